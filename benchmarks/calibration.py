@@ -14,12 +14,14 @@ from scipy import stats
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.parallel import Pool
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.alignment import Frame
-from lddmm_cli.inference.checks import atypicality, endpoints
-from lddmm_cli.inference.em import fit_em
-from lddmm_cli.inference.moment_fit import fit_moments
-from lddmm_cli.inference.parameters import keys
+from lddmm_cli.inference.atypicality import atypicality
+from lddmm_cli.inference.checks import endpoints
+from lddmm_cli.inference.em.fit import fit_em
+from lddmm_cli.inference.moments.fit import fit_moments
+from lddmm_cli.inference.parameters.kind import Key
+from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.inference.starting import rough_model
+from lddmm_cli.shapes.alignment import Frame
 
 TEMPLATE = np.array([[1.3, 0.2], [0.4, 0.8], [-1.1, 0.6], [-1.0, -0.5], [0.4, -1.1]])
 AMPLITUDES = np.array([[0.15, 0.09], [0.08, 0.14], [0.11, 0.11], [0.16, 0.08], [0.09, 0.15]])
@@ -34,11 +36,11 @@ def coverage(method: str, data_sets: int, pool: Pool) -> dict[str, np.ndarray]:
         shapes = simulate(TRUTH, SHAPES, 100, seed)
         start = rough_model(replace(TRUTH, template=shapes.mean(0)), noise, shapes)
         fit = (fit_em if method == "fit-em" else fit_moments)(
-            start, shapes, [("template", 0), *noise], seed=seed, pool=pool
+            start, shapes, [Key("template"), *noise], seed=seed, pool=pool
         )
-        for (name, _), error in fit.standard_errors.items():
-            found, true = (getattr(x if name == "template" else x.layers[0], name) for x in (fit.model, TRUTH))
-            covered[name].append(np.where(np.isinf(error), np.nan, np.abs(found - true) < 1.96 * error).ravel())
+        for key, error in fit.standard_errors.items():
+            gap = np.abs(key.value(fit.model) - key.value(TRUTH))
+            covered[key.name].append(np.where(np.isinf(error), np.nan, gap < 1.96 * error).ravel())
     return {name: np.array(rows) for name, rows in covered.items()}
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from lddmm_cli.config.loader import load_config
-from lddmm_cli.config.problem import build_problem
 from lddmm_cli.core.model import Layer, Model
+from lddmm_cli.workflows.inputs.build import build_problem
 
 ROOT = Path(__file__).resolve().parent.parent
 

@@ -11,7 +11,8 @@ import numpy as np
 import yaml
 from cases import ROOT, cloud, model_of
 
-from lddmm_cli.core.integrator import WIDTH, Integrator
+from lddmm_cli.core.compiled.lanes import WIDTH
+from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.simulation import simulate
 
 SLDDMM = Path(sys.executable).with_name("slddmm")

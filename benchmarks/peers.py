@@ -24,15 +24,17 @@ from cases import ROOT, cloud, model_of
 from equations import Dynamics, guide_path, in_chunks, log_weights, paths_last, plain, products, python_scan
 from scipy.special import softmax
 
-from lddmm_cli.commands.support.workers import allowed_cores, workers
 from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.model import Layer
 from lddmm_cli.core.simulation import simulate, uniform_steps
-from lddmm_cli.inference.bridges import BridgeOptions, bridge_steps, innovations, score
-from lddmm_cli.inference.e_step import e_step
-from lddmm_cli.inference.filtered import FilteredGuide
-from lddmm_cli.inference.linearised import Linearised
-from lddmm_cli.inference.parameters import Parameters, keys
+from lddmm_cli.inference.bridges.batches import innovations
+from lddmm_cli.inference.bridges.filtered import FilteredGuide
+from lddmm_cli.inference.bridges.grid import bridge_steps
+from lddmm_cli.inference.bridges.scores import BridgeOptions, score
+from lddmm_cli.inference.em.e_step import e_step
+from lddmm_cli.inference.linear.linearised import Linearised
+from lddmm_cli.inference.parameters.vector import Parameters, keys
+from lddmm_cli.workflows.workers import allowed_cores, keep_freed_memory, workers
 
 jax.config.update("jax_enable_x64", True)
 CORES = allowed_cores()
@@ -214,7 +216,8 @@ def main():
         "likelihood of 16 shapes of 77 landmarks: 256 bridges, 20 steps": partial(bridging, resting, 20, 256, False),
         "EM gradient on the same: 16 bridges, 10 steps": partial(bridging, resting, 10, 16, True),
     }
-    with workers(CORES, None, None) as pool:
+    keep_freed_memory()
+    with workers(CORES) as pool:
         for name, case in cases.items():
             if sys.argv[1:] and sys.argv[1] not in name:
                 continue

@@ -1,11 +1,37 @@
 """The public Python surface. `docs/python.md` describes it; every other module may change."""
 
-from .core.model import Layer, Model
-from .core.simulation import simulate
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .config.values import suggestion
+from .core import simulation
+from .core.model import Array, Layer, Model
+from .core.parallel import Pool
 from .errors import ComputationError, InputError
-from .inference.bridges import BridgeOptions, score
+from .inference.bridges import scores
+from .inference.bridges.scores import BridgeOptions
+from .inference.bridges.tally import Scores
+from .io import results
+from .io.atomic import check_output
 from .io.readers import read_landmarks
-from .io.results import load_model
+from .io.results import ResultFile, load_model
+from .report.findings import summarise
+from .report.summary import Summary
+from .workflows.bridge import run_bridge
+from .workflows.compare import Comparison, run_compare
+from .workflows.export import run_export, usual_part
+from .workflows.fit_em import run_fit_em
+from .workflows.fit_moments import run_fit_moments
+from .workflows.inputs.arguments import ConfigLike, PathLike, ShapesLike, aligned_to, as_they_are, configure
+from .workflows.job import Run
+from .workflows.workers import workers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .plots.scene import Scene
 
 __all__ = [
     "BridgeOptions",
@@ -13,8 +39,145 @@ __all__ = [
     "InputError",
     "Layer",
     "Model",
+    "Result",
+    "bridge",
+    "compare",
+    "fit_em",
+    "fit_moments",
     "load_model",
+    "open_result",
     "read_landmarks",
     "score",
     "simulate",
 ]
+
+
+class Result:
+    """What a command would have written, held in memory. `result["log_likelihood"]` gives a stored array."""
+
+    def __init__(self, file: ResultFile) -> None:
+        self._file = file
+
+    @property
+    def model(self) -> Model:
+        return self._file.model()
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The root attributes, such as `command`, `config` and `converged`."""
+        return self._file.attributes()
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._file["warnings"]
+
+    @property
+    def summary(self) -> Summary:
+        """What the command prints, as a `title` and `rows`."""
+        return summarise(self._file)
+
+    def keys(self) -> list[str]:
+        """The paths of the stored arrays."""
+        return list(self._file.datasets())
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __contains__(self, path: str) -> bool:
+        return path.lstrip("/") in self.keys()
+
+    def __getitem__(self, path: str) -> Any:
+        if path not in self:
+            raise KeyError(f"the result has no array {path!r}.{suggestion(path, self.keys())} `keys()` lists them")
+        return self._file[path]
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        return str(replace(summary, rows=[*summary.rows, *(("warning", text) for text in self.warnings)]))
+
+    def save(self, path: PathLike) -> None:
+        """Write the HDF5 file that the commands read, whole or not at all."""
+        self._file.save(Path(path))
+
+    def export(self, path: PathLike, what: str | None = None, *, rank: bool = False) -> None:
+        """Write the template, shapes or scores as text, as `slddmm export` does."""
+        run_export(self._file, Path(path), what or usual_part(self._file), rank)
+
+    def plot(
+        self, kind: str | None = None, *, shape: str | int | None = None,
+        truth: "Model | Result | None" = None, flip_y: bool = False,
+    ) -> "Figure":  # fmt: skip
+        """A figure, of the kinds and with the options of `slddmm plot`."""
+        from .plots.output import figure_of
+
+        if kind == "animation":
+            raise InputError("an animation is a file, not a figure. Write it with `animate(path)`")
+        return figure_of(self._scene(shape, truth, flip_y), kind)
+
+    def animate(self, path: PathLike, *, shape: str | int | None = None, flip_y: bool = False) -> None:
+        """Write the kept paths as a GIF."""
+        from .plots.output import figure_path, write_figure
+
+        check_output(output := figure_path(Path(path), "animation", Path(path)))
+        write_figure(self._scene(shape, None, flip_y), "animation", output)
+
+    def _scene(self, shape: str | int | None, truth: "Model | Result | None", flip_y: bool) -> "Scene":
+        from .plots.scene import Scene
+
+        truth = truth.model if isinstance(truth, Result) else truth
+        return Scene.of(self._file, None if shape is None else str(shape), truth, flip_y)
+
+
+def open_result(path: PathLike) -> Result:
+    """Read a result of any command and any release into memory."""
+    return Result(results.open_result(Path(path), in_memory=True))
+
+
+def fit_em(shapes: ShapesLike, config: ConfigLike = None, *, jobs: int | None = None) -> Result:
+    """Fit a template and a noise model by maximum likelihood, as `slddmm fit-em` does."""
+    loaded, given = configure(shapes, config)
+    return Result(run_fit_em(loaded, Run(jobs=jobs), given))
+
+
+def fit_moments(shapes: ShapesLike, config: ConfigLike = None, *, jobs: int | None = None) -> Result:
+    """Fit a noise model to the landmarks' means and covariances, as `slddmm fit-moments` does."""
+    loaded, given = configure(shapes, config)
+    return Result(run_fit_moments(loaded, Run(jobs=jobs), given))
+
+
+def bridge(result: Result, shapes: ShapesLike, config: ConfigLike = None, *, jobs: int | None = None) -> Result:
+    """Align shapes to a result's frame, and score, rank and complete them, as `slddmm bridge` does."""
+    loaded, given = configure(shapes, config, _file_of(result))
+    return Result(run_bridge(loaded, Run(jobs=jobs), given))
+
+
+def compare(first: Result, second: Result) -> Comparison:
+    """The paired difference in log-likelihood, as `slddmm compare` gives it."""
+    return run_compare(_file_of(first), _file_of(second))
+
+
+def simulate(
+    model: Model | Result, samples: int, steps: int = 100, seed: int = 0,
+    pool: Pool | None = None, *, jobs: int | None = None,
+) -> Array:  # fmt: skip
+    """Shapes `(samples, N, d)` as they would be observed."""
+    model = model.model if isinstance(model, Result) else model
+    with workers(jobs) as own:
+        return simulation.simulate(model, samples, steps, seed, pool or own)
+
+
+def score(
+    model: Model | Result, shapes: ShapesLike, options: BridgeOptions | None = None, seed: int = 0,
+    pool: Pool | None = None, *, jobs: int | None = None,
+) -> Scores:  # fmt: skip
+    """Each shape's log-likelihood. Shapes are aligned to a `Result`'s frame; a bare `Model` has none."""
+    with workers(jobs) as own:
+        if isinstance(model, Result):
+            return scores.score(model.model, aligned_to(model._file, shapes), options, seed, pool or own)
+        return scores.score(model, as_they_are(model, shapes), options, seed, pool or own)
+
+
+def _file_of(result: Result) -> ResultFile:
+    if not isinstance(result, Result):
+        raise InputError(f"a result is needed, not a {type(result).__name__}. `open_result` reads one from a file")
+    return result._file

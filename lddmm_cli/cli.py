@@ -55,7 +55,7 @@ def _stop_again(unraisable: Any) -> None:
 
 
 def main() -> None:
-    # The pool has the cores. BLAS threads would fight it, and make the numbers depend on the machine's size.
+    # A job holds BLAS to one thread. Set before it loads, that also spares it starting the others.
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
     signal.signal(signal.SIGTERM, _stop)
     sys.unraisablehook = _stop_again

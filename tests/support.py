@@ -1,7 +1,10 @@
 """Small models, and the equations in plain NumPy to check the compiled loops against."""
 
 import json
+import subprocess
 import sys
+import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
@@ -9,14 +12,16 @@ import numpy as np
 import yaml
 
 from lddmm_cli.config.loader import load_config
-from lddmm_cli.config.problem import build_problem
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv
+from lddmm_cli.workflows.inputs.build import build_problem
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests/data"
+NOISE = ["amplitudes", "scale"]
+COMPUTING = ["simulate", "bridge", "fit-em", "fit-moments"]
 COMMAND = [sys.executable, "-m", "lddmm_cli"]
 
 
@@ -123,3 +128,21 @@ def damaged(content, rng):
             rng.integers(len(junk))
         ]
     return bytes(content)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@contextmanager
+def started(*arguments, **options):
+    with subprocess.Popen(
+        list(map(str, arguments)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()

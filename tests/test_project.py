@@ -4,6 +4,7 @@ import ast
 import csv
 import re
 import shlex
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -11,21 +12,50 @@ import pytest
 from support import ROOT, read
 
 from lddmm_cli import api
+from lddmm_cli.config import schema
 
-LEVELS = [{"core"}, {"inference"}, {"io"}, {"config"}, {"plots"}, {"commands"}, {"cli", "api", "__main__"}]
-LEVEL = {"errors": -1, "__init__": -1, "": -1} | {name: level for level, names in enumerate(LEVELS) for name in names}
+# Each may import only those after it.
+ROOMS = [
+    "__main__",
+    "cli",
+    "commands",
+    "api",
+    "plots",
+    "report",
+    "workflows",
+    "config",
+    "io",
+    "inference",
+    "shapes",
+    "core",
+    "notices",
+    "errors",
+    "__init__",
+]
+# Where each library that faces outwards may be used.
+LIBRARIES = {
+    "click": {"cli", "commands"},
+    "tqdm": {"commands"},
+    "matplotlib": {"plots", "api"},
+    "h5py": {"io", "workflows"},
+    "yaml": {"config"},
+}
 
 
-def test_imports_point_one_way_and_the_numerics_know_nothing_of_the_outside():
+def test_imports_point_one_way_and_only_the_commands_print():
     for path in (ROOT / "lddmm_cli").rglob("*.py"):
         parts = path.relative_to(ROOT / "lddmm_cli").with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level:
-                target = (*parts[: len(parts) - node.level], *(node.module or "").split("."))[0]
-                assert LEVEL[target] <= LEVEL[parts[0]], path
-            elif isinstance(node, ast.Import | ast.ImportFrom) and parts[0] in ("core", "inference"):
-                names = [node.module] if isinstance(node, ast.ImportFrom) else [x.name for x in node.names]
-                assert not {x.split(".")[0] for x in names} & {"click", "h5py", "matplotlib", "tqdm", "yaml"}, path
+                module = node.module or node.names[0].name.replace("__version__", "__init__")
+                target = (*parts[: len(parts) - node.level], *module.split("."))[0]
+                assert ROOMS.index(target) >= ROOMS.index(parts[0]), path
+            elif isinstance(node, ast.Import | ast.ImportFrom):
+                for name in [node.module] if isinstance(node, ast.ImportFrom) else [x.name for x in node.names]:
+                    library = name.split(".")[0]
+                    assert library != "lddmm_cli" and parts[0] in LIBRARIES.get(library, ROOMS), path
+            elif isinstance(node, ast.Name):
+                assert node.id != "print", path
 
 
 @pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda x: x.name)
@@ -68,3 +98,10 @@ def test_links_in_the_docs_lead_somewhere():
     for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
         for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / link).exists(), (page, link)
+
+
+def test_every_key_is_in_the_docs():
+    text = (ROOT / "docs/config.md").read_text() + (ROOT / "docs/files.md").read_text()
+    sections = [schema.Settings, schema.Data, schema.ModelSpec, schema.Noise, schema.Simulate, schema.Bridge]
+    keys = {x.name.rstrip("_") for section in (*sections, schema.FitEM, schema.FitMoments) for x in fields(section)}
+    assert {key for key in keys if f"`{key}`" not in text} == {"mixed_scales", "ragged"}  # These two are not keys.

@@ -1,1 +1,1 @@
-"""One module for each subcommand: parse, call, report. `support` has what they share."""
+"""One module for each subcommand: parse, call a workflow, print. Each imports its workflow only when it runs."""

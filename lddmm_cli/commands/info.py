@@ -3,8 +3,8 @@ from pathlib import Path
 
 import click
 
-from .support import options
-from .support.console import Console, print_json, summarise
+from . import options
+from .console import print_json, showing
 
 
 @click.command("info")
@@ -17,15 +17,12 @@ def command(file: Path, overrides: Sequence[str], as_json: bool) -> None:
     A config is checked in full, and nothing is computed. For a landmark file, --set gives the keys under `data`
     that say how to read it.
     """
-    from ..io.results import is_result
-    from .support import describe
+    from ..report.facts import describe
+    from ..workflows.info import run_info
 
-    with Console() as console:
-        if options.is_config(file):
-            facts = describe.config(file, overrides)
-        else:
-            facts = describe.result(file) if is_result(file) else describe.landmarks(file, overrides)
+    with showing():
+        facts = run_info(file, overrides)
     if as_json:
-        print_json({"file": str(file), "warnings": console.warnings, **facts})
+        print_json(facts)
     else:
-        summarise(f"{file}: {facts.pop('kind')}", describe.as_rows(facts))
+        click.echo(describe(facts))

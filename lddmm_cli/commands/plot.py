@@ -3,11 +3,8 @@ from pathlib import Path
 
 import click
 
-from ..errors import InputError
-from .support import options
-from .support.console import Console
-
-_FORMATS = (".png", ".pdf", ".svg", ".gif")
+from . import options
+from .console import showing
 
 
 @click.command("plot")
@@ -33,26 +30,12 @@ def command(
       a config     setup, data, model
     """
     from ..io.atomic import check_output
-    from ..io.results import load_model, open_result
-    from ..plots import draw
-    from ..plots.scene import Scene
+    from ..io.results import load_model
+    from ..plots.output import figure_path, write_figure
+    from ..plots.scene import open_scene
 
-    animated = kind == "animation" or (not kind and output is not None and output.suffix.lower() == ".gif")
-    output = output or Path(file.stem + f".{kind}" * bool(kind) + (".gif" if animated else ".png"))
-    if output.suffix.lower() not in _FORMATS or animated != (output.suffix.lower() == ".gif"):
-        raise InputError(f"the output {output} must end in {'.gif' if animated else '.png, .pdf or .svg'}")
-    check_output(output, filter(None, [file, truth]))
-    kind, other = "animation" if animated else kind, load_model(truth) if truth else None
-    with Console():
-        if options.is_config(file):
-            from ..config.loader import load_config
-            from .support.job import first_problem
-
-            config = load_config(file, overrides)
-            with config.blame():
-                problem = first_problem(config)
-            draw(Scene(problem.start(), problem.data, None, None, other, flip_y), kind, output)
-        else:
-            with open_result(file) as result:
-                draw(Scene.of(result, shape, other, flip_y), kind, output)
+    output = figure_path(file, kind, output)
+    check_output(output, [file, truth] if truth else [file])
+    with showing(), open_scene(file, overrides, shape, load_model(truth) if truth else None, flip_y) as scene:
+        write_figure(scene, kind, output)
     click.echo(f"wrote {output}")

@@ -1,6 +1,7 @@
 """Load a config, apply `--set`, and write it out again resolved."""
 
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
@@ -19,7 +20,7 @@ Spec = TypeVar("Spec", bound=Any)
 
 @dataclass(frozen=True)
 class Config:
-    path: Path
+    path: Path | None  # None if it was given as a mapping
     settings: Settings
     lines: dict[str, int]
     overridden: tuple[str, ...]
@@ -34,7 +35,7 @@ class Config:
             place = next((f", line {self.lines[key]}" for key in keys if key in self.lines), "")
             if any(f"{key}.".startswith(f"{x}.") or x.startswith(f"{key}.") for x in self.overridden for key in keys):
                 place = ", with --set"
-            raise InputError(f"{self.path}{place}: {error}") from None
+            raise InputError(f"{self.path or 'config'}{place}: {error}") from None
 
     def resolved(self, *sections: str) -> str:
         """YAML with the defaults written out and the paths absolute; only some `sections`, if named."""
@@ -83,7 +84,25 @@ def data_config(path: Path, overrides: Sequence[str] = ()) -> Config:
     return _configured(path, {"data": {"path": Typed(path)}}, {}, overrides)
 
 
-def _configured(path: Path, tree: dict[str, Any], lines: dict[str, int], overrides: Sequence[str]) -> Config:
+def mapping_config(keys: Mapping[str, Any]) -> Config:
+    """From the YAML's keys as Python values. Paths are relative to the working directory."""
+    return _configured(None, _as_yaml(keys), {}, ())
+
+
+def _as_yaml(value: Any, depth: int = 0) -> Any:
+    """The value in the types that YAML would have given."""
+    if depth > yaml_text.MAX_DEPTH:
+        raise InputError(f"config: it is nested more than {yaml_text.MAX_DEPTH} deep, or within itself")
+    if isinstance(value, Mapping):
+        return {key: _as_yaml(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_as_yaml(item, depth + 1) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _configured(path: Path | None, tree: dict[str, Any], lines: dict[str, int], overrides: Sequence[str]) -> Config:
     keys = []
     for override in overrides:
         key, equals, text = (part.strip() for part in override.partition("="))
@@ -96,7 +115,7 @@ def _configured(path: Path, tree: dict[str, Any], lines: dict[str, int], overrid
         keys.append(key)
     config = Config(path, Settings(), lines, tuple(keys))
     with config.blame():
-        return replace(config, settings=parse_settings(tree, Place("", path.absolute().parent)))
+        return replace(config, settings=parse_settings(tree, Place("", path.absolute().parent if path else Path.cwd())))
 
 
 def _typed(value: Any) -> Any:
@@ -135,3 +154,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def is_config(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml")

@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..core.model import KERNELS, Array
-from ..inference.alignment import METHODS
-from ..inference.bridges import SCHEMES, BridgeOptions
-from ..inference.em import EMOptions
-from ..inference.moment_fit import OPTIMISERS, MomentOptions
-from ..inference.parameters import NAMES
+from ..inference.bridges.scores import SCHEMES, BridgeOptions
+from ..inference.em.fit import EMOptions
+from ..inference.moments.search import OPTIMISERS, MomentOptions
+from ..inference.parameters.vector import NAMES
 from ..io.landmarks import ReadOptions
 from ..io.readers.arrays import AXES
+from ..shapes.alignment import METHODS
 from . import values as v
 from .values import Place
 

@@ -5,7 +5,7 @@ Many paths are `(groups, D, paths)`, with `paths` a multiple of WIDTH.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,15 @@ class Gradient:
     observation_variance: float = 0.0
 
 
+class Tables(NamedTuple):
+    """A model as the compiled loops take it. If it moves, the drift is the first term."""
+
+    terms: np.ndarray  # (terms, columns): `compiled.heun` names the columns
+    centres: Array  # (fields, d)
+    sharpness: Array  # (fields,)
+    loadings: Array  # (fields, d, d)
+
+
 class Integrator:
     """A model laid out for the compiled loops. `moving` carries the momentum even where it is zero."""
 
@@ -43,15 +52,15 @@ class Integrator:
         self.moving = moving or model.moving
         self.N, self.d = model.template.shape
         self.n, self.m = model.template.size, model.noise_size
-        self.start = np.concatenate([model.template, model.momentum][: 1 + self.moving], None, dtype=float)
+        parts = [model.template, model.momentum] if self.moving else [model.template]
+        self.start = np.concatenate(parts, axis=None, dtype=float)
         self.D = len(self.start)
-        self._tables = self._tabulate()
+        self.tables = self._tabulate()
 
-    def _tabulate(self) -> tuple[Array, Array, Array, Array]:
-        """The terms, and the centre, sharpness and loadings of each field. The drift comes first."""
+    def _tabulate(self) -> Tables:
         model = self.model
         drift = Layer(np.zeros((self.N, self.d)), model.kernel_scale, model.kernel)
-        layers = [drift] * self.moving + list(model.layers)
+        layers = (drift, *model.layers) if self.moving else model.layers
         fields = sum(len(layer.amplitudes) for layer in layers)
         centres, loadings = np.zeros((fields, self.d)), np.zeros((fields, self.d, self.d))
         terms, first, first_noise = [], 0, 0
@@ -63,10 +72,10 @@ class Integrator:
             centres[first : first + count] = 0 if layer.centres is None else layer.centres
             loadings[first : first + count, :rank] = layer.loadings[:, :rank]
             first, first_noise = first + count, first_noise + count * rank
-        return np.array(terms, np.intp), centres, np.concatenate([x.sharpness for x in layers]), loadings
+        return Tables(np.array(terms, np.intp), centres, np.concatenate([x.sharpness for x in layers]), loadings)
 
     def _run(self, loop: Any, *args: Any, landmarks: int | None = None) -> None:
-        run(loop, self.d, *self._tables, landmarks or self.N, *args)
+        run(loop, self.d, *self.tables, landmarks or self.N, *args)
 
     def initial(self, groups: int, paths: int) -> Array:
         """`(groups, D, paths)` copies of the starting state."""
@@ -138,9 +147,8 @@ class Adjoint:
 
     def __init__(self, integrator: Integrator) -> None:
         self._integrator = integrator
-        terms, _, _, loadings = integrator._tables
-        self._loadings = np.zeros((*loadings.shape, WIDTH))
-        self._log_scales = np.zeros((len(terms), WIDTH))
+        self._loadings = np.zeros((*integrator.tables.loadings.shape, WIDTH))
+        self._log_scales = np.zeros((len(integrator.tables.terms), WIDTH))
 
     def step(self, x: Array, dW: Array, dt: float, next_bar: Array) -> tuple[Array, Array]:
         """From the gradient at `Integrator.step(x, dW, dt)`, those at x and at dW."""
@@ -163,8 +171,6 @@ class Adjoint:
     def gradient(self, start_bar: Array) -> Gradient:
         """The totals, given the gradient `(groups, D, paths)` at the starting states."""
         noise = slice(int(self._integrator.moving), None)
-        loadings = [
-            self._loadings[first : first + count, :rank].sum(-1)
-            for _, first, count, rank, *_ in self._integrator._tables[0][noise].tolist()
-        ]
+        terms = self._integrator.tables.terms[noise, [heun.FIRST, heun.COUNT, heun.RANK]]
+        loadings = [self._loadings[first : first + count, :rank].sum(-1) for first, count, rank in terms]
         return Gradient(start_bar.sum((0, 2)), loadings, self._log_scales[noise].sum(-1))

@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from .integrator import WIDTH, Integrator
+from .compiled.lanes import WIDTH
+from .integrator import Integrator
 from .model import Array, Model, radius
 from .parallel import SERIAL, Pool, Purpose, stream
 

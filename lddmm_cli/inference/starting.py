@@ -9,14 +9,17 @@ from scipy.optimize import least_squares
 from ..core.integrator import Integrator
 from ..core.model import Array, Layer, Model, radius
 from ..core.simulation import uniform_steps
-from .gaussian_fit import fit_gaussian, linearised
+from ..shapes.statistics import spread
 from .linalg import gaussian_log_density
-from .linearised import follow
-from .parameters import FLOOR, Key, Parameters
-from .statistics import spread
+from .linear.fit import fit_gaussian
+from .linear.linearised import follow, linearised
+from .parameters.kind import Key
+from .parameters.lengths import FLOOR, OBSERVATION_SD
+from .parameters.vector import Parameters
 
 LAYER_RATIO = 3.0  # Between the scales of successive `auto` layers.
 _SHOOTING_STEPS = 40
+_USUAL_SCALE, _USUAL_SD = 0.4, 0.05  # Without data, of the template's radius: plainly visible, and nearly linear.
 
 
 def shoot(model: Model) -> Array:
@@ -54,9 +57,9 @@ def rough_model(model: Model, auto: Collection[Key], shapes: Array | None = None
     """
     size = radius(model.template) or 1.0
     if shapes is None:
-        return _sized(model, auto, 0.4 * size, 0.05 * size)
+        return _sized(model, auto, _USUAL_SCALE * size, _USUAL_SD * size)
     sd = spread(shapes)
-    if ("observation_sd", 0) in auto:
+    if OBSERVATION_SD in auto:
         model = replace(model, observation_sd=2 * FLOOR * sd)
     if not any(name == "scale" for name, _ in auto):
         return _sized(model, auto, size, sd)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from .results import put, reading_hdf5, writing_hdf5
+from .hdf5 import put, reading_hdf5, writing_hdf5
 
 log = logging.getLogger(__name__)
 

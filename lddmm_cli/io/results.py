@@ -1,10 +1,11 @@
 """The HDF5 result format. `docs/results.md` lists its paths."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import io
+import shutil
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, Self
 
 import h5py
 import numpy as np
@@ -12,120 +13,115 @@ import numpy as np
 from .. import __version__
 from ..core.model import KERNELS, Layer, Model
 from ..errors import InputError
-from ..inference.alignment import Frame
-from ..inference.checks import most_unusual
-from ..inference.parameters import Key
-from .atomic import replacing
+from ..inference.atypicality import most_unusual
+from ..shapes.alignment import Frame
+from .atomic import check_output, replacing
+from .hdf5 import put, reading_hdf5
 from .landmarks import Landmarks, numbered
 from .memory import require_memory
 
 FORMAT_VERSION = 1
 
 
-def parameter_path(key: Key) -> str:
-    """Where a parameter lies, below `/model`, `/standard_error` and `/trace`."""
-    name, layer = key
-    return f"noise/{layer}/{name}" if name in ("amplitudes", "scale") else name
+def begin_result(file: h5py.File, command: str, config: str, model: Model, frame: Frame | None) -> None:
+    """Store what every result holds."""
+    file.attrs.update(format_version=FORMAT_VERSION, command=command, version=__version__, config=config)
+    group = file.create_group("model")
+    put(group, {name: getattr(model, name) for name in ("template", "momentum", "observation_sd", "time")})
+    put(group, {"kernel": {"scale": model.kernel_scale}})
+    group["kernel"].attrs["type"] = model.kernel
+    for index, layer in enumerate(model.layers):
+        noise = group.create_group(f"noise/{index}")
+        put(noise, {"amplitudes": layer.amplitudes, "scale": layer.scale, "centres": layer.centres})
+        noise.attrs.update(type=layer.type, kernel=layer.kernel)
+    if frame:
+        put(file, {"frame": {"reference": frame.reference}})
+        file["frame"].attrs["align"] = frame.method
 
 
-def put(group: h5py.Group, values: Any) -> None:
-    """Store a mapping or a dataclass: those within it as groups, the rest as datasets. None is left out."""
-    items = (
-        values.items() if isinstance(values, Mapping) else ((x.name, getattr(values, x.name)) for x in fields(values))
-    )
-    for name, value in items:
-        if isinstance(value, Mapping) or is_dataclass(value):
-            put(group.require_group(name), value)
-        elif isinstance(value, list) and all(isinstance(item, str) for item in value):
-            text = [item.replace("\0", "").encode(errors="replace") for item in value]
-            group.create_dataset(name, (len(text),), h5py.string_dtype(), np.array(text, object))
-        elif value is not None:
-            group[name] = value
+class ResultFile:
+    """A result, on disk or in memory. Indexing gives what is stored at a path, as an array or a list of strings."""
 
+    def __init__(self, stream: BinaryIO, name: str) -> None:
+        self._stream, self.name = stream, name
+        with self._reading() as file:
+            version, self.command = int(file.attrs["format_version"]), str(file.attrs["command"])
+        if version > FORMAT_VERSION:
+            raise InputError(f"{name} has format version {version}, from a later slddmm. Upgrade to read it")
 
-@contextmanager
-def reading_hdf5(path: Path) -> Iterator[h5py.File]:
-    """Through a plain file, since HDF5's own locks fail on many cluster file systems."""
-    with path.open("rb") as raw, h5py.File(raw) as file:
-        yield file
+    def __enter__(self) -> Self:
+        return self
 
+    def __exit__(self, *error: object) -> None:
+        self._stream.close()
 
-@contextmanager
-def writing_hdf5(path: Path) -> Iterator[h5py.File]:
-    with replacing(path) as raw, h5py.File(raw, "w") as file:
-        yield file
+    @contextmanager
+    def _reading(self) -> Iterator[h5py.File]:
+        """HDF5 is opened for each read, so that a result that is kept holds nothing but a stream."""
+        with _damage_as_error(self.name), h5py.File(self._stream) as file:
+            yield file
 
-
-@contextmanager
-def writing_result(path: Path, command: str, config: str, model: Model, frame: Frame | None) -> Iterator[h5py.File]:
-    """A new result that holds the model already. It replaces `path` only if the block succeeds."""
-    with writing_hdf5(path) as file:
-        file.attrs.update(format_version=FORMAT_VERSION, command=command, version=__version__, config=config)
-        group = file.create_group("model")
-        put(group, {name: getattr(model, name) for name in ("template", "momentum", "observation_sd", "time")})
-        put(group, {"kernel": {"scale": model.kernel_scale}})
-        group["kernel"].attrs["type"] = model.kernel
-        for index, layer in enumerate(model.layers):
-            noise = group.create_group(f"noise/{index}")
-            put(noise, {"amplitudes": layer.amplitudes, "scale": layer.scale, "centres": layer.centres})
-            noise.attrs.update(type=layer.type, kernel=layer.kernel)
-        if frame:
-            put(file, {"frame": {"reference": frame.reference}})
-            file["frame"].attrs["align"] = frame.method
-        yield file
-
-
-class Result:
-    """An open result. Indexing gives what is stored at a path, as an array or a list of strings."""
-
-    def __init__(self, path: Path, file: h5py.File) -> None:
-        self.path, self.file = path, file
-        self.command = str(file.attrs["command"])
+    def save(self, path: Path) -> None:
+        check_output(path, size=self._stream.seek(0, io.SEEK_END))
+        self._stream.seek(0)
+        with replacing(path) as file:
+            shutil.copyfileobj(self._stream, file)
 
     def __contains__(self, name: str) -> bool:
-        return name in self.file
+        with self._reading() as file:
+            return name in file
 
     def __getitem__(self, name: str) -> Any:
         return self.head(name, None)
 
     def head(self, name: str, rows: int | None) -> Any:
         """At most so many rows of a dataset."""
-        with _damage_as_error(self.path):
-            dataset = self.file[name]
+        with self._reading() as file:
+            dataset = file[name]
             if not dataset.ndim:
                 return dataset[()]
             size = 32.0 * dataset.size * (min(rows / len(dataset), 1) if rows and len(dataset) else 1)
-            require_memory(size, f"/{name} of {self.path}", "Use a smaller result")
+            require_memory(size, f"/{name} of {self.name}", "Use a smaller result")
             return dataset.asstr()[:rows].tolist() if dataset.dtype.kind == "O" else dataset[:rows]
 
     def row(self, name: str, index: int) -> Any:
-        with _damage_as_error(self.path):
-            return self.file[name][index]
+        with self._reading() as file:
+            return file[name][index]
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        with self._reading() as file:
+            return file[name].shape
 
     def ranking(self) -> np.ndarray:
         """The rows of a bridge result, the most unusual first."""
         return most_unusual(self["atypicality/percentile"], self["atypicality/distance"])
 
+    def attributes(self, of: str = "/") -> dict[str, Any]:
+        """As plain Python values."""
+        with self._reading() as file:
+            return {name: np.asarray(value).tolist() for name, value in file[of].attrs.items()}
+
     def attribute(self, name: str, default: Any = None, of: str = "/") -> Any:
-        with _damage_as_error(self.path):
-            return self.file[of].attrs.get(name, default)
+        return self.attributes(of).get(name, default)
 
     def datasets(self) -> dict[str, list[int]]:
         """The shape of each."""
-        with _damage_as_error(self.path):
+        with self._reading() as file:
             names: list[str] = []
-            self.file.visit(names.append)
-            return {name: list(item.shape) for name in names if isinstance(item := self.file[name], h5py.Dataset)}
+            file.visit(names.append)
+            return {name: list(item.shape) for name in names if isinstance(item := file[name], h5py.Dataset)}
 
     def require(self, commands: Sequence[str], purpose: str) -> None:
         if self.command not in commands:
             raise InputError(
-                f"{self.path} is a {self.command} result, but {purpose} needs one of {' or '.join(commands)}"
+                f"{self.name} is a {self.command} result, but {purpose} needs one of {' or '.join(commands)}"
             )
 
     def model(self) -> Model:
-        with _damage_as_error(self.path):
-            layers = tuple(self._layer(f"model/noise/{index}") for index in range(len(self.file["model/noise"])))
+        with self._reading() as file:
+            count = len(file["model/noise"])
+        with _damage_as_error(self.name):
+            layers = tuple(self._layer(f"model/noise/{index}") for index in range(count))
             kernel = KERNELS[KERNELS.index(self.attribute("type", of="model/kernel"))]
             sd, scale, time = (float(self[f"model/{x}"]) for x in ("observation_sd", "kernel/scale", "time"))
             return Model(self["model/template"], self["model/momentum"], layers, sd, kernel, scale, time)
@@ -144,6 +140,9 @@ class Result:
         names = numbered(len(shapes)) if self.command == "simulate" else self.head("data/names", most)
         return self.named(shapes, names)
 
+    def landmark_names(self) -> list[str]:
+        return self["landmarks"] if "landmarks" in self else numbered(self.shape("model/template")[0])
+
     def named(self, shapes: np.ndarray, names: list[str]) -> Landmarks:
         """Other shapes with this result's landmarks."""
         labels = self["landmarks"] if "landmarks" in self else None
@@ -151,28 +150,27 @@ class Result:
 
 
 @contextmanager
-def _damage_as_error(path: Path) -> Iterator[None]:
+def _damage_as_error(name: str) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
     except (OSError, LookupError, OverflowError, RuntimeError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is damaged, or is not an slddmm result ({str(error)[:100]})") from None
+        raise InputError(f"{name} is damaged, or is not an slddmm result ({str(error)[:100]})") from None
 
 
-@contextmanager
-def open_result(path: str | Path) -> Iterator[Result]:
+def open_result(path: str | Path, in_memory: bool = False) -> ResultFile:
+    """Close it by `with`, unless it is read `in_memory`, where later changes to the file do not reach it."""
     path = Path(path)
     if not path.is_file():
         raise InputError(f"the result {path} does not exist")
-    with ExitStack() as stack:
-        with _damage_as_error(path):
-            file = stack.enter_context(reading_hdf5(path))
-            version = int(file.attrs["format_version"])
-            result = Result(path, file)
-        if version > FORMAT_VERSION:
-            raise InputError(f"{path} has format version {version}, from a later slddmm. Upgrade to read it")
-        yield result
+    with _damage_as_error(str(path)), ExitStack() as stack:
+        if in_memory:
+            require_memory(path.stat().st_size, f"the result {path}", "Read parts of it with h5py")
+            return ResultFile(io.BytesIO(path.read_bytes()), str(path))
+        result = ResultFile(stack.enter_context(path.open("rb")), str(path))
+        stack.pop_all()
+        return result
 
 
 def is_result(path: str | Path) -> bool:

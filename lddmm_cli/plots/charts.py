@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..inference.bridges import COLLAPSED
+from ..inference.bridges.tally import COLLAPSED
 from .scene import Scene
 from .view import BLACK, BLUE, GREEN, GREY, LAYER_COLOURS, ORANGE, RED
 

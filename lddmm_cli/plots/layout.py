@@ -1,5 +1,6 @@
 """Arrange panels into a figure, each with its letter, title and legend."""
 
+import io
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from string import ascii_lowercase
@@ -76,8 +77,16 @@ def spatial_size(scene: Scene) -> tuple[float, float]:
     return _COLUMN, float(np.clip(0.88 * _COLUMN * (span[1] / span[0] if span[0] else 1), 1.9, 4.4)) + 1.3
 
 
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a plain figure only if pyplot has been used."""
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
 def new_figure(width: float, height: float) -> Figure:
-    figure = Figure((width, height), dpi=170, layout="constrained")
+    figure = _Figure((width, height), dpi=170, layout="constrained")
     FigureCanvasAgg(figure)
     return figure
 

@@ -1,24 +1,34 @@
 """What a figure is drawn from."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..config.loader import is_config, load_config
 from ..core.model import Array, Model
 from ..errors import InputError
 from ..io.landmarks import Landmarks, listing
-from ..io.results import Result
+from ..io.results import ResultFile, open_result
+from ..workflows.inputs.needs import first_problem
 
 _MOST_SHAPES = 20_000  # Of a simulation; more would not change the picture.
+# What makes a run of landmarks a curve.
+_BREAK = 2.2  # A step this many times its neighbours' ends it; one skipped point does not.
+_STRAIGHT = 0.7  # The cosine of a turn, about 45 degrees, up to which it goes straight on,
+_MOSTLY = 0.7  # as it must at this share of its points.
+_SHORTEST = 8  # Fewer points line up by chance.
 
 
 @dataclass(frozen=True)
 class Scene:
     model: Model
     data: Landmarks | None
-    result: Result | None
+    result: ResultFile | None
     row: int | None  # The shape whose bridges are drawn
     truth: Model | None
     flip_y: bool
@@ -28,7 +38,7 @@ class Scene:
             raise InputError("--truth must be a result with the same landmarks")
 
     @classmethod
-    def of(cls, result: Result, shape: str | None, truth: Model | None, flip_y: bool) -> "Scene":
+    def of(cls, result: ResultFile, shape: str | None, truth: Model | None, flip_y: bool) -> "Scene":
         data, row = result.landmarks(_MOST_SHAPES if result.command == "simulate" else None), None
         if shape:
             result.require(["bridge"], "--shape")
@@ -66,7 +76,7 @@ class Scene:
         assert self.result
         paths = self.chosen("paths") if self.source == "bridge" else self.result.head("paths", 30)
         if not len(paths):
-            raise InputError(f"{self.result.path} kept no paths. Run it again with {self.source}.paths of 1 or more")
+            raise InputError(f"{self.result.name} kept no paths. Run it again with {self.source}.paths of 1 or more")
         return paths
 
     @cached_property
@@ -77,10 +87,23 @@ class Scene:
         lengths = np.linalg.norm(steps, axis=1)
         padded = np.pad(lengths, 3, "reflect") if len(lengths) > 3 else np.zeros(len(lengths) + 6)
         usual = np.array([np.median(padded[i : i + 7]) for i in range(len(lengths))])
-        for run in np.split(np.arange(len(template)), np.flatnonzero(lengths > 2.2 * usual) + 1):
+        for run in np.split(np.arange(len(template)), np.flatnonzero(lengths > _BREAK * usual) + 1):
             inner = run[:-2]
-            straight = np.vecdot(steps[inner], steps[inner + 1]) > 0.7 * lengths[inner] * lengths[inner + 1]
-            if len(run) >= 8 and straight.mean() > 0.7:
-                closes = np.linalg.norm(template[run[-1]] - template[run[0]]) < 2.2 * np.median(lengths[run[:-1]])
+            straight = np.vecdot(steps[inner], steps[inner + 1]) > _STRAIGHT * lengths[inner] * lengths[inner + 1]
+            if len(run) >= _SHORTEST and straight.mean() > _MOSTLY:
+                closes = np.linalg.norm(template[run[-1]] - template[run[0]]) < _BREAK * np.median(lengths[run[:-1]])
                 runs.append(np.append(run, run[0]) if closes else run)
         return runs
+
+
+@contextmanager
+def open_scene(
+    file: Path, overrides: Sequence[str], shape: str | None, truth: Model | None, flip_y: bool
+) -> Iterator[Scene]:
+    """Of a result, or of a config's starting model and data."""
+    if is_config(file):
+        problem = first_problem(load_config(file, overrides))
+        yield Scene(problem.start(), problem.data, None, None, truth, flip_y)
+    else:
+        with open_result(file) as result:
+            yield Scene.of(result, shape, truth, flip_y)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.model import Array, Layer, Model, radius
 from ..errors import InputError
-from ..inference.checks import departing
+from ..inference.atypicality import departing
 from .scene import Scene
 from .view import BLACK, BLUE, GREEN, GREY, LAYER_COLOURS, ORANGE, PINK, RED, SKY, View
 

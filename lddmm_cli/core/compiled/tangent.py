@@ -8,7 +8,7 @@ grad beta = gamma x. The Stratonovich correction is a sum over the same pairs,
 where M is the covariance of the field's vector, and e is k less k(0) if the centre rides along, else k.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,115 @@ from .heun import COUNT, FIRST, FIRST_NOISE, KERNEL, RANK, RIDING
 from .kernels import kernel
 
 
+class _Pair(NamedTuple):
+    """The kernel between a landmark and a field, and the factors that the formulas above make of it."""
+
+    k: float
+    alpha: float
+    beta: float
+    gamma: float
+    e: float
+    ea: float  # e alpha / 2
+    plus: float  # (alpha^2 + e beta) / 2
+    minus: float  # (alpha^2 - e beta) / 2
+
+
 @inline
 def _clear(array: Any) -> None:
     for index in range(array.size):
         array.flat[index] = 0.0
+
+
+@inline
+def _field_vector(axes: Any, loadings: Any, field: int, rank: int, dW: Any, noise: int, v: Any, M: Any) -> None:
+    """Fill v with a noise field's vector over the step, and M with its covariance for unit time."""
+    d = len(axes)
+    for a in range(d):
+        v[a] = 0.0
+        for b in range(d):
+            M[a, b] = 0.0
+        for r in range(rank):
+            v[a] += loadings[field, r, a] * dW[noise + r]
+            for b in range(d):
+                M[a, b] += loadings[field, r, a] * loadings[field, r, b]
+
+
+@inline
+def _pair(kind: int, riding: bool, s: float, u: float) -> Any:
+    k, k1, k2, k3 = kernel(kind, u)
+    alpha, beta, gamma = 2 * s * k1, 4 * s * s * k2, 8 * s * s * s * k3
+    e = k - (kernel(kind, 0.0)[0] if riding else 0.0)
+    return _Pair(k, alpha, beta, gamma, e, e * alpha / 2, (alpha**2 + e * beta) / 2, (alpha**2 - e * beta) / 2)
+
+
+@inline
+def _position_rows(
+    axes: Any, pair: Any, riding: bool, qi: int, qj: int, dt: float,
+    x: Any, v: Any, M: Any, Mx: Any, drift: Any, A: Any,
+) -> None:  # fmt: skip
+    """Add a pair's part to c and A, in the rows of q_i. Fills Mx."""
+    d = len(axes)
+    for a in range(d):
+        Mx[a] = 0.0
+        for b in range(d):
+            Mx[a] += M[a, b] * x[b]
+        drift[1, qi + a] += pair.ea * Mx[a]
+        for b in range(d):
+            entry = pair.alpha * v[a] * x[b] + dt * (pair.plus * Mx[a] * x[b] + pair.ea * M[a, b])
+            A[qi + a, qi + b] += entry
+            if riding:
+                A[qi + a, qj + b] -= entry
+
+
+@inline
+def _momentum_rows(
+    axes: Any, pair: Any, riding: bool, qi: int, qj: int, pi: int, dt: float,
+    state: Any, x: Any, v: Any, M: Any, Mx: Any, Mp: Any, drift: Any, A: Any,
+) -> None:  # fmt: skip
+    """Add a pair's part to c and A, in the rows of p_i."""
+    d, pv, xMp = len(axes), 0.0, 0.0
+    _, alpha, beta, gamma, e, ea, plus, minus = pair
+    for a in range(d):
+        pv += state[pi + a] * v[a]
+        xMp += state[pi + a] * Mx[a]
+        Mp[a] = 0.0
+        for b in range(d):
+            Mp[a] += M[a, b] * state[pi + b]
+    for a in range(d):
+        drift[1, pi + a] += minus * xMp * x[a] - ea * Mp[a]
+        for b in range(d):
+            entry = (dt * xMp * (alpha * beta - e * gamma) / 2 - pv * beta) * x[a] * x[b]
+            entry += dt * (minus * x[a] * Mp[b] - plus * Mp[a] * x[b])
+            entry += dt * minus * xMp - pv * alpha if a == b else 0.0
+            A[pi + a, qi + b] += entry
+            if riding:
+                A[pi + a, qj + b] -= entry
+            A[pi + a, pi + b] += dt * (minus * x[a] * Mx[b] - ea * M[a, b]) - alpha * x[a] * v[b]
+
+
+@inline
+def _noise_column(
+    axes: Any, pair: Any, moving: bool, qi: int, pi: int, state: Any, x: Any,
+    loadings: Any, field: int, r: int, S: Any, column: int,
+) -> None:  # fmt: skip
+    """Fill the rows of landmark i in the column of S for a field's r-th Brownian motion."""
+    for a in range(len(axes)):
+        S[qi + a, column] = pair.k * loadings[field, r, a]
+        for b in range(len(axes) if moving else 0):
+            S[pi + a, column] -= pair.alpha * x[a] * state[pi + b] * loadings[field, r, b]
+
+
+@inline
+def _hamiltonian(
+    axes: Any, pair: Any, qi: int, pi: int, pj: int, dt: float, state: Any, x: Any, drift: Any, A: Any
+) -> None:
+    """Add a pair's part to b, and to the columns of A for p_j, which is the drift's vector."""
+    for a in range(len(axes)):
+        for b in range(len(axes)):
+            drift[0, pi + a] -= pair.alpha * x[a] * state[pi + b] * state[pj + b]
+            A[pi + a, pj + b] -= dt * pair.alpha * x[a] * state[pi + b]
+        drift[0, qi + a] += pair.k * state[pj + a]
+        A[qi + a, pj + a] += pair.k * dt
 
 
 @subroutine
@@ -28,7 +133,10 @@ def _linearise(
     axes: Any, terms: Any, centres: Any, sharpness: Any, loadings: Any, N: int,
     state: Any, dW: Any, dt: float, drift: Any, A: Any, S: Any, work: Any,
 ) -> None:  # fmt: skip
-    """Fill drift `(2, D)` with b and c, S `(D, m)`, and A `(D, D)`, the Jacobian of (b + c) dt + S dW."""
+    """Fill drift `(2, D)` with b and c, S `(D, m)`, and A `(D, D)`, the Jacobian of (b + c) dt + S dW.
+
+    qi, pi, qj and pj are where those points start in the state.
+    """
     d = len(axes)
     n = N * d
     moving = len(state) > n
@@ -38,65 +146,25 @@ def _linearise(
     _clear(S)
     for t in range(len(terms)):
         kind, rank, riding = terms[t, KERNEL], terms[t, RANK], terms[t, RIDING] != 0
-        own = kernel(kind, 0.0)[0] if riding else 0.0
         for j in range(terms[t, COUNT]):
-            field, noise, qj = terms[t, FIRST] + j, terms[t, FIRST_NOISE] + j * rank, j * d
+            field, noise, qj, pj = terms[t, FIRST] + j, terms[t, FIRST_NOISE] + j * rank, j * d, n + j * d
             s = sharpness[field]
-            for a in range(d):
-                v[a] = 0.0 if rank else state[n + qj + a] * dt
-                for b in range(d):
-                    M[a, b] = 0.0
-                for r in range(rank):
-                    v[a] += loadings[field, r, a] * dW[noise + r]
-                    for b in range(d):
-                        M[a, b] += loadings[field, r, a] * loadings[field, r, b]
+            _field_vector(axes, loadings, field, rank, dW, noise, v, M)
+            for a in range(0 if rank else d):
+                v[a] = state[pj + a] * dt
             for qi in range(0, n, d):
                 pi, u = n + qi, 0.0
                 for a in range(d):
                     x[a] = state[qi + a] - (state[qj + a] if riding else centres[field, a])
                     u += s * x[a] * x[a]
-                k, k1, k2, k3 = kernel(kind, u)
-                alpha, beta, gamma, e = 2 * s * k1, 4 * s * s * k2, 8 * s * s * s * k3, k - own
-                ea, plus, minus = e * alpha / 2, (alpha**2 + e * beta) / 2, (alpha**2 - e * beta) / 2
-                for a in range(d):
-                    Mx[a] = 0.0
-                    for b in range(d):
-                        Mx[a] += M[a, b] * x[b]
-                    drift[1, qi + a] += ea * Mx[a]
-                    for r in range(rank):
-                        S[qi + a, noise + r] = k * loadings[field, r, a]
-                    for b in range(d):
-                        entry = alpha * v[a] * x[b] + dt * (plus * Mx[a] * x[b] + ea * M[a, b])
-                        A[qi + a, qi + b] += entry
-                        if riding:
-                            A[qi + a, qj + b] -= entry
-                if not moving:
-                    continue
-                pv, xMp = 0.0, 0.0
-                for a in range(d):
-                    pv += state[pi + a] * v[a]
-                    xMp += state[pi + a] * Mx[a]
-                    Mp[a] = 0.0
-                    for b in range(d):
-                        Mp[a] += M[a, b] * state[pi + b]
-                for a in range(d):
-                    drift[1, pi + a] += minus * xMp * x[a] - ea * Mp[a]
-                    for b in range(d):
-                        entry = (dt * xMp * (alpha * beta - e * gamma) / 2 - pv * beta) * x[a] * x[b]
-                        entry += dt * (minus * x[a] * Mp[b] - plus * Mp[a] * x[b])
-                        entry += dt * minus * xMp - pv * alpha if a == b else 0.0
-                        A[pi + a, qi + b] += entry
-                        if riding:
-                            A[pi + a, qj + b] -= entry
-                        A[pi + a, pi + b] += dt * (minus * x[a] * Mx[b] - ea * M[a, b]) - alpha * x[a] * v[b]
-                        for r in range(rank):
-                            S[pi + a, noise + r] -= alpha * x[a] * state[pi + b] * loadings[field, r, b]
-                        if not rank:
-                            drift[0, pi + a] -= alpha * x[a] * state[pi + b] * state[n + qj + b]
-                            A[pi + a, n + qj + b] -= dt * alpha * x[a] * state[pi + b]
-                    if not rank:
-                        drift[0, qi + a] += k * state[n + qj + a]
-                        A[qi + a, n + qj + a] += k * dt
+                pair = _pair(kind, riding, s, u)
+                _position_rows(axes, pair, riding, qi, qj, dt, x, v, M, Mx, drift, A)
+                if moving:
+                    _momentum_rows(axes, pair, riding, qi, qj, pi, dt, state, x, v, M, Mx, Mp, drift, A)
+                for r in range(rank):
+                    _noise_column(axes, pair, moving, qi, pi, state, x, loadings, field, r, S, noise + r)
+                if not rank:
+                    _hamiltonian(axes, pair, qi, pi, pj, dt, state, x, drift, A)
 
 
 def linearise(

@@ -1,20 +1,19 @@
 """Find landmark files, and hand each to the reader of its format. All give `Landmarks`."""
 
 import glob
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
+from ...notices import warn
 from ..landmarks import Landmarks, ReadOptions, combine, listing, natural_key, repeated
 from ..memory import require_memory
 from . import arrays, delimited, excel, slicer, tps
 from .text import decode
-
-log = logging.getLogger(__name__)
 
 _BINARY = {
     ".npy": arrays.read_npy,
@@ -68,6 +67,19 @@ def read_landmarks(paths: str | Path | Sequence[str | Path], options: ReadOption
         raise InputError(f"{listing(paths, 2)}: {error}") from None
 
 
+def as_landmarks(shapes: Any, options: ReadOptions) -> Landmarks:
+    """Shapes that are in memory already, checked as a file's would be. A masked value is a missing one."""
+    known = shapes if isinstance(shapes, Landmarks) else None
+    try:
+        with arrays.damage_as_error("an array of numbers (shapes, N, d)"):
+            masked = np.ma.asarray(known.shapes if known else shapes)
+            array = np.where(masked.mask, np.nan, masked.data) if np.ma.is_masked(masked) else masked.data
+        found = arrays.from_array(array, "the array", replace(options, axes=arrays.AXES) if known else options)
+        return _tidied(replace(known, shapes=found.shapes) if known else found, options)
+    except InputError as error:
+        raise InputError(f"shapes: {error}") from None
+
+
 def _read_file(path: Path, options: ReadOptions) -> Landmarks:
     suffix = path.suffix.lower()
     stem = path.stem[:-4] if path.stem.lower().endswith(".mrk") else path.stem
@@ -86,9 +98,7 @@ def _read_file(path: Path, options: ReadOptions) -> Landmarks:
         raise InputError(f"{path} cannot be read: {error.strerror or error}") from None
     doubtful = [x for x in landmarks.names + landmarks.landmark_names if x != stem and not x.isascii()]
     if guessed and doubtful:
-        log.warning(
-            "%s is not UTF-8, and was read as Windows-1252. If %r is misspelt, set data.encoding", path, doubtful[0]
-        )
+        warn(f"{path} is not UTF-8, and was read as Windows-1252. If {doubtful[0]!r} is misspelt, set data.encoding")
     return landmarks
 
 
@@ -123,5 +133,5 @@ def _tidied(landmarks: Landmarks, options: ReadOptions) -> Landmarks:
         raise InputError("it holds no complete landmark")
     if (partial := (gaps.any(2) != gaps.all(2)).any(1)).any():
         names = listing(np.array(landmarks.names)[partial])
-        log.warning("landmarks that lack one coordinate count as missing, in %s", names)
+        warn(f"landmarks that lack one coordinate count as missing, in {names}")
     return replace(landmarks, shapes=np.where(gaps.any(2, keepdims=True), np.nan, shapes))

@@ -1,6 +1,5 @@
 """Arrays in .npy, .npz, MATLAB and HDF5 files. Nothing here loads a pickle."""
 
-import logging
 import math
 import warnings
 from collections.abc import Iterator, Mapping
@@ -12,11 +11,11 @@ import h5py
 import numpy as np
 
 from ...errors import InputError
+from ...notices import warn
+from ..hdf5 import reading_hdf5
 from ..landmarks import Landmarks, ReadOptions, listing, numbered
 from ..memory import require_memory
-from ..results import is_result, open_result, reading_hdf5
-
-log = logging.getLogger(__name__)
+from ..results import is_result, open_result
 
 AXES = ("shape", "landmark", "coordinate")
 _MATLAB_AXES = ("landmark", "coordinate", "shape")
@@ -45,7 +44,7 @@ def read_npy(path: Path, stem: str, options: ReadOptions) -> Landmarks:
     with damage_as_error("a .npy array of numbers"):
         array = np.lib.format.open_memmap(path, mode="r")
     _require_room(array.shape)
-    return _oriented(array, stem, options)
+    return from_array(array, stem, options)
 
 
 def read_npz(path: Path, stem: str, options: ReadOptions) -> Landmarks:
@@ -60,7 +59,7 @@ def read_npz(path: Path, stem: str, options: ReadOptions) -> Landmarks:
             if dtype.kind in "fiu":
                 shapes[name] = shape
         array = file[_choose(shapes, options)]
-    return _oriented(array, stem, options)
+    return from_array(array, stem, options)
 
 
 def read_mat(path: Path, stem: str, options: ReadOptions) -> Landmarks:
@@ -72,7 +71,7 @@ def read_mat(path: Path, stem: str, options: ReadOptions) -> Landmarks:
         else:
             name = _choose({x: shape for x, shape, kind in whosmat(path) if kind.startswith(_MATLAB_NUMBERS)}, options)
             array = loadmat(path, variable_names=[name])[name]
-    return _oriented(array, stem, options, matlab=True)
+    return from_array(array, stem, options, matlab=True)
 
 
 def read_hdf5(path: Path, stem: str, options: ReadOptions) -> Landmarks:
@@ -81,7 +80,7 @@ def read_hdf5(path: Path, stem: str, options: ReadOptions) -> Landmarks:
             with open_result(path) as result:
                 return result.landmarks()
         array = _dataset(path, options)
-    return _oriented(array, stem, options)
+    return from_array(array, stem, options)
 
 
 def _dataset(path: Path, options: ReadOptions) -> np.ndarray:
@@ -109,7 +108,7 @@ def _choose(shapes: Mapping[str, tuple[int, ...]], options: ReadOptions) -> str:
     return names[0]
 
 
-def _oriented(array: np.ndarray, stem: str, options: ReadOptions, matlab: bool = False) -> Landmarks:
+def from_array(array: np.ndarray, stem: str, options: ReadOptions, matlab: bool = False) -> Landmarks:
     shape = array.shape
     if array.dtype.kind not in "fiu" or array.ndim not in (2, 3) or not array.size:
         raise InputError(f"it holds {array.dtype} of shape {shape}, not numbers of shape (shapes, N, d)")
@@ -123,7 +122,7 @@ def _oriented(array: np.ndarray, stem: str, options: ReadOptions, matlab: bool =
     elif middle and not last:
         array = array.transpose(2, 0, 1)
         if not matlab:
-            log.warning("%s %s is read as (N, d, shapes), as R has it. If it is not, set data.axes", stem, shape)
+            warn(f"{stem} {shape} is read as (N, d, shapes), as R has it. If it is not, set data.axes")
     if array.shape[2] not in (2, 3) or (matlab and len(shape) == 3 and last and middle and not options.axes):
         raise InputError(
             f"the axes of an array of shape {shape} are not clear. Name them in data.axes, such as "

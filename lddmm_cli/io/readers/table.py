@@ -1,6 +1,5 @@
 """Rows of cells to landmarks: long and wide tables, and bare coordinates. Delimited text and Excel share it."""
 
-import logging
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -9,11 +8,10 @@ import numpy as np
 
 from ...core.model import Array
 from ...errors import InputError
+from ...notices import warn
 from ..landmarks import Landmarks, ReadOptions, absent_error, blank, listing, natural_key, numbered, repeated
 from .header import Header, parse_header
 from .text import is_number, parse_numbers
-
-log = logging.getLogger(__name__)
 
 Row = Sequence[str]
 _SUMMARY = re.compile(r"totals?|sum|mean|average|median|sd|stdev", re.IGNORECASE)
@@ -67,9 +65,11 @@ def read_rows(rows: Sequence[Row], stem: str, options: ReadOptions, likely_decim
     titles = rows[start] if header else ()
     kept = [i for i in range(start + 1, len(rows)) if rows[i] != titles and not _is_remark(rows[i], len(titles))]
     if header and kept and not re.search(r"\d", "".join(rows[kept[0]])):
-        log.warning("%s: line %d has no numbers, and is skipped as a row of units", stem, kept.pop(0) + 1)
+        units = kept.pop(0)
+        warn(f"{stem}: line {units + 1} has no numbers, and is skipped as a row of units")
     while header and kept and any(_SUMMARY.fullmatch(cell.strip()) for cell in _filled(rows[kept[-1]])[:1]):
-        log.warning("%s: line %d is skipped as a summary of the others", stem, kept.pop() + 1)
+        summary = kept.pop()
+        warn(f"{stem}: line {summary + 1} is skipped as a summary of the others")
     body = _Body([rows[index] for index in kept], [index + 1 for index in kept], options, likely_decimal)
     if not kept:
         raise InputError("it holds no landmarks")

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.model import Array, radius
 from ...errors import InputError
+from ...notices import warn
 from ..landmarks import Landmarks, ReadOptions, combine, listing, numbered, repeated
 from .text import parse_numbers
 
@@ -118,7 +119,7 @@ def _names(specimens: list[_Specimen], stem: str) -> list[str]:
     if len(specimens) == 1:
         return [stem]
     if any(ids):
-        log.warning("the IDs in %s are not all given and distinct, so each name starts with its position", stem)
+        warn(f"the IDs in {stem} are not all given and distinct, so each name starts with its position")
     return [f"{n}:{name}" if name else n for n, name in zip(numbered(len(ids)), ids, strict=True)]
 
 

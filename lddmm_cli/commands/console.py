@@ -1,0 +1,70 @@
+"""Notes, warnings and progress on standard error; summaries on standard output."""
+
+import json
+import logging
+import math
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from ..notices import collecting
+
+_LOG_INTERVAL = 15.0  # Seconds between progress lines, where standard error is not a terminal.
+
+
+class Console(logging.Handler):
+    """Shows what the package logs, and the progress of its work."""
+
+    def __init__(self, quiet: bool = False) -> None:
+        super().__init__()
+        self.quiet = quiet
+        self._bar: Any = None
+        self._last_line = time.monotonic()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        warning = record.levelno >= logging.WARNING
+        if warning or not self.quiet:
+            self.clear()
+            click.echo(f"{'warning' if warning else 'note'}: {record.getMessage()}", err=True)
+
+    def clear(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    def progress(self, what: str, done: int, total: int) -> None:
+        if self.quiet:
+            return
+        if sys.stderr.isatty():
+            from tqdm import tqdm
+
+            if self._bar is None or self._bar.desc != what:
+                self.clear()
+                self._bar = tqdm(desc=what, total=total, initial=done, leave=False)
+            self._bar.update(done - self._bar.n)
+        elif time.monotonic() - self._last_line > _LOG_INTERVAL:
+            self._last_line = time.monotonic()
+            click.echo(f"{what}: {done} of {total}", err=True)
+
+
+@contextmanager
+def showing(quiet: bool = False) -> Iterator[Console]:
+    logger, console = logging.getLogger("lddmm_cli"), Console(quiet)
+    logger.setLevel(logging.INFO)
+    logger.addHandler(console)
+    try:
+        with collecting():
+            yield console
+    finally:
+        logger.removeHandler(console)
+        console.clear()
+
+
+def print_json(facts: dict[str, Any]) -> None:
+    """JSON has no infinity, so null stands for it."""
+    finite = {key: None if isinstance(x, float) and not math.isfinite(x) else x for key, x in facts.items()}
+    click.echo(json.dumps(finite, indent=2))

@@ -1,0 +1,36 @@
+"""Command-line options that several subcommands take."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+PATH = click.Path(path_type=Path, readable=False)
+
+overrides = click.option(
+    "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override one config key. The value is YAML."
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+resume = click.option("--resume", is_flag=True, help="Go on from the checkpoint if there is one, else start.")
+
+
+def output(default: str) -> Callable[[Any], Any]:
+    return click.option("-o", "--output", type=PATH, help=f"The file to write.  [default: {default}]")
+
+
+def computing(function: Callable[..., None]) -> Callable[..., None]:
+    """The options of a subcommand that runs a config."""
+    decorators: list[Callable[[Any], Any]] = [
+        click.argument("config", type=PATH),
+        output("the section's `output`, else <config stem>.<command>.h5"),
+        overrides,
+        click.option(
+            "--jobs", type=click.IntRange(1, 4096), metavar="N", help="Threads.  [default: the allowed cores]"
+        ),
+        click.option("--scheduler", metavar="ADDRESS|FILE", help="Run on the workers of this Dask scheduler."),
+        click.option("--quiet", is_flag=True, help="No progress or notes; warnings and the summary stay."),
+    ]
+    for decorator in reversed(decorators):
+        function = decorator(function)
+    return function

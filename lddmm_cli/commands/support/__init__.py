@@ -1,1 +1,0 @@
-"""What the subcommands share. Only `options` and `console` are light enough to import at start-up."""

@@ -1,0 +1,59 @@
+"""How unusual each shape is, and where, by its rank among shapes simulated from the model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.model import Array, radius
+from ..core.parallel import Purpose, stream
+from ..shapes.alignment import Frame
+from .checks import simulated_moments
+from .linalg import blocks, diagonal, invert, patterns
+
+
+@dataclass(frozen=True)
+class Atypicality:
+    percentile: Array  # (n,): the share of simulated shapes that lie nearer the model's mean, in per cent
+    distance: Array  # (n,): the Mahalanobis distance, over the observed landmarks
+    departure: Array  # (n, N): each landmark's own Mahalanobis distance; NaN where missing
+    local_departure: Array  # (n, N): the same, given all the other landmarks
+
+
+def atypicality(shapes: Array, simulated: Array, observation_sd: float, frame: Frame, seed: int) -> Atypicality:
+    """Rank shapes `(n, N, d)` among `simulated` endpoints, which are observed and aligned as the shapes were.
+
+    One half of them fixes the distance and the other is ranked by it, so that the percentile of a shape from
+    the model is uniform however rough that distance is.
+    """
+    (_, N, d), half = shapes.shape, len(simulated) // 2
+    noise = observation_sd * stream(seed, Purpose.CHECK, 0, 0).standard_normal(simulated.shape)
+    percentile, distance = np.empty((2, len(shapes)))
+    departure, local = np.full((2, len(shapes), N), np.nan)
+    for present, rows in patterns(shapes.reshape(len(shapes), -1)):
+        seen = present[::d]
+        part = Frame(frame.method, frame.reference[seen])
+        moments = simulated_moments(part.align(simulated[:half, seen]), observation_sd)
+        diagonal(moments.covariance)[:] += 1e-8 * moments.covariance.max() + (1e-9 * radius(moments.mean)) ** 2 + 1e-200
+        precision = invert(moments.covariance)[0]
+        gaps = np.concatenate([shapes[rows][:, seen], part.align((simulated + noise)[half:, seen])]) - moments.mean
+        forces = (gaps.reshape(len(gaps), -1) @ precision).reshape(gaps.shape)
+        distance[rows], others = np.split(np.sqrt(np.sum(gaps * forces, axis=(1, 2))), [len(rows)])
+        percentile[rows] = 100 * (np.searchsorted(np.sort(others), distance[rows]) + 0.5) / (len(others) + 1)
+        departure[np.ix_(rows, seen)] = _lengths(gaps[: len(rows)], moments.blocks)
+        local[np.ix_(rows, seen)] = _lengths(forces[: len(rows)], blocks(precision, d))
+    return Atypicality(percentile, distance, departure, local)
+
+
+def _lengths(vectors: Array, covariances: Array) -> Array:
+    return np.sqrt(np.einsum("nia,iab,nib->ni", vectors, np.linalg.inv(covariances), vectors))
+
+
+def departing(departure: Array, local_departure: Array, count: int = 3) -> list[int]:
+    """The observed landmarks of one shape that depart most, by either measure."""
+    larger = np.fmax(departure, local_departure)
+    return [int(i) for i in np.argsort(-larger)[:count] if not np.isnan(larger[i])]
+
+
+def most_unusual(percentile: Array, distance: Array) -> np.ndarray:
+    """Shapes in order of percentile. The distance settles those beyond every simulated shape."""
+    return np.lexsort((-distance, -percentile))

@@ -1,0 +1,96 @@
+"""The `gradient-flow` bridge of Arnaudon, Holm, Pai and Sommer.
+
+The noise is shifted by u dt, which adds the drift S u to both q and p, with
+
+    u = -gain S_q^T (phi - y) / (e (T - t) + sd^2).
+
+phi is the endpoint of the noise-free flow from the current state, and e the largest eigenvalue of S_q S_q^T.
+Dividing by e frees the gain of units. Arrays are (shape, row, bridge).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.compiled.lanes import WIDTH
+from ...core.integrator import Integrator
+from ...core.model import Array
+from ..linalg import diagonal, require_full_rank
+from ..linear.linearised import Linearised
+
+_PREDICTION_STEPS = 8  # phi only steers, so its error costs efficiency and not correctness.
+_LARGEST_SHIFT = 5  # In standard deviations of the noise that is still to come, in every coordinate.
+
+
+@dataclass(frozen=True)
+class Sweep:
+    x: list[Array]
+    log_weight: Array  # (shapes, bridges)
+
+
+class GradientFlowGuide:
+    """Guides bridges to shapes y `(shapes, n)`, which are NaN where not observed."""
+
+    def __init__(self, integrator: Integrator, prior: Linearised, y: Array, dt: Array, gain: float) -> None:
+        self.integrator, self.flow, self.dt = integrator, integrator.without_noise(), dt
+        self.present, self.y = ~np.isnan(y)[..., None], np.nan_to_num(y)[..., None]
+        self.sd = integrator.model.observation_sd
+        self.remaining = np.cumsum(dt[::-1])[::-1]
+        S = integrator.linearise(prior.midpoints)[2][:, : integrator.n]
+        if not self.sd:
+            # This guide inverts nothing, so a poor condition only shows in its weights.
+            require_full_rank(S[-1:], self.present[..., 0], rtol=1e-14)
+        e = max(np.linalg.matrix_norm(S, ord=2).max() ** 2, 1e-300)
+        # A step that closed more than the whole gap would overshoot.
+        self.strength = 1 / np.maximum((e * self.remaining + self.sd**2) / gain, e * dt)
+
+    def steer(self, k: int, x: Array) -> tuple[Array, Array]:
+        """The predicted endpoint phi and the shift u, at step k."""
+        integrator, phi = self.integrator, x
+        if integrator.moving:
+            steps = min(len(self.dt) - k, _PREDICTION_STEPS)
+            quiet = np.zeros((steps, len(x), 1, x.shape[2]))
+            phi = self.flow.advance(x, quiet, np.full(steps, self.remaining[k] / steps))
+        phi = phi[:, : integrator.n]
+        gap = np.zeros(x.shape)
+        gap[:, : integrator.n] = (phi - self.y) * self.present
+        # The adjoint of a step of no length is S^T.
+        _, force = integrator.adjoint().step(x, np.zeros((len(x), integrator.m, x.shape[2])), 0.0, gap)
+        # The guide ignores what it does to p, and can chase its own tail. No likely path needs a shift this large.
+        u, most = -self.strength[k] * force, _LARGEST_SHIFT * np.sqrt(integrator.n / self.remaining[k])
+        return phi, u * (most / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), most))
+
+    def sweep(self, Z: Array, error: Array) -> Sweep:
+        """Bridges from increments Z `(K, shapes, m, bridges)`. `error` is not used."""
+        x = [self.integrator.initial(*Z.shape[1::2])]
+        log_weight = np.zeros(Z.shape[1::2])
+        for k, dt in enumerate(self.dt):
+            phi, u = self.steer(k, x[k])
+            x.append(self.integrator.step(x[k], Z[k] + u * dt, dt))
+            if self.sd or k < len(self.dt) - 1:
+                log_weight -= np.sum(u * (Z[k] + u * dt / 2), axis=1)
+        self.integrator.check(x[-1])
+        return Sweep(x, log_weight + (self._observed(x[-1]) if self.sd else self._landed(x[-2], phi)))
+
+    def _observed(self, x: Array) -> Array:
+        gap = (x[:, : self.integrator.n] - self.y) / self.sd
+        return -np.sum((gap**2 + np.log(2 * np.pi * self.sd**2)) * self.present, axis=1) / 2
+
+    def _landed(self, x: Array, phi: Array) -> Array:
+        """Without observation noise: the Euler density of a last step from x onto y."""
+        S = self.integrator.linearise(x.mT)[2][..., : self.integrator.n, :] * self.present[:, None]
+        H = S @ S.mT * self.dt[-1]
+        # The jitter gives a bridge that has strayed from the fields a tiny weight, rather than an error.
+        diagonal(H)[:] += np.where(self.present.mT, 1e-14 * diagonal(H).max(), 1 / (2 * np.pi))
+        gap = ((phi - self.y) * self.present).mT
+        distance = np.vecdot(gap, np.linalg.solve(H, gap[..., None])[..., 0])
+        return -(distance + np.linalg.slogdet(2 * np.pi * H)[1]) / 2
+
+    def describe(self, path: Array) -> tuple[Array, Array]:
+        """Along one path `(shapes, K + 1, D)` for each shape: phi and the guiding drift of q, `(shapes, K, n)`."""
+        predicted, drift = np.empty((2, len(path), len(self.dt), self.integrator.n))
+        for k in range(len(self.dt)):
+            phi, u = self.steer(k, np.repeat(path[:, k, :, None], WIDTH, axis=2))
+            S = self.integrator.linearise(path[:, k])[2][:, : self.integrator.n]
+            predicted[:, k], drift[:, k] = phi[..., 0], (S @ u[..., :1])[..., 0]
+        return predicted, drift

@@ -1,0 +1,71 @@
+"""The course of an EM run so far, and the rule that stops it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.model import Array
+from ..parameters.vector import RIDGE, Parameters
+
+COLUMNS = ("log_likelihood", "log_likelihood_se", "ess", "distance", "monte_carlo_error")
+_WINDOW = 3  # The fewest iterations to average.
+_WORST = 3  # One parameter may be this many times as far off as the tolerance.
+_PATIENCE = 12  # The fewest iterations from which to tell that the likelihood has stopped rising.
+_HOPELESS = 2  # Times the tolerance: the error that all the remaining iterations would still leave.
+
+
+@dataclass(frozen=True)
+class EMState:
+    """All that a run needs to go on exactly. Row i of the history belongs to theta[i]."""
+
+    steps: int
+    floor: float
+    damping: float
+    theta: Array  # (iterations + 1, P)
+    gradient: Array  # (iterations, P)
+    history: Array  # (iterations, COLUMNS)
+
+    @property
+    def trace(self) -> dict[str, Array]:
+        return dict(zip(COLUMNS, self.history.T, strict=True))
+
+    @property
+    def window(self) -> int:
+        """How many of the last iterations are averaged. The first, at the linearised fit, never is."""
+        done = len(self.gradient)
+        return max(min(done - 1, _WINDOW), done // 2, 1)
+
+    @property
+    def error(self) -> float:
+        """The worse of the two measures of `accuracy`."""
+        return max(self.trace["distance"][-1], self.trace["monte_carlo_error"][-1]) if len(self.history) else np.inf
+
+    def accuracy(self, parameters: Parameters, information: Array) -> tuple[float, float]:
+        """How far the recent iterates lie from the maximum, and the Monte Carlo error of their mean.
+
+        Both are root mean squares over the parameters, in standard errors. Each iteration's Newton target is a
+        noisy estimate of the maximum, so their scatter measures the noise, with any drift counted against it.
+        """
+        count = self.window
+        if count < _WINDOW:
+            return np.inf, np.inf
+        gradients, thetas = self.gradient[-count:], self.theta[-count - 1 : -1]
+        free = parameters.free(self.theta[-1], gradients.mean(0))
+        metric = (information + RIDGE * np.eye(parameters.size))[np.ix_(free, free)]
+        inverse = np.linalg.inv(metric)
+        targets = thetas[:, free] + gradients[:, free] @ inverse
+        scatter = targets - targets.mean(0)
+        gap = targets.mean(0) - thetas[:, free].mean(0)
+        size = max(free.sum(), 1)
+        noise = np.vdot(scatter @ metric, scatter) / (count - 1) / count / size
+        # One parameter that is far off must not hide among hundreds.
+        worst = np.max(gap**2 / np.diag(inverse), initial=0) / _WORST**2
+        return float(np.sqrt(max(gap @ metric @ gap / size, worst))), float(np.sqrt(noise))
+
+    def finished(self, tolerance: float, max_iterations: int) -> bool:
+        """Converged; out of iterations; or no longer climbing, and too noisy for those left to average it away."""
+        done, likelihood = len(self.history), self.trace["log_likelihood"]
+        if self.error <= tolerance or done >= max_iterations:
+            return True
+        level = done >= _PATIENCE and likelihood[-4:].mean() - likelihood[-8:-4].mean() < np.diff(likelihood[-8:]).std()
+        return bool(level and self.error * np.sqrt(done / max_iterations) > _HOPELESS * tolerance)

@@ -1,0 +1,1 @@
+"""The Gaussian approximation of the model, and linear baselines."""

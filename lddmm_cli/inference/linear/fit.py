@@ -1,0 +1,50 @@
+"""Maximum likelihood for the linearised, Gaussian model. It starts EM, and its information preconditions it."""
+
+import numpy as np
+
+from ...core.model import Array
+from ...core.parallel import Purpose, stream
+from ...core.simulation import uniform_steps
+from ..linalg import gaussian_log_density
+from ..parameters.start import TEMPLATE
+from ..parameters.vector import Parameters
+from .linearised import LINEAR_STEPS, follow, linearised
+from .sensitivity import Sensitivity
+
+_NO_GAIN = 5e-4  # Nats for each parameter: a step of 0.03 standard errors.
+
+
+def log_posterior(parameters: Parameters, theta: Array, y: Array) -> float:
+    linear = linearised(parameters.integrator(theta))
+    return gaussian_log_density(y, linear.endpoint, linear.covariance).sum() - parameters.penalty(theta)
+
+
+def fit_gaussian(parameters: Parameters, theta: Array, y: Array, iterations: int = 60) -> Array:
+    """Fisher scoring from theta, on shapes y `(shapes, n)`."""
+    value = log_posterior(parameters, theta, y)
+    for _ in range(iterations):
+        sensitivity = Sensitivity(parameters, theta)
+        gradient = sensitivity.score(y) - parameters.prior @ theta
+        step = parameters.newton(theta, gradient, len(y) * sensitivity.information() + parameters.prior)
+        for length in 0.5 ** np.arange(8):
+            gain = log_posterior(parameters, theta + length * step, y) - value
+            if gain > 0:
+                theta, value = theta + length * step, value + gain
+                break
+        if gain < _NO_GAIN * parameters.size:
+            break
+    return theta
+
+
+def allow_for_drift(parameters: Parameters, theta: Array) -> Array:
+    """Noise moves the mean shape, which the linearised fit ignores. Start an estimated template short of that."""
+    if not (part := parameters.slices.get(TEMPLATE)):
+        return theta
+    integrator, dt = parameters.integrator(theta), uniform_steps(parameters.base.time, LINEAR_STEPS)
+    # Simulated, since the correction at the template overshoots wildly where the noise is strong.
+    dW = stream(0, Purpose.STEPS).standard_normal((LINEAR_STEPS, 128, integrator.m)) * np.sqrt(dt[0])
+    ends = follow(integrator, np.concatenate([0 * dW[:, :1], dW, -dW], axis=1), dt)[-1, :, : integrator.n]
+    shift = np.linalg.solve(linearised(integrator).Phi_start[:, : integrator.n], ends[1:].mean(0) - ends[0])
+    theta = theta.copy()
+    theta[part] -= shift / parameters.spread
+    return theta

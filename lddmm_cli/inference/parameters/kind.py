@@ -1,0 +1,99 @@
+"""What a kind of parameter must say about itself for every fit to handle it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ...core.integrator import Gradient
+from ...core.model import Array, Mask, Model
+from ..linear.linearised import Linearised
+
+
+class Key(NamedTuple):
+    """Names one parameter of a model."""
+
+    name: str
+    layer: int | None = None  # None for those that belong to no noise layer
+
+    @property
+    def path(self) -> str:
+        """Where it lies in a result, below `/model`, `/standard_error` and `/trace`."""
+        return self.name if self.layer is None else f"noise/{self.layer}/{self.name}"
+
+    def value(self, model: Model) -> Any:
+        return getattr(model if self.layer is None else model.layers[self.layer], self.name)
+
+
+@dataclass(frozen=True)
+class Effect:
+    """How the linearised model changes with a parameter's k numbers. None is no change."""
+
+    mean: Array | None = None  # (n, k)
+    loadings: Array | None = None  # (J, k / J, rank, d): of each field of its layer, in that field's own numbers
+    covariance: Array | None = None  # (n, n), where k is 1
+
+
+class Parameter(ABC):
+    """One parameter of the model `base`, as k numbers theta that are free of units and origin.
+
+    `spread` is the data's, and `prior_sd` the width of the prior on the amplitudes, or None for no prior.
+    """
+
+    name: ClassVar[str]  # As in the config, and as an attribute of `Model` or `Layer`
+    layered: ClassVar[bool] = False  # Whether each noise layer has one
+    stiffness: ClassVar[float] = 1.0  # A Newton step may be 1 / sqrt(stiffness) times its usual reach.
+    scatter: ClassVar[float] = 0.1  # How widely a search spreads its starts, in theta
+    signed: ClassVar[bool] = False  # Whether -theta fits as well as theta, which makes many minima
+
+    def __init__(self, key: Key, base: Model, spread: float, prior_sd: float | None) -> None:
+        self.key, self.base, self.spread, self.prior_sd = key, base, spread, prior_sd
+
+    @classmethod
+    def variant(cls, key: Key, base: Model) -> type["Parameter"]:
+        """The class that serves this model."""
+        return cls
+
+    @abstractmethod
+    def encode(self, model: Model) -> Array:
+        """theta, in any shape."""
+
+    @abstractmethod
+    def decode(self, theta: Array) -> Any:
+        """The value, as the model holds it."""
+
+    @abstractmethod
+    def gradient(self, theta: Array, gradient: Gradient) -> Array | float:
+        """The chain rule, from the model's own parameters to theta."""
+
+    @abstractmethod
+    def effect(self, theta: Array, linear: Linearised) -> Effect: ...
+
+    @abstractmethod
+    def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
+        """Of the value, by the delta method from the covariance of theta. Infinite where theta is `vague`."""
+
+    def bounds(self) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+    def prior_root(self) -> Array | float:
+        """R `(k, k)`, for the penalty |R theta|^2 / 2."""
+        return 0.0
+
+    def prior_limit(self) -> float | None:
+        """If it can be judged only with its prior's help: the standard error at which the data add too little."""
+        return None
+
+
+class LayerParameter(Parameter):
+    layered = True
+
+    def __init__(self, key: Key, base: Model, spread: float, prior_sd: float | None) -> None:
+        super().__init__(key, base, spread, prior_sd)
+        assert key.layer is not None
+        self.index, self.layer = key.layer, base.layers[key.layer]
+
+
+def theta_errors(covariance: Array, vague: Mask) -> Array:
+    return np.where(vague, np.inf, np.sqrt(np.abs(np.diag(covariance))))

@@ -1,0 +1,68 @@
+"""The template and its momentum, in units of the data's spread."""
+
+from abc import abstractmethod
+
+from ...core.integrator import Gradient
+from ...core.model import Array, Mask, Model
+from ..linear.linearised import Linearised
+from .kind import Effect, Key, Parameter, theta_errors
+
+TEMPLATE, MOMENTUM = Key("template"), Key("momentum")
+
+
+class StartParameter(Parameter):
+    """A part of the starting state, whose theta is linear in it."""
+
+    stiffness = 0.01  # The mean shape is nearly linear in it too.
+
+    @property
+    @abstractmethod
+    def rows(self) -> slice:
+        """Its place in the state."""
+
+    @property
+    @abstractmethod
+    def duration(self) -> float:
+        """What turns it into a length."""
+
+    def gradient(self, theta: Array, gradient: Gradient) -> Array:
+        return self.spread / self.duration * gradient.start[self.rows]
+
+    def effect(self, theta: Array, linear: Linearised) -> Effect:
+        return Effect(mean=linear.Phi_start[:, self.rows] * self.spread / self.duration)
+
+    def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
+        return self.spread / self.duration * theta_errors(covariance, vague).reshape(self.base.template.shape)
+
+
+class Template(StartParameter):
+    name = "template"
+    duration = 1.0
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.base.template.size)
+
+    def encode(self, model: Model) -> Array:
+        return (model.template - self.base.template) / self.spread
+
+    def decode(self, theta: Array) -> Array:
+        return self.base.template + self.spread * theta.reshape(self.base.template.shape)
+
+
+class Momentum(StartParameter):
+    name = "momentum"
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.base.template.size, None)
+
+    @property
+    def duration(self) -> float:
+        return self.base.time
+
+    def encode(self, model: Model) -> Array:
+        return model.momentum * model.time / self.spread
+
+    def decode(self, theta: Array) -> Array:
+        return self.spread / self.base.time * theta.reshape(self.base.template.shape)

@@ -1,0 +1,110 @@
+"""The estimated parameters of a model as one vector theta, and steps in it."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...core.integrator import Gradient, Integrator
+from ...core.model import Array, Model
+from .amplitudes import Amplitudes
+from .kind import Key, Parameter
+from .lengths import OBSERVATION_SD, ObservationSD, Scale
+from .start import MOMENTUM, Momentum, Template
+
+# In their order within theta.
+KINDS: dict[str, type[Parameter]] = {kind.name: kind for kind in (Template, Momentum, Amplitudes, Scale, ObservationSD)}
+NAMES = tuple(KINDS)
+
+RIDGE = 1 / 4  # Added to an information: where the data say nothing, theta is taken to be known to within 2.
+AT_BOUND = 0.01  # An estimate this near a bound is held by it.
+
+
+def keys(model: Model, names: Iterable[str] = NAMES) -> list[Key]:
+    """The named parameters, in every layer."""
+    layers = range(len(model.layers))
+    return [Key(name, layer) for name in names for layer in (layers if KINDS[name].layered else [None])]
+
+
+class Parameters:
+    """The `estimated` parameters of `base`. `prior_sd` is that of the amplitudes; None turns it off.
+
+    Iterating gives each with its slice of theta.
+    """
+
+    def __init__(self, base: Model, estimated: Iterable[Key], spread: float, prior_sd: float | None) -> None:
+        self.base, self.spread = base, spread
+        self.observation = ObservationSD(OBSERVATION_SD, base, spread, prior_sd)
+        self.slices: dict[Key, slice] = {}
+        self._members: list[Parameter] = []
+        self.size = 0
+        for key in sorted(set(estimated), key=keys(base).index):
+            kind = KINDS[key.name].variant(key, base)
+            member = self.observation if key == OBSERVATION_SD else kind(key, base, spread, prior_sd)
+            self._members.append(member)
+            self.slices[key] = slice(self.size, self.size + member.encode(base).size)
+            self.size = self.slices[key].stop
+
+        self.prior_root = np.zeros((self.size, self.size))
+        for member, part in self:
+            self.prior_root[part, part] = member.prior_root()
+        self.prior = self.prior_root.T @ self.prior_root
+        self.set_floor(self.observation.floor)
+
+    def __iter__(self) -> Iterator[tuple[Parameter, slice]]:
+        return zip(self._members, self.slices.values(), strict=True)
+
+    def __contains__(self, key: Key) -> bool:
+        return key in self.slices
+
+    def each(self, trait: Callable[[Parameter], Any]) -> np.ndarray:
+        """`(P,)`: a trait of each parameter, repeated for all of its numbers."""
+        return np.concatenate([np.full(part.stop - part.start, trait(member)) for member, part in self])
+
+    def set_floor(self, floor: float) -> None:
+        """Set the least value that an estimated observation_sd may take."""
+        self.observation.floor = floor
+        self.lower = self.each(lambda member: float(member.bounds()[0]))
+        self.upper = self.each(lambda member: float(member.bounds()[1]))
+
+    def vector(self, model: Model) -> Array:
+        return np.concatenate([member.encode(model) for member in self._members], axis=None)
+
+    def model(self, theta: Array) -> Model:
+        layers, values = list(self.base.layers), {}
+        for member, part in self:
+            (name, layer), value = member.key, member.decode(theta[part])
+            if layer is None:
+                values[name] = value
+            else:
+                layers[layer] = replace(layers[layer], **{name: value})
+        return replace(self.base, layers=tuple(layers), **values)
+
+    def integrator(self, theta: Array) -> Integrator:
+        return Integrator(self.model(theta), moving=MOMENTUM in self)
+
+    def gradient(self, theta: Array, gradient: Gradient) -> Array:
+        """The chain rule, from the model's parameters to theta."""
+        return np.hstack([member.gradient(theta[part], gradient) for member, part in self])
+
+    def penalty(self, theta: Array) -> float:
+        return float(theta @ self.prior @ theta) / 2
+
+    def free(self, theta: Array, gradient: Array) -> np.ndarray:
+        """Which parameters are not pressed against a bound."""
+        return ~(((theta <= self.lower + 1e-9) & (gradient < 0)) | ((theta >= self.upper - 1e-9) & (gradient > 0)))
+
+    def at_floor(self, theta: Array) -> bool:
+        part = self.slices.get(OBSERVATION_SD)
+        return part is not None and bool(theta[part] < self.lower[part] + AT_BOUND)
+
+    def newton(self, theta: Array, gradient: Array, curvature: Array, reach: float = 1.0) -> Array:
+        """A Newton step uphill that keeps the bounds, damped until no noise parameter moves beyond `reach`."""
+        free, step = self.free(theta, gradient), np.zeros(self.size)
+        stiffness = self.each(lambda member: member.stiffness)
+        for damping in RIDGE * 4.0 ** np.arange(21):
+            step[free] = np.linalg.solve((curvature + np.diag(damping * stiffness))[np.ix_(free, free)], gradient[free])
+            if np.abs(step * np.sqrt(stiffness)).max() <= reach:
+                break
+        return np.clip(theta + step, self.lower, self.upper) - theta

@@ -1,0 +1,61 @@
+"""The kinds of figure. Each is a list of panels."""
+
+from functools import partial
+
+from ..errors import InputError
+from . import charts, spatial
+from .layout import Chart, Panel, Spatial
+from .scene import Scene
+
+_FITS = ["fit", "data", "model", "density", "covariances", "trace", "check", "errors"]
+KINDS = {
+    "simulate": ["samples", "model", "density", "paths", "animation"],
+    "fit-em": [*_FITS, "scores"],
+    "fit-moments": [*_FITS, "moments"],
+    "bridge": ["overview", "data", "model", "bridges", "guide", "scores", "animation"],
+    "config": ["setup", "data", "model"],
+}
+
+
+def checked_kind(scene: Scene, kind: str | None) -> str:
+    """The kind, or the scene's default."""
+    offered = KINDS.get(scene.source, ["model"])
+    if kind and kind not in offered:
+        what = f"a {scene.source} result" if scene.result else "a config"
+        raise InputError(f"{what} has no figure {kind!r}. Its kinds are {', '.join(offered)}")
+    return kind or offered[0]
+
+
+def panels_of(scene: Scene, kind: str) -> list[Panel]:
+    match kind:
+        case "fit":
+            return [*map(Spatial, [spatial.data, spatial.model, spatial.covariances]), Chart(charts.objective)]
+        case "setup":
+            return [*map(Spatial, [spatial.data, spatial.model] if scene.data else [spatial.model])]
+        case "samples":
+            return [Spatial(spatial.samples), Spatial(spatial.model)]
+        case "trace":
+            return [*map(Chart, [charts.objective] + [charts.amplitude_trace] * ("trace/noise/0/amplitudes" in scene))]
+        case "check":
+            count = min(len(scene["check/data/modes"]), 2 if scene.model.template.shape[1] == 3 else 3)
+            modes = [Spatial(partial(spatial.mode, i, whose)) for i in range(count) for whose in ("model", "data")]
+            return [Spatial(spatial.covariances), Chart(charts.landmark_sds), *modes]
+        case "errors":
+            layers = [i for i in range(len(scene.model.layers)) if f"standard_error/noise/{i}/amplitudes" in scene]
+            panels: list[Panel] = [Chart(partial(charts.amplitude_errors, i)) for i in layers]
+            panels += [
+                Spatial(partial(spatial.errors, x)) for x in ("template", "momentum") if f"standard_error/{x}" in scene
+            ]
+            if not panels:
+                raise InputError(
+                    "this fit estimated no amplitudes, template or momentum; its summary has the other errors"
+                )
+            return panels
+        case "scores" if scene.source == "fit-em":
+            return [Chart(charts.likelihoods)]
+        case "scores":
+            return [Chart(charts.likelihoods), Chart(charts.ranking), Spatial(spatial.departures)]
+        case "overview":
+            scores = [Chart(charts.likelihoods), Chart(charts.ranking)] if len(scene.shapes) > 1 else []
+            return [Spatial(spatial.bridges), Spatial(spatial.departures), *scores]
+    return [Spatial(getattr(spatial, kind))]

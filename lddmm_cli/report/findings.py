@@ -1,0 +1,106 @@
+"""The summary of a result: what was estimated, and how well the run went."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..core.model import Array
+from ..inference.atypicality import departing
+from ..inference.parameters.vector import keys
+from ..io.results import ResultFile
+from .estimates import model_rows
+from .summary import Rows, Summary
+
+
+def summarise(result: ResultFile) -> Summary:
+    n, N, d = result.shape("shapes" if result.command == "simulate" else "data/shapes")
+    title = f"{result.command}: {n} shape{'' if n == 1 else 's'} of {N} landmarks in {d}-D"
+    if result.command != "simulate" and (frame := result.frame()) and frame.method != "none":
+        title += f", aligned ({frame.method})"
+    return Summary(title, [row for section in _SECTIONS[result.command] for row in section(result)])
+
+
+def _convergence(result: ResultFile) -> Rows:
+    (iterations,) = result.shape("trace/cost" if "trace/cost" in result else "trace/ess")
+    return [("converged", f"{'yes' if result.attribute('converged') else 'NO'}, after {iterations} iterations")]
+
+
+def _paths(result: ResultFile) -> Rows:
+    kept, times, _, _ = result.shape("paths")
+    return [("paths", f"{kept} kept, of {times - 1} steps")]
+
+
+def _check(result: ResultFile) -> Rows:
+    error, ratio = np.median(result["check/block_error"]), np.median(result["check/variance_ratio"])
+    count = result.shape("check/model/modes")[0]
+    model, data = (x[:count].sum() / x.sum() for x in (result["check/model/variances"], result["check/data/variances"]))
+    modes = f"{count} hold {model:.0%} of the model's variance and {data:.0%} of the data's"
+    return [
+        ("covariances", f"median block error {error:.2f}; variances {ratio:.2f} times the data's"),
+        ("leading modes", f"{modes}; they overlap {result['check/mode_overlap']:.0%}"),
+    ]
+
+
+def _scores(result: ResultFile) -> Rows:
+    ess, bridges = result["ess"], result["bridges"]
+    asked = result.attribute("bridges", bridges.min())
+    sample = f"median {np.median(ess):.0f}, least {ess.min():.0f}, of {asked} bridges"
+    if topped := np.sum(bridges > asked):
+        sample += f"; {topped} shape{'' if topped == 1 else 's'} got more, up to {bridges.max()}"
+    error = np.linalg.norm(result["log_likelihood_se"]) / len(ess)
+    likelihood = f"{result['log_likelihood'].mean():.2f} nats a shape (Monte Carlo error {error:.2g})"
+    return [("log-likelihood", likelihood), ("effective sample", sample)]
+
+
+def _mean_and_error(values: Array) -> str:
+    """A mean over shapes, with the standard error that comes from their scatter."""
+    error = f" +- {values.std(ddof=1) / np.sqrt(len(values)):.2f}" if len(values) > 1 else ""
+    return f"{values.mean():.2f}{error}"
+
+
+def _held_out(result: ResultFile) -> Rows:
+    if not (held := result["data/held_out"]).any():
+        return []
+    model, baseline = result["log_likelihood"][held], result["ppca/log_likelihood"][held]
+    ppca = f"{_mean_and_error(baseline)} at rank {result['ppca/rank']}"
+    return [
+        ("held out", f"{_mean_and_error(model)} nats a shape, on {len(model)} shapes that the fit did not see"),
+        ("PPCA baseline", f"{ppca}; the model gains {_mean_and_error(model - baseline)}"),
+    ]
+
+
+def _matching(result: ResultFile) -> Rows:
+    blocks, mean = result["closure/covariance_error"], result["closure/mean_error"]
+    rows = [
+        ("cost", f"{result['trace/cost'][-1]:.4g}"),
+        ("closure", f"off a simulation by {blocks:.1%} in the blocks (median), {mean:.2f} sd in a mean"),
+    ]
+    paths = [f"standard_error/{key.path}" for key in keys(result.model(), ["amplitudes"])]
+    vague = any(np.isinf(result[path]).any() for path in paths if path in result)
+    if vague and not result.attribute("between_landmarks", True):
+        rows.append(("to determine more", "set fit_moments.between_landmarks: true"))
+    return rows
+
+
+def _miss(result: ResultFile) -> Rows:
+    scheme, miss = result.attribute("scheme"), result["miss"].mean()
+    return [("miss", f"a {scheme} bridge ends {miss:.3g} from a landmark, on average")]
+
+
+def _unusual(result: ResultFile) -> Rows:
+    names, labels, rows = result["data/names"], result.landmark_names(), Rows()
+    for row in result.ranking()[:3]:
+        percentile, *departures = (
+            result.row(f"atypicality/{name}", row) for name in ("percentile", "departure", "local_departure")
+        )
+        where = ", ".join(labels[i] for i in departing(*departures))
+        rows.append(("" if rows else "most unusual", f"{names[row]}: percentile {percentile:.1f}; landmarks {where}"))
+    return rows
+
+
+_SECTIONS: dict[str, list[Callable[[ResultFile], Rows]]] = {
+    "simulate": [model_rows, _paths],
+    "fit-em": [_convergence, model_rows, _check, _scores, _held_out],
+    "fit-moments": [_convergence, model_rows, _check, _matching],
+    "bridge": [model_rows, _scores, _miss, _unusual],
+}

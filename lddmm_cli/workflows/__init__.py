@@ -1,0 +1,1 @@
+"""One module for each job: settings and data in, a result out. Nothing here prints."""

@@ -1,0 +1,77 @@
+"""Compare two models by their log-likelihoods of the same shapes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..inference.bridges.tally import COLLAPSED
+from ..io.landmarks import listing
+from ..io.results import ResultFile
+from ..notices import collecting, warn
+from ..shapes.alignment import Frame
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """In nats a shape."""
+
+    shapes: int
+    first: float
+    second: float
+    difference: float
+    standard_error: float  # Of the mean of the paired differences
+    monte_carlo_error: float
+    warnings: list[str]
+
+
+def run_compare(a: ResultFile, b: ResultFile) -> Comparison:
+    with collecting() as warnings:
+        rows_a, rows_b = _shared_rows(a, b)
+        if thin := int(np.sum(np.minimum(a["ess"][rows_a], b["ess"][rows_b]) < COLLAPSED)):
+            warn(f"{thin} shapes have under {COLLAPSED} effective bridges, so their scores are probably too low")
+    first, second, n = a["log_likelihood"][rows_a], b["log_likelihood"][rows_b], len(rows_a)
+    noise = np.hypot(a["log_likelihood_se"][rows_a], b["log_likelihood_se"][rows_b])
+    return Comparison(
+        shapes=n,
+        first=float(first.mean()),
+        second=float(second.mean()),
+        difference=float((first - second).mean()),
+        standard_error=float((first - second).std(ddof=1) / np.sqrt(n)) if n > 1 else float("inf"),
+        monte_carlo_error=float(np.linalg.norm(noise) / n),
+        warnings=warnings,
+    )
+
+
+def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of each result that hold the shapes to compare on, once it is sure that they are the same."""
+    for result in a, b:
+        result.require(["bridge", "fit-em"], "compare")
+    both, (one, other) = f"{a.name} and {b.name}", (a.landmarks(), b.landmarks())
+    if strangers := sorted(set(one.names) ^ set(other.names)):
+        raise InputError(f"{both} are on different data: only one has {listing(strangers)}")
+    place = {name: row for row, name in enumerate(other.names)}
+    order = np.array([place[name] for name in one.names])
+    x, y = one.shapes, other.shapes[order]
+    if x.shape != y.shape or (np.isnan(x) != np.isnan(y)).any():
+        raise InputError(f"{both} are on different data: their landmarks differ")
+
+    held = [r["data/held_out"] if "data/held_out" in r else np.ones(len(x), bool) for r in (a, b)]
+    unseen = held[0] & held[1][order]
+    if all("data/held_out" in r for r in (a, b)) and (held[0] != held[1][order]).any():
+        raise InputError(f"{both} held out different shapes. Fit both with the same seed and fit_em.holdout")
+    tolerance = 1e-8 * np.nanmax(np.abs(x - np.nanmean(x, axis=(0, 1))))
+    if np.nanmax(np.abs(x - y)) > tolerance:
+        moved = np.array(
+            [Frame("similarity", target).align(shape[None])[0] for target, shape in zip(x, y, strict=True)]
+        )
+        if np.nanmax(np.abs(x - moved)) > tolerance:
+            raise InputError(f"{both} are on different data: shapes of the same name have other coordinates")
+        raise InputError(
+            f"{both} have the same shapes in different frames, so their likelihoods do not compare. "
+            "Fit both models on the same shapes, with the same data.align"
+        )
+    if not unseen.any():
+        warn("these shapes were fitted, which favours the model with more parameters. Set fit_em.holdout")
+    rows = np.flatnonzero(unseen) if unseen.any() else np.arange(len(x))
+    return rows, order[rows]

@@ -1,0 +1,69 @@
+"""Write a part of a result as text that other tools read."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..inference.atypicality import departing
+from ..io import writers
+from ..io.atomic import check_output, write_text
+from ..io.landmarks import Landmarks
+from ..io.results import ResultFile
+
+_USUAL = {"simulate": "shapes", "bridge": "scores"}
+_SCORES = {
+    "log_likelihood": "log_likelihood",
+    "log_likelihood_se": "log_likelihood_se",
+    "ess": "ess",
+    "bridges": "bridges",
+    "percentile": "atypicality/percentile",
+    "distance": "atypicality/distance",
+    "held_out": "data/held_out",
+    "ppca_log_likelihood": "ppca/log_likelihood",
+}
+
+
+def usual_part(result: ResultFile) -> str:
+    return _USUAL.get(result.command, "template")
+
+
+def run_export(result: ResultFile, output: Path, what: str, rank: bool = False, inputs: Iterable[Path] = ()) -> None:
+    """The format follows the ending of `output`, which must not be one of the `inputs`."""
+    known = (".csv", ".tps") if what == "scores" else (".csv", ".tps", ".mrk.json")
+    if not output.name.lower().endswith(known):
+        raise InputError(f"the output {output} must end in {' or '.join(known)}")
+    landmarks, scores = _landmarks(result, what), _scores(result) if what == "scores" else {}
+    if rank and what != "template":
+        result.require(["bridge"], "--rank")
+        order = result.ranking()
+        landmarks, scores = landmarks.take(order), {key: [x[i] for i in order] for key, x in scores.items()}
+    check_output(output, inputs)
+    write_text(output, _text(landmarks, scores, output.suffix.lower()))
+
+
+def _text(landmarks: Landmarks, scores: dict[str, list[Any]], suffix: str) -> str:
+    if suffix == ".csv":
+        return writers.scores_csv(landmarks.names, scores) if scores else writers.landmarks_csv(landmarks)
+    return writers.landmarks_tps(landmarks, scores) if suffix == ".tps" else writers.landmarks_markups(landmarks)
+
+
+def _landmarks(result: ResultFile, what: str) -> Landmarks:
+    if what == "template":
+        return result.named(result["model/template"][None], ["template"])
+    if what == "completed":
+        result.require(["bridge"], "--what completed")
+        return result.named(result["conditional_mean"], result["data/names"])
+    if what not in ("shapes", "scores"):
+        raise InputError(f"what must be template, shapes, completed or scores, not {what!r}")
+    return result.landmarks()
+
+
+def _scores(result: ResultFile) -> dict[str, list[Any]]:
+    result.require(["bridge", "fit-em"], "--what scores")
+    scores = {name: result[path].tolist() for name, path in _SCORES.items() if path in result}
+    if "atypicality" in result:
+        labels = result.landmark_names()
+        pairs = zip(result["atypicality/departure"], result["atypicality/local_departure"], strict=True)
+        scores["departing_landmarks"] = [" | ".join(labels[i] for i in departing(*pair)) for pair in pairs]
+    return scores

@@ -1,0 +1,39 @@
+"""Fit a model to the landmarks' means and covariances, and check its equations against a simulation."""
+
+from ..config.loader import Config
+from ..inference.checks import check_model, closure_error, endpoints, simulated_moments
+from ..inference.moments.equations import mean_path
+from ..inference.moments.fit import fit_moments
+from ..inference.moments.search import MomentState
+from ..io.hdf5 import put
+from ..io.results import ResultFile
+from .cautions import warn_of_closure, warn_of_confounding
+from .fits import review, writing_fit
+from .inputs.build import FROM_FILES, Given
+from .job import Run, working
+
+_FEWEST_PATH_STEPS = 16  # For a mean path that looks smooth.
+
+
+def run_fit_moments(config: Config, run: Run, given: Given = FROM_FILES) -> ResultFile:
+    section = config.settings.fit_moments
+    with working("fit-moments", config, run, given) as job, job.checkpointing(MomentState) as (state, save):
+        estimated = job.problem.estimated(section.estimate, ["amplitudes"])
+        warn_of_confounding(estimated)
+        start = job.problem.start(estimated, section.amplitude_prior)
+        fit = fit_moments(start, job.data.shapes, estimated, section, job.seed, job.pool, state, save)
+
+        simulated = endpoints(fit.model, job.seed, job.pool)
+        moments = simulated_moments(simulated, fit.model.observation_sd)
+        check = check_model(moments, job.data.shapes)
+        covariance_error, mean_error = closure_error(fit.predicted, moments)
+        review(fit, check, "Raise fit_moments.max_iterations")
+        warn_of_closure(covariance_error, mean_error)
+
+        with writing_fit(job, fit, check, simulated) as file:
+            path = mean_path(fit.model, max(2 * fit.steps, _FEWEST_PATH_STEPS))
+            predicted = {"mean": fit.predicted.mean, "landmark_covariance": fit.predicted.blocks, "mean_path": path}
+            closure = {"covariance_error": covariance_error, "mean_error": mean_error}
+            put(file, {"predicted": predicted, "closure": closure})
+            file.attrs["between_landmarks"] = fit.between
+        return job.result()

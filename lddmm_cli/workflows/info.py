@@ -1,0 +1,113 @@
+"""The facts that `slddmm info` gives, as values that JSON can hold."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..config.loader import Config, is_config, load_config
+from ..core.model import Model
+from ..errors import InputError
+from ..inference.parameters.kind import Key
+from ..inference.parameters.lengths import OBSERVATION_SD
+from ..io.landmarks import Landmarks
+from ..io.results import is_result, open_result
+from ..notices import collecting
+from .inputs.dataset import bridge_ends, read_alone
+from .inputs.needs import first_problem, held_share, problem_for
+from .inputs.problem import Problem
+from .inputs.sample import hold_out, require_enough, require_variation
+from .sizes import check_size
+from .workers import allowed_cores
+
+Facts = dict[str, Any]
+
+
+def _shapes(data: Landmarks) -> Facts:
+    n, N, d = data.shapes.shape
+    return {
+        "shapes": n,
+        "landmarks": N,
+        "dimension": d,
+        "missing_landmarks": int(np.isnan(data.shapes[..., 0]).sum()),
+        "names": data.names,
+        "labels": data.labels,
+        "coordinate_system": data.coordinate_system,
+        "low": np.nanmin(data.shapes, axis=(0, 1)).tolist(),
+        "high": np.nanmax(data.shapes, axis=(0, 1)).tolist(),
+    }
+
+
+def _model(model: Model, auto: frozenset[Key] = frozenset()) -> Facts:
+    noise = [
+        {
+            "type": layer.type,
+            "kernel": layer.kernel,
+            "fields": len(layer.amplitudes),
+            "oriented": layer.oriented,
+            "scale": "auto" if Key("scale", index) in auto else np.asarray(layer.scale).tolist(),
+        }
+        for index, layer in enumerate(model.layers)
+    ]
+    sd = "auto" if OBSERVATION_SD in auto else model.observation_sd
+    N, d = model.template.shape
+    return {"landmarks": N, "dimension": d, "momentum": model.moving, "noise": noise, "observation_sd": sd}
+
+
+def run_info(path: Path, overrides: Sequence[str] = ()) -> Facts:
+    with collecting() as warnings:
+        if is_config(path):
+            facts = _config(path, overrides)
+        elif is_result(path):
+            facts = _result(path)
+        else:
+            facts = {"kind": "landmarks", **_shapes(read_alone(path, overrides)[1])}
+    return {"file": str(path), "warnings": warnings, **facts}
+
+
+def _config(path: Path, overrides: Sequence[str]) -> Facts:
+    config = load_config(path, overrides)
+    problem = first_problem(config)
+    if problem.data:
+        with config.blame():
+            bridge_ends(config.settings.bridge, problem.data)
+    able, unable = [], {}
+    for command in "simulate", "fit-moments", "fit-em", "bridge":
+        try:
+            _require_runnable(command, config, problem)
+            able.append(command)
+        except InputError as error:
+            unable[command] = str(error)
+    facts = {"kind": "config", **(_shapes(problem.data) if problem.data else {}), **_model(problem.model, problem.auto)}
+    auto = sorted(key.path for key in problem.auto)
+    return facts | {"align": config.settings.data.align, "auto": auto, "can_run": able, "cannot_run": unable}
+
+
+def _require_runnable(command: str, config: Config, problem: Problem) -> None:
+    """Raise what the command would, without reading the data again."""
+    settings = config.settings
+    if not problem.data and command != "simulate":
+        problem = problem_for(command, config)  # It fails, and says why there are no data.
+    elif problem.data and command.startswith("fit"):
+        held_out = hold_out(len(problem.held_out), held_share(command, settings), settings.seed)
+        require_enough(problem.data, held_out, estimating=True)
+        require_variation(problem.data, held_out)
+    check_size(command, settings, problem, allowed_cores())
+
+
+def _result(path: Path) -> Facts:
+    with open_result(path) as opened:
+        facts: Facts = {"kind": "result", "command": opened.command, "version": opened.attribute("version")}
+        facts["format_version"] = int(opened.attribute("format_version"))
+        datasets = opened.datasets()
+        facts["shapes"] = datasets.get("shapes", datasets.get("data/shapes", [0]))[0]
+        facts |= _model(opened.model())
+        if frame := opened.frame():
+            facts["align"] = frame.method
+        if "trace" in opened:
+            facts["converged"] = bool(opened.attribute("converged"))
+        if "log_likelihood" in opened:
+            facts["mean_log_likelihood"] = float(opened["log_likelihood"].mean())
+            facts["median_ess"] = float(np.median(opened["ess"]))
+        return facts | {"warnings": opened["warnings"], "datasets": datasets, "config": opened.attribute("config")}

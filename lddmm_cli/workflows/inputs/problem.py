@@ -1,0 +1,72 @@
+"""A model and its data, and the starting values of what the config leaves to be chosen."""
+
+import logging
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...core.model import Array, Mask, Model, radius
+from ...inference.parameters.kind import Key
+from ...inference.parameters.lengths import FLOOR, OBSERVATION_SD
+from ...inference.parameters.start import MOMENTUM, TEMPLATE
+from ...inference.parameters.vector import AT_BOUND, keys
+from ...inference.starting import match_momentum, rough_model, settle
+from ...io.landmarks import Landmarks
+from ...notices import warn
+from ...shapes.alignment import Frame
+from ...shapes.statistics import spread
+
+log = logging.getLogger(__name__)
+
+_WIDE_MISS = 0.02  # Of the template's radius: about the spread of a real sample.
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A checked model, in which ones stand in for the `auto` parameters, and the aligned data if any were read."""
+
+    model: Model
+    auto: frozenset[Key]
+    match: bool  # Whether the momentum is still to be found by shooting
+    template: Landmarks  # Carries the labels and the coordinate system
+    frame: Frame | None
+    data: Landmarks | None
+    held_out: Mask
+    inputs: list[Path]
+
+    @property
+    def training(self) -> Array | None:
+        return self.data.shapes[~self.held_out] if self.data else None
+
+    def estimated(self, names: Sequence[str] | None, usual: Sequence[str]) -> list[Key]:
+        """The parameters named; or else the usual ones and those that are `auto`."""
+        return [key for key in keys(self.model) if key.name in (names or usual) or (key in self.auto and not names)]
+
+    def start(self, estimated: Collection[Key] = (), prior_sd: float | None = 0.5) -> Model:
+        """The model with every value chosen. Those that a fit will estimate need only be rough."""
+        model, shapes = self.model, self.training
+        from_rest = MOMENTUM in estimated and TEMPLATE not in estimated and not model.moving
+        if shapes is not None and (self.match or from_rest):
+            model = matched(model, shapes)
+        model = rough_model(model, self.auto, shapes) if self.auto else model
+        if shapes is None or self.auto <= set(estimated):
+            return model
+        model = settle(model, self.auto, shapes, prior_sd)
+        if OBSERVATION_SD in self.auto - set(estimated) and model.observation_sd < (1 + AT_BOUND) * FLOOR * spread(
+            shapes
+        ):
+            warn("the auto observation_sd is at its floor, a tenth of the spread. Give it if you know it")
+        return model
+
+
+def matched(model: Model, shapes: Array) -> Model:
+    """The model with the momentum that shoots its template to the mean of the shapes."""
+    seen = ~np.isnan(shapes).all(0)
+    mean = np.where(seen, np.nanmean(np.where(seen, shapes, 0), axis=0), np.nan)
+    model, miss = match_momentum(model, mean)
+    log.info("the matched momentum misses the mean shape by %.3g (root mean square)", miss)
+    if miss > _WIDE_MISS * radius(model.template) > 0:
+        warn(f"the template cannot be shot closer than {miss:.3g} to the mean shape; lower model.kernel.scale")
+    return model

@@ -1,0 +1,63 @@
+"""Split the shapes, put them in one frame, and refuse those from which nothing can be estimated."""
+
+import numpy as np
+
+from ...config.schema import Data
+from ...config.values import BadKey
+from ...core.model import Array, Mask, Model
+from ...core.parallel import Purpose, stream
+from ...inference.starting import shoot
+from ...io.landmarks import Landmarks, listing
+from ...io.results import is_result, open_result
+from ...notices import warn
+from ...shapes.alignment import Frame, procrustes
+from ...shapes.statistics import spread
+from .dataset import look_over
+
+
+def hold_out(count: int, share: float, seed: int) -> Mask:
+    """Which shapes are held out."""
+    held = max(round(share * count), 1) if share else 0
+    return stream(seed, Purpose.HOLD_OUT).permutation(count) < held
+
+
+def screen(data: Landmarks, spec: Data, earlier: Frame | None) -> None:
+    """Warn of faults, unless the shapes come from `simulate`, and so are in the model's frame already."""
+    if spec.path and is_result(spec.path[0]):
+        with open_result(spec.path[0]) as result:
+            if result.command == "simulate":
+                return
+    if earlier and earlier.method != "none" and spec.align == "none":
+        warn(f"model.from was fitted with data.align: {earlier.method}, but these shapes are not aligned")
+    else:
+        look_over(data, spec.align)
+
+
+def choose_frame(method: str, earlier: Frame | None, given: Model | None, shapes: Array) -> Frame:
+    """That of `model.from`; else where a `given` template ends up; else the shapes' own."""
+    if earlier:
+        return Frame(method, earlier.reference)
+    if given:
+        return Frame(method, shoot(given) if given.moving and method != "none" else given.template)
+    return procrustes(shapes, method)
+
+
+def require_enough(data: Landmarks, held_out: Mask, estimating: bool) -> None:
+    """A mean takes one sight of each landmark, and `estimating` the noise takes two."""
+    least, shapes = 2 if estimating else 1, data.shapes[~held_out]
+    if len(shapes) < least:
+        raise BadKey(
+            "data.path",
+            f"gives {len(shapes)} shape to estimate the noise from, and that takes 2 or more. Add shapes, or give "
+            "the model's values. If the table has several, name the column that tells them apart in data.columns.shape",
+        )
+    if (rare := np.sum(~np.isnan(shapes[..., 0]), axis=0) < least).any():
+        labels = listing(np.array(data.landmark_names)[rare])
+        raise BadKey(
+            "data.path", f"has landmarks that under {least} shapes show: {labels}. Choose others in data.landmarks"
+        )
+
+
+def require_variation(aligned: Landmarks, held_out: Mask) -> None:
+    if spread(aligned.shapes[~held_out]) <= 1e-12 * np.nanmax(np.abs(aligned.shapes)):
+        raise BadKey("data.path", "has shapes that do not vary once aligned, so there is no noise to estimate")

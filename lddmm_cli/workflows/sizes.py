@@ -1,0 +1,71 @@
+"""Rough upper estimates, in bytes, of the memory and disk that a command will take."""
+
+from ..config.schema import FitMoments, Settings, Simulate
+from ..core.model import Model
+from ..core.simulation import chunk_size
+from ..inference.checks import SAMPLES
+from ..inference.moments.fit import uses_between
+from ..inference.parameters.lengths import OBSERVATION_SD
+from ..io.memory import require_memory
+from .inputs.problem import Problem
+
+
+def check_size(command: str, settings: Settings, problem: Problem, jobs: int) -> float:
+    """Refuse work that cannot fit in memory. Returns the size of the result."""
+    model, shapes, disk = problem.model, len(problem.held_out), 0.0
+    moving = model.moving or problem.match
+    if command == "simulate":
+        options = settings.simulate
+        memory = _simulation(model, options, jobs)
+        disk = options.samples + min(options.paths, options.samples) * (options.steps + 1.0)
+    elif command == "bridge":
+        bridge = settings.bridge
+        disk = (bridge.paths + 2) * (bridge.steps + 1.0)
+        memory = _bridging(model, moving, bridge.steps, 16, jobs) + 8 * disk * model.template.size * min(shapes, 256)
+        disk *= shapes
+    elif command == "fit-em":
+        em = settings.fit_em
+        moving |= "momentum" in (em.estimate or ())
+        memory = _gaussian_fit(model, moving) + _bridging(model, moving, em.steps or 20, em.bridges, jobs)
+    else:
+        fit = settings.fit_moments
+        between = uses_between(model, problem.estimated(fit.estimate, ["amplitudes"]), fit)
+        memory = _moment_fit(model, moving or "momentum" in (fit.estimate or ()), between, fit, jobs)
+    if problem.auto - {OBSERVATION_SD} or (problem.auto and shapes) or problem.match:
+        memory = max(memory, _gaussian_fit(model, moving))
+    remedy = "Lower --jobs, or use fewer landmarks, fields, steps, bridges or kept paths"
+    require_memory(memory, f"{command} on {len(model.template)} landmarks", remedy)
+    return 8 * disk * model.template.size
+
+
+def _sizes(model: Model, moving: bool) -> tuple[float, float, float, float]:
+    """n, D, m, and the most parameters that there could be."""
+    n = float(model.template.size)
+    return n, n * (1 + moving), float(model.noise_size), 2 * n + sum(x.amplitudes.size for x in model.layers)
+
+
+def _simulation(model: Model, options: Simulate, jobs: int) -> float:
+    n, D, m, _ = _sizes(model, True)
+    size = chunk_size(model, options.steps)
+    paths = min(options.paths, options.samples, 4 * jobs * size) * (options.steps + 1.0) * n
+    return 8 * (paths + options.steps + jobs * size * (8 * D + 12 * m))
+
+
+def _bridging(model: Model, moving: bool, steps: int, bridges: int, jobs: int) -> float:
+    n, D, m, _ = _sizes(model, moving)
+    guide = max(2 * n * D + D * D + D * m + n * m, 2 * n * D + n * m + 4 * n * n)
+    return 8 * ((jobs + moving) * steps * (guide + bridges * (D + 8 * n + 4 * m)) + 6 * SAMPLES * n)
+
+
+def _gaussian_fit(model: Model, moving: bool) -> float:
+    n, D, m, P = _sizes(model, moving)
+    steps = 12 if moving else 1
+    return 8 * (6 * P * P + steps * (4 * (P - 2 * n) ** 2 + 4 * n * P + 8 * D * m + 4 * D * D))
+
+
+def _moment_fit(model: Model, moving: bool, between: bool, options: FitMoments, jobs: int) -> float:
+    n, D, m, P = _sizes(model, moving)
+    used = n / options.every
+    residuals = P + used + (used * used / 2 if between else 2 * used)
+    members = options.population * P if options.optimiser == "differential-evolution" else options.starts or 16
+    return 8 * (residuals * (5 * P + 3 * members) + jobs * (16 * n * n + 6 * D * D + D * m) + 6 * SAMPLES * n)

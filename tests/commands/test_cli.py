@@ -1,0 +1,23 @@
+import subprocess
+import sys
+
+from support import small_study
+
+
+def test_a_result_of_the_wrong_kind_is_refused(run):
+    run("simulate", small_study(), "-o", "a.h5")
+    for arguments, message in [
+        (["export", "a.h5", "--what", "scores"], "a.h5 is a simulate result"),
+        (["compare", "a.h5", "a.h5"], "a.h5 is a simulate result"),
+        (["plot", "a.h5", "--kind", "trace"], "Its kinds are samples"),
+        (["plot", "shapes.csv"], "not an slddmm result"),
+        (["bridge", "a.h5"], "a YAML config is needed"),
+        (["bridge", "shapes.csv"], "slddmm init"),
+        (["bridge", "c.yaml", "--set", "model.from=shapes.csv"], "not an slddmm result"),
+    ]:
+        assert message in run(*arguments, status=2).stderr
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, lddmm_cli.cli; print(*{'numpy', 'numba', 'h5py', 'matplotlib', 'yaml'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"

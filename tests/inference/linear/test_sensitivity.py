@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+from support import NOISE, jacobian, mixed
+
+from lddmm_cli.core.simulation import simulate
+from lddmm_cli.inference.linear.fit import log_posterior
+from lddmm_cli.inference.linear.linearised import linearised
+from lddmm_cli.inference.linear.sensitivity import Sensitivity
+from lddmm_cli.inference.parameters.vector import Parameters, keys
+
+
+@pytest.mark.parametrize("moving", [False, True])
+def test_the_linearised_score_and_information(moving):
+    model = mixed(moving=moving)
+    parameters = Parameters(model, keys(model, [*NOISE, "observation_sd"]), 0.2, None)
+    theta, y = parameters.vector(model), simulate(model, 5, 10).reshape(5, -1)
+    y[0, :2] = np.nan
+    sensitivity = Sensitivity(parameters, theta)
+    np.testing.assert_allclose(
+        sensitivity.score(y), jacobian(lambda x: log_posterior(parameters, x, y), theta), atol=1e-5
+    )
+    dC = jacobian(lambda x: linearised(parameters.integrator(x)).covariance.ravel(), theta).T.reshape(-1, 6, 6)
+    whitened = np.linalg.solve(sensitivity.linear.covariance, dC)
+    np.testing.assert_allclose(sensitivity.information(), np.einsum("aij,bji->ab", whitened, whitened) / 2, atol=1e-6)

@@ -1,0 +1,97 @@
+"""These run where SLDDMM_DATA names the folder of real landmark data that `docs/validation.md` describes."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import attribute, read, write_config, write_shapes
+
+from lddmm_cli.api import load_model, simulate
+from lddmm_cli.inference.linalg import blocks
+from lddmm_cli.inference.linear.ppca import ppca_scores
+from lddmm_cli.shapes.statistics import block_errors, sample_covariance
+
+pytestmark = pytest.mark.validation
+
+
+@pytest.fixture
+def callosum(run, real_data):
+    """Fit the 65 outlines, and score the 200 others."""
+
+    def callosum(command="fit-em", bridges=256, **model):
+        run(
+            command,
+            write_config(data={"path": str(real_data / "callosum_fit.csv"), "align": "rigid"}, model=model),
+            "-o",
+            "fit.h5",
+        )
+        data = {"path": str(real_data / "callosum_validation.csv"), "align": "rigid"}
+        bridge = {"bridges": bridges, "max_bridges": bridges, "paths": 0}
+        run("bridge", write_config("b.yaml", data=data, model={"from": "fit.h5"}, bridge=bridge), "-o", "scores.h5")
+        assert attribute("fit.h5", "converged")
+        score, ess = read("scores.h5", "log_likelihood").mean(), np.median(read("scores.h5", "ess"))
+        print(f"\n{command} {model}: {score:.2f} nats, ESS {ess:.0f}, block error {validation_block_error():.3f}")
+        return score
+
+    return callosum
+
+
+def validation_block_error():
+    shapes = simulate(load_model("fit.h5"), 8000, 20), read("scores.h5", "data/shapes")
+    return np.median(block_errors(*(blocks(sample_covariance(x), 2) for x in shapes)))
+
+
+def test_one_layer_and_two(callosum, run):
+    one = callosum(observation_sd=0.3)
+    assert one >= -91 and np.median(read("scores.h5", "ess")) >= 20
+
+    baseline, rank = ppca_scores(read("fit.h5", "data/shapes"), read("scores.h5", "data/shapes"))
+    print(f"PPCA at rank {rank}: {baseline.mean():.2f} nats")
+    assert baseline.mean() < one
+
+    whole, rng = read("scores.h5", "data/shapes"), np.random.default_rng(0)
+    hidden = rng.permuted(np.tile(np.arange(50) < 5, (200, 1)), axis=1)
+    write_shapes("gaps.csv", np.where(hidden[..., None], np.nan, whole))
+    run("bridge", "b.yaml", "--set", "data.path=gaps.csv", "-o", "gaps.h5")
+    # Alignment saw only the landmarks that were left, so the hidden ones follow by the same motion.
+    truth = np.array([_moved_like(*x) for x in zip(whole, read("gaps.h5", "data/shapes"), hidden, strict=True)])
+    gaps = (truth - read("gaps.h5", "conditional_mean"))[hidden]
+    error, plain = (np.sqrt(np.mean(x**2)) for x in (gaps, (truth - read("fit.h5", "model/template"))[hidden]))
+    distances = np.einsum("ia,iab,ib->i", gaps, np.linalg.inv(read("gaps.h5", "conditional_covariance")[hidden]), gaps)
+    print(f"error {error:.3f} against {plain:.3f}; covered {np.mean(distances < stats.chi2.ppf(0.95, 2)):.1%}")
+    assert error <= plain / 3
+
+    assert callosum(bridges=64, observation_sd=0.3, noise=[{}, {}]) >= one + 3
+
+
+def _moved_like(shape, moved, hidden):
+    rows = np.column_stack([shape, np.ones(len(shape))])
+    return rows @ np.linalg.lstsq(rows[~hidden], moved[~hidden])[0]
+
+
+def test_two_oriented_layers(callosum):
+    assert callosum(bridges=64, observation_sd=0.3, noise=[{"oriented": True}, {"oriented": True}]) >= -83
+    assert validation_block_error() <= 0.45
+
+
+def test_moments_with_eulerian_fields(callosum):
+    callosum("fit-moments", bridges=2, noise={"type": "eulerian", "centres": {"every": 4}})
+    observed = blocks(sample_covariance(read("scores.h5", "data/shapes")), 2)
+    assert np.median(block_errors(read("fit.h5", "predicted/landmark_covariance"), observed)) <= 0.18
+
+
+@pytest.mark.parametrize(
+    ("command", "data"),
+    [
+        ("fit-em", {"path": "callosum_fit.csv", "align": "rigid"}),
+        ("fit-em", {"path": "afids_hcp", "align": "rigid"}),
+        ("fit-moments", {"path": "afids_hcp", "align": "rigid"}),
+        ("fit-moments", {"path": "trilobite_cephala.tps", "align": "similarity", "curves": False}),
+    ],
+)
+def test_default_settings_converge(command, data, run, real_data):
+    run(command, write_config(data={**data, "path": str(real_data / data["path"])}), "-o", "fit.h5")
+    run("plot", "fit.h5")
+    assert attribute("fit.h5", "converged") and Path("fit.png").stat().st_size > 10_000
+    assert 0.5 < np.median(read("fit.h5", "check/variance_ratio")) < 2

@@ -1,0 +1,105 @@
+import resource
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+from support import COMMAND, COMPUTING, DATA, assert_same_numbers, attribute, small_study, started, wait_until
+
+from lddmm_cli.io.atomic import claiming
+from lddmm_cli.io.checkpoint import Checkpoint
+
+
+@pytest.mark.parametrize("command", COMPUTING)
+def test_the_stored_config_gives_the_same_numbers_on_any_number_of_threads(command, run):
+    run(command, small_study(150), "--jobs", 1, "--set", "seed=7")
+    Path("elsewhere").mkdir()
+    Path("elsewhere/again.yaml").write_text(attribute(f"c.{command}.h5", "config"))
+    run(command, "elsewhere/again.yaml", "--jobs", 3)
+    assert_same_numbers(f"c.{command}.h5", f"again.{command}.h5")
+    assert attribute(f"c.{command}.h5", "command") == command
+
+
+SLOW = {
+    "fit-em": {"fit_em": {"bridges": 128, "tolerance": 0.02, "max_iterations": 8}},
+    "fit-moments": {
+        "fit_moments": {"optimiser": "differential-evolution", "generations": 36, "steps": 16, "population": 8}
+    },
+}
+
+
+def listing():
+    return sorted(path.name for path in Path().iterdir())
+
+
+@pytest.mark.parametrize("command", SLOW)
+def test_resuming_after_each_signal_gives_the_undisturbed_numbers(command, run):
+    run(command, small_study(200, **SLOW[command]), "--resume", "-o", "whole.h5")
+    checkpoint = Path("cut.h5.checkpoint")
+    for stop in signal.SIGTERM, signal.SIGINT, signal.SIGKILL:
+        before = checkpoint.read_bytes() if checkpoint.exists() else b""
+        # A shell starts background jobs deaf to SIGINT, and the tests may be one.
+        listen = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+        with started(*COMMAND, command, "c.yaml", "--resume", "-o", "cut.h5", **listen) as process:
+            wait_until(lambda before=before: checkpoint.exists() and len(checkpoint.read_bytes()) > len(before))
+            process.send_signal(stop)
+            assert process.wait() == (-stop if stop == signal.SIGKILL else 128 + stop)
+        assert not Path("cut.h5").exists()
+    assert "resuming" in run(command, "c.yaml", "--resume", "-o", "cut.h5", "--jobs", 1).stderr
+    assert_same_numbers("whole.h5", "cut.h5")
+    assert listing() == ["c.yaml", "cut.h5", "shapes.csv", "whole.h5"]
+
+
+def test_a_checkpoint_of_another_run_is_refused(run, monkeypatch):
+    monkeypatch.setattr(Checkpoint, "discard", lambda self: None)
+    run("fit-em", small_study())
+    assert "different config" in run("fit-em", "c.yaml", "--resume", "--set", "seed=1", status=2).stderr
+    small_study(41)
+    assert "different data" in run("fit-em", "c.yaml", "--resume", status=2).stderr
+    Path("c.fit-em.h5.checkpoint").write_bytes(b"junk")
+    assert "damaged" in run("fit-em", "c.yaml", "--resume", status=2).stderr
+
+
+@pytest.mark.parametrize("command", ["simulate", "fit-em"])
+@pytest.mark.parametrize("room", [3_000, 60_000])
+def test_a_full_disk_loses_no_earlier_result(command, room, run):
+    run(command, small_study(), "-o", "a.h5")
+    earlier = Path("a.h5").read_bytes()
+    failed = subprocess.run(
+        [*COMMAND, command, "c.yaml", "-o", "a.h5", "--set", "seed=1"],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
+        capture_output=True,
+        text=True,
+    )
+    assert failed.returncode == 1 and "could not be written" in failed.stderr and "Traceback" not in failed.stderr
+    assert Path("a.h5").read_bytes() == earlier and not list(Path().glob(".*"))
+
+
+def test_a_failed_run_leaves_the_earlier_result(run):
+    run("simulate", DATA / "reference/lagrangian_2d.yaml", "-o", "a.h5")
+    earlier = Path("a.h5").read_bytes()
+    failed = run(
+        "simulate",
+        DATA / "reference/lagrangian_2d.yaml",
+        "-o",
+        "a.h5",
+        "--set",
+        "model.noise.amplitudes=1e15",
+        status=1,
+    )
+    assert "blew up" in failed.stderr and Path("a.h5").read_bytes() == earlier and listing() == ["a.h5"]
+
+
+def test_bad_outputs_are_found_before_the_work(run):
+    small_study()
+    Path("link.h5").symlink_to("shapes.csv")
+    for output, message in (
+        ("link.h5", "also an input"),
+        ("c.yaml", "also an input"),
+        ("c.yaml/a.h5", "cannot be written"),
+        ("absent/a.h5", "no folder"),
+    ):
+        assert message in run("fit-em", "c.yaml", "-o", output, status=2).stderr
+    with claiming(Path("a.h5")):
+        assert "another run" in run("fit-em", "c.yaml", "-o", "a.h5", status=2).stderr
+        run("fit-em", "c.yaml", "-o", "b.h5")
