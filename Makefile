@@ -28,9 +28,10 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/commands.py
 
-validate: $(VENV)/.base
+validate: $(VENV)/.dev
+	$(BIN)/pytest -s -m validation
 	$(BIN)/python benchmarks/calibration.py
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/schemes.py
+	$(BIN)/python benchmarks/schemes.py
 
 clean:
 	rm -rf $(OUT) build dist

@@ -87,11 +87,13 @@ def test_the_tutorial(run):
     assert len(percentiles) == 65 and percentiles == sorted(percentiles, reverse=True)
 
 
-def test_the_python_page():
+def test_the_python_page(run):
     names = {}
-    exec(code_blocks("python.md", "python")[0], names)
-    assert names["scores"].log_likelihood.shape == (20,)
-    assert not [name for name in api.__all__ if f"`{name}" not in (ROOT / "docs/python.md").read_text()]
+    exec("".join(code_blocks("python.md", "python")), names)
+    assert names["scores"].log_likelihood.shape == names["percentiles"].shape == (20,)
+    assert np.isfinite(names["completed"]).all() and Path("check.png").exists()
+    public = [*api.__all__, *(name for name in vars(api.Result) if not name.startswith("_"))]
+    assert not [name for name in public if f"`{name}" not in (ROOT / "docs/python.md").read_text()]
 
 
 def test_links_in_the_docs_lead_somewhere():

@@ -22,7 +22,7 @@ from ...shapes.outlines import repeats_first_point, resample
 from ...shapes.screening import pose_share, suspects
 
 _FEWEST_TO_SCREEN = 4  # Shapes, and landmarks: with fewer, none can be told from the rest.
-_MOSTLY_POSE = 0.5  # Of the variance. Smooth noise alone moves and turns a shape too, but seldom this much.
+_MOSTLY_POSE = 0.5  # Of the variance. Beyond it, a fit would say more of pose than of shape.
 
 
 def positions(choice: Choice, names: list[str], key: str) -> list[int]:
