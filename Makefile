@@ -32,6 +32,7 @@ validate: $(VENV)/.dev
 	$(BIN)/pytest -s -m validation
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/schemes.py
+	$(BIN)/python benchmarks/rivals.py
 
 clean:
 	rm -rf $(OUT) build dist

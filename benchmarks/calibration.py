@@ -15,8 +15,8 @@ from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.parallel import Pool
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.atypicality import atypicality
-from lddmm_cli.inference.checks import endpoints
 from lddmm_cli.inference.em.fit import fit_em
+from lddmm_cli.inference.endpoints import endpoints
 from lddmm_cli.inference.moments.fit import fit_moments
 from lddmm_cli.inference.parameters.kind import Key
 from lddmm_cli.inference.parameters.vector import keys
@@ -48,7 +48,7 @@ def percentiles(data_sets: int, pool: Pool) -> np.ndarray:
     frame = Frame("none", TEMPLATE)
     return np.concatenate(
         [
-            atypicality(simulate(TRUTH, 20, 100, seed), endpoints(TRUTH, seed, pool), 0.02, frame, seed).percentile
+            atypicality(simulate(TRUTH, 20, 100, seed), endpoints(TRUTH, seed, pool), frame, seed).percentile
             for seed in range(data_sets)
         ]
     )

@@ -13,6 +13,7 @@ from .errors import ComputationError, InputError
 from .inference.bridges import scores
 from .inference.bridges.scores import BridgeOptions
 from .inference.bridges.tally import Scores
+from .inference.endpoints import as_seen
 from .io import results
 from .io.atomic import check_output
 from .io.readers import read_landmarks
@@ -24,8 +25,9 @@ from .workflows.compare import Comparison, run_compare
 from .workflows.export import run_export, usual_part
 from .workflows.fit_em import run_fit_em
 from .workflows.fit_moments import run_fit_moments
-from .workflows.inputs.arguments import ConfigLike, PathLike, ShapesLike, aligned_to, as_they_are, configure
+from .workflows.inputs.arguments import ConfigLike, PathLike, ShapesLike, as_they_are, configure
 from .workflows.job import Run
+from .workflows.score import run_score
 from .workflows.workers import workers
 
 if TYPE_CHECKING:
@@ -163,7 +165,7 @@ def simulate(
     """Shapes `(samples, N, d)` as they would be observed."""
     model = model.model if isinstance(model, Result) else model
     with workers(jobs) as own:
-        return simulation.simulate(model, samples, steps, seed, pool or own)
+        return as_seen(model, simulation.simulate(model, samples, steps, seed, pool or own))
 
 
 def score(
@@ -173,7 +175,7 @@ def score(
     """Each shape's log-likelihood. Shapes are aligned to a `Result`'s frame; a bare `Model` has none."""
     with workers(jobs) as own:
         if isinstance(model, Result):
-            return scores.score(model.model, aligned_to(model._file, shapes), options, seed, pool or own)
+            return run_score(*configure(shapes, None, model._file), options, seed, pool or own)
         return scores.score(model, as_they_are(model, shapes), options, seed, pool or own)
 
 

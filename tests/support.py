@@ -5,14 +5,18 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 import yaml
+from scipy.linalg import null_space
+from scipy.spatial.transform import Rotation
 
 from lddmm_cli.config.loader import load_config
 from lddmm_cli.core.model import Layer, Model
+from lddmm_cli.core.pose import Pose
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv
@@ -55,6 +59,45 @@ def mixed(kernel="gaussian", d=2, moving=True):
     return Model(template, moving * 0.4 * rng.normal(size=(3, d)), layers, 0.07, kernel, 0.8, 0.9)
 
 
+PARTS = ["pointwise", "modes", "tails", "translation", "rigid", "similarity", "pointwise modes tails rigid"]
+RECIPE = {
+    "data": {"align": "rigid"},
+    "model": {
+        "noise": [{"oriented": True}, {"oriented": True}, {"oriented": True, "scale": 0}],
+        **{"pose": "integrated", "modes": "auto", "tails": "auto", "calibrate": True},
+    },
+}
+
+
+def with_parts(model, parts):
+    """The model with those of PARTS that are named, each about as strong as its first layer."""
+    (N, d), rng, first = model.template.shape, np.random.default_rng(8), model.layers[0]
+    if "pointwise" in parts:
+        own = Layer(np.abs(first.amplitudes).mean() * rng.uniform(0.3, 0.8, (N, d)), 0.0, first.kernel)
+        model = replace(model, layers=(*model.layers, own))
+    if "modes" in parts:
+        model = model.with_modes(0.6 * rng.normal(size=(2, model.noise_size)))
+    for method in {"translation", "rigid", "similarity"} & set(parts.split()):
+        model = replace(model, pose=Pose(method, model.template))
+    return replace(model, tails=5.0) if "tails" in parts else model
+
+
+def anatomy(N=10):
+    """Weak local noise, two modes that reach across the shape, and heavy tails."""
+    model = Model(ring(N), np.zeros((N, 2)), (Layer(np.full((N, 2), 0.012), 0.5),), 0.008, tails=8.0)
+    return model.with_modes(1.5 * np.random.default_rng(2).normal(size=(2, 2 * N)))
+
+
+def unposed(reference, method, seen=slice(None)):
+    """An orthonormal basis of the coordinates that alignment leaves, from differences of real motions."""
+    points, h = reference[seen], 1e-6
+    d = points.shape[1]
+    moved = [points + h * axis for axis in np.eye(d)]
+    turns = Rotation.from_rotvec(h * np.eye(3)[3 - d * (d - 1) // 2 :]).as_matrix()[:, :d, :d]
+    moved += [*(points @ turns)] * (method != "translation") + [points * (1 + h)] * (method == "similarity")
+    return null_space(np.reshape(moved - points, (len(moved), -1)))
+
+
 def kernel(name, x, scale):
     u = np.sum(x * x, axis=-1) / np.square(scale)
     if name == "gaussian":
@@ -66,18 +109,23 @@ def kernel(name, x, scale):
 def increment(model, x, dW, dt):
     """b dt + S dW for one state x = (q, p), straight from the definition. Gradients are by complex step."""
     q, p = x.reshape(2, *model.template.shape)
-    terms, used = [(model.kernel, model.kernel_scale, q, p * dt)], 0
+    terms, used, own = [(model.kernel, model.kernel_scale, q, p * dt)], 0, 0
     for layer in model.layers:
         J, rank, _ = layer.loadings.shape
         vectors = np.einsum("jr,jra->ja", dW[used : used + J * rank].reshape(J, rank), layer.loadings)
-        terms.append((layer.kernel, layer.scale, q if layer.centres is None else layer.centres, vectors))
+        if layer.modes is not None:
+            vectors = vectors + np.einsum("k,kjr,jra->ja", dW[-len(layer.modes) :], layer.modes, layer.loadings)
+        if np.any(layer.scale):
+            terms.append((layer.kernel, layer.scale, q if layer.centres is None else layer.centres, vectors))
+        else:
+            own = own + kernel(layer.kernel, np.zeros(2), 1) * vectors
         used += J * rank
 
     def field(points):
         return sum(kernel(name, points[:, None] - centres, scale) @ v for name, scale, centres, v in terms)
 
     dp = [-np.sum(p * field(q + 1e-30j * axis).imag, axis=1) / 1e-30 for axis in np.eye(q.shape[1])]
-    return np.concatenate([field(q), np.transpose(dp)], axis=None)
+    return np.concatenate([field(q) + own, np.transpose(dp)], axis=None)
 
 
 def jacobian(function, x, h=1e-6):

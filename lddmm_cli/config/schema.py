@@ -6,6 +6,7 @@ from typing import Any
 from ..core.model import KERNELS, Array
 from ..inference.bridges.scores import SCHEMES, BridgeOptions
 from ..inference.em.fit import EMOptions
+from ..inference.left_out.learn import MOST_MODES
 from ..inference.moments.search import OPTIMISERS, MomentOptions
 from ..inference.parameters.vector import NAMES
 from ..io.landmarks import ReadOptions
@@ -71,6 +72,10 @@ class ModelSpec:
     kernel: Kernel = Kernel()
     noise: tuple[Noise, ...] | None = None
     observation_sd: str | float | None = None
+    pose: str | None = None
+    modes: int | None = None
+    tails: str | float | None = None
+    calibrate: bool | None = None
 
 
 DEFAULT_NOISE = Noise("lagrangian", "gaussian", "auto", None, "auto", None)
@@ -171,10 +176,11 @@ def _centres(value: Any, at: Place) -> Lattice | Source | Array:
 
 
 def _scale(value: Any, at: Place) -> float | Array:
-    return v.array(v.list_of(v.positive)(value, at), at) if isinstance(value, list) else v.positive(value, at)
+    return v.array(v.list_of(v.positive)(value, at), at) if isinstance(value, list) else v.not_negative(value, at)
 
 
 _choice = v.list_of(v.name_or_position)
+_tails = v.real("auto, off, or degrees of freedom above 2", lambda x: x > 2)
 _count_or_auto = v.words_or(v.integer(1), auto=None)
 _FITTING: dict[str, v.Parser] = {
     "estimate": v.list_of(v.choice(*NAMES)),
@@ -217,6 +223,10 @@ parse_settings = v.section(
             )
         ),
         observation_sd=v.words_or(v.not_negative, auto="auto"),
+        pose=v.choice("kept", "integrated"),
+        modes=v.words_or(v.integer(0), auto=MOST_MODES, off=0, none=0, false=0),
+        tails=v.words_or(_tails, auto="auto", off="off", none="off", false="off"),
+        calibrate=v.boolean,
     ),
     simulate=v.section(Simulate, samples=v.integer(1), steps=v.integer(1), paths=v.integer(0), output=v.path),
     bridge=v.section(

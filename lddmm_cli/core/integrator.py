@@ -2,6 +2,9 @@
 
 A state x is a column of D numbers: the landmarks q, flattened, and then their momenta p if the system moves.
 Many paths are `(groups, D, paths)`, with `paths` a multiple of WIDTH.
+
+The noise is the fields' own Brownian motions, and then the modes'. The compiled loops know only the fields, so a
+mode's increment is shared out among them on the way in.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +17,8 @@ from .compiled import heun, tangent
 from .compiled.build import run
 from .compiled.lanes import WIDTH
 from .model import KERNELS, Array, Layer, Model
+
+_NUDGE = 1e-3  # Of a mode, to find its curvature
 
 
 def padded(paths: int) -> int:
@@ -56,6 +61,8 @@ class Integrator:
         self.start = np.concatenate(parts, axis=None, dtype=float)
         self.D = len(self.start)
         self.tables = self._tabulate()
+        self.modes = model.modes
+        self.field_noise = self.modes.shape[1]
 
     def _tabulate(self) -> Tables:
         model = self.model
@@ -68,7 +75,8 @@ class Integrator:
             count, rank = len(layer.amplitudes), 0 if layer is drift else layer.loadings.shape[1]
             riding = layer.centres is None
             symmetric = riding and np.ndim(layer.scale) == 0
-            terms.append((KERNELS.index(layer.kernel), first, count, rank, first_noise, riding, symmetric))
+            kind = KERNELS.index(layer.kernel)
+            terms.append((kind, first, count, rank, first_noise, riding, symmetric, layer.pointwise))
             centres[first : first + count] = 0 if layer.centres is None else layer.centres
             loadings[first : first + count, :rank] = layer.loadings[:, :rank]
             first, first_noise = first + count, first_noise + count * rank
@@ -76,6 +84,12 @@ class Integrator:
 
     def _run(self, loop: Any, *args: Any, landmarks: int | None = None) -> None:
         run(loop, self.d, *self.tables, landmarks or self.N, *args)
+
+    def shared_out(self, dW: Array) -> Array:
+        """What drives the fields, `(..., field_noise, paths)`, given all the noise `(..., m, paths)`."""
+        if not len(self.modes):
+            return _dense(dW)
+        return _dense(dW[..., : self.field_noise, :] + self.modes.T @ dW[..., self.field_noise :, :])
 
     def initial(self, groups: int, paths: int) -> Array:
         """`(groups, D, paths)` copies of the starting state."""
@@ -96,7 +110,7 @@ class Integrator:
         groups, D, paths = x.shape
         assert D == self.D and paths % WIDTH == 0 and dW.shape == (len(dt), groups, self.m, paths)
         x = np.array(x, order="C")
-        self._run(heun.advance, x, _dense(dW), _dense(dt))
+        self._run(heun.advance, x, self.shared_out(dW), _dense(dt))
         return x
 
     def step(self, x: Array, dW: Array, dt: float) -> Array:
@@ -121,19 +135,36 @@ class Integrator:
 
     def linearise(self, x: Array, dW: Array | float = 0.0, dt: Array | float = 0.0) -> tuple[Array, Array, Array]:
         """At states x `(..., D)`: the Stratonovich correction c `(..., D)`, the Jacobian A `(..., D, D)`
-        of (b + c) dt + S dW, and the noise matrix S `(..., D, m)`. dW and dt broadcast against x."""
+        of (b + c) dt + S dW, and the noise matrix S `(..., D, m)`. dW and dt broadcast against x.
+
+        A leaves out the slope of the modes' part of c, which would cost a whole Jacobian for each.
+        """
         batch, D, m = x.shape[:-1], self.D, self.m
-        x = _dense(x).reshape(-1, D)
-        dW, dt = _dense(np.broadcast_to(dW, (*batch, m))), _dense(np.broadcast_to(dt, batch))
-        drift, A, S = np.empty((len(x), 2, D)), np.empty((len(x), D, D)), np.empty((len(x), D, m))
-        self._run(tangent.linearise, x, dW.reshape(-1, m), dt.reshape(-1), drift, A, S)
-        return drift[:, 1].reshape(*batch, D), A.reshape(*batch, D, D), S.reshape(*batch, D, m)
+        x, dt = _dense(x).reshape(-1, D), _dense(np.broadcast_to(dt, batch))
+        dW = self.shared_out(np.broadcast_to(dW, (*batch, m)).reshape(-1, m).T).T
+        drift, A, S = np.empty((len(x), 2, D)), np.empty((len(x), D, D)), np.empty((len(x), D, self.field_noise))
+        self._run(tangent.linearise, x, _dense(dW), dt.reshape(-1), drift, A, S)
+        correction = drift[:, 1]
+        if len(self.modes):
+            along = S @ self.modes.T
+            correction, S = correction + self._mode_correction(x, along), np.concatenate([S, along], axis=-1)
+        return correction.reshape(*batch, D), A.reshape(*batch, D, D), S.reshape(*batch, D, m)
+
+    def _mode_correction(self, x: Array, along: Array) -> Array:
+        """The modes' part of c: how a short Heun step on each bends from its column `along` `(states, D, modes)`."""
+        count = len(self.modes)
+        dW = np.zeros((len(x), self.m, padded(count)))
+        dW[:, self.field_noise :, :count] = _NUDGE * np.eye(count)
+        start = np.repeat(x[..., None], padded(count), axis=-1)
+        moves = (self.step(start, dW, 0.0) - start)[..., :count]
+        return (moves - _NUDGE * along).sum(-1) / _NUDGE**2
 
     def evolve_moments(self, start: Array, steps: int) -> tuple[Array, Array]:
         """The closed mean `(systems, D)` and covariance `(systems, D, D)` from states `(systems, D)`.
 
         Where the landmarks decouple, a system may be a single landmark.
         """
+        assert not len(self.modes)
         systems, D = start.shape
         moments = np.zeros((systems, D + 1, D))
         moments[:, D] = start
@@ -153,15 +184,16 @@ class Adjoint:
     def step(self, x: Array, dW: Array, dt: float, next_bar: Array) -> tuple[Array, Array]:
         """From the gradient at `Integrator.step(x, dW, dt)`, those at x and at dW."""
         assert x.shape == next_bar.shape and dW.shape == (len(x), self._integrator.m, x.shape[2])
+        modes, dW = self._integrator.modes, self._integrator.shared_out(dW)
         x_bar, dW_bar = np.array(next_bar, order="C"), np.empty(dW.shape)
-        self._integrator._run(
-            heun.retreat, _dense(x), _dense(dW), float(dt), x_bar, dW_bar, self._loadings, self._log_scales
-        )
-        return x_bar, dW_bar
+        self._integrator._run(heun.retreat, _dense(x), dW, float(dt), x_bar, dW_bar, self._loadings, self._log_scales)
+        return x_bar, np.concatenate([dW_bar, modes @ dW_bar], axis=1) if len(modes) else dW_bar
 
     def noise_matrix(self, x: Array, S_bar: Array) -> None:
         """Add the gradient that flows through S at states x `(..., D)`, given S_bar `(..., D, m)`."""
-        D, m = self._integrator.D, self._integrator.m
+        D, m = self._integrator.D, self._integrator.field_noise
+        if len(modes := self._integrator.modes):
+            S_bar = S_bar[..., :m] + S_bar[..., m:] @ modes
         loadings, log_scales = np.zeros(self._loadings.shape[:-1]), np.zeros(len(self._log_scales))
         x, S_bar = _dense(x).reshape(-1, D), _dense(S_bar).reshape(x.size // D, D, m)
         self._integrator._run(tangent.noise_matrix_adjoint, x, S_bar, loadings, log_scales)

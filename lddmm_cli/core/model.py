@@ -1,11 +1,12 @@
 """The model: a template, its momentum, and layers of noise. `docs/model.md` has the symbol table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from .pose import Pose
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -20,13 +21,17 @@ class Layer:
     With `centres` `(J, d)` the fields are Eulerian: fixed in space, each with one Brownian motion and a
     vector of `amplitudes` `(J, d)`. Without, they are Lagrangian: one rides on each landmark, with d Brownian
     motions, and `amplitudes` holds the diagonals `(N, d)` or whole symmetric matrices `(N, d, d)`.
-    `scale` is one length, or one for each field.
+    `scale` is one length, or one for each field. A Lagrangian field of scale 0 moves only its own landmark.
+
+    `modes` `(modes, J, rank)` is the layer's part in the model's modes. Each mode has one more Brownian motion,
+    which drives the fields of all the layers at once, with these weights.
     """
 
     amplitudes: Array
     scale: float | Array
     kernel: str = "gaussian"
     centres: Array | None = None
+    modes: Array | None = None
 
     @property
     def type(self) -> str:
@@ -46,9 +51,19 @@ class Layer:
         return self.amplitudes[:, None, :]
 
     @property
+    def noise_size(self) -> int:
+        """The number of its fields' own Brownian motions."""
+        return len(self.amplitudes) * self.loadings.shape[1]
+
+    @property
+    def pointwise(self) -> bool:
+        return not np.any(self.scale)
+
+    @property
     def sharpness(self) -> Array:
-        """`(J,)`: 1 / scale^2."""
-        return np.ones(len(self.amplitudes)) / np.square(self.scale)
+        """`(J,)`: 1 / scale^2. A pointwise field is flat where it acts."""
+        J = len(self.amplitudes)
+        return np.zeros(J) if self.pointwise else np.ones(J) / np.square(self.scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +71,8 @@ class Model:
     """Landmarks that start at `template` with `momentum`, both `(N, d)`, and are observed at `time`.
 
     `kernel` and `kernel_scale` are the Hamiltonian's. They matter only if the momentum is not zero.
+    With a `pose`, shapes are seen only after that alignment. With finite `tails`, each shape has a random factor
+    on the variance of all its noise, which makes its law Student's, of so many degrees of freedom, if that is weak.
     """
 
     template: Array
@@ -65,6 +82,8 @@ class Model:
     kernel: str = "gaussian"
     kernel_scale: float = 1.0
     time: float = 1.0
+    pose: Pose | None = None
+    tails: float = np.inf
 
     def __post_init__(self) -> None:
         # The compiled loops do not check their indices.
@@ -78,9 +97,12 @@ class Model:
             if (
                 layer.amplitudes.shape not in allowed
                 or np.shape(layer.scale) not in [(), (J,)]
-                or (layer.centres is not None and layer.centres.shape != (J, d))
+                or (layer.centres is not None and (layer.centres.shape != (J, d) or layer.pointwise))
+                or (layer.modes is not None and layer.modes.shape != (self.mode_count, *layer.loadings.shape[:2]))
             ):
                 raise InputError(f"the arrays of noise layer {index} do not fit {J} fields in {d}-D")
+        if not self.tails > 2 or (self.pose and self.pose.reference.shape != shape):
+            raise InputError("a model's tails must be above 2, and the reference of its pose like its template")
 
     @property
     def moving(self) -> bool:
@@ -89,7 +111,38 @@ class Model:
     @property
     def noise_size(self) -> int:
         """m, the number of scalar Brownian motions."""
-        return sum(len(layer.amplitudes) * layer.loadings.shape[1] for layer in self.layers)
+        return sum(layer.noise_size for layer in self.layers) + self.mode_count
+
+    @property
+    def mode_count(self) -> int:
+        return max((len(layer.modes) for layer in self.layers if layer.modes is not None), default=0)
+
+    @property
+    def modes(self) -> Array:
+        """`(modes, m - modes)`: the weight of each on every field's Brownian motions."""
+        count = self.mode_count
+        parts = [np.zeros((count, x.noise_size)) if x.modes is None else x.modes for x in self.layers]
+        return np.hstack([part.reshape(count, x.noise_size) for part, x in zip(parts, self.layers, strict=True)])
+
+    def with_modes(self, modes: Array | None) -> "Model":
+        """With these `modes` in the place of its own."""
+        layers, first = [], 0
+        for layer in self.layers:
+            part = None
+            if modes is not None and len(modes):
+                part = modes[:, first : first + layer.noise_size].reshape(len(modes), len(layer.amplitudes), -1)
+            layers.append(replace(layer, modes=part))
+            first += layer.noise_size
+        return replace(self, layers=tuple(layers))
+
+    def layers_only(self) -> "Model":
+        """Without modes and tails."""
+        return replace(self.with_modes(None), tails=np.inf)
+
+    @property
+    def mean_factor(self) -> float:
+        """The mean of a shape's random factor."""
+        return 1 / (1 - 2 / self.tails)
 
 
 def radius(shape: Array) -> float:

@@ -24,6 +24,7 @@ class Purpose(IntEnum):
     CHECK = auto()
     STEPS = auto()
     HOLD_OUT = auto()
+    FOLDS = auto()
 
 
 def stream(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:

@@ -20,6 +20,11 @@ class Samples:
     first: int  # The index of the first, among all samples.
     shapes: Array  # (samples, N, d), observation noise included
     paths: Array  # (kept, steps + 1, N, d)
+    factors: Array  # (samples,): on the variance of each one's noise
+
+
+def draw_factors(rng: np.random.Generator, tails: float, count: int) -> Array:
+    return tails / rng.chisquare(tails, count) if np.isfinite(tails) else np.ones(count)
 
 
 def uniform_steps(time: float, steps: int) -> Array:
@@ -48,7 +53,7 @@ def simulate_chunks(
 
 
 def simulate(model: Model, samples: int, steps: int = 100, seed: int = 0, pool: Pool = SERIAL) -> Array:
-    """Shapes `(samples, N, d)` as they would be observed."""
+    """Shapes `(samples, N, d)` with their observation noise, and before any alignment."""
     return np.concatenate([chunk.shapes for chunk in simulate_chunks(model, samples, steps, 0, seed, pool)])
 
 
@@ -62,18 +67,22 @@ def _draw(
     def landmarks(x: Array, count: int) -> Array:
         return x[:, : integrator.n].mT.reshape(size, *model.template.shape)[:count].copy()
 
-    x = integrator.initial(groups, WIDTH)
+    x, factors = integrator.initial(groups, WIDTH), draw_factors(rng, model.tails, size)
     path = np.empty((kept, len(dt) + 1, *model.template.shape))
     path[:, 0] = model.template
     slab = 1 if kept else max(1, _SLAB // (size * integrator.m))
     for k in range(0, len(dt), slab):
         steps = dt[k : k + slab]
-        x = integrator.advance(x, integrator.increments(rng, steps, groups, WIDTH), steps)
+        dW = integrator.increments(rng, steps, groups, WIDTH)
+        if np.isfinite(model.tails):
+            dW *= np.sqrt(factors).reshape(groups, 1, WIDTH)
+        x = integrator.advance(x, dW, steps)
         if kept:
             path[:, k + 1] = landmarks(x, kept)
     integrator.check(x)
     shapes = landmarks(x, count)
-    return Samples(first, shapes + model.observation_sd * rng.standard_normal(shapes.shape), path)
+    sd = model.observation_sd * np.sqrt(factors[:count, None, None])
+    return Samples(first, shapes + sd * rng.standard_normal(shapes.shape), path, factors[:count])
 
 
 def step_error(model: Model, dt: Array) -> float:

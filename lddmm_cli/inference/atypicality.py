@@ -7,8 +7,10 @@ import numpy as np
 from ..core.model import Array, radius
 from ..core.parallel import Purpose, stream
 from ..shapes.alignment import Frame
-from .checks import simulated_moments
-from .linalg import blocks, diagonal, invert, patterns
+from ..shapes.statistics import sample_covariance
+from .endpoints import Endpoints
+from .linalg import blocks, diagonal, invert, mahalanobis, patterns
+from .moments.equations import Moments
 
 
 @dataclass(frozen=True)
@@ -19,33 +21,30 @@ class Atypicality:
     local_departure: Array  # (n, N): the same, given all the other landmarks
 
 
-def atypicality(shapes: Array, simulated: Array, observation_sd: float, frame: Frame, seed: int) -> Atypicality:
+def atypicality(shapes: Array, simulated: Endpoints, frame: Frame, seed: int) -> Atypicality:
     """Rank shapes `(n, N, d)` among `simulated` endpoints, which are observed and aligned as the shapes were.
 
     One half of them fixes the distance and the other is ranked by it, so that the percentile of a shape from
     the model is uniform however rough that distance is.
     """
-    (_, N, d), half = shapes.shape, len(simulated) // 2
-    noise = observation_sd * stream(seed, Purpose.CHECK, 0, 0).standard_normal(simulated.shape)
+    (_, N, d), half = shapes.shape, len(simulated.shapes) // 2
+    observed = simulated.observed(stream(seed, Purpose.CHECK, 0, 0))
     percentile, distance = np.empty((2, len(shapes)))
     departure, local = np.full((2, len(shapes), N), np.nan)
     for present, rows in patterns(shapes.reshape(len(shapes), -1)):
         seen = present[::d]
         part = Frame(frame.method, frame.reference[seen])
-        moments = simulated_moments(part.align(simulated[:half, seen]), observation_sd)
+        quiet = part.align(simulated.shapes[:half, seen])
+        moments = Moments(quiet.mean(0), sample_covariance(quiet) + simulated.error_variance * np.eye(quiet[0].size))
         diagonal(moments.covariance)[:] += 1e-8 * moments.covariance.max() + (1e-9 * radius(moments.mean)) ** 2 + 1e-200
         precision = invert(moments.covariance)[0]
-        gaps = np.concatenate([shapes[rows][:, seen], part.align((simulated + noise)[half:, seen])]) - moments.mean
+        gaps = np.concatenate([shapes[rows][:, seen], part.align(observed[half:, seen])]) - moments.mean
         forces = (gaps.reshape(len(gaps), -1) @ precision).reshape(gaps.shape)
         distance[rows], others = np.split(np.sqrt(np.sum(gaps * forces, axis=(1, 2))), [len(rows)])
         percentile[rows] = 100 * (np.searchsorted(np.sort(others), distance[rows]) + 0.5) / (len(others) + 1)
-        departure[np.ix_(rows, seen)] = _lengths(gaps[: len(rows)], moments.blocks)
-        local[np.ix_(rows, seen)] = _lengths(forces[: len(rows)], blocks(precision, d))
+        departure[np.ix_(rows, seen)] = mahalanobis(gaps[: len(rows)], moments.blocks)
+        local[np.ix_(rows, seen)] = mahalanobis(forces[: len(rows)], blocks(precision, d))
     return Atypicality(percentile, distance, departure, local)
-
-
-def _lengths(vectors: Array, covariances: Array) -> Array:
-    return np.sqrt(np.einsum("nia,iab,nib->ni", vectors, np.linalg.inv(covariances), vectors))
 
 
 def departing(departure: Array, local_departure: Array, count: int = 3) -> list[int]:

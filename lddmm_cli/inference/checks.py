@@ -4,29 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.model import Array, Model
-from ..core.parallel import SERIAL, Pool, Purpose
-from ..core.simulation import simulate_chunks
+from ..core.model import Array
 from ..shapes.statistics import block_errors, sample_covariance
-from .bridges.grid import StepTrials
 from .linalg import diagonal
 from .moments.equations import Moments
 
-SAMPLES = 4000
 _MODES = 3
-
-
-def endpoints(model: Model, seed: int, pool: Pool = SERIAL, trials: StepTrials | None = None) -> Array:
-    """Simulated shapes `(SAMPLES, N, d)` without their observation noise, whose part is known exactly."""
-    steps = (trials or StepTrials(model)).enough(most=160)
-    parts = simulate_chunks(replace(model, observation_sd=0.0), SAMPLES, steps, 0, seed, pool, Purpose.CHECK)
-    return np.concatenate([part.shapes for part in parts])
-
-
-def simulated_moments(simulated: Array, observation_sd: float) -> Moments:
-    covariance = sample_covariance(simulated)
-    diagonal(covariance)[:] += observation_sd**2
-    return Moments(simulated.mean(0), covariance)
 
 
 @dataclass(frozen=True)

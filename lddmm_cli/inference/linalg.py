@@ -34,9 +34,9 @@ def _whiten(H: Array, W: Array) -> None:
     W[..., b, a] = -(W[..., b, b] @ (L @ W[..., a, a]))
 
 
-def require_full_rank(S: Array, present: Mask, rtol: float = 1e-6) -> None:
-    """Refuse exact observations `present` `(..., n)` that the noise S `(..., n, m)` cannot reach."""
-    ranks, needed = np.linalg.matrix_rank(S * present[..., None], rtol=rtol), present.sum(-1)
+def require_full_rank(S: Array, needed: np.ndarray, rtol: float = 1e-6) -> None:
+    """Refuse exact observations of `needed` dimensions, if the noise S `(..., n, m)` reaches fewer of them."""
+    ranks = np.linalg.matrix_rank(S, rtol=rtol)
     if (ranks < needed).any():
         worst = np.argmax(needed - ranks)
         raise InputError(
@@ -65,11 +65,7 @@ def patterns(rows: Array) -> list[tuple[Mask, np.ndarray]]:
     return [(np.frombuffer(key, bool), np.array(indices)) for key, indices in groups.items()]
 
 
-def gaussian_log_density(rows: Array, mean: Array, covariance: Array) -> Array:
-    """The log density of each row `(shapes, n)`, with its missing entries integrated out."""
-    density = np.empty(len(rows))
-    for present, group in patterns(rows):
-        precision, log_det = invert(covariance[np.ix_(present, present)])
-        gap = (rows[group] - mean)[:, present]
-        density[group] = -(np.vecdot(gap @ precision, gap) + log_det + present.sum() * np.log(2 * np.pi)) / 2
-    return density
+def mahalanobis(vectors: Array, covariances: Array) -> Array:
+    """The lengths of vectors `(..., d)`, each under its own covariance `(..., d, d)`. They broadcast."""
+    weighed = (np.linalg.pinv(covariances, hermitian=True) @ vectors[..., None])[..., 0]
+    return np.sqrt(np.abs(np.vecdot(weighed, vectors)))

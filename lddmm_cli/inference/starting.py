@@ -10,7 +10,7 @@ from ..core.integrator import Integrator
 from ..core.model import Array, Layer, Model, radius
 from ..core.simulation import uniform_steps
 from ..shapes.statistics import spread
-from .linalg import gaussian_log_density
+from .linear.density import distances
 from .linear.fit import fit_gaussian
 from .linear.linearised import follow, linearised
 from .parameters.kind import Key
@@ -69,7 +69,7 @@ def rough_model(model: Model, auto: Collection[Key], shapes: Array | None = None
         # The extra variance keeps a model of low rank from being judged by what it cannot reach.
         covariance = linear.covariance + (FLOOR * sd) ** 2 * np.eye(len(linear.mean))
         mean = np.nanmean(shapes, axis=0).ravel()
-        return gaussian_log_density(shapes.reshape(len(shapes), -1), mean, covariance).sum()
+        return distances(shapes.reshape(len(shapes), -1), mean, covariance, model.pose).log_density().sum()
 
     ladder = max(size, sd) * 2 ** np.arange(-5, 1.1, 0.5)
     return max((_sized(model, auto, scale, sd) for scale in ladder), key=likelihood)
@@ -80,6 +80,7 @@ def _sized(model: Model, auto: Collection[Key], scale: float, sd: float) -> Mode
     for index, layer in enumerate(layers):
         if ("scale", index) in auto:
             taken = [np.mean(x.scale) for i, x in enumerate(layers) if i < index or ("scale", i) not in auto]
+            taken = [other for other in taken if other]
             free = scale
             while any(abs(np.log(free / other)) < 0.99 * np.log(LAYER_RATIO) for other in taken):
                 free *= LAYER_RATIO

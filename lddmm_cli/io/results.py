@@ -4,6 +4,7 @@ import io
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
@@ -12,31 +13,47 @@ import numpy as np
 
 from .. import __version__
 from ..core.model import KERNELS, Layer, Model
+from ..core.pose import Pose
 from ..errors import InputError
 from ..inference.atypicality import most_unusual
+from ..inference.left_out.calibration import Calibration
 from ..shapes.alignment import Frame
 from .atomic import check_output, replacing
 from .hdf5 import put, reading_hdf5
 from .landmarks import Landmarks, numbered
 from .memory import require_memory
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def begin_result(file: h5py.File, command: str, config: str, model: Model, frame: Frame | None) -> None:
+def _needed_version(model: Model, calibration: Calibration | None) -> int:
+    """The oldest format that says all of it, so that an older release opens what it would not misread."""
+    pointwise = any(layer.pointwise for layer in model.layers)
+    return 2 if model.pose or model.mode_count or np.isfinite(model.tails) or pointwise or calibration else 1
+
+
+def begin_result(
+    file: h5py.File, command: str, config: str, model: Model, frame: Frame | None, calibration: Calibration | None
+) -> None:
     """Store what every result holds."""
-    file.attrs.update(format_version=FORMAT_VERSION, command=command, version=__version__, config=config)
+    version = _needed_version(model, calibration)
+    file.attrs.update(format_version=version, command=command, version=__version__, config=config)
     group = file.create_group("model")
     put(group, {name: getattr(model, name) for name in ("template", "momentum", "observation_sd", "time")})
     put(group, {"kernel": {"scale": model.kernel_scale}})
     group["kernel"].attrs["type"] = model.kernel
     for index, layer in enumerate(model.layers):
         noise = group.create_group(f"noise/{index}")
-        put(noise, {"amplitudes": layer.amplitudes, "scale": layer.scale, "centres": layer.centres})
+        put(
+            noise,
+            {"amplitudes": layer.amplitudes, "scale": layer.scale, "centres": layer.centres, "modes": layer.modes},
+        )
         noise.attrs.update(type=layer.type, kernel=layer.kernel)
-    if frame:
-        put(file, {"frame": {"reference": frame.reference}})
-        file["frame"].attrs["align"] = frame.method
+    put(file, {"model/tails": model.tails if np.isfinite(model.tails) else None, "calibration": calibration})
+    for path, alignment in ("model/pose", model.pose), ("frame", frame):
+        if alignment:
+            put(file, {path: {"reference": alignment.reference}})
+            file[path].attrs["align"] = alignment.method
 
 
 class ResultFile:
@@ -73,6 +90,9 @@ class ResultFile:
 
     def __getitem__(self, name: str) -> Any:
         return self.head(name, None)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default
 
     def head(self, name: str, rows: int | None) -> Any:
         """At most so many rows of a dataset."""
@@ -124,15 +144,25 @@ class ResultFile:
             layers = tuple(self._layer(f"model/noise/{index}") for index in range(count))
             kernel = KERNELS[KERNELS.index(self.attribute("type", of="model/kernel"))]
             sd, scale, time = (float(self[f"model/{x}"]) for x in ("observation_sd", "kernel/scale", "time"))
-            return Model(self["model/template"], self["model/momentum"], layers, sd, kernel, scale, time)
+            pose = Pose(*self._alignment("model/pose")) if "model/pose" in self else None
+            tails = float(self.get("model/tails", np.inf))
+            return Model(self["model/template"], self["model/momentum"], layers, sd, kernel, scale, time, pose, tails)
 
     def _layer(self, at: str) -> Layer:
-        centres = self[f"{at}/centres"] if f"{at}/centres" in self else None
+        centres, modes = self.get(f"{at}/centres"), self.get(f"{at}/modes")
         kernel = KERNELS[KERNELS.index(self.attribute("kernel", of=at))]
-        return Layer(self[f"{at}/amplitudes"], self[f"{at}/scale"], kernel, centres)
+        return Layer(self[f"{at}/amplitudes"], self[f"{at}/scale"], kernel, centres, modes)
+
+    def _alignment(self, at: str) -> tuple[str, np.ndarray]:
+        return self.attribute("align", of=at), self[f"{at}/reference"]
 
     def frame(self) -> Frame | None:
-        return Frame(self.attribute("align", of="frame"), self["frame/reference"]) if "frame" in self else None
+        return Frame(*self._alignment("frame")) if "frame" in self else None
+
+    def calibration(self) -> Calibration | None:
+        if "calibration" not in self:
+            return None
+        return Calibration(*(self[f"calibration/{field.name}"] for field in fields(Calibration)))
 
     def landmarks(self, most: int | None = None) -> Landmarks:
         """The shapes that were simulated, or else those that were read."""
@@ -145,8 +175,7 @@ class ResultFile:
 
     def named(self, shapes: np.ndarray, names: list[str]) -> Landmarks:
         """Other shapes with this result's landmarks."""
-        labels = self["landmarks"] if "landmarks" in self else None
-        return Landmarks(shapes, names, labels, self.attribute("coordinate_system"))
+        return Landmarks(shapes, names, self.get("landmarks"), self.attribute("coordinate_system"))
 
 
 @contextmanager

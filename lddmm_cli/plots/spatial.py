@@ -106,7 +106,7 @@ def model(view: View, scene: Scene) -> str:
         factor = _round(2 * _room(scene) / np.linalg.norm(momentum, axis=1).max())
         view.arrows(template, factor * momentum, BLUE, f"momentum{_times(factor)}")
     _noise(view, scene)
-    return "Noise model"
+    return f"Noise model, beside its {scene.model.mode_count} modes" if scene.model.mode_count else "Noise model"
 
 
 def samples(view: View, scene: Scene) -> str:
@@ -125,8 +125,8 @@ def density(view: View, scene: Scene) -> str:
 
 def covariances(view: View, scene: Scene) -> str:
     sds = _observed(view, scene)
-    at = "predicted" if "predicted" in scene else "check/model"
-    source = "moment equations" if "predicted" in scene else "model"
+    solved = "predicted" in scene and not scene.model.mode_count
+    at, source = ("predicted", "moment equations") if solved else ("check/model", "model")
     view.ellipses(scene[f"{at}/mean"], sds**2 * scene[f"{at}/landmark_covariance"], RED, f"{source}, {sds:g} sd")
     return "Predicted and observed landmark covariances"
 

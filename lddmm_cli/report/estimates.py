@@ -8,6 +8,7 @@ from ..core.model import Array, Layer, Model
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..inference.parameters.vector import keys
+from ..inference.sight import Sight
 from ..io.landmarks import listing, numbered
 from ..io.results import ResultFile
 from .summary import Rows
@@ -35,9 +36,35 @@ def model_rows(result: ResultFile) -> Rows:
         rows.append(("momentum", f"up to {np.abs(model.momentum).max():.3g}; {kernel}"))
     if result.attribute("at_floor"):
         sd = f"{model.observation_sd:.4g}, held at its floor"
+    elif OBSERVATION_SD in errors and any(layer.pointwise for layer in model.layers):
+        sd = f"{model.observation_sd:.3g}; the data cannot tell it from the layer of scale 0"
     else:
         sd = _value(model.observation_sd, errors.get(OBSERVATION_SD), OBSERVATION_SD.path in auto)
-    return [*rows, ("observation_sd", sd), *_undetermined(model, errors, result.landmark_names())]
+    return [
+        *rows,
+        ("observation_sd", sd),
+        *_parts(result, model),
+        *_undetermined(model, errors, result.landmark_names()),
+    ]
+
+
+def _parts(result: ResultFile, model: Model) -> Rows:
+    rows: Rows = []
+    if model.mode_count:
+        rows.append(("modes", f"{model.mode_count}, learned from the shapes"))
+    if np.isfinite(model.tails):
+        rows.append(
+            (
+                "tails",
+                f"{model.tails:.{0 if model.tails >= 10 else 1}f} degrees of freedom (few: some shapes vary far more than others)",
+            )
+        )
+    if model.pose:
+        seen = f"{Sight.whole(model).dimensions} of {model.template.size}"
+        rows.append(("pose", f"integrated out ({model.pose.method}), which leaves {seen} dimensions"))
+    if "calibration" in result:
+        rows.append(("calibrated", f"on {result.shape('calibration/fold')[0]} shapes, each left out in its turn"))
+    return rows
 
 
 def _layer(layer: Layer, index: int, auto: list[str], errors: Mapping[Key, Array]) -> str:

@@ -11,6 +11,9 @@ from ..io.results import ResultFile
 from .estimates import model_rows
 from .summary import Rows, Summary
 
+_RIVALS = {"blend baseline": "blend", "PPCA baseline": "ppca", "linearised": "linearised"}
+_TRIFLE = 0.1  # Nats a shape: the accuracy to which likelihoods are checked
+
 
 def summarise(result: ResultFile) -> Summary:
     n, N, d = result.shape("shapes" if result.command == "simulate" else "data/shapes")
@@ -49,6 +52,9 @@ def _scores(result: ResultFile) -> Rows:
         sample += f"; {topped} shape{'' if topped == 1 else 's'} got more, up to {bridges.max()}"
     error = np.linalg.norm(result["log_likelihood_se"]) / len(ess)
     likelihood = f"{result['log_likelihood'].mean():.2f} nats a shape (Monte Carlo error {error:.2g})"
+    fitted = np.sum(~result["data/held_out"] if "data/held_out" in result else result.get("data/fitted", 0))
+    if fitted and result.model().mode_count:
+        likelihood += f"; {fitted} were fitted, and the modes flatter those"
     return [("log-likelihood", likelihood), ("effective sample", sample)]
 
 
@@ -61,12 +67,30 @@ def _mean_and_error(values: Array) -> str:
 def _held_out(result: ResultFile) -> Rows:
     if not (held := result["data/held_out"]).any():
         return []
-    model, baseline = result["log_likelihood"][held], result["ppca/log_likelihood"][held]
-    ppca = f"{_mean_and_error(baseline)} at rank {result['ppca/rank']}"
+    model = result["log_likelihood"][held]
+    rows = [("held out", f"{_mean_and_error(model)} nats a shape, on {len(model)} shapes that the fit did not see")]
+    for label, path in _RIVALS.items():
+        if path in result:
+            rival = result[f"{path}/log_likelihood"][held]
+            rank = f" at rank {result['ppca/rank']}" if path == "ppca" else ""
+            rows.append((label, f"{_mean_and_error(rival)}{rank}; the model gains {_mean_and_error(model - rival)}"))
+    if "blend" not in result:
+        return rows
+    blend, linear = (model - result[f"{path}/log_likelihood"][held] for path in ("blend", "linearised"))
+    against_blend = ("is no better than", "beats", "LOSES to")[_direction(blend)]
+    nonlinearity = ("gains nothing over", "beats", "LOSES to")[_direction(linear)]
     return [
-        ("held out", f"{_mean_and_error(model)} nats a shape, on {len(model)} shapes that the fit did not see"),
-        ("PPCA baseline", f"{ppca}; the model gains {_mean_and_error(model - baseline)}"),
+        *rows,
+        ("noise floor", f"{result['noise_floor']:.3g}, for the model and its rivals alike"),
+        ("verdict", f"on these data the model {against_blend} the blend, the best linear rival"),
+        ("", f"the nonlinear fit {nonlinearity} its own linearisation"),
     ]
+
+
+def _direction(gains: Array) -> int:
+    """1 or -1 if the mean is two standard errors from zero, and large enough to matter; else 0."""
+    error = gains.std(ddof=1) / np.sqrt(len(gains)) if len(gains) > 1 else np.inf
+    return int(np.sign(gains.mean())) if abs(gains.mean()) > max(2 * error, _TRIFLE) else 0
 
 
 def _matching(result: ResultFile) -> Rows:

@@ -7,10 +7,15 @@ data:
 
 model:
   template: mean
-  noise:                    # a local layer and a broad one; oriented noise turns with the data
+  pose: integrated          # the noise need not explain what the alignment removed
+  noise:                    # a local layer, a broad one, and each landmark's own; oriented noise turns with the data
     - {type: lagrangian, kernel: gaussian, scale: auto, oriented: true}
     - {type: lagrangian, kernel: gaussian, scale: auto, oriented: true}
+    - {type: lagrangian, scale: 0, oriented: true}
+  modes: auto               # ways of varying that are learned from the shapes; a number caps them
+  tails: auto               # some specimens vary more than others
+  calibrate: true           # percentiles and regions follow how shapes fared when left out
   observation_sd: auto      # the digitising error, in the data's units, if you know it
 
 fit_em:
-  holdout: 0                # a share such as 0.2 is kept out of the fit, and scored beside a PPCA baseline
+  holdout: 0                # a share such as 0.2 is kept out of the fit, and scored beside linear models

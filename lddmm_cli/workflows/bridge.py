@@ -10,11 +10,12 @@ from ..inference.atypicality import atypicality
 from ..inference.bridges.grid import StepTrials, bridge_steps
 from ..inference.bridges.scores import score_chunks
 from ..inference.bridges.tally import Scores
-from ..inference.checks import endpoints
+from ..inference.endpoints import endpoints
+from ..inference.left_out.calibration import Calibration, judge
 from ..io.hdf5 import put
 from ..io.landmarks import Landmarks
 from ..io.results import ResultFile
-from .cautions import warn_of_coarse_steps, warn_of_collapse
+from .cautions import warn_of_coarse_steps, warn_of_collapse, warn_of_units
 from .inputs.build import FROM_FILES, Given
 from .inputs.dataset import bridge_ends
 from .inputs.problem import matched
@@ -26,29 +27,36 @@ _STREAMED = {"paths": "paths", "predicted": "guide/predicted", "guiding_term": "
 def run_bridge(config: Config, run: Run, given: Given = FROM_FILES) -> ResultFile:
     section = config.settings.bridge
     with working("bridge", config, run, given) as job:
-        model, data = _ends(job)
+        model, calibration, data = _ends(job)
         trials, frame = StepTrials(model), job.problem.frame
         assert frame
         simulated = endpoints(model, job.seed, job.pool, trials)
-        with job.writing(model, data, simulated) as file:
+        other_units = warn_of_units(data.shapes, simulated.shapes)
+        with job.writing(model, data, simulated, calibration) as file:
             scores = _score_into(file, job, model, data)
-            unusual = atypicality(data.shapes, simulated, model.observation_sd, frame, job.seed)
+            unusual = atypicality(data.shapes, simulated, frame, job.seed)
+            if calibration:
+                verdict = judge(calibration, model, frame, data.shapes)
+                scores, unusual = verdict.of_scores(scores), verdict.of_atypicality(unusual)
+                put(file, {"data/fitted": verdict.fitted})
+            put(file, {x.name: getattr(scores, x.name) for x in fields(scores) if x.name not in _STREAMED})
             put(file, {"atypicality": unusual, "times": [0, *bridge_steps(model.time, section.steps).cumsum()]})
             file.attrs.update(scheme=section.scheme, bridges=section.bridges)
 
             warn_of_coarse_steps(trials.error(section.steps), section.steps, "bridge.steps")
             other_scheme = "" if section.scheme == "filtered" else ", or use bridge.scheme: filtered"
-            warn_of_collapse(scores, data.names, f"bridge.max_bridges{other_scheme}")
+            remedy = f"Raise model.observation_sd, or bridge.max_bridges{other_scheme}"
+            warn_of_collapse(scores, data.names, "Check the units first" if other_units else remedy)
         return job.result()
 
 
-def _ends(job: Job) -> tuple[Model, Landmarks]:
-    """The model, which starts at `bridge.source` if one is named, and the shapes to bridge to."""
+def _ends(job: Job) -> tuple[Model, Calibration | None, Landmarks]:
+    """The model, which starts at `bridge.source` if one is named, its calibration, and the shapes to bridge to."""
     source, targets = bridge_ends(job.config.settings.bridge, job.data)
     if source is None:
-        return job.problem.start(), targets
-    model = replace(replace(job.problem, match=False).start(), template=source)
-    return matched(model, targets.shapes) if job.problem.match else model, targets
+        return *job.problem.whole(job.seed, job.pool), targets
+    model = replace(replace(job.problem, match=False).whole(job.seed, job.pool)[0], template=source)
+    return matched(model, targets.shapes) if job.problem.match else model, None, targets
 
 
 def _score_into(file: h5py.File, job: Job, model: Model, data: Landmarks) -> Scores:
@@ -62,6 +70,4 @@ def _score_into(file: h5py.File, job: Job, model: Model, data: Landmarks) -> Sco
                 dataset[done : done + len(values)] = values
         done += len(part.ess)
         parts.append(replace(part, **dict.fromkeys(_STREAMED, part.ess[:0])))
-    scores = Scores.join(parts)
-    put(file, {x.name: getattr(scores, x.name) for x in fields(scores) if x.name not in _STREAMED})
-    return scores
+    return Scores.join(parts)

@@ -4,17 +4,30 @@ from collections.abc import Collection
 
 import numpy as np
 
+from ..core.model import Array, Model, radius
+from ..core.pose import Pose
 from ..inference.bridges.tally import Scores
 from ..inference.checks import ModelCheck
+from ..inference.left_out.learn import FEWEST_SHAPES, Lessons
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
 from ..io.landmarks import listing
 from ..notices import warn
+from ..shapes.screening import subspace
 
 _COARSE = 0.4  # A step error of this share of the spread adds a sixth to the shapes' variance.
 _THIN_E_STEP = 1.5  # Effective bridges: below it, one bridge has nearly all of a shape's weight.
 _TYPICAL_RATIO, _EXTREME_RATIO = 2, 5  # How far off the median landmark's variance may be, and a tenth of them
 _CLOSURE_BLOCKS, _CLOSURE_MEAN = 0.1, 0.25  # Beyond the sampling error of the simulation, and of most studies
+_FEW_SHAPES = 20  # With fewer, none is expected beyond percentile 95.
+_OTHER_SIZE = 1.5  # Times the model's: beyond the usual range of sizes within a study.
+_UNITS = {
+    10: "cm and mm",
+    100: "m and cm",
+    1000: "m and mm, or mm and microns",
+    2.54: "inches and cm",
+    25.4: "inches and mm",
+}
 
 
 def warn_of_confounding(estimated: Collection[Key]) -> None:
@@ -41,11 +54,14 @@ def warn_of_thin_e_step(ess: float) -> None:
         )
 
 
-def warn_of_floor(floor: float) -> None:
-    warn(
-        f"observation_sd is held at a floor of {floor:.3g}, below which bridges collapse: it is a bound, not an "
-        "estimate. If you know the digitising error, give it in model.observation_sd"
-    )
+def warn_of_floor(model: Model) -> None:
+    """Unless a layer of scale 0 has taken the error's place, which a fit cannot tell from it."""
+    floor = model.observation_sd
+    if not any(x.pointwise and model.time * np.sum(x.amplitudes**2) / x.noise_size > floor**2 for x in model.layers):
+        warn(
+            f"observation_sd is held at a floor of {floor:.3g}, below which bridges collapse: it is a bound, not an "
+            "estimate. If you know the digitising error, give it in model.observation_sd"
+        )
 
 
 def warn_of_misfit(check: ModelCheck) -> None:
@@ -62,7 +78,7 @@ def warn_of_collapse(scores: Scores, names: list[str], remedy: str) -> None:
         warn(
             f"the bridges to {collapsed.sum()} of {len(names)} shapes collapsed onto a few "
             f"({listing(np.array(names)[collapsed])}). Their log-likelihoods are probably too low, "
-            f"and their standard errors too small. Raise model.observation_sd, or {remedy}"
+            f"and their standard errors too small. {remedy}"
         )
 
 
@@ -72,3 +88,46 @@ def warn_of_closure(covariance_error: float, mean_error: float) -> None:
             "the moment equations and a simulation of the fitted model part ways, so the closure does not hold "
             "at this much noise. Trust the simulation, and refine the fit with fit-em"
         )
+
+
+def warn_of_few_shapes(count: int, lessons: Lessons) -> None:
+    if count >= _FEW_SHAPES:
+        return
+    skipped = ""
+    if lessons and count < FEWEST_SHAPES:
+        skipped = f" Modes, tails and calibration take {FEWEST_SHAPES} or more, and were not learned."
+    warn(
+        f"{count} shapes are too few to trust the noise model, its standard errors, percentiles beyond "
+        f"{100 * count / (count + 1):.0f} or the regions of missing landmarks, even if the fit converges. "
+        f"The template is their mean shape still.{skipped} Add shapes: {_FEW_SHAPES} or more"
+    )
+
+
+def warn_of_subspace(shapes: Array, method: str) -> None:
+    removed = Pose(method, np.nanmean(shapes, axis=0)).directions.shape[1] if method != "none" else 0
+    if found := subspace(shapes, removed):
+        warn(
+            "the shapes vary in only {} of their {} directions, as smoothed or slid outlines do. Any model's "
+            "likelihood can then be raised at will by lowering its noise: compare models only at one "
+            "model.observation_sd".format(*found)
+        )
+
+
+def warn_of_units(shapes: Array, simulated: Array) -> bool:
+    """Whether the shapes' size is far from that of the `simulated` ones."""
+    mean, sizes = simulated.mean(0), np.sqrt(simulated.var(1).sum(1))
+    seen = [shape for shape in shapes[:: -(-len(shapes) // 200)] if np.sum(~np.isnan(shape[:, 0])) > 1]
+    if not seen or not radius(mean):
+        return False
+    ratio = float(np.median([radius(shape) / (radius(mean + 0 * shape) or np.inf) for shape in seen]))
+    low, high = np.percentile(sizes / radius(mean), [0.1, 99.9])
+    if not ratio or min(low, 1 / _OTHER_SIZE) < ratio < max(high, _OTHER_SIZE):
+        return False
+    times = max(ratio, 1 / ratio)
+    nearest = min(_UNITS, key=lambda factor: abs(np.log(times / factor)))
+    example = f", such as {_UNITS[nearest]}" if abs(np.log(times / nearest)) < np.log(_OTHER_SIZE) / 2 else ""
+    warn(
+        f"the shapes are {times:.3g} times {'larger' if ratio > 1 else 'smaller'} than the model's. Are they in other "
+        f"units{example}? Convert them, or if size does not matter, fit and score with data.align: similarity"
+    )
+    return True

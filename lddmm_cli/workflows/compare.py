@@ -48,6 +48,11 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
     for result in a, b:
         result.require(["bridge", "fit-em"], "compare")
     both, (one, other) = f"{a.name} and {b.name}", (a.landmarks(), b.landmarks())
+    if (space := _space(a)) != _space(b):
+        raise InputError(
+            f"the log-likelihoods of {a.name} are densities of {space}, and those of {b.name} of {_space(b)}, so they "
+            "do not compare. Give both the same model.pose and data.align"
+        )
     if strangers := sorted(set(one.names) ^ set(other.names)):
         raise InputError(f"{both} are on different data: only one has {listing(strangers)}")
     place = {name: row for row, name in enumerate(other.names)}
@@ -57,7 +62,8 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"{both} are on different data: their landmarks differ")
 
     held = [r["data/held_out"] if "data/held_out" in r else np.ones(len(x), bool) for r in (a, b)]
-    unseen = held[0] & held[1][order]
+    fitted = [r.get("data/fitted", np.zeros(len(x), bool)) for r in (a, b)]
+    unseen = held[0] & held[1][order] & ~fitted[0] & ~fitted[1][order]
     if all("data/held_out" in r for r in (a, b)) and (held[0] != held[1][order]).any():
         raise InputError(f"{both} held out different shapes. Fit both with the same seed and fit_em.holdout")
     tolerance = 1e-8 * np.nanmax(np.abs(x - np.nanmean(x, axis=(0, 1))))
@@ -75,3 +81,8 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
         warn("these shapes were fitted, which favours the model with more parameters. Set fit_em.holdout")
     rows = np.flatnonzero(unseen) if unseen.any() else np.arange(len(x))
     return rows, order[rows]
+
+
+def _space(result: ResultFile) -> str:
+    pose = result.model().pose
+    return f"what is left once pose ({pose.method}) is removed" if pose else "all the coordinates"

@@ -21,6 +21,9 @@ _SCORES = {
     "distance": "atypicality/distance",
     "held_out": "data/held_out",
     "ppca_log_likelihood": "ppca/log_likelihood",
+    "blend_log_likelihood": "blend/log_likelihood",
+    "linearised_log_likelihood": "linearised/log_likelihood",
+    "fitted": "data/fitted",
 }
 
 

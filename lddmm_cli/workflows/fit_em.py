@@ -3,18 +3,17 @@
 from typing import Any
 
 from ..config.loader import Config
-from ..inference.bridges.grid import StepTrials
 from ..inference.bridges.scores import BridgeOptions, score
-from ..inference.checks import check_model, endpoints, simulated_moments
 from ..inference.em.fit import EMFit, EMOptions, fit_em
 from ..inference.em.state import EMState
-from ..inference.linear.ppca import ppca_scores
+from ..inference.linear.baselines import Baselines, linearised_scores
+from ..inference.parameters.lengths import OBSERVATION_SD
 from ..io.hdf5 import put
 from ..io.results import ResultFile
-from .cautions import warn_of_coarse_steps, warn_of_collapse, warn_of_confounding, warn_of_thin_e_step
-from .fits import review, writing_fit
+from .cautions import warn_of_coarse_steps, warn_of_collapse, warn_of_thin_e_step
+from .fits import Outcome, conclude, preview, review, writing_fit
 from .inputs.build import FROM_FILES, Given
-from .job import Run, working
+from .job import Job, Run, working
 
 _TOP_UP = 8  # A shape whose effective sample is small may get this many times the bridges.
 
@@ -23,30 +22,41 @@ def run_fit_em(config: Config, run: Run, given: Given = FROM_FILES) -> ResultFil
     section = config.settings.fit_em
     with working("fit-em", config, run, given) as job, job.checkpointing(EMState) as (state, save):
         problem, data = job.problem, job.data
-        training = data.shapes[~problem.held_out]
         estimated = problem.estimated(section.estimate, ["template", "amplitudes"])
-        warn_of_confounding(estimated)
+        preview(job, estimated)
         start = problem.start(estimated, section.amplitude_prior)
-        fit = fit_em(start, training, estimated, section, job.seed, job.pool, state, save)
+        fit = fit_em(start, job.training, estimated, section, job.seed, job.pool, state, save)
+        outcome = conclude(job, fit, section.amplitude_prior)
 
-        bridges, trials = section.score_bridges, StepTrials(fit.model)
+        bridges = section.score_bridges
         scoring = BridgeOptions(bridges=bridges, steps=fit.steps, paths=0, max_bridges=_TOP_UP * bridges)
-        scores = score(fit.model, data.shapes, scoring, job.seed, job.pool)
-        simulated = endpoints(fit.model, job.seed, job.pool, trials)
-        check = check_model(simulated_moments(simulated, fit.model.observation_sd), training)
-        warn_of_coarse_steps(trials.error(fit.steps), fit.steps, "fit_em.steps")
+        scores = score(outcome.model, data.shapes, scoring, job.seed, job.pool)
+        warn_of_coarse_steps(outcome.trials.error(fit.steps), fit.steps, "fit_em.steps")
         warn_of_thin_e_step(fit.trace["ess"][-1])
-        review(fit, check, _remedy(fit, section))
-        warn_of_collapse(scores, data.names, "fit_em.score_bridges")
+        review(fit, outcome, _remedy(fit, section))
+        warn_of_collapse(scores, data.names, "Raise model.observation_sd, or fit_em.score_bridges")
 
-        with writing_fit(job, fit, check, simulated) as file:
+        with writing_fit(job, fit, outcome) as file:
             put(file, {x: getattr(scores, x) for x in ("log_likelihood", "log_likelihood_se", "ess", "bridges")})
             put(file, {"trace": _parameter_trace(fit), "data/held_out": problem.held_out})
             file.attrs["bridges"] = bridges
             if problem.held_out.any():
-                baseline, rank = ppca_scores(training, data.shapes)
-                put(file, {"ppca": {"log_likelihood": baseline, "rank": rank}})
+                put(file, _rivals(job, fit, outcome))
         return job.result()
+
+
+def _rivals(job: Job, fit: EMFit, outcome: Outcome) -> dict[str, Any]:
+    """Every shape's log-likelihood under the linear models. None may be narrower than this one was allowed to be."""
+    model, shapes = outcome.model, job.data.shapes
+    floor = fit.floor if OBSERVATION_SD in fit.standard_errors else model.observation_sd
+    baselines = Baselines(job.training, model.pose, floor)
+    ppca, rank = baselines.ppca(shapes, job.pool)
+    return {
+        "noise_floor": floor,
+        "ppca": {"log_likelihood": ppca, "rank": rank},
+        "blend/log_likelihood": baselines.blend(shapes, job.pool),
+        "linearised/log_likelihood": linearised_scores(model, outcome.check.model.mean, shapes),
+    }
 
 
 def _parameter_trace(fit: EMFit) -> dict[str, Any]:

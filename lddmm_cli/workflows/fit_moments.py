@@ -1,14 +1,15 @@
 """Fit a model to the landmarks' means and covariances, and check its equations against a simulation."""
 
 from ..config.loader import Config
-from ..inference.checks import check_model, closure_error, endpoints, simulated_moments
+from ..inference.checks import closure_error
+from ..inference.endpoints import endpoints
 from ..inference.moments.equations import mean_path
 from ..inference.moments.fit import fit_moments
 from ..inference.moments.search import MomentState
 from ..io.hdf5 import put
 from ..io.results import ResultFile
-from .cautions import warn_of_closure, warn_of_confounding
-from .fits import review, writing_fit
+from .cautions import warn_of_closure
+from .fits import conclude, preview, review, writing_fit
 from .inputs.build import FROM_FILES, Given
 from .job import Run, working
 
@@ -19,18 +20,18 @@ def run_fit_moments(config: Config, run: Run, given: Given = FROM_FILES) -> Resu
     section = config.settings.fit_moments
     with working("fit-moments", config, run, given) as job, job.checkpointing(MomentState) as (state, save):
         estimated = job.problem.estimated(section.estimate, ["amplitudes"])
-        warn_of_confounding(estimated)
+        preview(job, estimated)
         start = job.problem.start(estimated, section.amplitude_prior)
         fit = fit_moments(start, job.data.shapes, estimated, section, job.seed, job.pool, state, save)
+        outcome = conclude(job, fit, section.amplitude_prior)
 
-        simulated = endpoints(fit.model, job.seed, job.pool)
-        moments = simulated_moments(simulated, fit.model.observation_sd)
-        check = check_model(moments, job.data.shapes)
-        covariance_error, mean_error = closure_error(fit.predicted, moments)
-        review(fit, check, "Raise fit_moments.max_iterations")
+        # The equations know only the layers that they were fitted with.
+        layers = endpoints(fit.model, job.seed, job.pool) if job.problem.lessons.reweighs else outcome.simulated
+        covariance_error, mean_error = closure_error(fit.predicted, layers.moments().without(fit.model.pose))
+        review(fit, outcome, "Raise fit_moments.max_iterations")
         warn_of_closure(covariance_error, mean_error)
 
-        with writing_fit(job, fit, check, simulated) as file:
+        with writing_fit(job, fit, outcome) as file:
             path = mean_path(fit.model, max(2 * fit.steps, _FEWEST_PATH_STEPS))
             predicted = {"mean": fit.predicted.mean, "landmark_covariance": fit.predicted.blocks, "mean_path": path}
             closure = {"covariance_error": covariance_error, "mean_error": mean_error}

@@ -1,33 +1,81 @@
-"""What both fits do once the optimiser has stopped."""
+"""What both fits do before the optimiser starts, and once it has stopped."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import h5py
+import numpy as np
 
-from ..core.model import Array
-from ..inference.checks import ModelCheck
+from ..core.model import Array, Model
+from ..inference.bridges.grid import StepTrials
+from ..inference.checks import ModelCheck, check_model
 from ..inference.em.fit import EMFit
+from ..inference.endpoints import Endpoints, endpoints
+from ..inference.left_out.calibration import Calibration
+from ..inference.left_out.learn import learn
 from ..inference.moments.fit import MomentFit
+from ..inference.parameters.kind import Key
+from ..inference.parameters.lengths import OBSERVATION_SD
+from ..inference.parameters.start import TEMPLATE
+from ..inference.parameters.vector import AT_BOUND
 from ..io.hdf5 import put
 from ..notices import warn
-from .cautions import warn_of_floor, warn_of_misfit
+from .cautions import warn_of_confounding, warn_of_few_shapes, warn_of_floor, warn_of_misfit, warn_of_subspace
 from .job import Job
 
 
-def review(fit: EMFit | MomentFit, check: ModelCheck, remedy: str) -> None:
+@dataclass(frozen=True)
+class Outcome:
+    """A fit's layers, with what leaving shapes out adds to them, and a check of the whole."""
+
+    model: Model
+    calibration: Calibration | None
+    standard_errors: dict[Key, Array]
+    at_floor: bool
+    simulated: Endpoints
+    check: ModelCheck
+    trials: StepTrials
+
+
+def preview(job: Job, estimated: Collection[Key]) -> None:
+    assert job.problem.frame
+    warn_of_confounding(estimated)
+    warn_of_few_shapes(len(job.training), job.problem.lessons)
+    warn_of_subspace(job.training, job.problem.frame.method)
+
+
+def conclude(job: Job, fit: EMFit | MomentFit, prior_sd: float | None) -> Outcome:
+    estimated, lessons = list(fit.standard_errors), job.problem.lessons
+    model, calibration = learn(fit.model, job.training, estimated, lessons, prior_sd, fit.floor, job.seed, job.pool)
+    errors = {key: error * _growth(key, fit.model, model) for key, error in fit.standard_errors.items()}
+    at_floor = OBSERVATION_SD in estimated and np.log(model.observation_sd / fit.floor) < AT_BOUND
+    trials = StepTrials(model)
+    simulated = endpoints(model, job.seed, job.pool, trials)
+    check = check_model(simulated.moments(), job.training)
+    return Outcome(model, calibration, errors, bool(at_floor), simulated, check, trials)
+
+
+def _growth(key: Key, before: Model, after: Model) -> float:
+    """A size that was weighed again keeps its relative error."""
+    if key == TEMPLATE or np.array_equal(key.value(before), key.value(after)):
+        return 1.0
+    return float(np.linalg.norm(key.value(after)) / np.linalg.norm(key.value(before)))
+
+
+def review(fit: EMFit | MomentFit, outcome: Outcome, remedy: str) -> None:
     if not fit.converged:
         warn(f"the fit did not converge in {len(next(iter(fit.trace.values())))} iterations. {remedy}")
-    if fit.at_floor:
-        warn_of_floor(fit.model.observation_sd)
-    warn_of_misfit(check)
+    if outcome.at_floor:
+        warn_of_floor(outcome.model)
+    warn_of_misfit(outcome.check)
 
 
 @contextmanager
-def writing_fit(job: Job, fit: EMFit | MomentFit, check: ModelCheck, simulated: Array) -> Iterator[h5py.File]:
-    with job.writing(fit.model, job.data, simulated) as file:
-        errors = {key.path: error for key, error in fit.standard_errors.items()}
-        put(file, {"trace": fit.trace, "standard_error": errors, "check": check})
-        file.attrs.update(converged=fit.converged, steps=fit.steps, at_floor=fit.at_floor)
+def writing_fit(job: Job, fit: EMFit | MomentFit, outcome: Outcome) -> Iterator[h5py.File]:
+    with job.writing(outcome.model, job.data, outcome.simulated, outcome.calibration) as file:
+        errors = {key.path: error for key, error in outcome.standard_errors.items()}
+        put(file, {"trace": fit.trace, "standard_error": errors, "check": outcome.check})
+        file.attrs.update(converged=fit.converged, steps=fit.steps, at_floor=outcome.at_floor)
         file["trace"].attrs["converged"] = fit.converged
         yield file

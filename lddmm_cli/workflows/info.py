@@ -52,7 +52,9 @@ def _model(model: Model, auto: frozenset[Key] = frozenset()) -> Facts:
     ]
     sd = "auto" if OBSERVATION_SD in auto else model.observation_sd
     N, d = model.template.shape
-    return {"landmarks": N, "dimension": d, "momentum": model.moving, "noise": noise, "observation_sd": sd}
+    facts = {"landmarks": N, "dimension": d, "momentum": model.moving, "noise": noise, "observation_sd": sd}
+    tails = model.tails if np.isfinite(model.tails) else None
+    return facts | {"pose": "integrated" if model.pose else "kept", "modes": model.mode_count or None, "tails": tails}
 
 
 def run_info(path: Path, overrides: Sequence[str] = ()) -> Facts:
@@ -81,6 +83,7 @@ def _config(path: Path, overrides: Sequence[str]) -> Facts:
             unable[command] = str(error)
     facts = {"kind": "config", **(_shapes(problem.data) if problem.data else {}), **_model(problem.model, problem.auto)}
     auto = sorted(key.path for key in problem.auto)
+    auto += ["modes"] * bool(problem.lessons.modes) + ["tails"] * (problem.lessons.tails is None)
     return facts | {"align": config.settings.data.align, "auto": auto, "can_run": able, "cannot_run": unable}
 
 

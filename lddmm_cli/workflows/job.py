@@ -16,6 +16,8 @@ from ..config.loader import Config
 from ..core.model import Array, Model
 from ..core.parallel import Pool, Progress
 from ..errors import ComputationError
+from ..inference.endpoints import Endpoints
+from ..inference.left_out.calibration import Calibration
 from ..io.atomic import check_output, claiming
 from ..io.checkpoint import Checkpoint
 from ..io.hdf5 import put, writing_hdf5
@@ -62,6 +64,10 @@ class Job:
         assert self.problem.data
         return self.problem.data
 
+    @property
+    def training(self) -> Array:
+        return self.data.shapes[~self.problem.held_out]
+
     @contextmanager
     def checkpointing(self, kind: type) -> Iterator[tuple[Any, Callable[[Any], None]]]:
         """The state of this `kind` to go on from, if any, and how to save a later one. Success removes it."""
@@ -81,18 +87,24 @@ class Job:
         return {"config": config, "data": digest.hexdigest(), "slddmm version": __version__}
 
     @contextmanager
-    def writing(self, model: Model, data: Landmarks | None, simulated: Array | None = None) -> Iterator[h5py.File]:
+    def writing(
+        self,
+        model: Model,
+        data: Landmarks | None,
+        simulated: Endpoints | None = None,
+        calibration: Calibration | None = None,
+    ) -> Iterator[h5py.File]:
         """The result, with all in it that is not this job's own. The warnings go in last."""
         problem = self.problem
         with writing_hdf5(self._place) as file:
-            begin_result(file, self.command, self.config.resolved(), model, problem.frame)
+            begin_result(file, self.command, self.config.resolved(), model, problem.frame, calibration)
             file.attrs["auto"] = " ".join(sorted(key.path for key in problem.auto))
             if data:
                 put(file, {"data": {"shapes": data.shapes, "names": data.names}})
             if problem.template.coordinate_system:
                 file.attrs["coordinate_system"] = problem.template.coordinate_system
             put(file, {"landmarks": problem.template.labels})
-            put(file, {"simulated": None if simulated is None else simulated[:KEPT_SIMULATED]})
+            put(file, {"simulated": simulated.shapes[:KEPT_SIMULATED] if simulated else None})
             yield file
             put(file, {"warnings": self.warnings})
 

@@ -3,7 +3,8 @@
 from ..config.schema import FitMoments, Settings, Simulate
 from ..core.model import Model
 from ..core.simulation import chunk_size
-from ..inference.checks import SAMPLES
+from ..inference.endpoints import SAMPLES
+from ..inference.left_out.folds import FOLDS
 from ..inference.moments.fit import uses_between
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..io.memory import require_memory
@@ -33,6 +34,8 @@ def check_size(command: str, settings: Settings, problem: Problem, jobs: int) ->
         memory = _moment_fit(model, moving or "momentum" in (fit.estimate or ()), between, fit, jobs)
     if problem.auto - {OBSERVATION_SD} or (problem.auto and shapes) or problem.match:
         memory = max(memory, _gaussian_fit(model, moving))
+    if problem.lessons:
+        memory = max(memory, _leaving_out(model, moving, jobs))
     remedy = "Lower --jobs, or use fewer landmarks, fields, steps, bridges or kept paths"
     require_memory(memory, f"{command} on {len(model.template)} landmarks", remedy)
     return 8 * disk * model.template.size
@@ -61,6 +64,13 @@ def _gaussian_fit(model: Model, moving: bool) -> float:
     n, D, m, P = _sizes(model, moving)
     steps = 12 if moving else 1
     return 8 * (6 * P * P + steps * (4 * (P - 2 * n) ** 2 + 4 * n * P + 8 * D * m + 4 * D * D))
+
+
+def _leaving_out(model: Model, moving: bool, jobs: int) -> float:
+    n, _, m, _ = _sizes(model, moving)
+    return 8 * FOLDS * (len(model.layers) + 6) * n * n + min(jobs, FOLDS) * max(
+        _gaussian_fit(model, moving), 40 * m * m
+    )
 
 
 def _moment_fit(model: Model, moving: bool, between: bool, options: FitMoments, jobs: int) -> float:

@@ -48,7 +48,7 @@ TRIANGLE = "template: [[0, 0], [1, 0], [0, 1]]"
     [
         ("seed: 1\nmodel:\n  noise:\n    scael: 2", r"line 4: model.noise.scael is not a key. Did you mean scale\?"),
         ("fit-em: {}", "Did you mean fit_em"),
-        ("model: {noise: {scale: -1}}", "line 1: model.noise.scale must be a positive number, not -1"),
+        ("model: {noise: {scale: -1}}", "line 1: model.noise.scale must be zero or a positive number, not -1"),
         ("model: {noise: {kernel: gausian}}", "Did you mean gaussian"),
         ("model: {time: .nan}", "positive number"),
         ("simulate: {samples: true}", "whole number"),

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numba
 import numpy as np
 import pytest
-from support import increment, jacobian, mixed
+from support import increment, jacobian, mixed, with_parts
 
 from lddmm_cli.core.compiled.lanes import ONE, WIDTH, exp2, load, store
 from lddmm_cli.core.integrator import Integrator
@@ -11,8 +11,12 @@ from lddmm_cli.core.model import KERNELS, Layer, Model
 from lddmm_cli.errors import InputError
 
 every_system = pytest.mark.parametrize(
-    "model", [mixed(k, d, moving) for k in KERNELS for d in (2, 3) for moving in (False, True)]
+    "model",
+    [mixed(k, d, moving) for k in KERNELS for d in (2, 3) for moving in (False, True)]
+    + [with_parts(mixed(*x), "pointwise") for x in [("gaussian", 2, False), ("bspline", 3, True)]],
 )
+with_modes = [with_parts(mixed(d=d, moving=d == 3), "pointwise modes") for d in (2, 3)]
+every_system_and_modes = pytest.mark.parametrize("model", [*every_system.args[1], *with_modes])
 
 
 def whole(integrator, x):
@@ -37,7 +41,7 @@ def test_fast_exp_is_accurate():
     assert np.abs(results / np.exp2(x) - 1).max() < 1e-13
 
 
-@every_system
+@every_system_and_modes
 def test_a_step_is_heun_on_the_defining_equations(model):
     integrator, rng = Integrator(model), np.random.default_rng(0)
     x = integrator.initial(2, 2 * WIDTH) + 0.3 * rng.normal(size=(2, integrator.D, 2 * WIDTH))
@@ -50,7 +54,7 @@ def test_a_step_is_heun_on_the_defining_equations(model):
         np.testing.assert_allclose(stepped[group, :, path], expected[: integrator.D], atol=1e-12)
 
 
-@every_system
+@every_system_and_modes
 def test_the_adjoint_is_the_transposed_jacobian(model):
     integrator, rng = Integrator(model), np.random.default_rng(1)
     x, dW, seed = integrator.start, 0.3 * rng.normal(size=integrator.m), rng.normal(size=integrator.D)
@@ -79,6 +83,21 @@ def test_linearisation_against_finite_differences(model):
     np.testing.assert_allclose(
         A, jacobian(lambda z: plain(z, dW, 0.7) + 0.7 * integrator.linearise(z)[0], x), atol=1e-7
     )
+
+
+@pytest.mark.parametrize("model", with_modes)
+def test_modes_are_columns_of_the_noise_and_have_their_part_in_the_correction(model):
+    integrator = Integrator(model)
+    x, units = integrator.start, np.eye(integrator.m)
+
+    def plain(x, dW):
+        return increment(model, whole(integrator, x), dW, 0)[: integrator.D]
+
+    correction, _, S = integrator.linearise(x)
+    np.testing.assert_allclose(S, np.transpose([plain(x, e) for e in units]), atol=1e-12)
+    along_itself = [(plain(x + 1e-5 * s, e) - plain(x - 1e-5 * s, e)) / 4e-5 for s, e in zip(S.T, units, strict=True)]
+    # The modes' part is a one-sided difference, over a thousandth of a mode.
+    np.testing.assert_allclose(correction, np.sum(along_itself, axis=0), atol=3e-3 * np.abs(along_itself[-2:]).max())
 
 
 def test_energy_is_conserved_without_noise():

@@ -79,3 +79,9 @@ def test_step_error_tells_coarse_grids_from_fine():
     model, _ = reference("ellipse")
     errors = [step_error(model, uniform_steps(1, steps)) for steps in (2, 20, 200)]
     assert errors[0] > 0.4 > errors[1] > errors[2]
+
+
+def test_tails_give_students_law_and_coincident_landmarks_of_scale_zero_move_apart():
+    model = Model(np.zeros((3, 2)), np.zeros((3, 2)), (Layer(np.full((3, 2), 0.4), 0.0),), 0.3, tails=5.0)
+    squared = np.sum(simulate(model, 20_000, 3) ** 2, axis=(1, 2)) / 0.5**2
+    assert stats.kstest(squared / 6, stats.f(6, 5).cdf).pvalue > 1e-3

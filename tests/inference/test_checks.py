@@ -2,11 +2,12 @@ import numpy as np
 from support import pentagon
 
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.checks import check_model, endpoints, simulated_moments
+from lddmm_cli.inference.checks import check_model
+from lddmm_cli.inference.endpoints import endpoints
 
 
 def test_the_check_sees_a_model_of_the_wrong_size():
-    predicted, shapes = simulated_moments(endpoints(pentagon(), 0), 0.02), simulate(pentagon(), 4000, 50)
+    predicted, shapes = endpoints(pentagon(), 0).moments(), simulate(pentagon(), 4000, 50)
     right, wrong = check_model(predicted, shapes), check_model(predicted, shapes / 2)
     error = 4 * np.sqrt(4 / 4000)
     assert right.block_error.max() < error and right.mode_overlap > 0.9

@@ -1,5 +1,8 @@
+from dataclasses import replace
+
 import numpy as np
-from support import ring
+import pytest
+from support import pentagon, ring
 
 from lddmm_cli import api
 
@@ -10,3 +13,12 @@ def test_the_summary_tells_a_bound_from_an_estimate_and_a_choice():
     assert dict(fit.summary.rows)["observation_sd"].endswith("held at its floor")
     fit = api.fit_moments(ring(8) @ affine, {"fit_moments": {"estimate": "amplitudes"}})
     assert dict(fit.summary.rows)["observation_sd"].endswith("(auto)")
+
+
+@pytest.mark.parametrize(("strength", "verdict"), [(0.1, "gains nothing over"), (2.2, "beats")])
+def test_the_verdict_says_whether_nonlinearity_gains(strength, verdict):
+    layer = replace(pentagon().layers[0], amplitudes=strength * pentagon().layers[0].amplitudes)
+    shapes = api.simulate(replace(pentagon(0.025 * strength), layers=(layer,)), 300, 40)
+    rows = dict(api.fit_em(shapes, {"fit_em": {"holdout": 0.5}}).summary.rows)
+    assert rows[""] == f"the nonlinear fit {verdict} its own linearisation"
+    assert all("the model gains" in rows[x] for x in ("blend baseline", "PPCA baseline", "linearised"))

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 from support import attribute, read, write_config, write_shapes
 
-from lddmm_cli.api import load_model, simulate
-from lddmm_cli.inference.linalg import blocks
-from lddmm_cli.inference.linear.ppca import ppca_scores
+from lddmm_cli.api import bridge, load_model, open_result, read_landmarks, simulate
+from lddmm_cli.inference.linalg import blocks, mahalanobis
+from lddmm_cli.inference.linear.baselines import Baselines
 from lddmm_cli.shapes.statistics import block_errors, sample_covariance
 
 pytestmark = pytest.mark.validation
@@ -46,7 +46,7 @@ def test_one_layer_and_two(callosum, run):
     one = callosum(observation_sd=0.3)
     assert one >= -91 and np.median(read("scores.h5", "ess")) >= 20
 
-    baseline, rank = ppca_scores(read("fit.h5", "data/shapes"), read("scores.h5", "data/shapes"))
+    baseline, rank = Baselines(read("fit.h5", "data/shapes")).ppca(read("scores.h5", "data/shapes"))
     print(f"PPCA at rank {rank}: {baseline.mean():.2f} nats")
     assert baseline.mean() < one
 
@@ -95,3 +95,22 @@ def test_default_settings_converge(command, data, run, real_data):
     run("plot", "fit.h5")
     assert attribute("fit.h5", "converged") and Path("fit.png").stat().st_size > 10_000
     assert 0.5 < np.median(read("fit.h5", "check/variance_ratio")) < 2
+
+
+def test_the_recipe_is_calibrated_on_smooth_callosa(run, real_data):
+    run("init", real_data / "callosum_fit.csv", "-o", "c.yaml")
+    assert "vary in only" in run("fit-em", "c.yaml").stderr
+    fit, shapes = open_result("c.fit-em.h5"), read_landmarks(real_data / "callosum_validation.csv").shapes
+    few = {"bridge": {"bridges": 64, "max_bridges": 256, "paths": 0}}
+    percentile = bridge(fit, shapes, few)["atypicality/percentile"]
+    low, high = np.mean(percentile < 5), np.mean(percentile > 95)
+    print(f"\n{low:.1%} of new callosa below percentile 5, {high:.1%} above 95")
+    assert max(low, high) <= 0.12
+
+    hidden = np.random.default_rng(0).permuted(np.tile(np.arange(50) < 5, (200, 1)), axis=1)
+    gaps = bridge(fit, np.where(hidden[..., None], np.nan, shapes), few)
+    truth = np.array([_moved_like(*x) for x in zip(shapes, gaps["data/shapes"], hidden, strict=True)])
+    misses = (truth - gaps["conditional_mean"])[hidden]
+    covered = np.mean(mahalanobis(misses, gaps["conditional_covariance"][hidden]) ** 2 < stats.chi2.ppf(0.95, 2))
+    print(f"hidden landmarks off by {np.sqrt(np.mean(misses**2)):.3f}; covered {covered:.1%}")
+    assert 0.9 <= covered <= 0.98

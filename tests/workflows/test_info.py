@@ -3,7 +3,7 @@ from pathlib import Path
 
 from support import COMPUTING, DATA, small_study
 
-from lddmm_cli.workflows.inputs import dataset, sample
+from lddmm_cli.workflows.inputs import build, dataset
 
 
 def test_info_and_init(run):
@@ -13,13 +13,13 @@ def test_info_and_init(run):
     run("init", "odd name.csv", "--set", "data.columns.shape=Tier", "-o", "sub/c.yaml")
     facts = json.loads(run("info", "sub/c.yaml", "--json").stdout)
     assert facts["shapes"] == 6 and sorted(facts["can_run"]) == sorted(COMPUTING)
-    assert [layer["oriented"] for layer in facts["noise"]] == [True, True]
+    assert [layer["oriented"] for layer in facts["noise"]] == [True, True, True]
     assert "--force" in run("init", DATA / "inputs/clean.csv", "-o", "sub/c.yaml", status=2).stderr
 
 
 def test_a_config_is_read_and_aligned_once_and_says_what_cannot_run(run, monkeypatch):
     calls = []
-    for module, name in (dataset, "read_landmarks"), (sample, "procrustes"):
+    for module, name in (dataset, "read_landmarks"), (build, "procrustes"):
         function = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *x, real=function: calls.append(real) or real(*x))
     config = small_study(2, data={"path": "shapes.csv", "align": "rigid"}, fit_em={"holdout": 0.5})

@@ -18,7 +18,8 @@ from .kernels import GAUSSIAN, kernel, support
 from .lanes import ONE, WIDTH, any_below, dot, load, spread, store, zero
 
 # Columns of the table of terms. RANK is the number of Brownian motions a field has: 0 for the drift.
-KERNEL, FIRST, COUNT, RANK, FIRST_NOISE, RIDING, SYMMETRIC = range(7)
+# A POINTWISE field acts on its own landmark alone.
+KERNEL, FIRST, COUNT, RANK, FIRST_NOISE, RIDING, SYMMETRIC, POINTWISE = range(8)
 
 
 @subroutine
@@ -26,6 +27,12 @@ def _scratch(rows: int) -> Any:
     """Zeros that start on a cache line, so that no vector straddles two."""
     raw = np.zeros(rows * WIDTH + 8)
     return raw[(-np.intp(raw.ctypes.data) & 63) // 8 :]
+
+
+@inline
+def partners(terms: Any, t: int, own: int, count: int) -> Any:
+    """The fields of term t that act on landmark `own`, or the landmarks on which field `own` acts."""
+    return range(own, own + 1) if terms[t, POINTWISE] else range(0, count)
 
 
 @inline
@@ -104,7 +111,10 @@ def _increment(
         rest = (terms[t, FIRST], terms[t, COUNT], centres, sharpness, N, x, v, dx)
         yes, no, gaussian = np.bool_(True), np.bool_(False), np.intp(GAUSSIAN)
         # The same call five times: constant flags give the common cases a loop without branches.
-        if kind != GAUSSIAN or riding != symmetric:
+        if terms[t, POINTWISE]:
+            for i in range(N):
+                _add(dx, i, kernel(kind, 0.0)[0] * load(v, terms[t, FIRST] + i, axes), axes)
+        elif kind != GAUSSIAN or riding != symmetric:
             _push(axes, kind, moving, symmetric, riding, *rest)
         elif symmetric and moving:
             _push(axes, gaussian, yes, yes, yes, *rest)
@@ -155,7 +165,7 @@ def _increment_adjoint(
         for i in range(N):
             qi, dq_bar = load(x, i, axes), load(dx_bar, i, axes)
             q_bar, p_bar, stretch = zero(axes), zero(axes), zero(ONE)
-            for j in range(terms[t, COUNT]):
+            for j in partners(terms, t, i, terms[t, COUNT]):
                 gap = qi - (load(x, j, axes) if riding else spread(centres, first + j, axes))
                 s, vj = sharpness[first + j], load(v, first + j, axes)
                 u = dot(gap, gap) * s

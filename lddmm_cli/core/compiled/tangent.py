@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .build import inline, subroutine
-from .heun import COUNT, FIRST, FIRST_NOISE, KERNEL, RANK, RIDING
+from .heun import COUNT, FIRST, FIRST_NOISE, KERNEL, RANK, RIDING, partners
 from .kernels import kernel
 
 
@@ -152,8 +152,8 @@ def _linearise(
             _field_vector(axes, loadings, field, rank, dW, noise, v, M)
             for a in range(0 if rank else d):
                 v[a] = state[pj + a] * dt
-            for qi in range(0, n, d):
-                pi, u = n + qi, 0.0
+            for i in partners(terms, t, j, N):
+                qi, pi, u = i * d, n + i * d, 0.0
                 for a in range(d):
                     x[a] = state[qi + a] - (state[qj + a] if riding else centres[field, a])
                     u += s * x[a] * x[a]
@@ -217,7 +217,7 @@ def noise_matrix_adjoint(
         for t in range(len(terms)):
             kind, rank, riding, stretch = terms[t, KERNEL], terms[t, RANK], terms[t, RIDING] != 0, 0.0
             for qi in range(0, n if rank else 0, d):
-                for j in range(terms[t, COUNT]):
+                for j in partners(terms, t, qi // d, terms[t, COUNT]):
                     field, noise, u = terms[t, FIRST] + j, terms[t, FIRST_NOISE] + j * rank, 0.0
                     for a in range(d):
                         x[a] = states[g, qi + a] - (states[g, j * d + a] if riding else centres[field, a])

@@ -13,9 +13,14 @@ By Bayes' rule the log weight then telescopes to
 where e[k] = r[k-1] - G dW is the residual that the linear model expected. It is exact for any Phi and G.
 Z and the observation error are the innovations that EM treats as missing data.
 
+Only what is seen of y counts: Phi ends in the projection onto it. With heavy tails, a bridge first draws its
+factor on all the variances from that factor's law given r[0]. The first term then becomes Student's, the others
+are divided by the factor, and the same H serves every bridge.
+
 Arrays are (step, shape, row, bridge), or the trailing part of that.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +28,9 @@ import numpy as np
 from ...core.integrator import Gradient, Integrator
 from ...core.model import Array
 from ..linalg import diagonal, invert, require_full_rank
+from ..linear.density import Distances
 from ..linear.linearised import Linearised, Reference, linearise
+from ..sight import Sight
 
 
 @dataclass(frozen=True)
@@ -32,7 +39,8 @@ class Sweep:
 
     x: list[Array]
     log_weight: Array  # (shapes, bridges)
-    Z: Array
+    factor: Array  # (shapes, bridges)
+    Z: Array  # Like the error, with the factor in it
     error: Array
     dW: list[Array]
     r: list[Array]
@@ -45,25 +53,35 @@ class FilteredGuide:
 
     def __init__(self, integrator: Integrator, reference: Reference, y: Array) -> None:
         self.integrator, self.reference, self.y = integrator, reference, y
-        self.present = ~np.isnan(y)
-        self.target = (np.nan_to_num(y) - reference.offset)[..., None]
-        self.sd = integrator.model.observation_sd
+        self.sight = Sight.of(~np.isnan(y), integrator.model.pose)
+        self.target = self.sight.project(np.nan_to_num(y)[..., None]) - reference.offset[..., None]
+        self.sd, self.tails = integrator.model.observation_sd, integrator.model.tails
         G, dt = reference.G, reference.dt
         H = G @ G.mT
         H *= dt[:, None, None, None]
-        diagonal(H[-1])[:] += np.where(self.present, self.sd**2, 1)
+        H[-1] += self.sd**2 * reference.Phi[-1, ..., : integrator.n]
+        added = self.sight.fill(H[-1], diagonal(H[-1]).mean() or 1.0)
         for k in reversed(range(len(dt) - 1)):
             H[k] += H[k + 1]
         if not self.sd:
-            require_full_rank(G[-1], self.present)
+            require_full_rank(G[-1], self.sight.dimensions)
         self.precision, log_det = invert(H)
-        self.log_norm = -(log_det[0] + self.present.sum(1) * np.log(2 * np.pi))[:, None] / 2
+        r = self.target[0] - reference.Phi[0] @ integrator.start[:, None]
+        self.first = Distances(_inner(r, self._weigh(0, r))[:, 0], log_det[0] - added, self.sight.dimensions)
 
     @classmethod
     def aimed(cls, integrator: Integrator, prior: Linearised, y: Array, dt: Array) -> "FilteredGuide":
         """The guide linearised along a likely path to each shape."""
         prior.require_reach(y)
-        return cls(integrator, linearise(integrator, prior.likely_noise(y, dt), dt, ~np.isnan(y)), y)
+        sight = Sight.of(~np.isnan(y), integrator.model.pose)
+        return cls(integrator, linearise(integrator, prior.likely_noise(y, dt), dt, sight), y)
+
+    def factors(self, rngs: Sequence[np.random.Generator], bridges: int) -> Array:
+        """`(shapes, bridges)`, a stream to a shape."""
+        if np.isinf(self.tails):
+            return np.ones((len(rngs), bridges))
+        draws = [rng.chisquare(self.tails + p, bridges) for rng, p in zip(rngs, self.first.dimensions, strict=True)]
+        return (self.tails + self.first.squared[:, None]) / draws
 
     def _weigh(self, k: int, r: Array) -> Array:
         """H[k]^-1 r. Without observation noise, the last step is taken to land where it was aimed."""
@@ -71,15 +89,18 @@ class FilteredGuide:
             return self.precision[k] @ r
         return r / self.sd**2 if self.sd else np.zeros(r.shape)
 
-    def sweep(self, Z: Array, error: Array) -> Sweep:
+    def sweep(self, Z: Array, error: Array, factor: Array | None = None) -> Sweep:
         """Bridges from increments Z `(K, shapes, m, bridges)` and standard normal `error` `(shapes, n, bridges)`."""
         Phi, G, dt = self.reference.Phi, self.reference.G, self.reference.dt
-        error = error * self.present[..., None]
+        error = self.sight.project(error)
+        factor = np.ones(error.shape[::2]) if factor is None else factor
+        if np.isfinite(self.tails):
+            Z, error = np.sqrt(factor[:, None]) * Z, np.sqrt(factor[:, None]) * error
         future = G @ Z
         eta = self.sd * error + future.sum(0)
         x = [self.integrator.initial(*error.shape[::2])]
         r = [self.target[0] - Phi[0] @ x[0]]
-        log_weight = self.log_norm - _inner(r[0], self._weigh(0, r[0])) / 2
+        log_weight = self.first.log_density(self.tails)[:, None] + np.zeros(factor.shape)
         dW, pull, surprise = [], [], []
         for k in range(len(dt)):
             pull.append(self._weigh(k, r[k] - eta))
@@ -88,18 +109,19 @@ class FilteredGuide:
             r.append(self.target[k + 1] - Phi[k + 1] @ x[k + 1])
             expected = r[k] - G[k] @ dW[k]
             surprise.append(self._weigh(k + 1, r[k + 1] - expected))
-            log_weight -= _inner(surprise[k], r[k + 1] + expected) / 2
+            log_weight -= _inner(surprise[k], r[k + 1] + expected) / (2 * factor)
             eta -= future[k]
         self.integrator.check(x[-1])
-        return Sweep(x, log_weight, Z, error, dW, r, pull, surprise)
+        return Sweep(x, log_weight, factor, Z, error, dW, r, pull, surprise)
 
     def gradient(self, sweep: Sweep, weights: Array) -> Gradient:
         """The gradient of `sum(weights * log_weight)` at fixed innovations, by one reverse pass.
 
         The guide follows the parameters through S and the observation noise. Its path and Jacobians stay put.
+        The factors stay put too, and so does the law that they were drawn from.
         """
         Phi, G, dt = self.reference.Phi, self.reference.G, self.reference.dt
-        K, w, adjoint = len(dt), weights[:, None], self.integrator.adjoint()
+        K, w, adjoint = len(dt), (weights / sweep.factor)[:, None], self.integrator.adjoint()
         # H^-1 r and H^-1 e, at each step.
         actual = [self._weigh(k, r) for k, r in enumerate(sweep.r)]
         expected = [0 * actual[0]] + [a - s for a, s in zip(actual[1:], sweep.surprise, strict=True)]
@@ -132,7 +154,7 @@ class FilteredGuide:
 
         gradient = adjoint.gradient(x_bar)
         if self.sd:
-            trace = np.sum(diagonal(H_bar) * self.present) + np.sum(w * (actual[K] ** 2 - expected[K] ** 2))
+            trace = np.vdot(H_bar, Phi[K, ..., : self.integrator.n]) + np.sum(w * (actual[K] ** 2 - expected[K] ** 2))
             gradient.observation_variance = (trace + np.vdot(eta_bar, sweep.error) / self.sd) / 2
         return gradient
 

@@ -5,9 +5,11 @@ The noise is shifted by u dt, which adds the drift S u to both q and p, with
     u = -gain S_q^T (phi - y) / (e (T - t) + sd^2).
 
 phi is the endpoint of the noise-free flow from the current state, and e the largest eigenvalue of S_q S_q^T.
-Dividing by e frees the gain of units. Arrays are (shape, row, bridge).
+Dividing by e frees the gain of units. With heavy tails, a bridge draws its factor blind to the shape.
+Arrays are (shape, row, bridge).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +17,11 @@ import numpy as np
 from ...core.compiled.lanes import WIDTH
 from ...core.integrator import Integrator
 from ...core.model import Array
+from ...core.simulation import draw_factors
 from ..linalg import diagonal, require_full_rank
+from ..linear.density import Distances
 from ..linear.linearised import Linearised
+from ..sight import Sight
 
 _PREDICTION_STEPS = 8  # phi only steers, so its error costs efficiency and not correctness.
 _LARGEST_SHIFT = 5  # In standard deviations of the noise that is still to come, in every coordinate.
@@ -26,6 +31,7 @@ _LARGEST_SHIFT = 5  # In standard deviations of the noise that is still to come,
 class Sweep:
     x: list[Array]
     log_weight: Array  # (shapes, bridges)
+    factor: Array  # likewise
 
 
 class GradientFlowGuide:
@@ -33,13 +39,13 @@ class GradientFlowGuide:
 
     def __init__(self, integrator: Integrator, prior: Linearised, y: Array, dt: Array, gain: float) -> None:
         self.integrator, self.flow, self.dt = integrator, integrator.without_noise(), dt
-        self.present, self.y = ~np.isnan(y)[..., None], np.nan_to_num(y)[..., None]
+        self.sight, self.y = Sight.of(~np.isnan(y), integrator.model.pose), np.nan_to_num(y)[..., None]
         self.sd = integrator.model.observation_sd
         self.remaining = np.cumsum(dt[::-1])[::-1]
         S = integrator.linearise(prior.midpoints)[2][:, : integrator.n]
         if not self.sd:
             # This guide inverts nothing, so a poor condition only shows in its weights.
-            require_full_rank(S[-1:], self.present[..., 0], rtol=1e-14)
+            require_full_rank(self.sight.project(S[-1:]), self.sight.dimensions, rtol=1e-14)
         e = max(np.linalg.matrix_norm(S, ord=2).max() ** 2, 1e-300)
         # A step that closed more than the whole gap would overshoot.
         self.strength = 1 / np.maximum((e * self.remaining + self.sd**2) / gain, e * dt)
@@ -53,38 +59,45 @@ class GradientFlowGuide:
             phi = self.flow.advance(x, quiet, np.full(steps, self.remaining[k] / steps))
         phi = phi[:, : integrator.n]
         gap = np.zeros(x.shape)
-        gap[:, : integrator.n] = (phi - self.y) * self.present
+        gap[:, : integrator.n] = self.sight.project(phi - self.y)
         # The adjoint of a step of no length is S^T.
         _, force = integrator.adjoint().step(x, np.zeros((len(x), integrator.m, x.shape[2])), 0.0, gap)
         # The guide ignores what it does to p, and can chase its own tail. No likely path needs a shift this large.
         u, most = -self.strength[k] * force, _LARGEST_SHIFT * np.sqrt(integrator.n / self.remaining[k])
         return phi, u * (most / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), most))
 
-    def sweep(self, Z: Array, error: Array) -> Sweep:
+    def factors(self, rngs: Sequence[np.random.Generator], bridges: int) -> Array:
+        return np.array([draw_factors(rng, self.integrator.model.tails, bridges) for rng in rngs])
+
+    def sweep(self, Z: Array, error: Array, factor: Array) -> Sweep:
         """Bridges from increments Z `(K, shapes, m, bridges)`. `error` is not used."""
-        x = [self.integrator.initial(*Z.shape[1::2])]
-        log_weight = np.zeros(Z.shape[1::2])
+        x, Z = [self.integrator.initial(*factor.shape)], np.sqrt(factor[:, None]) * Z
+        log_weight = np.zeros(factor.shape)
         for k, dt in enumerate(self.dt):
             phi, u = self.steer(k, x[k])
             x.append(self.integrator.step(x[k], Z[k] + u * dt, dt))
             if self.sd or k < len(self.dt) - 1:
-                log_weight -= np.sum(u * (Z[k] + u * dt / 2), axis=1)
+                log_weight -= np.sum(u * (Z[k] + u * dt / 2), axis=1) / factor
         self.integrator.check(x[-1])
-        return Sweep(x, log_weight + (self._observed(x[-1]) if self.sd else self._landed(x[-2], phi)))
+        last = self._observed(x[-1]) if self.sd else self._landed(x[-2], phi)
+        return Sweep(x, log_weight + last.log_density(factor=factor), factor)
 
-    def _observed(self, x: Array) -> Array:
-        gap = (x[:, : self.integrator.n] - self.y) / self.sd
-        return -np.sum((gap**2 + np.log(2 * np.pi * self.sd**2)) * self.present, axis=1) / 2
+    def _observed(self, x: Array) -> Distances:
+        gap, p = self.sight.project(x[:, : self.integrator.n] - self.y) / self.sd, self.sight.dimensions[:, None]
+        return Distances(np.sum(gap**2, axis=1), p * np.log(self.sd**2), p)
 
-    def _landed(self, x: Array, phi: Array) -> Array:
+    def _landed(self, x: Array, phi: Array) -> Distances:
         """Without observation noise: the Euler density of a last step from x onto y."""
-        S = self.integrator.linearise(x.mT)[2][..., : self.integrator.n, :] * self.present[:, None]
+        sight = Sight(self.sight.present[:, None], self.sight.hidden_pose[:, None])
+        S = sight.project(self.integrator.linearise(x.mT)[2][..., : self.integrator.n, :])
         H = S @ S.mT * self.dt[-1]
+        largest = diagonal(H).max()
         # The jitter gives a bridge that has strayed from the fields a tiny weight, rather than an error.
-        diagonal(H)[:] += np.where(self.present.mT, 1e-14 * diagonal(H).max(), 1 / (2 * np.pi))
-        gap = ((phi - self.y) * self.present).mT
-        distance = np.vecdot(gap, np.linalg.solve(H, gap[..., None])[..., 0])
-        return -(distance + np.linalg.slogdet(2 * np.pi * H)[1]) / 2
+        diagonal(H)[:] += 1e-14 * largest * sight.present
+        added = sight.fill(H, largest)
+        gap = self.sight.project(phi - self.y).mT
+        squared = np.vecdot(gap, np.linalg.solve(H, gap[..., None])[..., 0])
+        return Distances(squared, np.linalg.slogdet(H)[1] - added, sight.dimensions)
 
     def describe(self, path: Array) -> tuple[Array, Array]:
         """Along one path `(shapes, K + 1, D)` for each shape: phi and the guiding drift of q, `(shapes, K, n)`."""

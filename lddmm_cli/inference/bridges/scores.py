@@ -59,7 +59,7 @@ def _score_chunk(
 ) -> Scores:
     indices, y = chunk
     tallies = [
-        Tally(integrator, shape, len(dt), options.paths, stream(seed, Purpose.BRIDGE, index, 1))
+        Tally(integrator, shape, dt, options.paths, stream(seed, Purpose.BRIDGE, index, 1))
         for index, shape in zip(indices, y, strict=True)
     ]
     rngs = [stream(seed, Purpose.BRIDGE, index, 0) for index in indices]
@@ -73,9 +73,11 @@ def _score_chunk(
     first = guide = guide_to(rows)
     while True:
         for part in chunks(goal - done, batch):
-            sweep = guide.sweep(*innovations([rngs[row] for row in rows], integrator, dt, padded(len(part))))
+            streams, count = [rngs[row] for row in rows], padded(len(part))
+            sweep = guide.sweep(*innovations(streams, integrator, dt, count), guide.factors(streams, count))
             for place, row in enumerate(rows):
-                tallies[row].add([x[place] for x in sweep.x], sweep.log_weight[place, : len(part)])
+                real = place, slice(len(part))
+                tallies[row].add([x[place] for x in sweep.x], sweep.log_weight[real], sweep.factor[real])
         done, goal = goal, min(2 * goal, options.max_bridges)
         short = [row for row in rows if tallies[row].ess < options.min_ess]
         if goal <= done or not short:

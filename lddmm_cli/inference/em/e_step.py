@@ -53,6 +53,6 @@ def _e_chunk(
     rngs = [stream(seed, Purpose.EM, iteration, index) for index in indices]
     guide = FilteredGuide.aimed(integrator, prior, y, dt)
     # Mirrored pairs of innovations cancel the odd part of the gradient's noise.
-    halves = innovations(rngs, integrator, dt, bridges // 2)
-    sweep = guide.sweep(*(np.concatenate([half, -half], -1) for half in halves))
+    Z, error = (np.concatenate([half, -half], -1) for half in innovations(rngs, integrator, dt, bridges // 2))
+    sweep = guide.sweep(Z, error, guide.factors(rngs, bridges))
     return guide.gradient(sweep, softmax(sweep.log_weight, axis=1)), sweep.log_weight

@@ -42,7 +42,7 @@ class EMFit:
     model: Model
     converged: bool
     steps: int
-    at_floor: bool
+    floor: float  # Of an estimated observation_sd
     standard_errors: dict[Key, Array]
     trace: dict[str, Array]
     iterates: list[Model]
@@ -107,7 +107,7 @@ def _conclude(parameters: Parameters, state: EMState, y: Array, options: EMOptio
         model=parameters.model(theta),
         converged=bool(state.error <= options.tolerance),
         steps=state.steps,
-        at_floor=parameters.at_floor(theta),
+        floor=state.floor,
         standard_errors={key: np.asarray(widening * error) for key, error in errors.items()},
         trace=state.trace,
         iterates=[parameters.model(row) for row in state.theta[:-1]],

@@ -2,21 +2,25 @@
 
 import numpy as np
 
+from ...core.integrator import Integrator
 from ...core.model import Array
 from ...core.parallel import Purpose, stream
 from ...core.simulation import uniform_steps
-from ..linalg import gaussian_log_density
 from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters
+from ..sight import Sight
+from .density import distances
 from .linearised import LINEAR_STEPS, follow, linearised
 from .sensitivity import Sensitivity
 
 _NO_GAIN = 5e-4  # Nats for each parameter: a step of 0.03 standard errors.
+_PAIRS = 128  # Of mirrored paths, which cancel all but the drift
 
 
 def log_posterior(parameters: Parameters, theta: Array, y: Array) -> float:
     linear = linearised(parameters.integrator(theta))
-    return gaussian_log_density(y, linear.endpoint, linear.covariance).sum() - parameters.penalty(theta)
+    found = distances(y, linear.endpoint, linear.covariance, parameters.base.pose)
+    return found.log_density().sum() - parameters.penalty(theta)
 
 
 def fit_gaussian(parameters: Parameters, theta: Array, y: Array, iterations: int = 60) -> Array:
@@ -36,15 +40,22 @@ def fit_gaussian(parameters: Parameters, theta: Array, y: Array, iterations: int
     return theta
 
 
+def drift_allowance(integrator: Integrator) -> Array:
+    """`(n,)`: the move of the template that has the same effect on the mean shape as the noise has."""
+    model = integrator.model
+    dt = uniform_steps(model.time, LINEAR_STEPS)
+    # Simulated, since the correction at the template overshoots wildly where the noise is strong.
+    dW = stream(0, Purpose.STEPS).standard_normal((LINEAR_STEPS, _PAIRS, integrator.m))
+    dW *= np.sqrt(dt[0] * model.mean_factor)
+    ends = follow(integrator, np.concatenate([0 * dW[:, :1], dW, -dW], axis=1), dt)[-1, :, : integrator.n]
+    shift = np.linalg.solve(linearised(integrator).Phi_start[:, : integrator.n], ends[1:].mean(0) - ends[0])
+    return Sight.whole(model).project(shift[:, None])[:, 0]
+
+
 def allow_for_drift(parameters: Parameters, theta: Array) -> Array:
     """Noise moves the mean shape, which the linearised fit ignores. Start an estimated template short of that."""
     if not (part := parameters.slices.get(TEMPLATE)):
         return theta
-    integrator, dt = parameters.integrator(theta), uniform_steps(parameters.base.time, LINEAR_STEPS)
-    # Simulated, since the correction at the template overshoots wildly where the noise is strong.
-    dW = stream(0, Purpose.STEPS).standard_normal((LINEAR_STEPS, 128, integrator.m)) * np.sqrt(dt[0])
-    ends = follow(integrator, np.concatenate([0 * dW[:, :1], dW, -dW], axis=1), dt)[-1, :, : integrator.n]
-    shift = np.linalg.solve(linearised(integrator).Phi_start[:, : integrator.n], ends[1:].mean(0) - ends[0])
     theta = theta.copy()
-    theta[part] -= shift / parameters.spread
+    theta[part] -= drift_allowance(parameters.integrator(theta)) / parameters.spread
     return theta

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...core.integrator import Integrator, padded
-from ...core.model import Array, Layer, Mask
+from ...core.model import Array, Layer
 from ...core.simulation import uniform_steps
 from ..linalg import diagonal, patterns, require_full_rank
+from ..sight import Sight
+from .density import forces
 
 LINEAR_STEPS = 12  # For the Gaussian fit, which only starts and scales the real one.
 
@@ -41,9 +43,9 @@ class Reference:
 
 
 def linearise(
-    integrator: Integrator, dW: Array, dt: Array, present: Mask | bool = True, mean_drift: bool = True
+    integrator: Integrator, dW: Array, dt: Array, sight: Sight | None = None, mean_drift: bool = True
 ) -> Reference:
-    """Linearise along the paths driven by dW `(K, paths, m)`. Rows not `present` `(paths, n)` are zero.
+    """Linearise along the paths driven by dW `(K, paths, m)`. With a `sight` for each, only what it sees of q(T).
 
     Without `mean_drift`, the Jacobians are those of the noise-free flow.
     """
@@ -55,7 +57,7 @@ def linearise(
         A = integrator.without_noise().linearise(midpoints, 0.0, dt[:, None])[1]
     Phi = np.zeros((K + 1, paths, integrator.n, integrator.D))
     Phi_mid = np.empty(Phi[1:].shape)
-    diagonal(Phi[K, ..., : integrator.n])[:] = present
+    Phi[K, ..., : integrator.n] = sight.projector() if sight else np.eye(integrator.n)
     for k in reversed(range(K)):
         change = Phi[k + 1] @ A[k]
         Phi_mid[k] = Phi[k + 1] + change / 2
@@ -64,7 +66,8 @@ def linearise(
     G = Phi_mid @ S
     # The reference path lacks the mean drift that real noise brings, and has dW in it already.
     gain = Phi_mid @ (correction * dt[:, None, None])[..., None] - G @ dW[..., None]
-    offset = present * x[K, :, : integrator.n] - (Phi @ x[..., None])[..., 0]
+    ends = (Phi @ x[..., None])[..., 0]
+    offset = ends[K] - ends
     offset[:K] += np.cumsum(gain[::-1, ..., 0], axis=0)[::-1]
     return Reference(dt, midpoints, Phi, Phi_mid, offset, G)
 
@@ -107,15 +110,12 @@ class Linearised:
         if self.integrator.model.observation_sd:
             return
         for present, _ in patterns(y):
-            require_full_rank(np.hstack(list(self.G))[None], present[None])
+            sight = Sight.of(present[None], self.integrator.model.pose)
+            require_full_rank(sight.project(np.hstack(list(self.G))), sight.dimensions)
 
     def likely_noise(self, y: Array, dt: Array) -> Array:
         """The mean increments `(K, shapes, m)` over steps dt, given shapes y `(shapes, n)`."""
-        force = np.zeros(y.shape)
-        for present, rows in patterns(y):
-            covariance = self.covariance[np.ix_(present, present)]
-            force[np.ix_(rows, present)] = np.linalg.solve(covariance, (y[rows] - self.mean)[:, present].T).T
-        return dt[:, None, None] * (force @ self.G)
+        return dt[:, None, None] * (forces(y, self.mean, self.covariance, self.integrator.model.pose) @ self.G)
 
 
 def linearised(integrator: Integrator) -> Linearised:

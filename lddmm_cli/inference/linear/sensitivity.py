@@ -6,9 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from ...core.model import Array
-from ..linalg import invert, patterns
+from ..linalg import patterns
 from ..parameters.kind import Key
 from ..parameters.vector import Parameters
+from ..sight import Sight
+from .density import seen_precision
 from .linearised import linearised
 
 _NUDGE = 1e-5  # Of theta, for a forward difference
@@ -25,6 +27,7 @@ class Sensitivity:
 
     def __init__(self, parameters: Parameters, theta: Array, whole: bool = False) -> None:
         self.parameters, self.integrator = parameters, parameters.integrator(theta)
+        assert not len(self.integrator.modes)
         self.linear = linearised(self.integrator)
         self.G = self.linear.noise(self.integrator.model.layers)
         self.U = np.concatenate([self._unit_noise(axis) for axis in np.eye(self.integrator.d)], axis=-1)
@@ -52,7 +55,7 @@ class Sensitivity:
 
     def _entries(self, key: Key, jacobian: Array, part: slice) -> Array:
         """For each nonzero of a layer's Jacobian: its columns of U and G, its parameter and its value."""
-        first = sum(len(x.amplitudes) * x.loadings.shape[1] for x in self.integrator.model.layers[: key.layer])
+        first = sum(x.noise_size for x in self.integrator.model.layers[: key.layer])
         _, count, rank, _ = jacobian.shape
         j, k, r, a = np.nonzero(jacobian)
         u = a * self.integrator.m + first + j * rank + a % rank
@@ -70,9 +73,7 @@ class Sensitivity:
         return result
 
     def _precision(self, present: np.ndarray) -> Array:
-        precision, block = np.zeros(self.linear.covariance.shape), np.ix_(present, present)
-        precision[block] = invert(self.linear.covariance[block])[0]
-        return precision
+        return seen_precision(self.linear.covariance, Sight.of(present, self.integrator.model.pose))[0]
 
     def score(self, y: Array) -> Array:
         """The gradient of the log-likelihood of shapes y `(shapes, n)`."""

@@ -36,7 +36,7 @@ class MomentCost:
         self.weights = np.concatenate(
             [1 / np.sqrt(gamma[0]) / sd[self.rows], np.sqrt(both_halves / gamma[1]) / (sd[self.a] * sd[self.b])]
         )
-        self.target = self._select(self.observed)
+        self.target = self._select(self.observed.without(parameters.base.pose))
         self.prior = parameters.prior_root[parameters.prior_root.any(1)] / np.sqrt(self.count)
 
     def _select(self, moments: Moments) -> Array:

@@ -6,7 +6,9 @@ import numpy as np
 
 from ...core.integrator import Integrator
 from ...core.model import Array, Model
+from ...core.pose import Pose
 from ..linalg import blocks, diagonal
+from ..sight import Sight
 
 _SETTLED = 0.002  # Of the spread: far below the sampling error of any real sample's moments.
 
@@ -20,11 +22,19 @@ class Moments:
     def blocks(self) -> Array:
         return blocks(self.covariance, self.mean.shape[1])
 
+    def without(self, pose: Pose | None) -> "Moments":
+        """Those of shapes that are aligned, to first order."""
+        if not pose:
+            return self
+        sight = Sight.of(np.ones(self.mean.size, bool), pose)
+        gap = sight.project((self.mean - pose.reference).reshape(-1, 1))
+        return Moments(pose.reference + gap.reshape(self.mean.shape), sight.covariance(self.covariance))
+
 
 def predict_moments(model: Model, steps: int = 32, between: bool = True) -> Moments:
     """Solve the equations in Runge-Kutta `steps`. Unless `between`, only the landmark blocks need be right."""
     integrator, n = Integrator(model), model.template.size
-    if not between and not model.moving and all(layer.centres is not None for layer in model.layers):
+    if not (between or model.moving or model.pose) and all(layer.centres is not None for layer in model.layers):
         # At rest in fixed fields, no landmark affects another.
         mean, parts = integrator.evolve_moments(model.template, steps)
         covariance = np.zeros((n, n))
@@ -33,7 +43,7 @@ def predict_moments(model: Model, steps: int = 32, between: bool = True) -> Mome
         mean, whole = integrator.evolve_moments(integrator.start[None], steps)
         mean, covariance = mean[0, :n], whole[0, :n, :n]
     diagonal(covariance)[:] += model.observation_sd**2
-    return Moments(mean.reshape(model.template.shape), covariance)
+    return Moments(mean.reshape(model.template.shape), covariance).without(model.pose)
 
 
 def mean_path(model: Model, steps: int) -> Array:

@@ -19,7 +19,7 @@ class MomentFit:
     model: Model
     converged: bool
     steps: int
-    at_floor: bool
+    floor: float  # Of an estimated observation_sd
     standard_errors: dict[Key, Array]
     trace: dict[str, Array]
     predicted: Moments
@@ -55,7 +55,7 @@ def fit_moments(
         model=parameters.model(theta),
         converged=state.converged,
         steps=state.steps,
-        at_floor=parameters.at_floor(theta),
+        floor=parameters.observation.floor,
         standard_errors=_sandwich(cost, theta, search.jacobian(state.steps, theta)),
         trace={"cost": state.costs},
         predicted=predict_moments(parameters.model(theta), options.steps or 2 * state.steps),

@@ -42,13 +42,17 @@ class Parameter(ABC):
     """
 
     name: ClassVar[str]  # As in the config, and as an attribute of `Model` or `Layer`
-    layered: ClassVar[bool] = False  # Whether each noise layer has one
     stiffness: ClassVar[float] = 1.0  # A Newton step may be 1 / sqrt(stiffness) times its usual reach.
     scatter: ClassVar[float] = 0.1  # How widely a search spreads its starts, in theta
     signed: ClassVar[bool] = False  # Whether -theta fits as well as theta, which makes many minima
 
     def __init__(self, key: Key, base: Model, spread: float, prior_sd: float | None) -> None:
         self.key, self.base, self.spread, self.prior_sd = key, base, spread, prior_sd
+
+    @classmethod
+    def keys(cls, model: Model) -> list[Key]:
+        """Those of this kind that the model has."""
+        return [Key(cls.name)]
 
     @classmethod
     def variant(cls, key: Key, base: Model) -> type["Parameter"]:
@@ -87,12 +91,14 @@ class Parameter(ABC):
 
 
 class LayerParameter(Parameter):
-    layered = True
-
     def __init__(self, key: Key, base: Model, spread: float, prior_sd: float | None) -> None:
         super().__init__(key, base, spread, prior_sd)
         assert key.layer is not None
         self.index, self.layer = key.layer, base.layers[key.layer]
+
+    @classmethod
+    def keys(cls, model: Model) -> list[Key]:
+        return [Key(cls.name, index) for index in range(len(model.layers))]
 
 
 def theta_errors(covariance: Array, vague: Mask) -> Array:

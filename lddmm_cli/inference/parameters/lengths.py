@@ -22,6 +22,10 @@ class Scale(LayerParameter):
     name = "scale"
     scatter = 0.5
 
+    @classmethod
+    def keys(cls, model: Model) -> list[Key]:
+        return [Key(cls.name, index) for index, layer in enumerate(model.layers) if not layer.pointwise]
+
     def encode(self, model: Model) -> Array:
         return np.log([np.mean(self.key.value(model)) / np.mean(self.layer.scale)])
 

@@ -2,12 +2,16 @@
 
 from abc import abstractmethod
 
+import numpy as np
+
 from ...core.integrator import Gradient
 from ...core.model import Array, Mask, Model
 from ..linear.linearised import Linearised
+from ..sight import pose_carrier
 from .kind import Effect, Key, Parameter, theta_errors
 
 TEMPLATE, MOMENTUM = Key("template"), Key("momentum")
+_PINNED = 0.01  # Of the spread: below any standard error that a study reaches.
 
 
 class StartParameter(Parameter):
@@ -30,6 +34,14 @@ class StartParameter(Parameter):
 
     def effect(self, theta: Array, linear: Linearised) -> Effect:
         return Effect(mean=linear.Phi_start[:, self.rows] * self.spread / self.duration)
+
+    def prior_root(self) -> Array | float:
+        """The data say nothing of a pose that is integrated out. The template keeps its own, and momentum has none."""
+        everything = np.ones(self.base.template.size, bool)
+        return pose_carrier(everything, self.base.pose) / _PINNED
+
+    def prior_limit(self) -> float | None:
+        return np.inf if self.base.pose else None
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
         return self.spread / self.duration * theta_errors(covariance, vague).reshape(self.base.template.shape)

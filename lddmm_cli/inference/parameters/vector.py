@@ -22,9 +22,8 @@ AT_BOUND = 0.01  # An estimate this near a bound is held by it.
 
 
 def keys(model: Model, names: Iterable[str] = NAMES) -> list[Key]:
-    """The named parameters, in every layer."""
-    layers = range(len(model.layers))
-    return [Key(name, layer) for name in names for layer in (layers if KINDS[name].layered else [None])]
+    """The named parameters, in every layer that has them."""
+    return [key for name in names for key in KINDS[name].keys(model)]
 
 
 class Parameters:
@@ -60,7 +59,7 @@ class Parameters:
 
     def each(self, trait: Callable[[Parameter], Any]) -> np.ndarray:
         """`(P,)`: a trait of each parameter, repeated for all of its numbers."""
-        return np.concatenate([np.full(part.stop - part.start, trait(member)) for member, part in self])
+        return np.array([value for member, part in self for value in [trait(member)] * (part.stop - part.start)])
 
     def set_floor(self, floor: float) -> None:
         """Set the least value that an estimated observation_sd may take."""
@@ -69,7 +68,7 @@ class Parameters:
         self.upper = self.each(lambda member: float(member.bounds()[1]))
 
     def vector(self, model: Model) -> Array:
-        return np.concatenate([member.encode(model) for member in self._members], axis=None)
+        return np.concatenate([[], *(member.encode(model) for member in self._members)], axis=None)
 
     def model(self, theta: Array) -> Model:
         layers, values = list(self.base.layers), {}
@@ -94,10 +93,6 @@ class Parameters:
     def free(self, theta: Array, gradient: Array) -> np.ndarray:
         """Which parameters are not pressed against a bound."""
         return ~(((theta <= self.lower + 1e-9) & (gradient < 0)) | ((theta >= self.upper - 1e-9) & (gradient > 0)))
-
-    def at_floor(self, theta: Array) -> bool:
-        part = self.slices.get(OBSERVATION_SD)
-        return part is not None and bool(theta[part] < self.lower[part] + AT_BOUND)
 
     def newton(self, theta: Array, gradient: Array, curvature: Array, reach: float = 1.0) -> Array:
         """A Newton step uphill that keeps the bounds, damped until no noise parameter moves beyond `reach`."""

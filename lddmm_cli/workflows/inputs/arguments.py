@@ -16,7 +16,7 @@ from ...errors import InputError
 from ...io.landmarks import Landmarks
 from ...io.readers import read_landmarks
 from ...io.results import ResultFile
-from .build import Given, build_problem
+from .build import Given
 
 PathLike = str | os.PathLike[str]
 ConfigLike = PathLike | Mapping[str, Any] | None
@@ -38,14 +38,6 @@ def configure(shapes: ShapesLike, config: ConfigLike, result: ResultFile | None 
         model = ModelSpec(from_=os.path.abspath(result.name) if os.path.isfile(result.name) else _IN_MEMORY)
     settings = replace(loaded.settings, data=data, model=model)
     return replace(loaded, settings=settings), Given(None if paths else shapes, result)
-
-
-def aligned_to(result: ResultFile, shapes: ShapesLike) -> Array:
-    """The shapes `(n, N, d)` in the result's frame, with their landmarks in its order."""
-    config, given = configure(shapes, None, result)
-    data = build_problem(config.settings, needs_data=True, given=given).data
-    assert data
-    return data.shapes
 
 
 def as_they_are(model: Model, shapes: ShapesLike) -> Array:

@@ -9,17 +9,21 @@ import numpy as np
 from ...config.loader import with_defaults
 from ...config.schema import Data, ModelSpec, Settings, Source
 from ...config.values import BadKey
-from ...core.model import Layer, Model, radius
+from ...core.model import Array, Layer, Model, radius
+from ...inference.left_out.learn import Lessons
 from ...inference.parameters.kind import Key
 from ...inference.parameters.lengths import OBSERVATION_SD
+from ...inference.starting import shoot
 from ...io.landmarks import Landmarks
 from ...io.readers import find_files
 from ...io.results import ResultFile
+from ...shapes.alignment import Frame, procrustes
 from .dataset import load_data
 from .inherited import inherit
+from .parts import alignment, asks_to_learn, inherited_calibration, lessons_for, with_parts
 from .points import build_layer, conformed, per_landmark, read_points
 from .problem import Problem
-from .sample import choose_frame, hold_out, require_enough, require_variation, screen
+from .sample import hold_out, require_enough, require_variation, screen
 
 
 @dataclass(frozen=True)
@@ -39,29 +43,42 @@ def build_problem(
     """The data are read if the job `needs_data`, or if the model does."""
     earlier = inherit(settings.model, given.result)
     spec, by_label = with_defaults(settings.model, earlier.defaults), settings.data.match == "label"
-    auto = _automatic(spec)
-    data = _data(settings.data, spec, needs_data, given)
+    settings = replace(settings, data=replace(settings.data, align=alignment(settings, spec, earlier, fitting)))
+    auto, learning = _automatic(spec), asks_to_learn(spec, earlier)
+    data = _data(settings.data, spec, needs_data, learning, given)
+    estimating = bool(data and (fitting or auto or learning))
+    lessons = lessons_for(spec, earlier) if estimating else Lessons()
     data, template = _same_landmarks(data, spec, earlier.template, by_label)
     frame, held_out = earlier.frame, np.zeros(0, bool)
 
     if data:
-        held_out, estimating = hold_out(len(data.names), holdout, settings.seed), fitting or bool(auto)
+        held_out = hold_out(len(data.names), holdout, settings.seed)
         if estimating or not template:
             require_enough(data, held_out, estimating)
         screen(data, settings.data, frame)
-        quiet = _model(spec, template, (Layer(0 * template.shapes[0], 1.0),), by_label) if template else None
-        frame = choose_frame(settings.data.align, frame, quiet, data.shapes[~held_out])
+        frame = _frame(settings.data, spec, frame, template, data.shapes[~held_out])
         data = replace(data, shapes=frame.align(data.shapes))
         if estimating:
             require_variation(data, held_out)
         shape = template.shapes if template else np.nanmean(data.shapes[~held_out], axis=0)[None]
         template = replace(data, shapes=shape, names=["template"])
+    elif spec.pose == "integrated":
+        frame = _frame(settings.data, spec, frame, template, np.empty(0))
     assert template
 
     layers = tuple(build_layer(x, template, f"model.noise.{i}", by_label) for i, x in enumerate(spec.noise or ()))
-    inputs = _input_files(settings, bool(data), given)
     return Problem(
-        _model(spec, template, layers, by_label), auto, _matches(spec), template, frame, data, held_out, inputs
+        model=with_parts(_model(spec, template, layers, by_label), spec, earlier, frame, lessons),
+        auto=auto,
+        match=_matches(spec),
+        template_from_data=isinstance(spec.template, str),
+        lessons=lessons,
+        calibration=inherited_calibration(settings.model, earlier, lessons) if needs_data and not fitting else None,
+        template=template,
+        frame=frame,
+        data=data,
+        held_out=held_out,
+        inputs=_input_files(settings, bool(data), given),
     )
 
 
@@ -76,10 +93,12 @@ def _automatic(spec: ModelSpec) -> frozenset[Key]:
     return frozenset(key for key, value in values.items() if isinstance(value, str))
 
 
-def _data(data: Data, spec: ModelSpec, needs_data: bool, given: Given) -> Landmarks | None:
+def _data(data: Data, spec: ModelSpec, needs_data: bool, learning: bool, given: Given) -> Landmarks | None:
     needed = needs_data or isinstance(spec.template, str) or _matches(spec)
-    if given.shapes is not None or (data.path and (needed or _automatic(spec))):
+    if given.shapes is not None or (data.path and (needed or _automatic(spec) or learning)):
         return load_data(data, given.shapes)
+    if learning:
+        raise BadKey("data.path", "is needed to learn model.modes, model.tails or model.calibrate from")
     if needed:
         unless = "" if needs_data else ", unless model.template and model.momentum are given"
         raise BadKey("data.path", f"is needed{unless}")
@@ -103,6 +122,16 @@ def _same_landmarks(
     known = inherited or template or data
     labels, system = known.labels or data.labels, known.coordinate_system or data.coordinate_system
     return replace(data, labels=labels, coordinate_system=system), template
+
+
+def _frame(data: Data, spec: ModelSpec, earlier: Frame | None, template: Landmarks | None, shapes: Array) -> Frame:
+    """That of `model.from`; else where a given template ends up; else the shapes' own."""
+    if earlier:
+        return Frame(data.align, earlier.reference)
+    if not template:
+        return procrustes(shapes, data.align)
+    quiet = _model(spec, template, (Layer(0 * template.shapes[0], 1.0),), data.match == "label")
+    return Frame(data.align, shoot(quiet) if quiet.moving and data.align != "none" else quiet.template)
 
 
 def _model(spec: ModelSpec, template: Landmarks, layers: tuple[Layer, ...], by_label: bool) -> Model:

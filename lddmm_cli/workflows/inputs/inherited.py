@@ -2,8 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ...config.schema import DEFAULT_MODEL, Kernel, ModelSpec, Noise
 from ...config.values import BadKey
+from ...core.model import Array, Model
+from ...inference.left_out.calibration import Calibration
 from ...io.landmarks import Landmarks
 from ...io.results import ResultFile, open_result
 from ...shapes.alignment import Frame
@@ -14,6 +18,20 @@ class Inherited:
     defaults: ModelSpec = DEFAULT_MODEL
     template: Landmarks | None = None  # Carries the labels and the coordinate system
     frame: Frame | None = None
+    model: Model | None = None
+    calibration: Calibration | None = None
+
+    def modes_for(self, model: Model) -> Array | None:
+        """The stored modes, if the layers that they drive are still there. Layers added later take no part."""
+        if not self.model or not self.model.mode_count:
+            return None
+        for index, (old, new) in enumerate(zip(self.model.layers, model.layers, strict=False)):
+            if old.loadings.shape != new.loadings.shape:
+                raise BadKey(
+                    f"model.noise.{index}", "has other fields than the modes of model.from drive. Set model.modes: off"
+                )
+        modes = self.model.modes
+        return np.pad(modes, [(0, 0), (0, model.noise_size - modes.shape[1])])
 
 
 def inherit(spec: ModelSpec, result: ResultFile | None = None) -> Inherited:
@@ -39,5 +57,9 @@ def _offered_by(result: ResultFile, spec: ModelSpec) -> Inherited:
             Noise(x.type, x.kernel, x.scale, x.centres, x.amplitudes, x.oriented or None) for x in model.layers
         ),
         observation_sd=model.observation_sd,
+        pose="integrated" if model.pose else None,
+        tails=model.tails if np.isfinite(model.tails) else None,
     )
-    return Inherited(defaults, result.named(model.template[None], ["template"]), result.frame())
+    template = result.named(model.template[None], ["template"])
+    frame = Frame(model.pose.method, model.pose.reference) if model.pose else result.frame()
+    return Inherited(defaults, template, frame, model, result.calibration())

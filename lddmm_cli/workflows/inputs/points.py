@@ -70,6 +70,8 @@ def build_layer(spec: Noise, template: Landmarks, key: str, by_label: bool) -> L
     J = N if centres is None else len(centres)
 
     scale = 1.0 if isinstance(spec.scale, str | None) else spec.scale
+    if centres is not None and not np.any(scale):
+        raise BadKey(f"{key}.scale", "may be 0 only for Lagrangian noise, whose fields have a landmark to move")
     if np.shape(scale) not in [(), (J,)]:
         raise BadKey(f"{key}.scale", f"has {np.size(scale)} lengths for {J} fields. Give one, or one for each")
 

@@ -2,12 +2,15 @@
 
 import logging
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ...core.model import Array, Mask, Model, radius
+from ...core.parallel import SERIAL, Pool
+from ...inference.left_out.calibration import Calibration
+from ...inference.left_out.learn import Lessons, learn
 from ...inference.parameters.kind import Key
 from ...inference.parameters.lengths import FLOOR, OBSERVATION_SD
 from ...inference.parameters.start import MOMENTUM, TEMPLATE
@@ -17,6 +20,7 @@ from ...io.landmarks import Landmarks
 from ...notices import warn
 from ...shapes.alignment import Frame
 from ...shapes.statistics import spread
+from ..cautions import warn_of_few_shapes
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +34,9 @@ class Problem:
     model: Model
     auto: frozenset[Key]
     match: bool  # Whether the momentum is still to be found by shooting
+    template_from_data: bool
+    lessons: Lessons
+    calibration: Calibration | None  # An inherited one that still holds
     template: Landmarks  # Carries the labels and the coordinate system
     frame: Frame | None
     data: Landmarks | None
@@ -45,8 +52,8 @@ class Problem:
         return [key for key in keys(self.model) if key.name in (names or usual) or (key in self.auto and not names)]
 
     def start(self, estimated: Collection[Key] = (), prior_sd: float | None = 0.5) -> Model:
-        """The model with every value chosen. Those that a fit will estimate need only be rough."""
-        model, shapes = self.model, self.training
+        """The layers, with every value chosen. Those that a fit will estimate need only be rough."""
+        model, shapes = self.model.layers_only(), self.training
         from_rest = MOMENTUM in estimated and TEMPLATE not in estimated and not model.moving
         if shapes is not None and (self.match or from_rest):
             model = matched(model, shapes)
@@ -54,11 +61,19 @@ class Problem:
         if shapes is None or self.auto <= set(estimated):
             return model
         model = settle(model, self.auto, shapes, prior_sd)
-        if OBSERVATION_SD in self.auto - set(estimated) and model.observation_sd < (1 + AT_BOUND) * FLOOR * spread(
-            shapes
-        ):
+        chosen_sd = OBSERVATION_SD in self.auto - set(estimated) and not self.lessons.reweighs
+        if chosen_sd and model.observation_sd < (1 + AT_BOUND) * FLOOR * spread(shapes):
             warn("the auto observation_sd is at its floor, a tenth of the spread. Give it if you know it")
         return model
+
+    def whole(self, seed: int = 0, pool: Pool = SERIAL) -> tuple[Model, Calibration | None]:
+        """The model for a job that fits nothing, and its calibration."""
+        model = self.start()
+        if self.lessons and (shapes := self.training) is not None:
+            warn_of_few_shapes(len(shapes), self.lessons)
+            estimated = [*self.auto, TEMPLATE] if self.template_from_data else self.auto
+            return learn(model, shapes, estimated, self.lessons, seed=seed, pool=pool)
+        return replace(model.with_modes(self.model.modes), tails=self.model.tails), self.calibration
 
 
 def matched(model: Model, shapes: Array) -> Model:

@@ -1,16 +1,15 @@
-"""Split the shapes, put them in one frame, and refuse those from which nothing can be estimated."""
+"""Split and screen the shapes, and refuse those from which nothing can be estimated."""
 
 import numpy as np
 
 from ...config.schema import Data
 from ...config.values import BadKey
-from ...core.model import Array, Mask, Model
+from ...core.model import Mask
 from ...core.parallel import Purpose, stream
-from ...inference.starting import shoot
 from ...io.landmarks import Landmarks, listing
 from ...io.results import is_result, open_result
 from ...notices import warn
-from ...shapes.alignment import Frame, procrustes
+from ...shapes.alignment import Frame
 from ...shapes.statistics import spread
 from .dataset import look_over
 
@@ -31,15 +30,6 @@ def screen(data: Landmarks, spec: Data, earlier: Frame | None) -> None:
         warn(f"model.from was fitted with data.align: {earlier.method}, but these shapes are not aligned")
     else:
         look_over(data, spec.align)
-
-
-def choose_frame(method: str, earlier: Frame | None, given: Model | None, shapes: Array) -> Frame:
-    """That of `model.from`; else where a `given` template ends up; else the shapes' own."""
-    if earlier:
-        return Frame(method, earlier.reference)
-    if given:
-        return Frame(method, shoot(given) if given.moving and method != "none" else given.template)
-    return procrustes(shapes, method)
 
 
 def require_enough(data: Landmarks, held_out: Mask, estimating: bool) -> None:

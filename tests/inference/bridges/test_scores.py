@@ -93,8 +93,8 @@ def test_reference_likelihoods_with_momentum(name, scheme, pool):
 def test_dropping_the_weights_fails_the_reference(scheme, guide, pool, monkeypatch):
     sweep = guide.sweep
 
-    def unweighted(self, Z, error):
-        result = sweep(self, Z, error)
+    def unweighted(self, *innovations):
+        result = sweep(self, *innovations)
         y = self.y.reshape(len(self.y), 4, 1)
         return replace(result, log_weight=stats.norm.logpdf(result.x[-1][:, :4], y, self.sd).sum(1))
 

@@ -2,8 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import logsumexp, softmax
-from support import NOISE, jacobian, mixed
+from support import NOISE, PARTS, jacobian, mixed, pentagon, with_parts
 
 from lddmm_cli.core.model import KERNELS, Layer, Model
 from lddmm_cli.core.simulation import simulate
@@ -17,7 +18,11 @@ from lddmm_cli.inference.parameters.vector import NAMES, Parameters, keys
 
 
 @pytest.mark.parametrize(
-    "model", [mixed(k) for k in KERNELS] + [mixed(d=3), mixed(moving=False), replace(mixed(), observation_sd=0)]
+    "model",
+    [mixed(k) for k in KERNELS]
+    + [mixed(d=3), mixed(moving=False), replace(mixed(), observation_sd=0)]
+    + [with_parts(mixed(), parts) for parts in PARTS if parts != "similarity"]
+    + [with_parts(pentagon(0.07), "similarity"), with_parts(replace(mixed(d=3), observation_sd=0), PARTS[-1])],
 )
 def test_the_gradient_matches_finite_differences(model):
     names = [x for x in NAMES if (model.moving or x != "momentum") and (model.observation_sd or x != "observation_sd")]
@@ -26,12 +31,21 @@ def test_the_gradient_matches_finite_differences(model):
     y[1, : model.template.shape[1]] = np.nan
     integrator = parameters.integrator(theta)
     guide = FilteredGuide.aimed(integrator, Linearised.of(integrator, dt), y, dt)
-    fixed = innovations([np.random.default_rng(i) for i in range(2)], integrator, dt, 16)
+    rngs = [np.random.default_rng(i) for i in range(2)]
+    fixed = *innovations(rngs, integrator, dt, 16), guide.factors(rngs, 16)
+
+    def proposal(guide):
+        """The log density with which a guide would have drawn the factors."""
+        if np.isinf(model.tails):
+            return 0
+        shape, scale = (model.tails + np.array([guide.first.dimensions, guide.first.squared])[..., None]) / 2
+        return stats.invgamma(shape, scale=scale).logpdf(fixed[2])
 
     def log_likelihood(theta):
         moved, path = parameters.integrator(theta), guide.reference
         path = replace(path, G=path.Phi_mid @ moved.linearise(path.midpoints)[2])
-        return logsumexp(FilteredGuide(moved, path, y).sweep(*fixed).log_weight, axis=1).sum()
+        other = FilteredGuide(moved, path, y)
+        return logsumexp(other.sweep(*fixed).log_weight + proposal(other) - proposal(guide), axis=1).sum()
 
     sweep = guide.sweep(*fixed)
     gradient = parameters.gradient(theta, guide.gradient(sweep, softmax(sweep.log_weight, axis=1)))

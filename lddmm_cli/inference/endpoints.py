@@ -1,0 +1,52 @@
+"""Shapes simulated from a model, aligned as its data were."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.model import Array, Model
+from ..core.parallel import SERIAL, Pool, Purpose
+from ..core.simulation import simulate_chunks
+from ..shapes.alignment import Frame
+from ..shapes.statistics import sample_covariance
+from .bridges.grid import StepTrials
+from .moments.equations import Moments
+from .sight import Sight
+
+SAMPLES = 4000
+
+
+def as_seen(model: Model, shapes: Array) -> Array:
+    """Shapes `(..., N, d)`, aligned if the model integrates out their pose."""
+    if not model.pose:
+        return shapes
+    frame = Frame(model.pose.method, model.pose.reference)
+    return frame.align(shapes.reshape(-1, *model.template.shape)).reshape(shapes.shape)
+
+
+@dataclass(frozen=True)
+class Endpoints:
+    """They are kept without their observation noise, whose part is known exactly."""
+
+    model: Model
+    shapes: Array  # (samples, N, d)
+    factors: Array  # (samples,)
+
+    @property
+    def error_variance(self) -> float:
+        return self.model.observation_sd**2 * self.model.mean_factor
+
+    def observed(self, rng: np.random.Generator) -> Array:
+        sd = self.model.observation_sd * np.sqrt(self.factors)[:, None, None]
+        return self.shapes + sd * rng.standard_normal(self.shapes.shape)
+
+    def moments(self) -> Moments:
+        error = self.error_variance * Sight.whole(self.model).projector()
+        return Moments(self.shapes.mean(0), sample_covariance(self.shapes) + error)
+
+
+def endpoints(model: Model, seed: int, pool: Pool = SERIAL, trials: StepTrials | None = None) -> Endpoints:
+    steps = (trials or StepTrials(model)).enough(most=160)
+    parts = list(simulate_chunks(replace(model, observation_sd=0.0), SAMPLES, steps, 0, seed, pool, Purpose.CHECK))
+    shapes = as_seen(model, np.concatenate([part.shapes for part in parts]))
+    return Endpoints(model, shapes, np.concatenate([part.factors for part in parts]))

@@ -1,0 +1,157 @@
+"""Judge shapes by how the fitted ones fared when they were left out.
+
+Each fold has a linear law that has not seen its shapes. A new shape is measured under every fold's law, and a
+fitted one under its own fold's. Both are set beside the left-out shapes, with the same landmarks hidden.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import chdtri, stdtr
+
+from ...core.model import Array, Mask, Model
+from ...shapes.alignment import Frame
+from ...shapes.statistics import spread
+from ..atypicality import Atypicality
+from ..bridges.tally import Scores
+from ..linalg import blocks, mahalanobis, patterns
+from ..linear.density import Distances, hidden_covariance, without
+from ..sight import Sight
+
+_MOST_WITNESSES = 500  # Left-out shapes to rank among; more would not sharpen a 5% tail.
+_SAME = 1e-3  # Of the spread: a shape this near to a fitted one is that one, perhaps rounded.
+_SMOOTHING = 20  # The smooth curve counts for as much as the ranks of so many shapes.
+_LEVEL = 0.95  # At which the regions are calibrated
+
+
+@dataclass(frozen=True)
+class Calibration:
+    shapes: Array  # (shapes, N, d): those that were fitted
+    fold: np.ndarray  # (shapes,)
+    mean: Array  # (folds, n)
+    precision: Array  # (folds, n, n), zero along the pose
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The first axis is the shape. `Atypicality` and `Scores` say what the arrays are."""
+
+    fitted: Mask
+    percentile: Array
+    distance: Array
+    local_departure: Array
+    conditional_mean: Array
+    conditional_covariance: Array
+
+    def of_atypicality(self, found: Atypicality) -> Atypicality:
+        return replace(found, percentile=self.percentile, distance=self.distance, local_departure=self.local_departure)
+
+    def of_scores(self, scores: Scores) -> Scores:
+        """A fitted shape's own mode knows its gaps, so it takes its fold's guess. Others keep their bridges'."""
+        fitted = self.fitted[:, None, None]
+        chance = np.where(fitted, 0, 1 / scores.ess[:, None, None])[..., None] * scores.conditional_covariance
+        mean = np.where(fitted, self.conditional_mean, scores.conditional_mean)
+        return replace(scores, conditional_mean=mean, conditional_covariance=self.conditional_covariance + chance)
+
+
+def judge(calibration: Calibration, model: Model, frame: Frame, shapes: Array) -> Verdict:
+    """Of aligned shapes `(n, N, d)`."""
+    count, N, d = shapes.shape
+    verdict = Verdict(
+        fitted=np.empty(count, bool),
+        percentile=np.empty(count),
+        distance=np.empty(count),
+        local_departure=np.empty((count, N)),
+        conditional_mean=shapes.copy(),
+        conditional_covariance=np.zeros((count, N, d, d)),
+    )
+    for present, rows in patterns(shapes.reshape(count, -1)):
+        trial = _Trial(calibration, model, ~present)
+        twins = _twins(calibration, frame, shapes[rows])
+        squared, local, filled, covariance = trial.measure(shapes[rows], twins)
+        verdict.fitted[rows], verdict.distance[rows] = twins >= 0, np.sqrt(squared)
+        verdict.local_departure[rows] = local
+        verdict.percentile[rows] = [trial.percentile(*pair) for pair in zip(squared, twins, strict=True)]
+        gaps = np.ix_(rows, ~present[::d])
+        verdict.conditional_mean[gaps], verdict.conditional_covariance[gaps] = filled, trial.widening * covariance
+    return verdict
+
+
+def _twins(calibration: Calibration, frame: Frame, shapes: Array) -> np.ndarray:
+    """Which fitted shape each is, or -1. They all lack the same landmarks."""
+    seen = ~np.isnan(shapes[0, :, 0])
+    able = np.flatnonzero(~np.isnan(calibration.shapes[:, seen]).any((1, 2)))
+    if not len(able):
+        return np.full(len(shapes), -1)
+    known = Frame(frame.method, frame.reference[seen]).align(calibration.shapes[able][:, seen])
+    gaps = cdist(shapes[:, seen].reshape(len(shapes), -1), known.reshape(len(able), -1)) / np.sqrt(known[0].size)
+    return np.where(gaps.min(1) < _SAME * spread(calibration.shapes), able[gaps.argmin(1)], -1)
+
+
+class _Trial:
+    """The left-out shapes, with the `hidden` coordinates `(n,)` hidden from them too."""
+
+    def __init__(self, calibration: Calibration, model: Model, hidden: Mask) -> None:
+        self.calibration, self.hidden, self.tails = calibration, hidden, model.tails
+        self.d, self.dimensions = model.template.shape[1], int(Sight.whole(model).dimensions)
+        y = calibration.shapes.reshape(len(calibration.shapes), -1)
+        chosen = np.arange(len(y)) % -(-len(y) // _MOST_WITNESSES) == 0
+        self.sizes, misses = np.full(len(y), np.nan), [np.empty(0)]
+        for fold in range(len(calibration.mean)):
+            members = np.flatnonzero(chosen & (calibration.fold == fold))
+            for present, rows in patterns(y[members]):
+                unseen = hidden | ~present
+                if unseen.sum() < self.dimensions:
+                    found, error, covariance = self._condition(fold, y[members[rows]], unseen)
+                    self.sizes[members[rows]] = self._size(found.squared, unseen)
+                    known = present[unseen][:: self.d]
+                    misses.append(mahalanobis(error[:, known], covariance[:, known]).ravel() ** 2)
+        self.misses = np.concatenate(misses)
+
+    def _condition(self, fold: int, y: Array, hidden: Mask) -> tuple[Distances, Array, Array]:
+        """Under one fold's law: the distances of what is seen of y; and for each hidden landmark, its place in y less
+        its prediction `(shapes, hidden, d)`, and the covariance of that. A gap in y counts as the fold's mean."""
+        precision, gap = self.calibration.precision[fold], np.nan_to_num(y - self.calibration.mean[fold])
+        covariance, force = hidden_covariance(precision, hidden), gap @ precision
+        error = force[:, hidden] @ covariance
+        squared = np.maximum(np.vecdot(force, gap) - np.vecdot(force[:, hidden], error), 0)
+        found = Distances(squared, np.zeros(len(y)), np.full(len(y), self.dimensions - hidden.sum()))
+        own = found.mean_factor(self.tails)[:, None, None, None] * blocks(covariance, self.d)
+        return found, error.reshape(own.shape[:-1]), own
+
+    def _size(self, squared: Array, hidden: Mask) -> Array:
+        """A measure of distance that shapes with different gaps share."""
+        return np.log(squared / max(self.dimensions - hidden.sum(), 1) + 1e-12)
+
+    @property
+    def widening(self) -> float:
+        """The factor on a region's covariance with which it would have held the hidden landmarks."""
+        if not len(self.misses):
+            return 1.0
+        # These plotting positions make the level hold for a new landmark, on average.
+        return np.quantile(self.misses, _LEVEL, method="weibull") / chdtri(self.d, 1 - _LEVEL)
+
+    def measure(self, shapes: Array, twins: np.ndarray) -> list[Array]:
+        """The squared distances, the local departures, and the hidden landmarks with their covariances."""
+        y, folds = shapes.reshape(len(shapes), -1), len(self.calibration.mean)
+        own = self.calibration.fold[twins] == np.arange(folds)[:, None]
+        shares, totals = np.where(twins < 0, 1 / folds, own), [np.zeros(())] * 4
+        for fold, share in enumerate(shares):
+            found, error, covariance = self._condition(fold, y, self.hidden)
+            mean, precision = self.calibration.mean[fold], without(self.calibration.precision[fold], self.hidden)[0]
+            local = mahalanobis((np.nan_to_num(y - mean) @ precision).reshape(shapes.shape), blocks(precision, self.d))
+            local[:, self.hidden[:: self.d]] = np.nan
+            parts = found.squared, local, mean[self.hidden].reshape(-1, self.d) - error, covariance
+            totals = [total + (part.T * share).T for total, part in zip(totals, parts, strict=True)]
+        return totals
+
+    def percentile(self, squared: Array, twin: int) -> float:
+        """The rank among the other left-out shapes, smoothed by Student's forecast of a log distance."""
+        others = np.sort(self.sizes[~np.isnan(self.sizes) & (np.arange(len(self.sizes)) != twin)])
+        if (n := len(others)) < 2:
+            return np.nan
+        width = others.std(ddof=1) * np.sqrt(1 + 1 / n) + 1e-12
+        smooth, knots = (stdtr(n - 1, (x - others.mean()) / width) for x in (self._size(squared, self.hidden), others))
+        rank = np.interp(smooth, [0, *knots, 1], np.linspace(0, 1, n + 2))
+        return float(100 * (n * rank + _SMOOTHING * smooth) / (n + _SMOOTHING))

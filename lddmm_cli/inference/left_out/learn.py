@@ -1,0 +1,91 @@
+"""Give a fitted model of layers its modes and tails, and calibrate it."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.integrator import Integrator
+from ...core.model import Array, Model
+from ...core.parallel import SERIAL, Pool
+from ...shapes.statistics import spread
+from ..linear.density import seen_precision
+from ..linear.fit import drift_allowance
+from ..parameters.kind import Key
+from ..parameters.lengths import OBSERVATION_SD
+from ..parameters.start import TEMPLATE
+from ..parameters.vector import Parameters, keys
+from ..sight import Sight
+from .calibration import Calibration
+from .folds import Refits, assign_folds
+from .ingredients import Ingredients, Weights
+from .weights import best_weights
+
+MOST_MODES = 100
+FEWEST_SHAPES = 6  # With fewer, what is left of a sample says nothing of what was left out.
+_DRIFT_ROUNDS = 2
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """What is to be learned."""
+
+    modes: int = 0  # The most to keep
+    tails: float | None = np.inf  # None: learn them
+    calibrate: bool = False
+
+    @property
+    def reweighs(self) -> bool:
+        return bool(self.modes) or self.tails != np.inf
+
+    def __bool__(self) -> bool:
+        return self.reweighs or self.calibrate
+
+
+def learn(
+    model: Model, shapes: Array, estimated: Collection[Key], lessons: Lessons,
+    prior_sd: float | None = 0.5, floor: float = 0.0, seed: int = 0, pool: Pool = SERIAL,
+) -> tuple[Model, Calibration | None]:  # fmt: skip
+    """`model` is the layers whose `estimated` parameters were fitted to shapes `(n, N, d)`. Only those change again.
+
+    An estimated observation_sd stays above `floor`, and above its usual one.
+    """
+    if not lessons or len(shapes) < FEWEST_SHAPES:
+        return replace(model, tails=lessons.tails or np.inf), None
+    y, fold = shapes.reshape(len(shapes), -1), assign_folds(len(shapes), seed)
+    parameters = Parameters(model, estimated, spread(shapes), prior_sd)
+    parameters.set_floor(floor := max(floor, parameters.observation.floor))
+    refits = Refits(parameters, y, lessons.modes)
+    folds = list(pool.map(refits.fold, [fold == index for index in np.unique(fold)], "leaving out"))
+
+    least_error = min((floor / model.observation_sd) ** 2, 1) if model.observation_sd else 1
+    weights, tails = best_weights(folds, model, _held(model, estimated, lessons), least_error, lessons.tails)
+    if lessons.reweighs:
+        mean = refits.mean(refits.linear)
+        model = replace(Ingredients(model, y - mean, lessons.modes).mixed(weights), tails=tails)
+        if TEMPLATE in estimated:
+            model = _aimed(model, parameters.model(refits.linear).template)
+    if not lessons.calibrate:
+        return model, None
+    sight = Sight.whole(model)
+    precisions = [seen_precision(np.tensordot(weights.vector(), x.covariances, 1), sight)[0] for x in folds]
+    return model, Calibration(shapes, fold, np.array([x.mean for x in folds]), np.array(precisions))
+
+
+def _held(model: Model, estimated: Collection[Key], lessons: Lessons) -> Array:
+    """The weights that leave the model as it is, with NaN for those to be chosen."""
+
+    def weight(key: Key) -> float:
+        return np.nan if lessons.reweighs and key in estimated else 1.0
+
+    layers = np.array([weight(key) for key in keys(model, ["amplitudes"])])
+    modes = np.nan if lessons.modes else 0.0
+    even = modes if np.isnan(layers).all() else 0.0
+    return Weights(layers, even, modes, modes, weight(OBSERVATION_SD)).vector()
+
+
+def _aimed(model: Model, template: Array) -> Model:
+    """With the template from which the noise drifts to where `template` would end without any."""
+    for _ in range(_DRIFT_ROUNDS):
+        model = replace(model, template=template - drift_allowance(Integrator(model)).reshape(template.shape))
+    return model
