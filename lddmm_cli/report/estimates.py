@@ -53,12 +53,8 @@ def _parts(result: ResultFile, model: Model) -> Rows:
     if model.mode_count:
         rows.append(("modes", f"{model.mode_count}, learned from the shapes"))
     if np.isfinite(model.tails):
-        rows.append(
-            (
-                "tails",
-                f"{model.tails:.{0 if model.tails >= 10 else 1}f} degrees of freedom (few: some shapes vary far more than others)",
-            )
-        )
+        meaning = "few: some shapes vary far more than others"
+        rows.append(("tails", f"{round(model.tails, 1):g} degrees of freedom ({meaning})"))
     if model.pose:
         seen = f"{Sight.whole(model).dimensions} of {model.template.size}"
         rows.append(("pose", f"integrated out ({model.pose.method}), which leaves {seen} dimensions"))

@@ -26,7 +26,7 @@ def run_fit_em(config: Config, run: Run, given: Given = FROM_FILES) -> ResultFil
         preview(job, estimated)
         start = problem.start(estimated, section.amplitude_prior)
         fit = fit_em(start, job.training, estimated, section, job.seed, job.pool, state, save)
-        outcome = conclude(job, fit, section.amplitude_prior)
+        outcome = conclude(job, fit, section)
 
         bridges = section.score_bridges
         scoring = BridgeOptions(bridges=bridges, steps=fit.steps, paths=0, max_bridges=_TOP_UP * bridges)
@@ -55,7 +55,7 @@ def _rivals(job: Job, fit: EMFit, outcome: Outcome) -> dict[str, Any]:
         "noise_floor": floor,
         "ppca": {"log_likelihood": ppca, "rank": rank},
         "blend/log_likelihood": baselines.blend(shapes, job.pool),
-        "linearised/log_likelihood": linearised_scores(model, outcome.check.model.mean, shapes),
+        "linearised/log_likelihood": linearised_scores(model, shapes, outcome.check.model.mean),
     }
 
 

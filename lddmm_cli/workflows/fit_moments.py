@@ -23,7 +23,7 @@ def run_fit_moments(config: Config, run: Run, given: Given = FROM_FILES) -> Resu
         preview(job, estimated)
         start = job.problem.start(estimated, section.amplitude_prior)
         fit = fit_moments(start, job.data.shapes, estimated, section, job.seed, job.pool, state, save)
-        outcome = conclude(job, fit, section.amplitude_prior)
+        outcome = conclude(job, fit, section)
 
         # The equations know only the layers that they were fitted with.
         layers = endpoints(fit.model, job.seed, job.pool) if job.problem.lessons.reweighs else outcome.simulated

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import h5py
 import numpy as np
 
+from ..config.schema import FitEM, FitMoments
 from ..core.model import Array, Model
 from ..inference.bridges.grid import StepTrials
 from ..inference.checks import ModelCheck, check_model
@@ -45,8 +46,10 @@ def preview(job: Job, estimated: Collection[Key]) -> None:
     warn_of_subspace(job.training, job.problem.frame.method)
 
 
-def conclude(job: Job, fit: EMFit | MomentFit, prior_sd: float | None) -> Outcome:
-    estimated, lessons = list(fit.standard_errors), job.problem.lessons
+def conclude(job: Job, fit: EMFit | MomentFit, section: FitEM | FitMoments) -> Outcome:
+    estimated, lessons, prior_sd = set(fit.standard_errors), job.problem.lessons, section.amplitude_prior
+    if not section.estimate:  # Else all that it does not name is to be held.
+        estimated |= job.problem.chosen
     model, calibration = learn(fit.model, job.training, estimated, lessons, prior_sd, fit.floor, job.seed, job.pool)
     errors = {key: error * _growth(key, fit.model, model) for key, error in fit.standard_errors.items()}
     at_floor = OBSERVATION_SD in estimated and np.log(model.observation_sd / fit.floor) < AT_BOUND

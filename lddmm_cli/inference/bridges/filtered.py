@@ -60,7 +60,7 @@ class FilteredGuide:
         H = G @ G.mT
         H *= dt[:, None, None, None]
         H[-1] += self.sd**2 * reference.Phi[-1, ..., : integrator.n]
-        added = self.sight.fill(H[-1], diagonal(H[-1]).mean() or 1.0)
+        added = self.sight.fill(H[-1], max(diagonal(H[-1]).mean(), self.sd**2) or 1.0)
         for k in reversed(range(len(dt) - 1)):
             H[k] += H[k + 1]
         if not self.sd:

@@ -8,14 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import chdtri, stdtr
+from scipy.special import chdtri, expit, stdtr
 
 from ...core.model import Array, Mask, Model
 from ...shapes.alignment import Frame
 from ...shapes.statistics import spread
 from ..atypicality import Atypicality
 from ..bridges.tally import Scores
-from ..linalg import blocks, mahalanobis, patterns
+from ..linalg import blocks, diagonal, mahalanobis, patterns
+from ..linear.baselines import linearised_scores
 from ..linear.density import Distances, hidden_covariance, without
 from ..sight import Sight
 
@@ -38,6 +39,7 @@ class Verdict:
     """The first axis is the shape. `Atypicality` and `Scores` say what the arrays are."""
 
     fitted: Mask
+    linear_log_likelihood: Array  # Under the model's own linearisation
     percentile: Array
     distance: Array
     local_departure: Array
@@ -48,11 +50,21 @@ class Verdict:
         return replace(found, percentile=self.percentile, distance=self.distance, local_departure=self.local_departure)
 
     def of_scores(self, scores: Scores) -> Scores:
-        """A fitted shape's own mode knows its gaps, so it takes its fold's guess. Others keep their bridges'."""
-        fitted = self.fitted[:, None, None]
-        chance = np.where(fitted, 0, 1 / scores.ess[:, None, None])[..., None] * scores.conditional_covariance
-        mean = np.where(fitted, self.conditional_mean, scores.conditional_mean)
-        return replace(scores, conditional_mean=mean, conditional_covariance=self.conditional_covariance + chance)
+        """With missing landmarks that go from the folds' guess towards the bridges', as far as those have earned.
+
+        That is the probability of the nonlinear model over its linearisation, given the landmarks that are seen,
+        times the share of the way that is no Monte Carlo error. A fitted shape's own mode knows it, so it stays.
+        """
+        way = scores.conditional_mean - self.conditional_mean
+        chance = scores.conditional_covariance / scores.ess[:, None, None, None]
+        length, noise = np.sum(way**2, axis=(1, 2)), diagonal(chance).sum((1, 2))
+        real = np.maximum(length - noise, 0) / np.where(length, length, 1)
+        share = (real * expit(scores.log_likelihood - self.linear_log_likelihood) * ~self.fitted)[:, None, None]
+        return replace(
+            scores,
+            conditional_mean=self.conditional_mean + share * way,
+            conditional_covariance=self.conditional_covariance + share[..., None] ** 2 * chance,
+        )
 
 
 def judge(calibration: Calibration, model: Model, frame: Frame, shapes: Array) -> Verdict:
@@ -60,6 +72,7 @@ def judge(calibration: Calibration, model: Model, frame: Frame, shapes: Array) -
     count, N, d = shapes.shape
     verdict = Verdict(
         fitted=np.empty(count, bool),
+        linear_log_likelihood=linearised_scores(model, shapes),
         percentile=np.empty(count),
         distance=np.empty(count),
         local_departure=np.empty((count, N)),

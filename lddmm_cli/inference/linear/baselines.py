@@ -105,7 +105,8 @@ def _best_student(found: Distances, factors: tuple[float, float]) -> tuple[float
     return float(found.log_density(tails, factor).mean()), tails, factor
 
 
-def linearised_scores(model: Model, mean: Array, shapes: Array) -> Array:
-    """The log-likelihoods under the model's own linearisation, about its true `mean` shape."""
-    covariance = linearised(Integrator(model)).covariance
-    return distances(shapes.reshape(len(shapes), -1), mean.ravel(), covariance, model.pose).log_density(model.tails)
+def linearised_scores(model: Model, shapes: Array, mean: Array | None = None) -> Array:
+    """The log-likelihoods under the model's own linearisation, about its `mean` shape if that is known better."""
+    linear, rows = linearised(Integrator(model)), shapes.reshape(len(shapes), -1)
+    centre = linear.mean if mean is None else mean.ravel()
+    return distances(rows, centre, linear.covariance, model.pose).log_density(model.tails)

@@ -47,6 +47,11 @@ class Problem:
     def training(self) -> Array | None:
         return self.data.shapes[~self.held_out] if self.data else None
 
+    @property
+    def chosen(self) -> set[Key]:
+        """The parameters that the config leaves to the data."""
+        return {*self.auto, TEMPLATE} if self.template_from_data else set(self.auto)
+
     def estimated(self, names: Sequence[str] | None, usual: Sequence[str]) -> list[Key]:
         """The parameters named; or else the usual ones and those that are `auto`."""
         return [key for key in keys(self.model) if key.name in (names or usual) or (key in self.auto and not names)]
@@ -71,8 +76,7 @@ class Problem:
         model = self.start()
         if self.lessons and (shapes := self.training) is not None:
             warn_of_few_shapes(len(shapes), self.lessons)
-            estimated = [*self.auto, TEMPLATE] if self.template_from_data else self.auto
-            return learn(model, shapes, estimated, self.lessons, seed=seed, pool=pool)
+            return learn(model, shapes, self.chosen, self.lessons, seed=seed, pool=pool)
         return replace(model.with_modes(self.model.modes), tails=self.model.tails), self.calibration
 
 

@@ -107,3 +107,9 @@ def test_paths_run_from_the_template_to_the_shape_in_its_pose():
     paths = score(model, shapes).paths
     np.testing.assert_allclose(paths[:, :, 0], np.broadcast_to(ring(5), (4, 4, 5, 2)), atol=1e-12)
     assert np.abs(paths[:, :, -1] - shapes[:, None]).max() < 4.5 * model.observation_sd
+
+
+def test_a_shape_that_shows_only_its_pose_has_likelihood_one():
+    model = with_parts(pentagon(), "tails similarity")
+    shape = np.where(np.arange(5)[:, None] < 2, ring(5), np.nan)
+    assert score(model, shape[None]).log_likelihood[0] == pytest.approx(0, abs=1e-6)

@@ -1,17 +1,20 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
-from support import anatomy
+from support import anatomy, pentagon, ring
 
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.pose import Pose
 from lddmm_cli.core.simulation import simulate
+from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.left_out.calibration import judge
 from lddmm_cli.inference.left_out.learn import Lessons, learn
 from lddmm_cli.inference.linalg import mahalanobis
 from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.inference.starting import rough_model, settle
-from lddmm_cli.shapes.alignment import procrustes
+from lddmm_cli.shapes.alignment import Frame, procrustes
 
 NAMES = ["template", "amplitudes", "scale", "observation_sd"]
 
@@ -53,10 +56,8 @@ def test_tails_and_regions_hold_their_share(count, data_sets, pool):
         truth = rows @ np.linalg.pinv(rows[:, seen]) @ frame.align(new[::2])[:, seen]
         misses = mahalanobis((truth - verdict.conditional_mean[::2])[:, 2:4], verdict.conditional_covariance[::2, 2:4])
         covered.append(np.mean(misses**2 < stats.chi2.ppf(0.95, 2)))
-    print(
-        f"\nfitted on {count}: {np.mean(high):.1%} above 95, {np.mean(low):.1%} below 5, {np.mean(covered):.1%} covered; "
-        f"a tail has over 12% in {np.sum(np.maximum(high, low) > 0.12)} of {data_sets} data sets"
-    )
+    print(f"\nfitted on {count}: {np.mean(high):.1%} above 95, {np.mean(low):.1%} below 5, {np.mean(covered):.1%} held")
+    print(f"a tail has over 12% in {np.sum(np.maximum(high, low) > 0.12)} of {data_sets} data sets")
     assert np.mean(high) + np.mean(low) < 0.12 and abs(excess(covered, 0.95)) < 3.5
     # A left-out shape widens the laws that judge the others, so with few shapes the tails get less than their share.
     for tail in high, low:
@@ -73,3 +74,17 @@ def test_a_fitted_shape_is_judged_as_if_it_had_been_left_out(pool):
     assert verdict.fitted.tolist() == [True] * 40 + [False] * 200
     assert stats.ks_2samp(verdict.distance[:40], verdict.distance[40:]).pvalue > 1e-3
     assert verdict.percentile[5] > 97.5 and verdict.local_departure[5].argmax() == 3
+
+
+@pytest.mark.parametrize(("strength", "least", "most"), [(0.05, 0.0, 0.25), (2.2, 0.5, 1.0)])
+def test_missing_landmarks_follow_the_bridges_as_far_as_the_shapes_are_nonlinear(strength, least, most, pool):
+    layer = replace(pentagon().layers[0], amplitudes=strength * pentagon().layers[0].amplitudes)
+    model, frame = replace(pentagon(0.02 * strength), layers=(layer,)), Frame("none", ring(5))
+    _, calibration = learn(model, simulate(model, 200, 40), [], Lessons(calibrate=True))
+    whole = simulate(model, 200, 40, seed=1)
+    shapes = np.where(np.arange(5)[:, None] == 2, np.nan, whole)
+    bridged, verdict = score(model, shapes, BridgeOptions(paths=0), pool=pool), judge(calibration, model, frame, shapes)
+    linear, found = verdict.conditional_mean, verdict.of_scores(bridged).conditional_mean
+    way = bridged.conditional_mean - linear
+    assert least <= np.vdot(found - linear, way) / np.vdot(way, way) <= most
+    np.testing.assert_array_equal(found[:, :2], whole[:, :2])

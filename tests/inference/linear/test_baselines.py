@@ -24,7 +24,7 @@ def test_the_blend_nears_the_true_law_in_the_space_that_is_seen(pool):
     rows = stats.multivariate_t(ring(6).ravel(), C, 8).rvs(2500, np.random.default_rng(0))
     true = stats.multivariate_t(shape=basis.T @ C @ basis, df=8).logpdf((rows[2000:] - ring(6).ravel()) @ basis)
     shapes = rows.reshape(-1, 6, 2)
-    np.testing.assert_allclose(linearised_scores(model, ring(6), shapes[2000:]), true, atol=1e-4)
+    np.testing.assert_allclose(linearised_scores(model, shapes[2000:], ring(6)), true, atol=1e-4)
     gap = Baselines(shapes[:2000], model.pose).blend(shapes[2000:], pool) - true
     # Estimating 54 parameters from 2000 shapes costs about 54 / 4000 nats a shape.
     assert abs(gap.mean() + 54 / 4000) < 4 * gap.std() / np.sqrt(500) + 0.01
