@@ -17,6 +17,7 @@ from lddmm_cli.core.simulation import simulate
 
 SLDDMM = Path(sys.executable).with_name("slddmm")
 MODEL, SAMPLE = ROOT / "sample_data/generate.yaml", ROOT / "sample_data/synthetic_callosa.csv"
+RECIPE = ROOT / "sample_data/fit.yaml"
 # A child's peak memory starts from its parent's, so a small process stands between this one and the command.
 MEASURE = """
 import resource, subprocess, sys, time
@@ -77,7 +78,7 @@ def start_up():
 def fits():
     sample = {"path": str(SAMPLE), "align": "rigid"}
     measure("fit-em, sample data, one layer", "fit-em", config(data=sample), repeats=3)
-    measure("fit-em, sample data, two oriented layers", "fit-em", ROOT / "sample_data/fit.yaml", repeats=3)
+    measure("fit-em, sample data, the recipe", "fit-em", RECIPE, repeats=3)
     subprocess.run(
         [SLDDMM, "simulate", ROOT / "configs/paper/ellipses.yaml", "-o", "e.h5"], capture_output=True, check=True
     )
@@ -92,11 +93,7 @@ def fits():
     if folder := os.environ.get("SLDDMM_DATA"):
         data, known = {"path": f"{folder}/callosum_fit.csv", "align": "rigid"}, {"observation_sd": 0.3}
         measure("fit-em, callosa, one layer", "fit-em", config(data=data, model=known), repeats=3)
-        measure(
-            "fit-em, callosa, two oriented layers",
-            "fit-em",
-            config(data=data, model=known | {"noise": [{"oriented": True}] * 2}),
-        )
+        measure("fit-em, callosa, the recipe", "fit-em", RECIPE, "--set", f"data.path={data['path']}", repeats=3)
         for optimiser in "least-squares", "differential-evolution":
             keys = {"model": {"noise": {"type": "eulerian"}}, "fit_moments": {"optimiser": optimiser}}
             measure(f"fit-moments, callosa, Eulerian, {optimiser}", "fit-moments", config(data=data, **keys))

@@ -11,11 +11,12 @@ from ..inference.bridges.grid import StepTrials, bridge_steps
 from ..inference.bridges.scores import score_chunks
 from ..inference.bridges.tally import Scores
 from ..inference.endpoints import endpoints
-from ..inference.left_out.calibration import Calibration, judge
+from ..inference.left_out.calibration import Calibration
+from ..inference.left_out.verdict import judge
 from ..io.hdf5 import put
 from ..io.landmarks import Landmarks
 from ..io.results import ResultFile
-from .cautions import warn_of_coarse_steps, warn_of_collapse, warn_of_units
+from .cautions import warn_of_coarse_steps, warn_of_collapse, warn_of_units, warn_of_unranked
 from .inputs.build import FROM_FILES, Given
 from .inputs.dataset import bridge_ends
 from .inputs.problem import matched
@@ -39,6 +40,7 @@ def run_bridge(config: Config, run: Run, given: Given = FROM_FILES) -> ResultFil
                 verdict = judge(calibration, model, frame, data.shapes)
                 scores, unusual = verdict.of_scores(scores), verdict.of_atypicality(unusual)
                 put(file, {"data/fitted": verdict.fitted})
+                warn_of_unranked(unusual.percentile, data.names)
             put(file, {x.name: getattr(scores, x.name) for x in fields(scores) if x.name not in _STREAMED})
             put(file, {"atypicality": unusual, "times": [0, *bridge_steps(model.time, section.steps).cumsum()]})
             file.attrs.update(scheme=section.scheme, bridges=section.bridges)

@@ -98,8 +98,8 @@ def warn_of_few_shapes(count: int, lessons: Lessons) -> None:
         skipped = f" Modes, tails and calibration take {FEWEST_SHAPES} or more, and were not learned."
     warn(
         f"{count} shapes are too few to trust the noise model, its standard errors, percentiles beyond "
-        f"{100 * count / (count + 1):.0f} or the regions of missing landmarks, even if the fit converges. "
-        f"The template is their mean shape still.{skipped} Add shapes: {_FEW_SHAPES} or more"
+        f"{100 * count / (count + 1):.0f} or the regions of missing landmarks, even if the fit converges."
+        f"{skipped} Add shapes: {_FEW_SHAPES} or more"
     )
 
 
@@ -131,3 +131,8 @@ def warn_of_units(shapes: Array, simulated: Array) -> bool:
         f"units{example}? Convert them, or if size does not matter, fit and score with data.align: similarity"
     )
     return True
+
+
+def warn_of_unranked(percentile: Array, names: list[str]) -> None:
+    if (unranked := np.isnan(percentile)).any():
+        warn(f"these shapes show too few landmarks to be given a percentile: {listing(np.array(names)[unranked])}")

@@ -4,7 +4,7 @@ from ..config.loader import Config
 from ..core.parallel import Pool
 from ..inference.bridges.scores import BridgeOptions, score
 from ..inference.bridges.tally import Scores
-from ..inference.left_out.calibration import judge
+from ..inference.left_out.verdict import judge
 from .inputs.build import Given
 from .inputs.needs import problem_for
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import distributed
 import pytest
-from support import COMMAND, assert_same_numbers, small_study, started, wait_until
+from support import COMMAND, RECIPE, assert_same_numbers, small_study, started, wait_until, write_config
 
 from lddmm_cli.workflows import workers
 
@@ -35,9 +35,10 @@ def cluster(run, tmp_path):
 def test_dask_gives_the_local_numbers_even_when_a_worker_dies(cluster, run):
     client, victim = cluster
     small_study(200, simulate={"samples": 20_000}, bridge={"bridges": 4096})
-    for command in "simulate", "fit-em":
-        run(command, "c.yaml", "-o", "local.h5")
-        run(command, "c.yaml", "-o", "remote.h5", "--scheduler", "scheduler.json")
+    write_config("recipe.yaml", **RECIPE | {"data": {"path": "shapes.csv", "align": "rigid"}}, fit_em={"holdout": 0.7})
+    for command, config in ("simulate", "c.yaml"), ("fit-em", "recipe.yaml"):
+        run(command, config, "-o", "local.h5")
+        run(command, config, "-o", "remote.h5", "--scheduler", "scheduler.json")
         assert_same_numbers("local.h5", "remote.h5")
 
     def bridging(dask_worker):

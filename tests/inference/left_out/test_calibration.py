@@ -9,8 +9,8 @@ from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.pose import Pose
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
-from lddmm_cli.inference.left_out.calibration import judge
 from lddmm_cli.inference.left_out.learn import Lessons, learn
+from lddmm_cli.inference.left_out.verdict import judge
 from lddmm_cli.inference.linalg import mahalanobis
 from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.inference.starting import rough_model, settle

@@ -97,3 +97,11 @@ def test_densities_in_different_spaces_are_not_compared(study, run):
 def test_what_cannot_work_is_refused(command, override, message, study, run):
     settings = [x for part in re.split(r" (?=model|data)", override) for x in ("--set", part)]
     assert message in run(command, study, *settings, status=2).stderr
+
+
+def test_a_shape_with_nothing_left_to_rank_gets_no_percentile():
+    shapes = simulate(anatomy(4), 22, 10)
+    fit = api.fit_em(shapes[:20], RECIPE | {"data": {"align": "similarity"}})
+    shapes[20, :2] = np.nan
+    ranked = api.bridge(fit, shapes[20:])
+    assert np.isnan(ranked["atypicality/percentile"]).tolist() == [True, False] and "too few" in ranked.warnings[0]
