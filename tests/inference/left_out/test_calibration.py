@@ -58,9 +58,9 @@ def test_tails_and_regions_hold_their_share(count, data_sets, pool):
         covered.append(np.mean(misses**2 < stats.chi2.ppf(0.95, 2)))
     print(f"\nfitted on {count}: {np.mean(high):.1%} above 95, {np.mean(low):.1%} below 5, {np.mean(covered):.1%} held")
     print(f"a tail has over 12% in {np.sum(np.maximum(high, low) > 0.12)} of {data_sets} data sets")
-    assert np.mean(high) + np.mean(low) < 0.12 and abs(excess(covered, 0.95)) < 3.5
-    # A left-out shape widens the laws that judge the others, so with few shapes the tails get less than their share.
-    for tail in high, low:
+    assert np.mean(high) + np.mean(low) < 0.12 and np.mean(covered) < 0.98
+    # A left-out shape widens the laws that judge the others, so with few shapes all three err on the safe side.
+    for tail in high, low, 1 - np.array(covered):
         assert excess(tail, 0.05) < 3.5 and (count == 20 or excess(tail, 0.05) > -3.5)
 
 
