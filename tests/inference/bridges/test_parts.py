@@ -78,7 +78,7 @@ def test_it_is_the_density_of_shapes_that_were_really_aligned(method, pool):
     assert error < 0.1
 
 
-@pytest.mark.parametrize("sd", [3e-7, 0.0])
+@pytest.mark.parametrize("sd", [3e-6, 0.0])
 def test_the_linear_limit_is_students_law_and_fills_a_gap_in_the_shapes_own_pose(sd):
     layer = replace(pentagon().layers[0], amplitudes=1e-5 * pentagon().layers[0].amplitudes)
     model = with_parts(replace(pentagon(sd), layers=(layer,)), "pointwise modes tails rigid")

@@ -1,13 +1,18 @@
 """Whole fits with the recipe that `init` writes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from support import RECIPE, anatomy, with_parts
+from support import RECIPE, anatomy, pentagon, with_parts
 
 from lddmm_cli import api
+from lddmm_cli.core.model import Layer
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.endpoints import as_seen
+from lddmm_cli.inference.left_out.learn import Lessons, learn
+from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.shapes.alignment import Frame
 from lddmm_cli.shapes.statistics import sample_covariance
 
@@ -43,11 +48,19 @@ def test_the_number_of_modes_is_capped_and_what_is_given_is_held(shapes):
     np.testing.assert_allclose(*variances, rtol=3 * np.sqrt(3.5 / 660))
 
 
-def test_simulated_shapes_are_aligned_and_centred_on_the_data(fit):
-    drawn, data = api.simulate(fit, 20_000, 20), fit["data/shapes"]
-    for some in drawn[:50], fit["simulated"]:
+def test_simulated_shapes_are_aligned(fit):
+    for some in api.simulate(fit, 50, 20), fit["simulated"]:
         np.testing.assert_allclose(Frame("rigid", fit["frame/reference"]).align(some), some, atol=1e-10)
-    assert (np.abs(drawn.mean(0) - data.mean(0)) < 4.5 * drawn.std(0) / np.sqrt(20_000)).all()
+
+
+def test_the_mean_stays_on_the_data_although_the_modes_drift(pool):
+    start = replace(pentagon(), layers=(Layer(pentagon().layers[0].amplitudes / 2, 0.9),))
+    shapes = simulate(start.with_modes(2 * np.random.default_rng(0).normal(size=(2, 10))), 100, 20)
+    model, _ = learn(start, shapes, keys(start, ["template", "amplitudes"]), Lessons(modes=4), pool=pool)
+    drawn, drift = simulate(model, 100_000, 20, pool=pool), np.linalg.norm(shapes.mean(0) - model.template)
+    # The drift is measured on 128 pairs of paths, in which it is a square: it is known to sqrt(2 / 128) of itself.
+    error = np.hypot(drift * np.sqrt(2 / 128), np.linalg.norm(drawn.std(0)) / np.sqrt(100_000))
+    assert np.linalg.norm(drawn.mean(0) - shapes.mean(0)) < 3 * error < drift
 
 
 def test_units_and_origin_change_nothing(shapes, fit):
