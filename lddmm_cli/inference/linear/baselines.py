@@ -1,13 +1,13 @@
 """The linear models that a fit must beat, in its own space and with its own noise floor."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.optimize import minimize
+from scipy.optimize import minimize_scalar
 from scipy.spatial.distance import cdist
 
 from ...core.integrator import Integrator
@@ -19,10 +19,14 @@ from .density import Distances, distances
 from .linearised import linearised
 
 _FOLDS = 5
+_FEWEST = 3  # Shapes, to leave one out and still have a covariance. With fewer, the first recipe serves.
 _MAX_RANK = 40
 # The blend's grid: the share that is not sample covariance; the white part of that; the kernel's width, in radii.
-_SHARES, _WHITES, _WIDTHS = (0.02, 0.06, 0.15, 0.35, 0.7), (0.02, 0.1, 0.35, 0.9), (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2)
-_TAILS, _FACTORS = (2.5, 1e4), (0.1, 10.0)
+_SHARES = 0.7, 0.35, 0.15, 0.06, 0.02, 0.005, 0.001
+_WHITES = 0.7, 0.2, 0.03, 0.0
+_WIDTHS = 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2
+_FACTORS = 1.0, 0.5, 0.63, 0.7, 0.8, 0.9, 1.12, 1.25, 1.6  # On the best of those
+_TAILS = 2.5, 1e4
 
 Recipe = Callable[[Array], Array]  # From a sample covariance to a model's, both in the space that is seen
 
@@ -39,8 +43,8 @@ class Baselines:
     def _basis(self) -> Array:
         return null_space(self.pose.directions.T) if self.pose else np.eye(self.training[0].size)
 
-    def _distances(self, recipe: Recipe, training: Array, shapes: Array, blurred: bool = False) -> Distances:
-        """`blurred` shapes vary as much as the floor where the recipe is below it, so that no tail can undo it."""
+    def _distances(self, recipe: Recipe, training: Array, shapes: Array) -> tuple[Distances, float]:
+        """Also the share of the variance that is the floor's doing, on average over the directions."""
         # A landmark that only the other shapes have cannot be scored.
         known = np.repeat(~np.isnan(training[..., 0]).all(0), training.shape[2])
         training = np.where(known.reshape(training.shape[1:]), training, 0)
@@ -50,22 +54,30 @@ class Baselines:
         root = self._basis @ vectors * np.sqrt(floored)
         rows = np.where(known, shapes.reshape(len(shapes), -1), np.nan)
         found = distances(rows, np.nanmean(training, axis=0).ravel(), root @ root.T, self.pose)
-        blur = np.mean(1 - np.maximum(values, 0) / floored) if blurred else 0
-        return found._replace(squared=found.squared + blur * found.dimensions)
+        return found, float(np.mean(1 - np.maximum(values, 0) / floored))
 
-    def _left_out(self, recipe: Recipe, blurred: bool = False) -> Distances:
+    def _left_out(self, recipe: Recipe, heavy: bool) -> tuple[float, float]:
+        """The mean log density of left-out shapes, and the tails that give it if they may be `heavy`."""
         fold = np.arange(len(self.training)) % _FOLDS
-        parts = ((self.training[fold != k], self.training[fold == k]) for k in np.unique(fold))
-        return Distances.join(self._distances(recipe, *part, blurred) for part in parts)
+        trials = [self._distances(recipe, self.training[fold != k], self.training[fold == k]) for k in np.unique(fold)]
+        found, blur = Distances.join(x for x, _ in trials), np.mean([x for _, x in trials])
+        # As for the model's own tails, shapes count as blurred up to the floor, so that no tail can undo it.
+        tails = _best_tails(found._replace(squared=found.squared + blur * found.dimensions)) if heavy else np.inf
+        return float(found.log_density(tails).mean()), tails
+
+    def _best(self, recipes: Sequence[Recipe], heavy: bool, pool: Pool) -> tuple[int, float]:
+        """Which recipe does best on left-out shapes, and its tails."""
+        if len(self.training) < _FEWEST:
+            return 0, np.inf
+        values, tails = zip(*pool.map(partial(self._left_out, heavy=heavy), recipes, "baselines"), strict=True)
+        return int(np.argmax(values)), tails[np.argmax(values)]
 
     def ppca(self, shapes: Array, pool: Pool = SERIAL) -> tuple[Array, int]:
         """The log-likelihoods under probabilistic PCA (Tipping and Bishop, 1999), and its rank."""
         ranks = range(max(min(_MAX_RANK, self._basis.shape[1] - 1, len(self.training) // 2), 1))
-        rank = 0
-        if len(ranks) > 1:
-            trials = pool.map(self._left_out, [partial(_low_rank, rank) for rank in ranks])
-            rank = int(np.argmax([found.log_density().sum() for found in trials]))
-        return self._distances(partial(_low_rank, rank), self.training, shapes).log_density(), rank
+        recipes = [partial(_low_rank, rank) for rank in ranks]
+        rank, _ = self._best(recipes, False, pool)
+        return self._distances(recipes[rank], self.training, shapes)[0].log_density(), rank
 
     def blend(self, shapes: Array, pool: Pool = SERIAL) -> Array:
         """Those under the sample covariance blended with a Gaussian kernel and white noise, with Student's tails."""
@@ -73,16 +85,11 @@ class Baselines:
         gaps = cdist(mean, mean, "sqeuclidean") / (radius(mean) or 1.0) ** 2
         kernels = [np.kron(np.exp(-gaps / (2 * width**2)), np.eye(mean.shape[1])) for width in _WIDTHS]
         kernels = [self._basis.T @ kernel @ self._basis for kernel in kernels]
-        recipes = [partial(_blended, *setting) for setting in product(_SHARES, _WHITES, kernels)]
-        if len(self.training) < 3:  # Nothing can be left out.
-            return self._distances(recipes[-1], self.training, shapes).log_density()
-        trials = pool.map(partial(self._left_out, blurred=True), recipes, "baselines")
-        laws = [_best_student(found, _FACTORS) for found in trials]
-        best = int(np.argmax([value for value, _, _ in laws]))
-        # The factor goes under the floor, and not on top of it.
-        recipe = partial(recipes[best], factor=laws[best][2])
-        _, tails, _ = _best_student(self._left_out(recipe, blurred=True), (1.0, 1.0))
-        return self._distances(recipe, self.training, shapes).log_density(tails)
+        mixtures = [partial(_blended, *setting) for setting in product(_SHARES, _WHITES, kernels)]
+        mixture = mixtures[self._best(mixtures, True, pool)[0]]
+        recipes = [partial(mixture, factor=factor) for factor in _FACTORS]
+        best, tails = self._best(recipes, True, pool)
+        return self._distances(recipes[best], self.training, shapes)[0].log_density(tails)
 
 
 def _low_rank(rank: int, sample: Array) -> Array:
@@ -97,12 +104,9 @@ def _blended(share: float, white: float, kernel: Array, sample: Array, factor: f
     return factor * ((1 - share) * sample + share * np.trace(sample) * smooth)
 
 
-def _best_student(found: Distances, factors: tuple[float, float]) -> tuple[float, float, float]:
-    """The greatest mean log density, and the tails and the factor that give it."""
-    unitless = found._replace(log_det=0 * found.log_det)
-    best = minimize(lambda x: -unitless.log_density(*np.exp(x)).mean(), [3, 0], bounds=np.log([_TAILS, factors]))
-    tails, factor = np.exp(best.x)
-    return float(found.log_density(tails, factor).mean()), tails, factor
+def _best_tails(found: Distances) -> float:
+    best = minimize_scalar(lambda x: -found.log_density(np.exp(x)).mean(), bounds=np.log(_TAILS))
+    return float(np.exp(best.x))
 
 
 def linearised_scores(model: Model, shapes: Array, mean: Array | None = None) -> Array:
