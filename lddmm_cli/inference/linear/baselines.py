@@ -43,8 +43,7 @@ class Baselines:
     def _basis(self) -> Array:
         return null_space(self.pose.directions.T) if self.pose else np.eye(self.training[0].size)
 
-    def _distances(self, recipe: Recipe, training: Array, shapes: Array) -> tuple[Distances, float]:
-        """Also the share of the variance that is the floor's doing, on average over the directions."""
+    def _distances(self, recipe: Recipe, training: Array, shapes: Array) -> Distances:
         # A landmark that only the other shapes have cannot be scored.
         known = np.repeat(~np.isnan(training[..., 0]).all(0), training.shape[2])
         training = np.where(known.reshape(training.shape[1:]), training, 0)
@@ -53,15 +52,15 @@ class Baselines:
         floored = np.maximum(values, max(self.floor**2, 1e-12 * values[-1]))
         root = self._basis @ vectors * np.sqrt(floored)
         rows = np.where(known, shapes.reshape(len(shapes), -1), np.nan)
-        found = distances(rows, np.nanmean(training, axis=0).ravel(), root @ root.T, self.pose)
-        return found, float(np.mean(1 - np.maximum(values, 0) / floored))
+        return distances(rows, np.nanmean(training, axis=0).ravel(), root @ root.T, self.pose)
 
     def _left_out(self, recipe: Recipe, heavy: bool) -> tuple[float, float]:
         """The mean log density of left-out shapes, and the tails that give it if they may be `heavy`."""
         fold = np.arange(len(self.training)) % _FOLDS
         trials = [self._distances(recipe, self.training[fold != k], self.training[fold == k]) for k in np.unique(fold)]
-        found, blur = Distances.join(x for x, _ in trials), np.mean([x for _, x in trials])
-        # As for the model's own tails, shapes count as blurred up to the floor, so that no tail can undo it.
+        found = Distances.join(trials)
+        # As for the model's own tails, shapes that vary too little count as blurred, so that no tail undoes the floor.
+        blur = max(1 - found.squared.sum() / found.dimensions.sum(), 0)
         tails = _best_tails(found._replace(squared=found.squared + blur * found.dimensions)) if heavy else np.inf
         return float(found.log_density(tails).mean()), tails
 
@@ -77,7 +76,7 @@ class Baselines:
         ranks = range(max(min(_MAX_RANK, self._basis.shape[1] - 1, len(self.training) // 2), 1))
         recipes = [partial(_low_rank, rank) for rank in ranks]
         rank, _ = self._best(recipes, False, pool)
-        return self._distances(recipes[rank], self.training, shapes)[0].log_density(), rank
+        return self._distances(recipes[rank], self.training, shapes).log_density(), rank
 
     def blend(self, shapes: Array, pool: Pool = SERIAL) -> Array:
         """Those under the sample covariance blended with a Gaussian kernel and white noise, with Student's tails."""
@@ -89,7 +88,7 @@ class Baselines:
         mixture = mixtures[self._best(mixtures, True, pool)[0]]
         recipes = [partial(mixture, factor=factor) for factor in _FACTORS]
         best, tails = self._best(recipes, True, pool)
-        return self._distances(recipes[best], self.training, shapes)[0].log_density(tails)
+        return self._distances(recipes[best], self.training, shapes).log_density(tails)
 
 
 def _low_rank(rank: int, sample: Array) -> Array:
