@@ -53,7 +53,7 @@ def _parts(result: ResultFile, model: Model) -> Rows:
     if model.mode_count:
         rows.append(("modes", f"{model.mode_count}, learned from the shapes"))
     if np.isfinite(model.tails):
-        meaning = "few: some shapes vary far more than others"
+        meaning = "with few, some shapes vary far more than others"
         rows.append(("tails", f"{round(model.tails, 1):g} degrees of freedom ({meaning})"))
     if model.pose:
         seen = f"{Sight.whole(model).dimensions} of {model.template.size}"

@@ -46,8 +46,7 @@ def test_one_layer_and_two(callosum, run):
     one = callosum(observation_sd=0.3)
     assert one >= -91 and np.median(read("scores.h5", "ess")) >= 20
 
-    baseline, rank = Baselines(read("fit.h5", "data/shapes")).ppca(read("scores.h5", "data/shapes"))
-    print(f"PPCA at rank {rank}: {baseline.mean():.2f} nats")
+    baseline, _ = Baselines(read("fit.h5", "data/shapes")).ppca(read("scores.h5", "data/shapes"))
     assert baseline.mean() < one
 
     whole, rng = read("scores.h5", "data/shapes"), np.random.default_rng(0)
