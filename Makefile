@@ -14,7 +14,7 @@ PAPER := $(OUT)/paper
 demo: $(OUT)/demo.png
 
 test: $(VENV)/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
