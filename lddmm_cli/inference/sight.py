@@ -62,8 +62,6 @@ class Sight:
         return self.pose_dimensions * np.log(variance)
 
 
-def pose_carrier(present: Mask, pose: Pose | None) -> Array:
+def pose_carrier(present: Mask, pose: Pose) -> Array:
     """`(n, n)`: the change of pose, at every coordinate, that best matches a move of the present ones."""
-    if not pose:
-        return np.zeros((len(present), len(present)))
     return pose.directions @ np.linalg.pinv(pose.directions * present[:, None], rtol=_DEGENERATE)

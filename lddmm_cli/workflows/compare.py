@@ -61,7 +61,7 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
     if x.shape != y.shape or (np.isnan(x) != np.isnan(y)).any():
         raise InputError(f"{both} are on different data: their landmarks differ")
 
-    held = [r["data/held_out"] if "data/held_out" in r else np.ones(len(x), bool) for r in (a, b)]
+    held = [r.get("data/held_out", np.ones(len(x), bool)) for r in (a, b)]
     fitted = [r.get("data/fitted", np.zeros(len(x), bool)) for r in (a, b)]
     unseen = held[0] & held[1][order] & ~fitted[0] & ~fitted[1][order]
     if all("data/held_out" in r for r in (a, b)) and (held[0] != held[1][order]).any():

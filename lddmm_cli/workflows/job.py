@@ -66,7 +66,9 @@ class Job:
 
     @property
     def training(self) -> Array:
-        return self.data.shapes[~self.problem.held_out]
+        shapes = self.problem.training
+        assert shapes is not None
+        return shapes
 
     @contextmanager
     def checkpointing(self, kind: type) -> Iterator[tuple[Any, Callable[[Any], None]]]:

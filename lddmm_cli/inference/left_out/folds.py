@@ -35,14 +35,14 @@ class Refits:
     def __init__(self, parameters: Parameters, y: Array, most_modes: int) -> None:
         self.parameters, self.y, self.most_modes = parameters, y, most_modes
         self.fitted = parameters.vector(parameters.base)
-        self.linear = fit_gaussian(parameters, self.fitted, y) if parameters.size else self.fitted
+        self.linear = fit_gaussian(parameters, self.fitted, y)
 
     def mean(self, theta: Array) -> Array:
         return linearised(self.parameters.integrator(theta)).endpoint
 
     def fold(self, left_out: Mask) -> Fold:
         parameters, kept = self.parameters, self.y[~left_out]
-        theta = fit_gaussian(parameters, self.linear, kept, _REFIT_STEPS if parameters.size else 0)
+        theta = fit_gaussian(parameters, self.linear, kept, _REFIT_STEPS)
         model = parameters.model(np.clip(self.fitted + theta - self.linear, parameters.lower, parameters.upper))
         mean = self.mean(theta)
         return Fold(mean, Ingredients(model, kept - mean, self.most_modes).covariances(), self.y[left_out])

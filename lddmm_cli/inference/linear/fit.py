@@ -25,6 +25,8 @@ def log_posterior(parameters: Parameters, theta: Array, y: Array) -> float:
 
 def fit_gaussian(parameters: Parameters, theta: Array, y: Array, iterations: int = 60) -> Array:
     """Fisher scoring from theta, on shapes y `(shapes, n)`."""
+    if not parameters.size:
+        return theta
     value = log_posterior(parameters, theta, y)
     for _ in range(iterations):
         sensitivity = Sensitivity(parameters, theta)

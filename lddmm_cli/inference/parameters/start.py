@@ -38,7 +38,7 @@ class StartParameter(Parameter):
     def prior_root(self) -> Array | float:
         """The data say nothing of a pose that is integrated out. The template keeps its own, and momentum has none."""
         everything = np.ones(self.base.template.size, bool)
-        return pose_carrier(everything, self.base.pose) / _PINNED
+        return pose_carrier(everything, self.base.pose) / _PINNED if self.base.pose else 0.0
 
     def prior_limit(self) -> float | None:
         return np.inf if self.base.pose else None
