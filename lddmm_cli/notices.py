@@ -5,24 +5,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+_collected: ContextVar[tuple[list[str], bool] | None] = ContextVar("warnings", default=None)
 
 
 def warn(message: str) -> None:
     """Say what cannot be trusted, and what to do about it. Within one `collecting`, a repeat is dropped."""
-    collected = _collected.get()
-    if collected is not None:
-        if message in collected:
-            return
+    collected, aloud = _collected.get() or ([], True)
+    if message not in collected:
         collected.append(message)
-    logging.getLogger("lddmm_cli").warning("%s", message)
+        if aloud:
+            logging.getLogger("lddmm_cli").warning("%s", message)
 
 
 @contextmanager
-def collecting() -> Iterator[list[str]]:
+def collecting(aloud: bool = True) -> Iterator[list[str]]:
     """The warnings that this thread gives within the block."""
     collected: list[str] = []
-    token = _collected.set(collected)
+    token = _collected.set((collected, aloud))
     try:
         yield collected
     finally:

@@ -1,13 +1,15 @@
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
 
 from . import options
+from .console import showing
 
 
 @click.command("export")
-@click.argument("result", type=options.PATH)
-@options.output("<result stem>.<what>.csv")
+@click.argument("file", type=options.PATH, metavar="RESULT.h5|CONFIG.yaml|LANDMARKS")
+@options.output("<stem>.<what>.csv")
 @click.option(
     "--what",
     type=click.Choice(["template", "shapes", "completed", "scores"]),
@@ -15,13 +17,26 @@ from . import options
     "[default: a fit's template, a simulation's shapes, a bridge's scores]",
 )
 @click.option("--rank", is_flag=True, help="Put the most unusual shape of a bridge result first.")
-def command(result: Path, output: Path | None, what: str | None, rank: bool) -> None:
-    """Write a result's template, shapes or scores as .csv, .tps or .mrk.json."""
-    from ..io.results import open_result
-    from ..workflows.export import run_export, usual_part
+@options.overrides
+def command(file: Path, output: Path | None, what: str | None, rank: bool, overrides: Sequence[str]) -> None:
+    """Write landmarks or scores as .csv, .tps or .mrk.json.
 
-    with open_result(result) as opened:
-        what = what or usual_part(opened)
-        output = output or Path(f"{result.stem}.{what}.csv")
-        run_export(opened, output, what, rank, inputs=[result])
+    A result gives its template, shapes or scores. A config gives its shapes, aligned. A landmark file, folder or
+    glob is converted as it stands, and --set gives the keys under `data` that say how to read it.
+    """
+    from ..io.results import open_result
+    from ..workflows.export import run_convert, run_export, usual_part
+    from ..workflows.inputs.needs import holds_result, output_stem
+
+    if holds_result(file, overrides):
+        with open_result(file) as opened:
+            what = what or usual_part(opened)
+            output = output or Path(f"{file.stem}.{what}.csv")
+            run_export(opened, output, what, rank, inputs=[file])
+    elif rank or what not in (None, "shapes"):
+        raise click.UsageError(f"{'--rank' if rank else f'--what {what}'} needs a result, and {file} is none.")
+    else:
+        output = output or Path(f"{output_stem(file)}.shapes.csv")
+        with showing():
+            run_convert(file, output, overrides)
     click.echo(f"wrote {output}")

@@ -1,3 +1,7 @@
+import os
+import shlex
+import subprocess
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -24,4 +28,10 @@ def command(data: Path | None, output: Path | None, overrides: Sequence[str], ex
         raise click.UsageError("Give a landmark file or --example, but not both.")
     with showing():
         written = run_init(data, output, overrides, force)
-    click.echo(f"wrote {', '.join(map(str, written))}\nnext: slddmm fit-em {written[0]}")
+    click.echo(f"wrote {', '.join(map(str, written))}\nnext: slddmm fit-em {_quoted(written[0])}")
+
+
+def _quoted(path: Path) -> str:
+    """As this system's shell takes it, and never as an option."""
+    text = os.path.join(os.curdir, path) if str(path).startswith("-") else str(path)
+    return subprocess.list2cmdline([text]) if sys.platform == "win32" else shlex.quote(text)

@@ -8,7 +8,7 @@ from .console import showing
 
 
 @click.command("plot")
-@click.argument("file", type=options.PATH, metavar="RESULT.h5|CONFIG.yaml")
+@click.argument("file", type=options.PATH, metavar="RESULT.h5|CONFIG.yaml|LANDMARKS")
 @options.output("<stem>[.<kind>].png, or .gif")
 @click.option("--kind", metavar="KIND", help="Which figure; see below.")
 @click.option("--shape", metavar="NAME|POSITION", help="Whose bridges to draw.  [default: the most unusual shape]")
@@ -19,7 +19,7 @@ def command(
     file: Path, output: Path | None, kind: str | None, shape: str | None, truth: Path | None, flip_y: bool,
     overrides: Sequence[str],
 ) -> None:  # fmt: skip
-    """Draw a result, or a config's model and data.
+    """Draw a result, a config's model and data, or a landmark file.
 
     \b
     The kinds, with the default first:
@@ -28,6 +28,7 @@ def command(
       fit-moments  fit, data, model, density, covariances, trace, check, errors, moments
       bridge       overview, data, model, bridges, guide, scores, animation
       a config     setup, data, model
+      landmarks    data; --set data.align=rigid superimposes them
     """
     from ..io.atomic import check_output
     from ..io.results import load_model
@@ -36,6 +37,6 @@ def command(
 
     output = figure_path(file, kind, output)
     check_output(output, [file, truth] if truth else [file])
-    with showing(), open_scene(file, overrides, shape, load_model(truth) if truth else None, flip_y) as scene:
+    with showing(), open_scene(file, overrides, kind, shape, load_model(truth) if truth else None, flip_y) as scene:
         write_figure(scene, kind, output)
     click.echo(f"wrote {output}")

@@ -151,6 +151,8 @@ def _plain(value: Any) -> Any:
         hidden = {x.name for x in fields(Source) if isinstance(value, Source) and getattr(value, x.name) == x.default}
         shown = [x for x in fields(value) if x.name not in hidden and not getattr(value, x.name) is x.default is None]
         return {x.name.rstrip("_"): _plain(getattr(value, x.name)) for x in shown}
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray) else value

@@ -32,6 +32,8 @@ class Data(Source):
     drop_closing_point: bool = True
     resample: int | None = None
     closed: bool | None = None
+    reflect: Choice | str | None = None  # Or "auto"
+    links: tuple[Choice, ...] | str | None = None  # Or a file
 
 
 @dataclass(frozen=True)
@@ -136,14 +138,30 @@ def _axes(value: Any, at: Place) -> tuple[str, ...]:
     return axes
 
 
+_choice = v.list_of(v.name_or_position)
+
+
+def _shape_columns(value: Any, at: Place) -> Choice | str | int:
+    return (_choice if isinstance(value, list) else v.name_or_position)(value, at)
+
+
+def _links(value: Any, at: Place) -> tuple[Choice, ...] | str:
+    if isinstance(value, str):
+        return v.path(value, at)
+    return () if value == [] else v.list_of(_choice)(value, at)
+
+
 _READING: dict[str, v.Parser] = {
     "path": v.list_of(v.path),
     "encoding": v.text,
     "delimiter": _delimiter,
     "decimal": v.choice(".", ","),
     "sheet": v.text,
-    "columns": v.section(dict, **dict.fromkeys(["shape", "landmark", "x", "y", "z"], v.name_or_position)),
+    "columns": v.section(
+        dict, shape=_shape_columns, **dict.fromkeys(["landmark", "x", "y", "z", "first", "last"], v.name_or_position)
+    ),
     "layout": v.choice("xyxy", "xxyy"),
+    "points_per_shape": v.integer(1),
     "dim": v.choice(2, 3),
     "dataset": v.text,
     "axes": _axes,
@@ -179,7 +197,6 @@ def _scale(value: Any, at: Place) -> float | Array:
     return v.array(v.list_of(v.positive)(value, at), at) if isinstance(value, list) else v.not_negative(value, at)
 
 
-_choice = v.list_of(v.name_or_position)
 _tails = v.real("auto, off, or degrees of freedom above 2", lambda x: x > 2)
 _count_or_auto = v.words_or(v.integer(1), auto=None)
 _FITTING: dict[str, v.Parser] = {
@@ -203,6 +220,8 @@ parse_settings = v.section(
         drop_closing_point=v.boolean,
         resample=v.integer(2),
         closed=v.boolean,
+        reflect=v.words_or(_choice, auto="auto", off=None, none=None, false=None),
+        links=_links,
     ),
     model=v.section(
         ModelSpec,

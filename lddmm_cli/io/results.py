@@ -175,7 +175,8 @@ class ResultFile:
 
     def named(self, shapes: np.ndarray, names: list[str]) -> Landmarks:
         """Other shapes with this result's landmarks."""
-        return Landmarks(shapes, names, self.get("landmarks"), self.attribute("coordinate_system"))
+        links = tuple((int(a), int(b)) for a, b in self.get("links", ()))
+        return Landmarks(shapes, names, self.get("landmarks"), self.attribute("coordinate_system"), links)
 
 
 @contextmanager

@@ -46,11 +46,11 @@ def landmarks_csv(landmarks: Landmarks) -> str:
 def landmarks_tps(landmarks: Landmarks, scores: Mapping[str, list[Any]] | None = None) -> str:
     """Each shape's scores, if given, go in its COMMENT."""
     _, N, d = landmarks.shapes.shape
-    # -1 -1 means missing, so a point that is really there moves by the least possible amount.
+    # To tpsDig, -1 -1 means missing, so a point that is really there moves by the least possible amount.
     shapes = np.where((landmarks.shapes == -1).all(2, keepdims=True), np.nextafter(-1, 0), landmarks.shapes)
     lines = []
-    for index, (name, shape) in enumerate(zip(landmarks.names, np.nan_to_num(shapes, nan=-1), strict=True)):
-        lines += [f"LM{'3' if d == 3 else ''}={N}", *(" ".join(map(str, point)) for point in shape.tolist())]
+    for index, (name, shape) in enumerate(zip(landmarks.names, shapes, strict=True)):
+        lines += [f"LM{'3' if d == 3 else ''}={N}", *(" ".join(map(_cell, point)) for point in shape.tolist())]
         lines.append(f"ID={name}")
         if scores:
             lines.append("COMMENT=" + "; ".join(f"{key} {values[index]}" for key, values in scores.items()))

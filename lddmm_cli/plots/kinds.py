@@ -14,6 +14,7 @@ KINDS = {
     "fit-moments": [*_FITS, "moments"],
     "bridge": ["overview", "data", "model", "bridges", "guide", "scores", "animation"],
     "config": ["setup", "data", "model"],
+    "landmarks": ["data"],
 }
 
 
@@ -21,7 +22,7 @@ def checked_kind(scene: Scene, kind: str | None) -> str:
     """The kind, or the scene's default."""
     offered = KINDS.get(scene.source, ["model"])
     if kind and kind not in offered:
-        what = f"a {scene.source} result" if scene.result else "a config"
+        what = {"config": "a config", "landmarks": "a landmark file"}.get(scene.source, f"a {scene.source} result")
         raise InputError(f"{what} has no figure {kind!r}. Its kinds are {', '.join(offered)}")
     return kind or offered[0]
 

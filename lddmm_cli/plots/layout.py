@@ -43,14 +43,14 @@ Panel = Spatial | Chart
 
 def views(figure: Any, scene: Scene) -> list[View]:
     """Axes with equal scales: one pair in 2-D, and one for each plane in 3-D."""
-    planes = [[0, 1], [0, 2], [1, 2]] if scene.model.template.shape[1] == 3 else [[0, 1]]
+    planes = [[0, 1], [0, 2], [1, 2]] if scene.template.shape[1] == 3 else [[0, 1]]
     system = scene.data.coordinate_system if scene.data else None
     towards = {"R": "right", "L": "left", "A": "anterior", "P": "posterior", "S": "superior"}
     names = [f"{axis} (to {towards[system[i]]})" if system else axis for i, axis in enumerate("xyz")]
     result = []
     for ax, plane in zip(figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
         ax.set(xlabel=names[plane[0]], ylabel=names[plane[1]])
-        result.append(View(ax, plane, scene.curves))
+        result.append(View(ax, plane, scene.curves, np.array(scene.links, int).reshape(-1, 2)))
     return result
 
 
@@ -69,7 +69,8 @@ def finish(figure: Any, drawn: Sequence[View], scene: Scene, title: str) -> None
 
 def spatial_size(scene: Scene) -> tuple[float, float]:
     """The width and height of a panel that suits the shapes."""
-    points = [scene.model.template, *(x.centres for x in scene.model.layers if x.centres is not None)]
+    layers = scene.drawn_model.layers if scene.drawn_model else ()
+    points = [scene.template, *(x.centres for x in layers if x.centres is not None)]
     points += list(scene.data.shapes[:200]) if scene.data else []
     span = np.nanmax(np.concatenate(points), axis=0) - np.nanmin(np.concatenate(points), axis=0)
     if len(span) == 3:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError
 from ..io.atomic import replacing
+from ..workflows.inputs.needs import output_stem
 from .animation import animate
 from .kinds import checked_kind, panels_of
 from .layout import STYLE, compose
@@ -28,7 +29,7 @@ def figure_path(source: Path, kind: str | None, output: Path | None) -> Path:
     """Where a figure goes, once it is sure that the format suits the kind."""
     if output is None:
         ending = ".gif" if kind == "animation" else ".png"
-        return Path(f"{source.stem}.{kind}{ending}" if kind else source.stem + ending)
+        return Path(output_stem(source) + (f".{kind}{ending}" if kind else ending))
     suffix = output.suffix.lower()
     if kind == "animation" and suffix != ".gif":
         raise InputError(f"the output {output} must end in .gif")

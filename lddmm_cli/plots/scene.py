@@ -12,9 +12,10 @@ import numpy as np
 from ..config.loader import is_config, load_config
 from ..core.model import Array, Model
 from ..errors import InputError
-from ..io.landmarks import Landmarks, listing
+from ..io.landmarks import Landmarks, Links, listing
 from ..io.results import ResultFile, open_result
-from ..workflows.inputs.needs import first_problem
+from ..workflows.inputs.needs import first_problem, holds_result, shapes_of
+from ..workflows.sizes import check_start
 
 _MOST_SHAPES = 20_000  # Of a simulation; more would not change the picture.
 # What makes a run of landmarks a curve.
@@ -26,7 +27,10 @@ _SHORTEST = 8  # Fewer points line up by chance.
 
 @dataclass(frozen=True)
 class Scene:
-    model: Model
+    source: str  # A command, "config" or "landmarks"
+    template: Array  # NaN where no shape has the landmark
+    links: Links
+    drawn_model: Model | None  # None where only the data are drawn
     data: Landmarks | None
     result: ResultFile | None
     row: int | None  # The shape whose bridges are drawn
@@ -34,7 +38,7 @@ class Scene:
     flip_y: bool
 
     def __post_init__(self) -> None:
-        if self.truth and self.truth.template.shape != self.model.template.shape:
+        if self.truth and self.truth.template.shape != self.template.shape:
             raise InputError("--truth must be a result with the same landmarks")
 
     @classmethod
@@ -47,11 +51,13 @@ class Scene:
             row = data.names.index(shape) if shape in data.names else int(shape) - 1
         elif result.command == "bridge":
             row = int(result.ranking()[0])
-        return cls(result.model(), data, result, row, truth, flip_y)
+        model = result.model()
+        return cls(result.command, model.template, data.links, model, data, result, row, truth, flip_y)
 
     @property
-    def source(self) -> str:
-        return self.result.command if self.result else "config"
+    def model(self) -> Model:
+        assert self.drawn_model
+        return self.drawn_model
 
     @property
     def shapes(self) -> Array:
@@ -81,8 +87,10 @@ class Scene:
 
     @cached_property
     def curves(self) -> list[np.ndarray]:
-        """Runs of landmarks that look like points along a curve, and so are joined by a line."""
-        template, runs = self.model.template, []
+        """Runs of landmarks that look like points along a curve, and so are joined by a line. Links replace them."""
+        if self.links:
+            return []
+        template, runs = self.template, []
         steps = np.diff(template, axis=0)
         lengths = np.linalg.norm(steps, axis=1)
         padded = np.pad(lengths, 3, "reflect") if len(lengths) > 3 else np.zeros(len(lengths) + 6)
@@ -98,12 +106,19 @@ class Scene:
 
 @contextmanager
 def open_scene(
-    file: Path, overrides: Sequence[str], shape: str | None, truth: Model | None, flip_y: bool
+    file: Path, overrides: Sequence[str], kind: str | None, shape: str | None, truth: Model | None, flip_y: bool
 ) -> Iterator[Scene]:
-    """Of a result, or of a config's starting model and data."""
-    if is_config(file):
-        problem = first_problem(load_config(file, overrides))
-        yield Scene(problem.start(), problem.data, None, None, truth, flip_y)
-    else:
+    """Of a result, of a config's starting model and data, or of landmarks alone."""
+    if holds_result(file, overrides):
         with open_result(file) as result:
             yield Scene.of(result, shape, truth, flip_y)
+    elif is_config(file) and kind != "data":
+        problem = first_problem(load_config(file, overrides))
+        check_start(problem, "--kind data draws the shapes without a model")
+        model = problem.start()
+        yield Scene("config", model.template, problem.template.links, model, problem.data, None, None, truth, flip_y)
+    else:
+        data, template, _ = shapes_of(file, overrides)
+        yield Scene(
+            "config" if is_config(file) else "landmarks", template, data.links, None, data, None, None, truth, flip_y
+        )

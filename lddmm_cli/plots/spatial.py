@@ -95,8 +95,9 @@ def _signed_like(layer: Layer, truth: Model | None, index: int) -> Layer:
 
 def data(view: View, scene: Scene) -> str:
     view.cloud(scene.shapes, BLUE, "shapes")
-    view.shape(scene.model.template, BLACK, "template")
-    return "Data and template"
+    alone = scene.source == "landmarks"
+    view.shape(scene.template, BLACK, "mean" if alone else "template")
+    return "Shapes and their mean" if alone else "Data and template"
 
 
 def model(view: View, scene: Scene) -> str:

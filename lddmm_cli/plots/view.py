@@ -15,6 +15,7 @@ from ..core.model import Array
 BLACK, GREY, BLUE, SKY = "#000000", "#8a8a8a", "#0072b2", "#56b4e9"
 ORANGE, RED, GREEN, PINK = "#e69f00", "#d55e00", "#009e73", "#cc79a7"
 LAYER_COLOURS = (RED, GREEN, PINK, ORANGE)
+_MOST_POINTS = 500_000  # In a cloud. More add time, and nothing to see.
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class View:
     ax: Axes
     axes: list[int]  # The coordinates that run across and up
     curves: list[np.ndarray]
+    links: np.ndarray  # (links, 2)
 
     def key(self, label: str | None, **style: Any) -> None:
         """An entry for the legend."""
@@ -48,12 +50,14 @@ class View:
     def shape(self, shape: Array, colour: str, label: str | None = None, **style: Any) -> None:
         for run in self.curves:
             self.lines(shape[None, run], colour, width=1, zorder=3, **style)
+        if len(self.links):
+            self.lines(shape[self.links], colour, width=1, zorder=3, **style)
         self.points(shape, colour, label, 2.5 if len(shape) > 20 else 4.5, zorder=3)
 
     def cloud(self, shapes: Array, colour: str, label: str) -> None:
         """Many shapes, faintly."""
         loose = np.setdiff1d(np.arange(shapes.shape[1]), np.concatenate([[], *self.curves]))
-        shown = shapes[: 300 if self.curves else 1000]
+        shown = shapes[: min(300 if self.curves else 1000, max(_MOST_POINTS // shapes.shape[1], 1))]
         alpha = float(np.clip(3 / np.sqrt(len(shown)), 0.1, 0.7))
         for run in self.curves:
             self.lines(shown[:, run], colour, width=0.5, alpha=alpha)

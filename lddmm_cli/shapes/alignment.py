@@ -41,6 +41,10 @@ def _centred(shapes: Array, present: np.ndarray) -> tuple[Array, Array]:
 
 def procrustes(shapes: Array, method: str) -> Frame:
     """The frame of the Procrustes mean, at the data's mean position, orientation and size."""
+    if not (seen := ~np.isnan(shapes[..., 0]).all(0)).all():
+        reference = np.full(shapes.shape[1:], np.nan)
+        reference[seen] = procrustes(shapes[:, seen], method).reference
+        return Frame(method, reference)
     raw_mean = np.nanmean(shapes, axis=0)
     if method == "none":
         return Frame(method, raw_mean)

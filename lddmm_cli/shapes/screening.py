@@ -1,8 +1,8 @@
-"""Signs of faults in a sample: pose that was not removed, mirror images and gross outliers."""
+"""Signs of faults in a sample: pose that was not removed, mirror images, gross outliers and flatness."""
 
 import numpy as np
 
-from ..core.model import Array, radius
+from ..core.model import Array, Mask, radius
 from .alignment import Frame, procrustes
 from .statistics import spread
 
@@ -12,6 +12,7 @@ _MIRROR_GAIN = 2.0  # Its mirror image is this much nearer,
 _MIRROR_DISTANCE = 2.5  # and it is too far off for a nearly symmetric shape to do that by chance.
 _GROSS_DISTANCE = 6.0  # Beyond any ordinary specimen, even with heavy tails.
 _FLAT = 0.01  # Of the spread: a direction with less varies by little more than rounding.
+_THIN = 1e-3  # Of a shape's size: what rounding can leave of a plane.
 _FEWER = 0.9  # By chance, a few directions are that flat where there are about as many shapes as coordinates.
 
 
@@ -31,17 +32,61 @@ def pose_share(shapes: Array) -> float:
     return float(1 - after / before) if before > 1e-24 * radius(np.nanmean(shapes, axis=0)) ** 2 else 0.0
 
 
-def suspects(shapes: Array, method: str) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of shapes that look mirrored, and of others that lie grossly far from the rest."""
+def _distances(shapes: Array, frame: Frame, reflect: bool = False) -> Array:
+    return np.sqrt(np.nanmean((frame.align(shapes, reflect) - frame.reference) ** 2, axis=(1, 2)))
+
+
+def mirrored(shapes: Array, reference: Array | None = None) -> Mask:
+    """Which are clearly mirror images of `reference`; or else of most shapes, and in a tie of the first."""
+    frame = Frame("similarity", _one_handed(_some(shapes)) if reference is None else reference)
+    direct, reflected = _distances(shapes, frame), _distances(shapes, frame, True)
+    near, far = np.minimum(direct, reflected), np.maximum(direct, reflected)
+    clear = (far > _MIRROR_GAIN * near) & (
+        far > _MIRROR_DISTANCE * max(np.median(near), _THIN * radius(frame.reference))
+    )
+    clear &= np.sum(~np.isnan(shapes[..., 0]), axis=1) > shapes.shape[2]
+    left, right = clear & (reflected < direct), clear & (direct < reflected)
+    outvoted = (left.sum(), left[clear.argmax()]) > (right.sum(), False)
+    return right if reference is None and outvoted else left
+
+
+def _one_handed(shapes: Array) -> Array:
+    """The median shape, once each is reflected if that fits better. A plain mean of both hands is flat."""
+    fullest = shapes[np.isnan(shapes[..., 0]).sum(1).argmin()]
+    frame = Frame("similarity", np.where(np.isnan(fullest), np.nanmean(shapes, axis=0), fullest))
+    for _ in range(5):
+        better = _distances(shapes, frame, True) < _distances(shapes, frame)
+        moved = np.where(better[:, None, None], frame.align(shapes, True), frame.align(shapes))
+        frame = Frame("similarity", np.nanmedian(moved, axis=0))
+    return frame.reference
+
+
+def outlying(shapes: Array, method: str) -> Mask:
+    """Which lie grossly far from the rest."""
     some = _some(shapes)
     frame = Frame(method, np.nanmedian(procrustes(some, method).align(some), axis=0))
-    direct, mirrored = (
-        np.sqrt(np.nanmean((frame.align(shapes, reflect) - frame.reference) ** 2, axis=(1, 2)))
-        for reflect in (False, True)
-    )
-    typical = max(float(np.median(np.minimum(direct, mirrored))), 1e-9 * radius(frame.reference))
-    is_mirrored = (direct > _MIRROR_GAIN * mirrored) & (direct > _MIRROR_DISTANCE * typical)
-    return np.flatnonzero(is_mirrored), np.flatnonzero(~is_mirrored & (direct > _GROSS_DISTANCE * typical))
+    distances = _distances(shapes, frame)
+    return distances > _GROSS_DISTANCE * max(float(np.median(distances)), 1e-9 * radius(frame.reference))
+
+
+def coincident(shapes: Array) -> tuple[np.ndarray, np.ndarray]:
+    """For each two landmarks at one place: the row of the shape, and the pair."""
+    # Points at one place are neighbours along any direction, and along a skew one hardly any others come between.
+    order = np.argsort(shapes @ np.sqrt([2, 3, 5])[: shapes.shape[2]], axis=1, kind="stable")
+    steps = np.abs(np.diff(np.take_along_axis(shapes, order[..., None], axis=1), axis=1)).max(2)
+    rows, at = np.nonzero(steps <= 1e-9 * _extents(shapes).max(1, keepdims=True))
+    return rows, np.sort(np.column_stack([order[rows, at], order[rows, at + 1]]), axis=1)
+
+
+def is_planar(shapes: Array) -> bool:
+    """Whether each 3-D shape lies in a plane of its own."""
+    some = _some(shapes)
+    sds = np.linalg.svd(np.nan_to_num(some - np.nanmean(some, axis=1, keepdims=True)), compute_uv=False)
+    return shapes.shape[1] > 3 and bool((sds[:, 2] <= _THIN * sds[:, 0]).all())
+
+
+def _extents(shapes: Array) -> Array:
+    return np.nan_to_num(np.fmax.reduce(shapes, axis=1) - np.fmin.reduce(shapes, axis=1))
 
 
 def subspace(shapes: Array, pose_dimensions: int) -> tuple[int, int] | None:
@@ -53,3 +98,10 @@ def subspace(shapes: Array, pose_dimensions: int) -> tuple[int, int] | None:
     sds = np.linalg.svd(rows - rows.mean(0), compute_uv=False) / np.sqrt(len(rows))
     rank = int(np.sum(sds > _FLAT * spread(shapes)))
     return (rank, dimensions) if rank < _FEWER * min(len(rows) - 1, dimensions) else None
+
+
+def flat_axis(shapes: Array) -> int | None:
+    """The last axis along which no shape has any extent, to speak of."""
+    extents = _extents(shapes)
+    flat = np.flatnonzero((extents <= _THIN * extents.max(1, keepdims=True)).all(0))
+    return int(flat[-1]) if len(flat) else None

@@ -5,6 +5,11 @@ import numpy as np
 from ..core.model import Array
 
 
+def mean_shape(shapes: Array) -> Array:
+    """NaN for a landmark that no shape has."""
+    return np.ma.masked_invalid(shapes).mean(0).filled(np.nan)
+
+
 def spread(shapes: Array) -> float:
     """The landmarks' own spread: the root mean square standard deviation of a coordinate."""
     return float(np.sqrt(np.nanvar(shapes, axis=0).mean()))

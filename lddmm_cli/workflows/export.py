@@ -1,6 +1,7 @@
-"""Write a part of a result as text that other tools read."""
+"""Write landmarks, or a part of a result, as text that other tools read."""
 
-from collections.abc import Iterable
+import logging
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +9,13 @@ from ..errors import InputError
 from ..inference.atypicality import departing
 from ..io import writers
 from ..io.atomic import check_output, write_text
-from ..io.landmarks import Landmarks
+from ..io.landmarks import Landmarks, listing, numbered
 from ..io.results import ResultFile
+from .inputs.needs import shapes_of
 
+log = logging.getLogger(__name__)
+
+_ENDINGS = (".csv", ".tps", ".mrk.json")
 _USUAL = {"simulate": "shapes", "bridge": "scores"}
 _SCORES = {
     "log_likelihood": "log_likelihood",
@@ -33,16 +38,34 @@ def usual_part(result: ResultFile) -> str:
 
 def run_export(result: ResultFile, output: Path, what: str, rank: bool = False, inputs: Iterable[Path] = ()) -> None:
     """The format follows the ending of `output`, which must not be one of the `inputs`."""
-    known = (".csv", ".tps") if what == "scores" else (".csv", ".tps", ".mrk.json")
-    if not output.name.lower().endswith(known):
-        raise InputError(f"the output {output} must end in {' or '.join(known)}")
+    _require_ending(output, _ENDINGS[:2] if what == "scores" else _ENDINGS)
     landmarks, scores = _landmarks(result, what), _scores(result) if what == "scores" else {}
-    if rank and what != "template":
+    if rank:
         result.require(["bridge"], "--rank")
+        if what == "template":
+            raise InputError("--rank orders shapes, and there is one template. Choose another --what")
         order = result.ranking()
         landmarks, scores = landmarks.take(order), {key: [x[i] for i in order] for key, x in scores.items()}
     check_output(output, inputs)
     write_text(output, _text(landmarks, scores, output.suffix.lower()))
+
+
+def run_convert(source: Path, output: Path, overrides: Sequence[str] = ()) -> None:
+    """Write a landmark file's shapes in another format, or a config's as they are once aligned."""
+    _require_ending(output, _ENDINGS)
+    landmarks, _, inputs = shapes_of(source, overrides)
+    check_output(output, inputs)
+    suffix = output.suffix.lower()
+    if suffix == ".tps" and landmarks.landmark_names != numbered(landmarks.shapes.shape[1]):
+        log.info("TPS has no labels. The landmarks' order is %s", listing(landmarks.landmark_names))
+    if suffix != ".json" and landmarks.coordinate_system:
+        log.info("the coordinates are %s, which %s does not record", landmarks.coordinate_system, suffix)
+    write_text(output, _text(landmarks, {}, suffix))
+
+
+def _require_ending(output: Path, known: tuple[str, ...]) -> None:
+    if not output.name.lower().endswith(known):
+        raise InputError(f"the output {output} must end in {' or '.join(known)}")
 
 
 def _text(landmarks: Landmarks, scores: dict[str, list[Any]], suffix: str) -> str:

@@ -14,6 +14,7 @@ from ..inference.parameters.lengths import OBSERVATION_SD
 from ..io.landmarks import Landmarks
 from ..io.results import is_result, open_result
 from ..notices import collecting
+from .init import warn_if_unfit
 from .inputs.dataset import bridge_ends, read_alone
 from .inputs.needs import first_problem, held_share, problem_for
 from .inputs.problem import Problem
@@ -33,6 +34,7 @@ def _shapes(data: Landmarks) -> Facts:
         "missing_landmarks": int(np.isnan(data.shapes[..., 0]).sum()),
         "names": data.names,
         "labels": data.labels,
+        "links": len(data.links) or None,
         "coordinate_system": data.coordinate_system,
         "low": np.nanmin(data.shapes, axis=(0, 1)).tolist(),
         "high": np.nanmax(data.shapes, axis=(0, 1)).tolist(),
@@ -64,8 +66,15 @@ def run_info(path: Path, overrides: Sequence[str] = ()) -> Facts:
         elif is_result(path):
             facts = _result(path)
         else:
-            facts = {"kind": "landmarks", **_shapes(read_alone(path, overrides)[1])}
+            facts = _landmarks(path, overrides)
     return {"file": str(path), "warnings": warnings, **facts}
+
+
+def _landmarks(path: Path, overrides: Sequence[str]) -> Facts:
+    config, data = read_alone(path, overrides)
+    align = config.settings.data.align
+    warn_if_unfit(data, align if "data.align" in config.overridden else "rigid")
+    return {"kind": "landmarks", **_shapes(data)}
 
 
 def _config(path: Path, overrides: Sequence[str]) -> Facts:

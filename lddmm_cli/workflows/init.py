@@ -8,14 +8,18 @@ from pathlib import Path
 from string import Template
 
 from ..config import yaml_text
-from ..config.loader import load_config
+from ..config.loader import load_config, mapping_config
 from ..core.simulation import simulate
 from ..errors import InputError
 from ..io.atomic import check_output, write_text
 from ..io.landmarks import Landmarks
 from ..io.writers import landmarks_csv
-from .inputs.build import build_problem
+from ..notices import collecting, warn
+from .inputs.build import Given, build_problem
 from .inputs.dataset import read_alone
+from .inputs.needs import output_stem
+from .sizes import check_size
+from .workers import allowed_cores
 
 _TEMPLATES = files("lddmm_cli") / "templates"
 
@@ -27,8 +31,7 @@ def run_init(data: Path | None, output: Path | None, overrides: Sequence[str], f
             f"--set {other[0]}: init takes only keys that say how to read DATA. Edit the config for others"
         )
     if data:
-        stem = data.absolute().stem
-        config = output or Path(f"{'shapes' if set(stem) & set('*?[') else stem}.yaml")
+        config = output or Path(f"{output_stem(data)}.yaml")
         contents = {config: _config_for(data, config, overrides)}
     else:
         config = (output or Path("example")) / "fit.yaml"
@@ -44,12 +47,26 @@ def run_init(data: Path | None, output: Path | None, overrides: Sequence[str], f
     return list(contents)
 
 
+def warn_if_unfit(landmarks: Landmarks, align: str) -> None:
+    """Say now what `fit-em` would say to these shapes, under the config that `init` writes."""
+    keys, _ = yaml_text.parse(_recipe(landmarks.shapes.shape, "drop_closing_point: false", align))
+    settings = mapping_config(keys).settings
+    try:
+        with collecting(aloud=False):  # The shapes have been looked over already.
+            problem = build_problem(settings, needs_data=True, fitting=True, given=Given(landmarks))
+            check_size("fit-em", settings, problem, allowed_cores())
+    except InputError as error:
+        warn(f"fit-em would refuse these shapes: {error}")
+
+
 def _config_for(data: Path, config: Path, overrides: Sequence[str]) -> str:
     loaded, landmarks = read_alone(data, ["data.align=rigid", *overrides])
+    warn_if_unfit(landmarks, loaded.settings.data.align)
     keys, _ = yaml_text.parse(loaded.resolved("data"))
     named = {x.partition("=")[0].strip().split(".")[1] for x in overrides} - {"align"}
-    relative = os.path.relpath(data.resolve(), config.resolve().parent)
-    path = str(data) if data.is_absolute() else relative
+    path = str(data.absolute())
+    with suppress(ValueError):  # On Windows, no relative path leads to another drive.
+        path = path if data.is_absolute() else os.path.relpath(data.resolve(), config.resolve().parent)
     lines = yaml_text.dump({"path": path, **{k: v for k, v in keys["data"].items() if k in named}}, block=True)
     return _recipe(landmarks.shapes.shape, lines, loaded.settings.data.align)
 

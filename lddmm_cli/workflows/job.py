@@ -105,7 +105,7 @@ class Job:
                 put(file, {"data": {"shapes": data.shapes, "names": data.names}})
             if problem.template.coordinate_system:
                 file.attrs["coordinate_system"] = problem.template.coordinate_system
-            put(file, {"landmarks": problem.template.labels})
+            put(file, {"landmarks": problem.template.labels, "links": problem.template.links or None})
             put(file, {"simulated": simulated.shapes[:KEPT_SIMULATED] if simulated else None})
             yield file
             put(file, {"warnings": self.warnings})

@@ -32,13 +32,23 @@ def check_size(command: str, settings: Settings, problem: Problem, jobs: int) ->
         fit = settings.fit_moments
         between = uses_between(model, problem.estimated(fit.estimate, ["amplitudes"]), fit)
         memory = _moment_fit(model, moving or "momentum" in (fit.estimate or ()), between, fit, jobs)
-    if problem.auto - {OBSERVATION_SD} or (problem.auto and shapes) or problem.match:
-        memory = max(memory, _gaussian_fit(model, moving))
+    memory = max(memory, _starting(problem, moving))
     if problem.lessons:
         memory = max(memory, _leaving_out(model, moving, jobs))
     remedy = "Lower --jobs, or use fewer landmarks, fields, steps, bridges or kept paths"
     require_memory(memory, f"{command} on {len(model.template)} landmarks", remedy)
     return 8 * disk * model.template.size
+
+
+def check_start(problem: Problem, remedy: str) -> None:
+    """Refuse a model whose `auto` values cannot be chosen in memory."""
+    what = f"choosing the model's auto values for {len(problem.model.template)} landmarks"
+    require_memory(_starting(problem, problem.model.moving or problem.match), what, remedy)
+
+
+def _starting(problem: Problem, moving: bool) -> float:
+    fits = problem.auto - {OBSERVATION_SD} or (problem.auto and problem.data) or problem.match
+    return _gaussian_fit(problem.model, moving) if fits else 0.0
 
 
 def _sizes(model: Model, moving: bool) -> tuple[float, float, float, float]:

@@ -10,7 +10,7 @@ def test_a_result_of_the_wrong_kind_is_refused(run):
         (["export", "a.h5", "--what", "scores"], "a.h5 is a simulate result"),
         (["compare", "a.h5", "a.h5"], "a.h5 is a simulate result"),
         (["plot", "a.h5", "--kind", "trace"], "Its kinds are samples"),
-        (["plot", "shapes.csv"], "not an slddmm result"),
+        (["plot", "shapes.csv", "--kind", "model"], "a landmark file has no figure"),
         (["bridge", "a.h5"], "a YAML config is needed"),
         (["bridge", "shapes.csv"], "slddmm init"),
         (["bridge", "c.yaml", "--set", "model.from=shapes.csv"], "not an slddmm result"),

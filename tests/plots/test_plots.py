@@ -24,7 +24,8 @@ def assert_a_picture(path):
 
 @pytest.mark.parametrize(("source", "kind"), [(source, kind) for source in KINDS for kind in KINDS[source]])
 def test_every_kind(source, kind, run):
-    file = ROOT / "configs/minimal.yaml" if source == "config" else RESULTS / f"{source}.h5"
+    others = {"config": ROOT / "configs/minimal.yaml", "landmarks": DATA / "inputs/clean.csv"}
+    file = others.get(source, RESULTS / f"{source}.h5")
     run("plot", file, "--kind", kind)
     (picture,) = Path().iterdir()
     assert_a_picture(picture)

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from lddmm_cli.shapes.screening import pose_share, suspects
+from lddmm_cli.shapes.screening import mirrored, outlying, pose_share
 
 
 def test_pose_mirror_images_and_outliers_are_noticed():
@@ -12,4 +12,5 @@ def test_pose_mirror_images_and_outliers_are_noticed():
     assert pose_share(shapes) < 0.5 and pose_share(posed) > 0.99
     shapes[4, :, 0] *= -1
     shapes[7, 2] += 2
-    assert [x.tolist() for x in suspects(shapes, "rigid")] == [[4], [7]]
+    assert np.flatnonzero(mirrored(shapes)).tolist() == [4]
+    assert np.flatnonzero(outlying(shapes, "rigid")).tolist() == [4, 7]

@@ -13,7 +13,7 @@ import numpy as np
 from ...errors import InputError
 from ...notices import warn
 from ..hdf5 import reading_hdf5
-from ..landmarks import Landmarks, ReadOptions, listing, numbered
+from ..landmarks import Landmarks, ReadOptions, listing, shape_names
 from ..memory import require_memory
 from ..results import is_result, open_result
 
@@ -58,7 +58,7 @@ def read_npz(path: Path, stem: str, options: ReadOptions) -> Landmarks:
                 shape, _, dtype = header(member)
             if dtype.kind in "fiu":
                 shapes[name] = shape
-        array = file[_choose(shapes, options)]
+        array = file[choose(shapes, options)]
     return from_array(array, stem, options)
 
 
@@ -69,7 +69,7 @@ def read_mat(path: Path, stem: str, options: ReadOptions) -> Landmarks:
         if is_hdf5(path):  # Version 7.3, which stores the axes in reverse.
             array = _dataset(path, options).T
         else:
-            name = _choose({x: shape for x, shape, kind in whosmat(path) if kind.startswith(_MATLAB_NUMBERS)}, options)
+            name = choose({x: shape for x, shape, kind in whosmat(path) if kind.startswith(_MATLAB_NUMBERS)}, options)
             array = loadmat(path, variable_names=[name])[name]
     return from_array(array, stem, options, matlab=True)
 
@@ -92,10 +92,10 @@ def _dataset(path: Path, options: ReadOptions) -> np.ndarray:
 
     with reading_hdf5(path) as file:
         file.visititems(note)
-        return file[_choose(shapes, replace(options, dataset=(options.dataset or "").lstrip("/")))][()]
+        return file[choose(shapes, replace(options, dataset=(options.dataset or "").lstrip("/")))][()]
 
 
-def _choose(shapes: Mapping[str, tuple[int, ...]], options: ReadOptions) -> str:
+def choose(shapes: Mapping[str, tuple[int, ...]], options: ReadOptions) -> str:
     """The array that holds the landmarks."""
     fitting = [name for name, shape in shapes.items() if len(shape) in (2, 3) and {2, 3} & set(shape)]
     names = [name for name in fitting if len(shapes[name]) == 3] or fitting
@@ -128,4 +128,4 @@ def from_array(array: np.ndarray, stem: str, options: ReadOptions, matlab: bool 
             f"the axes of an array of shape {shape} are not clear. Name them in data.axes, such as "
             f"[{', '.join(_MATLAB_AXES)}]; the coordinate axis has length 2 or 3"
         )
-    return Landmarks(np.ascontiguousarray(array), [stem] if len(array) == 1 else numbered(len(array)))
+    return Landmarks(np.ascontiguousarray(array), shape_names(len(array), stem))

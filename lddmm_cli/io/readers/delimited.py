@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 from ...errors import InputError
 from ..landmarks import Landmarks, ReadOptions
-from .table import HEAD, Row, find_header, read_rows
+from .tables import HEAD, find_header, read_rows
+from .tables.body import Row
 from .text import is_number
 
 _DELIMITERS = "\t;|, "

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..landmarks import Landmarks, ReadOptions, combine, repeated
+from ..labels import warn_of_disorder
+from ..landmarks import Landmarks, NoLandmarks, ReadOptions, usable
+from .combine import combine
 from .delimited import split
 from .text import parse_numbers
 
@@ -22,10 +24,11 @@ def _system(name: object) -> str:
     return _SYSTEMS[str(name).upper()]
 
 
-def _labels(labels: list[str]) -> list[str] | None:
+def _labels(labels: list[str], name: str, options: ReadOptions) -> list[str] | None:
     """Usable labels, or None. Slicer's own are `<list name>-<number>`, and only the number carries over."""
-    if not all(labels) or repeated(labels):
+    if not usable(labels):
         return None
+    warn_of_disorder(labels, name, options)
     matches = [re.fullmatch(r"(.*)-(\d+)", label) for label in labels]
     automatic = len({match and match[1] for match in matches}) == 1
     return [match[2] if automatic and match else label for match, label in zip(matches, labels, strict=True)]
@@ -46,7 +49,7 @@ def read_fcsv(text: str, stem: str, options: ReadOptions) -> Landmarks:
     data = ["" if line.lstrip('"').startswith("#") else line for line in lines]
     rows = [(number, row) for number, row in enumerate(split(data, ","), 1) if any(row)]
     if not rows:
-        raise InputError("it holds no landmarks")
+        raise NoLandmarks
     cells, labels = [], []
     for number, row in rows:
         named = dict(zip(columns, row, strict=False))
@@ -57,13 +60,15 @@ def read_fcsv(text: str, stem: str, options: ReadOptions) -> Landmarks:
         cells += [named[axis] if placed else "nan" for axis in "xyz"]
         labels.append(named.get("label", "").strip())
     points = parse_numbers(cells, lambda i: f"line {rows[i // 3][0]}", options.decimal, ".")
-    return Landmarks(points.reshape(1, -1, 3), [stem], _labels(labels), _system(settings["coordinatesystem"]))
+    return Landmarks(
+        points.reshape(1, -1, 3), [stem], _labels(labels, stem, options), _system(settings["coordinatesystem"])
+    )
 
 
 def read_json(text: str, stem: str, options: ReadOptions) -> Landmarks:
     try:
         markups = [x for x in json.loads(text)["markups"] if x.get("controlPoints")]
-        parts = [_markup(markup, str(markup.get("name") or i + 1)) for i, markup in enumerate(markups)]
+        parts = [_markup(markup, str(markup.get("name") or i + 1), stem, options) for i, markup in enumerate(markups)]
     except json.JSONDecodeError as error:
         raise InputError(f"line {error.lineno}: not valid JSON ({error.msg})") from None
     except InputError:
@@ -71,7 +76,7 @@ def read_json(text: str, stem: str, options: ReadOptions) -> Landmarks:
     except (AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError):
         raise InputError("it is not a Slicer markups file: each control point needs a position of 3 numbers") from None
     if not parts:
-        raise InputError("it holds no landmarks")
+        raise NoLandmarks
     if len(parts) > 1 and all(part.labels and part.labels == parts[0].labels for part in parts):
         labelled_alike = len({json.dumps([x.get("label") for x in markup["controlPoints"]]) for markup in markups}) == 1
         if labelled_alike:  # The same landmarks again and again are shapes, not parts of one.
@@ -85,7 +90,7 @@ def _joined(parts: list[Landmarks]) -> list[str]:
     return [f"{i + 1}:{label}" for i, part in enumerate(parts) for label in part.landmark_names]
 
 
-def _markup(markup: dict[str, Any], name: str) -> Landmarks:
+def _markup(markup: dict[str, Any], name: str, stem: str, options: ReadOptions) -> Landmarks:
     units = markup.get("coordinateUnits", "mm")
     units = units[0] if isinstance(units, list) else units
     if units not in _MILLIMETRES:
@@ -94,7 +99,8 @@ def _markup(markup: dict[str, Any], name: str) -> Landmarks:
     positions = [x["position"] if _placed(x) else [np.nan] * 3 for x in controls]
     points = np.array(positions, float).reshape(1, len(controls), 3) * _MILLIMETRES[units]
     # Along a curve the order counts, and a point put in later has a label out of sequence.
-    labels = _labels([str(x.get("label", "")) for x in controls]) if "Curve" not in markup.get("type", "") else None
+    curve = "Curve" in markup.get("type", "")
+    labels = None if curve else _labels([str(x.get("label", "")) for x in controls], stem, options)
     return Landmarks(points, [name], labels, _system(markup.get("coordinateSystem", "LPS")))
 
 

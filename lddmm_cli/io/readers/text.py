@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.model import Array
 from ...errors import InputError
+from ..landmarks import NoLandmarks
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,6 +20,13 @@ _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "missing", "
 _SPELLING = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "_": "#"})
 _SPACED = re.compile(r"[+-]?\d{1,3}([\s'\N{RIGHT SINGLE QUOTATION MARK}]\d{3})+([.,]\d*)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+
+UNCOMPUTED = "=formula\0"  # Stands for a workbook's cell whose value was never stored.
+Line = tuple[int, str]  # Its number, and its text
+
+
+class NotText(InputError):
+    pass
 
 
 def decode(raw: bytes, encoding: str | None = None) -> tuple[str, bool]:
@@ -34,10 +42,46 @@ def decode(raw: bytes, encoding: str | None = None) -> tuple[str, bool]:
         text, guessed = raw.decode("cp1252", "replace"), True
     text = text.rstrip("\0\x1a")
     if "\0" in text:
-        raise InputError("it is not a text file, or is damaged. Save it as CSV, TPS, .xlsx, .mat or .npy")
+        raise NotText("it is not a text file, or is damaged")
+    if re.match(r"[^\r\n]*\r?\n", text):  # Lines end in a line feed, so a bare return is a stray within a cell.
+        text = text.replace("\r,", ",").replace('\r",', '",')
     for old, new in ("\ufeff", ""), ("\u200b", ""), ("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"):
         text = text.replace(old, new)
     return text, guessed
+
+
+def lines_of(text: str, remarks: str = "") -> list[Line]:
+    """Those that are not blank, and do not start with one of the characters that mark `remarks`."""
+    lines = enumerate(map(str.strip, text.split("\n")), 1)
+    return [(number, line) for number, line in lines if line and line[0] not in remarks]
+
+
+def cells_of(line: str) -> list[str]:
+    """Split at blanks; or, where there are none, at commas."""
+    return re.split(r",?\s+" if re.search(r"\s", line) else ",", line)
+
+
+def parse_count(text: str, line: int) -> int:
+    if not re.fullmatch(r"[0-9]{1,9}", text):
+        raise InputError(f"line {line}: {text[:30]!r} is not a count")
+    return int(text)
+
+
+def parse_cells(cells: Sequence[Line], decimal: str | None) -> Array:
+    """Numbers that a program wrote: with the decimal mark of its locale, and no digits grouped."""
+    texts = [cell for _, cell in cells]
+    return parse_numbers(texts, lambda i: f"line {cells[i][0]}", decimal or ("," if "," in "".join(texts) else "."))
+
+
+def parse_points(rows: Sequence[tuple[int, list[str]]], decimal: str | None, d: int | None = None) -> Array:
+    """`(rows, d)`, from each line's number and cells. The first row shows `d`, unless it is given."""
+    if not rows:
+        raise NoLandmarks
+    d = d or min(max(len(rows[0][1]), 2), 3)
+    for line, cells in rows:
+        if len(cells) != d:
+            raise InputError(f"line {line}: found {' '.join(cells)[:40]!r}, but expected {d} coordinates")
+    return parse_cells([(line, cell) for line, cells in rows for cell in cells], decimal).reshape(-1, d)
 
 
 def _plain(cell: str) -> str:
@@ -51,7 +95,7 @@ def _plain(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     """Whether a cell could be a coordinate, under either decimal mark."""
-    return bool(re.fullmatch(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?|nan", _plain(cell)))
+    return cell == UNCOMPUTED or bool(re.fullmatch(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?|nan", _plain(cell)))
 
 
 def parse_numbers(

@@ -2,15 +2,17 @@
 
 import logging
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ...core.model import Array, radius
 from ...errors import InputError
 from ...notices import warn
-from ..landmarks import Landmarks, ReadOptions, combine, listing, numbered, repeated
-from .text import parse_numbers
+from ..landmarks import Landmarks, NoLandmarks, ReadOptions, listing, numbered, usable
+from .combine import combine
+from .gaps import warn_of_marks, without
+from .text import cells_of, lines_of, parse_cells, parse_count, parse_numbers
 
 log = logging.getLogger(__name__)
 
@@ -34,64 +36,58 @@ class _Specimen:
         return self.keys.get(key, (0, ""))[1]
 
 
-def is_tps(text: str) -> bool:
-    return bool(re.match(r"\s*LM3?\s*=", text, re.IGNORECASE))
-
-
 def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     specimens = _parse(text)
     names = _names(specimens, stem)
-    cells = [(line, cell) for specimen in specimens for line, row in specimen.rows for cell in row]
-    values = parse_numbers(
-        [cell for _, cell in cells], lambda i: f"line {cells[i][0]}", options.decimal or _mark(cells)
-    )
-    shapes = []
+    values = parse_cells([(line, cell) for x in specimens for line, row in x.rows for cell in row], options.decimal)
     pieces = np.split(values, np.cumsum([len(x.rows) * x.d for x in specimens])[:-1])
+    parts, first = [], None
     for specimen, name, piece in zip(specimens, names, pieces, strict=True):
-        points = piece.reshape(-1, specimen.d)[: None if options.curves else specimen.blocks[0]]
-        if not len(points):
-            raise InputError(f"line {specimen.line}: specimen {name} has no landmarks")
-        if options.curves and not options.ragged and specimen.blocks != specimens[0].blocks:
+        points = piece.reshape(1, -1, specimen.d)[:, : None if options.curves else specimen.blocks[0]]
+        parts.append(Landmarks(without(without(points, -1), options.missing), [name]))
+        if np.isnan(parts[-1].shapes).all():
+            specimen.keys.pop("SCALE", None)  # A skipped specimen may have 0.
+            continue
+        first = first or (name, specimen.blocks)
+        if options.curves and not options.ragged and specimen.blocks != first[1]:
+            own, other = (" + ".join(map(str, blocks)) for blocks in (specimen.blocks, first[1]))
+            fixed = specimen.blocks[0] == first[1][0] > 0
             raise InputError(
-                f"line {specimen.line}: specimen {name} has {' + '.join(map(str, specimen.blocks))} points, but "
-                f"{names[0]} has {' + '.join(map(str, specimens[0].blocks))}. Mark missing landmarks -1 -1; "
-                "or, if the curves differ, set data.curves: false or data.resample"
+                f"line {specimen.line}: specimen {name} has {own} points, but {first[0]} has {other}. Mark missing "
+                f"landmarks NA NA; or, if the curves differ, set {'data.curves: false or ' * fixed}data.resample"
             )
-        shapes.append(np.where((points == -1).all(1, keepdims=True), np.nan, points))
-        if options.missing is not None:
-            shapes[-1][(points == options.missing).all(1)] = np.nan
-    if options.use_scale:
-        shapes = _scaled(shapes, [_scale(specimen) for specimen in specimens], names, options)
-    return combine([Landmarks(x[None], [name]) for x, name in zip(shapes, names, strict=True)], options)
-
-
-def _mark(cells: list[tuple[int, str]]) -> str:
-    """tpsDig writes the decimal mark of its locale, and never groups digits."""
-    return "," if any("," in cell for _, cell in cells) else "."
+    whole = combine(parts, options)
+    scales = [_scale(specimen) for specimen in specimens] if options.use_scale else []
+    if not any(scales):
+        return whole
+    shapes = np.clip(whole.shapes, -1e99, 1e99)
+    warn_of_marks(shapes, names)  # Scaling would disguise them.
+    return replace(whole, shapes=_scaled(shapes, scales, names, options))
 
 
 def _parse(text: str) -> list[_Specimen]:
     specimens: list[_Specimen] = []
-    for number, line in enumerate(text.split("\n"), 1):
-        line = line.strip()
+    for number, line in lines_of(text, "#"):
         keyword, last = _KEYWORD.fullmatch(line), specimens[-1] if specimens else None
         key, value = (keyword[1].upper(), keyword[2].strip()) if keyword else ("", "")
-        if not line or line.startswith("#"):
-            continue
         if last and keyword and last.owed:
             raise InputError(f"line {number}: the specimen from line {last.line} is {last.owed} points short")
         if key in ("LM", "LM3"):
-            specimens.append(_Specimen(number, 3 if key == "LM3" else 2, [_count(value, number)]))
+            count, *name = value.split(maxsplit=1) or [""]  # Some programs put the name after the count.
+            specimens.append(_Specimen(number, 3 if key == "LM3" else 2, [parse_count(count, number)]))
+            specimens[-1].keys["ID"] = number, "".join(name)
         elif last is None:
             raise InputError(f"line {number}: a TPS file starts with LM= or LM3=, not {line[:30]!r}")
         elif key == "POINTS":
-            last.blocks.append(_count(value, number))
+            last.blocks.append(parse_count(value, number))
         elif key in ("CURVES", "OUTLINES"):
-            last.curves += _count(value, number)
+            last.curves += parse_count(value, number)
         elif keyword:
             last.keys[key] = number, value
         else:
-            cells = re.split(r",?\s+" if re.search(r"\s", line) else ",", line)
+            cells = cells_of(line)
+            if not last.rows and len(cells) == 3:  # Not every program writes LM3.
+                last.d = 3
             if not last.owed or len(cells) != last.d:
                 expected = f"{last.d} coordinates" if last.owed else "a keyword, as all points have been read"
                 raise InputError(f"line {number}: found {line[:30]!r}, but expected {expected}")
@@ -100,21 +96,15 @@ def _parse(text: str) -> list[_Specimen]:
         if specimen.owed or specimen.curves > len(specimen.blocks) - 1:
             raise InputError(f"the specimen from line {specimen.line} lacks points or curves: is the file cut short?")
     if not specimens:
-        raise InputError("it holds no specimen")
+        raise NoLandmarks
     return specimens
-
-
-def _count(value: str, line: int) -> int:
-    if not re.fullmatch(r"[0-9]{1,9}", value):
-        raise InputError(f"line {line}: {value[:30]!r} is not a count")
-    return int(value)
 
 
 def _names(specimens: list[_Specimen], stem: str) -> list[str]:
     """The IDs; or the images, where the IDs are lacking or repeat."""
     ids, images = ([specimen.value(key) for specimen in specimens] for key in ("ID", "IMAGE"))
     for names in ids, images:
-        if all(names) and not repeated(names):
+        if usable(names):
             return names
     if len(specimens) == 1:
         return [stem]
@@ -135,10 +125,10 @@ def _scale(specimen: _Specimen) -> float | None:
     return float(scale)
 
 
-def _scaled(shapes: list[Array], scales: list[float | None], names: list[str], options: ReadOptions) -> list[Array]:
-    shapes = [np.clip(shape, -1e99, 1e99) * (scale or 1) for shape, scale in zip(shapes, scales, strict=True)]
-    lacking = [i for i, scale in enumerate(scales) if not scale]
-    if len(lacking) in (0, len(scales)):
+def _scaled(shapes: Array, scales: list[float | None], names: list[str], options: ReadOptions) -> Array:
+    shapes = shapes * np.array([scale or 1 for scale in scales])[:, None, None]
+    lacking = [i for i, scale in enumerate(scales) if not scale and not np.isnan(shapes[i]).all()]
+    if not lacking:
         return shapes
     which = listing(names[i] for i in lacking)
     if not options.mixed_scales:
@@ -150,5 +140,6 @@ def _scaled(shapes: list[Array], scales: list[float | None], names: list[str], o
     log.info("%d specimens have no SCALE and take the mean size of the others: %s", len(lacking), which)
     complete = [shape[~np.isnan(shape).any(1)] for shape in shapes]
     sizes = [radius(points) if len(points) else 0 for points in complete]
-    size = np.delete(sizes, lacking).mean()
-    return [x * size / sizes[i] if not scales[i] and sizes[i] else x for i, x in enumerate(shapes)]
+    size = np.mean([size for size, scale in zip(sizes, scales, strict=True) if scale])
+    shapes[lacking] *= np.array([size / sizes[i] if sizes[i] else 1 for i in lacking])[:, None, None]
+    return shapes

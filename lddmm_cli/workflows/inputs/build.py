@@ -9,21 +9,24 @@ import numpy as np
 from ...config.loader import with_defaults
 from ...config.schema import Data, ModelSpec, Settings, Source
 from ...config.values import BadKey
-from ...core.model import Array, Layer, Model, radius
+from ...core.model import Array, Layer, Mask, Model, radius
 from ...inference.left_out.learn import Lessons
 from ...inference.parameters.kind import Key
 from ...inference.parameters.lengths import OBSERVATION_SD
 from ...inference.starting import shoot
 from ...io.landmarks import Landmarks
-from ...io.readers import find_files
+from ...io.readers.files import find_files
 from ...io.results import ResultFile
 from ...shapes.alignment import Frame, procrustes
+from ...shapes.statistics import mean_shape
+from .choice import with_links
 from .dataset import load_data
 from .inherited import inherit
 from .parts import alignment, asks_to_learn, inherited_calibration, lessons_for, with_parts
 from .points import build_layer, conformed, per_landmark, read_points
 from .problem import Problem
-from .sample import hold_out, require_enough, require_variation, screen
+from .sample import hold_out, require_alignable, require_enough, require_variation, screen
+from .suspicion import made_one_handed
 
 
 @dataclass(frozen=True)
@@ -53,11 +56,10 @@ def build_problem(
 
     if data:
         held_out = hold_out(len(data.names), holdout, settings.seed)
+        require_alignable(data, settings.data.align)
         if estimating or not template:
             require_enough(data, held_out, estimating)
-        screen(data, settings.data, frame)
-        frame = _frame(settings.data, spec, frame, template, data.shapes[~held_out])
-        data = replace(data, shapes=frame.align(data.shapes))
+        data, frame = _aligned(data, settings.data, spec, frame, template, ~held_out)
         if estimating:
             require_variation(data, held_out)
         shape = template.shapes if template else np.nanmean(data.shapes[~held_out], axis=0)[None]
@@ -65,6 +67,7 @@ def build_problem(
     elif spec.pose == "integrated":
         frame = _frame(settings.data, spec, frame, template, np.empty(0))
     assert template
+    template = template if data else with_links(template, settings.data.links)
 
     layers = tuple(build_layer(x, template, f"model.noise.{i}", by_label) for i, x in enumerate(spec.noise or ()))
     return Problem(
@@ -78,8 +81,30 @@ def build_problem(
         frame=frame,
         data=data,
         held_out=held_out,
-        inputs=_input_files(settings, bool(data), given),
+        inputs=input_files(settings, bool(data), given),
     )
+
+
+def aligned_data(settings: Settings) -> tuple[Landmarks, Array]:
+    """The shapes as a job would see them, and the template. They need not suffice for a model."""
+    earlier = inherit(settings.model)
+    spec = with_defaults(settings.model, earlier.defaults)
+    source = replace(settings.data, align=alignment(settings, spec, earlier, fitting=False))
+    data, template = _same_landmarks(
+        _data(source, spec, True, False, FROM_FILES), spec, earlier.template, source.match == "label"
+    )
+    assert data
+    data, _ = _aligned(data, source, spec, earlier.frame, template, np.ones(len(data.names), bool))
+    return data, template.shapes[0] if template else mean_shape(data.shapes)
+
+
+def _aligned(
+    data: Landmarks, source: Data, spec: ModelSpec, earlier: Frame | None, template: Landmarks | None, training: Mask
+) -> tuple[Landmarks, Frame]:
+    data = made_one_handed(data, source, template)
+    screen(data, source, earlier, template)
+    frame = _frame(source, spec, earlier, template, data.shapes[training])
+    return replace(data, shapes=frame.align(data.shapes)), frame
 
 
 def _matches(spec: ModelSpec) -> bool:
@@ -121,7 +146,7 @@ def _same_landmarks(
         template = conformed(template, data, "model.template", "data.path", by_label)
     known = inherited or template or data
     labels, system = known.labels or data.labels, known.coordinate_system or data.coordinate_system
-    return replace(data, labels=labels, coordinate_system=system), template
+    return replace(data, labels=labels, coordinate_system=system, links=data.links or known.links), template
 
 
 def _frame(data: Data, spec: ModelSpec, earlier: Frame | None, template: Landmarks | None, shapes: Array) -> Frame:
@@ -144,10 +169,12 @@ def _model(spec: ModelSpec, template: Landmarks, layers: tuple[Layer, ...], by_l
     return Model(shape, momentum, layers, sd, str(spec.kernel.type), scale, spec.time or 1.0)
 
 
-def _input_files(settings: Settings, with_data: bool, given: Given) -> list[Path]:
+def input_files(settings: Settings, with_data: bool = True, given: Given = FROM_FILES) -> list[Path]:
     model = settings.model
     values: list[object] = [settings.data] if with_data and given.shapes is None else []
     values += [model.template, model.momentum]
     values += [value for layer in model.noise or () for value in (layer.centres, layer.amplitudes)]
     files = [file for value in values if isinstance(value, Source) for file in find_files(value.path)]
+    if with_data and isinstance(settings.data.links, str):
+        files.append(Path(settings.data.links))
     return [*files, Path(model.from_)] if model.from_ and not given.result else files

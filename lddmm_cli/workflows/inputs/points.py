@@ -6,6 +6,7 @@ from ...config.schema import Lattice, Noise, Source
 from ...config.values import BadKey
 from ...core.model import Array, Layer, radius
 from ...errors import InputError
+from ...io.labels import unified
 from ...io.landmarks import Landmarks, listing
 from ...io.memory import require_memory
 from ...io.readers import read_landmarks
@@ -40,9 +41,11 @@ def conformed(points: Landmarks, to: Landmarks, key: str, whose: str, by_label: 
         has = "{} landmarks in {}-D".format(*points.shapes.shape[1:])
         raise BadKey(key, f"has {has}, but {whose} has {N} in {d}-D. They must be the same landmarks")
     if by_label and points.labels and to.labels and points.labels != to.labels:
-        if set(points.labels) == set(to.labels):
-            return points.take_landmarks([points.labels.index(label) for label in to.labels])
-        strange = listing(label for label in points.labels if label not in to.labels)
+        wanted, own = unified([to.labels, points.labels])
+        place = {label: i for i, label in enumerate(own)}
+        if set(own) == set(wanted):
+            return points.take_landmarks([place[label] for label in wanted])
+        strange = listing(label for label, spelt in zip(points.labels, own, strict=True) if spelt not in wanted)
         if not (all(map(str.isdecimal, points.labels)) or all(map(str.isdecimal, to.labels))):
             raise BadKey(
                 key, f"has landmarks that {whose} has not: {strange}. Rename them, or set data.match: position"

@@ -5,8 +5,6 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from ...core.model import Array, Mask, Model, radius
 from ...core.parallel import SERIAL, Pool
 from ...inference.left_out.calibration import Calibration
@@ -19,7 +17,7 @@ from ...inference.starting import match_momentum, rough_model, settle
 from ...io.landmarks import Landmarks
 from ...notices import warn
 from ...shapes.alignment import Frame
-from ...shapes.statistics import spread
+from ...shapes.statistics import mean_shape, spread
 from ..cautions import warn_of_few_shapes
 
 log = logging.getLogger(__name__)
@@ -82,9 +80,7 @@ class Problem:
 
 def matched(model: Model, shapes: Array) -> Model:
     """The model with the momentum that shoots its template to the mean of the shapes."""
-    seen = ~np.isnan(shapes).all(0)
-    mean = np.where(seen, np.nanmean(np.where(seen, shapes, 0), axis=0), np.nan)
-    model, miss = match_momentum(model, mean)
+    model, miss = match_momentum(model, mean_shape(shapes))
     log.info("the matched momentum misses the mean shape by %.3g (root mean square)", miss)
     if miss > _WIDE_MISS * radius(model.template) > 0:
         warn(f"the template cannot be shot closer than {miss:.3g} to the mean shape; lower model.kernel.scale")

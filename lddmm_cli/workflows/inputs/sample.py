@@ -11,7 +11,8 @@ from ...io.results import is_result, open_result
 from ...notices import warn
 from ...shapes.alignment import Frame
 from ...shapes.statistics import spread
-from .dataset import look_over
+from .dataset import require_landmarks
+from .suspicion import look_over
 
 
 def hold_out(count: int, share: float, seed: int) -> Mask:
@@ -20,7 +21,7 @@ def hold_out(count: int, share: float, seed: int) -> Mask:
     return stream(seed, Purpose.HOLD_OUT).permutation(count) < held
 
 
-def screen(data: Landmarks, spec: Data, earlier: Frame | None) -> None:
+def screen(data: Landmarks, spec: Data, earlier: Frame | None, template: Landmarks | None) -> None:
     """Warn of faults, unless the shapes come from `simulate`, and so are in the model's frame already."""
     if spec.path and is_result(spec.path[0]):
         with open_result(spec.path[0]) as result:
@@ -29,7 +30,12 @@ def screen(data: Landmarks, spec: Data, earlier: Frame | None) -> None:
     if earlier and earlier.method != "none" and spec.align == "none":
         warn(f"model.from was fitted with data.align: {earlier.method}, but these shapes are not aligned")
     else:
-        look_over(data, spec.align)
+        look_over(data, spec.align, template)
+
+
+def require_alignable(data: Landmarks, align: str) -> None:
+    if align in ("rigid", "similarity"):
+        require_landmarks(data, data.shapes.shape[2])
 
 
 def require_enough(data: Landmarks, held_out: Mask, estimating: bool) -> None:
@@ -39,7 +45,8 @@ def require_enough(data: Landmarks, held_out: Mask, estimating: bool) -> None:
         raise BadKey(
             "data.path",
             f"gives {len(shapes)} shape to estimate the noise from, and that takes 2 or more. Add shapes, or give "
-            "the model's values. If the table has several, name the column that tells them apart in data.columns.shape",
+            "the model's values. If the table has several, name the column that tells them apart in "
+            "data.columns.shape, or set data.points_per_shape",
         )
     if (rare := np.sum(~np.isnan(shapes[..., 0]), axis=0) < least).any():
         labels = listing(np.array(data.landmark_names)[rare])

@@ -1,0 +1,68 @@
+"""How the shapes of several files become one set."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import InputError
+from ..labels import require_matching, unified
+from ..landmarks import Landmarks, NoLandmarks, ReadOptions, blank, renumbered
+
+
+def combine(parts: Sequence[Landmarks], options: ReadOptions) -> Landmarks:
+    """One set, in the coordinate system of the first part that names one. Labels are matched, if all have them.
+
+    A part with no landmarks keeps its place, as shapes with all of them missing.
+    """
+    filled = {i: part for i, part in enumerate(parts) if not np.isnan(part.shapes).all()}
+    if not filled:
+        raise NoLandmarks
+    if len(parts) == 1:
+        return parts[0]
+    first, *others = filled.values()
+    d = first.shapes.shape[2]
+    if odd := next((part for part in others if part.shapes.shape[2] != d), None):
+        raise InputError(f"shape {odd.names[0]} is {odd.shapes.shape[2]}-D, but {first.names[0]} is {d}-D")
+    system = next((part.coordinate_system for part in filled.values() if part.coordinate_system), None)
+    labels, places = _places(list(filled.values()), options)
+    starts = np.cumsum([0, *(len(part.names) for part in parts)])
+    whole = Landmarks(blank(starts[-1], 1 + max(map(max, places)), d), [x for part in parts for x in part.names])
+    for (index, part), columns in zip(filled.items(), places, strict=True):
+        whole.shapes[starts[index] : starts[index + 1], columns] = part.in_system(system).shapes
+        if part.links and not whole.links:
+            whole = replace(whole, links=renumbered(part.links, dict(enumerate(columns))))
+    return replace(whole, labels=labels, coordinate_system=system)
+
+
+def _places(parts: list[Landmarks], options: ReadOptions) -> tuple[list[str] | None, list[list[int]]]:
+    """The labels of the whole, and where each part's landmarks stand among them."""
+    lists = [part.labels for part in parts if part.labels] if options.match == "label" else []
+    spelt = unified(lists) if lists else []
+    if len(spelt) < len(parts):
+        if len(set(map(tuple, spelt))) > 1:
+            unlabelled = next(part for part in parts if not part.labels)
+            raise InputError(
+                f"shape {unlabelled.names[0]} has no usable landmark labels, and the others differ in theirs. "
+                "Label it, or set data.match: position"
+            )
+        _require_equal_counts(parts, options)
+        return None, [list(range(part.shapes.shape[1])) for part in parts]
+    labels = list(dict.fromkeys(label for own in (max(spelt, key=len), *spelt) for label in own))
+    place = {label: i for i, label in enumerate(labels)}
+    places, listed = [[place[label] for label in own] for own in spelt], np.zeros((len(parts), len(labels)), bool)
+    for row, columns in zip(listed, places, strict=True):
+        row[columns] = True
+    require_matching(listed, [part.names[0] for part in parts], labels, True, options)
+    return labels, places
+
+
+def _require_equal_counts(parts: list[Landmarks], options: ReadOptions) -> None:
+    usual = Counter(part.shapes.shape[1] for part in parts).most_common(1)[0][0]
+    for part in parts:
+        if part.shapes.shape[1] != usual and not options.ragged:
+            raise InputError(
+                f"shape {part.names[0]} has {part.shapes.shape[1]} landmarks, but most have {usual}. Mark each "
+                "missing landmark with NA, or set data.resample for outlines of different lengths"
+            )

@@ -1,0 +1,35 @@
+""".pts files: Landmark Editor's labelled points, the points in braces of face databases, or bare coordinates."""
+
+import re
+from dataclasses import replace
+
+from ...errors import InputError
+from ..landmarks import Landmarks, ReadOptions, usable
+from . import delimited
+from .gaps import NINES, without
+from .text import cells_of, is_number, lines_of, parse_count, parse_points
+
+OPENING = r"version:?[ \t]*1(\.0)?\s*\n\s*(\d+\s*\n|n_points)"
+
+
+def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
+    found = (
+        _declared(text, stem, options) if re.match(r"\s*version", text, re.I) else delimited.read(text, stem, options)
+    )
+    return replace(found, shapes=without(found.shapes, NINES))
+
+
+def _declared(text: str, stem: str, options: ReadOptions) -> Landmarks:
+    """A version, a count, and the points."""
+    lines = [(number, line) for number, line in lines_of(text, "#/")[1:] if line not in ("{", "}")]
+    if not lines:
+        raise InputError("it ends after its version: is it cut short?")
+    (number, line), *lines = lines
+    count = parse_count(re.sub(r"(?i)^n_points\s*:\s*", "", line), number)
+    rows = [(number, cells_of(line)) for number, line in lines if not re.match(r"\w+\s*:", line)]
+    if len(rows) != count:
+        raise InputError(f"line {number} promises {count} points, but {len(rows)} follow")
+    labels = None
+    if "n_points" not in line.lower() and all(len(row) == 4 or not is_number(row[0]) for _, row in rows):
+        labels = usable([row.pop(0) for _, row in rows])
+    return Landmarks(parse_points(rows, options.decimal)[None], [stem], labels)

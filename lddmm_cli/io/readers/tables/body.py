@@ -1,0 +1,83 @@
+"""The rows of a table that hold data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ....core.model import Array
+from ....errors import InputError
+from ...landmarks import ReadOptions, listing
+from ..text import UNCOMPUTED, is_number, parse_numbers
+
+Row = Sequence[str]
+
+
+class NoTable(InputError):
+    """Nothing shows that the text is a table of landmarks at all."""
+
+
+def filled(row: Row) -> list[str]:
+    return [cell for cell in row if cell.strip()]
+
+
+def count_numbers(row: Row) -> int:
+    return sum(map(is_number, filled(row)))
+
+
+@dataclass(frozen=True)
+class Body:
+    rows: list[Row]
+    lines: list[int]  # Each row's number in the file
+    options: ReadOptions
+    likely_decimal: str | None
+
+    @property
+    def width(self) -> int:
+        """How many columns every row has."""
+        return min(map(len, self.rows))
+
+    def take(self, rows: Sequence[int]) -> "Body":
+        return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
+
+    def text(self, column: int) -> list[str]:
+        """Names, less the apostrophe that keeps a spreadsheet from taking one for a formula."""
+        cells = [row[column].strip() for row in self.rows]
+        return [cell[1:] if cell[:2] in ("'=", "'+", "'-", "'@", "''") else cell for cell in cells]
+
+    def names(self, columns: Sequence[int], role: str) -> list[str]:
+        """What each row calls its shape or its landmark. Several columns are joined by colons."""
+        texts = [self.text(column) for column in columns]
+        for cells in texts:
+            self._require_computed(cells, 1)
+            if "" in cells:
+                raise InputError(f"line {self.lines[cells.index('')]} names no {role}. Fill it in, or remove the line")
+        return texts[0] if len(texts) == 1 else list(map(":".join, zip(*texts, strict=True)))
+
+    def numbers(self, columns: Sequence[int]) -> Array:
+        cells = [row[column] for row in self.rows for column in columns]
+        self._require_computed(cells, len(columns))
+        values = parse_numbers(
+            cells, lambda i: f"line {self.lines[i // len(columns)]}", self.options.decimal, self.likely_decimal
+        )
+        return values.reshape(len(self.rows), -1)
+
+    def _require_computed(self, cells: list[str], per_row: int) -> None:
+        if UNCOMPUTED in cells:
+            raise InputError(
+                f"row {self.lines[cells.index(UNCOMPUTED) // per_row]} has a formula with no stored value. "
+                "Open the workbook in a spreadsheet program, let it recalculate, and save it"
+            )
+
+    def require_width(self, least: int, most: int, error: type[InputError] = InputError) -> None:
+        for row, line in zip(self.rows, self.lines, strict=True):
+            if len(row) < least or (len(row) > most and "".join(row[most:]).strip()):
+                raise error(
+                    f"line {line} has {len(row)} cells where {most} are expected. "
+                    "Check the line, data.delimiter and data.decimal"
+                )
+
+    def no_header(self) -> NoTable:
+        return NoTable(
+            f"no header such as shape,landmark,x,y or x1,y1,x2,y2 was found; line {self.lines[0]} has "
+            f"{listing(repr(cell[:20]) for cell in self.rows[0])}. Name or number the columns in data.columns, "
+            "or set data.layout and data.dim if each row is a whole shape"
+        )

@@ -1,0 +1,138 @@
+"""Work out from a table's header which column holds what."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ....errors import InputError
+from ...landmarks import Columns
+
+AXES = "xyz"
+
+_SUFFIX = r"(s|id|name|no|nr|num|number|index|label|code)?"
+_ROLES = {
+    "shape": re.compile(r"(shape|specimen|subject|individual|ind|case|sample|patient|outline)" + _SUFFIX),
+    "landmark": re.compile(r"(landmark|lm|point|pt|vertex|fiducial|marker)" + _SUFFIX),
+    "defined": re.compile("defined"),
+    # What ImageJ and Slicer say of a point, which names nothing even where it repeats
+    "measure": re.compile("area|mean|min|max|stddev|intden|rawintden|defined|selected|visible|locked"),
+}
+# These may name either the shape or the landmark; the values decide.
+_VAGUE = re.compile(r"id|name|label|index|file|filename|image|slice|frame")
+_DRESS = r"(coord|coords|coordinate|pos|position|value|mm|cm|um|px|pixel|pixels)?"
+_AXIS = re.compile(f"{_DRESS}([xyz]){_DRESS}")
+_WIDE = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        r"(?P<axis>[xyz])(?P<label>\d+)",
+        r"(?P<axis>[xyz])[ ._-]+(?P<label>.+)",
+        r"(?P<label>.*\d)(?P<axis>[xyz])",
+        r"(?P<label>.*[^ ._-])[ ._-]+(?P<axis>[xyz])",
+    )
+]
+# As in geomorph's coords.X.1. It counts only where nothing else does, or sd_x1 would clash with x1.
+_PREFIXED = [re.compile(r"[a-z]+[ ._-](?P<axis>[xyz])[ ._-]?(?P<label>\d+)", re.IGNORECASE)]
+
+
+@dataclass(frozen=True)
+class Header:
+    """Column numbers. `points` has one entry in a long table, and one for each landmark in a wide one."""
+
+    points: list[list[int]]
+    labels: list[str] | None  # Of a wide table
+    roles: dict[str, list[int]]  # The candidates for each of _ROLES and each axis
+    vague: list[int]
+    coordinate_system: str | None = None
+
+
+def _without_units(cell: str) -> str:
+    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", cell.strip()[:200])
+
+
+def word(cell: str) -> str:
+    return re.sub(r"[\W_]", "", _without_units(cell).casefold())
+
+
+def with_labels_above(row: Sequence[str], above: Sequence[str]) -> Sequence[str]:
+    """A header of two rows as one: x,y,x,y under each landmark's name, whose cells may have been merged."""
+    words = [word(cell) for cell in row]
+    starts = [i for i in range(len(row)) if words[i : i + 2] == ["x", "y"]]
+    if len(starts) < 2:
+        return row
+    tops = [cell.strip() for cell in above[: len(row)]] + [""] * (len(row) - len(above))
+    labels = ["".join(dict.fromkeys(tops[i : i + 2])) for i in starts]
+    if not all(labels) or len(set(labels)) < len(labels):
+        labels = [str(i + 1) for i in range(len(starts))]
+    titles = [cell.strip() or top for cell, top in zip(row, tops, strict=True)]
+    for start, label in zip(starts, labels, strict=True):
+        for i in range(start, start + 2 + (words[start + 2 : start + 3] == ["z"])):
+            titles[i] = f"{label}_{words[i]}"
+    return titles
+
+
+def find_columns(cells: Sequence[str], choice: str | int | tuple[str | int, ...]) -> list[int]:
+    """Where the columns of `data.columns` are. Empty unless all are there."""
+    found = [
+        [i for i, cell in enumerate(cells) if cell.strip().casefold() == x.casefold()]
+        if isinstance(x, str)
+        else list(range(len(cells))[x - 1 : x])
+        for x in (choice if isinstance(choice, tuple) else [choice])
+    ]
+    return [i for columns in found for i in columns] if all(found) else []
+
+
+def find_roles(cells: Sequence[str]) -> dict[str, list[int]]:
+    words = [word(cell) for cell in cells]
+    roles = {role: [i for i, text in enumerate(words) if pattern.fullmatch(text)] for role, pattern in _ROLES.items()}
+    return {role: [i for i in columns if words[i] == role] or columns for role, columns in roles.items()}
+
+
+def find_vague(cells: Sequence[str], roles: dict[str, list[int]]) -> list[int]:
+    return [
+        i for i, cell in enumerate(cells) if _VAGUE.fullmatch(word(cell)) and not any(i in x for x in roles.values())
+    ]
+
+
+def parse_header(cells: Sequence[str], chosen: Columns) -> Header | None:
+    """The meaning of a row as a header, or None if it is not one. `chosen` is `data.columns`."""
+    words, roles = [word(cell) for cell in cells], find_roles(cells)
+    for axis in AXES:
+        roles[axis] = [i for i, text in enumerate(words) if (match := _AXIS.fullmatch(text)) and match[2] == axis]
+    system = None
+    if words[:4] in (["label", *"lps"], ["label", *"ras"]):  # 3D Slicer's table of control points
+        system = "".join(words[1:4]).upper()
+        roles |= {"landmark": [0], "x": [1], "y": [2], "z": [3]}
+    for role, choice in chosen.items():
+        roles[role] = find_columns(cells, choice)
+        if not roles[role]:
+            return None
+    vague = find_vague(cells, roles)
+
+    if not (roles["x"] and roles["y"]):
+        return _wide(cells, _WIDE, roles, vague) or _wide(cells, _PREFIXED, roles, vague)
+    for axis in AXES:
+        if len(roles[axis]) > 1:
+            raise InputError(f"several columns could be {axis}. Give its number in data.columns.{axis}")
+    return Header([[roles[axis][0] for axis in AXES if roles[axis]]], None, roles, vague, system)
+
+
+def _wide(
+    cells: Sequence[str], patterns: list[re.Pattern[str]], roles: dict[str, list[int]], vague: list[int]
+) -> Header | None:
+    found: dict[str, dict[str, int]] = {}
+    twice = None
+    for column, cell in enumerate(cells):
+        if match := next(filter(None, (pattern.fullmatch(_without_units(cell)) for pattern in patterns)), None):
+            axes = found.setdefault(match["label"], {})
+            twice = cell if match["axis"].lower() in axes else twice
+            axes[match["axis"].lower()] = column
+    if not any("x" in axes and "y" in axes for axes in found.values()):
+        return None
+    if twice:
+        raise InputError(f"the column {twice!r} appears twice")
+    found = {label: axes for label, axes in found.items() if len(axes) > 1 or label[-1].isdigit()}
+    wanted = AXES[: 2 + any("z" in axes for axes in found.values())]
+    for label, axes in found.items():
+        if lacking := set(wanted) - set(axes):
+            raise InputError(f"the header has no {min(lacking)} column for landmark {label}")
+    return Header([[axes[axis] for axis in wanted] for axes in found.values()], list(found), roles, vague)

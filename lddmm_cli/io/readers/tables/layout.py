@@ -1,0 +1,146 @@
+"""A row for each shape, where no title says which coordinate a column is: `data.layout` does."""
+
+import re
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from ....core.model import Array
+from ....errors import InputError
+from ....notices import warn
+from ...landmarks import Landmarks, listing
+from ..text import is_number
+from .body import Body, Row, filled
+from .header import Header, find_columns, find_roles, find_vague, word
+from .wide import row_names
+
+_MORPHOJ = re.compile(r"\w*coord\d+")  # RawCoord1, ProcCoord1 and the like, always x1, y1, x2, y2
+_COVARIATE = re.compile(
+    r"(log|ln)?(c|centroid)?size|(log|ln)?cs|centroid|procdist|age|sex|weight|mass|length|height|group|species|year|scale"
+)
+_FEWEST = 4  # Columns that make a shape
+_UNLIKE = 5.0  # Times farther off, or more or less varied, than any other coordinate: no landmark is.
+
+
+def dimension(coordinates: int, declared: int | None) -> int:
+    """That of a row with so many coordinates."""
+    possible = [d for d in ([declared] if declared else [2, 3]) if coordinates % d == 0]
+    if len(possible) > 1:
+        raise InputError(f"its {coordinates} coordinates could be 2-D or 3-D. Set data.dim")
+    if not possible:
+        raise InputError(f"{coordinates} coordinates do not make {declared or '2-D or 3'}-D points")
+    return possible[0]
+
+
+def _groups(titles: Row) -> tuple[range, int] | None:
+    """The columns under titles that each span 2 or 3, merged or repeated; and that number."""
+    cells = [cell.strip() for cell in titles]
+    while cells and not cells[-1]:
+        cells.pop()
+    starts = [i for i, cell in enumerate(cells) if cell and cell not in cells[max(i - 1, 0) : i]]
+    steps = groupby(pairwise(starts), lambda pair: pair[1] - pair[0])
+    d, run = max(((d, list(run)) for d, run in steps if d in (2, 3)), key=lambda x: len(x[1]), default=(0, []))
+    if len(run) < 2:
+        return None
+    last = run[-1][1]  # It starts a group too, unless another title follows at once.
+    return range(run[0][0], last if last + 1 in starts else last + d), d
+
+
+def is_numbering(row: Row) -> bool:
+    """Whether a row of numbers only counts the landmarks or the columns."""
+    cells = [cell.strip() for cell in filled(row) if is_number(cell)]
+    counted = list(dict.fromkeys(cells))
+    if not any(counted == [str(origin + i) for i in range(len(counted))] for origin in (0, 1)):
+        return False
+    # 1,2,3,4 could be coordinates, but not where a blank or a title stands over the names.
+    plain = counted == cells and (len(cells) < len(row) or (cells[0] == "0" and len(cells) >= _FEWEST))
+    return bool(_groups(row)) or (plain and len(cells) > 1 and (not row[0].strip() or len(cells) >= _FEWEST))
+
+
+def implied_layout(titles: Row) -> bool:
+    return bool(_groups(titles)) or any(_MORPHOJ.fullmatch(word(title)) for title in titles)
+
+
+def _series(titles: Row) -> list[range]:
+    """Runs of titles that are one word and a number, such as V1 to V30."""
+    stems = [match[1] if (match := re.fullmatch(r"(\D*)\d+", title.strip())) else None for title in titles]
+    runs = [list(run) for stem, run in groupby(range(len(titles)), stems.__getitem__) if stem is not None]
+    return [range(run[0], run[-1] + 1) for run in runs if len(run) >= _FEWEST]
+
+
+def read_layout(body: Body, titles: Row, width: int, stem: str) -> Landmarks:
+    options, chosen = body.options, body.options.columns or {}
+    if titles and len(titles) == width - 1 and not _groups(titles):
+        titles = ["", *titles]  # R's write.table gives its row names no header.
+    if len(titles) < width and not _groups(titles):
+        titles = ()  # The table's title, and not the columns'
+    groups = _groups(titles)
+    titles = [*titles, *[""] * (max(width, groups[0].stop if groups else 0) - len(titles))]
+    named = {role: find_columns(titles, choice) for role, choice in chosen.items()}
+    if lost := [role for role, columns in named.items() if not columns]:
+        raise InputError(f"data.columns.{lost[0]} is not among the {width} columns {listing(filled(titles))}".strip())
+    d = options.dim or (groups[1] if groups else None if implied_layout(titles) else 2)
+    columns = _coordinates(body, titles, named, width, d)
+    body.require_width(columns.stop, len(titles))
+    try:
+        d = dimension(len(columns), d)
+    except InputError as error:
+        span = "data.columns.first and data.columns.last can say which are coordinates"
+        raise InputError(f"in columns {columns.start + 1} to {columns.stop}, {error}. Check data.dim; {span}") from None
+    if not options.dim and not groups and len(columns) % 6 == 0:
+        warn(f"{stem}: its {len(columns)} coordinates are read as 2-D, but could be 3-D. Set data.dim")
+    places = np.reshape(columns, (d, -1)).T if options.layout == "xxyy" else np.reshape(columns, (-1, d))
+    values = body.numbers(columns)
+    if not (groups or implied_layout(titles) or {"first", "last"} & set(chosen)):
+        _warn_of_strangers(values, columns, d, stem)
+    roles = find_roles(titles) | named
+    names = row_names(body, Header(places.tolist(), None, roles, find_vague(titles, roles)), titles, stem)
+    labels = ["".join(dict.fromkeys(titles[i].strip() for i in point)) for point in places] if groups else None
+    return Landmarks(
+        values[:, places - columns.start], names, labels if labels and len(set(labels)) == len(labels) else None
+    )
+
+
+def _coordinates(body: Body, titles: Row, named: dict[str, list[int]], width: int, d: int | None) -> range:
+    """Those that the config names, else those that the titles show, else all that could be."""
+    first, last = (named[end][0] if end in named else None for end in ("first", "last"))
+    spans = [groups[0]] if (groups := _groups(titles)) else _series(titles)
+    if body.options.layout == "xxyy" and spans:  # Each axis may have a series of its own.
+        spans = [range(spans[0].start, spans[-1].stop)]
+    spans = [span for span in spans if all(end is None or end in span for end in (first, last))]
+    if len(spans) > 1:
+        starts = listing(titles[span.start] for span in spans)
+        raise InputError(f"coordinates could start at {starts}. Name one in data.columns.first")
+    span = spans[0] if spans else range(width)
+    able = [i for i in span if i not in named.get("shape", []) and _could_be_coordinate(body, titles[i], i)] or [0]
+    start, stop = able[0] if first is None else first, (able[-1] if last is None else last) + 1
+    # With one column too many, the first is a specimen's number.
+    return range(start + (first is None and start == 0 and d is not None and stop % d == 1), max(stop, start + 1))
+
+
+def _could_be_coordinate(body: Body, title: str, column: int) -> bool:
+    roles = find_roles([title])
+    if roles["shape"] or find_vague([title], roles) or _COVARIATE.fullmatch(word(title)):
+        return False
+    cells = [row[column] for row in body.rows[:100] if column < len(row)]
+    return sum(map(is_number, cells)) >= len(cells) / 2
+
+
+def _warn_of_strangers(values: Array, columns: range, d: int, stem: str) -> None:
+    """A size or an age at either end of the row is unlike the coordinates between."""
+    values = values[~np.isnan(values).any(1)]
+    if len(values) < 2 or len(columns) < 4 * d:
+        return
+    inner, means, sds = slice(d, -d), values.mean(0), values.std(0)
+    whole, reach = (values % 1 == 0).all(0), np.ptp(means[inner]) + sds[inner].max()
+    strange = (
+        (np.abs(means - means[inner].mean()) > _UNLIKE / 2 * reach)
+        | (sds > _UNLIKE * sds[inner].max())
+        | (_UNLIKE * sds < sds[inner].min())
+        | (whole & ~whole[inner].any())
+    )
+    if strange.any():
+        warn(
+            f"{stem}: the columns {listing(np.array(columns)[strange] + 1)} are read as coordinates, but are unlike "
+            "the others. Say which are coordinates in data.columns.first and data.columns.last"
+        )

@@ -1,0 +1,45 @@
+"""A row for each shape, under a header that names each coordinate."""
+
+import re
+
+from ....errors import InputError
+from ...landmarks import Landmarks, listing, natural_key, repeated, shape_names
+from .body import Body, Row
+from .header import Header
+
+
+def read_wide(body: Body, header: Header, titles: Row, stem: str) -> Landmarks:
+    labels = header.labels or []
+    shapes = body.numbers([column for point in header.points for column in point])
+    found = Landmarks(shapes.reshape(len(body.rows), len(labels), -1), row_names(body, header, titles, stem), labels)
+    return found.take_landmarks(natural_order(labels) or range(len(labels)))
+
+
+def row_names(body: Body, header: Header, titles: Row, stem: str) -> list[str]:
+    """From the column for shapes; or else from the first likely one that tells the rows apart."""
+    coordinates, columns = {column for point in header.points for column in point}, header.roles["shape"]
+    if len(columns) == 1 or "shape" in (body.options.columns or {}):
+        names = body.names(columns, "shape")
+        if twice := repeated(names):
+            others = (i for i in range(body.width) if i not in coordinates and all(body.text(i)))
+            more = next((i for i in others if not repeated(body.names([*columns, i], "shape"))), None)
+            remedy = "Rename it" if more is None else f"Rename it, or {naming(titles, [*columns, more])}"
+            raise InputError(f"shape {listing(twice)} has more than one row. {remedy}")
+        return names
+    untitled = [i for i, title in enumerate(titles[: body.width]) if not title.strip()]
+    candidates = (i for i in (*columns, *header.vague, *untitled, 0) if i not in coordinates)
+    column = next((i for i in candidates if all(body.text(i)) and not repeated(body.text(i))), None)
+    return shape_names(len(body.rows), stem) if column is None else body.names([column], "shape")
+
+
+def naming(titles: Row, columns: list[int]) -> str:
+    """The advice to name shapes by these columns."""
+    plain = [titles[i].strip() if re.fullmatch(r"\s*[^\W\d][\w ]*", titles[i]) else str(i + 1) for i in columns]
+    return f"set data.columns.shape: {plain[0] if len(plain) == 1 else '[' + ', '.join(plain) + ']'}"
+
+
+def natural_order(labels: list[str]) -> list[int] | None:
+    """Labels that are one word and a number go by the number, whatever order the file has them in."""
+    if len({re.sub(r"\d+$", "#", label) for label in labels}) > 1:
+        return None
+    return sorted(range(len(labels)), key=lambda i: natural_key(labels[i]))

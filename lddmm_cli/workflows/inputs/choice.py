@@ -1,0 +1,53 @@
+"""Shapes and landmarks, as a config names them."""
+
+import re
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from itertools import pairwise
+from pathlib import Path
+
+from ...config.schema import Choice
+from ...config.values import BadKey, suggestion
+from ...errors import InputError
+from ...io.labels import folded
+from ...io.landmarks import Landmarks, listing
+from ...io.readers.links import read_links
+from ...notices import warn
+
+
+def positions(choice: Choice, names: list[str], key: str) -> list[int]:
+    """Where the chosen stand among `names`. Text is a name, a pattern with *, or a range `3..9` of positions."""
+    place, found = {name: i for i, name in enumerate(names)}, []
+    for item in choice:
+        if item in place:
+            found.append(place[str(item)])
+        elif span := re.fullmatch(r"(\d{1,18})(?:\.\.(\d{1,18}))?", str(item)):
+            first, last = int(span[1]), int(span[2] or span[1])
+            if not (1 <= first <= last <= len(names) and (span[2] or isinstance(item, int))):
+                hint = " To choose by name, put it in quotes" if str(item) in place else ""
+                raise BadKey(key, f"has {item!r}, which is no name, nor a position from 1 to {len(names)}.{hint}")
+            if place.get(str(item), first - 1) != first - 1:
+                warn(f"{key}: {item} is taken as a position. For the one of that name, put it in quotes")
+            found += range(first - 1, last)
+        elif matches := [i for i, name in enumerate(names) if fnmatchcase(name, str(item))]:
+            found += matches
+        elif len(alike := [i for i, name in enumerate(names) if folded(name) == folded(str(item))]) == 1:
+            found += alike
+        else:
+            raise BadKey(key, f"has {item!r}, which is not among {listing(names)}.{suggestion(item, names[:2000])}")
+    return list(dict.fromkeys(found))
+
+
+def with_links(data: Landmarks, chains: str | tuple[Choice, ...] | None) -> Landmarks:
+    """`data.links`, or the file that it names, in place of any that came with the shapes."""
+    if chains is None:
+        return data
+    labels = data.landmark_names
+    try:
+        chains = read_links(Path(chains), labels) if isinstance(chains, str) else chains
+    except InputError as error:
+        raise BadKey("data.links", f"names a file that cannot be used. {error}") from None
+    places = [[i for item in chain for i in positions((item,), labels, "data.links")] for chain in chains]
+    if any(len(chain) < 2 for chain in places):
+        raise BadKey("data.links", "must be lists of two or more landmarks, such as [[1, 2], [2, 5, 3]]")
+    return replace(data, links=tuple(link for chain in places for link in pairwise(chain)))
