@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 SLDDMM := $(BIN)/slddmm
 PAPER := $(OUT)/paper
 
-.PHONY: demo test lint wheel paper bench validate figures clean FORCE
+.PHONY: demo test lint wheel oldest paper bench validate figures clean FORCE
 .DELETE_ON_ERROR:
 
 demo: $(OUT)/demo.png
@@ -23,6 +23,9 @@ lint: $(VENV)/.dev
 
 wheel: $(VENV)/.base
 	bash .ci/check-install $(abspath $(BIN)/python)
+
+oldest: $(VENV)/.base
+	bash .ci/check-oldest $(abspath $(BIN)/python)
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/peers.py

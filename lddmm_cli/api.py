@@ -1,10 +1,11 @@
 """The public Python surface. `docs/python.md` describes it; every other module may change."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .config.loader import mapping_config
 from .config.values import suggestion
 from .core import simulation
 from .core.model import Array, Layer, Model
@@ -164,6 +165,7 @@ def simulate(
 ) -> Array:  # fmt: skip
     """Shapes `(samples, N, d)` as they would be observed."""
     model = model.model if isinstance(model, Result) else model
+    _require_limits("simulate", samples=samples, steps=steps)
     with workers(jobs) as own:
         return as_seen(model, simulation.simulate(model, samples, steps, seed, pool or own))
 
@@ -173,10 +175,16 @@ def score(
     pool: Pool | None = None, *, jobs: int | None = None,
 ) -> Scores:  # fmt: skip
     """Each shape's log-likelihood. Shapes are aligned to a `Result`'s frame; a bare `Model` has none."""
+    _require_limits("bridge", **{key: x for key, x in asdict(options or BridgeOptions()).items() if key != "scheme"})
     with workers(jobs) as own:
         if isinstance(model, Result):
             return run_score(*configure(shapes, None, model._file), options, seed, pool or own)
         return scores.score(model, as_they_are(model, shapes), options, seed, pool or own)
+
+
+def _require_limits(section: str, **counts: float) -> None:
+    """A config's upper limits hold for arguments too."""
+    mapping_config({section: {key: max(count, 2) for key, count in counts.items()}})
 
 
 def _file_of(result: Result) -> ResultFile:

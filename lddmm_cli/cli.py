@@ -1,15 +1,16 @@
 """The `slddmm` command. Subcommands import the numerical libraries only when they run."""
 
+import errno
 import os
 import signal
 import sys
-import threading
-from typing import Any
+from typing import Any, TextIO
 
 import click
 
 from . import __version__
-from .commands import bridge, compare, export, fit_em, fit_moments, info, init, plot, simulate
+from .commands import bridge, compare, export, fit_em, fit_moments, info, init, plot, simulate, stopping
+from .commands.console import say
 from .errors import ComputationError, InputError
 
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -24,42 +25,51 @@ class _Group(click.Group):
         except MemoryError:
             message, status = "the run ran out of memory. Lower --jobs, or use fewer landmarks", 1
         except KeyboardInterrupt as stop:
-            message, status = ("stopped; no result was written. A fit goes on with --resume", 128 + (*stop.args, 2)[0])
-        click.echo(f"error: {message}", err=True)
+            stopping.report_stop()
+            ctx.exit(128 + (*stop.args, signal.SIGINT)[0])
+        say(f"error: {message}")
         ctx.exit(status)
 
 
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="slddmm")
-def slddmm() -> None:
+@click.pass_context
+def slddmm(ctx: click.Context) -> None:
     """Stochastic shape analysis of landmarks: a template, and a model of how shapes vary about it.
 
     Start with `slddmm init LANDMARK_FILE`, or with `slddmm init --example`.
     """
+    stopping.begin(ctx.invoked_subcommand)
 
 
 for _module in (simulate, fit_moments, fit_em, bridge, plot, info, init, export, compare):
     slddmm.add_command(_module.command)
 
 
-def _stop(number: int, frame: Any) -> None:
-    raise KeyboardInterrupt(number)
-
-
-def _stop_again(unraisable: Any) -> None:
-    """Python drops an exception raised in a finaliser, and h5py runs many. A stop must not be lost that way."""
-    if isinstance(unraisable.exc_value, KeyboardInterrupt):
-        threading.Timer(0.02, signal.raise_signal, unraisable.exc_value.args or [signal.SIGINT]).start()
-    else:
-        sys.__unraisablehook__(unraisable)
-
-
 def main() -> None:
     # A job holds BLAS to one thread. Set before it loads, that also spares it starting the others.
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
-    signal.signal(signal.SIGTERM, _stop)
-    sys.unraisablehook = _stop_again
+    stopping.listen()
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # A name must not fail in an ASCII log.
-    slddmm(prog_name="slddmm")
+    try:
+        # On Windows, click would expand a glob that was quoted for the reader's sake.
+        slddmm(prog_name="slddmm", windows_expand_args=False)
+    except OSError as error:
+        # A file that cannot be written has been reported by now, with its name.
+        if error.filename or error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EBADF, errno.EIO):
+            raise
+        say(f"error: standard output cannot be written: {error.strerror}. Any result is complete")
+        sys.exit(1)
+    finally:
+        _let_go(sys.stdout, sys.stderr)
+
+
+def _let_go(*streams: TextIO | None) -> None:
+    """Python would try a full stream again as it exits, and change the status."""
+    for stream in filter(None, streams):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -24,6 +24,9 @@ from lddmm_cli.workflows.inputs.build import build_problem
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests/data"
+FIELD = DATA / "field_inputs"
+FIELD_CASES = json.loads((FIELD / "expected.json").read_text())
+VOLES = np.array(FIELD_CASES["morphologika.txt"]["shapes"], float)  # (6, 5, 3)
 NOISE = ["amplitudes", "scale"]
 COMPUTING = ["simulate", "bridge", "fit-em", "fit-moments"]
 COMMAND = [sys.executable, "-m", "lddmm_cli"]
@@ -130,6 +133,10 @@ def increment(model, x, dW, dt):
 
 def jacobian(function, x, h=1e-6):
     return np.transpose([(function(x + h * e) - function(x - h * e)) / (2 * h) for e in np.eye(len(x))])
+
+
+def joined(rows, delimiter=","):
+    return "".join(delimiter.join(map(str, row)) + "\n" for row in rows)
 
 
 def write_shapes(path, shapes):

@@ -6,7 +6,7 @@ import math
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
@@ -14,6 +14,12 @@ import click
 from ..notices import collecting
 
 _LOG_INTERVAL = 15.0  # Seconds between progress lines, where standard error is not a terminal.
+
+
+def say(text: str) -> None:
+    """On standard error. A log that is full is no reason to lose a run."""
+    with suppress(OSError):
+        click.echo(text, err=True)
 
 
 class Console(logging.Handler):
@@ -29,7 +35,7 @@ class Console(logging.Handler):
         warning = record.levelno >= logging.WARNING
         if warning or not self.quiet:
             self.clear()
-            click.echo(f"{'warning' if warning else 'note'}: {record.getMessage()}", err=True)
+            say(f"{'warning' if warning else 'note'}: {record.getMessage()}")
 
     def clear(self) -> None:
         if self._bar is not None:
@@ -48,7 +54,7 @@ class Console(logging.Handler):
             self._bar.update(done - self._bar.n)
         elif time.monotonic() - self._last_line > _LOG_INTERVAL:
             self._last_line = time.monotonic()
-            click.echo(f"{what}: {done} of {total}", err=True)
+            say(f"{what}: {done} of {total}")
 
 
 @contextmanager

@@ -198,10 +198,11 @@ def _scale(value: Any, at: Place) -> float | Array:
 
 
 _tails = v.real("auto, off, or degrees of freedom above 2", lambda x: x > 2)
-_count_or_auto = v.words_or(v.integer(1), auto=None)
+# Counts of work stop far beyond any use, so that a slip of the exponent is refused and does not run for ever.
+_steps, _bridges = v.integer(1, 10**6), v.integer(2, 10**7)
 _FITTING: dict[str, v.Parser] = {
     "estimate": v.list_of(v.choice(*NAMES)),
-    "steps": _count_or_auto,
+    "steps": v.words_or(_steps, auto=None),
     "max_iterations": v.integer(1),
     "amplitude_prior": v.words_or(v.positive, off=None, none=None, false=None),
     "output": v.path,
@@ -209,7 +210,7 @@ _FITTING: dict[str, v.Parser] = {
 
 parse_settings = v.section(
     Settings,
-    seed=v.integer(0),
+    seed=v.integer(0, float("inf")),
     data=v.section(
         Data,
         **_READING,
@@ -218,7 +219,7 @@ parse_settings = v.section(
         exclude=_choice,
         landmarks=_choice,
         drop_closing_point=v.boolean,
-        resample=v.integer(2),
+        resample=v.integer(2, 10**6),
         closed=v.boolean,
         reflect=v.words_or(_choice, auto="auto", off=None, none=None, false=None),
         links=_links,
@@ -247,13 +248,13 @@ parse_settings = v.section(
         tails=v.words_or(_tails, auto="auto", off="off", none="off", false="off"),
         calibrate=v.boolean,
     ),
-    simulate=v.section(Simulate, samples=v.integer(1), steps=v.integer(1), paths=v.integer(0), output=v.path),
+    simulate=v.section(Simulate, samples=v.integer(1), steps=_steps, paths=v.integer(0), output=v.path),
     bridge=v.section(
         Bridge,
         scheme=v.choice(*SCHEMES),
-        bridges=v.integer(2),
-        steps=v.integer(1),
-        paths=v.integer(0),
+        bridges=_bridges,
+        steps=_steps,
+        paths=v.integer(0, 10**6),
         min_ess=v.not_negative,
         max_bridges=v.integer(2),
         gain=v.positive,
@@ -264,10 +265,10 @@ parse_settings = v.section(
     fit_em=v.section(
         FitEM,
         **_FITTING,
-        bridges=v.integer(2),
+        bridges=_bridges,
         tolerance=v.positive,
         holdout=v.real("a share from 0 up to 1", lambda x: 0 <= x < 1),
-        score_bridges=v.integer(2),
+        score_bridges=_bridges,
     ),
     fit_moments=v.section(
         FitMoments,
@@ -276,8 +277,8 @@ parse_settings = v.section(
         gamma=v.list_of(v.positive, 2),
         between_landmarks=v.words_or(v.boolean, auto=None),
         every=v.integer(1),
-        starts=_count_or_auto,
-        population=v.integer(1),
+        starts=v.words_or(v.integer(1, 10**5), auto=None),
+        population=v.integer(1, 10**5),
         generations=v.integer(1),
     ),
 )

@@ -64,10 +64,12 @@ positive = real("a positive number", lambda x: x > 1e-30)
 not_negative = real("zero or a positive number", lambda x: x == 0 or x > 1e-30)
 
 
-def integer(least: int) -> Parser:
+def integer(least: int, most: float = 10**9) -> Parser:
     def parse(value: Any, at: Place) -> int:
         if not (_is_number(value) and value == int(value) and value >= least):
             raise at.wrong(value, f"a whole number, {least} or more")
+        if value > most:
+            raise at.wrong(value, f"at most {most:,}")
         return int(value)
 
     return parse
@@ -92,7 +94,7 @@ def path(value: Any, at: Place) -> str:
 
 
 def name_or_position(value: Any, at: Place) -> str | int:
-    return integer(1)(value, at) if isinstance(value, int) else text(value, at)
+    return integer(1, np.inf)(value, at) if isinstance(value, int) else text(value, at)
 
 
 def choice(*options: Any) -> Parser:

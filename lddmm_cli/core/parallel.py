@@ -40,7 +40,7 @@ class Pool:
     """Any `concurrent.futures` executor, or none to work in the calling thread."""
 
     executor: Executor | None = None
-    backlog: int = 8  # Chunks under way at once. This bounds the memory that results take.
+    backlog: int | Callable[[], int] = 8  # Chunks under way at once. This bounds the memory that results take.
     progress: Progress | None = None
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item], what: str = "") -> Iterator[Result]:
@@ -60,7 +60,7 @@ class Pool:
         try:
             for item in items:
                 pending.append(executor.submit(work, item))
-                if len(pending) >= self.backlog:
+                while len(pending) >= (self.backlog() if callable(self.backlog) else self.backlog):
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()

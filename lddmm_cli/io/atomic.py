@@ -4,14 +4,17 @@ import errno
 import os
 import secrets
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
 from ..errors import ComputationError, InputError
 from .memory import gigabytes
+
+_unfinished: set[Path] = set()
 
 
 def check_output(path: Path, inputs: Iterable[Path] = (), size: float = 0) -> None:
@@ -40,6 +43,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     target = path.resolve()
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
     try:
+        _unfinished.add(partial)
         with partial.open("x+b") as file:
             yield file
             file.flush()
@@ -50,7 +54,22 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             f"{path} could not be written: {error.strerror or error}. Any earlier file is as it was"
         ) from None
     finally:
-        partial.unlink(missing_ok=True)
+        _remove(partial)
+
+
+def _remove(path: Path) -> bool:
+    try:
+        path.unlink(missing_ok=True)
+    except OSError:
+        return False
+    _unfinished.discard(path)
+    return True
+
+
+def abandon() -> None:
+    """Remove what is half written, for a process that is about to end where it stands."""
+    for path in list(_unfinished):
+        _remove(path)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -63,29 +82,42 @@ def claiming(path: Path) -> Iterator[None]:
     """Hold `path` against other runs. The system frees the claim if this one is killed."""
     target = path.resolve()
     marker = target.with_name(f".{target.name}.lock")
+    file, held = _open_locked(marker, path)
+    _unfinished.add(marker)
+    try:
+        for name in os.listdir(target.parent) if held else ():
+            if name.endswith(".part") and name[:-14] in (f".{target.name}", f".{target.name}.checkpoint"):
+                _remove(target.parent / name)  # Left by a run that was killed.
+        yield
+    finally:
+        removed = _remove(marker)
+        file.close()
+        if not removed:  # Windows removes no file that is open.
+            _remove(marker)
+
+
+def _open_locked(marker: Path, path: Path) -> tuple[BinaryIO, bool]:
     while True:
-        with marker.open("a") as file:
+        with ExitStack() as stack:
+            file = stack.enter_context(marker.open("ab"))
             held = _lock(file.fileno(), path)
             # The run before may have removed the marker between our opening and our locking it.
-            if not (marker.exists() and os.path.samestat(marker.stat(), os.fstat(file.fileno()))):
-                continue
-            for name in os.listdir(target.parent) if held else ():
-                if name.endswith(".part") and name[:-14] in (f".{target.name}", f".{target.name}.checkpoint"):
-                    (target.parent / name).unlink(missing_ok=True)  # Left by a run that was killed.
-            try:
-                yield
-            finally:
-                with suppress(OSError):
-                    marker.unlink()
-            return
+            if marker.exists() and os.path.samestat(marker.stat(), os.fstat(file.fileno())):
+                stack.pop_all()
+                return file, held
 
 
 def _lock(descriptor: int, path: Path) -> bool:
     """False where the system or the file system has no locks."""
     try:
-        import fcntl
+        if sys.platform == "win32":
+            import msvcrt
 
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except (ImportError, OSError) as error:
         if getattr(error, "errno", None) in (errno.EAGAIN, errno.EACCES):
             raise InputError(f"another run is writing {path}. Give each run its own output with -o") from None

@@ -1,28 +1,27 @@
 """Refuse work that cannot fit in memory, before any of it is allocated."""
 
+import ctypes
 import os
+import sys
 from contextlib import suppress
-from pathlib import Path
 
 from ..errors import InputError
+from .cgroups import memory_limits
 
 
 def memory_limit() -> float:
     """Bytes that this process may use: the least of the machine's, its control groups' and its own limit."""
-    limits = [float("inf")]
+    limits = [float("inf"), *memory_limits()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # A MEMORYSTATUSEX: its own size first, and the physical memory second
+        ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
+        limits.append(status[1])
     with suppress(ImportError):
         import resource
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            group = Path(line.rpartition(":")[2].lstrip("/"))
-            for folder in (group, *group.parents):
-                for name in f"{folder}/memory.max", f"memory/{folder}/memory.limit_in_bytes":
-                    with suppress(OSError, ValueError):
-                        limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
     return min(limit for limit in limits if limit > 0)
 
 

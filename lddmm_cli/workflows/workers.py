@@ -1,39 +1,37 @@
 """Who does the work: threads on this machine, or the workers of a Dask scheduler."""
 
 import ctypes
-import logging
+import math
 import os
 import threading
-import time
 from collections.abc import Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, partial
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (Its BLAS can be limited only once it is loaded.)
 from threadpoolctl import ThreadpoolController
 
 from ..core.parallel import Pool, Progress
-from ..errors import ComputationError, InputError
-from ..notices import warn
+from ..errors import InputError
+from ..io.cgroups import cpu_quotas
+from .cluster import connected
 
-_CONNECT_SECONDS = 10
-_WORKER_SECONDS = 3600  # Workers may be in a queue of their own.
+MOST_JOBS = 4096
 _turn = threading.RLock()
 
 
 def allowed_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = min([cores, *map(math.ceil, cpu_quotas())])
     granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
     return min(cores, int(granted) or cores) if granted.isdecimal() else cores
 
 
 def thread_count(jobs: int | None) -> int:
-    if jobs is not None and not (isinstance(jobs, int | np.integer) and jobs > 0):
-        raise InputError(f"jobs must be a whole number, 1 or more, not {jobs!r}")
+    if jobs is not None and not (isinstance(jobs, int | np.integer) and 0 < jobs <= MOST_JOBS):
+        raise InputError(f"jobs must be a whole number from 1 to {MOST_JOBS}, not {jobs!r}")
     return int(jobs or allowed_cores())
 
 
@@ -64,47 +62,9 @@ def one_blas_thread() -> Iterator[None]:
 def workers(jobs: int | None, scheduler: str | None = None, progress: Progress | None = None) -> Iterator[Pool]:
     jobs = thread_count(jobs)
     if scheduler:
-        with _cluster(scheduler, progress) as pool:
-            yield pool
+        with connected(scheduler) as cluster:
+            yield Pool(cluster, cluster.backlog, progress)
     else:
         # Some builds of BLAS keep a limit for each thread.
         with one_blas_thread(), ThreadPoolExecutor(jobs, initializer=partial(_blas().limit, limits=1)) as executor:
             yield Pool(executor if jobs > 1 else None, 4 * jobs, progress)
-
-
-@contextmanager
-def _cluster(scheduler: str, progress: Progress | None) -> Iterator[Pool]:
-    try:
-        import distributed
-    except ImportError:
-        raise InputError("--scheduler needs Dask: install slddmm's `cluster` extra") from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    with _connect(distributed, scheduler) as client:
-        try:
-            if not client.nthreads():
-                warn("the scheduler has no workers yet; waiting for one")
-                client.wait_for_workers(1, _WORKER_SECONDS)
-            backlog = max(4 * sum(client.nthreads().values()), 32)
-            yield Pool(client.get_executor(pure=False), backlog, progress)
-        except (CancelledError, ImportError, OSError, distributed.KilledWorker) as error:
-            raise ComputationError(
-                f"the Dask cluster at {scheduler} failed ({str(error)[:200] or type(error).__name__}). "
-                "Check that it is running, with this version of slddmm on every worker"
-            ) from None
-
-
-def _connect(distributed: Any, scheduler: str) -> Any:
-    place = {"address": scheduler}
-    if ":" not in scheduler or Path(scheduler).is_file():
-        # A scheduler started by the same script may not have written its file yet. Dask would wait for ever.
-        place, deadline = {"scheduler_file": scheduler}, time.monotonic() + _CONNECT_SECONDS
-        while not Path(scheduler).is_file():
-            if time.monotonic() > deadline:
-                raise InputError(f"--scheduler {scheduler} is neither HOST:PORT nor a scheduler file that exists")
-            time.sleep(0.2)
-    try:
-        return distributed.Client(**place, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, RuntimeError, TypeError, ValueError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {scheduler} ({str(error)[:200]}). Start one, or leave out --scheduler"
-        ) from None

@@ -9,6 +9,7 @@ import distributed
 import pytest
 from support import COMMAND, RECIPE, assert_same_numbers, small_study, started, wait_until, write_config
 
+from lddmm_cli.workflows import cluster as dask_cluster
 from lddmm_cli.workflows import workers
 
 
@@ -53,7 +54,7 @@ def test_dask_gives_the_local_numbers_even_when_a_worker_dies(cluster, run):
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(run, monkeypatch):
-    monkeypatch.setattr(workers, "_CONNECT_SECONDS", 1)
+    monkeypatch.setattr(dask_cluster, "_CONNECT_SECONDS", 1)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
         address = "tcp://{}:{}".format(*ours.getsockname())

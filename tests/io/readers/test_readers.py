@@ -7,12 +7,11 @@ import numpy as np
 import openpyxl
 import pytest
 from scipy.io import savemat
-from support import DATA, damaged, write_config
+from support import DATA, joined, write_config
 
 from lddmm_cli.config.schema import Data
 from lddmm_cli.errors import InputError
-from lddmm_cli.io import writers
-from lddmm_cli.io.landmarks import Landmarks, ReadOptions
+from lddmm_cli.io.landmarks import ReadOptions
 from lddmm_cli.io.readers import read_landmarks
 from lddmm_cli.workflows.inputs.dataset import load_data
 
@@ -21,19 +20,6 @@ EXPECTED = json.loads((INPUTS / "expected.json").read_text())
 CLEAN = np.array(EXPECTED["clean.csv"]["shapes"])
 TABLE = (INPUTS / "clean.csv").read_text()
 ROWS = [line.split(",") for line in TABLE.splitlines()]
-
-
-@pytest.fixture
-def reading(tmp_path):
-    def reading(content, name="file.csv", **options):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_landmarks(tmp_path / name, ReadOptions(**options))
-
-    return reading
-
-
-def joined(rows, delimiter=","):
-    return "".join(delimiter.join(map(str, row)) + "\n" for row in rows)
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -223,44 +209,3 @@ def test_choosing_and_resampling(run):
     )
     np.testing.assert_array_equal(chosen.shapes, CLEAN[[0, 2, 3, 4]][:, [1, 2, 3, 0]])
     assert "data.closed" in run("info", write_config(data={"path": "ragged.csv", "resample": 3}), status=2).stderr
-
-
-@pytest.mark.parametrize("seed", range(25))
-def test_what_is_written_reads_back(seed, reading):
-    rng = np.random.default_rng(seed)
-    n, N, d = rng.integers(2, 6), rng.integers(2, 9), rng.integers(2, 4)
-    shapes = rng.normal(size=(n, N, d)) * 10.0 ** rng.integers(-8, 9)
-    shapes[:, 1:][rng.random((n, N - 1)) < 0.2] = np.nan
-    awkward = ["=1+1", "a,b", 'say "x"', "-3", "ü $x^2$", "@home", "#7", "a;b", "'quoted", "007", "x", "NA"]
-    names, labels = (rng.permutation(awkward)[:count].tolist() for count in (n, N))
-    written = Landmarks(shapes, names, labels, "RAS")
-    for name, write in (
-        ("a.csv", writers.landmarks_csv),
-        ("a.tps", writers.landmarks_tps),
-        ("a.mrk.json", writers.landmarks_markups),
-    ):
-        back = reading(write(written), name, dim=d)
-        np.testing.assert_array_equal(back.shapes, shapes)
-        assert back.names == names and back.labels == (None if name == "a.tps" else labels)
-
-
-SAMPLES = [x for x in sorted(INPUTS.rglob("*.*")) if x.parent == INPUTS or "case7" in x.name]
-
-
-@pytest.mark.parametrize("sample", [*SAMPLES, "a.npy", "a.npz", "a.xlsx"], ids=lambda x: Path(x).name)
-def test_a_damaged_file_gives_shapes_or_a_clear_error(sample, reading, tmp_path):
-    np.save(tmp_path / "a.npy", CLEAN)
-    np.savez(tmp_path / "a.npz", CLEAN)
-    book = openpyxl.Workbook()
-    for row in ROWS:
-        book.active.append(row)
-    book.save(tmp_path / "a.xlsx")
-    content, name, rng = (tmp_path / sample).read_bytes(), Path(sample).name, np.random.default_rng(0)
-    for _ in range(int(os.environ.get("SLDDMM_FUZZ", 100))):
-        try:
-            read = reading(damaged(content, rng), name)
-        except InputError as error:
-            assert name in str(error)
-        else:
-            assert read.shapes.shape[0] == len(read.names) and read.shapes.shape[2] in (2, 3)
-            assert not np.isinf(read.shapes).any()

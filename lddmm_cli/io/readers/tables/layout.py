@@ -32,7 +32,7 @@ def dimension(coordinates: int, declared: int | None) -> int:
     return possible[0]
 
 
-def _groups(titles: Row) -> tuple[range, int] | None:
+def _groups(titles: Row, width: float = np.inf) -> tuple[range, int] | None:
     """The columns under titles that each span 2 or 3, merged or repeated; and that number."""
     cells = [cell.strip() for cell in titles]
     while cells and not cells[-1]:
@@ -42,8 +42,8 @@ def _groups(titles: Row) -> tuple[range, int] | None:
     d, run = max(((d, list(run)) for d, run in steps if d in (2, 3)), key=lambda x: len(x[1]), default=(0, []))
     if len(run) < 2:
         return None
-    last = run[-1][1]  # It starts a group too, unless another title follows at once.
-    return range(run[0][0], last if last + 1 in starts else last + d), d
+    last = run[-1][1]  # It starts a group too, if there is room for one.
+    return range(run[0][0], last if last + 1 in starts or last + d > width else last + d), d
 
 
 def is_numbering(row: Row) -> bool:
@@ -74,13 +74,13 @@ def read_layout(body: Body, titles: Row, width: int, stem: str) -> Landmarks:
         titles = ["", *titles]  # R's write.table gives its row names no header.
     if len(titles) < width and not _groups(titles):
         titles = ()  # The table's title, and not the columns'
-    groups = _groups(titles)
+    groups = _groups(titles, max(map(len, body.rows)))
     titles = [*titles, *[""] * (max(width, groups[0].stop if groups else 0) - len(titles))]
     named = {role: find_columns(titles, choice) for role, choice in chosen.items()}
     if lost := [role for role, columns in named.items() if not columns]:
         raise InputError(f"data.columns.{lost[0]} is not among the {width} columns {listing(filled(titles))}".strip())
     d = options.dim or (groups[1] if groups else None if implied_layout(titles) else 2)
-    columns = _coordinates(body, titles, named, width, d)
+    columns = _coordinates(body, titles, [groups[0]] if groups else _series(titles), named, width, d)
     body.require_width(columns.stop, len(titles))
     try:
         d = dimension(len(columns), d)
@@ -101,10 +101,11 @@ def read_layout(body: Body, titles: Row, width: int, stem: str) -> Landmarks:
     )
 
 
-def _coordinates(body: Body, titles: Row, named: dict[str, list[int]], width: int, d: int | None) -> range:
-    """Those that the config names, else those that the titles show, else all that could be."""
+def _coordinates(
+    body: Body, titles: Row, spans: list[range], named: dict[str, list[int]], width: int, d: int | None
+) -> range:
+    """Those that the config names, else the one of the titles' `spans`, else all that could be."""
     first, last = (named[end][0] if end in named else None for end in ("first", "last"))
-    spans = [groups[0]] if (groups := _groups(titles)) else _series(titles)
     if body.options.layout == "xxyy" and spans:  # Each axis may have a series of its own.
         spans = [range(spans[0].start, spans[-1].stop)]
     spans = [span for span in spans if all(end is None or end in span for end in (first, last))]

@@ -1,0 +1,149 @@
+"""The workers of a Dask scheduler, as an executor that notices when they go, come or differ."""
+
+import hashlib
+import logging
+import pickle
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Executor, Future
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..errors import ComputationError, InputError
+from ..notices import warn
+
+_CONNECT_SECONDS = 10
+_ANSWER_SECONDS = 60  # For a scheduler that has answered before
+_WORKER_SECONDS = 3600  # Workers may be in a queue of their own.
+_RETURN_SECONDS = 300  # For one to come back, once all have gone
+_LOOK_SECONDS = 1.0
+
+
+@cache
+def _release() -> str:
+    """Checkouts that differ can carry one version number, so the source counts too."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
+        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{__version__} ({digest.hexdigest()[:8]})"
+
+
+def _run(release: str, task: bytes) -> Any:
+    """On a worker. Each task checks, since a worker can join at any time; and before it unpickles anything."""
+    if release != _release():
+        raise ImportError(f"a worker has slddmm {_release()}, and this is {release}")
+    work, arguments = pickle.loads(task)
+    return work(*arguments)
+
+
+class Cluster(Executor):
+    def __init__(self, client: Any, name: str) -> None:
+        self.client, self.name = client, name
+        self._threads, self._looked = 0, -float("inf")
+
+    def submit(self, work: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        import cloudpickle  # Comes with Dask.
+        from dask.utils import funcname
+
+        assert not keywords
+        task, key = cloudpickle.dumps((work, arguments)), f"{funcname(work)}-{uuid.uuid4()}"
+        with self.failure_as_error():
+            return _Task(self, self.client.submit(_run, _release(), task, key=key))
+
+    def backlog(self) -> int:
+        return max(4 * self.threads(), 32)
+
+    def threads(self) -> int:
+        if time.monotonic() > self._looked + _LOOK_SECONDS:
+            with self.failure_as_error():
+                self._threads = sum(self.client.nthreads(callback_timeout=_ANSWER_SECONDS).values())
+            self._looked = time.monotonic()
+        return self._threads
+
+    def await_worker(self, state: str, seconds: int) -> None:
+        if not self.threads():
+            warn(f"the scheduler has {state}; waiting up to {seconds // 60} minutes for one")
+        deadline = time.monotonic() + seconds
+        while not self.threads():
+            if time.monotonic() > deadline:
+                raise ComputationError(f"the Dask scheduler at {self.name} has {state}. Start some, and run again")
+            time.sleep(_LOOK_SECONDS / 4)
+
+    @contextmanager
+    def failure_as_error(self) -> Iterator[None]:
+        """Dask raises all manner of things when a connection goes."""
+        try:
+            yield
+        except (ComputationError, InputError, MemoryError):
+            raise
+        except Exception as error:
+            if self.client.status == "running" and isinstance(error, ArithmeticError | AssertionError | ValueError):
+                raise  # The work's own, which a local run would raise too
+            cause = " ".join(str(error).split())[:200] or type(error).__name__
+            if self.client.status != "running" or isinstance(error, CancelledError | OSError):
+                raise ComputationError(
+                    f"the connection to the Dask scheduler at {self.name} was lost ({cause}). Start it, and run again"
+                ) from None
+            raise ComputationError(
+                f"the Dask cluster at {self.name} failed ({cause}). The scheduler and every worker need enough "
+                f"memory, and this very release of slddmm, {_release()}"
+            ) from None
+
+
+class _Task(Future[Any]):
+    def __init__(self, cluster: Cluster, remote: Any) -> None:
+        super().__init__()
+        self._cluster, self._remote = cluster, remote
+
+    def result(self, timeout: float | None = None) -> Any:
+        from distributed import wait
+
+        with self._cluster.failure_as_error():
+            while not self._remote.done():
+                with suppress(TimeoutError):
+                    wait([self._remote], _LOOK_SECONDS)
+                self._cluster.await_worker("no workers left", _RETURN_SECONDS)
+            return self._remote.result()
+
+    def cancel(self) -> bool:
+        self._remote.release()
+        return super().cancel()
+
+
+@contextmanager
+def connected(scheduler: str) -> Iterator[Cluster]:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("--scheduler needs Dask: install slddmm's `cluster` extra") from None
+    for name in "distributed", "tornado", "asyncio":  # Each would log a failure's traceback.
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    client = _connect(distributed, scheduler)
+    try:
+        cluster = Cluster(client, scheduler)
+        cluster.await_worker("no workers yet", _WORKER_SECONDS)
+        yield cluster
+    finally:
+        with suppress(OSError):
+            client.close(_CONNECT_SECONDS)
+
+
+def _connect(distributed: Any, scheduler: str) -> Any:
+    place = {"address": scheduler}
+    if ":" not in scheduler or Path(scheduler).is_file():
+        # A scheduler started by the same script may not have written its file yet. Dask would wait for ever.
+        place, deadline = {"scheduler_file": scheduler}, time.monotonic() + _CONNECT_SECONDS
+        while not Path(scheduler).is_file():
+            if time.monotonic() > deadline:
+                raise InputError(f"--scheduler {scheduler} is neither HOST:PORT nor a scheduler file that exists")
+            time.sleep(0.2)
+    try:
+        return distributed.Client(**place, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {scheduler} ({str(error)[:200]}). Start one, or leave out --scheduler"
+        ) from None
