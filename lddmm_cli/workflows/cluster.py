@@ -1,6 +1,7 @@
 """The workers of a Dask scheduler, as an executor that notices when they go, come or differ."""
 
 import hashlib
+import importlib
 import logging
 import pickle
 import time
@@ -8,11 +9,9 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor, Future
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from .. import __version__
 from ..errors import ComputationError, InputError
 from ..notices import warn
 
@@ -23,26 +22,36 @@ _RETURN_SECONDS = 300  # For one to come back, once all have gone
 _LOOK_SECONDS = 1.0
 
 
-@cache
-def _release() -> str:
-    """Checkouts that differ can carry one version number, so the source counts too."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
-        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return f"{__version__} ({digest.hexdigest()[:8]})"
+def _travelling() -> tuple[str, Callable[[bytes], Any]]:
+    """This release, and a function that runs a pickled task on a worker only if it has the same.
 
+    Inner functions travel as code. One that was named would crash a worker whose release lacks it.
+    """
+    name = __name__.partition(".")[0]
 
-def _run(release: str, task: bytes) -> Any:
-    """On a worker. Each task checks, since a worker can join at any time; and before it unpickles anything."""
-    if release != _release():
-        raise ImportError(f"a worker has slddmm {_release()}, and this is {release}")
-    work, arguments = pickle.loads(task)
-    return work(*arguments)
+    def release() -> str:
+        package = importlib.import_module(name)
+        if "_digest" not in vars(package):  # Checkouts that differ can carry one version number.
+            sources = sorted(Path(package.__path__[0]).rglob("*.py"), key=lambda path: path.as_posix())
+            text = b"".join(path.read_bytes() for path in sources).replace(b"\r\n", b"\n")
+            vars(package)["_digest"] = hashlib.sha256(text).hexdigest()[:8]
+        return f"{package.__version__} ({vars(package)['_digest']})"
+
+    ours = release()
+
+    def run(task: bytes) -> Any:
+        if release() != ours:  # For each task, since a worker can join at any time
+            raise ImportError(f"a worker has slddmm {release()}")
+        work, arguments = pickle.loads(task)
+        return work(*arguments)
+
+    return ours, run
 
 
 class Cluster(Executor):
     def __init__(self, client: Any, name: str) -> None:
         self.client, self.name = client, name
+        self._release, self._run = _travelling()
         self._threads, self._looked = 0, -float("inf")
 
     def submit(self, work: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
@@ -52,7 +61,7 @@ class Cluster(Executor):
         assert not keywords
         task, key = cloudpickle.dumps((work, arguments)), f"{funcname(work)}-{uuid.uuid4()}"
         with self.failure_as_error():
-            return _Task(self, self.client.submit(_run, _release(), task, key=key))
+            return _Task(self, self.client.submit(self._run, task, key=key))
 
     def backlog(self) -> int:
         return max(4 * self.threads(), 32)
@@ -86,11 +95,11 @@ class Cluster(Executor):
             cause = " ".join(str(error).split())[:200] or type(error).__name__
             if self.client.status != "running" or isinstance(error, CancelledError | OSError):
                 raise ComputationError(
-                    f"the connection to the Dask scheduler at {self.name} was lost ({cause}). Start it, and run again"
+                    f"the connection to the Dask scheduler at {self.name} was lost. Start it, and run again"
                 ) from None
             raise ComputationError(
-                f"the Dask cluster at {self.name} failed ({cause}). The scheduler and every worker need enough "
-                f"memory, and this very release of slddmm, {_release()}"
+                f"the Dask cluster at {self.name} failed ({cause}). Every worker needs enough "
+                f"memory, and this very release of slddmm, {self._release}"
             ) from None
 
 
@@ -100,12 +109,10 @@ class _Task(Future[Any]):
         self._cluster, self._remote = cluster, remote
 
     def result(self, timeout: float | None = None) -> Any:
-        from distributed import wait
-
         with self._cluster.failure_as_error():
             while not self._remote.done():
                 with suppress(TimeoutError):
-                    wait([self._remote], _LOOK_SECONDS)
+                    self._remote.exception(_LOOK_SECONDS)  # Waits, and fetches nothing that could take long.
                 self._cluster.await_worker("no workers left", _RETURN_SECONDS)
             return self._remote.result()
 
@@ -120,8 +127,9 @@ def connected(scheduler: str) -> Iterator[Cluster]:
         import distributed
     except ImportError:
         raise InputError("--scheduler needs Dask: install slddmm's `cluster` extra") from None
-    for name in "distributed", "tornado", "asyncio":  # Each would log a failure's traceback.
-        logging.getLogger(name).setLevel(logging.CRITICAL)
+    for name in list(logging.root.manager.loggerDict):  # Each would log a failure's traceback.
+        if name.partition(".")[0] in ("distributed", "tornado", "asyncio"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
     client = _connect(distributed, scheduler)
     try:
         cluster = Cluster(client, scheduler)

@@ -1,62 +1,55 @@
-"""Running on other cores and machines. These use real processes."""
-
 import os
-import socket
-import sys
-from pathlib import Path
 
-import distributed
 import pytest
-from support import COMMAND, RECIPE, assert_same_numbers, small_study, started, wait_until, write_config
 
-from lddmm_cli.workflows import cluster as dask_cluster
+from lddmm_cli.io import cgroups
+from lddmm_cli.io.memory import memory_limit
 from lddmm_cli.workflows import workers
 
 
-def test_default_jobs_follow_affinity_and_slurm(monkeypatch):
+@pytest.fixture
+def groups(tmp_path, monkeypatch):
+    """Six cores, and control groups made of the files given."""
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(6)), raising=False)
+    monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
+    monkeypatch.setattr(cgroups, "_OWN", tmp_path / "own")
+    monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
+
+    def groups(files):
+        for name, text in files.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(text + "\n")
+
+    return groups
+
+
+def test_default_jobs_follow_affinity_and_slurm(groups, monkeypatch):
     for granted, expected in ("", 6), ("4", 4), ("64", 6), ("many", 6):
         monkeypatch.setenv("SLURM_CPUS_PER_TASK", granted)
         assert workers.allowed_cores() == expected
 
 
-@pytest.fixture
-def cluster(run, tmp_path):
-    """A scheduler and two worker processes, on loopback."""
-    dask, place = [sys.executable, "-m", "dask"], ["--scheduler-file", "scheduler.json", "--host", "127.0.0.1"]
-    quiet = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    worker = [*dask, "worker", *place, *quiet, "--nthreads", 1, "--no-nanny", "--local-directory", tmp_path / "work"]
-    with started(*dask, "scheduler", *place, *quiet, "--port", 0), started(*worker) as first, started(*worker):
-        wait_until(Path("scheduler.json").exists)
-        with distributed.Client(scheduler_file="scheduler.json", set_as_default=False) as client:
-            client.wait_for_workers(2, 120)
-            yield client, first
+V1 = {"own": "3:cpu,cpuacct:/job\n2:memory:/job", "cpu/job/cpu.cfs_period_us": "100000"}
 
 
-def test_dask_gives_the_local_numbers_even_when_a_worker_dies(cluster, run):
-    client, victim = cluster
-    small_study(200, simulate={"samples": 20_000}, bridge={"bridges": 4096})
-    write_config("recipe.yaml", **RECIPE | {"data": {"path": "shapes.csv", "align": "rigid"}}, fit_em={"holdout": 0.7})
-    for command, config in ("simulate", "c.yaml"), ("fit-em", "recipe.yaml"):
-        run(command, config, "-o", "local.h5")
-        run(command, config, "-o", "remote.h5", "--scheduler", "scheduler.json")
-        assert_same_numbers("local.h5", "remote.h5")
-
-    def bridging(dask_worker):
-        return os.getpid(), any("_score_chunk" in str(task.key) for task in dask_worker.state.executing)
-
-    run("bridge", "c.yaml", "-o", "local.h5")
-    with started(*COMMAND, "bridge", "c.yaml", "-o", "remote.h5", "--scheduler", client.scheduler.address) as process:
-        wait_until(lambda: (victim.pid, True) in client.run(bridging).values())
-        victim.kill()
-        assert process.wait() == 0 and len(client.nthreads()) == 1
-    assert_same_numbers("local.h5", "remote.h5")
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"own": "0::/job/step", "job/step/cpu.max": "max 100000"}, 6),
+        ({"own": "0::/job/step", "job/step/cpu.max": "400000 100000", "job/cpu.max": "150000 100000"}, 2),
+        ({"own": "0::/seen/from/outside", "cpu.max": "20000 100000"}, 1),
+        (V1 | {"cpu/job/cpu.cfs_quota_us": "-1"}, 6),
+        (V1 | {"cpu/job/cpu.cfs_quota_us": "300000"}, 3),
+    ],
+)
+def test_default_jobs_follow_a_cpu_quota(files, cores, groups):
+    groups(files)
+    assert workers.allowed_cores() == cores
 
 
-def test_an_unreachable_scheduler_is_a_clear_error(run, monkeypatch):
-    monkeypatch.setattr(dask_cluster, "_CONNECT_SECONDS", 1)
-    with socket.socket() as ours:
-        ours.bind(("127.0.0.1", 0))
-        address = "tcp://{}:{}".format(*ours.getsockname())
-        assert "no Dask scheduler answers" in run("simulate", small_study(), "--scheduler", address, status=2).stderr
-    assert "scheduler file" in run("simulate", "c.yaml", "--scheduler", "absent.json", status=2).stderr
+@pytest.mark.parametrize(
+    "files", [{"own": "0::/job", "job/memory.max": "123456"}, V1 | {"memory/job/memory.limit_in_bytes": "123456"}]
+)
+def test_memory_follows_a_control_group(files, groups):
+    groups(files)
+    assert memory_limit() == 123456

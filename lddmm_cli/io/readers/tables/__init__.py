@@ -13,7 +13,6 @@ from .header import Header, parse_header, with_labels_above
 from .long import read_long
 from .wide import read_wide
 
-_SUMMARY = re.compile(r"totals?|sum|mean|average|median|sd|stdev", re.IGNORECASE)
 HEAD = 60  # Rows in which a header is looked for.
 
 
@@ -40,14 +39,12 @@ def read_rows(rows: Sequence[Row], stem: str, options: ReadOptions, likely_decim
     if header and kept and _is_units(rows[kept[0]], header):
         units = kept.pop(0)
         warn(f"{stem}: line {units + 1} has no numbers, and is skipped as a row of units")
-    while header and kept and any(_SUMMARY.fullmatch(cell.strip()) for cell in filled(rows[kept[-1]])[:1]):
-        summary = kept.pop()
-        warn(f"{stem}: line {summary + 1} is skipped as a summary of the others")
     if not kept:
         raise NoLandmarks
     body = whole.take(kept)
     if not header:
         return read_bare(body, stem)
+    body = body.without_summaries(stem)
     # R's write.table gives its row names no header.
     if all(len(row) == len(titles) + 1 and row[-1].strip() for row in body.rows) and not repeated(body.text(0)):
         titles = ["", *titles]
@@ -59,8 +56,12 @@ def read_rows(rows: Sequence[Row], stem: str, options: ReadOptions, likely_decim
 
 def _is_units(row: Row, header: Header) -> bool:
     """No digits; but a named shape or landmark whose coordinates are all missing is a row of data."""
-    named = [row[i] for i in (*header.roles["shape"], *header.roles["landmark"]) if i < len(row)]
-    gaps = bool(filled(named)) and all(is_number(row[i]) for i in header.points[0] if i < len(row))
+    named = [row[i].strip() for i in (*header.roles["shape"], *header.roles["landmark"]) if i < len(row)]
+    gaps = (
+        bool(named)
+        and not any(map(is_number, named))
+        and all(is_number(row[i]) for i in header.points[0] if i < len(row))
+    )
     return not (re.search(r"\d", "".join(row)) or gaps or UNCOMPUTED in row)
 
 

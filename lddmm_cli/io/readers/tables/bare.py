@@ -22,7 +22,7 @@ def read_bare(body: Body, stem: str) -> Landmarks:
     if len(above) == width and count_numbers(above) == 1 and not implied_layout(above):
         data, above = body.take(range(start - 1, len(body.rows))), ()  # A damaged first point is no title.
     if "x" not in chosen and (options.layout or implied_layout(above)):
-        return read_layout(data, above, width, stem)
+        return read_layout(data.without_summaries(stem), above, width, stem)
     if any(isinstance(column, str) for column in chosen.values()):
         raise body.no_header()
     data.require_width(width, width, NoTable)

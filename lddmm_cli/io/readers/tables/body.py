@@ -1,14 +1,17 @@
 """The rows of a table that hold data."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ....core.model import Array
 from ....errors import InputError
+from ....notices import warn
 from ...landmarks import ReadOptions, listing
 from ..text import UNCOMPUTED, is_number, parse_numbers
 
 Row = Sequence[str]
+_SUMMARY = re.compile(r"totals?|sum|mean|average|median|sd|stdev", re.IGNORECASE)
 
 
 class NoTable(InputError):
@@ -37,6 +40,13 @@ class Body:
 
     def take(self, rows: Sequence[int]) -> "Body":
         return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
+
+    def without_summaries(self, stem: str) -> "Body":
+        count = len(self.rows)
+        while count > 1 and _SUMMARY.fullmatch(filled(self.rows[count - 1])[0].strip()):
+            count -= 1
+            warn(f"{stem}: line {self.lines[count]} is skipped as a summary of the others")
+        return self if count == len(self.rows) else self.take(range(count))
 
     def text(self, column: int) -> list[str]:
         """Names, less the apostrophe that keeps a spreadsheet from taking one for a formula."""

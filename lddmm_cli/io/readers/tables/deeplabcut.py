@@ -13,7 +13,7 @@ _LEVELS = [["scorer", "bodyparts", "coords"], ["scorer", "individuals", "bodypar
 
 def recognises(rows: Sequence[Row]) -> list[str]:
     """The levels of its header, or none."""
-    firsts = [row[0].strip() if row else "" for row in rows[:4]]
+    firsts = [row[0].strip() for row in rows[:20] if filled(row)]
     return next((levels for levels in _LEVELS if firsts[: len(levels)] == levels), [])
 
 

@@ -99,9 +99,10 @@ def parse_header(cells: Sequence[str], chosen: Columns) -> Header | None:
     for axis in AXES:
         roles[axis] = [i for i, text in enumerate(words) if (match := _AXIS.fullmatch(text)) and match[2] == axis]
     system = None
-    if words[:4] in (["label", *"lps"], ["label", *"ras"]):  # 3D Slicer's table of control points
-        system = "".join(words[1:4]).upper()
-        roles |= {"landmark": [0], "x": [1], "y": [2], "z": [3]}
+    for axes in "lps", "ras":  # 3D Slicer's table of control points
+        if words[:4] == ["label", *axes] or {"label", *axes, "defined"} <= set(words):
+            system = axes.upper()
+            roles |= {role: [words.index(x)] for role, x in zip(["landmark", *AXES], ["label", *axes], strict=True)}
     for role, choice in chosen.items():
         roles[role] = find_columns(cells, choice)
         if not roles[role]:

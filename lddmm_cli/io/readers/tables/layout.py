@@ -124,7 +124,7 @@ def _could_be_coordinate(body: Body, title: str, column: int) -> bool:
     if roles["shape"] or find_vague([title], roles) or _COVARIATE.fullmatch(word(title)):
         return False
     cells = [row[column] for row in body.rows[:100] if column < len(row)]
-    return sum(map(is_number, cells)) >= len(cells) / 2
+    return sum(is_number(cell) or not any(map(str.isalpha, cell)) for cell in cells) >= len(cells) / 2
 
 
 def _warn_of_strangers(values: Array, columns: range, d: int, stem: str) -> None:

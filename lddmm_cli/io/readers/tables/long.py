@@ -18,7 +18,7 @@ from .wide import natural_order
 def read_long(body: Body, header: Header, titles: Row, stem: str) -> Landmarks:
     options, points = body.options, body.numbers(header.points[0])
     for column in header.roles["defined"]:  # Slicer keeps a point that was never placed, at the origin.
-        points[[cell.casefold() in ("0", "false") for cell in body.text(column)]] = np.nan
+        points[[bool(re.fullmatch(r"(?i)0([.,]0*)?|false", cell)) for cell in body.text(column)]] = np.nan
     chosen = "shape" in (options.columns or {})
     shape = header.roles["shape"] if chosen else _one(header.roles["shape"], "shape", titles)
     if not shape and not options.points_per_shape:
