@@ -18,6 +18,11 @@ LAYER_COLOURS = (RED, GREEN, PINK, ORANGE)
 _MOST_POINTS = 500_000  # In a cloud. More add time, and nothing to see.
 
 
+def _shrunk(size: float, landmarks: int) -> float:
+    """A marker's size, so that thousands of them do not make one blot."""
+    return size * float(np.clip(np.sqrt(500 / max(landmarks, 1)), 0.2, 1))
+
+
 @dataclass(frozen=True)
 class View:
     ax: Axes
@@ -52,7 +57,7 @@ class View:
             self.lines(shape[None, run], colour, width=1, zorder=3, **style)
         if len(self.links):
             self.lines(shape[self.links], colour, width=1, zorder=3, **style)
-        self.points(shape, colour, label, 2.5 if len(shape) > 20 else 4.5, zorder=3)
+        self.points(shape, colour, label, _shrunk(2.5 if len(shape) > 20 else 4.5, len(shape)), zorder=3)
 
     def cloud(self, shapes: Array, colour: str, label: str) -> None:
         """Many shapes, faintly."""
@@ -61,7 +66,7 @@ class View:
         alpha = float(np.clip(3 / np.sqrt(len(shown)), 0.1, 0.7))
         for run in self.curves:
             self.lines(shown[:, run], colour, width=0.5, alpha=alpha)
-        self.points(shown[:, loose], colour, size=2.2, alpha=min(1.6 * alpha, 1))
+        self.points(shown[:, loose], colour, size=_shrunk(2.2, len(loose)), alpha=min(1.6 * alpha, 1))
         count = len(shown) if len(shown) == len(shapes) else f"first {len(shown)}"
         self.key(
             f"{label} ({count})", color=colour, linestyle="-" if self.curves else "", marker="" if self.curves else "."

@@ -67,7 +67,7 @@ def build_problem(
     elif spec.pose == "integrated":
         frame = _frame(settings.data, spec, frame, template, np.empty(0))
     assert template
-    template = template if data else with_links(template, settings.data.links)
+    template = template if data or settings.data.path else with_links(template, settings.data.links)
 
     layers = tuple(build_layer(x, template, f"model.noise.{i}", by_label) for i, x in enumerate(spec.noise or ()))
     return Problem(

@@ -23,6 +23,7 @@ HEADERS = {
     "merged numbers": [["", *(x for i in range(5) for x in (i + 1, "", ""))]],
     "merged names": [["id", *(x for label in LABELS for x in (label, "", ""))]],
     "merged, and cut short": [["id", *(x for label in LABELS for x in (label, "", ""))][:-2]],
+    "merged, of chosen landmarks": [["", *(x for i in (2, 3, 5, 8, 13) for x in (i, "", ""))]],
     "repeated": [["", *np.repeat(range(1, 6), 3)]],
     "above the axes": [["id", *(x for label in LABELS for x in (label, "", ""))], ["", *"XYZ" * 5]],
     "repeated above the axes": [["", *np.repeat(LABELS, 3)], ["specimen", *"xyz" * 5]],
@@ -44,6 +45,19 @@ def test_numbered_columns_are_no_shape(header, reading):
     read = reading(joined([header, *wide(FLAT, NAMES)]), layout="xyxy")
     np.testing.assert_array_equal(read.shapes, FLAT)
     assert read.names == NAMES
+
+
+@pytest.mark.parametrize("names", [(), (NAMES,)])
+def test_coordinates_that_happen_to_count_are_a_shape(names, reading):
+    shapes = np.arange(60).reshape(6, 5, 2)
+    np.testing.assert_array_equal(reading(joined(wide(shapes, *names)), layout="xyxy").shapes, shapes)
+
+
+def test_titles_that_only_resemble_those_of_a_wide_table(reading):
+    for titles in "Coord1,Coord2,Coord3\n", "Voles,,May,,left\n":
+        np.testing.assert_array_equal(reading(titles + joined(VOLES[0])).shapes, VOLES[:1])
+    with pytest.raises(InputError, match="several columns could be x"):
+        reading(joined([["X (px)", "Y (px)", "X (mm)", "Y (mm)"], *np.hstack([FLAT[0], FLAT[0] / 10])]))
 
 
 SERIES, SIDES = [f"c{i + 1}" for i in range(10)], [f"{label} {way}" for label in LABELS for way in ("across", "up")]

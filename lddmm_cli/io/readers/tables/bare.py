@@ -13,15 +13,18 @@ from .long import pivot, read_long, stacked_names
 def read_bare(body: Body, stem: str) -> Landmarks:
     options, chosen = body.options, body.options.columns or {}
     # Titles come first, and have at most one number: a count, say.
-    start = next((i for i, row in enumerate(body.rows) if count_numbers(row) > 1 and not is_numbering(row)), None)
+    numeric = (i for i, row in enumerate(body.rows) if count_numbers(row) > 1)
+    start = next(numeric, None)
+    if start is not None and is_numbering(body.rows[start], body.rows[start + 1 : start + 10]):
+        start = next(numeric, None)
     if start is None:
         raise body.no_header()
     above, blocks = body.rows[start - 1] if start else (), _block_names(body)
     data = body.take([i for i in range(start, len(body.rows)) if not (blocks and _is_name(body.rows[i]))])
     width = max(len(row) - next(i for i, cell in enumerate(reversed(row)) if cell.strip()) for row in data.rows)
-    if len(above) == width and count_numbers(above) == 1 and not implied_layout(above):
+    if len(above) == width and count_numbers(above) == 1 and not implied_layout(above, width):
         data, above = body.take(range(start - 1, len(body.rows))), ()  # A damaged first point is no title.
-    if "x" not in chosen and (options.layout or implied_layout(above)):
+    if "x" not in chosen and (options.layout or implied_layout(above, width)):
         return read_layout(data.without_summaries(stem), above, width, stem)
     if any(isinstance(column, str) for column in chosen.values()):
         raise body.no_header()

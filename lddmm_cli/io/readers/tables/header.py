@@ -57,7 +57,7 @@ def with_labels_above(row: Sequence[str], above: Sequence[str]) -> Sequence[str]
     """A header of two rows as one: x,y,x,y under each landmark's name, whose cells may have been merged."""
     words = [word(cell) for cell in row]
     starts = [i for i in range(len(row)) if words[i : i + 2] == ["x", "y"]]
-    if len(starts) < 2:
+    if len(starts) < 3 or find_roles(row)["landmark"]:  # Two may be one point, in pixels and in millimetres.
         return row
     tops = [cell.strip() for cell in above[: len(row)]] + [""] * (len(row) - len(above))
     labels = ["".join(dict.fromkeys(tops[i : i + 2])) for i in starts]

@@ -1,6 +1,7 @@
 """A row for each shape, where no title says which coordinate a column is: `data.layout` does."""
 
 import re
+from collections.abc import Sequence
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -46,19 +47,33 @@ def _groups(titles: Row, width: float = np.inf) -> tuple[range, int] | None:
     return range(run[0][0], last if last + 1 in starts or last + d > width else last + d), d
 
 
-def is_numbering(row: Row) -> bool:
-    """Whether a row of numbers only counts the landmarks or the columns."""
+def is_numbering(row: Row, below: Sequence[Row]) -> bool:
+    """Whether a row of whole numbers only counts the landmarks or the columns."""
     cells = [cell.strip() for cell in filled(row) if is_number(cell)]
-    counted = list(dict.fromkeys(cells))
-    if not any(counted == [str(origin + i) for i in range(len(counted))] for origin in (0, 1)):
+    if not all(re.fullmatch(r"[0-9]{1,9}", cell) for cell in cells):
         return False
-    # 1,2,3,4 could be coordinates, but not where a blank or a title stands over the names.
-    plain = counted == cells and (len(cells) < len(row) or (cells[0] == "0" and len(cells) >= _FEWEST))
-    return bool(_groups(row)) or (plain and len(cells) > 1 and (not row[0].strip() or len(cells) >= _FEWEST))
+    numbers, spanning = list(dict.fromkeys(map(int, cells))), _groups(row)
+    counts = (
+        len(numbers) == len(cells) and numbers == list(range(numbers[0], numbers[0] + len(cells))) and numbers[0] < 2
+    )
+    if not (counts or (spanning and numbers == sorted(numbers))):
+        return False
+    # They could still be coordinates, unless a blank or a title stands over the names, or the rest have decimals.
+    headed = not row[0].strip() or _names_shapes(row[0]) or (spanning and "" in row[: spanning[0].stop - 1])
+    decimals = any(re.search(r"\d[.,]\d", cell) for other in below for cell in other[1:])
+    return bool(headed or (decimals and len(cells) >= _FEWEST))
 
 
-def implied_layout(titles: Row) -> bool:
-    return bool(_groups(titles)) or any(_MORPHOJ.fullmatch(word(title)) for title in titles)
+def _names_shapes(title: str) -> bool:
+    roles = find_roles([title])
+    return bool(roles["shape"] or find_vague([title], roles))
+
+
+def implied_layout(titles: Row, width: int) -> bool:
+    """Whether the titles show that each row is a shape, as x1, y1, x2, y2."""
+    spanning = _groups(titles, width)
+    morphoj = sum(bool(_MORPHOJ.fullmatch(word(title))) for title in titles)
+    return morphoj >= _FEWEST or bool(spanning and _FEWEST < spanning[0].stop <= width + spanning[1])
 
 
 def _series(titles: Row) -> list[range]:
@@ -79,7 +94,7 @@ def read_layout(body: Body, titles: Row, width: int, stem: str) -> Landmarks:
     named = {role: find_columns(titles, choice) for role, choice in chosen.items()}
     if lost := [role for role, columns in named.items() if not columns]:
         raise InputError(f"data.columns.{lost[0]} is not among the {width} columns {listing(filled(titles))}".strip())
-    d = options.dim or (groups[1] if groups else None if implied_layout(titles) else 2)
+    d = options.dim or (groups[1] if groups else None if implied_layout(titles, width) else 2)
     columns = _coordinates(body, titles, [groups[0]] if groups else _series(titles), named, width, d)
     body.require_width(columns.stop, len(titles))
     try:
@@ -91,7 +106,7 @@ def read_layout(body: Body, titles: Row, width: int, stem: str) -> Landmarks:
         warn(f"{stem}: its {len(columns)} coordinates are read as 2-D, but could be 3-D. Set data.dim")
     places = np.reshape(columns, (d, -1)).T if options.layout == "xxyy" else np.reshape(columns, (-1, d))
     values = body.numbers(columns)
-    if not (groups or implied_layout(titles) or {"first", "last"} & set(chosen)):
+    if not (groups or implied_layout(titles, width) or {"first", "last"} & set(chosen)):
         _warn_of_strangers(values, columns, d, stem)
     roles = find_roles(titles) | named
     names = row_names(body, Header(places.tolist(), None, roles, find_vague(titles, roles)), titles, stem)
@@ -120,8 +135,7 @@ def _coordinates(
 
 
 def _could_be_coordinate(body: Body, title: str, column: int) -> bool:
-    roles = find_roles([title])
-    if roles["shape"] or find_vague([title], roles) or _COVARIATE.fullmatch(word(title)):
+    if _names_shapes(title) or _COVARIATE.fullmatch(word(title)):
         return False
     cells = [row[column] for row in body.rows[:100] if column < len(row)]
     return sum(is_number(cell) or not any(map(str.isalpha, cell)) for cell in cells) >= len(cells) / 2
