@@ -215,7 +215,7 @@ ENTITIES = "".join(f'<!ENTITY e{i + 1} "{f"&e{i};" * 10}">' for i in range(12))
 
 @pytest.mark.parametrize(
     ("xml", "message"),
-    [(f'<!DOCTYPE a [<!ENTITY e0 "lol">{ENTITIES}]><a>&e12;</a>', "entities"), ("<a>" * 10**6, "nested")],
+    [(f'<!DOCTYPE a [<!ENTITY e0 "lol">{ENTITIES}]><a>&e12;</a>', "defines entities"), ("<a>" * 10**6, "is nested")],
     ids=["entities", "nesting"],
 )
 def test_xml_cannot_exhaust_memory(xml, message, reading, tmp_path):

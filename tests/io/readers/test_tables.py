@@ -216,8 +216,9 @@ class TestLabels:
             read(lists, reading)
         assert "position" not in str(error.value)
         assert np.isnan(read(lists, reading, **advised(error.value)).shapes).sum() == 2
-        with pytest.raises(InputError, match="no label in common"):
-            read([LABELS, style("LM{}")], reading, allow_absent=True)
+        for other in LABELS, style("S{:03}", 0):
+            with pytest.raises(InputError, match="no label in common"):
+                read([other, style("LM{}")], reading, allow_absent=True)
 
 
 def test_allow_absent_is_not_advised_without_labels(reading):
