@@ -28,15 +28,15 @@ def command(file: Path, output: Path | None, what: str | None, rank: bool, overr
     from ..workflows.export import run_convert, run_export, usual_part
     from ..workflows.inputs.needs import holds_result, output_stem
 
-    if holds_result(file, overrides):
-        with open_result(file) as opened:
-            what = what or usual_part(opened)
-            output = output or Path(f"{file.stem}.{what}.csv")
-            run_export(opened, output, what, rank, inputs=[file])
-    elif rank or what not in (None, "shapes"):
-        raise click.UsageError(f"{'--rank' if rank else f'--what {what}'} needs a result, and {file} is none.")
-    else:
-        output = output or Path(f"{output_stem(file)}.shapes.csv")
-        with showing():
+    with showing():
+        if holds_result(file, overrides):
+            with open_result(file) as opened:
+                what = what or usual_part(opened)
+                output = output or Path(f"{file.stem}.{what}.csv")
+                run_export(opened, output, what, rank, inputs=[file])
+        elif rank or what not in (None, "shapes"):
+            raise click.UsageError(f"{'--rank' if rank else f'--what {what}'} needs a result, and {file} is none.")
+        else:
+            output = output or Path(f"{output_stem(file)}.shapes.csv")
             run_convert(file, output, overrides)
     click.echo(f"wrote {output}")

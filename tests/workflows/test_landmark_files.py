@@ -41,6 +41,10 @@ def test_rank_is_never_ignored(run):
     assert not list(Path().iterdir())
 
 
+def test_set_is_not_ignored_in_silence(run):
+    assert "--set is ignored" in run("export", DATA / "format1/fit-em.h5", "--set", "data.align=rigid").stderr
+
+
 def without(*place):
     shapes = VOLES.copy()
     shapes[place] = np.nan

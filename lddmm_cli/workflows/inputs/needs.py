@@ -7,9 +7,9 @@ from pathlib import Path
 from ...config.loader import Config, is_config, load_config
 from ...config.schema import Settings
 from ...core.model import Array
-from ...errors import InputError
 from ...io.landmarks import Landmarks
 from ...io.results import is_result
+from ...notices import warn
 from ...shapes.alignment import procrustes
 from ...shapes.statistics import mean_shape
 from .build import FROM_FILES, Given, aligned_data, build_problem, input_files
@@ -41,7 +41,7 @@ def first_problem(config: Config) -> Problem:
 def holds_result(path: Path, overrides: Sequence[str]) -> bool:
     """Whether to open it as one. A result takes no `--set`."""
     if is_result(path) and overrides:
-        raise InputError(f"--set is for a config or a landmark file, and {path} is a result")
+        warn(f"--set is ignored: it is for a config or a landmark file, and {path} is a result")
     return is_result(path)
 
 
