@@ -10,6 +10,7 @@ import pytest
 from support import COMMAND, pentagon, small_study, wait_until
 
 from lddmm_cli import api
+from lddmm_cli.io import memory
 
 COUNTS = {
     "data": "resample points_per_shape",
@@ -25,6 +26,11 @@ COUNTS = {
 def test_every_count_has_a_limit(key, run):
     count = "1e9" if key.endswith("steps") else "1e12"
     assert f"{key} must be at most" in run("fit-em", small_study(), "--set", f"{key}={count}", status=2).stderr
+
+
+def test_counts_within_their_limits_must_still_fit_in_memory(run, monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 5e8)
+    assert "GB of memory" in run("simulate", small_study(simulate={"steps": 10**6}), status=2).stderr
 
 
 def test_the_limits_hold_in_python():

@@ -67,8 +67,8 @@ TRIANGLE = "template: [[0, 0], [1, 0], [0, 1]]"
         (f"model: {{{TRIANGLE}, noise: {{amplitudes: [[1, 1]]}}}}", "there are 3 fields"),
         (f"model: {{{TRIANGLE}, noise: {{centres: {{every: 2}}}}}}", "is for Eulerian noise"),
         (f"model: {{{TRIANGLE}, noise: {{type: eulerian, centres: {{grid: [1e7, 1e7]}}}}}}", "GB of memory"),
-        (f"model: {{{TRIANGLE}}}\nsimulate: {{steps: 1e13}}", "GB of memory"),
-        (f"model: {{{TRIANGLE}}}\nsimulate: {{samples: 1e15}}", "would take"),
+        (f"model: {{{TRIANGLE}}}\nsimulate: {{steps: 1e13}}", "at most 1,000,000"),
+        (f"model: {{{TRIANGLE}}}\nsimulate: {{samples: 1e9, paths: 1e9, steps: 1e5}}", "would take"),
     ],
     ids=lambda x: x[:30],
 )
