@@ -104,6 +104,20 @@ def test_a_dimension_or_a_series_that_is_not_clear(reading, caplog):
     np.testing.assert_array_equal(reading(table, columns={"first": "ProcCoord1"}, dim=3).shapes, 2 * six)
 
 
+def test_a_short_series_is_not_taken_for_the_coordinates(reading):
+    table = joined([["id", *SIDES, "PC1", "PC2", "PC3", "PC4"], *wide(FLAT, NAMES, after=[SIZES] * 4)])
+    with pytest.raises(InputError, match=r"PC1 to PC4.*data\.columns\.first"):
+        reading(table, layout="xyxy")
+    np.testing.assert_array_equal(reading(table, layout="xyxy", columns={"first": 2, "last": "chin up"}).shapes, FLAT)
+
+
+@pytest.mark.parametrize("header", HEADERS)
+def test_a_first_specimen_with_empty_cells(header, reading, caplog):
+    read = reading(joined([*HEADERS[header], ["lost", *[""] * 15], *wide(VOLES, NAMES)]))
+    np.testing.assert_array_equal(read.shapes, VOLES)
+    assert "left out: lost" in caplog.text
+
+
 STACKS = {
     "bare": FLAT.reshape(-1, 2),
     "headed": [["x", "y"], *FLAT.reshape(-1, 2)],

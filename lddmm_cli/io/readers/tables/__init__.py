@@ -56,7 +56,7 @@ def read_rows(rows: Sequence[Row], stem: str, options: ReadOptions, likely_decim
 
 def _is_units(row: Row, header: Header) -> bool:
     """No digits; but a named shape or landmark whose coordinates are all missing is a row of data."""
-    named = [row[i].strip() for i in (*header.roles["shape"], *header.roles["landmark"]) if i < len(row)]
+    named = [row[i].strip() for i in (header.roles["shape"] + header.roles["landmark"] or header.vague) if i < len(row)]
     gaps = (
         bool(named)
         and not any(map(is_number, named))

@@ -19,6 +19,9 @@ def read_bare(body: Body, stem: str) -> Landmarks:
         start = next(numeric, None)
     if start is None:
         raise body.no_header()
+    titled = [i for i in range(start) if not _is_name(body.rows[i])]
+    if titled and all(len(row) == len(body.rows[start]) > 4 for row in body.rows[titled[-1] + 1 : start]):
+        start = titled[-1] + 1  # Under the header, a name before empty cells is a specimen that was skipped.
     above, blocks = body.rows[start - 1] if start else (), _block_names(body)
     data = body.take([i for i in range(start, len(body.rows)) if not (blocks and _is_name(body.rows[i]))])
     width = max(len(row) - next(i for i, cell in enumerate(reversed(row)) if cell.strip()) for row in data.rows)

@@ -124,11 +124,17 @@ def _coordinates(
     if body.options.layout == "xxyy" and spans:  # Each axis may have a series of its own.
         spans = [range(spans[0].start, spans[-1].stop)]
     spans = [span for span in spans if all(end is None or end in span for end in (first, last))]
-    if len(spans) > 1:
-        starts = listing(titles[span.start] for span in spans)
-        raise InputError(f"coordinates could start at {starts}. Name one in data.columns.first")
-    span = spans[0] if spans else range(width)
-    able = [i for i in span if i not in named.get("shape", []) and _could_be_coordinate(body, titles[i], i)] or [0]
+    able = [i for i in range(width) if i not in named.get("shape", []) and _could_be_coordinate(body, titles[i], i)]
+    # A short series, such as PC1 to PC4, may be anything.
+    if len(spans) > 1 or (spans and first is None and 2 * len(spans[0]) <= len(able) and not _groups(titles)):
+        series = listing(f"{titles[span.start]} to {titles[span[-1]]}" for span in spans)
+        raise InputError(
+            f"it is not clear whether the coordinates are {series}, or other columns too. "
+            "Name them in data.columns.first and data.columns.last"
+        )
+    if spans:
+        able = [i for i in spans[0] if i in able or i >= width]
+    able = able or [0]
     start, stop = able[0] if first is None else first, (able[-1] if last is None else last) + 1
     # With one column too many, the first is a specimen's number.
     return range(start + (first is None and start == 0 and d is not None and stop % d == 1), max(stop, start + 1))
