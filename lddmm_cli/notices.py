@@ -5,23 +5,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_collected: ContextVar[tuple[list[str], bool] | None] = ContextVar("warnings", default=None)
+_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 def warn(message: str) -> None:
     """Say what cannot be trusted, and what to do about it. Within one `collecting`, a repeat is dropped."""
-    collected, aloud = _collected.get() or ([], True)
-    if message not in collected:
+    collected = _collected.get()
+    if collected is not None:
+        if message in collected:
+            return
         collected.append(message)
-        if aloud:
-            logging.getLogger("lddmm_cli").warning("%s", message)
+    logging.getLogger("lddmm_cli").warning("%s", message)
 
 
 @contextmanager
-def collecting(aloud: bool = True) -> Iterator[list[str]]:
+def collecting() -> Iterator[list[str]]:
     """The warnings that this thread gives within the block."""
     collected: list[str] = []
-    token = _collected.set((collected, aloud))
+    token = _collected.set(collected)
     try:
         yield collected
     finally:

@@ -26,7 +26,7 @@ def command(file: Path, output: Path | None, what: str | None, rank: bool, overr
     """
     from ..io.results import open_result
     from ..workflows.export import run_convert, run_export, usual_part
-    from ..workflows.inputs.needs import holds_result, output_stem
+    from ..workflows.inputs.sources import holds_result, output_stem
 
     with showing():
         if holds_result(file, overrides):

@@ -93,7 +93,7 @@ def shape_names(count: int, stem: str) -> list[str]:
 
 def usable(labels: list[str]) -> list[str] | None:
     """The labels, if they tell the landmarks apart."""
-    return labels if all(labels) and not repeated(labels) else None
+    return labels if labels and all(labels) and not repeated(labels) else None
 
 
 def natural_key(text: str) -> list[tuple[int, str]]:

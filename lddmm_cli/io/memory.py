@@ -4,6 +4,7 @@ import ctypes
 import os
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 from ..errors import InputError
 from .cgroups import memory_limits
@@ -23,6 +24,12 @@ def memory_limit() -> float:
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
+
+
+def read_whole(path: Path, what: str, remedy: str) -> bytes:
+    """A file's bytes, if there is room to parse them too."""
+    require_memory(25.0 * path.stat().st_size, what, remedy)
+    return path.read_bytes()
 
 
 def gigabytes(size: float) -> str:

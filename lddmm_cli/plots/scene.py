@@ -14,7 +14,8 @@ from ..core.model import Array, Model
 from ..errors import InputError
 from ..io.landmarks import Landmarks, Links, listing
 from ..io.results import ResultFile, open_result
-from ..workflows.inputs.needs import first_problem, holds_result, shapes_of
+from ..workflows.inputs.needs import first_problem
+from ..workflows.inputs.sources import holds_result, shapes_of
 from ..workflows.sizes import check_start
 
 _MOST_SHAPES = 20_000  # Of a simulation; more would not change the picture.

@@ -21,8 +21,8 @@ class Frame:
         if self.method == "none":
             return shapes
         present = ~np.isnan(shapes[..., :1] + self.reference[:, :1])
-        moved, _ = _centred(shapes, present)
-        target, centre = _centred(self.reference, present)
+        moved, _ = centred(shapes, present)
+        target, centre = centred(self.reference, present)
         if self.method != "translation":
             U, _, Vt = np.linalg.svd(moved.mT @ target)
             U[..., -1] *= (np.sign(np.linalg.det(U @ Vt)) * (-1 if reflect else 1))[:, None]
@@ -33,7 +33,8 @@ class Frame:
         return np.where(present, moved + centre, np.nan)
 
 
-def _centred(shapes: Array, present: np.ndarray) -> tuple[Array, Array]:
+def centred(shapes: Array, present: np.ndarray) -> tuple[Array, Array]:
+    """About the centre of the `present` points, with zero for the others; and that centre."""
     shapes = np.where(present, shapes, 0)
     centre = shapes.sum(1, keepdims=True) / np.maximum(present.sum(1, keepdims=True), 1)
     return np.where(present, shapes - centre, 0), centre

@@ -32,14 +32,14 @@ def pose_share(shapes: Array) -> float:
     return float(1 - after / before) if before > 1e-24 * radius(np.nanmean(shapes, axis=0)) ** 2 else 0.0
 
 
-def _distances(shapes: Array, frame: Frame, reflect: bool = False) -> Array:
-    return np.sqrt(np.nanmean((frame.align(shapes, reflect) - frame.reference) ** 2, axis=(1, 2)))
+def _distances(aligned: Array, frame: Frame) -> Array:
+    return np.sqrt(np.nanmean((aligned - frame.reference) ** 2, axis=(1, 2)))
 
 
 def mirrored(shapes: Array, reference: Array | None = None) -> Mask:
     """Which are clearly mirror images of `reference`; or else of most shapes, and in a tie of the first."""
     frame = Frame("similarity", _one_handed(_some(shapes)) if reference is None else reference)
-    direct, reflected = _distances(shapes, frame), _distances(shapes, frame, True)
+    direct, reflected = (_distances(frame.align(shapes, reflect), frame) for reflect in (False, True))
     near, far = np.minimum(direct, reflected), np.maximum(direct, reflected)
     clear = (far > _MIRROR_GAIN * near) & (
         far > _MIRROR_DISTANCE * max(np.median(near), _THIN * radius(frame.reference))
@@ -55,8 +55,9 @@ def _one_handed(shapes: Array) -> Array:
     fullest = shapes[np.isnan(shapes[..., 0]).sum(1).argmin()]
     frame = Frame("similarity", np.where(np.isnan(fullest), np.nanmean(shapes, axis=0), fullest))
     for _ in range(5):
-        better = _distances(shapes, frame, True) < _distances(shapes, frame)
-        moved = np.where(better[:, None, None], frame.align(shapes, True), frame.align(shapes))
+        direct, reflected = frame.align(shapes), frame.align(shapes, reflect=True)
+        better = _distances(reflected, frame) < _distances(direct, frame)
+        moved = np.where(better[:, None, None], reflected, direct)
         frame = Frame("similarity", np.nanmedian(moved, axis=0))
     return frame.reference
 
@@ -65,7 +66,7 @@ def outlying(shapes: Array, method: str) -> Mask:
     """Which lie grossly far from the rest."""
     some = _some(shapes)
     frame = Frame(method, np.nanmedian(procrustes(some, method).align(some), axis=0))
-    distances = _distances(shapes, frame)
+    distances = _distances(frame.align(shapes), frame)
     return distances > _GROSS_DISTANCE * max(float(np.median(distances)), 1e-9 * radius(frame.reference))
 
 

@@ -11,7 +11,7 @@ from ..io import writers
 from ..io.atomic import check_output, write_text
 from ..io.landmarks import Landmarks, listing, numbered
 from ..io.results import ResultFile
-from .inputs.needs import shapes_of
+from .inputs.sources import shapes_of
 
 log = logging.getLogger(__name__)
 

@@ -14,10 +14,10 @@ from ..errors import InputError
 from ..io.atomic import check_output, write_text
 from ..io.landmarks import Landmarks
 from ..io.writers import landmarks_csv
-from ..notices import collecting, warn
+from ..notices import warn
 from .inputs.build import Given, build_problem
 from .inputs.dataset import read_alone
-from .inputs.needs import output_stem
+from .inputs.sources import output_stem
 from .sizes import check_size
 from .workers import allowed_cores
 
@@ -49,12 +49,11 @@ def run_init(data: Path | None, output: Path | None, overrides: Sequence[str], f
 
 def warn_if_unfit(landmarks: Landmarks, align: str) -> None:
     """Say now what `fit-em` would say to these shapes, under the config that `init` writes."""
-    keys, _ = yaml_text.parse(_recipe(landmarks.shapes.shape, "drop_closing_point: false", align))
+    keys, _ = yaml_text.parse(_recipe(landmarks.shapes.shape, "", align))
     settings = mapping_config(keys).settings
     try:
-        with collecting(aloud=False):  # The shapes have been looked over already.
-            problem = build_problem(settings, needs_data=True, fitting=True, given=Given(landmarks))
-            check_size("fit-em", settings, problem, allowed_cores())
+        problem = build_problem(settings, needs_data=True, fitting=True, given=Given(prepared=landmarks))
+        check_size("fit-em", settings, problem, allowed_cores())
     except InputError as error:
         warn(f"fit-em would refuse these shapes: {error}")
 

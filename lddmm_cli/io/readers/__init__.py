@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import InputError
 from ...notices import warn
 from ..landmarks import Landmarks, NoLandmarks, ReadOptions, listing, repeated
-from ..memory import require_memory
+from ..memory import read_whole
 from . import arrays
 from .combine import combine
 from .files import find_files, stem_of
@@ -67,9 +67,9 @@ def _read_file(path: Path, options: ReadOptions) -> Landmarks:
         known = HDF5
     if known and known.binary:
         return known.read(path, stem, options)
-    require_memory(25.0 * path.stat().st_size, "reading it", "Save the shapes as .npy or HDF5")
+    raw = read_whole(path, "reading it", "Save the shapes as .npy or HDF5")
     try:
-        text, guessed = decode(path.read_bytes(), options.encoding)
+        text, guessed = decode(raw, options.encoding)
         known = recognised(text) or known
         landmarks = (known or TABLE).read(text, stem, options)
     except (NoTable, NotText) as error:

@@ -18,7 +18,7 @@ from ..memory import require_memory
 from ..results import is_result, open_result
 
 AXES = ("shape", "landmark", "coordinate")
-_MATLAB_AXES = ("landmark", "coordinate", "shape")
+SHAPES_LAST = ("landmark", "coordinate", "shape")  # As MATLAB and R have them
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 
 is_hdf5 = h5py.is_hdf5
@@ -126,6 +126,6 @@ def from_array(array: np.ndarray, stem: str, options: ReadOptions, matlab: bool 
     if array.shape[2] not in (2, 3) or (matlab and len(shape) == 3 and last and middle and not options.axes):
         raise InputError(
             f"the axes of an array of shape {shape} are not clear. Name them in data.axes, such as "
-            f"[{', '.join(_MATLAB_AXES)}]; the coordinate axis has length 2 or 3"
+            f"[{', '.join(SHAPES_LAST)}]; the coordinate axis has length 2 or 3"
         )
     return Landmarks(np.ascontiguousarray(array), shape_names(len(array), stem))

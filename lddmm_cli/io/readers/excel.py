@@ -2,7 +2,7 @@
 
 import zipfile
 from collections import Counter
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -28,13 +28,13 @@ def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
     sheets: dict[str, list[Row]] = {}
     with damage_as_error("an Excel workbook"):
         load, has_formulas = partial(openpyxl.load_workbook, path, read_only=True), _census(path)["f"] > 0
-        with closing(load(data_only=True)) as book, closing(load()) as formulas:
+        with closing(load(data_only=True)) as book, closing(load()) if has_formulas else nullcontext() as formulas:
             if options.sheet and options.sheet not in book.sheetnames:
                 raise InputError(f"data.sheet is {options.sheet!r}, but the sheets are {listing(book.sheetnames)}")
             for sheet in [book[options.sheet]] if options.sheet else book.worksheets:
                 cells = _cells(sheet)
                 rows = [["" if x.value is None else str(x.value) for x in row] for row in cells]
-                for i, j in _uncomputed(cells, _cells(formulas[sheet.title])) if has_formulas else ():
+                for i, j in _uncomputed(cells, _cells(formulas[sheet.title])) if formulas else ():
                     rows[i][j] = UNCOMPUTED
                 if any(map(any, rows)):
                     sheets[sheet.title] = _rectangular(rows)

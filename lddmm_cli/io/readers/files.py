@@ -52,7 +52,7 @@ def _in_folder(folder: Path) -> list[Path]:
     first = min(ranks.values())
     found = {x for x, rank in ranks.items() if rank == first}
     stems = set(map(stem_of, found))
-    if passed := sorted(x for x, rank in ranks.items() if rank == 1 > first and x.stem not in stems):
+    if passed := sorted(x for x, rank in ranks.items() if (first, rank) == (0, 1) and x.stem not in stems):
         names, pattern = listing((x.name for x in passed), 3), folder / f"*{passed[0].suffix}"
         warn(f"{folder} holds files of several formats, and these are passed over: {names}. For them, name {pattern}")
     if local := {x for x in found if _in_world(x) != x and _in_world(x) in found}:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.model import Array, Mask
 from ...notices import warn
+from ...shapes.alignment import centred
 from ..landmarks import listing
 
 NINES = 9999  # Landmark Editor's and Checkpoint's mark, in any format that they write
@@ -52,7 +53,7 @@ def _misplaced(shapes: Array, marked: Mask) -> bool:
     if (sound.sum(1) < 2)[marked.any(1)].all():
         return bool(marked.all(1).any() and shapes.shape[1] > 2)  # A whole shape at one point
     count = np.maximum(sound.sum(1, keepdims=True), 1)
-    centres = np.where(sound[..., None], shapes, 0).sum(1, keepdims=True) / count[..., None]
+    _, centres = centred(shapes, sound[..., None])
     distances = np.linalg.norm(shapes - centres, axis=2)
     radii = np.sqrt(np.where(sound, distances**2, 0).sum(1, keepdims=True) / count)
     distances = distances / np.where(radii > 0, radii, np.nan)

@@ -6,14 +6,14 @@ from pathlib import Path
 
 from ...errors import InputError
 from ..labels import folded
-from ..memory import require_memory
+from ..memory import read_whole
 from .text import decode, lines_of
 
 
 def read_links(path: Path, labels: Sequence[str]) -> tuple[tuple[str | int, ...], ...]:
     try:
-        require_memory(25.0 * path.stat().st_size, f"reading {path}", "Is it a list of links?")
-        lines = lines_of(decode(path.read_bytes())[0], "#")
+        raw = read_whole(path, f"reading {path}", "Is it a list of links?")
+        lines = lines_of(decode(raw)[0], "#")
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror or error}") from None
     split = [re.split(r"[,;\t]" if re.search(r"[,;\t]", line) else r" +", line) for _, line in lines]

@@ -39,7 +39,7 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     if header["gap"]:
         values[values == parse_cells([(number, header["gap"])], ".")] = np.nan
     if m in (2, 3):  # One specimen, with a row for each landmark
-        return Landmarks(without(values[None], NINES), [stem], usable(names) or None)
+        return Landmarks(without(values[None], NINES), [stem], usable(names))
     named = parse_header([title for _, title in titles], {})
     if named and named.labels and np.size(named.points) == m:
         return Landmarks(without(values[:, named.points], NINES), names or shape_names(n, stem), named.labels)

@@ -14,7 +14,7 @@ import numpy as np
 from ...errors import InputError
 from ..landmarks import Landmarks, Links, ReadOptions, usable
 from ..memory import require_memory
-from .arrays import choose, damage_as_error, from_array
+from .arrays import SHAPES_LAST, choose, damage_as_error, from_array
 from .tables import read_rows
 
 _PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
@@ -83,12 +83,12 @@ def _numbers(array: Any) -> np.ndarray:
 
 
 def _from_array(array: Any, stem: str, options: ReadOptions) -> Landmarks:
-    axes = list(options.axes or ("landmark", "coordinate", "shape"))
+    axes = list(options.axes or SHAPES_LAST)
     found = from_array(_numbers(array), stem, replace(options, axes=axes))
     if array.ndim == 2:
-        return replace(found, labels=usable(_dimnames(array, 0) or []) or None)
+        return replace(found, labels=usable(_dimnames(array, 0) or []))
     names, labels = (_dimnames(array, axes.index(axis)) for axis in ("shape", "landmark"))
-    return replace(found, names=names or found.names, labels=usable(labels or []) or None)
+    return replace(found, names=names or found.names, labels=usable(labels or []))
 
 
 def _rows(table: Any) -> list[list[str]]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..landmarks import Landmarks, Links, NoLandmarks, ReadOptions
-from ..memory import require_memory
+from ..memory import read_whole
 from .arrays import damage_as_error
 
 _TYPES = {"float": ">f4", "double": ">f8", "int": ">i4", "vtktypeint32": ">i4", "vtktypeint64": ">i8"}
@@ -37,8 +37,7 @@ class _Stream:
 
 
 def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
-    require_memory(25.0 * path.stat().st_size, "reading it", "Is it a mesh, and not landmarks?")
-    raw = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+    raw = read_whole(path, "reading it", "Is it a mesh, and not landmarks?").removeprefix(b"\xef\xbb\xbf")
     start = _START.match(raw)
     if not start:
         raise InputError("it is not in VTK's legacy format, which starts with `# vtk DataFile`")

@@ -9,7 +9,7 @@ import numpy as np
 from ...config.loader import with_defaults
 from ...config.schema import Data, ModelSpec, Settings, Source
 from ...config.values import BadKey
-from ...core.model import Array, Layer, Mask, Model, radius
+from ...core.model import Array, Layer, Model, radius
 from ...inference.left_out.learn import Lessons
 from ...inference.parameters.kind import Key
 from ...inference.parameters.lengths import OBSERVATION_SD
@@ -25,8 +25,7 @@ from .inherited import inherit
 from .parts import alignment, asks_to_learn, inherited_calibration, lessons_for, with_parts
 from .points import build_layer, conformed, per_landmark, read_points
 from .problem import Problem
-from .sample import hold_out, require_alignable, require_enough, require_variation, screen
-from .suspicion import made_one_handed
+from .sample import hold_out, require_alignable, require_enough, require_variation, screened
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,7 @@ class Given:
 
     shapes: Any = None  # For `data.path`: an array, or `Landmarks`
     result: ResultFile | None = None  # For `model.from`
+    prepared: Landmarks | None = None  # For all of `data` but `align`: shapes that were loaded and looked over
 
 
 FROM_FILES = Given()
@@ -48,7 +48,7 @@ def build_problem(
     spec, by_label = with_defaults(settings.model, earlier.defaults), settings.data.match == "label"
     settings = replace(settings, data=replace(settings.data, align=alignment(settings, spec, earlier, fitting)))
     auto, learning = _automatic(spec), asks_to_learn(spec, earlier)
-    data = _data(settings.data, spec, needs_data, learning, given)
+    data = given.prepared or _data(settings.data, spec, needs_data, learning, given)
     estimating = bool(data and (fitting or auto or learning))
     lessons = lessons_for(spec, earlier) if estimating else Lessons()
     data, template = _same_landmarks(data, spec, earlier.template, by_label)
@@ -59,7 +59,9 @@ def build_problem(
         require_alignable(data, settings.data.align)
         if estimating or not template:
             require_enough(data, held_out, estimating)
-        data, frame = _aligned(data, settings.data, spec, frame, template, ~held_out)
+        data = given.prepared or screened(data, settings.data, frame, template)
+        frame = _frame(settings.data, spec, frame, template, data.shapes[~held_out])
+        data = replace(data, shapes=frame.align(data.shapes))
         if estimating:
             require_variation(data, held_out)
         shape = template.shapes if template else np.nanmean(data.shapes[~held_out], axis=0)[None]
@@ -94,17 +96,9 @@ def aligned_data(settings: Settings) -> tuple[Landmarks, Array]:
         _data(source, spec, True, False, FROM_FILES), spec, earlier.template, source.match == "label"
     )
     assert data
-    data, _ = _aligned(data, source, spec, earlier.frame, template, np.ones(len(data.names), bool))
-    return data, template.shapes[0] if template else mean_shape(data.shapes)
-
-
-def _aligned(
-    data: Landmarks, source: Data, spec: ModelSpec, earlier: Frame | None, template: Landmarks | None, training: Mask
-) -> tuple[Landmarks, Frame]:
-    data = made_one_handed(data, source, template)
-    screen(data, source, earlier, template)
-    frame = _frame(source, spec, earlier, template, data.shapes[training])
-    return replace(data, shapes=frame.align(data.shapes)), frame
+    data = screened(data, source, earlier.frame, template)
+    shapes = _frame(source, spec, earlier.frame, template, data.shapes).align(data.shapes)
+    return replace(data, shapes=shapes), template.shapes[0] if template else mean_shape(shapes)
 
 
 def _matches(spec: ModelSpec) -> bool:

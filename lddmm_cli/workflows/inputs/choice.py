@@ -1,9 +1,10 @@
 """Shapes and landmarks, as a config names them."""
 
 import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 
 from ...config.schema import Choice
@@ -17,10 +18,15 @@ from ...notices import warn
 
 def positions(choice: Choice, names: list[str], key: str) -> list[int]:
     """Where the chosen stand among `names`. Text is a name, a pattern with *, or a range `3..9` of positions."""
-    place, found = {name: i for i, name in enumerate(names)}, []
+    return list(dict.fromkeys(i for found in _each(choice, names, key) for i in found))
+
+
+def _each(choice: Iterable[str | int], names: list[str], key: str) -> Iterator[Sequence[int]]:
+    """The places of each item in turn."""
+    place = {name: i for i, name in enumerate(names)}
     for item in choice:
         if item in place:
-            found.append(place[str(item)])
+            yield [place[str(item)]]
         elif span := re.fullmatch(r"(\d{1,18})(?:\.\.(\d{1,18}))?", str(item)):
             first, last = int(span[1]), int(span[2] or span[1])
             if not (1 <= first <= last <= len(names) and (span[2] or isinstance(item, int))):
@@ -28,14 +34,13 @@ def positions(choice: Choice, names: list[str], key: str) -> list[int]:
                 raise BadKey(key, f"has {item!r}, which is no name, nor a position from 1 to {len(names)}.{hint}")
             if place.get(str(item), first - 1) != first - 1:
                 warn(f"{key}: {item} is taken as a position. For the one of that name, put it in quotes")
-            found += range(first - 1, last)
+            yield range(first - 1, last)
         elif matches := [i for i, name in enumerate(names) if fnmatchcase(name, str(item))]:
-            found += matches
+            yield matches
         elif len(alike := [i for i, name in enumerate(names) if folded(name) == folded(str(item))]) == 1:
-            found += alike
+            yield alike
         else:
             raise BadKey(key, f"has {item!r}, which is not among {listing(names)}.{suggestion(item, names[:2000])}")
-    return list(dict.fromkeys(found))
 
 
 def with_links(data: Landmarks, chains: str | tuple[Choice, ...] | None) -> Landmarks:
@@ -47,7 +52,8 @@ def with_links(data: Landmarks, chains: str | tuple[Choice, ...] | None) -> Land
         chains = read_links(Path(chains), labels) if isinstance(chains, str) else chains
     except InputError as error:
         raise BadKey("data.links", f"names a file that cannot be used. {error}") from None
-    places = [[i for item in chain for i in positions((item,), labels, "data.links")] for chain in chains]
+    items = _each((item for chain in chains for item in chain), labels, "data.links")
+    places = [[i for found in islice(items, len(chain)) for i in found] for chain in chains]
     if any(len(chain) < 2 for chain in places):
         raise BadKey("data.links", "must be lists of two or more landmarks, such as [[1, 2], [2, 5, 3]]")
     return replace(data, links=tuple(link for chain in places for link in pairwise(chain)))

@@ -1,19 +1,11 @@
 """Which problem each job builds from a config, and where its result goes by default."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ...config.loader import Config, is_config, load_config
+from ...config.loader import Config
 from ...config.schema import Settings
-from ...core.model import Array
-from ...io.landmarks import Landmarks
-from ...io.results import is_result
-from ...notices import warn
-from ...shapes.alignment import procrustes
-from ...shapes.statistics import mean_shape
-from .build import FROM_FILES, Given, aligned_data, build_problem, input_files
-from .dataset import read_alone
+from .build import FROM_FILES, Given, build_problem
 from .problem import Problem
 
 
@@ -36,30 +28,6 @@ def first_problem(config: Config) -> Problem:
     pending = _simulates_own_data(config.settings, output) and not output.exists()
     with config.blame():
         return problem_for("bridge" if config.settings.data.path and not pending else "simulate", config, output)
-
-
-def holds_result(path: Path, overrides: Sequence[str]) -> bool:
-    """Whether to open it as one. A result takes no `--set`."""
-    if is_result(path) and overrides:
-        warn(f"--set is ignored: it is for a config or a landmark file, and {path} is a result")
-    return is_result(path)
-
-
-def output_stem(source: Path) -> str:
-    """For what is made from a file, a folder or a glob."""
-    stem = source.absolute().stem
-    return "shapes" if set(stem) & set("*?[") else stem
-
-
-def shapes_of(path: Path, overrides: Sequence[str]) -> tuple[Landmarks, Array, list[Path]]:
-    """A config's aligned shapes, or a landmark file's as they stand; their template; and the files behind them."""
-    if is_config(path):
-        config = load_config(path, overrides)
-        with config.blame():
-            return *aligned_data(config.settings), [path, *input_files(config.settings)]
-    config, data = read_alone(path, ["data.drop_closing_point=false", *overrides])
-    shapes = procrustes(data.shapes, config.settings.data.align).align(data.shapes)
-    return replace(data, shapes=shapes), mean_shape(shapes), input_files(config.settings)
 
 
 def default_output(command: str, config: Config) -> Path:

@@ -12,7 +12,7 @@ from ...notices import warn
 from ...shapes.alignment import Frame
 from ...shapes.statistics import spread
 from .dataset import require_landmarks
-from .suspicion import look_over
+from .suspicion import look_over, made_one_handed
 
 
 def hold_out(count: int, share: float, seed: int) -> Mask:
@@ -21,7 +21,14 @@ def hold_out(count: int, share: float, seed: int) -> Mask:
     return stream(seed, Purpose.HOLD_OUT).permutation(count) < held
 
 
-def screen(data: Landmarks, spec: Data, earlier: Frame | None, template: Landmarks | None) -> None:
+def screened(data: Landmarks, spec: Data, earlier: Frame | None, template: Landmarks | None) -> Landmarks:
+    """With mirror images undone if the config asks, and a warning for each fault that is left."""
+    data = made_one_handed(data, spec, template)
+    _screen(data, spec, earlier, template)
+    return data
+
+
+def _screen(data: Landmarks, spec: Data, earlier: Frame | None, template: Landmarks | None) -> None:
     """Warn of faults, unless the shapes come from `simulate`, and so are in the model's frame already."""
     if spec.path and is_result(spec.path[0]):
         with open_result(spec.path[0]) as result:

@@ -25,8 +25,13 @@ def made_one_handed(data: Landmarks, spec: Data, template: Landmarks | None = No
     return data.reflected(rows)
 
 
+def _seen(shapes: Array) -> Mask:
+    """The landmarks that some shape has."""
+    return ~np.all(np.isnan(shapes[..., 0]), axis=0)
+
+
 def _mirrored(data: Landmarks, template: Landmarks | None) -> Mask:
-    seen = ~np.isnan(data.shapes[..., 0]).all(0)
+    seen = _seen(data.shapes)
     if seen.sum() <= data.shapes.shape[2]:
         return np.zeros(len(data.names), bool)
     return mirrored(data.shapes[:, seen], template.shapes[0, seen] if template else None)
@@ -39,17 +44,18 @@ def _named(data: Landmarks, rows: np.ndarray) -> str:
 def look_over(data: Landmarks, align: str, template: Landmarks | None = None) -> None:
     _warn_of_flatness(data.shapes)
     _warn_of_coincidence(data)
-    shapes: Array = data.shapes[:, ~np.isnan(data.shapes[..., 0]).all(0)]
-    enough, flipped = min(shapes.shape[:2]) >= _FEWEST_TO_SCREEN, np.zeros(len(shapes), bool)
-    if shapes.shape[1] >= _FEWEST_TO_SCREEN and (flipped := _mirrored(data, template)).any():
+    if _seen(data.shapes).sum() < _FEWEST_TO_SCREEN:
+        return
+    if (flipped := _mirrored(data, template)).any():
         warn(
             f"these shapes look mirrored{', against the template' if template else ''}: "
             f"{_named(data, np.flatnonzero(flipped))}. Set data.reflect: auto, or name them in data.exclude"
         )
-    if not enough or (~flipped).sum() < _FEWEST_TO_SCREEN:
-        return
     rows = np.flatnonzero(~flipped)
-    shapes = shapes[rows][:, ~np.isnan(shapes[rows, :, 0]).all(0)]
+    if len(rows) < _FEWEST_TO_SCREEN:
+        return
+    shapes = data.shapes[rows]
+    shapes = shapes[:, _seen(shapes)]
     if align == "none" and (share := pose_share(shapes)) > _MOSTLY_POSE:
         warn(
             f"{share:.0%} of the variance between the shapes is position and rotation. Unless that is what "

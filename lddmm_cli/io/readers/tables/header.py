@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ....errors import InputError
-from ...landmarks import Columns
+from ...landmarks import Columns, numbered, usable
 
 AXES = "xyz"
 
@@ -57,12 +57,10 @@ def with_labels_above(row: Sequence[str], above: Sequence[str]) -> Sequence[str]
     """A header of two rows as one: x,y,x,y under each landmark's name, whose cells may have been merged."""
     words = [word(cell) for cell in row]
     starts = [i for i in range(len(row)) if words[i : i + 2] == ["x", "y"]]
-    if len(starts) < 3 or find_roles(row)["landmark"]:  # Two may be one point, in pixels and in millimetres.
+    if len(starts) < 3 or find_roles(words)["landmark"]:  # Two may be one point, in pixels and in millimetres.
         return row
     tops = [cell.strip() for cell in above[: len(row)]] + [""] * (len(row) - len(above))
-    labels = ["".join(dict.fromkeys(tops[i : i + 2])) for i in starts]
-    if not all(labels) or len(set(labels)) < len(labels):
-        labels = [str(i + 1) for i in range(len(starts))]
+    labels = usable(["".join(dict.fromkeys(tops[i : i + 2])) for i in starts]) or numbered(len(starts))
     titles = [cell.strip() or top for cell, top in zip(row, tops, strict=True)]
     for start, label in zip(starts, labels, strict=True):
         for i in range(start, start + 2 + (words[start + 2 : start + 3] == ["z"])):
@@ -81,21 +79,19 @@ def find_columns(cells: Sequence[str], choice: str | int | tuple[str | int, ...]
     return [i for columns in found for i in columns] if all(found) else []
 
 
-def find_roles(cells: Sequence[str]) -> dict[str, list[int]]:
-    words = [word(cell) for cell in cells]
+def find_roles(words: Sequence[str]) -> dict[str, list[int]]:
     roles = {role: [i for i, text in enumerate(words) if pattern.fullmatch(text)] for role, pattern in _ROLES.items()}
     return {role: [i for i in columns if words[i] == role] or columns for role, columns in roles.items()}
 
 
-def find_vague(cells: Sequence[str], roles: dict[str, list[int]]) -> list[int]:
-    return [
-        i for i, cell in enumerate(cells) if _VAGUE.fullmatch(word(cell)) and not any(i in x for x in roles.values())
-    ]
+def find_vague(words: Sequence[str], roles: dict[str, list[int]]) -> list[int]:
+    return [i for i, text in enumerate(words) if _VAGUE.fullmatch(text) and not any(i in x for x in roles.values())]
 
 
 def parse_header(cells: Sequence[str], chosen: Columns) -> Header | None:
     """The meaning of a row as a header, or None if it is not one. `chosen` is `data.columns`."""
-    words, roles = [word(cell) for cell in cells], find_roles(cells)
+    words = [word(cell) for cell in cells]
+    roles = find_roles(words)
     for axis in AXES:
         roles[axis] = [i for i, text in enumerate(words) if (match := _AXIS.fullmatch(text)) and match[2] == axis]
     system = None
@@ -107,7 +103,7 @@ def parse_header(cells: Sequence[str], chosen: Columns) -> Header | None:
         roles[role] = find_columns(cells, choice)
         if not roles[role]:
             return None
-    vague = find_vague(cells, roles)
+    vague = find_vague(words, roles)
 
     if not (roles["x"] and roles["y"]):
         return _wide(cells, _WIDE, roles, vague) or _wide(cells, _PREFIXED, roles, vague)

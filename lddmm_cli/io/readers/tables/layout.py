@@ -9,7 +9,7 @@ import numpy as np
 from ....core.model import Array
 from ....errors import InputError
 from ....notices import warn
-from ...landmarks import Landmarks, listing
+from ...landmarks import Landmarks, listing, repeated
 from ..text import is_number
 from .body import Body, Row, filled
 from .header import Header, find_columns, find_roles, find_vague, word
@@ -65,8 +65,9 @@ def is_numbering(row: Row, below: Sequence[Row]) -> bool:
 
 
 def _names_shapes(title: str) -> bool:
-    roles = find_roles([title])
-    return bool(roles["shape"] or find_vague([title], roles))
+    words = [word(title)]
+    roles = find_roles(words)
+    return bool(roles["shape"] or find_vague(words, roles))
 
 
 def implied_layout(titles: Row, width: int) -> bool:
@@ -94,7 +95,8 @@ def read_layout(body: Body, titles: Row, width: int, stem: str) -> Landmarks:
     named = {role: find_columns(titles, choice) for role, choice in chosen.items()}
     if lost := [role for role, columns in named.items() if not columns]:
         raise InputError(f"data.columns.{lost[0]} is not among the {width} columns {listing(filled(titles))}".strip())
-    d = options.dim or (groups[1] if groups else None if implied_layout(titles, width) else 2)
+    implied = implied_layout(titles, width)
+    d = options.dim or (groups[1] if groups else None if implied else 2)
     columns = _coordinates(body, titles, [groups[0]] if groups else _series(titles), named, width, d)
     body.require_width(columns.stop, len(titles))
     try:
@@ -106,14 +108,13 @@ def read_layout(body: Body, titles: Row, width: int, stem: str) -> Landmarks:
         warn(f"{stem}: its {len(columns)} coordinates are read as 2-D, but could be 3-D. Set data.dim")
     places = np.reshape(columns, (d, -1)).T if options.layout == "xxyy" else np.reshape(columns, (-1, d))
     values = body.numbers(columns)
-    if not (groups or implied_layout(titles, width) or {"first", "last"} & set(chosen)):
+    if not (groups or implied or {"first", "last"} & set(chosen)):
         _warn_of_strangers(values, columns, d, stem)
-    roles = find_roles(titles) | named
-    names = row_names(body, Header(places.tolist(), None, roles, find_vague(titles, roles)), titles, stem)
+    words = [word(title) for title in titles]
+    roles = find_roles(words) | named
+    names = row_names(body, Header(places.tolist(), None, roles, find_vague(words, roles)), titles, stem)
     labels = ["".join(dict.fromkeys(titles[i].strip() for i in point)) for point in places] if groups else None
-    return Landmarks(
-        values[:, places - columns.start], names, labels if labels and len(set(labels)) == len(labels) else None
-    )
+    return Landmarks(values[:, places - columns.start], names, labels if labels and not repeated(labels) else None)
 
 
 def _coordinates(

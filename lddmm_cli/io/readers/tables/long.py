@@ -54,10 +54,11 @@ def _one(columns: list[int], role: str, titles: Row) -> list[int]:
 def _labels_column(body: Body, header: Header, titles: Row, names: list[str], shape: list[int]) -> list[int]:
     """A column under some other heading that looks like labels: each shape has each of its values once."""
     shapes, used = len(set(names)), {*shape, *header.points[0], *header.roles["measure"]}
+    lone = shapes == 1 and not shape
     for column in sorted(set(range(body.width)) - used, key=lambda i: i not in header.vague):
         cells = body.text(column)
         distinct = len(set(cells))
-        if shapes == 1 > len(shape) and 1 < distinct <= len(cells) / 2 and len(cells) % distinct == 0 and all(cells):
+        if lone and 1 < distinct <= len(cells) / 2 and len(cells) % distinct == 0 and all(cells):
             raise InputError(
                 f"no column is headed `shape`, but {titles[column]!r} repeats as if it named shapes or landmarks. "
                 "Name the columns in data.columns, such as {shape: Specimen, landmark: Point}; or, if the shapes "
