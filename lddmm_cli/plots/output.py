@@ -29,7 +29,8 @@ def figure_path(source: Path, kind: str | None, output: Path | None) -> Path:
     """Where a figure goes, once it is sure that the format suits the kind."""
     if output is None:
         ending = ".gif" if kind == "animation" else ".png"
-        return Path(output_stem(source) + (f".{kind}{ending}" if kind else ending))
+        stem = source.stem if source.is_file() else output_stem(source)
+        return Path(stem + (f".{kind}{ending}" if kind else ending))
     suffix = output.suffix.lower()
     if kind == "animation" and suffix != ".gif":
         raise InputError(f"the output {output} must end in .gif")

@@ -1,6 +1,7 @@
 """The commands that take landmarks with no model: `export`, `plot`, `info` and `init`."""
 
 import shlex
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,17 @@ def test_rank_is_never_ignored(run):
 
 def test_set_is_not_ignored_in_silence(run):
     assert "--set is ignored" in run("export", DATA / "format1/fit-em.h5", "--set", "data.align=rigid").stderr
+
+
+def test_a_note_on_a_folder_is_given_once(run):
+    shutil.copytree(FIELD / "shapeworks", "study")
+    shutil.copy("study/vole7_world.particles", "study/vole7_local.particles")
+    assert run("export", "study").stderr.count("the world ones are read") == 1
+
+
+def test_a_figure_is_named_after_its_file_even_if_that_looks_like_a_glob(run):
+    shutil.copy(DATA / "format1/simulate.h5", "run[1].h5")
+    assert run("plot", "run[1].h5").stdout == "wrote run[1].png\n"
 
 
 def without(*place):

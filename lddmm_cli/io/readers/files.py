@@ -14,12 +14,12 @@ from .formats import BY_ENDING, KNOWN
 log = logging.getLogger(__name__)
 
 
-def find_files(paths: Sequence[str | Path]) -> list[Path]:
-    """The files of each path in natural order."""
+def find_files(paths: Sequence[str | Path], quiet: bool = False) -> list[Path]:
+    """The files of each path in natural order. Unless `quiet`, it says what it passes over in a folder."""
     files: list[Path] = []
     for path in map(Path, paths):
         if path.is_dir():
-            found = _in_folder(path)
+            found = _in_folder(path, quiet)
         elif path.exists():
             found = [path]
         else:
@@ -40,7 +40,7 @@ def stem_of(path: Path) -> str:
     return path.stem[:-4] if path.stem.lower().endswith(".mrk") else path.stem
 
 
-def _in_folder(folder: Path) -> list[Path]:
+def _in_folder(folder: Path, quiet: bool) -> list[Path]:
     """The files of the first rank that is there."""
     present = [x for x in folder.iterdir() if x.name[0] not in ".~" and not x.is_dir()]
     ranks = {x: BY_ENDING[x.suffix.lower()].rank for x in present if x.suffix.lower() in BY_ENDING}
@@ -52,10 +52,12 @@ def _in_folder(folder: Path) -> list[Path]:
     first = min(ranks.values())
     found = {x for x, rank in ranks.items() if rank == first}
     stems = set(map(stem_of, found))
-    if passed := sorted(x for x, rank in ranks.items() if (first, rank) == (0, 1) and x.stem not in stems):
+    passed = sorted(x for x, rank in ranks.items() if (first, rank) == (0, 1) and x.stem not in stems)
+    if passed and not quiet:
         names, pattern = listing((x.name for x in passed), 3), folder / f"*{passed[0].suffix}"
         warn(f"{folder} holds files of several formats, and these are passed over: {names}. For them, name {pattern}")
-    if local := {x for x in found if _in_world(x) != x and _in_world(x) in found}:
+    local = {x for x in found if _in_world(x) != x and _in_world(x) in found}
+    if local and not quiet:
         log.info("%s has ShapeWorks' local and world particles; the world ones are read", folder)
     return list(found - local)
 

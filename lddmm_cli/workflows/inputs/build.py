@@ -168,7 +168,7 @@ def input_files(settings: Settings, with_data: bool = True, given: Given = FROM_
     values: list[object] = [settings.data] if with_data and given.shapes is None else []
     values += [model.template, model.momentum]
     values += [value for layer in model.noise or () for value in (layer.centres, layer.amplitudes)]
-    files = [file for value in values if isinstance(value, Source) for file in find_files(value.path)]
+    files = [file for value in values if isinstance(value, Source) for file in find_files(value.path, quiet=True)]
     if with_data and isinstance(settings.data.links, str):
         files.append(Path(settings.data.links))
     return [*files, Path(model.from_)] if model.from_ and not given.result else files

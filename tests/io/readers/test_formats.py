@@ -167,6 +167,11 @@ def test_deeplabcut_with_animals_and_likelihoods(reading):
     assert (read.names[1], read.labels) == ("data/day/0.png:b", LABELS)
 
 
+def test_deeplabcut_under_a_blank_line(reading):
+    read = reading("\n" + (FIELD / "deeplabcut.csv").read_text())
+    np.testing.assert_array_equal(read.shapes, np.array(FIELD_CASES["deeplabcut.csv"]["shapes"], float))
+
+
 def workbook(path, rows, stored=None):
     """`stored` is the XML of each formula's value."""
     book = openpyxl.Workbook()

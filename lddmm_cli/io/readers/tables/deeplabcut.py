@@ -19,8 +19,8 @@ def recognises(rows: Sequence[Row]) -> list[str]:
 
 def read(whole: Body) -> Landmarks:
     """Each animal in each frame is a shape. Likelihoods are not used."""
-    levels, width = recognises(whole.rows), len(whole.rows[0])
     whole = whole.take([i for i, row in enumerate(whole.rows) if filled(row)])
+    levels, width = recognises(whole.rows), len(whole.rows[0])
     whole.require_width(width, width)
     header, body = dict(zip(levels, whole.rows, strict=False)), whole.take(range(len(levels), len(whole.rows)))
     animals: dict[str, dict[str, dict[str, int]]] = {}
