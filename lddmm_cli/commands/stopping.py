@@ -9,7 +9,6 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from ..io.atomic import abandon
 from .console import say
 
 _GRACE_SECONDS = 2.0
@@ -61,6 +60,8 @@ def _enforce(signals: socket.socket) -> None:
     while (number := signals.recv(1)[0]) not in _SIGNALS:
         pass
     time.sleep(_GRACE_SECONDS)
+    from ..io.atomic import abandon  # Late, so that --help stays quick.
+
     abandon()
     report_stop()
     os._exit(128 + number)
