@@ -9,8 +9,8 @@ model:
   template: mean
   pose: integrated          # the noise need not explain what the alignment removed
   noise:                    # a local layer, a broad one, and each landmark's own; oriented noise turns with the data
-    - {type: lagrangian, kernel: gaussian, scale: auto, oriented: true}
-    - {type: lagrangian, kernel: gaussian, scale: auto, oriented: true}
+    - {type: lagrangian, kernel: gaussian, scale: auto, oriented: true, hosts: auto}
+    - {type: lagrangian, kernel: gaussian, scale: auto, oriented: true, hosts: auto}
     - {type: lagrangian, scale: 0, oriented: true}
   modes: auto               # ways of varying that are learned from the shapes; a number caps them
   tails: auto               # some specimens vary more than others

@@ -37,3 +37,9 @@ def real_data():
     if not os.environ.get("SLDDMM_DATA"):
         pytest.skip("SLDDMM_DATA does not name the folder of real data")
     return Path(os.environ["SLDDMM_DATA"]).absolute()
+
+
+@pytest.fixture
+def lean(monkeypatch):
+    """Calling it has small shapes treated as dense ones are."""
+    return lambda: monkeypatch.setattr("lddmm_cli.inference.linear.frozen._MANY", 0)

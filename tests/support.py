@@ -66,7 +66,7 @@ PARTS = ["pointwise", "modes", "tails", "translation", "rigid", "similarity", "p
 RECIPE = {
     "data": {"align": "rigid"},
     "model": {
-        "noise": [{"oriented": True}, {"oriented": True}, {"oriented": True, "scale": 0}],
+        "noise": [*[{"oriented": True, "hosts": "auto"}] * 2, {"oriented": True, "scale": 0}],
         **{"pose": "integrated", "modes": "auto", "tails": "auto", "calibrate": True},
     },
 }
@@ -75,6 +75,9 @@ RECIPE = {
 def with_parts(model, parts):
     """The model with those of PARTS that are named, each about as strong as its first layer."""
     (N, d), rng, first = model.template.shape, np.random.default_rng(8), model.layers[0]
+    if "hosts" in parts:
+        few = Layer(1.5 * first.amplitudes[:2], 1.5 * first.scale, first.kernel, hosts=np.array([N - 1, 0]))
+        model = replace(model, layers=(*model.layers, few))
     if "pointwise" in parts:
         own = Layer(np.abs(first.amplitudes).mean() * rng.uniform(0.3, 0.8, (N, d)), 0.0, first.kernel)
         model = replace(model, layers=(*model.layers, own))
@@ -89,6 +92,24 @@ def anatomy(N=10):
     """Weak local noise, two modes that reach across the shape, and heavy tails."""
     model = Model(ring(N), np.zeros((N, 2)), (Layer(np.full((N, 2), 0.012), 0.5),), 0.008, tails=8.0)
     return model.with_modes(1.5 * np.random.default_rng(2).normal(size=(2, 2 * N)))
+
+
+def sparse_fields(N=14, d=2, parts="pointwise rigid"):
+    """Few smooth fields on many landmarks, so that with the `lean` fixture nothing is kept whole."""
+    rng = np.random.default_rng(3)
+    template, roots = np.column_stack([ring(N), 0.5 * rng.normal(size=N)])[:, :d], 0.12 * rng.normal(size=(4, d, d))
+    layers = (
+        Layer(roots @ roots.mT + 0.02 * np.eye(d), 0.8, hosts=np.arange(4) * (N // 4)),
+        Layer(0.03 * rng.normal(size=(3, d)), 1.2, "bspline", template[1:4] + 0.1),
+    )
+    return with_parts(Model(template, 0 * template, layers, 0.02, time=0.8), parts)
+
+
+def large_deformation():
+    """Twenty landmarks that vary by more than their spacing."""
+    turn = 2 * np.pi * np.arange(20) / 20
+    ellipse = np.column_stack([np.cos(turn), 0.6 * np.sin(turn)])
+    return Model(ellipse, 0 * ellipse, (Layer(np.full((20, 2), 0.18), 0.45),), 0.01)
 
 
 def unposed(reference, method, seen=slice(None)):
@@ -119,7 +140,9 @@ def increment(model, x, dW, dt):
         if layer.modes is not None:
             vectors = vectors + np.einsum("k,kjr,jra->ja", dW[-len(layer.modes) :], layer.modes, layer.loadings)
         if np.any(layer.scale):
-            terms.append((layer.kernel, layer.scale, q if layer.centres is None else layer.centres, vectors))
+            terms.append(
+                (layer.kernel, layer.scale, q[layer.riders()] if layer.centres is None else layer.centres, vectors)
+            )
         else:
             own = own + kernel(layer.kernel, np.zeros(2), 1) * vectors
         used += J * rank

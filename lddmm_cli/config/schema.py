@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ..core.model import KERNELS, Array
 from ..inference.bridges.scores import SCHEMES, BridgeOptions
 from ..inference.em.fit import EMOptions
@@ -57,6 +59,7 @@ class Noise:
     centres: Lattice | Source | Array | None = None
     amplitudes: Points | None = None
     oriented: bool | None = None
+    hosts: Choice | str | np.ndarray | None = None  # Or "all", "auto", or the indices of an earlier result
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ class Bridge(BridgeOptions):
 class FitEM(EMOptions):
     estimate: tuple[str, ...] | None = None
     holdout: float = 0.0
-    score_bridges: int = 128
+    score_bridges: int = 64
     output: str | None = None
 
 
@@ -240,6 +243,7 @@ parse_settings = v.section(
                 centres=_centres,
                 amplitudes=v.words_or(_points, auto="auto"),
                 oriented=v.boolean,
+                hosts=v.words_or(_choice, all="all", auto="auto"),
             )
         ),
         observation_sd=v.words_or(v.not_negative, auto="auto"),

@@ -7,16 +7,17 @@ The noise is the fields' own Brownian motions, and then the modes'. The compiled
 mode's increment is shared out among them on the way in.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import ComputationError
-from .compiled import heun, tangent
+from .compiled import heun, resting, tangent
 from .compiled.build import run
 from .compiled.lanes import WIDTH
-from .model import KERNELS, Array, Layer, Model
+from .model import KERNELS, Array, Layer, Model, Rows
 
 _NUDGE = 1e-3  # Of a mode, to find its curvature
 
@@ -45,6 +46,7 @@ class Tables(NamedTuple):
 
     terms: np.ndarray  # (terms, columns): `compiled.heun` names the columns
     centres: Array  # (fields, d)
+    hosts: np.ndarray  # (fields,)
     sharpness: Array  # (fields,)
     loadings: Array  # (fields, d, d)
 
@@ -74,13 +76,14 @@ class Integrator:
         for layer in layers:
             count, rank = len(layer.amplitudes), 0 if layer is drift else layer.loadings.shape[1]
             riding = layer.centres is None
-            symmetric = riding and np.ndim(layer.scale) == 0
+            symmetric = riding and layer.hosts is None and np.ndim(layer.scale) == 0
             kind = KERNELS.index(layer.kernel)
             terms.append((kind, first, count, rank, first_noise, riding, symmetric, layer.pointwise))
             centres[first : first + count] = 0 if layer.centres is None else layer.centres
             loadings[first : first + count, :rank] = layer.loadings[:, :rank]
             first, first_noise = first + count, first_noise + count * rank
-        return Tables(np.array(terms, np.intp), centres, np.concatenate([x.sharpness for x in layers]), loadings)
+        hosts = np.concatenate([x.riders() for x in layers], dtype=np.intp)
+        return Tables(np.array(terms, np.intp), centres, hosts, np.concatenate([x.sharpness for x in layers]), loadings)
 
     def _run(self, loop: Any, *args: Any, landmarks: int | None = None) -> None:
         run(loop, self.d, *self.tables, landmarks or self.N, *args)
@@ -91,6 +94,10 @@ class Integrator:
             return _dense(dW)
         return _dense(dW[..., : self.field_noise, :] + self.modes.T @ dW[..., self.field_noise :, :])
 
+    def gathered(self, dW_bar: Array) -> Array:
+        """The transpose of `shared_out`."""
+        return np.concatenate([dW_bar, self.modes @ dW_bar], axis=-2) if len(self.modes) else dW_bar
+
     def initial(self, groups: int, paths: int) -> Array:
         """`(groups, D, paths)` copies of the starting state."""
         return np.tile(self.start[:, None], (groups, 1, paths))
@@ -100,6 +107,10 @@ class Integrator:
         dW = np.empty((len(dt), groups, self.m, paths))
         run(heun.brownian, self.d, rng, _dense(dt), dW.reshape(len(dt), -1))
         return dW
+
+    def draw(self, rng: np.random.Generator, out: Array) -> None:
+        """Fill a contiguous array with standard normal variates."""
+        run(heun.brownian, self.d, rng, np.ones(1), out.reshape(1, -1))
 
     def advance(self, x: Array, dW: Array, dt: Array) -> Array:
         """The states after Heun steps dt `(steps,)` driven by dW `(steps, groups, m, paths)`.
@@ -137,18 +148,22 @@ class Integrator:
         """At states x `(..., D)`: the Stratonovich correction c `(..., D)`, the Jacobian A `(..., D, D)`
         of (b + c) dt + S dW, and the noise matrix S `(..., D, m)`. dW and dt broadcast against x.
 
-        A leaves out the slope of the modes' part of c, which would cost a whole Jacobian for each.
+        A leaves out the slope of the modes' part of c, which would cost a whole Jacobian for each. Along
+        paths `(steps, paths, D)`, that part is found only half way, since it costs a step for each.
         """
         batch, D, m = x.shape[:-1], self.D, self.m
         x, dt = _dense(x).reshape(-1, D), _dense(np.broadcast_to(dt, batch))
         dW = self.shared_out(np.broadcast_to(dW, (*batch, m)).reshape(-1, m).T).T
         drift, A, S = np.empty((len(x), 2, D)), np.empty((len(x), D, D)), np.empty((len(x), D, self.field_noise))
         self._run(tangent.linearise, x, _dense(dW), dt.reshape(-1), drift, A, S)
-        correction = drift[:, 1]
+        correction = drift[:, 1].reshape(*batch, D)
         if len(self.modes):
             along = S @ self.modes.T
-            correction, S = correction + self._mode_correction(x, along), np.concatenate([S, along], axis=-1)
-        return correction.reshape(*batch, D), A.reshape(*batch, D, D), S.reshape(*batch, D, m)
+            rows = np.arange(len(x)).reshape(batch)
+            rows = rows[len(rows) // 2] if rows.ndim == 2 else rows
+            correction += self._mode_correction(x[rows.ravel()], along[rows.ravel()]).reshape(*rows.shape, D)
+            S = np.concatenate([S, along], axis=-1)
+        return correction, A.reshape(*batch, D, D), S.reshape(*batch, D, m)
 
     def _mode_correction(self, x: Array, along: Array) -> Array:
         """The modes' part of c: how a short Heun step on each bends from its column `along` `(states, D, modes)`."""
@@ -173,6 +188,50 @@ class Integrator:
         return moments[:, D], moments[:, :D]
 
 
+class Fields:
+    """The noise matrix S of landmarks at rest at q `(groups, n)`, held as the kernels between them and the fields.
+
+    That takes d^2 times less room than S, and none for a layer of scale 0. One group may stand for many.
+    """
+
+    def __init__(self, integrator: Integrator, q: Array) -> None:
+        assert not integrator.moving
+        self.integrator, self.q, layers = integrator, q, integrator.model.layers
+        self._ends = np.cumsum([0, *(0 if x.pointwise else len(x.amplitudes) for x in layers)])
+        self.kernels, self.stretches = np.empty((2, len(q), integrator.N, self._ends[-1]))
+        self.correction = np.zeros(q.shape)  # c
+        integrator._run(resting.tabulate, _dense(q), self.kernels, self.stretches, self.correction)
+        self.modes = np.zeros((*q.shape, 0))  # Their columns of S
+        if count := len(integrator.modes):
+            each = np.eye(integrator.m, padded(count), -integrator.field_noise)
+            self.modes = self.push(np.tile(each, (len(q), 1, 1)))[..., :count]
+            self.correction += integrator._mode_correction(q, self.modes)
+
+    def take(self, groups: Rows) -> "Fields":
+        part = copy(self)
+        for name in "q", "kernels", "stretches", "correction", "modes":
+            setattr(part, name, getattr(self, name)[groups])
+        return part
+
+    def of_layer(self, index: int) -> tuple[Array, Array]:
+        """`(groups, N, J)`: a smooth layer's kernels, and their derivatives in its log scale."""
+        columns = slice(*self._ends[index : index + 2])
+        return self.kernels[..., columns], self.stretches[..., columns]
+
+    def push(self, dW: Array) -> Array:
+        """S dW, for dW `(groups, m, paths)`."""
+        dq = np.empty((len(dW), self.integrator.n, dW.shape[2]))
+        self.integrator._run(resting.push, self.kernels, self.integrator.shared_out(dW), dq)
+        return dq
+
+    def pull(self, dq: Array) -> Array:
+        """S^T dq, for dq `(groups, n, paths)`."""
+        dW, unwanted = np.empty((len(dq), self.integrator.field_noise, dq.shape[2])), np.empty((0, WIDTH))
+        arrays = self.kernels, self.stretches, _dense(dq), dW, unwanted[:, None, None], unwanted
+        self.integrator._run(resting.pull, *arrays)
+        return self.integrator.gathered(dW)
+
+
 class Adjoint:
     """A reverse pass through the integrator, which sums the gradients of the noise parameters as it goes."""
 
@@ -184,10 +243,10 @@ class Adjoint:
     def step(self, x: Array, dW: Array, dt: float, next_bar: Array) -> tuple[Array, Array]:
         """From the gradient at `Integrator.step(x, dW, dt)`, those at x and at dW."""
         assert x.shape == next_bar.shape and dW.shape == (len(x), self._integrator.m, x.shape[2])
-        modes, dW = self._integrator.modes, self._integrator.shared_out(dW)
+        dW = self._integrator.shared_out(dW)
         x_bar, dW_bar = np.array(next_bar, order="C"), np.empty(dW.shape)
         self._integrator._run(heun.retreat, _dense(x), dW, float(dt), x_bar, dW_bar, self._loadings, self._log_scales)
-        return x_bar, np.concatenate([dW_bar, modes @ dW_bar], axis=1) if len(modes) else dW_bar
+        return x_bar, self._integrator.gathered(dW_bar)
 
     def noise_matrix(self, x: Array, S_bar: Array) -> None:
         """Add the gradient that flows through S at states x `(..., D)`, given S_bar `(..., D, m)`."""
@@ -199,6 +258,18 @@ class Adjoint:
         self._integrator._run(tangent.noise_matrix_adjoint, x, S_bar, loadings, log_scales)
         self._loadings[..., 0] += loadings
         self._log_scales[:, 0] += log_scales
+
+    def fields(self, fields: "Fields", dW: Array, dq_bar: Array) -> None:
+        """Add the gradient that flows through S in `fields.push(dW)`."""
+        dW = np.array(self._integrator.shared_out(dW))
+        arrays = fields.kernels, fields.stretches, _dense(dq_bar), dW, self._loadings, self._log_scales
+        self._integrator._run(resting.pull, *arrays)
+
+    def add(self, layer: int, loadings: Array, log_scale: float = 0.0) -> None:
+        """Add a gradient that was found otherwise, for one layer of a system at rest."""
+        first, count, rank = self._integrator.tables.terms[layer, [heun.FIRST, heun.COUNT, heun.RANK]]
+        self._loadings[first : first + count, :rank, :, 0] += loadings
+        self._log_scales[layer, 0] += log_scale
 
     def gradient(self, start_bar: Array) -> Gradient:
         """The totals, given the gradient `(groups, D, paths)` at the starting states."""

@@ -10,6 +10,7 @@ from .pose import Pose
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+Rows = slice | list[int]
 
 KERNELS = ("gaussian", "bspline", "bspline-squared")
 
@@ -20,7 +21,8 @@ class Layer:
 
     With `centres` `(J, d)` the fields are Eulerian: fixed in space, each with one Brownian motion and a
     vector of `amplitudes` `(J, d)`. Without, they are Lagrangian: one rides on each landmark, with d Brownian
-    motions, and `amplitudes` holds the diagonals `(N, d)` or whole symmetric matrices `(N, d, d)`.
+    motions, and `amplitudes` holds the diagonals `(J, d)` or whole symmetric matrices `(J, d, d)`. With `hosts`
+    `(J,)`, only those landmarks, counted from 0, carry one.
     `scale` is one length, or one for each field. A Lagrangian field of scale 0 moves only its own landmark.
 
     `modes` `(modes, J, rank)` is the layer's part in the model's modes. Each mode has one more Brownian motion,
@@ -32,6 +34,15 @@ class Layer:
     kernel: str = "gaussian"
     centres: Array | None = None
     modes: Array | None = None
+    hosts: np.ndarray | None = None
+
+    def riders(self) -> np.ndarray:
+        """`(J,)`: the landmark on which each field of a Lagrangian layer rides."""
+        return np.arange(len(self.amplitudes)) if self.hosts is None else self.hosts
+
+    def places(self, shape: Array) -> Array:
+        """`(J, d)`: where the fields are centred, with the landmarks at `shape`."""
+        return shape[self.riders()] if self.centres is None else self.centres
 
     @property
     def type(self) -> str:
@@ -58,6 +69,11 @@ class Layer:
     @property
     def pointwise(self) -> bool:
         return not np.any(self.scale)
+
+    @property
+    def height(self) -> float:
+        """The kernel at its centre."""
+        return 1.0 if self.kernel == "gaussian" else 2 / 3
 
     @property
     def sharpness(self) -> Array:
@@ -92,7 +108,9 @@ class Model:
             raise InputError("a model needs a template and a momentum, both (N, 2) or (N, 3), and a layer")
         N, d = shape
         for index, layer in enumerate(self.layers):
-            J = N if layer.centres is None else len(layer.centres)
+            if layer.hosts is not None and not _can_host(layer, N):
+                raise InputError(f"the hosts of noise layer {index} must be landmarks of a smooth Lagrangian layer")
+            J = next(len(x) for x in (layer.centres, layer.hosts, self.template) if x is not None)
             allowed = [(J, d), (J, d, d)] if layer.centres is None else [(J, d)]
             if (
                 layer.amplitudes.shape not in allowed
@@ -143,6 +161,12 @@ class Model:
     def mean_factor(self) -> float:
         """The mean of a shape's random factor."""
         return 1 / (1 - 2 / self.tails)
+
+
+def _can_host(layer: Layer, landmarks: int) -> bool:
+    hosts = np.asarray(layer.hosts)
+    listed = hosts.ndim == 1 and hosts.dtype.kind in "iu" and np.isin(hosts, range(landmarks)).all()
+    return bool(listed) and layer.centres is None and not layer.pointwise
 
 
 def radius(shape: Array) -> float:

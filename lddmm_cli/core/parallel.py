@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from enum import IntEnum, auto
 from typing import TypeVar
@@ -25,6 +25,7 @@ class Purpose(IntEnum):
     STEPS = auto()
     HOLD_OUT = auto()
     FOLDS = auto()
+    AUDIT = auto()
 
 
 def stream(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:
@@ -50,6 +51,10 @@ class Pool:
             if what:
                 self.report(what, done, len(items))
             yield result
+
+    def nearby(self) -> "Pool":
+        """For work whose data would take longer to send than to use."""
+        return self if isinstance(self.executor, ThreadPoolExecutor) else Pool(progress=self.progress)
 
     def report(self, what: str, done: int, total: int) -> None:
         if self.progress:

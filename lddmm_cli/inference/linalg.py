@@ -52,9 +52,9 @@ def diagonal(matrices: Array) -> Array:
 
 
 def blocks(covariance: Array, d: int) -> Array:
-    """The `(N, d, d)` landmark blocks of an `(N d, N d)` covariance."""
-    N = len(covariance) // d
-    return np.einsum("iaib->iab", covariance.reshape(N, d, N, d))
+    """A writable view of the `(..., N, d, d)` landmark blocks of covariances `(..., N d, N d)`."""
+    N = covariance.shape[-1] // d
+    return np.einsum("...iaib->...iab", covariance.reshape(*covariance.shape[:-2], N, d, N, d))
 
 
 def patterns(rows: Array) -> list[tuple[Mask, np.ndarray]]:

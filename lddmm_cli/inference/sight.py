@@ -6,7 +6,6 @@ import numpy as np
 
 from ..core.model import Array, Mask, Model
 from ..core.pose import Pose
-from .linalg import diagonal
 
 _DEGENERATE = 1e-6  # Landmarks this near to a line do not show a turn about it.
 
@@ -50,16 +49,6 @@ class Sight:
     def projector(self) -> Array:
         """`(..., n, n)`."""
         return self.project(np.eye(self.present.shape[-1]))
-
-    def fill(self, covariance: Array, variance: float) -> Array:
-        """Make covariances `(..., n, n)` of the seen part invertible, in place, by a variance where nothing is seen.
-
-        Returns what that adds to their log determinants. `variance` should be of about their own size.
-        """
-        diagonal(covariance)[:] += ~self.present
-        if self.hidden_pose.size:
-            covariance += variance * self.hidden_pose @ self.hidden_pose.mT
-        return self.pose_dimensions * np.log(variance)
 
 
 def pose_carrier(present: Mask, pose: Pose) -> Array:

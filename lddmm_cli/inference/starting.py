@@ -10,12 +10,15 @@ from ..core.integrator import Integrator
 from ..core.model import Array, Layer, Model, radius
 from ..core.simulation import uniform_steps
 from ..shapes.statistics import spread
+from .hosts import hosts_for
 from .linear.density import distances
 from .linear.fit import fit_gaussian
-from .linear.linearised import follow, linearised
+from .linear.linearised import Linearised, linearised
+from .linear.path import follow
 from .parameters.kind import Key
 from .parameters.lengths import FLOOR, OBSERVATION_SD
 from .parameters.vector import Parameters
+from .structured import plus_diagonal
 
 LAYER_RATIO = 3.0  # Between the scales of successive `auto` layers.
 _SHOOTING_STEPS = 40
@@ -49,33 +52,35 @@ def match_momentum(model: Model, target: Array) -> tuple[Model, float]:
     return shot(fit.x), float(size * np.sqrt(np.mean(fit.fun[:-n] ** 2) * target.shape[1]))
 
 
-def rough_model(model: Model, auto: Collection[Key], shapes: Array | None = None) -> Model:
-    """Fill in the `auto` parameters at about the right size.
+def rough_model(model: Model, auto: Collection[Key], shapes: Array | None = None, thin: Collection[int] = ()) -> Model:
+    """Fill in the `auto` parameters at about the right size, and the hosts of the layers to `thin`.
 
     With data, the scale is the most likely of a ladder, and the noise accounts for the data's variance.
     Without, both follow the size of the template.
     """
     size = radius(model.template) or 1.0
+    if shapes is not None and OBSERVATION_SD in auto:
+        model = replace(model, observation_sd=2 * FLOOR * spread(shapes))
+    path = linearised(Integrator(model))
     if shapes is None:
-        return _sized(model, auto, _USUAL_SCALE * size, _USUAL_SD * size)
+        return _sized(path, auto, thin, _USUAL_SCALE * size, _USUAL_SD * size)
     sd = spread(shapes)
-    if OBSERVATION_SD in auto:
-        model = replace(model, observation_sd=2 * FLOOR * sd)
     if not any(name == "scale" for name, _ in auto):
-        return _sized(model, auto, size, sd)
+        return _sized(path, auto, thin, size, sd)
 
     def likelihood(candidate: Model) -> float:
         linear = linearised(Integrator(candidate))
         # The extra variance keeps a model of low rank from being judged by what it cannot reach.
-        covariance = linear.covariance + (FLOOR * sd) ** 2 * np.eye(len(linear.mean))
+        covariance = plus_diagonal(linear.covariance, (FLOOR * sd) ** 2)
         mean = np.nanmean(shapes, axis=0).ravel()
         return distances(shapes.reshape(len(shapes), -1), mean, covariance, model.pose).log_density().sum()
 
     ladder = max(size, sd) * 2 ** np.arange(-5, 1.1, 0.5)
-    return max((_sized(model, auto, scale, sd) for scale in ladder), key=likelihood)
+    return max((_sized(path, auto, thin, scale, sd) for scale in ladder), key=likelihood)
 
 
-def _sized(model: Model, auto: Collection[Key], scale: float, sd: float) -> Model:
+def _sized(linear: Linearised, auto: Collection[Key], thin: Collection[int], scale: float, sd: float) -> Model:
+    model = linear.integrator.model
     layers = list(model.layers)
     for index, layer in enumerate(layers):
         if ("scale", index) in auto:
@@ -85,11 +90,15 @@ def _sized(model: Model, auto: Collection[Key], scale: float, sd: float) -> Mode
             while any(abs(np.log(free / other)) < 0.99 * np.log(LAYER_RATIO) for other in taken):
                 free *= LAYER_RATIO
             layer = replace(layer, scale=free)
+        if index in thin:
+            hosts = hosts_for(model.template, float(layer.scale))
+            count = len(model.template if hosts is None else hosts)
+            layer = replace(layer, hosts=hosts, amplitudes=layer.amplitudes[:count])
         if ("amplitudes", index) in auto:
             layer = replace(layer, amplitudes=_pattern(layer))
-            variance = np.diag(linearised(Integrator(replace(model, layers=(layer,), observation_sd=0))).covariance)
+            variance = np.sum(linear.noise([layer]) ** 2) / model.template.size
             # Fields that reach no landmark are not scaled up until they do.
-            factor = sd / np.sqrt(len(layers) * max(variance.mean(), 0.01 * model.time))
+            factor = sd / np.sqrt(len(layers) * max(variance, 0.01 * model.time))
             layer = replace(layer, amplitudes=factor * layer.amplitudes)
         layers[index] = layer
     return replace(model, layers=tuple(layers))

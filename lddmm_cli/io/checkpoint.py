@@ -3,7 +3,10 @@
 import logging
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
+
+import h5py
+import numpy as np
 
 from ..errors import InputError
 from .hdf5 import put, reading_hdf5, writing_hdf5
@@ -21,7 +24,8 @@ class Checkpoint:
     def save(self, state: Any) -> None:
         with writing_hdf5(self.path) as file:
             file.attrs.update(self.fingerprint)
-            put(file, state)
+            values = {field.name: getattr(state, field.name) for field in fields(state)}
+            put(file, {name: _packed(value) if isinstance(value, tuple) else value for name, value in values.items()})
 
     def load(self, kind: Any) -> Any:
         """The dataclass of this `kind` that was saved, or None if nothing was."""
@@ -33,11 +37,34 @@ class Checkpoint:
                 for what, value in self.fingerprint.items():
                     if file.attrs[what] != value:
                         raise InputError(f"{self.path} is from a run with different {what}. {remedy}")
-                values = [file[field.name][()] for field in fields(kind)]
+                values = [_loaded(file[field.name], field.type) for field in fields(kind)]
         except (OSError, KeyError, RuntimeError):
             raise InputError(f"the checkpoint {self.path} is damaged. {remedy}") from None
         log.info("resuming from %s", self.path)
-        return kind(*(value if value.ndim else value.item() for value in values))
+        return kind(*values)
 
     def discard(self) -> None:
         self.path.unlink(missing_ok=True)
+
+
+def _packed(records: tuple[Any, ...]) -> dict[str, Any]:
+    """Many named tuples of arrays, as two datasets for each name. One for each array would take seconds."""
+    return {
+        name: {"values": np.concatenate(column, axis=None), "shapes": np.array([np.shape(x) for x in column], int)}
+        for name, column in zip(records[0]._fields, zip(*records, strict=True), strict=True)
+    }
+
+
+def _loaded(item: h5py.Dataset | h5py.Group, kind: Any) -> Any:
+    if isinstance(item, h5py.Dataset):
+        return _plain(item[()])
+    record, columns = get_args(kind)[0], []
+    for name in record._fields:
+        shapes = item[f"{name}/shapes"][()]
+        parts = np.split(item[f"{name}/values"][()], shapes.prod(1).cumsum()[:-1])
+        columns.append([_plain(part.reshape(shape)) for part, shape in zip(parts, shapes, strict=True)])
+    return tuple(map(record._make, zip(*columns, strict=True)))
+
+
+def _plain(value: Any) -> Any:
+    return value if value.ndim else value.item()

@@ -4,7 +4,6 @@ import io
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
@@ -17,6 +16,7 @@ from ..core.pose import Pose
 from ..errors import InputError
 from ..inference.atypicality import most_unusual
 from ..inference.left_out.calibration import Calibration
+from ..inference.structured import Structured
 from ..shapes.alignment import Frame
 from .atomic import check_output, replacing
 from .hdf5 import put, reading_hdf5
@@ -28,8 +28,8 @@ FORMAT_VERSION = 2
 
 def _needed_version(model: Model, calibration: Calibration | None) -> int:
     """The oldest format that says all of it, so that an older release opens what it would not misread."""
-    pointwise = any(layer.pointwise for layer in model.layers)
-    return 2 if model.pose or model.mode_count or np.isfinite(model.tails) or pointwise or calibration else 1
+    layers = any(layer.pointwise or layer.hosts is not None for layer in model.layers)
+    return 2 if model.pose or model.mode_count or np.isfinite(model.tails) or layers or calibration else 1
 
 
 def begin_result(
@@ -44,16 +44,21 @@ def begin_result(
     group["kernel"].attrs["type"] = model.kernel
     for index, layer in enumerate(model.layers):
         noise = group.create_group(f"noise/{index}")
-        put(
-            noise,
-            {"amplitudes": layer.amplitudes, "scale": layer.scale, "centres": layer.centres, "modes": layer.modes},
-        )
+        put(noise, {name: getattr(layer, name) for name in ("amplitudes", "scale", "centres", "modes", "hosts")})
         noise.attrs.update(type=layer.type, kernel=layer.kernel)
-    put(file, {"model/tails": model.tails if np.isfinite(model.tails) else None, "calibration": calibration})
+    put(file, {"model/tails": model.tails if np.isfinite(model.tails) else None})
+    if calibration:
+        put(file, {"calibration": vars(calibration) | {"precision": _stored(calibration.precision)}})
     for path, alignment in ("model/pose", model.pose), ("frame", frame):
         if alignment:
             put(file, {path: {"reference": alignment.reference}})
             file[path].attrs["align"] = alignment.method
+
+
+def _stored(precisions: Sequence[Any]) -> Any:
+    if not isinstance(precisions[0], Structured):
+        return np.array(precisions)
+    return {str(i): {"blocks": x.parts[0], "basis": x.basis, "core": x.core} for i, x in enumerate(precisions)}
 
 
 class ResultFile:
@@ -149,9 +154,9 @@ class ResultFile:
             return Model(self["model/template"], self["model/momentum"], layers, sd, kernel, scale, time, pose, tails)
 
     def _layer(self, at: str) -> Layer:
-        centres, modes = self.get(f"{at}/centres"), self.get(f"{at}/modes")
+        centres, modes, hosts = (self.get(f"{at}/{name}") for name in ("centres", "modes", "hosts"))
         kernel = KERNELS[KERNELS.index(self.attribute("kernel", of=at))]
-        return Layer(self[f"{at}/amplitudes"], self[f"{at}/scale"], kernel, centres, modes)
+        return Layer(self[f"{at}/amplitudes"], self[f"{at}/scale"], kernel, centres, modes, hosts)
 
     def _alignment(self, at: str) -> tuple[str, np.ndarray]:
         return self.attribute("align", of=at), self[f"{at}/reference"]
@@ -162,7 +167,13 @@ class ResultFile:
     def calibration(self) -> Calibration | None:
         if "calibration" not in self:
             return None
-        return Calibration(*(self[f"calibration/{field.name}"] for field in fields(Calibration)))
+        shapes, fold, mean = (self[f"calibration/{name}"] for name in ("shapes", "fold", "mean"))
+        if "calibration/precision/0" not in self:
+            return Calibration(shapes, fold, mean, self["calibration/precision"])
+        parts = (
+            [self[f"calibration/precision/{i}/{x}"] for x in ("blocks", "basis", "core")] for i in range(len(mean))
+        )
+        return Calibration(shapes, fold, mean, [Structured.of(*part) for part in parts])
 
     def landmarks(self, most: int | None = None) -> Landmarks:
         """The shapes that were simulated, or else those that were read."""

@@ -58,7 +58,7 @@ def amplitude_errors(index: int, ax: Axes, scene: Scene) -> str:
         if not known.all():
             style |= {"markerfacecolor": "none", "transform": ax.get_xaxis_transform()}
             ax.plot(places[~known], np.full((~known).sum(), 0.97), label=f"along {'xyz'[axis]}, undetermined", **style)
-    _counting(ax, "landmark" if layer.centres is None else "field")
+    _counting(ax, "landmark" if layer.centres is None and layer.hosts is None else "field")
     ax.set(ylabel="amplitude", ymargin=0.12, xlim=(0, len(values) + 1))
     path = f"standard_error/noise/{index}/scale"
     error = np.mean(scene[path]) if path in scene else 0

@@ -65,13 +65,13 @@ def _fields(view: View, centres: Array, loadings: Array, oriented: bool, colour:
 def _noise(view: View, scene: Scene) -> None:
     model, factor = scene.model, _amplitude_factor(scene)
     for layer in scene.truth.layers if scene.truth else ():
-        centres = model.template if layer.centres is None else layer.centres
+        centres = layer.places(model.template)
         _fields(view, centres, factor * layer.loadings, layer.oriented, GREY, "true amplitudes", width=2)
     for index, layer in enumerate(model.layers):
         colour, path = LAYER_COLOURS[index % len(LAYER_COLOURS)], f"standard_error/noise/{index}/amplitudes"
         errors = scene[path] if path in scene else np.zeros(layer.amplitudes.shape)
         known = np.isfinite(errors).reshape(len(errors), -1).all(1)
-        centres = model.template if layer.centres is None else layer.centres
+        centres = layer.places(model.template)
         loadings, scale = factor * _signed_like(layer, scene.truth, index).loadings, f"{np.mean(layer.scale):.3g}"
         label = f"amplitudes{_times(factor)}, scale {scale}"
         _fields(view, centres[known], loadings[known], layer.oriented, colour, label)

@@ -82,6 +82,8 @@ def _undetermined(model: Model, errors: Mapping[Key, Array], labels: list[str]) 
     for key, error in errors.items():
         if error.ndim and np.isinf(error).any():
             names, places = (numbered(len(error)), "fields") if key in fixed else (labels, "landmarks")
+            if key.name == "amplitudes" and key not in fixed:
+                names = [labels[i] for i in model.layers[key.layer or 0].riders()]
             vague = np.array(names)[np.isinf(error).reshape(len(error), -1).any(1)]
             which = f": {listing(vague, 16)}" if len(vague) < len(error) else ""
             rows.append(

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.model import Array
 from ..inference.atypicality import departing
+from ..inference.bridges.ladder import Rung
 from ..inference.parameters.vector import keys
 from ..io.results import ResultFile
 from .estimates import model_rows
@@ -25,7 +26,10 @@ def summarise(result: ResultFile) -> Summary:
 
 def _convergence(result: ResultFile) -> Rows:
     (iterations,) = result.shape("trace/cost" if "trace/cost" in result else "trace/ess")
-    return [("converged", f"{'yes' if result.attribute('converged') else 'NO'}, after {iterations} iterations")]
+    text = f"{'yes' if result.attribute('converged') else 'NO'}, after {iterations} iterations"
+    if not np.isnan(bias := result.get("e_step/bias", np.nan)):
+        text += f"; a costlier sampler would move it by {bias:.2f} standard errors"
+    return [("converged", text)]
 
 
 def _paths(result: ResultFile) -> Rows:
@@ -55,7 +59,9 @@ def _scores(result: ResultFile) -> Rows:
     fitted = np.sum(~result["data/held_out"] if "data/held_out" in result else result.get("data/fitted", 0))
     if fitted and result.model().mode_count:
         likelihood += f"; {fitted} were fitted, and the modes flatter those"
-    return [("log-likelihood", likelihood), ("effective sample", sample)]
+    rungs = result.get("rung", np.zeros(0))
+    guides = ", ".join(f"{np.sum(rungs == rung)} {rung.name.lower()}" for rung in Rung if rung in rungs)
+    return [("log-likelihood", likelihood), ("effective sample", sample), *[("guides", guides)] * bool(guides)]
 
 
 def _mean_and_error(values: Array) -> str:

@@ -16,7 +16,6 @@ from ..notices import warn
 from ..shapes.screening import subspace
 
 _COARSE = 0.4  # A step error of this share of the spread adds a sixth to the shapes' variance.
-_THIN_E_STEP = 1.5  # Effective bridges: below it, one bridge has nearly all of a shape's weight.
 _TYPICAL_RATIO, _EXTREME_RATIO = 2, 5  # How far off the median landmark's variance may be, and a tenth of them
 _CLOSURE_BLOCKS, _CLOSURE_MEAN = 0.1, 0.25  # Beyond the sampling error of the simulation, and of most studies
 _FEW_SHAPES = 20  # With fewer, none is expected beyond percentile 95.
@@ -43,14 +42,6 @@ def warn_of_coarse_steps(error: float, steps: int, key: str) -> None:
         warn(
             f"{steps} steps are too coarse for this model: their error is about {error:.2g} of the shapes' spread. "
             f"Raise {key}"
-        )
-
-
-def warn_of_thin_e_step(ess: float) -> None:
-    if ess < _THIN_E_STEP:
-        warn(
-            f"the E-step rests on {ess:.1f} effective bridges a shape, which biases the fit. "
-            "Raise fit_em.bridges or model.observation_sd, or add a noise layer"
         )
 
 

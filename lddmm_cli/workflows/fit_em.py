@@ -4,18 +4,19 @@ from typing import Any
 
 from ..config.loader import Config
 from ..inference.bridges.scores import BridgeOptions, score
+from ..inference.em.audit import MOST_BIAS
 from ..inference.em.fit import EMFit, EMOptions, fit_em
 from ..inference.em.state import EMState
 from ..inference.linear.baselines import Baselines, linearised_scores
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..io.hdf5 import put
 from ..io.results import ResultFile
-from .cautions import warn_of_coarse_steps, warn_of_collapse, warn_of_thin_e_step
+from .cautions import warn_of_coarse_steps, warn_of_collapse
 from .fits import Outcome, conclude, preview, review, writing_fit
 from .inputs.build import FROM_FILES, Given
 from .job import Job, Run, working
 
-_TOP_UP = 8  # A shape whose effective sample is small may get this many times the bridges.
+_TOP_UP = 16  # A shape whose effective sample is small may get this many times the bridges.
 
 
 def run_fit_em(config: Config, run: Run, given: Given = FROM_FILES) -> ResultFile:
@@ -32,13 +33,15 @@ def run_fit_em(config: Config, run: Run, given: Given = FROM_FILES) -> ResultFil
         scoring = BridgeOptions(bridges=bridges, steps=fit.steps, paths=0, max_bridges=_TOP_UP * bridges)
         scores = score(outcome.model, data.shapes, scoring, job.seed, job.pool)
         warn_of_coarse_steps(outcome.trials.error(fit.steps), fit.steps, "fit_em.steps")
-        warn_of_thin_e_step(fit.trace["ess"][-1])
         review(fit, outcome, _remedy(fit, section))
         warn_of_collapse(scores, data.names, "Raise model.observation_sd, or fit_em.score_bridges")
 
         with writing_fit(job, fit, outcome) as file:
-            put(file, {x: getattr(scores, x) for x in ("log_likelihood", "log_likelihood_se", "ess", "bridges")})
+            put(
+                file, {x: getattr(scores, x) for x in ("log_likelihood", "log_likelihood_se", "ess", "bridges", "rung")}
+            )
             put(file, {"trace": _parameter_trace(fit), "data/held_out": problem.held_out})
+            put(file, {"e_step": {"rung": fit.rungs, "bias": fit.bias}})
             file.attrs["bridges"] = bridges
             if problem.held_out.any():
                 put(file, _rivals(job, fit, outcome))
@@ -65,6 +68,11 @@ def _parameter_trace(fit: EMFit) -> dict[str, Any]:
 
 def _remedy(fit: EMFit, options: EMOptions) -> str:
     """For a fit that did not converge."""
+    if fit.bias > MOST_BIAS:
+        return (
+            f"A costlier sampler shows that the E-step's bias may be {fit.bias:.2g} standard errors. "
+            "Raise fit_em.bridges or model.observation_sd"
+        )
     if len(fit.iterates) == options.max_iterations:
         return "Raise fit_em.max_iterations, or fit_em.bridges if the trace is noisy"
     return (

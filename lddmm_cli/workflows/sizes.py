@@ -1,10 +1,15 @@
 """Rough upper estimates, in bytes, of the memory and disk that a command will take."""
 
+from dataclasses import replace
+
 from ..config.schema import FitMoments, Settings, Simulate
 from ..core.model import Model
 from ..core.simulation import chunk_size
+from ..inference.em.audit import audited_bridges
 from ..inference.endpoints import SAMPLES
 from ..inference.left_out.folds import FOLDS
+from ..inference.left_out.learn import MOST_MODES
+from ..inference.linear.frozen import is_lean
 from ..inference.moments.fit import uses_between
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..io.memory import require_memory
@@ -13,7 +18,7 @@ from .inputs.problem import Problem
 
 def check_size(command: str, settings: Settings, problem: Problem, jobs: int) -> float:
     """Refuse work that cannot fit in memory. Returns the size of the result."""
-    model, shapes, disk = problem.model, len(problem.held_out), 0.0
+    model, shapes, disk = _as_fitted(problem), len(problem.held_out), 0.0
     moving = model.moving or problem.match
     if command == "simulate":
         options = settings.simulate
@@ -27,7 +32,9 @@ def check_size(command: str, settings: Settings, problem: Problem, jobs: int) ->
     elif command == "fit-em":
         em = settings.fit_em
         moving |= "momentum" in (em.estimate or ())
-        memory = _gaussian_fit(model, moving) + _bridging(model, moving, em.steps or 20, em.bridges, jobs)
+        memory = _gaussian_fit(model, moving) + _bridging(
+            model, moving, em.steps or 20, audited_bridges(em.bridges), jobs
+        )
     else:
         fit = settings.fit_moments
         between = uses_between(model, problem.estimated(fit.estimate, ["amplitudes"]), fit)
@@ -46,15 +53,24 @@ def check_start(problem: Problem, remedy: str) -> None:
     require_memory(_starting(problem, problem.model.moving or problem.match), what, remedy)
 
 
+def _as_fitted(problem: Problem) -> Model:
+    return replace(problem.model, observation_sd=1.0) if OBSERVATION_SD in problem.auto else problem.model
+
+
 def _starting(problem: Problem, moving: bool) -> float:
     fits = problem.auto - {OBSERVATION_SD} or (problem.auto and problem.data) or problem.match
-    return _gaussian_fit(problem.model, moving) if fits else 0.0
+    return _gaussian_fit(_as_fitted(problem), moving) if fits else 0.0
 
 
 def _sizes(model: Model, moving: bool) -> tuple[float, float, float, float]:
     """n, D, m, and the most parameters that there could be."""
     n = float(model.template.size)
     return n, n * (1 + moving), float(model.noise_size), 2 * n + sum(x.amplitudes.size for x in model.layers)
+
+
+def _rank(model: Model) -> float:
+    """Of a lean model's covariance, beyond its blocks."""
+    return MOST_MODES + model.template.shape[1] * sum(len(x.amplitudes) for x in model.layers if not x.pointwise)
 
 
 def _simulation(model: Model, options: Simulate, jobs: int) -> float:
@@ -67,20 +83,22 @@ def _simulation(model: Model, options: Simulate, jobs: int) -> float:
 def _bridging(model: Model, moving: bool, steps: int, bridges: int, jobs: int) -> float:
     n, D, m, _ = _sizes(model, moving)
     guide = max(2 * n * D + D * D + D * m + n * m, 2 * n * D + n * m + 4 * n * n)
-    return 8 * ((jobs + moving) * steps * (guide + bridges * (D + 8 * n + 4 * m)) + 6 * SAMPLES * n)
+    guide = 2 * n * _rank(model) if is_lean(model, moving) else guide
+    return 8 * ((jobs + 1) * steps * (guide + bridges * (D + 4 * n + 6 * m)) + 6 * SAMPLES * n + 8 * n * n)
 
 
 def _gaussian_fit(model: Model, moving: bool) -> float:
     n, D, m, P = _sizes(model, moving)
+    if is_lean(model, moving):
+        return 8 * (8 * P * _rank(model) + 3 * n * n)
     steps = 12 if moving else 1
     return 8 * (6 * P * P + steps * (4 * (P - 2 * n) ** 2 + 4 * n * P + 8 * D * m + 4 * D * D))
 
 
 def _leaving_out(model: Model, moving: bool, jobs: int) -> float:
     n, _, m, _ = _sizes(model, moving)
-    return 8 * FOLDS * (len(model.layers) + 6) * n * n + min(jobs, FOLDS) * max(
-        _gaussian_fit(model, moving), 40 * m * m
-    )
+    fold = 4 * n * _rank(model) if is_lean(model, moving) else (len(model.layers) + 6) * n * n
+    return 8 * FOLDS * fold + min(jobs, FOLDS) * max(_gaussian_fit(model, moving), 40 * m * m)
 
 
 def _moment_fit(model: Model, moving: bool, between: bool, options: FitMoments, jobs: int) -> float:

@@ -6,14 +6,17 @@ import pytest
 from support import increment, jacobian, mixed, with_parts
 
 from lddmm_cli.core.compiled.lanes import ONE, WIDTH, exp2, load, store
-from lddmm_cli.core.integrator import Integrator
+from lddmm_cli.core.integrator import Fields, Integrator
 from lddmm_cli.core.model import KERNELS, Layer, Model
 from lddmm_cli.errors import InputError
 
 every_system = pytest.mark.parametrize(
     "model",
     [mixed(k, d, moving) for k in KERNELS for d in (2, 3) for moving in (False, True)]
-    + [with_parts(mixed(*x), "pointwise") for x in [("gaussian", 2, False), ("bspline", 3, True)]],
+    + [
+        with_parts(mixed(*x), "hosts pointwise")
+        for x in [("gaussian", 2, False), ("gaussian", 3, True), ("bspline", 3, False)]
+    ],
 )
 with_modes = [with_parts(mixed(d=d, moving=d == 3), "pointwise modes") for d in (2, 3)]
 every_system_and_modes = pytest.mark.parametrize("model", [*every_system.args[1], *with_modes])
@@ -98,6 +101,18 @@ def test_modes_are_columns_of_the_noise_and_have_their_part_in_the_correction(mo
     along_itself = [(plain(x + 1e-5 * s, e) - plain(x - 1e-5 * s, e)) / 4e-5 for s, e in zip(S.T, units, strict=True)]
     # The modes' part is a one-sided difference, over a thousandth of a mode.
     np.testing.assert_allclose(correction, np.sum(along_itself, axis=0), atol=3e-3 * np.abs(along_itself[-2:]).max())
+
+
+@pytest.mark.parametrize("model", [x for x in every_system_and_modes.args[1] if not x.moving])
+def test_fields_at_rest_are_the_noise_matrix_and_its_correction(model):
+    integrator, rng = Integrator(model), np.random.default_rng(3)
+    q = integrator.start + 0.1 * rng.normal(size=(2, integrator.n))
+    fields, (correction, _, S) = Fields(integrator, q), integrator.linearise(q)
+    dW, force = (rng.normal(size=(2, rows, 2 * WIDTH)) for rows in (integrator.m, integrator.n))
+    np.testing.assert_allclose(fields.push(dW), S @ dW, atol=1e-12)
+    np.testing.assert_allclose(fields.pull(force), S.mT @ force, atol=1e-12)
+    np.testing.assert_allclose(fields.take([1]).push(dW), S[1] @ dW, atol=1e-12)
+    np.testing.assert_allclose(fields.correction, correction, atol=1e-9)
 
 
 def test_energy_is_conserved_without_noise():

@@ -1,11 +1,28 @@
 import resource
 import signal
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
-from support import COMMAND, COMPUTING, DATA, assert_same_numbers, attribute, small_study, started, wait_until
+from support import (
+    COMMAND,
+    COMPUTING,
+    DATA,
+    assert_same_numbers,
+    attribute,
+    large_deformation,
+    small_study,
+    started,
+    wait_until,
+)
 
+from lddmm_cli.core.simulation import simulate
+from lddmm_cli.inference.bridges.ladder import Rung
+from lddmm_cli.inference.em.fit import EMOptions, fit_em
+from lddmm_cli.inference.em.state import EMState
+from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.io.atomic import claiming
 from lddmm_cli.io.checkpoint import Checkpoint
 
@@ -103,3 +120,16 @@ def test_bad_outputs_are_found_before_the_work(run):
     with claiming(Path("a.h5")):
         assert "another run" in run("fit-em", "c.yaml", "-o", "a.h5", status=2).stderr
         run("fit-em", "c.yaml", "-o", "b.h5")
+
+
+@pytest.mark.parametrize("chains", [False, True])
+def test_kept_bridges_and_chains_resume_exactly(chains, pool, tmp_path):
+    model, options = large_deformation(), EMOptions(max_iterations=3, steps=4)
+    weak = replace(model, layers=(replace(model.layers[0], amplitudes=np.full((20, 2), 0.02)),))
+    model = model if chains else weak
+    arguments = model, simulate(model, 4 if chains else 20), keys(model, ["amplitudes"]), options
+    checkpoint = Checkpoint(tmp_path / "state", {})
+    whole = fit_em(*arguments, checkpoint=lambda state: len(state.history) == 1 and checkpoint.save(state))
+    again = fit_em(*arguments, pool=pool, state=checkpoint.load(EMState))
+    assert (whole.rungs.max() == Rung.TEMPERED) == chains
+    np.testing.assert_array_equal(again.model.layers[0].amplitudes, whole.model.layers[0].amplitudes)

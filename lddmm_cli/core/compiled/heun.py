@@ -16,46 +16,15 @@ import numpy as np
 from .build import inline, subroutine
 from .kernels import GAUSSIAN, kernel, support
 from .lanes import ONE, WIDTH, any_below, dot, load, spread, store, zero
+from .scratch import add, gather, scatter, scratch
 
 # Columns of the table of terms. RANK is the number of Brownian motions a field has: 0 for the drift.
-# A POINTWISE field acts on its own landmark alone.
+# A RIDING field is centred on its landmark in `hosts`. A POINTWISE one acts on that landmark alone.
 KERNEL, FIRST, COUNT, RANK, FIRST_NOISE, RIDING, SYMMETRIC, POINTWISE = range(8)
 
 
-@subroutine
-def _scratch(rows: int) -> Any:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    raw = np.zeros(rows * WIDTH + 8)
-    return raw[(-np.intp(raw.ctypes.data) & 63) // 8 :]
-
-
 @inline
-def partners(terms: Any, t: int, own: int, count: int) -> Any:
-    """The fields of term t that act on landmark `own`, or the landmarks on which field `own` acts."""
-    return range(own, own + 1) if terms[t, POINTWISE] else range(0, count)
-
-
-@inline
-def _add(array: Any, index: int, value: Any, like: Any) -> None:
-    store(array, index, load(array, index, like) + value)
-
-
-@inline
-def _gather(outer: Any, group: int, block: int, rows: int, scratch: Any) -> None:
-    blocks = outer.shape[-1] // WIDTH
-    for row in range(rows):
-        store(scratch, row, load(outer, (group * rows + row) * blocks + block, ONE))
-
-
-@inline
-def _scatter(outer: Any, group: int, block: int, rows: int, scratch: Any) -> None:
-    blocks = outer.shape[-1] // WIDTH
-    for row in range(rows):
-        store(outer, (group * rows + row) * blocks + block, load(scratch, row, ONE))
-
-
-@inline
-def _noise_vectors(axes: Any, terms: Any, loadings: Any, dW: Any, v: Any) -> None:
+def noise_vectors(axes: Any, terms: Any, loadings: Any, dW: Any, v: Any) -> None:
     for t in range(len(terms)):
         for j in range(terms[t, COUNT]):
             field, vector = terms[t, FIRST] + j, zero(axes)
@@ -68,7 +37,7 @@ def _noise_vectors(axes: Any, terms: Any, loadings: Any, dW: Any, v: Any) -> Non
 @inline
 def _push(
     axes: Any, kind: int, moving: bool, symmetric: bool, riding: bool, first: int, count: int,
-    centres: Any, sharpness: Any, N: int, x: Any, v: Any, dx: Any,
+    centres: Any, hosts: Any, sharpness: Any, N: int, x: Any, v: Any, dx: Any,
 ) -> None:  # fmt: skip
     """Add one term to dx. A symmetric term evaluates each pair's kernel once, for both landmarks."""
     for i in range(N):
@@ -76,7 +45,8 @@ def _push(
         pi = load(x, N + i, axes) if moving else zero(axes)
         vi = load(v, first + i, axes) if symmetric else zero(axes)
         for j in range(i if symmetric else count):
-            gap = qi - (load(x, j, axes) if riding else spread(centres, first + j, axes))
+            host = j if symmetric else hosts[first + j]
+            gap = qi - (load(x, host, axes) if riding else spread(centres, first + j, axes))
             u = dot(gap, gap) * sharpness[first + j]
             if kind != GAUSSIAN and not any_below(u, support(kind)):
                 continue
@@ -84,20 +54,20 @@ def _push(
             vj = load(v, first + j, axes)
             dqi += k * vj
             if symmetric:
-                _add(dx, j, k * vi, axes)
+                add(dx, j, k * vi, axes)
             if moving:
                 gradient = (2.0 * sharpness[first + j] * k1) * gap
                 dpi -= dot(pi, vj) * gradient
                 if symmetric:
-                    _add(dx, N + j, dot(load(x, N + j, axes), vi) * gradient, axes)
-        _add(dx, i, dqi + kernel(kind, 0.0)[0] * vi, axes)
+                    add(dx, N + j, dot(load(x, N + j, axes), vi) * gradient, axes)
+        add(dx, i, dqi + kernel(kind, 0.0)[0] * vi, axes)
         if moving:
-            _add(dx, N + i, dpi, axes)
+            add(dx, N + i, dpi, axes)
 
 
 @subroutine
 def _increment(
-    axes: Any, terms: Any, centres: Any, sharpness: Any, N: int, moving: bool, dt: float,
+    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, N: int, moving: bool, dt: float,
     x: Any, v: Any, dx: Any,
 ) -> None:  # fmt: skip
     """dx = b(x) dt + S(x) dW, with the noise already turned into vectors v."""
@@ -108,18 +78,20 @@ def _increment(
             store(v, i, load(x, N + i, axes) * dt)
     for t in range(len(terms)):
         kind, symmetric, riding = terms[t, KERNEL], terms[t, SYMMETRIC] != 0, terms[t, RIDING] != 0
-        rest = (terms[t, FIRST], terms[t, COUNT], centres, sharpness, N, x, v, dx)
+        rest = (terms[t, FIRST], terms[t, COUNT], centres, hosts, sharpness, N, x, v, dx)
         yes, no, gaussian = np.bool_(True), np.bool_(False), np.intp(GAUSSIAN)
-        # The same call five times: constant flags give the common cases a loop without branches.
+        # The same call six times: constant flags give the common cases a loop without branches.
         if terms[t, POINTWISE]:
             for i in range(N):
-                _add(dx, i, kernel(kind, 0.0)[0] * load(v, terms[t, FIRST] + i, axes), axes)
-        elif kind != GAUSSIAN or riding != symmetric:
+                add(dx, i, kernel(kind, 0.0)[0] * load(v, terms[t, FIRST] + i, axes), axes)
+        elif kind != GAUSSIAN or (moving and riding != symmetric):
             _push(axes, kind, moving, symmetric, riding, *rest)
         elif symmetric and moving:
             _push(axes, gaussian, yes, yes, yes, *rest)
         elif symmetric:
             _push(axes, gaussian, no, yes, yes, *rest)
+        elif riding:
+            _push(axes, gaussian, no, no, yes, *rest)
         elif moving:
             _push(axes, gaussian, yes, no, no, *rest)
         else:
@@ -127,33 +99,76 @@ def _increment(
 
 
 def advance(
-    axes: Any, terms: Any, centres: Any, sharpness: Any, loadings: Any, N: int,
+    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
     states: Any, noise: Any, dt: Any,
 ) -> None:  # fmt: skip
     """Take Heun steps in place. states `(groups, D, paths)`, noise `(steps, groups, m, paths)`."""
     groups, D, paths = states.shape
     m, moving = noise.shape[2], D > N * len(axes)
-    x, guess, dx = _scratch(D), _scratch(D), _scratch(D)
-    dW, v = _scratch(m), _scratch(centres.size)
+    x, guess, dx = scratch(D), scratch(D), scratch(D)
+    dW, v = scratch(m), scratch(centres.size)
     for group in range(groups):
         for block in range(paths // WIDTH):
-            _gather(states, group, block, D, x)
+            gather(states, group, block, D, x)
             for step in range(len(dt)):
-                _gather(noise, step * groups + group, block, m, dW)
-                _noise_vectors(axes, terms, loadings, dW, v)
-                _increment(axes, terms, centres, sharpness, N, moving, dt[step], x, v, dx)
+                gather(noise, step * groups + group, block, m, dW)
+                noise_vectors(axes, terms, loadings, dW, v)
+                _increment(axes, terms, centres, hosts, sharpness, N, moving, dt[step], x, v, dx)
                 for row in range(D):
                     store(guess, row, load(x, row, ONE) + load(dx, row, ONE))
-                    _add(x, row, 0.5 * load(dx, row, ONE), ONE)
-                _increment(axes, terms, centres, sharpness, N, moving, dt[step], guess, v, dx)
+                    add(x, row, 0.5 * load(dx, row, ONE), ONE)
+                _increment(axes, terms, centres, hosts, sharpness, N, moving, dt[step], guess, v, dx)
                 for row in range(D):
-                    _add(x, row, 0.5 * load(dx, row, ONE), ONE)
-            _scatter(states, group, block, D, x)
+                    add(x, row, 0.5 * load(dx, row, ONE), ONE)
+            scatter(states, group, block, D, x)
+
+
+@inline
+def _pull(
+    axes: Any, kind: int, moving: bool, symmetric: bool, riding: bool, first: int, count: int,
+    centres: Any, hosts: Any, sharpness: Any, N: int, x: Any, v: Any, dx_bar: Any, x_bar: Any, v_bar: Any,
+) -> Any:  # fmt: skip
+    """The adjoint of `_push`, which is symmetric only at rest. Returns the gradient in the log scale."""
+    stretch = zero(ONE)
+    for i in range(N):
+        qi, dq_bar = load(x, i, axes), load(dx_bar, i, axes)
+        q_bar, p_bar, vi_bar = zero(axes), zero(axes), kernel(kind, 0.0)[0] * dq_bar
+        for j in range(i if symmetric else count):
+            host = j if symmetric else hosts[first + j]
+            gap = qi - (load(x, host, axes) if riding else spread(centres, first + j, axes))
+            s, vj = sharpness[first + j], load(v, first + j, axes)
+            u = dot(gap, gap) * s
+            k, k1, k2, _ = kernel(kind, u)
+            vj_bar, k_bar = k * dq_bar, dot(dq_bar, vj)
+            if symmetric:
+                vi_bar += k * load(dx_bar, j, axes)
+                k_bar += dot(load(dx_bar, j, axes), load(v, first + i, axes))
+            u_bar, gap_bar = k1 * k_bar, zero(axes)
+            if moving:
+                pi, dp_bar, slope = load(x, N + i, axes), load(dx_bar, N + i, axes), 2.0 * s * k1
+                power, along = dot(pi, vj), dot(dp_bar, gap)
+                vj_bar -= slope * along * pi
+                p_bar -= slope * along * vj
+                u_bar -= 2.0 * s * k2 * power * along
+                gap_bar -= slope * power * dp_bar
+                stretch -= slope * power * along
+            gap_bar += (2.0 * s * u_bar) * gap
+            stretch += u * u_bar
+            q_bar += gap_bar
+            add(v_bar, first + j, vj_bar, axes)
+            if riding:
+                store(x_bar, host, load(x_bar, host, axes) - gap_bar)
+        add(x_bar, i, q_bar, axes)
+        if symmetric:
+            add(v_bar, first + i, vi_bar, axes)
+        if moving:
+            add(x_bar, N + i, p_bar, axes)
+    return -2.0 * stretch
 
 
 @subroutine
 def _increment_adjoint(
-    axes: Any, terms: Any, centres: Any, sharpness: Any, N: int, moving: bool, dt: float,
+    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, N: int, moving: bool, dt: float,
     x: Any, v: Any, dx_bar: Any, x_bar: Any, v_bar: Any, log_scale_bar: Any,
 ) -> None:  # fmt: skip
     """Add the gradients of `dx_bar . dx` to x_bar, v_bar and log_scale_bar."""
@@ -161,41 +176,38 @@ def _increment_adjoint(
         store(v, i, load(x, N + i, axes) * dt)
         store(v_bar, i, zero(axes))
     for t in range(len(terms)):
-        kind, first, riding = terms[t, KERNEL], terms[t, FIRST], terms[t, RIDING] != 0
-        for i in range(N):
-            qi, dq_bar = load(x, i, axes), load(dx_bar, i, axes)
-            q_bar, p_bar, stretch = zero(axes), zero(axes), zero(ONE)
-            for j in partners(terms, t, i, terms[t, COUNT]):
-                gap = qi - (load(x, j, axes) if riding else spread(centres, first + j, axes))
-                s, vj = sharpness[first + j], load(v, first + j, axes)
-                u = dot(gap, gap) * s
-                k, k1, k2, _ = kernel(kind, u)
-                vj_bar, u_bar = k * dq_bar, k1 * dot(dq_bar, vj)
-                gap_bar = zero(axes)
-                if moving:
-                    pi, dp_bar, slope = load(x, N + i, axes), load(dx_bar, N + i, axes), 2.0 * s * k1
-                    power, along = dot(pi, vj), dot(dp_bar, gap)
-                    vj_bar -= slope * along * pi
-                    p_bar -= slope * along * vj
-                    u_bar -= 2.0 * s * k2 * power * along
-                    gap_bar -= slope * power * dp_bar
-                    stretch -= slope * power * along
-                gap_bar += 2.0 * s * u_bar * gap
-                stretch += u * u_bar
-                q_bar += gap_bar
-                _add(v_bar, first + j, vj_bar, axes)
-                if riding:
-                    store(x_bar, j, load(x_bar, j, axes) - gap_bar)
-            _add(x_bar, i, q_bar, axes)
-            _add(log_scale_bar, t, -2.0 * stretch, ONE)
-            if moving:
-                _add(x_bar, N + i, p_bar, axes)
+        kind, riding = terms[t, KERNEL], terms[t, RIDING] != 0
+        rest = (terms[t, FIRST], terms[t, COUNT], centres, hosts, sharpness, N, x, v, dx_bar, x_bar, v_bar)
+        yes, no, gaussian = np.bool_(True), np.bool_(False), np.intp(GAUSSIAN)
+        if terms[t, POINTWISE]:
+            for i in range(N):
+                add(v_bar, terms[t, FIRST] + i, kernel(kind, 0.0)[0] * load(dx_bar, i, axes), axes)
+        elif kind != GAUSSIAN or moving or not riding:
+            add(log_scale_bar, t, _pull(axes, kind, moving, no, riding, *rest), ONE)
+        elif terms[t, SYMMETRIC]:
+            add(log_scale_bar, t, _pull(axes, gaussian, no, yes, yes, *rest), ONE)
+        else:
+            add(log_scale_bar, t, _pull(axes, gaussian, no, no, yes, *rest), ONE)
     for i in range(N if moving else 0):
-        _add(x_bar, N + i, load(v_bar, i, axes) * dt, axes)
+        add(x_bar, N + i, load(v_bar, i, axes) * dt, axes)
+
+
+@inline
+def noise_vectors_adjoint(axes: Any, terms: Any, loadings: Any, v_bar: Any, dW: Any, loadings_bar: Any) -> None:
+    """Add to loadings_bar, and then put dW_bar in the place of dW."""
+    for t in range(len(terms)):
+        for j in range(terms[t, COUNT]):
+            vj_bar = load(v_bar, terms[t, FIRST] + j, axes)
+            for r in range(terms[t, RANK]):
+                column = (terms[t, FIRST] + j) * len(axes) + r
+                row = terms[t, FIRST_NOISE] + j * terms[t, RANK] + r
+                if len(loadings_bar):
+                    add(loadings_bar, column, vj_bar * load(dW, row, ONE), axes)
+                store(dW, row, dot(vj_bar, spread(loadings, column, axes)))
 
 
 def retreat(
-    axes: Any, terms: Any, centres: Any, sharpness: Any, loadings: Any, N: int,
+    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
     states: Any, noise: Any, dt: float, states_bar: Any, noise_bar: Any, loadings_bar: Any, log_scale_bar: Any,
 ) -> None:  # fmt: skip
     """Pull states_bar back through one Heun step from `states`, in place, and fill noise_bar.
@@ -204,37 +216,30 @@ def retreat(
     """
     groups, D, paths = states.shape
     m, moving = noise.shape[1], D > N * len(axes)
-    x, guess, x_bar, guess_bar, dx_bar = _scratch(D), _scratch(D), _scratch(D), _scratch(D), _scratch(D)
-    dW, v, v_bar = _scratch(m), _scratch(centres.size), _scratch(centres.size)
-    system = (axes, terms, centres, sharpness, N, moving, dt)
+    x, guess, x_bar, guess_bar, dx_bar = scratch(D), scratch(D), scratch(D), scratch(D), scratch(D)
+    dW, v, v_bar = scratch(m), scratch(centres.size), scratch(centres.size)
+    system = (axes, terms, centres, hosts, sharpness, N, moving, dt)
     for group in range(groups):
         for block in range(paths // WIDTH):
-            _gather(states, group, block, D, x)
-            _gather(states_bar, group, block, D, x_bar)
-            _gather(noise, group, block, m, dW)
-            _noise_vectors(axes, terms, loadings, dW, v)
+            gather(states, group, block, D, x)
+            gather(states_bar, group, block, D, x_bar)
+            gather(noise, group, block, m, dW)
+            noise_vectors(axes, terms, loadings, dW, v)
             _increment(*system, x, v, guess)
             for row in range(centres.size):
                 store(v_bar, row, zero(ONE))
             for row in range(D):
-                _add(guess, row, load(x, row, ONE), ONE)
+                add(guess, row, load(x, row, ONE), ONE)
                 store(dx_bar, row, 0.5 * load(x_bar, row, ONE))
                 store(guess_bar, row, zero(ONE))
             _increment_adjoint(*system, guess, v, dx_bar, guess_bar, v_bar, log_scale_bar)
             for row in range(D):
-                _add(dx_bar, row, load(guess_bar, row, ONE), ONE)
-                _add(x_bar, row, load(guess_bar, row, ONE), ONE)
+                add(dx_bar, row, load(guess_bar, row, ONE), ONE)
+                add(x_bar, row, load(guess_bar, row, ONE), ONE)
             _increment_adjoint(*system, x, v, dx_bar, x_bar, v_bar, log_scale_bar)
-            for t in range(len(terms)):
-                for j in range(terms[t, COUNT]):
-                    vj_bar = load(v_bar, terms[t, FIRST] + j, axes)
-                    for r in range(terms[t, RANK]):
-                        column = (terms[t, FIRST] + j) * len(axes) + r
-                        row = terms[t, FIRST_NOISE] + j * terms[t, RANK] + r
-                        _add(loadings_bar, column, vj_bar * load(dW, row, ONE), axes)
-                        store(dW, row, dot(vj_bar, spread(loadings, column, axes)))
-            _scatter(states_bar, group, block, D, x_bar)
-            _scatter(noise_bar, group, block, m, dW)
+            noise_vectors_adjoint(axes, terms, loadings, v_bar, dW, loadings_bar)
+            scatter(states_bar, group, block, D, x_bar)
+            scatter(noise_bar, group, block, m, dW)
 
 
 def brownian(axes: Any, rng: Any, dt: Any, noise: Any) -> None:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .build import inline, subroutine
-from .heun import COUNT, FIRST, FIRST_NOISE, KERNEL, RANK, RIDING, partners
+from .heun import COUNT, FIRST, FIRST_NOISE, KERNEL, POINTWISE, RANK, RIDING
 from .kernels import kernel
 
 
@@ -28,6 +28,12 @@ class _Pair(NamedTuple):
     ea: float  # e alpha / 2
     plus: float  # (alpha^2 + e beta) / 2
     minus: float  # (alpha^2 - e beta) / 2
+
+
+@inline
+def _partners(terms: Any, t: int, own: int, count: int) -> Any:
+    """The fields of term t that act on landmark `own`, or the landmarks on which field `own` acts."""
+    return range(own, own + 1) if terms[t, POINTWISE] else range(0, count)
 
 
 @inline
@@ -130,7 +136,7 @@ def _hamiltonian(
 
 @subroutine
 def _linearise(
-    axes: Any, terms: Any, centres: Any, sharpness: Any, loadings: Any, N: int,
+    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
     state: Any, dW: Any, dt: float, drift: Any, A: Any, S: Any, work: Any,
 ) -> None:  # fmt: skip
     """Fill drift `(2, D)` with b and c, S `(D, m)`, and A `(D, D)`, the Jacobian of (b + c) dt + S dW.
@@ -147,12 +153,12 @@ def _linearise(
     for t in range(len(terms)):
         kind, rank, riding = terms[t, KERNEL], terms[t, RANK], terms[t, RIDING] != 0
         for j in range(terms[t, COUNT]):
-            field, noise, qj, pj = terms[t, FIRST] + j, terms[t, FIRST_NOISE] + j * rank, j * d, n + j * d
-            s = sharpness[field]
+            field, noise = terms[t, FIRST] + j, terms[t, FIRST_NOISE] + j * rank
+            s, qj, pj = sharpness[field], hosts[field] * d, n + j * d
             _field_vector(axes, loadings, field, rank, dW, noise, v, M)
             for a in range(0 if rank else d):
                 v[a] = state[pj + a] * dt
-            for i in partners(terms, t, j, N):
+            for i in _partners(terms, t, j, N):
                 qi, pi, u = i * d, n + i * d, 0.0
                 for a in range(d):
                     x[a] = state[qi + a] - (state[qj + a] if riding else centres[field, a])
@@ -168,24 +174,24 @@ def _linearise(
 
 
 def linearise(
-    axes: Any, terms: Any, centres: Any, sharpness: Any, loadings: Any, N: int,
+    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
     states: Any, noise: Any, dt: Any, drift: Any, A: Any, S: Any,
 ) -> None:  # fmt: skip
     """`_linearise` along the first axis of the last six arguments."""
-    system, work = (axes, terms, centres, sharpness, loadings, N), np.zeros((4 + len(axes), len(axes)))
+    system, work = (axes, terms, centres, hosts, sharpness, loadings, N), np.zeros((4 + len(axes), len(axes)))
     for i in range(len(states)):
         _linearise(*system, states[i], noise[i], dt[i], drift[i], A[i], S[i], work)
 
 
 def evolve_moments(
-    axes: Any, terms: Any, centres: Any, sharpness: Any, loadings: Any, N: int,
+    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
     m: int, steps: int, dt: float, moments: Any,
 ) -> None:  # fmt: skip
     """Classical Runge-Kutta, in place, for mean' = b + c and C' = A C + C A^T + S S^T.
 
     moments is `(systems, D + 1, D)`: the covariance C, with the mean as a last row.
     """
-    system, work = (axes, terms, centres, sharpness, loadings, N), np.zeros((4 + len(axes), len(axes)))
+    system, work = (axes, terms, centres, hosts, sharpness, loadings, N), np.zeros((4 + len(axes), len(axes)))
     D = moments.shape[2]
     drift, A, S, dW = np.zeros((2, D)), np.zeros((D, D)), np.zeros((D, m)), np.zeros(m)
     start, stage, AC, SS = np.zeros((D + 1, D)), np.zeros((D + 1, D)), np.zeros((D, D)), np.zeros((D, D))
@@ -207,7 +213,7 @@ def evolve_moments(
 
 
 def noise_matrix_adjoint(
-    axes: Any, terms: Any, centres: Any, sharpness: Any, loadings: Any, N: int,
+    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
     states: Any, S_bar: Any, loadings_bar: Any, log_scale_bar: Any,
 ) -> None:  # fmt: skip
     """Add the gradients of the sum of `S_bar * S(state)` to loadings_bar `(fields, d, d)` and log_scale_bar."""
@@ -217,10 +223,10 @@ def noise_matrix_adjoint(
         for t in range(len(terms)):
             kind, rank, riding, stretch = terms[t, KERNEL], terms[t, RANK], terms[t, RIDING] != 0, 0.0
             for qi in range(0, n if rank else 0, d):
-                for j in partners(terms, t, qi // d, terms[t, COUNT]):
+                for j in _partners(terms, t, qi // d, terms[t, COUNT]):
                     field, noise, u = terms[t, FIRST] + j, terms[t, FIRST_NOISE] + j * rank, 0.0
                     for a in range(d):
-                        x[a] = states[g, qi + a] - (states[g, j * d + a] if riding else centres[field, a])
+                        x[a] = states[g, qi + a] - (states[g, hosts[field] * d + a] if riding else centres[field, a])
                         u += sharpness[field] * x[a] * x[a]
                     k, k1, k2, _ = kernel(kind, u)
                     for r in range(rank):

@@ -3,30 +3,49 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import gammaincinv, ndtr
 
 from ...core.integrator import Integrator, padded
 from ...core.model import Array
 from ...core.parallel import chunks
+from ..linear.frozen import is_lean
 
-_CHUNK_NUMBERS = 2**19  # In one of a chunk's larger arrays.
-
-
-def batch_size(integrator: Integrator, steps: int, bridges: int) -> int:
-    """How many of a shape's bridges to draw at a time."""
-    largest = 4 * _CHUNK_NUMBERS // (steps * max(integrator.D, integrator.m))
-    return padded(int(np.clip(largest, 1, min(bridges, 1024))))
+# In a chunk's larger arrays. With fewer, threads spend their time in handing the interpreter to each other.
+_CHUNK_NUMBERS = 2**20
+_FEWEST_CHUNKS = 6
+_FAR = 8  # Standard deviations: beyond them, the normal distribution function rounds to 1.
 
 
-def shape_chunks(integrator: Integrator, y: Array, steps: int, bridges: int) -> list[tuple[range, Array]]:
-    """Shapes y `(shapes, n)` with their indices, in groups small enough to stay in cache."""
-    numbers = steps * max(integrator.D, integrator.m) * (integrator.D + bridges)
-    size = int(np.clip(_CHUNK_NUMBERS // numbers, 1, 64))
-    return [(part, y[part.start : part.stop]) for part in chunks(len(y), size)]
+def batches(integrator: Integrator, steps: int, shapes: list[int], bridges: int) -> list[tuple[list[int], int]]:
+    """Which of the shapes to draw together, and how many bridges to each, until all have had so many."""
+    lanes = padded(_CHUNK_NUMBERS // (steps * max(integrator.D, integrator.m)) or 1)
+    groups = chunks(len(shapes), max(lanes // padded(bridges), 1))
+    return [(shapes[x.start : x.stop], len(part)) for x in groups for part in chunks(bridges, min(lanes, 1024))]
 
 
-def innovations(
-    rngs: Sequence[np.random.Generator], integrator: Integrator, dt: Array, bridges: int
-) -> tuple[Array, Array]:
-    """Increments Z `(K, shapes, m, bridges)` and standard errors `(shapes, n, bridges)`, a stream to a shape."""
-    Z = np.concatenate([integrator.increments(rng, dt, 1, bridges) for rng in rngs], axis=1)
-    return Z, np.stack([rng.standard_normal((integrator.n, bridges)) for rng in rngs])
+def chunk_size(integrator: Integrator, shapes: int, steps: int, bridges: int, own: bool) -> int:
+    """How many of the shapes to work on together, with or without a linearisation of their `own` for each step."""
+    n, rows = integrator.n, max(integrator.D, integrator.m)
+    numbers = steps * (rows * bridges + (rows * integrator.D // 2 if own else n * n // steps))
+    most = 1 if is_lean(integrator.model, integrator.moving) else min(-(-shapes // _FEWEST_CHUNKS), 128)
+    return int(np.clip(_CHUNK_NUMBERS // numbers, 1, most))
+
+
+def innovations(rngs: Sequence[np.random.Generator], integrator: Integrator, steps: int, bridges: int) -> Array:
+    """Standard normal `(shapes, rows, bridges)`, a stream to a shape: each step's noise, the error, and the factor."""
+    result = np.empty((len(rngs), steps * integrator.m + integrator.n + 1, bridges))
+    for rng, part in zip(rngs, result, strict=True):
+        integrator.draw(rng, part)
+    return result
+
+
+def unpacked(innovations: Array, integrator: Integrator, dt: Array, factor: Array) -> tuple[list[Array], Array]:
+    """The increments Z and the error e, both with the factor on their variance."""
+    m, root = integrator.m, np.sqrt(factor[:, None]) if np.isfinite(integrator.model.tails) else 1.0
+    Z = [innovations[:, k * m : (k + 1) * m] * (root * np.sqrt(step)) for k, step in enumerate(dt)]
+    return Z, innovations[:, len(dt) * m : -1] * root
+
+
+def chi_square(degrees: Array | float, normal: Array) -> Array:
+    """The variates that have the same ranks as the `normal` ones."""
+    return 2 * gammaincinv(degrees / 2, ndtr(np.clip(normal, -_FAR, _FAR)))

@@ -9,19 +9,19 @@ Dividing by e frees the gain of units. With heavy tails, a bridge draws its fact
 Arrays are (shape, row, bridge).
 """
 
-from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...core.compiled.lanes import WIDTH
 from ...core.integrator import Integrator
-from ...core.model import Array
-from ...core.simulation import draw_factors
+from ...core.model import Array, Rows
 from ..linalg import diagonal, require_full_rank
 from ..linear.density import Distances
 from ..linear.linearised import Linearised
 from ..sight import Sight
+from .batches import chi_square, unpacked
 
 _PREDICTION_STEPS = 8  # phi only steers, so its error costs efficiency and not correctness.
 _LARGEST_SHIFT = 5  # In standard deviations of the noise that is still to come, in every coordinate.
@@ -50,6 +50,11 @@ class GradientFlowGuide:
         # A step that closed more than the whole gap would overshoot.
         self.strength = 1 / np.maximum((e * self.remaining + self.sd**2) / gain, e * dt)
 
+    def take(self, shapes: Rows) -> "GradientFlowGuide":
+        part = copy(self)
+        part.y, part.sight = self.y[shapes], Sight(self.sight.present[shapes], self.sight.hidden_pose[shapes])
+        return part
+
     def steer(self, k: int, x: Array) -> tuple[Array, Array]:
         """The predicted endpoint phi and the shift u, at step k."""
         integrator, phi = self.integrator, x
@@ -66,12 +71,10 @@ class GradientFlowGuide:
         u, most = -self.strength[k] * force, _LARGEST_SHIFT * np.sqrt(integrator.n / self.remaining[k])
         return phi, u * (most / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), most))
 
-    def factors(self, rngs: Sequence[np.random.Generator], bridges: int) -> Array:
-        return np.array([draw_factors(rng, self.integrator.model.tails, bridges) for rng in rngs])
-
-    def sweep(self, Z: Array, error: Array, factor: Array) -> Sweep:
-        """Bridges from increments Z `(K, shapes, m, bridges)`. `error` is not used."""
-        x, Z = [self.integrator.initial(*factor.shape)], np.sqrt(factor[:, None]) * Z
+    def sweep(self, innovations: Array) -> Sweep:
+        tails, normal = self.integrator.model.tails, innovations[:, -1]
+        factor = tails / chi_square(tails, normal) if np.isfinite(tails) else np.ones(normal.shape)
+        x, (Z, _) = [self.integrator.initial(*factor.shape)], unpacked(innovations, self.integrator, self.dt, factor)
         log_weight = np.zeros(factor.shape)
         for k, dt in enumerate(self.dt):
             phi, u = self.steer(k, x[k])
@@ -91,10 +94,10 @@ class GradientFlowGuide:
         sight = Sight(self.sight.present[:, None], self.sight.hidden_pose[:, None])
         S = sight.project(self.integrator.linearise(x.mT)[2][..., : self.integrator.n, :])
         H = S @ S.mT * self.dt[-1]
-        largest = diagonal(H).max()
         # The jitter gives a bridge that has strayed from the fields a tiny weight, rather than an error.
-        diagonal(H)[:] += 1e-14 * largest * sight.present
-        added = sight.fill(H, largest)
+        unseen, largest = np.eye(self.integrator.n) - sight.projector(), diagonal(H).max()
+        H += largest * (unseen + 1e-14 * np.eye(self.integrator.n))
+        added = (self.integrator.n - sight.dimensions) * np.log(largest)
         gap = self.sight.project(phi - self.y).mT
         squared = np.vecdot(gap, np.linalg.solve(H, gap[..., None])[..., 0])
         return Distances(squared, np.linalg.slogdet(H)[1] - added, sight.dimensions)

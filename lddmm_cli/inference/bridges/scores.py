@@ -6,17 +6,25 @@ from functools import partial
 
 import numpy as np
 
+from ...core.compiled.lanes import WIDTH
 from ...core.integrator import Integrator, padded
-from ...core.model import Array, Model
+from ...core.model import Array, Model, Rows
 from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream
-from ..linear.linearised import Linearised
-from .batches import batch_size, innovations, shape_chunks
+from .batches import batches, chunk_size, innovations
 from .filtered import FilteredGuide
 from .gradient_flow import GradientFlowGuide
 from .grid import bridge_steps
+from .ladder import Ladder, Rung, scatter
 from .tally import Scores, Tally
+from .tempering import FIRST_STRIDE, Chains
 
 SCHEMES = ("filtered", "gradient-flow")
+
+# The scatter of the log weights beyond which the next rung gives a smaller error for the same work.
+_LIMITS = {Rung.SHARED: 0.5, Rung.FROZEN: 1.4, Rung.OWN: 2.0, Rung.IMPROVED: 3.0}
+_STAGES = 32  # Of tempering. Such a bridge counts as this many against `max_bridges`.
+
+Guide = FilteredGuide | GradientFlowGuide
 
 
 @dataclass(frozen=True)
@@ -35,10 +43,9 @@ def score_chunks(
 ) -> Iterator[Scores]:
     """`score`, a few shapes at a time."""
     integrator, dt = Integrator(model), bridge_steps(model.time, options.steps)
-    batch = batch_size(integrator, options.steps, options.bridges)
-    work = partial(_score_chunk, integrator, Linearised.of(integrator, dt), dt, options, batch, seed)
-    parts = shape_chunks(integrator, shapes.reshape(len(shapes), -1), options.steps, batch)
-    return pool.map(work, parts, "bridging")
+    y, size = shapes.reshape(len(shapes), -1), chunk_size(integrator, len(shapes), options.steps, WIDTH, True)
+    parts = [(rows, y[rows]) for rows in chunks(len(y), size)]
+    return pool.map(partial(_score_chunk, Ladder(integrator, dt), options, seed), parts, "bridging")
 
 
 def score(
@@ -48,45 +55,82 @@ def score(
     return Scores.join(score_chunks(model, shapes, options or BridgeOptions(), seed, pool))
 
 
-def _score_chunk(
-    integrator: Integrator,
-    prior: Linearised,
-    dt: Array,
-    options: BridgeOptions,
-    batch: int,
-    seed: int,
-    chunk: tuple[range, Array],
-) -> Scores:
-    indices, y = chunk
-    tallies = [
-        Tally(integrator, shape, dt, options.paths, stream(seed, Purpose.BRIDGE, index, 1))
-        for index, shape in zip(indices, y, strict=True)
-    ]
-    rngs = [stream(seed, Purpose.BRIDGE, index, 0) for index in indices]
+def _score_chunk(ladder: Ladder, options: BridgeOptions, seed: int, chunk: tuple[range, Array]) -> Scores:
+    bridging = _Bridging(ladder, options, seed, *chunk)
+    if options.scheme == "filtered":
+        bridging.climb()
+    else:
+        bridging.follow_the_gradient()
+    return Scores.join(scores for _, scores in sorted(bridging.found.items()))
 
-    def guide_to(rows: list[int]) -> FilteredGuide | GradientFlowGuide:
-        if options.scheme == "filtered":
-            return FilteredGuide.aimed(integrator, prior, y[rows], dt)
-        return GradientFlowGuide(integrator, prior, y[rows], dt, options.gain)
 
-    rows, done, goal = list(range(len(y))), 0, options.bridges
-    first = guide = guide_to(rows)
-    while True:
-        for part in chunks(goal - done, batch):
-            streams, count = [rngs[row] for row in rows], padded(len(part))
-            sweep = guide.sweep(*innovations(streams, integrator, dt, count), guide.factors(streams, count))
-            for place, row in enumerate(rows):
-                real = place, slice(len(part))
-                tallies[row].add([x[place] for x in sweep.x], sweep.log_weight[real], sweep.factor[real])
-        done, goal = goal, min(2 * goal, options.max_bridges)
-        short = [row for row in rows if tallies[row].ess < options.min_ess]
-        if goal <= done or not short:
-            break
-        if short != rows:
-            rows, guide = short, guide_to(short)
+class _Bridging:
+    """The work on a few shapes y `(shapes, n)`."""
 
-    guidance = np.empty((2, len(y), 0, integrator.n))
-    if isinstance(first, GradientFlowGuide) and options.paths:
-        guidance = np.array(first.describe(np.array([tally.paths[0] for tally in tallies])))
-    pinned = options.scheme == "filtered" and not integrator.model.observation_sd
-    return Scores.join(tally.scores(guidance[:, row], pinned) for row, tally in enumerate(tallies))
+    def __init__(self, ladder: Ladder, options: BridgeOptions, seed: int, indices: range, y: Array) -> None:
+        self.ladder, self.integrator, self.options, self.y = ladder, ladder.integrator, options, y
+        self.rngs = [stream(seed, Purpose.BRIDGE, index, 0) for index in indices]
+        self.found: dict[int, Scores] = {}
+
+    def _innovations(self, rows: list[int], count: int) -> Array:
+        return innovations([self.rngs[row] for row in rows], self.integrator, self.options.steps, count)
+
+    def follow_the_gradient(self) -> None:
+        guide = GradientFlowGuide(self.integrator, self.ladder.prior, self.y, self.ladder.dt, self.options.gain)
+        tallies = self._tally(guide, dict(enumerate(range(len(self.y))))).values()
+        guidance = np.empty((2, len(self.y), 0, self.integrator.n))
+        if self.options.paths:
+            guidance = np.array(guide.describe(np.array([tally.paths[0] for tally in tallies])))
+        self.found = {row: tally.scores(-1, guidance[:, row], False) for row, tally in enumerate(tallies)}
+
+    def climb(self) -> None:
+        """Give each shape the first rung on which trial bridges are even enough. Those are not counted."""
+        rungs, may_temper = self.ladder.lowest(self.y), self.options.min_ess > 0
+        pinned, guidance = not self.integrator.model.observation_sd, np.empty((2, 0, self.integrator.n))
+        for rung in self.ladder.rungs:
+            if not (rows := np.flatnonzero(rungs == rung).tolist()):
+                continue
+            guide, above = self.ladder.guide(rung, self.y[rows]), self.ladder.above(rung)
+            if above < Rung.TEMPERED or (rung < above and may_temper):
+                with np.errstate(all="ignore"):
+                    found = scatter(guide.sweep(self._innovations(rows, WIDTH)).log_weight)
+                rungs[rows] = np.where(found < self.ladder.limit(rung, _LIMITS), rung, above)
+            staying = {place: row for place, row in enumerate(rows) if rungs[row] == rung}
+            for row, tally in self._tally(guide, staying, rung == Rung.TEMPERED).items():
+                self.found[row] = tally.scores(rung, guidance, pinned)
+                if self.found[row].collapsed[0] and may_temper:
+                    rungs[row] = above
+
+    def _tally(self, guide: Guide, rows: dict[int, int], tempered: bool = False) -> dict[int, Tally]:
+        """For the `rows` at some places in the guide. Bridges are doubled while the effective sample is small."""
+        options, dt = self.options, self.ladder.dt
+        tallies = {
+            x: Tally(self.integrator, self.y[x], dt, options.paths, *self.rngs[x].spawn(1)) for x in rows.values()
+        }
+        done, goal, most = 0, options.bridges, options.max_bridges
+        if tempered:
+            goal, most = padded(2 * goal // _STAGES or 1), most // _STAGES // WIDTH * WIDTH
+        while rows and goal > done:
+            for places, count in batches(self.integrator, len(dt), list(rows), goal - done):
+                chosen = [rows[place] for place in places]
+                x, log_weight, factor = self._draw(guide.take(_view(places)), chosen, padded(count), tempered)
+                for place, row in enumerate(chosen):
+                    tallies[row].add([state[place] for state in x], log_weight[place, :count], factor[place, :count])
+            done, goal = goal, min(2 * goal, most)
+            rows = {place: row for place, row in rows.items() if tallies[row].ess < options.min_ess}
+        return tallies
+
+    def _draw(self, guide: Guide, rows: list[int], count: int, tempered: bool) -> tuple[list[Array], Array, Array]:
+        """The states, log weights and factors of so many bridges to each shape."""
+        z, log_weight = self._innovations(rows, count), None
+        if tempered:
+            assert isinstance(guide, FilteredGuide)
+            chains = Chains(guide, z, [self.rngs[row] for row in rows], np.full(len(rows), FIRST_STRIDE))
+            log_weight, z = chains.temper(_STAGES), chains.z
+        sweep = guide.sweep(z)
+        return sweep.x, sweep.log_weight if log_weight is None else log_weight, sweep.factor
+
+
+def _view(places: list[int]) -> Rows:
+    """A slice, if they are in a row, spares a copy of each guide."""
+    return slice(places[0], places[-1] + 1) if places[-1] - places[0] < len(places) else places

@@ -22,6 +22,7 @@ class Scores:
     log_likelihood_se: Array
     ess: Array
     bridges: np.ndarray
+    rung: np.ndarray  # A `Rung`; or -1, for gradient-flow
     miss: Array  # The mean distance at which a bridge ends from an observed landmark.
     conditional_mean: Array  # (n, N, d): the landmark if observed, else its mean given those that are
     conditional_covariance: Array  # (n, N, d, d): zero if observed
@@ -94,7 +95,7 @@ class Tally:
             if keys.max() > self.keys[slot]:
                 self.keys[slot], self.paths[slot] = keys.max(), [state[:, keys.argmax()] for state in x]
 
-    def scores(self, guidance: Array, pinned: bool) -> Scores:
+    def scores(self, rung: int, guidance: Array, pinned: bool) -> Scores:
         N, d = self.y.shape
         mean = self.first / self.weight * self.missing[:, None]
         covariance = self.second / self.weight - mean[:, :, None] * mean[:, None, :]
@@ -107,6 +108,7 @@ class Tally:
             np.sqrt(max(self.count / self.ess - 1, 0) / (self.count - 1)),
             self.ess,
             self.count,
+            rung,
             self.miss / self.count,
             self.origin + mean,
             covariance * self.missing[:, None, None],

@@ -1,19 +1,19 @@
 """The E-step: weigh bridges to every shape, and sum the gradients of their log weights."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
-from ...core.integrator import Gradient, Integrator, padded
 from ...core.model import Array
-from ...core.parallel import Pool, Purpose, stream
+from ...core.parallel import Pool, Purpose, chunks, stream
 from ...errors import ComputationError
-from ..bridges.batches import innovations, shape_chunks
-from ..bridges.filtered import FilteredGuide
-from ..linear.linearised import Linearised
+from ..bridges.batches import chunk_size
+from ..bridges.ladder import Ladder, Rung
 from ..parameters.vector import Parameters
+from .sampling import Draw, Effort, Trail, draw
 
 
 @dataclass(frozen=True)
@@ -23,36 +23,40 @@ class Expectation:
     log_likelihood: float  # The mean over the shapes
     log_likelihood_se: float
     ess: float  # The median
+    trails: tuple[Trail, ...]  # For the next iteration
 
 
 def e_step(
-    parameters: Parameters, theta: Array, y: Array, dt: Array, bridges: int, key: tuple[int, int], pool: Pool
-) -> Expectation:
-    """On shapes y `(shapes, n)`. `key` is the seed and the iteration."""
-    integrator, bridges = parameters.integrator(theta), padded(bridges)
-    work = partial(_e_chunk, integrator, Linearised.of(integrator, dt), dt, bridges, key)
-    results = pool.map(work, shape_chunks(integrator, y, len(dt), bridges))
-    gradients, weights = zip(*((parameters.gradient(theta, x), weight) for x, weight in results), strict=True)
-    gradient, log_weight = np.sum(gradients, axis=0), np.concatenate(weights)
+    parameters: Parameters, theta: Array, y: Array, dt: Array, effort: Effort, trails: Sequence[Trail],
+    key: tuple[int, int], pool: Pool,
+) -> Expectation:  # fmt: skip
+    """On shapes y `(shapes, n)`, each of which goes on from its trail. `key` is the seed and the iteration."""
+    ladder, parts = Ladder(parameters.integrator(theta), dt), []
+    kinds = [(trail.rung, trail.rung == Rung.TEMPERED and not trail.visits) for trail in trails]
+    for rung, new in sorted(set(kinds), reverse=True):  # The costliest first, so that no core waits at the end.
+        members = np.flatnonzero([kind == (rung, new) for kind in kinds])
+        size = chunk_size(ladder.integrator, len(y), len(dt), effort.bridges, ladder.has_path(rung))
+        parts += [members[part] for part in chunks(len(members), size)]
+    tasks = [(rows, y[rows], [trails[row] for row in rows]) for rows in parts]
+    draws = list(pool.map(partial(_e_chunk, ladder, effort, key), tasks))
+
+    gradients = np.array([parameters.gradient(theta, x.gradient) for x in draws])
+    gradient, log_weight = gradients.sum(0), np.concatenate([x.fresh for x in draws])
     if not (np.isfinite(gradient).all() and np.isfinite(log_weight).all()):
         raise ComputationError("the E-step overflowed. Raise fit_em.steps or model.observation_sd")
-    ess = 1 / np.sum(softmax(log_weight, axis=1) ** 2, axis=1)
+    count, total = log_weight.shape[1], logsumexp(log_weight, axis=1)
+    variance = np.maximum(count * np.exp(logsumexp(2 * log_weight, axis=1) - 2 * total) - 1, 0) / (count - 1)
+    later = [trail for x in draws for trail in x.trails]
     return Expectation(
         gradient,
-        np.array(gradients) - np.outer([len(x) / len(y) for x in weights], gradient),
-        logsumexp(log_weight, axis=1).mean() - np.log(bridges),
-        np.sqrt(np.sum(np.maximum(bridges / ess - 1, 0)) / (bridges - 1)) / len(y),
-        float(np.median(ess)),
+        gradients - np.outer([len(rows) / len(y) for rows in parts], gradient),
+        total.mean() - np.log(count),
+        np.sqrt(variance.sum()) / len(y),
+        float(np.median(np.concatenate([x.ess for x in draws]))),
+        tuple(later[place] for place in np.argsort(np.concatenate(parts))),
     )
 
 
-def _e_chunk(
-    integrator: Integrator, prior: Linearised, dt: Array, bridges: int, key: tuple[int, int], chunk: tuple[range, Array]
-) -> tuple[Gradient, Array]:
-    (seed, iteration), (indices, y) = key, chunk
-    rngs = [stream(seed, Purpose.EM, iteration, index) for index in indices]
-    guide = FilteredGuide.aimed(integrator, prior, y, dt)
-    # Mirrored pairs of innovations cancel the odd part of the gradient's noise.
-    Z, error = (np.concatenate([half, -half], -1) for half in innovations(rngs, integrator, dt, bridges // 2))
-    sweep = guide.sweep(Z, error, guide.factors(rngs, bridges))
-    return guide.gradient(sweep, softmax(sweep.log_weight, axis=1)), sweep.log_weight
+def _e_chunk(ladder: Ladder, effort: Effort, key: tuple[int, int], task: tuple[np.ndarray, Array, list[Trail]]) -> Draw:
+    (seed, iteration), (rows, y, trails) = key, task
+    return draw(ladder, y, trails, effort, [stream(seed, Purpose.EM, iteration, int(row)) for row in rows])

@@ -5,14 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.model import Array
-from ..linear.sensitivity import Sensitivity
+from ..linear.sensitivity import Sensitivity, sensitivity
 from ..parameters.vector import RIDGE, Parameters
+from ..structured import Structured
 from .e_step import Expectation
 from .state import EMState
 
 _REACH = 0.5  # The most that a noise parameter moves in one step: beyond it the curvature is stale.
 _OVERSHOT = 0.6  # The slope along the last step has reversed to this share of what it was.
 _BRAKE, _RELEASE = 0.5, 1.25  # Factors on the damping, after a step that overshot and one that did not.
+_MEMORY = 6  # Steps that correct the curvature
+_FLATTEST = 0.2  # A step that found less than this share of the curvature has measured only noise.
 _MOST_DIFFERENCED = 64  # Coordinates, up to which a cost of n^4 is bearable.
 
 
@@ -24,9 +27,11 @@ def m_step(parameters: Parameters, state: EMState, expectation: Expectation, sha
         overshot = gradient @ last < -_OVERSHOT * (state.gradient[-1] @ last)
         damping = _BRAKE * damping if overshot else min(_RELEASE * damping, 1.0)
     information = shapes * em_sensitivity(parameters, theta).information() + parameters.prior
-    step = damping * parameters.newton(theta, gradient, _stiffened(information, expectation.scatter), _REACH)
     gradients = np.vstack([state.gradient, gradient])
-    state = replace(state, damping=damping, theta=np.vstack([state.theta, theta + step]), gradient=gradients)
+    curvature = _corrected(_stiffened(information, expectation.scatter), state.theta, gradients)
+    step = damping * parameters.newton(theta, gradient, curvature, _REACH)
+    thetas = np.vstack([state.theta, theta + step])
+    state = replace(state, damping=damping, theta=thetas, gradient=gradients, trails=expectation.trails)
     row = [expectation.log_likelihood, expectation.log_likelihood_se, expectation.ess]
     return replace(state, history=np.vstack([state.history, [*row, *state.accuracy(parameters, information)]]))
 
@@ -34,17 +39,27 @@ def m_step(parameters: Parameters, state: EMState, expectation: Expectation, sha
 def em_sensitivity(parameters: Parameters, theta: Array) -> Sensitivity:
     """With momentum, where the path runs shapes the covariance, and so the covariance tells of the path."""
     integrator = parameters.integrator(theta)
-    return Sensitivity(parameters, theta, whole=integrator.moving and integrator.n <= _MOST_DIFFERENCED)
+    return sensitivity(parameters, theta, whole=integrator.moving and integrator.n <= _MOST_DIFFERENCED)
 
 
-def _stiffened(information: Array, scatter: Array) -> Array:
+def _stiffened(information: Structured, scatter: Array) -> Structured:
     """Raise the linearised information in directions where the shapes' gradients scatter beyond what it allows.
 
     There the model is far from linear or the data far from the model, and a plain Newton step would overshoot.
     """
     count, size = scatter.shape
-    root = np.linalg.cholesky(information + RIDGE * np.eye(size))
-    vectors, lengths, _ = np.linalg.svd(np.linalg.solve(root, scatter.T), full_matrices=False)
+    variances, vectors = np.linalg.eigh(scatter @ information.plus_diagonal(RIDGE).solve(scatter.T))
     chance = (1 + np.sqrt(size / count)) ** 2  # The Marchenko-Pastur edge: the most that sampling alone gives.
-    directions = root @ vectors
-    return information + (directions * np.maximum(lengths**2 / chance - 1, 0)) @ directions.T
+    beyond = variances > chance
+    return information.plus_outer(scatter.T @ vectors[:, beyond], np.diag(1 / chance - 1 / variances[beyond]))
+
+
+def _corrected(curvature: Structured, thetas: Array, gradients: Array) -> Structured:
+    """Made to agree with how the gradient changed over the last steps, by the update of BFGS."""
+    steps, falls = np.diff(thetas[-_MEMORY - 1 :], axis=0), -np.diff(gradients[-_MEMORY - 1 :], axis=0)
+    for step, fall in zip(steps, falls, strict=True):
+        expected = curvature @ step
+        if step @ fall > _FLATTEST * (step @ expected) > 0:
+            core = np.diag([1 / (step @ fall), -1 / (step @ expected)])
+            curvature = curvature.plus_outer(np.column_stack([fall, expected]), core)
+    return curvature

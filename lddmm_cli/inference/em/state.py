@@ -6,6 +6,8 @@ import numpy as np
 
 from ...core.model import Array
 from ..parameters.vector import RIDGE, Parameters
+from ..structured import Structured
+from .sampling import Trail
 
 COLUMNS = ("log_likelihood", "log_likelihood_se", "ess", "distance", "monte_carlo_error")
 _WINDOW = 3  # The fewest iterations to average.
@@ -24,6 +26,10 @@ class EMState:
     theta: Array  # (iterations + 1, P)
     gradient: Array  # (iterations, P)
     history: Array  # (iterations, COLUMNS)
+    trails: tuple[Trail, ...]
+    doublings: int = 0  # Of the E-step's effort
+    since: int = 0  # The first iteration at that effort
+    bias: float = np.nan  # As last audited
 
     @property
     def trace(self) -> dict[str, Array]:
@@ -31,16 +37,18 @@ class EMState:
 
     @property
     def window(self) -> int:
-        """How many of the last iterations are averaged. The first, at the linearised fit, never is."""
-        done = len(self.gradient)
+        """How many of the last iterations are averaged. The first at this effort never is."""
+        done = len(self.gradient) - self.since
         return max(min(done - 1, _WINDOW), done // 2, 1)
 
     @property
     def error(self) -> float:
         """The worse of the two measures of `accuracy`."""
-        return max(self.trace["distance"][-1], self.trace["monte_carlo_error"][-1]) if len(self.history) else np.inf
+        if len(self.history) == self.since:
+            return np.inf
+        return max(self.trace["distance"][-1], self.trace["monte_carlo_error"][-1])
 
-    def accuracy(self, parameters: Parameters, information: Array) -> tuple[float, float]:
+    def accuracy(self, parameters: Parameters, information: Structured) -> tuple[float, float]:
         """How far the recent iterates lie from the maximum, and the Monte Carlo error of their mean.
 
         Both are root mean squares over the parameters, in standard errors. Each iteration's Newton target is a
@@ -51,21 +59,21 @@ class EMState:
             return np.inf, np.inf
         gradients, thetas = self.gradient[-count:], self.theta[-count - 1 : -1]
         free = parameters.free(self.theta[-1], gradients.mean(0))
-        metric = (information + RIDGE * np.eye(parameters.size))[np.ix_(free, free)]
-        inverse = np.linalg.inv(metric)
-        targets = thetas[:, free] + gradients[:, free] @ inverse
+        metric = information.plus_diagonal(RIDGE).restricted(free)
+        inverse, thetas = metric.invert()[0], thetas * free
+        targets = thetas + (gradients * free) @ inverse
         scatter = targets - targets.mean(0)
-        gap = targets.mean(0) - thetas[:, free].mean(0)
+        gap = targets.mean(0) - thetas.mean(0)
         size = max(free.sum(), 1)
         noise = np.vdot(scatter @ metric, scatter) / (count - 1) / count / size
         # One parameter that is far off must not hide among hundreds.
-        worst = np.max(gap**2 / np.diag(inverse), initial=0) / _WORST**2
+        worst = np.max(gap**2 / inverse.diagonal(), initial=0) / _WORST**2
         return float(np.sqrt(max(gap @ metric @ gap / size, worst))), float(np.sqrt(noise))
 
-    def finished(self, tolerance: float, max_iterations: int) -> bool:
-        """Converged; out of iterations; or no longer climbing, and too noisy for those left to average it away."""
-        done, likelihood = len(self.history), self.trace["log_likelihood"]
-        if self.error <= tolerance or done >= max_iterations:
-            return True
-        level = done >= _PATIENCE and likelihood[-4:].mean() - likelihood[-8:-4].mean() < np.diff(likelihood[-8:]).std()
-        return bool(level and self.error * np.sqrt(done / max_iterations) > _HOPELESS * tolerance)
+    def hopeless(self, tolerance: float, max_iterations: int) -> bool:
+        """No longer climbing, and too noisy for the iterations that are left to average it away."""
+        likelihood = self.trace["log_likelihood"][self.since :]
+        if (done := len(likelihood)) < _PATIENCE:
+            return False
+        level = likelihood[-4:].mean() - likelihood[-8:-4].mean() < np.diff(likelihood[-8:]).std()
+        return bool(level and self.error * np.sqrt(done / (max_iterations - self.since)) > _HOPELESS * tolerance)

@@ -1,14 +1,17 @@
 """The folds' linear laws, and how the left-out shapes fare under them with some landmarks hidden."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri, stdtr
 
 from ...core.model import Array, Mask, Model
 from ..linalg import blocks, mahalanobis, patterns
-from ..linear.density import Distances, hidden_covariance, without
+from ..linear.density import Distances, hidden_law, without
 from ..sight import Sight
+from ..structured import landmark_blocks
 
 _MOST_WITNESSES = 500  # Left-out shapes to rank among; more would not sharpen a 5% tail.
 _SMOOTHING = 20  # The smooth curve counts for as much as the ranks of so many shapes.
@@ -20,7 +23,7 @@ class Calibration:
     shapes: Array  # (shapes, N, d): those that were fitted
     fold: np.ndarray  # (shapes,)
     mean: Array  # (folds, n)
-    precision: Array  # (folds, n, n), zero along the pose
+    precision: Sequence[Any]  # A `Matrix` for each fold, zero along the pose
 
 
 class Trial:
@@ -47,7 +50,7 @@ class Trial:
         """Under one fold's law: the distances of what is seen of y; and for each hidden landmark, its place in y less
         its prediction `(shapes, hidden, d)`, and the covariance of that. A gap in y counts as the fold's mean."""
         precision, gap = self.calibration.precision[fold], np.nan_to_num(y - self.calibration.mean[fold])
-        covariance, force = hidden_covariance(precision, hidden), gap @ precision
+        covariance, force = hidden_law(precision, hidden)[1], gap @ precision
         error = force[:, hidden] @ covariance
         squared = np.maximum(np.vecdot(force, gap) - np.vecdot(force[:, hidden], error), 0)
         found = Distances(squared, np.zeros(len(y)), np.full(len(y), self.dimensions - hidden.sum()))
@@ -74,7 +77,9 @@ class Trial:
         for fold, share in enumerate(shares):
             found, error, covariance = self._condition(fold, y, self.hidden)
             mean, precision = self.calibration.mean[fold], without(self.calibration.precision[fold], self.hidden)[0]
-            local = mahalanobis((np.nan_to_num(y - mean) @ precision).reshape(shapes.shape), blocks(precision, self.d))
+            local = mahalanobis(
+                (np.nan_to_num(y - mean) @ precision).reshape(shapes.shape), landmark_blocks(precision, self.d)
+            )
             local[:, self.hidden[:: self.d]] = np.nan
             parts = found.squared, local, mean[self.hidden].reshape(-1, self.d) - error, covariance
             totals = [total + (part.T * share).T for total, part in zip(totals, parts, strict=True)]

@@ -1,6 +1,8 @@
 """Linearised models that have each not seen some of the shapes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from ...core.model import Array, Mask
 from ...core.parallel import Purpose, stream
 from ..linear.fit import fit_gaussian
 from ..linear.linearised import linearised
+from ..linear.sensitivity import sensitivity
 from ..parameters.vector import Parameters
 from .ingredients import Ingredients
 
@@ -18,7 +21,7 @@ _REFIT_STEPS = 3  # Of Fisher scoring: from the fit to all the shapes, enough to
 @dataclass(frozen=True)
 class Fold:
     mean: Array  # (n,)
-    covariances: Array  # (weights, n, n)
+    covariances: Sequence[Any]  # One for each weight
     left_out: Array  # (shapes, n)
 
 
@@ -36,13 +39,14 @@ class Refits:
         self.parameters, self.y, self.most_modes = parameters, y, most_modes
         self.fitted = parameters.vector(parameters.base)
         self.linear = fit_gaussian(parameters, self.fitted, y)
+        self.information = sensitivity(parameters, self.linear).information()
 
     def mean(self, theta: Array) -> Array:
         return linearised(self.parameters.integrator(theta)).endpoint
 
     def fold(self, left_out: Mask) -> Fold:
         parameters, kept = self.parameters, self.y[~left_out]
-        theta = fit_gaussian(parameters, self.linear, kept, _REFIT_STEPS)
+        theta = fit_gaussian(parameters, self.linear, kept, _REFIT_STEPS, self.information)
         model = parameters.model(np.clip(self.fitted + theta - self.linear, parameters.lower, parameters.upper))
         mean = self.mean(theta)
         return Fold(mean, Ingredients(model, kept - mean, self.most_modes).covariances(), self.y[left_out])

@@ -9,17 +9,19 @@ error     the observation noise
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import block_diag, eigh
 from scipy.spatial.distance import cdist
 
 from ...core.integrator import Integrator
 from ...core.model import Array, Layer, Model, radius
 from ..linear.density import forces
+from ..linear.frozen import field_covariances
 from ..linear.linearised import linearised
 from ..sight import Sight
+from ..structured import Structured
 
 _NEGLIGIBLE = 1e-6  # Of the variance of the strongest mode
 
@@ -58,34 +60,56 @@ class Ingredients:
             # A mode that also turned or stretched the whole shape would bend it, once it is aligned again.
             completed = Sight.whole(self.model).project(C @ force.T).T
             force = forces(completed, zero, C, replace(pose, method="translation"))
-        return force @ np.tensordot(self.linear.dt, self.linear.G, 1) / np.sqrt(self.model.time)
+        return np.tensordot(self.linear.dt, self.linear.pull(force), 1) / np.sqrt(self.model.time)
 
     def _learn_modes(self, residuals: Array, most: int) -> None:
         """Find the leading directions of the driving noise, and the two covariances within them."""
         model, z = self.model, self._likely_noise(residuals)
         whole = z.T @ z / max(len(z) - 1, 1)
-        centres = np.vstack([np.repeat(_centres(x, model), x.loadings.shape[1], axis=0) for x in model.layers])
+        centres = np.vstack([np.repeat(x.places(model.template), x.loadings.shape[1], axis=0) for x in model.layers])
         faded = whole * np.exp(-cdist(centres, centres, "sqeuclidean") / (2 * (radius(model.template) or 1.0) ** 2))
         self.basis = eigh(whole + faded, subset_by_index=(len(whole) - most, len(whole) - 1))[1]
         self.whole, self.faded = (self.basis.T @ x @ self.basis for x in (whole, faded))
 
-    def covariances(self) -> Array:
-        """`(weights, n, n)`: of the linearised shape."""
+    def covariances(self) -> Any:
+        """Those of the linearised shape: `(weights, n, n)`, or a list of `Structured` ones."""
+        G = self.linear.push(self.basis) * np.sqrt(self.linear.dt)[:, None, None]
+        even = [_reweighted(layer, 0, 1) for layer in self.model.layers]
+        if isinstance(self.linear.covariance, Structured):
+            return self._lean_covariances(G[0], even)
 
         def of(layers: Sequence[Layer]) -> Array:
             G = self.linear.noise(layers)
             return (G @ G.mT).sum(0)
 
-        G = self.linear.G @ self.basis * np.sqrt(self.linear.dt)[:, None, None]
         return np.array(
             [
                 *(of([layer]) for layer in self.model.layers),
-                of([_reweighted(layer, 0, 1) for layer in self.model.layers]),
+                of(even),
                 (G @ self.whole @ G.mT).sum(0),
                 (G @ self.faded @ G.mT).sum(0),
                 self.model.observation_sd**2 * np.eye(self.model.template.size),
             ]
         )
+
+    def _lean_covariances(self, G: Array, even: Sequence[Layer]) -> list[Structured]:
+        """All in one basis, so that their sum has no greater rank than each."""
+        layers, (N, d) = self.model.layers, self.model.template.shape
+        basis = np.hstack([*(self.linear.unit_noise(x)[0] for x in layers if not x.pointwise), G])
+
+        def of(chosen: dict[int, Layer], modes: Array = 0 * self.whole, error: float = 0.0) -> Structured:
+            own, fields = np.tile(error * np.eye(d), (N, 1, 1)), []
+            for index, layer in enumerate(layers):
+                covariances = (index in chosen) * field_covariances(chosen.get(index, layer))
+                if layer.pointwise:
+                    own += layer.height**2 * self.model.time * covariances
+                else:
+                    fields += list(covariances)
+            return Structured.of(own, basis, block_diag(*fields, modes))
+
+        alone = [of({index: layer}) for index, layer in enumerate(layers)]
+        error = of({}, error=self.model.observation_sd**2)
+        return [*alone, of(dict(enumerate(even))), of({}, self.whole), of({}, self.faded), error]
 
     def mixed(self, weights: Weights) -> Model:
         """The model whose linearised covariance is the weighted sum of `covariances`."""
@@ -102,10 +126,6 @@ class Ingredients:
             layers.append(new)
         sd = self.model.observation_sd * np.sqrt(weights.error)
         return replace(self.model, layers=tuple(layers), observation_sd=float(sd))
-
-
-def _centres(layer: Layer, model: Model) -> Array:
-    return model.template if layer.centres is None else layer.centres
 
 
 def _reweighted(layer: Layer, weight: float, even: float) -> Layer:

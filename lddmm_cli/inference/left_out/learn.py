@@ -16,6 +16,7 @@ from ..parameters.lengths import OBSERVATION_SD
 from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters, keys
 from ..sight import Sight
+from ..structured import weighted_sum
 from .calibration import Calibration
 from .folds import Refits, assign_folds
 from .ingredients import Ingredients, Weights
@@ -59,7 +60,7 @@ def learn(
     folds = list(pool.map(refits.fold, [fold == index for index in np.unique(fold)], "leaving out"))
 
     least_error = min((floor / model.observation_sd) ** 2, 1) if model.observation_sd else 1
-    weights, tails = best_weights(folds, model, _held(model, estimated, lessons), least_error, lessons.tails)
+    weights, tails = best_weights(folds, model, _held(model, estimated, lessons), least_error, lessons.tails, pool)
     if lessons.reweighs:
         mean = refits.mean(refits.linear)
         model = replace(Ingredients(model, y - mean, lessons.modes).mixed(weights), tails=tails)
@@ -68,8 +69,8 @@ def learn(
     if not lessons.calibrate:
         return model, None
     sight = Sight.whole(model)
-    precisions = [seen_precision(np.tensordot(weights.vector(), x.covariances, 1), sight)[0] for x in folds]
-    return model, Calibration(shapes, fold, np.array([x.mean for x in folds]), np.array(precisions))
+    precisions = [seen_precision(weighted_sum(weights.vector(), x.covariances), sight)[0] for x in folds]
+    return model, Calibration(shapes, fold, np.array([x.mean for x in folds]), precisions)
 
 
 def _held(model: Model, estimated: Collection[Key], lessons: Lessons) -> Array:

@@ -1,14 +1,18 @@
 """The weights of the ingredients, and the tails, under which the left-out shapes are most likely."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
 from ...core.model import Array, Model
+from ...core.parallel import SERIAL, Pool
 from ..linalg import patterns
 from ..linear.density import Distances, seen_precision, without
 from ..sight import Sight
+from ..structured import inner, plus_outer, squared, trace, weighted_sum
 from .folds import Fold
 from .ingredients import Weights
 
@@ -20,7 +24,7 @@ _LEVEL = 1e-3  # Nats a shape, for a factor of e: a slope that is as good as non
 
 
 def best_weights(
-    folds: Sequence[Fold], model: Model, held: Array, least_error: float, tails: float | None
+    folds: Sequence[Fold], model: Model, held: Array, least_error: float, tails: float | None, pool: Pool = SERIAL
 ) -> tuple[Weights, float]:
     """Those that are NaN in `held`, and the `tails` if None. The weight of the error is `least_error` or more.
 
@@ -28,17 +32,20 @@ def best_weights(
     that floor, by a tiny factor for every shape on a model that is far too wide.
     """
     ranges = np.array([*[_WEIGHT_RANGE] * (len(held) - 1), (least_error, _MOST_ERROR), _TAILS_RANGE])
-    best = _maximise(folds, model, np.append(held, np.inf), ranges, 0.0)
+    first = np.array([*[_FIRST_WEIGHT] * (len(held) - 1), 1.0, _FIRST_TAILS])
+    best = _maximise(folds, model, np.append(held, np.inf), first, ranges, 0.0, pool)
     if tails != np.inf:
         blur = _shortfall(folds, model, best[:-1]) if model.observation_sd else 0.0
-        best = _maximise(folds, model, np.append(held, tails or np.nan), ranges, blur)
+        best = _maximise(
+            folds, model, np.append(held, tails or np.nan), np.append(best[:-1], first[-1]), ranges, blur, pool
+        )
     return Weights.of(best[:-1]), float(best[-1])
 
 
-def _seen(fold: Fold, model: Model, weights: Array) -> Iterator[tuple[Array, Array, Distances]]:
+def _seen(fold: Fold, model: Model, weights: Array) -> Iterator[tuple[Any, Array, Distances]]:
     """For each group of left-out shapes with the same gaps: its precision, forces and distances."""
     whole = Sight.whole(model)
-    precision, log_det = seen_precision(np.tensordot(weights, fold.covariances, 1), whole)
+    precision, log_det = seen_precision(weighted_sum(weights, fold.covariances), whole)
     for present, rows in patterns(fold.left_out):
         seen, change = without(precision, ~present)
         gap = np.nan_to_num(fold.left_out[rows] - fold.mean)
@@ -52,16 +59,16 @@ def log_likelihood(fold: Fold, model: Model, values: Array, blur: float = 0.0) -
     Each distance gains what white noise of variance `blur` would add to it, on average.
     """
     weights, tails = values[:-1], values[-1]
-    value, tails_slope, C_bar = 0.0, 0.0, np.zeros(fold.covariances.shape[1:])
+    value, tails_slope, slopes = 0.0, 0.0, np.zeros(len(weights))
     for precision, force, found in _seen(fold, model, weights):
-        found = found._replace(squared=found.squared + blur * np.trace(precision))
+        found = found._replace(squared=found.squared + blur * trace(precision))
         value += found.log_density(tails).sum()
         tails_slope += found.tails_slope(tails).sum()
         trust = found.precision_factor(tails)
-        C_bar += (force.T * trust) @ force - len(force) * precision
+        slopes += inner(fold.covariances, plus_outer(-len(force) * precision, force.T, np.diag(trust)))
         if blur:
-            C_bar += blur * trust.sum() * precision @ precision
-    return value, np.append(weights * np.tensordot(fold.covariances, C_bar, 2) / 2, tails_slope)
+            slopes += blur * trust.sum() * inner(fold.covariances, squared(precision))
+    return value, np.append(weights * slopes / 2, tails_slope)
 
 
 def _shortfall(folds: Sequence[Fold], model: Model, weights: Array) -> float:
@@ -69,22 +76,26 @@ def _shortfall(folds: Sequence[Fold], model: Model, weights: Array) -> float:
     lacking, response = 0.0, 0.0
     for fold in folds:
         for precision, force, _ in _seen(fold, model, weights):
-            lacking += len(force) * np.trace(precision) - np.sum(force**2)
-            response += len(force) * np.sum(precision**2)
+            lacking += len(force) * trace(precision) - np.sum(force**2)
+            response += len(force) * trace(squared(precision))
     return max(lacking / response, 0.0)
 
 
-def _maximise(folds: Sequence[Fold], model: Model, held: Array, ranges: Array, blur: float) -> Array:
+def _maximise(
+    folds: Sequence[Fold], model: Model, held: Array, first: Array, ranges: Array, blur: float, pool: Pool
+) -> Array:
     free, values, count = np.isnan(held), held.copy(), sum(len(fold.left_out) for fold in folds)
     if not free.any():
         return values
 
     def cost(logs: Array, origin: float) -> tuple[float, Array]:
         values[free] = np.exp(logs)
-        parts, slopes = zip(*(log_likelihood(fold, model, values, blur) for fold in folds), strict=True)
+        parts, slopes = zip(
+            *pool.nearby().map(partial(log_likelihood, model=model, values=values, blur=blur), folds), strict=True
+        )
         return -sum(parts) / count - origin, -np.sum(slopes, axis=0)[free] / count
 
-    first = np.log([*[_FIRST_WEIGHT] * (len(held) - 2), 1.0, _FIRST_TAILS])[free]
+    first = np.log(first[free])
     origin = cost(first, 0.0)[0]  # The solver's tolerance is relative, and the value depends on the units.
     best = minimize(cost, first, (origin,), jac=True, bounds=np.log(ranges[free]), options={"gtol": _LEVEL})
     values[free] = np.exp(best.x)

@@ -1,7 +1,7 @@
 """Gaussian and Student densities of what is seen of a shape."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import digamma, gammaln
@@ -10,6 +10,7 @@ from ...core.model import Array
 from ...core.pose import Pose
 from ..linalg import diagonal, invert, patterns
 from ..sight import Sight
+from ..structured import Matrix, Structured, plus_outer
 
 
 class Distances(NamedTuple):
@@ -50,19 +51,33 @@ class Distances(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def seen_precision(covariance: Array, sight: Sight) -> tuple[Array, float]:
+def invert_seen(seen: Array, sight: Sight, error: float = 0.0) -> tuple[Array, Array]:
+    """The precisions and log determinants of covariances `(..., n, n)` of what is seen, which are overwritten.
+
+    White noise of variance `error` is added first. A precision is zero in every direction that is not seen.
+    """
+    n, projector = seen.shape[-1], sight.projector()
+    # Any variance in the other directions makes them invertible. One of about their own size loses no digits.
+    unseen, variance = np.eye(n) - projector, float(diagonal(seen).mean(-1).min() + error) or 1.0
+    seen += error * projector + variance * unseen
+    precision, log_det = invert(seen)
+    precision -= unseen / variance
+    return precision, log_det - (n - sight.dimensions) * np.log(variance)
+
+
+def seen_precision(covariance: Matrix, sight: Sight) -> tuple[Any, float]:
     """The precision `(n, n)` of what is seen, which is zero in every other direction, and its covariance's log det."""
-    block = np.ix_(sight.present, sight.present)
-    inner = Sight(sight.present[sight.present], sight.hidden_pose[sight.present])
-    seen, variance = inner.covariance(covariance[block]), float(diagonal(covariance).mean()) or 1.0
-    added = inner.fill(seen, variance)
-    inverse, log_det = invert(seen)
-    precision = np.zeros(covariance.shape)
-    precision[block] = inverse - inner.hidden_pose @ inner.hidden_pose.T / variance
-    return precision, float(log_det - added)
+    if not isinstance(covariance, Structured):
+        inverse, log_dets = invert_seen(sight.covariance(covariance), sight)
+        return inverse, float(log_dets)
+    precision, log_det = covariance.restricted(sight.present).invert()
+    pose = sight.hidden_pose[:, sight.hidden_pose.any(0)]
+    held = pose.T @ (weighed := precision @ pose)
+    precision = precision.restricted(sight.present, 0.0).plus_outer(weighed, -np.linalg.inv(held))
+    return precision, log_det + np.linalg.slogdet(held)[1]
 
 
-def distances(rows: Array, mean: Array, covariance: Array, pose: Pose | None = None) -> Distances:
+def distances(rows: Array, mean: Array, covariance: Matrix, pose: Pose | None = None) -> Distances:
     """Of rows `(shapes, n)`, with their missing entries and the `pose` integrated out."""
     found = Distances(*np.empty((3, len(rows))))
     for present, group in patterns(rows):
@@ -73,7 +88,7 @@ def distances(rows: Array, mean: Array, covariance: Array, pose: Pose | None = N
     return found
 
 
-def forces(rows: Array, mean: Array, covariance: Array, pose: Pose | None = None) -> Array:
+def forces(rows: Array, mean: Array, covariance: Matrix, pose: Pose | None = None) -> Array:
     """`(shapes, n)`: each row's residual, times the precision of what is seen of it."""
     force = np.empty(rows.shape)
     for present, group in patterns(rows):
@@ -81,17 +96,17 @@ def forces(rows: Array, mean: Array, covariance: Array, pose: Pose | None = None
     return force
 
 
-def hidden_covariance(precision: Array, hidden: np.ndarray) -> Array:
-    """The covariance of the `hidden` coordinates, given the others."""
-    block = precision[np.ix_(hidden, hidden)]
+def hidden_law(precision: Matrix, hidden: np.ndarray) -> tuple[Array, Array]:
+    """The precision's `hidden` columns, and the covariance of those coordinates given the others."""
+    chosen = np.equal.outer(np.arange(len(hidden)), np.flatnonzero(hidden)).astype(float)
+    columns = precision @ chosen
     # The jitter lets a turn that the other landmarks leave open be merely very uncertain.
-    return np.linalg.inv(block + 1e-10 * precision.max() * np.eye(len(block)))
+    return columns, np.linalg.inv(columns[hidden] + 1e-10 * precision.diagonal().max() * np.eye(hidden.sum()))
 
 
-def without(precision: Array, hidden: np.ndarray) -> tuple[Array, float]:
+def without(precision: Matrix, hidden: np.ndarray) -> tuple[Any, float]:
     """The precision once the `hidden` coordinates are integrated out, and the change in the covariance's log det."""
     if not hidden.any():
         return precision, 0.0
-    covariance = hidden_covariance(precision, hidden)
-    seen = precision - precision[:, hidden] @ covariance @ precision[hidden]
-    return seen * np.outer(~hidden, ~hidden), -np.linalg.slogdet(covariance)[1]
+    columns, covariance = hidden_law(precision, hidden)
+    return plus_outer(precision, columns, -covariance), -np.linalg.slogdet(covariance)[1]

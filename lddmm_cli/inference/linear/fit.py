@@ -9,9 +9,11 @@ from ...core.simulation import uniform_steps
 from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters
 from ..sight import Sight
+from ..structured import Structured
 from .density import distances
-from .linearised import LINEAR_STEPS, follow, linearised
-from .sensitivity import Sensitivity
+from .linearised import LINEAR_STEPS, linearised
+from .path import follow
+from .sensitivity import sensitivity
 
 _NO_GAIN = 5e-4  # Nats for each parameter: a step of 0.03 standard errors.
 _PAIRS = 128  # Of mirrored paths, which cancel all but the drift
@@ -23,15 +25,17 @@ def log_posterior(parameters: Parameters, theta: Array, y: Array) -> float:
     return found.log_density().sum() - parameters.penalty(theta)
 
 
-def fit_gaussian(parameters: Parameters, theta: Array, y: Array, iterations: int = 60) -> Array:
-    """Fisher scoring from theta, on shapes y `(shapes, n)`."""
+def fit_gaussian(
+    parameters: Parameters, theta: Array, y: Array, iterations: int = 60, information: Structured | None = None
+) -> Array:
+    """Fisher scoring from theta, on shapes y `(shapes, n)`. One shape's `information`, if given, serves every step."""
     if not parameters.size:
         return theta
     value = log_posterior(parameters, theta, y)
     for _ in range(iterations):
-        sensitivity = Sensitivity(parameters, theta)
-        gradient = sensitivity.score(y) - parameters.prior @ theta
-        step = parameters.newton(theta, gradient, len(y) * sensitivity.information() + parameters.prior)
+        slopes = sensitivity(parameters, theta)
+        gradient = slopes.score(y) - parameters.prior @ theta
+        step = parameters.newton(theta, gradient, len(y) * (information or slopes.information()) + parameters.prior)
         for length in 0.5 ** np.arange(8):
             gain = log_posterior(parameters, theta + length * step, y) - value
             if gain > 0:
@@ -50,7 +54,9 @@ def drift_allowance(integrator: Integrator) -> Array:
     dW = stream(0, Purpose.STEPS).standard_normal((LINEAR_STEPS, _PAIRS, integrator.m))
     dW *= np.sqrt(dt[0] * model.mean_factor)
     ends = follow(integrator, np.concatenate([0 * dW[:, :1], dW, -dW], axis=1), dt)[-1, :, : integrator.n]
-    shift = np.linalg.solve(linearised(integrator).Phi_start[:, : integrator.n], ends[1:].mean(0) - ends[0])
+    shift = ends[1:].mean(0) - ends[0]
+    if integrator.moving:
+        shift = np.linalg.solve(linearised(integrator).Phi_start[:, : integrator.n], shift)
     return Sight.whole(model).project(shift[:, None])[:, 0]
 
 

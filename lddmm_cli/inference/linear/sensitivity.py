@@ -1,105 +1,220 @@
 """The score and the Fisher information of the linearised model."""
 
-from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ...core.model import Array
-from ..linalg import patterns
-from ..parameters.kind import Key
+from ...core.model import Array, Layer, Mask
+from ..linalg import invert, patterns
+from ..parameters.lengths import OBSERVATION_SD
+from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters
 from ..sight import Sight
+from ..structured import Matrix, Structured, dense, inner, landmark_blocks, plus_outer
 from .density import seen_precision
-from .linearised import linearised
+from .linearised import Linearised, linearised
 
 _NUDGE = 1e-5  # Of theta, for a forward difference
+
+
+class _Fields(NamedTuple):
+    """Number k of field j, at `places[j, k]` in theta, adds U_j changes[j, k] U_j^T to the covariance at each step."""
+
+    places: np.ndarray  # (J, k)
+    changes: Array  # (J, k, d, d)
+    U: Array  # (K, n, J d)
 
 
 class Sensitivity:
     """How the linearised mean and covariance C change with theta, the noise-free path held still.
 
-    Entry (j, r, a) of a layer's loadings adds u g^T + g u^T to C at each step: g is column (j, r) of G, and u
-    what that column would be for a unit loading along axis a. So no derivative of C is ever formed whole.
-
     C changes with the path too. With `whole`, that is found by finite differences, at a cost of n^4.
     """
 
-    def __init__(self, parameters: Parameters, theta: Array, whole: bool = False) -> None:
-        self.parameters, self.integrator = parameters, parameters.integrator(theta)
-        assert not len(self.integrator.modes)
-        self.linear = linearised(self.integrator)
-        self.G = self.linear.noise(self.integrator.model.layers)
-        self.U = np.concatenate([self._unit_noise(axis) for axis in np.eye(self.integrator.d)], axis=-1)
-
-        self.mean = np.zeros((self.integrator.n, parameters.size))
-        self.dense: dict[int, Array] = {}  # The derivatives of C that have no such structure.
-        entries = [np.zeros((4, 0))]
+    def __init__(self, parameters: Parameters, theta: Array, linear: Linearised, whole: bool = False) -> None:
+        assert not len(linear.integrator.modes)
+        self.parameters, self.theta, self.linear, self.whole = parameters, theta, linear, whole
+        self.means: dict[int, Array] = {}  # The derivatives of the mean
+        self.fields: list[_Fields] = []
+        self.others: dict[int, Any] = {}  # The derivatives of C that are not those of a field
         for member, part in parameters:
-            effect = member.effect(theta[part], self.linear)
-            if effect.mean is not None:
-                self.mean[:, part] = effect.mean
-                if whole:
-                    self.dense |= {column: self._difference(theta, column) for column in range(part.start, part.stop)}
-            if effect.loadings is not None:
-                entries.append(self._entries(member.key, effect.loadings, part))
-            if effect.covariance is not None:
-                self.dense[part.start] = effect.covariance
-        u, g, columns, value = np.hstack(entries)
-        (self.u, self.g), row = np.unique(np.array([u, g], int), axis=1, return_inverse=True)
-        self.chain = sparse.csr_array((value, (row.ravel(), columns.astype(int))), (len(self.u), parameters.size))
+            self._take(member, part)
 
-    def _unit_noise(self, axis: Array) -> Array:
-        layers = self.integrator.model.layers
-        return self.linear.noise([replace(x, amplitudes=np.tile(axis, (len(x.amplitudes), 1))) for x in layers])
+    def _take(self, member: Any, part: slice) -> None:
+        effect, columns = member.effect(self.theta[part], self.linear), range(part.start, part.stop)
+        if effect.mean is not None:
+            self.means |= dict(zip(columns, effect.mean.T, strict=True))
+            self.others |= {column: self._difference(column) for column in columns if self.whole}
+        if effect.fields is not None:
+            places = np.reshape(columns, effect.fields.shape[:2])
+            self._take_fields(places, effect.fields, self.linear.integrator.model.layers[member.key.layer])
+        if effect.covariance is not None:
+            self.others[part.start] = effect.covariance
 
-    def _entries(self, key: Key, jacobian: Array, part: slice) -> Array:
-        """For each nonzero of a layer's Jacobian: its columns of U and G, its parameter and its value."""
-        first = sum(x.noise_size for x in self.integrator.model.layers[: key.layer])
-        _, count, rank, _ = jacobian.shape
-        j, k, r, a = np.nonzero(jacobian)
-        u = a * self.integrator.m + first + j * rank + a % rank
-        return np.array([u, first + j * rank + r, part.start + j * count + k, jacobian[j, k, r, a]])
+    def _take_fields(self, places: np.ndarray, changes: Array, layer: Layer) -> None:
+        self.fields.append(_Fields(places, changes, self.linear.unit_noise(layer)))
 
-    def _difference(self, theta: Array, column: int) -> Array:
-        nudged = self.parameters.integrator(theta + _NUDGE * (np.arange(len(theta)) == column))
-        return (linearised(nudged).covariance - self.linear.covariance) / _NUDGE
+    def _difference(self, column: int) -> Array:
+        nudged = self.parameters.integrator(self.theta + _NUDGE * (np.arange(len(self.theta)) == column))
+        return (dense(linearised(nudged).covariance) - dense(self.linear.covariance)) / _NUDGE
 
-    def _pull(self, C_bar: Array) -> Array:
+    def _precision(self, present: Mask) -> Any:
+        return seen_precision(self.linear.covariance, Sight.of(present, self.parameters.base.pose))[0]
+
+    def _pull(self, C_bar: Matrix) -> Array:
         """The gradient in theta of sum(C_bar * C), for a symmetric C_bar."""
-        result = 2 * np.einsum("kne,kne->e", self.U[..., self.u], (C_bar @ self.G)[..., self.g]) @ self.chain
-        for index, derivative in self.dense.items():
-            result[index] = np.vdot(C_bar, derivative)
+        result = np.zeros(self.parameters.size)
+        for places, changes, U in self.fields:
+            left, right = (x.reshape(-1, len(places), changes.shape[-1]) for x in (U, C_bar @ U))
+            result[places] = np.einsum("jkab,jab->jk", changes, left.transpose(1, 2, 0) @ right.swapaxes(0, 1))
+        for index, derivative in self.others.items():
+            result[index] = inner([derivative], C_bar)[0]
         return result
 
-    def _precision(self, present: np.ndarray) -> Array:
-        return seen_precision(self.linear.covariance, Sight.of(present, self.integrator.model.pose))[0]
+    def _mean_score(self, force: Array) -> Array:
+        result = np.zeros(self.parameters.size)
+        result[list(self.means)] = np.reshape(list(self.means.values()), (-1, len(force))) @ force
+        return result
 
     def score(self, y: Array) -> Array:
         """The gradient of the log-likelihood of shapes y `(shapes, n)`."""
-        mean_bar, C_bar = np.zeros(y.shape[1]), np.zeros((y.shape[1], y.shape[1]))
+        total, parts = np.zeros(y.shape[1]), []
         for present, rows in patterns(y):
             precision = self._precision(present)
             force = np.nan_to_num(y[rows] - self.linear.endpoint) @ precision
-            mean_bar += force.sum(0)
-            C_bar += (force.T @ force - len(rows) * precision) / 2
-        return mean_bar @ self.mean + self._pull(C_bar)
+            total += force.sum(0)
+            parts.append(self._covariance_score(precision, force))
+        return self._mean_score(total) + np.sum(parts, axis=0)
 
-    def information(self, present: np.ndarray | None = None) -> Array:
+    def _covariance_score(self, precision: Any, force: Array) -> Array:
+        return self._pull(force.T @ force - len(force) * precision) / 2
+
+    def _covariance_information(self, P: Any) -> tuple[np.ndarray, Array]:
+        """The places in theta of the fields and the others, and the information that C holds about them."""
+        places = np.concatenate([*(x.places for x in self.fields), list(self.others)], axis=None).astype(int)
+        ends = np.cumsum([0, *(x.places.size for x in self.fields)])
+        information = np.empty((len(places), len(places)))
+        for a, left in enumerate(self.fields):
+            weighed, rows = P @ left.U, slice(*ends[a : a + 2])
+            for b, right in enumerate(self.fields[: a + 1]):
+                part = sum(_between(left.changes, x.T @ y, right.changes) for x in weighed for y in right.U)
+                information[rows, slice(*ends[b : b + 2])] = part
+                information[slice(*ends[b : b + 2]), rows] = np.transpose(part)
+        for row, derivative in enumerate(self.others.values(), ends[-1]):
+            information[row] = information[:, row] = self._pull(self._sandwich(P, derivative))[places] / 2
+        return places, information
+
+    def _sandwich(self, P: Any, derivative: Any) -> Matrix:
+        return P @ derivative @ P
+
+    def information(self, present: Mask | None = None) -> Structured:
         """The Fisher information in one shape, of which the coordinates `present` are observed."""
-        P = self._precision(np.ones(len(self.mean), bool) if present is None else present)
-        U, G = self.U[..., self.u], self.G[..., self.g]
-        PU, PG = P @ U, P @ G
-        entries = np.zeros((len(self.u), len(self.u)))
-        for k in range(len(U)):
-            entries += ((U[k].T @ PU) * (G[k].T @ PG) + (U[k].T @ PG) * (G[k].T @ PU)).sum(0)
-        information = self.chain.T @ entries @ self.chain
-        for index, derivative in self.dense.items():
-            information[index] = information[:, index] = self._pull(P @ derivative @ P / 2)
-        return information + self.mean.T @ P @ self.mean
+        P = self._precision(np.ones(len(self.linear.mean), bool) if present is None else present)
+        places, noise = self._covariance_information(P)
+        slopes = np.reshape(list(self.means.values()), (-1, len(P)))
+        groups = [(np.array(list(self.means), int), slopes @ P @ slopes.T), (places, noise)]
+        if self.whole and self.means:
+            shared = np.flatnonzero(np.isin(places, groups[0][0]))
+            noise[np.ix_(shared, shared)] += groups.pop(0)[1]
+        return _assembled([(where[None], block[None]) for where, block in groups], self.parameters.size)
 
-    def total_information(self, y: Array) -> Array:
-        total = np.zeros((self.parameters.size, self.parameters.size))
-        for present, rows in patterns(y):
-            total += len(rows) * self.information(present)
-        return total
+    def total_information(self, y: Array) -> Structured:
+        first, *rest = (len(rows) * self.information(present) for present, rows in patterns(y))
+        return sum(rest, first)
+
+
+class LeanSensitivity(Sensitivity):
+    """That of a dense shape at rest, whose C = B + (low rank), with B the blocks of the landmarks' own variation.
+
+    The score is exact. The information about B is approximated by tr(dB C^-1 dB' B^-1) / 2, which is a little too
+    large and couples no two landmarks, and what it shares with the smooth layers is left out.
+    """
+
+    def __init__(self, parameters: Parameters, theta: Array, linear: Linearised) -> None:
+        N, d = parameters.base.template.shape
+        self.own_places, self.own_changes = np.zeros((N, 0), int), np.zeros((N, 0, d, d))
+        super().__init__(parameters, theta, linear)
+
+    def _take(self, member: Any, part: slice) -> None:
+        N, d = self.parameters.base.template.shape
+        if member.key == OBSERVATION_SD:  # It comes last, and has the same place for every landmark.
+            change = 2 * self.linear.integrator.model.observation_sd**2 * np.eye(d)
+            self._take_own(np.full((N, 1), part.start), np.tile(change, (N, 1, 1, 1)))
+        elif member.key != TEMPLATE:
+            super()._take(member, part)
+
+    def _take_fields(self, places: np.ndarray, changes: Array, layer: Layer) -> None:
+        if layer.pointwise:
+            self._take_own(places, layer.height**2 * self.parameters.base.time * changes)
+        else:
+            super()._take_fields(places, changes, layer)
+
+    def _take_own(self, places: np.ndarray, changes: Array) -> None:
+        self.own_places = np.hstack([self.own_places, places])
+        self.own_changes = np.hstack([self.own_changes, changes])
+
+    def _mean_score(self, force: Array) -> Array:
+        result = np.zeros(self.parameters.size)
+        if part := self.parameters.slices.get(TEMPLATE):
+            result[part] = self.parameters.spread * force
+        return result
+
+    def _covariance_score(self, precision: Any, force: Array) -> Array:
+        C_bar = plus_outer(-len(force) / 2 * precision, force.T, np.eye(len(force)) / 2)
+        own = np.einsum("ikab,iab->ik", self.own_changes, landmark_blocks(C_bar, self.own_changes.shape[-1]))
+        return self._pull(C_bar) + np.bincount(self.own_places.ravel(), own.ravel(), self.parameters.size)
+
+    def _sandwich(self, P: Any, derivative: Any) -> Matrix:
+        return Structured.of(derivative.parts[0], P @ derivative.basis, derivative.core)  # Its blocks are zero.
+
+    def information(self, present: Mask | None = None) -> Structured:
+        C = self.linear.covariance
+        assert present is None and isinstance(C, Structured)
+        P, size = self._precision(np.ones(len(C), bool)), self.parameters.size
+        left = self.own_changes @ P.blocks(C.places[0])[:, None]
+        own = np.einsum("ikab,ilba->ikl", left, self.own_changes @ invert(C.parts[0])[0][:, None])
+        own, count = (own + own.mT) / 4, self.own_places.shape[1] - (OBSERVATION_SD in self.parameters)
+        places, smooth = self._covariance_information(P)
+        groups = [(places[None], smooth[None]), (self.own_places[:, :count], own[:, :count, :count])]
+        outers = []
+        if OBSERVATION_SD in self.parameters:
+            groups.append((self.own_places[:1, count:], own[:, count:, count:].sum(0, keepdims=True)))
+            border = np.zeros((size, 2))
+            border[-1, 0], border[self.own_places[:, :count], 1] = 1, own[:, :count, count]
+            outers.append((border, 1 - np.eye(2)))
+        if part := self.parameters.slices.get(TEMPLATE):
+            mean, basis = self.parameters.spread**2 * P, np.zeros((size, P.basis.shape[1]))
+            basis[part] = mean.basis
+            groups.append((part.start + mean.places[0], mean.parts[0]))
+            outers.append((basis, mean.core))
+        information = _assembled(groups, size)
+        for outer in outers:
+            information = information.plus_outer(*outer)
+        return information
+
+    def total_information(self, y: Array) -> Structured:
+        """Gaps are taken to be spread evenly."""
+        return np.sum(~np.isnan(y)) / y.shape[1] * self.information()
+
+
+def sensitivity(parameters: Parameters, theta: Array, whole: bool = False) -> Sensitivity:
+    linear = linearised(parameters.integrator(theta))
+    if isinstance(linear.covariance, Structured):
+        return LeanSensitivity(parameters, theta, linear)
+    return Sensitivity(parameters, theta, linear, whole)
+
+
+def _between(left: Array, Q: Array, right: Array) -> Array:
+    """tr(left[i, k] Q_ij right[j, l] Q_ij^T) / 2, in row (i, k) and column (j, l), for Q in blocks `(d, d)`."""
+    (I, k, d, _), J = left.shape, len(right)  # noqa: E741
+    Q = Q.reshape(I, d, J, d).transpose(1, 3, 0, 2).copy()
+    products = np.empty((d, d, d, d, I, J))
+    np.multiply(Q[:, None, :, None], Q[None, :, None, :], out=products)
+    half = left.reshape(I, k, d * d) @ products.reshape(d * d, d * d, I, J).transpose(2, 0, 3, 1).reshape(I, d * d, -1)
+    whole = half.reshape(I * k, J, d * d).swapaxes(0, 1) @ (right.reshape(J, -1, d * d).mT / 2)
+    return whole.swapaxes(0, 1).reshape(I * k, -1)
+
+
+def _assembled(groups: list[tuple[np.ndarray, Array]], size: int) -> Structured:
+    groups = [(places, parts) for places, parts in groups if places.size]
+    return Structured(tuple(x for x, _ in groups), tuple(x for _, x in groups), np.zeros((size, 0)), np.eye(0))

@@ -37,7 +37,8 @@ class MomentCost:
             [1 / np.sqrt(gamma[0]) / sd[self.rows], np.sqrt(both_halves / gamma[1]) / (sd[self.a] * sd[self.b])]
         )
         self.target = self._select(self.observed.without(parameters.base.pose))
-        self.prior = parameters.prior_root[parameters.prior_root.any(1)] / np.sqrt(self.count)
+        values, vectors = np.linalg.eigh(parameters.prior.dense())
+        self.prior = (vectors * np.sqrt(np.abs(values) / self.count)).T[values > 1e-12 * values.max()]
 
     def _select(self, moments: Moments) -> Array:
         return np.concatenate([moments.mean.ravel()[self.rows], moments.covariance[self.a, self.b]])

@@ -8,7 +8,7 @@ import numpy as np
 from ...core.integrator import Gradient
 from ...core.model import Array, Mask, Model
 from ..linear.linearised import Linearised
-from .kind import Effect, Key, LayerParameter, Parameter
+from .kind import Effect, Key, LayerParameter, Parameter, Prior
 
 _LEAST = 1e-4  # A smaller Lagrangian amplitude starts from this, since zero has no logarithm.
 _EULERIAN_WIDTH = 4  # Times `prior_sd`: this prior has only to hold the fields that reach no landmark.
@@ -30,7 +30,7 @@ class Amplitudes(LayerParameter):
     def unit(self) -> float:
         return self.spread / np.sqrt(self.base.time)
 
-    def by_field(self, theta: np.ndarray) -> np.ndarray:
+    def grouped(self, theta: np.ndarray) -> np.ndarray:
         return theta.reshape(len(self.layer.amplitudes), -1)
 
     @abstractmethod
@@ -41,14 +41,13 @@ class Amplitudes(LayerParameter):
         return np.einsum("jkra,jra->jk", self.jacobian(theta), gradient.loadings[self.index]).ravel()
 
     def effect(self, theta: Array, linear: Linearised) -> Effect:
-        return Effect(loadings=self.jacobian(theta))
+        half = linear.integrator.model.layers[self.index].loadings.mT[:, None] @ self.jacobian(theta)
+        return Effect(fields=half + half.mT)
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
         jacobian = self.jacobian(theta)
-        J, k = jacobian.shape[:2]
-        own = np.einsum("jkjl->jkl", covariance.reshape(J, k, J, k))
-        variance = np.abs(np.einsum("jkra,jkl,jlra->jra", jacobian, own, jacobian))
-        variance[np.einsum("jkra,jk->jra", jacobian != 0, self.by_field(vague))] = np.inf
+        variance = np.abs(np.einsum("jkra,jkl,jlra->jra", jacobian, covariance, jacobian))
+        variance[np.einsum("jkra,jk->jra", jacobian != 0, self.grouped(vague))] = np.inf
         return np.sqrt(variance if self.layer.oriented else variance.sum(1))
 
 
@@ -61,14 +60,14 @@ class EulerianAmplitudes(Amplitudes):
         return self.key.value(model) / self.unit
 
     def decode(self, theta: Array) -> Array:
-        return self.unit * self.by_field(theta)
+        return self.unit * self.grouped(theta)
 
     def jacobian(self, theta: Array) -> Array:
         J, d = self.layer.amplitudes.shape
         return self.unit * np.tile(np.eye(d)[:, None], (J, 1, 1, 1))
 
-    def prior_root(self) -> Array | float:
-        return np.eye(self.layer.amplitudes.size) / (_EULERIAN_WIDTH * self.prior_sd) if self.prior_sd else 0.0
+    def prior(self) -> Prior:
+        return Prior((_EULERIAN_WIDTH * self.prior_sd) ** -2 if self.prior_sd else 0.0)
 
 
 class LagrangianAmplitudes(Amplitudes):
@@ -84,12 +83,12 @@ class LagrangianAmplitudes(Amplitudes):
         logarithm = (vectors * np.log(np.maximum(np.abs(values), _LEAST))[:, None]) @ vectors.mT
         return np.einsum("jab,kab->jk", logarithm, self.basis)
 
-    def prior_root(self) -> Array | float:
+    def prior(self) -> Prior:
         if not self.prior_sd:
-            return 0.0
+            return Prior()
         J, d = self.layer.amplitudes.shape[:2]
         common = np.tile(np.trace(self.basis, axis1=1, axis2=2), J)
-        return (np.eye(len(common)) - np.outer(common, common) / (J * d)) / self.prior_sd
+        return Prior(self.prior_sd**-2, -(self.prior_sd**-2), common[:, None] / np.sqrt(J * d))
 
     def prior_limit(self) -> float | None:
         """Neighbouring fields can stand in for one another, so each is judged with the prior on the rest."""
@@ -103,7 +102,7 @@ class DiagonalAmplitudes(LagrangianAmplitudes):
         return eye[:, None] * eye[:, :, None]
 
     def decode(self, theta: Array) -> Array:
-        return self.unit * np.exp(self.by_field(theta))
+        return self.unit * np.exp(self.grouped(theta))
 
     def jacobian(self, theta: Array) -> Array:
         return self.decode(theta)[..., None, None] * self.basis
@@ -118,7 +117,7 @@ class OrientedAmplitudes(LagrangianAmplitudes):
         return basis / np.linalg.matrix_norm(basis, keepdims=True)
 
     def _eigen(self, theta: Array) -> tuple[Array, Array]:
-        return np.linalg.eigh(np.tensordot(self.by_field(theta), self.basis, 1))
+        return np.linalg.eigh(np.tensordot(self.grouped(theta), self.basis, 1))
 
     def decode(self, theta: Array) -> Array:
         values, vectors = self._eigen(theta)

@@ -9,6 +9,7 @@ import numpy as np
 from ...core.integrator import Gradient
 from ...core.model import Array, Mask, Model
 from ..linear.linearised import Linearised
+from ..structured import Matrix
 
 
 class Key(NamedTuple):
@@ -31,8 +32,16 @@ class Effect:
     """How the linearised model changes with a parameter's k numbers. None is no change."""
 
     mean: Array | None = None  # (n, k)
-    loadings: Array | None = None  # (J, k / J, rank, d): of each field of its layer, in that field's own numbers
-    covariance: Array | None = None  # (n, n), where k is 1
+    fields: Array | None = None  # (J, k / J, d, d): of the covariance of each field's vector, in its own numbers
+    covariance: Matrix | None = None  # (n, n), where k is 1
+
+
+class Prior(NamedTuple):
+    """The penalty is `diagonal` |theta|^2 / 2, and `along` |directions^T theta|^2 / 2 more."""
+
+    diagonal: float = 0.0
+    along: float = 0.0
+    directions: Array | None = None  # (k, r)
 
 
 class Parameter(ABC):
@@ -76,14 +85,17 @@ class Parameter(ABC):
 
     @abstractmethod
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
-        """Of the value, by the delta method from the covariance of theta. Infinite where theta is `vague`."""
+        """Of the value, by the delta method from the blocks of theta's covariance. Infinite where theta is `vague`."""
+
+    def grouped(self, theta: np.ndarray) -> np.ndarray:
+        """`(groups, numbers)`: the rows whose blocks `standard_error` needs."""
+        return theta[:, None]
 
     def bounds(self) -> tuple[float, float]:
         return -np.inf, np.inf
 
-    def prior_root(self) -> Array | float:
-        """R `(k, k)`, for the penalty |R theta|^2 / 2."""
-        return 0.0
+    def prior(self) -> Prior:
+        return Prior()
 
     def prior_limit(self) -> float | None:
         """If it can be judged only with its prior's help: the standard error at which the data add too little."""
@@ -102,4 +114,4 @@ class LayerParameter(Parameter):
 
 
 def theta_errors(covariance: Array, vague: Mask) -> Array:
-    return np.where(vague, np.inf, np.sqrt(np.abs(np.diag(covariance))))
+    return np.where(vague, np.inf, np.sqrt(np.abs(covariance.ravel())))

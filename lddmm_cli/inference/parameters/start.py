@@ -7,8 +7,8 @@ import numpy as np
 from ...core.integrator import Gradient
 from ...core.model import Array, Mask, Model
 from ..linear.linearised import Linearised
-from ..sight import pose_carrier
-from .kind import Effect, Key, Parameter, theta_errors
+from ..sight import Sight
+from .kind import Effect, Key, Parameter, Prior, theta_errors
 
 TEMPLATE, MOMENTUM = Key("template"), Key("momentum")
 _PINNED = 0.01  # Of the spread: below any standard error that a study reaches.
@@ -35,10 +35,9 @@ class StartParameter(Parameter):
     def effect(self, theta: Array, linear: Linearised) -> Effect:
         return Effect(mean=linear.Phi_start[:, self.rows] * self.spread / self.duration)
 
-    def prior_root(self) -> Array | float:
+    def prior(self) -> Prior:
         """The data say nothing of a pose that is integrated out. The template keeps its own, and momentum has none."""
-        everything = np.ones(self.base.template.size, bool)
-        return pose_carrier(everything, self.base.pose) / _PINNED if self.base.pose else 0.0
+        return Prior(along=_PINNED**-2, directions=Sight.whole(self.base).hidden_pose)
 
     def prior_limit(self) -> float | None:
         return np.inf if self.base.pose else None

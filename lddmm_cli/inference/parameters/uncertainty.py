@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...core.model import Array, Mask
+from ..structured import Structured
 from .kind import Key
 from .vector import AT_BOUND, Parameters
 
@@ -11,25 +12,24 @@ _VAGUE = 10.0
 _DETERMINED = 1.0
 
 
-def regularised_inverse(information: Array) -> Array:
-    return np.linalg.inv(information + np.eye(len(information)) / _VAGUE**2).astype(float, copy=False)
+def regularised_inverse(information: Structured) -> Structured:
+    return information.plus_diagonal(_VAGUE**-2).invert()[0]
 
 
-def _undetermined(parameters: Parameters, theta: Array, covariance: Array, information: Array) -> Mask:
+def _undetermined(parameters: Parameters, theta: Array, covariance: Structured, information: Structured) -> Mask:
     """Those at a bound, those still vague after the data, and those known little better than by the prior."""
-    information, limit = information.copy(), np.full(len(theta), _DETERMINED)
-    for member, part in parameters:
-        if prior_limit := member.prior_limit():
-            information[part, part] += parameters.prior[part, part]
-            limit[part] = min(_DETERMINED, prior_limit)
-    variance = np.maximum(np.diag(regularised_inverse(information)), np.diag(covariance))
+    limit = parameters.each(lambda member: min(_DETERMINED, member.prior_limit() or np.inf))
+    helped = information + parameters.prior_of(lambda member: bool(member.prior_limit()))
+    variance = np.maximum(regularised_inverse(helped).diagonal(), covariance.diagonal())
     return (variance > limit**2) | (theta < parameters.lower + AT_BOUND) | (theta > parameters.upper - AT_BOUND)
 
 
-def standard_errors(parameters: Parameters, theta: Array, covariance: Array, information: Array) -> dict[Key, Array]:
+def standard_errors(
+    parameters: Parameters, theta: Array, covariance: Structured, information: Structured
+) -> dict[Key, Array]:
     """From the `covariance` of theta, by the delta method. `information` is that in the data alone."""
-    vague = _undetermined(parameters, theta, covariance, information)
+    vague, places = _undetermined(parameters, theta, covariance, information), np.arange(len(theta))
     return {
-        member.key: member.standard_error(theta[part], covariance[part, part], vague[part])
+        member.key: member.standard_error(theta[part], covariance.blocks(member.grouped(places[part])), vague[part])
         for member, part in parameters
     }

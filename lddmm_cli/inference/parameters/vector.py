@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.integrator import Gradient, Integrator
 from ...core.model import Array, Model
+from ..structured import Structured
 from .amplitudes import Amplitudes
 from .kind import Key, Parameter
 from .lengths import OBSERVATION_SD, ObservationSD, Scale
@@ -45,10 +46,8 @@ class Parameters:
             self.slices[key] = slice(self.size, self.size + member.encode(base).size)
             self.size = self.slices[key].stop
 
-        self.prior_root = np.zeros((self.size, self.size))
-        for member, part in self:
-            self.prior_root[part, part] = member.prior_root()
-        self.prior = self.prior_root.T @ self.prior_root
+        self.prior = self.prior_of(lambda member: True)
+        self.stiffness = self.each(lambda member: member.stiffness)
         self.set_floor(self.observation.floor)
 
     def __iter__(self) -> Iterator[tuple[Parameter, slice]]:
@@ -59,7 +58,20 @@ class Parameters:
 
     def each(self, trait: Callable[[Parameter], Any]) -> np.ndarray:
         """`(P,)`: a trait of each parameter, repeated for all of its numbers."""
-        return np.array([value for member, part in self for value in [trait(member)] * (part.stop - part.start)])
+        counts = np.array([part.stop - part.start for _, part in self], int)
+        return np.repeat([trait(member) for member, _ in self], counts)
+
+    def prior_of(self, chosen: Callable[[Parameter], bool]) -> Structured:
+        """The precision of the prior on the parameters that are chosen."""
+        diagonal = self.each(lambda member: chosen(member) * member.prior().diagonal)
+        precision = Structured.of(diagonal.reshape(-1, 1, 1))
+        for member, part in self:
+            _, along, directions = member.prior()
+            if chosen(member) and directions is not None:
+                basis = np.zeros((self.size, directions.shape[1]))
+                basis[part] = directions
+                precision = precision.plus_outer(basis, along * np.eye(basis.shape[1]))
+        return precision
 
     def set_floor(self, floor: float) -> None:
         """Set the least value that an estimated observation_sd may take."""
@@ -94,12 +106,11 @@ class Parameters:
         """Which parameters are not pressed against a bound."""
         return ~(((theta <= self.lower + 1e-9) & (gradient < 0)) | ((theta >= self.upper - 1e-9) & (gradient > 0)))
 
-    def newton(self, theta: Array, gradient: Array, curvature: Array, reach: float = 1.0) -> Array:
+    def newton(self, theta: Array, gradient: Array, curvature: Structured, reach: float = 1.0) -> Array:
         """A Newton step uphill that keeps the bounds, damped until no noise parameter moves beyond `reach`."""
-        free, step = self.free(theta, gradient), np.zeros(self.size)
-        stiffness = self.each(lambda member: member.stiffness)
+        free = self.free(theta, gradient)
         for damping in RIDGE * 4.0 ** np.arange(21):
-            step[free] = np.linalg.solve((curvature + np.diag(damping * stiffness))[np.ix_(free, free)], gradient[free])
-            if np.abs(step * np.sqrt(stiffness)).max() <= reach:
+            step = curvature.plus_diagonal(damping * self.stiffness).restricted(free).solve(gradient * free)
+            if np.abs(step * np.sqrt(self.stiffness)).max() <= reach:
                 break
         return np.clip(theta + step, self.lower, self.upper) - theta

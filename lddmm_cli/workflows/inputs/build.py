@@ -75,6 +75,7 @@ def build_problem(
     return Problem(
         model=with_parts(_model(spec, template, layers, by_label), spec, earlier, frame, lessons),
         auto=auto,
+        thin=frozenset(i for i, x in enumerate(spec.noise or ()) if isinstance(x.hosts, str) and x.hosts == "auto"),
         match=_matches(spec),
         template_from_data=isinstance(spec.template, str),
         lessons=lessons,

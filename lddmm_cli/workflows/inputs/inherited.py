@@ -26,7 +26,7 @@ class Inherited:
         if not self.model or not self.model.mode_count:
             return None
         for index, (old, new) in enumerate(zip(self.model.layers, model.layers, strict=False)):
-            if old.loadings.shape != new.loadings.shape:
+            if old.loadings.shape != new.loadings.shape or (old.riders() != new.riders()).any():
                 raise BadKey(
                     f"model.noise.{index}", "has other fields than the modes of model.from drive. Set model.modes: off"
                 )
@@ -54,7 +54,7 @@ def _offered_by(result: ResultFile, spec: ModelSpec) -> Inherited:
         time=model.time,
         kernel=Kernel(model.kernel, model.kernel_scale),
         noise=tuple(
-            Noise(x.type, x.kernel, x.scale, x.centres, x.amplitudes, x.oriented or None) for x in model.layers
+            Noise(x.type, x.kernel, x.scale, x.centres, x.amplitudes, x.oriented or None, x.hosts) for x in model.layers
         ),
         observation_sd=model.observation_sd,
         pose="integrated" if model.pose else None,

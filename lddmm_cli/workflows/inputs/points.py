@@ -6,12 +6,14 @@ from ...config.schema import Lattice, Noise, Source
 from ...config.values import BadKey
 from ...core.model import Array, Layer, radius
 from ...errors import InputError
+from ...inference.hosts import hosts_for
 from ...io.labels import unified
 from ...io.landmarks import Landmarks, listing
 from ...io.memory import require_memory
 from ...io.readers import read_landmarks
 from ...notices import warn
 from ...shapes.outlines import repeats_first_point
+from .choice import positions
 
 _GRID_MARGIN = 0.1  # Of the template's radius, so that no landmark lies on the grid's edge.
 
@@ -70,7 +72,8 @@ def build_layer(spec: Noise, template: Landmarks, key: str, by_label: bool) -> L
             )
     elif spec.centres is not None:
         raise BadKey(f"{key}.centres", f"is for Eulerian noise. Remove it, or set {key}.type: eulerian")
-    J = N if centres is None else len(centres)
+    hosts = _hosts(spec, template, key)
+    J = next(len(x) for x in (centres, hosts, range(N)) if x is not None)
 
     scale = 1.0 if isinstance(spec.scale, str | None) else spec.scale
     if centres is not None and not np.any(scale):
@@ -80,7 +83,7 @@ def build_layer(spec: Noise, template: Landmarks, key: str, by_label: bool) -> L
 
     value, key = (np.ones(()) if isinstance(spec.amplitudes, str | None) else spec.amplitudes, f"{key}.amplitudes")
     if isinstance(value, Source) and centres is None:
-        value = np.abs(per_landmark(value, template, key, by_label))
+        value = np.abs(per_landmark(value, template, key, by_label))[slice(None) if hosts is None else hosts]
     elif isinstance(value, Source):
         value = read_points(value, key).in_system(template.coordinate_system).shapes[0]
     if value.shape == (J, d, d) and centres is None:
@@ -88,13 +91,29 @@ def build_layer(spec: Noise, template: Landmarks, key: str, by_label: bool) -> L
             raise BadKey(key, "must be symmetric matrices with no negative eigenvalue")
         if spec.oriented is False:
             raise BadKey(key, "are matrices, which need oriented: true. For diagonal ones, set them to auto")
-        return Layer(value, scale, str(spec.kernel))
+        return Layer(value, scale, str(spec.kernel), hosts=hosts)
     if value.shape not in [(), (d,), (J, d)]:
         raise BadKey(
             key, f"has shape {value.shape}, but there are {J} fields in {d}-D. Give ({J}, {d}), a number or auto"
         )
     value = value * np.ones((J, d))
-    return Layer(np.abs(value)[:, None] * np.eye(d) if spec.oriented else value, scale, str(spec.kernel), centres)
+    amplitudes = np.abs(value)[:, None] * np.eye(d) if spec.oriented else value
+    return Layer(amplitudes, scale, str(spec.kernel), centres, hosts=hosts)
+
+
+def _hosts(spec: Noise, template: Landmarks, key: str) -> np.ndarray | None:
+    """For `auto`, as many as any scale could need. The starting values then drop those that are not needed."""
+    if isinstance(spec.hosts, str | None) and spec.hosts != "auto":
+        return None
+    if spec.type == "eulerian" or (not isinstance(spec.scale, str | None) and not np.any(spec.scale)):
+        raise BadKey(f"{key}.hosts", "is for Lagrangian noise whose scale is above 0. Set it to all")
+    if isinstance(spec.hosts, np.ndarray):
+        return spec.hosts
+    if isinstance(spec.hosts, tuple):
+        return np.array(positions(spec.hosts, template.landmark_names, f"{key}.hosts"))
+    if not isinstance(spec.amplitudes, str | None) or np.ndim(spec.scale):
+        raise BadKey(f"{key}.hosts", "can be auto only with auto amplitudes and a single scale. List the landmarks")
+    return hosts_for(template.shapes[0], 0.0)
 
 
 def _centres(value: Lattice | Source | Array, template: Landmarks, key: str) -> Array:

@@ -31,6 +31,7 @@ class Problem:
 
     model: Model
     auto: frozenset[Key]
+    thin: frozenset[int]  # The layers whose hosts are `auto`
     match: bool  # Whether the momentum is still to be found by shooting
     template_from_data: bool
     lessons: Lessons
@@ -60,7 +61,7 @@ class Problem:
         from_rest = MOMENTUM in estimated and TEMPLATE not in estimated and not model.moving
         if shapes is not None and (self.match or from_rest):
             model = matched(model, shapes)
-        model = rough_model(model, self.auto, shapes) if self.auto else model
+        model = rough_model(model, self.auto, shapes, self.thin) if self.auto else model
         if shapes is None or self.auto <= set(estimated):
             return model
         model = settle(model, self.auto, shapes, prior_sd)

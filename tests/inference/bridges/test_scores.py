@@ -11,6 +11,7 @@ from lddmm_cli.errors import InputError
 from lddmm_cli.inference.bridges.filtered import FilteredGuide
 from lddmm_cli.inference.bridges.gradient_flow import GradientFlowGuide
 from lddmm_cli.inference.bridges.grid import bridge_steps
+from lddmm_cli.inference.bridges.ladder import Ladder, Rung
 from lddmm_cli.inference.bridges.scores import SCHEMES, BridgeOptions, score
 
 
@@ -65,6 +66,18 @@ def test_brute_force_on_a_strongly_nonlinear_model(nonlinear, pool):
     np.testing.assert_allclose(scores.log_likelihood, special.logsumexp(log_weights, 1) - np.log(1e6), atol=0.1)
 
 
+@pytest.mark.parametrize("rung", Rung)
+def test_every_rung_estimates_the_same_likelihood(rung, nonlinear, pool, monkeypatch):
+    monkeypatch.setattr(Ladder, "lowest", lambda self, y: np.full(len(y), rung))
+    monkeypatch.setattr(Ladder, "limit", lambda *_: np.inf)
+    model, shapes, log_weights = nonlinear
+    scores = score(model, shapes, BridgeOptions(bridges=8192, steps=40, paths=0), pool=pool)
+    error = np.sqrt(np.sum(special.softmax(log_weights, axis=1) ** 2, axis=1) + scores.log_likelihood_se**2)
+    assert (scores.rung == rung).all() and error.max() < 0.1
+    # The brute force has another grid of steps, which is worth up to 0.03.
+    assert (np.abs(scores.log_likelihood - special.logsumexp(log_weights, 1) + np.log(1e6)) < 4 * error + 0.03).all()
+
+
 def test_kept_paths_are_drawn_by_weight(pool):
     """Even a guide that hardly pulls must give the conditional law, here Gaussian, half way along."""
     layer = Layer(np.array([[1.0, 0.0]]), 1e6, centres=np.zeros((1, 2)))
@@ -93,8 +106,8 @@ def test_reference_likelihoods_with_momentum(name, scheme, pool):
 def test_dropping_the_weights_fails_the_reference(scheme, guide, pool, monkeypatch):
     sweep = guide.sweep
 
-    def unweighted(self, *innovations):
-        result = sweep(self, *innovations)
+    def unweighted(self, innovations):
+        result = sweep(self, innovations)
         y = self.y.reshape(len(self.y), 4, 1)
         return replace(result, log_weight=stats.norm.logpdf(result.x[-1][:, :4], y, self.sd).sum(1))
 
@@ -147,8 +160,8 @@ def test_exact_observation_is_the_limit_of_small_noise():
 
 
 def test_a_small_effective_sample_gets_more_bridges_up_to_the_cap():
-    shapes = simulate(pentagon(), 3, 20)
+    shapes = simulate(pentagon(), 8, 20)
     shapes[2, 0] += 1.2
-    scores = score(pentagon(), shapes, BridgeOptions(bridges=64, min_ess=25, max_bridges=200))
-    assert scores.bridges[0] == 64 and scores.bridges[2] > 64
-    assert ((scores.ess >= 25) | (scores.bridges == 200)).all() and scores.bridges.max() <= 200
+    scores = score(pentagon(), shapes, BridgeOptions(bridges=64, min_ess=40, max_bridges=200))
+    assert scores.bridges.min() == 64 and scores.bridges[2] > 64
+    assert ((scores.ess >= 40) | (scores.bridges == 200)).all() and scores.bridges.max() <= 200

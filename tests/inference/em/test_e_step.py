@@ -3,53 +3,78 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import logsumexp, softmax
-from support import NOISE, PARTS, jacobian, mixed, pentagon, with_parts
+from scipy.special import logsumexp, ndtri, softmax
+from support import NOISE, PARTS, jacobian, mixed, pentagon, sparse_fields, with_parts
 
+from lddmm_cli.core.integrator import Fields
 from lddmm_cli.core.model import KERNELS, Layer, Model
+from lddmm_cli.core.parallel import SERIAL
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.bridges.batches import innovations
 from lddmm_cli.inference.bridges.filtered import FilteredGuide
 from lddmm_cli.inference.bridges.grid import bridge_steps
+from lddmm_cli.inference.bridges.ladder import Ladder, Rung
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
+from lddmm_cli.inference.em import sampling
 from lddmm_cli.inference.em.e_step import e_step
-from lddmm_cli.inference.linear.linearised import Linearised
+from lddmm_cli.inference.em.sampling import Effort, Trail
+from lddmm_cli.inference.linear.frozen import Frozen
 from lddmm_cli.inference.parameters.vector import NAMES, Parameters, keys
+
+AT_REST = with_parts(mixed(d=3, moving=False), "hosts pointwise tails rigid")
+OWN = [
+    *(mixed(k) for k in KERNELS),
+    *(mixed(d=3), mixed(moving=False), replace(mixed(), observation_sd=0)),
+    *(with_parts(mixed(), parts) for parts in [*PARTS, "hosts"] if parts != "similarity"),
+    *(with_parts(pentagon(0.07), "similarity"), with_parts(replace(mixed(d=3), observation_sd=0), PARTS[-1])),
+]
+
+
+def check_gradient(model, rung, shapes=2):
+    names = [x for x in NAMES if (model.moving or x != "momentum") and (model.observation_sd or x != "observation_sd")]
+    parameters, dt = Parameters(model, keys(model, names), 0.2, None), bridge_steps(model.time, 4)
+    theta, y = parameters.vector(model), simulate(model, shapes, 10).reshape(shapes, -1)
+    y[-1, : model.template.shape[1] * (rung > Rung.SHARED)] = np.nan
+    integrator = parameters.integrator(theta)
+    guide = Ladder(integrator, dt).guide(rung, y)
+    z = innovations([np.random.default_rng(i) for i in range(shapes)], integrator, len(dt), 16)
+    sweep = guide.sweep(z)
+
+    def proposal(guide):
+        """The law from which a guide draws its factors."""
+        return stats.invgamma((model.tails + guide.first.dimensions) / 2, scale=(model.tails + guide.first.squared) / 2)
+
+    def log_likelihood(theta):
+        moved, response = parameters.integrator(theta), guide.response
+        if isinstance(response, Frozen):
+            fields = Fields(moved, response.fields.q)
+            fields.correction = response.fields.correction
+            other = FilteredGuide(moved, Frozen(fields, dt), y)
+        else:
+            G = response.Phi_mid @ moved.linearise(response.midpoints)[2]
+            other = FilteredGuide(moved, replace(response, G=G.repeat(shapes // G.shape[1], axis=1)), y)
+        if np.isinf(model.tails):
+            return logsumexp(other.sweep(z).log_weight, axis=1).sum()
+        same = np.concatenate([z[:, :-1], ndtri(proposal(other).sf(sweep.factor))[:, None]], axis=1)
+        change = proposal(other).logpdf(sweep.factor) - proposal(guide).logpdf(sweep.factor)
+        return logsumexp(other.sweep(same).log_weight + change, axis=1).sum()
+
+    gradient = parameters.gradient(theta, guide.gradient(sweep, softmax(sweep.log_weight, axis=1)))
+    np.testing.assert_allclose(gradient, jacobian(log_likelihood, theta), atol=2e-6, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
-    "model",
-    [mixed(k) for k in KERNELS]
-    + [mixed(d=3), mixed(moving=False), replace(mixed(), observation_sd=0)]
-    + [with_parts(mixed(), parts) for parts in PARTS if parts != "similarity"]
-    + [with_parts(pentagon(0.07), "similarity"), with_parts(replace(mixed(d=3), observation_sd=0), PARTS[-1])],
+    ("model", "rung"),
+    [(x, Rung.OWN) for x in OWN] + [(mixed(), Rung.SHARED), (AT_REST, Rung.SHARED), (AT_REST, Rung.FROZEN)],
 )
-def test_the_gradient_matches_finite_differences(model):
-    names = [x for x in NAMES if (model.moving or x != "momentum") and (model.observation_sd or x != "observation_sd")]
-    parameters, dt = Parameters(model, keys(model, names), 0.2, None), bridge_steps(model.time, 4)
-    theta, y = parameters.vector(model), simulate(model, 2, 10).reshape(2, -1)
-    y[1, : model.template.shape[1]] = np.nan
-    integrator = parameters.integrator(theta)
-    guide = FilteredGuide.aimed(integrator, Linearised.of(integrator, dt), y, dt)
-    rngs = [np.random.default_rng(i) for i in range(2)]
-    fixed = *innovations(rngs, integrator, dt, 16), guide.factors(rngs, 16)
+def test_the_gradient_matches_finite_differences(model, rung):
+    check_gradient(model, rung)
 
-    def proposal(guide):
-        """The log density with which a guide would have drawn the factors."""
-        if np.isinf(model.tails):
-            return 0
-        shape, scale = (model.tails + np.array([guide.first.dimensions, guide.first.squared])[..., None]) / 2
-        return stats.invgamma(shape, scale=scale).logpdf(fixed[2])
 
-    def log_likelihood(theta):
-        moved, path = parameters.integrator(theta), guide.reference
-        path = replace(path, G=path.Phi_mid @ moved.linearise(path.midpoints)[2])
-        other = FilteredGuide(moved, path, y)
-        return logsumexp(other.sweep(*fixed).log_weight + proposal(other) - proposal(guide), axis=1).sum()
-
-    sweep = guide.sweep(*fixed)
-    gradient = parameters.gradient(theta, guide.gradient(sweep, softmax(sweep.log_weight, axis=1)))
-    np.testing.assert_allclose(gradient, jacobian(log_likelihood, theta), atol=2e-6, rtol=1e-5)
+@pytest.mark.parametrize("rung", [Rung.SHARED, Rung.FROZEN])
+def test_so_does_that_of_a_dense_shape(rung, lean):
+    lean()
+    check_gradient(sparse_fields(), rung, shapes=1)
 
 
 def test_the_gradient_is_that_of_the_likelihood_itself(pool):
@@ -60,9 +85,39 @@ def test_the_gradient_is_that_of_the_likelihood_itself(pool):
     theta, dt, options = parameters.vector(model), bridge_steps(1, 6), BridgeOptions(bridges=4096, steps=6, paths=0)
 
     def gap(seed):
-        slope = e_step(parameters, theta, shapes.reshape(6, -1), dt, 4096, (seed, 0), pool).gradient
+        slope = e_step(
+            parameters, theta, shapes.reshape(6, -1), dt, Effort(4096, 1), [Trail(Rung.OWN)] * 6, (seed, 0), pool
+        ).gradient
         return slope - jacobian(lambda x: score(parameters.model(x), shapes, options, seed).log_likelihood.sum(), theta)
 
     gaps = np.array([gap(seed) for seed in range(12)])
     error = gaps.std(0, ddof=1) / np.sqrt(12)
     assert (np.abs(gaps.mean(0)) < 4.5 * error).all() and error.max() < 0.1
+
+
+@pytest.mark.parametrize("rung", [Rung.SHARED, Rung.TEMPERED])
+def test_kept_bridges_remove_the_bias_of_few(rung, monkeypatch):
+    """Copies of one hard shape, under the poorest guide or on chains, beside very many bridges under a good guide."""
+    monkeypatch.setattr(sampling, "LIMITS", dict.fromkeys(Rung, np.inf))
+    layer = Layer(np.array([[0.4, 0.25], [0.2, 0.45]]), 0.4)
+    model = Model(np.array([[0.0, 0.0], [0.4, 0.1]]), np.zeros((2, 2)), (layer,), 0.06)
+    parameters, y = Parameters(model, keys(model, ["scale"]), 0.2, None), np.array([[0.5, -0.3, 0.75, -0.3]])
+
+    def slope(copies, bridges, trails, iteration):
+        arguments = parameters.vector(model), y.repeat(copies, 0), bridge_steps(1, 6), Effort(bridges, 2)
+        found = e_step(parameters, *arguments, trails, (0, iteration), SERIAL)
+        count = len(found.scatter)
+        return (
+            found.gradient[0] / copies,
+            np.sqrt(np.sum(found.scatter**2) * count / (count - 1)) / copies,
+            found.trails,
+        )
+
+    truth, doubt, _ = slope(24, 8192, [Trail(Rung.IMPROVED)] * 24, 99)
+    copies = 3072 if rung == Rung.SHARED else 768
+    first, error, trails = slope(copies, 16, [Trail(rung)] * copies, 0)
+    assert rung == Rung.TEMPERED or abs(first - truth) > 8 * np.hypot(error, doubt)
+    for iteration in range(1, 24 if rung == Rung.SHARED else 4):
+        last, error, trails = slope(copies, 16, trails, iteration)
+    print(truth, doubt, first, last, error)
+    assert abs(last - truth) < 4 * np.hypot(error, doubt)

@@ -1,27 +1,25 @@
 import numpy as np
 import pytest
-from support import NOISE, jacobian, mixed, pentagon, with_parts
+from support import NOISE, jacobian, mixed, pentagon, sparse_fields, with_parts
 
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.linear.fit import log_posterior
 from lddmm_cli.inference.linear.linearised import linearised
-from lddmm_cli.inference.linear.sensitivity import Sensitivity
+from lddmm_cli.inference.linear.sensitivity import LeanSensitivity, sensitivity
 from lddmm_cli.inference.parameters.vector import Parameters, keys
 
 
 @pytest.mark.parametrize("moving", [False, True])
 def test_the_linearised_score_and_information(moving):
-    model = mixed(moving=moving)
+    model = with_parts(mixed(moving=moving), "hosts")
     parameters = Parameters(model, keys(model, [*NOISE, "observation_sd"]), 0.2, None)
     theta, y = parameters.vector(model), simulate(model, 5, 10).reshape(5, -1)
     y[0, :2] = np.nan
-    sensitivity = Sensitivity(parameters, theta)
-    np.testing.assert_allclose(
-        sensitivity.score(y), jacobian(lambda x: log_posterior(parameters, x, y), theta), atol=1e-5
-    )
+    found = sensitivity(parameters, theta)
+    np.testing.assert_allclose(found.score(y), jacobian(lambda x: log_posterior(parameters, x, y), theta), atol=1e-5)
     dC = jacobian(lambda x: linearised(parameters.integrator(x)).covariance.ravel(), theta).T.reshape(-1, 6, 6)
-    whitened = np.linalg.solve(sensitivity.linear.covariance, dC)
-    np.testing.assert_allclose(sensitivity.information(), np.einsum("aij,bji->ab", whitened, whitened) / 2, atol=1e-6)
+    whitened = np.linalg.solve(found.linear.covariance, dC)
+    np.testing.assert_allclose(found.information().dense(), np.einsum("aij,bji->ab", whitened, whitened) / 2, atol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["translation", "rigid", "similarity"])
@@ -31,4 +29,19 @@ def test_the_score_with_a_pose_and_a_layer_of_scale_zero(method):
     theta, y = parameters.vector(model), simulate(model, 5, 10).reshape(5, -1)
     y[0, :2] = np.nan
     expected = jacobian(lambda x: log_posterior(parameters, x, y), theta)
-    np.testing.assert_allclose(Sensitivity(parameters, theta).score(y), expected, atol=1e-5)
+    np.testing.assert_allclose(sensitivity(parameters, theta).score(y), expected, atol=1e-5)
+
+
+def test_a_dense_shape_has_the_same_score_and_nearly_the_same_standard_errors(lean):
+    model = sparse_fields(60, 3)
+    parameters = Parameters(model, keys(model, ["template", *NOISE, "observation_sd"]), 0.05, 0.5)
+    theta, y = parameters.vector(model), simulate(model, 5, 10).reshape(5, -1)
+    y[0, :3] = np.nan
+    whole = sensitivity(parameters, theta)
+    lean()
+    thin = sensitivity(parameters, theta)
+    assert isinstance(thin, LeanSensitivity)
+    np.testing.assert_allclose(thin.score(y), whole.score(y), atol=1e-6)
+    a, b = ((50 * x.information() + parameters.prior).plus_diagonal(0.01).invert()[0].diagonal() for x in (whole, thin))
+    np.testing.assert_allclose(b[:180], a[:180], rtol=1e-6)  # The template's are exact.
+    np.testing.assert_allclose(np.sqrt(b), np.sqrt(a), rtol=1 / 5)  # As the docs say of the rest

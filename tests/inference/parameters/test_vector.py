@@ -16,5 +16,8 @@ def test_each_kind_decodes_what_it_encodes_and_carries_errors_by_its_derivative(
     np.testing.assert_allclose(parameters.vector(parameters.model(theta)), theta, atol=1e-12)
     root = rng.normal(size=(parameters.size, parameters.size))
     slopes = jacobian(lambda x: np.ravel(member.decode(x)), theta)
-    errors = member.standard_error(theta, root @ root.T, np.zeros(parameters.size, bool))
+    groups = member.grouped(root[:, 0]).shape
+    errors = member.standard_error(
+        theta, root.reshape(*groups, -1) @ root.reshape(*groups, -1).mT, np.zeros(parameters.size, bool)
+    )
     np.testing.assert_allclose(errors.ravel(), np.linalg.norm(slopes @ root, axis=1), rtol=1e-6)

@@ -1,0 +1,123 @@
+"""The guides in order of cost, and the choice among them. The weights are exact under any, only more or less even."""
+
+from collections.abc import Mapping
+from enum import IntEnum
+
+import numpy as np
+
+from ...core.compiled.lanes import WIDTH
+from ...core.integrator import Fields, Integrator
+from ...core.model import Array
+from ..linalg import patterns
+from ..linear.density import seen_precision
+from ..linear.frozen import Frozen, is_lean
+from ..linear.linearised import Linearised
+from ..linear.path import linearise
+from ..linear.response import Response
+from ..sight import Sight
+from .filtered import FilteredGuide
+
+_FROZEN_AT = 2 / 3  # Of the way to the shape: a guide pulls hardest near the end.
+_ROUNDS, _PACE = 5, 0.7  # The most times that a path is improved, and by what share of the change
+_SETTLED, _FARTHEST = 0.5, 10.0  # The least and the most change in a path's noise, in standard deviations all told
+_MOST_IMPROVED = 128  # Coordinates. With more, the same work does more good in tempering.
+_SLACK = 1.0  # Nats: a path that is worse by less counts as no worse.
+
+
+class Rung(IntEnum):
+    SHARED = 0  # Linearised along the noise-free path, once for all shapes
+    FROZEN = 1  # With the fields held at one place near the shape
+    OWN = 2  # Linearised along a likely path to the shape
+    IMPROVED = 3  # The same, with the path improved until it settles
+    TEMPERED = 4  # The best guide's bridges, moved on towards their true law
+
+
+def scatter(log_weight: Array) -> Array:
+    """`(shapes,)`: the standard deviation of the log weights, by which a guide is judged."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(log_weight.std(-1, ddof=1), nan=np.inf)
+
+
+class Ladder:
+    """The guides of one model, on steps dt."""
+
+    def __init__(self, integrator: Integrator, dt: Array) -> None:
+        self.integrator, self.dt, self.prior = integrator, dt, Linearised(integrator, dt)
+        model, self.lean = integrator.model, is_lean(integrator.model, integrator.moving)
+        offered = {
+            # An exact observation makes the likelihood depend on the last step's G, which only a path gets right.
+            Rung.SHARED: model.observation_sd > 0,
+            Rung.FROZEN: model.observation_sd > 0 and not integrator.moving,
+            Rung.OWN: not self.lean,
+            Rung.IMPROVED: not self.lean and integrator.n <= _MOST_IMPROVED,
+            Rung.TEMPERED: True,
+        }
+        self.rungs = [rung for rung in Rung if offered[rung]]
+        if Rung.SHARED in self.rungs:
+            whole, quiet = Sight.of(np.ones((1, integrator.n), bool), model.pose), np.zeros((len(dt), 1, integrator.m))
+            self._shared: Response = (
+                linearise(integrator, quiet, dt, whole)
+                if integrator.moving
+                else Frozen(Fields(integrator, integrator.start[None]), dt)
+            )
+            self._conditioning = self._shared.condition(whole, model.observation_sd)
+
+    def lowest(self, y: Array) -> np.ndarray:
+        """The first rung for each of the shapes y `(shapes, n)`. One with gaps cannot share a guide."""
+        self.prior.require_reach(y)
+        return np.where(np.isnan(y).any(1), self.above(Rung.SHARED), self.rungs[0])
+
+    def above(self, rung: int) -> Rung:
+        return min((x for x in self.rungs if x > rung), default=Rung.TEMPERED)
+
+    def limit(self, rung: int, limits: Mapping[Rung, float]) -> float:
+        """The scatter up to which a rung will do. The last guide always has that of the improved one."""
+        return limits[Rung.IMPROVED if self.above(rung) == Rung.TEMPERED else Rung(rung)]
+
+    def has_path(self, rung: int) -> bool:
+        return rung >= Rung.OWN and not self.lean
+
+    def guide(self, rung: int, y: Array) -> FilteredGuide:
+        """To shapes y `(shapes, n)`."""
+        integrator = self.integrator
+        if rung == Rung.SHARED:
+            return FilteredGuide(integrator, self._shared, y, self._conditioning)
+        if not self.has_path(rung):
+            move = self.dt.sum() * self.prior.push(self._likely(y)[0].T)[0].T
+            fields = Fields(integrator, self.prior.mean + _FROZEN_AT * move)
+            return FilteredGuide(integrator, Frozen(fields, self.dt), y)
+        noise = self.dt[:, None, None] * self._likely(y)
+        return self._improved(y, noise) if rung > Rung.OWN and Rung.IMPROVED in self.rungs else self._along(y, noise)
+
+    def _improved(self, y: Array, noise: Array) -> FilteredGuide:
+        """Move each path towards its guide's bridge without innovations, by steps that halve if that gets worse."""
+        quiet = np.zeros((len(y), len(self.dt) * self.integrator.m + self.integrator.n + 1, WIDTH))
+        best, goal, pace = noise.copy(), noise.copy(), np.full((len(y), 1), _PACE)
+        worth = np.full(len(y), -np.inf)
+        for _ in range(_ROUNDS):
+            guide = self._along(y, noise)
+            with np.errstate(all="ignore"):
+                sweep = guide.sweep(quiet)
+            better = sweep.log_weight[:, 0] > worth - _SLACK
+            best[:, better], goal[:, better] = noise[:, better], np.array(sweep.dW)[..., 0][:, better]
+            worth[better], pace[~better] = sweep.log_weight[better, 0], pace[~better] / 2
+            length = np.sqrt(np.tensordot(1 / self.dt, (goal - best) ** 2, 1).sum(-1, keepdims=True))
+            if (pace * length).max() < _SETTLED:
+                break
+            noise = best + np.minimum(pace, _FARTHEST / (length + 1e-9)) * (goal - best)
+        return guide if better.all() else self._along(y, best)
+
+    def _likely(self, y: Array) -> Array:
+        """`(K or 1, shapes, m)`: the mean rate of the noise given each shape, in the linearised model."""
+        forces = np.nan_to_num(y - self.prior.mean)
+        for present, rows in patterns(y):
+            if present.all() and Rung.FROZEN in self.rungs:  # At rest, the shared guide has this precision already.
+                precision = self._conditioning.precision[0]
+            else:
+                precision = seen_precision(self.prior.covariance, Sight.of(present, self.integrator.model.pose))[0]
+            forces[rows] = (precision @ forces[rows].T).reshape(-1, len(rows)).T
+        return self.prior.pull(forces)
+
+    def _along(self, y: Array, noise: Array) -> FilteredGuide:
+        sight = Sight.of(~np.isnan(y), self.integrator.model.pose)
+        return FilteredGuide(self.integrator, linearise(self.integrator, noise, self.dt, sight), y)

@@ -1,0 +1,121 @@
+"""The model of landmarks at rest, with its fields held in one place: Phi is the identity, and G is always S."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.integrator import Adjoint, Fields
+from ...core.model import Array, Layer, Model, Rows
+from ..linalg import blocks
+from ..sight import Sight
+from ..structured import Matrix, Structured, landmark_blocks
+from .density import seen_precision
+from .response import Conditioning, Trace
+
+_MANY = 400  # Coordinates: with fewer, plain matrices are as fast.
+
+
+def is_lean(model: Model, moving: bool) -> bool:
+    """Whether the shape is dense and its smooth fields few, so that its covariance is best kept `Structured`."""
+    fields = sum(len(x.amplitudes) for x in model.layers if not x.pointwise)
+    return not moving and model.observation_sd > 0 and model.template.size > _MANY and 2 * fields <= len(model.template)
+
+
+def field_covariances(layer: Layer) -> Array:
+    """`(J, d, d)`: of the vector of each field, for unit time."""
+    return layer.loadings.mT @ layer.loadings
+
+
+@dataclass(frozen=True)
+class _Spectral:
+    """`axes @ diag(values) @ axes.T`, for each shape."""
+
+    axes: Array
+    values: Array
+
+    def __getitem__(self, shapes: Rows) -> "_Spectral":
+        return _Spectral(self.axes[shapes], self.values[shapes])
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.axes @ (self.values[..., None] * (self.axes.mT @ x))
+
+
+class Frozen:
+    """It is a `Response`. If the model is lean, the `fields` must be those of a single shape."""
+
+    def __init__(self, fields: Fields, dt: Array) -> None:
+        self.integrator, self.dt, self.fields = fields.integrator, dt, fields
+        self.remaining = np.cumsum(dt[::-1])[::-1]
+
+    def columns(self, index: int) -> Array:
+        """`(shapes, n, J rank)`: a layer's columns of S."""
+        layer, N = self.integrator.model.layers[index], self.integrator.N
+        kernels = layer.height * np.eye(N)[None] if layer.pointwise else self.fields.of_layer(index)[0]
+        kernels, loadings = np.repeat(kernels, layer.loadings.shape[1], axis=-1), np.concatenate(layer.loadings).T
+        return (kernels[:, :, None] * loadings).reshape(len(kernels), self.integrator.n, -1)
+
+    def covariance(self) -> Matrix:
+        """S S^T: `(shapes, n, n)`, or `Structured` if the model is lean."""
+        layers, (N, d) = self.integrator.model.layers, self.integrator.model.template.shape
+        own = sum((x.height**2 * field_covariances(x) for x in layers if x.pointwise), np.zeros((N, d, d)))
+        smooth = [self.columns(index) for index, layer in enumerate(layers) if not layer.pointwise]
+        root = np.concatenate([*smooth, self.fields.modes], axis=-1)
+        if is_lean(self.integrator.model, False):
+            return Structured.of(own, root.squeeze(0))
+        covariance = root @ root.mT
+        blocks(covariance, d)[:] += own
+        return covariance
+
+    def take(self, shapes: Rows) -> "Frozen":
+        return Frozen(self.fields.take(shapes), self.dt)
+
+    def predict(self, k: int, x: Array) -> Array:
+        return x + self.remaining[k] * self.fields.correction[..., None]
+
+    def carry_back(self, k: int, force: Array) -> Array:
+        return force
+
+    def push(self, k: int, dW: Array) -> Array:
+        return self.fields.push(dW)
+
+    def pull(self, k: int, force: Array) -> Array:
+        return self.fields.pull(force)
+
+    def condition(self, sight: Sight, sd: float) -> Conditioning:
+        if isinstance(covariance := self.covariance(), Structured):
+            one = Sight(sight.present[0], sight.hidden_pose[0])
+            found = [seen_precision((time * covariance).plus_diagonal(sd**2), one) for time in self.remaining]
+            return Conditioning([precision for precision, _ in found], np.array([found[0][1]]))
+        # Every H has the same eigenvectors. The directions that are not seen get none of their inverse.
+        variances, axes = np.linalg.eigh(sight.covariance(covariance))
+        variances = np.multiply.outer(self.remaining, np.maximum(variances, 0)) + sd**2
+        axes, unseen = sight.project(axes), self.integrator.n - sight.dimensions
+        first, *rest = (_Spectral(axes, 1 / x) for x in variances)
+        log_det = np.log(variances[0]).sum(-1) - unseen * np.log(sd**2)
+        return Conditioning([(axes * first.values[:, None]) @ axes.mT, *rest], log_det)
+
+    def differentiate(self, adjoint: Adjoint, trace: Trace) -> None:
+        """Each term of S_bar but the last is the outer product of a force and some noise, and none is formed."""
+        fields, later = self.fields, np.zeros(trace.Z[0].shape)
+        for k in reversed(range(len(self.dt))):
+            dt, time, Z, pull, pull_bar = self.dt[k], self.remaining[k], trace.Z[k], trace.pull[k], trace.pull_bar[k]
+            later += Z
+            adjoint.fields(fields, dt * trace.dW_bar[k] - time * fields.pull(pull_bar), pull)
+            adjoint.fields(fields, time / dt * (Z - trace.dW[k]) - later, pull_bar)
+        adjoint.fields(fields, self.remaining[0] * fields.pull(trace.start) - later, trace.start_bar)
+        weight = trace.weight if len(fields.kernels) > 1 else trace.weight.sum(keepdims=True)
+        self._differentiate_log_det(adjoint, trace.precision, -self.remaining[0] * weight)
+
+    def _differentiate_log_det(self, adjoint: Adjoint, precision: Matrix, weight: Array) -> None:
+        """The part of S_bar that is `weight * precision @ S`."""
+        assert not len(self.integrator.modes)
+        N, d = self.integrator.N, self.integrator.d
+        for index, layer in enumerate(self.integrator.model.layers):
+            if layer.pointwise:
+                own = np.tensordot(weight, landmark_blocks(precision, d).reshape(-1, N, d, d), 1)
+                adjoint.add(index, layer.height**2 * layer.loadings @ own)
+                continue
+            S_bar = (precision @ self.columns(index)).reshape(len(weight), N, d, layer.noise_size)
+            kernels = (np.repeat(x, layer.loadings.shape[1], axis=-1) for x in self.fields.of_layer(index))
+            plain, stretched = (np.einsum("sic,siac->ac", weight[:, None, None] * x, S_bar).T for x in kernels)
+            adjoint.add(index, plain.reshape(layer.loadings.shape), np.vdot(stretched, layer.loadings))

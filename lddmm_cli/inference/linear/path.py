@@ -1,0 +1,116 @@
+"""The endpoint as a linear function of the state and the noise, near a reference path."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from ...core.integrator import Adjoint, Integrator, padded
+from ...core.model import Array, Rows
+from ..linalg import require_full_rank
+from ..sight import Sight
+from .density import invert_seen
+from .response import Conditioning, Trace
+
+
+def follow(integrator: Integrator, dW: Array, dt: Array) -> Array:
+    """The paths `(steps + 1, paths, D)` driven by dW `(steps, paths, m)`."""
+    steps, paths, m = dW.shape
+    noise = np.zeros((steps, 1, m, padded(paths)))
+    noise[:, 0, :, :paths] = dW.mT
+    x = [integrator.initial(1, padded(paths))]
+    for k in range(steps):
+        x.append(integrator.step(x[k], noise[k], dt[k]))
+    integrator.check(x[-1])
+    return np.concatenate(x)[..., :paths].mT
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Seen from state x at step k, q(T) is about `offset[k] + Phi[k] x + sum of G[j] dW[j] over j >= k`.
+
+    The axes are (step, path, ...). G = Phi_mid S, with S the noise matrix at the step's midpoint. It is a `Response`.
+    """
+
+    dt: Array  # (K,)
+    midpoints: Array  # (K, paths, D)
+    Phi: Array  # (K + 1, paths, n, D)
+    Phi_mid: Array  # (K, paths, n, D)
+    offset: Array  # (K + 1, paths, n)
+    G: Array  # (K, paths, n, m)
+
+    def take(self, shapes: Rows) -> "Reference":
+        return Reference(self.dt, *(getattr(self, field.name)[:, shapes] for field in fields(self)[1:]))
+
+    def predict(self, k: int, x: Array) -> Array:
+        return self.offset[k][..., None] + self.Phi[k] @ x
+
+    def carry_back(self, k: int, force: Array) -> Array:
+        return self.Phi[k].mT @ force
+
+    def push(self, k: int, dW: Array) -> Array:
+        return self.G[k] @ dW
+
+    def pull(self, k: int, force: Array) -> Array:
+        return self.G[k].mT @ force
+
+    def condition(self, sight: Sight, sd: float) -> Conditioning:
+        if not sd:
+            require_full_rank(self.G[-1], sight.dimensions)
+        H = self.G @ self.G.mT
+        H *= self.dt[:, None, None, None]
+        for k in reversed(range(len(H) - 1)):
+            H[k] += H[k + 1]
+        precision, log_det = invert_seen(H, sight, sd**2)
+        return Conditioning(list(precision), log_det[0])
+
+    def differentiate(self, adjoint: Adjoint, trace: Trace) -> None:
+        """G[k] is part of every H and eta up to step k, so their gradients build up forwards."""
+        H_bar = self._outer([(trace.start_bar, trace.start)])  # Twice the gradient
+        H_bar -= trace.precision * self._shared(trace.weight)[:, None, None]
+        eta_bar = -trace.start_bar
+        for k, dt in enumerate(self.dt):
+            pull, pull_bar = trace.pull[k], trace.pull_bar[k]
+            H_bar -= self._outer([(pull_bar, pull), (pull, pull_bar)])
+            eta_bar = eta_bar - pull_bar
+            G_bar = (dt * H_bar) @ self.G[k]
+            G_bar += self._outer([(dt * pull, trace.dW_bar[k]), (eta_bar, trace.Z[k])])
+            adjoint.noise_matrix(self.midpoints[k], self.Phi_mid[k].mT @ G_bar)
+
+    def _shared(self, values: Array) -> Array:
+        """Summed over the shapes, if one path serves them all."""
+        return values if len(values) == self.G.shape[1] else values.sum(0, keepdims=True)
+
+    def _outer(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
+        """The sum of a b^T over the pairs and over the bridges."""
+        left, right = zip(*pairs, strict=True)
+        return self._shared(np.concatenate(left, -1) @ np.concatenate(right, -1).mT)
+
+
+def linearise(
+    integrator: Integrator, dW: Array, dt: Array, sight: Sight | None = None, mean_drift: bool = True
+) -> Reference:
+    """Linearise along the paths driven by dW `(K, paths, m)`. With a `sight` for each, only what it sees of q(T).
+
+    Without `mean_drift`, the Jacobians are those of the noise-free flow.
+    """
+    K, paths, _ = dW.shape
+    x = follow(integrator, dW, dt)
+    midpoints = (x[:-1] + x[1:]) / 2
+    correction, A, S = integrator.linearise(midpoints, dW, dt[:, None])
+    if not mean_drift:
+        A = integrator.without_noise().linearise(midpoints, 0.0, dt[:, None])[1]
+    Phi = np.zeros((K + 1, paths, integrator.n, integrator.D))
+    Phi_mid = np.empty(Phi[1:].shape)
+    Phi[K, ..., : integrator.n] = sight.projector() if sight else np.eye(integrator.n)
+    for k in reversed(range(K)):
+        change = Phi[k + 1] @ A[k]
+        Phi_mid[k] = Phi[k + 1] + change / 2
+        # Noise alone bends a step so little that first order will do.
+        Phi[k] = Phi[k + 1] + (Phi_mid[k] @ A[k] if integrator.moving else change)
+    G = Phi_mid @ S
+    # The reference path lacks the mean drift that real noise brings, and has dW in it already.
+    gain = Phi_mid @ (correction * dt[:, None, None])[..., None] - G @ dW[..., None]
+    offset = x[K, :, : integrator.n] - (Phi @ x[..., None])[..., 0]
+    offset[:K] += np.cumsum(gain[::-1, ..., 0], axis=0)[::-1]
+    return Reference(dt, midpoints, Phi, Phi_mid, offset, G)

@@ -1,0 +1,55 @@
+"""What a guide needs of a linearised model. Arrays are (shape, row, bridge), and lists run over the steps."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+from ...core.integrator import Adjoint
+from ...core.model import Array, Rows
+from ..sight import Sight
+
+
+class Conditioning(NamedTuple):
+    """Of H[k] = sd^2 I + the sum of G G^T dt over the steps from k on, in the directions that are seen."""
+
+    precision: Sequence[Any]  # H[k]^-1, which is zero in all the others
+    log_det: Array  # Of H[0]
+
+
+class Trace(NamedTuple):
+    """What a reverse pass through guided bridges leaves for the gradient in G. `filtered` has the symbols."""
+
+    weight: Array  # (shapes,): the sum of the bridges' weights
+    precision: Any  # H[0]^-1
+    start: Array  # H[0]^-1 eta[0]
+    start_bar: Array  # The same, weighted
+    Z: list[Array]
+    dW: list[Array]
+    dW_bar: list[Array]
+    pull: list[Array]
+    pull_bar: list[Array]  # The gradient in r[k]
+
+
+class Response(Protocol):
+    """How the endpoint responds to the state and to the noise: for each shape, or once for all of them."""
+
+    @property
+    def dt(self) -> Array: ...
+
+    def take(self, shapes: Rows) -> "Response": ...
+
+    def predict(self, k: int, x: Array) -> Array:
+        """The mean endpoint, from states x at step k."""
+
+    def carry_back(self, k: int, force: Array) -> Array:
+        """Phi[k]^T force."""
+
+    def push(self, k: int, dW: Array) -> Array:
+        """G[k] dW."""
+
+    def pull(self, k: int, force: Array) -> Array:
+        """G[k]^T force."""
+
+    def condition(self, sight: Sight, sd: float) -> Conditioning: ...
+
+    def differentiate(self, adjoint: Adjoint, trace: Trace) -> None:
+        """Add the gradient that flows through the noise matrix in G. Its place and Phi stay put."""
