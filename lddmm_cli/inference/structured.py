@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, cho_solve
 
 from ..core.model import Array, Mask
 from . import linalg
@@ -117,7 +117,7 @@ class Structured:
         return np.eye(len(self.core)) + self.core @ (self.basis.T @ solved)
 
     def solve(self, x: Array) -> Array:
-        solved = self._blockwise(np.linalg.solve, np.column_stack([self.basis, x]))
+        solved = self._blockwise(_solve, np.column_stack([self.basis, x]))
         basis, first = np.hsplit(solved, [len(self.core)])
         return first.reshape(x.shape) - basis @ np.linalg.solve(self._capacitance(basis), self.core @ (basis.T @ x))
 
@@ -129,6 +129,13 @@ class Structured:
         core = np.linalg.solve(capacitance, self.core)
         log_det = sum(x.sum() for x in log_dets) + np.linalg.slogdet(capacitance)[1]
         return Structured(self.places, parts, basis, -(core + core.T) / 2), float(log_det)
+
+
+def _solve(blocks: Array, x: Array) -> Array:
+    """Cholesky's factor halves the work on one large block."""
+    if len(blocks) > 1:
+        return np.linalg.solve(blocks, x)
+    return cho_solve((np.linalg.cholesky(blocks[0]).T, False), x[0], check_finite=False)
 
 
 # What follows serves plain and structured matrices alike.

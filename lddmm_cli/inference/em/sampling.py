@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ...core.compiled.lanes import WIDTH
-from ...core.integrator import Gradient
+from ...core.integrator import Gradient, padded
 from ...core.model import Array
 from ..bridges.batches import innovations
 from ..bridges.filtered import FilteredGuide
@@ -22,6 +22,7 @@ from ..bridges.tempering import FIRST_STRIDE, Chains
 # The scatter of the log weights beyond which a shape goes up a rung. A gradient needs less even weights than a score.
 LIMITS = {Rung.SHARED: 0.8, Rung.FROZEN: 2.4, Rung.OWN: 2.4, Rung.IMPROVED: 2.8}
 _DOUBT = 0.7  # Twice the relative error of one scatter. A shape never comes down, so chance must not send it up.
+_MOVES = 2
 _STAGES = 12  # Of the tempering that starts a shape's chains
 
 Streams = Sequence[np.random.Generator]
@@ -30,6 +31,10 @@ Streams = Sequence[np.random.Generator]
 class Effort(NamedTuple):
     bridges: int  # Whole lanes
     moves: int  # Of a chain, in each iteration
+
+    @classmethod
+    def of(cls, bridges: int, doublings: int = 0) -> "Effort":
+        return cls(padded(bridges) << doublings, _MOVES << doublings)
 
 
 class Trail(NamedTuple):

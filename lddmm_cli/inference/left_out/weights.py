@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
@@ -20,7 +20,8 @@ _WEIGHT_RANGE = 1e-3, 10.0  # Less does nothing, and more would undo the fit.
 _MOST_ERROR = 100.0  # The observation noise may grow tenfold, since it starts at a floor.
 _TAILS_RANGE = 4.0, 1000.0  # With heavier tails a sample covariance does not settle; lighter are as good as none.
 _FIRST_WEIGHT, _FIRST_TAILS = 0.3, 20.0
-_LEVEL = 1e-3  # Nats a shape, for a factor of e: a slope that is as good as none
+_LEVEL = 1e-3  # Nats a shape, for a factor of e or for a step: a gain that is as good as none
+_PATIENCE = 3  # Steps
 
 
 def best_weights(
@@ -88,15 +89,21 @@ def _maximise(
     if not free.any():
         return values
 
-    def cost(logs: Array, origin: float) -> tuple[float, Array]:
+    def cost(logs: Array) -> tuple[float, Array]:
         values[free] = np.exp(logs)
-        parts, slopes = zip(
-            *pool.nearby().map(partial(log_likelihood, model=model, values=values, blur=blur), folds), strict=True
-        )
-        return -sum(parts) / count - origin, -np.sum(slopes, axis=0)[free] / count
+        work = partial(log_likelihood, model=model, values=values, blur=blur)
+        parts, slopes = zip(*pool.nearby().map(work, folds), strict=True)
+        return -sum(parts) / count, -np.sum(slopes, axis=0)[free] / count
 
-    first = np.log(first[free])
-    origin = cost(first, 0.0)[0]  # The solver's tolerance is relative, and the value depends on the units.
-    best = minimize(cost, first, (origin,), jac=True, bounds=np.log(ranges[free]), options={"gtol": _LEVEL})
+    costs: list[float] = []
+
+    def stop_if_level(intermediate_result: OptimizeResult) -> None:
+        """In the place of the solver's own test, which is relative, where the cost depends on the units."""
+        costs.append(intermediate_result.fun)
+        if len(costs) > _PATIENCE and costs[-1 - _PATIENCE] - costs[-1] < _LEVEL * _PATIENCE:
+            raise StopIteration
+
+    bounds, options = np.log(ranges[free]), {"gtol": _LEVEL, "ftol": 0}
+    best = minimize(cost, np.log(first[free]), jac=True, bounds=bounds, options=options, callback=stop_if_level)
     values[free] = np.exp(best.x)
     return values

@@ -109,7 +109,7 @@ class Parameters:
     def newton(self, theta: Array, gradient: Array, curvature: Structured, reach: float = 1.0) -> Array:
         """A Newton step uphill that keeps the bounds, damped until no noise parameter moves beyond `reach`."""
         free = self.free(theta, gradient)
-        for damping in RIDGE * 4.0 ** np.arange(21):
+        for damping in RIDGE * 8.0 ** np.arange(14):
             step = curvature.plus_diagonal(damping * self.stiffness).restricted(free).solve(gradient * free)
             if np.abs(step * np.sqrt(self.stiffness)).max() <= reach:
                 break
