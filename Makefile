@@ -35,6 +35,7 @@ validate: $(VENV)/.dev
 	$(BIN)/pytest -s -m validation
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/schemes.py
+	$(BIN)/python benchmarks/large.py
 	$(BIN)/python benchmarks/rivals.py
 
 clean:

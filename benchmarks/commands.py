@@ -7,17 +7,20 @@ import tempfile
 import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 import yaml
-from cases import ROOT, cloud, model_of
+from cases import ROOT, ellipsoids, model_of
 
 from lddmm_cli.core.compiled.lanes import WIDTH
 from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.simulation import simulate
 
-SLDDMM = Path(sys.executable).with_name("slddmm")
+SLDDMM = sys.executable, "-m", "lddmm_cli"
+FIRST_RELEASE = "24642af"
 MODEL, SAMPLE = ROOT / "sample_data/generate.yaml", ROOT / "sample_data/synthetic_callosa.csv"
 RECIPE = ROOT / "sample_data/fit.yaml"
+WARM_UP = "--set", "data.shapes=[1..6]", "--set", "data.landmarks=[1..6]"  # A small fit fills the compile cache.
 # A child's peak memory starts from its parent's, so a small process stands between this one and the command.
 MEASURE = """
 import resource, subprocess, sys, time
@@ -30,7 +33,7 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 def measure(name, *arguments, repeats=1, **environment):
     if sys.argv[1:] and sys.argv[1] not in name:
         return
-    command = [sys.executable, "-c", MEASURE, SLDDMM, *map(str, arguments)]
+    command = [sys.executable, "-c", MEASURE, *SLDDMM, *map(str, arguments)]
     runs = [
         subprocess.run(command, capture_output=True, text=True, env=os.environ | environment) for _ in range(repeats)
     ]
@@ -80,7 +83,7 @@ def fits():
     measure("fit-em, sample data, one layer", "fit-em", config(data=sample), repeats=3)
     measure("fit-em, sample data, the recipe", "fit-em", RECIPE, repeats=3)
     subprocess.run(
-        [SLDDMM, "simulate", ROOT / "configs/paper/ellipses.yaml", "-o", "e.h5"], capture_output=True, check=True
+        [*SLDDMM, "simulate", ROOT / "configs/paper/ellipses.yaml", "-o", "e.h5"], capture_output=True, check=True
     )
     unknown = {"from": "e.h5", "momentum": "zero", "noise": {"amplitudes": "auto"}}
     for optimiser in "least-squares", "differential-evolution":
@@ -116,8 +119,33 @@ def scaling():
             f"bridge, {shapes} shapes, {jobs} jobs", "bridge", MODEL, "--set", "data.path=shapes.npy", "--jobs", jobs
         )
         measure(f"fit-em, {shapes} shapes, {jobs} jobs", "fit-em", config(data={"path": "shapes.npy"}), "--jobs", jobs)
-    np.save("shapes.npy", simulate(cloud(300), 50, 20))
-    measure("fit-em, 50 shapes of 300 landmarks in 3-D", "fit-em", config(data={"path": "shapes.npy"}))
+
+
+def recipe(name, data, **environment):
+    """Fit with the config that `init` writes."""
+    if sys.argv[1:] and sys.argv[1] not in name:
+        return
+    for arguments in ("init", data, "-o", "r.yaml", "--force"), ("fit-em", "r.yaml", *WARM_UP):
+        subprocess.run([*SLDDMM, *arguments], capture_output=True, check=True, env=os.environ | environment)
+    measure(name, "fit-em", "r.yaml", "-o", "r.h5", **environment)
+    with h5py.File("r.h5") as file:
+        print(f"  {'' if file.attrs['converged'] else 'NOT '}converged in {len(file['trace/ess'])} iterations")
+
+
+def recipes():
+    archive = subprocess.run(
+        ["git", "-C", ROOT, "archive", FIRST_RELEASE, "lddmm_cli"], capture_output=True, check=True
+    )
+    Path("first").mkdir()
+    subprocess.run(["tar", "-xC", "first"], input=archive.stdout, check=True)
+    cases = {"265 callosa": f"{folder}/sets/callosum.csv"} if (folder := os.environ.get("SLDDMM_DATA")) else {}
+    for count, landmarks in (430, 55), (50, 100), (50, 200), (3000, 15), (50, 1000):
+        np.save(f"{landmarks}.npy", ellipsoids(count, landmarks))
+        cases[f"{count} shapes of {landmarks} landmarks"] = f"{landmarks}.npy"
+    for name, data in cases.items():
+        recipe(f"the recipe, {name}", data)
+        if data not in ("15.npy", "1000.npy"):
+            recipe(f"the recipe, {name}, first release", data, PYTHONPATH=str(Path("first").absolute()))
 
 
 if __name__ == "__main__":
@@ -129,3 +157,4 @@ if __name__ == "__main__":
         start_up()
         fits()
         scaling()
+        recipes()

@@ -15,6 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import diffrax
 import jax
@@ -24,15 +25,16 @@ from cases import ROOT, cloud, model_of
 from equations import Dynamics, guide_path, in_chunks, log_weights, paths_last, plain, products, python_scan
 from scipy.special import softmax
 
-from lddmm_cli.core.integrator import Integrator
+from lddmm_cli.core.integrator import Integrator, padded
 from lddmm_cli.core.model import Layer
 from lddmm_cli.core.simulation import simulate, uniform_steps
 from lddmm_cli.inference.bridges.batches import innovations
-from lddmm_cli.inference.bridges.filtered import FilteredGuide
 from lddmm_cli.inference.bridges.grid import bridge_steps
+from lddmm_cli.inference.bridges.ladder import Ladder, Rung
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.em.e_step import e_step
-from lddmm_cli.inference.linear.linearised import Linearised
+from lddmm_cli.inference.em.sampling import Effort, Trail
+from lddmm_cli.inference.linear.sensitivity import sensitivity
 from lddmm_cli.inference.parameters.vector import Parameters, keys
 from lddmm_cli.workflows.workers import allowed_cores, keep_freed_memory, workers
 
@@ -162,19 +164,52 @@ def guided(peer, model, push, chunk, dt, gradient):
     return work
 
 
+def likelihoods(model, shapes, steps, pool, rung, bridges):
+    """A run on one rung, and its Monte Carlo variance."""
+
+    def run(seed=0):
+        with patch.multiple(Ladder, lowest=lambda _, y: np.full(len(y), rung), limit=lambda *_: np.inf):
+            return score(model, shapes, BridgeOptions(bridges=bridges, steps=steps, min_ess=0), seed, pool)
+
+    return run, np.mean([run(seed).log_likelihood_se ** 2 for seed in range(3)])
+
+
+def gradients(model, shapes, steps, pool, rung, bridges):
+    """Likewise, with the variance in standard errors."""
+    parameters = Parameters(model, keys(model, ["template", "amplitudes", "scale"]), 1.0, 0.5)
+    theta, y, dt = parameters.vector(model), shapes.reshape(SHAPES, -1), bridge_steps(1, steps)
+
+    def run(seed=0):
+        return e_step(parameters, theta, y, dt, Effort.of(bridges), [Trail(rung)] * SHAPES, (seed, 0), pool).gradient
+
+    noise = np.array([run(seed) for seed in range(12)])
+    noise -= noise.mean(0)
+    information = SHAPES * sensitivity(parameters, theta).information() + parameters.prior
+    return run, np.vdot(noise.T, information.solve(noise.T))
+
+
+def by_rung(method, bridges):
+    """slddmm with the peers' guide, and then with cheaper ones and as many bridges as give no larger an error."""
+    run, goal = method(Rung.OWN, bridges)
+    yield "slddmm, own guide", timed(run, 5), None, f"{bridges} bridges, as the peers"
+    for rung in Rung.FROZEN, Rung.SHARED:
+        count, variance = 0, np.inf
+        while variance > goal:
+            count = padded(int(count * variance / goal) + 1) if count else bridges
+            run, variance = method(rung, count)
+        yield f"slddmm, {rung.name.lower()}", timed(run, 5), None, f"{count} bridges"
+
+
 def bridging(model, steps, bridges, gradient, pool):
     integrator, dt, shapes = Integrator(model), bridge_steps(1, steps), simulate(model, SHAPES)
-    y, prior = shapes.reshape(SHAPES, -1), Linearised.of(integrator, dt)
-    likely, guide = prior.likely_noise(y, dt), FilteredGuide.aimed(integrator, prior, y[:1], dt)
-    Z, error = innovations([np.random.default_rng(0)], integrator, dt, bridges)
-    sweep = guide.sweep(Z, error)
+    y, ladder = shapes.reshape(SHAPES, -1), Ladder(integrator, dt)
+    likely, guide = dt[:, None, None] * ladder.likely_rate(y), ladder.guide(Rung.OWN, y[:1])
+    sweep = guide.sweep(innovations([np.random.default_rng(0)], integrator, steps, bridges))
+    Z, error, ours = np.array(sweep.Z), sweep.error, sweep.log_weight[0]
     if gradient:
         ours = np.diagonal(guide.gradient(sweep, softmax(sweep.log_weight, axis=1)).loadings[0], axis1=1, axis2=2)
-        parameters = Parameters(model, keys(model, ["template", "amplitudes", "scale"]), 1.0, None)
-        run = partial(e_step, parameters, parameters.vector(model), y, dt, bridges, (0, 0), pool)
-    else:
-        ours, run = sweep.log_weight[0], partial(score, model, shapes, BridgeOptions(steps=steps, min_ess=0), pool=pool)
-    yield "slddmm", timed(run, 3), None, ""
+    rows = by_rung(partial(gradients if gradient else likelihoods, model, shapes, steps, pool), bridges)
+    yield from sorted(rows, key=lambda row: row[1])
     for peer in PEERS:
         xp, jit, normal = library(peer)
         if gradient and xp is np:
@@ -225,7 +260,7 @@ def main():
             rows = list(case(pool))
             for who, seconds, compiling, setting in rows:
                 compiled = f"; compiled in {compiling:.1f} s" if compiling else ""
-                print(f"  {who:15} {seconds:7.2f} s {seconds / rows[0][1]:6.1f} x   {setting}{compiled}", flush=True)
+                print(f"  {who:18} {seconds:7.2f} s {seconds / rows[0][1]:6.1f} x   {setting}{compiled}", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,17 +7,16 @@ The noise is the fields' own Brownian motions, and then the modes'. The compiled
 mode's increment is shared out among them on the way in.
 """
 
-from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import ComputationError
-from .compiled import heun, resting, tangent
+from .compiled import heun, tangent
 from .compiled.build import run
 from .compiled.lanes import WIDTH
-from .model import KERNELS, Array, Layer, Model, Rows
+from .model import KERNELS, Array, Layer, Model
 
 _NUDGE = 1e-3  # Of a mode, to find its curvature
 
@@ -27,7 +26,7 @@ def padded(paths: int) -> int:
     return -(-paths // WIDTH) * WIDTH
 
 
-def _dense(array: Array) -> Array:
+def contiguous(array: Array) -> Array:
     return np.require(array, np.float64, ["C", "W"])
 
 
@@ -85,14 +84,14 @@ class Integrator:
         hosts = np.concatenate([x.riders() for x in layers], dtype=np.intp)
         return Tables(np.array(terms, np.intp), centres, hosts, np.concatenate([x.sharpness for x in layers]), loadings)
 
-    def _run(self, loop: Any, *args: Any, landmarks: int | None = None) -> None:
+    def run_loop(self, loop: Any, *args: Any, landmarks: int | None = None) -> None:
         run(loop, self.d, *self.tables, landmarks or self.N, *args)
 
     def shared_out(self, dW: Array) -> Array:
         """What drives the fields, `(..., field_noise, paths)`, given all the noise `(..., m, paths)`."""
         if not len(self.modes):
-            return _dense(dW)
-        return _dense(dW[..., : self.field_noise, :] + self.modes.T @ dW[..., self.field_noise :, :])
+            return contiguous(dW)
+        return contiguous(dW[..., : self.field_noise, :] + self.modes.T @ dW[..., self.field_noise :, :])
 
     def gathered(self, dW_bar: Array) -> Array:
         """The transpose of `shared_out`."""
@@ -105,7 +104,7 @@ class Integrator:
     def increments(self, rng: np.random.Generator, dt: Array, groups: int, paths: int) -> Array:
         """Brownian increments `(steps, groups, m, paths)`."""
         dW = np.empty((len(dt), groups, self.m, paths))
-        run(heun.brownian, self.d, rng, _dense(dt), dW.reshape(len(dt), -1))
+        run(heun.brownian, self.d, rng, contiguous(dt), dW.reshape(len(dt), -1))
         return dW
 
     def draw(self, rng: np.random.Generator, out: Array) -> None:
@@ -121,7 +120,7 @@ class Integrator:
         groups, D, paths = x.shape
         assert D == self.D and paths % WIDTH == 0 and dW.shape == (len(dt), groups, self.m, paths)
         x = np.array(x, order="C")
-        self._run(heun.advance, x, self.shared_out(dW), _dense(dt))
+        self.run_loop(heun.advance, x, self.shared_out(dW), contiguous(dt))
         return x
 
     def step(self, x: Array, dW: Array, dt: float) -> Array:
@@ -152,20 +151,20 @@ class Integrator:
         paths `(steps, paths, D)`, that part is found only half way, since it costs a step for each.
         """
         batch, D, m = x.shape[:-1], self.D, self.m
-        x, dt = _dense(x).reshape(-1, D), _dense(np.broadcast_to(dt, batch))
+        x, dt = contiguous(x).reshape(-1, D), contiguous(np.broadcast_to(dt, batch))
         dW = self.shared_out(np.broadcast_to(dW, (*batch, m)).reshape(-1, m).T).T
         drift, A, S = np.empty((len(x), 2, D)), np.empty((len(x), D, D)), np.empty((len(x), D, self.field_noise))
-        self._run(tangent.linearise, x, _dense(dW), dt.reshape(-1), drift, A, S)
+        self.run_loop(tangent.linearise, x, contiguous(dW), dt.reshape(-1), drift, A, S)
         correction = drift[:, 1].reshape(*batch, D)
         if len(self.modes):
             along = S @ self.modes.T
             rows = np.arange(len(x)).reshape(batch)
             rows = rows[len(rows) // 2] if rows.ndim == 2 else rows
-            correction += self._mode_correction(x[rows.ravel()], along[rows.ravel()]).reshape(*rows.shape, D)
+            correction += self.mode_correction(x[rows.ravel()], along[rows.ravel()]).reshape(*rows.shape, D)
             S = np.concatenate([S, along], axis=-1)
         return correction, A.reshape(*batch, D, D), S.reshape(*batch, D, m)
 
-    def _mode_correction(self, x: Array, along: Array) -> Array:
+    def mode_correction(self, x: Array, along: Array) -> Array:
         """The modes' part of c: how a short Heun step on each bends from its column `along` `(states, D, modes)`."""
         count = len(self.modes)
         dW = np.zeros((len(x), self.m, padded(count)))
@@ -184,52 +183,8 @@ class Integrator:
         moments = np.zeros((systems, D + 1, D))
         moments[:, D] = start
         landmarks = D // self.d // (1 + self.moving)
-        self._run(tangent.evolve_moments, self.m, steps, self.model.time / steps, moments, landmarks=landmarks)
+        self.run_loop(tangent.evolve_moments, self.m, steps, self.model.time / steps, moments, landmarks=landmarks)
         return moments[:, D], moments[:, :D]
-
-
-class Fields:
-    """The noise matrix S of landmarks at rest at q `(groups, n)`, held as the kernels between them and the fields.
-
-    That takes d^2 times less room than S, and none for a layer of scale 0. One group may stand for many.
-    """
-
-    def __init__(self, integrator: Integrator, q: Array) -> None:
-        assert not integrator.moving
-        self.integrator, self.q, layers = integrator, q, integrator.model.layers
-        self._ends = np.cumsum([0, *(0 if x.pointwise else len(x.amplitudes) for x in layers)])
-        self.kernels, self.stretches = np.empty((2, len(q), integrator.N, self._ends[-1]))
-        self.correction = np.zeros(q.shape)  # c
-        integrator._run(resting.tabulate, _dense(q), self.kernels, self.stretches, self.correction)
-        self.modes = np.zeros((*q.shape, 0))  # Their columns of S
-        if count := len(integrator.modes):
-            each = np.eye(integrator.m, padded(count), -integrator.field_noise)
-            self.modes = self.push(np.tile(each, (len(q), 1, 1)))[..., :count]
-            self.correction += integrator._mode_correction(q, self.modes)
-
-    def take(self, groups: Rows) -> "Fields":
-        part = copy(self)
-        for name in "q", "kernels", "stretches", "correction", "modes":
-            setattr(part, name, getattr(self, name)[groups])
-        return part
-
-    def of_layer(self, index: int) -> tuple[Array, Array]:
-        """`(groups, N, J)`: a smooth layer's kernels, and their derivatives in its log scale."""
-        columns = slice(*self._ends[index : index + 2])
-        return self.kernels[..., columns], self.stretches[..., columns]
-
-    def push(self, dW: Array) -> Array:
-        """S dW, for dW `(groups, m, paths)`."""
-        dq = np.empty((len(dW), self.integrator.n, dW.shape[2]))
-        self.integrator._run(resting.push, self.kernels, self.integrator.shared_out(dW), dq)
-        return dq
-
-    def pull(self, dq: Array) -> Array:
-        """S^T dq, for dq `(groups, n, paths)`."""
-        dW, unwanted = np.empty((len(dq), self.integrator.field_noise, dq.shape[2])), np.empty((0, WIDTH))
-        arrays = self.kernels, self.stretches, _dense(dq), dW, unwanted[:, None, None], unwanted
-        self.integrator._run(resting.pull, *arrays)
-        return self.integrator.gathered(dW)
 
 
 class Adjoint:
@@ -237,15 +192,17 @@ class Adjoint:
 
     def __init__(self, integrator: Integrator) -> None:
         self._integrator = integrator
-        self._loadings = np.zeros((*integrator.tables.loadings.shape, WIDTH))
-        self._log_scales = np.zeros((len(integrator.tables.terms), WIDTH))
+        self.loadings = np.zeros((*integrator.tables.loadings.shape, WIDTH))
+        self.log_scales = np.zeros((len(integrator.tables.terms), WIDTH))
 
     def step(self, x: Array, dW: Array, dt: float, next_bar: Array) -> tuple[Array, Array]:
         """From the gradient at `Integrator.step(x, dW, dt)`, those at x and at dW."""
         assert x.shape == next_bar.shape and dW.shape == (len(x), self._integrator.m, x.shape[2])
         dW = self._integrator.shared_out(dW)
         x_bar, dW_bar = np.array(next_bar, order="C"), np.empty(dW.shape)
-        self._integrator._run(heun.retreat, _dense(x), dW, float(dt), x_bar, dW_bar, self._loadings, self._log_scales)
+        self._integrator.run_loop(
+            heun.retreat, contiguous(x), dW, float(dt), x_bar, dW_bar, self.loadings, self.log_scales
+        )
         return x_bar, self._integrator.gathered(dW_bar)
 
     def noise_matrix(self, x: Array, S_bar: Array) -> None:
@@ -253,27 +210,21 @@ class Adjoint:
         D, m = self._integrator.D, self._integrator.field_noise
         if len(modes := self._integrator.modes):
             S_bar = S_bar[..., :m] + S_bar[..., m:] @ modes
-        loadings, log_scales = np.zeros(self._loadings.shape[:-1]), np.zeros(len(self._log_scales))
-        x, S_bar = _dense(x).reshape(-1, D), _dense(S_bar).reshape(x.size // D, D, m)
-        self._integrator._run(tangent.noise_matrix_adjoint, x, S_bar, loadings, log_scales)
-        self._loadings[..., 0] += loadings
-        self._log_scales[:, 0] += log_scales
-
-    def fields(self, fields: "Fields", dW: Array, dq_bar: Array) -> None:
-        """Add the gradient that flows through S in `fields.push(dW)`."""
-        dW = np.array(self._integrator.shared_out(dW))
-        arrays = fields.kernels, fields.stretches, _dense(dq_bar), dW, self._loadings, self._log_scales
-        self._integrator._run(resting.pull, *arrays)
+        loadings, log_scales = np.zeros(self.loadings.shape[:-1]), np.zeros(len(self.log_scales))
+        x, S_bar = contiguous(x).reshape(-1, D), contiguous(S_bar).reshape(x.size // D, D, m)
+        self._integrator.run_loop(tangent.noise_matrix_adjoint, x, S_bar, loadings, log_scales)
+        self.loadings[..., 0] += loadings
+        self.log_scales[:, 0] += log_scales
 
     def add(self, layer: int, loadings: Array, log_scale: float = 0.0) -> None:
         """Add a gradient that was found otherwise, for one layer of a system at rest."""
         first, count, rank = self._integrator.tables.terms[layer, [heun.FIRST, heun.COUNT, heun.RANK]]
-        self._loadings[first : first + count, :rank, :, 0] += loadings
-        self._log_scales[layer, 0] += log_scale
+        self.loadings[first : first + count, :rank, :, 0] += loadings
+        self.log_scales[layer, 0] += log_scale
 
     def gradient(self, start_bar: Array) -> Gradient:
         """The totals, given the gradient `(groups, D, paths)` at the starting states."""
         noise = slice(int(self._integrator.moving), None)
         terms = self._integrator.tables.terms[noise, [heun.FIRST, heun.COUNT, heun.RANK]]
-        loadings = [self._loadings[first : first + count, :rank].sum(-1) for first, count, rank in terms]
-        return Gradient(start_bar.sum((0, 2)), loadings, self._log_scales[noise].sum(-1))
+        loadings = [self.loadings[first : first + count, :rank].sum(-1) for first, count, rank in terms]
+        return Gradient(start_bar.sum((0, 2)), loadings, self.log_scales[noise].sum(-1))

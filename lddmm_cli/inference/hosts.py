@@ -12,7 +12,8 @@ _REACH = 0.85  # Of the scale: the farthest that a landmark may be from a host
 
 def well_spread(shape: Array, reach: float) -> np.ndarray:
     """Landmarks in order, each taken when farthest from those before, until all are within `reach` or enough taken."""
-    hosts, gaps = [], np.linalg.norm(shape - shape.mean(0), axis=1)
+    hosts: list[int] = []
+    gaps = np.linalg.norm(shape - shape.mean(0), axis=1)
     while len(hosts) < _FEWEST_HOSTS or (gaps.max() > reach and len(hosts) < MOST_HOSTS):
         # Rounding settles ties in the same way, whatever the units and the pose.
         host = int(np.argmax(gaps > (1 - 1e-9) * gaps.max()))

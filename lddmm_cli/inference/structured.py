@@ -29,7 +29,7 @@ class Structured:
     __array_ufunc__ = None  # So that NumPy leaves `array @ self` to this class.
 
     @classmethod
-    def of(cls, blocks: Array, basis: Array | None = None, core: Array | None = None) -> "Structured":
+    def of(cls, blocks: Array, basis: Array | None = None, core: np.ndarray | None = None) -> "Structured":
         """With `blocks` `(J, k, k)` one after another. The core is the identity unless given."""
         J, k, _ = blocks.shape
         basis = np.zeros((J * k, 0)) if basis is None else basis
@@ -59,20 +59,20 @@ class Structured:
     def __add__(self, other: "Structured") -> "Structured":
         """The other's blocks must be in the same places, or be single numbers."""
         if all(places.shape[1] == 1 for places in other.places):
-            total = self.plus_diagonal(replace(other, basis=other.basis[:, :0], core=np.eye(0)).diagonal())
+            total = self.plus_diagonal(other.diagonal(with_low_rank=False))
         else:
             total = replace(self, parts=tuple(a + b for a, b in zip(self.parts, other.parts, strict=True)))
         if other.basis is self.basis:
             return replace(total, core=self.core + other.core)
         return total.plus_outer(other.basis, other.core)
 
-    def plus_diagonal(self, values: Array | float) -> "Structured":
+    def plus_diagonal(self, values: np.ndarray | float) -> "Structured":
         parts = tuple(part.copy() for part in self.parts)
         for places, part in zip(self.places, parts, strict=True):
             linalg.diagonal(part)[:] += np.broadcast_to(values, len(self))[places]
         return replace(self, parts=parts)
 
-    def plus_outer(self, basis: Array, core: Array) -> "Structured":
+    def plus_outer(self, basis: Array, core: np.ndarray) -> "Structured":
         return replace(self, basis=np.hstack([self.basis, basis]), core=block_diag(self.core, core))
 
     def restricted(self, kept: Mask, others: float = 1.0) -> "Structured":
@@ -95,8 +95,8 @@ class Structured:
                 return result + part[block[..., None], row[..., None], row[:, None]]
         raise AssertionError
 
-    def diagonal(self) -> Array:
-        result = np.vecdot(self.basis @ self.core, self.basis)
+    def diagonal(self, with_low_rank: bool = True) -> Array:
+        result = np.vecdot(self.basis @ self.core, self.basis) if with_low_rank else np.zeros(len(self))
         for places, part in zip(self.places, self.parts, strict=True):
             result[places] += linalg.diagonal(part)
         return result
@@ -131,7 +131,7 @@ class Structured:
         return Structured(self.places, parts, basis, -(core + core.T) / 2), float(log_det)
 
 
-def _solve(blocks: Array, x: Array) -> Array:
+def _solve(blocks: Array, x: Array) -> np.ndarray:
     """Cholesky's factor halves the work on one large block."""
     if len(blocks) > 1:
         return np.linalg.solve(blocks, x)

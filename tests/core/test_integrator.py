@@ -6,7 +6,8 @@ import pytest
 from support import increment, jacobian, mixed, with_parts
 
 from lddmm_cli.core.compiled.lanes import ONE, WIDTH, exp2, load, store
-from lddmm_cli.core.integrator import Fields, Integrator
+from lddmm_cli.core.fields import Fields
+from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.model import KERNELS, Layer, Model
 from lddmm_cli.errors import InputError
 

@@ -10,7 +10,7 @@ from support import attribute, read, write_config, write_shapes
 from lddmm_cli.api import bridge, load_model, open_result, read_landmarks, simulate
 from lddmm_cli.inference.linalg import blocks, mahalanobis
 from lddmm_cli.inference.linear.baselines import Baselines
-from lddmm_cli.shapes.statistics import block_errors, sample_covariance
+from lddmm_cli.shapes.statistics import block_errors, sample_covariance, spread
 
 pytestmark = pytest.mark.validation
 
@@ -94,6 +94,14 @@ def test_default_settings_converge(command, data, run, real_data):
     run("plot", "fit.h5")
     assert attribute("fit.h5", "converged") and Path("fit.png").stat().st_size > 10_000
     assert 0.5 < np.median(read("fit.h5", "check/variance_ratio")) < 2
+
+
+def test_the_recipe_converges_on_the_trilobites(run, real_data):
+    run("init", real_data / "trilobite_cephala.tps", "--set", "data.align=similarity", "-o", "c.yaml")
+    print(run("fit-em", "c.yaml", "-o", "fit.h5").stdout)
+    # Leaving shapes out may weigh the error anew, so the floor is looked for in the layers' fit.
+    share = read("fit.h5", "trace/observation_sd")[-1] / spread(read("fit.h5", "data/shapes"))
+    assert attribute("fit.h5", "converged") and share < 0.2 + 1e-9
 
 
 def test_the_recipe_is_calibrated_on_smooth_callosa(run, real_data):

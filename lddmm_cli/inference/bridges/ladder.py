@@ -6,7 +6,8 @@ from enum import IntEnum
 import numpy as np
 
 from ...core.compiled.lanes import WIDTH
-from ...core.integrator import Fields, Integrator
+from ...core.fields import Fields
+from ...core.integrator import Integrator
 from ...core.model import Array
 from ..linalg import patterns
 from ..linear.density import seen_precision
@@ -83,10 +84,10 @@ class Ladder:
         if rung == Rung.SHARED:
             return FilteredGuide(integrator, self._shared, y, self._conditioning)
         if not self.has_path(rung):
-            move = self.dt.sum() * self.prior.push(self._likely(y)[0].T)[0].T
+            move = self.dt.sum() * self.prior.push(self.likely_rate(y)[0].T)[0].T
             fields = Fields(integrator, self.prior.mean + _FROZEN_AT * move)
             return FilteredGuide(integrator, Frozen(fields, self.dt), y)
-        noise = self.dt[:, None, None] * self._likely(y)
+        noise = self.dt[:, None, None] * self.likely_rate(y)
         return self._improved(y, noise) if rung > Rung.OWN and Rung.IMPROVED in self.rungs else self._along(y, noise)
 
     def _improved(self, y: Array, noise: Array) -> FilteredGuide:
@@ -107,7 +108,7 @@ class Ladder:
             noise = best + np.minimum(pace, _FARTHEST / (length + 1e-9)) * (goal - best)
         return guide if better.all() else self._along(y, best)
 
-    def _likely(self, y: Array) -> Array:
+    def likely_rate(self, y: Array) -> Array:
         """`(K or 1, shapes, m)`: the mean rate of the noise given each shape, in the linearised model."""
         forces = np.nan_to_num(y - self.prior.mean)
         for present, rows in patterns(y):

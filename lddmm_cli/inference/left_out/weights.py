@@ -77,8 +77,8 @@ def _shortfall(folds: Sequence[Fold], model: Model, weights: Array) -> float:
     lacking, response = 0.0, 0.0
     for fold in folds:
         for precision, force, _ in _seen(fold, model, weights):
-            lacking += len(force) * trace(precision) - np.sum(force**2)
-            response += len(force) * trace(squared(precision))
+            lacking += len(force) * float(trace(precision)) - np.sum(force**2)
+            response += len(force) * float(trace(squared(precision)))
     return max(lacking / response, 0.0)
 
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.integrator import Adjoint, Fields
+from ...core.fields import Fields
+from ...core.integrator import Adjoint
 from ...core.model import Array, Layer, Model, Rows
 from ..linalg import blocks
 from ..sight import Sight
@@ -100,9 +101,9 @@ class Frozen:
         for k in reversed(range(len(self.dt))):
             dt, time, Z, pull, pull_bar = self.dt[k], self.remaining[k], trace.Z[k], trace.pull[k], trace.pull_bar[k]
             later += Z
-            adjoint.fields(fields, dt * trace.dW_bar[k] - time * fields.pull(pull_bar), pull)
-            adjoint.fields(fields, time / dt * (Z - trace.dW[k]) - later, pull_bar)
-        adjoint.fields(fields, self.remaining[0] * fields.pull(trace.start) - later, trace.start_bar)
+            fields.differentiate(adjoint, dt * trace.dW_bar[k] - time * fields.pull(pull_bar), pull)
+            fields.differentiate(adjoint, time / dt * (Z - trace.dW[k]) - later, pull_bar)
+        fields.differentiate(adjoint, self.remaining[0] * fields.pull(trace.start) - later, trace.start_bar)
         weight = trace.weight if len(fields.kernels) > 1 else trace.weight.sum(keepdims=True)
         self._differentiate_log_det(adjoint, trace.precision, -self.remaining[0] * weight)
 

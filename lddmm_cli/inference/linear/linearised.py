@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.integrator import Fields, Integrator, padded
+from ...core.fields import Fields
+from ...core.integrator import Integrator, padded
 from ...core.model import Array, Layer
 from ...core.simulation import uniform_steps
 from ..linalg import patterns, require_full_rank

@@ -111,7 +111,7 @@ def _hosts(spec: Noise, template: Landmarks, key: str) -> np.ndarray | None:
         return spec.hosts
     if isinstance(spec.hosts, tuple):
         return np.array(positions(spec.hosts, template.landmark_names, f"{key}.hosts"))
-    if not isinstance(spec.amplitudes, str | None) or np.ndim(spec.scale):
+    if not isinstance(spec.amplitudes, str | None) or isinstance(spec.scale, np.ndarray):
         raise BadKey(f"{key}.hosts", "can be auto only with auto amplitudes and a single scale. List the landmarks")
     return hosts_for(template.shapes[0], 0.0)
 

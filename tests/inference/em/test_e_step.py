@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import logsumexp, ndtri, softmax
 from support import NOISE, PARTS, jacobian, mixed, pentagon, sparse_fields, with_parts
 
-from lddmm_cli.core.integrator import Fields
+from lddmm_cli.core.fields import Fields
 from lddmm_cli.core.model import KERNELS, Layer, Model
 from lddmm_cli.core.parallel import SERIAL
 from lddmm_cli.core.simulation import simulate
@@ -119,5 +119,4 @@ def test_kept_bridges_remove_the_bias_of_few(rung, monkeypatch):
     assert rung == Rung.TEMPERED or abs(first - truth) > 8 * np.hypot(error, doubt)
     for iteration in range(1, 24 if rung == Rung.SHARED else 4):
         last, error, trails = slope(copies, 16, trails, iteration)
-    print(truth, doubt, first, last, error)
     assert abs(last - truth) < 4 * np.hypot(error, doubt)
