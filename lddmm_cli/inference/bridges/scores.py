@@ -85,7 +85,8 @@ class _Bridging:
 
     def climb(self) -> None:
         """Give each shape the first rung on which trial bridges are even enough. Those are not counted."""
-        rungs, may_temper = self.ladder.lowest(self.y), self.options.min_ess > 0
+        rungs = self.ladder.lowest(self.y)
+        may_temper = self.options.min_ess > 0 and self.options.max_bridges >= _STAGES * WIDTH
         pinned, guidance = not self.integrator.model.observation_sd, np.empty((2, 0, self.integrator.n))
         for rung in self.ladder.rungs:
             if not (rows := np.flatnonzero(rungs == rung).tolist()):

@@ -75,7 +75,7 @@ def _on_a_subset(
 def _probe(ladder: Ladder, seed: int, task: tuple[int, Array]) -> tuple[int, float]:
     """The first rung that will do for one shape, and the scatter of the last log weights that were tried."""
     index, y = task
-    z = innovations([stream(seed, Purpose.EM, 0, index, 1)], ladder.integrator, len(ladder.dt), WIDTH)
+    z = innovations([stream(seed, Purpose.EM, 0, index)], ladder.integrator, len(ladder.dt), WIDTH)
     rung, found = ladder.lowest(y)[0], np.inf
     while rung < Rung.TEMPERED:
         with np.errstate(all="ignore"):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 from scipy.special import logsumexp
@@ -31,14 +32,16 @@ def e_step(
     key: tuple[int, int], pool: Pool,
 ) -> Expectation:  # fmt: skip
     """On shapes y `(shapes, n)`, each of which goes on from its trail. `key` is the seed and the iteration."""
-    ladder, parts = Ladder(parameters.integrator(theta), dt), []
-    kinds = [(trail.rung, trail.rung == Rung.TEMPERED and not trail.visits) for trail in trails]
-    for rung, new in sorted(set(kinds), reverse=True):  # The costliest first, so that no core waits at the end.
-        members = np.flatnonzero([kind == (rung, new) for kind in kinds])
-        size = chunk_size(ladder.integrator, len(y), len(dt), effort.bridges, ladder.has_path(rung))
-        parts += [members[part] for part in chunks(len(members), size)]
-    tasks = [(rows, y[rows], [trails[row] for row in rows]) for rows in parts]
-    draws = list(pool.map(partial(_e_chunk, ladder, effort, key), tasks))
+    ladder, trails, draws = Ladder(parameters.integrator(theta), dt), list(trails), []
+    waiting = list(range(len(y)))
+    while waiting:  # Shapes that go up a rung are drawn again.
+        parts, waiting = _alike(ladder, waiting, trails, effort), []
+        tasks = [(rows, y[rows], [trails[row] for row in rows]) for rows in parts]
+        for rows, (found, later) in zip(parts, pool.map(partial(_e_chunk, ladder, effort, key), tasks), strict=True):
+            draws += [found] if found else []
+            for row, trail in zip(rows, later, strict=True):
+                trails[row] = trail
+            waiting += [row for row in rows if not trails[row].visits]
 
     gradients = np.array([parameters.gradient(theta, x.gradient) for x in draws])
     gradient, log_weight = gradients.sum(0), np.concatenate([x.fresh for x in draws])
@@ -46,17 +49,32 @@ def e_step(
         raise ComputationError("the E-step overflowed. Raise fit_em.steps or model.observation_sd")
     count, total = log_weight.shape[1], logsumexp(log_weight, axis=1)
     variance = np.maximum(count * np.exp(logsumexp(2 * log_weight, axis=1) - 2 * total) - 1, 0) / (count - 1)
-    later = [trail for x in draws for trail in x.trails]
     return Expectation(
         gradient,
-        gradients - np.outer([len(rows) / len(y) for rows in parts], gradient),
+        gradients - np.outer([len(x.ess) / len(y) for x in draws], gradient),
         total.mean() - np.log(count),
         np.sqrt(variance.sum()) / len(y),
         float(np.median(np.concatenate([x.ess for x in draws]))),
-        tuple(later[place] for place in np.argsort(np.concatenate(parts))),
+        tuple(trails),
     )
 
 
-def _e_chunk(ladder: Ladder, effort: Effort, key: tuple[int, int], task: tuple[np.ndarray, Array, list[Trail]]) -> Draw:
+def _alike(ladder: Ladder, rows: list[int], trails: Sequence[Trail], effort: Effort) -> list[list[int]]:
+    """Chunks of shapes that can be drawn together. The costliest come first, so that no core waits at the end."""
+
+    def kind(row: int) -> tuple[int, bool]:
+        return trails[row].rung, trails[row].rung == Rung.TEMPERED and not trails[row].visits
+
+    parts = []
+    for (rung, _), group in groupby(sorted(rows, key=kind, reverse=True), kind):
+        members = list(group)
+        size = chunk_size(ladder.integrator, len(trails), len(ladder.dt), effort.bridges, ladder.has_path(rung))
+        parts += [members[part.start : part.stop] for part in chunks(len(members), size)]
+    return parts
+
+
+def _e_chunk(
+    ladder: Ladder, effort: Effort, key: tuple[int, int], task: tuple[list[int], Array, list[Trail]]
+) -> tuple[Draw | None, list[Trail]]:
     (seed, iteration), (rows, y, trails) = key, task
-    return draw(ladder, y, trails, effort, [stream(seed, Purpose.EM, iteration, int(row)) for row in rows])
+    return draw(ladder, y, trails, effort, [stream(seed, Purpose.EM, iteration, row, trails[0].rung) for row in rows])

@@ -45,14 +45,13 @@ class Trail(NamedTuple):
     scatter: float = 0.0  # The running mean, on this rung
     stride: float = FIRST_STRIDE
     innovations: np.ndarray = np.zeros((0, 0), np.float32)  # (rows, kept bridges)
-    log_weight: Array = np.zeros(0)  # Of all the bridges
+    log_weight: Array = np.zeros(0)  # Of its chains
 
 
 class Draw(NamedTuple):
     gradient: Gradient
     fresh: Array  # (shapes, bridges - 2): the log weights of new bridges, which alone estimate the likelihood
     ess: Array
-    trails: list[Trail]
 
 
 def mirrored(half: Array) -> Array:
@@ -60,45 +59,52 @@ def mirrored(half: Array) -> Array:
     return np.concatenate([half, -half], axis=-1)
 
 
-def draw(ladder: Ladder, y: Array, trails: Sequence[Trail], effort: Effort, rngs: Streams) -> Draw:
-    """The shapes must all be on one rung. On the last, they must all be new to it, or none."""
+def draw(
+    ladder: Ladder, y: Array, trails: Sequence[Trail], effort: Effort, rngs: Streams
+) -> tuple[Draw | None, list[Trail]]:
+    """The draw for the shapes that stay on their rung, and every shape's next trail.
+
+    The shapes must all be on one rung. On the last, they must all be new to it, or none.
+    """
     rung, pairs = trails[0].rung, effort.bridges // 2
-    guide = ladder.guide(rung, y)
-    half = innovations(rngs, ladder.integrator, len(ladder.dt), pairs)
+    guide, half = ladder.guide(rung, y), innovations(rngs, ladder.integrator, len(ladder.dt), pairs)
     for row, trail in enumerate(trails):
         if trail.visits and rung < Rung.TEMPERED:
             half[row, :, :1] = trail.innovations
-    sweep = guide.sweep(mirrored(half))
-    fresh, weights = np.delete(sweep.log_weight, [0, pairs], axis=1), softmax(sweep.log_weight, axis=1)
+    with np.errstate(all="ignore"):
+        sweep = guide.sweep(mirrored(half))
+    fresh = np.delete(sweep.log_weight, [0, pairs], axis=1)
+    later = [_judged(ladder, trail, found) for trail, found in zip(trails, scatter(fresh), strict=True)]
+    if not (staying := [row for row, trail in enumerate(later) if trail.rung == rung]):
+        return None, later
+    if len(staying) < len(y):
+        guide = guide.take(staying)
+        sweep = guide.sweep(mirrored(half[staying]))
 
     if rung == Rung.TEMPERED:
         chains = resumed(guide, trails, rngs)
         for _ in range(effort.moves):
             chains.move()
         sweep, weights = guide.sweep(chains.z), np.full((len(y), WIDTH), 1 / WIDTH)
-        kept, strides = list(chains.z), chains.stride
+        for row, (z, stride, log_weight) in enumerate(zip(chains.z, chains.stride, chains.log_weight, strict=True)):
+            later[row] = later[row]._replace(innovations=z.astype(np.float32), stride=stride, log_weight=log_weight)
     else:
-        picks = [rng.choice(effort.bridges, p=row) % pairs for rng, row in zip(rngs, weights, strict=True)]
-        kept, strides = [z[:, [pick]] for z, pick in zip(half, picks, strict=True)], np.full(len(y), FIRST_STRIDE)
+        weights = softmax(sweep.log_weight, axis=1)
+        for row, shares in zip(staying, weights, strict=True):
+            pair = np.searchsorted(shares.cumsum(), rngs[row].random()) % pairs
+            later[row] = later[row]._replace(innovations=half[row, :, pair, None].astype(np.float32))
+    return Draw(guide.gradient(sweep, weights), fresh[staying], 1 / np.sum(weights**2, axis=1)), later
 
-    import os
 
-    if os.environ.get("DBG2") and rung == 4:
-        print(
-            "DBG2",
-            np.percentile(scatter(fresh), [50, 100]).round(1),
-            np.percentile(sweep.log_weight, [0, 10, 50]).round(1),
-            np.percentile(strides, [0, 50]).round(2),
-        )
-    later = []
-    for row, (trail, found) in enumerate(zip(trails, scatter(fresh), strict=True)):
-        mean = trail.scatter + (found - trail.scatter) / (trail.visits + 1)
-        later.append(
-            Trail(rung, trail.visits + 1, mean, strides[row], kept[row].astype(np.float32), sweep.log_weight[row])
-        )
-        if rung < Rung.TEMPERED and mean > ladder.limit(rung, LIMITS) * (1 + _DOUBT / np.sqrt(trail.visits + 1)):
-            later[-1] = Trail(ladder.above(rung))
-    return Draw(guide.gradient(sweep, weights), fresh, 1 / np.sum(weights**2, axis=1), later)
+def _judged(ladder: Ladder, trail: Trail, found: float) -> Trail:
+    """After one more visit, on which the log weights had this scatter."""
+    visits = trail.visits + 1
+    if trail.rung == Rung.TEMPERED:
+        return trail._replace(visits=visits)
+    mean = trail.scatter + (found - trail.scatter) / visits
+    if mean > ladder.limit(trail.rung, LIMITS) * (1 + _DOUBT / np.sqrt(visits)):
+        return Trail(ladder.above(trail.rung))
+    return trail._replace(visits=visits, scatter=mean)
 
 
 def resumed(guide: FilteredGuide, trails: Sequence[Trail], rngs: Streams) -> Chains:
