@@ -51,7 +51,7 @@ def deaf(*arguments, **keywords):
     pathlib.Path("busy").touch()
     time.sleep(600)
 
-Integrator._run = deaf
+Integrator.run_loop = deaf
 main()
 """
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import gammaincinv, ndtr
+from scipy.special import gammainc, gammaincinv, ndtr, ndtri
 
 from ...core.integrator import Integrator, padded
 from ...core.model import Array
@@ -49,3 +49,8 @@ def unpacked(innovations: Array, integrator: Integrator, dt: Array, factor: Arra
 def chi_square(degrees: Array | float, normal: Array) -> Array:
     """The variates that have the same ranks as the `normal` ones."""
     return 2 * gammaincinv(degrees / 2, ndtr(np.clip(normal, -_FAR, _FAR)))
+
+
+def normal_score(degrees: Array | float, variate: Array) -> Array:
+    """The inverse of `chi_square`."""
+    return np.clip(ndtri(gammainc(degrees / 2, variate / 2)), -_FAR, _FAR)

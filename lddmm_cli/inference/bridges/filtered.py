@@ -31,7 +31,7 @@ from ..linear.density import Distances
 from ..linear.response import Conditioning, Response, Trace
 from ..sight import Sight
 from ..structured import trace
-from .batches import chi_square, unpacked
+from .batches import chi_square, normal_score, unpacked
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,24 @@ class FilteredGuide:
         miss = gap / self.sd**2 if self.sd else 0 * gap
         log_weight = self.first.log_density(self.tails) - (energy + _inner(gap, miss)) / (2 * factor)
         return Sweep(x, log_weight, factor, Z, error, dW, pull, start, miss)
+
+    def adopt(self, sweep: Sweep, fresh: Array) -> Array:
+        """The innovations from which this guide makes another's bridges. What they leave open comes from `fresh`."""
+        response, root, parts = self.response, np.sqrt(sweep.factor[:, None]), []
+        Z, error = unpacked(fresh, self.integrator, self.dt, sweep.factor)
+        seen = self.sight.project(error)
+        eta = sum((response.push(k, increment) for k, increment in enumerate(Z)), self.sd * seen)
+        for k, dt in enumerate(self.dt):
+            pull = self.precision[k] @ (self.target - eta - response.predict(k, sweep.x[k]))
+            increment = sweep.dW[k] - response.pull(k, dt * pull)
+            eta -= response.push(k, increment)
+            parts.append(increment / (root * np.sqrt(dt)))
+        if self.sd:
+            error = error - seen + eta / self.sd
+        last = fresh[:, -1]
+        if np.isfinite(self.tails):
+            last = normal_score(self.tails + self.first.dimensions, (self.tails + self.first.squared) / sweep.factor)
+        return np.concatenate([*parts, error / root, last[:, None]], axis=1)
 
     def _reverse(self, sweep: Sweep, weights: Array) -> tuple[Adjoint, Array, Trace]:
         """One reverse pass for `sum(weights * log_weight)`, the factors held. The array is the start's gradient."""

@@ -88,7 +88,7 @@ class Ladder:
             fields = Fields(integrator, self.prior.mean + _FROZEN_AT * move)
             return FilteredGuide(integrator, Frozen(fields, self.dt), y)
         noise = self.dt[:, None, None] * self.likely_rate(y)
-        return self._improved(y, noise) if rung > Rung.OWN and Rung.IMPROVED in self.rungs else self._along(y, noise)
+        return self._improved(y, noise) if rung > Rung.OWN and Rung.IMPROVED in self.rungs else self.along(y, noise)
 
     def _improved(self, y: Array, noise: Array) -> FilteredGuide:
         """Move each path towards its guide's bridge without innovations, by steps that halve if that gets worse."""
@@ -96,7 +96,7 @@ class Ladder:
         best, goal, pace = noise.copy(), noise.copy(), np.full((len(y), 1), _PACE)
         worth = np.full(len(y), -np.inf)
         for _ in range(_ROUNDS):
-            guide = self._along(y, noise)
+            guide = self.along(y, noise)
             with np.errstate(all="ignore"):
                 sweep = guide.sweep(quiet)
             better = sweep.log_weight[:, 0] > worth - _SLACK
@@ -106,7 +106,7 @@ class Ladder:
             if (pace * length).max() < _SETTLED:
                 break
             noise = best + np.minimum(pace, _FARTHEST / (length + 1e-9)) * (goal - best)
-        return guide if better.all() else self._along(y, best)
+        return guide if better.all() else self.along(y, best)
 
     def likely_rate(self, y: Array) -> Array:
         """`(K or 1, shapes, m)`: the mean rate of the noise given each shape, in the linearised model."""
@@ -119,6 +119,7 @@ class Ladder:
             forces[rows] = (precision @ forces[rows].T).reshape(-1, len(rows)).T
         return self.prior.pull(forces)
 
-    def _along(self, y: Array, noise: Array) -> FilteredGuide:
+    def along(self, y: Array, noise: Array) -> FilteredGuide:
+        """Linearised along the paths that the noise `(steps, shapes, m)` drives."""
         sight = Sight.of(~np.isnan(y), self.integrator.model.pose)
         return FilteredGuide(self.integrator, linearise(self.integrator, noise, self.dt, sight), y)

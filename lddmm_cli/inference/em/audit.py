@@ -15,7 +15,8 @@ from ..bridges.filtered import FilteredGuide
 from ..bridges.ladder import Ladder, Rung
 from ..parameters.vector import Parameters
 from ..structured import Structured
-from .sampling import Effort, Trail, mirrored, resumed
+from .e_step import alike
+from .sampling import Effort, Streams, Trail, guide_of, mirrored, resumed
 
 MOST_BIAS = 1.0  # In standard errors
 _FIRST_SHAPES = 8
@@ -35,7 +36,8 @@ def audit(
     """
     if np.median([trail.stride for trail in trails]) < _STUCK:
         return np.inf
-    work = partial(_compare, Ladder(parameters.integrator(theta), dt), effort, key)
+    ladder = Ladder(parameters.integrator(theta), dt)
+    work = partial(_compare, ladder, effort, key)
     order, errors = stream(key[0], Purpose.AUDIT, key[1]).permutation(len(y)), np.sqrt(covariance.diagonal())
     gaps: list[Array] = []
 
@@ -43,9 +45,10 @@ def audit(
         return max(float(np.sqrt(np.mean(values[part] ** 2))) for _, part in parameters)
 
     while True:
-        rows = order[len(gaps) : max(2 * len(gaps), _FIRST_SHAPES)]
-        for terms in pool.map(work, [(int(row), y[[row]], trails[row]) for row in rows], "checking the E-step"):
-            gaps.append(sum((parameters.gradient(theta, x) for x in terms), np.zeros(len(theta))))
+        more = order[len(gaps) : max(2 * len(gaps), _FIRST_SHAPES)].tolist()
+        tasks = [(x, y[x], [trails[row] for row in x]) for x in alike(ladder, more, trails, effort, len(more))]
+        for part in pool.map(work, tasks, "checking the E-step"):
+            gaps += [parameters.gradient(theta, gap) for gap in part]
         shifts = len(y) * (np.array(gaps) @ covariance) / np.where(errors, errors, np.inf)
         bias, doubt = worst(shifts.mean(0)), worst(shifts.std(0)) / np.sqrt(max(len(gaps) - 1, 1))
         if abs(bias - MOST_BIAS) > doubt * 1.5 or len(gaps) == len(y) or not np.isfinite(bias):
@@ -56,17 +59,21 @@ def audited_bridges(bridges: int) -> int:
     return min(_COSTLIER * bridges, max(2 * bridges, _MOST_BRIDGES))
 
 
-def _compare(ladder: Ladder, effort: Effort, key: tuple[int, int], task: tuple[int, Array, Trail]) -> list[Gradient]:
-    """Gradients that add up to what the E-step gives for one shape, less what the costlier sampler does."""
-    (row, y, trail), (seed, iteration) = task, key
-    rng, guide = stream(seed, Purpose.AUDIT, iteration, row), ladder.guide(trail.rung, y)
-    if trail.rung == Rung.TEMPERED:
-        return _run_on(guide, trail, effort.moves, rng)
-    sweep = guide.sweep(
-        mirrored(innovations([rng], ladder.integrator, len(ladder.dt), audited_bridges(effort.bridges) // 2))
-    )
+def _compare(
+    ladder: Ladder, effort: Effort, key: tuple[int, int], task: tuple[list[int], Array, list[Trail]]
+) -> list[Gradient]:
+    """For each shape, the gradient that the E-step gives, less what the costlier sampler does."""
+    (rows, y, trails), (seed, iteration) = task, key
+    rngs, guide = [stream(seed, Purpose.AUDIT, iteration, row) for row in rows], guide_of(ladder, y, trails)
+    if trails[0].rung == Rung.TEMPERED:
+        return _run_on(guide, trails, effort.moves, rngs)
+    return [_draw_more(guide.take([i]), x, effort.bridges, rngs[i]) for i, x in enumerate(trails)]
+
+
+def _draw_more(guide: FilteredGuide, trail: Trail, bridges: int, rng: np.random.Generator) -> Gradient:
+    sweep = guide.sweep(mirrored(innovations([rng], guide.integrator, len(guide.dt), audited_bridges(bridges) // 2)))
     weights = np.maximum(softmax(sweep.log_weight[0]), 1e-300)
-    return [guide.gradient(sweep, (replayed(weights, effort.bridges, trail.visits // 2, rng) - weights)[None])]
+    return guide.gradient(sweep, (replayed(weights, bridges, trail.visits // 2, rng) - weights)[None])
 
 
 def replayed(weights: Array, bridges: int, past: int, rng: np.random.Generator) -> Array:
@@ -83,12 +90,14 @@ def replayed(weights: Array, bridges: int, past: int, rng: np.random.Generator) 
     return weights * np.tile(np.bincount(drawn.ravel(), shares.ravel(), len(pairs)) / _REPLAYS / pairs, 2)
 
 
-def _run_on(guide: FilteredGuide, trail: Trail, moves: int, rng: np.random.Generator) -> list[Gradient]:
+def _run_on(guide: FilteredGuide, trails: list[Trail], moves: int, rngs: Streams) -> list[Gradient]:
     """Chains that are not yet at their limit give another gradient in their first quarter than in their last half."""
-    chains, terms = resumed(guide, [trail], [rng]), []
-    for share in np.repeat([4, 0, -2, -2], _COSTLIER // 4) / _COSTLIER:
+    chains, states = resumed(guide, trails, rngs), []
+    shares = np.repeat([4, 0, -2, -2], _COSTLIER // 4) / _COSTLIER
+    for share in shares:
         for _ in range(moves):
             chains.move()
-        if share:
-            terms.append(guide.gradient(guide.sweep(chains.z), np.full((1, WIDTH), share / WIDTH)))
-    return terms
+        states += [chains.z] if share else []
+    weights, z = np.repeat(shares[shares != 0], WIDTH)[None] / WIDTH, np.concatenate(states, axis=-1)
+    singles = (guide.take([i]) for i in range(len(trails)))
+    return [one.gradient(one.sweep(states[None]), weights) for one, states in zip(singles, z, strict=True)]

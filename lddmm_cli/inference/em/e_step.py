@@ -35,7 +35,7 @@ def e_step(
     ladder, trails, draws = Ladder(parameters.integrator(theta), dt), list(trails), []
     waiting = list(range(len(y)))
     while waiting:  # Shapes that go up a rung are drawn again.
-        parts, waiting = _alike(ladder, waiting, trails, effort), []
+        parts, waiting = alike(ladder, waiting, trails, effort, len(y)), []
         tasks = [(rows, y[rows], [trails[row] for row in rows]) for rows in parts]
         for rows, (found, later) in zip(parts, pool.map(partial(_e_chunk, ladder, effort, key), tasks), strict=True):
             draws += [found] if found else []
@@ -59,7 +59,7 @@ def e_step(
     )
 
 
-def _alike(ladder: Ladder, rows: list[int], trails: Sequence[Trail], effort: Effort) -> list[list[int]]:
+def alike(ladder: Ladder, rows: list[int], trails: Sequence[Trail], effort: Effort, among: int) -> list[list[int]]:
     """Chunks of shapes that can be drawn together. The costliest come first, so that no core waits at the end."""
 
     def kind(row: int) -> tuple[int, bool]:
@@ -68,7 +68,7 @@ def _alike(ladder: Ladder, rows: list[int], trails: Sequence[Trail], effort: Eff
     parts = []
     for (rung, _), group in groupby(sorted(rows, key=kind, reverse=True), kind):
         members = list(group)
-        size = chunk_size(ladder.integrator, len(trails), len(ladder.dt), effort.bridges, ladder.has_path(rung))
+        size = chunk_size(ladder.integrator, among, len(ladder.dt), effort.bridges, ladder.has_path(rung))
         parts += [members[part.start : part.stop] for part in chunks(len(members), size)]
     return parts
 
@@ -77,4 +77,5 @@ def _e_chunk(
     ladder: Ladder, effort: Effort, key: tuple[int, int], task: tuple[list[int], Array, list[Trail]]
 ) -> tuple[Draw | None, list[Trail]]:
     (seed, iteration), (rows, y, trails) = key, task
-    return draw(ladder, y, trails, effort, [stream(seed, Purpose.EM, iteration, row, trails[0].rung) for row in rows])
+    rngs = [stream(seed, Purpose.EM, iteration, row, trails[0].rung) for row in rows]
+    return draw(ladder, y, trails, effort, iteration, rngs)

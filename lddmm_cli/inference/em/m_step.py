@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.model import Array
 from ..linear.sensitivity import Sensitivity, sensitivity
+from ..parameters.secants import corrected
 from ..parameters.vector import RIDGE, Parameters
 from ..structured import Structured
 from .e_step import Expectation
@@ -14,8 +15,6 @@ from .state import EMState
 _REACH = 0.5  # The most that a noise parameter moves in one step: beyond it the curvature is stale.
 _OVERSHOT = 0.6  # The slope along the last step has reversed to this share of what it was.
 _BRAKE, _RELEASE = 0.5, 1.25  # Factors on the damping, after a step that overshot and one that did not.
-_MEMORY = 6  # Steps that correct the curvature
-_FLATTEST = 0.2  # A step that found less than this share of the curvature has measured only noise.
 _MOST_DIFFERENCED = 64  # Coordinates, up to which a cost of n^4 is bearable.
 
 
@@ -28,7 +27,7 @@ def m_step(parameters: Parameters, state: EMState, expectation: Expectation, sha
         damping = _BRAKE * damping if overshot else min(_RELEASE * damping, 1.0)
     information = shapes * em_sensitivity(parameters, theta).information() + parameters.prior
     gradients = np.vstack([state.gradient, gradient])
-    curvature = _corrected(_stiffened(information, expectation.scatter), state.theta, gradients)
+    curvature = corrected(_stiffened(information, expectation.scatter), state.theta, gradients)
     step = damping * parameters.newton(theta, gradient, curvature, _REACH)
     thetas = np.vstack([state.theta, theta + step])
     state = replace(state, damping=damping, theta=thetas, gradient=gradients, trails=expectation.trails)
@@ -52,14 +51,3 @@ def _stiffened(information: Structured, scatter: Array) -> Structured:
     chance = (1 + np.sqrt(size / count)) ** 2  # The Marchenko-Pastur edge: the most that sampling alone gives.
     beyond = variances > chance
     return information.plus_outer(scatter.T @ vectors[:, beyond], np.diag(1 / chance - 1 / variances[beyond]))
-
-
-def _corrected(curvature: Structured, thetas: Array, gradients: Array) -> Structured:
-    """Made to agree with how the gradient changed over the last steps, by the update of BFGS."""
-    steps, falls = np.diff(thetas[-_MEMORY - 1 :], axis=0), -np.diff(gradients[-_MEMORY - 1 :], axis=0)
-    for step, fall in zip(steps, falls, strict=True):
-        expected = curvature @ step
-        if step @ fall > _FLATTEST * (step @ expected) > 0:
-            core = np.diag([1 / (step @ fall), -1 / (step @ expected)])
-            curvature = curvature.plus_outer(np.column_stack([fall, expected]), core)
-    return curvature

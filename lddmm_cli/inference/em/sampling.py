@@ -2,7 +2,7 @@
 
 Normalising a few weights biases a gradient. So one mirrored pair of bridges, drawn by weight, stays among the next
 iteration's: that is a Markov chain whose limit has no such bias (Andrieu, Doucet and Holenstein, 2010). On the last
-rung, every bridge is kept, and moved.
+rung, every bridge is kept, and moved, and the guide is linearised along their mean.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from ...core.compiled.lanes import WIDTH
 from ...core.integrator import Gradient, padded
 from ...core.model import Array
 from ..bridges.batches import innovations
-from ..bridges.filtered import FilteredGuide
+from ..bridges.filtered import FilteredGuide, Sweep
 from ..bridges.ladder import Ladder, Rung, scatter
 from ..bridges.tempering import FIRST_STRIDE, Chains
 
@@ -24,6 +24,7 @@ LIMITS = {Rung.SHARED: 0.8, Rung.FROZEN: 2.4, Rung.OWN: 2.4, Rung.IMPROVED: 2.8}
 _DOUBT = 0.7  # Twice the relative error of one scatter. A shape never comes down, so chance must not send it up.
 _MOVES = 2
 _STAGES = 12  # Of the tempering that starts a shape's chains
+_STALE = 4  # Iterations, after which their path is brought up to date
 
 Streams = Sequence[np.random.Generator]
 
@@ -46,6 +47,7 @@ class Trail(NamedTuple):
     stride: float = FIRST_STRIDE
     innovations: np.ndarray = np.zeros((0, 0), np.float32)  # (rows, kept bridges)
     log_weight: Array = np.zeros(0)  # Of its chains
+    path: Array = np.zeros((0, 0))  # (steps, m): the noise along which their guide is linearised
 
 
 class Draw(NamedTuple):
@@ -60,14 +62,14 @@ def mirrored(half: Array) -> Array:
 
 
 def draw(
-    ladder: Ladder, y: Array, trails: Sequence[Trail], effort: Effort, rngs: Streams
+    ladder: Ladder, y: Array, trails: Sequence[Trail], effort: Effort, iteration: int, rngs: Streams
 ) -> tuple[Draw | None, list[Trail]]:
     """The draw for the shapes that stay on their rung, and every shape's next trail.
 
     The shapes must all be on one rung. On the last, they must all be new to it, or none.
     """
     rung, pairs = trails[0].rung, effort.bridges // 2
-    guide, half = ladder.guide(rung, y), innovations(rngs, ladder.integrator, len(ladder.dt), pairs)
+    guide, half = guide_of(ladder, y, trails), innovations(rngs, ladder.integrator, len(ladder.dt), pairs)
     for row, trail in enumerate(trails):
         if trail.visits and rung < Rung.TEMPERED:
             half[row, :, :1] = trail.innovations
@@ -86,14 +88,34 @@ def draw(
         for _ in range(effort.moves):
             chains.move()
         sweep, weights = guide.sweep(chains.z), np.full((len(y), WIDTH), 1 / WIDTH)
-        for row, (z, stride, log_weight) in enumerate(zip(chains.z, chains.stride, chains.log_weight, strict=True)):
-            later[row] = later[row]._replace(innovations=z.astype(np.float32), stride=stride, log_weight=log_weight)
+        later = _kept(ladder, chains, sweep, later, iteration % _STALE == 1)
     else:
         weights = softmax(sweep.log_weight, axis=1)
         for row, shares in zip(staying, weights, strict=True):
             pair = np.searchsorted(shares.cumsum(), rngs[row].random()) % pairs
             later[row] = later[row]._replace(innovations=half[row, :, pair, None].astype(np.float32))
     return Draw(guide.gradient(sweep, weights), fresh[staying], 1 / np.sum(weights**2, axis=1)), later
+
+
+def guide_of(ladder: Ladder, y: Array, trails: Sequence[Trail]) -> FilteredGuide:
+    if trails[0].path.size:
+        return ladder.along(y, np.stack([trail.path for trail in trails], axis=1))
+    return ladder.guide(trails[0].rung, y)
+
+
+def _kept(ladder: Ladder, chains: Chains, sweep: Sweep, trails: list[Trail], renew: bool) -> list[Trail]:
+    """The trails with their chains. A new path changes the innovations, so that the bridges stay as they are."""
+    z, log_weight = chains.z, chains.log_weight
+    if ladder.has_path(Rung.TEMPERED) and (renew or not trails[0].path.size):
+        paths = np.mean(sweep.dW, axis=-1).swapaxes(0, 1)
+        trails = [x._replace(path=(x.path + y) / 2 if x.path.size else y) for x, y in zip(trails, paths, strict=True)]
+        guide = guide_of(ladder, chains.guide.y, trails)
+        z = guide.adopt(sweep, innovations(chains.rngs, ladder.integrator, len(ladder.dt), WIDTH))
+        log_weight = guide.sweep(z).log_weight
+    return [
+        trail._replace(innovations=z[row].astype(np.float32), stride=chains.stride[row], log_weight=log_weight[row])
+        for row, trail in enumerate(trails)
+    ]
 
 
 def _judged(ladder: Ladder, trail: Trail, found: float) -> Trail:

@@ -6,6 +6,7 @@ from ...core.integrator import Integrator
 from ...core.model import Array
 from ...core.parallel import Purpose, stream
 from ...core.simulation import uniform_steps
+from ..parameters.secants import corrected
 from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters
 from ..sight import Sight
@@ -16,6 +17,7 @@ from .path import follow
 from .sensitivity import sensitivity
 
 _NO_GAIN = 5e-4  # Nats for each parameter: a step of 0.03 standard errors.
+_FAR = 0.1  # Likewise. So long a step says little of the curvature at its end.
 _PAIRS = 128  # Of mirrored paths, which cancel all but the drift
 
 
@@ -31,18 +33,23 @@ def fit_gaussian(
     """Fisher scoring from theta, on shapes y `(shapes, n)`. One shape's `information`, if given, serves every step."""
     if not parameters.size:
         return theta
-    value = log_posterior(parameters, theta, y)
+    value, thetas, gradients = log_posterior(parameters, theta, y), [], []
     for _ in range(iterations):
         slopes = sensitivity(parameters, theta)
         gradient = slopes.score(y) - parameters.prior @ theta
-        step = parameters.newton(theta, gradient, len(y) * (information or slopes.information()) + parameters.prior)
+        thetas.append(theta)
+        gradients.append(gradient)
+        curvature = len(y) * (information or slopes.information()) + parameters.prior
+        step = parameters.newton(theta, gradient, corrected(curvature, thetas, gradients))
         for length in 0.5 ** np.arange(8):
             gain = log_posterior(parameters, theta + length * step, y) - value
             if gain > 0:
                 theta, value = theta + length * step, value + gain
                 break
-        if gain < _NO_GAIN * parameters.size:
+        if gain <= 0 or max(gain, gradient @ step / 2) < _NO_GAIN * parameters.size:
             break
+        if gain > _FAR * parameters.size:
+            thetas, gradients = [], []
     return theta
 
 

@@ -19,6 +19,7 @@ KINDS: dict[str, type[Parameter]] = {kind.name: kind for kind in (Template, Mome
 NAMES = tuple(KINDS)
 
 RIDGE = 1 / 4  # Added to an information: where the data say nothing, theta is taken to be known to within 2.
+_TRIES, _SHORTENED = 8, 1.5  # A step is damped so often at most. One that is only so much too long is just shortened.
 AT_BOUND = 0.01  # An estimate this near a bound is held by it.
 
 
@@ -107,10 +108,15 @@ class Parameters:
         return ~(((theta <= self.lower + 1e-9) & (gradient < 0)) | ((theta >= self.upper - 1e-9) & (gradient > 0)))
 
     def newton(self, theta: Array, gradient: Array, curvature: Structured, reach: float = 1.0) -> Array:
-        """A Newton step uphill that keeps the bounds, damped until no noise parameter moves beyond `reach`."""
-        free = self.free(theta, gradient)
-        for damping in RIDGE * 8.0 ** np.arange(14):
-            step = curvature.plus_diagonal(damping * self.stiffness).restricted(free).solve(gradient * free)
-            if np.abs(step * np.sqrt(self.stiffness)).max() <= reach:
+        """A Newton step uphill that keeps the bounds, and in which no noise parameter moves beyond `reach`.
+
+        Only those that would are damped. Damping all alike would hold up a layer's level for the sake of one field.
+        """
+        free, damping = self.free(theta, gradient), RIDGE * self.stiffness
+        for _ in range(_TRIES):
+            step = curvature.plus_diagonal(damping).restricted(free).solve(gradient * free)
+            excess = np.abs(step) * np.sqrt(self.stiffness) / reach
+            if excess.max() <= _SHORTENED:
                 break
-        return np.clip(theta + step, self.lower, self.upper) - theta
+            damping = damping * np.clip(2 * excess, 1, 100)
+        return np.clip(theta + step / max(excess.max(), 1), self.lower, self.upper) - theta

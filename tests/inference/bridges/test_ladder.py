@@ -51,6 +51,17 @@ def test_the_slope_in_the_innovations_matches_finite_differences(moving, rung):
     assert np.corrcoef(slope[-1], expected[-1])[0, 1] > 0.9
 
 
+@pytest.mark.parametrize("parts", ["", "pointwise tails similarity"])
+def test_a_guide_adopts_the_bridges_of_another(parts):
+    model = with_parts(mixed(moving=False), parts)
+    y, (ladder, z) = simulate(model, 1, 10).reshape(1, -1), ladder_and_noise(model, 1, 4, 16)
+    y[0, :2] = np.nan
+    theirs, guide = ladder.guide(Rung.FROZEN, y).sweep(z), ladder.guide(Rung.OWN, y)
+    np.testing.assert_allclose(guide.sweep(guide.adopt(theirs, z[..., ::-1])).x, theirs.x, atol=1e-9)
+    # Its own bridges come back with the innovations that they had, and with others only if `fresh` differs.
+    np.testing.assert_allclose(guide.adopt(guide.sweep(z), z), z, atol=1e-7)
+
+
 @pytest.mark.parametrize("parts", ["", "pointwise modes tails similarity"])
 def test_a_dense_shape_gets_the_same_bridges_without_whole_matrices(parts, lean):
     model = sparse_fields(parts=parts)

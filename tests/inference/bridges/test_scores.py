@@ -162,6 +162,6 @@ def test_exact_observation_is_the_limit_of_small_noise():
 def test_a_small_effective_sample_gets_more_bridges_up_to_the_cap():
     shapes = simulate(pentagon(), 8, 20)
     shapes[2, 0] += 1.2
-    scores = score(pentagon(), shapes, BridgeOptions(bridges=64, min_ess=40, max_bridges=200))
+    scores = score(pentagon(), shapes, BridgeOptions(bridges=64, min_ess=52, max_bridges=200))
     assert scores.bridges.min() == 64 and scores.bridges[2] > 64
-    assert ((scores.ess >= 40) | (scores.bridges == 200)).all() and scores.bridges.max() <= 200
+    assert ((scores.ess >= 52) | (scores.bridges == 200)).all() and scores.bridges.max() <= 200

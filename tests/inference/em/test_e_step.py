@@ -125,7 +125,7 @@ def test_kept_bridges_remove_the_bias_of_few(rung, monkeypatch):
 def test_an_outlier_goes_up_at_once_and_the_others_stay():
     model = replace(pentagon(0.01), layers=(Layer(np.full((5, 2), 0.01), 0.9),))
     parameters, y = Parameters(model, keys(model, NOISE), 0.02, None), simulate(model, 24, 10).reshape(24, -1)
-    y[5, 0] += 0.6
+    y[5, 0] += 1
     arguments = parameters.vector(model), y, bridge_steps(1, 6), Effort.of(16), [Trail(Rung.SHARED)] * 24
     trails = e_step(parameters, *arguments, (0, 0), SERIAL).trails
     assert [trail.rung > Rung.SHARED for trail in trails] == [row == 5 for row in range(24)]

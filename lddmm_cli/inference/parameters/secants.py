@@ -1,0 +1,20 @@
+"""What the last steps have shown of a curvature that the Fisher information only approximates."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..structured import Structured
+
+_MEMORY = 6  # Steps
+_FLATTEST = 0.2  # A step that found less than this share of the curvature may have measured only noise.
+
+
+def corrected(curvature: Structured, thetas: ArrayLike, gradients: ArrayLike) -> Structured:
+    """Made to agree with how the gradient changed from each of the thetas to the next, by the update of BFGS."""
+    steps, falls = np.diff(thetas, axis=0)[-_MEMORY:], -np.diff(gradients, axis=0)[-_MEMORY:]
+    for step, fall in zip(steps, falls, strict=True):
+        expected = curvature @ step
+        if step @ fall > _FLATTEST * (step @ expected) > 0:
+            core = np.diag([1 / (step @ fall), -1 / (step @ expected)])
+            curvature = curvature.plus_outer(np.column_stack([fall, expected]), core)
+    return curvature
