@@ -11,7 +11,7 @@ from ...core.parallel import Pool, Purpose, stream
 from ..bridges.batches import innovations
 from ..bridges.grid import StepTrials, bridge_steps
 from ..bridges.ladder import Ladder, Rung, scatter
-from ..linear.fit import allow_for_drift, fit_gaussian
+from ..linear.fit import allow_for_drift, fit_without_twins
 from ..linear.linearised import linearised
 from ..linear.sensitivity import sensitivity
 from ..parameters.lengths import OBSERVATION_SD
@@ -35,7 +35,7 @@ def begin(parameters: Parameters, y: Array, bridges: int, steps: int | None, see
     linearised(parameters.integrator(theta)).require_reach(y)
     probes, raised = list(enumerate(y[:: -(-len(y) // _PROBES), None])), _RAISED_FLOOR * parameters.spread
     while True:
-        theta = fit_gaussian(parameters, np.maximum(theta, parameters.lower), y)
+        theta = fit_without_twins(parameters, np.maximum(theta, parameters.lower), y)
         start = allow_for_drift(parameters, theta)
         model = parameters.model(start)
         chosen = steps or StepTrials(model).enough()

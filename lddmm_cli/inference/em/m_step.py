@@ -27,7 +27,7 @@ def m_step(parameters: Parameters, state: EMState, expectation: Expectation, sha
         damping = _BRAKE * damping if overshot else min(_RELEASE * damping, 1.0)
     information = shapes * em_sensitivity(parameters, theta).information() + parameters.prior
     gradients = np.vstack([state.gradient, gradient])
-    curvature = corrected(_stiffened(information, expectation.scatter), state.theta, gradients)
+    curvature = corrected(_stiffened(information, expectation.scatter), state.theta, gradients, noisy=True)
     step = damping * parameters.newton(theta, gradient, curvature, _REACH)
     thetas = np.vstack([state.theta, theta + step])
     state = replace(state, damping=damping, theta=thetas, gradient=gradients, trails=expectation.trails)

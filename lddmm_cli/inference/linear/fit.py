@@ -1,14 +1,18 @@
 """Maximum likelihood for the linearised, Gaussian model. It starts EM, and its information preconditions it."""
 
+from dataclasses import replace
+from itertools import combinations
+
 import numpy as np
 
 from ...core.integrator import Integrator
-from ...core.model import Array
+from ...core.model import Array, Layer
 from ...core.parallel import Purpose, stream
 from ...core.simulation import uniform_steps
+from ..parameters.kind import Key
 from ..parameters.secants import corrected
 from ..parameters.start import TEMPLATE
-from ..parameters.vector import Parameters
+from ..parameters.vector import Parameters, keys
 from ..sight import Sight
 from ..structured import Structured
 from .density import distances
@@ -18,6 +22,7 @@ from .sensitivity import sensitivity
 
 _NO_GAIN = 5e-4  # Nats for each parameter: a step of 0.03 standard errors.
 _FAR = 0.1  # Likewise. So long a step says little of the curvature at its end.
+_SAME_SCALE, _WEAKER = 0.1, 1e-3  # A difference in log scale, and a factor on the amplitudes
 _PAIRS = 128  # Of mirrored paths, which cancel all but the drift
 
 
@@ -51,6 +56,29 @@ def fit_gaussian(
         if gain > _FAR * parameters.size:
             thetas, gradients = [], []
     return theta
+
+
+def fit_without_twins(parameters: Parameters, theta: Array, y: Array) -> Array:
+    """`fit_gaussian`. A layer that comes to an earlier one's scale starts again, much weaker.
+
+    Twins can do no more than one of them, and would trade their variance along a ridge that EM cannot settle on.
+    """
+    start, theta = parameters.model(theta), fit_gaussian(parameters, theta, y)
+    free = [
+        x.layer or 0 for x in keys(start, ["scale"]) if x in parameters and Key("amplitudes", x.layer) in parameters
+    ]
+    for first, second in combinations(free, 2):
+        found, spare = parameters.model(theta), start.layers[second]
+        if _twins(found.layers[first], found.layers[second]):
+            layers = list(found.layers)
+            layers[second] = replace(spare, amplitudes=_WEAKER * spare.amplitudes)
+            theta = fit_gaussian(parameters, parameters.vector(replace(found, layers=tuple(layers))), y)
+    return theta
+
+
+def _twins(a: Layer, b: Layer) -> bool:
+    alike = a.centres is None and b.centres is None and a.kernel == b.kernel and {*b.riders()} <= {*a.riders()}
+    return alike and a.oriented >= b.oriented and abs(np.log(np.mean(a.scale) / np.mean(b.scale))) < _SAME_SCALE
 
 
 def drift_allowance(integrator: Integrator) -> Array:
