@@ -51,7 +51,7 @@ def fit_gaussian(
             if gain > 0:
                 theta, value = theta + length * step, value + gain
                 break
-        if gain <= 0 or max(gain, gradient @ step / 2) < _NO_GAIN * parameters.size:
+        if gain <= 0 or max(gain, float(gradient @ step) / 2) < _NO_GAIN * parameters.size:
             break
         if gain > _FAR * parameters.size:
             thetas, gradients = [], []
