@@ -105,18 +105,30 @@ class Parameters:
 
     def free(self, theta: Array, gradient: Array) -> np.ndarray:
         """Which parameters are not pressed against a bound."""
-        return ~(((theta <= self.lower + 1e-9) & (gradient < 0)) | ((theta >= self.upper - 1e-9) & (gradient > 0)))
+        low, high = theta <= self.lower + AT_BOUND, theta >= self.upper - AT_BOUND
+        return ~((low & (gradient < 0)) | (high & (gradient > 0)))
 
     def newton(self, theta: Array, gradient: Array, curvature: Structured, reach: float = 1.0) -> Array:
         """A Newton step uphill that keeps the bounds, and in which no noise parameter moves beyond `reach`.
 
         Only those that would are damped. Damping all alike would hold up a layer's level for the sake of one field.
         """
-        free, damping = self.free(theta, gradient), RIDGE * self.stiffness
+        damping = RIDGE * self.stiffness
         for _ in range(_TRIES):
-            step = curvature.plus_diagonal(damping).restricted(free).solve(gradient * free)
+            step = self._within_bounds(theta, gradient, curvature.plus_diagonal(damping))
             excess = np.abs(step) * np.sqrt(self.stiffness) / reach
             if excess.max() <= _SHORTENED:
                 break
             damping = damping * np.clip(2 * excess, 1, 100)
-        return np.clip(theta + step / max(excess.max(), 1), self.lower, self.upper) - theta
+        return step / max(excess.max(), 1)
+
+    def _within_bounds(self, theta: Array, gradient: Array, curvature: Structured) -> Array:
+        """What would cross a bound stops on it, and the rest are solved for again. A clipped step may lead downhill."""
+        free, step = self.free(theta, gradient), np.where(gradient < 0, self.lower, self.upper) - theta
+        while True:
+            held = np.where(free, 0, step)
+            wanted = held + curvature.restricted(free).solve((gradient - curvature @ held) * free)
+            step = np.clip(wanted, self.lower - theta, self.upper - theta)
+            if not (stopped := free & (step != wanted)).any():
+                return step
+            free = free & ~stopped

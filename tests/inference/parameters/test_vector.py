@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
-from support import jacobian, mixed
+from scipy.optimize import Bounds, minimize
+from support import jacobian, mixed, pentagon
 
 from lddmm_cli.inference.parameters.vector import Parameters, keys
+from lddmm_cli.inference.structured import Structured
 
 
 @pytest.mark.parametrize("key", keys(mixed()), ids=lambda key: key.path)
@@ -21,3 +23,20 @@ def test_each_kind_decodes_what_it_encodes_and_carries_errors_by_its_derivative(
         theta, root.reshape(*groups, -1) @ root.reshape(*groups, -1).mT, np.zeros(parameters.size, bool)
     )
     np.testing.assert_allclose(errors.ravel(), np.linalg.norm(slopes @ root, axis=1), rtol=1e-6)
+
+
+def test_a_newton_step_is_the_best_within_the_bounds():
+    parameters = Parameters(pentagon(), keys(pentagon(), ["scale", "observation_sd"]), 0.1, None)
+    parameters.stiffness = np.zeros(2)  # No damping
+    theta, gradient = np.array([0, parameters.lower[1] + 0.02]), np.array([0.1, 0.2])
+    for coupling in np.linspace(-0.9, 0.9, 7):
+        for slope in gradient, gradient[::-1], -gradient:
+            H = np.array([[1, coupling], [coupling, 1]])
+            best = minimize(
+                lambda x, H=H, slope=slope: (x @ H @ x / 2 - slope @ x, H @ x - slope),
+                [0, 0],
+                jac=True,
+                bounds=Bounds(parameters.lower - theta, parameters.upper - theta),
+                tol=1e-14,
+            )
+            np.testing.assert_allclose(parameters.newton(theta, slope, Structured.of(H[None])), best.x, atol=1e-6)
