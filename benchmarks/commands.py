@@ -21,11 +21,15 @@ FIRST_RELEASE = "24642af"
 MODEL, SAMPLE = ROOT / "sample_data/generate.yaml", ROOT / "sample_data/synthetic_callosa.csv"
 RECIPE = ROOT / "sample_data/fit.yaml"
 WARM_UP = "--set", "data.shapes=[1..6]", "--set", "data.landmarks=[1..6]"  # A small fit fills the compile cache.
+PATIENCE = 900  # Seconds, after which a command is stopped
 # A child's peak memory starts from its parent's, so a small process stands between this one and the command.
-MEASURE = """
+MEASURE = f"""
 import resource, subprocess, sys, time
 start = time.perf_counter()
-subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+try:
+    subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True, timeout={PATIENCE})
+except subprocess.TimeoutExpired:
+    pass
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3)
 """
 
@@ -39,7 +43,7 @@ def measure(name, *arguments, repeats=1, **environment):
     ]
     assert not any(run.returncode for run in runs), runs[0].stderr
     seconds, megabytes = np.median([list(map(float, run.stdout.split())) for run in runs], axis=0)
-    print(f"{name:66} {seconds:7.2f} s {megabytes:6.0f} MB", flush=True)
+    print(f"{name:66} {seconds:7.2f} s {megabytes:6.0f} MB", "(stopped)" * int(seconds >= PATIENCE), flush=True)
 
 
 def config(**keys):
@@ -127,9 +131,11 @@ def recipe(name, data, **environment):
         return
     for arguments in ("init", data, "-o", "r.yaml", "--force"), ("fit-em", "r.yaml", *WARM_UP):
         subprocess.run([*SLDDMM, *arguments], capture_output=True, check=True, env=os.environ | environment)
-    measure(name, "fit-em", "r.yaml", "-o", "r.h5", **environment)
-    with h5py.File("r.h5") as file:
-        print(f"  {'' if file.attrs['converged'] else 'NOT '}converged in {len(file['trace/ess'])} iterations")
+    result = Path(f"{name}.h5")
+    measure(name, "fit-em", "r.yaml", "-o", result, **environment)
+    if result.exists():
+        with h5py.File(result) as file:
+            print(f"  {'' if file.attrs['converged'] else 'NOT '}converged in {len(file['trace/ess'])} iterations")
 
 
 def recipes():
