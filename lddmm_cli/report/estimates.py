@@ -73,7 +73,8 @@ def _layer(layer: Layer, index: int, auto: list[str], errors: Mapping[Key, Array
         amplitudes = f"about {np.exp(np.log(sizes).mean()):.2g} overall"
     scale = _value(layer.scale, errors.get(scale_key), scale_key.path in auto)
     kind = f"oriented {layer.type}" if layer.oriented else layer.type
-    return f"{kind}, {layer.kernel}, {len(sizes)} fields; scale {scale}; amplitudes {amplitudes}"
+    fields = f"{len(sizes)} field{'' if len(sizes) == 1 else 's'}"
+    return f"{kind}, {layer.kernel}, {fields}; scale {scale}; amplitudes {amplitudes}"
 
 
 def _undetermined(model: Model, errors: Mapping[Key, Array], labels: list[str]) -> Rows:

@@ -119,7 +119,7 @@ class Ladder:
             forces[rows] = (precision @ forces[rows].T).reshape(-1, len(rows)).T
         return self.prior.pull(forces)
 
-    def along(self, y: Array, noise: Array) -> FilteredGuide:
-        """Linearised along the paths that the noise `(steps, shapes, m)` drives."""
+    def along(self, y: Array, noise: Array, states: Array | None = None) -> FilteredGuide:
+        """Linearised along the paths that the noise `(steps, shapes, m)` drives, or through given `states`."""
         sight = Sight.of(~np.isnan(y), self.integrator.model.pose)
-        return FilteredGuide(self.integrator, linearise(self.integrator, noise, self.dt, sight), y)
+        return FilteredGuide(self.integrator, linearise(self.integrator, noise, self.dt, sight, states=states), y)

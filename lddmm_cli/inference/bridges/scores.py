@@ -20,7 +20,7 @@ from .tempering import FIRST_STRIDE, Chains
 
 SCHEMES = ("filtered", "gradient-flow")
 
-# The scatter of the log weights beyond which the next rung gives a smaller error for the same work.
+# The scatter of the log weights beyond which a shape goes up a rung. Below it, the next costs more than most need.
 _LIMITS = {Rung.SHARED: 0.5, Rung.FROZEN: 1.4, Rung.OWN: 2.0, Rung.IMPROVED: 3.0}
 _STAGES = 32  # Of tempering. Such a bridge counts as this many against `max_bridges`.
 

@@ -47,7 +47,9 @@ class Trail(NamedTuple):
     stride: float = FIRST_STRIDE
     innovations: np.ndarray = np.zeros((0, 0), np.float32)  # (rows, kept bridges)
     log_weight: Array = np.zeros(0)  # Of its chains
-    path: Array = np.zeros((0, 0))  # (steps, m): the noise along which their guide is linearised
+    # Their guide is linearised here. The noise alone would lead astray once the parameters have moved.
+    path: Array = np.zeros((0, 0))  # (steps + 1, D)
+    noise: Array = np.zeros((0, 0))  # (steps, m)
 
 
 class Draw(NamedTuple):
@@ -99,7 +101,7 @@ def draw(
 
 def guide_of(ladder: Ladder, y: Array, trails: Sequence[Trail]) -> FilteredGuide:
     if trails[0].path.size:
-        return ladder.along(y, np.stack([trail.path for trail in trails], axis=1))
+        return ladder.along(y, np.stack([x.noise for x in trails], axis=1), np.stack([x.path for x in trails], axis=1))
     return ladder.guide(trails[0].rung, y)
 
 
@@ -107,8 +109,11 @@ def _kept(ladder: Ladder, chains: Chains, sweep: Sweep, trails: list[Trail], ren
     """The trails with their chains. A new path changes the innovations, so that the bridges stay as they are."""
     z, log_weight = chains.z, chains.log_weight
     if ladder.has_path(Rung.TEMPERED) and (renew or not trails[0].path.size):
-        paths = np.mean(sweep.dW, axis=-1).swapaxes(0, 1)
-        trails = [x._replace(path=(x.path + y) / 2 if x.path.size else y) for x, y in zip(trails, paths, strict=True)]
+        paths, noise = np.mean(sweep.x, axis=-1), np.mean(sweep.dW, axis=-1)
+        trails = [
+            x._replace(path=_halfway(x.path, paths[:, row]), noise=_halfway(x.noise, noise[:, row]))
+            for row, x in enumerate(trails)
+        ]
         guide = guide_of(ladder, chains.guide.y, trails)
         z = guide.adopt(sweep, innovations(chains.rngs, ladder.integrator, len(ladder.dt), WIDTH))
         log_weight = guide.sweep(z).log_weight
@@ -116,6 +121,10 @@ def _kept(ladder: Ladder, chains: Chains, sweep: Sweep, trails: list[Trail], ren
         trail._replace(innovations=z[row].astype(np.float32), stride=chains.stride[row], log_weight=log_weight[row])
         for row, trail in enumerate(trails)
     ]
+
+
+def _halfway(old: Array, new: Array) -> Array:
+    return (old + new) / 2 if old.size else new
 
 
 def _judged(ladder: Ladder, trail: Trail, found: float) -> Trail:

@@ -13,14 +13,20 @@ from .density import invert_seen
 from .response import Conditioning, Trace
 
 
-def follow(integrator: Integrator, dW: Array, dt: Array) -> Array:
-    """The paths `(steps + 1, paths, D)` driven by dW `(steps, paths, m)`."""
+def follow(integrator: Integrator, dW: Array, dt: Array, via: Array | None = None) -> Array:
+    """The paths `(steps + 1, paths, D)` driven by dW `(steps, paths, m)`.
+
+    With states `via`, shaped like the result, each step starts from those, wherever the last one ended.
+    """
     steps, paths, m = dW.shape
     noise = np.zeros((steps, 1, m, padded(paths)))
     noise[:, 0, :, :paths] = dW.mT
     x = [integrator.initial(1, padded(paths))]
     for k in range(steps):
-        x.append(integrator.step(x[k], noise[k], dt[k]))
+        start = x[k].copy()
+        if via is not None:
+            start[0, :, :paths] = via[k].T
+        x.append(integrator.step(start, noise[k], dt[k]))
     integrator.check(x[-1])
     return np.concatenate(x)[..., :paths].mT
 
@@ -88,14 +94,17 @@ class Reference:
 
 
 def linearise(
-    integrator: Integrator, dW: Array, dt: Array, sight: Sight | None = None, mean_drift: bool = True
-) -> Reference:
+    integrator: Integrator, dW: Array, dt: Array, sight: Sight | None = None, mean_drift: bool = True,
+    states: Array | None = None,
+) -> Reference:  # fmt: skip
     """Linearise along the paths driven by dW `(K, paths, m)`. With a `sight` for each, only what it sees of q(T).
 
-    Without `mean_drift`, the Jacobians are those of the noise-free flow.
+    Without `mean_drift`, the Jacobians are those of the noise-free flow. With `states` `(K + 1, paths, D)`, the paths
+    go through those, even if dW does not quite lead from each to the next.
     """
     K, paths, _ = dW.shape
-    x = follow(integrator, dW, dt)
+    reached = follow(integrator, dW, dt, states)
+    x = reached if states is None else states
     midpoints = (x[:-1] + x[1:]) / 2
     correction, A, S = integrator.linearise(midpoints, dW, dt[:, None])
     if not mean_drift:
@@ -111,6 +120,8 @@ def linearise(
     G = Phi_mid @ S
     # The reference path lacks the mean drift that real noise brings, and has dW in it already.
     gain = Phi_mid @ (correction * dt[:, None, None])[..., None] - G @ dW[..., None]
+    if states is not None:
+        gain += Phi[1:] @ (reached - x)[1:, ..., None]
     offset = x[K, :, : integrator.n] - (Phi @ x[..., None])[..., 0]
     offset[:K] += np.cumsum(gain[::-1, ..., 0], axis=0)[::-1]
     return Reference(dt, midpoints, Phi, Phi_mid, offset, G)

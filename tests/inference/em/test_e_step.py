@@ -130,3 +130,19 @@ def test_an_outlier_goes_up_at_once_and_the_others_stay():
     trails = e_step(parameters, *arguments, (0, 0), SERIAL).trails
     assert [trail.rung > Rung.SHARED for trail in trails] == [row == 5 for row in range(24)]
     assert all(trail.visits == 1 and trail.innovations.size for trail in trails)
+
+
+def test_a_kept_path_still_guides_after_a_long_step():
+    """Under stronger fields, the same noise would overshoot a large deformation, and the chains would be lost."""
+    turn = 2 * np.pi * np.arange(20) / 20
+    ellipse = np.column_stack([np.cos(turn), 0.6 * np.sin(turn)])
+    model = Model(ellipse, 0 * ellipse, (Layer(np.full((20, 2), 0.18), 0.45),), 0.01)
+    parameters, y = Parameters(model, keys(model, NOISE), 0.2, None), simulate(model, 8, 10).reshape(8, -1)
+
+    def step(amplitude, trails, iteration):
+        theta = parameters.vector(replace(model, layers=(Layer(np.full((20, 2), amplitude), 0.45),)))
+        return e_step(parameters, theta, y, bridge_steps(1, 10), Effort.of(16), trails, (0, iteration), SERIAL)
+
+    new = [Trail(Rung.TEMPERED)] * 8
+    kept, fresh = step(0.18, step(0.11, new, 0).trails, 1), step(0.18, new, 1)
+    assert kept.log_likelihood > fresh.log_likelihood - 4 * np.hypot(kept.log_likelihood_se, fresh.log_likelihood_se)
