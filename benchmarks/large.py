@@ -31,3 +31,6 @@ print(
     f"log-likelihood {values.mean():.2f}; between seeds {np.sqrt(values.var(0, ddof=1).mean()):.2f}, stated "
     f"{np.sqrt(np.mean([x.log_likelihood_se**2 for x in scores])):.2f}; {seconds:.2f} s a shape"
 )
+costly = api.score(TRUTH, shapes[:30], api.BridgeOptions(bridges=16384, max_bridges=32768), seed=3).log_likelihood
+shortfall = costly - values.mean(0)
+print(f"with 1024 tempered bridges it is higher by {shortfall.mean():.2f} +- {shortfall.std(ddof=1) / np.sqrt(30):.2f}")
