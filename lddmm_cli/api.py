@@ -5,30 +5,33 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .config.loader import mapping_config
 from .config.values import suggestion
-from .core import simulation
 from .core.model import Array, Layer, Model
 from .core.parallel import Pool
 from .errors import ComputationError, InputError
 from .inference.bridges import scores
 from .inference.bridges.scores import BridgeOptions
 from .inference.bridges.tally import Scores
-from .inference.endpoints import as_seen
 from .io import results
 from .io.atomic import check_output
 from .io.readers import read_landmarks
 from .io.results import ResultFile, load_model
 from .report.findings import summarise
 from .report.summary import Summary
+from .workflows.anova import Anova, run_test
 from .workflows.bridge import run_bridge
 from .workflows.compare import Comparison, run_compare
 from .workflows.export import run_export, usual_part
 from .workflows.fit_em import run_fit_em
 from .workflows.fit_moments import run_fit_moments
 from .workflows.inputs.arguments import ConfigLike, PathLike, ShapesLike, as_they_are, configure
+from .workflows.inputs.scenario import scenario
 from .workflows.job import Run
 from .workflows.score import run_score
+from .workflows.simulate import drawn
 from .workflows.workers import workers
 
 if TYPE_CHECKING:
@@ -43,6 +46,7 @@ __all__ = [
     "Layer",
     "Model",
     "Result",
+    "anova",
     "bridge",
     "compare",
     "fit_em",
@@ -108,14 +112,14 @@ class Result:
 
     def plot(
         self, kind: str | None = None, *, shape: str | int | None = None,
-        truth: "Model | Result | None" = None, flip_y: bool = False,
+        truth: "Model | Result | None" = None, flip_y: bool = False, by: str | None = None,
     ) -> "Figure":  # fmt: skip
         """A figure, of the kinds and with the options of `slddmm plot`."""
         from .plots.output import figure_of
 
         if kind == "animation":
             raise InputError("an animation is a file, not a figure. Write it with `animate(path)`")
-        return figure_of(self._scene(shape, truth, flip_y), kind)
+        return figure_of(replace(self._scene(shape, truth, flip_y), by=by), kind)
 
     def animate(self, path: PathLike, *, shape: str | int | None = None, flip_y: bool = False) -> None:
         """Write the kept paths as a GIF."""
@@ -136,22 +140,32 @@ def open_result(path: PathLike) -> Result:
     return Result(results.open_result(Path(path), in_memory=True))
 
 
-def fit_em(shapes: ShapesLike, config: ConfigLike = None, *, jobs: int | None = None) -> Result:
+def fit_em(shapes: ShapesLike, config: ConfigLike = None, *, covariates: Any = None, jobs: int | None = None) -> Result:
     """Fit a template and a noise model by maximum likelihood, as `slddmm fit-em` does."""
-    loaded, given = configure(shapes, config)
+    loaded, given = configure(shapes, config, covariates=covariates)
     return Result(run_fit_em(loaded, Run(jobs=jobs), given))
 
 
-def fit_moments(shapes: ShapesLike, config: ConfigLike = None, *, jobs: int | None = None) -> Result:
+def fit_moments(
+    shapes: ShapesLike, config: ConfigLike = None, *, covariates: Any = None, jobs: int | None = None
+) -> Result:
     """Fit a noise model to the landmarks' means and covariances, as `slddmm fit-moments` does."""
-    loaded, given = configure(shapes, config)
+    loaded, given = configure(shapes, config, covariates=covariates)
     return Result(run_fit_moments(loaded, Run(jobs=jobs), given))
 
 
-def bridge(result: Result, shapes: ShapesLike, config: ConfigLike = None, *, jobs: int | None = None) -> Result:
+def bridge(
+    result: Result, shapes: ShapesLike, config: ConfigLike = None, *, covariates: Any = None, jobs: int | None = None
+) -> Result:
     """Align shapes to a result's frame, and score, rank and complete them, as `slddmm bridge` does."""
-    loaded, given = configure(shapes, config, _file_of(result))
+    loaded, given = configure(shapes, config, _file_of(result), covariates)
     return Result(run_bridge(loaded, Run(jobs=jobs), given))
+
+
+def anova(shapes: ShapesLike, config: ConfigLike, *, covariates: Any = None, jobs: int | None = None) -> Anova:
+    """Test each term of `model.effects`, as `slddmm test` does."""
+    loaded, given = configure(shapes, config, covariates=covariates)
+    return run_test(loaded, Run(jobs=jobs), given)
 
 
 def compare(first: Result, second: Result) -> Comparison:
@@ -161,24 +175,29 @@ def compare(first: Result, second: Result) -> Comparison:
 
 def simulate(
     model: Model | Result, samples: int, steps: int = 100, seed: int = 0,
-    pool: Pool | None = None, *, jobs: int | None = None,
+    pool: Pool | None = None, *, covariates: Any = None, jobs: int | None = None,
 ) -> Array:  # fmt: skip
-    """Shapes `(samples, N, d)` as they would be observed."""
-    model = model.model if isinstance(model, Result) else model
+    """Shapes `(samples, N, d)` as they would be observed. `covariates` is as `simulate.covariates` in a config."""
+    effects, model = (model._file.effects(), model.model) if isinstance(model, Result) else (None, model)
     _require_limits("simulate", samples=samples, steps=steps)
-    with workers(jobs) as own:
-        return as_seen(model, simulation.simulate(model, samples, steps, seed, pool or own))
+    config = mapping_config({"simulate": {"covariates": covariates, "paths": 0}})
+    section = replace(config.settings.simulate, samples=samples, steps=steps)
+    with workers(jobs) as own, config.blame():
+        table = scenario(section.covariates, effects.design if effects else None, samples, seed)
+        return np.concatenate([chunk.shapes for chunk in drawn(model, effects, table, section, seed, pool or own)])
 
 
 def score(
     model: Model | Result, shapes: ShapesLike, options: BridgeOptions | None = None, seed: int = 0,
-    pool: Pool | None = None, *, jobs: int | None = None,
+    pool: Pool | None = None, *, covariates: Any = None, jobs: int | None = None,
 ) -> Scores:  # fmt: skip
     """Each shape's log-likelihood. Shapes are aligned to a `Result`'s frame; a bare `Model` has none."""
     _require_limits("bridge", **{key: x for key, x in asdict(options or BridgeOptions()).items() if key != "scheme"})
     with workers(jobs) as own:
         if isinstance(model, Result):
-            return run_score(*configure(shapes, None, model._file), options, seed, pool or own)
+            return run_score(*configure(shapes, None, model._file, covariates), options, seed, pool or own)
+        if covariates is not None:
+            raise InputError("a bare Model has no effects. Pass the Result, to score shapes given their covariates")
         return scores.score(model, as_they_are(model, shapes), options, seed, pool or own)
 
 

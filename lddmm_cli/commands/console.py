@@ -71,6 +71,13 @@ def showing(quiet: bool = False) -> Iterator[Console]:
 
 
 def print_json(facts: dict[str, Any]) -> None:
+    click.echo(json.dumps(_finite(facts), indent=2))
+
+
+def _finite(value: Any) -> Any:
     """JSON has no infinity, so null stands for it."""
-    finite = {key: None if isinstance(x, float) and not math.isfinite(x) else x for key, x in facts.items()}
-    click.echo(json.dumps(finite, indent=2))
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -12,8 +12,9 @@ from .console import showing
 @options.output("<stem>.<what>.csv")
 @click.option(
     "--what",
-    type=click.Choice(["template", "shapes", "completed", "scores"]),
-    help="`completed` is the shapes with missing landmarks filled in.  "
+    type=click.Choice(["template", "shapes", "completed", "scores", "table"]),
+    help="`completed` is the shapes with missing landmarks filled in. "
+    "`table` has a row for each shape, with its covariates, size and principal components.  "
     "[default: a fit's template, a simulation's shapes, a bridge's scores]",
 )
 @click.option("--rank", is_flag=True, help="Put the most unusual shape of a bridge result first.")
@@ -34,9 +35,9 @@ def command(file: Path, output: Path | None, what: str | None, rank: bool, overr
                 what = what or usual_part(opened)
                 output = output or Path(f"{file.stem}.{what}.csv")
                 run_export(opened, output, what, rank, inputs=[file])
-        elif rank or what not in (None, "shapes"):
+        elif rank or what not in (None, "shapes", "table"):
             raise click.UsageError(f"{'--rank' if rank else f'--what {what}'} needs a result, and {file} is none.")
         else:
-            output = output or Path(f"{output_stem(file)}.shapes.csv")
-            run_convert(file, output, overrides)
+            output = output or Path(f"{output_stem(file)}.{what or 'shapes'}.csv")
+            run_convert(file, output, overrides, what or "shapes")
     click.echo(f"wrote {output}")

@@ -19,11 +19,9 @@ def output(default: str) -> Callable[[Any], Any]:
     return click.option("-o", "--output", type=PATH, help=f"The file to write.  [default: {default}]")
 
 
-def computing(function: Callable[..., None]) -> Callable[..., None]:
+def working(function: Callable[..., None]) -> Callable[..., None]:
     """The options of a subcommand that runs a config."""
     decorators: list[Callable[[Any], Any]] = [
-        click.argument("config", type=PATH),
-        output("the section's `output`, else <config stem>.<command>.h5"),
         overrides,
         click.option(
             "--jobs", type=click.IntRange(1, 4096), metavar="N", help="Threads.  [default: the allowed cores]"
@@ -34,3 +32,9 @@ def computing(function: Callable[..., None]) -> Callable[..., None]:
     for decorator in reversed(decorators):
         function = decorator(function)
     return function
+
+
+def computing(function: Callable[..., None]) -> Callable[..., None]:
+    """Those, for one that writes a result."""
+    function = output("the section's `output`, else <config stem>.<command>.h5")(working(function))
+    return click.argument("config", type=PATH)(function)

@@ -1,4 +1,5 @@
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -14,10 +15,11 @@ from .console import showing
 @click.option("--shape", metavar="NAME|POSITION", help="Whose bridges to draw.  [default: the most unusual shape]")
 @click.option("--truth", type=options.PATH, help="A result whose noise amplitudes are drawn for comparison.")
 @click.option("--flip-y", is_flag=True, help="Let y grow downwards, as in an image.")
+@click.option("--by", metavar="COVARIATE", help="What colours the `components`, or whose `effects` are drawn.")
 @options.overrides
 def command(
     file: Path, output: Path | None, kind: str | None, shape: str | None, truth: Path | None, flip_y: bool,
-    overrides: Sequence[str],
+    by: str | None, overrides: Sequence[str],
 ) -> None:  # fmt: skip
     """Draw a result, a config's model and data, or a landmark file.
 
@@ -29,6 +31,8 @@ def command(
       bridge       overview, data, model, bridges, guide, scores, animation
       a config     setup, data, model
       landmarks    data; --set data.align=rigid superimposes them
+
+    All have `components`. A model with covariates has `effects`, and a fit to repeated digitisings `replicates`.
     """
     from ..io.atomic import check_output
     from ..io.results import load_model
@@ -38,5 +42,5 @@ def command(
     output = figure_path(file, kind, output)
     check_output(output, [file, truth] if truth else [file])
     with showing(), open_scene(file, overrides, kind, shape, load_model(truth) if truth else None, flip_y) as scene:
-        write_figure(scene, kind, output)
+        write_figure(replace(scene, by=by), kind, output)
     click.echo(f"wrote {output}")

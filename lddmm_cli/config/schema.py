@@ -1,5 +1,6 @@
 """Every config key, with its type and default. `docs/config.md` says what each means."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,6 +27,11 @@ class Source(ReadOptions):
 
 
 @dataclass(frozen=True)
+class CovariateFile(Source):
+    column: str | None = None  # That of the shapes' names
+
+
+@dataclass(frozen=True)
 class Data(Source):
     align: str = "none"
     shapes: Choice | None = None
@@ -36,6 +42,10 @@ class Data(Source):
     closed: bool | None = None
     reflect: Choice | str | None = None  # Or "auto"
     links: tuple[Choice, ...] | str | None = None  # Or a file
+    covariates: CovariateFile | None = None
+    subject: str | None = None
+    replicates: bool | None = None  # None: if they look it
+    rater: str | bool = "auto"  # False for none
 
 
 @dataclass(frozen=True)
@@ -60,6 +70,7 @@ class Noise:
     amplitudes: Points | None = None
     oriented: bool | None = None
     hosts: Choice | str | np.ndarray | None = None  # Or "all", "auto", or the indices of an earlier result
+    measured: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -81,6 +92,7 @@ class ModelSpec:
     modes: int | None = None
     tails: str | float | None = None
     calibrate: bool | None = None
+    effects: tuple[str, ...] | None = None
 
 
 DEFAULT_NOISE = Noise("lagrangian", "gaussian", "auto", None, "auto", None)
@@ -92,6 +104,7 @@ class Simulate:
     samples: int = 1000
     steps: int = 100
     paths: int = 8
+    covariates: CovariateFile | Mapping[str, tuple[str, ...]] | None = None
     output: str | None = None
 
 
@@ -117,6 +130,11 @@ class FitMoments(MomentOptions):
 
 
 @dataclass(frozen=True)
+class Test:
+    permutations: int = 999
+
+
+@dataclass(frozen=True)
 class Settings:
     seed: int = 0
     data: Data = field(default_factory=Data)
@@ -125,6 +143,7 @@ class Settings:
     bridge: Bridge = field(default_factory=Bridge)
     fit_em: FitEM = field(default_factory=FitEM)
     fit_moments: FitMoments = field(default_factory=FitMoments)
+    test: Test = Test()
 
 
 def _delimiter(value: Any, at: Place) -> str:
@@ -187,6 +206,24 @@ def _points(value: Any, at: Place) -> Source | Array:
     return source
 
 
+def _covariate_file(value: Any, at: Place) -> CovariateFile:
+    keys = {key: _READING[key] for key in ("path", "encoding", "delimiter", "decimal", "sheet")}
+    file = v.section(CovariateFile, **keys, column=v.text)(value if isinstance(value, dict) else {"path": value}, at)
+    if len(file.path) != 1:
+        raise at.wrong(value, "one file, or a mapping with its path")
+    return file
+
+
+def _scenario(value: Any, at: Place) -> CovariateFile | dict[str, tuple[str, ...]]:
+    if not isinstance(value, dict) or "path" in value:
+        return _covariate_file(value, at)
+    return {str(name): v.list_of(v.cell)(values, at / name) for name, values in value.items()}
+
+
+def _effects(value: Any, at: Place) -> tuple[str, ...]:
+    return () if value == [] else v.list_of(v.text)(value, at)
+
+
 def _centres(value: Any, at: Place) -> Lattice | Source | Array:
     if not isinstance(value, dict) or "path" in value:
         return _points(value, at)
@@ -226,6 +263,10 @@ parse_settings = v.section(
         closed=v.boolean,
         reflect=v.words_or(_choice, auto="auto", off=None, none=None, false=None),
         links=_links,
+        covariates=_covariate_file,
+        subject=v.text,
+        replicates=v.words_or(v.boolean, auto=None),
+        rater=v.words_or(v.text, auto="auto", off=False, none=False, false=False),
     ),
     model=v.section(
         ModelSpec,
@@ -244,6 +285,7 @@ parse_settings = v.section(
                 amplitudes=v.words_or(_points, auto="auto"),
                 oriented=v.boolean,
                 hosts=v.words_or(_choice, all="all", auto="auto"),
+                measured=v.boolean,
             )
         ),
         observation_sd=v.words_or(v.not_negative, auto="auto"),
@@ -251,8 +293,12 @@ parse_settings = v.section(
         modes=v.words_or(v.integer(0), auto=MOST_MODES, off=0, none=0, false=0),
         tails=v.words_or(_tails, auto="auto", off="off", none="off", false="off"),
         calibrate=v.boolean,
+        effects=v.words_or(_effects, off=(), none=(), false=()),
     ),
-    simulate=v.section(Simulate, samples=v.integer(1), steps=_steps, paths=v.integer(0), output=v.path),
+    simulate=v.section(
+        Simulate, samples=v.integer(1), steps=_steps, paths=v.integer(0), covariates=_scenario, output=v.path
+    ),
+    test=v.section(Test, permutations=v.integer(19, 10**7)),
     bridge=v.section(
         Bridge,
         scheme=v.choice(*SCHEMES),

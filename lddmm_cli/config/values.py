@@ -88,6 +88,11 @@ def text(value: Any, at: Place) -> str:
     return str(value)
 
 
+def cell(value: Any, at: Place) -> str:
+    """A number or a word, as a table would have it."""
+    return str(value) if _is_number(value) or isinstance(value, bool) else text(value, at)
+
+
 def path(value: Any, at: Place) -> str:
     folder = Path.cwd() if isinstance(value, Typed) else at.folder
     return str(folder / os.path.expanduser(text(value, at)))

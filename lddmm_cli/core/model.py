@@ -27,6 +27,9 @@ class Layer:
 
     `modes` `(modes, J, rank)` is the layer's part in the model's modes. Each mode has one more Brownian motion,
     which drives the fields of all the layers at once, with these weights.
+
+    A `measured` layer, of scale 0, is the part of each landmark's digitising error beyond `observation_sd`. No fit
+    changes it.
     """
 
     amplitudes: Array
@@ -35,6 +38,7 @@ class Layer:
     centres: Array | None = None
     modes: Array | None = None
     hosts: np.ndarray | None = None
+    measured: bool = False
 
     def riders(self) -> np.ndarray:
         """`(J,)`: the landmark on which each field of a Lagrangian layer rides."""
@@ -156,6 +160,11 @@ class Model:
     def layers_only(self) -> "Model":
         """Without modes and tails."""
         return replace(self.with_modes(None), tails=np.inf)
+
+    def with_error_times(self, factor: float) -> "Model":
+        """With this factor on all the digitising error."""
+        layers = tuple(replace(x, amplitudes=factor * x.amplitudes) if x.measured else x for x in self.layers)
+        return replace(self, layers=layers, observation_sd=factor * self.observation_sd)
 
     @property
     def mean_factor(self) -> float:

@@ -26,6 +26,8 @@ class Purpose(IntEnum):
     HOLD_OUT = auto()
     FOLDS = auto()
     AUDIT = auto()
+    PERMUTE = auto()
+    COVARIATES = auto()
 
 
 def stream(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:

@@ -31,6 +31,11 @@ def uniform_steps(time: float, steps: int) -> Array:
     return np.full(steps, time / steps)
 
 
+def drifting(paths: Array, shift: Array, dt: Array) -> Array:
+    """Paths `(..., n, steps + 1, N, d)` with each one's `shift` `(n, N, d)` added at a steady pace."""
+    return paths + np.einsum("k,sia->skia", np.cumsum([0, *dt]) / dt.sum(), shift)
+
+
 def chunk_size(model: Model, steps: int) -> int:
     work = 2 * steps * WIDTH * (len(model.template) + 4) * model.noise_size
     return WIDTH * int(np.clip(_CHUNK_WORK // work, 1, 64))

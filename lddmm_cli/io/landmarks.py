@@ -3,12 +3,13 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..core.model import Array
 from ..errors import InputError
+from ..shapes.design import Table
 from .memory import require_memory
 
 Links = tuple[tuple[int, int], ...]  # Pairs of landmarks, counted from 0, that a figure joins
@@ -52,6 +53,7 @@ class Landmarks:
     labels: list[str] | None = None  # None where only their order identifies the landmarks
     coordinate_system: str | None = None  # RAS or LPS, where the file says
     links: Links = ()
+    covariates: Table = field(default_factory=dict)
 
     @property
     def landmark_names(self) -> list[str]:
@@ -70,11 +72,16 @@ class Landmarks:
         return replace(self, shapes=shapes)
 
     def take(self, rows: Sequence[int] | np.ndarray) -> "Landmarks":
-        return replace(self, shapes=self.shapes[np.asarray(rows, int)], names=[self.names[i] for i in rows])
+        names, covariates = [self.names[i] for i in rows], rows_of(self.covariates, rows)
+        return replace(self, shapes=self.shapes[np.asarray(rows, int)], names=names, covariates=covariates)
 
     def take_landmarks(self, columns: Sequence[int]) -> "Landmarks":
         labels, links = self.landmark_names, renumbered(self.links, {old: new for new, old in enumerate(columns)})
         return replace(self, shapes=self.shapes[:, list(columns)], labels=[labels[i] for i in columns], links=links)
+
+
+def rows_of(table: Table, rows: Sequence[int] | np.ndarray) -> Table:
+    return {title: [cells[i] for i in rows] for title, cells in table.items()}
 
 
 def renumbered(links: Links, places: Mapping[int, int]) -> Links:

@@ -4,6 +4,7 @@ import io
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
@@ -18,25 +19,29 @@ from ..inference.atypicality import most_unusual
 from ..inference.left_out.calibration import Calibration
 from ..inference.structured import Structured
 from ..shapes.alignment import Frame
+from ..shapes.design import Effects
 from .atomic import check_output, replacing
 from .hdf5 import put, reading_hdf5
 from .landmarks import Landmarks, numbered
 from .memory import require_memory
+from .study import get_effects, get_table, put_effects
 
 FORMAT_VERSION = 2
 
 
-def _needed_version(model: Model, calibration: Calibration | None) -> int:
+def _needed_version(model: Model, calibration: Calibration | None, effects: Effects | None) -> int:
     """The oldest format that says all of it, so that an older release opens what it would not misread."""
     layers = any(layer.pointwise or layer.hosts is not None for layer in model.layers)
-    return 2 if model.pose or model.mode_count or np.isfinite(model.tails) or layers or calibration else 1
+    parts = model.pose or model.mode_count or np.isfinite(model.tails)
+    return 2 if parts or layers or calibration or effects else 1
 
 
 def begin_result(
-    file: h5py.File, command: str, config: str, model: Model, frame: Frame | None, calibration: Calibration | None
-) -> None:
+    file: h5py.File, command: str, config: str, model: Model,
+    frame: Frame | None, calibration: Calibration | None, effects: Effects | None = None,
+) -> None:  # fmt: skip
     """Store what every result holds."""
-    version = _needed_version(model, calibration)
+    version = _needed_version(model, calibration, effects)
     file.attrs.update(format_version=version, command=command, version=__version__, config=config)
     group = file.create_group("model")
     put(group, {name: getattr(model, name) for name in ("template", "momentum", "observation_sd", "time")})
@@ -45,10 +50,13 @@ def begin_result(
     for index, layer in enumerate(model.layers):
         noise = group.create_group(f"noise/{index}")
         put(noise, {name: getattr(layer, name) for name in ("amplitudes", "scale", "centres", "modes", "hosts")})
-        noise.attrs.update(type=layer.type, kernel=layer.kernel)
+        noise.attrs.update(type=layer.type, kernel=layer.kernel, **({"measured": True} if layer.measured else {}))
     put(file, {"model/tails": model.tails if np.isfinite(model.tails) else None})
+    if effects:
+        put_effects(file, effects)
     if calibration:
-        put(file, {"calibration": vars(calibration) | {"precision": _stored(calibration.precision)}})
+        unused = {} if effects else {"x": None, "effects": None}
+        put(file, {"calibration": vars(calibration) | {"precision": _stored(calibration.precision), **unused}})
     for path, alignment in ("model/pose", model.pose), ("frame", frame):
         if alignment:
             put(file, {path: {"reference": alignment.reference}})
@@ -156,7 +164,12 @@ class ResultFile:
     def _layer(self, at: str) -> Layer:
         centres, modes, hosts = (self.get(f"{at}/{name}") for name in ("centres", "modes", "hosts"))
         kernel = KERNELS[KERNELS.index(self.attribute("kernel", of=at))]
-        return Layer(self[f"{at}/amplitudes"], self[f"{at}/scale"], kernel, centres, modes, hosts)
+        measured = bool(self.attribute("measured", of=at))
+        return Layer(self[f"{at}/amplitudes"], self[f"{at}/scale"], kernel, centres, modes, hosts, measured)
+
+    def effects(self) -> Effects | None:
+        with self._reading() as file:
+            return get_effects(file)
 
     def _alignment(self, at: str) -> tuple[str, np.ndarray]:
         return self.attribute("align", of=at), self[f"{at}/reference"]
@@ -168,18 +181,26 @@ class ResultFile:
         if "calibration" not in self:
             return None
         shapes, fold, mean = (self[f"calibration/{name}"] for name in ("shapes", "fold", "mean"))
+        x = self.get("calibration/x", np.zeros((len(shapes), 0)))
+        effects = self.get("calibration/effects", np.zeros((len(mean), 0, *shapes.shape[1:])))
         if "calibration/precision/0" not in self:
-            return Calibration(shapes, fold, mean, self["calibration/precision"])
+            return Calibration(shapes, fold, mean, self["calibration/precision"], x, effects)
         parts = (
             [self[f"calibration/precision/{i}/{x}"] for x in ("blocks", "basis", "core")] for i in range(len(mean))
         )
-        return Calibration(shapes, fold, mean, [Structured.of(*part) for part in parts])
+        return Calibration(shapes, fold, mean, [Structured.of(*part) for part in parts], x, effects)
 
     def landmarks(self, most: int | None = None) -> Landmarks:
         """The shapes that were simulated, or else those that were read."""
         shapes = self.head("shapes" if self.command == "simulate" else "data/shapes", most)
         names = numbered(len(shapes)) if self.command == "simulate" else self.head("data/names", most)
-        return self.named(shapes, names)
+        with self._reading() as file:
+            covariates = get_table(file, "covariates" if self.command == "simulate" else "data/covariates", most)
+        return replace(self.named(shapes, names), covariates=covariates)
+
+    def subjects(self) -> np.ndarray:
+        """A number for each shape that was read, which is the same for those of one individual."""
+        return self.get("data/subject", np.arange(self.shape("data/shapes")[0]))
 
     def landmark_names(self) -> list[str]:
         return self["landmarks"] if "landmarks" in self else numbered(self.shape("model/template")[0])

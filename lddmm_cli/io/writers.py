@@ -29,7 +29,7 @@ def _csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
     return text.getvalue()
 
 
-def scores_csv(names: list[str], scores: Mapping[str, list[Any]]) -> str:
+def scores_csv(names: list[str], scores: Mapping[str, Sequence[Any]]) -> str:
     return _csv(["shape", *scores], zip(names, *scores.values(), strict=True))
 
 

@@ -35,6 +35,8 @@ def objective(ax: Axes, scene: Scene) -> str:
 
 def amplitude_trace(ax: Axes, scene: Scene) -> str:
     for index, layer in enumerate(scene.model.layers):
+        if layer.measured:
+            continue
         values = scene[f"trace/noise/{index}/amplitudes"]
         values = (np.linalg.eigvalsh(values) if layer.oriented else values).reshape(len(values), -1)
         colour = LAYER_COLOURS[index % len(LAYER_COLOURS)]

@@ -3,18 +3,19 @@
 from functools import partial
 
 from ..errors import InputError
-from . import charts, spatial
+from . import charts, spatial, study
 from .layout import Chart, Panel, Spatial
 from .scene import Scene
 
-_FITS = ["fit", "data", "model", "density", "covariances", "trace", "check", "errors"]
+_STUDY = ["effects", "components"]
+_FITS = ["fit", "data", "model", "density", "covariances", "trace", "check", "errors", *_STUDY, "replicates"]
 KINDS = {
-    "simulate": ["samples", "model", "density", "paths", "animation"],
+    "simulate": ["samples", "model", "density", "paths", "animation", *_STUDY],
     "fit-em": [*_FITS, "scores"],
     "fit-moments": [*_FITS, "moments"],
-    "bridge": ["overview", "data", "model", "bridges", "guide", "scores", "animation"],
-    "config": ["setup", "data", "model"],
-    "landmarks": ["data"],
+    "bridge": ["overview", "data", "model", "bridges", "guide", "scores", "animation", *_STUDY],
+    "config": ["setup", "data", "model", "components"],
+    "landmarks": ["data", "components"],
 }
 
 
@@ -56,6 +57,15 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
             return [Chart(charts.likelihoods)]
         case "scores":
             return [Chart(charts.likelihoods), Chart(charts.ranking), Spatial(spatial.departures)]
+        case "effects":
+            return [Spatial(partial(study.effect, index)) for index in study.effect_columns(scene)]
+        case "components":
+            return [Chart(partial(study.components, i)) for i in ((1, 2) if min(scene.shapes.shape[:2]) > 3 else (1,))]
+        case "replicates":
+            if "replicates" not in scene:
+                raise InputError("--kind replicates needs a fit in which data.subject showed repeated digitisings")
+            marks = [study.digitising_error] + [study.rater_bias] * ("replicates/bias" in scene)
+            return [*map(Spatial, marks), Chart(study.error_sizes), Chart(study.repeatability)]
         case "overview":
             scores = [Chart(charts.likelihoods), Chart(charts.ranking)] if len(scene.shapes) > 1 else []
             return [Spatial(spatial.bridges), Spatial(spatial.departures), *scores]

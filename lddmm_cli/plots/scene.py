@@ -12,8 +12,10 @@ import numpy as np
 from ..config.loader import is_config, load_config
 from ..core.model import Array, Model
 from ..errors import InputError
-from ..io.landmarks import Landmarks, Links, listing
+from ..io.landmarks import Landmarks, Links, listing, numbered
 from ..io.results import ResultFile, open_result
+from ..shapes.design import Effects, Table
+from ..workflows.inputs.covariates import column_named
 from ..workflows.inputs.needs import first_problem
 from ..workflows.inputs.sources import holds_result, shapes_of
 from ..workflows.sizes import check_start
@@ -37,6 +39,7 @@ class Scene:
     row: int | None  # The shape whose bridges are drawn
     truth: Model | None
     flip_y: bool
+    by: str | None = None  # The covariate that colours the shapes, or whose effects are drawn
 
     def __post_init__(self) -> None:
         if self.truth and self.truth.template.shape != self.template.shape:
@@ -65,6 +68,25 @@ class Scene:
         if not self.data:
             raise InputError("the config names no data to draw; try --kind model")
         return self.data.shapes
+
+    @cached_property
+    def effects(self) -> Effects | None:
+        return self.result.effects() if self.result else None
+
+    @property
+    def covariates(self) -> Table:
+        return self.data.covariates if self.data else {}
+
+    @property
+    def landmark_names(self) -> list[str]:
+        return self.data.landmark_names if self.data else numbered(len(self.template))
+
+    @property
+    def colouring(self) -> str | None:
+        """`by`, or else the first covariate that has an effect."""
+        if self.by:
+            return column_named(self.by, self.covariates, "--by")
+        return self.effects.design.needs[0] if self.effects else None
 
     def __contains__(self, name: str) -> bool:
         return self.result is not None and name in self.result
@@ -113,7 +135,7 @@ def open_scene(
     if holds_result(file, overrides):
         with open_result(file) as result:
             yield Scene.of(result, shape, truth, flip_y)
-    elif is_config(file) and kind != "data":
+    elif is_config(file) and kind not in ("data", "components"):
         problem = first_problem(load_config(file, overrides))
         check_start(problem, "--kind data draws the shapes without a model")
         model = problem.start()

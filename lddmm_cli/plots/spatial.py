@@ -11,17 +11,17 @@ from .scene import Scene
 from .view import BLACK, BLUE, GREEN, GREY, LAYER_COLOURS, ORANGE, PINK, RED, SKY, View
 
 
-def _round(factor: float) -> float:
+def rounded(factor: float) -> float:
     """The largest of 1, 2, 5, 10, ... (or a tenth of them, and so on) up to `factor`."""
     power = 10 ** np.floor(np.log10(np.clip(factor, 1e-9, 1e9)))
     return float(power * max(step for step in (1, 2, 5) if step == 1 or step * power <= factor))
 
 
-def _times(factor: float) -> str:
+def times(factor: float) -> str:
     return f" \N{MULTIPLICATION SIGN}{factor:g}" if factor != 1 else ""
 
 
-def _room(scene: Scene) -> float:
+def room(scene: Scene) -> float:
     """How large a mark at a landmark can be without burying its neighbours."""
     template = scene.model.template
     return radius(template) * 1.1 / np.sqrt(len(template)) or 1.0
@@ -29,8 +29,8 @@ def _room(scene: Scene) -> float:
 
 def _sds(scene: Scene, covariances: Array) -> float:
     """How many standard deviations ellipses span: 2, unless they would be specks or a tangle."""
-    fitting = _room(scene) / (np.sqrt(np.median(np.linalg.eigvalsh(covariances)[:, -1])) or np.inf)
-    return 2.0 if 1.9 < fitting < 6 or len(covariances) < 12 else _round(max(fitting / 1.1, 0.5))
+    fitting = room(scene) / (np.sqrt(np.median(np.linalg.eigvalsh(covariances)[:, -1])) or np.inf)
+    return 2.0 if 1.9 < fitting < 6 or len(covariances) < 12 else rounded(max(fitting / 1.1, 0.5))
 
 
 def _observed(view: View, scene: Scene, colour: str = BLACK) -> float:
@@ -50,8 +50,8 @@ def _amplitude_factor(scene: Scene) -> float:
     layers = (scene.truth or scene.model).layers
     typical = max(np.percentile(np.linalg.norm(x.loadings, axis=2), 90) for x in layers)
     # An ellipse reaches both ways from its landmark.
-    room = _room(scene) * (0.7 if any(x.oriented for x in layers) else 1.5)
-    return _round(room / typical) if typical else 1.0
+    space = room(scene) * (0.7 if any(x.oriented for x in layers) else 1.5)
+    return rounded(space / typical) if typical else 1.0
 
 
 def _fields(view: View, centres: Array, loadings: Array, oriented: bool, colour: str, label: str, **style: Any) -> None:
@@ -73,7 +73,7 @@ def _noise(view: View, scene: Scene) -> None:
         known = np.isfinite(errors).reshape(len(errors), -1).all(1)
         centres = layer.places(model.template)
         loadings, scale = factor * _signed_like(layer, scene.truth, index).loadings, f"{np.mean(layer.scale):.3g}"
-        label = f"amplitudes{_times(factor)}, scale {scale}"
+        label = f"amplitudes{times(factor)}, scale {scale}"
         _fields(view, centres[known], loadings[known], layer.oriented, colour, label)
         if layer.centres is None:
             label = f"undetermined, scale {scale}"
@@ -104,8 +104,8 @@ def model(view: View, scene: Scene) -> str:
     template, momentum = scene.model.template, scene.model.momentum
     view.shape(template, BLACK, "template")
     if scene.model.moving:
-        factor = _round(2 * _room(scene) / np.linalg.norm(momentum, axis=1).max())
-        view.arrows(template, factor * momentum, BLUE, f"momentum{_times(factor)}")
+        factor = rounded(2 * room(scene) / np.linalg.norm(momentum, axis=1).max())
+        view.arrows(template, factor * momentum, BLUE, f"momentum{times(factor)}")
     _noise(view, scene)
     return f"Noise model, beside its {scene.model.mode_count} modes" if scene.model.mode_count else "Noise model"
 
@@ -118,7 +118,8 @@ def samples(view: View, scene: Scene) -> str:
 
 
 def density(view: View, scene: Scene) -> str:
-    view.density(scene.shapes, "density of the landmarks")
+    shapes = scene.shapes - scene["data/shift"] if "data/shift" in scene else scene.shapes
+    view.density(shapes, "density of the landmarks" + ", less the effects" * ("data/shift" in scene))
     _observed(view, scene)
     model(view, scene)
     return "Template and amplitudes over the shapes' density"
@@ -126,7 +127,7 @@ def density(view: View, scene: Scene) -> str:
 
 def covariances(view: View, scene: Scene) -> str:
     sds = _observed(view, scene)
-    solved = "predicted" in scene and not scene.model.mode_count
+    solved = "predicted" in scene and not scene.model.mode_count and "replicates" not in scene
     at, source = ("predicted", "moment equations") if solved else ("check/model", "model")
     view.ellipses(scene[f"{at}/mean"], sds**2 * scene[f"{at}/landmark_covariance"], RED, f"{source}, {sds:g} sd")
     return "Predicted and observed landmark covariances"
@@ -167,7 +168,8 @@ def ends(view: View, scene: Scene) -> str:
 
 
 def bridges(view: View, scene: Scene) -> str:
-    view.density(scene["simulated"], "transition density")
+    shift = scene.chosen("data/shift") if "data/shift" in scene else 0
+    view.density(scene["simulated"] + shift, "transition density")
     if len(kept := scene.chosen("paths")):
         tracks(view, kept, BLUE, f"bridges ({len(kept)})")
     return f"Bridges to {ends(view, scene)}"
@@ -176,8 +178,8 @@ def bridges(view: View, scene: Scene) -> str:
 def guide(view: View, scene: Scene) -> str:
     if "guide" not in scene:
         raise InputError("--kind guide needs a result with bridge.scheme: gradient-flow, and bridge.paths of 1 or more")
-    path, times = scene.paths()[0], scene["times"]
-    k = min(int(np.abs(times - times[-1] / 4).argmin()), len(times) - 2)
+    path, clock = scene.paths()[0], scene["times"]
+    k = min(int(np.abs(clock - clock[-1] / 4).argmin()), len(clock) - 2)
     predicted, term, target = (
         scene.chosen("guide/predicted")[k],
         scene.chosen("guide/term")[k],
@@ -185,18 +187,20 @@ def guide(view: View, scene: Scene) -> str:
     )
     tracks(view, path[None], BLUE, "guided path")
     name = ends(view, scene)
-    view.shape(path[k], BLUE, f"state at t = {times[k] / times[-1]:.2f} T")
+    view.shape(path[k], BLUE, f"state at t = {clock[k] / clock[-1]:.2f} T")
     view.shape(predicted, GREEN, "predicted endpoint")
     view.lines(np.stack([path[k], predicted], axis=1), GREY, linestyles=":")
     view.lines(np.stack([predicted, target], axis=1), GREEN, "its miss", 1.3)
-    factor = _round(2 * _room(scene) / (np.linalg.norm(term, axis=1).max() or np.inf))
-    view.arrows(path[k], factor * term, ORANGE, f"guiding term{_times(factor)}", width=1.5)
+    factor = rounded(2 * room(scene) / (np.linalg.norm(term, axis=1).max() or np.inf))
+    view.arrows(path[k], factor * term, ORANGE, f"guiding term{times(factor)}", width=1.5)
     return f"A gradient-flow bridge to {name}"
 
 
 def departures(view: View, scene: Scene) -> str:
     assert scene.data and scene.row is not None
     shape, mean = scene.shapes[scene.row], scene["simulated"].mean(0)
+    if "data/shift" in scene:
+        mean = mean + scene.chosen("data/shift")
     worst = departing(scene.chosen("atypicality/departure"), scene.chosen("atypicality/local_departure"))
     view.lines(np.stack([mean, shape], axis=1), GREY, width=0.5)
     view.shape(mean, BLACK, "model's mean")
@@ -210,7 +214,7 @@ def departures(view: View, scene: Scene) -> str:
 def mode(index: int, whose: str, view: View, scene: Scene) -> str:
     at = f"check/{whose}"
     mean, modes, variances = scene[f"{at}/mean"], scene[f"{at}/modes"], scene[f"{at}/variances"]
-    sds = max(_round(2.5 * _room(scene) / np.linalg.norm(scene["check/data/modes"][0], axis=1).max()), 2)
+    sds = max(rounded(2.5 * room(scene) / np.linalg.norm(scene["check/data/modes"][0], axis=1).max()), 2)
     view.shape(mean, GREY, "mean")
     view.arrows(mean, sds * modes[index], RED if whose == "model" else BLUE, f"{sds:g} sd along the mode")
     share = variances[index] / variances.sum()
@@ -222,7 +226,7 @@ def errors(name: str, view: View, scene: Scene) -> str:
     known = np.isfinite(errors).all(1)
     view.shape(template, BLACK, "template")
     if known.any():
-        count = max(_round(0.7 * _room(scene) / np.median(errors[known])), 1)
+        count = max(rounded(0.7 * room(scene) / np.median(errors[known])), 1)
         squares = (count * errors[known, None]) ** 2 * np.eye(errors.shape[1])
         view.ellipses(template[known], squares, RED, f"{count:g} standard errors along each axis")
     if not known.all():

@@ -36,6 +36,8 @@ def model_rows(result: ResultFile) -> Rows:
         rows.append(("momentum", f"up to {np.abs(model.momentum).max():.3g}; {kernel}"))
     if result.attribute("at_floor"):
         sd = f"{model.observation_sd:.4g}, held at its floor"
+    elif OBSERVATION_SD not in errors and any(layer.measured for layer in model.layers):
+        sd = f"{model.observation_sd:.3g} at every landmark, beside the measured layer"
     elif OBSERVATION_SD in errors and any(layer.pointwise for layer in model.layers):
         sd = f"{model.observation_sd:.3g}; the data cannot tell it from the layer of scale 0"
     else:
@@ -68,6 +70,8 @@ def _layer(layer: Layer, index: int, auto: list[str], errors: Mapping[Key, Array
     sizes, error = np.abs(layer.amplitudes), errors.get(amplitudes_key)
     if layer.oriented:
         sizes, error = np.linalg.eigvalsh(layer.amplitudes), None if error is None else error.max(1)
+    if layer.measured:
+        return f"measured: each landmark's further digitising error, up to {sizes.max():.3g}"
     amplitudes = _value(sizes, error, amplitudes_key.path in auto)
     if amplitudes == "undetermined" and layer.centres is None:
         amplitudes = f"about {np.exp(np.log(sizes).mean()):.2g} overall"

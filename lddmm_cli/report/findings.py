@@ -9,7 +9,9 @@ from ..inference.atypicality import departing
 from ..inference.bridges.ladder import Rung
 from ..inference.parameters.vector import keys
 from ..io.results import ResultFile
+from ..shapes.regression import error_of_mean
 from .estimates import model_rows
+from .study import effect_rows, replicate_rows
 from .summary import Rows, Summary
 
 _RIVALS = {"blend baseline": "blend", "PPCA baseline": "ppca", "linearised": "linearised"}
@@ -64,27 +66,33 @@ def _scores(result: ResultFile) -> Rows:
     return [("log-likelihood", likelihood), ("effective sample", sample), *[("guides", guides)] * bool(guides)]
 
 
-def _mean_and_error(values: Array) -> str:
+def _mean_and_error(values: Array, subjects: np.ndarray) -> str:
     """A mean over shapes, with the standard error that comes from their scatter."""
-    error = f" +- {values.std(ddof=1) / np.sqrt(len(values)):.2f}" if len(values) > 1 else ""
-    return f"{values.mean():.2f}{error}"
+    error = error_of_mean(values, subjects)
+    return f"{values.mean():.2f}" + f" +- {error:.2f}" * bool(np.isfinite(error))
 
 
 def _held_out(result: ResultFile) -> Rows:
     if not (held := result["data/held_out"]).any():
         return []
-    model = result["log_likelihood"][held]
-    rows = [("held out", f"{_mean_and_error(model)} nats a shape, on {len(model)} shapes that the fit did not see")]
+    model, subjects = result["log_likelihood"][held], result.subjects()[held]
+    rows = [
+        (
+            "held out",
+            f"{_mean_and_error(model, subjects)} nats a shape, on {len(model)} shapes that the fit did not see",
+        )
+    ]
     for label, path in _RIVALS.items():
         if path in result:
             rival = result[f"{path}/log_likelihood"][held]
             rank = f" at rank {result['ppca/rank']}" if path == "ppca" else ""
-            rows.append((label, f"{_mean_and_error(rival)}{rank}; the model gains {_mean_and_error(model - rival)}"))
+            score, gain = (_mean_and_error(x, subjects) for x in (rival, model - rival))
+            rows.append((label, f"{score}{rank}; the model gains {gain}"))
     if "blend" not in result:
         return rows
     blend, linear = (model - result[f"{path}/log_likelihood"][held] for path in ("blend", "linearised"))
-    against_blend = ("is no better than", "beats", "LOSES to")[_direction(blend)]
-    nonlinearity = ("gains nothing over", "beats", "LOSES to")[_direction(linear)]
+    against_blend = ("is no better than", "beats", "LOSES to")[_direction(blend, subjects)]
+    nonlinearity = ("gains nothing over", "beats", "LOSES to")[_direction(linear, subjects)]
     return [
         *rows,
         ("noise floor", f"{result['noise_floor']:.3g}, for the model and its rivals alike"),
@@ -93,9 +101,9 @@ def _held_out(result: ResultFile) -> Rows:
     ]
 
 
-def _direction(gains: Array) -> int:
+def _direction(gains: Array, subjects: np.ndarray) -> int:
     """1 or -1 if the mean is two standard errors from zero, and large enough to matter; else 0."""
-    error = gains.std(ddof=1) / np.sqrt(len(gains)) if len(gains) > 1 else np.inf
+    error = error_of_mean(gains, subjects)
     return int(np.sign(gains.mean())) if abs(gains.mean()) > max(2 * error, _TRIFLE) else 0
 
 
@@ -128,9 +136,10 @@ def _unusual(result: ResultFile) -> Rows:
     return rows
 
 
+_STUDY = [effect_rows, replicate_rows]
 _SECTIONS: dict[str, list[Callable[[ResultFile], Rows]]] = {
-    "simulate": [model_rows, _paths],
-    "fit-em": [_convergence, model_rows, _check, _scores, _held_out],
-    "fit-moments": [_convergence, model_rows, _check, _matching],
-    "bridge": [model_rows, _scores, _miss, _unusual],
+    "simulate": [effect_rows, model_rows, _paths],
+    "fit-em": [_convergence, *_STUDY, model_rows, _check, _scores, _held_out],
+    "fit-moments": [_convergence, *_STUDY, model_rows, _check, _matching],
+    "bridge": [effect_rows, model_rows, _scores, _miss, _unusual],
 }

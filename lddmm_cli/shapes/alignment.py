@@ -7,6 +7,7 @@ import numpy as np
 from ..core.model import Array, radius
 
 METHODS = ("none", "translation", "rigid", "similarity")
+_FLAT = 0.1  # Of the scatter in height that shapes of one size have: what rounding and aligning again may leave
 
 
 @dataclass(frozen=True)
@@ -16,19 +17,23 @@ class Frame:
     method: str
     reference: Array
 
-    def align(self, shapes: Array, reflect: bool = False) -> Array:
-        """Move shapes `(n, N, d)`. `similarity` gives each the size that the same landmarks have in the reference."""
+    def align(self, shapes: Array, reflect: bool = False, like: Array | None = None) -> Array:
+        """Move shapes `(n, N, d)`. `similarity` gives each the size that the same landmarks have in the reference.
+
+        With as many other shapes to be moved `like`, each gets the motion that would align its fellow.
+        """
         if self.method == "none":
             return shapes
-        present = ~np.isnan(shapes[..., :1] + self.reference[:, :1])
-        moved, _ = centred(shapes, present)
-        target, centre = centred(self.reference, present)
+        leaders = shapes if like is None else like
+        present = ~np.isnan(leaders[..., :1] + self.reference[:, :1])
+        (own, origin), (target, centre) = centred(leaders, present), centred(self.reference, present)
+        moved = shapes - origin
         if self.method != "translation":
-            U, _, Vt = np.linalg.svd(moved.mT @ target)
+            U, _, Vt = np.linalg.svd(own.mT @ target)
             U[..., -1] *= (np.sign(np.linalg.det(U @ Vt)) * (-1 if reflect else 1))[:, None]
             moved = moved @ U @ Vt
         if self.method == "similarity":
-            sizes = np.linalg.norm(moved, axis=(1, 2), keepdims=True)
+            sizes = np.linalg.norm(own, axis=(1, 2), keepdims=True)
             moved = moved * np.linalg.norm(target, axis=(1, 2), keepdims=True) / np.where(sizes, sizes, 1)
         return np.where(present, moved + centre, np.nan)
 
@@ -38,6 +43,20 @@ def centred(shapes: Array, present: np.ndarray) -> tuple[Array, Array]:
     shapes = np.where(present, shapes, 0)
     centre = shapes.sum(1, keepdims=True) / np.maximum(present.sum(1, keepdims=True), 1)
     return np.where(present, shapes - centre, 0), centre
+
+
+def tangent_coordinates(shapes: Array, sizes: Array) -> Array:
+    """`(n, N d)`: whole shapes, aligned by similarity, on the plane that touches their mean at a centroid size of 1.
+
+    Shapes whose former `sizes` put them on such a plane came from another program's projection, and go back there.
+    """
+    rows = (shapes - shapes.mean(1, keepdims=True)).reshape(len(shapes), -1)
+    rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    mean = rows.mean(0) / np.linalg.norm(rows.mean(0))
+    heights = rows @ mean
+    if np.std(heights * sizes) < _FLAT * np.std(heights) * sizes.mean():
+        return rows / heights[:, None]
+    return rows + np.outer(1 - heights, mean)
 
 
 def procrustes(shapes: Array, method: str) -> Frame:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..core.model import Array
+from .alignment import centred
 
 
 def mean_shape(shapes: Array) -> Array:
@@ -13,6 +14,26 @@ def mean_shape(shapes: Array) -> Array:
 def spread(shapes: Array) -> float:
     """The landmarks' own spread: the root mean square standard deviation of a coordinate."""
     return float(np.sqrt(np.nanvar(shapes, axis=0).mean()))
+
+
+def centroid_sizes(shapes: Array, reference: Array) -> Array:
+    """`(n,)`. A shape with gaps is taken to lack the same share of its size as the `reference` would."""
+    present = ~np.isnan(shapes[..., :1] + reference[:, :1])
+    own, part = (np.linalg.norm(centred(x, present)[0], axis=(1, 2)) for x in (shapes, reference))
+    whole = np.linalg.norm(centred(reference[None], ~np.isnan(reference[None, :, :1]))[0])
+    return np.where(present.all((1, 2)), own, own * whole / np.where(part, part, np.nan))
+
+
+def principal_scores(shapes: Array, most: int) -> tuple[Array, Array]:
+    """On the shapes' leading principal components, `(n, components)`; and the share of the variance that each has.
+
+    A missing landmark counts as lying at its mean.
+    """
+    rows = np.nan_to_num(shapes - mean_shape(shapes)).reshape(len(shapes), -1)
+    scores, lengths, axes = np.linalg.svd(rows, full_matrices=False)
+    signs = np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(1)])  # The solver's own are a whim.
+    count = min(most, np.sum(lengths > 1e-9 * lengths[0]))
+    return (scores * lengths * signs)[:, :count], lengths[:count] ** 2 / np.sum(lengths**2)
 
 
 def sample_covariance(shapes: Array) -> Array:

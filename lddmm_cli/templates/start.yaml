@@ -7,7 +7,7 @@ data:
 
 model:
   template: mean
-  pose: integrated          # the noise need not explain what the alignment removed
+${effects}  pose: integrated          # the noise need not explain what the alignment removed
   noise:                    # a local layer, a broad one, and each landmark's own; oriented noise turns with the data
     - {type: lagrangian, kernel: gaussian, scale: auto, oriented: true, hosts: auto}
     - {type: lagrangian, kernel: gaussian, scale: auto, oriented: true, hosts: auto}

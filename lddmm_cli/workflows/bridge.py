@@ -16,6 +16,7 @@ from ..inference.left_out.verdict import judge
 from ..io.hdf5 import put
 from ..io.landmarks import Landmarks
 from ..io.results import ResultFile
+from ..shapes.sample import Sample
 from .cautions import warn_of_coarse_steps, warn_of_collapse, warn_of_units, warn_of_unranked
 from .inputs.build import FROM_FILES, Given
 from .inputs.dataset import bridge_ends
@@ -28,16 +29,20 @@ _STREAMED = {"paths": "paths", "predicted": "guide/predicted", "guiding_term": "
 def run_bridge(config: Config, run: Run, given: Given = FROM_FILES) -> ResultFile:
     section = config.settings.bridge
     with working("bridge", config, run, given) as job:
-        model, calibration, data = _ends(job)
+        model, calibration, data, sample = _ends(job)
         trials, frame = StepTrials(model), job.problem.frame
         assert frame
         simulated = endpoints(model, job.seed, job.pool, trials)
         other_units = warn_of_units(data.shapes, simulated.shapes)
         with job.writing(model, data, simulated, calibration) as file:
-            scores = _score_into(file, job, model, data)
-            unusual = atypicality(data.shapes, simulated, frame, job.seed)
+            scores = _score_into(file, job, model, sample)
+            adjusted = data.shapes
+            if job.problem.study.design:
+                put(file, {"data/shift": sample.shift})
+                adjusted = frame.align(sample.adjusted)
+            unusual = atypicality(adjusted, simulated, frame, job.seed)
             if calibration:
-                verdict = judge(calibration, model, frame, data.shapes)
+                verdict = judge(calibration, model, frame, sample)
                 scores, unusual = verdict.of_scores(scores), verdict.of_atypicality(unusual)
                 put(file, {"data/fitted": verdict.fitted})
                 warn_of_unranked(unusual.percentile, data.names)
@@ -52,23 +57,26 @@ def run_bridge(config: Config, run: Run, given: Given = FROM_FILES) -> ResultFil
         return job.result()
 
 
-def _ends(job: Job) -> tuple[Model, Calibration | None, Landmarks]:
+def _ends(job: Job) -> tuple[Model, Calibration | None, Landmarks, Sample]:
     """The model, which starts at `bridge.source` if one is named, its calibration, and the shapes to bridge to."""
-    source, targets = bridge_ends(job.config.settings.bridge, job.data)
+    source, rows = bridge_ends(job.config.settings.bridge, job.data)
+    every, targets = job.problem.study.sample, job.data.take(rows)
     if source is None:
-        return *job.problem.whole(job.seed, job.pool), targets
-    model = replace(replace(job.problem, match=False).whole(job.seed, job.pool)[0], template=source)
-    return matched(model, targets.shapes) if job.problem.match else model, None, targets
+        return *job.problem.whole(job.seed, job.pool), targets, every.take(rows)
+    sample = replace(every, x=every.x - every.x[source]).take(rows)
+    model = replace(replace(job.problem, match=False).whole(job.seed, job.pool)[0], template=every.shapes[source])
+    return matched(model, sample.adjusted) if job.problem.match else model, None, targets, sample
 
 
-def _score_into(file: h5py.File, job: Job, model: Model, data: Landmarks) -> Scores:
+def _score_into(file: h5py.File, job: Job, model: Model, sample: Sample) -> Scores:
     """Paths go to the file as they come, so that only the per-shape scores stay in memory."""
-    parts, done = [], 0
-    for part in score_chunks(model, data.shapes, job.config.settings.bridge, job.seed, job.pool):
+    section, shift, parts, done = job.config.settings.bridge, sample.shift, [], 0
+    for part in score_chunks(model, sample.adjusted, section, job.seed, job.pool):
+        part = part.shifted(shift[done : done + len(part.ess)], bridge_steps(model.time, section.steps))
         for name, path in _STREAMED.items():
             values = getattr(part, name)
             if values.size or name == "paths":
-                dataset = file.require_dataset(path, (len(data.names), *values.shape[1:]), float)
+                dataset = file.require_dataset(path, (len(shift), *values.shape[1:]), float)
                 dataset[done : done + len(values)] = values
         done += len(part.ess)
         parts.append(replace(part, **dict.fromkeys(_STREAMED, part.ess[:0])))

@@ -10,6 +10,7 @@ from ..io.landmarks import listing
 from ..io.results import ResultFile
 from ..notices import collecting, warn
 from ..shapes.alignment import Frame
+from ..shapes.regression import error_of_mean
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,13 @@ def run_compare(a: ResultFile, b: ResultFile) -> Comparison:
             warn(f"{thin} shapes have under {COLLAPSED} effective bridges, so their scores are probably too low")
     first, second, n = a["log_likelihood"][rows_a], b["log_likelihood"][rows_b], len(rows_a)
     noise = np.hypot(a["log_likelihood_se"][rows_a], b["log_likelihood_se"][rows_b])
+    subjects = min(a.subjects()[rows_a], b.subjects()[rows_b], key=lambda x: len(set(x)))  # Either may know them.
     return Comparison(
         shapes=n,
         first=float(first.mean()),
         second=float(second.mean()),
         difference=float((first - second).mean()),
-        standard_error=float((first - second).std(ddof=1) / np.sqrt(n)) if n > 1 else float("inf"),
+        standard_error=error_of_mean(first - second, subjects),
         monte_carlo_error=float(np.linalg.norm(noise) / n),
         warnings=warnings,
     )

@@ -11,11 +11,15 @@ from ..io import writers
 from ..io.atomic import check_output, write_text
 from ..io.landmarks import Landmarks, listing, numbered
 from ..io.results import ResultFile
+from ..shapes.design import is_numeral
+from ..shapes.statistics import principal_scores
 from .inputs.sources import shapes_of
 
 log = logging.getLogger(__name__)
 
 _ENDINGS = (".csv", ".tps", ".mrk.json")
+_ALLOWED = {"scores": _ENDINGS[:2], "table": _ENDINGS[:1]}
+_COMPONENTS = 10
 _USUAL = {"simulate": "shapes", "bridge": "scores"}
 _SCORES = {
     "log_likelihood": "log_likelihood",
@@ -38,8 +42,10 @@ def usual_part(result: ResultFile) -> str:
 
 def run_export(result: ResultFile, output: Path, what: str, rank: bool = False, inputs: Iterable[Path] = ()) -> None:
     """The format follows the ending of `output`, which must not be one of the `inputs`."""
-    _require_ending(output, _ENDINGS[:2] if what == "scores" else _ENDINGS)
+    _require_ending(output, _ALLOWED.get(what, _ENDINGS))
     landmarks, scores = _landmarks(result, what), _scores(result) if what == "scores" else {}
+    if what == "table":
+        scores = _table(landmarks, _scores(result) if "log_likelihood" in result else {})
     if rank:
         result.require(["bridge"], "--rank")
         if what == "template":
@@ -50,11 +56,13 @@ def run_export(result: ResultFile, output: Path, what: str, rank: bool = False, 
     write_text(output, _text(landmarks, scores, output.suffix.lower()))
 
 
-def run_convert(source: Path, output: Path, overrides: Sequence[str] = ()) -> None:
+def run_convert(source: Path, output: Path, overrides: Sequence[str] = (), what: str = "shapes") -> None:
     """Write a landmark file's shapes in another format, or a config's as they are once aligned."""
-    _require_ending(output, _ENDINGS)
+    _require_ending(output, _ALLOWED.get(what, _ENDINGS))
     landmarks, _, inputs = shapes_of(source, overrides)
     check_output(output, inputs)
+    if what == "table":
+        return write_text(output, writers.scores_csv(landmarks.names, _table(landmarks, {})))
     suffix = output.suffix.lower()
     if suffix == ".tps" and landmarks.landmark_names != numbered(landmarks.shapes.shape[1]):
         log.info("TPS has no labels. The landmarks' order is %s", listing(landmarks.landmark_names))
@@ -80,9 +88,23 @@ def _landmarks(result: ResultFile, what: str) -> Landmarks:
     if what == "completed":
         result.require(["bridge"], "--what completed")
         return result.named(result["conditional_mean"], result["data/names"])
-    if what not in ("shapes", "scores"):
-        raise InputError(f"what must be template, shapes, completed or scores, not {what!r}")
+    if what not in ("shapes", "scores", "table"):
+        raise InputError(f"what must be template, shapes, completed, scores or table, not {what!r}")
     return result.landmarks()
+
+
+def _table(landmarks: Landmarks, scores: dict[str, list[Any]]) -> dict[str, list[Any]]:
+    """The covariates, sizes among them; the principal components; and the model's `scores` of each shape."""
+    table = {title: list(map(_typed, cells)) for title, cells in landmarks.covariates.items() if title != "shape"}
+    components = principal_scores(landmarks.shapes, _COMPONENTS)[0].T
+    for title, values in [*((f"PC{i + 1}", x.tolist()) for i, x in enumerate(components)), *scores.items()]:
+        table[f"slddmm_{title}" if title in table else title] = values
+    return table
+
+
+def _typed(cell: str) -> str | float:
+    """An empty cell is written as NA, and a number with a sign must not be guarded as a formula would be."""
+    return float(cell or "nan") if not cell or (cell[0] in "+-" and is_numeral(cell)) else cell
 
 
 def _scores(result: ResultFile) -> dict[str, list[Any]]:

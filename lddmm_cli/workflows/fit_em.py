@@ -25,13 +25,14 @@ def run_fit_em(config: Config, run: Run, given: Given = FROM_FILES) -> ResultFil
         problem, data = job.problem, job.data
         estimated = problem.estimated(section.estimate, ["template", "amplitudes"])
         preview(job, estimated)
-        start = problem.start(estimated, section.amplitude_prior)
-        fit = fit_em(start, job.training, estimated, section, job.seed, job.pool, state, save)
+        merged = problem.merged()
+        start = merged.start(estimated, section.amplitude_prior)
+        fit = fit_em(start, merged.fitted.adjusted, estimated, section, job.seed, job.pool, state, save)
         outcome = conclude(job, fit, section)
 
         bridges = section.score_bridges
         scoring = BridgeOptions(bridges=bridges, steps=fit.steps, paths=0, max_bridges=_TOP_UP * bridges)
-        scores = score(outcome.model, data.shapes, scoring, job.seed, job.pool)
+        scores = score(outcome.model, problem.study.sample.adjusted, scoring, job.seed, job.pool)
         warn_of_coarse_steps(outcome.trials.error(fit.steps), fit.steps, "fit_em.steps")
         review(fit, outcome, _remedy(fit, section))
         warn_of_collapse(scores, data.names, "Raise model.observation_sd, or fit_em.score_bridges")
@@ -50,9 +51,9 @@ def run_fit_em(config: Config, run: Run, given: Given = FROM_FILES) -> ResultFil
 
 def _rivals(job: Job, fit: EMFit, outcome: Outcome) -> dict[str, Any]:
     """Every shape's log-likelihood under the linear models. None may be narrower than this one was allowed to be."""
-    model, shapes = outcome.model, job.data.shapes
+    model, shapes = outcome.model, job.problem.study.sample.adjusted
     floor = fit.floor if OBSERVATION_SD in fit.standard_errors else model.observation_sd
-    baselines = Baselines(job.training, model.pose, floor)
+    baselines = Baselines(job.training, model.pose, floor, job.problem.fitted.subjects)
     ppca, rank = baselines.ppca(shapes, job.pool)
     return {
         "noise_floor": floor,

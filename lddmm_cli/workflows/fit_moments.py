@@ -21,12 +21,14 @@ def run_fit_moments(config: Config, run: Run, given: Given = FROM_FILES) -> Resu
     with working("fit-moments", config, run, given) as job, job.checkpointing(MomentState) as (state, save):
         estimated = job.problem.estimated(section.estimate, ["amplitudes"])
         preview(job, estimated)
-        start = job.problem.start(estimated, section.amplitude_prior)
-        fit = fit_moments(start, job.data.shapes, estimated, section, job.seed, job.pool, state, save)
+        merged = job.problem.merged()
+        start = merged.start(estimated, section.amplitude_prior)
+        fit = fit_moments(start, merged.fitted.adjusted, estimated, section, job.seed, job.pool, state, save)
         outcome = conclude(job, fit, section)
 
         # The equations know only the layers that they were fitted with.
-        layers = endpoints(fit.model, job.seed, job.pool) if job.problem.lessons.reweighs else outcome.simulated
+        changed = job.problem.lessons.reweighs or job.problem.study.replicates
+        layers = endpoints(fit.model, job.seed, job.pool) if changed else outcome.simulated
         covariance_error, mean_error = closure_error(fit.predicted, layers.moments().without(fit.model.pose))
         review(fit, outcome, "Raise fit_moments.max_iterations")
         warn_of_closure(covariance_error, mean_error)

@@ -11,6 +11,7 @@ from ..config.schema import FitEM, FitMoments
 from ..core.model import Array, Model
 from ..inference.bridges.grid import StepTrials
 from ..inference.checks import ModelCheck, check_model
+from ..inference.effects.gaps import completed
 from ..inference.em.fit import EMFit
 from ..inference.endpoints import Endpoints, endpoints
 from ..inference.left_out.calibration import Calibration
@@ -22,6 +23,8 @@ from ..inference.parameters.start import TEMPLATE
 from ..inference.parameters.vector import AT_BOUND
 from ..io.hdf5 import put
 from ..notices import warn
+from ..shapes.permutation import Shuffles, where
+from ..shapes.sample import Sample
 from .cautions import warn_of_confounding, warn_of_few_shapes, warn_of_floor, warn_of_misfit, warn_of_subspace
 from .job import Job
 
@@ -42,15 +45,16 @@ class Outcome:
 def preview(job: Job, estimated: Collection[Key]) -> None:
     assert job.problem.frame
     warn_of_confounding(estimated)
-    warn_of_few_shapes(len(job.training), job.problem.lessons)
-    warn_of_subspace(job.training, job.problem.frame.method)
+    warn_of_few_shapes(len(job.problem.merged().fitted.shapes), job.problem.lessons)
+    warn_of_subspace(job.problem.fitted.shapes, job.problem.frame.method)
 
 
 def conclude(job: Job, fit: EMFit | MomentFit, section: FitEM | FitMoments) -> Outcome:
     estimated, lessons, prior_sd = set(fit.standard_errors), job.problem.lessons, section.amplitude_prior
     if not section.estimate:  # Else all that it does not name is to be held.
         estimated |= job.problem.chosen
-    model, calibration = learn(fit.model, job.training, estimated, lessons, prior_sd, fit.floor, job.seed, job.pool)
+    layers = job.problem.unmerged(fit.model)
+    model, calibration = learn(layers, job.problem.fitted, estimated, lessons, prior_sd, fit.floor, job.seed, job.pool)
     errors = {key: error * _growth(key, fit.model, model) for key, error in fit.standard_errors.items()}
     at_floor = OBSERVATION_SD in estimated and np.log(model.observation_sd / fit.floor) < AT_BOUND
     trials = StepTrials(model)
@@ -81,4 +85,19 @@ def writing_fit(job: Job, fit: EMFit | MomentFit, outcome: Outcome) -> Iterator[
         put(file, {"trace": fit.trace, "standard_error": errors, "check": outcome.check})
         file.attrs.update(converged=fit.converged, steps=fit.steps, at_floor=outcome.at_floor)
         file["trace"].attrs["converged"] = fit.converged
+        put(file, {"replicates": job.problem.study.replicates, **_of_effects(job, outcome.model)})
         yield file
+
+
+def _of_effects(job: Job, model: Model) -> dict[str, Array]:
+    """Their standard errors, and where they lie. As in `test`, that takes every shape, with its gaps filled in."""
+    sample, design = job.problem.study.sample, job.problem.study.design
+    if not design:
+        return {}
+    shapes = completed(Sample.plain(sample.shapes), model).shapes if np.isnan(sample.shapes).any() else sample.shapes
+    shuffles = Shuffles(job.config.settings.test.permutations, job.seed, job.pool)
+    return {
+        "data/shift": sample.shift,
+        "standard_error/effects": job.problem.fitted.standard_errors(),
+        "effects/landmark_p": where(design, sample.x, sample.subjects, shapes, shuffles),
+    }

@@ -34,6 +34,7 @@ def _shapes(data: Landmarks) -> Facts:
         "missing_landmarks": int(np.isnan(data.shapes[..., 0]).sum()),
         "names": data.names,
         "labels": data.labels,
+        "covariates": list(data.covariates),
         "links": len(data.links) or None,
         "coordinate_system": data.coordinate_system,
         "low": np.nanmin(data.shapes, axis=(0, 1)).tolist(),
@@ -84,7 +85,13 @@ def _config(path: Path, overrides: Sequence[str]) -> Facts:
         with config.blame():
             bridge_ends(config.settings.bridge, problem.data)
     able, unable = [], {}
-    for command in "simulate", "fit-moments", "fit-em", "bridge":
+    for command in (
+        "simulate",
+        "fit-moments",
+        "fit-em",
+        "bridge",
+        *["test"] * bool(problem.data and problem.study.design),
+    ):
         try:
             _require_runnable(command, config, problem)
             able.append(command)
@@ -93,6 +100,9 @@ def _config(path: Path, overrides: Sequence[str]) -> Facts:
     facts = {"kind": "config", **(_shapes(problem.data) if problem.data else {}), **_model(problem.model, problem.auto)}
     auto = sorted(key.path for key in problem.auto)
     auto += ["modes"] * bool(problem.lessons.modes) + ["tails"] * (problem.lessons.tails is None)
+    if problem.data and config.settings.data.subject:
+        facts["subjects"] = int(problem.study.sample.subjects.max()) + 1
+    facts["effects"] = list(problem.study.design.terms) if problem.study.design else []
     return facts | {"align": config.settings.data.align, "auto": auto, "can_run": able, "cannot_run": unable}
 
 
@@ -102,9 +112,9 @@ def _require_runnable(command: str, config: Config, problem: Problem) -> None:
     if not problem.data and command != "simulate":
         problem = problem_for(command, config)  # It fails, and says why there are no data.
     elif problem.data and command.startswith("fit"):
-        held_out = hold_out(len(problem.held_out), held_share(command, settings), settings.seed)
+        held_out = hold_out(problem.study.sample.subjects, held_share(command, settings), settings.seed)
         require_enough(problem.data, held_out, estimating=True)
-        require_variation(problem.data, held_out)
+        require_variation(problem.study.sample, held_out)
     check_size(command, settings, problem, allowed_cores())
 
 
@@ -115,6 +125,8 @@ def _result(path: Path) -> Facts:
         datasets = opened.datasets()
         facts["shapes"] = datasets.get("shapes", datasets.get("data/shapes", [0]))[0]
         facts |= _model(opened.model())
+        if "effects" in opened:
+            facts["effects"] = opened["effects/terms"]
         if frame := opened.frame():
             facts["align"] = frame.method
         if "trace" in opened:

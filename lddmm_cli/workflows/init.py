@@ -1,36 +1,44 @@
 """Write a starting config for a landmark file, or a folder with an example."""
 
+import json
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from importlib.resources import as_file, files
+from dataclasses import replace
 from pathlib import Path
 from string import Template
 
 from ..config import yaml_text
-from ..config.loader import load_config, mapping_config
-from ..core.simulation import simulate
+from ..config.loader import mapping_config
+from ..config.schema import Data
 from ..errors import InputError
 from ..io.atomic import check_output, write_text
-from ..io.landmarks import Landmarks
-from ..io.writers import landmarks_csv
+from ..io.landmarks import Landmarks, listing
+from ..io.writers import landmarks_csv, scores_csv
 from ..notices import warn
+from . import example
 from .inputs.build import Given, build_problem
 from .inputs.dataset import read_alone
 from .inputs.sources import output_stem
+from .proposal import subject_column, usable_terms
 from .sizes import check_size
 from .workers import allowed_cores
 
-_TEMPLATES = files("lddmm_cli") / "templates"
 
-
-def run_init(data: Path | None, output: Path | None, overrides: Sequence[str], force: bool) -> list[Path]:
+def run_init(
+    data: Path | None, output: Path | None, overrides: Sequence[str], force: bool, covariates: Path | None = None
+) -> list[Path]:
     """Without `data`, the example. Returns the files written, the config first."""
     if other := [x for x in overrides if not data or not x.startswith("data.") or x.startswith("data.path")]:
         raise InputError(
             f"--set {other[0]}: init takes only keys that say how to read DATA. Edit the config for others"
         )
     if data:
+        overrides = (
+            [f"data.covariates.path={json.dumps(str(covariates), ensure_ascii=False)}", *overrides]
+            if covariates
+            else overrides
+        )
         config = output or Path(f"{output_stem(data)}.yaml")
         contents = {config: _config_for(data, config, overrides)}
     else:
@@ -41,7 +49,7 @@ def run_init(data: Path | None, output: Path | None, overrides: Sequence[str], f
     for path in contents:
         if path.exists() and not force:
             raise InputError(f"{path} exists. Choose another place with -o, or replace it with --force")
-        check_output(path, [data] if data else [])
+        check_output(path, filter(None, [data, covariates]))
     for path, text in contents.items():
         write_text(path, text)
     return list(contents)
@@ -61,30 +69,51 @@ def warn_if_unfit(landmarks: Landmarks, align: str) -> None:
 def _config_for(data: Path, config: Path, overrides: Sequence[str]) -> str:
     loaded, landmarks = read_alone(data, ["data.align=rigid", *overrides])
     warn_if_unfit(landmarks, loaded.settings.data.align)
-    keys, _ = yaml_text.parse(loaded.resolved("data"))
+    spec, resolved = loaded.settings.data, yaml_text.parse(loaded.resolved("data"))[0]["data"]
     named = {x.partition("=")[0].strip().split(".")[1] for x in overrides} - {"align"}
-    path = str(data.absolute())
+    relative = not data.is_absolute()
+    keys = {"path": _from(config, data, relative), **{key: value for key, value in resolved.items() if key in named}}
+    if spec.covariates:
+        path = _from(config, Path(spec.covariates.path[0]), relative)
+        keys["covariates"] = path if len(keys["covariates"]) == 1 else keys["covariates"] | {"path": path}
+    if subject := spec.subject or subject_column(landmarks):
+        keys["subject"] = subject
+    effects = _effects(landmarks, replace(spec, subject=subject))
+    return _recipe(landmarks.shapes.shape, yaml_text.dump(keys, block=True), spec.align, effects)
+
+
+def _from(config: Path, file: Path, relative: bool) -> str:
+    """The file's path, as the config is to give it."""
     with suppress(ValueError):  # On Windows, no relative path leads to another drive.
-        path = path if data.is_absolute() else os.path.relpath(data.resolve(), config.resolve().parent)
-    lines = yaml_text.dump({"path": path, **{k: v for k, v in keys["data"].items() if k in named}}, block=True)
-    return _recipe(landmarks.shapes.shape, lines, loaded.settings.data.align)
+        if relative:
+            return os.path.relpath(file.resolve(), config.resolve().parent)
+    return str(file.absolute())
 
 
-def _recipe(shape: tuple[int, ...], data: str, align: str) -> str:
-    what = "{} shapes of {} landmarks in {}-D".format(*shape)
-    indented = "\n  ".join(data.splitlines())
-    return Template((_TEMPLATES / "start.yaml").read_text()).substitute(what=what, data=indented, align=align)
+def _effects(landmarks: Landmarks, spec: Data) -> str:
+    """The lines for `model.effects`. Columns that merely came with the landmarks are only offered."""
+    terms, others = usable_terms(landmarks, spec)
+    if not (terms or spec.covariates):
+        return ""
+    left = f"  # Left out, as names, or as incomplete, collinear or too many: {listing(map(ascii, others), 20)}\n"
+    return (
+        '  # What the mean shape depends on. `slddmm test` takes them in order. Also: log_size, "a:b", factor(a)\n'
+        + left * bool(others)
+        + f"  {'' if spec.covariates else '# '}effects: {yaml_text.dump(terms, width=10**6)}"
+    )
+
+
+def _recipe(shape: tuple[int, ...], data: str, align: str, effects: str = "") -> str:
+    what, text = "{} shapes of {} landmarks in {}-D".format(*shape), (example.TEMPLATES / "start.yaml").read_text()
+    return Template(text).substitute(what=what, data="\n  ".join(data.splitlines()), align=align, effects=effects)
 
 
 def _example(config: Path) -> dict[Path, str]:
-    recipe = _TEMPLATES / "generate.yaml"
-    with as_file(recipe) as path:
-        settings = load_config(path).settings
-    model = build_problem(settings, needs_data=False).start()
-    shapes = simulate(model, settings.simulate.samples, settings.simulate.steps, settings.seed).round(3)
-    table = landmarks_csv(Landmarks(shapes, [f"synthetic{i + 1:02}" for i in range(len(shapes))]))
+    outlines, study = example.outlines(), example.study()
     return {
-        config: _recipe(shapes.shape, "path: synthetic_callosa.csv", "rigid"),
-        config.with_name("synthetic_callosa.csv"): table,
-        config.with_name("generate.yaml"): recipe.read_text(),
+        config: _recipe(outlines.shapes.shape, "path: synthetic_callosa.csv", "rigid"),
+        config.with_name("synthetic_callosa.csv"): landmarks_csv(outlines),
+        config.with_name("generate.yaml"): example.GENERATOR.read_text(),
+        config.with_name("synthetic_study.csv"): landmarks_csv(study),
+        config.with_name("synthetic_covariates.csv"): scores_csv(study.names, study.covariates),
     }

@@ -24,8 +24,10 @@ from ..io.hdf5 import put, writing_hdf5
 from ..io.landmarks import Landmarks
 from ..io.memory import require_memory
 from ..io.results import ResultFile, begin_result, open_result
+from ..io.study import put_table
 from ..notices import collecting
 from .inputs.build import FROM_FILES, Given
+from .inputs.covariates import subjects_of
 from .inputs.needs import problem_for
 from .inputs.problem import Problem
 from .sizes import check_size
@@ -99,10 +101,15 @@ class Job:
         """The result, with all in it that is not this job's own. The warnings go in last."""
         problem = self.problem
         with writing_hdf5(self._place) as file:
-            begin_result(file, self.command, self.config.resolved(), model, problem.frame, calibration)
+            begin_result(
+                file, self.command, self.config.resolved(), model, problem.frame, calibration, problem.study.effects
+            )
             file.attrs["auto"] = " ".join(sorted(key.path for key in problem.auto))
             if data:
                 put(file, {"data": {"shapes": data.shapes, "names": data.names}})
+                put_table(file, "data/covariates", data.covariates)
+                if self.config.settings.data.subject:
+                    put(file, {"data/subject": subjects_of(data, self.config.settings.data)})
             if problem.template.coordinate_system:
                 file.attrs["coordinate_system"] = problem.template.coordinate_system
             put(file, {"landmarks": problem.template.labels, "links": problem.template.links or None})
@@ -124,7 +131,15 @@ def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -
         inputs = [config.path, *problem.inputs] if config.path else problem.inputs
         with _reserving(run.output, inputs, size) as place, workers(jobs, run.scheduler, run.progress) as pool:
             try:
-                yield Job(command, config, run, problem, pool, warnings, place)
+                yield Job(
+                    command,
+                    config,
+                    run,
+                    problem if command == "test" else problem.with_gaps_weighed(),
+                    pool,
+                    warnings,
+                    place,
+                )
             except np.linalg.LinAlgError as error:
                 raise ComputationError(
                     f"the linear algebra failed ({error}). Check the model's scales and amplitudes against the "

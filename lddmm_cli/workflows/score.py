@@ -2,6 +2,7 @@
 
 from ..config.loader import Config
 from ..core.parallel import Pool
+from ..inference.bridges.grid import bridge_steps
 from ..inference.bridges.scores import BridgeOptions, score
 from ..inference.bridges.tally import Scores
 from ..inference.left_out.verdict import judge
@@ -12,6 +13,8 @@ from .inputs.needs import problem_for
 def run_score(config: Config, given: Given, options: BridgeOptions | None, seed: int, pool: Pool) -> Scores:
     problem = problem_for("bridge", config, given=given)
     model, calibration = problem.whole()
-    assert problem.data and problem.frame
-    scores = score(model, problem.data.shapes, options, seed, pool)
-    return judge(calibration, model, problem.frame, problem.data.shapes).of_scores(scores) if calibration else scores
+    assert problem.frame
+    sample, options = problem.study.sample, options or BridgeOptions()
+    scores = score(model, sample.adjusted, options, seed, pool)
+    scores = scores.shifted(sample.shift, bridge_steps(model.time, options.steps))
+    return judge(calibration, model, problem.frame, sample).of_scores(scores) if calibration else scores

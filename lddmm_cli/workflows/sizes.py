@@ -35,6 +35,8 @@ def check_size(command: str, settings: Settings, problem: Problem, jobs: int) ->
         memory = _gaussian_fit(model, moving) + _bridging(
             model, moving, em.steps or 20, audited_bridges(em.bridges), jobs
         )
+    elif command == "test":
+        memory = _gaussian_fit(model, moving)
     else:
         fit = settings.fit_moments
         between = uses_between(model, problem.estimated(fit.estimate, ["amplitudes"]), fit)

@@ -1,12 +1,13 @@
 """What the weighted bridges to a shape add up to."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from ...core.integrator import Integrator
 from ...core.model import Array, Mask
+from ...core.simulation import drifting
 from ...errors import ComputationError
 from ..linalg import blocks
 from ..sight import pose_carrier
@@ -34,6 +35,15 @@ class Scores:
     def collapsed(self) -> Mask:
         """Of a handful of bridges, a quarter will do, but never one alone."""
         return self.ess < np.minimum(COLLAPSED, self.bridges / 4 + 0.9)
+
+    def shifted(self, shift: Array, dt: Array) -> "Scores":
+        """For shapes that their covariates move by `shift` `(n, N, d)`. Paths show it as spread over the steps."""
+        return replace(
+            self,
+            conditional_mean=self.conditional_mean + shift,
+            paths=drifting(self.paths.swapaxes(0, 1), shift, dt).swapaxes(0, 1),
+            predicted=self.predicted + shift[:, None],
+        )
 
     @classmethod
     def join(cls, parts: Iterable["Scores"]) -> "Scores":

@@ -24,6 +24,12 @@ class Calibration:
     fold: np.ndarray  # (shapes,)
     mean: Array  # (folds, n)
     precision: Sequence[Any]  # A `Matrix` for each fold, zero along the pose
+    x: Array  # (shapes, k): their rows of the design
+    effects: Array  # (folds, k, N, d)
+
+    def adjusted(self, fold: int, y: Array, x: Array) -> Array:
+        """Shapes `(shapes, n)` less the effects of their x, as one fold has them."""
+        return y - np.tensordot(x, self.effects[fold], 1).reshape(y.shape)
 
 
 class Trial:
@@ -37,10 +43,11 @@ class Trial:
         self.sizes, misses = np.full(len(y), np.nan), [np.empty(0)]
         for fold in range(len(calibration.mean)):
             members = np.flatnonzero(chosen & (calibration.fold == fold))
-            for present, rows in patterns(y[members]):
+            own = calibration.adjusted(fold, y[members], calibration.x[members])
+            for present, rows in patterns(own):
                 unseen = hidden | ~present
                 if unseen.sum() < self.dimensions:
-                    found, error, covariance = self._condition(fold, y[members[rows]], unseen)
+                    found, error, covariance = self._condition(fold, own[rows], unseen)
                     self.sizes[members[rows]] = self._size(found.squared, unseen)
                     known = present[unseen][:: self.d]
                     misses.append(mahalanobis(error[:, known], covariance[:, known]).ravel() ** 2)
@@ -69,19 +76,21 @@ class Trial:
         # These plotting positions make the level hold for a new landmark, on average.
         return np.quantile(self.misses, _LEVEL, method="weibull") / chdtri(self.d, 1 - _LEVEL)
 
-    def measure(self, shapes: Array, twins: np.ndarray) -> list[Array]:
+    def measure(self, shapes: Array, x: Array, twins: np.ndarray) -> list[Array]:
         """The squared distances, the local departures, and the hidden landmarks with their covariances."""
-        y, folds = shapes.reshape(len(shapes), -1), len(self.calibration.mean)
+        given, folds = shapes.reshape(len(shapes), -1), len(self.calibration.mean)
         own = self.calibration.fold[twins] == np.arange(folds)[:, None]
         shares, totals = np.where(twins < 0, 1 / folds, own), [np.zeros(())] * 4
         for fold, share in enumerate(shares):
+            y = self.calibration.adjusted(fold, given, x)
             found, error, covariance = self._condition(fold, y, self.hidden)
             mean, precision = self.calibration.mean[fold], without(self.calibration.precision[fold], self.hidden)[0]
             local = mahalanobis(
                 (np.nan_to_num(y - mean) @ precision).reshape(shapes.shape), landmark_blocks(precision, self.d)
             )
             local[:, self.hidden[:: self.d]] = np.nan
-            parts = found.squared, local, mean[self.hidden].reshape(-1, self.d) - error, covariance
+            expected = mean - self.calibration.adjusted(fold, np.zeros(y.shape), x)
+            parts = found.squared, local, expected[:, self.hidden].reshape(error.shape) - error, covariance
             totals = [total + (part.T * share).T for total, part in zip(totals, parts, strict=True)]
         return totals
 

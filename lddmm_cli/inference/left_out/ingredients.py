@@ -129,8 +129,8 @@ class Ingredients:
 
 
 def _reweighted(layer: Layer, weight: float, even: float) -> Layer:
-    """With `weight` times each field's variance, and `even` times their mean. Fixed fields have no even part."""
-    if layer.centres is not None:
+    """With `weight` times each field's variance, and `even` times their mean. Some kinds have no even part."""
+    if layer.centres is not None or layer.measured:
         return replace(layer, amplitudes=np.sqrt(weight) * layer.amplitudes)
     level = even * np.sum(layer.amplitudes**2) / layer.noise_size
     if not layer.oriented:

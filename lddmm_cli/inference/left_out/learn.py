@@ -8,6 +8,7 @@ import numpy as np
 from ...core.integrator import Integrator
 from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
+from ...shapes.sample import Sample
 from ...shapes.statistics import spread
 from ..linear.density import seen_precision
 from ..linear.fit import drift_allowance
@@ -44,19 +45,20 @@ class Lessons:
 
 
 def learn(
-    model: Model, shapes: Array, estimated: Collection[Key], lessons: Lessons,
+    model: Model, sample: Sample, estimated: Collection[Key], lessons: Lessons,
     prior_sd: float | None = 0.5, floor: float = 0.0, seed: int = 0, pool: Pool = SERIAL,
 ) -> tuple[Model, Calibration | None]:  # fmt: skip
-    """`model` is the layers whose `estimated` parameters were fitted to shapes `(n, N, d)`. Only those change again.
+    """`model` is the layers whose `estimated` parameters were fitted to the sample. Only those change again.
 
     An estimated observation_sd stays above `floor`, and above its usual one.
     """
-    if not lessons or len(shapes) < FEWEST_SHAPES:
+    shapes = sample.adjusted
+    if not lessons or len(shapes) < FEWEST_SHAPES or not sample.subjects.any():
         return replace(model, tails=lessons.tails or np.inf), None
-    y, fold = shapes.reshape(len(shapes), -1), assign_folds(len(shapes), seed)
+    y, fold = shapes.reshape(len(shapes), -1), assign_folds(sample.subjects, seed)
     parameters = Parameters(model, estimated, spread(shapes), prior_sd)
     parameters.set_floor(floor := max(floor, parameters.observation.floor))
-    refits = Refits(parameters, y, lessons.modes)
+    refits = Refits(parameters, sample, lessons.modes)
     folds = list(pool.map(refits.fold, [fold == index for index in np.unique(fold)], "leaving out"))
 
     least_error = min((floor / model.observation_sd) ** 2, 1) if model.observation_sd else 1
@@ -70,7 +72,8 @@ def learn(
         return model, None
     sight = Sight.whole(model)
     precisions = [seen_precision(weighted_sum(weights.vector(), x.covariances), sight)[0] for x in folds]
-    return model, Calibration(shapes, fold, np.array([x.mean for x in folds]), precisions)
+    means, effects = np.array([x.mean for x in folds]), np.array([x.effects for x in folds])
+    return model, Calibration(sample.shapes, fold, means, precisions, sample.x, effects)
 
 
 def _held(model: Model, estimated: Collection[Key], lessons: Lessons) -> Array:
@@ -79,9 +82,9 @@ def _held(model: Model, estimated: Collection[Key], lessons: Lessons) -> Array:
     def weight(key: Key) -> float:
         return np.nan if lessons.reweighs and key in estimated else 1.0
 
-    layers = np.array([weight(key) for key in keys(model, ["amplitudes"])])
+    layers = np.array([weight(Key("amplitudes", index)) for index in range(len(model.layers))])
     modes = np.nan if lessons.modes else 0.0
-    even = modes if np.isnan(layers).all() else 0.0
+    even = modes if all(np.isnan(weight(key)) for key in keys(model, ["amplitudes"])) else 0.0
     return Weights(layers, even, modes, modes, weight(OBSERVATION_SD)).vector()
 
 

@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from ...core.model import Array, Mask, Model
 from ...shapes.alignment import Frame
+from ...shapes.sample import Sample
 from ...shapes.statistics import spread
 from ..atypicality import Atypicality
 from ..bridges.tally import Scores
@@ -55,12 +56,13 @@ class Verdict:
         )
 
 
-def judge(calibration: Calibration, model: Model, frame: Frame, shapes: Array) -> Verdict:
-    """Of aligned shapes `(n, N, d)`."""
+def judge(calibration: Calibration, model: Model, frame: Frame, sample: Sample) -> Verdict:
+    """Of aligned shapes, each given its covariates."""
+    shapes = sample.shapes
     count, N, d = shapes.shape
     verdict = Verdict(
         fitted=np.empty(count, bool),
-        linear_log_likelihood=linearised_scores(model, shapes),
+        linear_log_likelihood=linearised_scores(model, sample.adjusted),
         percentile=np.empty(count),
         distance=np.empty(count),
         local_departure=np.empty((count, N)),
@@ -70,7 +72,7 @@ def judge(calibration: Calibration, model: Model, frame: Frame, shapes: Array) -
     for present, rows in patterns(shapes.reshape(count, -1)):
         trial = Trial(calibration, model, ~present)
         twins = _twins(calibration, frame, shapes[rows])
-        squared, local, filled, covariance = trial.measure(shapes[rows], twins)
+        squared, local, filled, covariance = trial.measure(shapes[rows], sample.x[rows], twins)
         verdict.fitted[rows], verdict.distance[rows] = twins >= 0, np.sqrt(squared)
         verdict.local_departure[rows] = local
         verdict.percentile[rows] = [trial.percentile(*pair) for pair in zip(squared, twins, strict=True)]

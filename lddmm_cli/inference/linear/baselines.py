@@ -38,6 +38,7 @@ class Baselines:
     training: Array
     pose: Pose | None = None
     floor: float = 0.0
+    subjects: np.ndarray | None = None  # Of the training shapes, which are then left out by subject
 
     @cached_property
     def _basis(self) -> Array:
@@ -56,7 +57,7 @@ class Baselines:
 
     def _left_out(self, recipe: Recipe, heavy: bool) -> tuple[float, float]:
         """The mean log density of left-out shapes, and the tails that give it if they may be `heavy`."""
-        fold = np.arange(len(self.training)) % _FOLDS
+        fold = (np.arange(len(self.training)) if self.subjects is None else self.subjects) % _FOLDS
         trials = [self._distances(recipe, self.training[fold != k], self.training[fold == k]) for k in np.unique(fold)]
         found = Distances.join(trials)
         # As for the model's own tails, shapes that vary too little count as blurred, so that no tail undoes the floor.

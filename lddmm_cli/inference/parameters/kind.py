@@ -110,7 +110,7 @@ class LayerParameter(Parameter):
 
     @classmethod
     def keys(cls, model: Model) -> list[Key]:
-        return [Key(cls.name, index) for index in range(len(model.layers))]
+        return [Key(cls.name, index) for index, layer in enumerate(model.layers) if not layer.measured]
 
 
 def theta_errors(covariance: Array, vague: Mask) -> Array:

@@ -33,7 +33,9 @@ def combine(parts: Sequence[Landmarks], options: ReadOptions) -> Landmarks:
         whole.shapes[starts[index] : starts[index + 1], columns] = part.in_system(system).shapes
         if part.links and not whole.links:
             whole = replace(whole, links=renumbered(part.links, dict(enumerate(columns))))
-    return replace(whole, labels=labels, coordinate_system=system)
+    titles = dict.fromkeys(title for part in parts for title in part.covariates)
+    covariates = {t: [x for part in parts for x in part.covariates.get(t, [""] * len(part.names))] for t in titles}
+    return replace(whole, labels=labels, coordinate_system=system, covariates=covariates)
 
 
 def _places(parts: list[Landmarks], options: ReadOptions) -> tuple[list[str] | None, list[list[int]]]:

@@ -11,7 +11,8 @@ from .tables import HEAD, find_header, read_rows
 from .tables.body import Row
 from .text import is_number
 
-_DELIMITERS = "\t;|, "
+DELIMITERS = "\t;|, "
+LIKELY_DECIMAL = {";": ",", ",": "."}
 
 
 def split(lines: list[str], delimiter: str) -> Iterator[Row]:
@@ -25,17 +26,23 @@ def split(lines: list[str], delimiter: str) -> Iterator[Row]:
         raise InputError(f"a quotation mark at or before line {reader.line_num} is never closed") from None
 
 
-def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
-    lines, delimiter = text.split("\n"), options.delimiter
-    if declared := re.fullmatch(r'"?sep=(.)"?[\s,;]*', lines[0], re.IGNORECASE):  # Excel's hint
-        lines[0], delimiter = "", delimiter or declared[1]
+def declared(text: str, delimiter: str | None) -> tuple[list[str], str | None]:
+    """The lines, and the separator if it is given or the file names it."""
+    lines = text.split("\n")
+    if hint := re.fullmatch(r'"?sep=(.)"?[\s,;]*', lines[0], re.IGNORECASE):  # Excel's
+        lines[0], delimiter = "", delimiter or hint[1]
     if delimiter in ('"', "\n"):
         raise InputError(f"{delimiter!r} cannot be the delimiter")
+    return lines, delimiter
+
+
+def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
+    lines, delimiter = declared(text, options.delimiter)
     delimiter = delimiter or _detect(lines[:HEAD], options)
     collecting = gc.isenabled()
     gc.disable()  # The collector would walk a million new lists again and again.
     try:
-        return read_rows(list(split(lines, delimiter)), stem, options, {";": ",", ",": "."}.get(delimiter))
+        return read_rows(list(split(lines, delimiter)), stem, options, LIKELY_DECIMAL.get(delimiter))
     finally:
         if collecting:
             gc.enable()
@@ -55,4 +62,4 @@ def _detect(lines: list[str], options: ReadOptions) -> str:
             headed = points > 0
         return headed, points - torn
 
-    return max(_DELIMITERS, key=merit)
+    return max(DELIMITERS, key=merit)

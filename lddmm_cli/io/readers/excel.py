@@ -21,6 +21,15 @@ _MOST_ROWS = 2**20  # Excel's own limit
 
 
 def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
+    sheets = read_sheets(path, options.sheet)
+    names = [name for name, rows in sheets.items() if find_header(rows, options)] or list(sheets)
+    if len(names) > 1:
+        raise InputError(f"the sheets {listing(names)} could each hold the landmarks. Choose one in data.sheet")
+    return read_rows(sheets[names[0]] if names else [], stem, options)
+
+
+def read_sheets(path: Path, chosen: str | None) -> dict[str, list[Row]]:
+    """The cells of the `chosen` sheet, or of all that are not empty."""
     try:
         import openpyxl
     except ImportError:
@@ -29,19 +38,16 @@ def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
     with damage_as_error("an Excel workbook"):
         load, has_formulas = partial(openpyxl.load_workbook, path, read_only=True), _census(path)["f"] > 0
         with closing(load(data_only=True)) as book, closing(load()) if has_formulas else nullcontext() as formulas:
-            if options.sheet and options.sheet not in book.sheetnames:
-                raise InputError(f"data.sheet is {options.sheet!r}, but the sheets are {listing(book.sheetnames)}")
-            for sheet in [book[options.sheet]] if options.sheet else book.worksheets:
+            if chosen and chosen not in book.sheetnames:
+                raise InputError(f"it has no sheet {chosen!r}: the sheets are {listing(book.sheetnames)}")
+            for sheet in [book[chosen]] if chosen else book.worksheets:
                 cells = _cells(sheet)
                 rows = [["" if x.value is None else str(x.value) for x in row] for row in cells]
                 for i, j in _uncomputed(cells, _cells(formulas[sheet.title])) if formulas else ():
                     rows[i][j] = UNCOMPUTED
                 if any(map(any, rows)):
                     sheets[sheet.title] = _rectangular(rows)
-    names = [name for name, rows in sheets.items() if find_header(rows, options)] or list(sheets)
-    if len(names) > 1:
-        raise InputError(f"the sheets {listing(names)} could each hold the landmarks. Choose one in data.sheet")
-    return read_rows(sheets[names[0]] if names else [], stem, options)
+    return sheets
 
 
 def _census(path: Path) -> Counter[str]:

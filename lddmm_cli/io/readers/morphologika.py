@@ -3,8 +3,11 @@
 import re
 
 from ...errors import InputError
+from ...notices import warn
+from ...shapes.design import Table
 from ..landmarks import Landmarks, Links, NoLandmarks, ReadOptions, shape_names
 from .gaps import NINES, without
+from .tables.extras import tidy
 from .text import Line, cells_of, lines_of, parse_count, parse_points
 
 OPENING = r"(?s:.*\n)?[ \t]*\[(individuals|landmarks|dimensions|rawpoints)\]"
@@ -24,7 +27,9 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     if len(names) != n:
         raise InputError(f"it has {len(names)} [names] for {n} individuals")
     shapes = without(parse_points(rows, options.decimal, d).reshape(n, N, d), NINES)
-    return Landmarks(shapes, names, links=_links(sections.get("wireframe", []), N))
+    return Landmarks(
+        shapes, names, links=_links(sections.get("wireframe", []), N), covariates=_covariates(sections, n, stem)
+    )
 
 
 def _sections(text: str) -> dict[str, list[Line]]:
@@ -46,6 +51,23 @@ def _count(sections: dict[str, list[Line]], name: str) -> int:
         raise InputError(f"a Morphologika file needs a number under [{name}]")
     number, line = sections[name][0]
     return parse_count(line.split()[0], number)
+
+
+def _covariates(sections: dict[str, list[Line]], n: int, stem: str) -> Table:
+    """The [labels], with a row of [labelvalues] for each individual; and [groups], as names with their counts."""
+    table = {}
+    titles, groups = ([word for _, line in sections.get(x, []) for word in line.split()] for x in ("labels", "groups"))
+    rows = [line.split() if len(titles) > 1 else [line] for _, line in sections.get("labelvalues", [])]
+    if rows and len(rows) == n and all(len(row) == len(titles) for row in rows):
+        table = {title: tidy(cells) for title, cells in zip(titles, zip(*rows, strict=True), strict=True)}
+    elif rows:
+        warn(f"{stem}: its [labelvalues] are skipped, since they are not {len(titles)} for each of {n} individuals")
+    counts = [int(word) if re.fullmatch(r"[0-9]{1,9}", word) else -n for word in groups[1::2]]
+    if len(groups) == 2 * len(counts) and sum(counts) == n and min(counts) >= 0:
+        table.setdefault("group", [name for name, count in zip(groups[::2], counts, strict=True) for _ in range(count)])
+    elif groups:
+        warn(f"{stem}: its [groups] are skipped, since they are not names with counts that add up to {n}")
+    return table
 
 
 def _links(lines: list[Line], N: int) -> Links:

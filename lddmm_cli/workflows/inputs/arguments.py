@@ -25,7 +25,9 @@ ShapesLike = ArrayLike | Landmarks | PathLike | Sequence[PathLike] | None
 _IN_MEMORY = "(given in Python)"  # What a stored config has where no file was named
 
 
-def configure(shapes: ShapesLike, config: ConfigLike, result: ResultFile | None = None) -> tuple[Config, Given]:
+def configure(
+    shapes: ShapesLike, config: ConfigLike, result: ResultFile | None = None, covariates: Any = None
+) -> tuple[Config, Given]:
     """`shapes` take the place of `data.path`. A `result` takes that of `model`, and of `data.align`."""
     loaded = _loaded(config)
     data, model = loaded.settings.data, loaded.settings.model
@@ -37,7 +39,7 @@ def configure(shapes: ShapesLike, config: ConfigLike, result: ResultFile | None 
         data = replace(data, align=frame.method if frame else "none")
         model = ModelSpec(from_=os.path.abspath(result.name) if os.path.isfile(result.name) else _IN_MEMORY)
     settings = replace(loaded.settings, data=data, model=model)
-    return replace(loaded, settings=settings), Given(None if paths else shapes, result)
+    return replace(loaded, settings=settings), Given(None if paths else shapes, result, covariates=covariates)
 
 
 def as_they_are(model: Model, shapes: ShapesLike) -> Array:

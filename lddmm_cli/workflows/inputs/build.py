@@ -12,20 +12,24 @@ from ...config.values import BadKey
 from ...core.model import Array, Layer, Model, radius
 from ...inference.left_out.learn import Lessons
 from ...inference.parameters.kind import Key
-from ...inference.parameters.lengths import OBSERVATION_SD
+from ...inference.parameters.lengths import FLOOR, OBSERVATION_SD
 from ...inference.starting import shoot
 from ...io.landmarks import Landmarks
 from ...io.readers.files import find_files
 from ...io.results import ResultFile
 from ...shapes.alignment import Frame, procrustes
-from ...shapes.statistics import mean_shape
+from ...shapes.sample import Sample
+from ...shapes.statistics import mean_shape, spread
 from .choice import with_links
+from .covariates import subjects_of, with_sizes
 from .dataset import load_data
 from .inherited import inherit
 from .parts import alignment, asks_to_learn, inherited_calibration, lessons_for, with_parts
 from .points import build_layer, conformed, per_landmark, read_points
 from .problem import Problem
+from .repeats import with_errors
 from .sample import hold_out, require_alignable, require_enough, require_variation, screened
+from .study import new_study, under_effects
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Given:
     shapes: Any = None  # For `data.path`: an array, or `Landmarks`
     result: ResultFile | None = None  # For `model.from`
     prepared: Landmarks | None = None  # For all of `data` but `align`: shapes that were loaded and looked over
+    covariates: Any = None  # Columns, in the order of the shapes
 
 
 FROM_FILES = Given()
@@ -52,28 +57,39 @@ def build_problem(
     estimating = bool(data and (fitting or auto or learning))
     lessons = lessons_for(spec, earlier) if estimating else Lessons()
     data, template = _same_landmarks(data, spec, earlier.template, by_label)
-    frame, held_out = earlier.frame, np.zeros(0, bool)
+    frame, held_out, study = earlier.frame, np.zeros(0, bool), None
+    effects = earlier.effects if spec.effects else None
 
     if data:
-        held_out = hold_out(len(data.names), holdout, settings.seed)
+        subjects = subjects_of(data, settings.data)
+        held_out = hold_out(subjects, holdout, settings.seed)
         require_alignable(data, settings.data.align)
         if estimating or not template:
             require_enough(data, held_out, estimating)
         data = given.prepared or screened(data, settings.data, frame, template)
         frame = _frame(settings.data, spec, frame, template, data.shapes[~held_out])
-        data = replace(data, shapes=frame.align(data.shapes))
+        data = with_sizes(data, frame.reference)
         if estimating:
-            require_variation(data, held_out)
-        shape = template.shapes if template else np.nanmean(data.shapes[~held_out], axis=0)[None]
-        template = replace(data, shapes=shape, names=["template"])
+            study = new_study(data, frame, subjects, held_out, spec.effects or (), settings.data)
+            require_variation(study.sample, held_out)
+        else:
+            study = under_effects(replace(Sample.plain(frame.align(data.shapes)), subjects=subjects), data, effects)
+        data = replace(data, shapes=study.sample.shapes)
+        shape = template.shapes if template else np.nanmean(study.sample.adjusted[~held_out], axis=0)[None]
+        template = replace(data, shapes=shape, names=["template"], covariates={})
     elif spec.pose == "integrated":
         frame = _frame(settings.data, spec, frame, template, np.empty(0))
     assert template
     template = template if data or settings.data.path else with_links(template, settings.data.links)
 
     layers = tuple(build_layer(x, template, f"model.noise.{i}", by_label) for i, x in enumerate(spec.noise or ()))
+    model = _model(spec, template, layers, by_label)
+    study = study or under_effects(Sample.plain(template.shapes[:0]), None, effects)
+    if study.replicates and OBSERVATION_SD in auto:
+        floor = FLOOR * spread(study.sample.adjusted[~held_out])
+        model, auto = with_errors(model, study.replicates.error, floor), auto - {OBSERVATION_SD}
     return Problem(
-        model=with_parts(_model(spec, template, layers, by_label), spec, earlier, frame, lessons),
+        model=with_parts(model, spec, earlier, frame, lessons),
         auto=auto,
         thin=frozenset(i for i, x in enumerate(spec.noise or ()) if isinstance(x.hosts, str) and x.hosts == "auto"),
         match=_matches(spec),
@@ -83,8 +99,10 @@ def build_problem(
         template=template,
         frame=frame,
         data=data,
+        study=study,
+        estimating=estimating,
         held_out=held_out,
-        inputs=input_files(settings, bool(data), given),
+        inputs=input_files(settings, bool(data), given, not needs_data),
     )
 
 
@@ -98,7 +116,8 @@ def aligned_data(settings: Settings) -> tuple[Landmarks, Array]:
     )
     assert data
     data = screened(data, source, earlier.frame, template)
-    shapes = _frame(source, spec, earlier.frame, template, data.shapes).align(data.shapes)
+    frame = _frame(source, spec, earlier.frame, template, data.shapes)
+    data, shapes = with_sizes(data, frame.reference), frame.align(data.shapes)
     return replace(data, shapes=shapes), template.shapes[0] if template else mean_shape(shapes)
 
 
@@ -116,9 +135,9 @@ def _automatic(spec: ModelSpec) -> frozenset[Key]:
 def _data(data: Data, spec: ModelSpec, needs_data: bool, learning: bool, given: Given) -> Landmarks | None:
     needed = needs_data or isinstance(spec.template, str) or _matches(spec)
     if given.shapes is not None or (data.path and (needed or _automatic(spec) or learning)):
-        return load_data(data, given.shapes)
+        return load_data(data, given.shapes, given.covariates)
     if learning:
-        raise BadKey("data.path", "is needed to learn model.modes, model.tails or model.calibrate from")
+        raise BadKey("data.path", "is needed to learn model.modes, model.tails, model.calibrate or model.effects from")
     if needed:
         unless = "" if needs_data else ", unless model.template and model.momentum are given"
         raise BadKey("data.path", f"is needed{unless}")
@@ -164,10 +183,13 @@ def _model(spec: ModelSpec, template: Landmarks, layers: tuple[Layer, ...], by_l
     return Model(shape, momentum, layers, sd, str(spec.kernel.type), scale, spec.time or 1.0)
 
 
-def input_files(settings: Settings, with_data: bool = True, given: Given = FROM_FILES) -> list[Path]:
+def input_files(
+    settings: Settings, with_data: bool = True, given: Given = FROM_FILES, simulating: bool = False
+) -> list[Path]:
     model = settings.model
     values: list[object] = [settings.data] if with_data and given.shapes is None else []
-    values += [model.template, model.momentum]
+    values += [model.template, model.momentum, settings.data.covariates if with_data else None]
+    values += [settings.simulate.covariates] * simulating
     values += [value for layer in model.noise or () for value in (layer.centres, layer.amplitudes)]
     files = [file for value in values if isinstance(value, Source) for file in find_files(value.path, quiet=True)]
     if with_data and isinstance(settings.data.links, str):

@@ -10,7 +10,6 @@ import numpy as np
 from ...config.loader import Config, data_config
 from ...config.schema import Bridge, Data
 from ...config.values import BadKey
-from ...core.model import Array
 from ...errors import InputError
 from ...io.landmarks import Landmarks, listing
 from ...io.memory import require_memory
@@ -19,13 +18,17 @@ from ...io.readers.tidy import without_empty
 from ...notices import warn
 from ...shapes.outlines import repeats_first_point, resample
 from .choice import positions, with_links
+from .covariates import as_table, joined
 from .suspicion import look_over, made_one_handed
 
 
-def load_data(spec: Data, shapes: Any = None) -> Landmarks:
+def load_data(spec: Data, shapes: Any = None, covariates: Any = None) -> Landmarks:
     """The shapes, ready to be aligned. Those given, as an array or as `Landmarks`, stand in for the files."""
     options = replace(spec, mixed_scales=spec.align == "similarity", ragged=bool(spec.resample))
     data = read_all(spec.path, options) if shapes is None else as_landmarks(shapes, options)
+    if covariates is not None:
+        data = replace(data, covariates={**data.covariates, **as_table(covariates, len(data.names))})
+    all_names = data.names
     if isinstance(spec.reflect, tuple):
         data = data.reflected(positions(spec.reflect, data.names, "data.reflect"))
     if spec.shapes or spec.exclude:
@@ -38,6 +41,7 @@ def load_data(spec: Data, shapes: Any = None) -> Landmarks:
         data = with_links(data, spec.links)
     if shapes is None:  # Rows that a caller gave must all come back, so those are refused below.
         data = without_empty(data)
+    data = joined(data, spec, all_names)
     if spec.landmarks:
         data = data.take_landmarks(positions(spec.landmarks, data.landmark_names, "data.landmarks"))
     closed = spec.closed
@@ -83,14 +87,14 @@ def _resampled(data: Landmarks, count: int, closed: bool | None) -> Landmarks:
     )
 
 
-def bridge_ends(section: Bridge, data: Landmarks) -> tuple[Array | None, Landmarks]:
-    """The shape that bridges start from, if it is not the template, and those that they lead to."""
-    rows = positions(section.target, data.names, "bridge.target") if section.target else range(len(data.names))
+def bridge_ends(section: Bridge, data: Landmarks) -> tuple[int | None, list[int]]:
+    """The row of the shape that bridges start from, if it is not the template, and of those that they lead to."""
+    rows = positions(section.target, data.names, "bridge.target") if section.target else [*range(len(data.names))]
     if section.source is None:
-        return None, data.take(rows)
+        return None, rows
     source, *others = positions((section.source,), data.names, "bridge.source")
     if others or np.isnan(data.shapes[source]).any():
         raise BadKey("bridge.source", "must be one shape, with no missing landmarks")
     if not section.target:
         rows = [row for row in rows if row != source] or rows
-    return data.shapes[source], data.take(rows)
+    return source, rows

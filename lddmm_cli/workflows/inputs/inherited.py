@@ -11,6 +11,7 @@ from ...inference.left_out.calibration import Calibration
 from ...io.landmarks import Landmarks
 from ...io.results import ResultFile, open_result
 from ...shapes.alignment import Frame
+from ...shapes.design import Effects
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Inherited:
     frame: Frame | None = None
     model: Model | None = None
     calibration: Calibration | None = None
+    effects: Effects | None = None
 
     def modes_for(self, model: Model) -> Array | None:
         """The stored modes, if the layers that they drive are still there. Layers added later take no part."""
@@ -45,7 +47,7 @@ def inherit(spec: ModelSpec, result: ResultFile | None = None) -> Inherited:
 
 
 def _offered_by(result: ResultFile, spec: ModelSpec) -> Inherited:
-    model = result.model()
+    model, effects = result.model(), result.effects()
     if spec.noise and len(spec.noise) < len(model.layers):
         raise BadKey("model.noise", f"must list all {len(model.layers)} layers of model.from; {{}} leaves one as it is")
     defaults = ModelSpec(
@@ -54,12 +56,14 @@ def _offered_by(result: ResultFile, spec: ModelSpec) -> Inherited:
         time=model.time,
         kernel=Kernel(model.kernel, model.kernel_scale),
         noise=tuple(
-            Noise(x.type, x.kernel, x.scale, x.centres, x.amplitudes, x.oriented or None, x.hosts) for x in model.layers
+            Noise(x.type, x.kernel, x.scale, x.centres, x.amplitudes, x.oriented or None, x.hosts, x.measured)
+            for x in model.layers
         ),
         observation_sd=model.observation_sd,
         pose="integrated" if model.pose else None,
         tails=model.tails if np.isfinite(model.tails) else None,
+        effects=effects.design.terms if effects else None,
     )
     template = result.named(model.template[None], ["template"])
     frame = Frame(model.pose.method, model.pose.reference) if model.pose else result.frame()
-    return Inherited(defaults, template, frame, model, result.calibration())
+    return Inherited(defaults, template, frame, model, result.calibration(), effects)

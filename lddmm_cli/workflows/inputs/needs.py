@@ -13,9 +13,10 @@ def problem_for(command: str, config: Config, output: Path | None = None, given:
     settings = config.settings
     if command == "simulate" and output and _simulates_own_data(settings, output):
         settings = replace(settings, data=replace(settings.data, path=()))
-    return build_problem(
-        settings, command != "simulate", command.startswith("fit"), held_share(command, settings), given
-    )
+    if command == "test":  # Its models must be blind to the raters too.
+        settings = replace(settings, data=replace(settings.data, replicates=False))
+    fitting = command not in ("simulate", "bridge")
+    return build_problem(settings, command != "simulate", fitting, held_share(command, settings), given)
 
 
 def held_share(command: str, settings: Settings) -> float:

@@ -32,7 +32,8 @@ def alignment(settings: Settings, spec: ModelSpec, earlier: Inherited, fitting: 
 
 
 def asks_to_learn(spec: ModelSpec, earlier: Inherited) -> bool:
-    return bool(spec.modes or spec.tails == "auto" or (spec.calibrate and not earlier.calibration))
+    effects = spec.effects and spec.effects != earlier.defaults.effects
+    return bool(spec.modes or spec.tails == "auto" or (spec.calibrate and not earlier.calibration) or effects)
 
 
 def lessons_for(spec: ModelSpec, earlier: Inherited) -> Lessons:

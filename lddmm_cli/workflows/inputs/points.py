@@ -81,6 +81,9 @@ def build_layer(spec: Noise, template: Landmarks, key: str, by_label: bool) -> L
     if np.shape(scale) not in [(), (J,)]:
         raise BadKey(f"{key}.scale", f"has {np.size(scale)} lengths for {J} fields. Give one, or one for each")
 
+    if spec.measured and (np.any(scale) or isinstance(spec.amplitudes, str | None)):
+        raise BadKey(f"{key}.measured", "is for a layer of scale 0 whose amplitudes are given")
+
     value, key = (np.ones(()) if isinstance(spec.amplitudes, str | None) else spec.amplitudes, f"{key}.amplitudes")
     if isinstance(value, Source) and centres is None:
         value = np.abs(per_landmark(value, template, key, by_label))[slice(None) if hosts is None else hosts]
@@ -91,14 +94,14 @@ def build_layer(spec: Noise, template: Landmarks, key: str, by_label: bool) -> L
             raise BadKey(key, "must be symmetric matrices with no negative eigenvalue")
         if spec.oriented is False:
             raise BadKey(key, "are matrices, which need oriented: true. For diagonal ones, set them to auto")
-        return Layer(value, scale, str(spec.kernel), hosts=hosts)
+        return Layer(value, scale, str(spec.kernel), hosts=hosts, measured=bool(spec.measured))
     if value.shape not in [(), (d,), (J, d)]:
         raise BadKey(
             key, f"has shape {value.shape}, but there are {J} fields in {d}-D. Give ({J}, {d}), a number or auto"
         )
     value = value * np.ones((J, d))
     amplitudes = np.abs(value)[:, None] * np.eye(d) if spec.oriented else value
-    return Layer(amplitudes, scale, str(spec.kernel), centres, hosts=hosts)
+    return Layer(amplitudes, scale, str(spec.kernel), centres, hosts=hosts, measured=bool(spec.measured))
 
 
 def _hosts(spec: Noise, template: Landmarks, key: str) -> np.ndarray | None:

@@ -5,8 +5,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from ...core.model import Array, Mask, Model, radius
 from ...core.parallel import SERIAL, Pool
+from ...inference.effects.gaps import completed
 from ...inference.left_out.calibration import Calibration
 from ...inference.left_out.learn import Lessons, learn
 from ...inference.parameters.kind import Key
@@ -17,8 +20,10 @@ from ...inference.starting import match_momentum, rough_model, settle
 from ...io.landmarks import Landmarks
 from ...notices import warn
 from ...shapes.alignment import Frame
+from ...shapes.sample import Sample
 from ...shapes.statistics import mean_shape, spread
 from ..cautions import warn_of_few_shapes
+from .study import Study
 
 log = logging.getLogger(__name__)
 
@@ -39,12 +44,42 @@ class Problem:
     template: Landmarks  # Carries the labels and the coordinate system
     frame: Frame | None
     data: Landmarks | None
+    study: Study
+    estimating: bool  # Whether anything is taken from the data, beyond their mean
     held_out: Mask
     inputs: list[Path]
 
     @property
+    def fitted(self) -> Sample:
+        return self.study.sample.take(~self.held_out)
+
+    @property
     def training(self) -> Array | None:
-        return self.data.shapes[~self.held_out] if self.data else None
+        """The shapes that are fitted, less their covariates' effects."""
+        return self.fitted.adjusted if self.data else None
+
+    @property
+    def averaging(self) -> float:
+        """The factor on the digitising error of a true shape's mean. Where their counts differ, it is a typical one."""
+        return float(np.sqrt(np.mean(1 / np.bincount(self.fitted.originals))))
+
+    def merged(self) -> "Problem":
+        """What the layers are fitted to: each true shape once, as the mean of its digitisings."""
+        if not self.study.replicates:
+            return self
+        sample, model = self.fitted.merged(), self.model.with_error_times(self.averaging)
+        return replace(self, model=model, study=Study(sample), held_out=np.zeros(len(sample.shapes), bool))
+
+    def unmerged(self, model: Model) -> Model:
+        """A model of `merged` shapes, for single digitisings."""
+        return model.with_error_times(1 / self.averaging) if self.study.replicates else model
+
+    def with_gaps_weighed(self) -> "Problem":
+        """Where landmarks are missing, the noise model has a say in the effects: their neighbours tell of them."""
+        if not (self.estimating and self.study.design and np.isnan(self.fitted.shapes).any()):
+            return self
+        sample = replace(self.study.sample, effects=completed(self.fitted, self.start()).effects)
+        return replace(self, study=replace(self.study, sample=sample))
 
     @property
     def chosen(self) -> set[Key]:
@@ -73,9 +108,9 @@ class Problem:
     def whole(self, seed: int = 0, pool: Pool = SERIAL) -> tuple[Model, Calibration | None]:
         """The model for a job that fits nothing, and its calibration."""
         model = self.start()
-        if self.lessons and (shapes := self.training) is not None:
-            warn_of_few_shapes(len(shapes), self.lessons)
-            return learn(model, shapes, self.chosen, self.lessons, seed=seed, pool=pool)
+        if self.lessons and self.data:
+            warn_of_few_shapes(len(self.fitted.shapes), self.lessons)
+            return learn(model, self.fitted, self.chosen, self.lessons, seed=seed, pool=pool)
         return replace(model.with_modes(self.model.modes), tails=self.model.tails), self.calibration
 
 

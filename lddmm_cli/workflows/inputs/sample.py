@@ -10,15 +10,17 @@ from ...io.landmarks import Landmarks, listing
 from ...io.results import is_result, open_result
 from ...notices import warn
 from ...shapes.alignment import Frame
+from ...shapes.sample import Sample
 from ...shapes.statistics import spread
 from .dataset import require_landmarks
 from .suspicion import look_over, made_one_handed
 
 
-def hold_out(count: int, share: float, seed: int) -> Mask:
-    """Which shapes are held out."""
+def hold_out(subjects: np.ndarray, share: float, seed: int) -> Mask:
+    """Which shapes are held out: all those of a share of the subjects."""
+    count = subjects.max() + 1
     held = max(round(share * count), 1) if share else 0
-    return stream(seed, Purpose.HOLD_OUT).permutation(count) < held
+    return stream(seed, Purpose.HOLD_OUT).permutation(count)[subjects] < held
 
 
 def screened(data: Landmarks, spec: Data, earlier: Frame | None, template: Landmarks | None) -> Landmarks:
@@ -62,6 +64,8 @@ def require_enough(data: Landmarks, held_out: Mask, estimating: bool) -> None:
         )
 
 
-def require_variation(aligned: Landmarks, held_out: Mask) -> None:
-    if spread(aligned.shapes[~held_out]) <= 1e-12 * np.nanmax(np.abs(aligned.shapes)):
+def require_variation(sample: Sample, held_out: Mask) -> None:
+    if len(set(sample.subjects[~held_out])) < 2:
+        raise BadKey("data.subject", "leaves one subject to estimate the noise from. Add subjects, or remove that key")
+    if spread(sample.adjusted[~held_out]) <= 1e-12 * np.nanmax(np.abs(sample.shapes)):
         raise BadKey("data.path", "has shapes that do not vary once aligned, so there is no noise to estimate")

@@ -12,6 +12,7 @@ from ...notices import warn
 from ...shapes.alignment import procrustes
 from ...shapes.statistics import mean_shape
 from .build import aligned_data, input_files
+from .covariates import with_sizes
 from .dataset import read_alone
 
 
@@ -36,5 +37,6 @@ def shapes_of(path: Path, overrides: Sequence[str]) -> tuple[Landmarks, Array, l
         with config.blame():
             return *aligned_data(config.settings), [path, *input_files(config.settings)]
     config, data = read_alone(path, ["data.drop_closing_point=false", *overrides])
-    shapes = procrustes(data.shapes, config.settings.data.align).align(data.shapes)
+    frame = procrustes(data.shapes, config.settings.data.align)
+    data, shapes = with_sizes(data, frame.reference), frame.align(data.shapes)
     return replace(data, shapes=shapes), mean_shape(shapes), input_files(config.settings)

@@ -15,6 +15,7 @@ from lddmm_cli.inference.linalg import mahalanobis
 from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.inference.starting import rough_model, settle
 from lddmm_cli.shapes.alignment import Frame, procrustes
+from lddmm_cli.shapes.sample import Sample
 
 NAMES = ["template", "amplitudes", "scale", "observation_sd"]
 
@@ -27,8 +28,8 @@ def calibrated(shapes, pool):
     model = Model(np.nanmean(shapes, axis=0), np.zeros((N, 2)), layers, pose=Pose("rigid", frame.reference))
     estimated = keys(model, NAMES)
     model = settle(rough_model(model, estimated, shapes), estimated, shapes)
-    model, calibration = learn(model, shapes, estimated, Lessons(100, None, True), pool=pool)
-    return lambda new: judge(calibration, model, frame, frame.align(new)), frame
+    model, calibration = learn(model, Sample.plain(shapes), estimated, Lessons(100, None, True), pool=pool)
+    return lambda new: judge(calibration, model, frame, Sample.plain(frame.align(new))), frame
 
 
 def excess(values, expected):
@@ -80,10 +81,13 @@ def test_a_fitted_shape_is_judged_as_if_it_had_been_left_out(pool):
 def test_missing_landmarks_follow_the_bridges_as_far_as_the_shapes_are_nonlinear(strength, least, most, pool):
     layer = replace(pentagon().layers[0], amplitudes=strength * pentagon().layers[0].amplitudes)
     model, frame = replace(pentagon(0.02 * strength), layers=(layer,)), Frame("none", ring(5))
-    _, calibration = learn(model, simulate(model, 200, 40), [], Lessons(calibrate=True))
+    _, calibration = learn(model, Sample.plain(simulate(model, 200, 40)), [], Lessons(calibrate=True))
     whole = simulate(model, 200, 40, seed=1)
     shapes = np.where(np.arange(5)[:, None] == 2, np.nan, whole)
-    bridged, verdict = score(model, shapes, BridgeOptions(paths=0), pool=pool), judge(calibration, model, frame, shapes)
+    bridged, verdict = (
+        score(model, shapes, BridgeOptions(paths=0), pool=pool),
+        judge(calibration, model, frame, Sample.plain(shapes)),
+    )
     linear, found = verdict.conditional_mean, verdict.of_scores(bridged).conditional_mean
     way = bridged.conditional_mean - linear
     assert least <= np.vdot(found - linear, way) / np.vdot(way, way) <= most

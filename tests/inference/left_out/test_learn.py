@@ -14,6 +14,7 @@ from lddmm_cli.inference.endpoints import as_seen
 from lddmm_cli.inference.left_out.learn import Lessons, learn
 from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.shapes.alignment import Frame
+from lddmm_cli.shapes.sample import Sample
 from lddmm_cli.shapes.statistics import sample_covariance
 
 FEW = {"bridge": {"bridges": 32, "max_bridges": 32, "paths": 0, "steps": 10}}
@@ -56,7 +57,7 @@ def test_simulated_shapes_are_aligned(fit):
 def test_the_mean_stays_on_the_data_although_the_modes_drift(pool):
     start = replace(pentagon(), layers=(Layer(pentagon().layers[0].amplitudes / 2, 0.9),))
     shapes = simulate(start.with_modes(2 * np.random.default_rng(0).normal(size=(2, 10))), 100, 20)
-    model, _ = learn(start, shapes, keys(start, ["template", "amplitudes"]), Lessons(modes=4), pool=pool)
+    model, _ = learn(start, Sample.plain(shapes), keys(start, ["template", "amplitudes"]), Lessons(modes=4), pool=pool)
     drawn, drift = simulate(model, 100_000, 20, pool=pool), np.linalg.norm(shapes.mean(0) - model.template)
     # The drift is measured on 128 pairs of paths, in which it is a square: it is known to sqrt(2 / 128) of itself.
     error = np.hypot(drift * np.sqrt(2 / 128), np.linalg.norm(drawn.std(0)) / np.sqrt(100_000))

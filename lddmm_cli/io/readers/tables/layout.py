@@ -12,6 +12,7 @@ from ....notices import warn
 from ...landmarks import Landmarks, listing, repeated
 from ..text import is_number
 from .body import Body, Row, filled
+from .extras import extra_columns
 from .header import Header, find_columns, find_roles, find_vague, word
 from .wide import row_names
 
@@ -114,7 +115,11 @@ def read_layout(body: Body, titles: Row, width: int, stem: str) -> Landmarks:
     roles = find_roles(words) | named
     names = row_names(body, Header(places.tolist(), None, roles, find_vague(words, roles)), titles, stem)
     labels = ["".join(dict.fromkeys(titles[i].strip() for i in point)) for point in places] if groups else None
-    return Landmarks(values[:, places - columns.start], names, labels if labels and not repeated(labels) else None)
+    labels, covariates = (
+        labels if labels and not repeated(labels) else None,
+        extra_columns(body, titles, columns, names),
+    )
+    return Landmarks(values[:, places - columns.start], names, labels, covariates=covariates)
 
 
 def _coordinates(

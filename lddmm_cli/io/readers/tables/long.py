@@ -10,6 +10,7 @@ from ....errors import InputError
 from ...labels import require_matching, unified, warn_of_disorder
 from ...landmarks import Landmarks, blank, listing, numbered
 from .body import Body, Row
+from .extras import extra_columns
 from .header import Header
 from .replicates import require_one_digitising
 from .wide import natural_order
@@ -31,7 +32,9 @@ def read_long(body: Body, header: Header, titles: Row, stem: str) -> Landmarks:
         require_one_digitising(body, header, titles, shape[0], landmark, points)
     if labels and header.coordinate_system:
         warn_of_disorder(labels, stem, options)
-    return replace(pivot(body, names, labels, points, bool(shape)), coordinate_system=header.coordinate_system)
+    found = pivot(body, names, labels, points, bool(shape))
+    covariates = extra_columns(body, titles, {*header.points[0], *landmark, *header.roles["defined"]}, names)
+    return replace(found, coordinate_system=header.coordinate_system, covariates=covariates)
 
 
 def stacked_names(body: Body, stem: str) -> list[str]:

@@ -5,13 +5,18 @@ import re
 from ....errors import InputError
 from ...landmarks import Landmarks, listing, natural_key, repeated, shape_names
 from .body import Body, Row
+from .extras import extra_columns
 from .header import Header
 
 
 def read_wide(body: Body, header: Header, titles: Row, stem: str) -> Landmarks:
     labels = header.labels or []
-    shapes = body.numbers([column for point in header.points for column in point])
-    found = Landmarks(shapes.reshape(len(body.rows), len(labels), -1), row_names(body, header, titles, stem), labels)
+    columns = [column for point in header.points for column in point]
+    shapes, names = (
+        body.numbers(columns).reshape(len(body.rows), len(labels), -1),
+        row_names(body, header, titles, stem),
+    )
+    found = Landmarks(shapes, names, labels, covariates=extra_columns(body, titles, set(columns), names))
     return found.take_landmarks(natural_order(labels) or range(len(labels)))
 
 

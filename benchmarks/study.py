@@ -1,0 +1,194 @@
+"""The tests and effects on the real sets that SLDDMM_DATA holds: false finds, power, and the intervals' cover.
+
+Arguments choose among the parts: `level`, `power`, `cover`, `new` and `time`.
+"""
+
+import csv
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import brentq
+
+from lddmm_cli import api
+from lddmm_cli.core.model import radius
+from lddmm_cli.inference.effects.metric import whitened
+from lddmm_cli.shapes.alignment import procrustes
+from lddmm_cli.shapes.design import Design, codes
+from lddmm_cli.shapes.permutation import Hypothesis, Shuffles
+from lddmm_cli.shapes.sample import Sample
+from lddmm_cli.shapes.statistics import spread
+from lddmm_cli.workflows.anova import blind_model
+from lddmm_cli.workflows.inputs.arguments import configure
+from lddmm_cli.workflows.job import Run, working
+
+SETS = Path(os.environ.get("SLDDMM_DATA") or sys.exit("SLDDMM_DATA must name the folder of real data"), "sets")
+LAYERS = [{"oriented": True, "hosts": "auto"}, {"oriented": True, "hosts": "auto"}, {"oriented": True, "scale": 0}]
+RECIPE = {"noise": LAYERS, "pose": "integrated", "modes": "auto", "tails": "auto", "calibrate": True}
+TERMS = {
+    "apes": "species*sex",
+    "brains": "sex + age + handed",
+    "callosum": "sex + age + group",
+    "cephalograms": "rater",
+    "hands": "factor(pose)",
+    "lizards": "size + replicate",
+    "mouse_vertebrae": "log_size*group",
+    "nose": "population*sex",
+    "plethodon": "species*site",
+    "pupfish": "sex*population",
+    "rats": "log(age)",
+    "schizophrenia": "group",
+}
+
+
+def load(name, rows=slice(None)):
+    """Aligned shapes, and their covariates."""
+    shapes = api.read_landmarks(SETS / f"{name}.csv").shapes
+    table = list(csv.DictReader((SETS / f"{name}.meta.csv").read_text().splitlines()))
+    shapes, table = shapes[rows], {key: np.array([row[key] for row in table])[rows] for key in table[0]}
+    return procrustes(shapes, "similarity").align(shapes), table
+
+
+def config_for(table, effects):
+    subject = {"subject": "subject"} if "subject" in table else {}
+    return {"data": {"align": "similarity", **subject}, "model": RECIPE | {"effects": effects}}
+
+
+def rejections(name, terms, make_label, rows=slice(None), trials=1000):
+    """How often the term with `label` is found. The model that is blind to it is the same for every shuffle."""
+    (shapes, table), rng = load(name, rows), np.random.default_rng(0)
+    subjects, place = codes(table.get("subject", table["shape"])), max(i for i, x in enumerate(terms) if "label" in x)
+    found, model = [], None
+    for trial in range(trials):
+        table["label"] = make_label(table, subjects, rng).astype(str)
+        design = Design(terms, table)
+        # A term that comes earlier and has the label would be in the blind model, so that takes a fit for each.
+        if model is None or any("label" in term for term in terms[:place]):
+            config, given = configure(shapes, config_for(table, list(terms)), covariates=table)
+            with working("test", config, Run(), given) as job:
+                model = blind_model(job, design.owners < place)
+        test = Hypothesis.of(design, place, list(range(place)), design.matrix(table), subjects)
+        shuffles, y = Shuffles(199, trial), shapes.reshape(len(shapes), -1)
+        p = shuffles.p(test, y), shuffles.p(test, whitened(test.residuals(y), model))
+        found.append([*p, shuffles.landmark_p(test, shapes).min()])
+    return "p {:.1%}, p_model {:.1%}, any landmark {:.1%}".format(*np.mean(np.array(found) <= 0.05, axis=0))
+
+
+def by_subject(table, subjects, rng):
+    return rng.permutation(np.arange(subjects.max() + 1) % 2)[subjects]
+
+
+def within_subject(table, subjects, rng):
+    return (subjects + rng.random(len(subjects))).argsort().argsort() % 2
+
+
+def going_with(column):
+    """Three shapes in four have the label of their own group."""
+    return lambda table, subjects, rng: (table[column] == table[column][0]) ^ (rng.random(len(subjects)) < 0.25)
+
+
+def level():
+    strong = {"apes": "species", "plethodon": "species", "pupfish": "sex", "mouse_vertebrae": "group"}
+    for name, column in strong.items():
+        print(f"{name}, alone: {rejections(name, ('label',), by_subject)}")
+        print(f"{name}, before {column}: {rejections(name, ('label', column), by_subject)}")
+        print(f"{name}, after {column}: {rejections(name, (column, 'label'), by_subject)}")
+        print(f"{name}, after and correlated: {rejections(name, (column, 'label'), going_with(column))}")
+    uneven = np.flatnonzero(np.arange(160) % 6 != 1)
+    for name, column, rows in (
+        ("lizards", "size", slice(None)),
+        ("cephalograms", "rater", slice(160)),
+        ("cephalograms", "rater", uneven),
+        ("rats", "log(age)", slice(None)),
+    ):
+        name_shown = f"{name}{', a third digitised once' * (rows is uneven)}"
+        print(f"{name_shown}, by subject: {rejections(name, ('label',), by_subject, rows)}")
+        print(f"{name_shown}, by subject after {column}: {rejections(name, (column, 'label'), by_subject, rows)}")
+        print(f"{name_shown}, within after {column}: {rejections(name, (column, 'label'), within_subject, rows)}")
+    terms = "log(age)", "label", "label:log(age)"
+    print(f"rats, label:log(age): {rejections('rats', terms, by_subject, trials=200)}")
+
+
+def planted(shapes, size, trial):
+    """Forty shapes, half with a bump about one landmark. White noise keeps smoothed outlines from giving it away."""
+    rng, mean = np.random.default_rng(trial), shapes.mean(0)
+    near = np.exp(-np.sum((mean - rng.choice(mean)) ** 2, axis=1) / (2 * (0.2 * radius(mean)) ** 2))
+    bump, label = np.outer(near, rng.standard_normal(mean.shape[1])), np.arange(40) % 2
+    some = rng.choice(shapes, 40, replace=False) + 0.1 * spread(shapes) * rng.standard_normal((40, *mean.shape))
+    return some + np.multiply.outer(label, size * spread(shapes) * bump / np.linalg.norm(bump)), label
+
+
+def power(trials=200):
+    for name, rows in {"brains": ..., "callosum": ..., "cephalograms": slice(0, None, 2), "pupfish": ...}.items():
+        shapes, label = load(name, rows)[0], {"label": list("ab" * 20)}
+        design = Design(("label",), label)
+        test = Hypothesis.of(design, 0, [], design.matrix(label), np.arange(40))
+
+        def surplus(size, shapes=shapes, test=test):
+            """Of the classical test's power over 0.2, on other draws than those that are counted."""
+            draws = (planted(shapes, size, trials + trial)[0] for trial in range(400))
+            aligned = (procrustes(x, "similarity").align(x).reshape(40, -1) for x in draws)
+            return np.mean([Shuffles(199).p(test, y) <= 0.05 for y in aligned]) - 0.2
+
+        size, config = brentq(surplus, 0, 12, xtol=0.05), config_for({}, ["label"])
+        rows = [api.anova(planted(shapes, size, i)[0], config, covariates=label).terms[0] for i in range(trials)]
+        classical, ours = (np.mean([row[key] <= 0.05 for row in rows]) for key in ("p", "p_model"))
+        print(f"{name}: power {classical:.2f} for p, {ours:.2f} for p_model, {ours / classical:.1f} times")
+
+
+def cover(trials=400):
+    """A group and a number that are drawn at random have no effect, which the intervals should hold."""
+    for name in "apes", "brains", "lizards", "plethodon", "pupfish", "rats", "schizophrenia":
+        (shapes, table), rng, held = load(name), np.random.default_rng(0), []
+        subjects = codes(table.get("subject", table["shape"]))
+        for _ in range(trials):
+            x = np.column_stack([by_subject(table, subjects, rng), rng.standard_normal(subjects.max() + 1)[subjects]])
+            sample = replace(Sample.plain(shapes), x=x, subjects=subjects).regressed()
+            held.append(np.abs(sample.effects) < 1.96 * sample.standard_errors())
+        print(f"{name}: the 95% intervals hold {np.mean(held):.1%}")
+
+
+def new():
+    """Shapes of a third of the subjects, under a fit to the others: with the effects and replicates, and without."""
+    for name in "apes", "cephalograms", "lizards", "nose", "plethodon", "pupfish", "rats":
+        shapes, table = load(name, slice(240))
+        config, scores = config_for(table, TERMS[name]) | {"fit_em": {"holdout": 1 / 3}}, {}
+        plain = config | {"data": config["data"] | {"replicates": False}}
+        fits = {"effects": config, "none": plain | {"model": RECIPE}}
+        fits |= {"errors not used": plain} if name in ("cephalograms", "lizards") else {}
+        fits = {kind: api.fit_em(shapes, keys, covariates=table) for kind, keys in fits.items()}
+        for kind, fit in fits.items():
+            held = fit["data/held_out"]
+            found = api.bridge(fit, shapes[held], covariates={key: cells[held] for key, cells in table.items()})
+            scores[kind] = found["atypicality/percentile"]
+        gains = {kind: api.compare(fits["effects"], fit) for kind, fit in list(fits.items())[1:]}
+        gains = "; ".join(f"{x.difference:.1f} +- {x.standard_error:.1f} over {kind}" for kind, x in gains.items())
+        blend = np.mean((fits["effects"]["log_likelihood"] - fits["effects"]["blend/log_likelihood"])[held])
+        flagged = f"{np.sum(scores['effects'] > 95)} of {held.sum()} above percentile 95"
+        print(f"{name}: gains {gains}; {blend:.1f} over the blend; {flagged}; {fits['effects'].attrs['converged']=}")
+
+
+def seconds():
+    for name, terms in TERMS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            command, config = [sys.executable, "-m", "lddmm_cli"], f"{folder}/c.yaml"
+            files = SETS / f"{name}.csv", "--covariates", SETS / f"{name}.meta.csv", "--set", "data.align=similarity"
+            subprocess.run([*command, "init", *files, "-o", config], check=True, capture_output=True)
+            start = time.perf_counter()
+            subprocess.run(
+                [*command, "test", config, "--set", f"model.effects={terms}"], check=True, capture_output=True
+            )
+            print(f"{name}, {terms}: {time.perf_counter() - start:.0f} s")
+
+
+logging.getLogger("lddmm_cli").setLevel(logging.ERROR)
+sys.stdout.reconfigure(line_buffering=True)
+PARTS = {"level": level, "power": power, "cover": cover, "new": new, "time": seconds}
+for part in sys.argv[1:] or PARTS:
+    PARTS[part]()

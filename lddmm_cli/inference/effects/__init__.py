@@ -1,0 +1,1 @@
+"""Where the effects of covariates meet the noise model."""

@@ -1,0 +1,64 @@
+"""A table with a row for each specimen: delimited text, or an Excel sheet."""
+
+from pathlib import Path
+
+from ...errors import InputError
+from ...shapes.design import Table
+from ..landmarks import ReadOptions, listing, repeated
+from ..memory import read_whole
+from . import delimited, excel
+from .tables import HEAD
+from .tables.body import Body, Row, filled
+from .tables.extras import tidy
+from .text import decode
+
+UNTITLED = "(row names)"  # As R and pandas write them
+
+
+def read_covariates(path: Path, options: ReadOptions) -> Table:
+    try:
+        if path.suffix.lower() in (".xlsx", ".xlsm"):
+            return _table(_only_sheet(excel.read_sheets(path, options.sheet)), options, None)
+        text, _ = decode(read_whole(path, "reading it", "Keep only the columns that you need"), options.encoding)
+        lines, delimiter = delimited.declared(text, options.delimiter)
+        delimiter = delimiter or max(delimited.DELIMITERS, key=lambda x: _merit(lines[:HEAD], x))
+        return _table(list(delimited.split(lines, delimiter)), options, delimited.LIKELY_DECIMAL.get(delimiter))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _only_sheet(sheets: dict[str, list[Row]]) -> list[Row]:
+    if len(sheets) > 1:
+        raise InputError(f"it has the sheets {listing(sheets)}. Choose one: {{path: ..., sheet: ...}}")
+    return next(iter(sheets.values()), [])
+
+
+def _merit(lines: list[str], delimiter: str) -> int:
+    """How many lines the separator splits into the usual number of cells. Of equals, the earlier separator wins."""
+    try:
+        widths = [len(row) for row in delimited.split(lines, delimiter) if filled(row)]
+    except InputError:
+        return 0
+    return max((widths.count(width) for width in widths if width > 1), default=0)
+
+
+def _table(rows: list[Row], options: ReadOptions, likely_decimal: str | None) -> Table:
+    """The header is the first row that is more than a title or a remark."""
+    kept = [i for i, row in enumerate(rows) if filled(row) and not row[0].lstrip().startswith("# ")]
+    start = next((i for i in kept if len(filled(rows[i])) > 1 or not rows[i][0].strip()), kept[0] if kept else 0)
+    kept = [i for i in kept if i > start and rows[i] != rows[start]]
+    if not kept:
+        raise InputError("it needs a header, and a row for each specimen")
+    titles = [title.strip() for title in rows[start]]
+    if all(len(rows[i]) == len(titles) + 1 and rows[i][-1].strip() for i in kept):  # R's write.table
+        titles = ["", *titles]
+    titles[0] = titles[0] or UNTITLED
+    if twice := repeated(filter(None, titles)):
+        raise InputError(f"it has the column {listing(twice)} twice")
+    # A spreadsheet may leave out a row's empty last cells.
+    padded: list[Row] = [[*rows[i], *[""] * (len(titles) - len(rows[i]))] for i in kept]
+    body = Body(padded, [i + 1 for i in kept], options, likely_decimal)
+    body.require_width(len(titles), len(titles))
+    return {title: tidy(body.text(i), options.decimal, likely_decimal) for i, title in enumerate(titles) if title}

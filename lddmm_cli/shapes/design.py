@@ -1,0 +1,158 @@
+"""From a table of covariates and some terms, such as `sex:log(age)`, to the columns of a regression."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.model import Array
+
+Table = Mapping[str, Sequence[str]]  # Each column's cells, one for each shape. An empty cell is "".
+
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
+
+
+def is_numeral(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def numbers(cells: Sequence[str]) -> Array | None:
+    """With NaN for an empty cell. None if any is a word."""
+    return np.array([float(cell or "nan") for cell in cells]) if all(map(is_numeral, filter(None, cells))) else None
+
+
+def levels_of(cells: Sequence[str]) -> list[str]:
+    """In order. The first is the one that the others are set against."""
+    distinct = sorted(set(cells) - {""})
+    return sorted(distinct, key=str.casefold if numbers(distinct) is None else float)
+
+
+def codes(cells: Sequence[object]) -> np.ndarray:
+    """Equal cells get equal numbers, counted from 0 in order of appearance."""
+    places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
+    return np.array([places[cell] for cell in cells], int)
+
+
+def parts_of(term: str, table: Table) -> list[str]:
+    """The variables that a term multiplies."""
+    return [term] if term in table else [part.strip() for part in term.split(":")]
+
+
+def source_of(variable: str, table: Table) -> tuple[str, str]:
+    """The column behind a variable, and what is done to it: `log`, `factor` or nothing."""
+    match = None if variable in table else re.fullmatch(r"(log|factor)\((.+)\)", variable)
+    return (match[2].strip(), match[1]) if match else (variable, "")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A number or its logarithm; or, with `levels`, a set of groups."""
+
+    name: str
+    column: str
+    logarithmic: bool
+    levels: list[str] | None
+
+    @classmethod
+    def of(cls, name: str, table: Table) -> "Variable":
+        column, function = source_of(name, table)
+        grouped = function == "factor" or numbers(table[column]) is None
+        return cls(name, column, function == "log", levels_of(table[column]) if grouped else None)
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"{self.name}[{level}]" for level in self.levels[1:]] if self.levels else [self.name]
+
+    def values(self, table: Table) -> Array:
+        """`(shapes, labels)`."""
+        if self.levels:
+            return (np.array(table[self.column], str)[:, None] == np.array(self.levels[1:], str)).astype(float)
+        values = np.array([float(cell) for cell in table[self.column]]).reshape(-1, 1)
+        return np.log(values) if self.logarithmic else values
+
+
+class Column(NamedTuple):
+    """Of a design. Its coefficient times `step` is the change in shape that `contrast` puts in words."""
+
+    label: str
+    term: int
+    step: float
+    contrast: str
+
+
+@dataclass(frozen=True)
+class Design:
+    """The `terms`, for a sample with these `covariates`.
+
+    Every variable is taken about that sample's mean, and so is every product. So the template is the mean shape, and
+    a term that is also in an interaction has its average effect.
+    """
+
+    terms: tuple[str, ...]
+    covariates: Table
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        names = dict.fromkeys(name for term in self.terms for name in parts_of(term, self.covariates))
+        return {name: Variable.of(name, self.covariates) for name in names}
+
+    @property
+    def needs(self) -> list[str]:
+        """The covariates that it reads."""
+        return list(dict.fromkeys(variable.column for variable in self.variables.values()))
+
+    def factors(self, term: int) -> list[Variable]:
+        return [self.variables[name] for name in parts_of(self.terms[term], self.covariates)]
+
+    def contains(self, term: int, other: int) -> bool:
+        """Whether the first term has all the variables of the other."""
+        outer, inner = (Counter(x.name for x in self.factors(i)) for i in (term, other))
+        return inner <= outer
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        found = []
+        for term in range(len(self.terms)):
+            for parts in product(*map(self._contrasts, self.factors(term))):
+                labels, steps, words = zip(*parts, strict=True)
+                found.append(Column(":".join(labels), term, float(np.prod(steps)), ", by ".join(words)))
+        return found
+
+    def _contrasts(self, variable: Variable) -> list[tuple[str, float, str]]:
+        if variable.levels:
+            first, *others = variable.levels
+            return [(x, 1.0, f"{level} against {first}") for x, level in zip(variable.labels, others, strict=True)]
+        # Two standard deviations are to a number what one group against another is.
+        step = float(f"{2 * variable.values(self.covariates).std():.2g}")
+        return [(variable.name, step, f"{variable.name} higher by {step:g}")]
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """`(columns,)`: the term of each."""
+        return np.array([column.term for column in self.columns], int)
+
+    def matrix(self, table: Table) -> Array:
+        """`(shapes, columns)`, for the fitted sample or any other."""
+        return self._products(table) - self._products(self.covariates).mean(0)
+
+    def _products(self, table: Table) -> Array:
+        columns = []
+        for term in range(len(self.terms)):
+            centred = [(x.values(table) - x.values(self.covariates).mean(0)).T for x in self.factors(term)]
+            columns += [np.prod(parts, axis=0) for parts in product(*centred)]
+        return np.column_stack(columns)
+
+
+@dataclass(frozen=True)
+class Effects:
+    design: Design
+    moves: Array  # (columns, N, d): how far a unit of each column moves the landmarks
+
+    def shift(self, table: Table) -> Array:
+        """`(shapes, N, d)`: how far these covariates move each shape from the mean one."""
+        return np.tensordot(self.design.matrix(table), self.moves, 1)

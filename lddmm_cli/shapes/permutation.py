@@ -1,0 +1,130 @@
+"""Permutation tests of one term in a regression, by shuffling the residuals of the model without it.
+
+A residual is its subject's mean plus a departure from that. The means are shuffled among the subjects, and the
+departures stay with their own. Where each subject has one shape, this is the test of Freedman and Lane (1983).
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..core.model import Array
+from ..core.parallel import SERIAL, Pool, Purpose, chunks, stream
+from .design import Design, codes
+from .regression import group_means, span, summing, with_intercept
+
+LEVEL = 0.05  # At which summaries and figures name a landmark
+_CHUNK_NUMBERS = 2**20
+_TIE = 1e-9  # A shuffle that only rounding tells from the data counts against them.
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """That a term adds nothing to some others. Both are held as orthonormal columns."""
+
+    others: Array  # (n, k), with the intercept
+    term: Array  # (n, df)
+    subjects: np.ndarray
+    # Whether the term has a variable of the subject's, such as the sex in sex:age. A subject's departures may then
+    # have a course of their own, so they change sign together, and are not shuffled.
+    whole: bool
+
+    @classmethod
+    def of(cls, design: Design, term: int, given: list[int], x: Array, subjects: np.ndarray) -> "Hypothesis":
+        """For a `term` after those `given`. x and the `subjects` are of the design's own sample."""
+        others, own = span(with_intercept(x[:, np.isin(design.owners, given)])), x[:, design.owners == term]
+        pairs = (zip(subjects, design.covariates[v.column], strict=True) for v in design.factors(term))
+        whole = any(codes(list(pair)).max() == subjects.max() for pair in pairs)
+        return cls(others, span(own - others @ (others.T @ own)), subjects, whole)
+
+    @property
+    def df(self) -> int:
+        return self.term.shape[1]
+
+    def residuals(self, y: Array) -> Array:
+        """Of y `(n, ...)`, without the term."""
+        return y - np.tensordot(self.others, np.tensordot(self.others.T, y, 1), 1)
+
+    def sum_of_squares(self, y: Array) -> float:
+        return float(np.sum(np.tensordot(self.term.T, y, 1) ** 2))
+
+    def ratios(self, y: Array) -> Array:
+        """`(trials, parts)`, for y `(n, trials, parts, columns)`: the term's sum of squares over that of chance.
+
+        Chance is what varies between subjects, and within them, in the shares in which the term does.
+        """
+        basis, add = np.hstack([self.others, self.term]), summing(self.subjects)
+        count, root = add.shape[0], np.sqrt(np.bincount(self.subjects))[:, None]
+        rows, between = y.reshape(len(y), -1), (add @ basis) / root
+        fitted, df, spent = basis.T @ rows, self.df, np.sum(between**2)
+        share = np.sum(between[:, -df:] ** 2) / df
+
+        def squares(values: Array) -> Array:
+            return np.einsum("ij,ij->j", values, values).reshape(y.shape[1:]).sum(-1)
+
+        chance = left = squares(rows) - squares(fitted)
+        if count < len(y):
+            apart = squares((add @ rows) / root - between @ fitted)
+            within = (left - apart) / max(len(y) - count - basis.shape[1] + spent, 1)
+            chance = share * apart / max(count - spent, 1) + (1 - share) * within
+        return squares(fitted[-df:]) / np.maximum(chance, 1e-300)
+
+    def shuffled(self, residuals: Array, trials: int, rng: np.random.Generator) -> Array:
+        """`(n, trials, ...)`."""
+        means, subjects = group_means(residuals, self.subjects), self.subjects
+        moved = means[rng.random((len(means), trials)).argsort(0)[subjects]]
+        if len(means) == len(subjects):
+            return moved
+        departures = residuals - means[subjects]
+        if self.whole:
+            signs = rng.choice([-1.0, 1.0], (len(means), trials))[subjects]
+            return moved + np.einsum("it,i...->it...", signs, departures)
+        order = (subjects[:, None] + rng.random((len(subjects), trials))).argsort(0)
+        return moved + departures[order[subjects.argsort(kind="stable").argsort()]]
+
+
+@dataclass(frozen=True)
+class Shuffles:
+    """So many permutations. The numbers do not depend on the pool."""
+
+    count: int
+    seed: int = 0
+    pool: Pool = SERIAL
+
+    def p(self, hypothesis: Hypothesis, y: Array) -> float:
+        """For the term's sum of squares in y `(n, columns)`."""
+        residuals = hypothesis.residuals(y)
+        if residuals.shape[1] > len(y):  # Fewer columns keep every distance.
+            residuals = np.linalg.qr(residuals.T).R.T
+        return float(self._adjusted(hypothesis, residuals[:, None])[0])
+
+    def landmark_p(self, hypothesis: Hypothesis, shapes: Array) -> Array:
+        """`(N,)`, with the chance of any false find controlled. Each landmark is judged against its own scatter."""
+        own = hypothesis.residuals(shapes).swapaxes(0, 1)
+        vectors, lengths, _ = np.linalg.svd(own, full_matrices=False)
+        varying = lengths > _TIE * max(lengths.max(), 1e-3 * np.abs(shapes).max())
+        return self._adjusted(hypothesis, (vectors * varying[:, None]).swapaxes(0, 1))
+
+    def _adjusted(self, hypothesis: Hypothesis, residuals: Array) -> Array:
+        """For each of the parts of residuals `(n, parts, columns)`, by Westfall and Young's step-down maximum."""
+        observed = hypothesis.ratios(residuals[:, None])[0]
+        order = np.argsort(observed)
+        work = partial(_exceeding, hypothesis, residuals[:, order], observed[order], self.seed)
+        pieces = chunks(self.count, max(_CHUNK_NUMBERS // residuals.size, 1))
+        p = (1 + np.sum(list(self.pool.map(work, pieces, "permuting")), axis=0)) / (1 + self.count)
+        return np.maximum.accumulate(p[::-1])[::-1][order.argsort()]
+
+
+def _exceeding(hypothesis: Hypothesis, residuals: Array, observed: Array, seed: int, trials: range) -> np.ndarray:
+    """How often each part's observed ratio is reached, by it or by a part with a lower one."""
+    shuffled = hypothesis.shuffled(residuals, len(trials), stream(seed, Purpose.PERMUTE, trials.start))
+    return np.sum(np.maximum.accumulate(hypothesis.ratios(shuffled), axis=1) >= (1 - _TIE) * observed, axis=0)
+
+
+def where(design: Design, x: Array, subjects: np.ndarray, shapes: Array, shuffles: Shuffles) -> Array:
+    """`(terms, N)`: `landmark_p` for each term, after all the others that do not contain it."""
+    terms = range(len(design.terms))
+    given = ([other for other in terms if not design.contains(other, term)] for term in terms)
+    tests = (Hypothesis.of(design, term, others, x, subjects) for term, others in enumerate(given))
+    return np.array([shuffles.landmark_p(hypothesis, shapes) for hypothesis in tests])

@@ -1,0 +1,82 @@
+"""Least squares of shapes `(n, N, d)` on the columns x `(n, k)`. Each landmark uses the shapes that have it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from ..core.model import Array, Mask
+
+_SINGULAR = 1e-10  # Of the largest eigenvalue of x^T x, once the columns have one length
+
+
+def summing(groups: np.ndarray) -> sparse.csr_array:
+    """`(groups, n)`: the matrix that sums the rows of each group. The groups are numbered from 0."""
+    return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+
+
+def group_means(values: Array, groups: np.ndarray) -> Array:
+    """Along the first axis, passing over NaN."""
+    rows, add = values.reshape(len(values), -1), summing(np.unique(groups, return_inverse=True)[1])
+    with np.errstate(invalid="ignore"):
+        return ((add @ np.nan_to_num(rows)) / (add @ ~np.isnan(rows))).reshape(-1, *values.shape[1:])
+
+
+def error_of_mean(values: Array, subjects: np.ndarray) -> float:
+    """The standard error of the mean of `(n,)` values, of which only those of different subjects are independent."""
+    sums = np.bincount(np.unique(subjects, return_inverse=True)[1], values - values.mean())
+    return float(np.sqrt(len(sums)) * sums.std(ddof=1) / len(values)) if len(sums) > 1 else np.inf
+
+
+def with_intercept(x: Array) -> Array:
+    return np.column_stack([np.ones(len(x)), x])
+
+
+def _alike(shapes: Array) -> Iterator[tuple[Mask, Mask]]:
+    """Each set of shapes that some landmarks are seen in, and those landmarks."""
+    seen, kinds = np.unique(~np.isnan(shapes[..., 0]), axis=1, return_inverse=True)
+    for kind, rows in enumerate(seen.T):
+        if rows.any():
+            yield rows, kinds.ravel() == kind
+
+
+def _inverse(gram: Array) -> Array:
+    return np.linalg.pinv(gram, rcond=_SINGULAR, hermitian=True)
+
+
+def _lengths(x: Array) -> Array:
+    lengths: Array = np.linalg.norm(x, axis=0)
+    return np.where(lengths, lengths, 1)
+
+
+def regress(x: Array, shapes: Array, weights: Array | None = None) -> np.ndarray:
+    """The coefficients `(k, N, d)`. Where the shapes leave them open, the smallest that fit."""
+    lengths, found = _lengths(x), np.zeros((x.shape[1], *shapes.shape[1:]))
+    x = x / lengths
+    weighed = x if weights is None else x * weights[:, None]
+    for rows, landmarks in _alike(shapes):
+        hat = _inverse(weighed[rows].T @ x[rows]) @ weighed[rows].T
+        found[:, landmarks] = np.tensordot(hat, shapes[rows][:, landmarks], 1)
+    return found / lengths[:, None, None]
+
+
+def jackknife_errors(x: Array, shapes: Array, weights: Array, subjects: np.ndarray) -> Array:
+    """The standard errors of `regress`, from leaving out each subject. Infinite where a single one decides it."""
+    lengths, errors = _lengths(x), np.full((x.shape[1], *shapes.shape[1:]), np.inf)
+    residuals, x = shapes - np.tensordot(x, regress(x, shapes, weights), 1), x / lengths
+    for rows, landmarks in _alike(shapes):
+        add, weighed = summing(np.unique(subjects[rows], return_inverse=True)[1]), x[rows] * weights[rows, None]
+        grams = np.stack([add @ (column[:, None] * x[rows]) for column in weighed.T], axis=1)
+        without = grams.sum(0) - grams
+        if (np.linalg.matrix_rank(without, rtol=_SINGULAR, hermitian=True) < x.shape[1]).any():
+            continue
+        own = residuals[rows][:, landmarks].reshape(rows.sum(), -1)
+        changes = _inverse(without) @ np.stack([add @ (column[:, None] * own) for column in weighed.T], axis=1)
+        errors[:, landmarks] = np.sqrt((len(changes) - 1) * changes.var(0)).reshape(x.shape[1], -1, shapes.shape[2])
+    return errors / lengths[:, None, None]
+
+
+def span(x: Array) -> Array:
+    """Orthonormal columns that span those of x."""
+    vectors, values, _ = np.linalg.svd(x / _lengths(x), full_matrices=False)
+    return vectors[:, values**2 > _SINGULAR * values.max(initial=0) ** 2]

@@ -1,0 +1,63 @@
+"""Aligned shapes, with what a study knows of them: their covariates' effects, and which belong together."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.model import Array, Mask
+from .design import codes
+from .regression import group_means, jackknife_errors, regress, with_intercept
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Without effects, k is 0. Subjects and originals are numbered from 0."""
+
+    shapes: Array  # (n, N, d)
+    x: Array  # (n, k): each shape's row of the design
+    effects: Array  # (k, N, d): how far a unit of each column moves the landmarks
+    subjects: np.ndarray  # (n,)
+    originals: np.ndarray  # (n,): the same for shapes that are digitisings of one true shape
+
+    @classmethod
+    def plain(cls, shapes: Array) -> "Sample":
+        """Of independent shapes, with no covariates."""
+        each = np.arange(len(shapes))
+        return cls(shapes, np.zeros((len(shapes), 0)), np.zeros((0, *shapes.shape[1:])), each, each)
+
+    def take(self, rows: Mask | list[int]) -> "Sample":
+        subjects, originals = (codes(x[rows].tolist()) for x in (self.subjects, self.originals))
+        return Sample(self.shapes[rows], self.x[rows], self.effects, subjects, originals)
+
+    @property
+    def shift(self) -> Array:
+        """`(n, N, d)`: how far its covariates move each shape."""
+        return np.tensordot(self.x, self.effects, 1)
+
+    @property
+    def adjusted(self) -> Array:
+        """The shapes as they would be at the average covariates."""
+        return self.shapes - self.shift if len(self.effects) else self.shapes
+
+    @property
+    def weights(self) -> Array:
+        """The digitisings of one shape count as one."""
+        return 1 / np.bincount(self.originals)[self.originals]
+
+    @property
+    def replicated(self) -> bool:
+        return bool((self.weights < 1).any())
+
+    def merged(self) -> "Sample":
+        """The mean of each true shape's digitisings, adjusted."""
+        return Sample.plain(group_means(self.adjusted, self.originals))
+
+    def regressed(self) -> "Sample":
+        """With the effects that fit best."""
+        if not self.x.shape[1]:
+            return self
+        return replace(self, effects=regress(with_intercept(self.x), self.shapes, self.weights)[1:])
+
+    def standard_errors(self) -> Array:
+        """`(k, N, d)`: of those effects."""
+        return jackknife_errors(with_intercept(self.x), self.shapes, self.weights, self.subjects)[1:]

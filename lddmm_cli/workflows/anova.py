@@ -1,0 +1,101 @@
+"""Test each term of `model.effects`: by Procrustes ANOVA, in the model's own metric, and landmark by landmark."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..config.loader import Config
+from ..config.values import BadKey
+from ..core.model import Array, Model
+from ..inference.effects.gaps import completed
+from ..inference.effects.metric import whitened
+from ..inference.left_out.learn import learn
+from ..inference.starting import settle
+from ..notices import warn
+from ..shapes.alignment import tangent_coordinates
+from ..shapes.permutation import Hypothesis, Shuffles, where
+from ..shapes.sample import Sample
+from .inputs.build import FROM_FILES, Given
+from .inputs.study import Study
+from .job import Job, Run, working
+
+Row = dict[str, Any]
+
+_FEW_SUBJECTS = 8  # With fewer, a term of the subject's has too few orders for a small p.
+
+
+@dataclass(frozen=True)
+class Anova:
+    """The fields of `slddmm test --json`."""
+
+    terms: list[Row]  # term, df, ss, r2, f, p and p_model
+    residual: Row  # df, ss and r2
+    landmarks: dict[str, dict[str, float]]  # For each term and landmark, the p that allows for all the landmarks
+    shapes: int
+    subjects: int
+    permutations: int
+    warnings: list[str]
+
+
+def run_test(config: Config, run: Run, given: Given = FROM_FILES) -> Anova:
+    with working("test", config, run, given) as job:
+        sample, design = job.problem.study.sample, job.problem.study.design
+        if not design:
+            raise BadKey("model.effects", "is needed: list the terms to test, such as [sex, age]")
+        shuffles = Shuffles(config.settings.test.permutations, job.seed, job.pool)
+        blind = [blind_model(job, design.owners < term) for term in range(len(design.terms))]
+        tests = [Hypothesis.of(design, i, list(range(i)), sample.x, sample.subjects) for i in range(len(blind))]
+        shapes = _whole(sample, blind[0])
+        plain, y = _classical(job, shapes), shapes.reshape(len(shapes), -1)
+
+        terms, residual = _sums_of_squares(design.terms, tests, plain)
+        for row, test, model in zip(terms, tests, blind, strict=True):
+            row.update(p=shuffles.p(test, plain), p_model=shuffles.p(test, whitened(test.residuals(y), model)))
+        found, labels = where(design, sample.x, sample.subjects, shapes, shuffles), job.data.landmark_names
+        landmarks = {x: dict(zip(labels, p.tolist(), strict=True)) for x, p in zip(design.terms, found, strict=True)}
+
+        subjects = int(sample.subjects.max()) + 1
+        if subjects < _FEW_SUBJECTS and any(test.whole for test in tests):
+            warn(f"{subjects} subjects have few orders, so a term that differs between them cannot get a small p")
+        return Anova(terms, residual, landmarks, len(y), subjects, shuffles.count, job.warnings)
+
+
+def _sums_of_squares(names: Sequence[str], tests: list[Hypothesis], y: Array) -> tuple[list[Row], Row]:
+    """The classical table: a row for each term, and one for what is left."""
+    total, sums = float(np.sum((y - y.mean(0)) ** 2)), [test.sum_of_squares(y) for test in tests]
+    left, left_df = max(total - sum(sums), 0), len(y) - 1 - sum(test.df for test in tests)
+    terms = [
+        {"term": name, "df": x.df, "ss": ss, "r2": ss / total, "f": ss / x.df * left_df / left if left else np.inf}
+        for name, x, ss in zip(names, tests, sums, strict=True)
+    ]
+    return terms, {"df": left_df, "ss": left, "r2": left / total}
+
+
+def blind_model(job: Job, known: np.ndarray) -> Model:
+    """The config's model, linearised and fitted with only the `known` columns of the design."""
+    sample = job.problem.study.sample
+    sample = replace(sample, x=sample.x[:, known], effects=sample.effects[known]).regressed()
+    problem = replace(job.problem, study=Study(sample))
+    estimated = problem.estimated(None, ["template", "amplitudes"])
+    layers = settle(problem.start(estimated), estimated, sample.adjusted)
+    return learn(layers, sample, estimated, replace(problem.lessons, calibrate=False), seed=job.seed, pool=job.pool)[0]
+
+
+def _whole(sample: Sample, blind: Model) -> Array:
+    """The shapes, with any gaps filled in by a model that knows no covariate."""
+    if not (missing := int(np.isnan(sample.shapes[..., 0]).sum())):
+        return sample.shapes
+    warn(
+        f"{missing} missing landmarks are filled in from the others, without the covariates. The sums of squares "
+        "are then somewhat too small, and landmarks that are missing more often in one group can mislead the tests"
+    )
+    return completed(Sample.plain(sample.shapes), blind).shapes
+
+
+def _classical(job: Job, shapes: Array) -> Array:
+    """The coordinates of a Procrustes ANOVA."""
+    frame, sizes = job.problem.frame, job.problem.study.sizes
+    assert frame and sizes is not None
+    return tangent_coordinates(shapes, sizes) if frame.method == "similarity" else shapes.reshape(len(shapes), -1)

@@ -1,0 +1,50 @@
+"""The synthetic data that `init --example` writes. No measurement of anyone went into them."""
+
+from importlib.resources import as_file, files
+
+import numpy as np
+
+from ..config.loader import load_config
+from ..core.model import Array
+from ..core.simulation import simulate
+from ..io.landmarks import Landmarks
+from .inputs.build import build_problem
+
+TEMPLATES = files("lddmm_cli") / "templates"
+GENERATOR = TEMPLATES / "generate.yaml"
+
+_SUBJECTS, _EVERY = 48, 4  # The study has every fourth landmark of the outline.
+_SPLENIUM = 10  # The landmark about which the sexes differ
+_VAGUE, _MISPLACED = [4, 5, 15], 18  # Landmarks that are hard to place, and one on which the raters disagree
+
+
+def _drawn(count: int | None = None, seed: int = 0) -> tuple[Array, Array]:
+    """The generator's template, and shapes from it."""
+    with as_file(GENERATOR) as path:
+        settings = load_config(path).settings
+    model, section = build_problem(settings, needs_data=False).start(), settings.simulate
+    return model.template, simulate(model, count or section.samples, section.steps, settings.seed + seed)
+
+
+def outlines() -> Landmarks:
+    shapes = _drawn()[1].round(3)
+    return Landmarks(shapes, [f"synthetic{i + 1:02}" for i in range(len(shapes))])
+
+
+def study() -> Landmarks:
+    """Outlines that differ a little by sex and flatten with age, each digitised by two raters."""
+    template, shapes = (x[..., ::_EVERY, :] for x in _drawn(_SUBJECTS, seed=1))
+    rng, male = np.random.default_rng(0), np.arange(_SUBJECTS) % 2
+    age = rng.integers(20, 80, _SUBJECTS)
+    outwards = template - template[_SPLENIUM - 1 : _SPLENIUM + 3].mean(0)
+    swelling = 0.16 * outwards * np.exp(-np.sum(outwards**2, axis=1, keepdims=True) / (2 * 8.0**2))
+    flattening = [0, -0.003] * (template - template.mean(0))
+    shapes = shapes + np.multiply.outer(male, swelling) + np.multiply.outer(age - 50, flattening)
+
+    sd = np.where(np.isin(range(len(template)), _VAGUE), 0.5, 0.15)[:, None]
+    shapes = np.repeat(shapes + rng.normal(0, 10, (_SUBJECTS, 1, 2)), 2, axis=0)
+    shapes += sd * rng.standard_normal(shapes.shape)
+    shapes[1::2, _MISPLACED, 0] += 0.6
+    rows = [(f"s{i + 1:02}", rater, "fm"[male[i]], str(age[i])) for i in range(_SUBJECTS) for rater in "AB"]
+    covariates = dict(zip(("subject", "rater", "sex", "age"), zip(*rows, strict=True), strict=True))
+    return Landmarks(shapes.round(3), [subject + rater for subject, rater, *_ in rows], covariates=covariates)

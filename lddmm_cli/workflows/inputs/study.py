@@ -1,0 +1,52 @@
+"""What a study knows beside the shapes: the design and its effects, the subjects, and the replicates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...config.schema import Data
+from ...core.model import Array, Mask
+from ...io.landmarks import Landmarks
+from ...shapes.alignment import Frame
+from ...shapes.design import Design, Effects
+from ...shapes.replicates import Replicates
+from ...shapes.sample import Sample
+from ...shapes.statistics import centroid_sizes
+from .repeats import find_replicates
+from .terms import build_design, require_covered
+
+
+@dataclass(frozen=True)
+class Study:
+    sample: Sample  # It has no shapes if no data were read.
+    design: Design | None = None
+    replicates: Replicates | None = None
+    sizes: Array | None = None  # Of the shapes before they were aligned, whatever a column of that name says
+
+    @property
+    def effects(self) -> Effects | None:
+        return Effects(self.design, self.sample.effects) if self.design else None
+
+
+def new_study(
+    raw: Landmarks, frame: Frame, subjects: np.ndarray, held_out: Mask, terms: tuple[str, ...], spec: Data
+) -> Study:
+    """For a job that estimates: the effects are fitted to the shapes that are not held out, once aligned."""
+    design = build_design(terms, raw, subjects, ~held_out) if terms else None
+    originals, replicates = find_replicates(raw, subjects, design, frame, spec, ~held_out)
+    sample = replace(Sample.plain(frame.align(raw.shapes)), subjects=subjects, originals=originals)
+    if design:
+        sample = replace(sample, x=design.matrix(raw.covariates))
+        sample = replace(sample, effects=sample.take(~held_out).regressed().effects)
+    return Study(sample, design, replicates, centroid_sizes(raw.shapes, frame.reference))
+
+
+def under_effects(sample: Sample, data: Landmarks | None, effects: Effects | None) -> Study:
+    """For a job that takes the effects, if there are any, from an earlier one."""
+    if not effects:
+        return Study(sample)
+    x = np.zeros((0, len(effects.moves)))
+    if data:
+        require_covered(effects.design, data.covariates, data.names, "data.covariates")
+        x = effects.design.matrix(data.covariates)
+    return Study(replace(sample, x=x, effects=effects.moves), effects.design)

@@ -1,0 +1,39 @@
+"""What `init` makes of a study's covariates: the column of subjects, and the effects to start with."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+
+from ..config.schema import Data
+from ..errors import InputError
+from ..io.landmarks import Landmarks, repeated
+from ..io.readers.tables.header import word
+from .inputs.covariates import subjects_of
+from .inputs.repeats import is_about_digitising
+from .inputs.terms import build_design
+
+_SUBJECT = re.compile(
+    r"(subject|individual|ind|specimen|patient|participant|person|animal|case)(s|id|name|no|nr|number)?"
+)
+_BOOKKEEPING = re.compile(r".*\bid|id|no|nr|number|index|name|file(name)?|image|notes?|comments?|remarks?|date")
+_SHAPES_EACH = 5  # For each coefficient. With fewer, the effects would eat the noise.
+
+
+def subject_column(data: Landmarks) -> str | None:
+    """One whose title says so, and in which some individual comes twice."""
+    columns = data.covariates.items()
+    return next((x for x, cells in columns if _SUBJECT.fullmatch(word(x)) and all(cells) and repeated(cells)), None)
+
+
+def usable_terms(data: Landmarks, spec: Data) -> tuple[list[str], list[str]]:
+    """The columns that can be fitted together, in the table's order; and the others that might be wanted."""
+    subjects, everyone = subjects_of(data, spec), np.ones(len(data.names), bool)
+    wanted = [x for x in data.covariates if x not in (spec.subject, spec.rater) and not is_about_digitising(x)]
+    terms: list[str] = []
+    for title in wanted:
+        if not (_SUBJECT.fullmatch(word(title)) or _BOOKKEEPING.fullmatch(re.sub(r"[\W_]+", " ", title.casefold()))):
+            with suppress(InputError):
+                design = build_design([*terms, title], data, subjects, everyone)
+                terms += [title] * (_SHAPES_EACH * len(design.columns) <= len(subjects))
+    return terms, [title for title in wanted if title not in terms]
