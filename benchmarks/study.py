@@ -85,7 +85,13 @@ def by_subject(table, subjects, rng):
 
 
 def within_subject(table, subjects, rng):
-    return (subjects + rng.random(len(subjects))).argsort().argsort() % 2
+    ranks = (subjects + rng.random(len(subjects))).argsort().argsort()
+    return (ranks + rng.integers(2, size=subjects.max() + 1)[subjects]) % 2
+
+
+def like_a_size(table, subjects, rng):
+    """A number that differs between subjects, and a little within them."""
+    return rng.standard_normal(subjects.max() + 1)[subjects] + 0.3 * rng.standard_normal(len(subjects))
 
 
 def going_with(column):
@@ -111,6 +117,7 @@ def level():
         print(f"{name_shown}, by subject: {rejections(name, ('label',), by_subject, rows)}")
         print(f"{name_shown}, by subject after {column}: {rejections(name, (column, 'label'), by_subject, rows)}")
         print(f"{name_shown}, within after {column}: {rejections(name, (column, 'label'), within_subject, rows)}")
+        print(f"{name_shown}, a number after {column}: {rejections(name, (column, 'label'), like_a_size, rows)}")
     terms = "log(age)", "label", "label:log(age)"
     print(f"rats, label:log(age): {rejections('rats', terms, by_subject, trials=200)}")
 

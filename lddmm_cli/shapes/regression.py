@@ -40,16 +40,16 @@ def _alike(shapes: Array) -> Iterator[tuple[Mask, Mask]]:
             yield rows, kinds.ravel() == kind
 
 
-def _inverse(gram: Array) -> Array:
+def _inverse(gram: Array) -> np.ndarray:
     return np.linalg.pinv(gram, rcond=_SINGULAR, hermitian=True)
 
 
 def _lengths(x: Array) -> Array:
-    lengths: Array = np.linalg.norm(x, axis=0)
+    lengths = np.linalg.norm(x, axis=0)
     return np.where(lengths, lengths, 1)
 
 
-def regress(x: Array, shapes: Array, weights: Array | None = None) -> np.ndarray:
+def regress(x: Array, shapes: Array, weights: Array | None = None) -> Array:
     """The coefficients `(k, N, d)`. Where the shapes leave them open, the smallest that fit."""
     lengths, found = _lengths(x), np.zeros((x.shape[1], *shapes.shape[1:]))
     x = x / lengths

@@ -15,6 +15,7 @@ from lddmm_cli.plots.layout import Spatial, compose
 from lddmm_cli.plots.scene import Scene
 
 RESULTS = DATA / "format1"
+OF_A_STUDY = "effects", "replicates"  # The first release had neither. `workflows/test_study.py` draws them.
 
 
 def assert_a_picture(path):
@@ -22,7 +23,7 @@ def assert_a_picture(path):
     assert (np.ptp(pixels, axis=2) > 60).sum() > 100  # Coloured marks, beyond the black axes.
 
 
-@pytest.mark.parametrize(("source", "kind"), [(source, kind) for source in KINDS for kind in KINDS[source]])
+@pytest.mark.parametrize(("source", "kind"), [(x, kind) for x in KINDS for kind in KINDS[x] if kind not in OF_A_STUDY])
 def test_every_kind(source, kind, run):
     others = {"config": ROOT / "configs/minimal.yaml", "landmarks": DATA / "inputs/clean.csv"}
     file = others.get(source, RESULTS / f"{source}.h5")
