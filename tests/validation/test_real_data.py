@@ -1,5 +1,6 @@
 """These run where SLDDMM_DATA names the folder of real landmark data that `docs/validation.md` describes."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -128,3 +129,30 @@ def test_the_recipe_is_calibrated_on_smooth_callosa(run, real_data):
     covered = np.mean(mahalanobis(misses, gaps["conditional_covariance"][hidden]) ** 2 < stats.chi2.ppf(0.95, 2))
     print(f"hidden landmarks off by {np.sqrt(np.mean(misses**2)):.3f}; covered {covered:.1%}")
     assert 0.9 <= covered <= 0.98
+
+
+@pytest.mark.parametrize("align", ["rigid", "similarity"])
+def test_the_published_table_for_the_pupfish(align, run, real_data):
+    """From the vignette "ANOVA vs MANOVA" of R's RRPP 2.1.2."""
+    run("init", real_data / "sets/pupfish.csv", "--covariates", real_data / "sets/pupfish.meta.csv", "-o", "c.yaml")
+    keys = "--set", f"data.align={align}", "--set", "model.effects=sex*population"
+    found = json.loads(run("test", "c.yaml", "--json", *keys).stdout)
+    published = [
+        [0.015780, 0.28012, 28.209, 0.001],
+        [0.009129, 0.16206, 16.320, 0.001],
+        [0.003453, 0.0613, 6.173, 0.001],
+    ]
+    np.testing.assert_allclose([[row[x] for x in ("ss", "r2", "f", "p")] for row in found["terms"]], published, 2e-4)
+    assert found["residual"]["df"] == 50 and found["residual"]["ss"] == pytest.approx(0.027970, 2e-4)
+
+
+@pytest.mark.parametrize("align", ["rigid", "similarity"])
+def test_the_cephalograms_errors_are_those_of_the_raters_differences(align, run, real_data):
+    files = real_data / "sets/cephalograms.csv", "--covariates", real_data / "sets/cephalograms.meta.csv"
+    run("init", *files, "--set", f"data.align={align}", "-o", "c.yaml")
+    run("fit-em", "c.yaml", "-o", "fit.h5")
+    shapes = read_landmarks(files[0]).shapes
+    plain = np.sqrt((shapes[::2] - shapes[1::2]).var(0, ddof=1).sum(1) / 2)
+    ratios = np.sqrt(np.trace(read("fit.h5", "replicates/error"), axis1=1, axis2=2)) / plain
+    print(f"\n{align}: {ratios.min():.3f} to {ratios.max():.3f} of the plain differences")
+    assert np.abs(ratios - 1).max() < 0.15 and attribute("fit.h5", "converged")

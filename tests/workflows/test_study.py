@@ -1,0 +1,162 @@
+"""A study from end to end: effects, replicates, and what later commands make of them."""
+
+import csv
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import ROOT, read, ring, write_config, write_shapes
+
+from lddmm_cli import api
+from lddmm_cli.io.writers import scores_csv
+from lddmm_cli.shapes.alignment import procrustes
+
+TRUTH = api.Model(ring(6), np.zeros((6, 2)), (api.Layer(np.full((6, 2), 0.04), 0.9),))
+EFFECTS = np.zeros((2, 6, 2))
+EFFECTS[0, 0, 0], EFFECTS[1, 3, 1] = 0.5, 0.01  # Of sex and of age
+ERROR = 0.012 * np.array([1, 1, 3, 1, 1, 2])[:, None]
+LEARNING = {"modes": 3, "calibrate": True}
+
+
+def population(count, seed, copies=1, truth=TRUTH):
+    rng, subjects = np.random.default_rng(seed), np.repeat(range(count), copies)
+    x = np.column_stack([np.arange(count) % 2, rng.integers(20, 70, count)])
+    shapes = (api.simulate(truth, count, 20, seed) + np.tensordot(x, EFFECTS, 1))[subjects]
+    table = {"sex": np.array(["f", "m"])[x[subjects, 0]], "age": x[subjects, 1], "subject": subjects}
+    return shapes + ERROR * rng.normal(size=shapes.shape), table
+
+
+@pytest.fixture(scope="module")
+def fit():
+    shapes, table = population(150, 0, copies=2)
+    config = {"data": {"subject": "subject"}, "model": {"effects": ["sex", "age"], **LEARNING}}
+    return api.fit_em(shapes, config | {"fit_em": {"holdout": 0.1}}, covariates=table)
+
+
+def test_known_effects_and_errors_come_back(fit):
+    scores = (fit["model/effects"] - EFFECTS) / fit["standard_error/effects"]
+    assert np.abs(scores).max() < 4 and fit.attrs["converged"] and fit.attrs["format_version"] == 2
+    np.testing.assert_array_equal(fit["effects/landmark_p"] < 0.01, EFFECTS.any(-1))
+    # Were a subject's two shapes taken as independent, the errors would be 0.7 of these.
+    variances = np.diagonal(fit["check/data/landmark_covariance"], axis1=1, axis2=2) - ERROR**2 / 2
+    np.testing.assert_allclose(fit["standard_error/effects"][0], np.sqrt(4 * variances / 135), rtol=0.08)
+
+    model, scatter = fit.model, 1 / np.sqrt(2 * 135)  # Relative, of a standard deviation
+    assert model.layers[-1].measured and "standard_error/noise/1/amplitudes" not in fit
+    used = np.diagonal(model.layers[-1].amplitudes @ model.layers[-1].amplitudes, axis1=1, axis2=2)
+    np.testing.assert_allclose(np.sqrt(used + model.observation_sd**2), ERROR * np.ones(2), rtol=4 * scatter)
+    np.testing.assert_allclose(np.sqrt(fit["check/variance_ratio"]), 1, rtol=4 * scatter)
+    held, fold = fit["data/held_out"], fit["calibration/fold"]
+    assert (held[::2] == held[1::2]).all() and (fold[::2] == fold[1::2]).all()
+    text = (ROOT / "docs/results.md").read_text()
+    assert not [x for x in fit if "covariates/" not in x and x.rpartition("/")[2] + "`" not in text]
+
+
+def test_shapes_are_drawn_at_given_covariates(fit, run):
+    fit.save("fit.h5")
+    section = {"samples": 2000, "steps": 10, "covariates": {"sex": ["f", "m"], "age": 130}}
+    warnings = run("simulate", write_config(model={"from": "fit.h5"}, simulate=section), "-o", "a.h5").stderr
+    assert "age is 130 for sample 1" in warnings and "far outside the 20 to 69" in warnings
+    found, ages = api.read_landmarks("a.h5"), np.array(fit["effects/covariates/age"], float)
+    assert found.covariates["sex"][:3] == ["f", "m", "f"]
+    for male in 0, 1:
+        expected = fit["check/model/mean"] + np.tensordot([male - 0.5, 130 - ages.mean()], fit["model/effects"], 1)
+        shapes = found.shapes[male::2]
+        assert (np.abs(shapes.mean(0) - expected) < 4 * shapes.std(0) * np.sqrt(1 / 1000 + 1 / 4000)).all()
+    np.testing.assert_allclose(read("a.h5", "paths")[:, -1], found.shapes[:8], atol=6 * fit.model.observation_sd)
+    np.testing.assert_array_equal(api.simulate(fit, 2000, 10, covariates=section["covariates"]), found.shapes)
+    assert "knew only f, m" in run("simulate", "c.yaml", "--set", "simulate.covariates.sex=x", status=2).stderr
+
+
+@pytest.mark.parametrize("calibrated", [True, False])
+def test_unusual_means_unusual_for_ones_own_covariates(calibrated, fit, run):
+    fit.save("fit.h5")
+    shapes, table = population(80, 1)
+    table["sex"][0], whole = "m", shapes.copy()
+    shapes[1:21, 0] = np.nan
+    write_shapes("new.csv", shapes)
+    Path("t.csv").write_text(scores_csv([f"s{i + 1}" for i in range(80)], {k: v.tolist() for k, v in table.items()}))
+    model, few = {"from": "fit.h5", "calibrate": calibrated}, {"bridges": 32, "steps": 10}
+    run("bridge", write_config(data={"path": "new.csv", "covariates": "t.csv"}, model=model, bridge=few), "-o", "b.h5")
+    found = api.open_result("b.h5")
+    assert found["atypicality/distance"].argmax() == found["log_likelihood"].argmin() == 0
+    assert stats.kstest(found["atypicality/percentile"][1:] / 100, "uniform").pvalue > 0.001
+    misses = (found["conditional_mean"] - whole)[1:21, 0]
+    assert np.abs(misses / np.sqrt(np.diagonal(found["conditional_covariance"][1:21, 0], 0, 1, 2))).max() < 4
+    np.testing.assert_allclose(found["paths"][21:, 0, -1], shapes[21:], atol=6 * fit.model.observation_sd)
+    assert "must give sex, age" in run("bridge", "c.yaml", "--set", "data.covariates=", status=2).stderr
+
+
+def test_a_fitted_shape_is_known_again_and_scores_as_it_did(fit):
+    shapes, table = population(150, 0, copies=2)
+    some = {title: cells[:40] for title, cells in table.items()}
+    found = api.bridge(fit, shapes[:40], {"bridge": {"bridges": 64, "steps": 10}}, covariates=some)
+    np.testing.assert_array_equal(found["data/fitted"], ~fit["data/held_out"][:40])
+    scores = api.score(fit, shapes[:40], api.BridgeOptions(bridges=64, steps=10), covariates=some)
+    np.testing.assert_array_equal(scores.log_likelihood, found["log_likelihood"])
+    errors = np.hypot(scores.log_likelihood_se, fit["log_likelihood_se"][:40])
+    assert (np.abs(scores.log_likelihood - fit["log_likelihood"][:40]) < 5 * errors).all()
+
+
+def test_the_table_for_r_and_the_figures(fit, run):
+    fit.export("t.csv", "table")
+    rows = list(csv.DictReader(Path("t.csv").read_text().splitlines()))
+    assert list(rows[0])[:7] == ["shape", "sex", "age", "subject", "size", "log_size", "PC1"] and "ess" in rows[0]
+    scores = np.array([[row[f"PC{i}"] for i in (1, 2, 3)] for row in rows], float)
+    variances = np.linalg.eigvalsh(np.cov(fit["data/shapes"].reshape(300, -1).T))[:-4:-1]
+    np.testing.assert_allclose(np.cov(scores.T), np.diag(variances), atol=1e-12)
+
+    (ax,) = fit.plot("effects", by="age").axes
+    assert [text.get_text() for text in ax.texts] == ["4"] and len(fit.plot("replicates").axes) == 3
+    assert [len(line.get_xdata()) for line in fit.plot("components").axes[0].lines] == [150, 150]
+    assert len(fit.plot("trace").axes) == 2
+    with pytest.raises(api.InputError, match="Did you mean sex"):
+        fit.plot("components", by="sx")
+
+
+def test_the_table_is_that_of_nested_least_squares_whatever_the_jobs(run):
+    shapes, table = population(30, 2)
+    write_shapes("s.csv", 7 * shapes)
+    Path("t.csv").write_text(scores_csv([f"s{i + 1}" for i in range(30)], {k: v.tolist() for k, v in table.items()}))
+    data = {"path": "s.csv", "covariates": "t.csv", "align": "similarity"}
+    config = write_config(data=data, model={"effects": ["sex*age"], "pose": "integrated"})
+    found, again = (json.loads(run("test", config, "--json", "--jobs", jobs).stdout) for jobs in (1, 2))
+    assert found == again and list(found["terms"][0]) == ["term", "df", "ss", "r2", "f", "p", "p_model"]
+
+    y = procrustes(shapes, "similarity").align(shapes)
+    y = (y - y.mean(1, keepdims=True)).reshape(30, -1)
+    y, mean = y / np.linalg.norm(y[0]), y.mean(0) / np.linalg.norm(y.mean(0))
+    y, male = y - np.outer(y @ mean, mean), table["sex"] == "m"
+    x = np.column_stack([np.ones(30), male, table["age"], male * table["age"]])
+    left = np.array([np.linalg.lstsq(x[:, :k], y)[1].sum() for k in (1, 2, 3, 4)])
+    for key, values in {"ss": 1, "r2": 1 / left[0], "f": 26 / left[-1]}.items():
+        np.testing.assert_allclose([row[key] for row in found["terms"]], -np.diff(left) * values, rtol=1e-7)
+    assert [row["p_model"] <= 0.001 for row in found["terms"]] == [True, True, False]
+    assert "model.effects is needed" in run("test", config, "--set", "model.effects=off", status=2).stderr
+
+
+def test_the_models_metric_finds_what_broad_variation_hides():
+    broad = replace(TRUTH, layers=(api.Layer(np.full((6, 2), 0.1), 3.0),))
+    shapes, table = population(40, 3, truth=broad)
+    shapes[table["sex"] == "m", 0, 0] -= 0.45
+    shapes[5, 2] = np.nan
+    found = api.anova(shapes, {"model": {"effects": ["age", "sex"]}}, covariates=table)
+    assert found.terms[1]["p_model"] < 0.01 < 0.1 < found.terms[1]["p"] and "1 missing" in found.warnings[-1]
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize(("copies", "hidden"), [(1, 0), (2, 0), (1, 0.1)])
+def test_intervals_hold_a_known_effect(copies, hidden):
+    strong, held, misses = replace(TRUTH, layers=(api.Layer(np.full((6, 2), 0.12), 0.9),)), [], []
+    for seed in range(100):
+        shapes, table = population(40, seed, copies, strong)
+        shapes[np.random.default_rng(seed).random(shapes.shape[:2]) < hidden] = np.nan
+        config = {"data": {"subject": "subject"}, "model": {"effects": ["sex", "age"]}, "test": {"permutations": 19}}
+        found = api.fit_em(shapes, config, covariates=table)
+        misses.append((found["model/effects"] - EFFECTS) / found["standard_error/effects"])
+        held.append(np.abs(misses[-1]) < 1.96)
+    print(f"\n{copies} digitisings, {hidden:.0%} missing: the intervals hold {np.mean(held):.1%}")
+    assert 0.9 <= np.mean(held) <= 0.98 and np.abs(np.mean(misses, axis=0)).max() < 4 / np.sqrt(100)
