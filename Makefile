@@ -37,6 +37,7 @@ validate: $(VENV)/.dev
 	$(BIN)/python benchmarks/schemes.py
 	$(BIN)/python benchmarks/large.py
 	$(BIN)/python benchmarks/rivals.py
+	$(BIN)/python benchmarks/study.py
 
 clean:
 	rm -rf $(OUT) build dist
@@ -101,5 +102,11 @@ $(addprefix $(PAPER)/,$(FIGURES)): $$(basename $$(basename $$@)).h5
 	$(SLDDMM) plot $< --kind $(subst .,,$(suffix $(basename $@))) $(OVERLAY) -o $@
 
 # Refresh the pictures in the docs.
-figures: demo paper
-	cp $(OUT)/demo.png $(addprefix $(PAPER)/,$(FIGURES)) docs/figures/
+$(OUT)/study.effects.png: | $(VENV)/.base
+	$(SLDDMM) init --example --force -o $(OUT)/example
+	$(SLDDMM) init $(OUT)/example/synthetic_study.csv --covariates $(OUT)/example/synthetic_covariates.csv --force -o $(OUT)/study.yaml
+	$(SLDDMM) fit-em $(OUT)/study.yaml -o $(OUT)/study.h5
+	$(SLDDMM) plot $(OUT)/study.h5 --kind effects -o $@
+
+figures: demo paper $(OUT)/study.effects.png
+	cp $(OUT)/demo.png $(OUT)/study.effects.png $(addprefix $(PAPER)/,$(FIGURES)) docs/figures/

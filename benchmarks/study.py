@@ -1,6 +1,6 @@
 """The tests and effects on the real sets that SLDDMM_DATA holds: false finds, power, and the intervals' cover.
 
-Arguments choose among the parts: `level`, `power`, `cover`, `new` and `time`.
+Arguments choose among the parts: `level`, `subjects`, `power`, `cover`, `new` and `time`.
 """
 
 import csv
@@ -28,7 +28,7 @@ from lddmm_cli.workflows.anova import blind_model
 from lddmm_cli.workflows.inputs.arguments import configure
 from lddmm_cli.workflows.job import Run, working
 
-SETS = Path(os.environ.get("SLDDMM_DATA") or sys.exit("SLDDMM_DATA must name the folder of real data"), "sets")
+SETS = Path(os.environ.get("SLDDMM_DATA", ""), "sets")
 LAYERS = [{"oriented": True, "hosts": "auto"}, {"oriented": True, "hosts": "auto"}, {"oriented": True, "scale": 0}]
 RECIPE = {"noise": LAYERS, "pose": "integrated", "modes": "auto", "tails": "auto", "calibrate": True}
 TERMS = {
@@ -106,6 +106,9 @@ def level():
         print(f"{name}, before {column}: {rejections(name, ('label', column), by_subject)}")
         print(f"{name}, after {column}: {rejections(name, (column, 'label'), by_subject)}")
         print(f"{name}, after and correlated: {rejections(name, (column, 'label'), going_with(column))}")
+
+
+def subjects():
     uneven = np.flatnonzero(np.arange(160) % 6 != 1)
     for name, column, rows in (
         ("lizards", "size", slice(None)),
@@ -196,6 +199,6 @@ def seconds():
 
 logging.getLogger("lddmm_cli").setLevel(logging.ERROR)
 sys.stdout.reconfigure(line_buffering=True)
-PARTS = {"level": level, "power": power, "cover": cover, "new": new, "time": seconds}
-for part in sys.argv[1:] or PARTS:
+PARTS = {"level": level, "subjects": subjects, "power": power, "cover": cover, "new": new, "time": seconds}
+for part in (sys.argv[1:] or PARTS) if "SLDDMM_DATA" in os.environ else ():
     PARTS[part]()

@@ -78,11 +78,22 @@ def code_blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
 
 
+def follow(page, run):
+    """What its commands print."""
+    lines = "".join(code_blocks(page, "sh")).replace("\\\n", "").splitlines()
+    commands = [shlex.split(line, comments=True) for line in lines]
+    assert {program for program, *_ in commands} == {"slddmm"}
+    return "".join(run(*arguments).stdout for _, *arguments in commands)
+
+
+def test_the_study_page(run):
+    printed = follow("study.md", run)
+    assert code_blocks("study.md", "text")[0] in printed and "B differs from A" in printed
+    assert set(api.read_landmarks("new.h5").covariates["age"]) == {"30", "70"}
+
+
 def test_the_tutorial(run):
-    for line in "".join(code_blocks("tutorial.md", "sh")).replace("\\\n", "").splitlines():
-        program, *arguments = shlex.split(line, comments=True)
-        assert program == "slddmm"
-        run(*arguments)
+    follow("tutorial.md", run)
     percentiles = [float(row["percentile"]) for row in csv.DictReader(Path("ranked.csv").read_text().splitlines())]
     assert len(percentiles) == 65 and percentiles == sorted(percentiles, reverse=True)
 
@@ -105,5 +116,9 @@ def test_links_in_the_docs_lead_somewhere():
 def test_every_key_is_in_the_docs():
     text = (ROOT / "docs/config.md").read_text() + (ROOT / "docs/files.md").read_text()
     sections = [schema.Settings, schema.Data, schema.ModelSpec, schema.Noise, schema.Simulate, schema.Bridge]
-    keys = {x.name.rstrip("_") for section in (*sections, schema.FitEM, schema.FitMoments) for x in fields(section)}
+    keys = {
+        x.name.rstrip("_")
+        for section in (*sections, schema.FitEM, schema.FitMoments, schema.Test)
+        for x in fields(section)
+    }
     assert {key for key in keys if f"`{key}`" not in text} == {"mixed_scales", "ragged"}  # These two are not keys.

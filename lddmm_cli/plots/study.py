@@ -55,12 +55,15 @@ def effect(index: int, view: View, scene: Scene) -> str:
             view.lines(carried.reshape(lines.shape), SKY, label, width=0.5, zorder=1)
     view.shape(mean, GREY, "mean shape")
     view.arrows(mean, factor * move, BLACK, f"effect{times(factor)}")
-    if "effects/landmark_p" in scene and len(found := np.flatnonzero(scene["effects/landmark_p"][term] <= LEVEL)):
+    title = contrast if contrast.startswith(design.terms[term]) else f"{design.terms[term]}: {contrast}"
+    if "effects/landmark_p" in scene:
+        if not len(found := np.flatnonzero(scene["effects/landmark_p"][term] <= LEVEL)):
+            return f"{title}; significant at no single landmark"
         style: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 1.1, "zorder": 5}
         view.points(mean[found], RED, f"significant at {LEVEL:.0%}, all landmarks allowed for", 7, **style)
         if len(found) <= _MOST_NAMES:
             view.name(mean[found], [scene.result.landmark_names()[i] for i in found])
-    return contrast if contrast.startswith(design.terms[term]) else f"{design.terms[term]}: {contrast}"
+    return title
 
 
 def digitising_error(view: View, scene: Scene) -> str:

@@ -73,15 +73,28 @@ class Hypothesis:
     def shuffled(self, residuals: Array, trials: int, rng: np.random.Generator) -> Array:
         """`(n, trials, ...)`."""
         means, subjects = group_means(residuals, self.subjects), self.subjects
-        moved = means[rng.random((len(means), trials)).argsort(0)[subjects]]
+        counts = np.bincount(subjects)
+        moved = means[_orders(counts, trials, rng)]
+        if np.ptp(counts):
+            # The mean of more shapes varies less, so only like ones change places. Signs make up for the orders lost.
+            moved = _signed(moved, np.arange(len(means)), rng)
         if len(means) == len(subjects):
-            return moved
+            return moved[subjects]
         departures = residuals - means[subjects]
         if self.whole:
-            signs = rng.choice([-1.0, 1.0], (len(means), trials))[subjects]
-            return moved + np.einsum("it,i...->it...", signs, departures)
-        order = (subjects[:, None] + rng.random((len(subjects), trials))).argsort(0)
-        return moved + departures[order[subjects.argsort(kind="stable").argsort()]]
+            return moved[subjects] + _signed(np.repeat(departures[:, None], trials, axis=1), subjects, rng)
+        return moved[subjects] + departures[_orders(subjects, trials, rng)]
+
+
+def _orders(blocks: np.ndarray, trials: int, rng: np.random.Generator) -> np.ndarray:
+    """`(rows, trials)`: random permutations that keep each row within its block."""
+    return (blocks[:, None] + rng.random((len(blocks), trials))).argsort(0)[blocks.argsort().argsort()]
+
+
+def _signed(values: Array, blocks: np.ndarray, rng: np.random.Generator) -> Array:
+    """Values `(rows, trials, ...)`, with a random sign for each block in each trial."""
+    signs = rng.choice([-1.0, 1.0], (blocks.max() + 1, values.shape[1]))
+    return np.einsum("it,it...->it...", signs[blocks], values)
 
 
 @dataclass(frozen=True)

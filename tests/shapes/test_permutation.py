@@ -50,6 +50,14 @@ def test_subjects_with_their_own_slopes_give_no_false_interaction():
     assert_level([Shuffles(99, seed).p(test, y) for seed, y in enumerate(draws)])
 
 
+def test_a_group_that_was_digitised_less_often_is_not_found_for_that():
+    rng, subjects = np.random.default_rng(0), np.repeat(range(40), [1] * 10 + [6] * 30)
+    test = last_term(("g",), subjects, g=subjects < 10)
+    draws = (0.5 * rng.normal(size=(40, 6))[subjects] + rng.normal(size=(190, 6)) for _ in range(300))
+    assert_level([Shuffles(99, seed).p(test, y) for seed, y in enumerate(draws)])
+    assert Shuffles(99).p(test, rng.normal(size=(190, 6)) + 2 * (subjects < 10)[:, None]) == 0.01
+
+
 def test_any_false_landmark_is_as_rare_as_stated_beside_a_true_one_and_a_strong_covariate():
     rng, group = np.random.default_rng(0), np.arange(30) % 2
     size = group + rng.normal(size=30)

@@ -9,7 +9,7 @@ from ..memory import read_whole
 from . import delimited, excel
 from .tables import HEAD
 from .tables.body import Body, Row, filled
-from .tables.extras import tidy
+from .tables.extras import mark_of, tidy
 from .text import decode
 
 UNTITLED = "(row names)"  # As R and pandas write them
@@ -31,7 +31,7 @@ def read_covariates(path: Path, options: ReadOptions) -> Table:
 
 def _only_sheet(sheets: dict[str, list[Row]]) -> list[Row]:
     if len(sheets) > 1:
-        raise InputError(f"it has the sheets {listing(sheets)}. Choose one: {{path: ..., sheet: ...}}")
+        raise InputError(f"it has the sheets {listing(sheets)}. Choose one in data.sheet")
     return next(iter(sheets.values()), [])
 
 
@@ -61,4 +61,5 @@ def _table(rows: list[Row], options: ReadOptions, likely_decimal: str | None) ->
     padded: list[Row] = [[*rows[i], *[""] * (len(titles) - len(rows[i]))] for i in kept]
     body = Body(padded, [i + 1 for i in kept], options, likely_decimal)
     body.require_width(len(titles), len(titles))
-    return {title: tidy(body.text(i), options.decimal, likely_decimal) for i, title in enumerate(titles) if title}
+    mark = mark_of(body, range(len(titles)))
+    return {title: tidy(body.text(i), mark) for i, title in enumerate(titles) if title}

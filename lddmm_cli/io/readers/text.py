@@ -114,7 +114,7 @@ def parse_numbers(
         cell if cell[-1:].isdigit() and cell.isascii() and " " not in cell and "'" not in cell else _plain(cell)
         for cell in cells
     ]
-    decimal = decimal or _decimal_mark(plain, where, likely)
+    decimal = decimal or decimal_mark(plain, where, likely)
     grouping = "." if decimal == "," else ","
     values = np.empty(len(plain))
     for index, cell in enumerate(plain):
@@ -130,7 +130,7 @@ def parse_numbers(
     return values
 
 
-def _decimal_mark(cells: list[str], where: Callable[[int], str], likely: str | None) -> str:
+def decimal_mark(cells: list[str], where: Callable[[int], str], likely: str | None) -> str:
     doubtful: dict[str, int] = {}
     for index, cell in enumerate(cells):
         mark = "." if cell.rfind(".") > cell.rfind(",") else ","

@@ -16,7 +16,7 @@ from ...errors import InputError
 from ...io.labels import folded
 from ...io.landmarks import Landmarks, listing, rows_of
 from ...io.readers.covariates import UNTITLED, read_covariates
-from ...io.readers.tables.extras import tidy
+from ...io.readers.tables.extras import plain_text, tidy
 from ...notices import warn
 from ...shapes.design import Table, codes
 from ...shapes.statistics import centroid_sizes
@@ -30,7 +30,7 @@ def column_named(name: str, table: Table, key: str) -> str:
     if len(alike) == 1:
         return alike[0]
     known = f"The covariates are {listing(table, 12)}" if table else "There are no covariates"
-    more = "" if set(table) - set(SIZES) else ". Name a table of them in data.covariates"
+    more = ". They come from data.covariates, and from columns beside the landmarks with one value for each shape"
     raise BadKey(key, f"has {name!r}, which is no column.{suggestion(name, table)} {known}{more}")
 
 
@@ -44,7 +44,9 @@ def read_table(file: CovariateFile, key: str) -> Table:
     try:
         return read_covariates(Path(file.path[0]), file)
     except InputError as error:
-        raise BadKey(key, f"names a file that cannot be used. {error}") from None
+        # The readers name the landmarks' keys, and this file has its own.
+        problem = re.sub(r"(?<= )data\.(?=decimal|delimiter|encoding|sheet)", f"{key}.", str(error))
+        raise BadKey(key, f"names a file that cannot be used. {problem}") from None
 
 
 def as_table(columns: Any, count: int) -> Table:
@@ -113,7 +115,9 @@ def _matches(cells: Sequence[str], names: Sequence[str]) -> list[list[int]]:
 
 def _stem(name: str) -> str:
     """Without letter case, a file's ending, or the zeros that a spreadsheet takes off a number."""
-    stem = re.sub(r"\.(mrk\.json|json|fcsv|tps|csv|txt|pts|nts|jpe?g|png|tiff?|bmp|ply|stl|obj)$", "", folded(name))
+    stem = re.sub(
+        r"\.(mrk\.json|json|fcsv|tps|csv|txt|pts|nts|jpe?g|png|tiff?|bmp|ply|stl|obj)$", "", folded(plain_text(name))
+    )
     return re.sub(r"^0*([0-9]+)(\.0)?$", r"\1", stem)
 
 

@@ -13,7 +13,7 @@ from ...shapes.replicates import Replicates
 from ...shapes.sample import Sample
 from ...shapes.statistics import centroid_sizes
 from .repeats import find_replicates
-from .terms import build_design, require_covered
+from .terms import build_design, note_coded_groups, require_covered
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ def new_study(
     originals, replicates = find_replicates(raw, subjects, design, frame, spec, ~held_out)
     sample = replace(Sample.plain(frame.align(raw.shapes)), subjects=subjects, originals=originals)
     if design:
+        note_coded_groups(design)
         sample = replace(sample, x=design.matrix(raw.covariates))
         sample = replace(sample, effects=sample.take(~held_out).regressed().effects)
     return Study(sample, design, replicates, centroid_sizes(raw.shapes, frame.reference))

@@ -19,8 +19,8 @@ log = logging.getLogger(__name__)
 
 KEY = "model.effects"
 _FAR = 0.25  # Of the fitted range. A straight line is a poor guess much beyond its data.
-_ONE_SIZE = 1e-3  # Sizes that differ by less were made equal, and then rounded.
-_MOST_CODES = 6  # So few whole numbers in a row may well stand for groups.
+_ONE_SIZE = 0.01  # Sizes that differ by less were made equal, and then rounded or projected.
+_MOST_CODES = 10  # So few whole numbers in a row may well stand for groups.
 _MOST_FACTORS = 6  # In one product: it has 63 terms.
 
 
@@ -85,9 +85,13 @@ def _require_spread(variable: Variable, table: Table) -> None:
     if np.ptp(values) <= (_ONE_SIZE if is_size else 1e-9) * unit:
         hint = " These shapes were scaled to one size: name a column that has the true sizes" * is_size
         raise BadKey(KEY, f"has {variable.name!r}, which is the same for every shape.{hint}")
-    distinct = np.unique(values)
-    if 2 < len(distinct) <= _MOST_CODES and distinct[0] in (0, 1) and (np.diff(distinct) == 1).all():
-        log.info("%s is taken as a number. If its values stand for groups, write factor(%s)", *[variable.name] * 2)
+
+
+def note_coded_groups(design: Design) -> None:
+    for variable in (x for x in design.variables.values() if x.levels is None):
+        distinct = np.unique(variable.values(design.covariates))
+        if 2 < len(distinct) <= _MOST_CODES and distinct[0] in (0, 1) and (np.diff(distinct) == 1).all():
+            log.info("%s is taken as a number. If its values stand for groups, write factor(%s)", *[variable.name] * 2)
 
 
 def _require_groups(

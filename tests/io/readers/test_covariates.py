@@ -32,6 +32,14 @@ def test_however_it_was_saved(content, tmp_path):
     assert read(tmp_path / "t.csv").items() >= TABLE.items()
 
 
+def test_one_column_shows_the_decimal_mark_of_another(tmp_path):
+    (tmp_path / "t.csv").write_text("id;age;mass;born\na;1,5;1.337;1.2.2020\nb;2;980;3.4.2021\n")
+    assert read(tmp_path / "t.csv").items() >= {"mass": ["1337", "980"], "born": ["1.2.2020", "3.4.2021"]}.items()
+    (tmp_path / "t.csv").write_text("id;mass\na;1.337\nb;980\nc;977\n")
+    with pytest.raises(InputError, match=r"line 2.*thousands"):
+        read(tmp_path / "t.csv")
+
+
 def test_a_workbook(tmp_path):
     book = openpyxl.Workbook()
     for row in ["id", "sex", "age"], ["007", "f", 1.5], ["b 2"], ["c", "none", -30]:

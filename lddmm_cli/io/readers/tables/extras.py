@@ -1,25 +1,44 @@
 """A table's columns beside the coordinates, which are kept as covariates."""
 
-from collections.abc import Collection, Sequence
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 
 from ....errors import InputError
 from ....shapes.design import Table, is_numeral
-from ..text import UNCOMPUTED, is_number, parse_numbers
+from ..text import UNCOMPUTED, decimal_mark, is_number, parse_numbers
 from .body import Body, Row
 
 # Among words, `none` and `missing` may well be groups.
 _EMPTY = {"na", "n/a", "#n/a", "<na>", "nan", "null", "?", ".", UNCOMPUTED}
+_ENOUGH = 200  # Rows, from which to tell the decimal mark
 
 
-def tidy(cells: Sequence[str], decimal: str | None = None, likely: str | None = None) -> list[str]:
-    """With "" for an empty cell, and any column of numbers in plain notation. What is plain already stays as it is."""
-    cells = ["" if cell.casefold() in _EMPTY else cell for cell in cells]
+def plain_text(cell: str) -> str:
+    """The same for what looks the same, and "" for an empty cell."""
+    cell = " ".join(unicodedata.normalize("NFC", cell).split())
+    return "" if cell.casefold() in _EMPTY else cell
+
+
+def tidy(cells: Sequence[str], decimal: str | None = None) -> list[str]:
+    """With any column of numbers in plain notation. One that is plain already stays as it is, so `007` is kept."""
+    cells = list(map(plain_text, cells))
     given = list(filter(None, cells))
-    if any(map(str.isdigit, "".join(given))) and all(map(is_number, given)) and not all(map(is_numeral, given)):
+    plain = all(map(is_numeral, given)) and not (decimal == "," and "." in "".join(given))
+    if not plain and any(map(str.isdigit, "".join(given))) and all(map(is_number, given)):
         with suppress(InputError):  # Dates, say, stay text.
-            return ["" if x != x else f"{x:.15g}" for x in parse_numbers(cells, str, decimal, likely)]
+            return ["" if x != x else f"{x:.15g}" for x in parse_numbers(cells, str, decimal)]
     return cells
+
+
+def mark_of(body: Body, columns: Iterable[int]) -> str:
+    """The decimal mark, which one column may leave open and another show."""
+    places = [(row, column) for column in columns for row in range(min(len(body.rows), _ENOUGH))]
+    cells = [body.rows[row][column].strip() for row, column in places]
+    single = [cell if is_number(cell) and cell.count(".") < 2 else "" for cell in cells]  # 1.2.2020 shows nothing.
+    return body.options.decimal or decimal_mark(
+        single, lambda i: f"line {body.lines[places[i][0]]}", body.likely_decimal
+    )
 
 
 def extra_columns(body: Body, titles: Row, used: Collection[int], row_names: Sequence[str]) -> Table:
@@ -28,8 +47,10 @@ def extra_columns(body: Body, titles: Row, used: Collection[int], row_names: Seq
     for column, title in enumerate(title.strip() for title in titles[: body.width]):
         if not title or column in used or title in table or (cells := body.text(column)) == row_names:
             continue
-        pairs = {(name, cell) for name, cell in zip(row_names, cells, strict=True) if cell}
+        pairs = {(name, cell) for name, cell in set(zip(row_names, cells, strict=True)) if plain_text(cell)}
         if pairs and len(values := dict(pairs)) == len(pairs):
-            own = [values.get(name, "") for name in dict.fromkeys(row_names)]
-            table[title] = tidy(own, body.options.decimal, body.likely_decimal)
-    return table
+            table[title] = [values.get(name, "") for name in dict.fromkeys(row_names)]
+    mark = None
+    with suppress(InputError):  # The coordinates could be read, and a column that nobody may need must not stop that.
+        mark = mark_of(body, range(body.width)) if table else None
+    return {title: tidy(cells, mark) for title, cells in table.items()}
