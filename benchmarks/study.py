@@ -27,6 +27,7 @@ from lddmm_cli.shapes.statistics import spread
 from lddmm_cli.workflows.anova import blind_model
 from lddmm_cli.workflows.inputs.arguments import configure
 from lddmm_cli.workflows.job import Run, working
+from lddmm_cli.workflows.workers import keep_freed_memory
 
 SETS = Path(os.environ.get("SLDDMM_DATA", ""), "sets")
 LAYERS = [{"oriented": True, "hosts": "auto"}, {"oriented": True, "hosts": "auto"}, {"oriented": True, "scale": 0}]
@@ -198,6 +199,7 @@ def seconds():
 
 
 logging.getLogger("lddmm_cli").setLevel(logging.ERROR)
+keep_freed_memory()
 sys.stdout.reconfigure(line_buffering=True)
 PARTS = {"level": level, "subjects": subjects, "power": power, "cover": cover, "new": new, "time": seconds}
 for part in (sys.argv[1:] or PARTS) if "SLDDMM_DATA" in os.environ else ():

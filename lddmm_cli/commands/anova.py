@@ -23,7 +23,9 @@ def command(
     from ..report.study import anova_table
     from ..workflows.anova import run_test
     from ..workflows.job import Run
+    from ..workflows.workers import keep_freed_memory
 
+    keep_freed_memory()
     with showing(quiet) as console:
         found = run_test(load_config(config, overrides), Run(jobs=jobs, scheduler=scheduler, progress=console.progress))
     if as_json:

@@ -15,7 +15,7 @@ from .design import Design, codes
 from .regression import group_means, span, summing, with_intercept
 
 LEVEL = 0.05  # At which summaries and figures name a landmark
-_CHUNK_NUMBERS = 2**20
+_CHUNK_NUMBERS = 2**17  # In some shuffles of the residuals: few enough to stay in cache
 _TIE = 1e-9  # A shuffle that only rounding tells from the data counts against them.
 
 

@@ -33,7 +33,7 @@ def test_groups_of_subjects_against_every_order(copies):
 
 def test_pairs_against_every_swap():
     rng, subjects = np.random.default_rng(2), np.tile(range(9), 2)
-    y = 10 * rng.normal(size=9) + rng.normal(size=(2, 9)) + [[0], [0.7]]
+    y = 10 * rng.normal(size=9) + (rng.normal(size=(2, 9)) + np.array([[0], [1]])) * 2.0 ** np.arange(9)
     exact = stats.permutation_test(y, apart, permutation_type="samples", alternative="greater").pvalue
     assert_near(SHUFFLES.p(last_term(("g",), subjects, g=np.repeat(["a", "b"], 9)), y.reshape(-1, 1)), exact)
 

@@ -24,7 +24,8 @@ def digitised(moved, hidden=0.0):
 def test_each_landmark_gets_its_own_error_whether_or_not_the_specimen_was_moved(moved, hidden):
     found = measure(*digitised(moved, hidden), Frame("rigid", ring(8)))
     # Some 3000 contrasts give a standard deviation to 1.3%, and unmixing the pose doubles that.
-    np.testing.assert_allclose(np.sqrt(np.diagonal(found.error, axis1=1, axis2=2)), SD, rtol=4 * 0.026)
+    misses = np.sqrt(np.diagonal(found.error, axis1=1, axis2=2)) / SD - 1
+    assert np.abs(misses).max() < 4 * 0.026 and abs(misses.mean()) < 4 * 0.026 / np.sqrt(misses.size)
     assert found.shapes == COUNT and found.raters == ["a", "b", "c"]
 
 
