@@ -18,6 +18,7 @@ from .view import BLACK, BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, View
 _GROUPS = [(BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PINK, "D"), (RED, "v"), (SKY, "P"), (BLACK, "X"), (GREY, "*")]
 _CELLS, _FINE = 14, 3  # Along the grid's longer side; and points of a line to each
 _MOST_PANELS = 8
+_CROWDED = 100  # Landmarks, whose rings would run together
 _MOST_NAMES = 12  # More would cover the shape.
 
 
@@ -48,7 +49,9 @@ def effect(index: int, view: View, scene: Scene) -> str:
     design, mean = scene.effects.design, scene["simulated"].mean(0) if "simulated" in scene else scene.template
     _, term, step, contrast = design.columns[index]
     move = step * scene.effects.moves[index]
-    factor = max(rounded(0.25 * radius(mean) / (np.linalg.norm(move, axis=1).max() or np.inf)), 1)
+    fellows = np.flatnonzero(design.owners == term)  # A term's groups share their scale and their rings.
+    longest = step * np.linalg.norm(scene.effects.moves[fellows], axis=2).max()
+    factor = max(rounded(0.25 * radius(mean) / (longest or np.inf)), 1)
     if mean.shape[1] == 2:
         for lines, label in zip(_grid(mean), ["grid, carried by the smooth fields", None], strict=True):
             carried = carry(scene.model, mean, factor * move, lines.reshape(-1, 2))
@@ -60,7 +63,8 @@ def effect(index: int, view: View, scene: Scene) -> str:
         if not len(found := np.flatnonzero(scene["effects/landmark_p"][term] <= LEVEL)):
             return f"{title}; significant at no single landmark"
         style: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 1.1, "zorder": 5}
-        view.points(mean[found], RED, f"significant at {LEVEL:.0%}, all landmarks allowed for", 7, **style)
+        label = f"{'some groups differ' if len(fellows) > 1 else 'significant'} at {LEVEL:.0%}, family-wise"
+        view.points(mean[found], RED, label, 7 if len(mean) < _CROWDED else 3.5, **style)
         if len(found) <= _MOST_NAMES:
             view.name(mean[found], [scene.result.landmark_names()[i] for i in found])
     return title

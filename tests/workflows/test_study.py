@@ -117,6 +117,15 @@ def test_the_table_for_r_and_the_figures(fit, run):
         fit.plot("components", by="sx")
 
 
+def test_moments_take_the_effects_and_the_errors_too():
+    shapes, table = population(150, 0, copies=2)
+    config = {"data": {"subject": "subject"}, "model": {"effects": ["sex", "age"], "noise": {"scale": 0.9}}}
+    found = api.fit_moments(shapes, config, covariates=table)
+    assert np.abs((found["model/effects"] - EFFECTS) / found["standard_error/effects"]).max() < 4
+    level = np.exp(np.log(found.model.layers[0].amplitudes).mean())
+    assert found.model.layers[1].measured and level == pytest.approx(0.04, rel=4 / np.sqrt(2 * 150))
+
+
 def test_the_table_is_that_of_nested_least_squares_whatever_the_jobs(run):
     shapes, table = population(30, 2)
     write_shapes("s.csv", 7 * shapes)

@@ -28,12 +28,17 @@ _IN_MEMORY = "(given in Python)"  # What a stored config has where no file was n
 def configure(
     shapes: ShapesLike, config: ConfigLike, result: ResultFile | None = None, covariates: Any = None
 ) -> tuple[Config, Given]:
-    """`shapes` take the place of `data.path`. A `result` takes that of `model`, and of `data.align`."""
+    """`shapes` take the place of `data.path`, and `covariates` of its table.
+
+    A `result` takes that of `model`, and of `data.align`.
+    """
     loaded = _loaded(config)
     data, model = loaded.settings.data, loaded.settings.model
     paths = _paths(shapes)
     if shapes is not None:
         data = replace(data, path=paths or (_IN_MEMORY,))
+    if covariates is not None:
+        data = replace(data, covariates=None)
     if result:
         frame = result.frame()
         data = replace(data, align=frame.method if frame else "none")

@@ -78,7 +78,8 @@ class Problem:
         """Where landmarks are missing, the noise model has a say in the effects: their neighbours tell of them."""
         if not (self.estimating and self.study.design and np.isnan(self.fitted.shapes).any()):
             return self
-        sample = replace(self.study.sample, effects=completed(self.fitted, self.start()).effects)
+        model = settle(self.start(self.auto), self.auto, self.fitted.adjusted)
+        sample = replace(self.study.sample, effects=completed(self.fitted, model).effects)
         return replace(self, study=replace(self.study, sample=sample))
 
     @property
