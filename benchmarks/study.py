@@ -182,7 +182,8 @@ def new():
         gains = "; ".join(f"{x.difference:.1f} +- {x.standard_error:.1f} over {kind}" for kind, x in gains.items())
         blend = np.mean((fits["effects"]["log_likelihood"] - fits["effects"]["blend/log_likelihood"])[held])
         flagged = f"{np.sum(scores['effects'] > 95)} of {held.sum()} above percentile 95"
-        print(f"{name}: gains {gains}; {blend:.1f} over the blend; {flagged}; {fits['effects'].attrs['converged']=}")
+        print(f"{name}: gains {gains}; {blend:.1f} over the blend; {flagged}")
+        assert all(fit.attrs["converged"] for fit in fits.values())
 
 
 def seconds():

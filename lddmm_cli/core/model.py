@@ -28,8 +28,8 @@ class Layer:
     `modes` `(modes, J, rank)` is the layer's part in the model's modes. Each mode has one more Brownian motion,
     which drives the fields of all the layers at once, with these weights.
 
-    A `measured` layer, of scale 0, is the part of each landmark's digitising error beyond `observation_sd`. No fit
-    changes it.
+    A `measured` layer, of scale 0, is the part of each landmark's digitising error beyond `observation_sd`. It is
+    never estimated.
     """
 
     amplitudes: Array

@@ -71,7 +71,8 @@ def _layer(layer: Layer, index: int, auto: list[str], errors: Mapping[Key, Array
     if layer.oriented:
         sizes, error = np.linalg.eigvalsh(layer.amplitudes), None if error is None else error.max(1)
     if layer.measured:
-        return f"measured: each landmark's further digitising error, up to {sizes.max():.3g}"
+        beside = ", beside what the modes hold" * (layer.modes is not None)
+        return f"measured: each landmark's further digitising error, up to {sizes.max():.3g}{beside}"
     amplitudes = _value(sizes, error, amplitudes_key.path in auto)
     if amplitudes == "undetermined" and layer.centres is None:
         amplitudes = f"about {np.exp(np.log(sizes).mean()):.2g} overall"

@@ -35,6 +35,7 @@ class Lessons:
     modes: int = 0  # The most to keep
     tails: float | None = np.inf  # None: learn them
     calibrate: bool = False
+    shared_error: bool = False  # Whether the modes may take over a part of a measured layer, as landmarks err together
 
     @property
     def reweighs(self) -> bool:
@@ -82,8 +83,8 @@ def _held(model: Model, estimated: Collection[Key], lessons: Lessons) -> Array:
     def weight(key: Key) -> float:
         return np.nan if lessons.reweighs and key in estimated else 1.0
 
-    layers = np.array([weight(Key("amplitudes", index)) for index in range(len(model.layers))])
-    modes = np.nan if lessons.modes else 0.0
+    modes, measured = (np.nan, np.nan if lessons.shared_error else 1.0) if lessons.modes else (0.0, 1.0)
+    layers = np.array([measured if x.measured else weight(Key("amplitudes", i)) for i, x in enumerate(model.layers)])
     even = modes if all(np.isnan(weight(key)) for key in keys(model, ["amplitudes"])) else 0.0
     return Weights(layers, even, modes, modes, weight(OBSERVATION_SD)).vector()
 

@@ -88,6 +88,7 @@ def build_problem(
     if study.replicates and OBSERVATION_SD in auto:
         floor = FLOOR * spread(study.sample.adjusted[~held_out])
         model, auto = with_errors(model, study.replicates.error, floor), auto - {OBSERVATION_SD}
+        lessons = replace(lessons, shared_error=True)
     return Problem(
         model=with_parts(model, spec, earlier, frame, lessons),
         auto=auto,
