@@ -88,7 +88,10 @@ def follow(page, run):
 
 def test_the_study_page(run):
     printed = follow("study.md", run)
-    assert code_blocks("study.md", "text")[0] in printed and "B differs from A" in printed
+    # p_model rests on an optimiser, so another processor may give it another last digit.
+    shown = [line[:66] for line in code_blocks("study.md", "text")[0].splitlines()]
+    assert all(line in printed for line in shown) and "B differs from A" in printed
+    assert float(re.search(r"\n  sex .* (\S+)\n", printed)[1]) < 0.02
     assert set(api.read_landmarks("new.h5").covariates["age"]) == {"30", "70"}
 
 

@@ -25,6 +25,8 @@ def checked_kind(scene: Scene, kind: str | None) -> str:
     if kind and kind not in offered:
         what = {"config": "a config", "landmarks": "a landmark file"}.get(scene.source, f"a {scene.source} result")
         raise InputError(f"{what} has no figure {kind!r}. Its kinds are {', '.join(offered)}")
+    if scene.by and kind not in _STUDY:
+        raise InputError("--by is for --kind components or --kind effects")
     return kind or offered[0]
 
 

@@ -115,6 +115,8 @@ def test_the_table_for_r_and_the_figures(fit, run):
     assert len(fit.plot("trace").axes) == 2
     with pytest.raises(api.InputError, match="Did you mean sex"):
         fit.plot("components", by="sx")
+    with pytest.raises(api.InputError, match="is for --kind components"):
+        fit.plot(by="sex")
 
 
 def test_moments_take_the_effects_and_the_errors_too():

@@ -11,7 +11,7 @@ MODEL = with_parts(pentagon(), "rigid")
 
 def fold_of(rows):
     roots = np.random.default_rng(0).normal(size=(4, 10, 3))
-    return Fold(np.zeros(10), np.array([*(roots @ roots.mT), np.eye(10)]), rows)
+    return Fold(np.zeros(10), np.array([*(roots @ roots.mT), np.eye(10)]), rows, np.zeros((0, 5, 2)))
 
 
 @pytest.mark.parametrize("blur", [0.0, 0.3])
