@@ -35,7 +35,7 @@ def levels_of(cells: Sequence[str]) -> list[str]:
 def codes(cells: Sequence[object]) -> np.ndarray:
     """Equal cells get equal numbers, counted from 0 in order of appearance."""
     places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
-    return np.array([places[cell] for cell in cells], int)
+    return np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
 
 
 def parts_of(term: str, table: Table) -> list[str]:
@@ -152,7 +152,3 @@ class Design:
 class Effects:
     design: Design
     moves: Array  # (columns, N, d): how far a unit of each column moves the landmarks
-
-    def shift(self, table: Table) -> Array:
-        """`(shapes, N, d)`: how far these covariates move each shape from the mean one."""
-        return np.tensordot(self.design.matrix(table), self.moves, 1)

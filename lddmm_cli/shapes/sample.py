@@ -44,10 +44,6 @@ class Sample:
         """The digitisings of one shape count as one."""
         return 1 / np.bincount(self.originals)[self.originals]
 
-    @property
-    def replicated(self) -> bool:
-        return bool((self.weights < 1).any())
-
     def merged(self) -> "Sample":
         """The mean of each true shape's digitisings, adjusted."""
         return Sample.plain(group_means(self.adjusted, self.originals))

@@ -45,7 +45,7 @@ class Outcome:
 def preview(job: Job, estimated: Collection[Key]) -> None:
     assert job.problem.frame
     warn_of_confounding(estimated)
-    warn_of_few_shapes(len(job.problem.merged().fitted.shapes), job.problem.lessons)
+    warn_of_few_shapes(len(set(job.problem.fitted.originals)), job.problem.lessons)
     warn_of_subspace(job.problem.fitted.shapes, job.problem.frame.method)
 
 

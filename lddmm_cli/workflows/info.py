@@ -85,13 +85,10 @@ def _config(path: Path, overrides: Sequence[str]) -> Facts:
         with config.blame():
             bridge_ends(config.settings.bridge, problem.data)
     able, unable = [], {}
-    for command in (
-        "simulate",
-        "fit-moments",
-        "fit-em",
-        "bridge",
-        *["test"] * bool(problem.data and problem.study.design),
-    ):
+    commands = ["simulate", "fit-moments", "fit-em", "bridge"]
+    if problem.data and problem.study.design:
+        commands.append("test")
+    for command in commands:
         try:
             _require_runnable(command, config, problem)
             able.append(command)

@@ -34,11 +34,8 @@ def run_init(
             f"--set {other[0]}: init takes only keys that say how to read DATA. Edit the config for others"
         )
     if data:
-        overrides = (
-            [f"data.covariates.path={json.dumps(str(covariates), ensure_ascii=False)}", *overrides]
-            if covariates
-            else overrides
-        )
+        if covariates:
+            overrides = [f"data.covariates.path={json.dumps(str(covariates), ensure_ascii=False)}", *overrides]
         config = output or Path(f"{output_stem(data)}.yaml")
         contents = {config: _config_for(data, config, overrides)}
     else:

@@ -131,15 +131,9 @@ def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -
         inputs = [config.path, *problem.inputs] if config.path else problem.inputs
         with _reserving(run.output, inputs, size) as place, workers(jobs, run.scheduler, run.progress) as pool:
             try:
-                yield Job(
-                    command,
-                    config,
-                    run,
-                    problem if command == "test" else problem.with_gaps_weighed(),
-                    pool,
-                    warnings,
-                    place,
-                )
+                if command != "test":  # It fits effects of its own, for each term.
+                    problem = problem.with_gaps_weighed()
+                yield Job(command, config, run, problem, pool, warnings, place)
             except np.linalg.LinAlgError as error:
                 raise ComputationError(
                     f"the linear algebra failed ({error}). Check the model's scales and amplitudes against the "

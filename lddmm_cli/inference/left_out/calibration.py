@@ -27,9 +27,9 @@ class Calibration:
     x: Array  # (shapes, k): their rows of the design
     effects: Array  # (folds, k, N, d)
 
-    def adjusted(self, fold: int, y: Array, x: Array) -> Array:
-        """Shapes `(shapes, n)` less the effects of their x, as one fold has them."""
-        return y - np.tensordot(x, self.effects[fold], 1).reshape(y.shape)
+    def shift(self, fold: int, x: Array) -> Array:
+        """`(shapes, n)`: how far rows x of the design move a shape, as one fold has it."""
+        return np.tensordot(x, self.effects[fold], 1).reshape(len(x), self.mean.shape[1])
 
 
 class Trial:
@@ -43,7 +43,7 @@ class Trial:
         self.sizes, misses = np.full(len(y), np.nan), [np.empty(0)]
         for fold in range(len(calibration.mean)):
             members = np.flatnonzero(chosen & (calibration.fold == fold))
-            own = calibration.adjusted(fold, y[members], calibration.x[members])
+            own = y[members] - calibration.shift(fold, calibration.x[members])
             for present, rows in patterns(own):
                 unseen = hidden | ~present
                 if unseen.sum() < self.dimensions:
@@ -82,15 +82,15 @@ class Trial:
         own = self.calibration.fold[twins] == np.arange(folds)[:, None]
         shares, totals = np.where(twins < 0, 1 / folds, own), [np.zeros(())] * 4
         for fold, share in enumerate(shares):
-            y = self.calibration.adjusted(fold, given, x)
+            shift = self.calibration.shift(fold, x)
+            y = given - shift
             found, error, covariance = self._condition(fold, y, self.hidden)
             mean, precision = self.calibration.mean[fold], without(self.calibration.precision[fold], self.hidden)[0]
             local = mahalanobis(
                 (np.nan_to_num(y - mean) @ precision).reshape(shapes.shape), landmark_blocks(precision, self.d)
             )
             local[:, self.hidden[:: self.d]] = np.nan
-            expected = mean - self.calibration.adjusted(fold, np.zeros(y.shape), x)
-            parts = found.squared, local, expected[:, self.hidden].reshape(error.shape) - error, covariance
+            parts = found.squared, local, (mean + shift)[:, self.hidden].reshape(error.shape) - error, covariance
             totals = [total + (part.T * share).T for total, part in zip(totals, parts, strict=True)]
         return totals
 

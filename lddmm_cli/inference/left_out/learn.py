@@ -54,7 +54,7 @@ def learn(
     An estimated observation_sd stays above `floor`, and above its usual one.
     """
     shapes = sample.adjusted
-    if not lessons or len(shapes) < FEWEST_SHAPES or not sample.subjects.any():
+    if not lessons or len(shapes) < FEWEST_SHAPES:
         return replace(model, tails=lessons.tails or np.inf), None
     y, fold = shapes.reshape(len(shapes), -1), assign_folds(sample.subjects, seed)
     parameters = Parameters(model, estimated, spread(shapes), prior_sd)

@@ -61,5 +61,5 @@ def _table(rows: list[Row], options: ReadOptions, likely_decimal: str | None) ->
     padded: list[Row] = [[*rows[i], *[""] * (len(titles) - len(rows[i]))] for i in kept]
     body = Body(padded, [i + 1 for i in kept], options, likely_decimal)
     body.require_width(len(titles), len(titles))
-    mark = mark_of(body, range(len(titles)))
+    mark = mark_of(body)
     return {title: tidy(body.text(i), mark) for i, title in enumerate(titles) if title}

@@ -39,7 +39,7 @@ def read_sheets(path: Path, chosen: str | None) -> dict[str, list[Row]]:
         load, has_formulas = partial(openpyxl.load_workbook, path, read_only=True), _census(path)["f"] > 0
         with closing(load(data_only=True)) as book, closing(load()) if has_formulas else nullcontext() as formulas:
             if chosen and chosen not in book.sheetnames:
-                raise InputError(f"it has no sheet {chosen!r}: the sheets are {listing(book.sheetnames)}")
+                raise InputError(f"data.sheet is {chosen!r}, but the sheets are {listing(book.sheetnames)}")
             for sheet in [book[chosen]] if chosen else book.worksheets:
                 cells = _cells(sheet)
                 rows = [["" if x.value is None else str(x.value) for x in row] for row in cells]

@@ -1,7 +1,7 @@
 """A table's columns beside the coordinates, which are kept as covariates."""
 
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from ....errors import InputError
@@ -31,9 +31,9 @@ def tidy(cells: Sequence[str], decimal: str | None = None) -> list[str]:
     return cells
 
 
-def mark_of(body: Body, columns: Iterable[int]) -> str:
+def mark_of(body: Body) -> str:
     """The decimal mark, which one column may leave open and another show."""
-    places = [(row, column) for column in columns for row in range(min(len(body.rows), _ENOUGH))]
+    places = [(row, column) for column in range(body.width) for row in range(min(len(body.rows), _ENOUGH))]
     cells = [body.rows[row][column].strip() for row, column in places]
     single = [cell if is_number(cell) and cell.count(".") < 2 else "" for cell in cells]  # 1.2.2020 shows nothing.
     return body.options.decimal or decimal_mark(
@@ -52,5 +52,5 @@ def extra_columns(body: Body, titles: Row, used: Collection[int], row_names: Seq
             table[title] = [values.get(name, "") for name in dict.fromkeys(row_names)]
     mark = None
     with suppress(InputError):  # The coordinates could be read, and a column that nobody may need must not stop that.
-        mark = mark_of(body, range(body.width)) if table else None
+        mark = mark_of(body) if table else None
     return {title: tidy(cells, mark) for title, cells in table.items()}

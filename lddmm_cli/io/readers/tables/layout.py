@@ -115,10 +115,8 @@ def read_layout(body: Body, titles: Row, width: int, stem: str) -> Landmarks:
     roles = find_roles(words) | named
     names = row_names(body, Header(places.tolist(), None, roles, find_vague(words, roles)), titles, stem)
     labels = ["".join(dict.fromkeys(titles[i].strip() for i in point)) for point in places] if groups else None
-    labels, covariates = (
-        labels if labels and not repeated(labels) else None,
-        extra_columns(body, titles, columns, names),
-    )
+    labels = labels if labels and not repeated(labels) else None
+    covariates = extra_columns(body, titles, columns, names)
     return Landmarks(values[:, places - columns.start], names, labels, covariates=covariates)
 
 

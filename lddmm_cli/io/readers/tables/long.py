@@ -7,6 +7,7 @@ import numpy as np
 
 from ....core.model import Array
 from ....errors import InputError
+from ....shapes.design import codes
 from ...labels import require_matching, unified, warn_of_disorder
 from ...landmarks import Landmarks, blank, listing, numbered
 from .body import Body, Row
@@ -75,8 +76,7 @@ def _labels_column(body: Body, header: Header, titles: Row, names: list[str], sh
 
 def _codes(cells: list[str]) -> tuple[list[str], np.ndarray]:
     """The distinct cells in order of appearance, and each cell's place among them."""
-    places = {cell: i for i, cell in enumerate(dict.fromkeys(cells))}
-    return list(places), np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
+    return list(dict.fromkeys(cells)), codes(cells)
 
 
 def _landmark_codes(row_labels: list[str], shape: np.ndarray) -> tuple[list[str], np.ndarray]:

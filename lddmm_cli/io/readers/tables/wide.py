@@ -12,10 +12,8 @@ from .header import Header
 def read_wide(body: Body, header: Header, titles: Row, stem: str) -> Landmarks:
     labels = header.labels or []
     columns = [column for point in header.points for column in point]
-    shapes, names = (
-        body.numbers(columns).reshape(len(body.rows), len(labels), -1),
-        row_names(body, header, titles, stem),
-    )
+    shapes = body.numbers(columns).reshape(len(body.rows), len(labels), -1)
+    names = row_names(body, header, titles, stem)
     found = Landmarks(shapes, names, labels, covariates=extra_columns(body, titles, set(columns), names))
     return found.take_landmarks(natural_order(labels) or range(len(labels)))
 
