@@ -38,6 +38,7 @@ validate: $(VENV)/.dev
 	$(BIN)/python benchmarks/large.py
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/study.py
+	$(BIN)/python benchmarks/warps.py
 
 clean:
 	rm -rf $(OUT) build dist

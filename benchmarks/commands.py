@@ -8,7 +8,9 @@ import time
 from pathlib import Path
 
 import h5py
+import nibabel
 import numpy as np
+import trimesh
 import yaml
 from cases import ROOT, ellipsoids, model_of
 
@@ -154,6 +156,30 @@ def recipes():
             recipe(f"the recipe, {name}, first release", data, PYTHONPATH=str(Path("first").absolute()))
 
 
+def warps():
+    if sys.argv[1:] and "warp" not in sys.argv[1]:
+        return
+    np.save("60.npy", 50 * ellipsoids(40, 60))
+    for arguments in ("init", "60.npy", "-o", "w.yaml", "--force"), ("fit-em", "w.yaml", "-o", "w.h5"):
+        subprocess.run([*SLDDMM, *arguments], capture_output=True, check=True)
+    sphere = trimesh.creation.uv_sphere(40, [500, 501])
+    for ending in "ply", "obj", "stl":
+        sphere.export(f"mesh.{ending}")
+    affine = nibabel.affines.from_matvec(np.eye(3), [-63.5] * 3)
+    nibabel.Nifti1Image(np.random.default_rng(0).random((128,) * 3, np.float32), affine).to_filename("scan.nii.gz")
+    mesh, image = f"{len(sphere.vertices):,} vertices", "128^3 voxels"
+    for name, file, options in (
+        *((f"{mesh} in {x.upper()}", f"mesh.{x}", "--from 1 --template") for x in ("ply", "obj", "stl")),
+        (mesh, "mesh.ply", "--from 1 --shape 2"),
+        (mesh, "mesh.ply", "--from 1 --shape 2 --exact"),
+        (image, "scan.nii.gz", "--from 1 --template"),
+        (image, "scan.nii.gz", "--from 1 --shape 2"),
+        (image, "scan.nii.gz", "--from 1 --shape 2 --exact"),
+        (image, "scan.nii.gz", "--from 1 --template --volume"),
+    ):
+        measure(f"warp, {name}, {options}", "warp", "w.h5", file, *options.split())
+
+
 if __name__ == "__main__":
     if "SLDDMM_DATA" in os.environ:
         os.environ["SLDDMM_DATA"] = os.path.abspath(os.environ["SLDDMM_DATA"])
@@ -164,3 +190,4 @@ if __name__ == "__main__":
         fits()
         scaling()
         recipes()
+        warps()

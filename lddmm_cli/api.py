@@ -1,6 +1,6 @@
 """The public Python surface. `docs/python.md` describes it; every other module may change."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,10 +28,12 @@ from .workflows.export import run_export, usual_part
 from .workflows.fit_em import run_fit_em
 from .workflows.fit_moments import run_fit_moments
 from .workflows.inputs.arguments import ConfigLike, PathLike, ShapesLike, as_they_are, configure
+from .workflows.inputs.route import Route
 from .workflows.inputs.scenario import scenario
 from .workflows.job import Run
 from .workflows.score import run_score
 from .workflows.simulate import drawn
+from .workflows.warp import warp_points
 from .workflows.workers import workers
 
 if TYPE_CHECKING:
@@ -127,6 +129,18 @@ class Result:
 
         check_output(output := figure_path(Path(path), "animation", Path(path)))
         write_figure(self._scene(shape, None, flip_y), "animation", output)
+
+    def warp(
+        self, points: Any, *, source: str | int | PathLike | None = None, shape: str | int | PathLike | None = None,
+        template: bool = False, mode: int | None = None, sd: float | None = None, at: Mapping[str, Any] | None = None,
+        samples: int | None = None, seed: int = 0, inverse: bool = False, exact: bool = False, keep_pose: bool = False,
+        jobs: int | None = None,
+    ) -> Array:  # fmt: skip
+        """Carry points `(..., d)`, as `slddmm warp` does. `source` is its `--from`."""
+        start, goal = (None if x is None else str(x) for x in (source, shape))
+        values = {title: str(value) for title, value in (at or {}).items()}
+        route = Route(start, goal, template, mode, sd, values, samples, seed, inverse, exact, keep_pose)
+        return warp_points(self._file, np.asarray(points), route, jobs)
 
     def _scene(self, shape: str | int | None, truth: "Model | Result | None", flip_y: bool) -> "Scene":
         from .plots.scene import Scene

@@ -28,6 +28,7 @@ ROOMS = [
     "inference",
     "shapes",
     "core",
+    "extras",
     "notices",
     "errors",
     "__init__",

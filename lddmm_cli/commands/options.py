@@ -12,6 +12,8 @@ overrides = click.option(
     "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override one config key. The value is YAML."
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+jobs = click.option("--jobs", type=click.IntRange(1, 4096), metavar="N", help="Threads.  [default: the allowed cores]")
+quiet = click.option("--quiet", is_flag=True, help="No progress or notes; warnings and the summary stay.")
 resume = click.option("--resume", is_flag=True, help="Go on from the checkpoint if there is one, else start.")
 
 
@@ -23,11 +25,9 @@ def working(function: Callable[..., None]) -> Callable[..., None]:
     """The options of a subcommand that runs a config."""
     decorators: list[Callable[[Any], Any]] = [
         overrides,
-        click.option(
-            "--jobs", type=click.IntRange(1, 4096), metavar="N", help="Threads.  [default: the allowed cores]"
-        ),
+        jobs,
         click.option("--scheduler", metavar="ADDRESS|FILE", help="Run on the workers of this Dask scheduler."),
-        click.option("--quiet", is_flag=True, help="No progress or notes; warnings and the summary stay."),
+        quiet,
     ]
     for decorator in reversed(decorators):
         function = decorator(function)

@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..io.readers.text import decode
 from . import yaml_text
-from .schema import DEFAULT_MODEL, DEFAULT_NOISE, ModelSpec, Settings, Source, parse_settings
+from .schema import DEFAULT_MODEL, DEFAULT_NOISE, Data, ModelSpec, Settings, Source, parse_settings
 from .values import BadKey, Place, Typed
 
 Spec = TypeVar("Spec", bound=Any)
@@ -87,6 +87,12 @@ def data_config(path: Path, overrides: Sequence[str] = ()) -> Config:
 def mapping_config(keys: Mapping[str, Any]) -> Config:
     """From the YAML's keys as Python values. Paths are relative to the working directory."""
     return _configured(None, _as_yaml(keys), {}, ())
+
+
+def stored_data(text: str) -> Data:
+    """The section `data` of the config that a result holds."""
+    tree = yaml_text.parse(text)[0]
+    return mapping_config({"data": tree.get("data") if isinstance(tree, dict) else None}).settings.data
 
 
 def _as_yaml(value: Any, depth: int = 0) -> Any:

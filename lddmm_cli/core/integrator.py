@@ -127,6 +127,23 @@ class Integrator:
         """One step, driven by dW `(groups, m, paths)`."""
         return self.advance(x, dW[None], np.array([dt]))
 
+    def carry(self, start: Array, points: Array, dW: Array, dt: Array) -> tuple[Array, Array]:
+        """The state `(D,)` and passive points `(P, d)`, after the steps of one path with dW `(steps, m)`.
+
+        The points are shared out among the lanes, and each lane has the landmarks too. They bear no field and no
+        momentum, and a layer of scale 0 passes them by.
+        """
+        N, d, each = self.N, self.d, padded(len(points)) // WIDTH
+        x = np.zeros((1 + self.moving, N + each, d, WIDTH))
+        x[:, :N] = start.reshape(-1, N, d, 1)
+        x[0, N:] = np.resize(points, (each, WIDTH, d)).mT
+        terms = self.tables.terms.copy()
+        terms[:, heun.SYMMETRIC] = False
+        noise = np.repeat(self.shared_out(dW[:, None, :, None]), WIDTH, axis=-1)
+        run(heun.advance, d, terms, *self.tables[1:], N + each, x.reshape(1, -1, WIDTH), noise, contiguous(dt))
+        self.check(x[:, :N])
+        return x[:, :N, :, 0].ravel(), x[0, N:].mT.reshape(-1, d)[: len(points)]
+
     def check(self, x: Array) -> None:
         """Refuse states that have overflowed, or are well on their way."""
         if not np.abs(x).max() < 1e12 * (1 + np.abs(self.start).max()):

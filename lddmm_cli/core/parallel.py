@@ -28,6 +28,7 @@ class Purpose(IntEnum):
     AUDIT = auto()
     PERMUTE = auto()
     COVARIATES = auto()
+    WARP = auto()
 
 
 def stream(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:

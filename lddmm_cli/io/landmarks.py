@@ -54,6 +54,7 @@ class Landmarks:
     coordinate_system: str | None = None  # RAS or LPS, where the file says
     links: Links = ()
     covariates: Table = field(default_factory=dict)
+    mirrored: frozenset[str] = frozenset()  # The names of the shapes that were reflected after they were read
 
     @property
     def landmark_names(self) -> list[str]:
@@ -69,7 +70,11 @@ class Landmarks:
         """With the sign of x changed in some shapes."""
         shapes = self.shapes.copy()
         shapes[np.asarray(rows, int), :, 0] *= -1
-        return replace(self, shapes=shapes)
+        return replace(self, shapes=shapes, mirrored=self.mirrored ^ {self.names[row] for row in rows})
+
+    def as_read(self) -> "Landmarks":
+        """With every reflection undone."""
+        return self.reflected([row for row, name in enumerate(self.names) if name in self.mirrored])
 
     def take(self, rows: Sequence[int] | np.ndarray) -> "Landmarks":
         names, covariates = [self.names[i] for i in rows], rows_of(self.covariates, rows)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .landmarks import Landmarks
 
+LANDMARK_ENDINGS = (".csv", ".tps", ".mrk.json")
 _SCHEMA = (
     "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/Resources/Schema/"
     "markups-schema-v1.0.3.json#"
@@ -27,6 +28,13 @@ def _csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([header, *(map(_cell, row) for row in rows)])
     return text.getvalue()
+
+
+def landmarks_text(landmarks: Landmarks, suffix: str, scores: Mapping[str, list[Any]] | None = None) -> str:
+    """In the format that the `suffix` names. A CSV holds the `scores` in the place of the shapes."""
+    if suffix == ".csv":
+        return scores_csv(landmarks.names, scores) if scores else landmarks_csv(landmarks)
+    return landmarks_tps(landmarks, scores) if suffix == ".tps" else landmarks_markups(landmarks)
 
 
 def scores_csv(names: list[str], scores: Mapping[str, Sequence[Any]]) -> str:

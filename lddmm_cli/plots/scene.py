@@ -18,6 +18,7 @@ from ..shapes.design import Effects, Table
 from ..workflows.inputs.covariates import column_named
 from ..workflows.inputs.needs import first_problem
 from ..workflows.inputs.sources import holds_result, shapes_of
+from ..workflows.inputs.specimen import row_of
 from ..workflows.sizes import check_start
 
 _MOST_SHAPES = 20_000  # Of a simulation; more would not change the picture.
@@ -50,9 +51,8 @@ class Scene:
         data, row = result.landmarks(_MOST_SHAPES if result.command == "simulate" else None), None
         if shape:
             result.require(["bridge"], "--shape")
-            if shape not in data.names and not (shape.isdecimal() and 1 <= int(shape) <= len(data.names)):
+            if (row := row_of(data.names, shape)) is None:
                 raise InputError(f"--shape {shape} is neither a position nor one of {listing(data.names)}")
-            row = data.names.index(shape) if shape in data.names else int(shape) - 1
         elif result.command == "bridge":
             row = int(result.ranking()[0])
         model = result.model()

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from ..core.model import Array, radius
 from ..errors import InputError
-from ..inference.effects.drift import carry
+from ..inference.warps.paths import drift
 from ..shapes.design import levels_of, numbers
 from ..shapes.permutation import LEVEL
 from ..shapes.statistics import principal_scores
@@ -53,9 +53,9 @@ def effect(index: int, view: View, scene: Scene) -> str:
     longest = step * np.linalg.norm(scene.effects.moves[fellows], axis=2).max()
     factor = max(rounded(0.25 * radius(mean) / (longest or np.inf)), 1)
     if mean.shape[1] == 2:
+        flow = drift(scene.model, mean, factor * move)
         for lines, label in zip(_grid(mean), ["grid, carried by the smooth fields", None], strict=True):
-            carried = carry(scene.model, mean, factor * move, lines.reshape(-1, 2))
-            view.lines(carried.reshape(lines.shape), SKY, label, width=0.5, zorder=1)
+            view.lines(flow(lines.reshape(-1, 2)).reshape(lines.shape), SKY, label, width=0.5, zorder=1)
     view.shape(mean, GREY, "mean shape")
     view.arrows(mean, factor * move, BLACK, f"effect{times(factor)}")
     title = contrast if contrast.startswith(design.terms[term]) else f"{design.terms[term]}: {contrast}"

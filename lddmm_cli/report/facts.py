@@ -1,11 +1,16 @@
-"""The summaries of `info` and `compare`."""
+"""The summaries of `info`, `compare` and `warp`."""
 
 from typing import Any
+
+import numpy as np
 
 from ..io.landmarks import listing
 from ..workflows.compare import Comparison
 from ..workflows.info import Facts
+from ..workflows.warp import Warped
 from .summary import Rows, Summary
+
+_NEGLIGIBLE = 0.01  # Of a warp's motion
 
 
 def describe(facts: Facts) -> Summary:
@@ -44,3 +49,20 @@ def verdict(found: Comparison, first: str, second: str) -> Summary:
         ("better", better if clear else "neither, within two standard errors"),
     ]
     return Summary(f"compare: log-likelihoods of {found.shapes} shapes, in nats a shape", rows)
+
+
+def warped(done: Warped) -> Summary:
+    rows = [("motion", f"the landmarks go {done.motion:.3g} on average, apart from any change of pose")]
+    if not np.isnan(done.unmatched).all():
+        miss, worst = np.sqrt(np.nanmean(done.unmatched**2)), np.nanargmax(done.unmatched)
+        share = f" ({miss / done.motion:.0%} of the motion)" if done.motion > miss / 10 else ""
+        where = f"and most at landmark {done.labels[worst]}: {done.unmatched[worst]:.3g}"
+        rows.append(("unmatched", f"{miss:.3g} on average{share}, {where}"))
+        if not done.exact and miss > _NEGLIGIBLE * done.motion:
+            rows.append(
+                ("", "the model puts that down to each landmark's own variation (a layer of scale 0) or error,")
+            )
+            rows.append(("", "which moves nothing around it. --exact takes the landmarks all the way"))
+    if done.volume:
+        rows.append(("local volume", "changes by factors of {:.3g} to {:.3g}".format(*done.volume)))
+    return Summary(f"warp: {done.what}, from {done.start} to {done.goal}", [*rows, ("wrote", listing(done.files, 3))])

@@ -11,6 +11,32 @@ _FLAT = 0.1  # Of the scatter in height that shapes of one size have: what round
 
 
 @dataclass(frozen=True)
+class Motion:
+    """The affine map that takes `origin` to `centre`, and a row vector v to `v @ linear`."""
+
+    origin: Array
+    linear: Array
+    centre: Array
+
+    @classmethod
+    def of(cls, linear: Array, offset: Array | float = 0.0) -> "Motion":
+        return cls(np.zeros(len(linear)), linear, offset + np.zeros(len(linear)))
+
+    def __call__(self, points: Array) -> Array:
+        return (points - self.origin) @ self.linear + self.centre
+
+    def inverse(self) -> "Motion":
+        return Motion(self.centre, np.linalg.inv(self.linear).astype(float), self.origin)
+
+    def then(self, other: "Motion") -> "Motion":
+        return Motion(self.origin, self.linear @ other.linear, other(self.centre))
+
+    @property
+    def determinant(self) -> float:
+        return float(np.linalg.det(self.linear))
+
+
+@dataclass(frozen=True)
 class Frame:
     """Where shapes are put: each is moved by `method` onto `reference` `(N, d)`."""
 
@@ -25,17 +51,32 @@ class Frame:
         if self.method == "none":
             return shapes
         leaders = shapes if like is None else like
-        present = ~np.isnan(leaders[..., :1] + self.reference[:, :1])
-        (own, origin), (target, centre) = centred(leaders, present), centred(self.reference, present)
-        moved = shapes - origin
+        return np.where(self._present(leaders), Motion(*self._motions(leaders, reflect))(shapes), np.nan)
+
+    def motion(self, shape: Array, mirrored: bool = False) -> Motion:
+        """The one that aligns a shape `(N, d)`, after changing the sign of its x if it is `mirrored`."""
+        hand = Motion.of(np.diag([-1.0 if mirrored else 1.0, 1.0, 1.0][: shape.shape[1]]))
+        if self.method == "none":
+            return hand
+        origin, linear, centre = self._motions(hand(shape)[None], False)
+        return hand.then(Motion(origin[0, 0], linear[0], centre[0, 0]))
+
+    def _present(self, shapes: Array) -> np.ndarray:
+        return ~np.isnan(shapes[..., :1] + self.reference[:, :1])
+
+    def _motions(self, shapes: Array, reflect: bool) -> tuple[Array, Array, Array]:
+        """The parts of each one's `Motion`."""
+        present = self._present(shapes)
+        (own, origin), (target, centre) = centred(shapes, present), centred(self.reference, present)
+        linear = np.eye(shapes.shape[2])[None]
         if self.method != "translation":
             U, _, Vt = np.linalg.svd(own.mT @ target)
             U[..., -1] *= (np.sign(np.linalg.det(U @ Vt)) * (-1 if reflect else 1))[:, None]
-            moved = moved @ U @ Vt
+            linear = U @ Vt
         if self.method == "similarity":
             sizes = np.linalg.norm(own, axis=(1, 2), keepdims=True)
-            moved = moved * np.linalg.norm(target, axis=(1, 2), keepdims=True) / np.where(sizes, sizes, 1)
-        return np.where(present, moved + centre, np.nan)
+            linear = linear * np.linalg.norm(target, axis=(1, 2), keepdims=True) / np.where(sizes, sizes, 1)
+        return origin, linear, centre
 
 
 def centred(shapes: Array, present: np.ndarray) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from .inputs.sources import shapes_of
 
 log = logging.getLogger(__name__)
 
-_ENDINGS = (".csv", ".tps", ".mrk.json")
+_ENDINGS = writers.LANDMARK_ENDINGS
 _ALLOWED = {"scores": _ENDINGS[:2], "table": _ENDINGS[:1]}
 _COMPONENTS = 10
 _USUAL = {"simulate": "shapes", "bridge": "scores"}
@@ -53,7 +53,7 @@ def run_export(result: ResultFile, output: Path, what: str, rank: bool = False, 
         order = result.ranking()
         landmarks, scores = landmarks.take(order), {key: [x[i] for i in order] for key, x in scores.items()}
     check_output(output, inputs)
-    write_text(output, _text(landmarks, scores, output.suffix.lower()))
+    write_text(output, writers.landmarks_text(landmarks, output.suffix.lower(), scores))
 
 
 def run_convert(source: Path, output: Path, overrides: Sequence[str] = (), what: str = "shapes") -> None:
@@ -68,18 +68,12 @@ def run_convert(source: Path, output: Path, overrides: Sequence[str] = (), what:
         log.info("TPS has no labels. The landmarks' order is %s", listing(landmarks.landmark_names))
     if suffix != ".json" and landmarks.coordinate_system:
         log.info("the coordinates are %s, which %s does not record", landmarks.coordinate_system, suffix)
-    write_text(output, _text(landmarks, {}, suffix))
+    write_text(output, writers.landmarks_text(landmarks, suffix))
 
 
 def _require_ending(output: Path, known: tuple[str, ...]) -> None:
     if not output.name.lower().endswith(known):
         raise InputError(f"the output {output} must end in {' or '.join(known)}")
-
-
-def _text(landmarks: Landmarks, scores: dict[str, list[Any]], suffix: str) -> str:
-    if suffix == ".csv":
-        return writers.scores_csv(landmarks.names, scores) if scores else writers.landmarks_csv(landmarks)
-    return writers.landmarks_tps(landmarks, scores) if suffix == ".tps" else writers.landmarks_markups(landmarks)
 
 
 def _landmarks(result: ResultFile, what: str) -> Landmarks:

@@ -106,7 +106,8 @@ class Job:
             )
             file.attrs["auto"] = " ".join(sorted(key.path for key in problem.auto))
             if data:
-                put(file, {"data": {"shapes": data.shapes, "names": data.names}})
+                unaligned = np.array([problem.unaligned[name] for name in data.names])
+                put(file, {"data": {"shapes": data.shapes, "names": data.names, "unaligned": unaligned}})
                 put_table(file, "data/covariates", data.covariates)
                 if self.config.settings.data.subject:
                     put(file, {"data/subject": subjects_of(data, self.config.settings.data)})

@@ -6,7 +6,8 @@ Drift and noise are one operation: push (q, p) along a sum of kernel-weighted ve
 
 A *term* is one such sum, over some of the *fields* j; `core.integrator` builds the tables. Arrays from outside
 are `(groups, rows, paths)`. Scratch arrays are `(points, d, WIDTH)`: a state is N points q, then N points p
-if the system moves. A name ending in `_bar` is the gradient with respect to that quantity.
+if the system moves. Points beyond the model's landmarks are passive. A name ending in `_bar` is the gradient
+with respect to that quantity.
 """
 
 from typing import Any
@@ -75,14 +76,15 @@ def _increment(
         store(dx, i, zero(axes))
         if moving:
             store(dx, N + i, zero(axes))
-            store(v, i, load(x, N + i, axes) * dt)
+    for j in range(terms[0, COUNT] if moving else 0):
+        store(v, j, load(x, N + j, axes) * dt)
     for t in range(len(terms)):
         kind, symmetric, riding = terms[t, KERNEL], terms[t, SYMMETRIC] != 0, terms[t, RIDING] != 0
         rest = (terms[t, FIRST], terms[t, COUNT], centres, hosts, sharpness, N, x, v, dx)
         yes, no, gaussian = np.bool_(True), np.bool_(False), np.intp(GAUSSIAN)
         # The same call six times: constant flags give the common cases a loop without branches.
         if terms[t, POINTWISE]:
-            for i in range(N):
+            for i in range(terms[t, COUNT]):
                 add(dx, i, kernel(kind, 0.0)[0] * load(v, terms[t, FIRST] + i, axes), axes)
         elif kind != GAUSSIAN or (moving and riding != symmetric):
             _push(axes, kind, moving, symmetric, riding, *rest)

@@ -58,7 +58,7 @@ def build_problem(
     lessons = lessons_for(spec, earlier) if estimating else Lessons()
     data, template = _same_landmarks(data, spec, earlier.template, by_label)
     frame, held_out, study = earlier.frame, np.zeros(0, bool), None
-    effects = earlier.effects if spec.effects else None
+    effects, unaligned = earlier.effects if spec.effects else None, {}
 
     if data:
         subjects = subjects_of(data, settings.data)
@@ -74,6 +74,7 @@ def build_problem(
             require_variation(study.sample, held_out)
         else:
             study = under_effects(replace(Sample.plain(frame.align(data.shapes)), subjects=subjects), data, effects)
+        unaligned = dict(zip(data.names, data.as_read().shapes, strict=True))
         data = replace(data, shapes=study.sample.shapes)
         shape = template.shapes if template else np.nanmean(study.sample.adjusted[~held_out], axis=0)[None]
         template = replace(data, shapes=shape, names=["template"], covariates={})
@@ -100,6 +101,7 @@ def build_problem(
         template=template,
         frame=frame,
         data=data,
+        unaligned=unaligned,
         study=study,
         estimating=estimating,
         held_out=held_out,

@@ -44,6 +44,7 @@ class Problem:
     template: Landmarks  # Carries the labels and the coordinate system
     frame: Frame | None
     data: Landmarks | None
+    unaligned: dict[str, Array]  # Each shape in its own coordinates, by name
     study: Study
     estimating: bool  # Whether anything is taken from the data, beyond their mean
     held_out: Mask

@@ -1,0 +1,74 @@
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from . import options
+from .console import showing
+
+
+@click.command("warp")
+@click.argument("result", type=options.PATH)
+@click.argument("thing", type=options.PATH, metavar="OBJECT")
+@options.output("<stem>.warped.<ending>")
+@click.option("--from", "source", metavar="SPECIMEN", help="Whose coordinates it is in.  [default: the template's]")
+@click.option("--shape", metavar="SPECIMEN", help="Goal: this specimen, in its own coordinates.")
+@click.option("--template", is_flag=True, help="Goal: the template.")
+@click.option("--mode", type=click.IntRange(1), metavar="K", help="Goal: the mean shape, moved along this mode")
+@click.option("--sd", type=float, metavar="X", help="by so many standard deviations.")
+@click.option("--at", multiple=True, metavar="COVARIATE=X", help="Goal: the mean shape at this value. Repeat for more.")
+@click.option("--samples", type=click.IntRange(1, 10**6), metavar="N", help="Goal: N random shapes, a file for each.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="For the samples and the bridges.  [default: 0]")
+@click.option("--inverse", is_flag=True, help="Go back, from the goal to the start.")
+@click.option("--exact", is_flag=True, help="Take the landmarks all the way, their own variation and error included.")
+@click.option("--keep-pose", is_flag=True, help="Change the shape, and leave the object where it is.")
+@click.option("--volume", is_flag=True, help="Write each vertex's or voxel's change of volume too.")
+@click.option(
+    "--bridges", type=click.IntRange(0, 1024), default=16, help="For its uncertainty; 0 for none.  [default: 16]"
+)
+@click.option(
+    "--space", type=click.Choice(["RAS", "LPS"]), help="Of the object or the landmarks, whichever does not say."
+)
+@click.option("--like", type=options.PATH, metavar="IMAGE", help="Give the output this image's grid.")
+@click.option("--interpolation", type=click.Choice(["linear", "nearest"]), help="[default: nearest for labels]")
+@click.option(
+    "--pixel-size", type=click.FloatRange(1e-12, 1e12), metavar="X", help="In the landmarks' units.  [default: 1]"
+)
+@click.option("--y-up/--y-down", default=None, help="In a picture.  [default: up for landmarks from TPS, else down]")
+@options.jobs
+@options.quiet
+def command(
+    result: Path, thing: Path, output: Path | None, at: Sequence[str], jobs: int | None, quiet: bool, **chosen: Any
+) -> None:
+    """Deform points, a mesh or an image with the model of a result.
+
+    A SPECIMEN is a shape's name in the result, its position from 1, or a file with its landmarks.
+
+    \b
+    OBJECT is one of:
+      points   .npy, or a landmark file
+      a mesh   .ply .obj .stl .vtk .vtp .vtu
+      an image .png .jpg .tif .nii .nii.gz
+    """
+    from dataclasses import fields
+
+    from ..io.results import open_result
+    from ..report.facts import warped
+    from ..workflows.cargo import Handling
+    from ..workflows.inputs.route import Route
+    from ..workflows.job import Run
+    from ..workflows.warp import run_warp
+    from ..workflows.workers import keep_freed_memory
+
+    values = {title.strip(): value.strip() for title, _, value in (x.partition("=") for x in at)}
+    if len(values) < len(at) or not all(values.values()):
+        raise click.UsageError("Give each covariate once, as in --at age=60 --at sex=f.")
+    if chosen["bridges"] == 1 or chosen["pixel_size"] != chosen["pixel_size"]:
+        raise click.UsageError("--bridges must be 0, or 2 or more, and --pixel-size a number.")
+    handling = Handling(**{x.name: chosen.pop(x.name) for x in fields(Handling)})
+    route = Route(at=values, **chosen)
+    keep_freed_memory()
+    with showing(quiet) as console, open_result(result) as opened:
+        done = run_warp(opened, thing, route, handling, Run(output, jobs, progress=console.progress))
+    click.echo(warped(done))

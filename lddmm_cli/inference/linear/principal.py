@@ -1,0 +1,32 @@
+"""The principal directions in which a model's shapes vary."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+
+from ...core.integrator import Integrator
+from ...core.model import Array, Model
+from ..sight import Sight
+from ..structured import dense
+from .linearised import linearised
+
+
+class Principal(NamedTuple):
+    mean: Array  # (N, d)
+    modes: Array  # (modes, N, d), each one standard deviation long
+    shares: Array  # Of the variance
+
+
+def principal_modes(model: Model, most: int, like: Array | None = None) -> Principal:
+    """Those of the linearised model, strongest first. They point as the first few that they are `like`."""
+    linear, n = linearised(Integrator(model)), model.template.size
+    covariance = model.mean_factor * Sight.whole(model).covariance(dense(linear.covariance))
+    variances, vectors = eigh(covariance, subset_by_index=(max(n - most, 0), n - 1))
+    kept = np.flatnonzero(variances > 1e-12 * variances[-1])[::-1]
+    modes = (vectors[:, kept] * np.sqrt(variances[kept])).T
+    for index, mode in enumerate(modes):  # An eigenvector's sign is the solver's whim.
+        lead = mode @ like[index].ravel() if like is not None and index < len(like) else max(mode, key=abs)
+        mode *= np.copysign(1, lead)
+    shape = model.template.shape
+    return Principal(linear.mean.reshape(shape), modes.reshape(-1, *shape), variances[kept] / np.trace(covariance))

@@ -1,0 +1,1 @@
+"""The model as a deformation of all space, which carries meshes and images."""

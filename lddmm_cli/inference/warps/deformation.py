@@ -1,0 +1,129 @@
+"""Flows and changes of pose, one after another, and what they do to points and volumes."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ...core.flow import Flow
+from ...core.model import Array, Model
+from ...core.parallel import SERIAL, Pool
+from ...shapes.alignment import Frame, Motion
+from . import paths
+
+_CHUNK = 2**14  # Points at a time: enough to outweigh the landmarks, and few enough to stay in cache
+
+
+@dataclass(frozen=True)
+class Deformation:
+    parts: tuple[Flow | Motion, ...] = ()
+
+    def __call__(self, points: Array) -> Array:
+        for part in self.parts:
+            points = part(points)
+        return points
+
+    def then(self, *parts: "Flow | Motion | Deformation") -> "Deformation":
+        more = (x for part in parts for x in (part.parts if isinstance(part, Deformation) else [part]))
+        return Deformation((*self.parts, *more))
+
+    def inverse(self) -> "Deformation":
+        return Deformation(tuple(part.inverse() for part in reversed(self.parts)))
+
+    @property
+    def flows(self) -> list[Flow]:
+        return [part for part in self.parts if isinstance(part, Flow)]
+
+    @property
+    def mirrors(self) -> bool:
+        return bool(np.prod([part.determinant for part in self.parts if isinstance(part, Motion)]) < 0)
+
+    def carry(self, points: Array, pool: Pool = SERIAL, what: str = "") -> Array:
+        """Any number of points `(P, d)`. One that is NaN stays so."""
+        parts = [points[start : start + _CHUNK] for start in range(0, len(points), _CHUNK)]
+        return np.concatenate([points[:0], *pool.map(partial(_carry_present, self), parts, what)])
+
+    def volume_change(self, points: Array, size: float, pool: Pool = SERIAL, what: str = "") -> Array:
+        """`(P,)`: a small volume at each point, after over before. `size` is that of the shape."""
+        step, d = 1e-6 * size, points.shape[1]
+        corners = points[:, None] + step * np.eye(d + 1, d, -1)
+        moved = self.carry(corners.reshape(-1, d), pool, what).reshape(corners.shape)
+        with np.errstate(invalid="ignore"):
+            return np.linalg.det((moved[:, 1:] - moved[:, :1]) / step) * (-1 if self.mirrors else 1)
+
+
+def _carry_present(deformation: Deformation, points: Array) -> Array:
+    return np.where(np.isnan(points).any(1, keepdims=True), np.nan, deformation(np.nan_to_num(points)))
+
+
+def grid_volumes(places: Array) -> Array:
+    """The signed volume of each cell of a grid, whose points have gone to `places` `(*grid, d)`."""
+    volumes, d = np.empty(places.shape[:-1]), places.shape[-1]
+    for row in range(len(places)):  # A slice at a time, since the whole Jacobian is d times as large as the places.
+        before, after = max(row - 1, 0), min(row + 1, len(places) - 1)
+        within = [np.gradient(places[row], axis=axis) for axis in range(d - 1)]
+        volumes[row] = np.linalg.det(np.stack([(places[after] - places[before]) / (after - before), *within], axis=-2))
+    return volumes
+
+
+@dataclass(frozen=True)
+class Journey:
+    """A deformation that is meant to take the landmarks `start` to `end`, both `(N, d)` and NaN where missing."""
+
+    start: Array
+    deformation: Deformation
+    end: Array
+    changes_frame: bool = False  # Whether the two ends are in different coordinates
+
+    @classmethod
+    def along(cls, flow: Flow, shape: Array | None = None) -> "Journey":
+        """From the template to a shape that the flow was aimed at, or else to wherever it ends."""
+        model, deformation, end = flow.integrator.model, Deformation((flow,)), flow.landmarks
+        if model.pose:
+            placing = Frame(model.pose.method, model.pose.reference if shape is None else shape).motion(end)
+            deformation, end = deformation.then(placing), placing(end)
+        return cls(model.template, deformation, end if shape is None else shape)
+
+    def shifted(self, model: Model, move: Array) -> "Journey":
+        """With an effect after it."""
+        if not move.any():
+            return self
+        start = np.where(np.isnan(self.end), self.deformation(self.start), self.end)
+        return Journey(self.start, self.deformation.then(paths.drift(model, start, move)), self.end + move)
+
+    def exact(self) -> "Journey":
+        """With a spline after it, which takes the landmarks the rest of the way."""
+        if not self.deformation.flows:
+            return self
+        return Journey(
+            self.start, self.deformation.then(paths.spline(self.deformation(self.start), self.end)), self.end
+        )
+
+    def placed(self, motion: Motion) -> "Journey":
+        """With its end in other coordinates."""
+        return Journey(self.start, self.deformation.then(motion), motion(self.end), True)
+
+    def in_place(self, method: str) -> "Journey":
+        """With its end aligned to its start."""
+        back = Frame(method, self.start).motion(self.end, self.deformation.mirrors)
+        return replace(self.placed(back), changes_frame=False)
+
+    def reversed(self) -> "Journey":
+        return Journey(self.end, self.deformation.inverse(), self.start, self.changes_frame)
+
+    def then(self, other: "Journey") -> "Journey":
+        changes_frame = self.changes_frame or other.changes_frame
+        return Journey(self.start, self.deformation.then(other.deformation), other.end, changes_frame)
+
+    @property
+    def unmatched(self) -> Array:
+        """`(N,)`: how far from its goal a passive point ends up that started on each landmark."""
+        return np.linalg.norm(self.deformation.carry(self.start) - self.end, axis=1)
+
+    def pose(self, method: str) -> Motion:
+        """The part of the way that an alignment would go."""
+        return Frame(method, self.end).motion(self.start, self.deformation.mirrors)
+
+    def motion(self, method: str) -> float:
+        """The root mean square length of the rest."""
+        return float(np.sqrt(np.nanmean(np.sum((self.end - self.pose(method)(self.start)) ** 2, axis=1))))

@@ -1,0 +1,118 @@
+"""Paths of a model to carry points along: the likeliest to a shape, bridges to it, and random ones."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ...core.compiled.lanes import WIDTH
+from ...core.flow import Flow
+from ...core.integrator import Integrator
+from ...core.model import Array, Layer, Model, radius
+from ...core.pose import Pose
+from ...core.simulation import draw_factors, uniform_steps
+from ...errors import ComputationError
+from ...shapes.alignment import Frame
+from ..bridges.batches import innovations
+from ..bridges.grid import StepTrials, bridge_steps
+from ..bridges.ladder import Ladder, Rung
+from ..hosts import hosts_for
+from ..linear.density import forces
+from ..linear.linearised import linearised
+from ..structured import plus_diagonal
+
+TOLERANCE = 0.002  # Of `Flow.error`
+_AIM = 0.005  # Of the landmarks' motion
+_STEPS = 6, 12, 24, 48, 96
+_MOST_STEPS = 640  # Of a random path
+# More error, as a share of the largest variance. Where a close match would tear space, a looser one is tried.
+_SLACKS = 1e-8, 1e-6, 1e-4, 1e-2
+_SPLINE_ERROR = 0.02  # Of the finest field of a spline. Landmarks that all but coincide must not tear space.
+
+
+def likeliest(model: Model, shape: Array) -> Flow:
+    """The path that ends at a shape `(N, d)`, but for its gaps, its pose and its error, with about the least noise."""
+    for slack, steps in product(_SLACKS, _STEPS):
+        flow, miss = _steered(model, shape, steps, slack)
+        if miss <= _AIM * radius(flow.landmarks - model.template) and flow.error <= TOLERANCE:
+            break
+    return flow
+
+
+def drift(model: Model, start: Array, move: Array) -> Flow:
+    """That of an effect: the landmarks go in straight lines from `start` by `move`, both `(N, d)`."""
+    return likeliest(replace(model, template=start, momentum=0 * start, pose=None), start + move)
+
+
+def spline(start: Array, goal: Array) -> Flow:
+    """A path that owes nothing to a fit. Its fields come in four widths, and the wider are the stronger."""
+    gaps, size = cdist(start, start), radius(start) or 1.0
+    spacing = np.median(np.min(gaps, axis=1, where=gaps > 0, initial=size))
+    scales, layers = np.geomspace(spacing / 2, 2 * size, 4), []
+    for scale in scales:
+        hosts = hosts_for(start, scale) if scale > scales[0] else None
+        overlap = np.exp(-((gaps[:, slice(None) if hosts is None else hosts] / scale) ** 2)).sum(1).mean()
+        count = len(start if hosts is None else hosts)
+        layers.append(Layer(np.full((count, start.shape[1]), scale / np.sqrt(overlap)), scale, hosts=hosts))
+    return likeliest(Model(start, 0 * start, tuple(layers), _SPLINE_ERROR * scales[0]), goal)
+
+
+def _steered(model: Model, shape: Array, steps: int, slack: float) -> tuple[Flow, float]:
+    """Each step takes the mean of the noise, given the shape, under the model linearised from where it stands.
+
+    Later steps make up for what that gets wrong. The number is the farthest that the last one misses its aim.
+    """
+    integrator, dt = Integrator(model), uniform_steps(model.time, steps)
+    state, dW = integrator.start, np.empty((steps, integrator.m))
+    last_move = np.zeros(model.template.shape)
+    for k in range(steps):
+        q, *p = state.reshape(-1, *model.template.shape)
+        # At rest the fields are taken half a step ahead. With momentum, `linearised` sees to that itself.
+        place = {"template": q, "momentum": p[0]} if p else {"template": q + last_move / 2}
+        ahead = linearised(Integrator(replace(model, time=dt[k:].sum(), **place)))
+        end = ahead.endpoint.reshape(q.shape) if p else q
+        goal, pose = shape, None
+        if model.pose:
+            goal = Frame(model.pose.method, end).align(shape[None])[0]
+            pose = Pose(model.pose.method, ahead.endpoint.reshape(q.shape))
+        jitter = slack * ahead.covariance.diagonal().max() or 1.0
+        force = forces(goal.reshape(1, -1), end.ravel(), plus_diagonal(ahead.covariance, jitter), pose)
+        dW[k] = dt[k] * ahead.pull(force)[0, 0]
+        state = Flow(integrator, state, dW[k : k + 1], dt[k : k + 1]).end
+        last_move = state[: integrator.n].reshape(q.shape) - q
+    miss = state[: integrator.n] - end.ravel() - (force @ ahead.covariance - model.observation_sd**2 * force)
+    return Flow(integrator, integrator.start, dW, dt), max(np.abs(miss).max() - 1e-12 * np.abs(state).max(), 0)
+
+
+def _refined(flow: Flow) -> Flow:
+    while flow.error > TOLERANCE and 2 * len(flow.dt) <= _MOST_STEPS:
+        flow = flow.halved()
+    return flow
+
+
+def random_path(trials: StepTrials, rng: np.random.Generator) -> Flow:
+    model = trials.model
+    integrator, dt = Integrator(model), uniform_steps(model.time, trials.enough())
+    dW = np.sqrt(draw_factors(rng, model.tails, 1)) * integrator.increments(rng, dt, 1, 1)[:, 0, :, 0]
+    return _refined(Flow(integrator, integrator.start, dW, dt))
+
+
+def bridges(model: Model, shape: Array, count: int, rng: np.random.Generator) -> tuple[list[Flow], float]:
+    """So many paths to a shape, drawn by weight from WIDTH times as many; and the effective size of those."""
+    integrator, dt = Integrator(model), bridge_steps(model.time, StepTrials(model).enough())
+    ladder, y = Ladder(integrator, dt), shape.reshape(1, -1)
+    ladder.prior.require_reach(y)
+    guide, noise, log_weights = ladder.guide(Rung.IMPROVED, y), [], []
+    for _ in range(count):
+        with np.errstate(all="ignore"):
+            sweep = guide.sweep(innovations([rng], integrator, len(dt), WIDTH))
+        noise += list(np.moveaxis(np.array(sweep.dW)[:, 0], -1, 0))
+        log_weights += list(sweep.log_weight[0])
+    if not np.isfinite(log_weights).all():
+        raise ComputationError("a bridge's weight overflowed. Ask for --bridges 0, or fit with a larger observation_sd")
+    weights = np.exp(log_weights - np.max(log_weights))
+    weights /= weights.sum()
+    # Evenly spaced draws repeat a bridge only if it has more than its share of the weight.
+    chosen = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(count) + rng.random()) / count)
+    return [_refined(Flow(integrator, integrator.start, noise[i], dt)) for i in chosen], float(1 / np.sum(weights**2))

@@ -1,0 +1,163 @@
+"""Where a warp starts and ends, and the deformation between."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ...config.values import BadKey
+from ...core.flow import Flow
+from ...core.integrator import Integrator
+from ...core.model import Array
+from ...core.parallel import Purpose, stream
+from ...errors import InputError
+from ...inference.bridges.grid import StepTrials
+from ...inference.bridges.tally import COLLAPSED
+from ...inference.linear.linearised import linearised
+from ...inference.linear.principal import principal_modes
+from ...inference.warps import paths
+from ...inference.warps.deformation import Deformation, Journey
+from ...io.results import ResultFile
+from ...notices import warn
+from ..cautions import warn_of_units
+from .covariates import column_named
+from .specimen import Specimen, frame_of, specimen
+from .terms import require_covered
+
+_EXTREME = 4  # Standard deviations: beyond them, no specimen in a study of usual size
+
+
+@dataclass(frozen=True)
+class Route:
+    """`docs/warp.md` says what each means."""
+
+    source: str | None = None
+    shape: str | None = None
+    template: bool = False
+    mode: int | None = None
+    sd: float | None = None
+    at: Mapping[str, str] = field(default_factory=dict)
+    samples: int | None = None
+    seed: int = 0
+    inverse: bool = False
+    exact: bool = False
+    keep_pose: bool = False
+
+    def __post_init__(self) -> None:
+        goals = {"--shape": self.shape, "--template": self.template or None, "--mode": self.mode}
+        named = [option for option, value in (goals | {"--samples": self.samples}).items() if value is not None]
+        if not named and not self.at:
+            raise InputError("name a goal: --shape NAME, --template, --mode K --sd X, --at COVARIATE=X or --samples N")
+        if len(named := named + ["--at"] * bool(self.at and named[:1] in (["--shape"], ["--template"]))) > 1:
+            raise InputError(f"{' and '.join(named)} are different goals. Give one")
+        if (self.mode is None) != (self.sd is None) or not np.isfinite(self.sd or 0):
+            raise InputError("--mode and --sd go together, as in --mode 1 --sd 2")
+        if self.template and self.source is None:
+            raise InputError(
+                "--template needs --from NAME. Without that, the object is in the template's frame already"
+            )
+        if min(x for x in (self.mode, self.samples, self.seed + 1) if x is not None) < 1:
+            raise InputError("--mode and --samples count from 1, and --seed from 0")
+
+
+class Journeys:
+    """Those of a route, under the model of a result. Every one leads through the template."""
+
+    def __init__(self, result: ResultFile, route: Route) -> None:
+        self.result, self.route, self.model, self.frame = result, route, result.model(), frame_of(result)
+        self.source = None if route.source is None else specimen(result, route.source, "--from")
+        self.goal = None if route.shape is None else specimen(result, route.shape, "--shape")
+        self.shift, self.trials = self._shift(), StepTrials(self.model)
+        for x in filter(None, (self.source, self.goal)):
+            warn_of_units(x.aligning(x.own)[None], result.get("simulated", self.model.template[None]))
+
+    def __iter__(self) -> Iterator[Journey]:
+        """The likeliest, or one for each sample."""
+        back = self._likeliest(self.source)
+        for sample in range(self.route.samples or 0):
+            path = paths.random_path(self.trials, stream(self.route.seed, Purpose.WARP, 0, sample))
+            yield self._joined(back, self._finished(Journey.along(path).shifted(self.model, self.shift)))
+        if not self.route.samples:
+            yield self._joined(back, self._likeliest(self.goal) if self.goal else self._stated)
+
+    def bridged(self, count: int) -> list[Journey]:
+        """With a bridge in the place of each specimen's likeliest path. None without a specimen, or with samples."""
+        if not count or self.route.samples or not (self.source or self.goal):
+            return []
+        backs = self._bridges(self.source, count, 1) if self.source else [self._likeliest(None)] * count
+        ways = self._bridges(self.goal, count, 2) if self.goal else [self._stated] * count
+        return list(map(self._joined, backs, ways))
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        """In words."""
+        route, start = self.route, self.source.name if self.source else "the template"
+        goal = self.goal.name if self.goal else "the template" if route.template else "the mean shape"
+        if route.mode or route.samples:
+            goal = f"{route.sd:+g} sd along mode {route.mode}" if route.mode else "random shapes"
+        goal += " at " * bool(route.at) + ", ".join(f"{title} {value}" for title, value in route.at.items())
+        return (goal, start) if route.inverse else (start, goal)
+
+    def _joined(self, back: Journey, way: Journey) -> Journey:
+        whole = back.reversed().then(way)
+        if self.route.keep_pose:
+            whole = whole.in_place(self.frame.method)
+        if (error := max((flow.error for flow in whole.deformation.flows), default=0)) > 5 * paths.TOLERANCE:
+            warn(
+                f"the deformation is too violent to follow closely: going there and back misses by {error:.0%} of the "
+                "motion, and it may fold. Check the landmarks for swaps, or ask for less"
+            )
+        return whole.reversed() if self.route.inverse else whole
+
+    def _finished(self, journey: Journey) -> Journey:
+        return journey.exact() if self.route.exact else journey
+
+    def _likeliest(self, to: Specimen | None) -> Journey:
+        if to is None:
+            return Journey(self.model.template, Deformation(), self.model.template)
+        return self._reaching(to, paths.likeliest(self.model, to.aligning(to.own) - to.shift))
+
+    def _bridges(self, to: Specimen, count: int, key: int) -> list[Journey]:
+        rng = stream(self.route.seed, Purpose.WARP, key)
+        flows, effective = paths.bridges(self.model, to.aligning(to.own) - to.shift, count, rng)
+        if effective < min(COLLAPSED, count):
+            warn(f"the bridges to {to.name} collapsed onto a few, so the uncertainty is too small. Raise --bridges")
+        return [self._reaching(to, flows[i]) for i in rng.permutation(count)]
+
+    def _reaching(self, to: Specimen, flow: Flow) -> Journey:
+        journey = Journey.along(flow, to.aligning(to.own) - to.shift).shifted(self.model, to.shift)
+        return self._finished(journey).placed(to.aligning.inverse())
+
+    @cached_property
+    def _stated(self) -> Journey:
+        """To the template itself, or to the mean shape and from there along a mode and by the effects."""
+        route, model = self.route, self.model
+        if route.template:
+            return self._likeliest(None)
+        shape = linearised(Integrator(model)).mean.reshape(model.template.shape)
+        if route.mode and route.sd is not None:
+            modes = principal_modes(model, route.mode, self.result.get("check/model/modes")).modes
+            if route.mode > len(modes):
+                raise InputError(f"--mode {route.mode} is beyond the {len(modes)} ways in which this model varies")
+            if abs(route.sd) > _EXTREME:
+                warn(f"{route.sd:g} standard deviations is beyond any likely specimen: the shape is a caricature")
+            shape = shape + route.sd * modes[-1]
+        return self._finished(Journey.along(paths.likeliest(model, shape), shape).shifted(model, self.shift))
+
+    def _shift(self) -> Array:
+        """By the covariates that are given. The others are averaged over the fitted shapes."""
+        if not self.route.at:
+            return np.zeros(self.model.template.shape)
+        if not (effects := self.result.effects()):
+            raise InputError(f"--at needs a model with effects, and {self.result.name} has none. Set model.effects")
+        design = effects.design
+        table = {title: list(design.covariates[title]) for title in design.needs}
+        try:
+            for title, value in self.route.at.items():
+                title = column_named(title, table, "--at")
+                table[title] = [value] * len(table[title])
+            require_covered(design, {title: cells[:1] for title, cells in table.items()}, ["the goal"], "--at")
+        except BadKey as error:
+            raise InputError(str(error)) from None
+        return np.tensordot(design.matrix(table).mean(0), effects.moves, 1)
