@@ -101,8 +101,7 @@ class Result:
         return self._file[path]
 
     def __repr__(self) -> str:
-        summary = self.summary
-        return str(replace(summary, rows=[*summary.rows, *(("warning", text) for text in self.warnings)]))
+        return "\n".join([str(self.summary), *(f"warning: {text}" for text in self.warnings)])
 
     def save(self, path: PathLike) -> None:
         """Write the HDF5 file that the commands read, whole or not at all."""

@@ -1,7 +1,6 @@
 """What the four subcommands that run a config have in common."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,4 +29,4 @@ def compute(
     output = output or default_output(command, loaded)
     with showing(quiet) as console, workflow(loaded, Run(output, progress=console.progress, **how)) as result:
         summary = summarise(result)
-    click.echo(replace(summary, rows=[*summary.rows, ("wrote", str(output))]))
+    click.echo(f"{summary}\n\nwrote {output}")

@@ -11,7 +11,9 @@ from ..inference.parameters.vector import keys
 from ..inference.sight import Sight
 from ..io.landmarks import listing, numbered
 from ..io.results import ResultFile
-from .summary import Rows
+from .summary import Rows, counted, joined
+
+_HEAVY = 30  # Degrees of freedom. With more, Student's law is all but normal.
 
 
 def _value(values: Array | float, errors: Array | None, chosen: bool) -> str:
@@ -27,24 +29,28 @@ def _value(values: Array | float, errors: Array | None, chosen: bool) -> str:
 
 
 def model_rows(result: ResultFile) -> Rows:
-    """The parameters, and by name those that the data do not determine."""
+    """The parameters, and then those that the data do not determine."""
     model, auto = result.model(), result.attribute("auto", "").split()
     errors = {key: result[path] for key in keys(model) if (path := f"standard_error/{key.path}") in result}
-    rows = [(f"noise {index}", _layer(layer, index, auto, errors)) for index, layer in enumerate(model.layers)]
+    oriented = ". An oriented one pushes harder in some directions" * any(x.oriented for x in model.layers)
+    rows = [("fields", f"each pushes at random all that lies within its scale; its amplitude says how hard{oriented}")]
+    rows += [(f"noise {index}", _layer(layer, index, auto, errors)) for index, layer in enumerate(model.layers)]
     if model.moving:
         kernel = f"{model.kernel} kernel, scale {model.kernel_scale:.4g}"
-        rows.append(("momentum", f"up to {np.abs(model.momentum).max():.3g}; {kernel}"))
+        rows.append(
+            ("momentum", f"a steady push that all shapes share, of up to {np.abs(model.momentum).max():.3g}; {kernel}")
+        )
     if result.attribute("at_floor"):
         sd = f"{model.observation_sd:.4g}, held at its floor"
     elif OBSERVATION_SD not in errors and any(layer.measured for layer in model.layers):
         sd = f"{model.observation_sd:.3g} at every landmark, beside the measured layer"
     elif OBSERVATION_SD in errors and any(layer.pointwise for layer in model.layers):
-        sd = f"{model.observation_sd:.3g}; the data cannot tell it from the layer of scale 0"
+        sd = f"{model.observation_sd:.3g}; only repeated digitising could tell it from the landmarks' own variation"
     else:
         sd = _value(model.observation_sd, errors.get(OBSERVATION_SD), OBSERVATION_SD.path in auto)
     return [
         *rows,
-        ("observation_sd", sd),
+        ("observation_sd", f"digitising error: {sd}"),
         *_parts(result, model),
         *_undetermined(model, errors, result.landmark_names()),
     ]
@@ -53,15 +59,18 @@ def model_rows(result: ResultFile) -> Rows:
 def _parts(result: ResultFile, model: Model) -> Rows:
     rows: Rows = []
     if model.mode_count:
-        rows.append(("modes", f"{model.mode_count}, learned from the shapes"))
+        rows.append(("modes", f"{model.mode_count} patterns that link distant parts, learned from the shapes"))
     if np.isfinite(model.tails):
-        meaning = "with few, some shapes vary far more than others"
-        rows.append(("tails", f"{round(model.tails, 1):g} degrees of freedom ({meaning})"))
+        meaning = "some shapes vary far more than others" if model.tails < _HEAVY else "shapes vary about equally much"
+        rows.append(("tails", f"{round(model.tails, 1):g} degrees of freedom: {meaning}"))
     if model.pose:
         seen = f"{Sight.whole(model).dimensions} of {model.template.size}"
-        rows.append(("pose", f"integrated out ({model.pose.method}), which leaves {seen} dimensions"))
+        rows.append(
+            ("pose", f"what alignment removes ({model.pose.method}) is ignored, which leaves {seen} dimensions")
+        )
     if "calibration" in result:
-        rows.append(("calibrated", f"on {result.shape('calibration/fold')[0]} shapes, each left out in its turn"))
+        count = result.shape("calibration/fold")[0]
+        rows.append(("calibrated", f"percentiles follow how {count} shapes fared when each was left out"))
     return rows
 
 
@@ -75,26 +84,40 @@ def _layer(layer: Layer, index: int, auto: list[str], errors: Mapping[Key, Array
         return f"measured: each landmark's further digitising error, up to {sizes.max():.3g}{beside}"
     amplitudes = _value(sizes, error, amplitudes_key.path in auto)
     if amplitudes == "undetermined" and layer.centres is None:
-        amplitudes = f"about {np.exp(np.log(sizes).mean()):.2g} overall"
+        amplitudes = f"about {overall_amplitude(layer):.2g} overall"
+    if layer.pointwise:
+        return f"each landmark's own variation{', oriented' * layer.oriented}; scale 0; amplitudes {amplitudes}"
     scale = _value(layer.scale, errors.get(scale_key), scale_key.path in auto)
-    kind = f"oriented {layer.type}" if layer.oriented else layer.type
-    fields = f"{len(sizes)} field{'' if len(sizes) == 1 else 's'}"
-    return f"{kind}, {layer.kernel}, {fields}; scale {scale}; amplitudes {amplitudes}"
+    kind = f"{'oriented, ' * layer.oriented}{layer.kernel}"
+    where = "on landmarks" if layer.centres is None else "fixed in space"
+    return f"{counted(len(sizes), 'field')} {where} ({kind}); scale {scale}; amplitudes {amplitudes}"
+
+
+def overall_amplitude(layer: Layer) -> float:
+    """The geometric mean, which is what the prior on the amplitudes leaves free."""
+    sizes = np.linalg.eigvalsh(layer.amplitudes) if layer.oriented else np.abs(layer.amplitudes)
+    return float(np.exp(np.log(np.maximum(sizes, 1e-300)).mean()))
 
 
 def _undetermined(model: Model, errors: Mapping[Key, Array], labels: list[str]) -> Rows:
-    fixed = {Key("amplitudes", index) for index, layer in enumerate(model.layers) if layer.centres is not None}
-    rows: Rows = []
+    """By name, unless they are amplitudes that ride on the landmarks, of which few are ever determined singly."""
+    texts, usual = [], []
     for key, error in errors.items():
-        if error.ndim and np.isinf(error).any():
-            names, places = (numbered(len(error)), "fields") if key in fixed else (labels, "landmarks")
-            if key.name == "amplitudes" and key not in fixed:
-                names = [labels[i] for i in model.layers[key.layer or 0].riders()]
-            vague = np.array(names)[np.isinf(error).reshape(len(error), -1).any(1)]
-            which = f": {listing(vague, 16)}" if len(vague) < len(error) else ""
-            rows.append(
-                ("undetermined", f"{key.path.replace('/', ' ')} at {len(vague)} of {len(error)} {places}{which}")
-            )
-    if fixed & set(errors):
-        rows.append(("undetermined", "the sign of each Eulerian amplitude vector, always"))
-    return rows
+        if not (error.ndim and np.isinf(error).any()):
+            continue
+        amplitudes = key.name == "amplitudes"
+        if amplitudes and model.layers[key.layer or 0].centres is None:
+            usual.append(str(key.layer))
+            continue
+        names, places = (numbered(len(error)), "fields") if amplitudes else (labels, "landmarks")
+        vague = np.array(names)[np.isinf(error).reshape(len(error), -1).any(1)]
+        which = f": {listing(vague, 16)}" if len(vague) < len(error) else ""
+        texts.append(f"{key.path.replace('/', ' ')} at {len(vague)} of {len(error)} {places}{which}")
+    if usual:
+        texts.append(
+            f"some single amplitudes in noise {joined(usual)}, as is usual: neighbouring fields can stand in for one "
+            "another. Predictions do not suffer. `plot --kind errors` shows which"
+        )
+    if any(Key("amplitudes", i) in errors for i, layer in enumerate(model.layers) if layer.centres is not None):
+        texts.append("the sign of each fixed field's amplitude vector, always")
+    return [("undetermined", text) for text in texts]

@@ -10,6 +10,10 @@ from ..workflows.info import Facts
 from ..workflows.warp import Warped
 from .summary import Rows, Summary
 
+_OWN = (
+    "the model puts that down to each landmark's own variation (a layer of scale 0) or to error, which moves "
+    "nothing around it. --exact takes the landmarks all the way"
+)
 _NEGLIGIBLE = 0.01  # Of a warp's motion
 
 
@@ -48,6 +52,7 @@ def verdict(found: Comparison, first: str, second: str) -> Summary:
         ("difference", f"{difference} (Monte Carlo part {found.monte_carlo_error:.2g})"),
         ("better", better if clear else "neither, within two standard errors"),
     ]
+    rows.append(("nats", "one more means that a shape is 2.7 times as probable"))
     return Summary(f"compare: log-likelihoods of {found.shapes} shapes, in nats a shape", rows)
 
 
@@ -58,11 +63,7 @@ def warped(done: Warped) -> Summary:
         share = f" ({miss / done.motion:.0%} of the motion)" if done.motion > miss / 10 else ""
         where = f"and most at landmark {done.labels[worst]}: {done.unmatched[worst]:.3g}"
         rows.append(("unmatched", f"{miss:.3g} on average{share}, {where}"))
-        if not done.exact and miss > _NEGLIGIBLE * done.motion:
-            rows.append(
-                ("", "the model puts that down to each landmark's own variation (a layer of scale 0) or error,")
-            )
-            rows.append(("", "which moves nothing around it. --exact takes the landmarks all the way"))
+        rows += [("", _OWN)] * bool(not done.exact and miss > _NEGLIGIBLE * done.motion)
     if done.volume:
         rows.append(("local volume", "changes by factors of {:.3g} to {:.3g}".format(*done.volume)))
     return Summary(f"warp: {done.what}, from {done.start} to {done.goal}", [*rows, ("wrote", listing(done.files, 3))])

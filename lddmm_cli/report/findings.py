@@ -1,128 +1,67 @@
-"""The summary of a result: what was estimated, and how well the run went."""
+"""The summary of a result: whether to trust it, what the shapes show, and then the model and its computation."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from ..core.model import Array
 from ..inference.atypicality import departing
-from ..inference.bridges.ladder import Rung
-from ..inference.parameters.vector import keys
 from ..io.results import ResultFile
-from ..shapes.regression import error_of_mean
+from .checks import check_rows, closure_rows, held_out_rows, miss_rows, path_rows, sampler_rows, score_rows
 from .estimates import model_rows
 from .study import effect_rows, replicate_rows
-from .summary import Rows, Summary
+from .summary import Rows, Summary, counted, joined
+from .verdict import trust
 
-_RIVALS = {"blend baseline": "blend", "PPCA baseline": "ppca", "linearised": "linearised"}
-_TRIFLE = 0.1  # Nats a shape: the accuracy to which likelihoods are checked
+Section = Callable[[ResultFile], Rows]
+
+UNUSUAL = 95  # The percentile beyond which a shape is counted so
 
 
 def summarise(result: ResultFile) -> Summary:
+    rows = [] if result.command == "simulate" else [("trust", trust(result).headline), *_convergence(result)]
+    for heading, part in sections(result).items():
+        rows += [(heading, ""), *part]
+    return Summary(f"{result.command}: {subject_of(result)}", rows)
+
+
+def subject_of(result: ResultFile) -> str:
     n, N, d = result.shape("shapes" if result.command == "simulate" else "data/shapes")
-    title = f"{result.command}: {n} shape{'' if n == 1 else 's'} of {N} landmarks in {d}-D"
-    if result.command != "simulate" and (frame := result.frame()) and frame.method != "none":
-        title += f", aligned ({frame.method})"
-    return Summary(title, [row for section in _SECTIONS[result.command] for row in section(result)])
+    frame = result.frame() if result.command != "simulate" else None
+    aligned = f", aligned ({frame.method})" if frame and frame.method != "none" else ""
+    return f"{counted(n, 'shape')} of {N} landmarks in {d}-D{aligned}"
+
+
+def sections(result: ResultFile) -> dict[str, Rows]:
+    """Those that have anything to say."""
+    found = {
+        heading: [row for section in parts for row in section(result)]
+        for heading, parts in zip(HEADINGS, _SECTIONS[result.command], strict=True)
+    }
+    return {heading: rows for heading, rows in found.items() if rows}
 
 
 def _convergence(result: ResultFile) -> Rows:
-    (iterations,) = result.shape("trace/cost" if "trace/cost" in result else "trace/ess")
-    text = f"{'yes' if result.attribute('converged') else 'NO'}, after {iterations} iterations"
-    if not np.isnan(bias := result.get("e_step/bias", np.nan)):
-        text += f"; a costlier sampler would move it by {bias:.2f} standard errors"
-    return [("converged", text)]
-
-
-def _paths(result: ResultFile) -> Rows:
-    kept, times, _, _ = result.shape("paths")
-    return [("paths", f"{kept} kept, of {times - 1} steps")]
-
-
-def _check(result: ResultFile) -> Rows:
-    error, ratio = np.median(result["check/block_error"]), np.median(result["check/variance_ratio"])
-    count = result.shape("check/model/modes")[0]
-    model, data = (x[:count].sum() / x.sum() for x in (result["check/model/variances"], result["check/data/variances"]))
-    modes = f"{count} hold {model:.0%} of the model's variance and {data:.0%} of the data's"
-    return [
-        ("covariances", f"median block error {error:.2f}; variances {ratio:.2f} times the data's"),
-        ("leading modes", f"{modes}; they overlap {result['check/mode_overlap']:.0%}"),
-    ]
-
-
-def _scores(result: ResultFile) -> Rows:
-    ess, bridges = result["ess"], result["bridges"]
-    asked = result.attribute("bridges", bridges.min())
-    sample = f"median {np.median(ess):.0f}, least {ess.min():.0f}, of {asked} bridges"
-    if topped := np.sum(bridges > asked):
-        sample += f"; {topped} shape{'' if topped == 1 else 's'} got more, up to {bridges.max()}"
-    error = np.linalg.norm(result["log_likelihood_se"]) / len(ess)
-    likelihood = f"{result['log_likelihood'].mean():.2f} nats a shape (Monte Carlo error {error:.2g})"
-    fitted = np.sum(~result["data/held_out"] if "data/held_out" in result else result.get("data/fitted", 0))
-    if fitted and result.model().mode_count:
-        likelihood += f"; {fitted} were fitted, and the modes flatter those"
-    rungs = result.get("rung", np.zeros(0))
-    guides = ", ".join(f"{np.sum(rungs == rung)} {rung.name.lower()}" for rung in Rung if rung in rungs)
-    return [("log-likelihood", likelihood), ("effective sample", sample), *[("guides", guides)] * bool(guides)]
-
-
-def _mean_and_error(values: Array, subjects: np.ndarray) -> str:
-    """A mean over shapes, with the standard error that comes from their scatter."""
-    error = error_of_mean(values, subjects)
-    return f"{values.mean():.2f}" + f" +- {error:.2f}" * bool(np.isfinite(error))
-
-
-def _held_out(result: ResultFile) -> Rows:
-    if not (held := result["data/held_out"]).any():
+    if "trace" not in result:
         return []
-    model, subjects = result["log_likelihood"][held], result.subjects()[held]
-    rows = [
-        (
-            "held out",
-            f"{_mean_and_error(model, subjects)} nats a shape, on {len(model)} shapes that the fit did not see",
-        )
-    ]
-    for label, path in _RIVALS.items():
-        if path in result:
-            rival = result[f"{path}/log_likelihood"][held]
-            rank = f" at rank {result['ppca/rank']}" if path == "ppca" else ""
-            score, gain = (_mean_and_error(x, subjects) for x in (rival, model - rival))
-            rows.append((label, f"{score}{rank}; the model gains {gain}"))
-    if "blend" not in result:
-        return rows
-    blend, linear = (model - result[f"{path}/log_likelihood"][held] for path in ("blend", "linearised"))
-    against_blend = ("is no better than", "beats", "LOSES to")[_direction(blend, subjects)]
-    nonlinearity = ("gains nothing over", "beats", "LOSES to")[_direction(linear, subjects)]
+    (iterations,) = result.shape("trace/cost" if "trace/cost" in result else "trace/ess")
+    return [("converged", f"{'yes' if result.attribute('converged') else 'NO'}, after {iterations} iterations")]
+
+
+def _variation(result: ResultFile) -> Rows:
+    labels, rows = result.landmark_names(), Rows()
+    if "standard_error/template" in result and np.isfinite(error := np.median(result["standard_error/template"])):
+        rows.append(("template", f"the average shape; a typical coordinate is known to +- {error:.2g}"))
+    sizes = np.sqrt(np.trace(result["check/data/landmark_covariance"], axis1=1, axis2=2))
+    least, most = (f"{labels[i]} ({sizes[i]:.3g})" for i in (sizes.argmin(), sizes.argmax()))
+    beside = ", beside the effects" * ("data/shift" in result)
+    typical = f"a landmark lies about {np.median(sizes):.3g} from its mean place{beside}"
+    variances = result["check/data/variances"]
+    shares = joined([f"{x:.0%}" for x in variances[: result.shape("check/data/modes")[0]] / variances.sum()])
     return [
         *rows,
-        ("noise floor", f"{result['noise_floor']:.3g}, for the model and its rivals alike"),
-        ("verdict", f"on these data the model {against_blend} the blend, the best linear rival"),
-        ("", f"the nonlinear fit {nonlinearity} its own linearisation"),
+        ("variation", f"{typical}; least at {least}, most at {most}"),
+        ("leading modes", f"the main ways in which landmarks vary together hold {shares} of that"),
     ]
-
-
-def _direction(gains: Array, subjects: np.ndarray) -> int:
-    """1 or -1 if the mean is two standard errors from zero, and large enough to matter; else 0."""
-    error = error_of_mean(gains, subjects)
-    return int(np.sign(gains.mean())) if abs(gains.mean()) > max(2 * error, _TRIFLE) else 0
-
-
-def _matching(result: ResultFile) -> Rows:
-    blocks, mean = result["closure/covariance_error"], result["closure/mean_error"]
-    rows = [
-        ("cost", f"{result['trace/cost'][-1]:.4g}"),
-        ("closure", f"off a simulation by {blocks:.1%} in the blocks (median), {mean:.2f} sd in a mean"),
-    ]
-    paths = [f"standard_error/{key.path}" for key in keys(result.model(), ["amplitudes"])]
-    vague = any(np.isinf(result[path]).any() for path in paths if path in result)
-    if vague and not result.attribute("between_landmarks", True):
-        rows.append(("to determine more", "set fit_moments.between_landmarks: true"))
-    return rows
-
-
-def _miss(result: ResultFile) -> Rows:
-    scheme, miss = result.attribute("scheme"), result["miss"].mean()
-    return [("miss", f"a {scheme} bridge ends {miss:.3g} from a landmark, on average")]
 
 
 def _unusual(result: ResultFile) -> Rows:
@@ -133,13 +72,36 @@ def _unusual(result: ResultFile) -> Rows:
         )
         where = ", ".join(labels[i] for i in departing(*departures))
         rows.append(("" if rows else "most unusual", f"{names[row]}: percentile {percentile:.1f}; landmarks {where}"))
-    return rows
+    return [*rows, ("percentiles", percentile_words(result["atypicality/percentile"]))]
 
 
-_STUDY = [effect_rows, replicate_rows]
-_SECTIONS: dict[str, list[Callable[[ResultFile], Rows]]] = {
-    "simulate": [effect_rows, model_rows, _paths],
-    "fit-em": [_convergence, *_STUDY, model_rows, _check, _scores, _held_out],
-    "fit-moments": [_convergence, *_STUDY, model_rows, _check, _matching],
-    "bridge": [effect_rows, model_rows, _scores, _miss, _unusual],
+def percentile_words(percentiles: np.ndarray) -> str:
+    count, expected = np.sum(percentiles > UNUSUAL), np.sum(~np.isnan(percentiles)) * (1 - UNUSUAL / 100)
+    return (
+        f"at {UNUSUAL}, a shape is farther from the mean than {UNUSUAL}% of ordinary ones. "
+        f"{count} {'is' if count == 1 else 'are'} beyond that, and chance alone would give {expected:.1f}"
+    )
+
+
+def _gaps(result: ResultFile) -> Rows:
+    missing = np.isnan(result["data/shapes"][..., 0])
+    if not missing.any():
+        return []
+    doubt = np.sqrt(np.trace(result["conditional_covariance"][missing], axis1=1, axis2=2).mean())
+    which = f"{counted(missing.sum(), 'missing landmark')} in {counted(missing.any(1).sum(), 'shape')}"
+    return [("filled in", f"{which}, to within about {doubt:.2g}. `export --what completed` writes them")]
+
+
+HEADINGS = SHOWN, CHECKS, MODEL, COMPUTATION = (
+    "What the shapes show",
+    "How well the model describes them",
+    "The model",
+    "The computation",
+)
+_FITTED: list[Section] = [_variation, effect_rows, replicate_rows]
+_SECTIONS: dict[str, list[list[Section]]] = {
+    "simulate": [[], [], [effect_rows, model_rows], [path_rows]],
+    "fit-em": [_FITTED, [check_rows, held_out_rows], [model_rows], [score_rows, sampler_rows]],
+    "fit-moments": [_FITTED, [check_rows], [model_rows], [closure_rows]],
+    "bridge": [[_unusual, _gaps], [], [effect_rows, model_rows], [score_rows, miss_rows]],
 }

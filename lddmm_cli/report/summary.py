@@ -1,15 +1,41 @@
 """The form of what a command prints."""
 
+import textwrap
 from dataclasses import dataclass
 
 Rows = list[tuple[str, str]]
+
+_WIDTH, _LEAST_ROOM = 116, 60
 
 
 @dataclass(frozen=True)
 class Summary:
     title: str
-    rows: Rows  # A label and its text. A label may recur, or be empty to continue the one above.
+    # A label and its text. A label may recur, or be empty to continue the one above. Alone, it is a heading.
+    rows: Rows
 
     def __str__(self) -> str:
-        width = max((len(label) for label, _ in self.rows), default=0)
-        return "\n".join([self.title, *(f"  {label:<{width}}  {text}" for label, text in self.rows)])
+        width = max((len(label) for label, text in self.rows if text), default=0)
+        lines, room = [self.title], max(_WIDTH - width - 4, _LEAST_ROOM)
+        for label, text in self.rows:
+            if not text:
+                lines += ["", label]
+                continue
+            first, *rest = [text] if label == "wrote" else _wrapped(text, room)  # A path must stay whole.
+            lines += [f"  {label:<{width}}  {first}", *(" " * (width + 4) + line for line in rest)]
+        return "\n".join(lines)
+
+
+def _wrapped(text: str, room: int) -> list[str]:
+    glued = text.replace(" +- ", "\0+-\0")
+    lines = textwrap.wrap(glued, room, break_long_words=False, break_on_hyphens=False)
+    return [line.replace("\0", " ") for line in lines] or [""]
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count} {thing}{'' if count == 1 else 's'}"
+
+
+def joined(words: list[str]) -> str:
+    """As in a, b and c."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

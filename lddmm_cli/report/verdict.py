@@ -1,0 +1,69 @@
+"""Whether to trust a result, and what to do next, in plain words."""
+
+import shlex
+from typing import NamedTuple
+
+import numpy as np
+
+from ..io.results import ResultFile
+from .checks import against
+from .summary import counted
+
+
+class Trust(NamedTuple):
+    level: str  # good, careful or bad
+    headline: str
+    reasons: list[str]
+
+
+class Step(NamedTuple):
+    purpose: str
+    command: str = ""
+
+
+def trust(result: ResultFile) -> Trust:
+    warnings = result.get("warnings", [])
+    tested = "blend" in result and against(result, "blend")
+    reasons = {
+        1: "On shapes that it had not seen, the model did better than the best linear model.",
+        0: "On shapes that it had not seen, the model did about as well as the best linear model.",
+        -1: "On shapes that it had not seen, the model did worse than the best linear model.",
+    }
+    found = [reasons[tested]] * ("blend" in result)
+    if "check" in result:
+        ratio, overlap = np.median(result["check/variance_ratio"]), result["check/mode_overlap"]
+        found.append(
+            f"Its landmarks vary {ratio:.2f} times as much as the data's, and its main ways of varying agree "
+            f"{overlap:.0%} with theirs."
+        )
+    if not result.attribute("converged", True):
+        return Trust("bad", "NOT YET: the fit did not converge, so its numbers may still change", found)
+    doubts = [f"the run gave {counted(len(warnings), 'warning')}"] * bool(len(warnings))
+    doubts += ["a linear model describes these shapes better"] * (tested < 0)
+    if doubts:
+        return Trust("careful", f"with care: {', and '.join(doubts)}", found)
+    if "check" in result and not np.any(result.get("data/held_out", False)):
+        return Trust("good", "every check passed, on the shapes that were fitted; none were held out", found)
+    return Trust("good", "every check passed", found)
+
+
+def next_steps(result: ResultFile, file: str) -> list[Step]:
+    """For a result that is stored as `file`."""
+    name, source = shlex.quote(file), shlex.quote("model={from: " + file + "}")
+    steps = [Step("Follow the advice in the warnings above, and run it again.")] * bool(len(result.get("warnings", [])))
+    if not result.attribute("converged", True):
+        return steps or [Step("Fit again, with more iterations.")]
+    if result.command == "simulate":
+        return [*steps, Step("Write the shapes as text.", f"slddmm export {name} -o shapes.csv")]
+    if result.command == "bridge":
+        steps.append(Step("Look at the most unusual specimens below, and check their landmarks for slips."))
+        steps.append(Step("Write the ranking as a table.", f"slddmm export {name} --rank -o ranked.csv"))
+    elif not np.any(result.get("data/held_out", False)):
+        purpose = "Test the model on shapes that it has not seen, beside linear models."
+        steps.append(Step(purpose, "slddmm fit-em CONFIG --set fit_em.holdout=0.2"))
+    if result.command != "bridge":
+        purpose = "Rank new specimens, and fill in their missing landmarks."
+        steps.append(Step(purpose, f"slddmm bridge CONFIG --set {source} --set data.path=NEW"))
+        steps += [Step("Test each effect.", "slddmm test CONFIG")] * ("effects" in result)
+    purpose = "Deform a specimen's picture or mesh to the template."
+    return [*steps, Step(purpose, f"slddmm warp {name} OBJECT --from SPECIMEN --template")]
