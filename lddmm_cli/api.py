@@ -20,6 +20,7 @@ from .io.atomic import check_output
 from .io.readers import read_landmarks
 from .io.results import ResultFile, load_model
 from .report.findings import summarise
+from .report.page.writing import write_report
 from .report.summary import Summary
 from .workflows.anova import Anova, run_test
 from .workflows.bridge import run_bridge
@@ -114,13 +115,14 @@ class Result:
     def plot(
         self, kind: str | None = None, *, shape: str | int | None = None,
         truth: "Model | Result | None" = None, flip_y: bool = False, by: str | None = None,
+        labels: bool = False, links: Any = None, units: str | None = None,
     ) -> "Figure":  # fmt: skip
         """A figure, of the kinds and with the options of `slddmm plot`."""
         from .plots.output import figure_of
 
         if kind == "animation":
             raise InputError("an animation is a file, not a figure. Write it with `animate(path)`")
-        return figure_of(replace(self._scene(shape, truth, flip_y), by=by), kind)
+        return figure_of(self._scene(shape, truth, flip_y).styled(by, labels, links, units), kind)
 
     def animate(self, path: PathLike, *, shape: str | int | None = None, flip_y: bool = False) -> None:
         """Write the kept paths as a GIF."""
@@ -128,6 +130,13 @@ class Result:
 
         check_output(output := figure_path(Path(path), "animation", Path(path)))
         write_figure(self._scene(shape, None, flip_y), "animation", output)
+
+    def report(
+        self, path: PathLike, *, links: Any = None, units: str | None = None,
+        flip_y: bool = False, jobs: int | None = None,
+    ) -> None:  # fmt: skip
+        """Write the web page that `slddmm report` does."""
+        write_report(self._file, Path(path), links, units, flip_y, jobs)
 
     def warp(
         self, points: Any, *, source: str | int | PathLike | None = None, shape: str | int | PathLike | None = None,

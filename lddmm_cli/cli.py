@@ -9,7 +9,21 @@ from typing import Any, TextIO
 import click
 
 from . import __version__
-from .commands import anova, bridge, compare, export, fit_em, fit_moments, info, init, plot, simulate, stopping, warp
+from .commands import (
+    anova,
+    bridge,
+    compare,
+    export,
+    fit_em,
+    fit_moments,
+    info,
+    init,
+    plot,
+    report,
+    simulate,
+    stopping,
+    warp,
+)
 from .commands.console import say
 from .errors import ComputationError, InputError
 
@@ -42,7 +56,7 @@ def slddmm(ctx: click.Context) -> None:
     stopping.begin(ctx.invoked_subcommand)
 
 
-for _module in (simulate, fit_moments, fit_em, bridge, anova, warp, plot, info, init, export, compare):
+for _module in (simulate, fit_moments, fit_em, bridge, anova, warp, report, plot, info, init, export, compare):
     slddmm.add_command(_module.command)
 
 

@@ -15,6 +15,11 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for 
 jobs = click.option("--jobs", type=click.IntRange(1, 4096), metavar="N", help="Threads.  [default: the allowed cores]")
 quiet = click.option("--quiet", is_flag=True, help="No progress or notes; warnings and the summary stay.")
 resume = click.option("--resume", is_flag=True, help="Go on from the checkpoint if there is one, else start.")
+flip_y = click.option("--flip-y", is_flag=True, help="Let y grow downwards, as in an image.")
+links = click.option(
+    "--links", metavar="FILE|LISTS", help='A wireframe, as data.links takes it: "[[1, 2, 3], [2, 5]]". "[]" for none.'
+)
+units = click.option("--units", metavar="TEXT", help="Of the coordinates, for the axes.  [default: mm for RAS or LPS]")
 
 
 def output(default: str) -> Callable[[Any], Any]:

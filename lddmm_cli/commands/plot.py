@@ -1,5 +1,4 @@
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -14,12 +13,15 @@ from .console import showing
 @click.option("--kind", metavar="KIND", help="Which figure; see below.")
 @click.option("--shape", metavar="NAME|POSITION", help="Whose bridges to draw.  [default: the most unusual shape]")
 @click.option("--truth", type=options.PATH, help="A result whose noise amplitudes are drawn for comparison.")
-@click.option("--flip-y", is_flag=True, help="Let y grow downwards, as in an image.")
 @click.option("--by", metavar="COVARIATE", help="What colours the `components`, or whose `effects` are drawn.")
+@click.option("--labels", is_flag=True, help="Name the landmarks.")
+@options.links
+@options.units
+@options.flip_y
 @options.overrides
 def command(
     file: Path, output: Path | None, kind: str | None, shape: str | None, truth: Path | None, flip_y: bool,
-    by: str | None, overrides: Sequence[str],
+    by: str | None, labels: bool, links: str | None, units: str | None, overrides: Sequence[str],
 ) -> None:  # fmt: skip
     """Draw a result, a config's model and data, or a landmark file.
 
@@ -42,5 +44,5 @@ def command(
     output = figure_path(file, kind, output)
     check_output(output, [file, truth] if truth else [file])
     with showing(), open_scene(file, overrides, kind, shape, load_model(truth) if truth else None, flip_y) as scene:
-        write_figure(replace(scene, by=by), kind, output)
+        write_figure(scene.styled(by, labels, links, units), kind, output)
     click.echo(f"wrote {output}")

@@ -91,8 +91,16 @@ def mapping_config(keys: Mapping[str, Any]) -> Config:
 
 def stored_data(text: str) -> Data:
     """The section `data` of the config that a result holds."""
+    return _stored(text, "data").data
+
+
+def stored_seed(text: str) -> int:
+    return _stored(text, "seed").seed
+
+
+def _stored(text: str, key: str) -> Settings:
     tree = yaml_text.parse(text)[0]
-    return mapping_config({"data": tree.get("data") if isinstance(tree, dict) else None}).settings.data
+    return mapping_config({key: tree.get(key) if isinstance(tree, dict) else None}).settings
 
 
 def _as_yaml(value: Any, depth: int = 0) -> Any:

@@ -1,6 +1,7 @@
 """The HDF5 result format. `docs/results.md` lists its paths."""
 
 import io
+import platform
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -9,7 +10,9 @@ from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 import h5py
+import numba
 import numpy as np
+import scipy
 
 from .. import __version__
 from ..core.model import KERNELS, Layer, Model
@@ -43,6 +46,7 @@ def begin_result(
     """Store what every result holds."""
     version = _needed_version(model, calibration, effects)
     file.attrs.update(format_version=version, command=command, version=__version__, config=config)
+    file.attrs["libraries"] = _libraries()
     group = file.create_group("model")
     put(group, {name: getattr(model, name) for name in ("template", "momentum", "observation_sd", "time")})
     put(group, {"kernel": {"scale": model.kernel_scale}})
@@ -61,6 +65,12 @@ def begin_result(
         if alignment:
             put(file, {path: {"reference": alignment.reference}})
             file[path].attrs["align"] = alignment.method
+
+
+def _libraries() -> str:
+    """Those that the numbers depend on."""
+    found = {"Python": platform.python_version(), "NumPy": np.__version__, "SciPy": scipy.__version__}
+    return ", ".join(f"{name} {version}" for name, version in (found | {"Numba": numba.__version__}).items())
 
 
 def _stored(precisions: Sequence[Any]) -> Any:

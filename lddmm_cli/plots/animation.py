@@ -7,6 +7,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image  # Comes with matplotlib.
 
 from . import spatial
+from .fonts import make_legible
 from .layout import finish, new_figure, spatial_size, views
 from .scene import Scene
 from .view import BLACK, BLUE, SKY
@@ -26,7 +27,8 @@ def animate(scene: Scene, file: BinaryIO) -> None:
             view.shape(scene.model.template, BLACK, "template")
         view.key("moving shapes", color=BLUE, marker="o", markersize=3)
         view.ax.update_datalim(paths[..., view.axes].reshape(-1, 2))
-    finish(figure, drawn, scene, "t = 0")
+    finish(figure, drawn, scene, "t = 0", figure.get_figwidth())
+    make_legible(figure)
     figure.draw_without_rendering()
     figure.set_layout_engine("none")  # The axes must hold still.
     still = {artist for view in drawn for artist in view.ax.get_children()}

@@ -1,26 +1,25 @@
 """Panels that show numbers. Each draws on one pair of axes, and returns its title."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..inference.bridges.tally import COLLAPSED
+from ..report.findings import UNUSUAL
 from .scene import Scene
-from .view import BLACK, BLUE, GREEN, GREY, LAYER_COLOURS, ORANGE, RED
+from .view import AXIS_MARKS, BLACK, BLUE, GREY, LAYER_COLOURS, ORANGE, RED, SKY
 
-_AXES = [(BLUE, "o"), (ORANGE, "s"), (GREEN, "^")]
+_SPECTRUM = 15  # Modes
 
 
-def _counting(ax: Axes, what: str) -> None:
+def counting(ax: Axes, what: str) -> None:
     ax.set_xlabel(what)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
 def objective(ax: Axes, scene: Scene) -> str:
     assert scene.result
-    _counting(ax, "iteration")
+    counting(ax, "iteration")
     if "trace/cost" in scene:
         cost = scene["trace/cost"]
         ax.plot(np.arange(len(cost)) + 1, cost, color=BLUE, label="least cost so far")
@@ -42,30 +41,9 @@ def amplitude_trace(ax: Axes, scene: Scene) -> str:
         colour = LAYER_COLOURS[index % len(LAYER_COLOURS)]
         lines = ax.plot(np.arange(len(values)) + 1, values, color=colour, linewidth=0.5, alpha=0.6)
         lines[0].set_label(f"noise {index}")
-    _counting(ax, "iteration")
+    counting(ax, "iteration")
     ax.set_ylabel("amplitude")
     return "Every amplitude by iteration"
-
-
-def amplitude_errors(index: int, ax: Axes, scene: Scene) -> str:
-    layer, errors = scene.model.layers[index], scene[f"standard_error/noise/{index}/amplitudes"]
-    values, errors = (np.diagonal(x, axis1=1, axis2=2) if layer.oriented else x for x in (layer.amplitudes, errors))
-    for axis, (colour, marker) in enumerate(_AXES[: values.shape[1]]):
-        places, known = np.arange(len(values)) + 0.85 + 0.25 * axis, np.isfinite(errors[:, axis])
-        style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 3, "linestyle": ""}
-        label = f"along {'xyz'[axis]}, 95% interval"
-        ax.errorbar(
-            places[known], values[known, axis], 1.96 * errors[known, axis], elinewidth=0.7, label=label, **style
-        )
-        if not known.all():
-            style |= {"markerfacecolor": "none", "transform": ax.get_xaxis_transform()}
-            ax.plot(places[~known], np.full((~known).sum(), 0.97), label=f"along {'xyz'[axis]}, undetermined", **style)
-    _counting(ax, "landmark" if layer.centres is None and layer.hosts is None else "field")
-    ax.set(ylabel="amplitude", ymargin=0.12, xlim=(0, len(values) + 1))
-    path = f"standard_error/noise/{index}/scale"
-    error = np.mean(scene[path]) if path in scene else 0
-    scale = f"{np.mean(layer.scale):.3g}" + (f" \N{PLUS-MINUS SIGN} {error:.2g}" if error else "")
-    return f"Noise {index}: scale {scale if np.isfinite(error) else 'undetermined'}"
 
 
 def landmark_sds(ax: Axes, scene: Scene) -> str:
@@ -73,14 +51,23 @@ def landmark_sds(ax: Axes, scene: Scene) -> str:
         np.sqrt(np.diagonal(scene[f"check/{whose}/landmark_covariance"], axis1=1, axis2=2))
         for whose in ("data", "model")
     )
-    for axis, (colour, marker) in enumerate(_AXES[: observed.shape[1]]):
+    for axis, (colour, marker) in enumerate(AXIS_MARKS[: observed.shape[1]]):
         ax.plot(observed[:, axis], predicted[:, axis], marker, color=colour, markersize=3, label=f"along {'xyz'[axis]}")
     top = 1.05 * max(observed.max(), predicted.max())
     ax.plot([0, top], [0, top], color=GREY, linewidth=0.8, label="equal")
     ax.set(
         xlabel="sd of a landmark in the data", ylabel="sd in the model", xlim=(0, top), ylim=(0, top), aspect="equal"
     )
-    return f"Median block error {np.median(scene['check/block_error']):.2f}"
+    return f"A typical landmark's scatter is {np.median(scene['check/block_error']):.0%} off"
+
+
+def spectrum(ax: Axes, scene: Scene) -> str:
+    observed, predicted = (np.sqrt(scene[f"check/{whose}/variances"][:_SPECTRUM]) for whose in ("data", "model"))
+    ax.bar(np.arange(len(observed)) + 1, observed, color=SKY, width=0.7, label="data")
+    ax.plot(np.arange(len(predicted)) + 1, predicted, "o", color=BLACK, markersize=3.5, label="model")
+    counting(ax, "mode")
+    ax.set_ylabel("sd along it")
+    return "How far the shapes vary along each mode"
 
 
 def likelihoods(ax: Axes, scene: Scene) -> str:
@@ -94,7 +81,7 @@ def likelihoods(ax: Axes, scene: Scene) -> str:
     ):
         if rows.any():
             ax.errorbar(rank[rows], values[rows], 2 * errors[rows], fmt=marker, color=colour, markersize=3, label=label)
-    _counting(ax, "shapes, least likely first")
+    counting(ax, "shapes, least likely first")
     ax.set_ylabel("log-likelihood (nats)")
     return f"Mean log-likelihood {values.mean():.2f}"
 
@@ -102,10 +89,11 @@ def likelihoods(ax: Axes, scene: Scene) -> str:
 def ranking(ax: Axes, scene: Scene) -> str:
     assert scene.data and scene.result
     rows = scene.result.ranking()[:12]
-    bars = ax.barh(range(len(rows)), scene["atypicality/distance"][rows], color=BLUE, height=0.65)
-    labels = [f"{percentile:.1f}" for percentile in scene["atypicality/percentile"][rows]]
-    ax.bar_label(bars, labels, padding=3, fontsize=7, color=BLACK)
-    ax.set_yticks(range(len(rows)), [scene.data.names[row][:30] for row in rows], parse_math=False)
-    ax.set(xlabel="Mahalanobis distance, and its percentile under the model", xmargin=0.12)
+    places, percentiles = range(len(rows)), scene["atypicality/percentile"][rows]
+    bars = ax.barh(places, np.nan_to_num(percentiles), color=np.where(percentiles > UNUSUAL, RED, BLUE), height=0.65)
+    ax.bar_label(bars, ["unranked" if np.isnan(x) else f"{x:.1f}" for x in percentiles], padding=3, fontsize=7)
+    ax.plot([], [], "s", color=RED, label=f"beyond {UNUSUAL}, as {100 - UNUSUAL}% of ordinary shapes are")
+    ax.set_yticks(places, [scene.data.names[row][:30] for row in rows], parse_math=False)
+    ax.set(xlabel="percentile of the distance from the mean", xlim=(0, 110), xticks=range(0, 101, 20))
     ax.invert_yaxis()
     return "The most unusual shapes"

@@ -2,8 +2,10 @@
 
 from functools import partial
 
+import numpy as np
+
 from ..errors import InputError
-from . import charts, spatial, study
+from . import charts, estimates, spatial, study
 from .layout import Chart, Panel, Spatial
 from .scene import Scene
 
@@ -42,19 +44,10 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
             return [*map(Chart, [charts.objective] + [charts.amplitude_trace] * ("trace/noise/0/amplitudes" in scene))]
         case "check":
             count = min(len(scene["check/data/modes"]), 2 if scene.model.template.shape[1] == 3 else 3)
-            modes = [Spatial(partial(spatial.mode, i, whose)) for i in range(count) for whose in ("model", "data")]
-            return [Spatial(spatial.covariances), Chart(charts.landmark_sds), *modes]
+            modes = [Spatial(partial(spatial.mode, i)) for i in range(count)]
+            return [Spatial(spatial.covariances), *modes, Chart(charts.landmark_sds), Chart(charts.spectrum)]
         case "errors":
-            layers = [i for i in range(len(scene.model.layers)) if f"standard_error/noise/{i}/amplitudes" in scene]
-            panels: list[Panel] = [Chart(partial(charts.amplitude_errors, i)) for i in layers]
-            panels += [
-                Spatial(partial(spatial.errors, x)) for x in ("template", "momentum") if f"standard_error/{x}" in scene
-            ]
-            if not panels:
-                raise InputError(
-                    "this fit estimated no amplitudes, template or momentum; its summary has the other errors"
-                )
-            return panels
+            return _errors(scene)
         case "scores" if scene.source == "fit-em":
             return [Chart(charts.likelihoods)]
         case "scores":
@@ -72,3 +65,17 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
             scores = [Chart(charts.likelihoods), Chart(charts.ranking)] if len(scene.shapes) > 1 else []
             return [Spatial(spatial.bridges), Spatial(spatial.departures), *scores]
     return [Spatial(getattr(spatial, kind))]
+
+
+def _errors(scene: Scene) -> list[Panel]:
+    """Only what is determined gets a panel. The chart of lengths names the rest."""
+    panels: list[Panel] = [
+        Spatial(partial(spatial.errors, x)) for x in ("template", "momentum") if f"standard_error/{x}" in scene
+    ]
+    panels += [Chart(estimates.lengths)] * bool(estimates.length_rows(scene))
+    for index in range(len(scene.model.layers)):
+        if (path := f"standard_error/noise/{index}/amplitudes") in scene and np.isfinite(scene[path]).any():
+            panels.append(Chart(partial(estimates.amplitudes, index)))
+    if not panels:
+        raise InputError("this fit estimated nothing that has a standard error")
+    return panels

@@ -1,6 +1,7 @@
 """Arrange panels into a figure, each with its letter, title and legend."""
 
 import io
+import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from string import ascii_lowercase
@@ -11,6 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from .fonts import make_legible
+from .names import Names
 from .scene import Scene
 from .view import View
 
@@ -25,7 +28,10 @@ STYLE: Any = {
     "svg.hashsalt": "slddmm",
     "text.usetex": False,
 }
-_COLUMN = 5.0  # Inches
+_COLUMN, _CHART = 5.0, 2.9  # Inches: a panel's width, and a chart's height
+_PAGE = 2.6 * _COLUMN  # The greatest height. At the width of a page's text, that leaves room for a caption.
+_TITLE, _LEGEND = 13, 17  # Characters to an inch
+_NARROWEST = 0.3  # View, beside the longest side of any
 
 
 @dataclass(frozen=True)
@@ -42,29 +48,45 @@ Panel = Spatial | Chart
 
 
 def views(figure: Any, scene: Scene) -> list[View]:
-    """Axes with equal scales: one pair in 2-D, and one for each plane in 3-D."""
+    """One pair of axes in 2-D, and one for each plane in 3-D."""
     planes = [[0, 1], [0, 2], [1, 2]] if scene.template.shape[1] == 3 else [[0, 1]]
-    system = scene.data.coordinate_system if scene.data else None
-    towards = {"R": "right", "L": "left", "A": "anterior", "P": "posterior", "S": "superior"}
-    names = [f"{axis} (to {towards[system[i]]})" if system else axis for i, axis in enumerate("xyz")]
-    result = []
+    names, links, result = scene.axes.names, np.array(scene.links, int).reshape(-1, 2), []
     for ax, plane in zip(figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
-        ax.set(xlabel=names[plane[0]], ylabel=names[plane[1]])
-        result.append(View(ax, plane, scene.curves, np.array(scene.links, int).reshape(-1, 2)))
+        ax.set_xlabel(names[plane[0]], parse_math=False)
+        ax.set_ylabel(names[plane[1]], parse_math=False)
+        result.append(View(ax, plane, scene.curves, links, Names(ax, scene.template[:, plane])))
     return result
 
 
-def finish(figure: Any, drawn: Sequence[View], scene: Scene, title: str) -> None:
+def finish(figure: Any, drawn: Sequence[View], scene: Scene, title: str, width: float) -> None:
+    """Of a panel that is so many inches wide."""
     for view in drawn:
+        if scene.labels:
+            view.name(scene.template, scene.landmark_names)
+        view.ax.margins(0.09 if scene.labels else 0.05)
         view.ax.autoscale_view()
-        view.ax.set_aspect("equal", "datalim")
+        view.ax.set_aspect("equal", "box" if len(drawn) > 1 else "datalim")
+    if len(drawn) > 1:
+        _share_one_scale(drawn)
+    for view in drawn:
         view.ax.yaxis.set_inverted(scene.flip_y and view.axes[1] == 1)
-    figure.suptitle(title, x=0.02, ha="left", fontsize=9.5, parse_math=False)
+    figure.suptitle(textwrap.fill(title, int(_TITLE * width)), x=0.02, ha="left", fontsize=9.5, parse_math=False)
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))
-    if entries:
-        columns = 4 if len(drawn) > 1 else 2 if max(map(len, entries)) > 22 else 3
+    if entries := dict(zip(labels, handles, strict=True)):
+        columns = np.clip(int(_LEGEND * width / (max(map(len, entries)) + 7)), 1, 5)
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, columnspacing=1.2)
+
+
+def _share_one_scale(drawn: Sequence[View]) -> None:
+    """The views are equally high, and each is as wide as its range."""
+    limits = np.array([(view.ax.get_xlim(), view.ax.get_ylim()) for view in drawn])
+    middles, spans = limits.mean(2), np.ptp(limits, axis=2)
+    spans[:, 1] = spans[:, 1].max()
+    spans = np.maximum(spans, _NARROWEST * spans.max())
+    for view, low, high in zip(drawn, middles - spans / 2, middles + spans / 2, strict=True):
+        view.ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    if grid := drawn[0].ax.get_gridspec():
+        grid.set_width_ratios(spans[:, 0])
 
 
 def spatial_size(scene: Scene) -> tuple[float, float]:
@@ -74,7 +96,8 @@ def spatial_size(scene: Scene) -> tuple[float, float]:
     points += list(scene.data.shapes[:200]) if scene.data else []
     span = np.nanmax(np.concatenate(points), axis=0) - np.nanmin(np.concatenate(points), axis=0)
     if len(span) == 3:
-        return 2 * _COLUMN, 3.9
+        x, y, z = np.maximum(span, _NARROWEST * span.max() or 1)
+        return 2 * _COLUMN, float(np.clip(1.6 * _COLUMN * max(y, z) / (2 * x + y), 1.3, 3.8)) + 1.1
     return _COLUMN, float(np.clip(0.88 * _COLUMN * (span[1] / span[0] if span[0] else 1), 1.9, 4.4)) + 1.3
 
 
@@ -102,7 +125,9 @@ def compose(scene: Scene, panels: Sequence[Panel]) -> Figure:
             rows[-1].append(index)
         else:
             rows.append([index])
-    heights = [height if any(isinstance(panels[i], Spatial) for i in row) else 3.0 for row in rows]
+    spatial = [any(isinstance(panels[i], Spatial) for i in row) for row in rows]
+    fitting = (_PAGE - _CHART * spatial.count(False)) / max(sum(spatial), 1)
+    heights = [min(height, max(fitting, _CHART)) if x else _CHART for x in spatial]
     enlarged = 1.35 if len(panels) == 1 and not wide[0] else 1
     figure = new_figure(enlarged * _COLUMN * (1 + (len(panels) > 1 or wide[0])), enlarged * sum(heights))
     grid = figure.add_gridspec(len(rows), 2, height_ratios=heights)
@@ -114,5 +139,7 @@ def compose(scene: Scene, panels: Sequence[Panel]) -> Figure:
                 title = [panel.draw(view, scene) for view in drawn].pop()
             else:
                 drawn, title = [], panel.draw(part.subplots(), scene)
-            finish(part, drawn, scene, f"({ascii_lowercase[index % 26]}) {title}" if len(panels) > 1 else title)
+            title = f"({ascii_lowercase[index % 26]}) {title}" if len(panels) > 1 else title
+            finish(part, drawn, scene, title, figure.get_figwidth() / len(row))
+    make_legible(figure)
     return figure

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,10 @@ from ..core.model import Array, Model
 from ..errors import InputError
 from ..io.landmarks import Landmarks, Links, listing, numbered
 from ..io.results import ResultFile, open_result
+from ..report.summary import Coordinates
 from ..shapes.design import Effects, Table
+from ..shapes.outlines import curves_of
+from ..workflows.inputs.choice import wireframe
 from ..workflows.inputs.covariates import column_named
 from ..workflows.inputs.needs import first_problem
 from ..workflows.inputs.sources import holds_result, shapes_of
@@ -22,11 +25,6 @@ from ..workflows.inputs.specimen import row_of
 from ..workflows.sizes import check_start
 
 _MOST_SHAPES = 20_000  # Of a simulation; more would not change the picture.
-# What makes a run of landmarks a curve.
-_BREAK = 2.2  # A step this many times its neighbours' ends it; one skipped point does not.
-_STRAIGHT = 0.7  # The cosine of a turn, about 45 degrees, up to which it goes straight on,
-_MOSTLY = 0.7  # as it must at this share of its points.
-_SHORTEST = 8  # Fewer points line up by chance.
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,8 @@ class Scene:
     truth: Model | None
     flip_y: bool
     by: str | None = None  # The covariate that colours the shapes, or whose effects are drawn
+    labels: bool = False  # Whether every landmark is named
+    units: str | None = None
 
     def __post_init__(self) -> None:
         if self.truth and self.truth.template.shape != self.template.shape:
@@ -57,6 +57,10 @@ class Scene:
             row = int(result.ranking()[0])
         model = result.model()
         return cls(result.command, model.template, data.links, model, data, result, row, truth, flip_y)
+
+    def styled(self, by: str | None, labels: bool, links: Any, units: str | None) -> "Scene":
+        chosen = self.links if links is None else wireframe(links, self.landmark_names)
+        return replace(self, by=by, labels=labels, links=chosen, units=units)
 
     @property
     def model(self) -> Model:
@@ -80,6 +84,10 @@ class Scene:
     @property
     def landmark_names(self) -> list[str]:
         return self.data.landmark_names if self.data else numbered(len(self.template))
+
+    @property
+    def axes(self) -> Coordinates:
+        return Coordinates.of(self.data.coordinate_system if self.data else None, self.units)
 
     @property
     def colouring(self) -> str | None:
@@ -110,21 +118,8 @@ class Scene:
 
     @cached_property
     def curves(self) -> list[np.ndarray]:
-        """Runs of landmarks that look like points along a curve, and so are joined by a line. Links replace them."""
-        if self.links:
-            return []
-        template, runs = self.template, []
-        steps = np.diff(template, axis=0)
-        lengths = np.linalg.norm(steps, axis=1)
-        padded = np.pad(lengths, 3, "reflect") if len(lengths) > 3 else np.zeros(len(lengths) + 6)
-        usual = np.array([np.median(padded[i : i + 7]) for i in range(len(lengths))])
-        for run in np.split(np.arange(len(template)), np.flatnonzero(lengths > _BREAK * usual) + 1):
-            inner = run[:-2]
-            straight = np.vecdot(steps[inner], steps[inner + 1]) > _STRAIGHT * lengths[inner] * lengths[inner + 1]
-            if len(run) >= _SHORTEST and straight.mean() > _MOSTLY:
-                closes = np.linalg.norm(template[run[-1]] - template[run[0]]) < _BREAK * np.median(lengths[run[:-1]])
-                runs.append(np.append(run, run[0]) if closes else run)
-        return runs
+        """Runs of landmarks that are joined by a line, unless there are links."""
+        return [] if self.links else curves_of(self.template)
 
 
 @contextmanager

@@ -54,7 +54,9 @@ def _amplitude_factor(scene: Scene) -> float:
     return rounded(space / typical) if typical else 1.0
 
 
-def _fields(view: View, centres: Array, loadings: Array, oriented: bool, colour: str, label: str, **style: Any) -> None:
+def _fields(
+    view: View, centres: Array, loadings: Array, oriented: bool, colour: str, label: str | None, **style: Any
+) -> None:
     if oriented and len(centres):
         view.ellipses(centres, loadings @ loadings, colour, label, **style)
     elif not oriented:
@@ -76,8 +78,10 @@ def _noise(view: View, scene: Scene) -> None:
         label = f"amplitudes{times(factor)}, scale {scale}"
         _fields(view, centres[known], loadings[known], layer.oriented, colour, label)
         if layer.centres is None:
-            label = f"undetermined, scale {scale}"
-            _fields(view, centres[~known], loadings[~known], layer.oriented, colour, label, alpha=0.3)
+            _fields(view, centres[~known], loadings[~known], layer.oriented, colour, None, alpha=0.35)
+            if not known.all():
+                view.key(None if known.any() else label, color=colour)
+                view.key("faint: not determined singly", color=GREY, alpha=0.35)
             continue
         view.points(centres[known], colour)
         if not known.all():
@@ -129,6 +133,7 @@ def covariances(view: View, scene: Scene) -> str:
     sds = _observed(view, scene)
     solved = "predicted" in scene and not scene.model.mode_count and "replicates" not in scene
     at, source = ("predicted", "moment equations") if solved else ("check/model", "model")
+    view.wires(scene[f"{at}/mean"], GREY, width=0.5)
     view.ellipses(scene[f"{at}/mean"], sds**2 * scene[f"{at}/landmark_covariance"], RED, f"{source}, {sds:g} sd")
     return "Predicted and observed landmark covariances"
 
@@ -211,14 +216,16 @@ def departures(view: View, scene: Scene) -> str:
     return f"{scene.data.names[scene.row]}: atypicality percentile {scene.chosen('atypicality/percentile'):.1f}"
 
 
-def mode(index: int, whose: str, view: View, scene: Scene) -> str:
-    at = f"check/{whose}"
-    mean, modes, variances = scene[f"{at}/mean"], scene[f"{at}/modes"], scene[f"{at}/variances"]
+def mode(index: int, view: View, scene: Scene) -> str:
+    mean = scene["check/data/mean"]
     sds = max(rounded(2.5 * room(scene) / np.linalg.norm(scene["check/data/modes"][0], axis=1).max()), 2)
-    view.shape(mean, GREY, "mean")
-    view.arrows(mean, sds * modes[index], RED if whose == "model" else BLUE, f"{sds:g} sd along the mode")
-    share = variances[index] / variances.sum()
-    return f"Mode {index + 1} of the {whose}: sd {np.sqrt(variances[index]):.3g}, {share:.0%} of its variance"
+    view.shape(mean, GREY)
+    shares = []
+    for whose, colour, width in ("data", SKY, 1.7), ("model", BLACK, 0.7):
+        modes, variances = scene[f"check/{whose}/modes"], scene[f"check/{whose}/variances"]
+        view.arrows(mean, sds * modes[index], colour, f"{whose}, {sds:g} sd", width)
+        shares.append(variances[index] / variances.sum())
+    return "Mode {}: {:.0%} of the data's variance, {:.0%} of the model's".format(index + 1, *shares)
 
 
 def errors(name: str, view: View, scene: Scene) -> str:
@@ -226,9 +233,9 @@ def errors(name: str, view: View, scene: Scene) -> str:
     known = np.isfinite(errors).all(1)
     view.shape(template, BLACK, "template")
     if known.any():
-        count = max(rounded(0.7 * room(scene) / np.median(errors[known])), 1)
+        count = max(rounded(0.5 * room(scene) / np.median(errors[known])), 1)
         squares = (count * errors[known, None]) ** 2 * np.eye(errors.shape[1])
         view.ellipses(template[known], squares, RED, f"{count:g} standard errors along each axis")
     if not known.all():
-        view.points(template[~known], RED, "undetermined", 6, marker="s", markerfacecolor="none", markeredgewidth=0.7)
+        view.points(template[~known], GREY, "undetermined", 5, marker="x", markeredgewidth=0.8, zorder=4)
     return f"Standard errors of the {name}"

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from ..core.model import Array, radius
 from ..errors import InputError
+from ..inference.warps.deformation import grid_lines
 from ..inference.warps.paths import drift
 from ..shapes.design import levels_of, numbers
 from ..shapes.permutation import LEVEL
@@ -16,7 +17,6 @@ from .spatial import room, rounded, times
 from .view import BLACK, BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, View
 
 _GROUPS = [(BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PINK, "D"), (RED, "v"), (SKY, "P"), (BLACK, "X"), (GREY, "*")]
-_CELLS, _FINE = 14, 3  # Along the grid's longer side; and points of a line to each
 _MOST_PANELS = 8
 _CROWDED = 100  # Landmarks, whose rings would run together
 _MOST_NAMES = 12  # More would cover the shape.
@@ -34,31 +34,21 @@ def effect_columns(scene: Scene) -> list[int]:
     return columns[:_MOST_PANELS]
 
 
-def _grid(shape: Array) -> list[Array]:
-    """Lines `(lines, points, 2)` across the shape, and up it."""
-    cell = np.ptp(shape, axis=0).max() / _CELLS or 1.0
-    counts = np.ceil(np.ptp(shape, axis=0) / cell + 1.5).astype(int)
-    middle = (shape.min(0) + shape.max(0)) / 2
-    axes = [mid + cell * np.linspace(-n / 2, n / 2, _FINE * n + 1) for mid, n in zip(middle, counts, strict=True)]
-    points = np.stack(np.meshgrid(*axes), axis=-1)
-    return [points[::_FINE], points.swapaxes(0, 1)[::_FINE]]
-
-
 def effect(index: int, view: View, scene: Scene) -> str:
     assert scene.effects and scene.result
     design, mean = scene.effects.design, scene["simulated"].mean(0) if "simulated" in scene else scene.template
-    _, term, step, contrast = design.columns[index]
+    _, term, step, _ = design.columns[index]
     move = step * scene.effects.moves[index]
     fellows = np.flatnonzero(design.owners == term)  # A term's groups share their scale and their rings.
     longest = step * np.linalg.norm(scene.effects.moves[fellows], axis=2).max()
     factor = max(rounded(0.25 * radius(mean) / (longest or np.inf)), 1)
     if mean.shape[1] == 2:
         flow = drift(scene.model, mean, factor * move)
-        for lines, label in zip(_grid(mean), ["grid, carried by the smooth fields", None], strict=True):
+        for lines, label in zip(grid_lines(mean), ["grid, carried by the smooth fields", None], strict=True):
             view.lines(flow(lines.reshape(-1, 2)).reshape(lines.shape), SKY, label, width=0.5, zorder=1)
     view.shape(mean, GREY, "mean shape")
     view.arrows(mean, factor * move, BLACK, f"effect{times(factor)}")
-    title = contrast if contrast.startswith(design.terms[term]) else f"{design.terms[term]}: {contrast}"
+    title = design.title(design.columns[index])
     if "effects/landmark_p" in scene:
         if not len(found := np.flatnonzero(scene["effects/landmark_p"][term] <= LEVEL)):
             return f"{title}; significant at no single landmark"

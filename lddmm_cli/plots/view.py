@@ -10,11 +10,13 @@ from matplotlib.colors import LinearSegmentedColormap
 from scipy.ndimage import gaussian_filter
 
 from ..core.model import Array
+from .names import Names
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 BLACK, GREY, BLUE, SKY = "#000000", "#8a8a8a", "#0072b2", "#56b4e9"
 ORANGE, RED, GREEN, PINK = "#e69f00", "#d55e00", "#009e73", "#cc79a7"
 LAYER_COLOURS = (RED, GREEN, PINK, ORANGE)
+AXIS_MARKS = (BLUE, "o"), (ORANGE, "s"), (GREEN, "^")
 _MOST_POINTS = 500_000  # In a cloud. More add time, and nothing to see.
 
 
@@ -29,6 +31,7 @@ class View:
     axes: list[int]  # The coordinates that run across and up
     curves: list[np.ndarray]
     links: np.ndarray  # (links, 2)
+    names: Names
 
     def key(self, label: str | None, **style: Any) -> None:
         """An entry for the legend."""
@@ -52,11 +55,14 @@ class View:
         self.ax.plot(across, up, markersize=size, **style)
         self.key(label, **style | {"alpha": 1, "markersize": min(max(size, 3), 7)})
 
-    def shape(self, shape: Array, colour: str, label: str | None = None, **style: Any) -> None:
+    def wires(self, shape: Array, colour: str, **style: Any) -> None:
         for run in self.curves:
-            self.lines(shape[None, run], colour, width=1, zorder=3, **style)
+            self.lines(shape[None, run], colour, **style)
         if len(self.links):
-            self.lines(shape[self.links], colour, width=1, zorder=3, **style)
+            self.lines(shape[self.links], colour, **style)
+
+    def shape(self, shape: Array, colour: str, label: str | None = None) -> None:
+        self.wires(shape, colour, width=1, zorder=3)
         self.points(shape, colour, label, _shrunk(2.5 if len(shape) > 20 else 4.5, len(shape)), zorder=3)
 
     def cloud(self, shapes: Array, colour: str, label: str) -> None:
@@ -117,7 +123,4 @@ class View:
         self.key(label, color=SKY, linestyle="", marker="s", markersize=8, alpha=0.6)
 
     def name(self, points: Array, names: list[str]) -> None:
-        for point, name in zip(points[:, self.axes], names, strict=True):
-            self.ax.annotate(
-                name, tuple(point), (4, 4), textcoords="offset points", fontsize=7, parse_math=False, zorder=6
-            )
+        self.names.add(points[:, self.axes], names)

@@ -10,7 +10,7 @@ from .checks import check_rows, closure_rows, held_out_rows, miss_rows, path_row
 from .estimates import model_rows
 from .study import effect_rows, replicate_rows
 from .summary import Rows, Summary, counted, joined
-from .verdict import trust
+from .verdict import subject_of, trust
 
 Section = Callable[[ResultFile], Rows]
 
@@ -22,13 +22,6 @@ def summarise(result: ResultFile) -> Summary:
     for heading, part in sections(result).items():
         rows += [(heading, ""), *part]
     return Summary(f"{result.command}: {subject_of(result)}", rows)
-
-
-def subject_of(result: ResultFile) -> str:
-    n, N, d = result.shape("shapes" if result.command == "simulate" else "data/shapes")
-    frame = result.frame() if result.command != "simulate" else None
-    aligned = f", aligned ({frame.method})" if frame and frame.method != "none" else ""
-    return f"{counted(n, 'shape')} of {N} landmarks in {d}-D{aligned}"
 
 
 def sections(result: ResultFile) -> dict[str, Rows]:
@@ -92,7 +85,7 @@ def _gaps(result: ResultFile) -> Rows:
     return [("filled in", f"{which}, to within about {doubt:.2g}. `export --what completed` writes them")]
 
 
-HEADINGS = SHOWN, CHECKS, MODEL, COMPUTATION = (
+HEADINGS = (
     "What the shapes show",
     "How well the model describes them",
     "The model",

@@ -2,10 +2,12 @@
 
 import textwrap
 from dataclasses import dataclass
+from typing import NamedTuple
 
 Rows = list[tuple[str, str]]
 
 _WIDTH, _LEAST_ROOM = 116, 60
+_TOWARDS = {"R": "right", "L": "left", "A": "anterior", "P": "posterior", "S": "superior"}
 
 
 @dataclass(frozen=True)
@@ -39,3 +41,15 @@ def counted(count: int, thing: str) -> str:
 def joined(words: list[str]) -> str:
     """As in a, b and c."""
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+class Coordinates(NamedTuple):
+    units: str
+    names: list[str]  # Of the axes
+
+    @classmethod
+    def of(cls, system: str | None, units: str | None) -> "Coordinates":
+        """Landmarks that say RAS or LPS come from 3D Slicer, and are in millimetres."""
+        units = units or ("mm" if system else "data units")
+        towards = [f", to {_TOWARDS[letter]}" for letter in system] if system else [""] * 3
+        return cls(units, [f"{axis} ({units}{way})" for axis, way in zip("xyz", towards, strict=True)])

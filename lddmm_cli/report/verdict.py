@@ -7,7 +7,7 @@ import numpy as np
 
 from ..io.results import ResultFile
 from .checks import against
-from .summary import counted
+from .summary import counted, joined
 
 
 class Trust(NamedTuple):
@@ -19,6 +19,23 @@ class Trust(NamedTuple):
 class Step(NamedTuple):
     purpose: str
     command: str = ""
+
+
+def subject_of(result: ResultFile) -> str:
+    n, N, d = result.shape("shapes" if result.command == "simulate" else "data/shapes")
+    frame = result.frame() if result.command != "simulate" else None
+    aligned = f", aligned ({frame.method})" if frame and frame.method != "none" else ""
+    return f"{counted(n, 'shape')} of {N} landmarks in {d}-D{aligned}"
+
+
+def what_was_done(result: ResultFile) -> str:
+    shapes, effects = subject_of(result), result.effects()
+    given = f", given {joined(effects.design.needs)}" if effects else ""
+    if result.command == "simulate":
+        return f"A model drew {shapes}{given}. Nothing was fitted."
+    if result.command == "bridge":
+        return f"A model of how shapes vary was used to score and rank {shapes}{given}."
+    return f"An average shape, and a model of how specimens vary about it{given}, were fitted to {shapes}."
 
 
 def trust(result: ResultFile) -> Trust:

@@ -123,6 +123,10 @@ class Design:
                 found.append(Column(":".join(labels), term, float(np.prod(steps)), ", by ".join(words)))
         return found
 
+    def title(self, column: Column) -> str:
+        term = self.terms[column.term]
+        return column.contrast if column.contrast.startswith(term) else f"{term}: {column.contrast}"
+
     def _contrasts(self, variable: Variable) -> list[tuple[str, float, str]]:
         if variable.levels:
             first, *others = variable.levels

@@ -4,6 +4,27 @@ import numpy as np
 
 from ..core.model import Array, radius
 
+# What makes a run of landmarks a curve.
+_BREAK = 2.2  # A step this many times its neighbours' ends it; one skipped point does not.
+_STRAIGHT = 0.7  # The cosine of a turn, about 45 degrees, up to which it goes straight on,
+_MOSTLY = 0.7  # as it must at this share of its points.
+_SHORTEST = 8  # Fewer points line up by chance.
+
+
+def curves_of(shape: Array) -> list[np.ndarray]:
+    """Runs of landmarks that look like points along a curve. A closed one ends with its first again."""
+    steps, runs = np.diff(shape, axis=0), []
+    lengths = np.linalg.norm(steps, axis=1)
+    padded = np.pad(lengths, 3, "reflect") if len(lengths) > 3 else np.zeros(len(lengths) + 6)
+    usual = np.array([np.median(padded[i : i + 7]) for i in range(len(lengths))])
+    for run in np.split(np.arange(len(shape)), np.flatnonzero(lengths > _BREAK * usual) + 1):
+        inner = run[:-2]
+        straight = np.vecdot(steps[inner], steps[inner + 1]) > _STRAIGHT * lengths[inner] * lengths[inner + 1]
+        if len(run) >= _SHORTEST and straight.mean() > _MOSTLY:
+            closes = np.linalg.norm(shape[run[-1]] - shape[run[0]]) < _BREAK * np.median(lengths[run[:-1]])
+            runs.append(np.append(run, run[0]) if closes else run)
+    return runs
+
 
 def repeats_first_point(shapes: Array) -> bool:
     """Whether every shape `(n, N, d)` that has both its ends closes on its first point."""

@@ -38,7 +38,7 @@ class Warped:
 def run_warp(result: ResultFile, path: Path, route: Route, handling: Handling, run: Run) -> Warped:
     thing = read_object(path)
     outputs = _outputs(path, thing.endings, run.output, route.samples)
-    with workers(run.jobs, progress=run.progress) as pool, _solving():
+    with workers(run.jobs, progress=run.progress) as pool, solving():
         journeys = Journeys(result, route)
         cargo: Cargo = (
             ImageCargo(thing, path, result, handling, pool)
@@ -75,13 +75,13 @@ def warp_points(result: ResultFile, points: Array, route: Route, jobs: int | Non
     flat, d = as_points(points), result.shape("model/template")[1]
     if flat.shape[1] != d:
         raise InputError(f"the points are {flat.shape[1]}-D, and the model is {d}-D")
-    with workers(jobs) as pool, _solving():
+    with workers(jobs) as pool, solving():
         moved = np.array([journey.deformation.carry(flat, pool) for journey in Journeys(result, route)])
     return moved.reshape(-1, *points.shape) if route.samples else moved.reshape(points.shape)
 
 
 @contextmanager
-def _solving() -> Iterator[None]:
+def solving() -> Iterator[None]:
     try:
         yield
     except np.linalg.LinAlgError as error:

@@ -56,6 +56,16 @@ def _carry_present(deformation: Deformation, points: Array) -> Array:
     return np.where(np.isnan(points).any(1, keepdims=True), np.nan, deformation(np.nan_to_num(points)))
 
 
+def grid_lines(shape: Array, cells: int = 14, fine: int = 3) -> list[Array]:
+    """Lines `(lines, points, 2)` across a flat shape, and up it. Its longer side has `cells`, of `fine` points each."""
+    cell = np.ptp(shape, axis=0).max() / cells or 1.0
+    counts = np.ceil(np.ptp(shape, axis=0) / cell + 1.5).astype(int)
+    middle = (shape.min(0) + shape.max(0)) / 2
+    axes = [mid + cell * np.linspace(-n / 2, n / 2, fine * n + 1) for mid, n in zip(middle, counts, strict=True)]
+    points = np.stack(np.meshgrid(*axes), axis=-1)
+    return [points[::fine], points.swapaxes(0, 1)[::fine]]
+
+
 def grid_volumes(places: Array) -> Array:
     """The signed volume of each cell of a grid, whose points have gone to `places` `(*grid, d)`."""
     volumes, d = np.empty(places.shape[:-1]), places.shape[-1]

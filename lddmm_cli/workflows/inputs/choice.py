@@ -6,12 +6,15 @@ from dataclasses import replace
 from fnmatch import fnmatchcase
 from itertools import islice, pairwise
 from pathlib import Path
+from typing import Any
 
+from ...config import yaml_text
+from ...config.loader import mapping_config
 from ...config.schema import Choice
 from ...config.values import BadKey, suggestion
 from ...errors import InputError
 from ...io.labels import folded
-from ...io.landmarks import Landmarks, listing
+from ...io.landmarks import Landmarks, Links, listing
 from ...io.readers.links import read_links
 from ...notices import warn
 
@@ -45,9 +48,20 @@ def _each(choice: Iterable[str | int], names: list[str], key: str) -> Iterator[S
 
 def with_links(data: Landmarks, chains: str | tuple[Choice, ...] | None) -> Landmarks:
     """`data.links`, or the file that it names, in place of any that came with the shapes."""
-    if chains is None:
-        return data
-    labels = data.landmark_names
+    return data if chains is None else replace(data, links=_links(chains, data.landmark_names))
+
+
+def wireframe(given: Any, labels: list[str]) -> Links:
+    """From `--links`, which takes what `data.links` does: a file's name, or lists of landmarks, perhaps as YAML."""
+    try:
+        if isinstance(given, str) and given.lstrip().startswith("["):
+            given = yaml_text.parse(given)[0]
+        return _links(mapping_config({"data": {"links": given}}).settings.data.links or (), labels)
+    except InputError as error:
+        raise InputError("--links " + re.sub(r"^(config: )?data\.links\S* ", "", str(error))) from None
+
+
+def _links(chains: str | tuple[Choice, ...], labels: list[str]) -> Links:
     try:
         chains = read_links(Path(chains), labels) if isinstance(chains, str) else chains
     except InputError as error:
@@ -56,4 +70,4 @@ def with_links(data: Landmarks, chains: str | tuple[Choice, ...] | None) -> Land
     places = [[i for found in islice(items, len(chain)) for i in found] for chain in chains]
     if any(len(chain) < 2 for chain in places):
         raise BadKey("data.links", "must be lists of two or more landmarks, such as [[1, 2], [2, 5, 3]]")
-    return replace(data, links=tuple(link for chain in places for link in pairwise(chain)))
+    return tuple(link for chain in places for link in pairwise(chain))

@@ -1,0 +1,108 @@
+"""The numbers that the page's script draws."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ...core.model import Array, radius
+from ...inference.atypicality import departing
+from ...io.landmarks import Landmarks, Links
+from ...io.results import ResultFile
+from ...shapes.design import levels_of, numbers
+from ...shapes.outlines import curves_of
+from ...shapes.permutation import LEVEL
+from ...shapes.statistics import principal_scores
+from ...workflows.survey import Movement, Survey
+
+Json = dict[str, Any]
+
+_MOST_SHAPES = 5000  # Whose components are drawn
+_MOST_POINTS = 20_000  # In the cloud of landmarks
+_MOST_GROUPS = 8  # That colours can tell apart
+_SPECTRUM = 15  # Modes
+
+
+def drawings(result: ResultFile, survey: Survey, rows: list[int], links: Links | None) -> Json:
+    """`rows` are the specimens that can be looked at one by one."""
+    data, size = result.landmarks(_MOST_SHAPES), radius(survey.mean) or 1.0
+    if links is None:
+        links = data.links or tuple(link for run in curves_of(survey.mean) for link in pairwise(run.tolist()))
+    modes = [
+        {"title": f"Mode {index + 1}: {share:.0%} of the variation", **_movement(mode, size)}
+        for index, (mode, share) in enumerate(zip(survey.modes, survey.shares, strict=True))
+    ]
+    return {
+        "labels": data.landmark_names,
+        "links": links,
+        "mean": _listed(survey.mean, size),
+        "cloud": _listed(data.shapes[: max(_MOST_POINTS // len(survey.mean), 1)], size),
+        "names": data.names,
+        "components": _components(data, result),
+        "modes": modes,
+        "effects": _effects(result, survey, size),
+        "check": _check(result) if "check" in result else None,
+        "specimens": _specimens(result, survey, rows, size),
+    }
+
+
+def _listed(values: Array, size: float | None = None) -> Any:
+    """To a hundred-thousandth of their `size`, with None for what is missing."""
+    size = size or np.abs(values[np.isfinite(values)]).max(initial=0) or 1.0
+    return np.where(np.isfinite(values), values.round(5 - int(np.ceil(np.log10(size)))), np.array(None)).tolist()
+
+
+def _movement(movement: Movement, size: float) -> Json:
+    grids = [_listed(x, 10 * size) for x in movement.grids]
+    return {"move": _listed(movement.move, size / 100), "reach": movement.reach, "grids": grids, "rings": []}
+
+
+def _effects(result: ResultFile, survey: Survey, size: float) -> list[Json]:
+    if not (effects := result.effects()):
+        return []
+    found, p = [], result.get("effects/landmark_p")
+    for movement, column in zip(survey.effects, effects.design.columns, strict=False):
+        rings = [] if p is None else np.flatnonzero(p[column.term] <= LEVEL).tolist()
+        found.append(_movement(movement, size) | {"title": effects.design.title(column), "rings": rings})
+    return found
+
+
+def _components(data: Landmarks, result: ResultFile) -> Json | None:
+    scores, shares = principal_scores(data.shapes, 2)
+    if len(shares) < 2:
+        return None
+    effects, colourings = result.effects(), []
+    for title in dict.fromkeys([*(effects.design.needs if effects else ()), *data.covariates]):
+        cells = data.covariates.get(title, ())
+        groups, values = levels_of(cells), numbers(cells)
+        if values is not None and len(groups) > _MOST_GROUPS // 2:
+            colourings.append({"title": title, "values": _listed(values)})
+        elif 1 < len(groups) <= _MOST_GROUPS:
+            colourings.append({"title": title, "groups": groups, "cells": cells})
+    return {"scores": _listed(scores.T), "shares": shares.tolist(), "colourings": colourings}
+
+
+def _check(result: ResultFile) -> Json:
+    return {
+        whose: {
+            "sds": _listed(np.sqrt(np.trace(result[f"check/{whose}/landmark_covariance"], axis1=1, axis2=2))),
+            "spectrum": _listed(np.sqrt(result[f"check/{whose}/variances"][:_SPECTRUM])),
+        }
+        for whose in ("data", "model")
+    }
+
+
+def _specimens(result: ResultFile, survey: Survey, rows: list[int], size: float) -> list[Json]:
+    if not (found := survey.unusual):
+        return []
+    shapes, shift, filled = (result.get(x) for x in ("data/shapes", "data/shift", "conditional_mean"))
+    return [
+        {
+            "shape": _listed(shapes[row], size),
+            "shift": None if shift is None else _listed(shift[row], size),
+            "filled": [] if filled is None else _listed(filled[row][np.isnan(shapes[row, :, 0])], size),
+            "departure": _listed(np.fmax(found.departure[row], found.local_departure[row]), 1e4),
+            "rings": departing(found.departure[row], found.local_departure[row]),
+        }
+        for row in rows
+    ]

@@ -1,0 +1,76 @@
+"""A paragraph for a paper's methods, from what a result stores."""
+
+import numpy as np
+
+from ...config.loader import stored_seed
+from ...core.model import Layer, Model
+from ...io.results import ResultFile
+from ..summary import counted, joined
+
+_REMOVED = {
+    "translation": "position",
+    "rigid": "position and orientation",
+    "similarity": "position, orientation and size",
+}
+_SOURCE = "Arnaudon, Holm, Pai and Sommer, 2017"
+
+
+def methods(result: ResultFile) -> str:
+    libraries = f" ({x})" if (x := result.attribute("libraries")) else ""
+    seed = stored_seed(result.attribute("config"))
+    software = f"This was computed with slddmm {result.attribute('version')}{libraries}, with the seed {seed}."
+    return " ".join([*_data(result), *_model(result, result.model()), *_work(result), software])
+
+
+def _data(result: ResultFile) -> list[str]:
+    if result.command == "simulate":
+        return []
+    shapes, frame = result["data/shapes"], result.frame()
+    n, N, d = shapes.shape
+    subjects, missing = len(np.unique(result.subjects())), np.isnan(shapes[..., 0]).sum()
+    whose = f", from {counted(subjects, 'subject')}" * (subjects < n)
+    gaps = f", with {counted(missing, 'landmark')} missing" if missing else ""
+    found = [f"The data were {counted(n, 'shape')} of {N} landmarks in {d}-D{whose}{gaps}."]
+    if frame and frame.method in _REMOVED:
+        return [*found, f"Procrustes superimposition removed their {_REMOVED[frame.method]}."]
+    return [*found, "They were not superimposed."]
+
+
+def _model(result: ResultFile, model: Model) -> list[str]:
+    parts = [_layer(layer) for layer in model.layers]
+    parts += [f"{counted(model.mode_count, 'mode')} learned from shapes"] * bool(model.mode_count)
+    found = [f"Shapes were modelled as stochastic large deformations of a template ({_SOURCE}), with {joined(parts)}."]
+    if model.moving:
+        found.append(f"A momentum drove them, under a {model.kernel} kernel of scale {model.kernel_scale:.3g}.")
+    if np.isfinite(model.tails):
+        found.append(f"Their variation had Student tails with {model.tails:.3g} degrees of freedom.")
+    found.append(f"The observation error had a standard deviation of {model.observation_sd:.3g}.")
+    if model.pose:
+        found.append("Pose was integrated out of the likelihood.")
+    if effects := result.effects():
+        found.append(f"The mean shape depended linearly on {joined(list(effects.design.terms))}.")
+    return found
+
+
+def _layer(layer: Layer) -> str:
+    if layer.measured:
+        return "digitising error as measured from replicates"
+    if layer.pointwise:
+        return "independent noise at each landmark"
+    kind = f"{'oriented ' * layer.oriented}{layer.type.capitalize()} noise field"
+    return f"{counted(len(layer.amplitudes), kind)} ({layer.kernel} kernel, scale {np.mean(layer.scale):.3g})"
+
+
+def _work(result: ResultFile) -> list[str]:
+    if result.command == "simulate":
+        return [f"From this model, {counted(result.shape('shapes')[0], 'shape')} came by Heun's method."]
+    if result.command == "bridge":
+        found = [f"Log-likelihoods were estimated by importance sampling with {result.attribute('scheme')} bridges."]
+    else:
+        how = "Monte Carlo EM on guided bridges" if result.command == "fit-em" else "matching approximate moments"
+        outcome = "converged" if result.attribute("converged") else "DID NOT converge"
+        found = [f"The model was fitted by {how}, which {outcome}. Standard errors are approximate."]
+    if held := np.sum(result.get("data/held_out", 0)):
+        found.append(f"The fit left out {counted(held, 'shape')}, on which it was scored.")
+    among = "fitted shapes, each left out by cross-validation" if "calibration" in result else "simulated shapes"
+    return [*found, f"Percentiles rank a shape's Mahalanobis distance among those of {among}."]

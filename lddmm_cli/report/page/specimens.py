@@ -1,0 +1,67 @@
+"""The table of specimens, the most unusual first."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...inference.atypicality import Atypicality, departing, most_unusual
+from ...io.results import ResultFile
+from ...shapes.design import numbers
+from ..findings import UNUSUAL, percentile_words
+
+_MOST_ROWS, _MOST_COVARIATES = 2000, 4
+_MOST_DRAWN = 100_000  # Landmarks, over all the specimens whose coordinates the page holds
+
+
+class Column(NamedTuple):
+    title: str
+    texts: list[str]
+    values: list[float] | None = None  # To sort by, if they are numbers
+
+
+class Table(NamedTuple):
+    columns: list[Column]  # The first has the names.
+    unusual: list[bool]
+    drawn: list[int]  # The result's rows that the first lines stand for
+    notes: list[str]
+
+
+def specimens(result: ResultFile, found: Atypicality) -> Table:
+    data, labels = result.landmarks(), result.landmark_names()
+    rows = most_unusual(found.percentile, found.distance)[:_MOST_ROWS]
+
+    def measured(title: str, values: np.ndarray, form: str) -> Column:
+        return Column(title, ["" if np.isnan(x) else format(x, form) for x in values[rows]], values[rows].tolist())
+
+    where = [", ".join(labels[i] for i in departing(found.departure[x], found.local_departure[x])) for x in rows]
+    columns = [
+        Column("Specimen", [data.names[row] for row in rows]),
+        measured("Percentile", found.percentile, ".1f"),
+        measured("Distance", found.distance, ".2f"),
+        Column("Departs most at", where),
+    ]
+    if (missing := np.isnan(data.shapes[..., 0]).sum(1)).any():
+        columns.append(measured("Missing", missing, "d"))
+    if (held := result.get("data/held_out", np.zeros(0))).any():
+        columns.append(Column("Held out", ["yes" if x else "no" for x in held[rows]]))
+    effects = result.effects()
+    for title in effects.design.needs[:_MOST_COVARIATES] if effects else ():
+        cells = [data.covariates[title][row] for row in rows]
+        columns.append(Column(title, cells, None if (values := numbers(cells)) is None else values.tolist()))
+    drawn = rows[: max(_MOST_DRAWN // len(labels), 1)].tolist()
+    return Table(columns, (found.percentile[rows] > UNUSUAL).tolist(), drawn, _notes(result, found, len(drawn)))
+
+
+def _notes(result: ResultFile, found: Atypicality, drawn: int) -> list[str]:
+    notes, count = [f"Percentiles: {percentile_words(found.percentile)}."], len(found.percentile)
+    if "effects" in result:
+        notes.append("Each specimen is judged given its covariates.")
+    if "calibration" in result:
+        notes.append("One that was fitted is judged as if it had been left out.")
+    else:
+        notes.append("The model is not calibrated, so a specimen that was fitted looks more ordinary than it is.")
+    if count > _MOST_ROWS:
+        notes.append(f"Only the {_MOST_ROWS} most unusual of {count} are listed.")
+    if count > drawn:
+        notes.append(f"The {drawn} most unusual can be drawn.")
+    return notes

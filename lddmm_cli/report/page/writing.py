@@ -1,0 +1,70 @@
+"""Put the page together from its template, its words and its numbers."""
+
+import base64
+import hashlib
+import json
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from ... import __version__
+from ...errors import InputError
+from ...extras import extra
+from ...io.atomic import check_output, write_text
+from ...io.results import ResultFile
+from ...workflows.inputs.choice import wireframe
+from ...workflows.survey import run_survey
+from ..findings import HEADINGS, sections
+from ..summary import Coordinates
+from ..verdict import next_steps, trust, what_was_done
+from .drawings import drawings
+from .methods import methods
+from .specimens import specimens
+
+
+def write_report(
+    result: ResultFile, output: Path, links: Any = None, units: str | None = None,
+    flip_y: bool = False, jobs: int | None = None,
+) -> None:  # fmt: skip
+    jinja2, plotly = (extra(module, "report", "a report") for module in ("jinja2", "plotly.offline"))
+    if output.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"the output {output} must end in .html")
+    source = Path(result.name)
+    check_output(output, [source])
+    chosen = None if links is None else wireframe(links, result.landmark_names())
+    survey, axes = run_survey(result, jobs), Coordinates.of(result.attribute("coordinate_system"), units)
+    table = specimens(result, survey.unusual) if survey.unusual else None
+    numbers = drawings(result, survey, table.drawn if table else [], chosen) | {"axes": axes.names, "flipY": flip_y}
+    scripts = [plotly.get_plotlyjs(), _asset("report.js")]
+    name = source.name if source.is_file() else "result.h5"
+    found = sections(result)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    page = environment.from_string(_asset("report.html")).render(
+        name=name,
+        version=__version__,
+        what=what_was_done(result),
+        trust=None if result.command == "simulate" else trust(result),
+        warnings=result.get("warnings", []),
+        steps=next_steps(result, name),
+        rows=[found.get(heading, []) for heading in HEADINGS],
+        units=axes.units,
+        numbers=numbers,
+        table=table,
+        methods=methods(result),
+        config=result.attribute("config"),
+        # Within a script, only `<` could end it.
+        data=json.dumps(numbers, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        style=_asset("report.css"),
+        scripts=scripts,
+        hashes=" ".join(map(_fingerprint, scripts)),
+    )
+    write_text(output, page)
+
+
+def _asset(name: str) -> str:
+    return (files("lddmm_cli") / "templates" / name).read_text(encoding="utf-8")
+
+
+def _fingerprint(script: str) -> str:
+    """With these in its policy, a browser runs no other script."""
+    return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"

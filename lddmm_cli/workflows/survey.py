@@ -1,0 +1,85 @@
+"""What a report shows beyond what its result stores: the modes and effects in motion, and who is unusual."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..config.loader import stored_seed
+from ..core.flow import Flow
+from ..core.model import Array, Model, radius
+from ..core.parallel import Pool
+from ..inference.atypicality import Atypicality, atypicality
+from ..inference.endpoints import endpoints
+from ..inference.left_out.verdict import judge
+from ..inference.linear.principal import principal_modes
+from ..inference.warps.deformation import grid_lines
+from ..inference.warps.paths import drift
+from ..io.results import ResultFile
+from ..shapes.sample import Sample
+from .warp import solving
+from .workers import workers
+
+_MODES, _COLUMNS = 5, 8  # The most that are shown: of the modes, and of the design's columns
+_SDS = 3  # How far a mode is followed
+_STATIONS = 3  # On either side of the mean, at which the grid is kept. Paths have a multiple of so many steps.
+
+
+class Movement(NamedTuple):
+    move: Array  # (N, d): by one standard deviation, or one contrast
+    reach: float  # It is followed by so many, either way.
+    grids: list[Array]  # In 2-D: lines `(stations, lines, points, 2)` across and up, carried from -reach to reach
+
+
+@dataclass(frozen=True)
+class Survey:
+    mean: Array  # (N, d)
+    modes: list[Movement]
+    shares: Array  # Of the variance, for each mode
+    effects: list[Movement]  # For the design's first columns
+    unusual: Atypicality | None  # None for a simulation
+
+
+def run_survey(result: ResultFile, jobs: int | None) -> Survey:
+    model = result.model()
+    with workers(jobs) as pool, solving():
+        mean, modes, shares = principal_modes(model, _MODES, result.get("check/model/modes"))
+        along = [_movement(model, mean, mode, _SDS) for mode in modes]
+        return Survey(mean, along, shares, _effects(result, model, mean), _unusual(result, model, pool))
+
+
+def _effects(result: ResultFile, model: Model, mean: Array) -> list[Movement]:
+    """Each is followed until it can be seen."""
+    if not (effects := result.effects()):
+        return []
+    moves = [x.step * move for x, move in zip(effects.design.columns[:_COLUMNS], effects.moves, strict=False)]
+    visible = [0.2 * radius(mean) / (np.linalg.norm(move, axis=1).max() or np.inf) for move in moves]
+    return [_movement(model, mean, move, max(round(x), 1)) for move, x in zip(moves, visible, strict=True)]
+
+
+def _movement(model: Model, mean: Array, move: Array, reach: float) -> Movement:
+    if mean.shape[1] == 3:
+        return Movement(move, reach, [])
+    back, forth = (drift(model, mean, sign * reach * move) for sign in (-1, 1))
+    grids = [np.array([*_stations(back, x)[::-1], x, *_stations(forth, x)]) for x in grid_lines(mean)]
+    return Movement(move, reach, grids)
+
+
+def _stations(flow: Flow, lines: Array) -> list[Array]:
+    ends = len(flow.dt) * np.arange(1, _STATIONS + 1) // _STATIONS
+    return [replace(flow, dW=flow.dW[:k], dt=flow.dt[:k])(lines.reshape(-1, 2)).reshape(lines.shape) for k in ends]
+
+
+def _unusual(result: ResultFile, model: Model, pool: Pool) -> Atypicality | None:
+    """For a fit, what `bridge` would find."""
+    if "atypicality" in result:
+        return Atypicality(**{name: result[f"atypicality/{name}"] for name in Atypicality.__annotations__})
+    if result.command == "simulate" or not (frame := result.frame()):
+        return None
+    data, seed = result.landmarks(), stored_seed(result.attribute("config"))
+    sample, adjusted = Sample.plain(data.shapes), data.shapes
+    if effects := result.effects():
+        sample = replace(sample, x=effects.design.matrix(data.covariates), effects=effects.moves)
+        adjusted = frame.align(sample.adjusted)
+    found, calibration = atypicality(adjusted, endpoints(model, seed, pool), frame, seed), result.calibration()
+    return judge(calibration, model, frame, sample).of_atypicality(found) if calibration else found
