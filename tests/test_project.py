@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 from support import ROOT, read
 
 from lddmm_cli import api
@@ -100,6 +101,11 @@ def test_the_tutorial(run):
     follow("tutorial.md", run)
     percentiles = [float(row["percentile"]) for row in csv.DictReader(Path("ranked.csv").read_text().splitlines())]
     assert len(percentiles) == 65 and percentiles == sorted(percentiles, reverse=True)
+    assert np.isfinite(api.read_landmarks("completed.csv").shapes).all() and "Verdict" in Path("fit.html").read_text()
+    # The picture lies where its landmarks say, to two pixels.
+    (shape,) = api.read_landmarks("example/damaged.csv").shapes
+    rows, columns = np.nonzero(np.ptp(np.asarray(Image.open("example/damaged.png")), axis=2)[::-1] > 60)
+    np.testing.assert_allclose(0.2 * np.array([columns.min(), rows.min()]), np.nanmin(shape, axis=0), atol=0.4)
 
 
 def test_the_python_page(run):

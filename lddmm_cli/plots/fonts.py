@@ -22,7 +22,7 @@ def make_legible(figure: Figure) -> None:
     for font in _installed():
         with suppress(OSError, RuntimeError):
             if font.style == "normal" and not font.name.startswith(_STAND_INS):
-                still = _lacking(lacking, font_manager.findfont(font_manager.FontProperties([font.name])))
+                still = _lacking(lacking, font_manager.findfont(font_manager.FontProperties(family=[font.name])))
                 families += [font.name] * (still < lacking)
                 lacking = still
         if not lacking:

@@ -9,8 +9,8 @@ from matplotlib.text import Annotation
 
 from ..core.model import Array
 
-_TURNS = np.radians([45, 135, -45, -135, 90, -90, 0, 180])
-_REACHES = 5, 13, 22, 32  # Points. Beyond the first, a line leads to the name.
+_TURNS = np.radians([90, 0, 180, -90, 45, 135, -45, -135])
+_REACHES = 4.5, 13, 22, 32  # Points
 _OFFSETS = np.concatenate([reach * np.column_stack([np.cos(_TURNS), np.sin(_TURNS)]) for reach in _REACHES])
 _GAP = 1.2  # Points, kept clear around a name
 _MOST = 400  # No panel has room for more.
@@ -54,19 +54,29 @@ class Names(Artist):
             size = renderer.get_text_width_height_descent(text.get_text(), text.get_fontproperties(), False)[0]
             half = np.array([size / unit, text.get_fontsize()], float) / 2
             offsets = _OFFSETS + half * np.sign(_OFFSETS.round(6))
-            centres = self._ax.transData.transform(text.xy) + unit * offsets
-            boxes = centres[:, None] + unit * np.array([-half - _GAP, half + _GAP])
+            point = self._ax.transData.transform(text.xy)
+            boxes = point + unit * (offsets[:, None] + [-half - _GAP, half + _GAP])
             inside = (boxes[:, 0] >= frame[0]).all(1) & (boxes[:, 1] <= frame[1]).all(1)
             free = np.flatnonzero(inside & ~_meeting(boxes, taken).any(1))
             text.set_visible(len(free) > 0)
             if len(free):
-                best = free[_meeting(boxes[free], np.stack([marks, marks], axis=1)).any(1).argmin()]
+                best, plain = _best(boxes, free, point, marks)
                 text.set_position(tuple(offsets[best]))
                 if text.arrow_patch:
-                    text.arrow_patch.set_visible(best >= len(_TURNS))
+                    text.arrow_patch.set_visible(not plain)
                 taken = np.concatenate([taken, boxes[best, None]])
         unplaced = len(self._named) - len(taken)
         self._note.set_text(f"no room for {unplaced} of the names" if unplaced else "")
+
+
+def _best(boxes: Array, free: np.ndarray, point: Array, marks: Array) -> tuple[int, bool]:
+    """Which of the `free` boxes to take, and whether it plainly belongs to its point, without a line to it."""
+    places = np.vstack([point, marks])
+    gaps = np.linalg.norm(places - np.clip(places, boxes[free, :1], boxes[free, 1:]), axis=2)
+    rivals = np.sum(gaps[:, 1:] < 1.3 * gaps[:, :1], axis=1) > 1  # One of the marks is the point's own.
+    covering, far = (gaps[:, 1:] == 0).any(1), free // len(_TURNS)
+    best = np.argmin(far + rivals + 3 * covering)
+    return free[best], not (far[best] or rivals[best])
 
 
 def _meeting(first: Array, second: Array) -> Any:

@@ -168,7 +168,8 @@ def ends(view: View, scene: Scene) -> str:
     view.shape(shape, RED, "target")
     if (missing := np.isnan(shape[:, 0])).any():
         mean, covariance = (scene.chosen("conditional_mean")[missing], scene.chosen("conditional_covariance")[missing])
-        view.ellipses(mean, 4 * covariance, PINK, "missing landmarks, 2 sd")
+        view.ellipses(mean, 4 * covariance, PINK, "missing landmarks, 2 sd", width=1.6, zorder=5)
+        view.name(mean, [scene.landmark_names[i] for i in np.flatnonzero(missing)])
     return f"shape {name}" if name.isdecimal() else name
 
 

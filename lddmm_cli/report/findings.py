@@ -82,7 +82,7 @@ def _gaps(result: ResultFile) -> Rows:
         return []
     doubt = np.sqrt(np.trace(result["conditional_covariance"][missing], axis1=1, axis2=2).mean())
     which = f"{counted(missing.sum(), 'missing landmark')} in {counted(missing.any(1).sum(), 'shape')}"
-    return [("filled in", f"{which}, to within about {doubt:.2g}. `export --what completed` writes them")]
+    return [("filled in", f"{which}, to within about {doubt:.2g}. `export --what completed` writes the whole shapes")]
 
 
 HEADINGS = (

@@ -50,7 +50,7 @@ def trust(result: ResultFile) -> Trust:
     if "check" in result:
         ratio, overlap = np.median(result["check/variance_ratio"]), result["check/mode_overlap"]
         found.append(
-            f"Its landmarks vary {ratio:.2f} times as much as the data's, and its main ways of varying agree "
+            f"Its landmarks' variances are {ratio:.2f} times the data's, and its main ways of varying agree "
             f"{overlap:.0%} with theirs."
         )
     if not result.attribute("converged", True):
@@ -60,8 +60,8 @@ def trust(result: ResultFile) -> Trust:
     if doubts:
         return Trust("careful", f"with care: {', and '.join(doubts)}", found)
     if "check" in result and not np.any(result.get("data/held_out", False)):
-        return Trust("good", "every check passed, on the shapes that were fitted; none were held out", found)
-    return Trust("good", "every check passed", found)
+        return Trust("good", "yes, every check passed, on the shapes that were fitted; none were held out", found)
+    return Trust("good", "yes, every check passed", found)
 
 
 def next_steps(result: ResultFile, file: str) -> list[Step]:

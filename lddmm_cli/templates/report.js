@@ -21,7 +21,7 @@ const axis = (text, more) => ({ title: { text: plain(text) }, zeroline: false, g
 function draw(id, traces, layout) {
   const buttons = layout.scene ? ["zoom3d", "pan3d", "orbitRotation", "resetCameraLastSave3d"] : ["pan2d", "resetScale2d"];
   const common = {
-    margin: { l: 10, r: 10, t: 30, b: 10 },
+    margin: { l: 10, r: 10, t: 30, b: layout.scene ? 0 : 50 },
     font: { family: "system-ui, sans-serif" },
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
     uirevision: "kept",
@@ -50,8 +50,10 @@ const spokes = (from, to) => lines(from.map((point, i) => [point, to[i]]), GREY,
 const rings = (shape, which, name) =>
   dots(which.map((i) => shape[i]), name, { color: RED, symbol: "circle-open", size: 2 * DOT + 3, line: { width: 2 } });
 
-const naming = (shape, which) =>
-  trace(which.map((i) => shape[i]), "", { mode: "text", text: which.map((i) => `  ${labels[i]}`), textposition: "top right" });
+// An unseen marker keeps each name clear of its landmark's dot and ring.
+const naming = (shape, which) => trace(which.map((i) => shape[i]), "", {
+  mode: "markers+text", text: which.map((i) => labels[i]), textposition: "top right", marker: { size: 2 * DOT, opacity: 0 },
+});
 
 // Axes of one scale that hold all these points, and stay put while a shape moves.
 function space(points) {
@@ -64,8 +66,8 @@ function space(points) {
   if (numbers.flipY) padded[1].reverse();
   const [xaxis, yaxis, zaxis] = padded.map((range, k) => axis(numbers.axes[k], { range }));
   if (!solid) return { xaxis: { ...xaxis, showgrid: false }, yaxis: { ...yaxis, showgrid: false, scaleanchor: "x" } };
-  const aspectratio = Object.fromEntries(AXES.map((key, k) => [key, (1.5 * Math.abs(padded[k][1] - padded[k][0])) / longest]));
-  const camera = { eye: { x: 1.5, y: 1.2, z: 0.8 }, center: { x: 0, y: 0, z: -0.15 } };
+  const aspectratio = Object.fromEntries(AXES.map((key, k) => [key, (1.45 * Math.abs(padded[k][1] - padded[k][0])) / longest]));
+  const camera = { eye: { x: 1.55, y: 1.25, z: 0.6 }, center: { x: 0, y: 0, z: -0.22 } };
   return { scene: { xaxis, yaxis, zaxis, aspectmode: "manual", aspectratio, camera, dragmode: "turntable" } };
 }
 
@@ -189,7 +191,7 @@ function showSpecimens(table) {
     const shades = {
       color: departure.map((x) => x ?? 0), cmin: 0, cmax: 5, size: 1.25 * DOT,
       colorscale: [[0, "#cfe6f5"], [0.4, BLUE], [0.7, "#7a1f5c"], [1, BLACK]],
-      colorbar: { title: { text: "departure" }, thickness: 12, len: 0.7 },
+      colorbar: { title: { text: "departure", side: "right" }, thickness: 12, len: 0.7 },
     };
     const traces = [
       spokes(expected, shape),

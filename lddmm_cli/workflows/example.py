@@ -1,8 +1,10 @@
 """The synthetic data that `init --example` writes. No measurement of anyone went into them."""
 
+import io
 from importlib.resources import as_file, files
 
 import numpy as np
+from PIL import Image, ImageDraw  # Comes with matplotlib.
 
 from ..config.loader import load_config
 from ..core.model import Array
@@ -16,6 +18,8 @@ GENERATOR = TEMPLATES / "generate.yaml"
 _SUBJECTS, _EVERY = 48, 4  # The study has every fourth landmark of the outline.
 _SPLENIUM = 10  # The landmark about which the sexes differ
 _VAGUE, _MISPLACED = [4, 5, 15], 18  # Landmarks that are hard to place, and one on which the raters disagree
+_LOST = 39  # The landmark that the damaged specimen lacks
+_PIXEL, _PIXELS = 0.2, (500, 300)  # Of its picture
 
 
 def _drawn(count: int | None = None, seed: int = 0) -> tuple[Array, Array]:
@@ -48,3 +52,18 @@ def study() -> Landmarks:
     rows = [(f"s{i + 1:02}", rater, "fm"[male[i]], str(age[i])) for i in range(_SUBJECTS) for rater in "AB"]
     covariates = dict(zip(("subject", "rater", "sex", "age"), zip(*rows, strict=True), strict=True))
     return Landmarks(shapes.round(3), [subject + rater for subject, rater, *_ in rows], covariates=covariates)
+
+
+def damaged() -> tuple[Landmarks, bytes]:
+    """One more outline, which lacks a landmark; and a PNG of it on squared paper, with y counted from the bottom."""
+    (shape,) = _drawn(1, seed=2)[1]
+    shape += _PIXEL * np.array(_PIXELS) / 2 - (shape.min(0) + shape.max(0)) / 2
+    (width, height), picture = _PIXELS, Image.new("RGB", _PIXELS, "white")
+    pen = ImageDraw.Draw(picture)
+    pen.polygon([(x, height - 1 - y) for x, y in shape / _PIXEL], "#56b4e9", "#0072b2", 2)
+    for place in range(10, width, 20):
+        pen.line([(place, 0), (place, height)], "#8a8a8a")
+        pen.line([(0, place), (width, place)], "#8a8a8a")
+    picture.save(file := io.BytesIO(), "png")
+    shape[_LOST] = np.nan
+    return Landmarks(shape[None].round(3), ["damaged"]), file.getvalue()

@@ -12,7 +12,7 @@ from ..config import yaml_text
 from ..config.loader import mapping_config
 from ..config.schema import Data
 from ..errors import InputError
-from ..io.atomic import check_output, write_text
+from ..io.atomic import check_output, replacing
 from ..io.landmarks import Landmarks, listing
 from ..io.writers import landmarks_csv, scores_csv
 from ..notices import warn
@@ -37,7 +37,7 @@ def run_init(
         if covariates:
             overrides = [f"data.covariates.path={json.dumps(str(covariates), ensure_ascii=False)}", *overrides]
         config = output or Path(f"{output_stem(data)}.yaml")
-        contents = {config: _config_for(data, config, overrides)}
+        contents = {config: _config_for(data, config, overrides).encode()}
     else:
         config = (output or Path("example")) / "fit.yaml"
         contents = _example(config)
@@ -47,8 +47,9 @@ def run_init(
         if path.exists() and not force:
             raise InputError(f"{path} exists. Choose another place with -o, or replace it with --force")
         check_output(path, filter(None, [data, covariates]))
-    for path, text in contents.items():
-        write_text(path, text)
+    for path, content in contents.items():
+        with replacing(path) as file:
+            file.write(content)
     return list(contents)
 
 
@@ -105,12 +106,14 @@ def _recipe(shape: tuple[int, ...], data: str, align: str, effects: str = "") ->
     return Template(text).substitute(what=what, data="\n  ".join(data.splitlines()), align=align, effects=effects)
 
 
-def _example(config: Path) -> dict[Path, str]:
-    outlines, study = example.outlines(), example.study()
-    return {
+def _example(config: Path) -> dict[Path, bytes]:
+    outlines, study, (damaged, picture) = example.outlines(), example.study(), example.damaged()
+    texts = {
         config: _recipe(outlines.shapes.shape, "path: synthetic_callosa.csv", "rigid"),
         config.with_name("synthetic_callosa.csv"): landmarks_csv(outlines),
         config.with_name("generate.yaml"): example.GENERATOR.read_text(),
         config.with_name("synthetic_study.csv"): landmarks_csv(study),
         config.with_name("synthetic_covariates.csv"): scores_csv(study.names, study.covariates),
+        config.with_name("damaged.csv"): landmarks_csv(damaged),
     }
+    return {path: text.encode() for path, text in texts.items()} | {config.with_name("damaged.png"): picture}

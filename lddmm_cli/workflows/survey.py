@@ -21,7 +21,8 @@ from .warp import solving
 from .workers import workers
 
 _MODES, _COLUMNS = 5, 8  # The most that are shown: of the modes, and of the design's columns
-_SDS = 3  # How far a mode is followed
+_SDS = 3  # A mode is followed at least so far,
+_VISIBLE = 0.2  # and a mode or an effect until a landmark has gone this share of the shape's radius.
 _STATIONS = 3  # On either side of the mean, at which the grid is kept. Paths have a multiple of so many steps.
 
 
@@ -44,17 +45,19 @@ def run_survey(result: ResultFile, jobs: int | None) -> Survey:
     model = result.model()
     with workers(jobs) as pool, solving():
         mean, modes, shares = principal_modes(model, _MODES, result.get("check/model/modes"))
-        along = [_movement(model, mean, mode, _SDS) for mode in modes]
+        along = [_movement(model, mean, mode, _reach(mean, modes[0], _SDS)) for mode in modes]
         return Survey(mean, along, shares, _effects(result, model, mean), _unusual(result, model, pool))
 
 
 def _effects(result: ResultFile, model: Model, mean: Array) -> list[Movement]:
-    """Each is followed until it can be seen."""
     if not (effects := result.effects()):
         return []
     moves = [x.step * move for x, move in zip(effects.design.columns[:_COLUMNS], effects.moves, strict=False)]
-    visible = [0.2 * radius(mean) / (np.linalg.norm(move, axis=1).max() or np.inf) for move in moves]
-    return [_movement(model, mean, move, max(round(x), 1)) for move, x in zip(moves, visible, strict=True)]
+    return [_movement(model, mean, move, _reach(mean, move, 1)) for move in moves]
+
+
+def _reach(mean: Array, move: Array, least: int) -> int:
+    return max(round(_VISIBLE * radius(mean) / (np.linalg.norm(move, axis=1).max() or np.inf)), least)
 
 
 def _movement(model: Model, mean: Array, move: Array, reach: float) -> Movement:

@@ -1,10 +1,12 @@
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
-from support import pentagon, ring
+from support import DATA, pentagon, ring
 
 from lddmm_cli import api
+from lddmm_cli.io.hdf5 import put
 
 
 def test_the_summary_tells_a_bound_from_an_estimate_and_a_choice():
@@ -22,3 +24,22 @@ def test_the_verdict_says_whether_nonlinearity_gains(strength, verdict):
     rows = dict(api.fit_em(shapes, {"fit_em": {"holdout": 0.5}}).summary.rows)
     assert rows[""] == f"the nonlinear fit {verdict} its own linearisation"
     assert all("the model gains" in rows[x] for x in ("blend baseline", "PPCA baseline", "linearised"))
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({}, "yes"),
+        ({"converged": False}, "NOT YET"),
+        ({"warnings": ["a warning"]}, "with care: the run gave 1 warning"),
+        ({"gain": -3}, "with care: a linear model"),
+    ],
+)
+def test_trust_follows_convergence_warnings_and_the_rival(change, words, tmp_path):
+    (file := tmp_path / "a.h5").write_bytes((DATA / "format1/fit-em.h5").read_bytes())
+    with h5py.File(file, "r+") as stored:
+        stored.attrs["converged"] = change.get("converged", True)
+        del stored["warnings"]
+        rival = {"log_likelihood": stored["log_likelihood"][:] - change.get("gain", 3)}
+        put(stored, {"warnings": change.get("warnings", []), "blend": rival, "linearised": rival, "noise_floor": 0.1})
+    assert dict(api.open_result(file).summary.rows)["trust"].startswith(words)

@@ -110,7 +110,7 @@ def test_the_table_for_r_and_the_figures(fit, run):
     np.testing.assert_allclose(np.cov(scores.T), np.diag(variances), atol=1e-12)
 
     (ax,) = fit.plot("effects", by="age").axes
-    assert [text.get_text() for text in ax.texts] == ["4"] and len(fit.plot("replicates").axes) == 3
+    assert [text.get_text() for text in ax.texts] == ["", "4"] and len(fit.plot("replicates").axes) == 3
     assert [len(line.get_xdata()) for line in fit.plot("components").axes[0].lines] == [150, 150]
     assert len(fit.plot("trace").axes) == 2
     with pytest.raises(api.InputError, match="Did you mean sex"):

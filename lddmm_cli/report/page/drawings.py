@@ -29,7 +29,7 @@ def drawings(result: ResultFile, survey: Survey, rows: list[int], links: Links |
     if links is None:
         links = data.links or tuple(link for run in curves_of(survey.mean) for link in pairwise(run.tolist()))
     modes = [
-        {"title": f"Mode {index + 1}: {share:.0%} of the variation", **_movement(mode, size)}
+        {"title": f"Mode {index + 1}: {share:.0%} of the model's variation", **_movement(mode, size)}
         for index, (mode, share) in enumerate(zip(survey.modes, survey.shares, strict=True))
     ]
     return {

@@ -43,7 +43,7 @@ def _model(result: ResultFile, model: Model) -> list[str]:
     if model.moving:
         found.append(f"A momentum drove them, under a {model.kernel} kernel of scale {model.kernel_scale:.3g}.")
     if np.isfinite(model.tails):
-        found.append(f"Their variation had Student tails with {model.tails:.3g} degrees of freedom.")
+        found.append(f"Their variation had Student tails with {round(model.tails, 1):g} degrees of freedom.")
     found.append(f"The observation error had a standard deviation of {model.observation_sd:.3g}.")
     if model.pose:
         found.append("Pose was integrated out of the likelihood.")
