@@ -115,12 +115,15 @@ def test_the_sliders_the_table_and_the_views_work_and_names_stay_text(d, browser
 
 def assert_it_turns_and_stays_turned(page):
     eye = "Object.values(document.getElementById('modes-plot')._fullLayout.scene.camera.eye)"
-    before, box = page.evaluate(eye), page.locator("#modes-plot").bounding_box()
-    page.mouse.move(500, box["y"] + box["height"] - 60)
-    page.mouse.down()
-    page.mouse.move(650, box["y"] + box["height"] - 60, steps=3)
-    page.mouse.up()
-    page.wait_for_timeout(300)
+    before, plot = page.evaluate(eye), page.locator("#modes-plot")
+    for _ in range(10):  # Plotly drops a drag that comes before a slow redraw has ended.
+        plot.hover(position={"x": 300, "y": 300})
+        page.mouse.down()
+        page.mouse.move(450, plot.bounding_box()["y"] + 300, steps=3)
+        page.wait_for_timeout(300)
+        page.mouse.up()
+        if not np.allclose(page.evaluate(eye), before):
+            break
     page.fill("#modes-slider", "1")
     assert np.linalg.norm(np.subtract(page.evaluate(eye), before)) > 0.1
 
