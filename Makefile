@@ -102,12 +102,19 @@ $(PAPER)/ellipse_moments.moments.png: OVERLAY = --truth $(PAPER)/ellipses.h5
 $(addprefix $(PAPER)/,$(FIGURES)): $$(basename $$(basename $$@)).h5
 	$(SLDDMM) plot $< --kind $(subst .,,$(suffix $(basename $@))) $(OVERLAY) -o $@
 
-# Refresh the pictures in the docs.
-$(OUT)/study.effects.png: | $(VENV)/.base
+# Refresh the pictures in the docs. That of the report needs Chromium.
+
+WARP = $(SLDDMM) warp $< $(OUT)/example/damaged.png --from $(OUT)/example/damaged.csv --pixel-size 0.2 --y-up --keep-pose
+
+$(OUT)/study.h5: | $(VENV)/.base
 	$(SLDDMM) init --example --force -o $(OUT)/example
 	$(SLDDMM) init $(OUT)/example/synthetic_study.csv --covariates $(OUT)/example/synthetic_covariates.csv --force -o $(OUT)/study.yaml
-	$(SLDDMM) fit-em $(OUT)/study.yaml -o $(OUT)/study.h5
-	$(SLDDMM) plot $(OUT)/study.h5 --kind effects -o $@
+	$(SLDDMM) fit-em $(OUT)/study.yaml -o $@
 
-figures: demo paper $(OUT)/study.effects.png
-	cp $(OUT)/demo.png $(OUT)/study.effects.png $(addprefix $(PAPER)/,$(FIGURES)) docs/figures/
+figures: $(OUT)/demo.h5 $(OUT)/study.h5 demo paper $(VENV)/.dev
+	$(WARP) --template -o $(OUT)/average.png
+	$(WARP) --mode 1 --sd 3 -o $(OUT)/mode.png
+	$(SLDDMM) plot $(OUT)/study.h5 --kind effects -o docs/figures/study.effects.png
+	$(SLDDMM) report $(OUT)/study.h5 -o $(OUT)/study.html
+	$(BIN)/python docs/pictures.py $(OUT)
+	cp $(OUT)/demo.png $(addprefix $(PAPER)/,$(FIGURES)) docs/figures/

@@ -14,6 +14,7 @@ _OWN = (
     "the model puts that down to each landmark's own variation (a layer of scale 0) or to error, which moves "
     "nothing around it. --exact takes the landmarks all the way"
 )
+_SMOOTH = "log_volume_sd is that of the smooth deformation alone. A real specimen often differs by far more"
 _NEGLIGIBLE = 0.01  # Of a warp's motion
 
 
@@ -66,4 +67,5 @@ def warped(done: Warped) -> Summary:
         rows += [("", _OWN)] * bool(not done.exact and miss > _NEGLIGIBLE * done.motion)
     if done.volume:
         rows.append(("local volume", "changes by factors of {:.3g} to {:.3g}".format(*done.volume)))
+        rows += [("", _SMOOTH)] * done.bridged
     return Summary(f"warp: {done.what}, from {done.start} to {done.goal}", [*rows, ("wrote", listing(done.files, 3))])

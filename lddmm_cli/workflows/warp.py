@@ -32,6 +32,7 @@ class Warped:
     labels: list[str]
     exact: bool
     volume: tuple[float, float] | None  # The least and the greatest change
+    bridged: bool  # Whether its spread over bridges was written too
     files: list[Path]
 
 
@@ -66,6 +67,7 @@ def run_warp(result: ResultFile, path: Path, route: Route, handling: Handling, r
         labels=result.landmark_names(),
         exact=route.exact,
         volume=(min(changes), max(changes)) if changes else None,
+        bridged=bool(others),
         files=files,
     )
 

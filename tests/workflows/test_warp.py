@@ -97,6 +97,7 @@ def test_a_dot_in_a_picture_moves_with_its_landmark(options, size, up, flat, run
         np.testing.assert_allclose(centre_of(warped[..., channel], places), shapes[1, channel], atol=0.2)
         assert np.sum(warped[..., channel] / change) == pytest.approx(np.uint8(255 * dots[..., channel]).sum(), 0.04)
     assert 0.01 < np.asarray(Image.open("a.warped.log_volume_sd.tif")).max() < 1
+    assert "of the smooth deformation alone" in printed.stdout
 
 
 def oblique(shapes):
