@@ -40,9 +40,10 @@ class Names(Artist):
 
     def _annotation(self, point: Array, name: str) -> Annotation:
         leader = {"arrowstyle": "-", "linewidth": 0.4, "color": "0.35", "shrinkA": 0, "shrinkB": 1.5}
+        backing = {"boxstyle": "round, pad=0.08", "facecolor": "white", "alpha": 0.7, "linewidth": 0}
         return self._ax.annotate(
             name[:30], tuple(point), (0, 0), textcoords="offset points", arrowprops=leader, annotation_clip=False,
-            ha="center", va="center", fontsize=7, parse_math=False, zorder=6, in_layout=False,
+            ha="center", va="center", fontsize=7, parse_math=False, zorder=6, in_layout=False, bbox=backing,
         )  # fmt: skip
 
     def draw(self, renderer: Any) -> None:
