@@ -212,6 +212,10 @@ class ResultFile:
         """A number for each shape that was read, which is the same for those of one individual."""
         return self.get("data/subject", np.arange(self.shape("data/shapes")[0]))
 
+    def held_out(self) -> np.ndarray:
+        """Which of the shapes that were read a fit did not see. Only `fit-em` leaves any out."""
+        return self.get("data/held_out", np.zeros(self.shape("data/shapes")[0], bool))
+
     def landmark_names(self) -> list[str]:
         return self["landmarks"] if "landmarks" in self else numbered(self.shape("model/template")[0])
 

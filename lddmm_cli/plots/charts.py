@@ -71,8 +71,9 @@ def spectrum(ax: Axes, scene: Scene) -> str:
 
 
 def likelihoods(ax: Axes, scene: Scene) -> str:
+    assert scene.result
     values, errors, ess = scene["log_likelihood"], scene["log_likelihood_se"], scene["ess"]
-    held = scene["data/held_out"] if "data/held_out" in scene else np.zeros(len(values), bool)
+    held = scene.result.held_out()
     rank = np.argsort(np.argsort(values)) + 1
     for rows, colour, marker, label in (
         (~held, BLUE, "o", "shapes, with 2 standard errors"),

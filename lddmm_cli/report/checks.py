@@ -37,7 +37,7 @@ def _mean_and_error(values: Array, subjects: np.ndarray) -> str:
 
 
 def _gains(result: ResultFile, rival: str) -> tuple[Array, np.ndarray]:
-    held = result["data/held_out"]
+    held = result.held_out()
     return (result["log_likelihood"] - result[f"{rival}/log_likelihood"])[held], result.subjects()[held]
 
 
@@ -48,7 +48,7 @@ def against(result: ResultFile, rival: str) -> int:
 
 
 def held_out_rows(result: ResultFile) -> Rows:
-    if not (held := result["data/held_out"]).any():
+    if not (held := result.held_out()).any():
         return []
     subjects, rows = result.subjects()[held], Rows()
     if "blend" in result:
@@ -77,7 +77,7 @@ def score_rows(result: ResultFile) -> Rows:
     fitted = np.sum(~result["data/held_out"] if "data/held_out" in result else result.get("data/fitted", 0))
     if fitted and result.model().mode_count:
         likelihood += f", too high for the {fitted} that were fitted"
-    if not np.any(result.get("data/held_out", False)):
+    if not result.held_out().any():
         likelihood += f". {_NATS}"
     asked = result.attribute("bridges", bridges.min())
     paths = f"{asked} random paths from the template to each shape, which give that score"

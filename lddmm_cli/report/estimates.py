@@ -84,7 +84,7 @@ def _layer(layer: Layer, index: int, auto: list[str], errors: Mapping[Key, Array
         return f"measured: each landmark's further digitising error, up to {sizes.max():.3g}{beside}"
     amplitudes = _value(sizes, error, amplitudes_key.path in auto)
     if amplitudes == "undetermined" and layer.centres is None:
-        amplitudes = f"about {overall_amplitude(layer):.2g} overall"
+        amplitudes = f"about {_overall(sizes):.2g} overall"
     if layer.pointwise:
         return f"each landmark's own variation{', oriented' * layer.oriented}; scale 0; amplitudes {amplitudes}"
     scale = _value(layer.scale, errors.get(scale_key), scale_key.path in auto)
@@ -93,9 +93,8 @@ def _layer(layer: Layer, index: int, auto: list[str], errors: Mapping[Key, Array
     return f"{counted(len(sizes), 'field')} {where} ({kind}); scale {scale}; amplitudes {amplitudes}"
 
 
-def overall_amplitude(layer: Layer) -> float:
+def _overall(sizes: Array) -> float:
     """The geometric mean, which is what the prior on the amplitudes leaves free."""
-    sizes = np.linalg.eigvalsh(layer.amplitudes) if layer.oriented else np.abs(layer.amplitudes)
     return float(np.exp(np.log(np.maximum(sizes, 1e-300)).mean()))
 
 

@@ -52,8 +52,8 @@ def verdict(found: Comparison, first: str, second: str) -> Summary:
         ("second", f"{found.second:.2f}  {second}"),
         ("difference", f"{difference} (Monte Carlo part {found.monte_carlo_error:.2g})"),
         ("better", better if clear else "neither, within two standard errors"),
+        ("nats", "one more means that a shape is 2.7 times as probable"),
     ]
-    rows.append(("nats", "one more means that a shape is 2.7 times as probable"))
     return Summary(f"compare: log-likelihoods of {found.shapes} shapes, in nats a shape", rows)
 
 

@@ -40,13 +40,13 @@ def what_was_done(result: ResultFile) -> str:
 
 def trust(result: ResultFile) -> Trust:
     warnings = result.get("warnings", [])
-    tested = "blend" in result and against(result, "blend")
+    tested = against(result, "blend") if "blend" in result else None
     reasons = {
         1: "On shapes that it had not seen, the model did better than the best linear model.",
         0: "On shapes that it had not seen, the model did about as well as the best linear model.",
         -1: "On shapes that it had not seen, the model did worse than the best linear model.",
     }
-    found = [reasons[tested]] * ("blend" in result)
+    found = [] if tested is None else [reasons[tested]]
     if "check" in result:
         ratio, overlap = np.median(result["check/variance_ratio"]), result["check/mode_overlap"]
         found.append(
@@ -56,10 +56,10 @@ def trust(result: ResultFile) -> Trust:
     if not result.attribute("converged", True):
         return Trust("bad", "NOT YET: the fit did not converge, so its numbers may still change", found)
     doubts = [f"the run gave {counted(len(warnings), 'warning')}"] * bool(len(warnings))
-    doubts += ["a linear model describes these shapes better"] * (tested < 0)
+    doubts += ["a linear model describes these shapes better"] * (tested == -1)
     if doubts:
         return Trust("careful", f"with care: {', and '.join(doubts)}", found)
-    if "check" in result and not np.any(result.get("data/held_out", False)):
+    if "check" in result and not result.held_out().any():
         return Trust("good", "yes, every check passed, on the shapes that were fitted; none were held out", found)
     return Trust("good", "yes, every check passed", found)
 
@@ -75,7 +75,7 @@ def next_steps(result: ResultFile, file: str) -> list[Step]:
     if result.command == "bridge":
         steps.append(Step("Look at the most unusual specimens below, and check their landmarks for slips."))
         steps.append(Step("Write the ranking as a table.", f"slddmm export {name} --rank -o ranked.csv"))
-    elif not np.any(result.get("data/held_out", False)):
+    elif not result.held_out().any():
         purpose = "Test the model on shapes that it has not seen, beside linear models."
         steps.append(Step(purpose, "slddmm fit-em CONFIG --set fit_em.holdout=0.2"))
     if result.command != "bridge":

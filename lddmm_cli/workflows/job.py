@@ -15,7 +15,6 @@ from .. import __version__
 from ..config.loader import Config
 from ..core.model import Array, Model
 from ..core.parallel import Pool, Progress
-from ..errors import ComputationError
 from ..inference.endpoints import Endpoints
 from ..inference.left_out.calibration import Calibration
 from ..io.atomic import check_output, claiming
@@ -31,7 +30,7 @@ from .inputs.covariates import subjects_of
 from .inputs.needs import problem_for
 from .inputs.problem import Problem
 from .sizes import check_size
-from .workers import one_blas_thread, thread_count, workers
+from .workers import one_blas_thread, solving, thread_count, workers
 
 KEPT_SIMULATED = 1000  # Simulated shapes that a result keeps for its figures.
 
@@ -130,16 +129,14 @@ def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -
         problem = problem_for(command, config, run.output, given)
         size = check_size(command, config.settings, problem, 1 if run.scheduler else jobs)
         inputs = [config.path, *problem.inputs] if config.path else problem.inputs
-        with _reserving(run.output, inputs, size) as place, workers(jobs, run.scheduler, run.progress) as pool:
-            try:
-                if command != "test":  # It fits effects of its own, for each term.
-                    problem = problem.with_gaps_weighed()
-                yield Job(command, config, run, problem, pool, warnings, place)
-            except np.linalg.LinAlgError as error:
-                raise ComputationError(
-                    f"the linear algebra failed ({error}). Check the model's scales and amplitudes against the "
-                    "data's units, and raise model.observation_sd"
-                ) from None
+        with (
+            _reserving(run.output, inputs, size) as place,
+            workers(jobs, run.scheduler, run.progress) as pool,
+            solving("Check the model's scales and amplitudes against the data's units, and raise model.observation_sd"),
+        ):
+            if command != "test":  # It fits effects of its own, for each term.
+                problem = problem.with_gaps_weighed()
+            yield Job(command, config, run, problem, pool, warnings, place)
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """What a report shows beyond what its result stores: the modes and effects in motion, and who is unusual."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,7 @@ from ..inference.warps.deformation import grid_lines
 from ..inference.warps.paths import drift
 from ..io.results import ResultFile
 from ..shapes.sample import Sample
-from .warp import solving
-from .workers import workers
+from .workers import solving, workers
 
 _MODES, _COLUMNS = 5, 8  # The most that are shown: of the modes, and of the design's columns
 _SDS = 3  # A mode is followed at least so far,
@@ -76,7 +75,7 @@ def _stations(flow: Flow, lines: Array) -> list[Array]:
 def _unusual(result: ResultFile, model: Model, pool: Pool) -> Atypicality | None:
     """For a fit, what `bridge` would find."""
     if "atypicality" in result:
-        return Atypicality(**{name: result[f"atypicality/{name}"] for name in Atypicality.__annotations__})
+        return Atypicality(**{x.name: result[f"atypicality/{x.name}"] for x in fields(Atypicality)})
     if result.command == "simulate" or not (frame := result.frame()):
         return None
     data, seed = result.landmarks(), stored_seed(result.attribute("config"))

@@ -1,14 +1,12 @@
 """Carry points, a mesh or an image through a model's deformation."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ..core.model import Array
-from ..errors import ComputationError, InputError
+from ..errors import InputError
 from ..io.atomic import check_output
 from ..io.objects import read_object
 from ..io.objects.images import Image
@@ -17,7 +15,7 @@ from ..io.results import ResultFile
 from .cargo import Cargo, Handling, ImageCargo, PointCargo
 from .inputs.route import Journeys, Route
 from .job import Run
-from .workers import workers
+from .workers import solving, workers
 
 
 @dataclass(frozen=True)
@@ -80,14 +78,6 @@ def warp_points(result: ResultFile, points: Array, route: Route, jobs: int | Non
     with workers(jobs) as pool, solving():
         moved = np.array([journey.deformation.carry(flat, pool) for journey in Journeys(result, route)])
     return moved.reshape(-1, *points.shape) if route.samples else moved.reshape(points.shape)
-
-
-@contextmanager
-def solving() -> Iterator[None]:
-    try:
-        yield
-    except np.linalg.LinAlgError as error:
-        raise ComputationError(f"the linear algebra failed ({error}). Check the landmarks and their units") from None
 
 
 def _outputs(source: Path, endings: tuple[str, ...], output: Path | None, samples: int | None) -> list[Path]:

@@ -14,7 +14,7 @@ import scipy.linalg  # noqa: F401  (Its BLAS can be limited only once it is load
 from threadpoolctl import ThreadpoolController
 
 from ..core.parallel import Pool, Progress
-from ..errors import InputError
+from ..errors import ComputationError, InputError
 from ..io.cgroups import cpu_quotas
 from .cluster import connected
 
@@ -56,6 +56,14 @@ def one_blas_thread() -> Iterator[None]:
     """
     with _turn, _blas().limit(limits=1):
         yield
+
+
+@contextmanager
+def solving(remedy: str = "Check the landmarks and their units") -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise ComputationError(f"the linear algebra failed ({error}). {remedy}") from None
 
 
 @contextmanager

@@ -70,7 +70,7 @@ def _work(result: ResultFile) -> list[str]:
         how = "Monte Carlo EM on guided bridges" if result.command == "fit-em" else "matching approximate moments"
         outcome = "converged" if result.attribute("converged") else "DID NOT converge"
         found = [f"The model was fitted by {how}, which {outcome}. Standard errors are approximate."]
-    if held := np.sum(result.get("data/held_out", 0)):
+    if held := result.held_out().sum():
         found.append(f"The fit left out {counted(held, 'shape')}, on which it was scored.")
     among = "fitted shapes, each left out by cross-validation" if "calibration" in result else "simulated shapes"
     return [*found, f"Percentiles rank a shape's Mahalanobis distance among those of {among}."]

@@ -42,7 +42,7 @@ def specimens(result: ResultFile, found: Atypicality) -> Table:
     ]
     if (missing := np.isnan(data.shapes[..., 0]).sum(1)).any():
         columns.append(measured("Missing", missing, "d"))
-    if (held := result.get("data/held_out", np.zeros(0))).any():
+    if (held := result.held_out()).any():
         columns.append(Column("Held out", ["yes" if x else "no" for x in held[rows]]))
     effects = result.effects()
     for title in effects.design.needs[:_MOST_COVARIATES] if effects else ():
