@@ -13,7 +13,7 @@ ROOT = Path(__file__).resolve().parent.parent
 
 
 def model_of(config: Path) -> Model:
-    return build_problem(load_config(config).settings, needs_data=False).start()
+    return build_problem(load_config(config).settings).start()
 
 
 def cloud(landmarks: int) -> Model:

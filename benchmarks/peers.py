@@ -27,9 +27,9 @@ from scipy.special import softmax
 
 from lddmm_cli.core.integrator import Integrator, padded
 from lddmm_cli.core.model import Layer
+from lddmm_cli.core.route import Route, bridge_steps
 from lddmm_cli.core.simulation import simulate, uniform_steps
 from lddmm_cli.inference.bridges.batches import innovations
-from lddmm_cli.inference.bridges.grid import bridge_steps
 from lddmm_cli.inference.bridges.ladder import Ladder, Rung
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.em.e_step import e_step
@@ -180,7 +180,8 @@ def gradients(model, shapes, steps, pool, rung, bridges):
     theta, y, dt = parameters.vector(model), shapes.reshape(SHAPES, -1), bridge_steps(1, steps)
 
     def run(seed=0):
-        return e_step(parameters, theta, y, dt, Effort.of(bridges), [Trail(rung)] * SHAPES, (seed, 0), pool).gradient
+        ladder, trails = Ladder(Route(parameters.integrator(theta), dt)), [Trail(rung)] * SHAPES
+        return e_step(parameters, theta, y, ladder, Effort.of(bridges), trails, (seed, 0), pool).gradient
 
     noise = np.array([run(seed) for seed in range(12)])
     noise -= noise.mean(0)
@@ -202,9 +203,9 @@ def by_rung(method, bridges):
 
 def bridging(model, steps, bridges, gradient, pool):
     integrator, dt, shapes = Integrator(model), bridge_steps(1, steps), simulate(model, SHAPES)
-    y, ladder = shapes.reshape(SHAPES, -1), Ladder(integrator, dt)
+    y, ladder = shapes.reshape(SHAPES, -1), Ladder(Route(integrator, dt))
     likely, guide = dt[:, None, None] * ladder.likely_rate(y), ladder.guide(Rung.OWN, y[:1])
-    sweep = guide.sweep(innovations([np.random.default_rng(0)], integrator, steps, bridges))
+    sweep = guide.sweep(innovations([np.random.default_rng(0)], ladder.route, bridges))
     Z, error, ours = np.array(sweep.Z), sweep.error, sweep.log_weight[0]
     if gradient:
         ours = np.diagonal(guide.gradient(sweep, softmax(sweep.log_weight, axis=1)).loadings[0], axis1=1, axis2=2)

@@ -33,6 +33,7 @@ from .workflows.inputs.route import Route
 from .workflows.inputs.scenario import scenario
 from .workflows.job import Run
 from .workflows.score import run_score
+from .workflows.series.simulate import drawn_series, planned
 from .workflows.simulate import drawn
 from .workflows.warp import warp_points
 from .workflows.workers import workers
@@ -197,14 +198,23 @@ def compare(first: Result, second: Result) -> Comparison:
 
 def simulate(
     model: Model | Result, samples: int, steps: int = 100, seed: int = 0,
-    pool: Pool | None = None, *, covariates: Any = None, jobs: int | None = None,
+    pool: Pool | None = None, *, covariates: Any = None, times: Any = None, jobs: int | None = None,
 ) -> Array:  # fmt: skip
-    """Shapes `(samples, N, d)` as they would be observed. `covariates` is as `simulate.covariates` in a config."""
-    effects, model = (model._file.effects(), model.model) if isinstance(model, Result) else (None, model)
+    """Shapes `(samples, N, d)` as they would be observed; for series, `(samples, times, N, d)`.
+
+    `covariates` and `times` are as in a config's `simulate`.
+    """
+    file, model = (model._file, model.model) if isinstance(model, Result) else (None, _single(model))
+    effects, clock = (file.effects(), file.clock()) if file else (None, None)
+    if times is not None and not clock:
+        raise InputError("times are for the result of a fit to series")
     _require_limits("simulate", samples=samples, steps=steps)
-    config = mapping_config({"simulate": {"covariates": covariates, "paths": 0}})
+    config = mapping_config({"simulate": {"covariates": covariates, "times": times, "paths": 0}})
     section = replace(config.settings.simulate, samples=samples, steps=steps)
     with workers(jobs) as own, config.blame():
+        if clock:
+            plan = planned(model, clock, effects, section, seed, listed=False)[1]
+            return drawn_series(model, plan, section, seed, pool or own)[0].reshape(samples, -1, *model.template.shape)
         table = scenario(section.covariates, effects.design if effects else None, samples, seed)
         return np.concatenate([chunk.shapes for chunk in drawn(model, effects, table, section, seed, pool or own)])
 
@@ -220,7 +230,13 @@ def score(
             return run_score(*configure(shapes, None, model._file, covariates), options, seed, pool or own)
         if covariates is not None:
             raise InputError("a bare Model has no effects. Pass the Result, to score shapes given their covariates")
-        return scores.score(model, as_they_are(model, shapes), options, seed, pool or own)
+        return scores.score(_single(model), as_they_are(model, shapes), options, seed, pool or own)
+
+
+def _single(model: Model) -> Model:
+    if model.course:
+        raise InputError("a bare Model of series has no clock. Pass the Result")
+    return model
 
 
 def _require_limits(section: str, **counts: float) -> None:

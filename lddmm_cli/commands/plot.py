@@ -11,7 +11,9 @@ from .console import showing
 @click.argument("file", type=options.PATH, metavar="RESULT.h5|CONFIG.yaml|LANDMARKS")
 @options.output("<stem>[.<kind>].png, or .gif")
 @click.option("--kind", metavar="KIND", help="Which figure; see below.")
-@click.option("--shape", metavar="NAME|POSITION", help="Whose bridges to draw.  [default: the most unusual shape]")
+@click.option(
+    "--shape", metavar="NAME|POSITION", help="Whose bridges or visits to draw.  [default: the most unusual shape]"
+)
 @click.option("--truth", type=options.PATH, help="A result whose noise amplitudes are drawn for comparison.")
 @click.option("--by", metavar="COVARIATE", help="What colours the `components`, or whose `effects` are drawn.")
 @click.option("--labels", is_flag=True, help="Name the landmarks.")
@@ -31,6 +33,7 @@ def command(
       fit-em       fit, data, model, density, covariances, trace, check, errors, scores
       fit-moments  fit, data, model, density, covariances, trace, check, errors, moments
       bridge       overview, data, model, bridges, guide, scores, animation
+      of series    series, animation, data, model; trace and errors of a fit; scores
       a config     setup, data, model
       landmarks    data; --set data.align=rigid superimposes them
 

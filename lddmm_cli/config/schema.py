@@ -32,6 +32,13 @@ class CovariateFile(Source):
 
 
 @dataclass(frozen=True)
+class Time:
+    column: str = ""
+    log: bool | None = None
+    since: str = "auto"
+
+
+@dataclass(frozen=True)
 class Data(Source):
     align: str = "none"
     shapes: Choice | None = None
@@ -44,6 +51,7 @@ class Data(Source):
     links: tuple[Choice, ...] | str | None = None  # Or a file
     covariates: CovariateFile | None = None
     subject: str | None = None
+    time: Time | None = None
     replicates: bool | None = None  # None: if they look it
     rater: str | bool = "auto"  # False for none
 
@@ -71,6 +79,7 @@ class Noise:
     oriented: bool | None = None
     hosts: Choice | str | np.ndarray | None = None  # Or "all", "auto", or the indices of an earlier result
     measured: bool | None = None
+    during: str | None = None
 
 
 @dataclass(frozen=True)
@@ -93,6 +102,9 @@ class ModelSpec:
     tails: str | float | None = None
     calibrate: bool | None = None
     effects: tuple[str, ...] | None = None
+    span: tuple[str, ...] | None = None
+    knots: tuple[str, ...] | int | str | None = None
+    bends: Array | None = None
 
 
 DEFAULT_NOISE = Noise("lagrangian", "gaussian", "auto", None, "auto", None)
@@ -105,6 +117,7 @@ class Simulate:
     steps: int = 100
     paths: int = 8
     covariates: CovariateFile | Mapping[str, tuple[str, ...]] | None = None
+    times: tuple[str, ...] | None = None
     output: str | None = None
 
 
@@ -112,6 +125,7 @@ class Simulate:
 class Bridge(BridgeOptions):
     source: str | int | None = None
     target: Choice | None = None
+    forecast: tuple[str, ...] | None = None
     output: str | None = None
 
 
@@ -220,6 +234,18 @@ def _scenario(value: Any, at: Place) -> CovariateFile | dict[str, tuple[str, ...
     return {str(name): v.list_of(v.cell)(values, at / name) for name, values in value.items()}
 
 
+def _time(value: Any, at: Place) -> Time:
+    keys = {"column": v.text, "log": v.boolean, "since": v.choice("auto", "first", "common")}
+    time = v.section(Time, **keys)(value if isinstance(value, dict) else {"column": v.text(value, at)}, at)
+    if not time.column:
+        raise at.wrong(value, "a column's title, or a mapping with its `column`")
+    return time
+
+
+def _knots(value: Any, at: Place) -> tuple[str, ...] | int:
+    return 0 if value == [] else (v.list_of(v.cell) if isinstance(value, list) else v.integer(0, 1000))(value, at)
+
+
 def _effects(value: Any, at: Place) -> tuple[str, ...]:
     return () if value == [] else v.list_of(v.text)(value, at)
 
@@ -265,6 +291,7 @@ parse_settings = v.section(
         links=_links,
         covariates=_covariate_file,
         subject=v.text,
+        time=_time,
         replicates=v.words_or(v.boolean, auto=None),
         rater=v.words_or(v.text, auto="auto", off=False, none=False, false=False),
     ),
@@ -274,7 +301,7 @@ parse_settings = v.section(
         template=v.words_or(_points, mean="mean"),
         momentum=v.words_or(_points, zero="zero", match="match"),
         time=v.positive,
-        kernel=v.section(Kernel, type=v.choice(*KERNELS), scale=v.words_or(v.positive, auto="auto")),
+        kernel=v.section(Kernel, type=v.choice(*KERNELS), scale=v.words_or(v.not_negative, auto="auto")),
         noise=v.list_of(
             v.section(
                 Noise,
@@ -286,6 +313,7 @@ parse_settings = v.section(
                 oriented=v.boolean,
                 hosts=v.words_or(_choice, all="all", auto="auto"),
                 measured=v.boolean,
+                during=v.choice("baseline", "time"),
             )
         ),
         observation_sd=v.words_or(v.not_negative, auto="auto"),
@@ -294,9 +322,18 @@ parse_settings = v.section(
         tails=v.words_or(_tails, auto="auto", off="off", none="off", false="off"),
         calibrate=v.boolean,
         effects=v.words_or(_effects, off=(), none=(), false=()),
+        span=v.list_of(v.cell, 2),
+        knots=v.words_or(_knots, auto="auto"),
+        bends=v.array,
     ),
     simulate=v.section(
-        Simulate, samples=v.integer(1), steps=_steps, paths=v.integer(0), covariates=_scenario, output=v.path
+        Simulate,
+        samples=v.integer(1),
+        steps=_steps,
+        paths=v.integer(0),
+        covariates=_scenario,
+        times=v.list_of(v.cell),
+        output=v.path,
     ),
     test=v.section(Test, permutations=v.integer(19, 10**7)),
     bridge=v.section(
@@ -310,6 +347,7 @@ parse_settings = v.section(
         gain=v.positive,
         source=v.name_or_position,
         target=_choice,
+        forecast=v.list_of(v.cell),
         output=v.path,
     ),
     fit_em=v.section(

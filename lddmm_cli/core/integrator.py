@@ -38,6 +38,7 @@ class Gradient:
     loadings: list[Array]  # (J, rank, d) for each layer
     log_scales: Array  # (layers,)
     observation_variance: float = 0.0
+    bends: Array | None = None  # (knots, n)
 
 
 class Tables(NamedTuple):
@@ -54,6 +55,7 @@ class Integrator:
     """A model laid out for the compiled loops. `moving` carries the momentum even where it is zero."""
 
     def __init__(self, model: Model, moving: bool = False) -> None:
+        assert not model.course  # `route.SeriesRoute` takes such a model apart.
         self.model = model
         self.moving = moving or model.moving
         self.N, self.d = model.template.shape
@@ -154,7 +156,7 @@ class Integrator:
 
     def without_noise(self) -> "Integrator":
         """The Hamiltonian flow alone. It has one Brownian motion, which does nothing."""
-        silent = Layer(np.zeros((1, self.d)), self.model.kernel_scale, centres=self.model.template[:1])
+        silent = Layer(np.zeros((1, self.d)), 1.0, centres=self.model.template[:1])
         return Integrator(replace(self.model, layers=(silent,)), self.moving)
 
     def adjoint(self) -> "Adjoint":
@@ -223,8 +225,8 @@ class Adjoint:
         return x_bar, self._integrator.gathered(dW_bar)
 
     def noise_matrix(self, x: Array, S_bar: Array) -> None:
-        """Add the gradient that flows through S at states x `(..., D)`, given S_bar `(..., D, m)`."""
-        D, m = self._integrator.D, self._integrator.field_noise
+        """Add the gradient that flows through S at states x `(..., D)`, given S_bar `(..., D, m or more)`."""
+        D, m, S_bar = self._integrator.D, self._integrator.field_noise, S_bar[..., : self._integrator.m]
         if len(modes := self._integrator.modes):
             S_bar = S_bar[..., :m] + S_bar[..., m:] @ modes
         loadings, log_scales = np.zeros(self.loadings.shape[:-1]), np.zeros(len(self.log_scales))

@@ -29,7 +29,7 @@ class Layer:
     which drives the fields of all the layers at once, with these weights.
 
     A `measured` layer, of scale 0, is the part of each landmark's digitising error beyond `observation_sd`. It is
-    never estimated.
+    never estimated. In a model of series, a layer acts `in_time`, or else on the baseline shape.
     """
 
     amplitudes: Array
@@ -39,6 +39,7 @@ class Layer:
     modes: Array | None = None
     hosts: np.ndarray | None = None
     measured: bool = False
+    in_time: bool = False
 
     def riders(self) -> np.ndarray:
         """`(J,)`: the landmark on which each field of a Lagrangian layer rides."""
@@ -87,12 +88,30 @@ class Layer:
 
 
 @dataclass(frozen=True, eq=False)
+class Course:
+    """What a model of series has beside its layers. Its time runs from 0 to 1 over the span of the study.
+
+    The trend bends at `knots`. `slopes` `(n, n)` is the covariance of a subject's own steady change, which is nil at
+    the time `pivot`. `error` `(n, n)` is that of each visit's error, beyond `observation_sd`.
+    """
+
+    knots: Array
+    slopes: Array | None = None
+    pivot: float = 0.0
+    error: Array | None = None
+    momentum_prior: float = np.inf  # While it is fitted: the standard deviation of each coordinate, and a bend's
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """Landmarks that start at `template` with `momentum`, both `(N, d)`, and are observed at `time`.
 
     `kernel` and `kernel_scale` are the Hamiltonian's. They matter only if the momentum is not zero.
     With a `pose`, shapes are seen only after that alignment. With finite `tails`, each shape has a random factor
     on the variance of all its noise, which makes its law Student's, of so many degrees of freedom, if that is weak.
+
+    With a `course`, it is a model of series. Each subject has a `baseline` shape, from which it goes on `wandering`.
+    At each knot, its momentum gains one of the `bends` `(knots, N, d)`.
     """
 
     template: Array
@@ -104,6 +123,8 @@ class Model:
     time: float = 1.0
     pose: Pose | None = None
     tails: float = np.inf
+    course: Course | None = None
+    bends: Array | None = None
 
     def __post_init__(self) -> None:
         # The compiled loops do not check their indices.
@@ -125,6 +146,30 @@ class Model:
                 raise InputError(f"the arrays of noise layer {index} do not fit {J} fields in {d}-D")
         if not self.tails > 2 or (self.pose and self.pose.reference.shape != shape):
             raise InputError("a model's tails must be above 2, and the reference of its pose like its template")
+        if self.course and (self.bends is None or self.bends.shape != (len(self.course.knots), N, d)):
+            raise InputError("a model of series needs a bend (N, d) for each knot")
+
+    def baseline(self) -> "Model":
+        """Of a subject's shape at time 0. A model that has no course is its own."""
+        return replace(self._part(in_time=False), momentum=0 * self.momentum) if self.course else self
+
+    def wandering(self) -> "Model":
+        """Of a subject that starts at the template and has no bends: the paper's model."""
+        return self._part(in_time=True)
+
+    def with_parts(self, baseline: "Model", wandering: "Model") -> "Model":
+        """With the layers and the modes of these two in the place of its own."""
+        parts = [iter(x.with_modes(None).layers) for x in (baseline, wandering)]
+        whole = replace(self, layers=tuple(next(parts[layer.in_time]) for layer in self.layers))
+        in_time = np.repeat([x.in_time for x in whole.layers], [x.noise_size for x in whole.layers])
+        modes = np.zeros((baseline.mode_count + wandering.mode_count, len(in_time)))
+        modes[: baseline.mode_count, ~in_time], modes[baseline.mode_count :, in_time] = baseline.modes, wandering.modes
+        return whole.with_modes(modes)
+
+    def _part(self, in_time: bool) -> "Model":
+        layers = tuple(layer for layer in self.layers if layer.in_time == in_time)
+        part = replace(self, layers=layers, course=None, bends=None)
+        return part.with_modes(part.modes[part.modes.any(1)]) if self.mode_count else part
 
     @property
     def moving(self) -> bool:
@@ -158,8 +203,9 @@ class Model:
         return replace(self, layers=tuple(layers))
 
     def layers_only(self) -> "Model":
-        """Without modes and tails."""
-        return replace(self.with_modes(None), tails=np.inf)
+        """Without what leaving shapes out adds: modes and tails, and a course's slopes and error."""
+        course = replace(self.course, slopes=None, error=None) if self.course else None
+        return replace(self.with_modes(None), tails=np.inf, course=course)
 
     def with_error_times(self, factor: float) -> "Model":
         """With this factor on all the digitising error."""

@@ -8,13 +8,13 @@ from scipy.optimize import least_squares
 
 from ..core.integrator import Integrator
 from ..core.model import Array, Layer, Model, radius
+from ..core.route import Route
 from ..core.simulation import uniform_steps
 from ..shapes.statistics import spread
 from .hosts import hosts_for
 from .linear.density import distances
 from .linear.fit import fit_gaussian
 from .linear.linearised import Linearised, linearised
-from .linear.path import follow
 from .parameters.kind import Key
 from .parameters.lengths import FLOOR, OBSERVATION_SD
 from .parameters.vector import Parameters
@@ -28,7 +28,7 @@ _USUAL_SCALE, _USUAL_SD = 0.4, 0.05  # Without data, of the template's radius: p
 def shoot(model: Model) -> Array:
     """Where the template ends up without noise."""
     flow = Integrator(model).without_noise()
-    path = follow(flow, np.zeros((_SHOOTING_STEPS, 1, 1)), uniform_steps(model.time, _SHOOTING_STEPS))
+    path = Route(flow, uniform_steps(model.time, _SHOOTING_STEPS)).follow(np.zeros((_SHOOTING_STEPS, 1, 1)))
     return path[-1, 0, : flow.n].reshape(model.template.shape)
 
 

@@ -60,6 +60,11 @@ class Landmarks:
     def landmark_names(self) -> list[str]:
         return self.labels or numbered(self.shapes.shape[1])
 
+    @property
+    def empty(self) -> np.ndarray:
+        """Which shapes have no landmark at all."""
+        return np.asarray(np.isnan(self.shapes).all((1, 2)))
+
     def in_system(self, system: str | None) -> "Landmarks":
         if not system or self.coordinate_system in (None, system):
             return self

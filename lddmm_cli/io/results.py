@@ -20,13 +20,17 @@ from ..core.pose import Pose
 from ..errors import InputError
 from ..inference.atypicality import most_unusual
 from ..inference.left_out.calibration import Calibration
+from ..inference.series.foresight import SeriesCalibration
+from ..inference.series.trend import interpolated
 from ..inference.structured import Structured
 from ..shapes.alignment import Frame
+from ..shapes.clock import Clock
 from ..shapes.design import Effects
 from .atomic import check_output, replacing
 from .hdf5 import put, reading_hdf5
 from .landmarks import Landmarks, numbered
 from .memory import require_memory
+from .series import get_clock, get_course, get_series_calibration, put_course
 from .study import get_effects, get_table, put_effects
 
 FORMAT_VERSION = 2
@@ -35,7 +39,7 @@ FORMAT_VERSION = 2
 def _needed_version(model: Model, calibration: Calibration | None, effects: Effects | None) -> int:
     """The oldest format that says all of it, so that an older release opens what it would not misread."""
     layers = any(layer.pointwise or layer.hosts is not None for layer in model.layers)
-    parts = model.pose or model.mode_count or np.isfinite(model.tails)
+    parts = model.course or not model.kernel_scale or model.pose or model.mode_count or np.isfinite(model.tails)
     return 2 if parts or layers or calibration or effects else 1
 
 
@@ -54,7 +58,9 @@ def begin_result(
     for index, layer in enumerate(model.layers):
         noise = group.create_group(f"noise/{index}")
         put(noise, {name: getattr(layer, name) for name in ("amplitudes", "scale", "centres", "modes", "hosts")})
-        noise.attrs.update(type=layer.type, kernel=layer.kernel, **({"measured": True} if layer.measured else {}))
+        flags = {name: True for name in ("measured", "in_time") if getattr(layer, name)}
+        noise.attrs.update(type=layer.type, kernel=layer.kernel, **flags)
+    put_course(file, model)
     put(file, {"model/tails": model.tails if np.isfinite(model.tails) else None})
     if effects:
         put_effects(file, effects)
@@ -162,24 +168,34 @@ class ResultFile:
 
     def model(self) -> Model:
         with self._reading() as file:
-            count = len(file["model/noise"])
+            count, course = len(file["model/noise"]), get_course(file)
         with _damage_as_error(self.name):
             layers = tuple(self._layer(f"model/noise/{index}") for index in range(count))
             kernel = KERNELS[KERNELS.index(self.attribute("type", of="model/kernel"))]
             sd, scale, time = (float(self[f"model/{x}"]) for x in ("observation_sd", "kernel/scale", "time"))
             pose = Pose(*self._alignment("model/pose")) if "model/pose" in self else None
             tails = float(self.get("model/tails", np.inf))
-            return Model(self["model/template"], self["model/momentum"], layers, sd, kernel, scale, time, pose, tails)
+            template, momentum, bends = self["model/template"], self["model/momentum"], self.get("model/bends")
+            return Model(template, momentum, layers, sd, kernel, scale, time, pose, tails, course, bends)
 
     def _layer(self, at: str) -> Layer:
         centres, modes, hosts = (self.get(f"{at}/{name}") for name in ("centres", "modes", "hosts"))
         kernel = KERNELS[KERNELS.index(self.attribute("kernel", of=at))]
-        measured = bool(self.attribute("measured", of=at))
-        return Layer(self[f"{at}/amplitudes"], self[f"{at}/scale"], kernel, centres, modes, hosts, measured)
+        flags = (bool(self.attribute(name, of=at)) for name in ("measured", "in_time"))
+        return Layer(self[f"{at}/amplitudes"], self[f"{at}/scale"], kernel, centres, modes, hosts, *flags)
 
     def effects(self) -> Effects | None:
         with self._reading() as file:
             return get_effects(file)
+
+    def clock(self) -> Clock | None:
+        """Only a result of series has one."""
+        with self._reading() as file:
+            return get_clock(file)
+
+    def series_calibration(self) -> SeriesCalibration | None:
+        with self._reading() as file:
+            return get_series_calibration(file)
 
     def _alignment(self, at: str) -> tuple[str, np.ndarray]:
         return self.attribute("align", of=at), self[f"{at}/reference"]
@@ -188,7 +204,7 @@ class ResultFile:
         return Frame(*self._alignment("frame")) if "frame" in self else None
 
     def calibration(self) -> Calibration | None:
-        if "calibration" not in self:
+        if "calibration/fold" not in self:
             return None
         shapes, fold, mean = (self[f"calibration/{name}"] for name in ("shapes", "fold", "mean"))
         x = self.get("calibration/x", np.zeros((len(shapes), 0)))
@@ -215,6 +231,18 @@ class ResultFile:
     def held_out(self) -> np.ndarray:
         """Which of the shapes that were read a fit did not see. Only `fit-em` leaves any out."""
         return self.get("data/held_out", np.zeros(self.shape("data/shapes")[0], bool))
+
+    def scored(self) -> np.ndarray:
+        """For each of the shapes that were read, its place among the log-likelihoods. In a series, its subject's."""
+        return self.subjects() if "clock" in self else np.arange(self.shape("data/shapes")[0])
+
+    def unseen_scores(self) -> np.ndarray:
+        """Which of the log-likelihoods are of what was held out."""
+        return np.bincount(self.scored(), self.held_out()) > 0
+
+    def trend_at(self, times: np.ndarray) -> np.ndarray:
+        """`(..., N, d)`: a series' mean shape at these times on its clock."""
+        return interpolated(self["trend/times"], self["trend/shapes"], times)
 
     def landmark_names(self) -> list[str]:
         return self["landmarks"] if "landmarks" in self else numbered(self.shape("model/template")[0])

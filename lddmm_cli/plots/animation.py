@@ -1,51 +1,102 @@
-"""An animated GIF of paths."""
+"""An animated GIF of paths, or of a trend with its subjects."""
 
+from collections.abc import Callable
 from typing import BinaryIO
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image  # Comes with matplotlib.
 
-from . import spatial
+from ..core.model import Array
+from ..inference.series.trend import interpolated
+from . import series, spatial
 from .fonts import make_legible
 from .layout import finish, new_figure, spatial_size, views
 from .scene import Scene
-from .view import BLACK, BLUE, SKY
+from .view import BLACK, BLUE, GREY, ORANGE, SKY, View
 
-_FRAMES = 40
+_FRAMES, _OTHERS = 40, 12
+
+Frame = Callable[[View, float], str]  # Draws a share of the way, and gives the title
 
 
 def animate(scene: Scene, file: BinaryIO) -> None:
-    paths, times = scene.paths()[:4], scene["times"]
     figure = new_figure(*spatial_size(scene))
     figure.set_dpi(110)
     drawn = views(figure, scene)
-    for view in drawn:
-        if scene.source == "bridge":
-            spatial.ends(view, scene)
-        else:
-            view.shape(scene.model.template, BLACK, "template")
-        view.key("moving shapes", color=BLUE, marker="o", markersize=3)
-        view.ax.update_datalim(paths[..., view.axes].reshape(-1, 2))
+    frame = [(_of_series if "clock" in scene else _of_paths)(view, scene) for view in drawn].pop()
     finish(figure, drawn, scene, "t = 0", figure.get_figwidth())
     make_legible(figure)
     figure.draw_without_rendering()
     figure.set_layout_engine("none")  # The axes must hold still.
+    for view in drawn:
+        view.ax.set_autoscale_on(False)
     still = {artist for view in drawn for artist in view.ax.get_children()}
 
     frames = []
-    for time in np.linspace(0, times[-1], _FRAMES):
-        k = min(int(np.searchsorted(times, time, "right")), len(times) - 1)
-        share = (time - times[k - 1]) / (times[k] - times[k - 1])
-        so_far = np.concatenate([paths[:, :k], (1 - share) * paths[:, k - 1 : k] + share * paths[:, k : k + 1]], axis=1)
-        for view in drawn:
-            spatial.tracks(view, so_far, SKY, None)
-            for shape in so_far[:, -1]:
-                view.shape(shape, BLUE)
-        figure.suptitle(f"t = {time:.2f}", x=0.02, ha="left")
+    for share in np.linspace(0, 1, _FRAMES):
+        figure.suptitle([frame(view, share) for view in drawn].pop(), x=0.02, ha="left", parse_math=False)
         pixels, size = FigureCanvasAgg(figure).print_to_buffer()
         frames.append(Image.frombytes("RGBA", size, pixels).convert("RGB"))
         for artist in {artist for view in drawn for artist in view.ax.get_children()} - still:
             artist.remove()
     durations = [80] * (_FRAMES - 1) + [1200]
     frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0)
+
+
+def _so_far(times: Array, path: Array, time: float) -> Array:
+    """Of a path `(times, ...)`, which is seen at distinct times."""
+    now = [interpolated(times, path, time)] if times[0] < time < times[-1] else []
+    return np.array([*path[times <= time], *now])
+
+
+def _of_paths(view: View, scene: Scene) -> Frame:
+    paths, times = scene.paths()[:4], scene["times"]
+    if scene.source == "bridge":
+        spatial.ends(view, scene)
+    else:
+        view.shape(scene.model.template, BLACK, "template")
+    view.key("moving shapes", color=BLUE, marker="o", markersize=3)
+    view.ax.update_datalim(paths[..., view.axes].reshape(-1, 2))
+
+    def frame(view: View, share: float) -> str:
+        so_far = _so_far(times, paths.swapaxes(0, 1), share * times[-1]).swapaxes(0, 1)
+        spatial.tracks(view, so_far, SKY, None)
+        for shape in so_far[:, -1]:
+            view.shape(shape, BLUE)
+        return f"t = {share * times[-1]:.2f}"
+
+    return frame
+
+
+def _of_series(view: View, scene: Scene) -> Frame:
+    line, found = scene.timeline, scene.timeline.forecasts(scene.subject)
+    shown = dict.fromkeys(range(min(len(line.names), _OTHERS)), SKY) | {scene.subject: BLUE}
+    view.shape(line.trend[0], GREY, "start")
+    view.key("trend", color=BLACK, marker="o", markersize=3)
+    view.key("subjects", color=SKY)
+    view.key(f"subject {line.names[scene.subject]}".replace("$", r"\$"), color=BLUE)
+    view.key(f"{found.label}: 95%" * bool(len(found.times)), color=ORANGE)
+    widths = np.sqrt(np.diagonal(found.reach(2), axis1=2, axis2=3))
+    extent = np.concatenate(
+        [line.trend, line.shapes[np.isin(line.subjects, list(shown))], found.mean - widths, found.mean + widths]
+    )
+    view.ax.update_datalim(extent[..., view.axes].reshape(-1, 2))
+
+    def frame(view: View, share: float) -> str:
+        time = line.grid[-1] - (1 - share) * np.ptp(line.grid)
+        for subject, colour in shown.items():
+            rows = line.rows(subject)
+            times, firsts = np.unique(line.times[rows], return_index=True)
+            if len(rows) and len(path := _so_far(times, line.shapes[rows[firsts]], time)):
+                view.lines(
+                    path.swapaxes(0, 1), colour, width=1.2 if colour == BLUE else 0.6, zorder=2 + (colour == BLUE)
+                )
+                view.points(path[-1], colour, size=2.5)
+        path = _so_far(line.grid, line.trend, max(time, line.grid[0]))
+        view.lines(path.swapaxes(0, 1), BLACK, width=1.2, zorder=3)
+        view.shape(path[-1], BLACK)
+        series.forecast_regions(view, scene, time, labelled=False)
+        return f"{line.clock.label} {line.clock.words(time)}"
+
+    return frame

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..inference.bridges.tally import COLLAPSED
+from ..report.checks import unit_of
 from ..report.findings import UNUSUAL
 from .scene import Scene
 from .view import AXIS_MARKS, BLACK, BLUE, GREY, LAYER_COLOURS, ORANGE, RED, SKY
@@ -28,7 +29,7 @@ def objective(ax: Axes, scene: Scene) -> str:
         values, errors = scene["trace/log_likelihood"], scene["trace/log_likelihood_se"]
         label = "E-step estimate, with 2 standard errors"
         ax.errorbar(np.arange(len(values)) + 1, values, 2 * errors, color=BLUE, marker="o", markersize=3, label=label)
-        ax.set_ylabel("log-likelihood (nats a shape)")
+        ax.set_ylabel(f"log-likelihood (nats a {unit_of(scene.result)})")
     return f"Progress of the fit: {'converged' if scene.result.attribute('converged') else 'not converged'}"
 
 
@@ -73,16 +74,16 @@ def spectrum(ax: Axes, scene: Scene) -> str:
 def likelihoods(ax: Axes, scene: Scene) -> str:
     assert scene.result
     values, errors, ess = scene["log_likelihood"], scene["log_likelihood_se"], scene["ess"]
-    held = scene.result.held_out()
+    held, unit = scene.result.unseen_scores(), unit_of(scene.result)
     rank = np.argsort(np.argsort(values)) + 1
     for rows, colour, marker, label in (
-        (~held, BLUE, "o", "shapes, with 2 standard errors"),
+        (~held, BLUE, "o", f"{unit}s, with 2 standard errors"),
         (held, ORANGE, "s", "held out"),
         (ess < COLLAPSED, RED, "x", f"under {COLLAPSED} effective bridges"),
     ):
         if rows.any():
             ax.errorbar(rank[rows], values[rows], 2 * errors[rows], fmt=marker, color=colour, markersize=3, label=label)
-    counting(ax, "shapes, least likely first")
+    counting(ax, f"{unit}s, least likely first")
     ax.set_ylabel("log-likelihood (nats)")
     return f"Mean log-likelihood {values.mean():.2f}"
 
@@ -95,6 +96,10 @@ def ranking(ax: Axes, scene: Scene) -> str:
     ax.bar_label(bars, ["unranked" if np.isnan(x) else f"{x:.1f}" for x in percentiles], padding=3, fontsize=7)
     ax.plot([], [], "s", color=RED, label=f"beyond {UNUSUAL}, as {100 - UNUSUAL}% of ordinary shapes are")
     ax.set_yticks(places, [scene.data.names[row][:30] for row in rows], parse_math=False)
-    ax.set(xlabel="percentile of the distance from the mean", xlim=(0, 110), xticks=range(0, 101, 20))
+    ax.set(
+        xlabel=f"percentile of the distance from the {'forecast' if 'clock' in scene else 'mean'}",
+        xlim=(0, 110),
+        xticks=range(0, 101, 20),
+    )
     ax.invert_yaxis()
     return "The most unusual shapes"

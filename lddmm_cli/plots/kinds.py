@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from ..errors import InputError
-from . import charts, estimates, spatial, study
+from . import charts, estimates, series, spatial, study
 from .layout import Chart, Panel, Spatial
 from .scene import Scene
 
@@ -19,11 +19,13 @@ KINDS = {
     "config": ["setup", "data", "model", "components"],
     "landmarks": ["data", "components"],
 }
+_SERIES = ["series", "animation", "data", "model", *_STUDY]
+SERIES_KINDS = {"simulate": _SERIES, "fit-em": [*_SERIES, "trace", "errors", "scores"], "bridge": [*_SERIES, "scores"]}
 
 
 def checked_kind(scene: Scene, kind: str | None) -> str:
     """The kind, or the scene's default."""
-    offered = KINDS.get(scene.source, ["model"])
+    offered = (SERIES_KINDS if "clock" in scene else KINDS).get(scene.source, ["model"])
     if kind and kind not in offered:
         what = {"config": "a config", "landmarks": "a landmark file"}.get(scene.source, f"a {scene.source} result")
         raise InputError(f"{what} has no figure {kind!r}. Its kinds are {', '.join(offered)}")
@@ -36,6 +38,9 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
     match kind:
         case "fit":
             return [*map(Spatial, [spatial.data, spatial.model, spatial.covariances]), Chart(charts.objective)]
+        case "series":
+            last = [series.courses] if "courses" in scene else [charts.ranking] * ("atypicality" in scene)
+            return [Spatial(series.trend), Spatial(series.subject), *map(Chart, [series.timeline, *last])]
         case "setup":
             return [*map(Spatial, [spatial.data, spatial.model] if scene.data else [spatial.model])]
         case "samples":
@@ -48,7 +53,7 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
             return [Spatial(spatial.covariances), *modes, Chart(charts.landmark_sds), Chart(charts.spectrum)]
         case "errors":
             return _errors(scene)
-        case "scores" if scene.source == "fit-em":
+        case "scores" if "atypicality" not in scene:
             return [Chart(charts.likelihoods)]
         case "scores":
             return [Chart(charts.likelihoods), Chart(charts.ranking), Spatial(spatial.departures)]

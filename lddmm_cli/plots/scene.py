@@ -12,9 +12,11 @@ import numpy as np
 from ..config.loader import is_config, load_config
 from ..core.model import Array, Model
 from ..errors import InputError
+from ..inference.left_out.learn import Lessons
 from ..io.landmarks import Landmarks, Links, listing, numbered
 from ..io.results import ResultFile, open_result
 from ..report.summary import Coordinates
+from ..report.timeline import Timeline
 from ..shapes.design import Effects, Table
 from ..shapes.outlines import curves_of
 from ..workflows.inputs.choice import wireframe
@@ -22,6 +24,7 @@ from ..workflows.inputs.covariates import column_named
 from ..workflows.inputs.needs import first_problem
 from ..workflows.inputs.sources import holds_result, shapes_of
 from ..workflows.inputs.specimen import row_of
+from ..workflows.series.model import settled
 from ..workflows.sizes import check_start
 
 _MOST_SHAPES = 20_000  # Of a simulation; more would not change the picture.
@@ -35,7 +38,7 @@ class Scene:
     drawn_model: Model | None  # None where only the data are drawn
     data: Landmarks | None
     result: ResultFile | None
-    row: int | None  # The shape whose bridges are drawn
+    row: int | None  # The shape whose bridges, or whose subject's visits, are drawn
     truth: Model | None
     flip_y: bool
     by: str | None = None  # The covariate that colours the shapes, or whose effects are drawn
@@ -50,10 +53,12 @@ class Scene:
     def of(cls, result: ResultFile, shape: str | None, truth: Model | None, flip_y: bool) -> "Scene":
         data, row = result.landmarks(_MOST_SHAPES if result.command == "simulate" else None), None
         if shape:
-            result.require(["bridge"], "--shape")
-            if (row := row_of(data.names, shape)) is None:
+            clock = result.clock()
+            result.require([result.command if clock else "bridge"], "--shape")
+            subjects = list(data.covariates[clock.subject]) if clock else []
+            if (row := subjects.index(shape) if shape in subjects else row_of(data.names, shape)) is None:
                 raise InputError(f"--shape {shape} is neither a position nor one of {listing(data.names)}")
-        elif result.command == "bridge":
+        elif "atypicality" in result:
             row = int(result.ranking()[0])
         model = result.model()
         return cls(result.command, model.template, data.links, model, data, result, row, truth, flip_y)
@@ -76,6 +81,15 @@ class Scene:
     @cached_property
     def effects(self) -> Effects | None:
         return self.result.effects() if self.result else None
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        assert self.result
+        return Timeline.of(self.result)
+
+    @property
+    def subject(self) -> int:
+        return int(self.timeline.subjects[self.row or 0])
 
     @property
     def covariates(self) -> Table:
@@ -133,7 +147,7 @@ def open_scene(
     elif is_config(file) and kind not in ("data", "components"):
         problem = first_problem(load_config(file, overrides))
         check_start(problem, "--kind data draws the shapes without a model")
-        model = problem.start()
+        model = settled(replace(problem, lessons=Lessons()))[1].model if problem.timing else problem.start()
         yield Scene("config", model.template, problem.template.links, model, problem.data, None, None, truth, flip_y)
     else:
         data, template, _ = shapes_of(file, overrides)

@@ -75,7 +75,7 @@ def _noise(view: View, scene: Scene) -> None:
         known = np.isfinite(errors).reshape(len(errors), -1).all(1)
         centres = layer.places(model.template)
         loadings, scale = factor * _signed_like(layer, scene.truth, index).loadings, f"{np.mean(layer.scale):.3g}"
-        label = f"amplitudes{times(factor)}, scale {scale}"
+        label = f"{'in time' if layer.in_time else 'amplitudes'}{times(factor)}, scale {scale}"
         _fields(view, centres[known], loadings[known], layer.oriented, colour, label)
         if layer.centres is None:
             _fields(view, centres[~known], loadings[~known], layer.oriented, colour, None, alpha=0.35)
@@ -148,8 +148,8 @@ def moments(view: View, scene: Scene) -> str:
     return "Mean paths, final covariances and amplitudes"
 
 
-def tracks(view: View, paths: Array, colour: str, label: str | None) -> None:
-    view.lines(paths.swapaxes(1, 2).reshape(-1, *paths.shape[1::2]), colour, label, 0.6, alpha=0.75, zorder=2)
+def tracks(view: View, paths: Array, colour: str, label: str | None, alpha: float = 0.75) -> None:
+    view.lines(paths.swapaxes(1, 2).reshape(-1, *paths.shape[1::2]), colour, label, 0.6, alpha=alpha, zorder=2)
 
 
 def paths(view: View, scene: Scene) -> str:
@@ -207,9 +207,11 @@ def departures(view: View, scene: Scene) -> str:
     shape, mean = scene.shapes[scene.row], scene["simulated"].mean(0)
     if "data/shift" in scene:
         mean = mean + scene.chosen("data/shift")
+    if "expected" in scene:
+        mean = scene.chosen("expected/mean")
     worst = departing(scene.chosen("atypicality/departure"), scene.chosen("atypicality/local_departure"))
     view.lines(np.stack([mean, shape], axis=1), GREY, width=0.5)
-    view.shape(mean, BLACK, "model's mean")
+    view.shape(mean, BLACK, "forecast" if "expected" in scene else "model's mean")
     view.shape(shape, RED, "shape")
     style = {"markerfacecolor": "none", "markeredgewidth": 1.2, "zorder": 5}
     view.points(shape[worst], BLUE, "landmarks that depart most", 9, **style)

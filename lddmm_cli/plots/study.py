@@ -43,7 +43,7 @@ def effect(index: int, view: View, scene: Scene) -> str:
     longest = step * np.linalg.norm(scene.effects.moves[fellows], axis=2).max()
     factor = max(rounded(0.25 * radius(mean) / (longest or np.inf)), 1)
     if mean.shape[1] == 2:
-        flow = drift(scene.model, mean, factor * move)
+        flow = drift(scene.model.baseline(), mean, factor * move)
         for lines, label in zip(grid_lines(mean), ["grid, carried by the smooth fields", None], strict=True):
             view.lines(flow(lines.reshape(-1, 2)).reshape(lines.shape), SKY, label, width=0.5, zorder=1)
     view.shape(mean, GREY, "mean shape")
@@ -108,6 +108,7 @@ def _plain(text: str) -> str:
 def components(other: int, ax: Axes, scene: Scene) -> str:
     """The first against an `other`."""
     scores, shares = principal_scores(scene.shapes, other + 1)
+    scores[np.isnan(scene.shapes).all((1, 2))] = np.nan
     if len(shares) <= other:
         raise InputError(f"these shapes vary in {len(shares)} directions, which is too few for --kind components")
     across, up, title = scores[:, 0], scores[:, other], scene.colouring

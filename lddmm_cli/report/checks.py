@@ -30,7 +30,7 @@ def check_rows(result: ResultFile) -> Rows:
     ]
 
 
-def _mean_and_error(values: Array, subjects: np.ndarray) -> str:
+def mean_and_error(values: Array, subjects: np.ndarray) -> str:
     """A mean over shapes, with the standard error that comes from their scatter."""
     error = error_of_mean(values, subjects)
     return f"{values.mean():.2f}" + f" +- {error:.2f}" * bool(np.isfinite(error))
@@ -56,13 +56,13 @@ def held_out_rows(result: ResultFile) -> Rows:
         nonlinearity = ("gains nothing over", "beats", "LOSES to")[against(result, "linearised")]
         rows.append(("verdict", f"on these data the model {blend} the blend, the best linear rival"))
         rows.append(("", f"the nonlinear fit {nonlinearity} its own linearisation"))
-    score = _mean_and_error(result["log_likelihood"][held], subjects)
+    score = mean_and_error(result["log_likelihood"][held], subjects)
     rows.append(("held out", f"{score} nats a shape, on {held.sum()} shapes that the fit did not see. {_NATS}"))
     for label, path in _RIVALS.items():
         if path in result:
             rank = f" at rank {result['ppca/rank']}" if path == "ppca" else ""
-            score = _mean_and_error(result[f"{path}/log_likelihood"][held], subjects)
-            rows.append((label, f"{score}{rank}; the model gains {_mean_and_error(*_gains(result, path))}"))
+            score = mean_and_error(result[f"{path}/log_likelihood"][held], subjects)
+            rows.append((label, f"{score}{rank}; the model gains {mean_and_error(*_gains(result, path))}"))
     if "blend" in result:
         rows.append(
             ("noise floor", f"{result['noise_floor']:.3g}: the least error allowed to the model and its rivals")
@@ -70,20 +70,25 @@ def held_out_rows(result: ResultFile) -> Rows:
     return rows
 
 
+def unit_of(result: ResultFile) -> str:
+    """What has a log-likelihood."""
+    return "subject" if "clock" in result else "shape"
+
+
 def score_rows(result: ResultFile) -> Rows:
-    ess, bridges = result["ess"], result["bridges"]
+    ess, bridges, unit = result["ess"], result["bridges"], unit_of(result)
     error = np.linalg.norm(result["log_likelihood_se"]) / len(ess)
-    likelihood = f"{result['log_likelihood'].mean():.2f} nats a shape (Monte Carlo error {error:.2g})"
+    likelihood = f"{result['log_likelihood'].mean():.2f} nats a {unit} (Monte Carlo error {error:.2g})"
     fitted = np.sum(~result["data/held_out"] if "data/held_out" in result else result.get("data/fitted", 0))
     if fitted and result.model().mode_count:
-        likelihood += f", too high for the {fitted} that were fitted"
+        likelihood += f", too high for the {fitted} {'visits ' * (unit == 'subject')}that were fitted"
     if not result.held_out().any():
-        likelihood += f". {_NATS}"
+        likelihood += f". {_NATS.replace('shape', unit)}"
     asked = result.attribute("bridges", bridges.min())
-    paths = f"{asked} random paths from the template to each shape, which give that score"
+    paths = f"{asked} random paths from the template to each {unit}, which give that score"
     if topped := np.sum(bridges > asked):
-        paths += f"; {counted(topped, 'shape')} got more, up to {bridges.max()}"
-    worth = f"they count as {np.median(ess):.0f} for a typical shape, and {ess.min():.0f} at worst"
+        paths += f"; {counted(topped, unit)} got more, up to {bridges.max()}"
+    worth = f"they count as {np.median(ess):.0f} for a typical {unit}, and {ess.min():.0f} at worst"
     rungs = result.get("rung", np.zeros(0))
     guides = ", ".join(f"{np.sum(rungs == rung)} {rung.name.lower()}" for rung in Rung if rung in rungs)
     return [

@@ -7,12 +7,14 @@ import numpy as np
 from ..core.model import Array, Layer, Model
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
+from ..inference.parameters.start import BENDS, MOMENTUM
 from ..inference.parameters.vector import keys
 from ..inference.sight import Sight
 from ..io.landmarks import listing, numbered
 from ..io.results import ResultFile
 from .summary import Rows, counted, joined
 
+_NO_KERNEL = "each landmark follows its own, since the kernel's scale is 0"
 _HEAVY = 30  # Degrees of freedom. With more, Student's law is all but normal.
 
 
@@ -34,17 +36,21 @@ def model_rows(result: ResultFile) -> Rows:
     errors = {key: result[path] for key in keys(model) if (path := f"standard_error/{key.path}") in result}
     oriented = ". An oriented one pushes harder in some directions" * any(x.oriented for x in model.layers)
     rows = [("fields", f"each pushes at random all that lies within its scale; its amplitude says how hard{oriented}")]
-    rows += [(f"noise {index}", _layer(layer, index, auto, errors)) for index, layer in enumerate(model.layers)]
+    for index, layer in enumerate(model.layers):
+        role = ("in time: " if layer.in_time else "baseline: ") if model.course else ""
+        rows.append((f"noise {index}", role + _layer(layer, index, auto, errors)))
     if model.moving:
-        kernel = f"{model.kernel} kernel, scale {model.kernel_scale:.4g}"
+        kernel = f"{model.kernel} kernel, scale {model.kernel_scale:.4g}" if model.kernel_scale else _NO_KERNEL
         rows.append(
             ("momentum", f"a steady push that all shapes share, of up to {np.abs(model.momentum).max():.3g}; {kernel}")
         )
-    if result.attribute("at_floor"):
+    if model.course and model.course.error is not None:
+        sd = f"{model.observation_sd:.3g} in every direction, beside each visit's error that has a pattern"
+    elif result.attribute("at_floor"):
         sd = f"{model.observation_sd:.4g}, held at its floor"
     elif OBSERVATION_SD not in errors and any(layer.measured for layer in model.layers):
         sd = f"{model.observation_sd:.3g} at every landmark, beside the measured layer"
-    elif OBSERVATION_SD in errors and any(layer.pointwise for layer in model.layers):
+    elif OBSERVATION_SD in errors and not model.course and any(layer.pointwise for layer in model.layers):
         sd = f"{model.observation_sd:.3g}; only repeated digitising could tell it from the landmarks' own variation"
     else:
         sd = _value(model.observation_sd, errors.get(OBSERVATION_SD), OBSERVATION_SD.path in auto)
@@ -69,7 +75,7 @@ def _parts(result: ResultFile, model: Model) -> Rows:
             ("pose", f"what alignment removes ({model.pose.method}) is ignored, which leaves {seen} dimensions")
         )
     if "calibration" in result:
-        count = result.shape("calibration/fold")[0]
+        count = result.shape("calibration/shapes")[0]
         rows.append(("calibrated", f"percentiles follow how {count} shapes fared when each was left out"))
     return rows
 
@@ -102,7 +108,7 @@ def _undetermined(model: Model, errors: Mapping[Key, Array], labels: list[str]) 
     """By name, unless they are amplitudes that ride on the landmarks, of which few are ever determined singly."""
     texts, usual = [], []
     for key, error in errors.items():
-        if not (error.ndim and np.isinf(error).any()):
+        if not (error.ndim and np.isinf(error).any()) or (model.course and key in (MOMENTUM, BENDS)):
             continue
         amplitudes = key.name == "amplitudes"
         if amplitudes and model.layers[key.layer or 0].centres is None:

@@ -52,9 +52,9 @@ def verdict(found: Comparison, first: str, second: str) -> Summary:
         ("second", f"{found.second:.2f}  {second}"),
         ("difference", f"{difference} (Monte Carlo part {found.monte_carlo_error:.2g})"),
         ("better", better if clear else "neither, within two standard errors"),
-        ("nats", "one more means that a shape is 2.7 times as probable"),
+        ("nats", f"one more means that a {found.unit} is 2.7 times as probable"),
     ]
-    return Summary(f"compare: log-likelihoods of {found.shapes} shapes, in nats a shape", rows)
+    return Summary(f"compare: log-likelihoods of {found.shapes} {found.unit}s, in nats a {found.unit}", rows)
 
 
 def warped(done: Warped) -> Summary:

@@ -8,6 +8,7 @@ from ..inference.atypicality import departing
 from ..io.results import ResultFile
 from .checks import check_rows, closure_rows, held_out_rows, miss_rows, path_rows, sampler_rows, score_rows
 from .estimates import model_rows
+from .series import course_rows, forecast_rows, skill_rows, trend_rows
 from .study import effect_rows, replicate_rows
 from .summary import Rows, Summary, counted, joined
 from .verdict import subject_of, trust
@@ -28,7 +29,9 @@ def sections(result: ResultFile) -> dict[str, Rows]:
     """Those that have anything to say."""
     found = {
         heading: [row for section in parts for row in section(result)]
-        for heading, parts in zip(HEADINGS, _SECTIONS[result.command], strict=True)
+        for heading, parts in zip(
+            HEADINGS, (_OF_SERIES if "clock" in result else _SECTIONS)[result.command], strict=True
+        )
     }
     return {heading: rows for heading, rows in found.items() if rows}
 
@@ -59,25 +62,31 @@ def _variation(result: ResultFile) -> Rows:
 
 def _unusual(result: ResultFile) -> Rows:
     names, labels, rows = result["data/names"], result.landmark_names(), Rows()
-    for row in result.ranking()[:3]:
+    for row in result.ranking()[: min(3, np.sum(~np.isnan(result["atypicality/percentile"])))]:
         percentile, *departures = (
             result.row(f"atypicality/{name}", row) for name in ("percentile", "departure", "local_departure")
         )
         where = ", ".join(labels[i] for i in departing(*departures))
         rows.append(("" if rows else "most unusual", f"{names[row]}: percentile {percentile:.1f}; landmarks {where}"))
-    return [*rows, ("percentiles", percentile_words(result["atypicality/percentile"]))]
+    return [*rows, ("percentiles", percentile_words(result["atypicality/percentile"], "clock" in result))]
 
 
-def percentile_words(percentiles: np.ndarray) -> str:
+def percentile_words(percentiles: np.ndarray, visits: bool = False) -> str:
     count, expected = np.sum(percentiles > UNUSUAL), np.sum(~np.isnan(percentiles)) * (1 - UNUSUAL / 100)
+    far = (
+        "a visit is farther from what its subject's earlier ones foretold"
+        if visits
+        else "a shape is farther from the mean"
+    )
     return (
-        f"at {UNUSUAL}, a shape is farther from the mean than {UNUSUAL}% of ordinary ones. "
+        f"at {UNUSUAL}, {far} than {UNUSUAL}% of ordinary ones. "
         f"{count} {'is' if count == 1 else 'are'} beyond that, and chance alone would give {expected:.1f}"
     )
 
 
 def _gaps(result: ResultFile) -> Rows:
     missing = np.isnan(result["data/shapes"][..., 0])
+    missing[missing.all(1)] = False  # Those are forecasts.
     if not missing.any():
         return []
     doubt = np.sqrt(np.trace(result["conditional_covariance"][missing], axis1=1, axis2=2).mean())
@@ -97,4 +106,14 @@ _SECTIONS: dict[str, list[list[Section]]] = {
     "fit-em": [_FITTED, [check_rows, held_out_rows], [model_rows], [score_rows, sampler_rows]],
     "fit-moments": [_FITTED, [check_rows], [model_rows], [closure_rows]],
     "bridge": [[_unusual, _gaps], [], [effect_rows, model_rows], [score_rows, miss_rows]],
+}
+_OF_SERIES: dict[str, list[list[Section]]] = {
+    "simulate": [[], [], [trend_rows, effect_rows, model_rows], [path_rows]],
+    "fit-em": [
+        [trend_rows, effect_rows, course_rows, _unusual],
+        [skill_rows],
+        [model_rows],
+        [score_rows, sampler_rows],
+    ],
+    "bridge": [[_unusual, forecast_rows, _gaps], [], [trend_rows, effect_rows, model_rows], [score_rows, miss_rows]],
 }

@@ -18,6 +18,7 @@ class Sample:
     effects: Array  # (k, N, d): how far a unit of each column moves the landmarks
     subjects: np.ndarray  # (n,)
     originals: np.ndarray  # (n,): the same for shapes that are digitisings of one true shape
+    times: Array | None = None  # (n,): in a series, on the model's clock
 
     @classmethod
     def plain(cls, shapes: Array) -> "Sample":
@@ -27,7 +28,8 @@ class Sample:
 
     def take(self, rows: Mask | list[int]) -> "Sample":
         subjects, originals = (codes(x[rows].tolist()) for x in (self.subjects, self.originals))
-        return Sample(self.shapes[rows], self.x[rows], self.effects, subjects, originals)
+        times = None if self.times is None else self.times[rows]
+        return Sample(self.shapes[rows], self.x[rows], self.effects, subjects, originals, times)
 
     @property
     def shift(self) -> Array:

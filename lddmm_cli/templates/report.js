@@ -7,7 +7,8 @@ const { mean, links } = numbers;
 const solid = mean[0].length === 3;
 const AXES = ["x", "y", "z"].slice(0, mean[0].length);
 const [BLUE, SKY, RED, GREY, BLACK, PINK] = ["#0072b2", "#56b4e9", "#d55e00", "#a0a0a0", "#000000", "#cc79a7"];
-const GROUPS = [BLUE, "#e69f00", "#009e73", PINK, RED, SKY, BLACK, GREY];
+const ORANGE = "#e69f00";
+const GROUPS = [BLUE, ORANGE, "#009e73", PINK, RED, SKY, BLACK, GREY];
 const SYMBOLS = ["circle", "square", "triangle-up", "diamond", "triangle-down", "cross", "x", "star"];
 const DOT = (solid ? 0.6 : 1) * Math.max(3, Math.min(9, 55 / Math.sqrt(mean.length)));
 
@@ -15,7 +16,7 @@ const DOT = (solid ? 0.6 : 1) * Math.max(3, Math.min(9, 55 / Math.sqrt(mean.leng
 const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 const labels = numbers.labels.map(plain);
 const names = numbers.names.map(plain);
-const moved = (shape, move, amount) => shape.map((point, i) => point.map((x, k) => x + amount * move[i][k]));
+const moved = (shape, move, amount) => shape.map((point, i) => point.map((x, k) => x + amount * (move[i][k] ?? 0)));
 const axis = (text, more) => ({ title: { text: plain(text) }, zeroline: false, gridcolor: "#eef0f2", automargin: true, ...more });
 
 function draw(id, traces, layout) {
@@ -126,6 +127,69 @@ function showMovements(id, movements, startOf) {
   choose();
 }
 
+// Subjects through time
+
+// The outline of a region about a point, in each plane of two of its axes.
+function region(centre, axes) {
+  const turns = Array.from({ length: 33 }, (_, k) => (k * Math.PI) / 16);
+  const planes = axes.flatMap((a, i) => axes.slice(0, i).map((b) => [a, b]));
+  return planes.map(([a, b]) => turns.map((t) => centre.map((x, k) => x + Math.cos(t) * a[k] + Math.sin(t) * b[k])));
+}
+
+function showTimeline({ label, log, trend, subjects }, chosen) {
+  const course = (track, name, color, width) => ({
+    x: track.when, y: track.travelled, name, showlegend: Boolean(name), hoverinfo: "text", hovertext: plain(track.name ?? ""),
+    mode: track.name ? "lines+markers" : "lines", line: { color, width }, marker: { size: 3 * width },
+  });
+  const { forecasts } = chosen;
+  const bars = { ...course(forecasts, `${forecasts.label}: 95%`, ORANGE), mode: "markers", marker: { size: 8, symbol: "square" } };
+  draw("timeline", [
+    ...subjects.map((subject) => course(subject, "", SKY, 0.8)),
+    course(trend, "trend", BLACK, 3),
+    course(chosen, plain(chosen.name), BLUE, 2.5),
+    { ...bars, error_y: { array: forecasts.doubts } },
+  ], { xaxis: axis(label, log && { type: "log" }), yaxis: axis("distance along its trend") });
+}
+
+function showSeries(series) {
+  const { trend, subjects } = series;
+  const [choice, slider, play] = ["choice", "slider", "play"].map((part) => element(`series-${part}`));
+  const last = trend.times.length - 1;
+  const extent = [trend, ...subjects].flatMap((track) => track.shapes.flat());
+  const redraw = viewer("series", () => {
+    const [now, chosen] = [slider.valueAsNumber, subjects[choice.selectedIndex]];
+    const soFar = (track) => track.shapes.filter((_, k) => track.times[k] <= trend.times[now] + 1e-4);
+    const paths = (track) => mean.map((_, i) => soFar(track).map((shape) => shape[i]));
+    const regions = (shapes) => shapes.flatMap((shape, k) => shape.flatMap((point, i) =>
+      point[0] === null ? [] : region(point, chosen.forecasts.axes[k][i])));
+    element("series-amount").value = trend.words[now];
+    const traces = [
+      lines(subjects.slice(0, 30).flatMap(paths), "#b5dcf3", 0.8, "subjects"),
+      lines(paths(trend), BLACK, 1.5),
+      ...outline(trend.shapes[now], BLACK, "trend"),
+      lines(paths(chosen), BLUE, 1.5),
+      dots(soFar(chosen).flat(), plain(chosen.name), { color: BLUE, size: 0.6 * DOT }),
+      lines(regions(soFar(chosen.forecasts)), ORANGE, 1.5, chosen.forecasts.times.length ? `${chosen.forecasts.label}: 95%` : ""),
+    ];
+    return { traces, shape: trend.shapes[now], extent: [...extent, ...regions(chosen.forecasts.shapes).flat()] };
+  });
+  const choose = () => {
+    redraw();
+    showTimeline(series, subjects[choice.selectedIndex]);
+  };
+  const playFrom = (now) => {
+    slider.value = now;
+    play.disabled = now < last;
+    redraw();
+    if (now < last) setTimeout(playFrom, 40, now + 1);
+  };
+  Object.assign(slider, { min: 0, max: last, value: last });
+  slider.addEventListener("input", redraw);
+  choice.addEventListener("change", choose);
+  play.addEventListener("click", () => playFrom(0));
+  choose();
+}
+
 // Charts
 
 function showComponents({ scores: [x, y], shares, colourings }) {
@@ -221,6 +285,7 @@ document.body.classList.toggle("solid", solid);
 if (element("specimens")) makeSortable(element("specimens"));
 showData();
 if (numbers.components) showComponents(numbers.components);
+if (numbers.series) showSeries(numbers.series);
 if (numbers.modes.length) showMovements("modes", numbers.modes, () => 2);
 if (numbers.effects.length) showMovements("effects", numbers.effects, (reach) => reach);
 if (numbers.check) showCheck(numbers.check);

@@ -6,8 +6,9 @@ import h5py
 
 from ..config.loader import Config
 from ..core.model import Model
+from ..core.route import bridge_steps
 from ..inference.atypicality import atypicality
-from ..inference.bridges.grid import StepTrials, bridge_steps
+from ..inference.bridges.grid import StepTrials
 from ..inference.bridges.scores import score_chunks
 from ..inference.bridges.tally import Scores
 from ..inference.endpoints import endpoints
@@ -22,39 +23,44 @@ from .inputs.build import FROM_FILES, Given
 from .inputs.dataset import bridge_ends
 from .inputs.problem import matched
 from .job import Job, Run, working
+from .series.bridge import bridge_series
 
 _STREAMED = {"paths": "paths", "predicted": "guide/predicted", "guiding_term": "guide/term"}
 
 
 def run_bridge(config: Config, run: Run, given: Given = FROM_FILES) -> ResultFile:
-    section = config.settings.bridge
     with working("bridge", config, run, given) as job:
-        model, calibration, data, sample = _ends(job)
-        trials, frame = StepTrials(model), job.problem.frame
-        assert frame
-        simulated = endpoints(model, job.seed, job.pool, trials)
-        other_units = warn_of_units(data.shapes, simulated.shapes)
-        with job.writing(model, data, simulated, calibration) as file:
-            scores = _score_into(file, job, model, sample)
-            adjusted = data.shapes
-            if job.problem.study.design:
-                put(file, {"data/shift": sample.shift})
-                adjusted = frame.align(sample.adjusted)
-            unusual = atypicality(adjusted, simulated, frame, job.seed)
-            if calibration:
-                verdict = judge(calibration, model, frame, sample)
-                scores, unusual = verdict.of_scores(scores), verdict.of_atypicality(unusual)
-                put(file, {"data/fitted": verdict.fitted})
-                warn_of_unranked(unusual.percentile, data.names)
-            put(file, {x.name: getattr(scores, x.name) for x in fields(scores) if x.name not in _STREAMED})
-            put(file, {"atypicality": unusual, "times": [0, *bridge_steps(model.time, section.steps).cumsum()]})
-            file.attrs.update(scheme=section.scheme, bridges=section.bridges)
-
-            warn_of_coarse_steps(trials.error(section.steps), section.steps, "bridge.steps")
-            other_scheme = "" if section.scheme == "filtered" else ", or use bridge.scheme: filtered"
-            remedy = f"Raise model.observation_sd, or bridge.max_bridges{other_scheme}"
-            warn_of_collapse(scores, data.names, "Check the units first" if other_units else remedy)
+        (bridge_series if job.problem.timing else _bridge_shapes)(job)
         return job.result()
+
+
+def _bridge_shapes(job: Job) -> None:
+    section = job.config.settings.bridge
+    model, calibration, data, sample = _ends(job)
+    trials, frame = StepTrials(model), job.problem.frame
+    assert frame
+    simulated = endpoints(model, job.seed, job.pool, trials)
+    other_units = warn_of_units(data.shapes, simulated.shapes)
+    with job.writing(model, data, simulated, calibration) as file:
+        scores = _score_into(file, job, model, sample)
+        adjusted = data.shapes
+        if job.problem.study.design:
+            put(file, {"data/shift": sample.shift})
+            adjusted = frame.align(sample.adjusted)
+        unusual = atypicality(adjusted, simulated, frame, job.seed)
+        if calibration:
+            verdict = judge(calibration, model, frame, sample)
+            scores, unusual = verdict.of_scores(scores), verdict.of_atypicality(unusual)
+            put(file, {"data/fitted": verdict.fitted})
+            warn_of_unranked(unusual.percentile, data.names)
+        put(file, {x.name: getattr(scores, x.name) for x in fields(scores) if x.name not in _STREAMED})
+        put(file, {"atypicality": unusual, "times": [0, *bridge_steps(model.time, section.steps).cumsum()]})
+        file.attrs.update(scheme=section.scheme, bridges=section.bridges)
+
+        warn_of_coarse_steps(trials.error(section.steps), section.steps, "bridge.steps")
+        other_scheme = "" if section.scheme == "filtered" else ", or use bridge.scheme: filtered"
+        remedy = f"Raise model.observation_sd, or bridge.max_bridges{other_scheme}"
+        warn_of_collapse(scores, data.names, "Check the units first" if other_units else remedy)
 
 
 def _ends(job: Job) -> tuple[Model, Calibration | None, Landmarks, Sample]:

@@ -8,7 +8,10 @@ from ..core.model import Array, Model, radius
 from ..core.pose import Pose
 from ..inference.bridges.tally import Scores
 from ..inference.checks import ModelCheck
+from ..inference.em.audit import MOST_BIAS
+from ..inference.em.fit import EMFit, EMOptions
 from ..inference.left_out.learn import FEWEST_SHAPES, Lessons
+from ..inference.moments.fit import MomentFit
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
 from ..io.landmarks import listing
@@ -27,6 +30,27 @@ _UNITS = {
     2.54: "inches and cm",
     25.4: "inches and mm",
 }
+
+
+def warn_unless_converged(fit: EMFit | MomentFit, remedy: str) -> None:
+    if not fit.converged:
+        warn(f"the fit did not converge in {len(next(iter(fit.trace.values())))} iterations. {remedy}")
+
+
+def em_remedy(fit: EMFit, options: EMOptions) -> str:
+    """For a fit that did not converge."""
+    if fit.bias > MOST_BIAS:
+        return (
+            f"A costlier sampler shows that the E-step's bias may be {fit.bias:.2g} standard errors. "
+            "Raise fit_em.bridges or model.observation_sd"
+        )
+    if len(fit.iterates) == options.max_iterations:
+        return "Raise fit_em.max_iterations, or fit_em.bridges if the trace is noisy"
+    return (
+        "The likelihood has stopped rising, but Monte Carlo noise leaves the estimates "
+        f"{fit.trace['distance'][-1]:.2g} standard errors from the maximum. "
+        "Raise fit_em.bridges or model.observation_sd"
+    )
 
 
 def warn_of_confounding(estimated: Collection[Key]) -> None:
@@ -64,10 +88,10 @@ def warn_of_misfit(check: ModelCheck) -> None:
         )
 
 
-def warn_of_collapse(scores: Scores, names: list[str], remedy: str) -> None:
+def warn_of_collapse(scores: Scores, names: list[str], remedy: str, what: str = "shapes") -> None:
     if (collapsed := scores.collapsed).any():
         warn(
-            f"the bridges to {collapsed.sum()} of {len(names)} shapes collapsed onto a few "
+            f"the bridges to {collapsed.sum()} of {len(names)} {what} collapsed onto a few "
             f"({listing(np.array(names)[collapsed])}). Their log-likelihoods are probably too low, "
             f"and their standard errors too small. {remedy}"
         )

@@ -24,16 +24,20 @@ class Comparison:
     standard_error: float  # Of the mean of the paired differences
     monte_carlo_error: float
     warnings: list[str]
+    unit: str = "shape"  # Or "subject", for series
 
 
 def run_compare(a: ResultFile, b: ResultFile) -> Comparison:
     with collecting() as warnings:
         rows_a, rows_b = _shared_rows(a, b)
+        subjects = min(a.subjects()[rows_a], b.subjects()[rows_b], key=lambda x: len(set(x)))  # Either may know them.
+        rows_a, rows_b, subjects = np.unique([a.scored()[rows_a], b.scored()[rows_b], subjects], axis=1)
+        if len(rows_a) > min(len(set(rows_a)), len(set(rows_b))):
+            raise InputError(f"{a.name} and {b.name} sort the visits into different subjects")
         if thin := int(np.sum(np.minimum(a["ess"][rows_a], b["ess"][rows_b]) < COLLAPSED)):
             warn(f"{thin} shapes have under {COLLAPSED} effective bridges, so their scores are probably too low")
     first, second, n = a["log_likelihood"][rows_a], b["log_likelihood"][rows_b], len(rows_a)
     noise = np.hypot(a["log_likelihood_se"][rows_a], b["log_likelihood_se"][rows_b])
-    subjects = min(a.subjects()[rows_a], b.subjects()[rows_b], key=lambda x: len(set(x)))  # Either may know them.
     return Comparison(
         shapes=n,
         first=float(first.mean()),
@@ -42,6 +46,7 @@ def run_compare(a: ResultFile, b: ResultFile) -> Comparison:
         standard_error=error_of_mean(first - second, subjects),
         monte_carlo_error=float(np.linalg.norm(noise) / n),
         warnings=warnings,
+        unit="subject" if "clock" in a else "shape",
     )
 
 
@@ -50,6 +55,8 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
     for result in a, b:
         result.require(["bridge", "fit-em"], "compare")
     both, (one, other) = f"{a.name} and {b.name}", (a.landmarks(), b.landmarks())
+    if ("clock" in a) != ("clock" in b):
+        raise InputError(f"only one of {both} is of series, whose log-likelihoods are those of whole subjects")
     if (space := _space(a)) != _space(b):
         raise InputError(
             f"the log-likelihoods of {a.name} are densities of {space}, and those of {b.name} of {_space(b)}, so they "
@@ -66,6 +73,7 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
     held = [r.get("data/held_out", np.ones(len(x), bool)) for r in (a, b)]
     fitted = [r.get("data/fitted", np.zeros(len(x), bool)) for r in (a, b)]
     unseen = held[0] & held[1][order] & ~fitted[0] & ~fitted[1][order]
+    unseen = ~np.isin(a.scored(), a.scored()[~unseen])
     if all("data/held_out" in r for r in (a, b)) and (held[0] != held[1][order]).any():
         raise InputError(f"{both} held out different shapes. Fit both with the same seed and fit_em.holdout")
     tolerance = 1e-8 * np.nanmax(np.abs(x - np.nanmean(x, axis=(0, 1))))

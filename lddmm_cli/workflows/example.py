@@ -26,7 +26,7 @@ def _drawn(count: int | None = None, seed: int = 0) -> tuple[Array, Array]:
     """The generator's template, and shapes from it."""
     with as_file(GENERATOR) as path:
         settings = load_config(path).settings
-    model, section = build_problem(settings, needs_data=False).start(), settings.simulate
+    model, section = build_problem(settings).start(), settings.simulate
     return model.template, simulate(model, count or section.samples, section.steps, settings.seed + seed)
 
 

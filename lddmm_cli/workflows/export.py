@@ -103,7 +103,12 @@ def _typed(cell: str) -> str | float:
 
 def _scores(result: ResultFile) -> dict[str, list[Any]]:
     result.require(["bridge", "fit-em"], "--what scores")
-    scores = {name: result[path].tolist() for name, path in _SCORES.items() if path in result}
+    scores = {}
+    for name, path in _SCORES.items():
+        if path in result and "clock" in result and "/" not in path:
+            scores[f"subject_{name}"] = result[path][result.scored()].tolist()
+        elif path in result:
+            scores[name] = result[path].tolist()
     if "atypicality" in result:
         labels = result.landmark_names()
         pairs = zip(result["atypicality/departure"], result["atypicality/local_departure"], strict=True)

@@ -8,7 +8,7 @@ from ..inference.moments.fit import fit_moments
 from ..inference.moments.search import MomentState
 from ..io.hdf5 import put
 from ..io.results import ResultFile
-from .cautions import warn_of_closure
+from .cautions import warn_of_closure, warn_unless_converged
 from .fits import conclude, preview, review, writing_fit
 from .inputs.build import FROM_FILES, Given
 from .job import Run, working
@@ -30,7 +30,8 @@ def run_fit_moments(config: Config, run: Run, given: Given = FROM_FILES) -> Resu
         changed = job.problem.lessons.reweighs or job.problem.study.replicates
         layers = endpoints(fit.model, job.seed, job.pool) if changed else outcome.simulated
         covariance_error, mean_error = closure_error(fit.predicted, layers.moments().without(fit.model.pose))
-        review(fit, outcome, "Raise fit_moments.max_iterations")
+        warn_unless_converged(fit, "Raise fit_moments.max_iterations")
+        review(outcome)
         warn_of_closure(covariance_error, mean_error)
 
         with writing_fit(job, fit, outcome) as file:

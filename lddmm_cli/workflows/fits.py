@@ -8,8 +8,9 @@ import h5py
 import numpy as np
 
 from ..config.schema import FitEM, FitMoments
-from ..core.model import Array, Model
+from ..core.model import Array, Mask, Model
 from ..inference.bridges.grid import StepTrials
+from ..inference.bridges.tally import Scores
 from ..inference.checks import ModelCheck, check_model
 from ..inference.effects.gaps import completed
 from ..inference.em.fit import EMFit
@@ -22,7 +23,6 @@ from ..inference.parameters.lengths import OBSERVATION_SD
 from ..inference.parameters.start import TEMPLATE
 from ..inference.parameters.vector import AT_BOUND
 from ..io.hdf5 import put
-from ..notices import warn
 from ..shapes.permutation import Shuffles, where
 from ..shapes.sample import Sample
 from .cautions import warn_of_confounding, warn_of_few_shapes, warn_of_floor, warn_of_misfit, warn_of_subspace
@@ -55,12 +55,16 @@ def conclude(job: Job, fit: EMFit | MomentFit, section: FitEM | FitMoments) -> O
         estimated |= job.problem.chosen
     layers = job.problem.unmerged(fit.model)
     model, calibration = learn(layers, job.problem.fitted, estimated, lessons, prior_sd, fit.floor, job.seed, job.pool)
-    errors = {key: error * _growth(key, fit.model, model) for key, error in fit.standard_errors.items()}
     at_floor = OBSERVATION_SD in estimated and np.log(model.observation_sd / fit.floor) < AT_BOUND
     trials = StepTrials(model)
     simulated = endpoints(model, job.seed, job.pool, trials)
     check = check_model(simulated.moments(), job.training)
-    return Outcome(model, calibration, errors, bool(at_floor), simulated, check, trials)
+    return Outcome(model, calibration, grown_errors(fit, model), bool(at_floor), simulated, check, trials)
+
+
+def grown_errors(fit: EMFit | MomentFit, model: Model) -> dict[Key, Array]:
+    """The standard errors of the `model` that leaving out made of the fit."""
+    return {key: error * _growth(key, fit.model, model) for key, error in fit.standard_errors.items()}
 
 
 def _growth(key: Key, before: Model, after: Model) -> float:
@@ -70,9 +74,7 @@ def _growth(key: Key, before: Model, after: Model) -> float:
     return float(np.linalg.norm(key.value(after)) / np.linalg.norm(key.value(before)))
 
 
-def review(fit: EMFit | MomentFit, outcome: Outcome, remedy: str) -> None:
-    if not fit.converged:
-        warn(f"the fit did not converge in {len(next(iter(fit.trace.values())))} iterations. {remedy}")
+def review(outcome: Outcome) -> None:
     if outcome.at_floor:
         warn_of_floor(outcome.model)
     warn_of_misfit(outcome.check)
@@ -81,12 +83,28 @@ def review(fit: EMFit | MomentFit, outcome: Outcome, remedy: str) -> None:
 @contextmanager
 def writing_fit(job: Job, fit: EMFit | MomentFit, outcome: Outcome) -> Iterator[h5py.File]:
     with job.writing(outcome.model, job.data, outcome.simulated, outcome.calibration) as file:
-        errors = {key.path: error for key, error in outcome.standard_errors.items()}
-        put(file, {"trace": fit.trace, "standard_error": errors, "check": outcome.check})
-        file.attrs.update(converged=fit.converged, steps=fit.steps, at_floor=outcome.at_floor)
-        file["trace"].attrs["converged"] = fit.converged
-        put(file, {"replicates": job.problem.study.replicates, **_of_effects(job, outcome.model)})
+        put_fit(file, fit, outcome.standard_errors, outcome.at_floor)
+        put(
+            file,
+            {"check": outcome.check, "replicates": job.problem.study.replicates, **_of_effects(job, outcome.model)},
+        )
         yield file
+
+
+def put_fit(file: h5py.File, fit: EMFit | MomentFit, errors: dict[Key, Array], at_floor: bool) -> None:
+    put(file, {"trace": fit.trace, "standard_error": {key.path: error for key, error in errors.items()}})
+    file.attrs.update(converged=fit.converged, steps=fit.steps, at_floor=at_floor)
+    file["trace"].attrs["converged"] = fit.converged
+
+
+def put_em(file: h5py.File, fit: EMFit, held_out: Mask, bridges: int) -> None:
+    trace = {key.path: [key.value(model) for model in fit.iterates] for key in fit.standard_errors}
+    put(file, {"trace": trace, "data/held_out": held_out, "e_step": {"rung": fit.rungs, "bias": fit.bias}})
+    file.attrs["bridges"] = bridges
+
+
+def put_scores(file: h5py.File, scores: Scores) -> None:
+    put(file, {x: getattr(scores, x) for x in ("log_likelihood", "log_likelihood_se", "ess", "bridges", "rung")})
 
 
 def _of_effects(job: Job, model: Model) -> dict[str, Array]:

@@ -57,6 +57,7 @@ def _model(model: Model, auto: frozenset[Key] = frozenset()) -> Facts:
     N, d = model.template.shape
     facts = {"landmarks": N, "dimension": d, "momentum": model.moving, "noise": noise, "observation_sd": sd}
     tails = model.tails if np.isfinite(model.tails) else None
+    facts["series"] = bool(model.course) or None
     return facts | {"pose": "integrated" if model.pose else "kept", "modes": model.mode_count or None, "tails": tails}
 
 
@@ -106,6 +107,8 @@ def _config(path: Path, overrides: Sequence[str]) -> Facts:
 def _require_runnable(command: str, config: Config, problem: Problem) -> None:
     """Raise what the command would, without reading the data again."""
     settings = config.settings
+    if command == "fit-moments" and problem.timing:
+        raise InputError("it does not fit series")
     if not problem.data and command != "simulate":
         problem = problem_for(command, config)  # It fails, and says why there are no data.
     elif problem.data and command.startswith("fit"):

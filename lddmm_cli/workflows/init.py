@@ -17,7 +17,7 @@ from ..io.landmarks import Landmarks, listing
 from ..io.writers import landmarks_csv, scores_csv
 from ..notices import warn
 from . import example
-from .inputs.build import Given, build_problem
+from .inputs.build import Given, Needs, build_problem
 from .inputs.dataset import read_alone
 from .inputs.sources import output_stem
 from .proposal import subject_column, usable_terms
@@ -58,7 +58,7 @@ def warn_if_unfit(landmarks: Landmarks, align: str) -> None:
     keys, _ = yaml_text.parse(_recipe(landmarks.shapes.shape, "", align))
     settings = mapping_config(keys).settings
     try:
-        problem = build_problem(settings, needs_data=True, fitting=True, given=Given(prepared=landmarks))
+        problem = build_problem(settings, Needs(data=True, fitting=True), Given(prepared=landmarks))
         check_size("fit-em", settings, problem, allowed_cores())
     except InputError as error:
         warn(f"fit-em would refuse these shapes: {error}")

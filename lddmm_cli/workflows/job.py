@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import __version__
 from ..config.loader import Config
+from ..config.schema import Data
 from ..core.model import Array, Model
 from ..core.parallel import Pool, Progress
 from ..inference.endpoints import Endpoints
@@ -23,6 +24,7 @@ from ..io.hdf5 import put, writing_hdf5
 from ..io.landmarks import Landmarks
 from ..io.memory import require_memory
 from ..io.results import ResultFile, begin_result, open_result
+from ..io.series import put_clock
 from ..io.study import put_table
 from ..notices import collecting
 from .inputs.build import FROM_FILES, Given
@@ -108,8 +110,10 @@ class Job:
                 unaligned = np.array([problem.unaligned[name] for name in data.names])
                 put(file, {"data": {"shapes": data.shapes, "names": data.names, "unaligned": unaligned}})
                 put_table(file, "data/covariates", data.covariates)
-                if self.config.settings.data.subject:
-                    put(file, {"data/subject": subjects_of(data, self.config.settings.data)})
+                if subject := problem.timing.clock.subject if problem.timing else self.config.settings.data.subject:
+                    put(file, {"data/subject": subjects_of(data, Data(subject=subject))})
+            if problem.timing:
+                put_clock(file, problem.timing.clock)
             if problem.template.coordinate_system:
                 file.attrs["coordinate_system"] = problem.template.coordinate_system
             put(file, {"landmarks": problem.template.labels, "links": problem.template.links or None})

@@ -2,19 +2,23 @@
 
 from ..config.loader import Config
 from ..core.parallel import Pool
-from ..inference.bridges.grid import bridge_steps
+from ..core.route import bridge_steps
 from ..inference.bridges.scores import BridgeOptions, score
 from ..inference.bridges.tally import Scores
 from ..inference.left_out.verdict import judge
 from .inputs.build import Given
 from .inputs.needs import problem_for
+from .series.bridge import scored
+from .series.model import settled
 
 
 def run_score(config: Config, given: Given, options: BridgeOptions | None, seed: int, pool: Pool) -> Scores:
     problem = problem_for("bridge", config, given=given)
+    sample, options = problem.study.sample, options or BridgeOptions()
+    if problem.timing:
+        return scored(settled(problem)[1], sample, options, seed, pool)
     model, calibration = problem.whole()
     assert problem.frame
-    sample, options = problem.study.sample, options or BridgeOptions()
     scores = score(model, sample.adjusted, options, seed, pool)
     scores = scores.shifted(sample.shift, bridge_steps(model.time, options.steps))
     return judge(calibration, model, problem.frame, sample).of_scores(scores) if calibration else scores

@@ -16,28 +16,33 @@ from ..io.study import put_table
 from ..shapes.design import Effects, Table
 from .cautions import warn_of_coarse_steps
 from .inputs.scenario import scenario
-from .job import Run, working
+from .job import Job, Run, working
+from .series.simulate import simulate_visits
 
 
 def run_simulate(config: Config, run: Run) -> ResultFile:
-    section = config.settings.simulate
-    samples, steps, kept = section.samples, section.steps, min(section.paths, section.samples)
     with working("simulate", config, run) as job:
-        study = job.problem.study
-        covariates = scenario(section.covariates, study.design, samples, job.seed)
-        model, _ = job.problem.whole(job.seed, job.pool)
-        with job.writing(model, job.problem.data) as file:
-            put_table(file, "covariates", covariates)
-            shapes = file.create_dataset("shapes", (samples, *model.template.shape), float)
-            paths = file.create_dataset("paths", (kept, steps + 1, *model.template.shape), float)
-            for chunk in drawn(model, study.effects, covariates, section, job.seed, job.pool):
-                shapes[chunk.first : chunk.first + len(chunk.shapes)] = chunk.shapes
-                if len(chunk.paths):
-                    paths[chunk.first : chunk.first + len(chunk.paths)] = chunk.paths
-            dt = uniform_steps(model.time, steps)
-            file["times"] = [0, *dt.cumsum()]
-            warn_of_coarse_steps(step_error(model, dt), steps, "simulate.steps")
+        (simulate_visits if job.problem.timing else _simulate_shapes)(job)
         return job.result()
+
+
+def _simulate_shapes(job: Job) -> None:
+    section = job.config.settings.simulate
+    samples, steps, kept = section.samples, section.steps, min(section.paths, section.samples)
+    study = job.problem.study
+    covariates = scenario(section.covariates, study.design, samples, job.seed)
+    model, _ = job.problem.whole(job.seed, job.pool)
+    with job.writing(model, job.problem.data) as file:
+        put_table(file, "covariates", covariates)
+        shapes = file.create_dataset("shapes", (samples, *model.template.shape), float)
+        paths = file.create_dataset("paths", (kept, steps + 1, *model.template.shape), float)
+        for chunk in drawn(model, study.effects, covariates, section, job.seed, job.pool):
+            shapes[chunk.first : chunk.first + len(chunk.shapes)] = chunk.shapes
+            if len(chunk.paths):
+                paths[chunk.first : chunk.first + len(chunk.paths)] = chunk.paths
+        dt = uniform_steps(model.time, steps)
+        file["times"] = [0, *dt.cumsum()]
+        warn_of_coarse_steps(step_error(model, dt), steps, "simulate.steps")
 
 
 def drawn(

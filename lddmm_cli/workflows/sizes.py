@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ..config.schema import FitMoments, Settings, Simulate
 from ..core.model import Model
 from ..core.simulation import chunk_size
@@ -12,6 +14,7 @@ from ..inference.left_out.learn import MOST_MODES
 from ..inference.linear.frozen import is_lean
 from ..inference.moments.fit import uses_between
 from ..inference.parameters.lengths import OBSERVATION_SD
+from ..inference.series.start import MOST_KNOTS
 from ..io.memory import require_memory
 from .inputs.problem import Problem
 
@@ -20,6 +23,8 @@ def check_size(command: str, settings: Settings, problem: Problem, jobs: int) ->
     """Refuse work that cannot fit in memory. Returns the size of the result."""
     model, shapes, disk = _as_fitted(problem), len(problem.held_out), 0.0
     moving = model.moving or problem.match
+    if problem.timing:
+        return _check_series(command, settings, problem, jobs)
     if command == "simulate":
         options = settings.simulate
         memory = _simulation(model, options, jobs)
@@ -47,6 +52,26 @@ def check_size(command: str, settings: Settings, problem: Problem, jobs: int) ->
     remedy = "Lower --jobs, or use fewer landmarks, fields, steps, bridges or kept paths"
     require_memory(memory, f"{command} on {len(model.template)} landmarks", remedy)
     return 8 * disk * model.template.size
+
+
+def _check_series(command: str, settings: Settings, problem: Problem, jobs: int) -> float:
+    """A subject's guide has a matrix over all its visits for each step."""
+    n, D, m, P = _sizes(problem.model, True)
+    subjects = problem.study.sample.subjects
+    visits, count = (np.bincount(subjects).max(), subjects.max() + 1) if problem.data else (1, 0)
+    seen, memory = visits * n, 0.0
+    if problem.data and (command != "simulate" or problem.estimating):
+        steps = visits + (settings.bridge.steps if command == "bridge" else settings.fit_em.steps or 20)
+        memory = jobs * steps * (seen * (4 * seen + 2 * D + m) + D * (D + m) + 128 * (seen + 6 * m))
+    if problem.estimating:
+        trend = n * (2 + MOST_KNOTS + problem.study.sample.x.shape[1])
+        memory = max(memory, (jobs + 2) * P * (n * n + P + seen) + FOLDS * (trend**2 + 40 * n * n))
+    what = f"{command} on series of up to {visits} visits with {len(problem.model.template)} landmarks"
+    require_memory(8 * memory, what, "Lower --jobs, or use fewer landmarks, or fewer visits for each subject")
+    kept = {"bridge": count * settings.bridge.paths * (settings.bridge.steps + 1.0), "fit-em": 0.0}
+    kept["simulate"] = min(settings.simulate.paths, settings.simulate.samples) * (settings.simulate.steps + 1.0)
+    require_memory(32 * kept[command] * n, "the kept paths", f"Lower {command}.paths")
+    return 8 * n * (kept[command] + 12 * len(subjects))
 
 
 def check_start(problem: Problem, remedy: str) -> None:

@@ -41,7 +41,7 @@ class Survey:
 
 
 def run_survey(result: ResultFile, jobs: int | None) -> Survey:
-    model = result.model()
+    model = result.model().baseline()
     with workers(jobs) as pool, solving():
         mean, modes, shares = principal_modes(model, _MODES, result.get("check/model/modes"))
         along = [_movement(model, mean, mode, _reach(mean, modes[0], _SDS)) for mode in modes]

@@ -8,6 +8,7 @@ from scipy.special import gammainc, gammaincinv, ndtr, ndtri
 from ...core.integrator import Integrator, padded
 from ...core.model import Array
 from ...core.parallel import chunks
+from ...core.route import Route
 from ..linear.frozen import is_lean
 
 # In a chunk's larger arrays. With fewer, threads spend their time in handing the interpreter to each other.
@@ -16,9 +17,9 @@ _FEWEST_CHUNKS = 6
 _FAR = 8  # Standard deviations: beyond them, the normal distribution function rounds to 1.
 
 
-def batches(integrator: Integrator, steps: int, shapes: list[int], bridges: int) -> list[tuple[list[int], int]]:
+def batches(route: Route, shapes: list[int], bridges: int) -> list[tuple[list[int], int]]:
     """Which of the shapes to draw together, and how many bridges to each, until all have had so many."""
-    lanes = padded(_CHUNK_NUMBERS // (steps * max(integrator.D, integrator.m)) or 1)
+    lanes = padded(_CHUNK_NUMBERS // (len(route.dt) * max(route.integrator.D, route.m, route.size)) or 1)
     groups = chunks(len(shapes), max(lanes // padded(bridges), 1))
     return [(shapes[x.start : x.stop], len(part)) for x in groups for part in chunks(bridges, min(lanes, 1024))]
 
@@ -31,17 +32,17 @@ def chunk_size(integrator: Integrator, shapes: int, steps: int, bridges: int, ow
     return int(np.clip(_CHUNK_NUMBERS // numbers, 1, most))
 
 
-def innovations(rngs: Sequence[np.random.Generator], integrator: Integrator, steps: int, bridges: int) -> Array:
-    """Standard normal `(shapes, rows, bridges)`, a stream to a shape: each step's noise, the error, and the factor."""
-    result = np.empty((len(rngs), steps * integrator.m + integrator.n + 1, bridges))
+def innovations(rngs: Sequence[np.random.Generator], route: Route, bridges: int) -> Array:
+    """Standard normal `(shapes, rows, bridges)`, from a stream for each shape."""
+    result = np.empty((len(rngs), route.innovations, bridges))
     for rng, part in zip(rngs, result, strict=True):
-        integrator.draw(rng, part)
+        route.integrator.draw(rng, part)
     return result
 
 
-def unpacked(innovations: Array, integrator: Integrator, dt: Array, factor: Array) -> tuple[list[Array], Array]:
+def unpacked(innovations: Array, route: Route, factor: Array) -> tuple[list[Array], Array]:
     """The increments Z and the error e, both with the factor on their variance."""
-    m, root = integrator.m, np.sqrt(factor[:, None]) if np.isfinite(integrator.model.tails) else 1.0
+    m, dt, root = route.m, route.dt, np.sqrt(factor[:, None]) if np.isfinite(route.integrator.model.tails) else 1.0
     Z = [innovations[:, k * m : (k + 1) * m] * (root * np.sqrt(step)) for k, step in enumerate(dt)]
     return Z, innovations[:, len(dt) * m : -1] * root
 

@@ -17,6 +17,9 @@ Only what is seen of y counts. With heavy tails, a bridge first draws its factor
 factor's law given r[0]. The first term then becomes Student's, the second is divided by the factor, and the same H
 serves every bridge.
 
+In a series, y is what is seen of all the visits at once, and the endpoint is the sum of what each adds to that. A visit
+that has been passed adds a known amount, and nothing else changes.
+
 A bridge is a function of its standard normal innovations, which EM treats as the missing data. Arrays are
 (shape, row, bridge), and lists run over the steps.
 """
@@ -25,8 +28,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.integrator import Adjoint, Gradient, Integrator
+from ...core.integrator import Adjoint, Gradient
 from ...core.model import Array, Rows
+from ...core.route import Route
 from ..linear.density import Distances
 from ..linear.response import Conditioning, Response, Trace
 from ..sight import Sight
@@ -52,15 +56,13 @@ class Sweep:
 class FilteredGuide:
     """Guides bridges to shapes y `(shapes, n)`, which are NaN where not observed."""
 
-    def __init__(
-        self, integrator: Integrator, response: Response, y: Array, conditioning: Conditioning | None = None
-    ) -> None:
-        self.integrator, self.response, self.dt = integrator, response, response.dt
-        self.sight, self.y = Sight.of(~np.isnan(y), integrator.model.pose), y
-        self.sd, self.tails = integrator.model.observation_sd, integrator.model.tails
+    def __init__(self, route: Route, response: Response, y: Array, conditioning: Conditioning | None = None) -> None:
+        self.route, self.response, self.dt, start = route, response, route.dt, route.start[None, :, None]
+        self.sight, self.y = Sight.of(~np.isnan(y), route.pose), y
+        self.sd, self.tails = route.integrator.model.observation_sd, route.integrator.model.tails
         self.precision, log_det = conditioning or response.condition(self.sight, self.sd)
-        self.target = np.where(self.sight.present, y, integrator.start[: integrator.n])[..., None]
-        r = self.target - response.predict(0, integrator.start[None, :, None])
+        self.target = np.where(self.sight.present[..., None], y[..., None], route.read(len(self.dt), start))
+        r = self.target - response.predict(0, start)
         self.first = Distances(_inner(r, self.precision[0] @ r), log_det[:, None], self.sight.dimensions[:, None])
 
     def take(self, shapes: Rows) -> "FilteredGuide":
@@ -68,7 +70,7 @@ class FilteredGuide:
         if len(conditioning.log_det) > 1:  # Else it serves every shape.
             response = response.take(shapes)
             conditioning = Conditioning([x[shapes] for x in self.precision], conditioning.log_det[shapes])
-        return FilteredGuide(self.integrator, response, self.y[shapes], conditioning)
+        return FilteredGuide(self.route, response, self.y[shapes], conditioning)
 
     def _factors(self, normal: Array) -> Array:
         if np.isinf(self.tails):
@@ -76,22 +78,25 @@ class FilteredGuide:
         return (self.tails + self.first.squared) / chi_square(self.tails + self.first.dimensions, normal)
 
     def sweep(self, innovations: Array) -> Sweep:
-        response, factor = self.response, self._factors(innovations[:, -1])
-        Z, error = unpacked(innovations, self.integrator, self.dt, factor)
+        route, response, factor = self.route, self.response, self._factors(innovations[:, -1])
+        Z, error = unpacked(innovations, self.route, factor)
         error = self.sight.project(error) * bool(self.sd)
         future = [response.push(k, increment) for k, increment in enumerate(Z)]
         eta = sum(future, self.sd * error)
         start = self.precision[0] @ eta
         energy = _inner(eta, start) - _inner(error, error) - self.first.squared
-        x, dW, pull, aim = [self.integrator.initial(*factor.shape)], [], [], self.target - eta
+        x, dW, pull, aim, rest = [route.initial(*factor.shape)], [], [], self.target - eta, self.target
         for k, dt in enumerate(self.dt):
             pull.append(self.precision[k] @ (aim - response.predict(k, x[k])))
             shift = response.pull(k, dt * pull[k])
             energy += (2 * _inner(shift, Z[k]) + _inner(shift, shift)) / dt
             dW.append(np.add(shift, Z[k], out=shift))
-            x.append(self.integrator.step(x[k], dW[k], dt))
+            x.append(route.step(k, x[k], dW[k]))
             aim += future[k]
-        gap = self.sight.project(self.target - x[-1][:, : self.integrator.n])
+            if k in route.readings:
+                seen = route.read(k, x[k])
+                aim, rest = aim - seen, rest - seen
+        gap = self.sight.project(rest - route.read(len(self.dt), x[-1]))
         miss = gap / self.sd**2 if self.sd else 0 * gap
         log_weight = self.first.log_density(self.tails) - (energy + _inner(gap, miss)) / (2 * factor)
         return Sweep(x, log_weight, factor, Z, error, dW, pull, start, miss)
@@ -99,11 +104,14 @@ class FilteredGuide:
     def adopt(self, sweep: Sweep, fresh: Array) -> Array:
         """The innovations from which this guide makes another's bridges. What they leave open comes from `fresh`."""
         response, root, parts = self.response, np.sqrt(sweep.factor[:, None]), []
-        Z, error = unpacked(fresh, self.integrator, self.dt, sweep.factor)
+        Z, error = unpacked(fresh, self.route, sweep.factor)
         seen = self.sight.project(error)
         eta = sum((response.push(k, increment) for k, increment in enumerate(Z)), self.sd * seen)
+        rest = self.target
         for k, dt in enumerate(self.dt):
-            pull = self.precision[k] @ (self.target - eta - response.predict(k, sweep.x[k]))
+            pull = self.precision[k] @ (rest - eta - response.predict(k, sweep.x[k]))
+            if k in self.route.readings:
+                rest = rest - self.route.read(k, sweep.x[k])
             increment = sweep.dW[k] - response.pull(k, dt * pull)
             eta -= response.push(k, increment)
             parts.append(increment / (root * np.sqrt(dt)))
@@ -114,29 +122,35 @@ class FilteredGuide:
             last = normal_score(self.tails + self.first.dimensions, (self.tails + self.first.squared) / sweep.factor)
         return np.concatenate([*parts, error / root, last[:, None]], axis=1)
 
-    def _reverse(self, sweep: Sweep, weights: Array) -> tuple[Adjoint, Array, Trace]:
-        """One reverse pass for `sum(weights * log_weight)`, the factors held. The array is the start's gradient."""
-        w, adjoint = (weights / sweep.factor)[:, None], self.integrator.adjoint()
-        x_bar = np.zeros(sweep.x[-1].shape)
-        x_bar[:, : self.integrator.n] = w * sweep.miss
+    def _reverse(self, sweep: Sweep, weights: Array) -> tuple[list[Adjoint], list[Array], Trace]:
+        """One reverse pass for `sum(weights * log_weight)`, the factors held. The arrays are each node's gradient."""
+        route, w, adjoints = self.route, (weights / sweep.factor)[:, None], self.route.adjoints()
+        x_bar, seen_bar = [np.zeros(sweep.x[-1].shape)] * len(sweep.x), w * sweep.miss
+        route.read_back(len(self.dt), seen_bar, x_bar[-1])
         dW_bar, pull_bar = list(sweep.dW), list(sweep.pull)
         for k, dt in reversed(list(enumerate(self.dt))):
-            x_bar, dW_bar[k] = adjoint.step(sweep.x[k], sweep.dW[k], dt, x_bar)
+            x_bar[k], dW_bar[k] = route.step_back(k, adjoints[k], sweep.x[k], sweep.dW[k], x_bar[k + 1])
             dW_bar[k] -= w / dt * sweep.dW[k]
             pull_bar[k] = self.precision[k] @ (dt * self.response.push(k, dW_bar[k]))
-            x_bar -= self.response.carry_back(k, pull_bar[k])
+            x_bar[k] -= self.response.carry_back(k, pull_bar[k])
+            if k in route.readings:
+                route.read_back(k, seen_bar, x_bar[k])
+            if route.readings:
+                seen_bar = seen_bar - pull_bar[k]
         ends = weights.sum(1), self.precision[0], sweep.start, w * sweep.start
-        return adjoint, x_bar, Trace(*ends, sweep.Z, sweep.dW, dW_bar, sweep.pull, pull_bar)
+        return adjoints, x_bar, Trace(*ends, sweep.Z, sweep.dW, dW_bar, sweep.pull, pull_bar)
 
     def gradient(self, sweep: Sweep, weights: Array) -> Gradient:
         """The gradient of `sum(weights * log_weight)` in the parameters, at fixed innovations.
 
-        The guide follows the parameters through S and the observation noise. Its path and Jacobians stay put.
-        The factors stay put too, and so does the law that they were drawn from.
+        The guide follows the parameters through S, the observation noise and the kicks. Its path and Jacobians stay
+        put. So do the factors, and the law that they were drawn from.
         """
-        adjoint, start_bar, back = self._reverse(sweep, weights)
-        self.response.differentiate(adjoint, back)
-        gradient = adjoint.gradient(start_bar)
+        adjoints, x_bar, back = self._reverse(sweep, weights)
+        self.response.differentiate(adjoints, back)
+        # The steps before a kick foresee it.
+        kicks = {k: x_bar[k] - self.response.carry_back(k, np.sum(back.pull_bar[:k], 0)) for k in self.route.kicks}
+        gradient = self.route.gradient(adjoints, x_bar[0], kicks)
         if self.sd:
             twice = np.vdot(back.start_bar, back.start) - np.sum(back.weight * trace(back.precision))
             twice -= 2 * sum(np.vdot(*pair) for pair in zip(back.pull, back.pull_bar, strict=True))

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.compiled.lanes import WIDTH
-from ...core.integrator import Integrator
 from ...core.model import Array, Rows
+from ...core.route import Route
 from ..linalg import diagonal, require_full_rank
 from ..linear.density import Distances
 from ..linear.linearised import Linearised
@@ -37,7 +37,8 @@ class Sweep:
 class GradientFlowGuide:
     """Guides bridges to shapes y `(shapes, n)`, which are NaN where not observed."""
 
-    def __init__(self, integrator: Integrator, prior: Linearised, y: Array, dt: Array, gain: float) -> None:
+    def __init__(self, route: Route, prior: Linearised, y: Array, gain: float) -> None:
+        self.route, integrator, dt = route, route.integrator, route.dt
         self.integrator, self.flow, self.dt = integrator, integrator.without_noise(), dt
         self.sight, self.y = Sight.of(~np.isnan(y), integrator.model.pose), np.nan_to_num(y)[..., None]
         self.sd = integrator.model.observation_sd
@@ -74,7 +75,7 @@ class GradientFlowGuide:
     def sweep(self, innovations: Array) -> Sweep:
         tails, normal = self.integrator.model.tails, innovations[:, -1]
         factor = tails / chi_square(tails, normal) if np.isfinite(tails) else np.ones(normal.shape)
-        x, (Z, _) = [self.integrator.initial(*factor.shape)], unpacked(innovations, self.integrator, self.dt, factor)
+        x, (Z, _) = [self.integrator.initial(*factor.shape)], unpacked(innovations, self.route, factor)
         log_weight = np.zeros(factor.shape)
         for k, dt in enumerate(self.dt):
             phi, u = self.steer(k, x[k])

@@ -1,18 +1,11 @@
-"""The time steps of a bridge, and how many a model needs."""
+"""How many time steps a model needs."""
 
-import numpy as np
-
-from ...core.model import Array, Model
+from ...core.model import Model
+from ...core.route import bridge_steps
 from ...core.simulation import step_error
 
 _FEWEST_STEPS = 10
 _SMALL_ERROR = 0.15  # Of the shapes' spread: it adds about 2% to their variance.
-
-
-def bridge_steps(time: float, steps: int) -> Array:
-    """Steps on the grid t = s (2 - s), which shrink towards the end, where the guide pulls hardest."""
-    s = np.linspace(0, 1, steps + 1)
-    return time * np.diff(s * (2 - s))
 
 
 class StepTrials:
@@ -24,8 +17,11 @@ class StepTrials:
 
     def error(self, steps: int) -> float:
         if steps not in self._errors:
-            self._errors[steps] = step_error(self.model, bridge_steps(self.model.time, steps))
+            self._errors[steps] = self._measure(steps)
         return self._errors[steps]
+
+    def _measure(self, steps: int) -> float:
+        return step_error(self.model, bridge_steps(self.model.time, steps))
 
     def enough(self, most: int = 80) -> int:
         """A number of steps whose error is small beside the model's own spread."""

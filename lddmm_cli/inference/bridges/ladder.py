@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from enum import IntEnum
+from typing import Any, Protocol
 
 import numpy as np
 
 from ...core.compiled.lanes import WIDTH
 from ...core.fields import Fields
-from ...core.integrator import Integrator
 from ...core.model import Array
+from ...core.route import Route
 from ..linalg import patterns
 from ..linear.density import seen_precision
 from ..linear.frozen import Frozen, is_lean
@@ -16,6 +17,7 @@ from ..linear.linearised import Linearised
 from ..linear.path import linearise
 from ..linear.response import Response
 from ..sight import Sight
+from .batches import chunk_size
 from .filtered import FilteredGuide
 
 _FROZEN_AT = 2 / 3  # Of the way to the shape: a guide pulls hardest near the end.
@@ -39,33 +41,59 @@ def scatter(log_weight: Array) -> Array:
         return np.nan_to_num(log_weight.std(-1, ddof=1), nan=np.inf)
 
 
-class Ladder:
-    """The guides of one model, on steps dt."""
+class Ladders(Protocol):
+    """The guides of one model, to shapes or to series."""
 
-    def __init__(self, integrator: Integrator, dt: Array) -> None:
-        self.integrator, self.dt, self.prior = integrator, dt, Linearised(integrator, dt)
+    def chunk_size(self, shapes: int, bridges: int, rung: int) -> int:
+        """How many of them to draw together."""
+
+    def of(self, y: Any, least: int = Rung.SHARED) -> tuple["Ladder", Array]:
+        """For such a chunk: its ladder, and what is seen `(shapes, size)`."""
+
+
+class Ladder:
+    """The guides along one route. The shared one is made at once, unless the `least` that is wanted is above it."""
+
+    def __init__(self, route: Route, least: int = Rung.SHARED) -> None:
+        integrator, dt = route.integrator, route.dt
+        self.route, self.integrator, self.dt = route, integrator, dt
         model, self.lean = integrator.model, is_lean(integrator.model, integrator.moving)
         offered = {
             # An exact observation makes the likelihood depend on the last step's G, which only a path gets right.
-            Rung.SHARED: model.observation_sd > 0,
+            Rung.SHARED: model.observation_sd > 0 and least == Rung.SHARED,
             Rung.FROZEN: model.observation_sd > 0 and not integrator.moving,
             Rung.OWN: not self.lean,
             Rung.IMPROVED: not self.lean and integrator.n <= _MOST_IMPROVED,
             Rung.TEMPERED: True,
         }
         self.rungs = [rung for rung in Rung if offered[rung]]
+        # A series has a ladder of its own, so this would cost it a third more, and it seldom leaves the first rung.
+        self._prior = None if route.readings else Linearised(route)
         if Rung.SHARED in self.rungs:
-            whole, quiet = Sight.of(np.ones((1, integrator.n), bool), model.pose), np.zeros((len(dt), 1, integrator.m))
+            whole, quiet = Sight.of(np.ones((1, route.size), bool), route.pose), np.zeros((len(dt), 1, route.m))
             self._shared: Response = (
-                linearise(integrator, quiet, dt, whole)
+                linearise(route, quiet, whole)
                 if integrator.moving
                 else Frozen(Fields(integrator, integrator.start[None]), dt)
             )
             self._conditioning = self._shared.condition(whole, model.observation_sd)
 
+    @property
+    def prior(self) -> Linearised:
+        self._prior = self._prior or Linearised(self.route)
+        return self._prior
+
+    def of(self, y: Array, least: int = Rung.SHARED) -> tuple["Ladder", Array]:
+        """It is its own `Ladders`: one serves all shapes."""
+        return self, y
+
+    def chunk_size(self, shapes: int, bridges: int, rung: int) -> int:
+        return chunk_size(self.integrator, shapes, len(self.dt), bridges, self.has_path(rung))
+
     def lowest(self, y: Array) -> np.ndarray:
         """The first rung for each of the shapes y `(shapes, n)`. One with gaps cannot share a guide."""
-        self.prior.require_reach(y)
+        if not self.integrator.model.observation_sd:
+            self.prior.require_reach(y)
         return np.where(np.isnan(y).any(1), self.above(Rung.SHARED), self.rungs[0])
 
     def above(self, rung: int) -> Rung:
@@ -80,19 +108,18 @@ class Ladder:
 
     def guide(self, rung: int, y: Array) -> FilteredGuide:
         """To shapes y `(shapes, n)`."""
-        integrator = self.integrator
         if rung == Rung.SHARED:
-            return FilteredGuide(integrator, self._shared, y, self._conditioning)
+            return FilteredGuide(self.route, self._shared, y, self._conditioning)
         if not self.has_path(rung):
             move = self.dt.sum() * self.prior.push(self.likely_rate(y)[0].T)[0].T
-            fields = Fields(integrator, self.prior.mean + _FROZEN_AT * move)
-            return FilteredGuide(integrator, Frozen(fields, self.dt), y)
+            fields = Fields(self.integrator, self.prior.mean + _FROZEN_AT * move)
+            return FilteredGuide(self.route, Frozen(fields, self.dt), y)
         noise = self.dt[:, None, None] * self.likely_rate(y)
         return self._improved(y, noise) if rung > Rung.OWN and Rung.IMPROVED in self.rungs else self.along(y, noise)
 
     def _improved(self, y: Array, noise: Array) -> FilteredGuide:
         """Move each path towards its guide's bridge without innovations, by steps that halve if that gets worse."""
-        quiet = np.zeros((len(y), len(self.dt) * self.integrator.m + self.integrator.n + 1, WIDTH))
+        quiet = np.zeros((len(y), self.route.innovations, WIDTH))
         best, goal, pace = noise.copy(), noise.copy(), np.full((len(y), 1), _PACE)
         worth = np.full(len(y), -np.inf)
         for _ in range(_ROUNDS):
@@ -115,11 +142,11 @@ class Ladder:
             if present.all() and Rung.FROZEN in self.rungs:  # At rest, the shared guide has this precision already.
                 precision = self._conditioning.precision[0]
             else:
-                precision = seen_precision(self.prior.covariance, Sight.of(present, self.integrator.model.pose))[0]
+                precision = seen_precision(self.prior.covariance, Sight.of(present, self.route.pose))[0]
             forces[rows] = (precision @ forces[rows].T).reshape(-1, len(rows)).T
         return self.prior.pull(forces)
 
     def along(self, y: Array, noise: Array, states: Array | None = None) -> FilteredGuide:
         """Linearised along the paths that the noise `(steps, shapes, m)` drives, or through given `states`."""
-        sight = Sight.of(~np.isnan(y), self.integrator.model.pose)
-        return FilteredGuide(self.integrator, linearise(self.integrator, noise, self.dt, sight, states=states), y)
+        sight = Sight.of(~np.isnan(y), self.route.pose)
+        return FilteredGuide(self.route, linearise(self.route, noise, sight, states=states), y)

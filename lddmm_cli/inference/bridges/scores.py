@@ -1,6 +1,6 @@
 """Weighted bridges from the template to each shape, and the likelihood that their mean weight estimates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,10 +10,11 @@ from ...core.compiled.lanes import WIDTH
 from ...core.integrator import Integrator, padded
 from ...core.model import Array, Model, Rows
 from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream
+from ...core.route import Route, bridge_steps
 from .batches import batches, chunk_size, innovations
 from .filtered import FilteredGuide
+from .goal import Goal, ShapeGoal
 from .gradient_flow import GradientFlowGuide
-from .grid import bridge_steps
 from .ladder import Ladder, Rung, scatter
 from .tally import Scores, Tally
 from .tempering import FIRST_STRIDE, Chains
@@ -45,7 +46,7 @@ def score_chunks(
     integrator, dt = Integrator(model), bridge_steps(model.time, options.steps)
     y, size = shapes.reshape(len(shapes), -1), chunk_size(integrator, len(shapes), options.steps, WIDTH, True)
     parts = [(rows, y[rows]) for rows in chunks(len(y), size)]
-    return pool.map(partial(_score_chunk, Ladder(integrator, dt), options, seed), parts, "bridging")
+    return pool.map(partial(_score_chunk, Ladder(Route(integrator, dt)), options, seed), parts, "bridging")
 
 
 def score(
@@ -56,7 +57,12 @@ def score(
 
 
 def _score_chunk(ladder: Ladder, options: BridgeOptions, seed: int, chunk: tuple[range, Array]) -> Scores:
-    bridging = _Bridging(ladder, options, seed, *chunk)
+    return reach(ladder, [ShapeGoal(ladder.route, y) for y in chunk[1]], *chunk, options, seed)
+
+
+def reach(ladder: Ladder, goals: Sequence[Goal], indices: range, y: Array, options: BridgeOptions, seed: int) -> Scores:
+    """Bridge to goals of which y `(goals, size)` is seen. Their `indices` decide their random numbers."""
+    bridging = _Bridging(ladder, goals, y, options, [stream(seed, Purpose.BRIDGE, index, 0) for index in indices])
     if options.scheme == "filtered":
         bridging.climb()
     else:
@@ -67,16 +73,18 @@ def _score_chunk(ladder: Ladder, options: BridgeOptions, seed: int, chunk: tuple
 class _Bridging:
     """The work on a few shapes y `(shapes, n)`."""
 
-    def __init__(self, ladder: Ladder, options: BridgeOptions, seed: int, indices: range, y: Array) -> None:
-        self.ladder, self.integrator, self.options, self.y = ladder, ladder.integrator, options, y
-        self.rngs = [stream(seed, Purpose.BRIDGE, index, 0) for index in indices]
+    def __init__(
+        self, ladder: Ladder, goals: Sequence[Goal], y: Array, options: BridgeOptions, rngs: list[np.random.Generator]
+    ) -> None:
+        self.ladder, self.route, self.integrator = ladder, ladder.route, ladder.integrator
+        self.goals, self.y, self.options, self.rngs = goals, y, options, rngs
         self.found: dict[int, Scores] = {}
 
     def _innovations(self, rows: list[int], count: int) -> Array:
-        return innovations([self.rngs[row] for row in rows], self.integrator, self.options.steps, count)
+        return innovations([self.rngs[row] for row in rows], self.route, count)
 
     def follow_the_gradient(self) -> None:
-        guide = GradientFlowGuide(self.integrator, self.ladder.prior, self.y, self.ladder.dt, self.options.gain)
+        guide = GradientFlowGuide(self.route, self.ladder.prior, self.y, self.options.gain)
         tallies = self._tally(guide, dict(enumerate(range(len(self.y))))).values()
         guidance = np.empty((2, len(self.y), 0, self.integrator.n))
         if self.options.paths:
@@ -104,20 +112,18 @@ class _Bridging:
 
     def _tally(self, guide: Guide, rows: dict[int, int], tempered: bool = False) -> dict[int, Tally]:
         """For the `rows` at some places in the guide. Bridges are doubled while the effective sample is small."""
-        options, dt = self.options, self.ladder.dt
-        tallies = {
-            x: Tally(self.integrator, self.y[x], dt, options.paths, *self.rngs[x].spawn(1)) for x in rows.values()
-        }
-        done, goal, most = 0, options.bridges, options.max_bridges
+        options = self.options
+        tallies = {x: Tally(self.goals[x], self.route, options.paths, *self.rngs[x].spawn(1)) for x in rows.values()}
+        done, wanted, most = 0, options.bridges, options.max_bridges
         if tempered:
-            goal, most = padded(2 * goal // _STAGES or 1), most // _STAGES // WIDTH * WIDTH
-        while rows and goal > done:
-            for places, count in batches(self.integrator, len(dt), list(rows), goal - done):
+            wanted, most = padded(2 * wanted // _STAGES or 1), most // _STAGES // WIDTH * WIDTH
+        while rows and wanted > done:
+            for places, count in batches(self.route, list(rows), wanted - done):
                 chosen = [rows[place] for place in places]
                 x, log_weight, factor = self._draw(guide.take(_view(places)), chosen, padded(count), tempered)
                 for place, row in enumerate(chosen):
                     tallies[row].add([state[place] for state in x], log_weight[place, :count], factor[place, :count])
-            done, goal = goal, min(2 * goal, most)
+            done, wanted = wanted, min(2 * wanted, most)
             rows = {place: row for place, row in rows.items() if tallies[row].ess < options.min_ess}
         return tallies
 

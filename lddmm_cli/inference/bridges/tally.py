@@ -5,12 +5,11 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from ...core.integrator import Integrator
 from ...core.model import Array, Mask
+from ...core.route import Route
 from ...core.simulation import drifting
 from ...errors import ComputationError
-from ..linalg import blocks
-from ..sight import pose_carrier
+from .goal import Goal
 
 COLLAPSED = 10  # An effective sample below this is too small for its own standard error.
 
@@ -52,41 +51,19 @@ class Scores:
 
 
 class Tally:
-    """Running sums over one shape's bridges, so that memory does not grow with their number."""
+    """Running sums over the bridges to one goal, so that memory does not grow with their number."""
 
-    def __init__(self, integrator: Integrator, y: Array, dt: Array, kept: int, rng: np.random.Generator) -> None:
-        N, d = integrator.N, integrator.d
-        self.model, self.rng, self.y = integrator.model, rng, y.reshape(N, d)
-        self.missing = np.isnan(self.y[:, 0])
-        self.origin = np.where(self.missing[:, None], self.model.template, self.y)
-        self.carrier = pose_carrier(~np.isnan(y), self.model.pose) if self.model.pose else None
-        self.progress = np.cumsum([0, *dt]) / dt.sum()
+    def __init__(self, goal: Goal, route: Route, kept: int, rng: np.random.Generator) -> None:
+        N, d = goal.origin.shape
+        self.goal, self.rng = goal, rng
         self.count, self.shift = 0, -np.inf
         self.weight, self.square, self.miss, self.factor = 0.0, 0.0, 0.0, 0.0
         self.first, self.second = np.zeros((N, d)), np.zeros((N, d, d))
-        self.keys, self.paths = np.full(kept, -np.inf), np.empty((kept, len(dt) + 1, integrator.D))
+        self.keys, self.paths = np.full(kept, -np.inf), np.empty((kept, len(route.dt) + 1, route.integrator.D))
 
     @property
     def ess(self) -> float:
         return self.weight**2 / self.square
-
-    def _posed(self, gaps: Array) -> Array:
-        """Gaps `(..., n, columns)`, once the pose is matched on the observed landmarks."""
-        return gaps if self.carrier is None else gaps - self.carrier @ gaps
-
-    def _error_covariance(self) -> Array:
-        """What observation error adds at a missing landmark: its own, and the others' by way of the pose."""
-        d = self.y.shape[1]
-        unit = np.eye(d) if self.carrier is None else np.eye(d) + blocks(self.carrier @ self.carrier.T, d)
-        return self.model.observation_sd**2 * self.factor / self.weight * unit
-
-    def _posed_paths(self) -> Array:
-        """`(kept, steps + 1, N, d)`, with a pose that goes steadily from the template's to the shape's."""
-        paths = self.paths[..., : self.y.size]
-        if self.carrier is not None:
-            line = self.model.template.ravel() + np.outer(self.progress, self.origin - self.model.template)
-            paths = line + self._posed((paths - line).mT).mT
-        return paths.reshape(*paths.shape[:2], *self.y.shape)
 
     def add(self, x: list[Array], log_weight: Array, factor: Array) -> None:
         """Take in states x, a `(D, bridges)` for each step. Bridges beyond the weights are padding."""
@@ -94,25 +71,25 @@ class Tally:
             raise ComputationError("a bridge's weight overflowed. Take more steps, or raise observation_sd")
         shift = max(self.shift, log_weight.max())
         w, decay = np.exp(log_weight - shift), np.exp(self.shift - shift)
-        gap = self._posed(x[-1][: self.y.size, : len(w)] - self.origin.reshape(-1, 1)).reshape(*self.y.shape, -1)
+        gap = self.goal.gaps([state[:, : len(w)] for state in x]).reshape(*self.first.shape, -1)
         self.factor = decay * self.factor + w @ factor
         self.count, self.shift = self.count + len(w), shift
         self.weight, self.square = decay * self.weight + w.sum(), decay**2 * self.square + w @ w
         self.first, self.second = decay * self.first + gap @ w, decay * self.second + (gap * w) @ gap.mT
-        self.miss += np.linalg.norm(gap[~self.missing], axis=1).mean(0).sum()
+        self.miss += np.linalg.norm(seen := gap[~self.goal.missing], axis=1).sum() / max(len(seen), 1)
         # The largest of log weight plus Gumbel noise is a draw in proportion to the weights.
         for slot, keys in enumerate(log_weight + self.rng.gumbel(size=(len(self.keys), len(w)))):
             if keys.max() > self.keys[slot]:
                 self.keys[slot], self.paths[slot] = keys.max(), [state[:, keys.argmax()] for state in x]
 
     def scores(self, rung: int, guidance: Array, pinned: bool) -> Scores:
-        N, d = self.y.shape
-        mean = self.first / self.weight * self.missing[:, None]
+        goal = self.goal
+        mean = self.first / self.weight * goal.missing[:, None]
         covariance = self.second / self.weight - mean[:, :, None] * mean[:, None, :]
-        covariance = covariance / max(1 - 1 / self.ess, 0.5) + self._error_covariance()
-        paths = self._posed_paths()
+        covariance = covariance / max(1 - 1 / self.ess, 0.5) + self.factor / self.weight * goal.error()
+        paths = goal.paths(self.paths)
         if pinned:
-            paths[:, -1, ~self.missing] = self.y[~self.missing]
+            paths[:, -1, ~goal.missing] = goal.origin[~goal.missing]
         values = (
             self.shift + np.log(self.weight / self.count),
             np.sqrt(max(self.count / self.ess - 1, 0) / (self.count - 1)),
@@ -120,9 +97,9 @@ class Tally:
             self.count,
             rung,
             self.miss / self.count,
-            self.origin + mean,
-            covariance * self.missing[:, None, None],
+            goal.origin + mean,
+            covariance * goal.missing[:, None, None],
             paths,
-            *guidance.reshape(2, guidance.shape[1], N, d),
+            *guidance.reshape(2, guidance.shape[1], *goal.origin.shape),
         )
         return Scores(*(np.asarray(value)[None] for value in values))

@@ -41,7 +41,7 @@ class Chains:
         jitter, chance = np.stack([rng.random((2, count)) for rng in self.rngs], axis=1)
         angle = (self.stride[:, None] * (0.6 + 0.6 * jitter))[:, None]  # Varied, so that no orbit closes.
         cos, sin, kick = np.cos(angle), np.sin(angle), power * angle / 2
-        v = innovations(self.rngs, self.guide.integrator, len(self.guide.dt), count)
+        v = innovations(self.rngs, self.guide.route, count)
         z, force, before = self.z, self._force, power * self.log_weight - _energy(self.z, v)
         for _ in range(_LEAPS):
             v += kick * force

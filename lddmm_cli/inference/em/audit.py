@@ -12,7 +12,7 @@ from ...core.model import Array
 from ...core.parallel import Pool, Purpose, stream
 from ..bridges.batches import innovations
 from ..bridges.filtered import FilteredGuide
-from ..bridges.ladder import Ladder, Rung
+from ..bridges.ladder import Ladders, Rung
 from ..parameters.vector import Parameters
 from ..structured import Structured
 from .e_step import alike
@@ -27,7 +27,7 @@ _STUCK = 0.02  # Chains with a shorter stride would look the same however long t
 
 
 def audit(
-    parameters: Parameters, theta: Array, y: Array, dt: Array, effort: Effort, trails: Sequence[Trail],
+    parameters: Parameters, theta: Array, y: np.ndarray, ladders: Ladders, effort: Effort, trails: Sequence[Trail],
     covariance: Structured, key: tuple[int, int], pool: Pool,
 ) -> float:  # fmt: skip
     """The bias in standard errors: the root mean square over the numbers of a parameter, for the worst parameter.
@@ -36,8 +36,7 @@ def audit(
     """
     if np.median([trail.stride for trail in trails]) < _STUCK:
         return np.inf
-    ladder = Ladder(parameters.integrator(theta), dt)
-    work = partial(_compare, ladder, effort, key)
+    work = partial(_compare, ladders, effort, key)
     order, errors = stream(key[0], Purpose.AUDIT, key[1]).permutation(len(y)), np.sqrt(covariance.diagonal())
     gaps: list[Array] = []
 
@@ -46,7 +45,7 @@ def audit(
 
     while True:
         more = order[len(gaps) : max(2 * len(gaps), _FIRST_SHAPES)].tolist()
-        tasks = [(x, y[x], [trails[row] for row in x]) for x in alike(ladder, more, trails, effort, len(more))]
+        tasks = [(x, y[x], [trails[row] for row in x]) for x in alike(ladders, more, trails, effort, len(more))]
         for part in pool.map(work, tasks, "checking the E-step"):
             gaps += [parameters.gradient(theta, gap) for gap in part]
         shifts = len(y) * (np.array(gaps) @ covariance) / np.where(errors, errors, np.inf)
@@ -60,18 +59,21 @@ def audited_bridges(bridges: int) -> int:
 
 
 def _compare(
-    ladder: Ladder, effort: Effort, key: tuple[int, int], task: tuple[list[int], Array, list[Trail]]
+    ladders: Ladders, effort: Effort, key: tuple[int, int], task: tuple[list[int], np.ndarray, list[Trail]]
 ) -> list[Gradient]:
     """For each shape, the gradient that the E-step gives, less what the costlier sampler does."""
     (rows, y, trails), (seed, iteration) = task, key
-    rngs, guide = [stream(seed, Purpose.AUDIT, iteration, row) for row in rows], guide_of(ladder, y, trails)
+    rngs, guide = (
+        [stream(seed, Purpose.AUDIT, iteration, row) for row in rows],
+        guide_of(*ladders.of(y, trails[0].rung), trails),
+    )
     if trails[0].rung == Rung.TEMPERED:
         return _run_on(guide, trails, effort.moves, rngs)
     return [_draw_more(guide.take([i]), x, effort.bridges, rngs[i]) for i, x in enumerate(trails)]
 
 
 def _draw_more(guide: FilteredGuide, trail: Trail, bridges: int, rng: np.random.Generator) -> Gradient:
-    sweep = guide.sweep(mirrored(innovations([rng], guide.integrator, len(guide.dt), audited_bridges(bridges) // 2)))
+    sweep = guide.sweep(mirrored(innovations([rng], guide.route, audited_bridges(bridges) // 2)))
     weights = np.maximum(softmax(sweep.log_weight[0]), 1e-300)
     return guide.gradient(sweep, (replayed(weights, bridges, trail.visits // 2, rng) - weights)[None])
 

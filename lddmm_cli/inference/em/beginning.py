@@ -9,7 +9,7 @@ from ...core.compiled.lanes import WIDTH
 from ...core.model import Array
 from ...core.parallel import Pool, Purpose, stream
 from ..bridges.batches import innovations
-from ..bridges.grid import StepTrials, bridge_steps
+from ..bridges.grid import StepTrials
 from ..bridges.ladder import Ladder, Rung, scatter
 from ..linear.fit import allow_for_drift, fit_without_twins
 from ..linear.linearised import linearised
@@ -17,9 +17,10 @@ from ..linear.sensitivity import sensitivity
 from ..parameters.lengths import OBSERVATION_SD
 from ..parameters.vector import Parameters
 from .e_step import e_step
+from .evidence import Shapes
 from .m_step import m_step
 from .sampling import LIMITS, Effort, Trail
-from .state import COLUMNS, EMState
+from .state import EMState
 
 _PROBES = 8  # Shapes, from which the first rung is chosen
 _WORKABLE = 10.0  # The most scatter in the best guide's log weights that chains overcome in good time.
@@ -39,7 +40,7 @@ def begin(parameters: Parameters, y: Array, bridges: int, steps: int | None, see
         start = allow_for_drift(parameters, theta)
         model = parameters.model(start)
         chosen = steps or StepTrials(model).enough()
-        ladder = Ladder(parameters.integrator(start), bridge_steps(model.time, chosen))
+        ladder = Shapes(parameters, y).ladders(start, chosen)
         rungs, scatters = zip(*pool.map(partial(_probe, ladder, seed), probes), strict=True)
         at_most = parameters.observation.floor == raised or model.observation_sd >= raised
         if OBSERVATION_SD not in parameters or at_most or np.median(scatters) <= _WORKABLE:
@@ -47,8 +48,7 @@ def begin(parameters: Parameters, y: Array, bridges: int, steps: int | None, see
         parameters.set_floor(raised)
     # A shape can only climb, so all start low.
     trails = tuple(Trail(int(rung)) for rung in np.maximum(ladder.lowest(y), sorted(rungs)[len(rungs) // 4]))
-    history = np.empty((0, parameters.size)), np.empty((0, len(COLUMNS)))
-    state = EMState(chosen, parameters.observation.floor, 1.0, start[None], *history, trails)
+    state = EMState.first(start, chosen, parameters.observation.floor, trails)
     if (every := len(y) // _SUBSET) < _SAVING:
         return state
     return replace(state, theta=_on_a_subset(parameters, state, y, every, Effort.of(bridges), seed, pool)[None])
@@ -58,24 +58,23 @@ def _on_a_subset(
     parameters: Parameters, state: EMState, y: Array, every: int, effort: Effort, seed: int, pool: Pool
 ) -> Array:
     """Theta after some iterations in which all the shapes give the linearised gradient, and a few correct it."""
-    few, dt = y[::every], bridge_steps(parameters.base.time, state.steps)
+    few, evidence = y[::every], Shapes(parameters, y)
     state, times = replace(state, trails=state.trails[::every]), len(y) / len(few)
     while len(state.history) < _EARLY and state.error > _NEAR * np.sqrt(times):
         pool.report("EM on a subset", len(state.history), _EARLY)
         theta, key = state.theta[-1], (seed, _APART + len(state.history))
-        found, linear = (
-            e_step(parameters, theta, few, dt, effort, state.trails, key, pool),
-            sensitivity(parameters, theta),
-        )
+        found = e_step(parameters, theta, few, evidence.ladders(theta, state.steps), effort, state.trails, key, pool)
+        linear = sensitivity(parameters, theta)
         gradient = linear.score(y) + times * (found.gradient - linear.score(few))
-        state = m_step(parameters, state, replace(found, gradient=gradient, scatter=times**0.5 * found.scatter), len(y))
+        found = replace(found, gradient=gradient, scatter=times**0.5 * found.scatter)
+        state = m_step(parameters, state, found, evidence.information(theta))
     return state.theta[-state.window :].mean(0)
 
 
 def _probe(ladder: Ladder, seed: int, task: tuple[int, Array]) -> tuple[int, float]:
     """The first rung that will do for one shape, and the scatter of the last log weights that were tried."""
     index, y = task
-    z = innovations([stream(seed, Purpose.EM, 0, index)], ladder.integrator, len(ladder.dt), WIDTH)
+    z = innovations([stream(seed, Purpose.EM, 0, index)], ladder.route, WIDTH)
     rung, found = ladder.lowest(y)[0], np.inf
     while rung < Rung.TEMPERED:
         with np.errstate(all="ignore"):

@@ -11,8 +11,7 @@ from scipy.special import logsumexp
 from ...core.model import Array
 from ...core.parallel import Pool, Purpose, chunks, stream
 from ...errors import ComputationError
-from ..bridges.batches import chunk_size
-from ..bridges.ladder import Ladder, Rung
+from ..bridges.ladder import Ladders, Rung
 from ..parameters.vector import Parameters
 from .sampling import Draw, Effort, Trail, draw
 
@@ -28,16 +27,16 @@ class Expectation:
 
 
 def e_step(
-    parameters: Parameters, theta: Array, y: Array, dt: Array, effort: Effort, trails: Sequence[Trail],
+    parameters: Parameters, theta: Array, y: np.ndarray, ladders: Ladders, effort: Effort, trails: Sequence[Trail],
     key: tuple[int, int], pool: Pool,
 ) -> Expectation:  # fmt: skip
-    """On shapes y `(shapes, n)`, each of which goes on from its trail. `key` is the seed and the iteration."""
-    ladder, trails, draws = Ladder(parameters.integrator(theta), dt), list(trails), []
+    """On shapes or series y, each of which goes on from its trail. `key` is the seed and the iteration."""
+    trails, draws = list(trails), []
     waiting = list(range(len(y)))
     while waiting:  # Shapes that go up a rung are drawn again.
-        parts, waiting = alike(ladder, waiting, trails, effort, len(y)), []
+        parts, waiting = alike(ladders, waiting, trails, effort, len(y)), []
         tasks = [(rows, y[rows], [trails[row] for row in rows]) for rows in parts]
-        for rows, (found, later) in zip(parts, pool.map(partial(_e_chunk, ladder, effort, key), tasks), strict=True):
+        for rows, (found, later) in zip(parts, pool.map(partial(_e_chunk, ladders, effort, key), tasks), strict=True):
             draws += [found] if found else []
             for row, trail in zip(rows, later, strict=True):
                 trails[row] = trail
@@ -59,7 +58,7 @@ def e_step(
     )
 
 
-def alike(ladder: Ladder, rows: list[int], trails: Sequence[Trail], effort: Effort, among: int) -> list[list[int]]:
+def alike(ladders: Ladders, rows: list[int], trails: Sequence[Trail], effort: Effort, among: int) -> list[list[int]]:
     """Chunks of shapes that can be drawn together. The costliest come first, so that no core waits at the end."""
 
     def kind(row: int) -> tuple[int, bool]:
@@ -68,14 +67,14 @@ def alike(ladder: Ladder, rows: list[int], trails: Sequence[Trail], effort: Effo
     parts = []
     for (rung, _), group in groupby(sorted(rows, key=kind, reverse=True), kind):
         members = list(group)
-        size = chunk_size(ladder.integrator, among, len(ladder.dt), effort.bridges, ladder.has_path(rung))
+        size = ladders.chunk_size(among, effort.bridges, rung)
         parts += [members[part.start : part.stop] for part in chunks(len(members), size)]
     return parts
 
 
 def _e_chunk(
-    ladder: Ladder, effort: Effort, key: tuple[int, int], task: tuple[list[int], Array, list[Trail]]
+    ladders: Ladders, effort: Effort, key: tuple[int, int], task: tuple[list[int], np.ndarray, list[Trail]]
 ) -> tuple[Draw | None, list[Trail]]:
     (seed, iteration), (rows, y, trails) = key, task
     rngs = [stream(seed, Purpose.EM, iteration, row, trails[0].rung) for row in rows]
-    return draw(ladder, y, trails, effort, iteration, rngs)
+    return draw(*ladders.of(y, trails[0].rung), trails, effort, iteration, rngs)

@@ -12,14 +12,14 @@ import numpy as np
 from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.statistics import spread
-from ..bridges.grid import bridge_steps
 from ..parameters.kind import Key
 from ..parameters.uncertainty import regularised_inverse, standard_errors
 from ..parameters.vector import RIDGE, Parameters
 from .audit import MOST_BIAS, audit
 from .beginning import begin
 from .e_step import e_step
-from .m_step import em_sensitivity, m_step
+from .evidence import Evidence, Shapes
+from .m_step import m_step
 from .sampling import Effort
 from .state import EMState
 
@@ -62,21 +62,28 @@ def fit_em(
     options, y = options or EMOptions(), shapes.reshape(len(shapes), -1)
     parameters = Parameters(model, estimated, spread(shapes), options.amplitude_prior)
     state = state or begin(parameters, y, options.bridges, options.steps, seed, pool)
+    return iterate(Shapes(parameters, y), state, options, seed, pool, checkpoint)
+
+
+def iterate(
+    evidence: Evidence, state: EMState, options: EMOptions, seed: int, pool: Pool, checkpoint: Callable[[EMState], None]
+) -> EMFit:
+    parameters, y = evidence.parameters, evidence.y
     parameters.set_floor(state.floor)
     while len(state.history) < options.max_iterations and not _settled(state, options):
         checkpoint(state)
         pool.report("EM", len(state.history), options.max_iterations)
-        dt, key = bridge_steps(model.time, state.steps), (seed, len(state.history))
-        effort = Effort.of(options.bridges, state.doublings)
-        expectation = e_step(parameters, state.theta[-1], y, dt, effort, state.trails, key, pool)
-        state = m_step(parameters, state, expectation, len(y))
+        theta, key = state.theta[-1], (seed, len(state.history))
+        effort, ladders = Effort.of(options.bridges, state.doublings), evidence.ladders(theta, state.steps)
+        expectation = e_step(parameters, theta, y, ladders, effort, state.trails, key, pool)
+        state = m_step(parameters, state, expectation, evidence.information(theta))
         if state.error <= options.tolerance:
-            state = replace(state, bias=_bias(parameters, state, y, dt, effort, key, pool))
+            state = replace(state, bias=_bias(evidence, state, effort, key, pool))
         may_double = state.doublings < _DOUBLINGS and len(state.history) < options.max_iterations
         if may_double and _settled(state, options) and not _converged(state, options):
             state = replace(state, doublings=state.doublings + 1, since=len(state.history), bias=np.nan)
     checkpoint(state)
-    return _conclude(parameters, state, y, options)
+    return _conclude(evidence, state, options)
 
 
 def _settled(state: EMState, options: EMOptions) -> bool:
@@ -88,19 +95,18 @@ def _converged(state: EMState, options: EMOptions) -> bool:
     return bool(state.error <= options.tolerance and state.bias <= MOST_BIAS)
 
 
-def _bias(
-    parameters: Parameters, state: EMState, y: Array, dt: Array, effort: Effort, key: tuple[int, int], pool: Pool
-) -> float:
-    theta = state.theta[-1]
+def _bias(evidence: Evidence, state: EMState, effort: Effort, key: tuple[int, int], pool: Pool) -> float:
+    parameters, theta = evidence.parameters, state.theta[-1]
     free = parameters.free(theta, state.gradient[-state.window :].mean(0))
-    information = len(y) * em_sensitivity(parameters, theta).information() + parameters.prior
+    information = evidence.information(theta) + parameters.prior
     covariance = information.plus_diagonal(RIDGE).restricted(free).invert()[0].restricted(free, 0.0)
-    return audit(parameters, theta, y, dt, effort, state.trails, covariance, key, pool)
+    ladders = evidence.ladders(theta, state.steps)
+    return audit(parameters, theta, evidence.y, ladders, effort, state.trails, covariance, key, pool)
 
 
-def _conclude(parameters: Parameters, state: EMState, y: Array, options: EMOptions) -> EMFit:
-    theta = state.theta[-state.window :].mean(0)
-    information = em_sensitivity(parameters, theta).total_information(y)
+def _conclude(evidence: Evidence, state: EMState, options: EMOptions) -> EMFit:
+    parameters, theta = evidence.parameters, state.theta[-state.window :].mean(0)
+    information = evidence.information(theta, rough=False)
     errors = standard_errors(parameters, theta, regularised_inverse(information + parameters.prior), information)
     widening = np.hypot(1, min(state.trace["monte_carlo_error"][-1], 1))
     return EMFit(

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.model import Array
-from ..linear.sensitivity import Sensitivity, sensitivity
 from ..parameters.secants import corrected
 from ..parameters.vector import RIDGE, Parameters
 from ..structured import Structured
@@ -15,17 +14,17 @@ from .state import EMState
 _REACH = 0.5  # The most that a noise parameter moves in one step: beyond it the curvature is stale.
 _OVERSHOT = 0.6  # The slope along the last step has reversed to this share of what it was.
 _BRAKE, _RELEASE = 0.5, 1.25  # Factors on the damping, after a step that overshot and one that did not.
-_MOST_DIFFERENCED = 64  # Coordinates, up to which a cost of n^4 is bearable.
 
 
-def m_step(parameters: Parameters, state: EMState, expectation: Expectation, shapes: int) -> EMState:
+def m_step(parameters: Parameters, state: EMState, expectation: Expectation, information: Structured) -> EMState:
+    """`information` is that in all the data."""
     theta, damping = state.theta[-1], state.damping
     gradient = expectation.gradient - parameters.prior @ theta
     if len(state.gradient):
         last = theta - state.theta[-2]
         overshot = gradient @ last < -_OVERSHOT * (state.gradient[-1] @ last)
         damping = _BRAKE * damping if overshot else min(_RELEASE * damping, 1.0)
-    information = shapes * em_sensitivity(parameters, theta).information() + parameters.prior
+    information = information + parameters.prior
     gradients = np.vstack([state.gradient, gradient])
     curvature = corrected(_stiffened(information, expectation.scatter), state.theta, gradients, noisy=True)
     step = damping * parameters.newton(theta, gradient, curvature, _REACH)
@@ -33,12 +32,6 @@ def m_step(parameters: Parameters, state: EMState, expectation: Expectation, sha
     state = replace(state, damping=damping, theta=thetas, gradient=gradients, trails=expectation.trails)
     row = [expectation.log_likelihood, expectation.log_likelihood_se, expectation.ess]
     return replace(state, history=np.vstack([state.history, [*row, *state.accuracy(parameters, information)]]))
-
-
-def em_sensitivity(parameters: Parameters, theta: Array) -> Sensitivity:
-    """With momentum, where the path runs shapes the covariance, and so the covariance tells of the path."""
-    integrator = parameters.integrator(theta)
-    return sensitivity(parameters, theta, whole=integrator.moving and integrator.n <= _MOST_DIFFERENCED)
 
 
 def _stiffened(information: Structured, scatter: Array) -> Structured:

@@ -71,7 +71,7 @@ def draw(
     The shapes must all be on one rung. On the last, they must all be new to it, or none.
     """
     rung, pairs = trails[0].rung, effort.bridges // 2
-    guide, half = guide_of(ladder, y, trails), innovations(rngs, ladder.integrator, len(ladder.dt), pairs)
+    guide, half = guide_of(ladder, y, trails), innovations(rngs, ladder.route, pairs)
     for row, trail in enumerate(trails):
         if trail.visits and rung < Rung.TEMPERED:
             half[row, :, :1] = trail.innovations
@@ -115,7 +115,7 @@ def _kept(ladder: Ladder, chains: Chains, sweep: Sweep, trails: list[Trail], ren
             for row, x in enumerate(trails)
         ]
         guide = guide_of(ladder, chains.guide.y, trails)
-        z = guide.adopt(sweep, innovations(chains.rngs, ladder.integrator, len(ladder.dt), WIDTH))
+        z = guide.adopt(sweep, innovations(chains.rngs, ladder.route, WIDTH))
         log_weight = guide.sweep(z).log_weight
     return [
         trail._replace(innovations=z[row].astype(np.float32), stride=chains.stride[row], log_weight=log_weight[row])
@@ -145,6 +145,6 @@ def resumed(guide: FilteredGuide, trails: Sequence[Trail], rngs: Streams) -> Cha
         chains = Chains(guide, np.array([trail.innovations for trail in trails], float), rngs, strides)
         chains.resample(chains.log_weight - [trail.log_weight for trail in trails])
     else:
-        chains = Chains(guide, innovations(rngs, guide.integrator, len(guide.dt), WIDTH), rngs, strides)
+        chains = Chains(guide, innovations(rngs, guide.route, WIDTH), rngs, strides)
         chains.resample(chains.temper(_STAGES))
     return chains

@@ -31,6 +31,10 @@ class EMState:
     since: int = 0  # The first iteration at that effort
     bias: float = np.nan  # As last audited
 
+    @classmethod
+    def first(cls, theta: Array, steps: int, floor: float, trails: tuple[Trail, ...]) -> "EMState":
+        return cls(steps, floor, 1.0, theta[None], np.empty((0, len(theta))), np.empty((0, len(COLUMNS))), trails)
+
     @property
     def trace(self) -> dict[str, Array]:
         return dict(zip(COLUMNS, self.history.T, strict=True))

@@ -15,7 +15,7 @@ from ..structured import landmark_blocks
 
 _MOST_WITNESSES = 500  # Left-out shapes to rank among; more would not sharpen a 5% tail.
 _SMOOTHING = 20  # The smooth curve counts for as much as the ranks of so many shapes.
-_LEVEL = 0.95  # At which the regions are calibrated
+LEVEL = 0.95  # At which the regions are calibrated
 
 
 @dataclass(frozen=True)
@@ -70,11 +70,7 @@ class Trial:
 
     @property
     def widening(self) -> float:
-        """The factor on a region's covariance with which it would have held the hidden landmarks."""
-        if not len(self.misses):
-            return 1.0
-        # These plotting positions make the level hold for a new landmark, on average.
-        return np.quantile(self.misses, _LEVEL, method="weibull") / chdtri(self.d, 1 - _LEVEL)
+        return widening_for(self.misses, self.d)
 
     def measure(self, shapes: Array, x: Array, twins: np.ndarray) -> list[Array]:
         """The squared distances, the local departures, and the hidden landmarks with their covariances."""
@@ -95,11 +91,24 @@ class Trial:
         return totals
 
     def percentile(self, squared: Array, twin: int) -> float:
-        """The rank among the other left-out shapes, smoothed by Student's forecast of a log distance."""
-        others = np.sort(self.sizes[~np.isnan(self.sizes) & (np.arange(len(self.sizes)) != twin)])
-        if (n := len(others)) < 2:
-            return np.nan
-        width = others.std(ddof=1) * np.sqrt(1 + 1 / n) + 1e-12
-        smooth, knots = (stdtr(n - 1, (x - others.mean()) / width) for x in (self._size(squared, self.hidden), others))
-        rank = np.interp(smooth, [0, *knots, 1], np.linspace(0, 1, n + 2))
-        return float(100 * (n * rank + _SMOOTHING * smooth) / (n + _SMOOTHING))
+        """Among the other left-out shapes."""
+        return float(percentile_among(self._size(squared, self.hidden), self.sizes[np.arange(len(self.sizes)) != twin]))
+
+
+def percentile_among(values: Array, others: Array) -> Array:
+    """The rank of each, smoothed by Student's forecast from the others."""
+    others = np.sort(others[~np.isnan(others)])
+    if (n := len(others)) < 2:
+        return np.nan * values
+    width = others.std(ddof=1) * np.sqrt(1 + 1 / n) + 1e-12
+    smooth, knots = (stdtr(n - 1, (x - others.mean()) / width) for x in (values, others))
+    rank = np.interp(smooth, [0, *knots, 1], np.linspace(0, 1, n + 2))
+    return 100 * (n * rank + _SMOOTHING * smooth) / (n + _SMOOTHING)
+
+
+def widening_for(misses: Array, d: int) -> float:
+    """The factor on a region's covariance with which it would have held landmarks at these squared distances."""
+    if not len(misses):
+        return 1.0
+    # These plotting positions make the level hold for a new landmark, on average.
+    return np.quantile(misses, LEVEL, method="weibull") / chdtri(d, 1 - LEVEL)

@@ -18,7 +18,7 @@ from .ingredients import Weights
 
 _WEIGHT_RANGE = 1e-3, 10.0  # Less does nothing, and more would undo the fit.
 _MOST_ERROR = 100.0  # The observation noise may grow tenfold, since it starts at a floor.
-_TAILS_RANGE = 4.0, 1000.0  # With heavier tails a sample covariance does not settle; lighter are as good as none.
+TAILS_RANGE = 4.0, 1000.0  # With heavier tails a sample covariance does not settle; lighter are as good as none.
 _FIRST_WEIGHT, _FIRST_TAILS = 0.3, 20.0
 _LEVEL = 1e-3  # Nats a shape, for a factor of e or for a step: a gain that is as good as none
 _PATIENCE = 3  # Steps
@@ -32,7 +32,7 @@ def best_weights(
     Shapes that are smoother than the least error are taken as blurred up to it. Otherwise heavy tails would undo
     that floor, by a tiny factor for every shape on a model that is far too wide.
     """
-    ranges = np.array([*[_WEIGHT_RANGE] * (len(held) - 1), (least_error, _MOST_ERROR), _TAILS_RANGE])
+    ranges = np.array([*[_WEIGHT_RANGE] * (len(held) - 1), (least_error, _MOST_ERROR), TAILS_RANGE])
     first = np.array([*[_FIRST_WEIGHT] * (len(held) - 1), 1.0, _FIRST_TAILS])
     best = _maximise(folds, model, np.append(held, np.inf), first, ranges, 0.0, pool)
     if tails != np.inf:

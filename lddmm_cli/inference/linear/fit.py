@@ -8,6 +8,7 @@ import numpy as np
 from ...core.integrator import Integrator
 from ...core.model import Array, Layer
 from ...core.parallel import Purpose, stream
+from ...core.route import Route
 from ...core.simulation import uniform_steps
 from ..parameters.kind import Key
 from ..parameters.secants import corrected
@@ -17,7 +18,6 @@ from ..sight import Sight
 from ..structured import Structured
 from .density import distances
 from .linearised import LINEAR_STEPS, linearised
-from .path import follow
 from .sensitivity import sensitivity
 
 _NO_GAIN = 5e-4  # Nats for each parameter: a step of 0.03 standard errors.
@@ -88,7 +88,7 @@ def drift_allowance(integrator: Integrator) -> Array:
     # Simulated, since the correction at the template overshoots wildly where the noise is strong.
     dW = stream(0, Purpose.STEPS).standard_normal((LINEAR_STEPS, _PAIRS, integrator.m))
     dW *= np.sqrt(dt[0] * model.mean_factor)
-    ends = follow(integrator, np.concatenate([0 * dW[:, :1], dW, -dW], axis=1), dt)[-1, :, : integrator.n]
+    ends = Route(integrator, dt).follow(np.concatenate([0 * dW[:, :1], dW, -dW], axis=1))[-1, :, : integrator.n]
     shift = ends[1:].mean(0) - ends[0]
     if integrator.moving:
         shift = np.linalg.solve(linearised(integrator).Phi_start[:, : integrator.n], shift)

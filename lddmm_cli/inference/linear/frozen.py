@@ -1,5 +1,6 @@
 """The model of landmarks at rest, with its fields held in one place: Phi is the identity, and G is always S."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -95,9 +96,9 @@ class Frozen:
         log_det = np.log(variances[0]).sum(-1) - unseen * np.log(sd**2)
         return Conditioning([(axes * first.values[:, None]) @ axes.mT, *rest], log_det)
 
-    def differentiate(self, adjoint: Adjoint, trace: Trace) -> None:
+    def differentiate(self, adjoints: Sequence[Adjoint], trace: Trace) -> None:
         """Each term of S_bar but the last is the outer product of a force and some noise, and none is formed."""
-        fields, later = self.fields, np.zeros(trace.Z[0].shape)
+        adjoint, fields, later = adjoints[0], self.fields, np.zeros(trace.Z[0].shape)
         for k in reversed(range(len(self.dt))):
             dt, time, Z, pull, pull_bar = self.dt[k], self.remaining[k], trace.Z[k], trace.pull[k], trace.pull_bar[k]
             later += Z

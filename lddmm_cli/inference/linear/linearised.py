@@ -8,12 +8,13 @@ import numpy as np
 from ...core.fields import Fields
 from ...core.integrator import Integrator, padded
 from ...core.model import Array, Layer
+from ...core.route import Route
 from ...core.simulation import uniform_steps
 from ..linalg import patterns, require_full_rank
 from ..sight import Sight
 from ..structured import Matrix, Structured, plus_diagonal
 from .frozen import Frozen
-from .path import Reference, follow, linearise
+from .path import Reference, linearise
 
 LINEAR_STEPS = 12  # For the Gaussian fit, which only starts and scales the real one.
 
@@ -21,14 +22,16 @@ LINEAR_STEPS = 12  # For the Gaussian fit, which only starts and scales the real
 class Linearised:
     """It has K steps `dt`, or a single one if the landmarks are at rest."""
 
-    def __init__(self, integrator: Integrator, dt: Array) -> None:
-        self.integrator, self.dt = integrator, dt if integrator.model.moving else dt.sum(keepdims=True)
+    def __init__(self, route: Route) -> None:
+        integrator, start = route.integrator, route.start
+        if not (integrator.model.moving or route.kicks):
+            route = Route(integrator, route.dt.sum(keepdims=True))
+        self.integrator, self.dt = integrator, route.dt
         self.response: Reference | Frozen
-        start, n = integrator.start, integrator.n
         if integrator.moving:
-            quiet = np.zeros((len(self.dt), 1, integrator.m))
-            self.response = path = linearise(integrator, quiet, self.dt, mean_drift=False)
-            self.midpoints, self.endpoint = path.midpoints[:, 0], follow(integrator, quiet, self.dt)[-1, 0, :n]
+            quiet = np.zeros((len(self.dt), 1, route.m))
+            self.response = path = linearise(route, quiet, mean_drift=False)
+            self.midpoints, self.endpoint = path.midpoints[:, 0], route.follow(quiet)[-1, 0, : integrator.n]
             noise: Matrix = np.tensordot(self.dt, (path.G @ path.G.mT)[:, 0], 1)
         else:
             self.response = Frozen(Fields(integrator, start[None]), self.dt)
@@ -87,4 +90,4 @@ def _lanes(columns: Array) -> Array:
 
 
 def linearised(integrator: Integrator) -> Linearised:
-    return Linearised(integrator, uniform_steps(integrator.model.time, LINEAR_STEPS))
+    return Linearised(Route(integrator, uniform_steps(integrator.model.time, LINEAR_STEPS)))

@@ -1,39 +1,22 @@
-"""The endpoint as a linear function of the state and the noise, near a reference path."""
+"""What is seen of a path, as a linear function of the state and the noise, near a reference path."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ...core.integrator import Adjoint, Integrator, padded
+from ...core.integrator import Adjoint
 from ...core.model import Array, Rows
+from ...core.route import Route
 from ..linalg import require_full_rank
 from ..sight import Sight
 from .density import invert_seen
 from .response import Conditioning, Trace
 
 
-def follow(integrator: Integrator, dW: Array, dt: Array, via: Array | None = None) -> Array:
-    """The paths `(steps + 1, paths, D)` driven by dW `(steps, paths, m)`.
-
-    With states `via`, shaped like the result, each step starts from those, wherever the last one ended.
-    """
-    steps, paths, m = dW.shape
-    noise = np.zeros((steps, 1, m, padded(paths)))
-    noise[:, 0, :, :paths] = dW.mT
-    x = [integrator.initial(1, padded(paths))]
-    for k in range(steps):
-        start = x[k].copy()
-        if via is not None:
-            start[0, :, :paths] = via[k].T
-        x.append(integrator.step(start, noise[k], dt[k]))
-    integrator.check(x[-1])
-    return np.concatenate(x)[..., :paths].mT
-
-
 @dataclass(frozen=True)
 class Reference:
-    """Seen from state x at step k, q(T) is about `offset[k] + Phi[k] x + sum of G[j] dW[j] over j >= k`.
+    """From state x at node k, what is still to be seen is about `offset[k] + Phi[k] x + sum of G[j] dW[j] over j >= k`.
 
     The axes are (step, path, ...). G = Phi_mid S, with S the noise matrix at the step's midpoint. It is a `Response`.
     """
@@ -70,7 +53,7 @@ class Reference:
         precision, log_det = invert_seen(H, sight, sd**2)
         return Conditioning(list(precision), log_det[0])
 
-    def differentiate(self, adjoint: Adjoint, trace: Trace) -> None:
+    def differentiate(self, adjoints: Sequence[Adjoint], trace: Trace) -> None:
         """G[k] is part of every H and eta up to step k, so their gradients build up forwards."""
         H_bar = self._outer([(trace.start_bar, trace.start)])  # Twice the gradient
         H_bar -= trace.precision * self._shared(trace.weight)[:, None, None]
@@ -81,7 +64,7 @@ class Reference:
             eta_bar = eta_bar - pull_bar
             G_bar = (dt * H_bar) @ self.G[k]
             G_bar += self._outer([(dt * pull, trace.dW_bar[k]), (eta_bar, trace.Z[k])])
-            adjoint.noise_matrix(self.midpoints[k], self.Phi_mid[k].mT @ G_bar)
+            adjoints[k].noise_matrix(self.midpoints[k], self.Phi_mid[k].mT @ G_bar)
 
     def _shared(self, values: Array) -> Array:
         """Summed over the shapes, if one path serves them all."""
@@ -94,34 +77,38 @@ class Reference:
 
 
 def linearise(
-    integrator: Integrator, dW: Array, dt: Array, sight: Sight | None = None, mean_drift: bool = True,
-    states: Array | None = None,
-) -> Reference:  # fmt: skip
-    """Linearise along the paths driven by dW `(K, paths, m)`. With a `sight` for each, only what it sees of q(T).
+    route: Route, dW: Array, sight: Sight | None = None, mean_drift: bool = True, states: Array | None = None
+) -> Reference:
+    """Linearise along the paths driven by dW `(K, paths, m)`. With a `sight` for each, only what that sees.
 
     Without `mean_drift`, the Jacobians are those of the noise-free flow. With `states` `(K + 1, paths, D)`, the paths
     go through those, even if dW does not quite lead from each to the next.
     """
-    K, paths, _ = dW.shape
-    reached = follow(integrator, dW, dt, states)
+    (K, paths, _), integrator, dt = dW.shape, route.integrator, route.dt
+    reached = route.follow(dW, states)
     x = reached if states is None else states
-    midpoints = (x[:-1] + x[1:]) / 2
-    correction, A, S = integrator.linearise(midpoints, dW, dt[:, None])
+    midpoints = route.midpoints(x)
+    correction, A, S = route.linearise(midpoints, dW)
     if not mean_drift:
-        A = integrator.without_noise().linearise(midpoints, 0.0, dt[:, None])[1]
-    Phi = np.zeros((K + 1, paths, integrator.n, integrator.D))
+        A = route.linearise(midpoints, 0 * dW, noise=False)[1]
+    Phi = np.zeros((K + 1, paths, route.size, integrator.D))
     Phi_mid = np.empty(Phi[1:].shape)
-    Phi[K, ..., : integrator.n] = sight.projector() if sight else np.eye(integrator.n)
+    readings = route.readings or {K: sight.projector() if sight else np.eye(integrator.n)}
+    Phi[K, ..., : integrator.n] = readings[K]
     for k in reversed(range(K)):
         change = Phi[k + 1] @ A[k]
         Phi_mid[k] = Phi[k + 1] + change / 2
         # Noise alone bends a step so little that first order will do.
         Phi[k] = Phi[k + 1] + (Phi_mid[k] @ A[k] if integrator.moving else change)
+        if k in readings:
+            Phi[k, ..., : integrator.n] += readings[k]
     G = Phi_mid @ S
     # The reference path lacks the mean drift that real noise brings, and has dW in it already.
     gain = Phi_mid @ (correction * dt[:, None, None])[..., None] - G @ dW[..., None]
     if states is not None:
         gain += Phi[1:] @ (reached - x)[1:, ..., None]
-    offset = x[K, :, : integrator.n] - (Phi @ x[..., None])[..., 0]
+    offset = -(Phi @ x[..., None])[..., 0]
+    for k in readings:
+        offset[: k + 1] += route.read(k, x[k, ..., None])[..., 0]
     offset[:K] += np.cumsum(gain[::-1, ..., 0], axis=0)[::-1]
     return Reference(dt, midpoints, Phi, Phi_mid, offset, G)

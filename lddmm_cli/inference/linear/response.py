@@ -30,7 +30,7 @@ class Trace(NamedTuple):
 
 
 class Response(Protocol):
-    """How the endpoint responds to the state and to the noise: for each shape, or once for all of them."""
+    """How what is seen responds to the state and to the noise: for each shape, or once for all of them."""
 
     @property
     def dt(self) -> Array: ...
@@ -38,7 +38,7 @@ class Response(Protocol):
     def take(self, shapes: Rows) -> "Response": ...
 
     def predict(self, k: int, x: Array) -> Array:
-        """The mean endpoint, from states x at step k."""
+        """The mean of what is still to be seen, from states x at node k."""
 
     def carry_back(self, k: int, force: Array) -> Array:
         """Phi[k]^T force."""
@@ -51,5 +51,5 @@ class Response(Protocol):
 
     def condition(self, sight: Sight, sd: float) -> Conditioning: ...
 
-    def differentiate(self, adjoint: Adjoint, trace: Trace) -> None:
-        """Add the gradient that flows through the noise matrix in G. Its place and Phi stay put."""
+    def differentiate(self, adjoints: Sequence[Adjoint], trace: Trace) -> None:
+        """Add the gradient that flows through the noise matrix in each step's G. Its place and Phi stay put."""

@@ -1,8 +1,9 @@
-"""The template and its momentum, in units of the data's spread."""
+"""The template, its momentum and a trend's bends, in units of the data's spread."""
 
 from abc import abstractmethod
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ...core.integrator import Gradient
 from ...core.model import Array, Mask, Model
@@ -10,7 +11,7 @@ from ..linear.linearised import Linearised
 from ..sight import Sight
 from .kind import Effect, Key, Parameter, Prior, theta_errors
 
-TEMPLATE, MOMENTUM = Key("template"), Key("momentum")
+TEMPLATE, MOMENTUM, BENDS = Key("template"), Key("momentum"), Key("bends")
 _PINNED = 0.01  # Of the spread: below any standard error that a study reaches.
 
 
@@ -43,7 +44,7 @@ class StartParameter(Parameter):
         return np.inf if self.base.pose else None
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
-        return self.spread / self.duration * theta_errors(covariance, vague).reshape(self.base.template.shape)
+        return self.spread / self.duration * theta_errors(covariance, vague).reshape(self.key.value(self.base).shape)
 
 
 class Template(StartParameter):
@@ -73,7 +74,28 @@ class Momentum(StartParameter):
         return self.base.time
 
     def encode(self, model: Model) -> Array:
-        return model.momentum * model.time / self.spread
+        return self.key.value(model) * model.time / self.spread
 
     def decode(self, theta: Array) -> Array:
-        return self.spread / self.base.time * theta.reshape(self.base.template.shape)
+        return self.spread / self.base.time * theta.reshape(self.key.value(self.base).shape)
+
+    def prior(self) -> Prior:
+        """In a series, close landmarks would otherwise follow the noise in their mean by huge, opposed momenta."""
+        width = self.base.course.momentum_prior if self.base.course else np.inf
+        return super().prior()._replace(diagonal=(self.spread / width) ** 2)
+
+
+class Bends(Momentum):
+    name = "bends"
+
+    @classmethod
+    def keys(cls, model: Model) -> list[Key]:
+        return [BENDS] if model.course and len(model.course.knots) else []
+
+    def gradient(self, theta: Array, gradient: Gradient) -> Array:
+        assert gradient.bends is not None
+        return self.spread * gradient.bends.ravel()
+
+    def prior(self) -> Prior:
+        each = super().prior()
+        return each._replace(directions=block_diag(*[each.directions] * len(self.key.value(self.base))))

@@ -12,10 +12,12 @@ from ..structured import Structured
 from .amplitudes import Amplitudes
 from .kind import Key, Parameter
 from .lengths import OBSERVATION_SD, ObservationSD, Scale
-from .start import MOMENTUM, Momentum, Template
+from .start import MOMENTUM, Bends, Momentum, Template
 
 # In their order within theta.
-KINDS: dict[str, type[Parameter]] = {kind.name: kind for kind in (Template, Momentum, Amplitudes, Scale, ObservationSD)}
+KINDS: dict[str, type[Parameter]] = {
+    kind.name: kind for kind in (Template, Momentum, Bends, Amplitudes, Scale, ObservationSD)
+}
 NAMES = tuple(KINDS)
 
 RIDGE = 1 / 4  # Added to an information: where the data say nothing, theta is taken to be known to within 2.

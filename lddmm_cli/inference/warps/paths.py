@@ -11,11 +11,12 @@ from ...core.flow import Flow
 from ...core.integrator import Integrator
 from ...core.model import Array, Layer, Model, radius
 from ...core.pose import Pose
+from ...core.route import Route, bridge_steps
 from ...core.simulation import draw_factors, uniform_steps
 from ...errors import ComputationError
 from ...shapes.alignment import Frame
 from ..bridges.batches import innovations
-from ..bridges.grid import StepTrials, bridge_steps
+from ..bridges.grid import StepTrials
 from ..bridges.ladder import Ladder, Rung
 from ..hosts import hosts_for
 from ..linear.density import forces
@@ -101,12 +102,12 @@ def random_path(trials: StepTrials, rng: np.random.Generator) -> Flow:
 def bridges(model: Model, shape: Array, count: int, rng: np.random.Generator) -> tuple[list[Flow], float]:
     """So many paths to a shape, drawn by weight from WIDTH times as many; and the effective size of those."""
     integrator, dt = Integrator(model), bridge_steps(model.time, StepTrials(model).enough())
-    ladder, y = Ladder(integrator, dt), shape.reshape(1, -1)
+    ladder, y = Ladder(Route(integrator, dt)), shape.reshape(1, -1)
     ladder.prior.require_reach(y)
     guide, noise, log_weights = ladder.guide(Rung.IMPROVED, y), [], []
     for _ in range(count):
         with np.errstate(all="ignore"):
-            sweep = guide.sweep(innovations([rng], integrator, len(dt), WIDTH))
+            sweep = guide.sweep(innovations([rng], ladder.route, WIDTH))
         noise += list(np.moveaxis(np.array(sweep.dW)[:, 0], -1, 0))
         log_weights += list(sweep.log_weight[0])
     if not np.isfinite(log_weights).all():

@@ -46,7 +46,7 @@ def _flattened(landmarks: Landmarks, dim: int | None) -> Landmarks:
 
 
 def without_empty(landmarks: Landmarks) -> Landmarks:
-    empty = np.isnan(landmarks.shapes).all((1, 2))
+    empty = landmarks.empty
     if not empty.any() or empty.all():
         return landmarks
     warn(f"these shapes have no landmarks, and are left out: {listing(np.array(landmarks.names)[empty], 10)}")

@@ -9,17 +9,20 @@ from ...core.model import Array, radius
 from ...inference.atypicality import departing
 from ...io.landmarks import Landmarks, Links
 from ...io.results import ResultFile
+from ...shapes.clock import date_text
 from ...shapes.design import levels_of, numbers
 from ...shapes.outlines import curves_of
 from ...shapes.permutation import LEVEL
 from ...shapes.statistics import principal_scores
 from ...workflows.survey import Movement, Survey
+from ..timeline import Timeline
 
 Json = dict[str, Any]
 
 _MOST_SHAPES = 5000  # Whose components are drawn
 _MOST_POINTS = 20_000  # In the cloud of landmarks
 _MOST_GROUPS = 8  # That colours can tell apart
+_MOST_SUBJECTS = 200  # Whose series are drawn
 _SPECTRUM = 15  # Modes
 
 
@@ -41,6 +44,7 @@ def drawings(result: ResultFile, survey: Survey, rows: list[int], links: Links |
         "components": _components(data, result),
         "modes": modes,
         "effects": _effects(result, survey, size),
+        "series": _series(Timeline.of(result), size) if "clock" in result else None,
         "check": _check(result) if "check" in result else None,
         "specimens": _specimens(result, survey, rows, size),
     }
@@ -69,6 +73,7 @@ def _effects(result: ResultFile, survey: Survey, size: float) -> list[Json]:
 
 def _components(data: Landmarks, result: ResultFile) -> Json | None:
     scores, shares = principal_scores(data.shapes, 2)
+    scores[data.empty] = np.nan
     if len(shares) < 2:
         return None
     effects, colourings = result.effects(), []
@@ -80,6 +85,35 @@ def _components(data: Landmarks, result: ResultFile) -> Json | None:
         elif 1 < len(groups) <= _MOST_GROUPS:
             colourings.append({"title": title, "groups": groups, "cells": cells})
     return {"scores": _listed(scores.T), "shares": shares.tolist(), "colourings": colourings}
+
+
+def _series(line: Timeline, size: float) -> Json:
+    """The most unusual subjects come first."""
+    result, clock = line.result, line.clock
+    order = dict.fromkeys(line.subjects[result.ranking() if "atypicality" in result else slice(None)].tolist())
+    most = max(_MOST_POINTS * len(order) // line.shapes[..., 0].size, 1)
+
+    def track(times: Array, shapes: Array) -> Json:
+        values = clock.values(times)
+        when = [date_text(x) for x in values] if clock.shows_dates else _listed(values)
+        return {
+            "times": _listed(times),
+            "when": when,
+            "shapes": _listed(shapes, size),
+            "travelled": _listed(line.travelled(shapes), size),
+        }
+
+    subjects = []
+    for subject in list(order)[: min(most, _MOST_SUBJECTS)]:
+        rows, found = line.rows(subject), line.forecasts(subject)
+        values, vectors = np.linalg.eigh(found.reach(line.shapes.shape[2]))
+        regions = {"axes": _listed((vectors * np.sqrt(np.abs(values))[..., None, :]).mT, size), "label": found.label}
+        forecasts = track(found.times, found.mean) | regions | {"doubts": _listed(line.doubts(found), size)}
+        subjects.append(
+            track(line.times[rows], line.shapes[rows]) | {"name": line.names[subject], "forecasts": forecasts}
+        )
+    trend = track(line.grid, line.trend) | {"words": [clock.words(x) for x in line.grid]}
+    return {"label": clock.label, "log": clock.log, "leader": line.leader()[0], "trend": trend, "subjects": subjects}
 
 
 def _check(result: ResultFile) -> Json:
@@ -96,6 +130,8 @@ def _specimens(result: ResultFile, survey: Survey, rows: list[int], size: float)
     if not (found := survey.unusual):
         return []
     shapes, shift, filled = (result.get(x) for x in ("data/shapes", "data/shift", "conditional_mean"))
+    if "expected" in result:
+        shift = result["expected/mean"] - survey.mean
     return [
         {
             "shape": _listed(shapes[row], size),

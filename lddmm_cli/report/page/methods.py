@@ -3,8 +3,10 @@
 import numpy as np
 
 from ...config.loader import stored_seed
-from ...core.model import Layer, Model
+from ...core.model import Course, Layer, Model
 from ...io.results import ResultFile
+from ...shapes.clock import Clock
+from ..series import span_words
 from ..summary import counted, joined
 
 _REMOVED = {
@@ -37,10 +39,12 @@ def _data(result: ResultFile) -> list[str]:
 
 
 def _model(result: ResultFile, model: Model) -> list[str]:
-    parts = [_layer(layer) for layer in model.layers]
+    parts = [_layer(layer) + " in time" * layer.in_time for layer in model.layers]
     parts += [f"{counted(model.mode_count, 'mode')} learned from shapes"] * bool(model.mode_count)
     found = [f"Shapes were modelled as stochastic large deformations of a template ({_SOURCE}), with {joined(parts)}."]
-    if model.moving:
+    if (clock := result.clock()) and model.course:
+        found += _course(model, model.course, clock)
+    elif model.moving:
         found.append(f"A momentum drove them, under a {model.kernel} kernel of scale {model.kernel_scale:.3g}.")
     if np.isfinite(model.tails):
         found.append(f"Their variation had Student tails with {round(model.tails, 1):g} degrees of freedom.")
@@ -50,6 +54,15 @@ def _model(result: ResultFile, model: Model) -> list[str]:
     if effects := result.effects():
         found.append(f"The mean shape depended linearly on {joined(list(effects.design.terms))}.")
     return found
+
+
+def _course(model: Model, course: Course, clock: Clock) -> list[str]:
+    kernel = f"a {model.kernel} kernel of scale {model.kernel_scale:.3g}" if model.kernel_scale else "no kernel"
+    found = [
+        f"Subjects were followed in {span_words(clock)}. Each started at a random baseline shape, and then followed "
+        f"noise in time and a shared momentum, under {kernel} and with {counted(len(course.knots), 'bend')}."
+    ]
+    return found + ["Each also had a random slope."] * (course.slopes is not None)
 
 
 def _layer(layer: Layer) -> str:
@@ -73,4 +86,7 @@ def _work(result: ResultFile) -> list[str]:
     if held := result.held_out().sum():
         found.append(f"The fit left out {counted(held, 'shape')}, on which it was scored.")
     among = "fitted shapes, each left out by cross-validation" if "calibration" in result else "simulated shapes"
-    return [*found, f"Percentiles rank a shape's Mahalanobis distance among those of {among}."]
+    if "courses" in result:
+        found.append("Kinds of course were compared by cross-validation over subjects, in a linear approximation.")
+    given = ", given its subject's earlier visits," * ("clock" in result)
+    return [*found, f"Percentiles rank a shape's Mahalanobis distance{given} among those of {among}."]

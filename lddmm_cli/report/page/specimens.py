@@ -28,7 +28,8 @@ class Table(NamedTuple):
 
 def specimens(result: ResultFile, found: Atypicality) -> Table:
     data, labels = result.landmarks(), result.landmark_names()
-    rows = most_unusual(found.percentile, found.distance)[:_MOST_ROWS]
+    rows = most_unusual(found.percentile, found.distance)
+    rows = rows[~data.empty[rows]][:_MOST_ROWS]
 
     def measured(title: str, values: np.ndarray, form: str) -> Column:
         return Column(title, ["" if np.isnan(x) else format(x, form) for x in values[rows]], values[rows].tolist())
@@ -44,8 +45,9 @@ def specimens(result: ResultFile, found: Atypicality) -> Table:
         columns.append(measured("Missing", missing, "d"))
     if (held := result.held_out()).any():
         columns.append(Column("Held out", ["yes" if x else "no" for x in held[rows]]))
-    effects = result.effects()
-    for title in effects.design.needs[:_MOST_COVARIATES] if effects else ():
+    effects, clock = result.effects(), result.clock()
+    titles = [*((clock.subject, clock.column) if clock else ()), *(effects.design.needs if effects else ())]
+    for title in [x for x in dict.fromkeys(titles) if not clock or x != clock.title][:_MOST_COVARIATES]:
         cells = [data.covariates[title][row] for row in rows]
         columns.append(Column(title, cells, None if (values := numbers(cells)) is None else values.tolist()))
     drawn = rows[: max(_MOST_DRAWN // len(labels), 1)].tolist()
@@ -53,7 +55,8 @@ def specimens(result: ResultFile, found: Atypicality) -> Table:
 
 
 def _notes(result: ResultFile, found: Atypicality, drawn: int) -> list[str]:
-    notes, count = [f"Percentiles: {percentile_words(found.percentile)}."], len(found.percentile)
+    notes = [f"Percentiles: {percentile_words(found.percentile, 'clock' in result)}."]
+    count = np.sum(~np.isnan(found.distance))
     if "effects" in result:
         notes.append("Each specimen is judged given its covariates.")
     if "calibration" in result:

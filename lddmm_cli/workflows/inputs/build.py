@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,15 +21,18 @@ from ...shapes.alignment import Frame, procrustes
 from ...shapes.sample import Sample
 from ...shapes.statistics import mean_shape, spread
 from .choice import with_links
+from .course import Timing, as_series, is_series, with_course, without_series
 from .covariates import subjects_of, with_sizes
 from .dataset import load_data
 from .inherited import inherit
-from .parts import alignment, asks_to_learn, inherited_calibration, lessons_for, with_parts
+from .parts import alignment, asks_to_learn, keeps_calibration, lessons_for, with_parts
 from .points import build_layer, conformed, per_landmark, read_points
 from .problem import Problem
 from .repeats import with_errors
 from .sample import hold_out, require_alignable, require_enough, require_variation, screened
 from .study import new_study, under_effects
+from .terms import beside_the_trend, build_design
+from .visits import bare_clock, on_the_clock, with_forecasts
 
 
 @dataclass(frozen=True)
@@ -45,43 +48,62 @@ class Given:
 FROM_FILES = Given()
 
 
-def build_problem(
-    settings: Settings, needs_data: bool, fitting: bool = False, holdout: float = 0.0, given: Given = FROM_FILES
-) -> Problem:
-    """The data are read if the job `needs_data`, or if the model does."""
-    earlier = inherit(settings.model, given.result)
+class Needs(NamedTuple):
+    """What a job wants of a config."""
+
+    data: bool = False  # Else they are read only if the model needs them.
+    fitting: bool = False
+    holdout: float = 0.0
+    forecast: tuple[str, ...] | None = None
+    series: bool = True  # Else time is just a covariate.
+
+
+MODEL_ALONE = Needs()
+
+
+def build_problem(settings: Settings, needs: Needs = MODEL_ALONE, given: Given = FROM_FILES) -> Problem:
+    written, earlier = settings.model, inherit(settings.model, given.result)
+    if series := needs.series and is_series(settings, earlier):
+        settings, earlier = as_series(settings, earlier, needs.fitting)
+    else:
+        settings = without_series(settings, earlier)
     spec, by_label = with_defaults(settings.model, earlier.defaults), settings.data.match == "label"
-    settings = replace(settings, data=replace(settings.data, align=alignment(settings, spec, earlier, fitting)))
+    source = replace(settings.data, align=alignment(settings, spec, earlier, needs.fitting))
     auto, learning = _automatic(spec), asks_to_learn(spec, earlier)
-    data = given.prepared or _data(settings.data, spec, needs_data, learning, given)
-    estimating = bool(data and (fitting or auto or learning))
+    data = given.prepared or _data(source, spec, needs.data, learning, given)
+    if data and needs.forecast:
+        data = with_forecasts(data, source, needs.forecast, earlier.clock)
+    estimating = bool(data and (needs.fitting or auto or learning))
     lessons = lessons_for(spec, earlier) if estimating else Lessons()
     data, template = _same_landmarks(data, spec, earlier.template, by_label)
-    frame, held_out, study = earlier.frame, np.zeros(0, bool), None
+    frame, held_out, study, clock = earlier.frame, np.zeros(0, bool), None, earlier.clock
     effects, unaligned = earlier.effects if spec.effects else None, {}
 
     if data:
-        subjects = subjects_of(data, settings.data)
-        held_out = hold_out(subjects, holdout, settings.seed)
-        require_alignable(data, settings.data.align)
+        subjects = subjects_of(data, source)
+        held_out = hold_out(subjects, needs.holdout, settings.seed)
+        require_alignable(data, source)
         if estimating or not template:
             require_enough(data, held_out, estimating)
-        data = given.prepared or screened(data, settings.data, frame, template)
-        frame = _frame(settings.data, spec, frame, template, data.shapes[~held_out])
-        data = with_sizes(data, frame.reference)
+        data = given.prepared or screened(data, source, frame, template)
+        frame = _frame(source, spec, frame, template, data.shapes[~held_out])
+        data, clock, times = on_the_clock(with_sizes(data, frame.reference), frame, source, spec.span, clock, ~held_out)
         if estimating:
-            study = new_study(data, frame, subjects, held_out, spec.effects or (), settings.data)
+            design = build_design(spec.effects, data, subjects, ~held_out, clock) if spec.effects else None
+            design = beside_the_trend(design, clock) if design and clock and series else design
+            study = new_study(data, frame, subjects, held_out, design, source)
             require_variation(study.sample, held_out)
         else:
             study = under_effects(replace(Sample.plain(frame.align(data.shapes)), subjects=subjects), data, effects)
+        study = replace(study, sample=replace(study.sample, times=times))
         unaligned = dict(zip(data.names, data.as_read().shapes, strict=True))
         data = replace(data, shapes=study.sample.shapes)
         shape = template.shapes if template else np.nanmean(study.sample.adjusted[~held_out], axis=0)[None]
         template = replace(data, shapes=shape, names=["template"], covariates={})
     elif spec.pose == "integrated":
-        frame = _frame(settings.data, spec, frame, template, np.empty(0))
+        frame = _frame(source, spec, frame, template, np.empty(0))
     assert template
-    template = template if data or settings.data.path else with_links(template, settings.data.links)
+    template = template if data or source.path else with_links(template, source.links)
 
     layers = tuple(build_layer(x, template, f"model.noise.{i}", by_label) for i, x in enumerate(spec.noise or ()))
     model = _model(spec, template, layers, by_label)
@@ -90,6 +112,11 @@ def build_problem(
         floor = FLOOR * spread(study.sample.adjusted[~held_out])
         model, auto = with_errors(model, study.replicates.error, floor), auto - {OBSERVATION_SD}
         lessons = replace(lessons, shared_error=True)
+    calibrated, timing = needs.data and not needs.fitting and keeps_calibration(written, earlier, lessons), None
+    if series:
+        timing = Timing.of(clock or bare_clock(source, spec.span), spec, earlier, calibrated)
+        fitted_times = times[~held_out & ~data.empty] if data and times is not None else np.zeros(0)
+        model = with_course(model, spec, earlier, timing.clock, fitted_times)
     return Problem(
         model=with_parts(model, spec, earlier, frame, lessons),
         auto=auto,
@@ -97,7 +124,7 @@ def build_problem(
         match=_matches(spec),
         template_from_data=isinstance(spec.template, str),
         lessons=lessons,
-        calibration=inherited_calibration(settings.model, earlier, lessons) if needs_data and not fitting else None,
+        calibration=earlier.calibration if calibrated else None,
         template=template,
         frame=frame,
         data=data,
@@ -105,7 +132,8 @@ def build_problem(
         study=study,
         estimating=estimating,
         held_out=held_out,
-        inputs=input_files(settings, bool(data), given, not needs_data),
+        inputs=input_files(settings, bool(data), given, not needs.data),
+        timing=timing,
     )
 
 

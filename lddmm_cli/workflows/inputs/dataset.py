@@ -39,21 +39,23 @@ def load_data(spec: Data, shapes: Any = None, covariates: Any = None) -> Landmar
             raise BadKey("data.exclude", "leaves no shapes")
     if not spec.resample:
         data = with_links(data, spec.links)
-    if shapes is None:  # Rows that a caller gave must all come back, so those are refused below.
+    # Rows that a caller gave must all come back, so those are refused below. In a series, they are forecast.
+    if shapes is None and not spec.time:
         data = without_empty(data)
     data = joined(data, spec, all_names)
     if spec.landmarks:
         data = data.take_landmarks(positions(spec.landmarks, data.landmark_names, "data.landmarks"))
     closed = spec.closed
-    if spec.drop_closing_point and repeats_first_point(data.shapes):
+    if spec.drop_closing_point and repeats_first_point(data.shapes[~data.empty]):
         warn("the last point repeats the first and is dropped (data.drop_closing_point: false keeps it)")
         data, closed = data.take_landmarks(range(data.shapes.shape[1] - 1)), closed is not False
-    require_landmarks(data, 2 if spec.resample else 1)
+    require_landmarks(data, 2 if spec.resample else 1, spec)
     return with_links(_resampled(data, spec.resample, closed), spec.links) if spec.resample else data
 
 
-def require_landmarks(data: Landmarks, least: int) -> None:
-    if (sparse := np.sum(~np.isnan(data.shapes[..., 0]), axis=1) < least).any():
+def require_landmarks(data: Landmarks, least: int, spec: Data) -> None:
+    sparse = np.sum(~np.isnan(data.shapes[..., 0]), axis=1) < least
+    if (sparse := sparse & ~data.empty if spec.time else sparse).any():
         names = listing(np.array(data.names)[sparse])
         raise BadKey("data.path", f"has shapes with under {least} landmarks: {names}. Name them in data.exclude")
 
@@ -75,16 +77,16 @@ def read_alone(path: Path, overrides: Sequence[str]) -> tuple[Config, Landmarks]
 def _resampled(data: Landmarks, count: int, closed: bool | None) -> Landmarks:
     require_memory(96.0 * count * len(data.names), f"resampling to {count} points", "Lower data.resample")
     present = ~np.isnan(data.shapes[..., 0])
-    outlines = [shape[seen] for shape, seen in zip(data.shapes, present, strict=True)]
+    outlines = [shape[seen] for shape, seen in zip(data.shapes, present, strict=True) if seen.any()]
     if closed is None:
         if not all(np.array_equal(points[0], points[-1]) for points in outlines):
             raise BadKey("data.resample", "needs data.closed: true for a closed outline, or false for an open one")
         closed = True
     if (gapped := (present[:, 1:] & ~present[:, :-1]).any(1)).any():
         warn(f"resampling runs straight across the missing points of {listing(np.array(data.names)[gapped])}")
-    return replace(
-        data, shapes=np.array([resample(points, count, closed) for points in outlines]), labels=None, links=()
-    )
+    shapes = np.full((len(present), count, data.shapes.shape[2]), np.nan)
+    shapes[~data.empty] = [resample(points, count, closed) for points in outlines]
+    return replace(data, shapes=shapes, labels=None, links=())
 
 
 def bridge_ends(section: Bridge, data: Landmarks) -> tuple[int | None, list[int]]:

@@ -6,11 +6,13 @@ import numpy as np
 
 from ...config.schema import DEFAULT_MODEL, Kernel, ModelSpec, Noise
 from ...config.values import BadKey
-from ...core.model import Array, Model
+from ...core.model import Array, Layer, Model
 from ...inference.left_out.calibration import Calibration
+from ...inference.series.foresight import SeriesCalibration
 from ...io.landmarks import Landmarks
 from ...io.results import ResultFile, open_result
 from ...shapes.alignment import Frame
+from ...shapes.clock import Clock
 from ...shapes.design import Effects
 
 
@@ -22,6 +24,12 @@ class Inherited:
     model: Model | None = None
     calibration: Calibration | None = None
     effects: Effects | None = None
+    clock: Clock | None = None
+    series_calibration: SeriesCalibration | None = None
+
+    @property
+    def calibrated(self) -> bool:
+        return bool(self.calibration or self.series_calibration)
 
     def modes_for(self, model: Model) -> Array | None:
         """The stored modes, if the layers that they drive are still there. Layers added later take no part."""
@@ -48,17 +56,15 @@ def inherit(spec: ModelSpec, result: ResultFile | None = None) -> Inherited:
 
 def _offered_by(result: ResultFile, spec: ModelSpec) -> Inherited:
     model, effects = result.model(), result.effects()
-    if spec.noise and len(spec.noise) < len(model.layers):
+    doubled = model.course and 2 * len(spec.noise or ()) == len(model.layers)  # Each serves in both roles.
+    if spec.noise and len(spec.noise) < len(model.layers) and not doubled:
         raise BadKey("model.noise", f"must list all {len(model.layers)} layers of model.from; {{}} leaves one as it is")
     defaults = ModelSpec(
         template=model.template,
         momentum=model.momentum,
         time=model.time,
         kernel=Kernel(model.kernel, model.kernel_scale),
-        noise=tuple(
-            Noise(x.type, x.kernel, x.scale, x.centres, x.amplitudes, x.oriented or None, x.hosts, x.measured)
-            for x in model.layers
-        ),
+        noise=tuple(_spec_of(layer, model) for layer in model.layers),
         observation_sd=model.observation_sd,
         pose="integrated" if model.pose else None,
         tails=model.tails if np.isfinite(model.tails) else None,
@@ -66,4 +72,11 @@ def _offered_by(result: ResultFile, spec: ModelSpec) -> Inherited:
     )
     template = result.named(model.template[None], ["template"])
     frame = Frame(model.pose.method, model.pose.reference) if model.pose else result.frame()
-    return Inherited(defaults, template, frame, model, result.calibration(), effects)
+    return Inherited(
+        defaults, template, frame, model, result.calibration(), effects, result.clock(), result.series_calibration()
+    )
+
+
+def _spec_of(x: Layer, model: Model) -> Noise:
+    during = ("time" if x.in_time else "baseline") if model.course else None
+    return Noise(x.type, x.kernel, x.scale, x.centres, x.amplitudes, x.oriented or None, x.hosts, x.measured, during)

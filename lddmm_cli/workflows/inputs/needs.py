@@ -5,7 +5,8 @@ from pathlib import Path
 
 from ...config.loader import Config
 from ...config.schema import Settings
-from .build import FROM_FILES, Given, build_problem
+from ...config.values import BadKey
+from .build import FROM_FILES, Given, Needs, build_problem
 from .problem import Problem
 
 
@@ -15,8 +16,16 @@ def problem_for(command: str, config: Config, output: Path | None = None, given:
         settings = replace(settings, data=replace(settings.data, path=()))
     if command == "test":  # Its models must be blind to the raters too.
         settings = replace(settings, data=replace(settings.data, replicates=False))
-    fitting = command not in ("simulate", "bridge")
-    return build_problem(settings, command != "simulate", fitting, held_share(command, settings), given)
+    if command == "fit-moments" and settings.data.time:
+        raise BadKey("data.time", "makes series of the shapes, which fit-em fits and fit-moments does not")
+    needs = Needs(
+        data=command != "simulate",
+        fitting=command not in ("simulate", "bridge"),
+        holdout=held_share(command, settings),
+        forecast=settings.bridge.forecast if command == "bridge" else None,
+        series=command not in ("test", "fit-moments"),
+    )
+    return build_problem(settings, needs, given)
 
 
 def held_share(command: str, settings: Settings) -> float:

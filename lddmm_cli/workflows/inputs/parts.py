@@ -9,7 +9,6 @@ from ...config.schema import Kernel, ModelSpec, Settings
 from ...config.values import BadKey
 from ...core.model import Model
 from ...core.pose import Pose
-from ...inference.left_out.calibration import Calibration
 from ...inference.left_out.learn import MOST_MODES, Lessons
 from ...inference.sight import Sight
 from ...notices import warn
@@ -33,7 +32,7 @@ def alignment(settings: Settings, spec: ModelSpec, earlier: Inherited, fitting: 
 
 def asks_to_learn(spec: ModelSpec, earlier: Inherited) -> bool:
     effects = spec.effects and spec.effects != earlier.defaults.effects
-    return bool(spec.modes or spec.tails == "auto" or (spec.calibrate and not earlier.calibration) or effects)
+    return bool(spec.modes or spec.tails == "auto" or (spec.calibrate and not earlier.calibrated) or effects)
 
 
 def lessons_for(spec: ModelSpec, earlier: Inherited) -> Lessons:
@@ -45,7 +44,7 @@ def lessons_for(spec: ModelSpec, earlier: Inherited) -> Lessons:
     if spec.modes is None and earlier.model and earlier.model.mode_count:
         log.info("the modes of model.from are learned again, from these shapes")
         modes = max(earlier.model.mode_count, MOST_MODES)
-    calibrate = bool(earlier.calibration) if spec.calibrate is None else spec.calibrate
+    calibrate = earlier.calibrated if spec.calibrate is None else spec.calibrate
     return Lessons(modes, None if spec.tails == "auto" else _tails(spec), calibrate)
 
 
@@ -59,18 +58,18 @@ def with_parts(model: Model, spec: ModelSpec, earlier: Inherited, frame: Frame |
     return model if spec.modes == 0 or lessons else model.with_modes(earlier.modes_for(model))
 
 
-def inherited_calibration(given: ModelSpec, earlier: Inherited, lessons: Lessons) -> Calibration | None:
+def keeps_calibration(given: ModelSpec, earlier: Inherited, lessons: Lessons) -> bool:
     """It holds only for the very model that it was made for."""
-    if not earlier.calibration or lessons or given.calibrate is False:
-        return None
+    if not earlier.calibrated or lessons or given.calibrate is False:
+        return False
     others = [getattr(given, x.name) for x in fields(given) if x.name not in ("from_", "calibrate", "kernel")]
     if given.kernel != Kernel() or any(value is not None for value in others):
         warn(
             "keys beside model.from change its model, so its calibration is dropped: percentiles and regions now "
             "take that model to be right. To keep it, set the whole of `model` to {from: ...}"
         )
-        return None
-    return earlier.calibration
+        return False
+    return True
 
 
 def _tails(spec: ModelSpec) -> float:

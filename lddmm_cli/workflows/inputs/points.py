@@ -94,14 +94,14 @@ def build_layer(spec: Noise, template: Landmarks, key: str, by_label: bool) -> L
             raise BadKey(key, "must be symmetric matrices with no negative eigenvalue")
         if spec.oriented is False:
             raise BadKey(key, "are matrices, which need oriented: true. For diagonal ones, set them to auto")
-        return Layer(value, scale, str(spec.kernel), hosts=hosts, measured=bool(spec.measured))
+        return Layer(value, scale, str(spec.kernel), None, None, hosts, bool(spec.measured), spec.during == "time")
     if value.shape not in [(), (d,), (J, d)]:
         raise BadKey(
             key, f"has shape {value.shape}, but there are {J} fields in {d}-D. Give ({J}, {d}), a number or auto"
         )
     value = value * np.ones((J, d))
     amplitudes = np.abs(value)[:, None] * np.eye(d) if spec.oriented else value
-    return Layer(amplitudes, scale, str(spec.kernel), centres, hosts=hosts, measured=bool(spec.measured))
+    return Layer(amplitudes, scale, str(spec.kernel), centres, None, hosts, bool(spec.measured), spec.during == "time")
 
 
 def _hosts(spec: Noise, template: Landmarks, key: str) -> np.ndarray | None:

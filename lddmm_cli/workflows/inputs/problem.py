@@ -23,6 +23,7 @@ from ...shapes.alignment import Frame
 from ...shapes.sample import Sample
 from ...shapes.statistics import mean_shape, spread
 from ..cautions import warn_of_few_shapes
+from .course import Timing
 from .study import Study
 
 log = logging.getLogger(__name__)
@@ -49,6 +50,7 @@ class Problem:
     estimating: bool  # Whether anything is taken from the data, beyond their mean
     held_out: Mask
     inputs: list[Path]
+    timing: Timing | None = None
 
     @property
     def fitted(self) -> Sample:
@@ -77,7 +79,7 @@ class Problem:
 
     def with_gaps_weighed(self) -> "Problem":
         """Where landmarks are missing, the noise model has a say in the effects: their neighbours tell of them."""
-        if not (self.estimating and self.study.design and np.isnan(self.fitted.shapes).any()):
+        if self.timing or not (self.estimating and self.study.design and np.isnan(self.fitted.shapes).any()):
             return self
         model = settle(self.start(self.auto), self.auto, self.fitted.adjusted)
         sample = replace(self.study.sample, effects=completed(self.fitted, model).effects)

@@ -20,6 +20,7 @@ from ...inference.warps import paths
 from ...inference.warps.deformation import Deformation, Journey
 from ...io.results import ResultFile
 from ...notices import warn
+from ...shapes.clock import Clock, values_of
 from ..cautions import warn_of_units
 from .covariates import column_named
 from .specimen import Specimen, frame_of, specimen
@@ -65,7 +66,7 @@ class Journeys:
     """Those of a route, under the model of a result. Every one leads through the template."""
 
     def __init__(self, result: ResultFile, route: Route) -> None:
-        self.result, self.route, self.model, self.frame = result, route, result.model(), frame_of(result)
+        self.result, self.route, self.model, self.frame = result, route, result.model().baseline(), frame_of(result)
         self.source = None if route.source is None else specimen(result, route.source, "--from")
         self.goal = None if route.shape is None else specimen(result, route.shape, "--shape")
         self.shift, self.trials = self._shift(), StepTrials(self.model)
@@ -146,18 +147,36 @@ class Journeys:
         return self._finished(Journey.along(paths.likeliest(model, shape), shape).shifted(model, self.shift))
 
     def _shift(self) -> Array:
-        """By the covariates that are given. The others are averaged over the fitted shapes."""
-        if not self.route.at:
-            return np.zeros(self.model.template.shape)
-        if not (effects := self.result.effects()):
+        """By the time and the covariates that are given. The others are averaged over the fitted shapes."""
+        at, shift, effects = dict(self.route.at), np.zeros(self.model.template.shape), self.result.effects()
+        if clock := self.result.clock():
+            time = self._time(clock, at.pop(clock.column, None))
+            shift = self.result.trend_at(time) - self.model.template if self.route.at else shift
+            if self.route.at and effects and clock.title in effects.design.needs:
+                at[clock.title] = f"{clock.scaled(clock.values(time)):.12g}"
+        if not at:
+            return shift
+        if not effects:
             raise InputError(f"--at needs a model with effects, and {self.result.name} has none. Set model.effects")
         design = effects.design
         table = {title: list(design.covariates[title]) for title in design.needs}
         try:
-            for title, value in self.route.at.items():
+            for title, value in at.items():
                 title = column_named(title, table, "--at")
                 table[title] = [value] * len(table[title])
             require_covered(design, {title: cells[:1] for title, cells in table.items()}, ["the goal"], "--at")
         except BadKey as error:
             raise InputError(str(error)) from None
-        return np.tensordot(design.matrix(table).mean(0), effects.moves, 1)
+        return shift + np.tensordot(design.matrix(table).mean(0), effects.moves, 1)
+
+    def _time(self, clock: Clock, cell: str | None) -> Array:
+        """On the model's clock. Unless it is given, the start."""
+        if cell is None:
+            return np.zeros(())
+        (first, last), (value,) = self.result["trend/times"][[0, -1]], values_of([cell], clock.shows_dates)
+        low, high = clock.values(np.array([first - 1e-9, last + 1e-9]))
+        if not low <= value <= high:
+            raise InputError(
+                f"--at {clock.column} must be from {clock.words(first)} to {clock.words(last)}, not {cell}"
+            )
+        return np.asarray(clock.times(value))

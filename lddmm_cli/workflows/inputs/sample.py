@@ -42,9 +42,9 @@ def _screen(data: Landmarks, spec: Data, earlier: Frame | None, template: Landma
         look_over(data, spec.align, template)
 
 
-def require_alignable(data: Landmarks, align: str) -> None:
-    if align in ("rigid", "similarity"):
-        require_landmarks(data, data.shapes.shape[2])
+def require_alignable(data: Landmarks, spec: Data) -> None:
+    if spec.align in ("rigid", "similarity"):
+        require_landmarks(data, data.shapes.shape[2], spec)
 
 
 def require_enough(data: Landmarks, held_out: Mask, estimating: bool) -> None:

@@ -23,7 +23,7 @@ class Specimen:
     name: str
     own: Array  # (N, d), NaN where missing
     aligning: Motion
-    shift: Array  # (N, d): how far its covariates move it, if they are known
+    shift: Array  # (N, d): how far its covariates and its time move it, if they are known
 
 
 def frame_of(result: ResultFile) -> Frame:
@@ -49,7 +49,15 @@ def specimen(result: ResultFile, choice: str, option: str) -> Specimen:
         hint = suggestion(choice, names[:2000])
         raise InputError(f"{option} {choice} is no file, no position, and none of {listing(names)}.{hint}")
     frame, aligned = frame_of(result), result.row("shapes" if simulated else "data/shapes", row)
+    if np.isnan(aligned).all():
+        raise InputError(f"{option} {names[row]} is a visit without landmarks. Give a file of its forecast instead")
     shift = result.row("data/shift", row) if "data/shift" in result else np.zeros(aligned.shape)
+    if "clock" in result:
+        shift = (
+            shift
+            + result.trend_at(result.row("visits/time" if simulated else "data/time", row))
+            - result["model/template"]
+        )
     if simulated:
         return Specimen(names[row], aligned, Motion.of(np.eye(aligned.shape[1])), shift)
     own = result.row("data/unaligned", row) if "data/unaligned" in result else _read_again(result, row, option)
@@ -69,12 +77,12 @@ def _as_in(result: ResultFile, spec: Data) -> tuple[Landmarks, Landmarks]:
 
 def _from_file(result: ResultFile, path: Path, option: str) -> Specimen:
     spec, frame = stored_data(result.attribute("config")), frame_of(result)
-    spec = replace(spec, path=(str(path),), shapes=None, exclude=None, align=frame.method)
+    spec = replace(spec, path=(str(path),), shapes=None, exclude=None, time=None, align=frame.method)
     try:
         data, template = _as_in(result, spec)
         if len(data.names) > 1:
             raise InputError(f"it has {len(data.names)} shapes. For one of many, give warp the result of `bridge`")
-        require_alignable(data, frame.method)
+        require_alignable(data, spec)
         mirrored = bool(screened(data, spec, frame, template).mirrored)
     except InputError as error:
         raise InputError(f"{option} {path}: {error}") from None

@@ -13,7 +13,7 @@ from ...shapes.replicates import Replicates
 from ...shapes.sample import Sample
 from ...shapes.statistics import centroid_sizes
 from .repeats import find_replicates
-from .terms import build_design, note_coded_groups, require_covered
+from .terms import note_coded_groups, require_covered
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,9 @@ class Study:
 
 
 def new_study(
-    raw: Landmarks, frame: Frame, subjects: np.ndarray, held_out: Mask, terms: tuple[str, ...], spec: Data
+    raw: Landmarks, frame: Frame, subjects: np.ndarray, held_out: Mask, design: Design | None, spec: Data
 ) -> Study:
     """For a job that estimates: the effects are fitted to the shapes that are not held out, once aligned."""
-    design = build_design(terms, raw, subjects, ~held_out) if terms else None
     originals, replicates = find_replicates(raw, subjects, design, frame, spec, ~held_out)
     sample = replace(Sample.plain(frame.align(raw.shapes)), subjects=subjects, originals=originals)
     if design:

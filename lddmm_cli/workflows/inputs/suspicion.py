@@ -31,10 +31,10 @@ def _seen(shapes: Array) -> Mask:
 
 
 def _mirrored(data: Landmarks, template: Landmarks | None) -> Mask:
-    seen = _seen(data.shapes)
-    if seen.sum() <= data.shapes.shape[2]:
-        return np.zeros(len(data.names), bool)
-    return mirrored(data.shapes[:, seen], template.shapes[0, seen] if template else None)
+    seen, found = _seen(data.shapes), np.zeros(len(data.names), bool)
+    if seen.sum() > data.shapes.shape[2]:
+        found[~data.empty] = mirrored(data.shapes[~data.empty][:, seen], template.shapes[0, seen] if template else None)
+    return found
 
 
 def _named(data: Landmarks, rows: np.ndarray) -> str:
@@ -42,6 +42,7 @@ def _named(data: Landmarks, rows: np.ndarray) -> str:
 
 
 def look_over(data: Landmarks, align: str, template: Landmarks | None = None) -> None:
+    data = data.take(np.flatnonzero(~data.empty))
     _warn_of_flatness(data.shapes)
     _warn_of_coincidence(data)
     if _seen(data.shapes).sum() < _FEWEST_TO_SCREEN:

@@ -11,6 +11,7 @@ from ...core.model import Mask
 from ...io.labels import folded
 from ...io.landmarks import Landmarks, listing, repeated
 from ...notices import warn
+from ...shapes.clock import Clock
 from ...shapes.design import Design, Table, Variable, is_numeral, parts_of, source_of
 from ...shapes.regression import group_means, span, with_intercept
 from .covariates import SIZES, column_named, require_filled
@@ -24,9 +25,14 @@ _MOST_CODES = 10  # So few whole numbers in a row may well stand for groups.
 _MOST_FACTORS = 6  # In one product: it has 63 terms.
 
 
-def build_design(written: Sequence[str], data: Landmarks, subjects: np.ndarray, fitted: Mask) -> Design:
-    """For all the shapes, once it is sure that the `fitted` ones can tell every term from the others."""
-    terms = spelt_out(written, data.covariates)
+def build_design(
+    written: Sequence[str], data: Landmarks, subjects: np.ndarray, fitted: Mask, clock: Clock | None = None
+) -> Design:
+    """For all the shapes, once it is sure that the `fitted` ones can tell every term from the others.
+
+    With a `clock`, its time is the first term, and stands in for its column in the others.
+    """
+    terms = spelt_out([clock.title, *written] if clock else written, data.covariates, clock)
     needs = Design(terms, data.covariates).needs
     design = Design(terms, {title: data.covariates[title] for title in needs})
     _require_values(design, data.covariates, data.names, KEY)
@@ -40,7 +46,14 @@ def build_design(written: Sequence[str], data: Landmarks, subjects: np.ndarray, 
     return design
 
 
-def spelt_out(written: Sequence[str], table: Table) -> tuple[str, ...]:
+def beside_the_trend(design: Design, clock: Clock) -> Design | None:
+    """Without the terms of time alone, for which a model of series has its trend."""
+    terms = tuple(x for x in design.terms if set(parts_of(x, design.covariates)) != {clock.title})
+    needs = Design(terms, design.covariates).needs
+    return Design(terms, {title: design.covariates[title] for title in needs}) if terms else None
+
+
+def spelt_out(written: Sequence[str], table: Table, clock: Clock | None = None) -> tuple[str, ...]:
     """Each term once, as the table spells it, with `a*b` as a, b and a:b. Products come last, as in R."""
     terms: dict[tuple[str, ...], str] = {}
     for text in (part.strip() for item in written for part in ([item] if item in table else item.split("+"))):
@@ -48,7 +61,7 @@ def spelt_out(written: Sequence[str], table: Table) -> tuple[str, ...]:
         if len(crossed) > _MOST_FACTORS:
             raise BadKey(KEY, f"crosses {len(crossed)} variables, and may cross {_MOST_FACTORS}")
         for chosen in (x for count in range(len(crossed)) for x in combinations(crossed, count + 1)):
-            names = [_spelt(name, table) for part in chosen for name in parts_of(part.strip(), table)]
+            names = [_spelt(name, table, clock) for part in chosen for name in parts_of(part.strip(), table)]
             terms.setdefault(tuple(sorted(names)), ":".join(names))
     for parts, term in terms.items():
         if lacking := [x for x in combinations(parts, len(parts) - 1) if x and x not in terms]:
@@ -56,9 +69,11 @@ def spelt_out(written: Sequence[str], table: Table) -> tuple[str, ...]:
     return tuple(terms[names] for names in sorted(terms, key=len))
 
 
-def _spelt(variable: str, table: Table) -> str:
+def _spelt(variable: str, table: Table, clock: Clock | None) -> str:
     column, function = source_of(variable, table)
     title = column_named(column, table, KEY)
+    if clock and title == clock.column:
+        return clock.title
     return f"{function}({title})" if function else title
 
 

@@ -5,16 +5,16 @@ import pytest
 from support import jacobian, large_deformation, mixed, pentagon, sparse_fields, with_parts
 
 from lddmm_cli.core.integrator import Integrator
+from lddmm_cli.core.route import Route, bridge_steps
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.bridges.batches import innovations
-from lddmm_cli.inference.bridges.grid import bridge_steps
 from lddmm_cli.inference.bridges.ladder import Ladder, Rung, scatter
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 
 
 def ladder_and_noise(model, shapes, steps, bridges):
-    ladder = Ladder(Integrator(model), bridge_steps(model.time, steps))
-    return ladder, innovations([np.random.default_rng(0)] * shapes, ladder.integrator, steps, bridges)
+    ladder = Ladder(Route(Integrator(model), bridge_steps(model.time, steps)))
+    return ladder, innovations([np.random.default_rng(0)] * shapes, ladder.route, bridges)
 
 
 def test_each_guide_is_better_than_the_last_where_deformation_is_large():

@@ -6,11 +6,11 @@ from scipy import special, stats
 from support import kernel, pentagon, reference, ring
 
 from lddmm_cli.core.model import Layer, Model
+from lddmm_cli.core.route import bridge_steps
 from lddmm_cli.core.simulation import simulate, simulate_chunks
 from lddmm_cli.errors import InputError
 from lddmm_cli.inference.bridges.filtered import FilteredGuide
 from lddmm_cli.inference.bridges.gradient_flow import GradientFlowGuide
-from lddmm_cli.inference.bridges.grid import bridge_steps
 from lddmm_cli.inference.bridges.ladder import Ladder, Rung
 from lddmm_cli.inference.bridges.scores import SCHEMES, BridgeOptions, score
 

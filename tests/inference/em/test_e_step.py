@@ -7,12 +7,13 @@ from scipy.special import logsumexp, ndtri, softmax
 from support import NOISE, PARTS, jacobian, mixed, pentagon, sparse_fields, with_parts
 
 from lddmm_cli.core.fields import Fields
+from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.model import KERNELS, Layer, Model
 from lddmm_cli.core.parallel import SERIAL
+from lddmm_cli.core.route import Route, bridge_steps
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.bridges.batches import innovations
 from lddmm_cli.inference.bridges.filtered import FilteredGuide
-from lddmm_cli.inference.bridges.grid import bridge_steps
 from lddmm_cli.inference.bridges.ladder import Ladder, Rung
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.em import sampling
@@ -30,14 +31,18 @@ OWN = [
 ]
 
 
+def ladder_of(model, steps):
+    return Ladder(Route(Integrator(model), bridge_steps(1, steps)))
+
+
 def check_gradient(model, rung, shapes=2):
     names = [x for x in NAMES if (model.moving or x != "momentum") and (model.observation_sd or x != "observation_sd")]
     parameters, dt = Parameters(model, keys(model, names), 0.2, None), bridge_steps(model.time, 4)
     theta, y = parameters.vector(model), simulate(model, shapes, 10).reshape(shapes, -1)
     y[-1, : model.template.shape[1] * (rung > Rung.SHARED)] = np.nan
     integrator = parameters.integrator(theta)
-    guide = Ladder(integrator, dt).guide(rung, y)
-    z = innovations([np.random.default_rng(i) for i in range(shapes)], integrator, len(dt), 16)
+    guide = Ladder(Route(integrator, dt)).guide(rung, y)
+    z = innovations([np.random.default_rng(i) for i in range(shapes)], guide.route, 16)
     sweep = guide.sweep(z)
 
     def proposal(guide):
@@ -49,10 +54,10 @@ def check_gradient(model, rung, shapes=2):
         if isinstance(response, Frozen):
             fields = Fields(moved, response.fields.q)
             fields.correction = response.fields.correction
-            other = FilteredGuide(moved, Frozen(fields, dt), y)
+            other = FilteredGuide(Route(moved, dt), Frozen(fields, dt), y)
         else:
             G = response.Phi_mid @ moved.linearise(response.midpoints)[2]
-            other = FilteredGuide(moved, replace(response, G=G.repeat(shapes // G.shape[1], axis=1)), y)
+            other = FilteredGuide(Route(moved, dt), replace(response, G=G.repeat(shapes // G.shape[1], axis=1)), y)
         if np.isinf(model.tails):
             return logsumexp(other.sweep(z).log_weight, axis=1).sum()
         same = np.concatenate([z[:, :-1], ndtri(proposal(other).sf(sweep.factor))[:, None]], axis=1)
@@ -82,11 +87,15 @@ def test_the_gradient_is_that_of_the_likelihood_itself(pool):
     layer = Layer(np.array([[0.4, 0.25], [0.2, 0.45]]), 0.4)
     model = Model(np.array([[0.0, 0.0], [0.4, 0.1]]), np.zeros((2, 2)), (layer,), 0.12)
     parameters, shapes = Parameters(model, keys(model, NOISE), 0.2, None), simulate(model, 6, 10)
-    theta, dt, options = parameters.vector(model), bridge_steps(1, 6), BridgeOptions(bridges=4096, steps=6, paths=0)
+    theta, ladder, options = (
+        parameters.vector(model),
+        ladder_of(model, 6),
+        BridgeOptions(bridges=4096, steps=6, paths=0),
+    )
 
     def gap(seed):
         slope = e_step(
-            parameters, theta, shapes.reshape(6, -1), dt, Effort(4096, 1), [Trail(Rung.OWN)] * 6, (seed, 0), pool
+            parameters, theta, shapes.reshape(6, -1), ladder, Effort(4096, 1), [Trail(Rung.OWN)] * 6, (seed, 0), pool
         ).gradient
         return slope - jacobian(lambda x: score(parameters.model(x), shapes, options, seed).log_likelihood.sum(), theta)
 
@@ -104,7 +113,7 @@ def test_kept_bridges_remove_the_bias_of_few(rung, monkeypatch):
     parameters, y = Parameters(model, keys(model, ["scale"]), 0.2, None), np.array([[0.5, -0.3, 0.75, -0.3]])
 
     def slope(copies, bridges, trails, iteration):
-        arguments = parameters.vector(model), y.repeat(copies, 0), bridge_steps(1, 6), Effort(bridges, 2)
+        arguments = parameters.vector(model), y.repeat(copies, 0), ladder_of(model, 6), Effort(bridges, 2)
         found = e_step(parameters, *arguments, trails, (0, iteration), SERIAL)
         count = len(found.scatter)
         return (
@@ -126,7 +135,7 @@ def test_an_outlier_goes_up_at_once_and_the_others_stay():
     model = replace(pentagon(0.01), layers=(Layer(np.full((5, 2), 0.01), 0.9),))
     parameters, y = Parameters(model, keys(model, NOISE), 0.02, None), simulate(model, 24, 10).reshape(24, -1)
     y[5, 0] += 1
-    arguments = parameters.vector(model), y, bridge_steps(1, 6), Effort.of(16), [Trail(Rung.SHARED)] * 24
+    arguments = parameters.vector(model), y, ladder_of(model, 6), Effort.of(16), [Trail(Rung.SHARED)] * 24
     trails = e_step(parameters, *arguments, (0, 0), SERIAL).trails
     assert [trail.rung > Rung.SHARED for trail in trails] == [row == 5 for row in range(24)]
     assert all(trail.visits == 1 and trail.innovations.size for trail in trails)
@@ -141,7 +150,9 @@ def test_a_kept_path_still_guides_after_a_long_step():
 
     def step(amplitude, trails, iteration):
         theta = parameters.vector(replace(model, layers=(Layer(np.full((20, 2), amplitude), 0.45),)))
-        return e_step(parameters, theta, y, bridge_steps(1, 10), Effort.of(16), trails, (0, iteration), SERIAL)
+        return e_step(
+            parameters, theta, y, ladder_of(parameters.model(theta), 10), Effort.of(16), trails, (0, iteration), SERIAL
+        )
 
     new = [Trail(Rung.TEMPERED)] * 8
     kept, fresh = step(0.18, step(0.11, new, 0).trails, 1), step(0.18, new, 1)

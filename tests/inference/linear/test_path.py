@@ -3,8 +3,8 @@ import pytest
 from support import mixed
 
 from lddmm_cli.core.integrator import Integrator
-from lddmm_cli.inference.bridges.grid import bridge_steps
-from lddmm_cli.inference.linear.path import follow, linearise
+from lddmm_cli.core.route import Route, bridge_steps
+from lddmm_cli.inference.linear.path import linearise
 
 
 @pytest.mark.parametrize("moving", [False, True])
@@ -12,11 +12,11 @@ def test_states_off_the_path_leave_the_prediction_as_it_is(moving):
     """But for terms in the square of their distance, and in the steps' length."""
     integrator, dt, rng = Integrator(mixed(moving=moving)), bridge_steps(1, 40), np.random.default_rng(0)
     dW = dt[:, None, None] * rng.normal(size=(3, integrator.m))
-    x = follow(integrator, dW, dt)
+    x = Route(integrator, dt).follow(dW)
     detour = 0.01 * np.linspace(0, 1, 41)[:, None, None] * rng.normal(size=x.shape[1:])
 
     def predicted(states):
-        response = linearise(integrator, dW, dt, states=states)
+        response = linearise(Route(integrator, dt), dW, states=states)
         return response.predict(0, x[0, ..., None]) + sum(response.push(k, dW[k, ..., None]) for k in range(40))
 
     np.testing.assert_allclose(predicted(x), predicted(None), atol=1e-12)

@@ -1,0 +1,58 @@
+"""What bridges lead to, and how their states are to be read beside it."""
+
+from typing import Protocol
+
+import numpy as np
+
+from ...core.model import Array, Mask
+from ...core.route import Route
+from ..linalg import blocks
+from ..sight import pose_carrier
+
+
+class Goal(Protocol):
+    """L landmarks: those of a shape, or of all the visits of a series."""
+
+    origin: Array  # (L, d): each one if it is observed, and else any place near it
+    missing: Mask  # (L,)
+
+    def gaps(self, x: list[Array]) -> Array:
+        """`(L d, bridges)`: where bridges put them, less the origin. x has a `(D, bridges)` for each node."""
+
+    def error(self) -> Array:
+        """`(L, d, d)`: the covariance that no bridge can tell of a missing one, for a factor of 1."""
+
+    def paths(self, states: Array) -> Array:
+        """`(kept, times, N, d)`, from states `(kept, nodes, D)`."""
+
+
+class ShapeGoal:
+    """A shape y `(n,)`, whose pose is matched on its observed landmarks."""
+
+    def __init__(self, route: Route, y: Array) -> None:
+        self.model = model = route.integrator.model
+        shape = y.reshape(model.template.shape)
+        self.missing = np.isnan(shape[:, 0])
+        self.origin = np.where(self.missing[:, None], model.template, shape)
+        self.carrier = pose_carrier(~np.isnan(y), model.pose) if model.pose else None
+        self.progress = np.cumsum([0, *route.dt]) / route.dt.sum()
+
+    def _posed(self, gaps: Array) -> Array:
+        return gaps if self.carrier is None else gaps - self.carrier @ gaps
+
+    def gaps(self, x: list[Array]) -> Array:
+        return self._posed(x[-1][: self.origin.size] - self.origin.reshape(-1, 1))
+
+    def error(self) -> Array:
+        """A landmark's own observation error, and the others' by way of the pose."""
+        d = self.origin.shape[1]
+        unit = np.eye(d) if self.carrier is None else np.eye(d) + blocks(self.carrier @ self.carrier.T, d)
+        return self.model.observation_sd**2 * unit
+
+    def paths(self, states: Array) -> Array:
+        """With a pose that goes steadily from the template's to the shape's."""
+        paths, template = states[..., : self.origin.size], self.model.template
+        if self.carrier is not None:
+            line = template.ravel() + np.outer(self.progress, self.origin - template)
+            paths = line + self._posed((paths - line).mT).mT
+        return paths.reshape(*paths.shape[:2], *template.shape)

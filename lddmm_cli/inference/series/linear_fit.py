@@ -1,0 +1,166 @@
+"""The score, the information and the most likely parameters of a model of series, under its linear law."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.integrator import Integrator
+from ...core.model import Array, Model
+from ...core.parallel import SERIAL, Pool
+from ...shapes.sample import Sample
+from ..linear.density import Distances
+from ..linear.linearised import linearised
+from ..parameters.kind import Key
+from ..parameters.start import BENDS, MOMENTUM, TEMPLATE
+from ..parameters.vector import Parameters, keys
+from ..structured import Structured, dense
+from .cohort import Batch, times_of
+from .law import Law, Slopes, Spreads, Way, at_rest, spreads_of, summed
+from .trend import Trend
+
+TREND = TEMPLATE, MOMENTUM, BENDS
+_ROUNDS, _SETTLED = 8, 0.05  # The most steps of Gauss and Newton, and the gain in nats at which they stop
+_ITERATIONS, _NO_GAIN = 40, 1e-3  # Likewise for the noise, in nats for each parameter
+_VAGUE = 1e-9  # Of a block's information. It holds at zero what the data say nothing of, such as the pose.
+
+
+class Normal(NamedTuple):
+    """The normal equations of the trend's theta, and then of the effects."""
+
+    information: Array
+    gradient: Array
+    log_likelihood: float
+
+    @classmethod
+    def sum(cls, parts: Sequence["Normal"]) -> "Normal":
+        return cls._make(map(sum, zip(*parts, strict=True)))
+
+
+class TrendFit(NamedTuple):
+    model: Model
+    sample: Sample  # With its effects
+    log_likelihood: float
+    evidence: float  # The same, with the trend's prior integrated over, by Laplace's approximation
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """Of the `estimated` parameters, to the batches of a sample. The trend and the noise take turns."""
+
+    sample: Sample
+    batches: Sequence[Batch]
+    estimated: Collection[Key]
+    spread: float
+    prior_sd: float | None
+    floor: float
+    pool: Pool = SERIAL
+
+    def parameters(self, model: Model, of_trend: bool | None = None) -> Parameters:
+        """All that are estimated; or only those that are, or are not, of the trend."""
+        chosen = [key for key in keys(model) if key in self.estimated and of_trend in (None, key in TREND)]
+        parameters = Parameters(model, chosen, self.spread, self.prior_sd)
+        parameters.set_floor(self.floor)
+        return parameters
+
+    def trend(self, model: Model) -> Trend:
+        return Trend(model, times_of(self.sample))
+
+    def normal(self, model: Model, spreads: Spreads | None = None) -> Normal:
+        trend, n = self.trend(model), model.template.size
+        spreads, residuals = spreads or spreads_of(model, trend), trend.residuals(self.sample)
+        wanted = [key in self.estimated for key in (TEMPLATE, MOMENTUM, *[BENDS] * len(trend.knots))]
+
+        def of(batch: Batch) -> Normal:
+            law, gap = Law(batch, trend, spreads), batch.stacked(residuals)
+            blocks = [self.spread * x for x, used in zip(trend.responses(batch.times), wanted, strict=True) if used]
+            blocks += [np.multiply.outer(column[batch.rows], np.eye(n)) for column in self.sample.x.T]
+            design = np.concatenate([np.empty((*batch.rows.shape, n, 0)), *blocks], -1).reshape(*gap.shape, -1)
+            weighed = (law.precision @ design).reshape(gap.size, -1)
+            value = law.distances(residuals).log_density().sum()
+            return Normal(design.reshape(weighed.shape).T @ weighed, gap.ravel() @ weighed, value)
+
+        return Normal.sum(list(self.pool.nearby().map(of, self.batches)))
+
+    def curvature(self, parameters: Parameters, normal: Normal) -> Array:
+        """The information, with the prior's."""
+        size, n = parameters.size, parameters.base.template.size
+        levels = normal.information.diagonal().reshape(-1, n).mean(1)
+        curvature = normal.information + np.diag(np.repeat(_VAGUE * np.where(levels, levels, 1), n))
+        curvature[:size, :size] += dense(parameters.prior)
+        return curvature
+
+    def stepped(self, parameters: Parameters, model: Model, normal: Normal) -> tuple[Model, Sample, float]:
+        """After one step of Gauss and Newton, and the gain that it promises."""
+        theta, gradient = parameters.vector(model), normal.gradient.copy()
+        gradient[: len(theta)] -= parameters.prior @ theta
+        step = np.linalg.solve(self.curvature(parameters, normal), gradient)
+        effects = self.sample.effects + step[len(theta) :].reshape(self.sample.effects.shape)
+        moved = parameters.model(theta + step[: len(theta)])
+        return moved, replace(self.sample, effects=effects), float(step @ gradient) / 2
+
+    def fit_trend(self, model: Model, spreads: Spreads | None = None) -> TrendFit:
+        """With the effects. The covariances stay as they are at the start."""
+        parameters, fit, spreads = self.parameters(model, True), self, spreads or spreads_of(model, self.trend(model))
+        for _ in range(_ROUNDS):
+            normal = fit.normal(model, spreads)
+            model, sample, gain = fit.stepped(parameters, model, normal)
+            fit = replace(fit, sample=sample)
+            if gain < _SETTLED or not model.kernel_scale:  # Without a kernel, the trend is linear in all of it.
+                normal = normal._replace(log_likelihood=normal.log_likelihood + gain)
+                break
+        doubt = np.linalg.slogdet(self.curvature(parameters, normal))[1] / 2
+        evidence = normal.log_likelihood - parameters.penalty(parameters.vector(model)) - doubt
+        return TrendFit(model, fit.sample, normal.log_likelihood, evidence)
+
+    def noise_slopes(self, parameters: Parameters, theta: Array, trend: Trend) -> Slopes:
+        """In the theta of noise `parameters`."""
+        model, residuals = parameters.model(theta), trend.residuals(self.sample)
+        spreads, found = spreads_of(model, trend), list(_changes(parameters, theta, trend))
+        changes = [np.concatenate([spreads.covariances[:0], *(x for of, _, x in found if of == way)]) for way in Way]
+        order = np.argsort([place for way in Way for of, places, _ in found if of == way for place in places])
+        parts = self.pool.nearby().map(lambda x: Law(x, trend, spreads).slopes(residuals, changes), self.batches)
+        total = summed(list(parts))
+        return Slopes(total.distances, total.gradient[order], total.information[np.ix_(order, order)])
+
+    def fit_noise(self, model: Model) -> Model:
+        parameters, trend = self.parameters(model, False), self.trend(model)
+        if not parameters.size:
+            return model
+        theta = np.clip(parameters.vector(model), parameters.lower, parameters.upper)
+        found, length = self.noise_slopes(parameters, theta, trend), 1.0
+        for _ in range(_ITERATIONS):
+            gradient = found.gradient - parameters.prior @ theta
+            step = length * parameters.newton(theta, gradient, whole(found.information) + parameters.prior)
+            if gradient @ step / 2 < _NO_GAIN * parameters.size:
+                break
+            trial = self.noise_slopes(parameters, theta + step, trend)
+            if _value(parameters, theta + step, trial.distances) > _value(parameters, theta, found.distances):
+                theta, found, length = theta + step, trial, min(2 * length, 1)
+            else:
+                length /= 2
+        return parameters.model(theta)
+
+
+def whole(information: Array) -> Structured:
+    return Structured.of(information[None])
+
+
+def _value(parameters: Parameters, theta: Array, distances: Distances) -> float:
+    return distances.log_density().sum() - parameters.penalty(theta)
+
+
+def _changes(parameters: Parameters, theta: Array, trend: Trend) -> Iterator[tuple[Way, range, Array]]:
+    """For each parameter: the way that it changes, its places in theta, and the derivatives `(places, n, n)`."""
+    model, n = parameters.model(theta), trend.n
+    linears = [linearised(Integrator(at_rest(model, trend, way))) for way in (Way.BASELINE, Way.WANDER)]
+    for member, part in parameters:
+        layer, places = model.layers[member.key.layer or 0], range(part.start, part.stop)
+        effect = member.effect(theta[part], linears[layer.in_time])
+        way = Way.ERROR if member.key.layer is None else Way(layer.in_time)
+        if effect.fields is not None:
+            U = linears[layer.in_time].unit_noise(layer)[0].reshape(n, len(effect.fields), 1, -1).transpose(1, 2, 0, 3)
+            yield way, places, (U @ effect.fields @ U.mT).reshape(-1, n, n)
+        if effect.covariance is not None:
+            yield way, places, dense(effect.covariance)[None]

@@ -1,0 +1,80 @@
+"""Draw series from a model."""
+
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+
+from ...core.integrator import padded
+from ...core.model import Array, Model
+from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream
+from ...core.route import SeriesRoute
+from ...core.simulation import draw_factors
+from ...shapes.sample import Sample
+from ..endpoints import as_seen
+from ..sight import Sight
+from .cohort import times_of, visits_of
+from .trend import interpolated
+
+_TOGETHER = 64  # Subjects whose visits fall at the same times
+
+
+def in_frame(model: Model, shapes: Array) -> Array:
+    """`as_seen`. The pose is first projected out, as the likelihood has it, since a trend may carry it far."""
+    apart = (shapes - model.template).reshape(-1, model.template.size)
+    return as_seen(model, model.template + Sight.whole(model).project(apart.T).T.reshape(shapes.shape))
+
+
+def shown_paths(model: Model, sample: Sample, paths: Array) -> Array:
+    """Paths `(subjects, kept, times, N, d)` from first visit to last, in the frame and with the sample's effects."""
+    paths = in_frame(model, paths)
+    for path, rows in zip(paths, visits_of(sample) if len(sample.effects) else (), strict=False):
+        times = times_of(sample)[rows]
+        shown = np.linspace(times[0], times[-1], paths.shape[2])
+        x = np.transpose([np.interp(shown, times, column) for column in sample.x[rows].T])
+        path += np.tensordot(x, sample.effects, 1)
+    return paths
+
+
+def simulate_series(
+    model: Model, plan: Sample, steps: int = 100, paths: int = 0, seed: int = 0,
+    pool: Pool = SERIAL, purpose: Purpose = Purpose.SIMULATE,
+) -> tuple[Array, Array]:  # fmt: skip
+    """A shape for each row of the `plan`, before effects and alignment; and the `paths` of its first subjects.
+
+    Those are `(paths, steps + 1, N, d)`, at equal steps from the first visit to the last.
+    """
+    visits, times, alike = visits_of(plan), times_of(plan), defaultdict(list)
+    for subject, rows in enumerate(visits):
+        alike[times[rows].tobytes()].append(subject)
+    groups = [group[part.start : part.stop] for group in alike.values() for part in chunks(len(group), _TOGETHER)]
+    tasks = [(times[visits[group[0]]], group) for group in groups]
+    shapes, kept = np.empty(plan.shapes.shape), np.empty((min(paths, len(visits)), steps + 1, *model.template.shape))
+    drawn = pool.map(partial(_draw, model, steps, paths, seed, purpose), tasks, "simulating")
+    for group, (seen, whole) in zip(groups, drawn, strict=True):
+        shapes[np.array([visits[subject] for subject in group])], kept[group[: len(whole)]] = seen, whole
+    return shapes, kept
+
+
+def _draw(
+    model: Model, steps: int, paths: int, seed: int, purpose: Purpose, task: tuple[Array, list[int]]
+) -> tuple[Array, Array]:
+    assert model.course
+    (times, subjects), course, n = task, model.course, model.template.size
+    rng, route, count = stream(seed, purpose, subjects[0]), SeriesRoute(model, times, steps), padded(len(subjects))
+    sizes = np.sqrt(draw_factors(rng, model.tails, count))[:, None]
+    dW = rng.standard_normal((len(route.dt), count, route.m)) * sizes * np.sqrt(route.dt)[:, None, None]
+    q = route.follow(dW)[route.onset :, :, :n]
+    q += np.multiply.outer(route.clock - course.pivot, sizes * _normal(rng, course.slopes, (count, n)))
+    shape = len(times), count, n
+    errors = model.observation_sd * rng.standard_normal(shape) + _normal(rng, course.error, shape)
+    seen = (q[route.stops - route.onset] + sizes * errors).swapaxes(0, 1)[: len(subjects)]
+    kept = q[:, : np.searchsorted(subjects, paths)]
+    whole = interpolated(route.clock, kept, np.linspace(times[0], times[-1], steps + 1)).swapaxes(0, 1)
+    return seen.reshape(-1, len(times), *model.template.shape), whole.reshape(-1, steps + 1, *model.template.shape)
+
+
+def _normal(rng: np.random.Generator, covariance: Array | None, shape: tuple[int, ...]) -> Array:
+    if covariance is None:
+        return np.zeros(shape)
+    return rng.multivariate_normal(np.zeros(shape[-1]), covariance, shape[:-1], "ignore", method="eigh")

@@ -1,0 +1,90 @@
+"""From a column of times or dates to the model's time, which runs from 0 to 1 over the span of a study."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+from ..core.model import Array
+from .design import is_numeral
+
+_EPOCH, _DAY = datetime(1970, 1, 1), timedelta(days=1)
+_YEAR_FIRST = re.compile(r"([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})([T ].*)?")
+_DAY_FIRST = re.compile(r"([0-9]{1,2})\.([0-9]{1,2})\.([0-9]{4})([T ].*)?")  # With slashes, the month may come first.
+_PACKED = re.compile(r"((?:19|20)[0-9]{2})([0-9]{2})([0-9]{2})()")
+
+
+def day_of(cell: str) -> float | None:
+    """The days since 1970, if it is a date that can be read in only one way."""
+    if match := _YEAR_FIRST.fullmatch(cell) or _PACKED.fullmatch(cell):
+        year, month, day, hour = match.groups("")
+    elif match := _DAY_FIRST.fullmatch(cell):
+        day, month, year, hour = match.groups("")
+    else:
+        return None
+    try:
+        moment = datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{hour}")
+        return ((moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment) - _EPOCH) / _DAY
+    except (ValueError, OverflowError):
+        return None
+
+
+def values_of(cells: Sequence[str], dates: bool) -> Array:
+    """NaN for a cell that is not of that kind."""
+    return np.array([day_of(x) if dates else float(x) if is_numeral(x) else None for x in cells], float)
+
+
+def since_first(values: Array, subjects: np.ndarray) -> Array:
+    """Less the least of each subject's."""
+    firsts = np.full(subjects.max() + 1, np.inf)
+    np.minimum.at(firsts, subjects, values)
+    return values - firsts[subjects]
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A value is a number of the `column`, or a day. If `personal`, it counts from the subject's first visit."""
+
+    column: str
+    subject: str
+    start: float
+    end: float
+    log: bool = False
+    dates: bool = False
+    personal: bool = False
+
+    @property
+    def title(self) -> str:
+        """Of the covariate that holds the `scaled` values, for effects on the trend."""
+        return f"time({self.column})"
+
+    @property
+    def label(self) -> str:
+        return f"{'days' if self.dates else self.column} since the first visit" if self.personal else self.column
+
+    @property
+    def shows_dates(self) -> bool:
+        return self.dates and not self.personal
+
+    def scaled(self, values: Array) -> Array:
+        return np.log(values) if self.log else values
+
+    def times(self, values: Array) -> Array:
+        start, end = self.scaled(np.array([self.start, self.end]))
+        return (self.scaled(values) - start) / (end - start)
+
+    def values(self, times: Array) -> Array:
+        """The inverse of `times`."""
+        return (
+            self.start * (self.end / self.start) ** times if self.log else self.start + (self.end - self.start) * times
+        )
+
+    def words(self, time: float) -> str:
+        value = float(self.values(np.asarray(time)))
+        return date_text(round(value)) if self.shows_dates else f"{round(value, 9) + 0:.4g}"
+
+
+def date_text(day: float) -> str:
+    return (_EPOCH + day * _DAY).isoformat(timespec="seconds").removesuffix("T00:00:00")

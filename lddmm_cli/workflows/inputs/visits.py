@@ -1,0 +1,142 @@
+"""Read the times of a series, set its clock, and add the visits that are to be forecast."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...config.schema import Data, Time
+from ...config.values import BadKey
+from ...core.model import Array
+from ...io.landmarks import Landmarks, listing, repeated, rows_of
+from ...notices import warn
+from ...shapes.alignment import Frame
+from ...shapes.clock import Clock, date_text, since_first, values_of
+from ...shapes.design import Table, codes
+from ...shapes.regression import regress, with_intercept
+from .covariates import column_named, require_filled
+
+KEY = "data.time"
+_FAR = 0.25  # Of the span, as for effects
+
+
+def are_dates(cells: Sequence[str]) -> bool:
+    """Eight digits such as 20240131 are a date only if all the cells are."""
+    days, numbers = (~np.isnan(values_of(cells, dates)) for dates in (True, False))
+    return bool(days.all() or days.sum() > numbers.sum())
+
+
+def read_values(cells: Sequence[str], dates: bool, key: str, names: Sequence[str] = ()) -> Array:
+    values = values_of(cells, dates)
+    if bad := np.flatnonzero(np.isnan(values)).tolist():
+        which = listing(f"{cells[i]!r}{f' for {names[i]}' if names else ''}" for i in bad)
+        wanted = "dates such as 2024-01-31" if dates else "numbers, or else all be dates such as 2024-01-31"
+        raise BadKey(key, f"has {which}. These times must be {wanted}")
+    return values
+
+
+def columns_of(table: Table, names: Sequence[str], time: str, subject: str, key: str = KEY) -> tuple[str, str]:
+    """As the table spells them, once it is sure that they are filled."""
+    titles = column_named(time, table, key), column_named(subject, table, "data.subject" if key == KEY else key)
+    for title in titles:
+        require_filled(table, title, names, key)
+    return titles
+
+
+def on_the_clock(
+    data: Landmarks, frame: Frame, spec: Data, span: Sequence[str] | None, clock: Clock | None, fitted: np.ndarray
+) -> tuple[Landmarks, Clock | None, Array | None]:
+    """With `data.time`: the data with the clock's own column, that clock unless it is inherited, and their times."""
+    if not spec.time:
+        return data, None, None
+    if not spec.subject:
+        raise BadKey(KEY, "needs data.subject, the column that tells whose visit each shape is")
+    time, subject = columns_of(data.covariates, data.names, spec.time.column, spec.subject)
+    clock = clock or _new_clock(spec.time, data, time, subject, frame.align(data.shapes), fitted, span)
+    times, table = timed(clock := replace(clock, column=time, subject=subject), data.covariates, data.names)
+    return replace(data, covariates=table), clock, times
+
+
+def _new_clock(
+    spec: Time, data: Landmarks, time: str, subject: str, aligned: Array, fitted: np.ndarray, span: Sequence[str] | None
+) -> Clock:
+    """Unless it is given, its span is that of the `fitted` visits that have landmarks."""
+    dates, used = are_dates(data.covariates[time]), fitted & ~data.empty
+    values = read_values(data.covariates[time], dates, KEY, data.names)
+    own = since_first(values, codes(data.covariates[subject]))
+    personal = spec.since == "first"
+    if spec.since == "auto" and dates and not span:
+        personal = _misfit(own[used], aligned[used]) < _misfit(values[used], aligned[used])
+    values = (own if personal else values)[used]
+    if not span and not np.ptp(values):
+        raise BadKey(KEY, f"has {time!r}, which is the same for every visit. Without change in time, remove that key")
+    ends = read_values(span, dates and not personal, "model.span") if span else (values.min(), values.max())
+    return _checked(Clock(time, subject, float(ends[0]), float(ends[1]), bool(spec.log), dates, personal))
+
+
+def _misfit(values: Array, shapes: Array) -> float:
+    """Of a parabola in time. The same clock for all must win by more than rounding."""
+    x = with_intercept(np.vander(values - values.mean(), 3)[:, :2])
+    return float(np.float32(np.nansum((shapes - np.tensordot(x, regress(x, shapes), 1)) ** 2)))
+
+
+def bare_clock(spec: Data, span: Sequence[str] | None) -> Clock:
+    """For a model that is written out, with no data."""
+    if not span:
+        raise BadKey("model.span", "is needed for a model of series without data: the first and the last time")
+    time, dates = spec.time or Time("time"), are_dates(span)
+    start, end = read_values(span, dates, "model.span").tolist()
+    personal = time.since == "first" and not dates
+    return _checked(Clock(time.column, spec.subject or "subject", start, end, bool(time.log), dates, personal))
+
+
+def _checked(clock: Clock) -> Clock:
+    if clock.log and (clock.dates or clock.personal or clock.start <= 0):
+        raise BadKey(f"{KEY}.log", "needs times above 0 that count from a common start, such as ages")
+    if not clock.start < clock.end:
+        raise BadKey("model.span", "must be an earlier time and then a later one")
+    return clock
+
+
+def timed(clock: Clock, table: Table, names: Sequence[str], key: str = KEY) -> tuple[Array, Table]:
+    """Each row's time on the clock, and the table with the column that effects on the trend read."""
+    time, subject = columns_of(table, names, clock.column, clock.subject, key)
+    values = read_values(table[time], clock.dates, key, names)
+    if clock.personal:
+        values = since_first(values, codes(table[subject]))
+    if clock.log and (low := [name for name, value in zip(names, values, strict=True) if value <= 0]):
+        raise BadKey(key, f"is on a log scale, but {time} is not above 0 for {listing(low)}")
+    return clock.times(values), {**table, clock.title: [f"{x:.12g}" for x in clock.scaled(values)]}
+
+
+def warn_if_far(clock: Clock, times: Array, names: Sequence[str]) -> None:
+    if (far := np.abs(times - 0.5) > 0.5 + _FAR).any():
+        warn(
+            f"{listing(np.array(names)[far])} lie far outside the {clock.words(0)} to {clock.words(1)} in "
+            f"{clock.label} that the model spans. Its trend is simply continued there, which cannot be trusted"
+        )
+
+
+def with_forecasts(data: Landmarks, spec: Data, wanted: Sequence[str], clock: Clock | None) -> Landmarks:
+    """With an empty visit for each subject at each time. It has the covariates of the subject's last visit."""
+    assert spec.time and spec.subject
+    key, table = "bridge.forecast", data.covariates
+    time, subject = columns_of(table, data.names, spec.time.column, spec.subject)
+    dates, subjects = clock.dates if clock else are_dates(table[time]), codes(table[subject])
+    values = read_values(table[time], dates, KEY, data.names)
+    order = np.lexsort((values, ~data.empty, subjects))
+    rows = order[np.append(np.diff(subjects[order]) > 0, True)].repeat(len(wanted))
+    cells, personal = list(wanted) * (subjects.max() + 1), clock.personal if clock else spec.time.since == "first"
+    asked, firsts = read_values(cells, dates and are_dates(wanted), key), (values - since_first(values, subjects))[rows]
+    if not are_dates(wanted) if dates else personal:
+        asked = asked + firsts
+        cells = [date_text(x) if dates else f"{x:.12g}" for x in asked]
+    if personal and (asked < firsts).any():
+        raise BadKey(key, "has a time before a subject's first visit, from which this model's time counts")
+    added = {**rows_of(table, rows), time: cells}
+    names = [f"{who}@{when}" for who, when in zip(added[subject], cells, strict=True)]
+    if twice := repeated([*data.names, *names]):
+        raise BadKey(key, f"would add {listing(twice)} a second time")
+    shapes = np.concatenate([data.shapes, np.nan * data.shapes[rows]])
+    covariates = {title: [*table[title], *added[title]] for title in table}
+    return replace(data, shapes=shapes, names=[*data.names, *names], covariates=covariates)
