@@ -78,7 +78,7 @@ def timeline(ax: Axes, scene: Scene) -> str:
 
 def courses(ax: Axes, scene: Scene) -> str:
     assert scene.result
-    pairs = [("wander", "none"), ("slope", "none"), ("wander", "slope")]
+    pairs = [("wander", "none"), ("slope", "none"), ("wander", "slope"), ("both", "slope")]
     for place, (course, over) in enumerate(pairs):
         each, (mean, error) = scene[f"courses/{course}"] - scene[f"courses/{over}"], gain(scene.result, course, over)
         ax.plot(each, place + np.linspace(-0.2, 0.2, len(each)), ".", color=SKY, label="a subject")

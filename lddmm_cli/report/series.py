@@ -10,10 +10,11 @@ from ..shapes.clock import Clock
 from .checks import mean_and_error
 from .summary import Rows, counted, joined
 
-COURSES = {"wander": "noise in time", "slope": "a smooth course", "none": "no course"}
+COURSES = {"wander": "noise in time", "slope": "a random slope", "none": "no course", "both": "both"}
 _VERDICTS = {
     "wander": "subjects wander: noise in time describes them best",
     "slope": "each subject keeps a smooth course of its own: a random slope describes them best",
+    "both": "each subject has a smooth course of its own, and wanders about it: both together describe them best",
     "none": "subjects keep their distance from the trend: no course of their own clearly adds to that",
 }
 _TRIFLE = 0.1  # Nats a subject
@@ -42,8 +43,10 @@ def gain(result: ResultFile, course: str, over: str) -> Gain:
 
 
 def best_course(result: ResultFile) -> tuple[str, bool]:
-    """A course must clearly beat none. Also whether it clearly beats the other."""
+    """A richer course must clearly beat a plainer one. Also whether the verdict is clear."""
     better, worse = ("wander", "slope") if gain(result, "wander", "slope").mean > 0 else ("slope", "wander")
+    if gain(result, "both", better).clear and gain(result, "both", "none").clear:
+        return "both", True
     return (better, gain(result, better, worse).clear) if gain(result, better, "none").clear else ("none", True)
 
 
@@ -59,9 +62,10 @@ def course_rows(result: ResultFile) -> Rows:
         ("noise in time", f"gains {gain(result, 'wander', 'none')} nats a subject over no course of its own"),
         ("random slope", f"gains {gain(result, 'slope', 'none')}"),
         ("difference", f"{gain(result, 'wander', 'slope')} for noise in time, over {count} subjects, each left out"),
+        ("both", f"noise in time adds {gain(result, 'both', 'slope')} to a random slope"),
     ]
     course = result.model().course
-    if best == "slope" and course and course.slopes is None:
+    if best in ("slope", "both") and course and course.slopes is None:
         rows.append(("", "this model has no slopes. For forecasts that follow them, set model.modes: auto"))
     return rows
 

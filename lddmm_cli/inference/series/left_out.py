@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from .linear_fit import LinearFit, Normal, whole
 from .mixture import Fold, Mixture, best_values
 
 # Each kind of course, with the ways of varying that it lacks
-COURSES = {"wander": [Way.SLOPE], "slope": [Way.WANDER], "none": [Way.WANDER, Way.SLOPE]}
+COURSES = {"wander": [Way.SLOPE], "slope": [Way.WANDER], "none": [Way.WANDER, Way.SLOPE], "both": []}
 _MOST = 10.0  # Times the variance about the trend: more can only be pose.
 _LEAST = 1e-3  # Of the floor's variance. Modes are made of a layer's fields, so it must not vanish.
 _PIVOTS = -1.0, 2.0
@@ -42,17 +43,19 @@ def learn_series(model: Model, fit: LinearFit, lessons: Lessons, seed: int = 0) 
     subjects = np.concatenate([sample.subjects[x.rows[:, 0]] for fold in folds for x in fold.left_out])
     fitted, free = mixture.fitted(), _bounds(mixture, fit)
 
-    courses, best = {}, []
+    courses, best = {}, [(-np.inf, fitted)]
     for done, (name, lacking) in enumerate(COURSES.items()):
         pool.report("comparing courses", done, len(COURSES) + 1)
-        start, bounds = _without(mixture, fitted, free, lacking)
+        start, bounds = _without(mixture, fitted, free, lacking) if lacking else (max(best, key=itemgetter(0))[1], free)
         values, tails, found = best_values(folds, start, bounds, None, pool)
-        courses[name] = found.log_density(tails)[np.argsort(subjects)]
-        best.append((courses[name].sum(), values))
+        # The weights were tuned on these very subjects, which is worth a nat for each that is free (Akaike).
+        tuned = np.sum((bounds[0] < values) & (values < bounds[1]))
+        courses[name] = found.log_density(tails)[np.argsort(subjects)] - tuned / len(subjects)
+        best.append((found.log_density(tails).sum(), values))
 
     pool.report("comparing courses", len(COURSES), len(COURSES) + 1)
     bounds = np.where(_held(mixture, fit, lessons), fitted, free)
-    values, tails, _ = best_values(folds, max(best, key=lambda x: x[0])[1], bounds, lessons.tails, pool)
+    values, tails, _ = best_values(folds, max(best, key=itemgetter(0))[1], bounds, lessons.tails, pool)
     if lessons.reweighs:
         model = replace(mixture.mixed(values), tails=tails)
     foresight = foresee(sample, ((law, fold.residuals) for fold in folds for law in fold.laws(values)), tails)
@@ -103,6 +106,8 @@ def _without(mixture: Mixture, fitted: Array, free: Array, lacking: list[Way]) -
     for way in lacking:
         for bound in bounds:
             mixture.split(bound)[way][:] = 0
+    if Way.SLOPE in lacking:
+        bounds[:, -1] = 0
     return start, bounds
 
 

@@ -108,9 +108,9 @@ def best_values(
         gain = found.gradient @ step / 2 + found.distances.log_density(new_tails).sum() - before
         if gain < _NO_GAIN * len(found.distances.squared):
             break
-        trial = at(values + step, new_tails)
+        trial = at(moved := _snapped(values + step, bounds), new_tails)
         if trial.distances.log_density(new_tails).sum() > before:
-            values, heaviness, found, length = values + step, new_tails, trial, min(2 * length, 1)
+            values, heaviness, found, length = moved, new_tails, trial, min(2 * length, 1)
         else:
             length /= 4
     return values, heaviness, found.distances
@@ -127,6 +127,12 @@ def _newton(found: Slopes, room: Array) -> Array:
         goal = np.linalg.solve(root, unit * found.gradient[free])
         step[free] = unit * lsq_linear(root.T, goal, tuple(room[:, free] / unit), "bvls").x
     return np.clip(step, *room)
+
+
+def _snapped(values: Array, bounds: Array) -> Array:
+    """On a bound, if only rounding keeps one off it."""
+    near = np.abs(values - bounds) <= 1e-12 * (bounds[1] - bounds[0])
+    return np.select(list(near), list(bounds), values)
 
 
 def _best_tails(distances: Distances) -> float:

@@ -13,7 +13,7 @@ from ...inference.endpoints import endpoints
 from ...inference.linalg import blocks
 from ...inference.series.cohort import times_of
 from ...inference.series.foresight import foresee_by, ranked
-from ...inference.series.law import spreads_of
+from ...inference.series.law import Way, spreads_of
 from ...inference.series.left_out import Learned
 from ...inference.series.simulation import in_frame
 from ...inference.series.trend import Trend
@@ -37,7 +37,9 @@ def course_of(model: Model, times: np.ndarray) -> dict[str, Any]:
     """The trend over the span and these times, and each landmark's variance in each way, over the whole span."""
     trend, (N, d) = Trend(model, times), model.template.shape
     shown = np.union1d(np.linspace(times.min(initial=0), times.max(initial=1), _POINTS), [0, *trend.knots, 1])
-    covariances = Sight.whole(model).covariance(spreads_of(model, trend).covariances)
+    covariances, pivot = spreads_of(model, trend)
+    covariances[Way.BASELINE] += pivot**2 * covariances[Way.SLOPE]  # As it is at time 0
+    covariances = model.mean_factor * Sight.whole(model).covariance(covariances)
     return {
         "trend": {"times": shown, "shapes": in_frame(model, trend.mean(shown).reshape(-1, N, d))},
         "variances": np.trace(blocks(covariances, d), axis1=-2, axis2=-1),

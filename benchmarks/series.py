@@ -1,0 +1,150 @@
+"""Forecasts and the comparison of courses: on simulated subjects, and on the rats that SLDDMM_DATA holds.
+
+Arguments choose among the parts: `simulated`, `rats` and `time`.
+"""
+
+import csv
+import os
+import sys
+import time
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.special import chdtri
+
+from lddmm_cli import api
+from lddmm_cli.core.model import Course, Layer, Model
+from lddmm_cli.core.pose import Pose
+from lddmm_cli.inference.bridges.scores import BridgeOptions
+from lddmm_cli.inference.linalg import mahalanobis
+from lddmm_cli.inference.series.bridging import score_series
+from lddmm_cli.inference.series.law import Way, spreads_of
+from lddmm_cli.inference.series.simulation import simulate_series
+from lddmm_cli.inference.series.trend import Trend
+from lddmm_cli.report.series import best_course, gain
+from lddmm_cli.shapes.alignment import Frame
+from lddmm_cli.shapes.sample import Sample
+from lddmm_cli.workflows.workers import keep_freed_memory
+
+SETS = Path(os.environ.get("SLDDMM_DATA", ""), "sets")
+LAYERS = [{"oriented": True, "hosts": "auto"}, {"oriented": True, "hosts": "auto"}, {"oriented": True, "scale": 0}]
+RECIPE = {"noise": LAYERS, "modes": "auto", "tails": "auto", "calibrate": True}
+
+
+def config(align, log=False):
+    return {"data": {"align": align, "subject": "subject", "time": {"column": "age", "log": log}}, "model": RECIPE}
+
+
+def truth(kind, rng, N=10):
+    """Subjects differ by 5% of their size, change by 3% in their own way, and are seen to 1%."""
+    turn = 2 * np.pi * np.arange(N) / N
+    template, (momentum, bend) = np.column_stack([1.3 * np.cos(turn), np.sin(turn)]), rng.normal(0, 0.1, (2, N, 2))
+    baseline, wander = (size * rng.uniform(0.5, 1.5, (N, 2)) * np.sqrt(10 / N) for size in (0.035, 0.025))
+    layers = Layer(baseline, 0.9), Layer(wander, 0.5, in_time=True)
+    model = Model(template, momentum, layers, 0.01, kernel_scale=0.6, course=Course(np.array([0.4])), bends=bend[None])
+    if kind == "wander":
+        return model
+    slopes = spreads_of(model, Trend(model, np.zeros(0))).covariances[Way.WANDER] if kind == "slope" else None
+    layers = layers[0], replace(layers[1], amplitudes=0 * wander)
+    return replace(model, layers=layers, course=replace(model.course, slopes=slopes))
+
+
+def drawn(model, count, rng, visits=4):
+    """Irregular visits, each in a pose of its own."""
+    times = np.sort(rng.uniform(0, 1, (count, visits)), axis=1).ravel()
+    plan = Sample.plain(np.zeros((len(times), *model.template.shape)))
+    plan = replace(plan, subjects=np.arange(count).repeat(visits), times=times)
+    points = simulate_series(model, plan, 40, seed=int(rng.integers(2**31)))[0] @ [1, 1j]
+    points = points * np.exp(1j * rng.uniform(-1, 1, (len(times), 1))) + rng.normal(size=(len(times), 1))
+    return replace(plan, shapes=np.stack([points.real, points.imag], -1)), {"subject": plan.subjects, "age": 10 * times}
+
+
+def judged(mean, covariance, shapes, method):
+    """The mean squared miss, once each shape is aligned to its forecast, and the share within 95% regions."""
+    misses = np.array([Frame(method, x).align(y[None])[0] - x for x, y in zip(mean, shapes, strict=True)])
+    return np.mean(misses**2), np.mean(mahalanobis(misses, covariance) ** 2 < chdtri(2, 0.05))
+
+
+def simulated(sets=10):
+    print("kind     error over the truth's   cover of 95% regions   flagged   converged   verdicts")
+    for index, kind in enumerate(("wander", "slope", "none")):
+        rows, verdicts = [], Counter()
+        for seed in range(sets):
+            model = truth(kind, rng := np.random.default_rng([index, seed]))
+            sample, table = drawn(model, 60, rng)
+            fit = api.fit_em(sample.shapes, config("rigid"), covariates=table)
+            verdicts[best_course(fit._file)[0]] += 1
+            new, table = drawn(model, 200, rng)
+            last = np.arange(800) % 4 == 3
+            hidden = np.where(last[:, None, None], np.nan, new.shapes)
+            found = api.bridge(fit, hidden, {"bridge": {"paths": 0}}, covariates=table)
+            ours = judged(*(found[f"conditional_{x}"][last] for x in ("mean", "covariance")), new.shapes[last], "rigid")
+            aligned = replace(new, shapes=Frame("rigid", model.template).align(hidden))
+            best = score_series(replace(model, pose=Pose("rigid", model.template)), aligned, BridgeOptions(paths=0))
+            least = judged(best.conditional_mean[last], best.conditional_covariance[last], new.shapes[last], "rigid")
+            flagged = np.mean(found["atypicality/percentile"][~last] > 95)
+            rows.append([np.sqrt(ours[0] / least[0]), ours[1], flagged, fit.attrs["converged"]])
+        low, mean, high = np.min(rows, axis=0), np.mean(rows, axis=0), np.max(rows, axis=0)
+        ranges = [f"{mean[i]:.3f} ({low[i]:.3f} to {high[i]:.3f})" for i in range(2)]
+        print(f"{kind:8}", *ranges, f"{mean[2]:.3f}", f"{mean[3]:.0%}", dict(verdicts), sep="   ", flush=True)
+
+
+def rats():
+    shapes = api.read_landmarks(SETS / "rats.csv").shapes
+    rows = list(csv.DictReader((SETS / "rats.meta.csv").read_text().splitlines()))
+    subject, age = np.array([row["subject"] for row in rows]), np.array([float(row["age"]) for row in rows])
+    for align in "similarity", "rigid":
+        start = time.perf_counter()
+        fit = api.fit_em(shapes, config(align, True), covariates={"subject": subject, "age": age})
+        print(f"{align}: {time.perf_counter() - start:.0f} s, {best_course(fit._file)}, warnings {fit.warnings}")
+        for pair in ("wander", "none"), ("slope", "none"), ("wander", "slope"), ("both", "slope"), ("both", "wander"):
+            print("  {} over {}:".format(*pair), gain(fit._file, *pair))
+        found = np.array([_without(shapes, subject, age, subject == x, align) for x in np.unique(subject)])
+        ours, curve, offset, cover, gaps, flagged = found.T
+        draws = np.random.default_rng(0).integers(len(found), size=(2000, len(found)))
+        doubt = np.sqrt(ours[draws].sum(1) / curve[draws].sum(1)).std()
+        print(f"  error over the mean curve's: {np.sqrt(ours.sum() / curve.sum()):.3f} +- {doubt:.3f}")
+        print(f"  that of the curve plus the animal's mean offset, halved: {np.sqrt(offset.sum() / curve.sum()):.3f}")
+        print(
+            f"  cover: forecasts {cover.mean():.3f}, gaps {gaps.mean():.3f}; flagged {flagged.mean():.3f}", flush=True
+        )
+
+
+def _without(shapes, subject, age, own, align):
+    """One animal's last two visits are forecast by a fit to the others. Then a landmark is hidden in each visit."""
+    fit = api.fit_em(shapes[~own], config(align, True), covariates={"subject": subject[~own], "age": age[~own]})
+    table, late = {"subject": subject[own], "age": age[own]}, age[own] > 60
+    found = api.bridge(fit, np.where(late[:, None, None], np.nan, shapes[own]), covariates=table)
+    ours, cover = judged(
+        found["conditional_mean"][late], found["conditional_covariance"][late], shapes[own][late], align
+    )
+    curve = np.array([fit["data/shapes"][age[~own] == x].mean(0) for x in age[own]])
+    offset = np.mean((found["data/shapes"] - curve)[~late], axis=0) / 2
+    rivals = [judged(curve[late] + x, np.eye(2), shapes[own][late], align)[0] for x in (0, offset)]
+
+    hidden = np.eye(8, dtype=bool)[np.roll(np.arange(8), own.argmax() // 8)]
+    gapped = np.where(hidden[..., None], np.nan, shapes[own])
+    filled = api.bridge(fit, gapped, covariates=table)
+    true = np.array([fit._file.frame().motion(x)(y) for x, y in zip(gapped, shapes[own], strict=True)])
+    gaps = mahalanobis((true - filled["conditional_mean"])[hidden], filled["conditional_covariance"][hidden]) ** 2
+    percentiles = api.bridge(fit, shapes[own], covariates=table)["atypicality/percentile"]
+    return ours, *rivals, cover, np.mean(gaps < chdtri(2, 0.05)), np.mean(percentiles > 95)
+
+
+def times():
+    for N, count, visits in (10, 60, 4), (10, 20, 20), (30, 60, 4), (50, 60, 4):
+        sample, table = drawn(truth("wander", rng := np.random.default_rng(0), N), count, rng, visits)
+        start = time.perf_counter()
+        fit = api.fit_em(sample.shapes, config("rigid"), covariates=table)
+        seconds = time.perf_counter() - start
+        print(f"{count} subjects, {visits} visits, {N} landmarks: {seconds:.0f} s, warnings {fit.warnings}", flush=True)
+
+
+if __name__ == "__main__":
+    keep_freed_memory()
+    parts = {"simulated": simulated, "rats": rats, "time": times}
+    for name in sys.argv[1:] or parts:
+        if name != "rats" or SETS.is_dir():
+            parts[name]()
