@@ -8,7 +8,7 @@ import numpy as np
 from ...core.integrator import Adjoint
 from ...core.model import Array, Rows
 from ...core.route import Route
-from ..linalg import require_full_rank
+from ..linalg import invert, require_full_rank
 from ..sight import Sight
 from .density import invert_seen
 from .response import Conditioning, Trace
@@ -46,12 +46,25 @@ class Reference:
     def condition(self, sight: Sight, sd: float) -> Conditioning:
         if not sd:
             require_full_rank(self.G[-1], sight.dimensions)
+        if sd and sight.present.all() and not sight.hidden_pose.size and 2 * self.G.shape[3] < self.G.shape[2]:
+            return self._downdated(sd)
         H = self.G @ self.G.mT
         H *= self.dt[:, None, None, None]
         for k in reversed(range(len(H) - 1)):
             H[k] += H[k + 1]
         precision, log_det = invert_seen(H, sight, sd**2)
         return Conditioning(list(precision), log_det[0])
+
+    def _downdated(self, sd: float) -> Conditioning:
+        """Far more is seen than a step's noise can move, as in a long series. Woodbury's identity then costs less."""
+        (_, paths, size, m), log_det = self.G.shape, self.G.shape[2] * np.log(sd**2)
+        precisions = [np.broadcast_to(np.eye(size) / sd**2, (paths, size, size))]
+        for G, dt in zip(self.G[::-1], self.dt[::-1], strict=True):
+            weighed = precisions[-1] @ G
+            inverse, change = invert(np.eye(m) + dt * G.mT @ weighed)
+            precisions.append(precisions[-1] - weighed @ (dt * inverse) @ weighed.mT)
+            log_det = log_det + change
+        return Conditioning(precisions[:0:-1], log_det)
 
     def differentiate(self, adjoints: Sequence[Adjoint], trace: Trace) -> None:
         """G[k] is part of every H and eta up to step k, so their gradients build up forwards."""

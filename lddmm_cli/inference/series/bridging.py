@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, null_space, solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
 from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
@@ -44,7 +44,7 @@ class View:
             self.error += np.kron(np.eye(len(y)), course.error)
         if course.slopes is not None:
             self.error += np.kron(np.outer(times - course.pivot, times - course.pivot), course.slopes)
-        self.reading, self.log_jacobian = block_diag(*(_axes(model, visit) for visit in y)), 0.0
+        self.reading, self.log_jacobian = _axes(Sight.of(~np.isnan(y), model.pose)), 0.0
         if course.error is not None or course.slopes is not None:
             root = np.linalg.cholesky(self.reading @ self.error @ self.reading.T) / sd
             self.reading = solve_triangular(root, self.reading, lower=True) if len(root) else self.reading
@@ -53,11 +53,13 @@ class View:
         self.y = (self.reading @ np.nan_to_num(y).ravel())[None]
 
 
-def _axes(model: Model, y: Array) -> Array:
-    """`(dimensions, n)`: an orthonormal basis of what is seen of one visit."""
-    sight = Sight.of(~np.isnan(y), model.pose)
-    axes = np.eye(len(y))[sight.present]
-    return null_space(sight.hidden_pose[sight.present].T).T @ axes if sight.pose_dimensions else axes
+def _axes(visits: Sight) -> Array:
+    """`(dimensions, V n)`: an orthonormal basis of what is seen, visit by visit."""
+    (V, n), projectors = visits.present.shape, visits.projector()
+    values, vectors = np.linalg.eigh(projectors)
+    axes = np.zeros((V * n, V * n))
+    blocks(axes, n)[:] = vectors.mT
+    return axes[values.ravel() > 0.5]
 
 
 @dataclass(frozen=True)

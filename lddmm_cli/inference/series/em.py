@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -26,10 +27,17 @@ class Subjects:
     y: np.ndarray
     linear: LinearFit
 
+    @cached_property
+    def _first_information(self) -> Structured:
+        return self.information(self.parameters.vector(self.parameters.base), rough=False)
+
     def ladders(self, theta: Array, steps: int) -> SeriesLadders:
         return SeriesLadders(self.parameters.model(theta), steps)
 
     def information(self, theta: Array, rough: bool = True) -> Structured:
+        """A rough one is that at the start, from which EM seldom goes far."""
+        if rough:
+            return self._first_information
         model = self.parameters.model(theta)
         noise = self.linear.parameters(model, of_trend=False)
         size = self.parameters.size - noise.size

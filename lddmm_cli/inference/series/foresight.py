@@ -81,7 +81,9 @@ def _in_turn(law: Law, residuals: Array, tails: float, d: int) -> list[Array]:
     """The fields of `Foresight`, `(S, V, ...)`. A Cholesky factor conditions each visit on those before it."""
     (S, V), visits = law.batch.rows.shape, law.batch.visits
     gap, filler = law.sight.project(law.batch.stacked(residuals)[..., None]), diagonal(law.covariance).max() or 1.0
-    root = np.linalg.cholesky(law.covariance + filler * (np.eye(gap.shape[1]) - law.sight.projector()))
+    root = np.linalg.cholesky(
+        law.sight.covariance(law.covariance) + filler * (np.eye(gap.shape[1]) - law.sight.projector())
+    )
     white = np.array([solve_triangular(*pair, lower=True) for pair in zip(root, gap, strict=True)]).reshape(S, V, -1, 1)
     own, squared, seen = blocks(root, white.shape[2]), np.sum(white**2, axis=(2, 3)), visits.dimensions
     before = Distances(squared.cumsum(1) - squared, 0 * squared, seen.cumsum(1) - seen)

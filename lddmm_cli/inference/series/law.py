@@ -6,17 +6,20 @@ A is how the trend carries a baseline shape. The noise in time is not carried, a
 are in the middle of the span. Arrays are (subject, visit, coordinate).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from enum import IntEnum
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.integrator import Integrator
 from ...core.model import Array, Model
-from ..linear.density import Distances, invert_seen
+from ..linalg import diagonal, invert
+from ..linear.density import Distances
 from ..linear.linearised import linearised
+from ..sight import Sight
 from ..structured import dense
 from .cohort import Batch
 from .trend import Trend
@@ -56,7 +59,7 @@ class Slopes(NamedTuple):
 
     distances: Distances
     gradient: Array
-    information: Array
+    information: Array  # Empty, unless it was asked for
 
 
 class Law:
@@ -65,43 +68,60 @@ class Law:
     def __init__(self, batch: Batch, trend: Trend, spreads: Spreads) -> None:
         self.batch, self.spreads, self.sight = batch, spreads, batch.sight
         (S, V), times = batch.times.shape, batch.times[..., None]
-        self.carry, self.levers = trend.carry(batch.times).reshape(S, V * trend.n, -1), times - spreads.pivot
+        self.carry, levers = trend.carry(batch.times).reshape(S, V * trend.n, -1), times - spreads.pivot
         wander = np.minimum(times, times.mT) - np.minimum(times[:, :1], 0)
-        # (ways, S, V, V), for all but the baseline
-        self.kernels = np.array(np.broadcast_arrays(wander, self.levers * self.levers.mT, np.eye(V)))
-        whole = self.carry @ spreads.covariances[0] @ self.carry.mT
-        whole += np.tensordot(self.kernels, spreads.covariances[1:], (0, 0)).swapaxes(2, 3).reshape(whole.shape)
-        self.covariance = self.sight.covariance(whole)  # (S, V n, V n), of what is seen
-        self.precision, self.log_det = invert_seen(self.covariance.copy(), self.sight)
+        # (4, S, V, V): in time, for each way but the baseline; and then the slope's derivative in the pivot.
+        self.kernels = np.array(np.broadcast_arrays(wander, levers * levers.mT, np.eye(V), -levers - levers.mT))
+        self.covariance = self.carry @ spreads.covariances[0] @ self.carry.mT  # (S, V n, V n)
+        by_visit = self.covariance.reshape(S, V, trend.n, V, trend.n)
+        by_visit += np.tensordot(self.kernels[:-1], spreads.covariances[1:], (0, 0)).swapaxes(2, 3)
+        self.precision, self.log_det = _seen_precision(self.covariance, self.sight)
 
     def distances(self, residuals: Array) -> Distances:
         gap = self.batch.stacked(residuals)
         return Distances(np.vecdot((gap[:, None] @ self.precision)[:, 0], gap), self.log_det, self.sight.dimensions)
 
-    def slopes(self, residuals: Array, changes: Sequence[Array], tails: float = np.inf) -> Slopes:
+    def slopes(self, residuals: Array, changes: Sequence[Array], tails: float = np.inf, curved: bool = True) -> Slopes:
         """`changes` `(numbers, n, n)`, for each way, are the derivatives of its covariance.
 
         The information is the mean of the observed and the expected one, which needs no trace (Gilmour et al., 1995).
         """
-        (S, V), gap = self.batch.times.shape, self.batch.stacked(residuals)
-        force, distances = (self.precision @ gap[..., None])[..., 0], self.distances(residuals)
-        trust = distances.precision_factor(tails)
-        pivoting = -(self.levers + self.levers.mT)
-        kernels, changes = [*self.kernels, pivoting], [*changes, self.spreads.covariances[Way.SLOPE][None]]
+        (S, V), distances = self.batch.times.shape, self.distances(residuals)
+        trust, changes = distances.precision_factor(tails), [*changes, self.spreads.covariances[Way.SLOPE][None]]
+        force = np.sqrt(trust)[:, None, None] * (self.precision @ self.batch.stacked(residuals)[..., None])
+        excess = force * force.mT - self.precision  # Twice the gradient in the covariance
+        bars = [(self.carry.mT @ excess @ self.carry).sum(0)]
+        bars += [*np.tensordot(self.kernels, excess.reshape(S, V, -1, V, len(bars[0])), ((1, 2, 3), (0, 1, 3)))]
+        gradient = np.concatenate([np.tensordot(*pair, 2) for pair in zip(changes, bars, strict=True)]) / 2
+        if not curved:
+            return Slopes(distances, gradient, np.zeros((0, 0)))
 
-        # The traces with the precision, and each derivative of the whole covariance times the force.
-        blocks = self.precision.reshape(S, V, -1, V, len(gap.T) // V)
-        carried = (self.carry.mT @ self.precision @ self.carry).sum(0)
-        traces = [carried, *np.tensordot(np.array(kernels), blocks, ((1, 2, 3), (0, 1, 3)))]
-        columns = [self.carry @ _applied(changes[0], (force[:, None] @ self.carry)[:, 0])]
-        for kernel, change in zip(kernels, changes[1:], strict=True):
-            columns.append(_applied(change, kernel @ force.reshape(S, V, -1)).reshape(*gap.shape, len(change)))
+        # Each derivative of the whole covariance, times the force
+        columns = [self.carry @ _applied(changes[0], (force.mT @ self.carry)[:, 0])]
+        for kernel, change in zip(self.kernels, changes[1:], strict=True):
+            columns.append(_applied(change, kernel @ force.reshape(S, V, -1)).reshape(*force.shape[:2], len(change)))
         pushed = np.concatenate(columns, axis=-1)
-        along = trust[:, None] * (force[:, None] @ pushed)[:, 0]
-        gradient = along.sum(0) - np.concatenate([np.tensordot(*pair, 2) for pair in zip(changes, traces, strict=True)])
-        information = np.tensordot(pushed, trust[:, None, None] * (self.precision @ pushed), ((0, 1), (0, 1)))
+        along, flat = (force.mT @ pushed)[:, 0], (force.size, len(gradient))
+        information = pushed.reshape(flat).T @ (self.precision @ pushed).reshape(flat)
         information -= (along.T / (tails + distances.dimensions)) @ along  # Heavy tails leave the overall size vague.
-        return Slopes(distances, gradient / 2, information / 2)
+        return Slopes(distances, gradient, information / 2)
+
+
+def _seen_precision(covariance: Array, sight: Sight) -> tuple[Array, Array]:
+    """As `invert_seen` gives it, but with the pose taken out afterwards, which spares projecting so large a matrix."""
+    unit, both = diagonal(covariance).mean(), sight.present[..., None] & sight.present[:, None]
+    if not (whole := both.all()):
+        covariance = covariance * both
+        diagonal(covariance)[:] += unit * ~sight.present
+    precision, log_det = invert(covariance)
+    if not whole:
+        precision *= both
+    if (pose := sight.hidden_pose).size:
+        held = pose.mT @ (weighed := precision @ pose)
+        diagonal(held)[:] += ~pose.any(1) / unit
+        precision -= weighed @ np.linalg.inv(held) @ weighed.mT
+        log_det += np.linalg.slogdet(held)[1] + np.sum(~pose.any(1), axis=1) * np.log(unit)
+    return precision, log_det - np.sum(~sight.present, axis=1) * np.log(unit)
 
 
 def _applied(matrices: Array, vectors: Array) -> Array:
@@ -109,6 +129,10 @@ def _applied(matrices: Array, vectors: Array) -> Array:
     return np.tensordot(vectors, matrices, (-1, -1)).mT
 
 
-def summed(parts: Sequence[Slopes]) -> Slopes:
-    distances, gradients, informations = zip(*parts, strict=True)
-    return Slopes(Distances.join(distances), np.sum(gradients, axis=0), np.sum(informations, axis=0))
+def summed(parts: Iterable[Slopes]) -> Slopes:
+    def both(a: Slopes, b: Slopes) -> Slopes:
+        return Slopes(
+            Distances.join([a.distances, b.distances]), a.gradient + b.gradient, a.information + b.information
+        )
+
+    return reduce(both, parts)

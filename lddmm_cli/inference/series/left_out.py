@@ -81,7 +81,7 @@ def _fold(model: Model, information: Array, most: int, task: tuple[LinearFit, Ma
     part, left_out, others = task
     if (noise := part.parameters(model, of_trend=False)).size:
         theta = noise.vector(model)
-        lost = part.noise_slopes(noise, theta, part.trend(model)).gradient
+        lost = part.noise_slopes(noise, theta, part.trend(model), curved=False).gradient
         model = noise.model(theta + noise.newton(theta, -lost, whole(np.mean(~left_out) * information) + noise.prior))
     model, sample, _ = part.stepped(part.parameters(model, of_trend=True), model, others)
     residuals = (trend := part.trend(model)).posed_residuals(sample)

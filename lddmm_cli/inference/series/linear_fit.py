@@ -1,7 +1,9 @@
 """The score, the information and the most likely parameters of a model of series, under its linear law."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +23,9 @@ from .law import Law, Slopes, Spreads, Way, at_rest, spreads_of, summed
 from .trend import Trend
 
 TREND = TEMPLATE, MOMENTUM, BENDS
-_ROUNDS, _SETTLED = 8, 0.05  # The most steps of Gauss and Newton, and the gain in nats at which they stop
+_ROUNDS, _SETTLED = 8, 0.5  # The most steps of Gauss and Newton, and the gain in nats at which they stop
 _ITERATIONS, _NO_GAIN = 40, 1e-3  # Likewise for the noise, in nats for each parameter
+_STALE = 2  # Iterations, for which one information serves: it costs more than all the rest.
 _VAGUE = 1e-9  # Of a block's information. It holds at zero what the data say nothing of, such as the pose.
 
 
@@ -34,15 +37,15 @@ class Normal(NamedTuple):
     log_likelihood: float
 
     @classmethod
-    def sum(cls, parts: Sequence["Normal"]) -> "Normal":
-        return cls._make(map(sum, zip(*parts, strict=True)))
+    def sum(cls, parts: Iterable["Normal"]) -> "Normal":
+        return reduce(lambda a, b: cls._make(map(add, a, b)), parts)
 
 
 class TrendFit(NamedTuple):
     model: Model
     sample: Sample  # With its effects
-    log_likelihood: float
-    evidence: float  # The same, with the trend's prior integrated over, by Laplace's approximation
+    curvature: Array  # In the trend's theta, and then the effects
+    evidence: float  # The log-likelihood, with the trend's prior integrated over, by Laplace's approximation
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class LinearFit:
             value = law.distances(residuals).log_density().sum()
             return Normal(design.reshape(weighed.shape).T @ weighed, gap.ravel() @ weighed, value)
 
-        return Normal.sum(list(self.pool.nearby().map(of, self.batches)))
+        return Normal.sum(self.pool.nearby().map(of, self.batches))
 
     def curvature(self, parameters: Parameters, normal: Normal) -> Array:
         """The information, with the prior's."""
@@ -105,24 +108,26 @@ class LinearFit:
         parameters, fit, spreads = self.parameters(model, True), self, spreads or spreads_of(model, self.trend(model))
         for _ in range(_ROUNDS):
             normal = fit.normal(model, spreads)
+            value = normal.log_likelihood - parameters.penalty(parameters.vector(model))
             model, sample, gain = fit.stepped(parameters, model, normal)
             fit = replace(fit, sample=sample)
             if gain < _SETTLED or not model.kernel_scale:  # Without a kernel, the trend is linear in all of it.
-                normal = normal._replace(log_likelihood=normal.log_likelihood + gain)
                 break
-        doubt = np.linalg.slogdet(self.curvature(parameters, normal))[1] / 2
-        evidence = normal.log_likelihood - parameters.penalty(parameters.vector(model)) - doubt
-        return TrendFit(model, fit.sample, normal.log_likelihood, evidence)
+        doubt = np.linalg.slogdet(curvature := self.curvature(parameters, normal))[1] / 2
+        return TrendFit(model, fit.sample, curvature, value + gain - doubt)
 
-    def noise_slopes(self, parameters: Parameters, theta: Array, trend: Trend) -> Slopes:
+    def noise_slopes(self, parameters: Parameters, theta: Array, trend: Trend, curved: bool = True) -> Slopes:
         """In the theta of noise `parameters`."""
         model, residuals = parameters.model(theta), trend.residuals(self.sample)
         spreads, found = spreads_of(model, trend), list(_changes(parameters, theta, trend))
-        changes = [np.concatenate([spreads.covariances[:0], *(x for of, _, x in found if of == way)]) for way in Way]
-        order = np.argsort([place for way in Way for of, places, _ in found if of == way for place in places])
-        parts = self.pool.nearby().map(lambda x: Law(x, trend, spreads).slopes(residuals, changes), self.batches)
-        total = summed(list(parts))
-        return Slopes(total.distances, total.gradient[order], total.information[np.ix_(order, order)])
+        changes = [np.concatenate([spreads.covariances[:0], *(x for its, _, x in found if its == way)]) for way in Way]
+        order = np.argsort([place for way in Way for its, places, _ in found if its == way for place in places])
+
+        def of(batch: Batch) -> Slopes:
+            return Law(batch, trend, spreads).slopes(residuals, changes, curved=curved)
+
+        distances, gradient, information = summed(self.pool.nearby().map(of, self.batches))
+        return Slopes(distances, gradient[order], information[np.ix_(order, order)] if curved else information)
 
     def fit_noise(self, model: Model) -> Model:
         parameters, trend = self.parameters(model, False), self.trend(model)
@@ -130,12 +135,14 @@ class LinearFit:
             return model
         theta = np.clip(parameters.vector(model), parameters.lower, parameters.upper)
         found, length = self.noise_slopes(parameters, theta, trend), 1.0
-        for _ in range(_ITERATIONS):
+        information = found.information
+        for iteration in range(1, _ITERATIONS):
             gradient = found.gradient - parameters.prior @ theta
-            step = length * parameters.newton(theta, gradient, whole(found.information) + parameters.prior)
+            step = length * parameters.newton(theta, gradient, whole(information) + parameters.prior)
             if gradient @ step / 2 < _NO_GAIN * parameters.size:
                 break
-            trial = self.noise_slopes(parameters, theta + step, trend)
+            trial = self.noise_slopes(parameters, theta + step, trend, curved=not iteration % _STALE)
+            information = trial.information if trial.information.size else information
             if _value(parameters, theta + step, trial.distances) > _value(parameters, theta, found.distances):
                 theta, found, length = theta + step, trial, min(2 * length, 1)
             else:

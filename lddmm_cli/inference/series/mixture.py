@@ -98,7 +98,7 @@ def best_values(
     """Starting from these, within `bounds` `(2, values)`. Also the `tails`, if None, and how the subjects fare."""
 
     def at(values: Array, tails: float) -> Slopes:
-        return summed(list(pool.nearby().map(partial(_slopes, values, tails), folds)))
+        return summed(pool.nearby().map(partial(_slopes, values, tails), folds))
 
     values, heaviness, length = np.clip(values, *bounds), tails or TAILS_RANGE[1], 1.0
     found = at(values, heaviness)

@@ -12,7 +12,7 @@ from ...errors import ComputationError
 from ...shapes.sample import Sample
 from ..parameters.kind import Key
 from ..parameters.lengths import FLOOR, OBSERVATION_SD
-from ..parameters.start import MOMENTUM
+from ..parameters.start import BENDS, MOMENTUM
 from ..sight import Sight
 from ..starting import rough_model
 from .cohort import batches_of, contrasts, rms, times_of
@@ -61,7 +61,9 @@ def start_series(
         model = with_knots(model, most if choices.knots else Trend(model, times).knots)
     model, fit = _first_trend(model, sample, estimated, prior_sd, pool)
     model = fit.fit_noise(_rough_noise(model, fit, choices))
-    best = _best_knots(model, fit) if free and choices.knots else fit.fit_trend(model)
+    best = fit.fit_trend(model)
+    if free and choices.knots:
+        best = fit.fit_trend(_fewer_knots(best, fit))
     if free:
         scales = radius(model.template) * np.array([0, *_KERNELS]) if choices.kernel else np.array([scale])
         best = _best_kernel(best.model, replace(fit, sample=best.sample), scales)
@@ -110,12 +112,23 @@ def rough_layers(model: Model, choices: Choices, shapes: list[Array] | None = No
     return replace(model, layers=tuple(layers))
 
 
-def _best_knots(model: Model, fit: LinearFit) -> TrendFit:
-    """By Akaike's criterion. `model` has the most."""
-    times, trend, each = times_of(fit.sample), fit.trend(model), Sight.whole(model).dimensions
-    spreads, counts = spreads_of(model, trend), range(len(trend.knots) + 1)
-    fits = [fit.fit_trend(with_knots(model, spaced_knots(times, count)), spreads) for count in counts]
-    return fits[np.argmax([x.log_likelihood - each * count for count, x in enumerate(fits)])]
+def _fewer_knots(full: TrendFit, fit: LinearFit) -> Model:
+    """Drop the weakest bend, for as long as Akaike's criterion gains by it. The trend has no kernel, so is linear."""
+    model, parameters = full.model, fit.parameters(full.model, of_trend=True)
+    if BENDS not in parameters:
+        return model
+    knots, part, n = fit.trend(model).knots, parameters.slices[BENDS], model.template.size
+    bends, covariance = parameters.vector(model)[part], np.linalg.inv(full.curvature)[part, part]
+    while len(knots):
+        rows = np.arange(len(bends)).reshape(-1, n)
+        losses = [bends[x] @ np.linalg.solve(covariance[np.ix_(x, x)], bends[x]) / 2 for x in rows]
+        if min(losses) > Sight.whole(model).dimensions:
+            break
+        gone, kept = rows[weakest := np.argmin(losses)], np.delete(rows, weakest, axis=0).ravel()
+        gain = np.linalg.solve(covariance[np.ix_(gone, gone)], covariance[np.ix_(gone, kept)]).T
+        knots, bends = np.delete(knots, weakest), bends[kept] - gain @ bends[gone]
+        covariance = covariance[np.ix_(kept, kept)] - gain @ covariance[np.ix_(gone, kept)]
+    return with_knots(model, knots)
 
 
 def _best_kernel(model: Model, fit: LinearFit, scales: Array) -> TrendFit:

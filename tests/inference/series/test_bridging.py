@@ -15,7 +15,7 @@ from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.parameters.vector import Parameters, keys
 from lddmm_cli.inference.series.bridging import SeriesLadders, View, score_series, series_of
 
-TIMES = [[0.1, 0.55, 0.55, 1.2], [0.0], [-0.2, 0.4, 0.9]]
+TIMES = [[0.1, 0.3, 0.55, 0.55, 0.8, 1.2], [0.0], [-0.2, 0.4, 0.9]]
 
 
 def noise_covariance(model):
