@@ -1,5 +1,6 @@
 """Maximum likelihood for the linearised, Gaussian model. It starts EM, and its information preconditions it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
 
@@ -23,6 +24,7 @@ from .sensitivity import sensitivity
 _NO_GAIN = 5e-4  # Nats for each parameter: a step of 0.03 standard errors.
 _FAR = 0.1  # Likewise. So long a step says little of the curvature at its end.
 _SAME_SCALE, _WEAKER = 0.1, 1e-3  # A difference in log scale, and a factor on the amplitudes
+_SAME_IN_SERIES = 0.35
 _PAIRS = 128  # Of mirrored paths, which cancel all but the drift
 
 
@@ -59,26 +61,32 @@ def fit_gaussian(
 
 
 def fit_without_twins(parameters: Parameters, theta: Array, y: Array) -> Array:
-    """`fit_gaussian`. A layer that comes to an earlier one's scale starts again, much weaker.
+    return without_twins(parameters, theta, lambda start: fit_gaussian(parameters, start, y))
+
+
+def without_twins(parameters: Parameters, theta: Array, fit: Callable[[Array], Array]) -> Array:
+    """Where `fit` leads from theta. A layer that comes to an earlier one's scale starts again, much weaker.
 
     Twins can do no more than one of them, and would trade their variance along a ridge that EM cannot settle on.
     """
-    start, theta = parameters.model(theta), fit_gaussian(parameters, theta, y)
+    start, theta = parameters.model(theta), fit(theta)
     free = [
         x.layer or 0 for x in keys(start, ["scale"]) if x in parameters and Key("amplitudes", x.layer) in parameters
     ]
     for first, second in combinations(free, 2):
         found, spare = parameters.model(theta), start.layers[second]
-        if _twins(found.layers[first], found.layers[second]):
+        if _twins(found.layers[first], found.layers[second], bool(found.course)):
             layers = list(found.layers)
             layers[second] = replace(spare, amplitudes=_WEAKER * spare.amplitudes)
-            theta = fit_gaussian(parameters, parameters.vector(replace(found, layers=tuple(layers))), y)
+            theta = fit(parameters.vector(replace(found, layers=tuple(layers))))
     return theta
 
 
-def _twins(a: Layer, b: Layer) -> bool:
+def _twins(a: Layer, b: Layer, series: bool) -> bool:
     alike = a.centres is None and b.centres is None and a.kernel == b.kernel and {*b.riders()} <= {*a.riders()}
-    return alike and a.oriented >= b.oriented and abs(np.log(np.mean(a.scale) / np.mean(b.scale))) < _SAME_SCALE
+    # A series tells less of each scale, since its layers share the data between two roles.
+    near = abs(np.log(np.mean(a.scale) / np.mean(b.scale))) < (_SAME_IN_SERIES if series else _SAME_SCALE)
+    return alike and near and a.oriented >= b.oriented and a.in_time == b.in_time
 
 
 def drift_allowance(integrator: Integrator) -> Array:

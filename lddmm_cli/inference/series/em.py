@@ -1,14 +1,14 @@
 """Monte Carlo EM on series. The effects stay as the linear law has them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ...core.model import Array, Model
-from ...core.parallel import Pool
+from ...core.parallel import Pool, Purpose, stream
 from ..bridges.ladder import Rung
 from ..em.fit import EMFit, EMOptions, iterate
 from ..em.sampling import Trail
@@ -16,7 +16,11 @@ from ..em.state import EMState
 from ..parameters.vector import Parameters
 from ..structured import Structured
 from .bridging import SeriesLadders, SeriesTrials, series_of
+from .law import Way, spreads_of
 from .linear_fit import LinearFit, whole
+from .simulation import normal_draws
+
+_PAIRS = 2
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,17 @@ class Subjects:
         noise = self.linear.parameters(model, of_trend=False)
         size = self.parameters.size - noise.size
         of_noise = self.linear.noise_slopes(noise, noise.vector(model), self.linear.trend(model)).information
-        return whole(block_diag(self.linear.normal(model).information[:size, :size], of_noise))
+        return whole(block_diag(self._of_trend(model)[:size, :size], of_noise))
+
+    def _of_trend(self, model: Model) -> Array:
+        """The mean over a few subjects' shapes: momenta that cancel at the template do not cancel at theirs."""
+        spreads = spreads_of(model, self.linear.trend(model))
+        scatter = spreads.covariances[Way.BASELINE] + spreads.covariances[Way.WANDER] / 2
+        moves = normal_draws(stream(0, Purpose.STEPS), scatter, (_PAIRS, len(scatter))).reshape(
+            -1, *model.template.shape
+        )
+        templates = model.template + np.concatenate([moves, -moves]) if model.kernel_scale else [model.template]
+        return np.mean([self.linear.normal(replace(model, template=x), spreads).information for x in templates], axis=0)
 
 
 def fit_series(

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.sample import Sample
 from ..linear.density import Distances
+from ..linear.fit import without_twins
 from ..linear.linearised import linearised
 from ..parameters.kind import Key
 from ..parameters.start import BENDS, MOMENTUM, TEMPLATE
@@ -134,6 +135,9 @@ class LinearFit:
         if not parameters.size:
             return model
         theta = np.clip(parameters.vector(model), parameters.lower, parameters.upper)
+        return parameters.model(without_twins(parameters, theta, partial(self._climb, parameters, trend)))
+
+    def _climb(self, parameters: Parameters, trend: Trend, theta: Array) -> Array:
         found, length = self.noise_slopes(parameters, theta, trend), 1.0
         information = found.information
         for iteration in range(1, _ITERATIONS):
@@ -147,7 +151,7 @@ class LinearFit:
                 theta, found, length = theta + step, trial, min(2 * length, 1)
             else:
                 length /= 2
-        return parameters.model(theta)
+        return theta
 
 
 def whole(information: Array) -> Structured:

@@ -65,16 +65,16 @@ def _draw(
     sizes = np.sqrt(draw_factors(rng, model.tails, count))[:, None]
     dW = rng.standard_normal((len(route.dt), count, route.m)) * sizes * np.sqrt(route.dt)[:, None, None]
     q = route.follow(dW)[route.onset :, :, :n]
-    q += np.multiply.outer(route.clock - course.pivot, sizes * _normal(rng, course.slopes, (count, n)))
+    q += np.multiply.outer(route.clock - course.pivot, sizes * normal_draws(rng, course.slopes, (count, n)))
     shape = len(times), count, n
-    errors = model.observation_sd * rng.standard_normal(shape) + _normal(rng, course.error, shape)
+    errors = model.observation_sd * rng.standard_normal(shape) + normal_draws(rng, course.error, shape)
     seen = (q[route.stops - route.onset] + sizes * errors).swapaxes(0, 1)[: len(subjects)]
     kept = q[:, : np.searchsorted(subjects, paths)]
     whole = interpolated(route.clock, kept, np.linspace(times[0], times[-1], steps + 1)).swapaxes(0, 1)
     return seen.reshape(-1, len(times), *model.template.shape), whole.reshape(-1, steps + 1, *model.template.shape)
 
 
-def _normal(rng: np.random.Generator, covariance: Array | None, shape: tuple[int, ...]) -> Array:
+def normal_draws(rng: np.random.Generator, covariance: Array | None, shape: tuple[int, ...]) -> Array:
     if covariance is None:
         return np.zeros(shape)
     return rng.multivariate_normal(np.zeros(shape[-1]), covariance, shape[:-1], "ignore", method="eigh")
