@@ -13,6 +13,7 @@ from . import series, spatial
 from .fonts import make_legible
 from .layout import finish, new_figure, spatial_size, views
 from .scene import Scene
+from .study import plain
 from .view import BLACK, BLUE, GREY, ORANGE, SKY, View
 
 _FRAMES, _OTHERS = 40, 12
@@ -75,7 +76,7 @@ def _of_series(view: View, scene: Scene) -> Frame:
     view.shape(line.trend[0], GREY, "start")
     view.key("trend", color=BLACK, marker="o", markersize=3)
     view.key("subjects", color=SKY)
-    view.key(f"subject {line.names[scene.subject]}".replace("$", r"\$"), color=BLUE)
+    view.key(plain(line.names[scene.subject]), color=BLUE)
     view.key(f"{found.label}: 95%" * bool(len(found.times)), color=ORANGE)
     widths = np.sqrt(np.diagonal(found.reach(2), axis1=2, axis2=3))
     extent = np.concatenate(

@@ -11,6 +11,7 @@ from ..core.model import Array
 from ..report.series import COURSES, gain
 from .scene import Scene
 from .spatial import tracks
+from .study import plain
 from .view import BLACK, BLUE, GREY, ORANGE, RED, SKY, View
 
 _MOST_SUBJECTS = 100  # Whose paths are drawn behind the chosen one's
@@ -60,7 +61,14 @@ def timeline(ax: Axes, scene: Scene) -> str:
         draw(line.times[rows], line.shapes[rows], color=SKY, linewidth=0.6, marker=".", markersize=2, label=label)
     draw(line.grid, line.trend, color=BLACK, linewidth=1.6, label="trend")
     rows, found = line.rows(scene.subject), line.forecasts(scene.subject)
-    draw(line.times[rows], line.shapes[rows], color=BLUE, marker="o", markersize=3.5, label="the chosen one")
+    draw(
+        line.times[rows],
+        line.shapes[rows],
+        color=BLUE,
+        marker="o",
+        markersize=3.5,
+        label=plain(line.names[scene.subject]),
+    )
     if len(found.times):
         places = clock.values(found.times), line.travelled(found.mean), line.doubts(found)
         ax.errorbar(*places, fmt="s", color=ORANGE, markersize=3.5, capsize=2, label=f"{found.label}: 95%", zorder=4)
@@ -72,7 +80,7 @@ def timeline(ax: Axes, scene: Scene) -> str:
         ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter=ScalarFormatter())
         ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set_xlabel(clock.label, parse_math=False)
-    ax.set_ylabel(f"distance along its trend ({scene.axes.units})", parse_math=False)
+    ax.set_ylabel(f"along its trend ({scene.axes.units})", parse_math=False)
     return f"Landmark {scene.landmark_names[line.leader()[0]]}, which the trend moves most"
 
 

@@ -75,7 +75,7 @@ def rater_bias(view: View, scene: Scene) -> str:
     factor = max(rounded(room(scene) / (np.linalg.norm(bias, axis=2).max() or np.inf)), 1)
     view.shape(mean, GREY, "mean shape")
     for rater, moves, (colour, _) in zip(scene["replicates/raters"], bias, _GROUPS, strict=False):
-        view.arrows(mean, factor * moves, colour, _plain(rater))
+        view.arrows(mean, factor * moves, colour, plain(rater))
     return f"Each rater's bias from the raters' mean{times(factor)}"
 
 
@@ -100,7 +100,7 @@ def repeatability(ax: Axes, scene: Scene) -> str:
     return f"Repeatability: {scene['replicates/repeatability']:.2f} over all landmarks"
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     """For a label, where dollar signs would start mathematics and an underscore would hide it."""
     return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text[:40].replace("$", r"\$")
 
@@ -116,11 +116,11 @@ def components(other: int, ax: Axes, scene: Scene) -> str:
     groups, values, known = levels_of(cells.tolist()), numbers(cells.tolist()), cells != ""
     if values is not None and len(groups) > len(_GROUPS) // 2:
         dots = ax.scatter(across[known], up[known], 14, values[known], cmap="viridis", linewidths=0)
-        ax.figure.colorbar(dots, ax=ax, label=_plain(title or ""))
+        ax.figure.colorbar(dots, ax=ax, label=plain(title or ""))
     else:
         for group, (colour, marker) in zip(groups, _GROUPS, strict=False):
             ax.plot(
-                across[cells == group], up[cells == group], marker, color=colour, markersize=3.5, label=_plain(group)
+                across[cells == group], up[cells == group], marker, color=colour, markersize=3.5, label=plain(group)
             )
         known = np.isin(cells, groups[: len(_GROUPS)])
     if not known.all():

@@ -86,12 +86,11 @@ def trend_rows(result: ResultFile) -> Rows:
     most = f"most at {labels[moves.argmax()]}: {moves.max():.3g}"
     bends = f"It bends at {joined([clock.words(x) for x in knots])}" if len(knots) else "It does not bend"
     baseline, wander, slope, error = np.sqrt(result["variances"].mean(1))
-    slopes = f", and {slope:.3g} by their own slopes" if slope else ""
     return [
         ("time", span_words(clock)),
         ("trend", f"over that time, it moves a landmark by {np.sqrt(np.mean(moves**2)):.3g}, and {most}. {bends}"),
         ("baseline", f"a subject's landmark starts about {baseline:.3g} from the template's"),
-        ("own course", f"over the whole time, subjects move {wander:.3g} more by noise in time{slopes}"),
+        ("own change", f"over the whole time, its distance from the trend changes by {np.hypot(wander, slope):.3g}"),
         ("each visit", f"has an error of {error:.3g}, which does not last"),
     ]
 

@@ -83,7 +83,8 @@ class Clock:
 
     def words(self, time: float) -> str:
         value = float(self.values(np.asarray(time)))
-        return date_text(round(value)) if self.shows_dates else f"{round(value, 9) + 0:.4g}"
+        digits = 2 - int(np.floor(np.log10(value if self.log else self.end - self.start)))
+        return date_text(round(value)) if self.shows_dates else f"{round(value, digits) + 0:.10g}"
 
 
 def date_text(day: float) -> str:

@@ -1,15 +1,18 @@
 """The synthetic data that `init --example` writes. No measurement of anyone went into them."""
 
 import io
+from dataclasses import replace
 from importlib.resources import as_file, files
 
 import numpy as np
 from PIL import Image, ImageDraw  # Comes with matplotlib.
 
 from ..config.loader import load_config
-from ..core.model import Array
+from ..core.model import Array, Course, Layer, Model
 from ..core.simulation import simulate
+from ..inference.series.simulation import simulate_series
 from ..io.landmarks import Landmarks
+from ..shapes.sample import Sample
 from .inputs.build import build_problem
 
 TEMPLATES = files("lddmm_cli") / "templates"
@@ -18,6 +21,7 @@ GENERATOR = TEMPLATES / "generate.yaml"
 _SUBJECTS, _EVERY = 48, 4  # The study has every fourth landmark of the outline.
 _SPLENIUM = 10  # The landmark about which the sexes differ
 _VAGUE, _MISPLACED = [4, 5, 15], 18  # Landmarks that are hard to place, and one on which the raters disagree
+_CHILDREN, _EVERY_VISIT, _STRAY = 24, 8, 6  # The series have every eighth landmark. One child leaves its course.
 _LOST = 39  # The landmark that the damaged specimen lacks
 _PIXEL, _PIXELS = 0.2, (500, 300)  # Of its picture
 
@@ -40,8 +44,7 @@ def study() -> Landmarks:
     template, shapes = (x[..., ::_EVERY, :] for x in _drawn(_SUBJECTS, seed=1))
     rng, male = np.random.default_rng(0), np.arange(_SUBJECTS) % 2
     age = rng.integers(20, 80, _SUBJECTS)
-    outwards = template - template[_SPLENIUM - 1 : _SPLENIUM + 3].mean(0)
-    swelling = 0.16 * outwards * np.exp(-np.sum(outwards**2, axis=1, keepdims=True) / (2 * 8.0**2))
+    swelling = _swelling(template, template[_SPLENIUM - 1 : _SPLENIUM + 3].mean(0))
     flattening = [0, -0.003] * (template - template.mean(0))
     shapes = shapes + np.multiply.outer(male, swelling) + np.multiply.outer(age - 50, flattening)
 
@@ -52,6 +55,34 @@ def study() -> Landmarks:
     rows = [(f"s{i + 1:02}", rater, "fm"[male[i]], str(age[i])) for i in range(_SUBJECTS) for rater in "AB"]
     covariates = dict(zip(("subject", "rater", "sex", "age"), zip(*rows, strict=True), strict=True))
     return Landmarks(shapes.round(3), [subject + rater for subject, rater, *_ in rows], covariates=covariates)
+
+
+def growth() -> Landmarks:
+    """Children who are seen three to five times. Their outlines arch early, swell at the back later, and wander."""
+    template, rng = _drawn(1)[0][::_EVERY_VISIT], np.random.default_rng(1)
+    centred = template - template.mean(0)
+    arching = np.outer(np.cos(np.pi * centred[:, 0] / np.abs(centred[:, 0]).max()), [0, 1])
+    swelling = _swelling(template, template[_SPLENIUM // 2 - 1 : _SPLENIUM // 2 + 2].mean(0))
+    layers = Layer(np.full(template.shape, 0.8), 16.0), Layer(np.full(template.shape, 1.0), 8.0, in_time=True)
+    bends, course = (2.5 * swelling - 5 * arching)[None], Course(np.array([0.4]))
+    model = Model(template, 0.1 * centred + 6 * arching, layers, 0.15, kernel_scale=0.0, course=course, bends=bends)
+
+    subjects = np.arange(_CHILDREN).repeat(rng.integers(3, 6, _CHILDREN))
+    ages = np.concatenate(
+        [np.sort(rng.choice(np.arange(20, 121), x, replace=False)) / 10 for x in np.bincount(subjects)]
+    )
+    plan = replace(Sample.plain(np.zeros((len(ages), *template.shape))), subjects=subjects, times=(ages - 2) / 10)
+    shapes, male = simulate_series(model, plan, 20)[0], subjects % 2
+    shapes += np.multiply.outer(male * (ages - 2) / 10, [0.08, 0] * centred) + rng.normal(0, 10, (len(ages), 1, 2))
+    shapes[np.flatnonzero(subjects == _STRAY)[-1], 3:5, 1] -= 4
+    rows = [(f"c{i + 1:02}", "fm"[i % 2], f"{age:g}") for i, age in zip(subjects, ages, strict=True)]
+    covariates = dict(zip(("subject", "sex", "age"), zip(*rows, strict=True), strict=True))
+    return Landmarks(shapes.round(3), [f"{child}-{age}" for child, _, age in rows], covariates=covariates)
+
+
+def _swelling(template: Array, centre: Array) -> Array:
+    outwards = template - centre
+    return 0.16 * outwards * np.exp(-np.sum(outwards**2, axis=1, keepdims=True) / (2 * 8.0**2))
 
 
 def damaged() -> tuple[Landmarks, bytes]:

@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from string import Template
 
+import numpy as np
+
 from ..config import yaml_text
 from ..config.loader import mapping_config
 from ..config.schema import Data
@@ -20,7 +22,7 @@ from . import example
 from .inputs.build import Given, Needs, build_problem
 from .inputs.dataset import read_alone
 from .inputs.sources import output_stem
-from .proposal import subject_column, usable_terms
+from .proposal import subject_column, time_column, usable_terms
 from .sizes import check_size
 from .workers import allowed_cores
 
@@ -55,6 +57,7 @@ def run_init(
 
 def warn_if_unfit(landmarks: Landmarks, align: str) -> None:
     """Say now what `fit-em` would say to these shapes, under the config that `init` writes."""
+    landmarks = landmarks.take(np.flatnonzero(~landmarks.empty))
     keys, _ = yaml_text.parse(_recipe(landmarks.shapes.shape, "", align))
     settings = mapping_config(keys).settings
     try:
@@ -76,8 +79,10 @@ def _config_for(data: Path, config: Path, overrides: Sequence[str]) -> str:
         keys["covariates"] = path if len(keys["covariates"]) == 1 else keys["covariates"] | {"path": path}
     if subject := spec.subject or subject_column(landmarks):
         keys["subject"] = subject
-    effects = _effects(landmarks, replace(spec, subject=subject))
-    return _recipe(landmarks.shapes.shape, yaml_text.dump(keys, block=True), spec.align, effects)
+    effects, text = _effects(landmarks, replace(spec, subject=subject)), yaml_text.dump(keys, block=True)
+    if subject and not spec.time and (time := time_column(landmarks, subject)):
+        text += f"# {yaml_text.dump({'time': time}, block=True).strip()}  # follows each subject through time"
+    return _recipe(landmarks.shapes.shape, text, spec.align, effects)
 
 
 def _from(config: Path, file: Path, relative: bool) -> str:
@@ -108,12 +113,15 @@ def _recipe(shape: tuple[int, ...], data: str, align: str, effects: str = "") ->
 
 def _example(config: Path) -> dict[Path, bytes]:
     outlines, study, (damaged, picture) = example.outlines(), example.study(), example.damaged()
+    growth = example.growth()
     texts = {
         config: _recipe(outlines.shapes.shape, "path: synthetic_callosa.csv", "rigid"),
         config.with_name("synthetic_callosa.csv"): landmarks_csv(outlines),
         config.with_name("generate.yaml"): example.GENERATOR.read_text(),
         config.with_name("synthetic_study.csv"): landmarks_csv(study),
         config.with_name("synthetic_covariates.csv"): scores_csv(study.names, study.covariates),
+        config.with_name("synthetic_growth.csv"): landmarks_csv(growth),
+        config.with_name("synthetic_visits.csv"): scores_csv(growth.names, growth.covariates),
         config.with_name("damaged.csv"): landmarks_csv(damaged),
     }
     return {path: text.encode() for path, text in texts.items()} | {config.with_name("damaged.png"): picture}

@@ -16,6 +16,7 @@ from .inputs.terms import build_design
 _SUBJECT = re.compile(
     r"(subject|individual|ind|specimen|patient|participant|person|animal|case)(s|id|name|no|nr|number)?"
 )
+_TIME = re.compile(r"(age|time|day|week|month|year).*|.*date")
 _BOOKKEEPING = re.compile(r".*\bid|id|no|nr|number|index|name|file(name)?|image|notes?|comments?|remarks?|date")
 _SHAPES_EACH = 5  # For each coefficient. With fewer, the effects would eat the noise.
 
@@ -26,10 +27,19 @@ def subject_column(data: Landmarks) -> str | None:
     return next((x for x, cells in columns if _SUBJECT.fullmatch(word(x)) and all(cells) and repeated(cells)), None)
 
 
+def time_column(data: Landmarks, subject: str) -> str | None:
+    """One whose title says so, and which changes within some individual."""
+    who = data.covariates.get(subject, data.names)
+    titles = (x for x, cells in data.covariates.items() if len(set(zip(who, cells, strict=True))) > len(set(who)))
+    return next((x for x in titles if _TIME.fullmatch(word(x))), None)
+
+
 def usable_terms(data: Landmarks, spec: Data) -> tuple[list[str], list[str]]:
     """The columns that can be fitted together, in the table's order; and the others that might be wanted."""
     subjects, everyone = subjects_of(data, spec), np.ones(len(data.names), bool)
     wanted = [x for x in data.covariates if x not in (spec.subject, spec.rater) and not is_about_digitising(x)]
+    if spec.time:  # The trend has the time. What changes along with it would only compete.
+        wanted = [x for x in wanted if len(set(zip(subjects, data.covariates[x], strict=True))) == subjects.max() + 1]
     terms: list[str] = []
     for title in wanted:
         if not (_SUBJECT.fullmatch(word(title)) or _BOOKKEEPING.fullmatch(re.sub(r"[\W_]+", " ", title.casefold()))):

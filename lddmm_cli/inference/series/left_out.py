@@ -12,6 +12,7 @@ from ..left_out.folds import assign_folds
 from ..left_out.learn import FEWEST_SHAPES, MOST_MODES, Lessons
 from ..parameters.kind import Key
 from ..parameters.lengths import OBSERVATION_SD
+from ..sight import Sight
 from .cohort import batches_of
 from .foresight import Foresight, SeriesCalibration, foresee
 from .law import Way
@@ -58,8 +59,20 @@ def learn_series(model: Model, fit: LinearFit, lessons: Lessons, seed: int = 0) 
     values, tails, _ = best_values(folds, max(best, key=itemgetter(0))[1], bounds, lessons.tails, pool)
     if lessons.reweighs:
         model = replace(mixture.mixed(values), tails=tails)
+        model = _whitest(model) if OBSERVATION_SD in fit.estimated else model
     foresight = foresee(sample, ((law, fold.residuals) for fold in folds for law in fold.laws(values)), tails)
     return Learned(model, foresight.calibration(sample) if lessons.calibrate else None, courses, foresight)
+
+
+def _whitest(model: Model) -> Model:
+    """The same law, with all of a visit's error that is alike in every direction counted in observation_sd."""
+    if not model.course or model.course.error is None:
+        return model
+    sight = Sight.whole(model)
+    error = sight.covariance(model.course.error)
+    white = max(np.linalg.eigvalsh(error)[sight.pose_dimensions], 0)
+    course = replace(model.course, error=error - white * sight.projector())
+    return replace(model, course=course, observation_sd=np.sqrt(model.observation_sd**2 + white))
 
 
 def _folds(model: Model, fit: LinearFit, most: int, seed: int) -> list[Fold]:

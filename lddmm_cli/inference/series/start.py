@@ -98,18 +98,13 @@ def _rough_noise(model: Model, fit: LinearFit, choices: Choices) -> Model:
 
 def rough_layers(model: Model, choices: Choices, shapes: list[Array] | None = None) -> Model:
     """`rough_model`, for the baseline and for the noise in time. `shapes` show each of them."""
-    layers = list(model.layers)
-    for in_time, part in enumerate([model.baseline(), model.wandering()]):
-        own = [index for index, layer in enumerate(layers) if layer.in_time == in_time]
-        auto = [Key(name, own.index(index)) for name, index in choices.auto if index in own]
+    parts = [replace(part, momentum=0 * model.momentum) for part in (model.baseline(), model.wandering())]
+    for in_time, part in enumerate(parts):
+        own = [index for index, layer in enumerate(model.layers) if layer.in_time == in_time]
         thin = [own.index(index) for index in choices.thin if index in own]
-        if auto:
-            part = rough_model(
-                replace(part, momentum=0 * part.momentum), auto, shapes[in_time] if shapes else None, thin
-            )
-        for index, layer in zip(own, part.layers, strict=True):
-            layers[index] = layer
-    return replace(model, layers=tuple(layers))
+        if auto := [Key(name, own.index(index)) for name, index in choices.auto if index in own]:
+            parts[in_time] = rough_model(part, auto, shapes[in_time] if shapes else None, thin)
+    return model.with_parts(*parts)
 
 
 def _fewer_knots(full: TrendFit, fit: LinearFit) -> Model:

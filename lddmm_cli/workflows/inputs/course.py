@@ -62,7 +62,7 @@ def as_series(settings: Settings, earlier: Inherited, fitting: bool) -> tuple[Se
     if clock:
         data = replace(data, time=data.time or Time(clock.column), subject=data.subject or clock.subject)
         assert data.time and data.subject
-        if model.span or data.time.log not in (None, clock.log) or data.time.since not in ("auto", _since(clock)):
+        if model.span or data.time.log not in (None, clock.log) or data.time.since not in (None, _since(clock)):
             raise BadKey("model.from", "has a clock of its own. Remove model.span, and log and since from data.time")
         earlier = replace(earlier, clock=replace(clock, column=data.time.column, subject=data.subject))
     if data.path and not (data.time and data.subject):

@@ -65,7 +65,7 @@ def _new_clock(
     values = read_values(data.covariates[time], dates, KEY, data.names)
     own = since_first(values, codes(data.covariates[subject]))
     personal = spec.since == "first"
-    if spec.since == "auto" and dates and not span:
+    if not spec.since and dates and not span:
         personal = _misfit(own[used], aligned[used]) < _misfit(values[used], aligned[used])
     values = (own if personal else values)[used]
     if not span and not np.ptp(values):
