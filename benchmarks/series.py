@@ -125,9 +125,8 @@ def _without(shapes, subject, age, own, align):
     rivals = [judged(curve[late] + x, np.eye(2), shapes[own][late], align)[0] for x in (0, offset)]
 
     hidden = np.eye(8, dtype=bool)[np.roll(np.arange(8), own.argmax() // 8)]
-    gapped = np.where(hidden[..., None], np.nan, shapes[own])
-    filled = api.bridge(fit, gapped, covariates=table)
-    true = np.array([fit._file.frame().motion(x)(y) for x, y in zip(gapped, shapes[own], strict=True)])
+    filled = api.bridge(fit, np.where(hidden[..., None], np.nan, shapes[own]), covariates=table)
+    true = np.array([Frame(align, x).motion(y)(y) for x, y in zip(filled["data/shapes"], shapes[own], strict=True)])
     gaps = mahalanobis((true - filled["conditional_mean"])[hidden], filled["conditional_covariance"][hidden]) ** 2
     percentiles = api.bridge(fit, shapes[own], covariates=table)["atypicality/percentile"]
     return ours, *rivals, cover, np.mean(gaps < chdtri(2, 0.05)), np.mean(percentiles > 95)

@@ -15,13 +15,11 @@ from scipy.linalg import null_space
 from scipy.spatial.transform import Rotation
 
 from lddmm_cli.config.loader import load_config
-from lddmm_cli.core.model import Course, Layer, Model
+from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.pose import Pose
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.series.simulation import simulate_series
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv
-from lddmm_cli.shapes.sample import Sample
 from lddmm_cli.workflows.inputs.build import build_problem
 
 ROOT = Path(__file__).parent.parent
@@ -88,34 +86,6 @@ def with_parts(model, parts):
     for method in {"translation", "rigid", "similarity"} & set(parts.split()):
         model = replace(model, pose=Pose(method, model.template))
     return replace(model, tails=5.0) if "tails" in parts else model
-
-
-def growing(size=1.0, parts="", kernel_scale=0.8, d=2):
-    """A model of series on four landmarks, with one knot. `size` is a factor on all that moves them."""
-    rng = np.random.default_rng(4)
-    template, (momentum, bend) = np.column_stack([ring(4), rng.normal(size=4)])[:, :d], rng.normal(size=(2, 4, d))
-    roots = 0.25 * rng.normal(size=(4, d, d))
-    layers = (
-        Layer(size * (roots @ roots.mT + 0.04 * np.eye(d)), 0.9, in_time=True),
-        Layer(size * rng.uniform(0.1, 0.2, (4, d)), 1.2),
-        Layer(size * rng.uniform(0.03, 0.06, (4, d)), 0.0),
-    )
-    slopes, error = (size**2 * x @ x.T if "slopes" in parts else None for x in 0.04 * rng.normal(size=(2, 4 * d, 3)))
-    course = Course(np.array([0.4]), slopes, 0.3, error)
-    model = Model(template, 0.3 * size * momentum, layers, 0.06 * size, kernel_scale=kernel_scale)
-    if "modes" in parts:
-        own = np.arange(model.noise_size) < layers[0].noise_size
-        model = model.with_modes(0.6 * rng.normal(size=(3, model.noise_size)) * [own, ~own, own])
-    model = with_parts(model, parts.replace("modes", ""))
-    return replace(model, course=course, bends=0.3 * size * bend[None])
-
-
-def followed(model, times, seed=0, steps=20):
-    """A sample of simulated series, given each subject's times."""
-    subjects = np.repeat(np.arange(len(times)), [len(x) for x in times])
-    plan = Sample.plain(np.zeros((len(subjects), *model.template.shape)))
-    plan = replace(plan, subjects=subjects, times=np.concatenate(times, dtype=float))
-    return replace(plan, shapes=simulate_series(model, plan, steps, seed=seed)[0])
 
 
 def anatomy(N=10):

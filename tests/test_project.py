@@ -97,6 +97,15 @@ def test_the_study_page(run):
     assert set(api.read_landmarks("new.h5").covariates["age"]) == {"30", "70"}
 
 
+def test_the_series_page(run):
+    printed = follow("series.md", run)
+    shown = [line[:60] for line in code_blocks("series.md", "text")[0].splitlines()]
+    assert all(re.sub(r"[\d.]+", "", line[:-5]) in re.sub(r"[\d.]+", "", printed) for line in shown)
+    assert next(csv.DictReader(Path("visits.csv").read_text().splitlines()))["shape"].startswith("c07")
+    forecast = api.read_landmarks("forecast.csv")
+    assert forecast.names[-1] == "c24@13" and np.isfinite(forecast.shapes).all() and Image.open("c03.gif").n_frames > 30
+
+
 def test_the_tutorial(run):
     follow("tutorial.md", run)
     percentiles = [float(row["percentile"]) for row in csv.DictReader(Path("ranked.csv").read_text().splitlines())]

@@ -8,10 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
-from support import DATA, RECIPE, ring
+from playwright.sync_api import expect, sync_playwright
+from scipy.special import chdtri
+from support import DATA, RECIPE, ring, write_config
 
 from lddmm_cli import api
+from lddmm_cli.inference.linalg import mahalanobis
 from lddmm_cli.io.landmarks import Landmarks
 
 RESULTS = DATA / "format1"
@@ -148,3 +150,26 @@ def test_a_refusal_leaves_an_earlier_report(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "plotly.offline", None)
     assert 'pip install ".[report]"' in run("report", result, "-o", "a.html", status=2).stderr
     assert [path.read_bytes() for path in Path().iterdir()] == [before]
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_a_series_plays_and_shows_each_subjects_forecast(d, browser, run):
+    template = np.column_stack([ring(5), np.arange(5) % 2])[:, :d]
+    model = {"template": template.tolist(), "momentum": (0.2 * template).tolist(), "observation_sd": 0.01}
+    model["span"] = ["2020-01-01", "2021-01-01"] if d == 2 else [1, 9]
+    run("simulate", write_config(model=model, simulate={"samples": 3, "steps": 4}), "-o", "a.h5")
+    keys = {"data": {"path": "a.h5"}, "model": {"from": "a.h5"}, "bridge": {"forecast": [400 if d == 2 else 10]}}
+    run("bridge", write_config(**keys), "-o", "b.h5")
+    result = api.open_result("b.h5")
+    result.report("report.html")
+    with opened(browser, "report.html") as page:
+        page.select_option("#series-choice", label="subject2")
+        np.testing.assert_allclose(drawn(page, "series-plot", "trend"), result["trend/shapes"][-1], atol=1e-4)
+        ring_points = drawn(page, "series-plot", "forecast: 95%")[:32] - result["conditional_mean"][16, 0]
+        distances = mahalanobis(ring_points, result["conditional_covariance"][16, 0])
+        np.testing.assert_allclose(distances**2, chdtri(d, 0.05), rtol=0.01)
+        page.fill("#series-slider", "0")
+        np.testing.assert_allclose(drawn(page, "series-plot", "subject2"), result["data/shapes"][5], atol=1e-4)
+        page.click("#series-play")
+        expect(page.locator("#series-slider")).not_to_have_value("0", timeout=120_000)
+        assert len(column(page, 1)) == 15

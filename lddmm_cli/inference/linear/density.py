@@ -58,7 +58,7 @@ def invert_seen(seen: Array, sight: Sight, error: float = 0.0) -> tuple[Array, A
     """
     n, projector = seen.shape[-1], sight.projector()
     # Any variance in the other directions makes them invertible. One of about their own size loses no digits.
-    least = np.min(diagonal(seen).mean(-1), where=sight.dimensions > 0, initial=np.inf) + error
+    least = np.min(diagonal(seen).sum(-1) / max(n, 1), where=sight.dimensions > 0, initial=np.inf) + error
     unseen, variance = np.eye(n) - projector, least if 0 < least < np.inf else 1.0
     seen += error * projector + variance * unseen
     precision, log_det = invert(seen)

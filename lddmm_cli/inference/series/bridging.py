@@ -123,8 +123,8 @@ def score_series(model: Model, sample: Sample, options: BridgeOptions, seed: int
     work = partial(_score, model, options, seed)
     parts = list(pool.map(work, list(enumerate(series_of(sample))), "bridging"))
     scores, rows = Scores.join(parts), np.argsort(np.concatenate(visits_of(sample)))
-    mean, covariance = scores.conditional_mean[rows] + sample.shift, scores.conditional_covariance[rows]
-    return replace(scores, conditional_mean=mean, conditional_covariance=covariance)
+    mean = np.where(np.isnan(sample.shapes), scores.conditional_mean[rows] + sample.shift, sample.shapes)
+    return replace(scores, conditional_mean=mean, conditional_covariance=scores.conditional_covariance[rows])
 
 
 def _score(model: Model, options: BridgeOptions, seed: int, task: tuple[int, Series]) -> Scores:

@@ -32,7 +32,8 @@ class SeriesCalibration:
     shapes: Array  # (visits, N, d)
     earlier: np.ndarray  # (visits,)
     score: Array  # (visits,)
-    widening: float  # Of the regions' covariances
+    widening: float  # Of the covariance of a forecast
+    gap_widening: float  # Likewise, of a landmark that is missing among others
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,9 @@ class Foresight:
         return after[(times_of(sample)[after] > times_of(sample)[before]) & ~np.isnan(self.score[after])]
 
     def calibration(self, sample: Sample) -> SeriesCalibration:
-        squares = self.departure[self.forecasts(sample)] ** 2
-        widening = widening_for(squares[~np.isnan(squares)], sample.shapes.shape[2])
-        return SeriesCalibration(sample.shapes, self.earlier, self.score, widening)
+        misses = self.departure[self.forecasts(sample)], self.local_departure
+        widenings = (widening_for(x[~np.isnan(x)] ** 2, sample.shapes.shape[2]) for x in misses)
+        return SeriesCalibration(sample.shapes, self.earlier, self.score, *widenings)
 
 
 def foresee(sample: Sample, laws: Iterable[tuple[Law, Array]], tails: float) -> Foresight:

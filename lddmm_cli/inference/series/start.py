@@ -114,10 +114,11 @@ def _fewer_knots(full: TrendFit, fit: LinearFit) -> Model:
         return model
     knots, part, n = fit.trend(model).knots, parameters.slices[BENDS], model.template.size
     bends, covariance = parameters.vector(model)[part], np.linalg.inv(full.curvature)[part, part]
+    cost = Sight.whole(model).dimensions + np.log(len(knots))  # Of a bend's numbers, and of choosing its place
     while len(knots):
         rows = np.arange(len(bends)).reshape(-1, n)
         losses = [bends[x] @ np.linalg.solve(covariance[np.ix_(x, x)], bends[x]) / 2 for x in rows]
-        if min(losses) > Sight.whole(model).dimensions:
+        if min(losses) > cost:
             break
         gone, kept = rows[weakest := np.argmin(losses)], np.delete(rows, weakest, axis=0).ravel()
         gain = np.linalg.solve(covariance[np.ix_(gone, gone)], covariance[np.ix_(gone, kept)]).T

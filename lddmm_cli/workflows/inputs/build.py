@@ -21,7 +21,7 @@ from ...shapes.alignment import Frame, procrustes
 from ...shapes.sample import Sample
 from ...shapes.statistics import mean_shape, spread
 from .choice import with_links
-from .course import Timing, as_series, is_series, with_course, without_series
+from .course import Timing, as_series, as_visits, is_series, with_course, without_series
 from .covariates import subjects_of, with_sizes
 from .dataset import load_data
 from .inherited import inherit
@@ -95,7 +95,8 @@ def build_problem(settings: Settings, needs: Needs = MODEL_ALONE, given: Given =
             require_variation(study.sample, held_out)
         else:
             study = under_effects(replace(Sample.plain(frame.align(data.shapes)), subjects=subjects), data, effects)
-        study = replace(study, sample=replace(study.sample, times=times))
+        if series and times is not None:
+            study = replace(study, sample=as_visits(study.sample, times, frame, earlier, ~held_out))
         unaligned = dict(zip(data.names, data.as_read().shapes, strict=True))
         data = replace(data, shapes=study.sample.shapes)
         shape = template.shapes if template else np.nanmean(study.sample.adjusted[~held_out], axis=0)[None]

@@ -6,14 +6,20 @@ import numpy as np
 
 from ...config.schema import DEFAULT_NOISE, ModelSpec, Settings, Time
 from ...config.values import BadKey
-from ...core.model import Array, Course, Model
+from ...core.model import Array, Course, Mask, Model
 from ...inference.series.foresight import SeriesCalibration
+from ...inference.series.simulation import in_frame
 from ...inference.series.start import spaced_knots, with_knots
+from ...inference.series.trend import Trend
+from ...shapes.alignment import Frame
 from ...shapes.clock import Clock
+from ...shapes.regression import regress
+from ...shapes.sample import Sample
 from .inherited import Inherited
 from .visits import read_values
 
 _MOST_KNOTS = 20
+_POWERS, _ROUNDS = 3, 3  # Until there is a trend, a parabola stands in for it. It is fitted to what it aligns.
 
 
 @dataclass(frozen=True)
@@ -88,6 +94,20 @@ def _in_roles(spec: ModelSpec) -> ModelSpec:
     layers = spec.noise or (DEFAULT_NOISE,)
     copies = [replace(x, during="time") for x in layers if not (x.during or x.measured)]
     return replace(spec, noise=(*(replace(x, during=x.during or "baseline") for x in layers), *copies))
+
+
+def as_visits(sample: Sample, times: Array, frame: Frame, earlier: Inherited, fitted: Mask) -> Sample:
+    """With its times. A visit with gaps is aligned again, to the mean shape at its time: that of all would skew it."""
+    shapes, missing = sample.shapes.copy(), np.isnan(sample.shapes[..., 0])
+    gapped, x = np.flatnonzero(missing.any(1) & ~missing.all(1)), np.vander(times - 0.5, _POWERS)
+    for _ in range(_ROUNDS if len(gapped) and frame.method != "none" else 0):
+        if earlier.model and earlier.clock:
+            means = in_frame(earlier.model, Trend(earlier.model, times).mean(times).reshape(shapes.shape))
+        else:
+            means = np.tensordot(x, regress(x[fitted], shapes[fitted]), 1)
+        for row in gapped:
+            shapes[row] = Frame(frame.method, means[row]).align(shapes[row, None])[0]
+    return replace(sample, shapes=shapes, times=times)
 
 
 def with_course(model: Model, spec: ModelSpec, earlier: Inherited, clock: Clock, times: Array) -> Model:

@@ -57,6 +57,12 @@ class Problem:
         return self.study.sample.take(~self.held_out)
 
     @property
+    def fitted_visits(self) -> Mask:
+        """Those of a series that have landmarks, and are not held out."""
+        assert self.data
+        return ~self.held_out & ~self.data.empty
+
+    @property
     def training(self) -> Array | None:
         """The shapes that are fitted, less their covariates' effects."""
         return self.fitted.adjusted if self.data else None

@@ -56,8 +56,10 @@ def scored(learned: Learned, sample: Sample, options: BridgeOptions, seed: int, 
     model, empty = learned.model, np.isnan(sample.shapes).all((1, 2))
     scores = score_series(model, sample, options, seed, pool)
     scores.conditional_mean[empty] = as_seen(model, scores.conditional_mean[empty])
-    covariance = scores.conditional_covariance * (learned.calibration.widening if learned.calibration else 1)
-    return replace(scores, conditional_covariance=covariance, paths=shown_paths(model, sample, scores.paths))
+    if calibration := learned.calibration:
+        scores.conditional_covariance[empty] *= calibration.widening
+        scores.conditional_covariance[~empty] *= calibration.gap_widening
+    return replace(scores, paths=shown_paths(model, sample, scores.paths))
 
 
 def path_times(sample: Sample, steps: int) -> Array:

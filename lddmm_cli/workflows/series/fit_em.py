@@ -12,7 +12,7 @@ from ...inference.bridges.scores import BridgeOptions
 from ...inference.em.state import EMState
 from ...inference.left_out.calibration import LEVEL
 from ...inference.left_out.learn import FEWEST_SHAPES
-from ...inference.linalg import blocks, diagonal
+from ...inference.linalg import blocks, diagonal, invert
 from ...inference.parameters.kind import Key
 from ...inference.parameters.lengths import OBSERVATION_SD
 from ...inference.parameters.start import BENDS, MOMENTUM
@@ -24,6 +24,7 @@ from ...inference.series.left_out import Learned, learn_series
 from ...inference.series.linear_fit import LinearFit
 from ...inference.sight import Sight
 from ...io.hdf5 import put
+from ...io.landmarks import rows_of
 from ...notices import warn
 from ...shapes.permutation import Shuffles, where
 from ...shapes.sample import Sample
@@ -108,9 +109,10 @@ def _of_effects(job: Job, model: Model, linear: LinearFit) -> dict[str, Any]:
     if not (design := job.problem.study.design):
         return {}
     sample, parameters = linear.sample, linear.parameters(model, of_trend=True)
-    covariance = np.linalg.inv(linear.curvature(parameters, linear.normal(model)))[parameters.size :, parameters.size :]
+    covariance = invert(linear.curvature(parameters, linear.normal(model)))[0][parameters.size :, parameters.size :]
     variances = diagonal(Sight.whole(model).covariance(blocks(covariance, model.template.size)))
     shapes = np.nan_to_num(linear.trend(model).posed_residuals(sample)).reshape(sample.shapes.shape) + sample.shift
+    design = replace(design, covariates=rows_of(design.covariates, np.flatnonzero(job.problem.fitted_visits)))
     shuffles = Shuffles(job.config.settings.test.permutations, job.seed, job.pool)
     return {
         "standard_error/effects": np.sqrt(variances * model.mean_factor).reshape(sample.effects.shape),

@@ -28,10 +28,10 @@ def require_error(problem: Problem) -> None:
 def started(
     problem: Problem, estimated: Collection[Key], prior_sd: float | None = 0.5, pool: Pool = SERIAL
 ) -> tuple[Model, LinearFit]:
-    """The linear fit, to the visits that have landmarks and are not held out."""
-    assert problem.timing and problem.data
+    """The linear fit."""
+    assert problem.timing
     require_error(problem)
-    sample = problem.study.sample.take(~problem.held_out & ~problem.data.empty)
+    sample = problem.study.sample.take(problem.fitted_visits)
     choices = Choices(problem.auto, problem.thin, problem.timing.free_knots, problem.timing.free_kernel)
     return start_series(problem.model.layers_only(), sample, {*estimated, *problem.auto}, choices, prior_sd, pool)
 

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.linalg import block_diag
 from scipy.special import logsumexp, softmax
-from support import followed, growing, increment, jacobian, kernel, unposed
+from support import jacobian, kernel, unposed
+from visits import TIMES, followed, growing, kalman
 
 from lddmm_cli.core.model import Course, Layer, Model
 from lddmm_cli.inference.bridges.batches import innovations
@@ -14,40 +14,6 @@ from lddmm_cli.inference.bridges.ladder import Ladder, Rung
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.parameters.vector import Parameters, keys
 from lddmm_cli.inference.series.bridging import SeriesLadders, View, score_series, series_of
-
-TIMES = [[0.1, 0.3, 0.55, 0.55, 0.8, 1.2], [0.0], [-0.2, 0.4, 0.9]]
-
-
-def noise_covariance(model):
-    """Of a plain model at rest, from the definition."""
-    model = replace(model, kernel_scale=1.0)
-    x = np.concatenate([model.template, 0 * model.template], axis=None)
-    S = np.transpose([increment(model, x, dW, 0)[: len(x) // 2] for dW in np.eye(model.noise_size)])
-    return S @ S.T
-
-
-def kalman(model, times, shapes):
-    """The log-likelihood and each visit's forecast, where nothing moves far. The state is a shape and its slope."""
-    course, d, n = model.course, model.template.shape[1], model.template.size
-    K = kernel("gaussian", model.template[:, None] - model.template, model.kernel_scale or 1e-9)
-    slopes, error = (np.zeros((n, n)) if x is None else x for x in (course.slopes, course.error))
-    state, P = np.zeros(2 * n), block_diag(noise_covariance(model.baseline()), slopes)
-    now, total, forecasts = min(times[0], 0), 0, []
-    for t, shape in zip(times, shapes, strict=True):
-        P[:n, :n] += (t - now) * noise_covariance(model.wandering())
-        now, H = t, np.hstack([np.eye(n), (t - course.pivot) * np.eye(n)])
-        trend = model.template + K @ (t * model.momentum + max(t - course.knots[0], 0) * model.bends[0])
-        mean, C = trend.ravel() + H @ state, H @ P @ H.T + error + model.observation_sd**2 * np.eye(n)
-        forecasts.append((mean, C))
-        if not (seen := ~np.isnan(shape[:, 0])).any():
-            continue
-        Q = np.eye(n)[seen.repeat(d)]
-        Q = unposed(model.pose.reference, model.pose.method, seen).T @ Q if model.pose else Q
-        gap, C = Q @ np.nan_to_num(shape.ravel() - mean), Q @ C @ Q.T
-        total += stats.multivariate_normal(cov=C).logpdf(gap)
-        gain = P @ H.T @ Q.T @ np.linalg.inv(C)
-        state, P = state + gain @ gap, P - gain @ Q @ H @ P
-    return total, forecasts
 
 
 @pytest.mark.parametrize(

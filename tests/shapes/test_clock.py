@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+from lddmm_cli.shapes.clock import Clock, date_text, day_of
+
+
+@pytest.mark.parametrize(
+    "cell", ["2024-03-01", "2024/3/1", "1.3.2024", "20240301", "2024-03-01 00:00:00", "2024-03-01T01:00+01:00"]
+)
+def test_a_date_is_read_as_numpy_counts_it(cell):
+    assert day_of(cell) == np.datetime64("2024-03-01").astype(int) and date_text(day_of(cell)) == "2024-03-01"
+
+
+@pytest.mark.parametrize(
+    "cell", ["01/03/2024", "2023-02-29", "1.3.24", "2024", "12345678", "March", "0001-01-01T00:00+05:00"]
+)
+def test_a_doubtful_one_is_not(cell):
+    assert day_of(cell) is None
+
+
+def test_times_run_from_0_to_1_and_back():
+    for log, middle in (False, 50.5), (True, 10):
+        clock, values = Clock("age", "subject", 1, 100, log), np.array([1, middle, 100])
+        np.testing.assert_allclose(clock.times(values), [0, 0.5, 1])
+        np.testing.assert_allclose(clock.values(np.array([0, 0.5, 1])), values)
+        assert clock.words(0.5) == f"{middle:g}"
