@@ -30,6 +30,7 @@ oldest: $(VENV)/.base
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/commands.py
+	$(BIN)/python benchmarks/series.py time
 
 validate: $(VENV)/.dev
 	$(BIN)/pytest -s -m validation
@@ -39,6 +40,7 @@ validate: $(VENV)/.dev
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/study.py
 	$(BIN)/python benchmarks/warps.py
+	$(BIN)/python benchmarks/series.py simulated rats
 
 clean:
 	rm -rf $(OUT) build dist
@@ -111,10 +113,15 @@ $(OUT)/study.h5: | $(VENV)/.base
 	$(SLDDMM) init $(OUT)/example/synthetic_study.csv --covariates $(OUT)/example/synthetic_covariates.csv --force -o $(OUT)/study.yaml
 	$(SLDDMM) fit-em $(OUT)/study.yaml -o $@
 
-figures: $(OUT)/demo.h5 $(OUT)/study.h5 demo paper $(VENV)/.dev
+$(OUT)/growth.h5: $(OUT)/study.h5
+	$(SLDDMM) init $(OUT)/example/synthetic_growth.csv --covariates $(OUT)/example/synthetic_visits.csv --set data.time=age --force -o $(OUT)/growth.yaml
+	$(SLDDMM) fit-em $(OUT)/growth.yaml --set 'model.effects=[sex*age]' -o $@
+
+figures: $(OUT)/demo.h5 $(OUT)/study.h5 $(OUT)/growth.h5 demo paper $(VENV)/.dev
 	$(WARP) --template -o $(OUT)/average.png
 	$(WARP) --mode 1 --sd 3 -o $(OUT)/mode.png
 	$(SLDDMM) plot $(OUT)/study.h5 --kind effects -o docs/figures/study.effects.png
+	$(SLDDMM) plot $(OUT)/growth.h5 --links '[[1..10, 1]]' -o docs/figures/growth.png
 	$(SLDDMM) report $(OUT)/study.h5 -o $(OUT)/study.html
 	$(BIN)/python docs/pictures.py $(OUT)
 	cp $(OUT)/demo.png $(addprefix $(PAPER)/,$(FIGURES)) docs/figures/

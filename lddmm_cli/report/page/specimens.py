@@ -41,7 +41,7 @@ def specimens(result: ResultFile, found: Atypicality) -> Table:
         measured("Distance", found.distance, ".2f"),
         Column("Departs most at", where),
     ]
-    if (missing := np.isnan(data.shapes[..., 0]).sum(1)).any():
+    if (missing := np.isnan(data.shapes[..., 0]).sum(1))[rows].any():
         columns.append(measured("Missing", missing, "d"))
     if (held := result.held_out()).any():
         columns.append(Column("Held out", ["yes" if x else "no" for x in held[rows]]))
