@@ -113,7 +113,7 @@ def rats():
 
 
 def _without(shapes, subject, age, own, align):
-    """One animal's last two visits are forecast by a fit to the others. Then a landmark is hidden in each visit."""
+    """One animal's last two visits are forecast by a fit to the others. Then each landmark is hidden in turn."""
     fit = api.fit_em(shapes[~own], config(align, True), covariates={"subject": subject[~own], "age": age[~own]})
     table, late = {"subject": subject[own], "age": age[own]}, age[own] > 60
     found = api.bridge(fit, np.where(late[:, None, None], np.nan, shapes[own]), covariates=table)
@@ -124,9 +124,10 @@ def _without(shapes, subject, age, own, align):
     offset = np.mean((found["data/shapes"] - curve)[~late], axis=0) / 2
     rivals = [judged(curve[late] + x, np.eye(2), shapes[own][late], align)[0] for x in (0, offset)]
 
-    hidden = np.eye(8, dtype=bool)[np.roll(np.arange(8), own.argmax() // 8)]
-    filled = api.bridge(fit, np.where(hidden[..., None], np.nan, shapes[own]), covariates=table)
-    true = np.array([Frame(align, x).motion(y)(y) for x, y in zip(filled["data/shapes"], shapes[own], strict=True)])
+    hidden = np.concatenate([np.roll(np.eye(8, dtype=bool), k, axis=0) for k in range(8)])
+    whole, copies = np.tile(shapes[own], (8, 1, 1)), {"subject": np.arange(64) // 8, "age": np.tile(age[own], 8)}
+    filled = api.bridge(fit, np.where(hidden[..., None], np.nan, whole), covariates=copies)
+    true = np.array([Frame(align, x).motion(y)(y) for x, y in zip(filled["data/shapes"], whole, strict=True)])
     gaps = mahalanobis((true - filled["conditional_mean"])[hidden], filled["conditional_covariance"][hidden]) ** 2
     percentiles = api.bridge(fit, shapes[own], covariates=table)["atypicality/percentile"]
     return ours, *rivals, cover, np.mean(gaps < chdtri(2, 0.05)), np.mean(percentiles > 95)

@@ -15,7 +15,7 @@ _VERDICTS = {
     "wander": "subjects wander: noise in time describes them best",
     "slope": "each subject keeps a smooth course of its own: a random slope describes them best",
     "both": "each subject has a smooth course of its own, and wanders about it: both together describe them best",
-    "none": "subjects keep their distance from the trend: no course of their own clearly adds to that",
+    "none": "no course of their own shows clearly: subjects may just keep their distance from the trend",
 }
 _TRIFLE = 0.1  # Nats a subject
 

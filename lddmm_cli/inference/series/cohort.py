@@ -31,6 +31,12 @@ def successive(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate([x[:-1] for x in visits]), np.concatenate([x[1:] for x in visits])
 
 
+def later_visits(sample: Sample) -> np.ndarray:
+    """The rows that come some time after the subject's last."""
+    before, after = successive(sample)
+    return after[times_of(sample)[after] > times_of(sample)[before]]
+
+
 def rms(values: Array) -> float:
     """Of those that are not NaN. Zero if there are none."""
     return float(np.sqrt(np.nansum(values**2) / max(np.sum(~np.isnan(values)), 1)))

@@ -15,7 +15,7 @@ from ..atypicality import Atypicality
 from ..left_out.calibration import percentile_among, widening_for
 from ..linalg import blocks, diagonal, mahalanobis
 from ..linear.density import Distances
-from .cohort import batches_of, successive, times_of
+from .cohort import batches_of, later_visits, times_of
 from .law import Law, spreads_of
 from .simulation import simulate_series
 from .trend import Trend
@@ -52,13 +52,8 @@ class Foresight:
     def departure(self) -> Array:
         return mahalanobis(self.miss, np.nan_to_num(self.covariance))
 
-    def forecasts(self, sample: Sample) -> np.ndarray:
-        """The rows that come some time after another."""
-        before, after = successive(sample)
-        return after[(times_of(sample)[after] > times_of(sample)[before]) & ~np.isnan(self.score[after])]
-
     def calibration(self, sample: Sample) -> SeriesCalibration:
-        misses = self.departure[self.forecasts(sample)], self.local_departure
+        misses = self.departure[later_visits(sample)], self.local_departure
         widenings = (widening_for(x[~np.isnan(x)] ** 2, sample.shapes.shape[2]) for x in misses)
         return SeriesCalibration(sample.shapes, self.earlier, self.score, *widenings)
 

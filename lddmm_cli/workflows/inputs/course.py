@@ -11,6 +11,7 @@ from ...inference.series.foresight import SeriesCalibration
 from ...inference.series.simulation import in_frame
 from ...inference.series.start import spaced_knots, with_knots
 from ...inference.series.trend import Trend
+from ...notices import warn
 from ...shapes.alignment import Frame
 from ...shapes.clock import Clock
 from ...shapes.regression import regress
@@ -79,6 +80,12 @@ def as_series(settings: Settings, earlier: Inherited, fitting: bool) -> tuple[Se
         earlier = replace(earlier, defaults=_in_roles(earlier.defaults))
     if model.noise and (not clock or 2 * len(model.noise) == len(earlier.defaults.noise or ())):
         model = _in_roles(model)
+    if model.pose == "kept" and data.align != "none":
+        warn(
+            "with model.pose: kept, the noise must explain what alignment removed, which misleads the comparison of courses"
+        )
+    if fitting and not clock and model.calibrate is None:  # A fit leaves subjects out in any case.
+        model = replace(model, calibrate=True)
     data = replace(data, replicates=False)  # The model of a series has each visit's error in it.
     return replace(
         settings, data=data, model=replace(model, pose=model.pose or (None if clock else "integrated"))

@@ -18,7 +18,7 @@ from ...inference.parameters.lengths import OBSERVATION_SD
 from ...inference.parameters.start import BENDS, MOMENTUM
 from ...inference.parameters.vector import AT_BOUND
 from ...inference.series.bridging import SeriesTrials, score_series
-from ...inference.series.cohort import rms, successive, times_of
+from ...inference.series.cohort import later_visits, rms
 from ...inference.series.em import fit_series
 from ...inference.series.left_out import Learned, learn_series
 from ...inference.series.linear_fit import LinearFit
@@ -66,7 +66,8 @@ def fit_series_em(job: Job, scoring: BridgeOptions, state: EMState | None, save:
     with recording(job, learned, job.data, sample, scores) as file:
         put_em(file, fit, problem.held_out, scoring.bridges)
         put_fit(file, fit, grown_errors(fit, model), at_floor)
-        put(file, {"courses": learned.courses, "left_out": _skill(learned, linear.sample)})
+        courses = learned.courses if _followed(linear.sample) >= FEWEST_SHAPES else None
+        put(file, {"courses": courses, "left_out": _skill(learned, linear.sample)})
         put(file, _of_effects(job, model, linear))
 
 
@@ -77,25 +78,26 @@ def _estimated(job: Job) -> set[Key]:
     return estimated | {BENDS} if MOMENTUM in estimated else estimated
 
 
+def _followed(sample: Sample) -> int:
+    """How many subjects were seen at two times or more."""
+    return len(set(sample.subjects[later_visits(sample)]))
+
+
 def _preview(job: Job, sample: Sample) -> None:
     assert job.problem.frame
     warn_of_subspace(sample.shapes, job.problem.frame.method)
-    before, after = successive(sample)
-    count = len(set(sample.subjects[after[times_of(sample)[after] > times_of(sample)[before]]]))
+    count = _followed(sample)
     if count < _FEW_SUBJECTS:
-        few = sample.subjects.max() + 1 < FEWEST_SHAPES
-        skipped = f" Comparing courses, modes, tails and calibration take {FEWEST_SHAPES}, and were left out." * int(
-            few
-        )
+        skipped = f" The comparison takes {FEWEST_SHAPES}, and is left out." * (count < FEWEST_SHAPES)
         warn(
             f"only {count} subjects were seen at two times or more. That is too few to trust the noise in time, the "
-            f"comparison of courses or the regions of forecasts.{skipped} Add subjects: {_FEW_SUBJECTS} or more"
+            f"regions of forecasts or the comparison of courses.{skipped} Add subjects: {_FEW_SUBJECTS} or more"
         )
 
 
 def _skill(learned: Learned, sample: Sample) -> dict[str, float] | None:
     """How well each visit was forecast from the earlier ones, with its subject left out."""
-    if not (found := learned.foresight) or not len(rows := found.forecasts(sample)):
+    if not (found := learned.foresight) or not len(rows := later_visits(sample)):
         return None
     d = sample.shapes.shape[2]
     squares = found.departure[rows] ** 2
