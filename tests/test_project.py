@@ -14,6 +14,7 @@ from support import ROOT, read
 
 from lddmm_cli import api
 from lddmm_cli.config import schema
+from lddmm_cli.workflows import example
 
 # Each may import only those after it.
 ROOMS = [
@@ -106,10 +107,12 @@ def test_the_series_page(run):
     assert forecast.names[-1] == "c24@13" and np.isfinite(forecast.shapes).all() and Image.open("c03.gif").n_frames > 30
 
 
-def test_the_tutorial(run):
+def test_the_tutorial(run, monkeypatch):
+    whole = example.outlines()
+    monkeypatch.setattr(example, "outlines", lambda: whole.take(range(15)))  # `make demo` fits them all.
     follow("tutorial.md", run)
     percentiles = [float(row["percentile"]) for row in csv.DictReader(Path("ranked.csv").read_text().splitlines())]
-    assert len(percentiles) == 65 and percentiles == sorted(percentiles, reverse=True)
+    assert len(percentiles) == 15 and percentiles == sorted(percentiles, reverse=True)
     assert np.isfinite(api.read_landmarks("completed.csv").shapes).all() and "Verdict" in Path("fit.html").read_text()
     # The picture lies where its landmarks say, to two pixels.
     (shape,) = api.read_landmarks("example/damaged.csv").shapes
@@ -134,7 +137,15 @@ def test_links_in_the_docs_lead_somewhere():
 
 def test_every_key_is_in_the_docs():
     text = (ROOT / "docs/config.md").read_text() + (ROOT / "docs/files.md").read_text()
-    sections = [schema.Settings, schema.Data, schema.ModelSpec, schema.Noise, schema.Simulate, schema.Bridge]
+    sections = [
+        schema.Settings,
+        schema.Data,
+        schema.ModelSpec,
+        schema.Noise,
+        schema.Time,
+        schema.Simulate,
+        schema.Bridge,
+    ]
     keys = {
         x.name.rstrip("_")
         for section in (*sections, schema.FitEM, schema.FitMoments, schema.Test)

@@ -51,7 +51,7 @@ def check_size(command: str, settings: Settings, problem: Problem, jobs: int) ->
         memory = max(memory, _leaving_out(model, moving, jobs))
     remedy = "Lower --jobs, or use fewer landmarks, fields, steps, bridges or kept paths"
     require_memory(memory, f"{command} on {len(model.template)} landmarks", remedy)
-    return 8 * disk * model.template.size
+    return 8 * (disk + 2 * shapes) * model.template.size
 
 
 def _check_series(command: str, settings: Settings, problem: Problem, jobs: int) -> float:

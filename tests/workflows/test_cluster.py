@@ -14,7 +14,7 @@ from types import SimpleNamespace
 
 import distributed
 import pytest
-from support import COMMAND, RECIPE, ROOT, assert_same_numbers, small_study, started, wait_until, write_config
+from support import COMMAND, RECIPE, ROOT, assert_same_numbers, ring, small_study, started, wait_until, write_config
 
 from lddmm_cli.core.parallel import Pool
 from lddmm_cli.workflows import cluster
@@ -50,9 +50,17 @@ def dask(run, tmp_path):
 
 def test_dask_gives_the_local_numbers_even_when_a_worker_dies(dask, run):
     victim, _ = dask.add_worker(), dask.add_worker()
-    small_study(200, simulate={"samples": 20_000}, bridge={"bridges": 4096})
-    write_config("recipe.yaml", **RECIPE | {"data": {"path": "shapes.csv", "align": "rigid"}}, fit_em={"holdout": 0.7})
-    for command, config in ("simulate", "c.yaml"), ("fit-em", "recipe.yaml"):
+    small_study(60, simulate={"samples": 5000}, bridge={"bridges": 4096})
+    write_config("recipe.yaml", **RECIPE | {"data": {"path": "shapes.csv", "align": "rigid"}}, fit_em={"holdout": 0.5})
+    visits = {"template": ring(4).tolist(), "span": [0, 1], "observation_sd": 0.01}
+    run(
+        "simulate",
+        write_config("visits.yaml", model=visits, simulate={"samples": 6, "times": [0, 1]}),
+        "-o",
+        "visits.h5",
+    )
+    write_config("series.yaml", data={"path": "visits.h5", "subject": "subject", "time": "time"})
+    for command, config in ("simulate", "c.yaml"), ("fit-em", "recipe.yaml"), ("fit-em", "series.yaml"):
         run(command, config, "-o", "local.h5")
         run(command, config, "-o", "remote.h5", *REMOTE)
         assert_same_numbers("local.h5", "remote.h5")

@@ -18,6 +18,10 @@ from lddmm_cli.inference.linalg import mahalanobis
 from lddmm_cli.inference.series.bridging import score_series
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv, scores_csv
+from lddmm_cli.workflows.fit_em import run_fit_em
+from lddmm_cli.workflows.inputs.arguments import configure
+from lddmm_cli.workflows.inputs.needs import problem_for
+from lddmm_cli.workflows.job import Run
 
 TRUTH = replace(growing(0.3), momentum=growing().momentum, bends=growing().bends)
 SERIES = {"subject": "who", "time": "age"}
@@ -186,11 +190,32 @@ def test_ragged_data_on_any_number_of_cores_and_after_a_stop(run, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(em, "m_step", stopping)
         with pytest.raises(KeyboardInterrupt):
-            api.run_fit_em(api.configure(None, config)[0], api.Run(Path("b.h5"), 2))
+            run_fit_em(configure(None, config)[0], Run(Path("b.h5"), 2))
     run("fit-em", config, "-o", "b.h5", "--jobs", 2, "--resume")
     assert_same_numbers("a.h5", "b.h5")
     run("bridge", config, "--set", "model.from=a.h5", "-o", "c.h5")
+    np.testing.assert_array_equal(read("c.h5", "data/fitted"), ~np.isnan(shapes[kept]).all((1, 2)))
+    np.testing.assert_array_equal(*(read(x, "atypicality/percentile") for x in ("a.h5", "c.h5")))
     assert np.isfinite(read("c.h5", "conditional_mean")).all() and read("c.h5", "log_likelihood")[2] == pytest.approx(0)
+
+
+def test_a_visit_with_a_gap_lies_where_the_whole_one_would():
+    """The shape doubles in length, so that three of its landmarks would be aligned quite otherwise than four."""
+    ages = np.tile(np.arange(5.0), 3)
+    whole = TRUTH.template * (1 + np.outer(ages, [0.25, 0]))[:, None] + np.random.default_rng(0).normal(
+        0, 1e-3, (15, 4, 2)
+    )
+    gapped, table = whole.copy(), {"who": np.arange(15) // 5, "age": ages}
+    gapped[[4, 5], 1] = np.nan
+    config, given = configure(gapped, {"data": SERIES | {"align": "similarity"}}, covariates=table)
+    problem = problem_for("fit-em", config, given=given)
+    aligned = problem.frame.align(whole)
+    assert (
+        np.nanmax(np.abs(problem.data.shapes - aligned))
+        < 0.01
+        < 0.03
+        < np.nanmax(np.abs(problem.frame.align(gapped) - aligned))
+    )
 
 
 def test_a_model_that_is_written_out(run):

@@ -15,6 +15,7 @@ from ..structured import landmark_blocks
 
 _MOST_WITNESSES = 500  # Left-out shapes to rank among; more would not sharpen a 5% tail.
 _SMOOTHING = 20  # The smooth curve counts for as much as the ranks of so many shapes.
+SAME = 1e-3  # Of the spread: a shape this near to a fitted one is that one, perhaps rounded.
 LEVEL = 0.95  # At which the regions are calibrated
 
 

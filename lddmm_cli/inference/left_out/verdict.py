@@ -18,9 +18,7 @@ from ..atypicality import Atypicality
 from ..bridges.tally import Scores
 from ..linalg import diagonal, patterns
 from ..linear.baselines import linearised_scores
-from .calibration import Calibration, Trial
-
-_SAME = 1e-3  # Of the spread: a shape this near to a fitted one is that one, perhaps rounded.
+from .calibration import SAME, Calibration, Trial
 
 
 @dataclass(frozen=True)
@@ -89,4 +87,4 @@ def _twins(calibration: Calibration, frame: Frame, shapes: Array) -> np.ndarray:
         return np.full(len(shapes), -1)
     known = Frame(frame.method, frame.reference[seen]).align(calibration.shapes[able][:, seen])
     gaps = cdist(shapes[:, seen].reshape(len(shapes), -1), known.reshape(len(able), -1)) / np.sqrt(known[0].size)
-    return np.where(gaps.min(1) < _SAME * spread(calibration.shapes), able[gaps.argmin(1)], -1)
+    return np.where(gaps.min(1) < SAME * spread(calibration.shapes), able[gaps.argmin(1)], -1)

@@ -8,11 +8,13 @@ from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
 from scipy.special import chdtrc, fdtrc, ndtri
 
-from ...core.model import Array, Model, radius
+from ...core.model import Array, Model
 from ...core.parallel import Pool, Purpose
+from ...shapes.alignment import Frame
 from ...shapes.sample import Sample
+from ...shapes.statistics import spread
 from ..atypicality import Atypicality
-from ..left_out.calibration import percentile_among, widening_for
+from ..left_out.calibration import SAME, percentile_among, widening_for
 from ..linalg import blocks, diagonal, mahalanobis
 from ..linear.density import Distances
 from .cohort import batches_of, later_visits, times_of
@@ -21,7 +23,6 @@ from .simulation import simulate_series
 from .trend import Trend
 
 _WITNESSES, _FEWEST = 1000, 10  # Simulated visits to rank among; the fewest first or later visits to rank apart
-_SAME = 1e-6  # Of the template's radius: a visit this near to a fitted one is that one.
 _STEPS = 20
 
 
@@ -139,6 +140,9 @@ def _simulated(model: Model, sample: Sample, seed: int, pool: Pool) -> SeriesCal
 def _twins(model: Model, sample: Sample, found: Foresight, calibration: SeriesCalibration) -> np.ndarray:
     """Each row's place among the fitted visits, if it is there after as much of its subject; else -1."""
     fitted, rows = (np.nan_to_num(x).reshape(len(x), -1) for x in (calibration.shapes, sample.shapes))
-    apart, nearest = KDTree(fitted).query(rows)
-    same = (apart <= _SAME * radius(model.template)) & (calibration.earlier[nearest] == found.earlier)
-    return np.where(same, nearest, -1)
+    nearest, method = KDTree(fitted).query(rows)[1], model.pose.method if model.pose else "none"
+    known, shapes = calibration.shapes[nearest], sample.shapes.copy()
+    for row in np.flatnonzero(np.isnan(shapes).any((1, 2))):  # The fit aligned those before it had its trend.
+        shapes[row] = Frame(method, known[row]).align(shapes[row, None])[0]
+    same = np.isclose(shapes, known, 0, SAME * spread(calibration.shapes), equal_nan=True).all((1, 2))
+    return np.where(same & (calibration.earlier[nearest] == found.earlier), nearest, -1)

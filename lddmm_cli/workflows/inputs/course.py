@@ -45,20 +45,20 @@ def is_series(settings: Settings, earlier: Inherited) -> bool:
     return bool(settings.data.time or earlier.clock or settings.model.span)
 
 
-def without_series(settings: Settings, earlier: Inherited) -> Settings:
+def without_series(settings: Settings, earlier: Inherited) -> tuple[Settings, Inherited]:
     """For a job on single shapes. With `data.time`, they get the baseline's layers; without, no key may ask for it."""
     if earlier.clock:
         raise BadKey("model.from", "is a model of series, which only fit-em, bridge and simulate take")
     if settings.data.time:
         layers = tuple(x for x in settings.model.noise or () if x.during != "time")
-        return replace(settings, model=replace(settings.model, noise=layers or None))
+        return replace(settings, model=replace(settings.model, noise=layers or None)), earlier
     model, needs = settings.model, "is for series, which data.time and data.subject make of the shapes"
     values = {"model.knots": model.knots, "model.bends": model.bends, "bridge.forecast": settings.bridge.forecast}
     values |= {f"model.noise.{i}.during": layer.during for i, layer in enumerate(model.noise or ())}
     for key, value in (values | {"simulate.times": settings.simulate.times}).items():
         if value is not None:
             raise BadKey(key, needs)
-    return settings
+    return settings, earlier
 
 
 def as_series(settings: Settings, earlier: Inherited, fitting: bool) -> tuple[Settings, Inherited]:
@@ -81,9 +81,7 @@ def as_series(settings: Settings, earlier: Inherited, fitting: bool) -> tuple[Se
     if model.noise and (not clock or 2 * len(model.noise) == len(earlier.defaults.noise or ())):
         model = _in_roles(model)
     if model.pose == "kept" and data.align != "none":
-        warn(
-            "with model.pose: kept, the noise must explain what alignment removed, which misleads the comparison of courses"
-        )
+        warn("model.pose: kept has the noise explain what alignment removed, which spoils the comparison of courses")
     if fitting and not clock and model.calibrate is None:  # A fit leaves subjects out in any case.
         model = replace(model, calibrate=True)
     data = replace(data, replicates=False)  # The model of a series has each visit's error in it.

@@ -6,7 +6,8 @@ from pathlib import Path
 from ...config.loader import Config
 from ...config.schema import Settings
 from ...config.values import BadKey
-from .build import FROM_FILES, Given, Needs, build_problem
+from .build import FROM_FILES, Given, build_problem
+from .observed import Needs
 from .problem import Problem
 
 

@@ -7,7 +7,8 @@ from lddmm_cli.config.loader import load_config
 from lddmm_cli.errors import InputError
 from lddmm_cli.io.readers import read_landmarks
 from lddmm_cli.io.results import load_model
-from lddmm_cli.workflows.inputs.build import Needs, build_problem
+from lddmm_cli.workflows.inputs.build import build_problem
+from lddmm_cli.workflows.inputs.observed import Needs
 
 
 def test_a_grid_reads_row_by_row_from_the_bottom():
