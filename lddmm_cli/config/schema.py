@@ -36,6 +36,7 @@ class Time:
     column: str = ""
     log: bool | None = None
     since: str | None = None  # None: `auto`
+    format: str | None = None  # Of dates, for strptime
 
 
 @dataclass(frozen=True)
@@ -235,7 +236,12 @@ def _scenario(value: Any, at: Place) -> CovariateFile | dict[str, tuple[str, ...
 
 
 def _time(value: Any, at: Place) -> Time:
-    keys = {"column": v.text, "log": v.boolean, "since": v.words_or(v.choice("first", "common"), auto=None)}
+    keys = {
+        "column": v.text,
+        "log": v.boolean,
+        "format": v.text,
+        "since": v.words_or(v.choice("first", "common"), auto=None),
+    }
     time = v.section(Time, **keys)(value if isinstance(value, dict) else {"column": v.text(value, at)}, at)
     if not time.column:
         raise at.wrong(value, "a column's title, or a mapping with its `column`")

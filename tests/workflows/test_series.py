@@ -234,6 +234,8 @@ def test_a_model_that_is_written_out(run):
         ("fit-em", ["data.subject=null"], "data.subject is needed for series"),
         ("fit-em", ["data.time=group"], "has 'a' for v0"),
         ("fit-em", ["data.time=slashed"], "dates such as 2024-01-31"),
+        ("fit-em", ["data.time={column: slashed, format: '%d/%m/%Y'}"], "the same for every visit"),
+        ("fit-em", ["data.time={column: slashed, format: '%d %b %Y'}"], "'01/03/2024' for v0 does not fit"),
         ("fit-em", ["data.time=same"], "the same for every visit"),
         ("fit-em", ["data.time={column: age, log: true, since: first}"], "needs times above 0"),
         ("fit-em", ["model.knots=[25, 22]"], "in order, between 20 and 30"),

@@ -20,6 +20,7 @@ from ...shapes.outlines import repeats_first_point, resample
 from .choice import positions, with_links
 from .covariates import as_table, joined
 from .suspicion import look_over, made_one_handed
+from .visits import with_plain_dates
 
 
 def load_data(spec: Data, shapes: Any = None, covariates: Any = None) -> Landmarks:
@@ -42,7 +43,7 @@ def load_data(spec: Data, shapes: Any = None, covariates: Any = None) -> Landmar
     # Rows that a caller gave must all come back, so those are refused below. In a series, they are forecast.
     if shapes is None and not spec.time:
         data = without_empty(data)
-    data = joined(data, spec, all_names)
+    data = with_plain_dates(joined(data, spec, all_names), spec.time)
     if spec.landmarks:
         data = data.take_landmarks(positions(spec.landmarks, data.landmark_names, "data.landmarks"))
     closed = spec.closed

@@ -1,7 +1,9 @@
 """Read the times of a series, set its clock, and add the visits that are to be forecast."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from ...core.model import Array
 from ...io.landmarks import Landmarks, listing, repeated, rows_of
 from ...notices import warn
 from ...shapes.alignment import Frame
-from ...shapes.clock import Clock, date_text, since_first, values_of
+from ...shapes.clock import Clock, date_text, day_of, since_first, values_of
 from ...shapes.design import Table, codes
 from ...shapes.regression import regress, with_intercept
 from .covariates import column_named, require_filled
@@ -31,8 +33,24 @@ def read_values(cells: Sequence[str], dates: bool, key: str, names: Sequence[str
     if bad := np.flatnonzero(np.isnan(values)).tolist():
         which = listing(f"{cells[i]!r}{f' for {names[i]}' if names else ''}" for i in bad)
         wanted = "dates such as 2024-01-31" if dates else "numbers, or else all be dates such as 2024-01-31"
-        raise BadKey(key, f"has {which}. These times must be {wanted}")
+        other = ". For other dates, write data.time as {column: ..., format: '%d/%m/%Y'}" * (key == KEY)
+        raise BadKey(key, f"has {which}. These times must be {wanted}{other}")
     return values
+
+
+def with_plain_dates(data: Landmarks, spec: Time | None) -> Landmarks:
+    """With the dates that have a `format` written as 2024-01-31."""
+    if not (spec and spec.format):
+        return data
+    title, cells = column_named(spec.column, data.covariates, KEY), []
+    for name, cell in zip(data.names, data.covariates[title], strict=True):
+        try:
+            cells.append(datetime.strptime(cell, spec.format).isoformat().removesuffix("T00:00:00"))
+        except (ValueError, re.error):
+            if day_of(cell) is None:  # A result, or a workbook, has them plain already.
+                raise BadKey(f"{KEY}.format", f"is {spec.format!r}, which {cell!r} for {name} does not fit") from None
+            cells.append(cell)
+    return replace(data, covariates={**data.covariates, title: cells})
 
 
 def columns_of(table: Table, names: Sequence[str], time: str, subject: str, key: str = KEY) -> tuple[str, str]:
@@ -127,7 +145,8 @@ def with_forecasts(data: Landmarks, spec: Data, wanted: Sequence[str], clock: Cl
     order = np.lexsort((values, ~data.empty, subjects))
     rows = order[np.append(np.diff(subjects[order]) > 0, True)].repeat(len(wanted))
     cells, personal = list(wanted) * (subjects.max() + 1), clock.personal if clock else spec.time.since == "first"
-    asked, firsts = read_values(cells, dates and are_dates(wanted), key), (values - since_first(values, subjects))[rows]
+    asked = np.resize(read_values(wanted, dates and are_dates(wanted), key), len(rows))
+    firsts = (values - since_first(values, subjects))[rows]
     if not are_dates(wanted) if dates else personal:
         asked = asked + firsts
         cells = [date_text(x) if dates else f"{x:.12g}" for x in asked]
