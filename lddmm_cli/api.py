@@ -29,8 +29,8 @@ from .workflows.export import run_export, usual_part
 from .workflows.fit_em import run_fit_em
 from .workflows.fit_moments import run_fit_moments
 from .workflows.inputs.arguments import ConfigLike, PathLike, ShapesLike, as_they_are, configure
-from .workflows.inputs.route import Route
 from .workflows.inputs.scenario import scenario
+from .workflows.inputs.trip import Trip
 from .workflows.job import Run
 from .workflows.score import run_score
 from .workflows.series.simulate import drawn_series, planned
@@ -148,8 +148,8 @@ class Result:
         """Carry points `(..., d)`, as `slddmm warp` does. `source` is its `--from`."""
         start, goal = (None if x is None else str(x) for x in (source, shape))
         values = {title: str(value) for title, value in (at or {}).items()}
-        route = Route(start, goal, template, mode, sd, values, samples, seed, inverse, exact, keep_pose)
-        return warp_points(self._file, np.asarray(points), route, jobs)
+        trip = Trip(start, goal, template, mode, sd, values, samples, seed, inverse, exact, keep_pose)
+        return warp_points(self._file, np.asarray(points), trip, jobs)
 
     def _scene(self, shape: str | int | None, truth: "Model | Result | None", flip_y: bool) -> "Scene":
         from .plots.scene import Scene

@@ -9,7 +9,7 @@ from .compute import compute
 @click.command("bridge")
 @options.computing
 def command(**arguments: Any) -> None:
-    """Score shapes under a model, and sample the paths that lead to them."""
+    """Score shapes under a model, forecast visits, and sample the paths that lead to them."""
     from ..workflows.bridge import run_bridge
 
     compute("bridge", run_bridge, **arguments)

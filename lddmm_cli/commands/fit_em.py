@@ -10,7 +10,7 @@ from .compute import compute
 @options.computing
 @options.resume
 def command(**arguments: Any) -> None:
-    """Fit a template and a noise model by maximum likelihood."""
+    """Fit a template and a noise model by maximum likelihood; to series, a trend too."""
     from ..workflows.fit_em import run_fit_em
 
     compute("fit-em", run_fit_em, **arguments)

@@ -30,6 +30,7 @@ def command(
 
     --set gives any keys under `data` that are needed to read it; they go into the config. With --covariates, the
     config also names the column of subjects, if there is one, and gives the other columns an effect.
+    --set data.time=COLUMN follows each subject through time.
     """
     from ..workflows.init import run_init
 

@@ -56,7 +56,7 @@ def command(
     from ..io.results import open_result
     from ..report.facts import warped
     from ..workflows.cargo import Handling
-    from ..workflows.inputs.route import Route
+    from ..workflows.inputs.trip import Trip
     from ..workflows.job import Run
     from ..workflows.warp import run_warp
     from ..workflows.workers import keep_freed_memory
@@ -67,8 +67,8 @@ def command(
     if chosen["bridges"] == 1 or chosen["pixel_size"] != chosen["pixel_size"]:
         raise click.UsageError("--bridges must be 0, or 2 or more, and --pixel-size a number.")
     handling = Handling(**{x.name: chosen.pop(x.name) for x in fields(Handling)})
-    route = Route(at=values, **chosen)
+    trip = Trip(at=values, **chosen)
     keep_freed_memory()
     with showing(quiet) as console, open_result(result) as opened:
-        done = run_warp(opened, thing, route, handling, Run(output, jobs, progress=console.progress))
+        done = run_warp(opened, thing, trip, handling, Run(output, jobs, progress=console.progress))
     click.echo(warped(done))

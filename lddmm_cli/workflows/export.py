@@ -47,7 +47,7 @@ def run_export(result: ResultFile, output: Path, what: str, rank: bool = False, 
     if what == "table":
         scores = _table(landmarks, _scores(result) if "log_likelihood" in result else {})
     if rank:
-        result.require(["bridge"], "--rank")
+        result.require([result.command if "atypicality" in result else "bridge"], "--rank")
         if what == "template":
             raise InputError("--rank orders shapes, and there is one template. Choose another --what")
         order = result.ranking()

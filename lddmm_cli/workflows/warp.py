@@ -13,7 +13,7 @@ from ..io.objects.images import Image
 from ..io.objects.points import as_points, ending_of
 from ..io.results import ResultFile
 from .cargo import Cargo, Handling, ImageCargo, PointCargo
-from .inputs.route import Journeys, Route
+from .inputs.trip import Journeys, Trip
 from .job import Run
 from .workers import solving, workers
 
@@ -34,18 +34,18 @@ class Warped:
     files: list[Path]
 
 
-def run_warp(result: ResultFile, path: Path, route: Route, handling: Handling, run: Run) -> Warped:
+def run_warp(result: ResultFile, path: Path, trip: Trip, handling: Handling, run: Run) -> Warped:
     thing = read_object(path)
-    outputs = _outputs(path, thing.endings, run.output, route.samples)
+    outputs = _outputs(path, thing.endings, run.output, trip.samples)
     with workers(run.jobs, progress=run.progress) as pool, solving():
-        journeys = Journeys(result, route)
+        journeys = Journeys(result, trip)
         cargo: Cargo = (
             ImageCargo(thing, path, result, handling, pool)
             if isinstance(thing, Image)
             else PointCargo(thing, path, result, handling, pool)
         )
         bridged = handling.volume and bool(handling.bridges)
-        inputs = [Path(x) for x in (result.name, path, handling.like, route.source, route.shape) if x]
+        inputs = [Path(x) for x in (result.name, path, handling.like, trip.source, trip.shape) if x]
         for output in outputs:
             for file in output, *(cargo.volume_files(output, bridged) if handling.volume else ()):
                 check_output(file, inputs)
@@ -63,21 +63,21 @@ def run_warp(result: ResultFile, path: Path, route: Route, handling: Handling, r
         motion=float(np.sqrt(np.mean(np.square(motions)))),
         unmatched=np.sqrt(np.mean(np.square(misses), axis=0)),
         labels=result.landmark_names(),
-        exact=route.exact,
+        exact=trip.exact,
         volume=(min(changes), max(changes)) if changes else None,
         bridged=bool(others),
         files=files,
     )
 
 
-def warp_points(result: ResultFile, points: Array, route: Route, jobs: int | None) -> Array:
+def warp_points(result: ResultFile, points: Array, trip: Trip, jobs: int | None) -> Array:
     """Points `(..., d)` in the landmarks' own coordinate system. Samples come along a new first axis."""
     flat, d = as_points(points), result.shape("model/template")[1]
     if flat.shape[1] != d:
         raise InputError(f"the points are {flat.shape[1]}-D, and the model is {d}-D")
     with workers(jobs) as pool, solving():
-        moved = np.array([journey.deformation.carry(flat, pool) for journey in Journeys(result, route)])
-    return moved.reshape(-1, *points.shape) if route.samples else moved.reshape(points.shape)
+        moved = np.array([journey.deformation.carry(flat, pool) for journey in Journeys(result, trip)])
+    return moved.reshape(-1, *points.shape) if trip.samples else moved.reshape(points.shape)
 
 
 def _outputs(source: Path, endings: tuple[str, ...], output: Path | None, samples: int | None) -> list[Path]:

@@ -36,6 +36,7 @@ def test_the_linear_limit_is_a_kalman_filter(parts, scale, d):
 
 def test_a_gap_is_filled_as_a_gaussian_law_has_it():
     model = growing(1e-4, "slopes rigid")
+    model = replace(model, course=replace(model.course, error=30 * model.course.error))
     sample = followed(model, [[0.2, 0.7]])
     sample.shapes[1, 2] = np.nan
     mean, C = kalman(model, [0.2, 0.7], sample.shapes)[1][-1]

@@ -30,7 +30,7 @@ _EXTREME = 4  # Standard deviations: beyond them, no specimen in a study of usua
 
 
 @dataclass(frozen=True)
-class Route:
+class Trip:
     """`docs/warp.md` says what each means."""
 
     source: str | None = None
@@ -63,12 +63,12 @@ class Route:
 
 
 class Journeys:
-    """Those of a route, under the model of a result. Every one leads through the template."""
+    """Those of a trip, under the model of a result. Every one leads through the template."""
 
-    def __init__(self, result: ResultFile, route: Route) -> None:
-        self.result, self.route, self.model, self.frame = result, route, result.model().baseline(), frame_of(result)
-        self.source = None if route.source is None else specimen(result, route.source, "--from")
-        self.goal = None if route.shape is None else specimen(result, route.shape, "--shape")
+    def __init__(self, result: ResultFile, trip: Trip) -> None:
+        self.result, self.trip, self.model, self.frame = result, trip, result.model().baseline(), frame_of(result)
+        self.source = None if trip.source is None else specimen(result, trip.source, "--from")
+        self.goal = None if trip.shape is None else specimen(result, trip.shape, "--shape")
         self.shift, self.trials = self._shift(), StepTrials(self.model)
         for x in filter(None, (self.source, self.goal)):
             warn_of_units(x.aligning(x.own)[None], result.get("simulated", self.model.template[None]))
@@ -76,15 +76,15 @@ class Journeys:
     def __iter__(self) -> Iterator[Journey]:
         """The likeliest, or one for each sample."""
         back = self._likeliest(self.source)
-        for sample in range(self.route.samples or 0):
-            path = paths.random_path(self.trials, stream(self.route.seed, Purpose.WARP, 0, sample))
+        for sample in range(self.trip.samples or 0):
+            path = paths.random_path(self.trials, stream(self.trip.seed, Purpose.WARP, 0, sample))
             yield self._joined(back, self._finished(Journey.along(path).shifted(self.model, self.shift)))
-        if not self.route.samples:
+        if not self.trip.samples:
             yield self._joined(back, self._likeliest(self.goal) if self.goal else self._stated)
 
     def bridged(self, count: int) -> list[Journey]:
         """With a bridge in the place of each specimen's likeliest path. None without a specimen, or with samples."""
-        if not count or self.route.samples or not (self.source or self.goal):
+        if not count or self.trip.samples or not (self.source or self.goal):
             return []
         backs = self._bridges(self.source, count, 1) if self.source else [self._likeliest(None)] * count
         ways = self._bridges(self.goal, count, 2) if self.goal else [self._stated] * count
@@ -93,26 +93,26 @@ class Journeys:
     @property
     def ends(self) -> tuple[str, str]:
         """In words."""
-        route, start = self.route, self.source.name if self.source else "the template"
-        goal = self.goal.name if self.goal else "the template" if route.template else "the mean shape"
-        if route.mode or route.samples:
-            goal = f"{route.sd:+g} sd along mode {route.mode}" if route.mode else "random shapes"
-        goal += " at " * bool(route.at) + ", ".join(f"{title} {value}" for title, value in route.at.items())
-        return (goal, start) if route.inverse else (start, goal)
+        trip, start = self.trip, self.source.name if self.source else "the template"
+        goal = self.goal.name if self.goal else "the template" if trip.template else "the mean shape"
+        if trip.mode or trip.samples:
+            goal = f"{trip.sd:+g} sd along mode {trip.mode}" if trip.mode else "random shapes"
+        goal += " at " * bool(trip.at) + ", ".join(f"{title} {value}" for title, value in trip.at.items())
+        return (goal, start) if trip.inverse else (start, goal)
 
     def _joined(self, back: Journey, way: Journey) -> Journey:
         whole = back.reversed().then(way)
-        if self.route.keep_pose:
+        if self.trip.keep_pose:
             whole = whole.in_place(self.frame.method)
         if (error := max((flow.error for flow in whole.deformation.flows), default=0)) > 5 * paths.TOLERANCE:
             warn(
                 f"the deformation is too violent to follow closely: going there and back misses by {error:.0%} of the "
                 "motion, and it may fold. Check the landmarks for swaps, or ask for less"
             )
-        return whole.reversed() if self.route.inverse else whole
+        return whole.reversed() if self.trip.inverse else whole
 
     def _finished(self, journey: Journey) -> Journey:
-        return journey.exact() if self.route.exact else journey
+        return journey.exact() if self.trip.exact else journey
 
     def _likeliest(self, to: Specimen | None) -> Journey:
         if to is None:
@@ -120,7 +120,7 @@ class Journeys:
         return self._reaching(to, paths.likeliest(self.model, to.aligning(to.own) - to.shift))
 
     def _bridges(self, to: Specimen, count: int, key: int) -> list[Journey]:
-        rng = stream(self.route.seed, Purpose.WARP, key)
+        rng = stream(self.trip.seed, Purpose.WARP, key)
         flows, effective = paths.bridges(self.model, to.aligning(to.own) - to.shift, count, rng)
         if effective < min(COLLAPSED, count):
             warn(f"the bridges to {to.name} collapsed onto a few, so the uncertainty is too small. Raise --bridges")
@@ -133,26 +133,26 @@ class Journeys:
     @cached_property
     def _stated(self) -> Journey:
         """To the template itself, or to the mean shape and from there along a mode and by the effects."""
-        route, model = self.route, self.model
-        if route.template:
+        trip, model = self.trip, self.model
+        if trip.template:
             return self._likeliest(None)
         shape = linearised(Integrator(model)).mean.reshape(model.template.shape)
-        if route.mode and route.sd is not None:
-            modes = principal_modes(model, route.mode, self.result.get("check/model/modes")).modes
-            if route.mode > len(modes):
-                raise InputError(f"--mode {route.mode} is beyond the {len(modes)} ways in which this model varies")
-            if abs(route.sd) > _EXTREME:
-                warn(f"{route.sd:g} standard deviations is beyond any likely specimen: the shape is a caricature")
-            shape = shape + route.sd * modes[-1]
+        if trip.mode and trip.sd is not None:
+            modes = principal_modes(model, trip.mode, self.result.get("check/model/modes")).modes
+            if trip.mode > len(modes):
+                raise InputError(f"--mode {trip.mode} is beyond the {len(modes)} ways in which this model varies")
+            if abs(trip.sd) > _EXTREME:
+                warn(f"{trip.sd:g} standard deviations is beyond any likely specimen: the shape is a caricature")
+            shape = shape + trip.sd * modes[-1]
         return self._finished(Journey.along(paths.likeliest(model, shape), shape).shifted(model, self.shift))
 
     def _shift(self) -> Array:
         """By the time and the covariates that are given. The others are averaged over the fitted shapes."""
-        at, shift, effects = dict(self.route.at), np.zeros(self.model.template.shape), self.result.effects()
+        at, shift, effects = dict(self.trip.at), np.zeros(self.model.template.shape), self.result.effects()
         if clock := self.result.clock():
             time = self._time(clock, at.pop(clock.column, None))
-            shift = self.result.trend_at(time) - self.model.template if self.route.at else shift
-            if self.route.at and effects and clock.title in effects.design.needs:
+            shift = self.result.trend_at(time) - self.model.template if self.trip.at else shift
+            if self.trip.at and effects and clock.title in effects.design.needs:
                 at[clock.title] = f"{clock.scaled(clock.values(time)):.12g}"
         if not at:
             return shift
