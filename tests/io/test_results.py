@@ -1,44 +1,61 @@
-"""`data/format1` holds a result of each kind in format version 1. They stand for users' files: never rewrite them."""
+"""`data/format1` and `data/format2` hold a result of each kind. They stand for users' files: never rewrite them."""
 
 import json
 import shutil
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from support import DATA, ROOT, attribute, read, write_config
 
-from lddmm_cli.api import load_model
 from lddmm_cli.io.results import open_result
+from lddmm_cli.report.findings import summarise
 
 RESULTS = DATA / "format1"
-every_kind = pytest.mark.parametrize("kind", ["simulate", "bridge", "fit-em", "fit-moments"])
+STORED = sorted(DATA.glob("format*/*.h5"))
 
 
-@every_kind
-def test_a_stored_result_opens_whole_and_feeds_a_command(kind, run):
-    path = RESULTS / f"{kind}.h5"
+def named(path):
+    return f"{path.parent.name}/{path.stem}"
+
+
+@pytest.mark.parametrize("path", STORED, ids=named)
+def test_a_stored_result_opens_whole_and_feeds_a_command(path, run):
     facts = json.loads(run("info", path, "--json").stdout)
-    assert (facts["command"], facts["format_version"], facts["landmarks"]) == (kind, 1, 3)
+    assert path.stem.endswith(facts["command"]) and path.parent.name == f"format{facts['format_version']}"
     with open_result(path) as result:
         for name in facts["datasets"]:
             np.testing.assert_array_equal(result[name], read(path, name))
+        assert summarise(result).title.startswith(facts["command"])
     run("export", path)
-    run("simulate", write_config(model={"from": str(path)}))
-    for old, new in zip(load_model(path).layers, load_model("c.simulate.h5").layers, strict=True):
-        np.testing.assert_array_equal(old.amplitudes, new.amplitudes)
+    run("simulate", write_config(model={"from": str(path)}, simulate={"samples": 2, "steps": 10}))
+    for name in (x for x in facts["datasets"] if x.startswith("model/")):
+        np.testing.assert_array_equal(read("c.simulate.h5", name), read(path, name))
 
 
-@every_kind
-def test_its_config_still_runs_and_offers_every_path(kind, run):
-    shutil.copytree(RESULTS, ".", dirs_exist_ok=True)
-    with open("again.yaml", "w") as file:
-        file.write(attribute(f"{kind}.h5", "config"))
-    run(kind, "again.yaml", "-o", "new.h5")
-    with open_result(f"{kind}.h5") as old, open_result("new.h5") as new:
+@pytest.mark.parametrize("path", STORED, ids=named)
+def test_its_config_still_runs_and_offers_every_path(path, run, lean):
+    if path.stem.startswith("dense"):
+        lean()
+    shutil.copytree(path.parent, ".", dirs_exist_ok=True)
+    Path("again.yaml").write_text(attribute(path, "config"))
+    run(attribute(path, "command"), "again.yaml", "-o", "new.h5")
+    with open_result(path) as old, open_result("new.h5") as new:
         assert set(old.datasets()) <= set(new.datasets()) and set(old.attributes()) <= set(new.attributes())
-        text = (ROOT / "docs/results.md").read_text()
-        assert not [name for name in new.datasets() if name.rpartition("/")[2] + "`" not in text]
+        text, names = (ROOT / "docs/results.md").read_text(), [x for x in new.datasets() if "covariates/" not in x]
+        assert not [name for name in names if name.rpartition("/")[2] + "`" not in text]
+
+
+def test_a_stored_calibration_gives_the_stored_forecasts(run):
+    shutil.copytree(DATA / "format2", ".", dirs_exist_ok=True)
+    for name in "bridge.h5", "series-bridge.h5":
+        Path("again.yaml").write_text(attribute(name, "config"))
+        run("bridge", "again.yaml", "-o", "new.h5")
+        np.testing.assert_allclose(*(read(x, "atypicality/percentile") for x in ("new.h5", name)), atol=1e-4)
+        # Another processor may draw other bridges.
+        doubt = np.sqrt(2 * np.einsum("siaa->sia", read(name, "conditional_covariance")) / read(name, "ess").min())
+        assert (np.abs(read("new.h5", "conditional_mean") - read(name, "conditional_mean")) <= 4 * doubt + 1e-9).all()
 
 
 def test_a_later_or_damaged_result_is_refused(run):

@@ -77,4 +77,6 @@ def _draw(
 def normal_draws(rng: np.random.Generator, covariance: Array | None, shape: tuple[int, ...]) -> Array:
     if covariance is None:
         return np.zeros(shape)
-    return rng.multivariate_normal(np.zeros(shape[-1]), covariance, shape[:-1], "ignore", method="eigh")
+    # The symmetric root does not depend on the solver's choice of signs, so a seed means the same on any machine.
+    values, vectors = np.linalg.eigh(covariance)
+    return rng.standard_normal(shape) @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
