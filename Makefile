@@ -40,7 +40,7 @@ validate: $(VENV)/.dev
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/study.py
 	$(BIN)/python benchmarks/warps.py
-	$(BIN)/python benchmarks/series.py simulated rats
+	$(BIN)/python benchmarks/series.py simulated rats effects
 
 clean:
 	rm -rf $(OUT) build dist

@@ -1,6 +1,6 @@
 """Forecasts and the comparison of courses: on simulated subjects, and on the rats that SLDDMM_DATA holds.
 
-Arguments choose among the parts: `simulated`, `rats` and `time`.
+Arguments choose among the parts: `simulated`, `rats`, `effects` and `time`.
 """
 
 import csv
@@ -91,10 +91,14 @@ def simulated(sets=10):
         print(f"{kind:8}", *ranges, f"{mean[2]:.3f}", f"{mean[3]:.0%}", dict(verdicts), sep="   ", flush=True)
 
 
-def rats():
-    shapes = api.read_landmarks(SETS / "rats.csv").shapes
+def load_rats():
     rows = list(csv.DictReader((SETS / "rats.meta.csv").read_text().splitlines()))
     subject, age = np.array([row["subject"] for row in rows]), np.array([float(row["age"]) for row in rows])
+    return api.read_landmarks(SETS / "rats.csv").shapes, subject, age
+
+
+def rats():
+    shapes, subject, age = load_rats()
     for align in "similarity", "rigid":
         start = time.perf_counter()
         fit = api.fit_em(shapes, config(align, True), covariates={"subject": subject, "age": age})
@@ -133,6 +137,21 @@ def _without(shapes, subject, age, own, align):
     return ours, *rivals, cover, np.mean(gaps < chdtri(2, 0.05)), np.mean(percentiles > 95)
 
 
+def effects(trials=100):
+    """Half of the rats' visits, with a label that means nothing."""
+    (shapes, subject, age), found = load_rats(), []
+    keys = config("similarity", True) | {"model": RECIPE | {"effects": ["label*age"]}, "test": {"permutations": 199}}
+    for rng in map(np.random.default_rng, range(trials)):
+        kept, label = rng.random(len(age)) < 0.5, rng.permutation(list("ab" * 9)).repeat(8)
+        table = {"subject": subject[kept], "age": age[kept], "label": label[kept]}
+        fit = api.fit_em(shapes[kept], keys, covariates=table)
+        inside = np.abs(fit["model/effects"] / fit["standard_error/effects"]) < 1.96
+        found.append([inside.mean((1, 2)), fit["effects/landmark_p"].min(1) <= 0.05])
+    print(
+        "on the shape and on the trend: 95% intervals hold zero {}; any false find {}".format(*np.mean(found, axis=0))
+    )
+
+
 def times():
     for N, count, visits in (10, 60, 4), (10, 20, 20), (30, 60, 4), (50, 60, 4):
         sample, table = drawn(truth("wander", rng := np.random.default_rng(0), N), count, rng, visits)
@@ -144,7 +163,7 @@ def times():
 
 if __name__ == "__main__":
     keep_freed_memory()
-    parts = {"simulated": simulated, "rats": rats, "time": times}
+    parts = {"simulated": simulated, "rats": rats, "effects": effects, "time": times}
     for name in sys.argv[1:] or parts:
-        if name != "rats" or SETS.is_dir():
+        if name not in ("rats", "effects") or SETS.is_dir():
             parts[name]()
