@@ -72,16 +72,15 @@ def _of_paths(view: View, scene: Scene) -> Frame:
 
 def _of_series(view: View, scene: Scene) -> Frame:
     line, found = scene.timeline, scene.timeline.forecasts(scene.subject)
-    shown = dict.fromkeys(range(min(len(line.names), _OTHERS)), SKY) | {scene.subject: BLUE}
+    shown = {x: SKY for x in range(min(len(line.names), _OTHERS)) if x != scene.subject} | {scene.subject: BLUE}
     view.shape(line.trend[0], GREY, "start")
     view.key("trend", color=BLACK, marker="o", markersize=3)
     view.key("subjects", color=SKY)
     view.key(plain(line.names[scene.subject]), color=BLUE)
     view.key(f"{found.label}: 95%" * bool(len(found.times)), color=ORANGE)
     widths = np.sqrt(np.diagonal(found.reach(2), axis1=2, axis2=3))
-    extent = np.concatenate(
-        [line.trend, line.shapes[np.isin(line.subjects, list(shown))], found.mean - widths, found.mean + widths]
-    )
+    seen = line.shapes[np.isin(line.subjects, list(shown))]
+    extent = np.concatenate([line.trend, seen, found.mean - widths, found.mean + widths])
     view.ax.update_datalim(extent[..., view.axes].reshape(-1, 2))
 
     def frame(view: View, share: float) -> str:
@@ -90,9 +89,7 @@ def _of_series(view: View, scene: Scene) -> Frame:
             rows = line.rows(subject)
             times, firsts = np.unique(line.times[rows], return_index=True)
             if len(rows) and len(path := _so_far(times, line.shapes[rows[firsts]], time)):
-                view.lines(
-                    path.swapaxes(0, 1), colour, width=1.2 if colour == BLUE else 0.6, zorder=2 + (colour == BLUE)
-                )
+                view.lines(path.swapaxes(0, 1), colour, width=1.2 if colour == BLUE else 0.6)
                 view.points(path[-1], colour, size=2.5)
         path = _so_far(line.grid, line.trend, max(time, line.grid[0]))
         view.lines(path.swapaxes(0, 1), BLACK, width=1.2, zorder=3)

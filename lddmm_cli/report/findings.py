@@ -27,11 +27,10 @@ def summarise(result: ResultFile) -> Summary:
 
 def sections(result: ResultFile) -> dict[str, Rows]:
     """Those that have anything to say."""
+    chosen = (_OF_SERIES if "clock" in result else _SECTIONS)[result.command]
     found = {
         heading: [row for section in parts for row in section(result)]
-        for heading, parts in zip(
-            HEADINGS, (_OF_SERIES if "clock" in result else _SECTIONS)[result.command], strict=True
-        )
+        for heading, parts in zip(HEADINGS, chosen, strict=True)
     }
     return {heading: rows for heading, rows in found.items() if rows}
 
@@ -73,13 +72,9 @@ def _unusual(result: ResultFile) -> Rows:
 
 def percentile_words(percentiles: np.ndarray, visits: bool = False) -> str:
     count, expected = np.sum(percentiles > UNUSUAL), np.sum(~np.isnan(percentiles)) * (1 - UNUSUAL / 100)
-    far = (
-        "a visit is farther from what its subject's earlier ones foretold"
-        if visits
-        else "a shape is farther from the mean"
-    )
+    what, centre = ("visit", "what its subject's earlier ones foretold") if visits else ("shape", "the mean")
     return (
-        f"at {UNUSUAL}, {far} than {UNUSUAL}% of ordinary ones. "
+        f"at {UNUSUAL}, a {what} is farther from {centre} than {UNUSUAL}% of ordinary ones. "
         f"{count} {'is' if count == 1 else 'are'} beyond that, and chance alone would give {expected:.1f}"
     )
 

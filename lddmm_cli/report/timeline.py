@@ -60,9 +60,8 @@ class Timeline:
             rows = self.rows(subject)[1:][-1:] if "expected" in result else rows[:0]
         N, d = self.shapes.shape[1:]
         mean, covariance = (np.array([result.row(path, row) for row in rows]) for path in paths)
-        return Forecasts(
-            self.times[rows], mean.reshape(-1, N, d), np.nan_to_num(covariance).reshape(-1, N, d, d), label
-        )
+        covariance = np.nan_to_num(covariance).reshape(-1, N, d, d)
+        return Forecasts(self.times[rows], mean.reshape(-1, N, d), covariance, label)
 
     def leader(self) -> tuple[int, Array]:
         """The landmark that the trend moves most, and its main direction."""

@@ -59,6 +59,9 @@ def trust(result: ResultFile) -> Trust:
             f"Its landmarks' variances are {ratio:.2f} times the data's, and its main ways of varying agree "
             f"{overlap:.0%} with theirs."
         )
+    if "left_out/error" in result:
+        ratio = result["left_out/error"] / result["left_out/trend_error"]
+        found.append(f"For subjects that it had not seen, its forecasts missed by {ratio:.2f} of what the trend's did.")
     if not result.attribute("converged", True):
         return Trust("bad", "NOT YET: the fit did not converge, so its numbers may still change", found)
     doubts = [f"the run gave {counted(len(warnings), 'warning')}"] * bool(len(warnings))

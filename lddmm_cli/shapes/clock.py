@@ -77,9 +77,9 @@ class Clock:
 
     def values(self, times: Array) -> Array:
         """The inverse of `times`."""
-        return (
-            self.start * (self.end / self.start) ** times if self.log else self.start + (self.end - self.start) * times
-        )
+        if self.log:
+            return self.start * (self.end / self.start) ** times
+        return self.start + (self.end - self.start) * times
 
     def words(self, time: float) -> str:
         value = float(self.values(np.asarray(time)))

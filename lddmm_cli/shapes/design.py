@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -36,6 +36,12 @@ def codes(cells: Sequence[object]) -> np.ndarray:
     """Equal cells get equal numbers, counted from 0 in order of appearance."""
     places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
     return np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
+
+
+def changes_within(subjects: Iterable[object], cells: Sequence[str]) -> bool:
+    """Whether some subject has more than one value."""
+    pairs = set(zip(subjects, cells, strict=True))
+    return len(pairs) > len({subject for subject, _ in pairs})
 
 
 def parts_of(term: str, table: Table) -> list[str]:

@@ -84,10 +84,8 @@ def review(outcome: Outcome) -> None:
 def writing_fit(job: Job, fit: EMFit | MomentFit, outcome: Outcome) -> Iterator[h5py.File]:
     with job.writing(outcome.model, job.data, outcome.simulated, outcome.calibration) as file:
         put_fit(file, fit, outcome.standard_errors, outcome.at_floor)
-        put(
-            file,
-            {"check": outcome.check, "replicates": job.problem.study.replicates, **_of_effects(job, outcome.model)},
-        )
+        put(file, {"check": outcome.check, "replicates": job.problem.study.replicates})
+        put(file, _of_effects(job, outcome.model))
         yield file
 
 

@@ -9,6 +9,7 @@ from ..config.schema import Data
 from ..errors import InputError
 from ..io.landmarks import Landmarks, repeated
 from ..io.readers.tables.header import word
+from ..shapes.design import changes_within
 from .inputs.covariates import subjects_of
 from .inputs.repeats import is_about_digitising
 from .inputs.terms import build_design
@@ -30,7 +31,7 @@ def subject_column(data: Landmarks) -> str | None:
 def time_column(data: Landmarks, subject: str) -> str | None:
     """One whose title says so, and which changes within some individual."""
     who = data.covariates.get(subject, data.names)
-    titles = (x for x, cells in data.covariates.items() if len(set(zip(who, cells, strict=True))) > len(set(who)))
+    titles = (x for x, cells in data.covariates.items() if changes_within(who, cells))
     return next((x for x in titles if _TIME.fullmatch(word(x))), None)
 
 
@@ -39,7 +40,7 @@ def usable_terms(data: Landmarks, spec: Data) -> tuple[list[str], list[str]]:
     subjects, everyone = subjects_of(data, spec), np.ones(len(data.names), bool)
     wanted = [x for x in data.covariates if x not in (spec.subject, spec.rater) and not is_about_digitising(x)]
     if spec.time:  # The trend has the time. What changes along with it would only compete.
-        wanted = [x for x in wanted if len(set(zip(subjects, data.covariates[x], strict=True))) == subjects.max() + 1]
+        wanted = [x for x in wanted if not changes_within(subjects, data.covariates[x])]
     terms: list[str] = []
     for title in wanted:
         if not (_SUBJECT.fullmatch(word(title)) or _BOOKKEEPING.fullmatch(re.sub(r"[\W_]+", " ", title.casefold()))):

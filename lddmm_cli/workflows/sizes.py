@@ -23,7 +23,7 @@ def check_size(command: str, settings: Settings, problem: Problem, jobs: int) ->
     """Refuse work that cannot fit in memory. Returns the size of the result."""
     model, shapes, disk = _as_fitted(problem), len(problem.held_out), 0.0
     moving = model.moving or problem.match
-    if problem.timing:
+    if problem.timing and command != "test":
         return _check_series(command, settings, problem, jobs)
     if command == "simulate":
         options = settings.simulate

@@ -218,6 +218,17 @@ def test_a_visit_with_a_gap_lies_where_the_whole_one_would():
     )
 
 
+def test_init_offers_the_time_and_other_commands_take_its_config(run):
+    _, shapes, table = population(8, 6)
+    on_disk(shapes, {"subject": table["who"], "age": table["age"], "dose": np.arange(32) % 3 / 2})
+    run("init", "shapes.csv", "--covariates", "visits.csv", "-o", "a.yaml")
+    Path("a.yaml").write_text(Path("a.yaml").read_text().replace("# time: age", "time: age"))
+    assert "does not fit series" in run("info", "a.yaml").stdout and "time(age)" in run("test", "a.yaml").stdout
+    plain = ["--set", "model={effects: [dose]}"]
+    run("plot", "a.yaml", *plain)
+    assert "dose changes between" in run("bridge", "a.yaml", *plain, "--set", "bridge.forecast=30").stderr
+
+
 def test_a_model_that_is_written_out(run):
     noise = [{"during": "baseline", "amplitudes": 0.01, "scale": 0}, {"during": "time", "amplitudes": 0.02, "scale": 0}]
     model = {"template": TRUTH.template.tolist(), "momentum": [[1, 0]] * 4, "kernel": {"scale": 0}, "noise": noise}
@@ -246,6 +257,7 @@ def test_a_model_that_is_written_out(run):
         ("fit-moments", [], "fit-moments does not"),
         ("bridge", ["bridge.scheme=gradient-flow"], "must be filtered"),
         ("bridge", ["bridge.forecast=[31, 31]"], "a second time"),
+        ("bridge", ["bridge.forecast=1e9", "model.span=[20, 30]"], "Check the units"),
         ("bridge", ["bridge.forecast=2024-01-01"], "must be numbers"),
         ("bridge", [f"model.from={ROOT / 'tests/data/format1/fit-em.h5'}"], "a model of single shapes"),
     ],

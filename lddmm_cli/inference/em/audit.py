@@ -63,10 +63,8 @@ def _compare(
 ) -> list[Gradient]:
     """For each shape, the gradient that the E-step gives, less what the costlier sampler does."""
     (rows, y, trails), (seed, iteration) = task, key
-    rngs, guide = (
-        [stream(seed, Purpose.AUDIT, iteration, row) for row in rows],
-        guide_of(*ladders.of(y, trails[0].rung), trails),
-    )
+    rngs = [stream(seed, Purpose.AUDIT, iteration, row) for row in rows]
+    guide = guide_of(*ladders.of(y, trails[0].rung), trails)
     if trails[0].rung == Rung.TEMPERED:
         return _run_on(guide, trails, effort.moves, rngs)
     return [_draw_more(guide.take([i]), x, effort.bridges, rngs[i]) for i, x in enumerate(trails)]

@@ -52,9 +52,8 @@ class Subjects:
         """The mean over a few subjects' shapes: momenta that cancel at the template do not cancel at theirs."""
         spreads = spreads_of(model, self.linear.trend(model))
         scatter = spreads.covariances[Way.BASELINE] + spreads.covariances[Way.WANDER] / 2
-        moves = normal_draws(stream(0, Purpose.STEPS), scatter, (_PAIRS, len(scatter))).reshape(
-            -1, *model.template.shape
-        )
+        moves = normal_draws(stream(0, Purpose.STEPS), scatter, (_PAIRS, len(scatter)))
+        moves = moves.reshape(-1, *model.template.shape)
         templates = model.template + np.concatenate([moves, -moves]) if model.kernel_scale else [model.template]
         return np.mean([self.linear.normal(replace(model, template=x), spreads).information for x in templates], axis=0)
 

@@ -76,31 +76,25 @@ def foresee(sample: Sample, laws: Iterable[tuple[Law, Array]], tails: float) -> 
 
 def _in_turn(law: Law, residuals: Array, tails: float, d: int) -> list[Array]:
     """The fields of `Foresight`, `(S, V, ...)`. A Cholesky factor conditions each visit on those before it."""
-    (S, V), visits = law.batch.rows.shape, law.batch.visits
-    gap, filler = law.sight.project(law.batch.stacked(residuals)[..., None]), diagonal(law.covariance).max() or 1.0
-    root = np.linalg.cholesky(
-        law.sight.covariance(law.covariance) + filler * (np.eye(gap.shape[1]) - law.sight.projector())
-    )
+    (S, V), visits, sight = law.batch.rows.shape, law.batch.visits, law.sight
+    gap = sight.project(law.batch.stacked(residuals)[..., None])
+    unseen = diagonal(law.covariance).max() * (np.eye(gap.shape[1]) - sight.projector())  # Any variance would do.
+    root = np.linalg.cholesky(sight.covariance(law.covariance) + unseen)
     white = np.array([solve_triangular(*pair, lower=True) for pair in zip(root, gap, strict=True)]).reshape(S, V, -1, 1)
-    own, squared, seen = blocks(root, white.shape[2]), np.sum(white**2, axis=(2, 3)), visits.dimensions
+
+    squared, seen = np.sum(white**2, axis=(2, 3)), visits.dimensions
     before = Distances(squared.cumsum(1) - squared, 0 * squared, seen.cumsum(1) - seen)
+    scaled = squared * before.precision_factor(tails)
     with np.errstate(all="ignore"):
-        ratio = squared * before.precision_factor(tails)
-        beyond = chdtrc(seen, ratio) if np.isinf(tails) else fdtrc(seen, tails + before.dimensions, ratio / seen)
+        beyond = chdtrc(seen, scaled) if np.isinf(tails) else fdtrc(seen, tails + before.dimensions, scaled / seen)
     score = np.where(seen, -ndtri(np.clip(beyond, 1e-300, 1 - 1e-15)), np.nan)
-    factor, inverse = before.mean_factor(tails)[..., None, None], np.linalg.inv(own)
-    covariance, precision = visits.covariance(own @ own.mT) * factor, visits.covariance(inverse.mT @ inverse) / factor
-    miss, shape = own @ white, (S, V, -1, d)
-    local = mahalanobis((precision @ miss).reshape(shape), blocks(precision, d))
-    return [
-        before.dimensions,
-        score,
-        np.sqrt(ratio),
-        miss.reshape(shape),
-        gap.reshape(shape),
-        blocks(covariance, d),
-        local,
-    ]
+
+    own, factor = blocks(root, white.shape[2]), before.mean_factor(tails)[..., None, None]
+    covariance, inverse = blocks(factor * visits.covariance(own @ own.mT), d), np.linalg.inv(own)
+    precision = visits.covariance(inverse.mT @ inverse) / factor
+    miss, force, unaided = (x.reshape(S, V, -1, d) for x in (own @ white, precision @ own @ white, gap))
+    local = mahalanobis(force, blocks(precision, d))
+    return [before.dimensions, score, np.sqrt(scaled), miss, unaided, covariance, local]
 
 
 def foresee_by(model: Model, sample: Sample) -> Foresight:
@@ -126,9 +120,8 @@ def ranked(
 
 def _simulated(model: Model, sample: Sample, seed: int, pool: Pool) -> SeriesCalibration:
     """Of series that have the times and the gaps of the sample's first subjects."""
-    few = sample.take(
-        np.bincount(sample.subjects).cumsum()[sample.subjects] <= _WITNESSES + np.sum(sample.subjects == 0)
-    )
+    last = np.searchsorted(np.bincount(sample.subjects).cumsum(), _WITNESSES)
+    few = sample.take(sample.subjects <= last)
     copies = -(-_WITNESSES // len(few.shapes))
     subjects = (few.subjects + (few.subjects.max() + 1) * np.arange(copies)[:, None]).ravel()
     gaps = np.tile(0 * few.shapes, (copies, 1, 1))

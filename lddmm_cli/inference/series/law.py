@@ -131,8 +131,7 @@ def _applied(matrices: Array, vectors: Array) -> Array:
 
 def summed(parts: Iterable[Slopes]) -> Slopes:
     def both(a: Slopes, b: Slopes) -> Slopes:
-        return Slopes(
-            Distances.join([a.distances, b.distances]), a.gradient + b.gradient, a.information + b.information
-        )
+        distances = Distances.join([a.distances, b.distances])
+        return Slopes(distances, a.gradient + b.gradient, a.information + b.information)
 
     return reduce(both, parts)

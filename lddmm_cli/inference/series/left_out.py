@@ -82,10 +82,7 @@ def _folds(model: Model, fit: LinearFit, most: int, seed: int) -> list[Fold]:
     normals = list(fit.pool.nearby().map(lambda part: part.normal(model), parts))
     noise = fit.parameters(model, of_trend=False)
     information = fit.noise_slopes(noise, noise.vector(model), fit.trend(model)).information
-    tasks = [
-        (part, x, Normal.sum(normals[:i] + normals[i + 1 :]))
-        for i, (part, x) in enumerate(zip(parts, rows, strict=True))
-    ]
+    tasks = [(part, rows[i], Normal.sum(normals[:i] + normals[i + 1 :])) for i, part in enumerate(parts)]
     return list(fit.pool.nearby().map(partial(_fold, model, information, most), tasks, "leaving out"))
 
 

@@ -121,9 +121,8 @@ def _newton(found: Slopes, room: Array) -> Array:
     free = (room[1] > room[0]) & (found.information.diagonal() > 0)
     unit, step = found.information.diagonal()[free] ** -0.5, np.zeros(len(free))
     if free.any():
-        root = np.linalg.cholesky(
-            found.information[np.ix_(free, free)] * np.outer(unit, unit) + _DAMPING * np.eye(len(unit))
-        )
+        scaled = found.information[np.ix_(free, free)] * np.outer(unit, unit)
+        root = np.linalg.cholesky(scaled + _DAMPING * np.eye(len(unit)))
         goal = np.linalg.solve(root, unit * found.gradient[free])
         step[free] = unit * lsq_linear(root.T, goal, tuple(room[:, free] / unit), "bvls").x
     return np.clip(step, *room)

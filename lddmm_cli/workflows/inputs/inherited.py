@@ -72,9 +72,8 @@ def _offered_by(result: ResultFile, spec: ModelSpec) -> Inherited:
     )
     template = result.named(model.template[None], ["template"])
     frame = Frame(model.pose.method, model.pose.reference) if model.pose else result.frame()
-    return Inherited(
-        defaults, template, frame, model, result.calibration(), effects, result.clock(), result.series_calibration()
-    )
+    clock, of_series = result.clock(), result.series_calibration()
+    return Inherited(defaults, template, frame, model, result.calibration(), effects, clock, of_series)
 
 
 def _spec_of(x: Layer, model: Model) -> Noise:

@@ -53,11 +53,8 @@ def specimen(result: ResultFile, choice: str, option: str) -> Specimen:
         raise InputError(f"{option} {names[row]} is a visit without landmarks. Give a file of its forecast instead")
     shift = result.row("data/shift", row) if "data/shift" in result else np.zeros(aligned.shape)
     if "clock" in result:
-        shift = (
-            shift
-            + result.trend_at(result.row("visits/time" if simulated else "data/time", row))
-            - result["model/template"]
-        )
+        time = result.row("visits/time" if simulated else "data/time", row)
+        shift = shift + result.trend_at(time) - result["model/template"]
     if simulated:
         return Specimen(names[row], aligned, Motion.of(np.eye(aligned.shape[1])), shift)
     own = result.row("data/unaligned", row) if "data/unaligned" in result else _read_again(result, row, option)

@@ -19,7 +19,7 @@ from ...shapes.regression import regress, with_intercept
 from .covariates import column_named, require_filled
 
 KEY = "data.time"
-_FAR = 0.25  # Of the span, as for effects
+_FAR, _FARTHEST = 0.25, 20  # Of the span: a time that is warned of, as for effects, and one that is refused
 
 
 def are_dates(cells: Sequence[str]) -> bool:
@@ -124,6 +124,8 @@ def timed(clock: Clock, table: Table, names: Sequence[str], key: str = KEY) -> t
         values = since_first(values, codes(table[subject]))
     if clock.log and (low := [name for name, value in zip(names, values, strict=True) if value <= 0]):
         raise BadKey(key, f"is on a log scale, but {time} is not above 0 for {listing(low)}")
+    if absurd := [x for x, time in zip(names, clock.times(values), strict=True) if abs(time) > _FARTHEST]:
+        raise BadKey(key, f"puts {listing(absurd)} over {_FARTHEST} times the model's span away. Check the units")
     return clock.times(values), {**table, clock.title: [f"{x:.12g}" for x in clock.scaled(values)]}
 
 

@@ -16,6 +16,9 @@ from ...inference.series.left_out import Learned
 from ...inference.series.simulation import shown_paths
 from ...inference.series.trend import Trend
 from ...io.hdf5 import put
+from ...io.landmarks import Landmarks, listing
+from ...notices import warn
+from ...shapes.design import changes_within
 from ...shapes.sample import Sample
 from ..cautions import warn_of_coarse_steps, warn_of_collapse, warn_of_units
 from ..inputs.dataset import bridge_ends
@@ -36,6 +39,8 @@ def bridge_series(job: Job) -> None:
     rows = np.flatnonzero(np.isin(every.subjects, every.subjects[bridge_ends(section, job.data)[1]])).tolist()
     data, sample = job.data.take(rows), every.take(rows)
     warn_if_far(problem.timing.clock, times_of(sample), data.names)
+    if section.forecast and problem.study.design:
+        _warn_if_stale(data, sample, [x for x in problem.study.design.needs if x != problem.timing.clock.title])
     expected = Trend(model, times_of(sample)).mean(times_of(sample)).reshape(sample.shapes.shape)
     other_units = not data.empty.all() and warn_of_units(data.shapes, expected[~data.empty])
 
@@ -47,6 +52,14 @@ def bridge_series(job: Job) -> None:
         put(file, {x: getattr(scores, x) for x in ("miss", "conditional_mean", "conditional_covariance", "paths")})
         put(file, {"times": path_times(sample, section.steps)})
         file.attrs.update(scheme=section.scheme, bridges=section.bridges)
+
+
+def _warn_if_stale(data: Landmarks, sample: Sample, titles: list[str]) -> None:
+    if changing := [x for x in titles if changes_within(sample.subjects, data.covariates[x])]:
+        warn(
+            f"{listing(changing)} changes between a subject's visits, and bridge.forecast holds it at the last. To "
+            "give its later values, add empty shapes to the data instead"
+        )
 
 
 def scored(learned: Learned, sample: Sample, options: BridgeOptions, seed: int, pool: Pool) -> Scores:

@@ -45,9 +45,8 @@ def settled(problem: Problem, seed: int = 0, pool: Pool = SERIAL) -> tuple[Probl
     """For a job that fits nothing."""
     assert problem.timing
     if not (problem.data and (problem.estimating or problem.chosen)):
-        return problem, Learned(
-            rough_layers(problem.model, Choices(problem.auto, problem.thin)), problem.timing.calibration
-        )
+        model = rough_layers(problem.model, Choices(problem.auto, problem.thin))
+        return problem, Learned(model, problem.timing.calibration)
     model, fit = started(problem, chosen_by(problem), pool=pool)
     learned = learn_series(model, fit, problem.lessons, seed) if problem.lessons else Learned(model)
     return with_effects_of(problem, fit), learned
