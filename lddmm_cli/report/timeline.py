@@ -1,6 +1,7 @@
 """A result's visits, arranged for figures and for the page."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -63,17 +64,21 @@ class Timeline:
         covariance = np.nan_to_num(covariance).reshape(-1, N, d, d)
         return Forecasts(self.times[rows], mean.reshape(-1, N, d), covariance, label)
 
+    @cached_property
+    def _ends(self) -> Array:
+        return self.result.trend_at(np.array([0.0, 1.0]))
+
     def leader(self) -> tuple[int, Array]:
-        """The landmark that the trend moves most, and its main direction."""
-        moves = self.trend - self.trend.mean(0)
-        landmark = int(np.sum(moves**2, axis=(0, 2)).argmax())
-        direction = np.linalg.svd(moves[:, landmark], full_matrices=False)[2][0]
-        return landmark, direction * np.copysign(1, direction @ (moves[-1] - moves[0])[landmark])
+        """The landmark that the trend moves most, and which way."""
+        start, end = self._ends
+        landmark = int(np.linalg.norm(end - start, axis=1).argmax())
+        move = (end - start)[landmark]
+        return landmark, move / np.linalg.norm(move) if move.any() else np.eye(len(move))[0]
 
     def travelled(self, shapes: Array) -> Array:
         """How far that landmark lies along it, from where the trend starts."""
         landmark, direction = self.leader()
-        return (shapes[..., landmark, :] - self.trend[np.abs(self.grid).argmin(), landmark]) @ direction
+        return (shapes[..., landmark, :] - self._ends[0, landmark]) @ direction
 
     def doubts(self, forecasts: Forecasts) -> Array:
         """The half widths of their intervals in `travelled`."""
