@@ -7,7 +7,6 @@ from itertools import product
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.optimize import minimize_scalar
 from scipy.spatial.distance import cdist
 
 from ...core.integrator import Integrator
@@ -62,7 +61,7 @@ class Baselines:
         found = Distances.join(trials)
         # As for the model's own tails, shapes that vary too little count as blurred, so that no tail undoes the floor.
         blur = max(1 - found.squared.sum() / found.dimensions.sum(), 0)
-        tails = _best_tails(found._replace(squared=found.squared + blur * found.dimensions)) if heavy else np.inf
+        tails = found._replace(squared=found.squared + blur * found.dimensions).best_tails(_TAILS) if heavy else np.inf
         return float(found.log_density(tails).mean()), tails
 
     def _best(self, recipes: Sequence[Recipe], heavy: bool, pool: Pool) -> tuple[int, float]:
@@ -102,11 +101,6 @@ def _low_rank(rank: int, sample: Array) -> Array:
 def _blended(share: float, white: float, kernel: Array, sample: Array, factor: float = 1.0) -> Array:
     smooth = (1 - white) * kernel / np.trace(kernel) + white * np.eye(len(sample)) / len(sample)
     return factor * ((1 - share) * sample + share * np.trace(sample) * smooth)
-
-
-def _best_tails(found: Distances) -> float:
-    best = minimize_scalar(lambda x: -found.log_density(np.exp(x)).mean(), bounds=np.log(_TAILS))
-    return float(np.exp(best.x))
 
 
 def linearised_scores(model: Model, shapes: Array, mean: Array | None = None) -> Array:

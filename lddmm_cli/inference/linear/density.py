@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.special import digamma, gammaln
 
 from ...core.model import Array
@@ -45,6 +46,10 @@ class Distances(NamedTuple):
         p, squared = self.dimensions, self.squared
         slope = digamma((tails + p) / 2) - digamma(tails / 2) - np.log1p(squared / tails)
         return tails / 2 * (slope + (squared - p) / (tails + squared))
+
+    def best_tails(self, limits: tuple[float, float]) -> float:
+        best = minimize_scalar(lambda x: -self.log_density(np.exp(x)).mean(), bounds=np.log(limits))
+        return float(np.exp(best.x))
 
     @classmethod
     def join(cls, parts: Iterable["Distances"]) -> "Distances":

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.optimize import lsq_linear, minimize_scalar
+from scipy.optimize import lsq_linear
 
 from ...core.model import Array, Model
 from ...core.parallel import Pool
@@ -104,7 +104,7 @@ def best_values(
     found = at(values, heaviness)
     for _ in range(_ITERATIONS):
         step, before = length * _newton(found, bounds - values), found.distances.log_density(heaviness).sum()
-        new_tails = tails or _best_tails(found.distances)
+        new_tails = tails or found.distances.best_tails(TAILS_RANGE)
         gain = found.gradient @ step / 2 + found.distances.log_density(new_tails).sum() - before
         if gain < _NO_GAIN * len(found.distances.squared):
             break
@@ -132,8 +132,3 @@ def _snapped(values: Array, bounds: Array) -> Array:
     """On a bound, if only rounding keeps one off it."""
     near = np.abs(values - bounds) <= 1e-12 * (bounds[1] - bounds[0])
     return np.select(list(near), list(bounds), values)
-
-
-def _best_tails(distances: Distances) -> float:
-    best = minimize_scalar(lambda x: -distances.log_density(np.exp(x)).sum(), bounds=np.log(TAILS_RANGE))
-    return float(np.exp(best.x))
