@@ -16,7 +16,6 @@ from scipy.special import chdtri
 
 from lddmm_cli import api
 from lddmm_cli.core.model import Course, Layer, Model
-from lddmm_cli.core.pose import Pose
 from lddmm_cli.inference.bridges.scores import BridgeOptions
 from lddmm_cli.inference.linalg import mahalanobis
 from lddmm_cli.inference.series.bridging import score_series
@@ -29,6 +28,7 @@ from lddmm_cli.shapes.sample import Sample
 from lddmm_cli.workflows.workers import keep_freed_memory
 
 SETS = Path(os.environ.get("SLDDMM_DATA", ""), "sets")
+KINDS = "wander", "slope", "none"
 LAYERS = [{"oriented": True, "hosts": "auto"}, {"oriented": True, "hosts": "auto"}, {"oriented": True, "scale": 0}]
 RECIPE = {"noise": LAYERS, "modes": "auto", "tails": "auto", "calibrate": True}
 
@@ -52,13 +52,15 @@ def truth(kind, rng, N=10):
 
 
 def drawn(model, count, rng, visits=4):
-    """Irregular visits, each in a pose of its own."""
+    """Irregular visits; the same shapes, each in a pose of its own; and their covariates."""
     times = np.sort(rng.uniform(0, 1, (count, visits)), axis=1).ravel()
     plan = Sample.plain(np.zeros((len(times), *model.template.shape)))
     plan = replace(plan, subjects=np.arange(count).repeat(visits), times=times)
-    points = simulate_series(model, plan, 40, seed=int(rng.integers(2**31)))[0] @ [1, 1j]
-    points = points * np.exp(1j * rng.uniform(-1, 1, (len(times), 1))) + rng.normal(size=(len(times), 1))
-    return replace(plan, shapes=np.stack([points.real, points.imag], -1)), {"subject": plan.subjects, "age": 10 * times}
+    sample = replace(plan, shapes=simulate_series(model, plan, 40, seed=int(rng.integers(2**31)))[0])
+    points = sample.shapes @ [1, 1j] * np.exp(1j * rng.uniform(-1, 1, (len(times), 1))) + rng.normal(
+        size=(len(times), 1)
+    )
+    return sample, np.stack([points.real, points.imag], -1), {"subject": plan.subjects, "age": 10 * times}
 
 
 def judged(mean, covariance, shapes, method):
@@ -67,22 +69,22 @@ def judged(mean, covariance, shapes, method):
     return np.mean(misses**2), np.mean(mahalanobis(misses, covariance) ** 2 < chdtri(2, 0.05))
 
 
-def simulated(sets=10):
+def simulated(kinds=KINDS, sets=10):
     print("kind     error over the truth's   cover of 95% regions   flagged   converged   verdicts")
-    for index, kind in enumerate(("wander", "slope", "none")):
+    for kind in kinds:
         rows, verdicts = [], Counter()
         for seed in range(sets):
-            model = truth(kind, rng := np.random.default_rng([index, seed]))
-            sample, table = drawn(model, 60, rng)
-            fit = api.fit_em(sample.shapes, config("rigid"), covariates=table)
+            model = truth(kind, rng := np.random.default_rng([KINDS.index(kind), seed]))
+            _, shapes, table = drawn(model, 60, rng)
+            fit = api.fit_em(shapes, config("rigid"), covariates=table)
             verdicts[best_course(fit._file)[0]] += 1
-            new, table = drawn(model, 200, rng)
+            new, shapes, table = drawn(model, 200, rng)
             last = np.arange(800) % 4 == 3
-            hidden = np.where(last[:, None, None], np.nan, new.shapes)
-            found = api.bridge(fit, hidden, {"bridge": {"paths": 0}}, covariates=table)
+            hidden = np.where(last[:, None, None], np.nan, 0)
+            found = api.bridge(fit, shapes + hidden, {"bridge": {"paths": 0}}, covariates=table)
             ours = judged(*(found[f"conditional_{x}"][last] for x in ("mean", "covariance")), new.shapes[last], "rigid")
-            aligned = replace(new, shapes=Frame("rigid", model.template).align(hidden))
-            best = score_series(replace(model, pose=Pose("rigid", model.template)), aligned, BridgeOptions(paths=0))
+            # The true model is told each visit's pose too.
+            best = score_series(model, replace(new, shapes=new.shapes + hidden), BridgeOptions(paths=0))
             least = judged(best.conditional_mean[last], best.conditional_covariance[last], new.shapes[last], "rigid")
             flagged = np.mean(found["atypicality/percentile"][~last] > 95)
             rows.append([np.sqrt(ours[0] / least[0]), ours[1], flagged, fit.attrs["converged"]])
@@ -154,9 +156,9 @@ def effects(trials=100):
 
 def times():
     for N, count, visits in (10, 60, 4), (10, 20, 20), (30, 60, 4), (50, 60, 4):
-        sample, table = drawn(truth("wander", rng := np.random.default_rng(0), N), count, rng, visits)
+        _, shapes, table = drawn(truth("wander", rng := np.random.default_rng(0), N), count, rng, visits)
         start = time.perf_counter()
-        fit = api.fit_em(sample.shapes, config("rigid"), covariates=table)
+        fit = api.fit_em(shapes, config("rigid"), covariates=table)
         seconds = time.perf_counter() - start
         print(f"{count} subjects, {visits} visits, {N} landmarks: {seconds:.0f} s, warnings {fit.warnings}", flush=True)
 
