@@ -85,9 +85,8 @@ def as_series(settings: Settings, earlier: Inherited, fitting: bool) -> tuple[Se
     if fitting and not clock and model.calibrate is None:  # A fit leaves subjects out in any case.
         model = replace(model, calibrate=True)
     data = replace(data, replicates=False)  # The model of a series has each visit's error in it.
-    return replace(
-        settings, data=data, model=replace(model, pose=model.pose or (None if clock else "integrated"))
-    ), earlier
+    model = model if clock or model.pose else replace(model, pose="integrated")
+    return replace(settings, data=data, model=model), earlier
 
 
 def _since(clock: Clock) -> str:

@@ -149,7 +149,8 @@ def with_forecasts(data: Landmarks, spec: Data, wanted: Sequence[str], clock: Cl
     cells, personal = list(wanted) * (subjects.max() + 1), clock.personal if clock else spec.time.since == "first"
     asked = np.resize(read_values(wanted, dates and are_dates(wanted), key), len(rows))
     firsts = (values - since_first(values, subjects))[rows]
-    if not are_dates(wanted) if dates else personal:
+    from_first = not are_dates(wanted) if dates else personal
+    if from_first:
         asked = asked + firsts
         cells = [date_text(x) if dates else f"{x:.12g}" for x in asked]
     if personal and (asked < firsts).any():
