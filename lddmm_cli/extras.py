@@ -5,12 +5,15 @@ from typing import Any
 
 from .errors import InputError
 
+_KNOWN_AS = {"vtkmodules": "vtk", "distributed": "Dask"}
 
-def extra(module: str, name: str, purpose: str) -> Any:
-    """The `module`, which comes with the extra of that `name`."""
+
+def extra(module: str, name: str, purpose: str, otherwise: str = "") -> Any:
+    """The `module`, which comes with the extra of that `name`. `otherwise` says how to do without it."""
     try:
         return import_module(module)
     except ImportError:
-        library = module.split(".")[0].removesuffix("modules")
+        package = module.split(".")[0]
         remedy = f'install slddmm\'s `{name}` extra, with pip install ".[{name}]" in its folder'
-        raise InputError(f"{purpose} needs {library}: {remedy}") from None
+        message = f"{purpose} needs {_KNOWN_AS.get(package, package)}: {remedy}"
+        raise InputError(f"{message}. {otherwise}" if otherwise else message) from None

@@ -22,7 +22,7 @@ class Route:
     """Steps dt of one integrator, after which the landmarks are seen."""
 
     def __init__(self, integrator: Integrator, dt: Array) -> None:
-        self.integrator, self.start, self.pose = integrator, integrator.start, integrator.model.pose
+        self.integrator, self.pose = integrator, integrator.model.pose
         self.dt = dt  # The variance of each step's noise
         self.pace = dt  # The time for which it follows the drift
         self.legs = [integrator] * len(dt)  # Who takes it
@@ -31,12 +31,16 @@ class Route:
         self.m, self.size = integrator.m, integrator.n  # The most noise that a step takes; how many numbers are seen
 
     @property
+    def start(self) -> Array:
+        return self.legs[0].start
+
+    @property
     def innovations(self) -> int:
         """How many random numbers a bridge takes: each step's noise, the error, and the factor."""
         return len(self.dt) * self.m + self.size + 1
 
     def initial(self, groups: int, paths: int) -> Array:
-        return np.tile(self.start[:, None], (groups, 1, paths))
+        return self.legs[0].initial(groups, paths)
 
     def kicked(self, k: int, x: Array) -> Array:
         return x + self.kicks[k][:, None] if k in self.kicks else x
@@ -121,7 +125,7 @@ class SeriesRoute(Route):
         pace = np.concatenate([bridge_steps(1, half), back, np.diff(clock)])
         super().__init__(wandering, np.abs(pace))
 
-        self.model, self.pace, self.start, self.pose = model, pace, baseline.start, None
+        self.model, self.pace, self.pose = model, pace, None
         self.onset, self.clock = half + len(back), clock  # The first node of the course, and the times from there on
         self.legs[: self.onset] = [baseline] * half + [wandering.without_noise()] * len(back)
         self.m, self.stops = max(baseline.m, wandering.m), self.onset + np.searchsorted(clock, times)

@@ -188,6 +188,10 @@ class ResultFile:
         with self._reading() as file:
             return get_effects(file)
 
+    @property
+    def is_series(self) -> bool:
+        return "clock" in self
+
     def clock(self) -> Clock | None:
         """Only a result of series has one."""
         with self._reading() as file:
@@ -234,7 +238,7 @@ class ResultFile:
 
     def scored(self) -> np.ndarray:
         """For each of the shapes that were read, its place among the log-likelihoods. In a series, its subject's."""
-        return self.subjects() if "clock" in self else np.arange(self.shape("data/shapes")[0])
+        return self.subjects() if self.is_series else np.arange(self.shape("data/shapes")[0])
 
     def unseen_scores(self) -> np.ndarray:
         """Which of the log-likelihoods are of what was held out."""

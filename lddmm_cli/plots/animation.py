@@ -18,14 +18,14 @@ from .view import BLACK, BLUE, GREY, ORANGE, SKY, View
 
 _FRAMES, _OTHERS = 40, 12
 
-Frame = Callable[[View, float], str]  # Draws a share of the way, and gives the title
+Painter = Callable[[float], str]  # Draws one view at a share of the way, and gives the title
 
 
 def animate(scene: Scene, file: BinaryIO) -> None:
     figure = new_figure(*spatial_size(scene))
     figure.set_dpi(110)
     drawn = views(figure, scene)
-    frame = [(_of_series if "clock" in scene else _of_paths)(view, scene) for view in drawn].pop()
+    painters = [(_of_series if scene.is_series else _of_paths)(view, scene) for view in drawn]
     finish(figure, drawn, scene, "t = 0", figure.get_figwidth())
     make_legible(figure)
     figure.draw_without_rendering()
@@ -36,7 +36,8 @@ def animate(scene: Scene, file: BinaryIO) -> None:
 
     frames = []
     for share in np.linspace(0, 1, _FRAMES):
-        figure.suptitle([frame(view, share) for view in drawn].pop(), x=0.02, ha="left", parse_math=False)
+        titles = [paint(share) for paint in painters]
+        figure.suptitle(titles[0], x=0.02, ha="left", parse_math=False)
         pixels, size = FigureCanvasAgg(figure).print_to_buffer()
         frames.append(Image.frombytes("RGBA", size, pixels).convert("RGB"))
         for artist in {artist for view in drawn for artist in view.ax.get_children()} - still:
@@ -51,7 +52,7 @@ def _so_far(times: Array, path: Array, time: float) -> Array:
     return np.array([*path[times <= time], *now])
 
 
-def _of_paths(view: View, scene: Scene) -> Frame:
+def _of_paths(view: View, scene: Scene) -> Painter:
     paths, times = scene.paths()[:4], scene["times"]
     if scene.source == "bridge":
         spatial.ends(view, scene)
@@ -60,17 +61,17 @@ def _of_paths(view: View, scene: Scene) -> Frame:
     view.key("moving shapes", color=BLUE, marker="o", markersize=3)
     view.ax.update_datalim(paths[..., view.axes].reshape(-1, 2))
 
-    def frame(view: View, share: float) -> str:
+    def paint(share: float) -> str:
         so_far = _so_far(times, paths.swapaxes(0, 1), share * times[-1]).swapaxes(0, 1)
         spatial.tracks(view, so_far, SKY, None)
         for shape in so_far[:, -1]:
             view.shape(shape, BLUE)
         return f"t = {share * times[-1]:.2f}"
 
-    return frame
+    return paint
 
 
-def _of_series(view: View, scene: Scene) -> Frame:
+def _of_series(view: View, scene: Scene) -> Painter:
     line, found = scene.timeline, scene.timeline.forecasts(scene.subject)
     shown = {x: SKY for x in range(min(len(line.names), _OTHERS)) if x != scene.subject} | {scene.subject: BLUE}
     view.shape(line.trend[0], GREY, "start")
@@ -83,7 +84,7 @@ def _of_series(view: View, scene: Scene) -> Frame:
     extent = np.concatenate([line.trend, seen, found.mean - widths, found.mean + widths])
     view.ax.update_datalim(extent[..., view.axes].reshape(-1, 2))
 
-    def frame(view: View, share: float) -> str:
+    def paint(share: float) -> str:
         time = line.grid[-1] - (1 - share) * np.ptp(line.grid)
         for subject, colour in shown.items():
             rows = line.rows(subject)
@@ -97,4 +98,4 @@ def _of_series(view: View, scene: Scene) -> Frame:
         series.forecast_regions(view, scene, time, labelled=False)
         return f"{line.clock.label} {line.clock.words(time)}"
 
-    return frame
+    return paint

@@ -25,7 +25,7 @@ SERIES_KINDS = {"simulate": _SERIES, "fit-em": [*_SERIES, "trace", "errors", "sc
 
 def checked_kind(scene: Scene, kind: str | None) -> str:
     """The kind, or the scene's default."""
-    offered = (SERIES_KINDS if "clock" in scene else KINDS).get(scene.source, ["model"])
+    offered = (SERIES_KINDS if scene.is_series else KINDS).get(scene.source, ["model"])
     if kind and kind not in offered:
         what = {"config": "a config", "landmarks": "a landmark file"}.get(scene.source, f"a {scene.source} result")
         raise InputError(f"{what} has no figure {kind!r}. Its kinds are {', '.join(offered)}")

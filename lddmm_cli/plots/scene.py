@@ -82,6 +82,10 @@ class Scene:
     def effects(self) -> Effects | None:
         return self.result.effects() if self.result else None
 
+    @property
+    def is_series(self) -> bool:
+        return self.result is not None and self.result.is_series
+
     @cached_property
     def timeline(self) -> Timeline:
         assert self.result

@@ -72,7 +72,7 @@ def held_out_rows(result: ResultFile) -> Rows:
 
 def unit_of(result: ResultFile) -> str:
     """What has a log-likelihood."""
-    return "subject" if "clock" in result else "shape"
+    return "subject" if result.is_series else "shape"
 
 
 def score_rows(result: ResultFile) -> Rows:

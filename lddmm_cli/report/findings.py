@@ -27,7 +27,7 @@ def summarise(result: ResultFile) -> Summary:
 
 def sections(result: ResultFile) -> dict[str, Rows]:
     """Those that have anything to say."""
-    chosen = (_OF_SERIES if "clock" in result else _SECTIONS)[result.command]
+    chosen = (_OF_SERIES if result.is_series else _SECTIONS)[result.command]
     found = {
         heading: [row for section in parts for row in section(result)]
         for heading, parts in zip(HEADINGS, chosen, strict=True)
@@ -67,7 +67,7 @@ def _unusual(result: ResultFile) -> Rows:
         )
         where = ", ".join(labels[i] for i in departing(*departures))
         rows.append(("" if rows else "most unusual", f"{names[row]}: percentile {percentile:.1f}; landmarks {where}"))
-    return [*rows, ("percentiles", percentile_words(result["atypicality/percentile"], "clock" in result))]
+    return [*rows, ("percentiles", percentile_words(result["atypicality/percentile"], result.is_series))]
 
 
 def percentile_words(percentiles: np.ndarray, visits: bool = False) -> str:

@@ -25,7 +25,7 @@ def subject_of(result: ResultFile) -> str:
     n, N, d = result.shape("shapes" if result.command == "simulate" else "data/shapes")
     frame = result.frame() if result.command != "simulate" else None
     aligned = f", aligned ({frame.method})" if frame and frame.method != "none" else ""
-    if "clock" in result:
+    if result.is_series:
         subjects = result["visits/subject" if result.command == "simulate" else "data/subject"].max() + 1
         return f"{counted(n, 'visit')} of {counted(subjects, 'subject')}, with {N} landmarks in {d}-D{aligned}"
     return f"{counted(n, 'shape')} of {N} landmarks in {d}-D{aligned}"
@@ -36,7 +36,7 @@ def what_was_done(result: ResultFile) -> str:
     given = f", given {joined(effects.design.needs)}" if effects else ""
     if result.command == "simulate":
         return f"A model drew {shapes}{given}. Nothing was fitted."
-    if "clock" in result:
+    if result.is_series:
         model = f"A trend, and a model of how subjects depart from it{given},"
         return f"{model} were {'used to score and forecast' if result.command == 'bridge' else 'fitted to'} {shapes}."
     if result.command == "bridge":
@@ -84,7 +84,7 @@ def next_steps(result: ResultFile, file: str) -> list[Step]:
     if result.command == "bridge":
         steps.append(Step("Look at the most unusual specimens below, and check their landmarks for slips."))
         steps.append(Step("Write the ranking as a table.", f"slddmm export {name} --rank -o ranked.csv"))
-    elif "clock" in result:
+    elif result.is_series:
         purpose = "Forecast each subject at later times."
         steps.append(Step(purpose, f"slddmm bridge CONFIG --set {source} --set bridge.forecast=TIME"))
     elif not result.held_out().any():

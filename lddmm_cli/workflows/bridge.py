@@ -7,13 +7,12 @@ import h5py
 from ..config.loader import Config
 from ..core.model import Model
 from ..core.route import bridge_steps
-from ..inference.atypicality import atypicality
 from ..inference.bridges.grid import StepTrials
 from ..inference.bridges.scores import score_chunks
 from ..inference.bridges.tally import Scores
 from ..inference.endpoints import endpoints
 from ..inference.left_out.calibration import Calibration
-from ..inference.left_out.verdict import judge
+from ..inference.ranking import ranked
 from ..io.hdf5 import put
 from ..io.landmarks import Landmarks
 from ..io.results import ResultFile
@@ -43,14 +42,10 @@ def _bridge_shapes(job: Job) -> None:
     other_units = warn_of_units(data.shapes, simulated.shapes)
     with job.writing(model, data, simulated, calibration) as file:
         scores = _score_into(file, job, model, sample)
-        adjusted = data.shapes
-        if job.problem.study.design:
-            put(file, {"data/shift": sample.shift})
-            adjusted = frame.align(sample.adjusted)
-        unusual = atypicality(adjusted, simulated, frame, job.seed)
-        if calibration:
-            verdict = judge(calibration, model, frame, sample)
-            scores, unusual = verdict.of_scores(scores), verdict.of_atypicality(unusual)
+        put(file, {"data/shift": sample.shift if job.problem.study.design else None})
+        unusual, verdict = ranked(model, sample, simulated, frame, calibration, job.seed)
+        if verdict:
+            scores = verdict.of_scores(scores)
             put(file, {"data/fitted": verdict.fitted})
             warn_of_unranked(unusual.percentile, data.names)
         put(file, {x.name: getattr(scores, x.name) for x in fields(scores) if x.name not in _STREAMED})

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ComputationError, InputError
+from ..extras import extra
 from ..notices import warn
 
 _CONNECT_SECONDS = 10
@@ -123,10 +124,7 @@ class _Task(Future[Any]):
 
 @contextmanager
 def connected(scheduler: str) -> Iterator[Cluster]:
-    try:
-        import distributed
-    except ImportError:
-        raise InputError("--scheduler needs Dask: install slddmm's `cluster` extra") from None
+    distributed = extra("distributed", "cluster", "--scheduler")
     for name in list(logging.root.manager.loggerDict):  # Each would log a failure's traceback.
         if name.partition(".")[0] in ("distributed", "tornado", "asyncio"):
             logging.getLogger(name).setLevel(logging.CRITICAL)

@@ -46,7 +46,7 @@ def run_compare(a: ResultFile, b: ResultFile) -> Comparison:
         standard_error=error_of_mean(first - second, subjects),
         monte_carlo_error=float(np.linalg.norm(noise) / n),
         warnings=warnings,
-        unit="subject" if "clock" in a else "shape",
+        unit="subject" if a.is_series else "shape",
     )
 
 
@@ -55,7 +55,7 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
     for result in a, b:
         result.require(["bridge", "fit-em"], "compare")
     both, (one, other) = f"{a.name} and {b.name}", (a.landmarks(), b.landmarks())
-    if ("clock" in a) != ("clock" in b):
+    if a.is_series != b.is_series:
         raise InputError(f"only one of {both} is of series, whose log-likelihoods are those of whole subjects")
     if (space := _space(a)) != _space(b):
         raise InputError(

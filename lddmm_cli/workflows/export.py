@@ -105,7 +105,7 @@ def _scores(result: ResultFile) -> dict[str, list[Any]]:
     result.require(["bridge", "fit-em"], "--what scores")
     scores = {}
     for name, path in _SCORES.items():
-        if path in result and "clock" in result and "/" not in path:
+        if path in result and result.is_series and "/" not in path:
             scores[f"subject_{name}"] = result[path][result.scored()].tolist()
         elif path in result:
             scores[name] = result[path].tolist()

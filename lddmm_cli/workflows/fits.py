@@ -55,11 +55,15 @@ def conclude(job: Job, fit: EMFit | MomentFit, section: FitEM | FitMoments) -> O
         estimated |= job.problem.chosen
     layers = job.problem.unmerged(fit.model)
     model, calibration = learn(layers, job.problem.fitted, estimated, lessons, prior_sd, fit.floor, job.seed, job.pool)
-    at_floor = OBSERVATION_SD in estimated and np.log(model.observation_sd / fit.floor) < AT_BOUND
     trials = StepTrials(model)
     simulated = endpoints(model, job.seed, job.pool, trials)
     check = check_model(simulated.moments(), job.training)
-    return Outcome(model, calibration, grown_errors(fit, model), bool(at_floor), simulated, check, trials)
+    at_floor = held_by_floor(model, estimated, fit.floor)
+    return Outcome(model, calibration, grown_errors(fit, model), at_floor, simulated, check, trials)
+
+
+def held_by_floor(model: Model, estimated: Collection[Key], floor: float) -> bool:
+    return bool(OBSERVATION_SD in estimated and np.log(model.observation_sd / floor) < AT_BOUND)
 
 
 def grown_errors(fit: EMFit | MomentFit, model: Model) -> dict[Key, Array]:

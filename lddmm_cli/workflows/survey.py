@@ -9,10 +9,10 @@ from ..config.loader import stored_seed
 from ..core.flow import Flow
 from ..core.model import Array, Model, radius
 from ..core.parallel import Pool
-from ..inference.atypicality import Atypicality, atypicality
+from ..inference.atypicality import Atypicality
 from ..inference.endpoints import endpoints
-from ..inference.left_out.verdict import judge
 from ..inference.linear.principal import principal_modes
+from ..inference.ranking import ranked
 from ..inference.warps.deformation import grid_lines
 from ..inference.warps.paths import drift
 from ..io.results import ResultFile
@@ -79,9 +79,7 @@ def _unusual(result: ResultFile, model: Model, pool: Pool) -> Atypicality | None
     if result.command == "simulate" or not (frame := result.frame()):
         return None
     data, seed = result.landmarks(), stored_seed(result.attribute("config"))
-    sample, adjusted = Sample.plain(data.shapes), data.shapes
+    sample = Sample.plain(data.shapes)
     if effects := result.effects():
         sample = replace(sample, x=effects.design.matrix(data.covariates), effects=effects.moves)
-        adjusted = frame.align(sample.adjusted)
-    found, calibration = atypicality(adjusted, endpoints(model, seed, pool), frame, seed), result.calibration()
-    return judge(calibration, model, frame, sample).of_atypicality(found) if calibration else found
+    return ranked(model, sample, endpoints(model, seed, pool), frame, result.calibration(), seed)[0]

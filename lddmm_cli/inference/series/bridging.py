@@ -18,7 +18,7 @@ from ..bridges.scores import BridgeOptions, reach
 from ..bridges.tally import Scores
 from ..linalg import blocks
 from ..sight import Sight, pose_carrier
-from .cohort import times_of, visits_of
+from .cohort import even_times, times_of, visits_of
 from .trend import Trend, interpolated
 
 
@@ -83,7 +83,7 @@ class SeriesGoal:
     def __init__(self, view: View, series: Series, steps: int) -> None:
         self.route, model, present = view.route, view.route.model, ~np.isnan(series.y)
         d = model.template.shape[1]
-        self.times, self.shown = series.times, np.linspace(series.times[0], series.times[-1], steps + 1)
+        self.times, self.shown = series.times, even_times(series.times, steps)
         self.missing = ~present.reshape(-1, d)[:, 0]
         self.origin = np.where(present, series.y, model.template.ravel()).reshape(-1, d)
         posing = np.eye(present.size)

@@ -25,6 +25,11 @@ def visits_of(sample: Sample) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(sample.subjects[order])) + 1)
 
 
+def even_times(times: Array, steps: int) -> Array:
+    """Those at which a subject's path is kept, given the times of its visits in order."""
+    return np.linspace(times[0], times[-1], steps + 1)
+
+
 def successive(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     """The rows of each visit that is followed by another, and of that other."""
     visits = visits_of(sample)

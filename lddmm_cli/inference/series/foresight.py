@@ -68,9 +68,9 @@ def foresee(sample: Sample, laws: Iterable[tuple[Law, Array]], tails: float) -> 
         for column, values in zip(columns, _in_turn(law, residuals, tails, d), strict=True):
             column[law.batch.rows] = values
     earlier, *rest = columns
+    gaps, unscored = np.isnan(sample.shapes[..., 0]), np.isnan(rest[0])
     for column in rest:
-        unseen = np.isnan(sample.shapes[..., 0])
-        column[unseen if column.ndim > 1 else np.isnan(rest[0])] = np.nan
+        column[gaps if column.ndim > 1 else unscored] = np.nan
     return Foresight(earlier.astype(int), *rest)
 
 

@@ -13,7 +13,7 @@ from ...core.simulation import draw_factors
 from ...shapes.sample import Sample
 from ..endpoints import as_seen
 from ..sight import Sight
-from .cohort import times_of, visits_of
+from .cohort import even_times, times_of, visits_of
 from .trend import interpolated
 
 _TOGETHER = 64  # Subjects whose visits fall at the same times
@@ -30,7 +30,7 @@ def shown_paths(model: Model, sample: Sample, paths: Array) -> Array:
     paths = in_frame(model, paths)
     for path, rows in zip(paths, visits_of(sample) if len(sample.effects) else (), strict=False):
         times = times_of(sample)[rows]
-        shown = np.linspace(times[0], times[-1], paths.shape[2])
+        shown = even_times(times, paths.shape[2] - 1)
         x = np.transpose([np.interp(shown, times, column) for column in sample.x[rows].T])
         path += np.tensordot(x, sample.effects, 1)
     return paths
@@ -70,7 +70,7 @@ def _draw(
     errors = model.observation_sd * rng.standard_normal(shape) + normal_draws(rng, course.error, shape)
     seen = (q[route.stops - route.onset] + sizes * errors).swapaxes(0, 1)[: len(subjects)]
     kept = q[:, : np.searchsorted(subjects, paths)]
-    whole = interpolated(route.clock, kept, np.linspace(times[0], times[-1], steps + 1)).swapaxes(0, 1)
+    whole = interpolated(route.clock, kept, even_times(times, steps)).swapaxes(0, 1)
     return seen.reshape(-1, len(times), *model.template.shape), whole.reshape(-1, steps + 1, *model.template.shape)
 
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ...errors import InputError
+from ..faults import unreadable
 from ..readers.formats import BY_ENDING
 from .images import NIFTI, PICTURES, Image, Nifti, Picture
 from .meshes import Obj, Surface
@@ -28,4 +29,4 @@ def read_object(path: Path) -> Points | Image:
     except InputError as error:
         raise InputError(str(error) if kind is LandmarkFile else f"{path}: {error}") from None
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror or error}") from None
+        raise unreadable(path, error) from None

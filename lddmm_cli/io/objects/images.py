@@ -15,8 +15,8 @@ from ...errors import InputError
 from ...extras import extra
 from ...shapes.alignment import Motion
 from ..atomic import replacing
+from ..faults import damage_as_error
 from ..memory import require_memory
-from ..readers.arrays import damage_as_error
 from .points import ending_of
 
 PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")

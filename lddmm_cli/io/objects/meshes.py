@@ -11,8 +11,8 @@ from ...core.model import Array
 from ...errors import InputError
 from ...extras import extra
 from ..atomic import replacing
+from ..faults import damage_as_error
 from ..memory import read_whole
-from ..readers.arrays import damage_as_error
 from .points import Fields, Points, as_points, ending_of
 
 _HEADER = 2000  # Bytes, in which 3D Slicer says SPACE=RAS or SPACE=LPS

@@ -10,9 +10,9 @@ import numpy as np
 from ...core.model import Array
 from ...errors import InputError
 from ..atomic import replacing, write_text
+from ..faults import damage_as_error
 from ..memory import require_memory
 from ..readers import read_landmarks
-from ..readers.arrays import damage_as_error
 from ..writers import LANDMARK_ENDINGS, landmarks_text
 
 Fields = Mapping[str, Array]  # A value for each point, by name

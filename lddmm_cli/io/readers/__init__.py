@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...notices import warn
+from ..faults import damage_as_error, unreadable
 from ..landmarks import Landmarks, NoLandmarks, ReadOptions, listing, repeated
 from ..memory import read_whole
 from . import arrays
@@ -39,7 +40,7 @@ def read_all(paths: Sequence[str | Path], options: ReadOptions) -> Landmarks:
                 raise InputError(f"{file}: {error}{choose}") from None
             parts.append(Landmarks(np.empty((1, 0, 2)), [stem_of(file)]))
         except OSError as error:
-            raise InputError(f"{file} cannot be read: {error.strerror or error}") from None
+            raise unreadable(file, error) from None
     if repeated(name for part in parts for name in part.names):
         parts = _qualified(parts, files)
     try:
@@ -52,7 +53,7 @@ def as_landmarks(shapes: Any, options: ReadOptions) -> Landmarks:
     """Shapes that are in memory already, checked as a file's would be. A masked value is a missing one."""
     known = shapes if isinstance(shapes, Landmarks) else None
     try:
-        with arrays.damage_as_error("an array of numbers (shapes, N, d)"):
+        with damage_as_error("an array of numbers (shapes, N, d)"):
             masked = np.ma.asarray(known.shapes if known else shapes)
             array = np.where(masked.mask, np.nan, masked.data) if np.ma.is_masked(masked) else masked.data
         found = arrays.from_array(array, "the array", replace(options, axes=arrays.AXES) if known else options)

@@ -1,9 +1,7 @@
 """Arrays in .npy, .npz, MATLAB and HDF5 files. Nothing here loads a pickle."""
 
 import math
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...notices import warn
+from ..faults import damage_as_error
 from ..hdf5 import reading_hdf5
 from ..landmarks import Landmarks, ReadOptions, listing, shape_names
 from ..memory import require_memory
@@ -22,18 +21,6 @@ SHAPES_LAST = ("landmark", "coordinate", "shape")  # As MATLAB and R have them
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 
 is_hdf5 = h5py.is_hdf5
-
-
-@contextmanager
-def damage_as_error(kind: str) -> Iterator[None]:
-    """Other people's parsers raise all manner of things at a damaged file."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"it is damaged, or is not {kind} ({str(error)[:100] or type(error).__name__})") from None
 
 
 def _require_room(shape: tuple[int, ...]) -> None:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from ...errors import InputError
 from ...shapes.design import Table
+from ..faults import unreadable
 from ..landmarks import ReadOptions, listing, repeated
 from ..memory import read_whole
 from . import delimited, excel
@@ -24,7 +25,7 @@ def read_covariates(path: Path, options: ReadOptions) -> Table:
         delimiter = delimiter or max(delimited.DELIMITERS, key=lambda x: _merit(lines[:HEAD], x))
         return _table(list(delimited.split(lines, delimiter)), options, delimited.LIKELY_DECIMAL.get(delimiter))
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror or error}") from None
+        raise unreadable(path, error) from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

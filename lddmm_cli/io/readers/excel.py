@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
+from ...extras import extra
+from ..faults import damage_as_error
 from ..landmarks import Landmarks, ReadOptions, listing
 from ..memory import require_memory
 from . import xml
-from .arrays import damage_as_error
 from .tables import find_header, read_rows
 from .tables.body import Row
 from .text import UNCOMPUTED
@@ -30,10 +31,7 @@ def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
 
 def read_sheets(path: Path, chosen: str | None) -> dict[str, list[Row]]:
     """The cells of the `chosen` sheet, or of all that are not empty."""
-    try:
-        import openpyxl
-    except ImportError:
-        raise InputError("reading Excel files needs openpyxl: install slddmm's `excel` extra, or save as CSV") from None
+    openpyxl = extra("openpyxl", "excel", "reading Excel files", "Or save the sheet as CSV")
     sheets: dict[str, list[Row]] = {}
     with damage_as_error("an Excel workbook"):
         load, has_formulas = partial(openpyxl.load_workbook, path, read_only=True), _census(path)["f"] > 0

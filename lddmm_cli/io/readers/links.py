@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...errors import InputError
+from ..faults import unreadable
 from ..labels import folded
 from ..memory import read_whole
 from .text import decode, lines_of
@@ -15,7 +16,7 @@ def read_links(path: Path, labels: Sequence[str]) -> tuple[tuple[str | int, ...]
         raw = read_whole(path, f"reading {path}", "Is it a list of links?")
         lines = lines_of(decode(raw)[0], "#")
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror or error}") from None
+        raise unreadable(path, error) from None
     split = [re.split(r"[,;\t]" if re.search(r"[,;\t]", line) else r" +", line) for _, line in lines]
     rows, known = [[cell.strip(' "') for cell in row] for row in split], set(map(folded, labels))
     if rows and not any(cell.isdecimal() or folded(cell) in known for cell in rows[0]):

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...extras import extra
+from ..faults import damage_as_error
 from ..landmarks import Landmarks, Links, ReadOptions, usable
 from ..memory import require_memory
-from .arrays import SHAPES_LAST, choose, damage_as_error, from_array
+from .arrays import SHAPES_LAST, choose, from_array
 from .tables import read_rows
 
 _PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
@@ -22,10 +23,7 @@ _REMEDY = "Save the landmarks alone, with saveRDS"
 
 
 def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
-    try:
-        import rdata
-    except ImportError:
-        raise InputError("reading R's files needs rdata: install slddmm's `r` extra, or save as CSV or TPS") from None
+    rdata = extra("rdata", "r", "reading R's files", "Or save the landmarks as CSV or TPS")
     with damage_as_error("a file that R saved"):
         expanders = {name: partial(_expand, name, x) for name, x in rdata.parser.DEFAULT_ALTREP_MAP.items()}
         parsed = rdata.parser.parse_data(_unpacked(path), altrep_constructor_dict=expanders)

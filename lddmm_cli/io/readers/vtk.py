@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
+from ..faults import damage_as_error
 from ..landmarks import Landmarks, Links, NoLandmarks, ReadOptions
 from ..memory import read_whole
-from .arrays import damage_as_error
 
 _TYPES = {"float": ">f4", "double": ">f8", "int": ">i4", "vtktypeint32": ">i4", "vtktypeint64": ">i8"}
 _START = re.compile(rb"\s*# vtk DataFile[^\n]*\n([^\n]*)\n\s*(ASCII|BINARY)", re.IGNORECASE)

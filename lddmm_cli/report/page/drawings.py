@@ -44,7 +44,7 @@ def drawings(result: ResultFile, survey: Survey, rows: list[int], links: Links |
         "components": _components(data, result),
         "modes": modes,
         "effects": _effects(result, survey, size),
-        "series": _series(Timeline.of(result), size) if "clock" in result else None,
+        "series": _series(Timeline.of(result), size) if result.is_series else None,
         "check": _check(result) if "check" in result else None,
         "specimens": _specimens(result, survey, rows, size),
     }

@@ -88,5 +88,5 @@ def _work(result: ResultFile) -> list[str]:
     among = "fitted shapes, each left out by cross-validation" if "calibration" in result else "simulated shapes"
     if "courses" in result:
         found.append("Kinds of course were compared by cross-validation over subjects, in a linear approximation.")
-    given = ", given its subject's earlier visits," * ("clock" in result)
+    given = ", given its subject's earlier visits," * result.is_series
     return [*found, f"Percentiles rank a shape's Mahalanobis distance{given} among those of {among}."]

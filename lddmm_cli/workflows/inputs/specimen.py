@@ -52,7 +52,7 @@ def specimen(result: ResultFile, choice: str, option: str) -> Specimen:
     if np.isnan(aligned).all():
         raise InputError(f"{option} {names[row]} is a visit without landmarks. Give a file of its forecast instead")
     shift = result.row("data/shift", row) if "data/shift" in result else np.zeros(aligned.shape)
-    if "clock" in result:
+    if result.is_series:
         time = result.row("visits/time" if simulated else "data/time", row)
         shift = shift + result.trend_at(time) - result["model/template"]
     if simulated:

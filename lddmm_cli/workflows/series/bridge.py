@@ -11,7 +11,7 @@ from ...inference.bridges.scores import BridgeOptions
 from ...inference.bridges.tally import Scores
 from ...inference.endpoints import as_seen
 from ...inference.series.bridging import SeriesTrials, score_series
-from ...inference.series.cohort import times_of, visits_of
+from ...inference.series.cohort import even_times, times_of, visits_of
 from ...inference.series.left_out import Learned
 from ...inference.series.simulation import shown_paths
 from ...inference.series.trend import Trend
@@ -77,5 +77,4 @@ def scored(learned: Learned, sample: Sample, options: BridgeOptions, seed: int, 
 
 def path_times(sample: Sample, steps: int) -> Array:
     """`(subjects, steps + 1)`."""
-    first, last = times_of(sample)[np.transpose([rows[[0, -1]] for rows in visits_of(sample)])]
-    return np.linspace(first, last, steps + 1, axis=1)
+    return np.array([even_times(times_of(sample)[rows], steps) for rows in visits_of(sample)])

@@ -14,9 +14,7 @@ from ...inference.left_out.calibration import LEVEL
 from ...inference.left_out.learn import FEWEST_SHAPES
 from ...inference.linalg import blocks, diagonal, invert
 from ...inference.parameters.kind import Key
-from ...inference.parameters.lengths import OBSERVATION_SD
 from ...inference.parameters.start import BENDS, MOMENTUM
-from ...inference.parameters.vector import AT_BOUND
 from ...inference.series.bridging import SeriesTrials, score_series
 from ...inference.series.cohort import later_visits, rms
 from ...inference.series.em import fit_series
@@ -36,7 +34,7 @@ from ..cautions import (
     warn_of_subspace,
     warn_unless_converged,
 )
-from ..fits import grown_errors, put_em, put_fit
+from ..fits import grown_errors, held_by_floor, put_em, put_fit
 from ..job import Job
 from .model import chosen_by, started, with_effects_of
 from .record import recording, subject_names
@@ -55,7 +53,7 @@ def fit_series_em(job: Job, scoring: BridgeOptions, state: EMState | None, save:
 
     model, sample = learned.model, job.problem.study.sample
     scores = score_series(model, sample, replace(scoring, steps=fit.steps), job.seed, job.pool)
-    at_floor = bool(OBSERVATION_SD in estimated and np.log(model.observation_sd / fit.floor) < AT_BOUND)
+    at_floor = held_by_floor(model, estimated, fit.floor)
     warn_of_coarse_steps(SeriesTrials(model).error(fit.steps), fit.steps, "fit_em.steps")
     warn_unless_converged(fit, em_remedy(fit, section))
     if at_floor and model.course and model.course.error is None:
