@@ -40,6 +40,13 @@ def real_data():
 
 
 @pytest.fixture
+def few_frames(monkeypatch):
+    """Animations have this many."""
+    monkeypatch.setattr("lddmm_cli.plots.animation._FRAMES", 5)
+    return 5
+
+
+@pytest.fixture
 def lean(monkeypatch):
     """Calling it has small shapes treated as dense ones are."""
     return lambda: monkeypatch.setattr("lddmm_cli.inference.linear.frozen._MANY", 0)

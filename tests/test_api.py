@@ -91,7 +91,7 @@ def test_results_of_format_1_open_and_draw(command):
     assert isinstance(figure, Figure) and figure._repr_png_().startswith(b"\x89PNG")
 
 
-def test_compare_export_and_animate_are_the_commands(run):
+def test_compare_export_and_animate_are_the_commands(run, few_frames):
     path = DATA / "format1/bridge.h5"
     result = api.open_result(path)
     assert asdict(api.compare(result, result)) == json.loads(run("compare", path, path, "--json").stdout)

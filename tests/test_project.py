@@ -108,14 +108,17 @@ def test_the_series_page(run):
 
 
 def test_the_tutorial(run, monkeypatch):
-    whole = example.outlines()
-    monkeypatch.setattr(example, "outlines", lambda: whole.take(range(15)))  # `make demo` fits them all.
+    # A part of the example, which keeps the missing landmark. `make demo` fits the whole.
+    whole, (damaged, picture), thirds = example.outlines(), example.damaged(), range(0, 77, 3)
+    monkeypatch.setattr(example, "outlines", lambda: whole.take(range(15)).take_landmarks(thirds))
+    monkeypatch.setattr(example, "damaged", lambda: (damaged.take_landmarks(thirds), picture))
     follow("tutorial.md", run)
     percentiles = [float(row["percentile"]) for row in csv.DictReader(Path("ranked.csv").read_text().splitlines())]
     assert len(percentiles) == 15 and percentiles == sorted(percentiles, reverse=True)
     assert np.isfinite(api.read_landmarks("completed.csv").shapes).all() and "Verdict" in Path("fit.html").read_text()
     # The picture lies where its landmarks say, to two pixels.
-    (shape,) = api.read_landmarks("example/damaged.csv").shapes
+    (shape,) = damaged.shapes
+    np.testing.assert_array_equal(api.read_landmarks("example/damaged.csv").shapes[0], shape[thirds])
     rows, columns = np.nonzero(np.ptp(np.asarray(Image.open("example/damaged.png")), axis=2)[::-1] > 60)
     np.testing.assert_allclose(0.2 * np.array([columns.min(), rows.min()]), np.nanmin(shape, axis=0), atol=0.4)
 

@@ -31,13 +31,13 @@ def assert_a_picture(path):
 
 
 @pytest.mark.parametrize(("source", "kind"), [(x, kind) for x in KINDS for kind in KINDS[x] if kind not in OF_A_STUDY])
-def test_every_kind(source, kind, run):
+def test_every_kind(source, kind, run, few_frames):
     others = {"config": ROOT / "configs/minimal.yaml", "landmarks": DATA / "inputs/clean.csv"}
     file = others.get(source, RESULTS / f"{source}.h5")
     run("plot", file, "--kind", kind)
     (picture,) = Path().iterdir()
     assert_a_picture(picture)
-    assert Image.open(picture).n_frames == (40 if kind == "animation" else 1)
+    assert Image.open(picture).n_frames == (few_frames if kind == "animation" else 1)
 
 
 @pytest.mark.parametrize("stretch", [[1, 4, 0.1], [5, 1, 1], [1, 1, 3]])

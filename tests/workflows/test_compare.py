@@ -19,13 +19,14 @@ def test_held_out_scores_and_their_comparison(run):
     shapes = read_landmarks("shapes.csv").shapes
     shapes[held] = shapes[held][:, ::-1]
     write_shapes("other.csv", shapes)
-    for override, message in [
-        ("data.align=rigid", "different frames"),
-        ("seed=1", "held out different"),
-        ("data.exclude=s2", "different data"),
-        ("data.path=other.csv", "different data"),
+    brief = "--set", "fit_em.max_iterations=1", "--set", "fit_em.score_bridges=16"
+    for overrides, message in [
+        (["data.align=rigid", *brief], "different frames"),
+        (["seed=1", *brief], "held out different"),
+        (["data.exclude=s2", *brief], "different data"),
+        (["data.path=other.csv"], "different data"),
     ]:
-        run("fit-em", "c.yaml", "--set", override, "-o", "b.h5")
+        run("fit-em", "c.yaml", "--set", *overrides, "-o", "b.h5")
         assert message in run("compare", "a.h5", "b.h5", status=2).stderr
     # The last fit had other held-out shapes, and nothing else.
     np.testing.assert_array_equal(*(read(x, "model/noise/0/amplitudes") for x in ("a.h5", "b.h5")))
