@@ -104,7 +104,8 @@ def test_the_series_page(run):
     assert all(re.sub(r"[\d.]+", "", line[:-5]) in re.sub(r"[\d.]+", "", printed) for line in shown)
     assert next(csv.DictReader(Path("visits.csv").read_text().splitlines()))["shape"].startswith("c07")
     forecast = api.read_landmarks("forecast.csv")
-    assert forecast.names[-1] == "c24@13" and np.isfinite(forecast.shapes).all() and Image.open("c03.gif").n_frames > 30
+    assert forecast.names[-1] == "c24@13" and np.isfinite(forecast.shapes).all()
+    assert Image.open("c03.gif").n_frames == 40
 
 
 def test_the_tutorial(run, monkeypatch):
