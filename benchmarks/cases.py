@@ -7,12 +7,13 @@ from scipy.spatial.distance import cdist
 
 from lddmm_cli.config.loader import load_config
 from lddmm_cli.core.model import Layer, Model
-from lddmm_cli.workflows.inputs.build import build_problem
 
 ROOT = Path(__file__).resolve().parent.parent
 
 
 def model_of(config: Path) -> Model:
+    from lddmm_cli.workflows.inputs.build import build_problem
+
     return build_problem(load_config(config).settings).start()
 
 

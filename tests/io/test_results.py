@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from support import DATA, ROOT, attribute, read, write_config
 
+from lddmm_cli import api
 from lddmm_cli.io.results import open_result
 from lddmm_cli.report.findings import summarise
 
@@ -35,16 +36,35 @@ def test_a_stored_result_opens_whole_and_feeds_a_command(path, run):
 
 
 @pytest.mark.parametrize("path", STORED, ids=named)
-def test_its_config_still_runs_and_offers_every_path(path, run, lean):
+def test_its_config_still_gives_its_paths_and_its_numbers(path, run, lean):
     if path.stem.startswith("dense"):
         lean()
     shutil.copytree(path.parent, ".", dirs_exist_ok=True)
     Path("again.yaml").write_text(attribute(path, "config"))
     run(attribute(path, "command"), "again.yaml", "-o", "new.h5")
-    with open_result(path) as old, open_result("new.h5") as new:
-        assert set(old.datasets()) <= set(new.datasets()) and set(old.attributes()) <= set(new.attributes())
-        text, names = (ROOT / "docs/results.md").read_text(), [x for x in new.datasets() if "covariates/" not in x]
-        assert not [name for name in names if name.rpartition("/")[2] + "`" not in text]
+    old, new = api.open_result(path), api.open_result("new.h5")
+    assert set(old) <= set(new) and set(old.attrs) <= set(new.attrs)
+    text, names = (ROOT / "docs/results.md").read_text(), [x for x in new if "covariates/" not in x]
+    assert not [name for name in names if name.rpartition("/")[2] + "`" not in text]
+    assert_within_monte_carlo_error(old, new)
+
+
+def assert_within_monte_carlo_error(old, new):
+    """Another processor may draw other bridges. `benchmarks/same_numbers.py` compares two checkouts bit for bit."""
+    exact = ("data/", "frame/", "replicates/", "check/data/", "effects/landmark_p", "calibration/fold")
+    if "trace/ess" not in old and "trace/cost" not in old:
+        exact += ("model/", "shapes")
+    for name in (x for x in old if x.startswith(exact) and not isinstance(old[x], list)):
+        np.testing.assert_allclose(new[name], old[name], rtol=1e-6, atol=1e-7, err_msg=name)
+    # Each fit ends within 0.2 standard errors of the maximum, as a root mean square: 4 sqrt(2) 0.2 is about 1.
+    for name in (x for x in old if x.startswith("standard_error/")):
+        change = np.abs(new[name.replace("standard_error", "model")]) - np.abs(
+            old[name.replace("standard_error", "model")]
+        )
+        assert np.sqrt(np.mean(np.square(change / old[name]))) < 1, name
+    if "miss" in old:
+        error = np.hypot(old["log_likelihood_se"], new["log_likelihood_se"])
+        assert (np.abs(new["log_likelihood"] - old["log_likelihood"]) < 4 * error + 1e-9).all()
 
 
 def test_a_stored_calibration_gives_the_stored_forecasts(run):
