@@ -30,13 +30,13 @@ from lddmm_cli.core.model import Layer
 from lddmm_cli.core.route import Route, bridge_steps
 from lddmm_cli.core.simulation import simulate, uniform_steps
 from lddmm_cli.inference.bridges.batches import innovations
-from lddmm_cli.inference.bridges.ladder import Ladder, Rung
+from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.em.e_step import e_step
-from lddmm_cli.inference.em.sampling import Effort, Trail
+from lddmm_cli.inference.em.sampling import SamplerBudget, SamplerState
 from lddmm_cli.inference.linear.sensitivity import sensitivity
 from lddmm_cli.inference.parameters.vector import Parameters, keys
-from lddmm_cli.workflows.workers import allowed_cores, keep_freed_memory, workers
+from lddmm_cli.runtime.workers import allowed_cores, keep_freed_memory, workers
 
 jax.config.update("jax_enable_x64", True)
 CORES = allowed_cores()
@@ -168,7 +168,7 @@ def likelihoods(model, shapes, steps, pool, rung, bridges):
     """A run on one rung, and its Monte Carlo variance."""
 
     def run(seed=0):
-        with patch.multiple(Ladder, lowest=lambda _, y: np.full(len(y), rung), limit=lambda *_: np.inf):
+        with patch.multiple(ProposalFamily, lowest=lambda _, y: np.full(len(y), rung), limit=lambda *_: np.inf):
             return score(model, shapes, BridgeOptions(bridges=bridges, steps=steps, min_ess=0), seed, pool)
 
     return run, np.mean([run(seed).log_likelihood_se ** 2 for seed in range(3)])
@@ -180,8 +180,8 @@ def gradients(model, shapes, steps, pool, rung, bridges):
     theta, y, dt = parameters.vector(model), shapes.reshape(SHAPES, -1), bridge_steps(1, steps)
 
     def run(seed=0):
-        ladder, trails = Ladder(Route(parameters.integrator(theta), dt)), [Trail(rung)] * SHAPES
-        return e_step(parameters, theta, y, ladder, Effort.of(bridges), trails, (seed, 0), pool).gradient
+        proposals, samplers = ProposalFamily(Route(parameters.integrator(theta), dt)), [SamplerState(rung)] * SHAPES
+        return e_step(parameters, theta, y, proposals, SamplerBudget.of(bridges), samplers, (seed, 0), pool).gradient
 
     noise = np.array([run(seed) for seed in range(12)])
     noise -= noise.mean(0)
@@ -203,9 +203,9 @@ def by_rung(method, bridges):
 
 def bridging(model, steps, bridges, gradient, pool):
     integrator, dt, shapes = Integrator(model), bridge_steps(1, steps), simulate(model, SHAPES)
-    y, ladder = shapes.reshape(SHAPES, -1), Ladder(Route(integrator, dt))
-    likely, guide = dt[:, None, None] * ladder.likely_rate(y), ladder.guide(Rung.OWN, y[:1])
-    sweep = guide.sweep(innovations([np.random.default_rng(0)], ladder.route, bridges))
+    y, proposals = shapes.reshape(SHAPES, -1), ProposalFamily(Route(integrator, dt))
+    likely, guide = dt[:, None, None] * proposals.likely_rate(y), proposals.guide(Rung.OWN, y[:1])
+    sweep = guide.sweep(innovations([np.random.default_rng(0)], proposals.route, bridges))
     Z, error, ours = np.array(sweep.Z), sweep.error, sweep.log_weight[0]
     if gradient:
         ours = np.diagonal(guide.gradient(sweep, softmax(sweep.log_weight, axis=1)).loadings[0], axis1=1, axis2=2)

@@ -36,7 +36,7 @@ test study.yaml --set 'data.landmarks=[1..12]' --set test.permutations=99 --json
 fit-em series.yaml --set 'model.effects=[sex*age]' --set fit_em.holdout=0.15 -o series.h5
 bridge series.yaml {FROM % "series"} {FEW} --set 'bridge.forecast=[13]' -o series-bridge.h5
 simulate series.yaml {FROM % "series"} --set simulate.samples=10 -o series-simulated.h5
-fit-em dense.yaml --set 'model.noise=[{{hosts: [1, 30, 60, 90, 120]}}, {{scale: 0}}]' -o dense.h5
+fit-em dense.yaml --set 'model.noise=[{{hosts: [1, 30, 60, 90, 120], scale: 0.5}}, {{scale: 0}}]' -o dense.h5
 bridge dense.yaml {FROM % "dense"} {FEW} --set 'bridge.target=[1..3]' -o dense-bridge.h5
 """
 
@@ -49,7 +49,8 @@ def run_all() -> None:
     from lddmm_cli import api
     from lddmm_cli.cli import slddmm
 
-    np.save("dense.npy", ellipsoids(14, 140))
+    shapes = ellipsoids(14, 140)
+    np.save("dense.npy", 0.1 * shapes + 0.9 * shapes[0] + np.random.default_rng(0).normal(0, 0.002, shapes.shape))
     for line in COMMANDS.strip().splitlines():
         done = CliRunner().invoke(slddmm, shlex.split(line), catch_exceptions=False)
         assert done.exit_code == 0, (line, done.output)

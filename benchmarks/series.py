@@ -17,15 +17,15 @@ from scipy.special import chdtri
 from lddmm_cli import api
 from lddmm_cli.core.model import Course, Layer, Model
 from lddmm_cli.inference.bridges.scores import BridgeOptions
-from lddmm_cli.inference.linalg import mahalanobis
-from lddmm_cli.inference.series.bridging import score_series
-from lddmm_cli.inference.series.law import Way, spreads_of
-from lddmm_cli.inference.series.simulation import simulate_series
-from lddmm_cli.inference.series.trend import Trend
+from lddmm_cli.inference.covariance.linalg import mahalanobis
+from lddmm_cli.inference.longitudinal.bridging import score_series
+from lddmm_cli.inference.longitudinal.mixed_model import Component, component_covariances
+from lddmm_cli.inference.longitudinal.simulation import simulate_series
+from lddmm_cli.inference.longitudinal.trend import Trend
 from lddmm_cli.report.series import best_course, gain
+from lddmm_cli.runtime.workers import keep_freed_memory
 from lddmm_cli.shapes.alignment import Frame
 from lddmm_cli.shapes.sample import Sample
-from lddmm_cli.workflows.workers import keep_freed_memory
 
 SETS = Path(os.environ.get("SLDDMM_DATA", ""), "sets")
 KINDS = "wander", "slope", "none"
@@ -46,7 +46,11 @@ def truth(kind, rng, N=10):
     model = Model(template, momentum, layers, 0.01, kernel_scale=0.6, course=Course(np.array([0.4])), bends=bend[None])
     if kind == "wander":
         return model
-    slopes = spreads_of(model, Trend(model, np.zeros(0))).covariances[Way.WANDER] if kind == "slope" else None
+    slopes = (
+        component_covariances(model, Trend(model, np.zeros(0))).covariances[Component.WANDER]
+        if kind == "slope"
+        else None
+    )
     layers = layers[0], replace(layers[1], amplitudes=0 * wander)
     return replace(model, layers=layers, course=replace(model.course, slopes=slopes))
 

@@ -19,15 +19,15 @@ from scipy.optimize import brentq
 from lddmm_cli import api
 from lddmm_cli.core.model import radius
 from lddmm_cli.inference.effects.metric import whitened
+from lddmm_cli.runtime.workers import keep_freed_memory
 from lddmm_cli.shapes.alignment import procrustes
 from lddmm_cli.shapes.design import Design, codes
-from lddmm_cli.shapes.permutation import Hypothesis, Shuffles
+from lddmm_cli.shapes.permutation import Hypothesis, PermutationTest
 from lddmm_cli.shapes.sample import Sample
 from lddmm_cli.shapes.statistics import spread
 from lddmm_cli.workflows.anova import blind_model
-from lddmm_cli.workflows.inputs.arguments import configure
+from lddmm_cli.workflows.arguments import configure
 from lddmm_cli.workflows.job import Run, working
-from lddmm_cli.workflows.workers import keep_freed_memory
 
 SETS = Path(os.environ.get("SLDDMM_DATA", ""), "sets")
 LAYERS = [{"oriented": True, "hosts": "auto"}, {"oriented": True, "hosts": "auto"}, {"oriented": True, "scale": 0}]
@@ -75,9 +75,9 @@ def rejections(name, terms, make_label, rows=slice(None), trials=1000):
             with working("test", config, Run(), given) as job:
                 model = blind_model(job, design.owners < place)
         test = Hypothesis.of(design, place, list(range(place)), design.matrix(table), subjects)
-        shuffles, y = Shuffles(199, trial), shapes.reshape(len(shapes), -1)
-        p = shuffles.p(test, y), shuffles.p(test, whitened(test.residuals(y), model))
-        found.append([*p, shuffles.landmark_p(test, shapes).min()])
+        permutations, y = PermutationTest(199, trial), shapes.reshape(len(shapes), -1)
+        p = permutations.p(test, y), permutations.p(test, whitened(test.residuals(y), model))
+        found.append([*p, permutations.landmark_p(test, shapes).min()])
     return "p {:.1%}, p_model {:.1%}, any landmark {:.1%}".format(*np.mean(np.array(found) <= 0.05, axis=0))
 
 
@@ -145,7 +145,7 @@ def power(trials=200):
             """Of the classical test's power over 0.2, on other draws than those that are counted."""
             draws = (planted(shapes, size, trials + trial)[0] for trial in range(400))
             aligned = (procrustes(x, "similarity").align(x).reshape(40, -1) for x in draws)
-            return np.mean([Shuffles(199).p(test, y) <= 0.05 for y in aligned]) - 0.2
+            return np.mean([PermutationTest(199).p(test, y) <= 0.05 for y in aligned]) - 0.2
 
         size, config = brentq(surplus, 0, 12, xtol=0.05), config_for({}, ["label"])
         rows = [api.anova(planted(shapes, size, i)[0], config, covariates=label).terms[0] for i in range(trials)]

@@ -13,8 +13,8 @@ from scipy.spatial import Delaunay
 
 from lddmm_cli import api
 from lddmm_cli.inference.warps.deformation import grid_volumes
-from lddmm_cli.workflows.inputs.trip import Journeys, Trip
-from lddmm_cli.workflows.workers import keep_freed_memory
+from lddmm_cli.runtime.workers import keep_freed_memory
+from lddmm_cli.workflows.warping.request import LandmarkWarps, WarpRequest
 
 MOST_SHAPES, FEW_LANDMARKS = 120, 30
 
@@ -54,7 +54,9 @@ def volume_scores(fit, start, out, shape, row):
     cells, rng = Delaunay(start).simplices, np.random.default_rng(row)
     edges = start[cells[:, 1:]] - start[cells[:, :1]]
     cells = cells[out[cells].any(1) & (np.linalg.cond(edges) < 5)]  # A sliver's volume is all error.
-    smooth = np.array([x.deformation(start) for x in Journeys(fit._file, Trip(shape=str(row + 1))).bridged(32)])
+    smooth = np.array(
+        [x.deformation(start) for x in LandmarkWarps(fit._file, WarpRequest(shape=str(row + 1))).bridged(32)]
+    )
     whole = np.broadcast_to(shape, smooth.shape).copy()
     whole[:, out] = smooth[:, out] + rng.permuted((shape - smooth)[:, ~out], axis=1)[:, : out.sum()]
     true, *drawn = (

@@ -14,7 +14,7 @@ from .core.parallel import Pool
 from .errors import ComputationError, InputError
 from .inference.bridges import scores
 from .inference.bridges.scores import BridgeOptions
-from .inference.bridges.tally import Scores
+from .inference.bridges.weighted_moments import Scores
 from .io import results
 from .io.atomic import check_output
 from .io.readers import read_landmarks
@@ -22,21 +22,21 @@ from .io.results import ResultFile, load_model
 from .report.findings import summarise
 from .report.page.writing import write_report
 from .report.summary import Summary
+from .runtime.workers import workers
 from .workflows.anova import Anova, run_test
+from .workflows.arguments import ConfigLike, PathLike, ShapesLike, as_they_are, configure
 from .workflows.bridge import run_bridge
 from .workflows.compare import Comparison, run_compare
 from .workflows.export import run_export, usual_part
 from .workflows.fit_em import run_fit_em
 from .workflows.fit_moments import run_fit_moments
-from .workflows.inputs.arguments import ConfigLike, PathLike, ShapesLike, as_they_are, configure
 from .workflows.inputs.scenario import scenario
-from .workflows.inputs.trip import Trip
 from .workflows.job import Run
 from .workflows.score import run_score
 from .workflows.series.simulate import drawn_series, planned
 from .workflows.simulate import drawn
 from .workflows.warp import warp_points
-from .workflows.workers import workers
+from .workflows.warping.request import WarpRequest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -148,8 +148,8 @@ class Result:
         """Carry points `(..., d)`, as `slddmm warp` does. `source` is its `--from`."""
         start, goal = (None if x is None else str(x) for x in (source, shape))
         values = {title: str(value) for title, value in (at or {}).items()}
-        trip = Trip(start, goal, template, mode, sd, values, samples, seed, inverse, exact, keep_pose)
-        return warp_points(self._file, np.asarray(points), trip, jobs)
+        request = WarpRequest(start, goal, template, mode, sd, values, samples, seed, inverse, exact, keep_pose)
+        return warp_points(self._file, np.asarray(points), request, jobs)
 
     def _scene(self, shape: str | int | None, truth: "Model | Result | None", flip_y: bool) -> "Scene":
         from .plots.scene import Scene

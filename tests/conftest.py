@@ -47,6 +47,6 @@ def few_frames(monkeypatch):
 
 
 @pytest.fixture
-def lean(monkeypatch):
+def low_rank(monkeypatch):
     """Calling it has small shapes treated as dense ones are."""
     return lambda: monkeypatch.setattr("lddmm_cli.inference.linear.frozen._MANY", 0)

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from lddmm_cli import api
 from lddmm_cli.core import simulation
 from lddmm_cli.io.landmarks import Landmarks
-from lddmm_cli.workflows import workers
+from lddmm_cli.runtime import workers
 
 KEYS = {"seed": 4, "data": {"align": "rigid", "exclude": [3]}, "fit_em": {"holdout": 0.2}}
 TURN = np.array([[0.0, 1], [-1, 0]])

@@ -25,6 +25,7 @@ ROOMS = [
     "plots",
     "report",
     "workflows",
+    "runtime",
     "config",
     "io",
     "inference",

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from support import increment, kernel, ring, unposed, with_parts
 
 from lddmm_cli.core.model import Course, Layer, Model
-from lddmm_cli.inference.series.simulation import simulate_series
+from lddmm_cli.inference.longitudinal.simulation import simulate_series
 from lddmm_cli.shapes.sample import Sample
 
 TIMES = [[0.1, 0.3, 0.55, 0.55, 0.8, 1.2], [0.0], [-0.2, 0.4, 0.9]]

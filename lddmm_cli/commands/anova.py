@@ -20,10 +20,10 @@ def command(
     It prints a Procrustes ANOVA, with a second p value from the model's own measure of distance.
     """
     from ..config.loader import load_config
-    from ..report.study import anova_table
+    from ..report.effects import anova_table
+    from ..runtime.workers import keep_freed_memory
     from ..workflows.anova import run_test
     from ..workflows.job import Run
-    from ..workflows.workers import keep_freed_memory
 
     keep_freed_memory()
     with showing(quiet) as console:

@@ -20,9 +20,9 @@ def compute(
 ) -> None:  # fmt: skip
     from ..config.loader import load_config
     from ..report.findings import summarise
+    from ..runtime.workers import keep_freed_memory
     from ..workflows.inputs.needs import default_output
     from ..workflows.job import Run
-    from ..workflows.workers import keep_freed_memory
 
     keep_freed_memory()
     loaded = load_config(config, overrides)

@@ -55,11 +55,11 @@ def command(
 
     from ..io.results import open_result
     from ..report.facts import warped
-    from ..workflows.cargo import Handling
-    from ..workflows.inputs.trip import Trip
+    from ..runtime.workers import keep_freed_memory
     from ..workflows.job import Run
     from ..workflows.warp import run_warp
-    from ..workflows.workers import keep_freed_memory
+    from ..workflows.warping.request import WarpRequest
+    from ..workflows.warping.warper import Handling
 
     values = {title.strip(): value.strip() for title, _, value in (x.partition("=") for x in at)}
     if len(values) < len(at) or not all(values.values()):
@@ -67,8 +67,8 @@ def command(
     if chosen["bridges"] == 1 or chosen["pixel_size"] != chosen["pixel_size"]:
         raise click.UsageError("--bridges must be 0, or 2 or more, and --pixel-size a number.")
     handling = Handling(**{x.name: chosen.pop(x.name) for x in fields(Handling)})
-    trip = Trip(at=values, **chosen)
+    request = WarpRequest(at=values, **chosen)
     keep_freed_memory()
     with showing(quiet) as console, open_result(result) as opened:
-        done = run_warp(opened, thing, trip, handling, Run(output, jobs, progress=console.progress))
+        done = run_warp(opened, thing, request, handling, Run(output, jobs, progress=console.progress))
     click.echo(warped(done))

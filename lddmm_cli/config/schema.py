@@ -8,8 +8,8 @@ import numpy as np
 
 from ..core.model import KERNELS, Array
 from ..inference.bridges.scores import SCHEMES, BridgeOptions
+from ..inference.cross_validation.tuning import MOST_MODES
 from ..inference.em.fit import EMOptions
-from ..inference.left_out.learn import MOST_MODES
 from ..inference.moments.search import OPTIMISERS, MomentOptions
 from ..inference.parameters.vector import NAMES
 from ..io.landmarks import ReadOptions

@@ -160,11 +160,11 @@ class Model:
     def with_parts(self, baseline: "Model", wandering: "Model") -> "Model":
         """With the layers and the modes of these two in the place of its own."""
         parts = [iter(x.with_modes(None).layers) for x in (baseline, wandering)]
-        whole = replace(self, layers=tuple(next(parts[layer.in_time]) for layer in self.layers))
-        in_time = np.repeat([x.in_time for x in whole.layers], [x.noise_size for x in whole.layers])
+        joined = replace(self, layers=tuple(next(parts[layer.in_time]) for layer in self.layers))
+        in_time = np.repeat([x.in_time for x in joined.layers], [x.noise_size for x in joined.layers])
         modes = np.zeros((baseline.mode_count + wandering.mode_count, len(in_time)))
         modes[: baseline.mode_count, ~in_time], modes[baseline.mode_count :, in_time] = baseline.modes, wandering.modes
-        return whole.with_modes(modes)
+        return joined.with_modes(modes)
 
     def _part(self, in_time: bool) -> "Model":
         layers = tuple(layer for layer in self.layers if layer.in_time == in_time)

@@ -8,8 +8,8 @@ from ..core.model import Array, radius
 from ..core.parallel import Purpose, stream
 from ..shapes.alignment import Frame
 from ..shapes.statistics import sample_covariance
+from .covariance.linalg import blocks, diagonal, invert, mahalanobis, patterns
 from .endpoints import Endpoints
-from .linalg import blocks, diagonal, invert, mahalanobis, patterns
 from .moments.equations import Moments
 
 

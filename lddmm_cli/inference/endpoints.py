@@ -10,8 +10,8 @@ from ..core.simulation import simulate_chunks
 from ..shapes.alignment import Frame
 from ..shapes.statistics import sample_covariance
 from .bridges.grid import StepTrials
+from .covariance.subspace import ObservedSubspace
 from .moments.equations import Moments
-from .sight import Sight
 
 SAMPLES = 4000
 
@@ -41,7 +41,7 @@ class Endpoints:
         return self.shapes + sd * rng.standard_normal(self.shapes.shape)
 
     def moments(self) -> Moments:
-        error = self.error_variance * Sight.whole(self.model).projector()
+        error = self.error_variance * ObservedSubspace.complete(self.model).projector()
         return Moments(self.shapes.mean(0), sample_covariance(self.shapes) + error)
 
 

@@ -4,18 +4,18 @@ from ..core.model import Model
 from ..shapes.alignment import Frame
 from ..shapes.sample import Sample
 from .atypicality import Atypicality, atypicality
+from .cross_validation.assessment import Assessment, assess
+from .cross_validation.calibration import Calibration
 from .endpoints import Endpoints
-from .left_out.calibration import Calibration
-from .left_out.verdict import Verdict, judge
 
 
 def ranked(
     model: Model, sample: Sample, simulated: Endpoints, frame: Frame, calibration: Calibration | None, seed: int
-) -> tuple[Atypicality, Verdict | None]:
+) -> tuple[Atypicality, Assessment | None]:
     """Each shape is judged given its covariates. The verdict is the calibration's, if there is one."""
     adjusted = frame.align(sample.adjusted) if len(sample.effects) else sample.shapes
     found = atypicality(adjusted, simulated, frame, seed)
     if not calibration:
         return found, None
-    verdict = judge(calibration, model, frame, sample)
-    return verdict.of_atypicality(found), verdict
+    assessment = assess(calibration, model, frame, sample)
+    return assessment.of_atypicality(found), assessment

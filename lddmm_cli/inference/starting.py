@@ -11,14 +11,14 @@ from ..core.model import Array, Layer, Model, radius
 from ..core.route import Route
 from ..core.simulation import uniform_steps
 from ..shapes.statistics import spread
+from .covariance.density import distances
+from .covariance.matrices import plus_diagonal
 from .hosts import hosts_for
-from .linear.density import distances
 from .linear.fit import fit_gaussian
 from .linear.linearised import Linearised, linearised
 from .parameters.kind import Key
 from .parameters.lengths import FLOOR, OBSERVATION_SD
 from .parameters.vector import Parameters
-from .structured import plus_diagonal
 
 LAYER_RATIO = 3.0  # Between the scales of successive `auto` layers.
 _SHOOTING_STEPS = 40
@@ -75,8 +75,8 @@ def rough_model(model: Model, auto: Collection[Key], shapes: Array | None = None
         mean = np.nanmean(shapes, axis=0).ravel()
         return distances(shapes.reshape(len(shapes), -1), mean, covariance, model.pose).log_density().sum()
 
-    ladder = max(size, sd) * 2 ** np.arange(-5, 1.1, 0.5)
-    return max((_sized(path, auto, thin, scale, sd) for scale in ladder), key=likelihood)
+    grid = max(size, sd) * 2 ** np.arange(-5, 1.1, 0.5)
+    return max((_sized(path, auto, thin, scale, sd) for scale in grid), key=likelihood)
 
 
 def _sized(linear: Linearised, auto: Collection[Key], thin: Collection[int], scale: float, sd: float) -> Model:

@@ -19,10 +19,10 @@ from ..core.model import KERNELS, Layer, Model
 from ..core.pose import Pose
 from ..errors import InputError
 from ..inference.atypicality import most_unusual
-from ..inference.left_out.calibration import Calibration
-from ..inference.series.foresight import SeriesCalibration
-from ..inference.series.trend import interpolated
-from ..inference.structured import Structured
+from ..inference.covariance.matrices import BlockPlusLowRank
+from ..inference.cross_validation.calibration import Calibration
+from ..inference.longitudinal.prediction import VisitCalibration
+from ..inference.longitudinal.trend import interpolated
 from ..shapes.alignment import Frame
 from ..shapes.clock import Clock
 from ..shapes.design import Effects
@@ -80,7 +80,7 @@ def _libraries() -> str:
 
 
 def _stored(precisions: Sequence[Any]) -> Any:
-    if not isinstance(precisions[0], Structured):
+    if not isinstance(precisions[0], BlockPlusLowRank):
         return np.array(precisions)
     return {str(i): {"blocks": x.parts[0], "basis": x.basis, "core": x.core} for i, x in enumerate(precisions)}
 
@@ -197,7 +197,7 @@ class ResultFile:
         with self._reading() as file:
             return get_clock(file)
 
-    def series_calibration(self) -> SeriesCalibration | None:
+    def series_calibration(self) -> VisitCalibration | None:
         with self._reading() as file:
             return get_series_calibration(file)
 
@@ -218,7 +218,7 @@ class ResultFile:
         parts = (
             [self[f"calibration/precision/{i}/{x}"] for x in ("blocks", "basis", "core")] for i in range(len(mean))
         )
-        return Calibration(shapes, fold, mean, [Structured.of(*part) for part in parts], x, effects)
+        return Calibration(shapes, fold, mean, [BlockPlusLowRank.of(*part) for part in parts], x, effects)
 
     def landmarks(self, most: int | None = None) -> Landmarks:
         """The shapes that were simulated, or else those that were read."""

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 from ..core.model import Course, Model
-from ..inference.series.foresight import SeriesCalibration
+from ..inference.longitudinal.prediction import VisitCalibration
 from ..shapes.clock import Clock
 from .hdf5 import put
 
@@ -33,7 +33,7 @@ def get_clock(file: h5py.File) -> Clock | None:
     return Clock(**{name: np.asarray(value).tolist() for name, value in file["clock"].attrs.items()})
 
 
-def get_series_calibration(file: h5py.File) -> SeriesCalibration | None:
+def get_series_calibration(file: h5py.File) -> VisitCalibration | None:
     if "calibration/score" not in file:
         return None
-    return SeriesCalibration(*(file["calibration"][field.name][()] for field in fields(SeriesCalibration)))
+    return VisitCalibration(*(file["calibration"][field.name][()] for field in fields(VisitCalibration)))

@@ -8,12 +8,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image  # Comes with matplotlib.
 
 from ..core.model import Array
-from ..inference.series.trend import interpolated
+from ..inference.longitudinal.trend import interpolated
 from . import series, spatial
+from .covariates import plain
 from .fonts import make_legible
 from .layout import finish, new_figure, spatial_size, views
 from .scene import Scene
-from .study import plain
 from .view import BLACK, BLUE, GREY, ORANGE, SKY, View
 
 _FRAMES, _OTHERS = 40, 12

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..inference.bridges.tally import COLLAPSED
-from ..report.checks import unit_of
+from ..inference.bridges.weighted_moments import COLLAPSED
 from ..report.findings import UNUSUAL
+from ..report.goodness_of_fit import unit_of
 from .scene import Scene
 from .view import AXIS_MARKS, BLACK, BLUE, GREY, LAYER_COLOURS, ORANGE, RED, SKY
 

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from ..errors import InputError
-from . import charts, estimates, series, spatial, study
+from . import charts, covariates, estimates, series, spatial
 from .layout import Chart, Panel, Spatial
 from .scene import Scene
 
@@ -58,14 +58,16 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
         case "scores":
             return [Chart(charts.likelihoods), Chart(charts.ranking), Spatial(spatial.departures)]
         case "effects":
-            return [Spatial(partial(study.effect, index)) for index in study.effect_columns(scene)]
+            return [Spatial(partial(covariates.effect, index)) for index in covariates.effect_columns(scene)]
         case "components":
-            return [Chart(partial(study.components, i)) for i in ((1, 2) if min(scene.shapes.shape[:2]) > 3 else (1,))]
+            return [
+                Chart(partial(covariates.components, i)) for i in ((1, 2) if min(scene.shapes.shape[:2]) > 3 else (1,))
+            ]
         case "replicates":
             if "replicates" not in scene:
                 raise InputError("--kind replicates needs a fit in which data.subject showed repeated digitisings")
-            marks = [study.digitising_error] + [study.rater_bias] * ("replicates/bias" in scene)
-            return [*map(Spatial, marks), Chart(study.error_sizes), Chart(study.repeatability)]
+            marks = [covariates.digitising_error] + [covariates.rater_bias] * ("replicates/bias" in scene)
+            return [*map(Spatial, marks), Chart(covariates.error_sizes), Chart(covariates.repeatability)]
         case "overview":
             scores = [Chart(charts.likelihoods), Chart(charts.ranking)] if len(scene.shapes) > 1 else []
             return [Spatial(spatial.bridges), Spatial(spatial.departures), *scores]

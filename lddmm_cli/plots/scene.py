@@ -9,23 +9,23 @@ from typing import Any
 
 import numpy as np
 
+from ..config.choice import wireframe
 from ..config.loader import is_config, load_config
 from ..core.model import Array, Model
 from ..errors import InputError
-from ..inference.left_out.learn import Lessons
+from ..inference.cross_validation.tuning import TuningOptions
 from ..io.landmarks import Landmarks, Links, listing, numbered
 from ..io.results import ResultFile, open_result
 from ..report.summary import Coordinates
-from ..report.timeline import Timeline
+from ..report.views.timeline import Timeline
 from ..shapes.design import Effects, Table
 from ..shapes.outlines import curves_of
-from ..workflows.inputs.choice import wireframe
 from ..workflows.inputs.covariates import column_named
 from ..workflows.inputs.needs import first_problem
 from ..workflows.inputs.sources import holds_result, shapes_of
-from ..workflows.inputs.specimen import row_of
 from ..workflows.series.model import settled
 from ..workflows.sizes import check_start
+from ..workflows.warping.specimen import row_of
 
 _MOST_SHAPES = 20_000  # Of a simulation; more would not change the picture.
 
@@ -151,7 +151,7 @@ def open_scene(
     elif is_config(file) and kind not in ("data", "components"):
         problem = first_problem(load_config(file, overrides))
         check_start(problem, "--kind data draws the shapes without a model")
-        model = settled(replace(problem, lessons=Lessons()))[1].model if problem.timing else problem.start()
+        model = settled(replace(problem, tuning=TuningOptions()))[1].model if problem.timing else problem.start()
         yield Scene("config", model.template, problem.template.links, model, problem.data, None, None, truth, flip_y)
     else:
         data, template, _ = shapes_of(file, overrides)

@@ -9,9 +9,9 @@ from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 
 from ..core.model import Array
 from ..report.series import COURSES, gain
+from .covariates import plain
 from .scene import Scene
 from .spatial import tracks
-from .study import plain
 from .view import BLACK, BLUE, GREY, ORANGE, RED, SKY, View
 
 _MOST_SUBJECTS = 100  # Whose paths are drawn behind the chosen one's

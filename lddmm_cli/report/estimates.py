@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..core.model import Array, Layer, Model
+from ..inference.covariance.subspace import ObservedSubspace
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..inference.parameters.start import BENDS, MOMENTUM
 from ..inference.parameters.vector import keys
-from ..inference.sight import Sight
 from ..io.landmarks import listing, numbered
 from ..io.results import ResultFile
 from .summary import Rows, counted, joined
@@ -70,7 +70,7 @@ def _parts(result: ResultFile, model: Model) -> Rows:
         meaning = "some shapes vary far more than others" if model.tails < _HEAVY else "shapes vary about equally much"
         rows.append(("tails", f"{round(model.tails, 1):g} degrees of freedom: {meaning}"))
     if model.pose:
-        seen = f"{Sight.whole(model).dimensions} of {model.template.size}"
+        seen = f"{ObservedSubspace.complete(model).dimensions} of {model.template.size}"
         rows.append(
             ("pose", f"what alignment removes ({model.pose.method}) is ignored, which leaves {seen} dimensions")
         )

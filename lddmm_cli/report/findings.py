@@ -6,10 +6,10 @@ import numpy as np
 
 from ..inference.atypicality import departing
 from ..io.results import ResultFile
-from .checks import check_rows, closure_rows, held_out_rows, miss_rows, path_rows, sampler_rows, score_rows
+from .effects import effect_rows, replicate_rows
 from .estimates import model_rows
+from .goodness_of_fit import check_rows, closure_rows, held_out_rows, miss_rows, path_rows, sampler_rows, score_rows
 from .series import course_rows, forecast_rows, skill_rows, trend_rows
-from .study import effect_rows, replicate_rows
 from .summary import Rows, Summary, counted, joined
 from .verdict import subject_of, trust
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.model import Array
 from ..io.results import ResultFile
 from ..shapes.clock import Clock
-from .checks import mean_and_error
+from .goodness_of_fit import mean_and_error
 from .summary import Rows, counted, joined
 
 COURSES = {"wander": "noise in time", "slope": "a random slope", "none": "no course", "both": "both"}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..io.results import ResultFile
-from .checks import against
+from .goodness_of_fit import against
 from .summary import counted, joined
 
 

@@ -14,7 +14,7 @@ from ..core.parallel import SERIAL, Pool, Purpose, chunks, stream
 from .design import Design, codes
 from .regression import group_means, span, summing, with_intercept
 
-LEVEL = 0.05  # At which summaries and figures name a landmark
+SIGNIFICANCE = 0.05  # At which summaries and figures name a landmark
 _CHUNK_NUMBERS = 2**17  # In some shuffles of the residuals: few enough to stay in cache
 _TIE = 1e-9  # A shuffle that only rounding tells from the data counts against them.
 
@@ -28,15 +28,15 @@ class Hypothesis:
     subjects: np.ndarray
     # Whether the term has a variable of the subject's, such as the sex in sex:age. A subject's departures may then
     # have a course of their own, so they change sign together, and are not shuffled.
-    whole: bool
+    between_subjects: bool
 
     @classmethod
     def of(cls, design: Design, term: int, given: list[int], x: Array, subjects: np.ndarray) -> "Hypothesis":
         """For a `term` after those `given`. x and the `subjects` are of the design's own sample."""
         others, own = span(with_intercept(x[:, np.isin(design.owners, given)])), x[:, design.owners == term]
         pairs = (zip(subjects, design.covariates[v.column], strict=True) for v in design.factors(term))
-        whole = any(codes(list(pair)).max() == subjects.max() for pair in pairs)
-        return cls(others, span(own - others @ (others.T @ own)), subjects, whole)
+        between_subjects = any(codes(list(pair)).max() == subjects.max() for pair in pairs)
+        return cls(others, span(own - others @ (others.T @ own)), subjects, between_subjects)
 
     @property
     def df(self) -> int:
@@ -81,7 +81,7 @@ class Hypothesis:
         if len(means) == len(subjects):
             return moved[subjects]
         departures = residuals - means[subjects]
-        if self.whole:
+        if self.between_subjects:
             return moved[subjects] + _signed(np.repeat(departures[:, None], trials, axis=1), subjects, rng)
         return moved[subjects] + departures[_orders(subjects, trials, rng)]
 
@@ -98,7 +98,7 @@ def _signed(values: Array, blocks: np.ndarray, rng: np.random.Generator) -> Arra
 
 
 @dataclass(frozen=True)
-class Shuffles:
+class PermutationTest:
     """So many permutations. The numbers do not depend on the pool."""
 
     count: int
@@ -135,9 +135,11 @@ def _exceeding(hypothesis: Hypothesis, residuals: Array, observed: Array, seed: 
     return np.sum(np.maximum.accumulate(hypothesis.ratios(shuffled), axis=1) >= (1 - _TIE) * observed, axis=0)
 
 
-def where(design: Design, x: Array, subjects: np.ndarray, shapes: Array, shuffles: Shuffles) -> Array:
+def landmark_p_values(
+    design: Design, x: Array, subjects: np.ndarray, shapes: Array, permutations: PermutationTest
+) -> Array:
     """`(terms, N)`: `landmark_p` for each term, after all the others that do not contain it."""
     terms = range(len(design.terms))
     given = ([other for other in terms if not design.contains(other, term)] for term in terms)
     tests = (Hypothesis.of(design, term, others, x, subjects) for term, others in enumerate(given))
-    return np.array([shuffles.landmark_p(hypothesis, shapes) for hypothesis in tests])
+    return np.array([permutations.landmark_p(hypothesis, shapes) for hypothesis in tests])

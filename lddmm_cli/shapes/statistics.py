@@ -20,8 +20,8 @@ def centroid_sizes(shapes: Array, reference: Array) -> Array:
     """`(n,)`. A shape with gaps is taken to lack the same share of its size as the `reference` would."""
     present = ~np.isnan(shapes[..., :1] + reference[:, :1])
     own, part = (np.linalg.norm(centred(x, present)[0], axis=(1, 2)) for x in (shapes, reference))
-    whole = np.linalg.norm(centred(reference[None], ~np.isnan(reference[None, :, :1]))[0])
-    return np.where(present.all((1, 2)), own, own * whole / np.where(part, part, np.nan))
+    full_size = np.linalg.norm(centred(reference[None], ~np.isnan(reference[None, :, :1]))[0])
+    return np.where(present.all((1, 2)), own, own * full_size / np.where(part, part, np.nan))
 
 
 def principal_scores(shapes: Array, most: int) -> tuple[Array, Array]:

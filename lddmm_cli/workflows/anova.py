@@ -9,13 +9,13 @@ import numpy as np
 from ..config.loader import Config
 from ..config.values import BadKey
 from ..core.model import Array, Model
+from ..inference.cross_validation.tuning import tune_covariance
 from ..inference.effects.gaps import completed
 from ..inference.effects.metric import whitened
-from ..inference.left_out.learn import learn
 from ..inference.starting import settle
 from ..notices import warn
 from ..shapes.alignment import tangent_coordinates
-from ..shapes.permutation import Hypothesis, Shuffles, where
+from ..shapes.permutation import Hypothesis, PermutationTest, landmark_p_values
 from ..shapes.sample import Sample
 from .inputs.build import FROM_FILES, Given
 from .inputs.study import Study
@@ -44,22 +44,25 @@ def run_test(config: Config, run: Run, given: Given = FROM_FILES) -> Anova:
         sample, design = job.problem.study.sample, job.problem.study.design
         if not design:
             raise BadKey("model.effects", "is needed: list the terms to test, such as [sex, age]")
-        shuffles = Shuffles(config.settings.test.permutations, job.seed, job.pool)
+        permutations = PermutationTest(config.settings.test.permutations, job.seed, job.pool)
         blind = [blind_model(job, design.owners < term) for term in range(len(design.terms))]
         tests = [Hypothesis.of(design, i, list(range(i)), sample.x, sample.subjects) for i in range(len(blind))]
-        shapes = _whole(sample, blind[0])
+        shapes = _completed(sample, blind[0])
         plain, y = _classical(job, shapes), shapes.reshape(len(shapes), -1)
 
         terms, residual = _sums_of_squares(design.terms, tests, plain)
         for row, test, model in zip(terms, tests, blind, strict=True):
-            row.update(p=shuffles.p(test, plain), p_model=shuffles.p(test, whitened(test.residuals(y), model)))
-        found, labels = where(design, sample.x, sample.subjects, shapes, shuffles), job.data.landmark_names
+            row.update(p=permutations.p(test, plain), p_model=permutations.p(test, whitened(test.residuals(y), model)))
+        found, labels = (
+            landmark_p_values(design, sample.x, sample.subjects, shapes, permutations),
+            job.data.landmark_names,
+        )
         landmarks = {x: dict(zip(labels, p.tolist(), strict=True)) for x, p in zip(design.terms, found, strict=True)}
 
         subjects = int(sample.subjects.max()) + 1
-        if subjects < _FEW_SUBJECTS and any(test.whole for test in tests):
+        if subjects < _FEW_SUBJECTS and any(test.between_subjects for test in tests):
             warn(f"{subjects} subjects have few orders, so a term that differs between them cannot get a small p")
-        return Anova(terms, residual, landmarks, len(y), subjects, shuffles.count, job.warnings)
+        return Anova(terms, residual, landmarks, len(y), subjects, permutations.count, job.warnings)
 
 
 def _sums_of_squares(names: Sequence[str], tests: list[Hypothesis], y: Array) -> tuple[list[Row], Row]:
@@ -80,10 +83,12 @@ def blind_model(job: Job, known: np.ndarray) -> Model:
     problem = replace(job.problem, study=Study(sample))
     estimated = problem.estimated(None, ["template", "amplitudes"])
     layers = settle(problem.start(estimated), estimated, sample.adjusted)
-    return learn(layers, sample, estimated, replace(problem.lessons, calibrate=False), seed=job.seed, pool=job.pool)[0]
+    return tune_covariance(
+        layers, sample, estimated, replace(problem.tuning, calibrate=False), seed=job.seed, pool=job.pool
+    )[0]
 
 
-def _whole(sample: Sample, blind: Model) -> Array:
+def _completed(sample: Sample, blind: Model) -> Array:
     """The shapes, with any gaps filled in by a model that knows no covariate."""
     if not (missing := int(np.isnan(sample.shapes[..., 0]).sum())):
         return sample.shapes

@@ -9,15 +9,15 @@ from ..core.model import Model
 from ..core.route import bridge_steps
 from ..inference.bridges.grid import StepTrials
 from ..inference.bridges.scores import score_chunks
-from ..inference.bridges.tally import Scores
+from ..inference.bridges.weighted_moments import Scores
+from ..inference.cross_validation.calibration import Calibration
 from ..inference.endpoints import endpoints
-from ..inference.left_out.calibration import Calibration
 from ..inference.ranking import ranked
 from ..io.hdf5 import put
 from ..io.landmarks import Landmarks
 from ..io.results import ResultFile
 from ..shapes.sample import Sample
-from .cautions import warn_of_coarse_steps, warn_of_collapse, warn_of_units, warn_of_unranked
+from .diagnostics import warn_of_coarse_steps, warn_of_collapse, warn_of_units, warn_of_unranked
 from .inputs.build import FROM_FILES, Given
 from .inputs.dataset import bridge_ends
 from .inputs.problem import matched

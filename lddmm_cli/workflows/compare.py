@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..inference.bridges.tally import COLLAPSED
+from ..inference.bridges.weighted_moments import COLLAPSED
 from ..io.landmarks import listing
 from ..io.results import ResultFile
 from ..notices import collecting, warn

@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw  # Comes with matplotlib.
 from ..config.loader import load_config
 from ..core.model import Array, Course, Layer, Model
 from ..core.simulation import simulate
-from ..inference.series.simulation import simulate_series
+from ..inference.longitudinal.simulation import simulate_series
 from ..io.landmarks import Landmarks
 from ..shapes.sample import Sample
 from .inputs.build import build_problem

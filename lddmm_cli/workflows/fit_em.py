@@ -12,7 +12,7 @@ from ..inference.linear.baselines import Baselines, linearised_scores
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..io.hdf5 import put
 from ..io.results import ResultFile
-from .cautions import em_remedy, warn_of_coarse_steps, warn_of_collapse, warn_unless_converged
+from .diagnostics import em_remedy, warn_of_coarse_steps, warn_of_collapse, warn_unless_converged
 from .fits import Outcome, conclude, preview, put_em, put_scores, review, writing_fit
 from .inputs.build import FROM_FILES, Given
 from .job import Job, Run, working

@@ -1,14 +1,14 @@
 """Fit a model to the landmarks' means and covariances, and check its equations against a simulation."""
 
 from ..config.loader import Config
-from ..inference.checks import closure_error
 from ..inference.endpoints import endpoints
+from ..inference.model_check import closure_error
 from ..inference.moments.equations import mean_path
 from ..inference.moments.fit import fit_moments
 from ..inference.moments.search import MomentState
 from ..io.hdf5 import put
 from ..io.results import ResultFile
-from .cautions import warn_of_closure, warn_unless_converged
+from .diagnostics import warn_of_closure, warn_unless_converged
 from .fits import conclude, preview, review, writing_fit
 from .inputs.build import FROM_FILES, Given
 from .job import Run, working
@@ -27,7 +27,7 @@ def run_fit_moments(config: Config, run: Run, given: Given = FROM_FILES) -> Resu
         outcome = conclude(job, fit, section)
 
         # The equations know only the layers that they were fitted with.
-        changed = job.problem.lessons.reweighs or job.problem.study.replicates
+        changed = job.problem.tuning.reweighs or job.problem.study.replicates
         layers = endpoints(fit.model, job.seed, job.pool) if changed else outcome.simulated
         covariance_error, mean_error = closure_error(fit.predicted, layers.moments().without(fit.model.pose))
         warn_unless_converged(fit, "Raise fit_moments.max_iterations")

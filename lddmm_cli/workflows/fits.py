@@ -10,22 +10,22 @@ import numpy as np
 from ..config.schema import FitEM, FitMoments
 from ..core.model import Array, Mask, Model
 from ..inference.bridges.grid import StepTrials
-from ..inference.bridges.tally import Scores
-from ..inference.checks import ModelCheck, check_model
+from ..inference.bridges.weighted_moments import Scores
+from ..inference.cross_validation.calibration import Calibration
+from ..inference.cross_validation.tuning import tune_covariance
 from ..inference.effects.gaps import completed
 from ..inference.em.fit import EMFit
 from ..inference.endpoints import Endpoints, endpoints
-from ..inference.left_out.calibration import Calibration
-from ..inference.left_out.learn import learn
+from ..inference.model_check import ModelCheck, check_model
 from ..inference.moments.fit import MomentFit
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..inference.parameters.start import TEMPLATE
 from ..inference.parameters.vector import AT_BOUND
 from ..io.hdf5 import put
-from ..shapes.permutation import Shuffles, where
+from ..shapes.permutation import PermutationTest, landmark_p_values
 from ..shapes.sample import Sample
-from .cautions import warn_of_confounding, warn_of_few_shapes, warn_of_floor, warn_of_misfit, warn_of_subspace
+from .diagnostics import warn_of_confounding, warn_of_few_shapes, warn_of_floor, warn_of_misfit, warn_of_subspace
 from .job import Job
 
 
@@ -45,16 +45,18 @@ class Outcome:
 def preview(job: Job, estimated: Collection[Key]) -> None:
     assert job.problem.frame
     warn_of_confounding(estimated)
-    warn_of_few_shapes(len(set(job.problem.fitted.originals)), job.problem.lessons)
+    warn_of_few_shapes(len(set(job.problem.fitted.originals)), job.problem.tuning)
     warn_of_subspace(job.problem.fitted.shapes, job.problem.frame.method)
 
 
 def conclude(job: Job, fit: EMFit | MomentFit, section: FitEM | FitMoments) -> Outcome:
-    estimated, lessons, prior_sd = set(fit.standard_errors), job.problem.lessons, section.amplitude_prior
+    estimated, tuning, prior_sd = set(fit.standard_errors), job.problem.tuning, section.amplitude_prior
     if not section.estimate:  # Else all that it does not name is to be held.
         estimated |= job.problem.chosen
     layers = job.problem.unmerged(fit.model)
-    model, calibration = learn(layers, job.problem.fitted, estimated, lessons, prior_sd, fit.floor, job.seed, job.pool)
+    model, calibration = tune_covariance(
+        layers, job.problem.fitted, estimated, tuning, prior_sd, fit.floor, job.seed, job.pool
+    )
     trials = StepTrials(model)
     simulated = endpoints(model, job.seed, job.pool, trials)
     check = check_model(simulated.moments(), job.training)
@@ -115,9 +117,9 @@ def _of_effects(job: Job, model: Model) -> dict[str, Array]:
     if not design:
         return {}
     shapes = completed(Sample.plain(sample.shapes), model).shapes if np.isnan(sample.shapes).any() else sample.shapes
-    shuffles = Shuffles(job.config.settings.test.permutations, job.seed, job.pool)
+    permutations = PermutationTest(job.config.settings.test.permutations, job.seed, job.pool)
     return {
         "data/shift": sample.shift,
         "standard_error/effects": job.problem.fitted.standard_errors(),
-        "effects/landmark_p": where(design, sample.x, sample.subjects, shapes, shuffles),
+        "effects/landmark_p": landmark_p_values(design, sample.x, sample.subjects, shapes, permutations),
     }

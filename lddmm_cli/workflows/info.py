@@ -14,13 +14,13 @@ from ..inference.parameters.lengths import OBSERVATION_SD
 from ..io.landmarks import Landmarks
 from ..io.results import is_result, open_result
 from ..notices import collecting
+from ..runtime.workers import allowed_cores
 from .init import warn_if_unfit
 from .inputs.dataset import bridge_ends, read_alone
 from .inputs.needs import first_problem, held_share, problem_for
 from .inputs.problem import Problem
 from .inputs.sample import hold_out, require_enough, require_variation
 from .sizes import check_size
-from .workers import allowed_cores
 
 Facts = dict[str, Any]
 
@@ -97,7 +97,7 @@ def _config(path: Path, overrides: Sequence[str]) -> Facts:
             unable[command] = str(error)
     facts = {"kind": "config", **(_shapes(problem.data) if problem.data else {}), **_model(problem.model, problem.auto)}
     auto = sorted(key.path for key in problem.auto)
-    auto += ["modes"] * bool(problem.lessons.modes) + ["tails"] * (problem.lessons.tails is None)
+    auto += ["modes"] * bool(problem.tuning.modes) + ["tails"] * (problem.tuning.tails is None)
     if problem.data and config.settings.data.subject:
         facts["subjects"] = int(problem.study.sample.subjects.max()) + 1
     facts["effects"] = list(problem.study.design.terms) if problem.study.design else []

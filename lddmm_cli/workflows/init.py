@@ -18,14 +18,14 @@ from ..io.atomic import check_output, replacing
 from ..io.landmarks import Landmarks, listing
 from ..io.writers import landmarks_csv, scores_csv
 from ..notices import warn
+from ..runtime.workers import allowed_cores
 from . import example
 from .inputs.build import Given, build_problem
 from .inputs.dataset import read_alone
 from .inputs.observed import Needs
 from .inputs.sources import output_stem
-from .proposal import subject_column, time_column, usable_terms
 from .sizes import check_size
-from .workers import allowed_cores
+from .suggestions import subject_column, time_column, usable_terms
 
 
 def run_init(

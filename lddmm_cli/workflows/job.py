@@ -16,8 +16,8 @@ from ..config.loader import Config
 from ..config.schema import Data
 from ..core.model import Array, Model
 from ..core.parallel import Pool, Progress
+from ..inference.cross_validation.calibration import Calibration
 from ..inference.endpoints import Endpoints
-from ..inference.left_out.calibration import Calibration
 from ..io.atomic import check_output, claiming
 from ..io.checkpoint import Checkpoint
 from ..io.hdf5 import put, writing_hdf5
@@ -27,12 +27,12 @@ from ..io.results import ResultFile, begin_result, open_result
 from ..io.series import put_clock
 from ..io.study import put_table
 from ..notices import collecting
+from ..runtime.workers import one_blas_thread, solving, thread_count, workers
 from .inputs.build import FROM_FILES, Given
 from .inputs.covariates import subjects_of
 from .inputs.needs import problem_for
 from .inputs.problem import Problem
 from .sizes import check_size
-from .workers import one_blas_thread, solving, thread_count, workers
 
 KEPT_SIMULATED = 1000  # Simulated shapes that a result keeps for its figures.
 

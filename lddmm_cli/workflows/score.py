@@ -4,8 +4,8 @@ from ..config.loader import Config
 from ..core.parallel import Pool
 from ..core.route import bridge_steps
 from ..inference.bridges.scores import BridgeOptions, score
-from ..inference.bridges.tally import Scores
-from ..inference.left_out.verdict import judge
+from ..inference.bridges.weighted_moments import Scores
+from ..inference.cross_validation.assessment import assess
 from .inputs.build import Given
 from .inputs.needs import problem_for
 from .series.bridge import scored
@@ -21,4 +21,4 @@ def run_score(config: Config, given: Given, options: BridgeOptions | None, seed:
     assert problem.frame
     scores = score(model, sample.adjusted, options, seed, pool)
     scores = scores.shifted(sample.shift, bridge_steps(model.time, options.steps))
-    return judge(calibration, model, problem.frame, sample).of_scores(scores) if calibration else scores
+    return assess(calibration, model, problem.frame, sample).of_scores(scores) if calibration else scores

@@ -14,7 +14,7 @@ from ..inference.endpoints import as_seen
 from ..io.results import ResultFile
 from ..io.study import put_table
 from ..shapes.design import Effects, Table
-from .cautions import warn_of_coarse_steps
+from .diagnostics import warn_of_coarse_steps
 from .inputs.scenario import scenario
 from .job import Job, Run, working
 from .series.simulate import simulate_visits

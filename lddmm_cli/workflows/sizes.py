@@ -7,14 +7,14 @@ import numpy as np
 from ..config.schema import FitMoments, Settings, Simulate
 from ..core.model import Model
 from ..core.simulation import chunk_size
+from ..inference.cross_validation.folds import FOLDS
+from ..inference.cross_validation.tuning import MOST_MODES
 from ..inference.em.audit import audited_bridges
 from ..inference.endpoints import SAMPLES
-from ..inference.left_out.folds import FOLDS
-from ..inference.left_out.learn import MOST_MODES
-from ..inference.linear.frozen import is_lean
+from ..inference.linear.frozen import is_low_rank
+from ..inference.longitudinal.start import MOST_KNOTS
 from ..inference.moments.fit import uses_between
 from ..inference.parameters.lengths import OBSERVATION_SD
-from ..inference.series.start import MOST_KNOTS
 from ..io.memory import require_memory
 from .inputs.problem import Problem
 
@@ -47,7 +47,7 @@ def check_size(command: str, settings: Settings, problem: Problem, jobs: int) ->
         between = uses_between(model, problem.estimated(fit.estimate, ["amplitudes"]), fit)
         memory = _moment_fit(model, moving or "momentum" in (fit.estimate or ()), between, fit, jobs)
     memory = max(memory, _starting(problem, moving))
-    if problem.lessons:
+    if problem.tuning:
         memory = max(memory, _leaving_out(model, moving, jobs))
     remedy = "Lower --jobs, or use fewer landmarks, fields, steps, bridges or kept paths"
     require_memory(memory, f"{command} on {len(model.template)} landmarks", remedy)
@@ -110,13 +110,13 @@ def _simulation(model: Model, options: Simulate, jobs: int) -> float:
 def _bridging(model: Model, moving: bool, steps: int, bridges: int, jobs: int) -> float:
     n, D, m, _ = _sizes(model, moving)
     guide = max(2 * n * D + D * D + D * m + n * m, 2 * n * D + n * m + 4 * n * n)
-    guide = 2 * n * _rank(model) if is_lean(model, moving) else guide
+    guide = 2 * n * _rank(model) if is_low_rank(model, moving) else guide
     return 8 * ((jobs + 1) * steps * (guide + bridges * (D + 4 * n + 6 * m)) + 6 * SAMPLES * n + 8 * n * n)
 
 
 def _gaussian_fit(model: Model, moving: bool) -> float:
     n, D, m, P = _sizes(model, moving)
-    if is_lean(model, moving):
+    if is_low_rank(model, moving):
         return 8 * (8 * P * _rank(model) + 3 * n * n)
     steps = 12 if moving else 1
     return 8 * (6 * P * P + steps * (4 * (P - 2 * n) ** 2 + 4 * n * P + 8 * D * m + 4 * D * D))
@@ -124,7 +124,7 @@ def _gaussian_fit(model: Model, moving: bool) -> float:
 
 def _leaving_out(model: Model, moving: bool, jobs: int) -> float:
     n, _, m, _ = _sizes(model, moving)
-    fold = 4 * n * _rank(model) if is_lean(model, moving) else (len(model.layers) + 6) * n * n
+    fold = 4 * n * _rank(model) if is_low_rank(model, moving) else (len(model.layers) + 6) * n * n
     return 8 * FOLDS * fold + min(jobs, FOLDS) * max(_gaussian_fit(model, moving), 40 * m * m)
 
 

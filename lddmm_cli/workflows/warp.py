@@ -12,10 +12,10 @@ from ..io.objects import read_object
 from ..io.objects.images import Image
 from ..io.objects.points import as_points, ending_of
 from ..io.results import ResultFile
-from .cargo import Cargo, Handling, ImageCargo, PointCargo
-from .inputs.trip import Journeys, Trip
+from ..runtime.workers import solving, workers
 from .job import Run
-from .workers import solving, workers
+from .warping.request import LandmarkWarps, WarpRequest
+from .warping.warper import Handling, ImageWarper, PointWarper, Warper
 
 
 @dataclass(frozen=True)
@@ -34,50 +34,50 @@ class Warped:
     files: list[Path]
 
 
-def run_warp(result: ResultFile, path: Path, trip: Trip, handling: Handling, run: Run) -> Warped:
+def run_warp(result: ResultFile, path: Path, request: WarpRequest, handling: Handling, run: Run) -> Warped:
     thing = read_object(path)
-    outputs = _outputs(path, thing.endings, run.output, trip.samples)
+    outputs = _outputs(path, thing.endings, run.output, request.samples)
     with workers(run.jobs, progress=run.progress) as pool, solving():
-        journeys = Journeys(result, trip)
-        cargo: Cargo = (
-            ImageCargo(thing, path, result, handling, pool)
+        warps = LandmarkWarps(result, request)
+        warper: Warper = (
+            ImageWarper(thing, path, result, handling, pool)
             if isinstance(thing, Image)
-            else PointCargo(thing, path, result, handling, pool)
+            else PointWarper(thing, path, result, handling, pool)
         )
         bridged = handling.volume and bool(handling.bridges)
-        inputs = [Path(x) for x in (result.name, path, handling.like, trip.source, trip.shape) if x]
+        inputs = [Path(x) for x in (result.name, path, handling.like, request.source, request.shape) if x]
         for output in outputs:
-            for file in output, *(cargo.volume_files(output, bridged) if handling.volume else ()):
+            for file in output, *(warper.volume_files(output, bridged) if handling.volume else ()):
                 check_output(file, inputs)
-        others = journeys.bridged(handling.bridges) if bridged else []
+        others = warps.bridged(handling.bridges) if bridged else []
         files, motions, misses, changes = [], [], [], []
-        for output, journey in zip(outputs, journeys, strict=True):
-            written, change = cargo.deliver(journey, others, output)
+        for output, warp in zip(outputs, warps, strict=True):
+            written, change = warper.deliver(warp, others, output)
             files += written
             changes += [] if change is None else [np.nanmin(change), np.nanmax(change)]
-            motions.append(journey.motion(journeys.frame.method))
-            misses.append(journey.unmatched)
+            motions.append(warp.motion(warps.frame.method))
+            misses.append(warp.unmatched)
     return Warped(
-        cargo.description,
-        *journeys.ends,
+        warper.description,
+        *warps.ends,
         motion=float(np.sqrt(np.mean(np.square(motions)))),
         unmatched=np.sqrt(np.mean(np.square(misses), axis=0)),
         labels=result.landmark_names(),
-        exact=trip.exact,
+        exact=request.exact,
         volume=(min(changes), max(changes)) if changes else None,
         bridged=bool(others),
         files=files,
     )
 
 
-def warp_points(result: ResultFile, points: Array, trip: Trip, jobs: int | None) -> Array:
+def warp_points(result: ResultFile, points: Array, request: WarpRequest, jobs: int | None) -> Array:
     """Points `(..., d)` in the landmarks' own coordinate system. Samples come along a new first axis."""
     flat, d = as_points(points), result.shape("model/template")[1]
     if flat.shape[1] != d:
         raise InputError(f"the points are {flat.shape[1]}-D, and the model is {d}-D")
     with workers(jobs) as pool, solving():
-        moved = np.array([journey.deformation.carry(flat, pool) for journey in Journeys(result, trip)])
-    return moved.reshape(-1, *points.shape) if trip.samples else moved.reshape(points.shape)
+        moved = np.array([warp.deformation.carry(flat, pool) for warp in LandmarkWarps(result, request)])
+    return moved.reshape(-1, *points.shape) if request.samples else moved.reshape(points.shape)
 
 
 def _outputs(source: Path, endings: tuple[str, ...], output: Path | None, samples: int | None) -> list[Path]:

@@ -36,9 +36,9 @@ def test_a_stored_result_opens_whole_and_feeds_a_command(path, run):
 
 
 @pytest.mark.parametrize("path", STORED, ids=named)
-def test_its_config_still_gives_its_paths_and_its_numbers(path, run, lean):
+def test_its_config_still_gives_its_paths_and_its_numbers(path, run, low_rank):
     if path.stem.startswith("dense"):
-        lean()
+        low_rank()
     shutil.copytree(path.parent, ".", dirs_exist_ok=True)
     Path("again.yaml").write_text(attribute(path, "config"))
     run(attribute(path, "command"), "again.yaml", "-o", "new.h5")

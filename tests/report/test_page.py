@@ -13,7 +13,7 @@ from scipy.special import chdtri
 from support import DATA, RECIPE, ring, write_config
 
 from lddmm_cli import api
-from lddmm_cli.inference.linalg import mahalanobis
+from lddmm_cli.inference.covariance.linalg import mahalanobis
 from lddmm_cli.io.landmarks import Landmarks
 
 RESULTS = DATA / "format1"

@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 
 from lddmm_cli.shapes.design import Design
-from lddmm_cli.shapes.permutation import Hypothesis, Shuffles, where
+from lddmm_cli.shapes.permutation import Hypothesis, PermutationTest, landmark_p_values
 
-SHUFFLES = Shuffles(20_000)
+SHUFFLES = PermutationTest(20_000)
 
 
 def last_term(terms, subjects, **columns):
@@ -47,15 +47,15 @@ def test_subjects_with_their_own_slopes_give_no_false_interaction():
     rng, subjects, age = np.random.default_rng(0), np.repeat(range(16), 5), np.tile(range(5), 16)
     test = last_term(("g", "age", "g:age"), subjects, g=subjects % 2 == 0, age=age)
     draws = (rng.normal(size=(16, 3))[subjects] * age[:, None] + 0.3 * rng.normal(size=(80, 3)) for _ in range(300))
-    assert_level([Shuffles(99, seed).p(test, y) for seed, y in enumerate(draws)])
+    assert_level([PermutationTest(99, seed).p(test, y) for seed, y in enumerate(draws)])
 
 
 def test_a_group_that_was_digitised_less_often_is_not_found_for_that():
     rng, subjects = np.random.default_rng(0), np.repeat(range(40), [1] * 10 + [6] * 30)
     test = last_term(("g",), subjects, g=subjects < 10)
     draws = (0.5 * rng.normal(size=(40, 6))[subjects] + rng.normal(size=(190, 6)) for _ in range(300))
-    assert_level([Shuffles(99, seed).p(test, y) for seed, y in enumerate(draws)])
-    assert Shuffles(99).p(test, rng.normal(size=(190, 6)) + 2 * (subjects < 10)[:, None]) == 0.01
+    assert_level([PermutationTest(99, seed).p(test, y) for seed, y in enumerate(draws)])
+    assert PermutationTest(99).p(test, rng.normal(size=(190, 6)) + 2 * (subjects < 10)[:, None]) == 0.01
 
 
 def test_any_false_landmark_is_as_rare_as_stated_beside_a_true_one_and_a_strong_covariate():
@@ -66,6 +66,8 @@ def test_any_false_landmark_is_as_rare_as_stated_beside_a_true_one_and_a_strong_
     for seed in range(300):
         shapes = rng.normal(size=(30, 8, 2)) * np.logspace(0, 2, 8)[:, None] + 50 * size[:, None, None]
         shapes[:, 0] += 4 * group[:, None]
-        found.append(where(design, design.matrix(table), np.arange(30), shapes, Shuffles(99, seed))[0])
+        found.append(
+            landmark_p_values(design, design.matrix(table), np.arange(30), shapes, PermutationTest(99, seed))[0]
+        )
     assert np.max(found, axis=0)[0] <= 0.05
     assert_level(np.min(np.array(found)[:, 1:], axis=1))

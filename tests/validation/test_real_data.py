@@ -9,7 +9,7 @@ from scipy import stats
 from support import attribute, read, write_config, write_shapes
 
 from lddmm_cli.api import bridge, load_model, open_result, read_landmarks, simulate
-from lddmm_cli.inference.linalg import blocks, mahalanobis
+from lddmm_cli.inference.covariance.linalg import blocks, mahalanobis
 from lddmm_cli.inference.linear.baselines import Baselines
 from lddmm_cli.shapes.statistics import block_errors, sample_covariance, spread
 

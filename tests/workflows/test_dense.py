@@ -43,7 +43,7 @@ def test_the_recipe_fits_a_dense_outline_and_fills_its_gaps(run):
     assert np.sqrt(np.mean((truth - filled)[:, 50:55] ** 2)) < 0.004 * (1 + 4 / 6)
 
 
-def test_nothing_that_is_learned_depends_on_whether_matrices_are_kept_whole(lean, run):
+def test_nothing_that_is_learned_depends_on_whether_matrices_are_kept_whole(low_rank, run):
     shapes, hosts = outlines(24, 12), {"scale": 1.0, "amplitudes": 0.01, "hosts": [1, 5, 9, 13, 17, 21]}
     model = {**RECIPE["model"], "noise": [hosts, {"scale": 0, "amplitudes": 0.002}], "observation_sd": 0.003}
     shapes[0, 3] = np.nan
@@ -54,7 +54,7 @@ def test_nothing_that_is_learned_depends_on_whether_matrices_are_kept_whole(lean
     }
     write_shapes("shapes.csv", shapes)
     run("bridge", write_config(**config), "-o", "whole.h5")
-    lean()
+    low_rank()
     run("bridge", "c.yaml", "-o", "thin.h5")
     assert read("thin.h5", "calibration/precision/0/blocks").shape == (24, 2, 2)
     for path in "model/tails", "model/noise/0/modes", "atypicality/percentile", "atypicality/local_departure":

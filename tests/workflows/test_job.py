@@ -19,7 +19,7 @@ from support import (
 )
 
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.bridges.ladder import Rung
+from lddmm_cli.inference.bridges.proposals import Rung
 from lddmm_cli.inference.em.fit import EMOptions, fit_em
 from lddmm_cli.inference.em.state import EMState
 from lddmm_cli.inference.parameters.vector import keys

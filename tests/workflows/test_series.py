@@ -13,13 +13,13 @@ from support import ROOT, assert_same_numbers, read, write_config
 from visits import followed, growing, noise_covariance
 
 from lddmm_cli import api
+from lddmm_cli.inference.covariance.linalg import mahalanobis
 from lddmm_cli.inference.em import fit as em
-from lddmm_cli.inference.linalg import mahalanobis
-from lddmm_cli.inference.series.bridging import score_series
+from lddmm_cli.inference.longitudinal.bridging import score_series
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv, scores_csv
+from lddmm_cli.workflows.arguments import configure
 from lddmm_cli.workflows.fit_em import run_fit_em
-from lddmm_cli.workflows.inputs.arguments import configure
 from lddmm_cli.workflows.inputs.needs import problem_for
 from lddmm_cli.workflows.job import Run
 

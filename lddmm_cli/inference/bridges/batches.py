@@ -9,7 +9,7 @@ from ...core.integrator import Integrator, padded
 from ...core.model import Array
 from ...core.parallel import chunks
 from ...core.route import Route
-from ..linear.frozen import is_lean
+from ..linear.frozen import is_low_rank
 
 # In a chunk's larger arrays. With fewer, threads spend their time in handing the interpreter to each other.
 _CHUNK_NUMBERS = 2**20
@@ -28,7 +28,7 @@ def chunk_size(integrator: Integrator, shapes: int, steps: int, bridges: int, ow
     """How many of the shapes to work on together, with or without a linearisation of their `own` for each step."""
     n, rows = integrator.n, max(integrator.D, integrator.m)
     numbers = steps * (rows * bridges + (rows * integrator.D // 2 if own else n * n // steps))
-    most = 1 if is_lean(integrator.model, integrator.moving) else min(-(-shapes // _FEWEST_CHUNKS), 128)
+    most = 1 if is_low_rank(integrator.model, integrator.moving) else min(-(-shapes // _FEWEST_CHUNKS), 128)
     return int(np.clip(_CHUNK_NUMBERS // numbers, 1, most))
 
 

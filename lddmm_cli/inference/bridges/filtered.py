@@ -31,10 +31,10 @@ import numpy as np
 from ...core.integrator import Adjoint, Gradient
 from ...core.model import Array, Rows
 from ...core.route import Route
-from ..linear.density import Distances
+from ..covariance.density import Distances
+from ..covariance.matrices import trace
+from ..covariance.subspace import ObservedSubspace
 from ..linear.response import Conditioning, Response, Trace
-from ..sight import Sight
-from ..structured import trace
 from .batches import chi_square, normal_score, unpacked
 
 
@@ -58,12 +58,12 @@ class FilteredGuide:
 
     def __init__(self, route: Route, response: Response, y: Array, conditioning: Conditioning | None = None) -> None:
         self.route, self.response, self.dt, start = route, response, route.dt, route.start[None, :, None]
-        self.sight, self.y = Sight.of(~np.isnan(y), route.pose), y
+        self.subspace, self.y = ObservedSubspace.of(~np.isnan(y), route.pose), y
         self.sd, self.tails = route.integrator.model.observation_sd, route.integrator.model.tails
-        self.precision, log_det = conditioning or response.condition(self.sight, self.sd)
-        self.target = np.where(self.sight.present[..., None], y[..., None], route.read(len(self.dt), start))
+        self.precision, log_det = conditioning or response.condition(self.subspace, self.sd)
+        self.target = np.where(self.subspace.present[..., None], y[..., None], route.read(len(self.dt), start))
         r = self.target - response.predict(0, start)
-        self.first = Distances(_inner(r, self.precision[0] @ r), log_det[:, None], self.sight.dimensions[:, None])
+        self.first = Distances(_inner(r, self.precision[0] @ r), log_det[:, None], self.subspace.dimensions[:, None])
 
     def take(self, shapes: Rows) -> "FilteredGuide":
         response, conditioning = self.response, Conditioning(self.precision, self.first.log_det[:, 0])
@@ -80,7 +80,7 @@ class FilteredGuide:
     def sweep(self, innovations: Array) -> Sweep:
         route, response, factor = self.route, self.response, self._factors(innovations[:, -1])
         Z, error = unpacked(innovations, self.route, factor)
-        error = self.sight.project(error) * bool(self.sd)
+        error = self.subspace.project(error) * bool(self.sd)
         future = [response.push(k, increment) for k, increment in enumerate(Z)]
         eta = sum(future, self.sd * error)
         start = self.precision[0] @ eta
@@ -96,7 +96,7 @@ class FilteredGuide:
             if k in route.readings:
                 seen = route.read(k, x[k])
                 aim, rest = aim - seen, rest - seen
-        gap = self.sight.project(rest - route.read(len(self.dt), x[-1]))
+        gap = self.subspace.project(rest - route.read(len(self.dt), x[-1]))
         miss = gap / self.sd**2 if self.sd else 0 * gap
         log_weight = self.first.log_density(self.tails) - (energy + _inner(gap, miss)) / (2 * factor)
         return Sweep(x, log_weight, factor, Z, error, dW, pull, start, miss)
@@ -105,7 +105,7 @@ class FilteredGuide:
         """The innovations from which this guide makes another's bridges. What they leave open comes from `fresh`."""
         response, root, parts = self.response, np.sqrt(sweep.factor[:, None]), []
         Z, error = unpacked(fresh, self.route, sweep.factor)
-        seen = self.sight.project(error)
+        seen = self.subspace.project(error)
         eta = sum((response.push(k, increment) for k, increment in enumerate(Z)), self.sd * seen)
         rest = self.target
         for k, dt in enumerate(self.dt):
@@ -159,7 +159,7 @@ class FilteredGuide:
             gradient.observation_variance = twice / 2
         return gradient
 
-    def slope(self, sweep: Sweep) -> Array:
+    def innovation_gradient(self, sweep: Sweep) -> Array:
         """The gradient of each log weight in its innovations. That in the factor's is approximate."""
         _, _, back = self._reverse(sweep, np.ones(sweep.factor.shape))
         factor, eta_bar, parts = sweep.factor[:, None], -back.start_bar, []
@@ -169,7 +169,7 @@ class FilteredGuide:
             Z_bar = back.dW_bar[k] + self.response.pull(k, eta_bar) + sweep.Z[k] / (dt * factor)
             stretch += _inner(Z_bar, sweep.Z[k])
             parts.append(Z_bar * np.sqrt(dt * factor))
-        error_bar = self.sd * self.sight.project(eta_bar) + sweep.error / factor
+        error_bar = self.sd * self.subspace.project(eta_bar) + sweep.error / factor
         stretch += _inner(error_bar, sweep.error)
         log_factor_bar = stretch / 2 + self.first.log_density(self.tails) - sweep.log_weight
         last = -np.sqrt(2 / (self.tails + self.first.dimensions)) * log_factor_bar

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...core.model import Array, Mask
 from ...core.route import Route
-from ..linalg import blocks
-from ..sight import pose_carrier
+from ..covariance.linalg import blocks
+from ..covariance.subspace import pose_carrier
 
 
 class Goal(Protocol):

@@ -17,10 +17,10 @@ import numpy as np
 from ...core.compiled.lanes import WIDTH
 from ...core.model import Array, Rows
 from ...core.route import Route
-from ..linalg import diagonal, require_full_rank
-from ..linear.density import Distances
+from ..covariance.density import Distances
+from ..covariance.linalg import diagonal, require_full_rank
+from ..covariance.subspace import ObservedSubspace
 from ..linear.linearised import Linearised
-from ..sight import Sight
 from .batches import chi_square, unpacked
 
 _PREDICTION_STEPS = 8  # phi only steers, so its error costs efficiency and not correctness.
@@ -40,20 +40,23 @@ class GradientFlowGuide:
     def __init__(self, route: Route, prior: Linearised, y: Array, gain: float) -> None:
         self.route, integrator, dt = route, route.integrator, route.dt
         self.integrator, self.flow, self.dt = integrator, integrator.without_noise(), dt
-        self.sight, self.y = Sight.of(~np.isnan(y), integrator.model.pose), np.nan_to_num(y)[..., None]
+        self.subspace, self.y = ObservedSubspace.of(~np.isnan(y), integrator.model.pose), np.nan_to_num(y)[..., None]
         self.sd = integrator.model.observation_sd
         self.remaining = np.cumsum(dt[::-1])[::-1]
         S = integrator.linearise(prior.midpoints)[2][:, : integrator.n]
         if not self.sd:
             # This guide inverts nothing, so a poor condition only shows in its weights.
-            require_full_rank(self.sight.project(S[-1:]), self.sight.dimensions, rtol=1e-14)
+            require_full_rank(self.subspace.project(S[-1:]), self.subspace.dimensions, rtol=1e-14)
         e = max(np.linalg.matrix_norm(S, ord=2).max() ** 2, 1e-300)
         # A step that closed more than the whole gap would overshoot.
         self.strength = 1 / np.maximum((e * self.remaining + self.sd**2) / gain, e * dt)
 
     def take(self, shapes: Rows) -> "GradientFlowGuide":
         part = copy(self)
-        part.y, part.sight = self.y[shapes], Sight(self.sight.present[shapes], self.sight.hidden_pose[shapes])
+        part.y, part.subspace = (
+            self.y[shapes],
+            ObservedSubspace(self.subspace.present[shapes], self.subspace.nuisance[shapes]),
+        )
         return part
 
     def steer(self, k: int, x: Array) -> tuple[Array, Array]:
@@ -65,7 +68,7 @@ class GradientFlowGuide:
             phi = self.flow.advance(x, quiet, np.full(steps, self.remaining[k] / steps))
         phi = phi[:, : integrator.n]
         gap = np.zeros(x.shape)
-        gap[:, : integrator.n] = self.sight.project(phi - self.y)
+        gap[:, : integrator.n] = self.subspace.project(phi - self.y)
         # The adjoint of a step of no length is S^T.
         _, force = integrator.adjoint().step(x, np.zeros((len(x), integrator.m, x.shape[2])), 0.0, gap)
         # The guide ignores what it does to p, and can chase its own tail. No likely path needs a shift this large.
@@ -87,21 +90,21 @@ class GradientFlowGuide:
         return Sweep(x, log_weight + last.log_density(factor=factor), factor)
 
     def _observed(self, x: Array) -> Distances:
-        gap, p = self.sight.project(x[:, : self.integrator.n] - self.y) / self.sd, self.sight.dimensions[:, None]
+        gap, p = self.subspace.project(x[:, : self.integrator.n] - self.y) / self.sd, self.subspace.dimensions[:, None]
         return Distances(np.sum(gap**2, axis=1), p * np.log(self.sd**2), p)
 
     def _landed(self, x: Array, phi: Array) -> Distances:
         """Without observation noise: the Euler density of a last step from x onto y."""
-        sight = Sight(self.sight.present[:, None], self.sight.hidden_pose[:, None])
-        S = sight.project(self.integrator.linearise(x.mT)[2][..., : self.integrator.n, :])
+        subspace = ObservedSubspace(self.subspace.present[:, None], self.subspace.nuisance[:, None])
+        S = subspace.project(self.integrator.linearise(x.mT)[2][..., : self.integrator.n, :])
         H = S @ S.mT * self.dt[-1]
         # The jitter gives a bridge that has strayed from the fields a tiny weight, rather than an error.
-        unseen, largest = np.eye(self.integrator.n) - sight.projector(), diagonal(H).max()
+        unseen, largest = np.eye(self.integrator.n) - subspace.projector(), diagonal(H).max()
         H += largest * (unseen + 1e-14 * np.eye(self.integrator.n))
-        added = (self.integrator.n - sight.dimensions) * np.log(largest)
-        gap = self.sight.project(phi - self.y).mT
+        added = (self.integrator.n - subspace.dimensions) * np.log(largest)
+        gap = self.subspace.project(phi - self.y).mT
         squared = np.vecdot(gap, np.linalg.solve(H, gap[..., None])[..., 0])
-        return Distances(squared, np.linalg.slogdet(H)[1] - added, sight.dimensions)
+        return Distances(squared, np.linalg.slogdet(H)[1] - added, subspace.dimensions)
 
     def describe(self, path: Array) -> tuple[Array, Array]:
         """Along one path `(shapes, K + 1, D)` for each shape: phi and the guiding drift of q, `(shapes, K, n)`."""

@@ -15,9 +15,9 @@ from .batches import batches, chunk_size, innovations
 from .filtered import FilteredGuide
 from .goal import Goal, ShapeGoal
 from .gradient_flow import GradientFlowGuide
-from .ladder import Ladder, Rung, scatter
-from .tally import Scores, Tally
-from .tempering import FIRST_STRIDE, Chains
+from .proposals import ProposalFamily, Rung, scatter
+from .tempering import FIRST_STEP_SIZE, Chains
+from .weighted_moments import Scores, WeightedMoments
 
 SCHEMES = ("filtered", "gradient-flow")
 
@@ -46,7 +46,7 @@ def score_chunks(
     integrator, dt = Integrator(model), bridge_steps(model.time, options.steps)
     y, size = shapes.reshape(len(shapes), -1), chunk_size(integrator, len(shapes), options.steps, WIDTH, True)
     parts = [(rows, y[rows]) for rows in chunks(len(y), size)]
-    return pool.map(partial(_score_chunk, Ladder(Route(integrator, dt)), options, seed), parts, "bridging")
+    return pool.map(partial(_score_chunk, ProposalFamily(Route(integrator, dt)), options, seed), parts, "bridging")
 
 
 def score(
@@ -56,13 +56,15 @@ def score(
     return Scores.join(score_chunks(model, shapes, options or BridgeOptions(), seed, pool))
 
 
-def _score_chunk(ladder: Ladder, options: BridgeOptions, seed: int, chunk: tuple[range, Array]) -> Scores:
-    return reach(ladder, [ShapeGoal(ladder.route, y) for y in chunk[1]], *chunk, options, seed)
+def _score_chunk(proposals: ProposalFamily, options: BridgeOptions, seed: int, chunk: tuple[range, Array]) -> Scores:
+    return reach(proposals, [ShapeGoal(proposals.route, y) for y in chunk[1]], *chunk, options, seed)
 
 
-def reach(ladder: Ladder, goals: Sequence[Goal], indices: range, y: Array, options: BridgeOptions, seed: int) -> Scores:
+def reach(
+    proposals: ProposalFamily, goals: Sequence[Goal], indices: range, y: Array, options: BridgeOptions, seed: int
+) -> Scores:
     """Bridge to goals of which y `(goals, size)` is seen. Their `indices` decide their random numbers."""
-    bridging = _Bridging(ladder, goals, y, options, [stream(seed, Purpose.BRIDGE, index, 0) for index in indices])
+    bridging = _Bridging(proposals, goals, y, options, [stream(seed, Purpose.BRIDGE, index, 0) for index in indices])
     if options.scheme == "filtered":
         bridging.climb()
     else:
@@ -74,9 +76,14 @@ class _Bridging:
     """The work on a few shapes y `(shapes, n)`."""
 
     def __init__(
-        self, ladder: Ladder, goals: Sequence[Goal], y: Array, options: BridgeOptions, rngs: list[np.random.Generator]
+        self,
+        proposals: ProposalFamily,
+        goals: Sequence[Goal],
+        y: Array,
+        options: BridgeOptions,
+        rngs: list[np.random.Generator],
     ) -> None:
-        self.ladder, self.route, self.integrator = ladder, ladder.route, ladder.integrator
+        self.proposals, self.route, self.integrator = proposals, proposals.route, proposals.integrator
         self.goals, self.y, self.options, self.rngs = goals, y, options, rngs
         self.found: dict[int, Scores] = {}
 
@@ -84,36 +91,38 @@ class _Bridging:
         return innovations([self.rngs[row] for row in rows], self.route, count)
 
     def follow_the_gradient(self) -> None:
-        guide = GradientFlowGuide(self.route, self.ladder.prior, self.y, self.options.gain)
-        tallies = self._tally(guide, dict(enumerate(range(len(self.y))))).values()
+        guide = GradientFlowGuide(self.route, self.proposals.prior, self.y, self.options.gain)
+        accumulators = self._accumulate(guide, dict(enumerate(range(len(self.y))))).values()
         guidance = np.empty((2, len(self.y), 0, self.integrator.n))
         if self.options.paths:
-            guidance = np.array(guide.describe(np.array([tally.paths[0] for tally in tallies])))
-        self.found = {row: tally.scores(-1, guidance[:, row], False) for row, tally in enumerate(tallies)}
+            guidance = np.array(guide.describe(np.array([moments.paths[0] for moments in accumulators])))
+        self.found = {row: moments.scores(-1, guidance[:, row], False) for row, moments in enumerate(accumulators)}
 
     def climb(self) -> None:
         """Give each shape the first rung on which trial bridges are even enough. Those are not counted."""
-        rungs = self.ladder.lowest(self.y)
+        rungs = self.proposals.lowest(self.y)
         may_temper = self.options.min_ess > 0 and self.options.max_bridges >= _STAGES * WIDTH
         pinned, guidance = not self.integrator.model.observation_sd, np.empty((2, 0, self.integrator.n))
-        for rung in self.ladder.rungs:
+        for rung in self.proposals.rungs:
             if not (rows := np.flatnonzero(rungs == rung).tolist()):
                 continue
-            guide, above = self.ladder.guide(rung, self.y[rows]), self.ladder.above(rung)
+            guide, above = self.proposals.guide(rung, self.y[rows]), self.proposals.above(rung)
             if above < Rung.TEMPERED or (rung < above and may_temper):
                 with np.errstate(all="ignore"):
                     found = scatter(guide.sweep(self._innovations(rows, WIDTH)).log_weight)
-                rungs[rows] = np.where(found < self.ladder.limit(rung, _LIMITS), rung, above)
+                rungs[rows] = np.where(found < self.proposals.limit(rung, _LIMITS), rung, above)
             staying = {place: row for place, row in enumerate(rows) if rungs[row] == rung}
-            for row, tally in self._tally(guide, staying, rung == Rung.TEMPERED).items():
-                self.found[row] = tally.scores(rung, guidance, pinned)
+            for row, moments in self._accumulate(guide, staying, rung == Rung.TEMPERED).items():
+                self.found[row] = moments.scores(rung, guidance, pinned)
                 if self.found[row].collapsed[0] and may_temper:
                     rungs[row] = above
 
-    def _tally(self, guide: Guide, rows: dict[int, int], tempered: bool = False) -> dict[int, Tally]:
+    def _accumulate(self, guide: Guide, rows: dict[int, int], tempered: bool = False) -> dict[int, WeightedMoments]:
         """For the `rows` at some places in the guide. Bridges are doubled while the effective sample is small."""
         options = self.options
-        tallies = {x: Tally(self.goals[x], self.route, options.paths, *self.rngs[x].spawn(1)) for x in rows.values()}
+        accumulators = {
+            x: WeightedMoments(self.goals[x], self.route, options.paths, *self.rngs[x].spawn(1)) for x in rows.values()
+        }
         done, wanted, most = 0, options.bridges, options.max_bridges
         if tempered:
             wanted, most = padded(2 * wanted // _STAGES or 1), most // _STAGES // WIDTH * WIDTH
@@ -122,17 +131,19 @@ class _Bridging:
                 chosen = [rows[place] for place in places]
                 x, log_weight, factor = self._draw(guide.take(_view(places)), chosen, padded(count), tempered)
                 for place, row in enumerate(chosen):
-                    tallies[row].add([state[place] for state in x], log_weight[place, :count], factor[place, :count])
+                    accumulators[row].add(
+                        [state[place] for state in x], log_weight[place, :count], factor[place, :count]
+                    )
             done, wanted = wanted, min(2 * wanted, most)
-            rows = {place: row for place, row in rows.items() if tallies[row].ess < options.min_ess}
-        return tallies
+            rows = {place: row for place, row in rows.items() if accumulators[row].ess < options.min_ess}
+        return accumulators
 
     def _draw(self, guide: Guide, rows: list[int], count: int, tempered: bool) -> tuple[list[Array], Array, Array]:
         """The states, log weights and factors of so many bridges to each shape."""
         z, log_weight = self._innovations(rows, count), None
         if tempered:
             assert isinstance(guide, FilteredGuide)
-            chains = Chains(guide, z, [self.rngs[row] for row in rows], np.full(len(rows), FIRST_STRIDE))
+            chains = Chains(guide, z, [self.rngs[row] for row in rows], np.full(len(rows), FIRST_STEP_SIZE))
             log_weight, z = chains.temper(_STAGES), chains.z
         sweep = guide.sweep(z)
         return sweep.x, sweep.log_weight if log_weight is None else log_weight, sweep.factor

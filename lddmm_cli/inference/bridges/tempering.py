@@ -14,7 +14,7 @@ from ...core.model import Array
 from .batches import innovations
 from .filtered import FilteredGuide
 
-FIRST_STRIDE = 0.5  # In radians
+FIRST_STEP_SIZE = 0.5  # In radians
 _LEAPS = 3  # In a move
 _LONGEST = 0.7  # A move then turns by a third of a circle, beyond which it gains nothing.
 _ACCEPTANCE = 0.7  # The aim, to which each shape's stride adapts
@@ -22,16 +22,16 @@ _STRONGEST = 10.0  # A force is cut off here. Any force leaves the law exact, an
 
 
 class Chains:
-    """Bridges with innovations z `(shapes, rows, bridges)`. Each shape has a stream and a `stride`."""
+    """Bridges with innovations z `(shapes, rows, bridges)`. Each shape has a stream and a `step_size`."""
 
-    def __init__(self, guide: FilteredGuide, z: Array, rngs: Sequence[np.random.Generator], stride: Array) -> None:
-        self.guide, self.z, self.rngs, self.stride = guide, z, rngs, stride
+    def __init__(self, guide: FilteredGuide, z: Array, rngs: Sequence[np.random.Generator], step_size: Array) -> None:
+        self.guide, self.z, self.rngs, self.step_size = guide, z, rngs, step_size
         self.log_weight, self._force = self._feel(z)
 
     def _feel(self, z: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             sweep = self.guide.sweep(z)
-            force = np.clip(self.guide.slope(sweep), -_STRONGEST, _STRONGEST)
+            force = np.clip(self.guide.innovation_gradient(sweep), -_STRONGEST, _STRONGEST)
         force[np.isnan(force)] = 0
         return np.where(np.isnan(sweep.log_weight), -np.inf, sweep.log_weight), force
 
@@ -39,7 +39,7 @@ class Chains:
         """One step that keeps the law whose weight has this power."""
         count = self.z.shape[2]
         jitter, chance = np.stack([rng.random((2, count)) for rng in self.rngs], axis=1)
-        angle = (self.stride[:, None] * (0.6 + 0.6 * jitter))[:, None]  # Varied, so that no orbit closes.
+        angle = (self.step_size[:, None] * (0.6 + 0.6 * jitter))[:, None]  # Varied, so that no orbit closes.
         cos, sin, kick = np.cos(angle), np.sin(angle), power * angle / 2
         v = innovations(self.rngs, self.guide.route, count)
         z, force, before = self.z, self._force, power * self.log_weight - _energy(self.z, v)
@@ -52,7 +52,7 @@ class Chains:
         taken = chance < odds
         self.z, self._force = np.where(taken[:, None], z, self.z), np.where(taken[:, None], force, self._force)
         self.log_weight = np.where(taken, log_weight, self.log_weight)
-        self.stride = np.minimum(self.stride * np.exp(odds.mean(1) - _ACCEPTANCE), _LONGEST)
+        self.step_size = np.minimum(self.step_size * np.exp(odds.mean(1) - _ACCEPTANCE), _LONGEST)
 
     def resample(self, log_weight: Array) -> None:
         """Copy each bridge in proportion to its weight. Even weights change nothing."""

@@ -12,11 +12,11 @@ from ...core.model import Array
 from ...core.parallel import Pool, Purpose, stream
 from ..bridges.batches import innovations
 from ..bridges.filtered import FilteredGuide
-from ..bridges.ladder import Ladders, Rung
+from ..bridges.proposals import ProposalFactory, Rung
+from ..covariance.matrices import BlockPlusLowRank
 from ..parameters.vector import Parameters
-from ..structured import Structured
 from .e_step import alike
-from .sampling import Effort, Streams, Trail, guide_of, mirrored, resumed
+from .sampling import SamplerBudget, SamplerState, Streams, antithetic, guide_of, resumed
 
 MOST_BIAS = 1.0  # In standard errors
 _FIRST_SHAPES = 8
@@ -27,16 +27,16 @@ _STUCK = 0.02  # Chains with a shorter stride would look the same however long t
 
 
 def audit(
-    parameters: Parameters, theta: Array, y: np.ndarray, ladders: Ladders, effort: Effort, trails: Sequence[Trail],
-    covariance: Structured, key: tuple[int, int], pool: Pool,
+    parameters: Parameters, theta: Array, y: np.ndarray, factory: ProposalFactory, budget: SamplerBudget,
+    samplers: Sequence[SamplerState], covariance: BlockPlusLowRank, key: tuple[int, int], pool: Pool,
 ) -> float:  # fmt: skip
     """The bias in standard errors: the root mean square over the numbers of a parameter, for the worst parameter.
 
     Its own Monte Carlo error counts against it. The shapes are doubled while that leaves the verdict open.
     """
-    if np.median([trail.stride for trail in trails]) < _STUCK:
+    if np.median([sampler.step_size for sampler in samplers]) < _STUCK:
         return np.inf
-    work = partial(_compare, ladders, effort, key)
+    work = partial(_compare, factory, budget, key)
     order, errors = stream(key[0], Purpose.AUDIT, key[1]).permutation(len(y)), np.sqrt(covariance.diagonal())
     gaps: list[Array] = []
 
@@ -45,7 +45,7 @@ def audit(
 
     while True:
         more = order[len(gaps) : max(2 * len(gaps), _FIRST_SHAPES)].tolist()
-        tasks = [(x, y[x], [trails[row] for row in x]) for x in alike(ladders, more, trails, effort, len(more))]
+        tasks = [(x, y[x], [samplers[row] for row in x]) for x in alike(factory, more, samplers, budget, len(more))]
         for part in pool.map(work, tasks, "checking the E-step"):
             gaps += [parameters.gradient(theta, gap) for gap in part]
         shifts = len(y) * (np.array(gaps) @ covariance) / np.where(errors, errors, np.inf)
@@ -59,21 +59,24 @@ def audited_bridges(bridges: int) -> int:
 
 
 def _compare(
-    ladders: Ladders, effort: Effort, key: tuple[int, int], task: tuple[list[int], np.ndarray, list[Trail]]
+    factory: ProposalFactory,
+    budget: SamplerBudget,
+    key: tuple[int, int],
+    task: tuple[list[int], np.ndarray, list[SamplerState]],
 ) -> list[Gradient]:
     """For each shape, the gradient that the E-step gives, less what the costlier sampler does."""
-    (rows, y, trails), (seed, iteration) = task, key
+    (rows, y, samplers), (seed, iteration) = task, key
     rngs = [stream(seed, Purpose.AUDIT, iteration, row) for row in rows]
-    guide = guide_of(*ladders.of(y, trails[0].rung), trails)
-    if trails[0].rung == Rung.TEMPERED:
-        return _run_on(guide, trails, effort.moves, rngs)
-    return [_draw_more(guide.take([i]), x, effort.bridges, rngs[i]) for i, x in enumerate(trails)]
+    guide = guide_of(*factory.of(y, samplers[0].rung), samplers)
+    if samplers[0].rung == Rung.TEMPERED:
+        return _run_on(guide, samplers, budget.moves, rngs)
+    return [_draw_more(guide.take([i]), x, budget.bridges, rngs[i]) for i, x in enumerate(samplers)]
 
 
-def _draw_more(guide: FilteredGuide, trail: Trail, bridges: int, rng: np.random.Generator) -> Gradient:
-    sweep = guide.sweep(mirrored(innovations([rng], guide.route, audited_bridges(bridges) // 2)))
+def _draw_more(guide: FilteredGuide, sampler: SamplerState, bridges: int, rng: np.random.Generator) -> Gradient:
+    sweep = guide.sweep(antithetic(innovations([rng], guide.route, audited_bridges(bridges) // 2)))
     weights = np.maximum(softmax(sweep.log_weight[0]), 1e-300)
-    return guide.gradient(sweep, (replayed(weights, bridges, trail.visits // 2, rng) - weights)[None])
+    return guide.gradient(sweep, (replayed(weights, bridges, sampler.iterations // 2, rng) - weights)[None])
 
 
 def replayed(weights: Array, bridges: int, past: int, rng: np.random.Generator) -> Array:
@@ -90,14 +93,14 @@ def replayed(weights: Array, bridges: int, past: int, rng: np.random.Generator) 
     return weights * np.tile(np.bincount(drawn.ravel(), shares.ravel(), len(pairs)) / _REPLAYS / pairs, 2)
 
 
-def _run_on(guide: FilteredGuide, trails: list[Trail], moves: int, rngs: Streams) -> list[Gradient]:
+def _run_on(guide: FilteredGuide, samplers: list[SamplerState], moves: int, rngs: Streams) -> list[Gradient]:
     """Chains that are not yet at their limit give another gradient in their first quarter than in their last half."""
-    chains, states = resumed(guide, trails, rngs), []
+    chains, states = resumed(guide, samplers, rngs), []
     shares = np.repeat([4, 0, -2, -2], _COSTLIER // 4) / _COSTLIER
     for share in shares:
         for _ in range(moves):
             chains.move()
         states += [chains.z] if share else []
     weights, z = np.repeat(shares[shares != 0], WIDTH)[None] / WIDTH, np.concatenate(states, axis=-1)
-    singles = (guide.take([i]) for i in range(len(trails)))
+    singles = (guide.take([i]) for i in range(len(samplers)))
     return [one.gradient(one.sweep(states[None]), weights) for one, states in zip(singles, z, strict=True)]

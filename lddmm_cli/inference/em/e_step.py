@@ -11,9 +11,9 @@ from scipy.special import logsumexp
 from ...core.model import Array
 from ...core.parallel import Pool, Purpose, chunks, stream
 from ...errors import ComputationError
-from ..bridges.ladder import Ladders, Rung
+from ..bridges.proposals import ProposalFactory, Rung
 from ..parameters.vector import Parameters
-from .sampling import Draw, Effort, Trail, draw
+from .sampling import Draw, SamplerBudget, SamplerState, draw
 
 
 @dataclass(frozen=True)
@@ -23,24 +23,24 @@ class Expectation:
     log_likelihood: float  # The mean over the shapes
     log_likelihood_se: float
     ess: float  # The median
-    trails: tuple[Trail, ...]  # For the next iteration
+    samplers: tuple[SamplerState, ...]  # For the next iteration
 
 
 def e_step(
-    parameters: Parameters, theta: Array, y: np.ndarray, ladders: Ladders, effort: Effort, trails: Sequence[Trail],
-    key: tuple[int, int], pool: Pool,
+    parameters: Parameters, theta: Array, y: np.ndarray, factory: ProposalFactory, budget: SamplerBudget,
+    samplers: Sequence[SamplerState], key: tuple[int, int], pool: Pool,
 ) -> Expectation:  # fmt: skip
     """On shapes or series y, each of which goes on from its trail. `key` is the seed and the iteration."""
-    trails, draws = list(trails), []
+    samplers, draws = list(samplers), []
     waiting = list(range(len(y)))
     while waiting:  # Shapes that go up a rung are drawn again.
-        parts, waiting = alike(ladders, waiting, trails, effort, len(y)), []
-        tasks = [(rows, y[rows], [trails[row] for row in rows]) for rows in parts]
-        for rows, (found, later) in zip(parts, pool.map(partial(_e_chunk, ladders, effort, key), tasks), strict=True):
+        parts, waiting = alike(factory, waiting, samplers, budget, len(y)), []
+        tasks = [(rows, y[rows], [samplers[row] for row in rows]) for rows in parts]
+        for rows, (found, later) in zip(parts, pool.map(partial(_e_chunk, factory, budget, key), tasks), strict=True):
             draws += [found] if found else []
-            for row, trail in zip(rows, later, strict=True):
-                trails[row] = trail
-            waiting += [row for row in rows if not trails[row].visits]
+            for row, sampler in zip(rows, later, strict=True):
+                samplers[row] = sampler
+            waiting += [row for row in rows if not samplers[row].iterations]
 
     gradients = np.array([parameters.gradient(theta, x.gradient) for x in draws])
     gradient, log_weight = gradients.sum(0), np.concatenate([x.fresh for x in draws])
@@ -54,27 +54,32 @@ def e_step(
         total.mean() - np.log(count),
         np.sqrt(variance.sum()) / len(y),
         float(np.median(np.concatenate([x.ess for x in draws]))),
-        tuple(trails),
+        tuple(samplers),
     )
 
 
-def alike(ladders: Ladders, rows: list[int], trails: Sequence[Trail], effort: Effort, among: int) -> list[list[int]]:
+def alike(
+    factory: ProposalFactory, rows: list[int], samplers: Sequence[SamplerState], budget: SamplerBudget, among: int
+) -> list[list[int]]:
     """Chunks of shapes that can be drawn together. The costliest come first, so that no core waits at the end."""
 
     def kind(row: int) -> tuple[int, bool]:
-        return trails[row].rung, trails[row].rung == Rung.TEMPERED and not trails[row].visits
+        return samplers[row].rung, samplers[row].rung == Rung.TEMPERED and not samplers[row].iterations
 
     parts = []
     for (rung, _), group in groupby(sorted(rows, key=kind, reverse=True), kind):
         members = list(group)
-        size = ladders.chunk_size(among, effort.bridges, rung)
+        size = factory.chunk_size(among, budget.bridges, rung)
         parts += [members[part.start : part.stop] for part in chunks(len(members), size)]
     return parts
 
 
 def _e_chunk(
-    ladders: Ladders, effort: Effort, key: tuple[int, int], task: tuple[list[int], np.ndarray, list[Trail]]
-) -> tuple[Draw | None, list[Trail]]:
-    (seed, iteration), (rows, y, trails) = key, task
-    rngs = [stream(seed, Purpose.EM, iteration, row, trails[0].rung) for row in rows]
-    return draw(*ladders.of(y, trails[0].rung), trails, effort, iteration, rngs)
+    factory: ProposalFactory,
+    budget: SamplerBudget,
+    key: tuple[int, int],
+    task: tuple[list[int], np.ndarray, list[SamplerState]],
+) -> tuple[Draw | None, list[SamplerState]]:
+    (seed, iteration), (rows, y, samplers) = key, task
+    rngs = [stream(seed, Purpose.EM, iteration, row, samplers[0].rung) for row in rows]
+    return draw(*factory.of(y, samplers[0].rung), samplers, budget, iteration, rngs)

@@ -16,11 +16,11 @@ from ..parameters.kind import Key
 from ..parameters.uncertainty import regularised_inverse, standard_errors
 from ..parameters.vector import RIDGE, Parameters
 from .audit import MOST_BIAS, audit
-from .beginning import begin
 from .e_step import e_step
-from .evidence import Evidence, Shapes
+from .initialisation import begin
 from .m_step import m_step
-from .sampling import Effort
+from .observations import Observations, Shapes
+from .sampling import SamplerBudget
 from .state import EMState
 
 _DOUBLINGS = 2  # The most times that the E-step's effort is doubled
@@ -66,24 +66,29 @@ def fit_em(
 
 
 def iterate(
-    evidence: Evidence, state: EMState, options: EMOptions, seed: int, pool: Pool, checkpoint: Callable[[EMState], None]
+    observations: Observations,
+    state: EMState,
+    options: EMOptions,
+    seed: int,
+    pool: Pool,
+    checkpoint: Callable[[EMState], None],
 ) -> EMFit:
-    parameters, y = evidence.parameters, evidence.y
+    parameters, y = observations.parameters, observations.y
     parameters.set_floor(state.floor)
     while len(state.history) < options.max_iterations and not _settled(state, options):
         checkpoint(state)
         pool.report("EM", len(state.history), options.max_iterations)
         theta, key = state.theta[-1], (seed, len(state.history))
-        effort, ladders = Effort.of(options.bridges, state.doublings), evidence.ladders(theta, state.steps)
-        expectation = e_step(parameters, theta, y, ladders, effort, state.trails, key, pool)
-        state = m_step(parameters, state, expectation, evidence.information(theta))
+        budget, factory = SamplerBudget.of(options.bridges, state.doublings), observations.factory(theta, state.steps)
+        expectation = e_step(parameters, theta, y, factory, budget, state.samplers, key, pool)
+        state = m_step(parameters, state, expectation, observations.information(theta))
         if state.error <= options.tolerance:
-            state = replace(state, bias=_bias(evidence, state, effort, key, pool))
+            state = replace(state, bias=_bias(observations, state, budget, key, pool))
         may_double = state.doublings < _DOUBLINGS and len(state.history) < options.max_iterations
         if may_double and _settled(state, options) and not _converged(state, options):
             state = replace(state, doublings=state.doublings + 1, since=len(state.history), bias=np.nan)
     checkpoint(state)
-    return _conclude(evidence, state, options)
+    return _conclude(observations, state, options)
 
 
 def _settled(state: EMState, options: EMOptions) -> bool:
@@ -95,18 +100,18 @@ def _converged(state: EMState, options: EMOptions) -> bool:
     return bool(state.error <= options.tolerance and state.bias <= MOST_BIAS)
 
 
-def _bias(evidence: Evidence, state: EMState, effort: Effort, key: tuple[int, int], pool: Pool) -> float:
-    parameters, theta = evidence.parameters, state.theta[-1]
+def _bias(observations: Observations, state: EMState, budget: SamplerBudget, key: tuple[int, int], pool: Pool) -> float:
+    parameters, theta = observations.parameters, state.theta[-1]
     free = parameters.free(theta, state.gradient[-state.window :].mean(0))
-    information = evidence.information(theta) + parameters.prior
+    information = observations.information(theta) + parameters.prior
     covariance = information.plus_diagonal(RIDGE).restricted(free).invert()[0].restricted(free, 0.0)
-    ladders = evidence.ladders(theta, state.steps)
-    return audit(parameters, theta, evidence.y, ladders, effort, state.trails, covariance, key, pool)
+    factory = observations.factory(theta, state.steps)
+    return audit(parameters, theta, observations.y, factory, budget, state.samplers, covariance, key, pool)
 
 
-def _conclude(evidence: Evidence, state: EMState, options: EMOptions) -> EMFit:
-    parameters, theta = evidence.parameters, state.theta[-state.window :].mean(0)
-    information = evidence.information(theta, rough=False)
+def _conclude(observations: Observations, state: EMState, options: EMOptions) -> EMFit:
+    parameters, theta = observations.parameters, state.theta[-state.window :].mean(0)
+    information = observations.information(theta, rough=False)
     errors = standard_errors(parameters, theta, regularised_inverse(information + parameters.prior), information)
     widening = np.hypot(1, min(state.trace["monte_carlo_error"][-1], 1))
     return EMFit(
@@ -118,5 +123,5 @@ def _conclude(evidence: Evidence, state: EMState, options: EMOptions) -> EMFit:
         trace=state.trace,
         iterates=[parameters.model(row) for row in state.theta[:-1]],
         bias=state.bias,
-        rungs=np.array([trail.rung for trail in state.trails]),
+        rungs=np.array([sampler.rung for sampler in state.samplers]),
     )

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.model import Array
+from ..covariance.matrices import BlockPlusLowRank
 from ..parameters.secants import corrected
 from ..parameters.vector import RIDGE, Parameters
-from ..structured import Structured
 from .e_step import Expectation
 from .state import EMState
 
@@ -16,7 +16,7 @@ _OVERSHOT = 0.6  # The slope along the last step has reversed to this share of w
 _BRAKE, _RELEASE = 0.5, 1.25  # Factors on the damping, after a step that overshot and one that did not.
 
 
-def m_step(parameters: Parameters, state: EMState, expectation: Expectation, information: Structured) -> EMState:
+def m_step(parameters: Parameters, state: EMState, expectation: Expectation, information: BlockPlusLowRank) -> EMState:
     """`information` is that in all the data."""
     theta, damping = state.theta[-1], state.damping
     gradient = expectation.gradient - parameters.prior @ theta
@@ -29,12 +29,12 @@ def m_step(parameters: Parameters, state: EMState, expectation: Expectation, inf
     curvature = corrected(_stiffened(information, expectation.scatter), state.theta, gradients, noisy=True)
     step = damping * parameters.newton(theta, gradient, curvature, _REACH)
     thetas = np.vstack([state.theta, theta + step])
-    state = replace(state, damping=damping, theta=thetas, gradient=gradients, trails=expectation.trails)
+    state = replace(state, damping=damping, theta=thetas, gradient=gradients, samplers=expectation.samplers)
     row = [expectation.log_likelihood, expectation.log_likelihood_se, expectation.ess]
     return replace(state, history=np.vstack([state.history, [*row, *state.accuracy(parameters, information)]]))
 
 
-def _stiffened(information: Structured, scatter: Array) -> Structured:
+def _stiffened(information: BlockPlusLowRank, scatter: Array) -> BlockPlusLowRank:
     """Raise the linearised information in directions where the shapes' gradients scatter beyond what it allows.
 
     There the model is far from linear or the data far from the model, and a plain Newton step would overshoot.

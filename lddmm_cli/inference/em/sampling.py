@@ -16,8 +16,8 @@ from ...core.integrator import Gradient, padded
 from ...core.model import Array
 from ..bridges.batches import innovations
 from ..bridges.filtered import FilteredGuide, Sweep
-from ..bridges.ladder import Ladder, Rung, scatter
-from ..bridges.tempering import FIRST_STRIDE, Chains
+from ..bridges.proposals import ProposalFamily, Rung, scatter
+from ..bridges.tempering import FIRST_STEP_SIZE, Chains
 
 # The scatter of the log weights beyond which a shape goes up a rung. A gradient needs less even weights than a score.
 LIMITS = {Rung.SHARED: 0.8, Rung.FROZEN: 2.4, Rung.OWN: 2.4, Rung.IMPROVED: 2.8}
@@ -29,22 +29,22 @@ _STALE = 4  # Iterations, after which their path is brought up to date
 Streams = Sequence[np.random.Generator]
 
 
-class Effort(NamedTuple):
+class SamplerBudget(NamedTuple):
     bridges: int  # Whole lanes
     moves: int  # Of a chain, in each iteration
 
     @classmethod
-    def of(cls, bridges: int, doublings: int = 0) -> "Effort":
+    def of(cls, bridges: int, doublings: int = 0) -> "SamplerBudget":
         return cls(padded(bridges) << doublings, _MOVES << doublings)
 
 
-class Trail(NamedTuple):
+class SamplerState(NamedTuple):
     """What a shape keeps between iterations. The arrays are empty until it has had one on this rung."""
 
     rung: int
-    visits: int = 0
+    iterations: int = 0
     scatter: float = 0.0  # The running mean, on this rung
-    stride: float = FIRST_STRIDE
+    step_size: float = FIRST_STEP_SIZE
     innovations: np.ndarray = np.zeros((0, 0), np.float32)  # (rows, kept bridges)
     log_weight: Array = np.zeros(0)  # Of its chains
     # Their guide is linearised here. The noise alone would lead astray once the parameters have moved.
@@ -58,39 +58,44 @@ class Draw(NamedTuple):
     ess: Array
 
 
-def mirrored(half: Array) -> Array:
+def antithetic(half: Array) -> Array:
     """Mirrored pairs of innovations cancel the odd part of the gradient's noise."""
     return np.concatenate([half, -half], axis=-1)
 
 
 def draw(
-    ladder: Ladder, y: Array, trails: Sequence[Trail], effort: Effort, iteration: int, rngs: Streams
-) -> tuple[Draw | None, list[Trail]]:
+    proposals: ProposalFamily,
+    y: Array,
+    samplers: Sequence[SamplerState],
+    budget: SamplerBudget,
+    iteration: int,
+    rngs: Streams,
+) -> tuple[Draw | None, list[SamplerState]]:
     """The draw for the shapes that stay on their rung, and every shape's next trail.
 
     The shapes must all be on one rung. On the last, they must all be new to it, or none.
     """
-    rung, pairs = trails[0].rung, effort.bridges // 2
-    guide, half = guide_of(ladder, y, trails), innovations(rngs, ladder.route, pairs)
-    for row, trail in enumerate(trails):
-        if trail.visits and rung < Rung.TEMPERED:
-            half[row, :, :1] = trail.innovations
+    rung, pairs = samplers[0].rung, budget.bridges // 2
+    guide, half = guide_of(proposals, y, samplers), innovations(rngs, proposals.route, pairs)
+    for row, sampler in enumerate(samplers):
+        if sampler.iterations and rung < Rung.TEMPERED:
+            half[row, :, :1] = sampler.innovations
     with np.errstate(all="ignore"):
-        sweep = guide.sweep(mirrored(half))
+        sweep = guide.sweep(antithetic(half))
     fresh = np.delete(sweep.log_weight, [0, pairs], axis=1)
-    later = [_judged(ladder, trail, found) for trail, found in zip(trails, scatter(fresh), strict=True)]
-    if not (staying := [row for row, trail in enumerate(later) if trail.rung == rung]):
+    later = [_judged(proposals, sampler, found) for sampler, found in zip(samplers, scatter(fresh), strict=True)]
+    if not (staying := [row for row, sampler in enumerate(later) if sampler.rung == rung]):
         return None, later
     if len(staying) < len(y):
         guide = guide.take(staying)
-        sweep = guide.sweep(mirrored(half[staying]))
+        sweep = guide.sweep(antithetic(half[staying]))
 
     if rung == Rung.TEMPERED:
-        chains = resumed(guide, trails, rngs)
-        for _ in range(effort.moves):
+        chains = resumed(guide, samplers, rngs)
+        for _ in range(budget.moves):
             chains.move()
         sweep, weights = guide.sweep(chains.z), np.full((len(y), WIDTH), 1 / WIDTH)
-        later = _kept(ladder, chains, sweep, later, iteration % _STALE == 1)
+        later = _kept(proposals, chains, sweep, later, iteration % _STALE == 1)
     else:
         weights = softmax(sweep.log_weight, axis=1)
         for row, shares in zip(staying, weights, strict=True):
@@ -99,27 +104,33 @@ def draw(
     return Draw(guide.gradient(sweep, weights), fresh[staying], 1 / np.sum(weights**2, axis=1)), later
 
 
-def guide_of(ladder: Ladder, y: Array, trails: Sequence[Trail]) -> FilteredGuide:
-    if trails[0].path.size:
-        return ladder.along(y, np.stack([x.noise for x in trails], axis=1), np.stack([x.path for x in trails], axis=1))
-    return ladder.guide(trails[0].rung, y)
+def guide_of(proposals: ProposalFamily, y: Array, samplers: Sequence[SamplerState]) -> FilteredGuide:
+    if samplers[0].path.size:
+        return proposals.along(
+            y, np.stack([x.noise for x in samplers], axis=1), np.stack([x.path for x in samplers], axis=1)
+        )
+    return proposals.guide(samplers[0].rung, y)
 
 
-def _kept(ladder: Ladder, chains: Chains, sweep: Sweep, trails: list[Trail], renew: bool) -> list[Trail]:
+def _kept(
+    proposals: ProposalFamily, chains: Chains, sweep: Sweep, samplers: list[SamplerState], renew: bool
+) -> list[SamplerState]:
     """The trails with their chains. A new path changes the innovations, so that the bridges stay as they are."""
     z, log_weight = chains.z, chains.log_weight
-    if ladder.has_path(Rung.TEMPERED) and (renew or not trails[0].path.size):
+    if proposals.has_path(Rung.TEMPERED) and (renew or not samplers[0].path.size):
         paths, noise = np.mean(sweep.x, axis=-1), np.mean(sweep.dW, axis=-1)
-        trails = [
+        samplers = [
             x._replace(path=_halfway(x.path, paths[:, row]), noise=_halfway(x.noise, noise[:, row]))
-            for row, x in enumerate(trails)
+            for row, x in enumerate(samplers)
         ]
-        guide = guide_of(ladder, chains.guide.y, trails)
-        z = guide.adopt(sweep, innovations(chains.rngs, ladder.route, WIDTH))
+        guide = guide_of(proposals, chains.guide.y, samplers)
+        z = guide.adopt(sweep, innovations(chains.rngs, proposals.route, WIDTH))
         log_weight = guide.sweep(z).log_weight
     return [
-        trail._replace(innovations=z[row].astype(np.float32), stride=chains.stride[row], log_weight=log_weight[row])
-        for row, trail in enumerate(trails)
+        sampler._replace(
+            innovations=z[row].astype(np.float32), step_size=chains.step_size[row], log_weight=log_weight[row]
+        )
+        for row, sampler in enumerate(samplers)
     ]
 
 
@@ -127,24 +138,24 @@ def _halfway(old: Array, new: Array) -> Array:
     return (old + new) / 2 if old.size else new
 
 
-def _judged(ladder: Ladder, trail: Trail, found: float) -> Trail:
+def _judged(proposals: ProposalFamily, sampler: SamplerState, found: float) -> SamplerState:
     """After one more visit, on which the log weights had this scatter."""
-    visits = trail.visits + 1
-    if trail.rung == Rung.TEMPERED:
-        return trail._replace(visits=visits)
-    mean = trail.scatter + (found - trail.scatter) / visits
-    if mean > ladder.limit(trail.rung, LIMITS) * (1 + _DOUBT / np.sqrt(visits)):
-        return Trail(ladder.above(trail.rung))
-    return trail._replace(visits=visits, scatter=mean)
+    iterations = sampler.iterations + 1
+    if sampler.rung == Rung.TEMPERED:
+        return sampler._replace(iterations=iterations)
+    mean = sampler.scatter + (found - sampler.scatter) / iterations
+    if mean > proposals.limit(sampler.rung, LIMITS) * (1 + _DOUBT / np.sqrt(iterations)):
+        return SamplerState(proposals.above(sampler.rung))
+    return sampler._replace(iterations=iterations, scatter=mean)
 
 
-def resumed(guide: FilteredGuide, trails: Sequence[Trail], rngs: Streams) -> Chains:
+def resumed(guide: FilteredGuide, samplers: Sequence[SamplerState], rngs: Streams) -> Chains:
     """The shapes' chains, drawn again by weight: new ones after tempering, old ones for what has changed since."""
-    strides = np.array([trail.stride for trail in trails])
-    if trails[0].visits:
-        chains = Chains(guide, np.array([trail.innovations for trail in trails], float), rngs, strides)
-        chains.resample(chains.log_weight - [trail.log_weight for trail in trails])
+    step_sizes = np.array([sampler.step_size for sampler in samplers])
+    if samplers[0].iterations:
+        chains = Chains(guide, np.array([sampler.innovations for sampler in samplers], float), rngs, step_sizes)
+        chains.resample(chains.log_weight - [sampler.log_weight for sampler in samplers])
     else:
-        chains = Chains(guide, innovations(rngs, guide.route, WIDTH), rngs, strides)
+        chains = Chains(guide, innovations(rngs, guide.route, WIDTH), rngs, step_sizes)
         chains.resample(chains.temper(_STAGES))
     return chains

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.model import Array
+from ..covariance.matrices import BlockPlusLowRank
 from ..parameters.vector import RIDGE, Parameters
-from ..structured import Structured
-from .sampling import Trail
+from .sampling import SamplerState
 
 COLUMNS = ("log_likelihood", "log_likelihood_se", "ess", "distance", "monte_carlo_error")
 _WINDOW = 3  # The fewest iterations to average.
@@ -26,14 +26,14 @@ class EMState:
     theta: Array  # (iterations + 1, P)
     gradient: Array  # (iterations, P)
     history: Array  # (iterations, COLUMNS)
-    trails: tuple[Trail, ...]
+    samplers: tuple[SamplerState, ...]
     doublings: int = 0  # Of the E-step's effort
     since: int = 0  # The first iteration at that effort
     bias: float = np.nan  # As last audited
 
     @classmethod
-    def first(cls, theta: Array, steps: int, floor: float, trails: tuple[Trail, ...]) -> "EMState":
-        return cls(steps, floor, 1.0, theta[None], np.empty((0, len(theta))), np.empty((0, len(COLUMNS))), trails)
+    def first(cls, theta: Array, steps: int, floor: float, samplers: tuple[SamplerState, ...]) -> "EMState":
+        return cls(steps, floor, 1.0, theta[None], np.empty((0, len(theta))), np.empty((0, len(COLUMNS))), samplers)
 
     @property
     def trace(self) -> dict[str, Array]:
@@ -52,7 +52,7 @@ class EMState:
             return np.inf
         return max(self.trace["distance"][-1], self.trace["monte_carlo_error"][-1])
 
-    def accuracy(self, parameters: Parameters, information: Structured) -> tuple[float, float]:
+    def accuracy(self, parameters: Parameters, information: BlockPlusLowRank) -> tuple[float, float]:
         """How far the recent iterates lie from the maximum, and the Monte Carlo error of their mean.
 
         Both are root mean squares over the parameters, in standard errors. Each iteration's Newton target is a

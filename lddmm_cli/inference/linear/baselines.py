@@ -14,7 +14,7 @@ from ...core.model import Array, Model, radius
 from ...core.parallel import SERIAL, Pool
 from ...core.pose import Pose
 from ...shapes.statistics import sample_covariance
-from .density import Distances, distances
+from ..covariance.density import Distances, distances
 from .linearised import linearised
 
 _FOLDS = 5

@@ -11,13 +11,13 @@ from ...core.model import Array, Layer
 from ...core.parallel import Purpose, stream
 from ...core.route import Route
 from ...core.simulation import uniform_steps
+from ..covariance.density import distances
+from ..covariance.matrices import BlockPlusLowRank
+from ..covariance.subspace import ObservedSubspace
 from ..parameters.kind import Key
 from ..parameters.secants import corrected
 from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters, keys
-from ..sight import Sight
-from ..structured import Structured
-from .density import distances
 from .linearised import LINEAR_STEPS, linearised
 from .sensitivity import sensitivity
 
@@ -35,18 +35,18 @@ def log_posterior(parameters: Parameters, theta: Array, y: Array) -> float:
 
 
 def fit_gaussian(
-    parameters: Parameters, theta: Array, y: Array, iterations: int = 60, information: Structured | None = None
+    parameters: Parameters, theta: Array, y: Array, iterations: int = 60, information: BlockPlusLowRank | None = None
 ) -> Array:
     """Fisher scoring from theta, on shapes y `(shapes, n)`. One shape's `information`, if given, serves every step."""
     if not parameters.size:
         return theta
     value, thetas, gradients = log_posterior(parameters, theta, y), [], []
     for _ in range(iterations):
-        slopes = sensitivity(parameters, theta)
-        gradient = slopes.score(y) - parameters.prior @ theta
+        sensitivities = sensitivity(parameters, theta)
+        gradient = sensitivities.score(y) - parameters.prior @ theta
         thetas.append(theta)
         gradients.append(gradient)
-        curvature = len(y) * (information or slopes.information()) + parameters.prior
+        curvature = len(y) * (information or sensitivities.information()) + parameters.prior
         step = parameters.newton(theta, gradient, corrected(curvature, thetas, gradients))
         for length in 0.5 ** np.arange(8):
             gain = log_posterior(parameters, theta + length * step, y) - value
@@ -60,11 +60,11 @@ def fit_gaussian(
     return theta
 
 
-def fit_without_twins(parameters: Parameters, theta: Array, y: Array) -> Array:
-    return without_twins(parameters, theta, lambda start: fit_gaussian(parameters, start, y))
+def fit_distinct_layers(parameters: Parameters, theta: Array, y: Array) -> Array:
+    return without_duplicate_layers(parameters, theta, lambda start: fit_gaussian(parameters, start, y))
 
 
-def without_twins(parameters: Parameters, theta: Array, fit: Callable[[Array], Array]) -> Array:
+def without_duplicate_layers(parameters: Parameters, theta: Array, fit: Callable[[Array], Array]) -> Array:
     """Where `fit` leads from theta. A layer that comes to an earlier one's scale starts again, much weaker.
 
     Twins can do no more than one of them, and would trade their variance along a ridge that EM cannot settle on.
@@ -75,14 +75,14 @@ def without_twins(parameters: Parameters, theta: Array, fit: Callable[[Array], A
     ]
     for first, second in combinations(free, 2):
         found, spare = parameters.model(theta), start.layers[second]
-        if _twins(found.layers[first], found.layers[second], bool(found.course)):
+        if _are_duplicates(found.layers[first], found.layers[second], bool(found.course)):
             layers = list(found.layers)
             layers[second] = replace(spare, amplitudes=_WEAKER * spare.amplitudes)
             theta = fit(parameters.vector(replace(found, layers=tuple(layers))))
     return theta
 
 
-def _twins(a: Layer, b: Layer, series: bool) -> bool:
+def _are_duplicates(a: Layer, b: Layer, series: bool) -> bool:
     alike = a.centres is None and b.centres is None and a.kernel == b.kernel and {*b.riders()} <= {*a.riders()}
     # A series tells less of each scale, since its layers share the data between two roles.
     near = abs(np.log(np.mean(a.scale) / np.mean(b.scale))) < (_SAME_IN_SERIES if series else _SAME_SCALE)
@@ -100,7 +100,7 @@ def drift_allowance(integrator: Integrator) -> Array:
     shift = ends[1:].mean(0) - ends[0]
     if integrator.moving:
         shift = np.linalg.solve(linearised(integrator).Phi_start[:, : integrator.n], shift)
-    return Sight.whole(model).project(shift[:, None])[:, 0]
+    return ObservedSubspace.complete(model).project(shift[:, None])[:, 0]
 
 
 def allow_for_drift(parameters: Parameters, theta: Array) -> Array:

@@ -8,17 +8,17 @@ import numpy as np
 from ...core.fields import Fields
 from ...core.integrator import Adjoint
 from ...core.model import Array, Layer, Model, Rows
-from ..linalg import blocks
-from ..sight import Sight
-from ..structured import Matrix, Structured, landmark_blocks
-from .density import seen_precision
+from ..covariance.density import seen_precision
+from ..covariance.linalg import blocks
+from ..covariance.matrices import BlockPlusLowRank, Matrix, landmark_blocks
+from ..covariance.subspace import ObservedSubspace
 from .response import Conditioning, Trace
 
 _MANY = 400  # Coordinates: with fewer, plain matrices are as fast.
 
 
-def is_lean(model: Model, moving: bool) -> bool:
-    """Whether the shape is dense and its smooth fields few, so that its covariance is best kept `Structured`."""
+def is_low_rank(model: Model, moving: bool) -> bool:
+    """Whether the shape is dense and its smooth fields few, so that its covariance is best kept `BlockPlusLowRank`."""
     fields = sum(len(x.amplitudes) for x in model.layers if not x.pointwise)
     return not moving and model.observation_sd > 0 and model.template.size > _MANY and 2 * fields <= len(model.template)
 
@@ -57,13 +57,13 @@ class Frozen:
         return (kernels[:, :, None] * loadings).reshape(len(kernels), self.integrator.n, -1)
 
     def covariance(self) -> Matrix:
-        """S S^T: `(shapes, n, n)`, or `Structured` if the model is lean."""
+        """S S^T: `(shapes, n, n)`, or `BlockPlusLowRank` if the model is lean."""
         layers, (N, d) = self.integrator.model.layers, self.integrator.model.template.shape
         own = sum((x.height**2 * field_covariances(x) for x in layers if x.pointwise), np.zeros((N, d, d)))
         smooth = [self.columns(index) for index, layer in enumerate(layers) if not layer.pointwise]
         root = np.concatenate([*smooth, self.fields.modes], axis=-1)
-        if is_lean(self.integrator.model, False):
-            return Structured.of(own, root.squeeze(0))
+        if is_low_rank(self.integrator.model, False):
+            return BlockPlusLowRank.of(own, root.squeeze(0))
         covariance = root @ root.mT
         blocks(covariance, d)[:] += own
         return covariance
@@ -83,15 +83,15 @@ class Frozen:
     def pull(self, k: int, force: Array) -> Array:
         return self.fields.pull(force)
 
-    def condition(self, sight: Sight, sd: float) -> Conditioning:
-        if isinstance(covariance := self.covariance(), Structured):
-            one = Sight(sight.present[0], sight.hidden_pose[0])
+    def condition(self, subspace: ObservedSubspace, sd: float) -> Conditioning:
+        if isinstance(covariance := self.covariance(), BlockPlusLowRank):
+            one = ObservedSubspace(subspace.present[0], subspace.nuisance[0])
             found = [seen_precision((time * covariance).plus_diagonal(sd**2), one) for time in self.remaining]
             return Conditioning([precision for precision, _ in found], np.array([found[0][1]]))
         # Every H has the same eigenvectors. The directions that are not seen get none of their inverse.
-        variances, axes = np.linalg.eigh(sight.covariance(covariance))
+        variances, axes = np.linalg.eigh(subspace.covariance(covariance))
         variances = np.multiply.outer(self.remaining, np.maximum(variances, 0)) + sd**2
-        axes, unseen = sight.project(axes), self.integrator.n - sight.dimensions
+        axes, unseen = subspace.project(axes), self.integrator.n - subspace.dimensions
         first, *rest = (_Spectral(axes, 1 / x) for x in variances)
         log_det = np.log(variances[0]).sum(-1) - unseen * np.log(sd**2)
         return Conditioning([(axes * first.values[:, None]) @ axes.mT, *rest], log_det)

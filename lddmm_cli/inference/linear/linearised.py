@@ -10,9 +10,9 @@ from ...core.integrator import Integrator, padded
 from ...core.model import Array, Layer
 from ...core.route import Route
 from ...core.simulation import uniform_steps
-from ..linalg import patterns, require_full_rank
-from ..sight import Sight
-from ..structured import Matrix, Structured, plus_diagonal
+from ..covariance.linalg import patterns, require_full_rank
+from ..covariance.matrices import BlockPlusLowRank, Matrix, plus_diagonal
+from ..covariance.subspace import ObservedSubspace
 from .frozen import Frozen
 from .path import Reference, linearise
 
@@ -37,7 +37,7 @@ class Linearised:
             self.response = Frozen(Fields(integrator, start[None]), self.dt)
             self.midpoints, self.endpoint = start[None], start
             rate = self.response.covariance()
-            noise = self.dt[0] * (rate if isinstance(rate, Structured) else rate[0])
+            noise = self.dt[0] * (rate if isinstance(rate, BlockPlusLowRank) else rate[0])
         self.mean = self.response.predict(0, start[None, :, None])[0, :, 0]  # With the drift that the noise brings
         self.covariance = plus_diagonal(noise, integrator.model.observation_sd**2)
 
@@ -79,8 +79,8 @@ class Linearised:
             return
         G = np.hstack(list(self.noise(self.integrator.model.layers)))
         for present, _ in patterns(y):
-            sight = Sight.of(present[None], self.integrator.model.pose)
-            require_full_rank(sight.project(G), sight.dimensions)
+            subspace = ObservedSubspace.of(present[None], self.integrator.model.pose)
+            require_full_rank(subspace.project(G), subspace.dimensions)
 
 
 def _lanes(columns: Array) -> Array:

@@ -8,9 +8,9 @@ import numpy as np
 from ...core.integrator import Adjoint
 from ...core.model import Array, Rows
 from ...core.route import Route
-from ..linalg import invert, require_full_rank
-from ..sight import Sight
-from .density import invert_seen
+from ..covariance.density import invert_seen
+from ..covariance.linalg import invert, require_full_rank
+from ..covariance.subspace import ObservedSubspace
 from .response import Conditioning, Trace
 
 
@@ -43,16 +43,16 @@ class Reference:
     def pull(self, k: int, force: Array) -> Array:
         return self.G[k].mT @ force
 
-    def condition(self, sight: Sight, sd: float) -> Conditioning:
+    def condition(self, subspace: ObservedSubspace, sd: float) -> Conditioning:
         if not sd:
-            require_full_rank(self.G[-1], sight.dimensions)
-        if sd and sight.present.all() and not sight.hidden_pose.size and 2 * self.G.shape[3] < self.G.shape[2]:
+            require_full_rank(self.G[-1], subspace.dimensions)
+        if sd and subspace.present.all() and not subspace.nuisance.size and 2 * self.G.shape[3] < self.G.shape[2]:
             return self._downdated(sd)
         H = self.G @ self.G.mT
         H *= self.dt[:, None, None, None]
         for k in reversed(range(len(H) - 1)):
             H[k] += H[k + 1]
-        precision, log_det = invert_seen(H, sight, sd**2)
+        precision, log_det = invert_seen(H, subspace, sd**2)
         return Conditioning(list(precision), log_det[0])
 
     def _downdated(self, sd: float) -> Conditioning:
@@ -90,9 +90,13 @@ class Reference:
 
 
 def linearise(
-    route: Route, dW: Array, sight: Sight | None = None, mean_drift: bool = True, states: Array | None = None
+    route: Route,
+    dW: Array,
+    subspace: ObservedSubspace | None = None,
+    mean_drift: bool = True,
+    states: Array | None = None,
 ) -> Reference:
-    """Linearise along the paths driven by dW `(K, paths, m)`. With a `sight` for each, only what that sees.
+    """Linearise along the paths driven by dW `(K, paths, m)`. With a `subspace` for each, only what that sees.
 
     Without `mean_drift`, the Jacobians are those of the noise-free flow. With `states` `(K + 1, paths, D)`, the paths
     go through those, even if dW does not quite lead from each to the next.
@@ -106,7 +110,7 @@ def linearise(
         A = route.linearise(midpoints, 0 * dW, noise=False)[1]
     Phi = np.zeros((K + 1, paths, route.size, integrator.D))
     Phi_mid = np.empty(Phi[1:].shape)
-    readings = route.readings or {K: sight.projector() if sight else np.eye(integrator.n)}
+    readings = route.readings or {K: subspace.projector() if subspace else np.eye(integrator.n)}
     Phi[K, ..., : integrator.n] = readings[K]
     for k in reversed(range(K)):
         change = Phi[k + 1] @ A[k]

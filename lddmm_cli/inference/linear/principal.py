@@ -7,8 +7,8 @@ from scipy.linalg import eigh
 
 from ...core.integrator import Integrator
 from ...core.model import Array, Model
-from ..sight import Sight
-from ..structured import dense
+from ..covariance.matrices import dense
+from ..covariance.subspace import ObservedSubspace
 from .linearised import linearised
 
 
@@ -21,7 +21,7 @@ class Principal(NamedTuple):
 def principal_modes(model: Model, most: int, like: Array | None = None) -> Principal:
     """Those of the linearised model, strongest first. They point as the first few that they are `like`."""
     linear, n = linearised(Integrator(model)), model.template.size
-    covariance = model.mean_factor * Sight.whole(model).covariance(dense(linear.covariance))
+    covariance = model.mean_factor * ObservedSubspace.complete(model).covariance(dense(linear.covariance))
     variances, vectors = eigh(covariance, subset_by_index=(max(n - most, 0), n - 1))
     kept = np.flatnonzero(variances > 1e-12 * variances[-1])[::-1]
     modes = (vectors[:, kept] * np.sqrt(variances[kept])).T

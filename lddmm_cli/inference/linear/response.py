@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from ...core.integrator import Adjoint
 from ...core.model import Array, Rows
-from ..sight import Sight
+from ..covariance.subspace import ObservedSubspace
 
 
 class Conditioning(NamedTuple):
@@ -49,7 +49,7 @@ class Response(Protocol):
     def pull(self, k: int, force: Array) -> Array:
         """G[k]^T force."""
 
-    def condition(self, sight: Sight, sd: float) -> Conditioning: ...
+    def condition(self, subspace: ObservedSubspace, sd: float) -> Conditioning: ...
 
     def differentiate(self, adjoints: Sequence[Adjoint], trace: Trace) -> None:
         """Add the gradient that flows through the noise matrix in each step's G. Its place and Phi stay put."""

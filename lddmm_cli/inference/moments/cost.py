@@ -4,7 +4,7 @@ import numpy as np
 
 from ...core.model import Array
 from ...shapes.statistics import sample_covariance
-from ..linalg import blocks
+from ..covariance.linalg import blocks
 from ..parameters.vector import Parameters
 from .equations import Moments, predict_moments
 

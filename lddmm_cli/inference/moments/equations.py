@@ -7,8 +7,8 @@ import numpy as np
 from ...core.integrator import Integrator
 from ...core.model import Array, Model
 from ...core.pose import Pose
-from ..linalg import blocks, diagonal
-from ..sight import Sight
+from ..covariance.linalg import blocks, diagonal
+from ..covariance.subspace import ObservedSubspace
 
 _SETTLED = 0.002  # Of the spread: far below the sampling error of any real sample's moments.
 
@@ -26,9 +26,9 @@ class Moments:
         """Those of shapes that are aligned, to first order."""
         if not pose:
             return self
-        sight = Sight.of(np.ones(self.mean.size, bool), pose)
-        gap = sight.project((self.mean - pose.reference).reshape(-1, 1))
-        return Moments(pose.reference + gap.reshape(self.mean.shape), sight.covariance(self.covariance))
+        subspace = ObservedSubspace.of(np.ones(self.mean.size, bool), pose)
+        gap = subspace.project((self.mean - pose.reference).reshape(-1, 1))
+        return Moments(pose.reference + gap.reshape(self.mean.shape), subspace.covariance(self.covariance))
 
 
 def predict_moments(model: Model, steps: int = 32, between: bool = True) -> Moments:

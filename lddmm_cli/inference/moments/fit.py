@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.statistics import spread
+from ..covariance.matrices import BlockPlusLowRank
 from ..parameters.kind import Key
 from ..parameters.uncertainty import regularised_inverse, standard_errors
 from ..parameters.vector import Parameters
-from ..structured import Structured
 from .cost import MomentCost
 from .equations import Moments, predict_moments
 from .search import MomentOptions, MomentState, Search
@@ -74,6 +74,8 @@ def _sandwich(cost: MomentCost, theta: Array, jacobian: Array) -> dict[Key, Arra
     """Standard errors: the sampling error of the moments carried through the fit, plus the prior's part."""
     parameters, J = cost.parameters, jacobian[: len(cost.weights)]
     information = cost.count * J.T @ J
-    bread = regularised_inverse(Structured.of(information[None]) + parameters.prior).dense()
+    bread = regularised_inverse(BlockPlusLowRank.of(information[None]) + parameters.prior).dense()
     covariance = cost.influence(cost.count * bread @ J.T) + bread - bread @ information @ bread
-    return standard_errors(parameters, theta, Structured.of(covariance[None]), Structured.of(information[None]))
+    return standard_errors(
+        parameters, theta, BlockPlusLowRank.of(covariance[None]), BlockPlusLowRank.of(information[None])
+    )

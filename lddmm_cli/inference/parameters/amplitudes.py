@@ -127,6 +127,6 @@ class OrientedAmplitudes(LagrangianAmplitudes):
         # In the eigenbasis, the derivative of exp scales each entry by a divided difference.
         values, vectors = self._eigen(theta)
         half = np.maximum(np.abs(values[:, :, None] - values[:, None]) / 2, 1e-12)
-        slopes = np.exp((values[:, :, None] + values[:, None]) / 2) * np.sinh(half) / half
+        differences = np.exp((values[:, :, None] + values[:, None]) / 2) * np.sinh(half) / half
         V = vectors[:, None]
-        return self.unit * V @ (slopes[:, None] * (V.mT @ self.basis @ V)) @ V.mT
+        return self.unit * V @ (differences[:, None] * (V.mT @ self.basis @ V)) @ V.mT

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...core.integrator import Gradient
 from ...core.model import Array, Mask, Model
+from ..covariance.matrices import Matrix
 from ..linear.linearised import Linearised
-from ..structured import Matrix
 
 
 class Key(NamedTuple):

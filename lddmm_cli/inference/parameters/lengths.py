@@ -6,8 +6,8 @@ import numpy as np
 
 from ...core.integrator import Gradient
 from ...core.model import Array, Mask, Model, radius
+from ..covariance.matrices import BlockPlusLowRank
 from ..linear.linearised import Linearised
-from ..structured import Structured
 from .kind import Effect, Key, LayerParameter, Parameter, theta_errors
 
 OBSERVATION_SD = Key("observation_sd")
@@ -40,9 +40,9 @@ class Scale(LayerParameter):
         layer = linear.integrator.model.layers[self.index]
         up, down = (linear.noise([replace(layer, scale=layer.scale * np.exp(h))]) for h in (_NUDGE, -_NUDGE))
         change, G = (up - down) / (2 * _NUDGE), (up + down) / 2
-        if isinstance(C := linear.covariance, Structured):
+        if isinstance(C := linear.covariance, BlockPlusLowRank):
             crossed = np.kron(1 - np.eye(2), np.eye(G.shape[-1]))
-            return Effect(covariance=Structured.of(0 * C.parts[0], np.hstack([change[0], G[0]]), crossed))
+            return Effect(covariance=BlockPlusLowRank.of(0 * C.parts[0], np.hstack([change[0], G[0]]), crossed))
         half = (change @ G.mT).sum(0)
         return Effect(covariance=half + half.T)
 

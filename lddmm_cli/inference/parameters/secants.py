@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..structured import Structured
+from ..covariance.matrices import BlockPlusLowRank
 from .vector import RIDGE
 
 _MEMORY = 6  # Steps
@@ -11,7 +11,9 @@ _FLATTEST = 0.2  # A step that found less than this share of the curvature may h
 _ALIGNED = 0.25  # So may one whose squared cosine with the change of gradient is less.
 
 
-def corrected(curvature: Structured, thetas: ArrayLike, gradients: ArrayLike, noisy: bool = False) -> Structured:
+def corrected(
+    curvature: BlockPlusLowRank, thetas: ArrayLike, gradients: ArrayLike, noisy: bool = False
+) -> BlockPlusLowRank:
     """Made to agree with how the gradient changed from each of the thetas to the next, by the update of BFGS."""
     steps, falls = np.diff(thetas, axis=0)[-_MEMORY:], -np.diff(gradients, axis=0)[-_MEMORY:]
     if noisy and len(steps):

@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 
 from ...core.integrator import Gradient
 from ...core.model import Array, Mask, Model
+from ..covariance.subspace import ObservedSubspace
 from ..linear.linearised import Linearised
-from ..sight import Sight
 from .kind import Effect, Key, Parameter, Prior, theta_errors
 
 TEMPLATE, MOMENTUM, BENDS = Key("template"), Key("momentum"), Key("bends")
@@ -38,7 +38,7 @@ class StartParameter(Parameter):
 
     def prior(self) -> Prior:
         """The data say nothing of a pose that is integrated out. The template keeps its own, and momentum has none."""
-        return Prior(along=_PINNED**-2, directions=Sight.whole(self.base).hidden_pose)
+        return Prior(along=_PINNED**-2, directions=ObservedSubspace.complete(self.base).nuisance)
 
     def prior_limit(self) -> float | None:
         return np.inf if self.base.pose else None

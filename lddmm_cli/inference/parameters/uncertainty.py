@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core.model import Array, Mask
-from ..structured import Structured
+from ..covariance.matrices import BlockPlusLowRank
 from .kind import Key
 from .vector import AT_BOUND, Parameters
 
@@ -12,11 +12,13 @@ _VAGUE = 10.0
 _DETERMINED = 1.0
 
 
-def regularised_inverse(information: Structured) -> Structured:
+def regularised_inverse(information: BlockPlusLowRank) -> BlockPlusLowRank:
     return information.plus_diagonal(_VAGUE**-2).invert()[0]
 
 
-def _undetermined(parameters: Parameters, theta: Array, covariance: Structured, information: Structured) -> Mask:
+def _undetermined(
+    parameters: Parameters, theta: Array, covariance: BlockPlusLowRank, information: BlockPlusLowRank
+) -> Mask:
     """Those at a bound, those still vague after the data, and those known little better than by the prior."""
     limit = parameters.each(lambda member: min(_DETERMINED, member.prior_limit() or np.inf))
     helped = information + parameters.prior_of(lambda member: bool(member.prior_limit()))
@@ -25,7 +27,7 @@ def _undetermined(parameters: Parameters, theta: Array, covariance: Structured, 
 
 
 def standard_errors(
-    parameters: Parameters, theta: Array, covariance: Structured, information: Structured
+    parameters: Parameters, theta: Array, covariance: BlockPlusLowRank, information: BlockPlusLowRank
 ) -> dict[Key, Array]:
     """From the `covariance` of theta, by the delta method. `information` is that in the data alone."""
     vague, places = _undetermined(parameters, theta, covariance, information), np.arange(len(theta))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.integrator import Gradient, Integrator
 from ...core.model import Array, Model
-from ..structured import Structured
+from ..covariance.matrices import BlockPlusLowRank
 from .amplitudes import Amplitudes
 from .kind import Key, Parameter
 from .lengths import OBSERVATION_SD, ObservationSD, Scale
@@ -64,10 +64,10 @@ class Parameters:
         counts = np.array([part.stop - part.start for _, part in self], int)
         return np.repeat([trait(member) for member, _ in self], counts)
 
-    def prior_of(self, chosen: Callable[[Parameter], bool]) -> Structured:
+    def prior_of(self, chosen: Callable[[Parameter], bool]) -> BlockPlusLowRank:
         """The precision of the prior on the parameters that are chosen."""
         diagonal = self.each(lambda member: chosen(member) * member.prior().diagonal)
-        precision = Structured.of(diagonal.reshape(-1, 1, 1))
+        precision = BlockPlusLowRank.of(diagonal.reshape(-1, 1, 1))
         for member, part in self:
             _, along, directions = member.prior()
             if chosen(member) and directions is not None:
@@ -110,7 +110,7 @@ class Parameters:
         low, high = theta <= self.lower + AT_BOUND, theta >= self.upper - AT_BOUND
         return ~((low & (gradient < 0)) | (high & (gradient > 0)))
 
-    def newton(self, theta: Array, gradient: Array, curvature: Structured, reach: float = 1.0) -> Array:
+    def newton(self, theta: Array, gradient: Array, curvature: BlockPlusLowRank, reach: float = 1.0) -> Array:
         """A Newton step uphill that keeps the bounds, and in which no noise parameter moves beyond `reach`.
 
         Only those that would are damped. Damping all alike would hold up a layer's level for the sake of one field.
@@ -124,7 +124,7 @@ class Parameters:
             damping = damping * np.clip(2 * excess, 1, 100)
         return step / max(excess.max(), 1)
 
-    def _within_bounds(self, theta: Array, gradient: Array, curvature: Structured) -> Array:
+    def _within_bounds(self, theta: Array, gradient: Array, curvature: BlockPlusLowRank) -> Array:
         """What would cross a bound stops on it, and the rest are solved for again. A clipped step may lead downhill."""
         free, step = self.free(theta, gradient), np.where(gradient < 0, self.lower, self.upper) - theta
         while True:

@@ -77,7 +77,7 @@ def grid_volumes(places: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Journey:
+class LandmarkWarp:
     """A deformation that is meant to take the landmarks `start` to `end`, both `(N, d)` and NaN where missing."""
 
     start: Array
@@ -86,7 +86,7 @@ class Journey:
     changes_frame: bool = False  # Whether the two ends are in different coordinates
 
     @classmethod
-    def along(cls, flow: Flow, shape: Array | None = None) -> "Journey":
+    def along(cls, flow: Flow, shape: Array | None = None) -> "LandmarkWarp":
         """From the template to a shape that the flow was aimed at, or else to wherever it ends."""
         model, deformation, end = flow.integrator.model, Deformation((flow,)), flow.landmarks
         if model.pose:
@@ -94,36 +94,36 @@ class Journey:
             deformation, end = deformation.then(placing), placing(end)
         return cls(model.template, deformation, end if shape is None else shape)
 
-    def shifted(self, model: Model, move: Array) -> "Journey":
+    def shifted(self, model: Model, move: Array) -> "LandmarkWarp":
         """With an effect after it."""
         if not move.any():
             return self
         start = np.where(np.isnan(self.end), self.deformation(self.start), self.end)
-        return Journey(self.start, self.deformation.then(paths.drift(model, start, move)), self.end + move)
+        return LandmarkWarp(self.start, self.deformation.then(paths.drift(model, start, move)), self.end + move)
 
-    def exact(self) -> "Journey":
+    def exact(self) -> "LandmarkWarp":
         """With a spline after it, which takes the landmarks the rest of the way."""
         if not self.deformation.flows:
             return self
-        return Journey(
+        return LandmarkWarp(
             self.start, self.deformation.then(paths.spline(self.deformation(self.start), self.end)), self.end
         )
 
-    def placed(self, motion: Motion) -> "Journey":
+    def placed(self, motion: Motion) -> "LandmarkWarp":
         """With its end in other coordinates."""
-        return Journey(self.start, self.deformation.then(motion), motion(self.end), True)
+        return LandmarkWarp(self.start, self.deformation.then(motion), motion(self.end), True)
 
-    def in_place(self, method: str) -> "Journey":
+    def in_place(self, method: str) -> "LandmarkWarp":
         """With its end aligned to its start."""
         back = Frame(method, self.start).motion(self.end, self.deformation.mirrors)
         return replace(self.placed(back), changes_frame=False)
 
-    def reversed(self) -> "Journey":
-        return Journey(self.end, self.deformation.inverse(), self.start, self.changes_frame)
+    def reversed(self) -> "LandmarkWarp":
+        return LandmarkWarp(self.end, self.deformation.inverse(), self.start, self.changes_frame)
 
-    def then(self, other: "Journey") -> "Journey":
+    def then(self, other: "LandmarkWarp") -> "LandmarkWarp":
         changes_frame = self.changes_frame or other.changes_frame
-        return Journey(self.start, self.deformation.then(other.deformation), other.end, changes_frame)
+        return LandmarkWarp(self.start, self.deformation.then(other.deformation), other.end, changes_frame)
 
     @property
     def unmatched(self) -> Array:

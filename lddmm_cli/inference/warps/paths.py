@@ -17,11 +17,11 @@ from ...errors import ComputationError
 from ...shapes.alignment import Frame
 from ..bridges.batches import innovations
 from ..bridges.grid import StepTrials
-from ..bridges.ladder import Ladder, Rung
+from ..bridges.proposals import ProposalFamily, Rung
+from ..covariance.density import precision_residuals
+from ..covariance.matrices import plus_diagonal
 from ..hosts import hosts_for
-from ..linear.density import forces
 from ..linear.linearised import linearised
-from ..structured import plus_diagonal
 
 TOLERANCE = 0.002  # Of `Flow.error`
 _AIM = 0.005  # Of the landmarks' motion
@@ -78,7 +78,7 @@ def _steered(model: Model, shape: Array, steps: int, slack: float) -> tuple[Flow
             goal = Frame(model.pose.method, end).align(shape[None])[0]
             pose = Pose(model.pose.method, ahead.endpoint.reshape(q.shape))
         jitter = slack * ahead.covariance.diagonal().max() or 1.0
-        force = forces(goal.reshape(1, -1), end.ravel(), plus_diagonal(ahead.covariance, jitter), pose)
+        force = precision_residuals(goal.reshape(1, -1), end.ravel(), plus_diagonal(ahead.covariance, jitter), pose)
         dW[k] = dt[k] * ahead.pull(force)[0, 0]
         state = Flow(integrator, state, dW[k : k + 1], dt[k : k + 1]).end
         last_move = state[: integrator.n].reshape(q.shape) - q
@@ -102,12 +102,12 @@ def random_path(trials: StepTrials, rng: np.random.Generator) -> Flow:
 def bridges(model: Model, shape: Array, count: int, rng: np.random.Generator) -> tuple[list[Flow], float]:
     """So many paths to a shape, drawn by weight from WIDTH times as many; and the effective size of those."""
     integrator, dt = Integrator(model), bridge_steps(model.time, StepTrials(model).enough())
-    ladder, y = Ladder(Route(integrator, dt)), shape.reshape(1, -1)
-    ladder.prior.require_reach(y)
-    guide, noise, log_weights = ladder.guide(Rung.IMPROVED, y), [], []
+    proposals, y = ProposalFamily(Route(integrator, dt)), shape.reshape(1, -1)
+    proposals.prior.require_reach(y)
+    guide, noise, log_weights = proposals.guide(Rung.IMPROVED, y), [], []
     for _ in range(count):
         with np.errstate(all="ignore"):
-            sweep = guide.sweep(innovations([rng], ladder.route, WIDTH))
+            sweep = guide.sweep(innovations([rng], proposals.route, WIDTH))
         noise += list(np.moveaxis(np.array(sweep.dW)[:, 0], -1, 0))
         log_weights += list(sweep.log_weight[0])
     if not np.isfinite(log_weights).all():

@@ -12,10 +12,10 @@ from ...io.results import ResultFile
 from ...shapes.clock import date_text
 from ...shapes.design import levels_of, numbers
 from ...shapes.outlines import curves_of
-from ...shapes.permutation import LEVEL
+from ...shapes.permutation import SIGNIFICANCE
 from ...shapes.statistics import principal_scores
-from ...workflows.survey import Movement, Survey
-from ..timeline import Timeline
+from ..views.timeline import Timeline
+from ..views.variation import Movement, ReportData
 
 Json = dict[str, Any]
 
@@ -26,27 +26,27 @@ _MOST_SUBJECTS = 200  # Whose series are drawn
 _SPECTRUM = 15  # Modes
 
 
-def drawings(result: ResultFile, survey: Survey, rows: list[int], links: Links | None) -> Json:
+def drawings(result: ResultFile, shown: ReportData, rows: list[int], links: Links | None) -> Json:
     """`rows` are the specimens that can be looked at one by one."""
-    data, size = result.landmarks(_MOST_SHAPES), radius(survey.mean) or 1.0
+    data, size = result.landmarks(_MOST_SHAPES), radius(shown.mean) or 1.0
     if links is None:
-        links = data.links or tuple(link for run in curves_of(survey.mean) for link in pairwise(run.tolist()))
+        links = data.links or tuple(link for run in curves_of(shown.mean) for link in pairwise(run.tolist()))
     modes = [
         {"title": f"Mode {index + 1}: {share:.0%} of the model's variation", **_movement(mode, size)}
-        for index, (mode, share) in enumerate(zip(survey.modes, survey.shares, strict=True))
+        for index, (mode, share) in enumerate(zip(shown.modes, shown.shares, strict=True))
     ]
     return {
         "labels": data.landmark_names,
         "links": links,
-        "mean": _listed(survey.mean, size),
-        "cloud": _listed(data.shapes[: max(_MOST_POINTS // len(survey.mean), 1)], size),
+        "mean": _listed(shown.mean, size),
+        "cloud": _listed(data.shapes[: max(_MOST_POINTS // len(shown.mean), 1)], size),
         "names": data.names,
         "components": _components(data, result),
         "modes": modes,
-        "effects": _effects(result, survey, size),
+        "effects": _effects(result, shown, size),
         "series": _series(Timeline.of(result), size) if result.is_series else None,
         "check": _check(result) if "check" in result else None,
-        "specimens": _specimens(result, survey, rows, size),
+        "specimens": _specimens(result, shown, rows, size),
     }
 
 
@@ -61,12 +61,12 @@ def _movement(movement: Movement, size: float) -> Json:
     return {"move": _listed(movement.move, size / 100), "reach": movement.reach, "grids": grids, "rings": []}
 
 
-def _effects(result: ResultFile, survey: Survey, size: float) -> list[Json]:
+def _effects(result: ResultFile, shown: ReportData, size: float) -> list[Json]:
     if not (effects := result.effects()):
         return []
     found, p = [], result.get("effects/landmark_p")
-    for movement, column in zip(survey.effects, effects.design.columns, strict=False):
-        rings = [] if p is None else np.flatnonzero(p[column.term] <= LEVEL).tolist()
+    for movement, column in zip(shown.effects, effects.design.columns, strict=False):
+        rings = [] if p is None else np.flatnonzero(p[column.term] <= SIGNIFICANCE).tolist()
         found.append(_movement(movement, size) | {"title": effects.design.title(column), "rings": rings})
     return found
 
@@ -126,12 +126,12 @@ def _check(result: ResultFile) -> Json:
     }
 
 
-def _specimens(result: ResultFile, survey: Survey, rows: list[int], size: float) -> list[Json]:
-    if not (found := survey.unusual):
+def _specimens(result: ResultFile, shown: ReportData, rows: list[int], size: float) -> list[Json]:
+    if not (found := shown.unusual):
         return []
     shapes, shift, filled = (result.get(x) for x in ("data/shapes", "data/shift", "conditional_mean"))
     if "expected" in result:
-        shift = result["expected/mean"] - survey.mean
+        shift = result["expected/mean"] - shown.mean
     return [
         {
             "shape": _listed(shapes[row], size),

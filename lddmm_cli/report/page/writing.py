@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from ... import __version__
+from ...config.choice import wireframe
 from ...errors import InputError
 from ...extras import extra
 from ...io.atomic import check_output, write_text
 from ...io.results import ResultFile
-from ...workflows.inputs.choice import wireframe
-from ...workflows.survey import run_survey
 from ..findings import HEADINGS, sections
 from ..summary import Coordinates
 from ..verdict import next_steps, trust, what_was_done
+from ..views.variation import report_data
 from .drawings import drawings
 from .methods import methods
 from .specimens import specimens
@@ -32,9 +32,9 @@ def write_report(
     source = Path(result.name)
     check_output(output, [source])
     chosen = None if links is None else wireframe(links, result.landmark_names())
-    survey, axes = run_survey(result, jobs), Coordinates.of(result.attribute("coordinate_system"), units)
-    table = specimens(result, survey.unusual) if survey.unusual else None
-    numbers = drawings(result, survey, table.drawn if table else [], chosen) | {"axes": axes.names, "flipY": flip_y}
+    shown, axes = report_data(result, jobs), Coordinates.of(result.attribute("coordinate_system"), units)
+    table = specimens(result, shown.unusual) if shown.unusual else None
+    numbers = drawings(result, shown, table.drawn if table else [], chosen) | {"axes": axes.names, "flipY": flip_y}
     scripts = [plotly.get_plotlyjs(), _asset("report.js")]
     name = source.name if source.is_file() else "result.h5"
     found = sections(result)

@@ -8,7 +8,7 @@ from ...config.loader import with_defaults
 from ...config.schema import Data, ModelSpec, Settings, Source
 from ...config.values import BadKey
 from ...core.model import Array
-from ...inference.left_out.learn import Lessons
+from ...inference.cross_validation.tuning import TuningOptions
 from ...inference.parameters.lengths import FLOOR, OBSERVATION_SD
 from ...io.landmarks import Landmarks
 from ...io.readers.files import find_files
@@ -19,7 +19,7 @@ from .covariates import with_sizes
 from .dataset import load_data
 from .inherited import inherit
 from .observed import Needs, observed, without_data
-from .parts import alignment, asks_to_learn, keeps_calibration, lessons_for, with_parts
+from .parts import alignment, asks_to_learn, keeps_calibration, tuning_for, with_parts
 from .points import build_layer, conformed, read_points
 from .problem import Problem
 from .repeats import with_errors
@@ -56,7 +56,7 @@ def build_problem(config: Settings, needs: Needs = MODEL_ALONE, given: Given = F
     if data and needs.forecast:
         data = with_forecasts(data, source, needs.forecast, earlier.clock)
     estimating = bool(data and (needs.fitting or auto or learning))
-    lessons = lessons_for(spec, earlier) if estimating else Lessons()
+    tuning = tuning_for(spec, earlier) if estimating else TuningOptions()
     data, template = _same_landmarks(data, spec, earlier.template, by_label)
     whole = replace(settings, data=source, model=spec)
     if data:
@@ -70,18 +70,18 @@ def build_problem(config: Settings, needs: Needs = MODEL_ALONE, given: Given = F
     if found.study.replicates and OBSERVATION_SD in auto:
         floor = FLOOR * spread(found.study.sample.adjusted[~found.held_out])
         model, auto = with_errors(model, found.study.replicates.error, floor), auto - {OBSERVATION_SD}
-        lessons = replace(lessons, shared_error=True)
-    calibrated, timing = needs.data and not needs.fitting and keeps_calibration(config.model, earlier, lessons), None
+        tuning = replace(tuning, shared_error=True)
+    calibrated, timing = needs.data and not needs.fitting and keeps_calibration(config.model, earlier, tuning), None
     if series:
         timing = Timing.of(found.clock or bare_clock(source, spec.span), spec, earlier, calibrated)
         model = with_course(model, spec, earlier, timing.clock, found.fitted_times)
     return Problem(
-        model=with_parts(model, spec, earlier, found.frame, lessons),
+        model=with_parts(model, spec, earlier, found.frame, tuning),
         auto=auto,
         thin=frozenset(i for i, x in enumerate(spec.noise or ()) if isinstance(x.hosts, str) and x.hosts == "auto"),
         match=matches(spec),
         template_from_data=isinstance(spec.template, str),
-        lessons=lessons,
+        tuning=tuning,
         calibration=earlier.calibration if calibrated else None,
         template=found.template,
         frame=found.frame,

@@ -7,16 +7,16 @@ import numpy as np
 from ...config.schema import DEFAULT_NOISE, ModelSpec, Settings, Time
 from ...config.values import BadKey
 from ...core.model import Array, Course, Mask, Model
-from ...inference.series.foresight import SeriesCalibration
-from ...inference.series.simulation import in_frame
-from ...inference.series.start import spaced_knots, with_knots
-from ...inference.series.trend import Trend
+from ...inference.longitudinal.prediction import VisitCalibration
+from ...inference.longitudinal.simulation import in_frame
+from ...inference.longitudinal.start import spaced_knots, with_knots
+from ...inference.longitudinal.trend import Trend
 from ...notices import warn
 from ...shapes.alignment import Frame
 from ...shapes.clock import Clock
 from ...shapes.regression import regress
 from ...shapes.sample import Sample
-from .inherited import Inherited
+from .inherited import SourceFit
 from .visits import read_values
 
 _MOST_KNOTS = 20
@@ -31,21 +31,21 @@ class Timing:
     free_knots: bool
     free_kernel: bool
     free_trend: bool  # Whether the momentum is to be found along with the template
-    calibration: SeriesCalibration | None  # An inherited one that still holds
+    calibration: VisitCalibration | None  # An inherited one that still holds
 
     @classmethod
-    def of(cls, clock: Clock, spec: ModelSpec, earlier: Inherited, calibrated: bool) -> "Timing":
+    def of(cls, clock: Clock, spec: ModelSpec, earlier: SourceFit, calibrated: bool) -> "Timing":
         knots = spec.knots == "auto" or (spec.knots is None and not earlier.clock)
         trend = isinstance(spec.momentum, str) and (isinstance(spec.template, str) or spec.momentum == "match")
         calibration = earlier.series_calibration if calibrated else None
         return cls(clock, knots, isinstance(spec.kernel.scale, str), trend, calibration)
 
 
-def is_series(settings: Settings, earlier: Inherited) -> bool:
+def is_series(settings: Settings, earlier: SourceFit) -> bool:
     return bool(settings.data.time or earlier.clock or settings.model.span)
 
 
-def without_series(settings: Settings, earlier: Inherited) -> tuple[Settings, Inherited]:
+def without_series(settings: Settings, earlier: SourceFit) -> tuple[Settings, SourceFit]:
     """For a job on single shapes. With `data.time`, they get the baseline's layers; without, no key may ask for it."""
     if earlier.clock:
         raise BadKey("model.from", "is a model of series, which only fit-em, bridge and simulate take")
@@ -61,7 +61,7 @@ def without_series(settings: Settings, earlier: Inherited) -> tuple[Settings, In
     return settings, earlier
 
 
-def as_series(settings: Settings, earlier: Inherited, fitting: bool) -> tuple[Settings, Inherited]:
+def as_series(settings: Settings, earlier: SourceFit, fitting: bool) -> tuple[Settings, SourceFit]:
     """With the columns of `model.from` if none are named, a pose for each visit, and each layer in its role."""
     data, model, clock = settings.data, settings.model, earlier.clock
     if earlier.model and not clock and not fitting:
@@ -100,7 +100,7 @@ def _in_roles(spec: ModelSpec) -> ModelSpec:
     return replace(spec, noise=(*(replace(x, during=x.during or "baseline") for x in layers), *copies))
 
 
-def as_visits(sample: Sample, times: Array, frame: Frame, earlier: Inherited, fitted: Mask) -> Sample:
+def as_visits(sample: Sample, times: Array, frame: Frame, earlier: SourceFit, fitted: Mask) -> Sample:
     """With its times. A visit with gaps is aligned again, to the mean shape at its time: that of all would skew it."""
     shapes, missing = sample.shapes.copy(), np.isnan(sample.shapes[..., 0])
     gapped, x = np.flatnonzero(missing.any(1) & ~missing.all(1)), np.vander(times - 0.5, _POWERS)
@@ -114,7 +114,7 @@ def as_visits(sample: Sample, times: Array, frame: Frame, earlier: Inherited, fi
     return replace(sample, shapes=shapes, times=times)
 
 
-def with_course(model: Model, spec: ModelSpec, earlier: Inherited, clock: Clock, times: Array) -> Model:
+def with_course(model: Model, spec: ModelSpec, earlier: SourceFit, clock: Clock, times: Array) -> Model:
     """`times` are those of the fitted visits, if there are any."""
     if len({layer.in_time for layer in model.layers}) < 2:
         raise BadKey("model.noise", "needs a layer during the baseline and one during time. Amplitudes may be 0")

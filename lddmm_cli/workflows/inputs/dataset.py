@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...config.choice import positions, with_links
 from ...config.loader import Config, data_config
 from ...config.schema import Bridge, Data
 from ...config.values import BadKey
@@ -17,9 +18,8 @@ from ...io.readers import as_landmarks, read_all
 from ...io.readers.tidy import without_empty
 from ...notices import warn
 from ...shapes.outlines import repeats_first_point, resample
-from .choice import positions, with_links
 from .covariates import as_table, joined
-from .suspicion import look_over, made_one_handed
+from .quality import check_quality, with_one_handedness
 from .visits import with_plain_dates
 
 
@@ -67,11 +67,11 @@ def read_alone(path: Path, overrides: Sequence[str]) -> tuple[Config, Landmarks]
     spec = config.settings.data
     try:
         with config.blame():
-            data = made_one_handed(load_data(spec), spec)
+            data = with_one_handedness(load_data(spec), spec)
     except InputError as error:
         hint = ". Here, a key is given as --set KEY=VALUE" if " data." in str(error) else ""
         raise InputError(f"{error}{hint}") from None
-    look_over(data, "rigid" if spec.align == "none" else spec.align)
+    check_quality(data, "rigid" if spec.align == "none" else spec.align)
     return config, data
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from ...config.schema import DEFAULT_MODEL, Kernel, ModelSpec, Noise
 from ...config.values import BadKey
 from ...core.model import Array, Layer, Model
-from ...inference.left_out.calibration import Calibration
-from ...inference.series.foresight import SeriesCalibration
+from ...inference.cross_validation.calibration import Calibration
+from ...inference.longitudinal.prediction import VisitCalibration
 from ...io.landmarks import Landmarks
 from ...io.results import ResultFile, open_result
 from ...shapes.alignment import Frame
@@ -17,7 +17,7 @@ from ...shapes.design import Effects
 
 
 @dataclass(frozen=True)
-class Inherited:
+class SourceFit:
     defaults: ModelSpec = DEFAULT_MODEL
     template: Landmarks | None = None  # Carries the labels and the coordinate system
     frame: Frame | None = None
@@ -25,7 +25,7 @@ class Inherited:
     calibration: Calibration | None = None
     effects: Effects | None = None
     clock: Clock | None = None
-    series_calibration: SeriesCalibration | None = None
+    series_calibration: VisitCalibration | None = None
 
     @property
     def calibrated(self) -> bool:
@@ -44,17 +44,17 @@ class Inherited:
         return np.pad(modes, [(0, 0), (0, model.noise_size - modes.shape[1])])
 
 
-def inherit(spec: ModelSpec, result: ResultFile | None = None) -> Inherited:
+def inherit(spec: ModelSpec, result: ResultFile | None = None) -> SourceFit:
     """`result` is the one that `spec` names, if that is open already."""
     if result:
         return _offered_by(result, spec)
     if not spec.from_:
-        return Inherited()
+        return SourceFit()
     with open_result(spec.from_) as opened:
         return _offered_by(opened, spec)
 
 
-def _offered_by(result: ResultFile, spec: ModelSpec) -> Inherited:
+def _offered_by(result: ResultFile, spec: ModelSpec) -> SourceFit:
     model, effects = result.model(), result.effects()
     doubled = model.course and 2 * len(spec.noise or ()) == len(model.layers)  # Each serves in both roles.
     if spec.noise and len(spec.noise) < len(model.layers) and not doubled:
@@ -73,7 +73,7 @@ def _offered_by(result: ResultFile, spec: ModelSpec) -> Inherited:
     template = result.named(model.template[None], ["template"])
     frame = Frame(model.pose.method, model.pose.reference) if model.pose else result.frame()
     clock, of_series = result.clock(), result.series_calibration()
-    return Inherited(defaults, template, frame, model, result.calibration(), effects, clock, of_series)
+    return SourceFit(defaults, template, frame, model, result.calibration(), effects, clock, of_series)
 
 
 def _spec_of(x: Layer, model: Model) -> Noise:

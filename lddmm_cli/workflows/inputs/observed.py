@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...config.choice import with_links
 from ...config.schema import Settings
 from ...core.model import Array, Mask
 from ...io.landmarks import Landmarks
 from ...shapes.alignment import Frame
 from ...shapes.clock import Clock
 from ...shapes.sample import Sample
-from .choice import with_links
 from .course import as_visits
 from .covariates import subjects_of, with_sizes
-from .inherited import Inherited
+from .inherited import SourceFit
 from .sample import hold_out, require_alignable, require_enough, require_variation, screened
 from .study import Study, new_study, under_effects
 from .terms import beside_the_trend, build_design
@@ -50,7 +50,7 @@ class Observed:
         return times[~self.held_out & ~self.data.empty] if self.data and times is not None else np.zeros(0)
 
 
-def without_data(template: Landmarks, settings: Settings, earlier: Inherited) -> Observed:
+def without_data(template: Landmarks, settings: Settings, earlier: SourceFit) -> Observed:
     source, spec, frame = settings.data, settings.model, earlier.frame
     if spec.pose == "integrated":
         frame = frame_for(source, spec, frame, template, np.empty(0))
@@ -59,7 +59,7 @@ def without_data(template: Landmarks, settings: Settings, earlier: Inherited) ->
 
 
 def observed(
-    data: Landmarks, template: Landmarks | None, settings: Settings, earlier: Inherited,
+    data: Landmarks, template: Landmarks | None, settings: Settings, earlier: SourceFit,
     needs: Needs, estimating: bool, looked_over: bool,
 ) -> Observed:  # fmt: skip
     source, spec, subjects = settings.data, settings.model, subjects_of(data, settings.data)

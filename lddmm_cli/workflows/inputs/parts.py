@@ -9,16 +9,16 @@ from ...config.schema import Kernel, ModelSpec, Settings
 from ...config.values import BadKey
 from ...core.model import Model
 from ...core.pose import Pose
-from ...inference.left_out.learn import MOST_MODES, Lessons
-from ...inference.sight import Sight
+from ...inference.covariance.subspace import ObservedSubspace
+from ...inference.cross_validation.tuning import MOST_MODES, TuningOptions
 from ...notices import warn
 from ...shapes.alignment import Frame
-from .inherited import Inherited
+from .inherited import SourceFit
 
 log = logging.getLogger(__name__)
 
 
-def alignment(settings: Settings, spec: ModelSpec, earlier: Inherited, fitting: bool) -> str:
+def alignment(settings: Settings, spec: ModelSpec, earlier: SourceFit, fitting: bool) -> str:
     """A model that integrates out a pose knows no shapes but those aligned in its own way."""
     method, pose = settings.data.align, earlier.model.pose if earlier.model else None
     if not pose or spec.pose != "integrated":
@@ -30,12 +30,12 @@ def alignment(settings: Settings, spec: ModelSpec, earlier: Inherited, fitting: 
     return pose.method if method == "none" else method
 
 
-def asks_to_learn(spec: ModelSpec, earlier: Inherited) -> bool:
+def asks_to_learn(spec: ModelSpec, earlier: SourceFit) -> bool:
     effects = spec.effects and spec.effects != earlier.defaults.effects
     return bool(spec.modes or spec.tails == "auto" or (spec.calibrate and not earlier.calibrated) or effects)
 
 
-def lessons_for(spec: ModelSpec, earlier: Inherited) -> Lessons:
+def tuning_for(spec: ModelSpec, earlier: SourceFit) -> TuningOptions:
     """For a job that estimates anything.
 
     Inherited modes are learned again: beside modes of the same shapes, the layers would fall to nothing.
@@ -45,22 +45,22 @@ def lessons_for(spec: ModelSpec, earlier: Inherited) -> Lessons:
         log.info("the modes of model.from are learned again, from these shapes")
         modes = max(earlier.model.mode_count, MOST_MODES)
     calibrate = earlier.calibrated if spec.calibrate is None else spec.calibrate
-    return Lessons(modes, None if spec.tails == "auto" else _tails(spec), calibrate)
+    return TuningOptions(modes, None if spec.tails == "auto" else _tails(spec), calibrate)
 
 
-def with_parts(model: Model, spec: ModelSpec, earlier: Inherited, frame: Frame | None, lessons: Lessons) -> Model:
+def with_parts(model: Model, spec: ModelSpec, earlier: SourceFit, frame: Frame | None, tuning: TuningOptions) -> Model:
     """With those that need no learning."""
     integrated = spec.pose == "integrated" and frame and frame.method != "none"
     pose = Pose(frame.method, frame.reference) if integrated and frame else None
     model = replace(model, pose=pose, tails=_tails(spec))
-    if Sight.whole(model).dimensions < 1:
+    if ObservedSubspace.complete(model).dimensions < 1:
         raise BadKey("model.pose", "is integrated, which leaves nothing of so few landmarks. Set it to kept")
-    return model if spec.modes == 0 or lessons else model.with_modes(earlier.modes_for(model))
+    return model if spec.modes == 0 or tuning else model.with_modes(earlier.modes_for(model))
 
 
-def keeps_calibration(given: ModelSpec, earlier: Inherited, lessons: Lessons) -> bool:
+def keeps_calibration(given: ModelSpec, earlier: SourceFit, tuning: TuningOptions) -> bool:
     """It holds only for the very model that it was made for."""
-    if not earlier.calibrated or lessons or given.calibrate is False:
+    if not earlier.calibrated or tuning or given.calibrate is False:
         return False
     others = [getattr(given, x.name) for x in fields(given) if x.name not in ("from_", "calibrate", "kernel")]
     if given.kernel != Kernel() or any(value is not None for value in others):

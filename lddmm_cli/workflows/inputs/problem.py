@@ -9,9 +9,9 @@ import numpy as np
 
 from ...core.model import Array, Mask, Model, radius
 from ...core.parallel import SERIAL, Pool
+from ...inference.cross_validation.calibration import Calibration
+from ...inference.cross_validation.tuning import TuningOptions, tune_covariance
 from ...inference.effects.gaps import completed
-from ...inference.left_out.calibration import Calibration
-from ...inference.left_out.learn import Lessons, learn
 from ...inference.parameters.kind import Key
 from ...inference.parameters.lengths import FLOOR, OBSERVATION_SD
 from ...inference.parameters.start import MOMENTUM, TEMPLATE
@@ -22,7 +22,7 @@ from ...notices import warn
 from ...shapes.alignment import Frame
 from ...shapes.sample import Sample
 from ...shapes.statistics import mean_shape, spread
-from ..cautions import warn_of_few_shapes
+from ..diagnostics import warn_of_few_shapes
 from .course import Timing
 from .study import Study
 
@@ -40,7 +40,7 @@ class Problem:
     thin: frozenset[int]  # The layers whose hosts are `auto`
     match: bool  # Whether the momentum is still to be found by shooting
     template_from_data: bool
-    lessons: Lessons
+    tuning: TuningOptions
     calibration: Calibration | None  # An inherited one that still holds
     template: Landmarks  # Carries the labels and the coordinate system
     frame: Frame | None
@@ -110,7 +110,7 @@ class Problem:
         if shapes is None or self.auto <= set(estimated):
             return model
         model = settle(model, self.auto, shapes, prior_sd)
-        chosen_sd = OBSERVATION_SD in self.auto - set(estimated) and not self.lessons.reweighs
+        chosen_sd = OBSERVATION_SD in self.auto - set(estimated) and not self.tuning.reweighs
         if chosen_sd and model.observation_sd < (1 + AT_BOUND) * FLOOR * spread(shapes):
             warn("the auto observation_sd is at its floor, a tenth of the spread. Give it if you know it")
         return model
@@ -118,9 +118,9 @@ class Problem:
     def whole(self, seed: int = 0, pool: Pool = SERIAL) -> tuple[Model, Calibration | None]:
         """The model for a job that fits nothing, and its calibration."""
         model = self.start()
-        if self.lessons and self.data:
-            warn_of_few_shapes(len(self.fitted.shapes), self.lessons)
-            return learn(model, self.fitted, self.chosen, self.lessons, seed=seed, pool=pool)
+        if self.tuning and self.data:
+            warn_of_few_shapes(len(self.fitted.shapes), self.tuning)
+            return tune_covariance(model, self.fitted, self.chosen, self.tuning, seed=seed, pool=pool)
         return replace(model.with_modes(self.model.modes), tails=self.model.tails), self.calibration
 
 

@@ -13,7 +13,7 @@ from ...shapes.alignment import Frame
 from ...shapes.sample import Sample
 from ...shapes.statistics import spread
 from .dataset import require_landmarks
-from .suspicion import look_over, made_one_handed
+from .quality import check_quality, with_one_handedness
 
 
 def hold_out(subjects: np.ndarray, share: float, seed: int) -> Mask:
@@ -25,7 +25,7 @@ def hold_out(subjects: np.ndarray, share: float, seed: int) -> Mask:
 
 def screened(data: Landmarks, spec: Data, earlier: Frame | None, template: Landmarks | None) -> Landmarks:
     """With mirror images undone if the config asks, and a warning for each fault that is left."""
-    data = made_one_handed(data, spec, template)
+    data = with_one_handedness(data, spec, template)
     _screen(data, spec, earlier, template)
     return data
 
@@ -39,7 +39,7 @@ def _screen(data: Landmarks, spec: Data, earlier: Frame | None, template: Landma
     if earlier and earlier.method != "none" and spec.align == "none":
         warn(f"model.from was fitted with data.align: {earlier.method}, but these shapes are not aligned")
     else:
-        look_over(data, spec.align, template)
+        check_quality(data, spec.align, template)
 
 
 def require_alignable(data: Landmarks, spec: Data) -> None:

@@ -8,19 +8,19 @@ from ...config.values import BadKey
 from ...core.model import Array
 from ...core.parallel import Pool
 from ...inference.bridges.scores import BridgeOptions
-from ...inference.bridges.tally import Scores
+from ...inference.bridges.weighted_moments import Scores
 from ...inference.endpoints import as_seen
-from ...inference.series.bridging import SeriesTrials, score_series
-from ...inference.series.cohort import even_times, times_of, visits_of
-from ...inference.series.left_out import Learned
-from ...inference.series.simulation import shown_paths
-from ...inference.series.trend import Trend
+from ...inference.longitudinal.bridging import SeriesTrials, score_series
+from ...inference.longitudinal.cohort import even_times, times_of, visits_of
+from ...inference.longitudinal.simulation import shown_paths
+from ...inference.longitudinal.trend import Trend
+from ...inference.longitudinal.tuning import Learned
 from ...io.hdf5 import put
 from ...io.landmarks import Landmarks, listing
 from ...notices import warn
 from ...shapes.design import changes_within
 from ...shapes.sample import Sample
-from ..cautions import warn_of_coarse_steps, warn_of_collapse, warn_of_units
+from ..diagnostics import warn_of_coarse_steps, warn_of_collapse, warn_of_units
 from ..inputs.dataset import bridge_ends
 from ..inputs.visits import warn_if_far
 from ..job import Job

@@ -9,24 +9,24 @@ from scipy.special import chdtri
 
 from ...core.model import Model
 from ...inference.bridges.scores import BridgeOptions
+from ...inference.covariance.linalg import blocks, diagonal, invert
+from ...inference.covariance.subspace import ObservedSubspace
+from ...inference.cross_validation.calibration import COVERAGE
+from ...inference.cross_validation.tuning import FEWEST_SHAPES
 from ...inference.em.state import EMState
-from ...inference.left_out.calibration import LEVEL
-from ...inference.left_out.learn import FEWEST_SHAPES
-from ...inference.linalg import blocks, diagonal, invert
+from ...inference.longitudinal.bridging import SeriesTrials, score_series
+from ...inference.longitudinal.cohort import later_visits, rms
+from ...inference.longitudinal.em import fit_series
+from ...inference.longitudinal.linear_fit import LinearFit
+from ...inference.longitudinal.tuning import Learned, tune_mixed_model
 from ...inference.parameters.kind import Key
 from ...inference.parameters.start import BENDS, MOMENTUM
-from ...inference.series.bridging import SeriesTrials, score_series
-from ...inference.series.cohort import later_visits, rms
-from ...inference.series.em import fit_series
-from ...inference.series.left_out import Learned, learn_series
-from ...inference.series.linear_fit import LinearFit
-from ...inference.sight import Sight
 from ...io.hdf5 import put
 from ...io.landmarks import rows_of
 from ...notices import warn
-from ...shapes.permutation import Shuffles, where
+from ...shapes.permutation import PermutationTest, landmark_p_values
 from ...shapes.sample import Sample
-from ..cautions import (
+from ..diagnostics import (
     em_remedy,
     warn_of_coarse_steps,
     warn_of_collapse,
@@ -49,7 +49,7 @@ def fit_series_em(job: Job, scoring: BridgeOptions, state: EMState | None, save:
     _preview(job, linear.sample)
     job = replace(job, problem=with_effects_of(problem, linear))
     fit = fit_series(model, linear := replace(linear, estimated=estimated), section, job.seed, job.pool, state, save)
-    learned = learn_series(fit.model, linear, problem.lessons, job.seed)
+    learned = tune_mixed_model(fit.model, linear, problem.tuning, job.seed)
 
     model, sample = learned.model, job.problem.study.sample
     scores = score_series(model, sample, replace(scoring, steps=fit.steps), job.seed, job.pool)
@@ -95,11 +95,11 @@ def _preview(job: Job, sample: Sample) -> None:
 
 def _skill(learned: Learned, sample: Sample) -> dict[str, float] | None:
     """How well each visit was forecast from the earlier ones, with its subject left out."""
-    if not (found := learned.foresight) or not len(rows := later_visits(sample)):
+    if not (found := learned.prediction) or not len(rows := later_visits(sample)):
         return None
     d = sample.shapes.shape[2]
     squares = found.departure[rows] ** 2
-    inside = np.mean(squares[~np.isnan(squares)] < chdtri(d, 1 - LEVEL))
+    inside = np.mean(squares[~np.isnan(squares)] < chdtri(d, 1 - COVERAGE))
     error, unaided = (np.sqrt(d) * rms(x[rows]) for x in (found.miss, found.unaided))
     return {"error": error, "trend_error": unaided, "coverage": float(inside)}
 
@@ -110,11 +110,11 @@ def _of_effects(job: Job, model: Model, linear: LinearFit) -> dict[str, Any]:
         return {}
     sample, parameters = linear.sample, linear.parameters(model, of_trend=True)
     covariance = invert(linear.curvature(parameters, linear.normal(model)))[0][parameters.size :, parameters.size :]
-    variances = diagonal(Sight.whole(model).covariance(blocks(covariance, model.template.size)))
+    variances = diagonal(ObservedSubspace.complete(model).covariance(blocks(covariance, model.template.size)))
     shapes = np.nan_to_num(linear.trend(model).posed_residuals(sample)).reshape(sample.shapes.shape) + sample.shift
     design = replace(design, covariates=rows_of(design.covariates, np.flatnonzero(job.problem.fitted_visits)))
-    shuffles = Shuffles(job.config.settings.test.permutations, job.seed, job.pool)
+    permutations = PermutationTest(job.config.settings.test.permutations, job.seed, job.pool)
     return {
         "standard_error/effects": np.sqrt(variances * model.mean_factor).reshape(sample.effects.shape),
-        "effects/landmark_p": where(design, sample.x, sample.subjects, shapes, shuffles),
+        "effects/landmark_p": landmark_p_values(design, sample.x, sample.subjects, shapes, permutations),
     }

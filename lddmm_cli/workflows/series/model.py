@@ -6,12 +6,12 @@ from dataclasses import replace
 from ...config.values import BadKey
 from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
+from ...inference.longitudinal.linear_fit import LinearFit
+from ...inference.longitudinal.start import Choices, rough_layers, start_series
+from ...inference.longitudinal.tuning import Learned, tune_mixed_model
 from ...inference.parameters.kind import Key
 from ...inference.parameters.lengths import OBSERVATION_SD
 from ...inference.parameters.start import BENDS, MOMENTUM
-from ...inference.series.left_out import Learned, learn_series
-from ...inference.series.linear_fit import LinearFit
-from ...inference.series.start import Choices, rough_layers, start_series
 from ..inputs.problem import Problem
 
 
@@ -48,5 +48,5 @@ def settled(problem: Problem, seed: int = 0, pool: Pool = SERIAL) -> tuple[Probl
         model = rough_layers(problem.model, Choices(problem.auto, problem.thin))
         return problem, Learned(model, problem.timing.calibration)
     model, fit = started(problem, chosen_by(problem), pool=pool)
-    learned = learn_series(model, fit, problem.lessons, seed) if problem.lessons else Learned(model)
+    learned = tune_mixed_model(model, fit, problem.tuning, seed) if problem.tuning else Learned(model)
     return with_effects_of(problem, fit), learned

@@ -9,9 +9,9 @@ from ...config.values import BadKey
 from ...core.model import Array, Model
 from ...core.parallel import Pool
 from ...inference.endpoints import as_seen
-from ...inference.series.bridging import SeriesTrials
-from ...inference.series.cohort import times_of
-from ...inference.series.simulation import in_frame, shown_paths, simulate_series
+from ...inference.longitudinal.bridging import SeriesTrials
+from ...inference.longitudinal.cohort import times_of
+from ...inference.longitudinal.simulation import in_frame, shown_paths, simulate_series
 from ...io.hdf5 import put
 from ...io.landmarks import numbered, rows_of
 from ...io.memory import require_memory
@@ -19,7 +19,7 @@ from ...io.study import put_table
 from ...shapes.clock import Clock, date_text
 from ...shapes.design import Effects, Table, codes
 from ...shapes.sample import Sample
-from ..cautions import warn_of_coarse_steps
+from ..diagnostics import warn_of_coarse_steps
 from ..inputs.covariates import read_table
 from ..inputs.scenario import KEY, scenario
 from ..inputs.terms import require_covered

@@ -11,7 +11,7 @@ from lddmm_cli.core.simulation import simulate, simulate_chunks
 from lddmm_cli.errors import InputError
 from lddmm_cli.inference.bridges.filtered import FilteredGuide
 from lddmm_cli.inference.bridges.gradient_flow import GradientFlowGuide
-from lddmm_cli.inference.bridges.ladder import Ladder, Rung
+from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung
 from lddmm_cli.inference.bridges.scores import SCHEMES, BridgeOptions, score
 
 
@@ -68,8 +68,8 @@ def test_brute_force_on_a_strongly_nonlinear_model(nonlinear, pool):
 
 @pytest.mark.parametrize("rung", Rung)
 def test_every_rung_estimates_the_same_likelihood(rung, nonlinear, pool, monkeypatch):
-    monkeypatch.setattr(Ladder, "lowest", lambda self, y: np.full(len(y), rung))
-    monkeypatch.setattr(Ladder, "limit", lambda *_: np.inf)
+    monkeypatch.setattr(ProposalFamily, "lowest", lambda self, y: np.full(len(y), rung))
+    monkeypatch.setattr(ProposalFamily, "limit", lambda *_: np.inf)
     model, shapes, log_weights = nonlinear
     scores = score(model, shapes, BridgeOptions(bridges=8192, steps=40, paths=0), pool=pool)
     error = np.sqrt(np.sum(special.softmax(log_weights, axis=1) ** 2, axis=1) + scores.log_likelihood_se**2)

@@ -5,7 +5,7 @@ import pytest
 from support import NOISE, large_deformation, pentagon
 
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.bridges.ladder import Ladder, Rung
+from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung
 from lddmm_cli.inference.em import fit
 from lddmm_cli.inference.em.audit import replayed
 from lddmm_cli.inference.em.fit import EMOptions, fit_em
@@ -33,7 +33,7 @@ def test_a_large_deformation_comes_back(pool):
 
 def test_a_biased_e_step_is_not_called_converged(pool, monkeypatch):
     """The same shapes are held on a guide that is too poor for them, and the tolerance lets any run stop."""
-    monkeypatch.setattr(Ladder, "limit", lambda ladder, rung, limits: np.inf if rung == Rung.OWN else 0)
+    monkeypatch.setattr(ProposalFamily, "limit", lambda proposals, rung, limits: np.inf if rung == Rung.OWN else 0)
     monkeypatch.setattr(fit, "_DOUBLINGS", 0)
     truth = large_deformation()
     found = fit_em(truth, simulate(truth, 40), keys(truth, NOISE), EMOptions(tolerance=100), pool=pool)

@@ -14,11 +14,11 @@ from lddmm_cli.core.route import Route, bridge_steps
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.bridges.batches import innovations
 from lddmm_cli.inference.bridges.filtered import FilteredGuide
-from lddmm_cli.inference.bridges.ladder import Ladder, Rung
+from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.em import sampling
 from lddmm_cli.inference.em.e_step import e_step
-from lddmm_cli.inference.em.sampling import Effort, Trail
+from lddmm_cli.inference.em.sampling import SamplerBudget, SamplerState
 from lddmm_cli.inference.linear.frozen import Frozen
 from lddmm_cli.inference.parameters.vector import NAMES, Parameters, keys
 
@@ -32,7 +32,7 @@ OWN = [
 
 
 def ladder_of(model, steps):
-    return Ladder(Route(Integrator(model), bridge_steps(1, steps)))
+    return ProposalFamily(Route(Integrator(model), bridge_steps(1, steps)))
 
 
 def check_gradient(model, rung, shapes=2):
@@ -41,7 +41,7 @@ def check_gradient(model, rung, shapes=2):
     theta, y = parameters.vector(model), simulate(model, shapes, 10).reshape(shapes, -1)
     y[-1, : model.template.shape[1] * (rung > Rung.SHARED)] = np.nan
     integrator = parameters.integrator(theta)
-    guide = Ladder(Route(integrator, dt)).guide(rung, y)
+    guide = ProposalFamily(Route(integrator, dt)).guide(rung, y)
     z = innovations([np.random.default_rng(i) for i in range(shapes)], guide.route, 16)
     sweep = guide.sweep(z)
 
@@ -77,8 +77,8 @@ def test_the_gradient_matches_finite_differences(model, rung):
 
 
 @pytest.mark.parametrize("rung", [Rung.SHARED, Rung.FROZEN])
-def test_so_does_that_of_a_dense_shape(rung, lean):
-    lean()
+def test_so_does_that_of_a_dense_shape(rung, low_rank):
+    low_rank()
     check_gradient(sparse_fields(), rung, shapes=1)
 
 
@@ -87,7 +87,7 @@ def test_the_gradient_is_that_of_the_likelihood_itself(pool):
     layer = Layer(np.array([[0.4, 0.25], [0.2, 0.45]]), 0.4)
     model = Model(np.array([[0.0, 0.0], [0.4, 0.1]]), np.zeros((2, 2)), (layer,), 0.12)
     parameters, shapes = Parameters(model, keys(model, NOISE), 0.2, None), simulate(model, 6, 10)
-    theta, ladder, options = (
+    theta, proposals, options = (
         parameters.vector(model),
         ladder_of(model, 6),
         BridgeOptions(bridges=4096, steps=6, paths=0),
@@ -95,7 +95,14 @@ def test_the_gradient_is_that_of_the_likelihood_itself(pool):
 
     def gap(seed):
         slope = e_step(
-            parameters, theta, shapes.reshape(6, -1), ladder, Effort(4096, 1), [Trail(Rung.OWN)] * 6, (seed, 0), pool
+            parameters,
+            theta,
+            shapes.reshape(6, -1),
+            proposals,
+            SamplerBudget(4096, 1),
+            [SamplerState(Rung.OWN)] * 6,
+            (seed, 0),
+            pool,
         ).gradient
         return slope - jacobian(lambda x: score(parameters.model(x), shapes, options, seed).log_likelihood.sum(), theta)
 
@@ -112,22 +119,22 @@ def test_kept_bridges_remove_the_bias_of_few(rung, monkeypatch):
     model = Model(np.array([[0.0, 0.0], [0.4, 0.1]]), np.zeros((2, 2)), (layer,), 0.06)
     parameters, y = Parameters(model, keys(model, ["scale"]), 0.2, None), np.array([[0.5, -0.3, 0.75, -0.3]])
 
-    def slope(copies, bridges, trails, iteration):
-        arguments = parameters.vector(model), y.repeat(copies, 0), ladder_of(model, 6), Effort(bridges, 2)
-        found = e_step(parameters, *arguments, trails, (0, iteration), SERIAL)
+    def slope(copies, bridges, samplers, iteration):
+        arguments = parameters.vector(model), y.repeat(copies, 0), ladder_of(model, 6), SamplerBudget(bridges, 2)
+        found = e_step(parameters, *arguments, samplers, (0, iteration), SERIAL)
         count = len(found.scatter)
         return (
             found.gradient[0] / copies,
             np.sqrt(np.sum(found.scatter**2) * count / (count - 1)) / copies,
-            found.trails,
+            found.samplers,
         )
 
-    truth, doubt, _ = slope(24, 8192, [Trail(Rung.IMPROVED)] * 24, 99)
+    truth, doubt, _ = slope(24, 8192, [SamplerState(Rung.IMPROVED)] * 24, 99)
     copies = 3072 if rung == Rung.SHARED else 768
-    first, error, trails = slope(copies, 16, [Trail(rung)] * copies, 0)
+    first, error, samplers = slope(copies, 16, [SamplerState(rung)] * copies, 0)
     assert rung == Rung.TEMPERED or abs(first - truth) > 8 * np.hypot(error, doubt)
     for iteration in range(1, 24 if rung == Rung.SHARED else 4):
-        last, error, trails = slope(copies, 16, trails, iteration)
+        last, error, samplers = slope(copies, 16, samplers, iteration)
     assert abs(last - truth) < 4 * np.hypot(error, doubt)
 
 
@@ -135,10 +142,10 @@ def test_an_outlier_goes_up_at_once_and_the_others_stay():
     model = replace(pentagon(0.01), layers=(Layer(np.full((5, 2), 0.01), 0.9),))
     parameters, y = Parameters(model, keys(model, NOISE), 0.02, None), simulate(model, 24, 10).reshape(24, -1)
     y[5, 0] += 1
-    arguments = parameters.vector(model), y, ladder_of(model, 6), Effort.of(16), [Trail(Rung.SHARED)] * 24
-    trails = e_step(parameters, *arguments, (0, 0), SERIAL).trails
-    assert [trail.rung > Rung.SHARED for trail in trails] == [row == 5 for row in range(24)]
-    assert all(trail.visits == 1 and trail.innovations.size for trail in trails)
+    arguments = parameters.vector(model), y, ladder_of(model, 6), SamplerBudget.of(16), [SamplerState(Rung.SHARED)] * 24
+    samplers = e_step(parameters, *arguments, (0, 0), SERIAL).samplers
+    assert [sampler.rung > Rung.SHARED for sampler in samplers] == [row == 5 for row in range(24)]
+    assert all(sampler.iterations == 1 and sampler.innovations.size for sampler in samplers)
 
 
 def test_a_kept_path_still_guides_after_a_long_step():
@@ -148,12 +155,19 @@ def test_a_kept_path_still_guides_after_a_long_step():
     model = Model(ellipse, 0 * ellipse, (Layer(np.full((20, 2), 0.18), 0.45),), 0.01)
     parameters, y = Parameters(model, keys(model, NOISE), 0.2, None), simulate(model, 8, 10).reshape(8, -1)
 
-    def step(amplitude, trails, iteration):
+    def step(amplitude, samplers, iteration):
         theta = parameters.vector(replace(model, layers=(Layer(np.full((20, 2), amplitude), 0.45),)))
         return e_step(
-            parameters, theta, y, ladder_of(parameters.model(theta), 10), Effort.of(16), trails, (0, iteration), SERIAL
+            parameters,
+            theta,
+            y,
+            ladder_of(parameters.model(theta), 10),
+            SamplerBudget.of(16),
+            samplers,
+            (0, iteration),
+            SERIAL,
         )
 
-    new = [Trail(Rung.TEMPERED)] * 8
-    kept, fresh = step(0.18, step(0.11, new, 0).trails, 1), step(0.18, new, 1)
+    new = [SamplerState(Rung.TEMPERED)] * 8
+    kept, fresh = step(0.18, step(0.11, new, 0).samplers, 1), step(0.18, new, 1)
     assert kept.log_likelihood > fresh.log_likelihood - 4 * np.hypot(kept.log_likelihood_se, fresh.log_likelihood_se)

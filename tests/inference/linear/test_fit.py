@@ -7,7 +7,7 @@ from support import ring
 
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.linear.fit import fit_gaussian, fit_without_twins, log_posterior
+from lddmm_cli.inference.linear.fit import fit_distinct_layers, fit_gaussian, log_posterior
 from lddmm_cli.inference.parameters.vector import Parameters, keys
 from lddmm_cli.shapes.statistics import spread
 
@@ -37,7 +37,7 @@ def test_scoring_reaches_the_maximum_that_a_general_optimiser_finds(shapes):
 
 def test_of_two_layers_that_come_to_one_scale_the_second_gives_way(shapes):
     parameters, theta, y = problem(shapes, 0.9, 0.9)
-    twins, parted = (parameters.model(fit(parameters, theta, y)).layers for fit in (fit_gaussian, fit_without_twins))
+    twins, parted = (parameters.model(fit(parameters, theta, y)).layers for fit in (fit_gaussian, fit_distinct_layers))
     np.testing.assert_allclose(twins[0].amplitudes, twins[1].amplitudes, rtol=0.01)
     assert parted[1].amplitudes.max() < parted[0].amplitudes.min() / 10
     # Each variance is known to sqrt(2 / 200), and the level averages twelve that overlap.

@@ -5,7 +5,7 @@ from support import NOISE, jacobian, mixed, pentagon, sparse_fields, with_parts
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.linear.fit import log_posterior
 from lddmm_cli.inference.linear.linearised import linearised
-from lddmm_cli.inference.linear.sensitivity import LeanSensitivity, sensitivity
+from lddmm_cli.inference.linear.sensitivity import LowRankSensitivity, sensitivity
 from lddmm_cli.inference.parameters.vector import Parameters, keys
 
 
@@ -32,16 +32,18 @@ def test_the_score_with_a_pose_and_a_layer_of_scale_zero(method):
     np.testing.assert_allclose(sensitivity(parameters, theta).score(y), expected, atol=1e-5)
 
 
-def test_a_dense_shape_has_the_same_score_and_nearly_the_same_standard_errors(lean):
+def test_a_dense_shape_has_the_same_score_and_nearly_the_same_standard_errors(low_rank):
     model = sparse_fields(60, 3)
     parameters = Parameters(model, keys(model, ["template", *NOISE, "observation_sd"]), 0.05, 0.5)
     theta, y = parameters.vector(model), simulate(model, 5, 10).reshape(5, -1)
     y[0, :3] = np.nan
-    whole = sensitivity(parameters, theta)
-    lean()
+    with_path = sensitivity(parameters, theta)
+    low_rank()
     thin = sensitivity(parameters, theta)
-    assert isinstance(thin, LeanSensitivity)
-    np.testing.assert_allclose(thin.score(y), whole.score(y), atol=1e-6)
-    a, b = ((50 * x.information() + parameters.prior).plus_diagonal(0.01).invert()[0].diagonal() for x in (whole, thin))
+    assert isinstance(thin, LowRankSensitivity)
+    np.testing.assert_allclose(thin.score(y), with_path.score(y), atol=1e-6)
+    a, b = (
+        (50 * x.information() + parameters.prior).plus_diagonal(0.01).invert()[0].diagonal() for x in (with_path, thin)
+    )
     np.testing.assert_allclose(b[:180], a[:180], rtol=1e-6)  # The template's are exact.
     np.testing.assert_allclose(np.sqrt(b), np.sqrt(a), rtol=1 / 5)  # As the docs say of the rest

@@ -6,7 +6,7 @@ from support import pentagon, reference, ring
 
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.linalg import blocks
+from lddmm_cli.inference.covariance.linalg import blocks
 from lddmm_cli.inference.moments.fit import fit_moments
 from lddmm_cli.inference.moments.search import OPTIMISERS, MomentOptions
 from lddmm_cli.inference.parameters.kind import Key

@@ -3,8 +3,8 @@ import pytest
 from scipy.optimize import Bounds, minimize
 from support import jacobian, mixed, pentagon
 
+from lddmm_cli.inference.covariance.matrices import BlockPlusLowRank
 from lddmm_cli.inference.parameters.vector import Parameters, keys
-from lddmm_cli.inference.structured import Structured
 
 
 @pytest.mark.parametrize("key", keys(mixed()), ids=lambda key: key.path)
@@ -39,4 +39,4 @@ def test_a_newton_step_is_the_best_within_the_bounds():
                 bounds=Bounds(parameters.lower - theta, parameters.upper - theta),
                 tol=1e-14,
             )
-            np.testing.assert_allclose(parameters.newton(theta, slope, Structured.of(H[None])), best.x, atol=1e-6)
+            np.testing.assert_allclose(parameters.newton(theta, slope, BlockPlusLowRank.of(H[None])), best.x, atol=1e-6)

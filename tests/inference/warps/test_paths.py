@@ -8,7 +8,7 @@ from support import kernel, large_deformation, mixed, pentagon, ring, sparse_fie
 from lddmm_cli.api import Layer, Model, simulate
 from lddmm_cli.inference.bridges.grid import StepTrials
 from lddmm_cli.inference.warps import paths
-from lddmm_cli.inference.warps.deformation import Deformation, Journey, grid_volumes
+from lddmm_cli.inference.warps.deformation import Deformation, LandmarkWarp, grid_volumes
 
 MODEL = Model(ring(7), np.zeros((7, 2)), (Layer(np.full((7, 2), 0.1), 0.7),))
 MOVE = 0.3 * np.random.default_rng(0).normal(size=(7, 2))
@@ -61,24 +61,24 @@ def test_for_weak_noise_the_likeliest_path_is_kriging_and_the_bridges_scatter_by
 @pytest.mark.parametrize("base", [pentagon(), mixed(), mixed(d=3, moving=False)])
 def test_passive_landmarks_reach_a_shape_in_its_own_pose(base, parts):
     model = with_parts(replace(base, observation_sd=1e-4), parts)
-    journey = Journey.along(paths.likeliest(model, shape := simulate(model, 1, 40)[0] + 5 * bool(parts)), shape)
-    assert journey.unmatched.max() < 0.01 * journey.motion("translation")
+    warp = LandmarkWarp.along(paths.likeliest(model, shape := simulate(model, 1, 40)[0] + 5 * bool(parts)), shape)
+    assert warp.unmatched.max() < 0.01 * warp.motion("translation")
 
 
 @pytest.mark.parametrize("sd", [0.01, 0.0])
 def test_a_large_deformation_is_matched_as_closely_as_can_be_followed(sd):
     model = with_parts(replace(large_deformation(), observation_sd=sd), "similarity modes")
     flow = paths.likeliest(model, shape := simulate(model, 1, 40)[0])
-    assert flow.error <= paths.TOLERANCE and Journey.along(flow, shape).unmatched.max() < 4 * 0.01
+    assert flow.error <= paths.TOLERANCE and LandmarkWarp.along(flow, shape).unmatched.max() < 4 * 0.01
 
 
-def test_a_dense_shape_with_a_gap_is_warped_as_a_plain_one_is_and_exact_takes_it_all_the_way(lean):
+def test_a_dense_shape_with_a_gap_is_warped_as_a_plain_one_is_and_exact_takes_it_all_the_way(low_rank):
     model = sparse_fields()
     shape = simulate(model, 1, 20)[0]
     shape[3] = np.nan
-    plain = Journey.along(paths.likeliest(model, shape), shape)
-    lean()
-    dense = Journey.along(paths.likeliest(model, shape), shape)
+    plain = LandmarkWarp.along(paths.likeliest(model, shape), shape)
+    low_rank()
+    dense = LandmarkWarp.along(paths.likeliest(model, shape), shape)
     np.testing.assert_allclose(dense.deformation(GRID[40]), plain.deformation(GRID[40]), atol=1e-8)
     assert np.nanmax(dense.exact().unmatched) < 0.03 * np.nanmax(dense.unmatched)
 

@@ -1,17 +1,17 @@
 """The score and the Fisher information of the linearised model."""
 
 from ....core.model import Array
+from ...covariance.matrices import BlockPlusLowRank
 from ...parameters.vector import Parameters
-from ...structured import Structured
 from ..linearised import linearised
-from .lean import LeanSensitivity
-from .whole import Sensitivity
+from .full import Sensitivity
+from .low_rank import LowRankSensitivity
 
-__all__ = ["LeanSensitivity", "Sensitivity", "sensitivity"]
+__all__ = ["LowRankSensitivity", "Sensitivity", "sensitivity"]
 
 
-def sensitivity(parameters: Parameters, theta: Array, whole: bool = False) -> Sensitivity:
+def sensitivity(parameters: Parameters, theta: Array, with_path: bool = False) -> Sensitivity:
     linear = linearised(parameters.integrator(theta))
-    if isinstance(linear.covariance, Structured):
-        return LeanSensitivity(parameters, theta, linear)
-    return Sensitivity(parameters, theta, linear, whole)
+    if isinstance(linear.covariance, BlockPlusLowRank):
+        return LowRankSensitivity(parameters, theta, linear)
+    return Sensitivity(parameters, theta, linear, with_path)

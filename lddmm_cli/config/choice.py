@@ -1,0 +1,73 @@
+"""Shapes and landmarks, as a config names them."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from itertools import islice, pairwise
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..io.labels import folded
+from ..io.landmarks import Landmarks, Links, listing
+from ..io.readers.links import read_links
+from ..notices import warn
+from . import yaml_text
+from .loader import mapping_config
+from .schema import Choice
+from .values import BadKey, suggestion
+
+
+def positions(choice: Choice, names: list[str], key: str) -> list[int]:
+    """Where the chosen stand among `names`. Text is a name, a pattern with *, or a range `3..9` of positions."""
+    return list(dict.fromkeys(i for found in _each(choice, names, key) for i in found))
+
+
+def _each(choice: Iterable[str | int], names: list[str], key: str) -> Iterator[Sequence[int]]:
+    """The places of each item in turn."""
+    place = {name: i for i, name in enumerate(names)}
+    for item in choice:
+        if item in place:
+            yield [place[str(item)]]
+        elif span := re.fullmatch(r"(\d{1,18})(?:\.\.(\d{1,18}))?", str(item)):
+            first, last = int(span[1]), int(span[2] or span[1])
+            if not (1 <= first <= last <= len(names) and (span[2] or isinstance(item, int))):
+                hint = " To choose by name, put it in quotes" if str(item) in place else ""
+                raise BadKey(key, f"has {item!r}, which is no name, nor a position from 1 to {len(names)}.{hint}")
+            if place.get(str(item), first - 1) != first - 1:
+                warn(f"{key}: {item} is taken as a position. For the one of that name, put it in quotes")
+            yield range(first - 1, last)
+        elif matches := [i for i, name in enumerate(names) if fnmatchcase(name, str(item))]:
+            yield matches
+        elif len(alike := [i for i, name in enumerate(names) if folded(name) == folded(str(item))]) == 1:
+            yield alike
+        else:
+            raise BadKey(key, f"has {item!r}, which is not among {listing(names)}.{suggestion(item, names[:2000])}")
+
+
+def with_links(data: Landmarks, chains: str | tuple[Choice, ...] | None) -> Landmarks:
+    """`data.links`, or the file that it names, in place of any that came with the shapes."""
+    return data if chains is None else replace(data, links=_links(chains, data.landmark_names))
+
+
+def wireframe(given: Any, labels: list[str]) -> Links:
+    """From `--links`, which takes what `data.links` does: a file's name, or lists of landmarks, perhaps as YAML."""
+    try:
+        if isinstance(given, str) and given.lstrip().startswith("["):
+            given = yaml_text.parse(given)[0]
+        return _links(mapping_config({"data": {"links": given}}).settings.data.links or (), labels)
+    except InputError as error:
+        raise InputError("--links " + re.sub(r"^(config: )?data\.links\S* ", "", str(error))) from None
+
+
+def _links(chains: str | tuple[Choice, ...], labels: list[str]) -> Links:
+    try:
+        chains = read_links(Path(chains), labels) if isinstance(chains, str) else chains
+    except InputError as error:
+        raise BadKey("data.links", f"names a file that cannot be used. {error}") from None
+    items = _each((item for chain in chains for item in chain), labels, "data.links")
+    places = [[i for found in islice(items, len(chain)) for i in found] for chain in chains]
+    if any(len(chain) < 2 for chain in places):
+        raise BadKey("data.links", "must be lists of two or more landmarks, such as [[1, 2], [2, 5, 3]]")
+    return tuple(link for chain in places for link in pairwise(chain))

@@ -1,0 +1,1 @@
+"""Covariance matrices, the subspace that is observed, and Gaussian and Student densities on it."""

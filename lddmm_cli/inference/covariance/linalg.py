@@ -1,0 +1,71 @@
+"""Linear algebra on stacks of covariance matrices."""
+
+import numpy as np
+
+from ...core.model import Array, Mask
+from ...errors import ComputationError, InputError
+
+
+def invert(H: Array) -> tuple[Array, Array]:
+    """The inverses and log determinants of positive definite matrices `(..., n, n)`."""
+    W = np.zeros(H.shape)
+    try:
+        _whiten(H, W)
+    except np.linalg.LinAlgError:
+        raise ComputationError(
+            "the model's covariance is singular to working precision; raise model.observation_sd"
+        ) from None
+    return W.mT @ W, -2 * np.log(np.diagonal(W, axis1=-2, axis2=-1)).sum(-1)
+
+
+def _whiten(H: Array, W: Array) -> None:
+    """Fill W with the inverse Cholesky factor.
+
+    Halving turns the work into matrix products, which at n = 100 is three times as fast as `np.linalg.inv`.
+    """
+    n = H.shape[-1]
+    if n <= 16:
+        W[:] = np.linalg.inv(np.linalg.cholesky(H))
+        return
+    a, b = slice(n // 2), slice(n // 2, n)
+    _whiten(H[..., a, a], W[..., a, a])
+    L = H[..., b, a] @ W[..., a, a].mT
+    _whiten(H[..., b, b] - L @ L.mT, W[..., b, b])
+    W[..., b, a] = -(W[..., b, b] @ (L @ W[..., a, a]))
+
+
+def require_full_rank(S: Array, needed: np.ndarray, rtol: float = 1e-6) -> None:
+    """Refuse exact observations of `needed` dimensions, if the noise S `(..., n, m)` reaches fewer of them."""
+    ranks = np.linalg.matrix_rank(S, rtol=rtol)
+    if (ranks < needed).any():
+        worst = np.argmax(needed - ranks)
+        raise InputError(
+            f"model.observation_sd is 0, but the noise has numerical rank {ranks.flat[worst]} on "
+            f"{needed.flat[worst]} coordinates, so no path can hit a shape exactly. Give a positive "
+            "observation_sd, or use fewer landmarks, more fields or a smaller noise scale"
+        )
+
+
+def diagonal(matrices: Array) -> Array:
+    """A writable view of the diagonals of `(..., n, n)`."""
+    return np.einsum("...ii->...i", matrices)
+
+
+def blocks(covariance: Array, d: int) -> Array:
+    """A writable view of the `(..., N, d, d)` landmark blocks of covariances `(..., N d, N d)`."""
+    N = covariance.shape[-1] // d
+    return np.einsum("...iaib->...iab", covariance.reshape(*covariance.shape[:-2], N, d, N, d))
+
+
+def patterns(rows: Array) -> list[tuple[Mask, np.ndarray]]:
+    """Group rows `(shapes, n)` by which entries are present: (present, row indices) for each group."""
+    groups: dict[bytes, list[int]] = {}
+    for index, present in enumerate(~np.isnan(rows)):
+        groups.setdefault(present.tobytes(), []).append(index)
+    return [(np.frombuffer(key, bool), np.array(indices)) for key, indices in groups.items()]
+
+
+def mahalanobis(vectors: Array, covariances: Array) -> Array:
+    """The lengths of vectors `(..., d)`, each under its own covariance `(..., d, d)`. They broadcast."""
+    weighed = (np.linalg.pinv(covariances, hermitian=True) @ vectors[..., None])[..., 0]
+    return np.sqrt(np.abs(np.vecdot(weighed, vectors)))

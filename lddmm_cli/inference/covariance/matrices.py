@@ -1,0 +1,187 @@
+"""Symmetric matrices that are small blocks plus a part of low rank, and are never formed whole.
+
+The covariance of a dense shape is one, and so are its precision and the information about its parameters.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag, cho_solve
+
+from ...core.model import Array, Mask
+from . import linalg
+
+
+@dataclass(frozen=True, eq=False)
+class BlockPlusLowRank:
+    """The `parts` `(J, k, k)` in the rows and columns `places` `(J, k)`, plus `basis @ core @ basis.T`.
+
+    Every row is in just one block.
+    """
+
+    places: tuple[np.ndarray, ...]
+    parts: tuple[Array, ...]
+    basis: Array  # (n, r)
+    core: Array  # (r, r)
+
+    __array_ufunc__ = None  # So that NumPy leaves `array @ self` to this class.
+
+    @classmethod
+    def of(cls, blocks: Array, basis: Array | None = None, core: np.ndarray | None = None) -> "BlockPlusLowRank":
+        """With `blocks` `(J, k, k)` one after another. The core is the identity unless given."""
+        J, k, _ = blocks.shape
+        basis = np.zeros((J * k, 0)) if basis is None else basis
+        core = np.eye(basis.shape[1]) if core is None else core
+        return cls((np.arange(J * k).reshape(J, k),), (blocks,), basis, core)
+
+    def __len__(self) -> int:
+        return len(self.basis)
+
+    def _blockwise(self, operation: Any, x: Array) -> Array:
+        result = np.empty(x.shape)
+        for places, part in zip(self.places, self.parts, strict=True):
+            result[..., places, :] = operation(part, x[..., places, :])
+        return result
+
+    def __matmul__(self, x: Array) -> Array:
+        if x.ndim == 1:
+            return (self @ x[:, None])[:, 0]
+        return self._blockwise(np.matmul, x) + self.basis @ (self.core @ (self.basis.T @ x))
+
+    def __rmatmul__(self, x: Array) -> Array:
+        return (self @ x.T).T
+
+    def __rmul__(self, factor: float) -> "BlockPlusLowRank":
+        return replace(self, parts=tuple(factor * part for part in self.parts), core=factor * self.core)
+
+    def __add__(self, other: "BlockPlusLowRank") -> "BlockPlusLowRank":
+        """The other's blocks must be in the same places, or be single numbers."""
+        if all(places.shape[1] == 1 for places in other.places):
+            total = self.plus_diagonal(other.diagonal(with_low_rank=False))
+        else:
+            total = replace(self, parts=tuple(a + b for a, b in zip(self.parts, other.parts, strict=True)))
+        if other.basis is self.basis:
+            return replace(total, core=self.core + other.core)
+        return total.plus_outer(other.basis, other.core)
+
+    def plus_diagonal(self, values: np.ndarray | float) -> "BlockPlusLowRank":
+        parts = tuple(part.copy() for part in self.parts)
+        for places, part in zip(self.places, parts, strict=True):
+            linalg.diagonal(part)[:] += np.broadcast_to(values, len(self))[places]
+        return replace(self, parts=parts)
+
+    def plus_outer(self, basis: Array, core: np.ndarray) -> "BlockPlusLowRank":
+        return replace(self, basis=np.hstack([self.basis, basis]), core=block_diag(self.core, core))
+
+    def restricted(self, kept: Mask, others: float = 1.0) -> "BlockPlusLowRank":
+        """With the rows and columns that are not `kept` made those of `others` times the identity."""
+        if kept.all():
+            return self
+        masks = (kept[places][:, None] & kept[places][..., None] for places in self.places)
+        parts = tuple(part * mask for part, mask in zip(self.parts, masks, strict=True))
+        return replace(self, parts=parts, basis=self.basis * kept[:, None]).plus_diagonal(others * ~kept)
+
+    def blocks(self, wanted: np.ndarray) -> Array:
+        """`(J, k, k)`: the entries in the rows and columns `wanted` `(J, k)`, which lie within blocks of one part."""
+        rows = self.basis[wanted]
+        result = (rows.reshape(wanted.size, -1) @ self.core).reshape(rows.shape) @ rows.mT
+        for places, part in zip(self.places, self.parts, strict=True):
+            position = np.full(len(self), -1)
+            position[places.ravel()] = np.arange(places.size)
+            if (position[wanted] >= 0).all():
+                block, row = np.divmod(position[wanted], places.shape[1])
+                return result + part[block[..., None], row[..., None], row[:, None]]
+        raise AssertionError
+
+    def diagonal(self, with_low_rank: bool = True) -> Array:
+        result = np.vecdot(self.basis @ self.core, self.basis) if with_low_rank else np.zeros(len(self))
+        for places, part in zip(self.places, self.parts, strict=True):
+            result[places] += linalg.diagonal(part)
+        return result
+
+    def dense(self) -> Array:
+        result = self.basis @ self.core @ self.basis.T
+        for places, part in zip(self.places, self.parts, strict=True):
+            result[places[..., None], places[:, None]] += part
+        return result
+
+    def squared(self) -> "BlockPlusLowRank":
+        basis = np.hstack([self.basis, self._blockwise(np.matmul, self.basis)])
+        core = np.block([[self.core @ (self.basis.T @ self.basis) @ self.core, self.core], [self.core, 0 * self.core]])
+        return BlockPlusLowRank(self.places, tuple(part @ part for part in self.parts), basis, core)
+
+    def _capacitance(self, solved: Array) -> Array:
+        """The small matrix of Woodbury's identity, given the basis solved against the blocks."""
+        return np.eye(len(self.core)) + self.core @ (self.basis.T @ solved)
+
+    def solve(self, x: Array) -> Array:
+        solved = self._blockwise(_solve, np.column_stack([self.basis, x]))
+        basis, first = np.hsplit(solved, [len(self.core)])
+        return first.reshape(x.shape) - basis @ np.linalg.solve(self._capacitance(basis), self.core @ (basis.T @ x))
+
+    def invert(self) -> tuple["BlockPlusLowRank", float]:
+        """The inverse and the log determinant. The whole must be positive definite, and so must each block."""
+        parts, log_dets = zip(*map(linalg.invert, self.parts), strict=True)
+        basis = replace(self, parts=parts)._blockwise(np.matmul, self.basis)
+        capacitance = self._capacitance(basis)
+        core = np.linalg.solve(capacitance, self.core)
+        log_det = sum(x.sum() for x in log_dets) + np.linalg.slogdet(capacitance)[1]
+        return BlockPlusLowRank(self.places, parts, basis, -(core + core.T) / 2), float(log_det)
+
+
+def _solve(blocks: Array, x: Array) -> np.ndarray:
+    """Cholesky's factor halves the work on one large block."""
+    if len(blocks) > 1:
+        return np.linalg.solve(blocks, x)
+    return cho_solve((np.linalg.cholesky(blocks[0]).T, False), x[0], check_finite=False)
+
+
+# What follows serves plain and structured matrices alike.
+
+Matrix = Array | BlockPlusLowRank
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.dense() if isinstance(matrix, BlockPlusLowRank) else matrix
+
+
+def landmark_blocks(matrix: Matrix, d: int) -> Array:
+    """`(..., N, d, d)`."""
+    if isinstance(matrix, BlockPlusLowRank):
+        return matrix.blocks(np.arange(len(matrix)).reshape(-1, d))
+    return linalg.blocks(matrix, d)
+
+
+def trace(matrix: Matrix) -> Array:
+    return (matrix.diagonal() if isinstance(matrix, BlockPlusLowRank) else linalg.diagonal(matrix)).sum(-1)
+
+
+def squared(matrix: Matrix) -> Matrix:
+    return matrix.squared() if isinstance(matrix, BlockPlusLowRank) else matrix @ matrix
+
+
+def plus_diagonal(matrix: Matrix, value: float) -> Matrix:
+    return matrix.plus_diagonal(value) if isinstance(matrix, BlockPlusLowRank) else matrix + value * np.eye(len(matrix))
+
+
+def plus_outer(matrix: Matrix, basis: Array, core: Array) -> Matrix:
+    return matrix.plus_outer(basis, core) if isinstance(matrix, BlockPlusLowRank) else matrix + basis @ core @ basis.T
+
+
+def weighted_sum(weights: Array, matrices: Sequence[Any]) -> Matrix:
+    if not isinstance(matrices[0], BlockPlusLowRank):
+        return np.tensordot(weights, matrices, 1)
+    first, *rest = (weight * matrix for weight, matrix in zip(weights, matrices, strict=True))
+    return sum(rest, first)
+
+
+def inner(matrices: Sequence[Any], other: Any) -> Array:
+    """The sum of the entries of each matrix times the other's. Structured ones share their places and basis."""
+    if not isinstance(first := matrices[0], BlockPlusLowRank):
+        return np.tensordot(matrices, other, 2)
+    (places,) = first.places
+    blocks, across = other.blocks(places), other.basis.T @ first.basis
+    core = first.basis.T @ other._blockwise(np.matmul, first.basis) + across.T @ other.core @ across
+    return np.array([np.vdot(x.parts[0], blocks) + np.vdot(x.core, core) for x in matrices])

@@ -1,0 +1,120 @@
+"""The folds' linear laws, and how the left-out shapes fare under them with some landmarks hidden."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri, stdtr
+
+from ...core.model import Array, Mask, Model
+from ..covariance.density import Distances, conditional_covariance, marginal_precision
+from ..covariance.linalg import blocks, mahalanobis, patterns
+from ..covariance.matrices import landmark_blocks
+from ..covariance.subspace import ObservedSubspace
+
+_REFERENCE_SIZE = 500  # Left-out shapes to rank among; more would not sharpen a 5% tail.
+_SMOOTHING = 20  # The smooth curve counts for as much as the ranks of so many shapes.
+SAME = 1e-3  # Of the spread: a shape this near to a fitted one is that one, perhaps rounded.
+COVERAGE = 0.95  # At which the regions are calibrated
+
+
+@dataclass(frozen=True)
+class Calibration:
+    shapes: Array  # (shapes, N, d): those that were fitted
+    fold: np.ndarray  # (shapes,)
+    mean: Array  # (folds, n)
+    precision: Sequence[Any]  # A `Matrix` for each fold, zero along the pose
+    x: Array  # (shapes, k): their rows of the design
+    effects: Array  # (folds, k, N, d)
+
+    def shift(self, fold: int, x: Array) -> Array:
+        """`(shapes, n)`: how far rows x of the design move a shape, as one fold has it."""
+        return np.tensordot(x, self.effects[fold], 1).reshape(len(x), self.mean.shape[1])
+
+
+class MaskedReference:
+    """The left-out shapes, with the `hidden` coordinates `(n,)` hidden from them too."""
+
+    def __init__(self, calibration: Calibration, model: Model, hidden: Mask) -> None:
+        self.calibration, self.hidden, self.tails = calibration, hidden, model.tails
+        self.d, self.dimensions = model.template.shape[1], int(ObservedSubspace.complete(model).dimensions)
+        y = calibration.shapes.reshape(len(calibration.shapes), -1)
+        chosen = np.arange(len(y)) % -(-len(y) // _REFERENCE_SIZE) == 0
+        self.sizes, misses = np.full(len(y), np.nan), [np.empty(0)]
+        for fold in range(len(calibration.mean)):
+            members = np.flatnonzero(chosen & (calibration.fold == fold))
+            own = y[members] - calibration.shift(fold, calibration.x[members])
+            for present, rows in patterns(own):
+                unseen = hidden | ~present
+                if unseen.sum() < self.dimensions:
+                    found, error, covariance = self._condition(fold, own[rows], unseen)
+                    self.sizes[members[rows]] = self._size(found.squared, unseen)
+                    known = present[unseen][:: self.d]
+                    misses.append(mahalanobis(error[:, known], covariance[:, known]).ravel() ** 2)
+        self.misses = np.concatenate(misses)
+
+    def _condition(self, fold: int, y: Array, hidden: Mask) -> tuple[Distances, Array, Array]:
+        """Under one fold's law: the distances of what is seen of y; and for each hidden landmark, its place in y less
+        its prediction `(shapes, hidden, d)`, and the covariance of that. A gap in y counts as the fold's mean."""
+        precision, gap = self.calibration.precision[fold], np.nan_to_num(y - self.calibration.mean[fold])
+        covariance, force = conditional_covariance(precision, hidden)[1], gap @ precision
+        error = force[:, hidden] @ covariance
+        squared = np.maximum(np.vecdot(force, gap) - np.vecdot(force[:, hidden], error), 0)
+        found = Distances(squared, np.zeros(len(y)), np.full(len(y), self.dimensions - hidden.sum()))
+        own = found.mean_factor(self.tails)[:, None, None, None] * blocks(covariance, self.d)
+        return found, error.reshape(own.shape[:-1]), own
+
+    def _size(self, squared: Array, hidden: Mask) -> Array:
+        """A measure of distance that shapes with different gaps share."""
+        return np.log(squared / max(self.dimensions - hidden.sum(), 1) + 1e-12)
+
+    @property
+    def widening(self) -> float:
+        return inflation_for(self.misses, self.d)
+
+    def measure(self, shapes: Array, x: Array, training_index: np.ndarray) -> list[Array]:
+        """The squared distances, the local departures, and the hidden landmarks with their covariances."""
+        given, folds = shapes.reshape(len(shapes), -1), len(self.calibration.mean)
+        own = self.calibration.fold[training_index] == np.arange(folds)[:, None]
+        shares, totals = np.where(training_index < 0, 1 / folds, own), [np.zeros(())] * 4
+        for fold, share in enumerate(shares):
+            shift = self.calibration.shift(fold, x)
+            y = given - shift
+            found, error, covariance = self._condition(fold, y, self.hidden)
+            mean, precision = (
+                self.calibration.mean[fold],
+                marginal_precision(self.calibration.precision[fold], self.hidden)[0],
+            )
+            local = mahalanobis(
+                (np.nan_to_num(y - mean) @ precision).reshape(shapes.shape), landmark_blocks(precision, self.d)
+            )
+            local[:, self.hidden[:: self.d]] = np.nan
+            parts = found.squared, local, (mean + shift)[:, self.hidden].reshape(error.shape) - error, covariance
+            totals = [total + (part.T * share).T for total, part in zip(totals, parts, strict=True)]
+        return totals
+
+    def percentile(self, squared: Array, own_index: int) -> float:
+        """Among the other left-out shapes."""
+        return float(
+            percentile_among(self._size(squared, self.hidden), self.sizes[np.arange(len(self.sizes)) != own_index])
+        )
+
+
+def percentile_among(values: Array, others: Array) -> Array:
+    """The rank of each, smoothed by Student's forecast from the others."""
+    others = np.sort(others[~np.isnan(others)])
+    if (n := len(others)) < 2:
+        return np.nan * values
+    width = others.std(ddof=1) * np.sqrt(1 + 1 / n) + 1e-12
+    smooth, knots = (stdtr(n - 1, (x - others.mean()) / width) for x in (values, others))
+    rank = np.interp(smooth, [0, *knots, 1], np.linspace(0, 1, n + 2))
+    return 100 * (n * rank + _SMOOTHING * smooth) / (n + _SMOOTHING)
+
+
+def inflation_for(misses: Array, d: int) -> float:
+    """The factor on a region's covariance with which it would have held landmarks at these squared distances."""
+    if not len(misses):
+        return 1.0
+    # These plotting positions make the level hold for a new landmark, on average.
+    return np.quantile(misses, COVERAGE, method="weibull") / chdtri(d, 1 - COVERAGE)

@@ -1,0 +1,89 @@
+"""Where EM starts: its parameters, its floor, its steps and each shape's rung."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...core.compiled.lanes import WIDTH
+from ...core.model import Array
+from ...core.parallel import Pool, Purpose, stream
+from ..bridges.batches import innovations
+from ..bridges.grid import StepTrials
+from ..bridges.proposals import ProposalFamily, Rung, scatter
+from ..linear.fit import allow_for_drift, fit_distinct_layers
+from ..linear.linearised import linearised
+from ..linear.sensitivity import sensitivity
+from ..parameters.lengths import OBSERVATION_SD
+from ..parameters.vector import Parameters
+from .e_step import e_step
+from .m_step import m_step
+from .observations import Shapes
+from .sampling import LIMITS, SamplerBudget, SamplerState
+from .state import EMState
+
+_PROBES = 8  # Shapes, from which the first rung is chosen
+_WORKABLE = 10.0  # The most scatter in the best guide's log weights that chains overcome in good time.
+_RAISED_FLOOR = 0.2  # Of the spread. Whatever the floor gains is lost to the model.
+_SUBSET, _SAVING = 256, 3  # So many shapes serve for the early iterations, if they are at most a third of all.
+_EARLY, _NEAR = 16, 0.2  # The most such iterations, and their tolerance in the subset's standard errors
+_APART = 2**32  # Added to their number, so that they have random streams of their own.
+
+
+def begin(parameters: Parameters, y: Array, bridges: int, steps: int | None, seed: int, pool: Pool) -> EMState:
+    """The linearised fit. Where it is far beyond any guide, the floor of an estimated observation_sd rises."""
+    theta = parameters.vector(parameters.base)
+    linearised(parameters.integrator(theta)).require_reach(y)
+    probes, raised = list(enumerate(y[:: -(-len(y) // _PROBES), None])), _RAISED_FLOOR * parameters.spread
+    while True:
+        theta = fit_distinct_layers(parameters, np.maximum(theta, parameters.lower), y)
+        start = allow_for_drift(parameters, theta)
+        model = parameters.model(start)
+        chosen = steps or StepTrials(model).enough()
+        proposals = Shapes(parameters, y).factory(start, chosen)
+        rungs, scatters = zip(*pool.map(partial(_probe, proposals, seed), probes), strict=True)
+        at_most = parameters.observation.floor == raised or model.observation_sd >= raised
+        if OBSERVATION_SD not in parameters or at_most or np.median(scatters) <= _WORKABLE:
+            break
+        parameters.set_floor(raised)
+    # A shape can only climb, so all start low.
+    samplers = tuple(
+        SamplerState(int(rung)) for rung in np.maximum(proposals.lowest(y), sorted(rungs)[len(rungs) // 4])
+    )
+    state = EMState.first(start, chosen, parameters.observation.floor, samplers)
+    if (every := len(y) // _SUBSET) < _SAVING:
+        return state
+    return replace(state, theta=_on_a_subset(parameters, state, y, every, SamplerBudget.of(bridges), seed, pool)[None])
+
+
+def _on_a_subset(
+    parameters: Parameters, state: EMState, y: Array, every: int, budget: SamplerBudget, seed: int, pool: Pool
+) -> Array:
+    """Theta after some iterations in which all the shapes give the linearised gradient, and a few correct it."""
+    few, observations = y[::every], Shapes(parameters, y)
+    state, times = replace(state, samplers=state.samplers[::every]), len(y) / len(few)
+    while len(state.history) < _EARLY and state.error > _NEAR * np.sqrt(times):
+        pool.report("EM on a subset", len(state.history), _EARLY)
+        theta, key = state.theta[-1], (seed, _APART + len(state.history))
+        found = e_step(
+            parameters, theta, few, observations.factory(theta, state.steps), budget, state.samplers, key, pool
+        )
+        linear = sensitivity(parameters, theta)
+        gradient = linear.score(y) + times * (found.gradient - linear.score(few))
+        found = replace(found, gradient=gradient, scatter=times**0.5 * found.scatter)
+        state = m_step(parameters, state, found, observations.information(theta))
+    return state.theta[-state.window :].mean(0)
+
+
+def _probe(proposals: ProposalFamily, seed: int, task: tuple[int, Array]) -> tuple[int, float]:
+    """The first rung that will do for one shape, and the scatter of the last log weights that were tried."""
+    index, y = task
+    z = innovations([stream(seed, Purpose.EM, 0, index)], proposals.route, WIDTH)
+    rung, found = proposals.lowest(y)[0], np.inf
+    while rung < Rung.TEMPERED:
+        with np.errstate(all="ignore"):
+            found = scatter(proposals.guide(rung, y).sweep(z).log_weight)[0]
+        if found <= proposals.limit(rung, LIMITS):
+            break
+        rung = proposals.above(rung)
+    return rung, found

@@ -1,0 +1,153 @@
+"""Each visit beside what the subject's earlier ones foretold, under the linear law."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.spatial import KDTree
+from scipy.special import chdtrc, fdtrc, ndtri
+
+from ...core.model import Array, Model
+from ...core.parallel import Pool, Purpose
+from ...shapes.alignment import Frame
+from ...shapes.sample import Sample
+from ...shapes.statistics import spread
+from ..atypicality import Atypicality
+from ..covariance.density import Distances
+from ..covariance.linalg import blocks, diagonal, mahalanobis
+from ..cross_validation.calibration import SAME, inflation_for, percentile_among
+from .cohort import batches_of, later_visits, times_of
+from .mixed_model import MarginalGaussian, component_covariances
+from .simulation import simulate_series
+from .trend import Trend
+
+_REFERENCE_SIZE, _FEWEST = 1000, 10  # Simulated visits to rank among; the fewest first or later visits to rank apart
+_STEPS = 20
+
+
+@dataclass(frozen=True)
+class VisitCalibration:
+    """How the fitted visits fared when their subjects were left out."""
+
+    shapes: Array  # (visits, N, d)
+    earlier: np.ndarray  # (visits,)
+    score: Array  # (visits,)
+    widening: float  # Of the covariance of a forecast
+    gap_widening: float  # Likewise, of a landmark that is missing among others
+
+
+@dataclass(frozen=True)
+class OneStepPrediction:
+    """For each row of a sample. What was not seen is NaN."""
+
+    earlier: np.ndarray  # (rows,): how many dimensions of the subject were seen before
+    score: Array  # (rows,): standard normal, if the law is right
+    distance: Array  # (rows,): Mahalanobis
+    miss: Array  # (rows, N, d): the landmark, less its forecast
+    unaided: Array  # (rows, N, d): likewise, for a forecast by the trend and the effects alone
+    covariance: Array  # (rows, N, d, d): of the miss
+    local_departure: Array  # (rows, N)
+
+    @property
+    def departure(self) -> Array:
+        return mahalanobis(self.miss, np.nan_to_num(self.covariance))
+
+    def calibration(self, sample: Sample) -> VisitCalibration:
+        misses = self.departure[later_visits(sample)], self.local_departure
+        widenings = (inflation_for(x[~np.isnan(x)] ** 2, sample.shapes.shape[2]) for x in misses)
+        return VisitCalibration(sample.shapes, self.earlier, self.score, *widenings)
+
+
+def predict_one_step(
+    sample: Sample, marginals: Iterable[tuple[MarginalGaussian, Array]], tails: float
+) -> OneStepPrediction:
+    """`marginals` cover the sample, and each comes with the residuals `(rows, n)` about its trend."""
+    rows, N, d = sample.shapes.shape
+    sizes = [(), (), (), (N, d), (N, d), (N, d, d), (N,)]
+    columns = [np.full((rows, *size), np.nan) for size in sizes]
+    for marginal, residuals in marginals:
+        for column, values in zip(columns, _in_turn(marginal, residuals, tails, d), strict=True):
+            column[marginal.batch.rows] = values
+    earlier, *rest = columns
+    gaps, unscored = np.isnan(sample.shapes[..., 0]), np.isnan(rest[0])
+    for column in rest:
+        column[gaps if column.ndim > 1 else unscored] = np.nan
+    return OneStepPrediction(earlier.astype(int), *rest)
+
+
+def _in_turn(marginal: MarginalGaussian, residuals: Array, tails: float, d: int) -> list[Array]:
+    """The fields of `OneStepPrediction`, `(S, V, ...)`. A Cholesky factor conditions each visit on those before it."""
+    (S, V), per_visit, subspace = marginal.batch.rows.shape, marginal.batch.per_visit, marginal.subspace
+    gap = subspace.project(marginal.batch.stacked(residuals)[..., None])
+    unseen = diagonal(marginal.covariance).max() * (
+        np.eye(gap.shape[1]) - subspace.projector()
+    )  # Any variance would do.
+    root = np.linalg.cholesky(subspace.covariance(marginal.covariance) + unseen)
+    white = np.array([solve_triangular(*pair, lower=True) for pair in zip(root, gap, strict=True)]).reshape(S, V, -1, 1)
+
+    squared, seen = np.sum(white**2, axis=(2, 3)), per_visit.dimensions
+    before = Distances(squared.cumsum(1) - squared, 0 * squared, seen.cumsum(1) - seen)
+    scaled = squared * before.precision_factor(tails)
+    with np.errstate(all="ignore"):
+        beyond = chdtrc(seen, scaled) if np.isinf(tails) else fdtrc(seen, tails + before.dimensions, scaled / seen)
+    score = np.where(seen, -ndtri(np.clip(beyond, 1e-300, 1 - 1e-15)), np.nan)
+
+    own, factor = blocks(root, white.shape[2]), before.mean_factor(tails)[..., None, None]
+    covariance, inverse = blocks(factor * per_visit.covariance(own @ own.mT), d), np.linalg.inv(own)
+    precision = per_visit.covariance(inverse.mT @ inverse) / factor
+    miss, force, unaided = (x.reshape(S, V, -1, d) for x in (own @ white, precision @ own @ white, gap))
+    local = mahalanobis(force, blocks(precision, d))
+    return [before.dimensions, score, np.sqrt(scaled), miss, unaided, covariance, local]
+
+
+def one_step_prediction(model: Model, sample: Sample) -> OneStepPrediction:
+    trend = Trend(model, times_of(sample))
+    structure, residuals = component_covariances(model, trend), trend.residuals(sample)
+    return predict_one_step(
+        sample,
+        ((MarginalGaussian(x, trend, structure), residuals) for x in batches_of(sample, model.pose)),
+        model.tails,
+    )
+
+
+def ranked(
+    model: Model, sample: Sample, found: OneStepPrediction, calibration: VisitCalibration | None, seed: int, pool: Pool
+) -> tuple[Atypicality, np.ndarray]:
+    """Among left-out visits, or else simulated ones; and which rows were fitted, and so keep their left-out score."""
+    reference = calibration or _simulated(model, sample, seed, pool)
+    training_index = (
+        _training_index(model, sample, found, calibration) if calibration else np.full(len(found.score), -1)
+    )
+    percentile = np.full(len(training_index), np.nan)
+    for row in np.flatnonzero(~np.isnan(found.score)):
+        others = np.arange(len(reference.score)) != training_index[row]
+        alike = others & ((reference.earlier > 0) == (found.earlier[row] > 0))
+        score = found.score[row] if training_index[row] < 0 else reference.score[training_index[row]]
+        percentile[row] = percentile_among(score, reference.score[alike if alike.sum() >= _FEWEST else others])
+    return Atypicality(percentile, found.distance, found.departure, found.local_departure), training_index >= 0
+
+
+def _simulated(model: Model, sample: Sample, seed: int, pool: Pool) -> VisitCalibration:
+    """Of series that have the times and the gaps of the sample's first subjects."""
+    last = np.searchsorted(np.bincount(sample.subjects).cumsum(), _REFERENCE_SIZE)
+    few = sample.take(sample.subjects <= last)
+    copies = -(-_REFERENCE_SIZE // len(few.shapes))
+    subjects = (few.subjects + (few.subjects.max() + 1) * np.arange(copies)[:, None]).ravel()
+    gaps = np.tile(0 * few.shapes, (copies, 1, 1))
+    plan = replace(Sample.plain(gaps), subjects=subjects, times=np.tile(times_of(few), copies))
+    plan = replace(plan, shapes=gaps + simulate_series(model, plan, _STEPS, 0, seed, pool, Purpose.CHECK)[0])
+    return one_step_prediction(model, plan).calibration(plan)
+
+
+def _training_index(
+    model: Model, sample: Sample, found: OneStepPrediction, calibration: VisitCalibration
+) -> np.ndarray:
+    """Each row's place among the fitted visits, if it is there after as much of its subject; else -1."""
+    fitted, rows = (np.nan_to_num(x).reshape(len(x), -1) for x in (calibration.shapes, sample.shapes))
+    nearest, method = KDTree(fitted).query(rows)[1], model.pose.method if model.pose else "none"
+    known, shapes = calibration.shapes[nearest], sample.shapes.copy()
+    for row in np.flatnonzero(np.isnan(shapes).any((1, 2))):  # The fit aligned those before it had its trend.
+        shapes[row] = Frame(method, known[row]).align(shapes[row, None])[0]
+    same = np.isclose(shapes, known, 0, SAME * spread(calibration.shapes), equal_nan=True).all((1, 2))
+    return np.where(same & (calibration.earlier[nearest] == found.earlier), nearest, -1)

@@ -1,0 +1,82 @@
+"""Draw series from a model."""
+
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+
+from ...core.integrator import padded
+from ...core.model import Array, Model
+from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream
+from ...core.route import SeriesRoute
+from ...core.simulation import draw_factors
+from ...shapes.sample import Sample
+from ..covariance.subspace import ObservedSubspace
+from ..endpoints import as_seen
+from .cohort import even_times, times_of, visits_of
+from .trend import interpolated
+
+_TOGETHER = 64  # Subjects whose visits fall at the same times
+
+
+def in_frame(model: Model, shapes: Array) -> Array:
+    """`as_seen`. The pose is first projected out, as the likelihood has it, since a trend may carry it far."""
+    apart = (shapes - model.template).reshape(-1, model.template.size)
+    return as_seen(model, model.template + ObservedSubspace.complete(model).project(apart.T).T.reshape(shapes.shape))
+
+
+def shown_paths(model: Model, sample: Sample, paths: Array) -> Array:
+    """Paths `(subjects, kept, times, N, d)` from first visit to last, in the frame and with the sample's effects."""
+    paths = in_frame(model, paths)
+    for path, rows in zip(paths, visits_of(sample) if len(sample.effects) else (), strict=False):
+        times = times_of(sample)[rows]
+        shown = even_times(times, paths.shape[2] - 1)
+        x = np.transpose([np.interp(shown, times, column) for column in sample.x[rows].T])
+        path += np.tensordot(x, sample.effects, 1)
+    return paths
+
+
+def simulate_series(
+    model: Model, plan: Sample, steps: int = 100, paths: int = 0, seed: int = 0,
+    pool: Pool = SERIAL, purpose: Purpose = Purpose.SIMULATE,
+) -> tuple[Array, Array]:  # fmt: skip
+    """A shape for each row of the `plan`, before effects and alignment; and the `paths` of its first subjects.
+
+    Those are `(paths, steps + 1, N, d)`, at equal steps from the first visit to the last.
+    """
+    visits, times, alike = visits_of(plan), times_of(plan), defaultdict(list)
+    for subject, rows in enumerate(visits):
+        alike[times[rows].tobytes()].append(subject)
+    groups = [group[part.start : part.stop] for group in alike.values() for part in chunks(len(group), _TOGETHER)]
+    tasks = [(times[visits[group[0]]], group) for group in groups]
+    shapes, kept = np.empty(plan.shapes.shape), np.empty((min(paths, len(visits)), steps + 1, *model.template.shape))
+    drawn = pool.map(partial(_draw, model, steps, paths, seed, purpose), tasks, "simulating")
+    for group, (seen, paths_kept) in zip(groups, drawn, strict=True):
+        shapes[np.array([visits[subject] for subject in group])], kept[group[: len(paths_kept)]] = seen, paths_kept
+    return shapes, kept
+
+
+def _draw(
+    model: Model, steps: int, paths: int, seed: int, purpose: Purpose, task: tuple[Array, list[int]]
+) -> tuple[Array, Array]:
+    assert model.course
+    (times, subjects), course, n = task, model.course, model.template.size
+    rng, route, count = stream(seed, purpose, subjects[0]), SeriesRoute(model, times, steps), padded(len(subjects))
+    sizes = np.sqrt(draw_factors(rng, model.tails, count))[:, None]
+    dW = rng.standard_normal((len(route.dt), count, route.m)) * sizes * np.sqrt(route.dt)[:, None, None]
+    q = route.follow(dW)[route.onset :, :, :n]
+    q += np.multiply.outer(route.clock - course.pivot, sizes * normal_draws(rng, course.slopes, (count, n)))
+    shape = len(times), count, n
+    errors = model.observation_sd * rng.standard_normal(shape) + normal_draws(rng, course.error, shape)
+    seen = (q[route.stops - route.onset] + sizes * errors).swapaxes(0, 1)[: len(subjects)]
+    kept = q[:, : np.searchsorted(subjects, paths)]
+    paths_kept = interpolated(route.clock, kept, even_times(times, steps)).swapaxes(0, 1)
+    return seen.reshape(-1, len(times), *model.template.shape), paths_kept.reshape(-1, steps + 1, *model.template.shape)
+
+
+def normal_draws(rng: np.random.Generator, covariance: Array | None, shape: tuple[int, ...]) -> Array:
+    if covariance is None:
+        return np.zeros(shape)
+    # The symmetric root does not depend on the solver's choice of signs, so a seed means the same on any machine.
+    values, vectors = np.linalg.eigh(covariance)
+    return rng.standard_normal(shape) @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

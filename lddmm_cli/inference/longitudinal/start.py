@@ -1,0 +1,144 @@
+"""Starting values for a model of series, and the choice of its knots and its kernel."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.model import Array, Course, Model, radius
+from ...core.parallel import SERIAL, Pool
+from ...errors import ComputationError
+from ...shapes.sample import Sample
+from ..covariance.subspace import ObservedSubspace
+from ..parameters.kind import Key
+from ..parameters.lengths import FLOOR, OBSERVATION_SD
+from ..parameters.start import BENDS, MOMENTUM
+from ..starting import rough_model
+from .cohort import batches_of, contrasts, rms, times_of
+from .linear_fit import LinearFit, TrendFit
+from .mixed_model import Component, ComponentCovariances, component_covariances
+from .trend import Trend
+
+MOST_KNOTS = 6
+_VISITS_EACH = 8  # The fewest for each knot that is tried
+_KERNELS = 1 / 4, 1 / 2, 1.0  # Of the template's radius
+_PRIOR = 2.0  # The width of the prior on the momentum, over the root mean square of the landmarks' own velocities
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What a config leaves open. Ones stand in for the `auto` parameters."""
+
+    auto: Collection[Key] = ()
+    thin: Collection[int] = ()  # The layers whose hosts are `auto`
+    knots: bool = False
+    kernel: bool = False
+
+
+def spaced_knots(times: Array, count: int) -> Array:
+    """At even ranks among the distinct times, so that each stretch has data. There may be too few for so many."""
+    distinct = np.unique(times)
+    ranks = np.linspace(0, len(distinct) - 1, min(count + 2, len(distinct))).round().astype(int)
+    return distinct[ranks[1:-1]][distinct[ranks[1:-1]] > 0]
+
+
+def with_knots(model: Model, knots: Array) -> Model:
+    """At which it does not bend."""
+    course = replace(model.course, knots=knots) if model.course else Course(knots)
+    return replace(model, course=course, bends=np.zeros((len(knots), *model.template.shape)))
+
+
+def start_series(
+    model: Model, sample: Sample, estimated: Collection[Key], choices: Choices,
+    prior_sd: float | None = 0.5, pool: Pool = SERIAL,
+) -> tuple[Model, LinearFit]:  # fmt: skip
+    """The most likely layers, trend and effects under the linear law. The sample has no empty visit."""
+    times, scale, free = times_of(sample), model.kernel_scale, MOMENTUM in estimated
+    if free:  # Until the kernel is chosen, each landmark has a trend of its own.
+        model = replace(model, kernel_scale=0.0, momentum=0 * model.momentum)
+        most = spaced_knots(times, min(MOST_KNOTS, len(times) // _VISITS_EACH))
+        model = with_knots(model, most if choices.knots else Trend(model, times).knots)
+    model, fit = _first_trend(model, sample, estimated, prior_sd, pool)
+    model = fit.fit_noise(_rough_noise(model, fit, choices))
+    best = fit.fit_trend(model)
+    if free and choices.knots:
+        best = fit.fit_trend(_fewer_knots(best, fit))
+    if free:
+        scales = radius(model.template) * np.array([0, *_KERNELS]) if choices.kernel else np.array([scale])
+        best = _best_kernel(best.model, replace(fit, sample=best.sample), scales)
+    fit = replace(fit, sample=best.sample)
+    best = fit.fit_trend(fit.fit_noise(best.model))
+    return best.model, replace(fit, sample=best.sample)
+
+
+def _first_trend(
+    model: Model, sample: Sample, estimated: Collection[Key], prior_sd: float | None, pool: Pool
+) -> tuple[Model, LinearFit]:
+    """Under noise that is alike everywhere. What it leaves gives the units of the fit, and its floor."""
+    size = rms(sample.shapes - np.nanmean(sample.shapes, axis=0))
+    fit = LinearFit(sample, batches_of(sample, model.pose), estimated, size, prior_sd, 0.0, pool)
+    plain = ComponentCovariances(np.multiply.outer([size**2, 0, 0, size**2], np.eye(model.template.size)))
+    model, sample, *_ = fit.fit_trend(model, plain)
+    residuals = fit.trend(model).posed_residuals(sample)
+    spread = max(rms(residuals), 1e-6 * size)
+    # Subjects may differ by far more than any changes, so the floor goes by the changes.
+    change = max(rms(contrasts(sample, residuals)[Component.ERROR][0]) / np.sqrt(2), 1e-3 * spread)
+    floor = min(FLOOR * change, model.observation_sd or np.inf)
+    return model, replace(fit, sample=sample, spread=spread, floor=floor)
+
+
+def _rough_noise(model: Model, fit: LinearFit, choices: Choices) -> Model:
+    if OBSERVATION_SD in choices.auto:
+        model = replace(model, observation_sd=fit.floor / FLOOR / 2)
+    found = contrasts(fit.sample, fit.trend(model).posed_residuals(fit.sample))
+    shapes = [model.template + np.nan_to_num(x).reshape(-1, *model.template.shape) for x, _ in found[: Component.SLOPE]]
+    return rough_layers(model, choices, shapes)
+
+
+def rough_layers(model: Model, choices: Choices, shapes: list[Array] | None = None) -> Model:
+    """`rough_model`, for the baseline and for the noise in time. `shapes` show each of them."""
+    parts = [replace(part, momentum=0 * model.momentum) for part in (model.baseline(), model.wandering())]
+    for in_time, part in enumerate(parts):
+        own = [index for index, layer in enumerate(model.layers) if layer.in_time == in_time]
+        thin = [own.index(index) for index in choices.thin if index in own]
+        if auto := [Key(name, own.index(index)) for name, index in choices.auto if index in own]:
+            parts[in_time] = rough_model(part, auto, shapes[in_time] if shapes else None, thin)
+    return model.with_parts(*parts)
+
+
+def _fewer_knots(full: TrendFit, fit: LinearFit) -> Model:
+    """Drop the weakest bend, for as long as Akaike's criterion gains by it. The trend has no kernel, so is linear."""
+    model, parameters = full.model, fit.parameters(full.model, of_trend=True)
+    if BENDS not in parameters:
+        return model
+    knots, part, n = fit.trend(model).knots, parameters.slices[BENDS], model.template.size
+    bends, covariance = parameters.vector(model)[part], np.linalg.inv(full.curvature)[part, part]
+    cost = ObservedSubspace.complete(model).dimensions + np.log(
+        len(knots)
+    )  # Of a bend's numbers, and of choosing its place
+    while len(knots):
+        rows = np.arange(len(bends)).reshape(-1, n)
+        losses = [bends[x] @ np.linalg.solve(covariance[np.ix_(x, x)], bends[x]) / 2 for x in rows]
+        if min(losses) > cost:
+            break
+        gone, kept = rows[weakest := np.argmin(losses)], np.delete(rows, weakest, axis=0).ravel()
+        gain = np.linalg.solve(covariance[np.ix_(gone, gone)], covariance[np.ix_(gone, kept)]).T
+        knots, bends = np.delete(knots, weakest), bends[kept] - gain @ bends[gone]
+        covariance = covariance[np.ix_(kept, kept)] - gain @ covariance[np.ix_(gone, kept)]
+    return with_knots(model, knots)
+
+
+def _best_kernel(model: Model, fit: LinearFit, scales: Array) -> TrendFit:
+    """By the evidence. A broad one carries each subject's shape along, and may not follow a trend that is rough."""
+    assert model.course and model.bends is not None
+    width = _PRIOR * max(rms(np.array([model.momentum, *model.bends])), fit.floor)
+    structure, fits = component_covariances(model, fit.trend(model)), []
+    course = replace(model.course, momentum_prior=width)
+    resting = replace(model, course=course, momentum=0 * model.momentum, bends=0 * model.bends)
+    for scale in scales:
+        with suppress(ComputationError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            fits.append(fit.fit_trend(replace(resting, kernel_scale=float(scale)), structure))
+    if not (fits := [x for x in fits if np.isfinite(x.evidence)]):
+        raise ComputationError("no momentum follows the trend under this kernel. Set model.kernel.scale to auto")
+    return max(fits, key=lambda x: x.evidence)

@@ -1,0 +1,67 @@
+"""The path of a subject that has no noise, and how it responds to the start and to the bends."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.model import Array, Layer, Model
+from ...core.route import SeriesRoute
+from ...shapes.sample import Sample
+from ..covariance.subspace import ObservedSubspace
+from .cohort import times_of
+
+_STEPS = 32  # As a route counts them. Between the nodes, a straight line is good to a thousandth of the curvature.
+
+
+def interpolated(clock: Array, values: Array, times: Array | float) -> Array:
+    """`values` `(nodes, ...)`, at any `times`."""
+    before = np.clip(np.searchsorted(clock, times) - 1, 0, len(clock) - 2)
+    share = np.asarray((times - clock[before]) / (clock[before + 1] - clock[before]))
+    share = share.reshape(share.shape + (1,) * (values.ndim - 1))
+    return (1 - share) * values[before] + share * values[before + 1]
+
+
+class Trend:
+    """It reaches over the model's span, and over the `times`."""
+
+    def __init__(self, model: Model, times: Array) -> None:
+        assert model.course
+        self.knots, self.n, self.pose = model.course.knots, model.template.size, model.pose
+        silent = [Layer(0 * model.template[:1], 1.0, centres=model.template[:1], in_time=x) for x in (False, True)]
+        ends = np.array([times.min(initial=0), times.max(initial=1)])
+        route = SeriesRoute(replace(model, layers=tuple(silent)), ends, _STEPS)
+        quiet = np.zeros((len(route.dt), 1, 1))
+        x, first = route.follow(quiet), min(route.kicks)
+        jacobians = [np.eye(2 * self.n)]
+        for A in route.linearise(route.midpoints(x), quiet)[1][first:, 0]:
+            change = A @ jacobians[-1]
+            jacobians.append(jacobians[-1] + change + A @ change / 2)
+        self.clock, self._jacobians = route.clock, np.array(jacobians[route.onset - first :])
+        self.states = x[route.onset :, 0]  # Before any bend there
+
+    def mean(self, times: Array | float) -> Array:
+        """`(..., n)`."""
+        return interpolated(self.clock, self.states[:, : self.n], times)
+
+    def carry(self, times: Array) -> Array:
+        """`(..., n, n)`: how the shape at each time responds to the baseline shape."""
+        return interpolated(self.clock, self._jacobians[:, : self.n, : self.n], times)
+
+    def responses(self, times: Array) -> list[Array]:
+        """Likewise to the template, to the momentum and to each bend."""
+        start = interpolated(self.clock, self._jacobians[:, : self.n], times)
+        found = [start[..., : self.n], start[..., self.n :]]
+        for knot in self.knots:
+            as_start = np.linalg.inv(interpolated(self.clock, self._jacobians, knot))[:, self.n :]
+            found.append(start @ as_start * (times > knot)[..., None, None])
+        return found
+
+    def residuals(self, sample: Sample) -> Array:
+        """`(rows, n)`: what the trend and the effects leave."""
+        return sample.adjusted.reshape(len(sample.shapes), -1) - self.mean(times_of(sample))
+
+    def posed_residuals(self, sample: Sample) -> Array:
+        """Without the part that is pose."""
+        residuals = self.residuals(sample)
+        seen = ObservedSubspace.of(~np.isnan(residuals), self.pose).project(np.nan_to_num(residuals)[..., None])
+        return np.where(np.isnan(residuals), np.nan, seen[..., 0])

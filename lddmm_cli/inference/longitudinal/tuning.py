@@ -1,0 +1,151 @@
+"""Leave subjects out: to compare kinds of course, to learn modes, slopes and tails, and to calibrate."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import itemgetter
+
+import numpy as np
+
+from ...core.model import Array, Mask, Model
+from ...core.parallel import SERIAL
+from ..covariance.subspace import ObservedSubspace
+from ..cross_validation.folds import assign_folds
+from ..cross_validation.tuning import FEWEST_SHAPES, MOST_MODES, TuningOptions
+from ..parameters.kind import Key
+from ..parameters.lengths import OBSERVATION_SD
+from .cohort import batches_of
+from .components import Fold, MixedModelComponents, best_values
+from .linear_fit import LinearFit, Normal, one_block
+from .mixed_model import Component
+from .prediction import OneStepPrediction, VisitCalibration, predict_one_step
+
+# Each kind of course, with the ways of varying that it lacks
+COURSES = {
+    "wander": [Component.SLOPE],
+    "slope": [Component.WANDER],
+    "none": [Component.WANDER, Component.SLOPE],
+    "both": [],
+}
+_MOST = 10.0  # Times the variance about the trend: more can only be pose.
+_LEAST = 1e-3  # Of the floor's variance. Modes are made of a layer's fields, so it must not vanish.
+_PIVOTS = -1.0, 2.0
+
+
+@dataclass(frozen=True)
+class Learned:
+    model: Model
+    calibration: VisitCalibration | None = None
+    courses: dict[str, Array] | None = None  # Each subject's log-likelihood, when left out, under each kind
+    prediction: OneStepPrediction | None = None  # Of the subjects when left out
+
+
+def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: int = 0) -> Learned:
+    """`model` is the layers and the trend that were fitted to the sample."""
+    sample, pool = fit.sample, fit.pool
+    if sample.subjects.max() + 1 < FEWEST_SHAPES:
+        return Learned(replace(model, tails=tuning.tails or np.inf))
+    most, trend = tuning.modes or MOST_MODES, fit.trend(model)
+    folds, components = (
+        _folds(model, fit, most, seed),
+        MixedModelComponents(model, trend, sample, trend.posed_residuals(sample), most),
+    )
+    subjects = np.concatenate([sample.subjects[x.rows[:, 0]] for fold in folds for x in fold.left_out])
+    fitted, free = components.fitted(), _bounds(components, fit)
+
+    courses, best = {}, [(-np.inf, fitted)]
+    for done, (name, lacking) in enumerate(COURSES.items()):
+        pool.report("comparing courses", done, len(COURSES) + 1)
+        start, bounds = (
+            _without(components, fitted, free, lacking) if lacking else (max(best, key=itemgetter(0))[1], free)
+        )
+        values, tails, found = best_values(folds, start, bounds, None, pool)
+        # The weights were tuned on these very subjects, which is worth a nat for each that is free (Akaike).
+        tuned = np.sum((bounds[0] < values) & (values < bounds[1]))
+        courses[name] = found.log_density(tails)[np.argsort(subjects)] - tuned / len(subjects)
+        best.append((found.log_density(tails).sum(), values))
+
+    pool.report("comparing courses", len(COURSES), len(COURSES) + 1)
+    bounds = np.where(_held(components, fit, tuning), fitted, free)
+    values, tails, _ = best_values(folds, max(best, key=itemgetter(0))[1], bounds, tuning.tails, pool)
+    if tuning.reweighs:
+        model = replace(components.mixed(values), tails=tails)
+        model = _whitest(model) if OBSERVATION_SD in fit.estimated else model
+    prediction = predict_one_step(
+        sample, ((marginal, fold.residuals) for fold in folds for marginal in fold.marginals(values)), tails
+    )
+    return Learned(model, prediction.calibration(sample) if tuning.calibrate else None, courses, prediction)
+
+
+def _whitest(model: Model) -> Model:
+    """The same law, with all of a visit's error that is alike in every direction counted in observation_sd."""
+    if not model.course or model.course.error is None:
+        return model
+    subspace = ObservedSubspace.complete(model)
+    error = subspace.covariance(model.course.error)
+    white = max(np.linalg.eigvalsh(error)[subspace.pose_dimensions], 0)
+    course = replace(model.course, error=error - white * subspace.projector())
+    return replace(model, course=course, observation_sd=np.sqrt(model.observation_sd**2 + white))
+
+
+def _folds(model: Model, fit: LinearFit, most: int, seed: int) -> list[Fold]:
+    fold = assign_folds(fit.sample.subjects, seed)
+    rows = [fold == index for index in np.unique(fold)]
+    parts = [replace(fit, batches=batches_of(fit.sample, model.pose, x), pool=SERIAL) for x in rows]
+    normals = list(fit.pool.nearby().map(lambda part: part.normal(model), parts))
+    noise = fit.parameters(model, of_trend=False)
+    information = fit.noise_derivatives(noise, noise.vector(model), fit.trend(model)).information
+    tasks = [(part, rows[i], Normal.sum(normals[:i] + normals[i + 1 :])) for i, part in enumerate(parts)]
+    return list(fit.pool.nearby().map(partial(_fold, model, information, most), tasks, "leaving out"))
+
+
+def _fold(model: Model, information: Array, most: int, task: tuple[LinearFit, Mask, Normal]) -> Fold:
+    """One step of Newton's method forgets the left-out subjects: for the noise, and then for the trend and effects."""
+    part, left_out, others = task
+    if (noise := part.parameters(model, of_trend=False)).size:
+        theta = noise.vector(model)
+        lost = part.noise_derivatives(noise, theta, part.trend(model), curved=False).gradient
+        model = noise.model(
+            theta + noise.newton(theta, -lost, one_block(np.mean(~left_out) * information) + noise.prior)
+        )
+    model, sample, _ = part.stepped(part.parameters(model, of_trend=True), model, others)
+    residuals = (trend := part.trend(model)).posed_residuals(sample)
+    components = MixedModelComponents(model, trend, sample.take(~left_out), residuals[~left_out], most)
+    return Fold(components, trend, residuals, part.batches)
+
+
+def _bounds(components: MixedModelComponents, fit: LinearFit) -> Array:
+    """`(2, values)`, with all free but an observation_sd that was given."""
+    fitted = components.fitted()
+    bounds = np.array([np.where(fitted, _LEAST * fit.floor**2, 0), np.maximum(_MOST * fit.spread**2, 2 * fitted)])
+    bounds[:, -2] = (fit.floor**2, bounds[1, -2]) if OBSERVATION_SD in fit.estimated else fitted[-2]
+    bounds[:, -1] = _PIVOTS
+    return bounds
+
+
+def _without(
+    components: MixedModelComponents, fitted: Array, free: Array, lacking: list[Component]
+) -> tuple[Array, Array]:
+    """Where a course starts, and its bounds. What it lacks of the noise in time goes to the next way that it has."""
+    start, bounds = fitted.copy(), free.copy()
+    weights, heir = (
+        components.split(start),
+        min(component for component in Component if component and component not in lacking),
+    )
+    weights[heir][: len(weights[Component.WANDER])] = weights[Component.WANDER]
+    for component in lacking:
+        for bound in bounds:
+            components.split(bound)[component][:] = 0
+    if Component.SLOPE in lacking:
+        bounds[:, -1] = 0
+    return start, bounds
+
+
+def _held(components: MixedModelComponents, fit: LinearFit, tuning: TuningOptions) -> Mask:
+    """The values that the model must keep. Slopes, and errors that are not white, come with the modes."""
+    held = np.full(len(components.fitted()), not tuning.modes)
+    for in_time, own in enumerate(components.split(held)[: Component.SLOPE]):
+        layers = [i for i, layer in enumerate(components.model.layers) if layer.in_time == in_time]
+        own[: len(layers)] = [not tuning.reweighs or Key("amplitudes", i) not in fit.estimated for i in layers]
+        own[len(layers)] |= own[: len(layers)].any()  # The even part
+    held[-2] = not tuning.reweighs
+    return held

@@ -1,0 +1,95 @@
+"""Summary rows for effects and replicates, and the table that `test` prints."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..core.model import Array
+from ..io.landmarks import listing
+from ..io.results import ResultFile
+from ..shapes.permutation import SIGNIFICANCE
+from ..workflows.anova import Anova
+from .summary import Rows, Summary
+
+_MOST_COLUMNS = 12  # Of the design. A factor of many groups would bury the rest of the summary.
+
+
+def _typical(moves: Array) -> float:
+    """The root mean square length of vectors `(..., d)`."""
+    return float(np.sqrt(np.mean(np.sum(moves**2, axis=-1))))
+
+
+def _largest(moves: Array, errors: Array | None, labels: list[str]) -> str:
+    """Of moves `(N, d)`. The standard error is a typical one of that landmark's coordinates."""
+    lengths = np.linalg.norm(moves, axis=1)
+    worst = int(lengths.argmax())
+    error = "" if errors is None else f" +- {np.sqrt(np.mean(errors[worst] ** 2)):.2g}"
+    return f"{_typical(moves):.3g} on average, and most at {labels[worst]}: {lengths[worst]:.3g}{error}"
+
+
+def _found_at(labels: Iterable[str], p: Iterable[float]) -> str:
+    found = [label for label, value in zip(labels, p, strict=True) if value <= SIGNIFICANCE]
+    return f"landmark{'s' * (len(found) > 1)} {listing(found, 16)}" if found else "no single landmark"
+
+
+def effect_rows(result: ResultFile) -> Rows:
+    if not (effects := result.effects()):
+        return []
+    design, labels, rows = effects.design, result.landmark_names(), Rows()
+    if "standard_error/effects" not in result:
+        return [("effects", ", ".join(design.terms))]
+    errors = result["standard_error/effects"]
+    for term, p in enumerate(result["effects/landmark_p"]):
+        rows.append((f"effect of {design.terms[term]}", f"significant at {_found_at(labels, p)}"))
+        for index in np.flatnonzero(design.owners == term)[:_MOST_COLUMNS]:
+            _, _, step, contrast = design.columns[index]
+            moves = _largest(step * effects.moves[index], step * errors[index], labels)
+            rows.append(("", f"{contrast} moves the landmarks by {moves}"))
+    return rows
+
+
+def replicate_rows(result: ResultFile) -> Rows:
+    if "replicates" not in result:
+        return []
+    labels, error = result.landmark_names(), np.sqrt(np.trace(result["replicates/error"], axis1=1, axis2=2))
+    own, best, worst = result["replicates/landmark_repeatability"], error.argmin(), error.argmax()
+    used = any(layer.measured for layer in result.model().layers)
+    rows = [
+        ("replicates", f"{result['replicates/shapes']} shapes were digitised more than once"),
+        (
+            "digitising error",
+            f"from {error[best]:.3g} at landmark {labels[best]} to {error[worst]:.3g} at {labels[worst]} (root mean "
+            f"square distance); the fit uses {'these' if used else 'the given observation_sd in their place'}",
+        ),
+        (
+            "repeatability",
+            f"{result['replicates/repeatability']:.2f} of the variance lies between the true shapes; "
+            f"least at landmark {labels[own.argmin()]}, {own.min():.2f}",
+        ),
+    ]
+    if "replicates/bias" in result:
+        raters, bias, errors = (result[f"replicates/{name}"] for name in ("raters", "bias", "bias_error"))
+        if len(raters) == 2:
+            raters, bias, errors = [f"{raters[1]} differs from {raters[0]}"], 2 * bias[1:], 2 * errors[1:]
+        else:
+            raters = [f"{rater} differs from the raters' mean" for rater in raters]
+        for rater, moves, doubt in list(zip(raters, bias, errors, strict=True))[:_MOST_COLUMNS]:
+            rows.append(("rater bias", f"{rater} by {_largest(moves, doubt, labels)}"))
+    return rows
+
+
+def anova_table(found: Anova) -> Summary:
+    formats = {"df": "d", "ss": ".5g", "r2": ".4f", "f": ".5g", "p": ".4g", "p_model": ".4g"}
+    lines = [list(formats)]
+    lines += [
+        [format(row[key], x) for key, x in formats.items() if key in row] for row in (*found.terms, found.residual)
+    ]
+    names = ["term", *(str(row["term"]) for row in found.terms), "residual"]
+    rows = [(name, "".join(f"{cell:>11}" for cell in line)[7:]) for name, line in zip(names, lines, strict=True)]
+    rows += [(f"where {term} acts", _found_at(p, p.values())) for term, p in found.landmarks.items()]
+    rows.append(("p", "from the plain distances between shapes, after the terms above it: the classical test"))
+    rows.append(("p_model", "the same, with each direction weighed by how little the shapes vary in it"))
+    subjects = f" of {found.subjects} subjects" * (found.subjects < found.shapes)
+    if subjects:
+        rows.append(("f", "counts every shape as independent. The p values go by subject"))
+    return Summary(f"test: {found.shapes} shapes{subjects}, {found.permutations} permutations", rows)

@@ -1,0 +1,1 @@
+"""Each number that is shown is computed here once, for the figures and for the page."""

@@ -1,0 +1,86 @@
+"""A result's visits, arranged for figures and for the page."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from ...core.model import Array
+from ...inference.cross_validation.calibration import COVERAGE
+from ...io.results import ResultFile
+from ...shapes.clock import Clock
+
+_MOST_VISITS = 20_000
+
+
+class Forecasts(NamedTuple):
+    times: Array  # (visits,)
+    mean: Array  # (visits, N, d)
+    covariance: Array  # (visits, N, d, d)
+    label: str
+
+    def reach(self, dimensions: int) -> Array:
+        """The covariances whose contours of one standard deviation are the regions, seen in so many dimensions."""
+        return self.covariance * chdtri(dimensions, 1 - COVERAGE)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    result: ResultFile
+    clock: Clock
+    shapes: Array  # (rows, N, d)
+    times: Array  # (rows,)
+    subjects: np.ndarray  # (rows,)
+    names: list[str]  # Of the subjects
+    grid: Array  # The times of the trend
+    trend: Array  # (times, N, d)
+
+    @classmethod
+    def of(cls, result: ResultFile) -> "Timeline":
+        clock, simulated = result.clock(), result.command == "simulate"
+        assert clock
+        data = result.landmarks(most := _MOST_VISITS if simulated else None)
+        times, subjects = (result.head(f"{'visits' if simulated else 'data'}/{x}", most) for x in ("time", "subject"))
+        names = list(dict.fromkeys(data.covariates[clock.subject]))
+        return cls(result, clock, data.shapes, times, subjects, names, result["trend/times"], result["trend/shapes"])
+
+    def rows(self, subject: int, seen: bool = True) -> np.ndarray:
+        """Its visits that have landmarks, or else those that have none, in order of time."""
+        rows = np.flatnonzero(self.subjects == subject)
+        rows = rows[np.isnan(self.shapes[rows]).all((1, 2)) != seen]
+        return rows[np.argsort(self.times[rows], kind="stable")]
+
+    def forecasts(self, subject: int) -> Forecasts:
+        """Of its empty visits. Failing those, of its last one, from the visits before."""
+        result, rows = self.result, self.rows(subject, seen=False)
+        paths, label = ("conditional_mean", "conditional_covariance"), "forecast"
+        if not (len(rows) and paths[0] in result):
+            paths, label = ("expected/mean", "expected/covariance"), "last visit, as forecast"
+            rows = self.rows(subject)[1:][-1:] if "expected" in result else rows[:0]
+        N, d = self.shapes.shape[1:]
+        mean, covariance = (np.array([result.row(path, row) for row in rows]) for path in paths)
+        covariance = np.nan_to_num(covariance).reshape(-1, N, d, d)
+        return Forecasts(self.times[rows], mean.reshape(-1, N, d), covariance, label)
+
+    @cached_property
+    def _ends(self) -> Array:
+        return self.result.trend_at(np.array([0.0, 1.0]))
+
+    def leader(self) -> tuple[int, Array]:
+        """The landmark that the trend moves most, and which way."""
+        start, end = self._ends
+        landmark = int(np.linalg.norm(end - start, axis=1).argmax())
+        move = (end - start)[landmark]
+        return landmark, move / np.linalg.norm(move) if move.any() else np.eye(len(move))[0]
+
+    def travelled(self, shapes: Array) -> Array:
+        """How far that landmark lies along it, from where the trend starts."""
+        landmark, direction = self.leader()
+        return (shapes[..., landmark, :] - self._ends[0, landmark]) @ direction
+
+    def doubts(self, forecasts: Forecasts) -> Array:
+        """The half widths of their intervals in `travelled`."""
+        landmark, direction = self.leader()
+        return np.sqrt(forecasts.reach(1)[:, landmark] @ direction @ direction)

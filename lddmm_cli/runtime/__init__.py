@@ -1,0 +1,1 @@
+"""Threads, Dask clusters and memory estimates. Nothing here changes a number."""

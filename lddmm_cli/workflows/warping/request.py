@@ -1,0 +1,182 @@
+"""Where a warp starts and ends, and the deformation between."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ...config.values import BadKey
+from ...core.flow import Flow
+from ...core.integrator import Integrator
+from ...core.model import Array
+from ...core.parallel import Purpose, stream
+from ...errors import InputError
+from ...inference.bridges.grid import StepTrials
+from ...inference.bridges.weighted_moments import COLLAPSED
+from ...inference.linear.linearised import linearised
+from ...inference.linear.principal import principal_modes
+from ...inference.warps import paths
+from ...inference.warps.deformation import Deformation, LandmarkWarp
+from ...io.results import ResultFile
+from ...notices import warn
+from ...shapes.clock import Clock, values_of
+from ..diagnostics import warn_of_units
+from ..inputs.covariates import column_named
+from ..inputs.terms import require_covered
+from .specimen import Specimen, frame_of, specimen
+
+_EXTREME = 4  # Standard deviations: beyond them, no specimen in a study of usual size
+
+
+@dataclass(frozen=True)
+class WarpRequest:
+    """`docs/warp.md` says what each means."""
+
+    source: str | None = None
+    shape: str | None = None
+    template: bool = False
+    mode: int | None = None
+    sd: float | None = None
+    at: Mapping[str, str] = field(default_factory=dict)
+    samples: int | None = None
+    seed: int = 0
+    inverse: bool = False
+    exact: bool = False
+    keep_pose: bool = False
+
+    def __post_init__(self) -> None:
+        goals = {"--shape": self.shape, "--template": self.template or None, "--mode": self.mode}
+        named = [option for option, value in (goals | {"--samples": self.samples}).items() if value is not None]
+        if not named and not self.at:
+            raise InputError("name a goal: --shape NAME, --template, --mode K --sd X, --at COVARIATE=X or --samples N")
+        if len(named := named + ["--at"] * bool(self.at and named[:1] in (["--shape"], ["--template"]))) > 1:
+            raise InputError(f"{' and '.join(named)} are different goals. Give one")
+        if (self.mode is None) != (self.sd is None) or not np.isfinite(self.sd or 0):
+            raise InputError("--mode and --sd go together, as in --mode 1 --sd 2")
+        if self.template and self.source is None:
+            raise InputError(
+                "--template needs --from NAME. Without that, the object is in the template's frame already"
+            )
+        if min(x for x in (self.mode, self.samples, self.seed + 1) if x is not None) < 1:
+            raise InputError("--mode and --samples count from 1, and --seed from 0")
+
+
+class LandmarkWarps:
+    """Those of a trip, under the model of a result. Every one leads through the template."""
+
+    def __init__(self, result: ResultFile, request: WarpRequest) -> None:
+        self.result, self.request, self.model, self.frame = result, request, result.model().baseline(), frame_of(result)
+        self.source = None if request.source is None else specimen(result, request.source, "--from")
+        self.goal = None if request.shape is None else specimen(result, request.shape, "--shape")
+        self.shift, self.trials = self._shift(), StepTrials(self.model)
+        for x in filter(None, (self.source, self.goal)):
+            warn_of_units(x.aligning(x.own)[None], result.get("simulated", self.model.template[None]))
+
+    def __iter__(self) -> Iterator[LandmarkWarp]:
+        """The likeliest, or one for each sample."""
+        back = self._likeliest(self.source)
+        for sample in range(self.request.samples or 0):
+            path = paths.random_path(self.trials, stream(self.request.seed, Purpose.WARP, 0, sample))
+            yield self._joined(back, self._finished(LandmarkWarp.along(path).shifted(self.model, self.shift)))
+        if not self.request.samples:
+            yield self._joined(back, self._likeliest(self.goal) if self.goal else self._stated)
+
+    def bridged(self, count: int) -> list[LandmarkWarp]:
+        """With a bridge in the place of each specimen's likeliest path. None without a specimen, or with samples."""
+        if not count or self.request.samples or not (self.source or self.goal):
+            return []
+        backs = self._bridges(self.source, count, 1) if self.source else [self._likeliest(None)] * count
+        ways = self._bridges(self.goal, count, 2) if self.goal else [self._stated] * count
+        return list(map(self._joined, backs, ways))
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        """In words."""
+        request, start = self.request, self.source.name if self.source else "the template"
+        goal = self.goal.name if self.goal else "the template" if request.template else "the mean shape"
+        if request.mode or request.samples:
+            goal = f"{request.sd:+g} sd along mode {request.mode}" if request.mode else "random shapes"
+        goal += " at " * bool(request.at) + ", ".join(f"{title} {value}" for title, value in request.at.items())
+        return (goal, start) if request.inverse else (start, goal)
+
+    def _joined(self, back: LandmarkWarp, way: LandmarkWarp) -> LandmarkWarp:
+        joined = back.reversed().then(way)
+        if self.request.keep_pose:
+            joined = joined.in_place(self.frame.method)
+        if (error := max((flow.error for flow in joined.deformation.flows), default=0)) > 5 * paths.TOLERANCE:
+            warn(
+                f"the deformation is too violent to follow closely: going there and back misses by {error:.0%} of the "
+                "motion, and it may fold. Check the landmarks for swaps, or ask for less"
+            )
+        return joined.reversed() if self.request.inverse else joined
+
+    def _finished(self, warp: LandmarkWarp) -> LandmarkWarp:
+        return warp.exact() if self.request.exact else warp
+
+    def _likeliest(self, to: Specimen | None) -> LandmarkWarp:
+        if to is None:
+            return LandmarkWarp(self.model.template, Deformation(), self.model.template)
+        return self._reaching(to, paths.likeliest(self.model, to.aligning(to.own) - to.shift))
+
+    def _bridges(self, to: Specimen, count: int, key: int) -> list[LandmarkWarp]:
+        rng = stream(self.request.seed, Purpose.WARP, key)
+        flows, effective = paths.bridges(self.model, to.aligning(to.own) - to.shift, count, rng)
+        if effective < min(COLLAPSED, count):
+            warn(f"the bridges to {to.name} collapsed onto a few, so the uncertainty is too small. Raise --bridges")
+        return [self._reaching(to, flows[i]) for i in rng.permutation(count)]
+
+    def _reaching(self, to: Specimen, flow: Flow) -> LandmarkWarp:
+        warp = LandmarkWarp.along(flow, to.aligning(to.own) - to.shift).shifted(self.model, to.shift)
+        return self._finished(warp).placed(to.aligning.inverse())
+
+    @cached_property
+    def _stated(self) -> LandmarkWarp:
+        """To the template itself, or to the mean shape and from there along a mode and by the effects."""
+        request, model = self.request, self.model
+        if request.template:
+            return self._likeliest(None)
+        shape = linearised(Integrator(model)).mean.reshape(model.template.shape)
+        if request.mode and request.sd is not None:
+            modes = principal_modes(model, request.mode, self.result.get("check/model/modes")).modes
+            if request.mode > len(modes):
+                raise InputError(f"--mode {request.mode} is beyond the {len(modes)} ways in which this model varies")
+            if abs(request.sd) > _EXTREME:
+                warn(f"{request.sd:g} standard deviations is beyond any likely specimen: the shape is a caricature")
+            shape = shape + request.sd * modes[-1]
+        return self._finished(LandmarkWarp.along(paths.likeliest(model, shape), shape).shifted(model, self.shift))
+
+    def _shift(self) -> Array:
+        """By the time and the covariates that are given. The others are averaged over the fitted shapes."""
+        at, shift, effects = dict(self.request.at), np.zeros(self.model.template.shape), self.result.effects()
+        if clock := self.result.clock():
+            time = self._time(clock, at.pop(clock.column, None))
+            shift = self.result.trend_at(time) - self.model.template if self.request.at else shift
+            if self.request.at and effects and clock.title in effects.design.needs:
+                at[clock.title] = f"{clock.scaled(clock.values(time)):.12g}"
+        if not at:
+            return shift
+        if not effects:
+            raise InputError(f"--at needs a model with effects, and {self.result.name} has none. Set model.effects")
+        design = effects.design
+        table = {title: list(design.covariates[title]) for title in design.needs}
+        try:
+            for title, value in at.items():
+                title = column_named(title, table, "--at")
+                table[title] = [value] * len(table[title])
+            require_covered(design, {title: cells[:1] for title, cells in table.items()}, ["the goal"], "--at")
+        except BadKey as error:
+            raise InputError(str(error)) from None
+        return shift + np.tensordot(design.matrix(table).mean(0), effects.moves, 1)
+
+    def _time(self, clock: Clock, cell: str | None) -> Array:
+        """On the model's clock. Unless it is given, the start."""
+        if cell is None:
+            return np.zeros(())
+        (first, last), (value,) = self.result["trend/times"][[0, -1]], values_of([cell], clock.shows_dates)
+        low, high = clock.values(np.array([first - 1e-9, last + 1e-9]))
+        if not low <= value <= high:
+            raise InputError(
+                f"--at {clock.column} must be from {clock.words(first)} to {clock.words(last)}, not {cell}"
+            )
+        return np.asarray(clock.times(value))

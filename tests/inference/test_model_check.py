@@ -1,0 +1,14 @@
+import numpy as np
+from support import pentagon
+
+from lddmm_cli.core.simulation import simulate
+from lddmm_cli.inference.endpoints import endpoints
+from lddmm_cli.inference.model_check import check_model
+
+
+def test_the_check_sees_a_model_of_the_wrong_size():
+    predicted, shapes = endpoints(pentagon(), 0).moments(), simulate(pentagon(), 4000, 50)
+    right, wrong = check_model(predicted, shapes), check_model(predicted, shapes / 2)
+    error = 4 * np.sqrt(4 / 4000)
+    assert right.block_error.max() < error and right.mode_overlap > 0.9
+    np.testing.assert_allclose(wrong.variance_ratio, 4, rtol=error)

@@ -1,0 +1,31 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import RECIPE, pentagon
+
+from lddmm_cli import api
+from lddmm_cli.inference.warps.deformation import grid_lines
+from lddmm_cli.report.views.variation import _movement, report_data
+
+
+@pytest.mark.parametrize("model", [{}, RECIPE["model"]], ids=["plain", "calibrated"])
+def test_a_fit_ranks_its_shapes_as_bridge_does(model):
+    shapes, table = api.simulate(pentagon(), 30), {"age": np.arange(30)}
+    shapes[3, 1] = np.nan
+    config = {"seed": 5, "data": {"align": "rigid"}, "model": model | {"effects": ["age"]}}
+    fit = api.fit_moments(shapes, config, covariates=table)
+    found, bridged = report_data(fit._file, 1).unusual, api.bridge(fit, shapes, config, covariates=table)
+    for name, values in vars(found).items():
+        np.testing.assert_allclose(values, bridged[f"atypicality/{name}"], rtol=1e-6)
+
+
+def test_the_grid_keeps_pace_with_the_landmarks():
+    model = replace(pentagon(), observation_sd=1e-4)
+    across = grid_lines(model.template)[0]
+    nearest = np.linalg.norm(across.reshape(-1, 1, 2) - model.template, axis=2).argmin(0)
+    move = 0.05 * np.random.default_rng(0).normal(size=(5, 2))
+    (stations, _) = _movement(model, model.template, move, 3).grids
+    went = (stations - across).reshape(len(stations), -1, 2)[:, nearest]
+    # A grid point lies within a tenth of the fields' scale of its landmark.
+    np.testing.assert_allclose(went, np.multiply.outer(np.arange(-3, 4), move), atol=0.3 * np.abs(move).max())
