@@ -21,7 +21,7 @@ from lddmm_cli.inference.moments.fit import fit_moments
 from lddmm_cli.inference.parameters.kind import Key
 from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.inference.starting import rough_model
-from lddmm_cli.shapes.alignment import Frame
+from lddmm_cli.shapes.alignment.procrustes import Alignment
 
 TEMPLATE = np.array([[1.3, 0.2], [0.4, 0.8], [-1.1, 0.6], [-1.0, -0.5], [0.4, -1.1]])
 AMPLITUDES = np.array([[0.15, 0.09], [0.08, 0.14], [0.11, 0.11], [0.16, 0.08], [0.09, 0.15]])
@@ -45,10 +45,10 @@ def coverage(method: str, data_sets: int, pool: Pool) -> dict[str, np.ndarray]:
 
 
 def percentiles(data_sets: int, pool: Pool) -> np.ndarray:
-    frame = Frame("none", TEMPLATE)
+    alignment = Alignment("none", TEMPLATE)
     return np.concatenate(
         [
-            atypicality(simulate(TRUTH, 20, 100, seed), endpoints(TRUTH, seed, pool), frame, seed).percentile
+            atypicality(simulate(TRUTH, 20, 100, seed), endpoints(TRUTH, seed, pool), alignment, seed).percentile
             for seed in range(data_sets)
         ]
     )

@@ -24,7 +24,7 @@ from lddmm_cli.inference.longitudinal.simulation import simulate_series
 from lddmm_cli.inference.longitudinal.trend import Trend
 from lddmm_cli.report.series import best_course, gain
 from lddmm_cli.runtime.workers import keep_freed_memory
-from lddmm_cli.shapes.alignment import Frame
+from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.shapes.sample import Sample
 
 SETS = Path(os.environ.get("SLDDMM_DATA", ""), "sets")
@@ -69,7 +69,7 @@ def drawn(model, count, rng, visits=4):
 
 def judged(mean, covariance, shapes, method):
     """The mean squared miss, once each shape is aligned to its forecast, and the share within 95% regions."""
-    misses = np.array([Frame(method, x).align(y[None])[0] - x for x, y in zip(mean, shapes, strict=True)])
+    misses = np.array([Alignment(method, x).transform(y[None])[0] - x for x, y in zip(mean, shapes, strict=True)])
     return np.mean(misses**2), np.mean(mahalanobis(misses, covariance) ** 2 < chdtri(2, 0.05))
 
 
@@ -137,7 +137,7 @@ def _without(shapes, subject, age, own, align):
     hidden = np.concatenate([np.roll(np.eye(8, dtype=bool), k, axis=0) for k in range(8)])
     whole, copies = np.tile(shapes[own], (8, 1, 1)), {"subject": np.arange(64) // 8, "age": np.tile(age[own], 8)}
     filled = api.bridge(fit, np.where(hidden[..., None], np.nan, whole), covariates=copies)
-    true = np.array([Frame(align, x).motion(y)(y) for x, y in zip(filled["data/shapes"], whole, strict=True)])
+    true = np.array([Alignment(align, x).motion(y)(y) for x, y in zip(filled["data/shapes"], whole, strict=True)])
     gaps = mahalanobis((true - filled["conditional_mean"])[hidden], filled["conditional_covariance"][hidden]) ** 2
     percentiles = api.bridge(fit, shapes[own], covariates=table)["atypicality/percentile"]
     return ours, *rivals, cover, np.mean(gaps < chdtri(2, 0.05)), np.mean(percentiles > 95)

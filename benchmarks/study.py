@@ -20,7 +20,7 @@ from lddmm_cli import api
 from lddmm_cli.core.model import radius
 from lddmm_cli.inference.effects.metric import whitened
 from lddmm_cli.runtime.workers import keep_freed_memory
-from lddmm_cli.shapes.alignment import procrustes
+from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.shapes.design import Design, codes
 from lddmm_cli.shapes.permutation import Hypothesis, PermutationTest
 from lddmm_cli.shapes.sample import Sample
@@ -53,7 +53,7 @@ def load(name, rows=slice(None)):
     shapes = api.read_landmarks(SETS / f"{name}.csv").shapes
     table = list(csv.DictReader((SETS / f"{name}.meta.csv").read_text().splitlines()))
     shapes, table = shapes[rows], {key: np.array([row[key] for row in table])[rows] for key in table[0]}
-    return procrustes(shapes, "similarity").align(shapes), table
+    return Alignment.fit(shapes, "similarity").transform(shapes), table
 
 
 def config_for(table, effects):
@@ -144,7 +144,7 @@ def power(trials=200):
         def surplus(size, shapes=shapes, test=test):
             """Of the classical test's power over 0.2, on other draws than those that are counted."""
             draws = (planted(shapes, size, trials + trial)[0] for trial in range(400))
-            aligned = (procrustes(x, "similarity").align(x).reshape(40, -1) for x in draws)
+            aligned = (Alignment.fit(x, "similarity").transform(x).reshape(40, -1) for x in draws)
             return np.mean([PermutationTest(199).p(test, y) <= 0.05 for y in aligned]) - 0.2
 
         size, config = brentq(surplus, 0, 12, xtol=0.05), config_for({}, ["label"])

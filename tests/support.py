@@ -16,10 +16,10 @@ from scipy.spatial.transform import Rotation
 
 from lddmm_cli.config.loader import load_config
 from lddmm_cli.core.model import Layer, Model
-from lddmm_cli.core.pose import Pose
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv
+from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.workflows.inputs.build import build_problem
 
 ROOT = Path(__file__).parent.parent
@@ -84,7 +84,7 @@ def with_parts(model, parts):
     if "modes" in parts:
         model = model.with_modes(0.6 * rng.normal(size=(2, model.noise_size)))
     for method in {"translation", "rigid", "similarity"} & set(parts.split()):
-        model = replace(model, pose=Pose(method, model.template))
+        model = replace(model, pose=Alignment(method, model.template))
     return replace(model, tails=5.0) if "tails" in parts else model
 
 

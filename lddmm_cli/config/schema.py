@@ -14,7 +14,7 @@ from ..inference.moments.search import OPTIMISERS, MomentOptions
 from ..inference.parameters.vector import NAMES
 from ..io.landmarks import ReadOptions
 from ..io.readers.arrays import AXES
-from ..shapes.alignment import METHODS
+from ..shapes.alignment.methods import METHODS
 from . import values as v
 from .values import Place
 

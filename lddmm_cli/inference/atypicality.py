@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.model import Array, radius
 from ..core.parallel import Purpose, stream
-from ..shapes.alignment import Frame
+from ..shapes.alignment.procrustes import Alignment
 from ..shapes.statistics import sample_covariance
 from .covariance.linalg import blocks, diagonal, invert, mahalanobis, patterns
 from .endpoints import Endpoints
@@ -21,7 +21,7 @@ class Atypicality:
     local_departure: Array  # (n, N): the same, given all the other landmarks
 
 
-def atypicality(shapes: Array, simulated: Endpoints, frame: Frame, seed: int) -> Atypicality:
+def atypicality(shapes: Array, simulated: Endpoints, alignment: Alignment, seed: int) -> Atypicality:
     """Rank shapes `(n, N, d)` among `simulated` endpoints, which are observed and aligned as the shapes were.
 
     One half of them fixes the distance and the other is ranked by it, so that the percentile of a shape from
@@ -33,12 +33,12 @@ def atypicality(shapes: Array, simulated: Endpoints, frame: Frame, seed: int) ->
     departure, local = np.full((2, len(shapes), N), np.nan)
     for present, rows in patterns(shapes.reshape(len(shapes), -1)):
         seen = present[::d]
-        part = Frame(frame.method, frame.reference[seen])
-        quiet = part.align(simulated.shapes[:half, seen])
+        part = alignment.restrict(seen)
+        quiet = part.transform(simulated.shapes[:half, seen])
         moments = Moments(quiet.mean(0), sample_covariance(quiet) + simulated.error_variance * np.eye(quiet[0].size))
         diagonal(moments.covariance)[:] += 1e-8 * moments.covariance.max() + (1e-9 * radius(moments.mean)) ** 2 + 1e-200
         precision = invert(moments.covariance)[0]
-        gaps = np.concatenate([shapes[rows][:, seen], part.align(observed[half:, seen])]) - moments.mean
+        gaps = np.concatenate([shapes[rows][:, seen], part.transform(observed[half:, seen])]) - moments.mean
         forces = (gaps.reshape(len(gaps), -1) @ precision).reshape(gaps.shape)
         distance[rows], others = np.split(np.sqrt(np.sum(gaps * forces, axis=(1, 2))), [len(rows)])
         percentile[rows] = 100 * (np.searchsorted(np.sort(others), distance[rows]) + 0.5) / (len(others) + 1)

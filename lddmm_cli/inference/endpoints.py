@@ -7,7 +7,6 @@ import numpy as np
 from ..core.model import Array, Model
 from ..core.parallel import SERIAL, Pool, Purpose
 from ..core.simulation import simulate_chunks
-from ..shapes.alignment import Frame
 from ..shapes.statistics import sample_covariance
 from .bridges.grid import StepTrials
 from .covariance.subspace import ObservedSubspace
@@ -18,10 +17,7 @@ SAMPLES = 4000
 
 def as_seen(model: Model, shapes: Array) -> Array:
     """Shapes `(..., N, d)`, aligned if the model integrates out their pose."""
-    if not model.pose:
-        return shapes
-    frame = Frame(model.pose.method, model.pose.reference)
-    return frame.align(shapes.reshape(-1, *model.template.shape)).reshape(shapes.shape)
+    return model.pose.transform(shapes) if model.pose else shapes
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from ..core.model import Array
 from ..errors import InputError
 from ..shapes.design import Table
+from ..shapes.topology import Topology
 from .memory import require_memory
 
 Links = tuple[tuple[int, int], ...]  # Pairs of landmarks, counted from 0, that a figure joins
@@ -55,6 +56,7 @@ class Landmarks:
     links: Links = ()
     covariates: Table = field(default_factory=dict)
     mirrored: frozenset[str] = frozenset()  # The names of the shapes that were reflected after they were read
+    topology: Topology = field(default_factory=Topology)
 
     @property
     def landmark_names(self) -> list[str]:
@@ -86,8 +88,9 @@ class Landmarks:
         return replace(self, shapes=self.shapes[np.asarray(rows, int)], names=names, covariates=covariates)
 
     def take_landmarks(self, columns: Sequence[int]) -> "Landmarks":
-        labels, links = self.landmark_names, renumbered(self.links, {old: new for new, old in enumerate(columns)})
-        return replace(self, shapes=self.shapes[:, list(columns)], labels=[labels[i] for i in columns], links=links)
+        names, links = self.landmark_names, renumbered(self.links, {old: new for new, old in enumerate(columns)})
+        labels, topology = [names[i] for i in columns], self.topology.take(columns)
+        return replace(self, shapes=self.shapes[:, list(columns)], labels=labels, links=links, topology=topology)
 
 
 def rows_of(table: Table, rows: Sequence[int] | np.ndarray) -> Table:

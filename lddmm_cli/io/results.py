@@ -16,14 +16,13 @@ import scipy
 
 from .. import __version__
 from ..core.model import KERNELS, Layer, Model
-from ..core.pose import Pose
 from ..errors import InputError
 from ..inference.atypicality import most_unusual
 from ..inference.covariance.matrices import BlockPlusLowRank
 from ..inference.cross_validation.calibration import Calibration
 from ..inference.longitudinal.prediction import VisitCalibration
 from ..inference.longitudinal.trend import interpolated
-from ..shapes.alignment import Frame
+from ..shapes.alignment.procrustes import Alignment
 from ..shapes.clock import Clock
 from ..shapes.design import Effects
 from .atomic import check_output, replacing
@@ -45,7 +44,7 @@ def _needed_version(model: Model, calibration: Calibration | None, effects: Effe
 
 def begin_result(
     file: h5py.File, command: str, config: str, model: Model,
-    frame: Frame | None, calibration: Calibration | None, effects: Effects | None = None,
+    alignment: Alignment | None, calibration: Calibration | None, effects: Effects | None = None,
 ) -> None:  # fmt: skip
     """Store what every result holds."""
     version = _needed_version(model, calibration, effects)
@@ -67,10 +66,10 @@ def begin_result(
     if calibration:
         unused = {} if effects else {"x": None, "effects": None}
         put(file, {"calibration": vars(calibration) | {"precision": _stored(calibration.precision), **unused}})
-    for path, alignment in ("model/pose", model.pose), ("frame", frame):
-        if alignment:
-            put(file, {path: {"reference": alignment.reference}})
-            file[path].attrs["align"] = alignment.method
+    for path, pose in ("model/pose", model.pose), ("frame", alignment):
+        if pose:
+            put(file, {path: {"reference": pose.reference}})
+            file[path].attrs["align"] = pose.method
 
 
 def _libraries() -> str:
@@ -173,7 +172,7 @@ class ResultFile:
             layers = tuple(self._layer(f"model/noise/{index}") for index in range(count))
             kernel = KERNELS[KERNELS.index(self.attribute("type", of="model/kernel"))]
             sd, scale, time = (float(self[f"model/{x}"]) for x in ("observation_sd", "kernel/scale", "time"))
-            pose = Pose(*self._alignment("model/pose")) if "model/pose" in self else None
+            pose = Alignment(*self._alignment("model/pose")) if "model/pose" in self else None
             tails = float(self.get("model/tails", np.inf))
             template, momentum, bends = self["model/template"], self["model/momentum"], self.get("model/bends")
             return Model(template, momentum, layers, sd, kernel, scale, time, pose, tails, course, bends)
@@ -204,8 +203,8 @@ class ResultFile:
     def _alignment(self, at: str) -> tuple[str, np.ndarray]:
         return self.attribute("align", of=at), self[f"{at}/reference"]
 
-    def frame(self) -> Frame | None:
-        return Frame(*self._alignment("frame")) if "frame" in self else None
+    def alignment(self) -> Alignment | None:
+        return Alignment(*self._alignment("frame")) if "frame" in self else None
 
     def calibration(self) -> Calibration | None:
         if "calibration/fold" not in self:

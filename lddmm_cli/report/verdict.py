@@ -23,8 +23,8 @@ class Step(NamedTuple):
 
 def subject_of(result: ResultFile) -> str:
     n, N, d = result.shape("shapes" if result.command == "simulate" else "data/shapes")
-    frame = result.frame() if result.command != "simulate" else None
-    aligned = f", aligned ({frame.method})" if frame and frame.method != "none" else ""
+    alignment = result.alignment() if result.command != "simulate" else None
+    aligned = f", aligned ({alignment.method})" if alignment and alignment.method != "none" else ""
     if result.is_series:
         subjects = result["visits/subject" if result.command == "simulate" else "data/subject"].max() + 1
         return f"{counted(n, 'visit')} of {counted(subjects, 'subject')}, with {N} landmarks in {d}-D{aligned}"

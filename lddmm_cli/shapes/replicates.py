@@ -7,7 +7,7 @@ from scipy.linalg import helmert
 
 from ..core.model import Array
 from ..core.pose import Pose
-from .alignment import Frame
+from .alignment.procrustes import Alignment
 from .design import levels_of
 from .regression import group_means, regress, span
 
@@ -26,20 +26,19 @@ class Replicates:
     bias_error: Array | None = None  # Its standard error
 
 
-def measure(raw: Array, originals: np.ndarray, raters: list[str] | None, frame: Frame) -> Replicates:
+def measure(raw: Array, originals: np.ndarray, raters: list[str] | None, alignment: Alignment) -> Replicates:
     """From shapes `(n, N, d)` that are not yet aligned. A bias is found only if the raters share true shapes.
 
     Digitisings of one image lie together already, and aligning each on its own would lose a part of their errors.
     They are known by differences in pose that are about as large as the errors alone would make them.
     """
-    if frame.method == "none":
+    if not alignment.removes:
         return _measured(raw, originals, raters, None)
-    pose = Pose(frame.method, frame.reference)
-    apart = _measured(frame.align(raw), originals, raters, pose)
-    together = frame.align(raw, like=group_means(raw, originals)[originals])
-    directions = span(pose.directions)
+    apart = _measured(alignment.transform(raw), originals, raters, alignment)
+    together = alignment.transform(raw, like=group_means(raw, originals)[originals])
+    directions = span(alignment.nuisance_directions)
     gaps = np.nan_to_num(_contrasts(together, originals)).reshape(-1, len(directions))
-    moves = directions.reshape(*frame.reference.shape, -1)
+    moves = directions.reshape(*alignment.reference.shape, -1)
     found, expected = np.var(gaps @ directions, axis=0).sum(), np.vdot(moves, apart.error @ moves)
     if not expected / _ALIKE < found < expected * _ALIKE:
         return apart
@@ -107,7 +106,7 @@ def _unmixed(gaps: Array, counts: np.ndarray, pose: Pose | None) -> Array:
     error = _mean_over_seen(gaps[..., None] * gaps[..., None, :], counts)
     if not pose or not error.any():
         return error
-    least, moves = 1e-9 * error.max() * np.eye(d), pose.directions.reshape(N, d, -1)
+    least, moves = 1e-9 * error.max() * np.eye(d), pose.nuisance_directions.reshape(N, d, -1)
     seen, kinds = np.unique(~np.isnan(gaps[..., 0]), axis=0, return_inverse=True)
     kinds, gaps = kinds.ravel(), np.nan_to_num(gaps)
     shares = seen * np.bincount(kinds)[:, None]
@@ -115,7 +114,7 @@ def _unmixed(gaps: Array, counts: np.ndarray, pose: Pose | None) -> Array:
         weighed = np.linalg.solve(error + least, moves)
         doubt = np.linalg.pinv(np.tensordot(seen, moves.mT @ weighed, 1), hermitian=True)  # Of each gap's pose
         found = doubt[kinds] @ (gaps.reshape(len(gaps), -1) @ weighed.reshape(N * d, -1))[..., None]
-        own = (gaps - (found[..., 0] @ pose.directions.T).reshape(gaps.shape)) * seen[kinds, :, None]
+        own = (gaps - (found[..., 0] @ pose.nuisance_directions.T).reshape(gaps.shape)) * seen[kinds, :, None]
         total = np.einsum("sia,sib->iab", own, own) + moves @ np.tensordot(shares.T, doubt, 1) @ moves.mT
         previous, error = error, _mean_over_seen(total[None], counts)
         if (np.linalg.matrix_norm(error - previous) < _SETTLED * np.linalg.matrix_norm(error)).all():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.model import Array, Mask, radius
-from .alignment import Frame, procrustes
+from .alignment.procrustes import Alignment
 from .statistics import spread
 
 _DIAGNOSTIC_SHAPES = 300
@@ -28,21 +28,21 @@ def pose_share(shapes: Array) -> float:
     """The share of the variance between shapes that rigid alignment would remove."""
     shapes = _some(shapes)
     before = np.nanvar(shapes, axis=0).sum()
-    after = np.nanvar(procrustes(shapes, "rigid").align(shapes), axis=0).sum()
+    after = np.nanvar(Alignment.fit(shapes, "rigid").transform(shapes), axis=0).sum()
     return float(1 - after / before) if before > 1e-24 * radius(np.nanmean(shapes, axis=0)) ** 2 else 0.0
 
 
-def _distances(aligned: Array, frame: Frame) -> Array:
-    return np.sqrt(np.nanmean((aligned - frame.reference) ** 2, axis=(1, 2)))
+def _distances(aligned: Array, alignment: Alignment) -> Array:
+    return np.sqrt(np.nanmean((aligned - alignment.reference) ** 2, axis=(1, 2)))
 
 
 def mirrored(shapes: Array, reference: Array | None = None) -> Mask:
     """Which are clearly mirror images of `reference`; or else of most shapes, and in a tie of the first."""
-    frame = Frame("similarity", _one_handed(_some(shapes)) if reference is None else reference)
-    direct, reflected = (_distances(frame.align(shapes, reflect), frame) for reflect in (False, True))
+    alignment = Alignment("similarity", _one_handed(_some(shapes)) if reference is None else reference)
+    direct, reflected = (_distances(alignment.transform(shapes, reflect), alignment) for reflect in (False, True))
     near, far = np.minimum(direct, reflected), np.maximum(direct, reflected)
     clear = (far > _MIRROR_GAIN * near) & (
-        far > _MIRROR_DISTANCE * max(np.median(near), _THIN * radius(frame.reference))
+        far > _MIRROR_DISTANCE * max(np.median(near), _THIN * radius(alignment.reference))
     )
     clear &= np.sum(~np.isnan(shapes[..., 0]), axis=1) > shapes.shape[2]
     left, right = clear & (reflected < direct), clear & (direct < reflected)
@@ -53,21 +53,21 @@ def mirrored(shapes: Array, reference: Array | None = None) -> Mask:
 def _one_handed(shapes: Array) -> Array:
     """The median shape, once each is reflected if that fits better. A plain mean of both hands is flat."""
     fullest = shapes[np.isnan(shapes[..., 0]).sum(1).argmin()]
-    frame = Frame("similarity", np.where(np.isnan(fullest), np.nanmean(shapes, axis=0), fullest))
+    alignment = Alignment("similarity", np.where(np.isnan(fullest), np.nanmean(shapes, axis=0), fullest))
     for _ in range(5):
-        direct, reflected = frame.align(shapes), frame.align(shapes, reflect=True)
-        better = _distances(reflected, frame) < _distances(direct, frame)
+        direct, reflected = alignment.transform(shapes), alignment.transform(shapes, reflect=True)
+        better = _distances(reflected, alignment) < _distances(direct, alignment)
         moved = np.where(better[:, None, None], reflected, direct)
-        frame = Frame("similarity", np.nanmedian(moved, axis=0))
-    return frame.reference
+        alignment = Alignment("similarity", np.nanmedian(moved, axis=0))
+    return alignment.reference
 
 
 def outlying(shapes: Array, method: str) -> Mask:
     """Which lie grossly far from the rest."""
     some = _some(shapes)
-    frame = Frame(method, np.nanmedian(procrustes(some, method).align(some), axis=0))
-    distances = _distances(frame.align(shapes), frame)
-    return distances > _GROSS_DISTANCE * max(float(np.median(distances)), 1e-9 * radius(frame.reference))
+    alignment = Alignment(method, np.nanmedian(Alignment.fit(some, method).transform(some), axis=0))
+    distances = _distances(alignment.transform(shapes), alignment)
+    return distances > _GROSS_DISTANCE * max(float(np.median(distances)), 1e-9 * radius(alignment.reference))
 
 
 def coincident(shapes: Array) -> tuple[np.ndarray, np.ndarray]:

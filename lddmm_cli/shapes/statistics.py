@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.model import Array
-from .alignment import centred
+from .alignment.procrustes import centred
 
 
 def mean_shape(shapes: Array) -> Array:

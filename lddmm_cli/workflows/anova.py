@@ -14,7 +14,8 @@ from ..inference.effects.gaps import completed
 from ..inference.effects.metric import whitened
 from ..inference.starting import settle
 from ..notices import warn
-from ..shapes.alignment import tangent_coordinates
+from ..shapes.alignment.methods import METHODS
+from ..shapes.alignment.procrustes import tangent_coordinates
 from ..shapes.permutation import Hypothesis, PermutationTest, landmark_p_values
 from ..shapes.sample import Sample
 from .inputs.build import FROM_FILES, Given
@@ -101,6 +102,6 @@ def _completed(sample: Sample, blind: Model) -> Array:
 
 def _classical(job: Job, shapes: Array) -> Array:
     """The coordinates of a Procrustes ANOVA."""
-    frame, sizes = job.problem.frame, job.problem.study.sizes
-    assert frame and sizes is not None
-    return tangent_coordinates(shapes, sizes) if frame.method == "similarity" else shapes.reshape(len(shapes), -1)
+    alignment, sizes = job.problem.alignment, job.problem.study.sizes
+    assert alignment and sizes is not None
+    return tangent_coordinates(shapes, sizes) if METHODS[alignment.method].scales else shapes.reshape(len(shapes), -1)

@@ -40,8 +40,8 @@ def configure(
     if covariates is not None:
         data = replace(data, covariates=None)
     if result:
-        frame = result.frame()
-        data = replace(data, align=frame.method if frame else "none")
+        alignment = result.alignment()
+        data = replace(data, align=alignment.method if alignment else "none")
         model = ModelSpec(from_=os.path.abspath(result.name) if os.path.isfile(result.name) else _IN_MEMORY)
     settings = replace(loaded.settings, data=data, model=model)
     return replace(loaded, settings=settings), Given(None if paths else shapes, result, covariates=covariates)

@@ -36,14 +36,14 @@ def run_bridge(config: Config, run: Run, given: Given = FROM_FILES) -> ResultFil
 def _bridge_shapes(job: Job) -> None:
     section = job.config.settings.bridge
     model, calibration, data, sample = _ends(job)
-    trials, frame = StepTrials(model), job.problem.frame
-    assert frame
+    trials, alignment = StepTrials(model), job.problem.alignment
+    assert alignment
     simulated = endpoints(model, job.seed, job.pool, trials)
     other_units = warn_of_units(data.shapes, simulated.shapes)
     with job.writing(model, data, simulated, calibration) as file:
         scores = _score_into(file, job, model, sample)
         put(file, {"data/shift": sample.shift if job.problem.study.design else None})
-        unusual, verdict = ranked(model, sample, simulated, frame, calibration, job.seed)
+        unusual, verdict = ranked(model, sample, simulated, alignment, calibration, job.seed)
         if verdict:
             scores = verdict.of_scores(scores)
             put(file, {"data/fitted": verdict.fitted})

@@ -9,7 +9,7 @@ from ..inference.bridges.weighted_moments import COLLAPSED
 from ..io.landmarks import listing
 from ..io.results import ResultFile
 from ..notices import collecting, warn
-from ..shapes.alignment import Frame
+from ..shapes.alignment.procrustes import Alignment
 from ..shapes.regression import error_of_mean
 
 
@@ -78,9 +78,7 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"{both} held out different shapes. Fit both with the same seed and fit_em.holdout")
     tolerance = 1e-8 * np.nanmax(np.abs(x - np.nanmean(x, axis=(0, 1))))
     if np.nanmax(np.abs(x - y)) > tolerance:
-        moved = np.array(
-            [Frame("similarity", target).align(shape[None])[0] for target, shape in zip(x, y, strict=True)]
-        )
+        moved = np.array([Alignment("similarity", target).transform(shape) for target, shape in zip(x, y, strict=True)])
         if np.nanmax(np.abs(x - moved)) > tolerance:
             raise InputError(f"{both} are on different data: shapes of the same name have other coordinates")
         raise InputError(

@@ -5,7 +5,6 @@ from collections.abc import Collection
 import numpy as np
 
 from ..core.model import Array, Model, radius
-from ..core.pose import Pose
 from ..inference.bridges.weighted_moments import Scores
 from ..inference.cross_validation.tuning import FEWEST_SHAPES, TuningOptions
 from ..inference.em.audit import MOST_BIAS
@@ -16,6 +15,7 @@ from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
 from ..io.landmarks import listing
 from ..notices import warn
+from ..shapes.alignment.procrustes import Alignment
 from ..shapes.screening import subspace
 
 _COARSE = 0.4  # A step error of this share of the spread adds a sixth to the shapes' variance.
@@ -119,7 +119,7 @@ def warn_of_few_shapes(count: int, tuning: TuningOptions) -> None:
 
 
 def warn_of_subspace(shapes: Array, method: str) -> None:
-    removed = Pose(method, np.nanmean(shapes, axis=0)).directions.shape[1] if method != "none" else 0
+    removed = Alignment(method, np.nanmean(shapes, axis=0)).nuisance_directions.shape[1] if method != "none" else 0
     if found := subspace(shapes, removed):
         warn(
             "the shapes vary in only {} of their {} directions, as smoothed or slid outlines do. Any model's "

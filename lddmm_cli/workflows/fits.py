@@ -43,10 +43,10 @@ class Outcome:
 
 
 def preview(job: Job, estimated: Collection[Key]) -> None:
-    assert job.problem.frame
+    assert job.problem.alignment
     warn_of_confounding(estimated)
     warn_of_few_shapes(len(set(job.problem.fitted.originals)), job.problem.tuning)
-    warn_of_subspace(job.problem.fitted.shapes, job.problem.frame.method)
+    warn_of_subspace(job.problem.fitted.shapes, job.problem.alignment.method)
 
 
 def conclude(job: Job, fit: EMFit | MomentFit, section: FitEM | FitMoments) -> Outcome:

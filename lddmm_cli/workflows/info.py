@@ -127,8 +127,8 @@ def _result(path: Path) -> Facts:
         facts |= _model(opened.model())
         if "effects" in opened:
             facts["effects"] = opened["effects/terms"]
-        if frame := opened.frame():
-            facts["align"] = frame.method
+        if alignment := opened.alignment():
+            facts["align"] = alignment.method
         if "trace" in opened:
             facts["converged"] = bool(opened.attribute("converged"))
         if "log_likelihood" in opened:

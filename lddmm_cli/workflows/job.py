@@ -103,7 +103,7 @@ class Job:
         problem = self.problem
         with writing_hdf5(self._place) as file:
             begin_result(
-                file, self.command, self.config.resolved(), model, problem.frame, calibration, problem.study.effects
+                file, self.command, self.config.resolved(), model, problem.alignment, calibration, problem.study.effects
             )
             file.attrs["auto"] = " ".join(sorted(key.path for key in problem.auto))
             if data:

@@ -18,7 +18,7 @@ def run_score(config: Config, given: Given, options: BridgeOptions | None, seed:
     if problem.timing:
         return scored(settled(problem)[1], sample, options, seed, pool)
     model, calibration = problem.whole()
-    assert problem.frame
+    assert problem.alignment
     scores = score(model, sample.adjusted, options, seed, pool)
     scores = scores.shifted(sample.shift, bridge_steps(model.time, options.steps))
-    return assess(calibration, model, problem.frame, sample).of_scores(scores) if calibration else scores
+    return assess(calibration, model, problem.alignment, sample).of_scores(scores) if calibration else scores

@@ -55,7 +55,7 @@ def run_warp(result: ResultFile, path: Path, request: WarpRequest, handling: Han
             written, change = warper.deliver(warp, others, output)
             files += written
             changes += [] if change is None else [np.nanmin(change), np.nanmax(change)]
-            motions.append(warp.motion(warps.frame.method))
+            motions.append(warp.motion(warps.alignment.method))
             misses.append(warp.unmatched)
     return Warped(
         warper.description,

@@ -209,12 +209,12 @@ def test_a_visit_with_a_gap_lies_where_the_whole_one_would():
     gapped[[4, 5], 1] = np.nan
     config, given = configure(gapped, {"data": SERIES | {"align": "similarity"}}, covariates=table)
     problem = problem_for("fit-em", config, given=given)
-    aligned = problem.frame.align(whole)
+    aligned = problem.alignment.transform(whole)
     assert (
         np.nanmax(np.abs(problem.data.shapes - aligned))
         < 0.01
         < 0.03
-        < np.nanmax(np.abs(problem.frame.align(gapped) - aligned))
+        < np.nanmax(np.abs(problem.alignment.transform(gapped) - aligned))
     )
 
 

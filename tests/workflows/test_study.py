@@ -12,7 +12,7 @@ from support import ROOT, read, ring, write_config, write_shapes
 
 from lddmm_cli import api
 from lddmm_cli.io.writers import scores_csv
-from lddmm_cli.shapes.alignment import procrustes
+from lddmm_cli.shapes.alignment.procrustes import Alignment
 
 TRUTH = api.Model(ring(6), np.zeros((6, 2)), (api.Layer(np.full((6, 2), 0.04), 0.9),))
 EFFECTS = np.zeros((2, 6, 2))
@@ -137,7 +137,7 @@ def test_the_table_is_that_of_nested_least_squares_whatever_the_jobs(run):
     found, again = (json.loads(run("test", config, "--json", "--jobs", jobs).stdout) for jobs in (1, 2))
     assert found == again and list(found["terms"][0]) == ["term", "df", "ss", "r2", "f", "p", "p_model"]
 
-    y = procrustes(shapes, "similarity").align(shapes)
+    y = Alignment.fit(shapes, "similarity").transform(shapes)
     y = (y - y.mean(1, keepdims=True)).reshape(30, -1)
     y, mean = y / np.linalg.norm(y[0]), y.mean(0) / np.linalg.norm(y.mean(0))
     y, male = y - np.outer(y @ mean, mean), table["sex"] == "m"

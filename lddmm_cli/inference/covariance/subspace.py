@@ -21,7 +21,7 @@ class ObservedSubspace:
     def of(cls, present: Mask, pose: Pose | None) -> "ObservedSubspace":
         if not pose:
             return cls(present, np.zeros((*present.shape, 0)))
-        vectors, lengths, _ = np.linalg.svd(pose.directions * present[..., None], full_matrices=False)
+        vectors, lengths, _ = np.linalg.svd(pose.nuisance_directions * present[..., None], full_matrices=False)
         return cls(present, vectors * (lengths > _DEGENERATE * lengths[..., :1])[..., None, :] * present[..., None])
 
     @classmethod
@@ -53,4 +53,4 @@ class ObservedSubspace:
 
 def pose_carrier(present: Mask, pose: Pose) -> Array:
     """`(n, n)`: the change of pose, at every coordinate, that best matches a move of the present ones."""
-    return pose.directions @ np.linalg.pinv(pose.directions * present[:, None], rtol=_DEGENERATE)
+    return pose.nuisance_directions @ np.linalg.pinv(pose.nuisance_directions * present[:, None], rtol=_DEGENERATE)

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 from ...core.model import Array, Mask, Model
-from ...shapes.alignment import Frame
+from ...shapes.alignment.procrustes import Alignment
 from ...shapes.sample import Sample
 from ...shapes.statistics import spread
 from ..atypicality import Atypicality
@@ -54,7 +54,7 @@ class Assessment:
         )
 
 
-def assess(calibration: Calibration, model: Model, frame: Frame, sample: Sample) -> Assessment:
+def assess(calibration: Calibration, model: Model, alignment: Alignment, sample: Sample) -> Assessment:
     """Of aligned shapes, each given its covariates."""
     shapes = sample.shapes
     count, N, d = shapes.shape
@@ -69,7 +69,7 @@ def assess(calibration: Calibration, model: Model, frame: Frame, sample: Sample)
     )
     for present, rows in patterns(shapes.reshape(count, -1)):
         reference = MaskedReference(calibration, model, ~present)
-        training_index = _training_index(calibration, frame, shapes[rows])
+        training_index = _training_index(calibration, alignment, shapes[rows])
         squared, local, filled, covariance = reference.measure(shapes[rows], sample.x[rows], training_index)
         assessment.fitted[rows], assessment.distance[rows] = training_index >= 0, np.sqrt(squared)
         assessment.local_departure[rows] = local
@@ -84,12 +84,12 @@ def assess(calibration: Calibration, model: Model, frame: Frame, sample: Sample)
     return assessment
 
 
-def _training_index(calibration: Calibration, frame: Frame, shapes: Array) -> np.ndarray:
+def _training_index(calibration: Calibration, alignment: Alignment, shapes: Array) -> np.ndarray:
     """Which fitted shape each is, or -1. They all lack the same landmarks."""
     seen = ~np.isnan(shapes[0, :, 0])
     able = np.flatnonzero(~np.isnan(calibration.shapes[:, seen]).any((1, 2)))
     if not len(able):
         return np.full(len(shapes), -1)
-    known = Frame(frame.method, frame.reference[seen]).align(calibration.shapes[able][:, seen])
+    known = alignment.restrict(seen).transform(calibration.shapes[able][:, seen])
     gaps = cdist(shapes[:, seen].reshape(len(shapes), -1), known.reshape(len(able), -1)) / np.sqrt(known[0].size)
     return np.where(gaps.min(1) < SAME * spread(calibration.shapes), able[gaps.argmin(1)], -1)

@@ -17,6 +17,7 @@ from scipy.spatial.distance import cdist
 
 from ...core.integrator import Integrator
 from ...core.model import Array, Layer, Model, radius
+from ...shapes.alignment.procrustes import Alignment
 from ..covariance.density import precision_residuals
 from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
@@ -59,7 +60,7 @@ class VarianceComponents:
         if pose:
             # A mode that also turned or stretched the whole shape would bend it, once it is aligned again.
             completed = ObservedSubspace.complete(self.model).project(C @ force.T).T
-            force = precision_residuals(completed, zero, C, replace(pose, method="translation"))
+            force = precision_residuals(completed, zero, C, Alignment("translation", pose.reference))
         return np.tensordot(self.linear.dt, self.linear.pull(force), 1) / np.sqrt(self.model.time)
 
     def _learn_modes(self, residuals: Array, most: int) -> None:

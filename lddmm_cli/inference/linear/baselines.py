@@ -41,7 +41,7 @@ class Baselines:
 
     @cached_property
     def _basis(self) -> Array:
-        return null_space(self.pose.directions.T) if self.pose else np.eye(self.training[0].size)
+        return null_space(self.pose.nuisance_directions.T) if self.pose else np.eye(self.training[0].size)
 
     def _distances(self, recipe: Recipe, training: Array, shapes: Array) -> Distances:
         # A landmark that only the other shapes have cannot be scored.

@@ -10,7 +10,6 @@ from scipy.special import chdtrc, fdtrc, ndtri
 
 from ...core.model import Array, Model
 from ...core.parallel import Pool, Purpose
-from ...shapes.alignment import Frame
 from ...shapes.sample import Sample
 from ...shapes.statistics import spread
 from ..atypicality import Atypicality
@@ -145,9 +144,10 @@ def _training_index(
 ) -> np.ndarray:
     """Each row's place among the fitted visits, if it is there after as much of its subject; else -1."""
     fitted, rows = (np.nan_to_num(x).reshape(len(x), -1) for x in (calibration.shapes, sample.shapes))
-    nearest, method = KDTree(fitted).query(rows)[1], model.pose.method if model.pose else "none"
+    nearest = KDTree(fitted).query(rows)[1]
     known, shapes = calibration.shapes[nearest], sample.shapes.copy()
-    for row in np.flatnonzero(np.isnan(shapes).any((1, 2))):  # The fit aligned those before it had its trend.
-        shapes[row] = Frame(method, known[row]).align(shapes[row, None])[0]
+    if model.pose:
+        for row in np.flatnonzero(np.isnan(shapes).any((1, 2))):  # The fit aligned those before it had its trend.
+            shapes[row] = model.pose.onto(known[row]).transform(shapes[row])
     same = np.isclose(shapes, known, 0, SAME * spread(calibration.shapes), equal_nan=True).all((1, 2))
     return np.where(same & (calibration.earlier[nearest] == found.earlier), nearest, -1)

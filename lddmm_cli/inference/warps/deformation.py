@@ -8,7 +8,8 @@ import numpy as np
 from ...core.flow import Flow
 from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
-from ...shapes.alignment import Frame, Motion
+from ...shapes.alignment.motion import Motion
+from ...shapes.alignment.procrustes import Alignment
 from . import paths
 
 _CHUNK = 2**14  # Points at a time: enough to outweigh the landmarks, and few enough to stay in cache
@@ -90,7 +91,7 @@ class LandmarkWarp:
         """From the template to a shape that the flow was aimed at, or else to wherever it ends."""
         model, deformation, end = flow.integrator.model, Deformation((flow,)), flow.landmarks
         if model.pose:
-            placing = Frame(model.pose.method, model.pose.reference if shape is None else shape).motion(end)
+            placing = Alignment(model.pose.method, model.pose.reference if shape is None else shape).motion(end)
             deformation, end = deformation.then(placing), placing(end)
         return cls(model.template, deformation, end if shape is None else shape)
 
@@ -115,7 +116,7 @@ class LandmarkWarp:
 
     def in_place(self, method: str) -> "LandmarkWarp":
         """With its end aligned to its start."""
-        back = Frame(method, self.start).motion(self.end, self.deformation.mirrors)
+        back = Alignment(method, self.start).motion(self.end, self.deformation.mirrors)
         return replace(self.placed(back), changes_frame=False)
 
     def reversed(self) -> "LandmarkWarp":
@@ -132,7 +133,7 @@ class LandmarkWarp:
 
     def pose(self, method: str) -> Motion:
         """The part of the way that an alignment would go."""
-        return Frame(method, self.end).motion(self.start, self.deformation.mirrors)
+        return Alignment(method, self.end).motion(self.start, self.deformation.mirrors)
 
     def motion(self, method: str) -> float:
         """The root mean square length of the rest."""

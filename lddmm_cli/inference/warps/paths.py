@@ -10,11 +10,9 @@ from ...core.compiled.lanes import WIDTH
 from ...core.flow import Flow
 from ...core.integrator import Integrator
 from ...core.model import Array, Layer, Model, radius
-from ...core.pose import Pose
 from ...core.route import Route, bridge_steps
 from ...core.simulation import draw_factors, uniform_steps
 from ...errors import ComputationError
-from ...shapes.alignment import Frame
 from ..bridges.batches import innovations
 from ..bridges.grid import StepTrials
 from ..bridges.proposals import ProposalFamily, Rung
@@ -75,8 +73,8 @@ def _steered(model: Model, shape: Array, steps: int, slack: float) -> tuple[Flow
         end = ahead.endpoint.reshape(q.shape) if p else q
         goal, pose = shape, None
         if model.pose:
-            goal = Frame(model.pose.method, end).align(shape[None])[0]
-            pose = Pose(model.pose.method, ahead.endpoint.reshape(q.shape))
+            goal = model.pose.onto(end).transform(shape)
+            pose = model.pose.onto(ahead.endpoint.reshape(q.shape))
         jitter = slack * ahead.covariance.diagonal().max() or 1.0
         force = precision_residuals(goal.reshape(1, -1), end.ravel(), plus_diagonal(ahead.covariance, jitter), pose)
         dW[k] = dt[k] * ahead.pull(force)[0, 0]

@@ -13,7 +13,7 @@ import PIL.ImageOps
 from ...core.model import Array
 from ...errors import InputError
 from ...extras import extra
-from ...shapes.alignment import Motion
+from ...shapes.alignment.motion import Motion
 from ..atomic import replacing
 from ..faults import damage_as_error
 from ..memory import require_memory

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.model import Array, Mask
 from ...notices import warn
-from ...shapes.alignment import centred
+from ...shapes.alignment.procrustes import centred
 from ..landmarks import listing
 
 NINES = 9999  # Landmark Editor's and Checkpoint's mark, in any format that they write

@@ -9,11 +9,6 @@ from ...shapes.clock import Clock
 from ..series import span_words
 from ..summary import counted, joined
 
-_REMOVED = {
-    "translation": "position",
-    "rigid": "position and orientation",
-    "similarity": "position, orientation and size",
-}
 _SOURCE = "Arnaudon, Holm, Pai and Sommer, 2017"
 
 
@@ -27,14 +22,14 @@ def methods(result: ResultFile) -> str:
 def _data(result: ResultFile) -> list[str]:
     if result.command == "simulate":
         return []
-    shapes, frame = result["data/shapes"], result.frame()
+    shapes, alignment = result["data/shapes"], result.alignment()
     n, N, d = shapes.shape
     subjects, missing = len(np.unique(result.subjects())), np.isnan(shapes[..., 0]).sum()
     whose = f", from {counted(subjects, 'subject')}" * (subjects < n)
     gaps = f", with {counted(missing, 'landmark')} missing" if missing else ""
     found = [f"The data were {counted(n, 'shape')} of {N} landmarks in {d}-D{whose}{gaps}."]
-    if frame and frame.method in _REMOVED:
-        return [*found, f"Procrustes superimposition removed their {_REMOVED[frame.method]}."]
+    if alignment and alignment.removes:
+        return [*found, f"Procrustes superimposition removed their {alignment.removes}."]
     return [*found, "They were not superimposed."]
 
 

@@ -76,10 +76,10 @@ def _unusual(result: ResultFile, model: Model, pool: Pool) -> Atypicality | None
     """For a fit, what `bridge` would find."""
     if "atypicality" in result:
         return Atypicality(**{x.name: result[f"atypicality/{x.name}"] for x in fields(Atypicality)})
-    if result.command == "simulate" or not (frame := result.frame()):
+    if result.command == "simulate" or not (alignment := result.alignment()):
         return None
     data, seed = result.landmarks(), stored_seed(result.attribute("config"))
     sample = Sample.plain(data.shapes)
     if effects := result.effects():
         sample = replace(sample, x=effects.design.matrix(data.covariates), effects=effects.moves)
-    return ranked(model, sample, endpoints(model, seed, pool), frame, result.calibration(), seed)[0]
+    return ranked(model, sample, endpoints(model, seed, pool), alignment, result.calibration(), seed)[0]

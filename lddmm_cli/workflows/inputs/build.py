@@ -19,13 +19,13 @@ from .covariates import with_sizes
 from .dataset import load_data
 from .inherited import inherit
 from .observed import Needs, observed, without_data
-from .parts import alignment, asks_to_learn, keeps_calibration, tuning_for, with_parts
+from .parts import aligning_method, asks_to_learn, keeps_calibration, tuning_for, with_parts
 from .points import build_layer, conformed, read_points
 from .problem import Problem
 from .repeats import with_errors
 from .sample import screened
 from .visits import bare_clock, with_forecasts
-from .written import automatic, frame_for, matches, model_of
+from .written import alignment_for, automatic, matches, model_of
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def build_problem(config: Settings, needs: Needs = MODEL_ALONE, given: Given = F
     series = needs.series and is_series(config, earlier)
     settings, earlier = as_series(config, earlier, needs.fitting) if series else without_series(config, earlier)
     spec = with_defaults(settings.model, earlier.defaults)
-    source = replace(settings.data, align=alignment(settings, spec, earlier, needs.fitting))
+    source = replace(settings.data, align=aligning_method(settings, spec, earlier, needs.fitting))
     auto, learning, by_label = automatic(spec), asks_to_learn(spec, earlier), source.match == "label"
 
     data = given.prepared or _data(source, spec, needs.data, learning, given)
@@ -76,7 +76,7 @@ def build_problem(config: Settings, needs: Needs = MODEL_ALONE, given: Given = F
         timing = Timing.of(found.clock or bare_clock(source, spec.span), spec, earlier, calibrated)
         model = with_course(model, spec, earlier, timing.clock, found.fitted_times)
     return Problem(
-        model=with_parts(model, spec, earlier, found.frame, tuning),
+        model=with_parts(model, spec, earlier, found.alignment, tuning),
         auto=auto,
         thin=frozenset(i for i, x in enumerate(spec.noise or ()) if isinstance(x.hosts, str) and x.hosts == "auto"),
         match=matches(spec),
@@ -84,7 +84,7 @@ def build_problem(config: Settings, needs: Needs = MODEL_ALONE, given: Given = F
         tuning=tuning,
         calibration=earlier.calibration if calibrated else None,
         template=found.template,
-        frame=found.frame,
+        alignment=found.alignment,
         data=found.data,
         unaligned=found.unaligned,
         study=found.study,
@@ -101,14 +101,14 @@ def aligned_data(settings: Settings) -> tuple[Landmarks, Array]:
     if is_series(settings, earlier):
         settings, earlier = as_series(settings, earlier, fitting=True)
     spec = with_defaults(settings.model, earlier.defaults)
-    source = replace(settings.data, align=alignment(settings, spec, earlier, fitting=False))
+    source = replace(settings.data, align=aligning_method(settings, spec, earlier, fitting=False))
     data, template = _same_landmarks(
         _data(source, spec, True, False, FROM_FILES), spec, earlier.template, source.match == "label"
     )
     assert data
-    data = screened(data, source, earlier.frame, template)
-    frame = frame_for(source, spec, earlier.frame, template, data.shapes)
-    data, shapes = with_sizes(data, frame.reference), frame.align(data.shapes)
+    data = screened(data, source, earlier.alignment, template)
+    alignment = alignment_for(source, spec, earlier.alignment, template, data.shapes)
+    data, shapes = with_sizes(data, alignment.reference), alignment.transform(data.shapes)
     return replace(data, shapes=shapes), template.shapes[0] if template else mean_shape(shapes)
 
 

@@ -12,7 +12,7 @@ from ...inference.longitudinal.simulation import in_frame
 from ...inference.longitudinal.start import spaced_knots, with_knots
 from ...inference.longitudinal.trend import Trend
 from ...notices import warn
-from ...shapes.alignment import Frame
+from ...shapes.alignment.procrustes import Alignment
 from ...shapes.clock import Clock
 from ...shapes.regression import regress
 from ...shapes.sample import Sample
@@ -100,17 +100,17 @@ def _in_roles(spec: ModelSpec) -> ModelSpec:
     return replace(spec, noise=(*(replace(x, during=x.during or "baseline") for x in layers), *copies))
 
 
-def as_visits(sample: Sample, times: Array, frame: Frame, earlier: SourceFit, fitted: Mask) -> Sample:
+def as_visits(sample: Sample, times: Array, alignment: Alignment, earlier: SourceFit, fitted: Mask) -> Sample:
     """With its times. A visit with gaps is aligned again, to the mean shape at its time: that of all would skew it."""
     shapes, missing = sample.shapes.copy(), np.isnan(sample.shapes[..., 0])
     gapped, x = np.flatnonzero(missing.any(1) & ~missing.all(1)), np.vander(times - 0.5, _POWERS)
-    for _ in range(_ROUNDS if len(gapped) and frame.method != "none" else 0):
+    for _ in range(_ROUNDS if len(gapped) and alignment.removes else 0):
         if earlier.model and earlier.clock:
             means = in_frame(earlier.model, Trend(earlier.model, times).mean(times).reshape(shapes.shape))
         else:
             means = np.tensordot(x, regress(x[fitted], shapes[fitted]), 1)
         for row in gapped:
-            shapes[row] = Frame(frame.method, means[row]).align(shapes[row, None])[0]
+            shapes[row] = alignment.onto(means[row]).transform(shapes[row])
     return replace(sample, shapes=shapes, times=times)
 
 

@@ -17,7 +17,9 @@ from ...io.memory import require_memory
 from ...io.readers import as_landmarks, read_all
 from ...io.readers.tidy import without_empty
 from ...notices import warn
+from ...shapes.alignment.methods import METHODS
 from ...shapes.outlines import repeats_first_point, resample
+from ...shapes.topology import Topology
 from .covariates import as_table, joined
 from .quality import check_quality, with_one_handedness
 from .visits import with_plain_dates
@@ -25,7 +27,7 @@ from .visits import with_plain_dates
 
 def load_data(spec: Data, shapes: Any = None, covariates: Any = None) -> Landmarks:
     """The shapes, ready to be aligned. Those given, as an array or as `Landmarks`, stand in for the files."""
-    options = replace(spec, mixed_scales=spec.align == "similarity", ragged=bool(spec.resample))
+    options = replace(spec, mixed_scales=METHODS[spec.align].scales, ragged=bool(spec.resample))
     data = read_all(spec.path, options) if shapes is None else as_landmarks(shapes, options)
     if covariates is not None:
         data = replace(data, covariates={**data.covariates, **as_table(covariates, len(data.names))})
@@ -87,7 +89,8 @@ def _resampled(data: Landmarks, count: int, closed: bool | None) -> Landmarks:
         warn(f"resampling runs straight across the missing points of {listing(np.array(data.names)[gapped])}")
     shapes = np.full((len(present), count, data.shapes.shape[2]), np.nan)
     shapes[~data.empty] = [resample(points, count, closed) for points in outlines]
-    return replace(data, shapes=shapes, labels=None, links=())
+    curve = (*range(count), 0) if closed else tuple(range(count))
+    return replace(data, shapes=shapes, labels=None, links=(), topology=Topology((curve,)))
 
 
 def bridge_ends(section: Bridge, data: Landmarks) -> tuple[int | None, list[int]]:

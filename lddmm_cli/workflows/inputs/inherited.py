@@ -11,7 +11,7 @@ from ...inference.cross_validation.calibration import Calibration
 from ...inference.longitudinal.prediction import VisitCalibration
 from ...io.landmarks import Landmarks
 from ...io.results import ResultFile, open_result
-from ...shapes.alignment import Frame
+from ...shapes.alignment.procrustes import Alignment
 from ...shapes.clock import Clock
 from ...shapes.design import Effects
 
@@ -20,7 +20,7 @@ from ...shapes.design import Effects
 class SourceFit:
     defaults: ModelSpec = DEFAULT_MODEL
     template: Landmarks | None = None  # Carries the labels and the coordinate system
-    frame: Frame | None = None
+    alignment: Alignment | None = None
     model: Model | None = None
     calibration: Calibration | None = None
     effects: Effects | None = None
@@ -71,9 +71,9 @@ def _offered_by(result: ResultFile, spec: ModelSpec) -> SourceFit:
         effects=effects.design.terms if effects else None,
     )
     template = result.named(model.template[None], ["template"])
-    frame = Frame(model.pose.method, model.pose.reference) if model.pose else result.frame()
+    alignment = Alignment(model.pose.method, model.pose.reference) if model.pose else result.alignment()
     clock, of_series = result.clock(), result.series_calibration()
-    return SourceFit(defaults, template, frame, model, result.calibration(), effects, clock, of_series)
+    return SourceFit(defaults, template, alignment, model, result.calibration(), effects, clock, of_series)
 
 
 def _spec_of(x: Layer, model: Model) -> Noise:

@@ -9,7 +9,7 @@ from ...config.choice import with_links
 from ...config.schema import Settings
 from ...core.model import Array, Mask
 from ...io.landmarks import Landmarks
-from ...shapes.alignment import Frame
+from ...shapes.alignment.procrustes import Alignment
 from ...shapes.clock import Clock
 from ...shapes.sample import Sample
 from .course import as_visits
@@ -19,7 +19,7 @@ from .sample import hold_out, require_alignable, require_enough, require_variati
 from .study import Study, new_study, under_effects
 from .terms import beside_the_trend, build_design
 from .visits import on_the_clock
-from .written import frame_for
+from .written import alignment_for
 
 
 class Needs(NamedTuple):
@@ -37,7 +37,7 @@ class Observed:
     """The fields of a `Problem` that its data decide."""
 
     template: Landmarks
-    frame: Frame | None
+    alignment: Alignment | None
     study: Study
     clock: Clock | None
     data: Landmarks | None = None
@@ -51,11 +51,11 @@ class Observed:
 
 
 def without_data(template: Landmarks, settings: Settings, earlier: SourceFit) -> Observed:
-    source, spec, frame = settings.data, settings.model, earlier.frame
+    source, spec, alignment = settings.data, settings.model, earlier.alignment
     if spec.pose == "integrated":
-        frame = frame_for(source, spec, frame, template, np.empty(0))
+        alignment = alignment_for(source, spec, alignment, template, np.empty(0))
     study = under_effects(Sample.plain(template.shapes[:0]), None, earlier.effects if spec.effects else None)
-    return Observed(template if source.path else with_links(template, source.links), frame, study, earlier.clock)
+    return Observed(template if source.path else with_links(template, source.links), alignment, study, earlier.clock)
 
 
 def observed(
@@ -67,21 +67,21 @@ def observed(
     require_alignable(data, source)
     if estimating or not template:
         require_enough(data, held_out, estimating)
-    data = data if looked_over else screened(data, source, earlier.frame, template)
-    frame = frame_for(source, spec, earlier.frame, template, data.shapes[~held_out])
-    data = with_sizes(data, frame.reference)
-    data, clock, times = on_the_clock(data, frame, source, spec.span, earlier.clock, ~held_out)
+    data = data if looked_over else screened(data, source, earlier.alignment, template)
+    alignment = alignment_for(source, spec, earlier.alignment, template, data.shapes[~held_out])
+    data = with_sizes(data, alignment.reference)
+    data, clock, times = on_the_clock(data, alignment, source, spec.span, earlier.clock, ~held_out)
     if estimating:
         design = build_design(spec.effects, data, subjects, ~held_out, clock) if spec.effects else None
         design = beside_the_trend(design, clock) if design and clock and needs.series else design
-        study = new_study(data, frame, subjects, held_out, design, source)
+        study = new_study(data, alignment, subjects, held_out, design, source)
         require_variation(study.sample, held_out)
     else:
-        sample = replace(Sample.plain(frame.align(data.shapes)), subjects=subjects)
+        sample = replace(Sample.plain(alignment.transform(data.shapes)), subjects=subjects)
         study = under_effects(sample, data, earlier.effects if spec.effects else None)
     if needs.series and times is not None:
-        study = replace(study, sample=as_visits(study.sample, times, frame, earlier, ~held_out))
+        study = replace(study, sample=as_visits(study.sample, times, alignment, earlier, ~held_out))
     unaligned = dict(zip(data.names, data.as_read().shapes, strict=True))
     shape = template.shapes if template else np.nanmean(study.sample.adjusted[~held_out], axis=0)[None]
     template = replace(data, shapes=shape, names=["template"], covariates={})
-    return Observed(template, frame, study, clock, replace(data, shapes=study.sample.shapes), held_out, unaligned)
+    return Observed(template, alignment, study, clock, replace(data, shapes=study.sample.shapes), held_out, unaligned)

@@ -8,17 +8,16 @@ import numpy as np
 from ...config.schema import Kernel, ModelSpec, Settings
 from ...config.values import BadKey
 from ...core.model import Model
-from ...core.pose import Pose
 from ...inference.covariance.subspace import ObservedSubspace
 from ...inference.cross_validation.tuning import MOST_MODES, TuningOptions
 from ...notices import warn
-from ...shapes.alignment import Frame
+from ...shapes.alignment.procrustes import Alignment
 from .inherited import SourceFit
 
 log = logging.getLogger(__name__)
 
 
-def alignment(settings: Settings, spec: ModelSpec, earlier: SourceFit, fitting: bool) -> str:
+def aligning_method(settings: Settings, spec: ModelSpec, earlier: SourceFit, fitting: bool) -> str:
     """A model that integrates out a pose knows no shapes but those aligned in its own way."""
     method, pose = settings.data.align, earlier.model.pose if earlier.model else None
     if not pose or spec.pose != "integrated":
@@ -48,10 +47,11 @@ def tuning_for(spec: ModelSpec, earlier: SourceFit) -> TuningOptions:
     return TuningOptions(modes, None if spec.tails == "auto" else _tails(spec), calibrate)
 
 
-def with_parts(model: Model, spec: ModelSpec, earlier: SourceFit, frame: Frame | None, tuning: TuningOptions) -> Model:
+def with_parts(
+    model: Model, spec: ModelSpec, earlier: SourceFit, alignment: Alignment | None, tuning: TuningOptions
+) -> Model:
     """With those that need no learning."""
-    integrated = spec.pose == "integrated" and frame and frame.method != "none"
-    pose = Pose(frame.method, frame.reference) if integrated and frame else None
+    pose = alignment if spec.pose == "integrated" and alignment and alignment.removes else None
     model = replace(model, pose=pose, tails=_tails(spec))
     if ObservedSubspace.complete(model).dimensions < 1:
         raise BadKey("model.pose", "is integrated, which leaves nothing of so few landmarks. Set it to kept")

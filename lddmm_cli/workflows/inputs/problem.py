@@ -19,7 +19,7 @@ from ...inference.parameters.vector import AT_BOUND, keys
 from ...inference.starting import match_momentum, rough_model, settle
 from ...io.landmarks import Landmarks
 from ...notices import warn
-from ...shapes.alignment import Frame
+from ...shapes.alignment.procrustes import Alignment
 from ...shapes.sample import Sample
 from ...shapes.statistics import mean_shape, spread
 from ..diagnostics import warn_of_few_shapes
@@ -43,7 +43,7 @@ class Problem:
     tuning: TuningOptions
     calibration: Calibration | None  # An inherited one that still holds
     template: Landmarks  # Carries the labels and the coordinate system
-    frame: Frame | None
+    alignment: Alignment | None
     data: Landmarks | None
     unaligned: dict[str, Array]  # Each shape in its own coordinates, by name
     study: Study

@@ -8,6 +8,7 @@ from ...config.schema import Data
 from ...core.model import Array, Mask
 from ...io.landmarks import Landmarks, listing
 from ...notices import warn
+from ...shapes.alignment.methods import METHODS
 from ...shapes.screening import coincident, flat_axis, is_planar, mirrored, outlying, pose_share
 
 log = logging.getLogger(__name__)
@@ -62,7 +63,7 @@ def check_quality(data: Landmarks, align: str, template: Landmarks | None = None
             f"{share:.0%} of the variance between the shapes is position and rotation. Unless that is what "
             "you mean to model, set data.align: rigid"
         )
-    if (far := outlying(shapes, "similarity" if align == "similarity" else "rigid")).any():
+    if (far := outlying(shapes, align if METHODS[align].rotates else "rigid")).any():
         names = _named(data, rows[far])
         warn(f"these shapes lie grossly far from the rest: {names}. Correct them, or name them in data.exclude")
 

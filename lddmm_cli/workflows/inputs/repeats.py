@@ -12,7 +12,7 @@ from ...core.model import Array, Layer, Model
 from ...io.landmarks import Landmarks
 from ...io.readers.tables.header import word
 from ...notices import warn
-from ...shapes.alignment import Frame
+from ...shapes.alignment.procrustes import Alignment
 from ...shapes.design import Design, Table, codes
 from ...shapes.replicates import Replicates, measure
 from .covariates import SIZES, column_named, require_filled
@@ -38,7 +38,7 @@ def rater_column(table: Table, spec: Data) -> str | None:
 
 
 def find_replicates(
-    raw: Landmarks, subjects: np.ndarray, design: Design | None, frame: Frame, spec: Data, fitted: np.ndarray
+    raw: Landmarks, subjects: np.ndarray, design: Design | None, alignment: Alignment, spec: Data, fitted: np.ndarray
 ) -> tuple[np.ndarray, Replicates | None]:
     """Each shape's original, and what the `fitted` ones' digitisings show. The shapes are not yet aligned.
 
@@ -58,7 +58,7 @@ def find_replicates(
         if repeats:
             log.info("%d repeated digitisings are too few to measure the error from", repeats)
         return each, None
-    found = measure(raw.shapes[fitted], own, [table[rater][i] for i in each[fitted]] if rater else None, frame)
+    found = measure(raw.shapes[fitted], own, [table[rater][i] for i in each[fitted]] if rater else None, alignment)
     if spec.replicates is None and not found.repeatability >= _REPEATABLE:
         warn(
             f"shapes of one subject differ more than subjects do (repeatability {found.repeatability:.2f}), so they "

@@ -9,7 +9,8 @@ from ...core.parallel import Purpose, stream
 from ...io.landmarks import Landmarks, listing
 from ...io.results import is_result, open_result
 from ...notices import warn
-from ...shapes.alignment import Frame
+from ...shapes.alignment.methods import METHODS
+from ...shapes.alignment.procrustes import Alignment
 from ...shapes.sample import Sample
 from ...shapes.statistics import spread
 from .dataset import require_landmarks
@@ -23,14 +24,14 @@ def hold_out(subjects: np.ndarray, share: float, seed: int) -> Mask:
     return stream(seed, Purpose.HOLD_OUT).permutation(count)[subjects] < held
 
 
-def screened(data: Landmarks, spec: Data, earlier: Frame | None, template: Landmarks | None) -> Landmarks:
+def screened(data: Landmarks, spec: Data, earlier: Alignment | None, template: Landmarks | None) -> Landmarks:
     """With mirror images undone if the config asks, and a warning for each fault that is left."""
     data = with_one_handedness(data, spec, template)
     _screen(data, spec, earlier, template)
     return data
 
 
-def _screen(data: Landmarks, spec: Data, earlier: Frame | None, template: Landmarks | None) -> None:
+def _screen(data: Landmarks, spec: Data, earlier: Alignment | None, template: Landmarks | None) -> None:
     """Warn of faults, unless the shapes come from `simulate`, and so are in the model's frame already."""
     if spec.path and is_result(spec.path[0]):
         with open_result(spec.path[0]) as result:
@@ -43,7 +44,7 @@ def _screen(data: Landmarks, spec: Data, earlier: Frame | None, template: Landma
 
 
 def require_alignable(data: Landmarks, spec: Data) -> None:
-    if spec.align in ("rigid", "similarity"):
+    if METHODS[spec.align].rotates:
         require_landmarks(data, data.shapes.shape[2], spec)
 
 

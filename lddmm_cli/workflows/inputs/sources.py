@@ -9,7 +9,7 @@ from ...core.model import Array
 from ...io.landmarks import Landmarks
 from ...io.results import is_result
 from ...notices import warn
-from ...shapes.alignment import procrustes
+from ...shapes.alignment.procrustes import Alignment
 from ...shapes.statistics import mean_shape
 from .build import aligned_data, input_files
 from .covariates import with_sizes
@@ -37,6 +37,6 @@ def shapes_of(path: Path, overrides: Sequence[str]) -> tuple[Landmarks, Array, l
         with config.blame():
             return *aligned_data(config.settings), [path, *input_files(config.settings)]
     config, data = read_alone(path, ["data.drop_closing_point=false", *overrides])
-    frame = procrustes(data.shapes, config.settings.data.align)
-    data, shapes = with_sizes(data, frame.reference), frame.align(data.shapes)
+    alignment = Alignment.fit(data.shapes, config.settings.data.align)
+    data, shapes = with_sizes(data, alignment.reference), alignment.transform(data.shapes)
     return replace(data, shapes=shapes), mean_shape(shapes), input_files(config.settings)

@@ -7,7 +7,7 @@ import numpy as np
 from ...config.schema import Data
 from ...core.model import Array, Mask
 from ...io.landmarks import Landmarks
-from ...shapes.alignment import Frame
+from ...shapes.alignment.procrustes import Alignment
 from ...shapes.design import Design, Effects
 from ...shapes.replicates import Replicates
 from ...shapes.sample import Sample
@@ -29,16 +29,16 @@ class Study:
 
 
 def new_study(
-    raw: Landmarks, frame: Frame, subjects: np.ndarray, held_out: Mask, design: Design | None, spec: Data
+    raw: Landmarks, alignment: Alignment, subjects: np.ndarray, held_out: Mask, design: Design | None, spec: Data
 ) -> Study:
     """For a job that estimates: the effects are fitted to the shapes that are not held out, once aligned."""
-    originals, replicates = find_replicates(raw, subjects, design, frame, spec, ~held_out)
-    sample = replace(Sample.plain(frame.align(raw.shapes)), subjects=subjects, originals=originals)
+    originals, replicates = find_replicates(raw, subjects, design, alignment, spec, ~held_out)
+    sample = replace(Sample.plain(alignment.transform(raw.shapes)), subjects=subjects, originals=originals)
     if design:
         note_coded_groups(design)
         sample = replace(sample, x=design.matrix(raw.covariates))
         sample = replace(sample, effects=sample.take(~held_out).regressed().effects)
-    return Study(sample, design, replicates, centroid_sizes(raw.shapes, frame.reference))
+    return Study(sample, design, replicates, centroid_sizes(raw.shapes, alignment.reference))
 
 
 def under_effects(sample: Sample, data: Landmarks | None, effects: Effects | None) -> Study:

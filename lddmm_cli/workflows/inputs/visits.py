@@ -12,7 +12,7 @@ from ...config.values import BadKey
 from ...core.model import Array
 from ...io.landmarks import Landmarks, listing, repeated, rows_of
 from ...notices import warn
-from ...shapes.alignment import Frame
+from ...shapes.alignment.procrustes import Alignment
 from ...shapes.clock import Clock, date_text, day_of, since_first, values_of
 from ...shapes.design import Table, codes
 from ...shapes.regression import regress, with_intercept
@@ -62,7 +62,12 @@ def columns_of(table: Table, names: Sequence[str], time: str, subject: str, key:
 
 
 def on_the_clock(
-    data: Landmarks, frame: Frame, spec: Data, span: Sequence[str] | None, clock: Clock | None, fitted: np.ndarray
+    data: Landmarks,
+    alignment: Alignment,
+    spec: Data,
+    span: Sequence[str] | None,
+    clock: Clock | None,
+    fitted: np.ndarray,
 ) -> tuple[Landmarks, Clock | None, Array | None]:
     """With `data.time`: the data with the clock's own column, that clock unless it is inherited, and their times."""
     if not spec.time:
@@ -70,7 +75,7 @@ def on_the_clock(
     if not spec.subject:
         raise BadKey(KEY, "needs data.subject, the column that tells whose visit each shape is")
     time, subject = columns_of(data.covariates, data.names, spec.time.column, spec.subject)
-    clock = clock or _new_clock(spec.time, data, time, subject, frame.align(data.shapes), fitted, span)
+    clock = clock or _new_clock(spec.time, data, time, subject, alignment.transform(data.shapes), fitted, span)
     times, table = timed(clock := replace(clock, column=time, subject=subject), data.covariates, data.names)
     return replace(data, covariates=table), clock, times
 

@@ -8,7 +8,7 @@ from ...inference.parameters.kind import Key
 from ...inference.parameters.lengths import OBSERVATION_SD
 from ...inference.starting import shoot
 from ...io.landmarks import Landmarks
-from ...shapes.alignment import Frame, procrustes
+from ...shapes.alignment.procrustes import Alignment
 from .points import per_landmark
 
 
@@ -23,14 +23,16 @@ def automatic(spec: ModelSpec) -> frozenset[Key]:
     return frozenset(key for key, value in values.items() if isinstance(value, str))
 
 
-def frame_for(data: Data, spec: ModelSpec, earlier: Frame | None, template: Landmarks | None, shapes: Array) -> Frame:
+def alignment_for(
+    data: Data, spec: ModelSpec, earlier: Alignment | None, template: Landmarks | None, shapes: Array
+) -> Alignment:
     """That of `model.from`; else where a given template ends up; else the shapes' own."""
     if earlier:
-        return Frame(data.align, earlier.reference)
+        return Alignment(data.align, earlier.reference)
     if not template:
-        return procrustes(shapes, data.align)
+        return Alignment.fit(shapes, data.align)
     quiet = model_of(spec, template, (Layer(0 * template.shapes[0], 1.0),), data.match == "label")
-    return Frame(data.align, shoot(quiet) if quiet.moving and data.align != "none" else quiet.template)
+    return Alignment(data.align, shoot(quiet) if quiet.moving and data.align != "none" else quiet.template)
 
 
 def model_of(spec: ModelSpec, template: Landmarks, layers: tuple[Layer, ...], by_label: bool) -> Model:

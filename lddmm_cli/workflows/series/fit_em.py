@@ -82,8 +82,8 @@ def _followed(sample: Sample) -> int:
 
 
 def _preview(job: Job, sample: Sample) -> None:
-    assert job.problem.frame
-    warn_of_subspace(sample.shapes, job.problem.frame.method)
+    assert job.problem.alignment
+    warn_of_subspace(sample.shapes, job.problem.alignment.method)
     count = _followed(sample)
     if count < _FEW_SUBJECTS:
         skipped = f" The comparison takes {FEWEST_SHAPES}, and is left out." * (count < FEWEST_SHAPES)

@@ -24,7 +24,7 @@ from ...shapes.clock import Clock, values_of
 from ..diagnostics import warn_of_units
 from ..inputs.covariates import column_named
 from ..inputs.terms import require_covered
-from .specimen import Specimen, frame_of, specimen
+from .specimen import Specimen, alignment_of, specimen
 
 _EXTREME = 4  # Standard deviations: beyond them, no specimen in a study of usual size
 
@@ -66,7 +66,12 @@ class LandmarkWarps:
     """Those of a trip, under the model of a result. Every one leads through the template."""
 
     def __init__(self, result: ResultFile, request: WarpRequest) -> None:
-        self.result, self.request, self.model, self.frame = result, request, result.model().baseline(), frame_of(result)
+        self.result, self.request, self.model, self.alignment = (
+            result,
+            request,
+            result.model().baseline(),
+            alignment_of(result),
+        )
         self.source = None if request.source is None else specimen(result, request.source, "--from")
         self.goal = None if request.shape is None else specimen(result, request.shape, "--shape")
         self.shift, self.trials = self._shift(), StepTrials(self.model)
@@ -103,7 +108,7 @@ class LandmarkWarps:
     def _joined(self, back: LandmarkWarp, way: LandmarkWarp) -> LandmarkWarp:
         joined = back.reversed().then(way)
         if self.request.keep_pose:
-            joined = joined.in_place(self.frame.method)
+            joined = joined.in_place(self.alignment.method)
         if (error := max((flow.error for flow in joined.deformation.flows), default=0)) > 5 * paths.TOLERANCE:
             warn(
                 f"the deformation is too violent to follow closely: going there and back misses by {error:.0%} of the "

@@ -12,7 +12,8 @@ from ...core.model import Array, radius
 from ...errors import InputError
 from ...io.landmarks import Landmarks, listing, numbered
 from ...io.results import ResultFile
-from ...shapes.alignment import Frame, Motion
+from ...shapes.alignment.motion import Motion
+from ...shapes.alignment.procrustes import Alignment
 from ..inputs.dataset import load_data
 from ..inputs.points import conformed
 from ..inputs.sample import require_alignable, screened
@@ -26,10 +27,10 @@ class Specimen:
     shift: Array  # (N, d): how far its covariates and its time move it, if they are known
 
 
-def frame_of(result: ResultFile) -> Frame:
+def alignment_of(result: ResultFile) -> Alignment:
     model = result.model()
-    unstored = Frame(model.pose.method, model.pose.reference) if model.pose else Frame("none", model.template)
-    return result.frame() or unstored
+    unstored = Alignment(model.pose.method, model.pose.reference) if model.pose else Alignment("none", model.template)
+    return result.alignment() or unstored
 
 
 def row_of(names: list[str], choice: str) -> int | None:
@@ -48,7 +49,7 @@ def specimen(result: ResultFile, choice: str, option: str) -> Specimen:
             return _from_file(result, Path(choice), option)
         hint = suggestion(choice, names[:2000])
         raise InputError(f"{option} {choice} is no file, no position, and none of {listing(names)}.{hint}")
-    frame, aligned = frame_of(result), result.row("shapes" if simulated else "data/shapes", row)
+    alignment, aligned = alignment_of(result), result.row("shapes" if simulated else "data/shapes", row)
     if np.isnan(aligned).all():
         raise InputError(f"{option} {names[row]} is a visit without landmarks. Give a file of its forecast instead")
     shift = result.row("data/shift", row) if "data/shift" in result else np.zeros(aligned.shape)
@@ -59,7 +60,7 @@ def specimen(result: ResultFile, choice: str, option: str) -> Specimen:
         return Specimen(names[row], aligned, Motion.of(np.eye(aligned.shape[1])), shift)
     own = result.row("data/unaligned", row) if "data/unaligned" in result else _read_again(result, row, option)
     for mirrored in False, True:
-        aligning = Frame(frame.method, aligned).motion(own, mirrored)
+        aligning = alignment.onto(aligned).motion(own, mirrored)
         if np.allclose(aligning(own), aligned, 0, 1e-6 * radius(aligned) + 1e-12 * np.nanmax(np.abs(own)), True):
             return Specimen(names[row], own, aligning, shift)
     raise InputError(f"{names[row]} has changed in its file since {result.name} was made. Run that again")
@@ -73,23 +74,23 @@ def _as_in(result: ResultFile, spec: Data) -> tuple[Landmarks, Landmarks]:
 
 
 def _from_file(result: ResultFile, path: Path, option: str) -> Specimen:
-    spec, frame = stored_data(result.attribute("config")), frame_of(result)
-    spec = replace(spec, path=(str(path),), shapes=None, exclude=None, time=None, align=frame.method)
+    spec, alignment = stored_data(result.attribute("config")), alignment_of(result)
+    spec = replace(spec, path=(str(path),), shapes=None, exclude=None, time=None, align=alignment.method)
     try:
         data, template = _as_in(result, spec)
         if len(data.names) > 1:
             raise InputError(f"it has {len(data.names)} shapes. For one of many, give warp the result of `bridge`")
         require_alignable(data, spec)
-        mirrored = bool(screened(data, spec, frame, template).mirrored)
+        mirrored = bool(screened(data, spec, alignment, template).mirrored)
     except InputError as error:
         raise InputError(f"{option} {path}: {error}") from None
-    return Specimen(data.names[0], data.shapes[0], frame.motion(data.shapes[0], mirrored), 0 * template.shapes[0])
+    return Specimen(data.names[0], data.shapes[0], alignment.motion(data.shapes[0], mirrored), 0 * template.shapes[0])
 
 
 def _read_again(result: ResultFile, row: int, option: str) -> Array:
     """The first release stored only the aligned shapes."""
     spec, name = stored_data(result.attribute("config")), result["data/names"][row]
-    if frame_of(result).method == "none" and not spec.reflect:
+    if alignment_of(result).method == "none" and not spec.reflect:
         return result.row("data/shapes", row)
     try:
         data = _as_in(result, spec)[0]

@@ -21,8 +21,8 @@ from ...io.objects.meshes import Obj, Surface
 from ...io.objects.points import Points, ending_of
 from ...io.results import ResultFile
 from ...notices import warn
-from ...shapes.alignment import Motion
-from .specimen import frame_of
+from ...shapes.alignment.motion import Motion
+from .specimen import alignment_of
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ class Warper(ABC):
 
     def __init__(self, system: str | None, path: Path, result: ResultFile, handling: Handling, pool: Pool) -> None:
         self.path, self.handling, self.pool = path, handling, pool
-        self.d, self.method = result.shape("model/template")[1], frame_of(result).method
+        self.d, self.method = result.shape("model/template")[1], alignment_of(result).method
         theirs = result.attribute("coordinate_system")
         if handling.space and bool(system) == bool(theirs):
             said = f"{path} is {system} and the landmarks are {theirs}" if system else "neither of them says"

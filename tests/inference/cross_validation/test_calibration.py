@@ -6,7 +6,6 @@ from scipy import stats
 from support import anatomy, pentagon, ring
 
 from lddmm_cli.core.model import Layer, Model
-from lddmm_cli.core.pose import Pose
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.covariance.linalg import mahalanobis
@@ -14,7 +13,7 @@ from lddmm_cli.inference.cross_validation.assessment import assess
 from lddmm_cli.inference.cross_validation.tuning import TuningOptions, tune_covariance
 from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.inference.starting import rough_model, settle
-from lddmm_cli.shapes.alignment import Frame, procrustes
+from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.shapes.sample import Sample
 
 NAMES = ["template", "amplitudes", "scale", "observation_sd"]
@@ -22,16 +21,16 @@ NAMES = ["template", "amplitudes", "scale", "observation_sd"]
 
 def calibrated(shapes, pool):
     """A linearised fit with every part, which is all that the calibration depends on."""
-    frame = procrustes(shapes, "rigid")
-    shapes, N = frame.align(shapes), shapes.shape[1]
+    alignment = Alignment.fit(shapes, "rigid")
+    shapes, N = alignment.transform(shapes), shapes.shape[1]
     layers = tuple(Layer(np.tile(np.eye(2), (N, 1, 1)), scale) for scale in (1.0, 0.0))
-    model = Model(np.nanmean(shapes, axis=0), np.zeros((N, 2)), layers, pose=Pose("rigid", frame.reference))
+    model = Model(np.nanmean(shapes, axis=0), np.zeros((N, 2)), layers, pose=Alignment("rigid", alignment.reference))
     estimated = keys(model, NAMES)
     model = settle(rough_model(model, estimated, shapes), estimated, shapes)
     model, calibration = tune_covariance(
         model, Sample.plain(shapes), estimated, TuningOptions(100, None, True), pool=pool
     )
-    return lambda new: assess(calibration, model, frame, Sample.plain(frame.align(new))), frame
+    return lambda new: assess(calibration, model, alignment, Sample.plain(alignment.transform(new))), alignment
 
 
 def excess(values, expected):
@@ -47,7 +46,7 @@ def test_tails_and_regions_hold_their_share(count, data_sets, pool):
     for seed in range(data_sets):
         shapes = simulate(anatomy(), count + 300, 10, seed)
         shapes[:count:4, 7] = np.nan
-        verdict_on, frame = calibrated(shapes[:count], pool)
+        verdict_on, alignment = calibrated(shapes[:count], pool)
         new = shapes[count:].copy()
         new[::2, 2:4] = np.nan
         verdict = verdict_on(new)
@@ -56,7 +55,7 @@ def test_tails_and_regions_hold_their_share(count, data_sets, pool):
         low.append(np.mean(verdict.percentile < 5))
         rows = np.concatenate([shapes[count::2], np.ones((150, 10, 1))], axis=2)
         seen = ~np.isnan(new[0, :, 0])
-        truth = rows @ np.linalg.pinv(rows[:, seen]) @ frame.align(new[::2])[:, seen]
+        truth = rows @ np.linalg.pinv(rows[:, seen]) @ alignment.transform(new[::2])[:, seen]
         misses = mahalanobis((truth - verdict.conditional_mean[::2])[:, 2:4], verdict.conditional_covariance[::2, 2:4])
         covered.append(np.mean(misses**2 < stats.chi2.ppf(0.95, 2)))
     print(f"\nfitted on {count}: {np.mean(high):.1%} above 95, {np.mean(low):.1%} below 5, {np.mean(covered):.1%} held")
@@ -82,13 +81,13 @@ def test_a_fitted_shape_is_judged_as_if_it_had_been_left_out(pool):
 @pytest.mark.parametrize(("strength", "least", "most"), [(0.05, 0.0, 0.25), (2.2, 0.5, 1.0)])
 def test_missing_landmarks_follow_the_bridges_as_far_as_the_shapes_are_nonlinear(strength, least, most, pool):
     layer = replace(pentagon().layers[0], amplitudes=strength * pentagon().layers[0].amplitudes)
-    model, frame = replace(pentagon(0.02 * strength), layers=(layer,)), Frame("none", ring(5))
+    model, alignment = replace(pentagon(0.02 * strength), layers=(layer,)), Alignment("none", ring(5))
     _, calibration = tune_covariance(model, Sample.plain(simulate(model, 200, 40)), [], TuningOptions(calibrate=True))
     whole = simulate(model, 200, 40, seed=1)
     shapes = np.where(np.arange(5)[:, None] == 2, np.nan, whole)
     bridged, verdict = (
         score(model, shapes, BridgeOptions(paths=0), pool=pool),
-        assess(calibration, model, frame, Sample.plain(shapes)),
+        assess(calibration, model, alignment, Sample.plain(shapes)),
     )
     linear, found = verdict.conditional_mean, verdict.of_scores(bridged).conditional_mean
     way = bridged.conditional_mean - linear

@@ -13,7 +13,7 @@ from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.cross_validation.tuning import TuningOptions, tune_covariance
 from lddmm_cli.inference.endpoints import as_seen
 from lddmm_cli.inference.parameters.vector import keys
-from lddmm_cli.shapes.alignment import Frame
+from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.shapes.sample import Sample
 from lddmm_cli.shapes.statistics import sample_covariance
 
@@ -51,7 +51,7 @@ def test_the_number_of_modes_is_capped_and_what_is_given_is_held(shapes):
 
 def test_simulated_shapes_are_aligned(fit):
     for some in api.simulate(fit, 50, 20), fit["simulated"]:
-        np.testing.assert_allclose(Frame("rigid", fit["frame/reference"]).align(some), some, atol=1e-10)
+        np.testing.assert_allclose(Alignment("rigid", fit["frame/reference"]).transform(some), some, atol=1e-10)
 
 
 def test_the_mean_stays_on_the_data_although_the_modes_drift(pool):

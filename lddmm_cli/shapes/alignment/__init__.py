@@ -1,0 +1,1 @@
+"""Procrustes alignment: its methods, and the motions that they find."""

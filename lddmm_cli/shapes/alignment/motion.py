@@ -1,0 +1,33 @@
+"""Affine maps of points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.model import Array
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The affine map that takes `origin` to `centre`, and a row vector v to `v @ linear`."""
+
+    origin: Array
+    linear: Array
+    centre: Array
+
+    @classmethod
+    def of(cls, linear: Array, offset: Array | float = 0.0) -> "Motion":
+        return cls(np.zeros(len(linear)), linear, offset + np.zeros(len(linear)))
+
+    def __call__(self, points: Array) -> Array:
+        return (points - self.origin) @ self.linear + self.centre
+
+    def inverse(self) -> "Motion":
+        return Motion(self.centre, np.linalg.inv(self.linear).astype(float), self.origin)
+
+    def then(self, other: "Motion") -> "Motion":
+        return Motion(self.origin, self.linear @ other.linear, other(self.centre))
+
+    @property
+    def determinant(self) -> float:
+        return float(np.linalg.det(self.linear))
