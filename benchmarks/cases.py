@@ -12,9 +12,10 @@ ROOT = Path(__file__).resolve().parent.parent
 
 
 def model_of(config: Path) -> Model:
-    from lddmm_cli.workflows.inputs.build import build_problem
 
-    return build_problem(load_config(config).settings).start()
+    from lddmm_cli.prepare.pipeline import configured_model  # Late, so that an older checkout can import this file.
+
+    return configured_model(load_config(config).settings)
 
 
 def cloud(landmarks: int) -> Model:

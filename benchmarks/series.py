@@ -73,6 +73,10 @@ def judged(mean, covariance, shapes, method):
     return np.mean(misses**2), np.mean(mahalanobis(misses, covariance) ** 2 < chdtri(2, 0.05))
 
 
+def courses_of(fit):
+    return {name: fit[f"courses/{name}"] for name in (*KINDS, "both")}
+
+
 def simulated(kinds=KINDS, sets=10):
     print("kind     error over the truth's   cover of 95% regions   flagged   converged   verdicts")
     for kind in kinds:
@@ -81,7 +85,7 @@ def simulated(kinds=KINDS, sets=10):
             model = truth(kind, rng := np.random.default_rng([KINDS.index(kind), seed]))
             _, shapes, table = drawn(model, 60, rng)
             fit = api.fit_em(shapes, config("rigid"), covariates=table)
-            verdicts[best_course(fit._file)[0]] += 1
+            verdicts[best_course(courses_of(fit))[0]] += 1
             new, shapes, table = drawn(model, 200, rng)
             last = np.arange(800) % 4 == 3
             hidden = np.where(last[:, None, None], np.nan, 0)
@@ -108,9 +112,9 @@ def rats():
     for align in "similarity", "rigid":
         start = time.perf_counter()
         fit = api.fit_em(shapes, config(align, True), covariates={"subject": subject, "age": age})
-        print(f"{align}: {time.perf_counter() - start:.0f} s, {best_course(fit._file)}, warnings {fit.warnings}")
+        print(f"{align}: {time.perf_counter() - start:.0f} s, {best_course(courses_of(fit))}, warnings {fit.warnings}")
         for pair in ("wander", "none"), ("slope", "none"), ("wander", "slope"), ("both", "slope"), ("both", "wander"):
-            print("  {} over {}:".format(*pair), gain(fit._file, *pair))
+            print("  {} over {}:".format(*pair), gain(courses_of(fit), *pair))
         found = np.array([_without(shapes, subject, age, subject == x, align) for x in np.unique(subject)])
         ours, curve, offset, cover, gaps, flagged = found.T
         draws = np.random.default_rng(0).integers(len(found), size=(2000, len(found)))

@@ -27,7 +27,8 @@ from lddmm_cli.shapes.sample import Sample
 from lddmm_cli.shapes.statistics import spread
 from lddmm_cli.workflows.anova import blind_model
 from lddmm_cli.workflows.arguments import configure
-from lddmm_cli.workflows.job import Run, working
+from lddmm_cli.workflows.job import Run
+from lddmm_cli.workflows.tasks import working
 
 SETS = Path(os.environ.get("SLDDMM_DATA", ""), "sets")
 LAYERS = [{"oriented": True, "hosts": "auto"}, {"oriented": True, "hosts": "auto"}, {"oriented": True, "scale": 0}]

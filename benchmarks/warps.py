@@ -54,9 +54,10 @@ def volume_scores(fit, start, out, shape, row):
     cells, rng = Delaunay(start).simplices, np.random.default_rng(row)
     edges = start[cells[:, 1:]] - start[cells[:, :1]]
     cells = cells[out[cells].any(1) & (np.linalg.cond(edges) < 5)]  # A sliver's volume is all error.
-    smooth = np.array(
-        [x.deformation(start) for x in LandmarkWarps(fit._file, WarpRequest(shape=str(row + 1))).bridged(32)]
-    )
+    with fit._open() as file:
+        smooth = np.array(
+            [x.deformation(start) for x in LandmarkWarps(file, WarpRequest(shape=str(row + 1))).bridged(32)]
+        )
     whole = np.broadcast_to(shape, smooth.shape).copy()
     whole[:, out] = smooth[:, out] + rng.permuted((shape - smooth)[:, ~out], axis=1)[:, : out.sum()]
     true, *drawn = (

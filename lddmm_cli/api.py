@@ -1,13 +1,17 @@
 """The public Python surface. `docs/python.md` describes it; every other module may change."""
 
-from collections.abc import Iterator, Mapping
+import io
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .config.loader import mapping_config
+from .config.loader import mapping_config, with_overrides
 from .config.values import suggestion
 from .core.model import Array, Layer, Model
 from .core.parallel import Pool
@@ -15,26 +19,27 @@ from .errors import ComputationError, InputError
 from .inference.bridges import scores
 from .inference.bridges.scores import BridgeOptions
 from .inference.bridges.weighted_moments import Scores
-from .io import results
-from .io.atomic import check_output
+from .io.atomic import check_output, replacing
+from .io.memory import require_memory
 from .io.readers import read_landmarks
-from .io.results import ResultFile, load_model
+from .io.results.file import ResultFile, load_model
+from .io.results.file import open_result as open_stored
+from .overrides import Override
+from .prepare.scenario import planned_visits, scenario
 from .report.findings import summarise
 from .report.page.writing import write_report
 from .report.summary import Summary
 from .runtime.workers import workers
-from .workflows.anova import Anova, run_test
+from .workflows.anova import Anova
 from .workflows.arguments import ConfigLike, PathLike, ShapesLike, as_they_are, configure
-from .workflows.bridge import run_bridge
+from .workflows.bridge import run_score
 from .workflows.compare import Comparison, run_compare
+from .workflows.diagnostics import warn_of_source
 from .workflows.export import run_export, usual_part
-from .workflows.fit_em import run_fit_em
-from .workflows.fit_moments import run_fit_moments
-from .workflows.inputs.scenario import scenario
 from .workflows.job import Run
-from .workflows.score import run_score
-from .workflows.series.simulate import drawn_series, planned
-from .workflows.simulate import drawn
+from .workflows.recipe import recipe_keys
+from .workflows.simulate import drawn, drawn_series
+from .workflows.tasks import run_task
 from .workflows.warp import warp_points
 from .workflows.warping.request import WarpRequest
 
@@ -58,6 +63,7 @@ __all__ = [
     "load_model",
     "open_result",
     "read_landmarks",
+    "recipe",
     "score",
     "simulate",
 ]
@@ -66,30 +72,38 @@ __all__ = [
 class Result:
     """What a command would have written, held in memory. `result["log_likelihood"]` gives a stored array."""
 
-    def __init__(self, file: ResultFile) -> None:
-        self._file = file
+    def __init__(self, content: bytes, name: str = "the result") -> None:
+        self._content, self._name = content, name
+
+    def _open(self) -> AbstractContextManager[ResultFile]:
+        return open_stored(io.BytesIO(self._content), self._name)
 
     @property
     def model(self) -> Model:
-        return self._file.model()
+        with self._open() as file:
+            return file.model
 
     @property
     def attrs(self) -> dict[str, Any]:
         """The root attributes, such as `command`, `config` and `converged`."""
-        return self._file.attributes()
+        with self._open() as file:
+            return file.attributes()
 
     @property
     def warnings(self) -> list[str]:
-        return self._file["warnings"]
+        with self._open() as file:
+            return list(file.warnings)
 
     @property
     def summary(self) -> Summary:
         """What the command prints, as a `title` and `rows`."""
-        return summarise(self._file)
+        with self._open() as file:
+            return summarise(file)
 
     def keys(self) -> list[str]:
         """The paths of the stored arrays."""
-        return list(self._file.datasets())
+        with self._open() as file:
+            return list(file.datasets())
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.keys())
@@ -100,18 +114,22 @@ class Result:
     def __getitem__(self, path: str) -> Any:
         if path not in self:
             raise KeyError(f"the result has no array {path!r}.{suggestion(path, self.keys())} `keys()` lists them")
-        return self._file[path]
+        with self._open() as file:
+            return file.file.get(path)
 
     def __repr__(self) -> str:
         return "\n".join([str(self.summary), *(f"warning: {text}" for text in self.warnings)])
 
     def save(self, path: PathLike) -> None:
         """Write the HDF5 file that the commands read, whole or not at all."""
-        self._file.save(Path(path))
+        check_output(Path(path), size=len(self._content))
+        with replacing(Path(path)) as file:
+            file.write(self._content)
 
     def export(self, path: PathLike, what: str | None = None, *, rank: bool = False) -> None:
         """Write the template, shapes or scores as text, as `slddmm export` does."""
-        run_export(self._file, Path(path), what or usual_part(self._file), rank)
+        with self._open() as file:
+            run_export(file, Path(path), what or usual_part(file), rank)
 
     def plot(
         self, kind: str | None = None, *, shape: str | int | None = None,
@@ -123,21 +141,24 @@ class Result:
 
         if kind == "animation":
             raise InputError("an animation is a file, not a figure. Write it with `animate(path)`")
-        return figure_of(self._scene(shape, truth, flip_y).styled(by, labels, links, units), kind)
+        with self._open() as file:
+            return figure_of(_scene(file, shape, truth, flip_y).styled(by, labels, links, units), kind)
 
     def animate(self, path: PathLike, *, shape: str | int | None = None, flip_y: bool = False) -> None:
         """Write the kept paths as a GIF."""
         from .plots.output import figure_path, write_figure
 
         check_output(output := figure_path(Path(path), "animation", Path(path)))
-        write_figure(self._scene(shape, None, flip_y), "animation", output)
+        with self._open() as file:
+            write_figure(_scene(file, shape, None, flip_y), "animation", output)
 
     def report(
         self, path: PathLike, *, links: Any = None, units: str | None = None,
         flip_y: bool = False, jobs: int | None = None,
     ) -> None:  # fmt: skip
         """Write the web page that `slddmm report` does."""
-        write_report(self._file, Path(path), links, units, flip_y, jobs)
+        with self._open() as file:
+            write_report(file, Path(path), links, units, flip_y, jobs)
 
     def warp(
         self, points: Any, *, source: str | int | PathLike | None = None, shape: str | int | PathLike | None = None,
@@ -149,51 +170,62 @@ class Result:
         start, goal = (None if x is None else str(x) for x in (source, shape))
         values = {title: str(value) for title, value in (at or {}).items()}
         request = WarpRequest(start, goal, template, mode, sd, values, samples, seed, inverse, exact, keep_pose)
-        return warp_points(self._file, np.asarray(points), request, jobs)
-
-    def _scene(self, shape: str | int | None, truth: "Model | Result | None", flip_y: bool) -> "Scene":
-        from .plots.scene import Scene
-
-        truth = truth.model if isinstance(truth, Result) else truth
-        return Scene.of(self._file, None if shape is None else str(shape), truth, flip_y)
+        with self._open() as file:
+            return warp_points(file, np.asarray(points), request, jobs)
 
 
 def open_result(path: PathLike) -> Result:
     """Read a result of any command and any release into memory."""
-    return Result(results.open_result(Path(path), in_memory=True))
+    with open_stored(path := Path(path)):
+        require_memory(path.stat().st_size, f"the result {path}", "Read parts of it with h5py")
+        return Result(path.read_bytes(), str(path))
+
+
+def recipe(
+    path: PathLike | None = None, *, covariates: PathLike | None = None, effects: str | Sequence[str] | None = None,
+    align: str | None = None, subject: str | None = None, time: str | None = None, holdout: float | None = None,
+) -> dict[str, Any]:  # fmt: skip
+    """Return the config that `slddmm init` would write, as a mapping. Without a `path`, it suits any shapes."""
+    values = {
+        "covariates.path": covariates and os.path.abspath(covariates),
+        "align": align,
+        "subject": subject,
+        "time": time,
+    }
+    keys = {f"data.{key}": x for key, x in values.items()} | {"model.effects": effects, "fit_em.holdout": holdout}
+    overrides = [Override(key, x, key) for key, x in json.loads(json.dumps(keys)).items() if x is not None]
+    return json.loads(json.dumps(with_overrides(recipe_keys(Path(path) if path else None, overrides), overrides)))
 
 
 def fit_em(shapes: ShapesLike, config: ConfigLike = None, *, covariates: Any = None, jobs: int | None = None) -> Result:
     """Fit a template and a noise model by maximum likelihood, as `slddmm fit-em` does."""
-    loaded, given = configure(shapes, config, covariates=covariates)
-    return Result(run_fit_em(loaded, Run(jobs=jobs), given))
+    return Result(_run("fit-em", shapes, config, covariates, jobs).getvalue())
 
 
 def fit_moments(
     shapes: ShapesLike, config: ConfigLike = None, *, covariates: Any = None, jobs: int | None = None
 ) -> Result:
     """Fit a noise model to the landmarks' means and covariances, as `slddmm fit-moments` does."""
-    loaded, given = configure(shapes, config, covariates=covariates)
-    return Result(run_fit_moments(loaded, Run(jobs=jobs), given))
+    return Result(_run("fit-moments", shapes, config, covariates, jobs).getvalue())
 
 
 def bridge(
     result: Result, shapes: ShapesLike, config: ConfigLike = None, *, covariates: Any = None, jobs: int | None = None
 ) -> Result:
     """Align shapes to a result's frame, and score, rank and complete them, as `slddmm bridge` does."""
-    loaded, given = configure(shapes, config, _file_of(result), covariates)
-    return Result(run_bridge(loaded, Run(jobs=jobs), given))
+    with _opened(result) as file:
+        return Result(_run("bridge", shapes, config, covariates, jobs, file).getvalue())
 
 
 def anova(shapes: ShapesLike, config: ConfigLike, *, covariates: Any = None, jobs: int | None = None) -> Anova:
     """Test each term of `model.effects`, as `slddmm test` does."""
-    loaded, given = configure(shapes, config, covariates=covariates)
-    return run_test(loaded, Run(jobs=jobs), given)
+    return _run("test", shapes, config, covariates, jobs)
 
 
 def compare(first: Result, second: Result) -> Comparison:
     """The paired difference in log-likelihood, as `slddmm compare` gives it."""
-    return run_compare(_file_of(first), _file_of(second))
+    with _opened(first) as a, _opened(second) as b:
+        return run_compare(a, b)
 
 
 def simulate(
@@ -204,8 +236,12 @@ def simulate(
 
     `covariates` and `times` are as in a config's `simulate`.
     """
-    file, model = (model._file, model.model) if isinstance(model, Result) else (None, _single(model))
-    effects, clock = (file.effects(), file.clock()) if file else (None, None)
+    if isinstance(model, Result):
+        with model._open() as file:
+            warn_of_source(file.checks)
+            model, effects, clock = file.model, file.effects, file.clock
+    else:
+        model, effects, clock = _single(model), None, None
     if times is not None and not clock:
         raise InputError("times are for the result of a fit to series")
     _require_limits("simulate", samples=samples, steps=steps)
@@ -213,7 +249,7 @@ def simulate(
     section = replace(config.settings.simulate, samples=samples, steps=steps)
     with workers(jobs) as own, config.blame():
         if clock:
-            plan = planned(model, clock, effects, section, seed, listed=False)[1]
+            plan = planned_visits(model, clock, effects, section, seed, listed=False)[1]
             return drawn_series(model, plan, section, seed, pool or own)[0].reshape(samples, -1, *model.template.shape)
         table = scenario(section.covariates, effects.design if effects else None, samples, seed)
         return np.concatenate([chunk.shapes for chunk in drawn(model, effects, table, section, seed, pool or own)])
@@ -227,7 +263,10 @@ def score(
     _require_limits("bridge", **{key: x for key, x in asdict(options or BridgeOptions()).items() if key != "scheme"})
     with workers(jobs) as own:
         if isinstance(model, Result):
-            return run_score(*configure(shapes, None, model._file, covariates), options, seed, pool or own)
+            with model._open() as file:
+                return run_score(
+                    *configure(shapes, None, file, covariates), options or BridgeOptions(), seed, pool or own
+                )
         if covariates is not None:
             raise InputError("a bare Model has no effects. Pass the Result, to score shapes given their covariates")
         return scores.score(_single(model), as_they_are(model, shapes), options, seed, pool or own)
@@ -244,7 +283,26 @@ def _require_limits(section: str, **counts: float) -> None:
     mapping_config({section: {key: max(count, 2) for key, count in counts.items()}})
 
 
-def _file_of(result: Result) -> ResultFile:
+def _run(
+    command: str,
+    shapes: ShapesLike,
+    config: ConfigLike,
+    covariates: Any,
+    jobs: int | None,
+    source: ResultFile | None = None,
+) -> Any:
+    loaded, given = configure(shapes, config, source, covariates)
+    return run_task(command, loaded, Run(jobs=jobs), given)
+
+
+def _scene(file: ResultFile, shape: str | int | None, truth: Model | Result | None, flip_y: bool) -> "Scene":
+    from .plots.scene import Scene
+
+    truth = truth.model if isinstance(truth, Result) else truth
+    return Scene.of(file, None if shape is None else str(shape), truth, flip_y)
+
+
+def _opened(result: Result) -> AbstractContextManager[ResultFile]:
     if not isinstance(result, Result):
         raise InputError(f"a result is needed, not a {type(result).__name__}. `open_result` reads one from a file")
-    return result._file
+    return result._open()

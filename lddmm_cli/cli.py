@@ -9,21 +9,7 @@ from typing import Any, TextIO
 import click
 
 from . import __version__
-from .commands import (
-    anova,
-    bridge,
-    compare,
-    export,
-    fit_em,
-    fit_moments,
-    info,
-    init,
-    plot,
-    report,
-    simulate,
-    stopping,
-    warp,
-)
+from .commands import compare, export, info, init, plot, report, stopping, tasks, warp
 from .commands.console import say
 from .errors import ComputationError, InputError
 
@@ -51,13 +37,13 @@ class _Group(click.Group):
 def slddmm(ctx: click.Context) -> None:
     """Stochastic shape analysis of landmarks: a template, and a model of how shapes vary about it.
 
-    Start with `slddmm init LANDMARK_FILE`, or with `slddmm init --example`.
+    Start with `slddmm fit-em LANDMARK_FILE`, or with `slddmm init --example`.
     """
     stopping.begin(ctx.invoked_subcommand)
 
 
-for _module in (simulate, fit_moments, fit_em, bridge, anova, warp, report, plot, info, init, export, compare):
-    slddmm.add_command(_module.command)
+for _command in *tasks.COMMANDS, *(x.command for x in (warp, report, plot, info, init, export, compare)):
+    slddmm.add_command(_command)
 
 
 def main() -> None:

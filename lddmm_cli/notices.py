@@ -1,9 +1,10 @@
-"""Warnings, which are logged and also kept as data, so that no logging setting can keep one out of a result."""
+"""Warnings and checks. They are kept as data, so that no logging setting can keep one out of a result."""
 
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
 
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
@@ -27,3 +28,36 @@ def collecting() -> Iterator[list[str]]:
         yield collected
     finally:
         _collected.reset(token)
+
+
+PASSED, FAILED, NOT_RUN = "passed", "failed", "not run"
+CONVERGENCE = "convergence"
+
+
+class Check(NamedTuple):
+    """A named test of whether a result can be trusted."""
+
+    name: str
+    status: str
+    detail: str = ""  # What is wrong and what to do about it, or why it did not run
+    inherited: bool = False  # Whether it is a check of the fit that the model came from
+
+    @classmethod
+    def of(cls, name: str, problem: str) -> "Check":
+        return cls(name, FAILED if problem else PASSED, problem)
+
+    @property
+    def failed(self) -> bool:
+        return self.status == FAILED
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Say nothing of work that will be done again."""
+    previous = logging.root.manager.disable
+    logging.disable()
+    try:
+        with collecting():
+            yield
+    finally:
+        logging.disable(previous)

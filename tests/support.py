@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 import yaml
 from scipy.linalg import null_space
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from lddmm_cli.config.loader import load_config
@@ -19,8 +20,8 @@ from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv
+from lddmm_cli.prepare.pipeline import configured_model
 from lddmm_cli.shapes.alignment.procrustes import Alignment
-from lddmm_cli.workflows.inputs.build import build_problem
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests/data"
@@ -33,7 +34,7 @@ COMMAND = [sys.executable, "-m", "lddmm_cli"]
 
 
 def reference(name):
-    model = build_problem(load_config(DATA / f"reference/{name}.yaml").settings).start()
+    model = configured_model(load_config(DATA / f"reference/{name}.yaml").settings)
     answers = json.loads((DATA / f"reference/{name}.json").read_text())
     return model, {key: np.array(value) for key, value in answers.items()}
 
@@ -224,3 +225,16 @@ def started(*arguments, **options):
             yield process
         finally:
             process.kill()
+
+
+def points_of(figure):
+    """The vertices of every line and marker, in data coordinates."""
+    parts = [line.get_xydata() for ax in figure.axes for line in ax.lines]
+    parts += [part for ax in figure.axes for x in ax.collections for part in getattr(x, "get_segments", list)()]
+    points = np.concatenate([np.reshape(part, (-1, 2)) for part in parts])
+    return points[np.isfinite(points).all(1)]
+
+
+def assert_drawn(figure, points):
+    wanted = np.reshape(points, (-1, 2))
+    assert cdist(wanted[np.isfinite(wanted).all(1)], points_of(figure)).min(1).max() < 1e-9

@@ -16,7 +16,7 @@ def command(first: Path, second: Path, as_json: bool) -> None:
 
     FIRST and SECOND are bridge or fit-em results. Where a fit held shapes out, only those are used.
     """
-    from ..io.results import open_result
+    from ..io.results.file import open_result
     from ..report.facts import verdict
     from ..workflows.compare import run_compare
 

@@ -25,9 +25,9 @@ def command(file: Path, output: Path | None, what: str | None, rank: bool, overr
     A result gives its template, shapes or scores. A config gives its shapes, aligned. A landmark file, folder or
     glob is converted as it stands, and --set gives the keys under `data` that say how to read it.
     """
-    from ..io.results import open_result
+    from ..io.results.file import open_result
+    from ..prepare.sources import holds_result, output_stem
     from ..workflows.export import run_convert, run_export, usual_part
-    from ..workflows.inputs.sources import holds_result, output_stem
 
     with showing():
         if holds_result(file, overrides):

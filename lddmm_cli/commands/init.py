@@ -7,6 +7,7 @@ from pathlib import Path
 
 import click
 
+from ..overrides import Override
 from . import options
 from .console import showing
 
@@ -14,32 +15,34 @@ from .console import showing
 @click.command("init")
 @click.argument("data", type=options.PATH, required=False)
 @options.output("<data stem>.yaml; for --example, the folder `example`")
-@click.option("--covariates", type=options.PATH, help="A table with a row for each shape: sex, age, subject, rater.")
+@options.covariates
+@options.effects
+@options.align
+@options.time
 @options.overrides
 @click.option("--example", is_flag=True, help="Write a folder with synthetic outlines and a config for them.")
 @click.option("--force", is_flag=True, help="Replace files that exist.")
 def command(
     data: Path | None,
     output: Path | None,
-    covariates: Path | None,
     overrides: Sequence[str],
     example: bool,
     force: bool,
+    **keys: Override | None,
 ) -> None:
     """Write a commented starting config for a landmark file or folder.
 
     --set gives any keys under `data` that are needed to read it; they go into the config. With --covariates, the
     config also names the column of subjects, if there is one, and gives the other columns an effect.
-    --set data.time=COLUMN follows each subject through time.
     """
     from ..workflows.init import run_init
 
     if example == bool(data):
         raise click.UsageError("Give a landmark file or --example, but not both.")
-    if example and covariates:
-        raise click.UsageError("--covariates goes with a landmark file. The example has its own.")
+    if (given := list(filter(None, keys.values()))) and example:
+        raise click.UsageError(f"{given[0].option} goes with a landmark file. The example has its own.")
     with showing():
-        written = run_init(data, output, overrides, force, covariates)
+        written = run_init(data, output, [*given, *overrides], force)
     click.echo(f"wrote {', '.join(map(str, written))}\nnext: slddmm fit-em {_quoted(written[0])}")
 
 

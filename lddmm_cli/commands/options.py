@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from ..overrides import Override
+
 PATH = click.Path(path_type=Path, readable=False)
 
 overrides = click.option(
@@ -14,7 +16,6 @@ overrides = click.option(
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 jobs = click.option("--jobs", type=click.IntRange(1, 4096), metavar="N", help="Threads.  [default: the allowed cores]")
 quiet = click.option("--quiet", is_flag=True, help="No progress or notes; warnings and the summary stay.")
-resume = click.option("--resume", is_flag=True, help="Go on from the checkpoint if there is one, else start.")
 flip_y = click.option("--flip-y", is_flag=True, help="Let y grow downwards, as in an image.")
 links = click.option(
     "--links", metavar="FILE|LISTS", help='A wireframe, as data.links takes it: "[[1, 2, 3], [2, 5]]". "[]" for none.'
@@ -26,20 +27,34 @@ def output(default: str) -> Callable[[Any], Any]:
     return click.option("-o", "--output", type=PATH, help=f"The file to write.  [default: {default}]")
 
 
-def working(function: Callable[..., None]) -> Callable[..., None]:
-    """The options of a subcommand that runs a config."""
-    decorators: list[Callable[[Any], Any]] = [
-        overrides,
-        jobs,
-        click.option("--scheduler", metavar="ADDRESS|FILE", help="Run on the workers of this Dask scheduler."),
-        quiet,
-    ]
-    for decorator in reversed(decorators):
-        function = decorator(function)
-    return function
+def _for_key(
+    flag: str, key: str, metavar: str, text: str, kind: Any = str, multiple: bool = False
+) -> Callable[[Any], Any]:
+    """Make an option that stands for a config key. The command gets it as an `Override`, or as None."""
+
+    def as_override(context: click.Context, option: click.Parameter, value: Any) -> Override | None:
+        if multiple:
+            value = [part.strip() for item in value for part in item.split(",")] or None
+        return None if value is None else Override(key, value, flag)
+
+    return click.option(
+        flag,
+        type=kind,
+        metavar=metavar,
+        multiple=multiple,
+        callback=as_override,
+        help=f"{text}  [{key.removesuffix('.path')}]",
+    )
 
 
-def computing(function: Callable[..., None]) -> Callable[..., None]:
-    """Those, for one that writes a result."""
-    function = output("the section's `output`, else <config stem>.<command>.h5")(working(function))
-    return click.argument("config", type=PATH)(function)
+covariates = _for_key(
+    "--covariates", "data.covariates.path", "TABLE", "A row for each shape: sex, age, subject, rater."
+)
+effects = _for_key("--effects", "model.effects", "TERMS", 'What shape depends on: "sex*age", "sex + log_size" or none.')
+align = _for_key("--align", "data.align", "METHOD", "none, translation, rigid, or similarity to remove size too.")
+time = _for_key("--time", "data.time.column", "COLUMN", "Follow each subject through the times in this column.")
+holdout = _for_key("--holdout", "fit_em.holdout", "SHARE", "Judge the fit on this share, which it does not see.", float)
+forecast = _for_key(
+    "--forecast", "bridge.forecast", "TIMES", "Forecast each subject at these times: 13,14.", multiple=True
+)
+samples = _for_key("--samples", "simulate.samples", "N", "How many to draw.", int)

@@ -40,7 +40,7 @@ def command(
     All have `components`. A model with covariates has `effects`, and a fit to repeated digitisings `replicates`.
     """
     from ..io.atomic import check_output
-    from ..io.results import load_model
+    from ..io.results.file import load_model
     from ..plots.output import figure_path, write_figure
     from ..plots.scene import open_scene
 

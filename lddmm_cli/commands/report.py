@@ -17,7 +17,7 @@ def command(
     result: Path, output: Path | None, links: str | None, units: str | None, flip_y: bool, jobs: int | None
 ) -> None:
     """Explain a result in one web page, which works offline."""
-    from ..io.results import open_result
+    from ..io.results.file import open_result
     from ..report.page.writing import write_report
 
     output = output or Path(f"{result.stem}.html")

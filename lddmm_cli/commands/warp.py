@@ -53,7 +53,7 @@ def command(
     """
     from dataclasses import fields
 
-    from ..io.results import open_result
+    from ..io.results.file import open_result
     from ..report.facts import warped
     from ..runtime.workers import keep_freed_memory
     from ..workflows.job import Run

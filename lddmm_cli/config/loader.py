@@ -1,8 +1,9 @@
 """Load a config, apply `--set`, and write it out again resolved."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields, is_dataclass, replace
 from datetime import date
 from pathlib import Path
@@ -12,11 +13,13 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.readers.text import decode
+from ..overrides import Override
 from . import yaml_text
 from .schema import DEFAULT_MODEL, DEFAULT_NOISE, Data, ModelSpec, Settings, Source, parse_settings
 from .values import BadKey, Place, Typed
 
 Spec = TypeVar("Spec", bound=Any)
+Overrides = Sequence[str | Override]  # Text is KEY=VALUE, as --set takes it.
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Config:
     path: Path | None  # None if it was given as a mapping
     settings: Settings
     lines: dict[str, int]
-    overridden: tuple[str, ...]
+    overridden: dict[str, str]  # The option that set each key
 
     @contextmanager
     def blame(self) -> Iterator[None]:
@@ -34,8 +37,9 @@ class Config:
         except BadKey as error:
             keys = error.key, error.key.replace("noise.0", "noise")
             place = next((f", line {self.lines[key]}" for key in keys if key in self.lines), "")
-            if any(f"{key}.".startswith(f"{x}.") or x.startswith(f"{key}.") for x in self.overridden for key in keys):
-                place = ", with --set"
+            for x, option in self.overridden.items():
+                if any(f"{key}.".startswith(f"{x}.") or x.startswith(f"{key}.") for key in keys):
+                    place = f", with {option}"
             raise InputError(f"{self.path or 'config'}{place}: {error}") from None
 
     def resolved(self, *sections: str) -> str:
@@ -62,12 +66,12 @@ def with_defaults(spec: ModelSpec, base: ModelSpec = DEFAULT_MODEL) -> ModelSpec
     return replace(overlaid(spec, base), kernel=overlaid(spec.kernel, base.kernel), noise=tuple(layers))
 
 
-def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+def load_config(path: Path, overrides: Overrides = ()) -> Config:
     try:
         with path.open("rb") as file:
             raw = file.read(yaml_text.MAX_BYTES + 1)
         if raw.startswith(b"\x89HDF"):
-            raise InputError("it is an HDF5 file, and a YAML config is needed. A config names a result in model.from")
+            raise InputError("it is an HDF5 file, and a YAML config is needed")
         if len(raw) > yaml_text.MAX_BYTES:
             raise InputError(f"a config may have {yaml_text.MAX_BYTES:,} bytes at most. Put large arrays in files")
         tree, lines = yaml_text.parse(decode(raw)[0])
@@ -77,17 +81,17 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
         raise InputError(f"{path}: {error}") from None
     if not isinstance(tree, dict | None):
         raise InputError(f"{path} is not a config. For a landmark file, `slddmm init {path}` writes one")
-    return _configured(path, tree or {}, lines, overrides)
+    return configured(path, tree or {}, lines, overrides)
 
 
-def data_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+def data_config(path: Path, overrides: Overrides = ()) -> Config:
     """A config that only names some landmarks."""
-    return _configured(path, {"data": {"path": Typed(path)}}, {}, overrides)
+    return configured(path, {"data": {"path": Typed(path)}}, {}, overrides)
 
 
 def mapping_config(keys: Mapping[str, Any]) -> Config:
     """From the YAML's keys as Python values. Paths are relative to the working directory."""
-    return _configured(None, _as_yaml(keys), {}, ())
+    return configured(None, _as_yaml(keys), {}, ())
 
 
 def stored_data(text: str) -> Data:
@@ -99,9 +103,12 @@ def stored_seed(text: str) -> int:
     return _stored(text, "seed").seed
 
 
+def stored_keys(text: str) -> dict[str, Any]:
+    return tree if isinstance(tree := yaml_text.parse(text)[0], dict) else {}
+
+
 def _stored(text: str, key: str) -> Settings:
-    tree = yaml_text.parse(text)[0]
-    return mapping_config({key: tree.get(key) if isinstance(tree, dict) else None}).settings
+    return mapping_config({key: stored_keys(text).get(key)}).settings
 
 
 def _as_yaml(value: Any, depth: int = 0) -> Any:
@@ -119,20 +126,32 @@ def _as_yaml(value: Any, depth: int = 0) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _configured(path: Path | None, tree: dict[str, Any], lines: dict[str, int], overrides: Sequence[str]) -> Config:
-    keys = []
-    for override in overrides:
-        key, equals, text = (part.strip() for part in override.partition("="))
-        try:
-            if not equals or not all(key.split(".")) or key.count(".") > yaml_text.MAX_DEPTH:
-                raise InputError("write KEY=VALUE, such as model.noise.scale=0.2")
-            tree = _assigned(tree, key.split("."), _typed(yaml_text.parse(text)[0]))
-        except InputError as error:
-            raise InputError(f"--set {override[:80]}: {error}") from None
-        keys.append(key)
-    config = Config(path, Settings(), lines, tuple(keys))
+def configured(path: Path | None, tree: dict[str, Any], lines: dict[str, int], overrides: Overrides) -> Config:
+    config = Config(path, Settings(), lines, {x.key: x.option for x in map(parsed, overrides)})
+    tree = with_overrides(tree, overrides)
     with config.blame():
         return replace(config, settings=parse_settings(tree, Place("", path.absolute().parent if path else Path.cwd())))
+
+
+def parsed(override: str | Override) -> Override:
+    if isinstance(override, Override):
+        return override
+    key, equals, text = (part.strip() for part in override.partition("="))
+    try:
+        if not equals or not all(key.split(".")) or key.count(".") > yaml_text.MAX_DEPTH:
+            raise InputError("write KEY=VALUE, such as model.noise.scale=0.2")
+        return Override(key, yaml_text.parse(text)[0], "--set")
+    except InputError as error:
+        raise InputError(f"--set {override[:80]}: {error}") from None
+
+
+def with_overrides(tree: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
+    for key, value, option in map(parsed, overrides):
+        try:
+            tree = _assigned(tree, key.split("."), _typed(value))
+        except InputError as error:
+            raise InputError(f"{option} {key[:80]}: {error}") from None
+    return tree
 
 
 def _typed(value: Any) -> Any:
@@ -177,3 +196,15 @@ def _plain(value: Any) -> Any:
 
 def is_config(path: Path) -> bool:
     return path.suffix.lower() in (".yaml", ".yml")
+
+
+def holds_config(path: Path) -> bool:
+    """Tell a config of any name from landmarks, by its sections. A pipe can be read only once, and counts as one."""
+    if is_config(path) or not path.is_file():
+        return is_config(path) or (path.exists() and not path.is_dir())
+    sections = [x.name for x in fields(Settings)]
+    with suppress(OSError, InputError):
+        if path.stat().st_size <= yaml_text.MAX_BYTES:
+            text = decode(path.read_bytes())[0]
+            return bool(re.search(rf"\b({'|'.join(sections)})\W? *:", text) and stored_keys(text).keys() & sections)
+    return False

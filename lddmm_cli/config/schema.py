@@ -207,6 +207,7 @@ _READING: dict[str, v.Parser] = {
     "use_scale": v.boolean,
     "match": v.choice("label", "position"),
     "allow_absent": v.boolean,
+    "unaligned": v.boolean,
 }
 
 

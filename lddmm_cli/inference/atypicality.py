@@ -1,6 +1,8 @@
 """How unusual each shape is, and where, by its rank among shapes simulated from the model."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,16 @@ class Atypicality:
     distance: Array  # (n,): the Mahalanobis distance, over the observed landmarks
     departure: Array  # (n, N): each landmark's own Mahalanobis distance; NaN where missing
     local_departure: Array  # (n, N): the same, given all the other landmarks
+
+    @cached_property
+    def ranking(self) -> np.ndarray:
+        """The shapes, most unusual first. The distance settles those beyond every simulated shape."""
+        return np.lexsort((-self.distance, -self.percentile))
+
+    def departing(self, row: int, count: int = 3) -> list[int]:
+        """Find the observed landmarks of one shape that depart most, by either measure."""
+        larger = np.fmax(self.departure[row], self.local_departure[row])
+        return [int(i) for i in np.argsort(-larger)[:count] if not np.isnan(larger[i])]
 
 
 def atypicality(shapes: Array, simulated: Endpoints, alignment: Alignment, seed: int) -> Atypicality:
@@ -47,12 +59,6 @@ def atypicality(shapes: Array, simulated: Endpoints, alignment: Alignment, seed:
     return Atypicality(percentile, distance, departure, local)
 
 
-def departing(departure: Array, local_departure: Array, count: int = 3) -> list[int]:
-    """The observed landmarks of one shape that depart most, by either measure."""
-    larger = np.fmax(departure, local_departure)
-    return [int(i) for i in np.argsort(-larger)[:count] if not np.isnan(larger[i])]
-
-
-def most_unusual(percentile: Array, distance: Array) -> np.ndarray:
-    """Shapes in order of percentile. The distance settles those beyond every simulated shape."""
-    return np.lexsort((-distance, -percentile))
+class Prediction(NamedTuple):
+    mean: Array  # (n, N, d)
+    covariance: Array  # (n, N, d, d)

@@ -42,7 +42,9 @@ class Endpoints:
 
 
 def endpoints(model: Model, seed: int, pool: Pool = SERIAL, trials: StepTrials | None = None) -> Endpoints:
-    steps = (trials or StepTrials(model)).enough(most=160)
+    """For a longitudinal model, these are baseline shapes."""
+    model = model.baseline()
+    steps = (trials if trials and trials.model is model else StepTrials(model)).enough(most=160)
     parts = list(simulate_chunks(replace(model, observation_sd=0.0), SAMPLES, steps, 0, seed, pool, Purpose.CHECK))
     shapes = as_seen(model, np.concatenate([part.shapes for part in parts]))
     return Endpoints(model, shapes, np.concatenate([part.factors for part in parts]))

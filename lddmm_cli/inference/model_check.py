@@ -9,7 +9,7 @@ from ..shapes.statistics import block_errors, sample_covariance
 from .covariance.linalg import diagonal
 from .moments.equations import Moments
 
-_MODES = 3
+_MODES, _SPECTRUM = 3, 15
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,21 @@ class SecondOrder:
     landmark_covariance: Array  # (N, d, d)
     modes: Array  # (modes, N, d): the leading principal directions, each one standard deviation long
     variances: Array  # Along all the principal directions, largest first
+
+    @property
+    def distances(self) -> Array:
+        """`(N,)`: each landmark's root mean square distance from its mean."""
+        return np.sqrt(np.trace(self.landmark_covariance, axis1=1, axis2=2))
+
+    @property
+    def shares(self) -> Array:
+        """The share of the variance that each of the leading modes has."""
+        return self.variances[: len(self.modes)] / self.variances.sum()
+
+    @property
+    def spectrum(self) -> Array:
+        """The standard deviations along as many principal directions as a chart shows."""
+        return np.sqrt(self.variances[:_SPECTRUM])
 
     @classmethod
     def of(cls, moments: Moments) -> "SecondOrder":

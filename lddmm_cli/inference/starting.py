@@ -52,8 +52,10 @@ def match_momentum(model: Model, target: Array) -> tuple[Model, float]:
     return shot(fit.x), float(size * np.sqrt(np.mean(fit.fun[:-n] ** 2) * target.shape[1]))
 
 
-def rough_model(model: Model, auto: Collection[Key], shapes: Array | None = None, thin: Collection[int] = ()) -> Model:
-    """Fill in the `auto` parameters at about the right size, and the hosts of the layers to `thin`.
+def rough_model(
+    model: Model, auto: Collection[Key], shapes: Array | None = None, auto_hosts: Collection[int] = ()
+) -> Model:
+    """Fill in the `auto` parameters at about the right size, and the hosts of the layers to `auto_hosts`.
 
     With data, the scale is the most likely of a ladder, and the noise accounts for the data's variance.
     Without, both follow the size of the template.
@@ -63,10 +65,10 @@ def rough_model(model: Model, auto: Collection[Key], shapes: Array | None = None
         model = replace(model, observation_sd=2 * FLOOR * spread(shapes))
     path = linearised(Integrator(model))
     if shapes is None:
-        return _sized(path, auto, thin, _USUAL_SCALE * size, _USUAL_SD * size)
+        return _sized(path, auto, auto_hosts, _USUAL_SCALE * size, _USUAL_SD * size)
     sd = spread(shapes)
     if not any(name == "scale" for name, _ in auto):
-        return _sized(path, auto, thin, size, sd)
+        return _sized(path, auto, auto_hosts, size, sd)
 
     def likelihood(candidate: Model) -> float:
         linear = linearised(Integrator(candidate))
@@ -76,10 +78,10 @@ def rough_model(model: Model, auto: Collection[Key], shapes: Array | None = None
         return distances(shapes.reshape(len(shapes), -1), mean, covariance, model.pose).log_density().sum()
 
     grid = max(size, sd) * 2 ** np.arange(-5, 1.1, 0.5)
-    return max((_sized(path, auto, thin, scale, sd) for scale in grid), key=likelihood)
+    return max((_sized(path, auto, auto_hosts, scale, sd) for scale in grid), key=likelihood)
 
 
-def _sized(linear: Linearised, auto: Collection[Key], thin: Collection[int], scale: float, sd: float) -> Model:
+def _sized(linear: Linearised, auto: Collection[Key], auto_hosts: Collection[int], scale: float, sd: float) -> Model:
     model = linear.integrator.model
     layers = list(model.layers)
     for index, layer in enumerate(layers):
@@ -90,7 +92,7 @@ def _sized(linear: Linearised, auto: Collection[Key], thin: Collection[int], sca
             while any(abs(np.log(free / other)) < 0.99 * np.log(LAYER_RATIO) for other in taken):
                 free *= LAYER_RATIO
             layer = replace(layer, scale=free)
-        if index in thin:
+        if index in auto_hosts:
             hosts = hosts_for(model.template, float(layer.scale))
             count = len(model.template if hosts is None else hosts)
             layer = replace(layer, hosts=hosts, amplitudes=layer.amplitudes[:count])

@@ -1,6 +1,7 @@
 """The state of a fit, kept beside its output until the fit is done."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, get_args
@@ -9,7 +10,7 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
-from .hdf5 import put, reading_hdf5, writing_hdf5
+from .hdf5 import reading_hdf5, writing_hdf5
 
 log = logging.getLogger(__name__)
 
@@ -24,8 +25,8 @@ class Checkpoint:
     def save(self, state: Any) -> None:
         with writing_hdf5(self.path) as file:
             file.attrs.update(self.fingerprint)
-            values = {field.name: getattr(state, field.name) for field in fields(state)}
-            put(file, {name: _packed(value) if isinstance(value, tuple) else value for name, value in values.items()})
+            for name, value in vars(state).items():
+                file.update(_packed(name, value) if isinstance(value, tuple) else {name: value})
 
     def load(self, kind: Any) -> Any:
         """The dataclass of this `kind` that was saved, or None if nothing was."""
@@ -47,12 +48,11 @@ class Checkpoint:
         self.path.unlink(missing_ok=True)
 
 
-def _packed(records: tuple[Any, ...]) -> dict[str, Any]:
-    """Many named tuples of arrays, as two datasets for each name. One for each array would take seconds."""
-    return {
-        name: {"values": np.concatenate(column, axis=None), "shapes": np.array([np.shape(x) for x in column], int)}
-        for name, column in zip(records[0]._fields, zip(*records, strict=True), strict=True)
-    }
+def _packed(group: str, records: tuple[Any, ...]) -> Iterator[tuple[str, np.ndarray]]:
+    """Pack many named tuples of arrays as two datasets for each name. One for each array would take seconds."""
+    for name, column in zip(records[0]._fields, zip(*records, strict=True), strict=True):
+        yield f"{group}/{name}/values", np.concatenate(column, axis=None)
+        yield f"{group}/{name}/shapes", np.array([np.shape(x) for x in column], int)
 
 
 def _loaded(item: h5py.Dataset | h5py.Group, kind: Any) -> Any:

@@ -1,30 +1,13 @@
-"""Open HDF5 files safely, and store nested values in them."""
+"""Open HDF5 files safely."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import h5py
-import numpy as np
 
 from .atomic import replacing
-
-
-def put(group: h5py.Group, values: Any) -> None:
-    """Store a mapping or a dataclass: those within it as groups, the rest as datasets. None is left out."""
-    items = (
-        values.items() if isinstance(values, Mapping) else ((x.name, getattr(values, x.name)) for x in fields(values))
-    )
-    for name, value in items:
-        if isinstance(value, Mapping) or is_dataclass(value):
-            put(group.require_group(name), value)
-        elif isinstance(value, list) and all(isinstance(item, str) for item in value):
-            text = [item.replace("\0", "").encode(errors="replace") for item in value]
-            group.create_dataset(name, (len(text),), h5py.string_dtype(), np.array(text, object))
-        elif value is not None:
-            group[name] = value
 
 
 @contextmanager

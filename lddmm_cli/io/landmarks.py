@@ -42,6 +42,7 @@ class ReadOptions:
     use_scale: bool = True
     match: str = "label"
     allow_absent: bool = False
+    unaligned: bool = False  # Of a result: its shapes as they were read
     mixed_scales: bool = False  # Whether alignment will remove size.
     ragged: bool = False  # Whether resampling will even out the numbers of points.
     points_per_shape: int | None = None

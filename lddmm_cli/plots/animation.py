@@ -25,7 +25,7 @@ def animate(scene: Scene, file: BinaryIO) -> None:
     figure = new_figure(*spatial_size(scene))
     figure.set_dpi(110)
     drawn = views(figure, scene)
-    painters = [(_of_series if scene.is_series else _of_paths)(view, scene) for view in drawn]
+    painters = [(_of_series if scene.result.clock else _of_paths)(view, scene) for view in drawn]
     finish(figure, drawn, scene, "t = 0", figure.get_figwidth())
     make_legible(figure)
     figure.draw_without_rendering()
@@ -53,8 +53,8 @@ def _so_far(times: Array, path: Array, time: float) -> Array:
 
 
 def _of_paths(view: View, scene: Scene) -> Painter:
-    paths, times = scene.paths()[:4], scene["times"]
-    if scene.source == "bridge":
+    paths, times = scene.paths()[:4], scene.result.path_times
+    if scene.result.completed:
         spatial.ends(view, scene)
     else:
         view.shape(scene.model.template, BLACK, "template")
@@ -74,25 +74,25 @@ def _of_paths(view: View, scene: Scene) -> Painter:
 def _of_series(view: View, scene: Scene) -> Painter:
     line, found = scene.timeline, scene.timeline.forecasts(scene.subject)
     shown = {x: SKY for x in range(min(len(line.names), _OTHERS)) if x != scene.subject} | {scene.subject: BLUE}
-    view.shape(line.trend[0], GREY, "start")
+    view.shape(line.trend.shapes[0], GREY, "start")
     view.key("trend", color=BLACK, marker="o", markersize=3)
     view.key("subjects", color=SKY)
     view.key(plain(line.names[scene.subject]), color=BLUE)
     view.key(f"{found.label}: 95%" * bool(len(found.times)), color=ORANGE)
     widths = np.sqrt(np.diagonal(found.reach(2), axis1=2, axis2=3))
     seen = line.shapes[np.isin(line.subjects, list(shown))]
-    extent = np.concatenate([line.trend, seen, found.mean - widths, found.mean + widths])
+    extent = np.concatenate([line.trend.shapes, seen, found.mean - widths, found.mean + widths])
     view.ax.update_datalim(extent[..., view.axes].reshape(-1, 2))
 
     def paint(share: float) -> str:
-        time = line.grid[-1] - (1 - share) * np.ptp(line.grid)
+        time = line.trend.times[-1] - (1 - share) * np.ptp(line.trend.times)
         for subject, colour in shown.items():
             rows = line.rows(subject)
             times, firsts = np.unique(line.times[rows], return_index=True)
             if len(rows) and len(path := _so_far(times, line.shapes[rows[firsts]], time)):
                 view.lines(path.swapaxes(0, 1), colour, width=1.2 if colour == BLUE else 0.6)
                 view.points(path[-1], colour, size=2.5)
-        path = _so_far(line.grid, line.trend, max(time, line.grid[0]))
+        path = _so_far(line.trend.times, line.trend.shapes, max(time, line.trend.times[0]))
         view.lines(path.swapaxes(0, 1), BLACK, width=1.2, zorder=3)
         view.shape(path[-1], BLACK)
         series.forecast_regions(view, scene, time, labelled=False)

@@ -5,12 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..inference.bridges.weighted_moments import COLLAPSED
-from ..report.findings import UNUSUAL
-from ..report.goodness_of_fit import unit_of
-from .scene import Scene
+from ..inference.parameters.kind import Key
+from ..report.views.atypicality import UNUSUAL
+from .scene import Scene, present
 from .view import AXIS_MARKS, BLACK, BLUE, GREY, LAYER_COLOURS, ORANGE, RED, SKY
-
-_SPECTRUM = 15  # Modes
 
 
 def counting(ax: Axes, what: str) -> None:
@@ -19,26 +17,24 @@ def counting(ax: Axes, what: str) -> None:
 
 
 def objective(ax: Axes, scene: Scene) -> str:
-    assert scene.result
+    fit = present(scene.result.fit)
     counting(ax, "iteration")
-    if "trace/cost" in scene:
-        cost = scene["trace/cost"]
+    if (cost := fit.trace.cost) is not None:
         ax.plot(np.arange(len(cost)) + 1, cost, color=BLUE, label="least cost so far")
         ax.set(ylabel="cost", yscale="log" if cost.max() > 10 * cost.min() > 0 else "linear")
     else:
-        values, errors = scene["trace/log_likelihood"], scene["trace/log_likelihood_se"]
+        values, errors = present(fit.trace.log_likelihood), present(fit.trace.log_likelihood_se)
         label = "E-step estimate, with 2 standard errors"
         ax.errorbar(np.arange(len(values)) + 1, values, 2 * errors, color=BLUE, marker="o", markersize=3, label=label)
-        ax.set_ylabel(f"log-likelihood (nats a {unit_of(scene.result)})")
-    return f"Progress of the fit: {'converged' if scene.result.attribute('converged') else 'not converged'}"
+        ax.set_ylabel(f"log-likelihood (nats a {scene.result.family.unit})")
+    return f"Progress of the fit: {'converged' if fit.converged else 'not converged'}"
 
 
 def amplitude_trace(ax: Axes, scene: Scene) -> str:
     for index, layer in enumerate(scene.model.layers):
-        if layer.measured:
+        if (trace := scene.result.iterates.get(Key("amplitudes", index))) is None:
             continue
-        values = scene[f"trace/noise/{index}/amplitudes"]
-        values = (np.linalg.eigvalsh(values) if layer.oriented else values).reshape(len(values), -1)
+        values = (np.linalg.eigvalsh(trace) if layer.oriented else trace).reshape(len(trace), -1)
         colour = LAYER_COLOURS[index % len(LAYER_COLOURS)]
         lines = ax.plot(np.arange(len(values)) + 1, values, color=colour, linewidth=0.5, alpha=0.6)
         lines[0].set_label(f"noise {index}")
@@ -49,8 +45,7 @@ def amplitude_trace(ax: Axes, scene: Scene) -> str:
 
 def landmark_sds(ax: Axes, scene: Scene) -> str:
     observed, predicted = (
-        np.sqrt(np.diagonal(scene[f"check/{whose}/landmark_covariance"], axis1=1, axis2=2))
-        for whose in ("data", "model")
+        np.sqrt(np.diagonal(x.landmark_covariance, axis1=1, axis2=2)) for x in (scene.check.data, scene.check.model)
     )
     for axis, (colour, marker) in enumerate(AXIS_MARKS[: observed.shape[1]]):
         ax.plot(observed[:, axis], predicted[:, axis], marker, color=colour, markersize=3, label=f"along {'xyz'[axis]}")
@@ -59,11 +54,11 @@ def landmark_sds(ax: Axes, scene: Scene) -> str:
     ax.set(
         xlabel="sd of a landmark in the data", ylabel="sd in the model", xlim=(0, top), ylim=(0, top), aspect="equal"
     )
-    return f"A typical landmark's scatter is {np.median(scene['check/block_error']):.0%} off"
+    return f"A typical landmark's scatter is {np.median(scene.check.block_error):.0%} off"
 
 
 def spectrum(ax: Axes, scene: Scene) -> str:
-    observed, predicted = (np.sqrt(scene[f"check/{whose}/variances"][:_SPECTRUM]) for whose in ("data", "model"))
+    observed, predicted = scene.check.data.spectrum, scene.check.model.spectrum
     ax.bar(np.arange(len(observed)) + 1, observed, color=SKY, width=0.7, label="data")
     ax.plot(np.arange(len(predicted)) + 1, predicted, "o", color=BLACK, markersize=3.5, label="model")
     counting(ax, "mode")
@@ -72,9 +67,8 @@ def spectrum(ax: Axes, scene: Scene) -> str:
 
 
 def likelihoods(ax: Axes, scene: Scene) -> str:
-    assert scene.result
-    values, errors, ess = scene["log_likelihood"], scene["log_likelihood_se"], scene["ess"]
-    held, unit = scene.result.unseen_scores(), unit_of(scene.result)
+    values, errors, ess, *_ = present(scene.result.likelihoods)
+    held, unit = scene.result.held_out_units, scene.result.family.unit
     rank = np.argsort(np.argsort(values)) + 1
     for rows, colour, marker, label in (
         (~held, BLUE, "o", f"{unit}s, with 2 standard errors"),
@@ -89,15 +83,15 @@ def likelihoods(ax: Axes, scene: Scene) -> str:
 
 
 def ranking(ax: Axes, scene: Scene) -> str:
-    assert scene.data and scene.result
-    rows = scene.result.ranking()[:12]
-    places, percentiles = range(len(rows)), scene["atypicality/percentile"][rows]
+    found = present(scene.result.atypicality)
+    rows = found.ranking[:12]
+    places, percentiles = range(len(rows)), found.percentile[rows]
     bars = ax.barh(places, np.nan_to_num(percentiles), color=np.where(percentiles > UNUSUAL, RED, BLUE), height=0.65)
     ax.bar_label(bars, ["unranked" if np.isnan(x) else f"{x:.1f}" for x in percentiles], padding=3, fontsize=7)
     ax.plot([], [], "s", color=RED, label=f"beyond {UNUSUAL}, as {100 - UNUSUAL}% of ordinary shapes are")
-    ax.set_yticks(places, [scene.data.names[row][:30] for row in rows], parse_math=False)
+    ax.set_yticks(places, [scene.result.names[row][:30] for row in rows], parse_math=False)
     ax.set(
-        xlabel=f"percentile of the distance from the {'forecast' if 'clock' in scene else 'mean'}",
+        xlabel=f"percentile of the distance from the {'forecast' if scene.result.clock else 'mean'}",
         xlim=(0, 110),
         xticks=range(0, 101, 20),
     )

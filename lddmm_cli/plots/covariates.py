@@ -7,12 +7,10 @@ from matplotlib.axes import Axes
 
 from ..core.model import Array, radius
 from ..errors import InputError
-from ..inference.warps.deformation import grid_lines
-from ..inference.warps.paths import drift
-from ..shapes.design import levels_of, numbers
+from ..report.views.components import Colouring, component_scores
+from ..report.views.effects import Contrast, carried_grids, contrasts_of
 from ..shapes.permutation import SIGNIFICANCE
-from ..shapes.statistics import principal_scores
-from .scene import Scene
+from .scene import Scene, present
 from .spatial import room, rounded, times
 from .view import BLACK, BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, View
 
@@ -22,46 +20,42 @@ _CROWDED = 100  # Landmarks, whose rings would run together
 _MOST_NAMES = 12  # More would cover the shape.
 
 
-def effect_columns(scene: Scene) -> list[int]:
-    """Those of the design that are drawn: all, or those of the terms that have the covariate `by`."""
-    if not (effects := scene.effects):
-        raise InputError("--kind effects needs a result whose config has model.effects")
+def chosen_contrasts(scene: Scene) -> list[Contrast]:
+    """Choose all the contrasts, or those of the terms that have the covariate `by`."""
+    if not (effects := scene.result.effects):
+        raise InputError("--kind effects needs the result of a fit with --effects")
     design = effects.design
     named = [{x for v in design.factors(i) for x in (v.name, v.column)} | {x} for i, x in enumerate(design.terms)]
-    columns = [i for i, term in enumerate(design.owners) if not scene.by or scene.by in named[term]]
+    columns = [x for x in contrasts_of(scene.result) if not scene.by or scene.by in named[x.term]]
     if not columns:
         raise InputError(f"--by {scene.by} has no effect in this model. Its terms are {', '.join(design.terms)}")
     return columns[:_MOST_PANELS]
 
 
-def effect(index: int, view: View, scene: Scene) -> str:
-    assert scene.effects and scene.result
-    design, mean = scene.effects.design, scene["simulated"].mean(0) if "simulated" in scene else scene.template
-    _, term, step, _ = design.columns[index]
-    move = step * scene.effects.moves[index]
-    fellows = np.flatnonzero(design.owners == term)  # A term's groups share their scale and their rings.
-    longest = step * np.linalg.norm(scene.effects.moves[fellows], axis=2).max()
-    factor = max(rounded(0.25 * radius(mean) / (longest or np.inf)), 1)
+def effect(contrast: Contrast, view: View, scene: Scene) -> str:
+    mean = scene.template if scene.result.simulated is None else scene.result.simulated.mean(0)
+    fellows = [x.move for x in contrasts_of(scene.result) if x.term == contrast.term]  # They share a scale and rings.
+    factor = max(rounded(0.25 * radius(mean) / (np.linalg.norm(fellows, axis=2).max() or np.inf)), 1)
     if mean.shape[1] == 2:
-        flow = drift(scene.model.baseline(), mean, factor * move)
-        for lines, label in zip(grid_lines(mean), ["grid, carried by the smooth fields", None], strict=True):
-            view.lines(flow(lines.reshape(-1, 2)).reshape(lines.shape), SKY, label, width=0.5, zorder=1)
+        (across,), (up,) = carried_grids(scene.model, mean, factor * contrast.move)
+        view.lines(across, SKY, "grid, carried by the smooth fields", width=0.5, zorder=1)
+        view.lines(up, SKY, width=0.5, zorder=1)
     view.shape(mean, GREY, "mean shape")
-    view.arrows(mean, factor * move, BLACK, f"effect{times(factor)}")
-    title = design.title(design.columns[index])
-    if "effects/landmark_p" in scene:
-        if not len(found := np.flatnonzero(scene["effects/landmark_p"][term] <= SIGNIFICANCE)):
-            return f"{title}; significant at no single landmark"
-        style: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 1.1, "zorder": 5}
-        label = f"{'some groups differ' if len(fellows) > 1 else 'significant'} at {SIGNIFICANCE:.0%}, family-wise"
-        view.points(mean[found], RED, label, 7 if len(mean) < _CROWDED else 3.5, **style)
-        if len(found) <= _MOST_NAMES:
-            view.name(mean[found], [scene.result.landmark_names()[i] for i in found])
-    return title
+    view.arrows(mean, factor * contrast.move, BLACK, f"effect{times(factor)}")
+    if (found := contrast.significant) is None:
+        return contrast.title
+    if not len(found):
+        return f"{contrast.title}; significant at no single landmark"
+    style: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 1.1, "zorder": 5}
+    label = f"{'some groups differ' if len(fellows) > 1 else 'significant'} at {SIGNIFICANCE:.0%}, family-wise"
+    view.points(mean[found], RED, label, 7 if len(mean) < _CROWDED else 3.5, **style)
+    if len(found) <= _MOST_NAMES:
+        view.name(mean[found], [scene.landmark_names[i] for i in found])
+    return contrast.title
 
 
 def digitising_error(view: View, scene: Scene) -> str:
-    error, mean = scene["replicates/error"], scene["check/data/mean"]
+    error, mean = present(scene.result.replicates).error, scene.check.data.mean
     sds = max(rounded(0.6 * room(scene) / (np.sqrt(np.linalg.eigvalsh(error).max()) or np.inf)), 1)
     view.shape(mean, GREY, "mean shape")
     view.ellipses(mean, sds**2 * error, RED, f"error of one digitising, {sds:g} sd")
@@ -71,10 +65,10 @@ def digitising_error(view: View, scene: Scene) -> str:
 
 
 def rater_bias(view: View, scene: Scene) -> str:
-    bias, mean = scene["replicates/bias"], scene["check/data/mean"]
+    bias, mean = present(present(scene.result.replicates).bias), scene.check.data.mean
     factor = max(rounded(room(scene) / (np.linalg.norm(bias, axis=2).max() or np.inf)), 1)
     view.shape(mean, GREY, "mean shape")
-    for rater, moves, (colour, _) in zip(scene["replicates/raters"], bias, _GROUPS, strict=False):
+    for rater, moves, (colour, _) in zip(present(present(scene.result.replicates).raters), bias, _GROUPS, strict=False):
         view.arrows(mean, factor * moves, colour, plain(rater))
     return f"Each rater's bias from the raters' mean{times(factor)}"
 
@@ -89,15 +83,15 @@ def _by_landmark(ax: Axes, scene: Scene, values: Array) -> None:
 
 
 def error_sizes(ax: Axes, scene: Scene) -> str:
-    _by_landmark(ax, scene, np.sqrt(np.trace(scene["replicates/error"], axis1=1, axis2=2)))
+    _by_landmark(ax, scene, present(scene.result.replicates).distances)
     ax.set_ylabel("root mean square distance")
     return "Digitising error by landmark"
 
 
 def repeatability(ax: Axes, scene: Scene) -> str:
-    _by_landmark(ax, scene, scene["replicates/landmark_repeatability"])
+    _by_landmark(ax, scene, present(scene.result.replicates).landmark_repeatability)
     ax.set(ylabel="share of variance that is no error", ylim=(0, 1))
-    return f"Repeatability: {scene['replicates/repeatability']:.2f} over all landmarks"
+    return f"Repeatability: {present(scene.result.replicates).repeatability:.2f} over all landmarks"
 
 
 def plain(text: str) -> str:
@@ -107,14 +101,13 @@ def plain(text: str) -> str:
 
 def components(other: int, ax: Axes, scene: Scene) -> str:
     """The first against an `other`."""
-    scores, shares = principal_scores(scene.shapes, other + 1)
-    scores[np.isnan(scene.shapes).all((1, 2))] = np.nan
+    scores, shares = component_scores(present(scene.data), other + 1)
     if len(shares) <= other:
         raise InputError(f"these shapes vary in {len(shares)} directions, which is too few for --kind components")
     across, up, title = scores[:, 0], scores[:, other], scene.colouring
     cells = np.array(scene.covariates[title] if title else [""] * len(across))
-    groups, values, known = levels_of(cells.tolist()), numbers(cells.tolist()), cells != ""
-    if values is not None and len(groups) > len(_GROUPS) // 2:
+    (groups, values), known = Colouring.of(cells.tolist()), cells != ""
+    if values is not None:
         dots = ax.scatter(across[known], up[known], 14, values[known], cmap="viridis", linewidths=0)
         ax.figure.colorbar(dots, ax=ax, label=plain(title or ""))
     else:

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..inference.parameters.kind import Key
+from ..inference.parameters.lengths import OBSERVATION_SD
 from .charts import counting
 from .scene import Scene
 from .view import AXIS_MARKS, BLUE
@@ -14,16 +16,14 @@ _BAND = "0.9"
 
 
 def length_rows(scene: Scene) -> list[tuple[str, float, float]]:
-    """Names, values and standard errors. Amplitudes are here only if none of a layer's is determined."""
-    paths = {"kernel/scale": "kernel scale"}
-    for index in range(len(scene.model.layers)):
-        paths |= {f"noise/{index}/{name}": f"noise {index}: {name}" for name in ("scale", "amplitudes")}
+    """List names, values and standard errors. Amplitudes are here only if none of a layer's is determined."""
+    lengths = [Key(name, index) for index in range(len(scene.model.layers)) for name in ("scale", "amplitudes")]
     rows = []
-    for path, name in (paths | {"observation_sd": "observation_sd"}).items():
-        if f"standard_error/{path}" in scene:
-            errors = scene[f"standard_error/{path}"]
-            if not path.endswith("amplitudes") or np.isinf(errors).all():
-                rows.append((name, np.median(np.abs(scene[f"model/{path}"])), np.median(errors)))
+    for key in [*lengths, OBSERVATION_SD]:
+        errors = scene.standard_errors.get(key)
+        if errors is not None and (key.name != "amplitudes" or np.isinf(errors).all()):
+            name = key.name if key.layer is None else f"noise {key.layer}: {key.name}"
+            rows.append((name, float(np.median(np.abs(key.value(scene.model)))), float(np.median(errors))))
     return rows
 
 
@@ -51,7 +51,7 @@ def lengths(ax: Axes, scene: Scene) -> str:
 
 
 def amplitudes(index: int, ax: Axes, scene: Scene) -> str:
-    layer, errors = scene.model.layers[index], scene[f"standard_error/noise/{index}/amplitudes"]
+    layer, errors = scene.model.layers[index], scene.standard_errors[Key("amplitudes", index)]
     values, errors = (np.diagonal(x, axis1=1, axis2=2) if layer.oriented else x for x in (layer.amplitudes, errors))
     count, d = values.shape
     for axis, (colour, marker) in enumerate(AXIS_MARKS[:d]):

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError
 from ..io.atomic import replacing
-from ..workflows.inputs.sources import output_stem
+from ..prepare.sources import output_stem
 from .animation import animate
 from .kinds import checked_kind, panels_of
 from .layout import STYLE, compose

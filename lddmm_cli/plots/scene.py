@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,20 +14,34 @@ from ..config.loader import is_config, load_config
 from ..core.model import Array, Model
 from ..errors import InputError
 from ..inference.cross_validation.tuning import TuningOptions
+from ..inference.families import family_of
+from ..inference.model_check import ModelCheck
+from ..inference.parameters.kind import Key
 from ..io.landmarks import Landmarks, Links, listing, numbered
-from ..io.results import ResultFile, open_result
+from ..io.memory import require_memory
+from ..io.results.file import ResultFile, open_result
+from ..prepare.covariates import column_named
+from ..prepare.pipeline import set_up
+from ..prepare.sources import holds_result, shapes_of
 from ..report.summary import Coordinates
 from ..report.views.timeline import Timeline
-from ..shapes.design import Effects, Table
+from ..runtime.memory import Workload
+from ..shapes.design import Table
 from ..shapes.outlines import curves_of
-from ..workflows.inputs.covariates import column_named
-from ..workflows.inputs.needs import first_problem
-from ..workflows.inputs.sources import holds_result, shapes_of
-from ..workflows.series.model import settled
-from ..workflows.sizes import check_start
-from ..workflows.warping.specimen import row_of
+from ..workflows.specimen import row_of
+from ..workflows.tasks import first_plan
 
 _MOST_SHAPES = 20_000  # Of a simulation; more would not change the picture.
+
+
+T = TypeVar("T")
+
+
+def present(part: T | None) -> T:
+    """A kind of figure is offered only if its parts should be there."""
+    if part is None:
+        raise InputError("the result lacks a part that this figure needs, so it is damaged")
+    return part
 
 
 @dataclass(frozen=True)
@@ -37,7 +51,7 @@ class Scene:
     links: Links
     drawn_model: Model | None  # None where only the data are drawn
     data: Landmarks | None
-    result: ResultFile | None
+    stored: ResultFile | None
     row: int | None  # The shape whose bridges, or whose subject's visits, are drawn
     truth: Model | None
     flip_y: bool
@@ -51,17 +65,15 @@ class Scene:
 
     @classmethod
     def of(cls, result: ResultFile, shape: str | None, truth: Model | None, flip_y: bool) -> "Scene":
-        data, row = result.landmarks(_MOST_SHAPES if result.command == "simulate" else None), None
+        data, row = result.landmarks(_MOST_SHAPES if result.samples else None), None
         if shape:
-            clock = result.clock()
-            result.require([result.command if clock else "bridge"], "--shape")
-            subjects = list(data.covariates[clock.subject]) if clock else []
+            result.need(result.clock or result.completed, "--shape", "bridge")
+            subjects = list(data.covariates[result.clock.subject]) if result.clock else []
             if (row := subjects.index(shape) if shape in subjects else row_of(data.names, shape)) is None:
                 raise InputError(f"--shape {shape} is neither a position nor one of {listing(data.names)}")
-        elif "atypicality" in result:
-            row = int(result.ranking()[0])
-        model = result.model()
-        return cls(result.command, model.template, data.links, model, data, result, row, truth, flip_y)
+        elif result.atypicality:
+            row = int(result.atypicality.ranking[0])
+        return cls(result.command, result.model.template, data.links, result.model, data, result, row, truth, flip_y)
 
     def styled(self, by: str | None, labels: bool, links: Any, units: str | None) -> "Scene":
         chosen = self.links if links is None else wireframe(links, self.landmark_names)
@@ -69,8 +81,19 @@ class Scene:
 
     @property
     def model(self) -> Model:
-        assert self.drawn_model
-        return self.drawn_model
+        return present(self.drawn_model)
+
+    @property
+    def result(self) -> ResultFile:
+        return present(self.stored)
+
+    @property
+    def check(self) -> ModelCheck:
+        return present(self.result.check)
+
+    @property
+    def standard_errors(self) -> dict[Key, Array]:
+        return self.stored.standard_errors if self.stored else {}
 
     @property
     def shapes(self) -> Array:
@@ -79,16 +102,7 @@ class Scene:
         return self.data.shapes
 
     @cached_property
-    def effects(self) -> Effects | None:
-        return self.result.effects() if self.result else None
-
-    @property
-    def is_series(self) -> bool:
-        return self.result is not None and self.result.is_series
-
-    @cached_property
     def timeline(self) -> Timeline:
-        assert self.result
         return Timeline.of(self.result)
 
     @property
@@ -112,24 +126,11 @@ class Scene:
         """`by`, or else the first covariate that has an effect."""
         if self.by:
             return column_named(self.by, self.covariates, "--by")
-        return self.effects.design.needs[0] if self.effects else None
-
-    def __contains__(self, name: str) -> bool:
-        return self.result is not None and name in self.result
-
-    def __getitem__(self, name: str) -> Any:
-        assert self.result
-        return self.result[name]
-
-    def chosen(self, name: str) -> Any:
-        """The chosen shape's row of a dataset."""
-        assert self.result and self.row is not None
-        return self.result.row(name, self.row)
+        return self.stored.effects.design.needs[0] if self.stored and self.stored.effects else None
 
     def paths(self) -> Array:
         """`(kept, steps + 1, N, d)`."""
-        assert self.result
-        paths = self.chosen("paths") if self.source == "bridge" else self.result.head("paths", 30)
+        paths = self.result.paths.read(slice(30) if self.row is None else self.row)
         if not len(paths):
             raise InputError(f"{self.result.name} kept no paths. Run it again with {self.source}.paths of 1 or more")
         return paths
@@ -137,7 +138,7 @@ class Scene:
     @cached_property
     def curves(self) -> list[np.ndarray]:
         """Runs of landmarks that are joined by a line, unless there are links."""
-        return [] if self.links else curves_of(self.template)
+        return [] if self.links else curves_of(self.template, self.data.topology.curves if self.data else ())
 
 
 @contextmanager
@@ -149,10 +150,14 @@ def open_scene(
         with open_result(file) as result:
             yield Scene.of(result, shape, truth, flip_y)
     elif is_config(file) and kind not in ("data", "components"):
-        problem = first_problem(load_config(file, overrides))
-        check_start(problem, "--kind data draws the shapes without a model")
-        model = settled(replace(problem, tuning=TuningOptions()))[1].model if problem.timing else problem.start()
-        yield Scene("config", model.template, problem.template.links, model, problem.data, None, None, truth, flip_y)
+        with (config := load_config(file, overrides)).blame():
+            prepared, setup = set_up(first_plan(config))
+        what = f"choosing the model's auto values for {len(setup.model.template)} landmarks"
+        memory = Workload(config.settings, prepared, setup, 1).starting()
+        require_memory(memory, what, "--kind data draws the shapes without a model")
+        model = family_of(setup.model).resolve(replace(setup, tuning=TuningOptions()), prepared.training).model
+        shapes = prepared.aligned if prepared.raw.names else None
+        yield Scene("config", model.template, prepared.raw.links, model, shapes, None, None, truth, flip_y)
     else:
         data, template, _ = shapes_of(file, overrides)
         yield Scene(

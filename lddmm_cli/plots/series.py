@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 from ..core.model import Array
 from ..report.series import COURSES, gain
 from .covariates import plain
-from .scene import Scene
+from .scene import Scene, present
 from .spatial import tracks
 from .view import BLACK, BLUE, GREY, ORANGE, RED, SKY, View
 
@@ -23,11 +23,11 @@ def trend(view: View, scene: Scene) -> str:
         if len(rows := line.rows(subject)):
             tracks(view, line.shapes[None, rows], SKY, None, 0.35)
     view.key("subjects' paths", color=SKY)
-    view.lines(line.trend.swapaxes(0, 1), BLACK, "trend", 1.3, zorder=3)
-    if len(knots := scene["model/course/knots"]):
-        view.points(line.result.trend_at(knots), BLACK, "where it bends", 2.5, zorder=3)
+    view.lines(line.trend.shapes.swapaxes(0, 1), BLACK, "trend", 1.3, zorder=3)
+    if len(knots := present(scene.model.course).knots):
+        view.points(line.trend.at(knots), BLACK, "where it bends", 2.5, zorder=3)
     for time, colour in (0.0, GREY), (1.0, RED):
-        view.shape(line.result.trend_at(np.array(time)), colour, f"at {line.clock.words(time)}")
+        view.shape(line.trend.at(np.array(time)), colour, f"at {line.clock.words(time)}")
     return f"The trend in {line.clock.label}"
 
 
@@ -41,7 +41,7 @@ def forecast_regions(view: View, scene: Scene, until: float = np.inf, labelled: 
 
 def subject(view: View, scene: Scene) -> str:
     line = scene.timeline
-    view.lines(line.trend.swapaxes(0, 1), GREY, "trend", 1.0)
+    view.lines(line.trend.shapes.swapaxes(0, 1), GREY, "trend", 1.0)
     if len(rows := line.rows(scene.subject)):
         view.lines(line.shapes[rows].swapaxes(0, 1), BLUE, "its path", 0.9, zorder=3)
         view.points(line.shapes[rows], BLUE, size=2, zorder=3)
@@ -59,7 +59,7 @@ def timeline(ax: Axes, scene: Scene) -> str:
     for index, rows in enumerate(map(line.rows, range(min(len(line.names), _MOST_SUBJECTS)))):
         label = None if index else "subjects"
         draw(line.times[rows], line.shapes[rows], color=SKY, linewidth=0.6, marker=".", markersize=2, label=label)
-    draw(line.grid, line.trend, color=BLACK, linewidth=1.6, label="trend")
+    draw(line.trend.times, line.trend.shapes, color=BLACK, linewidth=1.6, label="trend")
     rows, found = line.rows(scene.subject), line.forecasts(scene.subject)
     draw(
         line.times[rows],
@@ -85,10 +85,10 @@ def timeline(ax: Axes, scene: Scene) -> str:
 
 
 def courses(ax: Axes, scene: Scene) -> str:
-    assert scene.result
+    found = present(scene.result.courses)
     pairs = [("wander", "none"), ("slope", "none"), ("wander", "slope"), ("both", "slope")]
     for place, (course, over) in enumerate(pairs):
-        each, (mean, error) = scene[f"courses/{course}"] - scene[f"courses/{over}"], gain(scene.result, course, over)
+        each, (mean, error) = found[course] - found[over], gain(found, course, over)
         ax.plot(each, place + np.linspace(-0.2, 0.2, len(each)), ".", color=SKY, label="a subject")
         ax.errorbar(mean, place, xerr=2 * error, fmt="o", color=BLACK, capsize=3, label="mean, 2 standard errors")
     ax.axvline(0, color=GREY, linewidth=0.8)

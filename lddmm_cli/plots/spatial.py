@@ -6,8 +6,9 @@ import numpy as np
 
 from ..core.model import Array, Layer, Model, radius
 from ..errors import InputError
-from ..inference.atypicality import departing
-from .scene import Scene
+from ..inference.parameters.kind import Key
+from ..report.views.atypicality import expected_shift
+from .scene import Scene, present
 from .view import BLACK, BLUE, GREEN, GREY, LAYER_COLOURS, ORANGE, PINK, RED, SKY, View
 
 
@@ -37,8 +38,8 @@ def _observed(view: View, scene: Scene, colour: str = BLACK) -> float:
     """The data's own covariance ellipses. Returns their size in standard deviations."""
     if len(scene.shapes) < 3:
         return 2.0
-    if "check" in scene:
-        mean, covariances = scene["check/data/mean"], scene["check/data/landmark_covariance"]
+    if scene.result.check:
+        mean, covariances = scene.check.data.mean, scene.check.data.landmark_covariance
     else:
         mean, covariances = scene.shapes.mean(0), np.array([np.cov(x.T) for x in scene.shapes.swapaxes(0, 1)])
     sds = _sds(scene, covariances)
@@ -70,8 +71,8 @@ def _noise(view: View, scene: Scene) -> None:
         centres = layer.places(model.template)
         _fields(view, centres, factor * layer.loadings, layer.oriented, GREY, "true amplitudes", width=2)
     for index, layer in enumerate(model.layers):
-        colour, path = LAYER_COLOURS[index % len(LAYER_COLOURS)], f"standard_error/noise/{index}/amplitudes"
-        errors = scene[path] if path in scene else np.zeros(layer.amplitudes.shape)
+        colour = LAYER_COLOURS[index % len(LAYER_COLOURS)]
+        errors = scene.standard_errors.get(Key("amplitudes", index), 0 * layer.amplitudes)
         known = np.isfinite(errors).reshape(len(errors), -1).all(1)
         centres = layer.places(model.template)
         loadings, scale = factor * _signed_like(layer, scene.truth, index).loadings, f"{np.mean(layer.scale):.3g}"
@@ -122,8 +123,10 @@ def samples(view: View, scene: Scene) -> str:
 
 
 def density(view: View, scene: Scene) -> str:
-    shapes = scene.shapes - scene["data/shift"] if "data/shift" in scene else scene.shapes
-    view.density(shapes, "density of the landmarks" + ", less the effects" * ("data/shift" in scene))
+    if scene.result.shift is None:
+        view.density(scene.shapes, "density of the landmarks")
+    else:
+        view.density(scene.shapes - scene.result.shift, "density of the landmarks, less the effects")
     _observed(view, scene)
     model(view, scene)
     return "Template and amplitudes over the shapes' density"
@@ -131,19 +134,20 @@ def density(view: View, scene: Scene) -> str:
 
 def covariances(view: View, scene: Scene) -> str:
     sds = _observed(view, scene)
-    solved = "predicted" in scene and not scene.model.mode_count and "replicates" not in scene
-    at, source = ("predicted", "moment equations") if solved else ("check/model", "model")
-    view.wires(scene[f"{at}/mean"], GREY, width=0.5)
-    view.ellipses(scene[f"{at}/mean"], sds**2 * scene[f"{at}/landmark_covariance"], RED, f"{source}, {sds:g} sd")
+    solved = None if scene.model.mode_count or scene.result.replicates else scene.result.closure
+    predicted, source = solved or scene.check.model, "moment equations" if solved else "model"
+    view.wires(predicted.mean, GREY, width=0.5)
+    view.ellipses(predicted.mean, sds**2 * predicted.landmark_covariance, RED, f"{source}, {sds:g} sd")
     return "Predicted and observed landmark covariances"
 
 
 def moments(view: View, scene: Scene) -> str:
-    view.lines(scene["predicted/mean_path"].swapaxes(0, 1), BLUE, "mean paths", 1.2)
+    closure = present(scene.result.closure)
+    view.lines(closure.mean_path.swapaxes(0, 1), BLUE, "mean paths", 1.2)
     view.shape(scene.model.template, BLACK, "template")
     sds = _observed(view, scene)
-    predicted = sds**2 * scene["predicted/landmark_covariance"]
-    view.ellipses(scene["predicted/mean"], predicted, SKY, f"moment equations, {sds:g} sd", width=2.5, zorder=2)
+    predicted = sds**2 * closure.landmark_covariance
+    view.ellipses(closure.mean, predicted, SKY, f"moment equations, {sds:g} sd", width=2.5, zorder=2)
     _noise(view, scene)
     return "Mean paths, final covariances and amplitudes"
 
@@ -167,30 +171,27 @@ def ends(view: View, scene: Scene) -> str:
     view.shape(scene.model.template, BLACK, "start")
     view.shape(shape, RED, "target")
     if (missing := np.isnan(shape[:, 0])).any():
-        mean, covariance = (scene.chosen("conditional_mean")[missing], scene.chosen("conditional_covariance")[missing])
+        mean, covariance = (x[scene.row, missing] for x in present(scene.result.completed))
         view.ellipses(mean, 4 * covariance, PINK, "missing landmarks, 2 sd", width=1.6, zorder=5)
         view.name(mean, [scene.landmark_names[i] for i in np.flatnonzero(missing)])
     return f"shape {name}" if name.isdecimal() else name
 
 
 def bridges(view: View, scene: Scene) -> str:
-    shift = scene.chosen("data/shift") if "data/shift" in scene else 0
-    view.density(scene["simulated"] + shift, "transition density")
-    if len(kept := scene.chosen("paths")):
+    result, row = scene.result, present(scene.row)
+    view.density(present(result.simulated) + (0 if result.shift is None else result.shift[row]), "transition density")
+    if len(kept := result.paths.read(row)):
         tracks(view, kept, BLUE, f"bridges ({len(kept)})")
     return f"Bridges to {ends(view, scene)}"
 
 
 def guide(view: View, scene: Scene) -> str:
-    if "guide" not in scene:
+    result, row = scene.result, present(scene.row)
+    if not result.guide_term:
         raise InputError("--kind guide needs a result with bridge.scheme: gradient-flow, and bridge.paths of 1 or more")
-    path, clock = scene.paths()[0], scene["times"]
+    path, clock = scene.paths()[0], result.path_times
     k = min(int(np.abs(clock - clock[-1] / 4).argmin()), len(clock) - 2)
-    predicted, term, target = (
-        scene.chosen("guide/predicted")[k],
-        scene.chosen("guide/term")[k],
-        scene.shapes[scene.row],
-    )
+    predicted, term, target = result.guide_predicted.read(row)[k], result.guide_term.read(row)[k], scene.shapes[row]
     tracks(view, path[None], BLUE, "guided path")
     name = ends(view, scene)
     view.shape(path[k], BLUE, f"state at t = {clock[k] / clock[-1]:.2f} T")
@@ -203,36 +204,31 @@ def guide(view: View, scene: Scene) -> str:
 
 
 def departures(view: View, scene: Scene) -> str:
-    assert scene.data and scene.row is not None
-    shape, mean = scene.shapes[scene.row], scene["simulated"].mean(0)
-    if "data/shift" in scene:
-        mean = mean + scene.chosen("data/shift")
-    if "expected" in scene:
-        mean = scene.chosen("expected/mean")
-    worst = departing(scene.chosen("atypicality/departure"), scene.chosen("atypicality/local_departure"))
+    result, row, found = scene.result, present(scene.row), present(scene.result.atypicality)
+    shape, mean, worst = scene.shapes[row], present(result.simulated).mean(0), found.departing(row)
+    if (shift := expected_shift(result, row, mean)) is not None:
+        mean = mean + shift
     view.lines(np.stack([mean, shape], axis=1), GREY, width=0.5)
-    view.shape(mean, BLACK, "forecast" if "expected" in scene else "model's mean")
+    view.shape(mean, BLACK, "forecast" if result.expected else "model's mean")
     view.shape(shape, RED, "shape")
     style = {"markerfacecolor": "none", "markeredgewidth": 1.2, "zorder": 5}
     view.points(shape[worst], BLUE, "landmarks that depart most", 9, **style)
-    view.name(shape[worst], [scene.data.landmark_names[i] for i in worst])
-    return f"{scene.data.names[scene.row]}: atypicality percentile {scene.chosen('atypicality/percentile'):.1f}"
+    view.name(shape[worst], [scene.landmark_names[i] for i in worst])
+    return f"{result.names[row]}: atypicality percentile {found.percentile[row]:.1f}"
 
 
 def mode(index: int, view: View, scene: Scene) -> str:
-    mean = scene["check/data/mean"]
-    sds = max(rounded(2.5 * room(scene) / np.linalg.norm(scene["check/data/modes"][0], axis=1).max()), 2)
-    view.shape(mean, GREY)
-    shares = []
-    for whose, colour, width in ("data", SKY, 1.7), ("model", BLACK, 0.7):
-        modes, variances = scene[f"check/{whose}/modes"], scene[f"check/{whose}/variances"]
-        view.arrows(mean, sds * modes[index], colour, f"{whose}, {sds:g} sd", width)
-        shares.append(variances[index] / variances.sum())
-    return "Mode {}: {:.0%} of the data's variance, {:.0%} of the model's".format(index + 1, *shares)
+    seen, predicted = scene.check.data, scene.check.model
+    sds = max(rounded(2.5 * room(scene) / np.linalg.norm(seen.modes[0], axis=1).max()), 2)
+    view.shape(seen.mean, GREY)
+    view.arrows(seen.mean, sds * seen.modes[index], SKY, f"data, {sds:g} sd", 1.7)
+    view.arrows(seen.mean, sds * predicted.modes[index], BLACK, f"model, {sds:g} sd", 0.7)
+    shares = f"{seen.shares[index]:.0%} of the data's variance, {predicted.shares[index]:.0%} of the model's"
+    return f"Mode {index + 1}: {shares}"
 
 
-def errors(name: str, view: View, scene: Scene) -> str:
-    errors, template = scene[f"standard_error/{name}"], scene.model.template
+def errors(key: Key, view: View, scene: Scene) -> str:
+    errors, template = scene.standard_errors[key], scene.model.template
     known = np.isfinite(errors).all(1)
     view.shape(template, BLACK, "template")
     if known.any():
@@ -241,4 +237,4 @@ def errors(name: str, view: View, scene: Scene) -> str:
         view.ellipses(template[known], squares, RED, f"{count:g} standard errors along each axis")
     if not known.all():
         view.points(template[~known], GREY, "undetermined", 5, marker="x", markeredgewidth=0.8, zorder=4)
-    return f"Standard errors of the {name}"
+    return f"Standard errors of the {key}"

@@ -1,15 +1,16 @@
 """Summary rows for effects and replicates, and the table that `test` prints."""
 
-from collections.abc import Iterable
+from itertools import groupby
 
 import numpy as np
 
 from ..core.model import Array
 from ..io.landmarks import listing
-from ..io.results import ResultFile
+from ..io.results.file import ResultFile
 from ..shapes.permutation import SIGNIFICANCE
 from ..workflows.anova import Anova
 from .summary import Rows, Summary
+from .views.effects import contrasts_of
 
 _MOST_COLUMNS = 12  # Of the design. A factor of many groups would bury the rest of the summary.
 
@@ -27,35 +28,31 @@ def _largest(moves: Array, errors: Array | None, labels: list[str]) -> str:
     return f"{_typical(moves):.3g} on average, and most at {labels[worst]}: {lengths[worst]:.3g}{error}"
 
 
-def _found_at(labels: Iterable[str], p: Iterable[float]) -> str:
-    found = [label for label, value in zip(labels, p, strict=True) if value <= SIGNIFICANCE]
-    return f"landmark{'s' * (len(found) > 1)} {listing(found, 16)}" if found else "no single landmark"
+def _found_at(found: list[str]) -> str:
+    return f"landmark{'s' if len(found) > 1 else ''} {listing(found, 16)}" if found else "no single landmark"
 
 
 def effect_rows(result: ResultFile) -> Rows:
-    if not (effects := result.effects()):
+    if not result.effects:
         return []
-    design, labels, rows = effects.design, result.landmark_names(), Rows()
-    if "standard_error/effects" not in result:
-        return [("effects", ", ".join(design.terms))]
-    errors = result["standard_error/effects"]
-    for term, p in enumerate(result["effects/landmark_p"]):
-        rows.append((f"effect of {design.terms[term]}", f"significant at {_found_at(labels, p)}"))
-        for index in np.flatnonzero(design.owners == term)[:_MOST_COLUMNS]:
-            _, _, step, contrast = design.columns[index]
-            moves = _largest(step * effects.moves[index], step * errors[index], labels)
-            rows.append(("", f"{contrast} moves the landmarks by {moves}"))
+    terms, labels, rows = result.effects.design.terms, result.landmark_names, Rows()
+    for term, group in groupby(contrasts_of(result), lambda x: x.term):
+        contrasts = list(group)[:_MOST_COLUMNS]
+        if (found := contrasts[0].significant) is None:
+            return [("effects", ", ".join(terms))]
+        rows.append((f"effect of {terms[term]}", f"significant at {_found_at([labels[i] for i in found])}"))
+        rows += [("", f"{x.words} moves the landmarks by {_largest(x.move, x.errors, labels)}") for x in contrasts]
     return rows
 
 
 def replicate_rows(result: ResultFile) -> Rows:
-    if "replicates" not in result:
+    if not (found := result.replicates):
         return []
-    labels, error = result.landmark_names(), np.sqrt(np.trace(result["replicates/error"], axis1=1, axis2=2))
-    own, best, worst = result["replicates/landmark_repeatability"], error.argmin(), error.argmax()
-    used = any(layer.measured for layer in result.model().layers)
+    labels, error = result.landmark_names, found.distances
+    own, best, worst = found.landmark_repeatability, error.argmin(), error.argmax()
+    used = any(layer.measured for layer in result.model.layers)
     rows = [
-        ("replicates", f"{result['replicates/shapes']} shapes were digitised more than once"),
+        ("replicates", f"{found.shapes} shapes were digitised more than once"),
         (
             "digitising error",
             f"from {error[best]:.3g} at landmark {labels[best]} to {error[worst]:.3g} at {labels[worst]} (root mean "
@@ -63,12 +60,12 @@ def replicate_rows(result: ResultFile) -> Rows:
         ),
         (
             "repeatability",
-            f"{result['replicates/repeatability']:.2f} of the variance lies between the true shapes; "
+            f"{found.repeatability:.2f} of the variance lies between the true shapes; "
             f"least at landmark {labels[own.argmin()]}, {own.min():.2f}",
         ),
     ]
-    if "replicates/bias" in result:
-        raters, bias, errors = (result[f"replicates/{name}"] for name in ("raters", "bias", "bias_error"))
+    if found.raters and found.bias is not None and found.bias_error is not None:
+        raters, bias, errors = found.raters, found.bias, found.bias_error
         if len(raters) == 2:
             raters, bias, errors = [f"{raters[1]} differs from {raters[0]}"], 2 * bias[1:], 2 * errors[1:]
         else:
@@ -86,7 +83,9 @@ def anova_table(found: Anova) -> Summary:
     ]
     names = ["term", *(str(row["term"]) for row in found.terms), "residual"]
     rows = [(name, "".join(f"{cell:>11}" for cell in line)[7:]) for name, line in zip(names, lines, strict=True)]
-    rows += [(f"where {term} acts", _found_at(p, p.values())) for term, p in found.landmarks.items()]
+    rows += [
+        (f"where {term} acts", _found_at([x for x in p if p[x] <= SIGNIFICANCE])) for term, p in found.landmarks.items()
+    ]
     rows.append(("p", "from the plain distances between shapes, after the terms above it: the classical test"))
     rows.append(("p_model", "the same, with each direction weighed by how little the shapes vary in it"))
     subjects = f" of {found.subjects} subjects" * (found.subjects < found.shapes)

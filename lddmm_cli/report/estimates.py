@@ -11,7 +11,8 @@ from ..inference.parameters.lengths import OBSERVATION_SD
 from ..inference.parameters.start import BENDS, MOMENTUM
 from ..inference.parameters.vector import keys
 from ..io.landmarks import listing, numbered
-from ..io.results import ResultFile
+from ..io.results.file import ResultFile
+from ..io.results.models import parameter_path
 from .summary import Rows, counted, joined
 
 _NO_KERNEL = "each landmark follows its own, since the kernel's scale is 0"
@@ -32,8 +33,8 @@ def _value(values: Array | float, errors: Array | None, chosen: bool) -> str:
 
 def model_rows(result: ResultFile) -> Rows:
     """The parameters, and then those that the data do not determine."""
-    model, auto = result.model(), result.attribute("auto", "").split()
-    errors = {key: result[path] for key in keys(model) if (path := f"standard_error/{key.path}") in result}
+    model, chosen = result.model, result.auto.split()
+    errors, auto = result.standard_errors, {key for key in keys(model) if parameter_path(key) in chosen}
     oriented = ". An oriented one pushes harder in some directions" * any(x.oriented for x in model.layers)
     rows = [("fields", f"each pushes at random all that lies within its scale; its amplitude says how hard{oriented}")]
     for index, layer in enumerate(model.layers):
@@ -46,19 +47,19 @@ def model_rows(result: ResultFile) -> Rows:
         )
     if model.course and model.course.error is not None:
         sd = f"{model.observation_sd:.3g} in every direction, beside each visit's error that has a pattern"
-    elif result.attribute("at_floor"):
+    elif result.fit and result.fit.at_floor:
         sd = f"{model.observation_sd:.4g}, held at its floor"
     elif OBSERVATION_SD not in errors and any(layer.measured for layer in model.layers):
         sd = f"{model.observation_sd:.3g} at every landmark, beside the measured layer"
     elif OBSERVATION_SD in errors and not model.course and any(layer.pointwise for layer in model.layers):
         sd = f"{model.observation_sd:.3g}; only repeated digitising could tell it from the landmarks' own variation"
     else:
-        sd = _value(model.observation_sd, errors.get(OBSERVATION_SD), OBSERVATION_SD.path in auto)
+        sd = _value(model.observation_sd, errors.get(OBSERVATION_SD), OBSERVATION_SD in auto)
     return [
         *rows,
         ("observation_sd", f"digitising error: {sd}"),
         *_parts(result, model),
-        *_undetermined(model, errors, result.landmark_names()),
+        *_undetermined(model, errors, result.landmark_names),
     ]
 
 
@@ -74,13 +75,13 @@ def _parts(result: ResultFile, model: Model) -> Rows:
         rows.append(
             ("pose", f"what alignment removes ({model.pose.method}) is ignored, which leaves {seen} dimensions")
         )
-    if "calibration" in result:
-        count = result.shape("calibration/shapes")[0]
+    if result.calibration:
+        count = len(result.calibration.shapes)
         rows.append(("calibrated", f"percentiles follow how {count} shapes fared when each was left out"))
     return rows
 
 
-def _layer(layer: Layer, index: int, auto: list[str], errors: Mapping[Key, Array]) -> str:
+def _layer(layer: Layer, index: int, auto: set[Key], errors: Mapping[Key, Array]) -> str:
     scale_key, amplitudes_key = Key("scale", index), Key("amplitudes", index)
     sizes, error = np.abs(layer.amplitudes), errors.get(amplitudes_key)
     if layer.oriented:
@@ -88,12 +89,12 @@ def _layer(layer: Layer, index: int, auto: list[str], errors: Mapping[Key, Array
     if layer.measured:
         beside = ", beside what the modes hold" * (layer.modes is not None)
         return f"measured: each landmark's further digitising error, up to {sizes.max():.3g}{beside}"
-    amplitudes = _value(sizes, error, amplitudes_key.path in auto)
+    amplitudes = _value(sizes, error, amplitudes_key in auto)
     if amplitudes == "undetermined" and layer.centres is None:
         amplitudes = f"about {_overall(sizes):.2g} overall"
     if layer.pointwise:
         return f"each landmark's own variation{', oriented' * layer.oriented}; scale 0; amplitudes {amplitudes}"
-    scale = _value(layer.scale, errors.get(scale_key), scale_key.path in auto)
+    scale = _value(layer.scale, errors.get(scale_key), scale_key in auto)
     kind = f"{'oriented, ' * layer.oriented}{layer.kernel}"
     where = "on landmarks" if layer.centres is None else "fixed in space"
     return f"{counted(len(sizes), 'field')} {where} ({kind}); scale {scale}; amplitudes {amplitudes}"
@@ -117,7 +118,7 @@ def _undetermined(model: Model, errors: Mapping[Key, Array], labels: list[str]) 
         names, places = (numbered(len(error)), "fields") if amplitudes else (labels, "landmarks")
         vague = np.array(names)[np.isinf(error).reshape(len(error), -1).any(1)]
         which = f": {listing(vague, 16)}" if len(vague) < len(error) else ""
-        texts.append(f"{key.path.replace('/', ' ')} at {len(vague)} of {len(error)} {places}{which}")
+        texts.append(f"{key} at {len(vague)} of {len(error)} {places}{which}")
     if usual:
         texts.append(
             f"some single amplitudes in noise {joined(usual)}, as is usual: neighbouring fields can stand in for one "

@@ -28,6 +28,8 @@ def describe(facts: Facts) -> Summary:
         elif key == "datasets":
             rows += [("warnings", text) for text in facts["warnings"]]
             rows.append((label, ", ".join(dict.fromkeys("/" + name.split("/")[0] for name in value))))
+        elif key == "checks":
+            rows.append((label, ", ".join(f"{check['name']} {check['status']}" for check in value)))
         elif key == "cannot_run":
             rows += [(label, f"{command}: {reason}") for command, reason in value.items()]
         elif key not in ("file", "kind", "warnings", "config") and value not in (None, []):

@@ -1,13 +1,14 @@
 """Whether to trust a result, and what to do next, in plain words."""
 
 import shlex
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..io.results import ResultFile
-from .goodness_of_fit import against
-from .summary import counted, joined
+from ..io.results.file import ResultFile
+from ..notices import CONVERGENCE, FAILED, NOT_RUN, PASSED
+from .summary import Rows, counted, joined
 
 
 class Trust(NamedTuple):
@@ -22,77 +23,107 @@ class Step(NamedTuple):
 
 
 def subject_of(result: ResultFile) -> str:
-    n, N, d = result.shape("shapes" if result.command == "simulate" else "data/shapes")
-    alignment = result.alignment() if result.command != "simulate" else None
-    aligned = f", aligned ({alignment.method})" if alignment and alignment.method != "none" else ""
-    if result.is_series:
-        subjects = result["visits/subject" if result.command == "simulate" else "data/subject"].max() + 1
-        return f"{counted(n, 'visit')} of {counted(subjects, 'subject')}, with {N} landmarks in {d}-D{aligned}"
-    return f"{counted(n, 'shape')} of {N} landmarks in {d}-D{aligned}"
+    (n, N, d), alignment = result.shapes.shape, None if result.samples else result.alignment
+    aligned = f", aligned ({alignment.method})" if alignment and alignment.removes else ""
+    whose = f"{counted(result.subjects.max() + 1, 'subject')}, with " if result.clock else ""
+    return f"{counted(n, result.family.observation)} of {whose}{N} landmarks in {d}-D{aligned}"
 
 
 def what_was_done(result: ResultFile) -> str:
-    shapes, effects = subject_of(result), result.effects()
+    shapes, effects = subject_of(result), result.effects
     given = f", given {joined(effects.design.needs)}" if effects else ""
-    if result.command == "simulate":
+    if result.samples:
         return f"A model drew {shapes}{given}. Nothing was fitted."
-    if result.is_series:
+    if result.clock:
         model = f"A trend, and a model of how subjects depart from it{given},"
-        return f"{model} were {'used to score and forecast' if result.command == 'bridge' else 'fitted to'} {shapes}."
-    if result.command == "bridge":
+        return f"{model} were {'fitted to' if result.fit else 'used to score and forecast'} {shapes}."
+    if not result.fit:
         return f"A model of how shapes vary was used to score and rank {shapes}{given}."
     return f"An average shape, and a model of how specimens vary about it{given}, were fitted to {shapes}."
 
 
 def trust(result: ResultFile) -> Trust:
-    warnings = result.get("warnings", [])
-    tested = against(result, "blend") if "blend" in result else None
-    reasons = {
-        1: "On shapes that it had not seen, the model did better than the best linear model.",
-        0: "On shapes that it had not seen, the model did about as well as the best linear model.",
-        -1: "On shapes that it had not seen, the model did worse than the best linear model.",
-    }
-    found = [] if tested is None else [reasons[tested]]
-    if "check" in result:
-        ratio, overlap = np.median(result["check/variance_ratio"]), result["check/mode_overlap"]
-        found.append(
-            f"Its landmarks' variances are {ratio:.2f} times the data's, and its main ways of varying agree "
-            f"{overlap:.0%} with theirs."
+    """Only checks that ran and passed earn a yes."""
+    checks, reasons = result.checks, _evidence(result)
+    failed = [check for check in checks if check.failed]
+    if unconverged := [check for check in failed if check.name == CONVERGENCE and not (check.inherited and result.fit)]:
+        fit = "the fit that its model comes from" if unconverged[0].inherited else "the fit"
+        return Trust("bad", f"NOT YET: {fit} did not converge, so its numbers may still change", reasons)
+    doubts = [f"the run gave {counted(len(result.warnings), 'warning')}"] if result.warnings else []
+    if _against_blend(result) == -1:
+        doubts.append("a linear model describes these shapes better")
+    if doubts or failed:
+        return Trust("careful", f"with care: {', and '.join(doubts) or 'a check failed'}", reasons)
+    if all(check.status == PASSED for check in checks):
+        return Trust("good", "yes, every check passed", reasons)
+    return Trust("good", "yes, as far as it was checked", reasons)
+
+
+def check_lists(result: ResultFile) -> Rows:
+    """List the names of the checks by their status, with the reason for each that did not run."""
+    rows = Rows()
+    for status, label in (FAILED, "FAILED"), (PASSED, "passed"), (NOT_RUN, "not run"):
+        own, inherited = (
+            [x for x in result.checks if (x.status, x.inherited) == (status, flag)] for flag in (False, True)
         )
-    if "left_out/error" in result:
-        ratio = result["left_out/error"] / result["left_out/trend_error"]
+        texts = [
+            ", ".join(f"{x.name} ({x.detail})" if status == NOT_RUN else x.name for x in part)
+            for part in (own, inherited)
+        ]
+        if own or inherited:
+            rows.append((label, "; ".join(filter(None, [texts[0], texts[1] and f"of the source fit: {texts[1]}"]))))
+    return rows
+
+
+def trust_rows(result: ResultFile) -> Rows:
+    rows = [("trust", trust(result).headline), *check_lists(result)]
+    if fit := result.fit:
+        rows.append(("converged", f"{'yes' if fit.converged else 'NO'}, after {fit.trace.iterations} iterations"))
+    return rows
+
+
+def _against_blend(result: ResultFile) -> int | None:
+    return result.gain_over(result.rivals.blend).sign if result.rivals and result.rivals.blend is not None else None
+
+
+def _evidence(result: ResultFile) -> list[str]:
+    found = []
+    if (sign := _against_blend(result)) is not None:
+        how = ("about as well as", "better than", "worse than")[sign]
+        found.append(f"On shapes that it had not seen, the model did {how} the best linear model.")
+    if check := result.check:
+        found.append(
+            f"Its landmarks' variances are {np.median(check.variance_ratio):.2f} times the data's, and its main ways "
+            f"of varying agree {check.mode_overlap:.0%} with theirs."
+        )
+    if skill := result.forecast_skill:
+        ratio = skill.error / skill.trend_error
         found.append(f"For subjects that it had not seen, its forecasts missed by {ratio:.2f} of what the trend's did.")
-    if not result.attribute("converged", True):
-        return Trust("bad", "NOT YET: the fit did not converge, so its numbers may still change", found)
-    doubts = [f"the run gave {counted(len(warnings), 'warning')}"] * bool(len(warnings))
-    doubts += ["a linear model describes these shapes better"] * (tested == -1)
-    if doubts:
-        return Trust("careful", f"with care: {', and '.join(doubts)}", found)
-    if "check" in result and not result.held_out().any():
-        return Trust("good", "yes, every check passed, on the shapes that were fitted; none were held out", found)
-    return Trust("good", "yes, every check passed", found)
+    return found
 
 
 def next_steps(result: ResultFile, file: str) -> list[Step]:
-    """For a result that is stored as `file`."""
-    name, source = shlex.quote(file), shlex.quote("model={from: " + file + "}")
-    steps = [Step("Follow the advice in the warnings above, and run it again.")] * bool(len(result.get("warnings", [])))
-    if not result.attribute("converged", True):
+    """Suggest commands for a result that is stored as `file`. Capitals stand for what the reader must fill in."""
+    name, stem = shlex.quote(file), shlex.quote(Path(file).stem)
+    steps = [Step("Follow the advice in the warnings above, and run it again.")] if result.warnings else []
+    if result.fit and not result.fit.converged:
         return steps or [Step("Fit again, with more iterations.")]
-    if result.command == "simulate":
+    if result.samples:
         return [*steps, Step("Write the shapes as text.", f"slddmm export {name} -o shapes.csv")]
-    if result.command == "bridge":
+    if not result.fit:
         steps.append(Step("Look at the most unusual specimens below, and check their landmarks for slips."))
         steps.append(Step("Write the ranking as a table.", f"slddmm export {name} --rank -o ranked.csv"))
-    elif result.is_series:
-        purpose = "Forecast each subject at later times."
-        steps.append(Step(purpose, f"slddmm bridge CONFIG --set {source} --set bridge.forecast=TIME"))
-    elif not result.held_out().any():
-        purpose = "Test the model on shapes that it has not seen, beside linear models."
-        steps.append(Step(purpose, "slddmm fit-em CONFIG --set fit_em.holdout=0.2"))
-    if result.command != "bridge":
-        purpose = "Rank new specimens, and fill in their missing landmarks."
-        steps.append(Step(purpose, f"slddmm bridge CONFIG --set {source} --set data.path=NEW"))
-        steps += [Step("Test each effect.", "slddmm test CONFIG")] * ("effects" in result)
+    else:
+        if result.clock:
+            steps.append(Step("Forecast each subject at later times.", f"slddmm bridge {name} --forecast TIME"))
+        elif not result.held_out.any():
+            purpose = "Test the model on shapes that it has not seen, beside linear models."
+            steps.append(Step(purpose, f"slddmm fit-em {name} --holdout 0.2 -o {stem}.held-out.h5"))
+        table = " --covariates TABLE" if result.effects or result.clock else ""
+        steps.append(
+            Step("Rank new specimens, and fill in their missing landmarks.", f"slddmm bridge {name} NEW{table}")
+        )
+        if result.effects:
+            steps.append(Step("Test each effect.", f"slddmm test {name}"))
     purpose = "Deform a specimen's picture or mesh to the template."
     return [*steps, Step(purpose, f"slddmm warp {name} OBJECT --from SPECIMEN --template")]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..core.model import Array, radius
+from .topology import Groups
 
 # What makes a run of landmarks a curve.
 _BREAK = 2.2  # A step this many times its neighbours' ends it; one skipped point does not.
@@ -11,8 +12,10 @@ _MOSTLY = 0.7  # as it must at this share of its points.
 _SHORTEST = 8  # Fewer points line up by chance.
 
 
-def curves_of(shape: Array) -> list[np.ndarray]:
-    """Runs of landmarks that look like points along a curve. A closed one ends with its first again."""
+def curves_of(shape: Array, declared: Groups = ()) -> list[np.ndarray]:
+    """Find runs of landmarks that look like curves, unless some are `declared`. A closed one ends with its first."""
+    if declared:
+        return list(map(np.array, declared))
     steps, runs = np.diff(shape, axis=0), []
     lengths = np.linalg.norm(steps, axis=1)
     padded = np.pad(lengths, 3, "reflect") if len(lengths) > 3 else np.zeros(len(lengths) + 6)

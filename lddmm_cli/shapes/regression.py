@@ -1,6 +1,7 @@
 """Least squares of shapes `(n, N, d)` on the columns x `(n, k)`. Each landmark uses the shapes that have it."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +9,7 @@ from scipy import sparse
 from ..core.model import Array, Mask
 
 _SINGULAR = 1e-10  # Of the largest eigenvalue of x^T x, once the columns have one length
+_NEGLIGIBLE_GAIN = 0.1  # Nats a shape or subject: the accuracy to which likelihoods are checked
 
 
 def summing(groups: np.ndarray) -> sparse.csr_array:
@@ -22,10 +24,25 @@ def group_means(values: Array, groups: np.ndarray) -> Array:
         return ((add @ np.nan_to_num(rows)) / (add @ ~np.isnan(rows))).reshape(-1, *values.shape[1:])
 
 
-def error_of_mean(values: Array, subjects: np.ndarray) -> float:
-    """The standard error of the mean of `(n,)` values, of which only those of different subjects are independent."""
-    sums = np.bincount(np.unique(subjects, return_inverse=True)[1], values - values.mean())
-    return float(np.sqrt(len(sums)) * sums.std(ddof=1) / len(values)) if len(sums) > 1 else np.inf
+class MeanEstimate(NamedTuple):
+    mean: float
+    error: float
+
+    @classmethod
+    def of(cls, values: Array, subjects: np.ndarray | None = None) -> "MeanEstimate":
+        """The standard error is cluster-robust: only values of different subjects count as independent."""
+        clusters = np.arange(len(values)) if subjects is None else np.unique(subjects, return_inverse=True)[1]
+        sums = np.bincount(clusters, values - values.mean())
+        error = np.sqrt(len(sums)) * sums.std(ddof=1) / len(values) if len(sums) > 1 else np.inf
+        return cls(float(values.mean()), float(error))
+
+    @property
+    def sign(self) -> int:
+        """That of a gain in nats, or 0 unless it is two standard errors from zero and large enough to matter."""
+        return int(np.sign(self.mean)) if abs(self.mean) > max(2 * self.error, _NEGLIGIBLE_GAIN) else 0
+
+    def __str__(self) -> str:
+        return f"{self.mean:.2f} +- {self.error:.2f}" if np.isfinite(self.error) else f"{self.mean:.2f}"
 
 
 def with_intercept(x: Array) -> Array:

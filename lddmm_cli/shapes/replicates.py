@@ -25,6 +25,11 @@ class Replicates:
     bias: Array | None = None  # (raters, N, d): from the mean of the raters
     bias_error: Array | None = None  # Its standard error
 
+    @property
+    def distances(self) -> Array:
+        """`(N,)`: the root mean square distance of a digitising from the true landmark."""
+        return np.sqrt(np.trace(self.error, axis1=1, axis2=2))
+
 
 def measure(raw: Array, originals: np.ndarray, raters: list[str] | None, alignment: Alignment) -> Replicates:
     """From shapes `(n, N, d)` that are not yet aligned. A bias is found only if the raters share true shapes.

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from ..config.loader import Config
 from ..config.values import BadKey
 from ..core.model import Array, Model
+from ..inference.cross_sectional import starting_model
 from ..inference.cross_validation.tuning import tune_covariance
 from ..inference.effects.gaps import completed
 from ..inference.effects.metric import whitened
 from ..inference.starting import settle
 from ..notices import warn
+from ..prepare.data import PreparedData
 from ..shapes.alignment.methods import METHODS
 from ..shapes.alignment.procrustes import tangent_coordinates
 from ..shapes.permutation import Hypothesis, PermutationTest, landmark_p_values
 from ..shapes.sample import Sample
-from .inputs.build import FROM_FILES, Given
-from .inputs.study import Study
-from .job import Job, Run, working
+from ..shapes.statistics import centroid_sizes
+from .job import Job
 
 Row = dict[str, Any]
 
@@ -40,30 +40,24 @@ class Anova:
     warnings: list[str]
 
 
-def run_test(config: Config, run: Run, given: Given = FROM_FILES) -> Anova:
-    with working("test", config, run, given) as job:
-        sample, design = job.problem.study.sample, job.problem.study.design
-        if not design:
-            raise BadKey("model.effects", "is needed: list the terms to test, such as [sex, age]")
-        permutations = PermutationTest(config.settings.test.permutations, job.seed, job.pool)
-        blind = [blind_model(job, design.owners < term) for term in range(len(design.terms))]
-        tests = [Hypothesis.of(design, i, list(range(i)), sample.x, sample.subjects) for i in range(len(blind))]
-        shapes = _completed(sample, blind[0])
-        plain, y = _classical(job, shapes), shapes.reshape(len(shapes), -1)
-
-        terms, residual = _sums_of_squares(design.terms, tests, plain)
-        for row, test, model in zip(terms, tests, blind, strict=True):
-            row.update(p=permutations.p(test, plain), p_model=permutations.p(test, whitened(test.residuals(y), model)))
-        found, labels = (
-            landmark_p_values(design, sample.x, sample.subjects, shapes, permutations),
-            job.data.landmark_names,
-        )
-        landmarks = {x: dict(zip(labels, p.tolist(), strict=True)) for x, p in zip(design.terms, found, strict=True)}
-
-        subjects = int(sample.subjects.max()) + 1
-        if subjects < _FEW_SUBJECTS and any(test.between_subjects for test in tests):
-            warn(f"{subjects} subjects have few orders, so a term that differs between them cannot get a small p")
-        return Anova(terms, residual, landmarks, len(y), subjects, permutations.count, job.warnings)
+def run_test(job: Job) -> Anova:
+    sample, design, labels = job.data.sample, job.data.design, job.data.raw.landmark_names
+    if not design:
+        raise BadKey("model.effects", 'is needed: give the terms to test, as in --effects "sex + age"')
+    permutations = PermutationTest(job.settings.test.permutations, job.seed, job.pool)
+    blind = [blind_model(job, design.owners < term) for term in range(len(design.terms))]
+    tests = [Hypothesis.of(design, i, list(range(i)), sample.x, sample.subjects) for i in range(len(blind))]
+    shapes = _completed(sample, blind[0])
+    plain, y = _classical(job.data, shapes), shapes.reshape(len(shapes), -1)
+    terms, residual = _sums_of_squares(design.terms, tests, plain)
+    for row, test, model in zip(terms, tests, blind, strict=True):
+        row.update(p=permutations.p(test, plain), p_model=permutations.p(test, whitened(test.residuals(y), model)))
+    found = landmark_p_values(design, sample.x, sample.subjects, shapes, permutations)
+    landmarks = {x: dict(zip(labels, p.tolist(), strict=True)) for x, p in zip(design.terms, found, strict=True)}
+    subjects = int(sample.subjects.max()) + 1
+    if subjects < _FEW_SUBJECTS and any(test.between_subjects for test in tests):
+        warn(f"{subjects} subjects have few orders, so a term that differs between them cannot get a small p")
+    return Anova(terms, residual, landmarks, len(y), subjects, permutations.count, job.warnings)
 
 
 def _sums_of_squares(names: Sequence[str], tests: list[Hypothesis], y: Array) -> tuple[list[Row], Row]:
@@ -78,14 +72,13 @@ def _sums_of_squares(names: Sequence[str], tests: list[Hypothesis], y: Array) ->
 
 
 def blind_model(job: Job, known: np.ndarray) -> Model:
-    """The config's model, linearised and fitted with only the `known` columns of the design."""
-    sample = job.problem.study.sample
+    """Fit the config's model, linearised, with only the `known` columns of the design."""
+    sample, setup = job.data.sample, job.setup
     sample = replace(sample, x=sample.x[:, known], effects=sample.effects[known]).regressed()
-    problem = replace(job.problem, study=Study(sample))
-    estimated = problem.estimated(None, ["template", "amplitudes"])
-    layers = settle(problem.start(estimated), estimated, sample.adjusted)
+    estimated = setup.estimated(None, ["template", "amplitudes"])
+    layers = settle(starting_model(setup, sample, estimated), estimated, sample.adjusted)
     return tune_covariance(
-        layers, sample, estimated, replace(problem.tuning, calibrate=False), seed=job.seed, pool=job.pool
+        layers, sample, estimated, replace(setup.tuning, calibrate=False), seed=job.seed, pool=job.pool
     )[0]
 
 
@@ -100,8 +93,8 @@ def _completed(sample: Sample, blind: Model) -> Array:
     return completed(Sample.plain(sample.shapes), blind).shapes
 
 
-def _classical(job: Job, shapes: Array) -> Array:
-    """The coordinates of a Procrustes ANOVA."""
-    alignment, sizes = job.problem.alignment, job.problem.study.sizes
-    assert alignment and sizes is not None
-    return tangent_coordinates(shapes, sizes) if METHODS[alignment.method].scales else shapes.reshape(len(shapes), -1)
+def _classical(data: PreparedData, shapes: Array) -> Array:
+    """Return the coordinates of a Procrustes ANOVA."""
+    if not METHODS[data.aligner.method].scales:
+        return shapes.reshape(len(shapes), -1)
+    return tangent_coordinates(shapes, centroid_sizes(data.raw.shapes, data.aligner.reference))

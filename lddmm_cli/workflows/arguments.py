@@ -15,8 +15,8 @@ from ..core.model import Array, Model
 from ..errors import InputError
 from ..io.landmarks import Landmarks
 from ..io.readers import read_landmarks
-from ..io.results import ResultFile
-from .inputs.build import Given
+from ..io.results.file import ResultFile
+from ..model_setup.plan import Given
 
 PathLike = str | os.PathLike[str]
 ConfigLike = PathLike | Mapping[str, Any] | None
@@ -40,7 +40,7 @@ def configure(
     if covariates is not None:
         data = replace(data, covariates=None)
     if result:
-        alignment = result.alignment()
+        alignment = result.alignment
         data = replace(data, align=alignment.method if alignment else "none")
         model = ModelSpec(from_=os.path.abspath(result.name) if os.path.isfile(result.name) else _IN_MEMORY)
     settings = replace(loaded.settings, data=data, model=model)

@@ -1,84 +1,135 @@
-"""Score shapes under a model, rank them, and sample the paths that lead to them."""
+"""Score shapes or series under a model, rank them, fill them in, and sample the paths that lead to them."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
-import h5py
+import numpy as np
 
+from ..config.choice import positions
 from ..config.loader import Config
+from ..config.schema import Bridge
+from ..config.values import BadKey
 from ..core.model import Model
-from ..core.route import bridge_steps
-from ..inference.bridges.grid import StepTrials
-from ..inference.bridges.scores import score_chunks
+from ..core.parallel import Pool
+from ..inference.atypicality import Prediction
+from ..inference.bridges.scores import BridgeOptions
 from ..inference.bridges.weighted_moments import Scores
-from ..inference.cross_validation.calibration import Calibration
+from ..inference.cross_sectional import matched
 from ..inference.endpoints import endpoints
-from ..inference.ranking import ranked
-from ..io.hdf5 import put
-from ..io.landmarks import Landmarks
-from ..io.results import ResultFile
-from ..shapes.sample import Sample
-from .diagnostics import warn_of_coarse_steps, warn_of_collapse, warn_of_units, warn_of_unranked
-from .inputs.build import FROM_FILES, Given
-from .inputs.dataset import bridge_ends
-from .inputs.problem import matched
-from .job import Job, Run, working
-from .series.bridge import bridge_series
-
-_STREAMED = {"paths": "paths", "predicted": "guide/predicted", "guiding_term": "guide/term"}
-
-
-def run_bridge(config: Config, run: Run, given: Given = FROM_FILES) -> ResultFile:
-    with working("bridge", config, run, given) as job:
-        (bridge_series if job.problem.timing else _bridge_shapes)(job)
-        return job.result()
+from ..inference.families import family_of
+from ..inference.longitudinal.cohort import times_of
+from ..inference.setup import Estimate
+from ..io.landmarks import Landmarks, listing
+from ..io.results.file import ResultFile
+from ..model_setup.plan import Given, Needs, Plan
+from ..notices import NOT_RUN, Check, warn
+from ..prepare.pipeline import set_up
+from ..prepare.visits import warn_if_far
+from ..shapes.design import changes_within
+from .diagnostics import VARIANCES, check_bridges, check_steps, check_units, inherited_checks
+from .job import Job, likelihoods_of, store_ranking
 
 
-def _bridge_shapes(job: Job) -> None:
-    section = job.config.settings.bridge
-    model, calibration, data, sample = _ends(job)
-    trials, alignment = StepTrials(model), job.problem.alignment
-    assert alignment
+def run_bridge(job: Job) -> None:
+    section, family = job.settings.bridge, job.family
+    job, estimate = _to_series(job) if job.data.clock else _to_shapes(job)
+    model, data, trials = estimate.model, job.data, family.step_trials(estimate.model)
     simulated = endpoints(model, job.seed, job.pool, trials)
-    other_units = warn_of_units(data.shapes, simulated.shapes)
-    with job.writing(model, data, simulated, calibration) as file:
-        scores = _score_into(file, job, model, sample)
-        put(file, {"data/shift": sample.shift if job.problem.study.design else None})
-        unusual, verdict = ranked(model, sample, simulated, alignment, calibration, job.seed)
-        if verdict:
-            scores = verdict.of_scores(scores)
-            put(file, {"data/fitted": verdict.fitted})
-            warn_of_unranked(unusual.percentile, data.names)
-        put(file, {x.name: getattr(scores, x.name) for x in fields(scores) if x.name not in _STREAMED})
-        put(file, {"atypicality": unusual, "times": [0, *bridge_steps(model.time, section.steps).cumsum()]})
-        file.attrs.update(scheme=section.scheme, bridges=section.bridges)
-
-        warn_of_coarse_steps(trials.error(section.steps), section.steps, "bridge.steps")
+    with job.writing(model, simulated) as result:
+        typical = result.trend.at(result.times[~data.raw.empty]) if result.trend else simulated.shapes
+        job.verify(units := check_units(data.sample.shapes, typical))
+        ranking = family.rank(
+            estimate, data.sample, data.aligner, simulated, _score_into(result, job, model), job.seed, job.pool
+        )
+        scores = ranking.scores
+        assert scores
+        store_ranking(result, ranking, data.raw)
+        result.calibration = estimate.calibration
+        result.likelihoods = likelihoods_of(scores)
+        result.miss = scores.miss
+        result.completed = Prediction(scores.conditional_mean, scores.conditional_covariance)
+        result.path_times = family.path_times(model, data.sample, section.steps)
+        result.scheme = section.scheme
+        result.first_bridges = section.bridges
         other_scheme = "" if section.scheme == "filtered" else ", or use bridge.scheme: filtered"
-        remedy = f"Raise model.observation_sd, or bridge.max_bridges{other_scheme}"
-        warn_of_collapse(scores, data.names, "Check the units first" if other_units else remedy)
+        remedy = (
+            "Check the units first"
+            if units.failed
+            else f"Raise model.observation_sd, or bridge.max_bridges{other_scheme}"
+        )
+        job.verify(
+            check_steps(trials.error(section.steps), section.steps, "bridge.steps"),
+            check_bridges(scores, data.unit_names, family.unit, remedy),
+        )
+        if not any(check.name == VARIANCES for check in job.checks):
+            job.verify(Check(VARIANCES, NOT_RUN, "no fit has checked this very model against data"))
 
 
-def _ends(job: Job) -> tuple[Model, Calibration | None, Landmarks, Sample]:
-    """The model, which starts at `bridge.source` if one is named, its calibration, and the shapes to bridge to."""
-    source, rows = bridge_ends(job.config.settings.bridge, job.data)
-    every, targets = job.problem.study.sample, job.data.take(rows)
+def run_score(config: Config, given: Given, options: BridgeOptions, seed: int, pool: Pool) -> Scores:
+    """Score shapes against a result, with none of the rest that `bridge` stores."""
+    plan = Plan.of(config.settings, Needs(data=True), given)
+    inherited_checks(plan)
+    data, setup = set_up(plan)
+    estimate = (family := family_of(setup.model)).resolve(setup, data.training)
+    scores = Scores.join(family.score(estimate.model, data.sample, options, seed, pool))
+    return family.calibrated(estimate, data.sample, data.aligner, scores)
+
+
+def bridge_ends(section: Bridge, data: Landmarks) -> tuple[int | None, list[int]]:
+    """The row of the shape that bridges start from, if it is not the template, and of those that they lead to."""
+    rows = positions(section.target, data.names, "bridge.target") if section.target else [*range(len(data.names))]
+    if section.source is None:
+        return None, rows
+    source, *others = positions((section.source,), data.names, "bridge.source")
+    if others or np.isnan(data.shapes[source]).any():
+        raise BadKey("bridge.source", "must be one shape, with no missing landmarks")
+    if not section.target:
+        rows = [row for row in rows if row != source] or rows
+    return source, rows
+
+
+def _to_shapes(job: Job) -> tuple[Job, Estimate]:
+    """Keep the targets, and start the model at `bridge.source` if one is named."""
+    source, rows = bridge_ends(job.settings.bridge, job.data.raw)
+    matching = job.setup.match_momentum and source is not None
+    job, estimate = replace(job, setup=replace(job.setup, match_momentum=False) if matching else job.setup).resolve()
     if source is None:
-        return *job.problem.whole(job.seed, job.pool), targets, every.take(rows)
-    sample = replace(every, x=every.x - every.x[source]).take(rows)
-    model = replace(replace(job.problem, match=False).whole(job.seed, job.pool)[0], template=every.shapes[source])
-    return matched(model, sample.adjusted) if job.problem.match else model, None, targets, sample
+        return replace(job, data=job.data.take(rows)), estimate
+    every = job.data.sample
+    data, model = (
+        job.data.with_sample(x=every.x - every.x[source]).take(rows),
+        replace(estimate.model, template=every.shapes[source]),
+    )
+    return replace(job, data=data), Estimate(
+        matched(model, data.sample.adjusted) if matching else model, estimate.effects
+    )
 
 
-def _score_into(file: h5py.File, job: Job, model: Model, sample: Sample) -> Scores:
+def _to_series(job: Job) -> tuple[Job, Estimate]:
+    """Keep all the visits of the targets' subjects."""
+    section, clock, subjects = job.settings.bridge, job.data.clock, job.data.sample.subjects
+    if section.source is not None:
+        raise BadKey("bridge.source", "is not for series, whose bridges start at the template. Remove it")
+    job, estimate = job.resolve()
+    data = job.data.take(np.flatnonzero(np.isin(subjects, subjects[bridge_ends(section, job.data.raw)[1]])).tolist())
+    assert clock
+    warn_if_far(clock, times_of(data.sample), data.raw.names)
+    titles = [x for x in data.design.needs if x != clock.title] if section.forecast and data.design else []
+    if changing := [x for x in titles if changes_within(data.sample.subjects, data.raw.covariates[x])]:
+        warn(
+            f"{listing(changing)} changes between a subject's visits, and bridge.forecast holds it at the last. To "
+            "give its later values, add empty shapes to the data instead"
+        )
+    return replace(job, data=data), estimate
+
+
+def _score_into(result: ResultFile, job: Job, model: Model) -> Scores:
     """Paths go to the file as they come, so that only the per-shape scores stay in memory."""
-    section, shift, parts, done = job.config.settings.bridge, sample.shift, [], 0
-    for part in score_chunks(model, sample.adjusted, section, job.seed, job.pool):
-        part = part.shifted(shift[done : done + len(part.ess)], bridge_steps(model.time, section.steps))
-        for name, path in _STREAMED.items():
-            values = getattr(part, name)
-            if values.size or name == "paths":
-                dataset = file.require_dataset(path, (len(shift), *values.shape[1:]), float)
-                dataset[done : done + len(values)] = values
+    parts, done, total = [], 0, len(job.data.unit_names)
+    for part in job.family.score(model, job.data.sample, job.settings.bridge, job.seed, job.pool):
+        result.paths.write(part.paths, done, total)
+        if part.predicted.size:
+            result.guide_predicted.write(part.predicted, done, total)
+            result.guide_term.write(part.guiding_term, done, total)
         done += len(part.ess)
-        parts.append(replace(part, **dict.fromkeys(_STREAMED, part.ess[:0])))
+        parts.append(replace(part, paths=part.ess[:0], predicted=part.ess[:0], guiding_term=part.ess[:0]))
     return Scores.join(parts)

@@ -7,10 +7,10 @@ import numpy as np
 from ..errors import InputError
 from ..inference.bridges.weighted_moments import COLLAPSED
 from ..io.landmarks import listing
-from ..io.results import ResultFile
+from ..io.results.file import ResultFile
 from ..notices import collecting, warn
 from ..shapes.alignment.procrustes import Alignment
-from ..shapes.regression import error_of_mean
+from ..shapes.regression import MeanEstimate
 
 
 @dataclass(frozen=True)
@@ -28,34 +28,25 @@ class Comparison:
 
 
 def run_compare(a: ResultFile, b: ResultFile) -> Comparison:
+    one, other = (x.need(x.likelihoods, "compare", "bridge or fit-em") for x in (a, b))
     with collecting() as warnings:
         rows_a, rows_b = _shared_rows(a, b)
-        subjects = min(a.subjects()[rows_a], b.subjects()[rows_b], key=lambda x: len(set(x)))  # Either may know them.
-        rows_a, rows_b, subjects = np.unique([a.scored()[rows_a], b.scored()[rows_b], subjects], axis=1)
+        subjects = min(a.subjects[rows_a], b.subjects[rows_b], key=lambda x: len(set(x)))  # Either may know them.
+        rows_a, rows_b, subjects = np.unique([a.units[rows_a], b.units[rows_b], subjects], axis=1)
         if len(rows_a) > min(len(set(rows_a)), len(set(rows_b))):
             raise InputError(f"{a.name} and {b.name} sort the visits into different subjects")
-        if thin := int(np.sum(np.minimum(a["ess"][rows_a], b["ess"][rows_b]) < COLLAPSED)):
+        if thin := int(np.sum(np.minimum(one.ess[rows_a], other.ess[rows_b]) < COLLAPSED)):
             warn(f"{thin} shapes have under {COLLAPSED} effective bridges, so their scores are probably too low")
-    first, second, n = a["log_likelihood"][rows_a], b["log_likelihood"][rows_b], len(rows_a)
-    noise = np.hypot(a["log_likelihood_se"][rows_a], b["log_likelihood_se"][rows_b])
-    return Comparison(
-        shapes=n,
-        first=float(first.mean()),
-        second=float(second.mean()),
-        difference=float((first - second).mean()),
-        standard_error=error_of_mean(first - second, subjects),
-        monte_carlo_error=float(np.linalg.norm(noise) / n),
-        warnings=warnings,
-        unit="subject" if a.is_series else "shape",
-    )
+    first, second, n = one.log_likelihood[rows_a], other.log_likelihood[rows_b], len(rows_a)
+    noise = np.linalg.norm(np.hypot(one.log_likelihood_se[rows_a], other.log_likelihood_se[rows_b])) / n
+    difference = MeanEstimate.of(first - second, subjects)
+    return Comparison(n, float(first.mean()), float(second.mean()), *difference, float(noise), warnings, a.family.unit)
 
 
 def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
     """The rows of each result that hold the shapes to compare on, once it is sure that they are the same."""
-    for result in a, b:
-        result.require(["bridge", "fit-em"], "compare")
     both, (one, other) = f"{a.name} and {b.name}", (a.landmarks(), b.landmarks())
-    if a.is_series != b.is_series:
+    if a.family.unit != b.family.unit:
         raise InputError(f"only one of {both} is of series, whose log-likelihoods are those of whole subjects")
     if (space := _space(a)) != _space(b):
         raise InputError(
@@ -70,12 +61,12 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
     if x.shape != y.shape or (np.isnan(x) != np.isnan(y)).any():
         raise InputError(f"{both} are on different data: their landmarks differ")
 
-    held = [r.get("data/held_out", np.ones(len(x), bool)) for r in (a, b)]
-    fitted = [r.get("data/fitted", np.zeros(len(x), bool)) for r in (a, b)]
+    held = [np.ones(len(x), bool) if r.split is None else r.split for r in (a, b)]
+    fitted = [np.zeros(len(x), bool) if r.fitted is None else r.fitted for r in (a, b)]
     unseen = held[0] & held[1][order] & ~fitted[0] & ~fitted[1][order]
-    unseen = ~np.isin(a.scored(), a.scored()[~unseen])
-    if all("data/held_out" in r for r in (a, b)) and (held[0] != held[1][order]).any():
-        raise InputError(f"{both} held out different shapes. Fit both with the same seed and fit_em.holdout")
+    unseen = ~np.isin(a.units, a.units[~unseen])
+    if all(r.split is not None for r in (a, b)) and (held[0] != held[1][order]).any():
+        raise InputError(f"{both} held out different shapes. Fit both with the same seed and --holdout")
     tolerance = 1e-8 * np.nanmax(np.abs(x - np.nanmean(x, axis=(0, 1))))
     if np.nanmax(np.abs(x - y)) > tolerance:
         moved = np.array([Alignment("similarity", target).transform(shape) for target, shape in zip(x, y, strict=True)])
@@ -86,11 +77,11 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
             "Fit both models on the same shapes, with the same data.align"
         )
     if not unseen.any():
-        warn("these shapes were fitted, which favours the model with more parameters. Set fit_em.holdout")
+        warn("these shapes were fitted, which favours the model with more parameters. Fit both with --holdout 0.2")
     rows = np.flatnonzero(unseen) if unseen.any() else np.arange(len(x))
     return rows, order[rows]
 
 
 def _space(result: ResultFile) -> str:
-    pose = result.model().pose
+    pose = result.model.pose
     return f"what is left once pose ({pose.method}) is removed" if pose else "all the coordinates"

@@ -1,6 +1,6 @@
-"""The tests by which a run says that it cannot be trusted, and what to do about it."""
+"""The named checks of a result, and other warnings. Each says what is wrong, and what to do about it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -9,15 +9,22 @@ from ..inference.bridges.weighted_moments import Scores
 from ..inference.cross_validation.tuning import FEWEST_SHAPES, TuningOptions
 from ..inference.em.audit import MOST_BIAS
 from ..inference.em.fit import EMFit, EMOptions
-from ..inference.model_check import ModelCheck
+from ..inference.longitudinal.cohort import followed
 from ..inference.moments.fit import MomentFit
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
 from ..io.landmarks import listing
-from ..notices import warn
+from ..io.results.records import FitTrace
+from ..model_setup.plan import Plan
+from ..notices import CONVERGENCE, NOT_RUN, PASSED, Check, warn
 from ..shapes.alignment.procrustes import Alignment
+from ..shapes.regression import MeanEstimate
+from ..shapes.sample import Sample
 from ..shapes.screening import subspace
 
+VARIANCES, HELD_OUT = "variances", "held-out comparison"
+_OF_THE_MODEL = CONVERGENCE, "sample size", VARIANCES, "closure", HELD_OUT  # Checks that go wherever a model does
+_FEW_SUBJECTS = 12  # That change in time. With fewer, two standard errors are no 95% interval.
 _COARSE = 0.4  # A step error of this share of the spread adds a sixth to the shapes' variance.
 _TYPICAL_RATIO, _EXTREME_RATIO = 2, 5  # How far off the median landmark's variance may be, and a tenth of them
 _CLOSURE_BLOCKS, _CLOSURE_MEAN = 0.1, 0.25  # Beyond the sampling error of the simulation, and of most studies
@@ -32,9 +39,29 @@ _UNITS = {
 }
 
 
-def warn_unless_converged(fit: EMFit | MomentFit, remedy: str) -> None:
-    if not fit.converged:
-        warn(f"the fit did not converge in {len(next(iter(fit.trace.values())))} iterations. {remedy}")
+def inherited_checks(plan: Plan) -> list[Check]:
+    """Take over the source fit's failures, with a warning, and its other checks if its model is unchanged.
+
+    A new fit checks its own model, but holds some parameters, so a source that did not converge still counts.
+    """
+    names = [CONVERGENCE] if plan.needs.fitting else _OF_THE_MODEL
+    unchanged = plan.keeps_source and not plan.needs.fitting
+    found = [x._replace(inherited=True) for x in plan.source.checks if x.name in names and (x.failed or unchanged)]
+    warn_of_source(found)
+    return found
+
+
+def warn_of_source(checks: Iterable[Check]) -> None:
+    for check in checks:
+        if check.failed and check.name in _OF_THE_MODEL:
+            warn(f"the model comes from a fit that failed its check of {check.name}: {check.detail}")
+
+
+def check_convergence(fit: EMFit | MomentFit, remedy: str) -> Check:
+    iterations = FitTrace(**fit.trace).iterations
+    return Check.of(
+        CONVERGENCE, "" if fit.converged else f"the fit did not converge in {iterations} iterations. {remedy}"
+    )
 
 
 def em_remedy(fit: EMFit, options: EMOptions) -> str:
@@ -61,12 +88,9 @@ def warn_of_confounding(estimated: Collection[Key]) -> None:
         )
 
 
-def warn_of_coarse_steps(error: float, steps: int, key: str) -> None:
-    if error > _COARSE:
-        warn(
-            f"{steps} steps are too coarse for this model: their error is about {error:.2g} of the shapes' spread. "
-            f"Raise {key}"
-        )
+def check_steps(error: float, steps: int, key: str) -> Check:
+    problem = f"{steps} steps are too coarse for this model: their error is about {error:.2g} of the shapes' spread"
+    return Check.of("time steps", f"{problem}. Raise {key}" if error > _COARSE else "")
 
 
 def warn_of_floor(model: Model) -> None:
@@ -79,48 +103,61 @@ def warn_of_floor(model: Model) -> None:
         )
 
 
-def warn_of_misfit(check: ModelCheck) -> None:
-    low, median, high = np.percentile(check.variance_ratio, [10, 50, 90])
-    if not 1 / _TYPICAL_RATIO < median < _TYPICAL_RATIO or low < 1 / _EXTREME_RATIO or high > _EXTREME_RATIO:
-        warn(
-            f"the model's landmark variances are far from the data's: {low:.2g} to {high:.2g} times as large. "
-            "Let the scale be estimated, or add a noise layer; see `slddmm plot --kind check`"
-        )
-
-
-def warn_of_collapse(scores: Scores, names: list[str], remedy: str, what: str = "shapes") -> None:
-    if (collapsed := scores.collapsed).any():
-        warn(
-            f"the bridges to {collapsed.sum()} of {len(names)} {what} collapsed onto a few "
-            f"({listing(np.array(names)[collapsed])}). Their log-likelihoods are probably too low, "
-            f"and their standard errors too small. {remedy}"
-        )
-
-
-def warn_of_closure(covariance_error: float, mean_error: float) -> None:
-    if covariance_error > _CLOSURE_BLOCKS or mean_error > _CLOSURE_MEAN:
-        warn(
-            "the moment equations and a simulation of the fitted model part ways, so the closure does not hold "
-            "at this much noise. Trust the simulation, and refine the fit with fit-em"
-        )
-
-
-def warn_of_few_shapes(count: int, tuning: TuningOptions) -> None:
-    if count >= _FEW_SHAPES:
-        return
-    skipped = ""
-    if tuning and count < FEWEST_SHAPES:
-        skipped = f" Modes, tails and calibration take {FEWEST_SHAPES} or more, and were not learned."
-    warn(
-        f"{count} shapes are too few to trust the noise model, its standard errors, percentiles beyond "
-        f"{100 * count / (count + 1):.0f} or the regions of missing landmarks, even if the fit converges."
-        f"{skipped} Add shapes: {_FEW_SHAPES} or more"
+def check_variances(ratios: Array) -> Check:
+    """The `ratios` are each landmark's variance in the model, over that in the data."""
+    low, median, high = np.nanpercentile(ratios, [10, 50, 90])
+    if 1 / _TYPICAL_RATIO < median < _TYPICAL_RATIO and low >= 1 / _EXTREME_RATIO and high <= _EXTREME_RATIO:
+        return Check(VARIANCES, PASSED)
+    return Check.of(
+        VARIANCES,
+        f"the model's landmark variances are far from the data's: {low:.2g} to {high:.2g} times as large. "
+        "Let the scale and the amplitudes be estimated, or add a noise layer",
     )
 
 
-def warn_of_subspace(shapes: Array, method: str) -> None:
-    removed = Alignment(method, np.nanmean(shapes, axis=0)).nuisance_directions.shape[1] if method != "none" else 0
-    if found := subspace(shapes, removed):
+def check_rivals(gain: MeanEstimate) -> Check:
+    return Check.of(HELD_OUT, "a linear model describes these shapes better" if gain.sign < 0 else "")
+
+
+def check_bridges(scores: Scores, names: list[str], unit: str, remedy: str) -> Check:
+    collapsed = scores.collapsed
+    problem = (
+        f"the bridges to {collapsed.sum()} of {len(names)} {unit}s collapsed onto a few "
+        f"({listing(np.array(names)[collapsed])}). Their log-likelihoods are probably too low, "
+        f"and their standard errors too small. {remedy}"
+    )
+    return Check.of("bridges", problem if collapsed.any() else "")
+
+
+def check_closure(covariance_error: float, mean_error: float) -> Check:
+    problem = (
+        "the moment equations and a simulation of the fitted model part ways, so the closure does not hold "
+        "at this much noise. Trust the simulation, and refine the fit with fit-em"
+    )
+    return Check.of("closure", problem if covariance_error > _CLOSURE_BLOCKS or mean_error > _CLOSURE_MEAN else "")
+
+
+def check_sample_size(training: Sample, tuning: TuningOptions) -> Check:
+    if training.times is None:
+        count, least, units = len(set(training.originals)), _FEW_SHAPES, "shapes"
+        skipped = f" Modes, tails and calibration take {FEWEST_SHAPES} or more, and were not learned." if tuning else ""
+        problem = (
+            f"{count} shapes are too few to trust the noise model, its standard errors, percentiles beyond "
+            f"{100 * count / (count + 1):.0f} or the regions of missing landmarks, even if the fit converges."
+        )
+    else:
+        count, least, units = followed(training), _FEW_SUBJECTS, "subjects"
+        skipped = f" The comparison takes {FEWEST_SHAPES}, and is left out."
+        problem = (
+            f"only {count} subjects were seen at two times or more. That is too few to trust the noise in time, the "
+            "regions of forecasts or the comparison of courses."
+        )
+    remedy = f"{skipped if count < FEWEST_SHAPES else ''} Add {units}: {least} or more"
+    return Check.of("sample size", problem + remedy if count < least else "")
+
+
+def warn_of_subspace(shapes: Array, alignment: Alignment) -> None:
+    if found := subspace(shapes, alignment.nuisance_directions.shape[1]):
         warn(
             "the shapes vary in only {} of their {} directions, as smoothed or slid outlines do. Any model's "
             "likelihood can then be raised at will by lowering its noise: compare models only at one "
@@ -128,26 +165,24 @@ def warn_of_subspace(shapes: Array, method: str) -> None:
         )
 
 
-def warn_of_units(shapes: Array, simulated: Array) -> bool:
-    """Whether the shapes' size is far from that of the `simulated` ones."""
+def check_units(shapes: Array, simulated: Array) -> Check:
+    """The shapes' size must be near that of the `simulated` ones."""
+    unchecked = Check("units", NOT_RUN, "no shape has a size to compare")
+    if np.isnan(shapes).all():
+        return unchecked
     mean, sizes = simulated.mean(0), np.sqrt(simulated.var(1).sum(1))
     seen = [shape for shape in shapes[:: -(-len(shapes) // 200)] if np.sum(~np.isnan(shape[:, 0])) > 1]
     if not seen or not radius(mean):
-        return False
+        return unchecked
     ratio = float(np.median([radius(shape) / (radius(mean + 0 * shape) or np.inf) for shape in seen]))
     low, high = np.percentile(sizes / radius(mean), [0.1, 99.9])
     if not ratio or min(low, 1 / _OTHER_SIZE) < ratio < max(high, _OTHER_SIZE):
-        return False
+        return Check("units", PASSED)
     times = max(ratio, 1 / ratio)
     nearest = min(_UNITS, key=lambda factor: abs(np.log(times / factor)))
     example = f", such as {_UNITS[nearest]}" if abs(np.log(times / nearest)) < np.log(_OTHER_SIZE) / 2 else ""
-    warn(
+    return Check.of(
+        "units",
         f"the shapes are {times:.3g} times {'larger' if ratio > 1 else 'smaller'} than the model's. Are they in other "
-        f"units{example}? Convert them, or if size does not matter, fit and score with data.align: similarity"
+        f"units{example}? Convert them, or if size does not matter, fit and score with data.align: similarity",
     )
-    return True
-
-
-def warn_of_unranked(percentile: Array, names: list[str]) -> None:
-    if (unranked := np.isnan(percentile)).any():
-        warn(f"these shapes show too few landmarks to be given a percentile: {listing(np.array(names)[unranked])}")

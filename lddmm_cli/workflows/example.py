@@ -2,7 +2,7 @@
 
 import io
 from dataclasses import replace
-from importlib.resources import as_file, files
+from importlib.resources import as_file
 
 import numpy as np
 from PIL import Image, ImageDraw  # Comes with matplotlib.
@@ -12,10 +12,10 @@ from ..core.model import Array, Course, Layer, Model
 from ..core.simulation import simulate
 from ..inference.longitudinal.simulation import simulate_series
 from ..io.landmarks import Landmarks
+from ..prepare.pipeline import configured_model
 from ..shapes.sample import Sample
-from .inputs.build import build_problem
+from .recipe import TEMPLATES
 
-TEMPLATES = files("lddmm_cli") / "templates"
 GENERATOR = TEMPLATES / "generate.yaml"
 
 _SUBJECTS, _EVERY = 48, 4  # The study has every fourth landmark of the outline.
@@ -30,7 +30,7 @@ def _drawn(count: int | None = None, seed: int = 0) -> tuple[Array, Array]:
     """The generator's template, and shapes from it."""
     with as_file(GENERATOR) as path:
         settings = load_config(path).settings
-    model, section = build_problem(settings).start(), settings.simulate
+    model, section = configured_model(settings), settings.simulate
     return model.template, simulate(model, count or section.samples, section.steps, settings.seed + seed)
 
 

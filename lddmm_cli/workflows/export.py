@@ -5,39 +5,26 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError
-from ..inference.atypicality import departing
 from ..io import writers
 from ..io.atomic import check_output, write_text
 from ..io.landmarks import Landmarks, listing, numbered
-from ..io.results import ResultFile
+from ..io.results.file import ResultFile
+from ..prepare.sources import shapes_of
 from ..shapes.design import is_numeral
 from ..shapes.statistics import principal_scores
-from .inputs.sources import shapes_of
 
 log = logging.getLogger(__name__)
 
 _ENDINGS = writers.LANDMARK_ENDINGS
 _ALLOWED = {"scores": _ENDINGS[:2], "table": _ENDINGS[:1]}
 _COMPONENTS = 10
-_USUAL = {"simulate": "shapes", "bridge": "scores"}
-_SCORES = {
-    "log_likelihood": "log_likelihood",
-    "log_likelihood_se": "log_likelihood_se",
-    "ess": "ess",
-    "bridges": "bridges",
-    "percentile": "atypicality/percentile",
-    "distance": "atypicality/distance",
-    "held_out": "data/held_out",
-    "ppca_log_likelihood": "ppca/log_likelihood",
-    "blend_log_likelihood": "blend/log_likelihood",
-    "linearised_log_likelihood": "linearised/log_likelihood",
-    "fitted": "data/fitted",
-}
 
 
 def usual_part(result: ResultFile) -> str:
-    return _USUAL.get(result.command, "template")
+    return "template" if result.fit else "shapes" if result.samples else "scores"
 
 
 def run_export(result: ResultFile, output: Path, what: str, rank: bool = False, inputs: Iterable[Path] = ()) -> None:
@@ -45,12 +32,11 @@ def run_export(result: ResultFile, output: Path, what: str, rank: bool = False, 
     _require_ending(output, _ALLOWED.get(what, _ENDINGS))
     landmarks, scores = _landmarks(result, what), _scores(result) if what == "scores" else {}
     if what == "table":
-        scores = _table(landmarks, _scores(result) if "log_likelihood" in result else {})
+        scores = _table(landmarks, _scores(result) if result.likelihoods else {})
     if rank:
-        result.require([result.command if "atypicality" in result else "bridge"], "--rank")
+        order = result.need(result.atypicality, "--rank", "bridge").ranking
         if what == "template":
             raise InputError("--rank orders shapes, and there is one template. Choose another --what")
-        order = result.ranking()
         landmarks, scores = landmarks.take(order), {key: [x[i] for i in order] for key, x in scores.items()}
     check_output(output, inputs)
     write_text(output, writers.landmarks_text(landmarks, output.suffix.lower(), scores))
@@ -78,10 +64,9 @@ def _require_ending(output: Path, known: tuple[str, ...]) -> None:
 
 def _landmarks(result: ResultFile, what: str) -> Landmarks:
     if what == "template":
-        return result.named(result["model/template"][None], ["template"])
+        return result.template
     if what == "completed":
-        result.require(["bridge"], "--what completed")
-        return result.named(result["conditional_mean"], result["data/names"])
+        return result.named(result.need(result.completed, "--what completed", "bridge").mean, result.names)
     if what not in ("shapes", "scores", "table"):
         raise InputError(f"what must be template, shapes, completed, scores or table, not {what!r}")
     return result.landmarks()
@@ -102,15 +87,22 @@ def _typed(cell: str) -> str | float:
 
 
 def _scores(result: ResultFile) -> dict[str, list[Any]]:
-    result.require(["bridge", "fit-em"], "--what scores")
-    scores = {}
-    for name, path in _SCORES.items():
-        if path in result and result.is_series and "/" not in path:
-            scores[f"subject_{name}"] = result[path][result.scored()].tolist()
-        elif path in result:
-            scores[name] = result[path].tolist()
-    if "atypicality" in result:
-        labels = result.landmark_names()
-        pairs = zip(result["atypicality/departure"], result["atypicality/local_departure"], strict=True)
-        scores["departing_landmarks"] = [" | ".join(labels[i] for i in departing(*pair)) for pair in pairs]
-    return scores
+    found, unusual, rivals = (
+        result.need(result.likelihoods, "--what scores", "bridge or fit-em"),
+        result.atypicality,
+        result.rivals,
+    )
+    prefix = "subject_" if result.clock else ""
+    columns = {prefix + name: values[result.units] for name, values in found._asdict().items() if name != "rung"}
+    if unusual:
+        columns |= {"percentile": unusual.percentile, "distance": unusual.distance}
+    columns["held_out"] = result.split
+    if rivals:
+        columns |= {f"{name}_log_likelihood": getattr(rivals, name) for name in ("ppca", "blend", "linearised")}
+    columns["fitted"] = result.fitted
+    if unusual:
+        labels = np.array(result.landmark_names)
+        columns["departing_landmarks"] = np.array(
+            [" | ".join(labels[unusual.departing(x)]) for x in range(len(result.units))]
+        )
+    return {name: values.tolist() for name, values in columns.items() if values is not None}

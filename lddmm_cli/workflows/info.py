@@ -11,16 +11,20 @@ from ..core.model import Model
 from ..errors import InputError
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
+from ..inference.setup import ModelSetup
 from ..io.landmarks import Landmarks
-from ..io.results import is_result, open_result
+from ..io.results.file import is_result, open_result
+from ..io.results.models import parameter_path
 from ..notices import collecting
+from ..prepare.data import PreparedData
+from ..prepare.pipeline import prepare, set_up
+from ..prepare.reading import read_alone
+from ..prepare.requirements import hold_out, require_enough, require_variation
+from ..runtime.memory import Workload
 from ..runtime.workers import allowed_cores
-from .init import warn_if_unfit
-from .inputs.dataset import bridge_ends, read_alone
-from .inputs.needs import first_problem, held_share, problem_for
-from .inputs.problem import Problem
-from .inputs.sample import hold_out, require_enough, require_variation
-from .sizes import check_size
+from .bridge import bridge_ends
+from .recipe import warn_if_unfit
+from .tasks import TASKS, first_plan, plan_for
 
 Facts = dict[str, Any]
 
@@ -81,57 +85,55 @@ def _landmarks(path: Path, overrides: Sequence[str]) -> Facts:
 
 def _config(path: Path, overrides: Sequence[str]) -> Facts:
     config = load_config(path, overrides)
-    problem = first_problem(config)
-    if problem.data:
-        with config.blame():
-            bridge_ends(config.settings.bridge, problem.data)
+    with config.blame():
+        data, setup = set_up(first_plan(config))
+        if data.raw.names:
+            bridge_ends(config.settings.bridge, data.aligned)
     able, unable = [], {}
-    commands = ["simulate", "fit-moments", "fit-em", "bridge"]
-    if problem.data and problem.study.design:
-        commands.append("test")
-    for command in commands:
+    for command in (x for x in TASKS if x != "test" or (data.raw.names and data.design)):
         try:
-            _require_runnable(command, config, problem)
+            _require_runnable(command, config, data, setup)
             able.append(command)
         except InputError as error:
             unable[command] = str(error)
-    facts = {"kind": "config", **(_shapes(problem.data) if problem.data else {}), **_model(problem.model, problem.auto)}
-    auto = sorted(key.path for key in problem.auto)
-    auto += ["modes"] * bool(problem.tuning.modes) + ["tails"] * (problem.tuning.tails is None)
-    if problem.data and config.settings.data.subject:
-        facts["subjects"] = int(problem.study.sample.subjects.max()) + 1
-    facts["effects"] = list(problem.study.design.terms) if problem.study.design else []
+    facts = {"kind": "config", **(_shapes(data.aligned) if data.raw.names else {}), **_model(setup.model, setup.auto)}
+    learned = {"modes": setup.tuning.modes, "tails": setup.tuning.tails is None}
+    auto = [*sorted(map(parameter_path, setup.auto)), *filter(learned.get, learned)]
+    if data.raw.names and config.settings.data.subject:
+        facts["subjects"] = int(data.sample.subjects.max()) + 1
+    facts["effects"] = list(data.design.terms) if data.design else []
     return facts | {"align": config.settings.data.align, "auto": auto, "can_run": able, "cannot_run": unable}
 
 
-def _require_runnable(command: str, config: Config, problem: Problem) -> None:
+def _require_runnable(command: str, config: Config, data: PreparedData, setup: ModelSetup) -> None:
     """Raise what the command would, without reading the data again."""
-    settings = config.settings
-    if command == "fit-moments" and problem.timing:
+    task, settings = TASKS[command], config.settings
+    needs = task.needs(settings)
+    if task.refuses_series and data.clock:
         raise InputError("it does not fit series")
-    if not problem.data and command != "simulate":
-        problem = problem_for(command, config)  # It fails, and says why there are no data.
-    elif problem.data and command.startswith("fit"):
-        held_out = hold_out(problem.study.sample.subjects, held_share(command, settings), settings.seed)
-        require_enough(problem.data, held_out, estimating=True)
-        require_variation(problem.study.sample, held_out)
-    check_size(command, settings, problem, allowed_cores())
+    if needs.data and not data.raw.names:
+        prepare(plan_for(command, config))  # It fails, and says why there are no data.
+    if needs.fitting:
+        held_out = hold_out(data.sample.subjects, needs.holdout or 0, settings.seed)
+        require_enough(data.raw, held_out, estimating=True)
+        require_variation(data.sample, held_out)
+    Workload(settings, data, setup, allowed_cores()).require(command, task.cost)
 
 
 def _result(path: Path) -> Facts:
-    with open_result(path) as opened:
-        facts: Facts = {"kind": "result", "command": opened.command, "version": opened.attribute("version")}
-        facts["format_version"] = int(opened.attribute("format_version"))
-        datasets = opened.datasets()
-        facts["shapes"] = datasets.get("shapes", datasets.get("data/shapes", [0]))[0]
-        facts |= _model(opened.model())
-        if "effects" in opened:
-            facts["effects"] = opened["effects/terms"]
-        if alignment := opened.alignment():
-            facts["align"] = alignment.method
-        if "trace" in opened:
-            facts["converged"] = bool(opened.attribute("converged"))
-        if "log_likelihood" in opened:
-            facts["mean_log_likelihood"] = float(opened["log_likelihood"].mean())
-            facts["median_ess"] = float(np.median(opened["ess"]))
-        return facts | {"warnings": opened["warnings"], "datasets": datasets, "config": opened.attribute("config")}
+    with open_result(path) as result:
+        facts: Facts = {"kind": "result", "command": result.command, "version": result.version}
+        facts |= {"format_version": result.format_version, "shapes": result.shapes.shape[0], **_model(result.model)}
+        if result.effects:
+            facts["effects"] = list(result.effects.design.terms)
+        if result.alignment:
+            facts["align"] = result.alignment.method
+        if result.fit:
+            facts["converged"] = result.fit.converged
+        if found := result.likelihoods:
+            facts |= {
+                "mean_log_likelihood": float(found.log_likelihood.mean()),
+                "median_ess": float(np.median(found.ess)),
+            }
+        facts["checks"] = [check._asdict() for check in result.checks]
+        return facts | {"warnings": result.warnings, "datasets": result.datasets(), "config": result.config}

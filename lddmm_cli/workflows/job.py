@@ -1,38 +1,34 @@
 """One run of a config: everything that is checked before the work starts, and the result that it ends in."""
 
 import hashlib
-import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
-import h5py
 import numpy as np
 
 from .. import __version__
 from ..config.loader import Config
-from ..config.schema import Data
-from ..core.model import Array, Model
+from ..config.schema import Settings
+from ..core.model import Model
 from ..core.parallel import Pool, Progress
-from ..inference.cross_validation.calibration import Calibration
+from ..inference.bridges.weighted_moments import Scores
 from ..inference.endpoints import Endpoints
-from ..io.atomic import check_output, claiming
+from ..inference.families import ModelFamily, Ranking, family_of
+from ..inference.longitudinal.simulation import describe_course
+from ..inference.setup import Estimate, ModelSetup
 from ..io.checkpoint import Checkpoint
-from ..io.hdf5 import put, writing_hdf5
-from ..io.landmarks import Landmarks
-from ..io.memory import require_memory
-from ..io.results import ResultFile, begin_result, open_result
-from ..io.series import put_clock
-from ..io.study import put_table
-from ..notices import collecting
-from ..runtime.workers import one_blas_thread, solving, thread_count, workers
-from .inputs.build import FROM_FILES, Given
-from .inputs.covariates import subjects_of
-from .inputs.needs import problem_for
-from .inputs.problem import Problem
-from .sizes import check_size
+from ..io.landmarks import Landmarks, listing
+from ..io.results.file import Location, ResultFile, writing_result
+from ..io.results.models import parameter_path
+from ..io.results.records import Likelihoods, TrendRecord
+from ..model_setup.plan import Plan
+from ..notices import Check, warn
+from ..prepare.data import PreparedData
+from ..prepare.pipeline import store
+from .diagnostics import check_sample_size
 
 KEPT_SIMULATED = 1000  # Simulated shapes that a result keeps for its figures.
 
@@ -53,29 +49,47 @@ class Job:
     command: str
     config: Config
     run: Run
-    problem: Problem
+    plan: Plan
+    data: PreparedData
+    setup: ModelSetup
     pool: Pool
+    inputs: list[Path]
+    place: Location
     warnings: list[str]
-    _place: Path | BinaryIO
+    checks: list[Check]
+
+    @property
+    def settings(self) -> Settings:
+        return self.config.settings
 
     @property
     def seed(self) -> int:
-        return self.config.settings.seed
+        return self.settings.seed
 
     @property
-    def data(self) -> Landmarks:
-        assert self.problem.data
-        return self.problem.data
+    def family(self) -> ModelFamily:
+        return family_of(self.setup.model)
 
-    @property
-    def training(self) -> Array:
-        shapes = self.problem.training
-        assert shapes is not None
-        return shapes
+    def verify(self, *checks: Check) -> None:
+        """Record checks for the result, and warn of those that failed."""
+        self.checks.extend(checks)
+        for check in checks:
+            if check.failed:
+                warn(check.detail)
+
+    def resolve(self) -> tuple["Job", Estimate]:
+        """Choose what the config leaves open, for a job that fits nothing. The job comes back with those effects."""
+        if self.setup.tuning:
+            self.verify(check_sample_size(self.data.training, self.setup.tuning))
+        estimate = self.family.resolve(self.setup, self.data.training, self.seed, self.pool)
+        return self.with_effects(estimate), estimate
+
+    def with_effects(self, estimate: Estimate) -> "Job":
+        return replace(self, data=self.data.with_sample(effects=estimate.effects))
 
     @contextmanager
     def checkpointing(self, kind: type) -> Iterator[tuple[Any, Callable[[Any], None]]]:
-        """The state of this `kind` to go on from, if any, and how to save a later one. Success removes it."""
+        """Yield the state of this `kind` to go on from, if any, and how to save a later one. Success removes it."""
         if not (output := self.run.output):
             yield None, lambda state: None
             return
@@ -85,71 +99,33 @@ class Job:
 
     def _fingerprint(self) -> dict[str, str]:
         digest = hashlib.sha256()
-        for path in self.problem.inputs:
+        for path in self.inputs:
             with path.open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
         config = self.config.resolved("seed", "data", "model", self.command.replace("-", "_"))
         return {"config": config, "data": digest.hexdigest(), "slddmm version": __version__}
 
     @contextmanager
-    def writing(
-        self,
-        model: Model,
-        data: Landmarks | None,
-        simulated: Endpoints | None = None,
-        calibration: Calibration | None = None,
-    ) -> Iterator[h5py.File]:
-        """The result, with all in it that is not this job's own. The warnings go in last."""
-        problem = self.problem
-        with writing_hdf5(self._place) as file:
-            begin_result(
-                file, self.command, self.config.resolved(), model, problem.alignment, calibration, problem.study.effects
-            )
-            file.attrs["auto"] = " ".join(sorted(key.path for key in problem.auto))
-            if data:
-                unaligned = np.array([problem.unaligned[name] for name in data.names])
-                put(file, {"data": {"shapes": data.shapes, "names": data.names, "unaligned": unaligned}})
-                put_table(file, "data/covariates", data.covariates)
-                if subject := problem.timing.clock.subject if problem.timing else self.config.settings.data.subject:
-                    put(file, {"data/subject": subjects_of(data, Data(subject=subject))})
-            if problem.timing:
-                put_clock(file, problem.timing.clock)
-            if problem.template.coordinate_system:
-                file.attrs["coordinate_system"] = problem.template.coordinate_system
-            put(file, {"landmarks": problem.template.labels, "links": problem.template.links or None})
-            put(file, {"simulated": simulated.shapes[:KEPT_SIMULATED] if simulated else None})
-            yield file
-            put(file, {"warnings": self.warnings})
-
-    def result(self) -> ResultFile:
-        """What was written."""
-        return open_result(self._place) if isinstance(self._place, Path) else ResultFile(self._place, "the result")
+    def writing(self, model: Model, simulated: Endpoints | None = None) -> Iterator[ResultFile]:
+        """Yield the result, with the model and the data in it. The checks and the warnings go in last."""
+        with writing_result(self.place, self.command, self.config.resolved(), model) as result:
+            store(self.plan, self.data, result)
+            result.auto = " ".join(sorted(map(parameter_path, self.setup.auto)))
+            result.simulated = simulated.shapes[:KEPT_SIMULATED] if simulated else None
+            if (times := self.data.sample.times) is not None and self.plan.needs.data:
+                result.trend = TrendRecord(*describe_course(model, times))
+            yield result
+            result.checks = self.checks
+            result.warnings = self.warnings
 
 
-@contextmanager
-def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -> Iterator[Job]:
-    jobs = thread_count(run.jobs)
-    with one_blas_thread(), collecting() as warnings, config.blame():
-        problem = problem_for(command, config, run.output, given)
-        size = check_size(command, config.settings, problem, 1 if run.scheduler else jobs)
-        inputs = [config.path, *problem.inputs] if config.path else problem.inputs
-        with (
-            _reserving(run.output, inputs, size) as place,
-            workers(jobs, run.scheduler, run.progress) as pool,
-            solving("Check the model's scales and amplitudes against the data's units, and raise model.observation_sd"),
-        ):
-            if command != "test":  # It fits effects of its own, for each term.
-                problem = problem.with_gaps_weighed()
-            yield Job(command, config, run, problem, pool, warnings, place)
+def store_ranking(result: ResultFile, ranking: Ranking, data: Landmarks) -> None:
+    result.atypicality = ranking.atypicality
+    result.fitted = ranking.fitted
+    result.expected = ranking.expected
+    if (unranked := np.isnan(ranking.atypicality.percentile) & ~data.empty).any():
+        warn(f"these shapes show too few landmarks to be given a percentile: {listing(np.array(data.names)[unranked])}")
 
 
-@contextmanager
-def _reserving(output: Path | None, inputs: list[Path], size: float) -> Iterator[Path | BinaryIO]:
-    """A place for a result of so many bytes."""
-    if output:
-        check_output(output, inputs, size)
-        with claiming(output):
-            yield output
-    else:
-        require_memory(size, "the result", "Keep fewer paths, or use the command, which writes as it goes")
-        yield io.BytesIO()
+def likelihoods_of(scores: Scores) -> Likelihoods:
+    return Likelihoods(scores.log_likelihood, scores.log_likelihood_se, scores.ess, scores.bridges, scores.rung)

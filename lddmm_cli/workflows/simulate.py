@@ -1,54 +1,54 @@
-"""Draw shapes, and some whole paths, from a model."""
+"""Draw shapes or series, and some whole paths, from a model."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ..config.loader import Config
 from ..config.schema import Simulate
-from ..core.model import Model
+from ..core.model import Array, Model
 from ..core.parallel import Pool
 from ..core.simulation import Samples, drifting, simulate_chunks, step_error, uniform_steps
 from ..inference.endpoints import as_seen
-from ..io.results import ResultFile
-from ..io.study import put_table
+from ..inference.longitudinal.bridging import SeriesTrials
+from ..inference.longitudinal.cohort import path_times, times_of
+from ..inference.longitudinal.simulation import describe_course, in_frame, shown_paths, simulate_series
+from ..io.results.records import TrendRecord
+from ..prepare.scenario import planned_visits, scenario
 from ..shapes.design import Effects, Table
-from .diagnostics import warn_of_coarse_steps
-from .inputs.scenario import scenario
-from .job import Job, Run, working
-from .series.simulate import simulate_visits
+from ..shapes.sample import Sample
+from .diagnostics import check_steps
+from .job import Job
 
 
-def run_simulate(config: Config, run: Run) -> ResultFile:
-    with working("simulate", config, run) as job:
-        (simulate_visits if job.problem.timing else _simulate_shapes)(job)
-        return job.result()
-
-
-def _simulate_shapes(job: Job) -> None:
-    section = job.config.settings.simulate
-    samples, steps, kept = section.samples, section.steps, min(section.paths, section.samples)
-    study = job.problem.study
-    covariates = scenario(section.covariates, study.design, samples, job.seed)
-    model, _ = job.problem.whole(job.seed, job.pool)
-    with job.writing(model, job.problem.data) as file:
-        put_table(file, "covariates", covariates)
-        shapes = file.create_dataset("shapes", (samples, *model.template.shape), float)
-        paths = file.create_dataset("paths", (kept, steps + 1, *model.template.shape), float)
-        for chunk in drawn(model, study.effects, covariates, section, job.seed, job.pool):
-            shapes[chunk.first : chunk.first + len(chunk.shapes)] = chunk.shapes
-            if len(chunk.paths):
-                paths[chunk.first : chunk.first + len(chunk.paths)] = chunk.paths
-        dt = uniform_steps(model.time, steps)
-        file["times"] = [0, *dt.cumsum()]
-        warn_of_coarse_steps(step_error(model, dt), steps, "simulate.steps")
+def run_simulate(job: Job) -> None:
+    section, (job, estimate) = job.settings.simulate, job.resolve()
+    model, effects, steps = estimate.model, job.data.effects, section.steps
+    with job.writing(model) as result:
+        if clock := job.data.clock:
+            result.sample_covariates, visits = planned_visits(model, clock, effects, section, job.seed)
+            shapes, paths = drawn_series(model, visits, section, job.seed, job.pool)
+            result.samples.write(shapes)
+            result.paths.write(paths)
+            result.path_times = path_times(visits, steps)[: len(paths)]
+            result.sample_subjects = visits.subjects
+            result.sample_times = times_of(visits)
+            result.trend = TrendRecord(*describe_course(model, times_of(visits)))
+            error = SeriesTrials(model).error(steps)
+        else:
+            result.sample_covariates = scenario(section.covariates, job.data.design, section.samples, job.seed)
+            for chunk in drawn(model, effects, result.sample_covariates, section, job.seed, job.pool):
+                result.samples.write(chunk.shapes, chunk.first, section.samples)
+                result.paths.write(chunk.paths, chunk.first, min(section.paths, section.samples))
+            result.path_times = np.cumsum([0, *(dt := uniform_steps(model.time, steps))])
+            error = step_error(model, dt)
+        job.verify(check_steps(error, steps, "simulate.steps"))
 
 
 def drawn(
     model: Model, effects: Effects | None, covariates: Table, section: Simulate, seed: int, pool: Pool
 ) -> Iterator[Samples]:
-    """Samples as they would be observed, each at its row of the covariates."""
+    """Draw samples as they would be observed, each at its row of the covariates."""
     x, dt = effects.design.matrix(covariates) if effects else None, uniform_steps(model.time, section.steps)
     for chunk in simulate_chunks(model, section.samples, section.steps, section.paths, seed, pool):
         shapes, paths = as_seen(model, chunk.shapes), as_seen(model, chunk.paths)
@@ -56,3 +56,9 @@ def drawn(
             shift = np.tensordot(x[chunk.first : chunk.first + len(shapes)], effects.moves, 1)
             shapes, paths = as_seen(model, shapes + shift), as_seen(model, drifting(paths, shift[: len(paths)], dt))
         yield replace(chunk, shapes=shapes, paths=paths)
+
+
+def drawn_series(model: Model, visits: Sample, section: Simulate, seed: int, pool: Pool) -> tuple[Array, Array]:
+    """Draw the visits as they would be observed, and the first subjects' paths."""
+    shapes, paths = simulate_series(model, visits, section.steps, section.paths, seed, pool)
+    return as_seen(model, in_frame(model, shapes) + visits.shift), shown_paths(model, visits, paths[:, None])[:, 0]

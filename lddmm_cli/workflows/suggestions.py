@@ -9,10 +9,10 @@ from ..config.schema import Data
 from ..errors import InputError
 from ..io.landmarks import Landmarks, repeated
 from ..io.readers.tables.header import word
+from ..prepare.covariates import subjects_of
+from ..prepare.replicates import is_about_digitising
+from ..prepare.terms import build_design
 from ..shapes.design import changes_within
-from .inputs.covariates import subjects_of
-from .inputs.repeats import is_about_digitising
-from .inputs.terms import build_design
 
 _SUBJECT = re.compile(
     r"(subject|individual|ind|specimen|patient|participant|person|animal|case)(s|id|name|no|nr|number)?"

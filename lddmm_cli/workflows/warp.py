@@ -11,7 +11,7 @@ from ..io.atomic import check_output
 from ..io.objects import read_object
 from ..io.objects.images import Image
 from ..io.objects.points import as_points, ending_of
-from ..io.results import ResultFile
+from ..io.results.file import ResultFile
 from ..runtime.workers import solving, workers
 from .job import Run
 from .warping.request import LandmarkWarps, WarpRequest
@@ -62,7 +62,7 @@ def run_warp(result: ResultFile, path: Path, request: WarpRequest, handling: Han
         *warps.ends,
         motion=float(np.sqrt(np.mean(np.square(motions)))),
         unmatched=np.sqrt(np.mean(np.square(misses), axis=0)),
-        labels=result.landmark_names(),
+        labels=result.landmark_names,
         exact=request.exact,
         volume=(min(changes), max(changes)) if changes else None,
         bridged=bool(others),
@@ -72,7 +72,7 @@ def run_warp(result: ResultFile, path: Path, request: WarpRequest, handling: Han
 
 def warp_points(result: ResultFile, points: Array, request: WarpRequest, jobs: int | None) -> Array:
     """Points `(..., d)` in the landmarks' own coordinate system. Samples come along a new first axis."""
-    flat, d = as_points(points), result.shape("model/template")[1]
+    flat, d = as_points(points), result.model.template.shape[1]
     if flat.shape[1] != d:
         raise InputError(f"the points are {flat.shape[1]}-D, and the model is {d}-D")
     with workers(jobs) as pool, solving():

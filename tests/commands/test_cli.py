@@ -11,8 +11,10 @@ def test_a_result_of_the_wrong_kind_is_refused(run):
         (["compare", "a.h5", "a.h5"], "a.h5 is a simulate result"),
         (["plot", "a.h5", "--kind", "trace"], "Its kinds are samples"),
         (["plot", "shapes.csv", "--kind", "model"], "a landmark file has no figure"),
-        (["bridge", "a.h5"], "a YAML config is needed"),
-        (["bridge", "shapes.csv"], "slddmm init"),
+        (["bridge", "shapes.csv"], "slddmm fit-em shapes.csv"),
+        (["simulate", "absent.h5"], "does not exist"),
+        (["fit-em", "shapes.csv", "--holdout", "2"], "with --holdout: fit_em.holdout must be"),
+        (["fit-em", "shapes.csv", "--align", "affine"], "with --align: data.align must be"),
         (["bridge", "c.yaml", "--set", "model.from=shapes.csv"], "not an slddmm result"),
     ]:
         assert message in run(*arguments, status=2).stderr

@@ -4,7 +4,7 @@ from scipy import stats
 from support import pentagon, ring, with_parts
 
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.atypicality import atypicality, departing
+from lddmm_cli.inference.atypicality import atypicality
 from lddmm_cli.inference.endpoints import endpoints
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 
@@ -23,4 +23,4 @@ def test_a_displaced_landmark_is_found():
     shapes = simulate(pentagon(), 2, 50)
     shapes[1, 3] += [0.0, 0.9]
     found = atypicality(shapes, endpoints(pentagon(), 0), Alignment("none", ring(5)), 0)
-    assert found.percentile[1] > 99.9 and departing(found.departure[1], found.local_departure[1])[0] == 3
+    assert found.percentile[1] > 99.9 and found.departing(1)[0] == 3

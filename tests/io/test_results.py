@@ -10,8 +10,6 @@ import pytest
 from support import DATA, ROOT, attribute, read, write_config
 
 from lddmm_cli import api
-from lddmm_cli.io.results import open_result
-from lddmm_cli.report.findings import summarise
 
 RESULTS = DATA / "format1"
 STORED = sorted(DATA.glob("format*/*.h5"))
@@ -25,10 +23,11 @@ def named(path):
 def test_a_stored_result_opens_whole_and_feeds_a_command(path, run):
     facts = json.loads(run("info", path, "--json").stdout)
     assert path.stem.endswith(facts["command"]) and path.parent.name == f"format{facts['format_version']}"
-    with open_result(path) as result:
-        for name in facts["datasets"]:
-            np.testing.assert_array_equal(result[name], read(path, name))
-        assert summarise(result).title.startswith(facts["command"])
+    result = api.open_result(path)
+    for name in facts["datasets"]:
+        np.testing.assert_array_equal(result[name], read(path, name))
+    assert result.summary.title.startswith(facts["command"]) and "every check passed" not in str(result.summary)
+    run("bridge", path, "--set", "bridge={bridges: 16, max_bridges: 16}", "-o", "short.h5")
     run("export", path)
     run("simulate", write_config(model={"from": str(path)}, simulate={"samples": 2, "steps": 10}))
     for name in (x for x in facts["datasets"] if x.startswith("model/")):

@@ -6,15 +6,15 @@ from support import DATA, damaged, read, ring, small_study, write_config, write_
 from lddmm_cli.config.loader import load_config
 from lddmm_cli.errors import InputError
 from lddmm_cli.io.readers import read_landmarks
-from lddmm_cli.io.results import load_model
-from lddmm_cli.workflows.inputs.build import build_problem
-from lddmm_cli.workflows.inputs.observed import Needs
+from lddmm_cli.io.results.file import load_model
+from lddmm_cli.model_setup.plan import Needs, Plan
+from lddmm_cli.prepare.pipeline import set_up
 
 
 def test_a_grid_reads_row_by_row_from_the_bottom():
     path = DATA / "reference/ellipse.yaml"
     grid = "model.noise.centres={grid: [4, 4], bounds: [[-0.4, 0.4], [-0.4, 0.4]]}"
-    listed, made = (build_problem(load_config(path, x).settings).model.layers[0].centres for x in ([], [grid]))
+    listed, made = (set_up(Plan.of(load_config(path, x).settings))[1].model.layers[0].centres for x in ([], [grid]))
     np.testing.assert_allclose(made, listed, atol=1e-4)
 
 
@@ -27,7 +27,7 @@ def test_model_arrays_are_read_as_data_are_and_matched_by_label(run):
     write_config(
         data={"path": "d.csv"}, model={"template": "t.csv", "momentum": {"path": "p.txt", "delimiter": "space"}}
     )
-    model = build_problem(load_config(Path("c.yaml")).settings, Needs(data=True)).model
+    model = set_up(Plan.of(load_config(Path("c.yaml")).settings, Needs(data=True)))[1].model
     np.testing.assert_array_equal(model.template, [[0.5, 0], [0.5, 1], [0.5, 2]])
     np.testing.assert_array_equal(model.momentum, ring(3))
 
@@ -48,7 +48,7 @@ def test_a_damaged_config_is_loaded_or_refused(run):
     for _ in range(400):
         Path("c.yaml").write_bytes(damaged((DATA / "reference/eulerian_2d.yaml").read_bytes(), rng))
         try:
-            build_problem(load_config(Path("c.yaml")).settings)
+            set_up(Plan.of(load_config(Path("c.yaml")).settings))
         except InputError:
             refused += 1
     assert 100 < refused < 400

@@ -7,37 +7,103 @@ import h5py
 import numpy as np
 import pytest
 from matplotlib import font_manager
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 from PIL import Image
-from support import DATA, ROOT, pentagon, read, write_config
+from scipy.spatial.distance import cdist
+from support import DATA, ROOT, assert_drawn, pentagon, points_of, read, write_config
 
 from lddmm_cli import api
 from lddmm_cli.api import simulate
 from lddmm_cli.io.landmarks import Landmarks
-from lddmm_cli.io.results import open_result
+from lddmm_cli.io.results.file import open_result
 from lddmm_cli.io.writers import landmarks_csv
 from lddmm_cli.plots import spatial
-from lddmm_cli.plots.kinds import KINDS
 from lddmm_cli.plots.layout import Spatial, compose
-from lddmm_cli.plots.scene import Scene
+from lddmm_cli.plots.output import figure_of
+from lddmm_cli.plots.scene import Scene, open_scene
 
 RESULTS = DATA / "format1"
-OF_A_STUDY = "effects", "replicates"  # The first release had neither. `workflows/test_study.py` draws them.
 
 
-def assert_a_picture(path):
-    pixels = np.asarray(Image.open(path).convert("RGB"), int)
-    assert (np.ptp(pixels, axis=2) > 60).sum() > 100  # Coloured marks, beyond the black axes.
+def by_iteration(values):
+    return np.column_stack([np.arange(len(values)) + 1, values])
 
 
-@pytest.mark.parametrize(("source", "kind"), [(x, kind) for x in KINDS for kind in KINDS[x] if kind not in OF_A_STUDY])
-def test_every_kind(source, kind, run, few_frames):
-    others = {"config": ROOT / "configs/minimal.yaml", "landmarks": DATA / "inputs/clean.csv"}
-    file = others.get(source, RESULTS / f"{source}.h5")
-    run("plot", file, "--kind", kind)
-    (picture,) = Path().iterdir()
-    assert_a_picture(picture)
-    assert Image.open(picture).n_frames == (few_frames if kind == "animation" else 1)
+def sds(result, whose):
+    return np.sqrt(np.diagonal(result[f"check/{whose}/landmark_covariance"], axis1=1, axis2=2))
+
+
+def worst(result):
+    return np.lexsort((result["atypicality/distance"], result["atypicality/percentile"]))[-1]
+
+
+def component_scores(shapes):
+    rows = np.nan_to_num(shapes - np.nanmean(shapes, axis=0)).reshape(len(shapes), -1)
+    return rows @ np.linalg.eigh(rows.T @ rows)[1][:, :-3:-1]
+
+
+# For each kind, points that its figure must have. `workflows/test_study.py` has the kinds for covariates.
+SHOWN = {
+    "simulate samples": lambda x: [x["shapes"], x["model/template"]],
+    "simulate model": lambda x: [x["model/template"], x["model/noise/1/centres"]],
+    "simulate density": lambda x: [x["model/template"]],
+    "simulate paths": lambda x: [x["paths"]],
+    "fit-em fit": lambda x: [x["data/shapes"], x["model/template"], by_iteration(x["trace/log_likelihood"])],
+    "fit-em data": lambda x: [x["data/shapes"], x["model/template"]],
+    "fit-em trace": lambda x: [by_iteration(x["trace/noise/0/amplitudes"][:, 1, 0])],
+    "fit-em check": lambda x: [np.stack([sds(x, "data"), sds(x, "model")], axis=-1), x["check/data/mean"]],
+    "fit-em errors": lambda x: [x["model/template"]],
+    "fit-em scores": lambda x: [by_iteration(np.sort(x["log_likelihood"]))],
+    "fit-moments trace": lambda x: [by_iteration(x["trace/cost"])],
+    "fit-moments moments": lambda x: [x["predicted/mean_path"]],
+    "bridge overview": lambda x: [x["paths"][worst(x)], by_iteration(np.sort(x["log_likelihood"]))],
+    "bridge bridges": lambda x: [x["paths"][worst(x)], x["data/shapes"][worst(x)]],
+    "bridge guide": lambda x: [x["paths"][worst(x), 0]],
+    "bridge scores": lambda x: [x["data/shapes"][worst(x)], x["simulated"].mean(0)],
+}
+
+
+@pytest.mark.parametrize("case", SHOWN)
+def test_each_kind_draws_the_stored_numbers(case):
+    command, kind = case.split()
+    result = api.open_result(RESULTS / f"{command}.h5")
+    figure = result.plot(kind)
+    for points in SHOWN[case](result):
+        assert_drawn(figure, points)
+
+
+def test_components_are_the_scores_on_the_leading_eigenvectors():
+    result = api.open_result(RESULTS / "fit-em.h5")
+    (dots,) = result.plot("components").axes[0].lines
+    np.testing.assert_allclose(np.abs(dots.get_xydata()), np.abs(component_scores(result["data/shapes"])), atol=1e-10)
+
+
+def test_the_density_has_its_mass_where_the_landmarks_are():
+    result = api.open_result(RESULTS / "simulate.h5")
+    (image,) = result.plot("density").axes[0].images
+    mass, (left, right, low, high) = image.get_array() ** (1 / 0.7), image.get_extent()
+    rows, columns = (np.average((np.arange(len(x)) + 0.5) / len(x), weights=x) for x in (mass.sum(1), mass.sum(0)))
+    centre = left + columns * (right - left), low + rows * (high - low)
+    np.testing.assert_allclose(centre, result["shapes"].mean((0, 1)), atol=(right - left) / 100)
+
+
+@pytest.mark.parametrize("command", ["simulate", "bridge"])
+def test_an_animation_ends_on_its_paths(command, run, few_frames, monkeypatch):
+    result, last = api.open_result(RESULTS / f"{command}.h5"), []
+    render = FigureCanvasAgg.print_to_buffer
+    monkeypatch.setattr(FigureCanvasAgg, "print_to_buffer", lambda x: (last.append(points_of(x.figure)), render(x))[1])
+    run("plot", RESULTS / f"{command}.h5", "-o", "a.gif")
+    ends = (result["paths"][:4] if command == "simulate" else result["paths"][worst(result)])[:, -1].reshape(-1, 2)
+    assert Image.open("a.gif").n_frames == few_frames
+    assert cdist(ends, last[-1]).min(1).max() < 1e-9 < cdist(ends, last[0]).min(1).max()
+
+
+@pytest.mark.parametrize(("file", "kind"), [("configs/minimal.yaml", None), ("tests/data/inputs/clean.csv", "data")])
+def test_a_config_and_a_landmark_file_are_drawn_with_their_shapes(file, kind, run):
+    run("export", ROOT / file, "-o", "shapes.csv")
+    with open_scene(ROOT / file, [], kind, None, None, False) as scene:
+        assert_drawn(figure_of(scene, kind), api.read_landmarks("shapes.csv").shapes)
 
 
 @pytest.mark.parametrize("stretch", [[1, 4, 0.1], [5, 1, 1], [1, 1, 3]])

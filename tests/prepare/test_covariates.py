@@ -10,7 +10,8 @@ from support import pentagon, write_config, write_shapes
 from lddmm_cli import api
 from lddmm_cli.config.loader import load_config
 from lddmm_cli.io.writers import scores_csv
-from lddmm_cli.workflows.inputs.needs import problem_for
+from lddmm_cli.prepare.pipeline import prepare, set_up
+from lddmm_cli.workflows.tasks import plan_for
 
 NAMES = [f"s{i + 1}" for i in range(24)]
 COLUMNS = {
@@ -33,8 +34,8 @@ def study(run):
     return study
 
 
-def problem(config, *overrides):
-    return problem_for("fit-em", load_config(config, overrides))
+def prepared(config, *overrides):
+    return prepare(plan_for("fit-em", load_config(config, overrides)))
 
 
 def changed(title, **cells):
@@ -47,11 +48,11 @@ def test_rows_are_matched_by_name_in_any_order_and_sizes_come_from_before_alignm
     sizes = np.linalg.norm(shapes - shapes.mean(1, keepdims=True), axis=(1, 2))
     shapes[3, 0] = np.nan
     write_shapes("shapes.csv", shapes)
-    found = problem(config, "data.exclude=[s1]").data.covariates
+    found = prepared(config, "data.exclude=[s1]").raw.covariates
     assert found["age"] == COLUMNS["age"][::-1][1:]
     np.testing.assert_allclose(np.delete(np.array(found["size"], float), 2), np.delete(sizes, [0, 3]), rtol=1e-9)
     assert abs(float(found["log_size"][2]) - np.log(sizes[3])) < 2 * np.log(sizes).std()
-    assert problem(study(size=COLUMNS["age"])).data.covariates["size"] == COLUMNS["age"]
+    assert prepared(study(size=COLUMNS["age"])).raw.covariates["size"] == COLUMNS["age"]
 
 
 def test_a_table_may_have_a_row_for_each_subject(run):
@@ -64,11 +65,11 @@ def test_a_table_may_have_a_row_for_each_subject(run):
         "covariates": "t.csv",
         "subject": "subject",
     }
-    assert problem(Path(write_config(data=data))).data.covariates["sex"] == list("ffxxmm")
+    assert prepared(Path(write_config(data=data))).raw.covariates["sex"] == list("ffxxmm")
 
 
 def test_terms_are_spelt_out_with_products_last(study):
-    found = problem(study(["Sex*log(age) + site", "log(age):sex"])).study.design
+    found = prepared(study(["Sex*log(age) + site", "log(age):sex"])).design
     assert found.terms == ("sex", "log(age)", "site", "sex:log(age)")
 
 
@@ -113,10 +114,11 @@ def test_spare_and_repeated_rows(study, run):
 
 
 def test_shapes_that_only_share_a_subject_are_no_replicates_but_are_held_out_together(study, caplog):
-    found = problem(study(data={"subject": "subject"}), "fit_em.holdout=0.25")
+    found = prepared(study(data={"subject": "subject"}), "fit_em.holdout=0.25")
     assert found.held_out.sum() == 6 and (found.held_out[:12] == found.held_out[12:]).all()
-    assert not found.study.replicates and "not taken as repeated digitisings" in caplog.text
-    assert problem(study(data={"subject": "subject", "replicates": True})).model.layers[-1].measured
+    assert not found.replicates and "not taken as repeated digitisings" in caplog.text
+    config = load_config(study(data={"subject": "subject", "replicates": True}))
+    assert set_up(plan_for("fit-em", config))[1].model.layers[-1].measured
 
 
 def test_init_writes_the_subject_and_the_effects_that_can_be_fitted(study, run):

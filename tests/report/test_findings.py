@@ -6,7 +6,6 @@ import pytest
 from support import DATA, pentagon, ring
 
 from lddmm_cli import api
-from lddmm_cli.io.hdf5 import put
 
 
 def test_the_summary_tells_a_bound_from_an_estimate_and_a_choice():
@@ -40,6 +39,7 @@ def test_trust_follows_convergence_warnings_and_the_rival(change, words, tmp_pat
     with h5py.File(file, "r+") as stored:
         stored.attrs["converged"] = change.get("converged", True)
         del stored["warnings"]
-        rival = {"log_likelihood": stored["log_likelihood"][:] - change.get("gain", 3)}
-        put(stored, {"warnings": change.get("warnings", []), "blend": rival, "linearised": rival, "noise_floor": 0.1})
+        stored.create_dataset("warnings", data=change.get("warnings", []), dtype=h5py.string_dtype())
+        for rival in "blend", "linearised":
+            stored[f"{rival}/log_likelihood"] = stored["log_likelihood"][:] - change.get("gain", 3)
     assert dict(api.open_result(file).summary.rows)["trust"].startswith(words)

@@ -15,7 +15,8 @@ def test_a_fit_ranks_its_shapes_as_bridge_does(model):
     shapes[3, 1] = np.nan
     config = {"seed": 5, "data": {"align": "rigid"}, "model": model | {"effects": ["age"]}}
     fit = api.fit_moments(shapes, config, covariates=table)
-    found, bridged = report_data(fit._file, 1).unusual, api.bridge(fit, shapes, config, covariates=table)
+    with fit._open() as file:
+        found, bridged = report_data(file, 1).unusual, api.bridge(fit, shapes, config, covariates=table)
     for name, values in vars(found).items():
         np.testing.assert_allclose(values, bridged[f"atypicality/{name}"], rtol=1e-6)
 

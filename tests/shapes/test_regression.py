@@ -1,6 +1,6 @@
 import numpy as np
 
-from lddmm_cli.shapes.regression import error_of_mean, jackknife_errors, regress, with_intercept
+from lddmm_cli.shapes.regression import MeanEstimate, jackknife_errors, regress, with_intercept
 
 
 def test_coefficients_and_their_errors_match_refitting_without_each_subject():
@@ -29,4 +29,4 @@ def test_an_effect_that_one_subject_decides_has_no_error():
 
 def test_copies_do_not_sharpen_a_mean():
     values = np.random.default_rng(0).normal(size=9)
-    assert np.isclose(error_of_mean(np.repeat(values, 3), np.repeat(range(9), 3)), values.std(ddof=1) / 3)
+    assert np.isclose(MeanEstimate.of(np.repeat(values, 3), np.repeat(range(9), 3)).error, values.std(ddof=1) / 3)

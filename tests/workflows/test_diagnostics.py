@@ -1,6 +1,9 @@
+import shutil
+
 import numpy as np
 import pytest
-from support import pentagon, read, ring, small_study
+import yaml
+from support import DATA, pentagon, read, ring, small_study
 
 from lddmm_cli import api
 from lddmm_cli.core.simulation import simulate
@@ -51,3 +54,39 @@ def test_shapes_in_other_units_are_told_so():
     for factor, hint in (10, "larger than the model's. Are they in other units, such as cm and mm"), (1e-3, "microns"):
         said = " ".join(api.bridge(fit, factor * shapes, few).warnings)
         assert hint in said and "observation_sd" not in said
+
+
+def checks_of(result):
+    keys = zip(result["checks/name"], result["checks/inherited"], strict=True)
+    return dict(zip(keys, result["checks/status"], strict=True))
+
+
+def test_a_failed_fit_is_inherited_by_all_that_comes_from_it(run):
+    run("fit-em", small_study(), "--set", "fit_em.max_iterations=2", "-o", "fit.h5")
+    for command, source, output in ("bridge", "fit.h5", "scores.h5"), ("simulate", "scores.h5", "new.h5"):
+        said = run(command, source, "-o", output)
+        assert "failed its check of convergence" in said.stderr and "NOT YET" in said.stdout
+        assert checks_of(api.open_result(output))["convergence", True] == "failed"
+    assert "convergence" in run("warp", "fit.h5", "shapes.csv", "--mode", 1, "--sd", 1).stderr
+    said = run("fit-em", "c.yaml", "--set", "model={from: fit.h5}")
+    assert "failed its check of convergence" in said.stderr and "with care" in said.stdout
+
+
+def test_every_check_has_passed_only_if_every_check_ran():
+    shapes, config = simulate(pentagon(), 60, 20), {"model": {"observation_sd": 0.02}}
+    plain, held = api.fit_em(shapes, config), api.fit_em(shapes, config | {"fit_em": {"holdout": 0.3}})
+    assert checks_of(plain)["held-out comparison", False] == "not run" and set(checks_of(held).values()) == {"passed"}
+    trusts = [
+        dict(x.summary.rows)["trust"]
+        for x in (plain, api.bridge(plain, shapes[:3]), held, api.bridge(held, shapes[:3]))
+    ]
+    assert trusts == ["yes, as far as it was checked"] * 2 + ["yes, every check passed"] * 2
+
+
+def test_the_misfit_of_a_series_is_checked(run):
+    shutil.copytree(DATA / "format2", ".", dirs_exist_ok=True)
+    config = yaml.safe_load(api.open_result("series-fit-em.h5").attrs["config"])
+    assert checks_of(api.fit_em(None, config))["variances", False] == "passed"
+    config["model"] = {"noise": {"scale": 1, "amplitudes": 1}, "observation_sd": 1, "kernel": {"scale": 0}}
+    config["fit_em"] = {"estimate": ["template"], "max_iterations": 2}
+    assert checks_of(api.fit_em(None, config))["variances", False] == "failed"

@@ -18,10 +18,10 @@ from lddmm_cli.inference.em import fit as em
 from lddmm_cli.inference.longitudinal.bridging import score_series
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv, scores_csv
+from lddmm_cli.prepare.pipeline import prepare
 from lddmm_cli.workflows.arguments import configure
-from lddmm_cli.workflows.fit_em import run_fit_em
-from lddmm_cli.workflows.inputs.needs import problem_for
 from lddmm_cli.workflows.job import Run
+from lddmm_cli.workflows.tasks import plan_for, run_task
 
 TRUTH = replace(growing(0.3), momentum=growing().momentum, bends=growing().bends)
 SERIES = {"subject": "who", "time": "age"}
@@ -190,7 +190,7 @@ def test_ragged_data_on_any_number_of_cores_and_after_a_stop(run, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(em, "m_step", stopping)
         with pytest.raises(KeyboardInterrupt):
-            run_fit_em(configure(None, config)[0], Run(Path("b.h5"), 2))
+            run_task("fit-em", configure(None, config)[0], Run(Path("b.h5"), 2))
     run("fit-em", config, "-o", "b.h5", "--jobs", 2, "--resume")
     assert_same_numbers("a.h5", "b.h5")
     run("bridge", config, "--set", "model.from=a.h5", "-o", "c.h5")
@@ -208,13 +208,13 @@ def test_a_visit_with_a_gap_lies_where_the_whole_one_would():
     gapped, table = whole.copy(), {"who": np.arange(15) // 5, "age": ages}
     gapped[[4, 5], 1] = np.nan
     config, given = configure(gapped, {"data": SERIES | {"align": "similarity"}}, covariates=table)
-    problem = problem_for("fit-em", config, given=given)
-    aligned = problem.alignment.transform(whole)
+    data = prepare(plan_for("fit-em", config, given=given))
+    aligned = data.alignment.transform(whole)
     assert (
-        np.nanmax(np.abs(problem.data.shapes - aligned))
+        np.nanmax(np.abs(data.aligned.shapes - aligned))
         < 0.01
         < 0.03
-        < np.nanmax(np.abs(problem.alignment.transform(gapped) - aligned))
+        < np.nanmax(np.abs(data.alignment.transform(gapped) - aligned))
     )
 
 

@@ -79,7 +79,7 @@ def assess(calibration: Calibration, model: Model, alignment: Alignment, sample:
         gaps = np.ix_(rows, ~present[::d])
         assessment.conditional_mean[gaps], assessment.conditional_covariance[gaps] = (
             filled,
-            reference.widening * covariance,
+            reference.inflation * covariance,
         )
     return assessment
 

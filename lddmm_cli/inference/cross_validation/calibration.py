@@ -70,7 +70,7 @@ class MaskedReference:
         return np.log(squared / max(self.dimensions - hidden.sum(), 1) + 1e-12)
 
     @property
-    def widening(self) -> float:
+    def inflation(self) -> float:
         return inflation_for(self.misses, self.d)
 
     def measure(self, shapes: Array, x: Array, training_index: np.ndarray) -> list[Array]:

@@ -113,13 +113,13 @@ def _conclude(observations: Observations, state: EMState, options: EMOptions) ->
     parameters, theta = observations.parameters, state.theta[-state.window :].mean(0)
     information = observations.information(theta, rough=False)
     errors = standard_errors(parameters, theta, regularised_inverse(information + parameters.prior), information)
-    widening = np.hypot(1, min(state.trace["monte_carlo_error"][-1], 1))
+    inflation = np.hypot(1, min(state.trace["monte_carlo_error"][-1], 1))
     return EMFit(
         model=parameters.model(theta),
         converged=_converged(state, options),
         steps=state.steps,
         floor=state.floor,
-        standard_errors={key: np.asarray(widening * error) for key, error in errors.items()},
+        standard_errors={key: np.asarray(inflation * error) for key, error in errors.items()},
         trace=state.trace,
         iterates=[parameters.model(row) for row in state.theta[:-1]],
         bias=state.bias,

@@ -97,3 +97,13 @@ def contrasts(sample: Sample, residuals: Array) -> list[tuple[Array, float]]:
     ends = np.array([[rows[0], rows[-1]] for rows in visits]).T
     means = group_means(residuals, sample.subjects), len(visits) / len(times)
     return [means, changes(*successive(sample), 0.5), changes(ends[0], ends[1], 1), changes(*successive(sample), 0)]
+
+
+def followed(sample: Sample) -> int:
+    """Count the subjects that were seen at two times or more."""
+    return len(set(sample.subjects[later_visits(sample)]))
+
+
+def path_times(sample: Sample, steps: int) -> Array:
+    """`(subjects, steps + 1)`: the times at which each subject's path is kept."""
+    return np.array([even_times(times_of(sample)[rows], steps) for rows in visits_of(sample)])

@@ -13,7 +13,9 @@ from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.sample import Sample
 from ..covariance.density import Distances
+from ..covariance.linalg import blocks, diagonal, invert
 from ..covariance.matrices import BlockPlusLowRank, dense
+from ..covariance.subspace import ObservedSubspace
 from ..linear.fit import without_duplicate_layers
 from ..linear.linearised import linearised
 from ..parameters.kind import Key
@@ -194,3 +196,11 @@ def _changes(parameters: Parameters, theta: Array, trend: Trend) -> Iterator[tup
             yield component, places, (U @ effect.fields @ U.mT).reshape(-1, n, n)
         if effect.covariance is not None:
             yield component, places, dense(effect.covariance)[None]
+
+
+def effect_errors(fit: LinearFit, model: Model) -> Array:
+    """Return the standard errors of the effects under the linear mixed model, with the trend estimated too."""
+    parameters = fit.parameters(model, of_trend=True)
+    covariance = invert(fit.curvature(parameters, fit.normal(model)))[0][parameters.size :, parameters.size :]
+    variances = diagonal(ObservedSubspace.complete(model).covariance(blocks(covariance, model.template.size)))
+    return np.sqrt(variances * model.mean_factor).reshape(fit.sample.effects.shape)

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
-from scipy.special import chdtrc, fdtrc, ndtri
+from scipy.special import chdtrc, chdtri, fdtrc, ndtri
 
 from ...core.model import Array, Model
 from ...core.parallel import Pool, Purpose
@@ -15,8 +16,8 @@ from ...shapes.statistics import spread
 from ..atypicality import Atypicality
 from ..covariance.density import Distances
 from ..covariance.linalg import blocks, diagonal, mahalanobis
-from ..cross_validation.calibration import SAME, inflation_for, percentile_among
-from .cohort import batches_of, later_visits, times_of
+from ..cross_validation.calibration import COVERAGE, SAME, inflation_for, percentile_among
+from .cohort import batches_of, later_visits, rms, times_of
 from .mixed_model import MarginalGaussian, component_covariances
 from .simulation import simulate_series
 from .trend import Trend
@@ -32,8 +33,16 @@ class VisitCalibration:
     shapes: Array  # (visits, N, d)
     earlier: np.ndarray  # (visits,)
     score: Array  # (visits,)
-    widening: float  # Of the covariance of a forecast
-    gap_widening: float  # Likewise, of a landmark that is missing among others
+    inflation: float  # Of the covariance of a forecast
+    gap_inflation: float  # Likewise, of a landmark that is missing among others
+
+
+class ForecastSkill(NamedTuple):
+    """How well each later visit was forecast from the earlier ones."""
+
+    error: float  # The root mean square distance of a landmark from its forecast
+    trend_error: float  # Likewise, from the trend
+    coverage: float  # Of the regions, before calibration
 
 
 @dataclass(frozen=True)
@@ -52,10 +61,23 @@ class OneStepPrediction:
     def departure(self) -> Array:
         return mahalanobis(self.miss, np.nan_to_num(self.covariance))
 
+    @property
+    def variance_ratio(self) -> Array:
+        """`(N,)`: each landmark's variance as predicted, over its mean squared miss."""
+        predicted = np.nansum(np.trace(self.covariance, axis1=2, axis2=3), axis=0)
+        return predicted / np.maximum(np.nansum(self.miss**2, axis=(0, 2)), 1e-300)
+
     def calibration(self, sample: Sample) -> VisitCalibration:
         misses = self.departure[later_visits(sample)], self.local_departure
-        widenings = (inflation_for(x[~np.isnan(x)] ** 2, sample.shapes.shape[2]) for x in misses)
-        return VisitCalibration(sample.shapes, self.earlier, self.score, *widenings)
+        inflations = (inflation_for(x[~np.isnan(x)] ** 2, sample.shapes.shape[2]) for x in misses)
+        return VisitCalibration(sample.shapes, self.earlier, self.score, *inflations)
+
+    def skill(self, sample: Sample) -> ForecastSkill | None:
+        if not len(rows := later_visits(sample)):
+            return None
+        d, squares = sample.shapes.shape[2], self.departure[rows] ** 2
+        inside = np.mean(squares[~np.isnan(squares)] < chdtri(d, 1 - COVERAGE))
+        return ForecastSkill(np.sqrt(d) * rms(self.miss[rows]), np.sqrt(d) * rms(self.unaided[rows]), float(inside))
 
 
 def predict_one_step(
@@ -110,7 +132,7 @@ def one_step_prediction(model: Model, sample: Sample) -> OneStepPrediction:
     )
 
 
-def ranked(
+def rank_visits(
     model: Model, sample: Sample, found: OneStepPrediction, calibration: VisitCalibration | None, seed: int, pool: Pool
 ) -> tuple[Atypicality, np.ndarray]:
     """Among left-out visits, or else simulated ones; and which rows were fitted, and so keep their left-out score."""

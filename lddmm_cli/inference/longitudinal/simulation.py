@@ -11,10 +11,12 @@ from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream
 from ...core.route import SeriesRoute
 from ...core.simulation import draw_factors
 from ...shapes.sample import Sample
+from ..covariance.linalg import blocks
 from ..covariance.subspace import ObservedSubspace
 from ..endpoints import as_seen
 from .cohort import even_times, times_of, visits_of
-from .trend import interpolated
+from .mixed_model import Component, component_covariances
+from .trend import Trend, interpolated
 
 _TOGETHER = 64  # Subjects whose visits fall at the same times
 
@@ -80,3 +82,20 @@ def normal_draws(rng: np.random.Generator, covariance: Array | None, shape: tupl
     # The symmetric root does not depend on the solver's choice of signs, so a seed means the same on any machine.
     values, vectors = np.linalg.eigh(covariance)
     return rng.standard_normal(shape) @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+_TREND_POINTS = 61
+
+
+def describe_course(model: Model, times: Array) -> tuple[Array, Array, Array]:
+    """Return times over the span and these, the trend at them, and each landmark's variance in each component."""
+    trend, (N, d) = Trend(model, times), model.template.shape
+    shown = np.union1d(np.linspace(times.min(initial=0), times.max(initial=1), _TREND_POINTS), [0, *trend.knots, 1])
+    covariances, pivot = component_covariances(model, trend)
+    covariances[Component.BASELINE] += pivot**2 * covariances[Component.SLOPE]  # As it is at time 0
+    covariances = model.mean_factor * ObservedSubspace.complete(model).covariance(covariances)
+    return (
+        shown,
+        in_frame(model, trend.mean(shown).reshape(-1, N, d)),
+        np.trace(blocks(covariances, d), axis1=-2, axis2=-1),
+    )

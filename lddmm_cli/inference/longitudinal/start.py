@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ..covariance.subspace import ObservedSubspace
 from ..parameters.kind import Key
 from ..parameters.lengths import FLOOR, OBSERVATION_SD
 from ..parameters.start import BENDS, MOMENTUM
+from ..setup import ModelSetup
 from ..starting import rough_model
 from .cohort import batches_of, contrasts, rms, times_of
 from .linear_fit import LinearFit, TrendFit
@@ -24,16 +25,6 @@ MOST_KNOTS = 6
 _VISITS_EACH = 8  # The fewest for each knot that is tried
 _KERNELS = 1 / 4, 1 / 2, 1.0  # Of the template's radius
 _PRIOR = 2.0  # The width of the prior on the momentum, over the root mean square of the landmarks' own velocities
-
-
-@dataclass(frozen=True)
-class Choices:
-    """What a config leaves open. Ones stand in for the `auto` parameters."""
-
-    auto: Collection[Key] = ()
-    thin: Collection[int] = ()  # The layers whose hosts are `auto`
-    knots: bool = False
-    kernel: bool = False
 
 
 def spaced_knots(times: Array, count: int) -> Array:
@@ -50,22 +41,22 @@ def with_knots(model: Model, knots: Array) -> Model:
 
 
 def start_series(
-    model: Model, sample: Sample, estimated: Collection[Key], choices: Choices,
-    prior_sd: float | None = 0.5, pool: Pool = SERIAL,
-) -> tuple[Model, LinearFit]:  # fmt: skip
+    setup: ModelSetup, sample: Sample, estimated: Collection[Key], prior_sd: float | None = 0.5, pool: Pool = SERIAL
+) -> tuple[Model, LinearFit]:
     """The most likely layers, trend and effects under the linear law. The sample has no empty visit."""
+    model, estimated = setup.model.layers_only(), {*estimated, *setup.auto}
     times, scale, free = times_of(sample), model.kernel_scale, MOMENTUM in estimated
     if free:  # Until the kernel is chosen, each landmark has a trend of its own.
         model = replace(model, kernel_scale=0.0, momentum=0 * model.momentum)
         most = spaced_knots(times, min(MOST_KNOTS, len(times) // _VISITS_EACH))
-        model = with_knots(model, most if choices.knots else Trend(model, times).knots)
+        model = with_knots(model, most if setup.free_knots else Trend(model, times).knots)
     model, fit = _first_trend(model, sample, estimated, prior_sd, pool)
-    model = fit.fit_noise(_rough_noise(model, fit, choices))
+    model = fit.fit_noise(_rough_noise(model, fit, setup))
     best = fit.fit_trend(model)
-    if free and choices.knots:
+    if free and setup.free_knots:
         best = fit.fit_trend(_fewer_knots(best, fit))
     if free:
-        scales = radius(model.template) * np.array([0, *_KERNELS]) if choices.kernel else np.array([scale])
+        scales = radius(model.template) * np.array([0, *_KERNELS]) if setup.free_kernel else np.array([scale])
         best = _best_kernel(best.model, replace(fit, sample=best.sample), scales)
     fit = replace(fit, sample=best.sample)
     best = fit.fit_trend(fit.fit_noise(best.model))
@@ -88,22 +79,22 @@ def _first_trend(
     return model, replace(fit, sample=sample, spread=spread, floor=floor)
 
 
-def _rough_noise(model: Model, fit: LinearFit, choices: Choices) -> Model:
-    if OBSERVATION_SD in choices.auto:
+def _rough_noise(model: Model, fit: LinearFit, setup: ModelSetup) -> Model:
+    if OBSERVATION_SD in setup.auto:
         model = replace(model, observation_sd=fit.floor / FLOOR / 2)
     found = contrasts(fit.sample, fit.trend(model).posed_residuals(fit.sample))
     shapes = [model.template + np.nan_to_num(x).reshape(-1, *model.template.shape) for x, _ in found[: Component.SLOPE]]
-    return rough_layers(model, choices, shapes)
+    return rough_layers(model, setup, shapes)
 
 
-def rough_layers(model: Model, choices: Choices, shapes: list[Array] | None = None) -> Model:
+def rough_layers(model: Model, setup: ModelSetup, shapes: list[Array] | None = None) -> Model:
     """`rough_model`, for the baseline and for the noise in time. `shapes` show each of them."""
     parts = [replace(part, momentum=0 * model.momentum) for part in (model.baseline(), model.wandering())]
     for in_time, part in enumerate(parts):
         own = [index for index, layer in enumerate(model.layers) if layer.in_time == in_time]
-        thin = [own.index(index) for index in choices.thin if index in own]
-        if auto := [Key(name, own.index(index)) for name, index in choices.auto if index in own]:
-            parts[in_time] = rough_model(part, auto, shapes[in_time] if shapes else None, thin)
+        auto_hosts = [own.index(index) for index in setup.auto_hosts if index in own]
+        if auto := [Key(name, own.index(index)) for name, index in setup.auto if index in own]:
+            parts[in_time] = rough_model(part, auto, shapes[in_time] if shapes else None, auto_hosts)
     return model.with_parts(*parts)
 
 

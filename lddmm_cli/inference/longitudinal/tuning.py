@@ -1,6 +1,6 @@
 """Leave subjects out: to compare kinds of course, to learn modes, slopes and tails, and to calibrate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 
@@ -13,11 +13,12 @@ from ..cross_validation.folds import assign_folds
 from ..cross_validation.tuning import FEWEST_SHAPES, MOST_MODES, TuningOptions
 from ..parameters.kind import Key
 from ..parameters.lengths import OBSERVATION_SD
-from .cohort import batches_of
+from ..setup import Estimate
+from .cohort import batches_of, followed
 from .components import Fold, MixedModelComponents, best_values
 from .linear_fit import LinearFit, Normal, one_block
 from .mixed_model import Component
-from .prediction import OneStepPrediction, VisitCalibration, predict_one_step
+from .prediction import predict_one_step
 
 # Each kind of course, with the ways of varying that it lacks
 COURSES = {
@@ -31,19 +32,11 @@ _LEAST = 1e-3  # Of the floor's variance. Modes are made of a layer's fields, so
 _PIVOTS = -1.0, 2.0
 
 
-@dataclass(frozen=True)
-class Learned:
-    model: Model
-    calibration: VisitCalibration | None = None
-    courses: dict[str, Array] | None = None  # Each subject's log-likelihood, when left out, under each kind
-    prediction: OneStepPrediction | None = None  # Of the subjects when left out
-
-
-def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: int = 0) -> Learned:
+def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: int = 0) -> Estimate:
     """`model` is the layers and the trend that were fitted to the sample."""
     sample, pool = fit.sample, fit.pool
     if sample.subjects.max() + 1 < FEWEST_SHAPES:
-        return Learned(replace(model, tails=tuning.tails or np.inf))
+        return Estimate(replace(model, tails=tuning.tails or np.inf), sample.effects)
     most, trend = tuning.modes or MOST_MODES, fit.trend(model)
     folds, components = (
         _folds(model, fit, most, seed),
@@ -73,7 +66,9 @@ def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: 
     prediction = predict_one_step(
         sample, ((marginal, fold.residuals) for fold in folds for marginal in fold.marginals(values)), tails
     )
-    return Learned(model, prediction.calibration(sample) if tuning.calibrate else None, courses, prediction)
+    calibration = prediction.calibration(sample) if tuning.calibrate else None
+    compared = courses if followed(sample) >= FEWEST_SHAPES else None
+    return Estimate(model, sample.effects, calibration, courses=compared, forecast_skill=prediction.skill(sample))
 
 
 def _whitest(model: Model) -> Model:

@@ -18,10 +18,8 @@ class Key(NamedTuple):
     name: str
     layer: int | None = None  # None for those that belong to no noise layer
 
-    @property
-    def path(self) -> str:
-        """Where it lies in a result, below `/model`, `/standard_error` and `/trace`."""
-        return self.name if self.layer is None else f"noise/{self.layer}/{self.name}"
+    def __str__(self) -> str:
+        return self.name if self.layer is None else f"noise {self.layer} {self.name}"
 
     def value(self, model: Model) -> Any:
         return getattr(model if self.layer is None else model.layers[self.layer], self.name)

@@ -14,7 +14,7 @@ from ..faults import damage_as_error
 from ..hdf5 import reading_hdf5
 from ..landmarks import Landmarks, ReadOptions, listing, shape_names
 from ..memory import require_memory
-from ..results import is_result, open_result
+from ..results.file import is_result, open_result
 
 AXES = ("shape", "landmark", "coordinate")
 SHAPES_LAST = ("landmark", "coordinate", "shape")  # As MATLAB and R have them
@@ -65,7 +65,9 @@ def read_hdf5(path: Path, stem: str, options: ReadOptions) -> Landmarks:
     with damage_as_error("an HDF5 file"):
         if is_result(path) and not options.dataset:
             with open_result(path) as result:
-                return result.landmarks()
+                found = result.landmarks()
+                as_read = options.unaligned and result.unaligned and not result.samples
+                return replace(found, shapes=result.unaligned.read()) if as_read else found
         array = _dataset(path, options)
     return from_array(array, stem, options)
 

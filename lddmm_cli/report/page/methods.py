@@ -4,7 +4,7 @@ import numpy as np
 
 from ...config.loader import stored_seed
 from ...core.model import Course, Layer, Model
-from ...io.results import ResultFile
+from ...io.results.file import ResultFile
 from ...shapes.clock import Clock
 from ..series import span_words
 from ..summary import counted, joined
@@ -13,18 +13,18 @@ _SOURCE = "Arnaudon, Holm, Pai and Sommer, 2017"
 
 
 def methods(result: ResultFile) -> str:
-    libraries = f" ({x})" if (x := result.attribute("libraries")) else ""
-    seed = stored_seed(result.attribute("config"))
-    software = f"This was computed with slddmm {result.attribute('version')}{libraries}, with the seed {seed}."
-    return " ".join([*_data(result), *_model(result, result.model()), *_work(result), software])
+    libraries = f" ({x})" if (x := result.libraries) else ""
+    seed = stored_seed(result.config)
+    software = f"This was computed with slddmm {result.version}{libraries}, with the seed {seed}."
+    return " ".join([*_data(result), *_model(result, result.model), *_work(result), software])
 
 
 def _data(result: ResultFile) -> list[str]:
-    if result.command == "simulate":
+    if result.samples:
         return []
-    shapes, alignment = result["data/shapes"], result.alignment()
+    shapes, alignment = result.shapes.read(), result.alignment
     n, N, d = shapes.shape
-    subjects, missing = len(np.unique(result.subjects())), np.isnan(shapes[..., 0]).sum()
+    subjects, missing = len(np.unique(result.subjects)), np.isnan(shapes[..., 0]).sum()
     whose = f", from {counted(subjects, 'subject')}" * (subjects < n)
     gaps = f", with {counted(missing, 'landmark')} missing" if missing else ""
     found = [f"The data were {counted(n, 'shape')} of {N} landmarks in {d}-D{whose}{gaps}."]
@@ -37,7 +37,7 @@ def _model(result: ResultFile, model: Model) -> list[str]:
     parts = [_layer(layer) + " in time" * layer.in_time for layer in model.layers]
     parts += [f"{counted(model.mode_count, 'mode')} learned from shapes"] * bool(model.mode_count)
     found = [f"Shapes were modelled as stochastic large deformations of a template ({_SOURCE}), with {joined(parts)}."]
-    if (clock := result.clock()) and model.course:
+    if (clock := result.clock) and model.course:
         found += _course(model, model.course, clock)
     elif model.moving:
         found.append(f"A momentum drove them, under a {model.kernel} kernel of scale {model.kernel_scale:.3g}.")
@@ -46,7 +46,7 @@ def _model(result: ResultFile, model: Model) -> list[str]:
     found.append(f"The observation error had a standard deviation of {model.observation_sd:.3g}.")
     if model.pose:
         found.append("Pose was integrated out of the likelihood.")
-    if effects := result.effects():
+    if effects := result.effects:
         found.append(f"The mean shape depended linearly on {joined(list(effects.design.terms))}.")
     return found
 
@@ -70,18 +70,18 @@ def _layer(layer: Layer) -> str:
 
 
 def _work(result: ResultFile) -> list[str]:
-    if result.command == "simulate":
-        return [f"From this model, {counted(result.shape('shapes')[0], 'shape')} came by Heun's method."]
-    if result.command == "bridge":
-        found = [f"Log-likelihoods were estimated by importance sampling with {result.attribute('scheme')} bridges."]
+    if result.samples:
+        return [f"From this model, {counted(result.samples.shape[0], 'shape')} came by Heun's method."]
+    if not result.fit:
+        found = [f"Log-likelihoods were estimated by importance sampling with {result.scheme} bridges."]
     else:
-        how = "Monte Carlo EM on guided bridges" if result.command == "fit-em" else "matching approximate moments"
-        outcome = "converged" if result.attribute("converged") else "DID NOT converge"
+        how = "matching approximate moments" if result.closure else "Monte Carlo EM on guided bridges"
+        outcome = "converged" if result.fit.converged else "DID NOT converge"
         found = [f"The model was fitted by {how}, which {outcome}. Standard errors are approximate."]
-    if held := result.held_out().sum():
+    if held := result.held_out.sum():
         found.append(f"The fit left out {counted(held, 'shape')}, on which it was scored.")
-    among = "fitted shapes, each left out by cross-validation" if "calibration" in result else "simulated shapes"
-    if "courses" in result:
+    among = "fitted shapes, each left out by cross-validation" if result.calibration else "simulated shapes"
+    if result.courses:
         found.append("Kinds of course were compared by cross-validation over subjects, in a linear approximation.")
-    given = ", given its subject's earlier visits," * result.is_series
+    given = ", given its subject's earlier visits," if result.clock else ""
     return [*found, f"Percentiles rank a shape's Mahalanobis distance{given} among those of {among}."]

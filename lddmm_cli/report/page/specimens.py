@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inference.atypicality import Atypicality, departing, most_unusual
-from ...io.results import ResultFile
+from ...inference.atypicality import Atypicality
+from ...io.results.file import ResultFile
 from ...shapes.design import numbers
-from ..findings import UNUSUAL, percentile_words
+from ..views.atypicality import UNUSUAL, percentile_words
 
 _MOST_ROWS, _MOST_COVARIATES = 2000, 4
 _MOST_DRAWN = 100_000  # Landmarks, over all the specimens whose coordinates the page holds
@@ -27,14 +27,14 @@ class Table(NamedTuple):
 
 
 def specimens(result: ResultFile, found: Atypicality) -> Table:
-    data, labels = result.landmarks(), result.landmark_names()
-    rows = most_unusual(found.percentile, found.distance)
+    data, labels = result.landmarks(), result.landmark_names
+    rows = found.ranking
     rows = rows[~data.empty[rows]][:_MOST_ROWS]
 
     def measured(title: str, values: np.ndarray, form: str) -> Column:
         return Column(title, ["" if np.isnan(x) else format(x, form) for x in values[rows]], values[rows].tolist())
 
-    where = [", ".join(labels[i] for i in departing(found.departure[x], found.local_departure[x])) for x in rows]
+    where = [", ".join(labels[i] for i in found.departing(x)) for x in rows]
     columns = [
         Column("Specimen", [data.names[row] for row in rows]),
         measured("Percentile", found.percentile, ".1f"),
@@ -43,9 +43,9 @@ def specimens(result: ResultFile, found: Atypicality) -> Table:
     ]
     if (missing := np.isnan(data.shapes[..., 0]).sum(1))[rows].any():
         columns.append(measured("Missing", missing, "d"))
-    if (held := result.held_out()).any():
+    if (held := result.held_out).any():
         columns.append(Column("Held out", ["yes" if x else "no" for x in held[rows]]))
-    effects, clock = result.effects(), result.clock()
+    effects, clock = result.effects, result.clock
     titles = [*((clock.subject, clock.column) if clock else ()), *(effects.design.needs if effects else ())]
     for title in [x for x in dict.fromkeys(titles) if not clock or x != clock.title][:_MOST_COVARIATES]:
         cells = [data.covariates[title][row] for row in rows]
@@ -55,11 +55,11 @@ def specimens(result: ResultFile, found: Atypicality) -> Table:
 
 
 def _notes(result: ResultFile, found: Atypicality, drawn: int) -> list[str]:
-    notes = [f"Percentiles: {percentile_words(found.percentile, 'clock' in result)}."]
+    notes = [f"Percentiles: {percentile_words(found.percentile, visits=bool(result.clock))}."]
     count = np.sum(~np.isnan(found.distance))
-    if "effects" in result:
+    if result.effects:
         notes.append("Each specimen is judged given its covariates.")
-    if "calibration" in result:
+    if result.calibration:
         notes.append("One that was fitted is judged as if it had been left out.")
     else:
         notes.append("The model is not calibrated, so a specimen that was fitted looks more ordinary than it is.")

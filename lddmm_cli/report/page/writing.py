@@ -12,10 +12,10 @@ from ...config.choice import wireframe
 from ...errors import InputError
 from ...extras import extra
 from ...io.atomic import check_output, write_text
-from ...io.results import ResultFile
-from ..findings import HEADINGS, sections
+from ...io.results.file import ResultFile
+from ..findings import sections
 from ..summary import Coordinates
-from ..verdict import next_steps, trust, what_was_done
+from ..verdict import check_lists, next_steps, trust, what_was_done
 from ..views.variation import report_data
 from .drawings import drawings
 from .methods import methods
@@ -31,27 +31,28 @@ def write_report(
         raise InputError(f"the output {output} must end in .html")
     source = Path(result.name)
     check_output(output, [source])
-    chosen = None if links is None else wireframe(links, result.landmark_names())
-    shown, axes = report_data(result, jobs), Coordinates.of(result.attribute("coordinate_system"), units)
+    chosen = None if links is None else wireframe(links, result.landmark_names)
+    shown, axes = report_data(result, jobs), Coordinates.of(result.coordinate_system, units)
     table = specimens(result, shown.unusual) if shown.unusual else None
     numbers = drawings(result, shown, table.drawn if table else [], chosen) | {"axes": axes.names, "flipY": flip_y}
     scripts = [plotly.get_plotlyjs(), _asset("report.js")]
     name = source.name if source.is_file() else "result.h5"
-    found = sections(result)
+
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     page = environment.from_string(_asset("report.html")).render(
         name=name,
         version=__version__,
         what=what_was_done(result),
-        trust=None if result.command == "simulate" else trust(result),
-        warnings=result.get("warnings", []),
+        trust=trust(result),
+        checks=check_lists(result),
+        warnings=result.warnings,
         steps=next_steps(result, name),
-        rows=[found.get(heading, []) for heading in HEADINGS],
+        rows=list(sections(result).values()),
         units=axes.units,
         numbers=numbers,
         table=table,
         methods=methods(result),
-        config=result.attribute("config"),
+        config=result.config,
         # Within a script, only `<` could end it.
         data=json.dumps(numbers, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
         style=_asset("report.css"),

@@ -9,7 +9,8 @@ from scipy.special import chdtri
 
 from ...core.model import Array
 from ...inference.cross_validation.calibration import COVERAGE
-from ...io.results import ResultFile
+from ...io.results.file import ResultFile
+from ...io.results.records import TrendRecord
 from ...shapes.clock import Clock
 
 _MOST_VISITS = 20_000
@@ -34,17 +35,15 @@ class Timeline:
     times: Array  # (rows,)
     subjects: np.ndarray  # (rows,)
     names: list[str]  # Of the subjects
-    grid: Array  # The times of the trend
-    trend: Array  # (times, N, d)
+    trend: TrendRecord
 
     @classmethod
     def of(cls, result: ResultFile) -> "Timeline":
-        clock, simulated = result.clock(), result.command == "simulate"
-        assert clock
-        data = result.landmarks(most := _MOST_VISITS if simulated else None)
-        times, subjects = (result.head(f"{'visits' if simulated else 'data'}/{x}", most) for x in ("time", "subject"))
+        clock, trend = result.clock, result.trend
+        assert clock and trend
+        data = result.landmarks(most := _MOST_VISITS if result.samples else None)
         names = list(dict.fromkeys(data.covariates[clock.subject]))
-        return cls(result, clock, data.shapes, times, subjects, names, result["trend/times"], result["trend/shapes"])
+        return cls(result, clock, data.shapes, result.times[:most], result.subjects[:most], names, trend)
 
     def rows(self, subject: int, seen: bool = True) -> np.ndarray:
         """Its visits that have landmarks, or else those that have none, in order of time."""
@@ -53,20 +52,18 @@ class Timeline:
         return rows[np.argsort(self.times[rows], kind="stable")]
 
     def forecasts(self, subject: int) -> Forecasts:
-        """Of its empty visits. Failing those, of its last one, from the visits before."""
-        result, rows = self.result, self.rows(subject, seen=False)
-        paths, label = ("conditional_mean", "conditional_covariance"), "forecast"
-        if not (len(rows) and paths[0] in result):
-            paths, label = ("expected/mean", "expected/covariance"), "last visit, as forecast"
-            rows = self.rows(subject)[1:][-1:] if "expected" in result else rows[:0]
-        N, d = self.shapes.shape[1:]
-        mean, covariance = (np.array([result.row(path, row) for row in rows]) for path in paths)
-        covariance = np.nan_to_num(covariance).reshape(-1, N, d, d)
-        return Forecasts(self.times[rows], mean.reshape(-1, N, d), covariance, label)
+        """Forecast its empty visits; or if it has none, its last one from the visits before."""
+        found, rows, label = self.result.completed, self.rows(subject, seen=False), "forecast"
+        if not (len(rows) and found):
+            found, rows, label = self.result.expected, self.rows(subject)[1:][-1:], "last visit, as forecast"
+        if not found:
+            N, d = self.shapes.shape[1:]
+            return Forecasts(np.zeros(0), np.zeros((0, N, d)), np.zeros((0, N, d, d)), label)
+        return Forecasts(self.times[rows], found.mean[rows], np.nan_to_num(found.covariance[rows]), label)
 
     @cached_property
     def _ends(self) -> Array:
-        return self.result.trend_at(np.array([0.0, 1.0]))
+        return self.trend.at(np.array([0.0, 1.0]))
 
     def leader(self) -> tuple[int, Array]:
         """The landmark that the trend moves most, and which way."""

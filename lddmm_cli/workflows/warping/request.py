@@ -18,13 +18,14 @@ from ...inference.linear.linearised import linearised
 from ...inference.linear.principal import principal_modes
 from ...inference.warps import paths
 from ...inference.warps.deformation import Deformation, LandmarkWarp
-from ...io.results import ResultFile
+from ...io.results.file import ResultFile
+from ...io.results.records import TrendRecord
 from ...notices import warn
+from ...prepare.covariates import column_named
+from ...prepare.terms import require_covered
 from ...shapes.clock import Clock, values_of
-from ..diagnostics import warn_of_units
-from ..inputs.covariates import column_named
-from ..inputs.terms import require_covered
-from .specimen import Specimen, alignment_of, specimen
+from ..diagnostics import check_units, warn_of_source
+from ..specimen import Specimen, alignment_of, specimen
 
 _EXTREME = 4  # Standard deviations: beyond them, no specimen in a study of usual size
 
@@ -69,14 +70,17 @@ class LandmarkWarps:
         self.result, self.request, self.model, self.alignment = (
             result,
             request,
-            result.model().baseline(),
+            result.model.baseline(),
             alignment_of(result),
         )
         self.source = None if request.source is None else specimen(result, request.source, "--from")
         self.goal = None if request.shape is None else specimen(result, request.shape, "--shape")
         self.shift, self.trials = self._shift(), StepTrials(self.model)
+        warn_of_source(result.checks)
         for x in filter(None, (self.source, self.goal)):
-            warn_of_units(x.aligning(x.own)[None], result.get("simulated", self.model.template[None]))
+            typical = self.model.template[None] if result.simulated is None else result.simulated
+            if (units := check_units(x.aligning(x.own)[None], typical)).failed:
+                warn(units.detail)
 
     def __iter__(self) -> Iterator[LandmarkWarp]:
         """The likeliest, or one for each sample."""
@@ -143,7 +147,9 @@ class LandmarkWarps:
             return self._likeliest(None)
         shape = linearised(Integrator(model)).mean.reshape(model.template.shape)
         if request.mode and request.sd is not None:
-            modes = principal_modes(model, request.mode, self.result.get("check/model/modes")).modes
+            modes = principal_modes(
+                model, request.mode, self.result.check.model.modes if self.result.check else None
+            ).modes
             if request.mode > len(modes):
                 raise InputError(f"--mode {request.mode} is beyond the {len(modes)} ways in which this model varies")
             if abs(request.sd) > _EXTREME:
@@ -153,10 +159,10 @@ class LandmarkWarps:
 
     def _shift(self) -> Array:
         """By the time and the covariates that are given. The others are averaged over the fitted shapes."""
-        at, shift, effects = dict(self.request.at), np.zeros(self.model.template.shape), self.result.effects()
-        if clock := self.result.clock():
-            time = self._time(clock, at.pop(clock.column, None))
-            shift = self.result.trend_at(time) - self.model.template if self.request.at else shift
+        at, shift, effects = dict(self.request.at), np.zeros(self.model.template.shape), self.result.effects
+        if (clock := self.result.clock) and (trend := self.result.trend):
+            time = self._time(clock, trend, at.pop(clock.column, None))
+            shift = trend.at(time) - self.model.template if self.request.at else shift
             if self.request.at and effects and clock.title in effects.design.needs:
                 at[clock.title] = f"{clock.scaled(clock.values(time)):.12g}"
         if not at:
@@ -174,11 +180,11 @@ class LandmarkWarps:
             raise InputError(str(error)) from None
         return shift + np.tensordot(design.matrix(table).mean(0), effects.moves, 1)
 
-    def _time(self, clock: Clock, cell: str | None) -> Array:
+    def _time(self, clock: Clock, trend: TrendRecord, cell: str | None) -> Array:
         """On the model's clock. Unless it is given, the start."""
         if cell is None:
             return np.zeros(())
-        (first, last), (value,) = self.result["trend/times"][[0, -1]], values_of([cell], clock.shows_dates)
+        (first, last), (value,) = trend.times[[0, -1]], values_of([cell], clock.shows_dates)
         low, high = clock.values(np.array([first - 1e-9, last + 1e-9]))
         if not low <= value <= high:
             raise InputError(

@@ -19,10 +19,10 @@ from ...io.objects import read_object
 from ...io.objects.images import Grid, Image, Picture
 from ...io.objects.meshes import Obj, Surface
 from ...io.objects.points import Points, ending_of
-from ...io.results import ResultFile
+from ...io.results.file import ResultFile
 from ...notices import warn
 from ...shapes.alignment.motion import Motion
-from .specimen import alignment_of
+from ..specimen import alignment_of
 
 log = logging.getLogger(__name__)
 
@@ -47,8 +47,8 @@ class Warper(ABC):
 
     def __init__(self, system: str | None, path: Path, result: ResultFile, handling: Handling, pool: Pool) -> None:
         self.path, self.handling, self.pool = path, handling, pool
-        self.d, self.method = result.shape("model/template")[1], alignment_of(result).method
-        theirs = result.attribute("coordinate_system")
+        self.d, self.method = result.model.template.shape[1], alignment_of(result).method
+        theirs = result.coordinate_system
         if handling.space and bool(system) == bool(theirs):
             said = f"{path} is {system} and the landmarks are {theirs}" if system else "neither of them says"
             warn(
@@ -213,7 +213,7 @@ def _outside(grid: Grid, landmarks: Array) -> np.ndarray:
 
 
 def _from_tps(result: ResultFile) -> bool:
-    paths = stored_data(result.attribute("config")).path
+    paths = stored_data(result.config).path
     if found := bool(paths) and paths[0].lower().endswith(".tps"):
         log.info("the landmarks came from a TPS file, so y counts from the bottom. If it does not, give --y-down")
     return found

@@ -7,11 +7,12 @@ from visits import followed, growing
 from lddmm_cli.inference.cross_validation.tuning import TuningOptions
 from lddmm_cli.inference.longitudinal.components import MixedModelComponents
 from lddmm_cli.inference.longitudinal.mixed_model import Component, component_covariances
-from lddmm_cli.inference.longitudinal.start import Choices, rough_layers, start_series
+from lddmm_cli.inference.longitudinal.start import rough_layers, start_series
 from lddmm_cli.inference.longitudinal.trend import Trend
 from lddmm_cli.inference.longitudinal.tuning import tune_mixed_model
 from lddmm_cli.inference.parameters.vector import keys
-from lddmm_cli.report.series import Gain
+from lddmm_cli.inference.setup import ModelSetup
+from lddmm_cli.shapes.regression import MeanEstimate
 
 
 def irregular(count, visits, seed=0):
@@ -30,7 +31,7 @@ def test_a_mixture_gives_the_model_that_has_its_covariances():
     mixed = components.mixed(values)
     np.testing.assert_allclose(component_covariances(mixed, trend)[0], components.structure(values)[0], atol=1e-9)
     np.testing.assert_array_equal(
-        component_covariances(rough_layers(mixed, Choices()), trend)[0], component_covariances(mixed, trend)[0]
+        component_covariances(rough_layers(mixed, ModelSetup(mixed)), trend)[0], component_covariances(mixed, trend)[0]
     )
 
 
@@ -45,16 +46,16 @@ def test_left_out_subjects_show_their_kind_of_course(kind):
         silent = replace(model.layers[0], amplitudes=0 * model.layers[0].amplitudes)
         truth = replace(model, layers=(silent, *model.layers[1:]), course=replace(model.course, slopes=slopes))
     sample = followed(truth, irregular(50, 5), steps=4)
-    start, fit = start_series(model, sample, keys(model), Choices())
+    start, fit = start_series(ModelSetup(model), sample, keys(model))
     learned = tune_mixed_model(start, fit, TuningOptions(modes=8, tails=None, calibrate=True))
 
     def beats(first, second):
-        return Gain.of(learned.courses[first] - learned.courses[second]).clear
+        return MeanEstimate.of(learned.courses[first] - learned.courses[second]).sign > 0
 
     assert not [other for other in learned.courses if beats(other, kind)]
     assert kind == "none" or all(beats(kind, other) for other in {"wander", "slope", "none"} - {kind})
     # A landmark's distance has a tail that falls by e for each 2, so 5% of 800 fixes their quantile to 5%.
-    assert learned.calibration.widening == pytest.approx(1, abs=0.2)
+    assert learned.calibration.inflation == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize(("bend", "knots"), [(0, []), (1, [3 / 7])])
@@ -62,5 +63,5 @@ def test_the_trend_gets_the_knots_that_it_has(bend, knots):
     model = replace(growing(0.05, "rigid", kernel_scale=0.0), course=replace(growing().course, knots=np.array([3 / 7])))
     model = replace(model, bends=5 * bend * model.bends)
     sample = followed(model, [np.arange(8) / 7] * 12, steps=4)
-    found, _ = start_series(model, sample, keys(model), Choices(knots=True))
+    found, _ = start_series(ModelSetup(model, free_knots=True), sample, keys(model))
     np.testing.assert_allclose(found.course.knots, knots)

@@ -7,7 +7,7 @@ from lddmm_cli.inference.covariance.matrices import BlockPlusLowRank
 from lddmm_cli.inference.parameters.vector import Parameters, keys
 
 
-@pytest.mark.parametrize("key", keys(mixed()), ids=lambda key: key.path)
+@pytest.mark.parametrize("key", keys(mixed()), ids=str)
 def test_each_kind_decodes_what_it_encodes_and_carries_errors_by_its_derivative(key):
     model, rng = mixed(d=3), np.random.default_rng(0)
     parameters = Parameters(model, [key], 0.2, 0.5)

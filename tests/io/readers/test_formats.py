@@ -16,7 +16,7 @@ from lddmm_cli.errors import InputError
 from lddmm_cli.io.landmarks import ReadOptions
 from lddmm_cli.io.readers import read_landmarks
 from lddmm_cli.notices import collecting
-from lddmm_cli.workflows.inputs.dataset import read_alone
+from lddmm_cli.prepare.reading import read_alone
 
 NAMES, LABELS = [f"vole{i}" for i in range(7, 13)], ["tip", "brow", "crown", "nape", "chin"]
 ROWS = VOLES.reshape(6, -1).tolist()

@@ -13,7 +13,7 @@ from lddmm_cli.config.schema import Data
 from lddmm_cli.errors import InputError
 from lddmm_cli.io.landmarks import ReadOptions
 from lddmm_cli.io.readers import read_landmarks
-from lddmm_cli.workflows.inputs.dataset import load_data
+from lddmm_cli.prepare.reading import load_data
 
 INPUTS = DATA / "inputs"
 EXPECTED = json.loads((INPUTS / "expected.json").read_text())

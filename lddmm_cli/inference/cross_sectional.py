@@ -1,0 +1,91 @@
+"""Estimation on independent shapes: starting values, a fit of the layers, and then cross-validation."""
+
+import logging
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ..core.model import Array, Model, radius
+from ..core.parallel import SERIAL, Pool
+from ..notices import warn
+from ..shapes.sample import Sample
+from ..shapes.statistics import mean_shape, spread
+from .cross_validation.tuning import tune_covariance
+from .effects.gaps import completed
+from .em.fit import EMFit
+from .moments.fit import MomentFit
+from .parameters.kind import Key
+from .parameters.lengths import FLOOR, OBSERVATION_SD
+from .parameters.start import MOMENTUM, TEMPLATE
+from .parameters.vector import AT_BOUND
+from .setup import Estimate, ModelSetup
+from .starting import match_momentum, rough_model, settle
+
+log = logging.getLogger(__name__)
+Fit = TypeVar("Fit", EMFit, MomentFit)
+_WIDE_MISS = 0.02  # Of the template's radius: about the spread of a real sample.
+
+
+def starting_model(
+    setup: ModelSetup, training: Sample, estimated: Collection[Key] = (), prior_sd: float | None = 0.5
+) -> Model:
+    """Choose every value of the layers. Those that a fit will estimate need only be rough."""
+    model, shapes = setup.model.layers_only(), training.adjusted if len(training.shapes) else None
+    from_rest = MOMENTUM in estimated and TEMPLATE not in estimated and not model.moving
+    if shapes is not None and (setup.match_momentum or from_rest):
+        model = matched(model, shapes)
+    model = rough_model(model, setup.auto, shapes, setup.auto_hosts) if setup.auto else model
+    if shapes is None or setup.auto <= set(estimated):
+        return model
+    model = settle(model, setup.auto, shapes, prior_sd)
+    chosen_sd = OBSERVATION_SD in setup.auto - set(estimated) and not setup.tuning.reweighs
+    if chosen_sd and model.observation_sd < (1 + AT_BOUND) * FLOOR * spread(shapes):
+        warn("the auto observation_sd is at its floor, a tenth of the spread. Give it if you know it")
+    return model
+
+
+def matched(model: Model, shapes: Array) -> Model:
+    """Give the model the momentum that shoots its template to the mean of the shapes."""
+    model, miss = match_momentum(model, mean_shape(shapes))
+    log.info("the matched momentum misses the mean shape by %.3g (root mean square)", miss)
+    if miss > _WIDE_MISS * radius(model.template) > 0:
+        warn(f"the template cannot be shot closer than {miss:.3g} to the mean shape; lower model.kernel.scale")
+    return model
+
+
+def with_gls_effects(setup: ModelSetup, training: Sample) -> Sample:
+    """Refit the effects by generalised least squares, which differs from ordinary only where landmarks are missing."""
+    if not (setup.estimating and len(training.effects) and np.isnan(training.shapes).any()):
+        return training
+    model = settle(starting_model(setup, training, setup.auto), setup.auto, training.adjusted)
+    return replace(training, effects=completed(training, model).effects)
+
+
+def resolve_shapes(setup: ModelSetup, training: Sample, seed: int = 0, pool: Pool = SERIAL) -> Estimate:
+    training = with_gls_effects(setup, training)
+    model, calibration = starting_model(setup, training), setup.calibration
+    if setup.tuning:
+        model, calibration = tune_covariance(model, training, setup.free, setup.tuning, seed=seed, pool=pool)
+    else:
+        model = replace(model.with_modes(setup.model.modes), tails=setup.model.tails)
+    return Estimate(model, training.effects, calibration)
+
+
+def fit_shapes(
+    setup: ModelSetup, training: Sample, estimated: Collection[Key], also_tuned: Collection[Key],
+    prior_sd: float | None, optimiser: Callable[[Model, Array], Fit], seed: int, pool: Pool,
+) -> tuple[Fit, Estimate]:  # fmt: skip
+    """Fit the layers to each true shape once, as the mean of its digitisings; then tune them on all the shapes."""
+    training = with_gls_effects(setup, training)
+    merged, averaging = training, 1.0
+    if training.originals.max() + 1 < len(training.shapes):
+        merged, averaging = training.merged(), float(np.sqrt(np.mean(1 / np.bincount(training.originals))))
+    start = starting_model(replace(setup, model=setup.model.with_error_times(averaging)), merged, estimated, prior_sd)
+    fit = optimiser(start, merged.adjusted)
+    layers, tuned = fit.model.with_error_times(1 / averaging), {*estimated, *also_tuned}
+    model, calibration = tune_covariance(layers, training, tuned, setup.tuning, prior_sd, fit.floor, seed, pool)
+    return fit, Estimate(
+        model, training.effects, calibration, training.standard_errors() if len(training.effects) else None
+    )

@@ -1,0 +1,248 @@
+"""An open result, whose sections are typed attributes."""
+
+import platform
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import h5py
+import numba
+import numpy as np
+import scipy
+
+from ... import __version__
+from ...core.model import Array, Mask, Model
+from ...errors import InputError
+from ...inference.atypicality import Atypicality, Prediction
+from ...inference.families import ModelFamily, family_of
+from ...inference.longitudinal.prediction import ForecastSkill
+from ...inference.model_check import ModelCheck, SecondOrder
+from ...shapes.alignment.procrustes import Alignment
+from ...shapes.clock import Clock
+from ...shapes.regression import MeanEstimate
+from ...shapes.replicates import Replicates
+from ..hdf5 import reading_hdf5, writing_hdf5
+from ..landmarks import Landmarks, numbered
+from .models import ByParameter, StoredCalibration, StoredChecks, StoredEffects, StoredModel, StoredTopology
+from .parts import LargeArray, OpenFile, Part, Section, T, TextTable, Value, large, reporting_damage
+from .records import Closure, EStepRecord, FitRecord, FitTrace, Likelihoods, Rivals, TrendRecord
+
+FORMAT_VERSION = 2
+Location = Path | BinaryIO  # A file, or a result in memory
+_DATA_COVARIATES, _SAMPLE_COVARIATES = TextTable("data/covariates"), TextTable("covariates")
+
+
+def _second_order(prefix: str) -> Section[SecondOrder]:
+    return Section(SecondOrder, prefix, "mean landmark_covariance modes variances")
+
+
+class ResultFile:
+    """Reading an attribute gives None if the result lacks that section. Assigning one writes it."""
+
+    format_version = Value[int]("@format_version")
+    command = Value[str]("@command")
+    version = Value[str]("@version")
+    config = Value[str]("@config")
+    libraries = Value[str | None]("@libraries")
+    warnings = Value[list[str]]("warnings", default=[])
+    checks = StoredChecks()
+
+    model = StoredModel()
+    auto = Value[str]("@auto", default="")
+    effects = StoredEffects()
+    calibration = StoredCalibration()
+    alignment = Section(Alignment, method="frame@align", reference="frame/reference")
+    clock = Section(Clock, "clock@", "column subject start end log dates personal")
+    trend = Section(TrendRecord, "trend/", "times shapes", variances="variances")
+    simulated = Value[Array | None]("simulated")
+
+    labels = Value[list[str] | None]("landmarks")
+    links = Value[Any]("links", default=())
+    topology = StoredTopology()
+    coordinate_system = Value[str | None]("@coordinate_system")
+
+    data_shapes = large("data/shapes")
+    unaligned = large("data/unaligned")
+    data_names = Value[list[str]]("data/names")
+    data_covariates = _DATA_COVARIATES
+    data_subjects = Value[np.ndarray | None]("data/subject")
+    data_times = Value[Array]("data/time")
+    subject_names = Value[list[str] | None]("subjects")
+    shift = Value[Array | None]("data/shift")
+    split = Value[Mask | None]("data/held_out")
+    fitted = Value[Mask | None]("data/fitted")
+
+    samples = large("shapes")
+    sample_covariates = _SAMPLE_COVARIATES
+    sample_subjects = Value[np.ndarray | None]("visits/subject")
+    sample_times = Value[Array]("visits/time")
+    paths = large("paths")
+    path_times = Value[Array]("times")
+
+    fit = Section(
+        FitRecord, "@", "steps at_floor", converged=Value("@converged", "trace@converged"),
+        trace=Section(FitTrace, "trace/", "cost log_likelihood log_likelihood_se ess distance monte_carlo_error"),
+    )  # fmt: skip
+    standard_errors = ByParameter("standard_error")
+    iterates = ByParameter("trace")
+    e_step = Section(EStepRecord, "e_step/", "rung bias")
+    effect_errors = Value[Array | None]("standard_error/effects")
+    landmark_p = Value[Array | None]("effects/landmark_p")
+    replicates = Section(
+        Replicates, "replicates/", "error repeatability landmark_repeatability shapes raters bias bias_error"
+    )
+    check = Section(
+        ModelCheck, "check/", "block_error variance_ratio mode_overlap",
+        model=_second_order("check/model/"), data=_second_order("check/data/"),
+    )  # fmt: skip
+    closure = Section(
+        Closure, "predicted/", "mean landmark_covariance mean_path", between_landmarks="@between_landmarks",
+        covariance_error="closure/covariance_error", mean_error="closure/mean_error",
+    )  # fmt: skip
+    rivals = Section(
+        Rivals, ppca="ppca/log_likelihood", ppca_rank="ppca/rank", blend="blend/log_likelihood",
+        linearised="linearised/log_likelihood", noise_floor="noise_floor",
+    )  # fmt: skip
+    courses = Section[dict[str, Array]](dict, "courses/", "wander slope none both")
+    forecast_skill = Section(ForecastSkill, "left_out/", "error trend_error coverage")
+
+    likelihoods = Section(Likelihoods, "", "log_likelihood log_likelihood_se ess bridges rung")
+    first_bridges = Value[int | None]("@bridges")
+    scheme = Value[str | None]("@scheme")
+    miss = Value[Array | None]("miss")
+    guide_predicted = large("guide/predicted")
+    guide_term = large("guide/term")
+    atypicality = Section(Atypicality, "atypicality/", "percentile distance departure local_departure")
+    completed = Section(Prediction, mean="conditional_mean", covariance="conditional_covariance")
+    expected = Section(Prediction, "expected/", "mean covariance")
+
+    def __init__(self, hdf5: h5py.File, name: str) -> None:
+        self.file, self.name = OpenFile(hdf5, name), name
+        self.cache: dict[Part[Any], Any] = {}
+
+    @property
+    def shapes(self) -> LargeArray:
+        """The shapes that were simulated, or else those that were read. The properties below follow them."""
+        return self.samples or self.data_shapes
+
+    @property
+    def names(self) -> list[str]:
+        return numbered(self.samples.shape[0]) if self.samples else self.data_names
+
+    @property
+    def times(self) -> Array:
+        return self.sample_times if self.samples else self.data_times
+
+    @property
+    def subjects(self) -> np.ndarray:
+        stored = self.sample_subjects if self.samples else self.data_subjects
+        return np.arange(self.shapes.shape[0]) if stored is None else stored
+
+    @property
+    def held_out(self) -> Mask:
+        return np.zeros(self.shapes.shape[0], bool) if self.split is None else self.split
+
+    @property
+    def units(self) -> np.ndarray:
+        """Each shape's place among the log-likelihoods."""
+        return self.family.units(self.subjects)
+
+    @property
+    def held_out_units(self) -> Mask:
+        return np.bincount(self.units, self.held_out) > 0
+
+    def gain_over(self, rival: Array | float) -> MeanEstimate:
+        """Average the held-out log-likelihoods, less a rival's."""
+        assert self.likelihoods
+        held, subjects = self.held_out_units, None if self.clock else self.subjects[self.held_out]
+        return MeanEstimate.of((self.likelihoods.log_likelihood - rival)[held], subjects)
+
+    @property
+    def family(self) -> ModelFamily:
+        return family_of(self.model)
+
+    @property
+    def landmark_names(self) -> list[str]:
+        return self.labels or numbered(len(self.model.template))
+
+    def landmarks(self, most: int | None = None) -> Landmarks:
+        shapes = self.shapes.read(slice(most))
+        with reporting_damage(self.name):
+            table = (_SAMPLE_COVARIATES if self.samples else _DATA_COVARIATES).read(self.file, slice(most))
+            names = numbered(len(shapes)) if self.samples else self.data_names[:most]
+        return replace(self.named(shapes, names), covariates=table)
+
+    def named(self, shapes: Array, names: list[str]) -> Landmarks:
+        """Give other shapes this result's labels, links and topology."""
+        links = tuple((int(a), int(b)) for a, b in self.links)
+        return Landmarks(shapes, names, self.labels, self.coordinate_system, links, topology=self.topology)
+
+    @property
+    def template(self) -> Landmarks:
+        return self.named(self.model.template[None], ["template"])
+
+    def need(self, section: T | None, purpose: str, commands: str) -> T:
+        """Refuse a result that lacks a section, and name the `commands` that write it."""
+        if not section:
+            raise InputError(f"{self.name} is a {self.command} result, but {purpose} needs one of {commands}")
+        return section
+
+    def attributes(self) -> dict[str, Any]:
+        with reporting_damage(self.name):
+            return {name: self.file.get(f"@{name}") for name in self.file.hdf5.attrs}
+
+    def datasets(self) -> dict[str, list[int]]:
+        """List the path and the shape of every dataset."""
+        with reporting_damage(self.name):
+            names: list[str] = []
+            self.file.hdf5.visit(names.append)
+            return {name: list(item.shape) for name in names if isinstance(item := self.file.hdf5[name], h5py.Dataset)}
+
+
+@contextmanager
+def open_result(place: str | Location, name: str = "the result") -> Iterator[ResultFile]:
+    with ExitStack() as stack:
+        if isinstance(place, str | Path) and not Path(name := str(place)).is_file():
+            raise InputError(f"the result {place} does not exist")
+        with reporting_damage(name):
+            opening = reading_hdf5(Path(place)) if isinstance(place, str | Path) else h5py.File(place)
+            result = ResultFile(stack.enter_context(opening), name)
+            if result.format_version is None or result.command is None:
+                raise ValueError("it names no command")
+            if result.format_version > FORMAT_VERSION:
+                raise InputError(
+                    f"{name} has format version {result.format_version}, from a later slddmm. Upgrade to read it"
+                )
+        yield result
+
+
+@contextmanager
+def writing_result(place: Location, command: str, config: str, model: Model) -> Iterator[ResultFile]:
+    """Write a result whole or not at all, in the oldest format that an earlier release would not misread."""
+    with writing_hdf5(place) as hdf5:
+        result = ResultFile(hdf5, "the result")
+        result.command = command
+        result.version = __version__
+        result.config = config
+        result.model = model
+        used = {"Python": platform.python_version(), "NumPy": np.__version__, "SciPy": scipy.__version__}
+        result.libraries = ", ".join(f"{name} {x}" for name, x in (used | {"Numba": numba.__version__}).items())
+        yield result
+        layers = any(layer.pointwise or layer.hosts is not None for layer in model.layers)
+        parts = model.course or not model.kernel_scale or model.pose or model.mode_count or np.isfinite(model.tails)
+        result.format_version = 2 if parts or layers or result.calibration or result.effects else 1
+
+
+def is_result(path: str | Path) -> bool:
+    if Path(path).is_file():  # Opening a pipe would drain it.
+        with suppress(KeyError, OSError, OverflowError, RuntimeError, ValueError), reading_hdf5(Path(path)) as file:
+            return "format_version" in file.attrs and "command" in file.attrs
+    return False
+
+
+def load_model(path: str | Path) -> Model:
+    """Read the model that any result holds."""
+    with open_result(path) as result:
+        return result.model

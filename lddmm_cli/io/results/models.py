@@ -1,0 +1,153 @@
+"""How a result stores its model, and the other parts whose paths depend on their content."""
+
+from typing import Any
+
+import numpy as np
+
+from ...core.model import KERNELS, Array, Course, Layer, Model
+from ...inference.covariance.matrices import BlockPlusLowRank
+from ...inference.cross_validation.calibration import Calibration
+from ...inference.longitudinal.prediction import VisitCalibration
+from ...inference.parameters.kind import Key
+from ...inference.parameters.vector import NAMES
+from ...notices import CONVERGENCE, NOT_RUN, Check
+from ...shapes.alignment.procrustes import Alignment
+from ...shapes.design import Design, Effects
+from ...shapes.topology import Topology
+from .parts import OpenFile, Part, Section, TextTable
+
+_POSE = Section(Alignment, method="model/pose@align", reference="model/pose/reference")
+_COURSE = Section(Course, "model/course/", "knots slopes pivot error")
+_NUMBERS = Section[dict[str, Any]](
+    dict,
+    "model/",
+    "template momentum observation_sd time bends",
+    kernel="model/kernel@type",
+    kernel_scale="model/kernel/scale",
+)
+
+
+def parameter_path(key: Key) -> str:
+    """Say where a parameter lies below `/model`, `/standard_error` and `/trace`."""
+    return key.name if key.layer is None else f"noise/{key.layer}/{key.name}"
+
+
+class StoredModel(Part[Model]):
+    def read(self, file: OpenFile) -> Model:
+        layers = tuple(self._layer(i).read(file) for i in range(len(file.hdf5["model/noise"])))
+        found = _NUMBERS.read(file) or {}
+        found.update(layers=layers, tails=file.get("model/tails") or np.inf)
+        found |= {name: float(found[name]) for name in ("observation_sd", "kernel_scale", "time", "tails")}
+        if not {found["kernel"], *(layer and layer.kernel for layer in layers)} <= set(KERNELS):
+            raise ValueError("it has an unknown kernel")
+        return Model(**found, pose=_POSE.read(file), course=_COURSE.read(file))
+
+    def write(self, file: OpenFile, value: Model) -> None:
+        _NUMBERS.write(file, value)
+        file.set("model/tails", value.tails if np.isfinite(value.tails) else None)
+        for index, layer in enumerate(value.layers):
+            self._layer(index).write(file, {name: x for name, x in vars(layer).items() if x is not False})
+            file.set(f"model/noise/{index}@type", layer.type)
+        for section, part in (_POSE, value.pose), (_COURSE, value.course):
+            if part:
+                section.write(file, part)
+
+    def _layer(self, index: int) -> Section[Layer]:
+        at = f"model/noise/{index}"
+        flags = {name: f"{at}@{name}" for name in ("kernel", "measured", "in_time")}
+        return Section(Layer, f"{at}/", "amplitudes scale centres modes hosts", **flags)
+
+
+class ByParameter(Part[dict[Key, Array]]):
+    """An array for each estimated parameter, laid out as under `/model`."""
+
+    def __init__(self, group: str) -> None:
+        self.group = group
+
+    def read(self, file: OpenFile) -> dict[Key, Array]:
+        keys = (Key(name, layer) for name in NAMES for layer in (None, *range(len(file.hdf5["model/noise"]))))
+        return {key: x for key in keys if (x := file.get(f"{self.group}/{parameter_path(key)}")) is not None}
+
+    def write(self, file: OpenFile, value: dict[Key, Array]) -> None:
+        for key, array in value.items():
+            file.set(f"{self.group}/{parameter_path(key)}", array)
+
+
+class StoredEffects(Part[Effects | None]):
+    def read(self, file: OpenFile) -> Effects | None:
+        if (moves := file.get("model/effects")) is None:
+            return None
+        design = Design(tuple(file.get("effects/terms")), _DESIGN_COVARIATES.read(file))
+        if moves.shape != (len(design.columns), *file.hdf5["model/template"].shape):
+            raise ValueError("its effects do not fit its terms")
+        return Effects(design, moves)
+
+    def write(self, file: OpenFile, value: Effects) -> None:
+        file.set("model/effects", value.moves)
+        file.set("effects/terms", list(value.design.terms))
+        file.set("effects/columns", [column.label for column in value.design.columns])
+        _DESIGN_COVARIATES.write(file, value.design.covariates)
+
+
+_DESIGN_COVARIATES = TextTable("effects/covariates")
+_FOLDS = Section[dict[str, Any]](dict, "calibration/", "shapes fold mean x effects")
+_VISITS = Section(
+    VisitCalibration,
+    "calibration/",
+    "shapes earlier score",
+    inflation="calibration/widening",
+    gap_inflation="calibration/gap_widening",
+)
+
+
+class StoredCalibration(Part[Calibration | VisitCalibration | None]):
+    def read(self, file: OpenFile) -> Calibration | VisitCalibration | None:
+        if "calibration/score" in file.hdf5:
+            return _VISITS.read(file)
+        if not (found := _FOLDS.read(file)):
+            return None
+        (count, N, d), folds = found["shapes"].shape, len(found["mean"])
+        no_effects = {"x": np.zeros((count, 0)), "effects": np.zeros((folds, 0, N, d))}
+        if "calibration/precision/0" not in file.hdf5:
+            return Calibration(**no_effects | found, precision=file.get("calibration/precision"))
+        parts = (
+            [file.get(f"calibration/precision/{i}/{x}") for x in ("blocks", "basis", "core")] for i in range(folds)
+        )
+        return Calibration(**no_effects | found, precision=[BlockPlusLowRank.of(*part) for part in parts])
+
+    def write(self, file: OpenFile, value: Calibration | VisitCalibration) -> None:
+        if isinstance(value, VisitCalibration):
+            return _VISITS.write(file, value)
+        _FOLDS.write(file, vars(value) | ({} if value.x.size else {"x": None, "effects": None}))
+        if not isinstance(value.precision[0], BlockPlusLowRank):
+            return file.set("calibration/precision", np.array(value.precision))
+        for index, matrix in enumerate(value.precision):
+            for name, part in ("blocks", matrix.parts[0]), ("basis", matrix.basis), ("core", matrix.core):
+                file.set(f"calibration/precision/{index}/{name}", part)
+
+
+class StoredTopology(Part[Topology]):
+    def read(self, file: OpenFile) -> Topology:
+        curves = (file.get(f"topology/curves/{i}") for i in range(len(file.hdf5.get("topology/curves", ()))))
+        pairs, faces = (() if (x := file.get(f"topology/{name}")) is None else x for name in ("pairs", "faces"))
+        return Topology(*(tuple(tuple(row.tolist()) for row in rows) for rows in (curves, pairs, faces)))
+
+    def write(self, file: OpenFile, value: Topology) -> None:
+        file.set("topology/pairs", value.pairs or None)
+        file.set("topology/faces", value.faces or None)
+        for index, curve in enumerate(value.curves):
+            file.set(f"topology/curves/{index}", curve)
+
+
+class StoredChecks(Part[list[Check]]):
+    def read(self, file: OpenFile) -> list[Check]:
+        if "checks" in file.hdf5:
+            return list(map(Check, *(file.get(f"checks/{name}") for name in ("name", "status", "detail", "inherited"))))
+        unrecorded = Check("all others", NOT_RUN, "the release that made this result did not record them")
+        if (converged := file.get("@converged")) is None:
+            return [unrecorded]
+        return [Check.of(CONVERGENCE, "" if converged else "the fit did not converge"), unrecorded]
+
+    def write(self, file: OpenFile, value: list[Check]) -> None:
+        for name in "name", "status", "detail", "inherited":
+            file.set(f"checks/{name}", [getattr(check, name) for check in value])

@@ -1,0 +1,75 @@
+"""Sections of a result that have no type elsewhere. A field has a default if some results lack it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.model import Array
+from ...inference.longitudinal.trend import interpolated
+
+
+class FitTrace(NamedTuple):
+    """A value for each iteration. Moment matching has the cost, and EM the rest."""
+
+    cost: Array | None = None
+    log_likelihood: Array | None = None
+    log_likelihood_se: Array | None = None
+    ess: Array | None = None
+    distance: Array | None = None
+    monte_carlo_error: Array | None = None
+
+    @property
+    def iterations(self) -> int:
+        return max(len(column) for column in self if column is not None)
+
+
+class FitRecord(NamedTuple):
+    converged: bool
+    steps: int
+    trace: FitTrace
+    at_floor: bool = False
+
+
+class EStepRecord(NamedTuple):
+    rung: np.ndarray
+    bias: float
+
+
+class Likelihoods(NamedTuple):
+    """As in `Scores`, for each shape or each subject."""
+
+    log_likelihood: Array
+    log_likelihood_se: Array
+    ess: Array
+    bridges: np.ndarray
+    rung: np.ndarray | None = None
+
+
+class Rivals(NamedTuple):
+    """Each shape's log-likelihood under the linear models."""
+
+    ppca: Array
+    ppca_rank: int
+    blend: Array | None = None
+    linearised: Array | None = None
+    noise_floor: float = 0.0
+
+
+class Closure(NamedTuple):
+    """What the moment equations predict, and how far a simulation differs from that."""
+
+    mean: Array
+    landmark_covariance: Array
+    mean_path: Array
+    covariance_error: float
+    mean_error: float
+    between_landmarks: bool = True
+
+
+class TrendRecord(NamedTuple):
+    times: Array
+    shapes: Array  # (times, N, d)
+    variances: Array  # (components, N)
+
+    def at(self, times: Array) -> Array:
+        return interpolated(self.times, self.shapes, times)

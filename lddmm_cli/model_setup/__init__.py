@@ -1,0 +1,1 @@
+"""From a config and a source fit to a `ModelSetup`."""

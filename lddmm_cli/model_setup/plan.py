@@ -1,0 +1,119 @@
+"""Resolve a config against its source fit, before any data are read."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from ..config.loader import with_defaults
+from ..config.schema import Data, Kernel, ModelSpec, Settings
+from ..config.values import BadKey
+from ..inference.parameters.kind import Key
+from ..inference.parameters.lengths import OBSERVATION_SD
+from ..io.landmarks import Landmarks
+from ..io.results.file import ResultFile
+from .longitudinal import as_series, without_series
+from .source import SourceFit, inherit
+
+
+class Needs(NamedTuple):
+    """What a task wants of a config."""
+
+    data: bool = False  # Else they are read only if the model needs them.
+    fitting: bool = False
+    holdout: float | None = None
+    forecast: tuple[str, ...] | None = None
+    longitudinal: bool = True  # Else time is just a covariate.
+    replicates: bool = True
+
+
+class Given(NamedTuple):
+    """What is in memory already, and stands in for a file."""
+
+    shapes: Any = None  # For `data.path`: an array, or `Landmarks`
+    result: ResultFile | None = None  # For `model.from`
+    screened: Landmarks | None = None  # For all of `data` but `align`: shapes that were read and checked
+    covariates: Any = None  # Columns, in the order of the shapes
+
+
+FROM_FILES, MODEL_ALONE = Given(), Needs()
+
+
+@dataclass(frozen=True)
+class Plan:
+    data: Data
+    model: ModelSpec  # With every default filled in
+    written: ModelSpec  # As the config has it
+    source: SourceFit
+    longitudinal: bool
+    seed: int
+    needs: Needs
+    given: Given
+
+    @classmethod
+    def of(cls, settings: Settings, needs: Needs = MODEL_ALONE, given: Given = FROM_FILES) -> "Plan":
+        written, source = settings.model, inherit(settings.model, given.result)
+        longitudinal = needs.longitudinal and bool(settings.data.time or source.clock or written.span)
+        settings, source = (
+            as_series(settings, source, needs.fitting) if longitudinal else without_series(settings, source)
+        )
+        model = with_defaults(settings.model, source.defaults)
+        data = replace(settings.data, align=_method(settings, model, source, needs.fitting))
+        data = data if needs.replicates else replace(data, replicates=False)
+        return cls(data, model, written, source, longitudinal, settings.seed, needs, given)
+
+    @property
+    def by_label(self) -> bool:
+        return self.data.match == "label"
+
+    @property
+    def matches_momentum(self) -> bool:
+        return isinstance(self.model.momentum, str) and self.model.momentum == "match"
+
+    @property
+    def auto(self) -> frozenset[Key]:
+        values: dict[Key, object] = {OBSERVATION_SD: self.model.observation_sd}
+        for index, layer in enumerate(self.model.noise or ()):
+            values |= {Key("scale", index): layer.scale, Key("amplitudes", index): layer.amplitudes}
+        return frozenset(key for key, value in values.items() if isinstance(value, str))
+
+    @property
+    def learns(self) -> bool:
+        """Whether the config asks for modes, tails, a calibration or effects that the source fit does not give."""
+        model, source = self.model, self.source
+        effects = model.effects and model.effects != source.defaults.effects
+        return bool(model.modes or model.tails == "auto" or (model.calibrate and not source.calibration) or effects)
+
+    @property
+    def estimates(self) -> bool:
+        """Whether any data are used for more than their mean."""
+        return bool(self.needs.fitting or self.auto or self.learns)
+
+    @property
+    def keeps_source(self) -> bool:
+        """Whether no key beside `model.from` changes its model."""
+        others = (x for name, x in vars(self.written).items() if name not in ("from_", "calibrate", "kernel"))
+        return self.written.kernel == Kernel() and all(value is None for value in others)
+
+    def reads_data(self) -> bool:
+        needed = self.needs.data or isinstance(self.model.template, str) or self.matches_momentum
+        if self.given.screened or self.given.shapes is not None or (self.data.path and (needed or self.estimates)):
+            return True
+        if self.learns:
+            raise BadKey(
+                "data.path", "is needed to learn model.modes, model.tails, model.calibrate or model.effects from"
+            )
+        if needed:
+            unless = "" if self.needs.data else ", unless model.template and model.momentum are given"
+            raise BadKey("data.path", f"is needed{unless}")
+        return False
+
+
+def _method(settings: Settings, spec: ModelSpec, source: SourceFit, fitting: bool) -> str:
+    """A model that integrates out a pose knows no shapes but those aligned in its own way."""
+    method, pose = settings.data.align, source.model.pose if source.model else None
+    if not pose or spec.pose != "integrated":
+        return method
+    if method not in ("none", pose.method) and not fitting:
+        raise BadKey(
+            "data.align", f"is {method}, but model.from is a model of shapes aligned by {pose.method}. Use that"
+        )
+    return pose.method if method == "none" else method

@@ -1,0 +1,78 @@
+"""What `model.from` offers a config."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..config.schema import DEFAULT_MODEL, Kernel, ModelSpec, Noise
+from ..config.values import BadKey
+from ..core.model import Array, Layer, Model
+from ..inference.cross_validation.calibration import Calibration
+from ..inference.longitudinal.prediction import VisitCalibration
+from ..io.landmarks import Landmarks
+from ..io.results.file import ResultFile, open_result
+from ..notices import Check
+from ..shapes.alignment.procrustes import Alignment
+from ..shapes.clock import Clock
+from ..shapes.design import Effects
+
+
+@dataclass(frozen=True)
+class SourceFit:
+    defaults: ModelSpec = DEFAULT_MODEL
+    template: Landmarks | None = None  # Carries the labels and the coordinate system
+    alignment: Alignment | None = None
+    model: Model | None = None
+    calibration: Calibration | VisitCalibration | None = None
+    effects: Effects | None = None
+    clock: Clock | None = None
+    checks: Sequence[Check] = ()
+
+    def modes_for(self, model: Model) -> Array | None:
+        """The stored modes, if the layers that they drive are still there. Layers added later take no part."""
+        if not self.model or not self.model.mode_count:
+            return None
+        for index, (old, new) in enumerate(zip(self.model.layers, model.layers, strict=False)):
+            if old.loadings.shape != new.loadings.shape or (old.riders() != new.riders()).any():
+                raise BadKey(
+                    f"model.noise.{index}", "has other fields than the modes of model.from drive. Set model.modes: off"
+                )
+        modes = self.model.modes
+        return np.pad(modes, [(0, 0), (0, model.noise_size - modes.shape[1])])
+
+
+def inherit(spec: ModelSpec, result: ResultFile | None = None) -> SourceFit:
+    """`result` is the one that `spec` names, if that is open already."""
+    if result:
+        return _offered_by(result, spec)
+    if not spec.from_:
+        return SourceFit()
+    with open_result(spec.from_) as opened:
+        return _offered_by(opened, spec)
+
+
+def _offered_by(result: ResultFile, spec: ModelSpec) -> SourceFit:
+    model, effects = result.model, result.effects
+    doubled = model.course and 2 * len(spec.noise or ()) == len(model.layers)  # Each serves in both roles.
+    if spec.noise and len(spec.noise) < len(model.layers) and not doubled:
+        raise BadKey("model.noise", f"must list all {len(model.layers)} layers of model.from; {{}} leaves one as it is")
+    defaults = ModelSpec(
+        template=model.template,
+        momentum=model.momentum,
+        time=model.time,
+        kernel=Kernel(model.kernel, model.kernel_scale),
+        noise=tuple(_spec_of(layer, model) for layer in model.layers),
+        observation_sd=model.observation_sd,
+        pose="integrated" if model.pose else None,
+        tails=model.tails if np.isfinite(model.tails) else None,
+        effects=effects.design.terms if effects else None,
+    )
+    alignment = Alignment(model.pose.method, model.pose.reference) if model.pose else result.alignment
+    parts = result.calibration, effects, result.clock, result.checks
+    return SourceFit(defaults, result.template, alignment, model, *parts)
+
+
+def _spec_of(x: Layer, model: Model) -> Noise:
+    during = ("time" if x.in_time else "baseline") if model.course else None
+    return Noise(x.type, x.kernel, x.scale, x.centres, x.amplitudes, x.oriented or None, x.hosts, x.measured, during)

@@ -1,0 +1,1 @@
+"""From files to `PreparedData`. `steps.STEPS` is the order of the work."""

@@ -1,0 +1,75 @@
+"""The shapes of a study, ready for a model."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..core.model import Mask
+from ..io.landmarks import Landmarks
+from ..shapes.alignment.procrustes import Alignment
+from ..shapes.clock import Clock
+from ..shapes.design import Design, Effects
+from ..shapes.replicates import Replicates
+from ..shapes.sample import Sample
+
+
+@dataclass(frozen=True)
+class PreparedData:
+    """It has no shapes if none were read."""
+
+    raw: Landmarks  # In their own coordinates, but for reflections
+    sample: Sample  # Aligned
+    held_out: Mask
+    given_template: Landmarks | None = None
+    alignment: Alignment | None = None
+    clock: Clock | None = None
+    design: Design | None = None
+    replicates: Replicates | None = None
+
+    @classmethod
+    def of(cls, raw: Landmarks, template: Landmarks | None = None) -> "PreparedData":
+        return cls(raw, Sample.plain(raw.shapes), np.zeros(len(raw.names), bool), template)
+
+    def take(self, rows: list[int]) -> "PreparedData":
+        return replace(self, raw=self.raw.take(rows), sample=self.sample.take(rows), held_out=self.held_out[rows])
+
+    def with_sample(self, **changes: Any) -> "PreparedData":
+        return replace(self, sample=replace(self.sample, **changes))
+
+    @property
+    def aligned(self) -> Landmarks:
+        return replace(self.raw, shapes=self.sample.shapes)
+
+    @property
+    def aligner(self) -> Alignment:
+        """The alignment, which any data that were read have."""
+        assert self.alignment
+        return self.alignment
+
+    @property
+    def fitted(self) -> Mask:
+        """The rows that are not held out, and in a series are not to be forecast."""
+        return ~self.held_out if self.sample.times is None else ~self.held_out & ~self.raw.empty
+
+    @property
+    def training(self) -> Sample:
+        return self.sample.take(self.fitted)
+
+    @property
+    def template(self) -> Landmarks:
+        """The given one or the mean shape, with the data's labels and coordinate system."""
+        given = self.given_template
+        shapes = given.shapes if given else np.nanmean(self.sample.adjusted[~self.held_out], axis=0)[None]
+        return replace(self.raw, shapes=shapes, names=["template"], covariates={})
+
+    @property
+    def effects(self) -> Effects | None:
+        return Effects(self.design, self.sample.effects) if self.design else None
+
+    @property
+    def unit_names(self) -> list[str]:
+        """The names of what has a log-likelihood: the subjects of a series, and else the shapes."""
+        if self.clock and self.sample.times is not None:
+            return list(dict.fromkeys(self.raw.covariates[self.clock.subject]))
+        return self.raw.names

@@ -1,0 +1,112 @@
+"""Read what a plan names, take it through the steps, and store it."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..config.choice import with_links
+from ..config.schema import Settings, Source
+from ..core.model import Model
+from ..inference.families import family_of
+from ..inference.setup import ModelSetup
+from ..io.landmarks import Landmarks
+from ..io.readers.files import find_files
+from ..io.results.file import ResultFile
+from ..model_setup.build import alignment_for, set_up_model
+from ..model_setup.clocks import bare_clock
+from ..model_setup.layers import conformed, read_points
+from ..model_setup.plan import FROM_FILES, Given, Plan
+from ..shapes.topology import Topology
+from .data import PreparedData
+from .reading import load_data
+from .steps import STEPS
+from .visits import with_forecasts
+
+
+def prepare(plan: Plan, for_model: bool = True) -> PreparedData:
+    """Unless they are `for_model`, the shapes are only screened and aligned, and need not suffice for one."""
+    if not plan.reads_data():
+        return _without_shapes(plan)
+    raw = plan.given.screened or load_data(plan.data, plan.given.shapes, plan.given.covariates)
+    if plan.needs.forecast:
+        raw = with_forecasts(raw, plan.data, plan.needs.forecast, plan.source.clock)
+    data = _matched(plan, raw)
+    for step in (kind(plan) for kind in STEPS if for_model or not kind.for_model):
+        data = step.apply(step.fit(data))
+    return data
+
+
+def set_up(plan: Plan) -> tuple[PreparedData, ModelSetup]:
+    data = prepare(plan)
+    return data, set_up_model(plan, data.template, data.alignment, data.clock, data.training, data.replicates)
+
+
+def configured_model(settings: Settings) -> Model:
+    """Return the model that a config gives, with its `auto` values chosen."""
+    data, setup = set_up(Plan.of(settings))
+    return family_of(setup.model).resolve(setup, data.training).model
+
+
+def store(plan: Plan, data: PreparedData, result: ResultFile) -> None:
+    result.labels = data.raw.labels
+    result.links = data.raw.links or None
+    result.topology = data.raw.topology
+    result.coordinate_system = data.raw.coordinate_system
+    result.alignment = data.alignment
+    result.clock = data.clock
+    result.effects = data.effects
+    for kind in STEPS if data.raw.names else ():
+        kind(plan).store(data, result)
+
+
+def _given_template(plan: Plan) -> Landmarks | None:
+    if isinstance(plan.model.template, str | None):
+        return None
+    template, inherited = read_points(plan.model.template, "model.template"), plan.source.template
+    if not inherited:
+        return template
+    return replace(
+        inherited, shapes=conformed(template, inherited, "model.template", "model.from", plan.by_label).shapes
+    )
+
+
+def _matched(plan: Plan, raw: Landmarks) -> PreparedData:
+    """Put the data and a given template in one order and coordinate system: the inherited one, else the data's."""
+    template, inherited = _given_template(plan), plan.source.template
+    if inherited:
+        raw = conformed(raw, inherited, "data.path", "model.from", plan.by_label)
+    elif template:
+        template = conformed(template, raw, "model.template", "data.path", plan.by_label)
+    known = inherited or template or raw
+    labels, system = known.labels or raw.labels, known.coordinate_system or raw.coordinate_system
+    topology = known.topology if raw.topology == Topology() else raw.topology
+    return PreparedData.of(
+        replace(raw, labels=labels, coordinate_system=system, links=raw.links or known.links, topology=topology),
+        template,
+    )
+
+
+def _without_shapes(plan: Plan) -> PreparedData:
+    template, source = _given_template(plan), plan.source
+    assert template
+    data = PreparedData.of((template if plan.data.path else with_links(template, plan.data.links)).take([]), template)
+    alignment = alignment_for(plan, template, np.empty(0)) if plan.model.pose == "integrated" else source.alignment
+    clock = (source.clock or bare_clock(plan.data, plan.model.span)) if plan.longitudinal else None
+    if source.effects and plan.model.effects:
+        moves = source.effects.moves
+        data = replace(data, design=source.effects.design).with_sample(x=np.zeros((0, len(moves))), effects=moves)
+    return replace(data, alignment=alignment, clock=clock)
+
+
+def input_files(
+    settings: Settings, with_data: bool = True, given: Given = FROM_FILES, simulating: bool = False
+) -> list[Path]:
+    model, data = settings.model, settings.data
+    values: list[object] = [data if with_data and given.shapes is None else None, model.template, model.momentum]
+    values += [data.covariates if with_data else None, settings.simulate.covariates if simulating else None]
+    values += [value for layer in model.noise or () for value in (layer.centres, layer.amplitudes)]
+    files = [file for value in values if isinstance(value, Source) for file in find_files(value.path, quiet=True)]
+    if with_data and isinstance(data.links, str):
+        files.append(Path(data.links))
+    return [*files, Path(model.from_)] if model.from_ and not given.result else files

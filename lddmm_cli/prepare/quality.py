@@ -1,0 +1,97 @@
+"""Look the shapes over for what would spoil a fit, and undo mirror images where the config asks."""
+
+import logging
+
+import numpy as np
+
+from ..config.schema import Data
+from ..core.model import Array, Mask
+from ..io.landmarks import Landmarks, listing
+from ..io.results.file import is_result, open_result
+from ..notices import warn
+from ..shapes.alignment.methods import METHODS
+from ..shapes.screening import coincident, flat_axis, is_planar, mirrored, outlying, pose_share
+
+log = logging.getLogger(__name__)
+
+_FEWEST_TO_SCREEN = 4  # Shapes, and landmarks: with fewer, none can be told from the rest.
+_MOSTLY_POSE = 0.5  # Of the variance. Beyond it, a fit would say more of pose than of shape.
+
+
+def with_one_handedness(data: Landmarks, spec: Data, template: Landmarks | None = None) -> Landmarks:
+    """Under `reflect: auto`, with the hand of the `template` if there is one, and else of most shapes."""
+    if spec.reflect != "auto":
+        return data
+    rows = np.flatnonzero(_mirrored(data, template))
+    log.info("%d of %d shapes are reflected%s", len(rows), len(data.names), f": {_named(data, rows)}" * bool(len(rows)))
+    return data.reflected(rows)
+
+
+def _seen(shapes: Array) -> Mask:
+    """The landmarks that some shape has."""
+    return ~np.all(np.isnan(shapes[..., 0]), axis=0)
+
+
+def _mirrored(data: Landmarks, template: Landmarks | None) -> Mask:
+    seen, found = _seen(data.shapes), np.zeros(len(data.names), bool)
+    if seen.sum() > data.shapes.shape[2]:
+        found[~data.empty] = mirrored(data.shapes[~data.empty][:, seen], template.shapes[0, seen] if template else None)
+    return found
+
+
+def _named(data: Landmarks, rows: np.ndarray) -> str:
+    return listing((data.names[row] for row in rows), 10)
+
+
+def check_quality(data: Landmarks, align: str, template: Landmarks | None = None) -> None:
+    data = data.take(np.flatnonzero(~data.empty))
+    _warn_of_flatness(data.shapes)
+    _warn_of_coincidence(data)
+    if _seen(data.shapes).sum() < _FEWEST_TO_SCREEN:
+        return
+    if (flipped := _mirrored(data, template)).any():
+        warn(
+            f"these shapes look mirrored{', against the template' if template else ''}: "
+            f"{_named(data, np.flatnonzero(flipped))}. Set data.reflect: auto, or name them in data.exclude"
+        )
+    rows = np.flatnonzero(~flipped)
+    if len(rows) < _FEWEST_TO_SCREEN:
+        return
+    shapes = data.shapes[rows]
+    shapes = shapes[:, _seen(shapes)]
+    if align == "none" and (share := pose_share(shapes)) > _MOSTLY_POSE:
+        warn(
+            f"{share:.0%} of the variance between the shapes is position and rotation. Unless that is what "
+            "you mean to model, set data.align: rigid"
+        )
+    if (far := outlying(shapes, align if METHODS[align].rotates else "rigid")).any():
+        names = _named(data, rows[far])
+        warn(f"these shapes lie grossly far from the rest: {names}. Correct them, or name them in data.exclude")
+
+
+def _warn_of_flatness(shapes: Array) -> None:
+    if shapes.shape[2] == 2 or shapes.shape[1] < 3:
+        return
+    if (axis := flat_axis(shapes)) is not None:
+        warn(f"the shapes are 3-D, but {'xyz'[axis]} is constant within each. If they are 2-D, set data.dim: 2")
+    elif is_planar(shapes):
+        warn("the shapes are 3-D, but each lies in a plane, so one dimension never varies. Project them to 2-D")
+
+
+def _warn_of_coincidence(data: Landmarks) -> None:
+    rows, pairs = coincident(data.shapes)
+    if len(rows):
+        labels, (pairs, counts) = data.landmark_names, np.unique(pairs, axis=0, return_counts=True)
+        which = listing((f"{labels[a]} and {labels[b]}" for a, b in pairs[np.argsort(-counts, kind="stable")]), 3)
+        warn(
+            f"some landmarks coincide ({which}), in {listing(data.names[row] for row in np.unique(rows))}. A smooth "
+            "deformation neither joins nor parts them. Correct them, or keep one of each in data.landmarks"
+        )
+
+
+def is_simulated(spec: Data) -> bool:
+    """Shapes from `simulate` are in the model's frame already, and need no screening."""
+    if not (spec.path and is_result(spec.path[0])):
+        return False
+    with open_result(spec.path[0]) as result:
+        return bool(result.samples)

@@ -1,0 +1,92 @@
+"""Read the data that a config names, and prepare it: choose, reflect, tidy and resample."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..config.choice import positions, with_links
+from ..config.loader import Config, Overrides, data_config
+from ..config.schema import Data
+from ..config.values import BadKey
+from ..errors import InputError
+from ..io.landmarks import Landmarks, listing
+from ..io.memory import require_memory
+from ..io.readers import as_landmarks, read_all
+from ..io.readers.tidy import without_empty
+from ..notices import warn
+from ..shapes.alignment.methods import METHODS
+from ..shapes.outlines import repeats_first_point, resample
+from ..shapes.topology import Topology
+from .covariates import as_table, joined
+from .quality import check_quality, with_one_handedness
+from .visits import with_plain_dates
+
+
+def load_data(spec: Data, shapes: Any = None, covariates: Any = None) -> Landmarks:
+    """The shapes, ready to be aligned. Those given, as an array or as `Landmarks`, stand in for the files."""
+    options = replace(spec, mixed_scales=METHODS[spec.align].scales, ragged=bool(spec.resample))
+    data = read_all(spec.path, options) if shapes is None else as_landmarks(shapes, options)
+    if covariates is not None:
+        data = replace(data, covariates={**data.covariates, **as_table(covariates, len(data.names))})
+    all_names = data.names
+    if isinstance(spec.reflect, tuple):
+        data = data.reflected(positions(spec.reflect, data.names, "data.reflect"))
+    if spec.shapes or spec.exclude:
+        rows = positions(spec.shapes, data.names, "data.shapes") if spec.shapes else range(len(data.names))
+        excluded = set(positions(spec.exclude or (), data.names, "data.exclude"))
+        data = data.take([row for row in rows if row not in excluded])
+        if not data.names:
+            raise BadKey("data.exclude", "leaves no shapes")
+    if not spec.resample:
+        data = with_links(data, spec.links)
+    # Rows that a caller gave must all come back, so those are refused below. In a series, they are forecast.
+    if shapes is None and not spec.time:
+        data = without_empty(data)
+    data = with_plain_dates(joined(data, spec, all_names), spec.time)
+    if spec.landmarks:
+        data = data.take_landmarks(positions(spec.landmarks, data.landmark_names, "data.landmarks"))
+    closed = spec.closed
+    if spec.drop_closing_point and repeats_first_point(data.shapes[~data.empty]):
+        warn("the last point repeats the first and is dropped (data.drop_closing_point: false keeps it)")
+        data, closed = data.take_landmarks(range(data.shapes.shape[1] - 1)), closed is not False
+    require_landmarks(data, 2 if spec.resample else 1, spec)
+    return with_links(_resampled(data, spec.resample, closed), spec.links) if spec.resample else data
+
+
+def require_landmarks(data: Landmarks, least: int, spec: Data) -> None:
+    sparse = np.sum(~np.isnan(data.shapes[..., 0]), axis=1) < least
+    if (sparse := sparse & ~data.empty if spec.time else sparse).any():
+        names = listing(np.array(data.names)[sparse])
+        raise BadKey("data.path", f"has shapes with under {least} landmarks: {names}. Name them in data.exclude")
+
+
+def read_alone(path: Path, overrides: Overrides) -> tuple[Config, Landmarks]:
+    """Landmarks that are named on the command line, where `--set` stands in for a config."""
+    config = data_config(path, overrides)
+    spec = config.settings.data
+    try:
+        with config.blame():
+            data = with_one_handedness(load_data(spec), spec)
+    except InputError as error:
+        hint = ". Here, a key is given as --set KEY=VALUE" if " data." in str(error) else ""
+        raise InputError(f"{error}{hint}") from None
+    check_quality(data, "rigid" if spec.align == "none" else spec.align)
+    return config, data
+
+
+def _resampled(data: Landmarks, count: int, closed: bool | None) -> Landmarks:
+    require_memory(96.0 * count * len(data.names), f"resampling to {count} points", "Lower data.resample")
+    present = ~np.isnan(data.shapes[..., 0])
+    outlines = [shape[seen] for shape, seen in zip(data.shapes, present, strict=True) if seen.any()]
+    if closed is None:
+        if not all(np.array_equal(points[0], points[-1]) for points in outlines):
+            raise BadKey("data.resample", "needs data.closed: true for a closed outline, or false for an open one")
+        closed = True
+    if (gapped := (present[:, 1:] & ~present[:, :-1]).any(1)).any():
+        warn(f"resampling runs straight across the missing points of {listing(np.array(data.names)[gapped])}")
+    shapes = np.full((len(present), count, data.shapes.shape[2]), np.nan)
+    shapes[~data.empty] = [resample(points, count, closed) for points in outlines]
+    curve = (*range(count), 0) if closed else tuple(range(count))
+    return replace(data, shapes=shapes, labels=None, links=(), topology=Topology((curve,)))

@@ -1,0 +1,87 @@
+"""The covariates at which shapes are simulated."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import islice, product
+
+import numpy as np
+
+from ..config.schema import CovariateFile, Simulate
+from ..config.values import BadKey
+from ..core.model import Model
+from ..core.parallel import Purpose, stream
+from ..io.landmarks import numbered, rows_of
+from ..io.memory import require_memory
+from ..shapes.clock import Clock, date_text
+from ..shapes.design import Design, Effects, Table, codes
+from ..shapes.sample import Sample
+from .covariates import column_named, read_table
+from .terms import require_covered
+from .visits import timed, warn_if_far
+
+KEY = "simulate.covariates"
+
+
+def scenario(
+    given: CovariateFile | Mapping[str, Sequence[str]] | None, design: Design | None, samples: int, seed: int
+) -> Table:
+    """A row for each sample: those given, in turn. What they leave out is that of a fitted shape, drawn at random."""
+    if not design:
+        if given:
+            raise BadKey(KEY, "needs a model with effects: set model.effects, or model.from to a fit that has them")
+        return {}
+    known = design.covariates
+    rows = stream(seed, Purpose.COVARIATES).integers(len(known[design.needs[0]]), size=samples)
+    table = dict(rows_of(known, rows))
+    if chosen := _chosen(given, design, samples):
+        count = len(next(iter(chosen.values())))
+        table |= rows_of(chosen, np.arange(samples) % count)
+        shown = range(min(count, samples))
+        require_covered(design, rows_of(table, shown), [f"sample {i + 1}" for i in shown], KEY)
+    return table
+
+
+def _chosen(given: CovariateFile | Mapping[str, Sequence[str]] | None, design: Design, most: int) -> Table:
+    """A file's rows, or every combination of the listed values."""
+    if isinstance(given, CovariateFile):
+        table = read_table(given, KEY)
+        if not (used := {title: table[title] for title in design.needs if title in table}):
+            raise BadKey(KEY, f"has none of the columns that the model needs: {', '.join(design.needs)}")
+        return used
+    titles = [column_named(title, design.covariates, KEY) for title in given or ()]
+    return dict(zip(titles, zip(*islice(product(*(given or {}).values()), most), strict=True), strict=True))
+
+
+_VISITS = 5  # Unless their times are given
+
+
+def planned_visits(
+    model: Model, clock: Clock, effects: Effects | None, section: Simulate, seed: int, listed: bool = True
+) -> tuple[Table, Sample]:
+    """The covariates of each visit, and a sample that has all but its shapes. A table may have them `listed`."""
+    given, key = section.covariates, KEY
+    table = read_table(given, KEY) if listed and isinstance(given, CovariateFile) else {}
+    if clock.column not in table:
+        table, key = _regular(model, clock, effects, section, seed), "simulate.times"
+    elif section.times:
+        raise BadKey("simulate.times", f"cannot stand beside a table that has {clock.column!r}. Remove one")
+    names = [f"visit {i}" for i in numbered(len(table[clock.column]))]
+    times, table = timed(clock, table, names, key)
+    warn_if_far(clock, times, names)
+    plan = Sample.plain(np.zeros((len(times), *model.template.shape)))
+    plan = replace(plan, subjects=codes(table[clock.subject]), times=times)
+    if effects:
+        require_covered(effects.design, table, names, KEY)
+        plan = replace(plan, x=effects.design.matrix(table), effects=effects.moves)
+    return table, plan
+
+
+def _regular(model: Model, clock: Clock, effects: Effects | None, section: Simulate, seed: int) -> Table:
+    """`samples` subjects, with the same times."""
+    values = clock.values(np.linspace(0, 1, _VISITS))
+    cells = section.times or [date_text(round(x)) if clock.dates else f"{x:.6g}" for x in values]
+    size = 64.0 * section.samples * len(cells) * (model.template.size + 8)
+    require_memory(size, f"{section.samples} series of {len(cells)} visits", "Lower simulate.samples")
+    each = scenario(section.covariates, effects.design if effects else None, section.samples, seed)
+    each = {clock.subject: [f"subject{i}" for i in numbered(section.samples)], **each}
+    return {**rows_of(each, np.arange(section.samples).repeat(len(cells))), clock.column: [*cells] * section.samples}

@@ -1,0 +1,162 @@
+"""The steps of preparation, in their one order."""
+
+from dataclasses import replace
+
+from ..config.values import BadKey
+from ..io.results.file import ResultFile
+from ..model_setup.build import alignment_for
+from ..model_setup.plan import Plan
+from ..notices import warn
+from .covariates import subjects_of, with_sizes
+from .data import PreparedData
+from .quality import check_quality, is_simulated, with_one_handedness
+from .replicates import find_replicates
+from .requirements import hold_out, require_alignable, require_enough, require_variation
+from .terms import beside_the_trend, build_design, note_coded_groups, require_covered
+from .visits import columns_of, new_clock, realigned, timed
+
+
+class Step:
+    """`fit` learns from the training shapes or takes from the source fit, and `apply` changes all the shapes."""
+
+    for_model = True  # Else it is also taken where the shapes are only drawn or exported.
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.spec, self.source = plan, plan.data, plan.source
+
+    def fit(self, data: PreparedData) -> PreparedData:
+        return data
+
+    def apply(self, data: PreparedData) -> PreparedData:
+        return data
+
+    def store(self, data: PreparedData, result: ResultFile) -> None:
+        """Write what a later command needs of this step."""
+
+
+class Split(Step):
+    """Tell the subjects apart, and hold some out."""
+
+    def apply(self, data: PreparedData) -> PreparedData:
+        subjects = subjects_of(data.raw, self.spec)
+        held_out = hold_out(subjects, self.plan.needs.holdout or 0, self.plan.seed)
+        require_alignable(data.raw, self.spec)
+        if self.plan.estimates or not data.given_template:
+            require_enough(data.raw, held_out, self.plan.estimates)
+        return replace(data, held_out=held_out).with_sample(subjects=subjects)
+
+    def store(self, data: PreparedData, result: ResultFile) -> None:
+        result.data_subjects = data.sample.subjects if self.spec.subject else None
+        result.split = None if self.plan.needs.holdout is None else data.held_out
+
+
+class Screen(Step):
+    """Undo mirror images if the config asks, and warn of each fault that is left."""
+
+    for_model = False
+
+    def apply(self, data: PreparedData) -> PreparedData:
+        if self.plan.given.screened:
+            return data
+        raw, earlier = with_one_handedness(data.raw, self.spec, data.given_template), self.source.alignment
+        if not is_simulated(self.spec):
+            if earlier and earlier.removes and self.spec.align == "none":
+                warn(f"model.from was fitted with data.align: {earlier.method}, but these shapes are not aligned")
+            else:
+                check_quality(raw, self.spec.align, data.given_template)
+        return replace(data, raw=raw)
+
+
+class Align(Step):
+    for_model = False
+
+    def fit(self, data: PreparedData) -> PreparedData:
+        alignment = alignment_for(self.plan, data.given_template, data.raw.shapes[~data.held_out])
+        return replace(data, alignment=replace(alignment, topology=data.raw.topology))
+
+    def apply(self, data: PreparedData) -> PreparedData:
+        sized = replace(data, raw=with_sizes(data.raw, data.aligner.reference))
+        return sized.with_sample(shapes=data.aligner.transform(data.raw.shapes))
+
+    def store(self, data: PreparedData, result: ResultFile) -> None:
+        result.data_names = data.raw.names
+        result.data_covariates = data.raw.covariates
+        result.data_shapes.write(data.sample.shapes)
+        result.unaligned.write(data.raw.as_read().shapes)
+
+
+class SetClock(Step):
+    def fit(self, data: PreparedData) -> PreparedData:
+        if not (time := self.spec.time):
+            return data
+        if not self.spec.subject:
+            raise BadKey("data.time", "needs data.subject, the column that tells whose visit each shape is")
+        column, subject = columns_of(data.raw.covariates, data.raw.names, time.column, self.spec.subject)
+        span, shapes = self.plan.model.span, data.sample.shapes
+        clock = self.source.clock or new_clock(time, data.raw, column, subject, shapes, ~data.held_out, span)
+        return replace(data, clock=replace(clock, column=column, subject=subject))
+
+    def apply(self, data: PreparedData) -> PreparedData:
+        if not data.clock:
+            return data
+        times, table = timed(data.clock, data.raw.covariates, data.raw.names)
+        return replace(data, raw=replace(data.raw, covariates=table)).with_sample(
+            times=times if self.plan.longitudinal else None
+        )
+
+    def store(self, data: PreparedData, result: ResultFile) -> None:
+        if data.sample.times is not None and self.plan.needs.data:
+            result.data_times = data.sample.times
+            result.subject_names = data.unit_names
+
+
+class BuildDesign(Step):
+    def fit(self, data: PreparedData) -> PreparedData:
+        if not (terms := self.plan.model.effects):
+            return data
+        if self.source.effects and not self.plan.estimates:
+            require_covered(self.source.effects.design, data.raw.covariates, data.raw.names, "data.covariates")
+            return replace(data, design=self.source.effects.design)
+        design = build_design(terms, data.raw, data.sample.subjects, ~data.held_out, data.clock)
+        note_coded_groups(design)
+        return replace(
+            data, design=beside_the_trend(design, data.clock) if data.clock and self.plan.longitudinal else design
+        )
+
+    def apply(self, data: PreparedData) -> PreparedData:
+        return data.with_sample(x=data.design.matrix(data.raw.covariates)) if data.design else data
+
+
+class FindReplicates(Step):
+    def fit(self, data: PreparedData) -> PreparedData:
+        if not self.plan.estimates:
+            return data
+        originals, found = find_replicates(
+            data.raw, data.sample.subjects, data.design, data.aligner, self.spec, ~data.held_out
+        )
+        return replace(data, replicates=found).with_sample(originals=originals)
+
+    def store(self, data: PreparedData, result: ResultFile) -> None:
+        result.replicates = data.replicates if self.plan.needs.fitting else None
+
+
+class FitEffects(Step):
+    def fit(self, data: PreparedData) -> PreparedData:
+        if not self.plan.estimates:
+            return data.with_sample(effects=self.source.effects.moves) if data.design and self.source.effects else data
+        data = data.with_sample(effects=data.sample.take(~data.held_out).regressed().effects)
+        require_variation(data.sample, data.held_out)
+        return data
+
+    def store(self, data: PreparedData, result: ResultFile) -> None:
+        result.shift = data.sample.shift if data.design and self.plan.needs.data else None
+
+
+class RealignVisits(Step):
+    def apply(self, data: PreparedData) -> PreparedData:
+        if data.sample.times is None:
+            return data
+        return replace(data, sample=realigned(data.sample, data.aligner, self.source, ~data.held_out))
+
+
+STEPS = Split, Screen, Align, SetClock, BuildDesign, FindReplicates, FitEffects, RealignVisits

@@ -1,0 +1,47 @@
+"""How unusual each shape is, and what it is set against."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...config.loader import stored_seed
+from ...core.model import Array
+from ...core.parallel import Pool
+from ...inference.atypicality import Atypicality
+from ...inference.endpoints import endpoints
+from ...inference.setup import Estimate
+from ...io.results.file import ResultFile
+from ...shapes.sample import Sample
+
+UNUSUAL = 95  # The percentile beyond which a shape is counted so
+
+
+def atypicality_of(result: ResultFile, pool: Pool) -> Atypicality | None:
+    """Return what is stored, or for a fit to single shapes, what `bridge` would find."""
+    if result.atypicality or result.samples or not result.alignment:
+        return result.atypicality
+    data, seed = result.landmarks(), stored_seed(result.config)
+    sample = Sample.plain(data.shapes)
+    if effects := result.effects:
+        sample = replace(sample, x=effects.design.matrix(data.covariates), effects=effects.moves)
+    estimate, simulated = (
+        Estimate(result.model, sample.effects, result.calibration),
+        endpoints(result.model, seed, pool),
+    )
+    return result.family.rank(estimate, sample, result.alignment, simulated, None, seed, pool).atypicality
+
+
+def expected_shift(result: ResultFile, row: int, mean: Array) -> Array | None:
+    """Say how far from the `mean` shape its covariates, or its subject's earlier visits, lead one to expect a shape."""
+    if result.expected:
+        return result.expected.mean[row] - mean
+    return None if result.shift is None else result.shift[row]
+
+
+def percentile_words(percentiles: Array, visits: bool) -> str:
+    count, expected = np.sum(percentiles > UNUSUAL), np.sum(~np.isnan(percentiles)) * (1 - UNUSUAL / 100)
+    what, centre = ("visit", "what its subject's earlier ones foretold") if visits else ("shape", "the mean")
+    return (
+        f"at {UNUSUAL}, a {what} is farther from {centre} than {UNUSUAL}% of ordinary ones. "
+        f"{count} {'is' if count == 1 else 'are'} beyond that, and chance alone would give {expected:.1f}"
+    )

@@ -1,0 +1,135 @@
+"""The config that suits most landmarks: `init` writes it, and the short commands use it unwritten."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from ..config import yaml_text
+from ..config.loader import Overrides, mapping_config, parsed, stored_keys
+from ..config.schema import Data
+from ..errors import InputError
+from ..io.landmarks import Landmarks, listing
+from ..io.results.file import ResultFile, is_result, open_result
+from ..model_setup.plan import Given, Needs, Plan
+from ..notices import muted, warn
+from ..overrides import Override
+from ..prepare.pipeline import set_up
+from ..prepare.reading import read_alone
+from ..runtime.memory import Workload
+from ..runtime.workers import allowed_cores
+from .specimen import alignment_of, mirrored_names
+from .suggestions import subject_column, time_column, usable_terms
+
+TEMPLATES = files("lddmm_cli") / "templates"
+
+
+def recipe_text(shape: tuple[int, ...], data: str = "", align: str = "rigid", effects: str = "") -> str:
+    what, text = "{} shapes of {} landmarks in {}-D".format(*shape), (TEMPLATES / "start.yaml").read_text()
+    return Template(text).substitute(what=what, data="\n  ".join(data.splitlines()), align=align, effects=effects)
+
+
+def recipe_keys(data: Path | None, overrides: Overrides) -> dict[str, Any]:
+    """Return the recipe as a mapping, with absolute paths. Only the overrides that `init` takes are in it."""
+    if not data:
+        return stored_keys(recipe_text((0, 0, 0)))
+    with muted():
+        return stored_keys(
+            recipe_for(data.absolute(), Path(), [x for x in map(parsed, overrides) if is_for_recipe(x)])[0]
+        )
+
+
+def is_for_recipe(override: Override) -> bool:
+    return override.key == "model.effects" or (
+        override.key.startswith("data.") and not override.key.startswith("data.path")
+    )
+
+
+def recipe_for(data: Path, config: Path, overrides: Sequence[Override]) -> tuple[str, Landmarks, Data]:
+    """Write the text of a `config` for the landmarks in `data`, which are returned with the keys that read them."""
+    overrides = [Override("data.align", "rigid", "the recipe"), *_as_analysed(data), *overrides]
+    loaded, landmarks = read_alone(data, overrides)
+    spec, resolved, relative = (
+        loaded.settings.data,
+        stored_keys(loaded.resolved("data"))["data"],
+        not data.is_absolute(),
+    )
+    named = {x.key.split(".")[1] for x in overrides} - {"align"}
+    keys = {"path": _from(config, data, relative), **{key: value for key, value in resolved.items() if key in named}}
+    if spec.covariates:
+        path = _from(config, Path(spec.covariates.path[0]), relative)
+        keys["covariates"] = path if len(keys["covariates"]) == 1 else keys["covariates"] | {"path": path}
+    if subject := spec.subject or subject_column(landmarks):
+        keys["subject"] = subject
+    text, terms = yaml_text.dump(keys, block=True), loaded.settings.model.effects
+    if subject and not spec.time and (time := time_column(landmarks, subject)):
+        text += f"# {yaml_text.dump({'time': time}, block=True).strip()}  # follows each subject through time"
+    effects = (
+        _effects(landmarks, replace(spec, subject=subject))
+        if terms is None
+        else f"  effects: {yaml_text.dump(list(terms), width=10**6)}"
+    )
+    return recipe_text(landmarks.shapes.shape, text, spec.align, effects), landmarks, spec
+
+
+def own_data(result: ResultFile) -> dict[str, Any]:
+    """Give the keys under `data` that read a result's shapes again from the result itself, as it had them."""
+    stored, clock = stored_keys(result.config).get("data") or {}, result.clock
+    keys = {"time": stored.get("time") or clock.column, "subject": clock.subject} if clock else {}
+    if result.samples:
+        return keys
+    kept = {key: stored[key] for key in ("subject", "replicates", "rater", "reflect") if key in stored}
+    keys |= kept | {"align": alignment_of(result).method, "unaligned": True, "drop_closing_point": False}
+    if isinstance(keys.get("reflect"), list):  # Its positions were those of the first file.
+        keys["reflect"] = mirrored_names(result) or None
+    return keys
+
+
+def _as_analysed(data: Path) -> list[Override]:
+    """A result's shapes keep their alignment, subjects, times and effects."""
+    if not is_result(data):
+        return []
+    with open_result(data) as result:
+        keys = {f"data.{key}": value for key, value in own_data(result).items()}
+        if result.effects:
+            keys["model.effects"] = list(result.effects.design.terms)
+    return [Override(key, value, "its own config") for key, value in keys.items()]
+
+
+def warn_if_unfit(landmarks: Landmarks, align: str) -> None:
+    """Say now what `fit-em` would say to these shapes, under the config that `init` writes."""
+    landmarks = landmarks.take(np.flatnonzero(~landmarks.empty))
+
+    settings = mapping_config(stored_keys(recipe_text(landmarks.shapes.shape, align=align))).settings
+    try:
+        data, setup = set_up(Plan.of(settings, Needs(data=True, fitting=True), Given(screened=landmarks)))
+        Workload(settings, data, setup, allowed_cores()).require("fit-em", Workload.em)
+    except InputError as error:
+        warn(f"fit-em would refuse these shapes: {error}")
+
+
+def _from(config: Path, file: Path, relative: bool) -> str:
+    """The file's path, as the config is to give it."""
+    with suppress(ValueError):  # On Windows, no relative path leads to another drive.
+        if relative:
+            return os.path.relpath(file.resolve(), config.resolve().parent)
+    return str(file.absolute())
+
+
+def _effects(landmarks: Landmarks, spec: Data) -> str:
+    """The lines for `model.effects`. Columns that merely came with the landmarks are only offered."""
+    terms, others = usable_terms(landmarks, spec)
+    if not (terms or spec.covariates):
+        return ""
+    left = f"  # Left out, as names, or as incomplete, collinear or too many: {listing(map(ascii, others), 20)}\n"
+    return (
+        '  # What the mean shape depends on. `slddmm test` takes them in order. Also: log_size, "a:b", factor(a)\n'
+        + left * bool(others)
+        + f"  {'' if spec.covariates else '# '}effects: {yaml_text.dump(terms, width=10**6)}"
+    )

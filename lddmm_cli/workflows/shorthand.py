@@ -1,0 +1,52 @@
+"""The config that a landmark file or a result stands for, where a command is given one in the place of a config."""
+
+from pathlib import Path
+from typing import Any
+
+from ..config.loader import Config, Overrides, configured, holds_config, load_config, parsed, stored_data, stored_keys
+from ..config.schema import Settings
+from ..errors import InputError
+from ..io.results.file import ResultFile, is_result, open_result
+from ..overrides import Override
+from ..prepare.covariates import SIZES
+from .recipe import own_data, recipe_keys
+from .specimen import alignment_of
+from .tasks import TASKS
+
+# Keys under `data` that hold for new shapes too; and those that hold if their file is of the same kind.
+_FOR_NEW_SHAPES = "landmarks drop_closing_point resample closed time dim missing curves use_scale match allow_absent"
+_FOR_A_FORMAT = "encoding delimiter decimal sheet columns layout points_per_shape dataset axes"
+
+
+def config_for(command: str, source: Path, data: Path | None, overrides: Overrides) -> Config:
+    if data:
+        overrides = [Override("data.path", str(data), str(data)), *overrides]
+    if holds_config(source):
+        return load_config(source, overrides)
+    if TASKS[command].needs(Settings()).fitting:
+        return configured(source, recipe_keys(source, overrides), {}, overrides)
+    if source.exists() and not is_result(source):
+        raise InputError(f"{source} is neither a result nor a config. To fit landmarks, run `slddmm fit-em {source}`")
+    with open_result(source) as result:
+        keys = {key: x for key, x in stored_keys(result.config).items() if key in ("seed", "simulate", "bridge")}
+        # These choose among the shapes that the config named.
+        dropped = {"output"} if result.fit and not data else {"output", "source", "target", "forecast"}
+        for section in keys.keys() - {"seed"}:
+            keys[section] = {key: x for key, x in keys[section].items() if key not in dropped}
+        shapes = _new_data(result, data, overrides) if data else own_data(result) | {"path": str(source.absolute())}
+        keys |= {"data": shapes | {"align": alignment_of(result).method}, "model": {"from": str(source.absolute())}}
+    return configured(source, keys, {}, overrides)
+
+
+def _new_data(result: ResultFile, data: Path, overrides: Overrides) -> dict[str, Any]:
+    """Prepare new shapes as the result's were. Its table of covariates serves only if the model needs one."""
+    stored, first = stored_keys(result.config).get("data") or {}, stored_data(result.config)
+    alike = any(Path(path).suffix.lower() == data.suffix.lower() for path in first.path)
+    names = [*_FOR_NEW_SHAPES.split(), *(_FOR_A_FORMAT.split() if alike else ())]
+    if first.reflect == "auto":
+        names.append("reflect")
+    replaced = any(x.key.startswith("data.covariates") for x in map(parsed, overrides))
+    needed = (result.effects and set(result.effects.design.needs) - set(SIZES)) or result.clock
+    if needed and first.covariates and not replaced and not is_result(data) and Path(first.covariates.path[0]).exists():
+        names += ["covariates", "subject"]
+    return {key: stored[key] for key in names if key in stored} | ({"unaligned": True} if is_result(data) else {})

@@ -1,0 +1,118 @@
+"""One specimen's landmarks in its own coordinates, and the way from those to a result's frame."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..config.loader import stored_data
+from ..config.schema import Data, Settings
+from ..config.values import suggestion
+from ..core.model import Array, radius
+from ..errors import InputError
+from ..io.landmarks import Landmarks, listing
+from ..io.results.file import ResultFile
+from ..model_setup.layers import conformed
+from ..model_setup.plan import Given, Plan
+from ..prepare.data import PreparedData
+from ..prepare.reading import load_data
+from ..prepare.requirements import require_alignable
+from ..prepare.steps import Screen
+from ..shapes.alignment.motion import Motion
+from ..shapes.alignment.procrustes import Alignment
+
+
+@dataclass(frozen=True)
+class Specimen:
+    name: str
+    own: Array  # (N, d), NaN where missing
+    aligning: Motion
+    shift: Array  # (N, d): how far its covariates and its time move it, if they are known
+
+
+def alignment_of(result: ResultFile) -> Alignment:
+    model = result.model
+    unstored = Alignment(model.pose.method, model.pose.reference) if model.pose else Alignment("none", model.template)
+    return result.alignment or unstored
+
+
+def row_of(names: list[str], choice: str) -> int | None:
+    """By name, or else by position from 1."""
+    if choice in names:
+        return names.index(choice)
+    return int(choice) - 1 if choice.isdecimal() and 1 <= int(choice[:18]) <= len(names) else None
+
+
+def specimen(result: ResultFile, choice: str, option: str) -> Specimen:
+    """One of the result's shapes, or else the one in a landmark file."""
+    names = result.names
+    if (row := row_of(names, choice)) is None:
+        if Path(choice).is_file():
+            return _from_file(result, Path(choice), option)
+        hint = suggestion(choice, names[:2000])
+        raise InputError(f"{option} {choice} is no file, no position, and none of {listing(names)}.{hint}")
+    alignment, aligned = alignment_of(result), result.shapes.read(row)
+    if np.isnan(aligned).all():
+        raise InputError(f"{option} {names[row]} is a visit without landmarks. Give a file of its forecast instead")
+    shift = np.zeros(aligned.shape) if result.shift is None else result.shift[row]
+    if result.trend:
+        shift = shift + result.trend.at(result.times[row]) - result.model.template
+    if result.samples:
+        return Specimen(names[row], aligned, Motion.of(np.eye(aligned.shape[1])), shift)
+    own = result.unaligned.read(row) if result.unaligned else _read_again(result, row, option)
+    if not (aligning := _motion_between(alignment, own, aligned)):
+        raise InputError(f"{names[row]} has changed in its file since {result.name} was made. Run that again")
+    return Specimen(names[row], own, aligning, shift)
+
+
+def mirrored_names(result: ResultFile) -> list[str]:
+    """Find which of a result's shapes were reflected after they were read."""
+    rows = zip(result.names, result.unaligned.read(), result.shapes.read(), strict=True) if result.unaligned else ()
+    alignment, seen = alignment_of(result), (row for row in rows if not np.isnan(row[1]).all())
+    return [name for name, *pair in seen if (x := _motion_between(alignment, *pair)) and x.determinant < 0]
+
+
+def _motion_between(alignment: Alignment, own: Array, aligned: Array) -> Motion | None:
+    tolerance = 1e-6 * radius(aligned) + 1e-12 * np.nanmax(np.abs(own))
+    motions = (alignment.onto(aligned).motion(own, mirrored) for mirrored in (False, True))
+    return next((x for x in motions if np.allclose(x(own), aligned, 0, tolerance, equal_nan=True)), None)
+
+
+def _as_in(result: ResultFile, spec: Data) -> Landmarks:
+    """Read the shapes that `spec` names, with the result's landmarks."""
+    data = load_data(replace(spec, reflect=None, links=None, covariates=None, subject=None))
+    return conformed(data, result.template, "it", result.name, spec.match == "label")
+
+
+def _from_file(result: ResultFile, path: Path, option: str) -> Specimen:
+    spec, alignment = stored_data(result.config), alignment_of(result)
+    spec = replace(spec, path=(str(path),), shapes=None, exclude=None, time=None, align=alignment.method)
+    try:
+        data = _as_in(result, spec)
+        if len(data.names) > 1:
+            raise InputError(f"it has {len(data.names)} shapes. For one of many, give warp the result of `bridge`")
+        require_alignable(data, spec)
+        plan = replace(Plan.of(Settings(), given=Given(result=result)), data=spec)
+        mirrored = bool(Screen(plan).apply(PreparedData.of(data, result.template)).raw.mirrored)
+    except InputError as error:
+        raise InputError(f"{option} {path}: {error}") from None
+    return Specimen(
+        data.names[0], data.shapes[0], alignment.motion(data.shapes[0], mirrored), 0 * result.model.template
+    )
+
+
+def _read_again(result: ResultFile, row: int, option: str) -> Array:
+    """The first release stored only the aligned shapes."""
+    spec, name = stored_data(result.config), result.names[row]
+    if alignment_of(result).method == "none" and not spec.reflect:
+        return result.shapes.read(row)
+    try:
+        data = _as_in(result, spec)
+        if name not in data.names:
+            raise InputError("they no longer hold it")
+    except InputError as error:
+        raise InputError(
+            f"{result.name} does not store where {name} lay before it was aligned, and its data cannot be read again "
+            f"({error}). Give {option} a file with that specimen's landmarks"
+        ) from None
+    return data.shapes[data.names.index(name)]

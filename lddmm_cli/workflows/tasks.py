@@ -1,0 +1,115 @@
+"""The commands that run a config, in one table, and what is done for each before its own work starts."""
+
+import io
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..config.loader import Config
+from ..config.schema import Settings
+from ..config.values import BadKey
+from ..io.atomic import check_output, claiming
+from ..io.memory import require_memory
+from ..io.results.file import Location
+from ..model_setup.plan import FROM_FILES, Given, Needs, Plan
+from ..notices import collecting
+from ..prepare.pipeline import input_files, set_up
+from ..prepare.sources import output_stem
+from ..runtime.memory import Cost, Workload
+from ..runtime.workers import one_blas_thread, solving, thread_count, workers
+from .anova import run_test
+from .bridge import run_bridge
+from .diagnostics import inherited_checks
+from .fit_em import run_fit_em
+from .fit_moments import run_fit_moments
+from .job import Job, Run
+from .simulate import run_simulate
+
+
+class Task(NamedTuple):
+    work: Callable[[Job], Any]  # It writes a result through the job, or returns what it found.
+    cost: Cost
+    needs: Callable[[Settings], Needs]
+    refuses_series: bool = False
+
+
+TASKS = {
+    "simulate": Task(run_simulate, Workload.simulation, lambda x: Needs()),
+    "fit-moments": Task(
+        run_fit_moments,
+        Workload.moments,
+        lambda x: Needs(data=True, fitting=True, longitudinal=False),
+        refuses_series=True,
+    ),
+    "fit-em": Task(run_fit_em, Workload.em, lambda x: Needs(data=True, fitting=True, holdout=x.fit_em.holdout)),
+    "bridge": Task(run_bridge, Workload.bridging, lambda x: Needs(data=True, forecast=x.bridge.forecast)),
+    # Its models must be blind to the raters too.
+    "test": Task(
+        run_test, Workload.linear_fit, lambda x: Needs(data=True, fitting=True, longitudinal=False, replicates=False)
+    ),
+}
+
+
+def plan_for(command: str, config: Config, output: Path | None = None, given: Given = FROM_FILES) -> Plan:
+    settings, task = config.settings, TASKS[command]
+    if task.refuses_series and settings.data.time:
+        raise BadKey("data.time", f"makes series of the shapes, which fit-em fits and {command} does not")
+    needs = task.needs(settings)
+    if not needs.data and output and _simulates_own_data(settings, output):
+        settings = replace(settings, data=replace(settings.data, path=()))
+    return Plan.of(settings, needs, given)
+
+
+@contextmanager
+def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -> Iterator[Job]:
+    jobs = thread_count(run.jobs)
+    with one_blas_thread(), collecting() as warnings, config.blame():
+        data, setup = set_up(plan := plan_for(command, config, run.output, given))
+        size = Workload(config.settings, data, setup, 1 if run.scheduler else jobs).require(
+            command, TASKS[command].cost
+        )
+        inputs = input_files(config.settings, bool(data.raw.names), given, simulating=not plan.needs.data)
+        with (
+            _reserving(run.output, [config.path, *inputs] if config.path else inputs, size) as place,
+            workers(jobs, run.scheduler, run.progress) as pool,
+            solving("Check the model's scales and amplitudes against the data's units, and raise model.observation_sd"),
+        ):
+            yield Job(command, config, run, plan, data, setup, pool, inputs, place, warnings, inherited_checks(plan))
+
+
+def run_task(command: str, config: Config, run: Run, given: Given = FROM_FILES) -> Any:
+    """Return what the task found, or else the place of its result."""
+    with working(command, config, run, given) as job:
+        return TASKS[command].work(job) or job.place
+
+
+def first_plan(config: Config) -> Plan:
+    """Plan to use the config's data, unless there are none or they are still to be simulated."""
+    output = default_output("simulate", config)
+    pending = _simulates_own_data(config.settings, output) and not output.exists()
+    return plan_for("bridge" if config.settings.data.path and not pending else "simulate", config, output)
+
+
+def default_output(command: str, config: Config, data: Path | None = None) -> Path:
+    assert config.path
+    section = getattr(config.settings, command.replace("-", "_"), None)
+    return Path(getattr(section, "output", None) or f"{output_stem(data or config.path)}.{command}.h5")
+
+
+def _simulates_own_data(settings: Settings, output: Path) -> bool:
+    """One config may simulate, from a template that it gives, the very data that its other commands fit."""
+    paths = [Path(path).resolve() for path in settings.data.path]
+    return paths == [output.resolve()] and not isinstance(settings.model.template, str | None)
+
+
+@contextmanager
+def _reserving(output: Path | None, inputs: list[Path], size: float) -> Iterator[Location]:
+    if output:
+        check_output(output, inputs, size)
+        with claiming(output):
+            yield output
+    else:
+        require_memory(size, "the result", "Keep fewer paths, or use the command, which writes as it goes")
+        yield io.BytesIO()
