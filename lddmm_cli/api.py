@@ -232,7 +232,7 @@ def simulate(
     model: Model | Result, samples: int, steps: int = 100, seed: int = 0,
     pool: Pool | None = None, *, covariates: Any = None, times: Any = None, jobs: int | None = None,
 ) -> Array:  # fmt: skip
-    """Shapes `(samples, N, d)` as they would be observed; for series, `(samples, times, N, d)`.
+    """Draw shapes `(samples, N, d)` as they would be observed; for series, `(samples, times, N, d)`.
 
     `covariates` and `times` are as in a config's `simulate`.
     """

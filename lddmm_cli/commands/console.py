@@ -17,7 +17,7 @@ _LOG_INTERVAL = 15.0  # Seconds between progress lines, where standard error is 
 
 
 def say(text: str) -> None:
-    """On standard error. A log that is full is no reason to lose a run."""
+    """Write to standard error. A log that is full is no reason to lose a run."""
     with suppress(OSError):
         click.echo(text, err=True)
 

@@ -42,11 +42,11 @@ def command(
     if (given := list(filter(None, keys.values()))) and example:
         raise click.UsageError(f"{given[0].option} goes with a landmark file. The example has its own.")
     with showing():
-        written = run_init(data, output, [*given, *overrides], force)
+        written = run_init(data, output, [*overrides, *given], force)
     click.echo(f"wrote {', '.join(map(str, written))}\nnext: slddmm fit-em {_quoted(written[0])}")
 
 
 def _quoted(path: Path) -> str:
-    """As this system's shell takes it, and never as an option."""
+    """Quote a path for this system's shell, so that it is never taken for an option."""
     text = os.path.join(os.curdir, path) if str(path).startswith("-") else str(path)
     return subprocess.list2cmdline([text]) if sys.platform == "win32" else shlex.quote(text)

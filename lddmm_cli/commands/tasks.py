@@ -42,7 +42,7 @@ def _run(
 
     keep_freed_memory()
     with showing(quiet) as console:
-        config = config_for(command, source, data, [*filter(None, keys.values()), *overrides])
+        config = config_for(command, source, data, [*overrides, *filter(None, keys.values())])
         output = (output or default_output(command, config, data)) if as_json is None else None
         found = run_task(command, config, Run(output, jobs, scheduler, resume, console.progress))
     if output:

@@ -1,1 +1,1 @@
-"""From a YAML file to typed values, and from those to a model and its data."""
+"""Read a YAML file into typed and checked settings."""

@@ -1,4 +1,4 @@
-"""Shapes and landmarks, as a config names them."""
+"""Find the shapes and landmarks that a config names."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -52,7 +52,7 @@ def with_links(data: Landmarks, chains: str | tuple[Choice, ...] | None) -> Land
 
 
 def wireframe(given: Any, labels: list[str]) -> Links:
-    """From `--links`, which takes what `data.links` does: a file's name, or lists of landmarks, perhaps as YAML."""
+    """Parse `--links`, which takes what `data.links` does: a file's name, or lists of landmarks, perhaps as YAML."""
     try:
         if isinstance(given, str) and given.lstrip().startswith("["):
             given = yaml_text.parse(given)[0]

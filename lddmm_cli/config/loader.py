@@ -90,7 +90,7 @@ def data_config(path: Path, overrides: Overrides = ()) -> Config:
 
 
 def mapping_config(keys: Mapping[str, Any]) -> Config:
-    """From the YAML's keys as Python values. Paths are relative to the working directory."""
+    """Make a config of Python values. Its paths are relative to the working directory."""
     return configured(None, _as_yaml(keys), {}, ())
 
 

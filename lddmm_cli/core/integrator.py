@@ -215,7 +215,7 @@ class Adjoint:
         self.log_scales = np.zeros((len(integrator.tables.terms), WIDTH))
 
     def step(self, x: Array, dW: Array, dt: float, next_bar: Array) -> tuple[Array, Array]:
-        """From the gradient at `Integrator.step(x, dW, dt)`, those at x and at dW."""
+        """Carry the gradient at `Integrator.step(x, dW, dt)` back to x and to dW."""
         assert x.shape == next_bar.shape and dW.shape == (len(x), self._integrator.m, x.shape[2])
         dW = self._integrator.shared_out(dW)
         x_bar, dW_bar = np.array(next_bar, order="C"), np.empty(dW.shape)

@@ -108,7 +108,7 @@ class Model:
 
     `kernel` and `kernel_scale` are the Hamiltonian's. They matter only if the momentum is not zero.
     With a `pose`, shapes are seen only after that alignment. With finite `tails`, each shape has a random factor
-    on the variance of all its noise, which makes its law Student's, of so many degrees of freedom, if that is weak.
+    on the variance of all its noise, which makes shapes Student's, of so many degrees of freedom, if that is weak.
 
     With a `course`, it is a model of series. Each subject has a `baseline` shape, from which it goes on `wandering`.
     At each knot, its momentum gains one of the `bends` `(knots, N, d)`.
@@ -150,15 +150,15 @@ class Model:
             raise InputError("a model of series needs a bend (N, d) for each knot")
 
     def baseline(self) -> "Model":
-        """Of a subject's shape at time 0. A model that has no course is its own."""
+        """Return the model of a subject's shape at time 0. A model that has no course is its own baseline."""
         return replace(self._part(in_time=False), momentum=0 * self.momentum) if self.course else self
 
     def wandering(self) -> "Model":
-        """Of a subject that starts at the template and has no bends: the paper's model."""
+        """Return the model of a subject that starts at the template and has no bends, which is the paper's."""
         return self._part(in_time=True)
 
     def with_parts(self, baseline: "Model", wandering: "Model") -> "Model":
-        """With the layers and the modes of these two in the place of its own."""
+        """Replace the layers and the modes by those of these two parts."""
         parts = [iter(x.with_modes(None).layers) for x in (baseline, wandering)]
         joined = replace(self, layers=tuple(next(parts[layer.in_time]) for layer in self.layers))
         in_time = np.repeat([x.in_time for x in joined.layers], [x.noise_size for x in joined.layers])
@@ -192,7 +192,6 @@ class Model:
         return np.hstack([part.reshape(count, x.noise_size) for part, x in zip(parts, self.layers, strict=True)])
 
     def with_modes(self, modes: Array | None) -> "Model":
-        """With these `modes` in the place of its own."""
         layers, first = [], 0
         for layer in self.layers:
             part = None
@@ -203,12 +202,12 @@ class Model:
         return replace(self, layers=tuple(layers))
 
     def layers_only(self) -> "Model":
-        """Without what leaving shapes out adds: modes and tails, and a course's slopes and error."""
+        """Drop what cross-validation adds: modes and tails, and a course's slopes and error."""
         course = replace(self.course, slopes=None, error=None) if self.course else None
         return replace(self.with_modes(None), tails=np.inf, course=course)
 
     def with_error_times(self, factor: float) -> "Model":
-        """With this factor on all the digitising error."""
+        """Scale all the digitising error by a factor."""
         layers = tuple(replace(x, amplitudes=factor * x.amplitudes) if x.measured else x for x in self.layers)
         return replace(self, layers=layers, observation_sd=factor * self.observation_sd)
 

@@ -56,7 +56,7 @@ class Pool:
             yield result
 
     def nearby(self) -> "Pool":
-        """For work whose data would take longer to send than to use."""
+        """Keep work on this machine, where its data would take longer to send than to use."""
         return self if isinstance(self.executor, ThreadPoolExecutor) else Pool(progress=self.progress)
 
     def report(self, what: str, done: int, total: int) -> None:

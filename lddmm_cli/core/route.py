@@ -75,7 +75,7 @@ class Route:
         return np.concatenate(x)[..., :paths].mT
 
     def midpoints(self, x: Array) -> Array:
-        """Of each step along paths `(steps + 1, paths, D)`."""
+        """Return the midpoint of each step along paths `(steps + 1, paths, D)`."""
         middle = (x[:-1] + x[1:]) / 2
         for k, kick in self.kicks.items():
             middle[k] += kick / 2
@@ -97,7 +97,7 @@ class Route:
         return [shared[leg] for leg in self.legs]
 
     def step_back(self, k: int, adjoint: Adjoint, x: Array, dW: Array, next_bar: Array) -> tuple[Array, Array]:
-        """From the gradient at `step(k, x, dW)`, those at x and at dW."""
+        """Carry the gradient at `step(k, x, dW)` back to x and to dW."""
         x_bar, dW_bar = adjoint.step(self.kicked(k, x), dW[:, : self.legs[k].m], self.pace[k], next_bar)
         return x_bar, _widened(dW_bar, self.m, 1)
 
@@ -153,7 +153,7 @@ def _between(start: float, end: float, steps: int) -> Array:
 
 
 def _widened(array: Array, size: int, axis: int) -> Array:
-    """With zeros for the noise that a step does not take."""
+    """Pad with zeros for the noise that a step does not take."""
     if array.shape[axis] == size:
         return array
     result = np.zeros([size if i == axis % array.ndim else x for i, x in enumerate(array.shape)])

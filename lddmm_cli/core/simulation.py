@@ -58,7 +58,7 @@ def simulate_chunks(
 
 
 def simulate(model: Model, samples: int, steps: int = 100, seed: int = 0, pool: Pool = SERIAL) -> Array:
-    """Shapes `(samples, N, d)` with their observation noise, and before any alignment."""
+    """Draw shapes `(samples, N, d)` with their observation noise, before any alignment."""
     return np.concatenate([chunk.shapes for chunk in simulate_chunks(model, samples, steps, 0, seed, pool)])
 
 

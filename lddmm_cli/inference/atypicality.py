@@ -51,11 +51,11 @@ def atypicality(shapes: Array, simulated: Endpoints, alignment: Alignment, seed:
         diagonal(moments.covariance)[:] += 1e-8 * moments.covariance.max() + (1e-9 * radius(moments.mean)) ** 2 + 1e-200
         precision = invert(moments.covariance)[0]
         gaps = np.concatenate([shapes[rows][:, seen], part.transform(observed[half:, seen])]) - moments.mean
-        forces = (gaps.reshape(len(gaps), -1) @ precision).reshape(gaps.shape)
-        distance[rows], others = np.split(np.sqrt(np.sum(gaps * forces, axis=(1, 2))), [len(rows)])
+        weighed = (gaps.reshape(len(gaps), -1) @ precision).reshape(gaps.shape)
+        distance[rows], others = np.split(np.sqrt(np.sum(gaps * weighed, axis=(1, 2))), [len(rows)])
         percentile[rows] = 100 * (np.searchsorted(np.sort(others), distance[rows]) + 0.5) / (len(others) + 1)
         departure[np.ix_(rows, seen)] = mahalanobis(gaps[: len(rows)], moments.blocks)
-        local[np.ix_(rows, seen)] = mahalanobis(forces[: len(rows)], blocks(precision, d))
+        local[np.ix_(rows, seen)] = mahalanobis(weighed[: len(rows)], blocks(precision, d))
     return Atypicality(percentile, distance, departure, local)
 
 

@@ -1,4 +1,4 @@
-"""Shapes simulated from a model, aligned as its data were."""
+"""Simulate shapes from a model, aligned as its data were."""
 
 from dataclasses import dataclass, replace
 
@@ -16,13 +16,13 @@ SAMPLES = 4000
 
 
 def as_seen(model: Model, shapes: Array) -> Array:
-    """Shapes `(..., N, d)`, aligned if the model integrates out their pose."""
+    """Align shapes `(..., N, d)`, if the model integrates out their pose."""
     return model.pose.transform(shapes) if model.pose else shapes
 
 
 @dataclass(frozen=True)
 class Endpoints:
-    """They are kept without their observation noise, whose part is known exactly."""
+    """Simulated shapes are kept without their observation noise, whose part is known exactly."""
 
     model: Model
     shapes: Array  # (samples, N, d)

@@ -23,7 +23,7 @@ def well_spread(shape: Array, reach: float) -> np.ndarray:
 
 
 def hosts_for(template: Array, scale: float) -> np.ndarray | None:
-    """Those that a layer of this scale needs, or None for all the landmarks. Over two thirds would save little."""
+    """Choose the hosts that a layer of this scale needs, or None for all. Over two thirds would save little."""
     if len(template) <= SPARSE:
         return None
     hosts = well_spread(template, _REACH * scale)

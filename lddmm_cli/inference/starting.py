@@ -12,7 +12,6 @@ from ..core.route import Route
 from ..core.simulation import uniform_steps
 from ..shapes.statistics import spread
 from .covariance.density import distances
-from .covariance.matrices import plus_diagonal
 from .hosts import hosts_for
 from .linear.fit import fit_gaussian
 from .linear.linearised import Linearised, linearised
@@ -57,7 +56,7 @@ def rough_model(
 ) -> Model:
     """Fill in the `auto` parameters at about the right size, and the hosts of the layers to `auto_hosts`.
 
-    With data, the scale is the most likely of a ladder, and the noise accounts for the data's variance.
+    With data, the scale is the most likely on a grid, and the noise accounts for the data's variance.
     Without, both follow the size of the template.
     """
     size = radius(model.template) or 1.0
@@ -73,7 +72,7 @@ def rough_model(
     def likelihood(candidate: Model) -> float:
         linear = linearised(Integrator(candidate))
         # The extra variance keeps a model of low rank from being judged by what it cannot reach.
-        covariance = plus_diagonal(linear.covariance, (FLOOR * sd) ** 2)
+        covariance = linear.covariance.plus_diagonal((FLOOR * sd) ** 2)
         mean = np.nanmean(shapes, axis=0).ravel()
         return distances(shapes.reshape(len(shapes), -1), mean, covariance, model.pose).log_density().sum()
 

@@ -8,7 +8,7 @@ _OWN, _ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def _folders(controller: str) -> Iterator[Path]:
-    """Of its groups and all above them, in both versions of the interface."""
+    """List the folders of this process's control groups and all above them, in both versions of the interface."""
     with suppress(OSError):
         for line in _OWN.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
@@ -18,7 +18,7 @@ def _folders(controller: str) -> Iterator[Path]:
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
-    """None where a file is not there, or says that there is no limit."""
+    """Read a file's numbers. None if it is not there, or says that there is no limit."""
     with suppress(OSError, ValueError):
         numbers = [int(word) for name in names for word in (folder / name).read_text().split()]
         return numbers if min(numbers) > 0 else []
@@ -31,7 +31,7 @@ def memory_limits() -> list[int]:
 
 
 def cpu_quotas() -> list[float]:
-    """In cores."""
+    """List the limits on processor time, in cores."""
     files = ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
     found = (_numbers(folder, *names) for folder in _folders("cpu") for names in files)
     return [pair[0] / pair[1] for pair in found if len(pair) == 2]

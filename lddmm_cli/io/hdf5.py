@@ -12,7 +12,7 @@ from .atomic import replacing
 
 @contextmanager
 def reading_hdf5(path: Path) -> Iterator[h5py.File]:
-    """Through a plain file, since HDF5's own locks fail on many cluster file systems."""
+    """Open through a plain file, since HDF5's own locks fail on many cluster file systems."""
     with path.open("rb") as raw, h5py.File(raw) as file:
         yield file
 

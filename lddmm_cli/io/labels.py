@@ -24,7 +24,7 @@ def folded(label: str) -> str:
 
 
 def unified(lists: Lists) -> Lists:
-    """With one spelling for each landmark: that of the first of the fullest lists."""
+    """Give each landmark one spelling: that of the first of the fullest lists."""
     lists = _respelt(_respelt(lists, partial(unicodedata.normalize, "NFC")), folded)
     return _respelt(lists, _number) if _only_numbers_count(lists) else lists
 

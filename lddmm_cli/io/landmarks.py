@@ -75,13 +75,13 @@ class Landmarks:
         return replace(self, shapes=self.shapes * flip, coordinate_system=system)
 
     def reflected(self, rows: Sequence[int] | np.ndarray) -> "Landmarks":
-        """With the sign of x changed in some shapes."""
+        """Change the sign of x in some shapes."""
         shapes = self.shapes.copy()
         shapes[np.asarray(rows, int), :, 0] *= -1
         return replace(self, shapes=shapes, mirrored=self.mirrored ^ {self.names[row] for row in rows})
 
     def as_read(self) -> "Landmarks":
-        """With every reflection undone."""
+        """Undo every reflection."""
         return self.reflected([row for row, name in enumerate(self.names) if name in self.mirrored])
 
     def take(self, rows: Sequence[int] | np.ndarray) -> "Landmarks":
@@ -108,7 +108,7 @@ def numbered(count: int) -> list[str]:
 
 
 def shape_names(count: int, stem: str) -> list[str]:
-    """For a file that gives none."""
+    """Name the shapes of a file that gives no names."""
     return [stem] if count == 1 else numbered(count)
 
 

@@ -31,7 +31,7 @@ def _csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
 
 
 def landmarks_text(landmarks: Landmarks, suffix: str, scores: Mapping[str, list[Any]] | None = None) -> str:
-    """In the format that the `suffix` names. A CSV holds the `scores` in the place of the shapes."""
+    """Write the format that the `suffix` names. A CSV holds the `scores` in the place of the shapes."""
     if suffix == ".csv":
         return scores_csv(landmarks.names, scores) if scores else landmarks_csv(landmarks)
     return landmarks_tps(landmarks, scores) if suffix == ".tps" else landmarks_markups(landmarks)

@@ -1,1 +1,1 @@
-"""From a config and a source fit to a `ModelSetup`."""
+"""Turn a config and a source fit into a `ModelSetup`."""

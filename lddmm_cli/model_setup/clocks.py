@@ -30,7 +30,7 @@ def read_values(cells: Sequence[str], dates: bool, key: str, names: Sequence[str
 
 
 def bare_clock(spec: Data, span: Sequence[str] | None) -> Clock:
-    """For a model that is written out, with no data."""
+    """Make the clock of a model that is written out, with no data."""
     if not span:
         raise BadKey("model.span", "is needed for a model of series without data: the first and the last time")
     time, dates = spec.time or Time("time"), are_dates(span)

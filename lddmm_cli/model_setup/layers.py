@@ -105,7 +105,7 @@ def build_layer(spec: Noise, template: Landmarks, key: str, by_label: bool) -> L
 
 
 def _hosts(spec: Noise, template: Landmarks, key: str) -> np.ndarray | None:
-    """For `auto`, as many as any scale could need. The starting values then drop those that are not needed."""
+    """Under `auto`, take as many hosts as any scale could need. The starting values drop those that are not needed."""
     if isinstance(spec.hosts, str | None) and spec.hosts != "auto":
         return None
     if spec.type == "eulerian" or (not isinstance(spec.scale, str | None) and not np.any(spec.scale)):

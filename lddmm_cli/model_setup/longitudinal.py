@@ -17,7 +17,7 @@ _MOST_KNOTS = 20
 
 
 def without_series(settings: Settings, source: SourceFit) -> tuple[Settings, SourceFit]:
-    """For a job on single shapes. With `data.time`, they get the baseline's layers; without, no key may ask for it."""
+    """Adapt a config to single shapes. With `data.time` they get the baseline's layers; without, no key may need it."""
     if source.clock:
         raise BadKey("model.from", "is a model of series, which only fit-em, bridge and simulate take")
     if settings.data.time:
@@ -33,7 +33,7 @@ def without_series(settings: Settings, source: SourceFit) -> tuple[Settings, Sou
 
 
 def as_series(settings: Settings, source: SourceFit, fitting: bool) -> tuple[Settings, SourceFit]:
-    """With the columns of `model.from` if none are named, a pose for each visit, and each layer in its role."""
+    """Adapt a config to series: the source fit's columns if none are named, a pose for each visit, layers' roles."""
     data, model, clock = settings.data, settings.model, source.clock
     if source.model and not clock and not fitting:
         raise BadKey("model.from", "is a model of single shapes, not of series. Fit one with data.time, or remove that")

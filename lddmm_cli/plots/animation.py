@@ -47,7 +47,7 @@ def animate(scene: Scene, file: BinaryIO) -> None:
 
 
 def _so_far(times: Array, path: Array, time: float) -> Array:
-    """Of a path `(times, ...)`, which is seen at distinct times."""
+    """Cut a path `(times, ...)`, whose times are distinct, off at a time."""
     now = [interpolated(times, path, time)] if times[0] < time < times[-1] else []
     return np.array([*path[times <= time], *now])
 

@@ -95,7 +95,7 @@ def repeatability(ax: Axes, scene: Scene) -> str:
 
 
 def plain(text: str) -> str:
-    """For a label, where dollar signs would start mathematics and an underscore would hide it."""
+    """Escape a label, in which dollar signs would start mathematics and an underscore would hide it."""
     return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text[:40].replace("$", r"\$")
 
 

@@ -28,7 +28,7 @@ def length_rows(scene: Scene) -> list[tuple[str, float, float]]:
 
 
 def lengths(ax: Axes, scene: Scene) -> str:
-    """They are fitted by their logarithms, so their intervals reach farther up than down."""
+    """Lengths are fitted by their logarithms, so their intervals reach farther up than down."""
     rows = length_rows(scene)
     for place, (name, value, error) in enumerate(rows):
         if np.isfinite(error) and value > 0:

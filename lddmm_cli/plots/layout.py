@@ -59,7 +59,7 @@ def views(figure: Any, scene: Scene) -> list[View]:
 
 
 def finish(figure: Any, drawn: Sequence[View], scene: Scene, title: str, width: float) -> None:
-    """Of a panel that is so many inches wide."""
+    """Give a panel that is so many inches wide its limits, title and legend."""
     for view in drawn:
         if scene.labels:
             view.name(scene.template, scene.landmark_names)

@@ -71,7 +71,7 @@ class Names(Artist):
 
 
 def _best(boxes: Array, free: np.ndarray, point: Array, marks: Array) -> tuple[int, bool]:
-    """Which of the `free` boxes to take, and whether it plainly belongs to its point, without a line to it."""
+    """Choose among the `free` boxes, and say whether it plainly belongs to its point, without a line to it."""
     places = np.vstack([point, marks])
     gaps = np.linalg.norm(places - np.clip(places, boxes[free, :1], boxes[free, 1:]), axis=2)
     rivals = np.sum(gaps[:, 1:] < 1.3 * gaps[:, :1], axis=1) > 1  # One of the marks is the point's own.

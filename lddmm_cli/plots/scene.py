@@ -145,7 +145,7 @@ class Scene:
 def open_scene(
     file: Path, overrides: Sequence[str], kind: str | None, shape: str | None, truth: Model | None, flip_y: bool
 ) -> Iterator[Scene]:
-    """Of a result, of a config's starting model and data, or of landmarks alone."""
+    """Open a result, a config's starting model and data, or landmarks alone."""
     if holds_result(file, overrides):
         with open_result(file) as result:
             yield Scene.of(result, shape, truth, flip_y)

@@ -1,1 +1,1 @@
-"""From files to `PreparedData`. `steps.STEPS` is the order of the work."""
+"""Turn files into `PreparedData`. `steps.STEPS` is the order of the work."""

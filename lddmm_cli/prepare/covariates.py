@@ -50,7 +50,7 @@ def read_table(file: CovariateFile, key: str) -> Table:
 
 
 def as_table(columns: Any, count: int) -> Table:
-    """From a mapping or a data frame, with a value for each of so many shapes."""
+    """Read a mapping or a data frame, which has a value for each of so many shapes."""
     if not hasattr(columns, "keys"):
         raise InputError(f"covariates must be a mapping of names to columns, not a {type(columns).__name__}")
     table = {}
@@ -62,7 +62,7 @@ def as_table(columns: Any, count: int) -> Table:
 
 
 def joined(data: Landmarks, spec: Data, all_names: Sequence[str]) -> Landmarks:
-    """With the columns of `data.covariates`. `all_names` include the shapes that were left out."""
+    """Join the columns of `data.covariates`. `all_names` include the shapes that were left out."""
     if not spec.covariates:
         return data
     table, wanted = read_table(spec.covariates, "data.covariates"), data.names
@@ -114,7 +114,7 @@ def _matches(cells: Sequence[str], names: Sequence[str]) -> list[list[int]]:
 
 
 def _stem(name: str) -> str:
-    """Without letter case, a file's ending, or the zeros that a spreadsheet takes off a number."""
+    """Strip letter case, a file's ending, and the zeros that a spreadsheet takes off a number."""
     stem = re.sub(
         r"\.(mrk\.json|json|fcsv|tps|csv|txt|pts|nts|jpe?g|png|tiff?|bmp|ply|stl|obj)$", "", folded(plain_text(name))
     )
@@ -122,7 +122,7 @@ def _stem(name: str) -> str:
 
 
 def with_sizes(data: Landmarks, reference: Array) -> Landmarks:
-    """With the centroid size of each shape as it stands, and its logarithm, unless a column has the name."""
+    """Add each shape's centroid size and its logarithm, unless a column has the name."""
     sizes = centroid_sizes(data.shapes, reference)
     logs = np.log(np.where(sizes > 0, sizes, np.nan))
     found: Mapping[str, Array] = dict(zip(SIZES, (sizes, logs), strict=True))

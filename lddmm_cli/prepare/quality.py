@@ -19,7 +19,7 @@ _MOSTLY_POSE = 0.5  # Of the variance. Beyond it, a fit would say more of pose t
 
 
 def with_one_handedness(data: Landmarks, spec: Data, template: Landmarks | None = None) -> Landmarks:
-    """Under `reflect: auto`, with the hand of the `template` if there is one, and else of most shapes."""
+    """Under `reflect: auto`, give all shapes the hand of the `template` if there is one, and else of most."""
     if spec.reflect != "auto":
         return data
     rows = np.flatnonzero(_mirrored(data, template))

@@ -23,7 +23,7 @@ def holds_result(path: Path, overrides: Sequence[str]) -> bool:
 
 
 def output_stem(source: Path) -> str:
-    """For what is made from a file, a folder or a glob."""
+    """Name what is made from a file, a folder or a glob."""
     stem = source.absolute().stem
     return "shapes" if set(stem) & set("*?[") else stem
 

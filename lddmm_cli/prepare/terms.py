@@ -28,7 +28,7 @@ _MOST_FACTORS = 6  # In one product: it has 63 terms.
 def build_design(
     written: Sequence[str], data: Landmarks, subjects: np.ndarray, fitted: Mask, clock: Clock | None = None
 ) -> Design:
-    """For all the shapes, once it is sure that the `fitted` ones can tell every term from the others.
+    """Build the design of all the shapes, once it is sure that the `fitted` ones tell every term from the others.
 
     With a `clock`, its time is the first term, and stands in for its column in the others.
     """
@@ -47,7 +47,7 @@ def build_design(
 
 
 def beside_the_trend(design: Design, clock: Clock) -> Design | None:
-    """Without the terms of time alone, for which a model of series has its trend."""
+    """Drop the terms of time alone, for which a model of series has its trend."""
     terms = tuple(x for x in design.terms if set(parts_of(x, design.covariates)) != {clock.title})
     needs = Design(terms, design.covariates).needs
     return Design(terms, {title: design.covariates[title] for title in needs}) if terms else None

@@ -29,7 +29,7 @@ _POWERS, _ROUNDS = 3, 3  # Until there is a trend, a parabola stands in for it. 
 
 
 def with_plain_dates(data: Landmarks, spec: Time | None) -> Landmarks:
-    """With the dates that have a `format` written as 2024-01-31."""
+    """Rewrite the dates that have a `format` as 2024-01-31."""
     if not (spec and spec.format):
         return data
     title, cells = column_named(spec.column, data.covariates, TIME_KEY), []
@@ -46,7 +46,7 @@ def with_plain_dates(data: Landmarks, spec: Time | None) -> Landmarks:
 
 
 def columns_of(table: Table, names: Sequence[str], time: str, subject: str, key: str = TIME_KEY) -> tuple[str, str]:
-    """As the table spells them, once it is sure that they are filled."""
+    """Spell the two columns as the table does, once it is sure that they are filled."""
     titles = column_named(time, table, key), column_named(subject, table, "data.subject" if key == TIME_KEY else key)
     for title in titles:
         require_filled(table, title, names, key)
@@ -56,7 +56,7 @@ def columns_of(table: Table, names: Sequence[str], time: str, subject: str, key:
 def new_clock(
     spec: Time, data: Landmarks, time: str, subject: str, aligned: Array, fitted: np.ndarray, span: Sequence[str] | None
 ) -> Clock:
-    """Unless it is given, its span is that of the `fitted` visits that have landmarks."""
+    """Unless it is given, the clock's span is that of the `fitted` visits that have landmarks."""
     dates, used = are_dates(data.covariates[time]), fitted & ~data.empty
     values = read_values(data.covariates[time], dates, TIME_KEY, data.names)
     own = since_first(values, codes(data.covariates[subject]))
@@ -73,7 +73,7 @@ def new_clock(
 
 
 def _misfit(values: Array, shapes: Array) -> float:
-    """Of a parabola in time. The same clock for all must win by more than rounding."""
+    """Sum the squared residuals about a parabola in time, rounded so that no clock wins by rounding error."""
     x = with_intercept(np.vander(values - values.mean(), 3)[:, :2])
     return float(np.float32(np.nansum((shapes - np.tensordot(x, regress(x, shapes), 1)) ** 2)))
 

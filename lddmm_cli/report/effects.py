@@ -21,7 +21,7 @@ def _typical(moves: Array) -> float:
 
 
 def _largest(moves: Array, errors: Array | None, labels: list[str]) -> str:
-    """Of moves `(N, d)`. The standard error is a typical one of that landmark's coordinates."""
+    """Describe moves `(N, d)`. The standard error is a typical one of that landmark's coordinates."""
     lengths = np.linalg.norm(moves, axis=1)
     worst = int(lengths.argmax())
     error = "" if errors is None else f" +- {np.sqrt(np.mean(errors[worst] ** 2)):.2g}"

@@ -106,7 +106,7 @@ def _overall(sizes: Array) -> float:
 
 
 def _undetermined(model: Model, errors: Mapping[Key, Array], labels: list[str]) -> Rows:
-    """By name, unless they are amplitudes that ride on the landmarks, of which few are ever determined singly."""
+    """Name the undetermined parameters, but not Lagrangian amplitudes, of which few are ever determined singly."""
     texts, usual = [], []
     for key, error in errors.items():
         if not (error.ndim and np.isinf(error).any()) or (model.course and key in (MOMENTUM, BENDS)):

@@ -39,7 +39,7 @@ def counted(count: int, thing: str) -> str:
 
 
 def joined(words: list[str]) -> str:
-    """As in a, b and c."""
+    """Join words as in a, b and c."""
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 

@@ -41,10 +41,8 @@ class Workload:
     def require(self, command: str, cost: "Cost") -> float:
         """Refuse work that cannot fit in memory, and return the size of its result."""
         (memory, kept), (N, d) = cost(self), self.model.template.shape
-        what, remedy = (
-            f"{command} on {N} landmarks",
-            "Lower --jobs, or use fewer landmarks, fields, steps, bridges or kept paths",
-        )
+        what = f"{command} on {N} landmarks"
+        remedy = "Lower --jobs, or use fewer landmarks, fields, steps, bridges or kept paths"
         if self.model.course:
             what = f"{command} on series of up to {self._visits} visits with {N} landmarks"
             remedy = "Lower --jobs, or use fewer landmarks, kept paths, or visits for each subject"
@@ -127,7 +125,7 @@ def _sizes(model: Model, moving: bool) -> tuple[float, float, float, float]:
 
 
 def _rank(model: Model) -> float:
-    """Of a lean model's covariance, beyond its blocks."""
+    """Bound the rank of a low-rank model's covariance, beyond its blocks."""
     return MOST_MODES + model.template.shape[1] * sum(len(x.amplitudes) for x in model.layers if not x.pointwise)
 
 

@@ -1,4 +1,4 @@
-"""From a column of times or dates to the model's time, which runs from 0 to 1 over the span of a study."""
+"""Convert a column of times or dates to the model's time, which runs from 0 to 1 over the span of a study."""
 
 import re
 from collections.abc import Sequence
@@ -32,12 +32,12 @@ def day_of(cell: str) -> float | None:
 
 
 def values_of(cells: Sequence[str], dates: bool) -> Array:
-    """NaN for a cell that is not of that kind."""
+    """Parse numbers or dates, with NaN for a cell that is not of that kind."""
     return np.array([day_of(x) if dates else float(x) if is_numeral(x) else None for x in cells], float)
 
 
 def since_first(values: Array, subjects: np.ndarray) -> Array:
-    """Less the least of each subject's."""
+    """Subtract each subject's first time."""
     firsts = np.full(subjects.max() + 1, np.inf)
     np.minimum.at(firsts, subjects, values)
     return values - firsts[subjects]
@@ -57,7 +57,7 @@ class Clock:
 
     @property
     def title(self) -> str:
-        """Of the covariate that holds the `scaled` values, for effects on the trend."""
+        """The title of the covariate that holds the `scaled` values, for effects on the trend."""
         return f"time({self.column})"
 
     @property

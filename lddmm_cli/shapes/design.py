@@ -1,4 +1,4 @@
-"""From a table of covariates and some terms, such as `sex:log(age)`, to the columns of a regression."""
+"""Build the design matrix of a regression from a table of covariates and terms such as `sex:log(age)`."""
 
 import re
 from collections import Counter
@@ -22,12 +22,12 @@ def is_numeral(cell: str) -> bool:
 
 
 def numbers(cells: Sequence[str]) -> Array | None:
-    """With NaN for an empty cell. None if any is a word."""
+    """Parse numbers, with NaN for an empty cell. None if any is a word."""
     return np.array([float(cell or "nan") for cell in cells]) if all(map(is_numeral, filter(None, cells))) else None
 
 
 def levels_of(cells: Sequence[str]) -> list[str]:
-    """In order. The first is the one that the others are set against."""
+    """Sort a factor's levels. The first is the reference level."""
     distinct = sorted(set(cells) - {""})
     return sorted(distinct, key=str.casefold if numbers(distinct) is None else float)
 
@@ -83,7 +83,7 @@ class Variable:
 
 
 class Column(NamedTuple):
-    """Of a design. Its coefficient times `step` is the change in shape that `contrast` puts in words."""
+    """A design column's coefficient times `step` is the change in shape that `contrast` puts in words."""
 
     label: str
     term: int

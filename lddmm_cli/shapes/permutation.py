@@ -21,7 +21,7 @@ _TIE = 1e-9  # A shuffle that only rounding tells from the data counts against t
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """That a term adds nothing to some others. Both are held as orthonormal columns."""
+    """The null hypothesis is that a term adds nothing to some others. Both are held as orthonormal columns."""
 
     others: Array  # (n, k), with the intercept
     term: Array  # (n, df)
@@ -32,7 +32,7 @@ class Hypothesis:
 
     @classmethod
     def of(cls, design: Design, term: int, given: list[int], x: Array, subjects: np.ndarray) -> "Hypothesis":
-        """For a `term` after those `given`. x and the `subjects` are of the design's own sample."""
+        """Test a `term` after those `given`. x and the `subjects` are of the design's own sample."""
         others, own = span(with_intercept(x[:, np.isin(design.owners, given)])), x[:, design.owners == term]
         pairs = (zip(subjects, design.covariates[v.column], strict=True) for v in design.factors(term))
         between_subjects = any(codes(list(pair)).max() == subjects.max() for pair in pairs)
@@ -43,7 +43,7 @@ class Hypothesis:
         return self.term.shape[1]
 
     def residuals(self, y: Array) -> Array:
-        """Of y `(n, ...)`, without the term."""
+        """Return the residuals of y `(n, ...)` under the reduced model."""
         return y - np.tensordot(self.others, np.tensordot(self.others.T, y, 1), 1)
 
     def sum_of_squares(self, y: Array) -> float:
@@ -99,14 +99,14 @@ def _signed(values: Array, blocks: np.ndarray, rng: np.random.Generator) -> Arra
 
 @dataclass(frozen=True)
 class PermutationTest:
-    """So many permutations. The numbers do not depend on the pool."""
+    """A test by `count` permutations, whose numbers do not depend on the pool."""
 
     count: int
     seed: int = 0
     pool: Pool = SERIAL
 
     def p(self, hypothesis: Hypothesis, y: Array) -> float:
-        """For the term's sum of squares in y `(n, columns)`."""
+        """Test the term's sum of squares in y `(n, columns)`."""
         residuals = hypothesis.residuals(y)
         if residuals.shape[1] > len(y):  # Fewer columns keep every distance.
             residuals = np.linalg.qr(residuals.T).R.T
@@ -120,7 +120,7 @@ class PermutationTest:
         return self._adjusted(hypothesis, (vectors * varying[:, None]).swapaxes(0, 1))
 
     def _adjusted(self, hypothesis: Hypothesis, residuals: Array) -> Array:
-        """For each of the parts of residuals `(n, parts, columns)`, by Westfall and Young's step-down maximum."""
+        """Find the p of each part of residuals `(n, parts, columns)`, by Westfall and Young's step-down maximum."""
         observed = hypothesis.ratios(residuals[:, None])[0]
         order = np.argsort(observed)
         work = partial(_exceeding, hypothesis, residuals[:, order], observed[order], self.seed)

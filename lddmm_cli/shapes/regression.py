@@ -18,7 +18,7 @@ def summing(groups: np.ndarray) -> sparse.csr_array:
 
 
 def group_means(values: Array, groups: np.ndarray) -> Array:
-    """Along the first axis, passing over NaN."""
+    """Average each group along the first axis, passing over NaN."""
     rows, add = values.reshape(len(values), -1), summing(np.unique(groups, return_inverse=True)[1])
     with np.errstate(invalid="ignore"):
         return ((add @ np.nan_to_num(rows)) / (add @ ~np.isnan(rows))).reshape(-1, *values.shape[1:])
@@ -38,7 +38,7 @@ class MeanEstimate(NamedTuple):
 
     @property
     def sign(self) -> int:
-        """That of a gain in nats, or 0 unless it is two standard errors from zero and large enough to matter."""
+        """The sign of a gain in nats is 0 unless it is two standard errors from zero, and large enough to matter."""
         return int(np.sign(self.mean)) if abs(self.mean) > max(2 * self.error, _NEGLIGIBLE_GAIN) else 0
 
     def __str__(self) -> str:

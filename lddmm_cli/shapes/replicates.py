@@ -32,7 +32,7 @@ class Replicates:
 
 
 def measure(raw: Array, originals: np.ndarray, raters: list[str] | None, alignment: Alignment) -> Replicates:
-    """From shapes `(n, N, d)` that are not yet aligned. A bias is found only if the raters share true shapes.
+    """Measure the error of shapes `(n, N, d)` that are not yet aligned. A bias takes raters who share true shapes.
 
     Digitisings of one image lie together already, and aligning each on its own would lose a part of their errors.
     They are known by differences in pose that are about as large as the errors alone would make them.
@@ -88,7 +88,7 @@ def _contrasts(values: Array, originals: np.ndarray) -> Array:
 
 
 def _mean_over_seen(values: Array, counts: np.ndarray) -> Array:
-    """For each landmark. One that no true shape has twice gets the mean of the others."""
+    """Average for each landmark. One that no true shape has twice gets the mean of the others."""
     means = (np.nansum(values, axis=0).T / np.maximum(counts, 1)).T
     means[counts == 0] = means[counts > 0].mean(0)
     return means

@@ -22,7 +22,7 @@ class Sample:
 
     @classmethod
     def plain(cls, shapes: Array) -> "Sample":
-        """Of independent shapes, with no covariates."""
+        """Make a sample of independent shapes, with no covariates."""
         each = np.arange(len(shapes))
         return cls(shapes, np.zeros((len(shapes), 0)), np.zeros((0, *shapes.shape[1:])), each, each)
 
@@ -51,7 +51,7 @@ class Sample:
         return Sample.plain(group_means(self.adjusted, self.originals))
 
     def regressed(self) -> "Sample":
-        """With the effects that fit best."""
+        """Fit the effects by least squares."""
         if not self.x.shape[1]:
             return self
         return replace(self, effects=regress(with_intercept(self.x), self.shapes, self.weights)[1:])

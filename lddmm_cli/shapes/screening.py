@@ -17,7 +17,7 @@ _FEWER = 0.9  # By chance, a few directions are that flat where there are about 
 
 
 def _some(shapes: Array) -> Array:
-    """Enough of the shapes for a diagnostic, with every landmark among them."""
+    """Pick enough of the shapes for a diagnostic, with every landmark among them."""
     rows = np.union1d(
         np.arange(0, len(shapes), -(-len(shapes) // _DIAGNOSTIC_SHAPES)), np.isnan(shapes[..., 0]).argmin(0)
     )
@@ -71,7 +71,7 @@ def outlying(shapes: Array, method: str) -> Mask:
 
 
 def coincident(shapes: Array) -> tuple[np.ndarray, np.ndarray]:
-    """For each two landmarks at one place: the row of the shape, and the pair."""
+    """Find each two landmarks at one place, as the row of the shape and the pair."""
     # Points at one place are neighbours along any direction, and along a skew one hardly any others come between.
     order = np.argsort(shapes @ np.sqrt([2, 3, 5])[: shapes.shape[2]], axis=1, kind="stable")
     steps = np.abs(np.diff(np.take_along_axis(shapes, order[..., None], axis=1), axis=1)).max(2)
@@ -91,7 +91,7 @@ def _extents(shapes: Array) -> Array:
 
 
 def subspace(shapes: Array, pose_dimensions: int) -> tuple[int, int] | None:
-    """If the complete shapes vary in fewer directions than they could: in how many, and of how many."""
+    """If the complete shapes vary in fewer directions than they could, say in how many, and of how many."""
     rows = shapes.reshape(len(shapes), -1)
     rows, dimensions = rows[~np.isnan(rows).any(1)], rows.shape[1] - pose_dimensions
     if len(rows) < 2:

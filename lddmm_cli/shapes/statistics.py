@@ -7,7 +7,7 @@ from .alignment.procrustes import centred
 
 
 def mean_shape(shapes: Array) -> Array:
-    """NaN for a landmark that no shape has."""
+    """Average the shapes. A landmark that none has is NaN."""
     return np.ma.masked_invalid(shapes).mean(0).filled(np.nan)
 
 
@@ -25,7 +25,7 @@ def centroid_sizes(shapes: Array, reference: Array) -> Array:
 
 
 def principal_scores(shapes: Array, most: int) -> tuple[Array, Array]:
-    """On the shapes' leading principal components, `(n, components)`; and the share of the variance that each has.
+    """Return the scores `(n, components)` on the leading principal components, and each one's share of the variance.
 
     A missing landmark counts as lying at its mean.
     """

@@ -66,7 +66,7 @@ def _loaded(config: ConfigLike) -> Config:
 
 
 def _paths(shapes: Any) -> tuple[str, ...]:
-    """Empty unless `shapes` names files."""
+    """List the files that `shapes` names, if it names any."""
     items = shapes if isinstance(shapes, list | tuple) else [shapes]
     if all(isinstance(item, str | os.PathLike) for item in items):
         return tuple(str(Path(item).expanduser().absolute()) for item in items)

@@ -95,10 +95,8 @@ def _to_shapes(job: Job) -> tuple[Job, Estimate]:
     if source is None:
         return replace(job, data=job.data.take(rows)), estimate
     every = job.data.sample
-    data, model = (
-        job.data.with_sample(x=every.x - every.x[source]).take(rows),
-        replace(estimate.model, template=every.shapes[source]),
-    )
+    data = job.data.with_sample(x=every.x - every.x[source]).take(rows)
+    model = replace(estimate.model, template=every.shapes[source])
     return replace(job, data=data), Estimate(
         matched(model, data.sample.adjusted) if matching else model, estimate.effects
     )

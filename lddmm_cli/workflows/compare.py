@@ -15,7 +15,7 @@ from ..shapes.regression import MeanEstimate
 
 @dataclass(frozen=True)
 class Comparison:
-    """In nats a shape."""
+    """The numbers are in nats a shape."""
 
     shapes: int
     first: float

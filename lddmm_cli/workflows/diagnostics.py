@@ -65,7 +65,7 @@ def check_convergence(fit: EMFit | MomentFit, remedy: str) -> Check:
 
 
 def em_remedy(fit: EMFit, options: EMOptions) -> str:
-    """For a fit that did not converge."""
+    """Say what to do about a fit that did not converge."""
     if fit.bias > MOST_BIAS:
         return (
             f"A costlier sampler shows that the E-step's bias may be {fit.bias:.2g} standard errors. "
@@ -94,7 +94,7 @@ def check_steps(error: float, steps: int, key: str) -> Check:
 
 
 def warn_of_floor(model: Model) -> None:
-    """Unless a layer of scale 0 has taken the error's place, which a fit cannot tell from it."""
+    """Stay silent if a layer of scale 0 has taken the error's place, since a fit cannot tell the two apart."""
     floor = model.observation_sd
     if not any(x.pointwise and model.time * np.sum(x.amplitudes**2) / x.noise_size > floor**2 for x in model.layers):
         warn(

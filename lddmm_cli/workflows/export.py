@@ -87,11 +87,9 @@ def _typed(cell: str) -> str | float:
 
 
 def _scores(result: ResultFile) -> dict[str, list[Any]]:
-    found, unusual, rivals = (
-        result.need(result.likelihoods, "--what scores", "bridge or fit-em"),
-        result.atypicality,
-        result.rivals,
-    )
+    found = result.need(result.likelihoods, "--what scores", "bridge or fit-em")
+    unusual = result.atypicality
+    rivals = result.rivals
     prefix = "subject_" if result.clock else ""
     columns = {prefix + name: values[result.units] for name, values in found._asdict().items() if name != "rung"}
     if unusual:

@@ -52,10 +52,8 @@ def _compare_with_rivals(job: Job, fit: EMFit, result: ResultFile) -> None:
         return job.verify(Check(HELD_OUT, NOT_RUN, reason))
     model, training, shapes = result.model, job.data.training, job.data.sample.adjusted
     floor = fit.floor if OBSERVATION_SD in fit.standard_errors else model.observation_sd
-    baselines, linearised = (
-        Baselines(training.adjusted, model.pose, floor, training.subjects),
-        linearised_scores(model, shapes, result.check.model.mean),
-    )
+    baselines = Baselines(training.adjusted, model.pose, floor, training.subjects)
+    linearised = linearised_scores(model, shapes, result.check.model.mean)
     ppca, blend = baselines.ppca(shapes, job.pool), baselines.blend(shapes, job.pool)
     result.rivals = Rivals(*ppca, blend, linearised, floor)
     job.checks.append(check_rivals(result.gain_over(blend)))  # The summary gives this verdict, so it is no warning.

@@ -55,11 +55,9 @@ def recipe_for(data: Path, config: Path, overrides: Sequence[Override]) -> tuple
     """Write the text of a `config` for the landmarks in `data`, which are returned with the keys that read them."""
     overrides = [Override("data.align", "rigid", "the recipe"), *_as_analysed(data), *overrides]
     loaded, landmarks = read_alone(data, overrides)
-    spec, resolved, relative = (
-        loaded.settings.data,
-        stored_keys(loaded.resolved("data"))["data"],
-        not data.is_absolute(),
-    )
+    spec = loaded.settings.data
+    resolved = stored_keys(loaded.resolved("data"))["data"]
+    relative = not data.is_absolute()
     named = {x.key.split(".")[1] for x in overrides} - {"align"}
     keys = {"path": _from(config, data, relative), **{key: value for key, value in resolved.items() if key in named}}
     if spec.covariates:

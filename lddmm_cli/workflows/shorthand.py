@@ -20,7 +20,7 @@ _FOR_A_FORMAT = "encoding delimiter decimal sheet columns layout points_per_shap
 
 def config_for(command: str, source: Path, data: Path | None, overrides: Overrides) -> Config:
     if data:
-        overrides = [Override("data.path", str(data), str(data)), *overrides]
+        overrides = [*overrides, Override("data.path", str(data), str(data))]
     if holds_config(source):
         return load_config(source, overrides)
     if TASKS[command].needs(Settings()).fitting:

@@ -37,7 +37,7 @@ def alignment_of(result: ResultFile) -> Alignment:
 
 
 def row_of(names: list[str], choice: str) -> int | None:
-    """By name, or else by position from 1."""
+    """Find a shape by its name, or else by its position from 1."""
     if choice in names:
         return names.index(choice)
     return int(choice) - 1 if choice.isdecimal() and 1 <= int(choice[:18]) <= len(names) else None

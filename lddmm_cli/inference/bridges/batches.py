@@ -18,7 +18,7 @@ _FAR = 8  # Standard deviations: beyond them, the normal distribution function r
 
 
 def batches(route: Route, shapes: list[int], bridges: int) -> list[tuple[list[int], int]]:
-    """Which of the shapes to draw together, and how many bridges to each, until all have had so many."""
+    """Plan which shapes are drawn together, and how many bridges to each, until all have had their number."""
     lanes = padded(_CHUNK_NUMBERS // (len(route.dt) * max(route.integrator.D, route.m, route.size)) or 1)
     groups = chunks(len(shapes), max(lanes // padded(bridges), 1))
     return [(shapes[x.start : x.stop], len(part)) for x in groups for part in chunks(bridges, min(lanes, 1024))]

@@ -1,4 +1,4 @@
-"""The `filtered` bridge: each noise increment is drawn from its conditional law under a linearised model.
+"""The `filtered` proposal draws each noise increment from its conditional distribution under a linearised model.
 
 At step k the residual r = y - (predicted endpoint) has covariance H[k] = sd^2 I + sum of G G^T dt over the
 steps to come. Conditioning needs no square root: with Z the unguided increments, and eta[k] what they and an
@@ -14,7 +14,7 @@ The guided increments and eta[0] are independent, and together they hold just wh
 It is exact for any Phi and G. Without observation noise, the last step is taken to land where it was aimed.
 
 Only what is seen of y counts. With heavy tails, a bridge first draws its factor on all the variances from that
-factor's law given r[0]. The first term then becomes Student's, the second is divided by the factor, and the same H
+factor's posterior given r[0]. The first term then becomes Student's, the second is divided by the factor, and one H
 serves every bridge.
 
 In a series, y is what is seen of all the visits at once, and the endpoint is the sum of what each adds to that. A visit
@@ -32,7 +32,6 @@ from ...core.integrator import Adjoint, Gradient
 from ...core.model import Array, Rows
 from ...core.route import Route
 from ..covariance.density import Distances
-from ..covariance.matrices import trace
 from ..covariance.subspace import ObservedSubspace
 from ..linear.response import Conditioning, Response, Trace
 from .batches import chi_square, normal_score, unpacked
@@ -144,7 +143,7 @@ class FilteredGuide:
         """The gradient of `sum(weights * log_weight)` in the parameters, at fixed innovations.
 
         The guide follows the parameters through S, the observation noise and the kicks. Its path and Jacobians stay
-        put. So do the factors, and the law that they were drawn from.
+        put. So do the factors, and the distribution that they were drawn from.
         """
         adjoints, x_bar, back = self._reverse(sweep, weights)
         self.response.differentiate(adjoints, back)
@@ -152,7 +151,7 @@ class FilteredGuide:
         kicks = {k: x_bar[k] - self.response.carry_back(k, np.sum(back.pull_bar[:k], 0)) for k in self.route.kicks}
         gradient = self.route.gradient(adjoints, x_bar[0], kicks)
         if self.sd:
-            twice = np.vdot(back.start_bar, back.start) - np.sum(back.weight * trace(back.precision))
+            twice = np.vdot(back.start_bar, back.start) - np.sum(back.weight * back.precision.diagonal().sum(-1))
             twice -= 2 * sum(np.vdot(*pair) for pair in zip(back.pull, back.pull_bar, strict=True))
             twice -= np.vdot(sum(back.pull_bar, back.start_bar), sweep.error) / self.sd
             twice += np.sum(weights / sweep.factor * _inner(sweep.miss, sweep.miss))

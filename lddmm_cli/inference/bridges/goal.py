@@ -50,7 +50,7 @@ class ShapeGoal:
         return self.model.observation_sd**2 * unit
 
     def paths(self, states: Array) -> Array:
-        """With a pose that goes steadily from the template's to the shape's."""
+        """The pose of each path goes steadily from the template's to the shape's."""
         paths, template = states[..., : self.origin.size], self.model.template
         if self.carrier is not None:
             line = template.ravel() + np.outer(self.progress, self.origin - template)

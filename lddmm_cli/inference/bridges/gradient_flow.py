@@ -53,10 +53,8 @@ class GradientFlowGuide:
 
     def take(self, shapes: Rows) -> "GradientFlowGuide":
         part = copy(self)
-        part.y, part.subspace = (
-            self.y[shapes],
-            ObservedSubspace(self.subspace.present[shapes], self.subspace.nuisance[shapes]),
-        )
+        part.y = self.y[shapes]
+        part.subspace = ObservedSubspace(self.subspace.present[shapes], self.subspace.nuisance[shapes])
         return part
 
     def steer(self, k: int, x: Array) -> tuple[Array, Array]:
@@ -94,7 +92,7 @@ class GradientFlowGuide:
         return Distances(np.sum(gap**2, axis=1), p * np.log(self.sd**2), p)
 
     def _landed(self, x: Array, phi: Array) -> Distances:
-        """Without observation noise: the Euler density of a last step from x onto y."""
+        """Without observation noise, the weight ends with the Euler density of a last step from x onto y."""
         subspace = ObservedSubspace(self.subspace.present[:, None], self.subspace.nuisance[:, None])
         S = subspace.project(self.integrator.linearise(x.mT)[2][..., : self.integrator.n, :])
         H = S @ S.mT * self.dt[-1]
@@ -107,7 +105,7 @@ class GradientFlowGuide:
         return Distances(squared, np.linalg.slogdet(H)[1] - added, subspace.dimensions)
 
     def describe(self, path: Array) -> tuple[Array, Array]:
-        """Along one path `(shapes, K + 1, D)` for each shape: phi and the guiding drift of q, `(shapes, K, n)`."""
+        """Return phi and the guiding drift of q, `(shapes, K, n)`, along each shape's path `(shapes, K + 1, D)`."""
         predicted, drift = np.empty((2, len(path), len(self.dt), self.integrator.n))
         for k in range(len(self.dt)):
             phi, u = self.steer(k, np.repeat(path[:, k, :, None], WIDTH, axis=2))

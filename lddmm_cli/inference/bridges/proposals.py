@@ -1,4 +1,4 @@
-"""The guides in order of cost, and the choice among them. The weights are exact under any, only more or less even."""
+"""The proposals for importance sampling, in order of cost. The weights are exact under any, only more or less even."""
 
 from collections.abc import Mapping
 from enum import IntEnum
@@ -10,7 +10,6 @@ from ...core.compiled.lanes import WIDTH
 from ...core.fields import Fields
 from ...core.model import Array
 from ...core.route import Route
-from ..covariance.density import seen_precision
 from ..covariance.linalg import patterns
 from ..covariance.subspace import ObservedSubspace
 from ..linear.frozen import Frozen, is_low_rank
@@ -32,7 +31,7 @@ class Rung(IntEnum):
     FROZEN = 1  # With the fields held at one place near the shape
     OWN = 2  # Linearised along a likely path to the shape
     IMPROVED = 3  # The same, with the path improved until it settles
-    TEMPERED = 4  # The best guide's bridges, moved on towards their true law
+    TEMPERED = 4  # The best guide's bridges, moved on towards the posterior
 
 
 def scatter(log_weight: Array) -> Array:
@@ -48,7 +47,7 @@ class ProposalFactory(Protocol):
         """How many of them to draw together."""
 
     def of(self, y: Any, least: int = Rung.SHARED) -> tuple["ProposalFamily", Array]:
-        """For such a chunk: its ladder, and what is seen `(shapes, size)`."""
+        """Return a chunk's proposals, and its observations `(shapes, size)`."""
 
 
 class ProposalFamily:
@@ -67,13 +66,11 @@ class ProposalFamily:
             Rung.TEMPERED: True,
         }
         self.rungs = [rung for rung in Rung if offered[rung]]
-        # A series has a ladder of its own, so this would cost it a third more, and it seldom leaves the first rung.
+        # A series has proposals of its own, so this would cost it a third more, and it seldom leaves the first rung.
         self._prior = None if route.readings else Linearised(route)
         if Rung.SHARED in self.rungs:
-            complete, quiet = (
-                ObservedSubspace.of(np.ones((1, route.size), bool), route.pose),
-                np.zeros((len(dt), 1, route.m)),
-            )
+            complete = ObservedSubspace.of(np.ones((1, route.size), bool), route.pose)
+            quiet = np.zeros((len(dt), 1, route.m))
             self._shared: Response = (
                 linearise(route, quiet, complete)
                 if integrator.moving
@@ -110,7 +107,7 @@ class ProposalFamily:
         return rung >= Rung.OWN and not self.low_rank
 
     def guide(self, rung: int, y: Array) -> FilteredGuide:
-        """To shapes y `(shapes, n)`."""
+        """Build one rung's proposal to shapes y `(shapes, n)`."""
         if rung == Rung.SHARED:
             return FilteredGuide(self.route, self._shared, y, self._conditioning)
         if not self.has_path(rung):
@@ -145,11 +142,11 @@ class ProposalFamily:
             if present.all() and Rung.FROZEN in self.rungs:  # At rest, the shared guide has this precision already.
                 precision = self._conditioning.precision[0]
             else:
-                precision = seen_precision(self.prior.covariance, ObservedSubspace.of(present, self.route.pose))[0]
+                precision = self.prior.covariance.observed_precision(ObservedSubspace.of(present, self.route.pose))[0]
             forces[rows] = (precision @ forces[rows].T).reshape(-1, len(rows)).T
         return self.prior.pull(forces)
 
     def along(self, y: Array, noise: Array, states: Array | None = None) -> FilteredGuide:
-        """Linearised along the paths that the noise `(steps, shapes, m)` drives, or through given `states`."""
+        """Linearise along the paths that the noise `(steps, shapes, m)` drives, or through given `states`."""
         subspace = ObservedSubspace.of(~np.isnan(y), self.route.pose)
         return FilteredGuide(self.route, linearise(self.route, noise, subspace, states=states), y)

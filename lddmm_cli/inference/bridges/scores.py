@@ -1,4 +1,4 @@
-"""Weighted bridges from the template to each shape, and the likelihood that their mean weight estimates."""
+"""Estimate each shape's likelihood by importance sampling, as the mean weight of guided bridges to it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -118,7 +118,7 @@ class _Bridging:
                     rungs[row] = above
 
     def _accumulate(self, guide: Guide, rows: dict[int, int], tempered: bool = False) -> dict[int, WeightedMoments]:
-        """For the `rows` at some places in the guide. Bridges are doubled while the effective sample is small."""
+        """Sum the bridges to the `rows` at some places in the guide, doubling them while too few are effective."""
         options = self.options
         accumulators = {
             x: WeightedMoments(self.goals[x], self.route, options.paths, *self.rngs[x].spawn(1)) for x in rows.values()

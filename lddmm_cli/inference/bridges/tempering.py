@@ -1,8 +1,8 @@
-"""Move bridges from their guide's law to their true one, by Hamiltonian Monte Carlo on the innovations.
+"""Move bridges from the proposal to the posterior, by Hamiltonian Monte Carlo on the innovations.
 
-The true law is the standard normal times the weight. The normal part of the motion is a rotation, and is exact, so
-only the weight limits the stride (Beskos, Pinski, Sanz-Serna and Stuart, 2011). Tempering raises the weight to a power
-that goes from 0 to 1, which is annealed importance sampling (Neal, 2001): each bridge ends with a weight of its own.
+The posterior is the standard normal times the weight. The normal part of the motion is a rotation, and is exact, so
+only the weight limits the step size (Beskos, Pinski, Sanz-Serna and Stuart, 2011). Tempering raises the weight to a
+power that goes from 0 to 1, which is annealed importance sampling (Neal, 2001): each bridge ends with its own weight.
 """
 
 from collections.abc import Sequence
@@ -17,8 +17,8 @@ from .filtered import FilteredGuide
 FIRST_STEP_SIZE = 0.5  # In radians
 _LEAPS = 3  # In a move
 _LONGEST = 0.7  # A move then turns by a third of a circle, beyond which it gains nothing.
-_ACCEPTANCE = 0.7  # The aim, to which each shape's stride adapts
-_STRONGEST = 10.0  # A force is cut off here. Any force leaves the law exact, and a wild one would overflow.
+_ACCEPTANCE = 0.7  # The aim, to which each shape's step size adapts
+_STRONGEST = 10.0  # A force is cut off here. Any force leaves the posterior exact, and a wild one would overflow.
 
 
 class Chains:
@@ -36,7 +36,7 @@ class Chains:
         return np.where(np.isnan(sweep.log_weight), -np.inf, sweep.log_weight), force
 
     def move(self, power: float = 1.0) -> None:
-        """One step that keeps the law whose weight has this power."""
+        """Take one step that leaves the tempered posterior at this power invariant."""
         count = self.z.shape[2]
         jitter, chance = np.stack([rng.random((2, count)) for rng in self.rngs], axis=1)
         angle = (self.step_size[:, None] * (0.6 + 0.6 * jitter))[:, None]  # Varied, so that no orbit closes.

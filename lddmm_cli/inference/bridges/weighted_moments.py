@@ -1,4 +1,4 @@
-"""What the weighted bridges to a shape add up to."""
+"""Running weighted moments of the bridges to a shape, and the scores that they give."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
@@ -32,11 +32,11 @@ class Scores:
 
     @property
     def collapsed(self) -> Mask:
-        """Of a handful of bridges, a quarter will do, but never one alone."""
+        """The effective sample is too small. With a handful of bridges a quarter will do, but never one alone."""
         return self.ess < np.minimum(COLLAPSED, self.bridges / 4 + 0.9)
 
     def shifted(self, shift: Array, dt: Array) -> "Scores":
-        """For shapes that their covariates move by `shift` `(n, N, d)`. Paths show it as spread over the steps."""
+        """Add the covariates' `shift` `(n, N, d)` back. Paths show it as spread over the steps."""
         return replace(
             self,
             conditional_mean=self.conditional_mean + shift,

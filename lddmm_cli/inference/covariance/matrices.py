@@ -1,17 +1,69 @@
-"""Symmetric matrices that are small blocks plus a part of low rank, and are never formed whole.
+"""Symmetric matrices, held in full or as blocks plus a part of low rank. Both kinds have the same methods.
 
-The covariance of a dense shape is one, and so are its precision and the information about its parameters.
+The covariance of a dense shape is of the second kind, and so are its precision and the information in it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, cho_solve
 
-from ...core.model import Array, Mask
+from ...core.model import Array, Mask, Rows
 from . import linalg
+from .subspace import ObservedSubspace
+
+
+@dataclass(frozen=True, eq=False)
+class FullMatrix:
+    array: Array  # (..., n, n)
+
+    __array_ufunc__ = None  # So that NumPy leaves `array @ self` to this class.
+
+    def __getitem__(self, rows: Rows | int) -> "FullMatrix":
+        return FullMatrix(self.array[rows])
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.array @ x
+
+    def __rmatmul__(self, x: Array) -> Array:
+        return x @ self.array
+
+    def __rmul__(self, factor: float) -> "FullMatrix":
+        return FullMatrix(factor * self.array)
+
+    def __add__(self, other: "Matrix") -> "FullMatrix":
+        return FullMatrix(self.array + other.to_array())
+
+    def plus_diagonal(self, value: float) -> "FullMatrix":
+        return FullMatrix(self.array + value * np.eye(self.array.shape[-1]))
+
+    def plus_outer(self, basis: Array, core: np.ndarray) -> "FullMatrix":
+        return FullMatrix(self.array + basis @ core @ basis.T)
+
+    def diagonal(self) -> Array:
+        return linalg.diagonal(self.array)
+
+    def landmark_blocks(self, d: int) -> Array:
+        return linalg.blocks(self.array, d)
+
+    def to_array(self) -> Array:
+        return self.array
+
+    def squared(self) -> "FullMatrix":
+        return FullMatrix(self.array @ self.array)
+
+    def inner(self, others: Sequence["Matrix"]) -> Array:
+        """Return the Frobenius product with each of the others."""
+        return np.concatenate([np.tensordot(x.to_array()[None], self.array, 2) for x in others])
+
+    def observed_precision(self, subspace: ObservedSubspace) -> tuple["FullMatrix", float]:
+        """Invert a covariance within a subspace. Returns the precision, which is zero outside, and the log det."""
+        precision, log_det = subspace.invert(subspace.covariance(self.array))
+        return FullMatrix(precision), float(log_det)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +82,7 @@ class BlockPlusLowRank:
 
     @classmethod
     def of(cls, blocks: Array, basis: Array | None = None, core: np.ndarray | None = None) -> "BlockPlusLowRank":
-        """With `blocks` `(J, k, k)` one after another. The core is the identity unless given."""
+        """Place `blocks` `(J, k, k)` along the diagonal in order. The core is the identity unless given."""
         J, k, _ = blocks.shape
         basis = np.zeros((J * k, 0)) if basis is None else basis
         core = np.eye(basis.shape[1]) if core is None else core
@@ -76,7 +128,7 @@ class BlockPlusLowRank:
         return replace(self, basis=np.hstack([self.basis, basis]), core=block_diag(self.core, core))
 
     def restricted(self, kept: Mask, others: float = 1.0) -> "BlockPlusLowRank":
-        """With the rows and columns that are not `kept` made those of `others` times the identity."""
+        """Replace the rows and columns that are not `kept` by those of `others` times the identity."""
         if kept.all():
             return self
         masks = (kept[places][:, None] & kept[places][..., None] for places in self.places)
@@ -101,7 +153,24 @@ class BlockPlusLowRank:
             result[places] += linalg.diagonal(part)
         return result
 
-    def dense(self) -> Array:
+    def landmark_blocks(self, d: int) -> Array:
+        return self.blocks(np.arange(len(self)).reshape(-1, d))
+
+    def inner(self, others: Sequence[Any]) -> Array:
+        """Return the Frobenius product with each of the others, which share their places and their basis."""
+        (places,), basis = others[0].places, others[0].basis
+        blocks, across = self.blocks(places), self.basis.T @ basis
+        core = basis.T @ self._blockwise(np.matmul, basis) + across.T @ self.core @ across
+        return np.array([np.vdot(x.parts[0], blocks) + np.vdot(x.core, core) for x in others])
+
+    def observed_precision(self, subspace: ObservedSubspace) -> tuple["BlockPlusLowRank", float]:
+        precision, log_det = self.restricted(subspace.present).invert()
+        pose = subspace.nuisance[:, subspace.nuisance.any(0)]
+        held = pose.T @ (weighed := precision @ pose)
+        precision = precision.restricted(subspace.present, 0.0).plus_outer(weighed, -np.linalg.inv(held))
+        return precision, log_det + np.linalg.slogdet(held)[1]
+
+    def to_array(self) -> Array:
         result = self.basis @ self.core @ self.basis.T
         for places, part in zip(self.places, self.parts, strict=True):
             result[places[..., None], places[:, None]] += part
@@ -138,50 +207,8 @@ def _solve(blocks: Array, x: Array) -> np.ndarray:
     return cho_solve((np.linalg.cholesky(blocks[0]).T, False), x[0], check_finite=False)
 
 
-# What follows serves plain and structured matrices alike.
-
-Matrix = Array | BlockPlusLowRank
+Matrix = FullMatrix | BlockPlusLowRank
 
 
-def dense(matrix: Matrix) -> Array:
-    return matrix.dense() if isinstance(matrix, BlockPlusLowRank) else matrix
-
-
-def landmark_blocks(matrix: Matrix, d: int) -> Array:
-    """`(..., N, d, d)`."""
-    if isinstance(matrix, BlockPlusLowRank):
-        return matrix.blocks(np.arange(len(matrix)).reshape(-1, d))
-    return linalg.blocks(matrix, d)
-
-
-def trace(matrix: Matrix) -> Array:
-    return (matrix.diagonal() if isinstance(matrix, BlockPlusLowRank) else linalg.diagonal(matrix)).sum(-1)
-
-
-def squared(matrix: Matrix) -> Matrix:
-    return matrix.squared() if isinstance(matrix, BlockPlusLowRank) else matrix @ matrix
-
-
-def plus_diagonal(matrix: Matrix, value: float) -> Matrix:
-    return matrix.plus_diagonal(value) if isinstance(matrix, BlockPlusLowRank) else matrix + value * np.eye(len(matrix))
-
-
-def plus_outer(matrix: Matrix, basis: Array, core: Array) -> Matrix:
-    return matrix.plus_outer(basis, core) if isinstance(matrix, BlockPlusLowRank) else matrix + basis @ core @ basis.T
-
-
-def weighted_sum(weights: Array, matrices: Sequence[Any]) -> Matrix:
-    if not isinstance(matrices[0], BlockPlusLowRank):
-        return np.tensordot(weights, matrices, 1)
-    first, *rest = (weight * matrix for weight, matrix in zip(weights, matrices, strict=True))
-    return sum(rest, first)
-
-
-def inner(matrices: Sequence[Any], other: Any) -> Array:
-    """The sum of the entries of each matrix times the other's. Structured ones share their places and basis."""
-    if not isinstance(first := matrices[0], BlockPlusLowRank):
-        return np.tensordot(matrices, other, 2)
-    (places,) = first.places
-    blocks, across = other.blocks(places), other.basis.T @ first.basis
-    core = first.basis.T @ other._blockwise(np.matmul, first.basis) + across.T @ other.core @ across
-    return np.array([np.vdot(x.parts[0], blocks) + np.vdot(x.core, core) for x in matrices])
+def weighted_sum(weights: Iterable[float], matrices: Sequence[Any]) -> Matrix:
+    return reduce(add, (weight * matrix for weight, matrix in zip(weights, matrices, strict=True)))

@@ -1,4 +1,4 @@
-"""What is seen of a shape: the coordinates that are present, less the directions of its pose."""
+"""The observed subspace of a shape: the coordinates that are present, less the directions of its pose."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from ...core.model import Array, Mask, Model
 from ...core.pose import Pose
+from .linalg import diagonal, invert
 
 _DEGENERATE = 1e-6  # Landmarks this near to a line do not show a turn about it.
 
@@ -26,7 +27,6 @@ class ObservedSubspace:
 
     @classmethod
     def complete(cls, model: Model) -> "ObservedSubspace":
-        """Of a shape that lacks no landmark."""
         return cls.of(np.ones(model.template.size, bool), model.pose)
 
     @property
@@ -43,8 +43,22 @@ class ObservedSubspace:
         return seen - self.nuisance @ (self.nuisance.mT @ seen) if self.nuisance.size else seen
 
     def covariance(self, covariance: Array) -> Array:
-        """That of what is seen."""
+        """Project a covariance onto the subspace."""
         return self.project(self.project(covariance).mT)
+
+    def invert(self, seen: Array, error: float = 0.0) -> tuple[Array, Array]:
+        """Return the precisions and log determinants of projected covariances `(..., n, n)`, which are overwritten.
+
+        White noise of variance `error` is added first. A precision is zero in every direction that is not seen.
+        """
+        n, projector = seen.shape[-1], self.projector()
+        # Any variance in the other directions makes them invertible. One of about their own size loses no digits.
+        least = np.min(diagonal(seen).sum(-1) / max(n, 1), where=self.dimensions > 0, initial=np.inf) + error
+        unseen, variance = np.eye(n) - projector, least if 0 < least < np.inf else 1.0
+        seen += error * projector + variance * unseen
+        precision, log_det = invert(seen)
+        precision -= unseen / variance
+        return precision, log_det - (n - self.dimensions) * np.log(variance)
 
     def projector(self) -> Array:
         """`(..., n, n)`."""

@@ -1,1 +1,1 @@
-"""What is learned by leaving shapes out: the modes, the weights of the noise, the tails and the calibration."""
+"""One cross-validation chooses the modes, the weights of the variance components, the tails and the calibration."""

@@ -1,6 +1,6 @@
-"""Judge shapes by how the fitted ones fared when they were left out.
+"""Rank and impute shapes by cross-validation on the fitted ones.
 
-Each fold has a linear law that has not seen its shapes. A new shape is measured under every fold's law, and a
+Each fold has a Gaussian model that has not seen its shapes. A new shape is measured under every fold's, and a
 fitted one under its own fold's. Both are set beside the left-out shapes, with the same landmarks hidden.
 """
 
@@ -37,9 +37,9 @@ class Assessment:
         return replace(found, percentile=self.percentile, distance=self.distance, local_departure=self.local_departure)
 
     def of_scores(self, scores: Scores) -> Scores:
-        """With missing landmarks that go from the folds' guess towards the bridges', as far as those have earned.
+        """Blend the folds' linear imputation of missing landmarks with the bridges' nonlinear one.
 
-        That is the probability of the nonlinear model over its linearisation, given the landmarks that are seen,
+        The weight is the posterior probability of the nonlinear model over its linearisation, given the others,
         times the share of the way that is no Monte Carlo error. A fitted shape's own mode knows it, so it stays.
         """
         way = scores.conditional_mean - self.conditional_mean
@@ -55,7 +55,7 @@ class Assessment:
 
 
 def assess(calibration: Calibration, model: Model, alignment: Alignment, sample: Sample) -> Assessment:
-    """Of aligned shapes, each given its covariates."""
+    """Assess aligned shapes, each given its covariates."""
     shapes = sample.shapes
     count, N, d = shapes.shape
     assessment = Assessment(
@@ -77,10 +77,8 @@ def assess(calibration: Calibration, model: Model, alignment: Alignment, sample:
             reference.percentile(*pair) for pair in zip(squared, training_index, strict=True)
         ]
         gaps = np.ix_(rows, ~present[::d])
-        assessment.conditional_mean[gaps], assessment.conditional_covariance[gaps] = (
-            filled,
-            reference.inflation * covariance,
-        )
+        assessment.conditional_mean[gaps] = filled
+        assessment.conditional_covariance[gaps] = reference.inflation * covariance
     return assessment
 
 

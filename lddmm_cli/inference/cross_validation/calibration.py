@@ -1,8 +1,7 @@
-"""The folds' linear laws, and how the left-out shapes fare under them with some landmarks hidden."""
+"""The folds' Gaussian models, and the left-out shapes' distances under them with some landmarks masked."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtri, stdtr
@@ -10,7 +9,7 @@ from scipy.special import chdtri, stdtr
 from ...core.model import Array, Mask, Model
 from ..covariance.density import Distances, conditional_covariance, marginal_precision
 from ..covariance.linalg import blocks, mahalanobis, patterns
-from ..covariance.matrices import landmark_blocks
+from ..covariance.matrices import Matrix
 from ..covariance.subspace import ObservedSubspace
 
 _REFERENCE_SIZE = 500  # Left-out shapes to rank among; more would not sharpen a 5% tail.
@@ -24,7 +23,7 @@ class Calibration:
     shapes: Array  # (shapes, N, d): those that were fitted
     fold: np.ndarray  # (shapes,)
     mean: Array  # (folds, n)
-    precision: Sequence[Any]  # A `Matrix` for each fold, zero along the pose
+    precision: Sequence[Matrix]  # For each fold, and zero along the pose
     x: Array  # (shapes, k): their rows of the design
     effects: Array  # (folds, k, N, d)
 
@@ -55,12 +54,12 @@ class MaskedReference:
         self.misses = np.concatenate(misses)
 
     def _condition(self, fold: int, y: Array, hidden: Mask) -> tuple[Distances, Array, Array]:
-        """Under one fold's law: the distances of what is seen of y; and for each hidden landmark, its place in y less
-        its prediction `(shapes, hidden, d)`, and the covariance of that. A gap in y counts as the fold's mean."""
+        """Return the distances of the observed part of y under one fold, and each hidden landmark's prediction error
+        `(shapes, hidden, d)` with its covariance. A gap in y counts as the fold's mean."""
         precision, gap = self.calibration.precision[fold], np.nan_to_num(y - self.calibration.mean[fold])
-        covariance, force = conditional_covariance(precision, hidden)[1], gap @ precision
-        error = force[:, hidden] @ covariance
-        squared = np.maximum(np.vecdot(force, gap) - np.vecdot(force[:, hidden], error), 0)
+        covariance, weighed = conditional_covariance(precision, hidden)[1], gap @ precision
+        error = weighed[:, hidden] @ covariance
+        squared = np.maximum(np.vecdot(weighed, gap) - np.vecdot(weighed[:, hidden], error), 0)
         found = Distances(squared, np.zeros(len(y)), np.full(len(y), self.dimensions - hidden.sum()))
         own = found.mean_factor(self.tails)[:, None, None, None] * blocks(covariance, self.d)
         return found, error.reshape(own.shape[:-1]), own
@@ -82,12 +81,10 @@ class MaskedReference:
             shift = self.calibration.shift(fold, x)
             y = given - shift
             found, error, covariance = self._condition(fold, y, self.hidden)
-            mean, precision = (
-                self.calibration.mean[fold],
-                marginal_precision(self.calibration.precision[fold], self.hidden)[0],
-            )
+            mean = self.calibration.mean[fold]
+            precision = marginal_precision(self.calibration.precision[fold], self.hidden)[0]
             local = mahalanobis(
-                (np.nan_to_num(y - mean) @ precision).reshape(shapes.shape), landmark_blocks(precision, self.d)
+                (np.nan_to_num(y - mean) @ precision).reshape(shapes.shape), precision.landmark_blocks(self.d)
             )
             local[:, self.hidden[:: self.d]] = np.nan
             parts = found.squared, local, (mean + shift)[:, self.hidden].reshape(error.shape) - error, covariance
@@ -95,7 +92,7 @@ class MaskedReference:
         return totals
 
     def percentile(self, squared: Array, own_index: int) -> float:
-        """Among the other left-out shapes."""
+        """Rank a distance among those of the other left-out shapes."""
         return float(
             percentile_among(self._size(squared, self.hidden), self.sizes[np.arange(len(self.sizes)) != own_index])
         )

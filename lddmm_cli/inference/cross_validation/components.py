@@ -1,140 +1,160 @@
-"""The ways in which shapes may vary, as covariances that add up. Any weights on them make a model.
+"""Variance components: covariances that add up, and whose weights cross-validation chooses."""
 
-layer     each layer's noise, as it was fitted
-even      the same kernels with one amplitude everywhere, which hedges against amplitudes fitted to few shapes
-modes     the mean of z z^T, with z a shape's most likely driving noise
-regional  the same, faded with the distance between fields, so that far parts may vary apart
-error     the observation noise
-"""
-
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, eigh
 from scipy.spatial.distance import cdist
 
 from ...core.integrator import Integrator
-from ...core.model import Array, Layer, Model, radius
+from ...core.model import Array, Layer, Mask, Model, radius
 from ...shapes.alignment.procrustes import Alignment
 from ..covariance.density import precision_residuals
-from ..covariance.matrices import BlockPlusLowRank
+from ..covariance.linalg import diagonal
+from ..covariance.matrices import BlockPlusLowRank, FullMatrix, Matrix
 from ..covariance.subspace import ObservedSubspace
 from ..linear.frozen import field_covariances
 from ..linear.linearised import linearised
+from ..parameters.kind import Key
+from ..parameters.lengths import OBSERVATION_SD
+from ..parameters.vector import keys
 
 _NEGLIGIBLE = 1e-6  # Of the variance of the strongest mode
 
 
-class Weights(NamedTuple):
-    """On the ingredients' variances. As a vector, they are in this order."""
+class VarianceComponent(NamedTuple):
+    """A part of the covariance, in terms that a model can hold: its fields, its modes and its observation error."""
 
-    layers: Array
-    even: float
-    modes: float
-    regional: float
-    error: float
+    name: str
+    changes: Sequence[Key] = ()  # Its weight is held, unless all these are estimated.
+    fitted: float = 0.0  # Its weight in the model of layers alone
+    fields: Mapping[int, Array] = {}  # For some layers, the covariance `(J, d, d)` of each field's vector
+    noise: Array | None = None  # (m, m): a covariance of the driving noise, from which modes are made
+    error: float = 0.0
 
-    @classmethod
-    def of(cls, vector: Array) -> "Weights":
-        return cls(vector[:-4], *vector[-4:])
 
-    def vector(self) -> Array:
-        return np.hstack(self)
+def _layers(model: Model, z: Array) -> Iterator[VarianceComponent]:
+    for index, layer in enumerate(model.layers):
+        yield VarianceComponent(f"layer {index}", [Key("amplitudes", index)], 1.0, {index: field_covariances(layer)})
+
+
+def _even(model: Model, z: Array) -> Iterator[VarianceComponent]:
+    """The same kernels with one amplitude everywhere hedge against amplitudes that were fitted to few shapes."""
+    eye, fields = np.eye(model.template.shape[1]), {}
+    for index, layer in enumerate(model.layers):
+        if layer.centres is None and not layer.measured:
+            fields[index] = np.tile(np.sum(layer.amplitudes**2) / layer.noise_size * eye, (len(layer.amplitudes), 1, 1))
+    yield VarianceComponent("even", keys(model, ["amplitudes"]), fields=fields)
+
+
+def _modes(model: Model, z: Array) -> Iterator[VarianceComponent]:
+    """The sample covariance of the driving noise comes whole, and tapered so that far parts may vary apart."""
+    if len(z):
+        covariance = z.T @ z / max(len(z) - 1, 1)
+        centres = np.vstack([np.repeat(x.places(model.template), x.loadings.shape[1], axis=0) for x in model.layers])
+        taper = np.exp(-cdist(centres, centres, "sqeuclidean") / (2 * (radius(model.template) or 1.0) ** 2))
+        yield VarianceComponent("modes", noise=covariance)
+        yield VarianceComponent("regional", noise=covariance * taper)
+
+
+def _error(model: Model, z: Array) -> Iterator[VarianceComponent]:
+    yield VarianceComponent("error", [OBSERVATION_SD], 1.0, error=model.observation_sd**2)
+
+
+# Each is given a model of layers, and the shapes' most likely driving noise z `(shapes, m)` if modes are wanted.
+COMPONENTS = [_layers, _even, _modes, _error]
 
 
 class VarianceComponents:
-    """Those of a `model` of layers alone, and of shapes' `residuals` `(shapes, n)`, in at `most` so many modes."""
+    """The components of a `model` of layers and of its `residuals` `(shapes, n)`, in at `most` so many modes."""
 
     def __init__(self, model: Model, residuals: Array, most: int) -> None:
-        self.model, self.linear = model, linearised(Integrator(model))
-        self.basis, self.whole, self.faded = np.zeros((model.noise_size, 0)), np.zeros((0, 0)), np.zeros((0, 0))
-        if most:
-            self._learn_modes(residuals, min(most, model.noise_size))
+        self.model, self.linear, m = model, linearised(Integrator(model)), model.noise_size
+        z = self._likely_noise(residuals) if most else np.zeros((0, m))
+        self.components = [x for build in COMPONENTS for x in build(model, z)]
+        noises = [x.noise for x in self.components if x.noise is not None]
+        self.basis = eigh(sum(noises), subset_by_index=(m - min(most, m), m - 1))[1] if noises else np.zeros((m, 0))
+        self.components = [
+            x if x.noise is None else x._replace(noise=self.basis.T @ x.noise @ self.basis) for x in self.components
+        ]
 
     def _likely_noise(self, residuals: Array) -> Array:
-        """z `(shapes, m)`, in standard deviations."""
+        """Return z `(shapes, m)`, in standard deviations."""
         pose, C, zero = self.model.pose, self.linear.covariance, np.zeros(residuals.shape[1])
-        force = precision_residuals(residuals, zero, C, pose)
+        weighed = precision_residuals(residuals, zero, C, pose)
         if pose:
             # A mode that also turned or stretched the whole shape would bend it, once it is aligned again.
-            completed = ObservedSubspace.complete(self.model).project(C @ force.T).T
-            force = precision_residuals(completed, zero, C, Alignment("translation", pose.reference))
-        return np.tensordot(self.linear.dt, self.linear.pull(force), 1) / np.sqrt(self.model.time)
+            completed = ObservedSubspace.complete(self.model).project(C @ weighed.T).T
+            weighed = precision_residuals(completed, zero, C, Alignment("translation", pose.reference))
+        return np.tensordot(self.linear.dt, self.linear.pull(weighed), 1) / np.sqrt(self.model.time)
 
-    def _learn_modes(self, residuals: Array, most: int) -> None:
-        """Find the leading directions of the driving noise, and the two covariances within them."""
-        model, z = self.model, self._likely_noise(residuals)
-        whole = z.T @ z / max(len(z) - 1, 1)
-        centres = np.vstack([np.repeat(x.places(model.template), x.loadings.shape[1], axis=0) for x in model.layers])
-        faded = whole * np.exp(-cdist(centres, centres, "sqeuclidean") / (2 * (radius(model.template) or 1.0) ** 2))
-        self.basis = eigh(whole + faded, subset_by_index=(len(whole) - most, len(whole) - 1))[1]
-        self.whole, self.faded = (self.basis.T @ x @ self.basis for x in (whole, faded))
+    @property
+    def fitted(self) -> Array:
+        return np.array([x.fitted for x in self.components])
 
-    def covariances(self) -> Any:
-        """Those of the linearised shape: `(weights, n, n)`, or a list of `BlockPlusLowRank` ones."""
-        G = self.linear.push(self.basis) * np.sqrt(self.linear.dt)[:, None, None]
-        even = [_reweighted(layer, 0, 1) for layer in self.model.layers]
-        if isinstance(self.linear.covariance, BlockPlusLowRank):
-            return self._low_rank_covariances(G[0], even)
-
-        def of(layers: Sequence[Layer]) -> Array:
-            G = self.linear.noise(layers)
-            return (G @ G.mT).sum(0)
-
+    def free(self, estimated: Collection[Key], reweighs: bool, adds: bool) -> Mask:
+        """Say which weights may change: the fitted ones if it `reweighs`, and the others if it `adds` any."""
         return np.array(
-            [
-                *(of([layer]) for layer in self.model.layers),
-                of(even),
-                (G @ self.whole @ G.mT).sum(0),
-                (G @ self.faded @ G.mT).sum(0),
-                self.model.observation_sd**2 * np.eye(self.model.template.size),
-            ]
+            [(reweighs if x.fitted else adds) and set(x.changes) <= set(estimated) for x in self.components]
         )
 
-    def _low_rank_covariances(self, G: Array, even: Sequence[Layer]) -> list[BlockPlusLowRank]:
-        """All in one basis, so that their sum has no greater rank than each."""
-        layers, (N, d) = self.model.layers, self.model.template.shape
-        basis = np.hstack([*(self.linear.unit_noise(x)[0] for x in layers if not x.pointwise), G])
+    def _modes(self, component: VarianceComponent) -> Array:
+        return np.zeros((self.basis.shape[1],) * 2) if component.noise is None else component.noise
 
-        def of(chosen: dict[int, Layer], modes: Array = 0 * self.whole, error: float = 0.0) -> BlockPlusLowRank:
-            own, fields = np.tile(error * np.eye(d), (N, 1, 1)), []
-            for index, layer in enumerate(layers):
-                covariances = (index in chosen) * field_covariances(chosen.get(index, layer))
-                if layer.pointwise:
-                    own += layer.height**2 * self.model.time * covariances
-                else:
-                    fields += list(covariances)
-            return BlockPlusLowRank.of(own, basis, block_diag(*fields, modes))
+    def covariances(self) -> list[Matrix]:
+        """Return each component's covariance of the linearised shape. Low-rank ones share a basis."""
+        layers, (N, d), low_rank = self.model.layers, self.model.template.shape, self.linear.low_rank
+        G = self.linear.push(self.basis) * np.sqrt(self.linear.dt)[:, None, None]
+        units = {i: self.linear.unit_noise(x) for i, x in enumerate(layers) if not (low_rank and x.pointwise)}
+        basis = np.concatenate([*units.values(), G], axis=-1)[0]
 
-        alone = [of({index: layer}) for index, layer in enumerate(layers)]
-        error = of({}, error=self.model.observation_sd**2)
-        return [*alone, of(dict(enumerate(even))), of({}, self.whole), of({}, self.faded), error]
+        def in_full(x: VarianceComponent) -> Matrix:
+            total = (G @ self._modes(x) @ G.mT).sum(0) + x.error * np.eye(N * d)
+            for index, fields in x.fields.items():
+                U = units[index].reshape(-1, len(fields), d).swapaxes(0, 1)
+                total += ((U @ fields).swapaxes(0, 1).reshape(units[index].shape) @ units[index].mT).sum(0)
+            return FullMatrix(total)
 
-    def mixed(self, weights: Weights) -> Model:
-        """The model whose linearised covariance is the weighted sum of `covariances`."""
-        variances, directions = np.linalg.eigh(weights.modes * self.whole + weights.regional * self.faded)
+        def in_basis(x: VarianceComponent) -> Matrix:
+            own = sum(
+                layers[i].height ** 2 * self.model.time * fields for i, fields in x.fields.items() if i not in units
+            )
+            smooth = (block for i in units for block in x.fields.get(i, 0 * field_covariances(layers[i])))
+            return BlockPlusLowRank.of(
+                own + np.tile(x.error * np.eye(d), (N, 1, 1)), basis, block_diag(*smooth, self._modes(x))
+            )
+
+        return list(map(in_basis if low_rank else in_full, self.components))
+
+    def mixed(self, weights: Array) -> Model:
+        """Build the model whose linearised covariance is the weighted sum of `covariances`."""
+        terms = list(zip(weights, self.components, strict=True))
+        variances, directions = np.linalg.eigh(sum(weight * self._modes(x) for weight, x in terms))
         kept = np.flatnonzero(variances > _NEGLIGIBLE * variances.max(initial=0))[::-1]
         modes = (self.basis @ directions[:, kept] * np.sqrt(variances[kept])).T
-        modes *= np.sign(modes.sum(1, keepdims=True))  # An eigenvector's sign is the solver's whim.
+        modes *= np.sign(modes.sum(1, keepdims=True))  # An eigenvector's sign is arbitrary.
         layers = []
-        for old, weight in zip(self.model.with_modes(modes).layers, weights.layers, strict=True):
-            new = old if (weight, weights.even) == (1, 0) else _reweighted(old, weight, weights.even)
+        for index, old in enumerate(self.model.with_modes(modes).layers):
+            new = _with_covariances(old, np.sum([w * x.fields[index] for w, x in terms if index in x.fields], axis=0))
             if old.modes is not None:  # The modes' fields stay what they were, in terms of the new amplitudes.
-                change = old.loadings @ np.linalg.pinv(new.loadings)
-                new = replace(new, modes=np.einsum("kjr,jrs->kjs", old.modes, change))
+                new = replace(
+                    new, modes=np.einsum("kjr,jrs->kjs", old.modes, old.loadings @ np.linalg.pinv(new.loadings))
+                )
             layers.append(new)
-        sd = self.model.observation_sd * np.sqrt(weights.error)
+        sd = np.sqrt(sum(weight * x.error for weight, x in terms))
         return replace(self.model, layers=tuple(layers), observation_sd=float(sd))
 
 
-def _reweighted(layer: Layer, weight: float, even: float) -> Layer:
-    """With `weight` times each field's variance, and `even` times their mean. Some kinds have no even part."""
-    if layer.centres is not None or layer.measured:
-        return replace(layer, amplitudes=np.sqrt(weight) * layer.amplitudes)
-    level = even * np.sum(layer.amplitudes**2) / layer.noise_size
+def _with_covariances(layer: Layer, fields: Array) -> Layer:
+    """Give the layer the amplitudes whose `field_covariances` these are. An Eulerian one keeps its directions."""
+    if np.array_equal(fields, own := field_covariances(layer)):
+        return layer
+    if layer.centres is not None:
+        growth = diagonal(fields).sum(1) / np.maximum(diagonal(own).sum(1), 1e-300)
+        return replace(layer, amplitudes=np.sqrt(growth)[:, None] * layer.amplitudes)
     if not layer.oriented:
-        return replace(layer, amplitudes=np.sqrt(weight * layer.amplitudes**2 + level))
-    values, vectors = np.linalg.eigh(layer.amplitudes)
-    return replace(layer, amplitudes=(vectors * np.sqrt(weight * values**2 + level)[:, None]) @ vectors.mT)
+        return replace(layer, amplitudes=np.sqrt(diagonal(fields)))
+    values, vectors = np.linalg.eigh(fields)
+    return replace(layer, amplitudes=(vectors * np.sqrt(np.abs(values))[:, None]) @ vectors.mT)

@@ -1,6 +1,6 @@
-"""Give a fitted model of layers its modes and tails, and calibrate it."""
+"""Give a fitted model of layers its modes and tails, and calibrate it, by cross-validation."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,22 +10,20 @@ from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.sample import Sample
 from ...shapes.statistics import spread
-from ..covariance.density import seen_precision
-from ..covariance.matrices import weighted_sum
-from ..covariance.subspace import ObservedSubspace
 from ..linear.fit import drift_allowance
 from ..parameters.kind import Key
-from ..parameters.lengths import OBSERVATION_SD
 from ..parameters.start import TEMPLATE
-from ..parameters.vector import Parameters, keys
+from ..parameters.vector import Parameters
 from .calibration import Calibration
-from .components import VarianceComponents, Weights
-from .folds import Refits, assign_folds
+from .components import VarianceComponents
+from .folds import Refits, ShapeFold, assign_folds
 from .weights import best_weights
 
 MOST_MODES = 100
 FEWEST_SHAPES = 6  # With fewer, what is left of a sample says nothing of what was left out.
 _DRIFT_ROUNDS = 2
+_FIRST_WEIGHT, _WEIGHT_RANGE = 0.3, (1e-3, 10.0)  # Less does nothing, and more would undo the fit.
+_MOST_ERROR = 100.0  # The observation noise may grow tenfold, since it starts at a floor.
 
 
 @dataclass(frozen=True)
@@ -62,35 +60,52 @@ def tune_covariance(
     refits = Refits(parameters, sample, tuning.modes)
     folds = list(pool.map(refits.fold, [fold == index for index in np.unique(fold)], "leaving out"))
 
-    least_error = min((floor / model.observation_sd) ** 2, 1) if model.observation_sd else 1
-    weights, tails = best_weights(folds, model, _held(model, estimated, tuning), least_error, tuning.tails, pool)
+    components = VarianceComponents(model, y - refits.mean(refits.linear), tuning.modes)
+    weights, tails = best_shape_weights(folds, *_start(components, estimated, tuning, floor), tuning.tails, pool)
     if tuning.reweighs:
-        mean = refits.mean(refits.linear)
-        model = replace(VarianceComponents(model, y - mean, tuning.modes).mixed(weights), tails=tails)
+        model = replace(components.mixed(weights), tails=tails)
         if TEMPLATE in estimated:
             model = _aimed(model, parameters.model(refits.linear).template)
     if not tuning.calibrate:
         return model, None
-    subspace = ObservedSubspace.complete(model)
-    precisions = [seen_precision(weighted_sum(weights.vector(), x.covariances), subspace)[0] for x in folds]
     means, effects = np.array([x.mean for x in folds]), np.array([x.effects for x in folds])
-    return model, Calibration(sample.shapes, fold, means, precisions, sample.x, effects)
+    return model, Calibration(sample.shapes, fold, means, [x.precision(weights)[0] for x in folds], sample.x, effects)
 
 
-def _held(model: Model, estimated: Collection[Key], tuning: TuningOptions) -> Array:
-    """The weights that leave the model as it is, with NaN for those to be chosen."""
+def _start(
+    found: VarianceComponents, estimated: Collection[Key], tuning: TuningOptions, floor: float
+) -> tuple[Array, Array]:
+    """Return the first weights, and their bounds."""
+    if tuning.modes and tuning.shared_error:
+        estimated = [*estimated, *(Key("amplitudes", i) for i, x in enumerate(found.model.layers) if x.measured)]
+    bounds = [(min(floor**2 / x.error, 1), _MOST_ERROR) if x.error else _WEIGHT_RANGE for x in found.components]
+    free = found.free(estimated, tuning.reweighs, adds=bool(tuning.modes))
+    return np.array([1.0 if x.error else _FIRST_WEIGHT for x in found.components]), np.where(
+        free, np.transpose(bounds), found.fitted
+    )
 
-    def weight(key: Key) -> float:
-        return np.nan if tuning.reweighs and key in estimated else 1.0
 
-    modes, measured = (np.nan, np.nan if tuning.shared_error else 1.0) if tuning.modes else (0.0, 1.0)
-    layers = np.array([measured if x.measured else weight(Key("amplitudes", i)) for i, x in enumerate(model.layers)])
-    even = modes if all(np.isnan(weight(key)) for key in keys(model, ["amplitudes"])) else 0.0
-    return Weights(layers, even, modes, modes, weight(OBSERVATION_SD)).vector()
+def best_shape_weights(
+    folds: Sequence[ShapeFold], weights: Array, bounds: Array, tails: float | None, pool: Pool = SERIAL
+) -> tuple[Array, float]:
+    """Shapes that are smoother than the least error count as blurred up to it.
+
+    Otherwise heavy tails would undo that floor, by a tiny factor for every shape on a model that is far too wide.
+    """
+    weights = best_weights(folds, weights, bounds, np.inf, pool)[0]
+    if tails == np.inf:
+        return weights, np.inf
+    lacking, response = 0.0, 0.0
+    for precision, weighed, _ in (group for fold in folds for group in fold.groups(weights)):
+        lacking += len(weighed) * precision.diagonal().sum() - np.sum(weighed**2)
+        response += len(weighed) * precision.squared().diagonal().sum()
+    return best_weights([replace(x, blur=max(lacking / response, 0.0)) for x in folds], weights, bounds, tails, pool)[
+        :2
+    ]
 
 
 def _aimed(model: Model, template: Array) -> Model:
-    """With the template from which the noise drifts to where `template` would end without any."""
+    """Move the template so that the noise drifts it to where `template` would end without any."""
     for _ in range(_DRIFT_ROUNDS):
         model = replace(model, template=template - drift_allowance(Integrator(model)).reshape(template.shape))
     return model

@@ -8,7 +8,7 @@ from ...core.integrator import Integrator
 from ...core.model import Array, Model
 from ...shapes.sample import Sample
 from ...shapes.statistics import spread
-from ..covariance.density import conditional_covariance, seen_precision
+from ..covariance.density import conditional_covariance
 from ..covariance.linalg import patterns
 from ..covariance.matrices import Matrix
 from ..covariance.subspace import ObservedSubspace
@@ -19,12 +19,12 @@ _ROUNDS, _SETTLED = 100, 1e-3  # The most, and the move of a filled landmark at 
 
 
 def precision_of(model: Model) -> Matrix:
-    """Of a whole shape, in the linearised model. It is zero along an integrated pose."""
-    return seen_precision(linearised(Integrator(model)).covariance, ObservedSubspace.complete(model))[0]
+    """Return a complete shape's precision in the linearised model. It is zero along an integrated pose."""
+    return linearised(Integrator(model)).covariance.observed_precision(ObservedSubspace.complete(model))[0]
 
 
 def completed(sample: Sample, model: Model) -> Sample:
-    """With the missing landmarks and the effects that are most likely together, under the model's covariance.
+    """Impute the missing landmarks and fit the effects together, by generalised least squares.
 
     Without gaps, that is least squares whatever the covariance, since all the coordinates have one design.
     """

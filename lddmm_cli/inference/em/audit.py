@@ -23,7 +23,7 @@ _FIRST_SHAPES = 8
 _COSTLIER = 8  # Times the E-step's bridges, or its moves
 _MOST_BRIDGES = 4096  # Beyond them, twice the E-step's will do.
 _REPLAYS = 500
-_STUCK = 0.02  # Chains with a shorter stride would look the same however long they ran.
+_STUCK = 0.02  # Chains with a shorter step would look the same however long they ran.
 
 
 def audit(
@@ -64,7 +64,7 @@ def _compare(
     key: tuple[int, int],
     task: tuple[list[int], np.ndarray, list[SamplerState]],
 ) -> list[Gradient]:
-    """For each shape, the gradient that the E-step gives, less what the costlier sampler does."""
+    """Return each shape's gradient from the E-step, less that from the costlier sampler."""
     (rows, y, samplers), (seed, iteration) = task, key
     rngs = [stream(seed, Purpose.AUDIT, iteration, row) for row in rows]
     guide = guide_of(*factory.of(y, samplers[0].rung), samplers)
@@ -80,7 +80,7 @@ def _draw_more(guide: FilteredGuide, sampler: SamplerState, bridges: int, rng: n
 
 
 def replayed(weights: Array, bridges: int, past: int, rng: np.random.Generator) -> Array:
-    """The mean weight of each of many mirrored bridges, in an E-step that draws a few of them after `past` others.
+    """The mean weight of each of many antithetic bridges, in an E-step that draws a few of them after `past` others.
 
     Both sides of the comparison then rest on the same bridges, and most of their noise cancels.
     """

@@ -30,7 +30,7 @@ def e_step(
     parameters: Parameters, theta: Array, y: np.ndarray, factory: ProposalFactory, budget: SamplerBudget,
     samplers: Sequence[SamplerState], key: tuple[int, int], pool: Pool,
 ) -> Expectation:  # fmt: skip
-    """On shapes or series y, each of which goes on from its trail. `key` is the seed and the iteration."""
+    """Run the E-step on shapes or series y, each from its sampler's state. `key` is the seed and the iteration."""
     samplers, draws = list(samplers), []
     waiting = list(range(len(y)))
     while waiting:  # Shapes that go up a rung are drawn again.

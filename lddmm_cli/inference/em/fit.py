@@ -23,7 +23,7 @@ from .observations import Observations, Shapes
 from .sampling import SamplerBudget
 from .state import EMState
 
-_DOUBLINGS = 2  # The most times that the E-step's effort is doubled
+_DOUBLINGS = 2  # The most times that the E-step's sampler budget is doubled
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def iterate(
 
 
 def _settled(state: EMState, options: EMOptions) -> bool:
-    """Whether more iterations at this effort would be of no use."""
+    """Tell whether more iterations at this sampler budget would be of no use."""
     return state.error <= options.tolerance or state.hopeless(options.tolerance, options.max_iterations)
 
 

@@ -26,7 +26,7 @@ class Observations(Protocol):
     def factory(self, theta: Array, steps: int) -> ProposalFactory: ...
 
     def information(self, theta: Array, rough: bool = True) -> BlockPlusLowRank:
-        """In all the data, under a linear model. A `rough` one need only serve for a step."""
+        """Return the Fisher information of all the data under a linear model. A `rough` one need only serve a step."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,6 @@ class Shapes:
         return len(self.y) * found.information() if rough else found.total_information(self.y)
 
     def _sensitivity(self, theta: Array) -> Sensitivity:
-        """With momentum, where the path runs shapes the covariance, and so the covariance tells of the path."""
+        """Momentum makes the covariance depend on the path, so that it holds information about the start too."""
         integrator = self.parameters.integrator(theta)
         return sensitivity(self.parameters, theta, with_path=integrator.moving and integrator.n <= _MOST_DIFFERENCED)

@@ -1,6 +1,6 @@
 """One iteration's bridges to a few shapes on the same rung, and what each shape keeps for the next.
 
-Normalising a few weights biases a gradient. So one mirrored pair of bridges, drawn by weight, stays among the next
+Normalising a few weights biases a gradient. So one antithetic pair of bridges, drawn by weight, stays among the next
 iteration's: that is a Markov chain whose limit has no such bias (Andrieu, Doucet and Holenstein, 2010). On the last
 rung, every bridge is kept, and moved, and the guide is linearised along their mean.
 """
@@ -21,7 +21,7 @@ from ..bridges.tempering import FIRST_STEP_SIZE, Chains
 
 # The scatter of the log weights beyond which a shape goes up a rung. A gradient needs less even weights than a score.
 LIMITS = {Rung.SHARED: 0.8, Rung.FROZEN: 2.4, Rung.OWN: 2.4, Rung.IMPROVED: 2.8}
-_DOUBT = 0.7  # Twice the relative error of one scatter. A shape never comes down, so chance must not send it up.
+_DOUBT = 0.7  # Twice the relative error of one scatter. The rung only rises, so a margin is required.
 _MOVES = 2
 _STAGES = 12  # Of the tempering that starts a shape's chains
 _STALE = 4  # Iterations, after which their path is brought up to date
@@ -59,7 +59,7 @@ class Draw(NamedTuple):
 
 
 def antithetic(half: Array) -> Array:
-    """Mirrored pairs of innovations cancel the odd part of the gradient's noise."""
+    """Antithetic pairs of innovations cancel the odd part of the gradient's noise."""
     return np.concatenate([half, -half], axis=-1)
 
 
@@ -71,7 +71,7 @@ def draw(
     iteration: int,
     rngs: Streams,
 ) -> tuple[Draw | None, list[SamplerState]]:
-    """The draw for the shapes that stay on their rung, and every shape's next trail.
+    """Draw for the shapes that stay on their rung, and return every shape's next sampler state.
 
     The shapes must all be on one rung. On the last, they must all be new to it, or none.
     """
@@ -139,7 +139,7 @@ def _halfway(old: Array, new: Array) -> Array:
 
 
 def _judged(proposals: ProposalFamily, sampler: SamplerState, found: float) -> SamplerState:
-    """After one more visit, on which the log weights had this scatter."""
+    """Update a sampler's state after an iteration in which its log weights had this scatter."""
     iterations = sampler.iterations + 1
     if sampler.rung == Rung.TEMPERED:
         return sampler._replace(iterations=iterations)

@@ -27,8 +27,8 @@ class EMState:
     gradient: Array  # (iterations, P)
     history: Array  # (iterations, COLUMNS)
     samplers: tuple[SamplerState, ...]
-    doublings: int = 0  # Of the E-step's effort
-    since: int = 0  # The first iteration at that effort
+    doublings: int = 0  # Of the E-step's sampler budget
+    since: int = 0  # The first iteration at that budget
     bias: float = np.nan  # As last audited
 
     @classmethod
@@ -41,7 +41,7 @@ class EMState:
 
     @property
     def window(self) -> int:
-        """How many of the last iterations are averaged. The first at this effort never is."""
+        """The number of last iterations that are averaged. The first at this sampler budget never is."""
         done = len(self.gradient) - self.since
         return max(min(done - 1, _WINDOW), done // 2, 1)
 

@@ -15,6 +15,7 @@ from ...core.parallel import SERIAL, Pool
 from ...core.pose import Pose
 from ...shapes.statistics import sample_covariance
 from ..covariance.density import Distances, distances
+from ..covariance.matrices import FullMatrix
 from .linearised import linearised
 
 _FOLDS = 5
@@ -52,7 +53,7 @@ class Baselines:
         floored = np.maximum(values, max(self.floor**2, 1e-12 * values[-1]))
         root = self._basis @ vectors * np.sqrt(floored)
         rows = np.where(known, shapes.reshape(len(shapes), -1), np.nan)
-        return distances(rows, np.nanmean(training, axis=0).ravel(), root @ root.T, self.pose)
+        return distances(rows, np.nanmean(training, axis=0).ravel(), FullMatrix(root @ root.T), self.pose)
 
     def _left_out(self, recipe: Recipe, heavy: bool) -> tuple[float, float]:
         """The mean log density of left-out shapes, and the tails that give it if they may be `heavy`."""
@@ -79,7 +80,7 @@ class Baselines:
         return self._distances(recipes[rank], self.training, shapes).log_density(), rank
 
     def blend(self, shapes: Array, pool: Pool = SERIAL) -> Array:
-        """Those under the sample covariance blended with a Gaussian kernel and white noise, with Student's tails."""
+        """Score under the sample covariance shrunk to a Gaussian kernel and white noise, with Student's tails."""
         mean = np.nanmean(self.training, axis=0)
         gaps = cdist(mean, mean, "sqeuclidean") / (radius(mean) or 1.0) ** 2
         kernels = [np.kron(np.exp(-gaps / (2 * width**2)), np.eye(mean.shape[1])) for width in _WIDTHS]

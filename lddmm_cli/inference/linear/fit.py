@@ -15,6 +15,7 @@ from ..covariance.density import distances
 from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
 from ..parameters.kind import Key
+from ..parameters.line_search import backtrack
 from ..parameters.secants import corrected
 from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters, keys
@@ -25,7 +26,7 @@ _NO_GAIN = 5e-4  # Nats for each parameter: a step of 0.03 standard errors.
 _FAR = 0.1  # Likewise. So long a step says little of the curvature at its end.
 _SAME_SCALE, _WEAKER = 0.1, 1e-3  # A difference in log scale, and a factor on the amplitudes
 _SAME_IN_SERIES = 0.35
-_PAIRS = 128  # Of mirrored paths, which cancel all but the drift
+_PAIRS = 128  # Of antithetic paths, which cancel all but the drift
 
 
 def log_posterior(parameters: Parameters, theta: Array, y: Array) -> float:
@@ -48,12 +49,11 @@ def fit_gaussian(
         gradients.append(gradient)
         curvature = len(y) * (information or sensitivities.information()) + parameters.prior
         step = parameters.newton(theta, gradient, corrected(curvature, thetas, gradients))
-        for length in 0.5 ** np.arange(8):
-            gain = log_posterior(parameters, theta + length * step, y) - value
-            if gain > 0:
-                theta, value = theta + length * step, value + gain
-                break
-        if gain <= 0 or max(gain, float(gradient @ step) / 2) < _NO_GAIN * parameters.size:
+        if not (better := backtrack(lambda x: (log_posterior(parameters, x, y), None), theta, step, value)):
+            break
+        theta, gain, _ = better
+        value += gain
+        if max(gain, float(gradient @ step) / 2) < _NO_GAIN * parameters.size:
             break
         if gain > _FAR * parameters.size:
             thetas, gradients = [], []
@@ -67,7 +67,7 @@ def fit_distinct_layers(parameters: Parameters, theta: Array, y: Array) -> Array
 def without_duplicate_layers(parameters: Parameters, theta: Array, fit: Callable[[Array], Array]) -> Array:
     """Where `fit` leads from theta. A layer that comes to an earlier one's scale starts again, much weaker.
 
-    Twins can do no more than one of them, and would trade their variance along a ridge that EM cannot settle on.
+    Duplicates can do no more than one of them, and would trade their variance along a ridge that EM cannot settle on.
     """
     start, theta = parameters.model(theta), fit(theta)
     free = [

@@ -8,9 +8,8 @@ import numpy as np
 from ...core.fields import Fields
 from ...core.integrator import Adjoint
 from ...core.model import Array, Layer, Model, Rows
-from ..covariance.density import seen_precision
 from ..covariance.linalg import blocks
-from ..covariance.matrices import BlockPlusLowRank, Matrix, landmark_blocks
+from ..covariance.matrices import BlockPlusLowRank, FullMatrix, Matrix
 from ..covariance.subspace import ObservedSubspace
 from .response import Conditioning, Trace
 
@@ -43,7 +42,7 @@ class _Spectral:
 
 
 class Frozen:
-    """It is a `Response`. If the model is lean, the `fields` must be those of a single shape."""
+    """The `Response` of fields that are held still. In a low-rank model, the `fields` must be one shape's."""
 
     def __init__(self, fields: Fields, dt: Array) -> None:
         self.integrator, self.dt, self.fields = fields.integrator, dt, fields
@@ -57,16 +56,16 @@ class Frozen:
         return (kernels[:, :, None] * loadings).reshape(len(kernels), self.integrator.n, -1)
 
     def covariance(self) -> Matrix:
-        """S S^T: `(shapes, n, n)`, or `BlockPlusLowRank` if the model is lean."""
+        """Return S S^T, with a first axis for the shapes if there are several."""
         layers, (N, d) = self.integrator.model.layers, self.integrator.model.template.shape
         own = sum((x.height**2 * field_covariances(x) for x in layers if x.pointwise), np.zeros((N, d, d)))
         smooth = [self.columns(index) for index, layer in enumerate(layers) if not layer.pointwise]
         root = np.concatenate([*smooth, self.fields.modes], axis=-1)
-        if is_low_rank(self.integrator.model, False):
+        if is_low_rank(self.integrator.model, moving=False):
             return BlockPlusLowRank.of(own, root.squeeze(0))
         covariance = root @ root.mT
         blocks(covariance, d)[:] += own
-        return covariance
+        return FullMatrix(covariance if len(root) > 1 else covariance[0])
 
     def take(self, shapes: Rows) -> "Frozen":
         return Frozen(self.fields.take(shapes), self.dt)
@@ -84,17 +83,18 @@ class Frozen:
         return self.fields.pull(force)
 
     def condition(self, subspace: ObservedSubspace, sd: float) -> Conditioning:
-        if isinstance(covariance := self.covariance(), BlockPlusLowRank):
+        covariance = self.covariance()
+        if is_low_rank(self.integrator.model, moving=False):
             one = ObservedSubspace(subspace.present[0], subspace.nuisance[0])
-            found = [seen_precision((time * covariance).plus_diagonal(sd**2), one) for time in self.remaining]
+            found = [(time * covariance).plus_diagonal(sd**2).observed_precision(one) for time in self.remaining]
             return Conditioning([precision for precision, _ in found], np.array([found[0][1]]))
         # Every H has the same eigenvectors. The directions that are not seen get none of their inverse.
-        variances, axes = np.linalg.eigh(subspace.covariance(covariance))
+        variances, axes = np.linalg.eigh(subspace.covariance(covariance.to_array()))
         variances = np.multiply.outer(self.remaining, np.maximum(variances, 0)) + sd**2
         axes, unseen = subspace.project(axes), self.integrator.n - subspace.dimensions
         first, *rest = (_Spectral(axes, 1 / x) for x in variances)
         log_det = np.log(variances[0]).sum(-1) - unseen * np.log(sd**2)
-        return Conditioning([(axes * first.values[:, None]) @ axes.mT, *rest], log_det)
+        return Conditioning([FullMatrix((axes * first.values[:, None]) @ axes.mT), *rest], log_det)
 
     def differentiate(self, adjoints: Sequence[Adjoint], trace: Trace) -> None:
         """Each term of S_bar but the last is the outer product of a force and some noise, and none is formed."""
@@ -114,7 +114,7 @@ class Frozen:
         N, d = self.integrator.N, self.integrator.d
         for index, layer in enumerate(self.integrator.model.layers):
             if layer.pointwise:
-                own = np.tensordot(weight, landmark_blocks(precision, d).reshape(-1, N, d, d), 1)
+                own = np.tensordot(weight, precision.landmark_blocks(d).reshape(-1, N, d, d), 1)
                 adjoint.add(index, layer.height**2 * layer.loadings @ own)
                 continue
             S_bar = (precision @ self.columns(index)).reshape(len(weight), N, d, layer.noise_size)

@@ -11,9 +11,9 @@ from ...core.model import Array, Layer
 from ...core.route import Route
 from ...core.simulation import uniform_steps
 from ..covariance.linalg import patterns, require_full_rank
-from ..covariance.matrices import BlockPlusLowRank, Matrix, plus_diagonal
+from ..covariance.matrices import FullMatrix, Matrix
 from ..covariance.subspace import ObservedSubspace
-from .frozen import Frozen
+from .frozen import Frozen, is_low_rank
 from .path import Reference, linearise
 
 LINEAR_STEPS = 12  # For the Gaussian fit, which only starts and scales the real one.
@@ -26,20 +26,19 @@ class Linearised:
         integrator, start = route.integrator, route.start
         if not (integrator.model.moving or route.kicks):
             route = Route(integrator, route.dt.sum(keepdims=True))
-        self.integrator, self.dt = integrator, route.dt
+        self.integrator, self.dt, self.low_rank = integrator, route.dt, is_low_rank(integrator.model, integrator.moving)
         self.response: Reference | Frozen
         if integrator.moving:
             quiet = np.zeros((len(self.dt), 1, route.m))
             self.response = path = linearise(route, quiet, mean_drift=False)
             self.midpoints, self.endpoint = path.midpoints[:, 0], route.follow(quiet)[-1, 0, : integrator.n]
-            noise: Matrix = np.tensordot(self.dt, (path.G @ path.G.mT)[:, 0], 1)
+            noise: Matrix = FullMatrix(np.tensordot(self.dt, (path.G @ path.G.mT)[:, 0], 1))
         else:
             self.response = Frozen(Fields(integrator, start[None]), self.dt)
             self.midpoints, self.endpoint = start[None], start
-            rate = self.response.covariance()
-            noise = self.dt[0] * (rate if isinstance(rate, BlockPlusLowRank) else rate[0])
+            noise = self.dt[0] * self.response.covariance()
         self.mean = self.response.predict(0, start[None, :, None])[0, :, 0]  # With the drift that the noise brings
-        self.covariance = plus_diagonal(noise, integrator.model.observation_sd**2)
+        self.covariance = noise.plus_diagonal(integrator.model.observation_sd**2)
 
     @property
     def Phi_start(self) -> Array:

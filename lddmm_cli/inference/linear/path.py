@@ -8,8 +8,8 @@ import numpy as np
 from ...core.integrator import Adjoint
 from ...core.model import Array, Rows
 from ...core.route import Route
-from ..covariance.density import invert_seen
 from ..covariance.linalg import invert, require_full_rank
+from ..covariance.matrices import FullMatrix
 from ..covariance.subspace import ObservedSubspace
 from .response import Conditioning, Trace
 
@@ -52,8 +52,8 @@ class Reference:
         H *= self.dt[:, None, None, None]
         for k in reversed(range(len(H) - 1)):
             H[k] += H[k + 1]
-        precision, log_det = invert_seen(H, subspace, sd**2)
-        return Conditioning(list(precision), log_det[0])
+        precision, log_det = subspace.invert(H, sd**2)
+        return Conditioning([*map(FullMatrix, precision)], log_det[0])
 
     def _downdated(self, sd: float) -> Conditioning:
         """Far more is seen than a step's noise can move, as in a long series. Woodbury's identity then costs less."""
@@ -64,12 +64,12 @@ class Reference:
             inverse, change = invert(np.eye(m) + dt * G.mT @ weighed)
             precisions.append(precisions[-1] - weighed @ (dt * inverse) @ weighed.mT)
             log_det = log_det + change
-        return Conditioning(precisions[:0:-1], log_det)
+        return Conditioning([*map(FullMatrix, precisions[:0:-1])], log_det)
 
     def differentiate(self, adjoints: Sequence[Adjoint], trace: Trace) -> None:
         """G[k] is part of every H and eta up to step k, so their gradients build up forwards."""
         H_bar = self._outer([(trace.start_bar, trace.start)])  # Twice the gradient
-        H_bar -= trace.precision * self._shared(trace.weight)[:, None, None]
+        H_bar -= trace.precision.to_array() * self._shared(trace.weight)[:, None, None]
         eta_bar = -trace.start_bar
         for k, dt in enumerate(self.dt):
             pull, pull_bar = trace.pull[k], trace.pull_bar[k]
@@ -80,7 +80,7 @@ class Reference:
             adjoints[k].noise_matrix(self.midpoints[k], self.Phi_mid[k].mT @ G_bar)
 
     def _shared(self, values: Array) -> Array:
-        """Summed over the shapes, if one path serves them all."""
+        """Sum over the shapes, if one path serves them all."""
         return values if len(values) == self.G.shape[1] else values.sum(0, keepdims=True)
 
     def _outer(self, pairs: Sequence[tuple[Array, Array]]) -> Array:

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple, Protocol
 
 from ...core.integrator import Adjoint
 from ...core.model import Array, Rows
+from ..covariance.matrices import Matrix
 from ..covariance.subspace import ObservedSubspace
 
 
 class Conditioning(NamedTuple):
-    """Of H[k] = sd^2 I + the sum of G G^T dt over the steps from k on, in the directions that are seen."""
+    """H[k] = sd^2 I + the sum of G G^T dt over the steps from k on is inverted within the observed subspace."""
 
     precision: Sequence[Any]  # H[k]^-1, which is zero in all the others
     log_det: Array  # Of H[0]
@@ -19,7 +20,7 @@ class Trace(NamedTuple):
     """What a reverse pass through guided bridges leaves for the gradient in G. `filtered` has the symbols."""
 
     weight: Array  # (shapes,): the sum of the bridges' weights
-    precision: Any  # H[0]^-1
+    precision: Matrix  # H[0]^-1
     start: Array  # H[0]^-1 eta[0]
     start_bar: Array  # The same, weighted
     Z: list[Array]

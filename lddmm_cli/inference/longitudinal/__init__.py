@@ -1,1 +1,1 @@
-"""Subjects that are followed through time: their bridges, and the linear law that starts, steps and judges a fit."""
+"""Longitudinal models: bridges through a subject's visits, and the linear mixed model that approximates them."""

@@ -64,7 +64,7 @@ def _axes(visits: ObservedSubspace) -> Array:
 
 @dataclass(frozen=True)
 class SeriesProposals:
-    """They are `ProposalFactory`. Each subject has steps of its own, and so a ladder of its own."""
+    """The `ProposalFactory` of series. Each subject has steps of its own, and so proposals of its own."""
 
     model: Model
     steps: int
@@ -106,14 +106,14 @@ class SeriesGoal:
         return self._error
 
     def paths(self, states: Array) -> Array:
-        """With the mean of the subject's own slope, given each path."""
+        """Each path includes the conditional mean of the subject's random slope."""
         route, model, n = self.route, self.route.model, self.route.integrator.n
         assert model.course
         paths = interpolated(route.clock, states[:, route.onset :, :n].swapaxes(0, 1), self.shown)
         if model.course.slopes is not None and len(states):
-            forces = -self.precision @ self._apart(states[:, route.stops].transpose(1, 2, 0))
+            weighed = -self.precision @ self._apart(states[:, route.stops].transpose(1, 2, 0))
             levers = self.times - model.course.pivot
-            slopes = model.course.slopes @ np.tensordot(levers, forces.reshape(len(levers), n, -1), 1)
+            slopes = model.course.slopes @ np.tensordot(levers, weighed.reshape(len(levers), n, -1), 1)
             paths += np.multiply.outer(self.shown - model.course.pivot, slopes.T)
         return paths.swapaxes(0, 1).reshape(len(states), len(self.shown), *model.template.shape)
 

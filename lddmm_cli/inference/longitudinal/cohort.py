@@ -26,7 +26,7 @@ def visits_of(sample: Sample) -> list[np.ndarray]:
 
 
 def even_times(times: Array, steps: int) -> Array:
-    """Those at which a subject's path is kept, given the times of its visits in order."""
+    """Space the times of a kept path evenly, from a subject's first visit to its last."""
     return np.linspace(times[0], times[-1], steps + 1)
 
 
@@ -43,7 +43,7 @@ def later_visits(sample: Sample) -> np.ndarray:
 
 
 def rms(values: Array) -> float:
-    """Of those that are not NaN. Zero if there are none."""
+    """Take the root mean square of what is not NaN, or zero if all is."""
     return float(np.sqrt(np.nansum(values**2) / max(np.sum(~np.isnan(values)), 1)))
 
 
@@ -57,7 +57,7 @@ class Batch:
 
     @property
     def subspace(self) -> ObservedSubspace:
-        """Of whole series. Each visit has a pose of its own."""
+        """The observed subspace of each subject's stacked visits. Each visit has a pose of its own."""
         S, V, n, k = self.per_visit.nuisance.shape
         hidden = np.einsum("svik,vw->sviwk", self.per_visit.nuisance, np.eye(V)).reshape(S, V * n, V * k)
         return ObservedSubspace(self.per_visit.present.reshape(S, -1), hidden)
@@ -68,7 +68,7 @@ class Batch:
 
 
 def batches_of(sample: Sample, pose: Pose | None, chosen: np.ndarray | None = None) -> list[Batch]:
-    """Of all the subjects, or of those whose rows are `chosen`."""
+    """Group the subjects, or only those whose rows are `chosen`, by their number of visits."""
     present, found = ~np.isnan(sample.shapes).reshape(len(sample.shapes), -1), []
     visits = [rows for rows in visits_of(sample) if chosen is None or chosen[rows[0]]]
     for count in sorted(set(map(len, visits))):

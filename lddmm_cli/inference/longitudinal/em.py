@@ -1,4 +1,4 @@
-"""Monte Carlo EM on series. The effects stay as the linear law has them."""
+"""Monte Carlo EM on series. The effects stay at their estimates in the linear mixed model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,8 +25,6 @@ _PAIRS = 2
 
 @dataclass(frozen=True)
 class Subjects:
-    """They are `Observations`."""
-
     parameters: Parameters
     y: np.ndarray
     linear: LinearFit
@@ -64,7 +62,7 @@ def fit_series(
     model: Model, linear: LinearFit, options: EMOptions, seed: int, pool: Pool,
     state: EMState | None = None, checkpoint: Callable[[EMState], None] = lambda state: None,
 ) -> EMFit:  # fmt: skip
-    """From the `model` that the `linear` fit gave, or going on from `state`."""
+    """Run EM from the `model` that the `linear` fit gave, or go on from `state`."""
     subjects = Subjects(linear.parameters(model), series_of(linear.sample), linear)
     if not state:
         steps, samplers = options.steps or SeriesTrials(model).enough(), (SamplerState(Rung.SHARED),) * len(subjects.y)

@@ -1,4 +1,4 @@
-"""The score, the information and the most likely parameters of a model of series, under its linear law."""
+"""Maximum likelihood for the linear mixed model, by generalised least squares and average information."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,25 +12,18 @@ from ...core.integrator import Integrator
 from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.sample import Sample
-from ..covariance.density import Distances
 from ..covariance.linalg import blocks, diagonal, invert
-from ..covariance.matrices import BlockPlusLowRank, dense
+from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
+from ..cross_validation.weights import Derivatives
 from ..linear.fit import without_duplicate_layers
 from ..linear.linearised import linearised
 from ..parameters.kind import Key
+from ..parameters.line_search import backtrack
 from ..parameters.start import BENDS, MOMENTUM, TEMPLATE
 from ..parameters.vector import Parameters, keys
 from .cohort import Batch, times_of
-from .mixed_model import (
-    Component,
-    ComponentCovariances,
-    Derivatives,
-    MarginalGaussian,
-    at_rest,
-    component_covariances,
-    summed,
-)
+from .mixed_model import Component, ComponentCovariances, MarginalGaussian, at_rest, component_covariances
 from .trend import Trend
 
 TREND = TEMPLATE, MOMENTUM, BENDS
@@ -61,7 +54,7 @@ class TrendFit(NamedTuple):
 
 @dataclass(frozen=True)
 class LinearFit:
-    """Of the `estimated` parameters, to the batches of a sample. The trend and the noise take turns."""
+    """Fits the `estimated` parameters to the batches of a sample, alternating between the trend and the noise."""
 
     sample: Sample
     batches: Sequence[Batch]
@@ -72,7 +65,7 @@ class LinearFit:
     pool: Pool = SERIAL
 
     def parameters(self, model: Model, of_trend: bool | None = None) -> Parameters:
-        """All that are estimated; or only those that are, or are not, of the trend."""
+        """Choose all the estimated parameters, or only those that are, or are not, of the trend."""
         chosen = [key for key in keys(model) if key in self.estimated and of_trend in (None, key in TREND)]
         parameters = Parameters(model, chosen, self.spread, self.prior_sd)
         parameters.set_floor(self.floor)
@@ -102,11 +95,11 @@ class LinearFit:
         size, n = parameters.size, parameters.base.template.size
         levels = normal.information.diagonal().reshape(-1, n).mean(1)
         curvature = normal.information + np.diag(np.repeat(_VAGUE * np.where(levels, levels, 1), n))
-        curvature[:size, :size] += dense(parameters.prior)
+        curvature[:size, :size] += parameters.prior.to_array()
         return curvature
 
     def stepped(self, parameters: Parameters, model: Model, normal: Normal) -> tuple[Model, Sample, float]:
-        """After one step of Gauss and Newton, and the gain that it promises."""
+        """Take one Gauss-Newton step, and return the gain that it promises too."""
         theta, gradient = parameters.vector(model), normal.gradient.copy()
         gradient[: len(theta)] -= parameters.prior @ theta
         step = np.linalg.solve(self.curvature(parameters, normal), gradient)
@@ -115,12 +108,10 @@ class LinearFit:
         return moved, replace(self.sample, effects=effects), float(step @ gradient) / 2
 
     def fit_trend(self, model: Model, structure: ComponentCovariances | None = None) -> TrendFit:
-        """With the effects. The covariances stay as they are at the start."""
-        parameters, fit, structure = (
-            self.parameters(model, True),
-            self,
-            structure or component_covariances(model, self.trend(model)),
-        )
+        """Fit the trend and the fixed effects. The covariances stay as they are at the start."""
+        parameters = self.parameters(model, True)
+        fit = self
+        structure = structure or component_covariances(model, self.trend(model))
         for _ in range(_ROUNDS):
             normal = fit.normal(model, structure)
             value = normal.log_likelihood - parameters.penalty(parameters.vector(model))
@@ -132,7 +123,7 @@ class LinearFit:
         return TrendFit(model, fit.sample, curvature, value + gain - doubt)
 
     def noise_derivatives(self, parameters: Parameters, theta: Array, trend: Trend, curved: bool = True) -> Derivatives:
-        """In the theta of noise `parameters`."""
+        """Differentiate the log-likelihood in the theta of noise `parameters`."""
         model, residuals = parameters.model(theta), trend.residuals(self.sample)
         structure, found = component_covariances(model, trend), list(_changes(parameters, theta, trend))
         changes = [
@@ -146,7 +137,7 @@ class LinearFit:
         def of(batch: Batch) -> Derivatives:
             return MarginalGaussian(batch, trend, structure).derivatives(residuals, changes, curved=curved)
 
-        distances, gradient, information = summed(self.pool.nearby().map(of, self.batches))
+        distances, gradient, information = Derivatives.sum(self.pool.nearby().map(of, self.batches))
         return Derivatives(distances, gradient[order], information[np.ix_(order, order)] if curved else information)
 
     def fit_noise(self, model: Model) -> Model:
@@ -157,19 +148,20 @@ class LinearFit:
         return parameters.model(without_duplicate_layers(parameters, theta, partial(self._climb, parameters, trend)))
 
     def _climb(self, parameters: Parameters, trend: Trend, theta: Array) -> Array:
-        found, length = self.noise_derivatives(parameters, theta, trend), 1.0
-        information = found.information
+        def evaluate(theta: Array, curved: bool = True) -> tuple[float, Derivatives]:
+            found = self.noise_derivatives(parameters, theta, trend, curved)
+            return found.distances.log_density().sum() - parameters.penalty(theta), found
+
+        value, found = evaluate(theta)
         for iteration in range(1, _ITERATIONS):
-            gradient = found.gradient - parameters.prior @ theta
-            step = length * parameters.newton(theta, gradient, one_block(information) + parameters.prior)
-            if gradient @ step / 2 < _NO_GAIN * parameters.size:
+            if found.information.size:
+                curvature = one_block(found.information) + parameters.prior
+            step = parameters.newton(theta, gradient := found.gradient - parameters.prior @ theta, curvature)
+            trial = partial(evaluate, curved=not iteration % _STALE)
+            if gradient @ step / 2 < _NO_GAIN * parameters.size or not (better := backtrack(trial, theta, step, value)):
                 break
-            trial = self.noise_derivatives(parameters, theta + step, trend, curved=not iteration % _STALE)
-            information = trial.information if trial.information.size else information
-            if _value(parameters, theta + step, trial.distances) > _value(parameters, theta, found.distances):
-                theta, found, length = theta + step, trial, min(2 * length, 1)
-            else:
-                length /= 2
+            theta, gain, found = better
+            value += gain
         return theta
 
 
@@ -177,12 +169,8 @@ def one_block(information: Array) -> BlockPlusLowRank:
     return BlockPlusLowRank.of(information[None])
 
 
-def _value(parameters: Parameters, theta: Array, distances: Distances) -> float:
-    return distances.log_density().sum() - parameters.penalty(theta)
-
-
 def _changes(parameters: Parameters, theta: Array, trend: Trend) -> Iterator[tuple[Component, range, Array]]:
-    """For each parameter: the way that it changes, its places in theta, and the derivatives `(places, n, n)`."""
+    """Yield each parameter's variance component, its places in theta, and the derivatives `(places, n, n)`."""
     model, n = parameters.model(theta), trend.n
     linears = [
         linearised(Integrator(at_rest(model, trend, component))) for component in (Component.BASELINE, Component.WANDER)
@@ -195,7 +183,7 @@ def _changes(parameters: Parameters, theta: Array, trend: Trend) -> Iterator[tup
             U = linears[layer.in_time].unit_noise(layer)[0].reshape(n, len(effect.fields), 1, -1).transpose(1, 2, 0, 3)
             yield component, places, (U @ effect.fields @ U.mT).reshape(-1, n, n)
         if effect.covariance is not None:
-            yield component, places, dense(effect.covariance)[None]
+            yield component, places, effect.covariance.to_array()[None]
 
 
 def effect_errors(fit: LinearFit, model: Model) -> Array:

@@ -1,4 +1,4 @@
-"""Each visit beside what the subject's earlier ones foretold, under the linear law."""
+"""One-step-ahead prediction residuals of the linear mixed model."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ _STEPS = 20
 
 @dataclass(frozen=True)
 class VisitCalibration:
-    """How the fitted visits fared when their subjects were left out."""
+    """The fitted visits' scores when their subjects were left out, and the inflation that their regions needed."""
 
     shapes: Array  # (visits, N, d)
     earlier: np.ndarray  # (visits,)
@@ -47,10 +47,10 @@ class ForecastSkill(NamedTuple):
 
 @dataclass(frozen=True)
 class OneStepPrediction:
-    """For each row of a sample. What was not seen is NaN."""
+    """Each row of a sample is predicted from its subject's earlier ones. What was not observed is NaN."""
 
     earlier: np.ndarray  # (rows,): how many dimensions of the subject were seen before
-    score: Array  # (rows,): standard normal, if the law is right
+    score: Array  # (rows,): standard normal, if the model is right
     distance: Array  # (rows,): Mahalanobis
     miss: Array  # (rows, N, d): the landmark, less its forecast
     unaided: Array  # (rows, N, d): likewise, for a forecast by the trend and the effects alone
@@ -117,8 +117,8 @@ def _in_turn(marginal: MarginalGaussian, residuals: Array, tails: float, d: int)
     own, factor = blocks(root, white.shape[2]), before.mean_factor(tails)[..., None, None]
     covariance, inverse = blocks(factor * per_visit.covariance(own @ own.mT), d), np.linalg.inv(own)
     precision = per_visit.covariance(inverse.mT @ inverse) / factor
-    miss, force, unaided = (x.reshape(S, V, -1, d) for x in (own @ white, precision @ own @ white, gap))
-    local = mahalanobis(force, blocks(precision, d))
+    miss, weighted, unaided = (x.reshape(S, V, -1, d) for x in (own @ white, precision @ own @ white, gap))
+    local = mahalanobis(weighted, blocks(precision, d))
     return [before.dimensions, score, np.sqrt(scaled), miss, unaided, covariance, local]
 
 
@@ -135,7 +135,7 @@ def one_step_prediction(model: Model, sample: Sample) -> OneStepPrediction:
 def rank_visits(
     model: Model, sample: Sample, found: OneStepPrediction, calibration: VisitCalibration | None, seed: int, pool: Pool
 ) -> tuple[Atypicality, np.ndarray]:
-    """Among left-out visits, or else simulated ones; and which rows were fitted, and so keep their left-out score."""
+    """Rank visits among left-out or else simulated ones. Also says which were fitted, and keep their left-out score."""
     reference = calibration or _simulated(model, sample, seed, pool)
     training_index = (
         _training_index(model, sample, found, calibration) if calibration else np.full(len(found.score), -1)
@@ -150,7 +150,7 @@ def rank_visits(
 
 
 def _simulated(model: Model, sample: Sample, seed: int, pool: Pool) -> VisitCalibration:
-    """Of series that have the times and the gaps of the sample's first subjects."""
+    """Simulate a reference from series that have the times and the gaps of the sample's first subjects."""
     last = np.searchsorted(np.bincount(sample.subjects).cumsum(), _REFERENCE_SIZE)
     few = sample.take(sample.subjects <= last)
     copies = -(-_REFERENCE_SIZE // len(few.shapes))

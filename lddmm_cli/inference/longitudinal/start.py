@@ -28,14 +28,14 @@ _PRIOR = 2.0  # The width of the prior on the momentum, over the root mean squar
 
 
 def spaced_knots(times: Array, count: int) -> Array:
-    """At even ranks among the distinct times, so that each stretch has data. There may be too few for so many."""
+    """Place knots at even ranks among the distinct times, so that each stretch has data. There may be too few."""
     distinct = np.unique(times)
     ranks = np.linspace(0, len(distinct) - 1, min(count + 2, len(distinct))).round().astype(int)
     return distinct[ranks[1:-1]][distinct[ranks[1:-1]] > 0]
 
 
 def with_knots(model: Model, knots: Array) -> Model:
-    """At which it does not bend."""
+    """Give the model these knots, with bends of zero."""
     course = replace(model.course, knots=knots) if model.course else Course(knots)
     return replace(model, course=course, bends=np.zeros((len(knots), *model.template.shape)))
 
@@ -43,7 +43,7 @@ def with_knots(model: Model, knots: Array) -> Model:
 def start_series(
     setup: ModelSetup, sample: Sample, estimated: Collection[Key], prior_sd: float | None = 0.5, pool: Pool = SERIAL
 ) -> tuple[Model, LinearFit]:
-    """The most likely layers, trend and effects under the linear law. The sample has no empty visit."""
+    """Fit the layers, trend and effects of the linear mixed model. The sample has no empty visit."""
     model, estimated = setup.model.layers_only(), {*estimated, *setup.auto}
     times, scale, free = times_of(sample), model.kernel_scale, MOMENTUM in estimated
     if free:  # Until the kernel is chosen, each landmark has a trend of its own.
@@ -66,7 +66,7 @@ def start_series(
 def _first_trend(
     model: Model, sample: Sample, estimated: Collection[Key], prior_sd: float | None, pool: Pool
 ) -> tuple[Model, LinearFit]:
-    """Under noise that is alike everywhere. What it leaves gives the units of the fit, and its floor."""
+    """Fit the trend under isotropic noise. Its residuals give the units of the fit, and its floor."""
     size = rms(sample.shapes - np.nanmean(sample.shapes, axis=0))
     fit = LinearFit(sample, batches_of(sample, model.pose), estimated, size, prior_sd, 0.0, pool)
     plain = ComponentCovariances(np.multiply.outer([size**2, 0, 0, size**2], np.eye(model.template.size)))
@@ -121,7 +121,7 @@ def _fewer_knots(full: TrendFit, fit: LinearFit) -> Model:
 
 
 def _best_kernel(model: Model, fit: LinearFit, scales: Array) -> TrendFit:
-    """By the evidence. A broad one carries each subject's shape along, and may not follow a trend that is rough."""
+    """Choose the kernel by marginal likelihood. A broad one carries subjects along, but may miss a rough trend."""
     assert model.course and model.bends is not None
     width = _PRIOR * max(rms(np.array([model.momentum, *model.bends])), fit.floor)
     structure, fits = component_covariances(model, fit.trend(model)), []

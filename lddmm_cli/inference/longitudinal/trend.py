@@ -48,7 +48,7 @@ class Trend:
         return interpolated(self.clock, self._jacobians[:, : self.n, : self.n], times)
 
     def responses(self, times: Array) -> list[Array]:
-        """Likewise to the template, to the momentum and to each bend."""
+        """Return the trend's Jacobians in the template, the momentum and each bend."""
         start = interpolated(self.clock, self._jacobians[:, : self.n], times)
         found = [start[..., : self.n], start[..., self.n :]]
         for knot in self.knots:
@@ -61,7 +61,7 @@ class Trend:
         return sample.adjusted.reshape(len(sample.shapes), -1) - self.mean(times_of(sample))
 
     def posed_residuals(self, sample: Sample) -> Array:
-        """Without the part that is pose."""
+        """Project the pose out of the residuals."""
         residuals = self.residuals(sample)
         seen = ObservedSubspace.of(~np.isnan(residuals), self.pose).project(np.nan_to_num(residuals)[..., None])
         return np.where(np.isnan(residuals), np.nan, seen[..., 0])

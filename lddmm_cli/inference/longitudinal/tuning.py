@@ -11,16 +11,17 @@ from ...core.parallel import SERIAL
 from ..covariance.subspace import ObservedSubspace
 from ..cross_validation.folds import assign_folds
 from ..cross_validation.tuning import FEWEST_SHAPES, MOST_MODES, TuningOptions
+from ..cross_validation.weights import best_weights
 from ..parameters.kind import Key
 from ..parameters.lengths import OBSERVATION_SD
 from ..setup import Estimate
 from .cohort import batches_of, followed
-from .components import Fold, MixedModelComponents, best_values
+from .components import MixedModelComponents, SubjectFold
 from .linear_fit import LinearFit, Normal, one_block
 from .mixed_model import Component
 from .prediction import predict_one_step
 
-# Each kind of course, with the ways of varying that it lacks
+# Each kind of course, with the variance components that it lacks
 COURSES = {
     "wander": [Component.SLOPE],
     "slope": [Component.WANDER],
@@ -38,10 +39,8 @@ def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: 
     if sample.subjects.max() + 1 < FEWEST_SHAPES:
         return Estimate(replace(model, tails=tuning.tails or np.inf), sample.effects)
     most, trend = tuning.modes or MOST_MODES, fit.trend(model)
-    folds, components = (
-        _folds(model, fit, most, seed),
-        MixedModelComponents(model, trend, sample, trend.posed_residuals(sample), most),
-    )
+    folds = _folds(model, fit, most, seed)
+    components = MixedModelComponents(model, trend, sample, trend.posed_residuals(sample), most)
     subjects = np.concatenate([sample.subjects[x.rows[:, 0]] for fold in folds for x in fold.left_out])
     fitted, free = components.fitted(), _bounds(components, fit)
 
@@ -51,7 +50,7 @@ def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: 
         start, bounds = (
             _without(components, fitted, free, lacking) if lacking else (max(best, key=itemgetter(0))[1], free)
         )
-        values, tails, found = best_values(folds, start, bounds, None, pool)
+        values, tails, found = best_weights(folds, start, bounds, None, pool)
         # The weights were tuned on these very subjects, which is worth a nat for each that is free (Akaike).
         tuned = np.sum((bounds[0] < values) & (values < bounds[1]))
         courses[name] = found.log_density(tails)[np.argsort(subjects)] - tuned / len(subjects)
@@ -59,7 +58,7 @@ def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: 
 
     pool.report("comparing courses", len(COURSES), len(COURSES) + 1)
     bounds = np.where(_held(components, fit, tuning), fitted, free)
-    values, tails, _ = best_values(folds, max(best, key=itemgetter(0))[1], bounds, tuning.tails, pool)
+    values, tails, _ = best_weights(folds, max(best, key=itemgetter(0))[1], bounds, tuning.tails, pool)
     if tuning.reweighs:
         model = replace(components.mixed(values), tails=tails)
         model = _whitest(model) if OBSERVATION_SD in fit.estimated else model
@@ -72,7 +71,7 @@ def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: 
 
 
 def _whitest(model: Model) -> Model:
-    """The same law, with all of a visit's error that is alike in every direction counted in observation_sd."""
+    """Move the isotropic part of a visit's error into observation_sd, which leaves the distribution as it is."""
     if not model.course or model.course.error is None:
         return model
     subspace = ObservedSubspace.complete(model)
@@ -82,7 +81,7 @@ def _whitest(model: Model) -> Model:
     return replace(model, course=course, observation_sd=np.sqrt(model.observation_sd**2 + white))
 
 
-def _folds(model: Model, fit: LinearFit, most: int, seed: int) -> list[Fold]:
+def _folds(model: Model, fit: LinearFit, most: int, seed: int) -> list[SubjectFold]:
     fold = assign_folds(fit.sample.subjects, seed)
     rows = [fold == index for index in np.unique(fold)]
     parts = [replace(fit, batches=batches_of(fit.sample, model.pose, x), pool=SERIAL) for x in rows]
@@ -93,7 +92,7 @@ def _folds(model: Model, fit: LinearFit, most: int, seed: int) -> list[Fold]:
     return list(fit.pool.nearby().map(partial(_fold, model, information, most), tasks, "leaving out"))
 
 
-def _fold(model: Model, information: Array, most: int, task: tuple[LinearFit, Mask, Normal]) -> Fold:
+def _fold(model: Model, information: Array, most: int, task: tuple[LinearFit, Mask, Normal]) -> SubjectFold:
     """One step of Newton's method forgets the left-out subjects: for the noise, and then for the trend and effects."""
     part, left_out, others = task
     if (noise := part.parameters(model, of_trend=False)).size:
@@ -105,7 +104,7 @@ def _fold(model: Model, information: Array, most: int, task: tuple[LinearFit, Ma
     model, sample, _ = part.stepped(part.parameters(model, of_trend=True), model, others)
     residuals = (trend := part.trend(model)).posed_residuals(sample)
     components = MixedModelComponents(model, trend, sample.take(~left_out), residuals[~left_out], most)
-    return Fold(components, trend, residuals, part.batches)
+    return SubjectFold(components, trend, residuals, part.batches)
 
 
 def _bounds(components: MixedModelComponents, fit: LinearFit) -> Array:
@@ -122,10 +121,8 @@ def _without(
 ) -> tuple[Array, Array]:
     """Where a course starts, and its bounds. What it lacks of the noise in time goes to the next way that it has."""
     start, bounds = fitted.copy(), free.copy()
-    weights, heir = (
-        components.split(start),
-        min(component for component in Component if component and component not in lacking),
-    )
+    weights = components.split(start)
+    heir = min(component for component in Component if component and component not in lacking)
     weights[heir][: len(weights[Component.WANDER])] = weights[Component.WANDER]
     for component in lacking:
         for bound in bounds:
@@ -136,11 +133,11 @@ def _without(
 
 
 def _held(components: MixedModelComponents, fit: LinearFit, tuning: TuningOptions) -> Mask:
-    """The values that the model must keep. Slopes, and errors that are not white, come with the modes."""
+    """Find the values that the model must keep. Slopes, and errors that are not white, come with the modes."""
     held = np.full(len(components.fitted()), not tuning.modes)
     for in_time, own in enumerate(components.split(held)[: Component.SLOPE]):
         layers = [i for i, layer in enumerate(components.model.layers) if layer.in_time == in_time]
-        own[: len(layers)] = [not tuning.reweighs or Key("amplitudes", i) not in fit.estimated for i in layers]
-        own[len(layers)] |= own[: len(layers)].any()  # The even part
+        estimated = [Key("amplitudes", k) for k, i in enumerate(layers) if Key("amplitudes", i) in fit.estimated]
+        own[:] = ~components.parts[in_time].free(estimated, tuning.reweighs, adds=bool(tuning.modes))
     held[-2] = not tuning.reweighs
     return held

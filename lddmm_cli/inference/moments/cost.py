@@ -37,7 +37,7 @@ class MomentCost:
             [1 / np.sqrt(gamma[0]) / sd[self.rows], np.sqrt(both_halves / gamma[1]) / (sd[self.a] * sd[self.b])]
         )
         self.target = self._select(self.observed.without(parameters.base.pose))
-        values, vectors = np.linalg.eigh(parameters.prior.dense())
+        values, vectors = np.linalg.eigh(parameters.prior.to_array())
         self.prior = (vectors * np.sqrt(np.abs(values) / self.count)).T[values > 1e-12 * values.max()]
 
     def _select(self, moments: Moments) -> Array:

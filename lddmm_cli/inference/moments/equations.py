@@ -23,7 +23,7 @@ class Moments:
         return blocks(self.covariance, self.mean.shape[1])
 
     def without(self, pose: Pose | None) -> "Moments":
-        """Those of shapes that are aligned, to first order."""
+        """Return the moments of aligned shapes, to first order."""
         if not pose:
             return self
         subspace = ObservedSubspace.of(np.ones(self.mean.size, bool), pose)
@@ -40,8 +40,8 @@ def predict_moments(model: Model, steps: int = 32, between: bool = True) -> Mome
         covariance = np.zeros((n, n))
         blocks(covariance, integrator.d)[:] = parts
     else:
-        mean, whole = integrator.evolve_moments(integrator.start[None], steps)
-        mean, covariance = mean[0, :n], whole[0, :n, :n]
+        mean, joint = integrator.evolve_moments(integrator.start[None], steps)
+        mean, covariance = mean[0, :n], joint[0, :n, :n]
     diagonal(covariance)[:] += model.observation_sd**2
     return Moments(mean.reshape(model.template.shape), covariance).without(model.pose)
 

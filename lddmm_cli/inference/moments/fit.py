@@ -74,7 +74,7 @@ def _sandwich(cost: MomentCost, theta: Array, jacobian: Array) -> dict[Key, Arra
     """Standard errors: the sampling error of the moments carried through the fit, plus the prior's part."""
     parameters, J = cost.parameters, jacobian[: len(cost.weights)]
     information = cost.count * J.T @ J
-    bread = regularised_inverse(BlockPlusLowRank.of(information[None]) + parameters.prior).dense()
+    bread = regularised_inverse(BlockPlusLowRank.of(information[None]) + parameters.prior).to_array()
     covariance = cost.influence(cost.count * bread @ J.T) + bread - bread @ information @ bread
     return standard_errors(
         parameters, theta, BlockPlusLowRank.of(covariance[None]), BlockPlusLowRank.of(information[None])

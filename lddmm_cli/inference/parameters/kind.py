@@ -58,7 +58,7 @@ class Parameter(ABC):
 
     @classmethod
     def keys(cls, model: Model) -> list[Key]:
-        """Those of this kind that the model has."""
+        """List the model's parameters of this kind."""
         return [Key(cls.name)]
 
     @classmethod
@@ -83,7 +83,7 @@ class Parameter(ABC):
 
     @abstractmethod
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
-        """Of the value, by the delta method from the blocks of theta's covariance. Infinite where theta is `vague`."""
+        """Apply the delta method to the blocks of theta's covariance. The error is infinite where theta is `vague`."""
 
     def grouped(self, theta: np.ndarray) -> np.ndarray:
         """`(groups, numbers)`: the rows whose blocks `standard_error` needs."""
@@ -96,7 +96,7 @@ class Parameter(ABC):
         return Prior()
 
     def prior_limit(self) -> float | None:
-        """If it can be judged only with its prior's help: the standard error at which the data add too little."""
+        """If only its prior identifies the parameter, give the standard error at which the data add too little."""
         return None
 
 

@@ -14,7 +14,7 @@ _ALIGNED = 0.25  # So may one whose squared cosine with the change of gradient i
 def corrected(
     curvature: BlockPlusLowRank, thetas: ArrayLike, gradients: ArrayLike, noisy: bool = False
 ) -> BlockPlusLowRank:
-    """Made to agree with how the gradient changed from each of the thetas to the next, by the update of BFGS."""
+    """Apply the BFGS update for how the gradient changed from each of the thetas to the next."""
     steps, falls = np.diff(thetas, axis=0)[-_MEMORY:], -np.diff(gradients, axis=0)[-_MEMORY:]
     if noisy and len(steps):
         plain = curvature.plus_diagonal(RIDGE)

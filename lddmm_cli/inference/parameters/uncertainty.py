@@ -19,7 +19,7 @@ def regularised_inverse(information: BlockPlusLowRank) -> BlockPlusLowRank:
 def _undetermined(
     parameters: Parameters, theta: Array, covariance: BlockPlusLowRank, information: BlockPlusLowRank
 ) -> Mask:
-    """Those at a bound, those still vague after the data, and those known little better than by the prior."""
+    """Find the parameters at a bound, those still vague after the data, and those known little beyond their prior."""
     limit = parameters.each(lambda member: min(_DETERMINED, member.prior_limit() or np.inf))
     helped = information + parameters.prior_of(lambda member: bool(member.prior_limit()))
     variance = np.maximum(regularised_inverse(helped).diagonal(), covariance.diagonal())
@@ -29,7 +29,7 @@ def _undetermined(
 def standard_errors(
     parameters: Parameters, theta: Array, covariance: BlockPlusLowRank, information: BlockPlusLowRank
 ) -> dict[Key, Array]:
-    """From the `covariance` of theta, by the delta method. `information` is that in the data alone."""
+    """Apply the delta method to the `covariance` of theta. `information` is that in the data alone."""
     vague, places = _undetermined(parameters, theta, covariance, information), np.arange(len(theta))
     return {
         member.key: member.standard_error(theta[part], covariance.blocks(member.grouped(places[part])), vague[part])

@@ -40,7 +40,7 @@ class Deformation:
         return bool(np.prod([part.determinant for part in self.parts if isinstance(part, Motion)]) < 0)
 
     def carry(self, points: Array, pool: Pool = SERIAL, what: str = "") -> Array:
-        """Any number of points `(P, d)`. One that is NaN stays so."""
+        """Move any number of points `(P, d)`. One that is NaN stays so."""
         parts = [points[start : start + _CHUNK] for start in range(0, len(points), _CHUNK)]
         return np.concatenate([points[:0], *pool.map(partial(_carry_present, self), parts, what)])
 
@@ -88,7 +88,7 @@ class LandmarkWarp:
 
     @classmethod
     def along(cls, flow: Flow, shape: Array | None = None) -> "LandmarkWarp":
-        """From the template to a shape that the flow was aimed at, or else to wherever it ends."""
+        """Follow a flow from the template to the shape that it was aimed at, or else to wherever it ends."""
         model, deformation, end = flow.integrator.model, Deformation((flow,)), flow.landmarks
         if model.pose:
             placing = Alignment(model.pose.method, model.pose.reference if shape is None else shape).motion(end)
@@ -96,14 +96,14 @@ class LandmarkWarp:
         return cls(model.template, deformation, end if shape is None else shape)
 
     def shifted(self, model: Model, move: Array) -> "LandmarkWarp":
-        """With an effect after it."""
+        """Append the flow of an effect."""
         if not move.any():
             return self
         start = np.where(np.isnan(self.end), self.deformation(self.start), self.end)
         return LandmarkWarp(self.start, self.deformation.then(paths.drift(model, start, move)), self.end + move)
 
     def exact(self) -> "LandmarkWarp":
-        """With a spline after it, which takes the landmarks the rest of the way."""
+        """Append a spline, which takes the landmarks the rest of the way."""
         if not self.deformation.flows:
             return self
         return LandmarkWarp(
@@ -111,11 +111,11 @@ class LandmarkWarp:
         )
 
     def placed(self, motion: Motion) -> "LandmarkWarp":
-        """With its end in other coordinates."""
+        """Put the end in other coordinates."""
         return LandmarkWarp(self.start, self.deformation.then(motion), motion(self.end), True)
 
     def in_place(self, method: str) -> "LandmarkWarp":
-        """With its end aligned to its start."""
+        """Align the end to the start."""
         back = Alignment(method, self.start).motion(self.end, self.deformation.mirrors)
         return replace(self.placed(back), changes_frame=False)
 

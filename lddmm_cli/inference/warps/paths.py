@@ -17,7 +17,6 @@ from ..bridges.batches import innovations
 from ..bridges.grid import StepTrials
 from ..bridges.proposals import ProposalFamily, Rung
 from ..covariance.density import precision_residuals
-from ..covariance.matrices import plus_diagonal
 from ..hosts import hosts_for
 from ..linear.linearised import linearised
 
@@ -40,7 +39,7 @@ def likeliest(model: Model, shape: Array) -> Flow:
 
 
 def drift(model: Model, start: Array, move: Array) -> Flow:
-    """That of an effect: the landmarks go in straight lines from `start` by `move`, both `(N, d)`."""
+    """Find an effect's flow, in which the landmarks go straight from `start` by `move`, both `(N, d)`."""
     return likeliest(replace(model, template=start, momentum=0 * start, pose=None), start + move)
 
 
@@ -76,7 +75,7 @@ def _steered(model: Model, shape: Array, steps: int, slack: float) -> tuple[Flow
             goal = model.pose.onto(end).transform(shape)
             pose = model.pose.onto(ahead.endpoint.reshape(q.shape))
         jitter = slack * ahead.covariance.diagonal().max() or 1.0
-        force = precision_residuals(goal.reshape(1, -1), end.ravel(), plus_diagonal(ahead.covariance, jitter), pose)
+        force = precision_residuals(goal.reshape(1, -1), end.ravel(), ahead.covariance.plus_diagonal(jitter), pose)
         dW[k] = dt[k] * ahead.pull(force)[0, 0]
         state = Flow(integrator, state, dW[k : k + 1], dt[k : k + 1]).end
         last_move = state[: integrator.n].reshape(q.shape) - q
@@ -98,7 +97,7 @@ def random_path(trials: StepTrials, rng: np.random.Generator) -> Flow:
 
 
 def bridges(model: Model, shape: Array, count: int, rng: np.random.Generator) -> tuple[list[Flow], float]:
-    """So many paths to a shape, drawn by weight from WIDTH times as many; and the effective size of those."""
+    """Draw paths to a shape by importance resampling from WIDTH times as many, and give their effective size."""
     integrator, dt = Integrator(model), bridge_steps(model.time, StepTrials(model).enough())
     proposals, y = ProposalFamily(Route(integrator, dt)), shape.reshape(1, -1)
     proposals.prior.require_reach(y)

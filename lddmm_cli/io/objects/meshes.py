@@ -78,7 +78,7 @@ class Surface(Points):
         export(mesh, path, self.system)
 
     def _properties(self) -> dict[str, np.ndarray]:
-        """Those of a PLY's vertices that trimesh has no use for, and would drop."""
+        """Collect the properties of a PLY's vertices that trimesh has no use for, and would drop."""
         vertex = self.mesh.metadata.get("_ply_raw", {}).get("vertex", {})
         names = [x for x in vertex.get("properties", ()) if x not in _USED]
         return {x: vertex["data"][x].ravel() for x in names if vertex["data"][x].size == len(self.points)}
@@ -116,5 +116,5 @@ class Obj(Points):
 
 
 def _turned(faces: re.Match[bytes]) -> bytes:
-    """With their corners in the other order, so that they face outwards again."""
+    """Reverse the order of the faces' corners, so that they face outwards again."""
     return b"".join(b"f %b\n" % b" ".join(line.split(b"#")[0].split()[:0:-1]) for line in faces[0].splitlines())

@@ -33,7 +33,7 @@ class Points(ABC):
 
     @abstractmethod
     def write(self, path: Path, points: Array, mirrored: bool, fields: Fields) -> None:
-        """With other `points`, which are `mirrored` if their hand has changed. Not every format keeps `fields`."""
+        """Write other `points`, which are `mirrored` if their hand has changed. Not every format keeps `fields`."""
 
 
 class PointArray(Points):

@@ -28,7 +28,7 @@ def read_landmarks(paths: str | Path | Sequence[str | Path], options: ReadOption
 
 
 def read_all(paths: Sequence[str | Path], options: ReadOptions) -> Landmarks:
-    """With the shapes that have no landmarks, so that positions count as they do in the files."""
+    """Keep the shapes that have no landmarks too, so that positions count as they do in the files."""
     files, parts = find_files(paths), []
     for file in files:
         try:
@@ -50,7 +50,7 @@ def read_all(paths: Sequence[str | Path], options: ReadOptions) -> Landmarks:
 
 
 def as_landmarks(shapes: Any, options: ReadOptions) -> Landmarks:
-    """Shapes that are in memory already, checked as a file's would be. A masked value is a missing one."""
+    """Check shapes that are in memory already, as a file's would be. A masked value is a missing one."""
     known = shapes if isinstance(shapes, Landmarks) else None
     try:
         with damage_as_error("an array of numbers (shapes, N, d)"):

@@ -26,7 +26,7 @@ def _marked(shapes: Array, value: float) -> Mask:
 
 
 def without(shapes: Array, value: float | None) -> Array:
-    """With NaN for the points that `value` marks."""
+    """Put NaN for the points that `value` marks."""
     return shapes if value is None else np.where(_marked(shapes, value)[..., None], np.nan, shapes)
 
 
@@ -48,7 +48,7 @@ def warn_of_marks(shapes: Array, names: Sequence[str]) -> None:
 
 
 def _misplaced(shapes: Array, marked: Mask) -> bool:
-    """By each point's distance from its shape's centre, which neither pose nor size changes."""
+    """Judge by each point's distance from its shape's centre, which neither pose nor size changes."""
     sound = ~marked & ~np.isnan(shapes).any(2)
     if (sound.sum(1) < 2)[marked.any(1)].all():
         return bool(marked.all(1).any() and shapes.shape[1] > 2)  # A whole shape at one point

@@ -51,7 +51,7 @@ def decode(raw: bytes, encoding: str | None = None) -> tuple[str, bool]:
 
 
 def lines_of(text: str, remarks: str = "") -> list[Line]:
-    """Those that are not blank, and do not start with one of the characters that mark `remarks`."""
+    """Keep the lines that are not blank, and do not start with one of the characters that mark `remarks`."""
     lines = enumerate(map(str.strip, text.split("\n")), 1)
     return [(number, line) for number, line in lines if line and line[0] not in remarks]
 
@@ -101,7 +101,7 @@ def is_number(cell: str) -> bool:
 def parse_numbers(
     cells: Sequence[str], where: Callable[[int], str], decimal: str | None = None, likely: str | None = None
 ) -> Array:
-    """All the coordinates of a file at once, since together they show the decimal mark.
+    """Parse all the coordinates of a file at once, since together they show the decimal mark.
 
     `where` names a cell's place. `likely` is the mark that the format suggests.
     """

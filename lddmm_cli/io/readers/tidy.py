@@ -32,7 +32,7 @@ def tidied(landmarks: Landmarks, options: ReadOptions) -> Landmarks:
 
 
 def _flattened(landmarks: Landmarks, dim: int | None) -> Landmarks:
-    """Without the axis that says nothing, where the shapes are 2-D."""
+    """Drop the axis that says nothing, where the shapes are 2-D."""
     shapes = landmarks.shapes
     if shapes.shape[2] == 3 and (dim == 2 or np.isnan(shapes[..., 2]).all()):
         axis = flat_axis(shapes)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...core.model import KERNELS, Array, Course, Layer, Model
-from ...inference.covariance.matrices import BlockPlusLowRank
+from ...inference.covariance.matrices import BlockPlusLowRank, FullMatrix
 from ...inference.cross_validation.calibration import Calibration
 from ...inference.longitudinal.prediction import VisitCalibration
 from ...inference.parameters.kind import Key
@@ -109,7 +109,7 @@ class StoredCalibration(Part[Calibration | VisitCalibration | None]):
         (count, N, d), folds = found["shapes"].shape, len(found["mean"])
         no_effects = {"x": np.zeros((count, 0)), "effects": np.zeros((folds, 0, N, d))}
         if "calibration/precision/0" not in file.hdf5:
-            return Calibration(**no_effects | found, precision=file.get("calibration/precision"))
+            return Calibration(**no_effects | found, precision=[*map(FullMatrix, file.get("calibration/precision"))])
         parts = (
             [file.get(f"calibration/precision/{i}/{x}") for x in ("blocks", "basis", "core")] for i in range(folds)
         )
@@ -119,9 +119,9 @@ class StoredCalibration(Part[Calibration | VisitCalibration | None]):
         if isinstance(value, VisitCalibration):
             return _VISITS.write(file, value)
         _FOLDS.write(file, vars(value) | ({} if value.x.size else {"x": None, "effects": None}))
-        if not isinstance(value.precision[0], BlockPlusLowRank):
-            return file.set("calibration/precision", np.array(value.precision))
-        for index, matrix in enumerate(value.precision):
+        if not (low_rank := [x for x in value.precision if isinstance(x, BlockPlusLowRank)]):
+            file.set("calibration/precision", np.array([x.to_array() for x in value.precision]))
+        for index, matrix in enumerate(low_rank):
             for name, part in ("blocks", matrix.parts[0]), ("basis", matrix.basis), ("core", matrix.core):
                 file.set(f"calibration/precision/{index}/{name}", part)
 

@@ -36,7 +36,7 @@ class EStepRecord(NamedTuple):
 
 
 class Likelihoods(NamedTuple):
-    """As in `Scores`, for each shape or each subject."""
+    """The fields mean what they do in `Scores`, for each shape or each subject."""
 
     log_likelihood: Array
     log_likelihood_se: Array

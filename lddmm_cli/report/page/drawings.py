@@ -51,7 +51,7 @@ def drawings(result: ResultFile, shown: ReportData, rows: list[int], links: Link
 
 
 def _listed(values: Array, size: float | None = None) -> Any:
-    """To a hundred-thousandth of their `size`, with None for what is missing."""
+    """Round to a hundred-thousandth of the `size`, with None for what is missing."""
     size = size or np.abs(values[np.isfinite(values)]).max(initial=0) or 1.0
     return np.where(np.isfinite(values), values.round(5 - int(np.ceil(np.log10(size)))), np.array(None)).tolist()
 

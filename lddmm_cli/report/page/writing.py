@@ -67,5 +67,5 @@ def _asset(name: str) -> str:
 
 
 def _fingerprint(script: str) -> str:
-    """With these in its policy, a browser runs no other script."""
+    """Hash a script for the page's policy, so that a browser runs no other."""
     return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"

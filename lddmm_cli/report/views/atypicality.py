@@ -24,10 +24,8 @@ def atypicality_of(result: ResultFile, pool: Pool) -> Atypicality | None:
     sample = Sample.plain(data.shapes)
     if effects := result.effects:
         sample = replace(sample, x=effects.design.matrix(data.covariates), effects=effects.moves)
-    estimate, simulated = (
-        Estimate(result.model, sample.effects, result.calibration),
-        endpoints(result.model, seed, pool),
-    )
+    estimate = Estimate(result.model, sample.effects, result.calibration)
+    simulated = endpoints(result.model, seed, pool)
     return result.family.rank(estimate, sample, result.alignment, simulated, None, seed, pool).atypicality
 
 

@@ -90,7 +90,7 @@ class Alignment:
 
 
 def centred(shapes: Array, present: np.ndarray) -> tuple[Array, Array]:
-    """About the centre of the `present` points, with zero for the others; and that centre."""
+    """Centre the `present` points, with zero for the others, and return that centre too."""
     shapes = np.where(present, shapes, 0)
     centre = shapes.sum(1, keepdims=True) / np.maximum(present.sum(1, keepdims=True), 1)
     return np.where(present, shapes - centre, 0), centre

@@ -64,15 +64,13 @@ class WarpRequest:
 
 
 class LandmarkWarps:
-    """Those of a trip, under the model of a result. Every one leads through the template."""
+    """The warps that a request asks of a result's model. Every one leads through the template."""
 
     def __init__(self, result: ResultFile, request: WarpRequest) -> None:
-        self.result, self.request, self.model, self.alignment = (
-            result,
-            request,
-            result.model.baseline(),
-            alignment_of(result),
-        )
+        self.result = result
+        self.request = request
+        self.model = result.model.baseline()
+        self.alignment = alignment_of(result)
         self.source = None if request.source is None else specimen(result, request.source, "--from")
         self.goal = None if request.shape is None else specimen(result, request.shape, "--shape")
         self.shift, self.trials = self._shift(), StepTrials(self.model)
@@ -92,7 +90,7 @@ class LandmarkWarps:
             yield self._joined(back, self._likeliest(self.goal) if self.goal else self._stated)
 
     def bridged(self, count: int) -> list[LandmarkWarp]:
-        """With a bridge in the place of each specimen's likeliest path. None without a specimen, or with samples."""
+        """Put a bridge in the place of each specimen's likeliest path. There are none without one, or with samples."""
         if not count or self.request.samples or not (self.source or self.goal):
             return []
         backs = self._bridges(self.source, count, 1) if self.source else [self._likeliest(None)] * count
@@ -101,7 +99,7 @@ class LandmarkWarps:
 
     @property
     def ends(self) -> tuple[str, str]:
-        """In words."""
+        """The start and the goal, in words."""
         request, start = self.request, self.source.name if self.source else "the template"
         goal = self.goal.name if self.goal else "the template" if request.template else "the mean shape"
         if request.mode or request.samples:
@@ -141,7 +139,7 @@ class LandmarkWarps:
 
     @cached_property
     def _stated(self) -> LandmarkWarp:
-        """To the template itself, or to the mean shape and from there along a mode and by the effects."""
+        """The warp to the template, or to the mean shape and from there along a mode and by the effects."""
         request, model = self.request, self.model
         if request.template:
             return self._likeliest(None)
@@ -158,7 +156,7 @@ class LandmarkWarps:
         return self._finished(LandmarkWarp.along(paths.likeliest(model, shape), shape).shifted(model, self.shift))
 
     def _shift(self) -> Array:
-        """By the time and the covariates that are given. The others are averaged over the fitted shapes."""
+        """Move by the time and the covariates that are given. The others are averaged over the fitted shapes."""
         at, shift, effects = dict(self.request.at), np.zeros(self.model.template.shape), self.result.effects
         if (clock := self.result.clock) and (trend := self.result.trend):
             time = self._time(clock, trend, at.pop(clock.column, None))
@@ -181,7 +179,7 @@ class LandmarkWarps:
         return shift + np.tensordot(design.matrix(table).mean(0), effects.moves, 1)
 
     def _time(self, clock: Clock, trend: TrendRecord, cell: str | None) -> Array:
-        """On the model's clock. Unless it is given, the start."""
+        """Convert a time to the model's clock. Unless it is given, it is the start."""
         if cell is None:
             return np.zeros(())
         (first, last), (value,) = trend.times[[0, -1]], values_of([cell], clock.shows_dates)

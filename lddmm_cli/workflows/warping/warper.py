@@ -163,7 +163,7 @@ class ImageWarper(Warper):
         )
 
     def _placed(self, grid: Grid) -> Grid:
-        """In the landmarks' coordinates."""
+        """Place a grid in the landmarks' coordinates."""
         to_world = grid.to_world
         if self.y_up:
             to_world = to_world.then(Motion.of(np.diag([1.0, -1.0]), np.array([0.0, grid.shape[0] - 1])))

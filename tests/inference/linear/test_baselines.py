@@ -20,7 +20,7 @@ def test_ppca_finds_the_rank_and_the_density():
 
 def test_the_blend_nears_the_true_law_in_the_space_that_is_seen(pool):
     model = with_parts(anatomy(6), "rigid")
-    C, basis = linearised(Integrator(model)).covariance, unposed(ring(6), "rigid")
+    C, basis = linearised(Integrator(model)).covariance.to_array(), unposed(ring(6), "rigid")
     rows = stats.multivariate_t(ring(6).ravel(), C, 8).rvs(2500, np.random.default_rng(0))
     true = stats.multivariate_t(shape=basis.T @ C @ basis, df=8).logpdf((rows[2000:] - ring(6).ravel()) @ basis)
     shapes = rows.reshape(-1, 6, 2)

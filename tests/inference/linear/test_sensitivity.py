@@ -17,9 +17,13 @@ def test_the_linearised_score_and_information(moving):
     y[0, :2] = np.nan
     found = sensitivity(parameters, theta)
     np.testing.assert_allclose(found.score(y), jacobian(lambda x: log_posterior(parameters, x, y), theta), atol=1e-5)
-    dC = jacobian(lambda x: linearised(parameters.integrator(x)).covariance.ravel(), theta).T.reshape(-1, 6, 6)
-    whitened = np.linalg.solve(found.linear.covariance, dC)
-    np.testing.assert_allclose(found.information().dense(), np.einsum("aij,bji->ab", whitened, whitened) / 2, atol=1e-6)
+    dC = jacobian(lambda x: linearised(parameters.integrator(x)).covariance.to_array().ravel(), theta).T.reshape(
+        -1, 6, 6
+    )
+    whitened = np.linalg.solve(found.linear.covariance.to_array(), dC)
+    np.testing.assert_allclose(
+        found.information().to_array(), np.einsum("aij,bji->ab", whitened, whitened) / 2, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("method", ["translation", "rigid", "similarity"])

@@ -6,14 +6,10 @@ from scipy import stats
 from support import jacobian, unposed
 from visits import TIMES, followed, growing, kalman
 
+from lddmm_cli.inference.cross_validation.weights import Derivatives
 from lddmm_cli.inference.longitudinal.cohort import batches_of
 from lddmm_cli.inference.longitudinal.linear_fit import LinearFit
-from lddmm_cli.inference.longitudinal.mixed_model import (
-    ComponentCovariances,
-    MarginalGaussian,
-    component_covariances,
-    summed,
-)
+from lddmm_cli.inference.longitudinal.mixed_model import ComponentCovariances, MarginalGaussian, component_covariances
 from lddmm_cli.inference.longitudinal.prediction import one_step_prediction
 from lddmm_cli.inference.longitudinal.trend import Trend
 from lddmm_cli.inference.parameters.vector import keys
@@ -73,7 +69,7 @@ def test_the_slopes_in_weights_and_pivot(tails):
             MarginalGaussian(b, trend, ComponentCovariances(x[:4, None, None] * parts, x[4]))
             for b in batches_of(sample, model.pose)
         )
-        return summed(marginal.derivatives(residuals, parts[:, None], tails) for marginal in marginals)
+        return Derivatives.sum(marginal.derivatives(residuals, parts[:, None], tails) for marginal in marginals)
 
     x = np.array([0.7, 1.2, 2.0, 0.9, 0.3])
     expected = jacobian(lambda x: derivatives(x).distances.log_density(tails).sum(), x)

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....core.model import Array, Layer, Mask
-from ...covariance.density import seen_precision
 from ...covariance.linalg import patterns
-from ...covariance.matrices import BlockPlusLowRank, Matrix, dense, inner
+from ...covariance.matrices import BlockPlusLowRank, FullMatrix, Matrix
 from ...covariance.subspace import ObservedSubspace
 from ...parameters.kind import Parameter
 from ...parameters.vector import Parameters
@@ -35,7 +34,7 @@ class Sensitivity:
         self.parameters, self.theta, self.linear, self.with_path = parameters, theta, linear, with_path
         self.means: dict[int, Array] = {}  # The derivatives of the mean
         self.fields: list[_Fields] = []
-        self.others: dict[int, Any] = {}  # The derivatives of C that are not those of a field
+        self.others: dict[int, Matrix] = {}  # The derivatives of C that are not those of a field
         for member, part in parameters:
             self._take(member, part)
 
@@ -53,12 +52,12 @@ class Sensitivity:
     def _take_fields(self, places: np.ndarray, changes: Array, layer: Layer) -> None:
         self.fields.append(_Fields(places, changes, self.linear.unit_noise(layer)))
 
-    def _difference(self, column: int) -> Array:
+    def _difference(self, column: int) -> Matrix:
         nudged = self.parameters.integrator(self.theta + _NUDGE * (np.arange(len(self.theta)) == column))
-        return (dense(linearised(nudged).covariance) - dense(self.linear.covariance)) / _NUDGE
+        return FullMatrix((linearised(nudged).covariance.to_array() - self.linear.covariance.to_array()) / _NUDGE)
 
     def _precision(self, present: Mask) -> Any:
-        return seen_precision(self.linear.covariance, ObservedSubspace.of(present, self.parameters.base.pose))[0]
+        return self.linear.covariance.observed_precision(ObservedSubspace.of(present, self.parameters.base.pose))[0]
 
     def _pull(self, C_bar: Matrix) -> Array:
         """The gradient in theta of sum(C_bar * C), for a symmetric C_bar."""
@@ -67,7 +66,7 @@ class Sensitivity:
             left, right = (x.reshape(-1, len(places), changes.shape[-1]) for x in (U, C_bar @ U))
             result[places] = np.einsum("jkab,jab->jk", changes, left.transpose(1, 2, 0) @ right.swapaxes(0, 1))
         for index, derivative in self.others.items():
-            result[index] = inner([derivative], C_bar)[0]
+            result[index] = C_bar.inner([derivative])[0]
         return result
 
     def _mean_score(self, force: Array) -> Array:
@@ -86,7 +85,7 @@ class Sensitivity:
         return self._mean_score(total) + np.sum(parts, axis=0)
 
     def _covariance_score(self, precision: Any, force: Array) -> Array:
-        return self._pull(force.T @ force - len(force) * precision) / 2
+        return self._pull(FullMatrix(force.T @ force - len(force) * precision.to_array())) / 2
 
     def _covariance_information(self, P: Any) -> tuple[np.ndarray, Array]:
         """The places in theta of the fields and the others, and the information that C holds about them."""
@@ -104,13 +103,13 @@ class Sensitivity:
         return places, information
 
     def _sandwich(self, P: Any, derivative: Any) -> Matrix:
-        return P @ derivative @ P
+        return FullMatrix(P @ derivative.to_array() @ P)
 
     def information(self, present: Mask | None = None) -> BlockPlusLowRank:
         """The Fisher information in one shape, of which the coordinates `present` are observed."""
         P = self._precision(np.ones(len(self.linear.mean), bool) if present is None else present)
         places, noise = self._covariance_information(P)
-        jacobian = np.reshape(list(self.means.values()), (-1, len(P)))
+        jacobian = np.reshape(list(self.means.values()), (-1, len(self.linear.mean)))
         groups = [(np.array(list(self.means), int), jacobian @ P @ jacobian.T), (places, noise)]
         if self.with_path and self.means:
             shared = np.flatnonzero(np.isin(places, groups[0][0]))

@@ -1,12 +1,12 @@
 """The sensitivity of a dense shape, without a matrix over all its coordinates or all its amplitudes."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ....core.model import Array, Layer, Mask
 from ...covariance.linalg import invert
-from ...covariance.matrices import BlockPlusLowRank, Matrix, landmark_blocks, plus_outer
+from ...covariance.matrices import BlockPlusLowRank, Matrix
 from ...parameters.kind import Parameter
 from ...parameters.lengths import OBSERVATION_SD
 from ...parameters.start import TEMPLATE
@@ -16,7 +16,7 @@ from .full import Sensitivity, assembled
 
 
 class LowRankSensitivity(Sensitivity):
-    """That of a dense shape at rest, whose C = B + (low rank), with B the blocks of the landmarks' own variation.
+    """A dense shape at rest has C = B + (low rank), with B the blocks of the landmarks' own variation.
 
     The score is exact. The information about B is approximated by tr(dB C^-1 dB' B^-1) / 2, which is a little too
     large and couples no two landmarks, and what it shares with the smooth layers is left out.
@@ -52,16 +52,16 @@ class LowRankSensitivity(Sensitivity):
         return result
 
     def _covariance_score(self, precision: Any, force: Array) -> Array:
-        C_bar = plus_outer(-len(force) / 2 * precision, force.T, np.eye(len(force)) / 2)
-        own = np.einsum("ikab,iab->ik", self.own_changes, landmark_blocks(C_bar, self.own_changes.shape[-1]))
+        C_bar = (-len(force) / 2 * precision).plus_outer(force.T, np.eye(len(force)) / 2)
+        own = np.einsum("ikab,iab->ik", self.own_changes, C_bar.landmark_blocks(self.own_changes.shape[-1]))
         return self._pull(C_bar) + np.bincount(self.own_places.ravel(), own.ravel(), self.parameters.size)
 
     def _sandwich(self, P: Any, derivative: Any) -> Matrix:
         return BlockPlusLowRank.of(derivative.parts[0], P @ derivative.basis, derivative.core)  # Its blocks are zero.
 
     def information(self, present: Mask | None = None) -> BlockPlusLowRank:
-        C = self.linear.covariance
-        assert present is None and isinstance(C, BlockPlusLowRank)
+        assert present is None
+        C = cast(BlockPlusLowRank, self.linear.covariance)
         P, size = self._precision(np.ones(len(C), bool)), self.parameters.size
         left = self.own_changes @ P.blocks(C.places[0])[:, None]
         own = np.einsum("ikab,ilba->ikl", left, self.own_changes @ invert(C.parts[0])[0][:, None])

@@ -1,4 +1,4 @@
-"""Rows of cells to landmarks. Delimited text, Excel and R's data frames share it."""
+"""Turn rows of cells into landmarks, for delimited text, Excel and R's data frames."""
 
 import re
 from collections.abc import Sequence

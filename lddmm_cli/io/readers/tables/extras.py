@@ -21,7 +21,7 @@ def plain_text(cell: str) -> str:
 
 
 def tidy(cells: Sequence[str], decimal: str | None = None) -> list[str]:
-    """With any column of numbers in plain notation. One that is plain already stays as it is, so `007` is kept."""
+    """Write a column of numbers in plain notation. One that is plain already stays as it is, so `007` is kept."""
     cells = list(map(plain_text, cells))
     given = list(filter(None, cells))
     plain = all(map(is_numeral, given)) and not (decimal == "," and "." in "".join(given))

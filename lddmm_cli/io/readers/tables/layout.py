@@ -25,7 +25,7 @@ _UNLIKE = 5.0  # Times farther off, or more or less varied, than any other coord
 
 
 def dimension(coordinates: int, declared: int | None) -> int:
-    """That of a row with so many coordinates."""
+    """Infer the dimension of a row with so many coordinates."""
     possible = [d for d in ([declared] if declared else [2, 3]) if coordinates % d == 0]
     if len(possible) > 1:
         raise InputError(f"its {coordinates} coordinates could be 2-D or 3-D. Set data.dim")
@@ -123,7 +123,7 @@ def read_layout(body: Body, titles: Row, width: int, stem: str) -> Landmarks:
 def _coordinates(
     body: Body, titles: Row, spans: list[range], named: dict[str, list[int]], width: int, d: int | None
 ) -> range:
-    """Those that the config names, else the one of the titles' `spans`, else all that could be."""
+    """Choose the columns that the config names, else the one of the titles' `spans`, else all that could be."""
     first, last = (named[end][0] if end in named else None for end in ("first", "last"))
     if body.options.layout == "xxyy" and spans:  # Each axis may have a series of its own.
         spans = [range(spans[0].start, spans[-1].stop)]

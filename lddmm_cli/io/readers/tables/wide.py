@@ -19,7 +19,7 @@ def read_wide(body: Body, header: Header, titles: Row, stem: str) -> Landmarks:
 
 
 def row_names(body: Body, header: Header, titles: Row, stem: str) -> list[str]:
-    """From the column for shapes; or else from the first likely one that tells the rows apart."""
+    """Take names from the column for shapes, or else from the first likely one that tells the rows apart."""
     coordinates, columns = {column for point in header.points for column in point}, header.roles["shape"]
     if len(columns) == 1 or "shape" in (body.options.columns or {}):
         names = body.names(columns, "shape")
