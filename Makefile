@@ -8,13 +8,16 @@ BIN := $(VENV)/bin
 SLDDMM := $(BIN)/slddmm
 PAPER := $(OUT)/paper
 
-.PHONY: demo test lint wheel oldest paper bench validate figures clean FORCE
+.PHONY: demo quick test lint wheel oldest paper bench validate figures clean FORCE
 .DELETE_ON_ERROR:
 
 demo: $(OUT)/demo.png
 
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+quick: $(VENV)/.dev
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow and not validation"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -33,10 +36,11 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/series.py time
 
 validate: $(VENV)/.dev
-	$(BIN)/pytest -s -m validation
+	$(BIN)/pytest -s -m validation --brute-force
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/schemes.py
 	$(BIN)/python benchmarks/large.py
+	$(if $(SLDDMM_DATA),SLDDMM=$(abspath $(SLDDMM)) $(BIN)/python benchmarks/judge.py $(SLDDMM_DATA)/sets/*.csv)
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/study.py
 	$(BIN)/python benchmarks/warps.py
@@ -110,12 +114,10 @@ WARP = $(SLDDMM) warp $< $(OUT)/example/damaged.png --from $(OUT)/example/damage
 
 $(OUT)/study.h5: | $(VENV)/.base
 	$(SLDDMM) init --example --force -o $(OUT)/example
-	$(SLDDMM) init $(OUT)/example/synthetic_study.csv --covariates $(OUT)/example/synthetic_covariates.csv --force -o $(OUT)/study.yaml
-	$(SLDDMM) fit-em $(OUT)/study.yaml -o $@
+	$(SLDDMM) fit-em $(OUT)/example/synthetic_study.csv --covariates $(OUT)/example/synthetic_covariates.csv -o $@
 
 $(OUT)/growth.h5: $(OUT)/study.h5
-	$(SLDDMM) init $(OUT)/example/synthetic_growth.csv --covariates $(OUT)/example/synthetic_visits.csv --set data.time=age --force -o $(OUT)/growth.yaml
-	$(SLDDMM) fit-em $(OUT)/growth.yaml --set 'model.effects=[sex*age]' -o $@
+	$(SLDDMM) fit-em $(OUT)/example/synthetic_growth.csv --covariates $(OUT)/example/synthetic_visits.csv --time age --effects 'sex*age' -o $@
 
 figures: $(OUT)/demo.h5 $(OUT)/study.h5 $(OUT)/growth.h5 demo paper $(VENV)/.dev
 	$(WARP) --template -o $(OUT)/average.png

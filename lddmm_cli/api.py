@@ -1,4 +1,4 @@
-"""The public Python surface. `docs/python.md` describes it; every other module may change."""
+"""The public Python surface. `docs/reference/python.md` describes it; every other module may change."""
 
 import io
 import json

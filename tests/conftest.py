@@ -3,9 +3,11 @@ import os
 # As the command sets them, and before NumPy loads: results are compared bit for bit with its runs.
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
+import json
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
@@ -50,3 +52,24 @@ def few_frames(monkeypatch):
 def low_rank(monkeypatch):
     """Calling it has small shapes treated as dense ones are."""
     return lambda: monkeypatch.setattr("lddmm_cli.inference.linear.frozen._MANY", 0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--brute-force", action="store_true", help="Compute the stored brute-force answers again.")
+
+
+@pytest.fixture(scope="session")
+def stored(request):
+    """The arrays that a brute-force computation gave. A file that is removed is written anew."""
+
+    def stored(name, compute):
+        path = Path(__file__).parent / "data/brute_force" / f"{name.replace(' ', '_')}.json"
+        if not path.exists():
+            path.write_text(json.dumps([x.tolist() for x in compute()]) + "\n")
+        return (
+            compute()
+            if request.config.getoption("--brute-force")
+            else list(map(np.array, json.loads(path.read_text())))
+        )
+
+    return stored

@@ -14,6 +14,7 @@ import yaml
 from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
+from scipy.special import logsumexp, softmax
 
 from lddmm_cli.config.loader import load_config
 from lddmm_cli.core.model import Layer, Model
@@ -238,3 +239,8 @@ def points_of(figure):
 def assert_drawn(figure, points):
     wanted = np.reshape(points, (-1, 2))
     assert cdist(wanted[np.isfinite(wanted).all(1)], points_of(figure)).min(1).max() < 1e-9
+
+
+def mean_weights(log_weights):
+    """The logarithm of each row's mean weight, and its standard error."""
+    return logsumexp(log_weights, 1) - np.log(np.shape(log_weights)[1]), np.linalg.norm(softmax(log_weights, 1), axis=1)

@@ -94,17 +94,17 @@ def follow(page, run):
 
 
 def test_the_study_page(run):
-    printed = follow("study.md", run)
+    printed = follow("guide/study.md", run)
     # p_model rests on an optimiser, so another processor may give it another last digit.
-    shown = [line[:66] for line in code_blocks("study.md", "text")[0].splitlines()]
+    shown = [line[:66] for line in code_blocks("guide/study.md", "text")[0].splitlines()]
     assert all(line in printed for line in shown) and "B differs from A" in printed
     assert float(re.search(r"\n  sex .* (\S+)\n", printed)[1]) < 0.02
     assert set(api.read_landmarks("new.h5").covariates["age"]) == {"30", "70"}
 
 
 def test_the_series_page(run):
-    printed = follow("series.md", run)
-    shown = [line[:60] for line in code_blocks("series.md", "text")[0].splitlines()]
+    printed = follow("guide/series.md", run)
+    shown = [line[:60] for line in code_blocks("guide/series.md", "text")[0].splitlines()]
     assert all(re.sub(r"[\d.]+", "", line[:-5]) in re.sub(r"[\d.]+", "", printed) for line in shown)
     assert next(csv.DictReader(Path("visits.csv").read_text().splitlines()))["shape"].startswith("c07")
     forecast = api.read_landmarks("forecast.csv")
@@ -117,7 +117,8 @@ def test_the_tutorial(run, monkeypatch):
     whole, (damaged, picture), thirds = example.outlines(), example.damaged(), range(0, 77, 3)
     monkeypatch.setattr(example, "outlines", lambda: whole.take(range(15)).take_landmarks(thirds))
     monkeypatch.setattr(example, "damaged", lambda: (damaged.take_landmarks(thirds), picture))
-    follow("tutorial.md", run)
+    follow("guide/tutorial.md", run)
+    assert "--set" not in (ROOT / "docs/guide/tutorial.md").read_text()
     percentiles = [float(row["percentile"]) for row in csv.DictReader(Path("ranked.csv").read_text().splitlines())]
     assert len(percentiles) == 15 and percentiles == sorted(percentiles, reverse=True)
     assert np.isfinite(api.read_landmarks("completed.csv").shapes).all() and "Verdict" in Path("fit.html").read_text()
@@ -130,21 +131,24 @@ def test_the_tutorial(run, monkeypatch):
 
 def test_the_python_page(run):
     names = {}
-    exec("".join(code_blocks("python.md", "python")), names)
+    exec("".join(code_blocks("reference/python.md", "python")), names)
     assert names["scores"].log_likelihood.shape == names["percentiles"].shape == (20,)
     assert np.isfinite(names["completed"]).all() and Path("check.png").exists()
     public = [*api.__all__, *(name for name in vars(api.Result) if not name.startswith("_"))]
-    assert not [name for name in public if f"`{name}" not in (ROOT / "docs/python.md").read_text()]
+    assert not [name for name in public if f"`{name}" not in (ROOT / "docs/reference/python.md").read_text()]
 
 
 def test_links_in_the_docs_lead_somewhere():
-    for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
-        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / link).exists(), (page, link)
+    for page in ROOT / "README.md", *(ROOT / "docs").rglob("*.md"):
+        for link, anchor in re.findall(r'(?:\]\(|src=")(?!http)([^)#"]*)#?([^)"]*)', page.read_text()):
+            target = page.parent / (link or page.name)
+            assert target.exists(), (page, link)
+            headings = re.findall("(?m)^#+ (.*)", target.read_text()) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings], (page, anchor)
 
 
 def test_every_key_is_in_the_docs():
-    text = (ROOT / "docs/config.md").read_text() + (ROOT / "docs/files.md").read_text()
+    text = (ROOT / "docs/reference/config.md").read_text() + (ROOT / "docs/reference/files.md").read_text()
     sections = [
         schema.Settings,
         schema.Data,

@@ -1,4 +1,4 @@
-"""Every config key, with its type and default. `docs/config.md` says what each means."""
+"""Every config key, with its type and default. `docs/reference/config.md` says what each means."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""The model: a template, its momentum, and layers of noise. `docs/model.md` has the symbol table."""
+"""The model: a template, its momentum, and layers of noise. `docs/methods/model.md` has the symbol table."""
 
 from dataclasses import dataclass, replace
 

@@ -36,7 +36,9 @@ def as_series(settings: Settings, source: SourceFit, fitting: bool) -> tuple[Set
     """Adapt a config to series: the source fit's columns if none are named, a pose for each visit, layers' roles."""
     data, model, clock = settings.data, settings.model, source.clock
     if source.model and not clock and not fitting:
-        raise BadKey("model.from", "is a model of single shapes, not of series. Fit one with data.time, or remove that")
+        raise BadKey(
+            "model.from", "is a model of single shapes, not of series. Fit one with --time, or remove data.time"
+        )
     if clock:
         data = replace(data, time=data.time or Time(clock.column), subject=data.subject or clock.subject)
         assert data.time and data.subject

@@ -62,7 +62,7 @@ def check_quality(data: Landmarks, align: str, template: Landmarks | None = None
     if align == "none" and (share := pose_share(shapes)) > _MOSTLY_POSE:
         warn(
             f"{share:.0%} of the variance between the shapes is position and rotation. Unless that is what "
-            "you mean to model, set data.align: rigid"
+            "you mean to model, give --align rigid, or set data.align: rigid"
         )
     if (far := outlying(shapes, align if METHODS[align].rotates else "rigid")).any():
         names = _named(data, rows[far])

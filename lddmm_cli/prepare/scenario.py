@@ -28,7 +28,7 @@ def scenario(
     """A row for each sample: those given, in turn. What they leave out is that of a fitted shape, drawn at random."""
     if not design:
         if given:
-            raise BadKey(KEY, "needs a model with effects: set model.effects, or model.from to a fit that has them")
+            raise BadKey(KEY, "needs a model with effects: use a fit that was given --effects, or set model.effects")
         return {}
     known = design.covariates
     rows = stream(seed, Purpose.COVARIATES).integers(len(known[design.needs[0]]), size=samples)
@@ -81,7 +81,7 @@ def _regular(model: Model, clock: Clock, effects: Effects | None, section: Simul
     values = clock.values(np.linspace(0, 1, _VISITS))
     cells = section.times or [date_text(round(x)) if clock.dates else f"{x:.6g}" for x in values]
     size = 64.0 * section.samples * len(cells) * (model.template.size + 8)
-    require_memory(size, f"{section.samples} series of {len(cells)} visits", "Lower simulate.samples")
+    require_memory(size, f"{section.samples} series of {len(cells)} visits", "Lower --samples")
     each = scenario(section.covariates, effects.design if effects else None, section.samples, seed)
     each = {clock.subject: [f"subject{i}" for i in numbered(section.samples)], **each}
     return {**rows_of(each, np.arange(section.samples).repeat(len(cells))), clock.column: [*cells] * section.samples}

@@ -184,5 +184,5 @@ def check_units(shapes: Array, simulated: Array) -> Check:
     return Check.of(
         "units",
         f"the shapes are {times:.3g} times {'larger' if ratio > 1 else 'smaller'} than the model's. Are they in other "
-        f"units{example}? Convert them, or if size does not matter, fit and score with data.align: similarity",
+        f"units{example}? Convert them, or if size does not matter, fit with --align similarity",
     )

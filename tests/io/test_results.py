@@ -43,7 +43,7 @@ def test_its_config_still_gives_its_paths_and_its_numbers(path, run, low_rank):
     run(attribute(path, "command"), "again.yaml", "-o", "new.h5")
     old, new = api.open_result(path), api.open_result("new.h5")
     assert set(old) <= set(new) and set(old.attrs) <= set(new.attrs)
-    text, names = (ROOT / "docs/results.md").read_text(), [x for x in new if "covariates/" not in x]
+    text, names = (ROOT / "docs/reference/results.md").read_text(), [x for x in new if "covariates/" not in x]
     assert not [name for name in names if name.rpartition("/")[2] + "`" not in text]
     assert_within_monte_carlo_error(old, new)
 

@@ -32,7 +32,7 @@ def test_every_part_is_inherited_and_the_shapes_are_aligned_unasked(fit, study, 
     np.testing.assert_array_equal(read("c.bridge.h5", "data/fitted"), ~fit["data/held_out"])
     np.testing.assert_allclose(read("c.simulate.h5", "shapes").mean(1) - fit["frame/reference"].mean(0), 0, atol=1e-10)
     assert json.loads(run("compare", "c.bridge.h5", "c.bridge.h5", "--json").stdout)["shapes"] == 10
-    text = (ROOT / "docs/results.md").read_text()
+    text = (ROOT / "docs/reference/results.md").read_text()
     assert not [x for x in [*fit, *api.open_result("c.bridge.h5")] if x.rpartition("/")[2] + "`" not in text]
 
 

@@ -120,7 +120,7 @@ def test_the_backlog_grows_with_the_workers(monkeypatch):
 
 
 def test_the_documented_scheduler_takes_any_free_port():
-    line = next(x for x in (ROOT / "docs/cluster.md").read_text().splitlines() if x.startswith("dask scheduler"))
+    line = next(x for x in (ROOT / "docs/guide/cluster.md").read_text().splitlines() if x.startswith("dask scheduler"))
     assert "--port 0" in line and "--dashboard-address :0" in line
 
 

@@ -1,4 +1,4 @@
-"""These run where SLDDMM_DATA names the folder of real landmark data that `docs/validation.md` describes."""
+"""These run where SLDDMM_DATA names the folder of real landmark data that `docs/methods/validation.md` describes."""
 
 import json
 from pathlib import Path
@@ -101,7 +101,7 @@ def test_default_settings_converge(command, data, run, real_data):
 
 @pytest.mark.parametrize("data", [*(f"sets/{name}.csv" for name in SETS), "trilobite_cephala.tps"])
 def test_the_recipe_converges(data, run, real_data):
-    # With their curves, the trilobites do not: `docs/validation.md` has that case.
+    # With their curves, the trilobites do not: `docs/methods/validation.md` has that case.
     landmarks_only = ["--set", "data.curves=false"] if data.endswith(".tps") else []
     run("init", real_data / data, "--set", "data.align=similarity", *landmarks_only, "-o", "c.yaml")
     run("fit-em", "c.yaml", "-o", "fit.h5")

@@ -73,7 +73,10 @@ def test_a_failed_fit_is_inherited_by_all_that_comes_from_it(run):
 
 
 def test_every_check_has_passed_only_if_every_check_ran():
-    shapes, config = simulate(pentagon(), 60, 20), {"model": {"observation_sd": 0.02}}
+    shapes, config = (
+        simulate(pentagon(), 60, 20),
+        {"data": {"align": "rigid"}, "model": {"observation_sd": 0.02, "pose": "integrated"}},
+    )
     plain, held = api.fit_em(shapes, config), api.fit_em(shapes, config | {"fit_em": {"holdout": 0.3}})
     assert checks_of(plain)["held-out comparison", False] == "not run" and set(checks_of(held).values()) == {"passed"}
     trusts = [

@@ -67,7 +67,7 @@ def test_the_truth_comes_back(fit):
     doubt = np.sqrt(4 / 60 * (0.6 * noise_covariance(TRUTH.wandering()).diagonal() + 2 * TRUTH.observation_sd**2)) / 6
     np.testing.assert_allclose(fit["standard_error/effects"][1].ravel(), doubt, rtol=4 / np.sqrt(2 * 60))
     assert fit["log_likelihood"].shape == (66,) and fit["courses/wander"].shape == (60,)
-    text = (ROOT / "docs/results.md").read_text()
+    text = (ROOT / "docs/reference/results.md").read_text()
     assert not [x for x in fit if "covariates/" not in x and x.rpartition("/")[2] + "`" not in text]
 
 

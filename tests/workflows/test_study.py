@@ -51,7 +51,7 @@ def test_known_effects_and_errors_come_back(fit):
     np.testing.assert_allclose(np.sqrt(fit["check/variance_ratio"]), 1, rtol=4 * scatter)
     held, fold = fit["data/held_out"], fit["calibration/fold"]
     assert (held[::2] == held[1::2]).all() and (fold[::2] == fold[1::2]).all()
-    text = (ROOT / "docs/results.md").read_text()
+    text = (ROOT / "docs/reference/results.md").read_text()
     assert not [x for x in fit if "covariates/" not in x and x.rpartition("/")[2] + "`" not in text]
 
 

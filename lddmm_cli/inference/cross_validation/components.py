@@ -1,15 +1,13 @@
 """Variance components: covariances that add up, and whose weights cross-validation chooses."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, eigh
-from scipy.spatial.distance import cdist
 
 from ...core.integrator import Integrator
-from ...core.model import Array, Layer, Mask, Model, radius
+from ...core.model import Array, Layer, Mask, Model
 from ...shapes.alignment.procrustes import Alignment
 from ..covariance.density import precision_residuals
 from ..covariance.linalg import diagonal
@@ -18,53 +16,12 @@ from ..covariance.subspace import ObservedSubspace
 from ..linear.frozen import field_covariances
 from ..linear.linearised import linearised
 from ..parameters.kind import Key
-from ..parameters.lengths import OBSERVATION_SD
-from ..parameters.vector import keys
+from .kinds import VarianceComponent, even_noise, layer_noise, sample_modes, white_error
 
 _NEGLIGIBLE = 1e-6  # Of the variance of the strongest mode
 
 
-class VarianceComponent(NamedTuple):
-    """A part of the covariance, in terms that a model can hold: its fields, its modes and its observation error."""
-
-    name: str
-    changes: Sequence[Key] = ()  # Its weight is held, unless all these are estimated.
-    fitted: float = 0.0  # Its weight in the model of layers alone
-    fields: Mapping[int, Array] = {}  # For some layers, the covariance `(J, d, d)` of each field's vector
-    noise: Array | None = None  # (m, m): a covariance of the driving noise, from which modes are made
-    error: float = 0.0
-
-
-def _layers(model: Model, z: Array) -> Iterator[VarianceComponent]:
-    for index, layer in enumerate(model.layers):
-        yield VarianceComponent(f"layer {index}", [Key("amplitudes", index)], 1.0, {index: field_covariances(layer)})
-
-
-def _even(model: Model, z: Array) -> Iterator[VarianceComponent]:
-    """The same kernels with one amplitude everywhere hedge against amplitudes that were fitted to few shapes."""
-    eye, fields = np.eye(model.template.shape[1]), {}
-    for index, layer in enumerate(model.layers):
-        if layer.centres is None and not layer.measured:
-            fields[index] = np.tile(np.sum(layer.amplitudes**2) / layer.noise_size * eye, (len(layer.amplitudes), 1, 1))
-    yield VarianceComponent("even", keys(model, ["amplitudes"]), fields=fields)
-
-
-def _modes(model: Model, z: Array) -> Iterator[VarianceComponent]:
-    """The sample covariance of the driving noise comes whole, and tapered so that far parts may vary apart."""
-    if len(z):
-        covariance = z.T @ z / max(len(z) - 1, 1)
-        centres = np.vstack([np.repeat(x.places(model.template), x.loadings.shape[1], axis=0) for x in model.layers])
-        taper = np.exp(-cdist(centres, centres, "sqeuclidean") / (2 * (radius(model.template) or 1.0) ** 2))
-        yield VarianceComponent("modes", noise=covariance)
-        yield VarianceComponent("regional", noise=covariance * taper)
-
-
-def _error(model: Model, z: Array) -> Iterator[VarianceComponent]:
-    yield VarianceComponent("error", [OBSERVATION_SD], 1.0, error=model.observation_sd**2)
-
-
-# Each is given a model of layers, and the shapes' most likely driving noise z `(shapes, m)` if modes are wanted.
-COMPONENTS = [_layers, _even, _modes, _error]
+COMPONENTS = [layer_noise, even_noise, sample_modes, white_error]
 
 
 class VarianceComponents:

@@ -32,7 +32,7 @@ _EXTREME = 4  # Standard deviations: beyond them, no specimen in a study of usua
 
 @dataclass(frozen=True)
 class WarpRequest:
-    """`docs/warp.md` says what each means."""
+    """`docs/guide/warp.md` says what each means."""
 
     source: str | None = None
     shape: str | None = None
@@ -166,7 +166,7 @@ class LandmarkWarps:
         if not at:
             return shift
         if not effects:
-            raise InputError(f"--at needs a model with effects, and {self.result.name} has none. Set model.effects")
+            raise InputError(f"--at needs a model with effects, and {self.result.name} has none. Fit with --effects")
         design = effects.design
         table = {title: list(design.covariates[title]) for title in design.needs}
         try:

@@ -31,7 +31,7 @@ _MARGIN = 0.25  # Of the landmarks' radius: how far outside a mesh's box one may
 
 @dataclass(frozen=True)
 class Handling:
-    """How the object is read and written. `docs/warp.md` says what each means."""
+    """How the object is read and written. `docs/guide/warp.md` says what each means."""
 
     space: str | None = None
     like: Path | None = None

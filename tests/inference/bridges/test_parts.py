@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import logsumexp, softmax
-from support import PARTS, increment, mixed, pentagon, ring, unposed, with_parts
+from support import PARTS, increment, mean_weights, mixed, pentagon, ring, unposed, with_parts
 
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate, simulate_chunks
@@ -22,58 +21,59 @@ def strongly_nonlinear(parts):
     return with_parts(Model(TRIANGLE, np.zeros((3, 2)), (layer,), 0.12), parts)
 
 
-def unguided(model, count, pool):
-    """Ends without their observation noise, and the sd that each would have had."""
-    parts = list(simulate_chunks(replace(model, observation_sd=0), count, 20, seed=2, pool=pool))
-    factors = np.concatenate([x.factors for x in parts])
-    return np.concatenate([x.shapes for x in parts]), model.observation_sd * np.sqrt(factors)[:, None]
-
-
-def brute_force(model, ends, sd, shape):
-    """The log weights of unguided ends."""
-    seen = ~np.isnan(shape[:, 0])
-    gaps = (ends - shape)[:, seen].reshape(len(ends), -1)
-    if model.pose:
-        gaps = gaps @ unposed(model.template, model.pose.method, seen)
-    return -np.sum((gaps / sd) ** 2 / 2 + np.log(sd * np.sqrt(2 * np.pi)), axis=1)
+def brute_force(model, shapes, count, pool):
+    """The shapes, and their log-likelihoods with standard errors, from the observation density at unguided ends."""
+    parts, log_weights = list(simulate_chunks(replace(model, observation_sd=0), count, 20, seed=2, pool=pool)), []
+    ends = np.concatenate([x.shapes for x in parts])
+    sd = model.observation_sd * np.sqrt(np.concatenate([x.factors for x in parts]))[:, None]
+    for shape in shapes:
+        seen = ~np.isnan(shape[:, 0])
+        gaps = (ends - shape)[:, seen].reshape(len(ends), -1)
+        if model.pose:
+            gaps = gaps @ unposed(model.template, model.pose.method, seen)
+        log_weights.append(-np.sum((gaps / sd) ** 2 / 2 + np.log(sd * np.sqrt(2 * np.pi)), axis=1))
+    return shapes, *mean_weights(log_weights)
 
 
 @pytest.mark.parametrize("parts", [*(pytest.param(x, marks=pytest.mark.validation) for x in PARTS[:-1]), PARTS[-1]])
-def test_the_likelihood_is_that_of_brute_force(parts, pool):
+def test_the_likelihood_is_that_of_brute_force(parts, pool, stored):
     model = strongly_nonlinear(parts)
     shapes = as_seen(model, simulate(model, 3, 20, seed=4))
     if parts != "similarity":
         shapes[2, 0] = np.nan
-    ends, sd = unguided(model, 1_000_000, pool)
-    log_weights = np.array([brute_force(model, ends, sd, shape) for shape in shapes])
-    expected, variance = logsumexp(log_weights, 1) - np.log(len(ends)), np.sum(softmax(log_weights, 1) ** 2, 1)
+    shapes, expected, error = stored(f"triangle {parts}", lambda: brute_force(model, shapes, 1_000_000, pool))
     for scheme, bridges in ("filtered", 20_000), ("gradient-flow", 60_000):
         found = score(model, shapes, BridgeOptions(scheme, bridges, paths=0), pool=pool)
-        assert (3 * np.sqrt(variance + found.log_likelihood_se**2) < 0.1).all()
+        assert (3 * np.hypot(error, found.log_likelihood_se) < 0.1).all()
         print(f"\n{parts}, {scheme}: {np.abs(found.log_likelihood - expected).max():.3f} nat off")
         np.testing.assert_allclose(found.log_likelihood, expected, atol=0.1)
 
 
-def test_brute_force_in_three_dimensions_with_momentum(pool):
+def test_brute_force_in_three_dimensions_with_momentum(pool, stored):
     model = with_parts(replace(mixed(d=3), observation_sd=0.12), "pointwise modes tails rigid")
     shapes = as_seen(model, simulate(model, 2, 20))
-    ends, sd = unguided(model, 300_000, pool)
-    expected = [logsumexp(brute_force(model, ends, sd, shape)) - np.log(len(ends)) for shape in shapes]
+    shapes, expected, _ = stored("momentum in 3-D", lambda: brute_force(model, shapes, 300_000, pool))
     found = score(model, shapes, BridgeOptions(bridges=20_000, paths=0), pool=pool)
     np.testing.assert_allclose(found.log_likelihood, expected, atol=0.1)
 
 
 @pytest.mark.parametrize("method", ["translation", "rigid", "similarity"])
-def test_it_is_the_density_of_shapes_that_were_really_aligned(method, pool):
+def test_it_is_the_density_of_shapes_that_were_really_aligned(method, pool, stored):
     """Pose is taken out to first order. Here shapes vary by a tenth of their size, as the widest real ones do."""
     layer = Layer(np.array([[0.03, 0.02], [0.018, 0.032], [0.02, 0.02]]), 0.4)
     model = with_parts(Model(TRIANGLE, np.zeros((3, 2)), (layer,), 0.008), method)
-    basis, shapes = unposed(TRIANGLE, method), as_seen(model, simulate(model, 3, 10, seed=4))
-    aligned = as_seen(model, simulate(replace(model, observation_sd=0), 400_000, 10, pool=pool))
-    weights = np.array([stats.norm(0, 0.008).logpdf((aligned - y).reshape(-1, 6) @ basis).sum(1) for y in shapes])
-    assert (3 * np.linalg.norm(softmax(weights, 1), axis=1) < 0.1).all()
+
+    def compute():
+        basis, shapes = unposed(TRIANGLE, method), as_seen(model, simulate(model, 3, 10, seed=4))
+        aligned = as_seen(model, simulate(replace(model, observation_sd=0), 400_000, 10, pool=pool))
+        return shapes, *mean_weights(
+            [stats.norm(0, 0.008).logpdf((aligned - y).reshape(-1, 6) @ basis).sum(1) for y in shapes]
+        )
+
+    shapes, expected, doubt = stored(f"aligned {method}", compute)
+    assert (3 * doubt < 0.1).all()
     found = score(model, shapes, BridgeOptions(bridges=4096, paths=0)).log_likelihood
-    error = np.abs(found - logsumexp(weights, 1) + np.log(len(aligned))).max()
+    error = np.abs(found - expected).max()
     print(f"\n{method}: {error:.3f} nat off")
     assert error < 0.1
 

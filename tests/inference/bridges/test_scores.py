@@ -2,12 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import special, stats
-from support import kernel, pentagon, reference, ring
+from scipy import stats
+from support import kernel, mean_weights, pentagon, reference, ring
 
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.route import bridge_steps
-from lddmm_cli.core.simulation import simulate, simulate_chunks
+from lddmm_cli.core.simulation import simulate
 from lddmm_cli.errors import InputError
 from lddmm_cli.inference.bridges.filtered import FilteredGuide
 from lddmm_cli.inference.bridges.gradient_flow import GradientFlowGuide
@@ -48,34 +48,40 @@ def test_missing_landmarks_are_integrated_out_and_predicted():
     np.testing.assert_array_equal(scores.conditional_mean[0, 1:], shape[0, 1:])
 
 
+def brute_force(model, count, paths, seed, pool):
+    """Some shapes, and their log-likelihoods with standard errors, from the observation density at unguided ends."""
+    shapes, ends = (
+        simulate(model, count, 40, seed),
+        simulate(replace(model, observation_sd=0), paths, 40, seed + 1, pool),
+    )
+    return shapes, *mean_weights([stats.norm.logpdf(ends, y, model.observation_sd).sum((1, 2)) for y in shapes])
+
+
 @pytest.fixture(scope="module")
-def nonlinear(pool):
-    """Two landmarks whose noise is as large as its scale; some shapes; and unguided paths weighted towards each."""
+def nonlinear(pool, stored):
+    """Two landmarks whose noise is as large as its scale, and the answers of brute force."""
     layer = Layer(np.array([[0.4, 0.25], [0.2, 0.45]]), 0.4)
     model = Model(np.array([[0.0, 0.0], [0.4, 0.1]]), np.zeros((2, 2)), (layer,), 0.12)
-    shapes = simulate(model, 4, 40, seed=1)
-    ends = simulate(replace(model, observation_sd=0), 1_000_000, 40, seed=2, pool=pool)
-    return model, shapes, np.array([stats.norm.logpdf(ends, y, 0.12).sum((1, 2)) for y in shapes])
+    return model, *stored("two landmarks", lambda: brute_force(model, 4, 1_000_000, 1, pool))
 
 
 def test_brute_force_on_a_strongly_nonlinear_model(nonlinear, pool):
-    model, shapes, log_weights = nonlinear
-    weights = special.softmax(log_weights, axis=1)
+    model, shapes, expected, error = nonlinear
     scores = score(model, shapes, BridgeOptions(bridges=20_000, steps=40), pool=pool)
-    assert (3 * np.sqrt(np.sum(weights**2, axis=1) + scores.log_likelihood_se**2) < 0.1).all()
-    np.testing.assert_allclose(scores.log_likelihood, special.logsumexp(log_weights, 1) - np.log(1e6), atol=0.1)
+    assert (3 * np.hypot(error, scores.log_likelihood_se) < 0.1).all()
+    np.testing.assert_allclose(scores.log_likelihood, expected, atol=0.1)
 
 
 @pytest.mark.parametrize("rung", Rung)
 def test_every_rung_estimates_the_same_likelihood(rung, nonlinear, pool, monkeypatch):
     monkeypatch.setattr(ProposalFamily, "lowest", lambda self, y: np.full(len(y), rung))
     monkeypatch.setattr(ProposalFamily, "limit", lambda *_: np.inf)
-    model, shapes, log_weights = nonlinear
+    model, shapes, expected, doubt = nonlinear
     scores = score(model, shapes, BridgeOptions(bridges=8192, steps=40, paths=0), pool=pool)
-    error = np.sqrt(np.sum(special.softmax(log_weights, axis=1) ** 2, axis=1) + scores.log_likelihood_se**2)
+    error = np.hypot(doubt, scores.log_likelihood_se)
     assert (scores.rung == rung).all() and error.max() < 0.1
     # The brute force has another grid of steps, which is worth up to 0.03.
-    assert (np.abs(scores.log_likelihood - special.logsumexp(log_weights, 1) + np.log(1e6)) < 4 * error + 0.03).all()
+    assert (np.abs(scores.log_likelihood - expected) < 4 * error + 0.03).all()
 
 
 def test_kept_paths_are_drawn_by_weight(pool):
@@ -140,12 +146,10 @@ def test_the_gain_shrinks_the_miss():
     assert misses[0] > misses[1] > misses[2]
 
 
-def test_fewer_fields_than_coordinates(pool):
+def test_fewer_fields_than_coordinates(pool, stored):
     layer = Layer(np.array([[0.3, 0.1], [-0.1, 0.25]]), 0.8, centres=ring(3)[:2])
     model = Model(ring(3), np.zeros((3, 2)), (layer,), 0.1)
-    shapes = simulate(model, 2, 40)
-    ends = np.concatenate([x.shapes for x in simulate_chunks(replace(model, observation_sd=0), 200_000, 40, seed=1)])
-    expected = [special.logsumexp(stats.norm.logpdf(ends, y, 0.1).sum((1, 2))) - np.log(len(ends)) for y in shapes]
+    shapes, expected, _ = stored("few fields", lambda: brute_force(model, 2, 200_000, 0, pool))
     np.testing.assert_allclose(score(model, shapes, BridgeOptions(bridges=4096)).log_likelihood, expected, atol=0.05)
     for scheme in SCHEMES:
         with pytest.raises(InputError, match="rank 2 on 6 coordinates"):
