@@ -18,7 +18,7 @@ from scipy.optimize import brentq
 
 from lddmm_cli import api
 from lddmm_cli.core.model import radius
-from lddmm_cli.inference.effects.metric import whitened
+from lddmm_cli.inference.effects import whitened
 from lddmm_cli.runtime.workers import keep_freed_memory
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.shapes.design import Design, codes

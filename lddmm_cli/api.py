@@ -186,12 +186,8 @@ def recipe(
     align: str | None = None, subject: str | None = None, time: str | None = None, holdout: float | None = None,
 ) -> dict[str, Any]:  # fmt: skip
     """Return the config that `slddmm init` would write, as a mapping. Without a `path`, it suits any shapes."""
-    values = {
-        "covariates.path": covariates and os.path.abspath(covariates),
-        "align": align,
-        "subject": subject,
-        "time": time,
-    }
+    table = covariates and os.path.abspath(covariates)
+    values = {"covariates.path": table, "align": align, "subject": subject, "time": time}
     keys = {f"data.{key}": x for key, x in values.items()} | {"model.effects": effects, "fit_em.holdout": holdout}
     overrides = [Override(key, x, key) for key, x in json.loads(json.dumps(keys)).items() if x is not None]
     return json.loads(json.dumps(with_overrides(recipe_keys(Path(path) if path else None, overrides), overrides)))
@@ -283,16 +279,9 @@ def _require_limits(section: str, **counts: float) -> None:
     mapping_config({section: {key: max(count, 2) for key, count in counts.items()}})
 
 
-def _run(
-    command: str,
-    shapes: ShapesLike,
-    config: ConfigLike,
-    covariates: Any,
-    jobs: int | None,
-    source: ResultFile | None = None,
-) -> Any:
-    loaded, given = configure(shapes, config, source, covariates)
-    return run_task(command, loaded, Run(jobs=jobs), given)
+def _run(task: str, shapes: ShapesLike, config: ConfigLike, table: Any, jobs: int | None, fit: Any = None) -> Any:
+    loaded, given = configure(shapes, config, fit, table)
+    return run_task(task, loaded, Run(jobs=jobs), given)
 
 
 def _scene(file: ResultFile, shape: str | int | None, truth: Model | Result | None, flip_y: bool) -> "Scene":

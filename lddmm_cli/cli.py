@@ -9,7 +9,7 @@ from typing import Any, TextIO
 import click
 
 from . import __version__
-from .commands import compare, export, info, init, plot, report, stopping, tasks, warp
+from .commands import init, plot, results, stopping, tasks, warp
 from .commands.console import say
 from .errors import ComputationError, InputError
 
@@ -42,7 +42,7 @@ def slddmm(ctx: click.Context) -> None:
     stopping.begin(ctx.invoked_subcommand)
 
 
-for _command in *tasks.COMMANDS, *(x.command for x in (warp, report, plot, info, init, export, compare)):
+for _command in *tasks.COMMANDS, *results.COMMANDS, init.init, plot.plot, warp.warp:
     slddmm.add_command(_command)
 
 

@@ -1,1 +1,1 @@
-"""One module for each subcommand: parse, call a workflow, print. Each imports its workflow only when it runs."""
+"""A subcommand parses, calls a workflow and prints. Each imports its workflow only when it runs."""

@@ -4,10 +4,10 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import click
 
-from ..overrides import Override
 from . import options
 from .console import showing
 
@@ -22,13 +22,8 @@ from .console import showing
 @options.overrides
 @click.option("--example", is_flag=True, help="Write a folder with synthetic outlines and a config for them.")
 @click.option("--force", is_flag=True, help="Replace files that exist.")
-def command(
-    data: Path | None,
-    output: Path | None,
-    overrides: Sequence[str],
-    example: bool,
-    force: bool,
-    **keys: Override | None,
+def init(
+    data: Path | None, output: Path | None, overrides: Sequence[str], example: bool, force: bool, **keys: Any
 ) -> None:
     """Write a commented starting config for a landmark file or folder.
 

@@ -37,14 +37,7 @@ def _for_key(
             value = [part.strip() for item in value for part in item.split(",")] or None
         return None if value is None else Override(key, value, flag)
 
-    return click.option(
-        flag,
-        type=kind,
-        metavar=metavar,
-        multiple=multiple,
-        callback=as_override,
-        help=f"{text}  [{key.removesuffix('.path')}]",
-    )
+    return click.option(flag, type=kind, metavar=metavar, multiple=multiple, callback=as_override, help=text)
 
 
 covariates = _for_key(

@@ -21,7 +21,7 @@ from .console import showing
 @options.units
 @options.flip_y
 @options.overrides
-def command(
+def plot(
     file: Path, output: Path | None, kind: str | None, shape: str | None, truth: Path | None, flip_y: bool,
     by: str | None, labels: bool, links: str | None, units: str | None, overrides: Sequence[str],
 ) -> None:  # fmt: skip

@@ -38,7 +38,7 @@ from .console import showing
 @click.option("--y-up/--y-down", default=None, help="In a picture.  [default: up for landmarks from TPS, else down]")
 @options.jobs
 @options.quiet
-def command(
+def warp(
     result: Path, thing: Path, output: Path | None, at: Sequence[str], jobs: int | None, quiet: bool, **chosen: Any
 ) -> None:
     """Deform points, a mesh or an image with the model of a result.

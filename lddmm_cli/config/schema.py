@@ -1,7 +1,7 @@
 """Every config key, with its type and default. `docs/reference/config.md` says what each means."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..io.landmarks import ReadOptions
 from ..io.readers.arrays import AXES
 from ..shapes.alignment.methods import METHODS
 from . import values as v
-from .values import Place
+from .values import Place, setting
 
 Choice = tuple[str | int, ...]  # Names, and positions counted from 1
 
@@ -40,24 +40,6 @@ class Time:
 
 
 @dataclass(frozen=True)
-class Data(Source):
-    align: str = "none"
-    shapes: Choice | None = None
-    exclude: Choice | None = None
-    landmarks: Choice | None = None
-    drop_closing_point: bool = True
-    resample: int | None = None
-    closed: bool | None = None
-    reflect: Choice | str | None = None  # Or "auto"
-    links: tuple[Choice, ...] | str | None = None  # Or a file
-    covariates: CovariateFile | None = None
-    subject: str | None = None
-    time: Time | None = None
-    replicates: bool | None = None  # None: if they look it
-    rater: str | bool = "auto"  # False for none
-
-
-@dataclass(frozen=True)
 class Lattice:
     every: int | None = None
     grid: tuple[int, ...] | None = None
@@ -65,100 +47,6 @@ class Lattice:
 
 
 Points = str | Source | Array  # A word such as `auto`, a file, or the numbers themselves
-
-
-# In the model, None means "not given": the value comes from `model.from`, or else from the defaults below.
-
-
-@dataclass(frozen=True)
-class Noise:
-    type: str | None = None
-    kernel: str | None = None
-    scale: str | float | Array | None = None
-    centres: Lattice | Source | Array | None = None
-    amplitudes: Points | None = None
-    oriented: bool | None = None
-    hosts: Choice | str | np.ndarray | None = None  # Or "all", "auto", or the indices of an earlier result
-    measured: bool | None = None
-    during: str | None = None
-
-
-@dataclass(frozen=True)
-class Kernel:
-    type: str | None = None
-    scale: str | float | None = None
-
-
-@dataclass(frozen=True)
-class ModelSpec:
-    from_: str | None = None
-    template: Points | None = None
-    momentum: Points | None = None
-    time: float | None = None
-    kernel: Kernel = Kernel()
-    noise: tuple[Noise, ...] | None = None
-    observation_sd: str | float | None = None
-    pose: str | None = None
-    modes: int | None = None
-    tails: str | float | None = None
-    calibrate: bool | None = None
-    effects: tuple[str, ...] | None = None
-    span: tuple[str, ...] | None = None
-    knots: tuple[str, ...] | int | str | None = None
-    bends: Array | None = None
-
-
-DEFAULT_NOISE = Noise("lagrangian", "gaussian", "auto", None, "auto", None)
-DEFAULT_MODEL = ModelSpec(None, "mean", "zero", 1.0, Kernel("gaussian", "auto"), (DEFAULT_NOISE,), "auto")
-
-
-@dataclass(frozen=True)
-class Simulate:
-    samples: int = 1000
-    steps: int = 100
-    paths: int = 8
-    covariates: CovariateFile | Mapping[str, tuple[str, ...]] | None = None
-    times: tuple[str, ...] | None = None
-    output: str | None = None
-
-
-@dataclass(frozen=True)
-class Bridge(BridgeOptions):
-    source: str | int | None = None
-    target: Choice | None = None
-    forecast: tuple[str, ...] | None = None
-    output: str | None = None
-
-
-@dataclass(frozen=True)
-class FitEM(EMOptions):
-    estimate: tuple[str, ...] | None = None
-    holdout: float = 0.0
-    score_bridges: int = 64
-    output: str | None = None
-
-
-@dataclass(frozen=True)
-class FitMoments(MomentOptions):
-    estimate: tuple[str, ...] | None = None
-    output: str | None = None
-
-
-@dataclass(frozen=True)
-class Test:
-    permutations: int = 999
-
-
-@dataclass(frozen=True)
-class Settings:
-    seed: int = 0
-    data: Data = field(default_factory=Data)
-    model: ModelSpec = ModelSpec()
-    simulate: Simulate = Simulate()
-    bridge: Bridge = field(default_factory=Bridge)
-    fit_em: FitEM = field(default_factory=FitEM)
-    fit_moments: FitMoments = field(default_factory=FitMoments)
-    test: Test = Test()
 
 
 def _delimiter(value: Any, at: Place) -> str:
@@ -223,7 +111,7 @@ def _points(value: Any, at: Place) -> Source | Array:
 
 
 def _covariate_file(value: Any, at: Place) -> CovariateFile:
-    keys = {key: _READING[key] for key in ("path", "encoding", "delimiter", "decimal", "sheet")}
+    keys = {name: _READING[name] for name in ("path", "encoding", "delimiter", "decimal", "sheet")}
     file = v.section(CovariateFile, **keys, column=v.text)(value if isinstance(value, dict) else {"path": value}, at)
     if len(file.path) != 1:
         raise at.wrong(value, "one file, or a mapping with its path")
@@ -281,99 +169,147 @@ _FITTING: dict[str, v.Parser] = {
     "output": v.path,
 }
 
-parse_settings = v.section(
-    Settings,
-    seed=v.integer(0, float("inf")),
-    data=v.section(
-        Data,
-        **_READING,
-        align=v.choice(*METHODS),
-        shapes=_choice,
-        exclude=_choice,
-        landmarks=_choice,
-        drop_closing_point=v.boolean,
-        resample=v.integer(2, 10**6),
-        closed=v.boolean,
-        reflect=v.words_or(_choice, auto="auto", off=None, none=None, false=None),
-        links=_links,
-        covariates=_covariate_file,
-        subject=v.text,
-        time=_time,
-        replicates=v.words_or(v.boolean, auto=None),
-        rater=v.words_or(v.text, auto="auto", off=False, none=False, false=False),
-    ),
-    model=v.section(
-        ModelSpec,
-        from_=v.path,
-        template=v.words_or(_points, mean="mean"),
-        momentum=v.words_or(_points, zero="zero", match="match"),
-        time=v.positive,
-        kernel=v.section(Kernel, type=v.choice(*KERNELS), scale=v.words_or(v.not_negative, auto="auto")),
-        noise=v.list_of(
-            v.section(
-                Noise,
-                type=v.choice("lagrangian", "eulerian"),
-                kernel=v.choice(*KERNELS),
-                scale=v.words_or(_scale, auto="auto"),
-                centres=_centres,
-                amplitudes=v.words_or(_points, auto="auto"),
-                oriented=v.boolean,
-                hosts=v.words_or(_choice, all="all", auto="auto"),
-                measured=v.boolean,
-                during=v.choice("baseline", "time"),
-            )
-        ),
-        observation_sd=v.words_or(v.not_negative, auto="auto"),
-        pose=v.choice("kept", "integrated"),
-        modes=v.words_or(v.integer(0), auto=MOST_MODES, off=0, none=0, false=0),
-        tails=v.words_or(_tails, auto="auto", off="off", none="off", false="off"),
-        calibrate=v.boolean,
-        effects=v.words_or(_effects, off=(), none=(), false=()),
-        span=v.list_of(v.cell, 2),
-        knots=v.words_or(_knots, auto="auto"),
-        bends=v.array,
-    ),
-    simulate=v.section(
-        Simulate,
-        samples=v.integer(1),
-        steps=_steps,
-        paths=v.integer(0),
-        covariates=_scenario,
-        times=v.list_of(v.cell),
-        output=v.path,
-    ),
-    test=v.section(Test, permutations=v.integer(19, 10**7)),
-    bridge=v.section(
-        Bridge,
-        scheme=v.choice(*SCHEMES),
-        bridges=_bridges,
-        steps=_steps,
-        paths=v.integer(0, 10**6),
-        min_ess=v.not_negative,
-        max_bridges=v.integer(2),
-        gain=v.positive,
-        source=v.name_or_position,
-        target=_choice,
-        forecast=v.list_of(v.cell),
-        output=v.path,
-    ),
-    fit_em=v.section(
-        FitEM,
-        **_FITTING,
-        bridges=_bridges,
-        tolerance=v.positive,
-        holdout=v.real("a share from 0 up to 1", lambda x: 0 <= x < 1),
-        score_bridges=_bridges,
-    ),
-    fit_moments=v.section(
-        FitMoments,
-        **_FITTING,
-        optimiser=v.choice(*OPTIMISERS),
-        gamma=v.list_of(v.positive, 2),
-        between_landmarks=v.words_or(v.boolean, auto=None),
-        every=v.integer(1),
-        starts=v.words_or(v.integer(1, 10**5), auto=None),
-        population=v.integer(1, 10**5),
-        generations=v.integer(1),
-    ),
+
+@dataclass(frozen=True)
+class Data(Source):
+    align: str = setting(v.choice(*METHODS), "none")
+    shapes: Choice | None = setting(_choice)
+    exclude: Choice | None = setting(_choice)
+    landmarks: Choice | None = setting(_choice)
+    drop_closing_point: bool = setting(v.boolean, True)
+    resample: int | None = setting(v.integer(2, 10**6))
+    closed: bool | None = setting(v.boolean)
+    reflect: Choice | str | None = setting(
+        v.words_or(_choice, auto="auto", off=None, none=None, false=None)
+    )  # Or "auto"
+    links: tuple[Choice, ...] | str | None = setting(_links)  # Or a file
+    covariates: CovariateFile | None = setting(_covariate_file)
+    subject: str | None = setting(v.text)
+    time: Time | None = setting(_time)
+    replicates: bool | None = setting(v.words_or(v.boolean, auto=None))  # None: if they look it
+    rater: str | bool = setting(
+        v.words_or(v.text, auto="auto", off=False, none=False, false=False), "auto"
+    )  # False for none
+
+
+# In the model, None means "not given": the value comes from `model.from`, or else from the defaults below.
+@dataclass(frozen=True)
+class Noise:
+    type: str | None = setting(v.choice("lagrangian", "eulerian"))
+    kernel: str | None = setting(v.choice(*KERNELS))
+    scale: str | float | Array | None = setting(v.words_or(_scale, auto="auto"))
+    centres: Lattice | Source | Array | None = setting(_centres)
+    amplitudes: Points | None = setting(v.words_or(_points, auto="auto"))
+    oriented: bool | None = setting(v.boolean)
+    hosts: Choice | str | np.ndarray | None = setting(
+        v.words_or(_choice, all="all", auto="auto")
+    )  # Or "all", "auto", or the indices of an earlier result
+    measured: bool | None = setting(v.boolean)
+    during: str | None = setting(v.choice("baseline", "time"))
+
+
+@dataclass(frozen=True)
+class Kernel:
+    type: str | None = setting(v.choice(*KERNELS))
+    scale: str | float | None = setting(v.words_or(v.not_negative, auto="auto"))
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    from_: str | None = setting(v.path)
+    template: Points | None = setting(v.words_or(_points, mean="mean"))
+    momentum: Points | None = setting(v.words_or(_points, zero="zero", match="match"))
+    time: float | None = setting(v.positive)
+    kernel: Kernel = setting(v.section(Kernel), Kernel())
+    noise: tuple[Noise, ...] | None = setting(v.list_of(v.section(Noise)))
+    observation_sd: str | float | None = setting(v.words_or(v.not_negative, auto="auto"))
+    pose: str | None = setting(v.choice("kept", "integrated"))
+    modes: int | None = setting(v.words_or(v.integer(0), auto=MOST_MODES, off=0, none=0, false=0))
+    tails: str | float | None = setting(v.words_or(_tails, auto="auto", off="off", none="off", false="off"))
+    calibrate: bool | None = setting(v.boolean)
+    effects: tuple[str, ...] | None = setting(v.words_or(_effects, off=(), none=(), false=()))
+    span: tuple[str, ...] | None = setting(v.list_of(v.cell, 2))
+    knots: tuple[str, ...] | int | str | None = setting(v.words_or(_knots, auto="auto"))
+    bends: Array | None = setting(v.array)
+
+
+DEFAULT_NOISE = Noise("lagrangian", "gaussian", "auto", None, "auto", None)
+DEFAULT_MODEL = ModelSpec(None, "mean", "zero", 1.0, Kernel("gaussian", "auto"), (DEFAULT_NOISE,), "auto")
+
+
+@dataclass(frozen=True)
+class Simulate:
+    samples: int = setting(v.integer(1), 1000)
+    steps: int = setting(_steps, 100)
+    paths: int = setting(v.integer(0), 8)
+    covariates: CovariateFile | Mapping[str, tuple[str, ...]] | None = setting(_scenario)
+    times: tuple[str, ...] | None = setting(v.list_of(v.cell))
+    output: str | None = setting(v.path)
+
+
+@dataclass(frozen=True)
+class Bridge(BridgeOptions):
+    source: str | int | None = setting(v.name_or_position)
+    target: Choice | None = setting(_choice)
+    forecast: tuple[str, ...] | None = setting(v.list_of(v.cell))
+    output: str | None = setting(v.path)
+
+
+@dataclass(frozen=True)
+class FitEM(EMOptions):
+    estimate: tuple[str, ...] | None = None
+    holdout: float = setting(v.real("a share from 0 up to 1", lambda x: 0 <= x < 1), 0.0)
+    score_bridges: int = setting(_bridges, 64)
+    output: str | None = None
+
+
+@dataclass(frozen=True)
+class FitMoments(MomentOptions):
+    estimate: tuple[str, ...] | None = None
+    output: str | None = None
+
+
+@dataclass(frozen=True)
+class Test:
+    permutations: int = setting(v.integer(19, 10**7), 999)
+
+
+# These sections inherit keys from the options of the code that they drive.
+_data = v.section(Data, **_READING)
+_bridge = v.section(
+    Bridge,
+    scheme=v.choice(*SCHEMES),
+    bridges=_bridges,
+    steps=_steps,
+    paths=v.integer(0, 10**6),
+    min_ess=v.not_negative,
+    max_bridges=v.integer(2),
+    gain=v.positive,
 )
+_fit_em = v.section(FitEM, **_FITTING, bridges=_bridges, tolerance=v.positive)
+_fit_moments = v.section(
+    FitMoments,
+    **_FITTING,
+    optimiser=v.choice(*OPTIMISERS),
+    gamma=v.list_of(v.positive, 2),
+    between_landmarks=v.words_or(v.boolean, auto=None),
+    every=v.integer(1),
+    starts=v.words_or(v.integer(1, 10**5), auto=None),
+    population=v.integer(1, 10**5),
+    generations=v.integer(1),
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: int = setting(v.integer(0, float("inf")), 0)
+    data: Data = setting(_data, Data())
+    model: ModelSpec = setting(v.section(ModelSpec), ModelSpec())
+    simulate: Simulate = setting(v.section(Simulate), Simulate())
+    bridge: Bridge = setting(_bridge, Bridge())
+    fit_em: FitEM = setting(_fit_em, FitEM())
+    fit_moments: FitMoments = setting(_fit_moments, FitMoments())
+    test: Test = setting(v.section(Test), Test())
+
+
+parse_settings = v.section(Settings)

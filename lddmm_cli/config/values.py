@@ -3,7 +3,7 @@
 import difflib
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -144,8 +144,15 @@ def array(value: Any, at: Place) -> Array:
     return cells.astype(float)
 
 
+def setting(parser: Parser, default: Any = None) -> Any:
+    """Declare a field of a section, with its parser."""
+    return field(default=default, metadata={"parser": parser})
+
+
 def section(kind: Callable[..., Any], **parsers: Parser) -> Parser:
     """A mapping, as a `kind` whose defaults fill the keys that are absent or empty. `from_` is the key `from`."""
+    if is_dataclass(kind):
+        parsers |= {x.name: x.metadata["parser"] for x in fields(kind) if x.metadata}
     known = {name.rstrip("_"): name for name in parsers}
 
     def parse(value: Any, at: Place) -> Any:

@@ -13,18 +13,17 @@ from ..notices import warn
 from ..shapes.sample import Sample
 from ..shapes.statistics import mean_shape, spread
 from .cross_validation.tuning import tune_covariance
-from .effects.gaps import completed
-from .em.fit import EMFit
-from .moments.fit import MomentFit
+from .effects import completed
 from .parameters.kind import Key
 from .parameters.lengths import FLOOR, OBSERVATION_SD
 from .parameters.start import MOMENTUM, TEMPLATE
+from .parameters.uncertainty import Fit
 from .parameters.vector import AT_BOUND
 from .setup import Estimate, ModelSetup
 from .starting import match_momentum, rough_model, settle
 
 log = logging.getLogger(__name__)
-Fit = TypeVar("Fit", EMFit, MomentFit)
+AnyFit = TypeVar("AnyFit", bound=Fit)
 _WIDE_MISS = 0.02  # Of the template's radius: about the spread of a real sample.
 
 
@@ -75,8 +74,8 @@ def resolve_shapes(setup: ModelSetup, training: Sample, seed: int = 0, pool: Poo
 
 def fit_shapes(
     setup: ModelSetup, training: Sample, estimated: Collection[Key], also_tuned: Collection[Key],
-    prior_sd: float | None, optimiser: Callable[[Model, Array], Fit], seed: int, pool: Pool,
-) -> tuple[Fit, Estimate]:  # fmt: skip
+    prior_sd: float | None, optimiser: Callable[[Model, Array], AnyFit], seed: int, pool: Pool,
+) -> tuple[AnyFit, Estimate]:  # fmt: skip
     """Fit the layers to each true shape once, as the mean of its digitisings; then tune them on all the shapes."""
     training = with_gls_effects(setup, training)
     merged, averaging = training, 1.0

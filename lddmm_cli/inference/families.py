@@ -3,7 +3,6 @@
 A single shape is not a series of one visit: as one, it would lose the shared proposal and the low-rank algebra.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -24,7 +23,7 @@ from .bridges.weighted_moments import Scores
 from .cross_sectional import fit_shapes, resolve_shapes
 from .cross_validation.assessment import assess
 from .cross_validation.calibration import Calibration
-from .effects.gaps import completed
+from .effects import completed
 from .em.fit import EMFit, EMOptions, fit_em
 from .em.state import EMState
 from .endpoints import Endpoints, as_seen
@@ -52,64 +51,23 @@ class Ranking(NamedTuple):
     expected: Prediction | None = None  # Of each visit, from the earlier ones
 
 
-class ModelFamily(ABC):
-    unit: str  # What has a log-likelihood
-    observation: str  # What a row of the data is called
-    step_trials: type[StepTrials]
-
-    @abstractmethod
-    def units(self, subjects: np.ndarray) -> np.ndarray:
-        """Give each row's place among the log-likelihoods."""
-
-    @abstractmethod
-    def resolve(self, setup: ModelSetup, training: Sample, seed: int = 0, pool: Pool = SERIAL) -> Estimate:
-        """Choose what the config leaves open, under the linearised model."""
-
-    @abstractmethod
-    def fit_em(
-        self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: EMOptions,
-        seed: int, pool: Pool, state: EMState | None, save: Save,
-    ) -> tuple[EMFit, Estimate]:  # fmt: skip
-        """Estimate the named parameters, or else the usual ones, by Monte Carlo EM and cross-validation."""
-
-    @abstractmethod
-    def score(self, model: Model, sample: Sample, options: BridgeOptions, seed: int, pool: Pool) -> Iterator[Scores]:
-        """Bridge to a few units at a time. Paths and missing landmarks come in the frame of the data."""
-
-    @abstractmethod
-    def calibrated(self, estimate: Estimate, sample: Sample, alignment: Alignment, scores: Scores) -> Scores:
-        """Calibrate the predictions of missing landmarks."""
-
-    @abstractmethod
-    def rank(
-        self, estimate: Estimate, sample: Sample, alignment: Alignment, simulated: Endpoints,
-        scores: Scores | None, seed: int, pool: Pool,
-    ) -> Ranking:  # fmt: skip
-        """Rank each row among the left-out ones if the model is calibrated, and else among simulated ones."""
-
-    @abstractmethod
-    def complete_shapes(self, model: Model, sample: Sample) -> Array:
-        """Return the shapes on which effects are tested, with no gaps and no trend."""
-
-    @abstractmethod
-    def path_times(self, model: Model, sample: Sample, steps: int) -> Array:
-        """Give the times of the nodes of the bridges that `score` keeps."""
-
-
-class CrossSectional(ModelFamily):
-    unit = observation = "shape"
+class CrossSectional:
+    unit, observation = "shape", "shape"  # What has a log-likelihood, and what a row of the data is
     step_trials = StepTrials
 
     def units(self, subjects: np.ndarray) -> np.ndarray:
+        """Give each row's place among the log-likelihoods."""
         return np.arange(len(subjects))
 
     def resolve(self, setup: ModelSetup, training: Sample, seed: int = 0, pool: Pool = SERIAL) -> Estimate:
+        """Choose what the config leaves open, under the linearised model."""
         return resolve_shapes(setup, training, seed, pool)
 
     def fit_em(
         self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: EMOptions,
         seed: int, pool: Pool, state: EMState | None, save: Save,
     ) -> tuple[EMFit, Estimate]:  # fmt: skip
+        """Estimate the named parameters, or else the usual ones, by Monte Carlo EM and cross-validation."""
         estimated = setup.estimated(names, ["template", "amplitudes"])
         em = partial(fit_em, estimated=estimated, options=options, seed=seed, pool=pool, state=state, checkpoint=save)
         return fit_shapes(
@@ -117,12 +75,14 @@ class CrossSectional(ModelFamily):
         )
 
     def score(self, model: Model, sample: Sample, options: BridgeOptions, seed: int, pool: Pool) -> Iterator[Scores]:
+        """Bridge to a few units at a time. Paths and missing landmarks come in the frame of the data."""
         shift, dt = sample.shift, bridge_steps(model.time, options.steps)
         for part in score_chunks(model, sample.adjusted, options, seed, pool):
             own, shift = np.split(shift, [len(part.ess)])
             yield part.shifted(own, dt)
 
     def calibrated(self, estimate: Estimate, sample: Sample, alignment: Alignment, scores: Scores) -> Scores:
+        """Calibrate the predictions of missing landmarks."""
         if not isinstance(estimate.calibration, Calibration):
             return scores
         return assess(estimate.calibration, estimate.model, alignment, sample).of_scores(scores)
@@ -131,6 +91,7 @@ class CrossSectional(ModelFamily):
         self, estimate: Estimate, sample: Sample, alignment: Alignment, simulated: Endpoints,
         scores: Scores | None, seed: int, pool: Pool,
     ) -> Ranking:  # fmt: skip
+        """Rank each row among the left-out ones if the model is calibrated, and else among simulated ones."""
         adjusted = alignment.transform(sample.adjusted) if len(sample.effects) else sample.shapes
         unusual = atypicality(adjusted, simulated, alignment, seed)
         if not isinstance(estimate.calibration, Calibration):
@@ -139,13 +100,15 @@ class CrossSectional(ModelFamily):
         return Ranking(found.of_atypicality(unusual), found.fitted, scores and found.of_scores(scores))
 
     def complete_shapes(self, model: Model, sample: Sample) -> Array:
+        """Return the shapes on which effects are tested, with no gaps and no trend."""
         return completed(Sample.plain(sample.shapes), model).shapes if np.isnan(sample.shapes).any() else sample.shapes
 
     def path_times(self, model: Model, sample: Sample, steps: int) -> Array:
+        """Give the times of the nodes of the bridges that `score` keeps."""
         return np.cumsum([0, *bridge_steps(model.time, steps)])
 
 
-class Longitudinal(ModelFamily):
+class Longitudinal:
     unit, observation = "subject", "visit"
     step_trials = SeriesTrials
 
@@ -157,11 +120,9 @@ class Longitudinal(ModelFamily):
             return Estimate(rough_layers(setup.model, setup), training.effects, setup.calibration)
         _require_error(setup.model, setup.auto)
         model, linear = start_series(setup, training, setup.free, pool=pool)
-        return (
-            tune_mixed_model(model, linear, setup.tuning, seed)
-            if setup.tuning
-            else Estimate(model, linear.sample.effects)
-        )
+        if setup.tuning:
+            return tune_mixed_model(model, linear, setup.tuning, seed)
+        return Estimate(model, linear.sample.effects)
 
     def fit_em(
         self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: EMOptions,
@@ -212,6 +173,9 @@ class Longitudinal(ModelFamily):
 
     def path_times(self, model: Model, sample: Sample, steps: int) -> Array:
         return path_times(sample, steps)
+
+
+ModelFamily = CrossSectional | Longitudinal
 
 
 def _require_error(model: Model, auto: Collection[Key] = ()) -> None:

@@ -73,11 +73,7 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
         case "replicates":
             if not (replicates := scene.result.replicates):
                 raise InputError("--kind replicates needs a fit in which data.subject showed repeated digitisings")
-            marks = (
-                [covariates.digitising_error, covariates.rater_bias]
-                if replicates.raters
-                else [covariates.digitising_error]
-            )
+            marks = [covariates.digitising_error, *([covariates.rater_bias] if replicates.raters else [])]
             return [*map(Spatial, marks), Chart(covariates.error_sizes), Chart(covariates.repeatability)]
         case "overview":
             scores = [Chart(charts.likelihoods), Chart(charts.ranking)] if len(scene.shapes) > 1 else []

@@ -14,8 +14,8 @@ from ..io.landmarks import Landmarks
 from ..io.readers.files import find_files
 from ..io.results.file import ResultFile
 from ..model_setup.build import alignment_for, set_up_model
-from ..model_setup.clocks import bare_clock
 from ..model_setup.layers import conformed, read_points
+from ..model_setup.longitudinal import bare_clock
 from ..model_setup.plan import FROM_FILES, Given, Plan
 from ..shapes.topology import Topology
 from .data import PreparedData
@@ -81,10 +81,8 @@ def _matched(plan: Plan, raw: Landmarks) -> PreparedData:
     known = inherited or template or raw
     labels, system = known.labels or raw.labels, known.coordinate_system or raw.coordinate_system
     topology = known.topology if raw.topology == Topology() else raw.topology
-    return PreparedData.of(
-        replace(raw, labels=labels, coordinate_system=system, links=raw.links or known.links, topology=topology),
-        template,
-    )
+    raw = replace(raw, labels=labels, coordinate_system=system, links=raw.links or known.links, topology=topology)
+    return PreparedData.of(raw, template)
 
 
 def _without_shapes(plan: Plan) -> PreparedData:

@@ -22,18 +22,11 @@ def summarise(result: ResultFile) -> Summary:
 
 def sections(result: ResultFile) -> dict[str, Rows]:
     """Each part has rows only if the result holds what it describes. Estimates are findings; given values are not."""
-    estimates = [trend_rows, effect_rows]
+    found, given = ([trend_rows, effect_rows], []) if result.fit else ([], [trend_rows, effect_rows])
     parts = {
-        "What the shapes show": [
-            _variation,
-            *(estimates if result.fit else ()),
-            replicate_rows,
-            course_rows,
-            _unusual,
-            _filled_in,
-        ],
+        "What the shapes show": [_variation, *found, replicate_rows, course_rows, _unusual, _filled_in],
         "How well the model describes them": [check_rows, skill_rows, held_out_rows],
-        "The model": [*(() if result.fit else estimates), model_rows],
+        "The model": [*given, model_rows],
         "The computation": [score_rows, closure_rows, path_rows],
     }
     return {heading: [row for part in chosen for row in part(result)] for heading, chosen in parts.items()}

@@ -31,11 +31,8 @@ def held_out_rows(result: ResultFile) -> Rows:
     if not rivals:
         return [("held out", score)]
     rows = [("held out", f"{score}. {_NATS}")]
-    for label, rival in (
-        ("blend baseline", rivals.blend),
-        ("PPCA baseline", rivals.ppca),
-        ("linearised", rivals.linearised),
-    ):
+    named = {"blend baseline": rivals.blend, "PPCA baseline": rivals.ppca, "linearised": rivals.linearised}
+    for label, rival in named.items():
         if rival is not None:
             own = MeanEstimate.of(rival[result.held_out], result.subjects[result.held_out])
             rank = f" at rank {rivals.ppca_rank}" if rival is rivals.ppca else ""

@@ -61,18 +61,11 @@ def trust(result: ResultFile) -> Trust:
 
 def check_lists(result: ResultFile) -> Rows:
     """List the names of the checks by their status, with the reason for each that did not run."""
-    rows = Rows()
-    for status, label in (FAILED, "FAILED"), (PASSED, "passed"), (NOT_RUN, "not run"):
-        own, inherited = (
-            [x for x in result.checks if (x.status, x.inherited) == (status, flag)] for flag in (False, True)
-        )
-        texts = [
-            ", ".join(f"{x.name} ({x.detail})" if status == NOT_RUN else x.name for x in part)
-            for part in (own, inherited)
-        ]
-        if own or inherited:
-            rows.append((label, "; ".join(filter(None, [texts[0], texts[1] and f"of the source fit: {texts[1]}"]))))
-    return rows
+    names: dict[str, list[str]] = {FAILED: [], PASSED: [], NOT_RUN: []}
+    for x in sorted(result.checks, key=lambda x: x.inherited):
+        name = f"the source fit's {x.name}" if x.inherited else x.name
+        names[x.status].append(f"{name} ({x.detail})" if x.status == NOT_RUN else name)
+    return [(status, ", ".join(found)) for status, found in names.items() if found]
 
 
 def trust_rows(result: ResultFile) -> Rows:

@@ -100,12 +100,8 @@ class Workload:
         """A subject's guide has a matrix over all its visits for each step."""
         n, D, m, _ = _sizes(self.model, moving=True)
         seen = self._visits * n
-        return (
-            8
-            * self.jobs
-            * (self._visits + steps)
-            * (seen * (4 * seen + 2 * D + m) + D * (D + m) + 128 * (seen + 6 * m))
-        )
+        each_step = seen * (4 * seen + 2 * D + m) + D * (D + m) + 128 * (seen + 6 * m)
+        return 8 * self.jobs * (self._visits + steps) * each_step
 
     def _mixed_model(self) -> float:
         if not self.setup.estimating:

@@ -15,12 +15,10 @@ class Topology:
     def take(self, landmarks: Iterable[int]) -> "Topology":
         """Renumber for a subset. A curve closes over the landmarks that it loses; a pair or a face is dropped."""
         place = {old: new for new, old in enumerate(landmarks)}
-        pairs, faces = (
-            tuple(tuple(place[i] for i in x) for x in groups if set(x) <= place.keys())
-            for groups in (self.pairs, self.faces)
-        )
+        kept = ([x for x in groups if set(x) <= place.keys()] for groups in (self.pairs, self.faces))
+        pairs, faces = (tuple(tuple(place[i] for i in x) for x in groups) for groups in kept)
         curves = []
         for curve in self.curves:
-            if len(kept := list(dict.fromkeys(place[i] for i in curve if i in place))) > 1:
-                curves.append((*kept, kept[0]) if curve[0] == curve[-1] else tuple(kept))
+            if len(points := list(dict.fromkeys(place[i] for i in curve if i in place))) > 1:
+                curves.append((*points, points[0]) if curve[0] == curve[-1] else tuple(points))
         return Topology(tuple(curves), pairs, faces)

@@ -10,8 +10,7 @@ from ..config.values import BadKey
 from ..core.model import Array, Model
 from ..inference.cross_sectional import starting_model
 from ..inference.cross_validation.tuning import tune_covariance
-from ..inference.effects.gaps import completed
-from ..inference.effects.metric import whitened
+from ..inference.effects import completed, whitened
 from ..inference.starting import settle
 from ..notices import warn
 from ..prepare.data import PreparedData

@@ -20,13 +20,14 @@ from ..inference.longitudinal.cohort import times_of
 from ..inference.setup import Estimate
 from ..io.landmarks import Landmarks, listing
 from ..io.results.file import ResultFile
+from ..io.results.records import Likelihoods
 from ..model_setup.plan import Given, Needs, Plan
 from ..notices import NOT_RUN, Check, warn
 from ..prepare.pipeline import set_up
 from ..prepare.visits import warn_if_far
 from ..shapes.design import changes_within
 from .diagnostics import VARIANCES, check_bridges, check_steps, check_units, inherited_checks
-from .job import Job, likelihoods_of, store_ranking
+from .job import Job, store_ranking
 
 
 def run_bridge(job: Job) -> None:
@@ -44,22 +45,17 @@ def run_bridge(job: Job) -> None:
         assert scores
         store_ranking(result, ranking, data.raw)
         result.calibration = estimate.calibration
-        result.likelihoods = likelihoods_of(scores)
+        result.likelihoods = Likelihoods.of(scores)
         result.miss = scores.miss
         result.completed = Prediction(scores.conditional_mean, scores.conditional_covariance)
         result.path_times = family.path_times(model, data.sample, section.steps)
         result.scheme = section.scheme
         result.first_bridges = section.bridges
         other_scheme = "" if section.scheme == "filtered" else ", or use bridge.scheme: filtered"
-        remedy = (
-            "Check the units first"
-            if units.failed
-            else f"Raise model.observation_sd, or bridge.max_bridges{other_scheme}"
-        )
-        job.verify(
-            check_steps(trials.error(section.steps), section.steps, "bridge.steps"),
-            check_bridges(scores, data.unit_names, family.unit, remedy),
-        )
+        remedy = f"Raise model.observation_sd, or bridge.max_bridges{other_scheme}"
+        job.verify(check_steps(trials.error(section.steps), section.steps, "bridge.steps"))
+        remedy = "Check the units first" if units.failed else remedy
+        job.verify(check_bridges(scores, data.unit_names, family.unit, remedy))
         if not any(check.name == VARIANCES for check in job.checks):
             job.verify(Check(VARIANCES, NOT_RUN, "no fit has checked this very model against data"))
 

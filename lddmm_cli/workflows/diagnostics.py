@@ -10,11 +10,10 @@ from ..inference.cross_validation.tuning import FEWEST_SHAPES, TuningOptions
 from ..inference.em.audit import MOST_BIAS
 from ..inference.em.fit import EMFit, EMOptions
 from ..inference.longitudinal.cohort import followed
-from ..inference.moments.fit import MomentFit
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
+from ..inference.parameters.uncertainty import Fit, FitTrace
 from ..io.landmarks import listing
-from ..io.results.records import FitTrace
 from ..model_setup.plan import Plan
 from ..notices import CONVERGENCE, NOT_RUN, PASSED, Check, warn
 from ..shapes.alignment.procrustes import Alignment
@@ -57,11 +56,9 @@ def warn_of_source(checks: Iterable[Check]) -> None:
             warn(f"the model comes from a fit that failed its check of {check.name}: {check.detail}")
 
 
-def check_convergence(fit: EMFit | MomentFit, remedy: str) -> Check:
-    iterations = FitTrace(**fit.trace).iterations
-    return Check.of(
-        CONVERGENCE, "" if fit.converged else f"the fit did not converge in {iterations} iterations. {remedy}"
-    )
+def check_convergence(fit: Fit, remedy: str) -> Check:
+    problem = f"the fit did not converge in {FitTrace(**fit.trace).iterations} iterations. {remedy}"
+    return Check.of(CONVERGENCE, "" if fit.converged else problem)
 
 
 def em_remedy(fit: EMFit, options: EMOptions) -> str:

@@ -10,11 +10,11 @@ from ..inference.endpoints import endpoints
 from ..inference.linear.baselines import Baselines, linearised_scores
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..io.results.file import ResultFile
-from ..io.results.records import EStepRecord, Rivals
+from ..io.results.records import EStepRecord, Likelihoods, Rivals
 from ..notices import NOT_RUN, Check
 from .diagnostics import HELD_OUT, check_bridges, check_convergence, check_rivals, check_steps, em_remedy
 from .fits import preview, writing_fit
-from .job import Job, likelihoods_of
+from .job import Job
 
 _TOP_UP = 16  # A shape whose effective sample is small may get this many times the bridges.
 
@@ -30,15 +30,12 @@ def run_fit_em(job: Job) -> None:
         simulated = endpoints(estimate.model, job.seed, job.pool, trials)
         options = BridgeOptions(bridges=bridges, steps=fit.steps, paths=0, max_bridges=_TOP_UP * bridges)
         scores = Scores.join(family.score(estimate.model, job.data.sample, options, job.seed, job.pool))
-        job.verify(
-            check_steps(trials.error(fit.steps), fit.steps, "fit_em.steps"),
-            check_convergence(fit, em_remedy(fit, section)),
-            check_bridges(
-                scores, job.data.unit_names, family.unit, "Raise model.observation_sd, or fit_em.score_bridges"
-            ),
-        )
+        remedy = "Raise model.observation_sd, or fit_em.score_bridges"
+        job.verify(check_convergence(fit, em_remedy(fit, section)))
+        job.verify(check_steps(trials.error(fit.steps), fit.steps, "fit_em.steps"))
+        job.verify(check_bridges(scores, job.data.unit_names, family.unit, remedy))
         with writing_fit(job, fit, estimate, simulated) as result:
-            result.likelihoods = likelihoods_of(scores)
+            result.likelihoods = Likelihoods.of(scores)
             result.first_bridges = bridges
             result.iterates = {key: np.array([key.value(x) for x in fit.iterates]) for key in fit.standard_errors}
             result.e_step = EStepRecord(fit.rungs, fit.bias)

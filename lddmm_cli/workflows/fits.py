@@ -7,19 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.model import Array, Model
-from ..inference.em.fit import EMFit
 from ..inference.endpoints import Endpoints
 from ..inference.longitudinal.prediction import one_step_prediction
 from ..inference.model_check import check_model
-from ..inference.moments.fit import MomentFit
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..inference.parameters.start import TEMPLATE
+from ..inference.parameters.uncertainty import Fit, FitTrace
 from ..inference.parameters.vector import AT_BOUND
 from ..inference.setup import Estimate
 from ..io.landmarks import rows_of
 from ..io.results.file import ResultFile
-from ..io.results.records import FitRecord, FitTrace
+from ..io.results.records import FitRecord
 from ..shapes.permutation import PermutationTest, landmark_p_values
 from .diagnostics import check_sample_size, check_variances, warn_of_confounding, warn_of_floor, warn_of_subspace
 from .job import Job, store_ranking
@@ -34,7 +33,7 @@ def preview(job: Job, names: Sequence[str] | None) -> None:
 
 
 @contextmanager
-def writing_fit(job: Job, fit: EMFit | MomentFit, estimate: Estimate, simulated: Endpoints) -> Iterator[ResultFile]:
+def writing_fit(job: Job, fit: Fit, estimate: Estimate, simulated: Endpoints) -> Iterator[ResultFile]:
     """Yield the result, with the estimates and their errors in it, and with the model checked against the data."""
     model, data = estimate.model, job.data
     at_floor = bool(OBSERVATION_SD in fit.standard_errors and np.log(model.observation_sd / fit.floor) < AT_BOUND)

@@ -131,9 +131,6 @@ def _result(path: Path) -> Facts:
         if result.fit:
             facts["converged"] = result.fit.converged
         if found := result.likelihoods:
-            facts |= {
-                "mean_log_likelihood": float(found.log_likelihood.mean()),
-                "median_ess": float(np.median(found.ess)),
-            }
+            facts.update(mean_log_likelihood=float(found.log_likelihood.mean()), median_ess=float(np.median(found.ess)))
         facts["checks"] = [check._asdict() for check in result.checks]
         return facts | {"warnings": result.warnings, "datasets": result.datasets(), "config": result.config}

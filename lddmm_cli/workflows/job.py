@@ -14,7 +14,6 @@ from ..config.loader import Config
 from ..config.schema import Settings
 from ..core.model import Model
 from ..core.parallel import Pool, Progress
-from ..inference.bridges.weighted_moments import Scores
 from ..inference.endpoints import Endpoints
 from ..inference.families import ModelFamily, Ranking, family_of
 from ..inference.longitudinal.simulation import describe_course
@@ -23,7 +22,7 @@ from ..io.checkpoint import Checkpoint
 from ..io.landmarks import Landmarks, listing
 from ..io.results.file import Location, ResultFile, writing_result
 from ..io.results.models import parameter_path
-from ..io.results.records import Likelihoods, TrendRecord
+from ..io.results.records import TrendRecord
 from ..model_setup.plan import Plan
 from ..notices import Check, warn
 from ..prepare.data import PreparedData
@@ -125,7 +124,3 @@ def store_ranking(result: ResultFile, ranking: Ranking, data: Landmarks) -> None
     result.expected = ranking.expected
     if (unranked := np.isnan(ranking.atypicality.percentile) & ~data.empty).any():
         warn(f"these shapes show too few landmarks to be given a percentile: {listing(np.array(data.names)[unranked])}")
-
-
-def likelihoods_of(scores: Scores) -> Likelihoods:
-    return Likelihoods(scores.log_likelihood, scores.log_likelihood_se, scores.ess, scores.bridges, scores.rung)

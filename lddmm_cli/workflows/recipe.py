@@ -68,11 +68,8 @@ def recipe_for(data: Path, config: Path, overrides: Sequence[Override]) -> tuple
     text, terms = yaml_text.dump(keys, block=True), loaded.settings.model.effects
     if subject and not spec.time and (time := time_column(landmarks, subject)):
         text += f"# {yaml_text.dump({'time': time}, block=True).strip()}  # follows each subject through time"
-    effects = (
-        _effects(landmarks, replace(spec, subject=subject))
-        if terms is None
-        else f"  effects: {yaml_text.dump(list(terms), width=10**6)}"
-    )
+    given = f"  effects: {yaml_text.dump(list(terms or ()), width=10**6)}"
+    effects = _effects(landmarks, replace(spec, subject=subject)) if terms is None else given
     return recipe_text(landmarks.shapes.shape, text, spec.align, effects), landmarks, spec
 
 

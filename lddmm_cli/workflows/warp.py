@@ -15,7 +15,7 @@ from ..io.results.file import ResultFile
 from ..runtime.workers import solving, workers
 from .job import Run
 from .warping.request import LandmarkWarps, WarpRequest
-from .warping.warper import Handling, ImageWarper, PointWarper, Warper
+from .warping.warper import Handling, ImageWarper, PointWarper
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,8 @@ def run_warp(result: ResultFile, path: Path, request: WarpRequest, handling: Han
     outputs = _outputs(path, thing.endings, run.output, request.samples)
     with workers(run.jobs, progress=run.progress) as pool, solving():
         warps = LandmarkWarps(result, request)
-        warper: Warper = (
-            ImageWarper(thing, path, result, handling, pool)
-            if isinstance(thing, Image)
-            else PointWarper(thing, path, result, handling, pool)
-        )
+        arguments = path, result, handling, pool
+        warper = ImageWarper(thing, *arguments) if isinstance(thing, Image) else PointWarper(thing, *arguments)
         bridged = handling.volume and bool(handling.bridges)
         inputs = [Path(x) for x in (result.name, path, handling.like, request.source, request.shape) if x]
         for output in outputs:

@@ -76,13 +76,9 @@ class _Bridging:
     """The work on a few shapes y `(shapes, n)`."""
 
     def __init__(
-        self,
-        proposals: ProposalFamily,
-        goals: Sequence[Goal],
-        y: Array,
-        options: BridgeOptions,
-        rngs: list[np.random.Generator],
-    ) -> None:
+        self, proposals: ProposalFamily, goals: Sequence[Goal], y: Array,
+        options: BridgeOptions, rngs: list[np.random.Generator],
+    ) -> None:  # fmt: skip
         self.proposals, self.route, self.integrator = proposals, proposals.route, proposals.integrator
         self.goals, self.y, self.options, self.rngs = goals, y, options, rngs
         self.found: dict[int, Scores] = {}

@@ -44,11 +44,8 @@ class ShapeFold:
             precision, change = marginal_precision(complete, ~present)
             gap, each = np.nan_to_num(self.left_out[rows] - self.mean), np.ones(len(rows))
             squared = np.vecdot(weighed := gap @ precision, gap) + self.blur * precision.diagonal().sum()
-            yield (
-                precision,
-                weighed,
-                Distances(squared, each * (log_det + change), each * (self.subspace.dimensions - np.sum(~present))),
-            )
+            dimensions = self.subspace.dimensions - np.sum(~present)
+            yield precision, weighed, Distances(squared, each * (log_det + change), each * dimensions)
 
     def derivatives(self, weights: Array, tails: float) -> Derivatives:
         parts = []

@@ -99,9 +99,8 @@ def best_shape_weights(
     for precision, weighed, _ in (group for fold in folds for group in fold.groups(weights)):
         lacking += len(weighed) * precision.diagonal().sum() - np.sum(weighed**2)
         response += len(weighed) * precision.squared().diagonal().sum()
-    return best_weights([replace(x, blur=max(lacking / response, 0.0)) for x in folds], weights, bounds, tails, pool)[
-        :2
-    ]
+    blurred = [replace(fold, blur=max(lacking / response, 0.0)) for fold in folds]
+    return best_weights(blurred, weights, bounds, tails, pool)[:2]
 
 
 def _aimed(model: Model, template: Array) -> Model:

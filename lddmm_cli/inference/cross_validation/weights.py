@@ -14,10 +14,11 @@ from scipy.optimize import lsq_linear
 from ...core.model import Array
 from ...core.parallel import SERIAL, Pool
 from ..covariance.density import Distances
-from ..parameters.line_search import backtrack
+from ..parameters.newton import backtrack
 
 TAILS_RANGE = 4.0, 1000.0  # With heavier tails a sample covariance does not settle; lighter are as good as none.
-_ITERATIONS, _NO_GAIN = 40, 2e-3  # The most steps, and the gain in nats a shape or subject at which they stop
+_ITERATIONS = 40
+_NO_GAIN = 0.05  # Nats in all: the weights are then within a third of a standard error of their best.
 _DAMPING = 1e-4  # Of a weight's own information, since components are much alike
 
 
@@ -63,7 +64,7 @@ def best_weights(
     for _ in range(_ITERATIONS):
         step, degrees = _newton(found, bounds - weights), tails or found.distances.best_tails(TAILS_RANGE)
         promised = found.gradient @ step / 2 + found.distances.log_density(degrees).sum() - value
-        if promised < _NO_GAIN * len(found.distances.squared):
+        if promised < _NO_GAIN:
             break
         if not (better := backtrack(partial(evaluate, tails=degrees), weights, step, value)):
             break

@@ -19,7 +19,6 @@ from .sampling import Draw, SamplerBudget, SamplerState, draw
 @dataclass(frozen=True)
 class Expectation:
     gradient: Array  # (P,): of Q
-    scatter: Array  # (chunks, P): each chunk's gradient, less its share of the whole
     log_likelihood: float  # The mean over the shapes
     log_likelihood_se: float
     ess: float  # The median
@@ -42,20 +41,14 @@ def e_step(
                 samplers[row] = sampler
             waiting += [row for row in rows if not samplers[row].iterations]
 
-    gradients = np.array([parameters.gradient(theta, x.gradient) for x in draws])
-    gradient, log_weight = gradients.sum(0), np.concatenate([x.fresh for x in draws])
+    gradient = np.sum([parameters.gradient(theta, x.gradient) for x in draws], axis=0)
+    log_weight = np.concatenate([x.fresh for x in draws])
     if not (np.isfinite(gradient).all() and np.isfinite(log_weight).all()):
         raise ComputationError("the E-step overflowed. Raise fit_em.steps or model.observation_sd")
     count, total = log_weight.shape[1], logsumexp(log_weight, axis=1)
     variance = np.maximum(count * np.exp(logsumexp(2 * log_weight, axis=1) - 2 * total) - 1, 0) / (count - 1)
-    return Expectation(
-        gradient,
-        gradients - np.outer([len(x.ess) / len(y) for x in draws], gradient),
-        total.mean() - np.log(count),
-        np.sqrt(variance.sum()) / len(y),
-        float(np.median(np.concatenate([x.ess for x in draws]))),
-        tuple(samplers),
-    )
+    ess = float(np.median(np.concatenate([x.ess for x in draws])))
+    return Expectation(gradient, total.mean() - np.log(count), np.sqrt(variance.sum()) / len(y), ess, tuple(samplers))
 
 
 def alike(

@@ -13,7 +13,7 @@ from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.statistics import spread
 from ..parameters.kind import Key
-from ..parameters.uncertainty import regularised_inverse, standard_errors
+from ..parameters.uncertainty import Fit, regularised_inverse, standard_errors
 from ..parameters.vector import RIDGE, Parameters
 from .audit import MOST_BIAS, audit
 from .e_step import e_step
@@ -36,13 +36,7 @@ class EMOptions:
 
 
 @dataclass(frozen=True)
-class EMFit:
-    model: Model
-    converged: bool
-    steps: int
-    floor: float  # Of an estimated observation_sd
-    standard_errors: dict[Key, Array]
-    trace: dict[str, Array]
+class EMFit(Fit):
     iterates: list[Model]
     bias: float  # In standard errors; NaN if it was never checked
     rungs: np.ndarray  # Each shape's, at the end

@@ -70,8 +70,7 @@ def _on_a_subset(
         )
         linear = sensitivity(parameters, theta)
         gradient = linear.score(y) + times * (found.gradient - linear.score(few))
-        found = replace(found, gradient=gradient, scatter=times**0.5 * found.scatter)
-        state = m_step(parameters, state, found, observations.information(theta))
+        state = m_step(parameters, state, replace(found, gradient=gradient), observations.information(theta))
     return state.theta[-state.window :].mean(0)
 
 

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.model import Array
 from ..covariance.matrices import BlockPlusLowRank
-from ..parameters.secants import corrected
-from ..parameters.vector import RIDGE, Parameters
+from ..parameters.newton import corrected
+from ..parameters.vector import Parameters
 from .e_step import Expectation
 from .state import EMState
 
@@ -26,21 +25,9 @@ def m_step(parameters: Parameters, state: EMState, expectation: Expectation, inf
         damping = _BRAKE * damping if overshot else min(_RELEASE * damping, 1.0)
     information = information + parameters.prior
     gradients = np.vstack([state.gradient, gradient])
-    curvature = corrected(_stiffened(information, expectation.scatter), state.theta, gradients, noisy=True)
+    curvature = corrected(information, state.theta, gradients, noisy=True)
     step = damping * parameters.newton(theta, gradient, curvature, _REACH)
     thetas = np.vstack([state.theta, theta + step])
     state = replace(state, damping=damping, theta=thetas, gradient=gradients, samplers=expectation.samplers)
     row = [expectation.log_likelihood, expectation.log_likelihood_se, expectation.ess]
     return replace(state, history=np.vstack([state.history, [*row, *state.accuracy(parameters, information)]]))
-
-
-def _stiffened(information: BlockPlusLowRank, scatter: Array) -> BlockPlusLowRank:
-    """Raise the linearised information in directions where the shapes' gradients scatter beyond what it allows.
-
-    There the model is far from linear or the data far from the model, and a plain Newton step would overshoot.
-    """
-    count, size = scatter.shape
-    variances, vectors = np.linalg.eigh(scatter @ information.plus_diagonal(RIDGE).solve(scatter.T))
-    chance = (1 + np.sqrt(size / count)) ** 2  # The Marchenko-Pastur edge: the most that sampling alone gives.
-    beyond = variances > chance
-    return information.plus_outer(scatter.T @ vectors[:, beyond], np.diag(1 / chance - 1 / variances[beyond]))

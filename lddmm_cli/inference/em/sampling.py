@@ -126,12 +126,8 @@ def _kept(
         guide = guide_of(proposals, chains.guide.y, samplers)
         z = guide.adopt(sweep, innovations(chains.rngs, proposals.route, WIDTH))
         log_weight = guide.sweep(z).log_weight
-    return [
-        sampler._replace(
-            innovations=z[row].astype(np.float32), step_size=chains.step_size[row], log_weight=log_weight[row]
-        )
-        for row, sampler in enumerate(samplers)
-    ]
+    states = zip(samplers, z.astype(np.float32), chains.step_size, log_weight, strict=True)
+    return [x._replace(innovations=kept, step_size=size, log_weight=weight) for x, kept, size, weight in states]
 
 
 def _halfway(old: Array, new: Array) -> Array:

@@ -15,8 +15,7 @@ from ..covariance.density import distances
 from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
 from ..parameters.kind import Key
-from ..parameters.line_search import backtrack
-from ..parameters.secants import corrected
+from ..parameters.newton import backtrack, corrected
 from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters, keys
 from .linearised import LINEAR_STEPS, linearised

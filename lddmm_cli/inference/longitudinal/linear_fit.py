@@ -19,7 +19,7 @@ from ..cross_validation.weights import Derivatives
 from ..linear.fit import without_duplicate_layers
 from ..linear.linearised import linearised
 from ..parameters.kind import Key
-from ..parameters.line_search import backtrack
+from ..parameters.newton import backtrack
 from ..parameters.start import BENDS, MOMENTUM, TEMPLATE
 from ..parameters.vector import Parameters, keys
 from .cohort import Batch, times_of
@@ -126,10 +126,8 @@ class LinearFit:
         """Differentiate the log-likelihood in the theta of noise `parameters`."""
         model, residuals = parameters.model(theta), trend.residuals(self.sample)
         structure, found = component_covariances(model, trend), list(_changes(parameters, theta, trend))
-        changes = [
-            np.concatenate([structure.covariances[:0], *(x for its, _, x in found if its == component)])
-            for component in Component
-        ]
+        none = structure.covariances[:0]
+        changes = [np.concatenate([none, *(x for its, _, x in found if its == one)]) for one in Component]
         order = np.argsort(
             [place for component in Component for its, places, _ in found if its == component for place in places]
         )

@@ -125,11 +125,8 @@ def _in_turn(marginal: MarginalGaussian, residuals: Array, tails: float, d: int)
 def one_step_prediction(model: Model, sample: Sample) -> OneStepPrediction:
     trend = Trend(model, times_of(sample))
     structure, residuals = component_covariances(model, trend), trend.residuals(sample)
-    return predict_one_step(
-        sample,
-        ((MarginalGaussian(x, trend, structure), residuals) for x in batches_of(sample, model.pose)),
-        model.tails,
-    )
+    marginals = ((MarginalGaussian(x, trend, structure), residuals) for x in batches_of(sample, model.pose))
+    return predict_one_step(sample, marginals, model.tails)
 
 
 def rank_visits(

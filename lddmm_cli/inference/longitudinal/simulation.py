@@ -11,7 +11,7 @@ from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream
 from ...core.route import SeriesRoute
 from ...core.simulation import draw_factors
 from ...shapes.sample import Sample
-from ..covariance.linalg import blocks
+from ..covariance.linalg import blocks, diagonal
 from ..covariance.subspace import ObservedSubspace
 from ..endpoints import as_seen
 from .cohort import even_times, times_of, visits_of
@@ -94,8 +94,4 @@ def describe_course(model: Model, times: Array) -> tuple[Array, Array, Array]:
     covariances, pivot = component_covariances(model, trend)
     covariances[Component.BASELINE] += pivot**2 * covariances[Component.SLOPE]  # As it is at time 0
     covariances = model.mean_factor * ObservedSubspace.complete(model).covariance(covariances)
-    return (
-        shown,
-        in_frame(model, trend.mean(shown).reshape(-1, N, d)),
-        np.trace(blocks(covariances, d), axis1=-2, axis2=-1),
-    )
+    return shown, in_frame(model, trend.mean(shown).reshape(-1, N, d)), diagonal(blocks(covariances, d)).sum(-1)

@@ -22,12 +22,8 @@ from .mixed_model import Component
 from .prediction import predict_one_step
 
 # Each kind of course, with the variance components that it lacks
-COURSES = {
-    "wander": [Component.SLOPE],
-    "slope": [Component.WANDER],
-    "none": [Component.WANDER, Component.SLOPE],
-    "both": [],
-}
+_WANDER, _SLOPE = Component.WANDER, Component.SLOPE
+COURSES = {"wander": [_SLOPE], "slope": [_WANDER], "none": [_WANDER, _SLOPE], "both": []}
 _MOST = 10.0  # Times the variance about the trend: more can only be pose.
 _LEAST = 1e-3  # Of the floor's variance. Modes are made of a layer's fields, so it must not vanish.
 _PIVOTS = -1.0, 2.0

@@ -8,7 +8,7 @@ from ...core.parallel import SERIAL, Pool
 from ...shapes.statistics import spread
 from ..covariance.matrices import BlockPlusLowRank
 from ..parameters.kind import Key
-from ..parameters.uncertainty import regularised_inverse, standard_errors
+from ..parameters.uncertainty import Fit, regularised_inverse, standard_errors
 from ..parameters.vector import Parameters
 from .cost import MomentCost
 from .equations import Moments, predict_moments
@@ -16,13 +16,7 @@ from .search import MomentOptions, MomentState, Search
 
 
 @dataclass(frozen=True)
-class MomentFit:
-    model: Model
-    converged: bool
-    steps: int
-    floor: float  # Of an estimated observation_sd
-    standard_errors: dict[Key, Array]
-    trace: dict[str, Array]
+class MomentFit(Fit):
     predicted: Moments
     between: bool
 

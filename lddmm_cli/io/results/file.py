@@ -19,6 +19,7 @@ from ...inference.atypicality import Atypicality, Prediction
 from ...inference.families import ModelFamily, family_of
 from ...inference.longitudinal.prediction import ForecastSkill
 from ...inference.model_check import ModelCheck, SecondOrder
+from ...inference.parameters.uncertainty import FitTrace
 from ...shapes.alignment.procrustes import Alignment
 from ...shapes.clock import Clock
 from ...shapes.regression import MeanEstimate
@@ -27,7 +28,7 @@ from ..hdf5 import reading_hdf5, writing_hdf5
 from ..landmarks import Landmarks, numbered
 from .models import ByParameter, StoredCalibration, StoredChecks, StoredEffects, StoredModel, StoredTopology
 from .parts import LargeArray, OpenFile, Part, Section, T, TextTable, Value, large, reporting_damage
-from .records import Closure, EStepRecord, FitRecord, FitTrace, Likelihoods, Rivals, TrendRecord
+from .records import Closure, EStepRecord, FitRecord, Likelihoods, Rivals, TrendRecord
 
 FORMAT_VERSION = 2
 Location = Path | BinaryIO  # A file, or a result in memory

@@ -18,13 +18,8 @@ from .parts import OpenFile, Part, Section, TextTable
 
 _POSE = Section(Alignment, method="model/pose@align", reference="model/pose/reference")
 _COURSE = Section(Course, "model/course/", "knots slopes pivot error")
-_NUMBERS = Section[dict[str, Any]](
-    dict,
-    "model/",
-    "template momentum observation_sd time bends",
-    kernel="model/kernel@type",
-    kernel_scale="model/kernel/scale",
-)
+_KERNEL = {"kernel": "model/kernel@type", "kernel_scale": "model/kernel/scale"}
+_NUMBERS = Section[dict[str, Any]](dict, "model/", "template momentum observation_sd time bends", **_KERNEL)
 
 
 def parameter_path(key: Key) -> str:
@@ -91,13 +86,8 @@ class StoredEffects(Part[Effects | None]):
 
 _DESIGN_COVARIATES = TextTable("effects/covariates")
 _FOLDS = Section[dict[str, Any]](dict, "calibration/", "shapes fold mean x effects")
-_VISITS = Section(
-    VisitCalibration,
-    "calibration/",
-    "shapes earlier score",
-    inflation="calibration/widening",
-    gap_inflation="calibration/gap_widening",
-)
+_INFLATIONS = {"inflation": "calibration/widening", "gap_inflation": "calibration/gap_widening"}
+_VISITS = Section(VisitCalibration, "calibration/", "shapes earlier score", **_INFLATIONS)
 
 
 class StoredCalibration(Part[Calibration | VisitCalibration | None]):

@@ -5,22 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.model import Array
+from ...inference.bridges.weighted_moments import Scores
 from ...inference.longitudinal.trend import interpolated
-
-
-class FitTrace(NamedTuple):
-    """A value for each iteration. Moment matching has the cost, and EM the rest."""
-
-    cost: Array | None = None
-    log_likelihood: Array | None = None
-    log_likelihood_se: Array | None = None
-    ess: Array | None = None
-    distance: Array | None = None
-    monte_carlo_error: Array | None = None
-
-    @property
-    def iterations(self) -> int:
-        return max(len(column) for column in self if column is not None)
+from ...inference.parameters.uncertainty import FitTrace
 
 
 class FitRecord(NamedTuple):
@@ -43,6 +30,10 @@ class Likelihoods(NamedTuple):
     ess: Array
     bridges: np.ndarray
     rung: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, scores: Scores) -> "Likelihoods":
+        return cls._make(getattr(scores, name) for name in cls._fields)
 
 
 class Rivals(NamedTuple):

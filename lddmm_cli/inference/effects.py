@@ -1,19 +1,19 @@
-"""Effects and tests on shapes with missing landmarks, by way of the linearised model."""
+"""Generalised least squares and whitening under the linearised model, for effects and their tests."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ...core.integrator import Integrator
-from ...core.model import Array, Model
-from ...shapes.sample import Sample
-from ...shapes.statistics import spread
-from ..covariance.density import conditional_covariance
-from ..covariance.linalg import patterns
-from ..covariance.matrices import Matrix
-from ..covariance.subspace import ObservedSubspace
-from ..endpoints import as_seen
-from ..linear.linearised import linearised
+from ..core.integrator import Integrator
+from ..core.model import Array, Model
+from ..shapes.sample import Sample
+from ..shapes.statistics import spread
+from .covariance.density import conditional_covariance
+from .covariance.linalg import patterns
+from .covariance.matrices import Matrix
+from .covariance.subspace import ObservedSubspace
+from .endpoints import as_seen
+from .linear.linearised import linearised
 
 _ROUNDS, _SETTLED = 100, 1e-3  # The most, and the move of a filled landmark at which they end, in spreads
 
@@ -42,3 +42,10 @@ def completed(sample: Sample, model: Model) -> Sample:
         if np.abs(complete.shapes - previous.shapes).max() < _SETTLED * size:
             break
     return complete
+
+
+def whitened(residuals: Array, model: Model) -> Array:
+    """Return rows whose inner products are those of the `residuals` `(shapes, n)` under the model's precision."""
+    basis, coordinates = np.linalg.qr(residuals.T)
+    values, vectors = np.linalg.eigh(basis.T @ (precision_of(model) @ basis))
+    return coordinates.T @ vectors * np.sqrt(np.maximum(values, 0))

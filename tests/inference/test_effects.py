@@ -5,8 +5,7 @@ from scipy.spatial.distance import cdist
 from support import ring
 
 from lddmm_cli.api import Layer, Model
-from lddmm_cli.inference.effects.gaps import completed
-from lddmm_cli.inference.effects.metric import whitened
+from lddmm_cli.inference.effects import completed, whitened
 from lddmm_cli.shapes.sample import Sample
 
 MODEL = Model(ring(5), np.zeros((5, 2)), (Layer(np.full((5, 2), 0.1), 1.2),), 0.02)

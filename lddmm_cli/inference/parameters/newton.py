@@ -1,8 +1,12 @@
-"""What the last steps have shown of a curvature that the Fisher information only approximates."""
+"""What Newton and scoring iterations share: secant corrections of the curvature, and a line search."""
+
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...core.model import Array
 from ..covariance.matrices import BlockPlusLowRank
 from .vector import RIDGE
 
@@ -27,3 +31,18 @@ def corrected(
             core = np.diag([1 / (step @ fall), -1 / (step @ expected)])
             curvature = curvature.plus_outer(np.column_stack([fall, expected]), core)
     return curvature
+
+
+Found = TypeVar("Found")
+_HALVINGS = 8
+
+
+def backtrack(
+    evaluate: Callable[[Array], tuple[float, Found]], start: Array, step: Array, value: float
+) -> tuple[Array, float, Found] | None:
+    """Halve a step until it raises the `value`. Returns the point, the gain and what else `evaluate` found there."""
+    for length in 0.5 ** np.arange(_HALVINGS):
+        reached, found = evaluate(point := start + length * step)
+        if reached > value:
+            return point, reached - value, found
+    return None

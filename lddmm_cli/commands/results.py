@@ -1,0 +1,111 @@
+"""The subcommands that read a result, and print or write what it holds."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+from . import options
+from .console import print_json, showing
+
+
+@click.command("info")
+@click.argument("file", type=options.PATH)
+@options.overrides
+@options.as_json
+def info(file: Path, overrides: Sequence[str], as_json: bool) -> None:
+    """Say what a landmark file, a config or a result holds.
+
+    A config is checked in full, and nothing is computed. For a landmark file, --set gives the keys under `data`
+    that say how to read it.
+    """
+    from ..report.facts import describe
+    from ..workflows.info import run_info
+
+    with showing():
+        facts = run_info(file, overrides)
+    if as_json:
+        print_json(facts)
+    else:
+        click.echo(describe(facts))
+
+
+@click.command("report")
+@click.argument("result", type=options.PATH)
+@options.output("<stem>.html")
+@options.links
+@options.units
+@options.flip_y
+@options.jobs
+def report(
+    result: Path, output: Path | None, links: str | None, units: str | None, flip_y: bool, jobs: int | None
+) -> None:
+    """Explain a result in one web page, which works offline."""
+    from ..io.results.file import open_result
+    from ..report.page.writing import write_report
+
+    output = output or Path(f"{result.stem}.html")
+    with showing(), open_result(result) as opened:
+        write_report(opened, output, links, units, flip_y, jobs)
+    click.echo(f"wrote {output}")
+
+
+@click.command("compare")
+@click.argument("first", type=options.PATH)
+@click.argument("second", type=options.PATH)
+@options.as_json
+def compare(first: Path, second: Path, as_json: bool) -> None:
+    """Compare two models by their log-likelihoods of the same shapes.
+
+    FIRST and SECOND are bridge or fit-em results. Where a fit held shapes out, only those are used.
+    """
+    from ..io.results.file import open_result
+    from ..report.facts import verdict
+    from ..workflows.compare import run_compare
+
+    with showing(), open_result(first) as a, open_result(second) as b:
+        found = run_compare(a, b)
+    if as_json:
+        print_json(asdict(found))
+    else:
+        click.echo(verdict(found, a.name, b.name))
+
+
+@click.command("export")
+@click.argument("file", type=options.PATH, metavar="RESULT.h5|CONFIG.yaml|LANDMARKS")
+@options.output("<stem>.<what>.csv")
+@click.option(
+    "--what",
+    type=click.Choice(["template", "shapes", "completed", "scores", "table"]),
+    help="`completed` is the shapes with missing landmarks filled in. "
+    "`table` has a row for each shape, with its covariates, size and principal components.  "
+    "[default: a fit's template, a simulation's shapes, a bridge's scores]",
+)
+@click.option("--rank", is_flag=True, help="Put the most unusual shape of a bridge result first.")
+@options.overrides
+def export(file: Path, output: Path | None, what: str | None, rank: bool, overrides: Sequence[str]) -> None:
+    """Write landmarks or scores as .csv, .tps or .mrk.json.
+
+    A result gives its template, shapes or scores. A config gives its shapes, aligned. A landmark file, folder or
+    glob is converted as it stands, and --set gives the keys under `data` that say how to read it.
+    """
+    from ..io.results.file import open_result
+    from ..prepare.sources import holds_result, output_stem
+    from ..workflows.export import run_convert, run_export, usual_part
+
+    with showing():
+        if holds_result(file, overrides):
+            with open_result(file) as opened:
+                what = what or usual_part(opened)
+                output = output or Path(f"{file.stem}.{what}.csv")
+                run_export(opened, output, what, rank, inputs=[file])
+        elif rank or what not in (None, "shapes", "table"):
+            raise click.UsageError(f"{'--rank' if rank else f'--what {what}'} needs a result, and {file} is none.")
+        else:
+            output = output or Path(f"{output_stem(file)}.{what or 'shapes'}.csv")
+            run_convert(file, output, overrides, what or "shapes")
+    click.echo(f"wrote {output}")
+
+
+COMMANDS = info, report, compare, export

@@ -1,1 +1,0 @@
-"""Where the effects of covariates meet the noise model."""
