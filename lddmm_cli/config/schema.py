@@ -179,17 +179,13 @@ class Data(Source):
     drop_closing_point: bool = setting(v.boolean, True)
     resample: int | None = setting(v.integer(2, 10**6))
     closed: bool | None = setting(v.boolean)
-    reflect: Choice | str | None = setting(
-        v.words_or(_choice, auto="auto", off=None, none=None, false=None)
-    )  # Or "auto"
+    reflect: Choice | str | None = setting(v.words_or(_choice, auto="auto", off=None, none=None, false=None))
     links: tuple[Choice, ...] | str | None = setting(_links)  # Or a file
     covariates: CovariateFile | None = setting(_covariate_file)
     subject: str | None = setting(v.text)
     time: Time | None = setting(_time)
     replicates: bool | None = setting(v.words_or(v.boolean, auto=None))  # None: if they look it
-    rater: str | bool = setting(
-        v.words_or(v.text, auto="auto", off=False, none=False, false=False), "auto"
-    )  # False for none
+    rater: str | bool = setting(v.words_or(v.text, auto="auto", off=False, none=False, false=False), "auto")
 
 
 # In the model, None means "not given": the value comes from `model.from`, or else from the defaults below.
@@ -201,9 +197,7 @@ class Noise:
     centres: Lattice | Source | Array | None = setting(_centres)
     amplitudes: Points | None = setting(v.words_or(_points, auto="auto"))
     oriented: bool | None = setting(v.boolean)
-    hosts: Choice | str | np.ndarray | None = setting(
-        v.words_or(_choice, all="all", auto="auto")
-    )  # Or "all", "auto", or the indices of an earlier result
+    hosts: Choice | str | np.ndarray | None = setting(v.words_or(_choice, all="all", auto="auto"))
     measured: bool | None = setting(v.boolean)
     during: str | None = setting(v.choice("baseline", "time"))
 

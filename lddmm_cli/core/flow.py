@@ -58,6 +58,7 @@ class Flow:
         model, rng = self.integrator.model, np.random.default_rng(0)
         shape = self.start[: self.integrator.n].reshape(model.template.shape)
         fields = [(x.places(shape), np.min(x.scale)) for x in model.layers if not x.pointwise]
-        fields += [(shape, model.kernel_scale)] * self.integrator.moving
+        if self.integrator.moving:
+            fields.append((shape, model.kernel_scale))
         near = [rng.normal(rng.choice(places, _PROBES), min(scale, radius(shape) or scale)) for places, scale in fields]
         return np.vstack([shape, *near])

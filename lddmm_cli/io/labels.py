@@ -88,11 +88,12 @@ def require_matching(listed: Mask, names: list[str], labels: list[str], labelled
         if len(labels) > _INFLATED * counts.max():
             warn(f"no shape has over {counts.max()} of the {len(labels)} landmarks. Do their labels agree?")
         return
-    remedies = ["if the landmarks are in the same order, set data.match: position"] * int(alike)
+    remedies = ["if the landmarks are in the same order, set data.match: position"] if alike else []
     remedies.append(
         f"if those are missing landmarks, {'set data.allow_absent: true' if labelled else 'list them as NA'}"
     )
-    remedies += ["for outlines of different lengths, set data.resample"] * int(not alike)
+    if not alike:
+        remedies.append("for outlines of different lengths, set data.resample")
     worst, advice = rows[counts.argmin()], "; ".join(remedies)
     raise InputError(
         f"shape {names[worst]} has {counts.min()} of the {len(labels)} landmarks: it lacks "

@@ -119,7 +119,7 @@ def read_values(cells: Sequence[str], dates: bool, key: str, names: Sequence[str
     if bad := np.flatnonzero(np.isnan(values)).tolist():
         which = listing(f"{cells[i]!r}{f' for {names[i]}' if names else ''}" for i in bad)
         wanted = "dates such as 2024-01-31" if dates else "numbers, or else all be dates such as 2024-01-31"
-        other = ". For other dates, write data.time as {column: ..., format: '%d/%m/%Y'}" * (key == TIME_KEY)
+        other = ". For other dates, write data.time as {column: ..., format: '%d/%m/%Y'}" if key == TIME_KEY else ""
         raise BadKey(key, f"has {which}. These times must be {wanted}{other}")
     return values
 

@@ -78,7 +78,7 @@ def _of_series(view: View, scene: Scene) -> Painter:
     view.key("trend", color=BLACK, marker="o", markersize=3)
     view.key("subjects", color=SKY)
     view.key(plain(line.names[scene.subject]), color=BLUE)
-    view.key(f"{found.label}: 95%" * bool(len(found.times)), color=ORANGE)
+    view.key(f"{found.label}: 95%" if len(found.times) else "", color=ORANGE)
     widths = np.sqrt(np.diagonal(found.reach(2), axis1=2, axis2=3))
     seen = line.shapes[np.isin(line.subjects, list(shown))]
     extent = np.concatenate([line.trend.shapes, seen, found.mean - widths, found.mean + widths])

@@ -95,7 +95,7 @@ def repeatability(ax: Axes, scene: Scene) -> str:
 
 def plain(text: str) -> str:
     """Escape a label, in which dollar signs would start mathematics and an underscore would hide it."""
-    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text[:40].replace("$", r"\$")
+    return ("\N{ZERO WIDTH SPACE}" if text.startswith("_") else "") + text[:40].replace("$", r"\$")
 
 
 def components(other: int, ax: Axes, scene: Scene) -> str:

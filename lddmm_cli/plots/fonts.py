@@ -23,7 +23,8 @@ def make_legible(figure: Figure) -> None:
         with suppress(OSError, RuntimeError):
             if font.style == "normal" and not font.name.startswith(_STAND_INS):
                 still = _lacking(lacking, font_manager.findfont(font_manager.FontProperties(family=[font.name])))
-                families += [font.name] * (still < lacking)
+                if still < lacking:
+                    families.append(font.name)
                 lacking = still
         if not lacking:
             break

@@ -25,7 +25,7 @@ SIZES = "size", "log_size"
 
 
 def column_named(name: str, table: Table, key: str) -> str:
-    """Its title as the table spells it."""
+    """Return a column's title as the table spells it."""
     alike = [name] if name in table else [title for title in table if folded(title) == folded(name)]
     if len(alike) == 1:
         return alike[0]

@@ -23,7 +23,9 @@ def with_one_handedness(data: Landmarks, spec: Data, template: Landmarks | None 
     if spec.reflect != "auto":
         return data
     rows = np.flatnonzero(_mirrored(data, template))
-    log.info("%d of %d shapes are reflected%s", len(rows), len(data.names), f": {_named(data, rows)}" * bool(len(rows)))
+    log.info(
+        "%d of %d shapes are reflected%s", len(rows), len(data.names), f": {_named(data, rows)}" if len(rows) else ""
+    )
     return data.reflected(rows)
 
 

@@ -26,7 +26,7 @@ def require_alignable(data: Landmarks, spec: Data) -> None:
 
 
 def require_enough(data: Landmarks, held_out: Mask, estimating: bool) -> None:
-    """A mean takes one sight of each landmark, and `estimating` the noise takes two."""
+    """A mean takes one observation of each landmark, and `estimating` the noise takes two."""
     least, shapes = 2 if estimating else 1, data.shapes[~held_out]
     if len(shapes) < least:
         raise BadKey(

@@ -98,7 +98,7 @@ def _require_spread(variable: Variable, table: Table) -> None:
     values, is_size = variable.values(table), variable.column in SIZES
     unit = 1.0 if variable.logarithmic or variable.column == "log_size" else np.abs(values).max()
     if np.ptp(values) <= (_ONE_SIZE if is_size else 1e-9) * unit:
-        hint = " These shapes were scaled to one size: name a column that has the true sizes" * is_size
+        hint = " These shapes were scaled to one size: name a column that has the true sizes" if is_size else ""
         raise BadKey(KEY, f"has {variable.name!r}, which is the same for every shape.{hint}")
 
 
@@ -147,7 +147,7 @@ def _require_apart(design: Design, subjects: np.ndarray, fitted: Mask) -> None:
                 fewer = [i for i in earlier if i != other]
                 earlier = fewer if gain(term, fewer) == gain(term, earlier) else earlier
             others = " and ".join(repr(design.terms[i]) for i in earlier) or "the mean"
-            empty = ", or fill each combination of its groups" * (len(design.factors(term)) > 1)
+            empty = ", or fill each combination of its groups" if len(design.factors(term)) > 1 else ""
             raise BadKey(KEY, f"has {name!r}, which is collinear with {others}: no fit can part them. Drop one{empty}")
 
 

@@ -100,7 +100,7 @@ def warn_if_far(clock: Clock, times: Array, names: Sequence[str]) -> None:
 
 
 def with_forecasts(data: Landmarks, spec: Data, wanted: Sequence[str], clock: Clock | None) -> Landmarks:
-    """With an empty visit for each subject at each time. It has the covariates of the subject's last visit."""
+    """Add an empty visit for each subject at each time, with the covariates of its last visit."""
     assert spec.time and spec.subject
     key, table = "bridge.forecast", data.covariates
     time, subject = columns_of(table, data.names, spec.time.column, spec.subject)

@@ -88,7 +88,7 @@ def anova_table(found: Anova) -> Summary:
     ]
     rows.append(("p", "from the plain distances between shapes, after the terms above it: the classical test"))
     rows.append(("p_model", "the same, with each direction weighed by how little the shapes vary in it"))
-    subjects = f" of {found.subjects} subjects" * (found.subjects < found.shapes)
+    subjects = f" of {found.subjects} subjects" if found.subjects < found.shapes else ""
     if subjects:
         rows.append(("f", "counts every shape as independent. The p values go by subject"))
     return Summary(f"test: {found.shapes} shapes{subjects}, {found.permutations} permutations", rows)

@@ -35,7 +35,7 @@ def model_rows(result: ResultFile) -> Rows:
     """The parameters, and then those that the data do not determine."""
     model, chosen = result.model, result.auto.split()
     errors, auto = result.standard_errors, {key for key in keys(model) if parameter_path(key) in chosen}
-    oriented = ". An oriented one pushes harder in some directions" * any(x.oriented for x in model.layers)
+    oriented = ". An oriented one pushes harder in some directions" if any(x.oriented for x in model.layers) else ""
     rows = [("fields", f"each pushes at random all that lies within its scale; its amplitude says how hard{oriented}")]
     for index, layer in enumerate(model.layers):
         role = ("in time: " if layer.in_time else "baseline: ") if model.course else ""
@@ -87,15 +87,17 @@ def _layer(layer: Layer, index: int, auto: set[Key], errors: Mapping[Key, Array]
     if layer.oriented:
         sizes, error = np.linalg.eigvalsh(layer.amplitudes), None if error is None else error.max(1)
     if layer.measured:
-        beside = ", beside what the modes hold" * (layer.modes is not None)
+        beside = ", beside what the modes hold" if layer.modes is not None else ""
         return f"measured: each landmark's further digitising error, up to {sizes.max():.3g}{beside}"
     amplitudes = _value(sizes, error, amplitudes_key in auto)
     if amplitudes == "undetermined" and layer.centres is None:
         amplitudes = f"about {_overall(sizes):.2g} overall"
     if layer.pointwise:
-        return f"each landmark's own variation{', oriented' * layer.oriented}; scale 0; amplitudes {amplitudes}"
+        return (
+            f"each landmark's own variation{', oriented' if layer.oriented else ''}; scale 0; amplitudes {amplitudes}"
+        )
     scale = _value(layer.scale, errors.get(scale_key), scale_key in auto)
-    kind = f"{'oriented, ' * layer.oriented}{layer.kernel}"
+    kind = f"{'oriented, ' if layer.oriented else ''}{layer.kernel}"
     where = "on landmarks" if layer.centres is None else "fixed in space"
     return f"{counted(len(sizes), 'field')} {where} ({kind}); scale {scale}; amplitudes {amplitudes}"
 

@@ -66,8 +66,10 @@ def warped(done: Warped) -> Summary:
         share = f" ({miss / done.motion:.0%} of the motion)" if done.motion > miss / 10 else ""
         where = f"and most at landmark {done.labels[worst]}: {done.unmatched[worst]:.3g}"
         rows.append(("unmatched", f"{miss:.3g} on average{share}, {where}"))
-        rows += [("", _OWN)] * bool(not done.exact and miss > _NEGLIGIBLE * done.motion)
+        if not done.exact and miss > _NEGLIGIBLE * done.motion:
+            rows.append(("", _OWN))
     if done.volume:
         rows.append(("local volume", "changes by factors of {:.3g} to {:.3g}".format(*done.volume)))
-        rows += [("", _SMOOTH)] * done.bridged
+        if done.bridged:
+            rows.append(("", _SMOOTH))
     return Summary(f"warp: {done.what}, from {done.start} to {done.goal}", [*rows, ("wrote", listing(done.files, 3))])

@@ -52,7 +52,7 @@ def course_rows(result: ResultFile) -> Rows:
 
 
 def span_words(clock: Clock) -> str:
-    return f"{clock.label} from {clock.words(0)} to {clock.words(1)}{', on a log scale' * clock.log}"
+    return f"{clock.label} from {clock.words(0)} to {clock.words(1)}{', on a log scale' if clock.log else ''}"
 
 
 def trend_rows(result: ResultFile) -> Rows:

@@ -46,5 +46,6 @@ def usable_terms(data: Landmarks, spec: Data) -> tuple[list[str], list[str]]:
         if not (_SUBJECT.fullmatch(word(title)) or _BOOKKEEPING.fullmatch(re.sub(r"[\W_]+", " ", title.casefold()))):
             with suppress(InputError):
                 design = build_design([*terms, title], data, subjects, everyone)
-                terms += [title] * (_SHAPES_EACH * len(design.columns) <= len(subjects))
+                if _SHAPES_EACH * len(design.columns) <= len(subjects):
+                    terms.append(title)
     return terms, [title for title in wanted if title not in terms]

@@ -115,7 +115,7 @@ def guide_of(proposals: ProposalFamily, y: Array, samplers: Sequence[SamplerStat
 def _kept(
     proposals: ProposalFamily, chains: Chains, sweep: Sweep, samplers: list[SamplerState], renew: bool
 ) -> list[SamplerState]:
-    """The trails with their chains. A new path changes the innovations, so that the bridges stay as they are."""
+    """Keep the chains in the samplers. A new path changes the innovations, so that the bridges stay as they are."""
     z, log_weight = chains.z, chains.log_weight
     if proposals.has_path(Rung.TEMPERED) and (renew or not samplers[0].path.size):
         paths, noise = np.mean(sweep.x, axis=-1), np.mean(sweep.dW, axis=-1)

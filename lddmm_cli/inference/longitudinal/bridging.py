@@ -119,7 +119,7 @@ class SeriesGoal:
 
 
 def score_series(model: Model, sample: Sample, options: BridgeOptions, seed: int = 0, pool: Pool = SERIAL) -> Scores:
-    """Their first axis is the subject; but for the conditional mean and covariance, it is the sample's row."""
+    """Score each subject. The conditional mean and covariance have an entry for each visit instead."""
     work = partial(_score, model, options, seed)
     parts = list(pool.map(work, list(enumerate(series_of(sample))), "bridging"))
     scores, rows = Scores.join(parts), np.argsort(np.concatenate(visits_of(sample)))

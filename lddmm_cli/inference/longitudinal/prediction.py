@@ -101,9 +101,8 @@ def _in_turn(marginal: MarginalGaussian, residuals: Array, tails: float, d: int)
     """The fields of `OneStepPrediction`, `(S, V, ...)`. A Cholesky factor conditions each visit on those before it."""
     (S, V), per_visit, subspace = marginal.batch.rows.shape, marginal.batch.per_visit, marginal.subspace
     gap = subspace.project(marginal.batch.stacked(residuals)[..., None])
-    unseen = diagonal(marginal.covariance).max() * (
-        np.eye(gap.shape[1]) - subspace.projector()
-    )  # Any variance would do.
+    # Any variance would do for what is not seen.
+    unseen = diagonal(marginal.covariance).max() * (np.eye(gap.shape[1]) - subspace.projector())
     root = np.linalg.cholesky(subspace.covariance(marginal.covariance) + unseen)
     white = np.array([solve_triangular(*pair, lower=True) for pair in zip(root, gap, strict=True)]).reshape(S, V, -1, 1)
 

@@ -105,9 +105,8 @@ def _fewer_knots(full: TrendFit, fit: LinearFit) -> Model:
         return model
     knots, part, n = fit.trend(model).knots, parameters.slices[BENDS], model.template.size
     bends, covariance = parameters.vector(model)[part], np.linalg.inv(full.curvature)[part, part]
-    cost = ObservedSubspace.complete(model).dimensions + np.log(
-        len(knots)
-    )  # Of a bend's numbers, and of choosing its place
+    # A bend costs its numbers, and the choice of its place.
+    cost = ObservedSubspace.complete(model).dimensions + np.log(len(knots))
     while len(knots):
         rows = np.arange(len(bends)).reshape(-1, n)
         losses = [bends[x] @ np.linalg.solve(covariance[np.ix_(x, x)], bends[x]) / 2 for x in rows]

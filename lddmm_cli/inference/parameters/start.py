@@ -23,7 +23,7 @@ class StartParameter(Parameter):
     @property
     @abstractmethod
     def rows(self) -> slice:
-        """Its place in the state."""
+        """Give the parameter's rows in the state."""
 
     @property
     @abstractmethod

@@ -105,7 +105,9 @@ class Nifti(Image):
             self.grid = Grid(shape[:d], Motion.of(image.affine[:d, :d].T, image.affine[:d, 3]))
             self.labelled = image.header.get_intent()[0] in ("label", "neuroname")
         if not abs(self.grid.to_world.determinant) > 0:
-            raise InputError("its affine is singular" + ": a single slice must lie in the plane of x and y" * (d == 2))
+            raise InputError(
+                "its affine is singular" + (": a single slice must lie in the plane of x and y" if d == 2 else "")
+            )
 
     def write(self, path: Path, values: np.ndarray, grid: Grid) -> None:
         shape = (*(*grid.shape, 1)[: min(self.image.ndim, 3)], *self.image.shape[3:])

@@ -36,7 +36,9 @@ def read_all(paths: Sequence[str | Path], options: ReadOptions) -> Landmarks:
             parts.append(replace(part, shapes=without(part.shapes, options.missing)))
         except InputError as error:
             if not isinstance(error, NoLandmarks) or len(files) == 1:
-                choose = ". To read only some of a folder's files, give a glob" * (file.parent in map(Path, paths))
+                choose = (
+                    ". To read only some of a folder's files, give a glob" if file.parent in map(Path, paths) else ""
+                )
                 raise InputError(f"{file}: {error}{choose}") from None
             parts.append(Landmarks(np.empty((1, 0, 2)), [stem_of(file)]))
         except OSError as error:
@@ -76,7 +78,7 @@ def _read_file(path: Path, options: ReadOptions) -> Landmarks:
     except (NoTable, NotText) as error:
         if known:
             raise InputError(f"{error}. Or is it in a format of its own? {KNOWN}") from None
-        table = f". As a table: {error}" * isinstance(error, NoTable)
+        table = f". As a table: {error}" if isinstance(error, NoTable) else ""
         raise InputError(f"the format {path.suffix or 'of a file with no ending'} is unknown. {KNOWN}{table}") from None
     doubtful = [x for x in landmarks.names + landmarks.landmark_names if x != stem and not x.isascii()]
     if guessed and doubtful:

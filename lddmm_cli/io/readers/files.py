@@ -47,7 +47,7 @@ def _in_folder(folder: Path, quiet: bool) -> list[Path]:
     if not ranks:
         endings = listing(sorted({x.suffix or x.name for x in present}))
         raise InputError(
-            f"{folder} holds no landmark files" + (f" of a known format: {endings}. {KNOWN}" * bool(endings))
+            f"{folder} holds no landmark files" + (f" of a known format: {endings}. {KNOWN}" if endings else "")
         )
     first = min(ranks.values())
     found = {x for x, rank in ranks.items() if rank == first}

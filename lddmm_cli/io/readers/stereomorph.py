@@ -14,7 +14,7 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
         raise InputError("it does not end in </shapes>: is it cut short?")
     tags = {match[1]: i for i, (_, line) in enumerate(lines) if (match := re.match(r"<(/?landmarks[.\w]*)", line))}
     # Plain `landmarks` are those reconstructed in 3-D.
-    wanted = ["landmarks", *["landmarks.scaled"] * options.use_scale, "landmarks.pixel", "landmarks.scaled"]
+    wanted = ["landmarks", *(["landmarks.scaled"] if options.use_scale else []), "landmarks.pixel", "landmarks.scaled"]
     name = next((name for name in wanted if name in tags), None)
     if not name:
         raise NoLandmarks

@@ -25,7 +25,7 @@ def _data(result: ResultFile) -> list[str]:
     shapes, alignment = result.shapes.read(), result.alignment
     n, N, d = shapes.shape
     subjects, missing = len(np.unique(result.subjects)), np.isnan(shapes[..., 0]).sum()
-    whose = f", from {counted(subjects, 'subject')}" * (subjects < n)
+    whose = f", from {counted(subjects, 'subject')}" if subjects < n else ""
     gaps = f", with {counted(missing, 'landmark')} missing" if missing else ""
     found = [f"The data were {counted(n, 'shape')} of {N} landmarks in {d}-D{whose}{gaps}."]
     if alignment and alignment.removes:
@@ -34,8 +34,9 @@ def _data(result: ResultFile) -> list[str]:
 
 
 def _model(result: ResultFile, model: Model) -> list[str]:
-    parts = [_layer(layer) + " in time" * layer.in_time for layer in model.layers]
-    parts += [f"{counted(model.mode_count, 'mode')} learned from shapes"] * bool(model.mode_count)
+    parts = [_layer(layer) + (" in time" if layer.in_time else "") for layer in model.layers]
+    if model.mode_count:
+        parts.append(f"{counted(model.mode_count, 'mode')} learned from shapes")
     found = [f"Shapes were modelled as stochastic large deformations of a template ({_SOURCE}), with {joined(parts)}."]
     if (clock := result.clock) and model.course:
         found += _course(model, model.course, clock)
@@ -57,7 +58,7 @@ def _course(model: Model, course: Course, clock: Clock) -> list[str]:
         f"Subjects were followed in {span_words(clock)}. Each started at a random baseline shape, and then followed "
         f"noise in time and a shared momentum, under {kernel} and with {counted(len(course.knots), 'bend')}."
     ]
-    return found + ["Each also had a random slope."] * (course.slopes is not None)
+    return found + (["Each also had a random slope."] if course.slopes is not None else [])
 
 
 def _layer(layer: Layer) -> str:
@@ -65,7 +66,7 @@ def _layer(layer: Layer) -> str:
         return "digitising error as measured from replicates"
     if layer.pointwise:
         return "independent noise at each landmark"
-    kind = f"{'oriented ' * layer.oriented}{layer.type.capitalize()} noise field"
+    kind = f"{'oriented ' if layer.oriented else ''}{layer.type.capitalize()} noise field"
     return f"{counted(len(layer.amplitudes), kind)} ({layer.kernel} kernel, scale {np.mean(layer.scale):.3g})"
 
 

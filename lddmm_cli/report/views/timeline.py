@@ -46,7 +46,7 @@ class Timeline:
         return cls(result, clock, data.shapes, result.times[:most], result.subjects[:most], names, trend)
 
     def rows(self, subject: int, seen: bool = True) -> np.ndarray:
-        """Its visits that have landmarks, or else those that have none, in order of time."""
+        """List a subject's visits that have landmarks, or else those that have none, in order of time."""
         rows = np.flatnonzero(self.subjects == subject)
         rows = rows[np.isnan(self.shapes[rows]).all((1, 2)) != seen]
         return rows[np.argsort(self.times[rows], kind="stable")]

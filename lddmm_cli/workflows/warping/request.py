@@ -51,7 +51,7 @@ class WarpRequest:
         named = [option for option, value in (goals | {"--samples": self.samples}).items() if value is not None]
         if not named and not self.at:
             raise InputError("name a goal: --shape NAME, --template, --mode K --sd X, --at COVARIATE=X or --samples N")
-        if len(named := named + ["--at"] * bool(self.at and named[:1] in (["--shape"], ["--template"]))) > 1:
+        if len(named := named + (["--at"] if self.at and named[:1] in (["--shape"], ["--template"]) else [])) > 1:
             raise InputError(f"{' and '.join(named)} are different goals. Give one")
         if (self.mode is None) != (self.sd is None) or not np.isfinite(self.sd or 0):
             raise InputError("--mode and --sd go together, as in --mode 1 --sd 2")
@@ -104,7 +104,7 @@ class LandmarkWarps:
         goal = self.goal.name if self.goal else "the template" if request.template else "the mean shape"
         if request.mode or request.samples:
             goal = f"{request.sd:+g} sd along mode {request.mode}" if request.mode else "random shapes"
-        goal += " at " * bool(request.at) + ", ".join(f"{title} {value}" for title, value in request.at.items())
+        goal += (" at " if request.at else "") + ", ".join(f"{title} {value}" for title, value in request.at.items())
         return (goal, start) if request.inverse else (start, goal)
 
     def _joined(self, back: LandmarkWarp, way: LandmarkWarp) -> LandmarkWarp:

@@ -106,7 +106,8 @@ class PointWarper(Warper):
         thing.system = self.system
         self.thing, self.points = thing, self.flip(points[:, :d])
         self.is_mesh = isinstance(thing, Obj | Surface) or ending_of(path).startswith(".vt")
-        self.description = f"{len(points):,} {'vertices' if self.is_mesh else 'point' + 's' * (len(points) > 1)}"
+        noun = "vertices" if self.is_mesh else "point" if len(points) == 1 else "points"
+        self.description = f"{len(points):,} {noun}"
 
     def volume_files(self, output: Path, with_spread: bool) -> list[Path]:
         return [self._beside(output, ".volume.csv")]

@@ -50,7 +50,7 @@ def _one(columns: list[int], role: str, titles: Row) -> list[int]:
     if len(columns) > 1:
         raise InputError(
             f"the columns {listing(repr(titles[i]) for i in columns)} could each name the {role}. "
-            f"Choose one in data.columns.{role}" + ", or list all that it takes" * (role == "shape")
+            f"Choose one in data.columns.{role}" + (", or list all that it takes" if role == "shape" else "")
         )
     return columns
 
