@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+from unittest.mock import patch
 
 import h5py
 import numpy as np
@@ -81,10 +82,10 @@ def test_no_path_of_a_result_is_spelled_outside_io():
 
 
 @pytest.mark.parametrize("name", ["fit-em", "series-bridge"])
-def test_a_summary_opens_its_file_once(name, monkeypatch):
-    result, opened, real = api.open_result(DATA / f"format2/{name}.h5"), [], h5py.File.__init__
-    monkeypatch.setattr(h5py.File, "__init__", lambda self, *x: (opened.append(x), real(self, *x))[1])
-    assert len(result.summary.rows) > 20 and len(opened) == 1
+def test_a_summary_opens_its_file_once(name):
+    result = api.open_result(DATA / f"format2/{name}.h5")
+    with patch("h5py.h5f.open", wraps=h5py.h5f.open) as opening:
+        assert len(result.summary.rows) > 20 and opening.call_count == 1
 
 
 def test_the_topology_follows_a_choice_of_landmarks_into_results_and_back(tmp_path):

@@ -75,8 +75,8 @@ def test_a_forecast(run):
     fit = DATA / "format2/series-fit-em.h5"
     shutil.copytree(fit.parent, ".", dirs_exist_ok=True)
     Path("c.yaml").write_text(api.open_result(fit).attrs["config"])
-    long = "c.yaml", "--set", f"model={{from: {fit.name}}}", "--set", "bridge.forecast=[9, 10.5]"
-    same(run, ["bridge", fit.name, "--forecast", "9,10.5", *FEW], ["bridge", *long, *FEW])
+    long = "c.yaml", *FEW, "--set", f"model={{from: {fit.name}}}", "--set", "bridge.forecast=[9, 10.5]"
+    same(run, ["bridge", fit.name, "--forecast", "9,10.5", *FEW], ["bridge", *long])
     assert read("short.h5", "data/names")[-1].endswith("@10.5")
 
 

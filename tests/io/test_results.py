@@ -53,7 +53,9 @@ def assert_within_monte_carlo_error(old, new):
     exact = ("data/", "frame/", "replicates/", "check/data/", "effects/landmark_p", "calibration/fold")
     if "trace/ess" not in old and "trace/cost" not in old:
         exact += ("model/", "shapes")
-    for name in (x for x in old if x.startswith(exact) and not isinstance(old[x], list)):
+    # The effects of a series are estimates, which are held to their standard errors below.
+    estimated = ["data/shift"] if "trace/ess" in old and "data/time" in old else []
+    for name in (x for x in old if x.startswith(exact) and x not in estimated and not isinstance(old[x], list)):
         np.testing.assert_allclose(new[name], old[name], rtol=1e-6, atol=1e-7, err_msg=name)
     # Each fit ends within 0.2 standard errors of the maximum, as a root mean square: 4 sqrt(2) 0.2 is about 1.
     for name in (x for x in old if x.startswith("standard_error/")):

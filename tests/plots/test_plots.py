@@ -51,7 +51,7 @@ SHOWN = {
     "simulate paths": lambda x: [x["paths"]],
     "fit-em fit": lambda x: [x["data/shapes"], x["model/template"], by_iteration(x["trace/log_likelihood"])],
     "fit-em data": lambda x: [x["data/shapes"], x["model/template"]],
-    "fit-em trace": lambda x: [by_iteration(x["trace/noise/1/amplitudes"][:, 1, 0])],
+    "fit-em trace": lambda x: [by_iteration(x["trace/noise/1/amplitudes"][:, 0, 1])],
     "fit-em check": lambda x: [np.stack([sds(x, "data"), sds(x, "model")], axis=-1), x["check/data/mean"]],
     "fit-em errors": lambda x: [x["model/template"]],
     "fit-em scores": lambda x: [by_iteration(np.sort(x["log_likelihood"]))],

@@ -90,7 +90,8 @@ def test_a_dot_in_a_picture_moves_with_its_landmark(options, size, up, flat, run
     dots = np.stack([blob(places, x) for x in shapes[0, :3]], axis=-1)
     Image.fromarray(np.uint8(255 * dots)).save("a.png")
     printed = run("warp", "fit.h5", "a.png", "--from", "a", "--shape", "b", "--volume", "--bridges", 4, *options)
-    assert "from a to b" in printed.stdout and "interpolated" in printed.stdout and "warning" not in printed.stderr
+    assert "from a to b" in printed.stdout and "interpolated" in printed.stdout
+    assert printed.stderr.count("warning") == 1 and "fit that failed its check of sample size" in printed.stderr
     warped, change = np.asarray(Image.open("a.warped.png"), float), np.asarray(Image.open("a.warped.volume.tif"))
     for channel in range(3):
         # The dot is a pixel or two wide, so the warp's curvature moves its centre by less than this.

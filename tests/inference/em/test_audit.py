@@ -32,11 +32,14 @@ def test_a_large_deformation_comes_back(pool):
 
 
 def test_a_biased_e_step_is_not_called_converged(pool, monkeypatch):
-    """The same shapes are held on a guide that is too poor for them, and the tolerance lets any run stop."""
+    """Such shapes are held on a guide that is too poor for them, and the tolerance lets any run stop.
+
+    The bias is just over one standard error of 40 shapes, and so about two of these 160.
+    """
     monkeypatch.setattr(ProposalFamily, "limit", lambda proposals, rung, limits: np.inf if rung == Rung.OWN else 0)
     monkeypatch.setattr(fit, "_DOUBLINGS", 0)
     truth = large_deformation()
-    found = fit_em(truth, simulate(truth, 40), keys(truth, NOISE), EMOptions(tolerance=100), pool=pool)
+    found = fit_em(truth, simulate(truth, 160), keys(truth, NOISE), EMOptions(tolerance=100), pool=pool)
     assert found.trace["distance"][-1] < 100 and found.bias > 1 and not found.converged
 
 

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -121,13 +122,16 @@ def test_kept_bridges_remove_the_bias_of_few(rung, monkeypatch):
 
     def slope(copies, bridges, samplers, iteration):
         arguments = parameters.vector(model), y.repeat(copies, 0), ladder_of(model, 6), SamplerBudget(bridges, 2)
-        found = [e_step(parameters, *arguments, x, (seed, iteration), SERIAL) for seed, x in enumerate(samplers)]
-        slopes = [x.gradient[0] / copies for x in found]
-        return np.mean(slopes), np.std(slopes, ddof=1) / np.sqrt(len(found)), [x.samplers for x in found]
+        chunks = []
+        with patch("lddmm_cli.inference.em.e_step.draw", lambda *x: chunks.append(sampling.draw(*x)) or chunks[-1]):
+            found = e_step(parameters, *arguments, samplers, (0, iteration), SERIAL)
+        mean = found.gradient[0] / copies
+        scatter = [parameters.gradient(arguments[0], x.gradient)[0] - len(x.ess) * mean for x, _ in chunks]
+        return mean, np.sqrt(len(scatter) * np.var(scatter, ddof=1)) / copies, found.samplers
 
-    truth, doubt, _ = slope(1, 8192, [[SamplerState(Rung.IMPROVED)]] * 24, 99)
-    copies = 128 if rung == Rung.SHARED else 32  # In each of 24 runs
-    first, error, samplers = slope(copies, 16, [[SamplerState(rung)] * copies] * 24, 0)
+    truth, doubt, _ = slope(24, 8192, [SamplerState(Rung.IMPROVED)] * 24, 99)
+    copies = 3072 if rung == Rung.SHARED else 768
+    first, error, samplers = slope(copies, 16, [SamplerState(rung)] * copies, 0)
     assert rung == Rung.TEMPERED or abs(first - truth) > 8 * np.hypot(error, doubt)
     for iteration in range(1, 24 if rung == Rung.SHARED else 4):
         last, error, samplers = slope(copies, 16, samplers, iteration)

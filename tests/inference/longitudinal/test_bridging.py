@@ -71,22 +71,26 @@ def plain_heun(x, noise, dt, amplitudes, scale):
     return x + (change(*x) + change(*(x + change(*x)))) / 2
 
 
-def test_brute_force_on_two_visits_of_a_nonlinear_model():
+def test_brute_force_on_two_visits_of_a_nonlinear_model(stored):
     template, momentum = np.array([[0.0, 0.0], [0.4, 0.1]]), np.array([[0.7, 0.3], [-0.3, 0.4]])
     layers = Layer(np.array([[0.3, 0.2], [0.15, 0.3]]), 0.4), Layer(np.full((2, 2), 0.3), 0.3, in_time=True)
     bends = np.array([[[-0.8, 0.2], [0.1, -0.9]]])
     model = Model(template, momentum, layers, 0.25, kernel_scale=0.5, course=Course(np.array([0.5])), bends=bends)
     sample, rng, count = followed(model, [[0.25, 1.0]] * 3, seed=1), np.random.default_rng(0), 300_000
-    x, seen = np.array([np.tile(template, (count, 1, 1)), np.zeros((count, 2, 2))]), []
-    for dt in np.array([7, 5, 3, 1]) / 16:
-        x = plain_heun(x, np.sqrt(dt) * rng.normal(size=x[0].shape), dt, layers[0].amplitudes, 0.4)
-    for kick in momentum, 0, model.bends[0], 0:
-        x[1] += kick
-        x = plain_heun(x, rng.normal(0, 0.5, x[0].shape), 0.25, layers[1].amplitudes, 0.3)
-        seen.append(x[0].copy())
-    ends = np.stack([seen[0], seen[3]], axis=1)
-    logs = np.array([stats.norm(ends, 0.25).logpdf(y).sum((1, 2, 3)) for y in sample.shapes.reshape(3, 2, 2, 2)])
-    truth, doubt = logsumexp(logs, axis=1) - np.log(count), np.linalg.norm(softmax(logs, axis=1), axis=1)
+
+    def brute_force():
+        x, seen = np.array([np.tile(template, (count, 1, 1)), np.zeros((count, 2, 2))]), []
+        for dt in np.array([7, 5, 3, 1]) / 16:
+            x = plain_heun(x, np.sqrt(dt) * rng.normal(size=x[0].shape), dt, layers[0].amplitudes, 0.4)
+        for kick in momentum, 0, model.bends[0], 0:
+            x[1] += kick
+            x = plain_heun(x, rng.normal(0, 0.5, x[0].shape), 0.25, layers[1].amplitudes, 0.3)
+            seen.append(x[0].copy())
+        ends = np.stack([seen[0], seen[3]], axis=1)
+        logs = np.array([stats.norm(ends, 0.25).logpdf(y).sum((1, 2, 3)) for y in sample.shapes.reshape(3, 2, 2, 2)])
+        return logsumexp(logs, axis=1) - np.log(count), np.linalg.norm(softmax(logs, axis=1), axis=1)
+
+    truth, doubt = stored("two visits", brute_force)
     found = score_series(model, sample, BridgeOptions(bridges=32768, steps=8, paths=0))
     error = np.hypot(doubt, found.log_likelihood_se)
     assert (np.abs(found.log_likelihood - truth) < 4 * error).all() and error.max() < 0.025
