@@ -74,6 +74,7 @@ def test_a_command_an_alignment_and_a_component_each_take_one_module_and_a_line_
     assert own[0].min() >= 1e-3 > own[1:].min()
 
 
+@pytest.mark.slow
 def test_no_path_of_a_result_is_spelled_outside_io():
     groups = {path.split("/")[0] for file in DATA.glob("format*/*.h5") for path in api.open_result(file) if "/" in path}
     for file in (ROOT / "lddmm_cli").rglob("*.py"):

@@ -49,6 +49,7 @@ LIBRARIES = {
 }
 
 
+@pytest.mark.slow
 def test_imports_point_one_way_and_only_the_commands_print():
     for path in (ROOT / "lddmm_cli").rglob("*.py"):
         parts = path.relative_to(ROOT / "lddmm_cli").with_suffix("").parts
@@ -70,6 +71,7 @@ def test_the_example_configs_are_valid(config, run):
     assert "can run" in run("info", config).stdout
 
 
+@pytest.mark.slow
 def test_the_sample_data_are_what_their_config_generates(run):
     run("init", "--example")
     for name in "fit.yaml", "generate.yaml":
@@ -93,6 +95,7 @@ def follow(page, run):
     return "".join(run(*arguments).stdout for _, *arguments in commands)
 
 
+@pytest.mark.slow
 def test_the_study_page(run):
     printed = follow("guide/study.md", run)
     # p_model rests on an optimiser, so another processor may give it another last digit.
@@ -102,6 +105,7 @@ def test_the_study_page(run):
     assert set(api.read_landmarks("new.h5").covariates["age"]) == {"30", "70"}
 
 
+@pytest.mark.slow
 def test_the_series_page(run):
     printed = follow("guide/series.md", run)
     shown = [line[:60] for line in code_blocks("guide/series.md", "text")[0].splitlines()]
@@ -112,6 +116,7 @@ def test_the_series_page(run):
     assert Image.open("c03.gif").n_frames == 40
 
 
+@pytest.mark.slow
 def test_the_tutorial(run, monkeypatch):
     # A part of the example, which keeps the missing landmark. `make demo` fits the whole.
     whole, (damaged, picture), thirds = example.outlines(), example.damaged(), range(0, 77, 3)
@@ -129,6 +134,7 @@ def test_the_tutorial(run, monkeypatch):
     np.testing.assert_allclose(0.2 * np.array([columns.min(), rows.min()]), np.nanmin(shape, axis=0), atol=0.4)
 
 
+@pytest.mark.slow
 def test_the_python_page(run):
     names = {}
     exec("".join(code_blocks("reference/python.md", "python")), names)

@@ -1,9 +1,11 @@
 import subprocess
 import sys
 
+import pytest
 from support import small_study
 
 
+@pytest.mark.slow
 def test_a_result_of_the_wrong_kind_is_refused(run):
     run("simulate", small_study(), "-o", "a.h5")
     for arguments, message in [

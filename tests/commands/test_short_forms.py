@@ -16,6 +16,8 @@ from lddmm_cli.io.results.file import open_result
 from lddmm_cli.io.writers import landmarks_csv, scores_csv
 from lddmm_cli.report.verdict import next_steps
 
+pytestmark = pytest.mark.slow
+
 FEW = "--set", "bridge={bridges: 32, paths: 1}"
 
 
@@ -96,7 +98,6 @@ def test_a_config_may_have_any_name(run):
 
 
 @pytest.mark.parametrize("name", ["fit-em", "series-fit-em", "bridge", "simulate"])
-@pytest.mark.slow
 def test_the_commands_that_a_report_suggests_run(name, run):
     shutil.copytree(DATA / "format2", ".", dirs_exist_ok=True)
     with open_result(f"{name}.h5") as result:

@@ -56,6 +56,7 @@ main()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "jobs", "stop"), [("simulate", "2", signal.SIGINT), ("fit-moments", "1", signal.SIGTERM)]
 )
@@ -75,6 +76,7 @@ def test_a_run_stops_in_the_midst_of_a_long_call(command, jobs, stop, run):
     assert sorted(os.listdir()) == ["busy", "c.yaml", "shapes.csv"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
 def test_full_streams(run):
     config = small_study()

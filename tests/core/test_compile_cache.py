@@ -2,7 +2,10 @@ import os
 import subprocess
 from pathlib import Path
 
+import pytest
 from support import COMMAND, DATA, assert_same_numbers, attribute
+
+pytestmark = pytest.mark.slow
 
 
 def simulation(output, **environment):

@@ -31,6 +31,7 @@ def lanes(x):
     return np.tile(x[:, None], (1, 1, WIDTH))
 
 
+@pytest.mark.slow
 def test_fast_exp_is_accurate():
     @numba.njit
     def both(x, vector, scalar):
@@ -71,6 +72,7 @@ def test_the_adjoint_is_the_transposed_jacobian(model):
     np.testing.assert_allclose(np.concatenate(gradients, axis=1)[0, :, 0], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @every_system
 def test_linearisation_against_finite_differences(model):
     integrator, rng = Integrator(model), np.random.default_rng(2)

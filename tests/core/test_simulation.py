@@ -11,6 +11,7 @@ from lddmm_cli.core.simulation import simulate, simulate_chunks, step_error, uni
 from lddmm_cli.errors import ComputationError
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in (DATA / "reference").glob("*.json")))
 def test_reference_cases(name, pool):
     model, answers = reference(name)
@@ -30,6 +31,7 @@ def test_a_field_of_huge_scale_is_a_rigid_brownian_translation():
     assert stats.kstest(moves[:, 0, 0] / (0.3 * np.sqrt(2)), "norm").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_calculus_is_stratonovich(pool):
     """The integral of dx / sigma(x) is exactly Brownian. Ito's calculus would shift it by 40 standard errors."""
     layer = Layer(np.array([[0.6, 0.0]]), 1.0, centres=np.zeros((1, 2)))
@@ -55,6 +57,7 @@ def test_samples_do_not_depend_on_threads_or_on_how_many_are_drawn_or_kept(pool)
     assert not np.array_equal(many, simulate(model, 3000, 30, seed=5))
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_samples():
     def peak(samples):
         tracemalloc.start()

@@ -11,6 +11,8 @@ from support import DATA, ROOT, attribute, read, write_config
 
 from lddmm_cli import api
 
+pytestmark = pytest.mark.slow
+
 RESULTS = DATA / "format1"
 STORED = sorted(DATA.glob("format*/*.h5"))
 

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 from support import DATA, damaged, read, ring, small_study, write_config, write_shapes
 
 from lddmm_cli.config.loader import load_config
@@ -43,6 +44,7 @@ def test_data_that_cannot_be_fitted_are_refused(run):
     assert "do not vary" in run("fit-em", "c.yaml", "--set", "data.align=rigid", status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_damaged_config_is_loaded_or_refused(run):
     rng, refused = np.random.default_rng(0), 0
     for _ in range(400):
@@ -54,6 +56,7 @@ def test_a_damaged_config_is_loaded_or_refused(run):
     assert 100 < refused < 400
 
 
+@pytest.mark.slow
 def test_what_is_given_is_held_and_what_is_auto_is_estimated(run):
     run("fit-em", small_study(), "--set", "model.noise.scale=0.8")
     assert (read("c.fit-em.h5", "model/noise/0/scale"), read("c.fit-em.h5", "model/observation_sd")) == (0.8, 0.02)
@@ -63,6 +66,7 @@ def test_what_is_given_is_held_and_what_is_auto_is_estimated(run):
     np.testing.assert_allclose(model.template, read("c.fit-em.h5", "data/shapes").mean(0))
 
 
+@pytest.mark.slow
 def test_new_shapes_are_put_in_the_frame_of_the_fit(run):
     run("fit-em", small_study(), "--set", "data.align=rigid")
     write_shapes("turned.csv", read_landmarks("shapes.csv").shapes[:7] @ np.array([[0, 1], [-1, 0]]) + 50)
@@ -72,6 +76,7 @@ def test_new_shapes_are_put_in_the_frame_of_the_fit(run):
     assert "not aligned" in run("bridge", "b.yaml", "--set", "data.align=none", "--set", "bridge.min_ess=0").stderr
 
 
+@pytest.mark.slow
 def test_keys_override_the_model_they_inherit(run):
     run("simulate", DATA / "reference/eulerian_2d.yaml", "-o", "a.h5")
     run("simulate", write_config(model={"from": "a.h5", "noise": {"scale": 0.5}, "momentum": "zero"}))

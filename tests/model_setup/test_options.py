@@ -8,6 +8,8 @@ from support import COMPUTING, RECIPE, ROOT, anatomy, attribute, read, small_stu
 from lddmm_cli import api
 from lddmm_cli.core.simulation import simulate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def fit():

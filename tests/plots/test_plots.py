@@ -23,6 +23,8 @@ from lddmm_cli.plots.layout import Spatial, compose
 from lddmm_cli.plots.output import figure_of
 from lddmm_cli.plots.scene import Scene, open_scene
 
+pytestmark = pytest.mark.slow
+
 RESULTS = DATA / "format1"
 
 

@@ -31,6 +31,7 @@ def warnings(run, shapes, *overrides):
     return " ".join(json.loads(run("info", "a.csv", "--json", *overrides).stdout)["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 3])
 @pytest.mark.parametrize("rows", [[], [0], [3, 7, 8], list(range(1, 20, 2))], ids=len)
 def test_mirror_images_are_named_and_undone(d, rows, run):
@@ -50,6 +51,7 @@ def test_shapes_with_no_hand_are_never_called_mirrored():
     assert not mirrored(line).any() and not mirrored(rng.normal(size=(200, 12, 3))).any()
 
 
+@pytest.mark.slow
 def test_new_shapes_take_the_hand_of_the_model():
     shapes, config = sample(2), {"data": {"align": "similarity"}, "bridge": {"bridges": 16}}
     fit, new = api.fit_moments(shapes, config), flipped(shapes[:2], [0, 1])
@@ -76,6 +78,7 @@ def test_coincident_landmarks(run):
     assert np.bincount(coincident(grid)[0], minlength=30).tolist() == brute
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "links", [[[1, 2, 4], ["4..5"]], "V1,V2\n1,2\n2,4\n4,5\n", '"","V1","V2"\n"1",1,2\n"2",2,4\n"3",4,5\n', "1 2 4 5"]
 )

@@ -8,6 +8,7 @@ from support import DATA, pentagon, ring
 from lddmm_cli import api
 
 
+@pytest.mark.slow
 def test_the_summary_tells_a_bound_from_an_estimate_and_a_choice():
     affine = np.eye(2) + 0.03 * np.random.default_rng(0).normal(size=(20, 2, 2))
     fit = api.fit_em(ring(8) @ affine, {"fit_em": {"max_iterations": 4}})
@@ -16,6 +17,7 @@ def test_the_summary_tells_a_bound_from_an_estimate_and_a_choice():
     assert dict(fit.summary.rows)["observation_sd"].endswith("(auto)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("strength", "verdict"), [(0.1, "gains nothing over"), (2.2, "beats")])
 def test_the_verdict_says_whether_nonlinearity_gains(strength, verdict):
     layer = replace(pentagon().layers[0], amplitudes=strength * pentagon().layers[0].amplitudes)

@@ -16,6 +16,8 @@ from lddmm_cli import api
 from lddmm_cli.inference.covariance.linalg import mahalanobis
 from lddmm_cli.io.landmarks import Landmarks
 
+pytestmark = pytest.mark.slow
+
 RESULTS = DATA / "format1"
 MARKUP = "</script><img src=x onerror=alert(1)><b>&amp;{{ 1 }}%{x}"
 FLAGS = [

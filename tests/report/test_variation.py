@@ -9,6 +9,7 @@ from lddmm_cli.inference.warps.deformation import grid_lines
 from lddmm_cli.report.views.variation import _movement, report_data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [{}, RECIPE["model"]], ids=["plain", "calibrated"])
 def test_a_fit_ranks_its_shapes_as_bridge_does(model):
     shapes, table = api.simulate(pentagon(), 30), {"age": np.arange(30)}

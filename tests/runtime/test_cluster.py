@@ -48,6 +48,7 @@ def dask(run, tmp_path):
         yield SimpleNamespace(scheduler=scheduler, client=client, add_worker=add_worker, await_work=await_work)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_local_numbers_even_when_a_worker_dies(dask, run):
     victim, _ = dask.add_worker(), dask.add_worker()
     small_study(60, simulate={"samples": 5000}, bridge={"bridges": 4096})
@@ -75,6 +76,7 @@ def test_dask_gives_the_local_numbers_even_when_a_worker_dies(dask, run):
     assert_same_numbers("local.h5", "remote.h5")
 
 
+@pytest.mark.slow
 def test_a_worker_with_other_code_is_refused(dask, run, tmp_path):
     other = shutil.copytree(ROOT / "lddmm_cli", tmp_path / "other/lddmm_cli")
     source = other / "core/simulation.py"
@@ -85,6 +87,7 @@ def test_a_worker_with_other_code_is_refused(dask, run, tmp_path):
     assert not Path("c.simulate.h5").exists()
 
 
+@pytest.mark.slow
 def test_losing_every_worker_and_then_the_scheduler(dask):
     worker, command = dask.add_worker(), [*COMMAND, "bridge", small_study(200, bridge={"bridges": 10**5}), *REMOTE]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
@@ -100,6 +103,7 @@ def test_losing_every_worker_and_then_the_scheduler(dask):
     assert process.returncode == 1 and re.fullmatch(r"error: the connection to the Dask scheduler.*lost.*\n", rest)
 
 
+@pytest.mark.slow
 def test_the_wait_for_a_worker_ends(dask, run, monkeypatch):
     monkeypatch.setattr(cluster, "_WORKER_SECONDS", 0)
     assert "has no workers yet. Start some" in run("simulate", small_study(), *REMOTE, status=1).stderr
@@ -124,6 +128,7 @@ def test_the_documented_scheduler_takes_any_free_port():
     assert "--port 0" in line and "--dashboard-address :0" in line
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler_is_a_clear_error(run, monkeypatch):
     monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
     with socket.socket() as ours:

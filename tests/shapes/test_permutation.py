@@ -43,6 +43,7 @@ def assert_level(p):
     assert abs(np.mean(np.array(p) <= 0.2) - 0.2) < 4 * np.sqrt(0.2 * 0.8 / len(p))
 
 
+@pytest.mark.slow
 def test_subjects_with_their_own_slopes_give_no_false_interaction():
     rng, subjects, age = np.random.default_rng(0), np.repeat(range(16), 5), np.tile(range(5), 16)
     test = last_term(("g", "age", "g:age"), subjects, g=subjects % 2 == 0, age=age)
@@ -50,6 +51,7 @@ def test_subjects_with_their_own_slopes_give_no_false_interaction():
     assert_level([PermutationTest(99, seed).p(test, y) for seed, y in enumerate(draws)])
 
 
+@pytest.mark.slow
 def test_a_group_that_was_digitised_less_often_is_not_found_for_that():
     rng, subjects = np.random.default_rng(0), np.repeat(range(40), [1] * 10 + [6] * 30)
     test = last_term(("g",), subjects, g=subjects < 10)
@@ -58,6 +60,7 @@ def test_a_group_that_was_digitised_less_often_is_not_found_for_that():
     assert PermutationTest(99).p(test, rng.normal(size=(190, 6)) + 2 * (subjects < 10)[:, None]) == 0.01
 
 
+@pytest.mark.slow
 def test_any_false_landmark_is_as_rare_as_stated_beside_a_true_one_and_a_strong_covariate():
     rng, group = np.random.default_rng(0), np.arange(30) % 2
     size = group + rng.normal(size=30)

@@ -20,6 +20,7 @@ def digitised(moved, hidden=0.0):
     return shapes[kept], originals[kept], raters[kept].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("moved", "hidden"), [(False, 0), (True, 0), (True, 0.03)])
 def test_each_landmark_gets_its_own_error_whether_or_not_the_specimen_was_moved(moved, hidden):
     found = measure(*digitised(moved, hidden), Alignment("rigid", ring(8)))
@@ -29,6 +30,7 @@ def test_each_landmark_gets_its_own_error_whether_or_not_the_specimen_was_moved(
     assert found.shapes == COUNT and found.raters == ["a", "b", "c"]
 
 
+@pytest.mark.slow
 def test_bias_and_repeatability():
     found = measure(*digitised(False), Alignment("rigid", ring(8)))
     true = np.zeros((3, 8, 2))

@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 from support import read, small_study
 
 from lddmm_cli.api import load_model, read_landmarks
 from lddmm_cli.inference.starting import shoot
 
 
+@pytest.mark.slow
 def test_a_bridge_from_one_shape_to_another(run):
     model = {"observation_sd": 0, "momentum": "match", "noise": {"scale": 0.7, "amplitudes": 0.1}}
     run("bridge", small_study(model=model, bridge={"source": "s3", "target": 5}))

@@ -10,6 +10,8 @@ from support import RECIPE, assert_same_numbers, attribute, read, ring, small_st
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate
 
+pytestmark = pytest.mark.slow
+
 
 def outlines(N, count):
     broad = Layer(np.full((6, 2), 0.01), 1.0, hosts=np.arange(6) * (N // 6))

@@ -8,6 +8,8 @@ from support import DATA, pentagon, read, ring, small_study
 from lddmm_cli import api
 from lddmm_cli.core.simulation import simulate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("command", "override", "warning"),

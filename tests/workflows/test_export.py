@@ -2,11 +2,13 @@ import csv
 from pathlib import Path
 
 import numpy as np
+import pytest
 from support import pentagon, read, write_config, write_shapes
 
 from lddmm_cli.api import read_landmarks, simulate
 
 
+@pytest.mark.slow
 def test_export(run):
     shapes = simulate(pentagon(), 20, 20)
     shapes[4, 2], shapes[9, 0] = np.nan, shapes[9, 0] + 1

@@ -4,6 +4,8 @@ from support import pentagon, read, write_config, write_shapes
 
 from lddmm_cli.api import load_model, simulate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("command", ["fit-em", "fit-moments"])
 def test_other_units_and_another_origin_give_the_same_fit(command, run):

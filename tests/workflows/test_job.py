@@ -26,6 +26,8 @@ from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.io.atomic import claiming
 from lddmm_cli.io.checkpoint import Checkpoint
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("command", COMPUTING)
 def test_the_stored_config_gives_the_same_numbers_on_any_number_of_threads(command, run):

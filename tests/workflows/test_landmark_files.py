@@ -29,6 +29,7 @@ def test_conversion_loses_nothing(run):
     assert "needs a result" in run("export", "a.csv", "--what", "scores", status=2).stderr
 
 
+@pytest.mark.slow
 def test_export_of_a_config_gives_the_shapes_that_a_fit_sees(run):
     config = write_config(data={"path": str(FIELD / "landmark_editor.dta"), "align": "similarity", "exclude": "vole9"})
     run("export", config, "-o", "a.tps")
@@ -52,6 +53,7 @@ def test_a_note_on_a_folder_is_given_once(run):
     assert run("export", "study").stderr.count("the world ones are read") == 1
 
 
+@pytest.mark.slow
 def test_a_figure_is_named_after_its_file_even_if_that_looks_like_a_glob(run):
     shutil.copy(DATA / "format1/simulate.h5", "run[1].h5")
     assert run("plot", "run[1].h5").stdout == "wrote run[1].png\n"
@@ -72,6 +74,7 @@ UNFIT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reason", UNFIT)
 def test_data_that_cannot_be_fitted_are_drawn_and_called_so(reason, run):
     write_shapes("a.csv", UNFIT[reason]())

@@ -23,6 +23,8 @@ from lddmm_cli.workflows.arguments import configure
 from lddmm_cli.workflows.job import Run
 from lddmm_cli.workflows.tasks import plan_for, run_task
 
+pytestmark = pytest.mark.slow
+
 TRUTH = replace(growing(0.3), momentum=growing().momentum, bends=growing().bends)
 SERIES = {"subject": "who", "time": "age"}
 SPEEDING = 0.01 * np.eye(8)[0].reshape(4, 2)  # How much more one group changes in a year

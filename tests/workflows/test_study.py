@@ -14,6 +14,8 @@ from lddmm_cli import api
 from lddmm_cli.io.writers import scores_csv
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 
+pytestmark = pytest.mark.slow
+
 TRUTH = api.Model(ring(6), np.zeros((6, 2)), (api.Layer(np.full((6, 2), 0.04), 0.9),))
 EFFECTS = np.zeros((2, 6, 2))
 EFFECTS[0, 0, 0], EFFECTS[1, 3, 1] = 0.5, 0.01  # Of sex and of age

@@ -14,6 +14,8 @@ from lddmm_cli import api
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_markups
 
+pytestmark = pytest.mark.slow
+
 FLIP = np.array([-1, -1, 1])
 
 

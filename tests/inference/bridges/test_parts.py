@@ -35,6 +35,7 @@ def brute_force(model, shapes, count, pool):
     return shapes, *mean_weights(log_weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parts", [*(pytest.param(x, marks=pytest.mark.validation) for x in PARTS[:-1]), PARTS[-1]])
 def test_the_likelihood_is_that_of_brute_force(parts, pool, stored):
     model = strongly_nonlinear(parts)
@@ -49,6 +50,7 @@ def test_the_likelihood_is_that_of_brute_force(parts, pool, stored):
         np.testing.assert_allclose(found.log_likelihood, expected, atol=0.1)
 
 
+@pytest.mark.slow
 def test_brute_force_in_three_dimensions_with_momentum(pool, stored):
     model = with_parts(replace(mixed(d=3), observation_sd=0.12), "pointwise modes tails rigid")
     shapes = as_seen(model, simulate(model, 2, 20))
@@ -57,6 +59,7 @@ def test_brute_force_in_three_dimensions_with_momentum(pool, stored):
     np.testing.assert_allclose(found.log_likelihood, expected, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["translation", "rigid", "similarity"])
 def test_it_is_the_density_of_shapes_that_were_really_aligned(method, pool, stored):
     """Pose is taken out to first order. Here shapes vary by a tenth of their size, as the widest real ones do."""
@@ -78,6 +81,7 @@ def test_it_is_the_density_of_shapes_that_were_really_aligned(method, pool, stor
     assert error < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sd", [3e-6, 0.0])
 def test_the_linear_limit_is_students_law_and_fills_a_gap_in_the_shapes_own_pose(sd):
     layer = replace(pentagon().layers[0], amplitudes=1e-5 * pentagon().layers[0].amplitudes)

@@ -26,6 +26,7 @@ def test_each_guide_is_better_than_the_last_where_deformation_is_large():
     assert len(scatters) == 4 and (np.diff(scatters) < 0).all()
 
 
+@pytest.mark.slow
 def test_effort_goes_by_need(pool):
     large, few = large_deformation(), BridgeOptions(bridges=64, steps=10, paths=0, max_bridges=512)
     small = replace(large, layers=(replace(large.layers[0], amplitudes=0.005 * np.ones((20, 2))),))
@@ -36,6 +37,7 @@ def test_effort_goes_by_need(pool):
     assert score(large, simulate(large, 5), replace(few, min_ess=0)).rung.max() == Rung.IMPROVED
 
 
+@pytest.mark.slow
 def test_a_large_deformation_has_a_likelihood_that_repeats(pool):
     """By default. Plain bridges under the shape's own guide scatter by 1 to 3 nats."""
     shapes = np.repeat(simulate(large_deformation(), 2), 5, axis=0)

@@ -65,6 +65,7 @@ def nonlinear(pool, stored):
     return model, *stored("two landmarks", lambda: brute_force(model, 4, 1_000_000, 1, pool))
 
 
+@pytest.mark.slow
 def test_brute_force_on_a_strongly_nonlinear_model(nonlinear, pool):
     model, shapes, expected, error = nonlinear
     scores = score(model, shapes, BridgeOptions(bridges=20_000, steps=40), pool=pool)
@@ -72,6 +73,7 @@ def test_brute_force_on_a_strongly_nonlinear_model(nonlinear, pool):
     np.testing.assert_allclose(scores.log_likelihood, expected, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rung", Rung)
 def test_every_rung_estimates_the_same_likelihood(rung, nonlinear, pool, monkeypatch):
     monkeypatch.setattr(ProposalFamily, "lowest", lambda self, y: np.full(len(y), rung))
@@ -84,6 +86,7 @@ def test_every_rung_estimates_the_same_likelihood(rung, nonlinear, pool, monkeyp
     assert (np.abs(scores.log_likelihood - expected) < 4 * error + 0.03).all()
 
 
+@pytest.mark.slow
 def test_kept_paths_are_drawn_by_weight(pool):
     """Even a guide that hardly pulls must give the conditional law, here Gaussian, half way along."""
     layer = Layer(np.array([[1.0, 0.0]]), 1e6, centres=np.zeros((1, 2)))
@@ -101,6 +104,7 @@ def reference_errors(name, scheme, pool):
     return np.abs(scores.log_likelihood - answers["log_likelihood"]), scores
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("name", ["eulerian_2d", "lagrangian_2d"])
 def test_reference_likelihoods_with_momentum(name, scheme, pool):
@@ -108,6 +112,7 @@ def test_reference_likelihoods_with_momentum(name, scheme, pool):
     assert errors.max() < 0.1 and scores.log_likelihood_se.max() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "guide"), list(zip(SCHEMES, [FilteredGuide, GradientFlowGuide], strict=True)))
 def test_dropping_the_weights_fails_the_reference(scheme, guide, pool, monkeypatch):
     sweep = guide.sweep
@@ -121,6 +126,7 @@ def test_dropping_the_weights_fails_the_reference(scheme, guide, pool, monkeypat
     assert reference_errors("lagrangian_2d", scheme, pool)[0].min() > 0.1
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_the_scatter_between_runs():
     shapes = np.repeat(simulate(pentagon(0.05), 1, 20), 200, axis=0)
     scores = score(pentagon(0.05), shapes, BridgeOptions(bridges=128, paths=0))
@@ -140,12 +146,14 @@ def test_nothing_depends_on_the_units(scheme):
     np.testing.assert_allclose(b.miss, c * a.miss)
 
 
+@pytest.mark.slow
 def test_the_gain_shrinks_the_miss():
     model, answers = reference("lagrangian_2d")
     misses = [score(model, answers["shapes"], BridgeOptions("gradient-flow", gain=g)).miss.mean() for g in (0.1, 1, 10)]
     assert misses[0] > misses[1] > misses[2]
 
 
+@pytest.mark.slow
 def test_fewer_fields_than_coordinates(pool, stored):
     layer = Layer(np.array([[0.3, 0.1], [-0.1, 0.25]]), 0.8, centres=ring(3)[:2])
     model = Model(ring(3), np.zeros((3, 2)), (layer,), 0.1)
@@ -156,6 +164,7 @@ def test_fewer_fields_than_coordinates(pool, stored):
             score(replace(model, observation_sd=0), shapes, BridgeOptions(scheme))
 
 
+@pytest.mark.slow
 def test_exact_observation_is_the_limit_of_small_noise():
     shapes, options = simulate(pentagon(0), 3, 20), BridgeOptions(bridges=4096, steps=40)
     exact, near = (score(pentagon(sd), shapes, options) for sd in (0, 0.002))

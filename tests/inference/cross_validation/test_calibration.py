@@ -16,6 +16,8 @@ from lddmm_cli.inference.starting import rough_model, settle
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.shapes.sample import Sample
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["template", "amplitudes", "scale", "observation_sd"]
 
 

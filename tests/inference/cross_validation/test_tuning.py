@@ -17,6 +17,8 @@ from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.shapes.sample import Sample
 from lddmm_cli.shapes.statistics import sample_covariance
 
+pytestmark = pytest.mark.slow
+
 FEW = {"bridge": {"bridges": 32, "max_bridges": 32, "paths": 0, "steps": 10}}
 
 

@@ -28,6 +28,7 @@ def test_the_derivatives_match_finite_differences(blur):
     np.testing.assert_allclose(fold.derivatives(weights, 6).gradient, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_known_weights_and_tails_come_back():
     truth = np.array([0.3, 1.2, 0.5, 0.7, 2.0])
     law = stats.multivariate_t(shape=np.tensordot(truth, COVARIANCES, 1), df=6)

@@ -11,6 +11,8 @@ from lddmm_cli.inference.em.audit import replayed
 from lddmm_cli.inference.em.fit import EMOptions, fit_em
 from lddmm_cli.inference.parameters.vector import keys
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_replay_gives_the_mean_weights_of_a_small_e_step():
     """Two pairs, of which the E-step draws two: the weights follow by counting the four cases."""

@@ -23,6 +23,8 @@ from lddmm_cli.inference.em.sampling import SamplerBudget, SamplerState
 from lddmm_cli.inference.linear.frozen import Frozen
 from lddmm_cli.inference.parameters.vector import NAMES, Parameters, keys
 
+pytestmark = pytest.mark.slow
+
 AT_REST = with_parts(mixed(d=3, moving=False), "hosts pointwise tails rigid")
 OWN = [
     *(mixed(k) for k in KERNELS),

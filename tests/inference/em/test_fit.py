@@ -13,6 +13,8 @@ from lddmm_cli.inference.parameters.start import MOMENTUM
 from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.inference.starting import match_momentum, rough_model
 
+pytestmark = pytest.mark.slow
+
 
 def fit(truth, shapes, names, pool, **options):
     """Start from nothing but the data, wherever a parameter is estimated."""

@@ -1,10 +1,13 @@
 import numpy as np
+import pytest
 from scipy import stats
 from support import anatomy, ring, unposed, with_parts
 
 from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.inference.linear.baselines import Baselines, linearised_scores
 from lddmm_cli.inference.linear.linearised import linearised
+
+pytestmark = pytest.mark.slow
 
 
 def test_ppca_finds_the_rank_and_the_density():

@@ -26,6 +26,7 @@ def problem(shapes, *scales):
     return parameters, parameters.vector(start), shapes.reshape(len(shapes), -1)
 
 
+@pytest.mark.slow
 def test_scoring_reaches_the_maximum_that_a_general_optimiser_finds(shapes):
     parameters, theta, y = problem(shapes, 0.5)
     best = minimize(

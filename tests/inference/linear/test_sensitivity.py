@@ -9,6 +9,7 @@ from lddmm_cli.inference.linear.sensitivity import LowRankSensitivity, sensitivi
 from lddmm_cli.inference.parameters.vector import Parameters, keys
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moving", [False, True])
 def test_the_linearised_score_and_information(moving):
     model = with_parts(mixed(moving=moving), "hosts")

@@ -16,6 +16,7 @@ from lddmm_cli.inference.longitudinal.bridging import SeriesProposals, View, sco
 from lddmm_cli.inference.parameters.vector import Parameters, keys
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "scale", "d"), [("", 0.8, 2), ("", 0.0, 2), ("modes slopes rigid", 0.8, 2), ("slopes similarity", 0.8, 3)]
 )
@@ -71,6 +72,7 @@ def plain_heun(x, noise, dt, amplitudes, scale):
     return x + (change(*x) + change(*(x + change(*x)))) / 2
 
 
+@pytest.mark.slow
 def test_brute_force_on_two_visits_of_a_nonlinear_model(stored):
     template, momentum = np.array([[0.0, 0.0], [0.4, 0.1]]), np.array([[0.7, 0.3], [-0.3, 0.4]])
     layers = Layer(np.array([[0.3, 0.2], [0.15, 0.3]]), 0.4), Layer(np.full((2, 2), 0.3), 0.3, in_time=True)
@@ -100,6 +102,7 @@ def test_brute_force_on_two_visits_of_a_nonlinear_model(stored):
     assert np.abs([guide.first.log_density()[0, 0] for guide in guides] - truth).max() > 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("parts", "scale", "d"), [("", 0.8, 2), ("rigid", 0.0, 2), ("similarity", 0.8, 3)])
 @pytest.mark.parametrize("times", TIMES)
 def test_the_gradient_matches_finite_differences(parts, scale, d, times):

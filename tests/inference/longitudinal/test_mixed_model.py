@@ -39,6 +39,7 @@ def test_the_law_and_its_forecasts_are_a_kalman_filters(parts, d):
     assert np.isnan(found.score).tolist() == [row == 4 for row in range(len(found.score))]
 
 
+@pytest.mark.slow
 def test_scores_are_standard_normal_under_heavy_tails():
     model = growing(0.01, "modes slopes tails rigid")
     scores = one_step_prediction(model, followed(model, [[0.1, 0.5, 0.9]] * 2000, steps=4)).score.reshape(-1, 3)
@@ -76,6 +77,7 @@ def test_the_slopes_in_weights_and_pivot(tails):
     np.testing.assert_allclose(derivatives(x).gradient, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_information_is_the_scatter_of_the_score():
     model = growing(0.01, "rigid", kernel_scale=0.0)
     sample = followed(model, [[0.1, 0.5, 0.9]] * 6000, steps=4)

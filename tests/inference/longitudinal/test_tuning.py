@@ -35,6 +35,7 @@ def test_a_mixture_gives_the_model_that_has_its_covariances():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["wander", "slope", "none"])
 def test_left_out_subjects_show_their_kind_of_course(kind):
 
@@ -58,6 +59,7 @@ def test_left_out_subjects_show_their_kind_of_course(kind):
     assert learned.calibration.inflation == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bend", "knots"), [(0, []), (1, [3 / 7])])
 def test_the_trend_gets_the_knots_that_it_has(bend, knots):
     model = replace(growing(0.05, "rigid", kernel_scale=0.0), course=replace(growing().course, knots=np.array([3 / 7])))

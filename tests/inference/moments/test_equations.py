@@ -14,6 +14,7 @@ def relative(a, b):
     return np.linalg.norm(a - b) / np.linalg.norm(b)
 
 
+@pytest.mark.slow
 def test_the_closure_holds_on_the_ellipses(pool):
     model, _ = reference("ellipse")
     assert relative(predict_moments(model).covariance, sample_covariance(simulate(model, 50_000, pool=pool))) < 0.04
@@ -26,6 +27,7 @@ def test_exact_in_the_linear_limit():
     assert relative(predict_moments(model).covariance, 2 * S @ S.T + 1e-14 * np.eye(10)) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "d"), [(name, d) for name in KERNELS for d in (2, 3)])
 def test_weak_noise_with_momentum_against_simulation(name, d, pool):
     model = mixed(name, d)

@@ -15,6 +15,7 @@ from lddmm_cli.inference.starting import match_momentum, rough_model
 from lddmm_cli.shapes.statistics import block_errors, sample_covariance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimiser", OPTIMISERS)
 def test_the_ellipse_experiment(optimiser, pool):
     truth, _ = reference("ellipse")
@@ -46,6 +47,7 @@ def test_lagrangian_parameters_come_back_despite_gaps(pool):
         assert np.all(np.abs(getattr(fit.model.layers[0], name) - true) < 4 * errors) and np.all(errors < 0.15 * true)
 
 
+@pytest.mark.slow
 def test_fitting_every_other_landmark_ignores_the_rest_and_predicts_all():
     layer = Layer(0.1 * np.array([[1, 0.2], [-0.3, 1], [0.8, 0.8], [1, -0.5]]), 1.0, centres=ring(4))
     truth = Model(ring(12), np.zeros((12, 2)), (layer,), 0.02)

@@ -5,6 +5,7 @@ import pytest
 from support import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fit-em", "fit-moments"])
 def test_intervals_cover(method, pool):
     spec = importlib.util.spec_from_file_location("calibration", ROOT / "benchmarks/calibration.py")

@@ -19,6 +19,7 @@ def areas(deformation):
     return grid_volumes(deformation(GRID.reshape(-1, 2)).reshape(GRID.shape)) / grid_volumes(GRID)
 
 
+@pytest.mark.slow
 def test_a_flow_reaches_its_shape_and_comes_back_without_folding_where_a_thin_plate_spline_folds():
     goal = ring(7)
     goal[0] = [0.1, 0.5]
@@ -46,6 +47,7 @@ def weak(point):
     return model, shape, gain @ (shape - ring(7)), S[7] @ S[7] - gain @ S[:7] @ S[7]
 
 
+@pytest.mark.slow
 def test_for_weak_noise_the_likeliest_path_is_kriging_and_the_bridges_scatter_by_its_variance():
     point, count = np.array([[0.9, 0.3]]), 150
     model, shape, mean, variance = weak(point)
@@ -65,6 +67,7 @@ def test_passive_landmarks_reach_a_shape_in_its_own_pose(base, parts):
     assert warp.unmatched.max() < 0.01 * warp.motion("translation")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sd", [0.01, 0.0])
 def test_a_large_deformation_is_matched_as_closely_as_can_be_followed(sd):
     model = with_parts(replace(large_deformation(), observation_sd=sd), "similarity modes")
@@ -83,6 +86,7 @@ def test_a_dense_shape_with_a_gap_is_warped_as_a_plain_one_is_and_exact_takes_it
     assert np.nanmax(dense.exact().unmatched) < 0.03 * np.nanmax(dense.unmatched)
 
 
+@pytest.mark.slow
 def test_random_paths_have_the_models_variance():
     model, rng, count = with_parts(pentagon(0), "tails"), np.random.default_rng(0), 200
     trials = StepTrials(model)

@@ -41,6 +41,7 @@ def ball(ending, folder):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ending", "mirrored"), [*product([".ply", ".stl", ".obj"], [False, True]), (".vtk", True), (".vtp", False)]
 )
@@ -95,6 +96,7 @@ def test_a_scaled_nifti_keeps_its_values(tmp_path):
     np.testing.assert_array_equal(nibabel.load(tmp_path / "b.nii").get_fdata().ravel(), 7 + np.arange(60) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [".ply", ".stl", ".obj", ".vtk", ".png", ".nii", ".npy"])
 def test_a_damaged_file_is_read_or_refused(ending, tmp_path, capfd):
     writers = {

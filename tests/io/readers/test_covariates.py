@@ -51,6 +51,7 @@ def test_a_workbook(tmp_path):
         read(tmp_path / "t.xlsx")
 
 
+@pytest.mark.slow
 def test_damage_gives_a_clear_error_or_a_whole_table(tmp_path):
     rng, refused = np.random.default_rng(0), 0
     for _ in range(300):

@@ -47,6 +47,7 @@ SAMPLES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sample", [*SAMPLES, "a.npy", "a.npz", "a.xlsx"], ids=lambda x: "/".join(Path(x).parts[-2:]))
 def test_a_damaged_file_gives_shapes_or_a_clear_error(sample, reading, tmp_path):
     np.save(tmp_path / "a.npy", VOLES)
