@@ -24,7 +24,7 @@ def without_series(settings: Settings, source: SourceFit) -> tuple[Settings, Sou
     if settings.data.time:
         layers = tuple(x for x in settings.model.noise or () if x.during != "time")
         return replace(settings, model=replace(settings.model, noise=layers or None)), source
-    model, needs = settings.model, "is for series, which data.time and data.subject make of the shapes"
+    model, needs = settings.model, "is for series. Fit with --time, or set data.time and data.subject"
     values = {"model.knots": model.knots, "model.bends": model.bends, "bridge.forecast": settings.bridge.forecast}
     values |= {f"model.noise.{i}.during": layer.during for i, layer in enumerate(model.noise or ())}
     for key, value in (values | {"simulate.times": settings.simulate.times}).items():

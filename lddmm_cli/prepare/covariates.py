@@ -30,7 +30,7 @@ def column_named(name: str, table: Table, key: str) -> str:
     if len(alike) == 1:
         return alike[0]
     known = f"The covariates are {listing(table, 12)}" if table else "There are no covariates"
-    more = ". They come from data.covariates, and from columns beside the landmarks with one value for each shape"
+    more = ". They come from --covariates, and from columns beside the landmarks with one value for each shape"
     raise BadKey(key, f"has {name!r}, which is no column.{suggestion(name, table)} {known}{more}")
 
 
@@ -78,8 +78,9 @@ def joined(data: Landmarks, spec: Data, all_names: Sequence[str]) -> Landmarks:
         others = f", and its rows {listing(spare)} match no shape" if spare else ""
         raise BadKey(
             "data.covariates",
-            f"has no row for {listing(lost, 10)} in its column {title!r}{others}. Correct the names, name those shapes "
-            "in data.exclude, or say which column has the names: {path: ..., column: ...}",
+            f"has no row for {listing(lost, 10)} in its column {title!r}{others}. Give their table with --covariates, "
+            "correct the names, name those shapes in data.exclude, or say which column has the names: "
+            "{path: ..., column: ...}",
         )
     if twice := dict.fromkeys(name for name, found in zip(wanted, rows, strict=True) if len(found) > 1):
         raise BadKey("data.covariates", f"has more than one row for {listing(twice, 10)}. Keep one of each")
