@@ -1,4 +1,5 @@
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -72,6 +73,14 @@ def test_a_failed_fit_is_inherited_by_all_that_comes_from_it(run):
     assert "convergence" in run("warp", "fit.h5", "shapes.csv", "--mode", 1, "--sd", 1).stderr
     said = run("fit-em", "c.yaml", "--set", "model={from: fit.h5}")
     assert "failed its check of convergence" in said.stderr and "with care" in said.stdout
+
+
+def test_the_report_lists_the_checks_as_the_summary_does(run):
+    run("fit-em", small_study(12), "--set", "fit_em.max_iterations=2")
+    run("report", "c.fit-em.h5")
+    rows, page = dict(api.open_result("c.fit-em.h5").summary.rows), Path("c.fit-em.html").read_text()
+    assert "convergence" in rows["failed"]
+    assert all(f"Checks {status}: {rows[status]}." in page for status in ("failed", "passed", "not run"))
 
 
 def test_every_check_has_passed_only_if_every_check_ran():

@@ -44,7 +44,7 @@ def write_report(
         version=__version__,
         what=what_was_done(result),
         trust=trust(result),
-        checks=check_lists(result),
+        checked=check_lists(result),
         warnings=result.warnings,
         steps=next_steps(result, name),
         rows=list(sections(result).values()),
