@@ -38,7 +38,7 @@ class Flow:
         return Flow(self.integrator, self.end, -self.dW[::-1], -self.dt[::-1])
 
     def halved(self) -> "Flow":
-        """The same path, in twice the steps."""
+        """Return the same Brownian path in twice the steps."""
         return replace(self, dW=np.repeat(self.dW / 2, 2, axis=0), dt=np.repeat(self.dt / 2, 2))
 
     @cached_property

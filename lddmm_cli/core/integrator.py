@@ -163,7 +163,7 @@ class Integrator:
         return Adjoint(self)
 
     def linearise(self, x: Array, dW: Array | float = 0.0, dt: Array | float = 0.0) -> tuple[Array, Array, Array]:
-        """At states x `(..., D)`: the Stratonovich correction c `(..., D)`, the Jacobian A `(..., D, D)`
+        """Return, at states x `(..., D)`, the Stratonovich correction c `(..., D)`, the Jacobian A `(..., D, D)`
         of (b + c) dt + S dW, and the noise matrix S `(..., D, m)`. dW and dt broadcast against x.
 
         A leaves out the slope of the modes' part of c, which would cost a whole Jacobian for each. Along

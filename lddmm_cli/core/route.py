@@ -92,7 +92,7 @@ class Route:
         return correction, A, S
 
     def adjoints(self) -> list[Adjoint]:
-        """One for each step. The steps of one integrator share theirs."""
+        """Make an adjoint for each step. The steps of one integrator share theirs."""
         shared = {leg: leg.adjoint() for leg in dict.fromkeys(self.legs)}
         return [shared[leg] for leg in self.legs]
 

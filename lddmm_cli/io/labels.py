@@ -19,7 +19,7 @@ _INFLATED = 1.5  # Gaps seldom leave the fullest shape with under two thirds of 
 
 
 def folded(label: str) -> str:
-    """The same for any letter case and Unicode form."""
+    """Normalise a label's letter case and Unicode form."""
     return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", label).casefold())
 
 

@@ -17,7 +17,7 @@ _MOST = 400  # No panel has room for more.
 
 
 class Names(Artist):
-    """It moves the names whenever its axes are drawn, since only then are their sizes known."""
+    """Labels are placed whenever their axes are drawn, since only then are their sizes known."""
 
     zorder = 0
 

@@ -91,7 +91,7 @@ def joined(data: Landmarks, spec: Data, all_names: Sequence[str]) -> Landmarks:
 
 
 def _names_column(table: Table, names: Sequence[str], chosen: str | None) -> str:
-    """The one that names most of the shapes."""
+    """Find the column that names most of the shapes."""
     if chosen:
         return column_named(chosen, table, "data.covariates.column")
     merits = {title: (sum(map(bool, _matches(cells, names))), title != UNTITLED) for title, cells in table.items()}

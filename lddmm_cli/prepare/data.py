@@ -16,7 +16,7 @@ from ..shapes.sample import Sample
 
 @dataclass(frozen=True)
 class PreparedData:
-    """It has no shapes if none were read."""
+    """A study's shapes come with what each step of preparation found. There are none if none were read."""
 
     raw: Landmarks  # In their own coordinates, but for reflections
     sample: Sample  # Aligned

@@ -28,7 +28,7 @@ def is_about_digitising(title: str) -> bool:
 
 
 def rater_column(table: Table, spec: Data) -> str | None:
-    """The one that the config names, else one whose title says so. An occasion serves where no person is named."""
+    """Find the column of raters, from the config or by its title. An occasion serves where no person is named."""
     if spec.rater != "auto":
         return column_named(str(spec.rater), table, "data.rater") if spec.rater else None
     titles = (x for kind in (_RATER, _OCCASION) for x in table if kind.fullmatch(word(x)) and all(table[x]))

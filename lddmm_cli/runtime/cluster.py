@@ -24,7 +24,7 @@ _LOOK_SECONDS = 1.0
 
 
 def _travelling() -> tuple[str, Callable[[bytes], Any]]:
-    """This release, and a function that runs a pickled task on a worker only if it has the same.
+    """Return this release, and a function that runs a pickled task on a worker only if it has the same.
 
     Inner functions travel as code. One that was named would crash a worker whose release lacks it.
     """

@@ -125,6 +125,6 @@ def _effects(landmarks: Landmarks, spec: Data) -> str:
     left = f"  # Left out, as names, or as incomplete, collinear or too many: {listing(map(ascii, others), 20)}\n"
     return (
         '  # What the mean shape depends on. `slddmm test` takes them in order. Also: log_size, "a:b", factor(a)\n'
-        + left * bool(others)
+        + (left if others else "")
         + f"  {'' if spec.covariates else '# '}effects: {yaml_text.dump(terms, width=10**6)}"
     )

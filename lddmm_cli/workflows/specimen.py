@@ -44,7 +44,7 @@ def row_of(names: list[str], choice: str) -> int | None:
 
 
 def specimen(result: ResultFile, choice: str, option: str) -> Specimen:
-    """One of the result's shapes, or else the one in a landmark file."""
+    """Find a specimen among the result's shapes, or else read it from a landmark file."""
     names = result.names
     if (row := row_of(names, choice)) is None:
         if Path(choice).is_file():

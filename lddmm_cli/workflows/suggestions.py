@@ -23,13 +23,13 @@ _SHAPES_EACH = 5  # For each coefficient. With fewer, the effects would eat the 
 
 
 def subject_column(data: Landmarks) -> str | None:
-    """One whose title says so, and in which some individual comes twice."""
+    """Find a column whose title means a subject, and in which some individual comes twice."""
     columns = data.covariates.items()
     return next((x for x, cells in columns if _SUBJECT.fullmatch(word(x)) and all(cells) and repeated(cells)), None)
 
 
 def time_column(data: Landmarks, subject: str) -> str | None:
-    """One whose title says so, and which changes within some individual."""
+    """Find a column whose title means a time, and which changes within some individual."""
     who = data.covariates.get(subject, data.names)
     titles = (x for x, cells in data.covariates.items() if changes_within(who, cells))
     return next((x for x in titles if _TIME.fullmatch(word(x))), None)

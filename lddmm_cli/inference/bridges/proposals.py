@@ -84,7 +84,7 @@ class ProposalFamily:
         return self._prior
 
     def of(self, y: Array, least: int = Rung.SHARED) -> tuple["ProposalFamily", Array]:
-        """It is its own `ProposalFactory`: one serves all shapes."""
+        """Act as a `ProposalFactory`, since one family serves all shapes."""
         return self, y
 
     def chunk_size(self, shapes: int, bridges: int, rung: int) -> int:

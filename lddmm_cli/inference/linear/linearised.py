@@ -20,7 +20,7 @@ LINEAR_STEPS = 12  # For the Gaussian fit, which only starts and scales the real
 
 
 class Linearised:
-    """It has K steps `dt`, or a single one if the landmarks are at rest."""
+    """The linearised dynamics have K steps `dt`, or a single one if the landmarks are at rest."""
 
     def __init__(self, route: Route) -> None:
         integrator, start = route.integrator, route.start

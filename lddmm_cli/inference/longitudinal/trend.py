@@ -22,7 +22,7 @@ def interpolated(clock: Array, values: Array, times: Array | float) -> Array:
 
 
 class Trend:
-    """It reaches over the model's span, and over the `times`."""
+    """The mean trajectory covers the model's span, and the `times` too."""
 
     def __init__(self, model: Model, times: Array) -> None:
         assert model.course

@@ -49,7 +49,7 @@ class Image(ABC):
 
 
 class Picture(Image):
-    """Its x is the column, and its y the row. It is taken as a viewer shows it."""
+    """A picture is taken as a viewer shows it, with x as the column and y as the row."""
 
     endings, map_ending = PICTURES, ".tif"
 
@@ -87,7 +87,7 @@ def _save(picture: PIL.Image.Image, path: Path, **options: Any) -> None:
 
 
 class Nifti(Image):
-    """One of a single slice is 2-D. Any axes beyond the third are channels."""
+    """A volume of a single slice is 2-D. Any axes beyond the third are channels."""
 
     endings, map_ending, system = NIFTI, ".nii.gz", "RAS"
 

@@ -35,7 +35,7 @@ def trimesh() -> Any:
 
 
 def export(mesh: Any, path: Path, system: str | None) -> None:
-    """One of trimesh's, with a word on its coordinate system where Slicer looks for it."""
+    """Write a trimesh object, and name its coordinate system where Slicer looks for it."""
     kind, space = ending_of(path)[1:], f"SPACE={system}".encode()
     if kind == "stl" and not len(getattr(mesh, "faces", ())):
         raise InputError(f"{path}: STL holds only triangles, and this mesh has none. Write it as .ply")
@@ -85,7 +85,7 @@ class Surface(Points):
 
 
 class Obj(Points):
-    """Only its vertices are rewritten. Libraries split them at seams, or lose the groups, textures and polygons."""
+    """Only an OBJ's vertices are rewritten. Libraries split them at seams, or lose groups, textures and polygons."""
 
     endings = (".obj", ".ply", ".stl")
 

@@ -15,7 +15,7 @@ _ENOUGH = 200  # Rows, from which to tell the decimal mark
 
 
 def plain_text(cell: str) -> str:
-    """The same for what looks the same, and "" for an empty cell."""
+    """Normalise a cell's spaces and Unicode form. A mark for a missing value becomes empty."""
     cell = " ".join(unicodedata.normalize("NFC", cell).split())
     return "" if cell.casefold() in _EMPTY else cell
 
