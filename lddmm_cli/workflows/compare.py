@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..inference.bridges.weighted_moments import COLLAPSED
 from ..io.landmarks import listing
 from ..io.results.file import ResultFile
-from ..notices import collecting, warn
+from ..notices import CONVERGENCE, collecting, warn
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.regression import MeanEstimate
 
@@ -30,6 +30,9 @@ class Comparison:
 def run_compare(a: ResultFile, b: ResultFile) -> Comparison:
     one, other = (x.need(x.likelihoods, "compare", "bridge or fit-em") for x in (a, b))
     with collecting() as warnings:
+        for result in a, b:
+            if any(check.name == CONVERGENCE and check.failed for check in result.checks):
+                warn(f"the fit behind {result.name} did not converge, so its scores may be too low. Fit it again")
         rows_a, rows_b = _shared_rows(a, b)
         subjects = min(a.subjects[rows_a], b.subjects[rows_b], key=lambda x: len(set(x)))  # Either may know them.
         rows_a, rows_b, subjects = np.unique([a.units[rows_a], b.units[rows_b], subjects], axis=1)

@@ -71,6 +71,7 @@ def test_a_failed_fit_is_inherited_by_all_that_comes_from_it(run):
         assert "failed its check of convergence" in said.stderr and "NOT YET" in said.stdout
         assert checks_of(api.open_result(output))["convergence", True] == "failed"
     assert "convergence" in run("warp", "fit.h5", "shapes.csv", "--mode", 1, "--sd", 1).stderr
+    assert "scores.h5 did not converge" in run("compare", "fit.h5", "scores.h5").stderr
     said = run("fit-em", "c.yaml", "--set", "model={from: fit.h5}")
     assert "failed its check of convergence" in said.stderr and "with care" in said.stdout
 
