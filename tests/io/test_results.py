@@ -55,10 +55,13 @@ def assert_within_monte_carlo_error(old, new):
     exact = ("data/", "frame/", "replicates/", "check/data/", "effects/landmark_p", "calibration/fold")
     if "trace/ess" not in old and "trace/cost" not in old:
         exact += ("model/", "shapes")
-    # The effects of a series are estimates, which are held to their standard errors below.
-    estimated = ["data/shift"] if "trace/ess" in old and "data/time" in old else []
-    for name in (x for x in old if x.startswith(exact) and x not in estimated and not isinstance(old[x], list)):
-        np.testing.assert_allclose(new[name], old[name], rtol=1e-6, atol=1e-7, err_msg=name)
+    expected = {name: old[name] for name in old if name.startswith(exact) and not isinstance(old[name], list)}
+    if {"trace/ess", "data/time", "data/shift"} <= set(old):
+        # A series' effects are held to their standard errors below. Its shift is the old design times the new effects.
+        shift, effects = (old[name].reshape(len(old[name]), -1) for name in ("data/shift", "model/effects"))
+        expected["data/shift"] = np.tensordot(shift @ np.linalg.pinv(effects), new["model/effects"], 1)
+    for name, value in expected.items():
+        np.testing.assert_allclose(new[name], value, rtol=1e-6, atol=1e-7, err_msg=name)
     # Each fit ends within 0.2 standard errors of the maximum, as a root mean square: 4 sqrt(2) 0.2 is about 1.
     for name in (x for x in old if x.startswith("standard_error/")):
         change = np.abs(new[name.replace("standard_error", "model")]) - np.abs(
