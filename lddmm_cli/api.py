@@ -279,8 +279,10 @@ def _require_limits(section: str, **counts: float) -> None:
     mapping_config({section: {key: max(count, 2) for key, count in counts.items()}})
 
 
-def _run(task: str, shapes: ShapesLike, config: ConfigLike, table: Any, jobs: int | None, fit: Any = None) -> Any:
-    loaded, given = configure(shapes, config, fit, table)
+def _run(
+    task: str, shapes: ShapesLike, config: ConfigLike, covariates: Any, jobs: int | None, fit: ResultFile | None = None
+) -> Any:
+    loaded, given = configure(shapes, config, fit, covariates)
     return run_task(task, loaded, Run(jobs=jobs), given)
 
 

@@ -4,10 +4,10 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import click
 
+from ..overrides import Override
 from . import options
 from .console import showing
 
@@ -23,7 +23,12 @@ from .console import showing
 @click.option("--example", is_flag=True, help="Write a folder with synthetic outlines and a config for them.")
 @click.option("--force", is_flag=True, help="Replace files that exist.")
 def init(
-    data: Path | None, output: Path | None, overrides: Sequence[str], example: bool, force: bool, **keys: Any
+    data: Path | None,
+    output: Path | None,
+    overrides: Sequence[str],
+    example: bool,
+    force: bool,
+    **keys: Override | None,
 ) -> None:
     """Write a commented starting config for a landmark file or folder.
 

@@ -14,10 +14,10 @@ from ..shapes.sample import Sample
 from ..shapes.statistics import mean_shape, spread
 from .cross_validation.tuning import tune_covariance
 from .effects import completed
+from .fit_result import Fit
 from .parameters.kind import Key
 from .parameters.lengths import FLOOR, OBSERVATION_SD
 from .parameters.start import MOMENTUM, TEMPLATE
-from .parameters.uncertainty import Fit
 from .parameters.vector import AT_BOUND
 from .setup import Estimate, ModelSetup
 from .starting import match_momentum, rough_model, settle

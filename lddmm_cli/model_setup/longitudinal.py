@@ -1,17 +1,16 @@
-"""What makes a config one of series: its clock, and what that changes in its model."""
+"""What makes a config one of series, and what that changes in its model."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..config.schema import DEFAULT_NOISE, Data, ModelSpec, Settings, Time
+from ..config.schema import DEFAULT_NOISE, ModelSpec, Settings, Time
 from ..config.values import BadKey
 from ..core.model import Array, Course, Model
 from ..inference.longitudinal.start import spaced_knots, with_knots
-from ..io.landmarks import listing
 from ..notices import warn
-from ..shapes.clock import Clock, values_of
+from ..shapes.clock import Clock
+from .clocks import read_values
 from .source import SourceFit
 
 _MOST_KNOTS = 20
@@ -103,40 +102,3 @@ def _listed_knots(cells: tuple[str, ...], clock: Clock) -> Array:
         ends = f"{clock.words(0)} and {clock.words(1)}"
         raise BadKey("model.knots", f"must be at most {_MOST_KNOTS} times in order, between {ends}")
     return clock.times(values)
-
-
-TIME_KEY = "data.time"
-
-
-def are_dates(cells: Sequence[str]) -> bool:
-    """Eight digits such as 20240131 are a date only if all the cells are."""
-    days, numbers = (~np.isnan(values_of(cells, dates)) for dates in (True, False))
-    return bool(days.all() or days.sum() > numbers.sum())
-
-
-def read_values(cells: Sequence[str], dates: bool, key: str, names: Sequence[str] = ()) -> Array:
-    values = values_of(cells, dates)
-    if bad := np.flatnonzero(np.isnan(values)).tolist():
-        which = listing(f"{cells[i]!r}{f' for {names[i]}' if names else ''}" for i in bad)
-        wanted = "dates such as 2024-01-31" if dates else "numbers, or else all be dates such as 2024-01-31"
-        other = ". For other dates, write data.time as {column: ..., format: '%d/%m/%Y'}" if key == TIME_KEY else ""
-        raise BadKey(key, f"has {which}. These times must be {wanted}{other}")
-    return values
-
-
-def bare_clock(spec: Data, span: Sequence[str] | None) -> Clock:
-    """Make the clock of a model that is written out, with no data."""
-    if not span:
-        raise BadKey("model.span", "is needed for a model of series without data: the first and the last time")
-    time, dates = spec.time or Time("time"), are_dates(span)
-    start, end = read_values(span, dates, "model.span").tolist()
-    personal = time.since == "first" and not dates
-    return checked_clock(Clock(time.column, spec.subject or "subject", start, end, bool(time.log), dates, personal))
-
-
-def checked_clock(clock: Clock) -> Clock:
-    if clock.log and (clock.dates or clock.personal or clock.start <= 0):
-        raise BadKey(f"{TIME_KEY}.log", "needs times above 0 that count from a common start, such as ages")
-    if not clock.start < clock.end:
-        raise BadKey("model.span", "must be an earlier time and then a later one")
-    return clock

@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 
 from ..core.model import Array, radius
 from ..errors import InputError
-from ..report.views.covariates import Colouring, Contrast, carried_grids, component_scores, contrasts_of
+from ..report.views.components import Colouring, component_scores
+from ..report.views.effects import Contrast, carried_grids, contrasts_of
 from ..shapes.permutation import SIGNIFICANCE
 from .scene import Scene, present
 from .spatial import room, rounded, times

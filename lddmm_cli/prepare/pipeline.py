@@ -14,8 +14,8 @@ from ..io.landmarks import Landmarks
 from ..io.readers.files import find_files
 from ..io.results.file import ResultFile
 from ..model_setup.build import alignment_for, set_up_model
+from ..model_setup.clocks import bare_clock
 from ..model_setup.layers import conformed, read_points
-from ..model_setup.longitudinal import bare_clock
 from ..model_setup.plan import FROM_FILES, Given, Plan
 from ..shapes.topology import Topology
 from .data import PreparedData

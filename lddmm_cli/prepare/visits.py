@@ -14,7 +14,7 @@ from ..inference.longitudinal.cohort import times_of
 from ..inference.longitudinal.simulation import in_frame
 from ..inference.longitudinal.trend import Trend
 from ..io.landmarks import Landmarks, listing, repeated, rows_of
-from ..model_setup.longitudinal import TIME_KEY, are_dates, checked_clock, read_values
+from ..model_setup.clocks import TIME_KEY, are_dates, checked_clock, read_values
 from ..model_setup.source import SourceFit
 from ..notices import warn
 from ..shapes.alignment.procrustes import Alignment

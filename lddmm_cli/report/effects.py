@@ -10,7 +10,7 @@ from ..io.results.file import ResultFile
 from ..shapes.permutation import SIGNIFICANCE
 from ..workflows.anova import Anova
 from .summary import Rows, Summary
-from .views.covariates import contrasts_of
+from .views.effects import contrasts_of
 
 _MOST_COLUMNS = 12  # Of the design. A factor of many groups would bury the rest of the summary.
 

@@ -52,9 +52,11 @@ def run_bridge(job: Job) -> None:
         result.scheme = section.scheme
         result.first_bridges = section.bridges
         other_scheme = "" if section.scheme == "filtered" else ", or use bridge.scheme: filtered"
-        remedy = f"Raise model.observation_sd, or bridge.max_bridges{other_scheme}"
+        if units.failed:
+            remedy = "Check the units first"
+        else:
+            remedy = f"Raise model.observation_sd, or bridge.max_bridges{other_scheme}"
         job.verify(check_steps(trials.error(section.steps), section.steps, "bridge.steps"))
-        remedy = "Check the units first" if units.failed else remedy
         job.verify(check_bridges(scores, data.unit_names, family.unit, remedy))
         if not any(check.name == VARIANCES for check in job.checks):
             job.verify(Check(VARIANCES, NOT_RUN, "no fit has checked this very model against data"))

@@ -9,10 +9,10 @@ from ..inference.bridges.weighted_moments import Scores
 from ..inference.cross_validation.tuning import FEWEST_SHAPES, TuningOptions
 from ..inference.em.audit import MOST_BIAS
 from ..inference.em.fit import EMFit, EMOptions
+from ..inference.fit_result import Fit
 from ..inference.longitudinal.cohort import followed
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
-from ..inference.parameters.uncertainty import Fit, FitTrace
 from ..io.landmarks import listing
 from ..model_setup.plan import Plan
 from ..notices import CONVERGENCE, NOT_RUN, PASSED, Check, warn
@@ -57,11 +57,12 @@ def warn_of_source(checks: Iterable[Check]) -> None:
 
 
 def check_convergence(fit: Fit, remedy: str) -> Check:
-    problem = f"the fit did not converge in {FitTrace(**fit.trace).iterations} iterations. {remedy}"
+    problem = f"the fit did not converge in {fit.trace.iterations} iterations. {remedy}"
     return Check.of(CONVERGENCE, "" if fit.converged else problem)
 
 
 def em_remedy(fit: EMFit, options: EMOptions) -> str:
+    assert fit.trace.distance is not None
     """Say what to do about a fit that did not converge."""
     if fit.bias > MOST_BIAS:
         return (
@@ -72,7 +73,7 @@ def em_remedy(fit: EMFit, options: EMOptions) -> str:
         return "Raise fit_em.max_iterations, or fit_em.bridges if the trace is noisy"
     return (
         "The likelihood has stopped rising, but Monte Carlo noise leaves the estimates "
-        f"{fit.trace['distance'][-1]:.2g} standard errors from the maximum. "
+        f"{fit.trace.distance[-1]:.2g} standard errors from the maximum. "
         "Raise fit_em.bridges or model.observation_sd"
     )
 

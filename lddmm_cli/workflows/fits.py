@@ -8,12 +8,12 @@ import numpy as np
 
 from ..core.model import Array, Model
 from ..inference.endpoints import Endpoints
+from ..inference.fit_result import Fit
 from ..inference.longitudinal.prediction import one_step_prediction
 from ..inference.model_check import check_model
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..inference.parameters.start import TEMPLATE
-from ..inference.parameters.uncertainty import Fit, FitTrace
 from ..inference.parameters.vector import AT_BOUND
 from ..inference.setup import Estimate
 from ..io.landmarks import rows_of
@@ -40,7 +40,7 @@ def writing_fit(job: Job, fit: Fit, estimate: Estimate, simulated: Endpoints) ->
     if at_floor and not (model.course and model.course.error is not None):
         warn_of_floor(model.wandering() if model.course else model)
     with job.writing(model, simulated) as result:
-        result.fit = FitRecord(fit.converged, fit.steps, FitTrace(**fit.trace), at_floor)
+        result.fit = FitRecord(fit.converged, fit.steps, fit.trace, at_floor)
         result.standard_errors = {key: x * _growth(key, fit.model, model) for key, x in fit.standard_errors.items()}
         result.calibration = estimate.calibration
         result.courses = estimate.courses

@@ -68,8 +68,10 @@ def recipe_for(data: Path, config: Path, overrides: Sequence[Override]) -> tuple
     text, terms = yaml_text.dump(keys, block=True), loaded.settings.model.effects
     if subject and not spec.time and (time := time_column(landmarks, subject)):
         text += f"# {yaml_text.dump({'time': time}, block=True).strip()}  # follows each subject through time"
-    given = f"  effects: {yaml_text.dump(list(terms or ()), width=10**6)}"
-    effects = _effects(landmarks, replace(spec, subject=subject)) if terms is None else given
+    if terms is None:
+        effects = _effects(landmarks, replace(spec, subject=subject))
+    else:
+        effects = f"  effects: {yaml_text.dump(list(terms), width=10**6)}"
     return recipe_text(landmarks.shapes.shape, text, spec.align, effects), landmarks, spec
 
 

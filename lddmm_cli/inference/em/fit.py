@@ -12,8 +12,9 @@ import numpy as np
 from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.statistics import spread
+from ..fit_result import Fit, FitTrace
 from ..parameters.kind import Key
-from ..parameters.uncertainty import Fit, regularised_inverse, standard_errors
+from ..parameters.uncertainty import regularised_inverse, standard_errors
 from ..parameters.vector import RIDGE, Parameters
 from .audit import MOST_BIAS, audit
 from .e_step import e_step
@@ -114,7 +115,7 @@ def _conclude(observations: Observations, state: EMState, options: EMOptions) ->
         steps=state.steps,
         floor=state.floor,
         standard_errors={key: np.asarray(inflation * error) for key, error in errors.items()},
-        trace=state.trace,
+        trace=FitTrace(**state.trace),
         iterates=[parameters.model(row) for row in state.theta[:-1]],
         bias=state.bias,
         rungs=np.array([sampler.rung for sampler in state.samplers]),

@@ -7,8 +7,9 @@ from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.statistics import spread
 from ..covariance.matrices import BlockPlusLowRank
+from ..fit_result import Fit, FitTrace
 from ..parameters.kind import Key
-from ..parameters.uncertainty import Fit, regularised_inverse, standard_errors
+from ..parameters.uncertainty import regularised_inverse, standard_errors
 from ..parameters.vector import Parameters
 from .cost import MomentCost
 from .equations import Moments, predict_moments
@@ -52,7 +53,7 @@ def fit_moments(
         steps=state.steps,
         floor=parameters.observation.floor,
         standard_errors=_sandwich(cost, theta, search.jacobian(state.steps, theta)),
-        trace={"cost": state.costs},
+        trace=FitTrace(cost=state.costs),
         predicted=predict_moments(parameters.model(theta), options.steps or 2 * state.steps),
         between=between,
     )

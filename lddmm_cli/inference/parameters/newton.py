@@ -10,6 +10,8 @@ from ...core.model import Array
 from ..covariance.matrices import BlockPlusLowRank
 from .vector import RIDGE
 
+Found = TypeVar("Found")
+_HALVINGS = 8
 _MEMORY = 6  # Steps
 _FLATTEST = 0.2  # A step that found less than this share of the curvature may have measured only noise.
 _ALIGNED = 0.25  # So may one whose squared cosine with the change of gradient is less.
@@ -31,10 +33,6 @@ def corrected(
             core = np.diag([1 / (step @ fall), -1 / (step @ expected)])
             curvature = curvature.plus_outer(np.column_stack([fall, expected]), core)
     return curvature
-
-
-Found = TypeVar("Found")
-_HALVINGS = 8
 
 
 def backtrack(

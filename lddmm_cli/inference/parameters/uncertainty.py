@@ -1,11 +1,8 @@
-"""A fit, and its standard errors in the model's own units. An infinite one marks an undetermined parameter."""
-
-from dataclasses import dataclass
-from typing import NamedTuple
+"""Standard errors in the model's own units. An infinite one marks a parameter that the data do not determine."""
 
 import numpy as np
 
-from ...core.model import Array, Mask, Model
+from ...core.model import Array, Mask
 from ..covariance.matrices import BlockPlusLowRank
 from .kind import Key
 from .vector import AT_BOUND, Parameters
@@ -38,28 +35,3 @@ def standard_errors(
         member.key: member.standard_error(theta[part], covariance.blocks(member.grouped(places[part])), vague[part])
         for member, part in parameters
     }
-
-
-class FitTrace(NamedTuple):
-    """A value for each iteration. Moment matching has the cost, and EM the rest."""
-
-    cost: Array | None = None
-    log_likelihood: Array | None = None
-    log_likelihood_se: Array | None = None
-    ess: Array | None = None
-    distance: Array | None = None
-    monte_carlo_error: Array | None = None
-
-    @property
-    def iterations(self) -> int:
-        return max(len(column) for column in self if column is not None)
-
-
-@dataclass(frozen=True)
-class Fit:
-    model: Model
-    converged: bool
-    steps: int
-    floor: float  # Of an estimated observation_sd
-    standard_errors: dict[Key, Array]
-    trace: dict[str, Array]

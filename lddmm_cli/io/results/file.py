@@ -17,9 +17,9 @@ from ...core.model import Array, Mask, Model
 from ...errors import InputError
 from ...inference.atypicality import Atypicality, Prediction
 from ...inference.families import ModelFamily, family_of
+from ...inference.fit_result import FitTrace
 from ...inference.longitudinal.prediction import ForecastSkill
 from ...inference.model_check import ModelCheck, SecondOrder
-from ...inference.parameters.uncertainty import FitTrace
 from ...shapes.alignment.procrustes import Alignment
 from ...shapes.clock import Clock
 from ...shapes.regression import MeanEstimate

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...core.model import Array
 from ...inference.bridges.weighted_moments import Scores
+from ...inference.fit_result import FitTrace
 from ...inference.longitudinal.trend import interpolated
-from ...inference.parameters.uncertainty import FitTrace
 
 
 class FitRecord(NamedTuple):

@@ -12,7 +12,8 @@ from ...io.results.file import ResultFile
 from ...shapes.clock import date_text
 from ...shapes.outlines import curves_of
 from ..views.atypicality import expected_shift
-from ..views.covariates import MOST_GROUPS, Colouring, component_scores, contrasts_of
+from ..views.components import MOST_GROUPS, Colouring, component_scores
+from ..views.effects import contrasts_of
 from ..views.timeline import Timeline
 from ..views.variation import Movement, ReportData
 

@@ -12,7 +12,7 @@ from ...inference.warps.deformation import grid_lines
 from ...io.results.file import ResultFile
 from ...runtime.workers import solving, workers
 from .atypicality import atypicality_of
-from .covariates import carried_grids, contrasts_of
+from .effects import carried_grids, contrasts_of
 
 _MODES, _COLUMNS = 5, 8  # The most that are shown: of the modes, and of the design's columns
 _SDS = 3  # A mode is followed at least so far,

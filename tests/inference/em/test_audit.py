@@ -42,7 +42,7 @@ def test_a_biased_e_step_is_not_called_converged(pool, monkeypatch):
     monkeypatch.setattr(fit, "_DOUBLINGS", 0)
     truth = large_deformation()
     found = fit_em(truth, simulate(truth, 160), keys(truth, NOISE), EMOptions(tolerance=100), pool=pool)
-    assert found.trace["distance"][-1] < 100 and found.bias > 1 and not found.converged
+    assert found.trace.distance[-1] < 100 and found.bias > 1 and not found.converged
 
 
 def test_bias_doubles_the_effort_and_the_average_starts_again(monkeypatch):
@@ -51,4 +51,4 @@ def test_bias_doubles_the_effort_and_the_average_starts_again(monkeypatch):
     weak = replace(pentagon(0.05), layers=(replace(pentagon().layers[0], amplitudes=np.full((5, 2), 0.03)),))
     found = fit_em(weak, simulate(weak, 30, 10), keys(weak, NOISE))
     assert efforts == [16, 32] and found.converged and found.bias == 0.2
-    assert np.isinf(found.trace["distance"]).sum() == 6
+    assert np.isinf(found.trace.distance).sum() == 6

@@ -24,7 +24,7 @@ def test_the_ellipse_experiment(optimiser, pool):
     options = MomentOptions(optimiser, starts=4, generations=24)
     fit = fit_moments(start, shapes, keys(truth, ["amplitudes", "momentum"]), options, pool=pool)
     again = simulate(fit.model, 50_000, seed=1, pool=pool)
-    assert fit.converged and (np.diff(fit.trace["cost"]) <= 0).all()
+    assert fit.converged and (np.diff(fit.trace.cost) <= 0).all()
     assert np.median(block_errors(*(blocks(sample_covariance(x), 2) for x in (again, shapes)))) < 0.08
     assert (np.abs(again.mean(0) - shapes.mean(0)) < 0.1 * shapes.std(0)).all()
 

@@ -1,0 +1,32 @@
+"""What every estimator returns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..core.model import Array, Model
+from .parameters.kind import Key
+
+
+class FitTrace(NamedTuple):
+    """A value for each iteration. Moment matching has the cost, and EM the rest."""
+
+    cost: Array | None = None
+    log_likelihood: Array | None = None
+    log_likelihood_se: Array | None = None
+    ess: Array | None = None
+    distance: Array | None = None
+    monte_carlo_error: Array | None = None
+
+    @property
+    def iterations(self) -> int:
+        return max(len(column) for column in self if column is not None)
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: Model
+    converged: bool
+    steps: int
+    floor: float  # Of an estimated observation_sd
+    standard_errors: dict[Key, Array]
+    trace: FitTrace
