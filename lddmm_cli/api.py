@@ -16,9 +16,9 @@ from .config.values import suggestion
 from .core.model import Array, Layer, Model
 from .core.parallel import Pool
 from .errors import ComputationError, InputError
-from .inference.bridges import scores
 from .inference.bridges.scores import BridgeOptions
 from .inference.bridges.weighted_moments import Scores
+from .inference.families import family_of
 from .io.atomic import check_output, replacing
 from .io.memory import require_memory
 from .io.readers import read_landmarks
@@ -30,6 +30,7 @@ from .report.findings import summarise
 from .report.page.writing import write_report
 from .report.summary import Summary
 from .runtime.workers import workers
+from .shapes.sample import Sample
 from .workflows.anova import Anova
 from .workflows.arguments import ConfigLike, PathLike, ShapesLike, as_they_are, configure
 from .workflows.bridge import run_score
@@ -59,6 +60,7 @@ __all__ = [
     "bridge",
     "compare",
     "fit_em",
+    "fit_linear",
     "fit_moments",
     "load_model",
     "open_result",
@@ -193,6 +195,13 @@ def recipe(
     return json.loads(json.dumps(with_overrides(recipe_keys(Path(path) if path else None, overrides), overrides)))
 
 
+def fit_linear(
+    shapes: ShapesLike, config: ConfigLike = None, *, covariates: Any = None, jobs: int | None = None
+) -> Result:
+    """Fit the linearised model by maximum likelihood, as `slddmm fit-linear` does."""
+    return Result(_run("fit-linear", shapes, config, covariates, jobs).getvalue())
+
+
 def fit_em(shapes: ShapesLike, config: ConfigLike = None, *, covariates: Any = None, jobs: int | None = None) -> Result:
     """Fit a template and a noise model by maximum likelihood, as `slddmm fit-em` does."""
     return Result(_run("fit-em", shapes, config, covariates, jobs).getvalue())
@@ -265,7 +274,8 @@ def score(
                 )
         if covariates is not None:
             raise InputError("a bare Model has no effects. Pass the Result, to score shapes given their covariates")
-        return scores.score(_single(model), as_they_are(model, shapes), options, seed, pool or own)
+        sample = Sample.plain(as_they_are(_single(model), shapes))
+        return Scores.join(family_of(model).score(model, sample, options or BridgeOptions(), seed, pool or own))
 
 
 def _single(model: Model) -> Model:

@@ -46,8 +46,11 @@ covariates = _for_key(
 effects = _for_key("--effects", "model.effects", "TERMS", 'What shape depends on: "sex*age", "sex + log_size" or none.')
 align = _for_key("--align", "data.align", "METHOD", "none, translation, rigid, or similarity to remove size too.")
 time = _for_key("--time", "data.time.column", "COLUMN", "Follow each subject through the times in this column.")
-holdout = _for_key("--holdout", "fit_em.holdout", "SHARE", "Judge the fit on this share, which it does not see.", float)
 forecast = _for_key(
     "--forecast", "bridge.forecast", "TIMES", "Forecast each subject at these times: 13,14.", multiple=True
 )
 samples = _for_key("--samples", "simulate.samples", "N", "How many to draw.", int)
+
+
+def holdout(section: str) -> Callable[[Any], Any]:
+    return _for_key("--holdout", f"{section}.holdout", "SHARE", "Judge the fit on this share, which it does not see.", float)

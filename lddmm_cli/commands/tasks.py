@@ -65,8 +65,12 @@ COMMANDS = [
     _command("simulate", "Draw shapes, and some whole paths, from a model.", _MODEL, _OUTPUT, options.samples),
     _command("fit-moments", f"Fit a noise model to means and covariances.{_RECIPE}", *_STUDY, _OUTPUT, _RESUME),
     _command(
-        "fit-em", f"Fit a template and a noise model by maximum likelihood; to series, a trend too.{_RECIPE}",
-        *_STUDY, options.time, options.holdout, _OUTPUT, _RESUME,
+        "fit-linear", f"Fit the linearised model in seconds: a template, its variation, and to series a trend.{_RECIPE}",
+        *_STUDY, options.time, options.holdout("fit_linear"), _OUTPUT,
+    ),
+    _command(
+        "fit-em", f"Fit the nonlinear model by Monte Carlo EM. It pays where shapes vary very much.{_RECIPE}",
+        *_STUDY, options.time, options.holdout("fit_em"), _OUTPUT, _RESUME,
     ),
     _command(
         "bridge", "Score shapes under a model, forecast visits, and sample the paths that lead to them.\n\n"

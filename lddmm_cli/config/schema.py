@@ -10,6 +10,7 @@ from ..core.model import KERNELS, Array
 from ..inference.bridges.scores import SCHEMES, BridgeOptions
 from ..inference.cross_validation.tuning import MOST_MODES
 from ..inference.em.fit import EMOptions
+from ..inference.linear.fit import LinearOptions
 from ..inference.moments.search import OPTIMISERS, MomentOptions
 from ..inference.parameters.vector import NAMES
 from ..io.landmarks import ReadOptions
@@ -159,11 +160,12 @@ def _scale(value: Any, at: Place) -> float | Array:
 
 
 _tails = v.real("auto, off, or degrees of freedom above 2", lambda x: x > 2)
+_share = v.real("a share from 0 up to 1", lambda x: 0 <= x < 1)
 # Counts of work stop far beyond any use, so that a slip of the exponent is refused and does not run for ever.
 _steps, _bridges = v.integer(1, 10**6), v.integer(2, 10**7)
+_fitting_steps = v.words_or(_steps, auto=None)
 _FITTING: dict[str, v.Parser] = {
     "estimate": v.list_of(v.choice(*NAMES)),
-    "steps": v.words_or(_steps, auto=None),
     "max_iterations": v.integer(1),
     "amplitude_prior": v.words_or(v.positive, off=None, none=None, false=None),
     "output": v.path,
@@ -252,8 +254,16 @@ class Bridge(BridgeOptions):
 @dataclass(frozen=True)
 class FitEM(EMOptions):
     estimate: tuple[str, ...] | None = None
-    holdout: float = setting(v.real("a share from 0 up to 1", lambda x: 0 <= x < 1), 0.0)
+    holdout: float = setting(_share, 0.0)
     score_bridges: int = setting(_bridges, 64)
+    output: str | None = None
+
+
+@dataclass(frozen=True)
+class FitLinear(LinearOptions):
+    estimate: tuple[str, ...] | None = None
+    holdout: float | None = setting(_share)  # None: that of `fit_em`, so that one config compares the two fits
+    pilot: bool = setting(v.boolean, True)
     output: str | None = None
 
 
@@ -280,10 +290,12 @@ _bridge = v.section(
     max_bridges=v.integer(2),
     gain=v.positive,
 )
-_fit_em = v.section(FitEM, **_FITTING, bridges=_bridges, tolerance=v.positive)
+_fit_linear = v.section(FitLinear, **_FITTING)
+_fit_em = v.section(FitEM, **_FITTING, steps=_fitting_steps, bridges=_bridges, tolerance=v.positive)
 _fit_moments = v.section(
     FitMoments,
     **_FITTING,
+    steps=_fitting_steps,
     optimiser=v.choice(*OPTIMISERS),
     gamma=v.list_of(v.positive, 2),
     between_landmarks=v.words_or(v.boolean, auto=None),
@@ -301,6 +313,7 @@ class Settings:
     model: ModelSpec = setting(v.section(ModelSpec), ModelSpec())
     simulate: Simulate = setting(v.section(Simulate), Simulate())
     bridge: Bridge = setting(_bridge, Bridge())
+    fit_linear: FitLinear = setting(_fit_linear, FitLinear())
     fit_em: FitEM = setting(_fit_em, FitEM())
     fit_moments: FitMoments = setting(_fit_moments, FitMoments())
     test: Test = setting(v.section(Test), Test())

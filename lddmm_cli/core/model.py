@@ -112,6 +112,8 @@ class Model:
 
     With a `course`, it is a model of series. Each subject has a `baseline` shape, from which it goes on `wandering`.
     At each knot, its momentum gains one of the `bends` `(knots, N, d)`.
+
+    If it is `linearised`, shapes have the distribution of its linearisation about the noise-free path.
     """
 
     template: Array
@@ -125,6 +127,7 @@ class Model:
     tails: float = np.inf
     course: Course | None = None
     bends: Array | None = None
+    linearised: bool = False
 
     def __post_init__(self) -> None:
         # The compiled loops do not check their indices.

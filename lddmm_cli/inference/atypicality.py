@@ -1,17 +1,21 @@
-"""How unusual each shape is, and where, by its rank among shapes simulated from the model."""
+"""How unusual each shape is, and where, by its rank among the model's shapes."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtr, fdtr
 
-from ..core.model import Array, radius
+from ..core.model import Array, Model, radius
 from ..core.parallel import Purpose, stream
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.statistics import sample_covariance
 from .covariance.linalg import blocks, diagonal, invert, mahalanobis, patterns
+from .covariance.matrices import projected
+from .covariance.subspace import ObservedSubspace
 from .endpoints import Endpoints
+from .linear.distribution import ShapeDistribution
 from .moments.equations import Moments
 
 
@@ -56,6 +60,26 @@ def atypicality(shapes: Array, simulated: Endpoints, alignment: Alignment, seed:
         percentile[rows] = 100 * (np.searchsorted(np.sort(others), distance[rows]) + 0.5) / (len(others) + 1)
         departure[np.ix_(rows, seen)] = mahalanobis(gaps[: len(rows)], moments.blocks)
         local[np.ix_(rows, seen)] = mahalanobis(weighed[: len(rows)], blocks(precision, d))
+    return Atypicality(percentile, distance, departure, local)
+
+
+def exact_atypicality(shapes: Array, model: Model) -> Atypicality:
+    """Rank shapes under a linearised model, in which Mahalanobis distances have the F distribution."""
+    (count, N, d), tails, factor = shapes.shape, model.tails, model.mean_factor
+    distribution, y = ShapeDistribution(model), shapes.reshape(count, -1)
+    percentile, distance = np.empty((2, count))
+    departure, local = np.empty((2, count, N))
+    for present, rows in patterns(y):
+        (precision, _, dimensions), subspace = distribution.precision(present), ObservedSubspace.of(present, model.pose)
+        gap = subspace.project(np.nan_to_num(y[rows] - distribution.linear.mean).T).T
+        squared = np.maximum(np.vecdot(weighed := gap @ precision, gap), 0)
+        within = chdtr(dimensions, squared) if np.isinf(tails) else fdtr(dimensions, tails, squared / max(dimensions, 1))
+        percentile[rows], distance[rows] = 100 * within, np.sqrt(squared / factor)
+        own = projected(distribution.linear.covariance, subspace).landmark_blocks(d)
+        departure[rows] = mahalanobis(gap.reshape(-1, N, d), factor * own)
+        local[rows] = mahalanobis(weighed.reshape(-1, N, d), factor * precision.landmark_blocks(d))
+    missing = np.isnan(shapes[..., 0])
+    departure[missing] = local[missing] = np.nan
     return Atypicality(percentile, distance, departure, local)
 
 

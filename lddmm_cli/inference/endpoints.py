@@ -1,18 +1,23 @@
 """Simulate shapes from a model, aligned as its data were."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.model import Array, Model
 from ..core.parallel import SERIAL, Pool, Purpose
-from ..core.simulation import simulate_chunks
+from ..core.simulation import Samples, simulate_chunks
 from ..shapes.statistics import sample_covariance
 from .bridges.grid import StepTrials
+from .covariance.matrices import BlockPlusLowRank, projected
 from .covariance.subspace import ObservedSubspace
+from .linear.distribution import ShapeDistribution
+from .model_check import SecondOrder, covariance_of
 from .moments.equations import Moments
 
 SAMPLES = 4000
+KEPT = 1000  # Of them, in a result, for its figures
 
 
 def as_seen(model: Model, shapes: Array) -> Array:
@@ -36,15 +41,34 @@ class Endpoints:
         sd = self.model.observation_sd * np.sqrt(self.factors)[:, None, None]
         return self.shapes + sd * rng.standard_normal(self.shapes.shape)
 
+    def second_order(self) -> SecondOrder:
+        """That of a linearised model is exact."""
+        if self.model.linearised:
+            distribution = ShapeDistribution(self.model)
+            return SecondOrder.of(distribution.mean, distribution.covariance)
+        eye, (N, d) = self.error_variance * np.eye(self.shapes.shape[2]), self.shapes.shape[1:]
+        error = projected(BlockPlusLowRank.of(np.tile(eye, (N, 1, 1))), ObservedSubspace.complete(self.model))
+        return SecondOrder.of(self.shapes.mean(0), covariance_of(self.shapes) + error)
+
     def moments(self) -> Moments:
         error = self.error_variance * ObservedSubspace.complete(self.model).projector()
         return Moments(self.shapes.mean(0), sample_covariance(self.shapes) + error)
 
 
+def sample_chunks(
+    model: Model, samples: int, steps: int, paths: int, seed: int, pool: Pool, purpose: Purpose = Purpose.SIMULATE
+) -> Iterator[Samples]:
+    """Draw shapes from the model's own law: by the flow, or from its linearisation."""
+    if model.linearised:
+        return ShapeDistribution(model).sample_chunks(samples, steps, paths, seed, pool, purpose)
+    return simulate_chunks(model, samples, steps, paths, seed, pool, purpose)
+
+
 def endpoints(model: Model, seed: int, pool: Pool = SERIAL, trials: StepTrials | None = None) -> Endpoints:
-    """For a longitudinal model, these are baseline shapes."""
-    model = model.baseline()
-    steps = (trials if trials and trials.model is model else StepTrials(model)).enough(most=160)
-    parts = list(simulate_chunks(replace(model, observation_sd=0.0), SAMPLES, steps, 0, seed, pool, Purpose.CHECK))
+    """For a longitudinal model, these are baseline shapes. A linearised model needs them only for its figures."""
+    model, count, steps = model.baseline(), KEPT, 1
+    if not model.linearised:
+        count, steps = SAMPLES, (trials if trials and trials.model is model else StepTrials(model)).enough(most=160)
+    parts = list(sample_chunks(replace(model, observation_sd=0.0), count, steps, 0, seed, pool, Purpose.CHECK))
     shapes = as_seen(model, np.concatenate([part.shapes for part in parts]))
     return Endpoints(model, shapes, np.concatenate([part.factors for part in parts]))

@@ -16,7 +16,7 @@ from ..core.route import bridge_steps
 from ..errors import InputError
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.sample import Sample
-from .atypicality import Atypicality, Prediction, atypicality
+from .atypicality import Atypicality, Prediction, atypicality, exact_atypicality
 from .bridges.grid import StepTrials
 from .bridges.scores import BridgeOptions, score_chunks
 from .bridges.weighted_moments import Scores
@@ -27,10 +27,14 @@ from .effects import completed
 from .em.fit import EMFit, EMOptions, fit_em
 from .em.state import EMState
 from .endpoints import Endpoints, as_seen
-from .longitudinal.bridging import SeriesTrials, score_series
+from .fit_result import Fit
+from .linear.distribution import ShapeDistribution
+from .linear.fit import Ascent, LinearOptions, concluded, fit_linear
+from .longitudinal.bridging import SeriesTrials, score_series, series_of
 from .longitudinal.cohort import path_times, times_of
-from .longitudinal.em import fit_series
-from .longitudinal.linear_fit import effect_errors
+from .longitudinal.distribution import SeriesDistribution
+from .longitudinal.em import Subjects, fit_series
+from .longitudinal.linear_fit import LinearFit, effect_errors
 from .longitudinal.prediction import VisitCalibration, one_step_prediction, rank_visits
 from .longitudinal.simulation import shown_paths
 from .longitudinal.start import rough_layers, start_series
@@ -63,6 +67,15 @@ class CrossSectional:
         """Choose what the config leaves open, under the linearised model."""
         return resolve_shapes(setup, training, seed, pool)
 
+    def fit_linear(
+        self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: LinearOptions,
+        seed: int, pool: Pool,
+    ) -> tuple[Fit, Estimate]:  # fmt: skip
+        """Estimate the named parameters, or else the usual ones, by Fisher scoring and cross-validation."""
+        estimated, tuned = setup.estimated(names, ["template", "amplitudes"]), () if names else setup.free
+        scoring = partial(fit_linear, estimated=estimated, options=options)
+        return fit_shapes(setup, training, estimated, tuned, options.amplitude_prior, scoring, seed, pool)
+
     def fit_em(
         self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: EMOptions,
         seed: int, pool: Pool, state: EMState | None, save: Save,
@@ -77,7 +90,11 @@ class CrossSectional:
     def score(self, model: Model, sample: Sample, options: BridgeOptions, seed: int, pool: Pool) -> Iterator[Scores]:
         """Bridge to a few units at a time. Paths and missing landmarks come in the frame of the data."""
         shift, dt = sample.shift, bridge_steps(model.time, options.steps)
-        for part in score_chunks(model, sample.adjusted, options, seed, pool):
+        if model.linearised:
+            parts = ShapeDistribution(model).score_chunks(sample.adjusted, options.steps, options.paths, seed, pool)
+        else:
+            parts = score_chunks(model, sample.adjusted, options, seed, pool)
+        for part in parts:
             own, shift = np.split(shift, [len(part.ess)])
             yield part.shifted(own, dt)
 
@@ -93,7 +110,10 @@ class CrossSectional:
     ) -> Ranking:  # fmt: skip
         """Rank each row among the left-out ones if the model is calibrated, and else among simulated ones."""
         adjusted = alignment.transform(sample.adjusted) if len(sample.effects) else sample.shapes
-        unusual = atypicality(adjusted, simulated, alignment, seed)
+        if estimate.model.linearised:
+            unusual = exact_atypicality(adjusted, estimate.model)
+        else:
+            unusual = atypicality(adjusted, simulated, alignment, seed)
         if not isinstance(estimate.calibration, Calibration):
             return Ranking(unusual, None, scores)
         found = assess(estimate.calibration, estimate.model, alignment, sample)
@@ -119,30 +139,53 @@ class Longitudinal:
         if not (len(training.shapes) and (setup.estimating or setup.free)):
             return Estimate(rough_layers(setup.model, setup), training.effects, setup.calibration)
         _require_error(setup.model, setup.auto)
-        model, linear = start_series(setup, training, setup.free, pool=pool)
+        model, linear, _ = start_series(setup, training, setup.free, LinearOptions(), pool)
         if setup.tuning:
             return tune_mixed_model(model, linear, setup.tuning, seed)
         return Estimate(model, linear.sample.effects)
+
+    def fit_linear(
+        self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: LinearOptions,
+        seed: int, pool: Pool,
+    ) -> tuple[Fit, Estimate]:  # fmt: skip
+        model, linear, ascent = self._start(setup, training, names, options, pool)
+        subjects = Subjects(linear.parameters(model), series_of(linear.sample), linear)
+        theta = subjects.parameters.vector(model)
+        information = subjects.information(theta, rough=False)
+        fit = concluded(subjects.parameters, ascent._replace(theta=theta), information, len(subjects.y))
+        return fit, self._tuned(fit.model, linear, setup, seed)
 
     def fit_em(
         self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: EMOptions,
         seed: int, pool: Pool, state: EMState | None, save: Save,
     ) -> tuple[EMFit, Estimate]:  # fmt: skip
+        model, linear, _ = self._start(setup, training, names, LinearOptions(amplitude_prior=options.amplitude_prior), pool)
+        fit = fit_series(model, linear, options, seed, pool, state, save)
+        return fit, self._tuned(fit.model, linear, setup, seed)
+
+    def _start(
+        self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: LinearOptions, pool: Pool
+    ) -> tuple[Model, LinearFit, Ascent]:
         estimated = {*setup.estimated(names, ["template", "momentum", "amplitudes"]), *(() if names else setup.free)}
         if MOMENTUM in estimated:
             estimated.add(BENDS)
         _require_error(setup.model, setup.auto)
-        model, linear = start_series(setup, training, estimated, options.amplitude_prior, pool)
-        linear = replace(linear, estimated=estimated)
-        fit = fit_series(model, linear, options, seed, pool, state, save)
-        found = tune_mixed_model(fit.model, linear, setup.tuning, seed)
-        return fit, replace(found, effect_errors=effect_errors(linear, found.model) if len(found.effects) else None)
+        model, linear, ascent = start_series(setup, training, estimated, options, pool)
+        return model, replace(linear, estimated=estimated), ascent
+
+    def _tuned(self, model: Model, linear: LinearFit, setup: ModelSetup, seed: int) -> Estimate:
+        found = tune_mixed_model(model, linear, setup.tuning, seed)
+        return replace(found, effect_errors=effect_errors(linear, found.model) if len(found.effects) else None)
 
     def score(self, model: Model, sample: Sample, options: BridgeOptions, seed: int, pool: Pool) -> Iterator[Scores]:
         _require_error(model)
-        if options.scheme != "filtered":
+        if model.linearised:
+            scores = SeriesDistribution(model, times_of(sample)).score(sample, options.steps, options.paths, seed, pool)
+        elif options.scheme == "filtered":
+            scores = score_series(model, sample, options, seed, pool)
+        else:
             raise InputError("bridge.scheme must be filtered for series")
-        scores, empty = score_series(model, sample, options, seed, pool), np.isnan(sample.shapes).all((1, 2))
+        empty = np.isnan(sample.shapes).all((1, 2))
         scores.conditional_mean[empty] = as_seen(model, scores.conditional_mean[empty])
         yield replace(scores, paths=shown_paths(model, sample, scores.paths))
 

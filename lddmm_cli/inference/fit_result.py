@@ -8,7 +8,7 @@ from .parameters.kind import Key
 
 
 class FitTrace(NamedTuple):
-    """A value for each iteration. Moment matching has the cost, and EM the rest."""
+    """A value for each iteration. Moment matching has the cost, a linear fit the log-likelihood, and EM all but the cost."""
 
     cost: Array | None = None
     log_likelihood: Array | None = None

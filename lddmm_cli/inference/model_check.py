@@ -1,4 +1,4 @@
-"""Compare a model with data, by way of shapes simulated from it."""
+"""Compare the means and covariances of a model with those of the data."""
 
 from dataclasses import dataclass, replace
 
@@ -6,10 +6,13 @@ import numpy as np
 
 from ..core.model import Array
 from ..shapes.statistics import block_errors, sample_covariance
+from .covariance.eigen import leading_eigenpairs
 from .covariance.linalg import diagonal
+from .covariance.matrices import BlockPlusLowRank, FullMatrix, Matrix
 from .moments.equations import Moments
 
 _MODES, _SPECTRUM = 3, 15
+_DENSE, _LEADING = 600, 40  # With more coordinates, only so many variances are found.
 
 
 @dataclass(frozen=True)
@@ -37,11 +40,22 @@ class SecondOrder:
         return np.sqrt(self.variances[:_SPECTRUM])
 
     @classmethod
-    def of(cls, moments: Moments) -> "SecondOrder":
-        values, vectors = np.linalg.eigh(moments.covariance)
-        values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
-        modes = (vectors * np.sqrt(values)).T[:_MODES].reshape(-1, *moments.mean.shape)
-        return cls(moments.mean, moments.blocks.copy(), modes, values)
+    def of(cls, mean: Array, covariance: Matrix) -> "SecondOrder":
+        """Of a dense shape's variances, only the leading ones are found. The others share what is left evenly."""
+        n, own = mean.size, covariance.landmark_blocks(mean.shape[1]).copy()
+        values, vectors = leading_eigenpairs(covariance.__matmul__, n, n if n <= _DENSE else _LEADING)
+        rest = np.full(n - len(values), max(diagonal(own).sum() - values.sum(), 0) / max(n - len(values), 1))
+        modes = (vectors * np.sqrt(values)).T[:_MODES].reshape(-1, *mean.shape)
+        return cls(mean, own, modes, np.concatenate([values, rest]))
+
+
+def covariance_of(shapes: Array) -> Matrix:
+    """Return the sample covariance. Of fewer shapes than coordinates, and with no gaps, it is kept in low rank."""
+    count, N, d = shapes.shape
+    if count >= N * d or np.isnan(shapes).any():
+        return FullMatrix(sample_covariance(shapes))
+    root = (shapes - shapes.mean(0)).reshape(count, -1).T / np.sqrt(max(count - 1, 1))
+    return BlockPlusLowRank.of(np.zeros((N, d, d)), root)
 
 
 @dataclass(frozen=True)
@@ -53,9 +67,8 @@ class ModelCheck:
     mode_overlap: float  # The mean squared cosine between the two spaces of leading modes
 
 
-def check_model(predicted: Moments, shapes: Array) -> ModelCheck:
-    model = SecondOrder.of(predicted)
-    data = SecondOrder.of(Moments(np.nanmean(shapes, axis=0), sample_covariance(shapes)))
+def check_model(model: SecondOrder, shapes: Array) -> ModelCheck:
+    data = SecondOrder.of(np.nanmean(shapes, axis=0), covariance_of(shapes))
     a, b = (np.linalg.qr(x.modes.reshape(len(x.modes), -1).T)[0] for x in (model, data))
     signs = np.where(np.sum(model.modes * data.modes, axis=(1, 2), keepdims=True) < 0, -1, 1)
     variances = [diagonal(x.landmark_covariance).sum(1) for x in (model, data)]

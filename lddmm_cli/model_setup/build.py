@@ -44,7 +44,7 @@ def set_up_model(
     if clock and plan.longitudinal:
         model = with_course(model, spec, source, clock, np.zeros(0) if training.times is None else training.times)
     pose = alignment if spec.pose == "integrated" and alignment and alignment.removes else None
-    model = replace(model, pose=pose, tails=_tails(spec))
+    model = replace(model, pose=pose, tails=_tails(spec), linearised=plan.linearised)
     if ObservedSubspace.complete(model).dimensions < 1:
         raise BadKey("model.pose", "is integrated, which leaves nothing of so few landmarks. Set it to kept")
     free_template = isinstance(spec.template, str)

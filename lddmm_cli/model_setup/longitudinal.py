@@ -19,7 +19,7 @@ _MOST_KNOTS = 20
 def without_series(settings: Settings, source: SourceFit) -> tuple[Settings, SourceFit]:
     """Adapt a config to single shapes. With `data.time` they get the baseline's layers; without, no key may need it."""
     if source.clock:
-        raise BadKey("model.from", "is a model of series, which only fit-em, bridge and simulate take")
+        raise BadKey("model.from", "is a model of series, which only fit-linear, fit-em, bridge and simulate take")
     if settings.data.time:
         layers = tuple(x for x in settings.model.noise or () if x.during != "time")
         return replace(settings, model=replace(settings.model, noise=layers or None)), source

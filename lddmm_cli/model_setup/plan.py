@@ -23,6 +23,7 @@ class Needs(NamedTuple):
     forecast: tuple[str, ...] | None = None
     longitudinal: bool = True  # Else time is just a covariate.
     replicates: bool = True
+    linearised: bool = False  # Whether a fit is of the linearised model
 
 
 class Given(NamedTuple):
@@ -63,6 +64,11 @@ class Plan:
     @property
     def by_label(self) -> bool:
         return self.data.match == "label"
+
+    @property
+    def linearised(self) -> bool:
+        """A fit says which law it is of. Other commands keep that of the source fit."""
+        return self.needs.linearised if self.needs.fitting else bool(self.source.model and self.source.model.linearised)
 
     @property
     def matches_momentum(self) -> bool:

@@ -23,9 +23,10 @@ def objective(ax: Axes, scene: Scene) -> str:
         ax.plot(np.arange(len(cost)) + 1, cost, color=BLUE, label="least cost so far")
         ax.set(ylabel="cost", yscale="log" if cost.max() > 10 * cost.min() > 0 else "linear")
     else:
-        values, errors = present(fit.trace.log_likelihood), present(fit.trace.log_likelihood_se)
-        label = "E-step estimate, with 2 standard errors"
-        ax.errorbar(np.arange(len(values)) + 1, values, 2 * errors, color=BLUE, marker="o", markersize=3, label=label)
+        values, errors, label = present(fit.trace.log_likelihood), None, "of the layers, before modes and tails"
+        if fit.trace.log_likelihood_se is not None:
+            errors, label = 2 * fit.trace.log_likelihood_se, "E-step estimate, with 2 standard errors"
+        ax.errorbar(np.arange(len(values)) + 1, values, errors, color=BLUE, marker="o", markersize=3, label=label)
         ax.set_ylabel(f"log-likelihood (nats a {scene.result.family.unit})")
     return f"Progress of the fit: {'converged' if fit.converged else 'not converged'}"
 
@@ -71,7 +72,7 @@ def likelihoods(ax: Axes, scene: Scene) -> str:
     held, unit = scene.result.held_out_units, scene.result.family.unit
     rank = np.argsort(np.argsort(values)) + 1
     for rows, colour, marker, label in (
-        (~held, BLUE, "o", f"{unit}s, with 2 standard errors"),
+        (~held, BLUE, "o", f"{unit}s" if scene.model.linearised else f"{unit}s, with 2 standard errors"),
         (held, ORANGE, "s", "held out"),
         (ess < COLLAPSED, RED, "x", f"under {COLLAPSED} effective bridges"),
     ):

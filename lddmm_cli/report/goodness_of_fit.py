@@ -53,12 +53,16 @@ def score_rows(result: ResultFile) -> Rows:
     if not result.likelihoods:
         return []
     (values, errors, ess, bridges, rungs), unit = result.likelihoods, result.family.unit
-    likelihood = f"{values.mean():.2f} nats a {unit} (Monte Carlo error {np.linalg.norm(errors) / len(ess):.2g})"
+    likelihood, exact = f"{values.mean():.2f} nats a {unit}", result.model.linearised
+    if not exact:
+        likelihood += f" (Monte Carlo error {np.linalg.norm(errors) / len(ess):.2g})"
     fitted = result.fitted if result.split is None else ~result.split
     if fitted is not None and fitted.any() and result.model.mode_count:
         likelihood += f", too high for the {fitted.sum()} {'visits ' if result.clock else ''}that were fitted"
     if not result.held_out.any():
         likelihood += f". {_NATS.replace('shape', unit)}"
+    if exact:
+        return [("log-likelihood", likelihood), ("bridges", "none: the linearised model's law is used exactly")]
     asked = result.first_bridges or bridges.min()
     paths = f"{asked} random paths from the template to each {unit}, which give that score"
     if topped := int(np.sum(bridges > asked)):
@@ -80,7 +84,10 @@ def score_rows(result: ResultFile) -> Rows:
 
 
 def path_rows(result: ResultFile) -> Rows:
-    return [("paths", f"{result.paths.shape[0]} kept, of {result.paths.shape[1] - 1} steps")] if result.samples else []
+    if not result.samples:
+        return []
+    exact = [("samples", "drawn exactly from the linearised model's law, and not by the flow")]
+    return [*(exact if result.model.linearised else []), ("paths", f"{result.paths.shape[0]} kept, of {result.paths.shape[1] - 1} steps")]
 
 
 def closure_rows(result: ResultFile) -> Rows:

@@ -46,20 +46,24 @@ def run_bridge(job: Job) -> None:
         store_ranking(result, ranking, data.raw)
         result.calibration = estimate.calibration
         result.likelihoods = Likelihoods.of(scores)
-        result.miss = scores.miss
         result.completed = Prediction(scores.conditional_mean, scores.conditional_covariance)
         result.path_times = family.path_times(model, data.sample, section.steps)
-        result.scheme = section.scheme
-        result.first_bridges = section.bridges
-        other_scheme = "" if section.scheme == "filtered" else ", or use bridge.scheme: filtered"
-        if units.failed:
-            remedy = "Check the units first"
-        else:
-            remedy = f"Raise model.observation_sd, or bridge.max_bridges{other_scheme}"
-        job.verify(check_steps(trials.error(section.steps), section.steps, "bridge.steps"))
-        job.verify(check_bridges(scores, data.unit_names, family.unit, remedy))
+        if not model.linearised:
+            result.miss = scores.miss
+            result.scheme = section.scheme
+            result.first_bridges = section.bridges
+            job.verify(check_steps(trials.error(section.steps), section.steps, "bridge.steps"))
+            job.verify(check_bridges(scores, data.unit_names, family.unit, _remedy(section, units)))
         if not any(check.name == VARIANCES for check in job.checks):
             job.verify(Check(VARIANCES, NOT_RUN, "no fit has checked this very model against data"))
+
+
+def _remedy(section: Bridge, units: Check) -> str:
+    """Say what to do about bridges that collapsed."""
+    if units.failed:
+        return "Check the units first"
+    other_scheme = "" if section.scheme == "filtered" else ", or use bridge.scheme: filtered"
+    return f"Raise model.observation_sd, or bridge.max_bridges{other_scheme}"
 
 
 def run_score(config: Config, given: Given, options: BridgeOptions, seed: int, pool: Pool) -> Scores:

@@ -48,7 +48,7 @@ def writing_fit(job: Job, fit: Fit, estimate: Estimate, simulated: Endpoints) ->
         result.effect_errors = estimate.effect_errors
         result.landmark_p = _landmark_p(job, model)
         if data.sample.times is None:
-            result.check = check = check_model(simulated.moments(), data.training.adjusted)
+            result.check = check = check_model(simulated.second_order(), data.training.adjusted)
             job.verify(check_variances(check.variance_ratio))
         else:
             ranking = job.family.rank(estimate, data.sample, data.aligner, simulated, None, job.seed, job.pool)

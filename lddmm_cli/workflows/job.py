@@ -14,7 +14,7 @@ from ..config.loader import Config
 from ..config.schema import Settings
 from ..core.model import Model
 from ..core.parallel import Pool, Progress
-from ..inference.endpoints import Endpoints
+from ..inference.endpoints import KEPT, Endpoints
 from ..inference.families import ModelFamily, Ranking, family_of
 from ..inference.longitudinal.simulation import describe_course
 from ..inference.setup import Estimate, ModelSetup
@@ -28,8 +28,6 @@ from ..notices import Check, warn
 from ..prepare.data import PreparedData
 from ..prepare.pipeline import store
 from .diagnostics import check_sample_size
-
-KEPT_SIMULATED = 1000  # Simulated shapes that a result keeps for its figures.
 
 
 @dataclass(frozen=True)
@@ -110,7 +108,7 @@ class Job:
         with writing_result(self.place, self.command, self.config.resolved(), model) as result:
             store(self.plan, self.data, result)
             result.auto = " ".join(sorted(map(parameter_path, self.setup.auto)))
-            result.simulated = simulated.shapes[:KEPT_SIMULATED] if simulated else None
+            result.simulated = simulated.shapes[:KEPT] if simulated else None
             if (times := self.data.sample.times) is not None and self.plan.needs.data:
                 result.trend = TrendRecord(*describe_course(model, times))
             yield result

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..config.schema import Simulate
 from ..core.model import Array, Model
 from ..core.parallel import Pool
-from ..core.simulation import Samples, drifting, simulate_chunks, step_error, uniform_steps
-from ..inference.endpoints import as_seen
+from ..core.simulation import Samples, drifting, step_error, uniform_steps
+from ..inference.endpoints import as_seen, sample_chunks
 from ..inference.longitudinal.bridging import SeriesTrials
 from ..inference.longitudinal.cohort import path_times, times_of
 from ..inference.longitudinal.simulation import describe_course, in_frame, shown_paths, simulate_series
@@ -34,15 +35,16 @@ def run_simulate(job: Job) -> None:
             result.sample_subjects = visits.subjects
             result.sample_times = times_of(visits)
             result.trend = TrendRecord(*describe_course(model, times_of(visits)))
-            error = SeriesTrials(model).error(steps)
+            error = partial(SeriesTrials(model).error, steps)
         else:
             result.sample_covariates = scenario(section.covariates, job.data.design, section.samples, job.seed)
             for chunk in drawn(model, effects, result.sample_covariates, section, job.seed, job.pool):
                 result.samples.write(chunk.shapes, chunk.first, section.samples)
                 result.paths.write(chunk.paths, chunk.first, min(section.paths, section.samples))
             result.path_times = np.cumsum([0, *(dt := uniform_steps(model.time, steps))])
-            error = step_error(model, dt)
-        job.verify(check_steps(error, steps, "simulate.steps"))
+            error = partial(step_error, model, dt)
+        if not model.linearised:
+            job.verify(check_steps(error(), steps, "simulate.steps"))
 
 
 def drawn(
@@ -50,7 +52,7 @@ def drawn(
 ) -> Iterator[Samples]:
     """Draw samples as they would be observed, each at its row of the covariates."""
     x, dt = effects.design.matrix(covariates) if effects else None, uniform_steps(model.time, section.steps)
-    for chunk in simulate_chunks(model, section.samples, section.steps, section.paths, seed, pool):
+    for chunk in sample_chunks(model, section.samples, section.steps, section.paths, seed, pool):
         shapes, paths = as_seen(model, chunk.shapes), as_seen(model, chunk.paths)
         if effects and x is not None:
             shift = np.tensordot(x[chunk.first : chunk.first + len(shapes)], effects.moves, 1)

@@ -23,6 +23,7 @@ from .anova import run_test
 from .bridge import run_bridge
 from .diagnostics import inherited_checks
 from .fit_em import run_fit_em
+from .fit_linear import run_fit_linear
 from .fit_moments import run_fit_moments
 from .job import Job, Run
 from .simulate import run_simulate
@@ -35,6 +36,10 @@ class Task(NamedTuple):
     refuses_series: bool = False
 
 
+def _linear_holdout(settings: Settings) -> float:
+    return settings.fit_em.holdout if settings.fit_linear.holdout is None else settings.fit_linear.holdout
+
+
 TASKS = {
     "simulate": Task(run_simulate, Workload.simulation, lambda x: Needs()),
     "fit-moments": Task(
@@ -43,11 +48,16 @@ TASKS = {
         lambda x: Needs(data=True, fitting=True, longitudinal=False),
         refuses_series=True,
     ),
+    "fit-linear": Task(
+        run_fit_linear,
+        Workload.linear_fit,
+        lambda x: Needs(data=True, fitting=True, holdout=_linear_holdout(x), linearised=True),
+    ),
     "fit-em": Task(run_fit_em, Workload.em, lambda x: Needs(data=True, fitting=True, holdout=x.fit_em.holdout)),
     "bridge": Task(run_bridge, Workload.bridging, lambda x: Needs(data=True, forecast=x.bridge.forecast)),
     # Its models must be blind to the raters too.
     "test": Task(
-        run_test, Workload.linear_fit, lambda x: Needs(data=True, fitting=True, longitudinal=False, replicates=False)
+        run_test, Workload.linear_fit, lambda x: Needs(data=True, fitting=True, longitudinal=False, replicates=False, linearised=True)
     ),
 }
 
@@ -55,7 +65,7 @@ TASKS = {
 def plan_for(command: str, config: Config, output: Path | None = None, given: Given = FROM_FILES) -> Plan:
     settings, task = config.settings, TASKS[command]
     if task.refuses_series and settings.data.time:
-        raise BadKey("data.time", f"makes series of the shapes, which fit-em fits and {command} does not")
+        raise BadKey("data.time", f"makes series of the shapes, which fit-linear and fit-em fit, and {command} does not")
     needs = task.needs(settings)
     if not needs.data and output and _simulates_own_data(settings, output):
         settings = replace(settings, data=replace(settings.data, path=()))

@@ -22,7 +22,7 @@ class Scores:
     log_likelihood_se: Array
     ess: Array
     bridges: np.ndarray
-    rung: np.ndarray  # A `Rung`; or -1, for gradient-flow
+    rung: np.ndarray  # A `Rung`; or -1, for gradient-flow and for exact scores
     miss: Array  # The mean distance at which a bridge ends from an observed landmark.
     conditional_mean: Array  # (n, N, d): the landmark if observed, else its mean given those that are
     conditional_covariance: Array  # (n, N, d, d): zero if observed
@@ -43,6 +43,13 @@ class Scores:
             paths=drifting(self.paths.swapaxes(0, 1), shift, dt).swapaxes(0, 1),
             predicted=self.predicted + shift[:, None],
         )
+
+    @classmethod
+    def exact(cls, log_likelihood: Array, mean: Array, covariance: Array, paths: Array) -> "Scores":
+        """Make the scores of a linearised model, which take no bridges and have no Monte Carlo error."""
+        none, no_steps = np.zeros(len(paths)), np.empty((len(paths), 0, *mean.shape[1:]))
+        counts = none.astype(int)
+        return cls(log_likelihood, none, none + np.inf, counts, counts - 1, none, mean, covariance, paths, *[no_steps] * 2)
 
     @classmethod
     def join(cls, parts: Iterable["Scores"]) -> "Scores":

@@ -46,6 +46,12 @@ def require_full_rank(S: Array, needed: np.ndarray, rtol: float = 1e-6) -> None:
         )
 
 
+def symmetric_root(covariances: Array) -> Array:
+    """This root does not depend on the solver's choice of signs, so a seed means the same on any machine."""
+    values, vectors = np.linalg.eigh(covariances)
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT
+
+
 def diagonal(matrices: Array) -> Array:
     """A writable view of the diagonals of `(..., n, n)`."""
     return np.einsum("...ii->...i", matrices)

@@ -210,5 +210,12 @@ def _solve(blocks: Array, x: Array) -> np.ndarray:
 Matrix = FullMatrix | BlockPlusLowRank
 
 
+def projected(covariance: Matrix, subspace: ObservedSubspace) -> Matrix:
+    """Project the pose out of a covariance. The rows and columns of missing coordinates mean nothing."""
+    pose = subspace.nuisance
+    along, minus = covariance @ pose, -np.eye(pose.shape[1])
+    return covariance.plus_outer(np.hstack([pose, along]), np.block([[pose.T @ along, minus], [minus, 0 * minus]]))
+
+
 def weighted_sum(weights: Iterable[float], matrices: Sequence[Any]) -> Matrix:
     return reduce(add, (weight * matrix for weight, matrix in zip(weights, matrices, strict=True)))

@@ -41,12 +41,14 @@ class Assessment:
 
         The weight is the posterior probability of the nonlinear model over its linearisation, given the others,
         times the share of the way that is no Monte Carlo error. A fitted shape's own mode knows it, so it stays.
+        Exact scores, which took no bridges, have the whole model's imputation in the place of the folds'.
         """
         way = scores.conditional_mean - self.conditional_mean
         chance = scores.conditional_covariance / scores.ess[:, None, None, None]
         length, noise = np.sum(way**2, axis=(1, 2)), diagonal(chance).sum((1, 2))
         real = np.maximum(length - noise, 0) / np.where(length, length, 1)
-        share = (real * expit(scores.log_likelihood - self.linear_log_likelihood) * ~self.fitted)[:, None, None]
+        odds = np.where(scores.bridges, expit(scores.log_likelihood - self.linear_log_likelihood), 1)
+        share = (real * odds * ~self.fitted)[:, None, None]
         return replace(
             scores,
             conditional_mean=self.conditional_mean + share * way,

@@ -64,7 +64,7 @@ def tune_covariance(
     weights, tails = best_shape_weights(folds, *_start(components, estimated, tuning, floor), tuning.tails, pool)
     if tuning.reweighs:
         model = replace(components.mixed(weights), tails=tails)
-        if TEMPLATE in estimated:
+        if TEMPLATE in estimated and not model.linearised:
             model = _aimed(model, parameters.model(refits.linear).template)
     if not tuning.calibrate:
         return model, None

@@ -36,7 +36,7 @@ def begin(parameters: Parameters, y: Array, bridges: int, steps: int | None, see
     linearised(parameters.integrator(theta)).require_reach(y)
     probes, raised = list(enumerate(y[:: -(-len(y) // _PROBES), None])), _RAISED_FLOOR * parameters.spread
     while True:
-        theta = fit_distinct_layers(parameters, np.maximum(theta, parameters.lower), y)
+        theta = fit_distinct_layers(parameters, np.maximum(theta, parameters.lower), y).theta
         start = allow_for_drift(parameters, theta)
         model = parameters.model(start)
         chosen = steps or StepTrials(model).enough()

@@ -1,31 +1,48 @@
-"""Maximum likelihood for the linearised, Gaussian model. It starts EM, and its information preconditions it."""
+"""Maximum likelihood for the linearised, Gaussian model, by Fisher scoring. It is `fit-linear`, and it starts EM."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.integrator import Integrator
-from ...core.model import Array, Layer
+from ...core.model import Array, Layer, Model
 from ...core.parallel import Purpose, stream
 from ...core.route import Route
 from ...core.simulation import uniform_steps
+from ...shapes.statistics import spread
 from ..covariance.density import distances
 from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
+from ..fit_result import Fit, FitTrace
 from ..parameters.kind import Key
 from ..parameters.newton import backtrack, corrected
 from ..parameters.start import TEMPLATE
+from ..parameters.uncertainty import regularised_inverse, standard_errors
 from ..parameters.vector import Parameters, keys
 from .linearised import LINEAR_STEPS, linearised
 from .sensitivity import sensitivity
 
 _NO_GAIN = 5e-4  # Nats for each parameter: a step of 0.03 standard errors.
+NEAR = 0.02  # Likewise, 0.2 standard errors: a search that is stuck so near the top has converged too.
 _FAR = 0.1  # Likewise. So long a step says little of the curvature at its end.
 _SAME_SCALE, _WEAKER = 0.1, 1e-3  # A difference in log scale, and a factor on the amplitudes
 _SAME_IN_SERIES = 0.35
 _PAIRS = 128  # Of antithetic paths, which cancel all but the drift
+
+
+@dataclass(frozen=True)
+class LinearOptions:
+    max_iterations: int = 100
+    amplitude_prior: float | None = 0.5
+
+
+class Ascent(NamedTuple):
+    theta: Array
+    log_likelihood: list[float]  # Of all the data: at the start, and after each step
+    converged: bool
 
 
 def log_posterior(parameters: Parameters, theta: Array, y: Array) -> float:
@@ -34,51 +51,73 @@ def log_posterior(parameters: Parameters, theta: Array, y: Array) -> float:
     return found.log_density().sum() - parameters.penalty(theta)
 
 
-def fit_gaussian(
+def fisher_scoring(
     parameters: Parameters, theta: Array, y: Array, iterations: int = 60, information: BlockPlusLowRank | None = None
-) -> Array:
-    """Fisher scoring from theta, on shapes y `(shapes, n)`. One shape's `information`, if given, serves every step."""
-    if not parameters.size:
-        return theta
+) -> Ascent:
+    """Climb from theta, on shapes y `(shapes, n)`. One shape's `information`, if given, serves every step."""
     value, thetas, gradients = log_posterior(parameters, theta, y), [], []
-    for _ in range(iterations):
+    trace, converged = [value + parameters.penalty(theta)], not parameters.size
+    while not converged and len(trace) <= iterations:
         sensitivities = sensitivity(parameters, theta)
         gradient = sensitivities.score(y) - parameters.prior @ theta
         thetas.append(theta)
         gradients.append(gradient)
         curvature = len(y) * (information or sensitivities.information()) + parameters.prior
         step = parameters.newton(theta, gradient, corrected(curvature, thetas, gradients))
+        promised = float(gradient @ step) / 2
         if not (better := backtrack(lambda x: (log_posterior(parameters, x, y), None), theta, step, value)):
-            break
+            return Ascent(theta, trace, promised < NEAR * parameters.size)
         theta, gain, _ = better
         value += gain
-        if max(gain, float(gradient @ step) / 2) < _NO_GAIN * parameters.size:
-            break
+        trace.append(value + parameters.penalty(theta))
+        converged = max(gain, promised) < _NO_GAIN * parameters.size
         if gain > _FAR * parameters.size:
             thetas, gradients = [], []
-    return theta
+    return Ascent(theta, trace, converged)
 
 
-def fit_distinct_layers(parameters: Parameters, theta: Array, y: Array) -> Array:
-    return without_duplicate_layers(parameters, theta, lambda start: fit_gaussian(parameters, start, y))
+def fit_gaussian(
+    parameters: Parameters, theta: Array, y: Array, iterations: int = 60, information: BlockPlusLowRank | None = None
+) -> Array:
+    return fisher_scoring(parameters, theta, y, iterations, information).theta
 
 
-def without_duplicate_layers(parameters: Parameters, theta: Array, fit: Callable[[Array], Array]) -> Array:
+def fit_distinct_layers(parameters: Parameters, theta: Array, y: Array, iterations: int = 60) -> Ascent:
+    return without_duplicate_layers(parameters, theta, lambda start: fisher_scoring(parameters, start, y, iterations))
+
+
+def fit_linear(model: Model, shapes: Array, estimated: Iterable[Key], options: LinearOptions) -> Fit:
+    """Fit the `estimated` parameters to shapes `(n, N, d)`, starting from `model`."""
+    y, parameters = shapes.reshape(len(shapes), -1), Parameters(model, estimated, spread(shapes), options.amplitude_prior)
+    theta = np.maximum(parameters.vector(model), parameters.lower)
+    linearised(parameters.integrator(theta)).require_reach(y)
+    found = fit_distinct_layers(parameters, theta, y, options.max_iterations)
+    return concluded(parameters, found, sensitivity(parameters, found.theta).total_information(y), len(y))
+
+
+def concluded(parameters: Parameters, found: Ascent, information: BlockPlusLowRank, units: int) -> Fit:
+    """Make the fit of a linear model, given the `information` in its independent shapes or subjects."""
+    errors = standard_errors(parameters, found.theta, regularised_inverse(information + parameters.prior), information)
+    model, trace = parameters.model(found.theta), FitTrace(log_likelihood=np.array(found.log_likelihood) / units)
+    return Fit(model, found.converged, LINEAR_STEPS if model.moving else 1, parameters.observation.floor, errors, trace)
+
+
+def without_duplicate_layers(parameters: Parameters, theta: Array, fit: Callable[[Array], Ascent]) -> Ascent:
     """Where `fit` leads from theta. A layer that comes to an earlier one's scale starts again, much weaker.
 
     Duplicates can do no more than one of them, and would trade their variance along a ridge that EM cannot settle on.
     """
-    start, theta = parameters.model(theta), fit(theta)
+    start, ascent = parameters.model(theta), fit(theta)
     free = [
         x.layer or 0 for x in keys(start, ["scale"]) if x in parameters and Key("amplitudes", x.layer) in parameters
     ]
     for first, second in combinations(free, 2):
-        found, spare = parameters.model(theta), start.layers[second]
+        found, spare = parameters.model(ascent.theta), start.layers[second]
         if _are_duplicates(found.layers[first], found.layers[second], bool(found.course)):
             layers = list(found.layers)
             layers[second] = replace(spare, amplitudes=_WEAKER * spare.amplitudes)
-            theta = fit(parameters.vector(replace(found, layers=tuple(layers))))
-    return theta
+            ascent = fit(parameters.vector(replace(found, layers=tuple(layers))))
+    return ascent
 
 
 def _are_duplicates(a: Layer, b: Layer, series: bool) -> bool:

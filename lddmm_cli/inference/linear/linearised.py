@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..covariance.subspace import ObservedSubspace
 from .frozen import Frozen, is_low_rank
 from .path import Reference, linearise
 
-LINEAR_STEPS = 12  # For the Gaussian fit, which only starts and scales the real one.
+LINEAR_STEPS = 12  # Along the noise-free path, if there is momentum
 
 
 class Linearised:
@@ -32,13 +33,20 @@ class Linearised:
             quiet = np.zeros((len(self.dt), 1, route.m))
             self.response = path = linearise(route, quiet, mean_drift=False)
             self.midpoints, self.endpoint = path.midpoints[:, 0], route.follow(quiet)[-1, 0, : integrator.n]
-            noise: Matrix = FullMatrix(np.tensordot(self.dt, (path.G @ path.G.mT)[:, 0], 1))
         else:
             self.response = Frozen(Fields(integrator, start[None]), self.dt)
             self.midpoints, self.endpoint = start[None], start
-            noise = self.dt[0] * self.response.covariance()
-        self.mean = self.response.predict(0, start[None, :, None])[0, :, 0]  # With the drift that the noise brings
-        self.covariance = noise.plus_diagonal(integrator.model.observation_sd**2)
+        # Only in the flow does the noise bring a drift.
+        drifted = self.response.predict(0, start[None, :, None])[0, :, 0]
+        self.mean = self.endpoint if integrator.model.linearised else drifted
+
+    @cached_property
+    def covariance(self) -> Matrix:
+        if isinstance(response := self.response, Reference):
+            noise: Matrix = FullMatrix(np.tensordot(self.dt, (response.G @ response.G.mT)[:, 0], 1))
+        else:
+            noise = self.dt[0] * response.covariance()
+        return noise.plus_diagonal(self.integrator.model.observation_sd**2)
 
     @property
     def Phi_start(self) -> Array:
@@ -67,6 +75,10 @@ class Linearised:
     def push(self, dW: Array) -> Array:
         """`(K, n, columns)`: G dW at each step, for dW `(m, columns)`."""
         return np.array([self.response.push(k, _lanes(dW))[0, :, : dW.shape[1]] for k in range(len(self.dt))])
+
+    def displacement(self, dW: Array) -> Array:
+        """`(n, columns)`: the sum of G dW over the steps, for dW `(K, m, columns)`."""
+        return np.sum([self.response.push(k, _lanes(x))[0, :, : x.shape[1]] for k, x in enumerate(dW)], axis=0)
 
     def pull(self, forces: Array) -> Array:
         """`(K, shapes, m)`: G^T force at each step, for forces `(shapes, n)`."""

@@ -52,7 +52,7 @@ class Subjects:
         scatter = structure.covariances[Component.BASELINE] + structure.covariances[Component.WANDER] / 2
         moves = normal_draws(stream(0, Purpose.STEPS), scatter, (_PAIRS, len(scatter)))
         moves = moves.reshape(-1, *model.template.shape)
-        templates = model.template + np.concatenate([moves, -moves]) if model.kernel_scale else [model.template]
+        templates = model.template + np.concatenate([moves, -moves]) if model.kernel_scale and not model.linearised else [model.template]
         return np.mean(
             [self.linear.normal(replace(model, template=x), structure).information for x in templates], axis=0
         )

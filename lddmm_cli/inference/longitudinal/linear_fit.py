@@ -16,7 +16,7 @@ from ..covariance.linalg import blocks, diagonal, invert
 from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
 from ..cross_validation.weights import Derivatives
-from ..linear.fit import without_duplicate_layers
+from ..linear.fit import NEAR, Ascent, without_duplicate_layers
 from ..linear.linearised import linearised
 from ..parameters.kind import Key
 from ..parameters.newton import backtrack
@@ -28,7 +28,7 @@ from .trend import Trend
 
 TREND = TEMPLATE, MOMENTUM, BENDS
 _ROUNDS, _SETTLED = 8, 0.5  # The most steps of Gauss and Newton, and the gain in nats at which they stop
-_ITERATIONS, _NO_GAIN = 40, 1e-3  # Likewise for the noise, in nats for each parameter
+_NO_GAIN = 1e-3  # Likewise for the noise, in nats for each parameter
 _STALE = 2  # Iterations, for which one information serves: it costs more than all the rest.
 _VAGUE = 1e-9  # Of a block's information. It holds at zero what the data say nothing of, such as the pose.
 
@@ -138,29 +138,30 @@ class LinearFit:
         distances, gradient, information = Derivatives.sum(self.pool.nearby().map(of, self.batches))
         return Derivatives(distances, gradient[order], information[np.ix_(order, order)] if curved else information)
 
-    def fit_noise(self, model: Model) -> Model:
+    def fit_noise(self, model: Model, iterations: int) -> tuple[Model, Ascent]:
         parameters, trend = self.parameters(model, False), self.trend(model)
-        if not parameters.size:
-            return model
         theta = np.clip(parameters.vector(model), parameters.lower, parameters.upper)
-        return parameters.model(without_duplicate_layers(parameters, theta, partial(self._climb, parameters, trend)))
+        found = without_duplicate_layers(parameters, theta, partial(self._climb, parameters, trend, iterations))
+        return parameters.model(found.theta), found
 
-    def _climb(self, parameters: Parameters, trend: Trend, theta: Array) -> Array:
+    def _climb(self, parameters: Parameters, trend: Trend, iterations: int, theta: Array) -> Ascent:
         def evaluate(theta: Array, curved: bool = True) -> tuple[float, Derivatives]:
             found = self.noise_derivatives(parameters, theta, trend, curved)
             return found.distances.log_density().sum() - parameters.penalty(theta), found
 
         value, found = evaluate(theta)
-        for iteration in range(1, _ITERATIONS):
+        trace = [value + parameters.penalty(theta)]
+        while parameters.size and len(trace) <= iterations:
             if found.information.size:
                 curvature = one_block(found.information) + parameters.prior
             step = parameters.newton(theta, gradient := found.gradient - parameters.prior @ theta, curvature)
-            trial = partial(evaluate, curved=not iteration % _STALE)
-            if gradient @ step / 2 < _NO_GAIN * parameters.size or not (better := backtrack(trial, theta, step, value)):
-                break
+            trial, promised = partial(evaluate, curved=not len(trace) % _STALE), gradient @ step / 2
+            if promised < _NO_GAIN * parameters.size or not (better := backtrack(trial, theta, step, value)):
+                return Ascent(theta, trace, bool(promised < NEAR * parameters.size))
             theta, gain, found = better
             value += gain
-        return theta
+            trace.append(value + parameters.penalty(theta))
+        return Ascent(theta, trace, not parameters.size)
 
 
 def one_block(information: Array) -> BlockPlusLowRank:

@@ -11,10 +11,11 @@ from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream
 from ...core.route import SeriesRoute
 from ...core.simulation import draw_factors
 from ...shapes.sample import Sample
-from ..covariance.linalg import blocks, diagonal
+from ..covariance.linalg import blocks, diagonal, symmetric_root
 from ..covariance.subspace import ObservedSubspace
 from ..endpoints import as_seen
 from .cohort import even_times, times_of, visits_of
+from .distribution import SeriesDistribution
 from .mixed_model import Component, component_covariances
 from .trend import Trend, interpolated
 
@@ -52,7 +53,8 @@ def simulate_series(
     groups = [group[part.start : part.stop] for group in alike.values() for part in chunks(len(group), _TOGETHER)]
     tasks = [(times[visits[group[0]]], group) for group in groups]
     shapes, kept = np.empty(plan.shapes.shape), np.empty((min(paths, len(visits)), steps + 1, *model.template.shape))
-    drawn = pool.map(partial(_draw, model, steps, paths, seed, purpose), tasks, "simulating")
+    draw = partial(_draw_linear, SeriesDistribution(model, times)) if model.linearised else partial(_draw, model)
+    drawn = pool.map(partial(draw, steps, paths, seed, purpose), tasks, "simulating")
     for group, (seen, paths_kept) in zip(groups, drawn, strict=True):
         shapes[np.array([visits[subject] for subject in group])], kept[group[: len(paths_kept)]] = seen, paths_kept
     return shapes, kept
@@ -76,12 +78,20 @@ def _draw(
     return seen.reshape(-1, len(times), *model.template.shape), paths_kept.reshape(-1, steps + 1, *model.template.shape)
 
 
+def _draw_linear(
+    distribution: SeriesDistribution, steps: int, paths: int, seed: int, purpose: Purpose, task: tuple[Array, list[int]]
+) -> tuple[Array, Array]:
+    (times, subjects), model, trend = task, distribution.model, distribution.trend
+    rng, shown = stream(seed, purpose, subjects[0]), even_times(times, steps)
+    seen, kept = distribution.draw(times, shown, draw_factors(rng, model.tails, len(subjects)), rng)
+    seen, kept = trend.mean(times) + seen, trend.mean(shown) + kept[: np.searchsorted(subjects, paths)]
+    return seen.reshape(-1, len(times), *model.template.shape), kept.reshape(-1, steps + 1, *model.template.shape)
+
+
 def normal_draws(rng: np.random.Generator, covariance: Array | None, shape: tuple[int, ...]) -> Array:
     if covariance is None:
         return np.zeros(shape)
-    # The symmetric root does not depend on the solver's choice of signs, so a seed means the same on any machine.
-    values, vectors = np.linalg.eigh(covariance)
-    return rng.standard_normal(shape) @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return rng.standard_normal(shape) @ symmetric_root(covariance)
 
 
 _TREND_POINTS = 61

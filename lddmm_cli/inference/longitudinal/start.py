@@ -11,6 +11,7 @@ from ...core.parallel import SERIAL, Pool
 from ...errors import ComputationError
 from ...shapes.sample import Sample
 from ..covariance.subspace import ObservedSubspace
+from ..linear.fit import Ascent, LinearOptions
 from ..parameters.kind import Key
 from ..parameters.lengths import FLOOR, OBSERVATION_SD
 from ..parameters.start import BENDS, MOMENTUM
@@ -41,8 +42,8 @@ def with_knots(model: Model, knots: Array) -> Model:
 
 
 def start_series(
-    setup: ModelSetup, sample: Sample, estimated: Collection[Key], prior_sd: float | None = 0.5, pool: Pool = SERIAL
-) -> tuple[Model, LinearFit]:
+    setup: ModelSetup, sample: Sample, estimated: Collection[Key], options: LinearOptions, pool: Pool = SERIAL
+) -> tuple[Model, LinearFit, Ascent]:
     """Fit the layers, trend and effects of the linear mixed model. The sample has no empty visit."""
     model, estimated = setup.model.layers_only(), {*estimated, *setup.auto}
     times, scale, free = times_of(sample), model.kernel_scale, MOMENTUM in estimated
@@ -50,8 +51,8 @@ def start_series(
         model = replace(model, kernel_scale=0.0, momentum=0 * model.momentum)
         most = spaced_knots(times, min(MOST_KNOTS, len(times) // _VISITS_EACH))
         model = with_knots(model, most if setup.free_knots else Trend(model, times).knots)
-    model, fit = _first_trend(model, sample, estimated, prior_sd, pool)
-    model = fit.fit_noise(_rough_noise(model, fit, setup))
+    model, fit = _first_trend(model, sample, estimated, options.amplitude_prior, pool)
+    model, _ = fit.fit_noise(_rough_noise(model, fit, setup), options.max_iterations)
     best = fit.fit_trend(model)
     if free and setup.free_knots:
         best = fit.fit_trend(_fewer_knots(best, fit))
@@ -59,8 +60,9 @@ def start_series(
         scales = radius(model.template) * np.array([0, *_KERNELS]) if setup.free_kernel else np.array([scale])
         best = _best_kernel(best.model, replace(fit, sample=best.sample), scales)
     fit = replace(fit, sample=best.sample)
-    best = fit.fit_trend(fit.fit_noise(best.model))
-    return best.model, replace(fit, sample=best.sample)
+    model, ascent = fit.fit_noise(best.model, options.max_iterations)
+    best = fit.fit_trend(model)
+    return best.model, replace(fit, sample=best.sample), ascent
 
 
 def _first_trend(

@@ -30,7 +30,7 @@ from .models import ByParameter, StoredCalibration, StoredChecks, StoredEffects,
 from .parts import LargeArray, OpenFile, Part, Section, T, TextTable, Value, large, reporting_damage
 from .records import Closure, EStepRecord, FitRecord, Likelihoods, Rivals, TrendRecord
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Location = Path | BinaryIO  # A file, or a result in memory
 _DATA_COVARIATES, _SAMPLE_COVARIATES = TextTable("data/covariates"), TextTable("covariates")
 
@@ -231,9 +231,15 @@ def writing_result(place: Location, command: str, config: str, model: Model) -> 
         used = {"Python": platform.python_version(), "NumPy": np.__version__, "SciPy": scipy.__version__}
         result.libraries = ", ".join(f"{name} {x}" for name, x in (used | {"Numba": numba.__version__}).items())
         yield result
-        layers = any(layer.pointwise or layer.hosts is not None for layer in model.layers)
-        parts = model.course or not model.kernel_scale or model.pose or model.mode_count or np.isfinite(model.tails)
-        result.format_version = 2 if parts or layers or result.calibration or result.effects else 1
+        result.format_version = _oldest_format(result)
+
+
+def _oldest_format(result: ResultFile) -> int:
+    if (model := result.model).linearised:
+        return 3
+    layers = any(layer.pointwise or layer.hosts is not None for layer in model.layers)
+    parts = model.course or not model.kernel_scale or model.pose or model.mode_count or np.isfinite(model.tails)
+    return 2 if parts or layers or result.calibration or result.effects else 1
 
 
 def is_result(path: str | Path) -> bool:

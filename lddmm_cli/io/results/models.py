@@ -35,11 +35,13 @@ class StoredModel(Part[Model]):
         found |= {name: float(found[name]) for name in ("observation_sd", "kernel_scale", "time", "tails")}
         if not {found["kernel"], *(layer and layer.kernel for layer in layers)} <= set(KERNELS):
             raise ValueError("it has an unknown kernel")
+        found["linearised"] = bool(file.get("model@linearised"))
         return Model(**found, pose=_POSE.read(file), course=_COURSE.read(file))
 
     def write(self, file: OpenFile, value: Model) -> None:
         _NUMBERS.write(file, value)
         file.set("model/tails", value.tails if np.isfinite(value.tails) else None)
+        file.set("model@linearised", value.linearised or None)
         for index, layer in enumerate(value.layers):
             self._layer(index).write(file, {name: x for name, x in vars(layer).items() if x is not False})
             file.set(f"model/noise/{index}@type", layer.type)

@@ -1,0 +1,124 @@
+"""The Student distribution of a shape under a linearised model: exact samples, densities and conditional moments."""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from ...core.integrator import Integrator
+from ...core.model import Array, Model
+from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream
+from ...core.route import Route, bridge_steps
+from ...core.simulation import Samples, draw_factors, uniform_steps
+from ..bridges.goal import ShapeGoal
+from ..bridges.weighted_moments import Scores
+from ..covariance.density import Distances, conditional_covariance
+from ..covariance.linalg import blocks, patterns
+from ..covariance.matrices import Matrix, projected
+from ..covariance.subspace import ObservedSubspace
+from .linearised import linearised
+
+_CHUNK_NUMBERS = 2**18  # Coordinates that are drawn or scored together
+
+
+class ShapeDistribution:
+    """A path is the noise-free one plus a Brownian motion, which has the linearised noise's covariance at its end.
+
+    With momentum, that is exact at the end and an approximation on the way.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.linear = model, linearised(Integrator(model))
+        self.subspace = ObservedSubspace.complete(model)
+        self.mean = self.linear.mean.reshape(model.template.shape)
+
+    @cached_property
+    def covariance(self) -> Matrix:
+        """The covariance of aligned shapes, with the tails' mean factor in it."""
+        return self.model.mean_factor * projected(self.linear.covariance, self.subspace)
+
+    @cached_property
+    def _complete(self) -> tuple[Matrix, float]:
+        return self.linear.covariance.observed_precision(self.subspace)
+
+    def precision(self, present: np.ndarray) -> tuple[Matrix, float, int]:
+        """Return the precision of what is seen, the log determinant of its covariance, and its dimension."""
+        if present.all():
+            return *self._complete, int(self.subspace.dimensions)
+        subspace = ObservedSubspace.of(present, self.model.pose)
+        return *self.linear.covariance.observed_precision(subspace), int(subspace.dimensions)
+
+    def _noise(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw `(count, n)` displacements, for a factor of 1 and without the observation error."""
+        dW = rng.standard_normal((count, len(self.linear.dt), self.linear.integrator.m))
+        return self.linear.displacement(dW.transpose(1, 2, 0) * np.sqrt(self.linear.dt)[:, None, None]).T
+
+    def _paths(self, ends: Array, factors: Array, dt: Array, rng: np.random.Generator) -> Array:
+        """Draw `(count, steps + 1, n)` Brownian bridges about the noise-free path, to displacements `(count, n)`."""
+        (count, n), integrator, shares = ends.shape, self.linear.integrator, dt / dt.sum()
+        if not count:
+            return np.empty((0, len(dt) + 1, n))
+        steps = self._noise(rng, count * len(dt)).reshape(count, -1, n) * np.sqrt(np.outer(factors, shares))[..., None]
+        steps += shares[:, None] * (ends - steps.sum(1))[:, None]
+        quiet = Route(integrator.without_noise(), dt).follow(np.zeros((len(dt), 1, 1)))[:, 0, :n]
+        quiet[1:] += np.outer(shares.cumsum(), self.linear.mean - quiet[-1])
+        return quiet + np.pad(steps.cumsum(1), [(0, 0), (1, 0), (0, 0)])
+
+    def sample_chunks(
+        self, samples: int, steps: int = 1, paths: int = 0, seed: int = 0,
+        pool: Pool = SERIAL, purpose: Purpose = Purpose.SIMULATE,
+    ) -> Iterator[Samples]:  # fmt: skip
+        """Do what `simulate_chunks` does. An integrated pose is projected out, and only paths depend on the steps."""
+        draw = partial(self._draw, uniform_steps(self.model.time, steps), paths, seed, purpose)
+        return pool.map(draw, chunks(samples, max(_CHUNK_NUMBERS // self.mean.size, 1)), "simulating")
+
+    def _draw(self, dt: Array, paths: int, seed: int, purpose: Purpose, rows: range) -> Samples:
+        # With a stream for each part, asking for more samples leaves the earlier ones alone.
+        of_factors, of_noise, of_errors, of_paths = stream(seed, purpose, rows.start).spawn(4)
+        factors, kept = draw_factors(of_factors, self.model.tails, len(rows)), max(paths - rows.start, 0)
+        ends = np.sqrt(factors)[:, None] * self._noise(of_noise, len(rows))
+        errors = self.model.observation_sd * np.sqrt(factors)[:, None] * of_errors.standard_normal(ends.shape)
+        shapes = self._unposed(self.linear.mean + ends + errors)
+        return Samples(rows.start, shapes, self._unposed(self._paths(ends[:kept], factors[:kept], dt, of_paths)), factors)
+
+    def _unposed(self, rows: Array) -> Array:
+        """Give rows `(..., n)` the pose of the mean shape, to first order, and the form `(..., N, d)`."""
+        gaps = self.subspace.project((rows - self.linear.mean).reshape(-1, self.mean.size).T).T
+        return self.mean + gaps.reshape(*rows.shape[:-1], *self.mean.shape)
+
+    def score_chunks(
+        self, shapes: Array, steps: int = 1, paths: int = 0, seed: int = 0, pool: Pool = SERIAL
+    ) -> Iterator[Scores]:
+        """Score shapes `(n, N, d)`, impute their missing landmarks, and draw so many `paths` to each."""
+        y = shapes.reshape(len(shapes), -1)
+        self.linear.require_reach(y)
+        size = max(_CHUNK_NUMBERS // (self.mean.size * (1 + paths * steps)), 1)
+        score = partial(self._score, bridge_steps(self.model.time, steps), paths, seed)
+        return pool.map(score, [(rows, y[rows]) for rows in chunks(len(y), size)], "scoring")
+
+    def _score(self, dt: Array, paths: int, seed: int, chunk: tuple[range, Array]) -> Scores:
+        (indices, y), (N, d), tails = chunk, self.mean.shape, self.model.tails
+        log_likelihood, filled, covariance = np.empty(len(y)), y.copy(), np.zeros((len(y), N, d, d))
+        kept = np.empty((len(y), paths, len(dt) + 1, N, d))
+        for present, rows in patterns(y):
+            precision, log_det, dimensions = self.precision(present)
+            gap = np.nan_to_num(y[rows] - self.linear.mean)
+            found = Distances(np.vecdot(gap @ precision, gap), np.array(log_det), np.array(dimensions))
+            log_likelihood[rows] = found.log_density(tails)
+            if not present.all():
+                columns, left = conditional_covariance(self._complete[0], ~present)
+                filled[np.ix_(rows, ~present)] = self.linear.mean[~present] - gap @ columns @ left
+                covariance[np.ix_(rows, ~present[::d])] = np.multiply.outer(found.mean_factor(tails), blocks(left, d))
+            for row, own, squared in zip(rows, gap, found.squared, strict=True) if paths else ():
+                rng = stream(seed, Purpose.BRIDGE, indices[row], 0)
+                factors = draw_factors(rng, tails + dimensions, paths) * (1 + squared / tails) / (1 + dimensions / tails)
+                states = self._paths(self._ends(own, precision, factors, rng), factors, dt, rng)
+                kept[row] = ShapeGoal(Route(self.linear.integrator, dt), y[row]).paths(states)
+        return Scores.exact(log_likelihood, filled.reshape(-1, N, d), covariance, kept)
+
+    def _ends(self, gap: Array, precision: Matrix, factors: Array, rng: np.random.Generator) -> Array:
+        """Draw displacements given a shape's `gap` from the mean, by correcting unconditional ones (Matheron's rule)."""
+        sd, sizes = self.model.observation_sd, np.sqrt(factors)[:, None]
+        ends = sizes * self._noise(rng, len(factors))
+        force = (gap - ends - sd * sizes * rng.standard_normal(ends.shape)) @ precision
+        return ends + force @ self.linear.covariance - sd**2 * force
