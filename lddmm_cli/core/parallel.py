@@ -29,6 +29,7 @@ class Purpose(IntEnum):
     PERMUTE = auto()
     COVARIATES = auto()
     WARP = auto()
+    BLUR = auto()
 
 
 def stream(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:

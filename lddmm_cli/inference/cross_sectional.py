@@ -66,7 +66,7 @@ def resolve_shapes(setup: ModelSetup, training: Sample, seed: int = 0, pool: Poo
     training = with_gls_effects(setup, training)
     model, calibration = starting_model(setup, training), setup.calibration
     if setup.tuning:
-        model, calibration = tune_covariance(model, training, setup.free, setup.tuning, seed=seed, pool=pool)
+        model, calibration, _ = tune_covariance(model, training, setup.free, setup.tuning, seed=seed, pool=pool)
     else:
         model = replace(model.with_modes(setup.model.modes), tails=setup.model.tails)
     return Estimate(model, training.effects, calibration)
@@ -84,7 +84,6 @@ def fit_shapes(
     start = starting_model(replace(setup, model=setup.model.with_error_times(averaging)), merged, estimated, prior_sd)
     fit = optimiser(start, merged.adjusted)
     layers, tuned = fit.model.with_error_times(1 / averaging), {*estimated, *also_tuned}
-    model, calibration = tune_covariance(layers, training, tuned, setup.tuning, prior_sd, fit.floor, seed, pool)
-    return fit, Estimate(
-        model, training.effects, calibration, training.standard_errors() if len(training.effects) else None
-    )
+    model, calibration, folds = tune_covariance(layers, training, tuned, setup.tuning, prior_sd, fit.floor, seed, pool)
+    errors = training.standard_errors() if len(training.effects) else None
+    return fit, Estimate(model, training.effects, calibration, errors, folds=folds)

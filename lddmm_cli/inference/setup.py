@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from ..core.model import Array, Model
 from .cross_validation.calibration import Calibration
+from .cross_validation.folds import LeftOut
 from .cross_validation.tuning import TuningOptions
 from .longitudinal.prediction import ForecastSkill, VisitCalibration
 from .parameters.kind import Key
@@ -49,3 +50,4 @@ class Estimate:
     effect_errors: Array | None = None
     courses: dict[str, Array] | None = None  # Each subject's left-out log-likelihood under each kind of course
     forecast_skill: ForecastSkill | None = None
+    folds: Sequence[LeftOut] = ()

@@ -39,9 +39,22 @@ class Distances(NamedTuple):
         """The mean of the factor, given the shape."""
         return (1 + self.squared / tails) / (1 + (self.dimensions - 2) / tails)
 
-    def best_tails(self, limits: tuple[float, float]) -> float:
-        best = minimize_scalar(lambda x: -self.log_density(np.exp(x)).mean(), bounds=np.log(limits))
+    def best_factor(self, tails: float) -> float:
+        """Find the factor on the covariance under which the shapes are most likely."""
+        typical = np.log(self.squared.sum() / max(self.dimensions.sum(), 1) + 1e-300)
+        best = minimize_scalar(lambda x: -self.log_density(tails, np.exp(x)).mean(), bounds=(typical - 5, typical + 1))
         return float(np.exp(best.x))
+
+    def best_tails(self, limits: tuple[float, float]) -> float:
+        """Choose the degrees of freedom by how the distances scatter, whatever their level.
+
+        Otherwise heavy tails could stand in for an error below its floor.
+        """
+
+        def loss(log_tails: float) -> float:
+            return -self.log_density(tails := np.exp(log_tails), self.best_factor(tails)).mean()
+
+        return float(np.exp(minimize_scalar(loss, bounds=np.log(limits), options={"xatol": 1e-3}).x))
 
     @classmethod
     def join(cls, parts: Iterable["Distances"]) -> "Distances":
@@ -71,10 +84,9 @@ def precision_residuals(rows: Array, mean: Array, covariance: Matrix, pose: Pose
 
 def conditional_covariance(precision: Matrix, hidden: np.ndarray) -> tuple[Array, Array]:
     """The precision's `hidden` columns, and the covariance of those coordinates given the others."""
-    chosen = np.equal.outer(np.arange(len(hidden)), np.flatnonzero(hidden)).astype(float)
-    columns = precision @ chosen
+    columns = precision @ np.equal.outer(np.arange(len(hidden)), np.flatnonzero(hidden)).astype(float)
     # The jitter lets a turn that the other landmarks leave open be merely very uncertain.
-    return columns, np.linalg.inv(columns[hidden] + 1e-10 * precision.diagonal().max() * np.eye(hidden.sum()))
+    return columns, np.linalg.inv(columns[hidden] + 1e-10 * columns.max(initial=0) * np.eye(hidden.sum()))
 
 
 def marginal_precision(precision: Matrix, hidden: np.ndarray) -> tuple[Matrix, float]:

@@ -5,9 +5,17 @@ import numpy as np
 from ...core.model import Array, Mask
 from ...errors import ComputationError, InputError
 
+_PANEL = 128  # Columns: enough for a fast matrix product
+
 
 def invert(H: Array) -> tuple[Array, Array]:
     """The inverses and log determinants of positive definite matrices `(..., n, n)`."""
+    W, log_det = whitening(H)
+    return W.mT @ W, log_det
+
+
+def whitening(H: Array) -> tuple[Array, Array]:
+    """The inverse Cholesky factors and the log determinants of positive definite matrices `(..., n, n)`."""
     W = np.zeros(H.shape)
     try:
         _whiten(H, W)
@@ -15,7 +23,7 @@ def invert(H: Array) -> tuple[Array, Array]:
         raise ComputationError(
             "the model's covariance is singular to working precision; raise model.observation_sd"
         ) from None
-    return W.mT @ W, -2 * np.log(np.diagonal(W, axis1=-2, axis2=-1)).sum(-1)
+    return W, -2 * np.log(np.diagonal(W, axis1=-2, axis2=-1)).sum(-1)
 
 
 def _whiten(H: Array, W: Array) -> None:
@@ -32,6 +40,14 @@ def _whiten(H: Array, W: Array) -> None:
     L = H[..., b, a] @ W[..., a, a].mT
     _whiten(H[..., b, b] - L @ L.mT, W[..., b, b])
     W[..., b, a] = -(W[..., b, b] @ (L @ W[..., a, a]))
+
+
+def times_transposed(x: Array, lower: Array) -> Array:
+    """Return `x @ lower.T` for a lower triangular matrix, skipping most of its zeros."""
+    result = np.empty((len(x), len(lower)))
+    for first in range(0, len(lower), _PANEL):
+        np.matmul(x[:, : first + _PANEL], lower[first : first + _PANEL, : first + _PANEL].T, out=result[:, first : first + _PANEL])
+    return result
 
 
 def require_full_rank(S: Array, needed: np.ndarray, rtol: float = 1e-6) -> None:

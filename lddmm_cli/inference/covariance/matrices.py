@@ -3,14 +3,11 @@
 The covariance of a dense shape is of the second kind, and so are its precision and the information in it.
 """
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag, cho_solve
+from scipy.linalg import cho_solve
 
 from ...core.model import Array, Mask, Rows
 from . import linalg
@@ -42,7 +39,7 @@ class FullMatrix:
         return FullMatrix(self.array + value * np.eye(self.array.shape[-1]))
 
     def plus_outer(self, basis: Array, core: np.ndarray) -> "FullMatrix":
-        return FullMatrix(self.array + basis @ core @ basis.T)
+        return FullMatrix(self.array + (basis * core if core.ndim == 1 else basis @ core) @ basis.T)
 
     def diagonal(self) -> Array:
         return linalg.diagonal(self.array)
@@ -53,13 +50,6 @@ class FullMatrix:
     def to_array(self) -> Array:
         return self.array
 
-    def squared(self) -> "FullMatrix":
-        return FullMatrix(self.array @ self.array)
-
-    def inner(self, others: Sequence["Matrix"]) -> Array:
-        """Return the Frobenius product with each of the others."""
-        return np.concatenate([np.tensordot(x.to_array()[None], self.array, 2) for x in others])
-
     def observed_precision(self, subspace: ObservedSubspace) -> tuple["FullMatrix", float]:
         """Invert a covariance within a subspace. Returns the precision, which is zero outside, and the log det."""
         precision, log_det = subspace.invert(subspace.covariance(self.array))
@@ -68,7 +58,7 @@ class FullMatrix:
 
 @dataclass(frozen=True, eq=False)
 class BlockPlusLowRank:
-    """The `parts` `(J, k, k)` in the rows and columns `places` `(J, k)`, plus `basis @ core @ basis.T`.
+    """The `parts` `(J, k, k)` in the rows and columns `places` `(J, k)`, plus `basis @ diag(weights) @ basis.T`.
 
     Every row is in just one block.
     """
@@ -76,22 +66,24 @@ class BlockPlusLowRank:
     places: tuple[np.ndarray, ...]
     parts: tuple[Array, ...]
     basis: Array  # (n, r)
-    core: Array  # (r, r)
+    weights: Array  # (r,), of either sign
 
     __array_ufunc__ = None  # So that NumPy leaves `array @ self` to this class.
 
     @classmethod
     def of(cls, blocks: Array, basis: Array | None = None, core: np.ndarray | None = None) -> "BlockPlusLowRank":
-        """Place `blocks` `(J, k, k)` along the diagonal in order. The core is the identity unless given."""
+        """Place `blocks` `(J, k, k)` along the diagonal in order. The `core` of `plus_outer` is 1 unless given."""
         J, k, _ = blocks.shape
         basis = np.zeros((J * k, 0)) if basis is None else basis
-        core = np.eye(basis.shape[1]) if core is None else core
-        return cls((np.arange(J * k).reshape(J, k),), (blocks,), basis, core)
+        low_rank = (basis, np.ones(basis.shape[1])) if core is None else _diagonalised(basis, core)
+        return cls((np.arange(J * k).reshape(J, k),), (blocks,), *low_rank)
 
     def __len__(self) -> int:
         return len(self.basis)
 
     def _blockwise(self, operation: Any, x: Array) -> Array:
+        if len(self.places) == 1 and (np.diff(self.places[0].ravel()) == 1).all():  # This spares two copies.
+            return operation(self.parts[0], x.reshape(*x.shape[:-2], *self.places[0].shape, x.shape[-1])).reshape(x.shape)
         result = np.empty(x.shape)
         for places, part in zip(self.places, self.parts, strict=True):
             result[..., places, :] = operation(part, x[..., places, :])
@@ -100,13 +92,18 @@ class BlockPlusLowRank:
     def __matmul__(self, x: Array) -> Array:
         if x.ndim == 1:
             return (self @ x[:, None])[:, 0]
-        return self._blockwise(np.matmul, x) + self.basis @ (self.core @ (self.basis.T @ x))
+        return self._blockwise(np.matmul, x) + self.basis @ (self.weights[:, None] * (self.basis.T @ x))
+
+    def between(self, x: Array) -> Array:
+        """Return x^T self x, in half the time of two products."""
+        along = self.basis.T @ x
+        return x.T @ self._blockwise(np.matmul, x) + along.T @ (self.weights[:, None] * along)
 
     def __rmatmul__(self, x: Array) -> Array:
         return (self @ x.T).T
 
     def __rmul__(self, factor: float) -> "BlockPlusLowRank":
-        return replace(self, parts=tuple(factor * part for part in self.parts), core=factor * self.core)
+        return replace(self, parts=tuple(factor * part for part in self.parts), weights=factor * self.weights)
 
     def __add__(self, other: "BlockPlusLowRank") -> "BlockPlusLowRank":
         """The other's blocks must be in the same places, or be single numbers."""
@@ -114,9 +111,7 @@ class BlockPlusLowRank:
             total = self.plus_diagonal(other.diagonal(with_low_rank=False))
         else:
             total = replace(self, parts=tuple(a + b for a, b in zip(self.parts, other.parts, strict=True)))
-        if other.basis is self.basis:
-            return replace(total, core=self.core + other.core)
-        return total.plus_outer(other.basis, other.core)
+        return total.plus_outer(other.basis, other.weights)
 
     def plus_diagonal(self, values: np.ndarray | float) -> "BlockPlusLowRank":
         parts = tuple(part.copy() for part in self.parts)
@@ -125,7 +120,9 @@ class BlockPlusLowRank:
         return replace(self, parts=parts)
 
     def plus_outer(self, basis: Array, core: np.ndarray) -> "BlockPlusLowRank":
-        return replace(self, basis=np.hstack([self.basis, basis]), core=block_diag(self.core, core))
+        """Add `basis @ core @ basis.T`. A diagonal core may be given as a vector."""
+        basis, weights = _diagonalised(basis, core)
+        return replace(self, basis=np.hstack([self.basis, basis]), weights=np.concatenate([self.weights, weights]))
 
     def restricted(self, kept: Mask, others: float = 1.0) -> "BlockPlusLowRank":
         """Replace the rows and columns that are not `kept` by those of `others` times the identity."""
@@ -138,7 +135,7 @@ class BlockPlusLowRank:
     def blocks(self, wanted: np.ndarray) -> Array:
         """`(J, k, k)`: the entries in the rows and columns `wanted` `(J, k)`, which lie within blocks of one part."""
         rows = self.basis[wanted]
-        result = (rows.reshape(wanted.size, -1) @ self.core).reshape(rows.shape) @ rows.mT
+        result = (rows * self.weights) @ rows.mT
         for places, part in zip(self.places, self.parts, strict=True):
             position = np.full(len(self), -1)
             position[places.ravel()] = np.arange(places.size)
@@ -148,7 +145,7 @@ class BlockPlusLowRank:
         raise AssertionError
 
     def diagonal(self, with_low_rank: bool = True) -> Array:
-        result = np.vecdot(self.basis @ self.core, self.basis) if with_low_rank else np.zeros(len(self))
+        result = np.einsum("ir,ir,r->i", self.basis, self.basis, self.weights) if with_low_rank else np.zeros(len(self))
         for places, part in zip(self.places, self.parts, strict=True):
             result[places] += linalg.diagonal(part)
         return result
@@ -156,48 +153,62 @@ class BlockPlusLowRank:
     def landmark_blocks(self, d: int) -> Array:
         return self.blocks(np.arange(len(self)).reshape(-1, d))
 
-    def inner(self, others: Sequence[Any]) -> Array:
-        """Return the Frobenius product with each of the others, which share their places and their basis."""
-        (places,), basis = others[0].places, others[0].basis
-        blocks, across = self.blocks(places), self.basis.T @ basis
-        core = basis.T @ self._blockwise(np.matmul, basis) + across.T @ self.core @ across
-        return np.array([np.vdot(x.parts[0], blocks) + np.vdot(x.core, core) for x in others])
-
     def observed_precision(self, subspace: ObservedSubspace) -> tuple["BlockPlusLowRank", float]:
-        precision, log_det = self.restricted(subspace.present).invert()
-        pose = subspace.nuisance[:, subspace.nuisance.any(0)]
-        held = pose.T @ (weighed := precision @ pose)
-        precision = precision.restricted(subspace.present, 0.0).plus_outer(weighed, -np.linalg.inv(held))
-        return precision, log_det + np.linalg.slogdet(held)[1]
+        """Invert a covariance, whose weights are not negative, by Woodbury's identity.
+
+        The pose counts as further columns, of infinite variance. It is first projected out of the others, since a very
+        broad layer is nearly all translation, which would swamp the rest.
+        """
+        seen, pose = self.restricted(subspace.present), subspace.nuisance[:, subspace.nuisance.any(0)]
+        roots, log_dets = zip(*map(linalg.whitening, seen.parts), strict=True)
+        whitener, columns = replace(self, parts=roots), subspace.project(self.basis * np.sqrt(self.weights))
+        white = whitener._blockwise(np.matmul, np.hstack([pose, columns]))
+        capacitance = white.T @ white
+        linalg.diagonal(capacitance)[pose.shape[1] :] += 1
+        root, log_det = linalg.whitening(capacitance)
+        basis = whitener._blockwise(lambda part, x: part.mT @ x, linalg.times_transposed(white, root))
+        precision = BlockPlusLowRank(self.places, tuple(x.mT @ x for x in roots), basis, -np.ones(len(root)))
+        return precision.restricted(subspace.present, 0.0), float(log_det + sum(x.sum() for x in log_dets))
 
     def to_array(self) -> Array:
-        result = self.basis @ self.core @ self.basis.T
+        result = (self.basis * self.weights) @ self.basis.T
         for places, part in zip(self.places, self.parts, strict=True):
             result[places[..., None], places[:, None]] += part
         return result
 
-    def squared(self) -> "BlockPlusLowRank":
-        basis = np.hstack([self.basis, self._blockwise(np.matmul, self.basis)])
-        core = np.block([[self.core @ (self.basis.T @ self.basis) @ self.core, self.core], [self.core, 0 * self.core]])
-        return BlockPlusLowRank(self.places, tuple(part @ part for part in self.parts), basis, core)
-
     def _capacitance(self, solved: Array) -> Array:
         """The small matrix of Woodbury's identity, given the basis solved against the blocks."""
-        return np.eye(len(self.core)) + self.core @ (self.basis.T @ solved)
+        return np.eye(len(self.weights)) + self.weights[:, None] * (self.basis.T @ solved)
 
     def solve(self, x: Array) -> Array:
         solved = self._blockwise(_solve, np.column_stack([self.basis, x]))
-        basis, first = np.hsplit(solved, [len(self.core)])
-        return first.reshape(x.shape) - basis @ np.linalg.solve(self._capacitance(basis), self.core @ (basis.T @ x))
+        basis, first = np.hsplit(solved, [len(self.weights)])
+        along = np.linalg.solve(self._capacitance(basis), self.weights[:, None] * (self.basis.T @ first))
+        return (first - basis @ along).reshape(x.shape)
 
     def invert(self) -> tuple["BlockPlusLowRank", float]:
         """The inverse and the log determinant. The whole must be positive definite, and so must each block."""
         parts, log_dets = zip(*map(linalg.invert, self.parts), strict=True)
         basis = replace(self, parts=parts)._blockwise(np.matmul, self.basis)
         capacitance = self._capacitance(basis)
-        core = np.linalg.solve(capacitance, self.core)
+        core = np.linalg.solve(capacitance, np.diag(self.weights))
         log_det = sum(x.sum() for x in log_dets) + np.linalg.slogdet(capacitance)[1]
-        return BlockPlusLowRank(self.places, parts, basis, -(core + core.T) / 2), float(log_det)
+        return BlockPlusLowRank(self.places, parts, *_diagonalised(basis, -(core + core.T) / 2)), float(log_det)
+
+
+def _lengths(basis: Array) -> Array:
+    """Measure each column. An empty one counts as 1."""
+    lengths = np.linalg.norm(basis, axis=0)
+    return np.where(lengths, lengths, 1)
+
+
+def _diagonalised(basis: Array, core: np.ndarray) -> tuple[Array, Array]:
+    """Find the columns and weights that make `basis @ core @ basis.T`."""
+    if core.ndim == 1 or np.count_nonzero(core) == np.count_nonzero(core.diagonal()):
+        return basis, core if core.ndim == 1 else core.diagonal()
+    lengths = _lengths(basis)
+    weights, turn = np.linalg.eigh(core * np.outer(lengths, lengths))
+    return basis @ (turn / lengths[:, None]), weights
 
 
 def _solve(blocks: Array, x: Array) -> np.ndarray:
@@ -215,7 +226,3 @@ def projected(covariance: Matrix, subspace: ObservedSubspace) -> Matrix:
     pose = subspace.nuisance
     along, minus = covariance @ pose, -np.eye(pose.shape[1])
     return covariance.plus_outer(np.hstack([pose, along]), np.block([[pose.T @ along, minus], [minus, 0 * minus]]))
-
-
-def weighted_sum(weights: Iterable[float], matrices: Sequence[Any]) -> Matrix:
-    return reduce(add, (weight * matrix for weight, matrix in zip(weights, matrices, strict=True)))

@@ -1,24 +1,26 @@
 """Variance components: covariances that add up, and whose weights cross-validation chooses."""
 
 from collections.abc import Collection
+from copy import copy
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
-from scipy.linalg import block_diag, eigh
 
 from ...core.integrator import Integrator
 from ...core.model import Array, Layer, Mask, Model
 from ...shapes.alignment.procrustes import Alignment
 from ..covariance.density import precision_residuals
 from ..covariance.linalg import diagonal
-from ..covariance.matrices import BlockPlusLowRank, FullMatrix, Matrix
 from ..covariance.subspace import ObservedSubspace
 from ..linear.frozen import field_covariances
 from ..linear.linearised import linearised
 from ..parameters.kind import Key
+from .covariances import Covariances, FullCovariances, LowRankCovariances
 from .kinds import VarianceComponent, even_noise, layer_noise, sample_modes, white_error
 
 _NEGLIGIBLE = 1e-6  # Of the variance of the strongest mode
+_ROUNDING = 1e-10  # Likewise
 
 
 COMPONENTS = [layer_noise, even_noise, sample_modes, white_error]
@@ -30,12 +32,11 @@ class VarianceComponents:
     def __init__(self, model: Model, residuals: Array, most: int) -> None:
         self.model, self.linear, m = model, linearised(Integrator(model)), model.noise_size
         z = self._likely_noise(residuals) if most else np.zeros((0, m))
-        self.components = [x for build in COMPONENTS for x in build(model, z)]
-        noises = [x.noise for x in self.components if x.noise is not None]
-        self.basis = eigh(sum(noises), subset_by_index=(m - min(most, m), m - 1))[1] if noises else np.zeros((m, 0))
-        self.components = [
-            x if x.noise is None else x._replace(noise=self.basis.T @ x.noise @ self.basis) for x in self.components
-        ]
+        found = [x for build in COMPONENTS for x in build(model, z)]
+        roots = [np.zeros((m, 0)) if x.noise is None else x.noise for x in found]
+        self.basis = _leading_span(np.hstack(roots), most)  # (m, k): of the modes, in the driving noise
+        self.modes = np.array([(along := self.basis.T @ root) @ along.T for root in roots])  # (components, k, k)
+        self.components = [x._replace(noise=None) for x in found]
 
     def _likely_noise(self, residuals: Array) -> Array:
         """Return z `(shapes, m)`, in standard deviations."""
@@ -51,44 +52,54 @@ class VarianceComponents:
     def fitted(self) -> Array:
         return np.array([x.fitted for x in self.components])
 
+    @property
+    def has_modes(self) -> Mask:
+        return self.modes.any((1, 2))
+
+    def take(self, kept: Mask) -> "VarianceComponents":
+        part = copy(self)
+        part.components, part.modes = list(compress(self.components, kept)), self.modes[kept]
+        return part
+
+    def with_modes(self, modes: Array) -> "VarianceComponents":
+        """Drop the components that are made of modes, and put last one for each of these `(rows, k, k)`."""
+        other = self.take(~self.has_modes)
+        other.components += [VarianceComponent(f"modes {index}") for index in range(len(modes))]
+        other.modes = np.concatenate([other.modes, modes])
+        return other
+
     def free(self, estimated: Collection[Key], reweighs: bool, adds: bool) -> Mask:
         """Say which weights may change: the fitted ones if it `reweighs`, and the others if it `adds` any."""
         return np.array(
             [(reweighs if x.fitted else adds) and set(x.changes) <= set(estimated) for x in self.components]
         )
 
-    def _modes(self, component: VarianceComponent) -> Array:
-        return np.zeros((self.basis.shape[1],) * 2) if component.noise is None else component.noise
-
-    def covariances(self) -> list[Matrix]:
-        """Return each component's covariance of the linearised shape. Low-rank ones share a basis."""
-        layers, (N, d), low_rank = self.model.layers, self.model.template.shape, self.linear.low_rank
+    def covariances(self) -> Covariances:
+        """Return each component's covariance of the linearised shape."""
+        layers, (N, d), time = self.model.layers, self.model.template.shape, self.model.time
         G = self.linear.push(self.basis) * np.sqrt(self.linear.dt)[:, None, None]
-        units = {i: self.linear.unit_noise(x) for i, x in enumerate(layers) if not (low_rank and x.pointwise)}
-        basis = np.concatenate([*units.values(), G], axis=-1)[0]
-
-        def in_full(x: VarianceComponent) -> Matrix:
-            total = (G @ self._modes(x) @ G.mT).sum(0) + x.error * np.eye(N * d)
-            for index, fields in x.fields.items():
-                U = units[index].reshape(-1, len(fields), d).swapaxes(0, 1)
-                total += ((U @ fields).swapaxes(0, 1).reshape(units[index].shape) @ units[index].mT).sum(0)
-            return FullMatrix(total)
-
-        def in_basis(x: VarianceComponent) -> Matrix:
-            own = sum(
-                layers[i].height ** 2 * self.model.time * fields for i, fields in x.fields.items() if i not in units
-            )
-            smooth = (block for i in units for block in x.fields.get(i, 0 * field_covariances(layers[i])))
-            return BlockPlusLowRank.of(
-                own + np.tile(x.error * np.eye(d), (N, 1, 1)), basis, block_diag(*smooth, self._modes(x))
-            )
-
-        return list(map(in_basis if low_rank else in_full, self.components))
+        errors = np.array([x.error for x in self.components])
+        # For each layer, `(components, J, d, d)`
+        stacks = [np.array([x.fields.get(i, 0 * field_covariances(layer)) for x in self.components]) for i, layer in enumerate(layers)]
+        if self.linear.low_rank:
+            own = np.multiply.outer(errors, np.tile(np.eye(d), (N, 1, 1)))
+            own += sum(x.height**2 * time * stack for x, stack in zip(layers, stacks, strict=True) if x.pointwise)
+            smooth = [i for i, x in enumerate(layers) if not x.pointwise]
+            kernels = np.hstack([np.zeros((N, 0)), *(self.linear.kernels(i)[0] for i in smooth)])
+            fields = np.hstack([np.zeros((len(errors), 0, d, d)), *(time * stacks[i] for i in smooth)])
+            return LowRankCovariances(own, kernels, fields, G[0], self.modes)
+        total = sum(part @ self.modes @ part.T for part in G) + np.multiply.outer(errors, np.eye(N * d))
+        for layer, stack in zip(layers, stacks, strict=True):
+            unit = self.linear.unit_noise(layer)
+            U = unit.reshape(-1, stack.shape[1], d).swapaxes(0, 1)
+            for index in np.flatnonzero(stack.any((1, 2, 3))):
+                total[index] += ((U @ stack[index]).swapaxes(0, 1).reshape(unit.shape) @ unit.mT).sum(0)
+        return FullCovariances(total)
 
     def mixed(self, weights: Array) -> Model:
         """Build the model whose linearised covariance is the weighted sum of `covariances`."""
         terms = list(zip(weights, self.components, strict=True))
-        variances, directions = np.linalg.eigh(sum(weight * self._modes(x) for weight, x in terms))
+        variances, directions = np.linalg.eigh(np.tensordot(weights, self.modes, 1))
         kept = np.flatnonzero(variances > _NEGLIGIBLE * variances.max(initial=0))[::-1]
         modes = (self.basis @ directions[:, kept] * np.sqrt(variances[kept])).T
         modes *= np.sign(modes.sum(1, keepdims=True))  # An eigenvector's sign is arbitrary.
@@ -102,6 +113,14 @@ class VarianceComponents:
             layers.append(new)
         sd = np.sqrt(sum(weight * x.error for weight, x in terms))
         return replace(self.model, layers=tuple(layers), observation_sd=float(sd))
+
+
+def _leading_span(root: Array, most: int) -> Array:
+    """Find the leading eigenvectors of `root @ root.T`, by way of the smaller of its two Gram matrices."""
+    wide = root.shape[1] > len(root)
+    values, vectors = np.linalg.eigh(root @ root.T if wide else root.T @ root)
+    kept = np.flatnonzero(values > _ROUNDING * values.max(initial=0))[::-1][:most]
+    return vectors[:, kept] if wide else root @ vectors[:, kept] / np.sqrt(values[kept])
 
 
 def _with_covariances(layer: Layer, fields: Array) -> Layer:

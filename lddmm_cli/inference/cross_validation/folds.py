@@ -1,22 +1,24 @@
 """The folds of a cross-validation are linearised models that have each not seen some of the shapes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core.model import Array, Mask
+from ...core.model import Array, Mask, Model
 from ...core.parallel import Purpose, stream
 from ...shapes.sample import Sample
 from ..covariance.density import Distances, marginal_precision
 from ..covariance.linalg import patterns
-from ..covariance.matrices import Matrix, weighted_sum
+from ..covariance.matrices import Matrix
 from ..covariance.subspace import ObservedSubspace
-from ..linear.fit import fit_gaussian
+from ..linear.fit import fisher_scoring, fit_gaussian
 from ..linear.linearised import linearised
 from ..linear.sensitivity import sensitivity
 from ..parameters.vector import Parameters
 from .components import VarianceComponents
+from .covariances import Covariances
 from .weights import Derivatives, average_information
 
 FOLDS = 10
@@ -28,14 +30,13 @@ class ShapeFold:
     """A linearised model, and the shapes that it has not seen."""
 
     mean: Array  # (n,)
-    covariances: Sequence[Matrix]  # One for each variance component
+    covariances: Covariances
     left_out: Array  # (shapes, n): less these effects
     effects: Array  # (k, N, d)
     subspace: ObservedSubspace
-    blur: float = 0.0  # Each distance gains what white noise of this variance would add to it, on average.
 
     def precision(self, weights: Array) -> tuple[Matrix, float]:
-        return weighted_sum(weights, self.covariances).observed_precision(self.subspace)
+        return self.covariances.weighted(weights).observed_precision(self.subspace)
 
     def groups(self, weights: Array) -> Iterator[tuple[Matrix, Array, Distances]]:
         """Yield the precision, the precision residuals and the distances of the shapes with each pattern of gaps."""
@@ -43,22 +44,49 @@ class ShapeFold:
         for present, rows in patterns(self.left_out):
             precision, change = marginal_precision(complete, ~present)
             gap, each = np.nan_to_num(self.left_out[rows] - self.mean), np.ones(len(rows))
-            squared = np.vecdot(weighed := gap @ precision, gap) + self.blur * precision.diagonal().sum()
+            squared = np.vecdot(weighed := gap @ precision, gap)
             dimensions = self.subspace.dimensions - np.sum(~present)
             yield precision, weighed, Distances(squared, each * (log_det + change), each * dimensions)
+
+    def lacking_error(self, weights: Array, noise: Array) -> tuple[float, float]:
+        """Return two sums whose ratio is the variance of the white noise that the shapes lack, beside the model's.
+
+        It is one step of Fisher scoring. Standard normal `noise` for each shape estimates the information.
+        """
+        lacking, response = 0.0, 0.0
+        for (precision, weighed, _), (_, rows) in zip(self.groups(weights), patterns(self.left_out), strict=True):
+            lacking += len(weighed) * precision.diagonal().sum() - np.sum(weighed**2)
+            response += np.sum((noise[rows] @ precision) ** 2)
+        return lacking, response
+
+    def scores_along(self, axes: Array, weights: Array) -> Array:
+        """`(shapes, columns)`: the left-out shapes' coordinates on the `axes`, with any gaps imputed."""
+        gaps = self.left_out - self.mean
+        if np.isnan(gaps).any():
+            covariance = self.covariances.weighted(weights)
+            weighed = np.vstack([weighed for _, weighed, _ in self.groups(weights)])
+            gaps = weighed @ covariance
+        return gaps @ axes
 
     def derivatives(self, weights: Array, tails: float) -> Derivatives:
         parts = []
         for precision, weighed, found in self.groups(weights):
             trust = found.precision_factor(tails)
             weighed = np.sqrt(trust)[:, None] * weighed
-            pushed = np.stack([weighed @ x for x in self.covariances], axis=-1)
-            twice = np.tensordot(weighed, pushed, 2) - len(weighed) * precision.inner(self.covariances)
-            if self.blur:
-                twice += self.blur * trust.sum() * precision.squared().inner(self.covariances)
-            information = average_information(weighed, pushed, precision @ pushed, tails + found.dimensions)
+            pushed = self.covariances.times(weighed)
+            twice = np.tensordot(weighed, pushed, 2) - len(weighed) * self.covariances.inner(precision)
+            solved = np.moveaxis((np.moveaxis(pushed, 2, 0).reshape(-1, pushed.shape[1]) @ precision).reshape(-1, *weighed.shape), 0, 2)
+            information = average_information(weighed, pushed, solved, tails + found.dimensions)
             parts.append(Derivatives(found, twice / 2, information))
         return Derivatives.sum(parts)
+
+
+class LeftOut(NamedTuple):
+    """A model as it would have been without some of a sample's shapes or subjects."""
+
+    model: Model
+    rows: Mask
+    effects: Array  # (k, N, d)
 
 
 def assign_folds(subjects: np.ndarray, seed: int) -> np.ndarray:
@@ -76,17 +104,20 @@ class Refits:
         self.parameters, self.sample, self.most_modes = parameters, sample, most_modes
         self.fitted = parameters.vector(parameters.base)
         self.linear = fit_gaussian(parameters, self.fitted, sample.adjusted.reshape(len(sample.shapes), -1))
-        self.information = sensitivity(parameters, self.linear).information()
+        # One information serves every fold. Without gaps, they need none about the template.
+        self.informations = {}
+        for some in parameters, parameters.with_template(parameters.model(self.linear).template):
+            self.informations[some.size] = sensitivity(some, self.linear[parameters.size - some.size :]).information()
 
     def mean(self, theta: Array) -> Array:
         return linearised(self.parameters.integrator(theta)).endpoint
 
-    def fold(self, left_out: Mask) -> ShapeFold:
+    def fold(self, left_out: Mask) -> tuple[VarianceComponents, ShapeFold]:
         effects = self.sample.take(~left_out).regressed().effects
         y = replace(self.sample, effects=effects).adjusted.reshape(len(left_out), -1)
         parameters, kept = self.parameters, y[~left_out]
-        theta = fit_gaussian(parameters, self.linear, kept, _REFIT_STEPS, self.information)
+        theta = fisher_scoring(parameters, self.linear, kept, _REFIT_STEPS, self.informations).theta
         model = parameters.model(np.clip(self.fitted + theta - self.linear, parameters.lower, parameters.upper))
         mean = self.mean(theta)
-        covariances = VarianceComponents(model, kept - mean, self.most_modes).covariances()
-        return ShapeFold(mean, covariances, y[left_out], effects, ObservedSubspace.complete(model))
+        components = VarianceComponents(model, kept - mean, self.most_modes)
+        return components, ShapeFold(mean, components.covariances(), y[left_out], effects, ObservedSubspace.complete(model))

@@ -10,10 +10,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ...core.model import Array, Model, radius
+from ..hosts import well_spread
 from ..linear.frozen import field_covariances
 from ..parameters.kind import Key
 from ..parameters.lengths import OBSERVATION_SD
 from ..parameters.vector import keys
+
+_HOST_REACH, _FAINT = 0.3, 0.003  # Of the taper's width, and of its largest column: it is then good to about 1e-4.
+_MOST_PRODUCTS = 500  # Columns of the tapered root, where the driving noise has more dimensions than that
 
 
 class VarianceComponent(NamedTuple):
@@ -23,7 +27,7 @@ class VarianceComponent(NamedTuple):
     changes: Sequence[Key] = ()  # Its weight is held, unless all these are estimated.
     fitted: float = 0.0  # Its weight in the model of layers alone
     fields: Mapping[int, Array] = {}  # For some layers, the covariance `(J, d, d)` of each field's vector
-    noise: Array | None = None  # (m, m): a covariance of the driving noise, from which modes are made
+    noise: Array | None = None  # (m, columns): the root of a covariance of the driving noise, from which modes are made
     error: float = 0.0
 
 
@@ -43,12 +47,30 @@ def even_noise(model: Model, z: Array) -> Iterator[VarianceComponent]:
 
 def sample_modes(model: Model, z: Array) -> Iterator[VarianceComponent]:
     """The sample covariance of the driving noise comes whole, and tapered so that far parts may vary apart."""
-    if len(z):
-        covariance = z.T @ z / max(len(z) - 1, 1)
-        centres = np.vstack([np.repeat(x.places(model.template), x.loadings.shape[1], axis=0) for x in model.layers])
-        taper = np.exp(-cdist(centres, centres, "sqeuclidean") / (2 * (radius(model.template) or 1.0) ** 2))
-        yield VarianceComponent("modes", noise=covariance)
-        yield VarianceComponent("regional", noise=covariance * taper)
+    if not len(z):
+        return
+    root = z.T / np.sqrt(max(len(z) - 1, 1))
+    variances, turn = np.linalg.eigh(root.T @ root if len(z) < len(root) else root @ root.T)
+    variances = np.maximum(variances, 0)
+    root = root @ turn if len(z) < len(root) else turn * np.sqrt(variances)
+    centres = np.vstack([np.repeat(x.places(model.template), x.loadings.shape[1], axis=0) for x in model.layers])
+    taper = _taper_root(centres, radius(model.template) or 1.0)
+    # The elementwise product of two matrices has the products of their roots' columns for a root.
+    sizes = np.outer(variances, np.mean(taper**2, axis=0))
+    largest = np.argsort(-sizes, axis=None)[: _MOST_PRODUCTS if len(root) > _MOST_PRODUCTS else None]
+    i, j = np.unravel_index(largest, sizes.shape)
+    yield VarianceComponent("modes", noise=root)
+    yield VarianceComponent("regional", noise=root[:, i] * taper[:, j])
+
+
+def _taper_root(points: Array, width: float) -> Array:
+    """Find orthogonal columns whose outer products add up to a Gaussian kernel, by Nystrom's approximation."""
+    hosts = well_spread(points, _HOST_REACH * width)
+    kernel = np.exp(-cdist(points, points[hosts], "sqeuclidean") / (2 * width**2))
+    values, vectors = np.linalg.eigh(kernel[hosts])
+    kept = values > 1e-10 * values[-1]
+    columns, lengths, _ = np.linalg.svd(kernel @ vectors[:, kept] / np.sqrt(values[kept]), full_matrices=False)
+    return (columns * lengths)[:, lengths > _FAINT * lengths[0]]
 
 
 def white_error(model: Model, z: Array) -> Iterator[VarianceComponent]:

@@ -2,12 +2,14 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.integrator import Integrator
 from ...core.model import Array, Model
-from ...core.parallel import SERIAL, Pool
+from ...core.parallel import SERIAL, Pool, Purpose, stream
 from ...shapes.sample import Sample
 from ...shapes.statistics import spread
 from ..linear.fit import drift_allowance
@@ -16,7 +18,8 @@ from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters
 from .calibration import Calibration
 from .components import VarianceComponents
-from .folds import Refits, ShapeFold, assign_folds
+from .folds import LeftOut, Refits, ShapeFold, assign_folds
+from .ranks import BANDS, RankedModes, bands, matched, variance_ratios
 from .weights import best_weights
 
 MOST_MODES = 100
@@ -43,33 +46,77 @@ class TuningOptions:
         return self.reweighs or self.calibrate
 
 
+class Tuned(NamedTuple):
+    model: Model
+    calibration: Calibration | None = None
+    folds: Sequence[LeftOut] = ()
+
+
 def tune_covariance(
     model: Model, sample: Sample, estimated: Collection[Key], tuning: TuningOptions,
     prior_sd: float | None = 0.5, floor: float = 0.0, seed: int = 0, pool: Pool = SERIAL,
-) -> tuple[Model, Calibration | None]:  # fmt: skip
+) -> Tuned:  # fmt: skip
     """`model` is the layers whose `estimated` parameters were fitted to the sample. Only those change again.
 
     An estimated observation_sd stays above `floor`, and above its usual one.
     """
-    shapes = sample.adjusted
+    shapes, nearby = sample.adjusted, pool.nearby()
     if not tuning or len(shapes) < FEWEST_SHAPES:
-        return replace(model, tails=tuning.tails or np.inf), None
+        return Tuned(replace(model, tails=tuning.tails or np.inf))
     y, fold = shapes.reshape(len(shapes), -1), assign_folds(sample.subjects, seed)
-    parameters = Parameters(model, estimated, spread(shapes), prior_sd)
+    parameters, rows = Parameters(model, estimated, spread(shapes), prior_sd), [fold == x for x in np.unique(fold)]
     parameters.set_floor(floor := max(floor, parameters.observation.floor))
     refits = Refits(parameters, sample, tuning.modes)
-    folds = list(pool.map(refits.fold, [fold == index for index in np.unique(fold)], "leaving out"))
+    parts, folds = map(list, zip(*pool.map(refits.fold, rows, "leaving out"), strict=True))
+    parts.append(VarianceComponents(model, y - refits.mean(refits.linear), tuning.modes))  # The whole comes last.
 
-    components = VarianceComponents(model, y - refits.mean(refits.linear), tuning.modes)
-    weights, tails = best_shape_weights(folds, *_start(components, estimated, tuning, floor), tuning.tails, pool)
+    weights, bounds = _start(parts[-1], estimated, tuning, floor)
+    weights = best_weights(folds, weights, bounds, np.inf, pool, rough=True)[0]
+    if (has_modes := parts[-1].has_modes).any():
+        parts, folds, weights, tails = _by_rank(parts, folds, weights, bounds[:, ~has_modes], tuning.tails, seed, nearby)
+    else:
+        weights, tails = best_shape_weights(folds, weights, bounds, tuning.tails, pool, seed)
+    *others, whole = (replace(x.mixed(weights), tails=tails) for x in parts)
     if tuning.reweighs:
-        model = replace(components.mixed(weights), tails=tails)
-        if TEMPLATE in estimated and not model.linearised:
-            model = _aimed(model, parameters.model(refits.linear).template)
+        aims = TEMPLATE in estimated and not model.linearised
+        model = aimed(whole, parameters.model(refits.linear).template) if aims else whole
+    left_out = [LeftOut(other, own, x.effects) for other, own, x in zip(others, rows, folds, strict=True)]
     if not tuning.calibrate:
-        return model, None
+        return Tuned(model, None, left_out)
     means, effects = np.array([x.mean for x in folds]), np.array([x.effects for x in folds])
-    return model, Calibration(sample.shapes, fold, means, [x.precision(weights)[0] for x in folds], sample.x, effects)
+    precisions = list(nearby.map(lambda x: x.precision(weights)[0], folds))
+    return Tuned(model, Calibration(sample.shapes, fold, means, precisions, sample.x, effects), left_out)
+
+
+def _by_rank(
+    parts: list[VarianceComponents], folds: list[ShapeFold], weights: Array, bounds: Array,
+    tails: float | None, seed: int, pool: Pool,
+) -> tuple[list[VarianceComponents], list[ShapeFold], Array, float]:  # fmt: skip
+    """Weigh bands of the modes by likelihood, along with the tails and the other components, which have these `bounds`.
+
+    Then match the leading modes to the left-out variance. The modes end as one component, of weight 1.
+    """
+    ranked, others = list(pool.map(partial(RankedModes.of, weights=weights), parts)), weights[~parts[-1].has_modes]
+    dimensions = int(folds[0].subspace.dimensions)
+    hats = bands(min(len(ranked[-1].variances), dimensions), max(len(x.variances) for x in ranked))
+
+    def refolded(parts: list[VarianceComponents]) -> list[ShapeFold]:
+        found = pool.map(VarianceComponents.covariances, parts[:-1])
+        return [replace(fold, covariances=x) for fold, x in zip(folds, found, strict=True)]
+
+    banded = refolded(parts := [x.weighted(hats) for x in ranked])
+    bounds = np.hstack([bounds, np.outer(_WEIGHT_RANGE, np.ones(BANDS))])
+    weights, tails = best_shape_weights(banded, np.append(others, np.ones(BANDS)), bounds, tails, pool, seed)
+
+    covariances = [*(x.covariances for x in banded), parts[-1].covariances()]
+    predicted = [np.vecdot(x.axes.T @ C.weighted(weights), x.axes.T) for x, C in zip(ranked, covariances, strict=True)]
+    ratios = variance_ratios([
+        fold.scores_along(x.axes, weights) ** 2 * (1 - 2 / tails) / np.where(variances, variances, np.nan)
+        for fold, x, variances in zip(banded, ranked, predicted, strict=False)
+    ])  # fmt: skip
+    factors = weights[-BANDS:] @ hats
+    parts = [x.weighted(matched(x, factors, own, ratios)[None]) for x, own in zip(ranked, predicted, strict=True)]
+    return parts, refolded(parts), np.append(weights[:-BANDS], 1), tails
 
 
 def _start(
@@ -86,24 +133,25 @@ def _start(
 
 
 def best_shape_weights(
-    folds: Sequence[ShapeFold], weights: Array, bounds: Array, tails: float | None, pool: Pool = SERIAL
+    folds: Sequence[ShapeFold], weights: Array, bounds: Array, tails: float | None, pool: Pool = SERIAL, seed: int = 0
 ) -> tuple[Array, float]:
-    """Shapes that are smoother than the least error count as blurred up to it.
+    """Go on from `weights` that suit a Gaussian. Shapes that are smoother than the least error are blurred up to it.
 
     Otherwise heavy tails would undo that floor, by a tiny factor for every shape on a model that is far too wide.
     """
-    weights = best_weights(folds, weights, bounds, np.inf, pool)[0]
     if tails == np.inf:
-        return weights, np.inf
-    lacking, response = 0.0, 0.0
-    for precision, weighed, _ in (group for fold in folds for group in fold.groups(weights)):
-        lacking += len(weighed) * precision.diagonal().sum() - np.sum(weighed**2)
-        response += len(weighed) * precision.squared().diagonal().sum()
-    blurred = [replace(fold, blur=max(lacking / response, 0.0)) for fold in folds]
-    return best_weights(blurred, weights, bounds, tails, pool)[:2]
+        return best_weights(folds, weights, bounds, tails, pool)[:2]
+    noises = [stream(seed, Purpose.BLUR, 0, i).standard_normal(x.left_out.shape) for i, x in enumerate(folds)]
+    terms = pool.nearby().map(lambda pair: pair[0].lacking_error(weights, pair[1]), list(zip(folds, noises, strict=True)))
+    lacking, response = np.sum(list(terms), axis=0)
+    sd = np.sqrt(max(lacking / response, 0.0))
+    blurred = [replace(x, left_out=x.left_out + sd * noise) for x, noise in zip(folds, noises, strict=True)]
+    weights, tails, found = best_weights(blurred, weights, bounds, tails, pool)
+    # White noise cannot make up for all that they lack, so the model may still have grown too wide.
+    return np.clip(weights * (min(found.best_factor(tails), 1) if sd else 1), *bounds), tails
 
 
-def _aimed(model: Model, template: Array) -> Model:
+def aimed(model: Model, template: Array) -> Model:
     """Move the template so that the noise drifts it to where `template` would end without any."""
     for _ in range(_DRIFT_ROUNDS):
         model = replace(model, template=template - drift_allowance(Integrator(model)).reshape(template.shape))

@@ -17,8 +17,12 @@ from ..covariance.density import Distances
 from ..parameters.newton import backtrack
 
 TAILS_RANGE = 4.0, 1000.0  # With heavier tails a sample covariance does not settle; lighter are as good as none.
-_ITERATIONS = 40
+_FIRST_TAILS = 20.0
+_ITERATIONS, _HALVINGS = 40, 5
 _NO_GAIN = 0.05  # Nats in all: the weights are then within a third of a standard error of their best.
+_NO_GAIN_EACH = 1e-5  # Or so many for each dimension: a thousandth of a nat for a shape of 100
+_ROUGH = 20
+import os; DEBUG = os.environ.get('DBG'); np.set_printoptions(suppress=True, linewidth=200)
 _DAMPING = 1e-4  # Of a weight's own information, since components are much alike
 
 
@@ -51,25 +55,33 @@ def average_information(weighed: Array, pushed: Array, solved: Array, degrees: A
 
 
 def best_weights(
-    folds: Sequence[Fold], weights: Array, bounds: Array, tails: float | None, pool: Pool = SERIAL
+    folds: Sequence[Fold], weights: Array, bounds: Array, tails: float | None, pool: Pool = SERIAL, rough: bool = False
 ) -> tuple[Array, float, Distances]:
-    """Climb from these weights, within `bounds` `(2, weights)`. The `tails` are chosen too, if None."""
+    """Climb from these weights, within `bounds` `(2, weights)`. The `tails` are chosen too, if None.
+
+    A `rough` answer need only start another search.
+    """
 
     def evaluate(weights: Array, tails: float) -> tuple[float, Derivatives]:
         found = Derivatives.sum(pool.nearby().map(lambda fold: fold.derivatives(weights, tails), folds))
         return found.distances.log_density(tails).sum(), found
 
-    weights, degrees = np.clip(weights, *bounds), tails or TAILS_RANGE[1]
+    weights, degrees = np.clip(weights, *bounds), tails or _FIRST_TAILS
     value, found = evaluate(weights, degrees)
+    enough = max(_NO_GAIN, _NO_GAIN_EACH * found.distances.dimensions.sum()) * (_ROUGH if rough else 1)
     for _ in range(_ITERATIONS):
         step, degrees = _newton(found, bounds - weights), tails or found.distances.best_tails(TAILS_RANGE)
-        promised = found.gradient @ step / 2 + found.distances.log_density(degrees).sum() - value
-        if promised < _NO_GAIN:
+        before, value = value, found.distances.log_density(degrees).sum()
+        if DEBUG: print(f"{value:.1f} {found.gradient @ step / 2:.2f} {degrees:.1f}", weights.round(3))
+        if found.gradient @ step / 2 + abs(value - before) < enough:
             break
-        if not (better := backtrack(partial(evaluate, tails=degrees), weights, step, value)):
+        if better := backtrack(partial(evaluate, tails=degrees), weights, step, value, halvings=_HALVINGS):
+            weights, gain, found = better
+            weights, value = _snapped(weights, bounds), value + gain
+        elif abs(value - before) < enough:
             break
-        weights, gain, found = better
-        weights, value = _snapped(weights, bounds), value + gain
+        else:  # The step was for other tails.
+            value, found = evaluate(weights, degrees)
     return weights, degrees, found.distances
 
 

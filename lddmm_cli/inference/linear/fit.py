@@ -1,6 +1,6 @@
 """Maximum likelihood for the linearised, Gaussian model, by Fisher scoring. It is `fit-linear`, and it starts EM."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
@@ -13,21 +13,20 @@ from ...core.parallel import Purpose, stream
 from ...core.route import Route
 from ...core.simulation import uniform_steps
 from ...shapes.statistics import spread
-from ..covariance.density import distances
 from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
 from ..fit_result import Fit, FitTrace
 from ..parameters.kind import Key
 from ..parameters.newton import backtrack, corrected
-from ..parameters.start import TEMPLATE
+from ..parameters.start import MOMENTUM, TEMPLATE
 from ..parameters.uncertainty import regularised_inverse, standard_errors
 from ..parameters.vector import Parameters, keys
 from .linearised import LINEAR_STEPS, linearised
-from .sensitivity import sensitivity
+from .sensitivity import Sensitivity, sensitivity
 
-_NO_GAIN = 5e-4  # Nats for each parameter: a step of 0.03 standard errors.
+_NO_GAIN = 1e-3  # Nats for each parameter. Twelve real sets then ended within 0.13 standard errors of the top.
 NEAR = 0.02  # Likewise, 0.2 standard errors: a search that is stuck so near the top has converged too.
-_FAR = 0.1  # Likewise. So long a step says little of the curvature at its end.
+_FAR = 0.5  # Likewise. So long a step says little of the curvature at its end.
 _SAME_SCALE, _WEAKER = 0.1, 1e-3  # A difference in log scale, and a factor on the amplitudes
 _SAME_IN_SERIES = 0.35
 _PAIRS = 128  # Of antithetic paths, which cancel all but the drift
@@ -45,29 +44,37 @@ class Ascent(NamedTuple):
     converged: bool
 
 
-def log_posterior(parameters: Parameters, theta: Array, y: Array) -> float:
-    linear = linearised(parameters.integrator(theta))
-    found = distances(y, linear.endpoint, linear.covariance, parameters.base.pose)
-    return found.log_density().sum() - parameters.penalty(theta)
+def log_posterior(parameters: Parameters, theta: Array, y: Array) -> tuple[float, Sensitivity]:
+    found = sensitivity(parameters, theta)
+    return found.log_likelihood(y) - parameters.penalty(theta), found
 
 
 def fisher_scoring(
-    parameters: Parameters, theta: Array, y: Array, iterations: int = 60, information: BlockPlusLowRank | None = None
-) -> Ascent:
-    """Climb from theta, on shapes y `(shapes, n)`. One shape's `information`, if given, serves every step."""
-    value, thetas, gradients = log_posterior(parameters, theta, y), [], []
+    parameters: Parameters, theta: Array, y: Array, iterations: int = 60,
+    informations: Mapping[int, BlockPlusLowRank] | None = None,
+) -> Ascent:  # fmt: skip
+    """Climb from theta, on shapes y `(shapes, n)`.
+
+    If one shape's `informations` are given, by their number of parameters, they serve every step.
+    """
+    if TEMPLATE in parameters and not (parameters.base.moving or MOMENTUM in parameters or np.isnan(y).any()):
+        # The best template is then the mean shape, whatever the covariance.
+        base = parameters.base
+        move = ObservedSubspace.complete(base).project((y.mean(0) - base.template.ravel())[:, None])[:, 0]
+        noise = parameters.with_template(base.template + move.reshape(base.template.shape))
+        found = fisher_scoring(noise, theta[len(move) :], y, iterations, informations)
+        return found._replace(theta=np.concatenate([move / parameters.spread, found.theta]))
+    (value, current), thetas, gradients = log_posterior(parameters, theta, y), [], []
     trace, converged = [value + parameters.penalty(theta)], not parameters.size
     while not converged and len(trace) <= iterations:
-        sensitivities = sensitivity(parameters, theta)
-        gradient = sensitivities.score(y) - parameters.prior @ theta
         thetas.append(theta)
-        gradients.append(gradient)
-        curvature = len(y) * (information or sensitivities.information()) + parameters.prior
+        gradients.append(gradient := current.score(y) - parameters.prior @ theta)
+        curvature = len(y) * (informations[parameters.size] if informations else current.information()) + parameters.prior
         step = parameters.newton(theta, gradient, corrected(curvature, thetas, gradients))
         promised = float(gradient @ step) / 2
-        if not (better := backtrack(lambda x: (log_posterior(parameters, x, y), None), theta, step, value)):
+        if not (better := backtrack(lambda x: log_posterior(parameters, x, y), theta, step, value)):
             return Ascent(theta, trace, promised < NEAR * parameters.size)
-        theta, gain, _ = better
+        theta, gain, current = better
         value += gain
         trace.append(value + parameters.penalty(theta))
         converged = max(gain, promised) < _NO_GAIN * parameters.size
@@ -76,10 +83,8 @@ def fisher_scoring(
     return Ascent(theta, trace, converged)
 
 
-def fit_gaussian(
-    parameters: Parameters, theta: Array, y: Array, iterations: int = 60, information: BlockPlusLowRank | None = None
-) -> Array:
-    return fisher_scoring(parameters, theta, y, iterations, information).theta
+def fit_gaussian(parameters: Parameters, theta: Array, y: Array) -> Array:
+    return fisher_scoring(parameters, theta, y).theta
 
 
 def fit_distinct_layers(parameters: Parameters, theta: Array, y: Array, iterations: int = 60) -> Ascent:

@@ -19,7 +19,7 @@ _MANY = 400  # Coordinates: with fewer, plain matrices are as fast.
 def is_low_rank(model: Model, moving: bool) -> bool:
     """Whether the shape is dense and its smooth fields few, so that its covariance is best kept `BlockPlusLowRank`."""
     fields = sum(len(x.amplitudes) for x in model.layers if not x.pointwise)
-    return not moving and model.observation_sd > 0 and model.template.size > _MANY and 2 * fields <= len(model.template)
+    return not moving and model.observation_sd > 0 and model.template.size > _MANY and fields <= len(model.template)
 
 
 def field_covariances(layer: Layer) -> Array:

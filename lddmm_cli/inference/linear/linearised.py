@@ -53,6 +53,15 @@ class Linearised:
         """`(n, D)`."""
         return self.response.Phi[0, 0] if isinstance(self.response, Reference) else np.eye(self.integrator.n)
 
+    def kernels(self, index: int) -> tuple[Array, Array]:
+        """`(N, J)`: the kernels of a smooth layer at rest, and their derivatives in its log scale.
+
+        An integrated pose hides their mean, which in a broad layer would swamp the rest. So it is taken out.
+        """
+        assert isinstance(self.response, Frozen)
+        plain, stretched = (x[0] - x[0].mean(0) * bool(self.integrator.model.pose) for x in self.response.fields.of_layer(index))
+        return plain, stretched
+
     def noise(self, layers: Sequence[Layer]) -> Array:
         """`(K, n, columns)`: G sqrt(dt), had the model these layers, without their modes, on the same path."""
         model = replace(self.integrator.model, layers=tuple(replace(x, modes=None) for x in layers))

@@ -33,10 +33,11 @@ class MixedModelComponents:
             )
             size = np.sqrt(linearised(Integrator(part)).covariance.diagonal().mean()) or 1.0
             part = replace(part, observation_sd=float(size * np.clip(share, *_NOISE_SHARES)))
-            self.parts.append(found := VarianceComponents(part, shown, most))
-            found.components = [x for x in found.components if not x.error]
+            found = VarianceComponents(part, shown, most)
+            self.parts.append(found := found.take(np.array([not x.error for x in found.components])))
+            covariances = found.covariances()
             white = [np.eye(n)] if component == Component.ERROR else []
-            self.covariances.append(np.array([*(x.to_array() for x in found.covariances()), *white]))
+            self.covariances.append(np.array([*(covariances.weighted(x).to_array() for x in np.eye(len(found.components))), *white]))
         self.sizes = [np.trace(x, axis1=1, axis2=2) / n for x in self.covariances]
         for covariances, sizes in zip(self.covariances, self.sizes, strict=True):
             covariances /= np.where(sizes, sizes, 1)[:, None, None]

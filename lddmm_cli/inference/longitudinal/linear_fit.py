@@ -182,7 +182,7 @@ def _changes(parameters: Parameters, theta: Array, trend: Trend) -> Iterator[tup
             U = linears[layer.in_time].unit_noise(layer)[0].reshape(n, len(effect.fields), 1, -1).transpose(1, 2, 0, 3)
             yield component, places, (U @ effect.fields @ U.mT).reshape(-1, n, n)
         if effect.covariance is not None:
-            yield component, places, effect.covariance.to_array()[None]
+            yield component, places, effect.covariance[None]
 
 
 def effect_errors(fit: LinearFit, model: Model) -> Array:

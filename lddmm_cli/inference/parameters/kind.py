@@ -8,7 +8,6 @@ import numpy as np
 
 from ...core.integrator import Gradient
 from ...core.model import Array, Mask, Model
-from ..covariance.matrices import Matrix
 from ..linear.linearised import Linearised
 
 
@@ -31,7 +30,7 @@ class Effect:
 
     mean: Array | None = None  # (n, k)
     fields: Array | None = None  # (J, k / J, d, d): of the covariance of each field's vector, in its own numbers
-    covariance: Matrix | None = None  # (n, n), where k is 1
+    covariance: Array | None = None  # (n, n), where k is 1
 
 
 class Prior(NamedTuple):

@@ -6,7 +6,6 @@ import numpy as np
 
 from ...core.integrator import Gradient
 from ...core.model import Array, Mask, Model, radius
-from ..covariance.matrices import BlockPlusLowRank, FullMatrix
 from ..linear.linearised import Linearised
 from .kind import Effect, Key, LayerParameter, Parameter, theta_errors
 
@@ -40,11 +39,8 @@ class Scale(LayerParameter):
         layer = linear.integrator.model.layers[self.index]
         up, down = (linear.noise([replace(layer, scale=layer.scale * np.exp(h))]) for h in (_NUDGE, -_NUDGE))
         change, G = (up - down) / (2 * _NUDGE), (up + down) / 2
-        if linear.low_rank:
-            (N, d), crossed = self.base.template.shape, np.kron(1 - np.eye(2), np.eye(G.shape[-1]))
-            return Effect(covariance=BlockPlusLowRank.of(np.zeros((N, d, d)), np.hstack([change[0], G[0]]), crossed))
         half = (change @ G.mT).sum(0)
-        return Effect(covariance=FullMatrix(half + half.T))
+        return Effect(covariance=half + half.T)
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
         return np.asarray(self.decode(theta) * theta_errors(covariance, vague)[0])
@@ -71,7 +67,7 @@ class ObservationSD(Parameter):
         return 2 * (self.spread * np.exp(theta)) ** 2 * gradient.observation_variance
 
     def effect(self, theta: Array, linear: Linearised) -> Effect:
-        return Effect(covariance=FullMatrix(2 * self.decode(theta) ** 2 * np.eye(len(linear.mean))))
+        return Effect(covariance=2 * self.decode(theta) ** 2 * np.eye(len(linear.mean)))
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
         return np.asarray(self.decode(theta) * theta_errors(covariance, vague)[0])

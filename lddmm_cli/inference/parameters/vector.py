@@ -12,7 +12,7 @@ from ..covariance.matrices import BlockPlusLowRank
 from .amplitudes import Amplitudes
 from .kind import Key, Parameter
 from .lengths import OBSERVATION_SD, ObservationSD, Scale
-from .start import MOMENTUM, Bends, Momentum, Template
+from .start import MOMENTUM, TEMPLATE, Bends, Momentum, Template
 
 # In their order within theta.
 KINDS: dict[str, type[Parameter]] = {
@@ -37,7 +37,7 @@ class Parameters:
     """
 
     def __init__(self, base: Model, estimated: Iterable[Key], spread: float, prior_sd: float | None) -> None:
-        self.base, self.spread = base, spread
+        self.base, self.spread, self.prior_sd = base, spread, prior_sd
         self.observation = ObservationSD(OBSERVATION_SD, base, spread, prior_sd)
         self.slices: dict[Key, slice] = {}
         self._members: list[Parameter] = []
@@ -73,7 +73,7 @@ class Parameters:
             if chosen(member) and directions is not None:
                 basis = np.zeros((self.size, directions.shape[1]))
                 basis[part] = directions
-                precision = precision.plus_outer(basis, along * np.eye(basis.shape[1]))
+                precision = precision.plus_outer(basis, np.full(basis.shape[1], along))
         return precision
 
     def set_floor(self, floor: float) -> None:
@@ -81,6 +81,14 @@ class Parameters:
         self.observation.floor = floor
         self.lower = self.each(lambda member: float(member.bounds()[0]))
         self.upper = self.each(lambda member: float(member.bounds()[1]))
+
+    def with_template(self, template: Array) -> "Parameters":
+        """Hold the template at a given place. The other parameters keep their part of theta, and their bounds."""
+        others = [key for key in self.slices if key != TEMPLATE]
+        held = Parameters(replace(self.base, template=template), others, self.spread, self.prior_sd)
+        held.observation.floor, first = self.observation.floor, self.size - held.size
+        held.lower, held.upper = self.lower[first:], self.upper[first:]
+        return held
 
     def vector(self, model: Model) -> Array:
         return np.concatenate([[], *(member.encode(model) for member in self._members)], axis=None)

@@ -114,7 +114,7 @@ class StoredCalibration(Part[Calibration | VisitCalibration | None]):
         if not (low_rank := [x for x in value.precision if isinstance(x, BlockPlusLowRank)]):
             file.set("calibration/precision", np.array([x.to_array() for x in value.precision]))
         for index, matrix in enumerate(low_rank):
-            for name, part in ("blocks", matrix.parts[0]), ("basis", matrix.basis), ("core", matrix.core):
+            for name, part in ("blocks", matrix.parts[0]), ("basis", matrix.basis), ("core", np.diag(matrix.weights)):
                 file.set(f"calibration/precision/{index}/{name}", part)
 
 

@@ -1,12 +1,13 @@
 """The sensitivity of a model whose matrices can be kept whole."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ....core.model import Array, Layer, Mask
+from ....core.model import Array, Mask
+from ...covariance.density import distances
 from ...covariance.linalg import patterns
-from ...covariance.matrices import BlockPlusLowRank, FullMatrix, Matrix
+from ...covariance.matrices import BlockPlusLowRank
 from ...covariance.subspace import ObservedSubspace
 from ...parameters.kind import Parameter
 from ...parameters.vector import Parameters
@@ -23,7 +24,7 @@ class _Fields(NamedTuple):
     U: Array  # (K, n, J d)
 
 
-class Sensitivity:
+class FullSensitivity:
     """How the linearised mean and covariance C change with theta, the noise-free path held still.
 
     C changes with the path too. With `with_path`, that is found by finite differences, at a cost of n^4.
@@ -34,7 +35,7 @@ class Sensitivity:
         self.parameters, self.theta, self.linear, self.with_path = parameters, theta, linear, with_path
         self.means: dict[int, Array] = {}  # The derivatives of the mean
         self.fields: list[_Fields] = []
-        self.others: dict[int, Matrix] = {}  # The derivatives of C that are not those of a field
+        self.others: dict[int, Array] = {}  # The derivatives of C that are not those of a field
         for member, part in parameters:
             self._take(member, part)
 
@@ -44,30 +45,31 @@ class Sensitivity:
             self.means |= dict(zip(columns, effect.mean.T, strict=True))
             self.others |= {column: self._difference(column) for column in columns if self.with_path}
         if effect.fields is not None:
-            places = np.reshape(columns, effect.fields.shape[:2])
-            self._take_fields(places, effect.fields, self.linear.integrator.model.layers[member.key.layer or 0])
+            U = self.linear.unit_noise(self.linear.integrator.model.layers[member.key.layer or 0])
+            self.fields.append(_Fields(np.reshape(columns, effect.fields.shape[:2]), effect.fields, U))
         if effect.covariance is not None:
             self.others[part.start] = effect.covariance
 
-    def _take_fields(self, places: np.ndarray, changes: Array, layer: Layer) -> None:
-        self.fields.append(_Fields(places, changes, self.linear.unit_noise(layer)))
-
-    def _difference(self, column: int) -> Matrix:
+    def _difference(self, column: int) -> Array:
         nudged = self.parameters.integrator(self.theta + _NUDGE * (np.arange(len(self.theta)) == column))
-        return FullMatrix((linearised(nudged).covariance.to_array() - self.linear.covariance.to_array()) / _NUDGE)
+        return (linearised(nudged).covariance.to_array() - self.linear.covariance.to_array()) / _NUDGE
 
-    def _precision(self, present: Mask) -> Any:
-        return self.linear.covariance.observed_precision(ObservedSubspace.of(present, self.parameters.base.pose))[0]
+    def _precision(self, present: Mask) -> Array:
+        subspace = ObservedSubspace.of(present, self.parameters.base.pose)
+        return self.linear.covariance.observed_precision(subspace)[0].to_array()
 
-    def _pull(self, C_bar: Matrix) -> Array:
+    def _pull(self, C_bar: Array) -> Array:
         """The gradient in theta of sum(C_bar * C), for a symmetric C_bar."""
         result = np.zeros(self.parameters.size)
         for places, changes, U in self.fields:
             left, right = (x.reshape(-1, len(places), changes.shape[-1]) for x in (U, C_bar @ U))
             result[places] = np.einsum("jkab,jab->jk", changes, left.transpose(1, 2, 0) @ right.swapaxes(0, 1))
         for index, derivative in self.others.items():
-            result[index] = C_bar.inner([derivative])[0]
+            result[index] = np.vdot(C_bar, derivative)
         return result
+
+    def log_likelihood(self, y: Array) -> float:
+        return distances(y, self.linear.endpoint, self.linear.covariance, self.parameters.base.pose).log_density().sum()
 
     def _mean_score(self, force: Array) -> Array:
         result = np.zeros(self.parameters.size)
@@ -76,18 +78,15 @@ class Sensitivity:
 
     def score(self, y: Array) -> Array:
         """The gradient of the log-likelihood of shapes y `(shapes, n)`."""
-        total, parts = np.zeros(y.shape[1]), []
+        total, twice = np.zeros(y.shape[1]), np.zeros((y.shape[1],) * 2)
         for present, rows in patterns(y):
             precision = self._precision(present)
             force = np.nan_to_num(y[rows] - self.linear.endpoint) @ precision
             total += force.sum(0)
-            parts.append(self._covariance_score(precision, force))
-        return self._mean_score(total) + np.sum(parts, axis=0)
+            twice += force.T @ force - len(rows) * precision
+        return self._mean_score(total) + self._pull(twice / 2)
 
-    def _covariance_score(self, precision: Any, force: Array) -> Array:
-        return self._pull(FullMatrix(force.T @ force - len(force) * precision.to_array())) / 2
-
-    def _covariance_information(self, P: Any) -> tuple[np.ndarray, Array]:
+    def _covariance_information(self, P: Array) -> tuple[np.ndarray, Array]:
         """The places in theta of the fields and the others, and the information that C holds about them."""
         places = np.concatenate([*(x.places for x in self.fields), list(self.others)], axis=None).astype(int)
         ends = np.cumsum([0, *(x.places.size for x in self.fields)])
@@ -95,15 +94,12 @@ class Sensitivity:
         for a, left in enumerate(self.fields):
             weighed, rows = P @ left.U, slice(*ends[a : a + 2])
             for b, right in enumerate(self.fields[: a + 1]):
-                part = sum(_between(left.changes, x.T @ y, right.changes) for x in weighed for y in right.U)
+                part = sum(between(left.changes, x.T @ y, right.changes) for x in weighed for y in right.U)
                 information[rows, slice(*ends[b : b + 2])] = part
                 information[slice(*ends[b : b + 2]), rows] = np.transpose(part)
         for row, derivative in enumerate(self.others.values(), ends[-1]):
-            information[row] = information[:, row] = self._pull(self._sandwich(P, derivative))[places] / 2
+            information[row] = information[:, row] = self._pull(P @ derivative @ P)[places] / 2
         return places, information
-
-    def _sandwich(self, P: Any, derivative: Any) -> Matrix:
-        return FullMatrix(P @ derivative.to_array() @ P)
 
     def information(self, present: Mask | None = None) -> BlockPlusLowRank:
         """The Fisher information in one shape, of which the coordinates `present` are observed."""
@@ -121,7 +117,7 @@ class Sensitivity:
         return sum(rest, first)
 
 
-def _between(left: Array, Q: Array, right: Array) -> Array:
+def between(left: Array, Q: Array, right: Array) -> Array:
     """tr(left[i, k] Q_ij right[j, l] Q_ij^T) / 2, in row (i, k) and column (j, l), for Q in blocks `(d, d)`."""
     (I, k, d, _), J = left.shape, len(right)  # noqa: E741
     Q = Q.reshape(I, d, J, d).transpose(1, 3, 0, 2).copy()
@@ -134,4 +130,4 @@ def _between(left: Array, Q: Array, right: Array) -> Array:
 
 def assembled(groups: list[tuple[np.ndarray, Array]], size: int) -> BlockPlusLowRank:
     groups = [(places, parts) for places, parts in groups if places.size]
-    return BlockPlusLowRank(tuple(x for x, _ in groups), tuple(x for _, x in groups), np.zeros((size, 0)), np.eye(0))
+    return BlockPlusLowRank(tuple(x for x, _ in groups), tuple(x for _, x in groups), np.zeros((size, 0)), np.zeros(0))

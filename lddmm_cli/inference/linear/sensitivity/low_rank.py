@@ -1,21 +1,42 @@
 """The sensitivity of a dense shape, without a matrix over all its coordinates or all its amplitudes."""
 
-from typing import Any, cast
+from functools import cached_property
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from ....core.model import Array, Layer, Mask
-from ...covariance.linalg import invert
-from ...covariance.matrices import BlockPlusLowRank, Matrix
-from ...parameters.kind import Parameter
+from ....core.model import Array
+from ...covariance import fields
+from ...covariance.density import Distances, conditional_covariance
+from ...covariance.linalg import blocks, invert, patterns
+from ...covariance.matrices import BlockPlusLowRank
+from ...covariance.subspace import ObservedSubspace
 from ...parameters.lengths import OBSERVATION_SD
 from ...parameters.start import TEMPLATE
 from ...parameters.vector import Parameters
+from ..frozen import field_covariances
 from ..linearised import Linearised
-from .full import Sensitivity, assembled
+from .full import assembled, between
 
 
-class LowRankSensitivity(Sensitivity):
+class _Amplitudes(NamedTuple):
+    """Number k of field j, at `places[j, k]` in theta, adds `changes[j, k]` to the covariance of its vector."""
+
+    places: np.ndarray  # (J, k)
+    changes: Array  # (J, k, d, d)
+    fields: slice = slice(0)  # Among all the kernels
+
+
+class _Scale(NamedTuple):
+    """The number at `place` adds V A U^T and its transpose, where V is the derivative of a layer's unit noise U."""
+
+    place: int
+    covariances: Array  # (J, d, d): the blocks of A
+    fields: slice
+    derivatives: slice
+
+
+class LowRankSensitivity:
     """A dense shape at rest has C = B + (low rank), with B the blocks of the landmarks' own variation.
 
     The score is exact. The information about B is approximated by tr(dB C^-1 dB' B^-1) / 2, which is a little too
@@ -23,62 +44,125 @@ class LowRankSensitivity(Sensitivity):
     """
 
     def __init__(self, parameters: Parameters, theta: Array, linear: Linearised) -> None:
-        N, d = parameters.base.template.shape
-        self.own_places, self.own_changes = np.zeros((N, 0), int), np.zeros((N, 0, d, d))
-        super().__init__(parameters, theta, linear)
+        self.parameters, self.linear, model = parameters, linear, linear.integrator.model
+        (N, d), self.subspace = model.template.shape, ObservedSubspace.complete(model)
+        self.amplitudes: list[_Amplitudes] = []
+        self.scales: list[_Scale] = []
+        self.kernels, own = np.zeros((N, 0)), [_Amplitudes(np.zeros((N, 0), int), np.zeros((N, 0, d, d)))]
+        found: dict[int, slice] = {}
+        for member, part in parameters:
+            if member.key == OBSERVATION_SD:  # It comes last, and has the same place for every landmark.
+                change = 2 * model.observation_sd**2 * np.eye(d)
+                own.append(_Amplitudes(np.full((N, 1), part.start), np.tile(change, (N, 1, 1, 1))))
+            if (index := member.key.layer) is None:
+                continue
+            if not (layer := model.layers[index]).pointwise:
+                plain, stretched = linear.kernels(index)
+                found[index] = found.get(index) or self._add(plain)
+            if member.key.name == "scale":
+                covariances = model.time * field_covariances(layer)
+                self.scales.append(_Scale(part.start, covariances, found[index], self._add(stretched)))
+                continue
+            changes = model.time * cast(Array, member.effect(theta[part], linear).fields)
+            places = np.arange(part.start, part.stop).reshape(changes.shape[:2])
+            if layer.pointwise:
+                own.append(_Amplitudes(places, layer.height**2 * changes))
+            else:
+                self.amplitudes.append(_Amplitudes(places, changes, found[index]))
+        self.own = _Amplitudes(np.hstack([x.places for x in own]), np.hstack([x.changes for x in own]))
 
-    def _take(self, member: Parameter, part: slice) -> None:
-        N, d = self.parameters.base.template.shape
-        if member.key == OBSERVATION_SD:  # It comes last, and has the same place for every landmark.
-            change = 2 * self.linear.integrator.model.observation_sd**2 * np.eye(d)
-            self._take_own(np.full((N, 1), part.start), np.tile(change, (N, 1, 1, 1)))
-        elif member.key != TEMPLATE:
-            super()._take(member, part)
+    def _add(self, kernels: Array) -> slice:
+        self.kernels = np.hstack([self.kernels, kernels])
+        return slice(self.kernels.shape[1] - kernels.shape[1], self.kernels.shape[1])
 
-    def _take_fields(self, places: np.ndarray, changes: Array, layer: Layer) -> None:
-        if layer.pointwise:
-            self._take_own(places, layer.height**2 * self.parameters.base.time * changes)
-        else:
-            super()._take_fields(places, changes, layer)
+    @cached_property
+    def _precision(self) -> tuple[BlockPlusLowRank, float]:
+        return cast(BlockPlusLowRank, self.linear.covariance).observed_precision(self.subspace)
 
-    def _take_own(self, places: np.ndarray, changes: Array) -> None:
-        self.own_places = np.hstack([self.own_places, places])
-        self.own_changes = np.hstack([self.own_changes, changes])
+    def _conditioned(self, y: Array) -> tuple[Distances, Array, Array]:
+        """Return the shapes' distances and precision residuals, and the root of what their gaps take from the precision.
 
-    def _mean_score(self, force: Array) -> Array:
-        result = np.zeros(self.parameters.size)
+        A pattern of gaps changes the complete precision by a term of small rank.
+        """
+        (precision, log_det), pose = self._precision, self.subspace.nuisance
+        gap = np.nan_to_num(y - self.linear.endpoint)
+        forces, log_dets, lost = gap @ precision, np.full(len(y), log_det), [np.zeros((y.shape[1], 0))]
+        for hidden, rows in ((~present, rows) for present, rows in patterns(y) if not present.all()):
+            columns, covariance = conditional_covariance(precision, hidden)
+            forces[rows] -= forces[rows][:, hidden] @ covariance @ columns.T
+            values, vectors = np.linalg.eigh(covariance)
+            lost.append(np.sqrt(len(rows)) * columns @ vectors * np.sqrt(np.abs(values)))
+            # The second term makes it a density of orthonormal coordinates.
+            kept = np.linalg.eigvalsh(pose[~hidden].T @ pose[~hidden])
+            log_dets[rows] -= np.log(np.abs(values)).sum() + np.log(kept[kept > 1e-12]).sum()
+        dimensions = self.subspace.dimensions - np.isnan(y).sum(1)
+        return Distances(np.vecdot(forces, gap), log_dets, dimensions), forces, np.hstack(lost)
+
+    def log_likelihood(self, y: Array) -> float:
+        return self._conditioned(y)[0].log_density().sum()
+
+    def score(self, y: Array) -> Array:
+        """The gradient of the log-likelihood of shapes y `(shapes, n)`."""
+        (_, forces, lost), result = self._conditioned(y), np.zeros(self.parameters.size)
         if part := self.parameters.slices.get(TEMPLATE):
-            result[part] = self.parameters.spread * force
-        return result
+            result[part] = self.parameters.spread * forces.sum(0)
+        roots = np.hstack([forces.T, lost])
+        C_bar = (-len(y) / 2 * self._precision[0]).plus_outer(roots, np.full(roots.shape[1], 1 / 2))
+        for places, changes, which in self.amplitudes:
+            result[places] = np.einsum("jkab,jab->jk", changes, fields.gram_blocks(self.kernels[:, which], C_bar))
+        for place, covariances, which, derivatives in self.scales:
+            across = fields.gram_blocks(self.kernels[:, which], C_bar, self.kernels[:, derivatives])
+            result[place] = 2 * np.vdot(covariances, across)
+        own = np.einsum("ikab,iab->ik", self.own.changes, C_bar.landmark_blocks(self.own.changes.shape[-1]))
+        return result + np.bincount(self.own.places.ravel(), own.ravel(), len(result))
 
-    def _covariance_score(self, precision: Any, force: Array) -> Array:
-        C_bar = (-len(force) / 2 * precision).plus_outer(force.T, np.eye(len(force)) / 2)
-        own = np.einsum("ikab,iab->ik", self.own_changes, C_bar.landmark_blocks(self.own_changes.shape[-1]))
-        return self._pull(C_bar) + np.bincount(self.own_places.ravel(), own.ravel(), self.parameters.size)
+    def _smooth_information(self) -> tuple[np.ndarray, Array]:
+        """Return the places in theta of the smooth layers' numbers, and the information about them."""
+        gram, d = fields.gram(self.kernels, self._precision[0]), self.own.changes.shape[-1]
 
-    def _sandwich(self, P: Any, derivative: Any) -> Matrix:
-        return BlockPlusLowRank.of(derivative.parts[0], P @ derivative.basis, derivative.core)  # Its blocks are zero.
+        def part(rows: slice, columns: slice) -> Array:
+            return gram[d * rows.start : d * rows.stop, d * columns.start : d * columns.stop]
 
-    def information(self, present: Mask | None = None) -> BlockPlusLowRank:
-        assert present is None
-        C = cast(BlockPlusLowRank, self.linear.covariance)
-        P, size = self._precision(np.ones(len(C), bool)), self.parameters.size
-        left = self.own_changes @ P.blocks(C.places[0])[:, None]
-        own = np.einsum("ikab,ilba->ikl", left, self.own_changes @ invert(C.parts[0])[0][:, None])
-        own, count = (own + own.mT) / 4, self.own_places.shape[1] - (OBSERVATION_SD in self.parameters)
-        places, smooth = self._covariance_information(P)
-        groups = [(places[None], smooth[None]), (self.own_places[:, :count], own[:, :count, :count])]
+        def weighted(scale: _Scale, columns: slice) -> Array:
+            found = part(scale.fields, columns)
+            return (scale.covariances @ found.reshape(len(scale.covariances), d, -1)).reshape(found.shape)
+
+        def of_amplitudes(a: _Amplitudes, b: _Amplitudes) -> Array:
+            return between(a.changes, part(a.fields, b.fields), b.changes)
+
+        def of_both(a: _Amplitudes, b: _Scale) -> Array:
+            across = blocks(part(a.fields, b.derivatives) @ weighted(b, a.fields), d)
+            return np.einsum("jkab,jab->jk", a.changes, across).reshape(-1, 1)
+
+        def of_scales(a: _Scale, b: _Scale) -> Array:
+            inner = weighted(a, b.fields).reshape(-1, len(b.covariances), 1, d) @ b.covariances
+            alike = np.vdot(inner, part(a.derivatives, b.derivatives))
+            return np.full((1, 1), alike + np.vdot(weighted(a, b.derivatives), weighted(b, a.derivatives).T))
+
+        places = np.concatenate([*(x.places for x in self.amplitudes), [x.place for x in self.scales]], axis=None)
+        rows = [[*(of_amplitudes(a, b) for b in self.amplitudes), *(of_both(a, b) for b in self.scales)] for a in self.amplitudes]
+        rows += [[*(of_both(b, a).T for b in self.amplitudes), *(of_scales(a, b) for b in self.scales)] for a in self.scales]
+        return places.astype(int), np.block(rows) if rows else np.zeros((0, 0))
+
+    def information(self) -> BlockPlusLowRank:
+        """The Fisher information in one complete shape."""
+        C, P, size = cast(BlockPlusLowRank, self.linear.covariance), self._precision[0], self.parameters.size
+        (own_places, changes, _), (places, smooth) = self.own, self._smooth_information()
+        left = changes @ P.blocks(C.places[0])[:, None]
+        own = np.einsum("ikab,ilba->ikl", left, changes @ invert(C.parts[0])[0][:, None])
+        own, count = (own + own.mT) / 4, own_places.shape[1] - (OBSERVATION_SD in self.parameters)
+        groups = [(places[None], smooth[None]), (own_places[:, :count], own[:, :count, :count])]
         outers = []
         if OBSERVATION_SD in self.parameters:
-            groups.append((self.own_places[:1, count:], own[:, count:, count:].sum(0, keepdims=True)))
+            groups.append((own_places[:1, count:], own[:, count:, count:].sum(0, keepdims=True)))
             border = np.zeros((size, 2))
-            border[-1, 0], border[self.own_places[:, :count], 1] = 1, own[:, :count, count]
+            border[-1, 0], border[own_places[:, :count], 1] = 1, own[:, :count, count]
             outers.append((border, 1 - np.eye(2)))
         if part := self.parameters.slices.get(TEMPLATE):
             mean, basis = self.parameters.spread**2 * P, np.zeros((size, P.basis.shape[1]))
             basis[part] = mean.basis
             groups.append((part.start + mean.places[0], mean.parts[0]))
-            outers.append((basis, mean.core))
+            outers.append((basis, mean.weights))
         information = assembled(groups, size)
         for outer in outers:
             information = information.plus_outer(*outer)
