@@ -35,7 +35,7 @@ from .longitudinal.cohort import path_times, times_of
 from .longitudinal.distribution import SeriesDistribution
 from .longitudinal.em import Subjects, fit_series
 from .longitudinal.linear_fit import LinearFit, effect_errors
-from .longitudinal.prediction import VisitCalibration, one_step_prediction, rank_visits
+from .longitudinal.prediction import OneStepPrediction, VisitCalibration, one_step_prediction, rank_visits
 from .longitudinal.simulation import shown_paths
 from .longitudinal.start import rough_layers, start_series
 from .longitudinal.trend import Trend
@@ -53,6 +53,7 @@ class Ranking(NamedTuple):
     fitted: Mask | None  # If calibrated: which shapes the fit saw
     scores: Scores | None  # Those that were given, with calibrated regions
     expected: Prediction | None = None  # Of each visit, from the earlier ones
+    one_step: OneStepPrediction | None = None  # The same, before calibration
 
 
 class CrossSectional:
@@ -201,13 +202,13 @@ class Longitudinal:
         scores: Scores | None, seed: int, pool: Pool,
     ) -> Ranking:  # fmt: skip
         calibration = estimate.calibration if isinstance(estimate.calibration, VisitCalibration) else None
-        found = one_step_prediction(estimate.model, sample)
+        found = one_step_prediction(estimate.model, sample, pool)
         unusual, fitted = rank_visits(estimate.model, sample, found, calibration, seed, pool)
         expected = Prediction(
             sample.shapes - found.miss, (calibration.inflation if calibration else 1.0) * found.covariance
         )
         scores = scores and self.calibrated(estimate, sample, alignment, scores)
-        return Ranking(unusual, fitted if calibration else None, scores, expected)
+        return Ranking(unusual, fitted if calibration else None, scores, expected, found)
 
     def complete_shapes(self, model: Model, sample: Sample) -> Array:
         """A missing landmark counts as lying on the trend."""

@@ -9,7 +9,6 @@ import numpy as np
 from ..core.model import Array, Model
 from ..inference.endpoints import Endpoints
 from ..inference.fit_result import Fit
-from ..inference.longitudinal.prediction import one_step_prediction
 from ..inference.model_check import check_model
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
@@ -53,7 +52,8 @@ def writing_fit(job: Job, fit: Fit, estimate: Estimate, simulated: Endpoints) ->
         else:
             ranking = job.family.rank(estimate, data.sample, data.aligner, simulated, None, job.seed, job.pool)
             store_ranking(result, ranking, data.raw)
-            job.verify(check_variances(one_step_prediction(model, data.training).variance_ratio))
+            assert ranking.one_step
+            job.verify(check_variances(ranking.one_step.variance_ratio(data.fitted)))
         yield result
 
 

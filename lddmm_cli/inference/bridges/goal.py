@@ -6,8 +6,7 @@ import numpy as np
 
 from ...core.model import Array, Mask
 from ...core.route import Route
-from ..covariance.linalg import blocks
-from ..covariance.subspace import pose_carrier
+from ..covariance.subspace import pose_fit
 
 
 class Goal(Protocol):
@@ -34,25 +33,25 @@ class ShapeGoal:
         shape = y.reshape(model.template.shape)
         self.missing = np.isnan(shape[:, 0])
         self.origin = np.where(self.missing[:, None], model.template, shape)
-        self.carrier = pose_carrier(~np.isnan(y), model.pose) if model.pose else None
+        self.directions = model.pose.nuisance_directions if model.pose else np.zeros((len(y), 0))
+        self.fit = pose_fit(~np.isnan(y), model.pose) if model.pose else self.directions.T
         self.progress = np.cumsum([0, *route.dt]) / route.dt.sum()
 
     def _posed(self, gaps: Array) -> Array:
-        return gaps if self.carrier is None else gaps - self.carrier @ gaps
+        return gaps - self.directions @ (self.fit @ gaps)
 
     def gaps(self, x: list[Array]) -> Array:
         return self._posed(x[-1][: self.origin.size] - self.origin.reshape(-1, 1))
 
     def error(self) -> Array:
         """A landmark's own observation error, and the others' by way of the pose."""
-        d = self.origin.shape[1]
-        unit = np.eye(d) if self.carrier is None else np.eye(d) + blocks(self.carrier @ self.carrier.T, d)
-        return self.model.observation_sd**2 * unit
+        each = self.directions.reshape(*self.origin.shape, len(self.fit))
+        return self.model.observation_sd**2 * (np.eye(each.shape[1]) + each @ (self.fit @ self.fit.T) @ each.mT)
 
     def paths(self, states: Array) -> Array:
         """The pose of each path goes steadily from the template's to the shape's."""
         paths, template = states[..., : self.origin.size], self.model.template
-        if self.carrier is not None:
+        if self.model.pose:
             line = template.ravel() + np.outer(self.progress, self.origin - template)
             paths = line + self._posed((paths - line).mT).mT
         return paths.reshape(*paths.shape[:2], *template.shape)

@@ -65,6 +65,11 @@ class ObservedSubspace:
         return self.project(np.eye(self.present.shape[-1]))
 
 
+def pose_fit(present: Mask, pose: Pose) -> Array:
+    """`(k, n)`: the change of pose, along its nuisance directions, that best matches a move of the present coordinates."""
+    return np.linalg.pinv(pose.nuisance_directions * present[:, None], rtol=_DEGENERATE)
+
+
 def pose_carrier(present: Mask, pose: Pose) -> Array:
-    """`(n, n)`: the change of pose, at every coordinate, that best matches a move of the present ones."""
-    return pose.nuisance_directions @ np.linalg.pinv(pose.nuisance_directions * present[:, None], rtol=_DEGENERATE)
+    """`(n, n)`: that change of pose, at every coordinate."""
+    return pose.nuisance_directions @ pose_fit(present, pose)

@@ -20,9 +20,8 @@ TAILS_RANGE = 4.0, 1000.0  # With heavier tails a sample covariance does not set
 _FIRST_TAILS = 20.0
 _ITERATIONS, _HALVINGS = 40, 5
 _NO_GAIN = 0.05  # Nats in all: the weights are then within a third of a standard error of their best.
-_NO_GAIN_EACH = 1e-5  # Or so many for each dimension: a thousandth of a nat for a shape of 100
+_NO_GAIN_EACH = 3e-5  # Or so many for each dimension: 0.003 nat for a shape of 100
 _ROUGH = 20
-import os; DEBUG = os.environ.get('DBG'); np.set_printoptions(suppress=True, linewidth=200)
 _DAMPING = 1e-4  # Of a weight's own information, since components are much alike
 
 
@@ -72,7 +71,6 @@ def best_weights(
     for _ in range(_ITERATIONS):
         step, degrees = _newton(found, bounds - weights), tails or found.distances.best_tails(TAILS_RANGE)
         before, value = value, found.distances.log_density(degrees).sum()
-        if DEBUG: print(f"{value:.1f} {found.gradient @ step / 2:.2f} {degrees:.1f}", weights.round(3))
         if found.gradient @ step / 2 + abs(value - before) < enough:
             break
         if better := backtrack(partial(evaluate, tails=degrees), weights, step, value, halvings=_HALVINGS):

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.model import Array, Mask
 from ...core.parallel import chunks
 from ...core.pose import Pose
 from ...shapes.regression import group_means
 from ...shapes.sample import Sample
 from ..covariance.subspace import ObservedSubspace
 
-_BATCH_NUMBERS = 2**19  # In a stack of covariances
+_BATCH_NUMBERS = 2**18  # In a stack of matrices, one for each visit
 
 
 def times_of(sample: Sample) -> Array:
@@ -62,6 +62,14 @@ class Batch:
         hidden = np.einsum("svik,vw->sviwk", self.per_visit.nuisance, np.eye(V)).reshape(S, V * n, V * k)
         return ObservedSubspace(self.per_visit.present.reshape(S, -1), hidden)
 
+    def unseen(self) -> tuple[Array, Mask]:
+        """Return orthonormal columns `(S, V, n, k)` for each visit's pose and gaps, and which `(S, k)` are not padding."""
+        (S, V, n), missing = self.per_visit.present.shape, ~self.per_visit.present.reshape(len(self.rows), -1)
+        gaps = np.zeros((S, V * n, missing.sum(1).max()))
+        gaps[*np.nonzero(missing), (missing.cumsum(1) - 1)[missing]] = 1
+        columns = np.concatenate([self.subspace.nuisance, gaps], axis=-1)
+        return columns.reshape(S, V, n, -1), columns.any(1)
+
     def stacked(self, values: Array) -> Array:
         """`(S, V n)`, from a value for each row of the sample. What is missing is zero."""
         return np.nan_to_num(values[self.rows]).reshape(len(self.rows), -1)
@@ -73,7 +81,7 @@ def batches_of(sample: Sample, pose: Pose | None, chosen: np.ndarray | None = No
     visits = [rows for rows in visits_of(sample) if chosen is None or chosen[rows[0]]]
     for count in sorted(set(map(len, visits))):
         alike = np.array([rows for rows in visits if len(rows) == count])
-        for part in chunks(len(alike), max(_BATCH_NUMBERS // (count * present.shape[1]) ** 2, 1)):
+        for part in chunks(len(alike), max(_BATCH_NUMBERS // (count * present.shape[1] ** 2), 1)):
             found.append(
                 Batch(alike[part], times_of(sample)[alike[part]], ObservedSubspace.of(present[alike[part]], pose))
             )

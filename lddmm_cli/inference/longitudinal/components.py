@@ -5,6 +5,7 @@ Each `Component` has its own `VarianceComponents`, scaled to unit variance. Whit
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import starmap
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from ...shapes.sample import Sample
 from ..cross_validation.components import VarianceComponents
 from ..cross_validation.weights import Derivatives
 from ..linear.linearised import linearised
+from .changes import PIVOT, MatrixChanges, contracted
 from .cohort import Batch, contrasts, rms
-from .mixed_model import Component, ComponentCovariances, MarginalGaussian, at_rest
+from .marginal import MarginalGaussian
+from .mixed_model import Component, ComponentCovariances, at_rest
 from .trend import Trend
 
 _NOISE_SHARES = 0.1, 1.0  # The least and the most of a contrast that is filtered out as error
@@ -81,10 +84,14 @@ class SubjectFold:
     residuals: Array  # Of all the rows
     left_out: Sequence[Batch]
 
-    def marginals(self, values: Array) -> list[MarginalGaussian]:
-        structure = self.components.structure(values)
-        return [MarginalGaussian(batch, self.trend, structure) for batch in self.left_out]
-
     def derivatives(self, weights: Array, tails: float) -> Derivatives:
-        changes = self.components.covariances
-        return Derivatives.sum(x.derivatives(self.residuals, changes, tails) for x in self.marginals(weights))
+        structure, parts = self.components.structure(weights), []
+        changes = [*starmap(MatrixChanges, enumerate(self.components.covariances))]
+        changes.append(MatrixChanges(PIVOT, structure.covariances[Component.SLOPE][None]))
+        for batch in self.left_out:
+            marginal = MarginalGaussian(batch, self.trend, structure)
+            found, forces = marginal.weighed(self.residuals)
+            forces *= np.sqrt(found.precision_factor(tails))[:, None, None]
+            gradient = contracted(marginal.gradient(forces), changes)
+            parts.append(Derivatives(found, gradient, marginal.information(forces, changes, tails + found.dimensions)))
+        return Derivatives.sum(parts)

@@ -13,7 +13,8 @@ from ..bridges.weighted_moments import Scores
 from ..covariance.linalg import blocks, symmetric_root
 from ..covariance.subspace import pose_carrier
 from .cohort import Batch, batches_of, even_times, times_of
-from .mixed_model import Component, MarginalGaussian, component_covariances
+from .marginal import MarginalGaussian
+from .mixed_model import Component, component_covariances
 from .trend import Trend
 
 
@@ -48,7 +49,7 @@ class SeriesDistribution:
 
     def _predicted(self, times: Array, shown: Array, forces: Array) -> Array:
         """Multiply `forces` `(..., V, n)` by the covariance between the times `shown` and the visits."""
-        (baseline, wander, slope, _), pivot = self.structure
+        (baseline, wander, slope, _), pivot = self.structure.covariances, self.structure.pivot
         carried = np.tensordot(forces, self.trend.carry(times), 2) @ baseline
         together = np.minimum.outer(shown, times) - min(times[0], 0)
         total = np.tensordot(carried, self.trend.carry(shown), (-1, -1)) + together @ forces @ wander
@@ -67,22 +68,25 @@ class SeriesDistribution:
     def _score(self, sample: Sample, steps: int, paths: int, seed: int, batch: Batch) -> list[Scores]:
         model, (N, d), parts = self.model, self.model.template.shape, []
         marginal, residuals = MarginalGaussian(batch, self.trend, self.structure), self.trend.residuals(sample)
-        found, gaps = marginal.distances(residuals), batch.stacked(residuals)
+        found, gaps = marginal.weighed(residuals)[0], batch.stacked(residuals)
         log_likelihood, mean_factor = found.log_density(model.tails), found.mean_factor(model.tails)
+        (S, size), needed = gaps.shape, paths or not batch.per_visit.present.all()
+        eye = np.eye(size).reshape(-1, N * d, size) if needed else np.zeros((size // (N * d), N * d, 0))
+        precision = marginal.solve(np.broadcast_to(eye, (S, *eye.shape))).reshape(S, size, eye.shape[-1])
         for i, (rows, times) in enumerate(zip(batch.rows, batch.times, strict=True)):
-            mean, covariance = self._imputed(marginal, i, gaps[i])
+            mean, covariance = self._imputed(marginal, i, gaps[i], precision[i])
             kept, shown = np.empty((0, steps + 1, N * d)), even_times(times, steps)
             if paths:
                 rng, dimensions = stream(seed, Purpose.BRIDGE, sample.subjects[rows[0]], 0), found.dimensions[i]
                 factors = draw_factors(rng, model.tails + dimensions, paths) / found.precision_factor(model.tails)[i]
                 seen, kept = self.draw(times, shown, factors, rng)
-                forces = (gaps[i] - seen.reshape(paths, -1)) @ marginal.precision[i]
+                forces = (gaps[i] - seen.reshape(paths, -1)) @ precision[i]
                 kept += self.trend.mean(shown) + self._predicted(times, shown, forces.reshape(seen.shape))
             moments = mean.reshape(-1, N, d), mean_factor[i] * covariance.reshape(-1, N, d, d)
             parts.append(Scores.exact(log_likelihood[i, None], *moments, kept.reshape(1, paths, steps + 1, N, d)))
         return parts
 
-    def _imputed(self, marginal: MarginalGaussian, subject: int, gap: Array) -> tuple[Array, Array]:
+    def _imputed(self, marginal: MarginalGaussian, subject: int, gap: Array, precision: Array) -> tuple[Array, Array]:
         """Return the conditional mean `(V n,)` and blocks `(V N, d, d)`. An empty visit gets the template's pose."""
         model, d = self.model, self.model.template.shape[1]
         present, trend = marginal.batch.per_visit.present[subject], self.trend.mean(marginal.batch.times[subject])
@@ -96,7 +100,7 @@ class SeriesDistribution:
             mean[missing] += carrier @ np.where(missing, (model.template.ravel() - trend).ravel(), gap)
             posing -= carrier
         across = posing @ marginal.covariance[subject]
-        gain = across @ marginal.precision[subject]
+        gain = across @ precision
         mean[missing] += gain @ gap
         covariance[missing[::d]] = blocks(across @ posing.T - gain @ across.T, d)
         return mean, covariance

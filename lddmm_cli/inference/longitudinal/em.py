@@ -43,7 +43,8 @@ class Subjects:
         model = self.parameters.model(theta)
         noise = self.linear.parameters(model, of_trend=False)
         size = self.parameters.size - noise.size
-        of_noise = self.linear.noise_derivatives(noise, noise.vector(model), self.linear.trend(model)).information
+        share = self.linear.share_for(noise, rough=False)
+        of_noise = self.linear.noise_derivatives(noise, noise.vector(model), self.linear.trend(model), share).information
         return one_block(block_diag(self._of_trend(model)[:size, :size], of_noise))
 
     def _of_trend(self, model: Model) -> Array:

@@ -1,12 +1,14 @@
 """Maximum likelihood for the linear mixed model, by generalised least squares and average information."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
+from itertools import compress
 from operator import add
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ...core.integrator import Integrator
 from ...core.model import Array, Model
@@ -19,17 +21,21 @@ from ..cross_validation.weights import Derivatives
 from ..linear.fit import NEAR, Ascent, without_duplicate_layers
 from ..linear.linearised import linearised
 from ..parameters.kind import Key
-from ..parameters.newton import backtrack
+from ..parameters.newton import backtrack, corrected
 from ..parameters.start import BENDS, MOMENTUM, TEMPLATE
 from ..parameters.vector import Parameters, keys
+from .changes import FieldChanges, MatrixChanges, contracted
 from .cohort import Batch, times_of
-from .mixed_model import Component, ComponentCovariances, MarginalGaussian, at_rest, component_covariances
-from .trend import Trend
+from .marginal import MarginalGaussian
+from .mixed_model import Component, ComponentCovariances, at_rest, component_covariances
+from .trend import Trend, interpolated
 
 TREND = TEMPLATE, MOMENTUM, BENDS
 _ROUNDS, _SETTLED = 8, 0.5  # The most steps of Gauss and Newton, and the gain in nats at which they stop
 _NO_GAIN = 1e-3  # Likewise for the noise, in nats for each parameter
-_STALE = 2  # Iterations, for which one information serves: it costs more than all the rest.
+_STALE = 3  # Iterations, for which one information serves
+# Subjects, and coordinates for each parameter. With the latter, standard errors come out some 4% too large.
+_ENOUGH_ROUGH, _ENOUGH = (12, 4), (30, 13)
 _VAGUE = 1e-9  # Of a block's information. It holds at zero what the data say nothing of, such as the pose.
 
 
@@ -43,6 +49,14 @@ class Normal(NamedTuple):
     @classmethod
     def sum(cls, parts: Iterable["Normal"]) -> "Normal":
         return reduce(lambda a, b: cls._make(map(add, a, b)), parts)
+
+
+class GridNormal(NamedTuple):
+    """The normal equations of a trend that is straight between some `times`: in its shapes there, and the effects."""
+
+    times: Array
+    values: Array  # Of those, where the gradient was taken
+    normal: Normal
 
 
 class TrendFit(NamedTuple):
@@ -63,6 +77,7 @@ class LinearFit:
     prior_sd: float | None
     floor: float
     pool: Pool = SERIAL
+    _last_trend: list[Trend | None] = field(default_factory=lambda: [None])
 
     def parameters(self, model: Model, of_trend: bool | None = None) -> Parameters:
         """Choose all the estimated parameters, or only those that are, or are not, of the trend."""
@@ -72,23 +87,55 @@ class LinearFit:
         return parameters
 
     def trend(self, model: Model) -> Trend:
-        return Trend(model, times_of(self.sample))
+        """Successive steps ask for the same trend, under other noise. So the last is kept."""
+        last = self._last_trend[0]
+        if not (last and last.is_of(model)):
+            last = self._last_trend[0] = Trend(model, times_of(self.sample))
+        return last
 
     def normal(self, model: Model, structure: ComponentCovariances | None = None) -> Normal:
         trend, n = self.trend(model), model.template.size
         structure, residuals = structure or component_covariances(model, trend), trend.residuals(self.sample)
-        wanted = [key in self.estimated for key in (TEMPLATE, MOMENTUM, *[BENDS] * len(trend.knots))]
+        if not model.kernel_scale:  # The trend is then straight between its knots.
+            return self.normal_from(self.on_grid(model, structure, stretches=1), model)
 
         def of(batch: Batch) -> Normal:
-            marginal, gap = MarginalGaussian(batch, trend, structure), batch.stacked(residuals)
-            blocks = [self.spread * x for x, used in zip(trend.responses(batch.times), wanted, strict=True) if used]
+            marginal = MarginalGaussian(batch, trend, structure)
+            blocks = self._responses(trend, batch.times)
             blocks += [np.multiply.outer(column[batch.rows], np.eye(n)) for column in self.sample.x.T]
-            design = np.concatenate([np.empty((*batch.rows.shape, n, 0)), *blocks], -1).reshape(*gap.shape, -1)
-            weighed = (marginal.precision @ design).reshape(gap.size, -1)
-            value = marginal.distances(residuals).log_density().sum()
-            return Normal(design.reshape(weighed.shape).T @ weighed, gap.ravel() @ weighed, value)
+            design, (found, forces) = np.concatenate([np.empty((*batch.rows.shape, n, 0)), *blocks], -1), marginal.weighed(residuals)
+            return Normal(marginal.gram(design), np.tensordot(forces, design, 3), found.log_density().sum())
 
         return Normal.sum(self.pool.nearby().map(of, self.batches))
+
+    def _responses(self, trend: Trend, times: Array) -> list[Array]:
+        wanted = [key in self.estimated for key in (TEMPLATE, MOMENTUM, *[BENDS] * len(trend.knots))]
+        return [self.spread * x for x in compress(trend.responses(times), wanted)]
+
+    def on_grid(self, model: Model, structure: ComponentCovariances, stretches: int) -> GridNormal:
+        """Sum up the data at the knots, and at the ends of so many even `stretches`."""
+        trend = self.trend(model)
+        times, residuals = np.union1d(np.linspace(*trend.clock[[0, -1]], stretches + 1), trend.knots), trend.residuals(self.sample)
+
+        def of(batch: Batch) -> Normal:
+            marginal = MarginalGaussian(batch, trend, structure)
+            found, forces = marginal.weighed(residuals)
+            x = np.concatenate([interpolated(times, np.eye(len(times)), batch.times), self.sample.x[batch.rows]], axis=-1)
+            return Normal(marginal.gram_of_scalars(x), np.tensordot(x, forces, ((0, 1), (0, 1))).ravel(), found.log_density().sum())
+
+        return GridNormal(times, self._values(trend, times), Normal.sum(self.pool.nearby().map(of, self.batches)))
+
+    def _values(self, trend: Trend, times: Array) -> Array:
+        return np.concatenate([trend.mean(times), self.sample.effects], axis=None)
+
+    def normal_from(self, grid: GridNormal, model: Model) -> Normal:
+        """Find the normal equations without going over the data again. A trend that curves makes them approximate."""
+        trend, (information, gradient, value) = self.trend(model), grid.normal
+        responses = np.concatenate([np.empty((len(grid.times), trend.n, 0)), *self._responses(trend, grid.times)], -1)
+        jacobian = block_diag(np.concatenate(responses), np.eye(self.sample.effects.size))
+        move = self._values(trend, grid.times) - grid.values
+        left = gradient - information @ move
+        return Normal(jacobian.T @ information @ jacobian, left @ jacobian, value + (gradient + left) @ move / 2)
 
     def curvature(self, parameters: Parameters, normal: Normal) -> Array:
         """The information, with the prior's."""
@@ -107,36 +154,46 @@ class LinearFit:
         moved = parameters.model(theta + step[: len(theta)])
         return moved, replace(self.sample, effects=effects), float(step @ gradient) / 2
 
-    def fit_trend(self, model: Model, structure: ComponentCovariances | None = None) -> TrendFit:
-        """Fit the trend and the fixed effects. The covariances stay as they are at the start."""
+    def fit_trend(self, model: Model, source: ComponentCovariances | GridNormal | None = None, rounds: int = _ROUNDS) -> TrendFit:
+        """Fit the trend and the fixed effects: under given covariances, or those at the start, or else to a grid."""
         parameters = self.parameters(model, True)
         fit = self
-        structure = structure or component_covariances(model, self.trend(model))
-        for _ in range(_ROUNDS):
-            normal = fit.normal(model, structure)
+        source = source or component_covariances(model, self.trend(model))
+        for _ in range(rounds):
+            normal = fit.normal_from(source, model) if isinstance(source, GridNormal) else fit.normal(model, source)
             value = normal.log_likelihood - parameters.penalty(parameters.vector(model))
             model, sample, gain = fit.stepped(parameters, model, normal)
             fit = replace(fit, sample=sample)
-            if gain < _SETTLED or not model.kernel_scale:  # Without a kernel, the trend is linear in all of it.
+            if gain < max(_SETTLED, NEAR * len(normal.gradient) / 4) or not model.kernel_scale:  # Without a kernel, the trend is linear in all of it.
                 break
         doubt = np.linalg.slogdet(curvature := self.curvature(parameters, normal))[1] / 2
         return TrendFit(model, fit.sample, curvature, value + gain - doubt)
 
-    def noise_derivatives(self, parameters: Parameters, theta: Array, trend: Trend, curved: bool = True) -> Derivatives:
-        """Differentiate the log-likelihood in the theta of noise `parameters`."""
+    def noise_derivatives(self, parameters: Parameters, theta: Array, trend: Trend, share: float = 1.0) -> Derivatives:
+        """Differentiate the log-likelihood in the theta of noise `parameters`.
+
+        The information costs more than all the rest, and is estimated from this `share` of the subjects.
+        """
         model, residuals = parameters.model(theta), trend.residuals(self.sample)
-        structure, found = component_covariances(model, trend), list(_changes(parameters, theta, trend))
-        none = structure.covariances[:0]
-        changes = [np.concatenate([none, *(x for its, _, x in found if its == one)]) for one in Component]
-        order = np.argsort(
-            [place for component in Component for its, places, _ in found if its == component for place in places]
-        )
+        structure, changes = component_covariances(model, trend), list(_changes(parameters, theta, trend))
 
-        def of(batch: Batch) -> Derivatives:
-            return MarginalGaussian(batch, trend, structure).derivatives(residuals, changes, curved=curved)
+        def of(task: tuple[Batch, bool]) -> Derivatives:
+            marginal = MarginalGaussian(task[0], trend, structure)
+            found, forces = marginal.weighed(residuals)
+            information = marginal.information(forces, changes, np.inf + found.squared) if task[1] else np.zeros(())
+            return Derivatives(found, marginal.gradient(forces), information)
 
-        distances, gradient, information = Derivatives.sum(self.pool.nearby().map(of, self.batches))
-        return Derivatives(distances, gradient[order], information[np.ix_(order, order)] if curved else information)
+        sizes = np.array([x.rows.size for x in self.batches])
+        # Even shares of the visits, as near as whole batches allow
+        chosen = np.diff(np.ceil(min(share, 1) * np.arange(len(sizes) + 1))) > 0
+        found = Derivatives.sum(self.pool.nearby().map(of, list(zip(self.batches, chosen, strict=True))))
+        information = found.information * sizes.sum() / sizes[chosen].sum() if share else np.zeros((0, 0))
+        return Derivatives(found.distances, contracted(found.gradient, changes), information)
+
+    def share_for(self, parameters: Parameters, rough: bool) -> float:
+        """Choose a share of the subjects whose information serves: for a `rough` Newton step, or for standard errors."""
+        subjects, each = _ENOUGH_ROUGH if rough else _ENOUGH
+        return max(subjects / (self.sample.subjects.max() + 1), each * parameters.size / self.sample.shapes.size)
 
     def fit_noise(self, model: Model, iterations: int) -> tuple[Model, Ascent]:
         parameters, trend = self.parameters(model, False), self.trend(model)
@@ -146,7 +203,7 @@ class LinearFit:
 
     def _climb(self, parameters: Parameters, trend: Trend, iterations: int, theta: Array) -> Ascent:
         def evaluate(theta: Array, curved: bool = True) -> tuple[float, Derivatives]:
-            found = self.noise_derivatives(parameters, theta, trend, curved)
+            found = self.noise_derivatives(parameters, theta, trend, self.share_for(parameters, rough=True) if curved else 0)
             return found.distances.log_density().sum() - parameters.penalty(theta), found
 
         value, found = evaluate(theta)
@@ -154,7 +211,10 @@ class LinearFit:
         while parameters.size and len(trace) <= iterations:
             if found.information.size:
                 curvature = one_block(found.information) + parameters.prior
-            step = parameters.newton(theta, gradient := found.gradient - parameters.prior @ theta, curvature)
+                thetas, gradients = [], []
+            thetas.append(theta)
+            gradients.append(gradient := found.gradient - parameters.prior @ theta)
+            step = parameters.newton(theta, gradient, corrected(curvature, thetas, gradients))
             trial, promised = partial(evaluate, curved=not len(trace) % _STALE), gradient @ step / 2
             if promised < _NO_GAIN * parameters.size or not (better := backtrack(trial, theta, step, value)):
                 return Ascent(theta, trace, bool(promised < NEAR * parameters.size))
@@ -168,21 +228,21 @@ def one_block(information: Array) -> BlockPlusLowRank:
     return BlockPlusLowRank.of(information[None])
 
 
-def _changes(parameters: Parameters, theta: Array, trend: Trend) -> Iterator[tuple[Component, range, Array]]:
-    """Yield each parameter's variance component, its places in theta, and the derivatives `(places, n, n)`."""
+def _changes(parameters: Parameters, theta: Array, trend: Trend) -> Iterator[FieldChanges | MatrixChanges]:
+    """Yield the derivatives of the covariances in each parameter, in the order of theta."""
     model, n = parameters.model(theta), trend.n
     linears = [
         linearised(Integrator(at_rest(model, trend, component))) for component in (Component.BASELINE, Component.WANDER)
     ]
     for member, part in parameters:
-        layer, places = model.layers[member.key.layer or 0], range(part.start, part.stop)
+        layer = model.layers[member.key.layer or 0]
         effect = member.effect(theta[part], linears[layer.in_time])
         component = Component.ERROR if member.key.layer is None else Component(layer.in_time)
         if effect.fields is not None:
-            U = linears[layer.in_time].unit_noise(layer)[0].reshape(n, len(effect.fields), 1, -1).transpose(1, 2, 0, 3)
-            yield component, places, (U @ effect.fields @ U.mT).reshape(-1, n, n)
+            U = linears[layer.in_time].unit_noise(layer)[0].reshape(n, len(effect.fields), -1)
+            yield FieldChanges(component, U.swapaxes(0, 1).copy(), effect.fields)
         if effect.covariance is not None:
-            yield component, places, effect.covariance[None]
+            yield MatrixChanges(component, effect.covariance[None])
 
 
 def effect_errors(fit: LinearFit, model: Model) -> Array:

@@ -1,7 +1,8 @@
 """One-step-ahead prediction residuals of the linear mixed model."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,16 +10,17 @@ from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
 from scipy.special import chdtrc, chdtri, fdtrc, ndtri
 
-from ...core.model import Array, Model
-from ...core.parallel import Pool, Purpose
+from ...core.model import Array, Mask, Model
+from ...core.parallel import SERIAL, Pool, Purpose
 from ...shapes.sample import Sample
 from ...shapes.statistics import spread
 from ..atypicality import Atypicality
 from ..covariance.density import Distances
 from ..covariance.linalg import blocks, diagonal, mahalanobis
 from ..cross_validation.calibration import COVERAGE, SAME, inflation_for, percentile_among
-from .cohort import batches_of, later_visits, rms, times_of
-from .mixed_model import MarginalGaussian, component_covariances
+from .cohort import Batch, batches_of, later_visits, rms, times_of
+from .marginal import MarginalGaussian
+from .mixed_model import ComponentCovariances, component_covariances
 from .simulation import simulate_series
 from .trend import Trend
 
@@ -61,11 +63,10 @@ class OneStepPrediction:
     def departure(self) -> Array:
         return mahalanobis(self.miss, np.nan_to_num(self.covariance))
 
-    @property
-    def variance_ratio(self) -> Array:
-        """`(N,)`: each landmark's variance as predicted, over its mean squared miss."""
-        predicted = np.nansum(np.trace(self.covariance, axis1=2, axis2=3), axis=0)
-        return predicted / np.maximum(np.nansum(self.miss**2, axis=(0, 2)), 1e-300)
+    def variance_ratio(self, rows: Mask) -> Array:
+        """`(N,)`: each landmark's variance as predicted in these rows, over its mean squared miss."""
+        predicted = np.nansum(np.trace(self.covariance[rows], axis1=2, axis2=3), axis=0)
+        return predicted / np.maximum(np.nansum(self.miss[rows] ** 2, axis=(0, 2)), 1e-300)
 
     def calibration(self, sample: Sample) -> VisitCalibration:
         misses = self.departure[later_visits(sample)], self.local_departure
@@ -80,16 +81,25 @@ class OneStepPrediction:
         return ForecastSkill(np.sqrt(d) * rms(self.miss[rows]), np.sqrt(d) * rms(self.unaided[rows]), float(inside))
 
 
+class Part(NamedTuple):
+    """Some subjects, and the model that predicts them."""
+
+    batch: Batch
+    trend: Trend
+    structure: ComponentCovariances
+    residuals: Array  # (rows, n): of the whole sample, about that trend
+
+
 def predict_one_step(
-    sample: Sample, marginals: Iterable[tuple[MarginalGaussian, Array]], tails: float
+    sample: Sample, parts: Sequence[Part], tails: float, pool: Pool = SERIAL
 ) -> OneStepPrediction:
-    """`marginals` cover the sample, and each comes with the residuals `(rows, n)` about its trend."""
+    """The batches of the `parts` cover the sample."""
     rows, N, d = sample.shapes.shape
     sizes = [(), (), (), (N, d), (N, d), (N, d, d), (N,)]
     columns = [np.full((rows, *size), np.nan) for size in sizes]
-    for marginal, residuals in marginals:
-        for column, values in zip(columns, _in_turn(marginal, residuals, tails, d), strict=True):
-            column[marginal.batch.rows] = values
+    for part, found in zip(parts, pool.nearby().map(partial(_in_turn, tails, d), parts), strict=True):
+        for column, values in zip(columns, found, strict=True):
+            column[part.batch.rows] = values
     earlier, *rest = columns
     gaps, unscored = np.isnan(sample.shapes[..., 0]), np.isnan(rest[0])
     for column in rest:
@@ -97,9 +107,10 @@ def predict_one_step(
     return OneStepPrediction(earlier.astype(int), *rest)
 
 
-def _in_turn(marginal: MarginalGaussian, residuals: Array, tails: float, d: int) -> list[Array]:
+def _in_turn(tails: float, d: int, part: Part) -> list[Array]:
     """The fields of `OneStepPrediction`, `(S, V, ...)`. A Cholesky factor conditions each visit on those before it."""
-    (S, V), per_visit, subspace = marginal.batch.rows.shape, marginal.batch.per_visit, marginal.subspace
+    marginal, residuals = MarginalGaussian(part.batch, part.trend, part.structure), part.residuals
+    (S, V), per_visit, subspace = marginal.batch.rows.shape, marginal.batch.per_visit, marginal.batch.subspace
     gap = subspace.project(marginal.batch.stacked(residuals)[..., None])
     # Any variance would do for what is not seen.
     unseen = diagonal(marginal.covariance).max() * (np.eye(gap.shape[1]) - subspace.projector())
@@ -121,11 +132,11 @@ def _in_turn(marginal: MarginalGaussian, residuals: Array, tails: float, d: int)
     return [before.dimensions, score, np.sqrt(scaled), miss, unaided, covariance, local]
 
 
-def one_step_prediction(model: Model, sample: Sample) -> OneStepPrediction:
+def one_step_prediction(model: Model, sample: Sample, pool: Pool = SERIAL) -> OneStepPrediction:
     trend = Trend(model, times_of(sample))
     structure, residuals = component_covariances(model, trend), trend.residuals(sample)
-    marginals = ((MarginalGaussian(x, trend, structure), residuals) for x in batches_of(sample, model.pose))
-    return predict_one_step(sample, marginals, model.tails)
+    parts = [Part(x, trend, structure, residuals) for x in batches_of(sample, model.pose)]
+    return predict_one_step(sample, parts, model.tails, pool)
 
 
 def rank_visits(
@@ -154,7 +165,7 @@ def _simulated(model: Model, sample: Sample, seed: int, pool: Pool) -> VisitCali
     gaps = np.tile(0 * few.shapes, (copies, 1, 1))
     plan = replace(Sample.plain(gaps), subjects=subjects, times=np.tile(times_of(few), copies))
     plan = replace(plan, shapes=gaps + simulate_series(model, plan, _STEPS, 0, seed, pool, Purpose.CHECK)[0])
-    return one_step_prediction(model, plan).calibration(plan)
+    return one_step_prediction(model, plan, pool).calibration(plan)
 
 
 def _training_index(

@@ -101,7 +101,8 @@ def describe_course(model: Model, times: Array) -> tuple[Array, Array, Array]:
     """Return times over the span and these, the trend at them, and each landmark's variance in each component."""
     trend, (N, d) = Trend(model, times), model.template.shape
     shown = np.union1d(np.linspace(times.min(initial=0), times.max(initial=1), _TREND_POINTS), [0, *trend.knots, 1])
-    covariances, pivot = component_covariances(model, trend)
+    structure = component_covariances(model, trend)
+    covariances, pivot = structure.covariances.copy(), structure.pivot
     covariances[Component.BASELINE] += pivot**2 * covariances[Component.SLOPE]  # As it is at time 0
     covariances = model.mean_factor * ObservedSubspace.complete(model).covariance(covariances)
     return shown, in_frame(model, trend.mean(shown).reshape(-1, N, d)), diagonal(blocks(covariances, d)).sum(-1)

@@ -24,7 +24,9 @@ from .trend import Trend
 
 MOST_KNOTS = 6
 _VISITS_EACH = 8  # The fewest for each knot that is tried
+_FIRST_ITERATIONS = 4  # For the noise under which the knots and the kernel are chosen
 _KERNELS = 1 / 4, 1 / 2, 1.0  # Of the template's radius
+_STRETCHES = 4  # Of a grid on which each kernel's trend comes near its best, before it meets the data
 _PRIOR = 2.0  # The width of the prior on the momentum, over the root mean square of the landmarks' own velocities
 
 
@@ -52,7 +54,7 @@ def start_series(
         most = spaced_knots(times, min(MOST_KNOTS, len(times) // _VISITS_EACH))
         model = with_knots(model, most if setup.free_knots else Trend(model, times).knots)
     model, fit = _first_trend(model, sample, estimated, options.amplitude_prior, pool)
-    model, _ = fit.fit_noise(_rough_noise(model, fit, setup), options.max_iterations)
+    model, _ = fit.fit_noise(_rough_noise(model, fit, setup), _FIRST_ITERATIONS)
     best = fit.fit_trend(model)
     if free and setup.free_knots:
         best = fit.fit_trend(_fewer_knots(best, fit))
@@ -125,12 +127,17 @@ def _best_kernel(model: Model, fit: LinearFit, scales: Array) -> TrendFit:
     """Choose the kernel by marginal likelihood. A broad one carries subjects along, but may miss a rough trend."""
     assert model.course and model.bends is not None
     width = _PRIOR * max(rms(np.array([model.momentum, *model.bends])), fit.floor)
-    structure, fits = component_covariances(model, fit.trend(model)), []
+    structure = component_covariances(model, fit.trend(model))
     course = replace(model.course, momentum_prior=width)
     resting = replace(model, course=course, momentum=0 * model.momentum, bends=0 * model.bends)
-    for scale in scales:
+    grid = fit.on_grid(model, structure, _STRETCHES)
+
+    def attempt(scale: float) -> TrendFit | None:
         with suppress(ComputationError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            fits.append(fit.fit_trend(replace(resting, kernel_scale=float(scale)), structure))
-    if not (fits := [x for x in fits if np.isfinite(x.evidence)]):
+            near = fit.fit_trend(replace(resting, kernel_scale=float(scale)), grid)
+            return replace(fit, sample=near.sample, pool=SERIAL).fit_trend(near.model, structure, rounds=1)
+        return None
+
+    if not (fits := [x for x in fit.pool.nearby().map(attempt, scales.tolist()[::-1]) if x and np.isfinite(x.evidence)]):
         raise ComputationError("no momentum follows the trend under this kernel. Set model.kernel.scale to auto")
     return max(fits, key=lambda x: x.evidence)

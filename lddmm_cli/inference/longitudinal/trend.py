@@ -1,6 +1,8 @@
 """The path of a subject that has no noise, and how it responds to the start and to the bends."""
 
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -21,12 +23,18 @@ def interpolated(clock: Array, values: Array, times: Array | float) -> Array:
     return (1 - share) * values[before] + share * values[before + 1]
 
 
+def _deciding(model: Model) -> list[Any]:
+    assert model.course
+    return [model.template, model.momentum, model.bends, model.course.knots, model.kernel_scale]
+
+
 class Trend:
     """The mean trajectory covers the model's span, and the `times` too."""
 
     def __init__(self, model: Model, times: Array) -> None:
         assert model.course
         self.knots, self.n, self.pose = model.course.knots, model.template.size, model.pose
+        self._deciding = _deciding(model)
         silent = [Layer(0 * model.template[:1], 1.0, centres=model.template[:1], in_time=x) for x in (False, True)]
         ends = np.array([times.min(initial=0), times.max(initial=1)])
         route = SeriesRoute(replace(model, layers=tuple(silent)), ends, _STEPS)
@@ -39,6 +47,10 @@ class Trend:
         self.clock, self._jacobians = route.clock, np.array(jacobians[route.onset - first :])
         self.states = x[route.onset :, 0]  # Before any bend there
 
+    def is_of(self, model: Model) -> bool:
+        """Tell whether a model has this trend too."""
+        return all(map(np.array_equal, _deciding(model), self._deciding))
+
     def mean(self, times: Array | float) -> Array:
         """`(..., n)`."""
         return interpolated(self.clock, self.states[:, : self.n], times)
@@ -47,12 +59,16 @@ class Trend:
         """`(..., n, n)`: how the shape at each time responds to the baseline shape."""
         return interpolated(self.clock, self._jacobians[:, : self.n, : self.n], times)
 
+    @cached_property
+    def _bends_as_starts(self) -> list[Array]:
+        """`(2 n, n)` for each knot: the change of the starting state that has the same effect there as a bend."""
+        return [np.linalg.inv(interpolated(self.clock, self._jacobians, knot))[:, self.n :] for knot in self.knots]
+
     def responses(self, times: Array) -> list[Array]:
         """Return the trend's Jacobians in the template, the momentum and each bend."""
         start = interpolated(self.clock, self._jacobians[:, : self.n], times)
         found = [start[..., : self.n], start[..., self.n :]]
-        for knot in self.knots:
-            as_start = np.linalg.inv(interpolated(self.clock, self._jacobians, knot))[:, self.n :]
+        for knot, as_start in zip(self.knots, self._bends_as_starts, strict=True):
             found.append(start @ as_start * (times > knot)[..., None, None])
         return found
 

@@ -9,7 +9,7 @@ import numpy as np
 from ...core.model import Array, Mask, Model
 from ...core.parallel import SERIAL
 from ..covariance.subspace import ObservedSubspace
-from ..cross_validation.folds import assign_folds
+from ..cross_validation.folds import LeftOut, assign_folds
 from ..cross_validation.tuning import FEWEST_SHAPES, MOST_MODES, TuningOptions
 from ..cross_validation.weights import best_weights
 from ..parameters.kind import Key
@@ -19,7 +19,7 @@ from .cohort import batches_of, followed
 from .components import MixedModelComponents, SubjectFold
 from .linear_fit import LinearFit, Normal, one_block
 from .mixed_model import Component
-from .prediction import predict_one_step
+from .prediction import Part, predict_one_step
 
 # Each kind of course, with the variance components that it lacks
 _WANDER, _SLOPE = Component.WANDER, Component.SLOPE
@@ -43,9 +43,8 @@ def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: 
     courses, best = {}, [(-np.inf, fitted)]
     for done, (name, lacking) in enumerate(COURSES.items()):
         pool.report("comparing courses", done, len(COURSES) + 1)
-        start, bounds = (
-            _without(components, fitted, free, lacking) if lacking else (max(best, key=itemgetter(0))[1], free)
-        )
+        start = max(best, key=itemgetter(0))[1]
+        start, bounds = _without(components, start, free, lacking) if lacking else (start, free)
         values, tails, found = best_weights(folds, start, bounds, None, pool)
         # The weights were tuned on these very subjects, which is worth a nat for each that is free (Akaike).
         tuned = np.sum((bounds[0] < values) & (values < bounds[1]))
@@ -54,16 +53,19 @@ def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: 
 
     pool.report("comparing courses", len(COURSES), len(COURSES) + 1)
     bounds = np.where(_held(components, fit, tuning), fitted, free)
-    values, tails, _ = best_weights(folds, max(best, key=itemgetter(0))[1], bounds, tuning.tails, pool)
+    if tuning.tails or not np.array_equal(bounds, free):  # Else it is the last course again.
+        values, tails, _ = best_weights(folds, max(best, key=itemgetter(0))[1], bounds, tuning.tails, pool)
     if tuning.reweighs:
         model = replace(components.mixed(values), tails=tails)
         model = _whitest(model) if OBSERVATION_SD in fit.estimated else model
-    prediction = predict_one_step(
-        sample, ((marginal, fold.residuals) for fold in folds for marginal in fold.marginals(values)), tails
-    )
+    structures = [fold.components.structure(values) for fold in folds]
+    parts = [Part(x, fold.trend, own, fold.residuals) for fold, own in zip(folds, structures, strict=True) for x in fold.left_out]
+    prediction = predict_one_step(sample, parts, tails, pool)
     calibration = prediction.calibration(sample) if tuning.calibrate else None
+    rows = [np.isin(np.arange(len(sample.shapes)), np.concatenate([x.rows for x in fold.left_out], axis=None)) for fold in folds]
+    left_out = [LeftOut(replace(x.components.mixed(values), tails=tails), own, sample.effects) for x, own in zip(folds, rows, strict=True)]
     compared = courses if followed(sample) >= FEWEST_SHAPES else None
-    return Estimate(model, sample.effects, calibration, courses=compared, forecast_skill=prediction.skill(sample))
+    return Estimate(model, sample.effects, calibration, courses=compared, forecast_skill=prediction.skill(sample), folds=left_out)
 
 
 def _whitest(model: Model) -> Model:
@@ -83,7 +85,7 @@ def _folds(model: Model, fit: LinearFit, most: int, seed: int) -> list[SubjectFo
     parts = [replace(fit, batches=batches_of(fit.sample, model.pose, x), pool=SERIAL) for x in rows]
     normals = list(fit.pool.nearby().map(lambda part: part.normal(model), parts))
     noise = fit.parameters(model, of_trend=False)
-    information = fit.noise_derivatives(noise, noise.vector(model), fit.trend(model)).information
+    information = fit.noise_derivatives(noise, noise.vector(model), fit.trend(model), fit.share_for(noise, rough=True)).information
     tasks = [(part, rows[i], Normal.sum(normals[:i] + normals[i + 1 :])) for i, part in enumerate(parts)]
     return list(fit.pool.nearby().map(partial(_fold, model, information, most), tasks, "leaving out"))
 
@@ -93,7 +95,7 @@ def _fold(model: Model, information: Array, most: int, task: tuple[LinearFit, Ma
     part, left_out, others = task
     if (noise := part.parameters(model, of_trend=False)).size:
         theta = noise.vector(model)
-        lost = part.noise_derivatives(noise, theta, part.trend(model), curved=False).gradient
+        lost = part.noise_derivatives(noise, theta, part.trend(model), share=0).gradient
         model = noise.model(
             theta + noise.newton(theta, -lost, one_block(np.mean(~left_out) * information) + noise.prior)
         )
@@ -113,13 +115,15 @@ def _bounds(components: MixedModelComponents, fit: LinearFit) -> Array:
 
 
 def _without(
-    components: MixedModelComponents, fitted: Array, free: Array, lacking: list[Component]
+    components: MixedModelComponents, values: Array, free: Array, lacking: list[Component]
 ) -> tuple[Array, Array]:
-    """Where a course starts, and its bounds. What it lacks of the noise in time goes to the next way that it has."""
-    start, bounds = fitted.copy(), free.copy()
+    """Return a course's bounds, and a start near the `values`. What it lacks goes to the next component that it has."""
+    start, bounds = values.copy(), free.copy()
     weights = components.split(start)
     heir = min(component for component in Component if component and component not in lacking)
-    weights[heir][: len(weights[Component.WANDER])] = weights[Component.WANDER]
+    for component in lacking:
+        # Over a span, a Brownian motion scatters about its own mean by a sixth of its variance.
+        weights[heir][: len(weights[component])] += weights[component] / (6 if heir == Component.ERROR else 1)
     for component in lacking:
         for bound in bounds:
             components.split(bound)[component][:] = 0
