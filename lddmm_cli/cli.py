@@ -37,7 +37,7 @@ class _Group(click.Group):
 def slddmm(ctx: click.Context) -> None:
     """Stochastic shape analysis of landmarks: a template, and a model of how shapes vary about it.
 
-    Start with `slddmm fit-em LANDMARK_FILE`, or with `slddmm init --example`.
+    Start with `slddmm fit-linear LANDMARK_FILE`, or with `slddmm init --example`.
     """
     stopping.begin(ctx.invoked_subcommand)
 

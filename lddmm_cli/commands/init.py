@@ -9,7 +9,7 @@ import click
 
 from ..overrides import Override
 from . import options
-from .console import showing
+from .console import say, showing
 
 
 @click.command("init")
@@ -42,8 +42,10 @@ def init(
     if (given := list(filter(None, keys.values()))) and example:
         raise click.UsageError(f"{given[0].option} goes with a landmark file. The example has its own.")
     with showing():
-        written = run_init(data, output, [*overrides, *given], force)
-    click.echo(f"wrote {', '.join(map(str, written))}\nnext: slddmm fit-em {_quoted(written[0])}")
+        written, fit = run_init(data, output, [*overrides, *given], force)
+    click.echo(f"wrote {', '.join(map(str, written))}\nnext: slddmm {fit} {_quoted(written[0])}")
+    if fit == "fit-em":
+        say("note: these shapes vary so much that the nonlinear fit may pay. `slddmm fit-linear` takes only seconds")
 
 
 def _quoted(path: Path) -> str:

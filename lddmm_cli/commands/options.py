@@ -53,4 +53,6 @@ samples = _for_key("--samples", "simulate.samples", "N", "How many to draw.", in
 
 
 def holdout(section: str) -> Callable[[Any], Any]:
-    return _for_key("--holdout", f"{section}.holdout", "SHARE", "Judge the fit on this share, which it does not see.", float)
+    return _for_key(
+        "--holdout", f"{section}.holdout", "SHARE", "Judge the fit on this share, which it does not see.", float
+    )

@@ -30,7 +30,8 @@ def plot(
     \b
     The kinds, with the default first:
       simulate     samples, model, density, paths, animation
-      fit-em       fit, data, model, density, covariances, trace, check, errors, scores
+      fit-linear   fit, data, model, density, covariances, trace, check, errors, measures, scores
+      fit-em       the same
       fit-moments  fit, data, model, density, covariances, trace, check, errors, moments
       bridge       overview, data, model, bridges, guide, scores, animation
       of series    series, animation, data, model; trace and errors of a fit; scores

@@ -58,7 +58,7 @@ def report(
 def compare(first: Path, second: Path, as_json: bool) -> None:
     """Compare two models by their log-likelihoods of the same shapes.
 
-    FIRST and SECOND are bridge or fit-em results. Where a fit held shapes out, only those are used.
+    FIRST and SECOND are bridge, fit-linear or fit-em results. Where a fit held shapes out, only those are used.
     """
     from ..io.results.file import open_result
     from ..report.facts import verdict

@@ -255,7 +255,7 @@ class Bridge(BridgeOptions):
 class FitEM(EMOptions):
     estimate: tuple[str, ...] | None = None
     holdout: float = setting(_share, 0.0)
-    score_bridges: int = setting(_bridges, 64)
+    score_bridges: int | None = setting(v.words_or(_bridges, auto=None))  # None: a bounded effort
     output: str | None = None
 
 

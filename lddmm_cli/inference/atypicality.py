@@ -73,7 +73,9 @@ def exact_atypicality(shapes: Array, model: Model) -> Atypicality:
         (precision, _, dimensions), subspace = distribution.precision(present), ObservedSubspace.of(present, model.pose)
         gap = subspace.project(np.nan_to_num(y[rows] - distribution.linear.mean).T).T
         squared = np.maximum(np.vecdot(weighed := gap @ precision, gap), 0)
-        within = chdtr(dimensions, squared) if np.isinf(tails) else fdtr(dimensions, tails, squared / max(dimensions, 1))
+        within = (
+            chdtr(dimensions, squared) if np.isinf(tails) else fdtr(dimensions, tails, squared / max(dimensions, 1))
+        )
         percentile[rows], distance[rows] = 100 * within, np.sqrt(squared / factor)
         own = projected(distribution.linear.covariance, subspace).landmark_blocks(d)
         departure[rows] = mahalanobis(gap.reshape(-1, N, d), factor * own)

@@ -10,7 +10,6 @@ from ..core.parallel import SERIAL, Pool, Purpose
 from ..core.simulation import Samples, simulate_chunks
 from ..shapes.statistics import sample_covariance
 from .bridges.grid import StepTrials
-from .covariance.matrices import BlockPlusLowRank, projected
 from .covariance.subspace import ObservedSubspace
 from .linear.distribution import ShapeDistribution
 from .model_check import SecondOrder, covariance_of
@@ -46,9 +45,11 @@ class Endpoints:
         if self.model.linearised:
             distribution = ShapeDistribution(self.model)
             return SecondOrder.of(distribution.mean, distribution.covariance)
-        eye, (N, d) = self.error_variance * np.eye(self.shapes.shape[2]), self.shapes.shape[1:]
-        error = projected(BlockPlusLowRank.of(np.tile(eye, (N, 1, 1))), ObservedSubspace.complete(self.model))
-        return SecondOrder.of(self.shapes.mean(0), covariance_of(self.shapes) + error)
+        covariance = covariance_of(self.shapes).plus_diagonal(self.error_variance)
+        pose = ObservedSubspace.complete(self.model).nuisance
+        return SecondOrder.of(
+            self.shapes.mean(0), covariance.plus_outer(pose, np.full(pose.shape[1], -self.error_variance))
+        )
 
     def moments(self) -> Moments:
         error = self.error_variance * ObservedSubspace.complete(self.model).projector()

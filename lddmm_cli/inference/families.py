@@ -3,7 +3,7 @@
 A single shape is not a series of one visit: as one, it would lose the shared proposal and the low-rank algebra.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from .cross_sectional import fit_shapes, resolve_shapes
 from .cross_validation.assessment import assess
 from .cross_validation.calibration import Calibration
 from .effects import completed
-from .em.fit import EMFit, EMOptions, fit_em
+from .em.fit import Checkpoint, EMFit, EMOptions, fit_em
 from .em.state import EMState
 from .endpoints import Endpoints, as_seen
 from .fit_result import Fit
@@ -44,8 +44,6 @@ from .parameters.kind import Key
 from .parameters.lengths import OBSERVATION_SD
 from .parameters.start import BENDS, MOMENTUM
 from .setup import Estimate, ModelSetup
-
-Save = Callable[[EMState], None]
 
 
 class Ranking(NamedTuple):
@@ -79,7 +77,7 @@ class CrossSectional:
 
     def fit_em(
         self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: EMOptions,
-        seed: int, pool: Pool, state: EMState | None, save: Save,
+        seed: int, pool: Pool, state: EMState | None, save: Checkpoint,
     ) -> tuple[EMFit, Estimate]:  # fmt: skip
         """Estimate the named parameters, or else the usual ones, by Monte Carlo EM and cross-validation."""
         estimated = setup.estimated(names, ["template", "amplitudes"])
@@ -158,9 +156,11 @@ class Longitudinal:
 
     def fit_em(
         self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: EMOptions,
-        seed: int, pool: Pool, state: EMState | None, save: Save,
+        seed: int, pool: Pool, state: EMState | None, save: Checkpoint,
     ) -> tuple[EMFit, Estimate]:  # fmt: skip
-        model, linear, _ = self._start(setup, training, names, LinearOptions(amplitude_prior=options.amplitude_prior), pool)
+        model, linear, _ = self._start(
+            setup, training, names, LinearOptions(amplitude_prior=options.amplitude_prior), pool
+        )
         fit = fit_series(model, linear, options, seed, pool, state, save)
         return fit, self._tuned(fit.model, linear, setup, seed)
 

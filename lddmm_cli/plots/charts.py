@@ -10,6 +10,12 @@ from ..report.views.atypicality import UNUSUAL
 from .scene import Scene, present
 from .view import AXIS_MARKS, BLACK, BLUE, GREY, LAYER_COLOURS, ORANGE, RED, SKY
 
+MEASURES = {
+    "compactness": ("share of the variance", "Compactness: higher is better"),
+    "generalisation": ("miss of a left-out landmark ({})", "Generalisation: lower is better"),
+    "specificity": ("to the nearest real shape ({})", "Specificity: lower is better"),
+}
+
 
 def counting(ax: Axes, what: str) -> None:
     ax.set_xlabel(what)
@@ -65,6 +71,15 @@ def spectrum(ax: Axes, scene: Scene) -> str:
     counting(ax, "mode")
     ax.set_ylabel("sd along it")
     return "How far the shapes vary along each mode"
+
+
+def measure(name: str, ax: Axes, scene: Scene) -> str:
+    values, (label, title) = getattr(present(scene.result.measures), name), MEASURES[name]
+    for row, style, colour, who in zip(values, ("o-", "s--"), (BLUE, ORANGE), ("model", "plain PCA"), strict=True):
+        ax.plot(np.arange(len(row)) + 1, row, style, color=colour, markersize=3, label=who)
+    counting(ax, "modes")
+    ax.set(ylabel=label.format(scene.axes.units), ylim=(0, None))
+    return title
 
 
 def likelihoods(ax: Axes, scene: Scene) -> str:

@@ -23,7 +23,7 @@ def kinds_of(scene: Scene) -> list[str]:
         return ["series", "animation", "data", "model", *_STUDY, *(["trace", "errors"] if result.fit else []), *scores]
     if result.fit:
         fits = ["fit", "data", "model", "density", "covariances", "trace", "check", "errors", *_STUDY, "replicates"]
-        return [*fits, *scores, *(["moments"] if result.closure else [])]
+        return [*fits, *scores, *(["measures"] if result.measures else []), *(["moments"] if result.closure else [])]
     if result.samples:
         return ["samples", "model", "density", "paths", "animation", *_STUDY]
     return ["overview", "data", "model", "bridges", "guide", "scores", "animation", *_STUDY]
@@ -58,6 +58,8 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
             count = min(len(scene.check.data.modes), 2 if scene.model.template.shape[1] == 3 else 3)
             modes = [Spatial(partial(spatial.mode, i)) for i in range(count)]
             return [Spatial(spatial.covariances), *modes, Chart(charts.landmark_sds), Chart(charts.spectrum)]
+        case "measures":
+            return [Chart(partial(charts.measure, name)) for name in charts.MEASURES]
         case "errors":
             return _errors(scene)
         case "scores" if not scene.result.atypicality:

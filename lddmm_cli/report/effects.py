@@ -79,7 +79,8 @@ def anova_table(found: Anova) -> Summary:
     formats = {"df": "d", "ss": ".5g", "r2": ".4f", "f": ".5g", "p": ".4g", "p_model": ".4g"}
     lines = [list(formats)]
     lines += [
-        [format(row[key], x) for key, x in formats.items() if key in row] for row in (*found.terms, found.residual)
+        ["-" if np.isnan(row[key]) else format(row[key], x) for key, x in formats.items() if key in row]
+        for row in (*found.terms, found.residual)
     ]
     names = ["term", *(str(row["term"]) for row in found.terms), "residual"]
     rows = [(name, "".join(f"{cell:>11}" for cell in line)[7:]) for name, line in zip(names, lines, strict=True)]

@@ -6,7 +6,7 @@ from ..inference.parameters.start import TEMPLATE
 from ..io.results.file import ResultFile
 from .effects import effect_rows, replicate_rows
 from .estimates import model_rows
-from .goodness_of_fit import check_rows, closure_rows, held_out_rows, path_rows, score_rows
+from .goodness_of_fit import check_rows, closure_rows, held_out_rows, measure_rows, path_rows, pilot_rows, score_rows
 from .series import course_rows, skill_rows, trend_rows
 from .summary import Rows, Summary, counted, joined
 from .verdict import subject_of, trust_rows
@@ -25,7 +25,7 @@ def sections(result: ResultFile) -> dict[str, Rows]:
     found, given = ([trend_rows, effect_rows], []) if result.fit else ([], [trend_rows, effect_rows])
     parts = {
         "What the shapes show": [_variation, *found, replicate_rows, course_rows, _unusual, _filled_in],
-        "How well the model describes them": [check_rows, skill_rows, held_out_rows],
+        "How well the model describes them": [check_rows, measure_rows, skill_rows, held_out_rows, pilot_rows],
         "The model": [*given, model_rows],
         "The computation": [score_rows, closure_rows, path_rows],
     }

@@ -9,6 +9,8 @@ from ..shapes.regression import MeanEstimate
 from .summary import Rows, counted
 
 _NATS = "One nat more means that a shape is 2.7 times as probable"
+_MOST_VARIANCE = 0.9
+_FEW_EFFECTIVE = 3  # Of a pilot's bridges. With fewer, its gain is only a lower bound.
 
 
 def check_rows(result: ResultFile) -> Rows:
@@ -37,25 +39,58 @@ def held_out_rows(result: ResultFile) -> Rows:
             own = MeanEstimate.of(rival[result.held_out], result.subjects[result.held_out])
             rank = f" at rank {rivals.ppca_rank}" if rival is rivals.ppca else ""
             rows.append((label, f"{own}{rank}; the model gains {result.gain_over(rival)}"))
-    if rivals.blend is None or rivals.linearised is None:
+    if rivals.blend is None:
         return rows
     blend = ("is no better than", "beats", "LOSES to")[result.gain_over(rivals.blend).sign]
-    nonlinearity = ("gains nothing over", "beats", "LOSES to")[result.gain_over(rivals.linearised).sign]
+    verdict = [("verdict", f"on these data the model {blend} the blend, the best linear rival")]
+    if rivals.linearised is not None:
+        nonlinearity = ("gains nothing over", "beats", "LOSES to")[result.gain_over(rivals.linearised).sign]
+        verdict.append(("", f"the nonlinear fit {nonlinearity} its own linearisation"))
+    floor = f"{rivals.noise_floor:.3g}: the least error allowed to the model and its rivals"
+    if result.blur:
+        floor += f". The shapes are smoother, so all are scored with white noise of {result.blur:.3g} added"
+    return [*verdict, *rows, ("noise floor", floor)]
+
+
+def measure_rows(result: ResultFile) -> Rows:
+    """Give the measures at as many modes as PCA needs for most of the variance."""
+    if not (found := result.measures):
+        return []
+    last = min(int(np.searchsorted(found.compactness[1], _MOST_VARIANCE)), found.compactness.shape[1] - 1)
+    (share, plain_share), (missed, plain_missed), (near, plain_near) = (x[:, last] for x in found)
     return [
-        ("verdict", f"on these data the model {blend} the blend, the best linear rival"),
-        ("", f"the nonlinear fit {nonlinearity} its own linearisation"),
-        *rows,
-        ("noise floor", f"{rivals.noise_floor:.3g}: the least error allowed to the model and its rivals"),
+        (
+            "compactness",
+            f"{counted(last + 1, 'mode')} hold {share:.0%} of the model's variance (plain PCA: {plain_share:.0%})",
+        ),
+        ("generalisation", f"they rebuild a left-out shape to {missed:.3g} a landmark (PCA: {plain_missed:.3g})"),
+        ("specificity", f"a shape drawn along them is {near:.3g} from the nearest real one (PCA: {plain_near:.3g})"),
     ]
+
+
+def pilot_rows(result: ResultFile) -> Rows:
+    if not (pilot := result.pilot):
+        return []
+    trial = f"in a short trial on {counted(len(pilot.gain), result.family.unit)}"
+    if np.isnan(pilot.gain).any():
+        return [("fit-em", f"is unlikely to work here: {trial}, its bridges overflowed")]
+    found = f"{trial}, the nonlinear flow gained {pilot.mean} nats each over this linearised model"
+    if pilot.promising:
+        return [("fit-em", f"is likely to gain: {found}")]
+    if np.median(pilot.ess) < _FEW_EFFECTIVE:
+        return [("fit-em", f"would be slow, and showed no sign of a gain: {trial}, its bridges collapsed")]
+    return [("fit-em", f"is unlikely to gain much: {found}")]
 
 
 def score_rows(result: ResultFile) -> Rows:
     if not result.likelihoods:
         return []
     (values, errors, ess, bridges, rungs), unit = result.likelihoods, result.family.unit
+    shortfall = result.shortfall
     likelihood, exact = f"{values.mean():.2f} nats a {unit}", result.model.linearised
     if not exact:
-        likelihood += f" (Monte Carlo error {np.linalg.norm(errors) / len(ess):.2g})"
+        shared = shortfall.error * np.mean(~shortfall.full) if shortfall else 0
+        likelihood += f" (Monte Carlo error {np.hypot(np.linalg.norm(errors) / len(ess), shared):.2g})"
     fitted = result.fitted if result.split is None else ~result.split
     if fitted is not None and fitted.any() and result.model.mode_count:
         likelihood += f", too high for the {fitted.sum()} {'visits ' if result.clock else ''}that were fitted"
@@ -63,8 +98,11 @@ def score_rows(result: ResultFile) -> Rows:
         likelihood += f". {_NATS.replace('shape', unit)}"
     if exact:
         return [("log-likelihood", likelihood), ("bridges", "none: the linearised model's law is used exactly")]
-    asked = result.first_bridges or bridges.min()
-    paths = f"{asked} random paths from the template to each {unit}, which give that score"
+    asked, each = result.first_bridges or bridges.min(), f"each {unit}"
+    if shortfall:
+        ess, bridges, rungs = (np.asarray(x)[shortfall.full] for x in (ess, bridges, rungs))
+        each = f"each of {counted(len(ess), unit)}"
+    paths = f"{asked} random paths from the template to {each}, which give that score"
     if topped := int(np.sum(bridges > asked)):
         paths += f"; {counted(topped, unit)} got more, up to {bridges.max()}"
     worth = f"they count as {np.median(ess):.0f} for a typical {unit}, and {ess.min():.0f} at worst"
@@ -73,6 +111,10 @@ def score_rows(result: ResultFile) -> Rows:
         ("bridges", paths),
         ("effective sample", f"{worth}; under {COLLAPSED} is too few"),
     ]
+    if shortfall:
+        quick = f"the other {np.sum(~shortfall.full)} got a few quick bridges, which on those fell short by "
+        quick += f"{shortfall.mean:.2f} +- {shortfall.error:.2f} nats. That is added, and leaves each good to about "
+        rows.append(("quick scores", f"{quick}{shortfall.scatter:.2g}. `bridge` scores them all in full"))
     if guides := ", ".join(f"{count} {rung.name.lower()}" for rung in Rung if (count := np.sum(rungs == rung))):
         rows.append(("guides", f"{guides}: ways to steer the bridges, the cheapest first"))
     if result.e_step and not np.isnan(result.e_step.bias):
@@ -87,7 +129,10 @@ def path_rows(result: ResultFile) -> Rows:
     if not result.samples:
         return []
     exact = [("samples", "drawn exactly from the linearised model's law, and not by the flow")]
-    return [*(exact if result.model.linearised else []), ("paths", f"{result.paths.shape[0]} kept, of {result.paths.shape[1] - 1} steps")]
+    return [
+        *(exact if result.model.linearised else []),
+        ("paths", f"{result.paths.shape[0]} kept, of {result.paths.shape[1] - 1} steps"),
+    ]
 
 
 def closure_rows(result: ResultFile) -> Rows:

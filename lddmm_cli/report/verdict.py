@@ -111,7 +111,10 @@ def next_steps(result: ResultFile, file: str) -> list[Step]:
             steps.append(Step("Forecast each subject at later times.", f"slddmm bridge {name} --forecast TIME"))
         elif not result.held_out.any():
             purpose = "Test the model on shapes that it has not seen, beside linear models."
-            steps.append(Step(purpose, f"slddmm fit-em {name} --holdout 0.2 -o {stem}.held-out.h5"))
+            fit = "fit-linear" if result.model.linearised else "fit-em"
+            steps.append(Step(purpose, f"slddmm {fit} {name} --holdout 0.2 -o {stem}.held-out.h5"))
+        if result.pilot and result.pilot.promising:
+            steps.append(Step("Fit the nonlinear model, which is likely to gain.", f"slddmm fit-em {name}"))
         table = " --covariates TABLE" if result.effects or result.clock else ""
         steps.append(
             Step("Rank new specimens, and fill in their missing landmarks.", f"slddmm bridge {name} NEW{table}")

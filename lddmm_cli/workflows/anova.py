@@ -8,12 +8,15 @@ import numpy as np
 
 from ..config.values import BadKey
 from ..core.model import Array, Model
+from ..errors import ComputationError, InputError
 from ..inference.cross_sectional import starting_model
 from ..inference.cross_validation.tuning import tune_covariance
-from ..inference.effects import completed, whitened
+from ..inference.effects import completed, precision_of, whitened
 from ..inference.starting import settle
 from ..notices import warn
 from ..prepare.data import PreparedData
+from ..runtime.memory import Workload
+from ..runtime.workers import solving, thread_count
 from ..shapes.alignment.methods import METHODS
 from ..shapes.alignment.procrustes import tangent_coordinates
 from ..shapes.permutation import Hypothesis, PermutationTest, landmark_p_values
@@ -44,13 +47,14 @@ def run_test(job: Job) -> Anova:
     if not design:
         raise BadKey("model.effects", 'is needed: give the terms to test, as in --effects "sex + age"')
     permutations = PermutationTest(job.settings.test.permutations, job.seed, job.pool)
-    blind = [blind_model(job, design.owners < term) for term in range(len(design.terms))]
+    blind = [_attempted(job, design.owners < term, name) for term, name in enumerate(design.terms)]
     tests = [Hypothesis.of(design, i, list(range(i)), sample.x, sample.subjects) for i in range(len(blind))]
     shapes = _completed(sample, blind[0])
     plain, y = _classical(job.data, shapes), shapes.reshape(len(shapes), -1)
     terms, residual = _sums_of_squares(design.terms, tests, plain)
     for row, test, model in zip(terms, tests, blind, strict=True):
-        row.update(p=permutations.p(test, plain), p_model=permutations.p(test, whitened(test.residuals(y), model)))
+        row["p"] = permutations.p(test, plain)
+        row["p_model"] = permutations.p(test, whitened(test.residuals(y), model)) if model else np.nan
     found = landmark_p_values(design, sample.x, sample.subjects, shapes, permutations)
     landmarks = {x: dict(zip(labels, p.tolist(), strict=True)) for x, p in zip(design.terms, found, strict=True)}
     subjects = int(sample.subjects.max()) + 1
@@ -70,6 +74,20 @@ def _sums_of_squares(names: Sequence[str], tests: list[Hypothesis], y: Array) ->
     return terms, {"df": left_df, "ss": left, "r2": left / total}
 
 
+def _attempted(job: Job, known: np.ndarray, term: str) -> Model | None:
+    """Only `p_model` needs the model, so the table goes on without one that fails."""
+    try:
+        with solving():
+            Workload(job.settings, job.data, job.setup, thread_count(job.run.jobs)).require("it", Workload.linear_fit)
+            model = blind_model(job, known)
+            if not np.isfinite(precision_of(model).diagonal()).all():
+                raise ComputationError("its covariance overflowed")
+    except (ComputationError, InputError, MemoryError) as error:
+        warn(f"{term} has no p_model, since the model could not be fitted: {str(error) or 'memory ran out'}")
+        return None
+    return model
+
+
 def blind_model(job: Job, known: np.ndarray) -> Model:
     """Fit the config's model, linearised, with only the `known` columns of the design."""
     sample, setup = job.data.sample, job.setup
@@ -81,14 +99,17 @@ def blind_model(job: Job, known: np.ndarray) -> Model:
     )[0]
 
 
-def _completed(sample: Sample, blind: Model) -> Array:
-    """The shapes, with any gaps filled in by a model that knows no covariate."""
+def _completed(sample: Sample, blind: Model | None) -> Array:
+    """The shapes, with any gaps filled in by a model that knows no covariate, or else by the mean shape."""
     if not (missing := int(np.isnan(sample.shapes[..., 0]).sum())):
         return sample.shapes
     warn(
-        f"{missing} missing landmarks are filled in from the others, without the covariates. The sums of squares "
+        f"{missing} missing landmarks are filled in from the {'others' if blind else 'mean shape'}, without the "
+        "covariates. The sums of squares "
         "are then somewhat too small, and landmarks that are missing more often in one group can mislead the tests"
     )
+    if not blind:
+        return np.where(np.isnan(sample.shapes), np.nanmean(sample.shapes, axis=0), sample.shapes)
     return completed(Sample.plain(sample.shapes), blind).shapes
 
 

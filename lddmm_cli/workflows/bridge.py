@@ -53,7 +53,7 @@ def run_bridge(job: Job) -> None:
             result.scheme = section.scheme
             result.first_bridges = section.bridges
             job.verify(check_steps(trials.error(section.steps), section.steps, "bridge.steps"))
-            job.verify(check_bridges(scores, data.unit_names, family.unit, _remedy(section, units)))
+            job.verify(check_bridges(scores.collapsed, data.unit_names, family.unit, _remedy(section, units)))
         if not any(check.name == VARIANCES for check in job.checks):
             job.verify(Check(VARIANCES, NOT_RUN, "no fit has checked this very model against data"))
 

@@ -28,7 +28,9 @@ class Comparison:
 
 
 def run_compare(a: ResultFile, b: ResultFile) -> Comparison:
-    one, other = (x.need(x.likelihoods, "compare", "bridge or fit-em") for x in (a, b))
+    one, other = (x.need(x.likelihoods, "compare", "bridge, fit-linear or fit-em") for x in (a, b))
+    if not np.isclose(a.blur or 0, b.blur or 0, atol=0):  # Only the shapes as they are were scored by both.
+        one, other = a.unblurred or one, b.unblurred or other
     with collecting() as warnings:
         for result in a, b:
             if any(check.name == CONVERGENCE and check.failed for check in result.checks):

@@ -1,11 +1,10 @@
 """The named checks of a result, and other warnings. Each says what is wrong, and what to do about it."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from ..core.model import Array, Model, radius
-from ..inference.bridges.weighted_moments import Scores
+from ..core.model import Array, Mask, Model, radius
 from ..inference.cross_validation.tuning import FEWEST_SHAPES, TuningOptions
 from ..inference.em.audit import MOST_BIAS
 from ..inference.em.fit import EMFit, EMOptions
@@ -62,8 +61,8 @@ def check_convergence(fit: Fit, remedy: str) -> Check:
 
 
 def em_remedy(fit: EMFit, options: EMOptions) -> str:
-    assert fit.trace.distance is not None
     """Say what to do about a fit that did not converge."""
+    assert fit.trace.distance is not None
     if fit.bias > MOST_BIAS:
         return (
             f"A costlier sampler shows that the E-step's bias may be {fit.bias:.2g} standard errors. "
@@ -96,8 +95,8 @@ def warn_of_floor(model: Model) -> None:
     floor = model.observation_sd
     if not any(x.pointwise and model.time * np.sum(x.amplitudes**2) / x.noise_size > floor**2 for x in model.layers):
         warn(
-            f"observation_sd is held at a floor of {floor:.3g}, below which bridges collapse: it is a bound, not an "
-            "estimate. If you know the digitising error, give it in model.observation_sd"
+            f"observation_sd is held at a floor of {floor:.3g}, the finest detail that is modelled: it is a bound, not "
+            "an estimate. If you know the digitising error, give it in model.observation_sd"
         )
 
 
@@ -117,8 +116,7 @@ def check_rivals(gain: MeanEstimate) -> Check:
     return Check.of(HELD_OUT, "a linear model describes these shapes better" if gain.sign < 0 else "")
 
 
-def check_bridges(scores: Scores, names: list[str], unit: str, remedy: str) -> Check:
-    collapsed = scores.collapsed
+def check_bridges(collapsed: Mask, names: Sequence[str], unit: str, remedy: str) -> Check:
     problem = (
         f"the bridges to {collapsed.sum()} of {len(names)} {unit}s collapsed onto a few "
         f"({listing(np.array(names)[collapsed])}). Their log-likelihoods are probably too low, "

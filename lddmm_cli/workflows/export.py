@@ -87,7 +87,7 @@ def _typed(cell: str) -> str | float:
 
 
 def _scores(result: ResultFile) -> dict[str, list[Any]]:
-    found = result.need(result.likelihoods, "--what scores", "bridge or fit-em")
+    found = result.need(result.likelihoods, "--what scores", "bridge, fit-linear or fit-em")
     unusual = result.atypicality
     rivals = result.rivals
     prefix = "subject_" if result.clock else ""

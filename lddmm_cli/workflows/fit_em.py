@@ -1,56 +1,92 @@
-"""Fit a model by maximum likelihood, check it, and score every shape under it."""
+"""Fit the nonlinear model by maximum likelihood, check it, and score every shape under it."""
+
+import logging
+from collections.abc import Callable
 
 import numpy as np
 
-from ..inference.bridges.scores import BridgeOptions
+from ..core.model import Mask, Model
+from ..inference.bridges.bounded import FEWEST_IN_FULL, Shortfall, bounded_scores, in_full
+from ..inference.bridges.proposals import Rung
+from ..inference.bridges.scores import BridgeOptions, QuickOptions
 from ..inference.bridges.weighted_moments import Scores
-from ..inference.em.fit import EMFit
 from ..inference.em.state import EMState
 from ..inference.endpoints import endpoints
-from ..inference.linear.baselines import Baselines, linearised_scores
-from ..inference.parameters.lengths import OBSERVATION_SD
-from ..io.results.file import ResultFile
-from ..io.results.records import EStepRecord, Likelihoods, Rivals
-from ..notices import NOT_RUN, Check
-from .diagnostics import HELD_OUT, check_bridges, check_convergence, check_rivals, check_steps, em_remedy
+from ..io.results.records import EStepRecord
+from ..runtime.duration import Durations, in_words
+from ..runtime.workers import thread_count
+from .diagnostics import check_bridges, check_convergence, check_steps, em_remedy
 from .fits import preview, writing_fit
+from .holdout import Holdout
 from .job import Job
 
-_TOP_UP = 16  # A shape whose effective sample is small may get this many times the bridges.
+log = logging.getLogger(__name__)
+
+_BRIDGES, _TOP_UP = 64, 16  # A shape whose effective sample is small may get so many times those bridges.
+_SHORT, _LONG = 5, 60  # Seconds
+_LINEAR = "`slddmm fit-linear` takes seconds, and on most real data is as good"
 
 
 def run_fit_em(job: Job) -> None:
-    section, family, bridges = job.settings.fit_em, job.family, job.settings.fit_em.score_bridges
+    section, family = job.settings.fit_em, job.family
     with job.checkpointing(EMState) as (state, save):
         preview(job, section.estimate)
         fit, estimate = family.fit_em(
-            job.setup, job.data.training, section.estimate, section, job.seed, job.pool, state, save
+            job.setup, job.data.training, section.estimate, section, job.seed, job.pool, state, _announcing(job, save)
         )
         job, trials = job.with_effects(estimate), family.step_trials(estimate.model)
-        simulated = endpoints(estimate.model, job.seed, job.pool, trials)
-        options = BridgeOptions(bridges=bridges, steps=fit.steps, paths=0, max_bridges=_TOP_UP * bridges)
-        scores = Scores.join(family.score(estimate.model, job.data.sample, options, job.seed, job.pool))
-        remedy = "Raise model.observation_sd, or fit_em.score_bridges"
+        simulated, holdout = endpoints(estimate.model, job.seed, job.pool, trials), Holdout.of(job, fit, estimate.model)
+        scores, shortfall = _scores(holdout, fit.steps)
+        names = np.array(job.data.unit_names)
+        full = shortfall.full[: len(names)] if shortfall else np.ones(len(names), bool)
+        remedy = f"Raise model.observation_sd, or fit_em.score_bridges. {_LINEAR}"
         job.verify(check_convergence(fit, em_remedy(fit, section)))
         job.verify(check_steps(trials.error(fit.steps), fit.steps, "fit_em.steps"))
-        job.verify(check_bridges(scores, job.data.unit_names, family.unit, remedy))
+        job.verify(check_bridges(scores.collapsed[: len(names)][full], names[full].tolist(), family.unit, remedy))
         with writing_fit(job, fit, estimate, simulated) as result:
-            result.likelihoods = Likelihoods.of(scores)
-            result.first_bridges = bridges
+            holdout.store(result, scores)
+            result.shortfall = shortfall and shortfall._replace(full=full)
+            result.first_bridges = section.score_bridges or _BRIDGES
             result.iterates = {key: np.array([key.value(x) for x in fit.iterates]) for key in fit.standard_errors}
             result.e_step = EStepRecord(fit.rungs, fit.bias)
-            _compare_with_rivals(job, fit, result)
 
 
-def _compare_with_rivals(job: Job, fit: EMFit, result: ResultFile) -> None:
-    """Score every shape under the linear models. None may be narrower than this one was allowed to be."""
-    if not (result.check and job.data.held_out.any()):
-        reason = "no shapes were held out; add --holdout 0.2" if result.check else "series have no linear rival"
-        return job.verify(Check(HELD_OUT, NOT_RUN, reason))
-    model, training, shapes = result.model, job.data.training, job.data.sample.adjusted
-    floor = fit.floor if OBSERVATION_SD in fit.standard_errors else model.observation_sd
-    baselines = Baselines(training.adjusted, model.pose, floor, training.subjects)
-    linearised = linearised_scores(model, shapes, result.check.model.mean)
-    ppca, blend = baselines.ppca(shapes, job.pool), baselines.blend(shapes, job.pool)
-    result.rivals = Rivals(*ppca, blend, linearised, floor)
-    job.checks.append(check_rivals(result.gain_over(blend)))  # The summary gives this verdict, so it is no warning.
+def _scores(holdout: Holdout, steps: int) -> tuple[Scores, Shortfall | None]:
+    """Score all the units in full if `score_bridges` is given, and else a bounded number."""
+    job, model, sample, given = holdout.job, holdout.model, holdout.sample, holdout.job.settings.fit_em.score_bridges
+    units, bridges = job.family.units(sample.subjects), given or _BRIDGES
+
+    def score(chosen: Mask, quick: bool) -> Scores:
+        careful = BridgeOptions(bridges=bridges, steps=steps, paths=0, max_bridges=_TOP_UP * bridges)
+        options = QuickOptions(steps=steps) if quick else careful
+        return Scores.join(job.family.score(model, sample.take(chosen[units]), options, job.seed, job.pool))
+
+    full = in_full(len(model.template) * len(units) / (units.max() + 1), holdout.judged)
+    return bounded_scores(full | bool(given), score)
+
+
+def _announcing(job: Job, save: Callable[[EMState], None]) -> Callable[[EMState, Model], None]:
+    """Say how long the run may take: at once if that is surely long, and once its first bridges have been tried."""
+    model, training = job.setup.model, job.data.training
+    units, cores = job.family.units(training.subjects).max() + 1, thread_count(job.run.jobs)
+    visits, announced = len(training.shapes) / units, []
+    if (least := units * Durations.of(model, 10, visits).e_step(np.array([Rung.FROZEN]), 0) / cores) > _LONG / 2:
+        log.info("this fit is likely to take %s at the very least. %s", in_words(2 * least), _LINEAR)
+
+    def announce(state: EMState, current: Model) -> None:
+        save(state)
+        if state.correcting in announced:
+            return
+        announced.append(state.correcting)
+        each, passes = Durations.of(current, state.steps, visits), 3 if state.correcting else 12
+        seconds = units * (passes * each.e_step(state.probes, 6) + each.frozen) + FEWEST_IN_FULL * each.scoring(
+            state.probes
+        )
+        if np.median(state.probes) == Rung.TEMPERED:
+            log.info(
+                "the bridges collapse without costly tempering: expect %s more. %s", in_words(seconds / cores), _LINEAR
+            )
+        elif seconds / cores > _SHORT:
+            log.info("expect %s more%s", in_words(seconds / cores), f". {_LINEAR}" if seconds / cores > _LONG else "")
+
+    return announce

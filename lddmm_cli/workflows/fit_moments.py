@@ -32,7 +32,7 @@ def run_fit_moments(job: Job) -> None:
         # The equations know only the layers that they were fitted with.
         layers = endpoints(fit.model, seed, pool) if setup.tuning.reweighs or job.data.replicates else simulated
         errors = closure_error(fit.predicted, layers.moments().without(fit.model.pose))
-        unrivalled = Check(HELD_OUT, NOT_RUN, "only fit-em holds shapes out")
+        unrivalled = Check(HELD_OUT, NOT_RUN, "only fit-linear and fit-em hold shapes out")
         job.verify(check_convergence(fit, "Raise fit_moments.max_iterations"), check_closure(*errors), unrivalled)
         with writing_fit(job.with_effects(estimate), fit, estimate, simulated) as result:
             path = mean_path(fit.model, max(2 * fit.steps, _FEWEST_PATH_STEPS))

@@ -9,6 +9,7 @@ import numpy as np
 from ..core.model import Array, Model
 from ..inference.endpoints import Endpoints
 from ..inference.fit_result import Fit
+from ..inference.measures import measures_of
 from ..inference.model_check import check_model
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
@@ -19,6 +20,7 @@ from ..io.landmarks import rows_of
 from ..io.results.file import ResultFile
 from ..io.results.records import FitRecord
 from ..shapes.permutation import PermutationTest, landmark_p_values
+from ..shapes.sample import Sample
 from .diagnostics import check_sample_size, check_variances, warn_of_confounding, warn_of_floor, warn_of_subspace
 from .job import Job, store_ranking
 
@@ -49,6 +51,10 @@ def writing_fit(job: Job, fit: Fit, estimate: Estimate, simulated: Endpoints) ->
         if data.sample.times is None:
             result.check = check = check_model(simulated.second_order(), data.training.adjusted)
             job.verify(check_variances(check.variance_ratio))
+            if estimate.folds:
+                complete = job.family.complete_shapes(model, Sample.plain(data.training.adjusted)) + data.training.shift
+                sample = replace(data.training, shapes=complete)
+                result.measures = measures_of(model, sample, estimate.folds, job.seed, job.pool)
         else:
             ranking = job.family.rank(estimate, data.sample, data.aligner, simulated, None, job.seed, job.pool)
             store_ranking(result, ranking, data.raw)

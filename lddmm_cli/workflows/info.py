@@ -117,7 +117,8 @@ def _require_runnable(command: str, config: Config, data: PreparedData, setup: M
         held_out = hold_out(data.sample.subjects, needs.holdout or 0, settings.seed)
         require_enough(data.raw, held_out, estimating=True)
         require_variation(data.sample, held_out)
-    Workload(settings, data, setup, allowed_cores()).require(command, task.cost)
+    if task.cost:
+        Workload(settings, data, setup, allowed_cores()).require(command, task.cost)
 
 
 def _result(path: Path) -> Facts:

@@ -10,10 +10,11 @@ from ..io.writers import landmarks_csv, scores_csv
 from ..prepare.sources import output_stem
 from . import example
 from .recipe import is_for_recipe, recipe_for, recipe_text, warn_if_unfit
+from .suggestions import suited_fit
 
 
-def run_init(data: Path | None, output: Path | None, overrides: Overrides, force: bool) -> list[Path]:
-    """Write the example if there are no `data`. Returns the files written, the config first."""
+def run_init(data: Path | None, output: Path | None, overrides: Overrides, force: bool) -> tuple[list[Path], str]:
+    """Write the example if there are no `data`. Returns the files written, the config first, and the fit to run."""
     given, inputs = list(map(parsed, overrides)), []
     if other := [x for x in given if not (data and is_for_recipe(x))]:
         raise InputError(
@@ -23,10 +24,11 @@ def run_init(data: Path | None, output: Path | None, overrides: Overrides, force
         config = output or Path(f"{output_stem(data)}.yaml")
         text, landmarks, spec = recipe_for(data, config, given)
         warn_if_unfit(landmarks, spec.align)
+        fit = suited_fit(landmarks, spec)
         contents, inputs = {config: text.encode()}, [data, *map(Path, spec.covariates.path if spec.covariates else ())]
     else:
         config = (output or Path("example")) / "fit.yaml"
-        contents = _example(config)
+        contents, fit = _example(config), "fit-linear"
     with suppress(OSError):  # The check below says what is wrong.
         config.parent.mkdir(parents=True, exist_ok=True)
     for path in contents:
@@ -36,7 +38,7 @@ def run_init(data: Path | None, output: Path | None, overrides: Overrides, force
     for path, content in contents.items():
         with replacing(path) as file:
             file.write(content)
-    return list(contents)
+    return list(contents), fit
 
 
 def _example(config: Path) -> dict[Path, bytes]:

@@ -100,15 +100,15 @@ def _as_analysed(data: Path) -> list[Override]:
 
 
 def warn_if_unfit(landmarks: Landmarks, align: str) -> None:
-    """Say now what `fit-em` would say to these shapes, under the config that `init` writes."""
+    """Say now what a fit would say to these shapes, under the config that `init` writes."""
     landmarks = landmarks.take(np.flatnonzero(~landmarks.empty))
 
     settings = mapping_config(stored_keys(recipe_text(landmarks.shapes.shape, align=align))).settings
     try:
         data, setup = set_up(Plan.of(settings, Needs(data=True, fitting=True), Given(screened=landmarks)))
-        Workload(settings, data, setup, allowed_cores()).require("fit-em", Workload.em)
+        Workload(settings, data, setup, allowed_cores()).require("fit-linear", Workload.linear_fit)
     except InputError as error:
-        warn(f"fit-em would refuse these shapes: {error}")
+        warn(f"a fit would refuse these shapes: {error}")
 
 
 def _from(config: Path, file: Path, relative: bool) -> str:

@@ -26,7 +26,9 @@ def config_for(command: str, source: Path, data: Path | None, overrides: Overrid
     if TASKS[command].needs(Settings()).fitting:
         return configured(source, recipe_keys(source, overrides), {}, overrides)
     if source.exists() and not is_result(source):
-        raise InputError(f"{source} is neither a result nor a config. To fit landmarks, run `slddmm fit-em {source}`")
+        raise InputError(
+            f"{source} is neither a result nor a config. To fit landmarks, run `slddmm fit-linear {source}`"
+        )
     with open_result(source) as result:
         keys = {key: x for key, x in stored_keys(result.config).items() if key in ("seed", "simulate", "bridge")}
         # These choose among the shapes that the config named.

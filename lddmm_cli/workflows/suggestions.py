@@ -1,4 +1,4 @@
-"""What `init` makes of a study's covariates: the column of subjects, and the effects to start with."""
+"""What `init` makes of a study: the column of subjects, and the effects and the fit to start with."""
 
 import re
 from contextlib import suppress
@@ -6,12 +6,14 @@ from contextlib import suppress
 import numpy as np
 
 from ..config.schema import Data
+from ..core.model import radius
 from ..errors import InputError
 from ..io.landmarks import Landmarks, repeated
 from ..io.readers.tables.header import word
 from ..prepare.covariates import subjects_of
 from ..prepare.replicates import is_about_digitising
 from ..prepare.terms import build_design
+from ..shapes.alignment.procrustes import Alignment
 from ..shapes.design import changes_within
 
 _SUBJECT = re.compile(
@@ -20,6 +22,8 @@ _SUBJECT = re.compile(
 _TIME = re.compile(r"(age|time|day|week|month|year).*|.*date")
 _BOOKKEEPING = re.compile(r".*\bid|id|no|nr|number|index|name|file(name)?|image|notes?|comments?|remarks?|date")
 _SHAPES_EACH = 5  # For each coefficient. With fewer, the effects would eat the noise.
+_FEW_COORDINATES, _ENOUGH_SHAPES = 128, 20
+_LARGE = 0.2  # Of the radius: how far a typical shape's landmarks lie from the mean's
 
 
 def subject_column(data: Landmarks) -> str | None:
@@ -33,6 +37,19 @@ def time_column(data: Landmarks, subject: str) -> str | None:
     who = data.covariates.get(subject, data.names)
     titles = (x for x, cells in data.covariates.items() if changes_within(who, cells))
     return next((x for x in titles if _TIME.fullmatch(word(x))), None)
+
+
+def suited_fit(data: Landmarks, spec: Data) -> str:
+    """Name the command to start with. The flow pays only where few landmarks vary very much, in more than size."""
+    shapes = data.shapes[~data.empty]
+    shapes = shapes[:, ~np.isnan(shapes[..., 0]).all(0)]
+    if spec.time or shapes[0].size > _FEW_COORDINATES or len(shapes) < _ENOUGH_SHAPES:
+        return "fit-linear"
+    alignment = Alignment.fit(shapes, "similarity")
+    typical = np.median(
+        np.sqrt(np.nanmean(np.sum((alignment.transform(shapes) - alignment.reference) ** 2, axis=2), axis=1))
+    )
+    return "fit-em" if typical > _LARGE * radius(alignment.reference) else "fit-linear"
 
 
 def usable_terms(data: Landmarks, spec: Data) -> tuple[list[str], list[str]]:

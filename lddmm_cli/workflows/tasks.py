@@ -31,7 +31,7 @@ from .simulate import run_simulate
 
 class Task(NamedTuple):
     work: Callable[[Job], Any]  # It writes a result through the job, or returns what it found.
-    cost: Cost
+    cost: Cost | None  # None if it sees to its memory itself
     needs: Callable[[Settings], Needs]
     refuses_series: bool = False
 
@@ -57,7 +57,7 @@ TASKS = {
     "bridge": Task(run_bridge, Workload.bridging, lambda x: Needs(data=True, forecast=x.bridge.forecast)),
     # Its models must be blind to the raters too.
     "test": Task(
-        run_test, Workload.linear_fit, lambda x: Needs(data=True, fitting=True, longitudinal=False, replicates=False, linearised=True)
+        run_test, None, lambda x: Needs(data=True, fitting=True, longitudinal=False, replicates=False, linearised=True)
     ),
 }
 
@@ -65,7 +65,9 @@ TASKS = {
 def plan_for(command: str, config: Config, output: Path | None = None, given: Given = FROM_FILES) -> Plan:
     settings, task = config.settings, TASKS[command]
     if task.refuses_series and settings.data.time:
-        raise BadKey("data.time", f"makes series of the shapes, which fit-linear and fit-em fit, and {command} does not")
+        raise BadKey(
+            "data.time", f"makes series of the shapes, which fit-linear and fit-em fit, and {command} does not"
+        )
     needs = task.needs(settings)
     if not needs.data and output and _simulates_own_data(settings, output):
         settings = replace(settings, data=replace(settings.data, path=()))
@@ -77,9 +79,8 @@ def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -
     jobs = thread_count(run.jobs)
     with one_blas_thread(), collecting() as warnings, config.blame():
         data, setup = set_up(plan := plan_for(command, config, run.output, given))
-        size = Workload(config.settings, data, setup, 1 if run.scheduler else jobs).require(
-            command, TASKS[command].cost
-        )
+        workload, cost = Workload(config.settings, data, setup, 1 if run.scheduler else jobs), TASKS[command].cost
+        size = workload.require(command, cost) if cost else 0.0
         inputs = input_files(config.settings, bool(data.raw.names), given, simulating=not plan.needs.data)
         with (
             _reserving(run.output, [config.path, *inputs] if config.path else inputs, size) as place,

@@ -39,12 +39,22 @@ class BridgeOptions:
     gain: float = 1.0
 
 
+@dataclass(frozen=True)
+class QuickOptions(BridgeOptions):
+    """One round of bridges, on the cheapest guide that knows the shape."""
+
+    bridges: int = WIDTH
+    paths: int = 0
+    min_ess: float = 0.0
+
+
 def score_chunks(
     model: Model, shapes: Array, options: BridgeOptions, seed: int = 0, pool: Pool = SERIAL
 ) -> Iterator[Scores]:
     """`score`, a few shapes at a time."""
     integrator, dt = Integrator(model), bridge_steps(model.time, options.steps)
-    y, size = shapes.reshape(len(shapes), -1), chunk_size(integrator, len(shapes), options.steps, WIDTH, True)
+    own = integrator.moving or not isinstance(options, QuickOptions)
+    y, size = shapes.reshape(len(shapes), -1), chunk_size(integrator, len(shapes), options.steps, WIDTH, own)
     parts = [(rows, y[rows]) for rows in chunks(len(y), size)]
     return pool.map(partial(_score_chunk, ProposalFamily(Route(integrator, dt)), options, seed), parts, "bridging")
 
@@ -96,14 +106,16 @@ class _Bridging:
 
     def climb(self) -> None:
         """Give each shape the first rung on which trial bridges are even enough. Those are not counted."""
-        rungs = self.proposals.lowest(self.y)
+        rungs, quick = self.proposals.lowest(self.y), isinstance(self.options, QuickOptions)
+        if quick and not self.route.readings:
+            rungs = np.maximum(rungs, self.proposals.above(Rung.SHARED))
         may_temper = self.options.min_ess > 0 and self.options.max_bridges >= _STAGES * WIDTH
         pinned, guidance = not self.integrator.model.observation_sd, np.empty((2, 0, self.integrator.n))
         for rung in self.proposals.rungs:
             if not (rows := np.flatnonzero(rungs == rung).tolist()):
                 continue
             guide, above = self.proposals.guide(rung, self.y[rows]), self.proposals.above(rung)
-            if above < Rung.TEMPERED or (rung < above and may_temper):
+            if not quick and (above < Rung.TEMPERED or (rung < above and may_temper)):
                 with np.errstate(all="ignore"):
                     found = scatter(guide.sweep(self._innovations(rows, WIDTH)).log_weight)
                 rungs[rows] = np.where(found < self.proposals.limit(rung, _LIMITS), rung, above)

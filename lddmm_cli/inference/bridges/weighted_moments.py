@@ -49,7 +49,9 @@ class Scores:
         """Make the scores of a linearised model, which take no bridges and have no Monte Carlo error."""
         none, no_steps = np.zeros(len(paths)), np.empty((len(paths), 0, *mean.shape[1:]))
         counts = none.astype(int)
-        return cls(log_likelihood, none, none + np.inf, counts, counts - 1, none, mean, covariance, paths, *[no_steps] * 2)
+        return cls(
+            log_likelihood, none, none + np.inf, counts, counts - 1, none, mean, covariance, paths, *[no_steps] * 2
+        )
 
     @classmethod
     def join(cls, parts: Iterable["Scores"]) -> "Scores":

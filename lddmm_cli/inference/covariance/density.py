@@ -82,6 +82,14 @@ def precision_residuals(rows: Array, mean: Array, covariance: Matrix, pose: Pose
     return weighed
 
 
+def lacking_error(precision: Matrix, weighed: Array, noise: Array) -> Array:
+    """Return two sums whose ratio is the variance of the white noise that some shapes lack, beside a model's.
+
+    It is a step of Fisher scoring from their precision residuals. Standard normal `noise` estimates the information.
+    """
+    return np.array([len(weighed) * precision.diagonal().sum() - np.sum(weighed**2), np.sum((noise @ precision) ** 2)])
+
+
 def conditional_covariance(precision: Matrix, hidden: np.ndarray) -> tuple[Array, Array]:
     """The precision's `hidden` columns, and the covariance of those coordinates given the others."""
     columns = precision @ np.equal.outer(np.arange(len(hidden)), np.flatnonzero(hidden)).astype(float)

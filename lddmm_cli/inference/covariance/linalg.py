@@ -46,7 +46,11 @@ def times_transposed(x: Array, lower: Array) -> Array:
     """Return `x @ lower.T` for a lower triangular matrix, skipping most of its zeros."""
     result = np.empty((len(x), len(lower)))
     for first in range(0, len(lower), _PANEL):
-        np.matmul(x[:, : first + _PANEL], lower[first : first + _PANEL, : first + _PANEL].T, out=result[:, first : first + _PANEL])
+        np.matmul(
+            x[:, : first + _PANEL],
+            lower[first : first + _PANEL, : first + _PANEL].T,
+            out=result[:, first : first + _PANEL],
+        )
     return result
 
 

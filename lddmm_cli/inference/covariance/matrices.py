@@ -83,7 +83,9 @@ class BlockPlusLowRank:
 
     def _blockwise(self, operation: Any, x: Array) -> Array:
         if len(self.places) == 1 and (np.diff(self.places[0].ravel()) == 1).all():  # This spares two copies.
-            return operation(self.parts[0], x.reshape(*x.shape[:-2], *self.places[0].shape, x.shape[-1])).reshape(x.shape)
+            return operation(self.parts[0], x.reshape(*x.shape[:-2], *self.places[0].shape, x.shape[-1])).reshape(
+                x.shape
+            )
         result = np.empty(x.shape)
         for places, part in zip(self.places, self.parts, strict=True):
             result[..., places, :] = operation(part, x[..., places, :])

@@ -54,7 +54,7 @@ class VarianceComponents:
 
     @property
     def has_modes(self) -> Mask:
-        return self.modes.any((1, 2))
+        return np.array([x.any() for x in self.modes])
 
     def take(self, kept: Mask) -> "VarianceComponents":
         part = copy(self)
@@ -80,7 +80,10 @@ class VarianceComponents:
         G = self.linear.push(self.basis) * np.sqrt(self.linear.dt)[:, None, None]
         errors = np.array([x.error for x in self.components])
         # For each layer, `(components, J, d, d)`
-        stacks = [np.array([x.fields.get(i, 0 * field_covariances(layer)) for x in self.components]) for i, layer in enumerate(layers)]
+        stacks = [
+            np.array([x.fields.get(i, 0 * field_covariances(layer)) for x in self.components])
+            for i, layer in enumerate(layers)
+        ]
         if self.linear.low_rank:
             own = np.multiply.outer(errors, np.tile(np.eye(d), (N, 1, 1)))
             own += sum(x.height**2 * time * stack for x, stack in zip(layers, stacks, strict=True) if x.pointwise)

@@ -9,7 +9,7 @@ import numpy as np
 from ...core.model import Array, Mask, Model
 from ...core.parallel import Purpose, stream
 from ...shapes.sample import Sample
-from ..covariance.density import Distances, marginal_precision
+from ..covariance.density import Distances, lacking_error, marginal_precision
 from ..covariance.linalg import patterns
 from ..covariance.matrices import Matrix
 from ..covariance.subspace import ObservedSubspace
@@ -48,16 +48,11 @@ class ShapeFold:
             dimensions = self.subspace.dimensions - np.sum(~present)
             yield precision, weighed, Distances(squared, each * (log_det + change), each * dimensions)
 
-    def lacking_error(self, weights: Array, noise: Array) -> tuple[float, float]:
-        """Return two sums whose ratio is the variance of the white noise that the shapes lack, beside the model's.
-
-        It is one step of Fisher scoring. Standard normal `noise` for each shape estimates the information.
-        """
-        lacking, response = 0.0, 0.0
-        for (precision, weighed, _), (_, rows) in zip(self.groups(weights), patterns(self.left_out), strict=True):
-            lacking += len(weighed) * precision.diagonal().sum() - np.sum(weighed**2)
-            response += np.sum((noise[rows] @ precision) ** 2)
-        return lacking, response
+    def lacking_error(self, weights: Array, noise: Array) -> Array:
+        pairs = zip(self.groups(weights), patterns(self.left_out), strict=True)
+        return np.sum(
+            [lacking_error(precision, weighed, noise[rows]) for (precision, weighed, _), (_, rows) in pairs], 0
+        )
 
     def scores_along(self, axes: Array, weights: Array) -> Array:
         """`(shapes, columns)`: the left-out shapes' coordinates on the `axes`, with any gaps imputed."""
@@ -75,7 +70,9 @@ class ShapeFold:
             weighed = np.sqrt(trust)[:, None] * weighed
             pushed = self.covariances.times(weighed)
             twice = np.tensordot(weighed, pushed, 2) - len(weighed) * self.covariances.inner(precision)
-            solved = np.moveaxis((np.moveaxis(pushed, 2, 0).reshape(-1, pushed.shape[1]) @ precision).reshape(-1, *weighed.shape), 0, 2)
+            solved = np.moveaxis(
+                (np.moveaxis(pushed, 2, 0).reshape(-1, pushed.shape[1]) @ precision).reshape(-1, *weighed.shape), 0, 2
+            )
             information = average_information(weighed, pushed, solved, tails + found.dimensions)
             parts.append(Derivatives(found, twice / 2, information))
         return Derivatives.sum(parts)
@@ -120,4 +117,6 @@ class Refits:
         model = parameters.model(np.clip(self.fitted + theta - self.linear, parameters.lower, parameters.upper))
         mean = self.mean(theta)
         components = VarianceComponents(model, kept - mean, self.most_modes)
-        return components, ShapeFold(mean, components.covariances(), y[left_out], effects, ObservedSubspace.complete(model))
+        return components, ShapeFold(
+            mean, components.covariances(), y[left_out], effects, ObservedSubspace.complete(model)
+        )

@@ -73,7 +73,9 @@ def tune_covariance(
     weights, bounds = _start(parts[-1], estimated, tuning, floor)
     weights = best_weights(folds, weights, bounds, np.inf, pool, rough=True)[0]
     if (has_modes := parts[-1].has_modes).any():
-        parts, folds, weights, tails = _by_rank(parts, folds, weights, bounds[:, ~has_modes], tuning.tails, seed, nearby)
+        parts, folds, weights, tails = _by_rank(
+            parts, folds, weights, bounds[:, ~has_modes], tuning.tails, seed, nearby
+        )
     else:
         weights, tails = best_shape_weights(folds, weights, bounds, tuning.tails, pool, seed)
     *others, whole = (replace(x.mixed(weights), tails=tails) for x in parts)
@@ -142,7 +144,9 @@ def best_shape_weights(
     if tails == np.inf:
         return best_weights(folds, weights, bounds, tails, pool)[:2]
     noises = [stream(seed, Purpose.BLUR, 0, i).standard_normal(x.left_out.shape) for i, x in enumerate(folds)]
-    terms = pool.nearby().map(lambda pair: pair[0].lacking_error(weights, pair[1]), list(zip(folds, noises, strict=True)))
+    terms = pool.nearby().map(
+        lambda pair: pair[0].lacking_error(weights, pair[1]), list(zip(folds, noises, strict=True))
+    )
     lacking, response = np.sum(list(terms), axis=0)
     sd = np.sqrt(max(lacking / response, 0.0))
     blurred = [replace(x, left_out=x.left_out + sd * noise) for x, noise in zip(folds, noises, strict=True)]

@@ -16,10 +16,10 @@ from ..bridges.proposals import ProposalFactory, Rung
 from ..covariance.matrices import BlockPlusLowRank
 from ..parameters.vector import Parameters
 from .e_step import alike
-from .sampling import SamplerBudget, SamplerState, Streams, antithetic, guide_of, resumed
+from .sampling import SamplerBudget, SamplerState, Streams, antithetic, guide_of, jackknife, resumed
 
 MOST_BIAS = 1.0  # In standard errors
-_FIRST_SHAPES = 8
+_FIRST_SHAPES, _MOST_SHAPES = 8, 32
 _COSTLIER = 8  # Times the E-step's bridges, or its moves
 _MOST_BRIDGES = 4096  # Beyond them, twice the E-step's will do.
 _REPLAYS = 500
@@ -29,15 +29,18 @@ _STUCK = 0.02  # Chains with a shorter step would look the same however long the
 def audit(
     parameters: Parameters, theta: Array, y: np.ndarray, factory: ProposalFactory, budget: SamplerBudget,
     samplers: Sequence[SamplerState], covariance: BlockPlusLowRank, key: tuple[int, int], pool: Pool,
+    among: np.ndarray | None = None,
 ) -> float:  # fmt: skip
     """The bias in standard errors: the root mean square over the numbers of a parameter, for the worst parameter.
 
-    Its own Monte Carlo error counts against it. The shapes are doubled while that leaves the verdict open.
+    Its own Monte Carlo error counts against it. The shapes, from `among` those, are doubled while that leaves the
+    verdict open.
     """
     if np.median([sampler.step_size for sampler in samplers]) < _STUCK:
         return np.inf
     work = partial(_compare, factory, budget, key)
-    order, errors = stream(key[0], Purpose.AUDIT, key[1]).permutation(len(y)), np.sqrt(covariance.diagonal())
+    order = stream(key[0], Purpose.AUDIT, key[1]).permutation(len(y) if among is None else among)[:_MOST_SHAPES]
+    errors = np.sqrt(covariance.diagonal())
     gaps: list[Array] = []
 
     def worst(values: Array) -> float:
@@ -50,7 +53,7 @@ def audit(
             gaps += [parameters.gradient(theta, gap) for gap in part]
         shifts = len(y) * (np.array(gaps) @ covariance) / np.where(errors, errors, np.inf)
         bias, doubt = worst(shifts.mean(0)), worst(shifts.std(0)) / np.sqrt(max(len(gaps) - 1, 1))
-        if abs(bias - MOST_BIAS) > doubt * 1.5 or len(gaps) == len(y) or not np.isfinite(bias):
+        if abs(bias - MOST_BIAS) > doubt * 1.5 or len(gaps) == len(order) or not np.isfinite(bias):
             return bias if np.isfinite(bias) else np.inf
 
 
@@ -90,6 +93,8 @@ def replayed(weights: Array, bridges: int, past: int, rng: np.random.Generator) 
         drawn = np.column_stack([kept, rng.integers(len(pairs), size=(_REPLAYS, bridges // 2 - 1))])
         shares = pairs[drawn] / pairs[drawn].sum(1, keepdims=True)
         kept = drawn[every, np.argmax(shares.cumsum(1) > rng.random((_REPLAYS, 1)), axis=1)]
+    if not past:
+        shares = shares * jackknife(shares)
     return weights * np.tile(np.bincount(drawn.ravel(), shares.ravel(), len(pairs)) / _REPLAYS / pairs, 2)
 
 

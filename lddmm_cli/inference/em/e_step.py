@@ -30,17 +30,30 @@ def e_step(
     samplers: Sequence[SamplerState], key: tuple[int, int], pool: Pool,
 ) -> Expectation:  # fmt: skip
     """Run the E-step on shapes or series y, each from its sampler's state. `key` is the seed and the iteration."""
-    samplers, draws = list(samplers), []
-    waiting = list(range(len(y)))
-    while waiting:  # Shapes that go up a rung are drawn again.
-        parts, waiting = alike(factory, waiting, samplers, budget, len(y)), []
-        tasks = [(rows, y[rows], [samplers[row] for row in rows]) for rows in parts]
-        for rows, (found, later) in zip(parts, pool.map(partial(_e_chunk, factory, budget, key), tasks), strict=True):
-            draws += [found] if found else []
+    return e_steps(parameters, theta, y, factory, budget, samplers, [list(range(len(y)))], key, pool)[0]
+
+
+def e_steps(
+    parameters: Parameters, theta: Array, y: np.ndarray, factory: ProposalFactory, budget: SamplerBudget,
+    samplers: Sequence[SamplerState], groups: list[list[int]], key: tuple[int, int], pool: Pool,
+) -> list[Expectation]:  # fmt: skip
+    """Run it on some `groups` of the shapes, and sum up each on its own."""
+    samplers, waiting, count = list(samplers), groups, sum(map(len, groups))
+    draws: list[list[Draw]] = [[] for _ in groups]
+    while any(waiting):  # Shapes that go up a rung are drawn again.
+        parts = [(i, x) for i, rows in enumerate(waiting) for x in alike(factory, rows, samplers, budget, count)]
+        parts.sort(key=lambda part: -samplers[part[1][0]].rung)
+        tasks = [(rows, y[rows], [samplers[row] for row in rows]) for _, rows in parts]
+        results = pool.map(partial(_e_chunk, factory, budget, key), tasks)
+        for (group, rows), (found, later) in zip(parts, results, strict=True):
+            draws[group] += [found] if found else []
             for row, sampler in zip(rows, later, strict=True):
                 samplers[row] = sampler
-            waiting += [row for row in rows if not samplers[row].iterations]
+        waiting = [[row for row in rows if not samplers[row].iterations] for rows in waiting]
+    return [_summed(parameters, theta, own, tuple(samplers)) for own in draws]
 
+
+def _summed(parameters: Parameters, theta: Array, draws: list[Draw], samplers: tuple[SamplerState, ...]) -> Expectation:
     gradient = np.sum([parameters.gradient(theta, x.gradient) for x in draws], axis=0)
     log_weight = np.concatenate([x.fresh for x in draws])
     if not (np.isfinite(gradient).all() and np.isfinite(log_weight).all()):
@@ -48,7 +61,7 @@ def e_step(
     count, total = log_weight.shape[1], logsumexp(log_weight, axis=1)
     variance = np.maximum(count * np.exp(logsumexp(2 * log_weight, axis=1) - 2 * total) - 1, 0) / (count - 1)
     ess = float(np.median(np.concatenate([x.ess for x in draws])))
-    return Expectation(gradient, total.mean() - np.log(count), np.sqrt(variance.sum()) / len(y), ess, tuple(samplers))
+    return Expectation(gradient, total.mean() - np.log(count), np.sqrt(variance.sum()) / len(total), ess, samplers)
 
 
 def alike(
@@ -57,7 +70,7 @@ def alike(
     """Chunks of shapes that can be drawn together. The costliest come first, so that no core waits at the end."""
 
     def kind(row: int) -> tuple[int, bool]:
-        return samplers[row].rung, samplers[row].rung == Rung.TEMPERED and not samplers[row].iterations
+        return samplers[row].rung, samplers[row].rung >= Rung.IMPROVED and not samplers[row].iterations
 
     parts = []
     for (rung, _), group in groupby(sorted(rows, key=kind, reverse=True), kind):

@@ -1,7 +1,8 @@
 """Maximum likelihood by Monte Carlo EM, with the innovations of guided bridges as the missing data.
 
 The E-step weighs bridges to every shape. The M-step is one damped Newton step on Q, with the Fisher information
-of the linearised model for its curvature. The answer is the mean of the last iterates.
+of the linearised model for its curvature. The answer is the mean of the last iterates. Where it can, a fit first
+tries to make do with far fewer bridges, as `control_variate` says.
 """
 
 from collections.abc import Callable, Iterable
@@ -17,6 +18,7 @@ from ..parameters.kind import Key
 from ..parameters.uncertainty import regularised_inverse, standard_errors
 from ..parameters.vector import RIDGE, Parameters
 from .audit import MOST_BIAS, audit
+from .control_variate import MOST_ITERATIONS, budget_for, corrected_step, visited
 from .e_step import e_step
 from .initialisation import begin
 from .m_step import m_step
@@ -24,6 +26,7 @@ from .observations import Observations, Shapes
 from .sampling import SamplerBudget
 from .state import EMState
 
+Checkpoint = Callable[[EMState, Model], None]  # Called before each iteration, and after the last
 _DOUBLINGS = 2  # The most times that the E-step's sampler budget is doubled
 
 
@@ -51,12 +54,12 @@ def fit_em(
     seed: int = 0,
     pool: Pool = SERIAL,
     state: EMState | None = None,
-    checkpoint: Callable[[EMState], None] = lambda state: None,
+    checkpoint: Checkpoint = lambda state, model: None,
 ) -> EMFit:
     """Fit the `estimated` parameters to shapes `(n, N, d)`, starting from `model` or going on from `state`."""
     options, y = options or EMOptions(), shapes.reshape(len(shapes), -1)
     parameters = Parameters(model, estimated, spread(shapes), options.amplitude_prior)
-    state = state or begin(parameters, y, options.bridges, options.steps, seed, pool)
+    state = state or begin(parameters, y, options.steps, seed, pool)
     return iterate(Shapes(parameters, y), state, options, seed, pool, checkpoint)
 
 
@@ -66,28 +69,38 @@ def iterate(
     options: EMOptions,
     seed: int,
     pool: Pool,
-    checkpoint: Callable[[EMState], None],
+    checkpoint: Checkpoint,
 ) -> EMFit:
     parameters, y = observations.parameters, observations.y
     parameters.set_floor(state.floor)
     while len(state.history) < options.max_iterations and not _settled(state, options):
-        checkpoint(state)
+        checkpoint(state, parameters.model(state.theta[-1]))
         pool.report("EM", len(state.history), options.max_iterations)
         theta, key = state.theta[-1], (seed, len(state.history))
-        budget, factory = SamplerBudget.of(options.bridges, state.doublings), observations.factory(theta, state.steps)
-        expectation = e_step(parameters, theta, y, factory, budget, state.samplers, key, pool)
-        state = m_step(parameters, state, expectation, observations.information(theta))
+        if state.correcting:
+            assert isinstance(observations, Shapes)
+            budget = budget_for(state, options.bridges)
+            state = corrected_step(observations, state, budget, options.tolerance, key, pool)
+        else:
+            budget = SamplerBudget.of(options.bridges, state.doublings)
+            factory = observations.factory(theta, state.steps)
+            expectation = e_step(parameters, theta, y, factory, budget, state.samplers, key, pool)
+            state = m_step(parameters, state, expectation, observations.information(theta))
         if state.error <= options.tolerance:
             state = replace(state, bias=_bias(observations, state, budget, key, pool))
-        may_double = state.doublings < _DOUBLINGS and len(state.history) < options.max_iterations
-        if may_double and _settled(state, options) and not _converged(state, options):
-            state = replace(state, doublings=state.doublings + 1, since=len(state.history), bias=np.nan)
-    checkpoint(state)
+        if len(state.history) < options.max_iterations and _settled(state, options) and not _converged(state, options):
+            if state.correcting:
+                state = state.afresh()
+            elif state.doublings < _DOUBLINGS:
+                state = replace(state.afresh(), doublings=state.doublings + 1)
+    checkpoint(state, parameters.model(state.theta[-1]))
     return _conclude(observations, state, options)
 
 
 def _settled(state: EMState, options: EMOptions) -> bool:
     """Tell whether more iterations at this sampler budget would be of no use."""
+    if state.correcting:
+        return state.error <= options.tolerance or len(state.history) >= MOST_ITERATIONS
     return state.error <= options.tolerance or state.hopeless(options.tolerance, options.max_iterations)
 
 
@@ -101,11 +114,12 @@ def _bias(observations: Observations, state: EMState, budget: SamplerBudget, key
     information = observations.information(theta) + parameters.prior
     covariance = information.plus_diagonal(RIDGE).restricted(free).invert()[0].restricted(free, 0.0)
     factory = observations.factory(theta, state.steps)
-    return audit(parameters, theta, observations.y, factory, budget, state.samplers, covariance, key, pool)
+    rows = visited(state, len(observations.y)) if state.correcting else np.arange(len(observations.y))
+    return audit(parameters, theta, observations.y, factory, budget, state.samplers, covariance, key, pool, rows)
 
 
 def _conclude(observations: Observations, state: EMState, options: EMOptions) -> EMFit:
-    parameters, theta = observations.parameters, state.theta[-state.window :].mean(0)
+    parameters, theta = observations.parameters, state.estimate
     information = observations.information(theta, rough=False)
     errors = standard_errors(parameters, theta, regularised_inverse(information + parameters.prior), information)
     inflation = np.hypot(1, min(state.trace["monte_carlo_error"][-1], 1))

@@ -1,6 +1,5 @@
 """Where EM starts: its parameters, its floor, its steps and each shape's rung."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,24 +12,20 @@ from ..bridges.grid import StepTrials
 from ..bridges.proposals import ProposalFamily, Rung, scatter
 from ..linear.fit import allow_for_drift, fit_distinct_layers
 from ..linear.linearised import linearised
-from ..linear.sensitivity import sensitivity
 from ..parameters.lengths import OBSERVATION_SD
 from ..parameters.vector import Parameters
-from .e_step import e_step
-from .m_step import m_step
+from .control_variate import GROUPS
 from .observations import Shapes
-from .sampling import LIMITS, SamplerBudget, SamplerState
+from .sampling import LIMITS, SamplerState
 from .state import EMState
 
 _PROBES = 8  # Shapes, from which the first rung is chosen
 _WORKABLE = 10.0  # The most scatter in the best guide's log weights that chains overcome in good time.
 _RAISED_FLOOR = 0.2  # Of the spread. Whatever the floor gains is lost to the model.
-_SUBSET, _SAVING = 256, 3  # So many shapes serve for the early iterations, if they are at most a third of all.
-_EARLY, _NEAR = 16, 0.2  # The most such iterations, and their tolerance in the subset's standard errors
-_APART = 2**32  # Added to their number, so that they have random streams of their own.
+_MANY = 2 * GROUPS  # Shapes, from which on the linearised model serves as a control variate
 
 
-def begin(parameters: Parameters, y: Array, bridges: int, steps: int | None, seed: int, pool: Pool) -> EMState:
+def begin(parameters: Parameters, y: Array, steps: int | None, seed: int, pool: Pool) -> EMState:
     """The linearised fit. Where it is far beyond any guide, the floor of an estimated observation_sd rises."""
     theta = parameters.vector(parameters.base)
     linearised(parameters.integrator(theta)).require_reach(y)
@@ -50,28 +45,8 @@ def begin(parameters: Parameters, y: Array, bridges: int, steps: int | None, see
     samplers = tuple(
         SamplerState(int(rung)) for rung in np.maximum(proposals.lowest(y), sorted(rungs)[len(rungs) // 4])
     )
-    state = EMState.first(start, chosen, parameters.observation.floor, samplers)
-    if (every := len(y) // _SUBSET) < _SAVING:
-        return state
-    return replace(state, theta=_on_a_subset(parameters, state, y, every, SamplerBudget.of(bridges), seed, pool)[None])
-
-
-def _on_a_subset(
-    parameters: Parameters, state: EMState, y: Array, every: int, budget: SamplerBudget, seed: int, pool: Pool
-) -> Array:
-    """Theta after some iterations in which all the shapes give the linearised gradient, and a few correct it."""
-    few, observations = y[::every], Shapes(parameters, y)
-    state, times = replace(state, samplers=state.samplers[::every]), len(y) / len(few)
-    while len(state.history) < _EARLY and state.error > _NEAR * np.sqrt(times):
-        pool.report("EM on a subset", len(state.history), _EARLY)
-        theta, key = state.theta[-1], (seed, _APART + len(state.history))
-        found = e_step(
-            parameters, theta, few, observations.factory(theta, state.steps), budget, state.samplers, key, pool
-        )
-        linear = sensitivity(parameters, theta)
-        gradient = linear.score(y) + times * (found.gradient - linear.score(few))
-        state = m_step(parameters, state, replace(found, gradient=gradient), observations.information(theta))
-    return state.theta[-state.window :].mean(0)
+    helps = len(y) >= _MANY and model.observation_sd and not proposals.integrator.moving
+    return EMState.first(start, chosen, parameters.observation.floor, samplers, rungs, theta if helps else None)
 
 
 def _probe(proposals: ProposalFamily, seed: int, task: tuple[int, Array]) -> tuple[int, float]:

@@ -10,7 +10,7 @@ from ..parameters.vector import Parameters
 from .e_step import Expectation
 from .state import EMState
 
-_REACH = 0.5  # The most that a noise parameter moves in one step: beyond it the curvature is stale.
+REACH = 0.5  # The most that a noise parameter moves in one step: beyond it the curvature is stale.
 _OVERSHOT = 0.6  # The slope along the last step has reversed to this share of what it was.
 _BRAKE, _RELEASE = 0.5, 1.25  # Factors on the damping, after a step that overshot and one that did not.
 
@@ -19,14 +19,15 @@ def m_step(parameters: Parameters, state: EMState, expectation: Expectation, inf
     """`information` is that in all the data."""
     theta, damping = state.theta[-1], state.damping
     gradient = expectation.gradient - parameters.prior @ theta
-    if len(state.gradient):
+    exact = state.since if state.since and not state.doublings else 0  # Earlier gradients were only a few shapes'.
+    if len(state.gradient) > exact:
         last = theta - state.theta[-2]
         overshot = gradient @ last < -_OVERSHOT * (state.gradient[-1] @ last)
         damping = _BRAKE * damping if overshot else min(_RELEASE * damping, 1.0)
     information = information + parameters.prior
     gradients = np.vstack([state.gradient, gradient])
-    curvature = corrected(information, state.theta, gradients, noisy=True)
-    step = damping * parameters.newton(theta, gradient, curvature, _REACH)
+    curvature = corrected(information, state.theta[exact:], gradients[exact:], noisy=True)
+    step = damping * parameters.newton(theta, gradient, curvature, REACH)
     thetas = np.vstack([state.theta, theta + step])
     state = replace(state, damping=damping, theta=thetas, gradient=gradients, samplers=expectation.samplers)
     row = [expectation.log_likelihood, expectation.log_likelihood_se, expectation.ess]

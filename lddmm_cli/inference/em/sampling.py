@@ -1,8 +1,8 @@
 """One iteration's bridges to a few shapes on the same rung, and what each shape keeps for the next.
 
 Normalising a few weights biases a gradient. So one antithetic pair of bridges, drawn by weight, stays among the next
-iteration's: that is a Markov chain whose limit has no such bias (Andrieu, Doucet and Holenstein, 2010). On the last
-rung, every bridge is kept, and moved, and the guide is linearised along their mean.
+iteration's: that is a Markov chain whose limit has no such bias (Andrieu, Doucet and Holenstein, 2010). A shape's first
+draw has no chain yet, and is jackknifed instead. On the last rung, every bridge is kept, and moved, and the guide is linearised along their mean.
 """
 
 from collections.abc import Sequence
@@ -73,7 +73,7 @@ def draw(
 ) -> tuple[Draw | None, list[SamplerState]]:
     """Draw for the shapes that stay on their rung, and return every shape's next sampler state.
 
-    The shapes must all be on one rung. On the last, they must all be new to it, or none.
+    The shapes must all be on one rung. On the last two, they must all be new to it, or none.
     """
     rung, pairs = samplers[0].rung, budget.bridges // 2
     guide, half = guide_of(proposals, y, samplers), innovations(rngs, proposals.route, pairs)
@@ -101,7 +101,19 @@ def draw(
         for row, shares in zip(staying, weights, strict=True):
             pair = np.searchsorted(shares.cumsum(), rngs[row].random()) % pairs
             later[row] = later[row]._replace(innovations=half[row, :, pair, None].astype(np.float32))
-    return Draw(guide.gradient(sweep, weights), fresh[staying], 1 / np.sum(weights**2, axis=1)), later
+        if rung == Rung.IMPROVED:  # Improving a path afresh would cost several guides.
+            for row, sampler in zip(staying, _with_paths([later[row] for row in staying], sweep), strict=True):
+                later[row] = sampler
+    ess, first = 1 / np.sum(weights**2, axis=1), [not samplers[row].iterations for row in staying]
+    if rung < Rung.TEMPERED:
+        weights[first] *= np.tile(jackknife(weights[first].reshape(-1, 2, pairs).sum(1)), 2)
+    return Draw(guide.gradient(sweep, weights), fresh[staying], ess), later
+
+
+def jackknife(shares: Array) -> Array:
+    """Return factors on normalised weights `(..., pairs)` that remove the first order of their bias (Quenouille)."""
+    count, rest = shares.shape[-1], 1 / np.maximum(1 - shares, 1e-12)
+    return count - (count - 1) * (rest.sum(-1, keepdims=True) - rest) / count
 
 
 def guide_of(proposals: ProposalFamily, y: Array, samplers: Sequence[SamplerState]) -> FilteredGuide:
@@ -118,16 +130,21 @@ def _kept(
     """Keep the chains in the samplers. A new path changes the innovations, so that the bridges stay as they are."""
     z, log_weight = chains.z, chains.log_weight
     if proposals.has_path(Rung.TEMPERED) and (renew or not samplers[0].path.size):
-        paths, noise = np.mean(sweep.x, axis=-1), np.mean(sweep.dW, axis=-1)
-        samplers = [
-            x._replace(path=_halfway(x.path, paths[:, row]), noise=_halfway(x.noise, noise[:, row]))
-            for row, x in enumerate(samplers)
-        ]
+        samplers = _with_paths(samplers, sweep)
         guide = guide_of(proposals, chains.guide.y, samplers)
         z = guide.adopt(sweep, innovations(chains.rngs, proposals.route, WIDTH))
         log_weight = guide.sweep(z).log_weight
     states = zip(samplers, z.astype(np.float32), chains.step_size, log_weight, strict=True)
     return [x._replace(innovations=kept, step_size=size, log_weight=weight) for x, kept, size, weight in states]
+
+
+def _with_paths(samplers: list[SamplerState], sweep: Sweep) -> list[SamplerState]:
+    """Move each guide's path half way to the mean of its bridges."""
+    paths, noise = np.mean(sweep.x, axis=-1), np.mean(sweep.dW, axis=-1)
+    return [
+        x._replace(path=_halfway(x.path, paths[:, row]), noise=_halfway(x.noise, noise[:, row]))
+        for row, x in enumerate(samplers)
+    ]
 
 
 def _halfway(old: Array, new: Array) -> Array:

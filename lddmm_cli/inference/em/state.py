@@ -1,6 +1,7 @@
 """The course of an EM run so far, and the rule that stops it."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from .sampling import SamplerState
 
 COLUMNS = ("log_likelihood", "log_likelihood_se", "ess", "distance", "monte_carlo_error")
 _WINDOW = 3  # The fewest iterations to average.
-_WORST = 3  # One parameter may be this many times as far off as the tolerance.
+WORST = 3  # One parameter may be this many times as far off as the tolerance.
 _PATIENCE = 12  # The fewest iterations from which to tell that the likelihood has stopped rising.
 _HOPELESS = 2  # Times the tolerance: the error that all the remaining iterations would still leave.
 
@@ -27,13 +28,38 @@ class EMState:
     gradient: Array  # (iterations, P)
     history: Array  # (iterations, COLUMNS)
     samplers: tuple[SamplerState, ...]
+    probes: np.ndarray  # The rungs that a few shapes needed at the start
+    linear: Array  # (P,): the linearised fit, while it is a control variate; and else empty
+    corrections: Array  # (visits of a group, P): to its gradient
     doublings: int = 0  # Of the E-step's sampler budget
     since: int = 0  # The first iteration at that budget
     bias: float = np.nan  # As last audited
 
     @classmethod
-    def first(cls, theta: Array, steps: int, floor: float, samplers: tuple[SamplerState, ...]) -> "EMState":
-        return cls(steps, floor, 1.0, theta[None], np.empty((0, len(theta))), np.empty((0, len(COLUMNS))), samplers)
+    def first(
+        cls, theta: Array, steps: int, floor: float, samplers: tuple[SamplerState, ...],
+        probes: Sequence[int] = (0,), linear: Array | None = None,
+    ) -> "EMState":  # fmt: skip
+        none, history, linear = (
+            np.empty((0, len(theta))),
+            np.empty((0, len(COLUMNS))),
+            theta[:0] if linear is None else linear,
+        )
+        return cls(steps, floor, 1.0, theta[None], none, history, samplers, np.array(probes), linear, none)
+
+    @property
+    def correcting(self) -> bool:
+        return bool(self.linear.size)
+
+    @property
+    def estimate(self) -> Array:
+        return self.theta[-1] if self.correcting else self.theta[-self.window :].mean(0)
+
+    def afresh(self) -> "EMState":
+        """Start a new average, in which every shape gets bridges in each iteration."""
+        return replace(
+            self, since=len(self.history), bias=np.nan, linear=self.linear[:0], corrections=self.corrections[:0]
+        )
 
     @property
     def trace(self) -> dict[str, Array]:
@@ -71,7 +97,7 @@ class EMState:
         size = max(free.sum(), 1)
         noise = np.vdot(scatter @ metric, scatter) / (count - 1) / count / size
         # One parameter that is far off must not hide among hundreds.
-        worst = np.max(gap**2 / inverse.diagonal(), initial=0) / _WORST**2
+        worst = np.max(gap**2 / inverse.diagonal(), initial=0) / WORST**2
         return float(np.sqrt(max(gap @ metric @ gap / size, worst))), float(np.sqrt(noise))
 
     def hopeless(self, tolerance: float, max_iterations: int) -> bool:

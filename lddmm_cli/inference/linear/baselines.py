@@ -1,107 +1,216 @@
-"""The linear models that a fit must beat, in its own space and with its own noise floor."""
+"""The linear models that a fit must beat, in its own space and at its own resolution."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import product
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 
 from ...core.integrator import Integrator
 from ...core.model import Array, Model, radius
-from ...core.parallel import SERIAL, Pool
+from ...core.parallel import SERIAL, Pool, Purpose, stream
 from ...core.pose import Pose
-from ...shapes.statistics import sample_covariance
-from ..covariance.density import Distances, distances
-from ..covariance.matrices import FullMatrix
+from ..covariance import fields
+from ..covariance.density import Distances, distances, lacking_error
+from ..covariance.linalg import patterns
+from ..covariance.matrices import BlockPlusLowRank
+from ..covariance.subspace import ObservedSubspace
 from .linearised import linearised
 
 _FOLDS = 5
-_FEWEST = 3  # Shapes, to leave one out and still have a covariance. With fewer, the first recipe serves.
+_FEWEST = 3  # Shapes, to leave one out and still have a covariance. With fewer, the first setting serves.
 _MAX_RANK = 40
-# The blend's grid: the share that is not sample covariance; the white part of that; the kernel's width, in radii.
-_SHARES = 0.7, 0.35, 0.15, 0.06, 0.02, 0.005, 0.001
-_WHITES = 0.7, 0.2, 0.03, 0.0
-_WIDTHS = 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2
-_FACTORS = 1.0, 0.5, 0.63, 0.7, 0.8, 0.9, 1.12, 1.25, 1.6  # On the best of those
-_TAILS = 2.5, 1e4
+_TAILS = np.geomspace(2.5, 1e4, 30)
+_SMOOTH = 0.25  # Of the floor's variance: shapes that lack less white noise than this are taken as they are.
 
-Recipe = Callable[[Array], Array]  # From a sample covariance to a model's, both in the space that is seen
+
+class Blend(NamedTuple):
+    share: float  # That is not sample covariance
+    white: float  # Of that share
+    width: float  # Of the kernel, in radii
+    factor: float  # On the whole
+
+
+_GRID = (
+    (0.7, 0.35, 0.15, 0.06, 0.02, 0.005, 0.001),
+    (0.7, 0.2, 0.03, 0.0),
+    (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2),
+    (0.5, 0.63, 0.7, 0.8, 0.9, 1.0, 1.12, 1.25, 1.6),
+)
+_FIRST = Blend(0.35, 0.2, 1 / 4, 1.0)
+
+
+class _Moments(NamedTuple):
+    """The mean of some shapes, and their principal components without the pose."""
+
+    mean: Array  # (n,)
+    axes: Array  # (n, rank)
+    variances: Array
+
+
+class _Rival(NamedTuple):
+    """A covariance is `diagonal` plus `root @ root.T`, once the landmarks are mixed by the orthogonal `turn`."""
+
+    mean: Array
+    diagonal: Array  # (n,)
+    root: Array
+    turn: Array | None = None  # (N, N)
+
+    def turned(self, x: Array) -> Array:
+        return x if self.turn is None else fields.pull(self.turn, x).reshape(x.shape)
+
+    def precision(self, unseen: Array) -> tuple[BlockPlusLowRank, float]:
+        """Invert it, with the orthonormal directions `unseen` integrated out."""
+        subspace = ObservedSubspace(np.ones(len(unseen), bool), self.turned(unseen))
+        return BlockPlusLowRank.of(self.diagonal[:, None, None], self.turned(self.root)).observed_precision(subspace)
+
+    def distances(self, shapes: Array, pose: Pose | None) -> Distances:
+        y, found = shapes.reshape(len(shapes), -1), Distances(*np.empty((3, len(shapes))))
+        for present, rows in patterns(y):
+            subspace, gaps = (
+                ObservedSubspace.of(present, pose),
+                np.equal.outer(np.arange(len(present)), np.flatnonzero(~present)),
+            )
+            precision, found.log_det[rows] = self.precision(np.hstack([subspace.nuisance, gaps]))
+            gap = self.turned(np.nan_to_num(y[rows] - self.mean).T)
+            found.squared[rows], found.dimensions[rows] = np.sum((precision @ gap) * gap, axis=0), subspace.dimensions
+        return found
 
 
 @dataclass(frozen=True)
 class Baselines:
-    """Each is fitted to `training` `(n, N, d)`, tuned by cross-validation there, and nowhere narrower than `floor`."""
+    """Each is fitted to complete `training` shapes, tuned by cross-validation there, and nowhere narrower than `floor`."""
 
     training: Array
     pose: Pose | None = None
     floor: float = 0.0
     subjects: np.ndarray | None = None  # Of the training shapes, which are then left out by subject
+    pool: Pool = SERIAL
 
     @cached_property
-    def _basis(self) -> Array:
-        return null_space(self.pose.nuisance_directions.T) if self.pose else np.eye(self.training[0].size)
+    def _subspace(self) -> ObservedSubspace:
+        return ObservedSubspace.of(np.ones(self.training[0].size, bool), self.pose)
 
-    def _distances(self, recipe: Recipe, training: Array, shapes: Array) -> Distances:
-        # A landmark that only the other shapes have cannot be scored.
-        known = np.repeat(~np.isnan(training[..., 0]).all(0), training.shape[2])
-        training = np.where(known.reshape(training.shape[1:]), training, 0)
-        sample = self._basis.T @ sample_covariance(training) @ self._basis * (1 - 1 / len(training))
-        values, vectors = np.linalg.eigh(recipe(sample))
-        floored = np.maximum(values, max(self.floor**2, 1e-12 * values[-1]))
-        root = self._basis @ vectors * np.sqrt(floored)
-        rows = np.where(known, shapes.reshape(len(shapes), -1), np.nan)
-        return distances(rows, np.nanmean(training, axis=0).ravel(), FullMatrix(root @ root.T), self.pose)
+    def _moments(self, shapes: Array) -> _Moments:
+        rows = shapes.reshape(len(shapes), -1)
+        axes, lengths, _ = np.linalg.svd(self._subspace.project((rows - rows.mean(0)).T), full_matrices=False)
+        return _Moments(rows.mean(0), axes, lengths**2 / len(rows))
 
-    def _left_out(self, recipe: Recipe, heavy: bool) -> tuple[float, float]:
-        """The mean log density of left-out shapes, and the tails that give it if they may be `heavy`."""
+    @cached_property
+    def _folds(self) -> list[tuple[_Moments, Array]]:
         fold = (np.arange(len(self.training)) if self.subjects is None else self.subjects) % _FOLDS
-        trials = [self._distances(recipe, self.training[fold != k], self.training[fold == k]) for k in np.unique(fold)]
-        found = Distances.join(trials)
-        # As for the model's own tails, shapes that vary too little count as blurred, so that no tail undoes the floor.
-        blur = max(1 - found.squared.sum() / found.dimensions.sum(), 0)
-        tails = found._replace(squared=found.squared + blur * found.dimensions).best_tails(_TAILS) if heavy else np.inf
-        return float(found.log_density(tails).mean()), tails
+        parts = np.unique(fold) if len(self.training) >= _FEWEST and fold.any() else ()
+        return [(self._moments(self.training[fold != k]), self.training[fold == k]) for k in parts]
 
-    def _best(self, recipes: Sequence[Recipe], heavy: bool, pool: Pool) -> tuple[int, float]:
-        """Which recipe does best on left-out shapes, and its tails."""
-        if len(self.training) < _FEWEST:
-            return 0, np.inf
-        values, tails = zip(*pool.map(partial(self._left_out, heavy=heavy), recipes, "baselines"), strict=True)
-        return int(np.argmax(values)), tails[np.argmax(values)]
-
-    def ppca(self, shapes: Array, pool: Pool = SERIAL) -> tuple[Array, int]:
-        """The log-likelihoods under probabilistic PCA (Tipping and Bishop, 1999), and its rank."""
-        ranks = range(max(min(_MAX_RANK, self._basis.shape[1] - 1, len(self.training) // 2), 1))
-        recipes = [partial(_low_rank, rank) for rank in ranks]
-        rank, _ = self._best(recipes, False, pool)
-        return self._distances(recipes[rank], self.training, shapes).log_density(), rank
-
-    def blend(self, shapes: Array, pool: Pool = SERIAL) -> Array:
-        """Score under the sample covariance shrunk to a Gaussian kernel and white noise, with Student's tails."""
-        mean = np.nanmean(self.training, axis=0)
+    @cached_property
+    def _kernels(self) -> dict[float, tuple[Array, Array]]:
+        """Each kernel's variances `(n,)`, of which 1 in all is seen, and its eigenvectors `(N, N)`."""
+        mean, found = self.training.mean(0), {}
         gaps = cdist(mean, mean, "sqeuclidean") / (radius(mean) or 1.0) ** 2
-        kernels = [np.kron(np.exp(-gaps / (2 * width**2)), np.eye(mean.shape[1])) for width in _WIDTHS]
-        kernels = [self._basis.T @ kernel @ self._basis for kernel in kernels]
-        mixtures = [partial(_blended, *setting) for setting in product(_SHARES, _WHITES, kernels)]
-        mixture = mixtures[self._best(mixtures, True, pool)[0]]
-        recipes = [partial(mixture, factor=factor) for factor in _FACTORS]
-        best, tails = self._best(recipes, True, pool)
-        return self._distances(recipes[best], self.training, shapes).log_density(tails)
+        for width in _GRID[2]:
+            values, vectors = np.linalg.eigh(np.exp(-gaps / (2 * width**2)))
+            values = np.repeat(np.maximum(values, 0), mean.shape[1])
+            hidden = np.sum(fields.pull(vectors, self._subspace.nuisance) ** 2, axis=-1).ravel()
+            found[width] = values / (values @ (1 - hidden)), vectors
+        return found
+
+    def _least(self, moments: _Moments) -> float:
+        return max(self.floor**2, 1e-12 * moments.variances[0])
+
+    def _ppca(self, rank: int, moments: _Moments) -> _Rival:
+        (mean, axes, variances), others = moments, self._subspace.dimensions - rank
+        rest = max(variances[rank:].sum() / others, self._least(moments))
+        return _Rival(mean, np.full(len(mean), rest), axes[:, :rank] * np.sqrt(np.maximum(variances[:rank] - rest, 0)))
+
+    def _blend(self, setting: Blend, moments: _Moments) -> _Rival:
+        (share, white, width, factor), (mean, axes, variances) = setting, moments
+        kernel, turn = self._kernels[width]
+        diagonal = factor * share * variances.sum() * ((1 - white) * kernel + white / self._subspace.dimensions)
+        root = axes * np.sqrt(factor * (1 - share) * variances)
+        return _Rival(mean, np.maximum(diagonal, self._least(moments)), root, turn)
+
+    def _left_out(self, rival: Callable[[_Moments], _Rival]) -> Distances:
+        return Distances.join(rival(moments).distances(shapes, self.pose) for moments, shapes in self._folds)
+
+    def _best_blend(self, start: Blend) -> tuple[Blend, float]:
+        """Climb on the grid, one or two of the settings at a time. Returns the tails too."""
+
+        @cache
+        def worth(setting: Blend) -> tuple[float, float]:
+            found = self._left_out(lambda moments: self._blend(setting, moments))
+            return max((found.log_density(tails).mean(), tails) for tails in _TAILS)
+
+        if not self._folds:
+            return start, np.inf
+        best, _ = start, self._kernels
+        while True:
+            near = [best, *_neighbours(best)]
+            values = list(self.pool.nearby().map(worth, near, "baselines"))
+            if (top := near[int(np.argmax([value for value, _ in values]))]) == best:
+                return best, values[0][1]
+            best = top
+
+    @cached_property
+    def _tuned(self) -> tuple[Blend, float]:
+        return self._best_blend(_FIRST)
+
+    def _lacking(self, rng: np.random.Generator) -> float:
+        """Estimate by how much the variance of the shapes' white noise is under the floor's, where that holds the blend."""
+        terms = [np.array([0.0, 1e-300])]
+        for moments, shapes in self._folds:
+            if (rival := self._blend(self._tuned[0], moments)).diagonal.min() <= self.floor**2:
+                precision, gap = (
+                    rival.precision(self._subspace.nuisance)[0],
+                    shapes.reshape(len(shapes), -1) - rival.mean,
+                )
+                terms.append(
+                    lacking_error(precision, rival.turned(gap.T).T @ precision, rng.standard_normal(gap.shape))
+                )
+        return float(np.divide(*np.sum(terms, axis=0)))
+
+    def at_the_floor(self, seed: int) -> tuple["Baselines", float]:
+        """Blur shapes that are smoother than the floor up to it. Returns the deviation of the white noise that did so.
+
+        Otherwise the rival with the heaviest tails would win, on directions in which the shapes never vary.
+        """
+        rng = stream(seed, Purpose.BLUR, 1)
+        noise, variance, blurred = rng.standard_normal(self.training.shape), 0.0, self
+        while (
+            (more := min(blurred._lacking(rng), self.floor**2 - variance))
+            > _SMOOTH * (self.floor**2 - variance / 2)
+            > 0
+        ):
+            variance += more
+            blurred = replace(self, training=self.training + np.sqrt(variance) * noise)
+        return blurred, float(np.sqrt(variance))
+
+    def ppca(self, shapes: Array) -> tuple[Array, int]:
+        """The log-likelihoods under probabilistic PCA (Tipping and Bishop, 1999), and its rank."""
+        ranks = range(max(min(_MAX_RANK, self._subspace.dimensions - 1, len(self.training) // 2), 1))
+
+        def worth(rank: int) -> float:
+            return self._left_out(lambda moments: self._ppca(rank, moments)).log_density().mean()
+
+        rank = int(np.argmax(list(self.pool.nearby().map(worth, ranks)))) if self._folds else 0
+        return self._ppca(rank, self._moments(self.training)).distances(shapes, self.pose).log_density(), rank
+
+    def blend(self, shapes: Array) -> Array:
+        """Score under the sample covariance shrunk to a Gaussian kernel and white noise, with Student's tails."""
+        setting, tails = self._tuned
+        return self._blend(setting, self._moments(self.training)).distances(shapes, self.pose).log_density(tails)
 
 
-def _low_rank(rank: int, sample: Array) -> Array:
-    values, vectors = np.linalg.eigh(sample)
-    values = np.maximum(values, 0)
-    values[: len(values) - rank] = values[: len(values) - rank].mean()
-    return (vectors * values) @ vectors.T
-
-
-def _blended(share: float, white: float, kernel: Array, sample: Array, factor: float = 1.0) -> Array:
-    smooth = (1 - white) * kernel / np.trace(kernel) + white * np.eye(len(sample)) / len(sample)
-    return factor * ((1 - share) * sample + share * np.trace(sample) * smooth)
+def _neighbours(setting: Blend) -> Sequence[Blend]:
+    """List the points of the grid that lie one step away in one or two of the settings."""
+    place, steps = (
+        np.array([values.index(x) for values, x in zip(_GRID, setting, strict=True)]),
+        np.array(list(np.ndindex(3, 3, 3, 3))) - 1,
+    )
+    places = place + steps[np.isin(np.count_nonzero(steps, axis=1), (1, 2))]
+    places = places[((places >= 0) & (places < [len(values) for values in _GRID])).all(1)]
+    return [Blend(*(values[i] for values, i in zip(_GRID, row, strict=True))) for row in places]
 
 
 def linearised_scores(model: Model, shapes: Array, mean: Array | None = None) -> Array:

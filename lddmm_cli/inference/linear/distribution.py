@@ -79,7 +79,9 @@ class ShapeDistribution:
         ends = np.sqrt(factors)[:, None] * self._noise(of_noise, len(rows))
         errors = self.model.observation_sd * np.sqrt(factors)[:, None] * of_errors.standard_normal(ends.shape)
         shapes = self._unposed(self.linear.mean + ends + errors)
-        return Samples(rows.start, shapes, self._unposed(self._paths(ends[:kept], factors[:kept], dt, of_paths)), factors)
+        return Samples(
+            rows.start, shapes, self._unposed(self._paths(ends[:kept], factors[:kept], dt, of_paths)), factors
+        )
 
     def _unposed(self, rows: Array) -> Array:
         """Give rows `(..., n)` the pose of the mean shape, to first order, and the form `(..., N, d)`."""
@@ -111,7 +113,9 @@ class ShapeDistribution:
                 covariance[np.ix_(rows, ~present[::d])] = np.multiply.outer(found.mean_factor(tails), blocks(left, d))
             for row, own, squared in zip(rows, gap, found.squared, strict=True) if paths else ():
                 rng = stream(seed, Purpose.BRIDGE, indices[row], 0)
-                factors = draw_factors(rng, tails + dimensions, paths) * (1 + squared / tails) / (1 + dimensions / tails)
+                factors = (
+                    draw_factors(rng, tails + dimensions, paths) * (1 + squared / tails) / (1 + dimensions / tails)
+                )
                 states = self._paths(self._ends(own, precision, factors, rng), factors, dt, rng)
                 kept[row] = ShapeGoal(Route(self.linear.integrator, dt), y[row]).paths(states)
         return Scores.exact(log_likelihood, filled.reshape(-1, N, d), covariance, kept)

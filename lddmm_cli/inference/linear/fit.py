@@ -69,7 +69,9 @@ def fisher_scoring(
     while not converged and len(trace) <= iterations:
         thetas.append(theta)
         gradients.append(gradient := current.score(y) - parameters.prior @ theta)
-        curvature = len(y) * (informations[parameters.size] if informations else current.information()) + parameters.prior
+        curvature = (
+            len(y) * (informations[parameters.size] if informations else current.information()) + parameters.prior
+        )
         step = parameters.newton(theta, gradient, corrected(curvature, thetas, gradients))
         promised = float(gradient @ step) / 2
         if not (better := backtrack(lambda x: log_posterior(parameters, x, y), theta, step, value)):
@@ -93,7 +95,10 @@ def fit_distinct_layers(parameters: Parameters, theta: Array, y: Array, iteratio
 
 def fit_linear(model: Model, shapes: Array, estimated: Iterable[Key], options: LinearOptions) -> Fit:
     """Fit the `estimated` parameters to shapes `(n, N, d)`, starting from `model`."""
-    y, parameters = shapes.reshape(len(shapes), -1), Parameters(model, estimated, spread(shapes), options.amplitude_prior)
+    y, parameters = (
+        shapes.reshape(len(shapes), -1),
+        Parameters(model, estimated, spread(shapes), options.amplitude_prior),
+    )
     theta = np.maximum(parameters.vector(model), parameters.lower)
     linearised(parameters.integrator(theta)).require_reach(y)
     found = fit_distinct_layers(parameters, theta, y, options.max_iterations)

@@ -59,7 +59,9 @@ class Linearised:
         An integrated pose hides their mean, which in a broad layer would swamp the rest. So it is taken out.
         """
         assert isinstance(self.response, Frozen)
-        plain, stretched = (x[0] - x[0].mean(0) * bool(self.integrator.model.pose) for x in self.response.fields.of_layer(index))
+        plain, stretched = (
+            x[0] - x[0].mean(0) * bool(self.integrator.model.pose) for x in self.response.fields.of_layer(index)
+        )
         return plain, stretched
 
     def noise(self, layers: Sequence[Layer]) -> Array:

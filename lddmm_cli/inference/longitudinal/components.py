@@ -38,9 +38,11 @@ class MixedModelComponents:
             part = replace(part, observation_sd=float(size * np.clip(share, *_NOISE_SHARES)))
             found = VarianceComponents(part, shown, most)
             self.parts.append(found := found.take(np.array([not x.error for x in found.components])))
-            covariances = found.covariances()
+            each = found.covariances()
             white = [np.eye(n)] if component == Component.ERROR else []
-            self.covariances.append(np.array([*(covariances.weighted(x).to_array() for x in np.eye(len(found.components))), *white]))
+            self.covariances.append(
+                np.array([*(each.weighted(x).to_array() for x in np.eye(len(found.components))), *white])
+            )
         self.sizes = [np.trace(x, axis1=1, axis2=2) / n for x in self.covariances]
         for covariances, sizes in zip(self.covariances, self.sizes, strict=True):
             covariances /= np.where(sizes, sizes, 1)[:, None, None]

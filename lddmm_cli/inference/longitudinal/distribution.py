@@ -12,7 +12,7 @@ from ...shapes.sample import Sample
 from ..bridges.weighted_moments import Scores
 from ..covariance.linalg import blocks, symmetric_root
 from ..covariance.subspace import pose_carrier
-from .cohort import Batch, batches_of, even_times, times_of
+from .cohort import Batch, batches_of, even_times
 from .marginal import MarginalGaussian
 from .mixed_model import Component, component_covariances
 from .trend import Trend

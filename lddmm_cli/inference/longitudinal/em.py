@@ -1,6 +1,5 @@
 """Monte Carlo EM on series. The effects stay at their estimates in the linear mixed model."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +10,7 @@ from ...core.model import Array, Model
 from ...core.parallel import Pool, Purpose, stream
 from ..bridges.proposals import Rung
 from ..covariance.matrices import BlockPlusLowRank
-from ..em.fit import EMFit, EMOptions, iterate
+from ..em.fit import Checkpoint, EMFit, EMOptions, iterate
 from ..em.sampling import SamplerState
 from ..em.state import EMState
 from ..parameters.vector import Parameters
@@ -44,7 +43,9 @@ class Subjects:
         noise = self.linear.parameters(model, of_trend=False)
         size = self.parameters.size - noise.size
         share = self.linear.share_for(noise, rough=False)
-        of_noise = self.linear.noise_derivatives(noise, noise.vector(model), self.linear.trend(model), share).information
+        of_noise = self.linear.noise_derivatives(
+            noise, noise.vector(model), self.linear.trend(model), share
+        ).information
         return one_block(block_diag(self._of_trend(model)[:size, :size], of_noise))
 
     def _of_trend(self, model: Model) -> Array:
@@ -53,7 +54,11 @@ class Subjects:
         scatter = structure.covariances[Component.BASELINE] + structure.covariances[Component.WANDER] / 2
         moves = normal_draws(stream(0, Purpose.STEPS), scatter, (_PAIRS, len(scatter)))
         moves = moves.reshape(-1, *model.template.shape)
-        templates = model.template + np.concatenate([moves, -moves]) if model.kernel_scale and not model.linearised else [model.template]
+        templates = (
+            model.template + np.concatenate([moves, -moves])
+            if model.kernel_scale and not model.linearised
+            else [model.template]
+        )
         return np.mean(
             [self.linear.normal(replace(model, template=x), structure).information for x in templates], axis=0
         )
@@ -61,7 +66,7 @@ class Subjects:
 
 def fit_series(
     model: Model, linear: LinearFit, options: EMOptions, seed: int, pool: Pool,
-    state: EMState | None = None, checkpoint: Callable[[EMState], None] = lambda state: None,
+    state: EMState | None = None, checkpoint: Checkpoint = lambda state, model: None,
 ) -> EMFit:  # fmt: skip
     """Run EM from the `model` that the `linear` fit gave, or go on from `state`."""
     subjects = Subjects(linear.parameters(model), series_of(linear.sample), linear)

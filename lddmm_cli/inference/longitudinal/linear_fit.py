@@ -103,7 +103,10 @@ class LinearFit:
             marginal = MarginalGaussian(batch, trend, structure)
             blocks = self._responses(trend, batch.times)
             blocks += [np.multiply.outer(column[batch.rows], np.eye(n)) for column in self.sample.x.T]
-            design, (found, forces) = np.concatenate([np.empty((*batch.rows.shape, n, 0)), *blocks], -1), marginal.weighed(residuals)
+            design, (found, forces) = (
+                np.concatenate([np.empty((*batch.rows.shape, n, 0)), *blocks], -1),
+                marginal.weighed(residuals),
+            )
             return Normal(marginal.gram(design), np.tensordot(forces, design, 3), found.log_density().sum())
 
         return Normal.sum(self.pool.nearby().map(of, self.batches))
@@ -115,13 +118,22 @@ class LinearFit:
     def on_grid(self, model: Model, structure: ComponentCovariances, stretches: int) -> GridNormal:
         """Sum up the data at the knots, and at the ends of so many even `stretches`."""
         trend = self.trend(model)
-        times, residuals = np.union1d(np.linspace(*trend.clock[[0, -1]], stretches + 1), trend.knots), trend.residuals(self.sample)
+        times, residuals = (
+            np.union1d(np.linspace(trend.clock[0], trend.clock[-1], stretches + 1), trend.knots),
+            trend.residuals(self.sample),
+        )
 
         def of(batch: Batch) -> Normal:
             marginal = MarginalGaussian(batch, trend, structure)
             found, forces = marginal.weighed(residuals)
-            x = np.concatenate([interpolated(times, np.eye(len(times)), batch.times), self.sample.x[batch.rows]], axis=-1)
-            return Normal(marginal.gram_of_scalars(x), np.tensordot(x, forces, ((0, 1), (0, 1))).ravel(), found.log_density().sum())
+            x = np.concatenate(
+                [interpolated(times, np.eye(len(times)), batch.times), self.sample.x[batch.rows]], axis=-1
+            )
+            return Normal(
+                marginal.gram_of_scalars(x),
+                np.tensordot(x, forces, ((0, 1), (0, 1))).ravel(),
+                found.log_density().sum(),
+            )
 
         return GridNormal(times, self._values(trend, times), Normal.sum(self.pool.nearby().map(of, self.batches)))
 
@@ -135,7 +147,7 @@ class LinearFit:
         jacobian = block_diag(np.concatenate(responses), np.eye(self.sample.effects.size))
         move = self._values(trend, grid.times) - grid.values
         left = gradient - information @ move
-        return Normal(jacobian.T @ information @ jacobian, left @ jacobian, value + (gradient + left) @ move / 2)
+        return Normal(jacobian.T @ information @ jacobian, left @ jacobian, value + float((gradient + left) @ move) / 2)
 
     def curvature(self, parameters: Parameters, normal: Normal) -> Array:
         """The information, with the prior's."""
@@ -154,7 +166,9 @@ class LinearFit:
         moved = parameters.model(theta + step[: len(theta)])
         return moved, replace(self.sample, effects=effects), float(step @ gradient) / 2
 
-    def fit_trend(self, model: Model, source: ComponentCovariances | GridNormal | None = None, rounds: int = _ROUNDS) -> TrendFit:
+    def fit_trend(
+        self, model: Model, source: ComponentCovariances | GridNormal | None = None, rounds: int = _ROUNDS
+    ) -> TrendFit:
         """Fit the trend and the fixed effects: under given covariances, or those at the start, or else to a grid."""
         parameters = self.parameters(model, True)
         fit = self
@@ -164,7 +178,9 @@ class LinearFit:
             value = normal.log_likelihood - parameters.penalty(parameters.vector(model))
             model, sample, gain = fit.stepped(parameters, model, normal)
             fit = replace(fit, sample=sample)
-            if gain < max(_SETTLED, NEAR * len(normal.gradient) / 4) or not model.kernel_scale:  # Without a kernel, the trend is linear in all of it.
+            if (
+                gain < max(_SETTLED, NEAR * len(normal.gradient) / 4) or not model.kernel_scale
+            ):  # Without a kernel, the trend is linear in all of it.
                 break
         doubt = np.linalg.slogdet(curvature := self.curvature(parameters, normal))[1] / 2
         return TrendFit(model, fit.sample, curvature, value + gain - doubt)
@@ -203,7 +219,9 @@ class LinearFit:
 
     def _climb(self, parameters: Parameters, trend: Trend, iterations: int, theta: Array) -> Ascent:
         def evaluate(theta: Array, curved: bool = True) -> tuple[float, Derivatives]:
-            found = self.noise_derivatives(parameters, theta, trend, self.share_for(parameters, rough=True) if curved else 0)
+            found = self.noise_derivatives(
+                parameters, theta, trend, self.share_for(parameters, rough=True) if curved else 0
+            )
             return found.distances.log_density().sum() - parameters.penalty(theta), found
 
         value, found = evaluate(theta)

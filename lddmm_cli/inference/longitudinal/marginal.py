@@ -37,7 +37,9 @@ class MarginalGaussian:
         parts = self._whitened(unseen), self._carry @ found.baseline, slope.reshape(S, V * trend.n, -1)
         columns = np.concatenate(parts, axis=-1)
         capacitance = columns.mT @ columns
-        diagonal(capacitance)[:] += np.pad(~used, [(0, 0), (0, columns.shape[-1] - used.shape[1])], constant_values=True)
+        diagonal(capacitance)[:] += np.pad(
+            ~used, [(0, 0), (0, columns.shape[-1] - used.shape[1])], constant_values=True
+        )
         root, log_det = whitening(capacitance)
         self._lost = columns @ root.mT  # The whitened precision is the identity, less the outer product of these.
         self.log_det = log_det + V * found.log_det + np.log(variances).sum((1, 2))

@@ -90,9 +90,7 @@ class Part(NamedTuple):
     residuals: Array  # (rows, n): of the whole sample, about that trend
 
 
-def predict_one_step(
-    sample: Sample, parts: Sequence[Part], tails: float, pool: Pool = SERIAL
-) -> OneStepPrediction:
+def predict_one_step(sample: Sample, parts: Sequence[Part], tails: float, pool: Pool = SERIAL) -> OneStepPrediction:
     """The batches of the `parts` cover the sample."""
     rows, N, d = sample.shapes.shape
     sizes = [(), (), (), (N, d), (N, d), (N, d, d), (N,)]

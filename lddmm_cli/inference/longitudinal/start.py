@@ -138,6 +138,8 @@ def _best_kernel(model: Model, fit: LinearFit, scales: Array) -> TrendFit:
             return replace(fit, sample=near.sample, pool=SERIAL).fit_trend(near.model, structure, rounds=1)
         return None
 
-    if not (fits := [x for x in fit.pool.nearby().map(attempt, scales.tolist()[::-1]) if x and np.isfinite(x.evidence)]):
+    if not (
+        fits := [x for x in fit.pool.nearby().map(attempt, scales.tolist()[::-1]) if x and np.isfinite(x.evidence)]
+    ):
         raise ComputationError("no momentum follows the trend under this kernel. Set model.kernel.scale to auto")
     return max(fits, key=lambda x: x.evidence)

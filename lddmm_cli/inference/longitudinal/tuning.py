@@ -59,13 +59,25 @@ def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: 
         model = replace(components.mixed(values), tails=tails)
         model = _whitest(model) if OBSERVATION_SD in fit.estimated else model
     structures = [fold.components.structure(values) for fold in folds]
-    parts = [Part(x, fold.trend, own, fold.residuals) for fold, own in zip(folds, structures, strict=True) for x in fold.left_out]
+    parts = [
+        Part(x, fold.trend, own, fold.residuals)
+        for fold, own in zip(folds, structures, strict=True)
+        for x in fold.left_out
+    ]
     prediction = predict_one_step(sample, parts, tails, pool)
     calibration = prediction.calibration(sample) if tuning.calibrate else None
-    rows = [np.isin(np.arange(len(sample.shapes)), np.concatenate([x.rows for x in fold.left_out], axis=None)) for fold in folds]
-    left_out = [LeftOut(replace(x.components.mixed(values), tails=tails), own, sample.effects) for x, own in zip(folds, rows, strict=True)]
+    rows = [
+        np.isin(np.arange(len(sample.shapes)), np.concatenate([x.rows for x in fold.left_out], axis=None))
+        for fold in folds
+    ]
+    left_out = [
+        LeftOut(replace(x.components.mixed(values), tails=tails), own, sample.effects)
+        for x, own in zip(folds, rows, strict=True)
+    ]
     compared = courses if followed(sample) >= FEWEST_SHAPES else None
-    return Estimate(model, sample.effects, calibration, courses=compared, forecast_skill=prediction.skill(sample), folds=left_out)
+    return Estimate(
+        model, sample.effects, calibration, courses=compared, forecast_skill=prediction.skill(sample), folds=left_out
+    )
 
 
 def _whitest(model: Model) -> Model:
@@ -85,7 +97,9 @@ def _folds(model: Model, fit: LinearFit, most: int, seed: int) -> list[SubjectFo
     parts = [replace(fit, batches=batches_of(fit.sample, model.pose, x), pool=SERIAL) for x in rows]
     normals = list(fit.pool.nearby().map(lambda part: part.normal(model), parts))
     noise = fit.parameters(model, of_trend=False)
-    information = fit.noise_derivatives(noise, noise.vector(model), fit.trend(model), fit.share_for(noise, rough=True)).information
+    information = fit.noise_derivatives(
+        noise, noise.vector(model), fit.trend(model), fit.share_for(noise, rough=True)
+    ).information
     tasks = [(part, rows[i], Normal.sum(normals[:i] + normals[i + 1 :])) for i, part in enumerate(parts)]
     return list(fit.pool.nearby().map(partial(_fold, model, information, most), tasks, "leaving out"))
 

@@ -16,10 +16,13 @@ from ... import __version__
 from ...core.model import Array, Mask, Model
 from ...errors import InputError
 from ...inference.atypicality import Atypicality, Prediction
+from ...inference.bridges.bounded import Shortfall
 from ...inference.families import ModelFamily, family_of
 from ...inference.fit_result import FitTrace
 from ...inference.longitudinal.prediction import ForecastSkill
+from ...inference.measures import Measures
 from ...inference.model_check import ModelCheck, SecondOrder
+from ...inference.pilot import Pilot
 from ...shapes.alignment.procrustes import Alignment
 from ...shapes.clock import Clock
 from ...shapes.regression import MeanEstimate
@@ -106,6 +109,11 @@ class ResultFile:
         Rivals, ppca="ppca/log_likelihood", ppca_rank="ppca/rank", blend="blend/log_likelihood",
         linearised="linearised/log_likelihood", noise_floor="noise_floor",
     )  # fmt: skip
+    shortfall = Section(Shortfall, "shortfall/", "full mean error scatter")
+    blur = Value[float | None]("blur")
+    unblurred = Section(Likelihoods, "unblurred/", "log_likelihood log_likelihood_se ess bridges rung")
+    measures = Section(Measures, "measures/", "compactness generalisation specificity")
+    pilot = Section(Pilot, "pilot/", "gain ess")
     courses = Section[dict[str, Array]](dict, "courses/", "wander slope none both")
     forecast_skill = Section(ForecastSkill, "left_out/", "error trend_error coverage")
 
@@ -235,7 +243,7 @@ def writing_result(place: Location, command: str, config: str, model: Model) -> 
 
 
 def _oldest_format(result: ResultFile) -> int:
-    if (model := result.model).linearised:
+    if (model := result.model).linearised or result.blur:
         return 3
     layers = any(layer.pointwise or layer.hosts is not None for layer in model.layers)
     parts = model.course or not model.kernel_scale or model.pose or model.mode_count or np.isfinite(model.tails)

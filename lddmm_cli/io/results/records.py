@@ -32,8 +32,8 @@ class Likelihoods(NamedTuple):
     rung: np.ndarray | None = None
 
     @classmethod
-    def of(cls, scores: Scores) -> "Likelihoods":
-        return cls._make(getattr(scores, name) for name in cls._fields)
+    def of(cls, scores: Scores, rows: np.ndarray | slice = slice(None)) -> "Likelihoods":
+        return cls._make(getattr(scores, name)[rows] for name in cls._fields)
 
 
 class Rivals(NamedTuple):

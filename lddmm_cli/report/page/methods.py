@@ -38,6 +38,8 @@ def _model(result: ResultFile, model: Model) -> list[str]:
     if model.mode_count:
         parts.append(f"{counted(model.mode_count, 'mode')} learned from shapes")
     found = [f"Shapes were modelled as stochastic large deformations of a template ({_SOURCE}), with {joined(parts)}."]
+    if model.linearised:
+        found.append("The model was linearised about its noise-free path.")
     if (clock := result.clock) and model.course:
         found += _course(model, model.course, clock)
     elif model.moving:
@@ -71,17 +73,25 @@ def _layer(layer: Layer) -> str:
 
 
 def _work(result: ResultFile) -> list[str]:
+    linear = result.model.linearised
     if result.samples:
-        return [f"From this model, {counted(result.samples.shape[0], 'shape')} came by Heun's method."]
-    if not result.fit:
+        how = "were drawn exactly" if linear else "came by Heun's method"
+        return [f"From this model, {counted(result.samples.shape[0], 'shape')} {how}."]
+    if linear and not result.fit:
+        found = ["Log-likelihoods were exact, with no bridges."]
+    elif not result.fit:
         found = [f"Log-likelihoods were estimated by importance sampling with {result.scheme} bridges."]
     else:
         how = "matching approximate moments" if result.closure else "Monte Carlo EM on guided bridges"
+        how = "maximum likelihood, with exact densities and no bridges" if linear else how
         outcome = "converged" if result.fit.converged else "DID NOT converge"
         found = [f"The model was fitted by {how}, which {outcome}. Standard errors are approximate."]
     if held := result.held_out.sum():
         found.append(f"The fit left out {counted(held, 'shape')}, on which it was scored.")
-    among = "fitted shapes, each left out by cross-validation" if result.calibration else "simulated shapes"
+    if result.blur:
+        found.append(f"Being smoother than the least error, they were given white noise of {result.blur:.3g} first.")
+    among = "the model's own shapes" if linear else "simulated shapes"
+    among = "fitted shapes, each left out by cross-validation" if result.calibration else among
     if result.courses:
         found.append("Kinds of course were compared by cross-validation over subjects, in a linear approximation.")
     given = ", given its subject's earlier visits," if result.clock else ""

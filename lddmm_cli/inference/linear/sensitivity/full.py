@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....core.model import Array, Mask
-from ...covariance.density import distances
+from ...covariance.density import Distances
 from ...covariance.linalg import patterns
 from ...covariance.matrices import BlockPlusLowRank
 from ...covariance.subspace import ObservedSubspace
@@ -36,6 +36,7 @@ class FullSensitivity:
         self.means: dict[int, Array] = {}  # The derivatives of the mean
         self.fields: list[_Fields] = []
         self.others: dict[int, Array] = {}  # The derivatives of C that are not those of a field
+        self._complete: tuple[Array, float, int] | None = None
         for member, part in parameters:
             self._take(member, part)
 
@@ -55,8 +56,18 @@ class FullSensitivity:
         return (linearised(nudged).covariance.to_array() - self.linear.covariance.to_array()) / _NUDGE
 
     def _precision(self, present: Mask) -> Array:
+        return self._inverse(present)[0]
+
+    def _inverse(self, present: Mask) -> tuple[Array, float, int]:
+        """Return the precision, the covariance's log determinant, and the dimension. Those of a whole shape are kept."""
+        if self._complete and present.all():
+            return self._complete
         subspace = ObservedSubspace.of(present, self.parameters.base.pose)
-        return self.linear.covariance.observed_precision(subspace)[0].to_array()
+        precision, log_det = self.linear.covariance.observed_precision(subspace)
+        found = precision.to_array(), log_det, int(subspace.dimensions)
+        if present.all():
+            self._complete = found
+        return found
 
     def _pull(self, C_bar: Array) -> Array:
         """The gradient in theta of sum(C_bar * C), for a symmetric C_bar."""
@@ -69,7 +80,16 @@ class FullSensitivity:
         return result
 
     def log_likelihood(self, y: Array) -> float:
-        return distances(y, self.linear.endpoint, self.linear.covariance, self.parameters.base.pose).log_density().sum()
+        total = 0.0
+        for present, rows in patterns(y):
+            (precision, log_det, dimensions), gap = (
+                self._inverse(present),
+                np.nan_to_num(y[rows] - self.linear.endpoint),
+            )
+            total += (
+                Distances(np.vecdot(gap @ precision, gap), np.array(log_det), np.array(dimensions)).log_density().sum()
+            )
+        return total
 
     def _mean_score(self, force: Array) -> Array:
         result = np.zeros(self.parameters.size)

@@ -140,8 +140,13 @@ class LowRankSensitivity:
             return np.full((1, 1), alike + np.vdot(weighted(a, b.derivatives), weighted(b, a.derivatives).T))
 
         places = np.concatenate([*(x.places for x in self.amplitudes), [x.place for x in self.scales]], axis=None)
-        rows = [[*(of_amplitudes(a, b) for b in self.amplitudes), *(of_both(a, b) for b in self.scales)] for a in self.amplitudes]
-        rows += [[*(of_both(b, a).T for b in self.amplitudes), *(of_scales(a, b) for b in self.scales)] for a in self.scales]
+        rows = [
+            [*(of_amplitudes(a, b) for b in self.amplitudes), *(of_both(a, b) for b in self.scales)]
+            for a in self.amplitudes
+        ]
+        rows += [
+            [*(of_both(b, a).T for b in self.amplitudes), *(of_scales(a, b) for b in self.scales)] for a in self.scales
+        ]
         return places.astype(int), np.block(rows) if rows else np.zeros((0, 0))
 
     def information(self) -> BlockPlusLowRank:

@@ -1,0 +1,70 @@
+"""A short trial of what the flow would gain over a linearised model, on a few unseen shapes or subjects."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.integrator import Integrator
+from ..core.model import Array, Model
+from ..core.parallel import SERIAL, Pool, Purpose, stream
+from ..errors import ComputationError
+from ..shapes.regression import MeanEstimate
+from ..shapes.sample import Sample
+from .bridges.scores import BridgeOptions
+from .bridges.weighted_moments import Scores
+from .cross_validation.folds import LeftOut
+from .families import family_of
+from .linear.fit import drift_allowance
+from .setup import Estimate
+
+_OPTIONS = BridgeOptions(bridges=32, steps=10, paths=0, min_ess=0, max_bridges=32)
+_WORTHWHILE = 0.5  # Nats a shape
+_FOLDS = 4  # The most that take part, since each costs a model of its own
+_UNITS, _WORK = (4, 32), 2e8  # The fewest and the most; between those, a guide's cost, as coordinates cubed, in all
+
+
+class Pilot(NamedTuple):
+    """An entry for each shape or subject. Both are NaN if its bridges overflowed."""
+
+    gain: Array  # The flow's log-likelihood, less the linearised one. Few effective bridges make it too low.
+    ess: Array
+
+    @property
+    def mean(self) -> MeanEstimate:
+        return MeanEstimate.of(self.gain)
+
+    @property
+    def promising(self) -> bool:
+        return self.mean.sign > 0 and self.gain.mean() > _WORTHWHILE
+
+
+def run_pilot(estimate: Estimate, sample: Sample, blur: float, seed: int, pool: Pool = SERIAL) -> Pilot:
+    """Without folds, the fitted shapes serve. Each gets white noise of deviation `blur`."""
+    model, units = estimate.model, family_of(estimate.model).units(sample.subjects)
+    sample = replace(
+        sample, shapes=sample.shapes + blur * stream(seed, Purpose.BLUR, 2).standard_normal(sample.shapes.shape)
+    )
+    wanted = int(np.clip(_WORK / (sample.shapes.size / (units.max() + 1)) ** 3, *_UNITS))
+    folds = estimate.folds[: min(_FOLDS, wanted // 2)] or [LeftOut(model, np.ones(len(units), bool), sample.effects)]
+    tasks = []
+    for fold in folds:
+        chosen = np.isin(units, np.unique(units[fold.rows])[: -(-wanted // len(folds))])
+        tasks.append((fold.model, replace(sample, effects=fold.effects).take(chosen)))
+    return Pilot(*np.hstack(list(pool.nearby().map(partial(_gains, seed), tasks, "trying the flow"))))
+
+
+def _gains(seed: int, task: tuple[Model, Sample]) -> Array:
+    model, sample = task
+
+    def scores(model: Model) -> Scores:
+        return Scores.join(family_of(model).score(model, sample, _OPTIONS, seed, SERIAL))
+
+    linear, flow = scores(model).log_likelihood, replace(model, linearised=False)
+    try:
+        drift = drift_allowance(Integrator(flow.baseline())).reshape(model.template.shape)
+        found = scores(replace(flow, template=model.template - drift))
+    except (ComputationError, np.linalg.LinAlgError):
+        return np.full((2, len(linear)), np.nan)
+    return np.array([found.log_likelihood - linear, found.ess])
