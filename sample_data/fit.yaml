@@ -1,4 +1,4 @@
-# For 65 shapes of 77 landmarks in 2-D. Run `slddmm fit-em` on this file, then `slddmm plot` on the result.
+# For 65 shapes of 77 landmarks in 2-D. Run `slddmm fit-linear` or `slddmm fit-em` on this file, then `slddmm plot` on the result.
 seed: 0
 
 data:
@@ -18,4 +18,4 @@ model:
   observation_sd: auto      # the digitising error, in the data's units, if you know it
 
 fit_em:
-  holdout: 0                # a share such as 0.2 is kept out of the fit, and scored beside linear models
+  holdout: 0                # a share such as 0.2 is kept out of either fit, and scored beside linear models

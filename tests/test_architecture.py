@@ -50,7 +50,7 @@ ADDED = {
         "from .kinds import VarianceComponent\n"
         "def first_landmark(model, z):\n"
         "    fields = np.zeros((len(model.template), 2, 2))\n"
-        "    fields[0] = np.eye(2)\n"
+        "    fields[0] = 100 * np.eye(2)\n"
         "    yield VarianceComponent('first', fields={len(model.layers) - 1: fields})\n",
         ("inference/cross_validation/components.py", "COMPONENTS = ", "from .first import first_landmark"),
         ("inference/cross_validation/components.py", "white_error]", "first_landmark,"),
@@ -71,7 +71,7 @@ def test_a_command_an_alignment_and_a_component_each_take_one_module_and_a_line_
     assert "aligned (affine)" in done.stdout and "leaves 4 of 10 dimensions" in done.stdout
     # The new component's least weight, a thousandth, is far more than these shapes would give its landmark.
     own = np.linalg.eigvalsh(read(tmp_path / "a.mean.h5", "model/noise/2/amplitudes")) ** 2
-    assert own[0].min() >= 1e-3 > own[1:].min()
+    assert own[0].min() >= 0.1 > own[1:].max()
 
 
 @pytest.mark.slow

@@ -65,7 +65,7 @@ COMMANDS = [
     _command("simulate", "Draw shapes, and some whole paths, from a model.", _MODEL, _OUTPUT, options.samples),
     _command("fit-moments", f"Fit a noise model to means and covariances.{_RECIPE}", *_STUDY, _OUTPUT, _RESUME),
     _command(
-        "fit-linear", f"Fit the linearised model in seconds: a template, its variation, and to series a trend.{_RECIPE}",
+        "fit-linear", f"Fit the linearised model, in seconds: a template and its variation, or a trend.{_RECIPE}",
         *_STUDY, options.time, options.holdout("fit_linear"), _OUTPUT,
     ),
     _command(

@@ -290,7 +290,7 @@ _bridge = v.section(
     max_bridges=v.integer(2),
     gain=v.positive,
 )
-_fit_linear = v.section(FitLinear, **_FITTING)
+_fit_linear = v.section(FitLinear, **_FITTING, tolerance=v.positive)
 _fit_em = v.section(FitEM, **_FITTING, steps=_fitting_steps, bridges=_bridges, tolerance=v.positive)
 _fit_moments = v.section(
     FitMoments,

@@ -8,7 +8,7 @@ from .parameters.kind import Key
 
 
 class FitTrace(NamedTuple):
-    """A value for each iteration. Moment matching has the cost, a linear fit the log-likelihood, and EM all but the cost."""
+    """A value for each iteration. Moments have the cost, a linear fit the log-likelihood, and EM that and the rest."""
 
     cost: Array | None = None
     log_likelihood: Array | None = None

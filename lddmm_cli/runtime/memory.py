@@ -60,6 +60,8 @@ class Workload:
         return _gaussian_fit(self.model, self.moving) if fits else 0.0
 
     def linear_fit(self) -> tuple[float, float]:
+        if self.model.course:
+            return self._series_bridges(1), 0
         return _gaussian_fit(self.model, self.moving), 0
 
     def simulation(self) -> tuple[float, float]:
@@ -72,9 +74,12 @@ class Workload:
     def bridging(self) -> tuple[float, float]:
         options, count = self.settings.bridge, len(self.data.unit_names)
         if self.model.course:
-            return self._series_bridges(options.steps), count * options.paths * (options.steps + 1.0)
+            memory = self._series_bridges(1 if self.model.linearised else options.steps)
+            return memory, count * options.paths * (options.steps + 1.0)
         each = (options.paths + 2) * (options.steps + 1.0)
         streamed = 8 * each * self.model.template.size * min(count, 256)
+        if self.model.linearised:
+            return _gaussian_fit(self.model, self.moving) + streamed, each * count
         return _bridging(self.model, self.moving, options.steps, 16, self.jobs) + streamed, each * count
 
     def em(self) -> tuple[float, float]:
@@ -108,7 +113,7 @@ class Workload:
             return 0
         n, _, _, P = _sizes(self.model, moving=True)
         trend = n * (2 + MOST_KNOTS + self.data.sample.x.shape[1])
-        return 8 * ((self.jobs + 2) * P * (n * n + P + self._visits * n) + FOLDS * (trend**2 + 40 * n * n))
+        return 8 * ((self.jobs + 2) * P * (P + 4 * self._visits * n) + FOLDS * (trend**2 + 40 * n * n))
 
 
 Cost = Callable[[Workload], tuple[float, float]]
@@ -142,7 +147,7 @@ def _bridging(model: Model, moving: bool, steps: int, bridges: int, jobs: int) -
 def _gaussian_fit(model: Model, moving: bool) -> float:
     n, D, m, P = _sizes(model, moving)
     if is_low_rank(model, moving):
-        return 8 * (8 * P * _rank(model) + 3 * n * n)
+        return 8 * 8 * P * _rank(model)
     steps = 12 if moving else 1
     return 8 * (6 * P * P + steps * (4 * (P - 2 * n) ** 2 + 4 * n * P + 8 * D * m + 4 * D * D))
 
@@ -150,7 +155,7 @@ def _gaussian_fit(model: Model, moving: bool) -> float:
 def _leaving_out(model: Model, moving: bool, jobs: int) -> float:
     n, _, m, _ = _sizes(model, moving)
     fold = 4 * n * _rank(model) if is_low_rank(model, moving) else (len(model.layers) + 6) * n * n
-    return 8 * FOLDS * fold + min(jobs, FOLDS) * max(_gaussian_fit(model, moving), 40 * m * m)
+    return 8 * FOLDS * fold + min(jobs, FOLDS) * max(_gaussian_fit(model, moving), 24_000 * m)
 
 
 def _moment_fit(model: Model, moving: bool, between: bool, options: FitMoments, jobs: int) -> float:

@@ -16,6 +16,12 @@ def spread(shapes: Array) -> float:
     return float(np.sqrt(np.nanvar(shapes, axis=0).mean()))
 
 
+def white_noise(rng: np.random.Generator, count: int, shape: Array) -> Array:
+    """Draw `(count, N, d)` standard normal variates that turn with a `shape`, so that no result depends on the axes."""
+    left, _, right = np.linalg.svd(rng.standard_normal(shape.shape).T @ (shape - shape.mean(0)))
+    return rng.standard_normal((count, *shape.shape)) @ left @ right
+
+
 def centroid_sizes(shapes: Array, reference: Array) -> Array:
     """`(n,)`. A shape with gaps is taken to lack the same share of its size as the `reference` would."""
     present = ~np.isnan(shapes[..., :1] + reference[:, :1])

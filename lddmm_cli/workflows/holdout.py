@@ -14,6 +14,7 @@ from ..io.results.file import ResultFile
 from ..io.results.records import Likelihoods, Rivals
 from ..notices import NOT_RUN, Check
 from ..shapes.sample import Sample
+from ..shapes.statistics import white_noise
 from .diagnostics import HELD_OUT, check_rivals
 from .job import Job
 
@@ -38,7 +39,7 @@ class Holdout:
         baselines, blur = Baselines(complete, model.pose, floor, training.subjects, job.pool).at_the_floor(job.seed)
         if blur:
             sample, rng = sample.take([*range(len(held)), *np.flatnonzero(held)]), stream(job.seed, Purpose.BLUR, 3)
-            sample.shapes[np.flatnonzero(held)] += blur * rng.standard_normal((held.sum(), *model.template.shape))
+            sample.shapes[np.flatnonzero(held)] += blur * white_noise(rng, held.sum(), complete.mean(0))
         return cls(job, model, sample, baselines, blur)
 
     @property

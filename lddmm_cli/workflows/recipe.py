@@ -104,11 +104,15 @@ def warn_if_unfit(landmarks: Landmarks, align: str) -> None:
     landmarks = landmarks.take(np.flatnonzero(~landmarks.empty))
 
     settings = mapping_config(stored_keys(recipe_text(landmarks.shapes.shape, align=align))).settings
+    refusing = "fit-linear and fit-em"
     try:
         data, setup = set_up(Plan.of(settings, Needs(data=True, fitting=True), Given(screened=landmarks)))
-        Workload(settings, data, setup, allowed_cores()).require("fit-linear", Workload.linear_fit)
+        workload = Workload(settings, data, setup, allowed_cores())
+        workload.require("fit-linear", Workload.linear_fit)
+        refusing = "fit-em"
+        workload.require("fit-em", Workload.em)
     except InputError as error:
-        warn(f"a fit would refuse these shapes: {error}")
+        warn(f"{refusing} would refuse these shapes: {error}")
 
 
 def _from(config: Path, file: Path, relative: bool) -> str:

@@ -27,7 +27,8 @@ def config_for(command: str, source: Path, data: Path | None, overrides: Overrid
         return configured(source, recipe_keys(source, overrides), {}, overrides)
     if source.exists() and not is_result(source):
         raise InputError(
-            f"{source} is neither a result nor a config. To fit landmarks, run `slddmm fit-linear {source}`"
+            f"{source} is neither a result nor a config. To fit landmarks, run `slddmm fit-linear {source}` "
+            f"or `slddmm fit-em {source}`"
         )
     with open_result(source) as result:
         keys = {key: x for key, x in stored_keys(result.config).items() if key in ("seed", "simulate", "bridge")}

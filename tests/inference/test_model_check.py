@@ -7,7 +7,7 @@ from lddmm_cli.inference.model_check import check_model
 
 
 def test_the_check_sees_a_model_of_the_wrong_size():
-    predicted, shapes = endpoints(pentagon(), 0).moments(), simulate(pentagon(), 4000, 50)
+    predicted, shapes = endpoints(pentagon(), 0).second_order(), simulate(pentagon(), 4000, 50)
     right, wrong = check_model(predicted, shapes), check_model(predicted, shapes / 2)
     error = 4 * np.sqrt(4 / 4000)
     assert right.block_error.max() < error and right.mode_overlap > 0.9

@@ -131,7 +131,7 @@ def test_kept_bridges_and_chains_resume_exactly(chains, pool, tmp_path):
     model = model if chains else weak
     arguments = model, simulate(model, 4 if chains else 20), keys(model, ["amplitudes"]), options
     checkpoint = Checkpoint(tmp_path / "state", {})
-    whole = fit_em(*arguments, checkpoint=lambda state: len(state.history) == 1 and checkpoint.save(state))
+    whole = fit_em(*arguments, checkpoint=lambda state, model: len(state.history) == 1 and checkpoint.save(state))
     again = fit_em(*arguments, pool=pool, state=checkpoint.load(EMState))
     assert (whole.rungs.max() == Rung.TEMPERED) == chains
     np.testing.assert_array_equal(again.model.layers[0].amplitudes, whole.model.layers[0].amplitudes)

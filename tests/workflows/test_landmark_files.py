@@ -84,7 +84,8 @@ def test_data_that_cannot_be_fitted_are_drawn_and_called_so(reason, run):
     run("plot", "a.csv")
     run("plot", "a.yaml", "--kind", "data")
     assert Path("a.png").stat().st_size and Path("a.data.png").stat().st_size
-    assert reason in run("plot", "a.yaml", status=2).stderr
+    if "memory" not in reason:  # The linearised model has room.
+        assert reason in run("plot", "a.yaml", status=2).stderr
 
 
 @pytest.mark.parametrize("name", ["my voles; it's.yaml", "-a.yaml"])

@@ -31,7 +31,7 @@ def gram(kernels: Array, matrix: BlockPlusLowRank) -> Array:
     """`(J d, J d)`: U^T matrix U, for a matrix with a block for each landmark."""
     (own,), J = matrix.parts, kernels.shape[1]
     d = own.shape[-1]
-    along = pull(kernels, matrix.basis).reshape(J * d, -1)
+    along = pull(kernels, matrix.basis).reshape(J * d, len(matrix.weights))
     result = (along * matrix.weights) @ along.T
     for a, b in zip(*np.triu_indices(d), strict=True):
         result[a::d, b::d] += (part := (kernels.T * own[:, a, b]) @ kernels)

@@ -217,7 +217,7 @@ def _solve(blocks: Array, x: Array) -> np.ndarray:
     """Cholesky's factor halves the work on one large block."""
     if len(blocks) > 1:
         return np.linalg.solve(blocks, x)
-    return cho_solve((np.linalg.cholesky(blocks[0]).T, False), x[0], check_finite=False)
+    return cho_solve((np.linalg.cholesky(blocks[0].T, upper=True).T, True), x[0], check_finite=False)
 
 
 Matrix = FullMatrix | BlockPlusLowRank

@@ -66,8 +66,8 @@ class ObservedSubspace:
 
 
 def pose_fit(present: Mask, pose: Pose) -> Array:
-    """`(k, n)`: the change of pose, along its nuisance directions, that best matches a move of the present coordinates."""
-    return np.linalg.pinv(pose.nuisance_directions * present[:, None], rtol=_DEGENERATE)
+    """`(k, n)`: the nuisance directions' weights that best match a move of the present coordinates."""
+    return np.linalg.pinv(pose.nuisance_directions * present[:, None], rtol=_DEGENERATE).astype(float)
 
 
 def pose_carrier(present: Mask, pose: Pose) -> Array:

@@ -13,7 +13,7 @@ from ..covariance.density import Distances, lacking_error, marginal_precision
 from ..covariance.linalg import patterns
 from ..covariance.matrices import Matrix
 from ..covariance.subspace import ObservedSubspace
-from ..linear.fit import fisher_scoring, fit_gaussian
+from ..linear.fit import ROUGH, fisher_scoring
 from ..linear.linearised import linearised
 from ..linear.sensitivity import sensitivity
 from ..parameters.vector import Parameters
@@ -100,7 +100,8 @@ class Refits:
     def __init__(self, parameters: Parameters, sample: Sample, most_modes: int) -> None:
         self.parameters, self.sample, self.most_modes = parameters, sample, most_modes
         self.fitted = parameters.vector(parameters.base)
-        self.linear = fit_gaussian(parameters, self.fitted, sample.adjusted.reshape(len(sample.shapes), -1))
+        y = sample.adjusted.reshape(len(sample.shapes), -1)
+        self.linear = fisher_scoring(parameters, self.fitted, y, tolerance=ROUGH).theta
         # One information serves every fold. Without gaps, they need none about the template.
         self.informations = {}
         for some in parameters, parameters.with_template(parameters.model(self.linear).template):
@@ -113,7 +114,7 @@ class Refits:
         effects = self.sample.take(~left_out).regressed().effects
         y = replace(self.sample, effects=effects).adjusted.reshape(len(left_out), -1)
         parameters, kept = self.parameters, y[~left_out]
-        theta = fisher_scoring(parameters, self.linear, kept, _REFIT_STEPS, self.informations).theta
+        theta = fisher_scoring(parameters, self.linear, kept, _REFIT_STEPS, informations=self.informations).theta
         model = parameters.model(np.clip(self.fitted + theta - self.linear, parameters.lower, parameters.upper))
         mean = self.mean(theta)
         components = VarianceComponents(model, kept - mean, self.most_modes)

@@ -17,7 +17,7 @@ from ..parameters.lengths import OBSERVATION_SD
 from ..parameters.vector import keys
 
 _HOST_REACH, _FAINT = 0.3, 0.003  # Of the taper's width, and of its largest column: it is then good to about 1e-4.
-_MOST_PRODUCTS = 500  # Columns of the tapered root, where the driving noise has more dimensions than that
+_MOST_PRODUCTS = 400  # Columns of the tapered root: the largest, and four times as many as there may be modes
 
 
 class VarianceComponent(NamedTuple):
@@ -57,7 +57,7 @@ def sample_modes(model: Model, z: Array) -> Iterator[VarianceComponent]:
     taper = _taper_root(centres, radius(model.template) or 1.0)
     # The elementwise product of two matrices has the products of their roots' columns for a root.
     sizes = np.outer(variances, np.mean(taper**2, axis=0))
-    largest = np.argsort(-sizes, axis=None)[: _MOST_PRODUCTS if len(root) > _MOST_PRODUCTS else None]
+    largest = np.argsort(-sizes, axis=None)[:_MOST_PRODUCTS]
     i, j = np.unravel_index(largest, sizes.shape)
     yield VarianceComponent("modes", noise=root)
     yield VarianceComponent("regional", noise=root[:, i] * taper[:, j])

@@ -16,6 +16,7 @@ from .components import VarianceComponents
 BANDS = 5  # On 39 real samples, three gained 0.1 nat a shape less.
 LEADING = 30  # Modes, of which the left-out variance is measured
 _WIDTH = 0.3  # Of the Gaussian that smooths over the logarithm of the rank
+_LEAST = 1e-3  # Of its weight: what is left of a mode along which the layers alone vary too much
 _LARGE_SHARE = 0.05  # Of the variance. A mode with so much is matched in full; matching the faint ones lost likelihood.
 
 
@@ -65,5 +66,5 @@ def matched(modes: RankedModes, factors: Array, predicted: Array, ratios: Array)
     variances = factors * modes.variances
     share = np.minimum(variances[:count] / (_LARGE_SHARE * variances.sum() + 1e-300), 1)
     change = share * (ratios[:count] - 1) * predicted[:count] / np.maximum(modes.variances[:count], 1e-300)
-    factors[:count] = np.maximum(factors[:count] + change, 0)
+    factors[:count] = np.maximum(factors[:count] + change, _LEAST * factors[:count])
     return factors

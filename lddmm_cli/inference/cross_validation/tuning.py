@@ -11,7 +11,7 @@ from ...core.integrator import Integrator
 from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool, Purpose, stream
 from ...shapes.sample import Sample
-from ...shapes.statistics import spread
+from ...shapes.statistics import spread, white_noise
 from ..linear.fit import drift_allowance
 from ..parameters.kind import Key
 from ..parameters.start import TEMPLATE
@@ -26,6 +26,7 @@ MOST_MODES = 100
 FEWEST_SHAPES = 6  # With fewer, what is left of a sample says nothing of what was left out.
 _DRIFT_ROUNDS = 2
 _FIRST_WEIGHT, _WEIGHT_RANGE = 0.3, (1e-3, 10.0)  # Less does nothing, and more would undo the fit.
+_SURE = 2  # Standard errors, by which shapes must lack white noise to be given some
 _MOST_ERROR = 100.0  # The observation noise may grow tenfold, since it starts at a floor.
 
 
@@ -143,12 +144,13 @@ def best_shape_weights(
     """
     if tails == np.inf:
         return best_weights(folds, weights, bounds, tails, pool)[:2]
-    noises = [stream(seed, Purpose.BLUR, 0, i).standard_normal(x.left_out.shape) for i, x in enumerate(folds)]
+    rng, d = stream(seed, Purpose.BLUR, 0), folds[0].effects.shape[-1]
+    noises = [white_noise(rng, len(x.left_out), x.mean.reshape(-1, d)).reshape(x.left_out.shape) for x in folds]
     terms = pool.nearby().map(
         lambda pair: pair[0].lacking_error(weights, pair[1]), list(zip(folds, noises, strict=True))
     )
     lacking, response = np.sum(list(terms), axis=0)
-    sd = np.sqrt(max(lacking / response, 0.0))
+    sd = np.sqrt(lacking / response) if lacking > _SURE * np.sqrt(2 * response) else 0.0
     blurred = [replace(x, left_out=x.left_out + sd * noise) for x, noise in zip(folds, noises, strict=True)]
     weights, tails, found = best_weights(blurred, weights, bounds, tails, pool)
     # White noise cannot make up for all that they lack, so the model may still have grown too wide.

@@ -19,7 +19,7 @@ from .e_step import alike
 from .sampling import SamplerBudget, SamplerState, Streams, antithetic, guide_of, jackknife, resumed
 
 MOST_BIAS = 1.0  # In standard errors
-_FIRST_SHAPES, _MOST_SHAPES = 8, 32
+_FIRST_SHAPES, _ENOUGH_SHAPES = 8, 16  # With the latter, only a bias that may be too large is looked into further.
 _COSTLIER = 8  # Times the E-step's bridges, or its moves
 _MOST_BRIDGES = 4096  # Beyond them, twice the E-step's will do.
 _REPLAYS = 500
@@ -39,7 +39,7 @@ def audit(
     if np.median([sampler.step_size for sampler in samplers]) < _STUCK:
         return np.inf
     work = partial(_compare, factory, budget, key)
-    order = stream(key[0], Purpose.AUDIT, key[1]).permutation(len(y) if among is None else among)[:_MOST_SHAPES]
+    order = stream(key[0], Purpose.AUDIT, key[1]).permutation(len(y) if among is None else among)
     errors = np.sqrt(covariance.diagonal())
     gaps: list[Array] = []
 
@@ -53,7 +53,8 @@ def audit(
             gaps += [parameters.gradient(theta, gap) for gap in part]
         shifts = len(y) * (np.array(gaps) @ covariance) / np.where(errors, errors, np.inf)
         bias, doubt = worst(shifts.mean(0)), worst(shifts.std(0)) / np.sqrt(max(len(gaps) - 1, 1))
-        if abs(bias - MOST_BIAS) > doubt * 1.5 or len(gaps) == len(order) or not np.isfinite(bias):
+        passed = bias <= MOST_BIAS and len(gaps) >= _ENOUGH_SHAPES
+        if passed or abs(bias - MOST_BIAS) > doubt * 1.5 or len(gaps) == len(order) or not np.isfinite(bias):
             return bias if np.isfinite(bias) else np.inf
 
 

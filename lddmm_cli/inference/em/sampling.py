@@ -2,7 +2,8 @@
 
 Normalising a few weights biases a gradient. So one antithetic pair of bridges, drawn by weight, stays among the next
 iteration's: that is a Markov chain whose limit has no such bias (Andrieu, Doucet and Holenstein, 2010). A shape's first
-draw has no chain yet, and is jackknifed instead. On the last rung, every bridge is kept, and moved, and the guide is linearised along their mean.
+draw has no chain yet, and is jackknifed instead. On the last rung, every bridge is kept, and moved, and the
+guide is linearised along their mean.
 """
 
 from collections.abc import Sequence

@@ -12,6 +12,7 @@ from ...core.integrator import Integrator
 from ...core.model import Array, Model, radius
 from ...core.parallel import SERIAL, Pool, Purpose, stream
 from ...core.pose import Pose
+from ...shapes.statistics import white_noise
 from ..covariance import fields
 from ..covariance.density import Distances, distances, lacking_error
 from ..covariance.linalg import patterns
@@ -176,7 +177,7 @@ class Baselines:
         Otherwise the rival with the heaviest tails would win, on directions in which the shapes never vary.
         """
         rng = stream(seed, Purpose.BLUR, 1)
-        noise, variance, blurred = rng.standard_normal(self.training.shape), 0.0, self
+        noise, variance, blurred = white_noise(rng, len(self.training), self.training.mean(0)), 0.0, self
         while (
             (more := min(blurred._lacking(rng), self.floor**2 - variance))
             > _SMOOTH * (self.floor**2 - variance / 2)

@@ -30,7 +30,7 @@ class ShapeDistribution:
     def __init__(self, model: Model) -> None:
         self.model, self.linear = model, linearised(Integrator(model))
         self.subspace = ObservedSubspace.complete(model)
-        self.mean = self.linear.mean.reshape(model.template.shape)
+        self.mean: Array = self.linear.mean.reshape(model.template.shape)
 
     @cached_property
     def covariance(self) -> Matrix:
@@ -43,10 +43,9 @@ class ShapeDistribution:
 
     def precision(self, present: np.ndarray) -> tuple[Matrix, float, int]:
         """Return the precision of what is seen, the log determinant of its covariance, and its dimension."""
-        if present.all():
-            return *self._complete, int(self.subspace.dimensions)
         subspace = ObservedSubspace.of(present, self.model.pose)
-        return *self.linear.covariance.observed_precision(subspace), int(subspace.dimensions)
+        precision, log_det = self._complete if present.all() else self.linear.covariance.observed_precision(subspace)
+        return precision, log_det, int(subspace.dimensions)
 
     def _noise(self, rng: np.random.Generator, count: int) -> Array:
         """Draw `(count, n)` displacements, for a factor of 1 and without the observation error."""

@@ -24,9 +24,11 @@ from ..parameters.vector import Parameters, keys
 from .linearised import LINEAR_STEPS, linearised
 from .sensitivity import Sensitivity, sensitivity
 
-_NO_GAIN = 1e-3  # Nats for each parameter. Twelve real sets then ended within 0.13 standard errors of the top.
-NEAR = 0.02  # Likewise, 0.2 standard errors: a search that is stuck so near the top has converged too.
-_FAR = 0.5  # Likewise. So long a step says little of the curvature at its end.
+# A search stops at a step of so many standard errors, as a root mean square. With the rough one, twelve real sets
+# ended within a third of a standard error of the top, and took up to half the time.
+_FINE, ROUGH = 0.03, 0.065
+NEAR = 0.02  # Nats for each parameter, or 0.2 standard errors: a search that is stuck so near the top has converged.
+_FAR = 0.1  # Likewise. So long a step says little of the curvature at its end.
 _SAME_SCALE, _WEAKER = 0.1, 1e-3  # A difference in log scale, and a factor on the amplitudes
 _SAME_IN_SERIES = 0.35
 _PAIRS = 128  # Of antithetic paths, which cancel all but the drift
@@ -35,6 +37,7 @@ _PAIRS = 128  # Of antithetic paths, which cancel all but the drift
 @dataclass(frozen=True)
 class LinearOptions:
     max_iterations: int = 100
+    tolerance: float = ROUGH
     amplitude_prior: float | None = 0.5
 
 
@@ -50,7 +53,7 @@ def log_posterior(parameters: Parameters, theta: Array, y: Array) -> tuple[float
 
 
 def fisher_scoring(
-    parameters: Parameters, theta: Array, y: Array, iterations: int = 60,
+    parameters: Parameters, theta: Array, y: Array, iterations: int = 60, tolerance: float = _FINE,
     informations: Mapping[int, BlockPlusLowRank] | None = None,
 ) -> Ascent:  # fmt: skip
     """Climb from theta, on shapes y `(shapes, n)`.
@@ -62,7 +65,7 @@ def fisher_scoring(
         base = parameters.base
         move = ObservedSubspace.complete(base).project((y.mean(0) - base.template.ravel())[:, None])[:, 0]
         noise = parameters.with_template(base.template + move.reshape(base.template.shape))
-        found = fisher_scoring(noise, theta[len(move) :], y, iterations, informations)
+        found = fisher_scoring(noise, theta[len(move) :], y, iterations, tolerance, informations)
         return found._replace(theta=np.concatenate([move / parameters.spread, found.theta]))
     (value, current), thetas, gradients = log_posterior(parameters, theta, y), [], []
     trace, converged = [value + parameters.penalty(theta)], not parameters.size
@@ -79,7 +82,7 @@ def fisher_scoring(
         theta, gain, current = better
         value += gain
         trace.append(value + parameters.penalty(theta))
-        converged = max(gain, promised) < _NO_GAIN * parameters.size
+        converged = max(gain, promised) < tolerance**2 / 2 * parameters.size
         if gain > _FAR * parameters.size:
             thetas, gradients = [], []
     return Ascent(theta, trace, converged)
@@ -89,8 +92,12 @@ def fit_gaussian(parameters: Parameters, theta: Array, y: Array) -> Array:
     return fisher_scoring(parameters, theta, y).theta
 
 
-def fit_distinct_layers(parameters: Parameters, theta: Array, y: Array, iterations: int = 60) -> Ascent:
-    return without_duplicate_layers(parameters, theta, lambda start: fisher_scoring(parameters, start, y, iterations))
+def fit_distinct_layers(
+    parameters: Parameters, theta: Array, y: Array, iterations: int = 60, tolerance: float = _FINE
+) -> Ascent:
+    return without_duplicate_layers(
+        parameters, theta, lambda x: fisher_scoring(parameters, x, y, iterations, tolerance)
+    )
 
 
 def fit_linear(model: Model, shapes: Array, estimated: Iterable[Key], options: LinearOptions) -> Fit:
@@ -101,7 +108,7 @@ def fit_linear(model: Model, shapes: Array, estimated: Iterable[Key], options: L
     )
     theta = np.maximum(parameters.vector(model), parameters.lower)
     linearised(parameters.integrator(theta)).require_reach(y)
-    found = fit_distinct_layers(parameters, theta, y, options.max_iterations)
+    found = fit_distinct_layers(parameters, theta, y, options.max_iterations, options.tolerance)
     return concluded(parameters, found, sensitivity(parameters, found.theta).total_information(y), len(y))
 
 

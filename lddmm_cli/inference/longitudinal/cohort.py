@@ -68,7 +68,7 @@ class Batch:
         gaps = np.zeros((S, V * n, missing.sum(1).max()))
         gaps[*np.nonzero(missing), (missing.cumsum(1) - 1)[missing]] = 1
         columns = np.concatenate([self.subspace.nuisance, gaps], axis=-1)
-        return columns.reshape(S, V, n, -1), columns.any(1)
+        return columns.reshape(S, V, n, -1), np.any(columns, axis=1)
 
     def stacked(self, values: Array) -> Array:
         """`(S, V n)`, from a value for each row of the sample. What is missing is zero."""

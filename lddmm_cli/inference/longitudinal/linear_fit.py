@@ -18,7 +18,7 @@ from ..covariance.linalg import blocks, diagonal, invert
 from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
 from ..cross_validation.weights import Derivatives
-from ..linear.fit import NEAR, Ascent, without_duplicate_layers
+from ..linear.fit import NEAR, Ascent, LinearOptions, without_duplicate_layers
 from ..linear.linearised import linearised
 from ..parameters.kind import Key
 from ..parameters.newton import backtrack, corrected
@@ -32,7 +32,6 @@ from .trend import Trend, interpolated
 
 TREND = TEMPLATE, MOMENTUM, BENDS
 _ROUNDS, _SETTLED = 8, 0.5  # The most steps of Gauss and Newton, and the gain in nats at which they stop
-_NO_GAIN = 1e-3  # Likewise for the noise, in nats for each parameter
 _STALE = 3  # Iterations, for which one information serves
 # Subjects, and coordinates for each parameter. With the latter, standard errors come out some 4% too large.
 _ENOUGH_ROUGH, _ENOUGH = (12, 4), (30, 13)
@@ -211,13 +210,13 @@ class LinearFit:
         subjects, each = _ENOUGH_ROUGH if rough else _ENOUGH
         return max(subjects / (self.sample.subjects.max() + 1), each * parameters.size / self.sample.shapes.size)
 
-    def fit_noise(self, model: Model, iterations: int) -> tuple[Model, Ascent]:
+    def fit_noise(self, model: Model, options: LinearOptions) -> tuple[Model, Ascent]:
         parameters, trend = self.parameters(model, False), self.trend(model)
         theta = np.clip(parameters.vector(model), parameters.lower, parameters.upper)
-        found = without_duplicate_layers(parameters, theta, partial(self._climb, parameters, trend, iterations))
+        found = without_duplicate_layers(parameters, theta, partial(self._climb, parameters, trend, options))
         return parameters.model(found.theta), found
 
-    def _climb(self, parameters: Parameters, trend: Trend, iterations: int, theta: Array) -> Ascent:
+    def _climb(self, parameters: Parameters, trend: Trend, options: LinearOptions, theta: Array) -> Ascent:
         def evaluate(theta: Array, curved: bool = True) -> tuple[float, Derivatives]:
             found = self.noise_derivatives(
                 parameters, theta, trend, self.share_for(parameters, rough=True) if curved else 0
@@ -226,7 +225,7 @@ class LinearFit:
 
         value, found = evaluate(theta)
         trace = [value + parameters.penalty(theta)]
-        while parameters.size and len(trace) <= iterations:
+        while parameters.size and len(trace) <= options.max_iterations:
             if found.information.size:
                 curvature = one_block(found.information) + parameters.prior
                 thetas, gradients = [], []
@@ -234,7 +233,9 @@ class LinearFit:
             gradients.append(gradient := found.gradient - parameters.prior @ theta)
             step = parameters.newton(theta, gradient, corrected(curvature, thetas, gradients))
             trial, promised = partial(evaluate, curved=not len(trace) % _STALE), gradient @ step / 2
-            if promised < _NO_GAIN * parameters.size or not (better := backtrack(trial, theta, step, value)):
+            if promised < options.tolerance**2 / 2 * parameters.size or not (
+                better := backtrack(trial, theta, step, value)
+            ):
                 return Ascent(theta, trace, bool(promised < NEAR * parameters.size))
             theta, gain, found = better
             value += gain

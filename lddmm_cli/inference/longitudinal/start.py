@@ -54,7 +54,7 @@ def start_series(
         most = spaced_knots(times, min(MOST_KNOTS, len(times) // _VISITS_EACH))
         model = with_knots(model, most if setup.free_knots else Trend(model, times).knots)
     model, fit = _first_trend(model, sample, estimated, options.amplitude_prior, pool)
-    model, _ = fit.fit_noise(_rough_noise(model, fit, setup), _FIRST_ITERATIONS)
+    model, _ = fit.fit_noise(_rough_noise(model, fit, setup), replace(options, max_iterations=_FIRST_ITERATIONS))
     best = fit.fit_trend(model)
     if free and setup.free_knots:
         best = fit.fit_trend(_fewer_knots(best, fit))
@@ -62,7 +62,7 @@ def start_series(
         scales = radius(model.template) * np.array([0, *_KERNELS]) if setup.free_kernel else np.array([scale])
         best = _best_kernel(best.model, replace(fit, sample=best.sample), scales)
     fit = replace(fit, sample=best.sample)
-    model, ascent = fit.fit_noise(best.model, options.max_iterations)
+    model, ascent = fit.fit_noise(best.model, options)
     best = fit.fit_trend(model)
     return best.model, replace(fit, sample=best.sample), ascent
 

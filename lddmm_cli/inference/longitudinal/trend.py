@@ -60,7 +60,7 @@ class Trend:
         return interpolated(self.clock, self._jacobians[:, : self.n, : self.n], times)
 
     @cached_property
-    def _bends_as_starts(self) -> list[Array]:
+    def _bends_as_starts(self) -> list[np.ndarray]:
         """`(2 n, n)` for each knot: the change of the starting state that has the same effect there as a bend."""
         return [np.linalg.inv(interpolated(self.clock, self._jacobians, knot))[:, self.n :] for knot in self.knots]
 

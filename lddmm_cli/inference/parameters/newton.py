@@ -11,17 +11,16 @@ from ..covariance.matrices import BlockPlusLowRank
 from .vector import RIDGE
 
 Found = TypeVar("Found")
-# The steps that are remembered, and the least share of the expected curvature that one must find to count
-_EXACT, _NOISY = (15, 0.03), (6, 0.2)
-_ALIGNED = 0.25  # A step may have measured only noise, if its squared cosine with the change of gradient is less.
+_MEMORY = 6  # Steps
+_FLATTEST = 0.2  # A step that found less than this share of the curvature may have measured only noise.
+_ALIGNED = 0.25  # So may one whose squared cosine with the change of gradient is less.
 
 
 def corrected(
     curvature: BlockPlusLowRank, thetas: ArrayLike, gradients: ArrayLike, noisy: bool = False
 ) -> BlockPlusLowRank:
     """Apply the BFGS update for how the gradient changed from each of the thetas to the next."""
-    memory, flattest = _NOISY if noisy else _EXACT
-    steps, falls = np.diff(thetas, axis=0)[-memory:], -np.diff(gradients, axis=0)[-memory:]
+    steps, falls = np.diff(thetas, axis=0)[-_MEMORY:], -np.diff(gradients, axis=0)[-_MEMORY:]
     if noisy and len(steps):
         plain = curvature.plus_diagonal(RIDGE)
         sizes = np.vecdot(steps @ plain, steps) * np.vecdot(plain.solve(falls.T).T, falls)
@@ -29,7 +28,7 @@ def corrected(
         steps, falls = steps[telling], falls[telling]
     for step, fall in zip(steps, falls, strict=True):
         expected = curvature @ step
-        if step @ fall > flattest * (step @ expected) > 0:
+        if step @ fall > _FLATTEST * (step @ expected) > 0:
             core = np.array([1 / (step @ fall), -1 / (step @ expected)])
             curvature = curvature.plus_outer(np.column_stack([fall, expected]), core)
     return curvature

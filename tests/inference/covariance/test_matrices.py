@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from lddmm_cli.inference.covariance import fields
+from lddmm_cli.inference.covariance.eigen import leading_eigenpairs
 from lddmm_cli.inference.covariance.matrices import BlockPlusLowRank, FullMatrix
 from lddmm_cli.inference.covariance.subspace import ObservedSubspace
 from lddmm_cli.shapes.alignment.procrustes import Alignment
@@ -11,10 +13,8 @@ def matrix(seed, rank=3):
     rng, order = np.random.default_rng(seed), np.random.default_rng(0).permutation(14)
     roots = rng.normal(size=(3, 2, 2)), rng.normal(size=(2, 4, 4))
     parts = tuple(x @ x.mT + 3 * np.eye(x.shape[1]) for x in roots)
-    core = np.diag([2.0, -0.02, 1.0][:rank]) + 0.01
-    return BlockPlusLowRank(
-        (order[:6].reshape(3, 2), order[6:].reshape(2, 4)), parts, rng.normal(size=(14, rank)), core
-    )
+    blocks = BlockPlusLowRank((order[:6].reshape(3, 2), order[6:].reshape(2, 4)), parts, np.zeros((14, 0)), np.zeros(0))
+    return blocks.plus_outer(rng.normal(size=(14, rank)), np.diag([2.0, -0.02, 1.0][:rank]) + 0.01)
 
 
 @pytest.mark.parametrize("rank", [0, 3])
@@ -28,7 +28,8 @@ def test_it_behaves_as_the_whole_matrix_does(rank):
         ((a + 2 * b).to_array(), A + 2 * B),
         ((a + 2 * a).to_array(), 3 * A),
         ((a + diagonal).to_array(), A + np.diag(x[:, 0]) + x[:, 1:] @ x[:, 1:].T),
-        (a.squared().to_array(), A @ A),
+        (a.between(x), x.T @ A @ x),
+        (a.plus_outer(x, x[:5] + x[:5].T).to_array(), A + x @ (x[:5] + x[:5].T) @ x.T),
         (a.diagonal(), np.diag(A)),
         (a.blocks(wanted), [A[np.ix_(row, row)] for row in wanted]),
         (a.restricted(kept).to_array(), A * np.outer(kept, kept) + np.diag(~kept)),
@@ -40,10 +41,38 @@ def test_it_behaves_as_the_whole_matrix_does(rank):
         np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
-def test_inner_products():
+def test_products_with_unit_noise_are_those_with_the_kronecker_product():
     rng = np.random.default_rng(0)
-    a, b = (BlockPlusLowRank.of(x @ x.mT, rng.normal(size=(8, 3))) for x in rng.normal(size=(2, 4, 2, 2)))
-    np.testing.assert_allclose(b.inner([a, 2 * a]), np.vdot(a.to_array(), b.to_array()) * np.array([1, 2]))
+    roots, kernels, blocks = rng.normal(size=(5, 3, 3)), rng.normal(size=(5, 2)), rng.normal(size=(2, 3, 4))
+    matrix, U = (
+        BlockPlusLowRank.of(roots @ roots.mT, rng.normal(size=(15, 2)), np.array([2, -1.0])),
+        np.kron(kernels, np.eye(3)),
+    )
+    gram = U.T @ matrix.to_array() @ U
+    np.testing.assert_allclose(fields.gram(kernels, matrix), gram)
+    np.testing.assert_allclose(fields.gram_blocks(kernels, matrix), [gram[:3, :3], gram[3:, 3:]])
+    np.testing.assert_allclose(
+        fields.times_blocks(kernels, blocks), np.hstack([U[:, :3] @ blocks[0], U[:, 3:] @ blocks[1]])
+    )
+
+
+def test_subspace_iteration_finds_the_leading_eigenpairs():
+    axes, values = np.linalg.qr(np.random.default_rng(0).normal(size=(450, 450)))[0], np.arange(1.0, 451) ** -2
+    found = leading_eigenpairs((axes * values @ axes.T).__matmul__, 450, 5)
+    np.testing.assert_allclose(found.values, values[:5])
+    np.testing.assert_allclose(np.abs(np.sum(found.vectors * axes[:, :5], axis=0)), 1)
+
+
+def test_a_huge_variance_in_the_pose_costs_no_digits():
+    """A very broad layer is nearly all translation."""
+    rng = np.random.default_rng(0)
+    pose, root = Alignment("rigid", rng.normal(size=(70, 2))), rng.normal(size=(140, 130))
+    subspace, own = ObservedSubspace.of(np.ones(140, bool), pose), np.tile(np.eye(2), (70, 1, 1))
+    swamped = root + 1e7 * pose.nuisance_directions @ rng.normal(size=(3, 130))
+    found, log_det = BlockPlusLowRank.of(own, swamped).observed_precision(subspace)
+    expected = FullMatrix(np.eye(140) + root @ root.T).observed_precision(subspace)
+    np.testing.assert_allclose(found.to_array(), expected[0].to_array(), atol=1e-6)
+    assert log_det == pytest.approx(expected[1], abs=1e-5)
 
 
 def test_both_kinds_agree_within_a_subspace():

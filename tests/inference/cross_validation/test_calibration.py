@@ -29,7 +29,7 @@ def calibrated(shapes, pool):
     model = Model(np.nanmean(shapes, axis=0), np.zeros((N, 2)), layers, pose=Alignment("rigid", alignment.reference))
     estimated = keys(model, NAMES)
     model = settle(rough_model(model, estimated, shapes), estimated, shapes)
-    model, calibration = tune_covariance(
+    model, calibration, _ = tune_covariance(
         model, Sample.plain(shapes), estimated, TuningOptions(100, None, True), pool=pool
     )
     return lambda new: assess(calibration, model, alignment, Sample.plain(alignment.transform(new))), alignment
@@ -84,7 +84,9 @@ def test_a_fitted_shape_is_judged_as_if_it_had_been_left_out(pool):
 def test_missing_landmarks_follow_the_bridges_as_far_as_the_shapes_are_nonlinear(strength, least, most, pool):
     layer = replace(pentagon().layers[0], amplitudes=strength * pentagon().layers[0].amplitudes)
     model, alignment = replace(pentagon(0.02 * strength), layers=(layer,)), Alignment("none", ring(5))
-    _, calibration = tune_covariance(model, Sample.plain(simulate(model, 200, 40)), [], TuningOptions(calibrate=True))
+    _, calibration, _ = tune_covariance(
+        model, Sample.plain(simulate(model, 200, 40)), [], TuningOptions(calibrate=True)
+    )
     whole = simulate(model, 200, 40, seed=1)
     shapes = np.where(np.arange(5)[:, None] == 2, np.nan, whole)
     bridged, verdict = (

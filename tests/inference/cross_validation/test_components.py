@@ -19,7 +19,7 @@ def test_the_mixed_model_has_the_weighted_covariance(moving):
     )
     found = components.mixed(weights)
     assert found.mode_count == 5
-    expected = np.tensordot(weights, [x.to_array() for x in components.covariances()], 1)
+    expected = components.covariances().weighted(weights).to_array()
     np.testing.assert_allclose(linearised(Integrator(found)).covariance.to_array(), expected, atol=1e-12)
 
 
@@ -28,6 +28,6 @@ def test_without_observation_noise_the_modes_are_the_sample_covariance(parts):
     model = with_parts(pentagon(0), parts)
     rows = simulate(model, 6, 10).reshape(6, -1)
     found = VarianceComponents(model, rows - rows.mean(0), 100)
-    modes = found.covariances()[[x.name for x in found.components].index("modes")].to_array()
+    modes = found.covariances().arrays[[x.name for x in found.components].index("modes")]
     basis = unposed(ring(5), "rigid") if model.pose else np.eye(10)
     np.testing.assert_allclose(basis.T @ modes @ basis, np.cov((rows @ basis).T), atol=1e-6)

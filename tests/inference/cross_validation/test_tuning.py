@@ -59,7 +59,7 @@ def test_simulated_shapes_are_aligned(fit):
 def test_the_mean_stays_on_the_data_although_the_modes_drift(pool):
     start = replace(pentagon(), layers=(Layer(pentagon().layers[0].amplitudes / 2, 0.9),))
     shapes = simulate(start.with_modes(2 * np.random.default_rng(0).normal(size=(2, 10))), 100, 20)
-    model, _ = tune_covariance(
+    model, *_ = tune_covariance(
         start, Sample.plain(shapes), keys(start, ["template", "amplitudes"]), TuningOptions(modes=4), pool=pool
     )
     drawn, drift = simulate(model, 100_000, 20, pool=pool), np.linalg.norm(shapes.mean(0) - model.template)

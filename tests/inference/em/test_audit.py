@@ -17,10 +17,10 @@ pytestmark = pytest.mark.slow
 def test_a_replay_gives_the_mean_weights_of_a_small_e_step():
     """Two pairs, of which the E-step draws two: the weights follow by counting the four cases."""
     weights, rng = np.array([0.6, 0.05, 0.3, 0.05]), np.random.default_rng(0)
-    share = (1 + 2 * 0.9) / 4
-    # A share has a standard deviation of 0.4 in each of 500 replays.
+    share = (1 + 2 * (2 * 0.9 - 1 / 2)) / 4  # Jackknifed: twice the plain share, less the mean of 0 and 1
+    # A share has a standard deviation of 0.5 in each of 500 replays.
     expected = [share * 2 / 3, (1 - share) / 2, share / 3, (1 - share) / 2]
-    np.testing.assert_allclose(replayed(weights, 4, 0, rng), expected, atol=4 * 0.4 / np.sqrt(500))
+    np.testing.assert_allclose(replayed(weights, 4, 0, rng), expected, atol=4 * 0.5 / np.sqrt(500))
     np.testing.assert_allclose(replayed(weights, 4, 20, rng), weights, atol=4 * 0.4 / np.sqrt(500))
 
 

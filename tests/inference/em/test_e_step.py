@@ -133,8 +133,10 @@ def test_kept_bridges_remove_the_bias_of_few(rung, monkeypatch):
 
     truth, doubt, _ = slope(24, 8192, [SamplerState(Rung.IMPROVED)] * 24, 99)
     copies = 3072 if rung == Rung.SHARED else 768
+    jackknifed, *_ = slope(copies, 16, [SamplerState(rung)] * copies, 0)
+    monkeypatch.setattr(sampling, "jackknife", np.ones_like)
     first, error, samplers = slope(copies, 16, [SamplerState(rung)] * copies, 0)
-    assert rung == Rung.TEMPERED or abs(first - truth) > 8 * np.hypot(error, doubt)
+    assert rung == Rung.TEMPERED or abs(first - truth) > max(8 * np.hypot(error, doubt), 2 * abs(jackknifed - truth))
     for iteration in range(1, 24 if rung == Rung.SHARED else 4):
         last, error, samplers = slope(copies, 16, samplers, iteration)
     assert abs(last - truth) < 4 * np.hypot(error, doubt)

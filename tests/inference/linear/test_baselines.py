@@ -28,15 +28,15 @@ def test_the_blend_nears_the_true_law_in_the_space_that_is_seen(pool):
     true = stats.multivariate_t(shape=basis.T @ C @ basis, df=8).logpdf((rows[2000:] - ring(6).ravel()) @ basis)
     shapes = rows.reshape(-1, 6, 2)
     np.testing.assert_allclose(linearised_scores(model, shapes[2000:], ring(6)), true, atol=1e-4)
-    gap = Baselines(shapes[:2000], model.pose).blend(shapes[2000:], pool) - true
+    gap = Baselines(shapes[:2000], model.pose, pool=pool).blend(shapes[2000:]) - true
     # Estimating 54 parameters from 2000 shapes costs about 54 / 4000 nats a shape.
     assert abs(gap.mean() + 54 / 4000) < 4 * gap.std() / np.sqrt(500) + 0.01
 
 
-def test_no_rival_is_narrower_than_the_floor(pool):
+def test_no_rival_is_narrower_than_the_floor():
     shapes = ring(6) + np.random.default_rng(0).normal(size=(60, 1, 1)) * ring(6)[::-1]
     free, floored = Baselines(shapes[:40]), Baselines(shapes[:40], floor=0.1)
     # No law that is as wide as the floor has a higher density than the one with the heaviest tails, at its centre.
     peak = stats.multivariate_t(shape=0.1**2 * np.eye(12), df=2.5).logpdf(np.zeros(12))
     assert floored.ppca(shapes[40:])[0].max() < peak < free.ppca(shapes[40:])[0].mean()
-    assert floored.blend(shapes[40:], pool).max() < peak < free.blend(shapes[40:], pool).mean()
+    assert floored.blend(shapes[40:]).max() < peak < free.blend(shapes[40:]).mean()

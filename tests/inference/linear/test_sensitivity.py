@@ -17,7 +17,7 @@ def test_the_linearised_score_and_information(moving):
     theta, y = parameters.vector(model), simulate(model, 5, 10).reshape(5, -1)
     y[0, :2] = np.nan
     found = sensitivity(parameters, theta)
-    np.testing.assert_allclose(found.score(y), jacobian(lambda x: log_posterior(parameters, x, y), theta), atol=1e-5)
+    np.testing.assert_allclose(found.score(y), jacobian(lambda x: log_posterior(parameters, x, y)[0], theta), atol=1e-5)
     dC = jacobian(lambda x: linearised(parameters.integrator(x)).covariance.to_array().ravel(), theta).T.reshape(
         -1, 6, 6
     )
@@ -33,7 +33,7 @@ def test_the_score_with_a_pose_and_a_layer_of_scale_zero(method):
     parameters = Parameters(model, keys(model, [*NOISE, "observation_sd"]), 0.2, None)
     theta, y = parameters.vector(model), simulate(model, 5, 10).reshape(5, -1)
     y[0, :2] = np.nan
-    expected = jacobian(lambda x: log_posterior(parameters, x, y), theta)
+    expected = jacobian(lambda x: log_posterior(parameters, x, y)[0], theta)
     np.testing.assert_allclose(sensitivity(parameters, theta).score(y), expected, atol=1e-5)
 
 
@@ -47,6 +47,10 @@ def test_a_dense_shape_has_the_same_score_and_nearly_the_same_standard_errors(lo
     thin = sensitivity(parameters, theta)
     assert isinstance(thin, LowRankSensitivity)
     np.testing.assert_allclose(thin.score(y), with_path.score(y), atol=1e-6)
+    assert thin.log_likelihood(y) == pytest.approx(with_path.log_likelihood(y), abs=1e-6)
+    smooth = np.r_[tuple(x for key, x in parameters.slices.items() if key.layer in (0, 1))]
+    found, expected = (x.information().to_array()[np.ix_(smooth, smooth)] for x in (thin, with_path))
+    np.testing.assert_allclose(found, expected, atol=1e-6)
     a, b = (
         (50 * x.information() + parameters.prior).plus_diagonal(0.01).invert()[0].diagonal() for x in (with_path, thin)
     )

@@ -1,4 +1,6 @@
 from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,10 +8,11 @@ from scipy import stats
 from support import jacobian, unposed
 from visits import TIMES, followed, growing, kalman
 
-from lddmm_cli.inference.cross_validation.weights import Derivatives
 from lddmm_cli.inference.longitudinal.cohort import batches_of
+from lddmm_cli.inference.longitudinal.components import SubjectFold
 from lddmm_cli.inference.longitudinal.linear_fit import LinearFit
-from lddmm_cli.inference.longitudinal.mixed_model import ComponentCovariances, MarginalGaussian, component_covariances
+from lddmm_cli.inference.longitudinal.marginal import MarginalGaussian
+from lddmm_cli.inference.longitudinal.mixed_model import ComponentCovariances, component_covariances
 from lddmm_cli.inference.longitudinal.prediction import one_step_prediction
 from lddmm_cli.inference.longitudinal.trend import Trend
 from lddmm_cli.inference.parameters.vector import keys
@@ -29,7 +32,7 @@ def test_the_law_and_its_forecasts_are_a_kalman_filters(parts, d):
     for batch in batches_of(sample, model.pose):
         (rows,), marginal = batch.rows, MarginalGaussian(batch, trend, component_covariances(model, trend))
         expected, forecasts = kalman(model, sample.times[rows], sample.shapes[rows])
-        assert marginal.distances(trend.residuals(sample)).log_density() == pytest.approx(expected, abs=1e-3)
+        assert marginal.weighed(trend.residuals(sample))[0].log_density() == pytest.approx(expected, abs=1e-3)
         (mean, C), Q = forecasts[-1], unposed(model.template, model.pose.method) if model.pose else np.eye(4 * d)
         gap, C = Q.T @ (sample.shapes[rows[-1]].ravel() - mean), Q.T @ C @ Q
         np.testing.assert_allclose(found.miss[rows[-1]].ravel(), Q @ gap, atol=1e-9)
@@ -65,16 +68,44 @@ def test_the_slopes_in_weights_and_pivot(tails):
     trend = Trend(model, sample.times)
     parts, residuals = component_covariances(model, trend).covariances, trend.residuals(sample)
 
-    def derivatives(x):
-        marginals = (
-            MarginalGaussian(b, trend, ComponentCovariances(x[:4, None, None] * parts, x[4]))
-            for b in batches_of(sample, model.pose)
-        )
-        return Derivatives.sum(marginal.derivatives(residuals, parts[:, None], tails) for marginal in marginals)
+    components = SimpleNamespace(
+        covariances=parts[:, None], structure=lambda x: ComponentCovariances(x[:4, None, None] * parts, x[4])
+    )
+    derivatives = partial(
+        SubjectFold(components, trend, residuals, batches_of(sample, model.pose)).derivatives, tails=tails
+    )
 
     x = np.array([0.7, 1.2, 2.0, 0.9, 0.3])
     expected = jacobian(lambda x: derivatives(x).distances.log_density(tails).sum(), x)
     np.testing.assert_allclose(derivatives(x).gradient, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("kernel_scale", [0.0, 0.8])
+def test_the_normal_equations_are_those_of_the_whole_covariance(kernel_scale):
+    """Without a kernel they come by way of a grid of times."""
+    model = growing(0.5, "modes slopes rigid", kernel_scale=kernel_scale)
+    sample = gapped(model)
+    x = np.random.default_rng(0).normal(size=(len(sample.shapes), 1))
+    sample = replace(sample, x=x, effects=np.full((1, *model.template.shape), 0.01))
+    fit = LinearFit(
+        sample, batches_of(sample, model.pose), keys(model, ["template", "momentum", "bends"]), 0.3, None, 0
+    )
+    trend, information, gradient = fit.trend(model), 0, 0
+    for batch in fit.batches:
+        (rows,), (covariance,) = (
+            batch.rows,
+            MarginalGaussian(batch, trend, component_covariances(model, trend)).covariance,
+        )
+        (seen,) = batch.subspace.projector()
+        precision = np.linalg.pinv(seen @ covariance @ seen, rtol=1e-10, hermitian=True)
+        design = np.hstack(
+            [*(0.3 * np.vstack(r) for r in trend.responses(sample.times[rows])), np.kron(x[rows], np.eye(8))]
+        )
+        information += design.T @ precision @ design
+        gradient += design.T @ precision @ batch.stacked(trend.residuals(sample))[0]
+    found = fit.normal(model)
+    np.testing.assert_allclose(found.information, information, atol=1e-7 * information.max())
+    np.testing.assert_allclose(found.gradient, gradient, atol=1e-7 * gradient.max())
 
 
 @pytest.mark.slow
