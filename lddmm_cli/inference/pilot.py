@@ -22,7 +22,7 @@ from .setup import Estimate
 _OPTIONS = BridgeOptions(bridges=32, steps=10, paths=0, min_ess=0, max_bridges=32)
 _WORTHWHILE = 0.5  # Nats a shape
 _FOLDS = 4  # The most that take part, since each costs a model of its own
-_UNITS, _WORK = (6, 32), 6e7  # The fewest and the most; between those, a guide's cost, as coordinates cubed, in all
+_UNITS, _WORK = (4, 32), 2e7  # The fewest and the most; between those, a guide's cost, as coordinates cubed, in all
 
 
 class Pilot(NamedTuple):

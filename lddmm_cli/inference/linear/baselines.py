@@ -82,7 +82,7 @@ class _Rival(NamedTuple):
 
 @dataclass(frozen=True)
 class Baselines:
-    """Each is fitted to complete `training` shapes, tuned by cross-validation there, and nowhere narrower than `floor`."""
+    """Each is fitted and cross-validated on complete `training` shapes, and is nowhere narrower than `floor`."""
 
     training: Array
     pose: Pose | None = None
@@ -158,7 +158,7 @@ class Baselines:
         return self._best_blend(_FIRST)
 
     def _lacking(self, rng: np.random.Generator) -> float:
-        """Estimate by how much the variance of the shapes' white noise is under the floor's, where that holds the blend."""
+        """Estimate the variance of the white noise that the shapes lack, if the floor holds the blend."""
         terms = [np.array([0.0, 1e-300])]
         for moments, shapes in self._folds:
             if (rival := self._blend(self._tuned[0], moments)).diagonal.min() <= self.floor**2:

@@ -120,7 +120,7 @@ class ShapeDistribution:
         return Scores.exact(log_likelihood, filled.reshape(-1, N, d), covariance, kept)
 
     def _ends(self, gap: Array, precision: Matrix, factors: Array, rng: np.random.Generator) -> Array:
-        """Draw displacements given a shape's `gap` from the mean, by correcting unconditional ones (Matheron's rule)."""
+        """Draw displacements given a shape's `gap` from the mean, by Matheron's rule."""
         sd, sizes = self.model.observation_sd, np.sqrt(factors)[:, None]
         ends = sizes * self._noise(rng, len(factors))
         force = (gap - ends - sd * sizes * rng.standard_normal(ends.shape)) @ precision
