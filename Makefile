@@ -7,6 +7,8 @@ CALLOSUM ?= sample_data/synthetic_callosa.csv
 BIN := $(VENV)/bin
 SLDDMM := $(BIN)/slddmm
 PAPER := $(OUT)/paper
+JUDGE = SLDDMM=$(abspath $(SLDDMM)) $(BIN)/python benchmarks/judge.py --fit fit-linear $(SLDDMM_DATA)/sets/*.csv \
+	$(patsubst %,$(SLDDMM_DATA)/more/%.csv,otoliths hearts mouse_molars larval_tails)
 
 .PHONY: demo quick test lint wheel oldest paper bench validate figures clean FORCE
 .DELETE_ON_ERROR:
@@ -31,20 +33,20 @@ oldest: $(VENV)/.base
 	bash .ci/check-oldest $(abspath $(BIN)/python)
 
 bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/cohorts.py
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/commands.py
-	$(BIN)/python benchmarks/series.py time
 
 validate: $(VENV)/.dev
 	$(BIN)/pytest -s -m validation --brute-force
 	$(BIN)/python benchmarks/calibration.py
 	$(BIN)/python benchmarks/schemes.py
 	$(BIN)/python benchmarks/large.py
-	$(if $(SLDDMM_DATA),SLDDMM=$(abspath $(SLDDMM)) $(BIN)/python benchmarks/judge.py $(SLDDMM_DATA)/sets/*.csv)
+	$(if $(SLDDMM_DATA),$(JUDGE) --seed 0 && $(JUDGE) --seed 1)
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/study.py
 	$(BIN)/python benchmarks/warps.py
-	$(BIN)/python benchmarks/series.py simulated rats effects
+	$(BIN)/python benchmarks/series.py
 
 clean:
 	rm -rf $(OUT) build dist

@@ -7,7 +7,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import h5py
 import nibabel
 import numpy as np
 import trimesh
@@ -19,32 +18,33 @@ from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.simulation import simulate
 
 SLDDMM = sys.executable, "-m", "lddmm_cli"
-FIRST_RELEASE = "24642af"
 MODEL, SAMPLE = ROOT / "sample_data/generate.yaml", ROOT / "sample_data/synthetic_callosa.csv"
 RECIPE = ROOT / "sample_data/fit.yaml"
-WARM_UP = "--set", "data.shapes=[1..6]", "--set", "data.landmarks=[1..6]"  # A small fit fills the compile cache.
 PATIENCE = 900  # Seconds, after which a command is stopped
 # A child's peak memory starts from its parent's, so a small process stands between this one and the command.
-MEASURE = f"""
+MEASURE = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 try:
-    subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True, timeout={PATIENCE})
+    subprocess.run(sys.argv[2:], stdout=subprocess.DEVNULL, check=True, timeout=float(sys.argv[1]))
 except subprocess.TimeoutExpired:
     pass
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3)
 """
 
 
+def timed(*arguments, patience=PATIENCE, **environment):
+    """Run a command, and return its seconds and its megabytes."""
+    command = [sys.executable, "-c", MEASURE, str(patience), *SLDDMM, *map(str, arguments)]
+    run = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    assert not run.returncode, run.stderr
+    return list(map(float, run.stdout.split()))
+
+
 def measure(name, *arguments, repeats=1, **environment):
     if sys.argv[1:] and sys.argv[1] not in name:
         return
-    command = [sys.executable, "-c", MEASURE, *SLDDMM, *map(str, arguments)]
-    runs = [
-        subprocess.run(command, capture_output=True, text=True, env=os.environ | environment) for _ in range(repeats)
-    ]
-    assert not any(run.returncode for run in runs), runs[0].stderr
-    seconds, megabytes = np.median([list(map(float, run.stdout.split())) for run in runs], axis=0)
+    seconds, megabytes = np.median([timed(*arguments, **environment) for _ in range(repeats)], axis=0)
     print(f"{name:66} {seconds:7.2f} s {megabytes:6.0f} MB", "(stopped)" * int(seconds >= PATIENCE), flush=True)
 
 
@@ -127,40 +127,11 @@ def scaling():
         measure(f"fit-em, {shapes} shapes, {jobs} jobs", "fit-em", config(data={"path": "shapes.npy"}), "--jobs", jobs)
 
 
-def recipe(name, data, **environment):
-    """Fit with the config that `init` writes."""
-    if sys.argv[1:] and sys.argv[1] not in name:
-        return
-    for arguments in ("init", data, "-o", "r.yaml", "--force"), ("fit-em", "r.yaml", *WARM_UP):
-        subprocess.run([*SLDDMM, *arguments], capture_output=True, check=True, env=os.environ | environment)
-    result = Path(f"{name}.h5")
-    measure(name, "fit-em", "r.yaml", "-o", result, **environment)
-    if result.exists():
-        with h5py.File(result) as file:
-            print(f"  {'' if file.attrs['converged'] else 'NOT '}converged in {len(file['trace/ess'])} iterations")
-
-
-def recipes():
-    archive = subprocess.run(
-        ["git", "-C", ROOT, "archive", FIRST_RELEASE, "lddmm_cli"], capture_output=True, check=True
-    )
-    Path("first").mkdir()
-    subprocess.run(["tar", "-xC", "first"], input=archive.stdout, check=True)
-    cases = {"265 callosa": f"{folder}/sets/callosum.csv"} if (folder := os.environ.get("SLDDMM_DATA")) else {}
-    for count, landmarks in (430, 55), (50, 100), (50, 200), (3000, 15), (50, 1000):
-        np.save(f"{landmarks}.npy", ellipsoids(count, landmarks))
-        cases[f"{count} shapes of {landmarks} landmarks"] = f"{landmarks}.npy"
-    for name, data in cases.items():
-        recipe(f"the recipe, {name}", data)
-        if data not in ("15.npy", "1000.npy"):
-            recipe(f"the recipe, {name}, first release", data, PYTHONPATH=str(Path("first").absolute()))
-
-
 def warps():
     if sys.argv[1:] and "warp" not in sys.argv[1]:
         return
     np.save("60.npy", 50 * ellipsoids(40, 60))
-    for arguments in ("init", "60.npy", "-o", "w.yaml", "--force"), ("fit-em", "w.yaml", "-o", "w.h5"):
+    for arguments in ("init", "60.npy", "-o", "w.yaml", "--force"), ("fit-linear", "w.yaml", "-o", "w.h5"):
         subprocess.run([*SLDDMM, *arguments], capture_output=True, check=True)
     sphere = trimesh.creation.uv_sphere(40, [500, 501])
     for ending in "ply", "obj", "stl":
@@ -189,5 +160,4 @@ if __name__ == "__main__":
         start_up()
         fits()
         scaling()
-        recipes()
         warps()

@@ -230,6 +230,9 @@ def report(paths, **options):
             print(" " * 16, *(f"{key:>9}" for key in row))
         print(f"{path.stem:16}", *(f"{value:9.2f}" for value in row.values()), flush=True)
     print(f"{'median':16}", *(f"{np.median([row[key] for row in rows.values()]):9.2f}" for key in row))
+    counts = [row["test"] for row in rows.values()]
+    for key in "cover", "flagged":
+        print(f"{key}, over all shapes: {np.average([row[key] for row in rows.values()], weights=counts):.3f}")
     return rows
 
 

@@ -13,6 +13,8 @@ TRUTH = api.Model(ELLIPSE, 0 * ELLIPSE, (api.Layer(np.full((20, 2), 0.18), 0.45)
 
 logging.getLogger("lddmm_cli").setLevel(logging.ERROR)
 shapes = api.simulate(TRUTH, 100)
+linear = api.fit_linear(shapes, {"model": {"observation_sd": 0.01}})
+print(f"linearised: scale {linear.model.layers[0].scale:.3f}; fit-em", dict(linear.summary.rows)["fit-em"])
 for steps in "auto", 40:
     start, fit = (
         time.perf_counter(),

@@ -2,32 +2,34 @@
 
 import logging
 import os
-import time
 from pathlib import Path
 
 import numpy as np
-import yaml
-from cases import ROOT
 
 from lddmm_cli import api
 
-RIVALS = "blend", "ppca", "linearised"
 MOST_SHAPES = 150
 
 
-def held_out_fit(table: Path) -> api.Result:
-    config = yaml.safe_load((ROOT / "sample_data/fit.yaml").read_text())
-    config |= {"data": {"align": "similarity"}, "fit_em": {"holdout": 1 / 3}}
-    return api.fit_em(api.read_landmarks(table).shapes[:MOST_SHAPES], config)
+def gain(fit: api.Result, rival: np.ndarray) -> str:
+    gains = (fit["log_likelihood"] - rival)[fit["data/held_out"]]
+    return f"{gains.mean():.1f} +- {gains.std(ddof=1) / np.sqrt(len(gains)):.1f}"
 
 
 if __name__ == "__main__" and "SLDDMM_DATA" in os.environ:
     logging.getLogger("lddmm_cli").setLevel(logging.ERROR)
-    print("| set |", " | ".join(RIVALS), "| subspace | converged | seconds |")
+    print("| set | blurred | linear over blend | over PPCA | EM over linear | pilot | variances | converged |")
     for table in sorted(Path(os.environ["SLDDMM_DATA"], "sets").glob("*.csv")):
         if not table.name.endswith(".meta.csv"):
-            start, fit = time.perf_counter(), held_out_fit(table)
-            gains = [(fit["log_likelihood"] - fit[f"{x}/log_likelihood"])[fit["data/held_out"]] for x in RIVALS]
-            cells = [f"{x.mean():.1f} +- {x.std(ddof=1) / np.sqrt(len(x)):.1f}" for x in gains]
-            cells += ["yes" if x else "no" for x in ("vary in only" in str(fit.warnings), fit.attrs["converged"])]
-            print(f"| {table.stem} |", " | ".join(cells), f"| {time.perf_counter() - start:.0f} |", flush=True)
+            shapes, config = (
+                api.read_landmarks(table).shapes[:MOST_SHAPES],
+                api.recipe(align="similarity", holdout=1 / 3),
+            )
+            fits = linear, em = api.fit_linear(shapes, config), api.fit_em(shapes, config)
+            cells = [table.stem, "yes" if "blur" in linear else "no"]
+            cells += [gain(linear, linear[f"{x}/log_likelihood"]) for x in ("blend", "ppca")]
+            cells += [gain(em, linear["log_likelihood"]), f"{linear['pilot/gain'].mean():.1f}"]
+            cells += [
+                ", ".join(f"{x['check/model/variances'].sum() / x['check/data/variances'].sum():.2f}" for x in fits)
+            ]
+            print("|", " | ".join(cells), f"| {all(x.attrs['converged'] for x in fits)} |", flush=True)

@@ -1,6 +1,6 @@
 """Forecasts and the comparison of courses: on simulated subjects, and on the rats that SLDDMM_DATA holds.
 
-Arguments choose among the parts: `simulated`, `rats`, `effects` and `time`.
+Arguments choose among the parts: `simulated`, `rats` and `effects`.
 """
 
 import csv
@@ -84,7 +84,7 @@ def simulated(kinds=KINDS, sets=10):
         for seed in range(sets):
             model = truth(kind, rng := np.random.default_rng([KINDS.index(kind), seed]))
             _, shapes, table = drawn(model, 60, rng)
-            fit = api.fit_em(shapes, config("rigid"), covariates=table)
+            fit = api.fit_linear(shapes, config("rigid"), covariates=table)
             verdicts[best_course(courses_of(fit))[0]] += 1
             new, shapes, table = drawn(model, 200, rng)
             last = np.arange(800) % 4 == 3
@@ -111,7 +111,7 @@ def rats():
     shapes, subject, age = load_rats()
     for align in "similarity", "rigid":
         start = time.perf_counter()
-        fit = api.fit_em(shapes, config(align, True), covariates={"subject": subject, "age": age})
+        fit = api.fit_linear(shapes, config(align, True), covariates={"subject": subject, "age": age})
         print(f"{align}: {time.perf_counter() - start:.0f} s, {best_course(courses_of(fit))}, warnings {fit.warnings}")
         for pair in ("wander", "none"), ("slope", "none"), ("wander", "slope"), ("both", "slope"), ("both", "wander"):
             print("  {} over {}:".format(*pair), gain(courses_of(fit), *pair))
@@ -128,7 +128,7 @@ def rats():
 
 def _without(shapes, subject, age, own, align):
     """One animal's last two visits are forecast by a fit to the others. Then each landmark is hidden in turn."""
-    fit = api.fit_em(shapes[~own], config(align, True), covariates={"subject": subject[~own], "age": age[~own]})
+    fit = api.fit_linear(shapes[~own], config(align, True), covariates={"subject": subject[~own], "age": age[~own]})
     table, late = {"subject": subject[own], "age": age[own]}, age[own] > 60
     found = api.bridge(fit, np.where(late[:, None, None], np.nan, shapes[own]), covariates=table)
     ours, cover = judged(
@@ -154,7 +154,7 @@ def effects(trials=100):
     for rng in map(np.random.default_rng, range(trials)):
         kept, label = rng.random(len(age)) < 0.5, rng.permutation(list("ab" * 9)).repeat(8)
         table = {"subject": subject[kept], "age": age[kept], "label": label[kept]}
-        fit = api.fit_em(shapes[kept], keys, covariates=table)
+        fit = api.fit_linear(shapes[kept], keys, covariates=table)
         inside = np.abs(fit["model/effects"] / fit["standard_error/effects"]) < 1.96
         found.append([inside.mean((1, 2)), fit["effects/landmark_p"].min(1) <= 0.05])
     print(
@@ -162,18 +162,9 @@ def effects(trials=100):
     )
 
 
-def times():
-    for N, count, visits in (10, 60, 4), (10, 20, 20), (30, 60, 4), (50, 60, 4):
-        _, shapes, table = drawn(truth("wander", rng := np.random.default_rng(0), N), count, rng, visits)
-        start = time.perf_counter()
-        fit = api.fit_em(shapes, config("rigid"), covariates=table)
-        seconds = time.perf_counter() - start
-        print(f"{count} subjects, {visits} visits, {N} landmarks: {seconds:.0f} s, warnings {fit.warnings}", flush=True)
-
-
 if __name__ == "__main__":
     keep_freed_memory()
-    parts = {"simulated": simulated, "rats": rats, "effects": effects, "time": times}
+    parts = {"simulated": simulated, "rats": rats, "effects": effects}
     for name in sys.argv[1:] or parts:
         if name not in ("rats", "effects") or SETS.is_dir():
             parts[name]()

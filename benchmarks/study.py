@@ -174,7 +174,7 @@ def new():
         plain = config | {"data": config["data"] | {"replicates": False}}
         fits = {"effects": config, "none": plain | {"model": RECIPE}}
         fits |= {"errors not used": plain} if name in ("cephalograms", "lizards") else {}
-        fits = {kind: api.fit_em(shapes, keys, covariates=table) for kind, keys in fits.items()}
+        fits = {kind: api.fit_linear(shapes, keys, covariates=table) for kind, keys in fits.items()}
         for kind, fit in fits.items():
             held = fit["data/held_out"]
             found = api.bridge(fit, shapes[held], covariates={key: cells[held] for key, cells in table.items()})

@@ -21,7 +21,7 @@ MOST_SHAPES, FEW_LANDMARKS = 120, 30
 
 def fitted(shapes, holdout):
     config = yaml.safe_load((ROOT / "sample_data/fit.yaml").read_text())
-    return api.fit_em(shapes, config | {"data": {"align": "rigid"}, "fit_em": {"holdout": holdout}})
+    return api.fit_linear(shapes, config | {"data": {"align": "rigid"}, "fit_em": {"holdout": holdout}})
 
 
 def spline(start, goal):

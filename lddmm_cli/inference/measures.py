@@ -1,4 +1,4 @@
-"""Compactness, generalisation and specificity (Davies et al., 2002), of a model and of plain PCA."""
+"""Compactness, generalisation and specificity, of a model and of plain PCA."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -112,6 +112,16 @@ def test_the_recipe_converges(data, run, real_data):
     assert attribute("fit.h5", "converged") and share < 0.2 + 1e-9
 
 
+@pytest.mark.parametrize("data", ["callosum_fit.csv", "sets/callosum.csv"])
+@pytest.mark.parametrize("command", ["fit-linear", "fit-em"])
+def test_simulated_callosa_vary_as_much_as_real_ones(command, data, run, real_data):
+    run(command, real_data / data, "-o", "fit.h5")
+    run("simulate", "fit.h5", "--samples", 10_000, "--set", "simulate.steps=20", "-o", "new.h5")
+    ratio = read("new.h5", "shapes").var(0).sum() / read("fit.h5", "data/shapes").var(0, ddof=1).sum()
+    print(f"\n{command} on {data}: {ratio:.2f} times the data's variance")
+    assert 0.85 < ratio < 1.25
+
+
 def test_the_recipe_is_calibrated_on_smooth_callosa(run, real_data):
     run("init", real_data / "callosum_fit.csv", "-o", "c.yaml")
     assert "vary in only" in run("fit-em", "c.yaml").stderr

@@ -2,7 +2,7 @@
 
 The gradient is the linearised model's, which is exact and cheap, plus a nonlinear correction. The shapes are dealt into
 groups. An iteration measures the corrections of a few groups, and takes a Newton step with the mean of the recent ones,
-from the mean of the places where they were measured (compare Defazio, Caetano and Domke, 2014).
+from the mean of the places where they were measured.
 """
 
 from dataclasses import replace

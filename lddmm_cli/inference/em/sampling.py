@@ -112,7 +112,7 @@ def draw(
 
 
 def jackknife(shares: Array) -> Array:
-    """Return factors on normalised weights `(..., pairs)` that remove the first order of their bias (Quenouille)."""
+    """Return factors on normalised weights `(..., pairs)` that remove the first order of their bias."""
     count, rest = shares.shape[-1], 1 / np.maximum(1 - shares, 1e-12)
     return count - (count - 1) * (rest.sum(-1, keepdims=True) - rest) / count
 

@@ -63,7 +63,7 @@ class Batch:
         return ObservedSubspace(self.per_visit.present.reshape(S, -1), hidden)
 
     def unseen(self) -> tuple[Array, Mask]:
-        """Return orthonormal columns `(S, V, n, k)` for each visit's pose and gaps, and which `(S, k)` are not padding."""
+        """Return orthonormal columns `(S, V, n, k)` for the poses and gaps, and which `(S, k)` are not padding."""
         (S, V, n), missing = self.per_visit.present.shape, ~self.per_visit.present.reshape(len(self.rows), -1)
         gaps = np.zeros((S, V * n, missing.sum(1).max()))
         gaps[*np.nonzero(missing), (missing.cumsum(1) - 1)[missing]] = 1

@@ -206,7 +206,7 @@ class LinearFit:
         return Derivatives(found.distances, contracted(found.gradient, changes), information)
 
     def share_for(self, parameters: Parameters, rough: bool) -> float:
-        """Choose a share of the subjects whose information serves: for a `rough` Newton step, or for standard errors."""
+        """Choose the share of the subjects whose information serves a `rough` Newton step, or standard errors."""
         subjects, each = _ENOUGH_ROUGH if rough else _ENOUGH
         return max(subjects / (self.sample.subjects.max() + 1), each * parameters.size / self.sample.shapes.size)
 

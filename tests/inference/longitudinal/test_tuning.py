@@ -5,9 +5,9 @@ import pytest
 from visits import followed, growing
 
 from lddmm_cli.inference.cross_validation.tuning import TuningOptions
+from lddmm_cli.inference.linear.fit import LinearOptions
 from lddmm_cli.inference.longitudinal.components import MixedModelComponents
 from lddmm_cli.inference.longitudinal.mixed_model import Component, component_covariances
-from lddmm_cli.inference.linear.fit import LinearOptions
 from lddmm_cli.inference.longitudinal.start import rough_layers, start_series
 from lddmm_cli.inference.longitudinal.trend import Trend
 from lddmm_cli.inference.longitudinal.tuning import tune_mixed_model

@@ -59,7 +59,7 @@ class FullSensitivity:
         return self._inverse(present)[0]
 
     def _inverse(self, present: Mask) -> tuple[Array, float, int]:
-        """Return the precision, the covariance's log determinant, and the dimension. Those of a whole shape are kept."""
+        """Return the precision, the covariance's log determinant and the dimension. A whole shape's are kept."""
         if self._complete and present.all():
             return self._complete
         subspace = ObservedSubspace.of(present, self.parameters.base.pose)

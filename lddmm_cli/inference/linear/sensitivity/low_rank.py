@@ -80,7 +80,7 @@ class LowRankSensitivity:
         return cast(BlockPlusLowRank, self.linear.covariance).observed_precision(self.subspace)
 
     def _conditioned(self, y: Array) -> tuple[Distances, Array, Array]:
-        """Return the shapes' distances and precision residuals, and the root of what their gaps take from the precision.
+        """Return the distances, the precision residuals, and a root of what the gaps take from the precision.
 
         A pattern of gaps changes the complete precision by a term of small rank.
         """

@@ -1,0 +1,93 @@
+"""Time the fits on real anatomy, as a user runs them. It needs SLDDMM_DATA. An argument chooses `linear` or `em`."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from cases import ROOT, ellipsoids
+from commands import SLDDMM, timed
+from series import drawn, truth
+
+from lddmm_cli import api
+
+RELEASE = "7f21545"  # Whose fit-em is the yardstick
+PATIENCE = 4  # Times the current fit's seconds, after which that one is stopped
+
+
+def show(name, *runs):
+    print(f"{name:44}", *(f"{seconds:7.1f} s {megabytes:5.0f} MB" for seconds, megabytes in runs), flush=True)
+
+
+def linear(name, data, *options):
+    show(name, timed("fit-linear", data, *options, "-o", "fit.h5"), timed("bridge", "fit.h5", "-o", "scores.h5"))
+    if not api.open_result("fit.h5").attrs["converged"]:
+        print("  NOT converged")
+
+
+def dense_hippocampi(folder, count, points):
+    """Shapes from the model of the real ones, at points that are spread over their faces, with a little error."""
+    fit = api.fit_linear(None, api.recipe(folder / "more/hippocampi.csv") | {"fit_linear": {"pilot": False}})
+    faces, rng = (
+        np.loadtxt(folder / "more/hippocampi.faces.csv", int, delimiter=",", skiprows=1) - 1,
+        np.random.default_rng(0),
+    )
+    corners, shares = faces[np.arange(points) * len(faces) // points], rng.dirichlet([3, 3, 3], points)
+    return np.einsum("ik,sika->sia", shares, api.simulate(fit, count)[:, corners]) + rng.normal(
+        0, 0.1, (count, points, 3)
+    )
+
+
+def linear_fits(folder):
+    print(f"{'':44} {'fit-linear':>18} {'bridge on it':>18}")
+    for table in sorted(
+        x for x in folder.glob("*/*.csv") if x.parent.name in ("sets", "more") and len(x.suffixes) == 1
+    ):
+        linear("{}, {} x {} in {}-D".format(table.stem, *api.read_landmarks(table).shapes.shape), table)
+    linear("turtle_skulls, by similarity", folder / "more/turtle_skulls.csv", "--align", "similarity")
+    for points in 500, 1000, 2000:
+        np.save("dense.npy", dense_hippocampi(folder, 260, points))
+        linear(f"260 hippocampi of {points} points", "dense.npy")
+    linear("rats, as series", folder / "sets/rats.csv", "--covariates", folder / "sets/rats.meta.csv", "--time", "age")
+    _, shapes, table = drawn(truth("wander", rng := np.random.default_rng(0), 50), 60, rng)
+    np.save("series.npy", shapes)
+    rows = (f"{i + 1},s{who},{age}\n" for i, (who, age) in enumerate(zip(*table.values(), strict=True)))
+    Path("visits.csv").write_text("shape,subject,age\n" + "".join(rows))
+    linear("60 subjects, 4 visits, 50 landmarks", "series.npy", "--covariates", "visits.csv", "--time", "age")
+    show(
+        "test on the hippocampi",
+        timed("test", folder / "more/hippocampi.csv", "--covariates", folder / "more/hippocampi.meta.csv"),
+    )
+
+
+def em_fits(folder):
+    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE, "lddmm_cli"], capture_output=True, check=True)
+    Path(RELEASE).mkdir()
+    subprocess.run(["tar", "-xC", RELEASE], input=archive.stdout, check=True)
+    released = {"PYTHONPATH": str(Path(RELEASE).absolute())}
+    np.save("ellipsoids.npy", ellipsoids(430, 55))
+    print(f"{'':44} {'fit-em':>18} {'at ' + RELEASE:>18}")
+    tables = [folder / f"{x}.csv" for x in ("sets/callosum", "more/larval_tails", "more/hearts", "more/otoliths")]
+    for data in Path("ellipsoids.npy"), *tables:
+        subprocess.run([*SLDDMM, "init", data, "-o", "c.yaml", "--force"], capture_output=True, check=True)
+        for environment in {}, released:  # A small fit fills each compile cache.
+            timed("fit-em", "c.yaml", "--set", "data.shapes=[1..12]", "--set", "data.landmarks=[1..12]", **environment)
+        new = timed("fit-em", "c.yaml", "-o", "new.h5")
+        old = timed("fit-em", "c.yaml", "-o", "old.h5", patience=PATIENCE * new[0], **released)
+        fit, stopped = api.open_result("new.h5"), old[0] >= PATIENCE * new[0]
+        show(f"{data.stem}: {'over ' * stopped}{old[0] / new[0]:.1f} times as fast", new, old)
+        print(
+            f"  converged {fit.attrs['converged']}; standard errors from its maximum: {fit['trace/distance'][-1]:.2f}"
+        )
+
+
+if __name__ == "__main__" and "SLDDMM_DATA" in os.environ:
+    folder = Path(os.environ["SLDDMM_DATA"]).absolute()
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        for name in "apes", "brains":  # These fill the compile cache.
+            timed("fit-linear", folder / f"sets/{name}.csv")
+        for part in sys.argv[1:] or ("linear", "em"):
+            {"linear": linear_fits, "em": em_fits}[part](folder)
