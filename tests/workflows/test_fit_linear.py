@@ -137,7 +137,7 @@ def test_only_smooth_shapes_are_held_out_at_the_floors_resolution():
     fit = api.fit_linear(shapes, config)
     held, floor = fit["data/held_out"], fit["noise_floor"]
     assert 0.8 * floor < fit["blur"] <= floor
-    # White noise of the model's own error costs half a nat in each of the 35 directions that had none; tails add a little.
+    # White noise of the model's own error costs half a nat in each of the 35 directions that had none.
     assert 0.8 * 35 / 2 < (fit["unblurred/log_likelihood"] - fit["log_likelihood"])[held].mean() < 2 * 35 / 2
     np.testing.assert_allclose(fit["unblurred/log_likelihood"], api.score(fit, shapes).log_likelihood, atol=1e-6)
     assert api.compare(fit, api.bridge(fit, shapes)).difference == pytest.approx(0, abs=1e-6)
