@@ -20,6 +20,7 @@ from lddmm_cli.core.simulation import simulate
 SLDDMM = sys.executable, "-m", "lddmm_cli"
 MODEL, SAMPLE = ROOT / "sample_data/generate.yaml", ROOT / "sample_data/synthetic_callosa.csv"
 RECIPE = ROOT / "sample_data/fit.yaml"
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
 PATIENCE = 900  # Seconds, after which a command is stopped
 # A child's peak memory starts from its parent's, so a small process stands between this one and the command.
 MEASURE = """
