@@ -18,8 +18,7 @@ from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.simulation import simulate
 
 SLDDMM = sys.executable, "-m", "lddmm_cli"
-MODEL, SAMPLE = ROOT / "sample_data/generate.yaml", ROOT / "sample_data/synthetic_callosa.csv"
-RECIPE = ROOT / "sample_data/fit.yaml"
+MODEL = ROOT / "sample_data/generate.yaml"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
 PATIENCE = 900  # Seconds, after which a command is stopped
 # A child's peak memory starts from its parent's, so a small process stands between this one and the command.
@@ -86,9 +85,6 @@ def start_up():
 
 
 def fits():
-    sample = {"path": str(SAMPLE), "align": "rigid"}
-    measure("fit-em, sample data, one layer", "fit-em", config(data=sample), repeats=3)
-    measure("fit-em, sample data, the recipe", "fit-em", RECIPE, repeats=3)
     subprocess.run(
         [*SLDDMM, "simulate", ROOT / "configs/paper/ellipses.yaml", "-o", "e.h5"], capture_output=True, check=True
     )
@@ -101,9 +97,7 @@ def fits():
             config(data={"path": "e.h5"}, model=unknown, fit_moments=section),
         )
     if folder := os.environ.get("SLDDMM_DATA"):
-        data, known = {"path": f"{folder}/callosum_fit.csv", "align": "rigid"}, {"observation_sd": 0.3}
-        measure("fit-em, callosa, one layer", "fit-em", config(data=data, model=known), repeats=3)
-        measure("fit-em, callosa, the recipe", "fit-em", RECIPE, "--set", f"data.path={data['path']}", repeats=3)
+        data = {"path": f"{folder}/callosum_fit.csv", "align": "rigid"}
         for optimiser in "least-squares", "differential-evolution":
             keys = {"model": {"noise": {"type": "eulerian"}}, "fit_moments": {"optimiser": optimiser}}
             measure(f"fit-moments, callosa, Eulerian, {optimiser}", "fit-moments", config(data=data, **keys))

@@ -47,7 +47,8 @@ def run_pilot(estimate: Estimate, sample: Sample, blur: float, seed: int, pool: 
         sample, shapes=sample.shapes + blur * stream(seed, Purpose.BLUR, 2).standard_normal(sample.shapes.shape)
     )
     wanted = int(np.clip(_WORK / (sample.shapes.size / (units.max() + 1)) ** 3, *_UNITS))
-    folds = estimate.folds[: min(_FOLDS, max(wanted // 4, 2))] or [LeftOut(model, np.ones(len(units), bool), sample.effects)]
+    whole = LeftOut(model, np.ones(len(units), bool), sample.effects)
+    folds = estimate.folds[: min(_FOLDS, max(wanted // 4, 2))] or [whole]
     tasks = []
     for fold in folds:
         chosen = np.isin(units, np.unique(units[fold.rows])[: -(-wanted // len(folds))])

@@ -21,7 +21,7 @@ class Comparison:
     first: float
     second: float
     difference: float
-    standard_error: float  # Of the mean of the paired differences
+    standard_error: float  # Of the mean of the paired differences, with the error that quick scores share
     monte_carlo_error: float
     warnings: list[str]
     unit: str = "shape"  # Or "subject", for series
@@ -40,12 +40,22 @@ def run_compare(a: ResultFile, b: ResultFile) -> Comparison:
         rows_a, rows_b, subjects = np.unique([a.units[rows_a], b.units[rows_b], subjects], axis=1)
         if len(rows_a) > min(len(set(rows_a)), len(set(rows_b))):
             raise InputError(f"{a.name} and {b.name} sort the visits into different subjects")
-        if thin := int(np.sum(np.minimum(one.ess[rows_a], other.ess[rows_b]) < COLLAPSED)):
+        quick_a, quick_b = _scored_quickly(a, rows_a), _scored_quickly(b, rows_b)
+        # Quick scores rest on few bridges by design. Those scored in full show whether they can be trusted.
+        collapsed = (one.ess[rows_a] < COLLAPSED) & ~quick_a | (other.ess[rows_b] < COLLAPSED) & ~quick_b
+        if thin := int(collapsed.sum()):
             warn(f"{thin} shapes have under {COLLAPSED} effective bridges, so their scores are probably too low")
     first, second, n = one.log_likelihood[rows_a], other.log_likelihood[rows_b], len(rows_a)
     noise = np.linalg.norm(np.hypot(one.log_likelihood_se[rows_a], other.log_likelihood_se[rows_b])) / n
-    difference = MeanEstimate.of(first - second, subjects)
-    return Comparison(n, float(first.mean()), float(second.mean()), *difference, float(noise), warnings, a.family.unit)
+    # A fit's quick scores share one correction, whose error does not average out.
+    shared = np.linalg.norm([x.shortfall.error * q.mean() for x, q in ((a, quick_a), (b, quick_b)) if x.shortfall])
+    difference, error = MeanEstimate.of(first - second, subjects)
+    errors = float(np.hypot(error, shared)), float(np.hypot(noise, shared))
+    return Comparison(n, float(first.mean()), float(second.mean()), difference, *errors, warnings, a.family.unit)
+
+
+def _scored_quickly(result: ResultFile, rows: np.ndarray) -> np.ndarray:
+    return ~result.shortfall.full[rows] if result.shortfall else np.zeros(len(rows), bool)
 
 
 def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:

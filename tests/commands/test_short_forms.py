@@ -115,6 +115,6 @@ def test_the_commands_that_errors_and_init_suggest_run(run):
     write_shapes("shapes.csv", api.simulate(pentagon(), 8, 5))
     said = run("bridge", "shapes.csv", status=2).stderr + run("init", "shapes.csv").stdout
     commands = re.findall(r"slddmm ([^`\n]+)", said)
-    assert len(commands) == 2
+    assert len(commands) == 3
     for command in commands:
         run(*shlex.split(command))

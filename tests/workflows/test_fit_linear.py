@@ -168,6 +168,10 @@ def test_quick_scores_are_as_good_as_they_say_and_a_long_fit_names_fit_linear(ru
         abs(gaps.mean()) < 4 * fit["shortfall/error"]
         and 1 / 2 < gaps.std() / fit["log_likelihood_se"][quick].mean() < 2
     )
+    linear = api.fit_linear("a.csv", api.recipe("a.csv"))
+    compared, shared = api.compare(fit, linear), 0.8 * fit["shortfall/error"]
+    assert compared.monte_carlo_error == pytest.approx(np.hypot(np.linalg.norm(fit["log_likelihood_se"]) / 80, shared))
+    assert compared.standard_error > shared
     run("fit-em", "a.csv", "--set", "fit_em.score_bridges=32", "-o", "a.h5")
     assert read("a.h5", "bridges").min() == 32
 
