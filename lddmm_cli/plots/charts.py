@@ -12,8 +12,8 @@ from .view import AXIS_MARKS, BLACK, BLUE, GREY, LAYER_COLOURS, ORANGE, RED, SKY
 
 MEASURES = {
     "compactness": ("share of the variance", "Compactness: higher is better"),
-    "generalisation": ("miss of a left-out landmark ({})", "Generalisation: lower is better"),
-    "specificity": ("to the nearest real shape ({})", "Specificity: lower is better"),
+    "generalisation": ("left-out error ({})", "Generalisation: lower is better"),
+    "specificity": ("to the nearest shape ({})", "Specificity: lower is better"),
 }
 
 
