@@ -16,7 +16,8 @@ from ..covariance.matrices import BlockPlusLowRank
 from ..linear.sensitivity import sensitivity
 from ..parameters.lengths import OBSERVATION_SD
 from ..parameters.start import TEMPLATE
-from ..parameters.vector import RIDGE, Parameters
+from ..parameters.uncertainty import free_covariance
+from ..parameters.vector import Parameters
 from .e_step import e_steps
 from .m_step import REACH
 from .observations import Shapes
@@ -53,7 +54,7 @@ def corrected_step(
     corrections, information = np.vstack([state.corrections, new]), linear.information + parameters.prior
 
     free = parameters.free(theta, linear.score(_ALL) + corrections[-GROUPS:].mean(0) - parameters.prior @ theta)
-    covariance = information.plus_diagonal(RIDGE).restricted(free).invert()[0].restricted(free, 0.0)
+    covariance = free_covariance(information, free)
     size, differences = max(free.sum(), 1), _noise(corrections)
     weights, error = _weights(len(corrections), np.vdot(differences @ covariance, differences) / size, tolerance)
     # A step from the last iterate would count the older corrections twice. Further steps on them diverged.

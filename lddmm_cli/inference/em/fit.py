@@ -15,8 +15,8 @@ from ...core.parallel import SERIAL, Pool
 from ...shapes.statistics import spread
 from ..fit_result import Fit, FitTrace
 from ..parameters.kind import Key
-from ..parameters.uncertainty import regularised_inverse, standard_errors
-from ..parameters.vector import RIDGE, Parameters
+from ..parameters.uncertainty import free_covariance, regularised_inverse, standard_errors
+from ..parameters.vector import Parameters
 from .audit import MOST_BIAS, audit
 from .control_variate import MOST_ITERATIONS, budget_for, corrected_step, visited
 from .e_step import e_step
@@ -112,7 +112,7 @@ def _bias(observations: Observations, state: EMState, budget: SamplerBudget, key
     parameters, theta = observations.parameters, state.theta[-1]
     free = parameters.free(theta, state.gradient[-state.window :].mean(0))
     information = observations.information(theta) + parameters.prior
-    covariance = information.plus_diagonal(RIDGE).restricted(free).invert()[0].restricted(free, 0.0)
+    covariance = free_covariance(information, free)
     factory = observations.factory(theta, state.steps)
     rows = visited(state, len(observations.y)) if state.correcting else np.arange(len(observations.y))
     return audit(parameters, theta, observations.y, factory, budget, state.samplers, covariance, key, pool, rows)

@@ -5,7 +5,7 @@ import numpy as np
 from ...core.model import Array, Mask
 from ..covariance.matrices import BlockPlusLowRank
 from .kind import Key
-from .vector import AT_BOUND, Parameters
+from .vector import AT_BOUND, RIDGE, Parameters
 
 # In theta's units: a factor of e, or the data's spread. A prior this wide says nothing.
 _VAGUE = 10.0
@@ -24,6 +24,11 @@ def _undetermined(
     helped = information + parameters.prior_of(lambda member: bool(member.prior_limit()))
     variance = np.maximum(regularised_inverse(helped).diagonal(), covariance.diagonal())
     return (variance > limit**2) | (theta < parameters.lower + AT_BOUND) | (theta > parameters.upper - AT_BOUND)
+
+
+def free_covariance(information: BlockPlusLowRank, free: Mask) -> BlockPlusLowRank:
+    """Return the covariance of the `free` parameters, which is zero for those that a bound holds."""
+    return information.plus_diagonal(RIDGE).restricted(free).invert()[0].restricted(free, 0.0)
 
 
 def standard_errors(
