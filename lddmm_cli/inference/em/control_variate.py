@@ -14,7 +14,6 @@ from ...core.parallel import Pool
 from ..bridges.proposals import Rung
 from ..covariance.matrices import BlockPlusLowRank
 from ..linear.sensitivity import sensitivity
-from ..parameters.lengths import OBSERVATION_SD
 from ..parameters.start import TEMPLATE
 from ..parameters.uncertainty import free_covariance
 from ..parameters.vector import Parameters
@@ -64,7 +63,7 @@ def corrected_step(
     worst = np.max(gap[free] ** 2 / covariance.diagonal()[free], initial=0) / WORST**2
     row = [linear.mean_log_likelihood(_ALL) + np.mean(gains), np.std(gains, ddof=1) / np.sqrt(_EACH)]
     row += [np.median([x.ess for x in found]), _LEFT * np.sqrt(max(gap @ gradient / size, worst)), error]
-    step = parameters.newton(centre, gradient, information.plus_diagonal(_damping(parameters, len(theta))), REACH)
+    step = parameters.newton(centre, gradient, information, REACH)
     return replace(
         state,
         theta=np.vstack([state.theta, centre + step]),
@@ -73,13 +72,6 @@ def corrected_step(
         corrections=corrections,
         samplers=found[0].samplers,
     )
-
-
-def _damping(parameters: Parameters, size: int) -> Array:
-    """Damp `observation_sd`: where a layer of scale 0 can stand in for it, Monte Carlo error alone would move it."""
-    damping = np.zeros(size)
-    damping[parameters.slices.get(OBSERVATION_SD, slice(0))] = 1 / REACH**2
-    return damping
 
 
 class _Linear:

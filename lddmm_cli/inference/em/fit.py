@@ -73,6 +73,7 @@ def iterate(
 ) -> EMFit:
     parameters, y = observations.parameters, observations.y
     parameters.set_floor(state.floor)
+    parameters.hold_confounded_error(state.theta[0])
     while len(state.history) < options.max_iterations and not _settled(state, options):
         checkpoint(state, parameters.model(state.theta[-1]))
         pool.report("EM", len(state.history), options.max_iterations)

@@ -82,6 +82,16 @@ class Parameters:
         self.lower = self.each(lambda member: float(member.bounds()[0]))
         self.upper = self.each(lambda member: float(member.bounds()[1]))
 
+    def hold_confounded_error(self, theta: Array) -> None:
+        """Hold observation_sd where it is, if an estimated layer of scale 0 can stand in for it.
+
+        The likelihood is flat along that trade, so that only Monte Carlo error would move it. Series tell them apart.
+        """
+        own = (Key(Amplitudes.name, index) for index, layer in enumerate(self.base.layers) if layer.pointwise)
+        if OBSERVATION_SD in self and not self.base.course and any(key in self for key in own):
+            part = self.slices[OBSERVATION_SD]
+            self.lower[part] = self.upper[part] = theta[part]
+
     def with_template(self, template: Array) -> "Parameters":
         """Hold the template at a given place. The other parameters keep their part of theta, and their bounds."""
         others = [key for key in self.slices if key != TEMPLATE]

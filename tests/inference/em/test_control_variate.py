@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from support import NOISE, pentagon
 
+from lddmm_cli.core.model import Layer
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.em import control_variate, fit, initialisation
 from lddmm_cli.inference.em.fit import EMOptions, fit_em
 from lddmm_cli.inference.em.state import EMState
+from lddmm_cli.inference.parameters.kind import Key
 from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.io.checkpoint import Checkpoint
 
@@ -43,6 +45,17 @@ def test_weak_noise_needs_bridges_to_only_a_few_shapes():
     states = []
     found = fit_em(weak, simulate(weak, 200, 10), ESTIMATED, checkpoint=lambda state, model: states.append(state))
     assert found.converged and np.mean([x.iterations > 0 for x in states[-1].samplers]) < 0.6
+
+
+@pytest.mark.parametrize("count", [30, 60], ids=["plain", "corrected"])
+def test_observation_sd_is_held_only_if_a_layer_of_scale_0_can_stand_in_for_it(count):
+    model = replace(MODEL, layers=(*MODEL.layers, Layer(np.full((5, 2), 0.02), 0.0)), observation_sd=0.15)
+    shapes, everything = simulate(model, count, 10), keys(model, ["template", *NOISE, "observation_sd"])
+    for estimated in everything, [key for key in everything if key != Key("amplitudes", 1)]:
+        found = fit_em(model, shapes, estimated, EMOptions(max_iterations=4))
+        held = len({x.observation_sd for x in found.iterates}) == 1
+        assert held == (estimated is everything)
+        assert not held or np.isinf(found.standard_errors[Key("observation_sd")])
 
 
 @pytest.mark.parametrize("visits", [6, 24, 30, 60])
