@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.model import Mask, Model
-from ..inference.bridges.bounded import FEWEST_IN_FULL, Shortfall, bounded_scores, in_full
+from ..inference.bridges.bounded import FEWEST_IN_FULL, Shortfall, bounded_scores
 from ..inference.bridges.proposals import Rung
 from ..inference.bridges.scores import BridgeOptions, QuickOptions
 from ..inference.bridges.weighted_moments import Scores
@@ -61,8 +61,7 @@ def _scores(holdout: Holdout, steps: int) -> tuple[Scores, Shortfall | None]:
         options = QuickOptions(steps=steps) if quick else careful
         return Scores.join(job.family.score(model, sample.take(chosen[units]), options, job.seed, job.pool))
 
-    full = in_full(len(model.template) * len(units) / (units.max() + 1), holdout.judged)
-    return bounded_scores(full | bool(given), score)
+    return bounded_scores(holdout.worth_scoring_in_full() | bool(given), score)
 
 
 def _announcing(job: Job, save: Callable[[EMState], None]) -> Callable[[EMState, Model], None]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core.model import Mask, Model
 from ..core.parallel import Purpose, stream
+from ..inference.bridges.bounded import in_full
 from ..inference.bridges.weighted_moments import Scores
 from ..inference.fit_result import Fit
 from ..inference.linear.baselines import Baselines, linearised_scores
@@ -42,11 +43,13 @@ class Holdout:
             sample.shapes[np.flatnonzero(held)] += blur * white_noise(rng, held.sum(), complete.mean(0))
         return cls(job, model, sample, baselines, blur)
 
-    @property
-    def judged(self) -> Mask:
-        """Mark the units of the sample on which the verdict rests."""
-        held = np.pad(self.job.data.held_out, (0, len(self.sample.shapes) - len(self.job.data.held_out)))
-        return np.bincount(self.job.family.units(self.sample.subjects), held) > 0
+    def worth_scoring_in_full(self) -> Mask:
+        """Choose units of the sample, held-out ones above all. A shape's blurred and plain copies go together."""
+        data = self.job.data
+        units = self.job.family.units(data.sample.subjects)
+        held = np.bincount(units, data.held_out) > 0
+        full = in_full(len(self.model.template) * len(units) / len(held), held)
+        return np.concatenate([full, full[held]]) if self.blur else full
 
     def store(self, result: ResultFile, scores: Scores) -> None:
         """Store the `scores` of the sample, and those under the linear models."""

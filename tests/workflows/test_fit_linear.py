@@ -145,6 +145,17 @@ def test_only_smooth_shapes_are_held_out_at_the_floors_resolution():
     assert "blur" not in api.fit_linear(rough, config)
 
 
+def test_a_held_out_shape_is_scored_in_full_both_with_and_without_its_blur(monkeypatch):
+    monkeypatch.setattr(bounded, "_WORK", 0)
+    monkeypatch.setattr(bounded, "FEWEST_IN_FULL", 4)
+    fit = api.fit_em(smooth_outlines(60), RECIPE | {"fit_em": {"holdout": 0.3, "max_iterations": 1}})
+    full = fit["shortfall/full"]
+    assert full[fit["data/held_out"]].sum() == 12
+    # A quick score is told by its error, which is the scatter that they all share.
+    for errors in fit["log_likelihood_se"], fit["unblurred/log_likelihood_se"]:
+        np.testing.assert_array_equal(errors != fit["shortfall/scatter"], full)
+
+
 def test_the_pilot_and_init_tell_large_deformations_from_small(run):
     for name, model in {"fit-em": large_deformation(), "fit-linear": anatomy()}.items():
         write_shapes("a.csv", simulate(model, 100, 20))
