@@ -12,6 +12,7 @@ from ..core.parallel import SERIAL, Pool, Purpose, stream
 from ..errors import ComputationError
 from ..shapes.regression import MeanEstimate
 from ..shapes.sample import Sample
+from ..shapes.statistics import white_noise
 from .bridges.scores import BridgeOptions
 from .bridges.weighted_moments import Scores
 from .cross_validation.folds import LeftOut
@@ -43,9 +44,8 @@ class Pilot(NamedTuple):
 def run_pilot(estimate: Estimate, sample: Sample, blur: float, seed: int, pool: Pool = SERIAL) -> Pilot:
     """Without folds, the fitted shapes serve. Each gets white noise of deviation `blur`."""
     model, units = estimate.model, family_of(estimate.model).units(sample.subjects)
-    sample = replace(
-        sample, shapes=sample.shapes + blur * stream(seed, Purpose.BLUR, 2).standard_normal(sample.shapes.shape)
-    )
+    noise = white_noise(stream(seed, Purpose.BLUR, 2), len(units), model.template)
+    sample = replace(sample, shapes=sample.shapes + blur * noise)
     wanted = int(np.clip(_WORK / (sample.shapes.size / (units.max() + 1)) ** 3, *_UNITS))
     whole = LeftOut(model, np.ones(len(units), bool), sample.effects)
     folds = estimate.folds[: min(_FOLDS, max(wanted // 4, 2))] or [whole]

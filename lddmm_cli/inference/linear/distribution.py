@@ -52,16 +52,21 @@ class ShapeDistribution:
         dW = rng.standard_normal((count, len(self.linear.dt), self.linear.integrator.m))
         return self.linear.displacement(dW.transpose(1, 2, 0) * np.sqrt(self.linear.dt)[:, None, None]).T
 
-    def _paths(self, ends: Array, factors: Array, dt: Array, rng: np.random.Generator) -> Array:
-        """Draw `(count, steps + 1, n)` Brownian bridges about the noise-free path, to displacements `(count, n)`."""
-        (count, n), integrator, shares = ends.shape, self.linear.integrator, dt / dt.sum()
+    def _mean_path(self, dt: Array) -> Array:
+        """`(steps + 1, n)`: the noise-free path, made to end exactly on the mean."""
+        route = Route(self.linear.integrator.without_noise(), dt)
+        path = route.follow(np.zeros((len(dt), 1, 1)))[:, 0, : self.mean.size]
+        path[1:] += np.outer(dt.cumsum() / dt.sum(), self.linear.mean - path[-1])
+        return path
+
+    def _bridges(self, ends: Array, factors: Array, dt: Array, rng: np.random.Generator) -> Array:
+        """Draw `(count, steps + 1, n)` Brownian bridges from zero to displacements `(count, n)`."""
+        (count, n), shares = ends.shape, dt / dt.sum()
         if not count:
             return np.empty((0, len(dt) + 1, n))
         steps = self._noise(rng, count * len(dt)).reshape(count, -1, n) * np.sqrt(np.outer(factors, shares))[..., None]
         steps += shares[:, None] * (ends - steps.sum(1))[:, None]
-        quiet = Route(integrator.without_noise(), dt).follow(np.zeros((len(dt), 1, 1)))[:, 0, :n]
-        quiet[1:] += np.outer(shares.cumsum(), self.linear.mean - quiet[-1])
-        return quiet + np.pad(steps.cumsum(1), [(0, 0), (1, 0), (0, 0)])
+        return np.concatenate([np.zeros((count, 1, n)), steps.cumsum(1)], axis=1)
 
     def sample_chunks(
         self, samples: int, steps: int = 1, paths: int = 0, seed: int = 0,
@@ -78,9 +83,8 @@ class ShapeDistribution:
         ends = np.sqrt(factors)[:, None] * self._noise(of_noise, len(rows))
         errors = self.model.observation_sd * np.sqrt(factors)[:, None] * of_errors.standard_normal(ends.shape)
         shapes = self._unposed(self.linear.mean + ends + errors)
-        return Samples(
-            rows.start, shapes, self._unposed(self._paths(ends[:kept], factors[:kept], dt, of_paths)), factors
-        )
+        states = self._bridges(ends[:kept], factors[:kept], dt, of_paths) + (self._mean_path(dt) if kept else 0)
+        return Samples(rows.start, shapes, self._unposed(states), factors)
 
     def _unposed(self, rows: Array) -> Array:
         """Give rows `(..., n)` the pose of the mean shape, to first order, and the form `(..., N, d)`."""
@@ -100,7 +104,8 @@ class ShapeDistribution:
     def _score(self, dt: Array, paths: int, seed: int, chunk: tuple[range, Array]) -> Scores:
         (indices, y), (N, d), tails = chunk, self.mean.shape, self.model.tails
         log_likelihood, filled, covariance = np.empty(len(y)), y.copy(), np.zeros((len(y), N, d, d))
-        kept = np.empty((len(y), paths, len(dt) + 1, N, d))
+        kept, route = np.empty((len(y), paths, len(dt) + 1, N, d)), Route(self.linear.integrator, dt)
+        mean_path = self._mean_path(dt) if paths else 0
         for present, rows in patterns(y):
             precision, log_det, dimensions = self.precision(present)
             gap = np.nan_to_num(y[rows] - self.linear.mean)
@@ -110,13 +115,11 @@ class ShapeDistribution:
                 columns, left = conditional_covariance(self._complete[0], ~present)
                 filled[np.ix_(rows, ~present)] = self.linear.mean[~present] - gap @ columns @ left
                 covariance[np.ix_(rows, ~present[::d])] = np.multiply.outer(found.mean_factor(tails), blocks(left, d))
-            for row, own, squared in zip(rows, gap, found.squared, strict=True) if paths else ():
+            for row, own, weight in zip(rows, gap, found.precision_factor(tails), strict=True) if paths else ():
                 rng = stream(seed, Purpose.BRIDGE, indices[row], 0)
-                factors = (
-                    draw_factors(rng, tails + dimensions, paths) * (1 + squared / tails) / (1 + dimensions / tails)
-                )
-                states = self._paths(self._ends(own, precision, factors, rng), factors, dt, rng)
-                kept[row] = ShapeGoal(Route(self.linear.integrator, dt), y[row]).paths(states)
+                factors = draw_factors(rng, tails + dimensions, paths) / weight
+                states = mean_path + self._bridges(self._ends(own, precision, factors, rng), factors, dt, rng)
+                kept[row] = ShapeGoal(route, y[row]).paths(states)
         return Scores.exact(log_likelihood, filled.reshape(-1, N, d), covariance, kept)
 
     def _ends(self, gap: Array, precision: Matrix, factors: Array, rng: np.random.Generator) -> Array:

@@ -95,8 +95,9 @@ class MarginalGaussian:
         excess = np.concatenate([lost, (turn.mT @ forces @ self.structure.diagonalised.inverse.T)[..., None]], axis=-1)
         levers, ones = (turn.mT @ self.levers)[..., 0], turn.sum(1)
         levered, summed = ((x[:, None] @ excess.reshape(S, V, -1)).reshape(S, n, -1) for x in (levers, ones))
-        across = np.tensordot(levered, summed, ((0, 2), (0, 2)))
-        outers = [_gram((np.sqrt(self._durations)[..., None, None] * excess).mT), _gram(levered.mT), _gram(excess.mT)]
+        across = (levered @ summed.mT).sum(0)
+        each = excess @ excess.mT
+        outers = [np.tensordot(self._durations, each, 2), (levered @ levered.mT).sum(0), each.sum((0, 1))]
         kernels = [self._durations, levers**2, np.ones((S, V)), -2 * levers * ones]
         bars = np.array([*outers, -across - across.T])
         diagonal(bars)[:] -= np.tensordot(np.array(kernels), variances, 2)
