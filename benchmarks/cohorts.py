@@ -1,4 +1,7 @@
-"""Time the fits on real anatomy, as a user runs them. It needs SLDDMM_DATA. An argument chooses `linear` or `em`."""
+"""Time the fits on real anatomy, as a user runs them. It needs SLDDMM_DATA.
+
+Arguments choose among `linear`, `em` and `tolerance`.
+"""
 
 import os
 import subprocess
@@ -78,9 +81,25 @@ def em_fits(folder):
         old = timed("fit-em", "c.yaml", "-o", "old.h5", patience=PATIENCE * new[0], **released)
         fit, stopped = api.open_result("new.h5"), old[0] >= PATIENCE * new[0]
         show(f"{data.stem}: {'over ' * stopped}{old[0] / new[0]:.1f} times as fast", new, old)
-        print(
-            f"  converged {fit.attrs['converged']}; standard errors from its maximum: {fit['trace/distance'][-1]:.2f}"
-        )
+        print(f"  converged {fit.attrs['converged']}", "" if stopped else apart(fit, api.open_result("old.h5")))
+
+
+def apart(fit, other):
+    """Measure two fits' distance in standard errors. The amplitudes do not compare, being weighed anew afterwards."""
+    template, *scales = (
+        (fit[f"model/{path}"] - other[f"model/{path}"]) / fit[f"standard_error/{path}"]
+        for path in ("template", "noise/0/scale", "noise/1/scale")
+    )
+    return f"template {np.sqrt(np.mean(template**2)):.2f} standard errors apart, scales {np.abs(scales).round(2)}"
+
+
+def tolerances(folder):
+    print("fit-em, beside a run with a third of its tolerance and twice its bridges")
+    for name in "apes", "cephalograms", "rats", "callosum":
+        recipe = api.recipe(folder / f"sets/{name}.csv")
+        careful = recipe | {"fit_em": recipe.get("fit_em", {}) | {"tolerance": 0.2 / 3, "bridges": 32}}
+        fit, reference = api.fit_em(None, recipe), api.fit_em(None, careful)
+        print(f"{name:14}", apart(fit, reference), f"(that run converged: {reference.attrs['converged']})", flush=True)
 
 
 if __name__ == "__main__" and "SLDDMM_DATA" in os.environ:
@@ -89,5 +108,5 @@ if __name__ == "__main__" and "SLDDMM_DATA" in os.environ:
         os.chdir(scratch)
         for name in "apes", "brains":  # These fill the compile cache.
             timed("fit-linear", folder / f"sets/{name}.csv")
-        for part in sys.argv[1:] or ("linear", "em"):
-            {"linear": linear_fits, "em": em_fits}[part](folder)
+        for part in sys.argv[1:] or ("linear", "em", "tolerance"):
+            {"linear": linear_fits, "em": em_fits, "tolerance": tolerances}[part](folder)
