@@ -25,22 +25,26 @@ from .io.readers import read_landmarks
 from .io.results.file import ResultFile, load_model
 from .io.results.file import open_result as open_stored
 from .overrides import Override
-from .prepare.scenario import planned_visits, scenario
+from .prepare.covariates import as_table
+from .prepare.scenario import Rows, planned_visits, scenario
+from .prepare.titles import subject_column
 from .report.findings import summarise
 from .report.page.writing import write_report
 from .report.summary import Summary
 from .runtime.workers import workers
+from .shapes.anova import Anova
 from .shapes.sample import Sample
-from .workflows.anova import Anova
-from .workflows.arguments import ConfigLike, PathLike, ShapesLike, as_they_are, configure
+from .workflows.anova import run_test, write_test
+from .workflows.arguments import ConfigLike, PathLike, ShapesLike, as_they_are, configure, paths_of
 from .workflows.bridge import run_score
+from .workflows.classify import Classification, run_classify
 from .workflows.compare import Comparison, run_compare
 from .workflows.diagnostics import warn_of_source
-from .workflows.export import run_export, usual_part
-from .workflows.job import Run
+from .workflows.export import Wanted, run_export, usual_part
+from .workflows.job import Job, Run
 from .workflows.recipe import recipe_keys
 from .workflows.simulate import drawn, drawn_series
-from .workflows.tasks import run_task
+from .workflows.tasks import run_task, working
 from .workflows.warp import warp_points
 from .workflows.warping.request import WarpRequest
 
@@ -57,7 +61,9 @@ __all__ = [
     "Model",
     "Result",
     "anova",
+    "anova_result",
     "bridge",
+    "classify",
     "compare",
     "fit_em",
     "fit_linear",
@@ -102,6 +108,12 @@ class Result:
         with self._open() as file:
             return summarise(file)
 
+    @property
+    def anova(self) -> Anova | None:
+        """The tables, if this is the result of a test."""
+        with self._open() as file:
+            return file.anova
+
     def keys(self) -> list[str]:
         """The paths of the stored arrays."""
         with self._open() as file:
@@ -128,15 +140,18 @@ class Result:
         with replacing(Path(path)) as file:
             file.write(self._content)
 
-    def export(self, path: PathLike, what: str | None = None, *, rank: bool = False) -> None:
-        """Write the template, shapes or scores as text, as `slddmm export` does."""
+    def export(
+        self, path: PathLike, what: str | None = None, *, rank: bool = False, wide: bool = False, by: str | None = None
+    ) -> None:
+        """Write a part of the result as text, as `slddmm export` does."""
         with self._open() as file:
-            run_export(file, Path(path), what or usual_part(file), rank)
+            run_export(file, Path(path), Wanted(what or usual_part(file), rank, wide, by))
 
     def plot(
         self, kind: str | None = None, *, shape: str | int | None = None,
         truth: "Model | Result | None" = None, flip_y: bool = False, by: str | None = None,
         labels: bool = False, links: Any = None, units: str | None = None,
+        axes: Sequence[int] | None = None, magnify: float | None = None, principal_axes: bool = False,
     ) -> "Figure":  # fmt: skip
         """A figure, of the kinds and with the options of `slddmm plot`."""
         from .plots.output import figure_of
@@ -144,7 +159,8 @@ class Result:
         if kind == "animation":
             raise InputError("an animation is a file, not a figure. Write it with `animate(path)`")
         with self._open() as file:
-            return figure_of(_scene(file, shape, truth, flip_y).styled(by, labels, links, units), kind)
+            scene = _scene(file, shape, truth, flip_y)
+            return figure_of(scene.styled(by, labels, links, units, axes, magnify, principal_axes), kind)
 
     def animate(self, path: PathLike, *, shape: str | int | None = None, flip_y: bool = False) -> None:
         """Write the kept paths as a GIF."""
@@ -184,10 +200,13 @@ def open_result(path: PathLike) -> Result:
 
 
 def recipe(
-    path: PathLike | None = None, *, covariates: PathLike | None = None, effects: str | Sequence[str] | None = None,
+    path: PathLike | None = None, *, covariates: Any = None, effects: str | Sequence[str] | None = None,
     align: str | None = None, subject: str | None = None, time: str | None = None, holdout: float | None = None,
 ) -> dict[str, Any]:  # fmt: skip
     """Return the config that `slddmm init` would write, as a mapping. Without a `path`, it suits any shapes."""
+    if hasattr(covariates, "keys"):  # A config cannot hold a table in memory, so it only shows the subjects.
+        columns = as_table(covariates, len(next((covariates[x] for x in covariates), ())))
+        subject, covariates = subject or subject_column(columns), None
     table = covariates and os.path.abspath(covariates)
     values = {"covariates.path": table, "align": align, "subject": subject, "time": time}
     keys = {f"data.{key}": x for key, x in values.items()} | {"model.effects": effects, "fit_em.holdout": holdout}
@@ -227,6 +246,23 @@ def anova(shapes: ShapesLike, config: ConfigLike, *, covariates: Any = None, job
     return _run("test", shapes, config, covariates, jobs)
 
 
+def anova_result(shapes: ShapesLike, config: ConfigLike, *, covariates: Any = None, jobs: int | None = None) -> Result:
+    """Test each term, and keep the tables in a linear fit, as `slddmm test -o` does."""
+    with _working("test", shapes, config, covariates, jobs) as job:
+        write_test(job, run_test(job))
+    assert isinstance(job.place, io.BytesIO)
+    return Result(job.place.getvalue())
+
+
+def classify(
+    shapes: ShapesLike, config: ConfigLike = None, new: ShapesLike = None, *, by: str | None = None,
+    covariates: Any = None, new_covariates: Any = None, jobs: int | None = None,
+) -> Classification:  # fmt: skip
+    """Learn the groups of the column `by`, and assign `new` shapes to them, as `slddmm classify` does."""
+    with _working("classify", shapes, config, covariates, jobs) as job:
+        return run_classify(job, None if new is None else paths_of(new) or new, new_covariates, by)
+
+
 def compare(first: Result, second: Result) -> Comparison:
     """The paired difference in log-likelihood, as `slddmm compare` gives it."""
     with _opened(first) as a, _opened(second) as b:
@@ -250,8 +286,10 @@ def simulate(
     if times is not None and not clock:
         raise InputError("times are for the result of a fit to series")
     _require_limits("simulate", samples=samples, steps=steps)
-    config = mapping_config({"simulate": {"covariates": covariates, "times": times, "paths": 0}})
-    section = replace(config.settings.simulate, samples=samples, steps=steps)
+    rows = Rows(as_table(covariates, len(covariates))) if hasattr(covariates, "columns") else None
+    config = mapping_config({"simulate": {"covariates": None if rows else covariates, "times": times, "paths": 0}})
+    section = config.settings.simulate
+    section = replace(section, samples=samples, steps=steps, covariates=rows or section.covariates)
     with workers(jobs) as own, config.blame():
         if clock:
             plan = planned_visits(model, clock, effects, section, seed, listed=False)[1]
@@ -294,6 +332,13 @@ def _run(
 ) -> Any:
     loaded, given = configure(shapes, config, fit, covariates)
     return run_task(task, loaded, Run(jobs=jobs), given)
+
+
+def _working(
+    task: str, shapes: ShapesLike, config: ConfigLike, covariates: Any, jobs: int | None
+) -> AbstractContextManager[Job]:
+    loaded, given = configure(shapes, config, None, covariates)
+    return working(task, loaded, Run(jobs=jobs), given)
 
 
 def _scene(file: ResultFile, shape: str | int | None, truth: Model | Result | None, flip_y: bool) -> "Scene":

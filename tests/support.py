@@ -23,6 +23,8 @@ from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv
 from lddmm_cli.prepare.pipeline import configured_model
 from lddmm_cli.shapes.alignment.procrustes import Alignment
+from lddmm_cli.shapes.design import Design
+from lddmm_cli.shapes.hypotheses import Hypotheses
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests/data"
@@ -244,3 +246,8 @@ def assert_drawn(figure, points):
 def mean_weights(log_weights):
     """The logarithm of each row's mean weight, and its standard error."""
     return logsumexp(log_weights, 1) - np.log(np.shape(log_weights)[1]), np.linalg.norm(softmax(log_weights, 1), axis=1)
+
+
+def hypotheses(terms, subjects, kind="II", **columns):
+    table = {title: list(map(str, cells)) for title, cells in columns.items()}
+    return Hypotheses(Design(terms, table), np.asarray(subjects), kind)

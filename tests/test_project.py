@@ -35,6 +35,7 @@ ROOMS = [
     "core",
     "extras",
     "overrides",
+    "parts",
     "notices",
     "errors",
     "__init__",
@@ -101,7 +102,7 @@ def test_the_study_page(run):
     # p_model rests on an optimiser, so another processor may give it another last digit.
     shown = [line[:66] for line in code_blocks("guide/study.md", "text")[0].splitlines()]
     assert all(line in printed for line in shown) and "B differs from A" in printed
-    assert float(re.search(r"\n  sex .* (\S+)\n", printed)[1]) < 0.02
+    assert float(re.search(r"\n  sex .* (\S+)  subject\n", printed)[1]) < 0.02
     assert set(api.read_landmarks("new.h5").covariates["age"]) == {"30", "70"}
 
 
@@ -166,7 +167,7 @@ def test_every_key_is_in_the_docs():
     ]
     keys = {
         x.name.rstrip("_")
-        for section in (*sections, schema.FitEM, schema.FitMoments, schema.Test)
+        for section in (*sections, schema.FitEM, schema.FitMoments, schema.Test, schema.Classify)
         for x in fields(section)
     }
     assert {key for key in keys if f"`{key}`" not in text} == {"mixed_scales", "ragged"}  # These two are not keys.

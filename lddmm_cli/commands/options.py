@@ -49,7 +49,26 @@ time = _for_key("--time", "data.time.column", "COLUMN", "Follow each subject thr
 forecast = _for_key(
     "--forecast", "bridge.forecast", "TIMES", "Forecast each subject at these times: 13,14.", multiple=True
 )
+sums_type = _for_key(
+    "--type", "test.type", "I|II|III", "Of sums of squares.  [default: I, each term after those above]"
+)
+by = _for_key("--by", "classify.by", "COLUMN", "The covariate that has the groups.")
+new_covariates = _for_key("--new-covariates", "classify.covariates.path", "TABLE", "A row for each shape of NEW.")
 samples = _for_key("--samples", "simulate.samples", "N", "How many to draw.", int)
+
+
+def _as_selection(context: click.Context, option: click.Parameter, items: tuple[str, ...]) -> Override | None:
+    parts = [item.partition("=") for item in items]
+    if not all(title and values for title, _, values in parts):
+        raise click.BadParameter("write it as COLUMN=VALUE, such as sex=f, site=a,b or age=20..40")
+    chosen = {title.strip(): [x.strip() for x in values.split(",")] for title, _, values in parts}
+    return Override("data.select", chosen, "--select") if chosen else None
+
+
+select = click.option(
+    "--select", multiple=True, metavar="COLUMN=VALUES", callback=_as_selection,
+    help="Use only these shapes: sex=f, site=a,b or age=20..40.",
+)  # fmt: skip
 
 
 def holdout(section: str) -> Callable[[Any], Any]:

@@ -7,6 +7,10 @@ from . import options
 from .console import showing
 
 
+def _numbers(context: click.Context, option: click.Parameter, value: str | None) -> list[int] | None:
+    return None if value is None else [click.INT(part, option, context) for part in value.split(",")]
+
+
 @click.command("plot")
 @click.argument("file", type=options.PATH, metavar="RESULT.h5|CONFIG.yaml|LANDMARKS")
 @options.output("<stem>[.<kind>].png, or .gif")
@@ -15,7 +19,12 @@ from .console import showing
     "--shape", metavar="NAME|POSITION", help="Whose bridges or visits to draw.  [default: the most unusual shape]"
 )
 @click.option("--truth", type=options.PATH, help="A result whose noise amplitudes are drawn for comparison.")
-@click.option("--by", metavar="COVARIATE", help="What colours the `components`, or whose `effects` are drawn.")
+@click.option("--by", metavar="COVARIATE", help="What colours the dots, or whose `effects` are drawn.")
+@click.option(
+    "--axes", metavar="I,J", callback=_numbers, help="Which components or canonical variates.  [default: 1,2]"
+)
+@click.option("--magnify", type=float, metavar="TIMES", help="Of an effect, or of the shapes at the ends of an axis.")
+@click.option("--principal-axes", "upright", is_flag=True, help="Turn those shapes to lie along their longest axes.")
 @click.option("--labels", is_flag=True, help="Name the landmarks.")
 @options.links
 @options.units
@@ -24,6 +33,7 @@ from .console import showing
 def plot(
     file: Path, output: Path | None, kind: str | None, shape: str | None, truth: Path | None, flip_y: bool,
     by: str | None, labels: bool, links: str | None, units: str | None, overrides: Sequence[str],
+    axes: list[int] | None, magnify: float | None, upright: bool,
 ) -> None:  # fmt: skip
     """Draw a result, a config's model and data, or a landmark file.
 
@@ -31,14 +41,15 @@ def plot(
     The kinds, with the default first:
       simulate     samples, model, density, paths, animation
       fit-linear   fit, data, model, density, covariances, trace, check, errors, measures, scores
-      fit-em       the same
+      fit-em, test the same
       fit-moments  fit, data, model, density, covariances, trace, check, errors, moments
       bridge       overview, data, model, bridges, guide, scores, animation
       of series    series, animation, data, model; trace and errors of a fit; scores
       a config     setup, data, model
       landmarks    data; --set data.align=rigid superimposes them
 
-    All have `components`. A model with covariates has `effects`, and a fit to repeated digitisings `replicates`.
+    All have `components`, `allometry` and `canonical`. A model with covariates has `effects`,
+    and a fit to repeated digitisings `replicates`.
     """
     from ..io.atomic import check_output
     from ..io.results.file import load_model
@@ -48,5 +59,5 @@ def plot(
     output = figure_path(file, kind, output)
     check_output(output, [file, truth] if truth else [file])
     with showing(), open_scene(file, overrides, kind, shape, load_model(truth) if truth else None, flip_y) as scene:
-        write_figure(scene.styled(by, labels, links, units), kind, output)
+        write_figure(scene.styled(by, labels, links, units, axes, magnify, upright), kind, output)
     click.echo(f"wrote {output}")

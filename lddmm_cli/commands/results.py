@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from ..parts import EXPORTS, EXPORTS_OF_RESULTS
 from . import options
 from .console import print_json, showing
 
@@ -77,34 +78,45 @@ def compare(first: Path, second: Path, as_json: bool) -> None:
 @options.output("<stem>.<what>.csv")
 @click.option(
     "--what",
-    type=click.Choice(["template", "shapes", "completed", "scores", "table"]),
-    help="`completed` is the shapes with missing landmarks filled in. "
-    "`table` has a row for each shape, with its covariates, size and principal components.  "
-    "[default: a fit's template, a simulation's shapes, a bridge's scores]",
+    type=click.Choice(EXPORTS),
+    metavar="PART",
+    help="See above.  [default: a fit's template, a simulation's shapes, a bridge's scores, a test's anova]",
 )
 @click.option("--rank", is_flag=True, help="Put the most unusual shape of a bridge result first.")
+@click.option("--wide", is_flag=True, help="Write coordinates with a row for each shape, not for each landmark.")
+@click.option("--by", metavar="COVARIATE", help="The groups, for group-means.")
 @options.overrides
-def export(file: Path, output: Path | None, what: str | None, rank: bool, overrides: Sequence[str]) -> None:
+def export(
+    file: Path, output: Path | None, what: str | None, rank: bool, wide: bool, by: str | None, overrides: Sequence[str]
+) -> None:
     """Write landmarks or scores as .csv, .tps or .mrk.json.
 
     A result gives its template, shapes or scores. A config gives its shapes, aligned. A landmark file, folder or
     glob is converted as it stands, and --set gives the keys under `data` that say how to read it.
+
+    \b
+    The parts:
+      of any shapes  shapes, unit-size, size-corrected, group-means;
+                     table, with each one's covariates, size and ten components;
+                     eigenvalues, loadings, and components, which has all the scores
+      of a result    template, effects, scores; completed, with gaps filled in
+      of test -o     anova, pairwise, disparity
     """
     from ..io.results.file import open_result
     from ..prepare.sources import holds_result, output_stem
-    from ..workflows.export import run_convert, run_export, usual_part
+    from ..workflows.export import Wanted, run_convert, run_export, usual_part
 
     with showing():
         if holds_result(file, overrides):
             with open_result(file) as opened:
                 what = what or usual_part(opened)
                 output = output or Path(f"{file.stem}.{what}.csv")
-                run_export(opened, output, what, rank, inputs=[file])
-        elif rank or what not in (None, "shapes", "table"):
+                run_export(opened, output, Wanted(what, rank, wide, by), inputs=[file])
+        elif rank or what in EXPORTS_OF_RESULTS:
             raise click.UsageError(f"{'--rank' if rank else f'--what {what}'} needs a result, and {file} is none.")
         else:
             output = output or Path(f"{output_stem(file)}.{what or 'shapes'}.csv")
-            run_convert(file, output, overrides, what or "shapes")
+            run_convert(file, output, overrides, Wanted(what or "shapes", wide=wide, by=by))
     click.echo(f"wrote {output}")
 
 

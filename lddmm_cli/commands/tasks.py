@@ -1,16 +1,21 @@
 """The subcommands that run a task. Each takes a config, or a file that stands for one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..errors import InputError
 from ..overrides import Override
 from . import options
 from .console import print_json, showing
+
+if TYPE_CHECKING:
+    from ..workflows.job import Job
 
 _SHARED = (
     options.overrides,
@@ -23,17 +28,15 @@ _MODEL = click.argument("source", type=options.PATH, metavar="FIT.h5|CONFIG.yaml
 _DATA = click.argument("data", type=options.PATH, required=False)
 _OUTPUT = options.output("the section's `output`, else <stem>.<command>.h5")
 _RESUME = click.option("--resume", is_flag=True, help="Go on from the checkpoint if there is one, else start.")
-_STUDY = _LANDMARKS, options.covariates, options.effects, options.align
+_STUDY = _LANDMARKS, options.covariates, options.effects, options.align, options.select
 _RECIPE = "\n\nGiven landmarks or a result, it uses the recipe that `slddmm init` would write."
 
 
 def _run(
     command: str, source: Path, overrides: Sequence[str], jobs: int | None, scheduler: str | None, quiet: bool,
-    data: Path | None = None, output: Path | None = None, resume: bool = False, as_json: bool | None = None,
-    **keys: Override | None,
+    data: Path | None = None, output: Path | None = None, resume: bool = False, **keys: Override | None,
 ) -> None:  # fmt: skip
     from ..io.results.file import open_result
-    from ..report.effects import anova_table
     from ..report.findings import summarise
     from ..runtime.workers import keep_freed_memory
     from ..workflows.job import Run
@@ -43,19 +46,72 @@ def _run(
     keep_freed_memory()
     with showing(quiet) as console:
         config = config_for(command, source, data, [*overrides, *filter(None, keys.values())])
-        output = (output or default_output(command, config, data)) if as_json is None else None
-        found = run_task(command, config, Run(output, jobs, scheduler, resume, console.progress))
-    if output:
-        with open_result(output) as result:
-            click.echo(f"{summarise(result)}\n\nwrote {output}")
-    elif as_json:
+        output = output or default_output(command, config, data)
+        run_task(command, config, Run(output, jobs, scheduler, resume, console.progress))
+    with open_result(output) as result:
+        click.echo(f"{summarise(result)}\n\nwrote {output}")
+
+
+@contextmanager
+def _working(
+    command: str, source: Path, overrides: Sequence[str], jobs: int | None, scheduler: str | None, quiet: bool,
+    output: Path | None, **keys: Override | None,
+) -> Iterator["Job"]:  # fmt: skip
+    """Set up a task that prints its findings, and writes a file only if one is named."""
+    from ..runtime.workers import keep_freed_memory
+    from ..workflows.job import Run
+    from ..workflows.shorthand import config_for
+    from ..workflows.tasks import working
+
+    keep_freed_memory()
+    with showing(quiet) as console:
+        config = config_for(command, source, None, [*overrides, *filter(None, keys.values())])
+        with working(command, config, Run(output, jobs, scheduler, progress=console.progress)) as job:
+            yield job
+
+
+def _show(found: Any, text: Callable[[Any], str], as_json: bool, output: Path | None) -> None:
+    if as_json:
         print_json(asdict(found))
     else:
-        click.echo(anova_table(found))
+        click.echo(text(found) + (f"\n\nwrote {output}" if output else ""))
 
 
-def _command(name: str, text: str, *parameters: Callable[[Any], Any]) -> click.Command:
-    function = partial(_run, name)
+def _test(command: str, as_json: bool, output: Path | None, **arguments: Any) -> None:
+    from ..report.tables import anova_text
+    from ..workflows.anova import run_test, write_test
+
+    found = written = None
+    try:
+        with _working(command, output=output, **arguments) as job:
+            found = run_test(job)
+            if output:
+                write_test(job, found)
+                written = output
+    finally:
+        if found:  # The tables are not lost if the result's model fails.
+            _show(found, anova_text, as_json, written)
+
+
+def _classify(command: str, new: Path | None, as_json: bool, output: Path | None, **arguments: Any) -> None:
+    from ..io.atomic import check_output
+    from ..report.tables import classification_text
+    from ..workflows.classify import new_inputs, run_classify
+
+    if output and output.suffix.lower() != ".csv":
+        raise InputError(f"the output {output} must end in .csv")
+    with _working(command, output=output, **arguments) as job:
+        paths = (str(new.absolute()),) if new else None
+        if output:
+            check_output(output, new_inputs(job, paths or ()))
+        found = run_classify(job, paths)
+        if output:
+            found.export(output)
+    _show(found, classification_text, as_json, output)
+
+
+def _command(name: str, text: str, *parameters: Callable[[Any], Any], run: Any = _run) -> click.Command:
+    function = partial(run, name)
     for parameter in reversed((*parameters, *_SHARED)):
         function = parameter(function)
     return click.command(name, help=text)(function)
@@ -79,7 +135,15 @@ COMMANDS = [
     ),
     _command(
         "test", "Test whether shape depends on each of the effects, and where.\n\n"
-        f"It prints a Procrustes ANOVA, with a second p value from the model's own measure of distance.{_RECIPE}",
-        *_STUDY, options.time, options.as_json,
+        f"It prints a Procrustes ANOVA, and compares the groups of each factor two by two.{_RECIPE}",
+        *_STUDY, options.time, options.sums_type, options.as_json,
+        options.output("none. It is a linear fit with the tables in it, for report, plot and export"), run=_test,
+    ),
+    _command(
+        "classify", "Assign the shapes of NEW to groups, and say how often that is right for left-out ones.\n\n"
+        f"It allows for the other effects. Shapes whose group is empty are assigned too.{_RECIPE}",
+        _LANDMARKS, click.argument("new", type=options.PATH, required=False), options.by, *_STUDY[1:],
+        options.new_covariates, options.as_json, options.output("none. It is a CSV, with a row for each shape"),
+        run=_classify,
     ),
 ]  # fmt: skip

@@ -16,6 +16,8 @@ from ..inference.parameters.vector import NAMES
 from ..io.landmarks import ReadOptions
 from ..io.readers.arrays import AXES
 from ..shapes.alignment.methods import METHODS
+from ..shapes.design import Table
+from ..shapes.hypotheses import TYPES
 from . import values as v
 from .values import Place, setting
 
@@ -122,6 +124,12 @@ def _covariate_file(value: Any, at: Place) -> CovariateFile:
 def _scenario(value: Any, at: Place) -> CovariateFile | dict[str, tuple[str, ...]]:
     if not isinstance(value, dict) or "path" in value:
         return _covariate_file(value, at)
+    return _selection(value, at)
+
+
+def _selection(value: Any, at: Place) -> dict[str, tuple[str, ...]]:
+    if not isinstance(value, dict):
+        raise at.wrong(value, "a mapping of columns to values, such as {sex: f}")
     return {str(name): v.list_of(v.cell)(values, at / name) for name, values in value.items()}
 
 
@@ -140,6 +148,13 @@ def _time(value: Any, at: Place) -> Time:
 
 def _knots(value: Any, at: Place) -> tuple[str, ...] | int:
     return 0 if value == [] else (v.list_of(v.cell) if isinstance(value, list) else v.integer(0, 1000))(value, at)
+
+
+def _sums_type(value: Any, at: Place) -> str:
+    found = dict(zip("123", TYPES, strict=True)).get(str(value), str(value).upper())
+    if found not in TYPES:
+        raise at.wrong(value, "I, II or III")
+    return found
 
 
 def _effects(value: Any, at: Place) -> tuple[str, ...]:
@@ -177,6 +192,7 @@ class Data(Source):
     align: str = setting(v.choice(*METHODS), "none")
     shapes: Choice | None = setting(_choice)
     exclude: Choice | None = setting(_choice)
+    select: Mapping[str, tuple[str, ...]] | None = setting(_selection)
     landmarks: Choice | None = setting(_choice)
     drop_closing_point: bool = setting(v.boolean, True)
     resample: int | None = setting(v.integer(2, 10**6))
@@ -238,7 +254,7 @@ class Simulate:
     samples: int = setting(v.integer(1), 1000)
     steps: int = setting(_steps, 100)
     paths: int = setting(v.integer(0), 8)
-    covariates: CovariateFile | Mapping[str, tuple[str, ...]] | None = setting(_scenario)
+    covariates: CovariateFile | Table | None = setting(_scenario)
     times: tuple[str, ...] | None = setting(v.list_of(v.cell))
     output: str | None = setting(v.path)
 
@@ -276,6 +292,14 @@ class FitMoments(MomentOptions):
 @dataclass(frozen=True)
 class Test:
     permutations: int = setting(v.integer(19, 10**7), 999)
+    type: str = setting(_sums_type, "I")
+
+
+@dataclass(frozen=True)
+class Classify:
+    by: str | None = setting(v.text)
+    priors: str = setting(v.choice("sample", "equal"), "sample")
+    covariates: CovariateFile | None = setting(_covariate_file)  # Of the new shapes
 
 
 # These sections inherit keys from the options of the code that they drive.
@@ -317,6 +341,7 @@ class Settings:
     fit_em: FitEM = setting(_fit_em, FitEM())
     fit_moments: FitMoments = setting(_fit_moments, FitMoments())
     test: Test = setting(v.section(Test), Test())
+    classify: Classify = setting(v.section(Classify), Classify())
 
 
 parse_settings = v.section(Settings)

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def _cell(value: Any) -> str:
 
 def _csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([header, *(map(_cell, row) for row in rows)])
+    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in chain([header], rows))
     return text.getvalue()
 
 
@@ -39,6 +40,21 @@ def landmarks_text(landmarks: Landmarks, suffix: str, scores: Mapping[str, list[
 
 def scores_csv(names: list[str], scores: Mapping[str, Sequence[Any]]) -> str:
     return _csv(["shape", *scores], zip(names, *scores.values(), strict=True))
+
+
+def columns_csv(columns: Mapping[str, Sequence[Any]]) -> str:
+    return _csv(list(columns), zip(*columns.values(), strict=True))
+
+
+def wide_csv(landmarks: Landmarks) -> str:
+    """Write a row for each shape, with a column for each coordinate."""
+    count, _, d = landmarks.shapes.shape
+    titles = [
+        f"{axis}{label}" if label.isdecimal() else f"{label}_{axis}"
+        for label in landmarks.landmark_names
+        for axis in "xyz"[:d]
+    ]
+    return scores_csv(landmarks.names, dict(zip(titles, landmarks.shapes.reshape(count, -1).T.tolist(), strict=True)))
 
 
 def landmarks_csv(landmarks: Landmarks) -> str:

@@ -14,9 +14,9 @@ TIME_KEY = "data.time"
 
 
 def are_dates(cells: Sequence[str]) -> bool:
-    """Eight digits such as 20240131 are a date only if all the cells are."""
+    """Eight digits such as 20240131 are a date only if most of the cells are."""
     days, numbers = (~np.isnan(values_of(cells, dates)) for dates in (True, False))
-    return bool(days.all() or days.sum() > numbers.sum())
+    return bool(days.mean() > 1 / 2 or days.sum() > numbers.sum())
 
 
 def read_values(cells: Sequence[str], dates: bool, key: str, names: Sequence[str] = ()) -> Array:

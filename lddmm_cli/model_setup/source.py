@@ -1,7 +1,7 @@
 """What `model.from` offers a config."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class SourceFit:
     effects: Effects | None = None
     clock: Clock | None = None
     checks: Sequence[Check] = ()
+    firsts: Mapping[str, float] = field(default_factory=dict)  # Its subjects' first visits, if time counts from those
 
     def modes_for(self, model: Model) -> Array | None:
         """The stored modes, if the layers that they drive are still there. Layers added later take no part."""
@@ -69,7 +70,9 @@ def _offered_by(result: ResultFile, spec: ModelSpec) -> SourceFit:
         effects=effects.design.terms if effects else None,
     )
     alignment = Alignment(model.pose.method, model.pose.reference) if model.pose else result.alignment
-    parts = result.calibration, effects, result.clock, result.checks
+    clock, table = result.clock, result.data_covariates
+    firsts = clock.firsts(table) if clock and clock.personal and clock.title in table else {}
+    parts = result.calibration, effects, clock, result.checks, firsts
     return SourceFit(defaults, result.template, alignment, model, *parts)
 
 

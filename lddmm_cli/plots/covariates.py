@@ -1,4 +1,4 @@
-"""Panels for a study's questions: effects, replicates, and the shapes' scores beside a covariate."""
+"""Panels for a study's questions: effects and replicates."""
 
 from typing import Any
 
@@ -7,16 +7,15 @@ from matplotlib.axes import Axes
 
 from ..core.model import Array, radius
 from ..errors import InputError
-from ..report.views.components import Colouring, component_scores
 from ..report.views.effects import Contrast, carried_grids, contrasts_of
 from ..shapes.permutation import SIGNIFICANCE
 from .scene import Scene, present
 from .spatial import room, rounded, times
 from .view import BLACK, BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, View
 
-_GROUPS = [(BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PINK, "D"), (RED, "v"), (SKY, "P"), (BLACK, "X"), (GREY, "*")]
+GROUPS = [(BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PINK, "D"), (RED, "v"), (SKY, "P"), (BLACK, "X"), (GREY, "*")]
 _MOST_PANELS = 8
-_CROWDED = 100  # Landmarks, whose rings would run together
+_CROWDED = 100  # Landmarks, whose marks would run together
 _MOST_NAMES = 12  # More would cover the shape.
 
 
@@ -34,21 +33,23 @@ def chosen_contrasts(scene: Scene) -> list[Contrast]:
 
 def effect(contrast: Contrast, view: View, scene: Scene) -> str:
     mean = scene.template if scene.result.simulated is None else scene.result.simulated.mean(0)
-    fellows = [x.move for x in contrasts_of(scene.result) if x.term == contrast.term]  # They share a scale and rings.
-    factor = max(rounded(0.25 * radius(mean) / (np.linalg.norm(fellows, axis=2).max() or np.inf)), 1)
+    fellows = [x.move for x in contrasts_of(scene.result) if x.term == contrast.term]  # They share a scale and marks.
+    factor = scene.magnify or max(rounded(0.25 * radius(mean) / (np.linalg.norm(fellows, axis=2).max() or np.inf)), 1)
     if mean.shape[1] == 2:
         (across,), (up,) = carried_grids(scene.model, mean, factor * contrast.move)
+        across, up = scene.turned(across), scene.turned(up)
         view.lines(across, SKY, "grid, carried by the smooth fields", width=0.5, zorder=1)
         view.lines(up, SKY, width=0.5, zorder=1)
+    mean, moved = scene.turned(mean), scene.turned(mean + factor * contrast.move)
     view.shape(mean, GREY, "mean shape")
-    view.arrows(mean, factor * contrast.move, BLACK, f"effect{times(factor)}")
+    view.arrows(mean, moved - mean, BLACK, f"effect{times(factor)}")
     if (found := contrast.significant) is None:
         return contrast.title
     if not len(found):
         return f"{contrast.title}; significant at no single landmark"
-    style: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 1.1, "zorder": 5}
+    style: dict[str, Any] = {"alpha": 0.45, "zorder": 2}  # Beneath the arrows
     label = f"{'some groups differ' if len(fellows) > 1 else 'significant'} at {SIGNIFICANCE:.0%}, family-wise"
-    view.points(mean[found], RED, label, 7 if len(mean) < _CROWDED else 3.5, **style)
+    view.points(mean[found], RED, label, 9 if len(mean) < _CROWDED else 4.5, **style)
     if len(found) <= _MOST_NAMES:
         view.name(mean[found], [scene.landmark_names[i] for i in found])
     return contrast.title
@@ -68,7 +69,7 @@ def rater_bias(view: View, scene: Scene) -> str:
     bias, mean = present(present(scene.result.replicates).bias), scene.check.data.mean
     factor = max(rounded(room(scene) / (np.linalg.norm(bias, axis=2).max() or np.inf)), 1)
     view.shape(mean, GREY, "mean shape")
-    for rater, moves, (colour, _) in zip(present(present(scene.result.replicates).raters), bias, _GROUPS, strict=False):
+    for rater, moves, (colour, _) in zip(present(present(scene.result.replicates).raters), bias, GROUPS, strict=False):
         view.arrows(mean, factor * moves, colour, plain(rater))
     return f"Each rater's bias from the raters' mean{times(factor)}"
 
@@ -97,27 +98,3 @@ def repeatability(ax: Axes, scene: Scene) -> str:
 def plain(text: str) -> str:
     """Escape a label, in which dollar signs would start mathematics and an underscore would hide it."""
     return ("\N{ZERO WIDTH SPACE}" if text.startswith("_") else "") + text[:40].replace("$", r"\$")
-
-
-def components(other: int, ax: Axes, scene: Scene) -> str:
-    """The first against an `other`."""
-    scores, shares = component_scores(present(scene.data), other + 1)
-    if len(shares) <= other:
-        raise InputError(f"these shapes vary in {len(shares)} directions, which is too few for --kind components")
-    across, up, title = scores[:, 0], scores[:, other], scene.colouring
-    cells = np.array(scene.covariates[title] if title else [""] * len(across))
-    (groups, values), known = Colouring.of(cells.tolist()), cells != ""
-    if values is not None:
-        dots = ax.scatter(across[known], up[known], 14, values[known], cmap="viridis", linewidths=0)
-        ax.figure.colorbar(dots, ax=ax, label=plain(title or ""))
-    else:
-        for group, (colour, marker) in zip(groups, _GROUPS, strict=False):
-            ax.plot(
-                across[cells == group], up[cells == group], marker, color=colour, markersize=3.5, label=plain(group)
-            )
-        known = np.isin(cells, groups[: len(_GROUPS)])
-    if not known.all():
-        ax.plot(across[~known], up[~known], ".", color=GREY if title else BLUE, label=title and "other, or not given")
-    ax.set(xlabel=f"component 1, {shares[0]:.0%} of the variance", ylabel=f"component {other + 1}, {shares[other]:.0%}")
-    ax.set_aspect("equal", "datalim")
-    return "Principal components of the shapes" + (f", by {title}" if title else "")

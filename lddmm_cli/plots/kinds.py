@@ -7,17 +7,17 @@ import numpy as np
 from ..errors import InputError
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
-from . import charts, covariates, estimates, series, spatial
+from . import charts, covariates, estimates, morphospace, series, spatial
 from .layout import Chart, Panel, Spatial
-from .scene import Scene
+from .scene import MORPHOSPACES, Scene
 
-_STUDY = ["effects", "components"]
+_STUDY = ["effects", *MORPHOSPACES]
 
 
 def kinds_of(scene: Scene) -> list[str]:
     """List the kinds that the scene has the parts for, with the default first."""
     if not (result := scene.stored):
-        return ["setup", "data", "model", "components"] if scene.source == "config" else ["data", "components"]
+        return ["setup", "data", "model", *MORPHOSPACES] if scene.source == "config" else ["data", *MORPHOSPACES]
     scores = ["scores"] if result.likelihoods else []
     if result.clock:
         return ["series", "animation", "data", "model", *_STUDY, *(["trace", "errors"] if result.fit else []), *scores]
@@ -35,8 +35,16 @@ def checked_kind(scene: Scene, kind: str | None) -> str:
     if kind and kind not in offered:
         what = {"config": "a config", "landmarks": "a landmark file"}.get(scene.source, f"a {scene.source} result")
         raise InputError(f"{what} has no figure {kind!r}. Its kinds are {', '.join(offered)}")
-    if scene.by and kind not in _STUDY:
-        raise InputError("--by is for --kind components or --kind effects")
+    shown = "components", "allometry", "effects"
+    options = {
+        "--by": (scene.by, (*shown, "canonical")),
+        "--axes": (scene.chosen_axes, ("components", "canonical")),
+        "--magnify": (scene.magnify, shown),
+        "--principal-axes": (scene.upright, shown),
+    }
+    for flag, (given, kinds) in options.items():
+        if given and kind not in kinds:
+            raise InputError(f"{flag} is for --kind {' or '.join(kinds)}")
     return kind or offered[0]
 
 
@@ -69,9 +77,16 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
         case "effects":
             return [Spatial(partial(covariates.effect, x)) for x in covariates.chosen_contrasts(scene)]
         case "components":
-            return [
-                Chart(partial(covariates.components, i)) for i in ((1, 2) if min(scene.shapes.shape[:2]) > 3 else (1,))
-            ]
+            axes = scene.chosen_axes or (0, 1)
+            morphospace.require_axes(axes, len(scene.components.shares), "principal components")
+            chart, ends = Chart(partial(morphospace.components, axes)), morphospace.component_ends
+            if scene.chosen_axes or len(scene.components.shares) < 3:  # The odd panel, which is wide, comes last.
+                return [*(Spatial(partial(ends, i)) for i in axes), chart]
+            return [chart, Chart(partial(morphospace.components, (0, 2))), *(Spatial(partial(ends, i)) for i in axes)]
+        case "allometry":
+            return [Chart(morphospace.allometry), Spatial(morphospace.size_ends)]
+        case "canonical":
+            return [Chart(morphospace.canonical)]
         case "replicates":
             if not (replicates := scene.result.replicates):
                 raise InputError("--kind replicates needs a fit in which data.subject showed repeated digitisings")

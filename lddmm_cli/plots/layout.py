@@ -54,7 +54,7 @@ def views(figure: Any, scene: Scene) -> list[View]:
     for ax, plane in zip(figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
         ax.set_xlabel(names[plane[0]], parse_math=False)
         ax.set_ylabel(names[plane[1]], parse_math=False)
-        result.append(View(ax, plane, scene.curves, links, Names(ax, scene.template[:, plane])))
+        result.append(View(ax, plane, scene.curves, links, Names(ax, scene.turned(scene.template)[:, plane])))
     return result
 
 
@@ -62,7 +62,7 @@ def finish(figure: Any, drawn: Sequence[View], scene: Scene, title: str, width: 
     """Give a panel that is so many inches wide its limits, title and legend."""
     for view in drawn:
         if scene.labels:
-            view.name(scene.template, scene.landmark_names)
+            view.name(scene.turned(scene.template), scene.landmark_names)
         view.ax.margins(0.09 if scene.labels else 0.05)
         view.ax.autoscale_view()
         view.ax.set_aspect("equal", "box" if len(drawn) > 1 else "datalim")
@@ -94,7 +94,8 @@ def spatial_size(scene: Scene) -> tuple[float, float]:
     layers = scene.drawn_model.layers if scene.drawn_model else ()
     points = [scene.template, *(x.centres for x in layers if x.centres is not None)]
     points += list(scene.data.shapes[:200]) if scene.data else []
-    span = np.nanmax(np.concatenate(points), axis=0) - np.nanmin(np.concatenate(points), axis=0)
+    drawn = scene.turned(np.concatenate(points))
+    span = np.nanmax(drawn, axis=0) - np.nanmin(drawn, axis=0)
     if len(span) == 3:
         x, y, z = np.maximum(span, _NARROWEST * span.max() or 1)
         return 2 * _COLUMN, float(np.clip(1.6 * _COLUMN * max(y, z) / (2 * x + y), 1.3, 3.8)) + 1.1

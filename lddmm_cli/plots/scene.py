@@ -28,11 +28,13 @@ from ..report.views.timeline import Timeline
 from ..runtime.memory import Workload
 from ..shapes.design import Table
 from ..shapes.outlines import curves_of
+from ..shapes.statistics import Allometry, PrincipalComponents
 from ..workflows.specimen import row_of
 from ..workflows.tasks import first_plan
 
 _MOST_SHAPES = 20_000  # Of a simulation; more would not change the picture.
-
+_MOST_MAGNIFIED = 1000
+MORPHOSPACES = ["components", "allometry", "canonical"]  # The kinds that need aligned shapes, and no model
 
 T = TypeVar("T")
 
@@ -58,6 +60,9 @@ class Scene:
     by: str | None = None  # The covariate that colours the shapes, or whose effects are drawn
     labels: bool = False  # Whether every landmark is named
     units: str | None = None
+    chosen_axes: tuple[int, int] | None = None  # Components or canonical variates, counted from 0
+    magnify: float | None = None
+    upright: bool = False  # Whether shapes are turned to the template's principal axes
 
     def __post_init__(self) -> None:
         if self.truth and self.truth.template.shape != self.template.shape:
@@ -75,9 +80,39 @@ class Scene:
             row = int(result.atypicality.ranking[0])
         return cls(result.command, result.model.template, data.links, result.model, data, result, row, truth, flip_y)
 
-    def styled(self, by: str | None, labels: bool, links: Any, units: str | None) -> "Scene":
+    def styled(
+        self, by: str | None, labels: bool, links: Any, units: str | None,
+        axes: Sequence[int] | None = None, magnify: float | None = None, upright: bool = False,
+    ) -> "Scene":  # fmt: skip
+        if axes is not None and (len(axes) != 2 or min(axes) < 1 or axes[0] == axes[1]):
+            raise InputError("--axes takes two different numbers from 1, such as 2,3")
+        if magnify is not None and not 0 < magnify <= _MOST_MAGNIFIED:
+            raise InputError(f"--magnify must be above 0, and at most {_MOST_MAGNIFIED}")
         chosen = self.links if links is None else wireframe(links, self.landmark_names)
-        return replace(self, by=by, labels=labels, links=chosen, units=units)
+        styled = replace(self, by=by, labels=labels, links=chosen, units=units, magnify=magnify, upright=upright)
+        return replace(styled, chosen_axes=(axes[0] - 1, axes[1] - 1) if axes else None)
+
+    def turned(self, points: Array) -> Array:
+        """Give points `(..., d)` as they are drawn. An `upright` scene is centred and turned, but never reflected."""
+        if not self.upright:
+            return points
+        centre = np.nanmean(self.template, axis=0)
+        axes = np.linalg.svd(np.nan_to_num(self.template - centre))[2]
+        axes *= np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(1)])[:, None]
+        axes[-1] *= np.sign(np.linalg.det(axes))
+        return (points - centre) @ axes.T
+
+    @cached_property
+    def components(self) -> PrincipalComponents:
+        return PrincipalComponents.of(self.shapes)
+
+    @cached_property
+    def allometry(self) -> Allometry:
+        return Allometry.of(self.shapes, self.covariates)
+
+    @property
+    def subjects(self) -> np.ndarray:
+        return self.stored.subjects[: len(self.shapes)] if self.stored else np.arange(len(self.shapes))
 
     @property
     def model(self) -> Model:
@@ -119,7 +154,10 @@ class Scene:
 
     @property
     def axes(self) -> Coordinates:
-        return Coordinates.of(self.data.coordinate_system if self.data else None, self.units)
+        found = Coordinates.of(self.data.coordinate_system if self.data else None, self.units)
+        return (
+            found._replace(names=[f"principal axis {i} ({found.units})" for i in (1, 2, 3)]) if self.upright else found
+        )
 
     @property
     def colouring(self) -> str | None:
@@ -149,7 +187,7 @@ def open_scene(
     if holds_result(file, overrides):
         with open_result(file) as result:
             yield Scene.of(result, shape, truth, flip_y)
-    elif is_config(file) and kind not in ("data", "components"):
+    elif is_config(file) and kind not in ("data", *MORPHOSPACES):
         with (config := load_config(file, overrides)).blame():
             prepared, setup = set_up(first_plan(config))
         what = f"choosing the model's auto values for {len(setup.model.template)} landmarks"
@@ -159,7 +197,7 @@ def open_scene(
         shapes = prepared.aligned if prepared.raw.names else None
         yield Scene("config", model.template, prepared.raw.links, model, shapes, None, None, truth, flip_y)
     else:
-        data, template, _ = shapes_of(file, overrides)
+        data, template, _ = shapes_of(file, overrides, superimposed=kind in MORPHOSPACES[1:])
         yield Scene(
             "config" if is_config(file) else "landmarks", template, data.links, None, data, None, None, truth, flip_y
         )

@@ -223,7 +223,8 @@ def mode(index: int, view: View, scene: Scene) -> str:
     view.shape(seen.mean, GREY)
     view.arrows(seen.mean, sds * seen.modes[index], SKY, f"data, {sds:g} sd", 1.7)
     view.arrows(seen.mean, sds * predicted.modes[index], BLACK, f"model, {sds:g} sd", 0.7)
-    shares = f"{seen.shares[index]:.0%} of the data's variance, {predicted.shares[index]:.0%} of the model's"
+    what = "the variance that the effects leave" if scene.result.effects else "the data's variance"
+    shares = f"{seen.shares[index]:.0%} of {what}, {predicted.shares[index]:.0%} of the model's"
     return f"Mode {index + 1}: {shares}"
 
 

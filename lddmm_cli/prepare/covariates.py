@@ -18,7 +18,7 @@ from ..io.landmarks import Landmarks, listing, rows_of
 from ..io.readers.covariates import UNTITLED, read_covariates
 from ..io.readers.tables.extras import plain_text, tidy
 from ..notices import warn
-from ..shapes.design import Table, codes
+from ..shapes.design import Table, codes, levels_of, numbers
 from ..shapes.statistics import centroid_sizes
 
 SIZES = "size", "log_size"
@@ -57,7 +57,7 @@ def as_table(columns: Any, count: int) -> Table:
     for title in columns.keys():  # noqa: SIM118
         if np.shape(columns[title]) != (count,):
             raise InputError(f"covariates: {title!r} must have a value for each of the {count} shapes")
-        table[str(title)] = tidy(["" if x is None else str(x).strip() for x in columns[title]])
+        table[str(title)] = tidy(["" if x is None or x is np.ma.masked else str(x).strip() for x in columns[title]])
     return table
 
 
@@ -120,6 +120,29 @@ def _stem(name: str) -> str:
         r"\.(mrk\.json|json|fcsv|tps|csv|txt|pts|nts|jpe?g|png|tiff?|bmp|ply|stl|obj)$", "", folded(plain_text(name))
     )
     return re.sub(r"^0*([0-9]+)(\.0)?$", r"\1", stem)
+
+
+def selected(data: Landmarks, wanted: Mapping[str, Sequence[str]]) -> Landmarks:
+    """Keep the shapes that have one of the wanted values in each column. `2..5`, `..5` and `2..` are ranges."""
+    kept = np.ones(len(data.names), bool)
+    for name, values in wanted.items():
+        cells = data.covariates[title := column_named(name, data.covariates, "data.select")]
+        found = [_matching(cells, value) for value in values]
+        if unmatched := [value for value, rows in zip(values, found, strict=True) if not rows.any()]:
+            known = listing(levels_of(cells), 12)
+            raise BadKey("data.select", f"wants {title} {listing(unmatched)}, which no shape has. It is one of {known}")
+        kept &= np.any(found, axis=0)
+    if not kept.any():
+        raise BadKey("data.select", "leaves no shapes")
+    return data if kept.all() else data.take(np.flatnonzero(kept))
+
+
+def _matching(cells: Sequence[str], value: str) -> np.ndarray:
+    low, dots, high = value.partition("..")
+    ends, amounts = numbers([low or "-1e99", (high if dots else low) or "1e99"]), numbers(cells)
+    if ends is None or amounts is None or value in cells:
+        return np.array(cells) == value
+    return (ends[0] <= amounts) & (amounts <= ends[1])
 
 
 def with_sizes(data: Landmarks, reference: Array) -> Landmarks:

@@ -26,6 +26,7 @@ class PreparedData:
     clock: Clock | None = None
     design: Design | None = None
     replicates: Replicates | None = None
+    nested_design: Design | None = None  # With the nested terms too, which only tests allow for
 
     @classmethod
     def of(cls, raw: Landmarks, template: Landmarks | None = None) -> "PreparedData":
@@ -62,6 +63,10 @@ class PreparedData:
         given = self.given_template
         shapes = given.shapes if given else np.nanmean(self.sample.adjusted[~self.held_out], axis=0)[None]
         return replace(self.raw, shapes=shapes, names=["template"], covariates={})
+
+    @property
+    def tested_design(self) -> Design | None:
+        return self.nested_design or self.design
 
     @property
     def effects(self) -> Effects | None:

@@ -30,7 +30,7 @@ def prepare(plan: Plan, for_model: bool = True) -> PreparedData:
         return _without_shapes(plan)
     raw = plan.given.screened or load_data(plan.data, plan.given.shapes, plan.given.covariates)
     if plan.needs.forecast:
-        raw = with_forecasts(raw, plan.data, plan.needs.forecast, plan.source.clock)
+        raw = with_forecasts(raw, plan.data, plan.needs.forecast, plan.source)
     data = _matched(plan, raw)
     for step in (kind(plan) for kind in STEPS if for_model or not kind.for_model):
         data = step.apply(step.fit(data))
@@ -54,7 +54,7 @@ def store(plan: Plan, data: PreparedData, result: ResultFile) -> None:
     result.topology = data.raw.topology
     result.coordinate_system = data.raw.coordinate_system
     result.alignment = data.alignment
-    result.clock = data.clock
+    result.clock = data.clock if plan.longitudinal else None
     result.effects = data.effects
     for kind in STEPS if data.raw.names else ():
         kind(plan).store(data, result)

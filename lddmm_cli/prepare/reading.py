@@ -19,7 +19,7 @@ from ..notices import warn
 from ..shapes.alignment.methods import METHODS
 from ..shapes.outlines import repeats_first_point, resample
 from ..shapes.topology import Topology
-from .covariates import as_table, joined
+from .covariates import as_table, joined, selected
 from .quality import check_quality, with_one_handedness
 from .visits import with_plain_dates
 
@@ -44,7 +44,7 @@ def load_data(spec: Data, shapes: Any = None, covariates: Any = None) -> Landmar
     # Rows that a caller gave must all come back, so those are refused below. In a series, they are forecast.
     if shapes is None and not spec.time:
         data = without_empty(data)
-    data = with_plain_dates(joined(data, spec, all_names), spec.time)
+    data = with_plain_dates(selected(joined(data, spec, all_names), spec.select or {}), spec.time)
     if spec.landmarks:
         data = data.take_landmarks(positions(spec.landmarks, data.landmark_names, "data.landmarks"))
     closed = spec.closed

@@ -1,6 +1,6 @@
 """The covariates at which shapes are simulated."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice, product
 
@@ -12,6 +12,7 @@ from ..core.model import Model
 from ..core.parallel import Purpose, stream
 from ..io.landmarks import numbered, rows_of
 from ..io.memory import require_memory
+from ..model_setup.clocks import are_dates, read_values
 from ..shapes.clock import Clock, date_text
 from ..shapes.design import Design, Effects, Table, codes
 from ..shapes.sample import Sample
@@ -22,9 +23,11 @@ from .visits import timed, warn_if_far
 KEY = "simulate.covariates"
 
 
-def scenario(
-    given: CovariateFile | Mapping[str, Sequence[str]] | None, design: Design | None, samples: int, seed: int
-) -> Table:
+class Rows(dict[str, Sequence[str]]):
+    """A table in memory, whose rows are taken in turn as a file's are. A plain mapping's values are combined."""
+
+
+def scenario(given: CovariateFile | Table | None, design: Design | None, samples: int, seed: int) -> Table:
     """A row for each sample: those given, in turn. What they leave out is that of a fitted shape, drawn at random."""
     if not design:
         if given:
@@ -41,15 +44,20 @@ def scenario(
     return table
 
 
-def _chosen(given: CovariateFile | Mapping[str, Sequence[str]] | None, design: Design, most: int) -> Table:
+def _rows(given: CovariateFile | Table | None) -> Table | None:
+    return read_table(given, KEY) if isinstance(given, CovariateFile) else given if isinstance(given, Rows) else None
+
+
+def _chosen(given: CovariateFile | Table | None, design: Design, most: int) -> Table:
     """A file's rows, or every combination of the listed values."""
-    if isinstance(given, CovariateFile):
-        table = read_table(given, KEY)
+    if (table := _rows(given)) is not None:
         if not (used := {title: table[title] for title in design.needs if title in table}):
             raise BadKey(KEY, f"has none of the columns that the model needs: {', '.join(design.needs)}")
         return used
-    titles = [column_named(title, design.covariates, KEY) for title in given or ()]
-    return dict(zip(titles, zip(*islice(product(*(given or {}).values()), most), strict=True), strict=True))
+    if not given or isinstance(given, CovariateFile):
+        return {}
+    combinations = list(islice(product(*given.values()), most))
+    return {column_named(title, design.covariates, KEY): [x[i] for x in combinations] for i, title in enumerate(given)}
 
 
 _VISITS = 5  # Unless their times are given
@@ -60,13 +68,15 @@ def planned_visits(
 ) -> tuple[Table, Sample]:
     """The covariates of each visit, and a sample that has all but its shapes. A table may have them `listed`."""
     given, key = section.covariates, KEY
-    table = read_table(given, KEY) if listed and isinstance(given, CovariateFile) else {}
+    table, firsts = (_rows(given) if listed else None) or {}, {}
     if clock.column not in table:
         table, key = _regular(model, clock, effects, section, seed), "simulate.times"
+        if not (section.times and are_dates(section.times)):  # Numbers count from the first visit already.
+            firsts = dict.fromkeys(table[clock.subject], 0.0)
     elif section.times:
         raise BadKey("simulate.times", f"cannot stand beside a table that has {clock.column!r}. Remove one")
     names = [f"visit {i}" for i in numbered(len(table[clock.column]))]
-    times, table = timed(clock, table, names, key)
+    times, table = timed(clock, table, names, firsts, key)
     warn_if_far(clock, times, names)
     plan = Sample.plain(np.zeros((len(times), *model.template.shape)))
     plan = replace(plan, subjects=codes(table[clock.subject]), times=times)
@@ -78,8 +88,9 @@ def planned_visits(
 
 def _regular(model: Model, clock: Clock, effects: Effects | None, section: Simulate, seed: int) -> Table:
     """`samples` subjects, with the same times."""
-    values = clock.values(np.linspace(0, 1, _VISITS))
-    cells = section.times or [date_text(round(x)) if clock.dates else f"{x:.6g}" for x in values]
+    cells = section.times or [clock.words(x, figures=6) for x in np.linspace(0, 1, _VISITS)]
+    if clock.dates and clock.personal and not are_dates(cells):
+        cells = [date_text(x) for x in read_values(cells, False, "simulate.times")]
     size = 64.0 * section.samples * len(cells) * (model.template.size + 8)
     require_memory(size, f"{section.samples} series of {len(cells)} visits", "Lower --samples")
     each = scenario(section.covariates, effects.design if effects else None, section.samples, seed)

@@ -28,12 +28,17 @@ def output_stem(source: Path) -> str:
     return "shapes" if set(stem) & set("*?[") else stem
 
 
-def shapes_of(path: Path, overrides: Sequence[str]) -> tuple[Landmarks, Array, list[Path]]:
-    """Read a config's aligned shapes, or a landmark file's as they stand; their template; and the files behind them."""
+def shapes_of(path: Path, overrides: Sequence[str], superimposed: bool = False) -> tuple[Landmarks, Array, list[Path]]:
+    """Read a config's aligned shapes, or a landmark file's; their template; and the files behind them.
+
+    A file's shapes stand as they are, unless they must be `superimposed`, which is by similarity unless it is set.
+    """
     if is_config(path):
         config, given = load_config(path, overrides), FROM_FILES
     else:
-        config, raw = read_alone(path, ["data.drop_closing_point=false", *overrides])
+        config, raw = read_alone(
+            path, ["data.align=similarity" if superimposed else "data.drop_closing_point=false", *overrides]
+        )
         given = Given(screened=raw)
     with config.blame():
         plan = Plan.of(config.settings, Needs(data=True, fitting=True), given)

@@ -1,5 +1,6 @@
 """The steps of preparation, in their one order."""
 
+import logging
 from dataclasses import replace
 
 from ..config.values import BadKey
@@ -7,13 +8,16 @@ from ..io.results.file import ResultFile
 from ..model_setup.build import alignment_for
 from ..model_setup.plan import Plan
 from ..notices import warn
-from .covariates import subjects_of, with_sizes
+from .covariates import SIZES, subjects_of, with_sizes
 from .data import PreparedData
+from .plausibility import warn_of_dependence, warn_of_numbers, warn_of_strays
 from .quality import check_quality, is_simulated, with_one_handedness
 from .replicates import find_replicates
 from .requirements import hold_out, require_alignable, require_enough, require_variation
-from .terms import beside_the_trend, build_design, note_coded_groups, require_covered
-from .visits import columns_of, new_clock, realigned, timed
+from .terms import beside_the_trend, build_design, require_covered, require_seen_throughout, takes_log_of
+from .visits import columns_of, new_clock, realigned, timed, warn_if_far, with_carried_sizes
+
+log = logging.getLogger(__name__)
 
 
 class Step:
@@ -92,6 +96,8 @@ class SetClock(Step):
         if not self.spec.subject:
             raise BadKey("data.time", "needs data.subject, the column that tells whose visit each shape is")
         column, subject = columns_of(data.raw.covariates, data.raw.names, time.column, self.spec.subject)
+        if time.log is None and takes_log_of(column, self.plan.model.effects or ()):
+            time = replace(time, log=True)
         span, shapes = self.plan.model.span, data.sample.shapes
         clock = self.source.clock or new_clock(time, data.raw, column, subject, shapes, ~data.held_out, span)
         return replace(data, clock=replace(clock, column=column, subject=subject))
@@ -99,10 +105,17 @@ class SetClock(Step):
     def apply(self, data: PreparedData) -> PreparedData:
         if not data.clock:
             return data
-        times, table = timed(data.clock, data.raw.covariates, data.raw.names)
-        return replace(data, raw=replace(data.raw, covariates=table)).with_sample(
-            times=times if self.plan.longitudinal else None
-        )
+        clock, names = data.clock, data.raw.names
+        times, table = timed(clock, data.raw.covariates, names, self.source.firsts)
+        raw = replace(data.raw, covariates=table)
+        if known := len(self.source.firsts.keys() & table[clock.subject]):
+            log.info("%d subjects are named as in the fit, so their time counts from their first visit there", known)
+        if self.plan.needs.fitting:
+            warn_of_strays(clock.column, table[clock.column], times, names)
+            warn_if_far(clock, times, names, ". For a span that suits them, fit without model.from and model.span")
+        if set(SIZES) & set(self.source.effects.design.needs if self.source.effects else ()):
+            raw = with_carried_sizes(raw, data.sample.subjects, times)
+        return replace(data, raw=raw).with_sample(times=times if self.plan.longitudinal else None)
 
     def store(self, data: PreparedData, result: ResultFile) -> None:
         if data.sample.times is not None and self.plan.needs.data:
@@ -118,10 +131,12 @@ class BuildDesign(Step):
             require_covered(self.source.effects.design, data.raw.covariates, data.raw.names, "data.covariates")
             return replace(data, design=self.source.effects.design)
         design = build_design(terms, data.raw, data.sample.subjects, ~data.held_out, data.clock)
-        note_coded_groups(design)
-        return replace(
-            data, design=beside_the_trend(design, data.clock) if data.clock and self.plan.longitudinal else design
-        )
+        warn_of_numbers(design, data.raw.names, data.clock.title if data.clock else None)
+        kept = beside_the_trend(design, data.clock) if data.clock and self.plan.longitudinal else design
+        if not (kept and kept.nested):
+            return replace(data, design=kept)
+        fixed = kept.keeping(x for term, x in enumerate(kept.terms) if term not in kept.nested)
+        return replace(data, design=fixed, nested_design=kept)
 
     def apply(self, data: PreparedData) -> PreparedData:
         return data.with_sample(x=data.design.matrix(data.raw.covariates)) if data.design else data
@@ -144,8 +159,12 @@ class FitEffects(Step):
     def fit(self, data: PreparedData) -> PreparedData:
         if not self.plan.estimates:
             return data.with_sample(effects=self.source.effects.moves) if data.design and self.source.effects else data
+        if data.design:
+            require_seen_throughout(data.design, data.raw, ~data.held_out)
         data = data.with_sample(effects=data.sample.take(~data.held_out).regressed().effects)
         require_variation(data.sample, data.held_out)
+        if not self.plan.given.screened:
+            warn_of_dependence(data.aligned, data.sample.adjusted, bool(self.spec.subject or data.nested_design))
         return data
 
     def store(self, data: PreparedData, result: ResultFile) -> None:

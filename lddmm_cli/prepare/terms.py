@@ -1,6 +1,6 @@
 """Check `model.effects` against the covariates: of the shapes that are fitted, and of others later."""
 
-import logging
+import re
 from collections.abc import Sequence
 from itertools import combinations
 
@@ -14,14 +14,13 @@ from ..notices import warn
 from ..shapes.clock import Clock
 from ..shapes.design import Design, Table, Variable, is_numeral, parts_of, source_of
 from ..shapes.regression import group_means, span, with_intercept
+from ..shapes.statistics import ONE_SIZE
 from .covariates import SIZES, column_named, require_filled
-
-log = logging.getLogger(__name__)
+from .titles import MOST_CODES
 
 KEY = "model.effects"
 _FAR = 0.25  # Of the fitted range. A straight line is a poor guess much beyond its data.
-_ONE_SIZE = 0.01  # Sizes that differ by less were made equal, and then rounded or projected.
-_MOST_CODES = 10  # So few whole numbers in a row may well stand for groups.
+_MOST_COLUMNS = 500  # The work of a test grows with their square.
 _MOST_FACTORS = 6  # In one product: it has 63 terms.
 
 
@@ -36,11 +35,18 @@ def build_design(
     needs = Design(terms, data.covariates).needs
     design = Design(terms, {title: data.covariates[title] for title in needs})
     _require_values(design, data.covariates, data.names, KEY)
+    if (count := len(design.columns)) > _MOST_COLUMNS:
+        raise BadKey(
+            KEY,
+            f"has {count} coefficients, and may have {_MOST_COLUMNS}. Join some groups; or if they are individuals, "
+            "name their column in data.subject instead",
+        )
+    inner = [design.factors(term)[-1] for term in design.nested]  # A family of one is still a family.
     for variable in design.variables.values():
         cells = np.array(design.covariates[variable.column])
         if variable.levels is None:
             _require_spread(variable, design.covariates)
-        else:
+        elif variable not in inner:
             _require_groups(variable, cells, np.array(data.names), subjects, fitted)
     _require_apart(design, subjects, fitted)
     return design
@@ -48,31 +54,48 @@ def build_design(
 
 def beside_the_trend(design: Design, clock: Clock) -> Design | None:
     """Drop the terms of time alone, for which a model of series has its trend."""
-    terms = tuple(x for x in design.terms if set(parts_of(x, design.covariates)) != {clock.title})
-    needs = Design(terms, design.covariates).needs
-    return Design(terms, {title: design.covariates[title] for title in needs}) if terms else None
+    return design.keeping(x for x in design.terms if set(parts_of(x, design.covariates)) != {clock.title})
 
 
 def spelt_out(written: Sequence[str], table: Table, clock: Clock | None = None) -> tuple[str, ...]:
-    """Each term once, as the table spells it, with `a*b` as a, b and a:b. Products come last, as in R."""
+    """Spell each term once, as the table does: `a*b` is a, b and a:b, and `a/b` is a and a:b. Products come last."""
     terms: dict[tuple[str, ...], str] = {}
+    nested: dict[tuple[str, ...], str] = {}
     for text in (part.strip() for item in written for part in ([item] if item in table else item.split("+"))):
+        text, *inner = [text] if _names_columns(text, table) else text.split("/")
         crossed = [text] if text in table else text.split("*")
         if len(crossed) > _MOST_FACTORS:
             raise BadKey(KEY, f"crosses {len(crossed)} variables, and may cross {_MOST_FACTORS}")
         for chosen in (x for count in range(len(crossed)) for x in combinations(crossed, count + 1)):
             names = [_spelt(name, table, clock) for part in chosen for name in parts_of(part.strip(), table)]
             terms.setdefault(tuple(sorted(names)), ":".join(names))
+        for variable in inner:
+            names = [*names, _spelt(variable.strip(), table, clock)]
+            if number := next((x for x in names if not Variable.of(x, table).levels), None):
+                raise BadKey(KEY, f"nests groups, but {number} is a number. If it is a code, write factor({number})")
+            nested[tuple(sorted(names))] = ":".join(names)
     for parts, term in terms.items():
         if lacking := [x for x in combinations(parts, len(parts) - 1) if x and x not in terms]:
-            raise BadKey(KEY, f"has {term!r} without {':'.join(lacking[0])!r}. Add that term too")
+            raise BadKey(KEY, f"has {term!r} without {':'.join(lacking[0])!r}. Add that term too, or nest it as in a/b")
+    if twice := [x for x in nested.values() if (parts_of(x, table)[-1],) in terms]:
+        raise BadKey(KEY, f"has {parts_of(twice[0], table)[-1]!r} both alone and nested. Keep one")
+    terms |= nested
     return tuple(terms[names] for names in sorted(terms, key=len))
+
+
+def _names_columns(text: str, table: Table) -> bool:
+    """Tell whether a slash is only a part of some column's title."""
+    variables = (name for part in text.split("*") for name in parts_of(part.strip(), table))
+    return text in table or all(folded(source_of(x, table)[0]) in map(folded, table) for x in variables)
 
 
 def _spelt(variable: str, table: Table, clock: Clock | None) -> str:
     column, function = source_of(variable, table)
     title = column_named(column, table, KEY)
     if clock and title == clock.column:
+        if function and not (function == "log" and clock.log):
+            remedy = "Set data.time.log: true" if function == "log" else "Remove data.time"
+            raise BadKey(KEY, f"has {variable}, but {title} acts as the clock measures it. {remedy}, or write {title}")
         return clock.title
     return f"{function}({title})" if function else title
 
@@ -83,7 +106,7 @@ def _require_values(design: Design, table: Table, names: Sequence[str], key: str
         require_filled(table, variable.column, names, key)
         cells = table[variable.column]
         words = [f"{cell!r} for {name}" for name, cell in zip(names, cells, strict=True) if not is_numeral(cell)]
-        stray = variable.name == variable.column and len(words) < len(cells) / 2 and len(set(cells)) > _MOST_CODES
+        stray = variable.name == variable.column and len(words) < len(cells) / 2 and len(set(cells)) > MOST_CODES
         if words and (variable.levels is None or variable.logarithmic or (stray and key == KEY)):
             raise BadKey(
                 key,
@@ -97,16 +120,9 @@ def _require_values(design: Design, table: Table, names: Sequence[str], key: str
 def _require_spread(variable: Variable, table: Table) -> None:
     values, is_size = variable.values(table), variable.column in SIZES
     unit = 1.0 if variable.logarithmic or variable.column == "log_size" else np.abs(values).max()
-    if np.ptp(values) <= (_ONE_SIZE if is_size else 1e-9) * unit:
+    if np.ptp(values) <= (ONE_SIZE if is_size else 1e-9) * unit:
         hint = " These shapes were scaled to one size: name a column that has the true sizes" if is_size else ""
         raise BadKey(KEY, f"has {variable.name!r}, which is the same for every shape.{hint}")
-
-
-def note_coded_groups(design: Design) -> None:
-    for variable in (x for x in design.variables.values() if x.levels is None):
-        distinct = np.unique(variable.values(design.covariates))
-        if 2 < len(distinct) <= _MOST_CODES and distinct[0] in (0, 1) and (np.diff(distinct) == 1).all():
-            log.info("%s is taken as a number. If its values stand for groups, write factor(%s)", *[variable.name] * 2)
 
 
 def _require_groups(
@@ -133,6 +149,7 @@ def _require_apart(design: Design, subjects: np.ndarray, fitted: Mask) -> None:
     x, owners, subjects = design.matrix(design.covariates)[fitted], design.owners, subjects[fitted]
     # A column that is the same throughout each subject has only the subjects to learn from.
     steady = np.isclose(group_means(x, subjects)[np.unique(subjects, return_inverse=True)[1]], x).all(0)
+    steady &= ~np.isin(owners, design.nested)
     for count, have, unit in (x.shape[1], len(x), "shapes"), (steady.sum(), len(set(subjects)), "subjects"):
         if count and have < count + 3:
             raise BadKey(KEY, f"has {count} coefficients, which take {count + 3} {unit} or more, and there are {have}")
@@ -149,6 +166,29 @@ def _require_apart(design: Design, subjects: np.ndarray, fitted: Mask) -> None:
             others = " and ".join(repr(design.terms[i]) for i in earlier) or "the mean"
             empty = ", or fill each combination of its groups" if len(design.factors(term)) > 1 else ""
             raise BadKey(KEY, f"has {name!r}, which is collinear with {others}: no fit can part them. Drop one{empty}")
+
+
+def require_seen_throughout(design: Design, data: Landmarks, fitted: Mask) -> None:
+    """Refuse a landmark that is seen in too few kinds of shape for every effect on it to be estimated."""
+    x, seen = design.matrix(design.covariates), ~np.isnan(data.shapes[..., 0]) & fitted[:, None]
+    patterns, kinds = np.unique(seen, axis=1, return_inverse=True)
+    lost = [span(with_intercept(x[rows])).shape[1] <= x.shape[1] for rows in patterns.T]
+    if not len(landmarks := np.flatnonzero(np.array(lost)[kinds.ravel()])):
+        return
+    labels, rows = np.array(data.landmark_names), seen[:, landmarks[0]]
+    groups = [(v.column, np.array(design.covariates[v.column])) for v in design.variables.values() if v.levels]
+    lacking = [f"{title} {level!r}" for title, cells in groups for level in sorted({*cells.tolist()} - {*cells[rows]})]
+    where = f"no shape of {listing(lacking)} has" if lacking else "too few combinations of the covariates have"
+    raise BadKey(
+        KEY,
+        f"cannot be estimated at landmarks {listing(labels[landmarks])}: {where} landmark {labels[landmarks[0]]}. "
+        "Leave those landmarks out in data.landmarks, or those shapes in data.exclude",
+    )
+
+
+def takes_log_of(column: str, written: Sequence[str]) -> bool:
+    """Tell whether some term has the logarithm of this column."""
+    return any(folded(x) == folded(column) for text in written for x in re.findall(r"\blog\(\s*([^*+:]+?)\s*\)", text))
 
 
 def require_covered(design: Design, table: Table, names: Sequence[str], key: str) -> None:

@@ -1,7 +1,7 @@
 """Read the times of a series, set its clock, and add the visits that are to be forecast."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 
@@ -22,7 +22,7 @@ from ..shapes.clock import Clock, date_text, day_of, since_first
 from ..shapes.design import Table, codes
 from ..shapes.regression import regress, with_intercept
 from ..shapes.sample import Sample
-from .covariates import column_named, require_filled
+from .covariates import SIZES, column_named, require_filled
 
 _FAR, _FARTHEST = 0.25, 20  # Of the span: a time that is warned of, as for effects, and one that is refused
 _POWERS, _ROUNDS = 3, 3  # Until there is a trend, a parabola stands in for it. It is fitted to what it aligns.
@@ -78,12 +78,12 @@ def _misfit(values: Array, shapes: Array) -> float:
     return float(np.float32(np.nansum((shapes - np.tensordot(x, regress(x, shapes), 1)) ** 2)))
 
 
-def timed(clock: Clock, table: Table, names: Sequence[str], key: str = TIME_KEY) -> tuple[Array, Table]:
+def timed(
+    clock: Clock, table: Table, names: Sequence[str], firsts: Mapping[str, float], key: str = TIME_KEY
+) -> tuple[Array, Table]:
     """Each row's time on the clock, and the table with the column that effects on the trend read."""
     time, subject = columns_of(table, names, clock.column, clock.subject, key)
-    values = read_values(table[time], clock.dates, key, names)
-    if clock.personal:
-        values = since_first(values, codes(table[subject]))
+    values = clock.elapsed(read_values(table[time], clock.dates, key, names), table[subject], firsts)
     if clock.log and (low := [name for name, value in zip(names, values, strict=True) if value <= 0]):
         raise BadKey(key, f"is on a log scale, but {time} is not above 0 for {listing(low)}")
     if absurd := [x for x, time in zip(names, clock.times(values), strict=True) if abs(time) > _FARTHEST]:
@@ -91,18 +91,18 @@ def timed(clock: Clock, table: Table, names: Sequence[str], key: str = TIME_KEY)
     return clock.times(values), {**table, clock.title: [f"{x:.12g}" for x in clock.scaled(values)]}
 
 
-def warn_if_far(clock: Clock, times: Array, names: Sequence[str]) -> None:
+def warn_if_far(clock: Clock, times: Array, names: Sequence[str], remedy: str = "") -> None:
     if (far := np.abs(times - 0.5) > 0.5 + _FAR).any():
         warn(
             f"{listing(np.array(names)[far])} lie far outside the {clock.words(0)} to {clock.words(1)} in "
-            f"{clock.label} that the model spans. Its trend is simply continued there, which cannot be trusted"
+            f"{clock.label} that the model spans. Its trend is simply continued there, which cannot be trusted{remedy}"
         )
 
 
-def with_forecasts(data: Landmarks, spec: Data, wanted: Sequence[str], clock: Clock | None) -> Landmarks:
+def with_forecasts(data: Landmarks, spec: Data, wanted: Sequence[str], source: SourceFit) -> Landmarks:
     """Add an empty visit for each subject at each time, with the covariates of its last visit."""
     assert spec.time and spec.subject
-    key, table = "bridge.forecast", data.covariates
+    key, table, clock = "bridge.forecast", data.covariates, source.clock
     time, subject = columns_of(table, data.names, spec.time.column, spec.subject)
     dates, subjects = clock.dates if clock else are_dates(table[time]), codes(table[subject])
     values = read_values(table[time], dates, TIME_KEY, data.names)
@@ -110,7 +110,8 @@ def with_forecasts(data: Landmarks, spec: Data, wanted: Sequence[str], clock: Cl
     rows = order[np.append(np.diff(subjects[order]) > 0, True)].repeat(len(wanted))
     cells, personal = list(wanted) * (subjects.max() + 1), clock.personal if clock else spec.time.since == "first"
     asked = np.resize(read_values(wanted, dates and are_dates(wanted), key), len(rows))
-    firsts = (values - since_first(values, subjects))[rows]
+    elapsed = clock.elapsed(values, table[subject], source.firsts) if clock and personal else None
+    firsts = (values - (since_first(values, subjects) if elapsed is None else elapsed))[rows]
     from_first = not are_dates(wanted) if dates else personal
     if from_first:
         asked = asked + firsts
@@ -124,6 +125,17 @@ def with_forecasts(data: Landmarks, spec: Data, wanted: Sequence[str], clock: Cl
     shapes = np.concatenate([data.shapes, np.nan * data.shapes[rows]])
     covariates = {title: [*table[title], *added[title]] for title in table}
     return replace(data, shapes=shapes, names=[*data.names, *names], covariates=covariates)
+
+
+def with_carried_sizes(data: Landmarks, subjects: np.ndarray, times: Array) -> Landmarks:
+    """Give an empty visit the size of its subject's nearest visit that has one."""
+    sizes = {title: list(data.covariates[title]) for title in SIZES}
+    for cells in sizes.values():
+        known = np.array(cells) != ""
+        for row in np.flatnonzero(data.empty & ~known):
+            if len(own := np.flatnonzero(known & (subjects == subjects[row]))):
+                cells[row] = cells[own[np.abs(times[own] - times[row]).argmin()]]
+    return replace(data, covariates={**data.covariates, **sizes})
 
 
 def realigned(sample: Sample, alignment: Alignment, source: SourceFit, fitted: Mask) -> Sample:

@@ -1,4 +1,4 @@
-"""Summary rows for effects and replicates, and the table that `test` prints."""
+"""Summary rows for effects and replicates."""
 
 from itertools import groupby
 
@@ -7,9 +7,7 @@ import numpy as np
 from ..core.model import Array
 from ..io.landmarks import listing
 from ..io.results.file import ResultFile
-from ..shapes.permutation import SIGNIFICANCE
-from ..workflows.anova import Anova
-from .summary import Rows, Summary
+from .summary import Rows
 from .views.effects import contrasts_of
 
 _MOST_COLUMNS = 12  # Of the design. A factor of many groups would bury the rest of the summary.
@@ -25,10 +23,10 @@ def _largest(moves: Array, errors: Array | None, labels: list[str]) -> str:
     lengths = np.linalg.norm(moves, axis=1)
     worst = int(lengths.argmax())
     error = "" if errors is None else f" +- {np.sqrt(np.mean(errors[worst] ** 2)):.2g}"
-    return f"{_typical(moves):.3g} on average, and most at {labels[worst]}: {lengths[worst]:.3g}{error}"
+    return f"{_typical(moves):.3g} (root mean square), and most at {labels[worst]}: {lengths[worst]:.3g}{error}"
 
 
-def _found_at(found: list[str]) -> str:
+def found_at(found: list[str]) -> str:
     return f"landmark{'s' if len(found) > 1 else ''} {listing(found, 16)}" if found else "no single landmark"
 
 
@@ -40,8 +38,11 @@ def effect_rows(result: ResultFile) -> Rows:
         contrasts = list(group)[:_MOST_COLUMNS]
         if (found := contrasts[0].significant) is None:
             return [("effects", ", ".join(terms))]
-        rows.append((f"effect of {terms[term]}", f"significant at {_found_at([labels[i] for i in found])}"))
+        rows.append((f"effect of {terms[term]}", f"significant at {found_at([labels[i] for i in found])}"))
         rows += [("", f"{x.words} moves the landmarks by {_largest(x.move, x.errors, labels)}") for x in contrasts]
+    for row in result.anova.terms if result.anova else ():
+        text = f"r2 {row['r2']:.3f}, f {row['f']:.4g} against {row['error']}, p_combined {row['p_combined']:.4g}"
+        rows.append((f"test of {row['term']}", text))
     return rows
 
 
@@ -73,23 +74,3 @@ def replicate_rows(result: ResultFile) -> Rows:
         for rater, moves, doubt in list(zip(raters, bias, errors, strict=True))[:_MOST_COLUMNS]:
             rows.append(("rater bias", f"{rater} by {_largest(moves, doubt, labels)}"))
     return rows
-
-
-def anova_table(found: Anova) -> Summary:
-    formats = {"df": "d", "ss": ".5g", "r2": ".4f", "f": ".5g", "p": ".4g", "p_model": ".4g"}
-    lines = [list(formats)]
-    lines += [
-        ["-" if np.isnan(row[key]) else format(row[key], x) for key, x in formats.items() if key in row]
-        for row in (*found.terms, found.residual)
-    ]
-    names = ["term", *(str(row["term"]) for row in found.terms), "residual"]
-    rows = [(name, "".join(f"{cell:>11}" for cell in line)[7:]) for name, line in zip(names, lines, strict=True)]
-    rows += [
-        (f"where {term} acts", _found_at([x for x in p if p[x] <= SIGNIFICANCE])) for term, p in found.landmarks.items()
-    ]
-    rows.append(("p", "from the plain distances between shapes, after the terms above it: the classical test"))
-    rows.append(("p_model", "the same, with each direction weighed by how little the shapes vary in it"))
-    subjects = f" of {found.subjects} subjects" if found.subjects < found.shapes else ""
-    if subjects:
-        rows.append(("f", "counts every shape as independent. The p values go by subject"))
-    return Summary(f"test: {found.shapes} shapes{subjects}, {found.permutations} permutations", rows)

@@ -119,7 +119,9 @@ def next_steps(result: ResultFile, file: str) -> list[Step]:
         steps.append(
             Step("Rank new specimens, and fill in their missing landmarks.", f"slddmm bridge {name} NEW{table}")
         )
-        if result.effects:
+        if result.anova:
+            steps.append(Step("Write the table of tests for a paper.", f"slddmm export {name} -o anova.csv"))
+        elif result.effects:
             steps.append(Step("Test each effect.", f"slddmm test {name}"))
     purpose = "Deform a specimen's picture or mesh to the template."
     return [*steps, Step(purpose, f"slddmm warp {name} OBJECT --from SPECIMEN --template")]

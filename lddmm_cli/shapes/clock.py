@@ -1,14 +1,14 @@
 """Convert a column of times or dates to the model's time, which runs from 0 to 1 over the span of a study."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
 from ..core.model import Array
-from .design import is_numeral
+from .design import Table, codes, is_numeral
 
 _EPOCH, _DAY = datetime(1970, 1, 1), timedelta(days=1)
 _YEAR_FIRST = re.compile(r"([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})([T ].*)?")
@@ -81,10 +81,23 @@ class Clock:
             return self.start * (self.end / self.start) ** times
         return self.start + (self.end - self.start) * times
 
-    def words(self, time: float) -> str:
+    def elapsed(self, values: Array, subjects: Sequence[str], firsts: Mapping[str, float]) -> Array:
+        """Count from each subject's first visit if the clock is `personal`. That may be among some earlier `firsts`."""
+        if not self.personal:
+            return values
+        earlier = np.array([firsts.get(subject, np.inf) for subject in subjects])
+        return np.maximum(since_first(values, codes(subjects)), values - earlier)
+
+    def firsts(self, table: Table) -> dict[str, float]:
+        """Recover each subject's first visit from a table that this `personal` clock has timed."""
+        found = values_of(table[self.column], self.dates) - values_of(table[self.title], dates=False)
+        return dict(zip(table[self.subject], found.round(9).tolist(), strict=True))
+
+    def words(self, time: float, figures: int = 3) -> str:
+        """Write a time to so many `figures` of the span, however far that is from zero."""
         value = float(self.values(np.asarray(time)))
-        digits = 2 - int(np.floor(np.log10(value if self.log else self.end - self.start)))
-        return date_text(round(value)) if self.shows_dates else f"{round(value, digits) + 0:.10g}"
+        digits = figures - 1 - int(np.floor(np.log10(value if self.log else self.end - self.start)))
+        return date_text(round(value)) if self.shows_dates else f"{round(value, digits) + 0:.15g}"
 
 
 def date_text(day: float) -> str:

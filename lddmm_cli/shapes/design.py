@@ -96,7 +96,8 @@ class Design:
     """The `terms`, for a sample with these `covariates`.
 
     Every variable is taken about that sample's mean, and so is every product. So the template is the mean shape, and
-    a term that is also in an interaction has its average effect.
+    a term that is also in an interaction has its average effect. A product of factors whose last is no term of its
+    own is `nested`: it sets that factor's levels against one another within each group of the others.
     """
 
     terms: tuple[str, ...]
@@ -121,9 +122,30 @@ class Design:
         return inner <= outer
 
     @cached_property
+    def nested(self) -> list[int]:
+        products = [(term, x) for term in range(len(self.terms)) if len(x := self.factors(term)) > 1]
+        return [term for term, x in products if all(v.levels for v in x) and x[-1].name not in self.terms]
+
+    def cells(self, term: int) -> np.ndarray:
+        """Number the sample's shapes by their values of all a term's variables."""
+        return codes(list(zip(*(self.covariates[x.column] for x in self.factors(term)), strict=True)))
+
+    def _nested_columns(self, term: int, balanced: bool) -> Array:
+        """Only the design's own sample has these."""
+        outer = codes(list(zip(*(self.covariates[x.column] for x in self.factors(term)[:-1]), strict=True)))
+        cells, columns = self.cells(term), []
+        for inside in np.equal.outer(np.unique(outer), outer):
+            members = np.equal.outer(np.unique(cells[inside])[1:], cells)
+            columns += [x - inside * (1 / (len(members) + 1) if balanced else x[inside].mean()) for x in members]
+        return np.reshape(columns, (-1, len(cells))).T
+
+    @cached_property
     def columns(self) -> list[Column]:
         found = []
-        for term in range(len(self.terms)):
+        for term, name in enumerate(self.terms):
+            if term in self.nested:
+                found += [Column(name, term, 1.0, name)] * self._nested_columns(term, False).shape[1]
+                continue
             for parts in product(*map(self._contrasts, self.factors(term))):
                 labels, steps, words = zip(*parts, strict=True)
                 found.append(Column(":".join(labels), term, float(np.prod(steps)), ", by ".join(words)))
@@ -146,16 +168,26 @@ class Design:
         """`(columns,)`: the term of each."""
         return np.array([column.term for column in self.columns], int)
 
-    def matrix(self, table: Table) -> Array:
-        """`(shapes, columns)`, for the fitted sample or any other."""
-        return self._products(table) - self._products(self.covariates).mean(0)
+    def matrix(self, table: Table, balanced: bool = False) -> Array:
+        """`(shapes, columns)`, for the fitted sample or any other. If `balanced`, all a factor's groups weigh alike."""
+        return self._products(table, balanced) - self._products(self.covariates, balanced).mean(0)
 
-    def _products(self, table: Table) -> Array:
+    def _products(self, table: Table, balanced: bool) -> Array:
+        def centred(x: Variable) -> Array:
+            return x.values(table) - (1 / len(x.levels) if balanced and x.levels else x.values(self.covariates).mean(0))
+
         columns = []
         for term in range(len(self.terms)):
-            centred = [(x.values(table) - x.values(self.covariates).mean(0)).T for x in self.factors(term)]
-            columns += [np.prod(parts, axis=0) for parts in product(*centred)]
+            if term in self.nested:
+                columns.append(self._nested_columns(term, balanced))
+            else:
+                columns += [np.prod(parts, axis=0) for parts in product(*(centred(x).T for x in self.factors(term)))]
         return np.column_stack(columns)
+
+    def keeping(self, terms: Iterable[str]) -> "Design | None":
+        """Return the design of some of the terms, if there are any."""
+        needs = Design(kept := tuple(terms), self.covariates).needs
+        return Design(kept, {title: self.covariates[title] for title in needs}) if kept else None
 
 
 @dataclass(frozen=True)

@@ -1,145 +1,159 @@
-"""Permutation tests of one term in a regression, by shuffling the residuals of the model without it.
+"""Resampling tests of one term in a regression, on the residuals of the model without it.
 
-A residual is its subject's mean plus a departure from that. The means are shuffled among the subjects, and the
-departures stay with their own. Where each subject has one shape, this is the test of Freedman and Lane (1983).
+The classical test permutes them (Freedman and Lane, 1983), and so takes all the units to vary alike. The robust one
+is a restricted wild bootstrap: it changes the sign of each unit's residuals, and divides by a sandwich variance.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from ..core.model import Array
 from ..core.parallel import SERIAL, Pool, Purpose, chunks, stream
-from .design import Design, codes
-from .regression import group_means, span, summing, with_intercept
+from .hypotheses import Hypotheses, Hypothesis
+from .regression import narrowed, summing
 
 SIGNIFICANCE = 0.05  # At which summaries and figures name a landmark
-_CHUNK_NUMBERS = 2**17  # In some shuffles of the residuals: few enough to stay in cache
-_TIE = 1e-9  # A shuffle that only rounding tells from the data counts against them.
+FEWEST_UNITS = 10  # Effective ones. With fewer, there are too few patterns of signs for a small p.
+_CHUNK_NUMBERS = 2**19  # In some trials' copies of the design
+_TIE = 1e-9  # A trial that only rounding tells from the data counts against them.
 
 
-@dataclass(frozen=True)
-class Hypothesis:
-    """The null hypothesis is that a term adds nothing to some others. Both are held as orthonormal columns."""
+def sandwich(hypothesis: Hypothesis) -> sparse.csr_array:
+    """Return the matrix whose quadratic form in the residuals estimates the term's expected sum of squares.
 
-    others: Array  # (n, k), with the intercept
-    term: Array  # (n, df)
-    subjects: np.ndarray
-    # Whether the term has a variable of the subject's, such as the sex in sex:age. A subject's departures may then
-    # have a course of their own, so they change sign together, and are not shuffled.
-    between_subjects: bool
-
-    @classmethod
-    def of(cls, design: Design, term: int, given: list[int], x: Array, subjects: np.ndarray) -> "Hypothesis":
-        """Test a `term` after those `given`. x and the `subjects` are of the design's own sample."""
-        others, own = span(with_intercept(x[:, np.isin(design.owners, given)])), x[:, design.owners == term]
-        pairs = (zip(subjects, design.covariates[v.column], strict=True) for v in design.factors(term))
-        between_subjects = any(codes(list(pair)).max() == subjects.max() for pair in pairs)
-        return cls(others, span(own - others @ (others.T @ own)), subjects, between_subjects)
-
-    @property
-    def df(self) -> int:
-        return self.term.shape[1]
-
-    def residuals(self, y: Array) -> Array:
-        """Return the residuals of y `(n, ...)` under the reduced model."""
-        return y - np.tensordot(self.others, np.tensordot(self.others.T, y, 1), 1)
-
-    def sum_of_squares(self, y: Array) -> float:
-        return float(np.sum(np.tensordot(self.term.T, y, 1) ** 2))
-
-    def ratios(self, y: Array) -> Array:
-        """`(trials, parts)`, for y `(n, trials, parts, columns)`: the term's sum of squares over that of chance.
-
-        Chance is what varies between subjects, and within them, in the shares in which the term does.
-        """
-        basis, add = np.hstack([self.others, self.term]), summing(self.subjects)
-        count, root = add.shape[0], np.sqrt(np.bincount(self.subjects))[:, None]
-        rows, between = y.reshape(len(y), -1), (add @ basis) / root
-        fitted, df, spent = basis.T @ rows, self.df, np.sum(between**2)
-        share = np.sum(between[:, -df:] ** 2) / df
-
-        def squares(values: Array) -> Array:
-            return np.einsum("ij,ij->j", values, values).reshape(y.shape[1:]).sum(-1)
-
-        chance = left = squares(rows) - squares(fitted)
-        if count < len(y):
-            apart = squares((add @ rows) / root - between @ fitted)
-            within = (left - apart) / max(len(y) - count - basis.shape[1] + spent, 1)
-            chance = share * apart / max(count - spent, 1) + (1 - share) * within
-        return squares(fitted[-df:]) / np.maximum(chance, 1e-300)
-
-    def shuffled(self, residuals: Array, trials: int, rng: np.random.Generator) -> Array:
-        """`(n, trials, ...)`."""
-        means, subjects = group_means(residuals, self.subjects), self.subjects
-        counts = np.bincount(subjects)
-        moved = means[_orders(counts, trials, rng)]
-        if np.ptp(counts):
-            # The mean of more shapes varies less, so only like ones change places. Signs make up for the orders lost.
-            moved = _signed(moved, np.arange(len(means)), rng)
-        if len(means) == len(subjects):
-            return moved[subjects]
-        departures = residuals - means[subjects]
-        if self.between_subjects:
-            return moved[subjects] + _signed(np.repeat(departures[:, None], trials, axis=1), subjects, rng)
-        return moved[subjects] + departures[_orders(subjects, trials, rng)]
+    It is the trace of a cluster-robust variance. Each unit is corrected for its leverage, as in HC2.
+    """
+    term, units, add = hypothesis.term, hypothesis.units, summing(hypothesis.units)
+    first, second = (add.T @ add).nonzero()
+    products = sparse.csr_array((np.vecdot(term[first], term[second]), (first, second)))
+    basis = np.hstack([hypothesis.others, term])
+    whole, lost = add @ products.diagonal(), add @ np.vecdot(basis, products @ basis)
+    factors = np.divide(whole, whole - lost, out=np.zeros(len(whole)), where=whole - lost > _TIE * whole.max())
+    return sparse.csr_array(sparse.diags_array(factors[units]) @ products)
 
 
-def _orders(blocks: np.ndarray, trials: int, rng: np.random.Generator) -> np.ndarray:
-    """`(rows, trials)`: random permutations that keep each row within its block."""
-    return (blocks[:, None] + rng.random((len(blocks), trials))).argsort(0)[blocks.argsort().argsort()]
+class FRatio:
+    """A term's sum of squares over a quadratic form in the residuals, for each part of `(rows, parts, columns)`.
 
+    A trial rearranges the design in the place of the shapes, which makes all the trials one matrix product.
+    """
 
-def _signed(values: Array, blocks: np.ndarray, rng: np.random.Generator) -> Array:
-    """Values `(rows, trials, ...)`, with a random sign for each block in each trial."""
-    signs = rng.choice([-1.0, 1.0], (blocks.max() + 1, values.shape[1]))
-    return np.einsum("it,it...->it...", signs[blocks], values)
+    def __init__(self, hypothesis: Hypothesis, residuals: Array, robust: bool, later: Array | None = None) -> None:
+        """The classical ratio's residuals are those after the term, and after any `later` orthonormal columns."""
+        self.hypothesis, self.residuals = hypothesis, residuals
+        basis = np.hstack([hypothesis.others, *([] if later is None else [later]), hypothesis.term])
+        each = hypothesis.df / max(len(basis) - basis.shape[1], 1)
+        form = sandwich(hypothesis) if robust else sparse.csr_array(each * sparse.eye_array(len(basis)))
+        self.design, self.gram = np.hstack([basis, form @ basis]), basis.T @ (form @ basis)
+        self.weights, self.squares = form.diagonal(), np.vecdot(residuals, residuals)
+        self.total = np.vecdot(residuals, (form @ residuals.reshape(len(basis), -1)).reshape(residuals.shape)).sum(0)
+
+    def observed(self) -> Array:
+        return self._of(self.design[None], self.total)
+
+    def flipped(self, trials: int, rng: np.random.Generator) -> Array:
+        signs = rng.choice([-1.0, 1.0], (trials, self.hypothesis.units.max() + 1))[:, self.hypothesis.units]
+        return self._of(signs[..., None] * self.design, self.total)
+
+    def permuted(self, trials: int, rng: np.random.Generator) -> Array:
+        orders = rng.random((trials, len(self.design))).argsort()
+        return self._of(self.design[orders], self.weights[orders] @ self.squares)
+
+    def _of(self, designs: Array, total: Array) -> Array:
+        """`(trials, parts)`."""
+        (trials, rows, width), parts = designs.shape, self.residuals.shape[1:]
+        products = designs.mT.reshape(-1, rows) @ self.residuals.reshape(rows, -1)
+        fitted, weighed = np.split(products.reshape(trials, width, -1), 2, axis=1)
+        own = fitted[:, -self.hypothesis.df :]
+        pairs = (own, own), (fitted, 2 * weighed - self.gram @ fitted)
+        squares, explained = (np.einsum("tkc,tkc->tc", *pair).reshape(trials, *parts).sum(-1) for pair in pairs)
+        return squares / np.maximum(total - explained, 1e-14 * total + 1e-300)
 
 
 @dataclass(frozen=True)
 class PermutationTest:
-    """A test by `count` permutations, whose numbers do not depend on the pool."""
+    """A test by `count` random trials, whose numbers do not depend on the pool."""
 
     count: int
     seed: int = 0
     pool: Pool = SERIAL
 
+    def _trials(self, ratio: FRatio, flips: bool) -> Iterator[Array]:
+        numbers = ratio.design.shape[1] * max(len(ratio.design), ratio.residuals[0].size)
+        pieces = chunks(self.count, max(_CHUNK_NUMBERS // numbers, 1))
+        return self.pool.map(partial(_trial, ratio, flips, self.seed), pieces, "permuting")
+
+    def _ratios(self, ratio: FRatio, flips: bool) -> Array:
+        """`(1 + count, parts)`: the data's, and then the trials'."""
+        return np.vstack([ratio.observed(), *self._trials(ratio, flips)])
+
+    def robust(self, hypothesis: Hypothesis, *residuals: Array) -> Array:
+        """Return the robust ratios `(1 + count, metrics)`, given the residuals `(rows, columns)` in each metric."""
+        return self._ratios(FRatio(hypothesis, _stacked(residuals), True), _can_flip(hypothesis))
+
+    def classical(self, hypothesis: Hypothesis, y: Array, later: Array | None = None) -> Array:
+        """Return the ratios `(1 + count,)` of y `(shapes, columns)`: robust ones, if rows cannot change places."""
+        if not hypothesis.exchangeable:
+            return self.robust(hypothesis, hypothesis.residuals(y))[:, 0]
+        return self._ratios(FRatio(hypothesis, _stacked([hypothesis.residuals(y)]), False, later), False)[:, 0]
+
     def p(self, hypothesis: Hypothesis, y: Array) -> float:
-        """Test the term's sum of squares in y `(n, columns)`."""
-        residuals = hypothesis.residuals(y)
-        if residuals.shape[1] > len(y):  # Fewer columns keep every distance.
-            residuals = np.linalg.qr(residuals.T).R.T
-        return float(self._adjusted(hypothesis, residuals[:, None])[0])
+        return float(p_values(self.classical(hypothesis, y))[0])
+
+    def unequal_spread(self, hypothesis: Hypothesis, y: Array) -> tuple[float, float]:
+        """Return the robust variance over the classical one, and the p value of so large a ratio."""
+        residuals = _stacked([hypothesis.residuals(y)])
+        classical, robust = (self._ratios(FRatio(hypothesis, residuals, x), False)[:, 0] for x in (False, True))
+        ratios = classical / np.maximum(robust, 1e-300)
+        return float(ratios[0]), float(p_values(ratios)[0])
 
     def landmark_p(self, hypothesis: Hypothesis, shapes: Array) -> Array:
         """`(N,)`, with the chance of any false find controlled. Each landmark is judged against its own scatter."""
-        own = hypothesis.residuals(shapes).swapaxes(0, 1)
-        vectors, lengths, _ = np.linalg.svd(own, full_matrices=False)
+        vectors, lengths, _ = np.linalg.svd(hypothesis.residuals(shapes).swapaxes(0, 1), full_matrices=False)
         varying = lengths > _TIE * max(lengths.max(), 1e-3 * np.abs(shapes).max())
-        return self._adjusted(hypothesis, (vectors * varying[:, None]).swapaxes(0, 1))
-
-    def _adjusted(self, hypothesis: Hypothesis, residuals: Array) -> Array:
-        """Find the p of each part of residuals `(n, parts, columns)`, by Westfall and Young's step-down maximum."""
-        observed = hypothesis.ratios(residuals[:, None])[0]
-        order = np.argsort(observed)
-        work = partial(_exceeding, hypothesis, residuals[:, order], observed[order], self.seed)
-        pieces = chunks(self.count, max(_CHUNK_NUMBERS // residuals.size, 1))
-        p = (1 + np.sum(list(self.pool.map(work, pieces, "permuting")), axis=0)) / (1 + self.count)
-        return np.maximum.accumulate(p[::-1])[::-1][order.argsort()]
+        ratio = FRatio(hypothesis, np.ascontiguousarray((vectors * varying[:, None]).swapaxes(0, 1)), True)
+        return step_down(ratio.observed()[0], self._trials(ratio, _can_flip(hypothesis)))
 
 
-def _exceeding(hypothesis: Hypothesis, residuals: Array, observed: Array, seed: int, trials: range) -> np.ndarray:
-    """How often each part's observed ratio is reached, by it or by a part with a lower one."""
-    shuffled = hypothesis.shuffled(residuals, len(trials), stream(seed, Purpose.PERMUTE, trials.start))
-    return np.sum(np.maximum.accumulate(hypothesis.ratios(shuffled), axis=1) >= (1 - _TIE) * observed, axis=0)
+def _can_flip(hypothesis: Hypothesis) -> bool:
+    """A term that rests on a few independent rows is permuted, which is less robust but can find it."""
+    return hypothesis.clustered or hypothesis.effective_units >= FEWEST_UNITS
 
 
-def landmark_p_values(
-    design: Design, x: Array, subjects: np.ndarray, shapes: Array, permutations: PermutationTest
-) -> Array:
-    """`(terms, N)`: `landmark_p` for each term, after all the others that do not contain it."""
-    terms = range(len(design.terms))
-    given = ([other for other in terms if not design.contains(other, term)] for term in terms)
-    tests = (Hypothesis.of(design, term, others, x, subjects) for term, others in enumerate(given))
-    return np.array([permutations.landmark_p(hypothesis, shapes) for hypothesis in tests])
+def _trial(ratio: FRatio, flips: bool, seed: int, trials: range) -> Array:
+    return (ratio.flipped if flips else ratio.permuted)(len(trials), stream(seed, Purpose.PERMUTE, trials.start))
+
+
+def _stacked(residuals: Iterable[Array]) -> Array:
+    """`(rows, metrics, columns)`."""
+    parts = list(map(narrowed, residuals))
+    width = max(x.shape[1] for x in parts)
+    return np.stack([np.pad(x, [(0, 0), (0, width - x.shape[1])]) for x in parts], axis=1)
+
+
+def p_values(ratios: Array) -> Array:
+    """Return, for each of the ratios `(1 + count,)`, the share of them that are at least as large."""
+    return (len(ratios) - np.searchsorted(np.sort(ratios), ratios - _TIE * np.abs(ratios))) / len(ratios)
+
+
+def combined_p(ratios: Array) -> float:
+    """Judge the least p of the metrics by the same trials `(1 + count, metrics)`, which is Tippett's combination."""
+    return float(p_values(-np.min([p_values(x) for x in ratios.T], axis=0))[0])
+
+
+def step_down(observed: Array, trials: Iterable[Array]) -> Array:
+    """Adjust for many ratios by Westfall and Young's step-down maximum. The trials come as `(some, ratios)`."""
+    order, exceeding, count = np.argsort(observed), np.ones(len(observed)), 1
+    for some in trials:
+        exceeding += np.sum(np.maximum.accumulate(some[:, order], axis=1) >= (1 - _TIE) * observed[order], axis=0)
+        count += len(some)
+    return np.maximum.accumulate(exceeding[::-1])[::-1][order.argsort()] / count
+
+
+def landmark_p_values(tests: Hypotheses, shapes: Array, permutations: PermutationTest) -> Array:
+    """`(terms, N)`."""
+    return np.array([permutations.landmark_p(tests.of(term), shapes) for term in range(len(tests.design.terms))])

@@ -93,7 +93,17 @@ def jackknife_errors(x: Array, shapes: Array, weights: Array, subjects: np.ndarr
     return errors / lengths[:, None, None]
 
 
-def span(x: Array) -> Array:
-    """Orthonormal columns that span those of x."""
-    vectors, values, _ = np.linalg.svd(x / _lengths(x), full_matrices=False)
-    return vectors[:, values**2 > _SINGULAR * values.max(initial=0) ** 2]
+def span(x: Array, like: Array | None = None) -> Array:
+    """Find orthonormal columns that span those of x. What is left of other columns is measured `like` them."""
+    vectors, values, _ = np.linalg.svd(x / _lengths(x if like is None else like), full_matrices=False)
+    return vectors[:, values**2 > _SINGULAR * values.max(initial=1) ** 2]
+
+
+def beyond(basis: Array, x: Array) -> Array:
+    """Find orthonormal columns for what x adds to an orthonormal `basis`."""
+    return span(x - basis @ (basis.T @ x), like=x)
+
+
+def narrowed(rows: Array) -> Array:
+    """Keep every inner product of the rows, in no more columns than there are rows."""
+    return np.linalg.qr(rows.T).R.T if rows.shape[1] > len(rows) else rows

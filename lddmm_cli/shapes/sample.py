@@ -7,6 +7,7 @@ import numpy as np
 from ..core.model import Array, Mask
 from .design import codes
 from .regression import group_means, jackknife_errors, regress, with_intercept
+from .statistics import mean_shape
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,9 @@ class Sample:
         """Fit the effects by least squares."""
         if not self.x.shape[1]:
             return self
-        return replace(self, effects=regress(with_intercept(self.x), self.shapes, self.weights)[1:])
+        # A fold may lack a landmark in a whole group. What is then left open must not depend on the origin.
+        centred = self.shapes - mean_shape(self.shapes)
+        return replace(self, effects=regress(with_intercept(self.x), centred, self.weights)[1:])
 
     def standard_errors(self) -> Array:
         """`(k, N, d)`: of those effects."""

@@ -14,6 +14,11 @@ _GROSS_DISTANCE = 6.0  # Beyond any ordinary specimen, even with heavy tails.
 _FLAT = 0.01  # Of the spread: a direction with less varies by little more than rounding.
 _THIN = 1e-3  # Of a shape's size: what rounding can leave of a plane.
 _FEWER = 0.9  # By chance, a few directions are that flat where there are about as many shapes as coordinates.
+_COPY = 1e-4  # Of a coordinate's mean deviation
+# In m dimensions, the second nearest of independent shapes is this many times as far as the nearest with chance 2^-m.
+# Between farther neighbours a gap is rarer, so less of one is needed.
+_GAP, _FEWEST_COORDINATES = 2.0, 8
+_MOST_REPEATS, _FEWEST_CLUSTERED = 10, 12
 
 
 def _some(shapes: Array) -> Array:
@@ -106,3 +111,30 @@ def flat_axis(shapes: Array) -> int | None:
     extents = _extents(shapes)
     flat = np.flatnonzero((extents <= _THIN * extents.max(1, keepdims=True)).all(0))
     return int(flat[-1]) if len(flat) else None
+
+
+def _rows(aligned: Array) -> Array:
+    return np.nan_to_num(aligned - np.nanmean(aligned, axis=0)).reshape(len(aligned), -1)
+
+
+def copies(aligned: Array) -> np.ndarray:
+    """`(pairs, 2)`: shapes that are the same but for rounding."""
+    rows = _rows(aligned)
+    order = np.argsort(rows @ np.sqrt(2 + np.arange(rows.shape[1])), kind="stable")  # As in `coincident`
+    same = np.abs(np.diff(rows[order], axis=0)).max(1) <= _COPY * np.abs(rows).mean()
+    return np.unique(np.sort(np.column_stack([order[:-1], order[1:]])[same]), axis=0)
+
+
+def in_tight_clusters(aligned: Array) -> float:
+    """Measure the share of the shapes whose few nearest neighbours are much nearer than the next one."""
+    rows, most = _rows(aligned), min(_MOST_REPEATS, len(aligned) // 4)
+    if len(rows) < _FEWEST_CLUSTERED or rows.shape[1] < _FEWEST_COORDINATES:
+        return 0.0
+    # Along one strong gradient, such as size, wide gaps come by chance.
+    step = -(-len(rows) // _DIAGNOSTIC_SHAPES)
+    axis = np.linalg.svd(rows[::step], full_matrices=False)[2][0]
+    rows = rows - np.outer(rows @ axis, axis)
+    some = rows[::step]
+    squared = np.vecdot(some, some)[:, None] - 2 * some @ rows.T + np.vecdot(rows, rows)
+    nearest = np.sort(np.partition(squared, most + 1)[:, : most + 2])[:, 1:]
+    return float(np.mean((nearest[:, 1:] > _GAP ** (2 / np.sqrt(np.arange(1, most + 1))) * nearest[:, :-1]).any(1)))

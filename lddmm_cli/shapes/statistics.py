@@ -1,9 +1,16 @@
 """Sample moments of shapes `(n, N, d)` with missing landmarks, and distances between covariances."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..core.model import Array
+from ..errors import InputError
 from .alignment.procrustes import centred
+from .design import Table, numbers
+from .regression import regress, with_intercept
+
+ONE_SIZE = 0.01  # Sizes that differ by less were made equal, and then rounded or projected.
 
 
 def mean_shape(shapes: Array) -> Array:
@@ -30,16 +37,47 @@ def centroid_sizes(shapes: Array, reference: Array) -> Array:
     return np.where(present.all((1, 2)), own, own * full_size / np.where(part, part, np.nan))
 
 
-def principal_scores(shapes: Array, most: int) -> tuple[Array, Array]:
-    """Return the scores `(n, components)` on the leading principal components, and each one's share of the variance.
+def at_unit_size(shapes: Array) -> Array:
+    """Centre aligned shapes, and give each a centroid size of 1. One with gaps goes by where the mean has them."""
+    mean = mean_shape(shapes)
+    centres = np.nanmean(np.where(np.isnan(shapes), mean, shapes), axis=1, keepdims=True)
+    return (shapes - centres) / centroid_sizes(shapes, mean)[:, None, None]
 
-    A missing landmark counts as lying at its mean.
-    """
-    rows = np.nan_to_num(shapes - mean_shape(shapes)).reshape(len(shapes), -1)
-    scores, lengths, axes = np.linalg.svd(rows, full_matrices=False)
-    signs = np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(1)])  # The solver's own are a whim.
-    count = min(most, np.sum(lengths > 1e-9 * lengths[0]))
-    return (scores * lengths * signs)[:, :count], lengths[:count] ** 2 / np.sum(lengths**2)
+
+class PrincipalComponents(NamedTuple):
+    scores: Array  # (n, components)
+    axes: Array  # (components, N, d), of unit length
+    variances: Array
+    shares: Array  # Of the variance
+
+    @classmethod
+    def of(cls, shapes: Array, most: int | None = None) -> "PrincipalComponents":
+        """A missing landmark counts as lying at its mean."""
+        rows = np.nan_to_num(shapes - mean_shape(shapes)).reshape(len(shapes), -1)
+        scores, lengths, axes = np.linalg.svd(rows, full_matrices=False)
+        signs = np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(1)])  # The solver's own are a whim.
+        count, squares = min(most or len(axes), np.sum(lengths > 1e-9 * lengths[0])), lengths**2
+        axes = (signs[:, None] * axes)[:count].reshape(count, *shapes.shape[1:])
+        variances, shares = squares / max(len(rows) - 1, 1), squares / (squares.sum() or 1)
+        return cls((scores * lengths * signs)[:, :count], axes, variances[:count], shares[:count])
+
+
+class Allometry(NamedTuple):
+    """The regression of aligned shapes on the logarithm of their size."""
+
+    log_sizes: Array  # (n,)
+    slope: Array  # (N, d)
+    scores: Array  # (n,): each shape's place along the slope (Drake and Klingenberg, 2008)
+
+    @classmethod
+    def of(cls, shapes: Array, covariates: Table) -> "Allometry":
+        sizes = numbers(covariates.get("size", ["none"]))
+        if sizes is None or (sizes <= 0).any() or not np.nanmax(sizes) > (1 + ONE_SIZE) * np.nanmin(sizes):
+            raise InputError("these shapes have no sizes that differ. Give the true ones in a column named size")
+        logs, gaps = np.log(sizes), shapes - mean_shape(shapes)
+        known = ~np.isnan(logs)
+        slope = regress(with_intercept(logs[known] - logs[known].mean()), gaps[known])[1]
+        return cls(logs, slope, np.tensordot(np.nan_to_num(gaps), slope / (np.linalg.norm(slope) or 1)))
 
 
 def sample_covariance(shapes: Array) -> Array:

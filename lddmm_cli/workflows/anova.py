@@ -1,116 +1,126 @@
 """Test each term of `model.effects`: by Procrustes ANOVA, in the model's own metric, and landmark by landmark."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+import logging
+from dataclasses import replace
 
 import numpy as np
 
 from ..config.values import BadKey
 from ..core.model import Array, Model
-from ..errors import ComputationError, InputError
-from ..inference.cross_sectional import starting_model
-from ..inference.cross_validation.tuning import tune_covariance
-from ..inference.effects import completed, precision_of, whitened
-from ..inference.starting import settle
+from ..inference.effects import whitened
 from ..notices import warn
 from ..prepare.data import PreparedData
-from ..runtime.memory import Workload
-from ..runtime.workers import solving, thread_count
 from ..shapes.alignment.methods import METHODS
 from ..shapes.alignment.procrustes import tangent_coordinates
-from ..shapes.permutation import Hypothesis, PermutationTest, landmark_p_values
-from ..shapes.sample import Sample
+from ..shapes.anova import Anova, Row, SumsOfSquares, effect_size
+from ..shapes.hypotheses import Hypotheses, Hypothesis
+from ..shapes.pairwise import Groups
+from ..shapes.permutation import SIGNIFICANCE, PermutationTest, combined_p, landmark_p_values, p_values
+from ..shapes.regression import beyond
 from ..shapes.statistics import centroid_sizes
+from .blind_model import blind_model, filled
+from .fit_linear import writing_linear_fit
 from .job import Job
 
-Row = dict[str, Any]
+log = logging.getLogger(__name__)
 
-_FEW_SUBJECTS = 8  # With fewer, a term of the subject's has too few orders for a small p.
-
-
-@dataclass(frozen=True)
-class Anova:
-    """The fields of `slddmm test --json`."""
-
-    terms: list[Row]  # term, df, ss, r2, f, p and p_model
-    residual: Row  # df, ss and r2
-    landmarks: dict[str, dict[str, float]]  # For each term and landmark, the p that allows for all the landmarks
-    shapes: int
-    subjects: int
-    permutations: int
-    warnings: list[str]
+_FEW_UNITS = 8  # With fewer subjects or nested groups, there are too few rearrangements for a small p.
+_MOST_GROUPS = 20  # That are compared two by two
+_UNEQUAL = 1.15, 0.02  # The robust variance over the classical one, and its p, at which the classical test is doubted
 
 
 def run_test(job: Job) -> Anova:
-    sample, design, labels = job.data.sample, job.data.design, job.data.raw.landmark_names
-    if not design:
+    data, section, labels = job.data, job.settings.test, job.data.raw.landmark_names
+    if not (design := data.tested_design):
         raise BadKey("model.effects", 'is needed: give the terms to test, as in --effects "sex + age"')
-    permutations = PermutationTest(job.settings.test.permutations, job.seed, job.pool)
-    blind = [_attempted(job, design.owners < term, name) for term, name in enumerate(design.terms)]
-    tests = [Hypothesis.of(design, i, list(range(i)), sample.x, sample.subjects) for i in range(len(blind))]
-    shapes = _completed(sample, blind[0])
-    plain, y = _classical(job.data, shapes), shapes.reshape(len(shapes), -1)
-    terms, residual = _sums_of_squares(design.terms, tests, plain)
-    for row, test, model in zip(terms, tests, blind, strict=True):
-        row["p"] = permutations.p(test, plain)
-        row["p_model"] = permutations.p(test, whitened(test.residuals(y), model)) if model else np.nan
-    found = landmark_p_values(design, sample.x, sample.subjects, shapes, permutations)
-    landmarks = {x: dict(zip(labels, p.tolist(), strict=True)) for x, p in zip(design.terms, found, strict=True)}
-    subjects = int(sample.subjects.max()) + 1
-    if subjects < _FEW_SUBJECTS and any(test.between_subjects for test in tests):
-        warn(f"{subjects} subjects have few orders, so a term that differs between them cannot get a small p")
-    return Anova(terms, residual, landmarks, len(y), subjects, permutations.count, job.warnings)
+    tests = Hypotheses(design, data.sample.subjects, section.type)
+    permutations, terms = PermutationTest(section.permutations, job.seed, job.pool), range(len(design.terms))
+    model = blind_model(job, "there is no p_model")
+    shapes = filled(data.sample, model, "The sums of squares are then somewhat too small")
+    y = _classical(data, shapes)
+    sums = SumsOfSquares(tests, y, job.settings.data.subject or "subject")
+    rows = [sums.f_test(term) | term_p_values(tests, term, y, shapes, model, permutations) for term in terms]
+    if not METHODS[data.aligner.method].scales:
+        _warn_of_size(rows, tests, shapes)
 
-
-def _sums_of_squares(names: Sequence[str], tests: list[Hypothesis], y: Array) -> tuple[list[Row], Row]:
-    """The classical table: a row for each term, and one for what is left."""
-    total, sums = float(np.sum((y - y.mean(0)) ** 2)), [test.sum_of_squares(y) for test in tests]
-    left, left_df = max(total - sum(sums), 0), len(y) - 1 - sum(test.df for test in tests)
-    terms = [
-        {"term": name, "df": x.df, "ss": ss, "r2": ss / total, "f": ss / x.df * left_df / left if left else np.inf}
-        for name, x, ss in zip(names, tests, sums, strict=True)
-    ]
-    return terms, {"df": left_df, "ss": left, "r2": left / total}
-
-
-def _attempted(job: Job, known: np.ndarray, term: str) -> Model | None:
-    """Only `p_model` needs the model, so the table goes on without one that fails."""
-    try:
-        with solving():
-            Workload(job.settings, job.data, job.setup, thread_count(job.run.jobs)).require("it", Workload.linear_fit)
-            model = blind_model(job, known)
-            if not np.isfinite(precision_of(model).diagonal()).all():
-                raise ComputationError("its covariance overflowed")
-    except (ComputationError, InputError, MemoryError) as error:
-        warn(f"{term} has no p_model, since the model could not be fitted: {str(error) or 'memory ran out'}")
-        return None
-    return model
-
-
-def blind_model(job: Job, known: np.ndarray) -> Model:
-    """Fit the config's model, linearised, with only the `known` columns of the design."""
-    sample, setup = job.data.sample, job.setup
-    sample = replace(sample, x=sample.x[:, known], effects=sample.effects[known]).regressed()
-    estimated = setup.estimated(None, ["template", "amplitudes"])
-    layers = settle(starting_model(setup, sample, estimated), estimated, sample.adjusted)
-    return tune_covariance(
-        layers, sample, estimated, replace(setup.tuning, calibrate=False), seed=job.seed, pool=job.pool
-    )[0]
-
-
-def _completed(sample: Sample, blind: Model | None) -> Array:
-    """The shapes, with any gaps filled in by a model that knows no covariate, or else by the mean shape."""
-    if not (missing := int(np.isnan(sample.shapes[..., 0]).sum())):
-        return sample.shapes
-    warn(
-        f"{missing} missing landmarks are filled in from the {'others' if blind else 'mean shape'}, without the "
-        "covariates. The sums of squares "
-        "are then somewhat too small, and landmarks that are missing more often in one group can mislead the tests"
+    marginal = replace(tests, type="II")
+    found = zip(design.terms, landmark_p_values(marginal, shapes, permutations).tolist(), strict=True)
+    groups = {design.terms[term]: Groups(marginal, term, permutations) for term in terms if _has_pairs(tests, term)}
+    return Anova(
+        terms=rows,
+        residual=sums.row(sums.residual),
+        total=sums.row(sums.total),
+        strata=sums.strata(),
+        landmarks={term: dict(zip(labels, p, strict=True)) for term, p in found},
+        pairwise={term: x.differences(y, shapes, labels) for term, x in groups.items()},
+        disparity={term: x.disparity(y) for term, x in groups.items()},
+        type=section.type,
+        alignment=data.aligner.method,
+        shapes=len(y),
+        subjects=int(data.sample.subjects.max()) + 1,
+        permutations=permutations.count,
+        warnings=job.warnings,
     )
-    if not blind:
-        return np.where(np.isnan(sample.shapes), np.nanmean(sample.shapes, axis=0), sample.shapes)
-    return completed(Sample.plain(sample.shapes), blind).shapes
+
+
+def write_test(job: Job, found: Anova) -> None:
+    """The result is a linear fit with the same effects, which has the tables too."""
+    with writing_linear_fit(job, pilot=False) as result:
+        result.anova = found
+
+
+def term_p_values(
+    tests: Hypotheses, term: int, y: Array, shapes: Array, model: Model | None, permutations: PermutationTest
+) -> Row:
+    test, name = tests.of(term), tests.design.terms[term]
+    metrics = [whitened(test.residuals(shapes.reshape(len(y), -1)), model)] if model else []
+    robust = permutations.robust(test, test.residuals(y), *metrics)
+    p, p_model = permutations.p(test, y), float(p_values(robust[:, 1])[0]) if model else np.nan
+    if (units := test.units.max() + 1) < min(_FEW_UNITS, len(y)):
+        warn(f"{name} rests on {units} subjects or nested groups, which are too few for a small p")
+    if test.exchangeable:
+        ratio, chance = permutations.unequal_spread(test, y)
+        if ratio > _UNEQUAL[0] and chance <= _UNEQUAL[1]:
+            warn(
+                f"the shapes that weigh most in {name}, such as a small group's, vary more than the others, which "
+                f"makes its f about {ratio:.2g} times too large and its p too small. Go by p_combined"
+            )
+    z = effect_size(permutations.classical(test, y, _later(tests, test)))
+    return {"z": z, "p": p, "p_model": p_model, "p_combined": combined_p(robust)}
+
+
+def _later(tests: Hypotheses, test: Hypothesis) -> Array | None:
+    """Z is that of F, which divides by what the whole model leaves."""
+    if len(test.rows) > len(test.units):
+        return None
+    return beyond(np.hstack([test.others, test.term]), tests.x)
+
+
+def _has_pairs(tests: Hypotheses, term: int) -> bool:
+    first, *others = tests.design.factors(term)
+    if others or not first.levels:
+        return False
+    if len(first.levels) > _MOST_GROUPS:
+        log.info(
+            "%s has over %d groups, so its pairs are not compared. data.select can choose", first.name, _MOST_GROUPS
+        )
+    return len(first.levels) <= _MOST_GROUPS
+
+
+def _warn_of_size(rows: list[Row], tests: Hypotheses, shapes: Array) -> None:
+    """Warn if most of some finding, or of all the variation, is a plain scaling of the mean shape."""
+    mean = shapes.mean(0) - shapes.mean((0, 1))
+    whole = SumsOfSquares(tests, shapes.reshape(len(shapes), -1))
+    size = SumsOfSquares(tests, np.tensordot(shapes, mean / (np.linalg.norm(mean) or 1))[:, None])
+    found = [
+        part.ss / x.ss for row, part, x in zip(rows, size.terms, whole.terms, strict=True) if row["p"] <= SIGNIFICANCE
+    ]
+    if max([*found, overall := size.total.ss / whole.total.ss]) > 1 / 2:
+        most = f", and up to {max(found):.0%} of a significant effect" if found else ""
+        warn(
+            f"size is still in the shapes, and drives this table: it is {overall:.0%} of their variation{most}. To "
+            "test shape alone, give --align similarity, or set data.align: similarity"
+        )
 
 
 def _classical(data: PreparedData, shapes: Array) -> Array:

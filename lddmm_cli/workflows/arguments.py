@@ -34,7 +34,7 @@ def configure(
     """
     loaded = _loaded(config)
     data, model = loaded.settings.data, loaded.settings.model
-    paths = _paths(shapes)
+    paths = paths_of(shapes)
     if shapes is not None:
         data = replace(data, path=paths or (_IN_MEMORY,))
     if covariates is not None:
@@ -49,7 +49,7 @@ def configure(
 
 def as_they_are(model: Model, shapes: ShapesLike) -> Array:
     """The shapes, for a model that has no frame and no labels."""
-    found = read_landmarks(paths) if (paths := _paths(shapes)) else shapes
+    found = read_landmarks(paths) if (paths := paths_of(shapes)) else shapes
     array = np.asarray(found.shapes if isinstance(found, Landmarks) else found, float)
     N, d = model.template.shape
     if array.shape[1:] not in [(N, d), (N * d,)]:
@@ -65,7 +65,7 @@ def _loaded(config: ConfigLike) -> Config:
     raise InputError(f"config must be the path of a YAML file or a mapping of its keys, not a {type(config).__name__}")
 
 
-def _paths(shapes: Any) -> tuple[str, ...]:
+def paths_of(shapes: Any) -> tuple[str, ...]:
     """List the files that `shapes` names, if it names any."""
     items = shapes if isinstance(shapes, list | tuple) else [shapes]
     if all(isinstance(item, str | os.PathLike) for item in items):

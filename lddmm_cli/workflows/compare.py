@@ -11,6 +11,7 @@ from ..io.results.file import ResultFile
 from ..notices import CONVERGENCE, collecting, warn
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.regression import MeanEstimate
+from .specimen import alignment_of
 
 
 @dataclass(frozen=True)
@@ -83,14 +84,19 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
     if all(r.split is not None for r in (a, b)) and (held[0] != held[1][order]).any():
         raise InputError(f"{both} held out different shapes. Fit both with the same seed and --holdout")
     tolerance = 1e-8 * np.nanmax(np.abs(x - np.nanmean(x, axis=(0, 1))))
-    if np.nanmax(np.abs(x - y)) > tolerance:
+    gaps = np.nan_to_num(np.abs(x - y)).max((1, 2))
+    if (gaps > tolerance).any():
+        x, y = x[gaps > tolerance], y[gaps > tolerance]
         moved = np.array([Alignment("similarity", target).transform(shape) for target, shape in zip(x, y, strict=True)])
         if np.nanmax(np.abs(x - moved)) > tolerance:
             raise InputError(f"{both} are on different data: shapes of the same name have other coordinates")
-        raise InputError(
-            f"{both} have the same shapes in different frames, so their likelihoods do not compare. "
-            "Fit both models on the same shapes, with the same data.align"
-        )
+        # A visit with gaps is aligned to each model's own trend.
+        one_frame = np.allclose(alignment_of(a).reference, alignment_of(b).reference)
+        if not (a.clock and one_frame and np.isnan(x).any((1, 2)).all()):
+            raise InputError(
+                f"{both} have the same shapes in different frames, so their likelihoods do not compare. "
+                "Fit both models on the same shapes, with the same data.align"
+            )
     if not unseen.any():
         warn("these shapes were fitted, which favours the model with more parameters. Fit both with --holdout 0.2")
     rows = np.flatnonzero(unseen) if unseen.any() else np.arange(len(x))

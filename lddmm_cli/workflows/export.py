@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,49 +12,85 @@ from ..io import writers
 from ..io.atomic import check_output, write_text
 from ..io.landmarks import Landmarks, listing, numbered
 from ..io.results.file import ResultFile
+from ..parts import EXPORTS
 from ..prepare.sources import shapes_of
 from ..shapes.design import is_numeral
-from ..shapes.statistics import principal_scores
+from ..shapes.statistics import PrincipalComponents
+from . import study_tables
 
 log = logging.getLogger(__name__)
 
 _ENDINGS = writers.LANDMARK_ENDINGS
-_ALLOWED = {"scores": _ENDINGS[:2], "table": _ENDINGS[:1]}
+_TABLES = "table", "eigenvalues", "components", *study_tables.OF_TESTS
 _COMPONENTS = 10
 
 
+class Wanted(NamedTuple):
+    """What is to be written, and how."""
+
+    what: str
+    rank: bool = False
+    wide: bool = False
+    by: str | None = None
+
+
 def usual_part(result: ResultFile) -> str:
-    return "template" if result.fit else "shapes" if result.samples else "scores"
+    return "anova" if result.anova else "template" if result.fit else "shapes" if result.samples else "scores"
 
 
-def run_export(result: ResultFile, output: Path, what: str, rank: bool = False, inputs: Iterable[Path] = ()) -> None:
+def run_export(result: ResultFile, output: Path, wanted: Wanted, inputs: Iterable[Path] = ()) -> None:
     """The format follows the ending of `output`, which must not be one of the `inputs`."""
-    _require_ending(output, _ALLOWED.get(what, _ENDINGS))
-    landmarks, scores = _landmarks(result, what), _scores(result) if what == "scores" else {}
-    if what == "table":
-        scores = _table(landmarks, _scores(result) if result.likelihoods else {})
-    if rank:
+    _require_suitable(output, wanted)
+    check_output(output, inputs)
+    if (what := wanted.what) in study_tables.OF_TESTS:
+        found = result.need(result.anova, f"--what {what}", "test -o")
+        return write_text(output, writers.columns_csv(study_tables.OF_TESTS[what](found)))
+    landmarks = _landmarks(result, what)
+    scores = _scores(result) if what == "scores" or (what == "table" and result.likelihoods) else {}
+    if wanted.rank:
         order = result.need(result.atypicality, "--rank", "bridge").ranking
-        if what == "template":
-            raise InputError("--rank orders shapes, and there is one template. Choose another --what")
+        if what in ("template", "effects"):
+            raise InputError(f"--rank orders shapes, which --what {what} has not. Choose another --what")
         landmarks, scores = landmarks.take(order), {key: [x[i] for i in order] for key, x in scores.items()}
-    check_output(output, inputs)
-    write_text(output, writers.landmarks_text(landmarks, output.suffix.lower(), scores))
+    _write(landmarks, scores, output, wanted)
 
 
-def run_convert(source: Path, output: Path, overrides: Sequence[str] = (), what: str = "shapes") -> None:
+def run_convert(source: Path, output: Path, overrides: Sequence[str] = (), wanted: Wanted | None = None) -> None:
     """Write a landmark file's shapes in another format, or a config's as they are once aligned."""
-    _require_ending(output, _ALLOWED.get(what, _ENDINGS))
-    landmarks, _, inputs = shapes_of(source, overrides)
+    _require_suitable(output, wanted := wanted or Wanted("shapes"))
+    landmarks, _, inputs = shapes_of(source, overrides, superimposed=wanted.what not in ("shapes", "table"))
     check_output(output, inputs)
-    if what == "table":
-        return write_text(output, writers.scores_csv(landmarks.names, _table(landmarks, {})))
     suffix = output.suffix.lower()
     if suffix == ".tps" and landmarks.landmark_names != numbered(landmarks.shapes.shape[1]):
         log.info("TPS has no labels. The landmarks' order is %s", listing(landmarks.landmark_names))
-    if suffix != ".json" and landmarks.coordinate_system:
+    if suffix != ".json" and landmarks.coordinate_system and wanted.what not in _TABLES:
         log.info("the coordinates are %s, which %s does not record", landmarks.coordinate_system, suffix)
-    write_text(output, writers.landmarks_text(landmarks, suffix))
+    _write(landmarks, {}, output, wanted)
+
+
+def _write(landmarks: Landmarks, scores: dict[str, list[Any]], output: Path, wanted: Wanted) -> None:
+    found: Landmarks | study_tables.Columns = landmarks
+    if wanted.what == "table":
+        found = {"shape": landmarks.names, **_table(landmarks, scores)}
+    elif wanted.what == "group-means":
+        found = study_tables.group_means(landmarks, wanted.by)
+    elif wanted.what in study_tables.OF_SHAPES:
+        found = study_tables.OF_SHAPES[wanted.what](landmarks)
+    if isinstance(found, dict):
+        return write_text(output, writers.columns_csv(found))
+    wide = wanted.wide and not scores
+    write_text(
+        output, writers.wide_csv(found) if wide else writers.landmarks_text(found, output.suffix.lower(), scores)
+    )
+
+
+def _require_suitable(output: Path, wanted: Wanted) -> None:
+    if wanted.what not in EXPORTS:
+        raise InputError(f"what must be one of {', '.join(EXPORTS)}, not {wanted.what!r}")
+    if wanted.by and wanted.what != "group-means":
+        raise InputError("--by is for --what group-means")
+    only_csv = wanted.wide or wanted.what in _TABLES
+    _require_ending(output, _ENDINGS[:1] if only_csv else _ENDINGS[:2] if wanted.what == "scores" else _ENDINGS)
 
 
 def _require_ending(output: Path, known: tuple[str, ...]) -> None:
@@ -67,15 +103,13 @@ def _landmarks(result: ResultFile, what: str) -> Landmarks:
         return result.template
     if what == "completed":
         return result.named(result.need(result.completed, "--what completed", "bridge").mean, result.names)
-    if what not in ("shapes", "scores", "table"):
-        raise InputError(f"what must be template, shapes, completed, scores or table, not {what!r}")
-    return result.landmarks()
+    return study_tables.effects(result) if what == "effects" else result.landmarks()
 
 
 def _table(landmarks: Landmarks, scores: dict[str, list[Any]]) -> dict[str, list[Any]]:
     """The covariates, sizes among them; the principal components; and the model's `scores` of each shape."""
     table = {title: list(map(_typed, cells)) for title, cells in landmarks.covariates.items() if title != "shape"}
-    components = principal_scores(landmarks.shapes, _COMPONENTS)[0].T
+    components = PrincipalComponents.of(landmarks.shapes, _COMPONENTS).scores.T
     for title, values in [*((f"PC{i + 1}", x.tolist()) for i, x in enumerate(components)), *scores.items()]:
         table[f"slddmm_{title}" if title in table else title] = values
     return table

@@ -1,9 +1,13 @@
 """Fit the linearised model, check it, score every shape under it, and try whether the flow would gain."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from ..inference.bridges.scores import BridgeOptions
 from ..inference.bridges.weighted_moments import Scores
 from ..inference.endpoints import endpoints
 from ..inference.pilot import run_pilot
+from ..io.results.file import ResultFile
 from .diagnostics import check_convergence
 from .fits import preview, writing_fit
 from .holdout import Holdout
@@ -11,6 +15,12 @@ from .job import Job
 
 
 def run_fit_linear(job: Job) -> None:
+    with writing_linear_fit(job, job.settings.fit_linear.pilot):
+        pass
+
+
+@contextmanager
+def writing_linear_fit(job: Job, pilot: bool) -> Iterator[ResultFile]:
     section, family, seed, pool = job.settings.fit_linear, job.family, job.seed, job.pool
     preview(job, section.estimate)
     fit, estimate = family.fit_linear(job.setup, job.data.training, section.estimate, section, seed, pool)
@@ -20,6 +30,7 @@ def run_fit_linear(job: Job) -> None:
     scores = Scores.join(family.score(estimate.model, holdout.sample, BridgeOptions(paths=0), seed, pool))
     with writing_fit(job, fit, estimate, endpoints(estimate.model, seed, pool)) as result:
         holdout.store(result, scores)
-        if section.pilot:
+        if pilot:
             blur = fit.floor if result.fit and result.fit.at_floor else 0.0
             result.pilot = run_pilot(estimate, job.data.training, blur, seed, pool)
+        yield result

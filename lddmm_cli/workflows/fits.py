@@ -19,6 +19,8 @@ from ..inference.setup import Estimate
 from ..io.landmarks import rows_of
 from ..io.results.file import ResultFile
 from ..io.results.records import FitRecord
+from ..notices import warn
+from ..shapes.hypotheses import Hypotheses
 from ..shapes.permutation import PermutationTest, landmark_p_values
 from ..shapes.sample import Sample
 from .diagnostics import check_sample_size, check_variances, warn_of_confounding, warn_of_floor, warn_of_subspace
@@ -29,6 +31,11 @@ def preview(job: Job, names: Sequence[str] | None) -> None:
     training = job.data.training
     if training.times is None:
         warn_of_confounding(job.setup.estimated(names, ()))
+    if design := job.data.nested_design:
+        warn(
+            f"the model has no term for {design.terms[design.nested[0]]}, so the standard errors of its effects are "
+            "too small. The tests, and the landmarks that are called significant, do allow for it"
+        )
     job.verify(check_sample_size(training, job.setup.tuning))
     warn_of_subspace(training.shapes, job.data.aligner)
 
@@ -72,11 +79,14 @@ def _growth(key: Key, before: Model, after: Model) -> float:
 
 def _landmark_p(job: Job, model: Model) -> Array | None:
     """As in `test`, single shapes all take part. Visits do only if their trend was fitted to them."""
-    design, sample = job.data.design, job.data.sample
+    design, sample = job.data.tested_design, job.data.sample
     if not design:
         return None
     if sample.times is not None:
         sample = job.data.training
         design = replace(design, covariates=rows_of(design.covariates, np.flatnonzero(job.data.fitted)))
     permutations = PermutationTest(job.settings.test.permutations, job.seed, job.pool)
-    return landmark_p_values(design, sample.x, sample.subjects, job.family.complete_shapes(model, sample), permutations)
+    found = landmark_p_values(
+        Hypotheses(design, sample.subjects), job.family.complete_shapes(model, sample), permutations
+    )
+    return np.delete(found, design.nested, axis=0)

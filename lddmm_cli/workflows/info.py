@@ -90,7 +90,8 @@ def _config(path: Path, overrides: Sequence[str]) -> Facts:
         if data.raw.names:
             bridge_ends(config.settings.bridge, data.aligned)
     able, unable = [], {}
-    for command in (x for x in TASKS if x != "test" or (data.raw.names and data.design)):
+    asked = {"test": data.raw.names and data.design, "classify": config.settings.classify.by}
+    for command in (x for x in TASKS if asked.get(x, True)):
         try:
             _require_runnable(command, config, data, setup)
             able.append(command)

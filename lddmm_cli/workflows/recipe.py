@@ -22,10 +22,11 @@ from ..notices import muted, warn
 from ..overrides import Override
 from ..prepare.pipeline import set_up
 from ..prepare.reading import read_alone
+from ..prepare.titles import subject_column
 from ..runtime.memory import Workload
 from ..runtime.workers import allowed_cores
 from .specimen import alignment_of, mirrored_names
-from .suggestions import subject_column, time_column, usable_terms
+from .suggestions import time_column, usable_terms
 
 TEMPLATES = files("lddmm_cli") / "templates"
 
@@ -63,7 +64,7 @@ def recipe_for(data: Path, config: Path, overrides: Sequence[Override]) -> tuple
     if spec.covariates:
         path = _from(config, Path(spec.covariates.path[0]), relative)
         keys["covariates"] = path if len(keys["covariates"]) == 1 else keys["covariates"] | {"path": path}
-    if subject := spec.subject or subject_column(landmarks):
+    if subject := spec.subject or subject_column(landmarks.covariates):
         keys["subject"] = subject
     text, terms = yaml_text.dump(keys, block=True), loaded.settings.model.effects
     if subject and not spec.time and (time := time_column(landmarks, subject)):
@@ -95,7 +96,9 @@ def _as_analysed(data: Path) -> list[Override]:
     with open_result(data) as result:
         keys = {f"data.{key}": value for key, value in own_data(result).items()}
         if result.effects:
-            keys["model.effects"] = list(result.effects.design.terms)
+            # The model has no nested terms, without which a test would take families for independent shapes.
+            written = (stored_keys(result.config).get("model") or {}).get("effects") or ()
+            keys["model.effects"] = written if "/" in str(written) else list(result.effects.design.terms)
     return [Override(key, value, "its own config") for key, value in keys.items()]
 
 

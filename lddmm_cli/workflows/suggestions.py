@@ -1,6 +1,5 @@
-"""What `init` makes of a study: the column of subjects, and the effects and the fit to start with."""
+"""What `init` makes of a study: the column of times, and the effects and the fit to start with."""
 
-import re
 from contextlib import suppress
 
 import numpy as np
@@ -8,35 +7,24 @@ import numpy as np
 from ..config.schema import Data
 from ..core.model import radius
 from ..errors import InputError
-from ..io.landmarks import Landmarks, repeated
-from ..io.readers.tables.header import word
+from ..io.landmarks import Landmarks
 from ..prepare.covariates import subjects_of
 from ..prepare.replicates import is_about_digitising
 from ..prepare.terms import build_design
+from ..prepare.titles import is_identifier, is_time
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.design import changes_within
 
-_SUBJECT = re.compile(
-    r"(subject|individual|ind|specimen|patient|participant|person|animal|case)(s|id|name|no|nr|number)?"
-)
-_TIME = re.compile(r"(age|time|day|week|month|year).*|.*date")
-_BOOKKEEPING = re.compile(r".*\bid|id|no|nr|number|index|name|file(name)?|image|notes?|comments?|remarks?|date")
 _SHAPES_EACH = 5  # For each coefficient. With fewer, the effects would eat the noise.
 _FEW_COORDINATES, _ENOUGH_SHAPES = 128, 20
 _LARGE = 0.2  # Of the radius: how far a typical shape's landmarks lie from the mean's
-
-
-def subject_column(data: Landmarks) -> str | None:
-    """Find a column whose title means a subject, and in which some individual comes twice."""
-    columns = data.covariates.items()
-    return next((x for x, cells in columns if _SUBJECT.fullmatch(word(x)) and all(cells) and repeated(cells)), None)
 
 
 def time_column(data: Landmarks, subject: str) -> str | None:
     """Find a column whose title means a time, and which changes within some individual."""
     who = data.covariates.get(subject, data.names)
     titles = (x for x, cells in data.covariates.items() if changes_within(who, cells))
-    return next((x for x in titles if _TIME.fullmatch(word(x))), None)
+    return next(filter(is_time, titles), None)
 
 
 def suited_fit(data: Landmarks, spec: Data) -> str:
@@ -60,7 +48,7 @@ def usable_terms(data: Landmarks, spec: Data) -> tuple[list[str], list[str]]:
         wanted = [x for x in wanted if not changes_within(subjects, data.covariates[x])]
     terms: list[str] = []
     for title in wanted:
-        if not (_SUBJECT.fullmatch(word(title)) or _BOOKKEEPING.fullmatch(re.sub(r"[\W_]+", " ", title.casefold()))):
+        if not is_identifier(title, data.covariates):
             with suppress(InputError):
                 design = build_design([*terms, title], data, subjects, everyone)
                 if _SHAPES_EACH * len(design.columns) <= len(subjects):

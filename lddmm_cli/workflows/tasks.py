@@ -21,6 +21,7 @@ from ..runtime.memory import Cost, Workload
 from ..runtime.workers import one_blas_thread, solving, thread_count, workers
 from .anova import run_test
 from .bridge import run_bridge
+from .classify import run_classify
 from .diagnostics import inherited_checks
 from .fit_em import run_fit_em
 from .fit_linear import run_fit_linear
@@ -40,6 +41,9 @@ def _linear_holdout(settings: Settings) -> float:
     return settings.fit_em.holdout if settings.fit_linear.holdout is None else settings.fit_linear.holdout
 
 
+# The model of these tasks must be blind to the raters too.
+_BLIND = Needs(data=True, fitting=True, longitudinal=False, replicates=False, linearised=True)
+
 TASKS = {
     "simulate": Task(run_simulate, Workload.simulation, lambda x: Needs()),
     "fit-moments": Task(
@@ -55,10 +59,8 @@ TASKS = {
     ),
     "fit-em": Task(run_fit_em, Workload.em, lambda x: Needs(data=True, fitting=True, holdout=x.fit_em.holdout)),
     "bridge": Task(run_bridge, Workload.bridging, lambda x: Needs(data=True, forecast=x.bridge.forecast)),
-    # Its models must be blind to the raters too.
-    "test": Task(
-        run_test, None, lambda x: Needs(data=True, fitting=True, longitudinal=False, replicates=False, linearised=True)
-    ),
+    "test": Task(run_test, None, lambda x: _BLIND),
+    "classify": Task(run_classify, None, lambda x: _BLIND),
 }
 
 

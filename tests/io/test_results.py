@@ -52,7 +52,8 @@ def test_its_config_still_gives_its_paths_and_its_numbers(path, run, low_rank):
 
 def assert_within_monte_carlo_error(old, new):
     """Another processor may draw other bridges. `benchmarks/same_numbers.py` compares two checkouts bit for bit."""
-    exact = ("data/", "frame/", "replicates/", "check/data/", "effects/landmark_p", "calibration/fold")
+    # Those releases' `effects/landmark_p` did not hold its level, so it is not to be reproduced.
+    exact = ("data/", "frame/", "replicates/", "check/data/", "calibration/fold")
     if "trace/ess" not in old and "trace/cost" not in old:
         exact += ("model/", "shapes")
     expected = {name: old[name] for name in old if name.startswith(exact) and not isinstance(old[name], list)}

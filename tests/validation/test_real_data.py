@@ -156,6 +156,58 @@ def test_the_published_table_for_the_pupfish(align, run, real_data):
     assert found["residual"]["df"] == 50 and found["residual"]["ss"] == pytest.approx(0.027970, 2e-4)
 
 
+@pytest.fixture
+def table(run, real_data):
+    """Run `test` on a real set. The figures that it is held to are those of R's geomorph 4.1.0, after `gpagen`."""
+
+    def table(name, effects, *options):
+        files = real_data / f"{name}.csv", "--covariates", real_data / f"{name}.meta.csv"
+        found = json.loads(
+            run("test", *files, "--align", "similarity", "--effects", effects, "--json", *options).stdout
+        )
+        return found | {key: [row[key] for row in found["terms"]] for key in found["terms"][0]}
+
+    return table
+
+
+THREE_FIGURES = 2e-3
+Z_ERROR = 3 * np.sqrt(2) * 0.27  # Between seeds, Z scatters by 0.27.
+
+
+def test_the_pupfish_have_geomorphs_three_types(table):
+    found = [table("sets/pupfish", "log(size) + sex*population", "--type", x) for x in ("I", "II", "III")]
+    print("\nZ", found[0]["z"], "F", [x["f"] for x in found])
+    f = [[28.525, 15.498, 15.590, 6.012], [7.908, 10.234, 15.590, 6.012], [7.908, 10.470, 14.735, 6.012]]
+    np.testing.assert_allclose([x["f"] for x in found], f, THREE_FIGURES)
+    np.testing.assert_allclose(found[0]["ss"], [0.014001, 0.007607, 0.007652, 0.002951], THREE_FIGURES)
+    np.testing.assert_allclose(found[0]["z"], [5.0, 4.7, 4.3, 3.4], atol=Z_ERROR)
+
+
+def test_the_apes_have_geomorphs_shares_pairs_and_components(table, run, real_data):
+    found = table("sets/apes", "log(size) + species*sex")
+    np.testing.assert_allclose(found["r2"], [0.2466, 0.3125, 0.0030, 0.0230], atol=1e-4)
+    rigid = table("sets/apes", "log(size) + species*sex", "--align", "rigid")
+    assert rigid["r2"][:2] == pytest.approx([0.814, 0.073], abs=1e-3) and "size is still" in rigid["warnings"][-1]
+    found = table("sets/apes", "species")
+    pairs, spread = found["pairwise"]["species"], found["disparity"]["species"]
+    print("\n", pairs, spread)
+    np.testing.assert_allclose([x["distance"] for x in pairs], [0.08241, 0.09828, 0.09631], THREE_FIGURES)
+    np.testing.assert_allclose(list(spread["variances"].values()), [0.002665, 0.003055, 0.004181], THREE_FIGURES)
+    assert max(x["p"] for x in pairs) < 0.005 and [x["p"] < 0.05 for x in spread["pairs"]] == [False, True, True]
+    run("export", real_data / "sets/apes.csv", "--what", "eigenvalues", "-o", "e.csv")
+    shares = np.loadtxt("e.csv", delimiter=",", skiprows=1, usecols=2)[:4]
+    np.testing.assert_allclose(shares, [0.3762, 0.2810, 0.0858, 0.0747], THREE_FIGURES)
+
+
+def test_the_larval_tails_have_geomorphs_nested_table(table):
+    found = table("more/larval_tails", "treatment/family")
+    print("\n", found["terms"])
+    assert (found["df"], found["error"], found["residual"]["df"]) == ([5, 18], ["treatment:family", "residual"], 90)
+    np.testing.assert_allclose([*found["ss"], found["residual"]["ss"]], [0.158055, 0.135225, 0.476303], THREE_FIGURES)
+    np.testing.assert_allclose(found["f"], [4.208, 1.420], THREE_FIGURES)
+    assert (np.array(found["p"]) < np.array([0.001, 0.005]) + 4 * np.sqrt(2 * np.array([0.001, 0.005]) / 999)).all()
+
+
 @pytest.mark.parametrize("align", ["rigid", "similarity"])
 def test_the_cephalograms_errors_are_those_of_the_raters_differences(align, run, real_data):
     files = real_data / "sets/cephalograms.csv", "--covariates", real_data / "sets/cephalograms.meta.csv"

@@ -22,9 +22,10 @@ from visits import followed, growing
 from lddmm_cli import api
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate
+from lddmm_cli.inference import cross_sectional
 from lddmm_cli.inference.bridges import bounded, filtered
 from lddmm_cli.inference.cross_validation import ranks, tuning
-from lddmm_cli.workflows import anova, fit_em
+from lddmm_cli.workflows import blind_model, fit_em
 
 pytestmark = pytest.mark.slow
 
@@ -195,12 +196,15 @@ def test_the_classical_table_outlives_the_model(error, run, monkeypatch):
     command = "test", "a.csv", "--covariates", "t.csv"
     (expected,) = json.loads(run(*command, "--json").stdout)["terms"]
 
-    def fail(*arguments):
+    def fail(*arguments, **others):
         raise error
 
-    monkeypatch.setattr(anova, "blind_model", fail)
+    monkeypatch.setattr(blind_model, "tune_covariance", fail)
     found = json.loads(run(*command, "--json").stdout)
-    assert found["terms"] == [expected | {"p_model": None}] and "sex has no p_model" in found["warnings"][0]
+    assert found["terms"] == [expected | {"p_model": None, "p_combined": found["terms"][0]["p_combined"]}]
+    assert "there is no p_model" in found["warnings"][0]
+    monkeypatch.setattr(cross_sectional, "tune_covariance", fail)
+    assert "p_combined" in run(*command, "-o", "t.h5", status=1).stdout and not Path("t.h5").exists()
     shapes[0, 0] = np.nan
     write_shapes("a.csv", shapes)
     assert "filled in from the mean shape" in run(*command).stderr

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from support import ROOT, read, ring, write_config, write_shapes
@@ -137,7 +138,7 @@ def test_the_table_is_that_of_nested_least_squares_whatever_the_jobs(run):
     data = {"path": "s.csv", "covariates": "t.csv", "align": "similarity"}
     config = write_config(data=data, model={"effects": ["sex*age"], "pose": "integrated"})
     found, again = (json.loads(run("test", config, "--json", "--jobs", jobs).stdout) for jobs in (1, 2))
-    assert found == again and list(found["terms"][0]) == ["term", "df", "ss", "r2", "f", "p", "p_model"]
+    assert found == again and list(found["terms"][0])[:5] == ["term", "df", "ss", "ms", "r2"]
 
     y = Alignment.fit(shapes, "similarity").transform(shapes)
     y = (y - y.mean(1, keepdims=True)).reshape(30, -1)
@@ -148,6 +149,7 @@ def test_the_table_is_that_of_nested_least_squares_whatever_the_jobs(run):
     for key, values in {"ss": 1, "r2": 1 / left[0], "f": 26 / left[-1]}.items():
         np.testing.assert_allclose([row[key] for row in found["terms"]], -np.diff(left) * values, rtol=1e-7)
     assert [row["p_model"] <= 0.001 for row in found["terms"]] == [True, True, False]
+    assert found["total"]["ss"] == pytest.approx(left[0]) and found["alignment"] == "similarity"
     assert "model.effects is needed" in run("test", config, "--set", "model.effects=off", status=2).stderr
 
 
@@ -158,6 +160,76 @@ def test_the_models_metric_finds_what_broad_variation_hides():
     shapes[5, 2] = np.nan
     found = api.anova(shapes, {"model": {"effects": ["age", "sex"]}}, covariates=table)
     assert found.terms[1]["p_model"] < 0.01 < 0.1 < found.terms[1]["p"] and "1 missing" in found.warnings[-1]
+    assert found.terms[1]["p_combined"] < 0.02
+
+
+def test_size_is_warned_of_only_while_it_is_in_the_shapes():
+    shapes, table = population(30, 4)
+    shapes *= np.where(table["sex"] == "m", 2, 1)[:, None, None]
+    for align in "rigid", "similarity":
+        found = api.anova(shapes, {"data": {"align": align}, "model": {"effects": ["sex"]}}, covariates=table)
+        assert ("size is still in the shapes" in " ".join(found.warnings)) == (align == "rigid")
+
+
+def test_the_result_of_a_test_reaches_the_exports_the_figures_and_the_report(run):
+    shapes, table = population(36, 5)
+    shapes *= (sizes := np.exp(table["age"] / 50))[:, None, None]
+    columns = {"sex": table["sex"].tolist(), "litter": [f"l{i % 6}" for i in range(36)], "age": table["age"].tolist()}
+    write_shapes("s.csv", shapes)
+    Path("t.csv").write_text(scores_csv([f"s{i + 1}" for i in range(36)], columns))
+    study = "s.csv", "--covariates", "t.csv", "--effects", "age + sex/litter", "--align", "similarity", "--type", "II"
+    printed = json.loads(run("test", *study, "-o", "t.h5", "--json").stdout)
+    result = api.open_result("t.h5")
+    assert result.anova.terms == printed["terms"] and printed["terms"][1]["error"] == "sex:litter"
+
+    assert json.loads(run("test", "t.h5", "--type", "2", "--json").stdout)["terms"][1]["error"] == "sex:litter"
+
+    def table_of(what, *options):
+        run("export", "t.h5", "--what", what, "-o", "x.csv", *options)
+        return list(csv.DictReader(Path("x.csv").read_text().splitlines()))
+
+    def shapes_of(what, *options):
+        table_of(what, *options)
+        return api.read_landmarks("x.csv").shapes
+
+    assert [row["term"] for row in table_of("anova")] == ["age", "sex", "sex:litter", "residual", "total"]
+    assert float(table_of("pairwise")[0]["distance"]) == printed["pairwise"]["sex"][0]["distance"]
+    assert [row["group"] for row in table_of("disparity")] == ["f", "m"]
+    aligned = result["data/shapes"]
+    scores = np.array([list(row.values())[1:] for row in table_of("components")], float)
+    np.testing.assert_allclose(aligned.mean(0) + np.tensordot(scores, shapes_of("loadings"), 1), aligned, atol=1e-8)
+    np.testing.assert_allclose([float(row["variance"]) for row in table_of("eigenvalues")], scores.var(0, ddof=1))
+    np.testing.assert_allclose(shapes_of("group-means", "--by", "sex"), [aligned[::2].mean(0), aligned[1::2].mean(0)])
+    np.testing.assert_allclose(shapes_of("effects", "--wide"), result["model/effects"])
+    np.testing.assert_allclose(np.linalg.norm(shapes_of("unit-size", "--wide"), axis=(1, 2)), 1)
+    logs = np.log(np.linalg.norm(shapes - shapes.mean(1, keepdims=True), axis=(1, 2)))
+    corrected = shapes_of("size-corrected")
+    np.testing.assert_allclose(np.tensordot(logs - logs.mean(), corrected, 1), 0, atol=1e-6 * sizes.max())
+    np.testing.assert_allclose(corrected.mean(0), aligned.mean(0))
+
+    ends, _, chart = result.plot("components", axes=[2, 3], by="sex").axes
+    np.testing.assert_allclose(chart.lines[0].get_xydata(), scores[::2, 1:3])
+    np.testing.assert_allclose(
+        ends.lines[0].get_xydata(), aligned.mean(0) + scores[:, 1].min() * shapes_of("loadings")[1]
+    )
+    np.testing.assert_allclose(result.plot("allometry").axes[0].collections[0].get_offsets()[:, 0], logs)
+    assert "canonical variate 2" in result.plot("canonical", by="litter").axes[0].get_ylabel()
+    (ax,) = result.plot("effects", by="sex", magnify=3, principal_axes=True).axes
+    (arrows,) = (x for x in ax.collections if hasattr(x, "U"))
+    np.testing.assert_allclose(np.hypot(arrows.U, arrows.V), 3 * np.linalg.norm(result["model/effects"][1], axis=1))
+    assert np.var(arrows.X) > np.var(arrows.Y) and abs(np.corrcoef(arrows.X, arrows.Y)[0, 1]) < 0.01
+    assert "no number 40" in run("plot", "t.h5", "--kind", "components", "--axes", "1,40", status=2).stderr
+    result.report("t.html")
+    page = Path("t.html").read_text()
+    assert "<td>sex:litter</td>" in page and "type II sums of squares and 999 random" in page
+
+
+def test_a_data_frame_serves_wherever_covariates_do(fit):
+    frame = pd.DataFrame({"sex": ["f", "m"], "age": [30, 60], "subject": [1, 1]})
+    drawn = api.simulate(fit, 2, 10, covariates=frame)
+    for row, values in enumerate(({"sex": "f", "age": 30}, {"sex": "m", "age": 60})):
+        np.testing.assert_allclose(drawn[row], api.simulate(fit, 2, 10, covariates=values)[row])
+    assert api.recipe(covariates=frame)["data"]["subject"] == "subject"
 
 
 @pytest.mark.validation

@@ -163,7 +163,7 @@ def test_the_summary_says_what_a_layer_of_scale_zero_leaves_and_exact_leaves_not
     np.save("t.npy", fit.model.template)
     printed = run("warp", "fit.h5", "t.npy", "--shape", "a").stdout
     miss = np.sqrt(np.sum((np.load("t.warped.npy") - shapes[0]) ** 2) / 7)
-    assert miss > 0.3 and f"unmatched  {miss:.3g} on average" in printed and "scale 0" in printed
+    assert miss > 0.3 and f"unmatched  {miss:.3g} in root mean square" in printed and "scale 0" in printed
     assert "scale 0" not in run("warp", "fit.h5", "t.npy", "--shape", "a", "--exact").stdout
     np.testing.assert_allclose(np.load("t.warped.npy"), shapes[0], atol=0.02 * miss)
 

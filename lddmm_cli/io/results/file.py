@@ -24,13 +24,14 @@ from ...inference.measures import Measures
 from ...inference.model_check import ModelCheck, SecondOrder
 from ...inference.pilot import Pilot
 from ...shapes.alignment.procrustes import Alignment
+from ...shapes.anova import Anova
 from ...shapes.clock import Clock
 from ...shapes.regression import MeanEstimate
 from ...shapes.replicates import Replicates
 from ..hdf5 import reading_hdf5, writing_hdf5
 from ..landmarks import Landmarks, numbered
 from .models import ByParameter, StoredCalibration, StoredChecks, StoredEffects, StoredModel, StoredTopology
-from .parts import LargeArray, OpenFile, Part, Section, T, TextTable, Value, large, reporting_damage
+from .parts import JsonRecord, LargeArray, OpenFile, Part, Section, T, TextTable, Value, large, reporting_damage
 from .records import Closure, EStepRecord, FitRecord, Likelihoods, Rivals, TrendRecord
 
 FORMAT_VERSION = 3
@@ -94,6 +95,7 @@ class ResultFile:
     e_step = Section(EStepRecord, "e_step/", "rung bias")
     effect_errors = Value[Array | None]("standard_error/effects")
     landmark_p = Value[Array | None]("effects/landmark_p")
+    anova = JsonRecord(Anova, "anova")
     replicates = Section(
         Replicates, "replicates/", "error repeatability landmark_repeatability shapes raters bias bias_error"
     )

@@ -1,9 +1,11 @@
 """Descriptors that tie a typed attribute of a result to explicit HDF5 paths. `group@name` is an HDF5 attribute."""
 
+import json
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 from urllib.parse import unquote
@@ -119,6 +121,23 @@ class Section(Part[T | None]):
         for name, part in self.parts.items():
             if (item := value.get(name) if isinstance(value, dict) else getattr(value, name)) is not None:
                 part.write(file, item)
+
+
+class JsonRecord(Part[T | None]):
+    """A dataclass of plain values, as one dataset of JSON text in which null stands for NaN."""
+
+    def __init__(self, kind: Callable[..., T], path: str) -> None:
+        self.kind, self.path = kind, path
+
+    def read(self, file: OpenFile) -> T | None:
+        def with_nan(row: dict[str, Any]) -> dict[str, Any]:
+            return {key: np.nan if x is None else x for key, x in row.items()}
+
+        return self.kind(**json.loads(text[0], object_hook=with_nan)) if (text := file.get(self.path)) else None
+
+    def write(self, file: OpenFile, value: Any) -> None:
+        plain = json.loads(json.dumps(asdict(value)), parse_constant=lambda _: None)
+        file.set(self.path, [json.dumps(plain)])
 
 
 class LargeArray(NamedTuple):

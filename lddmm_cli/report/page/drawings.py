@@ -31,8 +31,9 @@ def drawings(result: ResultFile, shown: ReportData, rows: list[int], links: Link
         links = data.links or tuple(
             link for run in curves_of(shown.mean, data.topology.curves) for link in pairwise(run.tolist())
         )
+    beside = ", beside the effects" if result.effects else ""
     modes = [
-        {"title": f"Mode {index + 1}: {share:.0%} of the model's variation", **_movement(mode, size)}
+        {"title": f"Mode {index + 1}: {share:.0%} of the model's variation{beside}", **_movement(mode, size)}
         for index, (mode, share) in enumerate(zip(shown.modes, shown.shares, strict=True))
     ]
     return {

@@ -5,6 +5,7 @@ import numpy as np
 from ...config.loader import stored_seed
 from ...core.model import Course, Layer, Model
 from ...io.results.file import ResultFile
+from ...shapes.anova import RESIDUAL, Anova
 from ...shapes.clock import Clock
 from ..series import span_words
 from ..summary import counted, joined
@@ -16,7 +17,15 @@ def methods(result: ResultFile) -> str:
     libraries = f" ({x})" if (x := result.libraries) else ""
     seed = stored_seed(result.config)
     software = f"This was computed with slddmm {result.version}{libraries}, with the seed {seed}."
-    return " ".join([*_data(result), *_model(result, result.model), *_work(result), software])
+    return " ".join(
+        [
+            *_data(result),
+            *(_tests(result.anova) if result.anova else ()),
+            *_model(result, result.model),
+            *_work(result),
+            software,
+        ]
+    )
 
 
 def _data(result: ResultFile) -> list[str]:
@@ -31,6 +40,22 @@ def _data(result: ResultFile) -> list[str]:
     if alignment and alignment.removes:
         return [*found, f"Procrustes superimposition removed their {alignment.removes}."]
     return [*found, "They were not superimposed."]
+
+
+def _tests(found: Anova) -> list[str]:
+    terms = joined([row["term"] for row in found.terms])
+    errors = [f"{row['term']} against {row['error']}" for row in found.terms if row["error"] != RESIDUAL]
+    sentences = [
+        f"The effects of {terms} were tested by Procrustes ANOVA, with type {found.type} sums of squares and "
+        f"{found.permutations} random rearrangements of the reduced model's residuals.",
+        *([f"F set {joined(errors)}."] if errors else []),
+        "A wild bootstrap, which allows for unequal variances and repeated shapes, tested each term in Euclidean and "
+        "in Mahalanobis distance, and the lesser p value was adjusted for both.",
+        "Tests at single landmarks were adjusted by Westfall and Young's step-down maximum.",
+    ]
+    if found.pairwise:
+        sentences.append("So were those between pairs of groups. Disparity was measured as Procrustes variance.")
+    return sentences
 
 
 def _model(result: ResultFile, model: Model) -> list[str]:

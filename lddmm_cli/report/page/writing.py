@@ -15,6 +15,7 @@ from ...io.atomic import check_output, write_text
 from ...io.results.file import ResultFile
 from ..findings import sections
 from ..summary import Coordinates
+from ..tables import anova_notes, anova_tables
 from ..verdict import check_lists, next_steps, trust, what_was_done
 from ..views.variation import report_data
 from .drawings import drawings
@@ -52,6 +53,8 @@ def write_report(
         numbers=numbers,
         table=table,
         methods=methods(result),
+        tests=anova_tables(result.anova) if result.anova else [],
+        test_notes=anova_notes(result.anova) if result.anova else [],
         config=result.config,
         # Within a script, only `<` could end it.
         data=json.dumps(numbers, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),

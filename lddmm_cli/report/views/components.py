@@ -8,7 +8,7 @@ import numpy as np
 from ...core.model import Array
 from ...io.landmarks import Landmarks
 from ...shapes.design import levels_of, numbers
-from ...shapes.statistics import principal_scores
+from ...shapes.statistics import PrincipalComponents
 
 MOST_GROUPS = 8  # That colours can tell apart
 
@@ -25,6 +25,6 @@ class Colouring(NamedTuple):
 
 def component_scores(data: Landmarks, count: int) -> tuple[Array, Array]:
     """Return each shape's scores, which are NaN for an empty one, and each component's share of the variance."""
-    scores, shares = principal_scores(data.shapes, count)
+    scores, _, _, shares = PrincipalComponents.of(data.shapes, count)
     scores[data.empty] = np.nan
     return scores, shares

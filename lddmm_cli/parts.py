@@ -1,0 +1,7 @@
+"""The parts that `export` writes. The command lists them in its help, before any numerical library is loaded."""
+
+EXPORTS_OF_RESULTS = "template", "effects", "scores", "completed", "anova", "pairwise", "disparity"
+EXPORTS = (
+    "shapes", "unit-size", "size-corrected", "group-means", "table", "eigenvalues", "loadings", "components",
+    *EXPORTS_OF_RESULTS,
+)  # fmt: skip

@@ -1,0 +1,117 @@
+"""The tables of `test` and of `classify`, for a terminal and for the report."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..io.landmarks import listing
+from ..shapes.alignment.methods import METHODS
+from ..shapes.anova import RESIDUAL, Anova, Row
+from ..shapes.permutation import SIGNIFICANCE
+from ..workflows.classify import Classification
+from .effects import found_at
+from .summary import Rows, Summary, counted, joined
+
+_FORMATS = {
+    "df": "d", "ss": ".5g", "ms": ".5g", "r2": ".4f", "f": ".5g", "z": ".2f",
+    "p": ".4g", "p_model": ".4g", "p_combined": ".4g", "distance": ".4g", "variance": ".4g",
+}  # fmt: skip
+_AFTER = {"I": "the terms above it", "II": "all the terms that do not contain it", "III": "all the other terms"}
+_MOST_SHOWN = 20  # New shapes
+_WORDS = "term", "error", "groups", "group", "where", "known as"  # Columns that are not numbers
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+    @classmethod
+    def of(cls, title: str, keys: Sequence[str], rows: Sequence[Row]) -> "Table":
+        return cls(title, list(keys), [[_cell(row.get(key, ""), key) for key in keys] for row in rows])
+
+    @property
+    def numeric(self) -> list[bool]:
+        return [key not in _WORDS for key in self.header]
+
+    def __str__(self) -> str:
+        lines = [self.header, *self.rows]
+        forms = [f"{'>' if x else '<'}{max(len(line[i]) for line in lines)}" for i, x in enumerate(self.numeric)]
+        return "\n".join([self.title, *("  " + "  ".join(map(format, line, forms)).rstrip() for line in lines)])
+
+
+def _cell(value: str | float, key: str) -> str:
+    return value if isinstance(value, str) else "-" if np.isnan(value) else format(value, _FORMATS.get(key, ""))
+
+
+def anova_tables(found: Anova) -> list[Table]:
+    keys = ["term", "df", "ss", "ms", "r2", "f", "z", "p", "p_model", "p_combined"]
+    keys += ["error"] if any(row["error"] != RESIDUAL for row in found.terms) else []
+    strata = [row | {"term": f"  of which {row['term']}"} for row in found.strata]
+    rows = [*found.terms, found.residual, *strata, found.total | {"ms": "", "r2": ""}]
+    tables = [Table.of(f"Procrustes ANOVA, with type {found.type} sums of squares", keys, rows)]
+    for term, pairs in found.pairwise.items():
+        spread = found.disparity[term]
+        rows = [
+            x
+            | {
+                "groups": f"{x['first']}, {x['second']}",
+                "where": listing(x["where"], 8),
+                "p of disparity": f"{y['p']:.4g}",
+            }
+            for x, y in zip(pairs, spread["pairs"], strict=True)
+        ]
+        keys = ["groups", "distance", "p", "p of disparity", "where"]
+        tables.append(
+            Table.of(
+                f"The groups of {term}, two by two; p is of the plain distance, adjusted for the pairs", keys, rows
+            )
+        )
+        rows = [{"group": group, "variance": x} for group, x in spread["variances"].items()]
+        title = f"Disparity: their Procrustes variances, whose equality has p {spread['p']:.4g}"
+        tables.append(Table.of(title, ["group", "variance"], rows))
+    return tables
+
+
+def anova_notes(found: Anova) -> Rows:
+    removes = METHODS[found.alignment].removes
+    size = "" if METHODS[found.alignment].scales else ". Size is still in the shapes"
+    return [
+        ("alignment", f"{found.alignment}, which removes {removes or 'nothing'}{size}"),
+        *(
+            (f"where {term} acts", found_at([x for x in p if p[x] <= SIGNIFICANCE]))
+            for term, p in found.landmarks.items()
+        ),
+        ("p", f"the classical test, by the plain distances between shapes, after {_AFTER[found.type]}"),
+        ("p_model", "with each direction weighed by how little the shapes vary in it. Groups may vary unequally"),
+        ("p_combined", "covers both kinds of distance, and unequal groups too. If you report one p, report this"),
+    ]
+
+
+def anova_text(found: Anova) -> str:
+    subjects = f" of {found.subjects} subjects" if found.subjects < found.shapes else ""
+    title = f"test: {found.shapes} shapes{subjects}, {found.permutations} permutations"
+    main, *others = anova_tables(found)
+    return "\n\n".join([title, f"{main}\n{Summary('', anova_notes(found))}", *map(str, others)])
+
+
+def classification_text(found: Classification) -> str:
+    rows = [[group, *map(str, counts)] for group, counts in zip(found.groups, found.confusion, strict=True)]
+    table = Table("How they were assigned when their subjects were left out", ["known as", *found.groups], rows)
+    known, largest = int(np.sum(found.confusion)), max(map(sum, found.confusion))
+    notes = [("right", f"{found.accuracy:.1%}, where always naming the largest group would get {largest / known:.1%}")]
+    if sure := [row["predicted"] == row["known"] for row in found.left_out if row[row["predicted"]] >= 0.9]:
+        notes.append(("when sure", f"{sum(sure)} were right, of the {len(sure)} that were given 90% or more"))
+    given = f", given {joined(found.given)}" if found.given else ""
+    parts = [f"classify: {known} shapes, by {found.by}{given}", f"{table}\n{Summary('', notes)}"]
+    if found.new:
+        names = [
+            f"{row['predicted']}, with probability {row[row['predicted']]:.2f}"
+            + "; but it fits no group" * row["fits_no_group"]
+            for row in found.new[:_MOST_SHOWN]
+        ]
+        more = [("", f"and {extra} more, which -o writes")] if (extra := len(found.new) - _MOST_SHOWN) > 0 else []
+        listed = [(row["shape"], text) for row, text in zip(found.new, names, strict=False)]
+        parts.append(str(Summary(counted(len(found.new), "new shape"), listed + more)))
+    return "\n\n".join(parts)

@@ -1,0 +1,138 @@
+"""The table of a Procrustes ANOVA: sums of squares, each term's error stratum, F and the effect size Z."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import boxcox
+
+from ..core.model import Array
+from .hypotheses import Hypotheses, is_constant_within
+from .regression import beyond, group_means, span, summing, with_intercept
+
+Row = dict[str, Any]
+
+RESIDUAL = "residual"
+_NEGLIGIBLE = 0.01  # Of a term: with less in one stratum, it lies in the other.
+
+
+@dataclass(frozen=True)
+class Anova:
+    """The fields of `slddmm test --json`, which `docs/reference/commands.md` describes."""
+
+    terms: list[Row]
+    residual: Row
+    total: Row
+    strata: list[Row]
+    landmarks: dict[str, dict[str, float]]
+    pairwise: dict[str, list[Row]]
+    disparity: dict[str, Row]
+    type: str
+    alignment: str
+    shapes: int
+    subjects: int
+    permutations: int
+    warnings: list[str]
+
+
+class Source(NamedTuple):
+    """A source of variation."""
+
+    term: str
+    df: int
+    ss: float
+
+    @property
+    def ms(self) -> float:
+        return self.ss / self.df if self.df else np.nan
+
+    def less(self, other: "Source", term: str) -> "Source":
+        return Source(term, self.df - other.df, max(self.ss - other.ss, 0))
+
+
+class SumsOfSquares:
+    """The sources of variation in y `(shapes, columns)`. `subject` is the title of the subjects' column."""
+
+    def __init__(self, tests: Hypotheses, y: Array, subject: str = "subject") -> None:
+        self.tests, self.y, self.subject = tests, y - y.mean(0), subject
+        names, model = tests.design.terms, span(with_intercept(tests.x))
+        self.bases = [
+            beyond(span(with_intercept(tests.columns(tests.given(i)))), tests.columns([i])) for i in range(len(names))
+        ]
+        self.terms = [
+            Source(name, x.shape[1], _squares(x.T @ self.y)) for name, x in zip(names, self.bases, strict=True)
+        ]
+        self.total = Source("total", len(y) - 1, _squares(self.y))
+        self.residual = Source(RESIDUAL, len(y) - model.shape[1], _squares(self.y - model @ (model.T @ self.y)))
+
+    def row(self, source: Source) -> Row:
+        return {**source._asdict(), "ms": source.ms, "r2": source.ss / self.total.ss}
+
+    def errors(self, term: int) -> list[tuple[float, Source]]:
+        """Return the strata whose mean squares, in these shares, a term's has when it has no effect."""
+        subjects, basis = self.tests.subjects, self.bases[term]
+        if (nested := self.tests.error_term(term)) is not None:
+            return [(1, self.terms[nested])]
+        within = self._within_subjects([])
+        if not (between := self.residual.less(within, self.subject)).df or not within.df:
+            return [(1, self.residual)]
+        share = _squares(group_means(basis, subjects)[subjects]) / basis.shape[1]
+        if share > 1 - _NEGLIGIBLE or is_constant_within(subjects, self.tests.columns([term])):
+            return [(1, between)]
+        own = self._own_effects(term)
+        within = own if own.df else within
+        return [(1, within)] if share < _NEGLIGIBLE else [(share, between), (1 - share, within)]
+
+    def f_test(self, term: int) -> Row:
+        """A term that lies in two strata gets a quasi-F, with Satterthwaite's degrees of freedom."""
+        strata = self.errors(term)
+        ms, doubt = sum(a * x.ms for a, x in strata), sum((a * x.ms) ** 2 / x.df for a, x in strata)
+        return self.row(self.terms[term]) | {
+            "f": self.terms[term].ms / ms if ms else np.inf,
+            "error": " and ".join(x.term for _, x in strata),
+            "error_df": ms**2 / doubt if len(strata) > 1 and doubt else strata[0][1].df,
+        }
+
+    def strata(self) -> list[Row]:
+        """List the parts of the residual that some term is tested against."""
+        used = dict.fromkeys(x for term in range(len(self.terms)) for _, x in self.errors(term))
+        return [self.row(x) for x in used if x != self.residual and x not in self.terms]
+
+    def _own_effects(self, term: int) -> Source:
+        """Return the interaction of the subjects with those of a term's variables that change within them."""
+        design, subjects = self.tests.design, self.tests.subjects
+        changing = [x for x in design.factors(term) if not is_constant_within(subjects, x.values(design.covariates))]
+        names = [x.name for x in changing]
+        lower = [i for i in range(len(self.terms)) if {x.name for x in design.factors(i)} < set(names)]
+        return self._within_subjects(lower).less(
+            self._within_subjects([*lower, term]), ":".join([self.subject, *names])
+        )
+
+    def _within_subjects(self, terms: list[int]) -> Source:
+        """Return what is left once each subject has a mean of its own, and its own effects of some terms."""
+        subjects, x = self.tests.subjects, self.tests.x
+        columns, add, spent = with_intercept(self.tests.columns(terms)), summing(subjects), 0
+        left = np.hstack([columns, x, self.y])
+        for index, size in enumerate(np.sum(columns**2, axis=0)):  # Gram and Schmidt, within every subject at once
+            squares = add @ left[:, index] ** 2
+            kept = squares > 1e-12 * size
+            unit = left[:, index, None] / np.sqrt(np.where(kept, squares, np.inf))[subjects, None]
+            left, spent = left - unit * (add @ (unit * left))[subjects], spent + int(kept.sum())
+        design, y = np.hsplit(left[:, columns.shape[1] :], [x.shape[1]])
+        basis = span(design, like=x)
+        return Source(f"within {self.subject}", len(y) - spent - basis.shape[1], _squares(y - basis @ (basis.T @ y)))
+
+
+def _squares(values: Array) -> float:
+    return float(np.sum(values**2))
+
+
+def effect_size(ratios: Array) -> float:
+    """Return Z: the first ratio as a standard deviate among them all, under the others' Box-Cox transformation."""
+    if not np.ptp(ratios[1:]) > 0:
+        return np.nan
+    scaled = np.maximum(ratios, 1e-12 * ratios[1:].max())
+    scaled /= np.exp(np.log(scaled[1:]).mean())  # The most likely power is then that of the least variance.
+    normal = boxcox(scaled, minimize_scalar(lambda x: np.var(boxcox(scaled[1:], x)), bounds=(-2, 2)).x)
+    return float((normal[0] - normal.mean()) / normal.std())

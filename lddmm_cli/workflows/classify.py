@@ -1,0 +1,159 @@
+"""Assign shapes to groups, and find out by leaving subjects out how often that is right."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..config.values import BadKey
+from ..core.model import Array
+from ..errors import InputError
+from ..inference.discriminant import Classifier, Labelled
+from ..io.atomic import write_text
+from ..io.landmarks import Landmarks, listing
+from ..io.readers.files import find_files
+from ..io.writers import scores_csv
+from ..model_setup.layers import conformed
+from ..notices import muted, warn
+from ..prepare.covariates import column_named, joined, with_sizes
+from ..prepare.quality import check_quality, with_one_handedness
+from ..prepare.reading import load_data
+from ..prepare.requirements import require_alignable
+from ..prepare.terms import require_covered
+from ..shapes.anova import Row
+from ..shapes.design import Design, levels_of
+from .blind_model import blind_model, filled
+from .job import Job
+
+KEY = "classify.by"
+_NO_GROUP = 99  # The percentile of the distance to the nearest group, beyond which a shape fits none
+_FEWEST = 2  # Subjects in a group
+_OWN_COLUMNS = "shape", "known", "predicted", "percentile", "fits_no_group"
+
+
+@dataclass(frozen=True)
+class Classification:
+    """The fields of `slddmm classify --json`, which `docs/reference/commands.md` describes."""
+
+    by: str
+    given: list[str]
+    groups: list[str]
+    confusion: list[list[int]]
+    accuracy: float
+    left_out: list[Row]
+    new: list[Row]
+    warnings: list[str]
+
+    def export(self, path: str | Path) -> None:
+        """Write the new shapes' rows as CSV, or if there are none, those of the known shapes."""
+        rows = self.new or self.left_out
+        columns = {key: [row[key] for row in rows] for key in rows[0]}
+        write_text(Path(path), scores_csv(columns.pop("shape"), columns))
+
+
+def run_classify(job: Job, new: Any = None, covariates: Any = None, by: str | None = None) -> Classification:
+    """`new` is some paths, or shapes in memory. Shapes of the config that have no group are assigned too."""
+    data, section = job.data, job.settings.classify
+    if not (by := by or section.by):
+        raise BadKey(KEY, "is needed: name the column of groups, as in --by species")
+    cells = np.array(data.raw.covariates[by := column_named(by, data.raw.covariates, KEY)])
+    known, groups = cells != "", _groups(cells, data.sample.subjects, by)
+    design, others = _without(data.design, [by]), [] if new is None else [_read_new(job, new, covariates)]
+    if design and others:
+        design = _known_of(others[0], design)
+
+    gapped = np.isnan(data.sample.shapes).any()
+    blind = blind_model(job, "gaps are filled crudely") if gapped else None
+    y = filled(data.sample, blind, "That is for learning the groups only").reshape(len(cells), -1)
+    numbers = np.array([groups.index(x) for x in cells[known]])
+    priors = (
+        np.bincount(numbers) / len(numbers) if section.priors == "sample" else np.full(len(groups), 1 / len(groups))
+    )
+    subjects = np.unique(data.sample.subjects[known], return_inverse=True)[1]
+    sample = Labelled(y[known], _rows_of(design, data.aligned)[known], numbers, subjects, priors)
+    classifier = Classifier.of(sample, data.aligner if data.aligner.removes else None, job.seed, job.pool)
+
+    own = data.aligned.take(np.flatnonzero(known))
+    probabilities = classifier.left_out(own.shapes.reshape(len(numbers), -1))
+    left_out = _rows(own.names, groups, probabilities, known=cells[known])
+    confusion = np.zeros((len(groups), len(groups)), int)
+    np.add.at(confusion, (numbers, probabilities.argmax(1)), 1)
+    assigned = []
+    for some in others + ([] if known.all() else [data.aligned.take(np.flatnonzero(~known))]):
+        probabilities, ranks = classifier.assign(some.shapes.reshape(len(some.names), -1), _rows_of(design, some))
+        assigned += _rows(some.names, groups, probabilities, percentile=ranks, fits_no_group=ranks > _NO_GROUP)
+    if strangers := [row["shape"] for row in assigned if row["fits_no_group"]]:
+        warn(f"these shapes fit no group, so their probabilities mean little: {listing(strangers, 10)}")
+    accuracy = float(confusion.trace() / confusion.sum())
+    return Classification(
+        by, list(design.terms if design else ()), groups, confusion.tolist(), accuracy, left_out, assigned, job.warnings
+    )
+
+
+def new_inputs(job: Job, paths: Sequence[str]) -> list[Path]:
+    table = job.settings.classify.covariates
+    return [file for x in (paths, table.path if table else ()) if x for file in find_files(tuple(x), quiet=True)]
+
+
+def _groups(cells: np.ndarray, subjects: np.ndarray, by: str) -> list[str]:
+    groups = levels_of(cells.tolist())
+    if len(groups) < 2:
+        raise BadKey(KEY, f"is {by}, which has {len(groups)} group. It takes two or more")
+    if lone := [x for x in groups if len(set(subjects[cells == x])) < _FEWEST]:
+        raise BadKey(
+            KEY,
+            f"is {by}, whose groups {listing(map(repr, lone))} have one subject each, who cannot be left out. Name a "
+            "column of groups, or choose some in data.select",
+        )
+    if taken := set(groups) & set(_OWN_COLUMNS):
+        raise BadKey(KEY, f"is {by}, whose group {min(taken)!r} has the name of a column of the output. Rename it")
+    return groups
+
+
+def _without(design: Design | None, titles: Sequence[str]) -> Design | None:
+    """Keep the terms that read none of these columns."""
+    if not design:
+        return None
+    return design.keeping(
+        x for i, x in enumerate(design.terms) if not any(v.column in titles for v in design.factors(i))
+    )
+
+
+def _known_of(new: Landmarks, design: Design) -> Design | None:
+    """Keep the terms whose covariates the new shapes have."""
+    if lacking := [x for x in design.needs if x not in new.covariates]:
+        warn(
+            f"the new shapes have no {listing(lacking)}, so that is not allowed for. --new-covariates gives their table"
+        )
+    if kept := _without(design, lacking):
+        require_covered(kept, new.covariates, new.names, "classify.covariates")
+    return kept
+
+
+def _rows_of(design: Design | None, data: Landmarks) -> Array:
+    return design.matrix(data.covariates) if design else np.zeros((len(data.names), 0))
+
+
+def _read_new(job: Job, new: Any, covariates: Any) -> Landmarks:
+    """Prepare new shapes as the known ones were, in their frame."""
+    own, template, paths = job.plan.data, job.data.template, isinstance(new, tuple) and isinstance(new[0], str)
+    table = job.settings.classify.covariates if covariates is None else None
+    spec = replace(own, path=new if paths else (), shapes=None, exclude=None, select=None, covariates=table, time=None)
+    spec = spec if spec.reflect == "auto" else replace(spec, reflect=None)
+    raw = load_data(spec, None if paths else new, covariates)
+    if not table and covariates is None and set(raw.names).isdisjoint(job.data.raw.names):
+        with suppress(InputError), muted():  # The known shapes' table may have rows for these too.
+            raw = joined(raw, own, raw.names)
+    raw = with_one_handedness(conformed(raw, template, "NEW", "data.path", job.plan.by_label), spec, template)
+    require_alignable(raw, spec)
+    check_quality(raw, spec.align, template)
+    return replace(with_sizes(raw, job.data.aligner.reference), shapes=job.data.aligner.transform(raw.shapes))
+
+
+def _rows(names: Sequence[str], groups: list[str], probabilities: Array, **others: np.ndarray) -> list[Row]:
+    columns = {"shape": np.array(names), "predicted": np.array(groups)[probabilities.argmax(1)]}
+    columns |= dict(zip(groups, probabilities.T, strict=True)) | others
+    return [dict(zip(columns, row, strict=True)) for row in zip(*(x.tolist() for x in columns.values()), strict=True)]
