@@ -1,12 +1,13 @@
 """Time the fits on real anatomy, as a user runs them. It needs SLDDMM_DATA.
 
-Arguments choose among `linear`, `em` and `tolerance`.
+Arguments choose among `linear`, `em`, `tolerance` and `test`.
 """
 
 import os
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -65,11 +66,30 @@ def linear_fits(folder):
     )
 
 
-def em_fits(folder):
+@cache
+def release():
+    """Unpack it, and return the environment in which it runs."""
     archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE, "lddmm_cli"], capture_output=True, check=True)
     Path(RELEASE).mkdir()
     subprocess.run(["tar", "-xC", RELEASE], input=archive.stdout, check=True)
-    released = {"PYTHONPATH": str(Path(RELEASE).absolute())}
+    return {"PYTHONPATH": str(Path(RELEASE).absolute())}
+
+
+def tests(folder):
+    rng = np.random.default_rng(0)
+    np.save("ellipsoids.npy", ellipsoids(430, 55))
+    rows = (
+        f"{i + 1},{rng.choice(list('fm'))},{rng.uniform(20, 70):.1f},{rng.choice(list('abc'))}\n" for i in range(430)
+    )
+    Path("t.csv").write_text("shape,sex,age,site\n" + "".join(rows))
+    study = "ellipsoids.npy", "--covariates", "t.csv", "--align", "similarity", "--effects", "sex + age + site"
+    subprocess.run([*SLDDMM, "init", *study, "-o", "c.yaml", "--force"], capture_output=True, check=True)
+    new, old = ([timed("test", "c.yaml", **environment) for _ in range(2)][-1] for environment in ({}, release()))
+    show(f"test, 430 x 55: {old[0] / new[0]:.1f} times as fast", new, old)
+
+
+def em_fits(folder):
+    released = release()
     np.save("ellipsoids.npy", ellipsoids(430, 55))
     print(f"{'':44} {'fit-em':>18} {'at ' + RELEASE:>18}")
     tables = [folder / f"{x}.csv" for x in ("sets/callosum", "more/larval_tails", "more/hearts", "more/otoliths")]
@@ -85,11 +105,10 @@ def em_fits(folder):
 
 
 def apart(fit, other):
-    """Measure two fits' distance in standard errors. The amplitudes do not compare, being weighed anew afterwards."""
-    template, *scales = (
-        (fit[f"model/{path}"] - other[f"model/{path}"]) / fit[f"standard_error/{path}"]
-        for path in ("template", "noise/0/scale", "noise/1/scale")
-    )
+    """Measure two fits' distance in standard errors. The template is the last iterate's, since tuning moves it."""
+    template = (fit["trace/template"][-1] - other["trace/template"][-1]) / fit["standard_error/template"]
+    paths = "noise/0/scale", "noise/1/scale"
+    scales = [(fit[f"model/{x}"] - other[f"model/{x}"]) / fit[f"standard_error/{x}"] for x in paths]
     return f"template {np.sqrt(np.mean(template**2)):.2f} standard errors apart, scales {np.abs(scales).round(2)}"
 
 
@@ -108,5 +127,5 @@ if __name__ == "__main__" and "SLDDMM_DATA" in os.environ:
         os.chdir(scratch)
         for name in "apes", "brains":  # These fill the compile cache.
             timed("fit-linear", folder / f"sets/{name}.csv")
-        for part in sys.argv[1:] or ("linear", "em", "tolerance"):
-            {"linear": linear_fits, "em": em_fits, "tolerance": tolerances}[part](folder)
+        for part in sys.argv[1:] or ("linear", "em", "tolerance", "test"):
+            {"linear": linear_fits, "em": em_fits, "tolerance": tolerances, "test": tests}[part](folder)

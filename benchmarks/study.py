@@ -1,6 +1,6 @@
 """The tests and effects on the real sets that SLDDMM_DATA holds: false finds, power, and the intervals' cover.
 
-Arguments choose among the parts: `level`, `subjects`, `power`, `cover`, `new` and `time`.
+Arguments choose among the parts: `level`, `subjects`, `broken`, `power`, `cover`, `new` and `time`.
 """
 
 import csv
@@ -15,18 +15,21 @@ from pathlib import Path
 
 import numpy as np
 from scipy.optimize import brentq
+from threadpoolctl import threadpool_limits
 
 from lddmm_cli import api
 from lddmm_cli.core.model import radius
-from lddmm_cli.inference.effects import whitened
 from lddmm_cli.runtime.workers import keep_freed_memory
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.shapes.design import Design, codes
-from lddmm_cli.shapes.permutation import Hypothesis, PermutationTest
+from lddmm_cli.shapes.hypotheses import Hypotheses
+from lddmm_cli.shapes.permutation import PermutationTest
+from lddmm_cli.shapes.regression import group_means
 from lddmm_cli.shapes.sample import Sample
 from lddmm_cli.shapes.statistics import spread
-from lddmm_cli.workflows.anova import blind_model
+from lddmm_cli.workflows.anova import term_p_values
 from lddmm_cli.workflows.arguments import configure
+from lddmm_cli.workflows.blind_model import blind_model
 from lddmm_cli.workflows.job import Run
 from lddmm_cli.workflows.tasks import working
 
@@ -62,6 +65,23 @@ def config_for(table, effects):
     return {"data": {"align": "similarity", **subject}, "model": RECIPE | {"effects": effects}}
 
 
+def p_values(shapes, table, terms, place, seed, model=None):
+    """Test one term as `test` does. Returns its four p values, and the model, which a caller may give again."""
+    tests = Hypotheses(Design(terms, table), codes(table.get("subject", table["shape"])), "I")
+    if model is None:
+        config, given = configure(shapes, config_for(table, list(terms)), covariates=table)
+        with working("test", config, Run(), given) as job:
+            model = blind_model(job, "")
+    permutations = PermutationTest(199, seed)
+    row = term_p_values(tests, place, shapes.reshape(len(shapes), -1), shapes, model, permutations)
+    return [row["p"], row["p_model"], row["p_combined"], permutations.landmark_p(tests.of(place), shapes).min()], model
+
+
+def rates(found):
+    shares = np.mean(np.array(found) <= 0.05001, axis=0)
+    return "p {:.1%}, p_model {:.1%}, p_combined {:.1%}, any landmark {:.1%}".format(*shares)
+
+
 def rejections(name, terms, make_label, rows=slice(None), trials=1000):
     """How often the term with `label` is found. The model that is blind to it is the same for every shuffle."""
     (shapes, table), rng = load(name, rows), np.random.default_rng(0)
@@ -69,17 +89,32 @@ def rejections(name, terms, make_label, rows=slice(None), trials=1000):
     found, model = [], None
     for trial in range(trials):
         table["label"] = make_label(table, subjects, rng).astype(str)
-        design = Design(terms, table)
-        # A term that comes earlier and has the label would be in the blind model, so that takes a fit for each.
-        if model is None or any("label" in term for term in terms[:place]):
-            config, given = configure(shapes, config_for(table, list(terms)), covariates=table)
-            with working("test", config, Run(), given) as job:
-                model = blind_model(job, design.owners < place)
-        test = Hypothesis.of(design, place, list(range(place)), design.matrix(table), subjects)
-        permutations, y = PermutationTest(199, trial), shapes.reshape(len(shapes), -1)
-        p = permutations.p(test, y), permutations.p(test, whitened(test.residuals(y), model))
-        found.append([*p, permutations.landmark_p(test, shapes).min()])
-    return "p {:.1%}, p_model {:.1%}, any landmark {:.1%}".format(*np.mean(np.array(found) <= 0.05, axis=0))
+        p, model = p_values(shapes, table, terms, place, trial, model)
+        found.append(p)
+    return rates(found)
+
+
+def broken(trials=1000):
+    """True nulls that break the classical test. Each set's model is fitted to the first draw alone, to save time."""
+    rng = np.random.default_rng(0)
+    for name, rows in {"callosum": ..., "cephalograms": slice(0, None, 2), "apes": ...}.items():
+        whole = load(name, rows)[0]
+        for few, factor in (10, 1.5), (10, 1 / 1.5), (5, 1.5):
+            found, model, small = [], None, np.arange(few + 50) < few
+            table = {"shape": np.arange(len(small)), "label": small.astype(str)}
+            for trial in range(trials):
+                gaps = rng.choice(whole, len(small), replace=False) - whole.mean(0)
+                shapes = whole.mean(0) + gaps * np.where(small, factor, 1)[:, None, None]
+                p, model = p_values(shapes, table, ("label",), 0, trial, model)
+                found.append(p)
+            print(f"{name}, {few} who vary {factor:.2f} times as much as 50: {rates(found)}")
+    (whole, table), found, model = load("rats"), [], None
+    subjects, gaps = codes(table["subject"]), whole - group_means(whole, codes(table["age"]))[codes(table["age"])]
+    for trial in range(trials):
+        shapes = whole.mean(0) + gaps * rng.choice([-1, 1], 18)[subjects, None, None]
+        p, model = p_values(shapes, table, ("log(age)",), 0, trial, model)
+        found.append(p)
+    print(f"rats, less their mean curve, and each reflected about it at random: {rates(found)}")
 
 
 def by_subject(table, subjects, rng):
@@ -124,7 +159,7 @@ def subjects():
         print(f"{name_shown}, within after {column}: {rejections(name, (column, 'label'), within_subject, rows)}")
         print(f"{name_shown}, a number after {column}: {rejections(name, (column, 'label'), like_a_size, rows)}")
     terms = "log(age)", "label", "label:log(age)"
-    print(f"rats, label:log(age): {rejections('rats', terms, by_subject, trials=200)}")
+    print(f"rats, label:log(age): {rejections('rats', terms, by_subject)}")
 
 
 def planted(shapes, size, trial):
@@ -139,8 +174,7 @@ def planted(shapes, size, trial):
 def power(trials=200):
     for name, rows in {"brains": ..., "callosum": ..., "cephalograms": slice(0, None, 2), "pupfish": ...}.items():
         shapes, label = load(name, rows)[0], {"label": list("ab" * 20)}
-        design = Design(("label",), label)
-        test = Hypothesis.of(design, 0, [], design.matrix(label), np.arange(40))
+        test = Hypotheses(Design(("label",), label), np.arange(40)).of(0)
 
         def surplus(size, shapes=shapes, test=test):
             """Of the classical test's power over 0.2, on other draws than those that are counted."""
@@ -150,8 +184,10 @@ def power(trials=200):
 
         size, config = brentq(surplus, 0, 12, xtol=0.05), config_for({}, ["label"])
         rows = [api.anova(planted(shapes, size, i)[0], config, covariates=label).terms[0] for i in range(trials)]
-        classical, ours = (np.mean([row[key] <= 0.05 for row in rows]) for key in ("p", "p_model"))
-        print(f"{name}: power {classical:.2f} for p, {ours:.2f} for p_model, {ours / classical:.1f} times")
+        powers = (
+            f"{np.mean([row[key] <= 0.05 for row in rows]):.2f} for {key}" for key in ("p", "p_model", "p_combined")
+        )
+        print(f"{name}: power {', '.join(powers)}")
 
 
 def cover(trials=400):
@@ -202,7 +238,16 @@ def seconds():
 
 logging.getLogger("lddmm_cli").setLevel(logging.ERROR)
 keep_freed_memory()
+threadpool_limits(1)
 sys.stdout.reconfigure(line_buffering=True)
-PARTS = {"level": level, "subjects": subjects, "power": power, "cover": cover, "new": new, "time": seconds}
+PARTS = {
+    "level": level,
+    "subjects": subjects,
+    "broken": broken,
+    "power": power,
+    "cover": cover,
+    "new": new,
+    "time": seconds,
+}
 for part in (sys.argv[1:] or PARTS) if "SLDDMM_DATA" in os.environ else ():
     PARTS[part]()
