@@ -44,11 +44,11 @@ def _data(result: ResultFile) -> list[str]:
 
 def _tests(found: Anova) -> list[str]:
     terms = joined([row["term"] for row in found.terms])
-    errors = [f"{row['term']} against {row['error']}" for row in found.terms if row["error"] != RESIDUAL]
+    errors = [f"{row['error']} for {row['term']}" for row in found.terms if row["error"] != RESIDUAL]
     sentences = [
         f"The effects of {terms} were tested by Procrustes ANOVA, with type {found.type} sums of squares and "
         f"{found.permutations} random rearrangements of the reduced model's residuals.",
-        *([f"F set {joined(errors)}."] if errors else []),
+        *([f"The error term of F was {joined(errors)}."] if errors else []),
         "A wild bootstrap, which allows for unequal variances and repeated shapes, tested each term in Euclidean and "
         "in Mahalanobis distance, and the lesser p value was adjusted for both.",
         "Tests at single landmarks were adjusted by Westfall and Young's step-down maximum.",
