@@ -20,7 +20,7 @@ from ..parameters.vector import Parameters
 from .audit import MOST_BIAS, audit
 from .control_variate import MOST_ITERATIONS, budget_for, corrected_step, visited
 from .e_step import e_step
-from .initialisation import begin
+from .initialisation import MANY, begin
 from .m_step import m_step
 from .observations import Observations, Shapes
 from .sampling import SamplerBudget
@@ -73,7 +73,8 @@ def iterate(
 ) -> EMFit:
     parameters, y = observations.parameters, observations.y
     parameters.set_floor(state.floor)
-    parameters.hold_confounded_error(state.theta[0])
+    if len(y) >= MANY:  # Fewer shapes have no corrected steps, whose audit it would fail.
+        parameters.hold_confounded_error(state.theta[0])
     while len(state.history) < options.max_iterations and not _settled(state, options):
         checkpoint(state, parameters.model(state.theta[-1]))
         pool.report("EM", len(state.history), options.max_iterations)

@@ -22,7 +22,7 @@ from .state import EMState
 _PROBES = 8  # Shapes, from which the first rung is chosen
 _WORKABLE = 10.0  # The most scatter in the best guide's log weights that chains overcome in good time.
 _RAISED_FLOOR = 0.2  # Of the spread. Whatever the floor gains is lost to the model.
-_MANY = 2 * GROUPS  # Shapes, from which on the linearised model serves as a control variate
+MANY = 2 * GROUPS  # Shapes, from which on the linearised model serves as a control variate
 
 
 def begin(parameters: Parameters, y: Array, steps: int | None, seed: int, pool: Pool) -> EMState:
@@ -45,7 +45,7 @@ def begin(parameters: Parameters, y: Array, steps: int | None, seed: int, pool: 
     samplers = tuple(
         SamplerState(int(rung)) for rung in np.maximum(proposals.lowest(y), sorted(rungs)[len(rungs) // 4])
     )
-    helps = len(y) >= _MANY and model.observation_sd and not proposals.integrator.moving
+    helps = len(y) >= MANY and model.observation_sd and not proposals.integrator.moving
     return EMState.first(start, chosen, parameters.observation.floor, samplers, rungs, theta if helps else None)
 
 

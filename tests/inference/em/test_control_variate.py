@@ -24,7 +24,7 @@ ESTIMATED = keys(MODEL, ["template", *NOISE])
 def test_it_reaches_the_maximum_of_plain_em_with_fewer_bridges(pool, monkeypatch):
     shapes, states = simulate(MODEL, 1200, 40), []
     found = fit_em(MODEL, shapes, ESTIMATED, pool=pool, checkpoint=lambda state, model: states.append(state))
-    monkeypatch.setattr(initialisation, "_MANY", np.inf)
+    monkeypatch.setattr(initialisation, "MANY", np.inf)
     plain = fit_em(MODEL, shapes, ESTIMATED, EMOptions(bridges=64, tolerance=0.1), pool=pool)
 
     def distance(model):
@@ -47,14 +47,14 @@ def test_weak_noise_needs_bridges_to_only_a_few_shapes():
     assert found.converged and np.mean([x.iterations > 0 for x in states[-1].samplers]) < 0.6
 
 
-@pytest.mark.parametrize("count", [30, 60], ids=["plain", "corrected"])
+@pytest.mark.parametrize("count", [30, 60])
 def test_observation_sd_is_held_only_if_a_layer_of_scale_0_can_stand_in_for_it(count):
     model = replace(MODEL, layers=(*MODEL.layers, Layer(np.full((5, 2), 0.02), 0.0)), observation_sd=0.15)
     shapes, everything = simulate(model, count, 10), keys(model, ["template", *NOISE, "observation_sd"])
     for estimated in everything, [key for key in everything if key != Key("amplitudes", 1)]:
         found = fit_em(model, shapes, estimated, EMOptions(max_iterations=4))
         held = len({x.observation_sd for x in found.iterates}) == 1
-        assert held == (estimated is everything)
+        assert held == (estimated is everything and count >= initialisation.MANY)
         assert not held or np.isinf(found.standard_errors[Key("observation_sd")])
 
 
