@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..inference.discriminant import Discriminant, Labelled
 from ..report.views.components import Colouring
 from ..shapes.design import levels_of
-from ..shapes.statistics import mean_shape
+from ..shapes.statistics import deviations, mean_shape
 from .covariates import GROUPS, plain
 from .scene import Scene, present
 from .spatial import times
@@ -84,7 +84,7 @@ def canonical(ax: Axes, scene: Scene) -> str:
     numbers = np.array([groups.index(x) for x in cells[known]])
     if len(groups) < 2 or np.bincount(numbers, minlength=len(groups)).min() < 2:
         raise InputError(f"--kind canonical needs two or more groups of two or more shapes, which {title} has not")
-    y = np.nan_to_num(scene.shapes - mean_shape(scene.shapes)).reshape(len(cells), -1)
+    y = deviations(scene.shapes)
     subjects = np.unique(scene.subjects[known], return_inverse=True)[1]
     sample = Labelled(y[known], y[known, :0], numbers, subjects, np.bincount(numbers) / len(numbers))
     scores, shares = Discriminant.of(sample, seed=0).canonical_variates(y, y[:, :0])

@@ -31,9 +31,10 @@ class Hypothesis:
     @classmethod
     def of(cls, given: Array, own: Array, units: np.ndarray) -> "Hypothesis":
         """Test a term's `own` columns after those `given`."""
-        means = cls(given, own, np.arange(units.max() + 1), units)._orthonormal()
-        if is_constant_within(units, own) and means.df and means.residual_df:
-            return means
+        if is_constant_within(units, own):
+            means = cls(given, own, np.arange(units.max() + 1), units)._orthonormal()
+            if means.df and means.residual_df:
+                return means
         return cls(given, own, units, np.arange(len(units)))._orthonormal()
 
     def _orthonormal(self) -> "Hypothesis":

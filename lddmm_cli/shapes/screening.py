@@ -4,7 +4,7 @@ import numpy as np
 
 from ..core.model import Array, Mask, radius
 from .alignment.procrustes import Alignment
-from .statistics import spread
+from .statistics import deviations, spread
 
 _DIAGNOSTIC_SHAPES = 300
 # A shape's distance from the median shape is measured against the typical distance.
@@ -113,13 +113,9 @@ def flat_axis(shapes: Array) -> int | None:
     return int(flat[-1]) if len(flat) else None
 
 
-def _rows(aligned: Array) -> Array:
-    return np.nan_to_num(aligned - np.nanmean(aligned, axis=0)).reshape(len(aligned), -1)
-
-
 def copies(aligned: Array) -> np.ndarray:
     """`(pairs, 2)`: shapes that are the same but for rounding."""
-    rows = _rows(aligned)
+    rows = deviations(aligned)
     order = np.argsort(rows @ np.sqrt(2 + np.arange(rows.shape[1])), kind="stable")  # As in `coincident`
     same = np.abs(np.diff(rows[order], axis=0)).max(1) <= _COPY * np.abs(rows).mean()
     return np.unique(np.sort(np.column_stack([order[:-1], order[1:]])[same]), axis=0)
@@ -127,7 +123,7 @@ def copies(aligned: Array) -> np.ndarray:
 
 def in_tight_clusters(aligned: Array) -> float:
     """Measure the share of the shapes whose few nearest neighbours are much nearer than the next one."""
-    rows, most = _rows(aligned), min(_MOST_REPEATS, len(aligned) // 4)
+    rows, most = deviations(aligned), min(_MOST_REPEATS, len(aligned) // 4)
     if len(rows) < _FEWEST_CLUSTERED or rows.shape[1] < _FEWEST_COORDINATES:
         return 0.0
     # Along one strong gradient, such as size, wide gaps come by chance.

@@ -18,6 +18,11 @@ def mean_shape(shapes: Array) -> Array:
     return np.ma.masked_invalid(shapes).mean(0).filled(np.nan)
 
 
+def deviations(shapes: Array) -> Array:
+    """`(n, N d)`: each shape less the mean shape. A missing landmark counts as lying at its mean."""
+    return np.nan_to_num(shapes - mean_shape(shapes)).reshape(len(shapes), -1)
+
+
 def spread(shapes: Array) -> float:
     """The landmarks' own spread: the root mean square standard deviation of a coordinate."""
     return float(np.sqrt(np.nanvar(shapes, axis=0).mean()))
@@ -53,7 +58,7 @@ class PrincipalComponents(NamedTuple):
     @classmethod
     def of(cls, shapes: Array, most: int | None = None) -> "PrincipalComponents":
         """A missing landmark counts as lying at its mean."""
-        rows = np.nan_to_num(shapes - mean_shape(shapes)).reshape(len(shapes), -1)
+        rows = deviations(shapes)
         scores, lengths, axes = np.linalg.svd(rows, full_matrices=False)
         signs = np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(1)])  # The solver's own are a whim.
         count, squares = min(most or len(axes), np.sum(lengths > 1e-9 * lengths[0])), lengths**2

@@ -41,7 +41,7 @@ def run_test(job: Job) -> Anova:
     sums = SumsOfSquares(tests, y, job.settings.data.subject or "subject")
     rows = [sums.f_test(term) | term_p_values(tests, term, y, shapes, model, permutations) for term in terms]
     if not METHODS[data.aligner.method].scales:
-        _warn_of_size(rows, tests, shapes)
+        _warn_of_size(rows, sums, shapes)
 
     marginal = replace(tests, type="II")
     found = zip(design.terms, landmark_p_values(marginal, shapes, permutations).tolist(), strict=True)
@@ -75,7 +75,8 @@ def term_p_values(
     test, name = tests.of(term), tests.design.terms[term]
     metrics = [whitened(test.residuals(shapes.reshape(len(y), -1)), model)] if model else []
     robust = permutations.robust(test, test.residuals(y), *metrics)
-    p, p_model = permutations.p(test, y), float(p_values(robust[:, 1])[0]) if model else np.nan
+    classical, later = permutations.classical(test, y), _later(tests, test)
+    p, p_model = float(p_values(classical)[0]), float(p_values(robust[:, 1])[0]) if model else np.nan
     if (units := test.units.max() + 1) < min(_FEW_UNITS, len(y)):
         warn(f"{name} rests on {units} subjects or nested groups, which are too few for a small p")
     if test.exchangeable:
@@ -85,13 +86,13 @@ def term_p_values(
                 f"the shapes that weigh most in {name}, such as a small group's, vary more than the others, which "
                 f"makes its f about {ratio:.2g} times too large and its p too small. Go by p_combined"
             )
-    z = effect_size(permutations.classical(test, y, _later(tests, test)))
+    z = effect_size(classical if later is None else permutations.classical(test, y, later))
     return {"z": z, "p": p, "p_model": p_model, "p_combined": combined_p(robust)}
 
 
 def _later(tests: Hypotheses, test: Hypothesis) -> Array | None:
     """Z is that of F, which divides by what the whole model leaves."""
-    if len(test.rows) > len(test.units):
+    if len(test.rows) > len(test.units) or not test.exchangeable:
         return None
     return beyond(np.hstack([test.others, test.term]), tests.x)
 
@@ -107,11 +108,10 @@ def _has_pairs(tests: Hypotheses, term: int) -> bool:
     return len(first.levels) <= _MOST_GROUPS
 
 
-def _warn_of_size(rows: list[Row], tests: Hypotheses, shapes: Array) -> None:
+def _warn_of_size(rows: list[Row], whole: SumsOfSquares, shapes: Array) -> None:
     """Warn if most of some finding, or of all the variation, is a plain scaling of the mean shape."""
     mean = shapes.mean(0) - shapes.mean((0, 1))
-    whole = SumsOfSquares(tests, shapes.reshape(len(shapes), -1))
-    size = SumsOfSquares(tests, np.tensordot(shapes, mean / (np.linalg.norm(mean) or 1))[:, None])
+    size = SumsOfSquares(whole.tests, np.tensordot(shapes, mean / (np.linalg.norm(mean) or 1))[:, None])
     found = [
         part.ss / x.ss for row, part, x in zip(rows, size.terms, whole.terms, strict=True) if row["p"] <= SIGNIFICANCE
     ]

@@ -15,7 +15,7 @@ from ..inference.discriminant import Classifier, Labelled
 from ..io.atomic import write_text
 from ..io.landmarks import Landmarks, listing
 from ..io.readers.files import find_files
-from ..io.writers import scores_csv
+from ..io.writers import columns_csv
 from ..model_setup.layers import conformed
 from ..notices import muted, warn
 from ..prepare.covariates import column_named, joined, with_sizes
@@ -50,8 +50,7 @@ class Classification:
     def export(self, path: str | Path) -> None:
         """Write the new shapes' rows as CSV, or if there are none, those of the known shapes."""
         rows = self.new or self.left_out
-        columns = {key: [row[key] for row in rows] for key in rows[0]}
-        write_text(Path(path), scores_csv(columns.pop("shape"), columns))
+        write_text(Path(path), columns_csv({key: [row[key] for row in rows] for key in rows[0]}))
 
 
 def run_classify(job: Job, new: Any = None, covariates: Any = None, by: str | None = None) -> Classification:
