@@ -72,6 +72,16 @@ select = click.option(
 )  # fmt: skip
 
 
+def _as_partial(context: click.Context, option: click.Parameter, given: bool | None) -> Override | None:
+    return None if given is None else Override("bridge.partial", given, "--partial" if given else "--whole")
+
+
+partial = click.option(
+    "--partial/--whole", default=None, callback=_as_partial,
+    help="Whether the scans lack a part, which is then predicted.  [default: tell from each]",
+)  # fmt: skip
+
+
 def holdout(section: str) -> Callable[[Any], Any]:
     return _for_key(
         "--holdout", f"{section}.holdout", "SHARE", "Judge the fit on this share, which it does not see.", float

@@ -137,8 +137,9 @@ COMMANDS = [
     ),
     _command(
         "bridge", "Score shapes under a model, forecast visits, and sample the paths that lead to them.\n\n"
-        "The shapes are those of DATA, or else the fit's own.",
-        _MODEL, _DATA, options.covariates, options.forecast, _OUTPUT,
+        "The shapes are those of DATA, or else the fit's own. If the fit's came from `register`, DATA may be raw masks "
+        "or meshes.",
+        _MODEL, _DATA, options.covariates, options.forecast, options.partial, _OUTPUT,
     ),
     _command(
         "test", "Test whether shape depends on each of the effects, and where.\n\n"

@@ -283,6 +283,7 @@ class Bridge(BridgeOptions):
     source: str | int | None = setting(v.name_or_position)
     target: Choice | None = setting(_choice)
     forecast: tuple[str, ...] | None = setting(v.list_of(v.cell))
+    partial: Choice | str = setting(v.words_or(_choice, auto="auto", all="all", true="all", none=(), false=()), "auto")
     output: str | None = setting(v.path)
 
 

@@ -12,6 +12,7 @@ from ..inference.cross_validation.calibration import Calibration
 from ..inference.longitudinal.prediction import VisitCalibration
 from ..io.landmarks import Landmarks
 from ..io.results.file import ResultFile, open_result
+from ..io.results.records import MatchingRecord
 from ..notices import Check
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.clock import Clock
@@ -29,6 +30,7 @@ class SourceFit:
     clock: Clock | None = None
     checks: Sequence[Check] = ()
     firsts: Mapping[str, float] = field(default_factory=dict)  # Its subjects' first visits, if time counts from those
+    matching: MatchingRecord | None = None
 
     def modes_for(self, model: Model) -> Array | None:
         """The stored modes, if the layers that they drive are still there. Layers added later take no part."""
@@ -73,7 +75,7 @@ def _offered_by(result: ResultFile, spec: ModelSpec) -> SourceFit:
     alignment = Alignment(model.pose.method, model.pose.reference) if model.pose else result.alignment
     clock, table = result.clock, result.data_covariates
     firsts = clock.firsts(table) if clock and clock.personal and clock.title in table else {}
-    parts = result.calibration, effects, clock, result.checks, firsts
+    parts = result.calibration, effects, clock, result.checks, firsts, result.matching
     return SourceFit(defaults, result.template, alignment, model, *parts)
 
 

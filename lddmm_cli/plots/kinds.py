@@ -18,7 +18,7 @@ def kinds_of(scene: Scene) -> list[str]:
     """List the kinds that the scene has the parts for, with the default first."""
     if not (result := scene.stored):
         return ["setup", "data", "model", *MORPHOSPACES] if scene.source == "config" else ["data", *MORPHOSPACES]
-    if result.registration:
+    if result.is_registration:
         return ["matches", "data", *MORPHOSPACES]
     scores = ["scores"] if result.likelihoods else []
     if result.clock:

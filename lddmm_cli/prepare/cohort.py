@@ -53,6 +53,18 @@ class Sampled(NamedTuple):
         described = surface.radius, Descriptors.of(surface, target.points), any(x.at_edge for x in regions)
         return cls(target, surface.standardising, *described, labels, system, dropped)
 
+    def reflected(self, mirrored: bool) -> "Sampled":
+        return self.moved(mirror(len(self.standardising.linear), mirrored))
+
+    def moved(self, motion: Motion) -> "Sampled":
+        return self._replace(target=self.target.moved(motion), standardising=self.standardising.then(motion))
+
+    def with_parts(self, labels: Labels) -> "Sampled":
+        """Number its parts as in a cohort whose parts have these labels."""
+        has_parts = tuple(part in self.labels for part in labels)
+        target = self.target._replace(parts=np.flatnonzero(has_parts)[self.target.parts])
+        return self._replace(target=target, labels=labels, has_parts=has_parts)
+
 
 @dataclass(frozen=True)
 class Cohort:
@@ -61,7 +73,7 @@ class Cohort:
     other_files: list[Path]  # Of covariates and landmarks
 
     @classmethod
-    def of(cls, spec: Data, section: Register, covariates: Any = None) -> "Cohort":
+    def of(cls, spec: Data, section: Register, covariates: Any = None, fewest: int = FEWEST_SPECIMENS) -> "Cohort":
         for key in ("landmarks", "links", "resample"):
             if getattr(spec, key):
                 raise BadKey(
@@ -76,7 +88,7 @@ class Cohort:
         if covariates is not None:
             whole = with_columns(whole, covariates)
         table = with_covariates(chosen(whole, spec), spec, whole)
-        if len(table.names) < FEWEST_SPECIMENS:
+        if len(table.names) < fewest:
             raise BadKey("data.path", f"gives only {listing(table.names)}, and a cohort needs at least two specimens")
         by_name = {x.name: x for x in sources}
         landmarks = find_files(given.path, given, quiet=True) if (given := section.landmarks) else []
@@ -95,6 +107,14 @@ class Cohort:
         return [*self.files, *self.other_files]
 
     def sampled(self, pool: Pool) -> list[Sampled]:
+        """Read every specimen, and set each beside the others."""
+        found = self.read(pool)
+        _require_one_kind(self.names, [f"{x.target.points.shape[1]}-D" for x in found], "are", "Name")
+        found = _with_shared_parts(self.names, found, self.sources[0].labels)
+        warn_of_oddities(self.names, found, float(np.median([x.radius for x in found])))
+        return found
+
+    def read(self, pool: Pool) -> list[Sampled]:
         """Read every specimen, and name all that cannot be used."""
         found, errors = [], []
         for result, notices in pool.map(_sample, self.sources, "reading"):
@@ -108,14 +128,7 @@ class Cohort:
             more = [f"and {len(errors) - 20} more"] if len(errors) > 20 else []
             lines = "".join(f"\n  {x}" for x in [*errors[:20], *more])
             raise InputError(f"some specimens cannot be used. Correct them, or name them in data.exclude:{lines}")
-        _require_one_kind(self.names, [f"{x.target.points.shape[1]}-D" for x in found], "are", "Name")
-        found = _with_shared_parts(self.names, found, self.sources[0].labels)
-        _warn_of_oddities(self.names, found)
-        return [self._reflected(name, x) for name, x in zip(self.names, found, strict=True)]
-
-    def _reflected(self, name: str, sampled: Sampled) -> Sampled:
-        hand = mirror(len(sampled.standardising.linear), name in self.table.mirrored)
-        return sampled._replace(target=sampled.target.moved(hand), standardising=sampled.standardising.then(hand))
+        return [x.reflected(name in self.table.mirrored) for name, x in zip(self.names, found, strict=True)]
 
     def start(self, sampled: Sequence[Sampled], choice: str | int | None) -> Surface:
         """Return the standardised surface of the chosen specimen, or else of the most ordinary one."""
@@ -184,17 +197,11 @@ def _with_shared_parts(names: list[str], found: list[Sampled], wanted: Labels | 
     labels = [usual if x.labels and set(x.labels) < set(usual) else x.labels for x in found]
     kinds = [f"the labels {listing((x for (x, *_) in each), 10)}" if each[1:] else "one part" for each in labels]
     _require_one_kind(names, kinds, "have", "Choose with register.label, or name")
-
-    def renumbered(sampled: Sampled) -> Sampled:
-        has_parts = tuple(part in sampled.labels for part in usual)
-        target = sampled.target._replace(parts=np.flatnonzero(has_parts)[sampled.target.parts])
-        return sampled._replace(target=target, labels=usual, has_parts=has_parts)
-
-    return list(map(renumbered, found)) if usual else found
+    return [x.with_parts(usual) for x in found] if usual else found
 
 
-def _warn_of_oddities(names: list[str], found: list[Sampled]) -> None:
-    ratios = np.array([x.radius for x in found]) / np.median([x.radius for x in found])
+def warn_of_oddities(names: list[str], found: list[Sampled], usual_radius: float) -> None:
+    ratios = np.array([x.radius for x in found]) / usual_radius
     if odd := [
         f"{names[i]} ({ratios[i]:.2g} times)" for i in np.flatnonzero(abs(np.log(ratios)) > np.log(_OTHER_UNITS))
     ]:

@@ -23,7 +23,7 @@ def summarise(result: ResultFile) -> Summary:
 
 def sections(result: ResultFile) -> dict[str, Rows]:
     """Each part has rows only if the result holds what it describes. Estimates are findings; given values are not."""
-    if result.registration:
+    if result.registration and result.is_registration:
         return registration_sections(result, result.registration)
     found, given = ([trend_rows, effect_rows], []) if result.fit else ([], [trend_rows, effect_rows])
     parts = {

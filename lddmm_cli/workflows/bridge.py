@@ -28,6 +28,7 @@ from ..prepare.visits import warn_if_far
 from ..shapes.design import changes_within
 from .diagnostics import VARIANCES, check_bridges, check_steps, check_units, inherited_checks
 from .job import Job, store_ranking
+from .scans import are_scans, match_scans, with_scans
 
 
 def run_bridge(job: Job) -> None:
@@ -44,6 +45,7 @@ def run_bridge(job: Job) -> None:
         scores = ranking.scores
         assert scores
         store_ranking(result, ranking, data.raw)
+        result.registration = job.scans and job.scans.record_of(data.raw.names)
         result.calibration = estimate.calibration
         result.likelihoods = Likelihoods.of(scores)
         result.completed = Prediction(scores.conditional_mean, scores.conditional_covariance)
@@ -70,7 +72,7 @@ def run_score(config: Config, given: Given, options: BridgeOptions, seed: int, p
     """Score shapes against a result, with none of the rest that `bridge` stores."""
     plan = Plan.of(config.settings, Needs(data=True), given)
     inherited_checks(plan)
-    data, setup = set_up(plan)
+    data, setup = set_up(with_scans(plan, match_scans(plan, config.settings, pool)) if are_scans(plan) else plan)
     estimate = (family := family_of(setup.model)).resolve(setup, data.training)
     scores = Scores.join(family.score(estimate.model, data.sample, options, seed, pool))
     return family.calibrated(estimate, data.sample, data.aligner, scores)

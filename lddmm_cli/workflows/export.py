@@ -35,7 +35,7 @@ class Wanted(NamedTuple):
 
 
 def usual_part(result: ResultFile) -> str:
-    if result.registration:
+    if result.is_registration:
         return "landmarks" if result.carried else "matches"
     return "anova" if result.anova else "template" if result.fit else "shapes" if result.samples else "scores"
 

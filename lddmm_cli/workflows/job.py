@@ -31,6 +31,7 @@ from ..notices import Check, warn
 from ..prepare.data import PreparedData
 from ..prepare.pipeline import store
 from .diagnostics import check_sample_size
+from .scans import MatchedScans, matching_for
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Job:
     place: Location
     warnings: list[str]
     checks: list[Check]
+    scans: MatchedScans | None = None  # If the data were matched for this job
 
     @property
     def settings(self) -> Settings:
@@ -96,6 +98,7 @@ class Job:
         """Yield the result, with the model and the data in it. The checks and the warnings go in last."""
         with writing_result(self.place, self.command, self.config.resolved(), model) as result:
             store(self.plan, self.data, result)
+            result.matching = matching_for(self.plan, self.data.raw) if self.plan.needs.data else None
             result.auto = " ".join(sorted(map(parameter_path, self.setup.auto)))
             result.simulated = simulated.shapes[:KEPT] if simulated else None
             if (times := self.data.sample.times) is not None and self.plan.needs.data:

@@ -95,7 +95,7 @@ def own_data(result: ResultFile) -> dict[str, Any]:
         return keys
     kept = {key: stored[key] for key in ("subject", "replicates", "rater", "reflect") if key in stored}
     keys |= kept | {"align": alignment_of(result).method, "unaligned": True, "drop_closing_point": False}
-    if result.registration and "time" in stored:
+    if result.is_registration and "time" in stored:
         keys["time"] = stored["time"]
     if isinstance(keys.get("reflect"), list) or result.registration:  # A list's positions were the first file's.
         keys["reflect"] = mirrored_names(result) or None
@@ -109,7 +109,7 @@ def _as_analysed(data: Path) -> list[Override]:
     with open_result(data) as result:
         keys = {f"data.{key}": value for key, value in own_data(result).items()}
         written = (stored_keys(result.config).get("model") or {}).get("effects") or ()
-        if result.registration and written:
+        if result.is_registration and written:
             keys["model.effects"] = written
         elif result.effects:
             # The model has no nested terms, without which a test would take families for independent shapes.

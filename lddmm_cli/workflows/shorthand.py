@@ -36,7 +36,7 @@ def config_for(command: str, source: Path, data: Path | None, overrides: Overrid
     with open_result(source) as result:
         keys = {key: x for key, x in stored_keys(result.config).items() if key in ("seed", "simulate", "bridge")}
         # These choose among the shapes that the config named.
-        dropped = {"output"} if result.fit and not data else {"output", "source", "target", "forecast"}
+        dropped = {"output"} if result.fit and not data else {"output", "source", "target", "forecast", "partial"}
         for section in keys.keys() - {"seed"}:
             keys[section] = {key: x for key, x in keys[section].items() if key not in dropped}
         shapes = _new_data(result, data, overrides) if data else own_data(result) | {"path": str(source.absolute())}

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ..config.loader import Config
 from ..config.schema import Settings
 from ..config.values import BadKey
+from ..io.atomic import check_output
 from ..model_setup.plan import FROM_FILES, Given, Needs, Plan
 from ..notices import collecting
 from ..prepare.pipeline import input_files, set_up
@@ -23,6 +24,7 @@ from .fit_em import run_fit_em
 from .fit_linear import run_fit_linear
 from .fit_moments import run_fit_moments
 from .job import Job, Run, reserving
+from .scans import are_scans, match_scans, with_scans
 from .simulate import run_simulate
 
 
@@ -76,7 +78,13 @@ def plan_for(command: str, config: Config, output: Path | None = None, given: Gi
 def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -> Iterator[Job]:
     jobs = thread_count(run.jobs)
     with one_blas_thread(), collecting() as warnings, config.blame():
-        data, setup = set_up(plan := plan_for(command, config, run.output, given))
+        plan, scans = plan_for(command, config, run.output, given), None
+        if are_scans(plan):
+            if run.output:
+                check_output(run.output)
+            with workers(jobs, run.scheduler, run.progress) as pool, solving("Look for a scan that has no extent"):
+                plan = with_scans(plan, scans := match_scans(plan, config.settings, pool))
+        data, setup = set_up(plan)
         workload, cost = Workload(config.settings, data, setup, 1 if run.scheduler else jobs), TASKS[command].cost
         size = workload.require(command, cost) if cost else 0.0
         inputs = input_files(config.settings, bool(data.raw.names), given, simulating=not plan.needs.data)
@@ -85,7 +93,8 @@ def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -
             workers(jobs, run.scheduler, run.progress) as pool,
             solving("Check the model's scales and amplitudes against the data's units, and raise model.observation_sd"),
         ):
-            yield Job(command, config, run, plan, data, setup, pool, inputs, place, warnings, inherited_checks(plan))
+            checks = [*inherited_checks(plan), *([scans.check] if scans else [])]
+            yield Job(command, config, run, plan, data, setup, pool, inputs, place, warnings, checks, scans)
 
 
 def run_task(command: str, config: Config, run: Run, given: Given = FROM_FILES) -> Any:

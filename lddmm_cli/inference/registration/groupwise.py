@@ -9,16 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...core.model import Array, Model
+from ...core.model import Array
 from ...core.parallel import SERIAL, Pool
 from ...shapes.alignment.motion import Motion, mirror
 from ...shapes.surfaces.fairing import centred_on, separated, smoothed, untangled
 from ...shapes.surfaces.remeshing import remeshed, subdivided
 from ...shapes.surfaces.surface import OrientedPoints, Surface
-from ..cross_validation.folds import FOLDS
 from .matching import Match, Matcher
-from .outliers import unusually_large
-from .prior import Basis, fields_at, flow_of, prior_for
+from .modes import all_modes, left_out_modes, typical, typical_noise
+from .prior import Basis, flow_of, prior_for
 
 _SITES = 1000  # At which the template is matched, however many points it ends with
 _DENSE = 16_000  # The most points of the surface that is averaged, unless the template has more
@@ -29,7 +28,6 @@ _SEARCHES = 3  # The most rounds in which the poses are looked for
 _SETTLED = 0.08  # A move of the template that no longer changes them
 _AVERAGINGS = 2  # The most rounds of fine matches that move the template
 _SYMMETRIC = 0.15  # The median gap between the two sides' log costs. Mouse skulls have 0.03, and teeth 0.5.
-_MOST_MODES = 30
 _SAVE_SECONDS = 30.0
 
 
@@ -41,8 +39,10 @@ class RegistrationState:
 
 
 class Correspondence(NamedTuple):
-    model: Model  # Its template has a radius of about 1.
+    basis: Basis  # Of the last round. Its model's template has a radius of about 1.
     template: Surface
+    sd: float
+    modes: Array  # Of the whole cohort, as coefficients of the basis
     matches: list[Match]
     other_side: np.ndarray  # Which specimens fit better as mirror images, but were not allowed to be
     symmetric: bool
@@ -100,9 +100,10 @@ def register_cohort(
 
     template = separated(centred_on(remeshed(surface, points), surface))
     last = Basis.of(prior_for(template.points, _amplitude(basis, matches)), surface.sample(_SITES))
-    matcher = Matcher(last, np.clip(np.median([x.sd for x in matches]), *_SDS), template)
-    matches = _refined(rounds, matcher, targets, poses, _left_out_modes(basis, matches, last), "deformations")
-    return Correspondence(last.model, template, matches, other_side & (not reflect), len(sides) == 1)
+    sd, modes = float(np.clip(np.median([x.sd for x in matches]), *_SDS)), all_modes(basis, matches, last)
+    matcher = Matcher(last, sd, template)
+    matches = _refined(rounds, matcher, targets, poses, left_out_modes(basis, matches, last), "deformations")
+    return Correspondence(last, template, sd, modes, matches, other_side & (not reflect), len(sides) == 1)
 
 
 def _dense(start: Surface, points: int) -> Surface:
@@ -129,15 +130,6 @@ def _refine(matcher: Matcher, item: tuple[OrientedPoints, Motion, Array | None])
     return [matcher.refine(*item)]
 
 
-def _typical(matches: list[Match]) -> np.ndarray:
-    """List the matches that the template learns from. A wrong organ must not bend it."""
-    return np.flatnonzero(~unusually_large(np.array([x.cost for x in matches])))
-
-
-def _noise(matches: list[Match]) -> Array:
-    return np.array([matches[i].noise for i in _typical(matches)])
-
-
 def _sizes(basis: Basis, noise: Array) -> Array:
     """Find the root mean square displacement of the sites under each `noise` `(..., fields, d)`."""
     return np.sqrt(np.sum((basis.rotation.T @ noise) ** 2, axis=-1) @ basis.squared_norms / len(basis.values))
@@ -145,12 +137,12 @@ def _sizes(basis: Basis, noise: Array) -> Array:
 
 def _amplitude(basis: Basis, matches: list[Match]) -> float:
     """Let the prior vary as much as a typical specimen does."""
-    noise = _noise(matches)
+    noise = typical_noise(matches)
     return float(np.clip(np.median(_sizes(basis, noise - noise.mean(0))), *_AMPLITUDES))
 
 
 def _residuals(matches: list[Match]) -> Array:
-    return np.median([matches[i].residuals for i in _typical(matches)], axis=0)
+    return np.median([matches[i].residuals for i in typical(matches)], axis=0)
 
 
 def _is_biased(matches: list[Match]) -> bool:
@@ -166,7 +158,7 @@ def _averaged(
 
     The mean deformation removes the old surface's shape, and the median residual its finer features.
     """
-    mean, residuals, sites = _noise(matches).mean(0), _residuals(matches), basis.sites
+    mean, residuals, sites = typical_noise(matches).mean(0), _residuals(matches), basis.sites
     own = OrientedPoints(surface.points, surface.normals, surface.parts).features(spacing := surface.spacing(_SITES))
     distances, near = KDTree(sites.features(spacing)).query(own, 4)
     weights = np.exp(-(distances**2 - distances[:, :1] ** 2) / spacing**2)
@@ -175,20 +167,3 @@ def _averaged(
     surface = smoothed(surface.at(flow_of(basis.model, mean)(surface.points)), 2)
     motion = surface.standardising.then(mirror(surface.dimension, turned))
     return surface.moved(motion), [motion.inverse().then(x.pose) for x in matches], float(_sizes(basis, mean))
-
-
-def _left_out_modes(old: Basis, matches: list[Match], new: Basis) -> list[Array | None]:
-    """For each specimen, find the principal modes of the other folds, as coefficients of the `new` basis."""
-    # Specimens of one fold share a prior. By the files' order, folds could coincide with a study's groups.
-    folds = np.argsort(np.argsort([x.cost for x in matches])) % FOLDS
-    rows, noise, norms = _typical(matches), _noise(matches), np.sqrt(new.squared_norms)[:, None] + 1e-6
-    scaled = norms * (new.coefficients(fields_at(old.model, new.sites.points)[0]) @ noise)
-    modes: list[Array | None] = []
-    for fold in range(min(FOLDS, len(matches))):
-        if len(others := scaled[folds[rows] != fold]) < 2:
-            modes.append(None)
-            continue
-        _, sizes, axes = np.linalg.svd((others - others.mean(0)).reshape(len(others), -1), full_matrices=False)
-        leading = (sizes[:, None] * axes)[:_MOST_MODES] / np.sqrt(len(others) - 1)
-        modes.append(leading.reshape(-1, *scaled.shape[1:]) / norms)
-    return [modes[fold] for fold in folds]

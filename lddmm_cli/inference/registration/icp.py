@@ -1,7 +1,8 @@
 """Non-rigid iterative closest points: Gauss-Newton steps to the mode of a deformation's posterior.
 
-Points are paired both ways, by position and normal. A pair's residual is mostly its distance along their mean normal
-(Rusinkiewicz 2019), and has Cauchy's distribution. Lengths are in units of the template's radius.
+Points are paired both ways, by position and normal, or from the target alone if that is partial. A pair's residual is
+mostly its distance along their mean normal (Rusinkiewicz 2019), and has Cauchy's distribution. Lengths are in units of
+the template's radius.
 """
 
 from collections.abc import Callable
@@ -43,7 +44,7 @@ class Pairs(NamedTuple):
     normals: Array  # The mean of the two
     target_normals: Array
     turns: Array  # The squared difference between the two normals
-    shares: Array  # Each direction has a half.
+    shares: Array  # The directions have equal totals, which add up to 1.
 
     @property
     def heights(self) -> Array:
@@ -52,7 +53,7 @@ class Pairs(NamedTuple):
     @property
     def residuals(self) -> Array:
         """`(sites, d)`: the mean step to the target's tangent plane. Steps along a site's own normal could cross."""
-        normals, counts = self.target_normals, np.bincount(self.sites)
+        normals, counts = self.target_normals, np.bincount(self.sites).clip(1)
         return sums_by(self.sites, np.vecdot(self.gaps, normals)[:, None] * normals, len(counts)) / counts[:, None]
 
     @property
@@ -67,14 +68,15 @@ class ClosestPoints:
     tree: KDTree  # Of the target
     target: OrientedPoints
     searching: slice  # Those of the target's points that look for a pair
+    partial: bool = False  # Whether the target lacks a part, so that the sites must not look for pairs
     correction: Array | float = 0.0  # The flow less its linearisation, where that was last found
 
     @classmethod
-    def of(cls, basis: Basis, modes: Array, target: OrientedPoints) -> "ClosestPoints":
+    def of(cls, basis: Basis, modes: Array, target: OrientedPoints, partial: bool = False) -> "ClosestPoints":
         rank, d = basis.values.shape[1], target.points.shape[1]
         tree = KDTree(target.features(_NORMAL_WEIGHT), balanced_tree=False)
         searching = target.thinning(4 * len(basis.values) // 3)
-        return cls(basis, modes[:, :rank].reshape(len(modes), rank * d), tree, target, searching)
+        return cls(basis, modes[:, :rank].reshape(len(modes), rank * d), tree, target, searching, partial)
 
     def start(self, pose: Motion, coarser: Fit | None = None) -> Fit:
         own = np.zeros((self.basis.values.shape[1], len(pose.linear)))
@@ -95,11 +97,13 @@ class ClosestPoints:
 
     def pairs(self, moved: OrientedPoints, pose: Motion) -> Pairs:
         own = moved.moved(pose).features(_NORMAL_WEIGHT)
-        forward = self.tree.query(own, eps=_SLACK)[1]
+        forward = self.tree.query(own[:0] if self.partial else own, eps=_SLACK)[1]
         backward = KDTree(own, balanced_tree=False).query(self.tree.data[self.searching], eps=_SLACK)[1]
-        sites, others = np.append(np.arange(len(own)), backward), np.r_[forward, np.arange(self.tree.n)[self.searching]]
+        sites = np.append(np.arange(len(forward)), backward)
+        others = np.append(forward, np.arange(self.tree.n)[self.searching])
         target, normals = self.target.take(others).moved(pose.inverse()), moved.normals[sites]
-        shares = np.repeat([0.5 / len(forward), 0.5 / len(backward)], [len(forward), len(backward)])
+        counts = np.array([len(x) for x in (forward, backward) if len(x)])
+        shares = np.repeat(1 / len(counts) / counts, counts)
         turns = 2 - 2 * np.einsum("pi,pi->p", normals, target.normals)
         gaps = target.points - moved.points[sites]
         return Pairs(sites, gaps, unit(normals + target.normals), target.normals, turns, shares)

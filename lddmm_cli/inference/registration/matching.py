@@ -48,24 +48,24 @@ class Matcher:
     basis: Basis
     sd: float | None = None
     mesh: Surface | None = None
+    partial: bool = False  # Whether the targets lack a part. They are then in the template's units already.
 
     @cached_property
     def crossed(self) -> Mask:
         assert self.mesh
         return crossing(self.mesh)
 
-    def search(self, target: OrientedPoints, sides: tuple[bool, ...]) -> list[Match]:
+    def search(self, target: OrientedPoints, sides: tuple[bool, ...], modes: Array | None = None) -> list[Match]:
         """Find the best coarse match for each side, which is True for the mirror image."""
-        coarse = ClosestPoints.of(self.basis.coarse, self._no_modes, target.thinned(_COARSE_TARGET))
-        poses = (candidate_poses(self.basis.sites, coarse.target, side) for side in sides)
+        coarse = self._closest_points(self.basis.coarse, modes, target.thinned(_COARSE_TARGET))
+        poses = (candidate_poses(self.basis.sites, coarse.target, side, self.partial) for side in sides)
         return [min((self._coarse(coarse, x)[1] for x in each), key=lambda x: x.cost) for each in poses]
 
     def refine(self, target: OrientedPoints, pose: Motion, modes: Array | None = None) -> Match:
         """Match from a known pose, with the cohort's `modes` `(count, rank, d)` in the prior."""
         assert self.sd
-        modes = self._no_modes if modes is None else modes
-        fit, coarse = self._coarse(ClosestPoints.of(self.basis.coarse, modes, target.thinned(_COARSE_TARGET)), pose)
-        icp = ClosestPoints.of(self.basis, modes, target)
+        fit, coarse = self._coarse(self._closest_points(self.basis.coarse, modes, target.thinned(_COARSE_TARGET)), pose)
+        icp = self._closest_points(self.basis, modes, target)
         fit = icp.start(fit.pose, fit)
         for sd in np.geomspace(_COARSE_SD[-1], self.sd, _FINE_STEPS):
             fit = icp.step(fit, sd)
@@ -74,9 +74,9 @@ class Matcher:
         pairs = icp.pairs(icp.deformed(fit), fit.pose)
         return _match(icp, fit, coarse.cost, pairs.residuals, float(np.sqrt(pairs.shares @ pairs.heights**2)))
 
-    @property
-    def _no_modes(self) -> Array:
-        return np.zeros((0, *self.basis.slopes.shape[:0:-1]))
+    def _closest_points(self, basis: Basis, modes: Array | None, target: OrientedPoints) -> ClosestPoints:
+        modes = np.zeros((0, *basis.slopes.shape[:0:-1])) if modes is None else modes
+        return ClosestPoints.of(basis, modes, target, self.partial)
 
     def _coarse(self, icp: ClosestPoints, pose: Motion) -> tuple[Fit, Match]:
         fit = icp.start(pose)

@@ -12,23 +12,32 @@ from ...shapes.surfaces.surface import OrientedPoints
 
 _NORMAL_WEIGHT = 0.3
 _STAGES = (100, 6, 4), (200, 5, 2)  # Points, iterations, and the most poses that are kept
-_DISTINCT = 0.5  # Between rotation matrices: about 20 degrees
+_PARTIAL_STAGES = (100, 8, 16), (200, 6, 6)  # A part fits in more places than a whole.
+_PARTS = 0.3, 0.65  # Shares of the template, from either end of each axis, on which a partial target is first laid
+_DISTINCT = 0.5  # Between poses, as matrices: about 20 degrees, or half a radius
 _RIVAL = 1.5  # Times the least cost: a pose that a deformation could still make the best
 
 
-def candidate_poses(template: OrientedPoints, target: OrientedPoints, mirrored: bool) -> list[Motion]:
-    """Find motions of the template onto the target, the best first. Both must have a radius of 1."""
+def candidate_poses(template: OrientedPoints, target: OrientedPoints, mirrored: bool, partial: bool) -> list[Motion]:
+    """Find motions of the template onto the target, the best first. Both are centred, and a whole has a radius of 1."""
     d = target.points.shape[1]
     target = target.moved(hand := mirror(d, mirrored))
-    turns = _principal_axes(template.points) @ _turns(d) @ _principal_axes(target.points).T
-    shifts = np.zeros((len(turns), 1, d))
-    for points, iterations, most in _STAGES:
+    parts = [template.points, *(_ends(template.points) if partial else ())]
+    turns = np.vstack([_principal_axes(x) @ _turns(d) @ _principal_axes(target.points).T for x in parts])
+    centres = np.array([np.zeros(d), *(x.mean(0) for x in parts[1:])])
+    shifts = -np.repeat(centres, len(_turns(d)), axis=0)[:, None] @ turns
+    for points, iterations, most in _PARTIAL_STAGES if partial else _STAGES:
         own, other = (x.thinned(points).features(_NORMAL_WEIGHT) for x in (template, target))
         for _ in range(iterations):
-            turns, shifts, costs = _iterate(own, other, turns, shifts)
-        kept = _distinct(turns, costs)[:most]
+            turns, shifts, costs = _iterate(own, other, turns, shifts, partial)
+        kept = _distinct(np.hstack([turns, shifts]), costs)[:most]
         turns, shifts = turns[kept], shifts[kept]
     return [Motion.of(turn, shift[0]).then(hand) for turn, shift in zip(turns, shifts, strict=True)]
+
+
+def _ends(points: Array) -> list[Array]:
+    orders = (order for x in (points @ _principal_axes(points)).T for order in (x.argsort(), (-x).argsort()))
+    return [points[order[: int(share * len(points))]] for order in orders for share in _PARTS]
 
 
 def _principal_axes(points: Array) -> Array:
@@ -44,14 +53,16 @@ def _turns(d: int) -> Array:
     return Rotation.create_group("C12").as_matrix()[:, :2, :2]
 
 
-def _iterate(own: Array, other: Array, turns: Array, shifts: Array) -> tuple[Array, Array, Array]:
-    """Pair points both ways under each pose, and fit it again. The rows are `OrientedPoints.features`."""
+def _iterate(own: Array, other: Array, turns: Array, shifts: Array, one_way: bool) -> tuple[Array, Array, Array]:
+    """Pair points under each pose, and fit it again. The rows are `OrientedPoints.features`."""
     count, d = turns.shape[:2]
     own_each, other_each = np.tile(own, (count, 1, 1)), np.tile(other, (count, 1, 1))
     moved = np.concatenate([own[:, :d] @ turns + shifts, own[:, d:-1] @ turns, own_each[..., -1:]], axis=2)
-    forward, backward = _nearest(moved, other_each), _nearest(other_each, moved)
-    gaps = np.hstack([moved - other[forward], np.take_along_axis(moved, backward[..., None], 1) - other])
-    x, y = np.hstack([own_each, own[backward]]), np.hstack([other[forward], other_each])
+    backward = _nearest(other_each, moved)
+    gaps, x, y = np.take_along_axis(moved, backward[..., None], 1) - other, own[backward], other_each
+    if not one_way:
+        forward = other[_nearest(moved, other_each)]
+        gaps, x, y = np.hstack([moved - forward, gaps]), np.hstack([own_each, x]), np.hstack([forward, y])
     origin, centre = x[..., :d].mean(1, keepdims=True), y[..., :d].mean(1, keepdims=True)
     x, y = np.hstack([x[..., :d] - origin, x[..., d:-1]]), np.hstack([y[..., :d] - centre, y[..., d:-1]])
     turns = METHODS["rigid"].linear(x, y, False)
@@ -65,9 +76,9 @@ def _nearest(points: Array, others: Array) -> np.ndarray:
     return (left @ right.mT).argmin(2)
 
 
-def _distinct(turns: Array, costs: Array) -> list[int]:
+def _distinct(poses: Array, costs: Array) -> list[int]:
     kept: list[int] = []
     for k in np.argsort(costs, kind="stable"):
-        if costs[k] <= _RIVAL * costs.min() and all(np.linalg.norm(turns[k] - turns[x]) > _DISTINCT for x in kept):
+        if costs[k] <= _RIVAL * costs.min() and all(np.linalg.norm(poses[k] - poses[x]) > _DISTINCT for x in kept):
             kept.append(k)
     return kept

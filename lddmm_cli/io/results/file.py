@@ -23,11 +23,13 @@ from ...inference.longitudinal.prediction import ForecastSkill
 from ...inference.measures import Measures
 from ...inference.model_check import ModelCheck, SecondOrder
 from ...inference.pilot import Pilot
+from ...inference.registration.scans import ScanMatcher
 from ...shapes.alignment.procrustes import Alignment
 from ...shapes.anova import Anova
 from ...shapes.clock import Clock
 from ...shapes.regression import MeanEstimate
 from ...shapes.replicates import Replicates
+from ...shapes.surfaces.surface import OrientedPoints
 from ..hdf5 import reading_hdf5, writing_hdf5
 from ..landmarks import Landmarks, numbered, shape_names
 from ..origins import Origin
@@ -40,8 +42,18 @@ from .models import (
     StoredOrigins,
     StoredTopology,
 )
-from .parts import JsonRecord, LargeArray, OpenFile, Part, Section, T, TextTable, Value, large, reporting_damage
-from .records import CarriedLandmarks, Closure, EStepRecord, FitRecord, Likelihoods, Registration, Rivals, TrendRecord
+from .parts import JsonRecord, LargeArray, OpenFile, Part, Section, T, TextTable, Value, Within, large, reporting_damage
+from .records import (
+    CarriedLandmarks,
+    Closure,
+    EStepRecord,
+    FitRecord,
+    Likelihoods,
+    MatchingRecord,
+    Registration,
+    Rivals,
+    TrendRecord,
+)
 
 FORMAT_VERSION = 3
 Location = Path | BinaryIO  # A file, or a result in memory
@@ -142,7 +154,15 @@ class ResultFile:
 
     registration = Section(
         Registration, "registration/", "noise linear offset radius failure part labels to_specimen from_specimen worst "
-        "point_distances sample sample_distances dice deformation folded",
+        "point_distances sample sample_distances dice deformation folded partial",
+    )  # fmt: skip
+    matching = Section(
+        MatchingRecord, "matching/", "linear offset labels rim flat_end misfits", reflect="matching@reflect",
+        matcher=Section(
+            ScanMatcher, "matching/", "cells parts sd modes modes_with_size", symmetric="matching@symmetric",
+            model=Within("matching", StoredModel()),
+            sites=Section(OrientedPoints, "matching/sites/", "points normals parts"),
+        ),
     )  # fmt: skip
     carried = Section(CarriedLandmarks, "carried/", "points labels given")
 
@@ -223,9 +243,13 @@ class ResultFile:
             raise InputError(f"{self.name} is a {self.command} result, but {purpose} needs one of {commands}")
         return section
 
+    @property
+    def is_registration(self) -> bool:
+        """Whether its model is a prior for matching, which says nothing of how shapes vary."""
+        return bool(self.registration and not self.likelihoods)
+
     def require_model(self) -> None:
-        """Refuse a registration, whose model is a prior for matching and says nothing of how shapes vary."""
-        if self.registration:
+        if self.is_registration:
             raise InputError(f"{self.name} is a register result, and not a fit. Run `slddmm fit-linear` on it first")
 
     def attributes(self) -> dict[str, Any]:
@@ -273,7 +297,7 @@ def writing_result(place: Location, command: str, config: str, model: Model) -> 
 
 
 def _oldest_format(result: ResultFile) -> int:
-    if (model := result.model).linearised or result.blur or result.registration:
+    if (model := result.model).linearised or result.blur or result.is_registration:
         return 3
     layers = any(layer.pointwise or layer.hosts is not None for layer in model.layers)
     parts = model.course or not model.kernel_scale or model.pose or model.mode_count or np.isfinite(model.tails)

@@ -127,6 +127,19 @@ class Section(Part[T | None]):
                 part.write(file, item)
 
 
+class Within(Part[T | None]):
+    """A part whose paths start from another group, or None if the file lacks that group."""
+
+    def __init__(self, group: str, part: Part[T]) -> None:
+        self.group, self.part = group, part
+
+    def read(self, file: OpenFile) -> T | None:
+        return self.part.read(OpenFile(file.hdf5[self.group], file.name)) if self.group in file.hdf5 else None
+
+    def write(self, file: OpenFile, value: Any) -> None:
+        self.part.write(OpenFile(file.hdf5.require_group(self.group), file.name), value)
+
+
 class JsonRecord(Part[T | None]):
     """A dataclass of plain values, as one dataset of JSON text in which null stands for NaN."""
 

@@ -8,6 +8,7 @@ from ...core.model import Array, Mask
 from ...inference.bridges.weighted_moments import Scores
 from ...inference.fit_result import FitTrace
 from ...inference.longitudinal.trend import interpolated
+from ...inference.registration.scans import ScanMatcher
 from ...shapes.alignment.motion import Motion
 
 
@@ -86,6 +87,11 @@ class Registration(NamedTuple):
     dice: Array
     deformation: Array
     folded: np.ndarray
+    partial: Mask | None = None  # Of the scans that `bridge` matched
+
+    def take(self, rows: list[int]) -> "Registration":
+        own = {name: x[rows] for name, x in self._asdict().items() if isinstance(x, np.ndarray) and name != "part"}
+        return self._make((self._asdict() | own | {"failure": [self.failure[row] for row in rows]}).values())
 
     def pose(self, row: int) -> Motion:
         return Motion.of(self.linear[row], self.offset[row])
@@ -102,6 +108,23 @@ class Registration(NamedTuple):
     def ranking(self) -> np.ndarray:
         """The failures come first, and among them and the others the furthest."""
         return np.lexsort((-self.relative_distance, np.array(self.failure) == ""))
+
+
+class MatchingRecord(NamedTuple):
+    """All that is needed to read, match and judge further scans as a registered cohort's were."""
+
+    matcher: ScanMatcher
+    linear: Array  # With the offset, the similarity that takes the matcher's template to the data's units
+    offset: Array
+    labels: list[str]  # Of each part, if they were several or were chosen. `any` joins all.
+    reflect: bool
+    rim: float  # With the flat end, the limits beyond which a scan is partial
+    flat_end: float
+    misfits: Array  # (n, 2): the cohort's
+
+    @property
+    def placing(self) -> Motion:
+        return Motion.of(self.linear, self.offset)
 
 
 class CarriedLandmarks(NamedTuple):

@@ -32,6 +32,11 @@ class Motion:
     def determinant(self) -> float:
         return float(np.linalg.det(self.linear))
 
+    @property
+    def size(self) -> float:
+        """The factor by which a similarity changes lengths."""
+        return abs(self.determinant) ** (1 / len(self.linear))
+
 
 def mirror(d: int, mirrored: bool = True) -> Motion:
     """Return the motion that changes the sign of x, or if not `mirrored` the identity."""

@@ -6,9 +6,10 @@ import numpy as np
 
 from ...core.model import Array, Mask
 from .masks import Region, outline
-from .surface import Surface, libigl, skimage_measure
+from .surface import Surface, libigl, skimage_measure, unit
 
 _MOST_TESTED = 2**14  # Voxels of a part, that are tried for lying inside a surface
+_ASIDE = 0.01  # Of the reach: a nearest point that is further from the foot of the normal lies on an edge
 
 
 class Nearest(NamedTuple):
@@ -21,6 +22,15 @@ def nearest(points: Array, surface: Surface) -> Nearest:
     """Find the exact nearest point on a surface to each of the `points`."""
     squares, cells, found = libigl().point_mesh_squared_distance(points, surface.points, surface.cells)
     return Nearest(np.sqrt(squares), cells, found)
+
+
+def covered(surface: Surface, scan: Surface, reach: float) -> Mask:
+    """`(P,)`: the points that lie within `reach` of a partial `scan`, face as it does, and are not beyond its rim."""
+    found = nearest(surface.points, scan)
+    facing = np.vecdot(surface.normals, scan.normals[scan.cells[found.cells]].mean(1)) > 0
+    gaps, normals = surface.points - found.points, unit(scan.area_vectors[found.cells])
+    aside = found.distances**2 - np.vecdot(gaps, normals) ** 2 > (_ASIDE * reach) ** 2
+    return facing & (found.distances < reach) & ~(aside & scan.on_rim[scan.cells[found.cells]].any(1))
 
 
 def inside(points: Array, surface: Surface) -> Mask:

@@ -12,6 +12,7 @@ from .surface import Surface, unit
 _CELLS, _PLANES = 2000, 250  # That are tried for a flat end
 _FLAT = 0.005  # Of the radius: the most by which a flat end departs from its plane
 _FLAT_SHARE = 0.04  # Of the area: the least that a cut leaves flat
+_LEAST_CAP = 0.008  # The same, where the cohort is known to be whole. The shaft of a femur has 0.012.
 _OPEN = 0.3  # Of the radius: the length of an open edge that is more than a pinhole
 _TIMES = 3  # The usual rim or flat end: what a cut exceeds
 _RARE = 0.25  # Of a cohort: a sign that more have is of the organ, and not of a cut
@@ -32,7 +33,7 @@ class Descriptors(NamedTuple):
         variances = np.linalg.eigvalsh(np.cov(standardised_sample.T))
         topology = pieces_of(surface).max(), size - len(counts) + len(surface.cells) * solid
         others = np.array([*spread, *variances, surface.spacing(1) / surface.radius, *topology])
-        return cls(rim, _flat_end(surface), others)
+        return cls(rim, _flat_end(surface)[0], others)
 
 
 def oddness(cohort: Sequence[Descriptors]) -> Array:
@@ -49,12 +50,31 @@ def look_cut(cohort: Sequence[Descriptors], at_edge: Mask) -> Mask:
     return signs[signs.mean(1) <= _RARE].any(0)
 
 
-def _flat_end(surface: Surface) -> float:
-    """Find the largest share of the area that lies in one plane, with all the rest behind it, as after a cut."""
+def cut_limits(cohort: Sequence[Descriptors]) -> tuple[float, float]:
+    """Give the rim and the flat end beyond which a further surface is plainly cut, beside these whole ones."""
+    usual = np.quantile([(x.rim, x.flat_end) for x in cohort], 1 - _RARE, axis=0)
+    rim, flat_end = np.maximum([_OPEN, _LEAST_CAP], _TIMES * usual)
+    return float(rim), float(flat_end)
+
+
+def without_caps(surface: Surface, limit: float) -> Surface:
+    """Remove the flat ends that have more than the share `limit` of the area, which close a cut."""
+    while (found := _flat_end(surface))[0] > limit and not found[1].all():
+        surface = surface.take(~found[1])
+    return surface
+
+
+def _flat_end(surface: Surface) -> tuple[float, Mask]:
+    """Find the cells and the share of the area in the largest plane that has all the rest behind it, as after a cut."""
     ends = np.cumsum(surface.areas)
     cells = np.searchsorted(ends, (np.arange(_CELLS) + 0.5) * ends[-1] / _CELLS)
-    centres, normals = surface.centres[cells] / surface.radius, unit(surface.area_vectors[cells])
-    tried = slice(None, None, _CELLS // _PLANES)
-    heights = centres @ normals[tried].T - np.vecdot(centres[tried], normals[tried])
-    shares = np.mean((heights > -_FLAT) & (normals @ normals[tried].T > 0.999), axis=0)
-    return float(shares[heights.max(0) < _FLAT].max(initial=0))
+    centres, normals = surface.centres / surface.radius, unit(surface.area_vectors)
+    tried = cells[:: _CELLS // _PLANES]
+
+    def heights(rows: np.ndarray | slice, planes: np.ndarray) -> Array:
+        return centres[rows] @ normals[planes].T - np.vecdot(centres[planes], normals[planes])
+
+    sampled = heights(cells, tried)
+    shares = np.mean((sampled > -_FLAT) & (normals[cells] @ normals[tried].T > 0.999), axis=0)
+    shares[sampled.max(0) >= _FLAT] = 0
+    return float(shares.max()), heights(slice(None), tried[[shares.argmax()]])[:, 0] > -_FLAT

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from ...core.model import Array
+from ...core.model import Array, Mask
 from ...extras import extra
 from ..alignment.motion import Motion
 from ..topology import Topology, chains
@@ -142,6 +142,19 @@ class Surface:
         """List the undirected edges `(2, E)`, and how many cells have each."""
         keys, counts = np.unique(np.sort(self.edges) @ [len(self.points), 1], return_counts=True)
         return np.array(np.divmod(keys, len(self.points)), np.int32), counts
+
+    @cached_property
+    def on_rim(self) -> Mask:
+        """`(P,)`: the points on an open edge, or in 2-D at the end of a curve."""
+        if self.dimension == 2:
+            return np.bincount(self.cells.ravel(), minlength=len(self.points)) == 1
+        edges, counts = self.distinct_edges()
+        return np.isin(np.arange(len(self.points)), edges[:, counts == 1])
+
+    @cached_property
+    def point_areas(self) -> Array:
+        """`(P,)`: each point's share of the cells that it is a corner of."""
+        return np.bincount(self.cells.ravel(), np.repeat(self.areas, self.dimension), len(self.points)) / self.dimension
 
     @cached_property
     def neighbour_mean(self) -> csr_array:

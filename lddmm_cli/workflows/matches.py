@@ -1,0 +1,104 @@
+"""Measure matches against the specimens' own files, and give them as landmarks. `register` and `bridge` share this."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.model import Array
+from ..core.parallel import Pool
+from ..inference.registration.assessment import Assessment, Atlas, assess
+from ..inference.registration.matching import Match
+from ..io.landmarks import Landmarks, listing
+from ..io.results.records import Registration
+from ..notices import Check, deferred, warn
+from ..prepare.cohort import Cohort, Sampled
+from ..prepare.specimens import SpecimenSource
+from ..shapes.alignment.motion import Motion
+from ..shapes.surfaces.descriptors import without_caps
+
+_MEASURES = "to_specimen from_specimen worst point_distances sample sample_distances dice deformation folded"
+
+
+def poses_in_files(matches: Sequence[Match], sampled: Sequence[Sampled]) -> list[Motion]:
+    return [match.pose.then(x.standardising.inverse()) for match, x in zip(matches, sampled, strict=True)]
+
+
+class _Item(NamedTuple):
+    source: SpecimenSource
+    has_parts: tuple[bool, ...]
+    noise: Array
+    pose: Motion
+    cap_limit: float | None  # Of a partial scan
+
+
+@dataclass(frozen=True)
+class Matches:
+    """A template in the data's units, and its deformation and pose in each specimen's own coordinates."""
+
+    cohort: Cohort
+    sampled: list[Sampled]
+    atlas: Atlas
+    noise: Array
+    poses: list[Motion]
+
+    @classmethod
+    def of(
+        cls, cohort: Cohort, sampled: list[Sampled], matches: Sequence[Match], atlas: Atlas, placing: Motion
+    ) -> "Matches":
+        """The `atlas` is the matches' template, moved by `placing`."""
+        noise = np.array([x.noise for x in matches]) @ placing.linear / placing.size
+        return cls(cohort, sampled, atlas, noise, [placing.inverse().then(x) for x in poses_in_files(matches, sampled)])
+
+    @property
+    def radii(self) -> Array:
+        return np.array([x.radius for x in self.sampled])
+
+    def assessed(self, pool: Pool, cap_limits: Sequence[float | None] | None = None) -> list[Assessment]:
+        """A specimen that has one of the `cap_limits` is partial, and loses its flat ends beyond that."""
+        parts, limits = [x.has_parts for x in self.sampled], cap_limits or [None] * len(self.poses)
+        items = list(map(_Item, self.cohort.sources, parts, self.noise, self.poses, limits))
+        return list(pool.map(partial(_assess, self.atlas), items, "measuring"))
+
+    def record(self, found: list[Assessment], failures: list[str]) -> Registration:
+        return Registration(
+            noise=self.noise,
+            linear=np.array([x.linear for x in self.poses]),
+            offset=np.array([x(0 * x.origin) for x in self.poses]),
+            radius=self.radii,
+            failure=failures,
+            part=self.atlas.template.parts,
+            labels=["+".join(map(str, part)) for part in self.sampled[0].labels],
+            **{name: np.array([getattr(x, name) for x in found]) for name in _MEASURES.split()},
+        )
+
+    def landmarks(self, found: list[Assessment]) -> Landmarks:
+        """Give the registered points as any other landmarks, all with the template's handedness."""
+        systems = {x.system for x in self.sampled}
+        data = replace(
+            self.cohort.table,
+            shapes=np.array([x.points for x in found]),
+            mirrored=frozenset(),
+            topology=self.atlas.template.topology,
+            coordinate_system=systems.pop() if len(systems) == 1 else None,
+        )
+        return data.reflected([row for row, pose in enumerate(self.poses) if pose.determinant < 0])
+
+
+def _assess(atlas: Atlas, item: _Item) -> Assessment:
+    with deferred(), item.source.opened(oriented=item.cap_limit is not None) as specimen:
+        present = iter(specimen.regions)
+        regions = [next(present) if has else None for has in item.has_parts] if specimen.regions else []
+        if item.cap_limit is None:
+            return assess(atlas, item.noise, item.pose, specimen.surface, regions)
+        return assess(atlas, item.noise, item.pose, without_caps(specimen.surface, item.cap_limit), regions, True)
+
+
+def check_matches(names: list[str], record: Registration, remedy: str) -> Check:
+    """Warn of the matches that failed."""
+    if not (failed := [f"{names[row]} ({record.failure[row]})" for row in record.ranking if record.failure[row]]):
+        return Check.of("matches", "")
+    warn(problem := f"these matches have failed: {listing(failed, 20)}. {remedy}")
+    return Check.of("matches", problem)

@@ -1,0 +1,182 @@
+"""Turn new masks, meshes or outlines into landmarks, for a fit whose own shapes came from `register`."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..config.choice import positions
+from ..config.schema import Register, Settings
+from ..core.model import Mask
+from ..core.parallel import Pool
+from ..errors import InputError
+from ..inference.registration.assessment import MIRRORED, Atlas, first_reasons, signs_of_misfit
+from ..inference.registration.matching import Match
+from ..inference.registration.scans import ScanMatcher
+from ..io.landmarks import Landmarks, NoCorrespondence, listing
+from ..io.readers import read_all
+from ..io.readers.files import find_surfaces, surface_kind
+from ..io.results.file import is_result, open_result
+from ..io.results.records import MatchingRecord, Registration
+from ..model_setup.plan import Plan
+from ..notices import Check, deferred, muted, warn
+from ..prepare.cohort import Cohort, Sampled, warn_of_oddities
+from ..prepare.specimens import ANY, Labels, SpecimenSource
+from ..shapes.alignment.motion import Motion
+from ..shapes.surfaces.descriptors import without_caps
+from ..shapes.surfaces.surface import OrientedPoints, libigl
+from .matches import Matches, check_matches
+
+_LEAST_SEEN = 0.05  # Of the template's points
+
+
+class MatchedScans(NamedTuple):
+    landmarks: Landmarks
+    record: Registration
+    check: Check
+
+    def record_of(self, names: list[str]) -> Registration | None:
+        """Keep the rows of these shapes. There is no record if some are visits that are only forecast."""
+        rows = {name: row for row, name in enumerate(self.landmarks.names)}
+        return self.record.take([rows[x] for x in names]) if rows.keys() >= set(names) else None
+
+
+def matching_for(plan: Plan, data: Landmarks) -> MatchingRecord | None:
+    """Find how the shapes of a job were registered, if further scans would give shapes just like them."""
+    found, paths = plan.source.matching, plan.data.path
+    if not found and len(paths) == 1 and is_result(paths[0]):
+        with open_result(paths[0]) as result:
+            # Shapes that were read aligned have lost what that alignment removes, and new ones must lose it too.
+            alike = plan.data.unaligned or (result.alignment and plan.data.align == result.alignment.method)
+            found = result.matching if alike else None
+    return found if found and found.matcher.template.topology == data.topology else None
+
+
+def are_scans(plan: Plan) -> bool:
+    """Tell whether the data are still to be matched to the source fit's template."""
+    spec, template = plan.data, plan.source.template
+    if not (template and plan.needs.data and spec.path) or plan.given.shapes is not None or plan.given.screened:
+        return False
+    files = []
+    with muted(), suppress(InputError):
+        files = find_surfaces(spec.path)
+    if not plan.source.matching:
+        if files and all(surface_kind(x) == "image" for x in files) and not _are_landmarks(plan):
+            raise InputError(
+                f"{listing(spec.path, 2)} holds scans, which only a fit to the whole result of `slddmm register` can "
+                "take. This one was fitted to other landmarks"
+            )
+        return False
+    return not _are_landmarks(plan) and bool(files or template.shapes.shape[2] == 2)
+
+
+def _are_landmarks(plan: Plan) -> bool:
+    """Meshes count as landmarks if they have the template's faces, and other files if they have as many points."""
+    assert plan.source.template
+    try:
+        with muted():
+            found = read_all(plan.data.path, plan.data)
+    except NoCorrespondence:
+        return False
+    except InputError:
+        with muted(), suppress(InputError):
+            return not find_surfaces(plan.data.path)
+        return True
+    if found.topology.faces:
+        return {*map(frozenset, found.topology.faces)} == {*map(frozenset, plan.source.template.topology.faces)}
+    return not plan.source.matching or found.shapes.shape[1] == plan.source.template.shapes.shape[1]
+
+
+def match_scans(plan: Plan, settings: Settings, pool: Pool) -> MatchedScans:
+    matching = plan.source.matching
+    assert matching
+    libigl()
+    labels = settings.register.label or _labels(matching)
+    cohort = Cohort.of(plan.data, Register(label=labels), plan.given.covariates, fewest=1)
+    names, placing = cohort.names, matching.placing
+    sampled = [_like_the_cohort(*pair, matching, labels) for pair in zip(names, cohort.read(pool), strict=True)]
+    cut = _partial(settings, matching, names, sampled)
+    whole = np.flatnonzero(~cut)
+    warn_of_oddities([names[i] for i in whole], [sampled[i] for i in whole], placing.size)
+    rows = np.flatnonzero(cut)
+    opened = pool.map(partial(_opened_up, matching), [(cohort.sources[i], sampled[i]) for i in rows], "reading")
+    for row, each in zip(rows, opened, strict=True):
+        sampled[row] = each.reflected(names[row] in cohort.table.mirrored)
+
+    work = partial(_match, matching.matcher, matching.reflect or plan.data.reflect == "auto")
+    found, other_side = zip(
+        *pool.map(work, [(x.target, bool(y)) for x, y in zip(sampled, cut, strict=True)], "matching"), strict=True
+    )
+    atlas = Atlas.of(matching.matcher.model, matching.matcher.template, placing)
+    matches = Matches.of(cohort, sampled, found, atlas, placing)
+    measured = matches.assessed(pool, [matching.flat_end if x else None for x in cut])
+    signs = {MIRRORED: np.array(other_side), **signs_of_misfit(measured, matches.radii, matching.misfits)}
+    record = matches.record(measured, first_reasons(signs))._replace(partial=cut)
+    if lost := [names[i] for i in np.flatnonzero(np.mean(record.point_distances >= 0, axis=1) < _LEAST_SEEN)]:
+        raise InputError(
+            f"hardly any of the template could be matched to {listing(lost)}. A partial scan must be of the same "
+            "organ as the cohort's, and in the same units. Correct that, or name it in data.exclude"
+        )
+    remedy = (
+        "Their percentiles and maps cannot be trusted. Look at them with `slddmm plot --kind matches`. If a part is "
+        "missing, give --partial; if they are of the other side, --set data.reflect=auto"
+    )
+    return MatchedScans(matches.landmarks(measured), record, check_matches(names, record, remedy))
+
+
+def _labels(matching: MatchingRecord) -> Labels | str | None:
+    if matching.labels == [ANY]:
+        return ANY
+    return tuple(tuple(map(int, part.split("+"))) for part in matching.labels) or None
+
+
+def _like_the_cohort(name: str, scan: Sampled, matching: MatchingRecord, labels: Labels | str | None) -> Sampled:
+    d, parts = len(matching.linear), matching.matcher.parts.max() + 1
+    if (own := scan.target.points.shape[1]) != d:
+        raise InputError(f"{name} is {own}-D, and the fit is {d}-D")
+    if parts == 1 and not scan.labels[1:]:
+        return scan
+    if isinstance(labels, tuple) and len(labels) == parts and scan.labels:
+        return scan.with_parts(labels)
+    has = f"the labels {listing(x for (x, *_) in scan.labels)}" if scan.labels else "no labels"
+    raise InputError(
+        f"{name} has {has}, but the cohort's scans had {parts} labelled part{'s' if parts > 1 else ''}. Give label "
+        "maps, and choose as many among their labels with --set register.label"
+    )
+
+
+def _partial(settings: Settings, matching: MatchingRecord, names: list[str], sampled: list[Sampled]) -> Mask:
+    choice, found = settings.bridge.partial, np.zeros(len(names), bool)
+    if not isinstance(choice, str):
+        found[positions(choice, names, "bridge.partial")] = True
+        return found
+    if choice == "all":
+        return ~found
+    limits = matching.rim, matching.flat_end
+    found[:] = [np.any(np.greater(x.descriptors[:2], limits)) or not all(x.has_parts) for x in sampled]
+    if found.any():
+        warn(
+            f"these scans are open, end in a plane or lack a label, so they are taken as partial: "
+            f"{listing(np.array(names)[found], 10)}. What they lack is predicted, and is not judged. To settle it, "
+            "give --partial or --whole"
+        )
+    return found
+
+
+def _opened_up(matching: MatchingRecord, item: tuple[SpecimenSource, Sampled]) -> Sampled:
+    """Sample a partial scan again, without its flat ends. Its own radius says little, so the cohort's is the unit."""
+    (source, earlier), size = item, matching.placing.size
+    with deferred(), source.opened() as specimen:
+        found = Sampled.of(specimen._replace(surface=without_caps(specimen.surface, matching.flat_end)))
+    found = found.moved(Motion.of(np.eye(len(matching.linear)) * found.radius / size))._replace(radius=size)
+    return found.with_parts(earlier.labels) if earlier.labels else found
+
+
+def _match(matcher: ScanMatcher, reflect: bool, item: tuple[OrientedPoints, bool]) -> tuple[Match, bool]:
+    return matcher.match(*item, reflect)
+
+
+def with_scans(plan: Plan, scans: MatchedScans) -> Plan:
+    return replace(plan, given=plan.given._replace(screened=scans.landmarks))
