@@ -3,7 +3,7 @@
 import nibabel
 import numpy as np
 import trimesh
-from scipy.ndimage import binary_erosion, gaussian_filter, map_coordinates
+from scipy.ndimage import binary_erosion, distance_transform_edt, gaussian_filter, map_coordinates
 
 DEPTH = 2.5  # Millimetres
 
@@ -28,6 +28,17 @@ def dented(file, output, width, rng):
     values = np.where(np.sum(shares, axis=0) > 0.5, 1 + np.argmax(shares, axis=0), 0)
     nibabel.Nifti1Image(values.astype(np.uint8), image.affine).to_filename(output)
     return nibabel.affines.apply_affine(image.affine, centre + DEPTH / 2 * inwards)
+
+
+def eroded(file, output, width, rng):
+    """Take away tissue to a depth that has a Gaussian profile about a random place, as atrophy would."""
+    image = nibabel.load(file)
+    labels = np.asarray(image.dataobj)
+    centre = rng.choice(np.argwhere((labels > 0) & ~binary_erosion(labels > 0)))
+    squares = np.sum((np.moveaxis(np.indices(labels.shape), 0, -1) - centre) ** 2, axis=-1)
+    kept = distance_transform_edt(labels > 0) - 0.5 > DEPTH * np.exp(-squares / (2 * width**2))
+    nibabel.Nifti1Image((labels * kept).astype(np.uint8), image.affine).to_filename(output)
+    return nibabel.affines.apply_affine(image.affine, centre)
 
 
 def cut(file, output, end):

@@ -28,6 +28,7 @@ from .overrides import Override
 from .prepare.covariates import as_table
 from .prepare.scenario import Rows, planned_visits, scenario
 from .prepare.titles import subject_column
+from .report.exporting import export
 from .report.findings import summarise
 from .report.page.writing import write_report
 from .report.summary import Summary
@@ -40,13 +41,14 @@ from .workflows.bridge import run_score
 from .workflows.classify import Classification, run_classify
 from .workflows.compare import Comparison, run_compare
 from .workflows.diagnostics import warn_of_source
-from .workflows.export import Wanted, run_export, usual_part
+from .workflows.export import Wanted, usual_part
 from .workflows.job import Job, Run
 from .workflows.recipe import recipe_keys
 from .workflows.register import run_register
 from .workflows.simulate import drawn, drawn_series
 from .workflows.tasks import run_task, working
 from .workflows.warp import warp_points
+from .workflows.warping.lent import Lending
 from .workflows.warping.request import WarpRequest
 
 if TYPE_CHECKING:
@@ -143,17 +145,20 @@ class Result:
             file.write(self._content)
 
     def export(
-        self, path: PathLike, what: str | None = None, *, rank: bool = False, wide: bool = False, by: str | None = None
-    ) -> None:
-        """Write a part of the result as text, as `slddmm export` does."""
+        self, path: PathLike, what: str | None = None, *, rank: bool = False, wide: bool = False, by: str | None = None,
+        shape: str | int | None = None, surface: PathLike | None = None, source: str | int | PathLike | None = None,
+    ) -> None:  # fmt: skip
+        """Write a part of the result as text or as a mesh, as `slddmm export` does."""
         with self._open() as file:
-            run_export(file, Path(path), Wanted(what or usual_part(file), rank, wide, by))
+            wanted = Wanted(what or usual_part(file, Path(path)), rank, wide, by, _text(shape))
+            export(file, Path(path), wanted, _lending(surface, source))
 
     def plot(
         self, kind: str | None = None, *, shape: str | int | None = None,
         truth: "Model | Result | None" = None, flip_y: bool = False, by: str | None = None,
         labels: bool = False, links: Any = None, units: str | None = None,
         axes: Sequence[int] | None = None, magnify: float | None = None, principal_axes: bool = False,
+        surface: PathLike | None = None, source: str | int | PathLike | None = None,
     ) -> "Figure":  # fmt: skip
         """A figure, of the kinds and with the options of `slddmm plot`."""
         from .plots.output import figure_of
@@ -161,8 +166,8 @@ class Result:
         if kind == "animation":
             raise InputError("an animation is a file, not a figure. Write it with `animate(path)`")
         with self._open() as file:
-            scene = _scene(file, shape, truth, flip_y)
-            return figure_of(scene.styled(by, labels, links, units, axes, magnify, principal_axes), kind)
+            scene, lending = _scene(file, shape, truth, flip_y), _lending(surface, source)
+            return figure_of(scene.styled(by, labels, links, units, axes, magnify, principal_axes, lending), kind)
 
     def animate(self, path: PathLike, *, shape: str | int | None = None, flip_y: bool = False) -> None:
         """Write the kept paths as a GIF."""
@@ -174,11 +179,12 @@ class Result:
 
     def report(
         self, path: PathLike, *, links: Any = None, units: str | None = None,
-        flip_y: bool = False, jobs: int | None = None,
+        flip_y: bool = False, jobs: int | None = None, surface: PathLike | None = None,
+        source: str | int | PathLike | None = None,
     ) -> None:  # fmt: skip
         """Write the web page that `slddmm report` does."""
         with self._open() as file:
-            write_report(file, Path(path), links, units, flip_y, jobs)
+            write_report(file, Path(path), links, units, flip_y, jobs, _lending(surface, source))
 
     def warp(
         self, points: Any, *, source: str | int | PathLike | None = None, shape: str | int | PathLike | None = None,
@@ -187,9 +193,10 @@ class Result:
         jobs: int | None = None,
     ) -> Array:  # fmt: skip
         """Carry points `(..., d)`, as `slddmm warp` does. `source` is its `--from`."""
-        start, goal = (None if x is None else str(x) for x in (source, shape))
         values = {title: str(value) for title, value in (at or {}).items()}
-        request = WarpRequest(start, goal, template, mode, sd, values, samples, seed, inverse, exact, keep_pose)
+        request = WarpRequest(
+            _text(source), _text(shape), template, mode, sd, values, samples, seed, inverse, exact, keep_pose
+        )
         with self._open() as file:
             return warp_points(file, np.asarray(points), request, jobs)
 
@@ -359,7 +366,15 @@ def _scene(file: ResultFile, shape: str | int | None, truth: Model | Result | No
     from .plots.scene import Scene
 
     truth = truth.model if isinstance(truth, Result) else truth
-    return Scene.of(file, None if shape is None else str(shape), truth, flip_y)
+    return Scene.of(file, _text(shape), truth, flip_y)
+
+
+def _text(choice: str | int | PathLike | None) -> str | None:
+    return None if choice is None else str(choice)
+
+
+def _lending(surface: PathLike | None, source: str | int | PathLike | None) -> Lending:
+    return Lending(None if surface is None else Path(surface), _text(source))
 
 
 def _opened(result: Result) -> AbstractContextManager[ResultFile]:

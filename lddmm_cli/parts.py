@@ -5,6 +5,8 @@ EXPORTS_OF_RESULTS = (
     "effects",
     "scores",
     "completed",
+    "modes",
+    "departures",
     "anova",
     "pairwise",
     "disparity",

@@ -18,7 +18,7 @@ def _numbers(context: click.Context, option: click.Parameter, value: str | None)
 @click.option(
     "--shape",
     metavar="NAME|POSITION",
-    help="Whose bridges, visits or match to draw.  [default: the most unusual shape]",
+    help="Whose bridges, visits, match or departure to draw.  [default: the most unusual shape]",
 )
 @click.option("--truth", type=options.PATH, help="A result whose noise amplitudes are drawn for comparison.")
 @click.option("--by", metavar="COVARIATE", help="What colours the dots, or whose `effects` are drawn.")
@@ -31,11 +31,13 @@ def _numbers(context: click.Context, option: click.Parameter, value: str | None)
 @options.links
 @options.units
 @options.flip_y
+@options.surface
+@options.lender
 @options.overrides
 def plot(
     file: Path, output: Path | None, kind: str | None, shape: str | None, truth: Path | None, flip_y: bool,
     by: str | None, labels: bool, links: str | None, units: str | None, overrides: Sequence[str],
-    axes: list[int] | None, magnify: float | None, upright: bool,
+    axes: list[int] | None, magnify: float | None, upright: bool, surface: Path | None, source: str | None,
 ) -> None:  # fmt: skip
     """Draw a result, a config's model and data, or a landmark file.
 
@@ -53,14 +55,19 @@ def plot(
 
     All have `components`, `allometry` and `canonical`. A model with covariates has `effects`,
     and a fit to repeated digitisings `replicates`.
+
+    Shapes that have faces or a closed outline, or are given --surface, have `surface`, `mean`, `modes` and
+    `departure` too. In 3-D, `surface` is then the default.
     """
     from ..io.atomic import check_output
     from ..io.results.file import load_model
     from ..plots.output import figure_path, write_figure
     from ..plots.scene import open_scene
+    from ..workflows.warping.lent import Lending
 
     output = figure_path(file, kind, output)
-    check_output(output, [file, truth] if truth else [file])
+    check_output(output, filter(None, [file, truth, surface]))
     with showing(), open_scene(file, overrides, kind, shape, load_model(truth) if truth else None, flip_y) as scene:
-        write_figure(scene.styled(by, labels, links, units, axes, magnify, upright), kind, output)
+        styled = scene.styled(by, labels, links, units, axes, magnify, upright, Lending(surface, source))
+        write_figure(styled, kind, output)
     click.echo(f"wrote {output}")

@@ -38,17 +38,21 @@ def info(file: Path, overrides: Sequence[str], as_json: bool) -> None:
 @options.links
 @options.units
 @options.flip_y
+@options.surface
+@options.lender
 @options.jobs
 def report(
-    result: Path, output: Path | None, links: str | None, units: str | None, flip_y: bool, jobs: int | None
-) -> None:
+    result: Path, output: Path | None, links: str | None, units: str | None, flip_y: bool, surface: Path | None,
+    source: str | None, jobs: int | None,
+) -> None:  # fmt: skip
     """Explain a result in one web page, which works offline."""
     from ..io.results.file import open_result
     from ..report.page.writing import write_report
+    from ..workflows.warping.lent import Lending
 
     output = output or Path(f"{result.stem}.html")
     with showing(), open_result(result) as opened:
-        write_report(opened, output, links, units, flip_y, jobs)
+        write_report(opened, output, links, units, flip_y, jobs, Lending(surface, source))
     click.echo(f"wrote {output}")
 
 
@@ -85,11 +89,15 @@ def compare(first: Path, second: Path, as_json: bool) -> None:
 @click.option("--rank", is_flag=True, help="Put the most unusual shape of a bridge result first.")
 @click.option("--wide", is_flag=True, help="Write coordinates with a row for each shape, not for each landmark.")
 @click.option("--by", metavar="COVARIATE", help="The groups, for group-means.")
+@click.option("--shape", metavar="NAME|POSITION", help="Only this shape of a result.")
+@options.surface
+@options.lender
 @options.overrides
 def export(
-    file: Path, output: Path | None, what: str | None, rank: bool, wide: bool, by: str | None, overrides: Sequence[str]
-) -> None:
-    """Write landmarks or scores as .csv, .tps or .mrk.json.
+    file: Path, output: Path | None, what: str | None, rank: bool, wide: bool, by: str | None, shape: str | None,
+    surface: Path | None, source: str | None, overrides: Sequence[str],
+) -> None:  # fmt: skip
+    """Write landmarks or scores as .csv, .tps or .mrk.json, and surfaces as .ply, .vtk or .vtp.
 
     A result gives its template, shapes or scores. A config gives its shapes, aligned. A landmark file, folder or
     glob is converted as it stands, and --set gives the keys under `data` that say how to read it.
@@ -100,25 +108,38 @@ def export(
                      table, with each one's covariates, size and ten components;
                      eigenvalues, loadings, and components, which has all the scores
       of a result    template, effects, scores; completed, with gaps filled in
+      of a surface   modes and departures too. A mesh has their values on its vertices
       of test -o     anova, pairwise, disparity
       of register    matches, with each one's distances; landmarks, as carried to each specimen
     """
+    from ..io.landmarks import listing
     from ..io.results.file import open_result
     from ..prepare.sources import holds_result, output_stem
-    from ..workflows.export import Wanted, run_convert, run_export, usual_part
+    from ..report.exporting import export as export_part
+    from ..workflows.export import Wanted, run_convert, usual_part
+    from ..workflows.warping.lent import Lending
 
+    of_results = {
+        "--rank": rank,
+        f"--what {what}": what in EXPORTS_OF_RESULTS,
+        "--shape": shape,
+        "--surface": surface,
+        "--from": source,
+    }
     with showing():
         if holds_result(file, overrides):
             with open_result(file) as opened:
-                what = what or usual_part(opened)
+                what = what or usual_part(opened, output)
                 output = output or Path(f"{file.stem}.{what}.csv")
-                run_export(opened, output, Wanted(what, rank, wide, by), inputs=[file])
-        elif rank or what in EXPORTS_OF_RESULTS:
-            raise click.UsageError(f"{'--rank' if rank else f'--what {what}'} needs a result, and {file} is none.")
+                files = export_part(
+                    opened, output, Wanted(what, rank, wide, by, shape), Lending(surface, source), [file]
+                )
+        elif given := [flag for flag, value in of_results.items() if value]:
+            raise click.UsageError(f"{given[0]} needs a result, and {file} is none.")
         else:
             output = output or Path(f"{output_stem(file)}.{what or 'shapes'}.csv")
-            run_convert(file, output, overrides, Wanted(what or "shapes", wide=wide, by=by))
-    click.echo(f"wrote {output}")
+            files = run_convert(file, output, overrides, Wanted(what or "shapes", wide=wide, by=by))
+    click.echo(f"wrote {listing(files, 3)}")
 
 
 COMMANDS = info, report, compare, export

@@ -25,7 +25,7 @@ from .console import showing
 @click.option("--keep-pose", is_flag=True, help="Change the shape, and leave the object where it is.")
 @click.option("--volume", is_flag=True, help="Write each vertex's or voxel's change of volume too.")
 @click.option(
-    "--bridges", type=click.IntRange(0, 1024), default=16, help="For its uncertainty; 0 for none.  [default: 16]"
+    "--bridges", type=click.IntRange(0, 1024), default=0, help="Write its spread over so many, which is no error bar."
 )
 @click.option(
     "--space", type=click.Choice(["RAS", "LPS"]), help="Of the object or the landmarks, whichever does not say."

@@ -210,6 +210,7 @@ class Data(Source):
     closed: bool | None = setting(v.boolean)
     reflect: Choice | str | None = setting(v.words_or(_choice, auto="auto", off=None, none=None, false=None))
     links: tuple[Choice, ...] | str | None = setting(_links)  # Or a file
+    faces: tuple[Choice, ...] | str | None = setting(_links)
     covariates: CovariateFile | None = setting(_covariate_file)
     from_names: str | None = setting(_pattern)
     subject: str | None = setting(v.text)
@@ -221,7 +222,7 @@ class Data(Source):
     def other_files(self) -> tuple[str, ...]:
         return (
             *(self.covariates.path if self.covariates else ()),
-            *([self.links] if isinstance(self.links, str) else ()),
+            *(x for x in (self.links, self.faces) if isinstance(x, str)),
         )
 
 

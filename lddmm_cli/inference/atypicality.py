@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtr, fdtr
+from scipy.special import chdtr, chdtri, fdtr
 
 from ..core.model import Array, Model, radius
 from ..core.parallel import Purpose, stream
@@ -25,11 +25,27 @@ class Atypicality:
     distance: Array  # (n,): the Mahalanobis distance, over the observed landmarks
     departure: Array  # (n, N): each landmark's own Mahalanobis distance; NaN where missing
     local_departure: Array  # (n, N): the same, given all the other landmarks
+    # Of surfaces and outlines under a calibrated model:
+    patch_percentile: Array | None = None  # (n,): that of its worst local patch
+    patch_departure: Array | None = None  # (n, N): the z of the strongest patch about each point. Outward is above 0.
 
     @cached_property
     def ranking(self) -> np.ndarray:
         """The shapes, most unusual first. The distance settles those beyond every simulated shape."""
-        return np.lexsort((-self.distance, -self.percentile))
+        return np.lexsort((-self.distance, -self.greater_percentile))
+
+    @property
+    def greater_percentile(self) -> Array:
+        return self.percentile if self.patch_percentile is None else np.fmax(self.percentile, self.patch_percentile)
+
+    def outlying(self, row: int, d: int, most: int = 3) -> list[int]:
+        """Keep those of the `departing` landmarks that chance would give to fewer than one shape in twenty."""
+        limit = np.sqrt(chdtri(d, 0.05 / (2 * self.departure.shape[1])))
+        return [
+            i
+            for i in self.departing(row, most)
+            if np.fmax(self.departure[row, i], self.local_departure[row, i]) > limit
+        ]
 
     def departing(self, row: int, count: int = 3) -> list[int]:
         """Find the observed landmarks of one shape that depart most, by either measure."""

@@ -101,7 +101,7 @@ class CrossSectional:
         """Calibrate the predictions of missing landmarks."""
         if not isinstance(estimate.calibration, Calibration):
             return scores
-        return assess(estimate.calibration, estimate.model, alignment, sample).of_scores(scores)
+        return assess(estimate.calibration, estimate.model, alignment, sample, estimate.registered).of_scores(scores)
 
     def rank(
         self, estimate: Estimate, sample: Sample, alignment: Alignment, simulated: Endpoints,
@@ -115,7 +115,7 @@ class CrossSectional:
             unusual = atypicality(adjusted, simulated, alignment, seed)
         if not isinstance(estimate.calibration, Calibration):
             return Ranking(unusual, None, scores)
-        found = assess(estimate.calibration, estimate.model, alignment, sample)
+        found = assess(estimate.calibration, estimate.model, alignment, sample, estimate.registered, pool)
         return Ranking(found.of_atypicality(unusual), found.fitted, scores and found.of_scores(scores))
 
     def complete_shapes(self, model: Model, sample: Sample) -> Array:

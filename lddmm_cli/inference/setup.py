@@ -51,3 +51,4 @@ class Estimate:
     courses: dict[str, Array] | None = None  # Each subject's left-out log-likelihood under each kind of course
     forecast_skill: ForecastSkill | None = None
     folds: Sequence[LeftOut] = ()
+    registered: bool = False  # Whether the landmarks are a registration's, so that shapes with gaps are partial scans

@@ -101,13 +101,16 @@ def likelihoods(ax: Axes, scene: Scene) -> str:
 def ranking(ax: Axes, scene: Scene) -> str:
     found = present(scene.result.atypicality)
     rows = found.ranking[:12]
-    places, percentiles = range(len(rows)), found.percentile[rows]
+    places, percentiles = range(len(rows)), found.greater_percentile[rows]
     bars = ax.barh(places, np.nan_to_num(percentiles), color=np.where(percentiles > UNUSUAL, RED, BLUE), height=0.65)
     ax.bar_label(bars, ["unranked" if np.isnan(x) else f"{x:.1f}" for x in percentiles], padding=3, fontsize=7)
-    ax.plot([], [], "s", color=RED, label=f"beyond {UNUSUAL}, as {100 - UNUSUAL}% of ordinary shapes are")
+    either = found.patch_percentile is not None
+    chance = f"up to {2 * (100 - UNUSUAL)}" if either else 100 - UNUSUAL
+    ax.plot([], [], "s", color=RED, label=f"beyond {UNUSUAL}, as {chance}% of ordinary shapes are")
+    label = f"percentile of the distance from the {'forecast' if scene.result.clock else 'mean'}"
     ax.set_yticks(places, [scene.result.names[row][:30] for row in rows], parse_math=False)
     ax.set(
-        xlabel=f"percentile of the distance from the {'forecast' if scene.result.clock else 'mean'}",
+        xlabel="the greater percentile: of the whole, or of its worst patch" if either else label,
         xlim=(0, 110),
         xticks=range(0, 101, 20),
     )

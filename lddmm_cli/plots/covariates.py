@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 
 from ..core.model import Array, radius
 from ..errors import InputError
-from ..report.views.effects import Contrast, carried_grids, contrasts_of
+from ..notices import warn
+from ..report.views.effects import Contrast, carried_grids, contrasts_of, most_telling
 from ..shapes.permutation import SIGNIFICANCE
 from .scene import Scene, present
 from .spatial import room, rounded, times
@@ -19,7 +20,7 @@ _CROWDED = 100  # Landmarks, whose marks would run together
 _MOST_NAMES = 12  # More would cover the shape.
 
 
-def chosen_contrasts(scene: Scene) -> list[Contrast]:
+def chosen_contrasts(scene: Scene, most: int = _MOST_PANELS) -> list[Contrast]:
     """Choose all the contrasts, or those of the terms that have the covariate `by`."""
     if not (effects := scene.result.effects):
         raise InputError("--kind effects needs the result of a fit with --effects")
@@ -28,7 +29,12 @@ def chosen_contrasts(scene: Scene) -> list[Contrast]:
     columns = [x for x in contrasts_of(scene.result) if not scene.by or scene.by in named[x.term]]
     if not columns:
         raise InputError(f"--by {scene.by} has no effect in this model. Its terms are {', '.join(design.terms)}")
-    return columns[:_MOST_PANELS]
+    if len(columns) > most:
+        warn(
+            f"only {most} of the {len(columns)} contrasts are drawn: the significant ones first, and then the largest. "
+            "Choose a covariate with --by, or see them all with `slddmm report`"
+        )
+    return most_telling(columns, most)
 
 
 def effect(contrast: Contrast, view: View, scene: Scene) -> str:

@@ -7,15 +7,28 @@ import numpy as np
 from ..errors import InputError
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
-from . import charts, covariates, estimates, morphospace, series, spatial
+from ..workflows.meshes import NO_FACES
+from . import charts, covariates, estimates, morphospace, series, spatial, surfaces
 from .layout import Chart, Panel, Spatial
 from .scene import MORPHOSPACES, Scene
 
 _STUDY = ["effects", *MORPHOSPACES]
+_OF_SURFACES = "surface", "mean", "modes", "departure"
 
 
 def kinds_of(scene: Scene) -> list[str]:
     """List the kinds that the scene has the parts for, with the default first."""
+    kinds = _kinds_for_landmarks(scene)
+    if not scene.surface:
+        return kinds
+    if scene.result.is_registration:
+        return [*kinds, "mean"]
+    more = ["surface", "mean", "modes", *([] if scene.result.samples else ["departure"])]
+    kinds += ["matches"] if scene.result.registration else []
+    return [*more, *kinds] if scene.template.shape[1] == 3 and not scene.result.clock else [*kinds, *more]
+
+
+def _kinds_for_landmarks(scene: Scene) -> list[str]:
     if not (result := scene.stored):
         return ["setup", "data", "model", *MORPHOSPACES] if scene.source == "config" else ["data", *MORPHOSPACES]
     if result.is_registration:
@@ -34,24 +47,38 @@ def kinds_of(scene: Scene) -> list[str]:
 def checked_kind(scene: Scene, kind: str | None) -> str:
     """The kind, or the scene's default."""
     offered = kinds_of(scene)
+    if kind in _OF_SURFACES and scene.stored and not scene.surface:
+        raise InputError(NO_FACES)
     if kind and kind not in offered:
         what = {"config": "a config", "landmarks": "a landmark file"}.get(scene.source, f"a {scene.source} result")
         raise InputError(f"{what} has no figure {kind!r}. Its kinds are {', '.join(offered)}")
     shown = "components", "allometry", "effects"
+    lent = scene.lending and scene.lending.mesh
     options = {
         "--by": (scene.by, (*shown, "canonical")),
         "--axes": (scene.chosen_axes, ("components", "canonical")),
         "--magnify": (scene.magnify, shown),
         "--principal-axes": (scene.upright, shown),
+        "--surface": (lent and kind, (*_OF_SURFACES, "effects")),
+        "--shape": (scene.row is not None and not _has_own_shapes(scene), ("departure",)),
     }
     for flag, (given, kinds) in options.items():
         if given and kind not in kinds:
             raise InputError(f"{flag} is for --kind {' or '.join(kinds)}")
-    return kind or offered[0]
+    return kind or ("surface" if lent else offered[0])
+
+
+def _has_own_shapes(scene: Scene) -> bool:
+    """Tell whether a result has figures of single shapes, beside their departure. A plain fit has none."""
+    return bool(scene.result.clock or scene.result.completed or scene.result.registration)
 
 
 def panels_of(scene: Scene, kind: str) -> list[Panel]:
     match kind:
+        case "surface" | "mean" | "modes" | "departure":
+            return surfaces.panels(scene, kind)
+        case "effects" if scene.surface:
+            return surfaces.panels(scene, kind)
         case "fit":
             return [*map(Spatial, [spatial.data, spatial.model, spatial.covariances]), Chart(charts.objective)]
         case "series":

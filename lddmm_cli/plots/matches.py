@@ -1,18 +1,17 @@
 """A contact sheet of a registration: each specimen over its registered surface, the worst first."""
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from ..core.model import Array
 from ..io.results.records import Registration
-from ..shapes.surfaces.surface import Surface, unit
+from ..report.registration import overlap_words
+from ..shapes.surfaces.surface import Surface
 from .fonts import make_legible
 from .layout import new_figure
 from .scene import Scene, present
+from .shading import draw_surface, principal_view
 
 _MOST, _COLUMNS, _WIDTH = 30, 6, 1.9  # Specimens; and the inches of each
 _FULL = 0.08  # Of the radius: the distance with the strongest colour
@@ -25,7 +24,7 @@ def contact_sheet(scene: Scene) -> Figure:
     template = Surface.of_topology(scene.template, scene.result.topology)
     columns = min(_COLUMNS, len(rows))
     lines, width = -(-len(rows) // columns), max(_WIDTH, 6 / columns)
-    view = _view(scene, template)
+    view = principal_view(template)
     aspect = np.clip(np.divide(*np.ptp(template.points @ view, axis=0)[1::-1]), 0.4, 1.3)
     figure = new_figure(width * columns, lines * (0.9 * width * aspect + 0.5) + 1.1)
     colours, axes = ScalarMappable(Normalize(0, 100 * _FULL), "OrRd"), figure.subplots(lines, columns, squeeze=False)
@@ -34,7 +33,8 @@ def contact_sheet(scene: Scene) -> Figure:
     for ax, row in zip(axes.flat, rows, strict=False):
         points, sample = (found.pose(row).inverse()(x) @ view for x in (own[row], found.sample[row]))
         shares = found.point_distances[row] / found.radius[row]
-        _draw(ax, template.at(points), colours.to_rgba(100 * shares[template.cells].mean(1)))
+        seen = template.at(points).take(matched := ~np.isnan(shares[template.cells]).any(1))
+        draw_surface(ax, seen, colours.to_rgba(100 * shares[np.unique(template.cells[matched])]), filled=False)
         missed = found.sample_distances[row] > _FULL / 2 * found.radius[row]
         ax.plot(*sample[missed, :2].T, ".", color=_MISSED, markersize=2.5)
         ax.set_aspect("equal", "datalim")
@@ -51,28 +51,6 @@ def contact_sheet(scene: Scene) -> Figure:
     return figure
 
 
-def _view(scene: Scene, template: Surface) -> Array:
-    """Look at a surface along its shortest axis, from the side that it faces."""
-    if template.dimension == 2:
-        return np.eye(2)
-    axes = np.linalg.eigh(np.cov(template.points.T))[1][:, ::-1].copy()
-    axes[:, 2] *= 1 if template.area_vectors.sum(0) @ axes[:, 2] >= 0 else -1
-    axes[:, 1] *= np.sign(np.linalg.det(axes))
-    return axes
-
-
-def _draw(ax: Axes, surface: Surface, colours: Array) -> None:
-    corners = surface.points[surface.cells]
-    if surface.dimension == 2:
-        ax.add_collection(LineCollection(list(corners), colors="#555555", linewidths=2.8, capstyle="round"))
-        ax.add_collection(LineCollection(list(corners), colors=colours, linewidths=1.8, capstyle="round"))
-        return
-    order = np.argsort(surface.centres[:, 2])
-    shaded = (colours[:, :3] * (0.45 + 0.5 * np.abs(unit(surface.area_vectors) @ [-0.3, 0.4, 0.87]))[:, None])[order]
-    ax.add_collection(PolyCollection(list(corners[order, :, :2]), color=shaded, linewidths=0.2, rasterized=True))
-
-
 def _title(name: str, found: Registration, row: int) -> str:
-    overlap = f", Dice {found.dice[row].min():.2f}" if found.dice.size else ""
-    measures = f"distance {found.relative_distance[row]:.1%}{overlap}"
+    measures = f"distance {found.relative_distance[row]:.1%}{overlap_words(found, row)}"
     return "\n".join([name if len(name) <= 30 else f"{name[:14]}…{name[-15:]}", found.failure[row] or measures])

@@ -13,6 +13,7 @@ from ..config.choice import wireframe
 from ..config.loader import is_config, load_config
 from ..core.model import Array, Model
 from ..errors import InputError
+from ..inference.atypicality import Atypicality
 from ..inference.cross_validation.tuning import TuningOptions
 from ..inference.families import family_of
 from ..inference.model_check import ModelCheck
@@ -24,15 +25,20 @@ from ..prepare.covariates import column_named
 from ..prepare.pipeline import set_up
 from ..prepare.sources import holds_result, shapes_of
 from ..report.summary import Coordinates
+from ..report.views.atypicality import atypicality_of
+from ..report.views.surfaces import ShownSurface
 from ..report.views.timeline import Timeline
 from ..runtime.memory import Workload
+from ..runtime.workers import solving, workers
 from ..shapes.design import Table
 from ..shapes.outlines import curves_of
 from ..shapes.statistics import Allometry, PrincipalComponents
 from ..workflows.specimen import row_of
 from ..workflows.tasks import first_plan
+from ..workflows.warping.lent import Lending
 
 _MOST_SHAPES = 20_000  # Of a simulation; more would not change the picture.
+_MOST_VERTICES = 20_000  # Of a lent mesh
 _MOST_MAGNIFIED = 1000
 MORPHOSPACES = ["components", "allometry", "canonical"]  # The kinds that need aligned shapes, and no model
 
@@ -63,6 +69,7 @@ class Scene:
     chosen_axes: tuple[int, int] | None = None  # Components or canonical variates, counted from 0
     magnify: float | None = None
     upright: bool = False  # Whether shapes are turned to the template's principal axes
+    lending: Lending | None = None
 
     def __post_init__(self) -> None:
         if self.truth and self.truth.template.shape != self.template.shape:
@@ -72,7 +79,8 @@ class Scene:
     def of(cls, result: ResultFile, shape: str | None, truth: Model | None, flip_y: bool) -> "Scene":
         data, row = result.landmarks(_MOST_SHAPES if result.samples else None), None
         if shape:
-            result.need(result.clock or result.completed or result.registration, "--shape", "bridge or register")
+            judged = result.clock or result.completed or result.registration or result.fit
+            result.need(judged, "--shape", "bridge, register or the fits")
             subjects = list(data.covariates[result.clock.subject]) if result.clock else []
             if (row := subjects.index(shape) if shape in subjects else row_of(data.names, shape)) is None:
                 raise InputError(f"--shape {shape} is neither a position nor one of {listing(data.names)}")
@@ -83,14 +91,17 @@ class Scene:
     def styled(
         self, by: str | None, labels: bool, links: Any, units: str | None,
         axes: Sequence[int] | None = None, magnify: float | None = None, upright: bool = False,
+        lending: Lending | None = None,
     ) -> "Scene":  # fmt: skip
         if axes is not None and (len(axes) != 2 or min(axes) < 1 or axes[0] == axes[1]):
             raise InputError("--axes takes two different numbers from 1, such as 2,3")
         if magnify is not None and not 0 < magnify <= _MOST_MAGNIFIED:
             raise InputError(f"--magnify must be above 0, and at most {_MOST_MAGNIFIED}")
+        if lending and lending.mesh and not self.stored:
+            raise InputError("--surface needs a result, whose flow carries the mesh")
         chosen = self.links if links is None else wireframe(links, self.landmark_names)
         styled = replace(self, by=by, labels=labels, links=chosen, units=units, magnify=magnify, upright=upright)
-        return replace(styled, chosen_axes=(axes[0] - 1, axes[1] - 1) if axes else None)
+        return replace(styled, chosen_axes=(axes[0] - 1, axes[1] - 1) if axes else None, lending=lending)
 
     def turned(self, points: Array) -> Array:
         """Give points `(..., d)` as they are drawn. An `upright` scene is centred and turned, but never reflected."""
@@ -101,6 +112,15 @@ class Scene:
         axes *= np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(1)])[:, None]
         axes[-1] *= np.sign(np.linalg.det(axes))
         return (points - centre) @ axes.T
+
+    @cached_property
+    def surface(self) -> ShownSurface | None:
+        return ShownSurface.of(self.stored, self.lending, _MOST_VERTICES) if self.stored else None
+
+    @cached_property
+    def unusual(self) -> Atypicality:
+        with workers(None) as pool, solving():
+            return present(atypicality_of(self.result, pool))
 
     @cached_property
     def components(self) -> PrincipalComponents:

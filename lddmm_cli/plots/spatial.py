@@ -205,14 +205,18 @@ def guide(view: View, scene: Scene) -> str:
 
 def departures(view: View, scene: Scene) -> str:
     result, row, found = scene.result, present(scene.row), present(scene.result.atypicality)
-    shape, mean, worst = scene.shapes[row], present(result.simulated).mean(0), found.departing(row)
+    shape, mean, worst = (
+        scene.shapes[row],
+        present(result.simulated).mean(0),
+        found.outlying(row, scene.template.shape[1]),
+    )
     if (shift := expected_shift(result, row, mean)) is not None:
         mean = mean + shift
     view.lines(np.stack([mean, shape], axis=1), GREY, width=0.5)
     view.shape(mean, BLACK, "forecast" if result.expected else "model's mean")
     view.shape(shape, RED, "shape")
     style = {"markerfacecolor": "none", "markeredgewidth": 1.2, "zorder": 5}
-    view.points(shape[worst], BLUE, "landmarks that depart most", 9, **style)
+    view.points(shape[worst], BLUE, "landmarks that stand out" if worst else None, 9, **style)
     view.name(shape[worst], [scene.landmark_names[i] for i in worst])
     return f"{result.names[row]}: atypicality percentile {found.percentile[row]:.1f}"
 

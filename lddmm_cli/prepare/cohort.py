@@ -74,7 +74,7 @@ class Cohort:
 
     @classmethod
     def of(cls, spec: Data, section: Register, covariates: Any = None, fewest: int = FEWEST_SPECIMENS) -> "Cohort":
-        for key in ("landmarks", "links", "resample"):
+        for key in ("landmarks", "links", "faces", "resample"):
             if getattr(spec, key):
                 raise BadKey(
                     f"data.{key}", "is for landmarks, which these specimens have only once they are registered"

@@ -19,6 +19,7 @@ from ..model_setup.layers import conformed, read_points
 from ..model_setup.plan import FROM_FILES, Given, Plan
 from ..shapes.topology import Topology
 from .data import PreparedData
+from .faces import with_faces
 from .reading import load_data
 from .steps import STEPS
 from .visits import with_forecasts
@@ -89,7 +90,8 @@ def _matched(plan: Plan, raw: Landmarks) -> PreparedData:
 def _without_shapes(plan: Plan) -> PreparedData:
     template, source = _given_template(plan), plan.source
     assert template
-    data = PreparedData.of((template if plan.data.path else with_links(template, plan.data.links)).take([]), template)
+    joined = template if plan.data.path else with_faces(with_links(template, plan.data.links), plan.data.faces)
+    data = PreparedData.of(joined.take([]), template)
     alignment = alignment_for(plan, template, np.empty(0)) if plan.model.pose == "integrated" else source.alignment
     clock = (source.clock or bare_clock(plan.data, plan.model.span)) if plan.longitudinal else None
     if source.effects and plan.model.effects:
@@ -108,6 +110,5 @@ def input_files(
     files = [
         file for value in values if isinstance(value, Source) for file in find_files(value.path, value, quiet=True)
     ]
-    if with_data and isinstance(data.links, str):
-        files.append(Path(data.links))
+    files += [Path(x) for x in (data.links, data.faces) if with_data and isinstance(x, str)]
     return [*files, Path(model.from_)] if model.from_ and not given.result else files

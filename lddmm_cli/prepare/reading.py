@@ -21,6 +21,7 @@ from ..shapes.alignment.methods import METHODS
 from ..shapes.outlines import repeats_first_point, resample
 from ..shapes.topology import Topology
 from .covariates import MATCHED, selected, with_columns, with_name_parts
+from .faces import with_faces
 from .join import joined
 from .quality import check_quality, with_one_handedness
 from .visits import with_plain_dates
@@ -36,7 +37,9 @@ def load_data(spec: Data, shapes: Any = None, covariates: Any = None) -> Landmar
         data = with_columns(data, covariates)
     whole, data = data, chosen(data, spec)
     if not spec.resample:
-        data = with_links(data, spec.links)
+        data = with_faces(with_links(data, spec.links), spec.faces)
+    elif spec.faces:
+        raise BadKey("data.faces", "joins landmarks that data.resample replaces. Remove one of them")
     # Rows that a caller gave must all come back, so those are refused below. In a series, they are forecast.
     if shapes is None and not spec.time:
         data = without_empty(data)
@@ -50,7 +53,11 @@ def load_data(spec: Data, shapes: Any = None, covariates: Any = None) -> Landmar
         warn("the last point repeats the first and is dropped (data.drop_closing_point: false keeps it)")
         data, closed = data.take_landmarks(range(data.shapes.shape[1] - 1)), closed is not False
     require_landmarks(data, 2 if spec.resample else 1, spec)
-    return with_links(_resampled(data, spec.resample, closed), spec.links) if spec.resample else data
+    if spec.resample:
+        return with_links(_resampled(data, spec.resample, closed), spec.links)
+    if spec.closed and not data.topology.curves:
+        return replace(data, topology=replace(data.topology, curves=((*range(data.shapes.shape[1]), 0),)))
+    return data
 
 
 def chosen(data: Landmarks, spec: Data) -> Landmarks:

@@ -7,8 +7,10 @@ import numpy as np
 from ..core.model import Array
 from ..io.landmarks import listing
 from ..io.results.file import ResultFile
+from ..shapes.surfaces.regions import effect_regions, spanned
+from .regions import extent_words, region_lines
 from .summary import Rows
-from .views.effects import contrasts_of
+from .views.effects import contrasts_of, most_telling
 
 _MOST_COLUMNS = 12  # Of the design. A factor of many groups would bury the rest of the summary.
 
@@ -34,12 +36,22 @@ def effect_rows(result: ResultFile) -> Rows:
     if not result.effects:
         return []
     terms, labels, rows = result.effects.design.terms, result.landmark_names, Rows()
+    surface = spanned(result.model.template, result.topology)
     for term, group in groupby(contrasts_of(result), lambda x: x.term):
-        contrasts = list(group)[:_MOST_COLUMNS]
+        contrasts = list(group)
         if (found := contrasts[0].significant) is None:
             return [("effects", ", ".join(terms))]
-        rows.append((f"effect of {terms[term]}", f"significant at {found_at([labels[i] for i in found])}"))
-        rows += [("", f"{x.words} moves the landmarks by {_largest(x.move, x.errors, labels)}") for x in contrasts]
+        if surface:
+            chosen, moves = np.isin(np.arange(len(labels)), found), np.array([x.move for x in contrasts])
+            regions = effect_regions(surface, chosen, moves, labels)
+            where = [f"significant in {extent_words(regions)}", *region_lines(regions, result.coordinate_system)]
+        else:
+            where = [f"significant at {found_at([labels[i] for i in found])}"]
+        rows += [(f"effect of {terms[term]}", where[0]), *(("", line) for line in where[1:])]
+        shown = most_telling(contrasts, _MOST_COLUMNS)
+        rows += [("", f"{x.words} moves the landmarks by {_largest(x.move, x.errors, labels)}") for x in shown]
+        if left := len(contrasts) - len(shown):
+            rows.append(("", f"and {left} smaller contrasts, which `export --what effects` writes"))
     for row in result.anova.terms if result.anova else ():
         text = f"r2 {row['r2']:.3f}, f {row['f']:.4g} against {row['error']}, p_combined {row['p_combined']:.4g}"
         rows.append((f"test of {row['term']}", text))

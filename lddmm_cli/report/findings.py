@@ -4,14 +4,16 @@ import numpy as np
 
 from ..inference.parameters.start import TEMPLATE
 from ..io.results.file import ResultFile
+from ..shapes.surfaces.regions import place_of, spanned
 from .effects import effect_rows, replicate_rows
 from .estimates import model_rows
 from .goodness_of_fit import check_rows, closure_rows, held_out_rows, measure_rows, path_rows, pilot_rows, score_rows
-from .registration import registration_sections
+from .regions import departure_words, place_words
+from .registration import registration_sections, scan_rows
 from .series import course_rows, skill_rows, trend_rows
 from .summary import Rows, Summary, counted, joined
 from .verdict import subject_of, trust_rows
-from .views.atypicality import percentile_words
+from .views.atypicality import patch_words, percentile_words, percentiles_of
 
 
 def summarise(result: ResultFile) -> Summary:
@@ -30,7 +32,7 @@ def sections(result: ResultFile) -> dict[str, Rows]:
         "What the shapes show": [_variation, *found, replicate_rows, course_rows, _unusual, _filled_in],
         "How well the model describes them": [check_rows, measure_rows, skill_rows, held_out_rows, pilot_rows],
         "The model": [*given, model_rows],
-        "The computation": [score_rows, closure_rows, path_rows],
+        "The computation": [scan_rows, score_rows, closure_rows, path_rows],
     }
     return {heading: [row for part in chosen for row in part(result)] for heading, chosen in parts.items()}
 
@@ -42,25 +44,32 @@ def _variation(result: ResultFile) -> Rows:
     if np.isfinite(error := np.median(result.standard_errors.get(TEMPLATE, np.inf))):
         rows.append(("template", f"the average shape; a typical coordinate is known to +- {error:.2g}"))
     least, most = (f"{labels[i]} ({sizes[i]:.3g})" for i in (sizes.argmin(), sizes.argmax()))
+    extremes = f"least at {least}, most at {most}"
+    if surface := spanned(result.model.template, result.topology):
+        place = place_words(place_of(surface, int(sizes.argmax()), labels), result.coordinate_system)
+        extremes = f"from {sizes.min():.3g} up to {sizes.max():.3g}, at {place}"
     beside = ", beside the effects" if result.effects else ""
     typical = f"a landmark lies about {np.median(sizes):.3g} from its mean place{beside}"
     shares = joined([f"{x:.0%}" for x in result.check.data.shares])
     return [
         *rows,
-        ("variation", f"{typical}; least at {least}, most at {most}"),
-        ("leading modes", f"the main ways in which landmarks vary together hold {shares} of that"),
+        ("variation", f"{typical}; {extremes}"),
+        ("leading modes", f"the main ways in which landmarks vary together hold {shares} of that, in the data"),
     ]
 
 
 def _unusual(result: ResultFile) -> Rows:
     if not (found := result.atypicality):
         return []
-    rows = Rows()
+    rows, labels, surface = Rows(), result.landmark_names, spanned(result.model.template, result.topology)
     for row in found.ranking[: min(3, np.sum(~np.isnan(found.percentile)))]:
-        where = ", ".join(result.landmark_names[i] for i in found.departing(row))
-        text = f"{result.names[row]}: percentile {found.percentile[row]:.1f}; landmarks {where}"
-        rows.append(("" if rows else "most unusual", text))
-    return [*rows, ("percentiles", percentile_words(found.percentile, visits=bool(result.clock)))]
+        if surface:
+            where = departure_words(found, row, surface, labels, result.coordinate_system)
+        else:
+            where = "landmarks " + ", ".join(labels[i] for i in found.departing(row))
+        rows.append(("" if rows else "most unusual", f"{result.names[row]}: {percentiles_of(found, row)}; {where}"))
+    rows.append(("percentiles", percentile_words(found.percentile, visits=bool(result.clock))))
+    return rows if found.patch_percentile is None else [*rows, ("worst patches", patch_words(found.patch_percentile))]
 
 
 def _filled_in(result: ResultFile) -> Rows:
@@ -72,7 +81,13 @@ def _filled_in(result: ResultFile) -> Rows:
     if empty.any():
         which = f"{counted(empty.sum(), 'visit')} of {counted(len(set(result.subjects[empty])), 'subject')}"
         rows.append(("forecast", f"{which}, to within about {np.sqrt(variances[empty].mean()):.2g}. {export} them"))
-    if (gaps := missing & ~empty[:, None]).any():
+    if (gaps := missing & ~empty[:, None]).any() and result.matching:
+        shares = gaps.mean(1)[gaps.any(1)]
+        extent = "-".join(dict.fromkeys(f"{x:.0%}" for x in (shares.min(), shares.max())))
+        which = f"{extent} of each of {counted(len(shares), 'partial scan')}"
+        doubt = f"to within about {np.sqrt(variances[gaps].mean()):.2g}"
+        rows.append(("predicted", f"{which}, {doubt}. `export --what completed -o whole.ply` writes whole meshes"))
+    elif gaps.any():
         which = f"{counted(gaps.sum(), 'missing landmark')} in {counted(gaps.any(1).sum(), 'shape')}"
         rows.append(
             ("filled in", f"{which}, to within about {np.sqrt(variances[gaps].mean()):.2g}. {export} the whole shapes")

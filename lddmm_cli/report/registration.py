@@ -12,23 +12,33 @@ _WORST, _MOST_FAILED = 3, 20
 
 def match_words(found: Registration, row: int) -> str:
     distances = f"distance {found.to_specimen[row]:.2g} to it and {found.from_specimen[row]:.2g} from it"
-    return distances + (f", Dice {found.dice[row].min():.2f}" if found.dice.size else "")
+    return distances + (overlap_words(found, row))
+
+
+def overlap_words(found: Registration, row: int) -> str:
+    """A mesh has no overlap, and nor has a partial scan."""
+    return f", Dice {found.dice[row].min():.2f}" if found.dice.size and not np.isnan(found.dice[row]).any() else ""
+
+
+def scan_rows(result: ResultFile) -> Rows:
+    """Say how well the scans of a bridge result were matched."""
+    return _match_rows(result, result.registration, "worst matches") if result.registration else []
 
 
 def registration_sections(result: ResultFile, found: Registration) -> dict[str, Rows]:
     return {"The matches": _match_rows(result, found), "The template": _template_rows(result, found)}
 
 
-def _match_rows(result: ResultFile, found: Registration) -> Rows:
+def _match_rows(result: ResultFile, found: Registration, label: str = "worst") -> Rows:
     rows, units = Rows(), Coordinates.of(result.coordinate_system, result.unit).units
     for row in found.ranking[: np.clip(sum(map(bool, found.failure)), _WORST, _MOST_FAILED)]:
         verdict = f"FAILED, it {found.failure[row]}; " if found.failure[row] else ""
-        rows.append(("" if rows else "worst", f"{result.names[row]}: {verdict}{match_words(found, row)}"))
+        rows.append(("" if rows else label, f"{result.names[row]}: {verdict}{match_words(found, row)}"))
     there, back, share = map(np.median, (found.to_specimen, found.from_specimen, found.relative_distance))
     typical = f"{there:.2g} to the specimen and {back:.2g} from it ({units}), which is {share:.1%} of its radius"
     rows.append(("distance", f"a typical registered surface has a mean of {typical}"))
-    if found.dice.size:
-        each = zip(found.labels, np.median(found.dice, axis=0), strict=True)
+    if (dice := found.dice[~np.isnan(found.dice).any(1)]).size:
+        each = zip(found.labels, np.median(dice, axis=0), strict=True)
         rows.append(("overlap", "median Dice " + listing((f"{x:.3f} for label {label}" for label, x in each), 12)))
     if found.mirrored.any():
         names = listing(np.array(result.names)[found.mirrored])

@@ -7,7 +7,11 @@ from typing import NamedTuple
 Rows = list[tuple[str, str]]
 
 _WIDTH, _LEAST_ROOM = 116, 60
-_TOWARDS = {"R": "right", "L": "left", "A": "anterior", "P": "posterior", "S": "superior"}
+# The sides towards which a coordinate rises and falls
+TOWARDS = {
+    "R": ("right", "left"), "L": ("left", "right"), "A": ("anterior", "posterior"), "P": ("posterior", "anterior"),
+    "S": ("superior", "inferior"),
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -51,5 +55,5 @@ class Coordinates(NamedTuple):
     def of(cls, system: str | None, units: str | None) -> "Coordinates":
         """Landmarks that say RAS or LPS come from 3D Slicer, and are in millimetres."""
         units = units or ("mm" if system else "data units")
-        towards = [f", to {_TOWARDS[letter]}" for letter in system] if system else [""] * 3
+        towards = [f", to {TOWARDS[letter][0]}" for letter in system] if system else [""] * 3
         return cls(units, [f"{axis} ({units}{way})" for axis, way in zip("xyz", towards, strict=True)])

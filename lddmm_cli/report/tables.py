@@ -11,6 +11,7 @@ from ..shapes.anova import RESIDUAL, Anova, Row
 from ..shapes.permutation import SIGNIFICANCE
 from ..workflows.classify import Classification
 from .effects import found_at
+from .regions import extent_words, region_lines
 from .summary import Rows, Summary, counted, joined
 
 _FORMATS = {
@@ -57,7 +58,7 @@ def anova_tables(found: Anova) -> list[Table]:
             x
             | {
                 "groups": f"{x['first']}, {x['second']}",
-                "where": listing(x["where"], 8),
+                "where": f"{x['share']:.0%} of the shape" if "share" in x else listing(x["where"], 8),
                 "p of disparity": f"{y['p']:.4g}",
             }
             for x, y in zip(pairs, spread["pairs"], strict=True)
@@ -79,14 +80,18 @@ def anova_notes(found: Anova) -> Rows:
     size = "" if METHODS[found.alignment].scales else ". Size is still in the shapes"
     return [
         ("alignment", f"{found.alignment}, which removes {removes or 'nothing'}{size}"),
-        *(
-            (f"where {term} acts", found_at([x for x in p if p[x] <= SIGNIFICANCE]))
-            for term, p in found.landmarks.items()
-        ),
+        *(row for term in found.landmarks for row in _where(found, term)),
         ("p", f"the classical test, by the plain distances between shapes, after {_AFTER[found.type]}"),
         ("p_model", "with each direction weighed by how little the shapes vary in it. Groups may vary unequally"),
         ("p_combined", "covers both kinds of distance, and unequal groups too. If you report one p, report this"),
     ]
+
+
+def _where(found: Anova, term: str) -> Rows:
+    if (regions := found.regions.get(term)) is None:
+        return [(f"where {term} acts", found_at([x for x, p in found.landmarks[term].items() if p <= SIGNIFICANCE]))]
+    lines = region_lines(regions, found.coordinate_system)
+    return [(f"where {term} acts", extent_words(regions)), *(("", line) for line in lines)]
 
 
 def anova_text(found: Anova) -> str:

@@ -1,6 +1,6 @@
 """The table of a Procrustes ANOVA: sums of squares, each term's error stratum, F and the effect size Z."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +34,8 @@ class Anova:
     subjects: int
     permutations: int
     warnings: list[str]
+    regions: dict[str, list[Row]] = field(default_factory=dict)  # If the landmarks span a surface
+    coordinate_system: str = ""
 
 
 class Source(NamedTuple):

@@ -13,11 +13,15 @@ from ..prepare.data import PreparedData
 from ..shapes.alignment.methods import METHODS
 from ..shapes.alignment.procrustes import tangent_coordinates
 from ..shapes.anova import Anova, Row, SumsOfSquares, effect_size
+from ..shapes.design import Design
 from ..shapes.hypotheses import Hypotheses, Hypothesis
 from ..shapes.pairwise import Groups
 from ..shapes.permutation import SIGNIFICANCE, PermutationTest, combined_p, landmark_p_values, p_values
 from ..shapes.regression import beyond
+from ..shapes.sample import Sample
 from ..shapes.statistics import centroid_sizes
+from ..shapes.surfaces.regions import effect_regions, spanned
+from ..shapes.surfaces.surface import Surface
 from .blind_model import blind_model, filled
 from .fit_linear import writing_linear_fit
 from .job import Job
@@ -44,14 +48,14 @@ def run_test(job: Job) -> Anova:
         _warn_of_size(rows, sums, shapes)
 
     marginal = replace(tests, type="II")
-    found = zip(design.terms, landmark_p_values(marginal, shapes, permutations).tolist(), strict=True)
+    p = landmark_p_values(marginal, shapes, permutations)
     groups = {design.terms[term]: Groups(marginal, term, permutations) for term in terms if _has_pairs(tests, term)}
-    return Anova(
+    found = Anova(
         terms=rows,
         residual=sums.row(sums.residual),
         total=sums.row(sums.total),
         strata=sums.strata(),
-        landmarks={term: dict(zip(labels, p, strict=True)) for term, p in found},
+        landmarks={term: dict(zip(labels, x, strict=True)) for term, x in zip(design.terms, p.tolist(), strict=True)},
         pairwise={term: x.differences(y, shapes, labels) for term, x in groups.items()},
         disparity={term: x.disparity(y) for term, x in groups.items()},
         type=section.type,
@@ -60,7 +64,26 @@ def run_test(job: Job) -> Anova:
         subjects=int(data.sample.subjects.max()) + 1,
         permutations=permutations.count,
         warnings=job.warnings,
+        coordinate_system=data.raw.coordinate_system or "",
     )
+    surface = spanned(shapes.mean(0), data.raw.topology)
+    return _with_regions(found, surface, design, shapes, p, labels) if surface else found
+
+
+def _with_regions(found: Anova, surface: Surface, design: Design, shapes: Array, p: Array, labels: list[str]) -> Anova:
+    """Say in which regions of the mean surface each term acts, and how much of it differs between two groups."""
+    sample = replace(Sample.plain(shapes), x=design.matrix(design.covariates)).regressed()
+    moves = sample.effects * np.array([x.step for x in design.columns])[:, None, None]
+    regions = {
+        term: effect_regions(surface, p[i] <= SIGNIFICANCE, moves[design.owners == i], labels)
+        for i, term in enumerate(design.terms)
+    }
+
+    def with_share(row: Row) -> Row:
+        return row | {"share": float(surface.point_areas[np.isin(labels, row["where"])].sum() / surface.areas.sum())}
+
+    pairwise = {term: list(map(with_share, rows)) for term, rows in found.pairwise.items()}
+    return replace(found, regions=regions, pairwise=pairwise)
 
 
 def write_test(job: Job, found: Anova) -> None:

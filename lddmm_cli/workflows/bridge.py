@@ -14,6 +14,7 @@ from ..inference.atypicality import Prediction
 from ..inference.bridges.scores import BridgeOptions
 from ..inference.bridges.weighted_moments import Scores
 from ..inference.cross_sectional import matched
+from ..inference.cross_validation.calibration import Calibration
 from ..inference.endpoints import endpoints
 from ..inference.families import family_of
 from ..inference.longitudinal.cohort import times_of
@@ -34,6 +35,7 @@ from .scans import are_scans, match_scans, with_scans
 def run_bridge(job: Job) -> None:
     section, family = job.settings.bridge, job.family
     job, estimate = _to_series(job) if job.data.clock else _to_shapes(job)
+    estimate = replace(estimate, registered=bool(job.plan.source.matching))
     model, data, trials = estimate.model, job.data, family.step_trials(estimate.model)
     simulated = endpoints(model, job.seed, job.pool, trials)
     with job.writing(model, simulated) as result:
@@ -56,6 +58,11 @@ def run_bridge(job: Job) -> None:
             result.first_bridges = section.bridges
             job.verify(check_steps(trials.error(section.steps), section.steps, "bridge.steps"))
             job.verify(check_bridges(scores.collapsed, data.unit_names, family.unit, _remedy(section, units)))
+        if job.scans and np.any(job.scans.record.partial) and not isinstance(estimate.calibration, Calibration):
+            warn(
+                "the regions of the predicted parts are far too small: they take the matched points for homologous "
+                "landmarks. Only a fit to single shapes with model.calibrate allows for that"
+            )
         if not any(check.name == VARIANCES for check in job.checks):
             job.verify(Check(VARIANCES, NOT_RUN, "no fit has checked this very model against data"))
 
@@ -75,7 +82,9 @@ def run_score(config: Config, given: Given, options: BridgeOptions, seed: int, p
     data, setup = set_up(with_scans(plan, match_scans(plan, config.settings, pool)) if are_scans(plan) else plan)
     estimate = (family := family_of(setup.model)).resolve(setup, data.training)
     scores = Scores.join(family.score(estimate.model, data.sample, options, seed, pool))
-    return family.calibrated(estimate, data.sample, data.aligner, scores)
+    return family.calibrated(
+        replace(estimate, registered=bool(plan.source.matching)), data.sample, data.aligner, scores
+    )
 
 
 def bridge_ends(section: Bridge, data: Landmarks) -> tuple[int | None, list[int]]:

@@ -1,7 +1,7 @@
-"""Write landmarks, or a part of a result, as text that other tools read."""
+"""Write landmarks, or a part of a result, as text or as meshes that other tools read."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,11 +17,14 @@ from ..prepare.sources import shapes_of
 from ..shapes.design import is_numeral
 from ..shapes.statistics import PrincipalComponents
 from . import study_tables
+from .meshes import MESH_ENDINGS, is_mesh, surfaces_of, write_meshes
+from .specimen import row_of
 
 log = logging.getLogger(__name__)
 
 _ENDINGS = writers.LANDMARK_ENDINGS
 _TABLES = "table", "eigenvalues", "components", "matches", *study_tables.OF_TESTS
+_BY_SHAPE = "shapes", "scores", "completed", "departures", "landmarks"
 _COMPONENTS = 10
 
 
@@ -32,47 +35,65 @@ class Wanted(NamedTuple):
     rank: bool = False
     wide: bool = False
     by: str | None = None
+    shape: str | None = None
 
 
-def usual_part(result: ResultFile) -> str:
+def usual_part(result: ResultFile, output: Path | None) -> str:
+    if output and is_mesh(output):
+        return "completed" if result.completed else "shapes" if result.samples else "template"
     if result.is_registration:
         return "landmarks" if result.carried else "matches"
     return "anova" if result.anova else "template" if result.fit else "shapes" if result.samples else "scores"
 
 
-def run_export(result: ResultFile, output: Path, wanted: Wanted, inputs: Iterable[Path] = ()) -> None:
-    """The format follows the ending of `output`, which must not be one of the `inputs`."""
-    _require_suitable(output, wanted)
+def run_export(result: ResultFile, output: Path, wanted: Wanted, inputs: Sequence[Path] = ()) -> list[Path]:
+    """The format follows the ending of `output`, which must not be one of the `inputs`. Return what was written."""
+    require_suitable(output, wanted)
     check_output(output, inputs)
     if (what := wanted.what) in study_tables.OF_TESTS:
         found = result.need(result.anova, f"--what {what}", "test -o")
-        return write_text(output, writers.columns_csv(study_tables.OF_TESTS[what](found)))
+        return _write_table(output, study_tables.OF_TESTS[what](found))
     if what == "matches":
-        return write_text(output, writers.columns_csv(_matches(result)))
+        return _write_table(output, _matches(result))
     landmarks = _landmarks(result, what)
     scores = _scores(result) if what == "scores" or (what == "table" and result.likelihoods) else {}
-    if wanted.rank:
-        order = result.need(result.atypicality, "--rank", "bridge").ranking
-        if what in ("template", "effects"):
-            raise InputError(f"--rank orders shapes, which --what {what} has not. Choose another --what")
+    if wanted.rank or wanted.shape:
+        order = chosen_rows(result, wanted)
         landmarks, scores = landmarks.take(order), {key: [x[i] for i in order] for key, x in scores.items()}
-    _write(landmarks, scores, output, wanted)
+    return _write(landmarks, scores, output, wanted, inputs)
 
 
-def run_convert(source: Path, output: Path, overrides: Sequence[str] = (), wanted: Wanted | None = None) -> None:
+def chosen_rows(result: ResultFile, wanted: Wanted) -> list[int]:
+    if wanted.shape:
+        if (row := row_of(result.names, wanted.shape)) is None:
+            raise InputError(f"--shape {wanted.shape} is neither a position nor one of {listing(result.names)}")
+        return [row]
+    if wanted.rank:
+        return result.need(result.atypicality, "--rank", "bridge").ranking.tolist()
+    return list(range(len(result.names)))
+
+
+def run_convert(source: Path, output: Path, overrides: Sequence[str] = (), wanted: Wanted | None = None) -> list[Path]:
     """Write a landmark file's shapes in another format, or a config's as they are once aligned."""
-    _require_suitable(output, wanted := wanted or Wanted("shapes"))
+    require_suitable(output, wanted := wanted or Wanted("shapes"))
     landmarks, _, inputs = shapes_of(source, overrides, superimposed=wanted.what not in ("shapes", "table"))
     check_output(output, inputs)
     suffix = output.suffix.lower()
     if suffix == ".tps" and landmarks.landmark_names != numbered(landmarks.shapes.shape[1]):
         log.info("TPS has no labels. The landmarks' order is %s", listing(landmarks.landmark_names))
-    if suffix != ".json" and landmarks.coordinate_system and wanted.what not in _TABLES:
+    if suffix in (".csv", ".tps") and landmarks.coordinate_system and wanted.what not in _TABLES:
         log.info("the coordinates are %s, which %s does not record", landmarks.coordinate_system, suffix)
-    _write(landmarks, {}, output, wanted)
+    return _write(landmarks, {}, output, wanted, inputs)
 
 
-def _write(landmarks: Landmarks, scores: dict[str, list[Any]], output: Path, wanted: Wanted) -> None:
+def _write_table(output: Path, columns: study_tables.Columns) -> list[Path]:
+    write_text(output, writers.columns_csv(columns))
+    return [output]
+
+
+def _write(
+    landmarks: Landmarks, scores: dict[str, list[Any]], output: Path, wanted: Wanted, inputs: Sequence[Path]
+) -> list[Path]:
     found: Landmarks | study_tables.Columns = landmarks
     if wanted.what == "table":
         found = {"shape": landmarks.names, **_table(landmarks, scores)}
@@ -81,20 +102,36 @@ def _write(landmarks: Landmarks, scores: dict[str, list[Any]], output: Path, wan
     elif wanted.what in study_tables.OF_SHAPES:
         found = study_tables.OF_SHAPES[wanted.what](landmarks)
     if isinstance(found, dict):
-        return write_text(output, writers.columns_csv(found))
+        return _write_table(output, found)
+    if is_mesh(output):
+        return write_meshes(output, surfaces_of(found), found.coordinate_system, inputs)
     wide = wanted.wide and not scores
     write_text(
         output, writers.wide_csv(found) if wide else writers.landmarks_text(found, output.suffix.lower(), scores)
     )
+    return [output]
 
 
-def _require_suitable(output: Path, wanted: Wanted) -> None:
+def require_suitable(output: Path, wanted: Wanted) -> None:
     if wanted.what not in EXPORTS:
         raise InputError(f"what must be one of {', '.join(EXPORTS)}, not {wanted.what!r}")
     if wanted.by and wanted.what != "group-means":
         raise InputError("--by is for --what group-means")
-    only_csv = wanted.wide or wanted.what in _TABLES
-    _require_ending(output, _ENDINGS[:1] if only_csv else _ENDINGS[:2] if wanted.what == "scores" else _ENDINGS)
+    if wanted.rank and wanted.what in ("template", "effects", "modes"):
+        raise InputError(f"--rank orders shapes, which --what {wanted.what} has not. Choose another --what")
+    if wanted.shape and wanted.what not in _BY_SHAPE:
+        raise InputError(f"--shape is for --what {' or '.join(_BY_SHAPE)}")
+    _require_ending(output, _endings(wanted))
+
+
+def _endings(wanted: Wanted) -> tuple[str, ...]:
+    if wanted.wide or wanted.what in _TABLES:
+        return _ENDINGS[:1]
+    if wanted.what in ("modes", "departures"):
+        return _ENDINGS[:1] + MESH_ENDINGS
+    if wanted.what in ("loadings", "landmarks"):
+        return _ENDINGS
+    return _ENDINGS[:2] if wanted.what == "scores" else _ENDINGS + MESH_ENDINGS
 
 
 def _require_ending(output: Path, known: tuple[str, ...]) -> None:
@@ -119,7 +156,7 @@ def _landmarks(result: ResultFile, what: str) -> Landmarks:
 
 
 def _matches(result: ResultFile) -> study_tables.Columns:
-    found = result.need(result.registration, "--what matches", "register")
+    found = result.need(result.registration, "--what matches", "register, or bridge on scans")
     columns = {"shape": np.array(result.names), "failure": np.array(found.failure), "mirrored": found.mirrored}
     columns |= {
         x: getattr(found, x) for x in ("to_specimen", "from_specimen", "worst", "radius", "deformation", "folded")
@@ -150,6 +187,13 @@ def _scores(result: ResultFile) -> dict[str, list[Any]]:
     columns = {prefix + name: values[result.units] for name, values in found._asdict().items() if name != "rung"}
     if unusual:
         columns |= {"percentile": unusual.percentile, "distance": unusual.distance}
+    if unusual and unusual.patch_departure is not None:
+        peaks = np.abs(np.nan_to_num(unusual.patch_departure)).argmax(1)
+        columns["patch_percentile"] = unusual.patch_percentile
+        columns["patch_z"] = unusual.patch_departure[np.arange(len(peaks)), peaks]
+        columns["patch_peak"] = np.array(result.landmark_names)[peaks]
+    if matches := result.registration:
+        columns |= {"partial": matches.partial, "match_failure": np.array(matches.failure)}
     columns["held_out"] = result.split
     if rivals:
         columns |= {f"{name}_log_likelihood": getattr(rivals, name) for name in ("ppca", "blend", "linearised")}

@@ -99,7 +99,7 @@ def _motion_between(alignment: Alignment, own: Array, aligned: Array) -> Motion 
 def _as_in(result: ResultFile, spec: Data) -> Landmarks:
     """Read the shapes that `spec` names, with the result's landmarks."""
     data = load_data(
-        replace(spec, reflect=None, links=None, covariates=None, from_names=None, subject=None, select=None)
+        replace(spec, reflect=None, links=None, faces=None, covariates=None, from_names=None, subject=None, select=None)
     )
     return conformed(data, result.template, "it", result.name, spec.match == "label")
 

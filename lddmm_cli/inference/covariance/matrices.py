@@ -50,6 +50,10 @@ class FullMatrix:
     def to_array(self) -> Array:
         return self.array
 
+    def invert(self) -> tuple["FullMatrix", float]:
+        inverse, log_det = linalg.invert(self.array)
+        return FullMatrix(inverse), float(log_det)
+
     def observed_precision(self, subspace: ObservedSubspace) -> tuple["FullMatrix", float]:
         """Invert a covariance within a subspace. Returns the precision, which is zero outside, and the log det."""
         precision, log_det = subspace.invert(subspace.covariance(self.array))

@@ -11,14 +11,20 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 from ...core.model import Array, Mask, Model
+from ...core.parallel import SERIAL, Pool
 from ...shapes.alignment.procrustes import Alignment
 from ...shapes.sample import Sample
 from ...shapes.statistics import spread
+from ...shapes.surfaces.regions import spanned
 from ..atypicality import Atypicality
 from ..bridges.weighted_moments import Scores
 from ..covariance.linalg import diagonal, patterns
 from ..linear.baselines import linearised_scores
-from .calibration import SAME, Calibration, MaskedReference
+from .calibration import SAME, Calibration, MaskedReference, left_out_percentile
+from .heights import Heights, onto_seen, seen_normals
+from .patches import Patches
+
+_REMATCHED = 0.3  # Of the spread: a scan this near to a fitted one is that one, matched again
 
 
 @dataclass(frozen=True)
@@ -26,15 +32,21 @@ class Assessment:
     """The first axis is the shape. `Atypicality` and `Scores` say what the arrays are."""
 
     fitted: Mask
+    partial: Mask  # Scans, which are predicted from their heights alone
     linear_log_likelihood: Array  # Under the model's own linearisation
     percentile: Array
     distance: Array
     local_departure: Array
     conditional_mean: Array
     conditional_covariance: Array
+    patch_percentile: Array  # With the departure, NaN unless the landmarks span a surface
+    patch_departure: Array
 
     def of_atypicality(self, found: Atypicality) -> Atypicality:
-        return replace(found, percentile=self.percentile, distance=self.distance, local_departure=self.local_departure)
+        found = replace(found, percentile=self.percentile, distance=self.distance, local_departure=self.local_departure)
+        if np.isnan(self.patch_percentile).all():
+            return found
+        return replace(found, patch_percentile=self.patch_percentile, patch_departure=self.patch_departure)
 
     def of_scores(self, scores: Scores) -> Scores:
         """Blend the folds' linear imputation of missing landmarks with the bridges' nonlinear one.
@@ -48,7 +60,7 @@ class Assessment:
         length, noise = np.sum(way**2, axis=(1, 2)), diagonal(chance).sum((1, 2))
         real = np.maximum(length - noise, 0) / np.where(length, length, 1)
         odds = np.where(scores.bridges, expit(scores.log_likelihood - self.linear_log_likelihood), 1)
-        share = (real * odds * ~self.fitted)[:, None, None]
+        share = (real * odds * ~self.fitted * ~self.partial)[:, None, None]
         return replace(
             scores,
             conditional_mean=self.conditional_mean + share * way,
@@ -56,35 +68,84 @@ class Assessment:
         )
 
 
-def assess(calibration: Calibration, model: Model, alignment: Alignment, sample: Sample) -> Assessment:
-    """Assess aligned shapes, each given its covariates."""
+def assess(
+    calibration: Calibration, model: Model, alignment: Alignment, sample: Sample, registered: bool = False,
+    pool: Pool = SERIAL,
+) -> Assessment:  # fmt: skip
+    """Assess aligned shapes, each given its covariates. If they are `registered`, those with gaps are partial scans."""
     shapes = sample.shapes
     count, N, d = shapes.shape
+    surface = spanned(calibration.mean.mean(0).reshape(N, d), alignment.topology)
     assessment = Assessment(
         fitted=np.empty(count, bool),
+        partial=np.isnan(shapes.sum((1, 2))) & bool(registered and surface),
         linear_log_likelihood=linearised_scores(model, sample.adjusted),
         percentile=np.empty(count),
         distance=np.empty(count),
-        local_departure=np.empty((count, N)),
+        local_departure=np.full((count, N), np.nan),
         conditional_mean=shapes.copy(),
         conditional_covariance=np.zeros((count, N, d, d)),
+        patch_percentile=np.full(count, np.nan),
+        patch_departure=np.full((count, N), np.nan),
     )
-    for present, rows in patterns(shapes.reshape(count, -1)):
-        reference = MaskedReference(calibration, model, ~present)
-        training_index = _training_index(calibration, alignment, shapes[rows])
-        squared, local, filled, covariance = reference.measure(shapes[rows], sample.x[rows], training_index)
-        assessment.fitted[rows], assessment.distance[rows] = training_index >= 0, np.sqrt(squared)
-        assessment.local_departure[rows] = local
-        assessment.percentile[rows] = [
-            reference.percentile(*pair) for pair in zip(squared, training_index, strict=True)
-        ]
-        gaps = np.ix_(rows, ~present[::d])
-        assessment.conditional_mean[gaps] = filled
-        assessment.conditional_covariance[gaps] = reference.inflation * covariance
+    assessor = _Assessor(
+        calibration, model, alignment, sample, registered, Patches(surface) if surface else None, assessment
+    )
+    groups = [rows for _, rows in patterns(shapes.reshape(count, -1))]
+    groups = [x for rows in groups for x in (rows[:, None] if assessment.partial[rows[0]] else [rows])]
+    list(pool.nearby().map(assessor.assess, groups))
     return assessment
 
 
-def _training_index(calibration: Calibration, alignment: Alignment, shapes: Array) -> np.ndarray:
+@dataclass(frozen=True)
+class _Assessor:
+    """Fills the rows of an `Assessment`, for shapes that lack the same landmarks."""
+
+    calibration: Calibration
+    model: Model
+    alignment: Alignment
+    sample: Sample
+    registered: bool
+    patches: Patches | None
+    found: Assessment
+
+    def assess(self, rows: np.ndarray) -> None:
+        shapes, partial = self.sample.shapes[rows], self.found.partial[rows[0]]
+        seen = ~np.isnan(shapes[0, :, 0])
+        index = _training_index(self.calibration, self.alignment, shapes, _REMATCHED if self.registered else SAME)
+        self.found.fitted[rows] = index >= 0
+        if not partial:
+            self._by_landmarks(rows, seen, index)
+        if not self.patches:
+            return
+        surface, shares = self.patches.surface, self.calibration.shares(index)
+        normals = seen_normals(surface, shapes[0]) if partial else surface.normals * seen[:, None]
+        heights = Heights(self.calibration, normals, self.patches.height_error(self.calibration))
+        conditioned = heights.condition(shapes, self.sample.x[rows])
+        self.found.patch_percentile[rows], departure = self.patches.scan(conditioned, shares, index)
+        self.found.patch_departure[rows] = np.where(seen, departure, np.nan)
+        if partial:
+            (row,), share = rows, shares[:, 0]
+            squared = share @ conditioned.given_squared[:, 0]
+            self.found.distance[row] = np.sqrt(squared)
+            self.found.percentile[row] = left_out_percentile(
+                np.log(squared), np.log(conditioned.left_out_squared), index[0]
+            )
+            predicted = surface.at(np.tensordot(share, conditioned.mean[:, 0], 1))
+            self.found.conditional_mean[row] = onto_seen(predicted, shapes[0], normals)
+            self.found.conditional_covariance[row, ~seen] = np.tensordot(share, conditioned.covariance, 1)[~seen]
+
+    def _by_landmarks(self, rows: np.ndarray, seen: Mask, index: np.ndarray) -> None:
+        found, shapes = self.found, self.sample.shapes[rows]
+        reference = MaskedReference(self.calibration, self.model, np.isnan(shapes[0]).ravel())
+        squared, found.local_departure[rows], filled, covariance = reference.measure(shapes, self.sample.x[rows], index)
+        found.distance[rows] = np.sqrt(squared)
+        found.percentile[rows] = [reference.percentile(*pair) for pair in zip(squared, index, strict=True)]
+        found.conditional_mean[np.ix_(rows, ~seen)] = filled
+        found.conditional_covariance[np.ix_(rows, ~seen)] = reference.inflation * covariance
+
+
+def _training_index(calibration: Calibration, alignment: Alignment, shapes: Array, same: float) -> np.ndarray:
     """Which fitted shape each is, or -1. They all lack the same landmarks."""
     seen = ~np.isnan(shapes[0, :, 0])
     able = np.flatnonzero(~np.isnan(calibration.shapes[:, seen]).any((1, 2)))
@@ -92,4 +153,4 @@ def _training_index(calibration: Calibration, alignment: Alignment, shapes: Arra
         return np.full(len(shapes), -1)
     known = alignment.restrict(seen).transform(calibration.shapes[able][:, seen])
     gaps = cdist(shapes[:, seen].reshape(len(shapes), -1), known.reshape(len(able), -1)) / np.sqrt(known[0].size)
-    return np.where(gaps.min(1) < SAME * spread(calibration.shapes), able[gaps.argmin(1)], -1)
+    return np.where(gaps.min(1) < same * spread(calibration.shapes), able[gaps.argmin(1)], -1)

@@ -31,6 +31,11 @@ class Calibration:
         """`(shapes, n)`: how far rows x of the design move a shape, as one fold has it."""
         return np.tensordot(x, self.effects[fold], 1).reshape(len(x), self.mean.shape[1])
 
+    def shares(self, training_index: np.ndarray) -> Array:
+        """`(folds, shapes)`: a new shape is measured under all the folds alike, and a fitted one under its own."""
+        folds = len(self.mean)
+        return np.where(training_index < 0, 1 / folds, self.fold[training_index] == np.arange(folds)[:, None])
+
 
 class MaskedReference:
     """The left-out shapes, with the `hidden` coordinates `(n,)` hidden from them too."""
@@ -74,10 +79,8 @@ class MaskedReference:
 
     def measure(self, shapes: Array, x: Array, training_index: np.ndarray) -> list[Array]:
         """The squared distances, the local departures, and the hidden landmarks with their covariances."""
-        given, folds = shapes.reshape(len(shapes), -1), len(self.calibration.mean)
-        own = self.calibration.fold[training_index] == np.arange(folds)[:, None]
-        shares, totals = np.where(training_index < 0, 1 / folds, own), [np.zeros(())] * 4
-        for fold, share in enumerate(shares):
+        given, totals = shapes.reshape(len(shapes), -1), [np.zeros(())] * 4
+        for fold, share in enumerate(self.calibration.shares(training_index)):
             shift = self.calibration.shift(fold, x)
             y = given - shift
             found, error, covariance = self._condition(fold, y, self.hidden)
@@ -93,9 +96,12 @@ class MaskedReference:
 
     def percentile(self, squared: Array, own_index: int) -> float:
         """Rank a distance among those of the other left-out shapes."""
-        return float(
-            percentile_among(self._size(squared, self.hidden), self.sizes[np.arange(len(self.sizes)) != own_index])
-        )
+        return left_out_percentile(self._size(squared, self.hidden), self.sizes, own_index)
+
+
+def left_out_percentile(value: Array | float, values: Array, own_index: int) -> float:
+    """Rank a shape's value among the fitted shapes' `values`, without its own if it is one of them."""
+    return float(percentile_among(np.asarray(value), values[np.arange(len(values)) != own_index]))
 
 
 def percentile_among(values: Array, others: Array) -> Array:

@@ -148,7 +148,9 @@ class ResultFile:
     miss = Value[Array | None]("miss")
     guide_predicted = large("guide/predicted")
     guide_term = large("guide/term")
-    atypicality = Section(Atypicality, "atypicality/", "percentile distance departure local_departure")
+    atypicality = Section(
+        Atypicality, "atypicality/", "percentile distance departure local_departure patch_percentile patch_departure"
+    )
     completed = Section(Prediction, mean="conditional_mean", covariance="conditional_covariance")
     expected = Section(Prediction, "expected/", "mean covariance")
 

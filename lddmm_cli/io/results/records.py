@@ -1,6 +1,6 @@
 """Sections of a result that have no type elsewhere. A field has a default if some results lack it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -90,8 +90,10 @@ class Registration(NamedTuple):
     partial: Mask | None = None  # Of the scans that `bridge` matched
 
     def take(self, rows: list[int]) -> "Registration":
-        own = {name: x[rows] for name, x in self._asdict().items() if isinstance(x, np.ndarray) and name != "part"}
-        return self._make((self._asdict() | own | {"failure": [self.failure[row] for row in rows]}).values())
+        own: dict[str, Any] = {
+            name: x[rows] for name, x in self._asdict().items() if isinstance(x, np.ndarray) and name != "part"
+        }
+        return self._replace(failure=[self.failure[row] for row in rows], **own)
 
     def pose(self, row: int) -> Motion:
         return Motion.of(self.linear[row], self.offset[row])

@@ -13,7 +13,6 @@ from ...shapes.clock import date_text
 from ...shapes.outlines import curves_of
 from ..views.atypicality import expected_shift
 from ..views.components import MOST_GROUPS, Colouring, component_scores
-from ..views.effects import contrasts_of
 from ..views.timeline import Timeline
 from ..views.variation import Movement, ReportData
 
@@ -65,7 +64,7 @@ def _movement(movement: Movement, size: float) -> Json:
 def _effects(result: ResultFile, shown: ReportData, size: float) -> list[Json]:
     return [
         _movement(movement, size) | {"title": x.title, "rings": [] if x.significant is None else x.significant.tolist()}
-        for movement, x in zip(shown.effects, contrasts_of(result), strict=False)
+        for movement, x in zip(shown.effects, shown.contrasts, strict=True)
     ]
 
 

@@ -13,6 +13,7 @@ from ...errors import InputError
 from ...extras import extra
 from ...io.atomic import check_output, write_text
 from ...io.results.file import ResultFile
+from ...workflows.warping.lent import Lending
 from ..findings import sections
 from ..summary import Coordinates
 from ..tables import anova_notes, anova_tables
@@ -25,7 +26,7 @@ from .specimens import specimens
 
 def write_report(
     result: ResultFile, output: Path, links: Any = None, units: str | None = None,
-    flip_y: bool = False, jobs: int | None = None,
+    flip_y: bool = False, jobs: int | None = None, lending: Lending | None = None,
 ) -> None:  # fmt: skip
     jinja2, plotly = (extra(module, "report", "a report") for module in ("jinja2", "plotly.offline"))
     if output.suffix.lower() not in (".html", ".htm"):

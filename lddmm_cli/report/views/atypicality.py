@@ -24,9 +24,10 @@ def atypicality_of(result: ResultFile, pool: Pool) -> Atypicality | None:
     sample = Sample.plain(data.shapes)
     if effects := result.effects:
         sample = replace(sample, x=effects.design.matrix(data.covariates), effects=effects.moves)
-    estimate = Estimate(result.model, sample.effects, result.calibration)
+    estimate = Estimate(result.model, sample.effects, result.calibration, registered=bool(result.matching))
+    alignment = replace(result.alignment, topology=result.topology)
     simulated = endpoints(result.model, seed, pool)
-    return result.family.rank(estimate, sample, result.alignment, simulated, None, seed, pool).atypicality
+    return result.family.rank(estimate, sample, alignment, simulated, None, seed, pool).atypicality
 
 
 def expected_shift(result: ResultFile, row: int, mean: Array) -> Array | None:
@@ -43,3 +44,16 @@ def percentile_words(percentiles: Array, visits: bool) -> str:
         f"at {UNUSUAL}, a {what} is farther from {centre} than {UNUSUAL}% of ordinary ones. "
         f"{count} {'is' if count == 1 else 'are'} beyond that, and chance alone would give {expected:.1f}"
     )
+
+
+def patch_words(percentiles: Array) -> str:
+    count = np.sum(percentiles > UNUSUAL)
+    return (
+        f"at {UNUSUAL}, a shape's worst local dent or bulge is beyond that of {UNUSUAL}% of ordinary ones. {count} "
+        f"{'is' if count == 1 else 'are'} beyond that. By chance, up to one in ten is beyond it in one of the two"
+    )
+
+
+def percentiles_of(found: Atypicality, row: int) -> str:
+    patch = "" if found.patch_percentile is None else f", worst patch {found.patch_percentile[row]:.1f}"
+    return f"percentile {found.percentile[row]:.1f}{patch}"

@@ -35,6 +35,12 @@ def contrasts_of(result: ResultFile) -> list[Contrast]:
     ]  # fmt: skip
 
 
+def most_telling(contrasts: list[Contrast], most: int) -> list[Contrast]:
+    """Keep the significant contrasts before the others, and the larger before the smaller, in their own order."""
+    weights = [(x.significant is not None and len(x.significant) > 0, np.linalg.norm(x.move)) for x in contrasts]
+    return [contrasts[i] for i in sorted(sorted(range(len(weights)), key=weights.__getitem__, reverse=True)[:most])]
+
+
 def carried_grids(model: Model, mean: Array, move: Array, stations: int = 1) -> list[Array]:
     """Carry a 2-D grid's lines across and up, `(stations, lines, points, 2)` each, through equal parts of a move."""
     flow = drift(model.baseline(), mean, move)

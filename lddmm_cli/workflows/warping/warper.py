@@ -39,7 +39,7 @@ class Handling:
     form: str | None = None
     as_stored: bool = False
     volume: bool = False
-    bridges: int = 16
+    bridges: int = 0
 
 
 class Warper(ABC):
