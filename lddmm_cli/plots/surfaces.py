@@ -105,7 +105,7 @@ def effect(contrast: Contrast, masked: bool, ax: Axes, scene: Scene) -> str:
 
 
 def departure(own: SpecimenSurface, title: str, ax: Axes, scene: Scene) -> str:
-    _paint(ax, scene, Painted(own.surface, own.heights, f"{_outward(scene)}, from what is expected"))
+    _paint(ax, scene, Painted(own.surface, own.heights, _outward(scene)))
     return title
 
 

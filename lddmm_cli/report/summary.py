@@ -50,10 +50,13 @@ def joined(words: list[str]) -> str:
 class Coordinates(NamedTuple):
     units: str
     names: list[str]  # Of the axes
+    towards: list[str]  # Where each leads
 
     @classmethod
     def of(cls, system: str | None, units: str | None) -> "Coordinates":
         """Landmarks that say RAS or LPS come from 3D Slicer, and are in millimetres."""
         units = units or ("mm" if system else "data units")
-        towards = [f", to {TOWARDS[letter][0]}" for letter in system] if system else [""] * 3
-        return cls(units, [f"{axis} ({units}{way})" for axis, way in zip("xyz", towards, strict=True)])
+        if not system:
+            return cls(units, [f"{axis} ({units})" for axis in "xyz"], list("xyz"))
+        towards = [TOWARDS[letter][0] for letter in system]
+        return cls(units, [f"{axis} ({units}, to {way})" for axis, way in zip("xyz", towards, strict=True)], towards)

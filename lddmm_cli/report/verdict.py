@@ -6,9 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.model import Mask
+from ..inference.atypicality import Atypicality
+from ..inference.registration.outliers import unusually_large
+from ..io.landmarks import listing
 from ..io.results.file import ResultFile
 from ..notices import CONVERGENCE, FAILED, NOT_RUN, PASSED
 from .summary import Rows, counted, joined
+
+_GROSS = 2.5  # Times the median distance, of a shape or of its farthest landmark
+_FEWEST_RANKED = 6
 
 
 class Trust(NamedTuple):
@@ -22,24 +29,49 @@ class Step(NamedTuple):
     command: str = ""
 
 
-def subject_of(result: ResultFile) -> str:
+def subject_of(result: ResultFile, rows: Mask | None = None) -> str:
+    """Describe all the shapes, or some `rows` of them."""
     (n, N, d), alignment = result.shapes.shape, None if result.samples else result.alignment
+    n, subjects = (n, result.subjects) if rows is None else (rows.sum(), result.subjects[rows])
     aligned = f", aligned ({alignment.method})" if alignment and alignment.removes else ""
-    whose = f"{counted(result.subjects.max() + 1, 'subject')}, with " if result.clock else ""
+    whose = f"{counted(len(np.unique(subjects)), 'subject')}, with " if result.clock else ""
     return f"{counted(n, result.family.observation)} of {whose}{N} landmarks in {d}-D{aligned}"
 
 
 def what_was_done(result: ResultFile) -> str:
-    shapes, effects = subject_of(result), result.effects
+    shapes, effects = subject_of(result, _fitted(result) if result.fit else None), result.effects
     given = f", given {joined(effects.design.needs)}" if effects else ""
     if result.samples:
         return f"A model drew {shapes}{given}. Nothing was fitted."
+    more = (
+        f" Another {held} {'was' if held == 1 else 'were'} held out, to judge it."
+        if (held := result.held_out.sum())
+        else ""
+    )
     if result.clock:
         model = f"A trend, and a model of how subjects depart from it{given},"
-        return f"{model} were {'fitted to' if result.fit else 'used to score and forecast'} {shapes}."
+        return f"{model} were {'fitted to' if result.fit else 'used to score and forecast'} {shapes}.{more}"
     if not result.fit:
         return f"A model of how shapes vary was used to score and rank {shapes}{given}."
-    return f"An average shape, and a model of how specimens vary about it{given}, were fitted to {shapes}."
+    return f"An average shape, and a model of how specimens vary about it{given}, were fitted to {shapes}.{more}"
+
+
+def _fitted(result: ResultFile) -> Mask:
+    return ~result.held_out & ~result.landmarks().empty
+
+
+def outlier_words(result: ResultFile, found: Atypicality | None) -> str:
+    """Name the shapes that lie so far beyond the others that they may be mistakes."""
+    if not found or len(ranked := np.flatnonzero(found.distance > 0)) < _FEWEST_RANKED:
+        return ""
+    farthest = np.fmax.reduce(np.fmax(found.departure, found.local_departure)[ranked], axis=1)
+    measures = found.distance[ranked], np.nan_to_num(farthest)
+    gross = np.any([unusually_large(x) & (x > _GROSS * np.median(x)) for x in measures], axis=0)
+    if not (names := [result.names[row] for row in found.ranking if row in ranked[gross]]):
+        return ""
+    fitted = ", which would distort the fit" if result.fit else ""
+    lies, its = ("lie", "their") if names[1:] else ("lies", "its")
+    return f"{listing(names)} {lies} far beyond the other shapes. Check {its} landmarks for a mistake{fitted}."
 
 
 def trust(result: ResultFile) -> Trust:
@@ -116,12 +148,19 @@ def next_steps(result: ResultFile, file: str) -> list[Step]:
         if result.pilot and result.pilot.promising:
             steps.append(Step("Fit the nonlinear model, which is likely to gain.", f"slddmm fit-em {name}"))
         table = " --covariates TABLE" if result.effects or result.clock else ""
-        steps.append(
-            Step("Rank new specimens, and fill in their missing landmarks.", f"slddmm bridge {name} NEW{table}")
+        purpose = (
+            "Judge new scans, as they are."
+            if result.matching
+            else "Rank new specimens, and fill in their missing landmarks."
         )
+        steps.append(Step(purpose, f"slddmm bridge {name} NEW{table}"))
         if result.anova:
             steps.append(Step("Write the table of tests for a paper.", f"slddmm export {name} -o anova.csv"))
         elif result.effects:
             steps.append(Step("Test each effect.", f"slddmm test {name}"))
+    if result.topology.faces:
+        part = "departures" if not result.fit else "effects" if result.effects else "template"
+        command = f"slddmm export {name} --what {part} -o {part}.ply"
+        steps.append(Step("Write the coloured surface for 3D Slicer or ParaView.", command))
     purpose = "Deform a specimen's picture or mesh to the template."
     return [*steps, Step(purpose, f"slddmm warp {name} OBJECT --from SPECIMEN --template")]

@@ -120,8 +120,8 @@ def match_scans(plan: Plan, settings: Settings, pool: Pool) -> MatchedScans:
             "organ as the cohort's, and in the same units. Correct that, or name it in data.exclude"
         )
     remedy = (
-        "Their percentiles and maps cannot be trusted. Look at them with `slddmm plot --kind matches`. If a part is "
-        "missing, give --partial; if they are of the other side, --set data.reflect=auto"
+        "Their percentiles and maps are of the match, and not quite of the scan. Look at them with `slddmm plot --kind "
+        "matches`. If a part is missing, give --partial; if they are of the other side, --set data.reflect=auto"
     )
     return MatchedScans(matches.landmarks(measured), record, check_matches(names, record, remedy))
 

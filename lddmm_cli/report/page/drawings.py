@@ -11,8 +11,11 @@ from ...io.landmarks import Landmarks, Links
 from ...io.results.file import ResultFile
 from ...shapes.clock import date_text
 from ...shapes.outlines import curves_of
+from ...shapes.surfaces.surface import Surface, unit
 from ..views.atypicality import expected_shift
 from ..views.components import MOST_GROUPS, Colouring, component_scores
+from ..views.effects import contrasts_of
+from ..views.surfaces import ShownSurface, SpecimenSurface
 from ..views.timeline import Timeline
 from ..views.variation import Movement, ReportData
 
@@ -20,10 +23,15 @@ Json = dict[str, Any]
 
 _MOST_SHAPES = 5000  # Whose components are drawn
 _MOST_POINTS = 20_000  # In the cloud of landmarks
+_MOST_NAMED = 150  # Landmarks. More names would hide one another, and the shape.
+_MOST_RINGS = 8
+_MOST_LENT = 12  # Specimens that a lent surface is carried to, at a flow each
 _MOST_SUBJECTS = 200  # Whose series are drawn
 
 
-def drawings(result: ResultFile, shown: ReportData, rows: list[int], links: Links | None) -> Json:
+def drawings(
+    result: ResultFile, shown: ReportData, surface: ShownSurface | None, rows: list[int], links: Links | None
+) -> Json:
     """`rows` are the specimens that can be looked at one by one."""
     data, size = result.landmarks(_MOST_SHAPES), radius(shown.mean) or 1.0
     if links is None:
@@ -31,22 +39,27 @@ def drawings(result: ResultFile, shown: ReportData, rows: list[int], links: Link
             link for run in curves_of(shown.mean, data.topology.curves) for link in pairwise(run.tolist())
         )
     beside = ", beside the effects" if result.effects else ""
+    dense = surface and not surface.lent and shown.mean.shape[1] == 3
     modes = [
-        {"title": f"Mode {index + 1}: {share:.0%} of the model's variation{beside}", **_movement(mode, size)}
+        {"title": f"Mode {index + 1}: {share:.0%} of the model's variation{beside}", **_movement(mode, surface, size)}
         for index, (mode, share) in enumerate(zip(shown.modes, shown.shares, strict=True))
     ]
     return {
         "labels": data.landmark_names,
         "links": links,
         "mean": _listed(shown.mean, size),
-        "cloud": _listed(data.shapes[: max(_MOST_POINTS // len(shown.mean), 1)], size),
+        "cloud": _listed(data.shapes[: 0 if dense else max(_MOST_POINTS // len(shown.mean), 1)], size),
+        "surface": surface and _surface(surface, size),
+        "namedEvery": -(-len(shown.mean) // _MOST_NAMED),
         "names": data.names,
         "components": _components(data, result),
         "modes": modes,
-        "effects": _effects(result, shown, size),
+        "effects": _effects(shown, surface, size),
+        "effectsLeftOut": len(contrasts_of(result)) - len(shown.effects),
+        "tested": result.landmark_p is not None,
         "series": _series(Timeline.of(result), size) if result.clock else None,
         "check": _check(result.check) if result.check else None,
-        "specimens": _specimens(result, shown, rows, size),
+        "specimens": _specimens(result, shown, surface, rows, size),
     }
 
 
@@ -56,14 +69,43 @@ def _listed(values: Array, size: float | None = None) -> Any:
     return np.where(np.isfinite(values), values.round(5 - int(np.ceil(np.log10(size)))), np.array(None)).tolist()
 
 
-def _movement(movement: Movement, size: float) -> Json:
+def _surface(shown: ShownSurface, size: float) -> Json:
+    mean = shown.mean
+    return {
+        "lent": shown.lent,
+        "points": _listed(mean.points, size),
+        "cells": mean.cells.tolist(),
+        "curves": mean.topology.curves if mean.dimension == 2 else [],
+        "spread": None if shown.spread is None else _listed(shown.spread, 10 * size),
+        "side": _side(mean, None),
+    }
+
+
+def _side(surface: Surface, values: Array | None) -> list[float] | None:
+    """Choose where the camera stands: before the broad side, and turned towards the greatest of the values."""
+    if surface.dimension == 2:
+        return None
+    side = np.linalg.eigh(np.cov(surface.points.T))[1][:, 0]
+    normal = surface.area_vectors.sum(0) if values is None else surface.normals[np.abs(np.nan_to_num(values)).argmax()]
+    side = unit(np.copysign(1, side @ normal) * side + (0 if values is None else normal))
+    side[1] -= 0.3 * (abs(side[2]) > 0.95)  # A view from straight above could not be turned.
+    return unit(side).round(3).tolist()
+
+
+def _movement(movement: Movement, surface: ShownSurface | None, size: float) -> Json:
     grids = [_listed(x, 10 * size) for x in movement.grids]
-    return {"move": _listed(movement.move, size / 100), "reach": movement.reach, "grids": grids, "rings": []}
+    found = {"move": _listed(movement.move, size / 100), "reach": movement.reach, "grids": grids, "rings": []}
+    if not surface:
+        return found
+    vectors, heights = surface.displacement(movement.move)
+    own = {"heights": _listed(heights, 100 * np.abs(heights).max()), "side": _side(surface.mean, heights)}
+    return found | {"surface": own | {"move": _listed(vectors, size) if surface.lent else None}}
 
 
-def _effects(result: ResultFile, shown: ReportData, size: float) -> list[Json]:
+def _effects(shown: ReportData, surface: ShownSurface | None, size: float) -> list[Json]:
     return [
-        _movement(movement, size) | {"title": x.title, "rings": [] if x.significant is None else x.significant.tolist()}
+        _movement(movement, surface, size)
+        | {"title": x.title, "rings": [] if x.significant is None else x.significant.tolist()}
         for movement, x in zip(shown.effects, shown.contrasts, strict=True)
     ]
 
@@ -117,9 +159,13 @@ def _check(check: ModelCheck) -> Json:
     return {whose: {"sds": _listed(x.distances), "spectrum": _listed(x.spectrum)} for whose, x in sides.items()}
 
 
-def _specimens(result: ResultFile, shown: ReportData, rows: list[int], size: float) -> list[Json]:
+def _specimens(
+    result: ResultFile, shown: ReportData, surface: ShownSurface | None, rows: list[int], size: float
+) -> list[Json]:
     if not (found := shown.unusual):
         return []
+    if surface and not surface.lent:
+        return [{"surface": _specimen_surface(surface.specimen(row, found), size)} for row in rows]
     shapes, filled = result.shapes.read(), result.completed
     return [
         {
@@ -127,7 +173,18 @@ def _specimens(result: ResultFile, shown: ReportData, rows: list[int], size: flo
             "shift": None if (shift := expected_shift(result, row, shown.mean)) is None else _listed(shift, size),
             "filled": [] if filled is None else _listed(filled.mean[row][np.isnan(shapes[row, :, 0])], size),
             "departure": _listed(np.fmax(found.departure[row], found.local_departure[row]), 1e4),
-            "rings": found.departing(row),
+            "rings": found.outlying(row, shapes.shape[2], _MOST_RINGS),
+            "surface": _specimen_surface(surface.specimen(row, found), size) if surface and i < _MOST_LENT else None,
         }
-        for row in rows
+        for i, row in enumerate(rows)
     ]
+
+
+def _specimen_surface(own: SpecimenSurface, size: float) -> Json:
+    return {
+        "points": _listed(own.surface.points, 10 * size),
+        "heights": _listed(own.heights, 10 * size),
+        "z": None if own.z is None else _listed(own.z, 1e4),
+        "sd": _listed(np.where(own.predicted, own.sd, np.nan), 10 * size) if (own.sd > 0).any() else None,
+        "side": _side(own.surface, own.heights if own.z is None else own.z),
+    }

@@ -3,10 +3,14 @@
 import numpy as np
 
 from ...config.loader import stored_seed
-from ...core.model import Course, Layer, Model
+from ...core.model import Array, Course, Layer, Model
+from ...inference.cross_validation.calibration import Calibration
+from ...inference.parameters.kind import Key
+from ...inference.parameters.lengths import OBSERVATION_SD
 from ...io.results.file import ResultFile
 from ...shapes.anova import RESIDUAL, Anova
 from ...shapes.clock import Clock
+from ...shapes.surfaces.regions import spanned
 from ..series import span_words
 from ..summary import counted, joined
 
@@ -31,12 +35,21 @@ def methods(result: ResultFile) -> str:
 def _data(result: ResultFile) -> list[str]:
     if result.samples:
         return []
-    shapes, alignment = result.shapes.read(), result.alignment
-    n, N, d = shapes.shape
-    subjects, missing = len(np.unique(result.subjects)), np.isnan(shapes[..., 0]).sum()
+    data, alignment = result.landmarks(), result.alignment
+    n, N, d = (shapes := data.shapes[~data.empty]).shape
+    subjects, missing = len(np.unique(result.subjects[~data.empty])), np.isnan(shapes[..., 0]).sum()
     whose = f", from {counted(subjects, 'subject')}" if subjects < n else ""
     gaps = f", with {counted(missing, 'landmark')} missing" if missing else ""
     found = [f"The data were {counted(n, 'shape')} of {N} landmarks in {d}-D{whose}{gaps}."]
+    if result.matching:
+        found.append(
+            "The landmarks were the vertices of the cohort's mean surface, deformed onto each specimen by non-rigid "
+            "iterative closest points."
+        )
+    if forecasts := data.empty.sum():
+        found.append(
+            f"From them, {counted(forecasts, 'further visit')} {'was' if forecasts == 1 else 'were'} forecast."
+        )
     if alignment and alignment.removes:
         return [*found, f"Procrustes superimposition removed their {alignment.removes}."]
     return [*found, "They were not superimposed."]
@@ -59,7 +72,11 @@ def _tests(found: Anova) -> list[str]:
 
 
 def _model(result: ResultFile, model: Model) -> list[str]:
-    parts = [_layer(layer) + (" in time" if layer.in_time else "") for layer in model.layers]
+    errors = result.standard_errors
+    parts = [
+        _layer(layer, errors.get(Key("scale", i))) + (" in time" if layer.in_time else "")
+        for i, layer in enumerate(model.layers)
+    ]
     if model.mode_count:
         parts.append(f"{counted(model.mode_count, 'mode')} learned from shapes")
     found = [f"Shapes were modelled as stochastic large deformations of a template ({_SOURCE}), with {joined(parts)}."]
@@ -71,7 +88,13 @@ def _model(result: ResultFile, model: Model) -> list[str]:
         found.append(f"A momentum drove them, under a {model.kernel} kernel of scale {model.kernel_scale:.3g}.")
     if np.isfinite(model.tails):
         found.append(f"Their variation had Student tails with {round(model.tails, 1):g} degrees of freedom.")
-    found.append(f"The observation error had a standard deviation of {model.observation_sd:.3g}.")
+    sd = f"a standard deviation of {model.observation_sd:.3g}"
+    if result.fit and result.fit.at_floor:
+        found.append(f"The observation error was held at its lower bound, {sd}.")
+    elif _is_open(errors.get(OBSERVATION_SD)):
+        found.append("The data did not determine the observation error.")
+    else:
+        found.append(f"The observation error had {sd}.")
     if model.pose:
         found.append("Pose was integrated out of the likelihood.")
     if effects := result.effects:
@@ -88,13 +111,20 @@ def _course(model: Model, course: Course, clock: Clock) -> list[str]:
     return found + (["Each also had a random slope."] if course.slopes is not None else [])
 
 
-def _layer(layer: Layer) -> str:
+def _is_open(standard_error: Array | None) -> bool:
+    return standard_error is not None and not np.isfinite(standard_error).all()
+
+
+def _layer(layer: Layer, scale_error: Array | None) -> str:
     if layer.measured:
         return "digitising error as measured from replicates"
     if layer.pointwise:
         return "independent noise at each landmark"
     kind = f"{'oriented ' if layer.oriented else ''}{layer.type.capitalize()} noise field"
-    return f"{counted(len(layer.amplitudes), kind)} ({layer.kernel} kernel, scale {np.mean(layer.scale):.3g})"
+    scale = (
+        "of a scale that the data did not determine" if _is_open(scale_error) else f"scale {np.mean(layer.scale):.3g}"
+    )
+    return f"{counted(len(layer.amplitudes), kind)} ({layer.kernel} kernel, {scale})"
 
 
 def _work(result: ResultFile) -> list[str]:
@@ -120,4 +150,11 @@ def _work(result: ResultFile) -> list[str]:
     if result.courses:
         found.append("Kinds of course were compared by cross-validation over subjects, in a linear approximation.")
     given = ", given its subject's earlier visits," if result.clock else ""
-    return [*found, f"Percentiles rank a shape's Mahalanobis distance{given} among those of {among}."]
+    found.append(f"Percentiles rank a shape's Mahalanobis distance{given} among those of {among}.")
+    if isinstance(result.calibration, Calibration) and spanned(result.model.template, result.topology):
+        found.append(
+            "A second ranks its greatest score statistic for a Gaussian dent or bulge, of any place and width."
+        )
+    if (matches := result.registration) and np.any(matches.partial):
+        found.append("Partial scans were judged and completed from their displacements along the normals alone.")
+    return found

@@ -7,7 +7,9 @@ import numpy as np
 from ...inference.atypicality import Atypicality
 from ...io.results.file import ResultFile
 from ...shapes.design import numbers
-from ..views.atypicality import UNUSUAL, percentile_words
+from ..regions import departure_words
+from ..views.atypicality import UNUSUAL, patch_words, percentile_words
+from ..views.surfaces import ShownSurface
 
 _MOST_ROWS, _MOST_COVARIATES = 2000, 4
 _MOST_DRAWN = 100_000  # Landmarks, over all the specimens whose coordinates the page holds
@@ -17,16 +19,19 @@ class Column(NamedTuple):
     title: str
     texts: list[str]
     values: list[float] | None = None  # To sort by, if they are numbers
+    limit: float = np.inf  # Beyond which a value is marked
+
+    def is_unusual(self, row: int) -> bool:
+        return bool(self.values and self.values[row] > self.limit)
 
 
 class Table(NamedTuple):
     columns: list[Column]  # The first has the names.
-    unusual: list[bool]
     drawn: list[int]  # The result's rows that the first lines stand for
     notes: list[str]
 
 
-def specimens(result: ResultFile, found: Atypicality) -> Table:
+def specimens(result: ResultFile, found: Atypicality, surface: ShownSurface | None) -> Table:
     data, labels = result.landmarks(), result.landmark_names
     rows = found.ranking
     rows = rows[~data.empty[rows]][:_MOST_ROWS]
@@ -34,12 +39,17 @@ def specimens(result: ResultFile, found: Atypicality) -> Table:
     def measured(title: str, values: np.ndarray, form: str) -> Column:
         return Column(title, ["" if np.isnan(x) else format(x, form) for x in values[rows]], values[rows].tolist())
 
-    where = [", ".join(labels[i] for i in found.departing(x)) for x in rows]
+    def where(row: int) -> str:
+        if surface and not surface.lent:
+            return departure_words(found, row, surface.template, labels, result.coordinate_system)
+        return ", ".join(labels[i] for i in found.departing(row))
+
+    percentiles = {"Percentile": found.percentile, "Worst patch": found.patch_percentile}
     columns = [
         Column("Specimen", [data.names[row] for row in rows]),
-        measured("Percentile", found.percentile, ".1f"),
+        *(measured(title, x, ".1f")._replace(limit=UNUSUAL) for title, x in percentiles.items() if x is not None),
         measured("Distance", found.distance, ".2f"),
-        Column("Departs most at", where),
+        Column("Departs most at", list(map(where, rows))),
     ]
     if (missing := np.isnan(data.shapes[..., 0]).sum(1))[rows].any():
         columns.append(measured("Missing", missing, "d"))
@@ -51,11 +61,13 @@ def specimens(result: ResultFile, found: Atypicality) -> Table:
         cells = [data.covariates[title][row] for row in rows]
         columns.append(Column(title, cells, None if (values := numbers(cells)) is None else values.tolist()))
     drawn = rows[: max(_MOST_DRAWN // len(labels), 1)].tolist()
-    return Table(columns, (found.percentile[rows] > UNUSUAL).tolist(), drawn, _notes(result, found, len(drawn)))
+    return Table(columns, drawn, _notes(result, found, len(drawn)))
 
 
 def _notes(result: ResultFile, found: Atypicality, drawn: int) -> list[str]:
     notes = [f"Percentiles: {percentile_words(found.percentile, visits=bool(result.clock))}."]
+    if found.patch_percentile is not None:
+        notes.append(f"Worst patches: {patch_words(found.patch_percentile)}.")
     count = np.sum(~np.isnan(found.distance))
     if result.effects:
         notes.append("Each specimen is judged given its covariates.")

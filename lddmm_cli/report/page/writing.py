@@ -17,11 +17,15 @@ from ...workflows.warping.lent import Lending
 from ..findings import sections
 from ..summary import Coordinates
 from ..tables import anova_notes, anova_tables
-from ..verdict import check_lists, next_steps, trust, what_was_done
+from ..verdict import check_lists, next_steps, outlier_words, trust, what_was_done
+from ..views.surfaces import ShownSurface
 from ..views.variation import report_data
 from .drawings import drawings
 from .methods import methods
 from .specimens import specimens
+
+_SCRIPTS = "figures.js", "shapes.js", "tables.js", "report.js"
+_MOST_VERTICES = 5000  # Of a lent mesh
 
 
 def write_report(
@@ -33,12 +37,14 @@ def write_report(
         raise InputError(f"the output {output} must end in .html")
     result.require_model()
     source = Path(result.name)
-    check_output(output, [source])
+    check_output(output, [source, *([lending.mesh] if lending and lending.mesh else [])])
     chosen = None if links is None else wireframe(links, result.landmark_names)
+    surface = ShownSurface.of(result, lending, _MOST_VERTICES)
     shown, axes = report_data(result, jobs), Coordinates.of(result.coordinate_system, units)
-    table = specimens(result, shown.unusual) if shown.unusual else None
-    numbers = drawings(result, shown, table.drawn if table else [], chosen) | {"axes": axes.names, "flipY": flip_y}
-    scripts = [plotly.get_plotlyjs(), _asset("report.js")]
+    table = specimens(result, shown.unusual, surface) if shown.unusual else None
+    numbers = drawings(result, shown, surface, table.drawn if table else [], chosen)
+    numbers |= {"axes": axes.names, "units": axes.units, "towards": axes.towards, "flipY": flip_y}
+    scripts = [plotly.get_plotlyjs(), *map(_asset, _SCRIPTS)]
     name = source.name if source.is_file() else "result.h5"
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
@@ -48,6 +54,7 @@ def write_report(
         what=what_was_done(result),
         trust=trust(result),
         checked=check_lists(result),
+        outliers=outlier_words(result, shown.unusual),
         warnings=result.warnings,
         steps=next_steps(result, name),
         rows=list(sections(result).values()),
