@@ -37,6 +37,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/commands.py
 	$(if $(SLDDMM_DATA),$(BIN)/python benchmarks/registration.py)
+	$(if $(SLDDMM_DATA),$(BIN)/python benchmarks/scans.py)
 
 validate: $(VENV)/.dev
 	$(BIN)/pytest -s -m validation --brute-force

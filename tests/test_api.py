@@ -145,7 +145,7 @@ def test_work_is_spread_over_the_cores_with_one_blas_thread_each(monkeypatch):
         (lambda x, fit: api.bridge("fit.h5", x), "open_result"),
         (lambda x, fit: fit.plot("paths"), "Its kinds are fit"),
         (lambda x, fit: fit.save("absent/a.h5"), "no folder"),
-        (lambda x, fit: fit.export("a.csv", "modes"), "what must be"),
+        (lambda x, fit: fit.export("a.csv", "moods"), "what must be"),
     ],
 )
 def test_bad_arguments_are_named(call, message, shapes, fit):

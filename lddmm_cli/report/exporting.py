@@ -36,10 +36,11 @@ def export(
             raise InputError("--surface is for a mesh, of --what template, modes, effects, departures or completed")
         return run_export(result, output, wanted, inputs)
     require_suitable(output, wanted)
+    rows = chosen_rows(result, wanted)
     if not (shown := ShownSurface.of(result, lending)):
         raise InputError(NO_FACES)
     if what in ("departures", "completed"):
-        surfaces = _specimens(shown, wanted)
+        surfaces = _specimens(shown, what, rows)
     else:
         values = _modes(shown) if what == "modes" else _effects(shown) if what == "effects" else _spread(shown)
         surfaces = [ValuedSurface(what, shown.template if what == "template" else shown.mean, values)]
@@ -76,16 +77,16 @@ def _effects(shown: ShownSurface) -> dict[str, Array]:
     return values
 
 
-def _specimens(shown: ShownSurface, wanted: Wanted) -> list[ValuedSurface]:
+def _specimens(shown: ShownSurface, what: str, rows: list[int]) -> list[ValuedSurface]:
     """Each is put back in its own coordinates, so that it lies on its scan."""
     result, found, surfaces = shown.result, None, []
-    if wanted.what == "completed":
+    if what == "completed":
         result.need(result.completed, "--what completed", "bridge")
     else:
         result.require_model()
         with workers(None) as pool, solving():
             found = result.need(atypicality_of(result, pool), "--what departures", "bridge, or the fits")
-    for row in chosen_rows(result, wanted):
+    for row in rows:
         own, name = shown.specimen(row, found), result.names[row]
         empty = np.isnan(result.shapes.read(row)).all()
         back = None if empty else specimen(result, name, "--shape").aligning.inverse()

@@ -45,8 +45,7 @@ function body(points, name, { values, title, signed = true, least = 0, blank = "
   }
   const mesh = (cells, style) => trace(points, "", {
     type: "mesh3d", ...Object.fromEntries([..."ijk"].map((key, k) => [key, cells.map((cell) => cell[k])])),
-    lighting: { ambient: 0.5, diffuse: 0.6, specular: 0.05, fresnel: 0, facenormalsepsilon: 0, vertexnormalsepsilon: 0 },
-    lightposition: { x: -2, y: 3, z: 0 }, ...style,
+    lighting: { ambient: 0.74, diffuse: 0.36, specular: 0.15, fresnel: 0, facenormalsepsilon: 0, vertexnormalsepsilon: 0 }, ...style,
   });
   if (!values) return [mesh(surface.cells, { name, color: "#e8dfd0" })];
   const known = (cell) => cell.every((i) => values[i] !== null);
@@ -107,7 +106,7 @@ function triad({ xaxis, yaxis, zaxis }) {
   const room = Math.max(...ranges.map(([low, high]) => high - low)) / 5;
   const power = 10 ** Math.floor(Math.log10(room));
   const length = Number((power * [5, 2, 1].find((x) => x * power <= room)).toPrecision(1));
-  const corner = ranges.map(([low]) => low + 0.3 * room);
+  const corner = ranges.map(([low]) => low + 0.5 * room);
   const ends = AXES.map((_, k) => corner.map((x, j) => x + (j === k) * length));
   const annotations = ends.map(([x, y, z], k) => ({
     x, y, z, text: plain(k ? numbers.towards[k] : `${length} ${numbers.units} ${numbers.towards[k]}`), showarrow: false, font: { size: 10, color: "#5d6670" },

@@ -68,9 +68,12 @@ def chosen_rows(result: ResultFile, wanted: Wanted) -> list[int]:
         if (row := row_of(result.names, wanted.shape)) is None:
             raise InputError(f"--shape {wanted.shape} is neither a position nor one of {listing(result.names)}")
         return [row]
-    if wanted.rank:
-        return result.need(result.atypicality, "--rank", "bridge").ranking.tolist()
-    return list(range(len(result.names)))
+    if not wanted.rank:
+        return list(range(len(result.names)))
+    order = result.need(result.atypicality, "--rank", "bridge").ranking
+    if wanted.what in ("template", "effects", "modes"):
+        raise InputError(f"--rank orders shapes, which --what {wanted.what} has not. Choose another --what")
+    return order.tolist()
 
 
 def run_convert(source: Path, output: Path, overrides: Sequence[str] = (), wanted: Wanted | None = None) -> list[Path]:
@@ -117,8 +120,6 @@ def require_suitable(output: Path, wanted: Wanted) -> None:
         raise InputError(f"what must be one of {', '.join(EXPORTS)}, not {wanted.what!r}")
     if wanted.by and wanted.what != "group-means":
         raise InputError("--by is for --what group-means")
-    if wanted.rank and wanted.what in ("template", "effects", "modes"):
-        raise InputError(f"--rank orders shapes, which --what {wanted.what} has not. Choose another --what")
     if wanted.shape and wanted.what not in _BY_SHAPE:
         raise InputError(f"--shape is for --what {' or '.join(_BY_SHAPE)}")
     _require_ending(output, _endings(wanted))

@@ -1,13 +1,18 @@
 """The report, as a browser with no network shows it."""
 
+import io
 import os
 import shutil
 import sys
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pypdfium2
 import pytest
+from balls import CONFIG, DENT, NORTH, balls
+from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 from scipy.special import chdtri
 from support import DATA, RECIPE, ring, write_config
@@ -40,10 +45,10 @@ def browser():
 
 
 @contextmanager
-def opened(browser, path):
+def opened(browser, path, **device):
     """The page, which must raise no error and ask for nothing."""
     address, faults = Path(path).absolute().as_uri(), []
-    with browser.new_context(offline=True, viewport={"width": 1000, "height": 800}) as context:
+    with browser.new_context(offline=True, **{"viewport": {"width": 1000, "height": 800}} | device) as context:
         page = context.new_page()
         page.set_default_timeout(120_000)
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))
@@ -111,10 +116,25 @@ def test_the_sliders_the_table_and_the_views_work_and_names_stay_text(d, browser
 
         assert "<u>a" in page.locator("#components-plot .legendtext").all_text_contents()
         page.check("#modes-labels")
-        if d == 2:
-            assert "<i>p4" in page.locator("#modes-plot .textpoint").all_text_contents()
-        else:
-            assert_it_turns_and_stays_turned(page)
+        expect(page.locator("#modes-plot .annotation-text", has_text="p4")).to_have_text("<i>p4")
+        assert "stands out" not in page.text_content("#specimen-plot")
+        assert MARKUP in page.inner_text("#verdict").split("Look first:")[1]
+        (assert_it_stays_zoomed if d == 2 else assert_it_turns_and_stays_turned)(page)
+
+
+def assert_it_stays_zoomed(page):
+    span = "document.getElementById('modes-plot')._fullLayout.xaxis.range"
+    before, plot = page.evaluate(span), page.locator("#modes-plot")
+    plot.hover(position={"x": 400, "y": 120})
+    page.mouse.down()
+    page.mouse.move(600, plot.bounding_box()["y"] + 220, steps=3)
+    page.mouse.up()
+    page.wait_for_function(f"{span}[0] > {before[0]}")
+    zoomed = page.evaluate(span)
+    page.fill("#modes-slider", "1")
+    np.testing.assert_allclose(page.evaluate(span), zoomed)
+    plot.press("0")
+    np.testing.assert_allclose(page.evaluate(span), before, rtol=0.02)
 
 
 def assert_it_turns_and_stays_turned(page):
@@ -175,3 +195,93 @@ def test_a_series_plays_and_shows_each_subjects_forecast(d, browser, run):
         page.click("#series-play")
         expect(page.locator("#series-slider")).not_to_have_value("0", timeout=120_000)
         assert len(column(page, 1)) == 15
+        assert (
+            "The data were 15 shapes of 5 landmarks" in (text := page.inner_text("#methods")) and "missing" not in text
+        )
+        assert "trend at the start" in page.text_content("#data-plot")
+
+
+@pytest.fixture(scope="module")
+def surface_page(tmp_path_factory):
+    """Its names are far too long for a page, and have nowhere to break."""
+    data, path = balls(), tmp_path_factory.mktemp("page") / "report.html"
+    result = api.fit_linear(replace(data, names=[f"{name}_{'x' * 120}" for name in data.names]), CONFIG)
+    result.report(path)
+    return path
+
+
+def test_a_surface_is_coloured_and_after_back_the_controls_and_the_figures_agree(browser, surface_page):
+    def moved(figure):
+        return page.evaluate("id => document.getElementById(id).data.find(x => x.name == 'moved')", figure)
+
+    with opened(browser, surface_page) as page:
+        np.testing.assert_allclose(moved("effects-plot")["intensity"], -DENT, atol=0.25)
+        assert np.nanmin(drawn(page, "effects-plot", "significant within")[:, 2]) > 3
+        page.check("#effects-mask")
+        assert NORTH in moved("effects-plot")["i"] + moved("effects-plot")["j"] + moved("effects-plot")["k"]
+        assert len(moved("effects-plot")["i"]) < 80
+
+        first, rows = moved("modes-plot")["x"], page.locator("#specimens tbody button")
+        page.select_option("#modes-choice", index=2)
+        page.fill("#modes-slider", "-1")
+        rows.first.press("ArrowDown")
+        assert page.text_content("#specimen-name") == rows.nth(1).text_content()
+        assert page.locator("#specimens tbody button[tabindex='0']").count() == 1
+        page.goto("data:text/html,elsewhere")
+        page.go_back()
+        page.wait_for_timeout(300)  # A browser restores the controls after the scripts have run.
+        state = (
+            page.input_value("#modes-choice")[:6],
+            page.input_value("#modes-slider"),
+            moved("modes-plot")["x"] == first,
+        )
+        assert state in [("Mode 1", "2", True), ("Mode 3", "-1", False)]
+        assert page.is_checked("#effects-mask") == (len(moved("effects-plot")["i"]) < 80)
+
+
+def test_a_printed_page_has_its_figures_all_its_columns_and_its_closed_sections(browser, surface_page):
+    with opened(browser, surface_page) as page:
+        titles = page.locator("#specimens th").all_text_contents()
+        pages = list(pypdfium2.PdfDocument(page.pdf(format="A4", margin=dict.fromkeys(["left", "right"], "1cm"))))
+        assert not page.locator("details[open]").count()
+    texts = [" ".join(x.get_textpage().get_text_bounded().split()) for x in pages]
+    assert "calibrate: true" in " ".join(texts)
+    table = next(text for text in texts if "Departs most" in text)
+    assert all(word in table for title in titles for word in title.split()) and " patient" in table
+
+    # The mean is the only thing on its page that is yellow or brown, but for its narrow colour bar.
+    (number,) = (i for i, text in enumerate(texts) if "sd inward and outward" in text)
+    red, _, blue = np.moveaxis(pages[number].render(rev_byteorder=True).to_numpy()[..., :3].astype(int), 2, 0)
+    warm = red - blue > 70
+    assert warm.sum(1).max() > 100 and np.sum(warm.sum(1) > 50) > 80
+
+
+def test_on_a_phone_a_swipe_scrolls_until_a_tap_and_the_view_is_whole_and_kept(browser, surface_page):
+    camera = "Object.values(document.getElementById('modes-plot')._fullLayout.scene._scene.getCamera().eye)"
+    with opened(browser, surface_page, viewport={"width": 390, "height": 700}, has_touch=True, is_mobile=True) as page:
+        session, plot = page.context.new_cdp_session(page), page.locator("#modes-plot")
+
+        def swipe():
+            plot.evaluate("x => x.scrollIntoView({block: 'center'})")
+            before = page.evaluate("scrollY")
+            for kind, y in ("Start", 380), ("Move", 350), ("Move", 320), ("Move", 290), ("Move", 290), ("End", 0):
+                points = [{"x": 195, "y": y}] if y else []
+                session.send("Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": points})
+                page.wait_for_timeout(100)
+            return page.evaluate("scrollY") - before
+
+        start = page.evaluate(camera)
+        assert page.evaluate("document.documentElement.scrollWidth") == 390 and not page.locator(".modebar-btn").count()
+        assert swipe() > 30 and page.evaluate(camera) == start
+        picture = np.array(Image.open(io.BytesIO(plot.screenshot())).convert("L"))[:-70]
+        assert (picture[:, [0, 12, -13, -1]] > 120).all() and np.mean(picture < 245) > 0.1
+        page.locator("#modes figure").tap()
+        assert swipe() == 0
+        page.wait_for_timeout(300)
+        turned = page.evaluate(camera)
+        assert not np.allclose(turned, start, atol=0.1)
+        page.fill("#modes-slider", "1")
+        np.testing.assert_allclose(page.evaluate(camera), turned, atol=0.02)
+        plot.press("ArrowLeft")
+        np.testing.assert_allclose(np.hypot(*page.evaluate(camera)[:2]), np.hypot(*turned[:2]), atol=0.02)
+        assert not np.allclose(page.evaluate(camera), turned, atol=0.01)

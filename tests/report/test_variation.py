@@ -18,8 +18,8 @@ def test_a_fit_ranks_its_shapes_as_bridge_does(model):
     fit = api.fit_moments(shapes, config, covariates=table)
     with fit._open() as file:
         found, bridged = report_data(file, 1).unusual, api.bridge(fit, shapes, config, covariates=table)
-    for name, values in vars(found).items():
-        np.testing.assert_allclose(values, bridged[f"atypicality/{name}"], rtol=1e-6)
+    for name in "percentile", "distance", "departure", "local_departure":
+        np.testing.assert_allclose(getattr(found, name), bridged[f"atypicality/{name}"], rtol=1e-6)
 
 
 def test_the_grid_keeps_pace_with_the_landmarks():

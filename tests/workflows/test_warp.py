@@ -153,7 +153,7 @@ def test_landmark_files_keep_their_system_and_stand_for_a_new_specimen(solid, ru
     np.save("ras.npy", FLIP * shapes[0])
     run("warp", "fit.h5", "ras.npy", "--from", "a", "--shape", "c", "--space", "RAS", "--volume")
     np.testing.assert_allclose(FLIP * np.load("ras.warped.npy"), shapes[2], atol=0.03)
-    assert Path("ras.warped.volume.csv").read_text().startswith("x,y,z,volume_change,log_volume_sd\n")
+    assert Path("ras.warped.volume.csv").read_text().startswith("x,y,z,volume_change\n")
 
 
 def test_the_summary_says_what_a_layer_of_scale_zero_leaves_and_exact_leaves_nothing(run):

@@ -6,9 +6,10 @@ from organs import Organ, surface_of
 from scipy.spatial.transform import Rotation
 from support import jacobian
 
-from lddmm_cli.inference.registration import groupwise, icp
+from lddmm_cli.inference.registration import icp
 from lddmm_cli.inference.registration.assessment import Assessment, failures
 from lddmm_cli.inference.registration.matching import Match, Matcher
+from lddmm_cli.inference.registration.modes import left_out_modes
 from lddmm_cli.inference.registration.outliers import unusually_large
 from lddmm_cli.inference.registration.pose import candidate_poses
 from lddmm_cli.inference.registration.prior import Basis, fields_at, flow_of, prior_for
@@ -65,7 +66,9 @@ def test_the_pose_and_the_side_are_found_from_any_start(d, mirrored):
         turn = Rotation.random(rng=rng) if d == 3 else Rotation.from_euler("z", rng.uniform(0, 7))
         truth = mirror(d, mirrored).then(Motion.of(turn.as_matrix()[:d, :d], np.zeros(d)))
         target = surface.moved(truth).sample(900)
-        assert np.abs(candidate_poses(surface.sample(700), target, mirrored)[0].linear - truth.linear).max() < 0.1
+        assert (
+            np.abs(candidate_poses(surface.sample(700), target, mirrored, False)[0].linear - truth.linear).max() < 0.1
+        )
     plain, other = Matcher(basis_of(d, 500)).search(target, (False, True))
     assert (other.cost < plain.cost) == mirrored and other.mirrored and not plain.mirrored
 
@@ -104,7 +107,7 @@ def test_a_specimens_modes_know_nothing_of_it_nor_of_its_place_in_the_list():
 
     def modes(noise, costs):
         matches = [Match(np.eye(2), np.zeros(2), *x, np.zeros(120), 0.0) for x in zip(noise, costs, strict=True)]
-        return [np.einsum("kra,ksa->rs", x, x) for x in groupwise._left_out_modes(basis, matches, basis)]
+        return [np.einsum("kra,ksa->rs", x, x) for x in left_out_modes(basis, matches, basis)]
 
     before, after = modes(noise, costs), modes(noise * np.where(np.arange(24) == 7, 3, 1)[:, None, None], costs)
     unchanged = [np.allclose(*pair) for pair in zip(before, after, strict=True)]
