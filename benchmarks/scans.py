@@ -29,7 +29,7 @@ from lddmm_cli.shapes.surfaces.surface import Surface
 
 DATA = Path(os.environ["SLDDMM_DATA"], "surfaces")
 DEPTH = 2.5  # Millimetres
-SEEDS = 1, 2  # Of the splits. The method was worked out on another: the first files by name.
+SEEDS = 1, 2, 3  # Of the splits. The method was worked out on the same specimens, split by name.
 
 
 def run(*arguments):
@@ -219,6 +219,6 @@ def study():
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        for name, part in {"dents": dents, "partial": partial_scans, "study": study}.items():
+        for name, part in {"partial": partial_scans, "dents": dents, "study": study}.items():
             if name in sys.argv or not sys.argv[1:]:
                 part()

@@ -57,7 +57,7 @@ def plot(
     and a fit to repeated digitisings `replicates`.
 
     Shapes that have faces or a closed outline, or are given --surface, have `surface`, `mean`, `modes` and
-    `departure` too. In 3-D, `surface` is then the default.
+    `departure` too. In 3-D or after `register`, `surface` is then the default.
     """
     from ..io.atomic import check_output
     from ..io.results.file import load_model

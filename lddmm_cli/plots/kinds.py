@@ -25,7 +25,8 @@ def kinds_of(scene: Scene) -> list[str]:
         return [*kinds, "mean"]
     more = ["surface", "mean", "modes", *([] if scene.result.samples else ["departure"])]
     kinds += ["matches"] if scene.result.registration else []
-    return [*more, *kinds] if scene.template.shape[1] == 3 and not scene.result.clock else [*kinds, *more]
+    first = (scene.template.shape[1] == 3 or scene.result.matching) and not scene.result.clock
+    return [*more, *kinds] if first else [*kinds, *more]
 
 
 def _kinds_for_landmarks(scene: Scene) -> list[str]:
@@ -77,7 +78,7 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
     match kind:
         case "surface" | "mean" | "modes" | "departure":
             return surfaces.panels(scene, kind)
-        case "effects" if scene.surface:
+        case "effects" if scene.surface and (scene.surface.lent or not (scene.labels or scene.upright)):
             return surfaces.panels(scene, kind)
         case "fit":
             return [*map(Spatial, [spatial.data, spatial.model, spatial.covariances]), Chart(charts.objective)]

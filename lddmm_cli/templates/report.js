@@ -15,7 +15,7 @@ function showData() {
   const cloud = dense ? [] : [dots(points, title, { color: BLUE, size: 0.55 * DOT, opacity: 0.4 }, whose), ...outline(mean, BLACK, meanName)];
   const spread = () => ({ values: surface.spread, title: `sd inward and outward, ${numbers.units}`, signed: false });
   viewer("data", () => ({
-    traces: [...(solid && surface ? body(surface.points, meanName, spread()) : []), ...cloud],
+    traces: [...(surface ? body(surface.points, solid ? meanName : "", solid ? spread() : {}) : []), ...cloud],
     extent: [...points, ...(surface?.points ?? mean)], shape: mean,
   }));
 }

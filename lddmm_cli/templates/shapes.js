@@ -28,7 +28,7 @@ const outline = (shape, color, name) => [wires(shape, color), dots(shape, name, 
 const spokes = (from, to) => lines(from.map((point, i) => [point, to[i]]), GREY, 0.8);
 
 const rings = (shape, which, name) =>
-  dots(which.map((i) => shape[i]), which.length ? name : "", { color: RED, symbol: "circle-open", size: 2 * DOT + 3, line: { width: 2 } });
+  dots(which.map((i) => shape[i]), which.length ? name : "", { color: surface ? BLACK : RED, symbol: "circle-open", size: 2 * DOT + 3, line: { width: surface ? 1 : 2 } });
 
 // Surfaces
 

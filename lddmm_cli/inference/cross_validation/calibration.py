@@ -99,12 +99,12 @@ class MaskedReference:
         return left_out_percentile(self._size(squared, self.hidden), self.sizes, own_index)
 
 
-def left_out_percentile(value: Array | float, values: Array, own_index: int) -> float:
+def left_out_percentile(value: Array | float, values: Array, own_index: int, smoothing: int = _SMOOTHING) -> float:
     """Rank a shape's value among the fitted shapes' `values`, without its own if it is one of them."""
-    return float(percentile_among(np.asarray(value), values[np.arange(len(values)) != own_index]))
+    return float(percentile_among(np.asarray(value), values[np.arange(len(values)) != own_index], smoothing))
 
 
-def percentile_among(values: Array, others: Array) -> Array:
+def percentile_among(values: Array, others: Array, smoothing: int = _SMOOTHING) -> Array:
     """The rank of each, smoothed by Student's forecast from the others."""
     others = np.sort(others[~np.isnan(others)])
     if (n := len(others)) < 2:
@@ -112,7 +112,7 @@ def percentile_among(values: Array, others: Array) -> Array:
     width = others.std(ddof=1) * np.sqrt(1 + 1 / n) + 1e-12
     smooth, knots = (stdtr(n - 1, (x - others.mean()) / width) for x in (values, others))
     rank = np.interp(smooth, [0, *knots, 1], np.linspace(0, 1, n + 2))
-    return 100 * (n * rank + _SMOOTHING * smooth) / (n + _SMOOTHING)
+    return 100 * (n * rank + smoothing * smooth) / (n + smoothing)
 
 
 def inflation_for(misses: Array, d: int) -> float:

@@ -17,6 +17,7 @@ from .heights import Conditioned
 
 _WIDTHS = np.array([1 / 21, 1 / 14, 1 / 8])  # Standard deviations, over the root of the area. A hippocampus: 2 to 5 mm
 _MOST_CENTRES = 1500
+_SMOOTHING = 100  # Shapes. With the usual 20 the level was the same, but three odd ones among 50 could hide most dents.
 _PRIOR_SHAPES = 50  # The model counts for so many left-out shapes, in the variance of a patch.
 # The heights' error, over their roughness in a patch. The fit's own error is ten times less, since registered surfaces
 # are smooth. With that, dents were found half as often.
@@ -78,7 +79,9 @@ class Patches:
         for residuals, share in zip(found.given, shares, strict=True):
             z += share[:, None] * (each := residuals @ self.profiles / sds)
             own += share * _log_worst(each)
-        percentiles = np.array([left_out_percentile(x, worst, i) for x, i in zip(own, training_index, strict=True)])
+        percentiles = np.array(
+            [left_out_percentile(x, worst, i, _SMOOTHING) for x, i in zip(own, training_index, strict=True)]
+        )
         return percentiles, np.take_along_axis(z, np.abs(z).argmax(0)[None], 0)[0][:, self.nearest_centre]
 
 

@@ -55,9 +55,11 @@ def test_conditioning_agrees_with_the_textbook_formula(low_rank):
         np.testing.assert_allclose(residuals[:, seen], heights @ P, atol=1e-4)
         np.testing.assert_allclose(squared, np.vecdot(heights @ P, heights), rtol=1e-4)
     np.testing.assert_allclose(found.mean[0], OVAL.points + (heights @ P @ H @ C).reshape(2, N, 2), atol=1e-4)
-    wanted = blocks(C - C @ H.T @ P @ H @ C, 2)
+    gain = C @ H.T @ P
+    rest = np.eye(2 * N) - gain @ H
+    wanted = blocks(rest @ C @ rest.T + sd**2 * gain @ gain.T, 2)  # Joseph's form, since the pose's variance is huge
     inflation = found.covariance[0, -1, 0, 0] / wanted[-1, 0, 0]
-    np.testing.assert_allclose(found.covariance[0], inflation * wanted, atol=2e-3 * wanted.max())
+    np.testing.assert_allclose(found.covariance[0], inflation * wanted, atol=1e-4 * wanted.max())
     profiles = rng.normal(size=(N, 3))
     np.testing.assert_allclose(found.information(profiles), np.diag(profiles[seen].T @ P @ profiles[seen]), rtol=1e-4)
 
