@@ -50,7 +50,7 @@ class Sampled(NamedTuple):
     def of(cls, specimen: Specimen) -> "Sampled":
         surface, dropped, system, labels, regions = specimen
         target = surface.sample(_SAMPLED).moved(surface.standardising)
-        described = surface.radius, Descriptors.of(surface, target.points), any(x.at_edge for x in regions)
+        described = surface.radius, Descriptors.of(surface, target.points), any(x.at_edge.any() for x in regions)
         return cls(target, surface.standardising, *described, labels, system, dropped)
 
     def reflected(self, mirrored: bool) -> "Sampled":

@@ -15,6 +15,7 @@ from ..io.objects import read_object
 from ..io.objects.images import Image, Picture
 from ..io.objects.meshes import Mesh
 from ..shapes.surfaces.cleaning import facing_outwards, one_sided, welded, without_strays
+from ..shapes.surfaces.descriptors import without_caps
 from ..shapes.surfaces.masks import Region, outline
 from ..shapes.surfaces.surface import Surface
 
@@ -40,7 +41,8 @@ class SpecimenSource(NamedTuple):
     path: Path
     labels: Labels | str | None = None  # None: each as a part
     points: Array | None = None
-    closed: bool = True
+    closed: bool = True  # Of an outline
+    cap_limit: float | None = None  # Of a partial scan, which is opened at its image's edge and at larger flat ends
 
     @contextmanager
     def opened(self, oriented: bool = True) -> Iterator[Specimen]:
@@ -57,7 +59,9 @@ class SpecimenSource(NamedTuple):
             parts = [without_strays(x) for x in parts]
             surface = Surface.of_parts([facing_outwards(x) for x in parts] if oriented else parts)
             del parts
-            yield Specimen(surface, 1 - surface.areas.sum() / area, system, labels, regions)
+            dropped = 1 - surface.areas.sum() / area
+            surface = surface if self.cap_limit is None else without_caps(surface, self.cap_limit)
+            yield Specimen(surface, dropped, system, labels, regions)
 
     def _read(self) -> tuple[list[Surface], str | None, Labels, list[Region]]:
         if self.points is not None:
@@ -66,7 +70,7 @@ class SpecimenSource(NamedTuple):
             raise InputError(f"{self.path} is empty")
         if isinstance(found := read_object(self.path), Image):
             labels, regions = self._regions(found)
-            return [region.surface() for region in regions], found.system, labels, regions
+            return [region.surface(closed=self.cap_limit is None) for region in regions], found.system, labels, regions
         if not isinstance(found, Mesh) or not len(found.faces):
             raise InputError(f"{self.path} has points but no faces, and only a surface can be registered")
         return [Surface.of(found.points, found.faces)], found.system, (), []

@@ -17,7 +17,6 @@ from ..notices import Check, deferred, warn
 from ..prepare.cohort import Cohort, Sampled
 from ..prepare.specimens import SpecimenSource
 from ..shapes.alignment.motion import Motion
-from ..shapes.surfaces.descriptors import without_caps
 
 _MEASURES = "to_specimen from_specimen worst point_distances sample sample_distances dice deformation folded"
 
@@ -31,7 +30,6 @@ class _Item(NamedTuple):
     has_parts: tuple[bool, ...]
     noise: Array
     pose: Motion
-    cap_limit: float | None  # Of a partial scan
 
 
 @dataclass(frozen=True)
@@ -56,10 +54,8 @@ class Matches:
     def radii(self) -> Array:
         return np.array([x.radius for x in self.sampled])
 
-    def assessed(self, pool: Pool, cap_limits: Sequence[float | None] | None = None) -> list[Assessment]:
-        """A specimen that has one of the `cap_limits` is partial, and loses its flat ends beyond that."""
-        parts, limits = [x.has_parts for x in self.sampled], cap_limits or [None] * len(self.poses)
-        items = list(map(_Item, self.cohort.sources, parts, self.noise, self.poses, limits))
+    def assessed(self, pool: Pool) -> list[Assessment]:
+        items = list(map(_Item, self.cohort.sources, [x.has_parts for x in self.sampled], self.noise, self.poses))
         return list(pool.map(partial(_assess, self.atlas), items, "measuring"))
 
     def record(self, found: list[Assessment], failures: list[str]) -> Registration:
@@ -88,12 +84,11 @@ class Matches:
 
 
 def _assess(atlas: Atlas, item: _Item) -> Assessment:
-    with deferred(), item.source.opened(oriented=item.cap_limit is not None) as specimen:
+    cut = item.source.cap_limit is not None
+    with deferred(), item.source.opened(oriented=cut) as specimen:
         present = iter(specimen.regions)
         regions = [next(present) if has else None for has in item.has_parts] if specimen.regions else []
-        if item.cap_limit is None:
-            return assess(atlas, item.noise, item.pose, specimen.surface, regions)
-        return assess(atlas, item.noise, item.pose, without_caps(specimen.surface, item.cap_limit), regions, True)
+        return assess(atlas, item.noise, item.pose, specimen.surface, regions, cut)
 
 
 def check_matches(names: list[str], record: Registration, remedy: str) -> Check:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..config.loader import Config
 from ..config.schema import ModelSpec, Settings
+from ..core.model import Mask
 from ..inference.registration.assessment import MIRRORED, Assessment, Atlas, failures, mean_pose, misfits
 from ..inference.registration.groupwise import Correspondence, RegistrationState, register_cohort
 from ..inference.registration.scans import ScanMatcher
@@ -22,7 +23,7 @@ from ..prepare.placed_landmarks import PlacedLandmarks, read_placed
 from ..prepare.specimens import ANY
 from ..runtime.workers import one_blas_thread, solving, workers
 from ..shapes.alignment.motion import Motion
-from ..shapes.surfaces.descriptors import cut_limits, look_cut
+from ..shapes.surfaces.descriptors import CutLimits, Descriptors, look_cut
 from ..shapes.surfaces.surface import libigl
 from .job import Run, checkpointing, reserving
 from .matches import Matches, check_matches, poses_in_files
@@ -72,8 +73,12 @@ def _with_landmarks(matches: Matches, placed: PlacedLandmarks | None) -> Matches
     return replace(matches, atlas=atlas._replace(landmarks=np.nanmean(pulled, axis=0), on_surface=placed.on_surface))
 
 
+def _described(matches: Matches) -> tuple[list[Descriptors], Mask]:
+    return [x.descriptors for x in matches.sampled], np.array([x.at_edge for x in matches.sampled])
+
+
 def _failures(matches: Matches, found: Correspondence, each: list[Assessment]) -> list[str]:
-    cut = look_cut([x.descriptors for x in matches.sampled], np.array([x.at_edge for x in matches.sampled]))
+    cut = look_cut(*_described(matches))
     return failures(each, matches.radii, np.array([x.cost for x in found.matches]), cut, found.other_side)
 
 
@@ -88,7 +93,7 @@ def _matching(
         placing(0 * placing.origin),
         [ANY] if chosen == ANY else record.labels if chosen or record.labels[1:] else [],
         settings.data.reflect == "auto",
-        *cut_limits([x.descriptors for x in matches.sampled]),
+        CutLimits.of(*_described(matches)),
         misfits(each, matches.radii),
     )
 

@@ -25,11 +25,14 @@ from ..notices import Check, deferred, muted, warn
 from ..prepare.cohort import Cohort, Sampled, warn_of_oddities
 from ..prepare.specimens import ANY, Labels, SpecimenSource
 from ..shapes.alignment.motion import Motion
-from ..shapes.surfaces.descriptors import without_caps
 from ..shapes.surfaces.surface import OrientedPoints, libigl
 from .matches import Matches, check_matches
 
 _LEAST_SEEN = 0.05  # Of the template's points
+_REMEDY = (
+    "Their percentiles and maps are of the match, and not quite of the scan. Look at them with `slddmm plot --kind "
+    "matches`. If a part is missing, give --partial; if they are of the other side, --set data.reflect=auto"
+)
 
 
 class MatchedScans(NamedTuple):
@@ -93,37 +96,38 @@ def match_scans(plan: Plan, settings: Settings, pool: Pool) -> MatchedScans:
     matching = plan.source.matching
     assert matching
     libigl()
-    labels = settings.register.label or _labels(matching)
-    cohort = Cohort.of(plan.data, Register(label=labels), plan.given.covariates, fewest=1)
-    names, placing = cohort.names, matching.placing
-    sampled = [_like_the_cohort(*pair, matching, labels) for pair in zip(names, cohort.read(pool), strict=True)]
-    cut = _partial(settings, matching, names, sampled)
-    whole = np.flatnonzero(~cut)
-    warn_of_oddities([names[i] for i in whole], [sampled[i] for i in whole], placing.size)
-    rows = np.flatnonzero(cut)
-    opened = pool.map(partial(_opened_up, matching), [(cohort.sources[i], sampled[i]) for i in rows], "reading")
-    for row, each in zip(rows, opened, strict=True):
-        sampled[row] = each.reflected(names[row] in cohort.table.mirrored)
-
+    cohort, sampled, cut = _read(plan, settings, matching, pool)
     work = partial(_match, matching.matcher, matching.reflect or plan.data.reflect == "auto")
-    found, other_side = zip(
-        *pool.map(work, [(x.target, bool(y)) for x, y in zip(sampled, cut, strict=True)], "matching"), strict=True
-    )
-    atlas = Atlas.of(matching.matcher.model, matching.matcher.template, placing)
-    matches = Matches.of(cohort, sampled, found, atlas, placing)
-    measured = matches.assessed(pool, [matching.flat_end if x else None for x in cut])
-    signs = {MIRRORED: np.array(other_side), **signs_of_misfit(measured, matches.radii, matching.misfits)}
-    record = matches.record(measured, first_reasons(signs))._replace(partial=cut)
-    if lost := [names[i] for i in np.flatnonzero(np.mean(record.point_distances >= 0, axis=1) < _LEAST_SEEN)]:
+    items = list(zip((x.target for x in sampled), cut.tolist(), strict=True))
+    found, other_side = zip(*pool.map(work, items, "matching"), strict=True)
+    atlas = Atlas.of(matching.matcher.model, matching.matcher.template, matching.placing)
+    matches = Matches.of(cohort, sampled, found, atlas, matching.placing)
+    measured = matches.assessed(pool)
+    shares = [np.mean(~np.isnan(x.point_distances)) for x in measured]
+    if lost := [name for name, share in zip(cohort.names, shares, strict=True) if share < _LEAST_SEEN]:
         raise InputError(
             f"hardly any of the template could be matched to {listing(lost)}. A partial scan must be of the same "
             "organ as the cohort's, and in the same units. Correct that, or name it in data.exclude"
         )
-    remedy = (
-        "Their percentiles and maps are of the match, and not quite of the scan. Look at them with `slddmm plot --kind "
-        "matches`. If a part is missing, give --partial; if they are of the other side, --set data.reflect=auto"
-    )
-    return MatchedScans(matches.landmarks(measured), record, check_matches(names, record, remedy))
+    signs = {MIRRORED: np.array(other_side), **signs_of_misfit(measured, matches.radii, matching.misfits)}
+    record = matches.record(measured, first_reasons(signs))._replace(partial=cut)
+    return MatchedScans(matches.landmarks(measured), record, check_matches(cohort.names, record, _REMEDY))
+
+
+def _read(plan: Plan, settings: Settings, matching: MatchingRecord, pool: Pool) -> tuple[Cohort, list[Sampled], Mask]:
+    """Sample the scans, and tell which are partial."""
+    labels = settings.register.label or _labels(matching)
+    cohort = Cohort.of(plan.data, Register(label=labels), plan.given.covariates, fewest=1)
+    names, size = cohort.names, matching.placing.size
+    sampled = [_like_the_cohort(*pair, matching, labels) for pair in zip(names, cohort.read(pool), strict=True)]
+    cut = _partial(settings, matching, names, sampled)
+    whole, rows = np.flatnonzero(~cut), np.flatnonzero(cut)
+    warn_of_oddities([names[i] for i in whole], [sampled[i] for i in whole], size)
+    sources = [x._replace(cap_limit=matching.limits.flat_end) if cut[i] else x for i, x in enumerate(cohort.sources)]
+    opened = pool.map(partial(_sample_partial, size), [(sources[i], sampled[i].labels) for i in rows], "reading")
+    for row, each in zip(rows, opened, strict=True):
+        sampled[row] = each.reflected(names[row] in cohort.table.mirrored)
+    return replace(cohort, sources=sources), sampled, cut
 
 
 def _labels(matching: MatchingRecord) -> Labels | str | None:
@@ -154,24 +158,23 @@ def _partial(settings: Settings, matching: MatchingRecord, names: list[str], sam
         return found
     if choice == "all":
         return ~found
-    limits = matching.rim, matching.flat_end
-    found[:] = [np.any(np.greater(x.descriptors[:2], limits)) or not all(x.has_parts) for x in sampled]
+    found[:] = [matching.limits.exceeded(x.descriptors, x.at_edge) or not all(x.has_parts) for x in sampled]
     if found.any():
         warn(
-            f"these scans are open, end in a plane or lack a label, so they are taken as partial: "
-            f"{listing(np.array(names)[found], 10)}. What they lack is predicted, and is not judged. To settle it, "
-            "give --partial or --whole"
+            "these scans are open, end in a plane, reach their image's edge or lack a label, so they are taken as "
+            f"partial: {listing(np.array(names)[found], 10)}. What they lack is predicted, and is not judged. To "
+            "settle it, give --partial or --whole"
         )
     return found
 
 
-def _opened_up(matching: MatchingRecord, item: tuple[SpecimenSource, Sampled]) -> Sampled:
-    """Sample a partial scan again, without its flat ends. Its own radius says little, so the cohort's is the unit."""
-    (source, earlier), size = item, matching.placing.size
+def _sample_partial(size: float, item: tuple[SpecimenSource, Labels]) -> Sampled:
+    """A partial scan's own radius says little, so the cohort's `size` is its unit."""
+    source, labels = item
     with deferred(), source.opened() as specimen:
-        found = Sampled.of(specimen._replace(surface=without_caps(specimen.surface, matching.flat_end)))
-    found = found.moved(Motion.of(np.eye(len(matching.linear)) * found.radius / size))._replace(radius=size)
-    return found.with_parts(earlier.labels) if earlier.labels else found
+        found = Sampled.of(specimen)
+    found = found.moved(Motion.of(np.eye(len(found.standardising.linear)) * found.radius / size))._replace(radius=size)
+    return found.with_parts(labels) if labels else found
 
 
 def _match(matcher: ScanMatcher, reflect: bool, item: tuple[OrientedPoints, bool]) -> tuple[Match, bool]:

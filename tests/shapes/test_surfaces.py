@@ -81,7 +81,11 @@ def test_a_label_gives_its_surface_in_physical_coordinates(most, monkeypatch):
     surface = region.surface()
     np.testing.assert_allclose(surface.centroid, centre, atol=0.05)
     assert surface.volume == pytest.approx(4 / 3 * np.pi * 8**3, rel=0.02)
-    assert not region.at_edge and Region.of(image[:35], [2], to_world).at_edge and not Region.of(image, [3], to_world)
+    cut = Region.of(image[:35], [2], to_world)
+    assert (
+        not region.at_edge.any() and cut.at_edge.sum() == cut.at_edge[1, 0] == 1 and not Region.of(image, [3], to_world)
+    )
+    assert not cut.surface().on_rim.any() and cut.surface(closed=False).on_rim.any()
     # Two balls that are half a radius apart share 81/128 of their volume. The estimate's error is under 0.01.
     assert dice(region, ball(8, np.add(centre, [0, 4, 0]), 4)) == pytest.approx(81 / 128, abs=0.02)
 

@@ -5,6 +5,7 @@ fitted one under its own fold's. Both are set beside the left-out shapes, with t
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -16,12 +17,13 @@ from ...shapes.alignment.procrustes import Alignment
 from ...shapes.sample import Sample
 from ...shapes.statistics import spread
 from ...shapes.surfaces.regions import spanned
+from ...shapes.surfaces.surface import Surface
 from ..atypicality import Atypicality
 from ..bridges.weighted_moments import Scores
 from ..covariance.linalg import diagonal, patterns
 from ..linear.baselines import linearised_scores
 from .calibration import SAME, Calibration, MaskedReference, left_out_percentile
-from .heights import Heights, onto_seen, seen_normals
+from .heights import Conditioned, Heights, onto_seen, seen_normals, with_sample_covariance
 from .patches import Patches
 
 _REMATCHED = 0.3  # Of the spread: a scan this near to a fitted one is that one, matched again
@@ -109,6 +111,15 @@ class _Assessor:
     patches: Patches | None
     found: Assessment
 
+    @cached_property
+    def for_partial(self) -> Calibration:
+        return with_sample_covariance(self.calibration)
+
+    @cached_property
+    def height_error(self) -> float:
+        assert self.patches
+        return self.patches.height_error(self.calibration)
+
     def assess(self, rows: np.ndarray) -> None:
         shapes, partial = self.sample.shapes[rows], self.found.partial[rows[0]]
         seen = ~np.isnan(shapes[0, :, 0])
@@ -120,20 +131,20 @@ class _Assessor:
             return
         surface, shares = self.patches.surface, self.calibration.shares(index)
         normals = seen_normals(surface, shapes[0]) if partial else surface.normals * seen[:, None]
-        heights = Heights(self.calibration, normals, self.patches.height_error(self.calibration))
+        heights = Heights(self.for_partial if partial else self.calibration, normals, self.height_error)
         conditioned = heights.condition(shapes, self.sample.x[rows])
         self.found.patch_percentile[rows], departure = self.patches.scan(conditioned, shares, index)
         self.found.patch_departure[rows] = np.where(seen, departure, np.nan)
         if partial:
-            (row,), share = rows, shares[:, 0]
-            squared = share @ conditioned.given_squared[:, 0]
-            self.found.distance[row] = np.sqrt(squared)
-            self.found.percentile[row] = left_out_percentile(
-                np.log(squared), np.log(conditioned.left_out_squared), index[0]
-            )
-            predicted = surface.at(np.tensordot(share, conditioned.mean[:, 0], 1))
-            self.found.conditional_mean[row] = onto_seen(predicted, shapes[0], normals)
-            self.found.conditional_covariance[row, ~seen] = np.tensordot(share, conditioned.covariance, 1)[~seen]
+            self._by_heights(rows[0], surface, normals, conditioned, index)
+
+    def _by_heights(self, row: int, surface: Surface, normals: Array, given: Conditioned, index: np.ndarray) -> None:
+        found, shape, shares = self.found, self.sample.shapes[row], self.calibration.shares(index)[:, 0]
+        squared, hidden = shares @ given.given_squared[:, 0], np.isnan(shape[:, 0])
+        found.distance[row] = np.sqrt(squared)
+        found.percentile[row] = left_out_percentile(np.log(squared), np.log(given.left_out_squared), index[0])
+        found.conditional_mean[row] = onto_seen(surface.at(np.tensordot(shares, given.mean[:, 0], 1)), shape, normals)
+        found.conditional_covariance[row, hidden] = np.tensordot(shares, given.covariance, 1)[hidden]
 
     def _by_landmarks(self, rows: np.ndarray, seen: Mask, index: np.ndarray) -> None:
         found, shapes = self.found, self.sample.shapes[rows]

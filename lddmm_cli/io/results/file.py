@@ -29,6 +29,7 @@ from ...shapes.anova import Anova
 from ...shapes.clock import Clock
 from ...shapes.regression import MeanEstimate
 from ...shapes.replicates import Replicates
+from ...shapes.surfaces.descriptors import CutLimits
 from ...shapes.surfaces.surface import OrientedPoints
 from ..hdf5 import reading_hdf5, writing_hdf5
 from ..landmarks import Landmarks, numbered, shape_names
@@ -159,7 +160,8 @@ class ResultFile:
         "point_distances sample sample_distances dice deformation folded partial",
     )  # fmt: skip
     matching = Section(
-        MatchingRecord, "matching/", "linear offset labels rim flat_end misfits", reflect="matching@reflect",
+        MatchingRecord, "matching/", "linear offset labels misfits", reflect="matching@reflect",
+        limits=Section(CutLimits, "matching/", "rim flat_end", edge="matching@edge"),
         matcher=Section(
             ScanMatcher, "matching/", "cells parts sd modes modes_with_size", symmetric="matching@symmetric",
             model=Within("matching", StoredModel()),

@@ -10,6 +10,7 @@ from ...inference.fit_result import FitTrace
 from ...inference.longitudinal.trend import interpolated
 from ...inference.registration.scans import ScanMatcher
 from ...shapes.alignment.motion import Motion
+from ...shapes.surfaces.descriptors import CutLimits
 
 
 class FitRecord(NamedTuple):
@@ -120,8 +121,7 @@ class MatchingRecord(NamedTuple):
     offset: Array
     labels: list[str]  # Of each part, if they were several or were chosen. `any` joins all.
     reflect: bool
-    rim: float  # With the flat end, the limits beyond which a scan is partial
-    flat_end: float
+    limits: CutLimits
     misfits: Array  # (n, 2): the cohort's
 
     @property

@@ -50,11 +50,21 @@ def look_cut(cohort: Sequence[Descriptors], at_edge: Mask) -> Mask:
     return signs[signs.mean(1) <= _RARE].any(0)
 
 
-def cut_limits(cohort: Sequence[Descriptors]) -> tuple[float, float]:
-    """Give the rim and the flat end beyond which a further surface is plainly cut, beside these whole ones."""
-    usual = np.quantile([(x.rim, x.flat_end) for x in cohort], 1 - _RARE, axis=0)
-    rim, flat_end = np.maximum([_OPEN, _LEAST_CAP], _TIMES * usual)
-    return float(rim), float(flat_end)
+class CutLimits(NamedTuple):
+    """Beyond these, a further surface is plainly cut."""
+
+    rim: float
+    flat_end: float
+    edge: bool  # Whether reaching its image's edge is a sign
+
+    @classmethod
+    def of(cls, cohort: Sequence[Descriptors], at_edge: Mask) -> "CutLimits":
+        usual = np.quantile([(x.rim, x.flat_end) for x in cohort], 1 - _RARE, axis=0)
+        rim, flat_end = np.maximum([_OPEN, _LEAST_CAP], _TIMES * usual)
+        return cls(rim, flat_end, bool(at_edge.mean() <= _RARE))
+
+    def exceeded(self, found: Descriptors, at_edge: bool) -> bool:
+        return found.rim > self.rim or found.flat_end > self.flat_end or (at_edge and self.edge)
 
 
 def without_caps(surface: Surface, limit: float) -> Surface:

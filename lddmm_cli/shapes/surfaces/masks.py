@@ -18,7 +18,7 @@ class Region:
 
     filled: np.ndarray
     to_world: Motion
-    at_edge: bool  # Whether it reaches the edge of its image
+    at_edge: Mask  # (2, d): whether it reaches the first and the last voxel of its image, along each axis
 
     @classmethod
     def of(cls, image: np.ndarray, labels: Sequence[float], to_world: Motion) -> "Region | None":
@@ -29,15 +29,15 @@ class Region:
         spans = [np.flatnonzero(mask.any(tuple(x for x in range(d) if x != axis))) for axis in range(d)]
         if not len(spans[0]):
             return None
-        at_edge = any(x[0] == 0 or x[-1] == size - 1 for x, size in zip(spans, mask.shape, strict=True))
+        at_edge = np.transpose([(x[0] == 0, x[-1] == size - 1) for x, size in zip(spans, mask.shape, strict=True)])
         mask = mask[tuple(slice(x[0], x[-1] + 1) for x in spans)]
         block = int(np.ceil((mask.size / _MOST_VOXELS) ** (1 / d)))
         corner = np.array([x[0] for x in spans]) + (block - 1) / 2 - block
         filled = np.pad(_block_means(mask, block), 1)
         return cls(filled, Motion.of(block * np.eye(d), corner).then(to_world), at_edge)
 
-    def surface(self) -> Surface:
-        """Find the level set at one half, by marching cubes or marching squares."""
+    def surface(self, closed: bool = True) -> Surface:
+        """Find the level set at one half, by marching cubes or squares. Unless `closed`, it ends with its image."""
         measure = skimage_measure()
         level = min(0.499, self.filled.max() / 2)  # At exactly a half, diagonal neighbours would be ambiguous.
         if self.filled.ndim == 3:
@@ -45,8 +45,11 @@ class Region:
         else:
             contours = Surface.of_parts([outline(x[:-1], True) for x in measure.find_contours(self.filled, level)])
             found = Surface.of(contours.points, contours.cells)
+        low, high = found.points < 1, found.points > np.array(self.filled.shape) - 2
+        within = ~(low & self.at_edge[0] | high & self.at_edge[1]).any(1)[found.cells].any(1)
         found = found.at(self.to_world(found.points))
-        return found if found.volume > 0 else found.reversed()
+        found = found if found.volume > 0 else found.reversed()
+        return found if closed or not within.any() else found.take(within)
 
 
 def outline(points: np.ndarray, closed: bool) -> Surface:
