@@ -127,7 +127,7 @@ def dents():
         fit, files = split_and_fit("hippocampi", 50, seed)
         result, _ = bridged(files)
         tails = [
-            f"{np.sum(x < 5)} and {np.sum(x > 95)}"
+            f"{np.sum(x < 5)} and {np.sum(x > 95)} (median {np.median(x):.0f})"
             for x in (result[f"atypicality/{y}percentile"] for y in ("", "patch_"))
         ]
         failed = sum(map(bool, result["registration/failure"]))

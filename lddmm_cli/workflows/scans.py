@@ -98,7 +98,7 @@ def match_scans(plan: Plan, settings: Settings, pool: Pool) -> MatchedScans:
     libigl()
     cohort, sampled, cut = _read(plan, settings, matching, pool)
     work = partial(_match, matching.matcher, matching.reflect or plan.data.reflect == "auto")
-    items = list(zip((x.target for x in sampled), cut.tolist(), strict=True))
+    items = [(x.target, None if is_cut else x.radius) for x, is_cut in zip(sampled, cut, strict=True)]
     found, other_side = zip(*pool.map(work, items, "matching"), strict=True)
     atlas = Atlas.of(matching.matcher.model, matching.matcher.template, matching.placing)
     matches = Matches.of(cohort, sampled, found, atlas, matching.placing)
@@ -177,7 +177,7 @@ def _sample_partial(size: float, item: tuple[SpecimenSource, Labels]) -> Sampled
     return found.with_parts(labels) if labels else found
 
 
-def _match(matcher: ScanMatcher, reflect: bool, item: tuple[OrientedPoints, bool]) -> tuple[Match, bool]:
+def _match(matcher: ScanMatcher, reflect: bool, item: tuple[OrientedPoints, float | None]) -> tuple[Match, bool]:
     return matcher.match(*item, reflect)
 
 

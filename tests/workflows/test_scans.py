@@ -70,7 +70,7 @@ def test_a_raw_mask_is_judged_whatever_its_pose_and_a_bite_is_found_where_it_is(
         (shapes["mirrored"], shapes["plain"]),
         (shapes["again"], own[3]),
     ):
-        assert np.sqrt(np.mean((first - second) ** 2)) < 0.25 * spread
+        assert np.sqrt(np.mean((first - second) ** 2)) < 0.05 * spread
 
     run("export", "b.h5", "--what", "departures", "--shape", "bitten", "-o", "map.csv")
     table = np.genfromtxt("map.csv", delimiter=",", names=True)

@@ -89,7 +89,8 @@ class Heights:
             parts.append((residuals[count:], squares[count:], (centres + moves)[count:].reshape(-1, N, d), blocks))
         given, given_squared, mean, covariance = map(np.array, zip(*parts, strict=True))
         known = (every := np.concatenate(misses))[~np.isnan(every)]
-        covariance *= inflation_for(known, d)
+        # The left-out shapes are seen without a partial match's errors, so they may only widen the regions.
+        covariance *= max(inflation_for(known, d), 1)
         return Conditioned(
             left_out, squared, given, given_squared, mean, covariance, partial(self._information, posterior)
         )

@@ -16,7 +16,7 @@ from ...shapes.surfaces.fairing import centred_on, separated, smoothed, untangle
 from ...shapes.surfaces.remeshing import remeshed, subdivided
 from ...shapes.surfaces.surface import OrientedPoints, Surface
 from .matching import Match, Matcher
-from .modes import all_modes, left_out_modes, typical, typical_noise
+from .modes import Deformations, typical, typical_noise
 from .prior import Basis, flow_of, prior_for
 
 _SITES = 1000  # At which the template is matched, however many points it ends with
@@ -42,7 +42,7 @@ class Correspondence(NamedTuple):
     basis: Basis  # Of the last round. Its model's template has a radius of about 1.
     template: Surface
     sd: float
-    modes: Array  # Of the whole cohort, as coefficients of the basis
+    earlier: Deformations  # Those of the round before, which gave the modes
     matches: list[Match]
     other_side: np.ndarray  # Which specimens fit better as mirror images, but were not allowed to be
     symmetric: bool
@@ -100,10 +100,10 @@ def register_cohort(
 
     template = separated(centred_on(remeshed(surface, points), surface))
     last = Basis.of(prior_for(template.points, _amplitude(basis, matches)), surface.sample(_SITES))
-    sd, modes = float(np.clip(np.median([x.sd for x in matches]), *_SDS)), all_modes(basis, matches, last)
+    sd, earlier = float(np.clip(np.median([x.sd for x in matches]), *_SDS)), Deformations.of(basis, matches, last)
     matcher = Matcher(last, sd, template)
-    matches = _refined(rounds, matcher, targets, poses, left_out_modes(basis, matches, last), "deformations")
-    return Correspondence(last, template, sd, modes, matches, other_side & (not reflect), len(sides) == 1)
+    matches = _refined(rounds, matcher, targets, poses, earlier.left_out_modes(last), "deformations")
+    return Correspondence(last, template, sd, earlier, matches, other_side & (not reflect), len(sides) == 1)
 
 
 def _dense(start: Surface, points: int) -> Surface:

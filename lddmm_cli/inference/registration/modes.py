@@ -1,5 +1,7 @@
 """A cohort's principal modes of deformation, which a match adds to its prior."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...core.model import Array
@@ -21,28 +23,31 @@ def typical_noise(matches: list[Match]) -> Array:
     return np.array([matches[i].noise for i in typical(matches)])
 
 
-def left_out_modes(old: Basis, matches: list[Match], new: Basis) -> list[Array]:
-    """For each specimen, find the modes of the other folds, as coefficients of the `new` basis."""
-    # Specimens of one fold share a prior. By the files' order, folds could coincide with a study's groups.
-    folds = np.argsort(np.argsort([x.cost for x in matches])) % FOLDS
-    own, coefficients = folds[typical(matches)], _coefficients(old, matches, new)
-    modes = [_principal(coefficients[own != fold], new) for fold in range(min(FOLDS, len(matches)))]
-    return [modes[fold] for fold in folds]
+class Deformations(NamedTuple):
+    """A cohort's matches, as noise `(n, fields, d)` of the model that their modes are for."""
 
+    noise: Array
+    typical: np.ndarray  # The rows that modes are learned from
+    folds: np.ndarray
 
-def all_modes(old: Basis, matches: list[Match], new: Basis) -> Array:
-    return _principal(_coefficients(old, matches, new), new)
+    @classmethod
+    def of(cls, old: Basis, matches: list[Match], new: Basis) -> "Deformations":
+        carried = new.rotation @ new.coefficients(fields_at(old.model, new.sites.points)[0])
+        # Specimens of one fold share a prior. By the files' order, folds could coincide with a study's groups.
+        folds = np.argsort(np.argsort([x.cost for x in matches])) % FOLDS
+        return cls(carried @ np.array([x.noise for x in matches]), typical(matches), folds)
 
+    def left_out_modes(self, basis: Basis) -> list[Array]:
+        """For each specimen, find the modes of the other folds, as coefficients of the basis."""
+        own, coefficients = self.folds[self.typical], basis.rotation.T @ self.noise[self.typical]
+        modes = [_principal(coefficients[own != fold], basis) for fold in range(self.folds.max() + 1)]
+        return [modes[fold] for fold in self.folds]
 
-def modes_with_size(basis: Basis, matches: list[Match], radii: Array) -> Array:
-    """Find the modes of the specimens at their own sizes, with the median as the unit."""
-    sizes = np.clip(radii / np.median(radii), *_SIZES)[typical(matches), None, None]
-    own = basis.rotation.T @ typical_noise(matches)
-    return _principal(sizes * own + (sizes - 1) * basis.coefficients(basis.sites.points), basis)
-
-
-def _coefficients(old: Basis, matches: list[Match], new: Basis) -> Array:
-    return new.coefficients(fields_at(old.model, new.sites.points)[0]) @ typical_noise(matches)
+    def modes_with_size(self, basis: Basis, radii: Array) -> Array:
+        """Find the modes of the specimens at their own sizes, with the median as the unit."""
+        sizes = np.clip(radii / np.median(radii), *_SIZES)[self.typical, None, None]
+        own = basis.rotation.T @ self.noise[self.typical]
+        return _principal(sizes * own + (sizes - 1) * basis.coefficients(basis.sites.points), basis)
 
 
 def _principal(coefficients: Array, basis: Basis) -> Array:

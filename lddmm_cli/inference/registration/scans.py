@@ -9,28 +9,29 @@ from ...core.model import Array, Model
 from ...shapes.surfaces.surface import OrientedPoints, Surface
 from .groupwise import Correspondence
 from .matching import Match, Matcher
-from .modes import modes_with_size
+from .modes import Deformations
 from .prior import Basis
 
 
 @dataclass(frozen=True, eq=False)
 class ScanMatcher:
-    """Lengths are in units of the template's radius. The modes `(count, fields, d)` are of the model's noise."""
+    """Lengths are in units of the template's radius, but for the cohort's own `radii`."""
 
     model: Model
     cells: np.ndarray
     parts: np.ndarray
     sites: OrientedPoints
     sd: float
-    modes: Array
-    modes_with_size: Array  # For a partial scan, which cannot be standardised by its own radius
+    cohort: Deformations
+    radii: Array
     symmetric: bool
 
     @classmethod
     def of(cls, found: Correspondence, radii: Array) -> "ScanMatcher":
         basis, template = found.basis, found.template
-        modes, sized = (basis.rotation @ x for x in (found.modes, modes_with_size(basis, found.matches, radii)))
-        return cls(basis.model, template.cells, template.parts, basis.sites, found.sd, modes, sized, found.symmetric)
+        return cls(
+            basis.model, template.cells, template.parts, basis.sites, found.sd, found.earlier, radii, found.symmetric
+        )
 
     @property
     def template(self) -> Surface:
@@ -40,10 +41,19 @@ class ScanMatcher:
     def _basis(self) -> Basis:
         return Basis.of(self.model, self.sites)
 
-    def match(self, target: OrientedPoints, partial: bool, reflect: bool) -> tuple[Match, bool]:
-        """Also tell whether the target fits better as a mirror image, but was not allowed to be one."""
-        matcher = Matcher(self._basis, self.sd, self.template, partial)
-        modes = self._basis.rotation.T @ (self.modes_with_size if partial else self.modes)
-        found = matcher.search(target, (False,) if self.symmetric else (False, True), modes if partial else None)
+    @cached_property
+    def _left_out_modes(self) -> list[Array]:
+        return self.cohort.left_out_modes(self._basis)
+
+    def match(self, target: OrientedPoints, radius: float | None, reflect: bool) -> tuple[Match, bool]:
+        """A partial target has no `radius`. Also tell whether it fits better as a mirror image that was not allowed."""
+        matcher = Matcher(self._basis, self.sd, self.template, partial=radius is None)
+        if radius is None:
+            modes = self.cohort.modes_with_size(self._basis, self.radii)
+        else:
+            # It takes the prior of the specimen nearest in size. So one of the cohort's own is never matched with its
+            # own mode, which would fit it more closely than the others, and so make it look unusual.
+            modes = self._left_out_modes[np.abs(self.radii - radius).argmin()]
+        found = matcher.search(target, (False,) if self.symmetric else (False, True), None if radius else modes)
         mirrored = found[-1].cost < found[0].cost
         return matcher.refine(target, found[mirrored and reflect].pose, modes), mirrored and not reflect

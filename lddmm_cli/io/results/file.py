@@ -23,6 +23,7 @@ from ...inference.longitudinal.prediction import ForecastSkill
 from ...inference.measures import Measures
 from ...inference.model_check import ModelCheck, SecondOrder
 from ...inference.pilot import Pilot
+from ...inference.registration.modes import Deformations
 from ...inference.registration.scans import ScanMatcher
 from ...shapes.alignment.procrustes import Alignment
 from ...shapes.anova import Anova
@@ -163,7 +164,8 @@ class ResultFile:
         MatchingRecord, "matching/", "linear offset labels misfits", reflect="matching@reflect",
         limits=Section(CutLimits, "matching/", "rim flat_end", edge="matching@edge"),
         matcher=Section(
-            ScanMatcher, "matching/", "cells parts sd modes modes_with_size", symmetric="matching@symmetric",
+            ScanMatcher, "matching/", "cells parts sd radii", symmetric="matching@symmetric",
+            cohort=Section(Deformations, "matching/", "noise typical folds"),
             model=Within("matching", StoredModel()),
             sites=Section(OrientedPoints, "matching/sites/", "points normals parts"),
         ),

@@ -9,7 +9,7 @@ from support import jacobian
 from lddmm_cli.inference.registration import icp
 from lddmm_cli.inference.registration.assessment import Assessment, failures
 from lddmm_cli.inference.registration.matching import Match, Matcher
-from lddmm_cli.inference.registration.modes import left_out_modes
+from lddmm_cli.inference.registration.modes import Deformations
 from lddmm_cli.inference.registration.outliers import unusually_large
 from lddmm_cli.inference.registration.pose import candidate_poses
 from lddmm_cli.inference.registration.prior import Basis, fields_at, flow_of, prior_for
@@ -107,7 +107,7 @@ def test_a_specimens_modes_know_nothing_of_it_nor_of_its_place_in_the_list():
 
     def modes(noise, costs):
         matches = [Match(np.eye(2), np.zeros(2), *x, np.zeros(120), 0.0) for x in zip(noise, costs, strict=True)]
-        return [np.einsum("kra,ksa->rs", x, x) for x in left_out_modes(basis, matches, basis)]
+        return [np.einsum("kra,ksa->rs", x, x) for x in Deformations.of(basis, matches, basis).left_out_modes(basis)]
 
     before, after = modes(noise, costs), modes(noise * np.where(np.arange(24) == 7, 3, 1)[:, None, None], costs)
     unchanged = [np.allclose(*pair) for pair in zip(before, after, strict=True)]
