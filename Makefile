@@ -124,10 +124,15 @@ $(OUT)/study.h5: | $(VENV)/.base
 $(OUT)/growth.h5: $(OUT)/study.h5
 	$(SLDDMM) fit-em $(OUT)/example/synthetic_growth.csv --covariates $(OUT)/example/synthetic_visits.csv --time age --effects 'sex*age' -o $@
 
-figures: $(OUT)/demo.h5 $(OUT)/study.h5 $(OUT)/growth.h5 demo paper $(VENV)/.dev
+$(OUT)/masks.h5: $(OUT)/study.h5 | $(VENV)/.dev
+	$(SLDDMM) register $(OUT)/example/masks --covariates $(OUT)/example/synthetic_patients.csv --align similarity --set register.points=400 -o $(OUT)/registered.h5
+	$(SLDDMM) test $(OUT)/registered.h5 -o $@
+
+figures: $(OUT)/demo.h5 $(OUT)/study.h5 $(OUT)/growth.h5 $(OUT)/masks.h5 demo paper $(VENV)/.dev
 	$(WARP) --template -o $(OUT)/average.png
 	$(WARP) --mode 1 --sd 3 -o $(OUT)/mode.png
 	$(SLDDMM) plot $(OUT)/study.h5 --kind effects -o docs/figures/study.effects.png
+	$(SLDDMM) plot $(OUT)/masks.h5 --kind effects --by group -o docs/figures/masks.effects.png
 	$(SLDDMM) plot $(OUT)/growth.h5 --links '[[1..10, 1]]' -o docs/figures/growth.png
 	$(SLDDMM) report $(OUT)/study.h5 -o $(OUT)/study.html
 	$(BIN)/python docs/pictures.py $(OUT)

@@ -141,7 +141,7 @@ def warps():
         (image, "scan.nii.gz", "--from 1 --template"),
         (image, "scan.nii.gz", "--from 1 --shape 2"),
         (image, "scan.nii.gz", "--from 1 --shape 2 --exact"),
-        (image, "scan.nii.gz", "--from 1 --template --volume"),
+        (image, "scan.nii.gz", "--from 1 --template --volume --bridges 16"),
     ):
         measure(f"warp, {name}, {options}", "warp", "w.h5", file, *options.split())
 

@@ -110,7 +110,8 @@ def test_the_study_page(run):
 def test_the_register_page(run):
     printed = follow("guide/register.md", run)
     group, age = (float(re.search(rf"\n  {term} .* (\S+)\n", printed)[1]) for term in ("group", "age"))
-    assert group < 0.01 < age and "every check passed" in printed and Path("masks.png").exists()
+    assert group < 0.01 < age and "every check passed" in printed and Path("test.html").stat().st_size < 15e6
+    assert re.search(r"inward: area \S+ mm²; by up to 1\.\d mm, at superior-anterior", printed)
 
 
 @pytest.mark.slow

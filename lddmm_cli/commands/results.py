@@ -130,7 +130,7 @@ def export(
         if holds_result(file, overrides):
             with open_result(file) as opened:
                 what = what or usual_part(opened, output)
-                output = output or Path(f"{file.stem}.{what}.csv")
+                output = output or Path(f"{file.stem}.{what}.{'ply' if surface else 'csv'}")
                 files = export_part(
                     opened, output, Wanted(what, rank, wide, by, shape), Lending(surface, source), [file]
                 )

@@ -58,6 +58,8 @@ def run_bridge(job: Job) -> None:
             result.first_bridges = section.bridges
             job.verify(check_steps(trials.error(section.steps), section.steps, "bridge.steps"))
             job.verify(check_bridges(scores.collapsed, data.unit_names, family.unit, _remedy(section, units)))
+        if not job.scans and section.partial not in ("auto", ()):
+            warn("bridge.partial is ignored: it is for raw scans, and these are landmarks, whose gaps are known")
         if job.scans and np.any(job.scans.record.partial) and not isinstance(estimate.calibration, Calibration):
             warn(
                 "the regions of the predicted parts are far too small: they take the matched points for homologous "

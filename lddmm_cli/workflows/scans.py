@@ -76,8 +76,9 @@ def are_scans(plan: Plan) -> bool:
 
 
 def _are_landmarks(plan: Plan) -> bool:
-    """Meshes count as landmarks if they have the template's faces, and other files if they have as many points."""
-    assert plan.source.template
+    """Meshes count as landmarks if they have the template's faces, and tables unless each shape could be an outline."""
+    template = plan.source.template
+    assert template
     try:
         with muted():
             found = read_all(plan.data.path, plan.data)
@@ -88,8 +89,12 @@ def _are_landmarks(plan: Plan) -> bool:
             return not find_surfaces(plan.data.path)
         return True
     if found.topology.faces:
-        return {*map(frozenset, found.topology.faces)} == {*map(frozenset, plan.source.template.topology.faces)}
-    return not plan.source.matching or found.shapes.shape[1] == plan.source.template.shapes.shape[1]
+        return {*map(frozenset, found.topology.faces)} == {*map(frozenset, template.topology.faces)}
+    if not plan.source.matching or is_result(plan.data.path[0]):
+        return True
+    # Raw outlines may well have as many points as the template. To match its own points again does no harm.
+    one_outline = len(template.topology.curves) == 1 and not np.isnan(found.shapes).any()
+    return found.shapes.shape[1] == template.shapes.shape[1] and not one_outline
 
 
 def match_scans(plan: Plan, settings: Settings, pool: Pool) -> MatchedScans:
@@ -147,7 +152,7 @@ def _like_the_cohort(name: str, scan: Sampled, matching: MatchingRecord, labels:
     has = f"the labels {listing(x for (x, *_) in scan.labels)}" if scan.labels else "no labels"
     raise InputError(
         f"{name} has {has}, but the cohort's scans had {parts} labelled part{'s' if parts > 1 else ''}. Give label "
-        "maps, and choose as many among their labels with --set register.label"
+        "maps, and choose or join their labels with --set register.label, which may be `any`"
     )
 
 

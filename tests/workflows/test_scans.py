@@ -103,6 +103,17 @@ def test_a_mask_that_its_image_cuts_off_is_completed(flat, run):
     )
 
 
+def test_outlines_are_matched_even_with_the_templates_count_and_an_open_one_is_partial(flat, run):
+    organ, turns = Organ.random(np.random.default_rng(102), 2, size=40), np.linspace(0, 2 * np.pi, 80, endpoint=False)
+    np.save("two.npy", [organ.at(circle(turns + 1)), organ.at(circle(4 - turns))])
+    run("bridge", flat.fit, "two.npy", "-o", "b.h5")
+    first, second = api.open_result("b.h5")["data/shapes"]
+    assert np.abs(first - second).mean() < 0.3
+    np.save("open.npy", organ.at(circle(0.7 * turns))[None])
+    assert "taken as partial" in run("bridge", flat.fit, "open.npy", "-o", "b.h5").stderr
+    assert 0.15 < np.isnan(api.open_result("b.h5")["data/shapes"]).mean() < 0.45
+
+
 @pytest.mark.parametrize("cap", [False, True])
 def test_a_cut_mesh_comes_back_whole_where_it_lay(cap, solid, run):
     rng = np.random.default_rng(20)

@@ -19,7 +19,7 @@ _RARE = 0.25  # Of a cohort: a sign that more have is of the organ, and not of a
 
 
 class Descriptors(NamedTuple):
-    rim: float  # The length of its open edges, over its radius
+    rim: float  # The length of its open edges over its radius, or in 2-D the number of its ends
     flat_end: float
     others: Array  # Its spread, its area and its topology
 
@@ -28,7 +28,7 @@ class Descriptors(NamedTuple):
         size, solid = len(surface.points), surface.dimension == 3
         edges, counts = surface.distinct_edges()
         starts, ends = surface.points[edges[:, counts == 1]]
-        rim = np.linalg.norm(starts - ends, axis=1).sum() / surface.radius if solid else 0.0
+        rim = np.linalg.norm(starts - ends, axis=1).sum() / surface.radius if solid else surface.on_rim.sum()
         spread = np.quantile(np.linalg.norm(standardised_sample, axis=1), [0.1, 0.5, 0.9])
         variances = np.linalg.eigvalsh(np.cov(standardised_sample.T))
         topology = pieces_of(surface).max(), size - len(counts) + len(surface.cells) * solid
