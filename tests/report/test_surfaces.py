@@ -100,13 +100,15 @@ def test_meshes_carry_the_values_for_other_programs(tested, run):
 
 
 def test_the_figure_shows_the_dent_in_blue_on_the_side_that_has_it(tested):
-    plain, masked = ([x for x in ax.collections if isinstance(x, TriMesh)] for ax in tested.plot("effects").axes[::2])
+    figure = tested.plot("effects")
+    plain, masked = ([x for x in ax.collections if isinstance(x, TriMesh)] for ax in figure.axes[::2])
     fronts = []
     for view in plain:
         red, _, blue, _ = view.get_facecolor()[NORTH]
         assert blue > 2 * red
         fronts.append(np.isin(view._triangulation.triangles, NORTH).any(1).nonzero()[0].mean() / len(BALL.faces))
-    assert fronts[0] + fronts[1] == pytest.approx(1, abs=0.01) and max(fronts) > 0.7
+    sides = [x.get_text() for x in figure.axes[0].texts]
+    assert fronts[sides.index("superior view")] > 0.7 and fronts[sides.index("inferior view")] < 0.3  # In drawing order
     assert np.ptp(masked[0].get_facecolor()[DENT.argmin(), :3]) < 0.05
     assert len(tested.plot().axes) == 8 and len(tested.plot("departure", shape="b3").axes) == 4
 
@@ -121,7 +123,8 @@ def test_faces_come_from_a_table_or_a_mesh_and_wrong_ones_are_named(run):
         np.testing.assert_array_equal(read_ply("out-b2.ply")[0].faces, BALL.faces)
     trimesh.creation.icosphere(1).export("small.ply")
     wrong = {"[[1, 2, 163]]": "no position from 1 to 162", "[[1, 2]]": "three landmarks", "small.ply": "42 vertices"}
-    for faces, cause in wrong.items():
+    Path("excel.csv").write_text("1,2,3\n#N/A,3,4\n")
+    for faces, cause in (wrong | {"excel.csv": "has '#N/A'"}).items():
         assert cause in run("export", "b.csv", "--set", f"data.faces={faces}", "-o", "x.ply", status=2).stderr
     assert "span no surface" in run("export", "b.csv", "-o", "x.ply", status=2).stderr
     assert not list(Path().glob("x*"))

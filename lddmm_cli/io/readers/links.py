@@ -9,16 +9,16 @@ from ...shapes.design import is_numeral
 from ..faults import unreadable
 from ..labels import folded
 from ..memory import read_whole
-from .text import decode, lines_of
+from .text import ERROR_VALUE, decode, lines_of
 
 
 def read_links(path: Path, labels: Sequence[str], what: str = "links") -> tuple[tuple[str | int, ...], ...]:
     try:
         raw = read_whole(path, f"reading {path}", f"Is it a list of {what}?")
-        lines = lines_of(decode(raw)[0], "#")
+        lines = [x for _, x in lines_of(decode(raw)[0]) if x[0] != "#" or ERROR_VALUE.match(x)]
     except OSError as error:
         raise unreadable(path, error) from None
-    split = [re.split(r"[,;\t]" if re.search(r"[,;\t]", line) else r" +", line) for _, line in lines]
+    split = [re.split(r"[,;\t]" if re.search(r"[,;\t]", line) else r" +", line) for line in lines]
     rows, known = [[cell.strip(' "') for cell in row] for row in split], set(map(folded, labels))
     if rows and not any(is_numeral(cell) or folded(cell) in known for cell in rows[0]):
         titles = rows.pop(0)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ....notices import warn
 from ...landmarks import Landmarks, NoLandmarks, ReadOptions, repeated
-from ..text import UNCOMPUTED, is_number
+from ..text import ERROR_VALUE, UNCOMPUTED, is_number
 from . import deeplabcut
 from .bare import read_bare
 from .body import Body, Row, count_numbers, filled
@@ -72,5 +72,5 @@ def _is_remark(row: Row, width: int) -> bool:
     """Blank, or starting with # or %, unless that is a name in a full row or a spreadsheet's error value."""
     if not any(map(str.strip, row)):
         return True
-    marked = row[0].lstrip()[:1] in ("#", "%") and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", row[0].strip())
+    marked = row[0].lstrip()[:1] in ("#", "%") and not ERROR_VALUE.fullmatch(row[0].strip())
     return marked and not (len(row) == width and count_numbers(row))
