@@ -25,7 +25,7 @@ def views(report, sections):
     """What a window shows at each of these sections."""
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 820, "height": 608})
+        page = browser.new_page(viewport={"width": 820, "height": 634})
         page.goto(report.absolute().as_uri())
         for section in sections:
             page.evaluate("id => document.getElementById(id).scrollIntoView()", section)

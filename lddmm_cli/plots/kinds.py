@@ -61,7 +61,7 @@ def checked_kind(scene: Scene, kind: str | None) -> str:
         "--magnify": (scene.magnify, shown),
         "--principal-axes": (scene.upright, shown),
         "--surface": (lent and kind, (*_OF_SURFACES, "effects")),
-        "--shape": (scene.row is not None and not _has_own_shapes(scene), ("departure",)),
+        "--shape": (scene.shape_chosen and not _has_own_shapes(scene), ("departure",)),
     }
     for flag, (given, kinds) in options.items():
         if given and kind not in kinds:

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 
 from ..io.results.records import Registration
 from ..report.registration import overlap_words
-from ..shapes.surfaces.surface import Surface
 from .fonts import make_legible
 from .layout import new_figure
 from .scene import Scene, present
@@ -20,8 +19,9 @@ _MISSED = "#0b3c78"
 
 def contact_sheet(scene: Scene) -> Figure:
     found, own = present(scene.result.registration), scene.result.unaligned.read()
-    rows = found.ranking[:_MOST] if scene.row is None else np.array([scene.row])
-    template = Surface.of_topology(scene.template, scene.result.topology)
+    rows = np.array([scene.row]) if scene.shape_chosen else found.ranking[:_MOST]
+    matching = present(scene.result.matching)
+    template = matching.matcher.template.moved(matching.placing)
     columns = min(_COLUMNS, len(rows))
     lines, width = -(-len(rows) // columns), max(_WIDTH, 6 / columns)
     view = principal_view(template)
@@ -45,7 +45,7 @@ def contact_sheet(scene: Scene) -> Figure:
     label = "distance from the specimen, in per cent of its radius"
     figure.colorbar(colours, ax=axes, location="bottom", shrink=0.4, aspect=40, pad=0.01, extend="max", label=label)
     which = f"The {len(rows)} worst matches of {len(own)}" if len(rows) < len(own) else "The matches, worst first"
-    title = which if scene.row is None else "One match"
+    title = "One match" if scene.shape_chosen else which
     figure.suptitle(f"{title}. Blue dots are parts of a specimen that its match misses", x=0.02, ha="left", size=9.5)
     make_legible(figure)
     return figure

@@ -70,6 +70,7 @@ class Scene:
     magnify: float | None = None
     upright: bool = False  # Whether shapes are turned to the template's principal axes
     lending: Lending | None = None
+    shape_chosen: bool = False  # Whether the `row` was asked for
 
     def __post_init__(self) -> None:
         if self.truth and self.truth.template.shape != self.template.shape:
@@ -86,7 +87,8 @@ class Scene:
                 raise InputError(f"--shape {shape} is neither a position nor one of {listing(data.names)}")
         elif result.atypicality:
             row = int(result.atypicality.ranking[0])
-        return cls(result.command, result.model.template, data.links, result.model, data, result, row, truth, flip_y)
+        scene = cls(result.command, result.model.template, data.links, result.model, data, result, row, truth, flip_y)
+        return replace(scene, shape_chosen=bool(shape))
 
     def styled(
         self, by: str | None, labels: bool, links: Any, units: str | None,

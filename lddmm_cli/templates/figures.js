@@ -102,7 +102,7 @@ class Figure {
     Plotly.downloadImage(this.plot, { filename, scale: 3, width: this.plot.clientWidth, height: this.plot.clientHeight });
   }
 
-  // A figure is printed as it stands, but smaller. WebGL's picture is gone by then, so a copy lies over it.
+  // A figure is printed as it stands, but smaller. WebGL's picture is gone by then, so a copy stands in for it.
   freeze() {
     const [width, height] = [this.plot.clientWidth, this.plot.clientHeight];
     const zoom = Math.min(1, (this.plot.closest(".pair") ? 0.5 : 1) * (PAGE_WIDTH / width));
@@ -114,10 +114,12 @@ class Figure {
     this.copy.getContext("2d").drawImage(canvas, 0, 0);
     this.copy.style.cssText = canvas.style.cssText;
     canvas.after(this.copy);
+    canvas.style.visibility = "hidden";
   }
 
   thaw() {
     this.copy?.remove();
+    this.scene?.glplot.canvas.style.removeProperty("visibility");
     Object.assign(this.plot.style, { width: "", height: "", zoom: "" });
   }
 }

@@ -93,7 +93,7 @@ function space(points, side, proportions) {
     visible: !surface, title: { text: untagged(numbers.axes[k]), font: { size: 11 } }, tickfont: { size: 10 }, nticks: 5,
   }));
   // The box is as large as fits, whichever way it is turned.
-  const size = (surface ? 2.3 : 1.5) * Math.min(1, 0.95 * proportions) / Math.hypot(...spans);
+  const size = (surface ? 2.3 * Math.min(1, 0.95 * proportions) : 1.75 * Math.min(1, 0.85 * proportions)) / Math.hypot(...spans);
   const aspectratio = Object.fromEntries(AXES.map((key, k) => [key, size * spans[k]]));
   const [x, y, z] = side ?? [0.75, 0.6, 0.29];
   const camera = { eye: { x: 2.4 * x, y: 2.4 * (numbers.flipY ? -y : y), z: 2.4 * z }, center: { x: 0, y: 0, z: 0 }, up: { x: 0, y: 0, z: 1 } };

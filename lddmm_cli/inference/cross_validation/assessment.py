@@ -26,7 +26,7 @@ from .calibration import SAME, Calibration, MaskedReference, left_out_percentile
 from .heights import Conditioned, Heights, onto_seen, seen_normals, with_sample_covariance
 from .patches import Patches
 
-_REMATCHED = 0.3  # Of the spread: a scan this near to a fitted one is that one, matched again
+_REMATCHED = 0.1  # Of the spread: a scan this near to a fitted one is that one, matched again
 
 
 @dataclass(frozen=True)
