@@ -38,18 +38,18 @@ class Atypicality:
     def greater_percentile(self) -> Array:
         return self.percentile if self.patch_percentile is None else np.fmax(self.percentile, self.patch_percentile)
 
+    @cached_property
+    def greater_departure(self) -> Array:
+        return np.fmax(self.departure, self.local_departure)
+
     def outlying(self, row: int, d: int, most: int = 3) -> list[int]:
         """Keep those of the `departing` landmarks that chance would give to fewer than one shape in twenty."""
         limit = np.sqrt(chdtri(d, 0.05 / (2 * self.departure.shape[1])))
-        return [
-            i
-            for i in self.departing(row, most)
-            if np.fmax(self.departure[row, i], self.local_departure[row, i]) > limit
-        ]
+        return [i for i in self.departing(row, most) if self.greater_departure[row, i] > limit]
 
     def departing(self, row: int, count: int = 3) -> list[int]:
         """Find the observed landmarks of one shape that depart most, by either measure."""
-        larger = np.fmax(self.departure[row], self.local_departure[row])
+        larger = self.greater_departure[row]
         return [int(i) for i in np.argsort(-larger)[:count] if not np.isnan(larger[i])]
 
 

@@ -18,7 +18,7 @@ from ..inference.cross_validation.tuning import TuningOptions
 from ..inference.families import family_of
 from ..inference.model_check import ModelCheck
 from ..inference.parameters.kind import Key
-from ..io.landmarks import Landmarks, Links, listing, numbered
+from ..io.landmarks import Landmarks, Links, numbered
 from ..io.memory import require_memory
 from ..io.results.file import ResultFile, open_result
 from ..prepare.covariates import column_named
@@ -33,7 +33,7 @@ from ..runtime.workers import solving, workers
 from ..shapes.design import Table
 from ..shapes.outlines import curves_of
 from ..shapes.statistics import Allometry, PrincipalComponents
-from ..workflows.specimen import row_of
+from ..workflows.specimen import chosen_row
 from ..workflows.tasks import first_plan
 from ..workflows.warping.lent import Lending
 
@@ -83,8 +83,7 @@ class Scene:
             judged = result.clock or result.completed or result.registration or result.fit
             result.need(judged, "--shape", "bridge, register or the fits")
             subjects = list(data.covariates[result.clock.subject]) if result.clock else []
-            if (row := subjects.index(shape) if shape in subjects else row_of(data.names, shape)) is None:
-                raise InputError(f"--shape {shape} is neither a position nor one of {listing(data.names)}")
+            row = subjects.index(shape) if shape in subjects else chosen_row(data.names, shape)
         elif result.atypicality:
             row = int(result.atypicality.ranking[0])
         scene = cls(result.command, result.model.template, data.links, result.model, data, result, row, truth, flip_y)

@@ -8,7 +8,7 @@ from matplotlib.path import Path
 from matplotlib.tri import Triangulation
 
 from ..core.model import Array
-from ..shapes.surfaces.surface import Surface, sums_by, unit
+from ..shapes.surfaces.surface import Surface, unit
 
 _LIGHT = unit(np.array([-0.3, 0.4, 0.87]))
 _FILL, _EDGE = "#e6e8eb", "#555555"
@@ -32,7 +32,7 @@ def draw_surface(ax: Axes, surface: Surface, colours: Array, filled: bool = True
     ax.update_datalim(surface.points[:, :2])
     if surface.dimension == 2:
         return _draw_outline(ax, surface, colours, filled)
-    normals = sums_by(surface.cells.ravel(), np.repeat(surface.area_vectors, 3, axis=0), len(surface.points))
+    normals = surface.summed_area_vectors()
     shaded = colours[:, :3] * (0.42 + 0.58 * np.abs(unit(normals) @ _LIGHT))[:, None]
     farthest_first = surface.cells[np.argsort(surface.centres[:, 2])]
     mesh = TriMesh(

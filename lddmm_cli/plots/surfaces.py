@@ -161,10 +161,11 @@ def _views(scene: Scene, surface: Surface) -> list[tuple[Array, Array, str]]:
     for index, signs in enumerate([(1, 1, 1), (1, -1, -1)] * 2):
         turn = axes * signs if index < 2 else axes[:, [0, 2, 1]] * signs * [1, 1, -1]
         seen = surface.points @ turn
-        row = (index // 2) * -((middle + short) / 2 + gap)
-        offset = np.array([index % 2 * (long + gap), row, 0]) - (seen.min(0) + seen.max(0)) / 2
         if long > 3 * middle:  # Slender shapes are larger one above another.
-            offset += [-(index % 2) * (long + gap), -row - index * (middle + gap / 2), 0]
+            across, down = 0.0, index * (middle + gap / 2)
+        else:
+            across, down = index % 2 * (long + gap), index // 2 * ((middle + short) / 2 + gap)
+        offset = np.array([across, -down, 0]) - (seen.min(0) + seen.max(0)) / 2
         views.append((turn, offset, _side(turn[:, 2], scene.result.coordinate_system)))
     return views
 

@@ -11,7 +11,6 @@ from ..config.values import BadKey
 from ..errors import InputError
 from ..io.landmarks import Landmarks
 from ..io.objects import Mesh, read_object
-from ..io.objects.meshes.mesh import Polygons
 from ..io.readers.files import surface_kind
 from ..io.readers.links import read_links
 from ..notices import note
@@ -55,10 +54,9 @@ def _triangles(rows: tuple[Choice, ...], labels: list[str]) -> np.ndarray:
     else:
         known = {label: i for i, label in enumerate(labels)}
         place = {x: known[x] if x in known else positions((x,), labels, KEY)[0] for x in cells}
-    polygons = [np.array([place[x] for x in row]) for row in rows]
-    if (sizes := {len(x) for x in polygons}) - {3} or not sizes:
+    if (sizes := set(map(len, rows))) - {3} or not sizes:
         raise BadKey(KEY, f"must have three landmarks in each row, and not {min(sizes - {3}, default=0)}")
-    return Polygons.of(polygons).triangles()
+    return np.array([[place[x] for x in row] for row in rows])
 
 
 def _from_numbers(numbers: np.ndarray, count: int) -> np.ndarray:

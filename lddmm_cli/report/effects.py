@@ -7,7 +7,7 @@ import numpy as np
 from ..core.model import Array
 from ..io.landmarks import listing
 from ..io.results.file import ResultFile
-from ..shapes.surfaces.regions import effect_regions, spanned
+from ..shapes.surfaces.regions import effect_regions
 from .regions import extent_words, region_lines
 from .summary import Rows
 from .views.effects import contrasts_of, most_telling
@@ -36,12 +36,11 @@ def effect_rows(result: ResultFile) -> Rows:
     if not result.effects:
         return []
     terms, labels, rows = result.effects.design.terms, result.landmark_names, Rows()
-    surface = spanned(result.model.template, result.topology)
     for term, group in groupby(contrasts_of(result), lambda x: x.term):
         contrasts = list(group)
         if (found := contrasts[0].significant) is None:
             return [("effects", ", ".join(terms))]
-        if surface:
+        if surface := result.surface:
             chosen, moves = np.isin(np.arange(len(labels)), found), np.array([x.move for x in contrasts])
             regions = effect_regions(surface, chosen, moves, labels)
             where = [f"significant in {extent_words(regions)}", *region_lines(regions, result.coordinate_system)]

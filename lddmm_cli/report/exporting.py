@@ -8,12 +8,11 @@ import numpy as np
 
 from ..core.model import Array
 from ..errors import InputError
-from ..io import writers
-from ..io.atomic import check_output, write_text
+from ..io.atomic import check_output
 from ..io.landmarks import numbered
 from ..io.results.file import ResultFile
 from ..runtime.workers import solving, workers
-from ..workflows.export import Wanted, chosen_rows, require_suitable, run_export
+from ..workflows.export import Wanted, chosen_rows, require_suitable, run_export, write_table
 from ..workflows.meshes import NO_FACES, ValuedSurface, is_mesh, write_meshes
 from ..workflows.specimen import specimen
 from ..workflows.warping.lent import Lending
@@ -47,8 +46,7 @@ def export(
     if is_mesh(output):
         return write_meshes(output, surfaces, result.coordinate_system, inputs)
     check_output(output, inputs)
-    write_text(output, writers.columns_csv(_table(surfaces, None if shown.lent else result.landmark_names)))
-    return [output]
+    return write_table(output, _table(surfaces, None if shown.lent else result.landmark_names))
 
 
 def _spread(shown: ShownSurface) -> dict[str, Array]:

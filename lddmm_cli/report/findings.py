@@ -4,7 +4,7 @@ import numpy as np
 
 from ..inference.parameters.start import TEMPLATE
 from ..io.results.file import ResultFile
-from ..shapes.surfaces.regions import place_of, spanned
+from ..shapes.surfaces.regions import place_of
 from .effects import effect_rows, replicate_rows
 from .estimates import model_rows
 from .goodness_of_fit import check_rows, closure_rows, held_out_rows, measure_rows, path_rows, pilot_rows, score_rows
@@ -45,7 +45,7 @@ def _variation(result: ResultFile) -> Rows:
         rows.append(("template", f"the average shape; a typical coordinate is known to +- {error:.2g}"))
     least, most = (f"{labels[i]} ({sizes[i]:.3g})" for i in (sizes.argmin(), sizes.argmax()))
     extremes = f"least at {least}, most at {most}"
-    if surface := spanned(result.model.template, result.topology):
+    if surface := result.surface:
         place = place_words(place_of(surface, int(sizes.argmax()), labels), result.coordinate_system)
         extremes = f"from {sizes.min():.3g} up to {sizes.max():.3g}, at {place}"
     beside = ", beside the effects" if result.effects else ""
@@ -61,7 +61,7 @@ def _variation(result: ResultFile) -> Rows:
 def _unusual(result: ResultFile) -> Rows:
     if not (found := result.atypicality):
         return []
-    rows, labels, surface = Rows(), result.landmark_names, spanned(result.model.template, result.topology)
+    rows, labels, surface = Rows(), result.landmark_names, result.surface
     for row in found.ranking[: min(3, np.sum(~np.isnan(found.percentile)))]:
         if surface:
             where = departure_words(found, row, surface, labels, result.coordinate_system)

@@ -12,7 +12,7 @@ _WORST, _MOST_FAILED = 3, 20
 
 def match_words(found: Registration, row: int) -> str:
     distances = f"distance {found.to_specimen[row]:.2g} to it and {found.from_specimen[row]:.2g} from it"
-    return distances + (overlap_words(found, row))
+    return distances + overlap_words(found, row)
 
 
 def overlap_words(found: Registration, row: int) -> str:

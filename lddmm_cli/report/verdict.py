@@ -64,7 +64,7 @@ def outlier_words(result: ResultFile, found: Atypicality | None) -> str:
     """Name the shapes that lie so far beyond the others that they may be mistakes."""
     if not found or len(ranked := np.flatnonzero(found.distance > 0)) < _FEWEST_RANKED:
         return ""
-    farthest = np.fmax.reduce(np.fmax(found.departure, found.local_departure)[ranked], axis=1)
+    farthest = np.fmax.reduce(found.greater_departure[ranked], axis=1)
     measures = found.distance[ranked], np.nan_to_num(farthest)
     gross = np.any([unusually_large(x) & (x > _GROSS * np.median(x)) for x in measures], axis=0)
     if not (names := [result.names[row] for row in found.ranking if row in ranked[gross]]):

@@ -18,7 +18,7 @@ from ..shapes.design import is_numeral
 from ..shapes.statistics import PrincipalComponents
 from . import study_tables
 from .meshes import MESH_ENDINGS, is_mesh, surfaces_of, write_meshes
-from .specimen import row_of
+from .specimen import chosen_row
 
 log = logging.getLogger(__name__)
 
@@ -52,9 +52,9 @@ def run_export(result: ResultFile, output: Path, wanted: Wanted, inputs: Sequenc
     check_output(output, inputs)
     if (what := wanted.what) in study_tables.OF_TESTS:
         found = result.need(result.anova, f"--what {what}", "test -o")
-        return _write_table(output, study_tables.OF_TESTS[what](found))
+        return write_table(output, study_tables.OF_TESTS[what](found))
     if what == "matches":
-        return _write_table(output, _matches(result))
+        return write_table(output, _matches(result))
     landmarks = _landmarks(result, what)
     scores = _scores(result) if what == "scores" or (what == "table" and result.likelihoods) else {}
     if wanted.rank or wanted.shape:
@@ -65,9 +65,7 @@ def run_export(result: ResultFile, output: Path, wanted: Wanted, inputs: Sequenc
 
 def chosen_rows(result: ResultFile, wanted: Wanted) -> list[int]:
     if wanted.shape:
-        if (row := row_of(result.names, wanted.shape)) is None:
-            raise InputError(f"--shape {wanted.shape} is neither a position nor one of {listing(result.names)}")
-        return [row]
+        return [chosen_row(result.names, wanted.shape)]
     if not wanted.rank:
         return list(range(len(result.names)))
     order = result.need(result.atypicality, "--rank", "bridge").ranking
@@ -89,7 +87,7 @@ def run_convert(source: Path, output: Path, overrides: Sequence[str] = (), wante
     return _write(landmarks, {}, output, wanted, inputs)
 
 
-def _write_table(output: Path, columns: study_tables.Columns) -> list[Path]:
+def write_table(output: Path, columns: study_tables.Columns) -> list[Path]:
     write_text(output, writers.columns_csv(columns))
     return [output]
 
@@ -105,7 +103,7 @@ def _write(
     elif wanted.what in study_tables.OF_SHAPES:
         found = study_tables.OF_SHAPES[wanted.what](landmarks)
     if isinstance(found, dict):
-        return _write_table(output, found)
+        return write_table(output, found)
     if is_mesh(output):
         return write_meshes(output, surfaces_of(found), found.coordinate_system, inputs)
     wide = wanted.wide and not scores

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -66,16 +67,16 @@ def are_scans(plan: Plan) -> bool:
     with muted(), suppress(InputError):
         files = find_surfaces(spec.path)
     if not plan.source.matching:
-        if files and all(surface_kind(x) == "image" for x in files) and not _are_landmarks(plan):
+        if files and all(surface_kind(x) == "image" for x in files) and not _are_landmarks(plan, files):
             raise InputError(
                 f"{listing(spec.path, 2)} holds scans, which only a fit to the whole result of `slddmm register` can "
                 "take. This one was fitted to other landmarks"
             )
         return False
-    return not _are_landmarks(plan) and bool(files or template.shapes.shape[2] == 2)
+    return not _are_landmarks(plan, files) and bool(files or template.shapes.shape[2] == 2)
 
 
-def _are_landmarks(plan: Plan) -> bool:
+def _are_landmarks(plan: Plan, surfaces: list[Path]) -> bool:
     """Meshes count as landmarks if they have the template's faces, and tables unless each shape could be an outline."""
     template = plan.source.template
     assert template
@@ -85,9 +86,7 @@ def _are_landmarks(plan: Plan) -> bool:
     except NoCorrespondence:
         return False
     except InputError:
-        with muted(), suppress(InputError):
-            return not find_surfaces(plan.data.path)
-        return True
+        return not surfaces
     if found.topology.faces:
         return {*map(frozenset, found.topology.faces)} == {*map(frozenset, template.topology.faces)}
     if not plan.source.matching or is_result(plan.data.path[0]):

@@ -48,6 +48,12 @@ def row_of(names: list[str], choice: str) -> int | None:
     return int(choice) - 1 if choice.isdecimal() and 1 <= int(choice[:18]) <= len(names) else None
 
 
+def chosen_row(names: list[str], choice: str) -> int:
+    if (row := row_of(names, choice)) is None:
+        raise InputError(f"--shape {choice} is neither a position nor one of {listing(names)}")
+    return row
+
+
 def specimen(result: ResultFile, choice: str, option: str) -> Specimen:
     """Find a specimen among the result's shapes, or else read it from a landmark file."""
     names = result.names

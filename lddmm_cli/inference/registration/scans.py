@@ -45,15 +45,21 @@ class ScanMatcher:
     def _left_out_modes(self) -> list[Array]:
         return self.cohort.left_out_modes(self._basis)
 
+    @cached_property
+    def _modes_with_size(self) -> Array:
+        return self.cohort.modes_with_size(self._basis, self.radii)
+
+    def _modes_near(self, radius: float) -> Array:
+        """Take the prior of the specimen nearest in size, so that one of the cohort's own never has its own mode.
+
+        That would fit it more closely than the others, and so make it look unusual.
+        """
+        return self._left_out_modes[np.abs(self.radii - radius).argmin()]
+
     def match(self, target: OrientedPoints, radius: float | None, reflect: bool) -> tuple[Match, bool]:
         """A partial target has no `radius`. Also tell whether it fits better as a mirror image that was not allowed."""
         matcher = Matcher(self._basis, self.sd, self.template, partial=radius is None)
-        if radius is None:
-            modes = self.cohort.modes_with_size(self._basis, self.radii)
-        else:
-            # It takes the prior of the specimen nearest in size. So one of the cohort's own is never matched with its
-            # own mode, which would fit it more closely than the others, and so make it look unusual.
-            modes = self._left_out_modes[np.abs(self.radii - radius).argmin()]
+        modes = self._modes_with_size if radius is None else self._modes_near(radius)
         found = matcher.search(target, (False,) if self.symmetric else (False, True), None if radius else modes)
         mirrored = found[-1].cost < found[0].cost
         return matcher.refine(target, found[mirrored and reflect].pose, modes), mirrored and not reflect

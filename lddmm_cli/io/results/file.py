@@ -4,6 +4,7 @@ import platform
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -31,7 +32,8 @@ from ...shapes.clock import Clock
 from ...shapes.regression import MeanEstimate
 from ...shapes.replicates import Replicates
 from ...shapes.surfaces.descriptors import CutLimits
-from ...shapes.surfaces.surface import OrientedPoints
+from ...shapes.surfaces.regions import spanned
+from ...shapes.surfaces.surface import OrientedPoints, Surface
 from ..hdf5 import reading_hdf5, writing_hdf5
 from ..landmarks import Landmarks, numbered, shape_names
 from ..origins import Origin
@@ -242,6 +244,11 @@ class ResultFile:
     @property
     def template(self) -> Landmarks:
         return self.named(self.model.template[None], ["template"])
+
+    @cached_property
+    def surface(self) -> Surface | None:
+        """The template as a surface, if its landmarks span one."""
+        return spanned(self.model.template, self.topology)
 
     def need(self, section: T | None, purpose: str, commands: str) -> T:
         """Refuse a result that lacks a section, and name the `commands` that write it."""

@@ -172,7 +172,7 @@ def _specimens(
             "shape": _listed(shapes[row], size),
             "shift": None if (shift := expected_shift(result, row, shown.mean)) is None else _listed(shift, size),
             "filled": [] if filled is None else _listed(filled.mean[row][np.isnan(shapes[row, :, 0])], size),
-            "departure": _listed(np.fmax(found.departure[row], found.local_departure[row]), 1e4),
+            "departure": _listed(found.greater_departure[row], 1e4),
             "rings": found.outlying(row, shapes.shape[2], _MOST_RINGS),
             "surface": _specimen_surface(surface.specimen(row, found), size) if surface and i < _MOST_LENT else None,
         }

@@ -10,7 +10,6 @@ from ...inference.parameters.lengths import OBSERVATION_SD
 from ...io.results.file import ResultFile
 from ...shapes.anova import RESIDUAL, Anova
 from ...shapes.clock import Clock
-from ...shapes.surfaces.regions import spanned
 from ..series import span_words
 from ..summary import counted, joined
 
@@ -151,7 +150,7 @@ def _work(result: ResultFile) -> list[str]:
         found.append("Kinds of course were compared by cross-validation over subjects, in a linear approximation.")
     given = ", given its subject's earlier visits," if result.clock else ""
     found.append(f"Percentiles rank a shape's Mahalanobis distance{given} among those of {among}.")
-    if isinstance(result.calibration, Calibration) and spanned(result.model.template, result.topology):
+    if isinstance(result.calibration, Calibration) and result.surface:
         found.append(
             "A second ranks its greatest score statistic for a Gaussian dent or bulge, of any place and width."
         )

@@ -10,7 +10,6 @@ from ...core.model import Array, Mask
 from ...inference.atypicality import Atypicality
 from ...inference.linear.distribution import ShapeDistribution
 from ...io.results.file import ResultFile
-from ...shapes.surfaces.regions import spanned
 from ...shapes.surfaces.surface import Surface
 from ...workflows.warping.lent import Lending, carried_to, lent_surface
 from .atypicality import expected_shift
@@ -43,8 +42,7 @@ class ShownSurface:
     ) -> "ShownSurface | None":
         if lending and lending.mesh:
             return cls(result, lent_surface(result, lending, most_points), True)
-        own = spanned(result.model.template, result.topology)
-        return cls(result, own, False) if own else None
+        return cls(result, result.surface, False) if result.surface else None
 
     @cached_property
     def mean_shape(self) -> Array:

@@ -162,10 +162,14 @@ class Surface:
         size, (starts, ends) = len(self.points), np.vstack([self.edges, self.edges[:, ::-1]], dtype=np.int32).T
         return csr_array((1 / np.bincount(starts, minlength=size)[starts], (starts, ends)), (size, size))
 
+    def summed_area_vectors(self) -> Array:
+        """`(P, d)`: add up those of the cells about each point, which gives its normal before any smoothing."""
+        return sums_by(self.cells.ravel(), np.repeat(self.area_vectors, self.dimension, axis=0), len(self.points))
+
     @cached_property
     def normals(self) -> Array:
         """`(P, d)`: smoothed unit normals."""
-        normals = sums_by(self.cells.ravel(), np.repeat(self.area_vectors, self.dimension, axis=0), len(self.points))
+        normals = self.summed_area_vectors()
         for _ in range(_NORMAL_SMOOTHING):
             normals = unit(normals + 2 * (self.neighbour_mean @ normals))
         return normals
