@@ -10,6 +10,9 @@ EXPORTS_OF_RESULTS = (
     "anova",
     "pairwise",
     "disparity",
+    "symmetry",
+    "asymmetry",
+    "asymmetry-sizes",
     "landmarks",
     "matches",
 )

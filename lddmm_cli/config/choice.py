@@ -61,13 +61,18 @@ def wireframe(given: Any, labels: list[str]) -> Links:
         raise InputError("--links " + re.sub(r"^(config: )?data\.links\S* ", "", str(error))) from None
 
 
-def _links(chains: str | tuple[Choice, ...], labels: list[str]) -> Links:
+def landmark_lists(given: str | tuple[Choice, ...], labels: list[str], key: str) -> list[list[int]]:
+    """Find the landmarks of each list that a key gives, or of each line of the file that it names."""
     try:
-        chains = read_links(Path(chains), labels) if isinstance(chains, str) else chains
+        rows = read_links(Path(given), labels, key.removeprefix("data.")) if isinstance(given, str) else given
     except InputError as error:
-        raise BadKey("data.links", f"names a file that cannot be used. {error}") from None
-    items = _each((item for chain in chains for item in chain), labels, "data.links")
-    places = [[i for found in islice(items, len(chain)) for i in found] for chain in chains]
+        raise BadKey(key, f"names a file that cannot be used. {error}") from None
+    items = _each((item for row in rows for item in row), labels, key)
+    return [[i for found in islice(items, len(row)) for i in found] for row in rows]
+
+
+def _links(chains: str | tuple[Choice, ...], labels: list[str]) -> Links:
+    places = landmark_lists(chains, labels, "data.links")
     if any(len(chain) < 2 for chain in places):
         raise BadKey("data.links", "must be lists of two or more landmarks, such as [[1, 2], [2, 5, 3]]")
     return tuple(link for chain in places for link in pairwise(chain))

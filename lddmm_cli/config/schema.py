@@ -17,12 +17,15 @@ from ..inference.parameters.vector import NAMES
 from ..io.landmarks import ReadOptions
 from ..io.readers.arrays import AXES
 from ..shapes.alignment.methods import METHODS
+from ..shapes.alignment.mirror import PARTS
+from ..shapes.alignment.sliding import CRITERIA
 from ..shapes.design import Table
 from ..shapes.hypotheses import TYPES
 from . import values as v
 from .values import Place, setting
 
 Choice = tuple[str | int, ...]  # Names, and positions counted from 1
+FROM_LABELS = "auto"  # For `data.pairs`
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,18 @@ def _links(value: Any, at: Place) -> tuple[Choice, ...] | str:
     return () if value == [] else v.list_of(_choice)(value, at)
 
 
+def _curves(value: Any, at: Place) -> bool | tuple[int, ...]:
+    counted = isinstance(value, list | int) and not isinstance(value, bool)
+    return v.list_of(v.integer(2, 10**5))(value, at) if counted else v.boolean(value, at)
+
+
+def _surface(value: Any, at: Place) -> Choice | str:
+    if isinstance(value, str) and not re.fullmatch(r"\d+\.\.\d+|.*\*.*", value):
+        return v.path(value, at)
+    return () if value == [] else _choice(value, at)
+
+
+_NONE: dict[str, Any] = dict.fromkeys(["off", "none", "false"], ())
 _READING: dict[str, v.Parser] = {
     "path": v.list_of(v.path),
     "encoding": v.text,
@@ -95,7 +110,7 @@ _READING: dict[str, v.Parser] = {
     "dataset": v.text,
     "axes": _axes,
     "missing": v.number,
-    "curves": v.boolean,
+    "curves": _curves,
     "use_scale": v.boolean,
     "match": v.choice("label", "position"),
     "allow_absent": v.boolean,
@@ -211,6 +226,13 @@ class Data(Source):
     reflect: Choice | str | None = setting(v.words_or(_choice, auto="auto", off=None, none=None, false=None))
     links: tuple[Choice, ...] | str | None = setting(_links)  # Or a file
     faces: tuple[Choice, ...] | str | None = setting(_links)
+    # Those of these five that are None come with the shapes, or from `model.from`.
+    sliders: tuple[Choice, ...] | str | None = setting(v.words_or(_links, **_NONE))
+    surface: Choice | str | None = setting(v.words_or(_surface, **_NONE))
+    slide: str | None = setting(v.choice(*CRITERIA))
+    pairs: tuple[Choice, ...] | str | None = setting(v.words_or(_links, auto=FROM_LABELS, **_NONE))
+    part: str | None = setting(v.choice(*PARTS))
+    side: str | None = setting(v.text)
     covariates: CovariateFile | None = setting(_covariate_file)
     from_names: str | None = setting(_pattern)
     subject: str | None = setting(v.text)
@@ -220,10 +242,13 @@ class Data(Source):
 
     @property
     def other_files(self) -> tuple[str, ...]:
-        return (
-            *(self.covariates.path if self.covariates else ()),
-            *(x for x in (self.links, self.faces) if isinstance(x, str)),
-        )
+        return (*(self.covariates.path if self.covariates else ()), *self.tables)
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The files that list landmarks."""
+        given = self.links, self.faces, self.sliders, self.surface, self.pairs
+        return tuple(x for x in given if isinstance(x, str) and x != FROM_LABELS)
 
 
 # In the model, None means "not given": the value comes from `model.from`, or else from the defaults below.
@@ -259,7 +284,7 @@ class ModelSpec:
     modes: int | None = setting(v.words_or(v.integer(0), auto=MOST_MODES, off=0, none=0, false=0))
     tails: str | float | None = setting(v.words_or(_tails, auto="auto", off="off", none="off", false="off"))
     calibrate: bool | None = setting(v.boolean)
-    effects: tuple[str, ...] | None = setting(v.words_or(_effects, off=(), none=(), false=()))
+    effects: tuple[str, ...] | None = setting(v.words_or(_effects, **_NONE))
     span: tuple[str, ...] | None = setting(v.list_of(v.cell, 2))
     knots: tuple[str, ...] | int | str | None = setting(v.words_or(_knots, auto="auto"))
     bends: Array | None = setting(v.array)

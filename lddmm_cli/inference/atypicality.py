@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtr, chdtri, fdtr
 
-from ..core.model import Array, Model, radius
+from ..core.model import Array, Mask, Model, radius
 from ..core.parallel import Purpose, stream
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.statistics import sample_covariance
 from .covariance.linalg import blocks, diagonal, invert, mahalanobis, patterns
 from .covariance.matrices import projected
-from .covariance.subspace import ObservedSubspace
+from .covariance.subspace import ObservedSubspace, observed_part
 from .endpoints import Endpoints
 from .linear.distribution import ShapeDistribution
 from .moments.equations import Moments
@@ -65,18 +65,22 @@ def atypicality(shapes: Array, simulated: Endpoints, alignment: Alignment, seed:
     departure, local = np.full((2, len(shapes), N), np.nan)
     for present, rows in patterns(shapes.reshape(len(shapes), -1)):
         seen = present[::d]
-        part = alignment.restrict(seen)
-        quiet = part.transform(simulated.shapes[:half, seen])
+        quiet, noisy = (_as_observed(x, seen, alignment) for x in (simulated.shapes[:half], observed[half:]))
         moments = Moments(quiet.mean(0), sample_covariance(quiet) + simulated.error_variance * np.eye(quiet[0].size))
         diagonal(moments.covariance)[:] += 1e-8 * moments.covariance.max() + (1e-9 * radius(moments.mean)) ** 2 + 1e-200
         precision = invert(moments.covariance)[0]
-        gaps = np.concatenate([shapes[rows][:, seen], part.transform(observed[half:, seen])]) - moments.mean
+        gaps = np.concatenate([observed_part(shapes[rows], alignment)[:, seen], noisy]) - moments.mean
         weighed = (gaps.reshape(len(gaps), -1) @ precision).reshape(gaps.shape)
         distance[rows], others = np.split(np.sqrt(np.sum(gaps * weighed, axis=(1, 2))), [len(rows)])
         percentile[rows] = 100 * (np.searchsorted(np.sort(others), distance[rows]) + 0.5) / (len(others) + 1)
         departure[np.ix_(rows, seen)] = mahalanobis(gaps[: len(rows)], moments.blocks)
         local[np.ix_(rows, seen)] = mahalanobis(weighed[: len(rows)], blocks(precision, d))
     return Atypicality(percentile, distance, departure, local)
+
+
+def _as_observed(shapes: Array, seen: Mask, alignment: Alignment) -> Array:
+    """Align simulated shapes by their `seen` landmarks, and return those."""
+    return observed_part(alignment.transform(np.where(seen[:, None], shapes, np.nan)), alignment)[:, seen]
 
 
 def exact_atypicality(shapes: Array, model: Model) -> Atypicality:

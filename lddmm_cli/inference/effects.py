@@ -8,7 +8,7 @@ from ..core.integrator import Integrator
 from ..core.model import Array, Model
 from ..shapes.sample import Sample
 from ..shapes.statistics import spread
-from .covariance.density import conditional_covariance
+from .covariance.density import Conditional
 from .covariance.linalg import patterns
 from .covariance.matrices import Matrix
 from .covariance.subspace import ObservedSubspace
@@ -30,7 +30,7 @@ def completed(sample: Sample, model: Model) -> Sample:
     """
     count, precision, size = len(sample.shapes), precision_of(model), spread(sample.shapes)
     gapped = [(~seen, rows) for seen, rows in patterns(sample.shapes.reshape(count, -1)) if not seen.all()]
-    guesses = [np.matmul(*conditional_covariance(precision, hidden)) for hidden, _ in gapped]
+    guesses = [x.columns @ x.covariance for x in (Conditional(precision, hidden, model.pose) for hidden, _ in gapped)]
     complete = sample.regressed()
     for _ in range(_ROUNDS):
         means: Array = np.nanmean(complete.adjusted, axis=0) + complete.shift

@@ -10,7 +10,7 @@ from ..core.parallel import SERIAL, Pool, Purpose
 from ..core.simulation import Samples, simulate_chunks
 from ..shapes.statistics import sample_covariance
 from .bridges.grid import StepTrials
-from .covariance.subspace import ObservedSubspace
+from .covariance.subspace import ObservedSubspace, observed_part
 from .linear.distribution import ShapeDistribution
 from .model_check import SecondOrder, covariance_of
 from .moments.equations import Moments
@@ -21,7 +21,7 @@ KEPT = 1000  # Of them, in a result, for its figures
 
 def as_seen(model: Model, shapes: Array) -> Array:
     """Align shapes `(..., N, d)`, if the model integrates out their pose."""
-    return model.pose.transform(shapes) if model.pose else shapes
+    return model.pose.take_part(model.pose.transform(shapes)) if model.pose else shapes
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Endpoints:
         if self.model.linearised:
             distribution = ShapeDistribution(self.model)
             return SecondOrder.of(distribution.mean, distribution.covariance)
-        covariance = covariance_of(self.shapes).plus_diagonal(self.error_variance)
+        covariance = covariance_of(observed_part(self.shapes, self.model.pose)).plus_diagonal(self.error_variance)
         pose = ObservedSubspace.complete(self.model).nuisance
         return SecondOrder.of(
             self.shapes.mean(0), covariance.plus_outer(pose, np.full(pose.shape[1], -self.error_variance))
@@ -53,7 +53,7 @@ class Endpoints:
 
     def moments(self) -> Moments:
         error = self.error_variance * ObservedSubspace.complete(self.model).projector()
-        return Moments(self.shapes.mean(0), sample_covariance(self.shapes) + error)
+        return Moments(self.shapes.mean(0), sample_covariance(observed_part(self.shapes, self.model.pose)) + error)
 
 
 def sample_chunks(

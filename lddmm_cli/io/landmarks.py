@@ -50,7 +50,7 @@ class ReadOptions:
     dataset: str | None = None
     axes: Sequence[str] | None = None
     missing: float | None = None
-    curves: bool = True
+    curves: bool | tuple[int, ...] = True  # Or how many points each is to have
     use_scale: bool = True
     match: str = "label"
     allow_absent: bool = False
@@ -75,9 +75,11 @@ class Landmarks:
     links: Links = ()
     covariates: Table = field(default_factory=dict)
     mirrored: frozenset[str] = frozenset()  # The names of the shapes that were reflected after they were read
+    swapped: frozenset[str] = frozenset()  # Of those, the ones whose paired landmarks then changed places
     topology: Topology = field(default_factory=Topology)
     unit: str | None = None  # Of length, where the file says
     origins: Mapping[str, Origin] = field(default_factory=dict)  # By the shape's name
+    unread_curves: bool = False  # Whether the files have curves that only counts in `data.curves` would read
 
     @property
     def landmark_names(self) -> list[str]:
@@ -113,9 +115,16 @@ class Landmarks:
         shapes[np.asarray(rows, int), :, 0] *= -1
         return replace(self, shapes=shapes, mirrored=self.mirrored ^ {self.names[row] for row in rows})
 
+    def relabelled(self, names: frozenset[str]) -> "Landmarks":
+        """Swap the paired landmarks of some shapes."""
+        rows, partners = np.isin(self.names, list(names)), self.topology.partners(self.shapes.shape[1])
+        shapes = np.where(rows[:, None, None], self.shapes[:, partners], self.shapes)
+        return replace(self, shapes=shapes, swapped=self.swapped ^ names)
+
     def as_read(self) -> "Landmarks":
         """Undo every reflection."""
-        return self.reflected([row for row, name in enumerate(self.names) if name in self.mirrored])
+        rows = [row for row, name in enumerate(self.names) if name in self.mirrored]
+        return self.reflected(rows).relabelled(self.swapped)
 
     def take(self, rows: Sequence[int] | np.ndarray) -> "Landmarks":
         names, covariates = [self.names[i] for i in rows], rows_of(self.covariates, rows)

@@ -43,8 +43,7 @@ def set_up_model(
         auto, tuning = auto - {OBSERVATION_SD}, replace(tuning, shared_error=True)
     if clock and plan.longitudinal:
         model = with_course(model, spec, source, clock, np.zeros(0) if training.times is None else training.times)
-    pose = alignment if spec.pose == "integrated" and alignment and alignment.removes else None
-    model = replace(model, pose=pose, tails=_tails(spec), linearised=plan.linearised)
+    model = replace(model, pose=_pose(spec, alignment), tails=_tails(spec), linearised=plan.linearised)
     if ObservedSubspace.complete(model).dimensions < 1:
         raise BadKey("model.pose", "is integrated, which leaves nothing of so few landmarks. Set it to kept")
     free_template = isinstance(spec.template, str)
@@ -61,6 +60,14 @@ def set_up_model(
         tuning=tuning,
         calibration=None if tuning else _inherited_calibration(plan),
     )
+
+
+def _pose(spec: ModelSpec, alignment: Alignment | None) -> Alignment | None:
+    """Whether or not the pose is kept, sliding and the other part of a symmetric object are integrated out."""
+    if not alignment:
+        return None
+    found = replace(alignment, method=alignment.method if spec.pose == "integrated" else "none", precision=None)
+    return found if found.removes or found.reshapes else None
 
 
 def alignment_for(plan: Plan, template: Landmarks | None, shapes: Array) -> Alignment:

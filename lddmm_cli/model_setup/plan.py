@@ -116,7 +116,7 @@ class Plan:
 def _method(settings: Settings, spec: ModelSpec, source: SourceFit, fitting: bool) -> str:
     """A model that integrates out a pose knows no shapes but those aligned in its own way."""
     method, pose = settings.data.align, source.model.pose if source.model else None
-    if not pose or spec.pose != "integrated":
+    if not (pose and pose.removes) or spec.pose != "integrated":
         return method
     if method not in ("none", pose.method) and not fitting:
         raise BadKey(

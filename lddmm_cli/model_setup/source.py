@@ -68,15 +68,14 @@ def _offered_by(result: ResultFile, spec: ModelSpec) -> SourceFit:
         kernel=Kernel(model.kernel, model.kernel_scale),
         noise=tuple(_spec_of(layer, model) for layer in model.layers),
         observation_sd=model.observation_sd,
-        pose="integrated" if model.pose else None,
+        pose="integrated" if model.pose and model.pose.removes else None,
         tails=model.tails if np.isfinite(model.tails) else None,
         effects=effects.design.terms if effects else None,
     )
-    alignment = Alignment(model.pose.method, model.pose.reference) if model.pose else result.alignment
     clock, table = result.clock, result.data_covariates
     firsts = clock.firsts(table) if clock and clock.personal and clock.title in table else {}
     parts = result.calibration, effects, clock, result.checks, firsts, result.matching
-    return SourceFit(defaults, result.template, alignment, model, *parts)
+    return SourceFit(defaults, result.template, result.frame, model, *parts)
 
 
 def _spec_of(x: Layer, model: Model) -> Noise:

@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
 from ..workflows.meshes import NO_FACES
-from . import charts, covariates, estimates, morphospace, series, spatial, surfaces
+from . import asymmetry, charts, covariates, estimates, morphospace, series, spatial, surfaces
 from .layout import Chart, Panel, Spatial
 from .scene import MORPHOSPACES, Scene
 
@@ -18,7 +18,7 @@ _OF_SURFACES = "surface", "mean", "modes", "departure"
 
 def kinds_of(scene: Scene) -> list[str]:
     """List the kinds that the scene has the parts for, with the default first."""
-    kinds = _kinds_for_landmarks(scene)
+    kinds = _kinds_for_landmarks(scene) + (["asymmetry"] if scene.stored and scene.stored.asymmetry else [])
     if not scene.surface:
         return kinds
     if scene.result.is_registration:
@@ -58,8 +58,8 @@ def checked_kind(scene: Scene, kind: str | None) -> str:
     options = {
         "--by": (scene.by, (*shown, "canonical")),
         "--axes": (scene.chosen_axes, ("components", "canonical")),
-        "--magnify": (scene.magnify, shown),
-        "--principal-axes": (scene.upright, shown),
+        "--magnify": (scene.magnify, (*shown, "asymmetry")),
+        "--principal-axes": (scene.upright, (*shown, "asymmetry")),
         "--surface": (lent and kind, (*_OF_SURFACES, "effects")),
         "--shape": (scene.shape_chosen and not _has_own_shapes(scene), ("departure",)),
     }
@@ -122,6 +122,8 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
                 raise InputError("--kind replicates needs a fit in which data.subject showed repeated digitisings")
             marks = [covariates.digitising_error, *([covariates.rater_bias] if replicates.raters else [])]
             return [*map(Spatial, marks), Chart(covariates.error_sizes), Chart(covariates.repeatability)]
+        case "asymmetry":
+            return [Spatial(asymmetry.directional), Spatial(asymmetry.fluctuating)]
         case "overview":
             scores = [Chart(charts.likelihoods), Chart(charts.ranking)] if len(scene.shapes) > 1 else []
             return [Spatial(spatial.bridges), Spatial(spatial.departures), *scores]

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model import Mask
+from ..core.model import Array, Mask
 from ..io.landmarks import Landmarks
-from ..shapes.alignment.procrustes import Alignment
+from ..shapes.alignment.methods import METHODS
+from ..shapes.alignment.procrustes import Alignment, tangent_coordinates
 from ..shapes.clock import Clock
 from ..shapes.design import Design, Effects
 from ..shapes.replicates import Replicates
 from ..shapes.sample import Sample
+from ..shapes.statistics import centroid_sizes
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class PreparedData:
     design: Design | None = None
     replicates: Replicates | None = None
     nested_design: Design | None = None  # With the nested terms too, which only tests allow for
+    whole: "PreparedData | None" = None  # If the shapes have sides: as they were aligned, before a part was taken
 
     @classmethod
     def of(cls, raw: Landmarks, template: Landmarks | None = None) -> "PreparedData":
@@ -47,6 +50,12 @@ class PreparedData:
         """The alignment, which any data that were read have."""
         assert self.alignment
         return self.alignment
+
+    def coordinates(self, shapes: Array) -> Array:
+        """Return the coordinates of a Procrustes ANOVA, for these shapes with any gaps filled."""
+        if not METHODS[self.aligner.method].scales:
+            return shapes.reshape(len(shapes), -1)
+        return tangent_coordinates(shapes, centroid_sizes(self.raw.shapes, self.aligner.reference))
 
     @property
     def fitted(self) -> Mask:

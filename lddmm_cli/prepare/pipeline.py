@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..config.choice import with_links
 from ..config.schema import Settings, Source
 from ..core.model import Model
 from ..inference.families import family_of
@@ -13,14 +12,14 @@ from ..inference.setup import ModelSetup
 from ..io.landmarks import Landmarks
 from ..io.readers.files import find_files
 from ..io.results.file import ResultFile
-from ..model_setup.build import alignment_for, set_up_model
+from ..model_setup.build import set_up_model
 from ..model_setup.clocks import bare_clock
 from ..model_setup.layers import conformed, read_points
 from ..model_setup.plan import FROM_FILES, Given, Plan
 from ..shapes.topology import Topology
+from .alignment import fitted_alignment
 from .data import PreparedData
-from .faces import with_faces
-from .reading import load_data
+from .reading import load_data, with_relations
 from .steps import STEPS
 from .visits import with_forecasts
 
@@ -82,17 +81,25 @@ def _matched(plan: Plan, raw: Landmarks) -> PreparedData:
         template = conformed(template, raw, "model.template", "data.path", plan.by_label)
     known = inherited or template or raw
     labels, system = known.labels or raw.labels, known.coordinate_system or raw.coordinate_system
-    topology = known.topology if raw.topology == Topology() else raw.topology
+    topology = _inherited(raw.topology, known.topology, plan)
     raw = replace(raw, labels=labels, coordinate_system=system, links=raw.links or known.links, topology=topology)
     return PreparedData.of(raw, template)
+
+
+def _inherited(own: Topology, known: Topology, plan: Plan) -> Topology:
+    """Fill in what neither the shapes nor the config say. The semilandmarks and pairs of a source fit come first."""
+    found = own if own.curves or own.faces else replace(own, curves=known.curves, faces=known.faces)
+    unset = [name for name in ("sliders", "surface", "pairs") if getattr(plan.data, name) is None]
+    return replace(found, **{name: getattr(known, name) for name in unset if plan.source.model or getattr(known, name)})
 
 
 def _without_shapes(plan: Plan) -> PreparedData:
     template, source = _given_template(plan), plan.source
     assert template
-    joined = template if plan.data.path else with_faces(with_links(template, plan.data.links), plan.data.faces)
+    joined = template if plan.data.path else with_relations(template, plan.data)
     data = PreparedData.of(joined.take([]), template)
-    alignment = alignment_for(plan, template, np.empty(0)) if plan.model.pose == "integrated" else source.alignment
+    found = fitted_alignment(plan, data.raw, template)
+    alignment = found if plan.model.pose == "integrated" or found.reshapes else source.alignment
     clock = (source.clock or bare_clock(plan.data, plan.model.span)) if plan.longitudinal else None
     if source.effects and plan.model.effects:
         moves = source.effects.moves
@@ -110,5 +117,5 @@ def input_files(
     files = [
         file for value in values if isinstance(value, Source) for file in find_files(value.path, value, quiet=True)
     ]
-    files += [Path(x) for x in (data.links, data.faces) if with_data and isinstance(x, str)]
+    files += map(Path, data.tables if with_data else ())
     return [*files, Path(model.from_)] if model.from_ and not given.result else files

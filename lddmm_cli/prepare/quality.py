@@ -11,6 +11,7 @@ from ..io.results.file import is_result, open_result
 from ..notices import warn
 from ..shapes.alignment.methods import METHODS
 from ..shapes.screening import coincident, flat_axis, is_planar, mirrored, outlying, pose_share
+from .sides import with_sides_alike
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +20,13 @@ _MOSTLY_POSE = 0.5  # Of the variance. Beyond it, a fit would say more of pose t
 
 
 def with_one_handedness(data: Landmarks, spec: Data, template: Landmarks | None = None) -> Landmarks:
-    """Under `reflect: auto`, give all shapes the hand of the `template` if there is one, and else of most."""
+    """Under `reflect: auto`, give all shapes the hand of the `template` if there is one, and else of most.
+
+    Those shapes were mirror images by mistake, and keep their labels. Shapes that `reflect` names swap their pairs.
+    """
+    if isinstance(spec.reflect, tuple) and data.topology.pairs:
+        data = data.relabelled(data.mirrored - data.swapped)
+    data = with_sides_alike(data, spec, template)
     if spec.reflect != "auto":
         return data
     rows = np.flatnonzero(_mirrored(data, template))

@@ -16,7 +16,7 @@ from ..io.landmarks import Landmarks, listing
 from ..io.memory import require_memory
 from ..io.readers import as_landmarks, read_all
 from ..io.readers.tidy import without_empty
-from ..notices import warn
+from ..notices import note, warn
 from ..shapes.alignment.methods import METHODS
 from ..shapes.outlines import repeats_first_point, resample
 from ..shapes.topology import Topology
@@ -24,6 +24,8 @@ from .covariates import MATCHED, selected, with_columns, with_name_parts
 from .faces import with_faces
 from .join import joined
 from .quality import check_quality, with_one_handedness
+from .sides import with_pairs
+from .sliders import with_semilandmarks
 from .visits import with_plain_dates
 
 
@@ -33,11 +35,13 @@ def load_data(spec: Data, shapes: Any = None, covariates: Any = None) -> Landmar
     if spec.landmarks:
         options = replace(options, needed=partial(positions, spec.landmarks, key="data.landmarks"))
     data = read_all(spec.path, options) if shapes is None else as_landmarks(shapes, options)
+    if isinstance(spec.curves, tuple) and not data.topology.curves:
+        note("data.curves has counts, but these shapes declare no curves, and are read as they are")
     if covariates is not None:
         data = with_columns(data, covariates)
     whole, data = data, chosen(data, spec)
     if not spec.resample:
-        data = with_faces(with_links(data, spec.links), spec.faces)
+        data = with_relations(data, spec)
     elif spec.faces:
         raise BadKey("data.faces", "joins landmarks that data.resample replaces. Remove one of them")
     # Rows that a caller gave must all come back, so those are refused below. In a series, they are forecast.
@@ -54,10 +58,15 @@ def load_data(spec: Data, shapes: Any = None, covariates: Any = None) -> Landmar
         data, closed = data.take_landmarks(range(data.shapes.shape[1] - 1)), closed is not False
     require_landmarks(data, 2 if spec.resample else 1, spec)
     if spec.resample:
-        return with_links(_resampled(data, spec.resample, closed), spec.links)
-    if spec.closed and not data.topology.curves:
+        return with_relations(_resampled(data, spec.resample, closed), spec)
+    if spec.closed and not any(curve[0] == curve[-1] for curve in data.topology.curves):
         return replace(data, topology=replace(data.topology, curves=((*range(data.shapes.shape[1]), 0),)))
     return data
+
+
+def with_relations(data: Landmarks, spec: Data) -> Landmarks:
+    """Add the links, faces, semilandmarks and pairs that the config gives."""
+    return with_pairs(with_semilandmarks(with_faces(with_links(data, spec.links), spec.faces), spec), spec)
 
 
 def chosen(data: Landmarks, spec: Data) -> Landmarks:

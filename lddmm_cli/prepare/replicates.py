@@ -10,10 +10,12 @@ from ..config.values import BadKey
 from ..io.landmarks import Landmarks
 from ..io.readers.tables.header import word
 from ..notices import warn
+from ..shapes.alignment.mirror import WHOLE
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.design import Design, Table, codes
 from ..shapes.replicates import Replicates, measure
 from .covariates import SIZES, column_named, require_filled
+from .sides import right_sides
 
 log = logging.getLogger(__name__)
 
@@ -38,9 +40,9 @@ def rater_column(table: Table, spec: Data) -> str | None:
 def find_replicates(
     raw: Landmarks, subjects: np.ndarray, design: Design | None, alignment: Alignment, spec: Data, fitted: np.ndarray
 ) -> tuple[np.ndarray, Replicates | None]:
-    """Each shape's original, and what the `fitted` ones' digitisings show. The shapes are not yet aligned.
+    """Each shape's original, and what the `fitted` ones' digitisings show.
 
-    A subject's shapes have one original, unless they differ in a covariate that has an effect.
+    A subject's shapes have one original, unless they differ in side or in a covariate that has an effect.
     """
     each, table = np.arange(len(subjects)), raw.covariates
     if spec.replicates is False or not (spec.subject or spec.replicates):
@@ -48,6 +50,8 @@ def find_replicates(
     if rater := rater_column(table, spec):
         require_filled(table, rater, raw.names, "data.rater")
     parting = [table[title] for title in (design.needs if design else []) if title not in (rater, *SIZES)]
+    if spec.side and spec.part in (None, WHOLE):
+        parting.append(right_sides(raw, spec).tolist())
     originals = codes(list(zip(subjects.tolist(), *parting, strict=True)))
     own = codes(originals[fitted].tolist())
     if (repeats := len(own) - own.max() - 1) < _FEWEST or own.max() < 1:

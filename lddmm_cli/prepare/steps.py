@@ -3,17 +3,22 @@
 import logging
 from dataclasses import replace
 
+import numpy as np
+
 from ..config.values import BadKey
 from ..io.results.file import ResultFile
-from ..model_setup.build import alignment_for
 from ..model_setup.plan import Plan
 from ..notices import warn
+from ..shapes.alignment.mirror import WHOLE
+from .alignment import fitted_alignment
 from .covariates import SIZES, subjects_of, with_sizes
 from .data import PreparedData
 from .plausibility import warn_of_dependence, warn_of_numbers, warn_of_strays
 from .quality import check_quality, is_simulated, with_one_handedness
 from .replicates import find_replicates
 from .requirements import hold_out, require_alignable, require_enough, require_variation
+from .sides import warn_of_pairs
+from .symmetry import PairedOrgans, asymmetry_of
 from .terms import beside_the_trend, build_design, require_covered, require_seen_throughout, takes_log_of
 from .visits import columns_of, new_clock, realigned, timed, warn_if_far, with_carried_sizes
 
@@ -75,12 +80,13 @@ class Align(Step):
     for_model = False
 
     def fit(self, data: PreparedData) -> PreparedData:
-        alignment = alignment_for(self.plan, data.given_template, data.raw.shapes[~data.held_out])
-        return replace(data, alignment=replace(alignment, topology=data.raw.topology))
+        training = data.raw.take(np.flatnonzero(~data.held_out))
+        return replace(data, alignment=fitted_alignment(self.plan, training, data.given_template))
 
     def apply(self, data: PreparedData) -> PreparedData:
-        sized = replace(data, raw=with_sizes(data.raw, data.aligner.reference))
-        return sized.with_sample(shapes=data.aligner.transform(data.raw.shapes))
+        slid = replace(data.raw, shapes=data.aligner.slide(data.raw.shapes))
+        raw = replace(with_sizes(slid, data.aligner.reference), shapes=data.raw.shapes)
+        return replace(data, raw=raw).with_sample(shapes=data.aligner.transform(slid.shapes))
 
     def store(self, data: PreparedData, result: ResultFile) -> None:
         result.data_names = data.raw.names
@@ -88,6 +94,23 @@ class Align(Step):
         result.data_shapes.write(data.sample.shapes)
         result.data_origins = [data.raw.origin(name) for name in data.raw.names]
         result.unaligned.write(data.raw.as_read().shapes)
+
+
+class TakePart(Step):
+    """Keep the symmetric or the asymmetric part of shapes that have sides."""
+
+    for_model = False
+
+    def apply(self, data: PreparedData) -> PreparedData:
+        if not (data.aligner.mirror or self.spec.side):
+            return data
+        warn_of_pairs(data.raw, data.sample.shapes, data.aligner)
+        if self.spec.side and self.spec.part not in (None, WHOLE):
+            return replace(PairedOrgans(data, self.spec).part(), whole=data)
+        return replace(data, whole=data).with_sample(shapes=data.aligner.take_part(data.sample.shapes))
+
+    def store(self, data: PreparedData, result: ResultFile) -> None:
+        result.asymmetry = asymmetry_of(data.whole, self.spec) if data.whole else None
 
 
 class SetClock(Step):
@@ -147,8 +170,11 @@ class FindReplicates(Step):
     def fit(self, data: PreparedData) -> PreparedData:
         if not self.plan.estimates:
             return data
+        # The error is that of the whole shape, of which the model then sees a part.
+        whole = data.whole if data.whole and data.aligner.mirror else data
+        shapes = replace(data.raw, shapes=whole.sample.shapes) if data.aligner.reshapes else data.raw
         originals, found = find_replicates(
-            data.raw, data.sample.subjects, data.design, data.aligner, self.spec, ~data.held_out
+            shapes, data.sample.subjects, data.design, data.aligner.motion_only, self.spec, ~data.held_out
         )
         return replace(data, replicates=found).with_sample(originals=originals)
 
@@ -179,4 +205,4 @@ class RealignVisits(Step):
         return replace(data, sample=realigned(data.sample, data.aligner, self.source, ~data.held_out))
 
 
-STEPS = Split, Screen, Align, SetClock, BuildDesign, FindReplicates, FitEffects, RealignVisits
+STEPS = Split, Screen, Align, TakePart, SetClock, BuildDesign, FindReplicates, FitEffects, RealignVisits

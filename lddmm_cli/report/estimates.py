@@ -72,9 +72,7 @@ def _parts(result: ResultFile, model: Model) -> Rows:
         rows.append(("tails", f"{round(model.tails, 1):g} degrees of freedom: {meaning}"))
     if model.pose:
         seen = f"{ObservedSubspace.complete(model).dimensions} of {model.template.size}"
-        rows.append(
-            ("pose", f"what alignment removes ({model.pose.method}) is ignored, which leaves {seen} dimensions")
-        )
+        rows.append(("ignored", f"{model.pose.ignored}. Likelihoods are densities in the other {seen} dimensions"))
     if result.calibration:
         count = len(result.calibration.shapes)
         rows.append(("calibrated", f"percentiles follow how {count} shapes fared when each was left out"))

@@ -47,6 +47,12 @@ def _cell(value: str | float, key: str) -> str:
 
 
 def anova_tables(found: Anova) -> list[Table]:
+    title = "Symmetry: side is directional asymmetry, and individual:side is fluctuating asymmetry"
+    symmetry = [Table.of(title, ["term", "df", "ss", "ms", "f", "p"], found.symmetry)] if found.symmetry else []
+    return (_effect_tables(found) if found.terms else []) + symmetry
+
+
+def _effect_tables(found: Anova) -> list[Table]:
     keys = ["term", "df", "ss", "ms", "r2", "f", "z", "p", "p_model", "p_combined"]
     keys += ["error"] if any(row["error"] != RESIDUAL for row in found.terms) else []
     strata = [row | {"term": f"  of which {row['term']}"} for row in found.strata]
@@ -78,8 +84,11 @@ def anova_tables(found: Anova) -> list[Table]:
 def anova_notes(found: Anova) -> Rows:
     removes = METHODS[found.alignment].removes
     size = "" if METHODS[found.alignment].scales else ". Size is still in the shapes"
+    alignment = "alignment", f"{found.alignment}, which removes {removes or 'nothing'}{size}"
+    if not found.terms:
+        return [alignment]
     return [
-        ("alignment", f"{found.alignment}, which removes {removes or 'nothing'}{size}"),
+        alignment,
         *(row for term in found.landmarks for row in _where(found, term)),
         ("p", f"the classical test, by the plain distances between shapes, after {_AFTER[found.type]}"),
         ("p_model", "with each direction weighed by how little the shapes vary in it. Groups may vary unequally"),

@@ -17,17 +17,17 @@ RESIDUAL = "residual"
 _NEGLIGIBLE = 0.01  # Of a term: with less in one stratum, it lies in the other.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Anova:
     """The fields of `slddmm test --json`, which `docs/reference/commands.md` describes."""
 
-    terms: list[Row]
-    residual: Row
-    total: Row
-    strata: list[Row]
-    landmarks: dict[str, dict[str, float]]
-    pairwise: dict[str, list[Row]]
-    disparity: dict[str, Row]
+    terms: list[Row] = field(default_factory=list)  # Without effects, these seven are empty.
+    residual: Row = field(default_factory=dict)
+    total: Row = field(default_factory=dict)
+    strata: list[Row] = field(default_factory=list)
+    landmarks: dict[str, dict[str, float]] = field(default_factory=dict)
+    pairwise: dict[str, list[Row]] = field(default_factory=dict)
+    disparity: dict[str, Row] = field(default_factory=dict)
     type: str
     alignment: str
     shapes: int
@@ -36,6 +36,7 @@ class Anova:
     warnings: list[str]
     regions: dict[str, list[Row]] = field(default_factory=dict)  # If the landmarks span a surface
     coordinate_system: str = ""
+    symmetry: list[Row] = field(default_factory=list)  # If the shapes have sides
 
 
 class Source(NamedTuple):

@@ -1,8 +1,9 @@
-"""Signs of faults in a sample: pose that was not removed, mirror images, gross outliers and flatness."""
+"""Signs of faults in a sample: pose that was not removed, mirror images, gross outliers, flatness and swapped pairs."""
 
 import numpy as np
 
 from ..core.model import Array, Mask, radius
+from .alignment.mirror import Mirror
 from .alignment.procrustes import Alignment
 from .statistics import deviations, spread
 
@@ -18,6 +19,8 @@ _COPY = 1e-4  # Of a coordinate's mean deviation
 # In m dimensions, the second nearest of independent shapes is this many times as far as the nearest with chance 2^-m.
 # Between farther neighbours a gap is rarer, so less of one is needed.
 _GAP, _FEWEST_COORDINATES = 2.0, 8
+_ASTRAY = 0.15  # Of the radius: far more than the directional asymmetry of a symmetric organ
+_ACROSS = 3.0  # Times a pair's usual scatter across the midline. Sides that lie closer may cross by chance.
 _MOST_REPEATS, _FEWEST_CLUSTERED = 10, 12
 
 
@@ -73,6 +76,31 @@ def outlying(shapes: Array, method: str) -> Mask:
     alignment = Alignment(method, np.nanmedian(Alignment.fit(some, method).transform(some), axis=0))
     distances = _distances(alignment.transform(shapes), alignment)
     return distances > _GROSS_DISTANCE * max(float(np.median(distances)), 1e-9 * radius(alignment.reference))
+
+
+def off_midline(mean: Array, mirror: Mirror) -> Mask:
+    """Which landmarks of a mean shape lie far from its mirror image."""
+    return np.linalg.norm(mirror.asymmetry(mean), axis=1) > _ASTRAY * radius(mean)
+
+
+def _widths(shapes: Array, mirror: Mirror, pairs: np.ndarray) -> Array:
+    return (shapes[..., pairs[:, 1], :] - shapes[..., pairs[:, 0], :]) @ mirror.normal
+
+
+def reversed_pairs(mirror: Mirror, pairs: np.ndarray) -> Mask:
+    """Which pairs `(pairs, 2)` have their left on the other side than most."""
+    sides = np.sign(_widths(mirror.reference, mirror, pairs))
+    return sides == -np.sign(sides.sum() or sides[0])
+
+
+def swapped_pairs(shapes: Array, mirror: Mirror, pairs: np.ndarray) -> Mask:
+    """`(shapes, pairs)`: where an aligned shape has a pair the other way round than most shapes."""
+    widths = np.ma.masked_invalid(_widths(shapes, mirror, pairs))
+    usual, scatter = (
+        np.ma.median(widths, axis=0),
+        np.ma.median(abs(abs(widths) - np.ma.median(abs(widths), axis=0)), axis=0),
+    )
+    return np.ma.filled((widths * usual < 0) & (abs(usual) > _ACROSS * scatter), False)
 
 
 def coincident(shapes: Array) -> tuple[np.ndarray, np.ndarray]:

@@ -9,9 +9,7 @@ from ..config.values import BadKey
 from ..core.model import Array, Model
 from ..inference.effects import whitened
 from ..notices import warn
-from ..prepare.data import PreparedData
 from ..shapes.alignment.methods import METHODS
-from ..shapes.alignment.procrustes import tangent_coordinates
 from ..shapes.anova import Anova, Row, SumsOfSquares, effect_size
 from ..shapes.design import Design
 from ..shapes.hypotheses import Hypotheses, Hypothesis
@@ -19,12 +17,12 @@ from ..shapes.pairwise import Groups
 from ..shapes.permutation import SIGNIFICANCE, PermutationTest, combined_p, landmark_p_values, p_values
 from ..shapes.regression import beyond
 from ..shapes.sample import Sample
-from ..shapes.statistics import centroid_sizes
 from ..shapes.surfaces.regions import effect_regions, spanned
 from ..shapes.surfaces.surface import Surface
 from .blind_model import blind_model, filled
 from .fit_linear import writing_linear_fit
 from .job import Job
+from .symmetry import symmetry_table
 
 log = logging.getLogger(__name__)
 
@@ -34,14 +32,29 @@ _UNEQUAL = 1.15, 0.02  # The robust variance over the classical one, and its p, 
 
 
 def run_test(job: Job) -> Anova:
-    data, section, labels = job.data, job.settings.test, job.data.raw.landmark_names
-    if not (design := data.tested_design):
+    data, section, design = job.data, job.settings.test, job.data.tested_design
+    if not (design or data.whole):
         raise BadKey("model.effects", 'is needed: give the terms to test, as in --effects "sex + age"')
+    found = Anova(
+        type=section.type,
+        alignment=data.aligner.method,
+        shapes=len(data.sample.shapes),
+        subjects=int(data.sample.subjects.max()) + 1,
+        permutations=section.permutations,
+        warnings=job.warnings,
+        coordinate_system=data.raw.coordinate_system or "",
+        symmetry=symmetry_table(job),
+    )
+    return _with_effects(found, job, design) if design else found
+
+
+def _with_effects(found: Anova, job: Job, design: Design) -> Anova:
+    data, section, labels = job.data, job.settings.test, job.data.raw.landmark_names
     tests = Hypotheses(design, data.sample.subjects, section.type)
     permutations, terms = PermutationTest(section.permutations, job.seed, job.pool), range(len(design.terms))
     model = blind_model(job, "there is no p_model")
     shapes = filled(data.sample, model, "The sums of squares are then somewhat too small")
-    y = _classical(data, shapes)
+    y = data.coordinates(shapes)
     sums = SumsOfSquares(tests, y, job.settings.data.subject or "subject")
     rows = [sums.f_test(term) | term_p_values(tests, term, y, shapes, model, permutations) for term in terms]
     if not METHODS[data.aligner.method].scales:
@@ -50,7 +63,8 @@ def run_test(job: Job) -> Anova:
     marginal = replace(tests, type="II")
     p = landmark_p_values(marginal, shapes, permutations)
     groups = {design.terms[term]: Groups(marginal, term, permutations) for term in terms if _has_pairs(tests, term)}
-    found = Anova(
+    found = replace(
+        found,
         terms=rows,
         residual=sums.row(sums.residual),
         total=sums.row(sums.total),
@@ -58,13 +72,6 @@ def run_test(job: Job) -> Anova:
         landmarks={term: dict(zip(labels, x, strict=True)) for term, x in zip(design.terms, p.tolist(), strict=True)},
         pairwise={term: x.differences(y, shapes, labels) for term, x in groups.items()},
         disparity={term: x.disparity(y) for term, x in groups.items()},
-        type=section.type,
-        alignment=data.aligner.method,
-        shapes=len(y),
-        subjects=int(data.sample.subjects.max()) + 1,
-        permutations=permutations.count,
-        warnings=job.warnings,
-        coordinate_system=data.raw.coordinate_system or "",
     )
     surface = spanned(shapes.mean(0), data.raw.topology)
     return _with_regions(found, surface, design, shapes, p, labels) if surface else found
@@ -144,10 +151,3 @@ def _warn_of_size(rows: list[Row], whole: SumsOfSquares, shapes: Array) -> None:
             f"size is still in the shapes, and drives this table: it is {overall:.0%} of their variation{most}. To "
             "test shape alone, give --align similarity, or set data.align: similarity"
         )
-
-
-def _classical(data: PreparedData, shapes: Array) -> Array:
-    """Return the coordinates of a Procrustes ANOVA."""
-    if not METHODS[data.aligner.method].scales:
-        return shapes.reshape(len(shapes), -1)
-    return tangent_coordinates(shapes, centroid_sizes(data.raw.shapes, data.aligner.reference))

@@ -18,12 +18,15 @@ from ..io.readers.files import find_files
 from ..io.writers import columns_csv
 from ..model_setup.layers import conformed
 from ..notices import muted, warn
-from ..prepare.covariates import column_named, with_name_parts, with_sizes
+from ..prepare.covariates import column_named, with_name_parts
+from ..prepare.data import PreparedData
 from ..prepare.join import joined
 from ..prepare.quality import check_quality, with_one_handedness
 from ..prepare.reading import load_data
 from ..prepare.requirements import require_alignable
+from ..prepare.steps import Align
 from ..prepare.terms import require_covered
+from ..shapes.alignment.mirror import WHOLE
 from ..shapes.anova import Row
 from ..shapes.design import Design, levels_of
 from .blind_model import blind_model, filled
@@ -74,7 +77,7 @@ def run_classify(job: Job, new: Any = None, covariates: Any = None, by: str | No
     )
     subjects = np.unique(data.sample.subjects[known], return_inverse=True)[1]
     sample = Labelled(y[known], _rows_of(design, data.aligned)[known], numbers, subjects, priors)
-    classifier = Classifier.of(sample, data.aligner if data.aligner.removes else None, job.seed, job.pool)
+    classifier = Classifier.of(sample, data.aligner if data.aligner.ignored else None, job.seed, job.pool)
 
     own = data.aligned.take(np.flatnonzero(known))
     probabilities = classifier.left_out(own.shapes.reshape(len(numbers), -1))
@@ -148,6 +151,9 @@ def _read_new(job: Job, new: Any, covariates: Any) -> Landmarks:
     table = job.settings.classify.covariates if covariates is None else None
     spec = replace(own, path=new if paths else (), shapes=None, exclude=None, select=None, covariates=table, time=None)
     spec = spec if spec.reflect == "auto" else replace(spec, reflect=None)
+    if spec.side and spec.part not in (None, WHOLE):
+        raise BadKey("data.part", "joins each subject's sides, so put the new shapes in data.path, with no group")
+    spec = replace(spec, side=None, reflect="auto") if spec.side else spec
     raw = load_data(replace(spec, from_names=None), None if paths else new, covariates)
     with suppress(InputError), muted():  # A shape of unknown group need not be named as the others are.
         raw = replace(raw, covariates={**with_name_parts(raw, own.from_names).covariates, **raw.covariates})
@@ -158,7 +164,8 @@ def _read_new(job: Job, new: Any, covariates: Any) -> Landmarks:
     raw = with_one_handedness(conformed(raw, template, "NEW", "data.path", job.plan.by_label), spec, template)
     require_alignable(raw, spec)
     check_quality(raw, spec.align, template)
-    return replace(with_sizes(raw, job.data.aligner.reference), shapes=job.data.aligner.transform(raw.shapes))
+    aligned = Align(job.plan).apply(replace(PreparedData.of(raw), alignment=job.data.aligner)).aligned
+    return replace(aligned, shapes=job.data.aligner.take_part(aligned.shapes))
 
 
 def _rows(names: Sequence[str], groups: list[str], probabilities: Array, **others: np.ndarray) -> list[Row]:

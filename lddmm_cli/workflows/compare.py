@@ -67,8 +67,12 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
     if (space := _space(a)) != _space(b):
         raise InputError(
             f"the log-likelihoods of {a.name} are densities of {space}, and those of {b.name} of {_space(b)}, so they "
-            "do not compare. Give both the same model.pose and data.align"
+            "do not compare. Give both the same model.pose, and the same keys for alignment, sliding and symmetry"
         )
+    if (one.topology.sliders, one.topology.surface) != (other.topology.sliders, other.topology.surface):
+        raise InputError(f"{both} let different landmarks slide, so their log-likelihoods lie in different spaces")
+    if alignment_of(a).criterion != alignment_of(b).criterion:
+        raise InputError(f"{both} slid their landmarks to different places. Give both the same data.slide")
     if strangers := sorted(set(one.names) ^ set(other.names)):
         raise InputError(f"{both} are on different data: only one has {listing(strangers)}")
     place = {name: row for row, name in enumerate(other.names)}
@@ -105,4 +109,4 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
 
 def _space(result: ResultFile) -> str:
     pose = result.model.pose
-    return f"what is left once pose ({pose.method}) is removed" if pose else "all the coordinates"
+    return f"what is left without {pose.ignored}" if pose else "all the coordinates"

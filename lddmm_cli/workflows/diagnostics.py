@@ -153,9 +153,9 @@ def check_sample_size(training: Sample, tuning: TuningOptions) -> Check:
 
 
 def warn_of_subspace(shapes: Array, alignment: Alignment) -> None:
-    if found := subspace(shapes, alignment.nuisance_directions.shape[1]):
+    if found := subspace(shapes, int(alignment.nuisance_basis.any(0).sum())):
         warn(
-            "the shapes vary in only {} of their {} directions, as smoothed or slid outlines do. Any model's "
+            "the shapes vary in only {} of their {} directions, as smoothed outlines do. Any model's "
             "likelihood can then be raised at will by lowering its noise: compare models only at one "
             "model.observation_sd".format(*found)
         )

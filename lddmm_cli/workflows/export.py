@@ -23,7 +23,7 @@ from .specimen import chosen_row
 log = logging.getLogger(__name__)
 
 _ENDINGS = writers.LANDMARK_ENDINGS
-_TABLES = "table", "eigenvalues", "components", "matches", *study_tables.OF_TESTS
+_TABLES = "table", "eigenvalues", "components", "matches", "asymmetry-sizes", *study_tables.OF_TESTS
 _BY_SHAPE = "shapes", "scores", "completed", "departures", "landmarks"
 _COMPONENTS = 10
 
@@ -43,7 +43,9 @@ def usual_part(result: ResultFile, output: Path | None) -> str:
         return "completed" if result.completed else "shapes" if result.samples else "template"
     if result.is_registration:
         return "landmarks" if result.carried else "matches"
-    return "anova" if result.anova else "template" if result.fit else "shapes" if result.samples else "scores"
+    if result.anova:
+        return "anova" if result.anova.terms else "symmetry"
+    return "template" if result.fit else "shapes" if result.samples else "scores"
 
 
 def run_export(result: ResultFile, output: Path, wanted: Wanted, inputs: Sequence[Path] = ()) -> list[Path]:
@@ -55,6 +57,8 @@ def run_export(result: ResultFile, output: Path, wanted: Wanted, inputs: Sequenc
         return write_table(output, study_tables.OF_TESTS[what](found))
     if what == "matches":
         return write_table(output, _matches(result))
+    if what == "asymmetry-sizes":
+        return write_table(output, study_tables.asymmetry_sizes(result))
     landmarks = _landmarks(result, what)
     scores = _scores(result) if what == "scores" or (what == "table" and result.likelihoods) else {}
     if wanted.rank or wanted.shape:
@@ -69,7 +73,7 @@ def chosen_rows(result: ResultFile, wanted: Wanted) -> list[int]:
     if not wanted.rank:
         return list(range(len(result.names)))
     order = result.need(result.atypicality, "--rank", "bridge").ranking
-    if wanted.what in ("template", "effects", "modes"):
+    if wanted.what in ("template", "effects", "modes", "asymmetry"):
         raise InputError(f"--rank orders shapes, which --what {wanted.what} has not. Choose another --what")
     return order.tolist()
 
@@ -128,7 +132,7 @@ def _endings(wanted: Wanted) -> tuple[str, ...]:
         return _ENDINGS[:1]
     if wanted.what in ("modes", "departures"):
         return _ENDINGS[:1] + MESH_ENDINGS
-    if wanted.what in ("loadings", "landmarks"):
+    if wanted.what in ("loadings", "landmarks", "asymmetry"):
         return _ENDINGS
     return _ENDINGS[:2] if wanted.what == "scores" else _ENDINGS + MESH_ENDINGS
 
@@ -149,6 +153,8 @@ def _landmarks(result: ResultFile, what: str) -> Landmarks:
                 "points, give --what shapes"
             )
         return Landmarks(carried.points, result.names, carried.labels, result.coordinate_system)
+    if what == "asymmetry":
+        return study_tables.asymmetry(result)
     if what == "completed":
         return result.named(result.need(result.completed, "--what completed", "bridge").mean, result.names)
     return study_tables.effects(result) if what == "effects" else result.landmarks()

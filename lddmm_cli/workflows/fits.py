@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.model import Array, Model
+from ..inference.covariance.subspace import observed_part
 from ..inference.endpoints import Endpoints
 from ..inference.fit_result import Fit
 from ..inference.measures import measures_of
@@ -37,7 +38,7 @@ def preview(job: Job, names: Sequence[str] | None) -> None:
             "too small. The tests, and the landmarks that are called significant, do allow for it"
         )
     job.verify(check_sample_size(training, job.setup.tuning))
-    warn_of_subspace(training.shapes, job.data.aligner)
+    warn_of_subspace(observed_part(training.shapes, job.data.aligner), job.data.aligner)
 
 
 @contextmanager
@@ -56,7 +57,8 @@ def writing_fit(job: Job, fit: Fit, estimate: Estimate, simulated: Endpoints) ->
         result.effect_errors = estimate.effect_errors
         result.landmark_p = _landmark_p(job, model)
         if data.sample.times is None:
-            result.check = check = check_model(simulated.second_order(), data.training.adjusted)
+            seen = observed_part(data.training.adjusted, simulated.model.pose)
+            result.check = check = check_model(simulated.second_order(), seen)
             job.verify(check_variances(check.variance_ratio))
             if estimate.folds:
                 complete = job.family.complete_shapes(model, Sample.plain(data.training.adjusted)) + data.training.shift

@@ -63,7 +63,11 @@ def _model(model: Model, auto: frozenset[Key] = frozenset()) -> Facts:
     facts = {"landmarks": N, "dimension": d, "momentum": model.moving, "noise": noise, "observation_sd": sd}
     tails = model.tails if np.isfinite(model.tails) else None
     facts["series"] = bool(model.course) or None
-    return facts | {"pose": "integrated" if model.pose else "kept", "modes": model.mode_count or None, "tails": tails}
+    return facts | {
+        "pose": "integrated" if model.pose and model.pose.removes else "kept",
+        "modes": model.mode_count or None,
+        "tails": tails,
+    }
 
 
 def run_info(path: Path, overrides: Sequence[str] = ()) -> Facts:
@@ -141,6 +145,8 @@ def _result(path: Path) -> Facts:
             facts["effects"] = list(result.effects.design.terms)
         if result.alignment:
             facts["align"] = result.alignment.method
+        if result.model.pose:
+            facts["likelihood_ignores"] = result.model.pose.ignored
         if result.fit:
             facts["converged"] = result.fit.converged
         if found := result.likelihoods:

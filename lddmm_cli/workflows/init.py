@@ -7,12 +7,14 @@ from ..config.loader import Overrides, parsed
 from ..errors import InputError
 from ..io.atomic import check_output, replacing
 from ..io.writers import landmarks_csv, scores_csv
+from ..notices import muted, note
+from ..overrides import Override
 from ..prepare.sources import output_stem
 from . import example
 from .cohort_recipe import cohort_recipe, is_for_cohort, needs_registering
 from .example_masks import masks
 from .recipe import is_for_recipe, recipe_for, recipe_text, warn_if_unfit
-from .suggestions import suited_fit
+from .suggestions import proposed_sliders, suited_fit
 
 
 def run_init(data: Path | None, output: Path | None, overrides: Overrides, force: bool) -> tuple[list[Path], str]:
@@ -30,6 +32,12 @@ def run_init(data: Path | None, output: Path | None, overrides: Overrides, force
     elif data:
         config = output or Path(f"{output_stem(data)}.yaml")
         text, landmarks, spec = recipe_for(data, config, given)
+        with muted():
+            if keys := proposed_sliders(landmarks, spec):
+                given += [Override(f"data.{key}", value, "the file's curves") for key, value in keys.items()]
+                text, landmarks, spec = recipe_for(data, config, given)
+        if keys:
+            note("the config lets the points of the file's curves slide. To fix them, remove its data.sliders")
         warn_if_unfit(landmarks, spec.align)
         fit = suited_fit(landmarks, spec)
         contents, inputs = {config: text.encode()}, [data, *map(Path, spec.covariates.path if spec.covariates else ())]

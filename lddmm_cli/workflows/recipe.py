@@ -25,8 +25,9 @@ from ..prepare.reading import read_alone
 from ..prepare.titles import subject_column
 from ..runtime.memory import Workload
 from ..runtime.workers import allowed_cores
+from ..shapes.alignment.mirror import WHOLE
 from .specimen import alignment_of, mirrored_names
-from .suggestions import time_column, usable_terms
+from .suggestions import mentions, time_column, usable_terms
 
 TEMPLATES = files("lddmm_cli") / "templates"
 
@@ -57,6 +58,7 @@ def recipe_for(data: Path, config: Path, overrides: Sequence[Override]) -> tuple
     overrides = [Override("data.align", "rigid", "the recipe"), *_as_analysed(data), *overrides]
     loaded, landmarks = read_alone(data, overrides)
     spec, (text, effects) = loaded.settings.data, study_lines(data, config, overrides, loaded, landmarks)
+    text = "\n".join([*text.splitlines(), *mentions(landmarks, spec)])
     return recipe_text(landmarks.shapes.shape, text, spec.align, effects), landmarks, spec
 
 
@@ -75,6 +77,9 @@ def study_lines(
     if spec.covariates:
         path = path_from(config, Path(spec.covariates.path[0]), relative)
         keys["covariates"] = path if len(keys["covariates"]) == 1 else keys["covariates"] | {"path": path}
+    for key in named & {"sliders", "surface", "pairs", "links", "faces"}:
+        if keys.get(key) in spec.tables:
+            keys[key] = path_from(config, Path(keys[key]), relative)
     if subject := spec.subject or subject_column(landmarks.covariates):
         keys["subject"] = subject
     text, terms = yaml_text.dump(keys, block=True), loaded.settings.model.effects
@@ -93,8 +98,12 @@ def own_data(result: ResultFile) -> dict[str, Any]:
     keys = {"time": stored.get("time") or clock.column, "subject": clock.subject} if clock else {}
     if result.samples:
         return keys
-    kept = {key: stored[key] for key in ("subject", "replicates", "rater", "reflect") if key in stored}
-    keys |= kept | {"align": alignment_of(result).method, "unaligned": True, "drop_closing_point": False}
+    if stored.get("side") and stored.get("part", WHOLE) != WHOLE:  # Each subject's sides are one shape by now.
+        stored = {key: x for key, x in stored.items() if key not in ("side", "reflect")}
+    kept = {key: stored[key] for key in ("subject", "replicates", "rater", "reflect", "side") if key in stored}
+    if (alignment := alignment_of(result)).reshapes:
+        kept |= {"slide": alignment.criterion, "part": alignment.part}
+    keys |= kept | {"align": alignment.method, "unaligned": True, "drop_closing_point": False}
     if result.is_registration and "time" in stored:
         keys["time"] = stored["time"]
     if isinstance(keys.get("reflect"), list) or result.registration:  # A list's positions were the first file's.

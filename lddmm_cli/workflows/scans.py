@@ -27,6 +27,7 @@ from ..prepare.cohort import Cohort, Sampled, warn_of_oddities
 from ..prepare.specimens import ANY, Labels, SpecimenSource
 from ..shapes.alignment.motion import Motion
 from ..shapes.surfaces.surface import OrientedPoints, libigl
+from ..shapes.topology import Topology
 from .matches import Matches, check_matches
 
 _LEAST_SEEN = 0.05  # Of the template's points
@@ -55,7 +56,11 @@ def matching_for(plan: Plan, data: Landmarks) -> MatchingRecord | None:
             # Shapes that were read aligned have lost what that alignment removes, and new ones must lose it too.
             alike = plan.data.unaligned or (result.alignment and plan.data.align == result.alignment.method)
             found = result.matching if alike else None
-    return found if found and found.matcher.template.topology == data.topology else None
+    return (
+        found
+        if found and found.matcher.template.topology == Topology(data.topology.curves, faces=data.topology.faces)
+        else None
+    )
 
 
 def are_scans(plan: Plan) -> bool:

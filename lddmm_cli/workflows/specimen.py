@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,8 +24,9 @@ from ..prepare.data import PreparedData
 from ..prepare.reading import load_data
 from ..prepare.requirements import require_alignable
 from ..prepare.steps import Screen
-from ..shapes.alignment.motion import Motion
+from ..shapes.alignment.motion import Motion, mirror
 from ..shapes.alignment.procrustes import Alignment
+from ..shapes.topology import Topology
 
 
 @dataclass(frozen=True)
@@ -36,9 +39,7 @@ class Specimen:
 
 
 def alignment_of(result: ResultFile) -> Alignment:
-    model = result.model
-    unstored = Alignment(model.pose.method, model.pose.reference) if model.pose else Alignment("none", model.template)
-    return result.alignment or unstored
+    return result.frame or Alignment("none", result.model.template)
 
 
 def row_of(names: list[str], choice: str) -> int | None:
@@ -71,9 +72,9 @@ def specimen(result: ResultFile, choice: str, option: str) -> Specimen:
     if result.samples:
         return Specimen(names[row], aligned, Motion.of(np.eye(aligned.shape[1])), shift)
     own = result.unaligned.read(row) if result.unaligned else _read_again(result, row, option)
-    if not (aligning := _motion_between(alignment, own, aligned)):
+    if not (found := _traced(alignment, result.topology, own, aligned)):
         raise InputError(f"{names[row]} has changed in its file since {result.name} was made. Run that again")
-    return Specimen(names[row], own, aligning, shift)
+    return Specimen(names[row], *found, shift)
 
 
 def origins_of(result: ResultFile) -> Mapping[str, Origin]:
@@ -93,26 +94,37 @@ def mirrored_names(result: ResultFile) -> list[str]:
     """Find which of a result's shapes were reflected after they were read."""
     rows = zip(result.names, result.unaligned.read(), result.shapes.read(), strict=True) if result.unaligned else ()
     alignment, seen = alignment_of(result), (row for row in rows if not np.isnan(row[1]).all())
-    return [name for name, *pair in seen if (x := _motion_between(alignment, *pair)) and x.determinant < 0]
+    return [name for name, *pair in seen if (x := _traced(alignment, result.topology, *pair)) and x[1].determinant < 0]
 
 
-def _motion_between(alignment: Alignment, own: Array, aligned: Array) -> Motion | None:
-    tolerance = 1e-6 * radius(aligned) + 1e-12 * np.nanmax(np.abs(own))
-    motions = (alignment.onto(aligned).motion(own, mirrored) for mirrored in (False, True))
-    return next((x for x in motions if np.allclose(x(own), aligned, 0, tolerance, equal_nan=True)), None)
+def _traced(alignment: Alignment, topology: Topology, own: Array, aligned: Array) -> tuple[Array, Motion] | None:
+    """Find how a shape that was read became the aligned one: its landmarks once slid and swapped, and its motion."""
+    tolerance = 1e-6 * radius(aligned[~np.isnan(aligned[:, 0])]) + 1e-12 * np.nanmax(np.abs(own))
+    ways = [(own, False), (own, True), *([(own[topology.partners(len(own))], True)] if topology.pairs else [])]
+    tried = chain(
+        ((shape, alignment.onto(aligned).motion(shape, mirrored)) for shape, mirrored in ways),
+        (_placed(alignment, shape, mirrored) for shape, mirrored in ways if alignment.reshapes),
+    )
+    found = (x for x in tried if np.allclose(alignment.take_part(x[1](x[0])), aligned, 0, tolerance, equal_nan=True))
+    return next(found, None)
+
+
+def _placed(alignment: Alignment, shape: Array, mirrored: bool) -> tuple[Array, Motion]:
+    hand = mirror(shape.shape[1], mirrored)
+    return (slid := hand(alignment.slide(hand(shape)[None])[0])), alignment.motion(slid, mirrored)
 
 
 def _as_in(result: ResultFile, spec: Data) -> Landmarks:
     """Read the shapes that `spec` names, with the result's landmarks."""
-    data = load_data(
-        replace(spec, reflect=None, links=None, faces=None, covariates=None, from_names=None, subject=None, select=None)
-    )
+    unused = "reflect links faces sliders surface pairs covariates from_names subject select"
+    data = load_data(replace(spec, **dict.fromkeys(unused.split(), cast(Any, None))))
     return conformed(data, result.template, "it", result.name, spec.match == "label")
 
 
 def _from_file(result: ResultFile, path: Path, option: str) -> Specimen:
     spec, alignment = stored_data(result.config), alignment_of(result)
     spec = replace(spec, path=(str(path),), shapes=None, exclude=None, time=None, align=alignment.method)
+    spec = replace(spec, side=None, reflect="auto") if spec.side else spec
     try:
         data = _as_in(result, spec)
         if len(data.names) > 1:
@@ -124,7 +136,7 @@ def _from_file(result: ResultFile, path: Path, option: str) -> Specimen:
         raise InputError(f"{option} {path}: {error}") from None
     (name,), (shape,) = data.names, data.shapes
     origin = data.origin(name) if data.origin(name).y_axis else None
-    return Specimen(name, shape, alignment.motion(shape, mirrored), np.zeros(shape.shape), origin)
+    return Specimen(name, *_placed(alignment, shape, mirrored), np.zeros(shape.shape), origin)
 
 
 def _read_again(result: ResultFile, row: int, option: str) -> Array:

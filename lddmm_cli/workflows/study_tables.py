@@ -13,6 +13,7 @@ from ..prepare.covariates import column_named
 from ..shapes.anova import Anova, Row
 from ..shapes.design import levels_of
 from ..shapes.statistics import Allometry, PrincipalComponents, at_unit_size, mean_shape
+from ..shapes.symmetry import Asymmetry
 
 Columns = dict[str, list[Any]]
 
@@ -66,14 +67,37 @@ def unit_size(data: Landmarks) -> Landmarks:
     return replace(data, shapes=at_unit_size(data.shapes))
 
 
-def _columns(rows: Sequence[Row]) -> Columns:
+def _columns(rows: Sequence[Row], why_none: str = "had no factor whose groups were compared") -> Columns:
     if not rows:
-        raise InputError("the test had no factor whose groups were compared")
+        raise InputError(f"the test {why_none}")
     return {key: [row.get(key, np.nan) for row in rows] for key in rows[0]}
 
 
+def asymmetry(result: ResultFile) -> Landmarks:
+    found = _asymmetry(result)
+    return result.named(found.differences, found.names)
+
+
+def asymmetry_sizes(result: ResultFile) -> Columns:
+    """Measure each specimen's asymmetry, as a root mean square over the landmarks that show it."""
+    found = _asymmetry(result)
+    parts = {"asymmetry": found.differences, "fluctuating": found.fluctuating}
+    squares = {title: np.ma.masked_invalid(np.sum(x**2, axis=2)).mean(1) for title, x in parts.items()}
+    return {"shape": found.names, **{title: np.sqrt(x.filled(np.nan)).tolist() for title, x in squares.items()}}
+
+
+def _asymmetry(result: ResultFile) -> Asymmetry:
+    if not result.asymmetry:
+        raise InputError(f"{result.name} has no asymmetry. That takes data.pairs, or data.side with data.subject")
+    return result.asymmetry
+
+
+def symmetry(found: Anova) -> Columns:
+    return _columns(found.symmetry, "had no symmetry table, which takes data.pairs or data.side")
+
+
 def anova(found: Anova) -> Columns:
-    return _columns([*found.terms, found.residual, *found.strata, found.total])
+    return _columns(found.terms and [*found.terms, found.residual, *found.strata, found.total], "had no effects")
 
 
 def pairwise(found: Anova) -> Columns:
@@ -101,4 +125,4 @@ OF_SHAPES: dict[str, Callable[[Landmarks], Columns | Landmarks]] = {
     "size-corrected": size_corrected,
     "unit-size": unit_size,
 }
-OF_TESTS = {"anova": anova, "pairwise": pairwise, "disparity": disparity}
+OF_TESTS = {"anova": anova, "pairwise": pairwise, "disparity": disparity, "symmetry": symmetry}

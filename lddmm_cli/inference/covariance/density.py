@@ -11,7 +11,7 @@ from ...core.model import Array
 from ...core.pose import Pose
 from .linalg import patterns
 from .matrices import Matrix
-from .subspace import ObservedSubspace
+from .subspace import ObservedSubspace, nuisance_within
 
 
 class Distances(NamedTuple):
@@ -90,16 +90,21 @@ def lacking_error(precision: Matrix, weighed: Array, noise: Array) -> Array:
     return np.array([len(weighed) * precision.diagonal().sum() - np.sum(weighed**2), np.sum((noise @ precision) ** 2)])
 
 
-def conditional_covariance(precision: Matrix, hidden: np.ndarray) -> tuple[Array, Array]:
-    """The precision's `hidden` columns, and the covariance of those coordinates given the others."""
-    columns = precision @ np.equal.outer(np.arange(len(hidden)), np.flatnonzero(hidden)).astype(float)
-    # The jitter lets a turn that the other landmarks leave open be merely very uncertain.
-    return columns, np.linalg.inv(columns[hidden] + 1e-10 * columns.max(initial=0) * np.eye(hidden.sum()))
+class Conditional:
+    """The law of a shape's `hidden` coordinates given the others, from the `precision` of a complete shape.
 
+    Its covariance is zero along nuisance directions that move hidden coordinates alone, since those mean nothing.
+    """
 
-def marginal_precision(precision: Matrix, hidden: np.ndarray) -> tuple[Matrix, float]:
-    """The precision once the `hidden` coordinates are integrated out, and the change in the covariance's log det."""
-    if not hidden.any():
-        return precision, 0.0
-    columns, covariance = conditional_covariance(precision, hidden)
-    return precision.plus_outer(columns, -covariance), -np.linalg.slogdet(covariance)[1]
+    def __init__(self, precision: Matrix, hidden: np.ndarray, pose: Pose | None) -> None:
+        self.complete, free = precision, nuisance_within(hidden, pose)
+        self.columns = precision @ np.equal.outer(np.arange(len(hidden)), np.flatnonzero(hidden)).astype(float)
+        self.dimensions, size = int(hidden.sum()) - free.shape[1], self.columns.max(initial=0) or 1.0
+        # The jitter lets a turn that the other landmarks leave open be merely very uncertain.
+        inverse = np.linalg.inv(self.columns[hidden] + size * (free @ free.T + 1e-10 * np.eye(hidden.sum())))
+        self.log_det = np.linalg.slogdet(inverse)[1] + free.shape[1] * np.log(size)
+        self.covariance = inverse - free @ (free.T @ inverse)
+
+    def marginal_precision(self) -> Matrix:
+        """Integrate the hidden coordinates out, which lowers the covariance's log determinant by `log_det`."""
+        return self.complete.plus_outer(self.columns, -self.covariance) if self.columns.size else self.complete

@@ -5,6 +5,7 @@ import numpy as np
 from ...core.model import Array, Mask
 from ...errors import ComputationError, InputError
 
+_FLAT = 1e-9  # Of a landmark's greatest variance: what rounding leaves along a nuisance direction
 _PANEL = 128  # Columns: enough for a fast matrix product
 
 
@@ -92,6 +93,6 @@ def patterns(rows: Array) -> list[tuple[Mask, np.ndarray]]:
 
 
 def mahalanobis(vectors: Array, covariances: Array) -> Array:
-    """The lengths of vectors `(..., d)`, each under its own covariance `(..., d, d)`. They broadcast."""
-    weighed = (np.linalg.pinv(covariances, hermitian=True) @ vectors[..., None])[..., 0]
+    """The lengths of vectors `(..., d)`, each within the span of its own covariance `(..., d, d)`. They broadcast."""
+    weighed = (np.linalg.pinv(covariances, rtol=_FLAT, hermitian=True) @ vectors[..., None])[..., 0]
     return np.sqrt(np.abs(np.vecdot(weighed, vectors)))

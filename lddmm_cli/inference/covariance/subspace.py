@@ -1,14 +1,12 @@
-"""The observed subspace of a shape: the coordinates that are present, less the directions of its pose."""
+"""The observed subspace of a shape: the coordinates that are present, less the nuisance directions."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...core.model import Array, Mask, Model
-from ...core.pose import Pose
-from .linalg import diagonal, invert
-
-_DEGENERATE = 1e-6  # Landmarks this near to a line do not show a turn about it.
+from ...core.pose import DEGENERATE, Pose, orthonormal
+from .linalg import diagonal, invert, patterns
 
 
 @dataclass(frozen=True)
@@ -22,8 +20,8 @@ class ObservedSubspace:
     def of(cls, present: Mask, pose: Pose | None) -> "ObservedSubspace":
         if not pose:
             return cls(present, np.zeros((*present.shape, 0)))
-        vectors, lengths, _ = np.linalg.svd(pose.nuisance_directions * present[..., None], full_matrices=False)
-        return cls(present, vectors * (lengths > _DEGENERATE * lengths[..., :1])[..., None, :] * present[..., None])
+        basis = pose.nuisance_basis if present.all() else orthonormal(pose.nuisance_directions * present[..., None])
+        return cls(present, basis * present[..., None])
 
     @classmethod
     def complete(cls, model: Model) -> "ObservedSubspace":
@@ -65,9 +63,27 @@ class ObservedSubspace:
         return self.project(np.eye(self.present.shape[-1]))
 
 
+def observed_part(shapes: Array, pose: Pose | None) -> Array:
+    """Project the nuisance directions out of aligned shapes. Unless the pose `reshapes`, aligning has done that."""
+    if not (pose and pose.reshapes):
+        return shapes
+    gaps = (shapes - pose.reference).reshape(len(shapes), -1)
+    for present, rows in patterns(gaps):
+        gaps[rows] = ObservedSubspace.of(present, pose).project(np.nan_to_num(gaps[rows]).T).T + 0 * gaps[rows]
+    return pose.reference + gaps.reshape(shapes.shape)
+
+
+def nuisance_within(hidden: Mask, pose: Pose | None) -> Array:
+    """`(hidden, k)`: orthonormal nuisance directions that move only `hidden` coordinates, as a lost slider's does."""
+    if not (pose and pose.reshapes):
+        return np.zeros((hidden.sum(), 0))
+    basis = orthonormal(pose.nuisance_directions[np.ix_(hidden, ~pose.nuisance_directions[~hidden].any(0))])
+    return basis[:, basis.any(0)]
+
+
 def pose_fit(present: Mask, pose: Pose) -> Array:
     """`(k, n)`: the nuisance directions' weights that best match a move of the present coordinates."""
-    return np.linalg.pinv(pose.nuisance_directions * present[:, None], rtol=_DEGENERATE).astype(float)
+    return np.linalg.pinv(pose.nuisance_directions * present[:, None], rtol=DEGENERATE).astype(float)
 
 
 def pose_carrier(present: Mask, pose: Pose) -> Array:

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import chdtri, stdtr
 
 from ...core.model import Array, Mask, Model
-from ..covariance.density import Distances, conditional_covariance, marginal_precision
+from ..covariance.density import Conditional, Distances
 from ..covariance.linalg import blocks, mahalanobis, patterns
 from ..covariance.matrices import Matrix
-from ..covariance.subspace import ObservedSubspace
+from ..covariance.subspace import ObservedSubspace, nuisance_within
 
 _REFERENCE_SIZE = 500  # Left-out shapes to rank among; more would not sharpen a 5% tail.
 _SMOOTHING = 20  # The smooth curve counts for as much as the ranks of so many shapes.
@@ -41,7 +41,7 @@ class MaskedReference:
     """The left-out shapes, with the `hidden` coordinates `(n,)` hidden from them too."""
 
     def __init__(self, calibration: Calibration, model: Model, hidden: Mask) -> None:
-        self.calibration, self.hidden, self.tails = calibration, hidden, model.tails
+        self.calibration, self.hidden, self.tails, self.pose = calibration, hidden, model.tails, model.pose
         self.d, self.dimensions = model.template.shape[1], int(ObservedSubspace.complete(model).dimensions)
         y = calibration.shapes.reshape(len(calibration.shapes), -1)
         chosen = np.arange(len(y)) % -(-len(y) // _REFERENCE_SIZE) == 0
@@ -51,27 +51,30 @@ class MaskedReference:
             own = y[members] - calibration.shift(fold, calibration.x[members])
             for present, rows in patterns(own):
                 unseen = hidden | ~present
-                if unseen.sum() < self.dimensions:
+                if self._seen_dimensions(unseen) > 0:
                     found, error, covariance = self._condition(fold, own[rows], unseen)
                     self.sizes[members[rows]] = self._size(found.squared, unseen)
                     known = present[unseen][:: self.d]
                     misses.append(mahalanobis(error[:, known], covariance[:, known]).ravel() ** 2)
         self.misses = np.concatenate(misses)
 
+    def _seen_dimensions(self, hidden: Mask) -> int:
+        return self.dimensions - int(hidden.sum()) + nuisance_within(hidden, self.pose).shape[1]
+
     def _condition(self, fold: int, y: Array, hidden: Mask) -> tuple[Distances, Array, Array]:
         """Return the distances of the observed part of y under one fold, and each hidden landmark's prediction error
         `(shapes, hidden, d)` with its covariance. A gap in y counts as the fold's mean."""
         precision, gap = self.calibration.precision[fold], np.nan_to_num(y - self.calibration.mean[fold])
-        covariance, weighed = conditional_covariance(precision, hidden)[1], gap @ precision
+        covariance, weighed = Conditional(precision, hidden, self.pose).covariance, gap @ precision
         error = weighed[:, hidden] @ covariance
         squared = np.maximum(np.vecdot(weighed, gap) - np.vecdot(weighed[:, hidden], error), 0)
-        found = Distances(squared, np.zeros(len(y)), np.full(len(y), self.dimensions - hidden.sum()))
+        found = Distances(squared, np.zeros(len(y)), np.full(len(y), self._seen_dimensions(hidden)))
         own = found.mean_factor(self.tails)[:, None, None, None] * blocks(covariance, self.d)
         return found, error.reshape(own.shape[:-1]), own
 
     def _size(self, squared: Array, hidden: Mask) -> Array:
         """A measure of distance that shapes with different gaps share."""
-        return np.log(squared / max(self.dimensions - hidden.sum(), 1) + 1e-12)
+        return np.log(squared / max(self._seen_dimensions(hidden), 1) + 1e-12)
 
     @property
     def inflation(self) -> float:
@@ -85,7 +88,7 @@ class MaskedReference:
             y = given - shift
             found, error, covariance = self._condition(fold, y, self.hidden)
             mean = self.calibration.mean[fold]
-            precision = marginal_precision(self.calibration.precision[fold], self.hidden)[0]
+            precision = Conditional(self.calibration.precision[fold], self.hidden, self.pose).marginal_precision()
             local = mahalanobis(
                 (np.nan_to_num(y - mean) @ precision).reshape(shapes.shape), precision.landmark_blocks(self.d)
             )

@@ -42,7 +42,7 @@ class VarianceComponents:
         """Return z `(shapes, m)`, in standard deviations."""
         pose, C, zero = self.model.pose, self.linear.covariance, np.zeros(residuals.shape[1])
         weighed = precision_residuals(residuals, zero, C, pose)
-        if pose:
+        if pose and pose.removes:
             # A mode that also turned or stretched the whole shape would bend it, once it is aligned again.
             completed = ObservedSubspace.complete(self.model).project(C @ weighed.T).T
             weighed = precision_residuals(completed, zero, C, Alignment("translation", pose.reference))

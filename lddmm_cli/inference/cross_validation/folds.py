@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.model import Array, Mask, Model
 from ...core.parallel import Purpose, stream
+from ...core.pose import Pose
 from ...shapes.sample import Sample
-from ..covariance.density import Distances, lacking_error, marginal_precision
+from ..covariance.density import Conditional, Distances, lacking_error
 from ..covariance.linalg import patterns
 from ..covariance.matrices import Matrix
 from ..covariance.subspace import ObservedSubspace
@@ -33,7 +35,11 @@ class ShapeFold:
     covariances: Covariances
     left_out: Array  # (shapes, n): less these effects
     effects: Array  # (k, N, d)
-    subspace: ObservedSubspace
+    pose: Pose | None
+
+    @cached_property
+    def subspace(self) -> ObservedSubspace:
+        return ObservedSubspace.of(np.ones(len(self.mean), bool), self.pose)
 
     def precision(self, weights: Array) -> tuple[Matrix, float]:
         return self.covariances.weighted(weights).observed_precision(self.subspace)
@@ -42,11 +48,11 @@ class ShapeFold:
         """Yield the precision, the precision residuals and the distances of the shapes with each pattern of gaps."""
         complete, log_det = self.precision(weights)
         for present, rows in patterns(self.left_out):
-            precision, change = marginal_precision(complete, ~present)
+            precision = (given := Conditional(complete, ~present, self.pose)).marginal_precision()
             gap, each = np.nan_to_num(self.left_out[rows] - self.mean), np.ones(len(rows))
             squared = np.vecdot(weighed := gap @ precision, gap)
-            dimensions = self.subspace.dimensions - np.sum(~present)
-            yield precision, weighed, Distances(squared, each * (log_det + change), each * dimensions)
+            dimensions = self.subspace.dimensions - given.dimensions
+            yield precision, weighed, Distances(squared, each * (log_det - given.log_det), each * dimensions)
 
     def lacking_error(self, weights: Array, noise: Array) -> Array:
         pairs = zip(self.groups(weights), patterns(self.left_out), strict=True)
@@ -118,6 +124,4 @@ class Refits:
         model = parameters.model(np.clip(self.fitted + theta - self.linear, parameters.lower, parameters.upper))
         mean = self.mean(theta)
         components = VarianceComponents(model, kept - mean, self.most_modes)
-        return components, ShapeFold(
-            mean, components.covariances(), y[left_out], effects, ObservedSubspace.complete(model)
-        )
+        return components, ShapeFold(mean, components.covariances(), y[left_out], effects, model.pose)

@@ -12,7 +12,7 @@ from ...core.route import Route, bridge_steps
 from ...core.simulation import Samples, draw_factors, uniform_steps
 from ..bridges.goal import ShapeGoal
 from ..bridges.weighted_moments import Scores
-from ..covariance.density import Distances, conditional_covariance
+from ..covariance.density import Conditional, Distances
 from ..covariance.linalg import blocks, patterns
 from ..covariance.matrices import Matrix, projected
 from ..covariance.subspace import ObservedSubspace
@@ -112,9 +112,10 @@ class ShapeDistribution:
             found = Distances(np.vecdot(gap @ precision, gap), np.array(log_det), np.array(dimensions))
             log_likelihood[rows] = found.log_density(tails)
             if not present.all():
-                columns, left = conditional_covariance(self._complete[0], ~present)
-                filled[np.ix_(rows, ~present)] = self.linear.mean[~present] - gap @ columns @ left
-                covariance[np.ix_(rows, ~present[::d])] = np.multiply.outer(found.mean_factor(tails), blocks(left, d))
+                given = Conditional(self._complete[0], ~present, self.model.pose)
+                filled[np.ix_(rows, ~present)] = self.linear.mean[~present] - gap @ given.columns @ given.covariance
+                left = blocks(given.covariance, d)
+                covariance[np.ix_(rows, ~present[::d])] = np.multiply.outer(found.mean_factor(tails), left)
             for row, own, weight in zip(rows, gap, found.precision_factor(tails), strict=True) if paths else ():
                 rng = stream(seed, Purpose.BRIDGE, indices[row], 0)
                 factors = draw_factors(rng, tails + dimensions, paths) / weight

@@ -59,9 +59,8 @@ class Linearised:
         An integrated pose hides their mean, which in a broad layer would swamp the rest. So it is taken out.
         """
         assert isinstance(self.response, Frozen)
-        plain, stretched = (
-            x[0] - x[0].mean(0) * bool(self.integrator.model.pose) for x in self.response.fields.of_layer(index)
-        )
+        centred = bool((pose := self.integrator.model.pose) and pose.removes)
+        plain, stretched = (x[0] - x[0].mean(0) * centred for x in self.response.fields.of_layer(index))
         return plain, stretched
 
     def noise(self, layers: Sequence[Layer]) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...notices import note, warn
+from ...shapes.topology import Topology
 from ..labels import require_matching, unified
 from ..landmarks import (
     Landmarks,
@@ -20,6 +21,7 @@ from ..landmarks import (
     renumbered,
 )
 from ..units import MILLIMETRES
+from .curves import DIFFERING
 
 
 def combine(parts: Sequence[Landmarks], options: ReadOptions) -> Landmarks:
@@ -50,6 +52,11 @@ def combine(parts: Sequence[Landmarks], options: ReadOptions) -> Landmarks:
     whole = replace(whole, labels=labels, coordinate_system=system, covariates=covariates)
     if len(topologies := {part.topology for part in filled.values()}) == 1 and places.count(places[0]) == len(places):
         whole = replace(whole, topology=topologies.pop())
+    elif labels:  # Labels tell where the curves lie, even if some specimens lack one.
+        fullest, columns = max(zip(filled.values(), places, strict=True), key=lambda x: len(x[1]))
+        curves = tuple(tuple(columns[i] for i in curve) for curve in fullest.topology.curves)
+        whole = replace(whole, topology=Topology(curves))
+    whole = replace(whole, unread_curves=any(part.unread_curves for part in parts))
     origins = {name: origin for part in parts for name, origin in part.origins.items()}
     return replace(whole, unit=next((part.unit for part in parts if part.unit), None), origins=origins)
 
@@ -101,4 +108,6 @@ def _require_equal_counts(parts: list[Landmarks], options: ReadOptions) -> None:
             raise (NoCorrespondence if look_like_outlines(counts) else InputError)(
                 f"shape {part.names[0]} has {part.shapes.shape[1]} landmarks, but most have {usual}. Mark each "
                 "missing landmark with NA, or set data.resample for outlines of different lengths"
+                + f". If the curves differ, {DIFFERING}"
+                * bool(part.topology.curves)
             )

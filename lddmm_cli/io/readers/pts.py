@@ -2,15 +2,18 @@
 
 import re
 from dataclasses import replace
+from itertools import groupby
 
 from ...errors import InputError
 from ..landmarks import Landmarks, ReadOptions, usable
 from . import delimited
+from .curves import with_curves
 from .gaps import NINES, without
 from .text import cells_of, is_number, lines_of, parse_count, parse_points
 
 OPENING = r"version:?[ \t]*1(\.0)?\s*\n\s*(\d+\s*\n|n_points)"
 _ON_CURVE = re.compile(r"[CP][\d.-]+")  # Or on a patch. A single point's label starts with S.
+_CURVE = re.compile(r"(C\.?\d+)[.-]\d+")  # The curve, and the point on it
 
 
 def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
@@ -20,7 +23,10 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     fixed = [i for i, label in enumerate(found.labels or ()) if not _ON_CURVE.fullmatch(label)]
     if not options.curves and any(re.fullmatch(r"S[\d.]+", found.landmark_names[i]) for i in fixed):
         found = found.take_landmarks(fixed)
-    return replace(found, shapes=without(found.shapes, NINES))
+    runs = groupby(range(len(found.labels or ())), lambda i: (x := _CURVE.fullmatch(found.landmark_names[i])) and x[1])
+    curves = [(name, list(run)) for name, run in runs if name]
+    marked = replace(found, shapes=without(found.shapes, NINES))
+    return with_curves(marked, [run for _, run in curves], options, [name for name, _ in curves])
 
 
 def _declared(text: str, stem: str, options: ReadOptions) -> Landmarks:

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...shapes.topology import SlidingCurve, Topology
 from ..labels import warn_of_disorder
 from ..landmarks import Landmarks, NoLandmarks, ReadOptions, usable
 from .combine import combine
+from .curves import with_curves
 from .delimited import split
 from .text import parse_numbers
 
@@ -81,9 +83,11 @@ def read_json(text: str, stem: str, options: ReadOptions) -> Landmarks:
         labelled_alike = len({json.dumps([x.get("label") for x in markup["controlPoints"]]) for markup in markups}) == 1
         if labelled_alike:  # The same landmarks again and again are shapes, not parts of one.
             return combine(parts, options)
-    system = parts[0].coordinate_system
+    system, starts = parts[0].coordinate_system, np.cumsum([0, *(part.shapes.shape[1] for part in parts)]).tolist()
     points = np.concatenate([part.in_system(system).shapes for part in parts], axis=1)
-    return Landmarks(points, [stem], parts[0].labels if len(parts) == 1 else _joined(parts), system)
+    curves = [[start + i for i in x] for part, start in zip(parts, starts, strict=False) for x in part.topology.curves]
+    whole = Landmarks(points, [stem], parts[0].labels if len(parts) == 1 else _joined(parts), system)
+    return with_curves(whole, curves, options)
 
 
 def _joined(parts: list[Landmarks]) -> list[str]:
@@ -101,7 +105,9 @@ def _markup(markup: dict[str, Any], name: str, stem: str, options: ReadOptions) 
     # Along a curve the order counts, and a point put in later has a label out of sequence.
     curve = "Curve" in markup.get("type", "")
     labels = None if curve else _labels([str(x.get("label", "")) for x in controls], stem, options)
-    return Landmarks(points, [name], labels, _system(markup.get("coordinateSystem", "LPS")))
+    run = SlidingCurve(tuple(range(len(controls))), markup.get("type") == "ClosedCurve" and len(controls) > 2)
+    topology = Topology((run.listed,) if curve else ())
+    return Landmarks(points, [name], labels, _system(markup.get("coordinateSystem", "LPS")), topology=topology)
 
 
 def _placed(control: dict[str, Any]) -> bool:

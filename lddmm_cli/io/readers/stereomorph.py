@@ -2,14 +2,16 @@
 
 import re
 from dataclasses import replace
+from itertools import pairwise, starmap, takewhile
 
 import numpy as np
 
 from ...errors import InputError
 from ...notices import note, warn
-from ..landmarks import Landmarks, NoLandmarks, ReadOptions, usable
+from ..landmarks import Landmarks, NoLandmarks, ReadOptions, natural_key, usable
 from ..origins import DOWN, NEGATED, Origin
 from ..units import unit_of
+from .curves import with_curves
 from .text import Line, lines_of, parse_points
 
 _PIXEL, _SCALED = "landmarks.pixel", "landmarks.scaled"
@@ -19,22 +21,27 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     lines = lines_of(text)
     if not lines[-1][1].endswith("</shapes>"):
         raise InputError("it does not end in </shapes>: is it cut short?")
-    tags = {match[1]: i for i, (_, line) in enumerate(lines) if (match := re.match(r"<(/?landmarks[.\w]*)", line))}
-    if re.search(r"<curves[. >]", text):
-        note("StereoMorph's curves are left out, and only its landmarks are read")
+    tags = {match[1]: i for i, (_, line) in enumerate(lines) if (match := re.match(r"<(landmarks[.\w]*)", line))}
     # Plain `landmarks` are those reconstructed in 3-D.
     wanted = ["landmarks", *([_SCALED] if options.use_scale else []), _PIXEL, _SCALED]
     name = next((name for name in wanted if name in tags), None)
     if not name:
         raise NoLandmarks
-    found, origin = _matrix(lines, tags, name, stem, options), Origin(image=_value(text, "image.name"))
+    fixed, origin = _matrix(lines, tags[name], stem, options), Origin(image=_value(text, "image.name"))
+    found = fixed
+    if isinstance(options.curves, tuple):
+        found = _with_traced(fixed, lines, name.replace("landmarks", "curves"), options)
+    elif options.curves and re.search(r"<curves[. >]", text):
+        # They are traced pixel by pixel, so no two specimens have as many points.
+        note("StereoMorph's curves are left out. To read them, set data.curves to the number of points for each")
+        found = replace(fixed, unread_curves=True)
     if name == _PIXEL:
         if options.use_scale:
             warn(f"{stem} has no scale, so is in pixels with y downwards. To read all so, set data.use_scale: false")
         return replace(found, origins={stem: origin._replace(y_axis=DOWN)})
     if name == _SCALED:
-        pixels = _matrix(lines, tags, _PIXEL, stem, options) if _PIXEL in tags else None
-        origin = _calibrated(origin, _value(text, "scaling"), found, pixels)
+        pixels = _matrix(lines, tags[_PIXEL], stem, options) if _PIXEL in tags else None
+        origin = _calibrated(origin, _value(text, "scaling"), fixed, pixels)
     return replace(found, unit=unit_of(_value(text, "scaling.units")) or None, origins={stem: origin})
 
 
@@ -43,12 +50,29 @@ def _value(text: str, tag: str) -> str:
     return match[1].strip() if match and match[1].strip() != "NA" else ""
 
 
-def _matrix(lines: list[Line], tags: dict[str, int], name: str, stem: str, options: ReadOptions) -> Landmarks:
-    number, tag = lines[tags[name]]
+def _with_traced(fixed: Landmarks, lines: list[Line], name: str, options: ReadOptions) -> Landmarks:
+    """Append the curves of the list with this name, in the order of their names."""
+    first = next((i for i, (_, line) in enumerate(lines) if re.match(rf"<{re.escape(name)}[ >]", line)), len(lines))
+    within = takewhile(lambda i: not lines[i][1].startswith(f"</{name}>"), range(first + 1, len(lines)))
+    tags = {match[1]: i for i in within if (match := re.match(r"<([^/ >]+) .*type=matrix", lines[i][1]))}
+    names = sorted(tags, key=natural_key)
+    parts = [fixed.shapes, *(_matrix(lines, tags[x], x, options).shapes for x in names)]
+    if len({x.shape[2] for x in parts}) > 1:
+        raise InputError("its curves and its landmarks differ in their number of coordinates")
+    ends = np.cumsum([x.shape[1] for x in parts]).tolist()
+    labels = fixed.labels and fixed.labels + [""] * (ends[-1] - ends[0])
+    whole = replace(fixed, shapes=np.concatenate(parts, axis=1), labels=labels)
+    return with_curves(whole, starmap(range, pairwise(ends)), options, names)
+
+
+def _matrix(lines: list[Line], first: int, stem: str, options: ReadOptions) -> Landmarks:
+    number, tag = lines[first]
+    name = re.split(r"[ >]", tag)[0][1:]
+    last = next((i for i in range(first, len(lines)) if lines[i][1].startswith(f"</{name}>")), None)
     settings = dict(re.findall(r" ([\w.]+)=(\w+)", tag))
-    if settings.get("type", "matrix") != "matrix" or f"/{name}" not in tags:
+    if settings.get("type", "matrix") != "matrix" or last is None:
         raise InputError(f"line {number}: <{name}> must be one matrix, and be closed")
-    body = lines[tags[name] + 1 + (settings.get("colnames") == "TRUE") : tags[f"/{name}"]]
+    body = lines[first + 1 + (settings.get("colnames") == "TRUE") : last]
     rows = [(number, line.split("\t") if "\t" in line else line.split()) for number, line in body]
     if settings.get("nrow", str(len(rows))) != str(len(rows)):
         raise InputError(f"line {number} promises {settings['nrow']} landmarks, but {len(rows)} follow")

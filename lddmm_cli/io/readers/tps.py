@@ -3,6 +3,7 @@
 import logging
 import re
 from dataclasses import dataclass, field, replace
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ...errors import InputError
 from ..landmarks import OUTLINE, Landmarks, NoCorrespondence, NoLandmarks, ReadOptions, distinct_names, listing, usable
 from ..origins import UP, Origin
 from .combine import combine
+from .curves import DIFFERING, with_curves
 from .gaps import warn_of_marks, without
 from .text import cells_of, lines_of, parse_cells, parse_count, parse_numbers
 
@@ -44,17 +46,19 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     parts, first = [], None
     for specimen, name, piece in zip(specimens, names, pieces, strict=True):
         points = piece.reshape(1, -1, specimen.d)[:, : None if options.curves else specimen.blocks[0]]
-        parts.append(Landmarks(without(without(points, -1), options.missing), [name]))
+        ends = np.cumsum(specimen.blocks if options.curves else []).tolist()
+        part = Landmarks(without(without(points, -1), options.missing), [name])
+        parts.append(with_curves(part, starmap(range, pairwise(ends)), options))
         if np.isnan(parts[-1].shapes).all():
             specimen.keys.pop("SCALE", None)  # A skipped specimen may have 0.
             continue
         first = first or (name, specimen.blocks)
-        if options.curves and not options.ragged and specimen.blocks != first[1]:
+        if options.curves is True and not options.ragged and specimen.blocks != first[1]:
             own, other = (" + ".join(map(str, blocks)) for blocks in (specimen.blocks, first[1]))
             fixed = specimen.blocks[0] == first[1][0] > 0
             raise (InputError if fixed or sum(specimen.blocks) < OUTLINE else NoCorrespondence)(
                 f"line {specimen.line}: specimen {name} has {own} points, but {first[0]} has {other}. Mark missing "
-                f"landmarks NA NA; or, if the curves differ, set {'data.curves: false or ' * fixed}data.resample"
+                f"landmarks NA NA; or, if the curves differ, {DIFFERING if fixed else 'set data.resample'}"
             )
     whole = combine(parts, options)
     scales = [_scale(specimen) for specimen in specimens] if options.use_scale else []

@@ -34,11 +34,13 @@ from ...shapes.replicates import Replicates
 from ...shapes.surfaces.descriptors import CutLimits
 from ...shapes.surfaces.regions import spanned
 from ...shapes.surfaces.surface import OrientedPoints, Surface
+from ...shapes.symmetry import Asymmetry
 from ..hdf5 import reading_hdf5, writing_hdf5
 from ..landmarks import Landmarks, numbered, shape_names
 from ..origins import Origin
 from .models import (
     ByParameter,
+    StoredAlignment,
     StoredCalibration,
     StoredChecks,
     StoredEffects,
@@ -83,7 +85,7 @@ class ResultFile:
     auto = Value[str]("@auto", default="")
     effects = StoredEffects()
     calibration = StoredCalibration()
-    alignment = Section(Alignment, method="frame@align", reference="frame/reference")
+    alignment = StoredAlignment("frame")
     clock = Section(Clock, "clock@", "column subject start end log dates personal")
     trend = Section(TrendRecord, "trend/", "times shapes", variances="variances")
     simulated = Value[Array | None]("simulated")
@@ -122,6 +124,7 @@ class ResultFile:
     e_step = Section(EStepRecord, "e_step/", "rung bias")
     effect_errors = Value[Array | None]("standard_error/effects")
     landmark_p = Value[Array | None]("effects/landmark_p")
+    asymmetry = Section(Asymmetry, "asymmetry/", "names mean differences", paired_organs="asymmetry@paired_organs")
     anova = JsonRecord(Anova, "anova")
     replicates = Section(
         Replicates, "replicates/", "error repeatability landmark_repeatability shapes raters bias bias_error"
@@ -245,6 +248,11 @@ class ResultFile:
     def template(self) -> Landmarks:
         return self.named(self.model.template[None], ["template"])
 
+    @property
+    def frame(self) -> Alignment | None:
+        """The alignment. A simulation may have it only as its model's pose."""
+        return self.alignment or (pose if isinstance(pose := self.model.pose, Alignment) else None)
+
     @cached_property
     def surface(self) -> Surface | None:
         """The template as a surface, if its landmarks span one."""
@@ -311,6 +319,8 @@ def writing_result(place: Location, command: str, config: str, model: Model) -> 
 
 def _oldest_format(result: ResultFile) -> int:
     if (model := result.model).linearised or result.blur or result.is_registration:
+        return 3
+    if any(x and x.reshapes for x in (model.pose, result.alignment)) or result.asymmetry:
         return 3
     layers = any(layer.pointwise or layer.hosts is not None for layer in model.layers)
     parts = model.course or not model.kernel_scale or model.pose or model.mode_count or np.isfinite(model.tails)

@@ -1,5 +1,6 @@
 """How a result stores its model, and the other parts whose paths depend on their content."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,13 @@ from ...inference.longitudinal.prediction import VisitCalibration
 from ...inference.parameters.kind import Key
 from ...inference.parameters.vector import NAMES
 from ...notices import CONVERGENCE, NOT_RUN, Check
+from ...shapes.alignment.mirror import WHOLE
 from ...shapes.alignment.procrustes import Alignment
 from ...shapes.design import Design, Effects
 from ...shapes.topology import Topology
 from ..origins import Origin
 from .parts import OpenFile, Part, Section, TextTable
 
-_POSE = Section(Alignment, method="model/pose@align", reference="model/pose/reference")
 _COURSE = Section(Course, "model/course/", "knots slopes pivot error")
 _KERNEL = {"kernel": "model/kernel@type", "kernel_scale": "model/kernel/scale"}
 _NUMBERS = Section[dict[str, Any]](dict, "model/", "template momentum observation_sd time bends", **_KERNEL)
@@ -26,6 +27,26 @@ _NUMBERS = Section[dict[str, Any]](dict, "model/", "template momentum observatio
 def parameter_path(key: Key) -> str:
     """Say where a parameter lies below `/model`, `/standard_error` and `/trace`."""
     return key.name if key.layer is None else f"noise/{key.layer}/{key.name}"
+
+
+class StoredAlignment(Part[Alignment | None]):
+    """One that reshapes has its own copy of the semilandmarks and pairs, without which it would mean another."""
+
+    def __init__(self, group: str) -> None:
+        names = {"method": f"{group}@align", "criterion": f"{group}@slide", "part": f"{group}@part"}
+        self.group, self.section = group, Section(Alignment, f"{group}/", "reference precision", **names)
+
+    def read(self, file: OpenFile) -> Alignment | None:
+        found = self.section.read(file)
+        return found and replace(found, topology=StoredTopology(self.group).read(file))
+
+    def write(self, file: OpenFile, value: Alignment) -> None:
+        self.section.write(file, vars(value) | ({"part": None} if value.part == WHOLE else {}))
+        if value.reshapes:
+            StoredTopology(self.group).write(file, replace(value.topology, curves=(), faces=()))
+
+
+_POSE = StoredAlignment("model/pose")
 
 
 class StoredModel(Part[Model]):
@@ -46,9 +67,10 @@ class StoredModel(Part[Model]):
         for index, layer in enumerate(value.layers):
             self._layer(index).write(file, {name: x for name, x in vars(layer).items() if x is not False})
             file.set(f"model/noise/{index}@type", layer.type)
-        for section, part in (_POSE, value.pose), (_COURSE, value.course):
-            if part:
-                section.write(file, part)
+        if isinstance(value.pose, Alignment):
+            _POSE.write(file, value.pose)
+        if value.course:
+            _COURSE.write(file, value.course)
 
     def _layer(self, index: int) -> Section[Layer]:
         at = f"model/noise/{index}"
@@ -120,16 +142,23 @@ class StoredCalibration(Part[Calibration | VisitCalibration | None]):
 
 
 class StoredTopology(Part[Topology]):
+    tables = "pairs", "faces", "sliders", "surface"
+
+    def __init__(self, group: str = "topology") -> None:
+        self.group = group
+
     def read(self, file: OpenFile) -> Topology:
-        curves = (file.get(f"topology/curves/{i}") for i in range(len(file.hdf5.get("topology/curves", ()))))
-        pairs, faces = (() if (x := file.get(f"topology/{name}")) is None else x for name in ("pairs", "faces"))
-        return Topology(*(tuple(tuple(row.tolist()) for row in rows) for rows in (curves, pairs, faces)))
+        count = len(file.hdf5.get(f"{self.group}/curves", ()))
+        curves = tuple(tuple(file.get(f"{self.group}/curves/{i}").tolist()) for i in range(count))
+        found = {name: x.tolist() for name in self.tables if (x := file.get(f"{self.group}/{name}")) is not None}
+        surface = tuple(found.pop("surface", ()))
+        return Topology(curves, surface=surface, **{name: tuple(map(tuple, rows)) for name, rows in found.items()})
 
     def write(self, file: OpenFile, value: Topology) -> None:
-        file.set("topology/pairs", value.pairs or None)
-        file.set("topology/faces", value.faces or None)
+        for name in self.tables:
+            file.set(f"{self.group}/{name}", getattr(value, name) or None)
         for index, curve in enumerate(value.curves):
-            file.set(f"topology/curves/{index}", curve)
+            file.set(f"{self.group}/curves/{index}", curve)
 
 
 class StoredOrigins(Part[list[Origin]]):

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from ...config.loader import stored_seed
+from ...config.loader import stored_data, stored_seed
 from ...core.model import Array, Course, Layer, Model
 from ...inference.cross_validation.calibration import Calibration
 from ...inference.parameters.kind import Key
 from ...inference.parameters.lengths import OBSERVATION_SD
 from ...io.results.file import ResultFile
+from ...shapes.alignment.mirror import WHOLE
+from ...shapes.alignment.sliding import CRITERIA
 from ...shapes.anova import RESIDUAL, Anova
 from ...shapes.clock import Clock
 from ..series import span_words
@@ -50,11 +52,28 @@ def _data(result: ResultFile) -> list[str]:
             f"From them, {counted(forecasts, 'further visit')} {'was' if forecasts == 1 else 'were'} forecast."
         )
     if alignment and alignment.removes:
-        return [*found, f"Procrustes superimposition removed their {alignment.removes}."]
-    return [*found, "They were not superimposed."]
+        found.append(f"Procrustes superimposition removed their {alignment.removes}.")
+    else:
+        found.append("They were not superimposed.")
+    if alignment and alignment.criterion:
+        sliding = counted(len(data.topology.sliders) + len(data.topology.surface), "semilandmark")
+        found.append(f"Of the landmarks, {sliding} slid to the mean shape by {CRITERIA[alignment.criterion]}.")
+    if result.asymmetry and alignment:
+        organs = result.asymmetry.paired_organs
+        part = (stored_data(result.config).part or WHOLE) if organs else alignment.part
+        sides = "left and right organs" if organs else f"symmetric objects, with {len(data.topology.pairs)} pairs"
+        found.append(f"They were {sides}" + ("." if part == WHOLE else f", of which the {part} part was analysed."))
+    return found
 
 
 def _tests(found: Anova) -> list[str]:
+    return (_effects(found) if found.terms else []) + [
+        f"Asymmetry was tested by a Procrustes ANOVA of individual and side, with {found.permutations} random "
+        "changes of sign or side within individuals."
+    ] * bool(found.symmetry)
+
+
+def _effects(found: Anova) -> list[str]:
     terms = joined([row["term"] for row in found.terms])
     errors = [f"{row['error']} for {row['term']}" for row in found.terms if row["error"] != RESIDUAL]
     sentences = [
@@ -95,7 +114,7 @@ def _model(result: ResultFile, model: Model) -> list[str]:
     else:
         found.append(f"The observation error had {sd}.")
     if model.pose:
-        found.append("Pose was integrated out of the likelihood.")
+        found.append(f"The likelihood ignored {model.pose.ignored}.")
     if effects := result.effects:
         found.append(f"The mean shape depended linearly on {joined(list(effects.design.terms))}.")
     return found

@@ -1,4 +1,4 @@
-"""Generalised Procrustes alignment, without reflection. Missing landmarks are NaN and take no part."""
+"""Generalised Procrustes alignment, with semilandmarks and symmetry. Missing landmarks are NaN and take no part."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -6,20 +6,31 @@ from functools import cached_property
 import numpy as np
 
 from ...core.model import Array, Mask, radius
+from ...core.pose import orthonormal
 from ..topology import Topology
 from .methods import METHODS
+from .mirror import ASYMMETRIC, SYMMETRIC, WHOLE, Mirror
 from .motion import Motion, mirror
+from .semilandmarks import Semilandmarks
+from .sliding import MOST_STEPS, Criterion, bending_energy
 
+_ROUNDS, _ROUGH_STEPS = 2, 4  # Of sliding, to find the reference. With many more, its own points would drift together.
 _FLAT = 0.1  # Of the scatter in height that shapes of one size have: what rounding and aligning again may leave
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """Superimposition on a `reference` `(N, d)`, by one of the `METHODS`."""
+    """Superimposition on a `reference` `(N, d)`, by one of the `METHODS`.
+
+    A shape's semilandmarks first `slide`. `transform` then moves it as a whole, and `take_part` comes last.
+    """
 
     method: str
     reference: Array
     topology: Topology = field(default_factory=Topology)
+    criterion: str | None = None  # By which the topology's semilandmarks slide, if they do: one of `CRITERIA`
+    precision: Array | None = None  # (N d, N d): the model's, if they slide by that
+    part: str = WHOLE  # Of a symmetric object
 
     @classmethod
     def fit(cls, shapes: Array, method: str) -> "Alignment":
@@ -45,9 +56,42 @@ class Alignment:
         # The pose must not depend on which shape came first.
         return cls(method, cls("rigid" if group.rotates else "translation", raw_mean).transform(mean))
 
+    def refitted(self, shapes: Array) -> "Alignment":
+        """Make the reference the mean of the shapes once they have slid, and symmetric if it has pairs."""
+        found = self._symmetrised()
+        for _ in range(_ROUNDS if self.criterion else 0):
+            found = found.onto(self.fit(found.slide(shapes, _ROUGH_STEPS), self.method).reference)._symmetrised()
+        return found
+
+    def _symmetrised(self) -> "Alignment":
+        return self.onto(self.mirror.symmetric(self.reference)) if self.mirror else self
+
     @property
     def removes(self) -> str:
         return METHODS[self.method].removes
+
+    @property
+    def reshapes(self) -> bool:
+        """Whether it does more to a shape than move it."""
+        return bool(self.criterion) or self.part != WHOLE
+
+    @property
+    def motion_only(self) -> "Alignment":
+        return Alignment(self.method, self.reference, self.topology)
+
+    @property
+    def ignored(self) -> str:
+        """Say in words what the nuisance directions are."""
+        along = " and ".join(
+            name for name, x in (("curves", self.topology.sliders), ("the surface", self.topology.surface)) if x
+        )
+        other = {SYMMETRIC: "the asymmetric part", ASYMMETRIC: "the symmetric part"}.get(self.part)
+        parts = self.removes and f"pose ({self.method})", self.criterion and f"position along {along}", other
+        return ", and ".join(filter(None, parts))
+
+    @cached_property
+    def mirror(self) -> Mirror | None:
+        return Mirror(self.reference, self.topology) if self.topology.pairs else None
 
     def onto(self, reference: Array) -> "Alignment":
         return replace(self, reference=reference)
@@ -56,8 +100,25 @@ class Alignment:
         """Align by the `present` landmarks `(N,)` alone."""
         return Alignment(self.method, self.reference[present], self.topology.take(np.flatnonzero(present).tolist()))
 
+    def slide(self, shapes: Array, steps: int = MOST_STEPS) -> Array:
+        """Slide the semilandmarks of shapes `(n, N, d)`. Each stays in its own coordinates."""
+        if not self.criterion:
+            return shapes
+        slid = [self._criterion.slide(Semilandmarks(shape, self.topology), steps) for shape in shapes]
+        return np.reshape(slid, shapes.shape)
+
+    @cached_property
+    def _criterion(self) -> Criterion:
+        if self.precision is not None:
+            return Criterion(self.reference, self.precision)
+        bends = self.criterion == "bending"
+        return Criterion(self.reference, bending_energy(self.reference) if bends else np.eye(len(self.reference)))
+
+    def take_part(self, shapes: Array) -> Array:
+        return self.mirror.part(shapes, self.part) if self.mirror else shapes
+
     def transform(self, shapes: Array, reflect: bool = False, like: Array | None = None) -> Array:
-        """Align shapes `(..., N, d)`. Given as many others to be moved `like`, each gets its fellow's motion."""
+        """Move shapes `(..., N, d)`. Given as many others to be moved `like`, each gets its fellow's motion."""
         if not self.removes:
             return shapes
         stack = shapes.reshape(-1, *self.reference.shape)
@@ -74,11 +135,27 @@ class Alignment:
 
     @cached_property
     def nuisance_directions(self) -> Array:
-        """`(N d, k)`: how a small change of pose moves the reference. Each is about 1 at a landmark."""
-        shape = self.reference - self.reference.mean(0)
-        shape = shape / (np.sqrt(np.mean(shape**2)) or 1.0)
-        shifts = [np.broadcast_to(axis, shape.shape) for axis in np.eye(shape.shape[1]) if self.removes]
-        return np.reshape([*shifts, *METHODS[self.method].generators(shape)], (-1, shape.size)).T
+        """`(N d, k)`: the displacements of the reference that the alignment undoes. Each is about 1 at a landmark."""
+        found = [METHODS[self.method].directions(self.reference)]
+        if self.criterion:
+            found.append(Semilandmarks(self.reference, self.topology).directions())
+        if self.mirror and self.part != WHOLE:
+            found.append(self.mirror.directions_outside(self.part))
+        return np.hstack(found)
+
+    @cached_property
+    def nuisance_basis(self) -> Array:
+        return orthonormal(self.nuisance_directions)
+
+    @property
+    def dimension_ratio(self) -> float:
+        """How many dimensions the symmetric part of an aligned shape has, for each of its asymmetric part."""
+        assert self.mirror
+        basis, (N, d) = replace(self, part=WHOLE).nuisance_basis.T, self.reference.shape
+        midline, moves = N - 2 * len(self.topology.pairs), basis.reshape(-1, N, d)
+        # The mirror's eigenvalues are 1 and -1 on the two parts, so its trace is their difference.
+        total, excess = N * d - basis.any(1).sum(), midline * (d - 2) - np.vdot(moves, self.mirror.of_moves(moves))
+        return float((total + excess) / max(total - excess, 1))
 
     def _present(self, shapes: Array) -> np.ndarray:
         return ~np.isnan(shapes[..., :1] + self.reference[:, :1])
@@ -96,7 +173,7 @@ def centred(shapes: Array, present: np.ndarray) -> tuple[Array, Array]:
     return np.where(present, shapes - centre, 0), centre
 
 
-def tangent_coordinates(shapes: Array, sizes: Array) -> Array:
+def tangent_coordinates(shapes: Array, sizes: Array | None = None) -> Array:
     """`(n, N d)`: whole shapes, aligned by similarity, on the plane that touches their mean at a centroid size of 1.
 
     Shapes whose former `sizes` put them on such a plane came from another program's projection, and go back there.
@@ -105,6 +182,6 @@ def tangent_coordinates(shapes: Array, sizes: Array) -> Array:
     rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
     mean = rows.mean(0) / np.linalg.norm(rows.mean(0))
     heights = rows @ mean
-    if np.std(heights * sizes) < _FLAT * np.std(heights) * sizes.mean():
+    if sizes is not None and np.std(heights * sizes) < _FLAT * np.std(heights) * sizes.mean():
         return rows / heights[:, None]
     return rows + np.outer(1 - heights, mean)

@@ -1,7 +1,7 @@
 """Where a warp starts and ends, and the deformation between."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -71,7 +71,9 @@ class LandmarkWarps:
         result.require_model()
         self.result = result
         self.request = request
-        self.model = result.model.baseline()
+        # A warp takes every landmark to its place, whether or not the likelihood counts that.
+        model = result.model.baseline()
+        self.model = replace(model, pose=model.pose.motion_only if model.pose and model.pose.removes else None)
         self.alignment = alignment_of(result)
         self.source = None if request.source is None else specimen(result, request.source, "--from")
         self.goal = None if request.shape is None else specimen(result, request.shape, "--shape")

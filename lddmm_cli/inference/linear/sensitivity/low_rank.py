@@ -7,7 +7,7 @@ import numpy as np
 
 from ....core.model import Array
 from ...covariance import fields
-from ...covariance.density import Distances, conditional_covariance
+from ...covariance.density import Conditional, Distances
 from ...covariance.linalg import blocks, invert, patterns
 from ...covariance.matrices import BlockPlusLowRank
 from ...covariance.subspace import ObservedSubspace
@@ -87,15 +87,16 @@ class LowRankSensitivity:
         (precision, log_det), pose = self._precision, self.subspace.nuisance
         gap = np.nan_to_num(y - self.linear.endpoint)
         forces, log_dets, lost = gap @ precision, np.full(len(y), log_det), [np.zeros((y.shape[1], 0))]
+        dimensions = np.full(len(y), self.subspace.dimensions)
         for hidden, rows in ((~present, rows) for present, rows in patterns(y) if not present.all()):
-            columns, covariance = conditional_covariance(precision, hidden)
-            forces[rows] -= forces[rows][:, hidden] @ covariance @ columns.T
-            values, vectors = np.linalg.eigh(covariance)
-            lost.append(np.sqrt(len(rows)) * columns @ vectors * np.sqrt(np.abs(values)))
+            given = Conditional(precision, hidden, self.linear.integrator.model.pose)
+            forces[rows] -= forces[rows][:, hidden] @ given.covariance @ given.columns.T
+            values, vectors = np.linalg.eigh(given.covariance)
+            lost.append(np.sqrt(len(rows)) * given.columns @ vectors * np.sqrt(np.abs(values)))
             # The second term makes it a density of orthonormal coordinates.
-            kept = np.linalg.eigvalsh(pose[~hidden].T @ pose[~hidden])
-            log_dets[rows] -= np.log(np.abs(values)).sum() + np.log(kept[kept > 1e-12]).sum()
-        dimensions = self.subspace.dimensions - np.isnan(y).sum(1)
+            kept = 1 - np.linalg.svd(pose[hidden], compute_uv=False) ** 2
+            log_dets[rows] -= given.log_det + np.log(kept[kept > 1e-12]).sum()
+            dimensions[rows] -= given.dimensions
         return Distances(np.vecdot(forces, gap), log_dets, dimensions), forces, np.hstack(lost)
 
     def log_likelihood(self, y: Array) -> float:

@@ -1,0 +1,84 @@
+"""Split aligned shapes into their symmetric and asymmetric parts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..config.schema import Data
+from ..config.values import BadKey
+from ..core.model import Mask
+from ..io.landmarks import listing
+from ..notices import warn
+from ..shapes.alignment.mirror import SYMMETRIC
+from ..shapes.design import changes_within, codes, numbers
+from ..shapes.regression import group_means
+from ..shapes.symmetry import Asymmetry
+from .covariates import SIZES, column_named, subjects_of
+from .data import PreparedData
+from .sides import SIDE, right_sides
+
+
+def individuals_of(data: PreparedData, spec: Data) -> np.ndarray:
+    """Number each subject at each of its times."""
+    if spec.side and not spec.subject:
+        raise BadKey(SIDE, "needs data.subject, the column that tells whose organ each shape is")
+    table = data.raw.covariates
+    times = [table[column_named(spec.time.column, table, "data.time")]] if spec.time else []
+    return codes(list(zip(subjects_of(data.raw, spec).tolist(), *times, strict=True)))
+
+
+def with_both_sides(individuals: np.ndarray, right: Mask, usable: Mask) -> Mask:
+    """Keep those of the `usable` shapes whose individual has one of each side."""
+    return usable & np.isin(individuals, np.intersect1d(individuals[usable & right], individuals[usable & ~right]))
+
+
+class PairedOrgans:
+    """The mean shape of each side, for the individuals who have both."""
+
+    def __init__(self, data: PreparedData, spec: Data) -> None:
+        individuals, right = individuals_of(data, spec), right_sides(data.raw, spec)
+        self.whole, self.kept = data, with_both_sides(individuals, right, ~data.raw.empty)
+        self.data, self.individuals = (
+            data.take(np.flatnonzero(self.kept).tolist()),
+            codes(individuals[self.kept].tolist()),
+        )
+        self.spec, self.cells = spec, 2 * self.individuals + right[self.kept]
+        self.firsts = np.unique(self.individuals, return_index=True)[1].tolist()
+
+    @property
+    def names(self) -> list[str]:
+        table, keys = self.data.raw.covariates, [self.spec.subject, self.spec.time and self.spec.time.column]
+        columns = [table[column_named(title, table, "data.subject")] for title in keys if title]
+        return ["@".join(cells[row] for cells in columns) for row in self.firsts]
+
+    def _parts(self) -> tuple[np.ndarray, np.ndarray]:
+        means = group_means(self.data.sample.shapes, self.cells)
+        left, right = means[::2], means[1::2]
+        return np.where(np.isnan(left), right, np.where(np.isnan(right), left, (left + right) / 2)), (right - left) / 2
+
+    def asymmetry(self) -> Asymmetry | None:
+        return Asymmetry(self.names, self.data.aligner.reference, self._parts()[1], True) if self.firsts else None
+
+    def part(self) -> PreparedData:
+        """Make one shape of each individual. It keeps the mean of their sizes, and the covariates that they share."""
+        if not self.firsts:
+            raise BadKey("data.part", f"is {self.spec.part}, but no subject has a shape of each side")
+        if not self.kept.all():
+            lone = listing(np.array(self.whole.raw.names)[~self.kept], 10)
+            warn(f"these shapes lack their other side, and so are left out of the {self.spec.part} part: {lone}")
+        (symmetric, asymmetric), data, table = self._parts(), self.data.take(self.firsts), self.data.raw.covariates
+        shapes = symmetric if self.spec.part == SYMMETRIC else data.aligner.reference + asymmetric
+        shared = {x: data.raw.covariates[x] for x in table if not changes_within(self.individuals, table[x])}
+        for title, values in ((x, numbers(table[x])) for x in SIZES):
+            shared |= {} if values is None else {title: [f"{x:.10g}" for x in group_means(values, self.individuals)]}
+        raw = replace(data.raw, shapes=shapes, names=self.names, covariates=shared, mirrored=frozenset(), origins={})
+        return replace(data, raw=raw).with_sample(shapes=data.aligner.transform(shapes))
+
+
+def asymmetry_of(data: PreparedData, spec: Data) -> Asymmetry | None:
+    """The data are whole, and aligned."""
+    if mirror := data.aligner.mirror:
+        return Asymmetry(
+            data.raw.names, mirror.symmetric(mirror.reference), mirror.asymmetry(data.sample.shapes), False
+        )
+    return PairedOrgans(data, spec).asymmetry() if spec.subject else None
