@@ -29,7 +29,7 @@ from ..report.views.atypicality import atypicality_of
 from ..report.views.surfaces import ShownSurface
 from ..report.views.timeline import Timeline
 from ..runtime.memory import Workload
-from ..runtime.workers import solving, workers
+from ..runtime.workers import one_blas_thread, solving, workers
 from ..shapes.design import Table
 from ..shapes.outlines import curves_of
 from ..shapes.statistics import Allometry, PrincipalComponents
@@ -218,7 +218,8 @@ def open_scene(
         shapes = prepared.aligned if prepared.raw.names else None
         yield Scene("config", model.template, prepared.raw.links, model, shapes, None, None, truth, flip_y)
     else:
-        data, template, _ = shapes_of(file, overrides, superimposed=kind in MORPHOSPACES[1:])
+        with one_blas_thread():
+            data, template, _ = shapes_of(file, overrides, superimposed=kind in MORPHOSPACES[1:])
         yield Scene(
             "config" if is_config(file) else "landmarks", template, data.links, None, data, None, None, truth, flip_y
         )

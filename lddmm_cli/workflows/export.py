@@ -14,6 +14,7 @@ from ..io.landmarks import Landmarks, listing, numbered
 from ..io.results.file import ResultFile
 from ..parts import EXPORTS
 from ..prepare.sources import shapes_of
+from ..runtime.workers import one_blas_thread
 from ..shapes.design import is_numeral
 from ..shapes.statistics import PrincipalComponents
 from . import study_tables
@@ -81,7 +82,8 @@ def chosen_rows(result: ResultFile, wanted: Wanted) -> list[int]:
 def run_convert(source: Path, output: Path, overrides: Sequence[str] = (), wanted: Wanted | None = None) -> list[Path]:
     """Write a landmark file's shapes in another format, or a config's as they are once aligned."""
     require_suitable(output, wanted := wanted or Wanted("shapes"))
-    landmarks, _, inputs = shapes_of(source, overrides, superimposed=wanted.what not in ("shapes", "table"))
+    with one_blas_thread():
+        landmarks, _, inputs = shapes_of(source, overrides, superimposed=wanted.what not in ("shapes", "table"))
     check_output(output, inputs)
     suffix = output.suffix.lower()
     if suffix == ".tps" and landmarks.landmark_names != numbered(landmarks.shapes.shape[1]):

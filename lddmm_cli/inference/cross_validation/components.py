@@ -9,8 +9,10 @@ import numpy as np
 
 from ...core.integrator import Integrator
 from ...core.model import Array, Layer, Mask, Model
+from ...shapes.alignment.mirror import WHOLE, Mirror
 from ...shapes.alignment.procrustes import Alignment
 from ..covariance.density import precision_residuals
+from ..covariance.eigen import leading_eigenpairs
 from ..covariance.linalg import diagonal
 from ..covariance.subspace import ObservedSubspace
 from ..linear.frozen import field_covariances
@@ -33,6 +35,8 @@ class VarianceComponents:
         self.model, self.linear, m = model, linearised(Integrator(model)), model.noise_size
         z = self._likely_noise(residuals) if most else np.zeros((0, m))
         found = [x for build in COMPONENTS for x in build(model, z)]
+        if most and isinstance(pose := model.pose, Alignment) and pose.mirror and pose.part == WHOLE:
+            found.append(VarianceComponent("symmetric", noise=self._likely_noise(self._symmetric(pose.mirror, most)).T))
         roots = [np.zeros((m, 0)) if x.noise is None else x.noise for x in found]
         self.basis = _leading_span(np.hstack(roots), most)  # (m, k): of the modes, in the driving noise
         self.modes = np.array([(along := self.basis.T @ root) @ along.T for root in roots])  # (components, k, k)
@@ -47,6 +51,19 @@ class VarianceComponents:
             completed = ObservedSubspace.complete(self.model).project(C @ weighed.T).T
             weighed = precision_residuals(completed, zero, C, Alignment("translation", pose.reference))
         return np.tensordot(self.linear.dt, self.linear.pull(weighed), 1) / np.sqrt(self.model.time)
+
+    def _symmetric(self, mirror: Mirror, most: int) -> Array:
+        """`(modes, n)`: the leading modes of the layers' symmetric part, which tie each landmark to its partner."""
+        subspace, (N, d) = ObservedSubspace.complete(self.model), self.model.template.shape
+
+        def symmetrised(columns: Array) -> Array:
+            images = mirror.of_moves(columns.T.reshape(-1, N, d)).reshape(-1, N * d).T
+            return subspace.project(columns + images) / 2
+
+        values, vectors = leading_eigenpairs(
+            lambda x: symmetrised(self.linear.covariance @ symmetrised(x)), N * d, most
+        )
+        return (vectors * np.sqrt(values)).T
 
     @property
     def fitted(self) -> Array:

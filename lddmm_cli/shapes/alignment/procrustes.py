@@ -12,7 +12,7 @@ from .methods import METHODS
 from .mirror import ASYMMETRIC, SYMMETRIC, WHOLE, Mirror
 from .motion import Motion, mirror
 from .semilandmarks import Semilandmarks
-from .sliding import MOST_STEPS, Criterion, bending_energy
+from .sliding import Criterion, bending_energy
 
 _ROUNDS, _ROUGH_STEPS = 2, 4  # Of sliding, to find the reference. With many more, its own points would drift together.
 _FLAT = 0.1  # Of the scatter in height that shapes of one size have: what rounding and aligning again may leave
@@ -58,9 +58,17 @@ class Alignment:
 
     def refitted(self, shapes: Array) -> "Alignment":
         """Make the reference the mean of the shapes once they have slid, and symmetric if it has pairs."""
-        found = self._symmetrised()
-        for _ in range(_ROUNDS if self.criterion else 0):
-            found = found.onto(self.fit(found.slide(shapes, _ROUGH_STEPS), self.method).reference)._symmetrised()
+        if not (self.criterion or self.mirror):
+            return self
+        # The plain mean of shapes that lie in different poses is no shape to slide to.
+        method = self.method if METHODS[self.method].rotates else "similarity"
+        found = self.onto(self.fit(shapes, method).reference)._symmetrised()
+        if not self.criterion:
+            return found
+        each = [Semilandmarks(shape, self.topology) for shape in shapes]
+        for _ in range(_ROUNDS):
+            slid = np.array([found._criterion.slide(x, _ROUGH_STEPS) for x in each])
+            found = found.onto(self.fit(slid, method).reference)._symmetrised()
         return found
 
     def _symmetrised(self) -> "Alignment":
@@ -100,11 +108,11 @@ class Alignment:
         """Align by the `present` landmarks `(N,)` alone."""
         return Alignment(self.method, self.reference[present], self.topology.take(np.flatnonzero(present).tolist()))
 
-    def slide(self, shapes: Array, steps: int = MOST_STEPS) -> Array:
+    def slide(self, shapes: Array) -> Array:
         """Slide the semilandmarks of shapes `(n, N, d)`. Each stays in its own coordinates."""
         if not self.criterion:
             return shapes
-        slid = [self._criterion.slide(Semilandmarks(shape, self.topology), steps) for shape in shapes]
+        slid = [self._criterion.slide(Semilandmarks(shape, self.topology)) for shape in shapes]
         return np.reshape(slid, shapes.shape)
 
     @cached_property

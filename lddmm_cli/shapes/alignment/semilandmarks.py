@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PPoly
 from scipy.optimize import isotonic_regression
 from scipy.spatial import KDTree
 
@@ -12,6 +12,7 @@ from ..topology import SlidingCurve, Topology
 
 _COINCIDENT = 0.05  # Of the spacing. The direction from a point to one so near is digitising error.
 _LEAST_GAP = 0.02  # Of the spacing, between neighbours on a curve
+_CHORD = 2  # Spacings to either side of a point, between which its tangent is taken
 _NEIGHBOURS, _NEAREST = 10, 3  # A patch is fitted to so many points, and reaches as far as the nearest few.
 _RIDGE = 1e-2  # Keeps a patch flat where its points do not show a curvature.
 
@@ -31,19 +32,13 @@ class Curve:
         inner = (np.diff(arc)[:-1] > _COINCIDENT * self.spacing) & (arc[1:-1] < arc[-1] - _COINCIDENT * self.spacing)
         knots = np.array([True, *inner, True])
         self.spline = CubicSpline(arc[knots], points[knots], bc_type="periodic" if run.closed else "not-a-knot")
-        self.owners, self.start = np.array(run.points)[sliding], arc[self.sliding]
-        self.spacings, self.margins = np.full(len(self.owners), self.spacing), ~sliding[[0, -1]]
+        self.owners, self.start, self.margins = np.array(run.points)[sliding], arc[self.sliding], ~sliding[[0, -1]]
 
     def spaced_like(self, reference: Array) -> Array:
         """Divide the curve in the proportions of the reference's, which forgets how it was spaced."""
         arc = _arc(reference[self.order])
         even = arc[self.sliding] * self.length / (arc[-1] or np.inf)
         return even + np.mean(self.start - even) * self.closed
-
-    def place(self, coordinates: Array, points: Array) -> Array:
-        """Move the sliders among the `points`, and return their tangents."""
-        points[self.owners] = self.spline(coordinates)
-        return self.spline(coordinates, 1)
 
     def nearest_allowed(self, coordinates: Array) -> Array:
         """Put the sliders in order, and between the ends of an open curve."""
@@ -55,6 +50,42 @@ class Curve:
         first = 1 + np.diff(coordinates, append=coordinates[0] + self.length).argmax()  # Cut it at its widest gap.
         laps = self.length * (np.arange(count) < first)
         return np.roll(isotonic_regression(np.roll(coordinates + laps, -first) - steps).x + steps, first) - laps
+
+
+class Curves:
+    """All of a shape's curves, laid end to end in one piecewise polynomial, which one call evaluates."""
+
+    def __init__(self, curves: list[Curve]) -> None:
+        self.curves, counts = curves, [len(x.owners) for x in curves]
+        self.which = np.arange(len(curves)).repeat(counts)
+        self.nexts = np.concatenate([np.roll(np.flatnonzero(self.which == i), -1) for i in range(len(curves))])
+        self.owners, self.start = (np.concatenate([getattr(x, name) for x in curves]) for name in ("owners", "start"))
+        self.closed, self.lengths, self.spacings = np.repeat(
+            [(x.closed, x.length, x.spacing) for x in curves], counts, 0
+        ).T
+        offsets = np.cumsum([0, *(2 * x.length for x in curves)])  # Each last piece runs on, so that no end is shared.
+        knots = np.concatenate([*(x.spline.x[:-1] + at for x, at in zip(curves, offsets, strict=False)), offsets[-1:]])
+        self.spline, self.offsets = PPoly(np.hstack([x.spline.c for x in curves]), knots), offsets[:-1].repeat(counts)
+        self.chords = np.outer([-1, 0, 1], np.minimum(_CHORD * self.spacings, self.lengths / 8))
+
+    def spaced_like(self, reference: Array) -> Array:
+        return np.concatenate([x.spaced_like(reference) for x in self.curves])
+
+    def place(self, coordinates: Array, points: Array) -> Array:
+        """Move the sliders among the `points`, and return their tangents. Those are chords, which noise turns less."""
+        arc = coordinates + self.chords
+        arc = np.where(self.closed, arc % self.lengths, arc.clip(0, self.lengths))
+        before, points[self.owners], after = self.spline(arc + self.offsets)
+        return (after - before) / (np.linalg.norm(after - before, axis=1) + 1e-300)[:, None]
+
+    def nearest_allowed(self, coordinates: Array) -> Array:
+        """Mend the curves whose sliders crowd one another or an end."""
+        following = coordinates[self.nexts] + self.lengths * (self.nexts <= np.arange(len(coordinates)))
+        to_end = np.where(self.closed, np.inf, np.minimum(coordinates, self.lengths - coordinates))
+        crowded, found = np.minimum(following - coordinates, to_end) < _LEAST_GAP * self.spacings, coordinates.copy()
+        for i in np.unique(self.which[crowded]):
+            found[self.which == i] = self.curves[i].nearest_allowed(coordinates[self.which == i])
+        return found
 
 
 class SurfacePatches:
@@ -94,12 +125,13 @@ class Semilandmarks:
 
     def __init__(self, shape: Array, topology: Topology) -> None:
         self.shape, self.present = shape, ~np.isnan(shape[:, 0])
-        self.parts: list[Curve | SurfacePatches] = [
+        curves = [
             Curve(shape, run, sliding)
             for curve in topology.sliding_curves
             for run, sliding in _runs(curve, self.present)
             if sliding.any() and np.ptp(shape[list(run.points)], axis=0).any()
         ]
+        self.parts: list[Curves | SurfacePatches] = [Curves(curves)] if curves else []
         on_surface = np.array([i for i in topology.surface if self.present[i]])
         if len(on_surface) and len(np.unique(shape[self.present], axis=0)) > _NEAREST:
             self.parts.append(SurfacePatches(shape, on_surface))
@@ -108,7 +140,7 @@ class Semilandmarks:
         self.spacings = np.concatenate([[], *(x.spacings for x in self.parts)])
         self._ends = np.cumsum([len(x.owners) for x in self.parts])
 
-    def _each(self, coordinates: Array) -> "zip[tuple[Curve | SurfacePatches, Array]]":
+    def _each(self, coordinates: Array) -> "zip[tuple[Curves | SurfacePatches, Array]]":
         return zip(self.parts, np.split(coordinates, self._ends.astype(int)), strict=False)
 
     def spaced_like(self, reference: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, null_space, orth
@@ -14,8 +13,8 @@ from .methods import METHODS
 from .semilandmarks import Semilandmarks
 
 _SMOOTHING = 1e-6  # Of the kernel's mean eigenvalue. It lets the reference have coincident points.
-_DAMPING = 1e-4, 1e3  # The first and the most, as shares of the Hessian's diagonal
-_SETTLED = 1e-5  # A step that gains this share of the energy is the last.
+_DAMPING = 1e-4  # Of the Hessian's diagonal
+_SETTLED = 0.01  # Spacings: the root mean square of the last step
 MOST_STEPS = 30
 CRITERIA = {"procrustes": "Procrustes distance", "bending": "bending energy", "model": "the model's covariance"}
 
@@ -29,14 +28,6 @@ def bending_energy(reference: Array) -> Array:
     within = basis.T @ kernel @ basis
     within[np.diag_indices(len(within))] += _SMOOTHING * within.trace() / max(len(within), 1)
     return basis @ np.linalg.solve(within, basis.T)
-
-
-class _State(NamedTuple):
-    coordinates: Array
-    points: Array  # In the shape's own frame
-    tangents: Array  # In the reference's
-    force: Array  # (N, d): the metric times the residual
-    energy: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,38 +65,46 @@ class Criterion:
     def _hessian(self, owners: np.ndarray, tangents: Array) -> Array:
         (N, d), posed = self.reference.shape, np.einsum("ka,kam->km", tangents, self._pose_forces[owners])
         if len(self.metric) == N:
-            return self.metric[owners][:, owners] * (tangents @ tangents.T) - posed @ posed.T
-        rows = np.einsum("ka,kan->kn", tangents, self.metric.reshape(N, d, -1)[owners])
-        return np.vecdot(rows.reshape(-1, N, d)[:, owners], tangents) - posed @ posed.T
+            hessian = self.metric.take(owners, 1).take(owners, 0)
+            hessian *= tangents @ tangents.T.copy()  # numpy's product of a matrix with its own transpose is slower.
+        else:
+            rows = np.einsum("ka,kan->kn", tangents, self.metric.reshape(N, d, -1)[owners])
+            hessian = np.vecdot(rows.reshape(-1, N, d)[:, owners], tangents)
+        hessian += posed @ -posed.T
+        return hessian
 
-    def _factor(self, owners: np.ndarray, tangents: Array, damping: float) -> tuple[Array, bool]:
+    def _factor(self, owners: np.ndarray, tangents: Array) -> tuple[Array, bool]:
         hessian = self._hessian(owners, tangents)
-        hessian[np.diag_indices(len(owners))] += damping * hessian.diagonal().clip(1e-6 * hessian.max()) + 1e-300
+        hessian[np.diag_indices(len(owners))] += (
+            _DAMPING * hessian.diagonal().clip(1e-6 * hessian.diagonal().max()) + 1e-300
+        )
         return cho_factor(hessian.T, lower=True, overwrite_a=True, check_finite=False)
 
-    def _state(self, shape: Semilandmarks, coordinates: Array) -> _State:
+    def _superimposed(self, shape: Semilandmarks, coordinates: Array) -> tuple[Array, Array]:
+        """Return the residual and the tangents, in the reference's frame."""
         points, tangents = shape.at(coordinates)
         centred = points[shape.present] - points[shape.present].mean(0)
         linear = METHODS["similarity"].linear(centred[None], self._centred[None], False)[0]
-        force = self._times(residual := centred @ linear - self._centred)
-        return _State(coordinates, points, tangents @ linear, force, float(np.vdot(force, residual)))
+        return centred @ linear - self._centred, tangents @ linear
 
     def slide(self, shape: Semilandmarks, steps: int = MOST_STEPS) -> Array:
-        """Return a shape's points, after projected Levenberg-Marquardt steps from the reference's spacing."""
+        """Return a shape's points, once no move along their tangents would lessen the criterion.
+
+        They start at the reference's spacing, and take projected Gauss-Newton steps with the first Hessian.
+        """
         if not len(shape.owners):
             return shape.shape
         own, owners = self.restrict(shape.present), (shape.present.cumsum() - 1)[shape.owners]
-        state, damping, factor = own._state(shape, shape.spaced_like(self.reference)), _DAMPING[0], None
+        coordinates, last, rate = shape.spaced_like(self.reference), np.zeros(len(owners)), 1.0
+        factor = own._factor(owners, own._superimposed(shape, coordinates)[1])
         for _ in range(steps):
-            # One factorisation serves for as long as its steps gain.
-            fresh, factor = not factor, factor or own._factor(owners, state.tangents, damping)
-            step = cho_solve(factor, np.vecdot(state.tangents, state.force[owners]), check_finite=False)
-            step /= max(np.abs(step / shape.spacings).max(), 1)
-            trial = own._state(shape, shape.nearest_allowed(state.coordinates - step))
-            if (gain := state.energy - trial.energy) > 0:
-                state = trial
-            if gain <= _SETTLED * state.energy:
-                if (fresh and gain >= 0) or damping >= _DAMPING[1]:
-                    break
-                damping, factor = damping * (30 if fresh else 1), None
-        return state.points
+            residual, tangents = own._superimposed(shape, coordinates)
+            step = cho_solve(factor, np.vecdot(tangents, own._times(residual)[owners]), check_finite=False)
+            move = (shape.nearest_allowed(coordinates - step) - coordinates) / shape.spacings
+            if move @ last < -last @ last / 2:  # The last step overshot.
+                rate /= 2
+            last, move = move, rate * move / max(np.abs(move).max(), 1)
+            coordinates = coordinates + move * shape.spacings
+            if np.mean(move**2) < _SETTLED**2:
+                break
+        return shape.at(coordinates).points
