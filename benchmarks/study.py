@@ -1,6 +1,6 @@
 """The tests and effects on the real sets that SLDDMM_DATA holds: false finds, power, and the intervals' cover.
 
-Arguments choose among the parts: `level`, `subjects`, `broken`, `power`, `cover`, `new` and `time`.
+Arguments choose among the parts: `level`, `subjects`, `broken`, `power`, `cover`, `new` and `seconds`.
 """
 
 import csv
@@ -236,18 +236,16 @@ def seconds():
             print(f"{name}, {terms}: {time.perf_counter() - start:.0f} s")
 
 
-logging.getLogger("lddmm_cli").setLevel(logging.ERROR)
-keep_freed_memory()
-threadpool_limits(1)
-sys.stdout.reconfigure(line_buffering=True)
-PARTS = {
-    "level": level,
-    "subjects": subjects,
-    "broken": broken,
-    "power": power,
-    "cover": cover,
-    "new": new,
-    "time": seconds,
-}
-for part in (sys.argv[1:] or PARTS) if "SLDDMM_DATA" in os.environ else ():
-    PARTS[part]()
+def main(parts):
+    """Run the parts that the arguments name, or all."""
+    logging.getLogger("lddmm_cli").setLevel(logging.ERROR)
+    keep_freed_memory()
+    threadpool_limits(1)
+    sys.stdout.reconfigure(line_buffering=True)
+    named = {x.__name__: x for x in parts}
+    for part in (sys.argv[1:] or named) if "SLDDMM_DATA" in os.environ else ():
+        named[part]()
+
+
+if __name__ == "__main__":
+    main([level, subjects, broken, power, cover, new, seconds])

@@ -36,10 +36,14 @@ class _Dumper(yaml.SafeDumper):
 _Dumper.add_implicit_resolver(*_RESOLVERS[None][3], None)
 
 
-def dump(tree: Any, block: bool = False, width: int = 110) -> str:
+def dump(tree: Any, block: bool = False) -> str:
     """Unless `block`, the innermost lists and mappings each take one line."""
     style = False if block else None
-    return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, default_flow_style=style, allow_unicode=True, width=width)
+    return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, default_flow_style=style, allow_unicode=True, width=110)
+
+
+def inline(values: list[Any]) -> str:
+    return yaml.dump(values, Dumper=_Dumper, default_flow_style=True, allow_unicode=True, width=10**6).strip()
 
 
 def parse(text: str) -> tuple[Any, dict[str, int]]:

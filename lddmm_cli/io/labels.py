@@ -70,7 +70,9 @@ def warn_of_disorder(labels: Sequence[str], name: str, options: ReadOptions) -> 
         )
 
 
-def require_matching(listed: Mask, names: list[str], labels: list[str], labelled: bool, options: ReadOptions) -> None:
+def require_matching(
+    listed: Mask, names: list[str], labels: list[str], labelled: bool, options: ReadOptions, for_curves: str = ""
+) -> None:
     """`listed` `(n, N)` says which landmarks each shape has an entry for. Only remedies that would work are named."""
     rows = np.flatnonzero(listed.any(1))
     if options.needed and labelled and not options.ragged and not listed[rows].all():
@@ -98,7 +100,7 @@ def require_matching(listed: Mask, names: list[str], labels: list[str], labelled
     if labelled and listed[rows].all(0).any():
         remedies.append("to use only those that all shapes have, name them in data.landmarks")
     if not alike:
-        remedies.append("for outlines of different lengths, set data.resample")
+        remedies.append(for_curves or "for outlines of different lengths, set data.resample")
     worst, advice = rows[counts.argmin()], "; ".join(remedies)
     raise (NoCorrespondence if look_like_outlines(counts) and not alike else InputError)(
         f"shape {names[worst]} has {counts.min()} of the {len(labels)} landmarks: it lacks "

@@ -89,6 +89,8 @@ def _warn_of_flatness(shapes: Array) -> None:
 
 def _warn_of_coincidence(data: Landmarks) -> None:
     rows, pairs = coincident(data.shapes)
+    fixed = ~np.isin(pairs, [point for _, point, _ in data.topology.sliders]).any(1)  # Sliding parts the others.
+    rows, pairs = rows[fixed], pairs[fixed]
     if len(rows):
         labels, (pairs, counts) = data.landmark_names, np.unique(pairs, axis=0, return_counts=True)
         which = listing((f"{labels[a]} and {labels[b]}" for a, b in pairs[np.argsort(-counts, kind="stable")]), 3)

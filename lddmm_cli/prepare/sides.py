@@ -59,7 +59,7 @@ def warn_of_pairs(data: Landmarks, shapes: np.ndarray, alignment: Alignment) -> 
         return
     labels, pairs = np.array(data.landmark_names), np.array(alignment.topology.pairs)
     named = np.array([" and ".join(x) for x in labels[pairs]])
-    if (astray := off_midline(np.nanmean(shapes, axis=0), mirror)).any():
+    if (astray := off_midline(np.where(np.isnan(shapes), mirror.reference, shapes).mean(0), mirror)).any():
         warn(
             f"in the mean shape, these landmarks lie far from the mirror image of their partner, or if they have none "
             f"from the midline: {listing(labels[astray], 10)}. Check {PAIRS}"

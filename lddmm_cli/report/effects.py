@@ -43,7 +43,10 @@ def effect_rows(result: ResultFile) -> Rows:
         if surface := result.surface:
             chosen, moves = np.isin(np.arange(len(labels)), found), np.array([x.move for x in contrasts])
             regions = effect_regions(surface, chosen, moves, labels)
-            where = [f"significant in {extent_words(regions)}", *region_lines(regions, result.coordinate_system)]
+            where = [
+                f"significant in {extent_words(regions)}",
+                *region_lines(regions, result.coordinate_system, result.unit),
+            ]
         else:
             where = [f"significant at {found_at([labels[i] for i in found])}"]
         rows += [(f"effect of {terms[term]}", where[0]), *(("", line) for line in where[1:])]

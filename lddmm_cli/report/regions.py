@@ -8,14 +8,10 @@ from ..inference.atypicality import Atypicality
 from ..shapes.anova import Row
 from ..shapes.surfaces.regions import peak_region, place_of
 from ..shapes.surfaces.surface import Surface
-from .summary import TOWARDS, counted
+from .summary import TOWARDS, Coordinates, counted
 
 _MOST = 3
 _OFF_CENTRE = 0.4  # Of the way from the middle of a surface to its end
-
-
-def _units(system: str | None, power: int = 1) -> str:
-    return " mm" + "²" * (power - 1) if system else ""
 
 
 def place_words(place: Row, system: str | None) -> str:
@@ -41,14 +37,14 @@ def _share(share: float) -> str:
     return f"{share:.0%}" if share >= 0.02 else f"{share:.1%}"
 
 
-def region_lines(regions: Sequence[Row], system: str | None) -> list[str]:
+def region_lines(regions: Sequence[Row], system: str | None, unit: str | None) -> list[str]:
     """Describe the largest regions, each by its size and its peak."""
-    lines = []
+    lines, length = [], f" {Coordinates.of(system, unit).units}" if system or unit else ""
     for x in regions[:_MOST]:
         power = len(x["at"]) - 1
         area = np.format_float_positional(x["area"], 3, fractional=False, trim="-")
-        size = f"{'area' if power == 2 else 'length'} {area}{_units(system, power)}"
-        peak = f"{abs(x['displacement']):.2g}{_units(system)}"
+        size = f"{'area' if power == 2 else 'length'} {area}{length}{'²' * (power - 1) * bool(length)}"
+        peak = f"{abs(x['displacement']):.2g}{length}"
         lines.append(f"{x['direction']}: {size}; by up to {peak}, at {place_words(x, system)}")
     return lines + ([f"and {len(regions) - _MOST} smaller"] if regions[_MOST:] else [])
 

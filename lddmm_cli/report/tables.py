@@ -7,6 +7,8 @@ import numpy as np
 
 from ..io.landmarks import listing
 from ..shapes.alignment.methods import METHODS
+from ..shapes.alignment.mirror import WHOLE
+from ..shapes.alignment.sliding import CRITERIA
 from ..shapes.anova import RESIDUAL, Anova, Row
 from ..shapes.permutation import SIGNIFICANCE
 from ..workflows.classify import Classification
@@ -84,11 +86,13 @@ def _effect_tables(found: Anova) -> list[Table]:
 def anova_notes(found: Anova) -> Rows:
     removes = METHODS[found.alignment].removes
     size = "" if METHODS[found.alignment].scales else ". Size is still in the shapes"
-    alignment = "alignment", f"{found.alignment}, which removes {removes or 'nothing'}{size}"
+    slid = f". Semilandmarks slid by {CRITERIA[found.slide]}" if found.slide else ""
+    alignment = "alignment", f"{found.alignment}, which removes {removes or 'nothing'}{size}{slid}"
     if not found.terms:
         return [alignment]
     return [
         alignment,
+        *([] if found.part == WHOLE else [("part", f"the terms are tested on the {found.part} part alone")]),
         *(row for term in found.landmarks for row in _where(found, term)),
         ("p", f"the classical test, by the plain distances between shapes, after {_AFTER[found.type]}"),
         ("p_model", "with each direction weighed by how little the shapes vary in it. Groups may vary unequally"),
@@ -99,7 +103,7 @@ def anova_notes(found: Anova) -> Rows:
 def _where(found: Anova, term: str) -> Rows:
     if (regions := found.regions.get(term)) is None:
         return [(f"where {term} acts", found_at([x for x, p in found.landmarks[term].items() if p <= SIGNIFICANCE]))]
-    lines = region_lines(regions, found.coordinate_system)
+    lines = region_lines(regions, found.coordinate_system, found.unit)
     return [(f"where {term} acts", extent_words(regions)), *(("", line) for line in lines)]
 
 

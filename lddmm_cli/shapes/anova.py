@@ -36,6 +36,9 @@ class Anova:
     warnings: list[str]
     regions: dict[str, list[Row]] = field(default_factory=dict)  # If the landmarks span a surface
     coordinate_system: str = ""
+    unit: str = ""
+    slide: str = ""  # The criterion, if there are semilandmarks
+    part: str = "whole"
     symmetry: list[Row] = field(default_factory=list)  # If the shapes have sides
 
 

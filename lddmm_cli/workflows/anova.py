@@ -43,6 +43,9 @@ def run_test(job: Job) -> Anova:
         permutations=section.permutations,
         warnings=job.warnings,
         coordinate_system=data.raw.coordinate_system or "",
+        unit=data.raw.unit or "",
+        slide=data.aligner.criterion or "",
+        part=job.plan.data.part or data.aligner.part,
         symmetry=symmetry_table(job),
     )
     return _with_effects(found, job, design) if design else found

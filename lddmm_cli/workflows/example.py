@@ -22,6 +22,7 @@ _SUBJECTS, _EVERY = 48, 4  # The study has every fourth landmark of the outline.
 _SPLENIUM = 10  # The landmark about which the sexes differ
 _VAGUE, _MISPLACED = [4, 5, 15], 18  # Landmarks that are hard to place, and one on which the raters disagree
 _CHILDREN, _EVERY_VISIT, _STRAY = 24, 8, 6  # The series have every eighth landmark. One child leaves its course.
+_LEAVES, _MARGIN = 32, 11  # A leaf has so many points on each side.
 _LOST = 39  # The landmark that the damaged specimen lacks
 _PIXEL, _PIXELS = 0.2, (500, 300)  # Of its picture
 
@@ -78,6 +79,24 @@ def growth() -> Landmarks:
     rows = [(f"c{i + 1:02}", "fm"[i % 2], f"{age:g}") for i, age in zip(subjects, ages, strict=True)]
     covariates = dict(zip(("subject", "sex", "age"), zip(*rows, strict=True), strict=True))
     return Landmarks(shapes.round(3), [f"{child}-{age}" for child, _, age in rows], covariates=covariates)
+
+
+def leaves() -> Landmarks:
+    """Leaves that are broader in the shade and lean to one side. Two labs space points unalike, and trace twice."""
+    rng, leaf = np.random.default_rng(2), np.arange(_LEAVES).repeat(2)
+    lab, shade, even = leaf % 2, leaf // 2 % 2, np.linspace(0, 1, _MARGIN + 2)
+    along = even + np.outer(lab, 0.04 * np.sin(np.pi * even))
+    waves = np.sin(np.pi * along[..., None] * [1, 2, 3])
+    width = [22, -5, 1] + rng.normal(0, [1.5, 0.8, 0.4], (_LEAVES, 3))[leaf] + np.outer(shade, [2.5, 0, 0])
+    lean = [0.8, 0, 0] + rng.normal(0, [0.6, 0.3, 0.2], (_LEAVES, 3))[leaf]
+    right, left = (np.stack([np.vecdot(waves, (lean + x)[:, None]), 80 * (1 - along)], 2) for x in (width, -width))
+    shapes = np.concatenate([right, left[:, -2:0:-1]], axis=1)
+    shapes += rng.normal(0, 0.15, shapes.shape) + rng.normal(0, 10, (len(leaf), 1, 2))
+    margin = range(1, _MARGIN + 1)
+    labels = ["tip", *(f"m{i}_R" for i in margin), "base", *(f"m{i}_L" for i in margin[::-1])]
+    rows = [(f"leaf{i + 1:02}", "AB"[j], ("sun", "shade")[k]) for i, j, k in zip(leaf, lab, shade, strict=True)]
+    covariates = dict(zip(("subject", "lab", "habitat"), zip(*rows, strict=True), strict=True))
+    return Landmarks(shapes.round(3), [x[0] + "ab"[i % 2] for i, x in enumerate(rows)], labels, covariates=covariates)
 
 
 def _swelling(template: Array, centre: Array) -> Array:

@@ -58,7 +58,7 @@ def run_init(data: Path | None, output: Path | None, overrides: Overrides, force
 
 def _example(config: Path) -> dict[Path, bytes]:
     outlines, study, (damaged, picture) = example.outlines(), example.study(), example.damaged()
-    growth, (scans, patients) = example.growth(), masks()
+    growth, leaves, (scans, patients) = example.growth(), example.leaves(), masks()
     texts = {
         config: recipe_text(outlines.shapes.shape, "path: synthetic_callosa.csv"),
         config.with_name("synthetic_callosa.csv"): landmarks_csv(outlines),
@@ -67,6 +67,8 @@ def _example(config: Path) -> dict[Path, bytes]:
         config.with_name("synthetic_covariates.csv"): scores_csv(study.names, study.covariates),
         config.with_name("synthetic_growth.csv"): landmarks_csv(growth),
         config.with_name("synthetic_visits.csv"): scores_csv(growth.names, growth.covariates),
+        config.with_name("synthetic_leaves.csv"): landmarks_csv(leaves),
+        config.with_name("synthetic_plants.csv"): scores_csv(leaves.names, leaves.covariates),
         config.with_name("damaged.csv"): landmarks_csv(damaged),
         config.with_name("synthetic_patients.csv"): scores_csv(list(scans), patients),
     }

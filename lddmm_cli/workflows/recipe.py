@@ -82,14 +82,20 @@ def study_lines(
             keys[key] = path_from(config, Path(keys[key]), relative)
     if subject := spec.subject or subject_column(landmarks.covariates):
         keys["subject"] = subject
-    text, terms = yaml_text.dump(keys, block=True), loaded.settings.model.effects
+    text, terms = "".join(_line(key, value) for key, value in keys.items()), loaded.settings.model.effects
     if subject and not spec.time and (time := time_column(landmarks, subject)):
         text += f"# {yaml_text.dump({'time': time}, block=True).strip()}  # follows each subject through time"
     if terms is None:
         effects = _effects(landmarks, replace(spec, subject=subject))
     else:
-        effects = f"  effects: {yaml_text.dump(list(terms), width=10**6)}"
+        effects = f"  effects: {yaml_text.inline(list(terms))}\n"
     return text, effects
+
+
+def _line(key: str, value: Any) -> str:
+    if isinstance(value, list):
+        return f"{key}: {yaml_text.inline(value)}\n"
+    return yaml_text.dump({key: value}, block=True)
 
 
 def own_data(result: ResultFile) -> dict[str, Any]:
@@ -159,5 +165,5 @@ def _effects(landmarks: Landmarks, spec: Data) -> str:
     return (
         '  # What the mean shape depends on. `slddmm test` takes them in order. Also: log_size, "a:b", factor(a)\n'
         + (left if others else "")
-        + f"  {'' if given else '# '}effects: {yaml_text.dump(terms, width=10**6)}"
+        + f"  {'' if given else '# '}effects: {yaml_text.inline(terms)}\n"
     )

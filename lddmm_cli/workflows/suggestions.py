@@ -16,9 +16,11 @@ from ..io.results.file import is_result
 from ..prepare.covariates import MATCHED, subjects_of
 from ..prepare.reading import load_data
 from ..prepare.replicates import is_about_digitising
-from ..prepare.sides import pairs_in
+from ..prepare.sides import pairs_in, right_sides
+from ..prepare.symmetry import with_both_sides
 from ..prepare.terms import build_design
 from ..prepare.titles import is_identifier, is_time
+from ..shapes.alignment.mirror import WHOLE
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.design import changes_within
 from ..shapes.outlines import curves_of
@@ -52,7 +54,7 @@ def mentions(data: Landmarks, spec: Data) -> list[str]:
     settled = data.topology.slides or data.topology.faces or spec.sliders is not None or spec.landmarks
     mean = Alignment.fit(shapes[:_ENOUGH_SHAPES], "similarity").reference if len(shapes) and not settled else None
     if mean is not None and (curves := [x for x in curves_of(mean, data.topology.curves) if len(set(x)) > 2]):
-        listed = yaml_text.dump([_listed(x.tolist()) for x in curves], width=10**6).strip()
+        listed = yaml_text.inline([_listed(x.tolist()) for x in curves])
         lines.append(f"# sliders: {listed}  # these look like curves; if so, let their points slide along them")
     if spec.pairs is None and not data.topology.pairs and len(pairs_in(data.landmark_names)) > 1:
         lines.append("# pairs: auto  # some labels name a left and a right; if the object is symmetric, pair them")
@@ -80,6 +82,9 @@ def suited_fit(data: Landmarks, spec: Data) -> str:
 
 def usable_terms(data: Landmarks, spec: Data) -> tuple[list[str], list[str]]:
     """The columns that can be fitted together, in the table's order; and the others that might be wanted."""
+    if spec.side and spec.subject and spec.part not in (None, WHOLE):  # Each subject with both sides is one shape.
+        subjects, right = subjects_of(data, spec), right_sides(data, spec)
+        data = data.take(np.flatnonzero(with_both_sides(subjects, right, ~data.empty) & right)) if right.any() else data
     subjects, everyone = subjects_of(data, spec), np.ones(len(data.names), bool)
     wanted = [
         x

@@ -96,7 +96,8 @@ def _places(parts: list[Landmarks], options: ReadOptions) -> tuple[list[str] | N
     places, listed = [[place[label] for label in own] for own in spelt], np.zeros((len(parts), len(labels)), bool)
     for row, columns in zip(listed, places, strict=True):
         row[columns] = True
-    require_matching(listed, [part.names[0] for part in parts], labels, True, options)
+    for_curves = f"if the curves differ, {DIFFERING}" * any(part.topology.curves for part in parts)
+    require_matching(listed, [part.names[0] for part in parts], labels, True, options, for_curves)
     return labels, places
 
 
