@@ -82,17 +82,26 @@ class SymmetryAnova:
         left, right = np.moveaxis(self.cells - self.cells.mean(0), 1, 0)
         return np.sum((right + left) ** 2 - dimension_ratio * (right - left) ** 2, axis=1)
 
+    def _residuals(self, directional: Array) -> Array:
+        y = self.y - np.outer(self.right, directional)
+        return y - group_means(y, self.individuals)[self.individuals]
+
     def _rearranged(self, trials: int, seed: int) -> Array:
-        """Return the interaction's sum of squares, and then that with the sides permuted within the blocks."""
-        y, rng = self.y - np.outer(self.right, self.directional), stream(seed, Purpose.PERMUTE, 1)
+        """Return the interaction over the error, and then that with the sides permuted within the blocks.
+
+        As in Freedman and Lane's test, what is permuted is the residual without individual and side.
+        """
+        y, rng = self._residuals(self.directional), stream(seed, Purpose.PERMUTE, 1)
+        # A few individuals who vary much would pull the plain mean their way, which makes p too small.
+        variances = group_means(np.vecdot(y, y), self.individuals)
+        y = self._residuals(np.average(self.differences, 0, self.weights / (variances + 1e-6 * variances.mean() + 1e-300)))
         contrast = np.where(self.right, 1, -1) / self.counts[self.individuals, self.right.astype(int)]
-        add, order, found = (
-            summing(self.individuals),
-            np.argsort(self.blocks, kind="stable"),
-            [self._interaction(self.differences)],
-        )
-        for _ in range(trials):
-            shuffled = np.empty(len(y))
-            shuffled[order] = contrast[np.lexsort((rng.random(len(y)), self.blocks))]
-            found.append(self._interaction(add @ (shuffled[:, None] * y)))
-        return np.array(found)
+        add, order, total = summing(self.individuals), np.argsort(self.blocks, kind="stable"), np.sum(y**2)
+
+        def ratio(contrast: Array) -> float:
+            differences = add @ (contrast[:, None] * y)
+            error = total - self.weights @ np.sum(differences**2, axis=1)
+            return self._interaction(differences) / max(error, 1e-14 * total + 1e-300)
+
+        shuffled = (contrast[np.lexsort((rng.random(len(y)), self.blocks))][order.argsort()] for _ in range(trials))
+        return np.array([ratio(contrast), *map(ratio, shuffled)])
