@@ -47,6 +47,7 @@ validate: $(VENV)/.dev
 	$(if $(SLDDMM_DATA),$(JUDGE) --seed 0 && $(JUDGE) --seed 1)
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/study.py
+	$(BIN)/python benchmarks/sliding.py
 	$(BIN)/python benchmarks/classify.py
 	$(BIN)/python benchmarks/warps.py
 	$(BIN)/python benchmarks/series.py

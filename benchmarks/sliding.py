@@ -1,6 +1,6 @@
 """Semilandmarks and symmetry on the real sets that SLDDMM_DATA holds.
 
-Arguments choose among the parts: `spacing`, `finds`, `unseen`, `totals`, `tables`, `level` and `filling`.
+Arguments choose among the parts: `spacing`, `finds`, `retraced`, `unseen`, `totals`, `tables`, `level` and `filling`.
 """
 
 import os
@@ -19,6 +19,7 @@ from lddmm_cli.prepare.sources import shapes_of
 from lddmm_cli.shapes.alignment.mirror import Mirror
 from lddmm_cli.shapes.alignment.procrustes import Alignment, tangent_coordinates
 from lddmm_cli.shapes.design import codes
+from lddmm_cli.shapes.outlines import resample
 from lddmm_cli.shapes.regression import group_means
 from lddmm_cli.shapes.topology import Topology
 
@@ -80,29 +81,51 @@ def bumped(shapes, place, share):
     return shapes + heights[:, None] * (tangents @ [[0, -1], [1, 0]]) / np.linalg.norm(tangents, axis=2, keepdims=True)
 
 
-def finds(trials=200):
-    """Twenty outlines are tested against twenty others that were changed. The model is of forty more."""
-    table = {"shape": np.arange(40), "label": np.repeat(["a", "b"], 20)}
+def bumps(shapes, shares):
+    places = np.arange(4) * shapes.shape[1] // 4 + 3
+    return {f"a bump of {x:.1%}": [bumped(shapes, i, x) for i in places] for x in shares}
+
+
+def evenly(shapes):
+    finely = np.stack([respaced(shapes, lambda _, x=x: x, 3) for x in np.arange(20) / 20], axis=2)
+    return np.array([resample(x.reshape(-1, 2), shapes.shape[1], True) for x in finely])
+
+
+def finds():
     for name in OUTLINES:
         known, shapes = np.split(outlines(name, 100), [40])
-        places = np.arange(4) * shapes.shape[1] // 4 + 3
         changes = {
             "nothing": [shapes],
             "spacing, along a spline": [respaced(shapes, degree=3)],
             "spacing, along the polygon": [respaced(shapes)],
-            **{f"a bump of {x:.1%}": [bumped(shapes, i, x) for i in places] for x in (0.005, 0.1)},
         }
         for criterion in CRITERIA:
-            fit, rng = fitted(known, criterion, calibrate=False), np.random.default_rng(1)
-            placed = {x: np.split(bridged(fit, np.vstack(y))["data/shapes"], len(y)) for x, y in changes.items()}
-            for change, copies in placed.items():
-                found = []
-                for trial in range(trials):
-                    first, second = rng.choice(len(shapes), (2, 20), replace=False)
-                    both = np.concatenate([placed["nothing"][0][first], copies[trial % len(copies)][second]])
-                    found.append(p_values(both, table, ("label",), 0, trial, fit.model)[0])
-                p, _, combined, _ = np.mean(np.array(found) <= 0.05001, axis=0)
-                print(f"{name}, {criterion}, {change}: p {p:.1%}, p_combined {combined:.1%}")
+            _rejections(
+                f"{name}, {criterion}", fitted(known, criterion, calibrate=False), changes | bumps(shapes, (0.005, 0.1))
+            )
+
+
+def retraced():
+    """A bump also changes the spacing, which unslid tests take for evidence. So here all are then spaced evenly."""
+    for name in OUTLINES:
+        known, shapes = np.split(outlines(name, 100), [40])
+        changes = {x: list(map(evenly, y)) for x, y in ({"nothing": [shapes]} | bumps(shapes, (0.03, 0.1))).items()}
+        for criterion in CRITERIA[:2]:
+            _rejections(f"{name}, {criterion}", fitted(evenly(known), criterion, calibrate=False), changes)
+
+
+def _rejections(title, fit, changes, trials=200):
+    """Test twenty outlines against twenty others that were changed, by a model of forty more."""
+    table, rng = {"shape": np.arange(40), "label": np.repeat(["a", "b"], 20)}, np.random.default_rng(1)
+    placed = {x: np.split(bridged(fit, np.vstack(y))["data/shapes"], len(y)) for x, y in changes.items()}
+    for change, copies in placed.items():
+        found = []
+        for trial in range(trials):
+            first, second = rng.choice(len(copies[0]), (2, 20), replace=False)
+            both = np.concatenate([placed["nothing"][0][first], copies[trial % len(copies)][second]])
+            found.append(p_values(both, table, ("label",), 0, trial, fit.model)[0])
+        p, _, combined, _ = np.mean(np.array(found) <= 0.05001, axis=0)
+        print(f"{title}, {change}: p {p:.1%}, p_combined {combined:.1%}")
 
 
 def unseen():
@@ -186,7 +209,7 @@ def lizards():
     return Alignment("similarity", mean).transform(shapes), codes(table["subject"]), pairs, mirror
 
 
-def level(trials=400):
+def level(trials=1000):
     """True nulls, made of the lizards' own parts. One in five of them varies three times as much as the others."""
     (shapes, subjects, pairs, mirror), rng = lizards(), np.random.default_rng(0)
     means, found = group_means(shapes, subjects), {}
@@ -245,4 +268,4 @@ def _miss(guess, truth, hidden):
 
 
 if __name__ == "__main__":
-    main([spacing, finds, unseen, totals, tables, level, filling])
+    main([spacing, finds, retraced, unseen, totals, tables, level, filling])

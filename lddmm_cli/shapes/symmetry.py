@@ -94,7 +94,9 @@ class SymmetryAnova:
         y, rng = self._residuals(self.directional), stream(seed, Purpose.PERMUTE, 1)
         # A few individuals who vary much would pull the plain mean their way, which makes p too small.
         variances = group_means(np.vecdot(y, y), self.individuals)
-        y = self._residuals(np.average(self.differences, 0, self.weights / (variances + 1e-6 * variances.mean() + 1e-300)))
+        y = self._residuals(
+            np.average(self.differences, 0, self.weights / (variances + 1e-6 * variances.mean() + 1e-300))
+        )
         contrast = np.where(self.right, 1, -1) / self.counts[self.individuals, self.right.astype(int)]
         add, order, total = summing(self.individuals), np.argsort(self.blocks, kind="stable"), np.sum(y**2)
 

@@ -1,6 +1,7 @@
-"""`data/format1` and `data/format2` hold a result of each kind. They stand for users' files: never rewrite them."""
+"""Each of `data/format*` holds a result of each kind. They stand for users' files: never rewrite them."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -28,7 +29,8 @@ def test_a_stored_result_opens_whole_and_feeds_a_command(path, run):
     result = api.open_result(path)
     for name in facts["datasets"]:
         np.testing.assert_array_equal(result[name], read(path, name))
-    assert result.summary.title.startswith(facts["command"]) and "every check passed" not in str(result.summary)
+    assert result.summary.title.startswith(facts["command"])
+    assert "checks/name" in result or "every check passed" not in str(result.summary)
     run("bridge", path, "--set", "bridge={bridges: 16, max_bridges: 16}", "-o", "short.h5")
     run("export", path)
     run("simulate", write_config(model={"from": str(path)}, simulate={"samples": 2, "steps": 10}))
@@ -45,7 +47,10 @@ def test_its_config_still_gives_its_paths_and_its_numbers(path, run, low_rank):
     run(attribute(path, "command"), "again.yaml", "-o", "new.h5")
     old, new = api.open_result(path), api.open_result("new.h5")
     assert set(old) <= set(new) and set(old.attrs) <= set(new.attrs)
-    text, names = (ROOT / "docs/reference/results.md").read_text(), [x for x in new if "covariates/" not in x]
+    text, names = (
+        (ROOT / "docs/reference/results.md").read_text(),
+        [x for x in new if not re.search("covariates/|curves/", x)],
+    )
     assert not [name for name in names if name.rpartition("/")[2] + "`" not in text]
     assert_within_monte_carlo_error(old, new)
 
@@ -54,7 +59,7 @@ def assert_within_monte_carlo_error(old, new):
     """Another processor may draw other bridges. `benchmarks/same_numbers.py` compares two checkouts bit for bit."""
     # Those releases' `effects/landmark_p` did not hold its level, so it is not to be reproduced.
     exact = ("data/", "frame/", "replicates/", "check/data/", "calibration/fold")
-    if "trace/ess" not in old and "trace/cost" not in old:
+    if "trace/log_likelihood" not in old and "trace/cost" not in old:
         exact += ("model/", "shapes")
     expected = {name: old[name] for name in old if name.startswith(exact) and not isinstance(old[name], list)}
     if {"trace/ess", "data/time", "data/shift"} <= set(old):

@@ -179,7 +179,8 @@ class StoredOrigins(Part[list[Origin]]):
 class StoredChecks(Part[list[Check]]):
     def read(self, file: OpenFile) -> list[Check]:
         if "checks" in file.hdf5:
-            return list(map(Check, *(file.get(f"checks/{name}") for name in ("name", "status", "detail", "inherited"))))
+            words = (file.get(f"checks/{name}") for name in ("name", "status", "detail"))
+            return list(map(Check, *words, map(bool, file.get("checks/inherited"))))
         unrecorded = Check("all others", NOT_RUN, "the release that made this result did not record them")
         if (converged := file.get("@converged")) is None:
             return [unrecorded]
