@@ -31,8 +31,11 @@ def test_a_stored_result_opens_whole_and_feeds_a_command(path, run):
         np.testing.assert_array_equal(result[name], read(path, name))
     assert result.summary.title.startswith(facts["command"])
     assert "checks/name" in result or "every check passed" not in str(result.summary)
-    run("bridge", path, "--set", "bridge={bridges: 16, max_bridges: 16}", "-o", "short.h5")
     run("export", path)
+    if facts["command"] == "register":  # It has shapes, but is no fit.
+        np.testing.assert_array_equal(api.read_landmarks(path).shapes, result["data/shapes"])
+        return
+    run("bridge", path, "--set", "bridge={bridges: 16, max_bridges: 16}", "-o", "short.h5")
     run("simulate", write_config(model={"from": str(path)}, simulate={"samples": 2, "steps": 10}))
     for name in (x for x in facts["datasets"] if x.startswith("model/")):
         np.testing.assert_array_equal(read("c.simulate.h5", name), read(path, name))
