@@ -55,6 +55,7 @@ def plot(
 
     All have `components`, `allometry` and `canonical`. A model with covariates has `effects`,
     and a fit to repeated digitisings `replicates`.
+    Shapes with a left and a right have `asymmetry`.
 
     Shapes that have faces or a closed outline, or are given --surface, have `surface`, `mean`, `modes` and
     `departure` too. In 3-D or after `register`, `surface` is then the default.

@@ -109,7 +109,8 @@ def export(
                      eigenvalues, loadings, and components, which has all the scores
       of a result    template, effects, scores; completed, with gaps filled in
       of a surface   modes and departures too. A mesh has their values on its vertices
-      of test -o     anova, pairwise, disparity
+      of test -o     anova, pairwise, disparity, symmetry
+      with sides     asymmetry, of each specimen; asymmetry-sizes
       of register    matches, with each one's distances; landmarks, as carried to each specimen
     """
     from ..io.landmarks import listing
