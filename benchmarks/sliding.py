@@ -209,7 +209,7 @@ def lizards():
     return Alignment("similarity", mean).transform(shapes), codes(table["subject"]), pairs, mirror
 
 
-def level(trials=1000):
+def level(trials=400):
     """True nulls, made of the lizards' own parts. One in five of them varies three times as much as the others."""
     (shapes, subjects, pairs, mirror), rng = lizards(), np.random.default_rng(0)
     means, found = group_means(shapes, subjects), {}

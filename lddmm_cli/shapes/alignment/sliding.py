@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, null_space, orth
@@ -28,6 +29,14 @@ def bending_energy(reference: Array) -> Array:
     within = basis.T @ kernel @ basis
     within[np.diag_indices(len(within))] += _SMOOTHING * within.trace() / max(len(within), 1)
     return basis @ np.linalg.solve(within, basis.T)
+
+
+class _State(NamedTuple):
+    coordinates: Array
+    points: Array  # In the shape's own frame
+    tangents: Array  # In the reference's
+    force: Array  # (N, d): the metric times the residual
+    energy: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,31 +89,29 @@ class Criterion:
         )
         return cho_factor(hessian.T, lower=True, overwrite_a=True, check_finite=False)
 
-    def _superimposed(self, shape: Semilandmarks, coordinates: Array) -> tuple[Array, Array]:
-        """Return the residual and the tangents, in the reference's frame."""
+    def _state(self, shape: Semilandmarks, coordinates: Array) -> _State:
         points, tangents = shape.at(coordinates)
         centred = points[shape.present] - points[shape.present].mean(0)
         linear = METHODS["similarity"].linear(centred[None], self._centred[None], False)[0]
-        return centred @ linear - self._centred, tangents @ linear
+        force = self._times(residual := centred @ linear - self._centred)
+        return _State(coordinates, points, tangents @ linear, force, float(np.vdot(force, residual)))
 
     def slide(self, shape: Semilandmarks, steps: int = MOST_STEPS) -> Array:
-        """Return a shape's points, once no move along their tangents would lessen the criterion.
+        """Return a shape's points, once no move along their tangents lessens the criterion.
 
         They start at the reference's spacing, and take projected Gauss-Newton steps with the first Hessian.
         """
         if not len(shape.owners):
             return shape.shape
         own, owners = self.restrict(shape.present), (shape.present.cumsum() - 1)[shape.owners]
-        coordinates, last, rate = shape.spaced_like(self.reference), np.zeros(len(owners)), 1.0
-        factor = own._factor(owners, own._superimposed(shape, coordinates)[1])
+        state, rate = own._state(shape, shape.spaced_like(self.reference)), 1.0
+        factor = own._factor(owners, state.tangents)
         for _ in range(steps):
-            residual, tangents = own._superimposed(shape, coordinates)
-            step = cho_solve(factor, np.vecdot(tangents, own._times(residual)[owners]), check_finite=False)
-            move = (shape.nearest_allowed(coordinates - step) - coordinates) / shape.spacings
-            if move @ last < -last @ last / 2:  # The last step overshot.
-                rate /= 2
-            last, move = move, rate * move / max(np.abs(move).max(), 1)
-            coordinates = coordinates + move * shape.spacings
+            step = cho_solve(factor, np.vecdot(state.tangents, state.force[owners]), check_finite=False)
+            move = (shape.nearest_allowed(state.coordinates - step) - state.coordinates) / shape.spacings
+            move *= rate / max(np.abs(move).max(), 1)
+            trial = own._state(shape, state.coordinates + move * shape.spacings)
+            state, rate = (trial, rate) if trial.energy <= state.energy else (state, rate / 2)
             if np.mean(move**2) < _SETTLED**2:
                 break
-        return shape.at(coordinates).points
+        return state.points
