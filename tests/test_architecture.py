@@ -68,7 +68,7 @@ def test_a_command_an_alignment_and_a_component_each_take_one_module_and_a_line_
     write_shapes(tmp_path / "a.csv", api.simulate(pentagon(), 20, 5))
     arguments = [*COMMAND, "mean", "a.csv", "--align", "affine"]
     done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert "aligned (affine)" in done.stdout and "leaves 4 of 10 dimensions" in done.stdout
+    assert "aligned (affine)" in done.stdout and "the other 4 of 10 dimensions" in done.stdout
     # The new component's least weight, a thousandth, is far more than these shapes would give its landmark.
     own = np.linalg.eigvalsh(read(tmp_path / "a.mean.h5", "model/noise/2/amplitudes")) ** 2
     assert own[0].min() >= 0.1 > own[1:].max()

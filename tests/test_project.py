@@ -100,9 +100,11 @@ def follow(page, run):
 def test_the_study_page(run):
     printed = follow("guide/study.md", run)
     # p_model rests on an optimiser, so another processor may give it another last digit.
-    shown = [line[:66] for line in code_blocks("guide/study.md", "text")[0].splitlines()]
+    shown = [line[:66] for line in "".join(code_blocks("guide/study.md", "text")).splitlines()]
     assert all(line in printed for line in shown) and "B differs from A" in printed
     assert float(re.search(r"\n  sex .* (\S+)  subject\n", printed)[1]) < 0.02
+    digitised, slid, _ = map(float, re.findall(r"\n  lab .* (\S+)  subject\n", printed))
+    assert digitised < 0.01 and slid > 0.05
     assert set(api.read_landmarks("new.h5").covariates["age"]) == {"30", "70"}
 
 

@@ -60,6 +60,10 @@ def test_its_config_still_gives_its_paths_and_its_numbers(path, run, low_rank):
 
 def assert_within_monte_carlo_error(old, new):
     """Another processor may draw other bridges. `benchmarks/same_numbers.py` compares two checkouts bit for bit."""
+    if "registration/to_specimen" in old:  # Its rounding may also pair other points, so it is held to its own error.
+        change = np.linalg.norm(new["data/unaligned"] - old["data/unaligned"], axis=2)
+        assert (change.mean(1) < old["registration/to_specimen"]).all()
+        return
     # Those releases' `effects/landmark_p` did not hold its level, so it is not to be reproduced.
     exact = ("data/", "frame/", "replicates/", "check/data/", "calibration/fold")
     if "trace/log_likelihood" not in old and "trace/cost" not in old:

@@ -61,7 +61,7 @@ def test_a_fit_learns_inherited_modes_again(fit, study, run):
 def test_every_command_takes_the_config_that_init_writes(command, study, run):
     run("init", "shapes.csv")
     summary = run(command, "shapes.yaml").stdout
-    assert all(f"\n  {part} " in summary for part in ("modes", "tails", "pose")) and "scale 0;" in summary
+    assert all(f"\n  {part} " in summary for part in ("modes", "tails", "ignored")) and "scale 0;" in summary
     run("plot", f"shapes.{command}.h5")
 
 
@@ -78,7 +78,7 @@ def test_a_config_of_the_first_release_has_none_of_the_parts(run):
 
 def test_densities_in_different_spaces_are_not_compared(study, run):
     run("bridge", study, "--set", "model.pose=kept", "--set", "data.align=rigid")
-    assert "densities of what is left once pose (rigid)" in run("compare", "fit.h5", "c.bridge.h5", status=2).stderr
+    assert "densities of what is left without pose (rigid)" in run("compare", "fit.h5", "c.bridge.h5", status=2).stderr
 
 
 @pytest.mark.parametrize(

@@ -61,9 +61,9 @@ def test_landmarks_are_carried_to_their_true_places(cohort, run):
     carried = api.read_landmarks("carried.csv")
     assert carried.names == [f"sub-{i}" for i in range(6)] and carried.labels[0] == "knob0"
     np.testing.assert_allclose(carried.shapes[0], cohort.truth[0])
-    # The best similarity, which is told the true landmarks, leaves over three times as much.
+    # The best similarity is told the true landmarks. Over cohorts and processors, the ratio is 0.32 with an sd of 0.04.
     best = [trimesh.registration.procrustes(cohort.truth[0], x, reflection=True)[1] for x in cohort.truth[1:]]
-    assert misses(carried.shapes, cohort.truth)[1:].mean() < misses(best, cohort.truth[1:]).mean() / 3
+    assert misses(carried.shapes, cohort.truth)[1:].mean() < misses(best, cohort.truth[1:]).mean() / 2
     assert (np.linalg.det(cohort.result["registration/linear"]) < 0).tolist() == [i == 2 for i in range(6)]
     (warning,) = cohort.result.warnings
     assert "units may differ: sub-3" in warning and not any(cohort.result["registration/failure"])

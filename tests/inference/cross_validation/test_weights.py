@@ -3,7 +3,6 @@ import pytest
 from scipy import stats
 from support import jacobian, pentagon, with_parts
 
-from lddmm_cli.inference.covariance.subspace import ObservedSubspace
 from lddmm_cli.inference.cross_validation.covariances import FullCovariances
 from lddmm_cli.inference.cross_validation.folds import ShapeFold
 from lddmm_cli.inference.cross_validation.tuning import best_shape_weights
@@ -15,9 +14,7 @@ COVARIANCES = np.array([*(ROOTS @ ROOTS.mT), np.eye(10)])
 
 
 def fold_of(rows):
-    return ShapeFold(
-        np.zeros(10), FullCovariances(COVARIANCES), rows, np.zeros((0, 5, 2)), ObservedSubspace.complete(MODEL)
-    )
+    return ShapeFold(np.zeros(10), FullCovariances(COVARIANCES), rows, np.zeros((0, 5, 2)), MODEL.pose)
 
 
 def test_the_derivatives_match_finite_differences():
