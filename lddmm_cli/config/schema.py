@@ -84,7 +84,7 @@ def _links(value: Any, at: Place) -> tuple[Choice, ...] | str:
 
 
 def _curves(value: Any, at: Place) -> bool | tuple[int, ...]:
-    counted = isinstance(value, list | int) and not isinstance(value, bool)
+    counted = (isinstance(value, list | int | float) and not isinstance(value, bool)) or str(value).isdecimal()
     return v.list_of(v.integer(2, 10**5))(value, at) if counted else v.boolean(value, at)
 
 

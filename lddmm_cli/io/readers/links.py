@@ -1,4 +1,4 @@
-"""A wireframe or a list of faces: each line lists landmarks to join, by label or by position."""
+"""Links, faces, sliders or pairs: each line lists landmarks, by label or by position."""
 
 import re
 from collections.abc import Sequence
@@ -11,6 +11,8 @@ from ..labels import folded
 from ..memory import read_whole
 from .text import ERROR_VALUE, decode, lines_of
 
+_SLIDER_TITLES = "before", "slide", "after"  # As geomorph writes them
+
 
 def read_links(path: Path, labels: Sequence[str], what: str = "links") -> tuple[tuple[str | int, ...], ...]:
     try:
@@ -20,10 +22,23 @@ def read_links(path: Path, labels: Sequence[str], what: str = "links") -> tuple[
         raise unreadable(path, error) from None
     split = [re.split(r"[,;\t]" if re.search(r"[,;\t]", line) else r" +", line) for line in lines]
     rows, known = [[cell.strip(' "') for cell in row] for row in split], set(map(folded, labels))
-    if rows and not any(is_numeral(cell) or folded(cell) in known for cell in rows[0]):
-        titles = rows.pop(0)
+    rows, titles = [row for row in rows if any(row)], []
+    while rows and not any(is_numeral(cell) or folded(cell) in known for cell in rows[0]):
+        titles = [x.casefold() for x in rows.pop(0)]
+    if set(_SLIDER_TITLES) <= set(titles):
+        places = [titles.index(x) - len(titles) for x in _SLIDER_TITLES]  # From the end, as row names may lack a title
+        rows = [[row[i] for i in places] if len(row) >= len(titles) else row for row in rows]
+    elif titles:
         # R writes its row names first, under an empty title or none.
         rows = [row[not titles[0] or len(row) > len(titles) :] for row in rows]
     if not rows:
-        raise InputError(f"{path} holds no {what}")
-    return tuple(tuple(int(x) if re.fullmatch(r"[0-9]{1,9}", x) else x for x in row if x) for row in rows)
+        raise InputError(f"{path} holds no {what}: no line has a landmark's label or position")
+    return tuple(tuple(_landmark(x, known) for x in row if x) for row in rows)
+
+
+def _landmark(cell: str, labels: set[str]) -> str | int:
+    """A position may be written as a float, as NumPy does."""
+    if re.fullmatch(r"[0-9]{1,9}", cell):
+        return int(cell)
+    whole = folded(cell) not in labels and is_numeral(cell) and float(cell).is_integer()
+    return int(float(cell)) if whole else cell

@@ -7,6 +7,7 @@ import pytest
 from support import joined
 
 from lddmm_cli.errors import InputError
+from lddmm_cli.io.readers.links import read_links
 
 FIXED = np.array([[1.0, 5, 2], [4, 6, 0], [3, 9, 1]])
 
@@ -58,6 +59,20 @@ def test_curves_are_kept_as_they_are_or_the_error_names_the_key(ending, reading)
     assert reading(files[f"5.{ending}"], f"a.{ending}").topology.curves == ((3, 4, 5, 6, 7),)
     with pytest.raises(InputError, match=r"data\.curves"):
         reading(files)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","before","slide","after"\n"1",1,2,3\n"2",2,3,4\n',
+        '"before" "slide" "after"\n"1" 1 2 3\n"2" 2 3 4\n',
+        "Sliders\nslide;before;after;remark\n2;1;3;good\n3;2;4;\n;;;\n",
+        "1.000e+00 2.000e+00 3.000e+00\n2.0 3.0 4.0\n",
+    ],
+)
+def test_a_table_of_sliders_as_r_a_spreadsheet_and_numpy_write_it(text, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    assert read_links(tmp_path / "a.csv", list("1234")) == ((1, 2, 3), (2, 3, 4))
 
 
 def test_slicers_closed_curve_is_resampled_all_round(reading):
