@@ -15,6 +15,7 @@ from study import load, main, p_values
 
 from lddmm_cli import api
 from lddmm_cli.core.model import radius
+from lddmm_cli.inference.covariance.linalg import mahalanobis
 from lddmm_cli.prepare.sources import shapes_of
 from lddmm_cli.shapes.alignment.mirror import Mirror
 from lddmm_cli.shapes.alignment.procrustes import Alignment, tangent_coordinates
@@ -86,9 +87,13 @@ def bumps(shapes, shares):
     return {f"a bump of {x:.1%}": [bumped(shapes, i, x) for i in places] for x in shares}
 
 
+def finely(shapes, times):
+    points = np.stack([respaced(shapes, lambda _, x=x: x, 3) for x in np.arange(times) / times], axis=2)
+    return points.reshape(len(shapes), -1, 2)
+
+
 def evenly(shapes):
-    finely = np.stack([respaced(shapes, lambda _, x=x: x, 3) for x in np.arange(20) / 20], axis=2)
-    return np.array([resample(x.reshape(-1, 2), shapes.shape[1], True) for x in finely])
+    return np.array([resample(x, shapes.shape[1], True) for x in finely(shapes, 20)])
 
 
 def finds():
@@ -148,15 +153,11 @@ def _covered(fit, shapes, hidden):
         bridged(fit, gapped),
         np.array([pose.motion(x)(y) for x, y in zip(pose.slide(gapped), shapes, strict=True)]),
     )
-    guesses, weights = (
-        filled["conditional_mean"][:, hidden],
-        np.linalg.pinv(filled["conditional_covariance"][:, hidden], 1e-9),
-    )
+    guesses = filled["conditional_mean"][:, hidden]
     gaps = truth[:, hidden] - guesses
     if pose.criterion:
-        finely = np.hstack([respaced(truth, lambda _, x=x: x, 3) for x in np.arange(100) / 100])
-        gaps = np.array([x[KDTree(x).query(y)[1]] - y for x, y in zip(finely, guesses, strict=True)])
-    return np.einsum("sia,siab,sib->si", gaps, weights, gaps) < stats.chi2.ppf(0.95, 2)
+        gaps = np.array([x[KDTree(x).query(y)[1]] - y for x, y in zip(finely(truth, 100), guesses, strict=True)])
+    return mahalanobis(gaps, filled["conditional_covariance"][:, hidden]) ** 2 < stats.chi2.ppf(0.95, 2)
 
 
 def keys_of(name, *keys):

@@ -17,7 +17,7 @@ from ..inference.parameters.vector import NAMES
 from ..io.landmarks import ReadOptions
 from ..io.readers.arrays import AXES
 from ..shapes.alignment.methods import METHODS
-from ..shapes.alignment.mirror import PARTS
+from ..shapes.alignment.mirror import PARTS, WHOLE
 from ..shapes.alignment.sliding import CRITERIA
 from ..shapes.design import Table
 from ..shapes.hypotheses import TYPES
@@ -239,6 +239,11 @@ class Data(Source):
     time: Time | None = setting(_time)
     replicates: bool | None = setting(v.words_or(v.boolean, auto=None))  # None: if they look it
     rater: str | bool = setting(v.words_or(v.text, auto="auto", off=False, none=False, false=False), "auto")
+
+    @property
+    def joins_sides(self) -> bool:
+        """Whether each subject's paired organs become one shape."""
+        return bool(self.side) and self.part not in (None, WHOLE)
 
     @property
     def other_files(self) -> tuple[str, ...]:

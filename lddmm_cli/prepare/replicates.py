@@ -10,7 +10,6 @@ from ..config.values import BadKey
 from ..io.landmarks import Landmarks
 from ..io.readers.tables.header import word
 from ..notices import warn
-from ..shapes.alignment.mirror import WHOLE
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.design import Design, Table, codes
 from ..shapes.replicates import Replicates, measure
@@ -50,7 +49,7 @@ def find_replicates(
     if rater := rater_column(table, spec):
         require_filled(table, rater, raw.names, "data.rater")
     parting = [table[title] for title in (design.needs if design else []) if title not in (rater, *SIZES)]
-    if spec.side and spec.part in (None, WHOLE):
+    if spec.side and not spec.joins_sides:
         parting.append(right_sides(raw, spec).tolist())
     originals = codes(list(zip(subjects.tolist(), *parting, strict=True)))
     own = codes(originals[fitted].tolist())

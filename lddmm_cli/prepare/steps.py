@@ -9,7 +9,6 @@ from ..config.values import BadKey
 from ..io.results.file import ResultFile
 from ..model_setup.plan import Plan
 from ..notices import warn
-from ..shapes.alignment.mirror import WHOLE
 from .alignment import fitted_alignment
 from .covariates import SIZES, subjects_of, with_sizes
 from .data import PreparedData
@@ -105,7 +104,7 @@ class TakePart(Step):
         if not (data.aligner.mirror or self.spec.side):
             return data
         warn_of_pairs(data.raw, data.sample.shapes, data.aligner)
-        if self.spec.side and self.spec.part not in (None, WHOLE):
+        if self.spec.joins_sides:
             return replace(PairedOrgans(data, self.spec).part(), whole=data)
         return replace(data, whole=data).with_sample(shapes=data.aligner.take_part(data.sample.shapes))
 

@@ -98,12 +98,12 @@ class SymmetryAnova:
             np.average(self.differences, 0, self.weights / (variances + 1e-6 * variances.mean() + 1e-300))
         )
         contrast = np.where(self.right, 1, -1) / self.counts[self.individuals, self.right.astype(int)]
-        add, order, total = summing(self.individuals), np.argsort(self.blocks, kind="stable"), np.sum(y**2)
+        add, ranks, total = summing(self.individuals), np.argsort(self.blocks, kind="stable").argsort(), np.sum(y**2)
 
         def ratio(contrast: Array) -> float:
             differences = add @ (contrast[:, None] * y)
             error = total - self.weights @ np.sum(differences**2, axis=1)
             return self._interaction(differences) / max(error, 1e-14 * total + 1e-300)
 
-        shuffled = (contrast[np.lexsort((rng.random(len(y)), self.blocks))][order.argsort()] for _ in range(trials))
+        shuffled = (contrast[np.lexsort((rng.random(len(y)), self.blocks))][ranks] for _ in range(trials))
         return np.array([ratio(contrast), *map(ratio, shuffled)])

@@ -26,7 +26,6 @@ from ..prepare.reading import load_data
 from ..prepare.requirements import require_alignable
 from ..prepare.steps import Align
 from ..prepare.terms import require_covered
-from ..shapes.alignment.mirror import WHOLE
 from ..shapes.anova import Row
 from ..shapes.design import Design, levels_of
 from .blind_model import blind_model, filled
@@ -151,7 +150,7 @@ def _read_new(job: Job, new: Any, covariates: Any) -> Landmarks:
     table = job.settings.classify.covariates if covariates is None else None
     spec = replace(own, path=new if paths else (), shapes=None, exclude=None, select=None, covariates=table, time=None)
     spec = spec if spec.reflect == "auto" else replace(spec, reflect=None)
-    if spec.side and spec.part not in (None, WHOLE):
+    if spec.joins_sides:
         raise BadKey("data.part", "joins each subject's sides, so put the new shapes in data.path, with no group")
     spec = replace(spec, side=None, reflect="auto") if spec.side else spec
     raw = load_data(replace(spec, from_names=None), None if paths else new, covariates)

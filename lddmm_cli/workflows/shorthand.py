@@ -9,7 +9,6 @@ from ..errors import InputError
 from ..io.results.file import ResultFile, is_result, open_result
 from ..overrides import Override
 from ..prepare.covariates import SIZES
-from ..shapes.alignment.mirror import WHOLE
 from .cohort_recipe import cohort_keys
 from .recipe import own_data, recipe_keys
 from .specimen import alignment_of
@@ -53,14 +52,14 @@ def _new_data(result: ResultFile, data: Path, overrides: Overrides) -> dict[str,
     replaced = any(x.key.startswith("data.covariates") for x in map(parsed, overrides))
     needed = set(result.effects.design.needs if result.effects else ()) - set(SIZES)
     needed |= {result.clock.column, result.clock.subject} if result.clock else set()
-    if joins_sides := bool(first.side and first.part not in (None, WHOLE)):
+    if first.joins_sides:
         names, needed = [*names, "side", "part", "subject"], needed | {str(first.side), str(first.subject)}
     if needed and _names_rows(first.covariates) and not replaced and not is_result(data):
         names += ["covariates", "subject"]
     if any(f"{{{x}}}" in (first.from_names or "") for x in needed) and not replaced and not is_result(data):
         names += ["from_names", "subject"]
     keys = {key: stored[key] for key in names if key in stored} | ({"unaligned": True} if is_result(data) else {})
-    return keys | ({"reflect": "auto"} if first.reflect == "auto" or (first.side and not joins_sides) else {})
+    return keys | ({"reflect": "auto"} if first.reflect == "auto" or (first.side and not first.joins_sides) else {})
 
 
 def _names_rows(table: CovariateFile | None) -> bool:

@@ -20,7 +20,6 @@ from ..prepare.sides import pairs_in, right_sides
 from ..prepare.symmetry import with_both_sides
 from ..prepare.terms import build_design
 from ..prepare.titles import is_identifier, is_time
-from ..shapes.alignment.mirror import WHOLE
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.design import changes_within
 from ..shapes.outlines import curves_of
@@ -82,7 +81,7 @@ def suited_fit(data: Landmarks, spec: Data) -> str:
 
 def usable_terms(data: Landmarks, spec: Data) -> tuple[list[str], list[str]]:
     """The columns that can be fitted together, in the table's order; and the others that might be wanted."""
-    if spec.side and spec.subject and spec.part not in (None, WHOLE):  # Each subject with both sides is one shape.
+    if spec.joins_sides and spec.subject:
         subjects, right = subjects_of(data, spec), right_sides(data, spec)
         data = data.take(np.flatnonzero(with_both_sides(subjects, right, ~data.empty) & right)) if right.any() else data
     subjects, everyone = subjects_of(data, spec), np.ones(len(data.names), bool)
