@@ -26,7 +26,7 @@ from .io.results.file import ResultFile, load_model
 from .io.results.file import open_result as open_stored
 from .overrides import Override
 from .prepare.covariates import as_table
-from .prepare.scenario import Rows, planned_visits, scenario
+from .prepare.scenario import RowTable, planned_visits, scenario
 from .prepare.titles import subject_column
 from .report.exporting import export
 from .report.findings import summarise
@@ -307,7 +307,7 @@ def simulate(
     if times is not None and not clock:
         raise InputError("times are for the result of a fit to series")
     _require_limits("simulate", samples=samples, steps=steps)
-    rows = Rows(as_table(covariates, len(covariates))) if hasattr(covariates, "columns") else None
+    rows = RowTable(as_table(covariates, len(covariates))) if hasattr(covariates, "columns") else None
     config = mapping_config({"simulate": {"covariates": None if rows else covariates, "times": times, "paths": 0}})
     section = config.settings.simulate
     section = replace(section, samples=samples, steps=steps, covariates=rows or section.covariates)

@@ -6,6 +6,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
+PASSED, FAILED, NOT_RUN = "passed", "failed", "not run"
+CONVERGENCE = "convergence"
+
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 _noted: ContextVar[set[str] | None] = ContextVar("notes", default=None)
 Notice = tuple[Callable[[str], None], str]  # How to say it, and what
@@ -56,10 +59,6 @@ def deferred() -> Iterator[list[Notice]]:
         yield notices
     finally:
         _deferred.reset(token)
-
-
-PASSED, FAILED, NOT_RUN = "passed", "failed", "not run"
-CONVERGENCE = "convergence"
 
 
 class Check(NamedTuple):

@@ -35,7 +35,7 @@ ROOMS = [
     "core",
     "extras",
     "overrides",
-    "parts",
+    "export_parts",
     "notices",
     "errors",
     "__init__",

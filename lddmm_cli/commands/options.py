@@ -20,7 +20,7 @@ flip_y = click.option("--flip-y", is_flag=True, help="Let y grow downwards, as i
 links = click.option(
     "--links", metavar="FILE|LISTS", help='A wireframe, as data.links takes it: "[[1, 2, 3], [2, 5]]". "[]" for none.'
 )
-units = click.option("--units", metavar="TEXT", help="Of the coordinates, for the axes.  [default: mm for RAS or LPS]")
+units = click.option("--units", metavar="TEXT", help="Of the coordinates, for the axes.  [default: the files' own]")
 surface = click.option("--surface", type=PATH, metavar="MESH", help="Show sparse landmarks as this mesh, deformed.")
 lender = click.option("--from", "source", metavar="SPECIMEN", help="Whose mesh that is.  [default: the template's]")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from ..parts import EXPORTS, EXPORTS_OF_RESULTS
+from ..export_parts import EXPORTS, EXPORTS_OF_RESULTS
 from . import options
 from .console import print_json, showing
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,8 @@ from . import options
 from .console import print_json, showing
 
 if TYPE_CHECKING:
-    from ..workflows.job import Job
+    from ..config.loader import Config
+    from ..workflows.job import Job, Run
 
 _SHARED = (
     options.overrides,
@@ -32,44 +33,43 @@ _STUDY = _LANDMARKS, options.covariates, options.from_names, options.effects, op
 _RECIPE = "\n\nGiven landmarks or a result, it uses the recipe that `slddmm init` would write."
 
 
-def _run(
+@contextmanager
+def _configured(
     command: str, source: Path, overrides: Sequence[str], jobs: int | None, scheduler: str | None, quiet: bool,
     data: Path | None = None, output: Path | None = None, resume: bool = False, **keys: Override | None,
-) -> None:  # fmt: skip
-    from ..io.results.file import open_result
-    from ..report.findings import summarise
+) -> Iterator[tuple["Config", "Run"]]:  # fmt: skip
+    """Turn a command's arguments into its config and its way of running, and show what the work logs."""
     from ..runtime.workers import keep_freed_memory
     from ..workflows.job import Run
-    from ..workflows.register import run_register
     from ..workflows.shorthand import config_for
-    from ..workflows.tasks import default_output, run_task
 
     keep_freed_memory(shared=command == "register")
     with showing(quiet) as console:
         config = config_for(command, source, data, [*overrides, *filter(None, keys.values())])
-        output = output or default_output(command, config, data)
+        yield config, Run(output, jobs, scheduler, resume, console.progress)
+
+
+def _run(command: str, **arguments: Any) -> None:
+    from ..io.results.file import open_result
+    from ..report.findings import summarise
+    from ..workflows.register import run_register
+    from ..workflows.tasks import default_output, run_task
+
+    with _configured(command, **arguments) as (config, run):
+        output = run.output or default_output(command, config, arguments.get("data"))
         work = run_register if command == "register" else partial(run_task, command)
-        work(config, Run(output, jobs, scheduler, resume, console.progress))
+        work(config, replace(run, output=output))
     with open_result(output) as result:
         click.echo(f"{summarise(result)}\n\nwrote {output}")
 
 
 @contextmanager
-def _working(
-    command: str, source: Path, overrides: Sequence[str], jobs: int | None, scheduler: str | None, quiet: bool,
-    output: Path | None, **keys: Override | None,
-) -> Iterator["Job"]:  # fmt: skip
+def _working(command: str, **arguments: Any) -> Iterator["Job"]:
     """Set up a task that prints its findings, and writes a file only if one is named."""
-    from ..runtime.workers import keep_freed_memory
-    from ..workflows.job import Run
-    from ..workflows.shorthand import config_for
     from ..workflows.tasks import working
 
-    keep_freed_memory()
-    with showing(quiet) as console:
-        config = config_for(command, source, None, [*overrides, *filter(None, keys.values())])
-        with working(command, config, Run(output, jobs, scheduler, progress=console.progress)) as job:
-            yield job
+    with _configured(command, **arguments) as (config, run), working(command, config, run) as job:
+        yield job
 
 
 def _show(found: Any, text: Callable[[Any], str], as_json: bool, output: Path | None) -> None:

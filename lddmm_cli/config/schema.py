@@ -53,7 +53,7 @@ class Lattice:
     bounds: Array | None = None
 
 
-Points = str | Source | Array  # A word such as `auto`, a file, or the numbers themselves
+PointsSpec = str | Source | Array  # A word such as `auto`, a file, or the numbers themselves
 
 
 def _delimiter(value: Any, at: Place) -> str:
@@ -263,7 +263,7 @@ class Noise:
     kernel: str | None = setting(v.choice(*KERNELS))
     scale: str | float | Array | None = setting(v.words_or(_scale, auto="auto"))
     centres: Lattice | Source | Array | None = setting(_centres)
-    amplitudes: Points | None = setting(v.words_or(_points, auto="auto"))
+    amplitudes: PointsSpec | None = setting(v.words_or(_points, auto="auto"))
     oriented: bool | None = setting(v.boolean)
     hosts: Choice | str | np.ndarray | None = setting(v.words_or(_choice, all="all", auto="auto"))
     measured: bool | None = setting(v.boolean)
@@ -279,8 +279,8 @@ class Kernel:
 @dataclass(frozen=True)
 class ModelSpec:
     from_: str | None = setting(v.path)
-    template: Points | None = setting(v.words_or(_points, mean="mean"))
-    momentum: Points | None = setting(v.words_or(_points, zero="zero", match="match"))
+    template: PointsSpec | None = setting(v.words_or(_points, mean="mean"))
+    momentum: PointsSpec | None = setting(v.words_or(_points, zero="zero", match="match"))
     time: float | None = setting(v.positive)
     kernel: Kernel = setting(v.section(Kernel), Kernel())
     noise: tuple[Noise, ...] | None = setting(v.list_of(v.section(Noise)))

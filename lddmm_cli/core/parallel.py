@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 Progress = Callable[[str, int, int], None]  # (what, done, total)
 
 
@@ -48,7 +48,7 @@ class Pool:
     backlog: int | Callable[[], int] = 8  # Chunks under way at once. This bounds the memory that results take.
     progress: Progress | None = None
 
-    def map(self, work: Callable[[Item], Result], items: Sequence[Item], what: str = "") -> Iterator[Result]:
+    def map(self, work: Callable[[Item], Output], items: Sequence[Item], what: str = "") -> Iterator[Output]:
         """The results in order."""
         results = self._submit(self.executor, work, items) if self.executor else map(work, items)
         for done, result in enumerate(results, 1):
@@ -64,8 +64,8 @@ class Pool:
         if self.progress:
             self.progress(what, done, total)
 
-    def _submit(self, executor: Executor, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        pending: deque[Future[Result]] = deque()
+    def _submit(self, executor: Executor, work: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
+        pending: deque[Future[Output]] = deque()
         try:
             for item in items:
                 pending.append(executor.submit(work, item))

@@ -1,6 +1,5 @@
 """Estimation on independent shapes: starting values, a fit of the layers, and then cross-validation."""
 
-import logging
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import TypeVar
@@ -9,7 +8,7 @@ import numpy as np
 
 from ..core.model import Array, Model, radius
 from ..core.parallel import SERIAL, Pool
-from ..notices import warn
+from ..notices import note, warn
 from ..shapes.sample import Sample
 from ..shapes.statistics import mean_shape, spread
 from .cross_validation.tuning import tune_covariance
@@ -22,7 +21,6 @@ from .parameters.vector import AT_BOUND
 from .setup import Estimate, ModelSetup
 from .starting import match_momentum, rough_model, settle
 
-log = logging.getLogger(__name__)
 AnyFit = TypeVar("AnyFit", bound=Fit)
 _WIDE_MISS = 0.02  # Of the template's radius: about the spread of a real sample.
 
@@ -34,7 +32,7 @@ def starting_model(
     model, shapes = setup.model.layers_only(), training.adjusted if len(training.shapes) else None
     from_rest = MOMENTUM in estimated and TEMPLATE not in estimated and not model.moving
     if shapes is not None and (setup.match_momentum or from_rest):
-        model = matched(model, shapes)
+        model = with_matched_momentum(model, shapes)
     model = rough_model(model, setup.auto, shapes, setup.auto_hosts) if setup.auto else model
     if shapes is None or setup.auto <= set(estimated):
         return model
@@ -45,10 +43,10 @@ def starting_model(
     return model
 
 
-def matched(model: Model, shapes: Array) -> Model:
+def with_matched_momentum(model: Model, shapes: Array) -> Model:
     """Give the model the momentum that shoots its template to the mean of the shapes."""
     model, miss = match_momentum(model, mean_shape(shapes))
-    log.info("the matched momentum misses the mean shape by %.3g (root mean square)", miss)
+    note(f"the matched momentum misses the mean shape by {miss:.3g} (root mean square)")
     if miss > _WIDE_MISS * radius(model.template) > 0:
         warn(f"the template cannot be shot closer than {miss:.3g} to the mean shape; lower model.kernel.scale")
     return model

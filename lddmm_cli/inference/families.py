@@ -24,7 +24,7 @@ from .cross_sectional import fit_shapes, resolve_shapes
 from .cross_validation.assessment import assess
 from .cross_validation.calibration import Calibration
 from .effects import completed
-from .em.fit import Checkpoint, EMFit, EMOptions, fit_em
+from .em.fit import EMFit, EMOptions, SaveState, fit_em
 from .em.state import EMState
 from .endpoints import Endpoints, as_seen
 from .fit_result import Fit
@@ -77,7 +77,7 @@ class CrossSectional:
 
     def fit_em(
         self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: EMOptions,
-        seed: int, pool: Pool, state: EMState | None, save: Checkpoint,
+        seed: int, pool: Pool, state: EMState | None, save: SaveState,
     ) -> tuple[EMFit, Estimate]:  # fmt: skip
         """Estimate the named parameters, or else the usual ones, by Monte Carlo EM and cross-validation."""
         estimated = setup.estimated(names, ["template", "amplitudes"])
@@ -99,7 +99,7 @@ class CrossSectional:
 
     def calibrated(self, estimate: Estimate, sample: Sample, alignment: Alignment, scores: Scores) -> Scores:
         """Calibrate the predictions of missing landmarks."""
-        if not isinstance(estimate.calibration, Calibration):
+        if not (isinstance(estimate.calibration, Calibration) and np.isnan(sample.shapes).any()):
             return scores
         return assess(estimate.calibration, estimate.model, alignment, sample, estimate.registered).of_scores(scores)
 
@@ -156,7 +156,7 @@ class Longitudinal:
 
     def fit_em(
         self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: EMOptions,
-        seed: int, pool: Pool, state: EMState | None, save: Checkpoint,
+        seed: int, pool: Pool, state: EMState | None, save: SaveState,
     ) -> tuple[EMFit, Estimate]:  # fmt: skip
         model, linear, _ = self._start(
             setup, training, names, LinearOptions(amplitude_prior=options.amplitude_prior), pool

@@ -1,6 +1,5 @@
 """The state of a fit, kept beside its output until the fit is done."""
 
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -10,9 +9,8 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
+from ..notices import note
 from .hdf5 import reading_hdf5, writing_hdf5
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ class Checkpoint:
                 values = [_loaded(file[field.name], field.type) for field in fields(kind)]
         except (OSError, KeyError, RuntimeError):
             raise InputError(f"the checkpoint {self.path} is damaged. {remedy}") from None
-        log.info("resuming from %s", self.path)
+        note(f"resuming from {self.path}")
         return kind(*values)
 
     def discard(self) -> None:

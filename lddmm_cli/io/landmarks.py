@@ -17,7 +17,7 @@ from .origins import Origin, Position
 from .units import MILLIMETRES
 
 Links = tuple[tuple[int, int], ...]  # Pairs of landmarks, counted from 0, that a figure joins
-Columns = Mapping[str, str | int | tuple[str | int, ...]]
+ColumnChoices = Mapping[str, str | int | tuple[str | int, ...]]
 OUTLINE = 20  # Points, from which shapes of many different lengths are taken for outlines
 REGISTER = "`slddmm register` brings such specimens into correspondence, and its result serves as landmarks"
 
@@ -44,7 +44,7 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | None = None
-    columns: Columns | None = None
+    columns: ColumnChoices | None = None
     layout: str | None = None
     dim: int | None = None
     dataset: str | None = None

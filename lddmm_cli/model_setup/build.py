@@ -1,6 +1,5 @@
 """Build the model that a plan describes. Each of its parts is inherited, given, or left to be estimated."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +15,7 @@ from ..inference.parameters.lengths import FLOOR, OBSERVATION_SD
 from ..inference.setup import ModelSetup
 from ..inference.starting import shoot
 from ..io.landmarks import Landmarks
-from ..notices import warn
+from ..notices import note, warn
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.clock import Clock
 from ..shapes.replicates import Replicates
@@ -26,8 +25,6 @@ from .layers import build_layer, per_landmark
 from .longitudinal import with_course
 from .plan import Plan
 from .source import SourceFit
-
-log = logging.getLogger(__name__)
 
 
 def set_up_model(
@@ -95,7 +92,7 @@ def _tuning(spec: ModelSpec, source: SourceFit) -> TuningOptions:
     """Inherited modes are learned again: beside modes of the same shapes, the layers would fall to nothing."""
     modes = spec.modes or 0
     if spec.modes is None and source.model and source.model.mode_count:
-        log.info("the modes of model.from are learned again, from these shapes")
+        note("the modes of model.from are learned again, from these shapes")
         modes = max(source.model.mode_count, MOST_MODES)
     calibrate = bool(source.calibration) if spec.calibrate is None else spec.calibrate
     return TuningOptions(modes, None if spec.tails == "auto" else _tails(spec), calibrate)

@@ -10,8 +10,7 @@ from PIL import Image  # Comes with matplotlib.
 from ..core.model import Array
 from ..inference.longitudinal.trend import interpolated
 from . import series, spatial
-from .covariates import plain
-from .fonts import make_legible
+from .fonts import make_legible, plain
 from .layout import finish, new_figure, spatial_size, views
 from .scene import Scene
 from .view import BLACK, BLUE, GREY, ORANGE, SKY, View

@@ -24,10 +24,8 @@ def directional(view: View, scene: Scene) -> str:
 
 def fluctuating(view: View, scene: Scene) -> str:
     found = present(scene.result.asymmetry)
-    mean, gaps = (
-        scene.turned(found.mean),
-        np.nan_to_num(scene.turned(found.mean + found.fluctuating) - scene.turned(found.mean)),
-    )
+    mean = scene.turned(found.mean)
+    gaps = np.nan_to_num(scene.turned(found.mean + found.fluctuating) - scene.turned(found.mean))
     counts = np.sum(~np.isnan(found.differences[..., 0]), axis=0)
     covariances = np.einsum("sia,sib->iab", gaps, gaps) / np.maximum(counts - 1, 1)[:, None, None]
     sds = max(rounded(0.6 * room(scene) / (np.sqrt(np.linalg.eigvalsh(covariances).max()) or np.inf)), 1)

@@ -12,6 +12,11 @@ from ..notices import warn
 _STAND_INS = "Last Resort", "LastResort", "cm"  # Fonts whose glyphs are not the characters that they stand for
 
 
+def plain(text: str) -> str:
+    """Escape a label, in which dollar signs would start mathematics and an underscore would hide it."""
+    return ("\N{ZERO WIDTH SPACE}" if text.startswith("_") else "") + text[:40].replace("$", r"\$")
+
+
 def make_legible(figure: Figure) -> None:
     usual = font_manager.findfont(font_manager.FontProperties())
     texts = figure.findobj(Text)

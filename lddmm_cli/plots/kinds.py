@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
 from ..workflows.meshes import NO_FACES
-from . import asymmetry, charts, covariates, estimates, morphospace, series, spatial, surfaces
+from . import asymmetry, charts, effects, estimates, morphospace, replicates, series, spatial, surfaces
 from .layout import Chart, Panel, Spatial
 from .scene import MORPHOSPACES, Scene
 
@@ -105,7 +105,7 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
         case "scores":
             return [Chart(charts.likelihoods), Chart(charts.ranking), Spatial(spatial.departures)]
         case "effects":
-            return [Spatial(partial(covariates.effect, x)) for x in covariates.chosen_contrasts(scene)]
+            return [Spatial(partial(effects.effect, x)) for x in effects.chosen_contrasts(scene)]
         case "components":
             axes = scene.chosen_axes or (0, 1)
             morphospace.require_axes(axes, len(scene.components.shares), "principal components")
@@ -118,10 +118,10 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
         case "canonical":
             return [Chart(morphospace.canonical)]
         case "replicates":
-            if not (replicates := scene.result.replicates):
+            if not (found := scene.result.replicates):
                 raise InputError("--kind replicates needs a fit in which data.subject showed repeated digitisings")
-            marks = [covariates.digitising_error, *([covariates.rater_bias] if replicates.raters else [])]
-            return [*map(Spatial, marks), Chart(covariates.error_sizes), Chart(covariates.repeatability)]
+            marks = [replicates.digitising_error, *([replicates.rater_bias] if found.raters else [])]
+            return [*map(Spatial, marks), Chart(replicates.error_sizes), Chart(replicates.repeatability)]
         case "asymmetry":
             return [Spatial(asymmetry.directional), Spatial(asymmetry.fluctuating)]
         case "overview":

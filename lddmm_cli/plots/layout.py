@@ -13,7 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from .fonts import make_legible
-from .names import Names
+from .names import NameLabels
 from .scene import Scene
 from .view import View
 
@@ -54,7 +54,7 @@ def views(figure: Any, scene: Scene) -> list[View]:
     for ax, plane in zip(figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
         ax.set_xlabel(names[plane[0]], parse_math=False)
         ax.set_ylabel(names[plane[1]], parse_math=False)
-        result.append(View(ax, plane, scene.curves, links, Names(ax, scene.turned(scene.template)[:, plane])))
+        result.append(View(ax, plane, scene.curves, links, NameLabels(ax, scene.turned(scene.template)[:, plane])))
     return result
 
 

@@ -9,10 +9,10 @@ from ..inference.discriminant import Discriminant, Labelled
 from ..report.views.components import Colouring
 from ..shapes.design import levels_of
 from ..shapes.statistics import deviations, mean_shape
-from .covariates import GROUPS, plain
+from .fonts import plain
 from .scene import Scene, present
 from .spatial import times
-from .view import BLACK, BLUE, GREY, SKY, View
+from .view import BLACK, BLUE, GREY, GROUP_MARKS, SKY, View
 
 
 def _dots(ax: Axes, scene: Scene, across: Array, up: Array, title: str | None) -> str:
@@ -24,10 +24,10 @@ def _dots(ax: Axes, scene: Scene, across: Array, up: Array, title: str | None) -
         dots = ax.scatter(across[known], up[known], 14, values[known], cmap="viridis", linewidths=0)
         ax.figure.colorbar(dots, ax=ax, label=plain(title or ""))
     else:
-        for group, (colour, marker) in zip(groups, GROUPS, strict=False):
+        for group, (colour, marker) in zip(groups, GROUP_MARKS, strict=False):
             rows = cells == group
             ax.plot(across[rows], up[rows], marker, color=colour, markersize=3.5, label=plain(group))
-        known = np.isin(cells, groups[: len(GROUPS)])
+        known = np.isin(cells, groups[: len(GROUP_MARKS)])
     if not known.all():
         ax.plot(across[~known], up[~known], ".", color=GREY if title else BLUE, label=title and "other, or not given")
     return f", by {title}" if title else ""

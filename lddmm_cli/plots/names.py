@@ -16,7 +16,7 @@ _GAP = 1.2  # Points, kept clear around a name
 _MOST = 400  # No panel has room for more.
 
 
-class Names(Artist):
+class NameLabels(Artist):
     """Labels are placed whenever their axes are drawn, since only then are their sizes known."""
 
     zorder = 0

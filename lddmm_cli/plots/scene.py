@@ -175,7 +175,8 @@ class Scene:
 
     @property
     def axes(self) -> Coordinates:
-        found = Coordinates.of(self.data.coordinate_system if self.data else None, self.units)
+        system, unit = (self.data.coordinate_system, self.data.unit) if self.data else (None, None)
+        found = Coordinates.of(system, self.units or unit)
         return (
             found._replace(names=[f"principal axis {i} ({found.units})" for i in (1, 2, 3)]) if self.upright else found
         )

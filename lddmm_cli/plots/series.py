@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 
 from ..core.model import Array
 from ..report.series import COURSES, gain
-from .covariates import plain
+from .fonts import plain
 from .scene import Scene, present
 from .spatial import tracks
 from .view import BLACK, BLUE, GREY, ORANGE, RED, SKY, View

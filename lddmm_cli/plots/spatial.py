@@ -205,11 +205,9 @@ def guide(view: View, scene: Scene) -> str:
 
 def departures(view: View, scene: Scene) -> str:
     result, row, found = scene.result, present(scene.row), present(scene.result.atypicality)
-    shape, mean, worst = (
-        scene.shapes[row],
-        present(result.simulated).mean(0),
-        found.outlying(row, scene.template.shape[1]),
-    )
+    shape = scene.shapes[row]
+    mean = present(result.simulated).mean(0)
+    worst = found.outlying(row, scene.template.shape[1])
     if (shift := expected_shift(result, row, mean)) is not None:
         mean = mean + shift
     view.lines(np.stack([mean, shape], axis=1), GREY, width=0.5)

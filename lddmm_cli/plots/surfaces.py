@@ -19,7 +19,7 @@ from ..report.views.variation import modes_of
 from ..shapes.permutation import SIGNIFICANCE
 from ..shapes.surfaces.surface import Surface
 from . import charts
-from .covariates import chosen_contrasts
+from .effects import chosen_contrasts
 from .layout import Chart, Panel
 from .scene import Scene, present
 from .shading import draw_surface, principal_view

@@ -10,13 +10,14 @@ from matplotlib.colors import LinearSegmentedColormap
 from scipy.ndimage import gaussian_filter
 
 from ..core.model import Array
-from .names import Names
+from .names import NameLabels
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 BLACK, GREY, BLUE, SKY = "#000000", "#8a8a8a", "#0072b2", "#56b4e9"
 ORANGE, RED, GREEN, PINK = "#e69f00", "#d55e00", "#009e73", "#cc79a7"
 LAYER_COLOURS = (RED, GREEN, PINK, ORANGE)
 AXIS_MARKS = (BLUE, "o"), (ORANGE, "s"), (GREEN, "^")
+GROUP_MARKS = (BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PINK, "D"), (RED, "v"), (SKY, "P"), (BLACK, "X"), (GREY, "*")
 _MOST_POINTS = 500_000  # In a cloud. More add time, and nothing to see.
 
 
@@ -31,7 +32,7 @@ class View:
     axes: list[int]  # The coordinates that run across and up
     curves: list[np.ndarray]
     links: np.ndarray  # (links, 2)
-    names: Names
+    names: NameLabels
 
     def key(self, label: str | None, **style: Any) -> None:
         """An entry for the legend."""

@@ -1,6 +1,5 @@
 """Find a study's alignment, with its semilandmarks and its symmetry."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +13,12 @@ from ..io.landmarks import Landmarks, listing
 from ..io.memory import require_memory
 from ..model_setup.build import alignment_for, set_up_model
 from ..model_setup.plan import Plan
+from ..notices import note
 from ..shapes.alignment.mirror import WHOLE
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.alignment.sliding import CRITERIA
 from ..shapes.sample import Sample
 from ..shapes.statistics import mean_shape
-
-log = logging.getLogger(__name__)
 
 _FEWEST = 3  # Shapes, for a covariance to slide by
 
@@ -37,7 +35,7 @@ def fitted_alignment(plan: Plan, data: Landmarks, template: Landmarks | None) ->
         raise BadKey("data.path", f"has landmarks that no shape shows: {labels}. Choose others in data.landmarks")
     if criterion:
         require_memory(100.0 * found.reference.size**2, "sliding so many landmarks", "Choose fewer in data.landmarks")
-        log.info("%d landmarks slide, by %s", len(topology.sliders) + len(topology.surface), CRITERIA[criterion])
+        note(f"{len(topology.sliders) + len(topology.surface)} landmarks slide, by {CRITERIA[criterion]}")
     if plan.source.alignment and not plan.needs.fitting:
         _require_as_fitted(found, earlier)
     by_model = criterion == "model"

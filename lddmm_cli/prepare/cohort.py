@@ -20,12 +20,12 @@ from ..io.readers import read_all
 from ..io.readers.files import find_files, find_surfaces, surface_name
 from ..io.readers.tidy import without_empty
 from ..notices import Notice, deferred, note, warn
-from ..shapes.alignment.motion import Motion, mirror
+from ..shapes.alignment.motion import Motion, x_reflection
 from ..shapes.surfaces.descriptors import Descriptors, oddness
 from ..shapes.surfaces.surface import OrientedPoints, Surface
 from .covariates import with_columns
 from .reading import chosen, with_covariates
-from .specimens import Labels, Specimen, SpecimenSource
+from .specimens import Labels, OpenSpecimen, SpecimenSource
 
 FEWEST_SPECIMENS = 2
 _SAMPLED = 8000  # Points of each surface. The thin walls of a skull need so many.
@@ -47,14 +47,14 @@ class Sampled(NamedTuple):
     has_parts: tuple[bool, ...] = (True,)  # Which of the cohort's
 
     @classmethod
-    def of(cls, specimen: Specimen) -> "Sampled":
+    def of(cls, specimen: OpenSpecimen) -> "Sampled":
         surface, dropped, system, labels, regions = specimen
         target = surface.sample(_SAMPLED).moved(surface.standardising)
         described = surface.radius, Descriptors.of(surface, target.points), any(x.at_edge.any() for x in regions)
         return cls(target, surface.standardising, *described, labels, system, dropped)
 
     def reflected(self, mirrored: bool) -> "Sampled":
-        return self.moved(mirror(len(self.standardising.linear), mirrored))
+        return self.moved(x_reflection(len(self.standardising.linear), mirrored))
 
     def moved(self, motion: Motion) -> "Sampled":
         return self._replace(target=self.target.moved(motion), standardising=self.standardising.then(motion))

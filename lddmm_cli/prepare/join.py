@@ -12,7 +12,7 @@ from ..io.readers.tables.extras import UNTITLED, tidy
 from ..notices import note, warn
 from ..shapes.design import Table, is_numeral
 from .covariates import column_named, read_table, stray_words
-from .names import Names, Rows, key_of, stem
+from .names import MatchedRows, Names, key_of, stem
 from .titles import names_specimens
 
 KEY = "data.covariates"
@@ -21,17 +21,17 @@ _BY_ORDER = f"If the rows are in the shapes' order, set {KEY}.match: position"
 
 
 @dataclass(frozen=True)
-class Match:
+class Join:
     """One way to join: the rows that each name finds in some columns. Without `titles`, it is by row order."""
 
     titles: tuple[str, ...]
     cells: Sequence[str]
     what: str  # The shapes' names, their photographs or their subjects
     names: Sequence[str]
-    rows: Rows
+    rows: MatchedRows
 
     @classmethod
-    def of(cls, table: Table, titles: tuple[str, ...], what: str, names: Names) -> "Match":
+    def of(cls, table: Table, titles: tuple[str, ...], what: str, names: Names) -> "Join":
         cells = ["_".join(row) for row in zip(*(table[title] for title in titles), strict=True)]
         return cls(titles, cells, what, names.names, names.rows_in(cells, names_specimens(titles[0])))
 
@@ -51,7 +51,7 @@ class Match:
     def in_order(self) -> bool:
         return self.rows == [[i] for i in range(len(self.rows))]
 
-    def contradicts(self, other: "Match") -> bool:
+    def contradicts(self, other: "Join") -> bool:
         return any(a and b and set(a).isdisjoint(b) for a, b in zip(self.rows, other.rows, strict=True))
 
 
@@ -66,7 +66,7 @@ def joined(data: Landmarks, spec: Data, whole: Landmarks) -> Landmarks:
     wanted, rows = data.names, [found[name] for name in data.names]
     if by_subject := not all(rows) and spec.subject in table and spec.subject in data.covariates:
         wanted = list(data.covariates[str(spec.subject)])
-        match = Match.of(table, (str(spec.subject),), "subjects", Names(wanted))
+        match = Join.of(table, (str(spec.subject),), "subjects", Names(wanted))
         rows = match.rows
     elif match.titles and not file.column and _are_numbers(match.names):
         _require_no_chance(match, table)
@@ -86,7 +86,7 @@ def joined(data: Landmarks, spec: Data, whole: Landmarks) -> Landmarks:
     return replace(data, covariates={**data.covariates, **columns})
 
 
-def _announce(match: Match, source: str) -> None:
+def _announce(match: Join, source: str) -> None:
     if not match.titles:
         return note(f"{source} is joined in row order")
     pairs = [(match.cells[rows[0]], name) for name, rows in zip(match.names, match.rows, strict=True) if rows]
@@ -107,7 +107,7 @@ def _only_count(names: Sequence[str]) -> bool:
     return any(numbers == list(range(first, first + len(names))) for first in (0, 1))
 
 
-def _candidates(table: Table, chosen: tuple[str, ...], whole: Landmarks) -> Iterator[Match]:
+def _candidates(table: Table, chosen: tuple[str, ...], whole: Landmarks) -> Iterator[Join]:
     """Try the `chosen` columns, or else each one, on the shapes' names and on their photographs'."""
     columns = [chosen] if chosen else [*((x,) for x in table), *([_BIDS] if set(_BIDS) <= table.keys() else ())]
     images = [whole.origin(name).image for name in whole.names]
@@ -116,15 +116,15 @@ def _candidates(table: Table, chosen: tuple[str, ...], whole: Landmarks) -> Iter
             finder, given = Names(names, strict=not chosen and _only_count(names)), set(names)
             # Where a column has every name as it is, the others need no search.
             exact = [x for x in columns if len(x) == 1 and given <= set(table[x[0]]) and not _are_numbers(names)]
-            yield from (Match.of(table, titles, what, finder) for titles in exact or columns)
+            yield from (Join.of(table, titles, what, finder) for titles in exact or columns)
 
 
-def _by_name(table: Table, file: CovariateFile, whole: Landmarks) -> Match:
+def _by_name(table: Table, file: CovariateFile, whole: Landmarks) -> Join:
     """Choose the column that names most shapes. Words are better evidence than numbers, which any column may hold."""
     written = (file.column,) if isinstance(file.column, str) else file.column or ()
     chosen, count = tuple(column_named(title, table, f"{KEY}.column") for title in written), len(whole.names)
 
-    def merit(x: Match) -> tuple[int, ...]:
+    def merit(x: Join) -> tuple[int, ...]:
         evidence = 3 if not _are_numbers(x.names) else _is_meant(x, table) + names_specimens(x.titles[0])
         return evidence if x.single > count / 2 else 0, x.single, x.count, x.titles != (UNTITLED,)
 
@@ -136,13 +136,13 @@ def _by_name(table: Table, file: CovariateFile, whole: Landmarks) -> Match:
     return next((x for x in complete if x is best or (_is_meant(x, table) and not x.contradicts(best))), best)
 
 
-def _is_meant(match: Match, table: Table) -> bool:
+def _is_meant(match: Join, table: Table) -> bool:
     """Tell whether a column is there to name the shapes: by its title, or as the first one if they have names."""
     title, unnamed = match.titles[0], isinstance(match.names[0], Position)
     return names_specimens(title) or (title == next(iter(table)) != UNTITLED and not unnamed)
 
 
-def _require_no_chance(match: Match, table: Table) -> None:
+def _require_no_chance(match: Join, table: Table) -> None:
     """Shapes that are named by numbers also match the rows' numbers, and any other column that counts."""
     meant, unnamed = _is_meant(match, table), isinstance(match.names[0], Position)
     by_column = f"if a column has the shapes' numbers, name it in {KEY}.column"
@@ -169,12 +169,12 @@ def _require_no_chance(match: Match, table: Table) -> None:
         warn(f"{shapes}, so the first gets the row in which {match.column} is 1, and so on. {_BY_ORDER}; {by_column}")
 
 
-def _by_position(table: Table, whole: Landmarks) -> Match:
+def _by_position(table: Table, whole: Landmarks) -> Join:
     have, count = len(next(iter(table.values()))), len(whole.names)
     if have != count:
         cause = {count - 1: " Does it lack a header?", count + 1: " Has its header two rows?"}.get(have, "")
         raise BadKey(KEY, f"has {have} rows, and match: position takes one for each of the {count} shapes read.{cause}")
-    match = Match((), [""] * count, "", whole.names, [[row] for row in range(count)])
+    match = Join((), [""] * count, "", whole.names, [[row] for row in range(count)])
     for other in _candidates(table, (), whole):
         if other.single > count / 2 and other.contradicts(match) and not _are_numbers(other.names):
             warn(f"{KEY} is joined in row order, but {other.column} has the shapes' {other.what} in another order")
@@ -189,7 +189,7 @@ def _require_header(table: Table, names: Sequence[str]) -> None:
             raise BadKey(KEY, f"has no header: its first row is that of shape {title}. Add a row of titles")
 
 
-def _spare_cells(match: Match, table: Table, source: str) -> list[str]:
+def _spare_cells(match: Join, table: Table, source: str) -> list[str]:
     """List the rows that match no shape. A first one that has only words of its own belongs to the header."""
     used, firsts = {row for rows in match.rows for row in rows}, [cells[0] for cells in table.values()]
     like_data = any(is_numeral(first) or (first and first in rest) for first, *rest in table.values())
@@ -200,7 +200,7 @@ def _spare_cells(match: Match, table: Table, source: str) -> list[str]:
     return [cell for row, cell in enumerate(match.cells) if cell and row not in used]
 
 
-def _require_one_each(match: Match, wanted: Sequence[str], rows: Rows, spare: list[str]) -> None:
+def _require_one_each(match: Join, wanted: Sequence[str], rows: MatchedRows, spare: list[str]) -> None:
     if lost := dict.fromkeys(name for name, found in zip(wanted, rows, strict=True) if not found):
         others = f", and its rows {listing(spare)} match no shape" if spare else ""
         remedy = "name those shapes in data.exclude" if match.count else "give their table with --covariates"

@@ -10,7 +10,7 @@ from ..io.readers.formats import BY_ENDING
 from ..io.readers.tables.extras import plain_text
 from ..shapes.design import is_numeral
 
-Rows = list[list[int]]  # For each name, the rows that match it
+MatchedRows = list[list[int]]  # For each name, the rows that match it
 # The keys that a cell is filed under, and those that the name at some place looks up among all that are filed
 Rule = tuple[Callable[[str], Iterable[str]], Callable[[int, Collection[str]], Iterable[str]]]
 
@@ -74,12 +74,12 @@ class Names:
     def parts(self) -> list[dict[str, set[int]]]:
         return [_parts(name) if key else {} for name, key in zip(self.names, self.keys, strict=True)]
 
-    def rows_in(self, cells: Sequence[str], of_names: bool) -> Rows:
+    def rows_in(self, cells: Sequence[str], of_names: bool) -> MatchedRows:
         """Match by ever looser rules. A row that one rule has matched is not offered to the next.
 
         A bare number matches loosely only in a column `of_names`.
         """
-        found: Rows = [[] for _ in self.names]
+        found: MatchedRows = [[] for _ in self.names]
         if self.worded and not of_names and all(map(is_numeral, filter(None, cells))):
             return found
         for filed_under, looked_up in self._rules(of_names):

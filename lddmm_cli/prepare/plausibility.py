@@ -1,6 +1,5 @@
 """Warn of shapes that are not independent, and of numbers that are no measurements. Either gives false findings."""
 
-import logging
 import re
 from collections.abc import Sequence
 
@@ -8,13 +7,11 @@ import numpy as np
 
 from ..core.model import Array
 from ..io.landmarks import Landmarks, listing
-from ..notices import warn
+from ..notices import note, warn
 from ..shapes.design import Design, numbers
 from ..shapes.screening import copies, in_tight_clusters
 from .covariates import SIZES
 from .titles import MOST_CODES, is_identifier, is_quantity, subject_column
-
-log = logging.getLogger(__name__)
 
 _CLUSTERED = 0.3  # The share of the shapes that must lie in tight clusters
 _MISSING_CODE = re.compile(r"-[0-9]|-?(9{2,}[0-9]?|8{3,}|7{3,})")
@@ -54,7 +51,7 @@ def warn_of_numbers(design: Design, names: Sequence[str], time: str | None = Non
             )
         elif not warn_of_strays(title, design.covariates[title], values, names) and _look_like_codes(values):
             text = f"{title} is taken as a number. If its values stand for groups, write factor({title})"
-            (log.info if is_quantity(title) else warn)(text)
+            (note if is_quantity(title) else warn)(text)
 
 
 def warn_of_strays(title: str, cells: Sequence[str], values: Array, names: Sequence[str]) -> bool:

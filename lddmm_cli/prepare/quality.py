@@ -1,19 +1,15 @@
 """Look the shapes over for what would spoil a fit, and undo mirror images where the config asks."""
 
-import logging
-
 import numpy as np
 
 from ..config.schema import Data
 from ..core.model import Array, Mask
 from ..io.landmarks import Landmarks, listing
 from ..io.results.file import is_result, open_result
-from ..notices import warn
+from ..notices import note, warn
 from ..shapes.alignment.methods import METHODS
 from ..shapes.screening import coincident, flat_axis, is_planar, mirrored, outlying, pose_share
 from .sides import with_sides_alike
-
-log = logging.getLogger(__name__)
 
 _FEWEST_TO_SCREEN = 4  # Shapes, and landmarks: with fewer, none can be told from the rest.
 _MOSTLY_POSE = 0.5  # Of the variance. Beyond it, a fit would say more of pose than of shape.
@@ -30,9 +26,7 @@ def with_one_handedness(data: Landmarks, spec: Data, template: Landmarks | None 
     if spec.reflect != "auto":
         return data
     rows = np.flatnonzero(_mirrored(data, template))
-    log.info(
-        "%d of %d shapes are reflected%s", len(rows), len(data.names), f": {_named(data, rows)}" if len(rows) else ""
-    )
+    note(f"{len(rows)} of {len(data.names)} shapes are reflected" + (f": {_named(data, rows)}" if len(rows) else ""))
     return data.reflected(rows)
 
 

@@ -1,6 +1,5 @@
 """Decide which shapes are digitisings of one another, and measure their error."""
 
-import logging
 import re
 
 import numpy as np
@@ -9,14 +8,12 @@ from ..config.schema import Data
 from ..config.values import BadKey
 from ..io.landmarks import Landmarks
 from ..io.readers.tables.header import word
-from ..notices import warn
+from ..notices import note, warn
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.design import Design, Table, codes
 from ..shapes.replicates import Replicates, measure
 from .covariates import SIZES, column_named, require_filled
 from .sides import right_sides
-
-log = logging.getLogger(__name__)
 
 _RATER = re.compile(r"(rater|observer|operator|annotator|digiti[sz]er|reader)(s|id|name)?")
 _OCCASION = re.compile(r"(session|replicate|rep|repeat|trial)(s|id|no|nr|number)?")
@@ -57,7 +54,7 @@ def find_replicates(
         if spec.replicates:
             raise BadKey("data.replicates", f"takes {_FEWEST} repeated shapes, and data.subject shows {repeats}")
         if repeats:
-            log.info("%d repeated digitisings are too few to measure the error from", repeats)
+            note(f"{repeats} repeated digitisings are too few to measure the error from")
         return each, None
     found = measure(raw.shapes[fitted], own, [table[rater][i] for i in each[fitted]] if rater else None, alignment)
     if spec.replicates is None and not found.repeatability >= _REPEATABLE:

@@ -21,9 +21,10 @@ from .terms import require_covered
 from .visits import timed, warn_if_far
 
 KEY = "simulate.covariates"
+_VISITS = 5  # Unless their times are given
 
 
-class Rows(dict[str, Sequence[str]]):
+class RowTable(dict[str, Sequence[str]]):
     """A table in memory, whose rows are taken in turn as a file's are. A plain mapping's values are combined."""
 
 
@@ -45,7 +46,9 @@ def scenario(given: CovariateFile | Table | None, design: Design | None, samples
 
 
 def _rows(given: CovariateFile | Table | None) -> Table | None:
-    return read_table(given, KEY) if isinstance(given, CovariateFile) else given if isinstance(given, Rows) else None
+    return (
+        read_table(given, KEY) if isinstance(given, CovariateFile) else given if isinstance(given, RowTable) else None
+    )
 
 
 def _chosen(given: CovariateFile | Table | None, design: Design, most: int) -> Table:
@@ -58,9 +61,6 @@ def _chosen(given: CovariateFile | Table | None, design: Design, most: int) -> T
         return {}
     combinations = list(islice(product(*given.values()), most))
     return {column_named(title, design.covariates, KEY): [x[i] for x in combinations] for i, title in enumerate(given)}
-
-
-_VISITS = 5  # Unless their times are given
 
 
 def planned_visits(

@@ -1,6 +1,5 @@
 """Left and right: `data.pairs` for a symmetric object, and `data.side` for paired organs."""
 
-import logging
 import re
 from dataclasses import replace
 
@@ -11,14 +10,12 @@ from ..config.schema import FROM_LABELS, Data
 from ..config.values import BadKey
 from ..core.model import Mask
 from ..io.landmarks import Landmarks, listing, repeated
-from ..notices import warn
+from ..notices import note, warn
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.design import levels_of
 from ..shapes.screening import off_midline, reversed_pairs, swapped_pairs
 from ..shapes.topology import Groups
 from .covariates import column_named, require_filled
-
-log = logging.getLogger(__name__)
 
 PAIRS, SIDE = "data.pairs", "data.side"
 _LEFT, _RIGHT = ("l", "lt", "left", "sin"), ("r", "rt", "right", "dex")
@@ -96,6 +93,6 @@ def with_sides_alike(data: Landmarks, spec: Data, template: Landmarks | None) ->
     for name, rows in ("left", np.flatnonzero(seen & ~right)), ("right", np.flatnonzero(seen & right)):
         gaps = (alignment.transform(data.shapes[rows], x) - alignment.reference for x in (False, True))
         if len(rows) and np.less(*[np.nansum(x**2, axis=(1, 2)) for x in gaps]).mean() < 1 / 2:
-            log.info("the %d shapes of the %s side are reflected", len(rows), name)
+            note(f"the {len(rows)} shapes of the {name} side are reflected")
             data = data.reflected(rows)
     return data

@@ -26,7 +26,7 @@ _LARGE = 200_000  # Faces
 _large = threading.Lock()
 
 
-class Specimen(NamedTuple):
+class OpenSpecimen(NamedTuple):
     surface: Surface
     dropped: float  # The share of its area that was in stray pieces
     system: str | None
@@ -45,7 +45,7 @@ class SpecimenSource(NamedTuple):
     cap_limit: float | None = None  # Of a partial scan, which is opened at its image's edge and at larger flat ends
 
     @contextmanager
-    def opened(self, oriented: bool = True) -> Iterator[Specimen]:
+    def opened(self, oriented: bool = True) -> Iterator[OpenSpecimen]:
         """Read the specimen. However many threads there are, only one has a whole scan or a large mesh at a time."""
         with ExitStack() as turn:
             turn.enter_context(_large)
@@ -61,7 +61,7 @@ class SpecimenSource(NamedTuple):
             del parts
             dropped = 1 - surface.areas.sum() / area
             surface = surface if self.cap_limit is None else without_caps(surface, self.cap_limit)
-            yield Specimen(surface, dropped, system, labels, regions)
+            yield OpenSpecimen(surface, dropped, system, labels, regions)
 
     def _read(self) -> tuple[list[Surface], str | None, Labels, list[Region]]:
         if self.points is not None:

@@ -1,6 +1,5 @@
 """The steps of preparation, in their one order."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from ..config.values import BadKey
 from ..io.results.file import ResultFile
 from ..model_setup.plan import Plan
-from ..notices import warn
+from ..notices import note, warn
 from .alignment import fitted_alignment
 from .covariates import SIZES, subjects_of, with_sizes
 from .data import PreparedData
@@ -20,8 +19,6 @@ from .sides import warn_of_pairs
 from .symmetry import PairedOrgans, asymmetry_of
 from .terms import beside_the_trend, build_design, require_covered, require_seen_throughout, takes_log_of
 from .visits import columns_of, new_clock, realigned, timed, warn_if_far, with_carried_sizes
-
-log = logging.getLogger(__name__)
 
 
 class Step:
@@ -132,7 +129,7 @@ class SetClock(Step):
         times, table = timed(clock, data.raw.covariates, names, self.source.firsts)
         raw = replace(data.raw, covariates=table)
         if known := len(self.source.firsts.keys() & table[clock.subject]):
-            log.info("%d subjects are named as in the fit, so their time counts from their first visit there", known)
+            note(f"{known} subjects are named as in the fit, so their time counts from their first visit there")
         if self.plan.needs.fitting:
             warn_of_strays(clock.column, table[clock.column], times, names)
             warn_if_far(clock, times, names, ". For a span that suits them, fit without model.from and model.span")

@@ -38,10 +38,8 @@ class PairedOrgans:
     def __init__(self, data: PreparedData, spec: Data) -> None:
         individuals, right = individuals_of(data, spec), right_sides(data.raw, spec)
         self.whole, self.kept = data, with_both_sides(individuals, right, ~data.raw.empty)
-        self.data, self.individuals = (
-            data.take(np.flatnonzero(self.kept).tolist()),
-            codes(individuals[self.kept].tolist()),
-        )
+        self.data = data.take(np.flatnonzero(self.kept).tolist())
+        self.individuals = codes(individuals[self.kept].tolist())
         self.spec, self.cells = spec, 2 * self.individuals + right[self.kept]
         self.firsts = np.unique(self.individuals, return_index=True)[1].tolist()
 

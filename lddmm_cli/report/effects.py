@@ -9,7 +9,7 @@ from ..io.landmarks import listing
 from ..io.results.file import ResultFile
 from ..shapes.surfaces.regions import effect_regions
 from .regions import extent_words, region_lines
-from .summary import Rows
+from .summary import SummaryRows
 from .views.effects import contrasts_of, most_telling
 
 _MOST_COLUMNS = 12  # Of the design. A factor of many groups would bury the rest of the summary.
@@ -32,10 +32,10 @@ def found_at(found: list[str]) -> str:
     return f"landmark{'s' if len(found) > 1 else ''} {listing(found, 16)}" if found else "no single landmark"
 
 
-def effect_rows(result: ResultFile) -> Rows:
+def effect_rows(result: ResultFile) -> SummaryRows:
     if not result.effects:
         return []
-    terms, labels, rows = result.effects.design.terms, result.landmark_names, Rows()
+    terms, labels, rows = result.effects.design.terms, result.landmark_names, SummaryRows()
     for term, group in groupby(contrasts_of(result), lambda x: x.term):
         contrasts = list(group)
         if (found := contrasts[0].significant) is None:
@@ -60,7 +60,7 @@ def effect_rows(result: ResultFile) -> Rows:
     return rows
 
 
-def replicate_rows(result: ResultFile) -> Rows:
+def replicate_rows(result: ResultFile) -> SummaryRows:
     if not (found := result.replicates):
         return []
     labels, error = result.landmark_names, found.distances

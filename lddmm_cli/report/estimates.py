@@ -13,7 +13,7 @@ from ..inference.parameters.vector import keys
 from ..io.landmarks import listing, numbered
 from ..io.results.file import ResultFile
 from ..io.results.models import parameter_path
-from .summary import Rows, counted, joined
+from .summary import SummaryRows, counted, joined
 
 _NO_KERNEL = "each landmark follows its own, since the kernel's scale is 0"
 _HEAVY = 30  # Degrees of freedom. With more, Student's law is all but normal.
@@ -31,7 +31,7 @@ def _value(values: Array | float, errors: Array | None, chosen: bool) -> str:
     return f"{text} (auto)" if chosen else text
 
 
-def model_rows(result: ResultFile) -> Rows:
+def model_rows(result: ResultFile) -> SummaryRows:
     """The parameters, and then those that the data do not determine."""
     model, chosen = result.model, result.auto.split()
     errors, auto = result.standard_errors, {key for key in keys(model) if parameter_path(key) in chosen}
@@ -63,8 +63,8 @@ def model_rows(result: ResultFile) -> Rows:
     ]
 
 
-def _parts(result: ResultFile, model: Model) -> Rows:
-    rows: Rows = []
+def _parts(result: ResultFile, model: Model) -> SummaryRows:
+    rows: SummaryRows = []
     if model.mode_count:
         rows.append(("modes", f"{model.mode_count} patterns that link distant parts, learned from the shapes"))
     if np.isfinite(model.tails):
@@ -105,7 +105,7 @@ def _overall(sizes: Array) -> float:
     return float(np.exp(np.log(np.maximum(sizes, 1e-300)).mean()))
 
 
-def _undetermined(model: Model, errors: Mapping[Key, Array], labels: list[str]) -> Rows:
+def _undetermined(model: Model, errors: Mapping[Key, Array], labels: list[str]) -> SummaryRows:
     """Name the undetermined parameters, but not Lagrangian amplitudes, of which few are ever determined singly."""
     texts, usual = [], []
     for key, error in errors.items():

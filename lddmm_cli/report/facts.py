@@ -8,7 +8,7 @@ from ..io.landmarks import listing
 from ..workflows.compare import Comparison
 from ..workflows.info import Facts
 from ..workflows.warp import Warped
-from .summary import Rows, Summary
+from .summary import Summary, SummaryRows
 
 _OWN = (
     "the model puts that down to each landmark's own variation (a layer of scale 0) or to error, which moves "
@@ -20,7 +20,7 @@ _NEGLIGIBLE = 0.01  # Of a warp's motion
 
 def describe(facts: Facts) -> Summary:
     """The facts for a reader: long lists cut short, and what is empty left out."""
-    rows: Rows = []
+    rows: SummaryRows = []
     for key, value in facts.items():
         label = key.replace("_", " ") if key != "observation_sd" else key
         if key == "noise":

@@ -11,7 +11,7 @@ from .goodness_of_fit import check_rows, closure_rows, held_out_rows, measure_ro
 from .regions import departure_words, place_words
 from .registration import registration_sections, scan_rows
 from .series import course_rows, skill_rows, trend_rows
-from .summary import Rows, Summary, counted, joined
+from .summary import Summary, SummaryRows, counted, joined
 from .verdict import subject_of, trust_rows
 from .views.atypicality import patch_words, percentile_words, percentiles_of
 
@@ -23,7 +23,7 @@ def summarise(result: ResultFile) -> Summary:
     return Summary(f"{result.command}: {subject_of(result)}", rows)
 
 
-def sections(result: ResultFile) -> dict[str, Rows]:
+def sections(result: ResultFile) -> dict[str, SummaryRows]:
     """Each part has rows only if the result holds what it describes. Estimates are findings; given values are not."""
     if result.registration and result.is_registration:
         return registration_sections(result, result.registration)
@@ -37,10 +37,10 @@ def sections(result: ResultFile) -> dict[str, Rows]:
     return {heading: [row for part in chosen for row in part(result)] for heading, chosen in parts.items()}
 
 
-def _variation(result: ResultFile) -> Rows:
+def _variation(result: ResultFile) -> SummaryRows:
     if not result.check:
         return []
-    labels, sizes, rows = result.landmark_names, result.check.data.distances, Rows()
+    labels, sizes, rows = result.landmark_names, result.check.data.distances, SummaryRows()
     if np.isfinite(error := np.median(result.standard_errors.get(TEMPLATE, np.inf))):
         rows.append(("template", f"the average shape; a typical coordinate is known to +- {error:.2g}"))
     least, most = (f"{labels[i]} ({sizes[i]:.3g})" for i in (sizes.argmin(), sizes.argmax()))
@@ -58,10 +58,10 @@ def _variation(result: ResultFile) -> Rows:
     ]
 
 
-def _unusual(result: ResultFile) -> Rows:
+def _unusual(result: ResultFile) -> SummaryRows:
     if not (found := result.atypicality):
         return []
-    rows, labels, surface = Rows(), result.landmark_names, result.surface
+    rows, labels, surface = SummaryRows(), result.landmark_names, result.surface
     for row in found.ranking[: min(3, np.sum(~np.isnan(found.percentile)))]:
         if surface:
             where = departure_words(found, row, surface, labels, result.coordinate_system)
@@ -72,10 +72,10 @@ def _unusual(result: ResultFile) -> Rows:
     return rows if found.patch_percentile is None else [*rows, ("worst patches", patch_words(found.patch_percentile))]
 
 
-def _filled_in(result: ResultFile) -> Rows:
+def _filled_in(result: ResultFile) -> SummaryRows:
     if not result.completed:
         return []
-    missing, rows = np.isnan(result.shapes.read()[..., 0]), Rows()
+    missing, rows = np.isnan(result.shapes.read()[..., 0]), SummaryRows()
     variances, empty = np.trace(result.completed.covariance, axis1=2, axis2=3), np.all(missing, axis=1)
     export = "`export --what completed` writes"
     if empty.any():

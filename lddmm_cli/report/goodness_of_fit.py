@@ -6,14 +6,14 @@ from ..inference.bridges.proposals import Rung
 from ..inference.bridges.weighted_moments import COLLAPSED
 from ..io.results.file import ResultFile
 from ..shapes.regression import MeanEstimate
-from .summary import Rows, counted
+from .summary import SummaryRows, counted
 
 _NATS = "One nat more means that a shape is 2.7 times as probable"
 _MOST_VARIANCE = 0.9
 _FEW_EFFECTIVE = 3  # Of a pilot's bridges. With fewer, its gain is only a lower bound.
 
 
-def check_rows(result: ResultFile) -> Rows:
+def check_rows(result: ResultFile) -> SummaryRows:
     if not (check := result.check):
         return []
     error, ratio, shares = np.median(check.block_error), np.median(check.variance_ratio), check.model.shares
@@ -25,7 +25,7 @@ def check_rows(result: ResultFile) -> Rows:
     ]
 
 
-def held_out_rows(result: ResultFile) -> Rows:
+def held_out_rows(result: ResultFile) -> SummaryRows:
     if not (count := result.held_out_units.sum()):
         return []
     unit, rivals = result.family.unit, result.rivals
@@ -52,7 +52,7 @@ def held_out_rows(result: ResultFile) -> Rows:
     return [*verdict, *rows, ("noise floor", floor)]
 
 
-def measure_rows(result: ResultFile) -> Rows:
+def measure_rows(result: ResultFile) -> SummaryRows:
     """Give the measures at as many modes as PCA needs for most of the variance."""
     if not (found := result.measures):
         return []
@@ -68,7 +68,7 @@ def measure_rows(result: ResultFile) -> Rows:
     ]
 
 
-def pilot_rows(result: ResultFile) -> Rows:
+def pilot_rows(result: ResultFile) -> SummaryRows:
     if not (pilot := result.pilot):
         return []
     trial = f"in a short trial on {counted(len(pilot.gain), result.family.unit)}"
@@ -82,7 +82,7 @@ def pilot_rows(result: ResultFile) -> Rows:
     return [("fit-em", f"is unlikely to gain much: {found}")]
 
 
-def score_rows(result: ResultFile) -> Rows:
+def score_rows(result: ResultFile) -> SummaryRows:
     if not result.likelihoods:
         return []
     (values, errors, ess, bridges, rungs), unit = result.likelihoods, result.family.unit
@@ -125,7 +125,7 @@ def score_rows(result: ResultFile) -> Rows:
     return rows
 
 
-def path_rows(result: ResultFile) -> Rows:
+def path_rows(result: ResultFile) -> SummaryRows:
     if not result.samples:
         return []
     exact = [("samples", "drawn exactly from the linearised model's law, and not by the flow")]
@@ -135,7 +135,7 @@ def path_rows(result: ResultFile) -> Rows:
     ]
 
 
-def closure_rows(result: ResultFile) -> Rows:
+def closure_rows(result: ResultFile) -> SummaryRows:
     if not ((closure := result.closure) and result.fit and (cost := result.fit.trace.cost) is not None):
         return []
     off = f"{closure.covariance_error:.1%} in a typical landmark's scatter, and by at most {closure.mean_error:.2f} sd"

@@ -5,7 +5,7 @@ import numpy as np
 from ..io.landmarks import listing
 from ..io.results.file import ResultFile
 from ..io.results.records import Registration
-from .summary import Coordinates, Rows, counted
+from .summary import Coordinates, SummaryRows, counted
 
 _WORST, _MOST_FAILED = 3, 20
 
@@ -20,17 +20,17 @@ def overlap_words(found: Registration, row: int) -> str:
     return f", Dice {found.dice[row].min():.2f}" if found.dice.size and not np.isnan(found.dice[row]).any() else ""
 
 
-def scan_rows(result: ResultFile) -> Rows:
+def scan_rows(result: ResultFile) -> SummaryRows:
     """Say how well the scans of a bridge result were matched."""
     return _match_rows(result, result.registration, "worst matches") if result.registration else []
 
 
-def registration_sections(result: ResultFile, found: Registration) -> dict[str, Rows]:
+def registration_sections(result: ResultFile, found: Registration) -> dict[str, SummaryRows]:
     return {"The matches": _match_rows(result, found), "The template": _template_rows(result, found)}
 
 
-def _match_rows(result: ResultFile, found: Registration, label: str = "worst") -> Rows:
-    rows, units = Rows(), Coordinates.of(result.coordinate_system, result.unit).units
+def _match_rows(result: ResultFile, found: Registration, label: str = "worst") -> SummaryRows:
+    rows, units = SummaryRows(), Coordinates.of(result.coordinate_system, result.unit).units
     for row in found.ranking[: np.clip(sum(map(bool, found.failure)), _WORST, _MOST_FAILED)]:
         verdict = f"FAILED, it {found.failure[row]}; " if found.failure[row] else ""
         rows.append(("" if rows else label, f"{result.names[row]}: {verdict}{match_words(found, row)}"))
@@ -46,7 +46,7 @@ def _match_rows(result: ResultFile, found: Registration, label: str = "worst") -
     return rows
 
 
-def _template_rows(result: ResultFile, found: Registration) -> Rows:
+def _template_rows(result: ResultFile, found: Registration) -> SummaryRows:
     faces, curves = result.topology.faces, result.topology.curves
     cells = counted(len(faces), "face") if faces else counted(len(curves), "outline")
     parts = f" in {found.part.max() + 1} parts" if found.part.any() else ""

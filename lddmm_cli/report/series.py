@@ -8,7 +8,7 @@ from ..core.model import Array
 from ..io.results.file import ResultFile
 from ..shapes.clock import Clock
 from ..shapes.regression import MeanEstimate
-from .summary import Rows, joined
+from .summary import SummaryRows, joined
 
 COURSES = {"wander": "noise in time", "slope": "a random slope", "none": "no course", "both": "both"}
 _VERDICTS = {
@@ -31,7 +31,7 @@ def best_course(courses: Mapping[str, Array]) -> tuple[str, bool]:
     return (better, gain(courses, better, worse).sign > 0) if gain(courses, better, "none").sign > 0 else ("none", True)
 
 
-def course_rows(result: ResultFile) -> Rows:
+def course_rows(result: ResultFile) -> SummaryRows:
     if not (courses := result.courses):
         return []
     (best, clear), count = best_course(courses), len(courses["none"])
@@ -55,7 +55,7 @@ def span_words(clock: Clock) -> str:
     return f"{clock.label} from {clock.words(0)} to {clock.words(1)}{', on a log scale' if clock.log else ''}"
 
 
-def trend_rows(result: ResultFile) -> Rows:
+def trend_rows(result: ResultFile) -> SummaryRows:
     if not ((clock := result.clock) and result.trend and result.model.course):
         return []
     labels, knots = result.landmark_names, result.model.course.knots
@@ -72,7 +72,7 @@ def trend_rows(result: ResultFile) -> Rows:
     ]
 
 
-def skill_rows(result: ResultFile) -> Rows:
+def skill_rows(result: ResultFile) -> SummaryRows:
     if not result.forecast_skill:
         return []
     error, unaided, coverage = result.forecast_skill

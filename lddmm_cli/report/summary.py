@@ -4,7 +4,7 @@ import textwrap
 from dataclasses import dataclass
 from typing import NamedTuple
 
-Rows = list[tuple[str, str]]
+SummaryRows = list[tuple[str, str]]
 
 _WIDTH, _LEAST_ROOM = 116, 60
 # The sides towards which a coordinate rises and falls
@@ -18,7 +18,7 @@ TOWARDS = {
 class Summary:
     title: str
     # A label and its text. A label may recur, or be empty to continue the one above. Alone, it is a heading.
-    rows: Rows
+    rows: SummaryRows
 
     def __str__(self) -> str:
         width = max((len(label) for label, text in self.rows if text), default=0)

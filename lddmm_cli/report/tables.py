@@ -14,7 +14,7 @@ from ..shapes.permutation import SIGNIFICANCE
 from ..workflows.classify import Classification
 from .effects import found_at
 from .regions import extent_words, region_lines
-from .summary import Rows, Summary, counted, joined
+from .summary import Summary, SummaryRows, counted, joined
 
 _FORMATS = {
     "df": "d", "ss": ".5g", "ms": ".5g", "r2": ".4f", "f": ".5g", "z": ".2f",
@@ -25,13 +25,13 @@ _MOST_SHOWN = 20  # New shapes
 _WORDS = "term", "error", "groups", "group", "where", "known as"  # Columns that are not numbers
 
 
-class Table(NamedTuple):
+class PrintedTable(NamedTuple):
     title: str
     header: list[str]
     rows: list[list[str]]
 
     @classmethod
-    def of(cls, title: str, keys: Sequence[str], rows: Sequence[Row]) -> "Table":
+    def of(cls, title: str, keys: Sequence[str], rows: Sequence[Row]) -> "PrintedTable":
         return cls(title, list(keys), [[_cell(row.get(key, ""), key) for key in keys] for row in rows])
 
     @property
@@ -48,18 +48,18 @@ def _cell(value: str | float, key: str) -> str:
     return value if isinstance(value, str) else "-" if np.isnan(value) else format(value, _FORMATS.get(key, ""))
 
 
-def anova_tables(found: Anova) -> list[Table]:
+def anova_tables(found: Anova) -> list[PrintedTable]:
     title = "Symmetry: side is directional asymmetry, and individual:side is fluctuating asymmetry"
-    symmetry = [Table.of(title, ["term", "df", "ss", "ms", "f", "p"], found.symmetry)] if found.symmetry else []
+    symmetry = [PrintedTable.of(title, ["term", "df", "ss", "ms", "f", "p"], found.symmetry)] if found.symmetry else []
     return (_effect_tables(found) if found.terms else []) + symmetry
 
 
-def _effect_tables(found: Anova) -> list[Table]:
+def _effect_tables(found: Anova) -> list[PrintedTable]:
     keys = ["term", "df", "ss", "ms", "r2", "f", "z", "p", "p_model", "p_combined"]
     keys += ["error"] if any(row["error"] != RESIDUAL for row in found.terms) else []
     strata = [row | {"term": f"  of which {row['term']}"} for row in found.strata]
     rows = [*found.terms, found.residual, *strata, found.total | {"ms": "", "r2": ""}]
-    tables = [Table.of(f"Procrustes ANOVA, with type {found.type} sums of squares", keys, rows)]
+    tables = [PrintedTable.of(f"Procrustes ANOVA, with type {found.type} sums of squares", keys, rows)]
     for term, pairs in found.pairwise.items():
         spread = found.disparity[term]
         rows = [
@@ -73,17 +73,17 @@ def _effect_tables(found: Anova) -> list[Table]:
         ]
         keys = ["groups", "distance", "p", "p of disparity", "where"]
         tables.append(
-            Table.of(
+            PrintedTable.of(
                 f"The groups of {term}, two by two; p is of the plain distance, adjusted for the pairs", keys, rows
             )
         )
         rows = [{"group": group, "variance": x} for group, x in spread["variances"].items()]
         title = f"Disparity: their Procrustes variances, whose equality has p {spread['p']:.4g}"
-        tables.append(Table.of(title, ["group", "variance"], rows))
+        tables.append(PrintedTable.of(title, ["group", "variance"], rows))
     return tables
 
 
-def anova_notes(found: Anova) -> Rows:
+def anova_notes(found: Anova) -> SummaryRows:
     removes = METHODS[found.alignment].removes
     size = "" if METHODS[found.alignment].scales else ". Size is still in the shapes"
     slid = f". Semilandmarks slid by {CRITERIA[found.slide]}" if found.slide else ""
@@ -100,7 +100,7 @@ def anova_notes(found: Anova) -> Rows:
     ]
 
 
-def _where(found: Anova, term: str) -> Rows:
+def _where(found: Anova, term: str) -> SummaryRows:
     if (regions := found.regions.get(term)) is None:
         return [(f"where {term} acts", found_at([x for x, p in found.landmarks[term].items() if p <= SIGNIFICANCE]))]
     lines = region_lines(regions, found.coordinate_system, found.unit)
@@ -116,7 +116,7 @@ def anova_text(found: Anova) -> str:
 
 def classification_text(found: Classification) -> str:
     rows = [[group, *map(str, counts)] for group, counts in zip(found.groups, found.confusion, strict=True)]
-    table = Table("How they were assigned when their subjects were left out", ["known as", *found.groups], rows)
+    table = PrintedTable("How they were assigned when their subjects were left out", ["known as", *found.groups], rows)
     known, largest = int(np.sum(found.confusion)), max(map(sum, found.confusion))
     notes = [("right", f"{found.accuracy:.1%}, where always naming the largest group would get {largest / known:.1%}")]
     if sure := [row["predicted"] == row["known"] for row in found.left_out if row[row["predicted"]] >= 0.9]:

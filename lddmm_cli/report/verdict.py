@@ -12,7 +12,7 @@ from ..inference.registration.outliers import unusually_large
 from ..io.landmarks import listing
 from ..io.results.file import ResultFile
 from ..notices import CONVERGENCE, FAILED, NOT_RUN, PASSED
-from .summary import Rows, counted, joined
+from .summary import SummaryRows, counted, joined
 
 _GROSS = 2.5  # Times the median distance, of a shape or of its farthest landmark
 _FEWEST_RANKED = 6
@@ -24,7 +24,7 @@ class Trust(NamedTuple):
     reasons: list[str]
 
 
-class Step(NamedTuple):
+class NextStep(NamedTuple):
     purpose: str
     command: str = ""
 
@@ -91,7 +91,7 @@ def trust(result: ResultFile) -> Trust:
     return Trust("good", "yes, as far as it was checked", reasons)
 
 
-def check_lists(result: ResultFile) -> Rows:
+def check_lists(result: ResultFile) -> SummaryRows:
     """List the names of the checks by their status, with the reason for each that did not run."""
     names: dict[str, list[str]] = {FAILED: [], PASSED: [], NOT_RUN: []}
     for x in sorted(result.checks, key=lambda x: x.inherited):
@@ -100,7 +100,7 @@ def check_lists(result: ResultFile) -> Rows:
     return [(status, ", ".join(found)) for status, found in names.items() if found]
 
 
-def trust_rows(result: ResultFile) -> Rows:
+def trust_rows(result: ResultFile) -> SummaryRows:
     rows = [("trust", trust(result).headline), *check_lists(result)]
     if fit := result.fit:
         rows.append(("converged", f"{'yes' if fit.converged else 'NO'}, after {fit.trace.iterations} iterations"))
@@ -127,40 +127,40 @@ def _evidence(result: ResultFile) -> list[str]:
     return found
 
 
-def next_steps(result: ResultFile, file: str) -> list[Step]:
+def next_steps(result: ResultFile, file: str) -> list[NextStep]:
     """Suggest commands for a result that is stored as `file`. Capitals stand for what the reader must fill in."""
     name, stem = shlex.quote(file), shlex.quote(Path(file).stem)
-    steps = [Step("Follow the advice in the warnings above, and run it again.")] if result.warnings else []
+    steps = [NextStep("Follow the advice in the warnings above, and run it again.")] if result.warnings else []
     if result.fit and not result.fit.converged:
-        return steps or [Step("Fit again, with more iterations.")]
+        return steps or [NextStep("Fit again, with more iterations.")]
     if result.samples:
-        return [*steps, Step("Write the shapes as text.", f"slddmm export {name} -o shapes.csv")]
+        return [*steps, NextStep("Write the shapes as text.", f"slddmm export {name} -o shapes.csv")]
     if not result.fit:
-        steps.append(Step("Look at the most unusual specimens below, and check their landmarks for slips."))
-        steps.append(Step("Write the ranking as a table.", f"slddmm export {name} --rank -o ranked.csv"))
+        steps.append(NextStep("Look at the most unusual specimens below, and check their landmarks for slips."))
+        steps.append(NextStep("Write the ranking as a table.", f"slddmm export {name} --rank -o ranked.csv"))
     else:
         if result.clock:
-            steps.append(Step("Forecast each subject at later times.", f"slddmm bridge {name} --forecast TIME"))
+            steps.append(NextStep("Forecast each subject at later times.", f"slddmm bridge {name} --forecast TIME"))
         elif not result.held_out.any():
             purpose = "Test the model on shapes that it has not seen, beside linear models."
             fit = "fit-linear" if result.model.linearised else "fit-em"
-            steps.append(Step(purpose, f"slddmm {fit} {name} --holdout 0.2 -o {stem}.held-out.h5"))
+            steps.append(NextStep(purpose, f"slddmm {fit} {name} --holdout 0.2 -o {stem}.held-out.h5"))
         if result.pilot and result.pilot.promising:
-            steps.append(Step("Fit the nonlinear model, which is likely to gain.", f"slddmm fit-em {name}"))
+            steps.append(NextStep("Fit the nonlinear model, which is likely to gain.", f"slddmm fit-em {name}"))
         table = " --covariates TABLE" if result.effects or result.clock else ""
         purpose = (
             "Judge new scans, as they are."
             if result.matching
             else "Rank new specimens, and fill in their missing landmarks."
         )
-        steps.append(Step(purpose, f"slddmm bridge {name} NEW{table}"))
+        steps.append(NextStep(purpose, f"slddmm bridge {name} NEW{table}"))
         if result.anova:
-            steps.append(Step("Write the table of tests for a paper.", f"slddmm export {name} -o anova.csv"))
+            steps.append(NextStep("Write the table of tests for a paper.", f"slddmm export {name} -o anova.csv"))
         elif result.effects:
-            steps.append(Step("Test each effect.", f"slddmm test {name}"))
+            steps.append(NextStep("Test each effect.", f"slddmm test {name}"))
     if result.topology.faces:
         part = "departures" if not result.fit else "effects" if result.effects else "template"
         command = f"slddmm export {name} --what {part} -o {part}.ply"
-        steps.append(Step("Write the coloured surface for 3D Slicer or ParaView.", command))
+        steps.append(NextStep("Write the coloured surface for 3D Slicer or ParaView.", command))
     purpose = "Deform a specimen's picture or mesh to the template."
-    return [*steps, Step(purpose, f"slddmm warp {name} OBJECT --from SPECIMEN --template")]
+    return [*steps, NextStep(purpose, f"slddmm warp {name} OBJECT --from SPECIMEN --template")]

@@ -42,7 +42,7 @@ class Anova:
     symmetry: list[Row] = field(default_factory=list)  # If the shapes have sides
 
 
-class Source(NamedTuple):
+class VariationSource(NamedTuple):
     """A source of variation."""
 
     term: str
@@ -53,8 +53,8 @@ class Source(NamedTuple):
     def ms(self) -> float:
         return self.ss / self.df if self.df else np.nan
 
-    def less(self, other: "Source", term: str) -> "Source":
-        return Source(term, self.df - other.df, max(self.ss - other.ss, 0))
+    def less(self, other: "VariationSource", term: str) -> "VariationSource":
+        return VariationSource(term, self.df - other.df, max(self.ss - other.ss, 0))
 
 
 class SumsOfSquares:
@@ -67,15 +67,17 @@ class SumsOfSquares:
             beyond(span(with_intercept(tests.columns(tests.given(i)))), tests.columns([i])) for i in range(len(names))
         ]
         self.terms = [
-            Source(name, x.shape[1], _squares(x.T @ self.y)) for name, x in zip(names, self.bases, strict=True)
+            VariationSource(name, x.shape[1], _squares(x.T @ self.y)) for name, x in zip(names, self.bases, strict=True)
         ]
-        self.total = Source("total", len(y) - 1, _squares(self.y))
-        self.residual = Source(RESIDUAL, len(y) - model.shape[1], _squares(self.y - model @ (model.T @ self.y)))
+        self.total = VariationSource("total", len(y) - 1, _squares(self.y))
+        self.residual = VariationSource(
+            RESIDUAL, len(y) - model.shape[1], _squares(self.y - model @ (model.T @ self.y))
+        )
 
-    def row(self, source: Source) -> Row:
+    def row(self, source: VariationSource) -> Row:
         return {**source._asdict(), "ms": source.ms, "r2": source.ss / self.total.ss}
 
-    def errors(self, term: int) -> list[tuple[float, Source]]:
+    def errors(self, term: int) -> list[tuple[float, VariationSource]]:
         """Return the strata whose mean squares, in these shares, a term's has when it has no effect."""
         subjects, basis = self.tests.subjects, self.bases[term]
         if (nested := self.tests.error_term(term)) is not None:
@@ -105,7 +107,7 @@ class SumsOfSquares:
         used = dict.fromkeys(x for term in range(len(self.terms)) for _, x in self.errors(term))
         return [self.row(x) for x in used if x != self.residual and x not in self.terms]
 
-    def _own_effects(self, term: int) -> Source:
+    def _own_effects(self, term: int) -> VariationSource:
         """Return the interaction of the subjects with those of a term's variables that change within them."""
         design, subjects = self.tests.design, self.tests.subjects
         changing = [x for x in design.factors(term) if not is_constant_within(subjects, x.values(design.covariates))]
@@ -115,7 +117,7 @@ class SumsOfSquares:
             self._within_subjects([*lower, term]), ":".join([self.subject, *names])
         )
 
-    def _within_subjects(self, terms: list[int]) -> Source:
+    def _within_subjects(self, terms: list[int]) -> VariationSource:
         """Return what is left once each subject has a mean of its own, and its own effects of some terms."""
         subjects, x = self.tests.subjects, self.tests.x
         columns, add, spent = with_intercept(self.tests.columns(terms)), summing(subjects), 0
@@ -127,7 +129,9 @@ class SumsOfSquares:
             left, spent = left - unit * (add @ (unit * left))[subjects], spent + int(kept.sum())
         design, y = np.hsplit(left[:, columns.shape[1] :], [x.shape[1]])
         basis = span(design, like=x)
-        return Source(f"within {self.subject}", len(y) - spent - basis.shape[1], _squares(y - basis @ (basis.T @ y)))
+        return VariationSource(
+            f"within {self.subject}", len(y) - spent - basis.shape[1], _squares(y - basis @ (basis.T @ y))
+        )
 
 
 def _squares(values: Array) -> float:

@@ -11,7 +11,7 @@ from .permutation import SIGNIFICANCE, PermutationTest, step_down
 from .regression import beyond, group_means, span, with_intercept
 
 
-class Groups:
+class PairwiseTests:
     """The groups of a `term` that is one factor, given the terms that do not contain it."""
 
     def __init__(self, tests: Hypotheses, term: int, permutations: PermutationTest) -> None:

@@ -61,14 +61,15 @@ def _inverse(gram: Array) -> np.ndarray:
     return np.linalg.pinv(gram, rcond=_SINGULAR, hermitian=True)
 
 
-def _lengths(x: Array) -> Array:
+def column_lengths(x: Array) -> Array:
+    """Measure each column. An empty one counts as 1."""
     lengths = np.linalg.norm(x, axis=0)
     return np.where(lengths, lengths, 1)
 
 
 def regress(x: Array, shapes: Array, weights: Array | None = None) -> Array:
     """The coefficients `(k, N, d)`. Where the shapes leave them open, the smallest that fit."""
-    lengths, found = _lengths(x), np.zeros((x.shape[1], *shapes.shape[1:]))
+    lengths, found = column_lengths(x), np.zeros((x.shape[1], *shapes.shape[1:]))
     x = x / lengths
     weighed = x if weights is None else x * weights[:, None]
     for rows, landmarks in _alike(shapes):
@@ -79,7 +80,7 @@ def regress(x: Array, shapes: Array, weights: Array | None = None) -> Array:
 
 def jackknife_errors(x: Array, shapes: Array, weights: Array, subjects: np.ndarray) -> Array:
     """The standard errors of `regress`, from leaving out each subject. Infinite where a single one decides it."""
-    lengths, errors = _lengths(x), np.full((x.shape[1], *shapes.shape[1:]), np.inf)
+    lengths, errors = column_lengths(x), np.full((x.shape[1], *shapes.shape[1:]), np.inf)
     residuals, x = shapes - np.tensordot(x, regress(x, shapes, weights), 1), x / lengths
     for rows, landmarks in _alike(shapes):
         add, weighed = summing(np.unique(subjects[rows], return_inverse=True)[1]), x[rows] * weights[rows, None]
@@ -95,7 +96,7 @@ def jackknife_errors(x: Array, shapes: Array, weights: Array, subjects: np.ndarr
 
 def span(x: Array, like: Array | None = None) -> Array:
     """Find orthonormal columns that span those of x. What is left of other columns is measured `like` them."""
-    vectors, values, _ = np.linalg.svd(x / _lengths(x if like is None else like), full_matrices=False)
+    vectors, values, _ = np.linalg.svd(x / column_lengths(x if like is None else like), full_matrices=False)
     return vectors[:, values**2 > _SINGULAR * values.max(initial=1) ** 2]
 
 

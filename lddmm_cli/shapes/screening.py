@@ -96,10 +96,8 @@ def reversed_pairs(mirror: Mirror, pairs: np.ndarray) -> Mask:
 def swapped_pairs(shapes: Array, mirror: Mirror, pairs: np.ndarray) -> Mask:
     """`(shapes, pairs)`: where an aligned shape has a pair the other way round than most shapes."""
     widths = np.ma.masked_invalid(_widths(shapes, mirror, pairs))
-    usual, scatter = (
-        np.ma.median(widths, axis=0),
-        np.ma.median(abs(abs(widths) - np.ma.median(abs(widths), axis=0)), axis=0),
-    )
+    usual = np.ma.median(widths, axis=0)
+    scatter = np.ma.median(abs(abs(widths) - np.ma.median(abs(widths), axis=0)), axis=0)
     return np.ma.filled((widths * usual < 0) & (abs(usual) > _ACROSS * scatter), False)
 
 

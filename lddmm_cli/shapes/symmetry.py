@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.model import Array, Mask
 from ..core.parallel import Purpose, stream
-from .anova import Row, Source
+from .anova import Row, VariationSource
 from .permutation import p_values
 from .regression import group_means, narrowed, summing
 
@@ -44,16 +44,16 @@ class SymmetryAnova:
         self.differences = self.cells[:, 1] - self.cells[:, 0]
         self.directional = np.average(self.differences, 0, self.weights)
 
-    def sources(self) -> list[Source]:
+    def sources(self) -> list[VariationSource]:
         """Return the sequential sums of squares. There is no error without repeated shapes."""
         count, cell = len(self.counts), self.cells[self.individuals, self.right.astype(int)]
         found = [
-            Source(
+            VariationSource(
                 "individual", count - 1, float(np.sum(group_means(self.y, self.individuals)[self.individuals] ** 2))
             ),
-            Source("side", 1, float(self.weights.sum() * self.directional @ self.directional)),
-            Source("individual:side", count - 1, self._interaction(self.differences)),
-            Source("error", len(self.y) - 2 * count, float(np.sum((self.y - cell) ** 2))),
+            VariationSource("side", 1, float(self.weights.sum() * self.directional @ self.directional)),
+            VariationSource("individual:side", count - 1, self._interaction(self.differences)),
+            VariationSource("error", len(self.y) - 2 * count, float(np.sum((self.y - cell) ** 2))),
         ]
         return [x for x in found if x.df]
 

@@ -1,6 +1,5 @@
 """Test each term of `model.effects`: by Procrustes ANOVA, in the model's own metric, and landmark by landmark."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +7,12 @@ import numpy as np
 from ..config.values import BadKey
 from ..core.model import Array, Model
 from ..inference.effects import whitened
-from ..notices import warn
+from ..notices import note, warn
 from ..shapes.alignment.methods import METHODS
 from ..shapes.anova import Anova, Row, SumsOfSquares, effect_size
 from ..shapes.design import Design
 from ..shapes.hypotheses import Hypotheses, Hypothesis
-from ..shapes.pairwise import Groups
+from ..shapes.pairwise import PairwiseTests
 from ..shapes.permutation import SIGNIFICANCE, PermutationTest, combined_p, landmark_p_values, p_values
 from ..shapes.regression import beyond
 from ..shapes.sample import Sample
@@ -23,8 +22,6 @@ from .blind_model import blind_model, filled
 from .fit_linear import writing_linear_fit
 from .job import Job
 from .symmetry import symmetry_table
-
-log = logging.getLogger(__name__)
 
 _FEW_UNITS = 8  # With fewer subjects or nested groups, there are too few rearrangements for a small p.
 _MOST_GROUPS = 20  # That are compared two by two
@@ -65,7 +62,9 @@ def _with_effects(found: Anova, job: Job, design: Design) -> Anova:
 
     marginal = replace(tests, type="II")
     p = landmark_p_values(marginal, shapes, permutations)
-    groups = {design.terms[term]: Groups(marginal, term, permutations) for term in terms if _has_pairs(tests, term)}
+    groups = {
+        design.terms[term]: PairwiseTests(marginal, term, permutations) for term in terms if _has_pairs(tests, term)
+    }
     found = replace(
         found,
         terms=rows,
@@ -135,9 +134,7 @@ def _has_pairs(tests: Hypotheses, term: int) -> bool:
     if others or not first.levels:
         return False
     if len(first.levels) > _MOST_GROUPS:
-        log.info(
-            "%s has over %d groups, so its pairs are not compared. data.select can choose", first.name, _MOST_GROUPS
-        )
+        note(f"{first.name} has over {_MOST_GROUPS} groups, so its pairs are not compared. data.select can choose")
     return len(first.levels) <= _MOST_GROUPS
 
 

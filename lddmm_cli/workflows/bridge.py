@@ -13,7 +13,7 @@ from ..core.parallel import Pool
 from ..inference.atypicality import Prediction
 from ..inference.bridges.scores import BridgeOptions
 from ..inference.bridges.weighted_moments import Scores
-from ..inference.cross_sectional import matched
+from ..inference.cross_sectional import with_matched_momentum
 from ..inference.cross_validation.calibration import Calibration
 from ..inference.endpoints import endpoints
 from ..inference.families import family_of
@@ -113,7 +113,7 @@ def _to_shapes(job: Job) -> tuple[Job, Estimate]:
     data = job.data.with_sample(x=every.x - every.x[source]).take(rows)
     model = replace(estimate.model, template=every.shapes[source])
     return replace(job, data=data), Estimate(
-        matched(model, data.sample.adjusted) if matching else model, estimate.effects
+        with_matched_momentum(model, data.sample.adjusted) if matching else model, estimate.effects
     )
 
 

@@ -17,7 +17,7 @@ from ..io.landmarks import Landmarks, listing
 from ..io.readers.files import find_files
 from ..io.writers import columns_csv
 from ..model_setup.layers import conformed
-from ..notices import muted, warn
+from ..notices import muted, note, warn
 from ..prepare.covariates import column_named, with_name_parts
 from ..prepare.data import PreparedData
 from ..prepare.join import joined
@@ -28,6 +28,7 @@ from ..prepare.steps import Align
 from ..prepare.terms import require_covered
 from ..shapes.anova import Row
 from ..shapes.design import Design, levels_of
+from ..shapes.regression import beyond, span, with_intercept
 from .blind_model import blind_model, filled
 from .job import Job
 
@@ -63,7 +64,8 @@ def run_classify(job: Job, new: Any = None, covariates: Any = None, by: str | No
         raise BadKey(KEY, "is needed: name the column of groups, as in --by species")
     cells = np.array(data.raw.covariates[by := column_named(by, data.raw.covariates, KEY)])
     known, groups = cells != "", _groups(cells, data.sample.subjects, by)
-    design, others = _without(data.design, [by]), [] if new is None else [_read_new(job, new, covariates)]
+    design = _unconfounded(_without(data.design, [by]), cells, by)
+    others = [] if new is None else [_read_new(job, new, covariates)]
     if design and others:
         design = _known_of(others[0], design)
 
@@ -127,6 +129,24 @@ def _without(design: Design | None, titles: Sequence[str]) -> Design | None:
     return design.keeping(
         x for i, x in enumerate(design.terms) if not any(v.column in titles for v in design.factors(i))
     )
+
+
+def _unconfounded(design: Design | None, cells: np.ndarray, by: str) -> Design | None:
+    """Drop the terms that would take a difference between the groups with them, as genus would for families."""
+    if not design:
+        return None
+    x, members = (
+        design.matrix(design.covariates)[cells != ""],
+        np.equal.outer(cells[cells != ""], levels_of(cells.tolist())),
+    )
+    kept, dropped = list[int](), list[int]()
+    for term in range(len(design.terms)):
+        given = span(with_intercept(x[:, np.isin(design.owners, [*kept, term])]))
+        apart = beyond(given, members.astype(float)).shape[1] == members.shape[1] - 1
+        (kept if apart and not any(design.contains(term, other) for other in dropped) else dropped).append(term)
+    if dropped:
+        note(f"{listing(design.terms[i] for i in dropped)} is confounded with {by}, and so is not allowed for")
+    return design.keeping(design.terms[i] for i in kept)
 
 
 def _known_of(new: Landmarks, design: Design) -> Design | None:

@@ -1,6 +1,5 @@
 """Write landmarks, or a part of a result, as text or as meshes that other tools read."""
 
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..export_parts import EXPORTS
 from ..io import writers
 from ..io.atomic import check_output, write_text
 from ..io.landmarks import Landmarks, listing, numbered
 from ..io.results.file import ResultFile
-from ..parts import EXPORTS
+from ..notices import note
 from ..prepare.sources import shapes_of
 from ..runtime.workers import one_blas_thread
 from ..shapes.design import is_numeral
@@ -20,8 +20,6 @@ from ..shapes.statistics import PrincipalComponents
 from . import study_tables
 from .meshes import MESH_ENDINGS, is_mesh, surfaces_of, write_meshes
 from .specimen import chosen_row
-
-log = logging.getLogger(__name__)
 
 _ENDINGS = writers.LANDMARK_ENDINGS
 _TABLES = "table", "eigenvalues", "components", "matches", "asymmetry-sizes", *study_tables.OF_TESTS
@@ -87,9 +85,9 @@ def run_convert(source: Path, output: Path, overrides: Sequence[str] = (), wante
     check_output(output, inputs)
     suffix = output.suffix.lower()
     if suffix == ".tps" and landmarks.landmark_names != numbered(landmarks.shapes.shape[1]):
-        log.info("TPS has no labels. The landmarks' order is %s", listing(landmarks.landmark_names))
+        note(f"TPS has no labels. The landmarks' order is {listing(landmarks.landmark_names)}")
     if suffix in (".csv", ".tps") and landmarks.coordinate_system and wanted.what not in _TABLES:
-        log.info("the coordinates are %s, which %s does not record", landmarks.coordinate_system, suffix)
+        note(f"the coordinates are {landmarks.coordinate_system}, which {suffix} does not record")
     return _write(landmarks, {}, output, wanted, inputs)
 
 

@@ -1,6 +1,5 @@
 """Fit the nonlinear model by maximum likelihood, check it, and score every shape under it."""
 
-import logging
 from collections.abc import Callable
 
 import numpy as np
@@ -13,14 +12,13 @@ from ..inference.bridges.weighted_moments import Scores
 from ..inference.em.state import EMState
 from ..inference.endpoints import endpoints
 from ..io.results.records import EStepRecord
+from ..notices import note
 from ..runtime.duration import Durations, in_words
 from ..runtime.workers import thread_count
 from .diagnostics import check_bridges, check_convergence, check_steps, em_remedy
 from .fits import preview, writing_fit
 from .holdout import Holdout
 from .job import Job
-
-log = logging.getLogger(__name__)
 
 _BRIDGES, _TOP_UP = 64, 16  # A shape whose effective sample is small may get so many times those bridges.
 _SHORT, _LONG = 5, 60  # Seconds
@@ -70,7 +68,7 @@ def _announcing(job: Job, save: Callable[[EMState], None]) -> Callable[[EMState,
     units, cores = job.family.units(training.subjects).max() + 1, thread_count(job.run.jobs)
     visits, announced = len(training.shapes) / units, []
     if (least := units * Durations.of(model, 10, visits).e_step(np.array([Rung.FROZEN]), 0) / cores) > _LONG / 2:
-        log.info("this fit is likely to take %s at the very least. %s", in_words(2 * least), _LINEAR)
+        note(f"this fit is likely to take {in_words(2 * least)} at the very least. {_LINEAR}")
 
     def announce(state: EMState, current: Model) -> None:
         save(state)
@@ -82,10 +80,8 @@ def _announcing(job: Job, save: Callable[[EMState], None]) -> Callable[[EMState,
             state.probes
         )
         if np.median(state.probes) == Rung.TEMPERED:
-            log.info(
-                "the bridges collapse without costly tempering: expect %s more. %s", in_words(seconds / cores), _LINEAR
-            )
+            note(f"the bridges collapse without costly tempering: expect {in_words(seconds / cores)} more. {_LINEAR}")
         elif seconds / cores > _SHORT:
-            log.info("expect %s more%s", in_words(seconds / cores), f". {_LINEAR}" if seconds / cores > _LONG else "")
+            note(f"expect {in_words(seconds / cores)} more" + (f". {_LINEAR}" if seconds / cores > _LONG else ""))
 
     return announce

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.model import Array
 from ..core.parallel import Pool
-from ..inference.registration.assessment import Assessment, Atlas, assess
+from ..inference.registration.assessment import Atlas, MatchMeasures, measure_match
 from ..inference.registration.matching import Match
 from ..io.landmarks import Landmarks, listing
 from ..io.results.records import Registration
@@ -54,11 +54,11 @@ class Matches:
     def radii(self) -> Array:
         return np.array([x.radius for x in self.sampled])
 
-    def assessed(self, pool: Pool) -> list[Assessment]:
+    def assessed(self, pool: Pool) -> list[MatchMeasures]:
         items = list(map(_Item, self.cohort.sources, [x.has_parts for x in self.sampled], self.noise, self.poses))
         return list(pool.map(partial(_assess, self.atlas), items, "measuring"))
 
-    def record(self, found: list[Assessment], failures: list[str]) -> Registration:
+    def record(self, found: list[MatchMeasures], failures: list[str]) -> Registration:
         return Registration(
             noise=self.noise,
             linear=np.array([x.linear for x in self.poses]),
@@ -70,7 +70,7 @@ class Matches:
             **{name: np.array([getattr(x, name) for x in found]) for name in _MEASURES.split()},
         )
 
-    def landmarks(self, found: list[Assessment]) -> Landmarks:
+    def landmarks(self, found: list[MatchMeasures]) -> Landmarks:
         """Give the registered points as any other landmarks, all with the template's handedness."""
         systems = {x.system for x in self.sampled}
         data = replace(
@@ -83,12 +83,12 @@ class Matches:
         return data.reflected([row for row, pose in enumerate(self.poses) if pose.determinant < 0])
 
 
-def _assess(atlas: Atlas, item: _Item) -> Assessment:
+def _assess(atlas: Atlas, item: _Item) -> MatchMeasures:
     cut = item.source.cap_limit is not None
     with deferred(), item.source.opened(oriented=cut) as specimen:
         present = iter(specimen.regions)
         regions = [next(present) if has else None for has in item.has_parts] if specimen.regions else []
-        return assess(atlas, item.noise, item.pose, specimen.surface, regions, cut)
+        return measure_match(atlas, item.noise, item.pose, specimen.surface, regions, cut)
 
 
 def check_matches(names: list[str], record: Registration, remedy: str) -> Check:

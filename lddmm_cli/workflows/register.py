@@ -8,7 +8,7 @@ import numpy as np
 from ..config.loader import Config
 from ..config.schema import ModelSpec, Settings
 from ..core.model import Mask
-from ..inference.registration.assessment import MIRRORED, Assessment, Atlas, failures, mean_pose, misfits
+from ..inference.registration.assessment import MIRRORED, Atlas, MatchMeasures, failures, mean_pose, misfits
 from ..inference.registration.groupwise import Correspondence, RegistrationState, register_cohort
 from ..inference.registration.scans import ScanMatcher
 from ..io.landmarks import Landmarks, listing
@@ -77,13 +77,13 @@ def _described(matches: Matches) -> tuple[list[Descriptors], Mask]:
     return [x.descriptors for x in matches.sampled], np.array([x.at_edge for x in matches.sampled])
 
 
-def _failures(matches: Matches, found: Correspondence, each: list[Assessment]) -> list[str]:
+def _failures(matches: Matches, found: Correspondence, each: list[MatchMeasures]) -> list[str]:
     cut = look_cut(*_described(matches))
     return failures(each, matches.radii, np.array([x.cost for x in found.matches]), cut, found.other_side)
 
 
 def _matching(
-    settings: Settings, matches: Matches, found: Correspondence, each: list[Assessment], record: Registration,
+    settings: Settings, matches: Matches, found: Correspondence, each: list[MatchMeasures], record: Registration,
     placing: Motion,
 ) -> MatchingRecord:  # fmt: skip
     chosen = settings.register.label
@@ -108,13 +108,11 @@ def _store_shapes(result: ResultFile, settings: Settings, shapes: Landmarks, rec
     store(plan, prepare(plan, for_model=False).with_sample(subjects=subjects_of(shapes, spec)), result)
 
 
-def _carried(placed: PlacedLandmarks, assessments: list[Assessment]) -> CarriedLandmarks:
+def _carried(placed: PlacedLandmarks, assessments: list[MatchMeasures]) -> CarriedLandmarks:
     """The specimens that gave landmarks keep their own."""
     points, given = np.array([x.landmarks for x in assessments]), np.zeros(len(assessments), bool)
-    points[placed.rows], given[placed.rows] = (
-        np.where(np.isnan(placed.points), points[placed.rows], placed.points),
-        True,
-    )
+    points[placed.rows] = np.where(np.isnan(placed.points), points[placed.rows], placed.points)
+    given[placed.rows] = True
     return CarriedLandmarks(points, placed.labels, given)
 
 

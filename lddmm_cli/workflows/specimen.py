@@ -24,7 +24,7 @@ from ..prepare.data import PreparedData
 from ..prepare.reading import load_data
 from ..prepare.requirements import require_alignable
 from ..prepare.steps import Screen
-from ..shapes.alignment.motion import Motion, mirror
+from ..shapes.alignment.motion import Motion, x_reflection
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.topology import Topology
 
@@ -110,7 +110,7 @@ def _traced(alignment: Alignment, topology: Topology, own: Array, aligned: Array
 
 
 def _placed(alignment: Alignment, shape: Array, mirrored: bool) -> tuple[Array, Motion]:
-    hand = mirror(shape.shape[1], mirrored)
+    hand = x_reflection(shape.shape[1], mirrored)
     return (slid := hand(alignment.slide(hand(shape)[None])[0])), alignment.motion(slid, mirrored)
 
 

@@ -6,7 +6,7 @@ from scipy import stats
 from support import hypotheses
 
 from lddmm_cli.shapes.anova import SumsOfSquares, effect_size
-from lddmm_cli.shapes.pairwise import Groups
+from lddmm_cli.shapes.pairwise import PairwiseTests
 from lddmm_cli.shapes.permutation import PermutationTest
 
 RNG = np.random.default_rng(0)
@@ -82,7 +82,7 @@ def test_pairs_have_the_distances_of_adjusted_means_and_only_true_differences_ar
     shapes = rng.normal(size=(60, 5, 2)) * np.where(group == 1, 2, 1)[:, None, None] + size[:, None, None]
     shapes[group == 2, 3] += 6
     tests = hypotheses(("g", "size"), range(60), g=np.array(list("abc"))[group], size=size)
-    groups, y = Groups(tests, 0, PermutationTest(999)), shapes.reshape(60, -1)
+    groups, y = PairwiseTests(tests, 0, PermutationTest(999)), shapes.reshape(60, -1)
     x = np.column_stack([indicators(group), size])
     fitted, rows = np.linalg.lstsq(x, y)[0], groups.differences(y, shapes, list("ABCDE"))
     np.testing.assert_allclose(
@@ -101,7 +101,7 @@ def test_any_false_pair_is_as_rare_as_stated_in_groups_of_unequal_size():
     rng, group, found = np.random.default_rng(0), np.repeat(range(4), [4, 8, 12, 30]), []
     tests = hypotheses(("g",), range(54), g=np.array(list("abcd"))[group])
     for seed in range(250):
-        groups, y = Groups(tests, 0, PermutationTest(49, seed)), rng.normal(size=(54, 20))
+        groups, y = PairwiseTests(tests, 0, PermutationTest(49, seed)), rng.normal(size=(54, 20))
         spread = groups.disparity(y)
         pairs = groups.differences(y, y[:, None], ["A"]), spread["pairs"]
         found.append([*(min(x["p"] for x in rows) for rows in pairs), spread["p"]])

@@ -8,7 +8,7 @@ from organs import Organ, circle, surface_of
 from scipy.spatial import KDTree
 
 from lddmm_cli.errors import InputError
-from lddmm_cli.shapes.alignment.motion import Motion, mirror
+from lddmm_cli.shapes.alignment.motion import Motion, x_reflection
 from lddmm_cli.shapes.surfaces import masks
 from lddmm_cli.shapes.surfaces.cleaning import facing_outwards, one_sided, welded, without_strays
 from lddmm_cli.shapes.surfaces.comparison import crossing, dice, folded, inside, nearest
@@ -34,7 +34,7 @@ def together(*surfaces):
 @pytest.mark.parametrize("box", [SQUARE, CUBE], ids=["square", "cube"])
 def test_a_box_has_its_moments_in_any_pose(box):
     d = box.dimension
-    moved = box.moved(mirror(d, True).then(Motion.of(3 * np.eye(d), np.arange(d))))
+    moved = box.moved(x_reflection(d, True).then(Motion.of(3 * np.eye(d), np.arange(d))))
     np.testing.assert_allclose(moved.centroid, np.arange(d), atol=1e-12)
     assert moved.radius == pytest.approx(3 * np.sqrt(1 + (d - 1) / 3))
     assert moved.volume == pytest.approx(6**d)

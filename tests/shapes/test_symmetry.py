@@ -43,6 +43,12 @@ def test_unbalanced_sums_of_squares_are_those_of_nested_regressions():
     )
 
 
+def test_directional_asymmetry_leaves_the_test_of_fluctuating_asymmetry_as_it_is():
+    y, who, right = np.random.default_rng(3).normal(size=(48, 4)), np.arange(48) // 4, np.arange(48) % 4 > 1
+    without, shifted = (SymmetryAnova(y + size * right[:, None], who, right, who).table(999, 0)[2] for size in (0, 5))
+    assert 0.05 < without["p"] == shifted["p"] < 0.95
+
+
 @pytest.mark.parametrize("row", range(3), ids=["individual", "side", "individual:side"])
 def test_each_test_holds_its_level_beside_the_other_effects_and_unequal_spreads(row):
     rng, who, right = np.random.default_rng(row), np.arange(48) // 4, np.arange(48) % 4 > 1

@@ -52,6 +52,16 @@ def test_repeats_of_a_subject_do_not_give_its_random_label_away():
     assert np.mean([max(row["a"], row["b"]) >= 0.9 for row in honest.left_out]) < 0.1
 
 
+@pytest.mark.parametrize(("by", "other"), [("family", "genus"), ("genus", "family")])
+def test_a_covariate_that_is_confounded_with_the_groups_is_not_allowed_for(by, other):
+    shapes, groups = drawn(90, 6)
+    table = {"genus": NAMES[groups], "family": NAMES[groups // 2], "age": np.arange(90) % 7}
+    given, plain = (
+        api.classify(shapes, {"model": {"effects": x}}, by=by, covariates=table) for x in (f"{other}*age", "age")
+    )
+    assert given.given == ["age"] and given.left_out == plain.left_out
+
+
 def test_canonical_variates_solve_the_generalised_eigenproblem():
     shapes, groups = drawn(90, 4)
     y = shapes.reshape(90, -1)

@@ -28,7 +28,7 @@ _LARGEST_SHIFT = 5  # In standard deviations of the noise that is still to come,
 
 
 @dataclass(frozen=True)
-class Sweep:
+class GradientFlowSweep:
     x: list[Array]
     log_weight: Array  # (shapes, bridges)
     factor: Array  # likewise
@@ -73,7 +73,7 @@ class GradientFlowGuide:
         u, most = -self.strength[k] * force, _LARGEST_SHIFT * np.sqrt(integrator.n / self.remaining[k])
         return phi, u * (most / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), most))
 
-    def sweep(self, innovations: Array) -> Sweep:
+    def sweep(self, innovations: Array) -> GradientFlowSweep:
         tails, normal = self.integrator.model.tails, innovations[:, -1]
         factor = tails / chi_square(tails, normal) if np.isfinite(tails) else np.ones(normal.shape)
         x, (Z, _) = [self.integrator.initial(*factor.shape)], unpacked(innovations, self.route, factor)
@@ -85,7 +85,7 @@ class GradientFlowGuide:
                 log_weight -= np.sum(u * (Z[k] + u * dt / 2), axis=1) / factor
         self.integrator.check(x[-1])
         last = self._observed(x[-1]) if self.sd else self._landed(x[-2], phi)
-        return Sweep(x, log_weight + last.log_density(factor=factor), factor)
+        return GradientFlowSweep(x, log_weight + last.log_density(factor=factor), factor)
 
     def _observed(self, x: Array) -> Distances:
         gap, p = self.subspace.project(x[:, : self.integrator.n] - self.y) / self.sd, self.subspace.dimensions[:, None]

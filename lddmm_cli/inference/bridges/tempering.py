@@ -26,9 +26,9 @@ class Chains:
 
     def __init__(self, guide: FilteredGuide, z: Array, rngs: Sequence[np.random.Generator], step_size: Array) -> None:
         self.guide, self.z, self.rngs, self.step_size = guide, z, rngs, step_size
-        self.log_weight, self._force = self._feel(z)
+        self.log_weight, self._force = self._weigh(z)
 
-    def _feel(self, z: Array) -> tuple[Array, Array]:
+    def _weigh(self, z: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             sweep = self.guide.sweep(z)
             force = np.clip(self.guide.innovation_gradient(sweep), -_STRONGEST, _STRONGEST)
@@ -46,7 +46,7 @@ class Chains:
         for _ in range(_LEAPS):
             v += kick * force
             z, v = cos * z + sin * v, cos * v - sin * z
-            log_weight, force = self._feel(z)
+            log_weight, force = self._weigh(z)
             v += kick * force
         odds = np.exp(np.minimum(power * log_weight - _energy(z, v) - before, 0))
         taken = chance < odds

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from ...core.model import Array, Mask, Rows
+from ...shapes.regression import column_lengths
 from . import linalg
 from .subspace import ObservedSubspace
 
@@ -202,17 +203,11 @@ class BlockPlusLowRank:
         return BlockPlusLowRank(self.places, parts, *_diagonalised(basis, -(core + core.T) / 2)), float(log_det)
 
 
-def _lengths(basis: Array) -> Array:
-    """Measure each column. An empty one counts as 1."""
-    lengths = np.linalg.norm(basis, axis=0)
-    return np.where(lengths, lengths, 1)
-
-
 def _diagonalised(basis: Array, core: np.ndarray) -> tuple[Array, Array]:
     """Find the columns and weights that make `basis @ core @ basis.T`."""
     if core.ndim == 1 or np.count_nonzero(core) == np.count_nonzero(core.diagonal()):
         return basis, core if core.ndim == 1 else core.diagonal()
-    lengths = _lengths(basis)
+    lengths = column_lengths(basis)
     weights, turn = np.linalg.eigh(core * np.outer(lengths, lengths))
     return basis @ (turn / lengths[:, None]), weights
 

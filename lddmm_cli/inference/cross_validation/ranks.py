@@ -57,7 +57,7 @@ def variance_ratios(ratios: Sequence[Array]) -> Array:
     return kernel @ np.nansum(pooled, axis=0) / np.maximum(kernel @ np.sum(~np.isnan(pooled), axis=0), 1e-300)
 
 
-def matched(modes: RankedModes, factors: Array, predicted: Array, ratios: Array) -> Array:
+def variance_matched(modes: RankedModes, factors: Array, predicted: Array, ratios: Array) -> Array:
     """Change the `factors` so that the variance along each leading mode is `ratios` times what was `predicted`.
 
     The likelihood does not see to that, since it takes its tails from the many faint directions.

@@ -19,7 +19,7 @@ from ..parameters.vector import Parameters
 from .calibration import Calibration
 from .components import VarianceComponents
 from .folds import LeftOut, Refits, ShapeFold, assign_folds
-from .ranks import BANDS, RankedModes, bands, matched, variance_ratios
+from .ranks import BANDS, RankedModes, bands, variance_matched, variance_ratios
 from .weights import best_weights
 
 MOST_MODES = 100
@@ -118,7 +118,9 @@ def _by_rank(
         for fold, x, variances in zip(banded, ranked, predicted, strict=False)
     ])  # fmt: skip
     factors = weights[-BANDS:] @ hats
-    parts = [x.weighted(matched(x, factors, own, ratios)[None]) for x, own in zip(ranked, predicted, strict=True)]
+    parts = [
+        x.weighted(variance_matched(x, factors, own, ratios)[None]) for x, own in zip(ranked, predicted, strict=True)
+    ]
     return parts, refolded(parts), np.append(weights[:-BANDS], 1), tails
 
 

@@ -26,7 +26,7 @@ from .observations import Observations, Shapes
 from .sampling import SamplerBudget
 from .state import EMState
 
-Checkpoint = Callable[[EMState, Model], None]  # Called before each iteration, and after the last
+SaveState = Callable[[EMState, Model], None]  # Called before each iteration, and after the last
 _DOUBLINGS = 2  # The most times that the E-step's sampler budget is doubled
 
 
@@ -54,7 +54,7 @@ def fit_em(
     seed: int = 0,
     pool: Pool = SERIAL,
     state: EMState | None = None,
-    checkpoint: Checkpoint = lambda state, model: None,
+    checkpoint: SaveState = lambda state, model: None,
 ) -> EMFit:
     """Fit the `estimated` parameters to shapes `(n, N, d)`, starting from `model` or going on from `state`."""
     options, y = options or EMOptions(), shapes.reshape(len(shapes), -1)
@@ -69,7 +69,7 @@ def iterate(
     options: EMOptions,
     seed: int,
     pool: Pool,
-    checkpoint: Checkpoint,
+    checkpoint: SaveState,
 ) -> EMFit:
     parameters, y = observations.parameters, observations.y
     parameters.set_floor(state.floor)

@@ -40,11 +40,9 @@ class EMState:
         cls, theta: Array, steps: int, floor: float, samplers: tuple[SamplerState, ...],
         probes: Sequence[int] = (0,), linear: Array | None = None,
     ) -> "EMState":  # fmt: skip
-        none, history, linear = (
-            np.empty((0, len(theta))),
-            np.empty((0, len(COLUMNS))),
-            theta[:0] if linear is None else linear,
-        )
+        none = np.empty((0, len(theta)))
+        history = np.empty((0, len(COLUMNS)))
+        linear = theta[:0] if linear is None else linear
         return cls(steps, floor, 1.0, theta[None], none, history, samplers, np.array(probes), linear, none)
 
     @property

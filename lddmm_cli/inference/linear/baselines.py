@@ -70,10 +70,8 @@ class _Rival(NamedTuple):
     def distances(self, shapes: Array, pose: Pose | None) -> Distances:
         y, found = shapes.reshape(len(shapes), -1), Distances(*np.empty((3, len(shapes))))
         for present, rows in patterns(y):
-            subspace, gaps = (
-                ObservedSubspace.of(present, pose),
-                np.equal.outer(np.arange(len(present)), np.flatnonzero(~present)),
-            )
+            subspace = ObservedSubspace.of(present, pose)
+            gaps = np.equal.outer(np.arange(len(present)), np.flatnonzero(~present))
             precision, found.log_det[rows] = self.precision(np.hstack([subspace.nuisance, gaps]))
             gap = self.turned(np.nan_to_num(y[rows] - self.mean).T)
             found.squared[rows], found.dimensions[rows] = np.sum((precision @ gap) * gap, axis=0), subspace.dimensions
@@ -162,10 +160,8 @@ class Baselines:
         terms = [np.array([0.0, 1e-300])]
         for moments, shapes in self._folds:
             if (rival := self._blend(self._tuned[0], moments)).diagonal.min() <= self.floor**2:
-                precision, gap = (
-                    rival.precision(self._subspace.nuisance)[0],
-                    shapes.reshape(len(shapes), -1) - rival.mean,
-                )
+                precision = rival.precision(self._subspace.nuisance)[0]
+                gap = shapes.reshape(len(shapes), -1) - rival.mean
                 terms.append(
                     lacking_error(precision, rival.turned(gap.T).T @ precision, rng.standard_normal(gap.shape))
                 )
@@ -205,10 +201,8 @@ class Baselines:
 
 def _neighbours(setting: Blend) -> Sequence[Blend]:
     """List the points of the grid that lie one step away in one or two of the settings."""
-    place, steps = (
-        np.array([values.index(x) for values, x in zip(_GRID, setting, strict=True)]),
-        np.array(list(np.ndindex(3, 3, 3, 3))) - 1,
-    )
+    place = np.array([values.index(x) for values, x in zip(_GRID, setting, strict=True)])
+    steps = np.array(list(np.ndindex(3, 3, 3, 3))) - 1
     places = place + steps[np.isin(np.count_nonzero(steps, axis=1), (1, 2))]
     places = places[((places >= 0) & (places < [len(values) for values in _GRID])).all(1)]
     return [Blend(*(values[i] for values, i in zip(_GRID, row, strict=True))) for row in places]

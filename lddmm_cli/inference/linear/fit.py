@@ -102,10 +102,8 @@ def fit_distinct_layers(
 
 def fit_linear(model: Model, shapes: Array, estimated: Iterable[Key], options: LinearOptions) -> Fit:
     """Fit the `estimated` parameters to shapes `(n, N, d)`, starting from `model`."""
-    y, parameters = (
-        shapes.reshape(len(shapes), -1),
-        Parameters(model, estimated, spread(shapes), options.amplitude_prior),
-    )
+    y = shapes.reshape(len(shapes), -1)
+    parameters = Parameters(model, estimated, spread(shapes), options.amplitude_prior)
     theta = np.maximum(parameters.vector(model), parameters.lower)
     linearised(parameters.integrator(theta)).require_reach(y)
     found = fit_distinct_layers(parameters, theta, y, options.max_iterations, options.tolerance)

@@ -33,7 +33,7 @@ def series_of(sample: Sample) -> np.ndarray:
     return np.fromiter((Series(times_of(sample)[rows], y[rows]) for rows in visits_of(sample)), object)
 
 
-class View:
+class SeriesView:
     """What is seen of a series, in coordinates in which its errors and its own slope are white noise."""
 
     def __init__(self, model: Model, series: Series, steps: int) -> None:
@@ -73,14 +73,14 @@ class SeriesProposals:
         return 1
 
     def of(self, y: np.ndarray, least: int = Rung.SHARED) -> tuple[ProposalFamily, Array]:
-        view = View(self.model, y[0], self.steps)
+        view = SeriesView(self.model, y[0], self.steps)
         return ProposalFamily(view.route, least), view.y
 
 
 class SeriesGoal:
     """A `Goal`. An empty visit gets the template's pose. Paths have so many equal `steps`, from first visit to last."""
 
-    def __init__(self, view: View, series: Series, steps: int) -> None:
+    def __init__(self, view: SeriesView, series: Series, steps: int) -> None:
         self.route, model, present = view.route, view.route.model, ~np.isnan(series.y)
         d = model.template.shape[1]
         self.times, self.shown = series.times, even_times(series.times, steps)
@@ -129,7 +129,7 @@ def score_series(model: Model, sample: Sample, options: BridgeOptions, seed: int
 
 def _score(model: Model, options: BridgeOptions, seed: int, task: tuple[int, Series]) -> Scores:
     (index, series), (N, d) = task, model.template.shape
-    view = View(model, series, options.steps)
+    view = SeriesView(model, series, options.steps)
     goal = SeriesGoal(view, series, options.steps)
     found = reach(ProposalFamily(view.route), [goal], range(index, index + 1), view.y, options, seed)
     return replace(

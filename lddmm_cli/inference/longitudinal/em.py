@@ -10,7 +10,7 @@ from ...core.model import Array, Model
 from ...core.parallel import Pool, Purpose, stream
 from ..bridges.proposals import Rung
 from ..covariance.matrices import BlockPlusLowRank
-from ..em.fit import Checkpoint, EMFit, EMOptions, iterate
+from ..em.fit import EMFit, EMOptions, SaveState, iterate
 from ..em.sampling import SamplerState
 from ..em.state import EMState
 from ..parameters.vector import Parameters
@@ -66,7 +66,7 @@ class Subjects:
 
 def fit_series(
     model: Model, linear: LinearFit, options: EMOptions, seed: int, pool: Pool,
-    state: EMState | None = None, checkpoint: Checkpoint = lambda state, model: None,
+    state: EMState | None = None, checkpoint: SaveState = lambda state, model: None,
 ) -> EMFit:  # fmt: skip
     """Run EM from the `model` that the `linear` fit gave, or go on from `state`."""
     subjects = Subjects(linear.parameters(model), series_of(linear.sample), linear)

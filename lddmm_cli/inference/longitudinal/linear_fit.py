@@ -102,10 +102,8 @@ class LinearFit:
             marginal = MarginalGaussian(batch, trend, structure)
             blocks = self._responses(trend, batch.times)
             blocks += [np.multiply.outer(column[batch.rows], np.eye(n)) for column in self.sample.x.T]
-            design, (found, forces) = (
-                np.concatenate([np.empty((*batch.rows.shape, n, 0)), *blocks], -1),
-                marginal.weighed(residuals),
-            )
+            design = np.concatenate([np.empty((*batch.rows.shape, n, 0)), *blocks], -1)
+            (found, forces) = marginal.weighed(residuals)
             return Normal(marginal.gram(design), np.tensordot(forces, design, 3), found.log_density().sum())
 
         return Normal.sum(self.pool.nearby().map(of, self.batches))
@@ -117,10 +115,8 @@ class LinearFit:
     def on_grid(self, model: Model, structure: ComponentCovariances, stretches: int) -> GridNormal:
         """Sum up the data at the knots, and at the ends of so many even `stretches`."""
         trend = self.trend(model)
-        times, residuals = (
-            np.union1d(np.linspace(trend.clock[0], trend.clock[-1], stretches + 1), trend.knots),
-            trend.residuals(self.sample),
-        )
+        times = np.union1d(np.linspace(trend.clock[0], trend.clock[-1], stretches + 1), trend.knots)
+        residuals = trend.residuals(self.sample)
 
         def of(batch: Batch) -> Normal:
             marginal = MarginalGaussian(batch, trend, structure)

@@ -81,7 +81,7 @@ class OneStepPrediction:
         return ForecastSkill(np.sqrt(d) * rms(self.miss[rows]), np.sqrt(d) * rms(self.unaided[rows]), float(inside))
 
 
-class Part(NamedTuple):
+class PredictedBatch(NamedTuple):
     """Some subjects, and the model that predicts them."""
 
     batch: Batch
@@ -90,7 +90,9 @@ class Part(NamedTuple):
     residuals: Array  # (rows, n): of the whole sample, about that trend
 
 
-def predict_one_step(sample: Sample, parts: Sequence[Part], tails: float, pool: Pool = SERIAL) -> OneStepPrediction:
+def predict_one_step(
+    sample: Sample, parts: Sequence[PredictedBatch], tails: float, pool: Pool = SERIAL
+) -> OneStepPrediction:
     """The batches of the `parts` cover the sample."""
     rows, N, d = sample.shapes.shape
     sizes = [(), (), (), (N, d), (N, d), (N, d, d), (N,)]
@@ -105,7 +107,7 @@ def predict_one_step(sample: Sample, parts: Sequence[Part], tails: float, pool: 
     return OneStepPrediction(earlier.astype(int), *rest)
 
 
-def _in_turn(tails: float, d: int, part: Part) -> list[Array]:
+def _in_turn(tails: float, d: int, part: PredictedBatch) -> list[Array]:
     """The fields of `OneStepPrediction`, `(S, V, ...)`. A Cholesky factor conditions each visit on those before it."""
     marginal, residuals = MarginalGaussian(part.batch, part.trend, part.structure), part.residuals
     (S, V), per_visit, subspace = marginal.batch.rows.shape, marginal.batch.per_visit, marginal.batch.subspace
@@ -133,7 +135,7 @@ def _in_turn(tails: float, d: int, part: Part) -> list[Array]:
 def one_step_prediction(model: Model, sample: Sample, pool: Pool = SERIAL) -> OneStepPrediction:
     trend = Trend(model, times_of(sample))
     structure, residuals = component_covariances(model, trend), trend.residuals(sample)
-    parts = [Part(x, trend, structure, residuals) for x in batches_of(sample, model.pose)]
+    parts = [PredictedBatch(x, trend, structure, residuals) for x in batches_of(sample, model.pose)]
     return predict_one_step(sample, parts, model.tails, pool)
 
 

@@ -20,6 +20,7 @@ from .mixed_model import Component, component_covariances
 from .trend import Trend, interpolated
 
 _TOGETHER = 64  # Subjects whose visits fall at the same times
+_TREND_POINTS = 61
 
 
 def in_frame(model: Model, shapes: Array) -> Array:
@@ -92,9 +93,6 @@ def normal_draws(rng: np.random.Generator, covariance: Array | None, shape: tupl
     if covariance is None:
         return np.zeros(shape)
     return rng.standard_normal(shape) @ symmetric_root(covariance)
-
-
-_TREND_POINTS = 61
 
 
 def describe_course(model: Model, times: Array) -> tuple[Array, Array, Array]:

@@ -19,7 +19,7 @@ from .cohort import batches_of, followed
 from .components import MixedModelComponents, SubjectFold
 from .linear_fit import LinearFit, Normal, one_block
 from .mixed_model import Component
-from .prediction import Part, predict_one_step
+from .prediction import PredictedBatch, predict_one_step
 
 # Each kind of course, with the variance components that it lacks
 _WANDER, _SLOPE = Component.WANDER, Component.SLOPE
@@ -60,7 +60,7 @@ def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: 
         model = _whitest(model) if OBSERVATION_SD in fit.estimated else model
     structures = [fold.components.structure(values) for fold in folds]
     parts = [
-        Part(x, fold.trend, own, fold.residuals)
+        PredictedBatch(x, fold.trend, own, fold.residuals)
         for fold, own in zip(folds, structures, strict=True)
         for x in fold.left_out
     ]

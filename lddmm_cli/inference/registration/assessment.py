@@ -53,7 +53,7 @@ def mean_pose(poses: Sequence[Motion]) -> Motion:
     return Motion.of(np.median(sizes) * turn, np.median([x(origin) for x in poses], axis=0))
 
 
-class Assessment(NamedTuple):
+class MatchMeasures(NamedTuple):
     """One specimen's match. Lengths are in its own units."""
 
     points: Array  # (N, d), NaN where a partial scan has no surface
@@ -69,9 +69,9 @@ class Assessment(NamedTuple):
     folded: int  # Cells
 
 
-def assess(
+def measure_match(
     atlas: Atlas, noise: Array, pose: Motion, surface: Surface, regions: Sequence[Region | None], partial: bool = False
-) -> Assessment:
+) -> MatchMeasures:
     """Measure a match. A label map has one of the `regions` for each part, or None for a part that it lacks."""
     template, count = atlas.template, len(atlas.template.points)
     flowed = flow_of(atlas.model, noise)(np.vstack([template.points, atlas.landmarks]))
@@ -82,7 +82,7 @@ def assess(
     found, back = nearest(np.vstack([own, registered.points, landmarks]), surface), nearest(other, registered).distances
     there, at_points, _ = np.split(found.distances, [_MEASURED, _MEASURED + count])
     kept, parts = slice(None, None, _MEASURED // _KEPT), zip(regions, registered.split(), strict=False)
-    return Assessment(
+    return MatchMeasures(
         points=np.where(seen[:, None], registered.points, np.nan),
         landmarks=np.where(atlas.on_surface[:, None], found.points[_MEASURED + count :], landmarks),
         to_specimen=there.mean(),
@@ -97,12 +97,12 @@ def assess(
     )
 
 
-def misfits(found: Sequence[Assessment], radii: Array) -> Array:
+def misfits(found: Sequence[MatchMeasures], radii: Array) -> Array:
     """`(n, 2)`: each match's mean and worst distance, over its specimen's radius."""
     return np.array([(max(x.to_specimen, x.from_specimen), x.worst) for x in found]) / radii[:, None]
 
 
-def signs_of_misfit(found: Sequence[Assessment], radii: Array, cohort: Array | None = None) -> dict[str, Mask]:
+def signs_of_misfit(found: Sequence[MatchMeasures], radii: Array, cohort: Array | None = None) -> dict[str, Mask]:
     """Judge the matches beside one another, or beside the `misfits` of a `cohort`."""
     own = misfits(found, radii)
     (means, worst), (usual_means, usual_worst) = own.T, (own if cohort is None else cohort).T
@@ -112,7 +112,7 @@ def signs_of_misfit(found: Sequence[Assessment], radii: Array, cohort: Array | N
     }
 
 
-def failures(found: Sequence[Assessment], radii: Array, costs: Array, cut: Mask, other_side: Mask) -> list[str]:
+def failures(found: Sequence[MatchMeasures], radii: Array, costs: Array, cut: Mask, other_side: Mask) -> list[str]:
     """Say why each match of a cohort failed, or nothing."""
     signs = {
         MIRRORED: other_side,

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from ...core.model import Array
 from ...core.parallel import SERIAL, Pool
-from ...shapes.alignment.motion import Motion, mirror
+from ...shapes.alignment.motion import Motion, x_reflection
 from ...shapes.surfaces.fairing import centred_on, separated, smoothed, untangled
 from ...shapes.surfaces.remeshing import remeshed, subdivided
 from ...shapes.surfaces.surface import OrientedPoints, Surface
@@ -165,5 +165,5 @@ def _averaged(
     details = np.einsum("pk,pkd->pd", weights / weights.sum(1, keepdims=True), residuals[near])
     surface = untangled(surface, surface.points + details)
     surface = smoothed(surface.at(flow_of(basis.model, mean)(surface.points)), 2)
-    motion = surface.standardising.then(mirror(surface.dimension, turned))
+    motion = surface.standardising.then(x_reflection(surface.dimension, turned))
     return surface.moved(motion), [motion.inverse().then(x.pose) for x in matches], float(_sizes(basis, mean))

@@ -7,8 +7,6 @@ the template's radius.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import KDTree
 
 from ...core.model import Array
+from ...shapes.alignment.methods import rotation_generators
 from ...shapes.alignment.motion import Motion
 from ...shapes.surfaces.surface import OrientedPoints, sums_by, unit
 from .prior import Basis
@@ -30,7 +29,7 @@ _SLACK = 0.3  # By this share a pair may be further apart than the nearest, whic
 _CG_ITERATIONS = 8
 
 
-class Fit(NamedTuple):
+class Unknowns(NamedTuple):
     """The unknowns of one match."""
 
     pose: Motion  # From the deformed template to the target
@@ -78,20 +77,20 @@ class ClosestPoints:
         searching = target.thinning(4 * len(basis.values) // 3)
         return cls(basis, modes[:, :rank].reshape(len(modes), rank * d), tree, target, searching, partial)
 
-    def start(self, pose: Motion, coarser: Fit | None = None) -> Fit:
+    def start(self, pose: Motion, coarser: Unknowns | None = None) -> Unknowns:
         own = np.zeros((self.basis.values.shape[1], len(pose.linear)))
         if coarser:
             own[: len(coarser.own)] = coarser.own
-        return Fit(pose, own, coarser.scores if coarser else np.zeros(len(self.modes)))
+        return Unknowns(pose, own, coarser.scores if coarser else np.zeros(len(self.modes)))
 
-    def coefficients(self, fit: Fit) -> Array:
+    def coefficients(self, fit: Unknowns) -> Array:
         return fit.own + (fit.scores @ self.modes).reshape(fit.own.shape)
 
-    def corrected(self, fit: Fit, flowed: Array) -> "ClosestPoints":
+    def corrected(self, fit: Unknowns, flowed: Array) -> "ClosestPoints":
         """Take the sites to lie where the flow of this fit takes them."""
         return replace(self, correction=flowed - self.basis.sites.points - self.basis.values @ self.coefficients(fit))
 
-    def deformed(self, fit: Fit) -> OrientedPoints:
+    def deformed(self, fit: Unknowns) -> OrientedPoints:
         linear = self.basis.deformed(self.coefficients(fit))
         return linear._replace(points=linear.points + self.correction)
 
@@ -108,13 +107,13 @@ class ClosestPoints:
         gaps = target.points - moved.points[sites]
         return Pairs(sites, gaps, unit(normals + target.normals), target.normals, turns, shares)
 
-    def cost(self, fit: Fit, pairs: Pairs, sd: float) -> float:
+    def cost(self, fit: Unknowns, pairs: Pairs, sd: float) -> float:
         """Return twice the negative log-posterior, with the difference of normals as more evidence."""
         squares = (pairs.squares + _TURNED * pairs.turns) / (_CAUCHY * sd) ** 2
         misfit = _OBSERVATIONS * _CAUCHY**2 * pairs.shares @ np.log1p(squares)
         return float(misfit + np.sum(fit.own**2) + np.sum(fit.scores**2))
 
-    def step(self, fit: Fit, sd: float) -> Fit:
+    def step(self, fit: Unknowns, sd: float) -> Unknowns:
         """Pair the points, and update the deformation and the pose together."""
         moved = self.deformed(fit)
         forces, blocks = _normal_equations(self.pairs(moved, fit.pose), sd, len(moved.points))
@@ -132,8 +131,8 @@ class ClosestPoints:
             M=LinearOperator(size, design.preconditioner(np.einsum("pii->", blocks) / forces.size), dtype=float),
         )[0]
         own, scores, turn, shift = np.split(change, [fit.own.size, len(values), -forces.shape[1]])
-        pose = Motion.of(expm(np.tensordot(turn, _generators(len(shift)), 1)), shift).then(fit.pose)
-        return Fit(pose, fit.own + own.reshape(fit.own.shape), fit.scores + scores)
+        pose = Motion.of(expm(np.tensordot(turn, rotation_generators(len(shift)), 1)), shift).then(fit.pose)
+        return Unknowns(pose, fit.own + own.reshape(fit.own.shape), fit.scores + scores)
 
 
 def _normal_equations(pairs: Pairs, sd: float, count: int) -> tuple[Array, Array]:
@@ -144,15 +143,10 @@ def _normal_equations(pairs: Pairs, sd: float, count: int) -> tuple[Array, Array
     return forces, sums_by(pairs.sites, weights * blocks.reshape(-1, d * d), count).reshape(count, d, d)
 
 
-@cache
-def _generators(d: int) -> Array:
-    """Return the generators of rotation. A free scale would let the deformation shrink the template, to cost less."""
-    return np.array([np.outer(a, b) - np.outer(b, a) for a, b in combinations(np.eye(d), 2)])
-
-
 def _pose_directions(points: Array) -> Array:
+    """A pose is rigid, since a free scale would let the deformation shrink the template, to cost less."""
     d = points.shape[1]
-    return np.vstack([(points @ _generators(d)).reshape(-1, points.size), np.tile(np.eye(d), len(points))])
+    return np.vstack([(points @ rotation_generators(d)).reshape(-1, points.size), np.tile(np.eye(d), len(points))])
 
 
 class _Design(NamedTuple):

@@ -10,7 +10,7 @@ from ...core.model import Array, Mask
 from ...shapes.alignment.motion import Motion
 from ...shapes.surfaces.comparison import crossing, folded
 from ...shapes.surfaces.surface import OrientedPoints, Surface
-from .icp import ClosestPoints, Fit
+from .icp import ClosestPoints, Unknowns
 from .pose import candidate_poses
 from .prior import Basis, flow_of
 
@@ -78,14 +78,14 @@ class Matcher:
         modes = np.zeros((0, *basis.slopes.shape[:0:-1])) if modes is None else modes
         return ClosestPoints.of(basis, modes, target, self.partial)
 
-    def _coarse(self, icp: ClosestPoints, pose: Motion) -> tuple[Fit, Match]:
+    def _coarse(self, icp: ClosestPoints, pose: Motion) -> tuple[Unknowns, Match]:
         fit = icp.start(pose)
         for sd in _COARSE_SD:
             fit = icp.step(fit, sd)
         cost = icp.cost(fit, icp.pairs(icp.deformed(fit), fit.pose), _COARSE_SD[-1])
         return fit, _match(icp, fit, cost, 0 * self.basis.sites.points, 0.0)
 
-    def _flowed(self, icp: ClosestPoints, fit: Fit, sd: float) -> tuple[ClosestPoints, Fit]:
+    def _flowed(self, icp: ClosestPoints, fit: Unknowns, sd: float) -> tuple[ClosestPoints, Unknowns]:
         """Correct the fit for what the flow does beyond its linearisation. Loosen it if the mesh would fold."""
         assert self.mesh
         for _ in range(_CORRECTIONS):
@@ -102,12 +102,12 @@ class Matcher:
                 fit = icp.step(fit, sd * 2 ** (relaxation + 1))
         return tight
 
-    def _corrected(self, icp: ClosestPoints, fit: Fit, more: Array | None = None) -> tuple[ClosestPoints, Array]:
+    def _corrected(self, icp: ClosestPoints, fit: Unknowns, more: Array | None = None) -> tuple[ClosestPoints, Array]:
         sites, flow = self.basis.sites.points, flow_of(self.basis.model, self.basis.rotation @ icp.coefficients(fit))
         flowed = flow(sites if more is None else np.vstack([sites, more]))
         return icp.corrected(fit, flowed[: len(sites)]), flowed[len(sites) :]
 
 
-def _match(icp: ClosestPoints, fit: Fit, cost: float, residuals: Array, sd: float) -> Match:
+def _match(icp: ClosestPoints, fit: Unknowns, cost: float, residuals: Array, sd: float) -> Match:
     offset = fit.pose(np.zeros(len(fit.pose.linear)))
     return Match(fit.pose.linear, offset, icp.basis.rotation @ icp.coefficients(fit), cost, residuals, sd)

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from ...core.model import Array
 from ...shapes.alignment.methods import METHODS
-from ...shapes.alignment.motion import Motion, mirror
+from ...shapes.alignment.motion import Motion, x_reflection
 from ...shapes.surfaces.surface import OrientedPoints
 
 _NORMAL_WEIGHT = 0.3
@@ -21,7 +21,7 @@ _RIVAL = 1.5  # Times the least cost: a pose that a deformation could still make
 def candidate_poses(template: OrientedPoints, target: OrientedPoints, mirrored: bool, partial: bool) -> list[Motion]:
     """Find motions of the template onto the target, the best first. Both are centred, and a whole has a radius of 1."""
     d = target.points.shape[1]
-    target = target.moved(hand := mirror(d, mirrored))
+    target = target.moved(hand := x_reflection(d, mirrored))
     parts = [template.points, *(_ends(template.points) if partial else ())]
     turns = np.vstack([_principal_axes(x) @ _turns(d) @ _principal_axes(target.points).T for x in parts])
     centres = np.array([np.zeros(d), *(x.mean(0) for x in parts[1:])])

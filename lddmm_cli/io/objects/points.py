@@ -16,7 +16,7 @@ from ..readers import read_landmarks
 from ..writers import LANDMARK_ENDINGS, landmarks_text
 from .files import Reading, ending_of
 
-Fields = Mapping[str, Array]  # A value for each point, by name
+PointValues = Mapping[str, Array]  # A value for each point, by name
 
 
 class Points(ABC):
@@ -28,7 +28,7 @@ class Points(ABC):
     def __init__(self, path: Path, reading: Reading) -> None: ...
 
     @abstractmethod
-    def write(self, path: Path, points: Array, mirrored: bool, fields: Fields) -> None:
+    def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
         """Write other `points`, which are `mirrored` if their hand has changed. Not every format keeps `fields`."""
 
 
@@ -41,7 +41,7 @@ class PointArray(Points):
         require_memory(48.0 * array.size, "warping it", "Split it into several files")
         self.shape, self.points = array.shape, as_points(array)
 
-    def write(self, path: Path, points: Array, mirrored: bool, fields: Fields) -> None:
+    def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
         with replacing(path) as file:
             np.save(file, points.reshape(self.shape))
 
@@ -61,7 +61,7 @@ class LandmarkFile(Points):
         self.landmarks = read_landmarks(path)
         self.points, self.system = as_points(self.landmarks.shapes), self.landmarks.coordinate_system
 
-    def write(self, path: Path, points: Array, mirrored: bool, fields: Fields) -> None:
+    def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
         moved = replace(
             self.landmarks, shapes=points.reshape(self.landmarks.shapes.shape), coordinate_system=self.system
         )

@@ -10,7 +10,7 @@ from ..landmarks import ReadOptions, listing, repeated
 from ..memory import read_whole
 from . import delimited, excel, r, r_objects
 from .tables import HEAD
-from .tables.body import Body, Row, filled, unguarded
+from .tables.body import Body, Cells, filled, unguarded
 from .tables.extras import UNTITLED, mark_of, tidy
 from .text import NotText, decode
 
@@ -33,7 +33,7 @@ def read_covariates(path: Path, options: ReadOptions) -> Table:
         raise InputError(f"{path}: {error}") from None
 
 
-def _only_sheet(sheets: dict[str, list[Row]]) -> list[Row]:
+def _only_sheet(sheets: dict[str, list[Cells]]) -> list[Cells]:
     if len(sheets) > 1:
         raise InputError(f"it has the sheets {listing(sheets)}. Choose one in data.sheet")
     return next(iter(sheets.values()), [])
@@ -48,7 +48,7 @@ def _merit(lines: list[str], delimiter: str) -> int:
     return max((widths.count(width) for width in widths if width > 1), default=0)
 
 
-def _table(rows: list[Row], options: ReadOptions, likely_decimal: str | None) -> Table:
+def _table(rows: list[Cells], options: ReadOptions, likely_decimal: str | None) -> Table:
     """The header is the first row that is more than a title or a remark."""
     kept = [i for i, row in enumerate(rows) if filled(row) and not row[0].lstrip().startswith("# ")]
     start = next((i for i in kept if len(filled(rows[i])) > 1 or not rows[i][0].strip()), kept[0] if kept else 0)
@@ -60,7 +60,7 @@ def _table(rows: list[Row], options: ReadOptions, likely_decimal: str | None) ->
         titles = ["", *titles]
     titles[0] = titles[0] or UNTITLED
     # A spreadsheet may leave out a row's empty last cells.
-    padded: list[Row] = [[*rows[i], *[""] * (len(titles) - len(rows[i]))] for i in kept]
+    padded: list[Cells] = [[*rows[i], *[""] * (len(titles) - len(rows[i]))] for i in kept]
     body = Body(padded, [i + 1 for i in kept], options, likely_decimal)
     _require_one_header(titles, body)
     body.require_width(len(titles), len(titles))

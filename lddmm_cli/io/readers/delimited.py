@@ -8,14 +8,14 @@ from collections.abc import Iterator
 from ...errors import InputError
 from ..landmarks import Landmarks, ReadOptions
 from .tables import HEAD, find_header, read_rows
-from .tables.body import Row
+from .tables.body import Cells
 from .text import is_number, parted
 
 DELIMITERS = "\t;|, "
 LIKELY_DECIMAL = {";": ",", ",": "."}
 
 
-def split(lines: list[str], delimiter: str) -> Iterator[Row]:
+def split(lines: list[str], delimiter: str) -> Iterator[Cells]:
     """The cells of each line. A space stands for any run of blanks."""
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]

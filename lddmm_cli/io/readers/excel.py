@@ -16,7 +16,7 @@ from ..landmarks import Landmarks, ReadOptions, listing
 from ..memory import require_memory
 from . import xml
 from .tables import find_header, read_rows
-from .tables.body import NoTable, Row
+from .tables.body import Cells, NoTable
 from .text import UNCOMPUTED
 
 _MOST_ROWS = 2**20  # Excel's own limit
@@ -37,10 +37,10 @@ def has_landmarks(path: Path, options: ReadOptions) -> bool:
     return False
 
 
-def read_sheets(path: Path, chosen: str | None) -> dict[str, list[Row]]:
+def read_sheets(path: Path, chosen: str | None) -> dict[str, list[Cells]]:
     """The cells of the `chosen` sheet, or of all that are not empty."""
     openpyxl = extra("openpyxl", "excel", "reading Excel files", "Or save the sheet as CSV")
-    sheets: dict[str, list[Row]] = {}
+    sheets: dict[str, list[Cells]] = {}
     with damage_as_error("an Excel workbook"):
         load, has_formulas = partial(openpyxl.load_workbook, path, read_only=True), _census(path)["f"] > 0
         with closing(load(data_only=True)) as book, closing(load()) if has_formulas else nullcontext() as formulas:
@@ -91,7 +91,7 @@ def _uncomputed(values: list[tuple[Any, ...]], formulas: list[tuple[Any, ...]]) 
     return [place for place, cell in stored.items() if cell.value is None and cell.data_type != "str"]
 
 
-def _rectangular(rows: list[list[str]]) -> list[Row]:
+def _rectangular(rows: list[list[str]]) -> list[Cells]:
     """Pad the rows, whose empty last cells a workbook omits, and drop the empty columns at the left."""
     width = max(map(len, rows))
     require_memory(8.0 * width * len(rows), "its largest sheet", "Clear the stray cells, or save it as CSV")

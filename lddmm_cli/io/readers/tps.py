@@ -1,6 +1,5 @@
 """TPS files, as tpsDig writes them: for each specimen LM= or LM3=, its points, and then keyword lines."""
 
-import logging
 import re
 from dataclasses import dataclass, field, replace
 from itertools import pairwise, starmap
@@ -9,14 +8,13 @@ import numpy as np
 
 from ...core.model import Array, radius
 from ...errors import InputError
+from ...notices import note
 from ..landmarks import OUTLINE, Landmarks, NoCorrespondence, NoLandmarks, ReadOptions, distinct_names, listing, usable
 from ..origins import UP, Origin
 from .combine import combine
 from .curves import DIFFERING, with_curves
 from .gaps import warn_of_marks, without
 from .text import cells_of, lines_of, parse_cells, parse_count, parse_numbers
-
-log = logging.getLogger(__name__)
 
 _KEYWORD = re.compile(r"([A-Za-z][A-Za-z0-9]*)\s*=(.*)")
 
@@ -139,7 +137,7 @@ def _factors(shapes: Array, scales: list[float | None], names: list[str], option
             "Add it, or set data.align: similarity, or data.use_scale: false"
         )
     # Left in pixels, they would distort the mean size that alignment gives to all.
-    log.info("%d specimens have no SCALE and take the mean size of the others: %s", len(lacking), which)
+    note(f"{len(lacking)} specimens have no SCALE and take the mean size of the others: {which}")
     complete = [shape[~np.isnan(shape).any(1)] for shape in shapes * factors[:, None, None]]
     sizes = [radius(points) if len(points) else 0 for points in complete]
     size = np.mean([size for size, scale in zip(sizes, scales, strict=True) if scale])

@@ -70,7 +70,7 @@ class TrendRecord(NamedTuple):
 
 
 class Registration(NamedTuple):
-    """How each specimen was matched. The measures are those of an `Assessment`, with a row for each specimen."""
+    """How each specimen was matched. The measures are those of `MatchMeasures`, with a row for each specimen."""
 
     noise: Array  # (n, fields, d): drives the model's flow
     linear: Array  # (n, d, d): with the offset, the pose that follows the flow

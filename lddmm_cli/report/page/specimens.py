@@ -15,7 +15,7 @@ _MOST_ROWS, _MOST_COVARIATES = 2000, 4
 _MOST_DRAWN = 100_000  # Landmarks, over all the specimens whose coordinates the page holds
 
 
-class Column(NamedTuple):
+class SpecimenColumn(NamedTuple):
     title: str
     texts: list[str]
     values: list[float] | None = None  # To sort by, if they are numbers
@@ -25,19 +25,21 @@ class Column(NamedTuple):
         return bool(self.values and self.values[row] > self.limit)
 
 
-class Table(NamedTuple):
-    columns: list[Column]  # The first has the names.
+class SpecimenTable(NamedTuple):
+    columns: list[SpecimenColumn]  # The first has the names.
     drawn: list[int]  # The result's rows that the first lines stand for
     notes: list[str]
 
 
-def specimens(result: ResultFile, found: Atypicality, surface: ShownSurface | None) -> Table:
+def specimens(result: ResultFile, found: Atypicality, surface: ShownSurface | None) -> SpecimenTable:
     data, labels = result.landmarks(), result.landmark_names
     rows = found.ranking
     rows = rows[~data.empty[rows]][:_MOST_ROWS]
 
-    def measured(title: str, values: np.ndarray, form: str) -> Column:
-        return Column(title, ["" if np.isnan(x) else format(x, form) for x in values[rows]], values[rows].tolist())
+    def measured(title: str, values: np.ndarray, form: str) -> SpecimenColumn:
+        return SpecimenColumn(
+            title, ["" if np.isnan(x) else format(x, form) for x in values[rows]], values[rows].tolist()
+        )
 
     def where(row: int) -> str:
         if surface and not surface.lent:
@@ -46,22 +48,22 @@ def specimens(result: ResultFile, found: Atypicality, surface: ShownSurface | No
 
     percentiles = {"Percentile": found.percentile, "Worst patch": found.patch_percentile}
     columns = [
-        Column("Specimen", [data.names[row] for row in rows]),
+        SpecimenColumn("Specimen", [data.names[row] for row in rows]),
         *(measured(title, x, ".1f")._replace(limit=UNUSUAL) for title, x in percentiles.items() if x is not None),
         measured("Distance", found.distance, ".2f"),
-        Column("Departs most at", list(map(where, rows))),
+        SpecimenColumn("Departs most at", list(map(where, rows))),
     ]
     if (missing := np.isnan(data.shapes[..., 0]).sum(1))[rows].any():
         columns.append(measured("Missing", missing, "d"))
     if (held := result.held_out).any():
-        columns.append(Column("Held out", ["yes" if x else "no" for x in held[rows]]))
+        columns.append(SpecimenColumn("Held out", ["yes" if x else "no" for x in held[rows]]))
     effects, clock = result.effects, result.clock
     titles = [*((clock.subject, clock.column) if clock else ()), *(effects.design.needs if effects else ())]
     for title in [x for x in dict.fromkeys(titles) if not clock or x != clock.title][:_MOST_COVARIATES]:
         cells = [data.covariates[title][row] for row in rows]
-        columns.append(Column(title, cells, None if (values := numbers(cells)) is None else values.tolist()))
+        columns.append(SpecimenColumn(title, cells, None if (values := numbers(cells)) is None else values.tolist()))
     drawn = rows[: max(_MOST_DRAWN // len(labels), 1)].tolist()
-    return Table(columns, drawn, _notes(result, found, len(drawn)))
+    return SpecimenTable(columns, drawn, _notes(result, found, len(drawn)))
 
 
 def _notes(result: ResultFile, found: Atypicality, drawn: int) -> list[str]:

@@ -40,7 +40,7 @@ def write_report(
     check_output(output, [source, *([lending.mesh] if lending and lending.mesh else [])])
     chosen = None if links is None else wireframe(links, result.landmark_names)
     surface = ShownSurface.of(result, lending, _MOST_VERTICES)
-    shown, axes = report_data(result, jobs), Coordinates.of(result.coordinate_system, units)
+    shown, axes = report_data(result, jobs), Coordinates.of(result.coordinate_system, units or result.unit)
     table = specimens(result, shown.unusual, surface) if shown.unusual else None
     numbers = drawings(result, shown, surface, table.drawn if table else [], chosen)
     numbers |= {"axes": axes.names, "units": axes.units, "towards": axes.towards, "flipY": flip_y}

@@ -1,6 +1,7 @@
 """The values of `data.align`. Each removes position, and a group of linear maps."""
 
 from collections.abc import Callable
+from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -38,8 +39,14 @@ def _similarity(shapes: Array, targets: Array, reflect: bool) -> Array:
     return _rotation(shapes, targets, reflect) * wanted / np.where(sizes, sizes, 1)
 
 
+@cache
+def rotation_generators(d: int) -> Array:
+    """Return a basis `(k, d, d)` of the antisymmetric matrices."""
+    return np.array([np.outer(a, b) - np.outer(b, a) for a, b in combinations(np.eye(d), 2)])
+
+
 def _turns(shape: Array) -> list[Array]:
-    return [np.outer(shape @ a, b) - np.outer(shape @ b, a) for a, b in combinations(np.eye(shape.shape[1]), 2)]
+    return list(shape @ rotation_generators(shape.shape[1]))
 
 
 METHODS = {

@@ -38,6 +38,6 @@ class Motion:
         return abs(self.determinant) ** (1 / len(self.linear))
 
 
-def mirror(d: int, mirrored: bool = True) -> Motion:
+def x_reflection(d: int, mirrored: bool = True) -> Motion:
     """Return the motion that changes the sign of x, or if not `mirrored` the identity."""
     return Motion.of(np.diag([-1.0 if mirrored else 1.0, 1.0, 1.0][:d]))

@@ -10,7 +10,7 @@ from ...core.pose import orthonormal
 from ..topology import Topology
 from .methods import METHODS
 from .mirror import ASYMMETRIC, SYMMETRIC, WHOLE, Mirror
-from .motion import Motion, mirror
+from .motion import Motion, x_reflection
 from .semilandmarks import Semilandmarks
 from .sliding import Criterion, bending_energy
 
@@ -135,7 +135,7 @@ class Alignment:
 
     def motion(self, shape: Array, mirrored: bool = False) -> Motion:
         """Find the motion that aligns a shape `(N, d)`, after changing the sign of its x if it is `mirrored`."""
-        hand = mirror(shape.shape[1], mirrored)
+        hand = x_reflection(shape.shape[1], mirrored)
         if not self.removes:
             return hand
         each = self._motions(hand(shape)[None], reflect=False)

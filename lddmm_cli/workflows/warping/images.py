@@ -53,10 +53,8 @@ class ImageWarper(Warper):
                 raise InputError(
                     f"--pixel-size, --y-up and --y-down are for pictures. {path} says where its voxels lie"
                 )
-            self.source, self.target = (
-                _moved(image.grid, self.flip),
-                _moved(like.grid_in(image.volume.system), self.flip),
-            )
+            self.source = _moved(image.grid, self.flip)
+            self.target = _moved(like.grid_in(image.volume.system), self.flip)
             self.to_file = self.flip
         else:
             self._place_pictures(*(_overridden(x, handling) for x in ends()))

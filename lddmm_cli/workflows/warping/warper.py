@@ -1,6 +1,5 @@
 """An object on its way through a deformation: its coordinates made the landmarks', and its volumes measured."""
 
-import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -18,11 +17,9 @@ from ...io.objects.files import ending_of
 from ...io.objects.meshes import Mesh, require_mesh_output, write_mesh
 from ...io.objects.points import Points
 from ...io.results.file import ResultFile
-from ...notices import warn
+from ...notices import note, warn
 from ...shapes.alignment.motion import Motion
 from ..specimen import alignment_of
-
-log = logging.getLogger(__name__)
 
 _MARGIN = 0.25  # Of the landmarks' radius: how far outside a mesh's box one may lie
 
@@ -56,7 +53,7 @@ class Warper(ABC):
             )
         elif bool(system) != bool(theirs) and not handling.space and self.d == 3:
             silent, other = ("the landmarks", path) if system else (path, "the landmarks")
-            log.info("%s: taken as %s, like %s. If that is wrong, give --space", silent, system or theirs, other)
+            note(f"{silent}: taken as {system or theirs}, like {other}. If that is wrong, give --space")
         self.system = system or (theirs and (handling.space or theirs))
         flipped = self.system != (theirs or (system and (handling.space or system)))
         self.flip = Motion.of(np.diag([-1.0, -1.0, 1.0][: self.d]) if flipped else np.eye(self.d))

@@ -12,7 +12,7 @@ from lddmm_cli.inference.bridges.batches import innovations
 from lddmm_cli.inference.bridges.filtered import FilteredGuide
 from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
-from lddmm_cli.inference.longitudinal.bridging import SeriesProposals, View, score_series, series_of
+from lddmm_cli.inference.longitudinal.bridging import SeriesProposals, SeriesView, score_series, series_of
 from lddmm_cli.inference.parameters.vector import Parameters, keys
 
 
@@ -110,7 +110,7 @@ def test_the_gradient_matches_finite_differences(parts, scale, d, times):
     sample, parameters = followed(model, [times]), Parameters(model, keys(model), 0.2, None)
     sample.shapes[-1, 1] = np.nan
     (series,), theta = series_of(sample), parameters.vector(model)
-    view = View(model, series, 4)
+    view = SeriesView(model, series, 4)
     guide, z = (
         ProposalFamily(view.route).guide(Rung.OWN, view.y),
         innovations([np.random.default_rng(0)], view.route, 16),
@@ -118,7 +118,7 @@ def test_the_gradient_matches_finite_differences(parts, scale, d, times):
     sweep, held = guide.sweep(z), guide.response
 
     def log_likelihood(theta):
-        route, offset = View(parameters.model(theta), series, 4).route, held.offset.copy()
+        route, offset = SeriesView(parameters.model(theta), series, 4).route, held.offset.copy()
         for k, kick in route.kicks.items():
             offset[: k + 1] += held.Phi[k] @ (kick - view.route.kicks[k])
         G = held.Phi_mid @ route.linearise(held.midpoints, np.zeros((len(route.dt), 1, route.m)))[2]

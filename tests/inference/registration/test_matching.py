@@ -7,13 +7,13 @@ from scipy.spatial.transform import Rotation
 from support import jacobian
 
 from lddmm_cli.inference.registration import icp
-from lddmm_cli.inference.registration.assessment import Assessment, failures
+from lddmm_cli.inference.registration.assessment import MatchMeasures, failures
 from lddmm_cli.inference.registration.matching import Match, Matcher
 from lddmm_cli.inference.registration.modes import Deformations
 from lddmm_cli.inference.registration.outliers import unusually_large
 from lddmm_cli.inference.registration.pose import candidate_poses
 from lddmm_cli.inference.registration.prior import Basis, fields_at, flow_of, prior_for
-from lddmm_cli.shapes.alignment.motion import Motion, mirror
+from lddmm_cli.shapes.alignment.motion import Motion, x_reflection
 from lddmm_cli.shapes.surfaces.cleaning import facing_outwards
 from lddmm_cli.shapes.surfaces.masks import outline
 from lddmm_cli.shapes.surfaces.surface import unit
@@ -64,7 +64,7 @@ def test_the_pose_and_the_side_are_found_from_any_start(d, mirrored):
     surface, rng = organ(d), np.random.default_rng(3)
     for _ in range(3):
         turn = Rotation.random(rng=rng) if d == 3 else Rotation.from_euler("z", rng.uniform(0, 7))
-        truth = mirror(d, mirrored).then(Motion.of(turn.as_matrix()[:d, :d], np.zeros(d)))
+        truth = x_reflection(d, mirrored).then(Motion.of(turn.as_matrix()[:d, :d], np.zeros(d)))
         target = surface.moved(truth).sample(900)
         assert (
             np.abs(candidate_poses(surface.sample(700), target, mirrored, False)[0].linear - truth.linear).max() < 0.1
@@ -78,7 +78,7 @@ def test_a_step_solves_the_dense_least_squares_problem(monkeypatch):
     basis, rng, sd = basis_of(3, 40), np.random.default_rng(4), 0.1
     modes, target = rng.normal(size=(2, len(basis.rotation), 3)), organ(3).sample(300)
     problem = icp.ClosestPoints.of(basis, modes, target._replace(points=target.points * [1.1, 0.9, 1]))
-    fit = problem.start(mirror(3, False))._replace(scores=np.array([0.1, -0.2]))
+    fit = problem.start(x_reflection(3, False))._replace(scores=np.array([0.1, -0.2]))
     fit = fit._replace(own=0.2 * rng.normal(size=fit.own.shape))
     moved = problem.deformed(fit)
     pairs = problem.pairs(moved, fit.pose)
@@ -123,7 +123,7 @@ def test_few_of_a_small_ordinary_cohort_stand_out(count):
 
 
 def test_each_sign_of_failure_is_named_and_an_even_cohort_has_none():
-    usual = Assessment(None, None, 0.02, 0.02, 0.07, None, None, None, np.ones(2), 0.1, 0)
+    usual = MatchMeasures(None, None, 0.02, 0.02, 0.07, None, None, None, np.ones(2), 0.1, 0)
     found = [usual._replace(worst=x) for x in np.linspace(0.06, 0.08, 12)]
     ones, none = np.ones(12), np.zeros(12, bool)
     assert not any(failures(found, ones, ones, none, none))

@@ -82,10 +82,8 @@ class FullSensitivity:
     def log_likelihood(self, y: Array) -> float:
         total = 0.0
         for present, rows in patterns(y):
-            (precision, log_det, dimensions), gap = (
-                self._inverse(present),
-                np.nan_to_num(y[rows] - self.linear.endpoint),
-            )
+            (precision, log_det, dimensions) = self._inverse(present)
+            gap = np.nan_to_num(y[rows] - self.linear.endpoint)
             total += (
                 Distances(np.vecdot(gap @ precision, gap), np.array(log_det), np.array(dimensions)).log_density().sum()
             )

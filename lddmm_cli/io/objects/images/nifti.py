@@ -57,10 +57,8 @@ class Nifti(Scan):
             if values.dtype != image.get_data_dtype():  # Whole numbers with a slope would be rounded anew.
                 values = values.astype(np.float32)
             values = values if values.ndim > 1 else values[:, None]
-            unit, labelled = (
-                _UNITS.get(self.header["xyzt_units"] & 7),
-                self.header.get_intent()[0] in ("label", "neuroname"),
-            )
+            unit = _UNITS.get(self.header["xyzt_units"] & 7)
+            labelled = self.header.get_intent()[0] in ("label", "neuroname")
             return Volume(values, min(values.ndim, 3), _affine(path, self.header, reading), "RAS", unit, labelled)
 
     def particulars(self) -> list[str]:

@@ -18,8 +18,8 @@ from ...faults import damage_as_error
 from ...units import MILLIMETRES
 from ..files import Reading, ending_of
 from . import itk
-from .calibration import Calibration
 from .image import Grid, Image, require_room
+from .resolution import Resolution
 
 _ORIENTATION, _BITS = 274, 258  # Tags of EXIF and TIFF
 # For each orientation: whether rows and columns change places, and then the steps along each
@@ -43,7 +43,7 @@ class Picture(Image):
             require_room(opened.size, len(opened.getbands()))
             if opened.format == "TIFF" and opened.n_frames > 1:
                 raise InputError("it is a stack of pictures. Save it as NIfTI")
-            deep, self.calibration = _is_deep(opened), Calibration.of(opened)
+            deep, self.resolution = _is_deep(opened), Resolution.of(opened)
             orientation = stated if (stated := opened.getexif().get(_ORIENTATION)) in _TURNS else 1
             values = np.atleast_3d(np.asarray(opened))
             if opened.format == "TIFF":  # Pillow has turned it already.
@@ -54,19 +54,19 @@ class Picture(Image):
             note(f"{path} is turned upright, as its EXIF tag says. If it was digitised unturned, give --as-stored")
             values = _turned(values, orientation)
             if _TURNS[orientation][0]:
-                self.calibration = replace(self.calibration, density=self.calibration.density[::-1])
+                self.resolution = replace(self.resolution, density=self.resolution.density[::-1])
         self.orientation = orientation if reading.as_stored else 1  # Of `values`
         self.values, self.labelled = values, self.mode in ("1", "P")
         self.grid = Grid(values.shape[:2], Motion.of(np.eye(2)[::-1]))
 
     def write(self, path: Path, values: np.ndarray, grid: Grid, like: "Picture") -> list[str]:
-        """Write other `values` with the calibration of `like`, and name what the format cannot hold."""
+        """Write other `values` with the resolution of `like`, and name what the format cannot hold."""
         kind, losses = PIL.Image.registered_extensions()[ending_of(path)], []
-        calibration = like.calibration if like is self and _zoom(grid) == 1 else like.calibration.changed(_zoom(grid))
+        resolution = like.resolution if like is self and _zoom(grid) == 1 else like.resolution.changed(_zoom(grid))
         options = {key: self.info[key] for key in ("icc_profile", "transparency") if self.info.get(key) is not None}
         if values.shape[2] > 1 and values.dtype == np.uint16:
             if kind in ("PNG", "TIFF"):
-                _save_deep(path, _turned(values, like.orientation), calibration)
+                _save_deep(path, _turned(values, like.orientation), resolution)
                 return ["its colour profile"] if options.get("icc_profile") else []
             values, losses = (values >> 8).astype(np.uint8), ["8 of its 16 bits"]
         if self.mode not in _MODES.get(kind, [self.mode]):
@@ -84,10 +84,10 @@ class Picture(Image):
             losses.append("transparency")
         if options.get("icc_profile") and kind == "BMP":
             losses.append("its colour profile")
-        return losses + _save(picture, path, kind, calibration, like.orientation, **options)
+        return losses + _save(picture, path, kind, resolution, like.orientation, **options)
 
     def write_map(self, path: Path, values: np.ndarray, grid: Grid) -> None:
-        _save(PIL.Image.fromarray(values), path, "TIFF", self.calibration.changed(_zoom(grid)), self.orientation)
+        _save(PIL.Image.fromarray(values), path, "TIFF", self.resolution.changed(_zoom(grid)), self.orientation)
 
 
 @contextmanager
@@ -137,20 +137,20 @@ def _deepened(path: Path, shallow: np.ndarray, reader_name: str) -> np.ndarray:
     return shallow
 
 
-def _save_deep(path: Path, values: np.ndarray, calibration: Calibration) -> None:
+def _save_deep(path: Path, values: np.ndarray, resolution: Resolution) -> None:
     image = itk.library(_DEEP).GetImageFromArray(values, isVector=True)
     # ITK writes a resolution in any case, and 72 dpi is the customary one for none.
-    image.SetSpacing([MILLIMETRES["in"] / x for x in calibration.dpi or (72, 72)])
+    image.SetSpacing([MILLIMETRES["in"] / x for x in resolution.dpi or (72, 72)])
     itk.write(path, image)
 
 
-def _save(picture: Any, path: Path, kind: str, calibration: Calibration, orientation: int, **options: Any) -> list[str]:
+def _save(picture: Any, path: Path, kind: str, resolution: Resolution, orientation: int, **options: Any) -> list[str]:
     tags, losses = {_ORIENTATION: orientation} if orientation > 1 else {}, []
     if kind == "TIFF":
-        options["tiffinfo"] = calibration.tags | tags
-    elif calibration.dpi and max(calibration.dpi) < (2**16 if kind == "JPEG" else 2**25):
-        options["dpi"] = calibration.dpi
-    elif calibration.description or calibration.dpi:
+        options["tiffinfo"] = resolution.tags | tags
+    elif resolution.dpi and max(resolution.dpi) < (2**16 if kind == "JPEG" else 2**25):
+        options["dpi"] = resolution.dpi
+    elif resolution.description or resolution.dpi:
         losses.append("its calibration")
     if tags and kind != "TIFF":
         options["exif"] = PIL.Image.Exif()

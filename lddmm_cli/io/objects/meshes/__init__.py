@@ -10,7 +10,7 @@ from ....errors import InputError
 from ....notices import note, warn
 from ...landmarks import listing
 from ..files import ending_of, warn_of_losses
-from ..points import Fields
+from ..points import PointValues
 from .freesurfer import FreeSurfer
 from .gifti import Gifti
 from .mesh import COLOURS, DOUBLES, POLYGONS, UNUSED, VALUES, Mesh, PlainMesh
@@ -41,7 +41,7 @@ def require_mesh_output(mesh: Mesh, path: Path) -> None:
             raise InputError(f"{path}: STL holds only triangles, and this mesh has none. Write it as .ply")
 
 
-def write_mesh(mesh: Mesh, path: Path, points: Array, mirrored: bool, fields: Fields) -> None:
+def write_mesh(mesh: Mesh, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
     """Write a mesh with other `points` and with `fields` on them, and name whatever it loses."""
     kind, losses = _converter(mesh, path), list(mesh.stale)
     if fields and VALUES not in (kind or mesh).holds:

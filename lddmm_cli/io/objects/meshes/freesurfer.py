@@ -12,7 +12,7 @@ from ...atomic import replacing
 from ...faults import damage_as_error
 from ...memory import read_whole
 from ..files import Reading, ending_of
-from ..points import Fields, as_points
+from ..points import PointValues, as_points
 from .mesh import Mesh, PlainMesh, Polygons, require_corners
 
 _MAGIC = b"\xff\xff\xfe"
@@ -50,7 +50,7 @@ class FreeSurfer(Mesh):
     def surface(self) -> tuple[PlainMesh, list[str]]:
         return PlainMesh(self.points.astype(np.float32), self.polygons, self.system), []
 
-    def write(self, path: Path, points: Array, mirrored: bool, fields: Fields) -> None:
+    def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
         vertices, faces = (points - self.centre).astype(">f4"), self.faces[:, :: -1 if mirrored else 1].astype(">i4")
         with replacing(path) as file:
             file.writelines([self.header, vertices.tobytes(), faces.tobytes(), self.footer])

@@ -16,7 +16,7 @@ from ...atomic import replacing
 from ...faults import damage_as_error
 from ...memory import read_whole, require_memory
 from ..files import Reading
-from ..points import Fields, as_points
+from ..points import PointValues, as_points
 from .mesh import COLOURS, NORMALS, UNUSED, VALUES, Mesh, PlainMesh, Polygons, require_corners
 
 _POINTSET, _TRIANGLE, _VECTOR, _RGB, _RGBA = 1008, 1009, 1007, 2003, 2004  # NIfTI's intents
@@ -68,7 +68,7 @@ class Gifti(Mesh):
                 others.append(name)
         return PlainMesh(self.points.astype(np.float32), self.polygons, self.system, colours, values), others
 
-    def write(self, path: Path, points: Array, mirrored: bool, fields: Fields) -> None:
+    def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
         library, new = self.library(), {_POINTSET: points, _TRIANGLE: self.faces[:, :: -1 if mirrored else 1]}
         arrays = [
             library.GiftiDataArray(_held(new.get(x.intent, x.data)), x.intent, coordsys=x.coordsys, meta=x.meta)

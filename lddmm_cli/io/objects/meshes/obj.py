@@ -11,7 +11,7 @@ from ...atomic import replacing
 from ...faults import damage_as_error
 from ...memory import read_whole
 from ..files import Reading, stated_system
-from ..points import Fields, as_points
+from ..points import PointValues, as_points
 from .mesh import COLOURS, DOUBLES, NORMALS, POLYGONS, UNUSED, Mesh, PlainMesh, Polygons, require_corners
 
 _VERTEX = re.compile(rb"^[ \t]*v[ \t]+(\S+[ \t]+\S+[ \t]+\S+)", re.MULTILINE)
@@ -51,7 +51,7 @@ class Obj(Mesh):
             others.append("the numbers after its coordinates")
         return PlainMesh(self.points, self.polygons, self.system, colours), others
 
-    def write(self, path: Path, points: Array, mirrored: bool, fields: Fields) -> None:
+    def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
         pieces = self.pieces.copy()
         pieces[1::2] = [b"v %.15g %.15g %.15g" % (x, y, z) for x, y, z in points.tolist()]
         _save(path, _FACE.sub(_turned, b"".join(pieces)) if mirrored else b"".join(pieces), self.system)

@@ -17,7 +17,7 @@ from ...faults import damage_as_error
 from ...memory import read_whole
 from ...readers.text import decode_name
 from ..files import Reading, escaped, stated_system, unescaped
-from ..points import Fields, as_points
+from ..points import PointValues, as_points
 from .mesh import COLOURS, DOUBLES, NORMALS, POLYGONS, UNUSED, VALUES, Mesh, PlainMesh, Polygons, require_corners
 
 _AXES, _NORMALS, _CHANNELS = ("x", "y", "z"), ("nx", "ny", "nz"), ("red", "green", "blue", "alpha")
@@ -67,7 +67,7 @@ class Ply(Mesh):
         others += [f"the element {name}" for name in self.elements if name not in ("vertex", "face")]
         return PlainMesh(self.points.astype(self.precision), self.polygons, self.system, colours, values), others
 
-    def write(self, path: Path, points: Array, mirrored: bool, fields: Fields) -> None:
+    def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
         elements, moved = dict(self.elements), {**dict(zip(_AXES, points.T, strict=True)), **fields}
         if self.corners:
             elements["face"] = elements["face"] | {self.corners: _lists(list(elements["face"][self.corners]))}

@@ -14,7 +14,7 @@ from ...atomic import replacing
 from ...faults import damage_as_error
 from ...memory import read_whole
 from ..files import Reading, stated_system
-from ..points import Fields, as_points
+from ..points import PointValues, as_points
 from .mesh import Mesh, PlainMesh, Polygons
 
 _TITLE, _START, _FACET = 80, 84, 50  # Bytes. A facet's last two may hold a colour.
@@ -38,11 +38,9 @@ class Stl(Mesh):
             size = _START + _FACET * int.from_bytes(raw[_TITLE:_START], "little")
             if len(raw) < size:
                 raise InputError("its header promises more triangles than the file holds: is it cut short?")
-            self.title, self.attributes, raw = (
-                raw[:_TITLE],
-                _facets(raw[:size])[:, -2:],
-                bytes(_TITLE) + raw[_TITLE:size],
-            )
+            self.title = raw[:_TITLE]
+            self.attributes = _facets(raw[:size])[:, -2:]
+            raw = bytes(_TITLE) + raw[_TITLE:size]
         with damage_as_error("a mesh in STL"):
             # A Trimesh would hold ten times the file's size, until the garbage is collected.
             corners = library.exchange.stl.load_stl(io.BytesIO(raw)).get("vertices", ())
@@ -56,7 +54,7 @@ class Stl(Mesh):
         others = ["the faces' colours"] if self.attributes.any() else []
         return PlainMesh(self.points.astype(np.float32), self.polygons, self.system), others
 
-    def write(self, path: Path, points: Array, mirrored: bool, fields: Fields) -> None:
+    def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
         faces = self.faces[:, ::-1] if mirrored else self.faces
         _save(path, points, faces, self.system, self.title, self.attributes)
 

@@ -18,7 +18,7 @@ from ...atomic import replacing
 from ...memory import require_memory
 from ...readers.text import decode_name
 from ..files import Reading, ending_of, stated_system
-from ..points import Fields, as_points
+from ..points import PointValues, as_points
 from .mesh import COLOURS, DOUBLES, NORMALS, POLYGONS, UNUSED, VALUES, Mesh, PlainMesh, Polygons, require_corners
 
 _FORMATS = {".vtk": ("IOLegacy", "DataSet"), ".vtp": ("IOXML", "XMLPolyData"), ".vtu": ("IOXML", "XMLUnstructuredGrid")}
@@ -108,7 +108,7 @@ class Vtk(Mesh):
         points = self.points.astype(np.float32 if single else float)
         return PlainMesh(points, self.polygons, self.system, colours, values), others
 
-    def write(self, path: Path, points: Array, mirrored: bool, fields: Fields) -> None:
+    def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
         mesh = self.mesh.NewInstance()
         mesh.DeepCopy(self.mesh)
         if not mesh.IsA("vtkPolyData"):
@@ -119,11 +119,9 @@ class Vtk(Mesh):
 
     @classmethod
     def create(cls, path: Path, surface: PlainMesh) -> None:
-        mesh, points, cells = (
-            _vtk("CommonDataModel", "PolyData")(),
-            _vtk("CommonCore", "Points")(),
-            _vtk("CommonDataModel", "CellArray")(),
-        )
+        mesh = _vtk("CommonDataModel", "PolyData")()
+        points = _vtk("CommonCore", "Points")()
+        cells = _vtk("CommonDataModel", "CellArray")()
         points.SetData(_array(surface.points))
         mesh.SetPoints(points)
         # Without a cell for each point, viewers draw no cloud.

@@ -8,7 +8,7 @@ from ...landmarks import Landmarks, NoLandmarks, ReadOptions, repeated
 from ..text import ERROR_VALUE, UNCOMPUTED, is_number
 from . import deeplabcut
 from .bare import read_bare
-from .body import Body, Row, count_numbers, filled
+from .body import Body, Cells, count_numbers, filled
 from .header import Header, parse_header, with_labels_above
 from .long import read_long
 from .transposed import read_transposed, side_header
@@ -17,7 +17,7 @@ from .wide import read_wide
 HEAD = 60  # Rows in which a header is looked for.
 
 
-def find_header(rows: Sequence[Row], options: ReadOptions) -> tuple[int, Row, Header] | None:
+def find_header(rows: Sequence[Cells], options: ReadOptions) -> tuple[int, Cells, Header] | None:
     """The first row, of the first few, that is a header: its place, its titles and their meaning."""
     for index, row in enumerate(rows[:HEAD]):
         if all(map(is_number, row)) and len(filled(row)) > 1:
@@ -30,7 +30,7 @@ def find_header(rows: Sequence[Row], options: ReadOptions) -> tuple[int, Row, He
     return None
 
 
-def read_rows(rows: Sequence[Row], stem: str, options: ReadOptions, likely_decimal: str | None = None) -> Landmarks:
+def read_rows(rows: Sequence[Cells], stem: str, options: ReadOptions, likely_decimal: str | None = None) -> Landmarks:
     whole = Body(list(rows), list(range(1, len(rows) + 1)), options, likely_decimal)
     if deeplabcut.recognises(rows):
         return deeplabcut.read(whole)
@@ -57,7 +57,7 @@ def read_rows(rows: Sequence[Row], stem: str, options: ReadOptions, likely_decim
     return read_wide(body, header, titles, stem) if header.labels else read_long(body, header, titles, stem)
 
 
-def _is_units(row: Row, header: Header) -> bool:
+def _is_units(row: Cells, header: Header) -> bool:
     """No digits; but a named shape or landmark whose coordinates are all missing is a row of data."""
     named = [row[i].strip() for i in (header.roles["shape"] + header.roles["landmark"] or header.vague) if i < len(row)]
     gaps = (
@@ -68,7 +68,7 @@ def _is_units(row: Row, header: Header) -> bool:
     return not (re.search(r"\d", "".join(row)) or gaps or UNCOMPUTED in row)
 
 
-def _is_remark(row: Row, width: int) -> bool:
+def _is_remark(row: Cells, width: int) -> bool:
     """Blank, or starting with # or %, unless that is a name in a full row or a spreadsheet's error value."""
     if not any(map(str.strip, row)):
         return True

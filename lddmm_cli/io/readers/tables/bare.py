@@ -4,7 +4,7 @@ from ....errors import InputError
 from ....notices import warn
 from ...landmarks import Landmarks, numbered, repeated
 from ..text import is_number
-from .body import Body, NoTable, Row, count_numbers, filled
+from .body import Body, Cells, NoTable, count_numbers, filled
 from .header import parse_header
 from .layout import implied_layout, is_numbering, read_layout
 from .long import pivot, read_long, stacked_names
@@ -40,7 +40,7 @@ def read_bare(body: Body, stem: str) -> Landmarks:
     return read_long(data, header, numbered(width), stem)
 
 
-def _is_name(row: Row) -> bool:
+def _is_name(row: Cells) -> bool:
     return len(filled(row)) == 1
 
 

@@ -10,7 +10,7 @@ from ....notices import warn
 from ...landmarks import ReadOptions, listing
 from ..text import UNCOMPUTED, is_number, parse_numbers
 
-Row = Sequence[str]
+Cells = Sequence[str]
 _SUMMARY = re.compile(r"totals?|sum|mean|average|median|sd|stdev", re.IGNORECASE)
 
 
@@ -18,7 +18,7 @@ class NoTable(InputError):
     """Nothing shows that the text is a table of landmarks at all."""
 
 
-def filled(row: Row) -> list[str]:
+def filled(row: Cells) -> list[str]:
     return [cell for cell in row if cell.strip()]
 
 
@@ -28,13 +28,13 @@ def unguarded(cell: str) -> str:
     return cell[1:] if cell[:2] in ("'=", "'+", "'-", "'@", "''") else cell
 
 
-def count_numbers(row: Row) -> int:
+def count_numbers(row: Cells) -> int:
     return sum(map(is_number, filled(row)))
 
 
 @dataclass(frozen=True)
 class Body:
-    rows: list[Row]
+    rows: list[Cells]
     lines: list[int]  # Each row's number in the file
     options: ReadOptions
     likely_decimal: str | None

@@ -6,12 +6,12 @@ import numpy as np
 
 from ....errors import InputError
 from ...landmarks import Landmarks, NoLandmarks
-from .body import Body, Row, filled
+from .body import Body, Cells, filled
 
 _LEVELS = [["scorer", "bodyparts", "coords"], ["scorer", "individuals", "bodyparts", "coords"]]
 
 
-def recognises(rows: Sequence[Row]) -> list[str]:
+def recognises(rows: Sequence[Cells]) -> list[str]:
     """The levels of its header, or none."""
     firsts = [row[0].strip() for row in rows[:20] if filled(row)]
     return next((levels for levels in _LEVELS if firsts[: len(levels)] == levels), [])

@@ -7,7 +7,7 @@ from contextlib import suppress
 from ....errors import InputError
 from ....shapes.design import Table, is_numeral
 from ..text import UNCOMPUTED, decimal_mark, is_number, parse_numbers
-from .body import Body, Row, unguarded
+from .body import Body, Cells, unguarded
 
 UNTITLED = "(row names)"  # As R and pandas write them
 # Among words, `none` and `missing` may well be groups.
@@ -42,7 +42,7 @@ def mark_of(body: Body) -> str:
     )
 
 
-def extra_columns(body: Body, titles: Row, used: Collection[int], row_names: Sequence[str]) -> Table:
+def extra_columns(body: Body, titles: Cells, used: Collection[int], row_names: Sequence[str]) -> Table:
     """The titled columns that are not `used`, and have one value for each shape. That may stand on any of its rows."""
     table = {}
     for column, title in enumerate(map(unguarded, titles[: body.width])):

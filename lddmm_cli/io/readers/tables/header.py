@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ....errors import InputError
-from ...landmarks import Columns, numbered, usable
+from ...landmarks import ColumnChoices, numbered, usable
 from .body import unguarded
 
 AXES = "xyz"
@@ -91,7 +91,7 @@ def find_vague(words: Sequence[str], roles: dict[str, list[int]]) -> list[int]:
     return [i for i, text in enumerate(words) if _VAGUE.fullmatch(text) and not any(i in x for x in roles.values())]
 
 
-def parse_header(cells: Sequence[str], chosen: Columns) -> Header | None:
+def parse_header(cells: Sequence[str], chosen: ColumnChoices) -> Header | None:
     """The meaning of a row as a header, or None if it is not one. `chosen` is `data.columns`."""
     words = [word(cell) for cell in cells]
     roles = find_roles(words)

@@ -11,7 +11,7 @@ from ....errors import InputError
 from ....notices import warn
 from ...landmarks import Landmarks, listing, repeated
 from ..text import is_number
-from .body import Body, Row, filled
+from .body import Body, Cells, filled
 from .extras import extra_columns
 from .header import Header, find_columns, find_roles, find_vague, word
 from .wide import row_names
@@ -34,7 +34,7 @@ def dimension(coordinates: int, declared: int | None) -> int:
     return possible[0]
 
 
-def _groups(titles: Row, width: float = np.inf) -> tuple[range, int] | None:
+def _groups(titles: Cells, width: float = np.inf) -> tuple[range, int] | None:
     """The columns under titles that each span 2 or 3, merged or repeated; and that number."""
     cells = [cell.strip() for cell in titles]
     while cells and not cells[-1]:
@@ -48,7 +48,7 @@ def _groups(titles: Row, width: float = np.inf) -> tuple[range, int] | None:
     return range(run[0][0], last if last + 1 in starts or last + d > width else last + d), d
 
 
-def is_numbering(row: Row, below: Sequence[Row]) -> bool:
+def is_numbering(row: Cells, below: Sequence[Cells]) -> bool:
     """Whether a row of whole numbers only counts the landmarks or the columns."""
     cells = [cell.strip() for cell in filled(row) if is_number(cell)]
     if not all(re.fullmatch(r"[0-9]{1,9}", cell) for cell in cells):
@@ -71,21 +71,21 @@ def _names_shapes(title: str) -> bool:
     return bool(roles["shape"] or find_vague(words, roles))
 
 
-def implied_layout(titles: Row, width: int) -> bool:
+def implied_layout(titles: Cells, width: int) -> bool:
     """Whether the titles show that each row is a shape, as x1, y1, x2, y2."""
     spanning = _groups(titles, width)
     morphoj = sum(bool(_MORPHOJ.fullmatch(word(title))) for title in titles)
     return morphoj >= _FEWEST or bool(spanning and _FEWEST < spanning[0].stop <= width + spanning[1])
 
 
-def _series(titles: Row) -> list[range]:
+def _series(titles: Cells) -> list[range]:
     """Runs of titles that are one word and a number, such as V1 to V30."""
     stems = [match[1] if (match := re.fullmatch(r"(\D*)\d+", title.strip())) else None for title in titles]
     runs = [list(run) for stem, run in groupby(range(len(titles)), stems.__getitem__) if stem is not None]
     return [range(run[0], run[-1] + 1) for run in runs if len(run) >= _FEWEST]
 
 
-def read_layout(body: Body, titles: Row, width: int, stem: str) -> Landmarks:
+def read_layout(body: Body, titles: Cells, width: int, stem: str) -> Landmarks:
     options, chosen = body.options, body.options.columns or {}
     if titles and len(titles) == width - 1 and not _groups(titles):
         titles = ["", *titles]  # R's write.table gives its row names no header.
@@ -121,7 +121,7 @@ def read_layout(body: Body, titles: Row, width: int, stem: str) -> Landmarks:
 
 
 def _coordinates(
-    body: Body, titles: Row, spans: list[range], named: dict[str, list[int]], width: int, d: int | None
+    body: Body, titles: Cells, spans: list[range], named: dict[str, list[int]], width: int, d: int | None
 ) -> range:
     """Choose the columns that the config names, else the one of the titles' `spans`, else all that could be."""
     first, last = (named[end][0] if end in named else None for end in ("first", "last"))

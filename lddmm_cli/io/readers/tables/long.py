@@ -10,14 +10,14 @@ from ....errors import InputError
 from ....shapes.design import codes
 from ...labels import require_matching, unified, warn_of_disorder
 from ...landmarks import Landmarks, blank, listing, numbered, shape_names
-from .body import Body, Row
+from .body import Body, Cells
 from .extras import extra_columns
 from .header import Header
 from .replicates import require_one_digitising
 from .wide import natural_order
 
 
-def read_long(body: Body, header: Header, titles: Row, stem: str) -> Landmarks:
+def read_long(body: Body, header: Header, titles: Cells, stem: str) -> Landmarks:
     options, points = body.options, body.numbers(header.points[0])
     for column in header.roles["defined"]:  # Slicer keeps a point that was never placed, at the origin.
         points[[bool(re.fullmatch(r"(?i)0([.,]0*)?|false", cell)) for cell in body.text(column)]] = np.nan
@@ -46,7 +46,7 @@ def stacked_names(body: Body, stem: str) -> list[str]:
     return [name for name in shape_names(rows // N, stem) for _ in range(N)]
 
 
-def _one(columns: list[int], role: str, titles: Row) -> list[int]:
+def _one(columns: list[int], role: str, titles: Cells) -> list[int]:
     if len(columns) > 1:
         raise InputError(
             f"the columns {listing(repr(titles[i]) for i in columns)} could each name the {role}. "
@@ -55,7 +55,7 @@ def _one(columns: list[int], role: str, titles: Row) -> list[int]:
     return columns
 
 
-def _labels_column(body: Body, header: Header, titles: Row, names: list[str], shape: list[int]) -> list[int]:
+def _labels_column(body: Body, header: Header, titles: Cells, names: list[str], shape: list[int]) -> list[int]:
     """A column under some other heading that looks like labels: each shape has each of its values once."""
     shapes, used = len(set(names)), {*shape, *header.points[0], *header.roles["measure"]}
     lone = shapes == 1 and not shape

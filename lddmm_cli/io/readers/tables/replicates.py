@@ -8,7 +8,7 @@ import numpy as np
 from ....core.model import Array, radius
 from ....errors import InputError
 from ....notices import warn
-from .body import Body, Row
+from .body import Body, Cells
 from .header import Header, word
 from .wide import naming
 
@@ -22,7 +22,7 @@ _FEWEST = 3  # Points that make a shape
 
 
 def require_one_digitising(
-    body: Body, header: Header, titles: Row, shape: int, landmark: list[int], points: Array
+    body: Body, header: Header, titles: Cells, shape: int, landmark: list[int], points: Array
 ) -> None:
     others = sorted(set(range(body.width)) - {shape, *landmark, *header.points[0], *header.roles["measure"]})
     names = body.text(shape) if others else []

@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 from ....errors import InputError
 from ...landmarks import Landmarks, ReadOptions, distinct_names, shape_names, usable
-from .body import Body, Row, filled
+from .body import Body, Cells, filled
 from .extras import extra_columns
 from .header import AXES, Header, parse_header, word
 from .wide import in_natural_order
@@ -14,7 +14,7 @@ from .wide import in_natural_order
 _AXIS_AT_AN_END = re.compile("^[xyz]|[xyz]$", re.IGNORECASE)
 
 
-def side_header(rows: Sequence[Row], options: ReadOptions) -> tuple[Row, Header, int] | None:
+def side_header(rows: Sequence[Cells], options: ReadOptions) -> tuple[Cells, Header, int] | None:
     """Find titles down the side. They take two columns if the second names the axes, and that number is returned."""
     rows = [row for row in rows if filled(row)]
     if options.layout or options.columns or len(rows) < 4:
@@ -33,7 +33,7 @@ def side_header(rows: Sequence[Row], options: ReadOptions) -> tuple[Row, Header,
     return (titles, header, width) if header and covered else None
 
 
-def read_transposed(whole: Body, titles: Row, header: Header, width: int, stem: str) -> Landmarks:
+def read_transposed(whole: Body, titles: Cells, header: Header, width: int, stem: str) -> Landmarks:
     body = whole.take([i for i, row in enumerate(whole.rows) if filled(row)])
     cells = list(zip_longest(*body.rows, fillvalue=""))[width:]
     columns = [width + i for i, column in enumerate(cells) if filled(column)]

@@ -5,14 +5,14 @@ import re
 from ....errors import InputError
 from ....notices import note
 from ...landmarks import Landmarks, listing, natural_key, repeated, shape_names, usable
-from .body import Body, Row
+from .body import Body, Cells
 from .extras import extra_columns
 from .header import Header, word
 
 _LANDMARK = "landmark", "landmarks", "lm"
 
 
-def read_wide(body: Body, header: Header, titles: Row, stem: str) -> Landmarks:
+def read_wide(body: Body, header: Header, titles: Cells, stem: str) -> Landmarks:
     labels = header.labels or []
     columns = [column for point in header.points for column in point]
     shapes = body.numbers(columns).reshape(len(body.rows), len(labels), -1)
@@ -29,7 +29,7 @@ def in_natural_order(found: Landmarks) -> Landmarks:
     return found.take_landmarks(order) if order else found
 
 
-def row_names(body: Body, header: Header, titles: Row, stem: str) -> list[str]:
+def row_names(body: Body, header: Header, titles: Cells, stem: str) -> list[str]:
     """Take names from the column for shapes, or else from the first likely one that tells the rows apart."""
     coordinates, columns = {column for point in header.points for column in point}, header.roles["shape"]
     if len(columns) == 1 or "shape" in (body.options.columns or {}):
@@ -46,7 +46,7 @@ def row_names(body: Body, header: Header, titles: Row, stem: str) -> list[str]:
     return shape_names(len(body.rows), stem) if column is None else body.names([column], "shape")
 
 
-def naming(titles: Row, columns: list[int]) -> str:
+def naming(titles: Cells, columns: list[int]) -> str:
     """The advice to name shapes by these columns."""
     plain = [titles[i].strip() if re.fullmatch(r"\s*[^\W\d][\w ]*", titles[i]) else str(i + 1) for i in columns]
     return f"set data.columns.shape: {plain[0] if len(plain) == 1 else '[' + ', '.join(plain) + ']'}"

@@ -11,20 +11,20 @@ _TIFF_UNITS = {2: "in", 3: "cm"}
 
 
 @dataclass(frozen=True)
-class Calibration:
+class Resolution:
     density: tuple[float, ...] = ()  # Pixels to a unit, along x and y
     unit: int = 2  # As TIFF numbers it. With 1, ImageJ names the unit in the description.
     description: str = ""
 
     @classmethod
-    def of(cls, opened: Any) -> "Calibration":
+    def of(cls, opened: Any) -> "Resolution":
         if opened.format != "TIFF":
             return cls(_sound(opened.info.get("dpi", ())))
         tags, density = opened.tag_v2, [opened.tag_v2[x] for x in (_X, _Y) if x in opened.tag_v2]
         description = tags.get(_DESCRIPTION)
         return cls(_sound(density), tags.get(_UNIT, 2), description if isinstance(description, str) else "")
 
-    def changed(self, zoom: float) -> "Calibration":
+    def changed(self, zoom: float) -> "Resolution":
         """Calibrate another picture, whose pixels are `zoom` times as large. Of the description only the unit holds."""
         lines = self.description.splitlines() if self.description.startswith("ImageJ=") else []
         description = "".join(f"{line}\n" for line in lines if line.startswith(("ImageJ=", "unit=")))
