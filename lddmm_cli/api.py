@@ -97,7 +97,7 @@ class Result:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        """The root attributes, such as `command`, `config` and `converged`."""
+        """Return the root attributes, such as `command`, `config` and `converged`."""
         with self._open() as file:
             return file.attributes()
 
@@ -108,18 +108,18 @@ class Result:
 
     @property
     def summary(self) -> Summary:
-        """What the command prints, as a `title` and `rows`."""
+        """Return what the command prints, as a `title` and `rows`."""
         with self._open() as file:
             return summarise(file)
 
     @property
     def anova(self) -> Anova | None:
-        """The tables, if this is the result of a test."""
+        """Return the tables, if this is the result of a test."""
         with self._open() as file:
             return file.anova
 
     def keys(self) -> list[str]:
-        """The paths of the stored arrays."""
+        """Return the paths of the stored arrays."""
         with self._open() as file:
             return list(file.datasets())
 
@@ -160,7 +160,7 @@ class Result:
         axes: Sequence[int] | None = None, magnify: float | None = None, principal_axes: bool = False,
         surface: PathLike | None = None, source: str | int | PathLike | None = None,
     ) -> "Figure":  # fmt: skip
-        """A figure, of the kinds and with the options of `slddmm plot`."""
+        """Draw a figure, of the kinds and with the options of `slddmm plot`."""
         from .plots.output import figure_of
 
         if kind == "animation":
@@ -285,7 +285,7 @@ def classify(
 
 
 def compare(first: Result, second: Result) -> Comparison:
-    """The paired difference in log-likelihood, as `slddmm compare` gives it."""
+    """Return the paired difference in log-likelihood, as `slddmm compare` gives it."""
     with _opened(first) as a, _opened(second) as b:
         return run_compare(a, b)
 
@@ -323,7 +323,7 @@ def score(
     model: Model | Result, shapes: ShapesLike, options: BridgeOptions | None = None, seed: int = 0,
     pool: Pool | None = None, *, covariates: Any = None, jobs: int | None = None,
 ) -> Scores:  # fmt: skip
-    """Each shape's log-likelihood. Shapes are aligned to a `Result`'s frame; a bare `Model` has none."""
+    """Return each shape's log-likelihood. Shapes are aligned to a `Result`'s frame; a bare `Model` has none."""
     _require_limits("bridge", **{key: x for key, x in asdict(options or BridgeOptions()).items() if key != "scheme"})
     with workers(jobs) as own:
         if isinstance(model, Result):

@@ -9,7 +9,7 @@ _KNOWN_AS = {"vtkmodules": "vtk", "distributed": "Dask", "nrrd": "pynrrd", "igl"
 
 
 def extra(module: str, name: str, purpose: str, otherwise: str = "") -> Any:
-    """The `module`, which comes with the extra of that `name`. `otherwise` says how to do without it."""
+    """Return the `module`, which comes with the extra of that `name`. `otherwise` says how to do without it."""
     try:
         return import_module(module)
     except ImportError:

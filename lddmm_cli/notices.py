@@ -40,7 +40,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def collecting() -> Iterator[list[str]]:
-    """The warnings that this thread gives within the block."""
+    """Return the warnings that this thread gives within the block."""
     collected: list[str] = []
     token, notes = _collected.set(collected), _noted.set(set())
     try:

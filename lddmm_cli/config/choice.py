@@ -20,12 +20,12 @@ from .values import BadKey, suggestion
 
 
 def positions(choice: Choice, names: list[str], key: str) -> list[int]:
-    """Where the chosen stand among `names`. Text is a name, a pattern with *, or a range `3..9` of positions."""
+    """Return where the chosen stand among `names`. Text is a name, a pattern with *, or a range `3..9` of positions."""
     return list(dict.fromkeys(i for found in _each(choice, names, key) for i in found))
 
 
 def _each(choice: Iterable[str | int], names: list[str], key: str) -> Iterator[Sequence[int]]:
-    """The places of each item in turn."""
+    """Return the places of each item in turn."""
     place = {name: i for i, name in enumerate(names)}
     for item in choice:
         if item in place:
@@ -47,7 +47,7 @@ def _each(choice: Iterable[str | int], names: list[str], key: str) -> Iterator[S
 
 
 def with_links(data: Landmarks, chains: str | tuple[Choice, ...] | None) -> Landmarks:
-    """`data.links`, or the file that it names, in place of any that came with the shapes."""
+    """Return `data.links`, or the file that it names, in place of any that came with the shapes."""
     return data if chains is None else replace(data, links=_links(chains, data.landmark_names))
 
 

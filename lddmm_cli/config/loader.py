@@ -44,14 +44,14 @@ class Config:
             raise InputError(f"{self.path or 'config'}{place}: {error}") from None
 
     def resolved(self, *sections: str) -> str:
-        """YAML with the defaults written out and the paths absolute; only some `sections`, if named."""
+        """Return YAML with the defaults written out and the paths absolute; only some `sections`, if named."""
         model = self.settings.model
         tree = _plain(replace(self.settings, model=model if model.from_ else with_defaults(model)))
         return yaml_text.dump({key: value for key, value in tree.items() if key in sections or not sections})
 
 
 def overlaid(given: Spec, base: Spec) -> Spec:
-    """`base`, with the fields that are given in its place."""
+    """Return `base`, with the fields that are given in its place."""
     return replace(
         base, **{x.name: getattr(given, x.name) for x in fields(given) if getattr(given, x.name) is not None}
     )
@@ -86,7 +86,7 @@ def load_config(path: Path, overrides: Overrides = ()) -> Config:
 
 
 def data_config(path: Path, overrides: Overrides = ()) -> Config:
-    """A config that only names some landmarks."""
+    """Make a config that only names some landmarks."""
     return configured(path, {"data": {"path": Typed(path)}}, {}, overrides)
 
 
@@ -96,7 +96,7 @@ def mapping_config(keys: Mapping[str, Any]) -> Config:
 
 
 def stored_data(text: str) -> Data:
-    """The section `data` of the config that a result holds."""
+    """Return the section `data` of the config that a result holds."""
     return _stored(text, "data").data
 
 
@@ -113,7 +113,7 @@ def _stored(text: str, key: str) -> Settings:
 
 
 def _as_yaml(value: Any, depth: int = 0) -> Any:
-    """The value in the types that YAML would have given."""
+    """Return the value in the types that YAML would have given."""
     if depth > yaml_text.MAX_DEPTH:
         raise InputError(f"config: it is nested more than {yaml_text.MAX_DEPTH} deep, or within itself")
     if isinstance(value, Mapping):
@@ -164,7 +164,7 @@ def _typed(value: Any) -> Any:
 
 
 def _assigned(tree: Any, keys: list[str], value: Any) -> Any:
-    """A copy with one key set: through an alias, the original may stand in other places too."""
+    """Return a copy with one key set: through an alias, the original may stand in other places too."""
     if not keys:
         return value
     key, *rest = keys

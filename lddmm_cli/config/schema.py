@@ -242,7 +242,7 @@ class Data(Source):
 
     @property
     def joins_sides(self) -> bool:
-        """Whether each subject's paired organs become one shape."""
+        """Tell whether each subject's paired organs become one shape."""
         return bool(self.side) and self.part not in (None, WHOLE)
 
     @property
@@ -251,7 +251,7 @@ class Data(Source):
 
     @property
     def tables(self) -> tuple[str, ...]:
-        """The files that list landmarks."""
+        """Return the files that list landmarks."""
         given = self.links, self.faces, self.sliders, self.surface, self.pairs
         return tuple(x for x in given if isinstance(x, str) and x != FROM_LABELS)
 

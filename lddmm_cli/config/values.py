@@ -89,7 +89,7 @@ def text(value: Any, at: Place) -> str:
 
 
 def cell(value: Any, at: Place) -> str:
-    """A number or a word, as a table would have it."""
+    """Parse a number or a word, as a table would have it."""
     return str(value) if _is_number(value) or isinstance(value, bool) else text(value, at)
 
 
@@ -115,7 +115,7 @@ def choice(*options: Any) -> Parser:
 
 
 def words_or(parser: Parser, **meanings: Any) -> Parser:
-    """Some words, such as `auto`, or else what `parser` takes."""
+    """Parse some words, such as `auto`, or else what `parser` takes."""
 
     def parse(value: Any, at: Place) -> Any:
         word = str(value).lower() if isinstance(value, str | bool | None) else None
@@ -150,7 +150,7 @@ def setting(parser: Parser, default: Any = None) -> Any:
 
 
 def section(kind: Callable[..., Any], **parsers: Parser) -> Parser:
-    """A mapping, as a `kind` whose defaults fill the keys that are absent or empty. `from_` is the key `from`."""
+    """Parse a mapping, as a `kind` whose defaults fill the keys that are absent or empty. `from_` is the key `from`."""
     if is_dataclass(kind):
         parsers |= {x.name: x.metadata["parser"] for x in fields(kind) if x.metadata}
     known = {name.rstrip("_"): name for name in parsers}

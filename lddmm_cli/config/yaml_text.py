@@ -47,7 +47,7 @@ def inline(values: list[Any]) -> str:
 
 
 def parse(text: str) -> tuple[Any, dict[str, int]]:
-    """The value, and the line of each dotted key."""
+    """Return the value, and the line of each dotted key."""
     lines: dict[str, int] = {}
     try:
         loader = _Loader(text)

@@ -36,12 +36,12 @@ class Fields:
         return part
 
     def of_layer(self, index: int) -> tuple[Array, Array]:
-        """`(groups, N, J)`: a smooth layer's kernels, and their derivatives in its log scale."""
+        """Return `(groups, N, J)`: a smooth layer's kernels, and their derivatives in its log scale."""
         columns = slice(*self._ends[index : index + 2])
         return self.kernels[..., columns], self.stretches[..., columns]
 
     def push(self, dW: Array) -> Array:
-        """S dW, for dW `(groups, m, paths)`."""
+        """Return S dW, for dW `(groups, m, paths)`."""
         dq = np.empty((len(dW), self.integrator.n, dW.shape[2]))
         self.integrator.run_loop(resting.push, self.kernels, self.integrator.shared_out(dW), dq)
         return dq

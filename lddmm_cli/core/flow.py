@@ -21,7 +21,7 @@ class Flow:
     dt: Array
 
     def __call__(self, points: Array) -> Array:
-        """Where passive points `(P, d)` go."""
+        """Return where passive points `(P, d)` go."""
         return self.integrator.carry(self.start, points, self.dW, self.dt)[1]
 
     @cached_property
@@ -30,7 +30,7 @@ class Flow:
 
     @property
     def landmarks(self) -> Array:
-        """`(N, d)`: where the model's own end up, moved by a layer of scale 0 too."""
+        """Return `(N, d)`: where the model's own end up, moved by a layer of scale 0 too."""
         return self.end[: self.integrator.n].reshape(-1, self.integrator.d)
 
     def inverse(self) -> "Flow":
@@ -43,7 +43,7 @@ class Flow:
 
     @cached_property
     def error(self) -> float:
-        """The farthest that a point misses its place after going there and back, as a share of the typical motion.
+        """Return a point's worst miss after going there and back, as a share of the typical motion.
 
         Halving the steps gives another miss, which counts a tenth, since it cannot fold space.
         """

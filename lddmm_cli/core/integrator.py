@@ -22,7 +22,7 @@ _NUDGE = 1e-3  # Of a mode, to find its curvature
 
 
 def padded(paths: int) -> int:
-    """The least multiple of WIDTH that holds `paths`."""
+    """Return the least multiple of WIDTH that holds `paths`."""
     return -(-paths // WIDTH) * WIDTH
 
 
@@ -90,21 +90,21 @@ class Integrator:
         run(loop, self.d, *self.tables, landmarks or self.N, *args)
 
     def shared_out(self, dW: Array) -> Array:
-        """What drives the fields, `(..., field_noise, paths)`, given all the noise `(..., m, paths)`."""
+        """Return what drives the fields, `(..., field_noise, paths)`, given all the noise `(..., m, paths)`."""
         if not len(self.modes):
             return contiguous(dW)
         return contiguous(dW[..., : self.field_noise, :] + self.modes.T @ dW[..., self.field_noise :, :])
 
     def gathered(self, dW_bar: Array) -> Array:
-        """The transpose of `shared_out`."""
+        """Return the transpose of `shared_out`."""
         return np.concatenate([dW_bar, self.modes @ dW_bar], axis=-2) if len(self.modes) else dW_bar
 
     def initial(self, groups: int, paths: int) -> Array:
-        """`(groups, D, paths)` copies of the starting state."""
+        """Return `(groups, D, paths)` copies of the starting state."""
         return np.tile(self.start[:, None], (groups, 1, paths))
 
     def increments(self, rng: np.random.Generator, dt: Array, groups: int, paths: int) -> Array:
-        """Brownian increments `(steps, groups, m, paths)`."""
+        """Return brownian increments `(steps, groups, m, paths)`."""
         dW = np.empty((len(dt), groups, self.m, paths))
         run(heun.brownian, self.d, rng, contiguous(dt), dW.reshape(len(dt), -1))
         return dW
@@ -114,7 +114,7 @@ class Integrator:
         run(heun.brownian, self.d, rng, np.ones(1), out.reshape(1, -1))
 
     def advance(self, x: Array, dW: Array, dt: Array) -> Array:
-        """The states after Heun steps dt `(steps,)` driven by dW `(steps, groups, m, paths)`.
+        """Return the states after Heun steps dt `(steps,)` driven by dW `(steps, groups, m, paths)`.
 
         With F(x) = b(x) dt + S(x) dW, a step is x + (F(x) + F(x + F(x))) / 2. It converges to the
         Stratonovich solution.
@@ -126,11 +126,11 @@ class Integrator:
         return x
 
     def step(self, x: Array, dW: Array, dt: float) -> Array:
-        """One step, driven by dW `(groups, m, paths)`."""
+        """Take one step, driven by dW `(groups, m, paths)`."""
         return self.advance(x, dW[None], np.array([dt]))
 
     def carry(self, start: Array, points: Array, dW: Array, dt: Array) -> tuple[Array, Array]:
-        """The state `(D,)` and passive points `(P, d)`, after the steps of one path with dW `(steps, m)`.
+        """Return the state `(D,)` and passive points `(P, d)`, after the steps of one path with dW `(steps, m)`.
 
         The points are shared out among the lanes, and each lane has the landmarks too. They bear no field and no
         momentum, and a layer of scale 0 passes them by.
@@ -155,7 +155,7 @@ class Integrator:
             )
 
     def without_noise(self) -> "Integrator":
-        """The Hamiltonian flow alone. It has one Brownian motion, which does nothing."""
+        """Return the Hamiltonian flow alone. It has one Brownian motion, which does nothing."""
         silent = Layer(np.zeros((1, self.d)), 1.0, centres=self.model.template[:1])
         return Integrator(replace(self.model, layers=(silent,)), self.moving)
 
@@ -184,7 +184,7 @@ class Integrator:
         return correction, A.reshape(*batch, D, D), S.reshape(*batch, D, m)
 
     def mode_correction(self, x: Array, along: Array) -> Array:
-        """The modes' part of c: how a short Heun step on each bends from its column `along` `(states, D, modes)`."""
+        """Return the modes' part of c: how a short step on each bends from its column `along` `(states, D, modes)`."""
         count = len(self.modes)
         dW = np.zeros((len(x), self.m, padded(count)))
         dW[:, self.field_noise :, :count] = _NUDGE * np.eye(count)
@@ -193,7 +193,7 @@ class Integrator:
         return (moves - _NUDGE * along).sum(-1) / _NUDGE**2
 
     def evolve_moments(self, start: Array, steps: int) -> tuple[Array, Array]:
-        """The closed mean `(systems, D)` and covariance `(systems, D, D)` from states `(systems, D)`.
+        """Return the closed mean `(systems, D)` and covariance `(systems, D, D)` from states `(systems, D)`.
 
         Where the landmarks decouple, a system may be a single landmark.
         """
@@ -242,7 +242,7 @@ class Adjoint:
         self.log_scales[layer, 0] += log_scale
 
     def gradient(self, start_bar: Array) -> Gradient:
-        """The totals, given the gradient `(groups, D, paths)` at the starting states."""
+        """Return the totals, given the gradient `(groups, D, paths)` at the starting states."""
         noise = slice(int(self._integrator.moving), None)
         terms = self._integrator.tables.terms[noise, [heun.FIRST, heun.COUNT, heun.RANK]]
         loadings = [self.loadings[first : first + count, :rank].sum(-1) for first, count, rank in terms]

@@ -42,11 +42,11 @@ class Layer:
     in_time: bool = False
 
     def riders(self) -> np.ndarray:
-        """`(J,)`: the landmark on which each field of a Lagrangian layer rides."""
+        """Return `(J,)`: the landmark on which each field of a Lagrangian layer rides."""
         return np.arange(len(self.amplitudes)) if self.hosts is None else self.hosts
 
     def places(self, shape: Array) -> Array:
-        """`(J, d)`: where the fields are centred, with the landmarks at `shape`."""
+        """Return `(J, d)`: where the fields are centred, with the landmarks at `shape`."""
         return shape[self.riders()] if self.centres is None else self.centres
 
     @property
@@ -59,7 +59,7 @@ class Layer:
 
     @property
     def loadings(self) -> Array:
-        """`(J, rank, d)`: the vector by which each of a field's Brownian motions moves its centre."""
+        """Return `(J, rank, d)`: the vector by which each of a field's Brownian motions moves its centre."""
         if self.oriented:
             return self.amplitudes
         if self.centres is None:
@@ -68,7 +68,7 @@ class Layer:
 
     @property
     def noise_size(self) -> int:
-        """The number of its fields' own Brownian motions."""
+        """Return the number of its fields' own Brownian motions."""
         return len(self.amplitudes) * self.loadings.shape[1]
 
     @property
@@ -77,12 +77,12 @@ class Layer:
 
     @property
     def height(self) -> float:
-        """The kernel at its centre."""
+        """Return the kernel at its centre."""
         return 1.0 if self.kernel == "gaussian" else 2 / 3
 
     @property
     def sharpness(self) -> Array:
-        """`(J,)`: 1 / scale^2. A pointwise field is flat where it acts."""
+        """Return `(J,)`: 1 / scale^2. A pointwise field is flat where it acts."""
         J = len(self.amplitudes)
         return np.zeros(J) if self.pointwise else np.ones(J) / np.square(self.scale)
 
@@ -180,7 +180,7 @@ class Model:
 
     @property
     def noise_size(self) -> int:
-        """m, the number of scalar Brownian motions."""
+        """Return m, the number of scalar Brownian motions."""
         return sum(layer.noise_size for layer in self.layers) + self.mode_count
 
     @property
@@ -189,7 +189,7 @@ class Model:
 
     @property
     def modes(self) -> Array:
-        """`(modes, m - modes)`: the weight of each on every field's Brownian motions."""
+        """Return `(modes, m - modes)`: the weight of each on every field's Brownian motions."""
         count = self.mode_count
         parts = [np.zeros((count, x.noise_size)) if x.modes is None else x.modes for x in self.layers]
         return np.hstack([part.reshape(count, x.noise_size) for part, x in zip(parts, self.layers, strict=True)])
@@ -216,7 +216,7 @@ class Model:
 
     @property
     def mean_factor(self) -> float:
-        """The mean of a shape's random factor."""
+        """Return the mean of a shape's random factor."""
         return 1 / (1 - 2 / self.tails)
 
 
@@ -227,5 +227,5 @@ def _can_host(layer: Layer, landmarks: int) -> bool:
 
 
 def radius(shape: Array) -> float:
-    """The root mean square distance of the landmarks `(N, d)` from their centroid."""
+    """Return the root mean square distance of the landmarks `(N, d)` from their centroid."""
     return float(np.sqrt(np.nansum(np.nanvar(shape, axis=0))))

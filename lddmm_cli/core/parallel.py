@@ -49,7 +49,7 @@ class Pool:
     progress: Progress | None = None
 
     def map(self, work: Callable[[Item], Output], items: Sequence[Item], what: str = "") -> Iterator[Output]:
-        """The results in order."""
+        """Yield the results in order."""
         results = self._submit(self.executor, work, items) if self.executor else map(work, items)
         for done, result in enumerate(results, 1):
             if what:

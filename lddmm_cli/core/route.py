@@ -13,7 +13,7 @@ from .model import Array, Model
 
 
 def bridge_steps(time: float, steps: int) -> Array:
-    """Steps on the grid t = s (2 - s), which shrink towards the end, where the guide pulls hardest."""
+    """Return steps on the grid t = s (2 - s), which shrink towards the end, where the guide pulls hardest."""
     s = np.linspace(0, 1, steps + 1)
     return time * np.diff(s * (2 - s))
 
@@ -36,7 +36,7 @@ class Route:
 
     @property
     def innovations(self) -> int:
-        """How many random numbers a bridge takes: each step's noise, the error, and the factor."""
+        """Return how many random numbers a bridge takes: each step's noise, the error, and the factor."""
         return len(self.dt) * self.m + self.size + 1
 
     def initial(self, groups: int, paths: int) -> Array:
@@ -49,7 +49,7 @@ class Route:
         return self.legs[k].step(self.kicked(k, x), dW[:, : self.legs[k].m], self.pace[k])
 
     def read(self, k: int, x: Array) -> Array:
-        """What a node adds to all that is seen."""
+        """Return what a node adds to all that is seen."""
         q = x[:, : self.integrator.n]
         return self.readings[k] @ q if self.readings else q
 
@@ -58,7 +58,7 @@ class Route:
         x_bar[:, : self.integrator.n] += self.readings[k].T @ seen_bar if self.readings else seen_bar
 
     def follow(self, dW: Array, via: Array | None = None) -> Array:
-        """The paths `(steps + 1, paths, D)` driven by dW `(steps, paths, m)`.
+        """Return the paths `(steps + 1, paths, D)` driven by dW `(steps, paths, m)`.
 
         With states `via`, shaped like the result, each step starts from those, wherever the last one ended.
         """
@@ -82,7 +82,7 @@ class Route:
         return middle
 
     def linearise(self, midpoints: Array, dW: Array, noise: bool = True) -> tuple[Array, Array, Array]:
-        """`Integrator.linearise` for each step. Without `noise`, of the Hamiltonian flow alone."""
+        """Call `Integrator.linearise` for each step. Without `noise`, of the Hamiltonian flow alone."""
         parts = []
         for leg, group in groupby(range(len(self.dt)), self.legs.__getitem__):
             steps, leg = list(group), leg if noise else leg.without_noise()
@@ -102,7 +102,7 @@ class Route:
         return x_bar, _widened(dW_bar, self.m, 1)
 
     def gradient(self, adjoints: list[Adjoint], start_bar: Array, kicks_bar: Mapping[int, Array]) -> Gradient:
-        """The totals of a reverse pass, given the gradients at the start and at each kick."""
+        """Return the totals of a reverse pass, given the gradients at the start and at each kick."""
         return adjoints[0].gradient(start_bar)
 
 
@@ -148,7 +148,7 @@ class SeriesRoute(Route):
 
 
 def _between(start: float, end: float, steps: int) -> Array:
-    """The ends of equal steps, of which a unit of time has about so many."""
+    """Return the ends of equal steps, of which a unit of time has about so many."""
     return np.linspace(start, end, 1 + int(np.ceil(steps * abs(end - start) * (1 - 1e-9))))[1:]
 
 

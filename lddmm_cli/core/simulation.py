@@ -32,7 +32,7 @@ def uniform_steps(time: float, steps: int) -> Array:
 
 
 def drifting(paths: Array, shift: Array, dt: Array) -> Array:
-    """Paths `(..., n, steps + 1, N, d)` with each one's `shift` `(n, N, d)` added at a steady pace."""
+    """Return paths `(..., n, steps + 1, N, d)` with each one's `shift` `(n, N, d)` added at a steady pace."""
     return paths + np.einsum("k,sia->skia", np.cumsum([0, *dt]) / dt.sum(), shift)
 
 
@@ -50,7 +50,7 @@ def simulate_chunks(
     pool: Pool = SERIAL,
     purpose: Purpose = Purpose.SIMULATE,
 ) -> Iterator[Samples]:
-    """Samples in order, with whole paths for the first `paths`. Asking for more leaves the earlier ones alone."""
+    """Yield samples in order, with whole paths for the first `paths`. Asking for more leaves the earlier ones alone."""
     integrator = Integrator(model)
     size = chunk_size(model, steps)
     draw = partial(_draw, integrator, uniform_steps(model.time, steps), size, samples, paths, seed, purpose)
@@ -91,7 +91,7 @@ def _draw(
 
 
 def step_error(model: Model, dt: Array) -> float:
-    """How far endpoints move when each step is halved on the same Brownian path, relative to their spread.
+    """Return how far endpoints move when each step is halved on the same Brownian path, relative to their spread.
 
     The error of the noise-free path counts four times over, since it does not average out.
     """

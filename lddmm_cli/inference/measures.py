@@ -53,7 +53,7 @@ def _pca(gaps: Array, count: int) -> Eigenpairs:
 
 
 def _missed(subspace: ObservedSubspace, sample: Sample, count: int, fold: LeftOut) -> Array:
-    """`(2, left-out shapes, modes)`: the sum of squares that each reconstruction leaves."""
+    """Return `(2, left-out shapes, modes)`: the sum of squares that each reconstruction leaves."""
     shapes = sample.shapes - np.tensordot(sample.x, fold.effects, 1)
     gaps = _centred(subspace, shapes, shapes[~fold.rows])
     own = leading_eigenpairs(ShapeDistribution(fold.model).covariance.__matmul__, gaps.shape[1], count, passes=3)
@@ -62,7 +62,7 @@ def _missed(subspace: ObservedSubspace, sample: Sample, count: int, fold: LeftOu
 
 
 def _nearest(modes: Eigenpairs, gaps: Array, tails: float, seed: int) -> Array:
-    """`(draws, modes)`: the least sum of squares from a shape drawn along the first modes to a fitted one."""
+    """Return `(draws, modes)`: the least sum of squares from a shape drawn along the first modes to a fitted one."""
     rng, scores = stream(seed, Purpose.CHECK, 0, 1), gaps @ modes.vectors
     drawn = rng.standard_normal((_DRAWS, len(modes.values))) * np.sqrt(modes.values)
     drawn *= np.sqrt(draw_factors(rng, tails, _DRAWS) * (1 - 2 / tails))[:, None]

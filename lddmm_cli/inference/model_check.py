@@ -26,17 +26,17 @@ class SecondOrder:
 
     @property
     def distances(self) -> Array:
-        """`(N,)`: each landmark's root mean square distance from its mean."""
+        """Return `(N,)`: each landmark's root mean square distance from its mean."""
         return np.sqrt(np.trace(self.landmark_covariance, axis1=1, axis2=2))
 
     @property
     def shares(self) -> Array:
-        """The share of the variance that each of the leading modes has."""
+        """Return the share of the variance that each of the leading modes has."""
         return self.variances[: len(self.modes)] / self.variances.sum()
 
     @property
     def spectrum(self) -> Array:
-        """The standard deviations along as many principal directions as a chart shows."""
+        """Return the standard deviations along as many principal directions as a chart shows."""
         return np.sqrt(self.variances[:_SPECTRUM])
 
     @classmethod
@@ -82,7 +82,7 @@ def check_model(model: SecondOrder, shapes: Array) -> ModelCheck:
 
 
 def closure_error(closed: Moments, simulated: Moments) -> tuple[float, float]:
-    """The median block error of the moment equations, and their largest error in a mean, in standard deviations."""
+    """Return the median block error of the moment equations, and their largest error in a mean, over its sd."""
     sd = np.sqrt(diagonal(simulated.blocks).sum(1))
     gap = np.linalg.norm(closed.mean - simulated.mean, axis=1) / np.maximum(sd, 1e-3 * sd.max() + 1e-300)
     return float(np.median(block_errors(closed.blocks, simulated.blocks))), float(gap.max())

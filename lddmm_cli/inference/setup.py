@@ -31,7 +31,7 @@ class ModelSetup:
 
     @property
     def free(self) -> set[Key]:
-        """The parameters that the config leaves to the data."""
+        """Return the parameters that the config leaves to the data."""
         flags = {TEMPLATE: self.free_template, MOMENTUM: self.free_trend, BENDS: self.free_trend}
         return {*self.auto, *(key for key, free in flags.items() if free)}
 

@@ -25,7 +25,7 @@ _USUAL_SCALE, _USUAL_SD = 0.4, 0.05  # Without data, of the template's radius: p
 
 
 def shoot(model: Model) -> Array:
-    """Where the template ends up without noise."""
+    """Return where the template ends up without noise."""
     flow = Integrator(model).without_noise()
     path = Route(flow, uniform_steps(model.time, _SHOOTING_STEPS)).follow(np.zeros((_SHOOTING_STEPS, 1, 1)))
     return path[-1, 0, : flow.n].reshape(model.template.shape)
@@ -106,7 +106,7 @@ def _sized(linear: Linearised, auto: Collection[Key], auto_hosts: Collection[int
 
 
 def _pattern(layer: Layer) -> Array:
-    """Unit amplitudes. Eulerian fields point many ways, so that together they can move a landmark in any."""
+    """Return unit amplitudes. Eulerian fields point many ways, so that together they can move a landmark in any."""
     J, d = layer.amplitudes.shape[:2]
     if layer.centres is None:
         return np.tile(np.eye(d), (J, 1, 1)) if layer.oriented else np.ones((J, d))

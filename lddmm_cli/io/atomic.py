@@ -39,7 +39,7 @@ def check_output(path: Path, inputs: Iterable[Path] = (), size: float = 0) -> No
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` only once it is complete and on disk."""
+    """Yield a new file that takes the place of `path` only once it is complete and on disk."""
     target = path.resolve()
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
     try:
@@ -108,7 +108,7 @@ def _open_locked(marker: Path, path: Path) -> tuple[BinaryIO, bool]:
 
 
 def _lock(descriptor: int, path: Path) -> bool:
-    """False where the system or the file system has no locks."""
+    """Return false where the system or the file system has no locks."""
     try:
         if sys.platform == "win32":
             import msvcrt

@@ -27,7 +27,7 @@ class Checkpoint:
                 file.update(_packed(name, value) if isinstance(value, tuple) else {name: value})
 
     def load(self, kind: Any) -> Any:
-        """The dataclass of this `kind` that was saved, or None if nothing was."""
+        """Return the dataclass of this `kind` that was saved, or None if nothing was."""
         if not self.path.exists():
             return None
         remedy = "Remove it, or run without --resume, to start again"

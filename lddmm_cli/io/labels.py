@@ -45,7 +45,7 @@ def _number(label: str) -> str:
 
 
 def _only_numbers_count(lists: Lists) -> bool:
-    """Whether the numbered labels are automatic ones, such as LM3 and F-3, that all count from the same start."""
+    """Tell whether the numbered labels are automatic ones, such as LM3 and F-3, that all count from the same start."""
     from_zero: dict[str, bool] = {}
     for labels in set(map(tuple, lists)):
         matches = list(filter(None, map(_NUMBERED.fullmatch, labels)))

@@ -87,7 +87,7 @@ class Landmarks:
 
     @property
     def empty(self) -> np.ndarray:
-        """Which shapes have no landmark at all."""
+        """Tell which shapes have no landmark at all."""
         return np.asarray(np.isnan(self.shapes).all((1, 2)))
 
     def in_system(self, system: str | None) -> "Landmarks":
@@ -147,7 +147,7 @@ def rows_of(table: Table, rows: Sequence[int] | np.ndarray) -> Table:
 
 
 def renumbered(links: Links, places: Mapping[int, int]) -> Links:
-    """The links whose ends both have a new place."""
+    """Return the links whose ends both have a new place."""
     return tuple((places[a], places[b]) for a, b in links if a in places and b in places)
 
 
@@ -170,7 +170,7 @@ def distinct_names(names: list[str], stem: str) -> list[str]:
 
 
 def usable(labels: list[str]) -> list[str] | None:
-    """The labels, if they tell the landmarks apart."""
+    """Return the labels, if they tell the landmarks apart."""
     return labels if labels and all(labels) and not repeated(labels) else None
 
 

@@ -11,7 +11,7 @@ from .cgroups import memory_limits
 
 
 def memory_limit() -> float:
-    """Bytes that this process may use: the least of the machine's, its control groups' and its own limit."""
+    """Return bytes that this process may use: the least of the machine's, its control groups' and its own limit."""
     limits = [float("inf"), *memory_limits()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -27,7 +27,7 @@ def memory_limit() -> float:
 
 
 def read_whole(path: Path, what: str, remedy: str) -> bytes:
-    """A file's bytes, if there is room to parse them too."""
+    """Return a file's bytes, if there is room to parse them too."""
     require_memory(25.0 * path.stat().st_size, what, remedy)
     return path.read_bytes()
 

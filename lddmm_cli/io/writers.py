@@ -82,7 +82,7 @@ def landmarks_tps(landmarks: Landmarks, scores: Mapping[str, list[Any]] | None =
 
 
 def landmarks_markups(landmarks: Landmarks) -> str:
-    """A Slicer point list for each shape. 2-D landmarks lie in the plane z = 0."""
+    """Write a Slicer point list for each shape. 2-D landmarks lie in the plane z = 0."""
 
     def control_point(label: str, point: np.ndarray) -> dict[str, Any]:
         status = "undefined" if np.isnan(point[0]) else "defined"

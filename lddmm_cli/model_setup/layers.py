@@ -19,7 +19,7 @@ _GRID_MARGIN = 0.1  # Of the template's radius, so that no landmark lies on the 
 
 
 def read_points(value: Source | Array, key: str) -> Landmarks:
-    """One complete set of 2-D or 3-D points."""
+    """Read one complete set of 2-D or 3-D points."""
     if not isinstance(value, Source):
         if value.ndim != 2 or value.shape[1] not in (2, 3):
             raise BadKey(key, f"must be rows of 2 or 3 numbers, but has shape {value.shape}")
@@ -35,7 +35,7 @@ def read_points(value: Source | Array, key: str) -> Landmarks:
 
 
 def conformed(points: Landmarks, to: Landmarks, key: str, whose: str, by_label: bool = True) -> Landmarks:
-    """`points` with the landmarks of `to`, in its order, its coordinate system and its unit."""
+    """Return `points` with the landmarks of `to`, in its order, its coordinate system and its unit."""
     points, (_, N, d) = points.in_system(to.coordinate_system).in_unit(to.unit), to.shapes.shape
     if points.shapes.shape[1] == N + 1 and repeats_first_point(points.shapes):
         points = points.take_landmarks(range(N))
@@ -61,7 +61,7 @@ def per_landmark(value: Source | Array, template: Landmarks, key: str, by_label:
 
 
 def build_layer(spec: Noise, template: Landmarks, key: str, by_label: bool) -> Layer:
-    """A layer in which ones stand in for what is `auto`."""
+    """Build a layer in which ones stand in for what is `auto`."""
     _, N, d = template.shapes.shape
     centres = None
     if spec.type == "eulerian":

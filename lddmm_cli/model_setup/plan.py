@@ -83,19 +83,19 @@ class Plan:
 
     @property
     def learns(self) -> bool:
-        """Whether the config asks for modes, tails, a calibration or effects that the source fit does not give."""
+        """Tell whether the config asks for modes, tails, a calibration or effects that the source fit does not give."""
         model, source = self.model, self.source
         effects = model.effects and model.effects != source.defaults.effects
         return bool(model.modes or model.tails == "auto" or (model.calibrate and not source.calibration) or effects)
 
     @property
     def estimates(self) -> bool:
-        """Whether any data are used for more than their mean."""
+        """Tell whether any data are used for more than their mean."""
         return bool(self.needs.fitting or self.auto or self.learns)
 
     @property
     def keeps_source(self) -> bool:
-        """Whether no key beside `model.from` changes its model."""
+        """Tell whether no key beside `model.from` changes its model."""
         others = (x for name, x in vars(self.written).items() if name not in ("from_", "calibrate", "kernel"))
         return self.written.kernel == Kernel() and all(value is None for value in others)
 

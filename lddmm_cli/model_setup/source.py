@@ -33,7 +33,7 @@ class SourceFit:
     matching: MatchingRecord | None = None
 
     def modes_for(self, model: Model) -> Array | None:
-        """The stored modes, if the layers that they drive are still there. Layers added later take no part."""
+        """Return the stored modes, if the layers that they drive are still there. Layers added later take no part."""
         if not self.model or not self.model.mode_count:
             return None
         for index, (old, new) in enumerate(zip(self.model.layers, model.layers, strict=False)):

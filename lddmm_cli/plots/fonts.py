@@ -53,7 +53,7 @@ def _lacking(characters: set[str], font: str) -> set[str]:
 
 
 def _installed() -> Iterator[font_manager.FontEntry]:
-    """Sans serifs first. Matplotlib's own list misses fonts that were installed after it first ran."""
+    """List sans serifs first. Matplotlib's own list misses fonts that were installed after it first ran."""
     manager = font_manager.fontManager
     for path in set(font_manager.findSystemFonts()) - {font.fname for font in manager.ttflist}:
         with suppress(OSError, RuntimeError, NotImplementedError):

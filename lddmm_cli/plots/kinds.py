@@ -46,7 +46,7 @@ def _kinds_for_landmarks(scene: Scene) -> list[str]:
 
 
 def checked_kind(scene: Scene, kind: str | None) -> str:
-    """The kind, or the scene's default."""
+    """Return the kind, or the scene's default."""
     offered = kinds_of(scene)
     if kind in _OF_SURFACES and scene.stored and not scene.surface:
         raise InputError(NO_FACES)

@@ -48,7 +48,7 @@ Panel = Spatial | Chart
 
 
 def views(figure: Any, scene: Scene) -> list[View]:
-    """One pair of axes in 2-D, and one for each plane in 3-D."""
+    """Return one pair of axes in 2-D, and one for each plane in 3-D."""
     planes = [[0, 1], [0, 2], [1, 2]] if scene.template.shape[1] == 3 else [[0, 1]]
     names, links, result = scene.axes.names, np.array(scene.links, int).reshape(-1, 2), []
     for ax, plane in zip(figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
@@ -90,7 +90,7 @@ def _share_one_scale(drawn: Sequence[View]) -> None:
 
 
 def spatial_size(scene: Scene) -> tuple[float, float]:
-    """The width and height of a panel that suits the shapes."""
+    """Return the width and height of a panel that suits the shapes."""
     layers = scene.drawn_model.layers if scene.drawn_model else ()
     points = [scene.template, *(x.centres for x in layers if x.centres is not None)]
     points += list(scene.data.shapes[:200]) if scene.data else []

@@ -81,5 +81,5 @@ def _best(boxes: Array, free: np.ndarray, point: Array, marks: Array) -> tuple[i
 
 
 def _meeting(first: Array, second: Array) -> Any:
-    """Which boxes `(boxes, 2 corners, 2)` overlap."""
+    """Tell which boxes `(boxes, 2 corners, 2)` overlap."""
     return ((first[:, None, 0] < second[:, 1]) & (first[:, None, 1] > second[:, 0])).all(2)

@@ -31,7 +31,7 @@ def _composed(scene: Scene, kind: str) -> Figure:
 
 
 def figure_path(source: Path, kind: str | None, output: Path | None) -> Path:
-    """Where a figure goes, once it is sure that the format suits the kind."""
+    """Return where a figure goes, once it is sure that the format suits the kind."""
     if output is None:
         ending = ".gif" if kind == "animation" else ".png"
         stem = source.stem if source.is_file() else output_stem(source)

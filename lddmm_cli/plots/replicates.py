@@ -1,6 +1,5 @@
 """These panels show digitising error, raters' biases and repeatability."""
 
-
 import numpy as np
 from matplotlib.axes import Axes
 

@@ -183,13 +183,13 @@ class Scene:
 
     @property
     def colouring(self) -> str | None:
-        """`by`, or else the first covariate that has an effect."""
+        """Return `by`, or else the first covariate that has an effect."""
         if self.by:
             return column_named(self.by, self.covariates, "--by")
         return self.stored.effects.design.needs[0] if self.stored and self.stored.effects else None
 
     def paths(self) -> Array:
-        """`(kept, steps + 1, N, d)`."""
+        """Return `(kept, steps + 1, N, d)`."""
         paths = self.result.paths.read(slice(30) if self.row is None else self.row)
         if not len(paths):
             raise InputError(f"{self.result.name} kept no paths. Run it again with {self.source}.paths of 1 or more")
@@ -197,7 +197,7 @@ class Scene:
 
     @cached_property
     def curves(self) -> list[np.ndarray]:
-        """Runs of landmarks that are joined by a line, unless there are links."""
+        """Return runs of landmarks that are joined by a line, unless there are links."""
         return [] if self.links else curves_of(self.template, self.data.topology.curves if self.data else ())
 
 

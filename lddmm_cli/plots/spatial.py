@@ -13,7 +13,7 @@ from .view import BLACK, BLUE, GREEN, GREY, LAYER_COLOURS, ORANGE, PINK, RED, SK
 
 
 def rounded(factor: float) -> float:
-    """The largest of 1, 2, 5, 10, ... (or a tenth of them, and so on) up to `factor`."""
+    """Return the largest of 1, 2, 5, 10, ... (or a tenth of them, and so on) up to `factor`."""
     power = 10 ** np.floor(np.log10(np.clip(factor, 1e-9, 1e9)))
     return float(power * max(step for step in (1, 2, 5) if step == 1 or step * power <= factor))
 
@@ -23,19 +23,19 @@ def times(factor: float) -> str:
 
 
 def room(scene: Scene) -> float:
-    """How large a mark at a landmark can be without burying its neighbours."""
+    """Return how large a mark at a landmark can be without burying its neighbours."""
     template = scene.model.template
     return radius(template) * 1.1 / np.sqrt(len(template)) or 1.0
 
 
 def _sds(scene: Scene, covariances: Array) -> float:
-    """How many standard deviations ellipses span: 2, unless they would be specks or a tangle."""
+    """Return how many standard deviations ellipses span: 2, unless they would be specks or a tangle."""
     fitting = room(scene) / (np.sqrt(np.median(np.linalg.eigvalsh(covariances)[:, -1])) or np.inf)
     return 2.0 if 1.9 < fitting < 6 or len(covariances) < 12 else rounded(max(fitting / 1.1, 0.5))
 
 
 def _observed(view: View, scene: Scene, colour: str = BLACK) -> float:
-    """The data's own covariance ellipses. Returns their size in standard deviations."""
+    """Draw the data's own covariance ellipses. Returns their size in standard deviations."""
     if len(scene.shapes) < 3:
         return 2.0
     if scene.result.check:
@@ -90,7 +90,7 @@ def _noise(view: View, scene: Scene) -> None:
 
 
 def _signed_like(layer: Layer, truth: Model | None, index: int) -> Layer:
-    """The sign of an Eulerian amplitude means nothing, so it is drawn to match the true one."""
+    """Return the sign of an Eulerian amplitude means nothing, so it is drawn to match the true one."""
     other = truth.layers[index] if truth and index < len(truth.layers) else None
     if layer.centres is None or not other or other.amplitudes.shape != layer.amplitudes.shape:
         return layer
@@ -165,7 +165,7 @@ def paths(view: View, scene: Scene) -> str:
 
 
 def ends(view: View, scene: Scene) -> str:
-    """The start of the bridges, and the shape that they lead to, whose name is returned."""
+    """Return the start of the bridges, and the shape that they lead to, whose name is returned."""
     assert scene.data and scene.row is not None
     shape, name = scene.shapes[scene.row], scene.data.names[scene.row]
     view.shape(scene.model.template, BLACK, "start")

@@ -22,7 +22,7 @@ _MOST_POINTS = 500_000  # In a cloud. More add time, and nothing to see.
 
 
 def _shrunk(size: float, landmarks: int) -> float:
-    """A marker's size, so that thousands of them do not make one blot."""
+    """Return a marker's size, so that thousands of them do not make one blot."""
     return size * float(np.clip(np.sqrt(500 / max(landmarks, 1)), 0.2, 1))
 
 
@@ -35,12 +35,12 @@ class View:
     names: NameLabels
 
     def key(self, label: str | None, **style: Any) -> None:
-        """An entry for the legend."""
+        """Add an entry for the legend."""
         if label:
             self.ax.plot([], [], label=label, **style)
 
     def lines(self, lines: Array, colour: str, label: str | None = None, width: float = 0.8, **style: Any) -> None:
-        """`(lines, points, d)`."""
+        """Return `(lines, points, d)`."""
         self.ax.add_collection(LineCollection(list(lines[..., self.axes]), colors=colour, linewidths=width, **style))
         self.key(
             label,
@@ -67,7 +67,7 @@ class View:
         self.points(shape, colour, label, _shrunk(2.5 if len(shape) > 20 else 4.5, len(shape)), zorder=3)
 
     def cloud(self, shapes: Array, colour: str, label: str) -> None:
-        """Many shapes, faintly."""
+        """Draw many shapes, faintly."""
         loose = np.setdiff1d(np.arange(shapes.shape[1]), np.concatenate([[], *self.curves]))
         shown = shapes[: min(300 if self.curves else 1000, max(_MOST_POINTS // shapes.shape[1], 1))]
         alpha = float(np.clip(3 / np.sqrt(len(shown)), 0.1, 0.7))
@@ -80,7 +80,7 @@ class View:
         )
 
     def ellipses(self, centres: Array, covariances: Array, colour: str, label: str | None, **style: Any) -> None:
-        """The contours of one standard deviation, for covariances `(N, d, d)`."""
+        """Return the contours of one standard deviation, for covariances `(N, d, d)`."""
         values, vectors = np.linalg.eigh(covariances[:, self.axes][:, :, self.axes])
         turn = np.linspace(0, 2 * np.pi, 49)
         rings = np.zeros((len(centres), len(turn), centres.shape[1]))
@@ -108,7 +108,7 @@ class View:
             )
 
     def density(self, shapes: Array, label: str) -> None:
-        """A smoothed histogram of all the landmarks."""
+        """Draw a smoothed histogram of all the landmarks."""
         points = shapes[..., self.axes].reshape(-1, 2)
         points = points[~np.isnan(points[:, 0])]
         low, high = np.percentile(points, [0.05, 99.95], axis=0)

@@ -143,7 +143,7 @@ def with_sizes(data: Landmarks, reference: Array) -> Landmarks:
 
 
 def subjects_of(data: Landmarks, spec: Data) -> np.ndarray:
-    """A number for each shape, from 0, which is the same for those of one individual."""
+    """Return a number for each shape, from 0, which is the same for those of one individual."""
     if not spec.subject:
         return np.arange(len(data.names))
     title = column_named(spec.subject, data.covariates, "data.subject")

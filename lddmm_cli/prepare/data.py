@@ -47,7 +47,7 @@ class PreparedData:
 
     @property
     def aligner(self) -> Alignment:
-        """The alignment, which any data that were read have."""
+        """Return the alignment, which any data that were read have."""
         assert self.alignment
         return self.alignment
 
@@ -59,7 +59,7 @@ class PreparedData:
 
     @property
     def fitted(self) -> Mask:
-        """The rows that are not held out, and in a series are not to be forecast."""
+        """Return the rows that are not held out, and in a series are not to be forecast."""
         return ~self.held_out if self.sample.times is None else ~self.held_out & ~self.raw.empty
 
     @property
@@ -68,7 +68,7 @@ class PreparedData:
 
     @property
     def template(self) -> Landmarks:
-        """The given one or the mean shape, with the data's labels and coordinate system."""
+        """Return the given one or the mean shape, with the data's labels and coordinate system."""
         given = self.given_template
         shapes = given.shapes if given else np.nanmean(self.sample.adjusted[~self.held_out], axis=0)[None]
         return replace(self.raw, shapes=shapes, names=["template"], covariates={})
@@ -83,7 +83,7 @@ class PreparedData:
 
     @property
     def unit_names(self) -> list[str]:
-        """The names of what has a log-likelihood: the subjects of a series, and else the shapes."""
+        """Return the names of what has a log-likelihood: the subjects of a series, and else the shapes."""
         if self.clock and self.sample.times is not None:
             return list(dict.fromkeys(self.raw.covariates[self.clock.subject]))
         return self.raw.names

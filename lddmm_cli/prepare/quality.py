@@ -31,7 +31,7 @@ def with_one_handedness(data: Landmarks, spec: Data, template: Landmarks | None 
 
 
 def _seen(shapes: Array) -> Mask:
-    """The landmarks that some shape has."""
+    """Return the landmarks that some shape has."""
     return ~np.all(np.isnan(shapes[..., 0]), axis=0)
 
 

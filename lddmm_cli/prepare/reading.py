@@ -30,7 +30,7 @@ from .visits import with_plain_dates
 
 
 def load_data(spec: Data, shapes: Any = None, covariates: Any = None) -> Landmarks:
-    """The shapes, ready to be aligned. Those given, as an array or as `Landmarks`, stand in for the files."""
+    """Return the shapes, ready to be aligned. Those given, as an array or as `Landmarks`, stand in for the files."""
     options = replace(spec, mixed_scales=METHODS[spec.align].scales, ragged=bool(spec.resample))
     if spec.landmarks:
         options = replace(options, needed=partial(positions, spec.landmarks, key="data.landmarks"))
@@ -96,7 +96,7 @@ def require_landmarks(data: Landmarks, least: int, spec: Data) -> None:
 
 
 def read_alone(path: Path, overrides: Overrides) -> tuple[Config, Landmarks]:
-    """Landmarks that are named on the command line, where `--set` stands in for a config."""
+    """Read landmarks that are named on the command line, where `--set` stands in for a config."""
     config = data_config(path, overrides)
     spec = config.settings.data
     try:

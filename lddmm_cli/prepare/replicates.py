@@ -36,7 +36,7 @@ def rater_column(table: Table, spec: Data) -> str | None:
 def find_replicates(
     raw: Landmarks, subjects: np.ndarray, design: Design | None, alignment: Alignment, spec: Data, fitted: np.ndarray
 ) -> tuple[np.ndarray, Replicates | None]:
-    """Each shape's original, and what the `fitted` ones' digitisings show.
+    """Return each shape's original, and what the `fitted` ones' digitisings show.
 
     A subject's shapes have one original, unless they differ in side or in a covariate that has an effect.
     """

@@ -14,7 +14,7 @@ from .reading import require_landmarks
 
 
 def hold_out(subjects: np.ndarray, share: float, seed: int) -> Mask:
-    """Which shapes are held out: all those of a share of the subjects."""
+    """Tell which shapes are held out: all those of a share of the subjects."""
     count = subjects.max() + 1
     held = max(round(share * count), 1) if share else 0
     return stream(seed, Purpose.HOLD_OUT).permutation(count)[subjects] < held

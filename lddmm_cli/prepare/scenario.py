@@ -29,7 +29,10 @@ class RowTable(dict[str, Sequence[str]]):
 
 
 def scenario(given: CovariateFile | Table | None, design: Design | None, samples: int, seed: int) -> Table:
-    """A row for each sample: those given, in turn. What they leave out is that of a fitted shape, drawn at random."""
+    """Return a row for each sample: those given, in turn.
+
+    What they leave out is that of a fitted shape, drawn at random.
+    """
     if not design:
         if given:
             raise BadKey(KEY, "needs a model with effects: use a fit that was given --effects, or set model.effects")
@@ -52,7 +55,7 @@ def _rows(given: CovariateFile | Table | None) -> Table | None:
 
 
 def _chosen(given: CovariateFile | Table | None, design: Design, most: int) -> Table:
-    """A file's rows, or every combination of the listed values."""
+    """Return a file's rows, or every combination of the listed values."""
     if (table := _rows(given)) is not None:
         if not (used := {title: table[title] for title in design.needs if title in table}):
             raise BadKey(KEY, f"has none of the columns that the model needs: {', '.join(design.needs)}")
@@ -66,7 +69,7 @@ def _chosen(given: CovariateFile | Table | None, design: Design, most: int) -> T
 def planned_visits(
     model: Model, clock: Clock, effects: Effects | None, section: Simulate, seed: int, listed: bool = True
 ) -> tuple[Table, Sample]:
-    """The covariates of each visit, and a sample that has all but its shapes. A table may have them `listed`."""
+    """Return the covariates of each visit, and a sample that has all but its shapes. A table may have them `listed`."""
     given, key = section.covariates, KEY
     table, firsts = (_rows(given) if listed else None) or {}, {}
     if clock.column not in table:
@@ -87,7 +90,7 @@ def planned_visits(
 
 
 def _regular(model: Model, clock: Clock, effects: Effects | None, section: Simulate, seed: int) -> Table:
-    """`samples` subjects, with the same times."""
+    """Plan `samples` subjects, with the same times."""
     cells = section.times or [clock.words(x, figures=6) for x in np.linspace(0, 1, _VISITS)]
     if clock.dates and clock.personal and not are_dates(cells):
         cells = [date_text(x) for x in read_values(cells, False, "simulate.times")]

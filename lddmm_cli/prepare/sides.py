@@ -70,7 +70,7 @@ def warn_of_pairs(data: Landmarks, shapes: np.ndarray, alignment: Alignment) -> 
 
 
 def right_sides(data: Landmarks, spec: Data) -> Mask:
-    """Which shapes are of the right side. Of two values that name no side, that is the later."""
+    """Tell which shapes are of the right side. Of two values that name no side, that is the later."""
     title = column_named(str(spec.side), data.covariates, SIDE)
     require_filled(data.covariates, title, data.names, SIDE)
     cells = [x.casefold() for x in data.covariates[title]]

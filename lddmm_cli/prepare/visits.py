@@ -81,7 +81,7 @@ def _misfit(values: Array, shapes: Array) -> float:
 def timed(
     clock: Clock, table: Table, names: Sequence[str], firsts: Mapping[str, float], key: str = TIME_KEY
 ) -> tuple[Array, Table]:
-    """Each row's time on the clock, and the table with the column that effects on the trend read."""
+    """Return each row's time on the clock, and the table with the column that effects on the trend read."""
     time, subject = columns_of(table, names, clock.column, clock.subject, key)
     values = clock.elapsed(read_values(table[time], clock.dates, key, names), table[subject], firsts)
     if clock.log and (low := [name for name, value in zip(names, values, strict=True) if value <= 0]):

@@ -16,7 +16,7 @@ _MOST_COLUMNS = 12  # Of the design. A factor of many groups would bury the rest
 
 
 def _typical(moves: Array) -> float:
-    """The root mean square length of vectors `(..., d)`."""
+    """Return the root mean square length of vectors `(..., d)`."""
     return float(np.sqrt(np.mean(np.sum(moves**2, axis=-1))))
 
 

@@ -32,7 +32,7 @@ def _value(values: Array | float, errors: Array | None, chosen: bool) -> str:
 
 
 def model_rows(result: ResultFile) -> SummaryRows:
-    """The parameters, and then those that the data do not determine."""
+    """Return the parameters, and then those that the data do not determine."""
     model, chosen = result.model, result.auto.split()
     errors, auto = result.standard_errors, {key for key in keys(model) if parameter_path(key) in chosen}
     oriented = ". An oriented one pushes harder in some directions" if any(x.oriented for x in model.layers) else ""
@@ -101,7 +101,7 @@ def _layer(layer: Layer, index: int, auto: set[Key], errors: Mapping[Key, Array]
 
 
 def _overall(sizes: Array) -> float:
-    """The geometric mean, which is what the prior on the amplitudes leaves free."""
+    """Return the geometric mean, which is what the prior on the amplitudes leaves free."""
     return float(np.exp(np.log(np.maximum(sizes, 1e-300)).mean()))
 
 

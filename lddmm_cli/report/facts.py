@@ -19,7 +19,7 @@ _NEGLIGIBLE = 0.01  # Of a warp's motion
 
 
 def describe(facts: Facts) -> Summary:
-    """The facts for a reader: long lists cut short, and what is empty left out."""
+    """Return the facts for a reader: long lists cut short, and what is empty left out."""
     rows: SummaryRows = []
     for key, value in facts.items():
         label = key.replace("_", " ") if key != "observation_sd" else key

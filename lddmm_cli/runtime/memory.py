@@ -120,7 +120,7 @@ Cost = Callable[[Workload], tuple[float, float]]
 
 
 def _sizes(model: Model, moving: bool) -> tuple[float, float, float, float]:
-    """n, D, m, and the most parameters that there could be."""
+    """Return n, D, m, and the most parameters that there could be."""
     n = float(model.template.size)
     return n, n * (1 + moving), float(model.noise_size), 2 * n + sum(x.amplitudes.size for x in model.layers)
 

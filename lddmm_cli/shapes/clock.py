@@ -20,7 +20,7 @@ _TIME_OF_DAY = re.compile(
 
 
 def day_of(cell: str) -> float | None:
-    """The days since 1970, if it is a date that can be read in only one way."""
+    """Return the days since 1970, if it is a date that can be read in only one way."""
     if match := _YEAR_FIRST.fullmatch(cell) or _PACKED.fullmatch(cell):
         year, month, day, hour = match.groups("")
     elif match := _DAY_FIRST.fullmatch(cell):
@@ -70,7 +70,7 @@ class Clock:
 
     @property
     def title(self) -> str:
-        """The title of the covariate that holds the `scaled` values, for effects on the trend."""
+        """Return the title of the covariate that holds the `scaled` values, for effects on the trend."""
         return f"time({self.column})"
 
     @property
@@ -89,7 +89,7 @@ class Clock:
         return (self.scaled(values) - start) / (end - start)
 
     def values(self, times: Array) -> Array:
-        """The inverse of `times`."""
+        """Return the inverse of `times`."""
         if self.log:
             return self.start * (self.end / self.start) ** times
         return self.start + (self.end - self.start) * times

@@ -39,18 +39,18 @@ def codes(cells: Sequence[object]) -> np.ndarray:
 
 
 def changes_within(subjects: Iterable[object], cells: Sequence[str]) -> bool:
-    """Whether some subject has more than one value."""
+    """Tell whether some subject has more than one value."""
     pairs = set(zip(subjects, cells, strict=True))
     return len(pairs) > len({subject for subject, _ in pairs})
 
 
 def parts_of(term: str, table: Table) -> list[str]:
-    """The variables that a term multiplies."""
+    """Return the variables that a term multiplies."""
     return [term] if term in table else [part.strip() for part in term.split(":")]
 
 
 def source_of(variable: str, table: Table) -> tuple[str, str]:
-    """The column behind a variable, and what is done to it: `log`, `factor` or nothing."""
+    """Return the column behind a variable, and what is done to it: `log`, `factor` or nothing."""
     match = None if variable in table else re.fullmatch(r"(log|factor)\((.+)\)", variable)
     return (match[2].strip(), match[1]) if match else (variable, "")
 
@@ -75,7 +75,7 @@ class Variable:
         return [f"{self.name}[{level}]" for level in self.levels[1:]] if self.levels else [self.name]
 
     def values(self, table: Table) -> Array:
-        """`(shapes, labels)`."""
+        """Return `(shapes, labels)`."""
         if self.levels:
             return (np.array(table[self.column], str)[:, None] == np.array(self.levels[1:], str)).astype(float)
         values = np.array([float(cell) for cell in table[self.column]]).reshape(-1, 1)
@@ -110,14 +110,14 @@ class Design:
 
     @property
     def needs(self) -> list[str]:
-        """The covariates that it reads."""
+        """Return the covariates that it reads."""
         return list(dict.fromkeys(variable.column for variable in self.variables.values()))
 
     def factors(self, term: int) -> list[Variable]:
         return [self.variables[name] for name in parts_of(self.terms[term], self.covariates)]
 
     def contains(self, term: int, other: int) -> bool:
-        """Whether the first term has all the variables of the other."""
+        """Tell whether the first term has all the variables of the other."""
         outer, inner = (Counter(x.name for x in self.factors(i)) for i in (term, other))
         return inner <= outer
 
@@ -165,11 +165,14 @@ class Design:
 
     @cached_property
     def owners(self) -> np.ndarray:
-        """`(columns,)`: the term of each."""
+        """Return `(columns,)`: the term of each."""
         return np.array([column.term for column in self.columns], int)
 
     def matrix(self, table: Table, balanced: bool = False) -> Array:
-        """`(shapes, columns)`, for the fitted sample or any other. If `balanced`, all a factor's groups weigh alike."""
+        """Return `(shapes, columns)`, for the fitted sample or any other.
+
+        If `balanced`, all a factor's groups weigh alike.
+        """
         return self._products(table, balanced) - self._products(self.covariates, balanced).mean(0)
 
     def _products(self, table: Table, balanced: bool) -> Array:

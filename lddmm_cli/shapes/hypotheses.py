@@ -51,12 +51,12 @@ class Hypothesis:
 
     @property
     def clustered(self) -> bool:
-        """Whether some rows depend on one another."""
+        """Tell whether some rows depend on one another."""
         return bool(self.units.max() + 1 < len(self.units))
 
     @property
     def exchangeable(self) -> bool:
-        """Whether the rows are independent, and are means of equally many shapes."""
+        """Tell whether the rows are independent, and are means of equally many shapes."""
         return not (self.clustered or np.ptp(np.bincount(self.rows)))
 
     @property

@@ -30,7 +30,7 @@ def curves_of(shape: Array, declared: Groups = ()) -> list[np.ndarray]:
 
 
 def repeats_first_point(shapes: Array) -> bool:
-    """Whether every shape `(n, N, d)` that has both its ends closes on its first point."""
+    """Tell whether every shape `(n, N, d)` that has both its ends closes on its first point."""
     gaps = np.linalg.norm(shapes[:, -1] - shapes[:, 0], axis=1)
     gaps = gaps[~np.isnan(gaps)]
     first = shapes[0][~np.isnan(shapes[0, :, 0])]
@@ -38,7 +38,7 @@ def repeats_first_point(shapes: Array) -> bool:
 
 
 def resample(points: Array, count: int, closed: bool) -> Array:
-    """`count` points evenly spaced along the polygon through `points` `(N, d)`, from the first."""
+    """Return `count` points evenly spaced along the polygon through `points` `(N, d)`, from the first."""
     points = np.vstack([points, points[:1]]) if closed else points
     arc = np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))])
     places = np.linspace(0, arc[-1], count, endpoint=not closed)

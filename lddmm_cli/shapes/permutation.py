@@ -64,7 +64,7 @@ class FRatio:
         return self._of(self.design[orders], self.weights[orders] @ self.squares)
 
     def _of(self, designs: Array, total: Array) -> Array:
-        """`(trials, parts)`."""
+        """Return `(trials, parts)`."""
         (trials, rows, width), parts = designs.shape, self.residuals.shape[1:]
         products = designs.mT.reshape(-1, rows) @ self.residuals.reshape(rows, -1)
         fitted, weighed = np.split(products.reshape(trials, width, -1), 2, axis=1)
@@ -88,7 +88,7 @@ class PermutationTest:
         return self.pool.map(partial(_trial, ratio, flips, self.seed), pieces, "permuting")
 
     def _ratios(self, ratio: FRatio, flips: bool) -> Array:
-        """`(1 + count, parts)`: the data's, and then the trials'."""
+        """Return `(1 + count, parts)`: the data's, and then the trials'."""
         return np.vstack([ratio.observed(), *self._trials(ratio, flips)])
 
     def robust(self, hypothesis: Hypothesis, *residuals: Array) -> Array:
@@ -112,7 +112,10 @@ class PermutationTest:
         return float(ratios[0]), float(p_values(ratios)[0])
 
     def landmark_p(self, hypothesis: Hypothesis, shapes: Array) -> Array:
-        """`(N,)`, with the chance of any false find controlled. Each landmark is judged against its own scatter."""
+        """Return `(N,)`, with the chance of any false find controlled.
+
+        Each landmark is judged against its own scatter.
+        """
         vectors, lengths, _ = np.linalg.svd(hypothesis.residuals(shapes).swapaxes(0, 1), full_matrices=False)
         varying = lengths > _TIE * max(lengths.max(), 1e-3 * np.abs(shapes).max())
         ratio = FRatio(hypothesis, np.ascontiguousarray((vectors * varying[:, None]).swapaxes(0, 1)), True)
@@ -129,7 +132,7 @@ def _trial(ratio: FRatio, flips: bool, seed: int, trials: range) -> Array:
 
 
 def _stacked(residuals: Iterable[Array]) -> Array:
-    """`(rows, metrics, columns)`."""
+    """Return `(rows, metrics, columns)`."""
     parts = list(map(narrowed, residuals))
     width = max(x.shape[1] for x in parts)
     return np.stack([np.pad(x, [(0, 0), (0, width - x.shape[1])]) for x in parts], axis=1)
@@ -155,5 +158,5 @@ def step_down(observed: Array, trials: Iterable[Array]) -> Array:
 
 
 def landmark_p_values(tests: Hypotheses, shapes: Array, permutations: PermutationTest) -> Array:
-    """`(terms, N)`."""
+    """Return `(terms, N)`."""
     return np.array([permutations.landmark_p(tests.of(term), shapes) for term in range(len(tests.design.terms))])

@@ -13,7 +13,7 @@ _NEGLIGIBLE_GAIN = 0.1  # Nats a shape or subject: the accuracy to which likelih
 
 
 def summing(groups: np.ndarray) -> sparse.csr_array:
-    """`(groups, n)`: the matrix that sums the rows of each group. The groups are numbered from 0."""
+    """Return `(groups, n)`: the matrix that sums the rows of each group. The groups are numbered from 0."""
     return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
 
 
@@ -50,7 +50,7 @@ def with_intercept(x: Array) -> Array:
 
 
 def _alike(shapes: Array) -> Iterator[tuple[Mask, Mask]]:
-    """Each set of shapes that some landmarks are seen in, and those landmarks."""
+    """Yield each set of shapes that some landmarks are seen in, and those landmarks."""
     seen, kinds = np.unique(~np.isnan(shapes[..., 0]), axis=1, return_inverse=True)
     for kind, rows in enumerate(seen.T):
         if rows.any():
@@ -68,7 +68,7 @@ def column_lengths(x: Array) -> Array:
 
 
 def regress(x: Array, shapes: Array, weights: Array | None = None) -> Array:
-    """The coefficients `(k, N, d)`. Where the shapes leave them open, the smallest that fit."""
+    """Return the coefficients `(k, N, d)`. Where the shapes leave them open, the smallest that fit."""
     lengths, found = column_lengths(x), np.zeros((x.shape[1], *shapes.shape[1:]))
     x = x / lengths
     weighed = x if weights is None else x * weights[:, None]
@@ -79,7 +79,10 @@ def regress(x: Array, shapes: Array, weights: Array | None = None) -> Array:
 
 
 def jackknife_errors(x: Array, shapes: Array, weights: Array, subjects: np.ndarray) -> Array:
-    """The standard errors of `regress`, from leaving out each subject. Infinite where a single one decides it."""
+    """Return the standard errors of `regress`, from leaving out each subject.
+
+    Infinite where a single one decides it.
+    """
     lengths, errors = column_lengths(x), np.full((x.shape[1], *shapes.shape[1:]), np.inf)
     residuals, x = shapes - np.tensordot(x, regress(x, shapes, weights), 1), x / lengths
     for rows, landmarks in _alike(shapes):

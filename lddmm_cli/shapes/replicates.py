@@ -27,7 +27,7 @@ class Replicates:
 
     @property
     def distances(self) -> Array:
-        """`(N,)`: the root mean square distance of a digitising from the true landmark."""
+        """Return `(N,)`: the root mean square distance of a digitising from the true landmark."""
         return np.sqrt(np.trace(self.error, axis1=1, axis2=2))
 
 
@@ -82,7 +82,7 @@ def _measured(shapes: Array, originals: np.ndarray, raters: list[str] | None, po
 
 
 def _contrasts(values: Array, originals: np.ndarray) -> Array:
-    """Independent differences within each true shape, each with the variance of one digitising."""
+    """Return independent differences within each true shape, each with the variance of one digitising."""
     groups = np.split(values[np.argsort(originals, kind="stable")], np.bincount(originals).cumsum()[:-1])
     return np.array([(x[i] - x[:i].mean(0)) * np.sqrt(i / (i + 1)) for x in groups for i in range(1, len(x))])
 
@@ -95,7 +95,7 @@ def _mean_over_seen(values: Array, counts: np.ndarray) -> Array:
 
 
 def _between(shapes: Array, originals: np.ndarray, within: Array) -> Array:
-    """`(N,)`: the variance of the true shapes, which is that of their means less what error leaves in those."""
+    """Return `(N,)`: the variance of the true shapes, which is that of their means less what error leaves in those."""
     means, share = group_means(shapes, originals), np.mean(1 / np.bincount(originals))
     counts = np.sum(~np.isnan(means[..., 0]), axis=0)
     variance = np.nanvar(means, axis=0).sum(1) * counts / np.maximum(counts - 1, 1)
@@ -103,7 +103,7 @@ def _between(shapes: Array, originals: np.ndarray, within: Array) -> Array:
 
 
 def _unmixed(gaps: Array, counts: np.ndarray, pose: Pose | None) -> Array:
-    """Each landmark's error, were no pose removed. Aligning spreads a vague landmark's error over the sharp ones.
+    """Return each landmark's error, were no pose removed. Aligning spreads a vague landmark's error over the others.
 
     This is restricted maximum likelihood for errors that are independent between landmarks, found by EM.
     """

@@ -34,12 +34,12 @@ class Sample:
 
     @property
     def shift(self) -> Array:
-        """`(n, N, d)`: how far its covariates move each shape."""
+        """Return `(n, N, d)`: how far its covariates move each shape."""
         return np.tensordot(self.x, self.effects, 1)
 
     @property
     def adjusted(self) -> Array:
-        """The shapes as they would be at the average covariates."""
+        """Return the shapes as they would be at the average covariates."""
         return self.shapes - self.shift if len(self.effects) else self.shapes
 
     @property
@@ -48,7 +48,7 @@ class Sample:
         return 1 / np.bincount(self.originals)[self.originals]
 
     def merged(self) -> "Sample":
-        """The mean of each true shape's digitisings, adjusted."""
+        """Return the mean of each true shape's digitisings, adjusted."""
         return Sample.plain(group_means(self.adjusted, self.originals))
 
     def regressed(self) -> "Sample":
@@ -60,5 +60,5 @@ class Sample:
         return replace(self, effects=regress(with_intercept(self.x), centred, self.weights)[1:])
 
     def standard_errors(self) -> Array:
-        """`(k, N, d)`: of those effects."""
+        """Return `(k, N, d)`: of those effects."""
         return jackknife_errors(with_intercept(self.x), self.shapes, self.weights, self.subjects)[1:]

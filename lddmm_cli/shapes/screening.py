@@ -33,7 +33,7 @@ def _some(shapes: Array) -> Array:
 
 
 def pose_share(shapes: Array) -> float:
-    """The share of the variance between shapes that rigid alignment would remove."""
+    """Return the share of the variance between shapes that rigid alignment would remove."""
     shapes = _some(shapes)
     before = np.nanvar(shapes, axis=0).sum()
     after = np.nanvar(Alignment.fit(shapes, "rigid").transform(shapes), axis=0).sum()
@@ -45,7 +45,7 @@ def _distances(aligned: Array, alignment: Alignment) -> Array:
 
 
 def mirrored(shapes: Array, reference: Array | None = None) -> Mask:
-    """Which are clearly mirror images of `reference`; or else of most shapes, and in a tie of the first."""
+    """Tell which are clearly mirror images of `reference`; or else of most shapes, and in a tie of the first."""
     alignment = Alignment("similarity", _one_handed(_some(shapes)) if reference is None else reference)
     direct, reflected = (_distances(alignment.transform(shapes, reflect), alignment) for reflect in (False, True))
     near, far = np.minimum(direct, reflected), np.maximum(direct, reflected)
@@ -59,7 +59,7 @@ def mirrored(shapes: Array, reference: Array | None = None) -> Mask:
 
 
 def _one_handed(shapes: Array) -> Array:
-    """The median shape, once each is reflected if that fits better. A plain mean of both hands is flat."""
+    """Return the median shape, once each is reflected if that fits better. A plain mean of both hands is flat."""
     fullest = shapes[np.isnan(shapes[..., 0]).sum(1).argmin()]
     alignment = Alignment("similarity", np.where(np.isnan(fullest), np.nanmean(shapes, axis=0), fullest))
     for _ in range(5):
@@ -71,7 +71,7 @@ def _one_handed(shapes: Array) -> Array:
 
 
 def outlying(shapes: Array, method: str) -> Mask:
-    """Which lie grossly far from the rest."""
+    """Tell which lie grossly far from the rest."""
     some = _some(shapes)
     alignment = Alignment(method, np.nanmedian(Alignment.fit(some, method).transform(some), axis=0))
     distances = _distances(alignment.transform(shapes), alignment)
@@ -79,7 +79,7 @@ def outlying(shapes: Array, method: str) -> Mask:
 
 
 def off_midline(mean: Array, mirror: Mirror) -> Mask:
-    """Which landmarks of a mean shape lie far from its mirror image."""
+    """Tell which landmarks of a mean shape lie far from its mirror image."""
     return np.linalg.norm(mirror.asymmetry(mean), axis=1) > _ASTRAY * radius(mean)
 
 
@@ -88,13 +88,13 @@ def _widths(shapes: Array, mirror: Mirror, pairs: np.ndarray) -> Array:
 
 
 def reversed_pairs(mirror: Mirror, pairs: np.ndarray) -> Mask:
-    """Which pairs `(pairs, 2)` have their left on the other side than most."""
+    """Tell which pairs `(pairs, 2)` have their left on the other side than most."""
     sides = np.sign(_widths(mirror.reference, mirror, pairs))
     return sides == -np.sign(sides.sum() or sides[0])
 
 
 def swapped_pairs(shapes: Array, mirror: Mirror, pairs: np.ndarray) -> Mask:
-    """`(shapes, pairs)`: where an aligned shape has a pair the other way round than most shapes."""
+    """Return `(shapes, pairs)`: where an aligned shape has a pair the other way round than most shapes."""
     widths = np.ma.masked_invalid(_widths(shapes, mirror, pairs))
     usual = np.ma.median(widths, axis=0)
     scatter = np.ma.median(abs(abs(widths) - np.ma.median(abs(widths), axis=0)), axis=0)
@@ -111,7 +111,7 @@ def coincident(shapes: Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_planar(shapes: Array) -> bool:
-    """Whether each 3-D shape lies in a plane of its own."""
+    """Tell whether each 3-D shape lies in a plane of its own."""
     some = _some(shapes)
     sds = np.linalg.svd(np.nan_to_num(some - np.nanmean(some, axis=1, keepdims=True)), compute_uv=False)
     return shapes.shape[1] > 3 and bool((sds[:, 2] <= _THIN * sds[:, 0]).all())
@@ -133,14 +133,14 @@ def subspace(shapes: Array, pose_dimensions: int) -> tuple[int, int] | None:
 
 
 def flat_axis(shapes: Array) -> int | None:
-    """The last axis along which no shape has any extent, to speak of."""
+    """Return the last axis along which no shape has any extent, to speak of."""
     extents = _extents(shapes)
     flat = np.flatnonzero((extents <= _THIN * extents.max(1, keepdims=True)).all(0))
     return int(flat[-1]) if len(flat) else None
 
 
 def copies(aligned: Array) -> np.ndarray:
-    """`(pairs, 2)`: shapes that are the same but for rounding."""
+    """Return `(pairs, 2)`: shapes that are the same but for rounding."""
     rows = deviations(aligned)
     order = np.argsort(rows @ np.sqrt(2 + np.arange(rows.shape[1])), kind="stable")  # As in `coincident`
     same = np.abs(np.diff(rows[order], axis=0)).max(1) <= _COPY * np.abs(rows).mean()

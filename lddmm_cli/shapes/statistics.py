@@ -19,12 +19,12 @@ def mean_shape(shapes: Array) -> Array:
 
 
 def deviations(shapes: Array) -> Array:
-    """`(n, N d)`: each shape less the mean shape. A missing landmark counts as lying at its mean."""
+    """Return `(n, N d)`: each shape less the mean shape. A missing landmark counts as lying at its mean."""
     return np.nan_to_num(shapes - mean_shape(shapes)).reshape(len(shapes), -1)
 
 
 def spread(shapes: Array) -> float:
-    """The landmarks' own spread: the root mean square standard deviation of a coordinate."""
+    """Return the landmarks' own spread: the root mean square standard deviation of a coordinate."""
     return float(np.sqrt(np.nanvar(shapes, axis=0).mean()))
 
 
@@ -35,7 +35,7 @@ def white_noise(rng: np.random.Generator, count: int, shape: Array) -> Array:
 
 
 def centroid_sizes(shapes: Array, reference: Array) -> Array:
-    """`(n,)`. A shape with gaps is taken to lack the same share of its size as the `reference` would."""
+    """Return `(n,)`. A shape with gaps is taken to lack the same share of its size as the `reference` would."""
     present = ~np.isnan(shapes[..., :1] + reference[:, :1])
     own, part = (np.linalg.norm(centred(x, present)[0], axis=(1, 2)) for x in (shapes, reference))
     full_size = np.linalg.norm(centred(reference[None], ~np.isnan(reference[None, :, :1]))[0])
@@ -86,7 +86,7 @@ class Allometry(NamedTuple):
 
 
 def sample_covariance(shapes: Array) -> Array:
-    """`(N d, N d)`. Each entry uses the shapes that have both of its coordinates."""
+    """Return `(N d, N d)`. Each entry uses the shapes that have both of its coordinates."""
     rows = shapes.reshape(len(shapes), -1)
     present = (~np.isnan(rows)).astype(float)
     centred = np.nan_to_num(rows - np.nanmean(rows, axis=0))
@@ -94,6 +94,6 @@ def sample_covariance(shapes: Array) -> Array:
 
 
 def block_errors(predicted: Array, observed: Array) -> Array:
-    """`(N,)`: the Frobenius error of each landmark's block `(N, d, d)`, relative to the observed block."""
+    """Return `(N,)`: the Frobenius error of each landmark's block `(N, d, d)`, relative to the observed block."""
     size = np.linalg.matrix_norm(observed)
     return np.linalg.matrix_norm(predicted - observed) / np.maximum(size, 1e-12 * size.max() + 1e-300)

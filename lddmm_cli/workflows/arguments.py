@@ -48,7 +48,7 @@ def configure(
 
 
 def as_they_are(model: Model, shapes: ShapesLike) -> Array:
-    """The shapes, for a model that has no frame and no labels."""
+    """Return the shapes, for a model that has no frame and no labels."""
     found = read_landmarks(paths) if (paths := paths_of(shapes)) else shapes
     array = np.asarray(found.shapes if isinstance(found, Landmarks) else found, float)
     N, d = model.template.shape

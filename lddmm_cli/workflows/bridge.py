@@ -90,7 +90,7 @@ def run_score(config: Config, given: Given, options: BridgeOptions, seed: int, p
 
 
 def bridge_ends(section: Bridge, data: Landmarks) -> tuple[int | None, list[int]]:
-    """The row of the shape that bridges start from, if it is not the template, and of those that they lead to."""
+    """Return the row of the shape that bridges start from, if not the template, and of those that they lead to."""
     rows = positions(section.target, data.names, "bridge.target") if section.target else [*range(len(data.names))]
     if section.source is None:
         return None, rows

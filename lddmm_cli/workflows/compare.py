@@ -60,7 +60,7 @@ def _scored_quickly(result: ResultFile, rows: np.ndarray) -> np.ndarray:
 
 
 def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of each result that hold the shapes to compare on, once it is sure that they are the same."""
+    """Return the rows of each result that hold the shapes to compare on, once it is sure that they are the same."""
     both, (one, other) = f"{a.name} and {b.name}", (a.landmarks(), b.landmarks())
     if a.family.unit != b.family.unit:
         raise InputError(f"only one of {both} is of series, whose log-likelihoods are those of whole subjects")

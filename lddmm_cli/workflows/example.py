@@ -28,7 +28,7 @@ _PIXEL, _PIXELS = 0.2, (500, 300)  # Of its picture
 
 
 def _drawn(count: int | None = None, seed: int = 0) -> tuple[Array, Array]:
-    """The generator's template, and shapes from it."""
+    """Return the generator's template, and shapes from it."""
     with as_file(GENERATOR) as path:
         settings = load_config(path).settings
     model, section = configured_model(settings), settings.simulate
@@ -105,7 +105,7 @@ def _swelling(template: Array, centre: Array) -> Array:
 
 
 def damaged() -> tuple[Landmarks, bytes]:
-    """One more outline, which lacks a landmark; and a PNG of it on squared paper, with y counted from the bottom."""
+    """Draw one more outline, which lacks a landmark; and a PNG of it on squared paper, with y from the bottom."""
     (shape,) = _drawn(1, seed=2)[1]
     shape += _PIXEL * np.array(_PIXELS) / 2 - (shape.min(0) + shape.max(0)) / 2
     (width, height), picture = _PIXELS, Image.new("RGB", _PIXELS, "white")

@@ -171,7 +171,7 @@ def _matches(result: ResultFile) -> study_tables.Columns:
 
 
 def _table(landmarks: Landmarks, scores: dict[str, list[Any]]) -> dict[str, list[Any]]:
-    """The covariates, sizes among them; the principal components; and the model's `scores` of each shape."""
+    """Return the covariates, sizes among them; the principal components; and the model's `scores` of each shape."""
     table = {title: list(map(_typed, cells)) for title, cells in landmarks.covariates.items() if title != "shape"}
     components = PrincipalComponents.of(landmarks.shapes, _COMPONENTS).scores.T
     for title, values in [*((f"PC{i + 1}", x.tolist()) for i, x in enumerate(components)), *scores.items()]:

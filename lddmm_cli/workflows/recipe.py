@@ -149,7 +149,7 @@ def warn_if_unfit(landmarks: Landmarks, align: str) -> None:
 
 
 def path_from(config: Path, file: Path, relative: bool) -> str:
-    """The file's path, as the config is to give it."""
+    """Return the file's path, as the config is to give it."""
     with suppress(ValueError):  # On Windows, no relative path leads to another drive.
         if relative:
             return os.path.relpath(file.resolve(), config.resolve().parent)
@@ -157,7 +157,7 @@ def path_from(config: Path, file: Path, relative: bool) -> str:
 
 
 def _effects(landmarks: Landmarks, spec: Data) -> str:
-    """The lines for `model.effects`. Columns that merely came with the landmarks are only offered."""
+    """Return the lines for `model.effects`. Columns that merely came with the landmarks are only offered."""
     terms, others = usable_terms(landmarks, spec)
     if not (given := spec.covariates or spec.from_names) and not terms:
         return ""

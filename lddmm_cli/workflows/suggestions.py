@@ -80,7 +80,7 @@ def suited_fit(data: Landmarks, spec: Data) -> str:
 
 
 def usable_terms(data: Landmarks, spec: Data) -> tuple[list[str], list[str]]:
-    """The columns that can be fitted together, in the table's order; and the others that might be wanted."""
+    """Return the columns that can be fitted together, in the table's order; and the others that might be wanted."""
     if spec.joins_sides and spec.subject:
         subjects, right = subjects_of(data, spec), right_sides(data, spec)
         data = data.take(np.flatnonzero(with_both_sides(subjects, right, ~data.empty) & right)) if right.any() else data

@@ -79,7 +79,7 @@ def run_warp(result: ResultFile, path: Path, request: WarpRequest, handling: Han
 
 
 def warp_points(result: ResultFile, points: Array, request: WarpRequest, jobs: int | None) -> Array:
-    """Points `(..., d)` in the landmarks' own coordinate system. Samples come along a new first axis."""
+    """Carry points `(..., d)` in the landmarks' own coordinate system. Samples come along a new first axis."""
     flat, d = as_points(points), result.model.template.shape[1]
     if flat.shape[1] != d:
         raise InputError(f"the points are {flat.shape[1]}-D, and the model is {d}-D")

@@ -119,6 +119,7 @@ def test_three_views_have_one_scale_and_units(stretch):
     np.testing.assert_allclose(scales, scales[0][0, 0], rtol=0.005)  # Two pixels of a view
     assert [ax.get_xlabel() for ax in figure.axes] == ["x (mm, to right)"] * 2 + ["y (mm, to anterior)"]
     assert compose(replace(scene, units="um"), [Spatial(spatial.data)]).axes[2].get_ylabel() == "z (um, to superior)"
+    assert replace(scene, data=replace(scene.data, unit="cm")).axes.units == "cm"
 
 
 @pytest.mark.parametrize("count", [15, 150])

@@ -26,12 +26,12 @@ _loaded: dict[tuple[Callable[..., Any], int], Any] = {}
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """A helper of the compiled loops. Inlining lets constant flags fold away."""
+    """Compile a helper of the compiled loops. Inlining lets constant flags fold away."""
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
-    """A helper too large to copy into each caller."""
+    """Compile a helper too large to copy into each caller."""
     return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 

@@ -24,7 +24,7 @@ def _cubic_bspline(s: Any) -> tuple[Any, Any, Any, Any]:
 
 @inline
 def kernel(kind: int, u: Any) -> tuple[Any, Any, Any, Any]:
-    """k(u) and its first three derivatives. The compiler drops those that a caller ignores."""
+    """Return k(u) and its first three derivatives. The compiler drops those that a caller ignores."""
     if kind == GAUSSIAN:
         # The floor of 1e-87 keeps products of kernel values clear of slow subnormal numbers.
         power = u * (-0.5 / math.log(2))
@@ -43,5 +43,5 @@ def kernel(kind: int, u: Any) -> tuple[Any, Any, Any, Any]:
 
 @inline
 def support(kind: int) -> float:
-    """The u beyond which a B-spline kernel is zero."""
+    """Return the u beyond which a B-spline kernel is zero."""
     return 4.0 if kind == BSPLINE else 2.0

@@ -62,7 +62,7 @@ def _result(*kinds: Any) -> Any:
 
 
 def _rowwise(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """A code generator that applies `emit` to each row, or once to plain floats."""
+    """Return a code generator that applies `emit` to each row, or once to plain floats."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if not isinstance(signature.return_type, Lanes):
@@ -89,7 +89,7 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 
 
 def _addresses(context: Any, builder: Any, signature: Any, args: Any, rows: int, item: Any) -> list[Any]:
-    """Where the rows of the `args[1]`-th value lie in the contiguous array `args[0]`."""
+    """Return where the rows of the `args[1]`-th value lie in the contiguous array `args[0]`."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     data = builder.bitcast(data, item.as_pointer())
     first = builder.mul(args[1], args[1].type(rows))
@@ -98,7 +98,7 @@ def _addresses(context: Any, builder: Any, signature: Any, args: Any, rows: int,
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any, like: Any) -> Any:
-    """`array.reshape(-1, rows, WIDTH)[index]`."""
+    """Return `array.reshape(-1, rows, WIDTH)[index]`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         places = _addresses(context, builder, signature, args, len(like), _VECTOR)
@@ -109,7 +109,7 @@ def load(typing: Any, array: Any, index: Any, like: Any) -> Any:
 
 @intrinsic
 def spread(typing: Any, array: Any, index: Any, like: Any) -> Any:
-    """`array.reshape(-1, rows)[index]`, the same in every lane."""
+    """Return `array.reshape(-1, rows)[index]`, the same in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         places = _addresses(context, builder, signature, args, len(like), ir.DoubleType())
@@ -120,7 +120,7 @@ def spread(typing: Any, array: Any, index: Any, like: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """`array.reshape(-1, rows, WIDTH)[index] = value`."""
+    """Do `array.reshape(-1, rows, WIDTH)[index] = value`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         places = _addresses(context, builder, signature, args, value.rows, _VECTOR)
@@ -137,7 +137,7 @@ def zero(typing: Any, like: Any) -> Any:
 
 @intrinsic
 def dot(typing: Any, a: Any, b: Any) -> Any:
-    """The inner product of two points, lane by lane."""
+    """Return the inner product of two points, lane by lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = zip(*(_split(builder, arg, a.rows) for arg in args), strict=True)
@@ -151,7 +151,7 @@ def dot(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def any_below(typing: Any, a: Any, limit: Any) -> Any:
-    """Whether `a < limit` in some lane."""
+    """Tell whether `a < limit` in some lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         mask = builder.fcmp_ordered("<", *(_split(builder, arg, 1)[0] for arg in args))
@@ -165,7 +165,7 @@ def any_below(typing: Any, a: Any, limit: Any) -> Any:
 
 @intrinsic
 def if_below(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then if a < b else otherwise`."""
+    """Return `then if a < b else otherwise`."""
 
     def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)

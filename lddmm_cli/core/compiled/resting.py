@@ -72,7 +72,10 @@ def pull(
     axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
     kernels: Any, stretches: Any, moves_bar: Any, noise: Any, loadings_bar: Any, log_scale_bar: Any,
 ) -> None:  # fmt: skip
-    """The adjoint of `push`: noise_bar takes the place of noise. The last two are added to, unless they are empty."""
+    """Return the adjoint of `push`: noise_bar takes the place of noise.
+
+    The last two are added to, unless they are empty.
+    """
     groups, m, paths = noise.shape
     dW, v, v_bar, dq_bar = scratch(m), scratch(centres.size), scratch(centres.size), scratch(N * len(axes))
     for group in range(groups):

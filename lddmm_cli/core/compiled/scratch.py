@@ -10,7 +10,7 @@ from .lanes import ONE, WIDTH, load, store
 
 @subroutine
 def scratch(rows: int) -> Any:
-    """Zeros that start on a cache line, so that no vector straddles two."""
+    """Return zeros that start on a cache line, so that no vector straddles two."""
     raw = np.zeros(rows * WIDTH + 8)
     return raw[(-np.intp(raw.ctypes.data) & 63) // 8 :]
 

@@ -32,7 +32,7 @@ class _Pair(NamedTuple):
 
 @inline
 def _partners(terms: Any, t: int, own: int, count: int) -> Any:
-    """The fields of term t that act on landmark `own`, or the landmarks on which field `own` acts."""
+    """Return the fields of term t that act on landmark `own`, or the landmarks on which field `own` acts."""
     return range(own, own + 1) if terms[t, POINTWISE] else range(0, count)
 
 
@@ -177,7 +177,7 @@ def linearise(
     axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
     states: Any, noise: Any, dt: Any, drift: Any, A: Any, S: Any,
 ) -> None:  # fmt: skip
-    """`_linearise` along the first axis of the last six arguments."""
+    """Apply `_linearise` along the first axis of the last six arguments."""
     system, work = (axes, terms, centres, hosts, sharpness, loadings, N), np.zeros((4 + len(axes), len(axes)))
     for i in range(len(states)):
         _linearise(*system, states[i], noise[i], dt[i], drift[i], A[i], S[i], work)
@@ -187,7 +187,7 @@ def evolve_moments(
     axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
     m: int, steps: int, dt: float, moments: Any,
 ) -> None:  # fmt: skip
-    """Classical Runge-Kutta, in place, for mean' = b + c and C' = A C + C A^T + S S^T.
+    """Apply classical Runge-Kutta, in place, for mean' = b + c and C' = A C + C A^T + S S^T.
 
     moments is `(systems, D + 1, D)`: the covariance C, with the mean as a last row.
     """

@@ -25,7 +25,7 @@ def batches(route: Route, shapes: list[int], bridges: int) -> list[tuple[list[in
 
 
 def chunk_size(integrator: Integrator, shapes: int, steps: int, bridges: int, own: bool) -> int:
-    """How many of the shapes to work on together, with or without a linearisation of their `own` for each step."""
+    """Return how many shapes to work on together, with or without a linearisation of their `own` for each step."""
     n, rows = integrator.n, max(integrator.D, integrator.m)
     numbers = steps * (rows * bridges + (rows * integrator.D // 2 if own else n * n // steps))
     most = 1 if is_low_rank(integrator.model, integrator.moving) else min(-(-shapes // _FEWEST_CHUNKS), 128)
@@ -33,7 +33,7 @@ def chunk_size(integrator: Integrator, shapes: int, steps: int, bridges: int, ow
 
 
 def innovations(rngs: Sequence[np.random.Generator], route: Route, bridges: int) -> Array:
-    """Standard normal `(shapes, rows, bridges)`, from a stream for each shape."""
+    """Return standard normal `(shapes, rows, bridges)`, from a stream for each shape."""
     result = np.empty((len(rngs), route.innovations, bridges))
     for rng, part in zip(rngs, result, strict=True):
         route.integrator.draw(rng, part)
@@ -41,17 +41,17 @@ def innovations(rngs: Sequence[np.random.Generator], route: Route, bridges: int)
 
 
 def unpacked(innovations: Array, route: Route, factor: Array) -> tuple[list[Array], Array]:
-    """The increments Z and the error e, both with the factor on their variance."""
+    """Return the increments Z and the error e, both with the factor on their variance."""
     m, dt, root = route.m, route.dt, np.sqrt(factor[:, None]) if np.isfinite(route.integrator.model.tails) else 1.0
     Z = [innovations[:, k * m : (k + 1) * m] * (root * np.sqrt(step)) for k, step in enumerate(dt)]
     return Z, innovations[:, len(dt) * m : -1] * root
 
 
 def chi_square(degrees: Array | float, normal: Array) -> Array:
-    """The variates that have the same ranks as the `normal` ones."""
+    """Return the variates that have the same ranks as the `normal` ones."""
     return 2 * gammaincinv(degrees / 2, ndtr(np.clip(normal, -_FAR, _FAR)))
 
 
 def normal_score(degrees: Array | float, variate: Array) -> Array:
-    """The inverse of `chi_square`."""
+    """Return the inverse of `chi_square`."""
     return np.clip(ndtri(gammainc(degrees / 2, variate / 2)), -_FAR, _FAR)

@@ -101,7 +101,10 @@ class FilteredGuide:
         return Sweep(x, log_weight, factor, Z, error, dW, pull, start, miss)
 
     def adopt(self, sweep: Sweep, fresh: Array) -> Array:
-        """The innovations from which this guide makes another's bridges. What they leave open comes from `fresh`."""
+        """Return the innovations from which this guide makes another's bridges.
+
+        What they leave open comes from `fresh`.
+        """
         response, root, parts = self.response, np.sqrt(sweep.factor[:, None]), []
         Z, error = unpacked(fresh, self.route, sweep.factor)
         seen = self.subspace.project(error)
@@ -122,7 +125,10 @@ class FilteredGuide:
         return np.concatenate([*parts, error / root, last[:, None]], axis=1)
 
     def _reverse(self, sweep: Sweep, weights: Array) -> tuple[list[Adjoint], list[Array], Trace]:
-        """One reverse pass for `sum(weights * log_weight)`, the factors held. The arrays are each node's gradient."""
+        """Make one reverse pass for `sum(weights * log_weight)`, the factors held.
+
+        The arrays are each node's gradient.
+        """
         route, w, adjoints = self.route, (weights / sweep.factor)[:, None], self.route.adjoints()
         x_bar, seen_bar = [np.zeros(sweep.x[-1].shape)] * len(sweep.x), w * sweep.miss
         route.read_back(len(self.dt), seen_bar, x_bar[-1])
@@ -140,7 +146,7 @@ class FilteredGuide:
         return adjoints, x_bar, Trace(*ends, sweep.Z, sweep.dW, dW_bar, sweep.pull, pull_bar)
 
     def gradient(self, sweep: Sweep, weights: Array) -> Gradient:
-        """The gradient of `sum(weights * log_weight)` in the parameters, at fixed innovations.
+        """Return the gradient of `sum(weights * log_weight)` in the parameters, at fixed innovations.
 
         The guide follows the parameters through S, the observation noise and the kicks. Its path and Jacobians stay
         put. So do the factors, and the distribution that they were drawn from.
@@ -159,7 +165,7 @@ class FilteredGuide:
         return gradient
 
     def innovation_gradient(self, sweep: Sweep) -> Array:
-        """The gradient of each log weight in its innovations. That in the factor's is approximate."""
+        """Return the gradient of each log weight in its innovations. That in the factor's is approximate."""
         _, _, back = self._reverse(sweep, np.ones(sweep.factor.shape))
         factor, eta_bar, parts = sweep.factor[:, None], -back.start_bar, []
         stretch = np.zeros(sweep.factor.shape)

@@ -16,13 +16,13 @@ class Goal(Protocol):
     missing: Mask  # (L,)
 
     def gaps(self, x: list[Array]) -> Array:
-        """`(L d, bridges)`: where bridges put them, less the origin. x has a `(D, bridges)` for each node."""
+        """Return `(L d, bridges)`: where bridges put them, less the origin. x has a `(D, bridges)` for each node."""
 
     def error(self) -> Array:
-        """`(L, d, d)`: the covariance that no bridge can tell of a missing one, for a factor of 1."""
+        """Return `(L, d, d)`: the covariance that no bridge can tell of a missing one, for a factor of 1."""
 
     def paths(self, states: Array) -> Array:
-        """`(kept, times, N, d)`, from states `(kept, nodes, D)`."""
+        """Return `(kept, times, N, d)`, from states `(kept, nodes, D)`."""
 
 
 class ShapeGoal:
@@ -44,7 +44,7 @@ class ShapeGoal:
         return self._posed(x[-1][: self.origin.size] - self.origin.reshape(-1, 1))
 
     def error(self) -> Array:
-        """A landmark's own observation error, and the others' by way of the pose."""
+        """Return a landmark's own observation error, and the others' by way of the pose."""
         each = self.directions.reshape(*self.origin.shape, len(self.fit))
         return self.model.observation_sd**2 * (np.eye(each.shape[1]) + each @ (self.fit @ self.fit.T) @ each.mT)
 

@@ -58,7 +58,7 @@ class GradientFlowGuide:
         return part
 
     def steer(self, k: int, x: Array) -> tuple[Array, Array]:
-        """The predicted endpoint phi and the shift u, at step k."""
+        """Return the predicted endpoint phi and the shift u, at step k."""
         integrator, phi = self.integrator, x
         if integrator.moving:
             steps = min(len(self.dt) - k, _PREDICTION_STEPS)

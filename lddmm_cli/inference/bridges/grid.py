@@ -24,7 +24,7 @@ class StepTrials:
         return step_error(self.model, bridge_steps(self.model.time, steps))
 
     def enough(self, most: int = 80) -> int:
-        """A number of steps whose error is small beside the model's own spread."""
+        """Return a number of steps whose error is small beside the model's own spread."""
         steps = _FEWEST_STEPS
         while steps < most and self.error(steps) > _SMALL_ERROR:
             steps *= 2

@@ -35,7 +35,7 @@ class Rung(IntEnum):
 
 
 def scatter(log_weight: Array) -> Array:
-    """`(shapes,)`: the standard deviation of the log weights, by which a guide is judged."""
+    """Return `(shapes,)`: the standard deviation of the log weights, by which a guide is judged."""
     with np.errstate(all="ignore"):
         return np.nan_to_num(log_weight.std(-1, ddof=1), nan=np.inf)
 
@@ -44,7 +44,7 @@ class ProposalFactory(Protocol):
     """The guides of one model, to shapes or to series."""
 
     def chunk_size(self, shapes: int, bridges: int, rung: int) -> int:
-        """How many of them to draw together."""
+        """Return how many of them to draw together."""
 
     def of(self, y: Any, least: int = Rung.SHARED) -> tuple["ProposalFamily", Array]:
         """Return a chunk's proposals, and its observations `(shapes, size)`."""
@@ -91,7 +91,7 @@ class ProposalFamily:
         return chunk_size(self.integrator, shapes, len(self.dt), bridges, self.has_path(rung))
 
     def lowest(self, y: Array) -> np.ndarray:
-        """The first rung for each of the shapes y `(shapes, n)`. One with gaps cannot share a guide."""
+        """Return the first rung for each of the shapes y `(shapes, n)`. One with gaps cannot share a guide."""
         if not self.integrator.model.observation_sd:
             self.prior.require_reach(y)
         return np.where(np.isnan(y).any(1), self.above(Rung.SHARED), self.rungs[0])
@@ -100,7 +100,7 @@ class ProposalFamily:
         return min((x for x in self.rungs if x > rung), default=Rung.TEMPERED)
 
     def limit(self, rung: int, limits: Mapping[Rung, float]) -> float:
-        """The scatter up to which a rung will do. The last guide always has that of the improved one."""
+        """Return the scatter up to which a rung will do. The last guide always has that of the improved one."""
         return limits[Rung.IMPROVED if self.above(rung) == Rung.TEMPERED else Rung(rung)]
 
     def has_path(self, rung: int) -> bool:
@@ -136,7 +136,7 @@ class ProposalFamily:
         return guide if better.all() else self.along(y, best)
 
     def likely_rate(self, y: Array) -> Array:
-        """`(K or 1, shapes, m)`: the mean rate of the noise given each shape, in the linearised model."""
+        """Return `(K or 1, shapes, m)`: the mean rate of the noise given each shape, in the linearised model."""
         forces = np.nan_to_num(y - self.prior.mean)
         for present, rows in patterns(y):
             if present.all() and Rung.FROZEN in self.rungs:  # At rest, the shared guide has this precision already.

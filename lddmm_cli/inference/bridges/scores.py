@@ -51,7 +51,7 @@ class QuickOptions(BridgeOptions):
 def score_chunks(
     model: Model, shapes: Array, options: BridgeOptions, seed: int = 0, pool: Pool = SERIAL
 ) -> Iterator[Scores]:
-    """`score`, a few shapes at a time."""
+    """Run `score`, a few shapes at a time."""
     integrator, dt = Integrator(model), bridge_steps(model.time, options.steps)
     own = integrator.moving or not isinstance(options, QuickOptions)
     y, size = shapes.reshape(len(shapes), -1), chunk_size(integrator, len(shapes), options.steps, WIDTH, own)
@@ -147,7 +147,7 @@ class _Bridging:
         return accumulators
 
     def _draw(self, guide: Guide, rows: list[int], count: int, tempered: bool) -> tuple[list[Array], Array, Array]:
-        """The states, log weights and factors of so many bridges to each shape."""
+        """Return the states, log weights and factors of so many bridges to each shape."""
         z, log_weight = self._innovations(rows, count), None
         if tempered:
             assert isinstance(guide, FilteredGuide)

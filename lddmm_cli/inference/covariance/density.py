@@ -32,11 +32,11 @@ class Distances(NamedTuple):
         return constant - (tails + p) / 2 * np.log1p(squared / tails)
 
     def precision_factor(self, tails: float) -> Array:
-        """The mean of 1 / factor, given the shape."""
+        """Return the mean of 1 / factor, given the shape."""
         return (1 + self.dimensions / tails) / (1 + self.squared / tails)
 
     def mean_factor(self, tails: float) -> Array:
-        """The mean of the factor, given the shape."""
+        """Return the mean of the factor, given the shape."""
         return (1 + self.squared / tails) / (1 + (self.dimensions - 2) / tails)
 
     def best_factor(self, tails: float) -> float:
@@ -73,7 +73,7 @@ def distances(rows: Array, mean: Array, covariance: Matrix, pose: Pose | None = 
 
 
 def precision_residuals(rows: Array, mean: Array, covariance: Matrix, pose: Pose | None = None) -> Array:
-    """`(shapes, n)`: each row's residual, times the precision of what is seen of it."""
+    """Return `(shapes, n)`: each row's residual, times the precision of what is seen of it."""
     weighed = np.empty(rows.shape)
     for present, group in patterns(rows):
         weighed[group] = (

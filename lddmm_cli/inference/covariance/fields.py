@@ -10,25 +10,25 @@ from .matrices import BlockPlusLowRank
 
 
 def pull(kernels: Array, x: Array) -> Array:
-    """`(J, d, columns)`: U^T x, for x `(n, columns)`."""
+    """Return `(J, d, columns)`: U^T x, for x `(n, columns)`."""
     (N, J), (n, columns) = kernels.shape, x.shape
     return (kernels.T @ x.reshape(N, n // N * columns)).reshape(J, n // N, columns)
 
 
 def push(kernels: Array, x: Array) -> Array:
-    """`(n, columns)`: U x, for x `(J, d, columns)`."""
+    """Return `(n, columns)`: U x, for x `(J, d, columns)`."""
     J, d, columns = x.shape
     return (kernels @ x.reshape(J, d * columns)).reshape(len(kernels) * d, columns)
 
 
 def times_blocks(kernels: Array, blocks: Array) -> Array:
-    """`(n, J k)`: U times the block diagonal matrix of `blocks` `(J, d, k)`."""
+    """Return `(n, J k)`: U times the block diagonal matrix of `blocks` `(J, d, k)`."""
     (J, d, k), N = blocks.shape, len(kernels)
     return (np.repeat(kernels, k, axis=1)[:, None] * blocks.swapaxes(0, 1).reshape(d, J * k)).reshape(N * d, J * k)
 
 
 def gram(kernels: Array, matrix: BlockPlusLowRank) -> Array:
-    """`(J d, J d)`: U^T matrix U, for a matrix with a block for each landmark."""
+    """Return `(J d, J d)`: U^T matrix U, for a matrix with a block for each landmark."""
     (own,), J = matrix.parts, kernels.shape[1]
     d = own.shape[-1]
     along = pull(kernels, matrix.basis).reshape(J * d, len(matrix.weights))
@@ -41,7 +41,7 @@ def gram(kernels: Array, matrix: BlockPlusLowRank) -> Array:
 
 
 def gram_blocks(kernels: Array, matrix: BlockPlusLowRank, others: Array | None = None) -> Array:
-    """`(J, d, d)`: the diagonal blocks of `gram`; or of U^T matrix V, where V is made of `others`."""
+    """Return `(J, d, d)`: the diagonal blocks of `gram`; or of U^T matrix V, where V is made of `others`."""
     left = pull(kernels, matrix.basis)
     right = left if others is None else pull(others, matrix.basis)
     own = np.tensordot(kernels * (kernels if others is None else others), matrix.parts[0], (0, 0))

@@ -10,13 +10,13 @@ _PANEL = 128  # Columns: enough for a fast matrix product
 
 
 def invert(H: Array) -> tuple[Array, Array]:
-    """The inverses and log determinants of positive definite matrices `(..., n, n)`."""
+    """Return the inverses and log determinants of positive definite matrices `(..., n, n)`."""
     W, log_det = whitening(H)
     return W.mT @ W, log_det
 
 
 def whitening(H: Array) -> tuple[Array, Array]:
-    """The inverse Cholesky factors and the log determinants of positive definite matrices `(..., n, n)`."""
+    """Return the inverse Cholesky factors and the log determinants of positive definite matrices `(..., n, n)`."""
     W = np.zeros(H.shape)
     try:
         _whiten(H, W)
@@ -74,12 +74,12 @@ def symmetric_root(covariances: Array) -> Array:
 
 
 def diagonal(matrices: Array) -> Array:
-    """A writable view of the diagonals of `(..., n, n)`."""
+    """Return a writable view of the diagonals of `(..., n, n)`."""
     return np.einsum("...ii->...i", matrices)
 
 
 def blocks(covariance: Array, d: int) -> Array:
-    """A writable view of the `(..., N, d, d)` landmark blocks of covariances `(..., N d, N d)`."""
+    """Return a writable view of the `(..., N, d, d)` landmark blocks of covariances `(..., N d, N d)`."""
     N = covariance.shape[-1] // d
     return np.einsum("...iaib->...iab", covariance.reshape(*covariance.shape[:-2], N, d, N, d))
 
@@ -93,6 +93,9 @@ def patterns(rows: Array) -> list[tuple[Mask, np.ndarray]]:
 
 
 def mahalanobis(vectors: Array, covariances: Array) -> Array:
-    """The lengths of vectors `(..., d)`, each within the span of its own covariance `(..., d, d)`. They broadcast."""
+    """Return the lengths of vectors `(..., d)`, each within the span of its own covariance `(..., d, d)`.
+
+    They broadcast.
+    """
     weighed = (np.linalg.pinv(covariances, rtol=_FLAT, hermitian=True) @ vectors[..., None])[..., 0]
     return np.sqrt(np.abs(np.vecdot(weighed, vectors)))

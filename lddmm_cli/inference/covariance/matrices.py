@@ -140,7 +140,7 @@ class BlockPlusLowRank:
         return replace(self, parts=parts, basis=self.basis * kept[:, None]).plus_diagonal(others * ~kept)
 
     def blocks(self, wanted: np.ndarray) -> Array:
-        """`(J, k, k)`: the entries in the rows and columns `wanted` `(J, k)`, which lie within blocks of one part."""
+        """Return `(J, k, k)`: the entries in rows and columns `wanted` `(J, k)`, which lie in blocks of one part."""
         rows = self.basis[wanted]
         result = (rows * self.weights) @ rows.mT
         for places, part in zip(self.places, self.parts, strict=True):
@@ -184,7 +184,7 @@ class BlockPlusLowRank:
         return result
 
     def _capacitance(self, solved: Array) -> Array:
-        """The small matrix of Woodbury's identity, given the basis solved against the blocks."""
+        """Return the small matrix of Woodbury's identity, given the basis solved against the blocks."""
         return np.eye(len(self.weights)) + self.weights[:, None] * (self.basis.T @ solved)
 
     def solve(self, x: Array) -> Array:
@@ -194,7 +194,7 @@ class BlockPlusLowRank:
         return (first - basis @ along).reshape(x.shape)
 
     def invert(self) -> tuple["BlockPlusLowRank", float]:
-        """The inverse and the log determinant. The whole must be positive definite, and so must each block."""
+        """Return the inverse and the log determinant. The whole must be positive definite, and so must each block."""
         parts, log_dets = zip(*map(linalg.invert, self.parts), strict=True)
         basis = replace(self, parts=parts)._blockwise(np.matmul, self.basis)
         capacitance = self._capacitance(basis)

@@ -36,7 +36,7 @@ class ObservedSubspace:
         return self.present.sum(-1) - self.pose_dimensions
 
     def project(self, vectors: Array) -> Array:
-        """The part of `(..., n, columns)` that is seen."""
+        """Return the part of `(..., n, columns)` that is seen."""
         seen = vectors * self.present[..., None]
         return seen - self.nuisance @ (self.nuisance.mT @ seen) if self.nuisance.size else seen
 
@@ -59,7 +59,7 @@ class ObservedSubspace:
         return precision, log_det - (n - self.dimensions) * np.log(variance)
 
     def projector(self) -> Array:
-        """`(..., n, n)`."""
+        """Return `(..., n, n)`."""
         return self.project(np.eye(self.present.shape[-1]))
 
 
@@ -74,7 +74,7 @@ def observed_part(shapes: Array, pose: Pose | None) -> Array:
 
 
 def nuisance_within(hidden: Mask, pose: Pose | None) -> Array:
-    """`(hidden, k)`: orthonormal nuisance directions that move only `hidden` coordinates, as a lost slider's does."""
+    """Return `(hidden, k)`: orthonormal nuisance directions in only `hidden` coordinates, like a lost slider's."""
     if not (pose and pose.reshapes):
         return np.zeros((hidden.sum(), 0))
     basis = orthonormal(pose.nuisance_directions[np.ix_(hidden, ~pose.nuisance_directions[~hidden].any(0))])
@@ -82,10 +82,10 @@ def nuisance_within(hidden: Mask, pose: Pose | None) -> Array:
 
 
 def pose_fit(present: Mask, pose: Pose) -> Array:
-    """`(k, n)`: the nuisance directions' weights that best match a move of the present coordinates."""
+    """Return `(k, n)`: the nuisance directions' weights that best match a move of the present coordinates."""
     return np.linalg.pinv(pose.nuisance_directions * present[:, None], rtol=DEGENERATE).astype(float)
 
 
 def pose_carrier(present: Mask, pose: Pose) -> Array:
-    """`(n, n)`: that change of pose, at every coordinate."""
+    """Return `(n, n)`: that change of pose, at every coordinate."""
     return pose.nuisance_directions @ pose_fit(present, pose)

@@ -157,7 +157,7 @@ class _Assessor:
 
 
 def _training_index(calibration: Calibration, alignment: Alignment, shapes: Array, same: float) -> np.ndarray:
-    """Which fitted shape each is, or -1. They all lack the same landmarks."""
+    """Tell which fitted shape each is, or -1. They all lack the same landmarks."""
     seen = ~np.isnan(shapes[0, :, 0])
     able = np.flatnonzero(~np.isnan(calibration.shapes[:, seen]).any((1, 2)))
     if not len(able):

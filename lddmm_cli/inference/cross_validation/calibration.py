@@ -28,11 +28,11 @@ class Calibration:
     effects: Array  # (folds, k, N, d)
 
     def shift(self, fold: int, x: Array) -> Array:
-        """`(shapes, n)`: how far rows x of the design move a shape, as one fold has it."""
+        """Return `(shapes, n)`: how far rows x of the design move a shape, as one fold has it."""
         return np.tensordot(x, self.effects[fold], 1).reshape(len(x), self.mean.shape[1])
 
     def shares(self, training_index: np.ndarray) -> Array:
-        """`(folds, shapes)`: a new shape is measured under all the folds alike, and a fitted one under its own."""
+        """Return `(folds, shapes)`: a new shape is measured under all folds alike, and a fitted one under its own."""
         folds = len(self.mean)
         return np.where(training_index < 0, 1 / folds, self.fold[training_index] == np.arange(folds)[:, None])
 
@@ -73,7 +73,7 @@ class MaskedReference:
         return found, error.reshape(own.shape[:-1]), own
 
     def _size(self, squared: Array, hidden: Mask) -> Array:
-        """A measure of distance that shapes with different gaps share."""
+        """Return a measure of distance that shapes with different gaps share."""
         return np.log(squared / max(self._seen_dimensions(hidden), 1) + 1e-12)
 
     @property
@@ -81,7 +81,7 @@ class MaskedReference:
         return inflation_for(self.misses, self.d)
 
     def measure(self, shapes: Array, x: Array, training_index: np.ndarray) -> list[Array]:
-        """The squared distances, the local departures, and the hidden landmarks with their covariances."""
+        """Return the squared distances, the local departures, and the hidden landmarks with their covariances."""
         given, totals = shapes.reshape(len(shapes), -1), [np.zeros(())] * 4
         for fold, share in enumerate(self.calibration.shares(training_index)):
             shift = self.calibration.shift(fold, x)
@@ -108,7 +108,7 @@ def left_out_percentile(value: Array | float, values: Array, own_index: int, smo
 
 
 def percentile_among(values: Array, others: Array, smoothing: int = _SMOOTHING) -> Array:
-    """The rank of each, smoothed by Student's forecast from the others."""
+    """Return the rank of each, smoothed by Student's forecast from the others."""
     others = np.sort(others[~np.isnan(others)])
     if (n := len(others)) < 2:
         return np.nan * values
@@ -119,7 +119,7 @@ def percentile_among(values: Array, others: Array, smoothing: int = _SMOOTHING) 
 
 
 def inflation_for(misses: Array, d: int) -> float:
-    """The factor on a region's covariance with which it would have held landmarks at these squared distances."""
+    """Return the factor on a region's covariance with which it would have held landmarks at these squared distances."""
     if not len(misses):
         return 1.0
     # These plotting positions make the level hold for a new landmark, on average.

@@ -53,7 +53,7 @@ class VarianceComponents:
         return np.tensordot(self.linear.dt, self.linear.pull(weighed), 1) / np.sqrt(self.model.time)
 
     def _symmetric(self, mirror: Mirror, most: int) -> Array:
-        """`(modes, n)`: the leading modes of the layers' symmetric part, which tie each landmark to its partner."""
+        """Return `(modes, n)`: the leading modes of the layers' symmetric part, which tie partners together."""
         subspace, (N, d) = ObservedSubspace.complete(self.model), self.model.template.shape
 
         def symmetrised(columns: Array) -> Array:

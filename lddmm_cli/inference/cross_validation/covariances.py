@@ -17,7 +17,7 @@ class FullCovariances(NamedTuple):
         return FullMatrix(np.tensordot(weights, self.arrays, 1))
 
     def times(self, rows: Array) -> Array:
-        """`(shapes, n, components)`: each covariance times each of the rows `(shapes, n)`."""
+        """Return `(shapes, n, components)`: each covariance times each of the rows `(shapes, n)`."""
         return np.tensordot(rows, self.arrays, (1, 2)).mT
 
     def inner(self, matrix: Any) -> Array:

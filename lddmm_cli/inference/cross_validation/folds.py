@@ -61,7 +61,7 @@ class ShapeFold:
         )
 
     def scores_along(self, axes: Array, weights: Array) -> Array:
-        """`(shapes, columns)`: the left-out shapes' coordinates on the `axes`, with any gaps imputed."""
+        """Return `(shapes, columns)`: the left-out shapes' coordinates on the `axes`, with any gaps imputed."""
         gaps = self.left_out - self.mean
         if np.isnan(gaps).any():
             covariance = self.covariances.weighted(weights)

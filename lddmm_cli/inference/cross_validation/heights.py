@@ -51,7 +51,7 @@ def with_sample_covariance(calibration: Calibration) -> Calibration:
 
 
 def seen_normals(template: Surface, shape: Array) -> Array:
-    """`(N, d)`: the normals of a shape with gaps. They are zero where it has no whole cell."""
+    """Return `(N, d)`: the normals of a shape with gaps. They are zero where it has no whole cell."""
     cells = template.cells[~np.isnan(shape[template.cells, 0]).any(1)]
     return replace(template, points=np.nan_to_num(shape), cells=cells).normals
 

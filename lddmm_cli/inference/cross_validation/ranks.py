@@ -45,7 +45,7 @@ class RankedModes(NamedTuple):
 
 
 def bands(ranks: int, most: int) -> Array:
-    """`(BANDS, most)`: hat functions that add up to 1, evenly spaced in the logarithm of so many `ranks`."""
+    """Return `(BANDS, most)`: hat functions that add up to 1, evenly spaced in the logarithm of so many `ranks`."""
     knots = np.linspace(0, np.log(max(ranks, 2)), BANDS)
     return np.array([np.interp(np.log(np.arange(most) + 1), knots, row) for row in np.eye(BANDS)])
 

@@ -84,7 +84,10 @@ def best_weights(
 
 
 def _newton(found: Derivatives, room: Array) -> Array:
-    """The best step within `room` `(2, values)`. In the weights themselves, it can take one to nothing at once."""
+    """Return the best step within `room` `(2, values)`.
+
+    In the weights themselves, it can take one to nothing at once.
+    """
     free = (room[1] > room[0]) & (found.information.diagonal() > 0)
     unit, step = found.information.diagonal()[free] ** -0.5, np.zeros(len(free))
     if free.any():

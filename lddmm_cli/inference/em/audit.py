@@ -31,7 +31,7 @@ def audit(
     samplers: Sequence[SamplerState], covariance: BlockPlusLowRank, key: tuple[int, int], pool: Pool,
     among: np.ndarray | None = None,
 ) -> float:  # fmt: skip
-    """The bias in standard errors: the root mean square over the numbers of a parameter, for the worst parameter.
+    """Return the bias in standard errors: the root mean square over a parameter's numbers, for the worst parameter.
 
     Its own Monte Carlo error counts against it. The shapes, from `among` those, are doubled while that leaves the
     verdict open.
@@ -84,7 +84,7 @@ def _draw_more(guide: FilteredGuide, sampler: SamplerState, bridges: int, rng: n
 
 
 def replayed(weights: Array, bridges: int, past: int, rng: np.random.Generator) -> Array:
-    """The mean weight of each of many antithetic bridges, in an E-step that draws a few of them after `past` others.
+    """Return the mean weights of many antithetic bridges, in an E-step that draws a few of them after `past` others.
 
     Both sides of the comparison then rest on the same bridges, and most of their noise cancels.
     """

@@ -67,7 +67,10 @@ def _summed(parameters: Parameters, theta: Array, draws: list[Draw], samplers: t
 def alike(
     factory: ProposalFactory, rows: list[int], samplers: Sequence[SamplerState], budget: SamplerBudget, among: int
 ) -> list[list[int]]:
-    """Chunks of shapes that can be drawn together. The costliest come first, so that no core waits at the end."""
+    """Return chunks of shapes that can be drawn together.
+
+    The costliest come first, so that no core waits at the end.
+    """
 
     def kind(row: int) -> tuple[int, bool]:
         return samplers[row].rung, samplers[row].rung >= Rung.IMPROVED and not samplers[row].iterations

@@ -26,7 +26,7 @@ MANY = 2 * GROUPS  # Shapes, from which on the linearised model serves as a cont
 
 
 def begin(parameters: Parameters, y: Array, steps: int | None, seed: int, pool: Pool) -> EMState:
-    """The linearised fit. Where it is far beyond any guide, the floor of an estimated observation_sd rises."""
+    """Return the linearised fit. Where it is far beyond any guide, the floor of an estimated observation_sd rises."""
     theta = parameters.vector(parameters.base)
     linearised(parameters.integrator(theta)).require_reach(y)
     probes, raised = list(enumerate(y[:: -(-len(y) // _PROBES), None])), _RAISED_FLOOR * parameters.spread
@@ -50,7 +50,7 @@ def begin(parameters: Parameters, y: Array, steps: int | None, seed: int, pool: 
 
 
 def _probe(proposals: ProposalFamily, seed: int, task: tuple[int, Array]) -> tuple[int, float]:
-    """The first rung that will do for one shape, and the scatter of the last log weights that were tried."""
+    """Return the first rung that will do for one shape, and the scatter of the last log weights that were tried."""
     index, y = task
     z = innovations([stream(seed, Purpose.EM, 0, index)], proposals.route, WIDTH)
     rung, found = proposals.lowest(y)[0], np.inf

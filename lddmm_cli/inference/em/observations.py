@@ -21,7 +21,7 @@ class Observations(Protocol):
 
     @property
     def y(self) -> np.ndarray:
-        """An entry for each independent shape or series."""
+        """Return an entry for each independent shape or series."""
 
     def factory(self, theta: Array, steps: int) -> ProposalFactory: ...
 

@@ -164,7 +164,7 @@ def _judged(proposals: ProposalFamily, sampler: SamplerState, found: float) -> S
 
 
 def resumed(guide: FilteredGuide, samplers: Sequence[SamplerState], rngs: Streams) -> Chains:
-    """The shapes' chains, drawn again by weight: new ones after tempering, old ones for what has changed since."""
+    """Return the shapes' chains, drawn again by weight: new ones after tempering, old ones for what has changed."""
     step_sizes = np.array([sampler.step_size for sampler in samplers])
     if samplers[0].iterations:
         chains = Chains(guide, np.array([sampler.innovations for sampler in samplers], float), rngs, step_sizes)

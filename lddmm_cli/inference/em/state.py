@@ -65,19 +65,19 @@ class EMState:
 
     @property
     def window(self) -> int:
-        """The number of last iterations that are averaged. The first at this sampler budget never is."""
+        """Return the number of last iterations that are averaged. The first at this sampler budget never is."""
         done = len(self.gradient) - self.since
         return max(min(done - 1, _WINDOW), done // 2, 1)
 
     @property
     def error(self) -> float:
-        """The worse of the two measures of `accuracy`."""
+        """Return the worse of the two measures of `accuracy`."""
         if len(self.history) == self.since:
             return np.inf
         return max(self.trace["distance"][-1], self.trace["monte_carlo_error"][-1])
 
     def accuracy(self, parameters: Parameters, information: BlockPlusLowRank) -> tuple[float, float]:
-        """How far the recent iterates lie from the maximum, and the Monte Carlo error of their mean.
+        """Return how far the recent iterates lie from the maximum, and the Monte Carlo error of their mean.
 
         Both are root mean squares over the parameters, in standard errors. Each iteration's Newton target is a
         noisy estimate of the maximum, so their scatter measures the noise, with any drift counted against it.
@@ -99,7 +99,7 @@ class EMState:
         return float(np.sqrt(max(gap @ metric @ gap / size, worst))), float(np.sqrt(noise))
 
     def hopeless(self, tolerance: float, max_iterations: int) -> bool:
-        """No longer climbing, and too noisy for the iterations that are left to average it away."""
+        """Tell whether it is no longer climbing, and too noisy for the iterations that are left to average it away."""
         likelihood = self.trace["log_likelihood"][self.since :]
         if (done := len(likelihood)) < _PATIENCE:
             return False

@@ -105,7 +105,7 @@ class Baselines:
 
     @cached_property
     def _kernels(self) -> dict[float, tuple[Array, Array]]:
-        """Each kernel's variances `(n,)`, of which 1 in all is seen, and its eigenvectors `(N, N)`."""
+        """Return each kernel's variances `(n,)`, of which 1 in all is seen, and its eigenvectors `(N, N)`."""
         mean, found = self.training.mean(0), {}
         gaps = cdist(mean, mean, "sqeuclidean") / (radius(mean) or 1.0) ** 2
         for width in _GRID[2]:
@@ -184,7 +184,7 @@ class Baselines:
         return blurred, float(np.sqrt(variance))
 
     def ppca(self, shapes: Array) -> tuple[Array, int]:
-        """The log-likelihoods under probabilistic PCA (Tipping and Bishop, 1999), and its rank."""
+        """Return the log-likelihoods under probabilistic PCA (Tipping and Bishop, 1999), and its rank."""
         ranks = range(max(min(_MAX_RANK, self._subspace.dimensions - 1, len(self.training) // 2), 1))
 
         def worth(rank: int) -> float:
@@ -209,7 +209,7 @@ def _neighbours(setting: Blend) -> Sequence[Blend]:
 
 
 def linearised_scores(model: Model, shapes: Array, mean: Array | None = None) -> Array:
-    """The log-likelihoods under the model's own linearisation, about its `mean` shape if that is known better."""
+    """Return the log-likelihoods under the model's linearisation, about its `mean` shape if that is known better."""
     linear, rows = linearised(Integrator(model)), shapes.reshape(len(shapes), -1)
     centre = linear.mean if mean is None else mean.ravel()
     return distances(rows, centre, linear.covariance, model.pose).log_density(model.tails)

@@ -34,7 +34,7 @@ class ShapeDistribution:
 
     @cached_property
     def covariance(self) -> Matrix:
-        """The covariance of aligned shapes, with the tails' mean factor in it."""
+        """Return the covariance of aligned shapes, with the tails' mean factor in it."""
         return self.model.mean_factor * projected(self.linear.covariance, self.subspace)
 
     @cached_property
@@ -53,7 +53,7 @@ class ShapeDistribution:
         return self.linear.displacement(dW.transpose(1, 2, 0) * np.sqrt(self.linear.dt)[:, None, None]).T
 
     def _mean_path(self, dt: Array) -> Array:
-        """`(steps + 1, n)`: the noise-free path, made to end exactly on the mean."""
+        """Return `(steps + 1, n)`: the noise-free path, made to end exactly on the mean."""
         route = Route(self.linear.integrator.without_noise(), dt)
         path = route.follow(np.zeros((len(dt), 1, 1)))[:, 0, : self.mean.size]
         path[1:] += np.outer(dt.cumsum() / dt.sum(), self.linear.mean - path[-1])

@@ -118,7 +118,7 @@ def concluded(parameters: Parameters, found: Ascent, information: BlockPlusLowRa
 
 
 def without_duplicate_layers(parameters: Parameters, theta: Array, fit: Callable[[Array], Ascent]) -> Ascent:
-    """Where `fit` leads from theta. A layer that comes to an earlier one's scale starts again, much weaker.
+    """Return where `fit` leads from theta. A layer that comes to an earlier one's scale starts again, much weaker.
 
     Duplicates can do no more than one of them, and would trade their variance along a ridge that EM cannot settle on.
     """
@@ -143,7 +143,7 @@ def _are_duplicates(a: Layer, b: Layer, series: bool) -> bool:
 
 
 def drift_allowance(integrator: Integrator) -> Array:
-    """`(n,)`: the move of the template that has the same effect on the mean shape as the noise has."""
+    """Return `(n,)`: the move of the template that has the same effect on the mean shape as the noise has."""
     model = integrator.model
     dt = uniform_steps(model.time, LINEAR_STEPS)
     # Simulated, since the correction at the template overshoots wildly where the noise is strong.

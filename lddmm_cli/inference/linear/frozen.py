@@ -17,13 +17,13 @@ _MANY = 400  # Coordinates: with fewer, plain matrices are as fast.
 
 
 def is_low_rank(model: Model, moving: bool) -> bool:
-    """Whether the shape is dense and its smooth fields few, so that its covariance is best kept `BlockPlusLowRank`."""
+    """Tell whether the shape is dense and its smooth fields few, so that its covariance is kept `BlockPlusLowRank`."""
     fields = sum(len(x.amplitudes) for x in model.layers if not x.pointwise)
     return not moving and model.observation_sd > 0 and model.template.size > _MANY and fields <= len(model.template)
 
 
 def field_covariances(layer: Layer) -> Array:
-    """`(J, d, d)`: of the vector of each field, for unit time."""
+    """Return `(J, d, d)`: of the vector of each field, for unit time."""
     return layer.loadings.mT @ layer.loadings
 
 
@@ -49,7 +49,7 @@ class Frozen:
         self.remaining = np.cumsum(dt[::-1])[::-1]
 
     def columns(self, index: int) -> Array:
-        """`(shapes, n, J rank)`: a layer's columns of S."""
+        """Return `(shapes, n, J rank)`: a layer's columns of S."""
         layer, N = self.integrator.model.layers[index], self.integrator.N
         kernels = layer.height * np.eye(N)[None] if layer.pointwise else self.fields.of_layer(index)[0]
         kernels, loadings = np.repeat(kernels, layer.loadings.shape[1], axis=-1), np.concatenate(layer.loadings).T
@@ -109,7 +109,7 @@ class Frozen:
         self._differentiate_log_det(adjoint, trace.precision, -self.remaining[0] * weight)
 
     def _differentiate_log_det(self, adjoint: Adjoint, precision: Matrix, weight: Array) -> None:
-        """The part of S_bar that is `weight * precision @ S`."""
+        """Return the part of S_bar that is `weight * precision @ S`."""
         assert not len(self.integrator.modes)
         N, d = self.integrator.N, self.integrator.d
         for index, layer in enumerate(self.integrator.model.layers):

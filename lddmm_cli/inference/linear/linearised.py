@@ -50,11 +50,11 @@ class Linearised:
 
     @property
     def Phi_start(self) -> Array:
-        """`(n, D)`."""
+        """Return `(n, D)`."""
         return self.response.Phi[0, 0] if isinstance(self.response, Reference) else np.eye(self.integrator.n)
 
     def kernels(self, index: int) -> tuple[Array, Array]:
-        """`(N, J)`: the kernels of a smooth layer at rest, and their derivatives in its log scale.
+        """Return `(N, J)`: the kernels of a smooth layer at rest, and their derivatives in its log scale.
 
         An integrated pose hides their mean, which in a broad layer would swamp the rest. So it is taken out.
         """
@@ -64,7 +64,7 @@ class Linearised:
         return plain, stretched
 
     def noise(self, layers: Sequence[Layer]) -> Array:
-        """`(K, n, columns)`: G sqrt(dt), had the model these layers, without their modes, on the same path."""
+        """Return `(K, n, columns)`: G sqrt(dt), had the model these layers, without their modes, on the same path."""
         model = replace(self.integrator.model, layers=tuple(replace(x, modes=None) for x in layers))
         other = Integrator(model, self.integrator.moving)
         if isinstance(self.response, Reference):
@@ -75,7 +75,7 @@ class Linearised:
         return G * np.sqrt(self.dt)[:, None, None]
 
     def unit_noise(self, layer: Layer) -> Array:
-        """`(K, n, J d)`: `noise`, for a unit vector of each field along each axis."""
+        """Return `(K, n, J d)`: `noise`, for a unit vector of each field along each axis."""
         J, d = layer.amplitudes.shape[:2]
         if layer.centres is None:
             return self.noise([replace(layer, amplitudes=np.ones((J, d)))])
@@ -83,15 +83,15 @@ class Linearised:
         return np.stack(parts, axis=-1).reshape(len(self.dt), -1, J * d)
 
     def push(self, dW: Array) -> Array:
-        """`(K, n, columns)`: G dW at each step, for dW `(m, columns)`."""
+        """Return `(K, n, columns)`: G dW at each step, for dW `(m, columns)`."""
         return np.array([self.response.push(k, _lanes(dW))[0, :, : dW.shape[1]] for k in range(len(self.dt))])
 
     def displacement(self, dW: Array) -> Array:
-        """`(n, columns)`: the sum of G dW over the steps, for dW `(K, m, columns)`."""
+        """Return `(n, columns)`: the sum of G dW over the steps, for dW `(K, m, columns)`."""
         return np.sum([self.response.push(k, _lanes(x))[0, :, : x.shape[1]] for k, x in enumerate(dW)], axis=0)
 
     def pull(self, forces: Array) -> Array:
-        """`(K, shapes, m)`: G^T force at each step, for forces `(shapes, n)`."""
+        """Return `(K, shapes, m)`: G^T force at each step, for forces `(shapes, n)`."""
         return np.array([self.response.pull(k, _lanes(forces.T))[0, :, : len(forces)].T for k in range(len(self.dt))])
 
     def require_reach(self, y: Array) -> None:

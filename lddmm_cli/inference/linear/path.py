@@ -84,7 +84,7 @@ class Reference:
         return values if len(values) == self.G.shape[1] else values.sum(0, keepdims=True)
 
     def _outer(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
-        """The sum of a b^T over the pairs and over the bridges."""
+        """Return the sum of a b^T over the pairs and over the bridges."""
         left, right = zip(*pairs, strict=True)
         return self._shared(np.concatenate(left, -1) @ np.concatenate(right, -1).mT)
 

@@ -39,16 +39,16 @@ class Response(Protocol):
     def take(self, shapes: Rows) -> "Response": ...
 
     def predict(self, k: int, x: Array) -> Array:
-        """The mean of what is still to be seen, from states x at node k."""
+        """Return the mean of what is still to be seen, from states x at node k."""
 
     def carry_back(self, k: int, force: Array) -> Array:
-        """Phi[k]^T force."""
+        """Return Phi[k]^T force."""
 
     def push(self, k: int, dW: Array) -> Array:
-        """G[k] dW."""
+        """Return G[k] dW."""
 
     def pull(self, k: int, force: Array) -> Array:
-        """G[k]^T force."""
+        """Return G[k]^T force."""
 
     def condition(self, subspace: ObservedSubspace, sd: float) -> Conditioning: ...
 

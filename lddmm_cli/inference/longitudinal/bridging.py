@@ -28,7 +28,7 @@ class Series(NamedTuple):
 
 
 def series_of(sample: Sample) -> np.ndarray:
-    """A `Series` for each subject."""
+    """Return a `Series` for each subject."""
     y = sample.adjusted.reshape(len(sample.shapes), -1)
     return np.fromiter((Series(times_of(sample)[rows], y[rows]) for rows in visits_of(sample)), object)
 
@@ -54,7 +54,7 @@ class SeriesView:
 
 
 def _axes(visits: ObservedSubspace) -> Array:
-    """`(dimensions, V n)`: an orthonormal basis of what is seen, visit by visit."""
+    """Return `(dimensions, V n)`: an orthonormal basis of what is seen, visit by visit."""
     (V, n), projectors = visits.present.shape, visits.projector()
     values, vectors = np.linalg.eigh(projectors)
     axes = np.zeros((V * n, V * n))
@@ -96,7 +96,7 @@ class SeriesGoal:
         self._error = blocks(unexplained @ view.error @ posing.T, d)
 
     def _apart(self, states: Array) -> Array:
-        """`(V n, paths)`, from the states `(V, D, paths)` at the visits."""
+        """Return `(V n, paths)`, from the states `(V, D, paths)` at the visits."""
         return states[:, : self.route.integrator.n].reshape(self.origin.size, -1) - self.origin.reshape(-1, 1)
 
     def gaps(self, x: list[Array]) -> Array:

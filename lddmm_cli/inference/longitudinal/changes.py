@@ -16,7 +16,7 @@ class MatrixChanges(NamedTuple):
     matrices: Array  # (numbers, n, n)
 
     def times(self, vectors: Array) -> Array:
-        """`(..., n, numbers)`: each derivative times each of the vectors `(..., n)`."""
+        """Return `(..., n, numbers)`: each derivative times each of the vectors `(..., n)`."""
         return np.tensordot(vectors, self.matrices, (-1, -1)).mT
 
     def inner(self, matrix: Array) -> Array:

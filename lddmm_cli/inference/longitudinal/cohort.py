@@ -20,7 +20,7 @@ def times_of(sample: Sample) -> Array:
 
 
 def visits_of(sample: Sample) -> list[np.ndarray]:
-    """Each subject's rows, in order of time."""
+    """Return each subject's rows, in order of time."""
     order = np.lexsort((times_of(sample), sample.subjects))
     return np.split(order, np.flatnonzero(np.diff(sample.subjects[order])) + 1)
 
@@ -31,13 +31,13 @@ def even_times(times: Array, steps: int) -> Array:
 
 
 def successive(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of each visit that is followed by another, and of that other."""
+    """Return the rows of each visit that is followed by another, and of that other."""
     visits = visits_of(sample)
     return np.concatenate([x[:-1] for x in visits]), np.concatenate([x[1:] for x in visits])
 
 
 def later_visits(sample: Sample) -> np.ndarray:
-    """The rows that come some time after the subject's last."""
+    """Return the rows that come some time after the subject's last."""
     before, after = successive(sample)
     return after[times_of(sample)[after] > times_of(sample)[before]]
 
@@ -57,7 +57,7 @@ class Batch:
 
     @property
     def subspace(self) -> ObservedSubspace:
-        """The observed subspace of each subject's stacked visits. Each visit has a pose of its own."""
+        """Return the observed subspace of each subject's stacked visits. Each visit has a pose of its own."""
         S, V, n, k = self.per_visit.nuisance.shape
         hidden = np.einsum("svik,vw->sviwk", self.per_visit.nuisance, np.eye(V)).reshape(S, V * n, V * k)
         return ObservedSubspace(self.per_visit.present.reshape(S, -1), hidden)
@@ -71,7 +71,7 @@ class Batch:
         return columns.reshape(S, V, n, -1), np.any(columns, axis=1)
 
     def stacked(self, values: Array) -> Array:
-        """`(S, V n)`, from a value for each row of the sample. What is missing is zero."""
+        """Return `(S, V n)`, from a value for each row of the sample. What is missing is zero."""
         return np.nan_to_num(values[self.rows]).reshape(len(self.rows), -1)
 
 
@@ -113,5 +113,5 @@ def followed(sample: Sample) -> int:
 
 
 def path_times(sample: Sample, steps: int) -> Array:
-    """`(subjects, steps + 1)`: the times at which each subject's path is kept."""
+    """Return `(subjects, steps + 1)`: the times at which each subject's path is kept."""
     return np.array([even_times(times_of(sample)[rows], steps) for rows in visits_of(sample)])

@@ -48,7 +48,7 @@ class MixedModelComponents:
             covariances /= np.where(sizes, sizes, 1)[:, None, None]
 
     def split(self, values: Array) -> list[Array]:
-        """A part for each component. The values are all the weights, and then the pivot."""
+        """Return a part for each component. The values are all the weights, and then the pivot."""
         return np.split(values[:-1], np.cumsum([len(x) for x in self.sizes])[:-1])
 
     def structure(self, values: Array) -> ComponentCovariances:
@@ -56,7 +56,7 @@ class MixedModelComponents:
         return ComponentCovariances(np.array([np.tensordot(*pair, 1) for pair in pairs]), values[-1])
 
     def fitted(self) -> Array:
-        """The values that leave the model as it is."""
+        """Return the values that leave the model as it is."""
         values = np.zeros(sum(map(len, self.sizes)) + 1)
         for weights, sizes, part in zip(self.split(values), self.sizes, self.parts[: Component.SLOPE], strict=False):
             weights[:] = sizes * part.fitted
@@ -64,7 +64,7 @@ class MixedModelComponents:
         return values
 
     def mixed(self, values: Array) -> Model:
-        """The model that has their `structure`."""
+        """Return the model that has their `structure`."""
         assert self.model.course
         weights, structure, n = self.split(values), self.structure(values).covariances, self.model.template.size
         baseline, wandering = (

@@ -145,7 +145,7 @@ class LinearFit:
         return Normal(jacobian.T @ information @ jacobian, left @ jacobian, value + float((gradient + left) @ move) / 2)
 
     def curvature(self, parameters: Parameters, normal: Normal) -> Array:
-        """The information, with the prior's."""
+        """Return the information, with the prior's."""
         size, n = parameters.size, parameters.base.template.size
         levels = normal.information.diagonal().reshape(-1, n).mean(1)
         curvature = normal.information + np.diag(np.repeat(_VAGUE * np.where(levels, levels, 1), n))

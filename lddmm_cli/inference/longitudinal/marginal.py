@@ -45,7 +45,7 @@ class MarginalGaussian:
         self.log_det = log_det + V * found.log_det + np.log(variances).sum((1, 2))
 
     def _whitened(self, x: Array) -> Array:
-        """`(S, V n, columns)`, from x `(S, V, n, columns)`. The error and the wandering become white noise."""
+        """Return `(S, V n, columns)`, from x `(S, V, n, columns)`. The error and the wandering become white noise."""
         S, V, n, k = x.shape
         turned = (self._turn.mT @ (self.axes.T @ x).reshape(S, V, n * k)).reshape(x.shape)
         turned *= self._scales
@@ -71,7 +71,7 @@ class MarginalGaussian:
 
     @cached_property
     def covariance(self) -> Array:
-        """`(S, V n, V n)`, before anything is hidden."""
+        """Return `(S, V n, V n)`, before anything is hidden."""
         (S, V, n, _), (baseline, *others) = self.carry.shape, self.structure.covariances
         carry = self.carry.reshape(S, V * n, n)
         kernels = np.array(np.broadcast_arrays(self.wander, self.levers * self.levers.mT, np.eye(V)))
@@ -85,7 +85,7 @@ class MarginalGaussian:
         return Distances(np.maximum(np.sum(forces * gap, axis=(1, 2)), 0), self.log_det, dimensions), forces
 
     def gradient(self, forces: Array) -> Array:
-        """`(5, n, n)`: the gradient of the log-likelihood in each `Component`'s covariance.
+        """Return `(5, n, n)`: the gradient of the log-likelihood in each `Component`'s covariance.
 
         The last, times the slope's covariance, sums to that in the pivot. The `forces` are the precision residuals.
         """

@@ -62,7 +62,7 @@ def _root(covariance: Array) -> Array:
 
 
 def at_rest(model: Model, trend: Trend, component: int) -> Model:
-    """A plain model, with all the layers, at the place where the noise of this component is held."""
+    """Return a plain model, with all the layers, at the place where the noise of this component is held."""
     place = model.template if component == Component.BASELINE else trend.mean(0.5).reshape(model.template.shape)
     return replace(model, template=place, momentum=0 * place, observation_sd=0.0, course=None, bends=None)
 

@@ -64,7 +64,7 @@ class OneStepPrediction:
         return mahalanobis(self.miss, np.nan_to_num(self.covariance))
 
     def variance_ratio(self, rows: Mask) -> Array:
-        """`(N,)`: each landmark's variance as predicted in these rows, over its mean squared miss."""
+        """Return `(N,)`: each landmark's variance as predicted in these rows, over its mean squared miss."""
         predicted = np.nansum(np.trace(self.covariance[rows], axis1=2, axis2=3), axis=0)
         return predicted / np.maximum(np.nansum(self.miss[rows] ** 2, axis=(0, 2)), 1e-300)
 
@@ -93,7 +93,7 @@ class PredictedBatch(NamedTuple):
 def predict_one_step(
     sample: Sample, parts: Sequence[PredictedBatch], tails: float, pool: Pool = SERIAL
 ) -> OneStepPrediction:
-    """The batches of the `parts` cover the sample."""
+    """Return the batches of the `parts` cover the sample."""
     rows, N, d = sample.shapes.shape
     sizes = [(), (), (), (N, d), (N, d), (N, d, d), (N,)]
     columns = [np.full((rows, *size), np.nan) for size in sizes]
@@ -108,7 +108,10 @@ def predict_one_step(
 
 
 def _in_turn(tails: float, d: int, part: PredictedBatch) -> list[Array]:
-    """The fields of `OneStepPrediction`, `(S, V, ...)`. A Cholesky factor conditions each visit on those before it."""
+    """Return the fields of `OneStepPrediction`, `(S, V, ...)`.
+
+    A Cholesky factor conditions each visit on those before it.
+    """
     marginal, residuals = MarginalGaussian(part.batch, part.trend, part.structure), part.residuals
     (S, V), per_visit, subspace = marginal.batch.rows.shape, marginal.batch.per_visit, marginal.batch.subspace
     gap = subspace.project(marginal.batch.stacked(residuals)[..., None])
@@ -171,7 +174,7 @@ def _simulated(model: Model, sample: Sample, seed: int, pool: Pool) -> VisitCali
 def _training_index(
     model: Model, sample: Sample, found: OneStepPrediction, calibration: VisitCalibration
 ) -> np.ndarray:
-    """Each row's place among the fitted visits, if it is there after as much of its subject; else -1."""
+    """Return each row's place among the fitted visits, if it is there after as much of its subject; else -1."""
     fitted, rows = (np.nan_to_num(x).reshape(len(x), -1) for x in (calibration.shapes, sample.shapes))
     nearest = KDTree(fitted).query(rows)[1]
     known, shapes = calibration.shapes[nearest], sample.shapes.copy()

@@ -24,13 +24,13 @@ _TREND_POINTS = 61
 
 
 def in_frame(model: Model, shapes: Array) -> Array:
-    """`as_seen`. The pose is first projected out, as the likelihood has it, since a trend may carry it far."""
+    """Apply `as_seen`. The pose is first projected out, as the likelihood has it, since a trend may carry it far."""
     apart = (shapes - model.template).reshape(-1, model.template.size)
     return as_seen(model, model.template + ObservedSubspace.complete(model).project(apart.T).T.reshape(shapes.shape))
 
 
 def shown_paths(model: Model, sample: Sample, paths: Array) -> Array:
-    """Paths `(subjects, kept, times, N, d)` from first visit to last, in the frame and with the sample's effects."""
+    """Return paths `(subjects, kept, times, N, d)` from first visit to last, in the frame and with the effects."""
     paths = in_frame(model, paths)
     for path, rows in zip(paths, visits_of(sample) if len(sample.effects) else (), strict=False):
         times = times_of(sample)[rows]
@@ -44,7 +44,7 @@ def simulate_series(
     model: Model, plan: Sample, steps: int = 100, paths: int = 0, seed: int = 0,
     pool: Pool = SERIAL, purpose: Purpose = Purpose.SIMULATE,
 ) -> tuple[Array, Array]:  # fmt: skip
-    """A shape for each row of the `plan`, before effects and alignment; and the `paths` of its first subjects.
+    """Return a shape for each row of the `plan`, before effects and alignment; and the `paths` of its first subjects.
 
     Those are `(paths, steps + 1, N, d)`, at equal steps from the first visit to the last.
     """

@@ -92,7 +92,7 @@ def _rough_noise(model: Model, fit: LinearFit, setup: ModelSetup) -> Model:
 
 
 def rough_layers(model: Model, setup: ModelSetup, shapes: list[Array] | None = None) -> Model:
-    """`rough_model`, for the baseline and for the noise in time. `shapes` show each of them."""
+    """Apply `rough_model`, for the baseline and for the noise in time. `shapes` show each of them."""
     parts = [replace(part, momentum=0 * model.momentum) for part in (model.baseline(), model.wandering())]
     for in_time, part in enumerate(parts):
         own = [index for index, layer in enumerate(model.layers) if layer.in_time == in_time]

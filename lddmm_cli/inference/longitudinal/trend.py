@@ -16,7 +16,7 @@ _STEPS = 32  # As a route counts them. Between the nodes, a straight line is goo
 
 
 def interpolated(clock: Array, values: Array, times: Array | float) -> Array:
-    """`values` `(nodes, ...)`, at any `times`."""
+    """Return `values` `(nodes, ...)`, at any `times`."""
     before = np.clip(np.searchsorted(clock, times) - 1, 0, len(clock) - 2)
     share = np.asarray((times - clock[before]) / (clock[before + 1] - clock[before]))
     share = share.reshape(share.shape + (1,) * (values.ndim - 1))
@@ -52,16 +52,16 @@ class Trend:
         return all(map(np.array_equal, _deciding(model), self._deciding))
 
     def mean(self, times: Array | float) -> Array:
-        """`(..., n)`."""
+        """Return `(..., n)`."""
         return interpolated(self.clock, self.states[:, : self.n], times)
 
     def carry(self, times: Array) -> Array:
-        """`(..., n, n)`: how the shape at each time responds to the baseline shape."""
+        """Return `(..., n, n)`: how the shape at each time responds to the baseline shape."""
         return interpolated(self.clock, self._jacobians[:, : self.n, : self.n], times)
 
     @cached_property
     def _bends_as_starts(self) -> list[np.ndarray]:
-        """`(2 n, n)` for each knot: the change of the starting state that has the same effect there as a bend."""
+        """Return `(2 n, n)` for each knot: the change of the start that has the same effect there as a bend."""
         return [np.linalg.inv(interpolated(self.clock, self._jacobians, knot))[:, self.n :] for knot in self.knots]
 
     def responses(self, times: Array) -> list[Array]:
@@ -73,7 +73,7 @@ class Trend:
         return found
 
     def residuals(self, sample: Sample) -> Array:
-        """`(rows, n)`: what the trend and the effects leave."""
+        """Return `(rows, n)`: what the trend and the effects leave."""
         return sample.adjusted.reshape(len(sample.shapes), -1) - self.mean(times_of(sample))
 
     def posed_residuals(self, sample: Sample) -> Array:

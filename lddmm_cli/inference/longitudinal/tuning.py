@@ -120,7 +120,7 @@ def _fold(model: Model, information: Array, most: int, task: tuple[LinearFit, Ma
 
 
 def _bounds(components: MixedModelComponents, fit: LinearFit) -> Array:
-    """`(2, values)`, with all free but an observation_sd that was given."""
+    """Return `(2, values)`, with all free but an observation_sd that was given."""
     fitted = components.fitted()
     bounds = np.array([np.where(fitted, _LEAST * fit.floor**2, 0), np.maximum(_MOST * fit.spread**2, 2 * fitted)])
     bounds[:, -2] = (fit.floor**2, bounds[1, -2]) if OBSERVATION_SD in fit.estimated else fitted[-2]

@@ -44,7 +44,7 @@ class MomentCost:
         return np.concatenate([moments.mean.ravel()[self.rows], moments.covariance[self.a, self.b]])
 
     def residuals(self, steps: int, thetas: Array) -> Array:
-        """`(population, residuals)`: the weighted moment errors, and then the prior."""
+        """Return `(population, residuals)`: the weighted moment errors, and then the prior."""
         with np.errstate(all="ignore"):
             predicted = [predict_moments(self.parameters.model(x), steps, self.between) for x in thetas]
             errors = self.weights * (np.array([self._select(moments) for moments in predicted]) - self.target)
@@ -52,7 +52,7 @@ class MomentCost:
         return np.hstack([np.clip(np.nan_to_num(errors, nan=1e6), -1e6, 1e6), thetas @ self.prior.T])
 
     def influence(self, gain: Array) -> Array:
-        """`(P, P)`: the sampling covariance of `gain @ (weighted sample moments)`, from the shapes' own scatter."""
+        """Return `(P, P)`: the sampling covariance of `gain @ (weighted sample moments)`, from the shapes' scatter."""
         centred = self.y - self.observed.mean.ravel()
         present = (~np.isnan(centred)).astype(float)
         counts = np.concatenate([present.sum(0)[self.rows], (present.T @ present)[self.a, self.b]])

@@ -47,7 +47,7 @@ def predict_moments(model: Model, steps: int = 32, between: bool = True) -> Mome
 
 
 def mean_path(model: Model, steps: int) -> Array:
-    """The mean `(steps + 1, N, d)` at evenly spaced times."""
+    """Return the mean `(steps + 1, N, d)` at evenly spaced times."""
     integrator = Integrator(replace(model, time=model.time / steps))
     states = [integrator.start[None]]
     for _ in range(steps):

@@ -66,7 +66,7 @@ def uses_between(model: Model, estimated: Collection[Key], options: MomentOption
 
 
 def _sandwich(cost: MomentCost, theta: Array, jacobian: Array) -> dict[Key, Array]:
-    """Standard errors: the sampling error of the moments carried through the fit, plus the prior's part."""
+    """Return standard errors: the sampling error of the moments carried through the fit, plus the prior's part."""
     parameters, J = cost.parameters, jacobian[: len(cost.weights)]
     information = cost.count * J.T @ J
     bread = regularised_inverse(BlockPlusLowRank.of(information[None]) + parameters.prior).to_array()

@@ -57,7 +57,7 @@ class Search:
         self.scatter = self.parameters.each(lambda member: member.scatter)
 
     def residuals(self, steps: int, thetas: Array) -> Array:
-        """A whole population at once, spread over the workers."""
+        """Evaluate a whole population at once, spread over the workers."""
         parts = np.array_split(thetas, min(-(-len(thetas) // 16), 32))
         return np.vstack(list(self.pool.map(partial(self.cost.residuals, steps), parts)))
 
@@ -83,7 +83,7 @@ class Search:
         return MomentState(candidates, self._steps(candidates[0]), 0, 0, 0, False, np.empty(0))
 
     def evolve(self, state: MomentState) -> MomentState:
-        """Some generations of differential evolution. After the last, only the best member goes on."""
+        """Run some generations of differential evolution. After the last, only the best member goes on."""
         parameters, costs = self.parameters, []
         theta = parameters.vector(parameters.base)
         centre, reach = np.where(self.signed, 0, theta), _EVOLUTION_REACH + self.signed * np.abs(theta)
@@ -115,7 +115,7 @@ class Search:
         )
 
     def descend(self, state: MomentState) -> MomentState:
-        """Some least-squares iterations from each candidate. The better half goes on."""
+        """Run some least-squares iterations from each candidate. The better half goes on."""
         count = min(_ROUND, self.options.max_iterations - state.iterations)
         runs = sorted((self._least_squares(state.steps, x, count) for x in state.candidates), key=lambda r: r[1][-1])
         theta, costs = runs[0]

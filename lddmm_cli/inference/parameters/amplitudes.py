@@ -35,7 +35,7 @@ class Amplitudes(LayerParameter):
 
     @abstractmethod
     def jacobian(self, theta: Array) -> Array:
-        """`(J, k, rank, d)`: the derivative of each field's loadings in its own numbers."""
+        """Return `(J, k, rank, d)`: the derivative of each field's loadings in its own numbers."""
 
     def gradient(self, theta: Array, gradient: Gradient) -> Array:
         return np.einsum("jkra,jra->jk", self.jacobian(theta), gradient.loadings[self.index]).ravel()
@@ -76,7 +76,7 @@ class LagrangianAmplitudes(Amplitudes):
     @property
     @abstractmethod
     def basis(self) -> Array:
-        """`(k, d, d)`, orthonormal: what each number adds to a field's logarithm."""
+        """Return `(k, d, d)`, orthonormal: what each number adds to a field's logarithm."""
 
     def encode(self, model: Model) -> Array:
         values, vectors = np.linalg.eigh(model.layers[self.index].loadings / self.unit)

@@ -62,7 +62,7 @@ class Parameter(ABC):
 
     @classmethod
     def variant(cls, key: Key, base: Model) -> type["Parameter"]:
-        """The class that serves this model."""
+        """Return the class that serves this model."""
         return cls
 
     @abstractmethod
@@ -71,11 +71,11 @@ class Parameter(ABC):
 
     @abstractmethod
     def decode(self, theta: Array) -> Any:
-        """The value, as the model holds it."""
+        """Return the value, as the model holds it."""
 
     @abstractmethod
     def gradient(self, theta: Array, gradient: Gradient) -> Array | float:
-        """The chain rule, from the model's own parameters to theta."""
+        """Return the chain rule, from the model's own parameters to theta."""
 
     @abstractmethod
     def effect(self, theta: Array, linear: Linearised) -> Effect: ...
@@ -85,7 +85,7 @@ class Parameter(ABC):
         """Apply the delta method to the blocks of theta's covariance. The error is infinite where theta is `vague`."""
 
     def grouped(self, theta: np.ndarray) -> np.ndarray:
-        """`(groups, numbers)`: the rows whose blocks `standard_error` needs."""
+        """Return `(groups, numbers)`: the rows whose blocks `standard_error` needs."""
         return theta[:, None]
 
     def bounds(self) -> tuple[float, float]:

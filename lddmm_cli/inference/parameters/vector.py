@@ -26,7 +26,7 @@ AT_BOUND = 0.01  # An estimate this near a bound is held by it.
 
 
 def keys(model: Model, names: Iterable[str] = NAMES) -> list[Key]:
-    """The named parameters, in every layer that has them."""
+    """Return the named parameters, in every layer that has them."""
     return [key for name in names for key in KINDS[name].keys(model)]
 
 
@@ -60,12 +60,12 @@ class Parameters:
         return key in self.slices
 
     def each(self, trait: Callable[[Parameter], Any]) -> np.ndarray:
-        """`(P,)`: a trait of each parameter, repeated for all of its numbers."""
+        """Return `(P,)`: a trait of each parameter, repeated for all of its numbers."""
         counts = np.array([part.stop - part.start for _, part in self], int)
         return np.repeat([trait(member) for member, _ in self], counts)
 
     def prior_of(self, chosen: Callable[[Parameter], bool]) -> BlockPlusLowRank:
-        """The precision of the prior on the parameters that are chosen."""
+        """Return the precision of the prior on the parameters that are chosen."""
         diagonal = self.each(lambda member: chosen(member) * member.prior().diagonal)
         precision = BlockPlusLowRank.of(diagonal.reshape(-1, 1, 1))
         for member, part in self:
@@ -117,19 +117,19 @@ class Parameters:
         return Integrator(self.model(theta), moving=MOMENTUM in self)
 
     def gradient(self, theta: Array, gradient: Gradient) -> Array:
-        """The chain rule, from the model's parameters to theta."""
+        """Return the chain rule, from the model's parameters to theta."""
         return np.hstack([member.gradient(theta[part], gradient) for member, part in self])
 
     def penalty(self, theta: Array) -> float:
         return float(theta @ self.prior @ theta) / 2
 
     def free(self, theta: Array, gradient: Array) -> np.ndarray:
-        """Which parameters are not pressed against a bound."""
+        """Tell which parameters are not pressed against a bound."""
         low, high = theta <= self.lower + AT_BOUND, theta >= self.upper - AT_BOUND
         return ~((low & (gradient < 0)) | (high & (gradient > 0)))
 
     def newton(self, theta: Array, gradient: Array, curvature: BlockPlusLowRank, reach: float = 1.0) -> Array:
-        """A Newton step uphill that keeps the bounds, and in which no noise parameter moves beyond `reach`.
+        """Return a Newton step uphill that keeps the bounds, and in which no noise parameter moves beyond `reach`.
 
         Only those that would are damped. Damping all alike would hold up a layer's level for the sake of one field.
         """

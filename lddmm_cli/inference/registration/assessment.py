@@ -98,7 +98,7 @@ def measure_match(
 
 
 def misfits(found: Sequence[MatchMeasures], radii: Array) -> Array:
-    """`(n, 2)`: each match's mean and worst distance, over its specimen's radius."""
+    """Return `(n, 2)`: each match's mean and worst distance, over its specimen's radius."""
     return np.array([(max(x.to_specimen, x.from_specimen), x.worst) for x in found]) / radii[:, None]
 
 

@@ -51,7 +51,10 @@ class Pairs(NamedTuple):
 
     @property
     def residuals(self) -> Array:
-        """`(sites, d)`: the mean step to the target's tangent plane. Steps along a site's own normal could cross."""
+        """Return `(sites, d)`: the mean step to the target's tangent plane.
+
+        Steps along a site's own normal could cross.
+        """
         normals, counts = self.target_normals, np.bincount(self.sites).clip(1)
         return sums_by(self.sites, np.vecdot(self.gaps, normals)[:, None] * normals, len(counts)) / counts[:, None]
 

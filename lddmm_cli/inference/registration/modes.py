@@ -51,7 +51,7 @@ class Deformations(NamedTuple):
 
 
 def _principal(coefficients: Array, basis: Basis) -> Array:
-    """`(modes, rank, d)`: the principal components of the displacements, each one standard deviation long."""
+    """Return `(modes, rank, d)`: the principal components of the displacements, each one standard deviation long."""
     if len(coefficients) < 2:
         return coefficients[:0]
     norms = np.sqrt(basis.squared_norms)[:, None] + 1e-6

@@ -75,7 +75,7 @@ class Basis:
 
     @cached_property
     def coarse(self) -> "Basis":
-        """The leading fields, at fewer sites."""
+        """Return the leading fields, at fewer sites."""
         rows, rank = self.sites.thinning(_COARSE_POINTS), slice(_COARSE_RANK)
         values, slopes = self.values[rows, rank].copy(), self.slopes[rows, :, rank].copy()
         return Basis(self.model, self.sites.thinned(_COARSE_POINTS), values, slopes, self.rotation[:, rank])

@@ -45,7 +45,7 @@ class Deformation:
         return np.concatenate([points[:0], *pool.map(partial(_carry_present, self), parts, what)])
 
     def volume_change(self, points: Array, size: float, pool: Pool = SERIAL, what: str = "") -> Array:
-        """`(P,)`: a small volume at each point, after over before. `size` is that of the shape."""
+        """Return `(P,)`: a small volume at each point, after over before. `size` is that of the shape."""
         step, d = 1e-6 * size, points.shape[1]
         corners = points[:, None] + step * np.eye(d + 1, d, -1)
         moved = self.carry(corners.reshape(-1, d), pool, what).reshape(corners.shape)
@@ -58,7 +58,10 @@ def _carry_present(deformation: Deformation, points: Array) -> Array:
 
 
 def grid_lines(shape: Array, cells: int = 14, fine: int = 3) -> list[Array]:
-    """Lines `(lines, points, 2)` across a flat shape, and up it. Its longer side has `cells`, of `fine` points each."""
+    """Return lines `(lines, points, 2)` across a flat shape, and up it.
+
+    Its longer side has `cells`, of `fine` points each.
+    """
     cell = np.ptp(shape, axis=0).max() / cells or 1.0
     counts = np.ceil(np.ptp(shape, axis=0) / cell + 1.5).astype(int)
     middle = (shape.min(0) + shape.max(0)) / 2
@@ -68,7 +71,7 @@ def grid_lines(shape: Array, cells: int = 14, fine: int = 3) -> list[Array]:
 
 
 def grid_volumes(places: Array) -> Array:
-    """The signed volume of each cell of a grid, whose points have gone to `places` `(*grid, d)`."""
+    """Return the signed volume of each cell of a grid, whose points have gone to `places` `(*grid, d)`."""
     volumes, d = np.empty(places.shape[:-1]), places.shape[-1]
     for row in range(len(places)):  # A slice at a time, since the whole Jacobian is d times as large as the places.
         before, after = max(row - 1, 0), min(row + 1, len(places) - 1)
@@ -128,13 +131,13 @@ class LandmarkWarp:
 
     @property
     def unmatched(self) -> Array:
-        """`(N,)`: how far from its goal a passive point ends up that started on each landmark."""
+        """Return `(N,)`: how far from its goal a passive point ends up that started on each landmark."""
         return np.linalg.norm(self.deformation.carry(self.start) - self.end, axis=1)
 
     def pose(self, method: str) -> Motion:
-        """The part of the way that an alignment would go."""
+        """Return the part of the way that an alignment would go."""
         return Alignment(method, self.end).motion(self.start, self.deformation.mirrors)
 
     def motion(self, method: str) -> float:
-        """The root mean square length of the rest."""
+        """Return the root mean square length of the rest."""
         return float(np.sqrt(np.nanmean(np.sum((self.end - self.pose(method)(self.start)) ** 2, axis=1))))

@@ -30,7 +30,7 @@ _SPLINE_ERROR = 0.02  # Of the finest field of a spline. Landmarks that all but 
 
 
 def likeliest(model: Model, shape: Array) -> Flow:
-    """The path that ends at a shape `(N, d)`, but for its gaps, its pose and its error, with about the least noise."""
+    """Return the path that ends at a shape `(N, d)`, but for its gaps, pose and error, with about the least noise."""
     for slack, steps in product(_SLACKS, _STEPS):
         flow, miss = _steered(model, shape, steps, slack)
         if miss <= _AIM * radius(flow.landmarks - model.template) and flow.error <= TOLERANCE:
@@ -44,7 +44,7 @@ def drift(model: Model, start: Array, move: Array) -> Flow:
 
 
 def spline(start: Array, goal: Array) -> Flow:
-    """A path that owes nothing to a fit. Its fields come in four widths, and the wider are the stronger."""
+    """Return a path that owes nothing to a fit. Its fields come in four widths, and the wider are the stronger."""
     gaps, size = cdist(start, start), radius(start) or 1.0
     spacing = np.median(np.min(gaps, axis=1, where=gaps > 0, initial=size))
     scales, layers = np.geomspace(spacing / 2, 2 * size, 4), []

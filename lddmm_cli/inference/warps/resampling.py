@@ -9,7 +9,7 @@ _FLAT = 0.6  # Of neighbouring pixels, background aside. In a scan or a photogra
 
 
 def looks_labelled(values: np.ndarray) -> bool:
-    """Whether an image `(*grid, channels)` is whole numbers in flat patches, as a segmentation is."""
+    """Tell whether an image `(*grid, channels)` is whole numbers in flat patches, as a segmentation is."""
     if values.dtype.kind == "f" and not np.array_equal(values, np.round(values)):
         return False
     inside = (values != background(values)).any(-1)
@@ -18,14 +18,14 @@ def looks_labelled(values: np.ndarray) -> bool:
 
 
 def background(values: np.ndarray) -> np.ndarray:
-    """`(channels,)`: the middle value along the image's edges."""
+    """Return `(channels,)`: the middle value along the image's edges."""
     edges = [np.take(values, [0, -1], axis).reshape(-1, values.shape[-1]) for axis in range(values.ndim - 1)]
     ordered = np.sort(np.concatenate(edges), axis=0)
     return ordered[len(ordered) // 2]
 
 
 def resampled(values: np.ndarray, indices: Array, nearest: bool) -> np.ndarray:
-    """`(P, channels)`: the image at fractional `indices` `(P, d)`, and its background beyond its edges."""
+    """Return `(P, channels)`: the image at fractional `indices` `(P, d)`, and its background beyond its edges."""
     last = np.array(values.shape[:-1]) - 1
     if nearest:
         found = values[tuple(np.clip(np.rint(indices), 0, last).astype(np.intp).T)]

@@ -94,7 +94,7 @@ def _is_from_pandas(item: object) -> bool:
 
 
 def choose(shapes: Mapping[str, tuple[int, ...]], options: ReadOptions) -> str:
-    """The array that holds the landmarks."""
+    """Return the array that holds the landmarks."""
     fitting = [name for name, shape in shapes.items() if len(shape) in (2, 3) and {2, 3} & set(shape)]
     names = [name for name in fitting if len(shapes[name]) == 3] or fitting
     if options.dataset:

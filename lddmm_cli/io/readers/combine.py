@@ -25,7 +25,7 @@ from .curves import DIFFERING
 
 
 def combine(parts: Sequence[Landmarks], options: ReadOptions) -> Landmarks:
-    """One set, in the coordinate system of the first part that names one. Labels are matched, if all have them.
+    """Return one set, in the coordinate system of the first part that names one. Labels are matched, if all have them.
 
     A part with no landmarks keeps its place, as shapes with all of them missing.
     """
@@ -79,7 +79,7 @@ def _in_one_unit(parts: Sequence[Landmarks]) -> Sequence[Landmarks]:
 
 
 def _places(parts: list[Landmarks], options: ReadOptions) -> tuple[list[str] | None, list[list[int]]]:
-    """The labels of the whole, and where each part's landmarks stand among them."""
+    """Return the labels of the whole, and where each part's landmarks stand among them."""
     lists = [part.labels for part in parts if part.labels] if options.match == "label" else []
     spelt = unified(lists) if lists else []
     if len(spelt) < len(parts):

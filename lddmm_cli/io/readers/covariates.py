@@ -40,7 +40,10 @@ def _only_sheet(sheets: dict[str, list[Cells]]) -> list[Cells]:
 
 
 def _merit(lines: list[str], delimiter: str) -> int:
-    """How many lines the separator splits into the usual number of cells. Of equals, the earlier separator wins."""
+    """Return how many lines the separator splits into the usual number of cells.
+
+    Of equals, the earlier separator wins.
+    """
     try:
         widths = [len(row) for row in delimited.split(lines, delimiter) if filled(row)]
     except InputError:

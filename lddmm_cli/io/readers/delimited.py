@@ -16,7 +16,7 @@ LIKELY_DECIMAL = {";": ",", ",": "."}
 
 
 def split(lines: list[str], delimiter: str) -> Iterator[Cells]:
-    """The cells of each line. A space stands for any run of blanks."""
+    """Return the cells of each line. A space stands for any run of blanks."""
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
@@ -27,7 +27,7 @@ def split(lines: list[str], delimiter: str) -> Iterator[Cells]:
 
 
 def declared(text: str, delimiter: str | None) -> tuple[list[str], str | None]:
-    """The lines, and the separator if it is given or the file names it."""
+    """Return the lines, and the separator if it is given or the file names it."""
     lines = text.split("\n")
     if hint := re.fullmatch(r'"?sep=(.)"?[\s,;]*', lines[0], re.IGNORECASE):  # Excel's
         lines[0], delimiter = "", delimiter or hint[1]
@@ -49,7 +49,7 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
 
 
 def _detect(lines: list[str], options: ReadOptions) -> str:
-    """The separator under which most lines have coordinates, with a header counting for more than any of them."""
+    """Return the separator under which most lines have coordinates. A header counts for more than any of them."""
 
     def merit(delimiter: str) -> tuple[bool, int]:
         rows = list(split(lines, delimiter))

@@ -38,7 +38,7 @@ def has_landmarks(path: Path, options: ReadOptions) -> bool:
 
 
 def read_sheets(path: Path, chosen: str | None) -> dict[str, list[Cells]]:
-    """The cells of the `chosen` sheet, or of all that are not empty."""
+    """Return the cells of the `chosen` sheet, or of all that are not empty."""
     openpyxl = extra("openpyxl", "excel", "reading Excel files", "Or save the sheet as CSV")
     sheets: dict[str, list[Cells]] = {}
     with damage_as_error("an Excel workbook"):
@@ -57,7 +57,7 @@ def read_sheets(path: Path, chosen: str | None) -> dict[str, list[Cells]]:
 
 
 def _census(path: Path) -> Counter[str]:
-    """How many elements of each kind it has, once it is sure that openpyxl can hold them."""
+    """Return how many elements of each kind it has, once it is sure that openpyxl can hold them."""
     counts: Counter[str] = Counter()
 
     def visit(name: str, attributes: dict[str, str], line: int) -> None:
@@ -84,7 +84,7 @@ def _cells(sheet: Any) -> list[tuple[Any, ...]]:
 
 
 def _uncomputed(values: list[tuple[Any, ...]], formulas: list[tuple[Any, ...]]) -> list[tuple[int, int]]:
-    """Where the formulas are that a script wrote, and no spreadsheet has worked out."""
+    """Return where the formulas are that a script wrote, and no spreadsheet has worked out."""
     stored = {(i, j): values[i][j] for i, row in enumerate(formulas) for j, x in enumerate(row) if x.data_type == "f"}
     if len(stored) > 1 and all(cell.value == 0 for cell in stored.values()):  # XlsxWriter's stand-in
         return list(stored)

@@ -19,7 +19,10 @@ _FAR = 6.0  # or, where no other shape has it, from the shape's centre.
 
 
 def _marked(shapes: Array, value: float) -> Mask:
-    """Points that have the value throughout. One coordinate will do, if it is large and beyond all the others."""
+    """Return points that have the value throughout.
+
+    One coordinate will do, if it is large and beyond all the others.
+    """
     hit = shapes == value
     beyond = abs(value) >= 99 and not (np.abs(shapes[~hit]) > abs(value) / 2).any()
     return hit.any(-1) if beyond else hit.all(-1)

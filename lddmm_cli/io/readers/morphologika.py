@@ -54,7 +54,7 @@ def _count(sections: dict[str, list[Line]], name: str) -> int:
 
 
 def _covariates(sections: dict[str, list[Line]], n: int, stem: str) -> Table:
-    """The [labels], with a row of [labelvalues] for each individual; and [groups], as names with their counts."""
+    """Return the [labels], with a row of [labelvalues] for each individual; and [groups], as names with counts."""
     table = {}
     titles, groups = ([word for _, line in sections.get(x, []) for word in line.split()] for x in ("labels", "groups"))
     rows = [line.split() if len(titles) > 1 else [line] for _, line in sections.get("labelvalues", [])]

@@ -51,7 +51,7 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
 
 
 def _readings(lines: list[Line], n: int, m: int, place: str, titled: bool) -> Iterator[_Reading]:
-    """Each way to part labels from values that leaves n by m values, the declared one first.
+    """Yield each way to part labels from values that leaves n by m values, the declared one first.
 
     Row labels come in a list (L), or at each row's beginning (B) or end (E). Not all writers declare theirs rightly.
     """

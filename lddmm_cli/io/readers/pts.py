@@ -30,7 +30,7 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
 
 
 def _declared(text: str, stem: str, options: ReadOptions) -> Landmarks:
-    """A version, a count, and the points."""
+    """Read a version, a count, and the points."""
     lines = [(number, line) for number, line in lines_of(text, "#/")[1:] if line not in ("{", "}")]
     if not lines:
         raise InputError("it ends after its version: is it cut short?")

@@ -27,7 +27,7 @@ def _system(name: object) -> str:
 
 
 def _labels(labels: list[str], name: str, options: ReadOptions) -> list[str] | None:
-    """Usable labels, or None. Slicer's own are `<list name>-<number>`, and only the number carries over."""
+    """Return usable labels, or None. Slicer's own are `<list name>-<number>`, and only the number carries over."""
     if not usable(labels):
         return None
     warn_of_disorder(labels, name, options)

@@ -34,7 +34,7 @@ class NotText(InputError):
 
 
 def decode(raw: bytes, encoding: str | None = None) -> tuple[str, bool]:
-    """The text, with plain newlines; and whether its encoding was a guess."""
+    """Return the text, with plain newlines; and whether its encoding was a guess."""
     encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if not encoding and raw[:400].count(0) > len(raw[:400]) / 3:
         encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
@@ -93,13 +93,13 @@ def parse_count(text: str, line: int) -> int:
 
 
 def parse_cells(cells: Sequence[Line], decimal: str | None) -> Array:
-    """Numbers that a program wrote: with the decimal mark of its locale, and no digits grouped."""
+    """Parse numbers that a program wrote: with the decimal mark of its locale, and no digits grouped."""
     texts = [cell for _, cell in cells]
     return parse_numbers(texts, lambda i: f"line {cells[i][0]}", decimal or ("," if "," in "".join(texts) else "."))
 
 
 def parse_points(rows: Sequence[tuple[int, list[str]]], decimal: str | None, d: int | None = None) -> Array:
-    """`(rows, d)`, from each line's number and cells. The first row shows `d`, unless it is given."""
+    """Return `(rows, d)`, from each line's number and cells. The first row shows `d`, unless it is given."""
     if not rows:
         raise NoLandmarks
     d = d or min(max(len(rows[0][1]), 2), 3)
@@ -110,7 +110,7 @@ def parse_points(rows: Sequence[tuple[int, list[str]]], decimal: str | None, d: 
 
 
 def _plain(cell: str) -> str:
-    """A number without its spreadsheet dress, or `nan`."""
+    """Return a number without its spreadsheet dress, or `nan`."""
     cell = cell.strip().lstrip("'")
     if cell.casefold() in _MISSING:
         return "nan"
@@ -119,7 +119,7 @@ def _plain(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell could be a coordinate, under either decimal mark."""
+    """Tell whether a cell could be a coordinate, under either decimal mark."""
     return cell == UNCOMPUTED or bool(re.fullmatch(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?|nan", _plain(cell)))
 
 

@@ -107,7 +107,7 @@ def _parse(text: str) -> list[_Specimen]:
 
 
 def _names(specimens: list[_Specimen], stem: str) -> list[str]:
-    """The IDs; or the images, where the IDs are lacking or repeat."""
+    """Return the IDs; or the images, where the IDs are lacking or repeat."""
     ids, images = ([specimen.value(key) for specimen in specimens] for key in ("ID", "IMAGE"))
     return usable(ids) or usable(images) or distinct_names(ids, stem)
 

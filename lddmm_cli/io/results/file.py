@@ -183,7 +183,7 @@ class ResultFile:
 
     @property
     def shapes(self) -> LargeArray:
-        """The shapes that were simulated, or else those that were read. The properties below follow them."""
+        """Return the shapes that were simulated, or else those that were read. The properties below follow them."""
         return self.samples or self.data_shapes
 
     @property
@@ -209,7 +209,7 @@ class ResultFile:
 
     @property
     def units(self) -> np.ndarray:
-        """Each shape's place among the log-likelihoods."""
+        """Return each shape's place among the log-likelihoods."""
         return self.family.units(self.subjects)
 
     @property
@@ -250,12 +250,12 @@ class ResultFile:
 
     @property
     def frame(self) -> Alignment | None:
-        """The alignment. A simulation may have it only as its model's pose."""
+        """Return the alignment. A simulation may have it only as its model's pose."""
         return self.alignment or (pose if isinstance(pose := self.model.pose, Alignment) else None)
 
     @cached_property
     def surface(self) -> Surface | None:
-        """The template as a surface, if its landmarks span one."""
+        """Return the template as a surface, if its landmarks span one."""
         return spanned(self.model.template, self.topology)
 
     def need(self, section: T | None, purpose: str, commands: str) -> T:
@@ -266,7 +266,7 @@ class ResultFile:
 
     @property
     def is_registration(self) -> bool:
-        """Whether its model is a prior for matching, which says nothing of how shapes vary."""
+        """Tell whether its model is a prior for matching, which says nothing of how shapes vary."""
         return bool(self.registration and not self.likelihoods)
 
     def require_model(self) -> None:

@@ -68,7 +68,7 @@ class ShownSurface:
 
     @cached_property
     def spread(self) -> Array | None:
-        """`(P,)`: the standard deviation of the shapes along the normals, beside any effects. None if lent."""
+        """Return `(P,)`: the standard deviation of the shapes along the normals, beside any effects. None if lent."""
         if self.lent or self.result.clock or self.result.shapes.shape[0] < 3:
             return None
         shapes = self.result.shapes.read(slice(2000))

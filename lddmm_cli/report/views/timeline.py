@@ -23,7 +23,7 @@ class Forecasts(NamedTuple):
     label: str
 
     def reach(self, dimensions: int) -> Array:
-        """The covariances whose contours of one standard deviation are the regions, seen in so many dimensions."""
+        """Return the covariances whose contours of one sd are the regions, seen in so many dimensions."""
         return self.covariance * chdtri(dimensions, 1 - COVERAGE)
 
 
@@ -66,18 +66,18 @@ class Timeline:
         return self.trend.at(np.array([0.0, 1.0]))
 
     def leader(self) -> tuple[int, Array]:
-        """The landmark that the trend moves most, and which way."""
+        """Return the landmark that the trend moves most, and which way."""
         start, end = self._ends
         landmark = int(np.linalg.norm(end - start, axis=1).argmax())
         move = (end - start)[landmark]
         return landmark, move / np.linalg.norm(move) if move.any() else np.eye(len(move))[0]
 
     def travelled(self, shapes: Array) -> Array:
-        """How far that landmark lies along it, from where the trend starts."""
+        """Return how far that landmark lies along it, from where the trend starts."""
         landmark, direction = self.leader()
         return (shapes[..., landmark, :] - self._ends[0, landmark]) @ direction
 
     def doubts(self, forecasts: Forecasts) -> Array:
-        """The half widths of their intervals in `travelled`."""
+        """Return the half widths of their intervals in `travelled`."""
         landmark, direction = self.leader()
         return np.sqrt(forecasts.reach(1)[:, landmark] @ direction @ direction)

@@ -20,7 +20,7 @@ class Method(NamedTuple):
     scales: bool = False
 
     def directions(self, reference: Array) -> Array:
-        """`(N d, k)`: how a small change of pose moves the reference. Each is about 1 at a landmark."""
+        """Return `(N d, k)`: how a small change of pose moves the reference. Each is about 1 at a landmark."""
         shape = reference - reference.mean(0)
         shape = shape / (np.sqrt(np.mean(shape**2)) or 1.0)
         shifts = [np.broadcast_to(axis, shape.shape) for axis in np.eye(shape.shape[1]) if self.removes]

@@ -46,7 +46,7 @@ class Mirror:
         return self.symmetric(shapes) if part == SYMMETRIC else shapes
 
     def directions_outside(self, part: str) -> Array:
-        """`(N d, k)`: the displacements that have none of a part. Each moves one pair, or one midline point."""
+        """Return `(N d, k)`: the displacements that have none of a part. Each moves one pair, or one midline point."""
         N, d = self.reference.shape
         firsts = np.flatnonzero(np.arange(N) <= self.partners)
         moves = np.einsum("ki,ab->kaib", np.eye(N)[firsts], self.axes).reshape(-1, N, d)

@@ -34,7 +34,7 @@ class Motion:
 
     @property
     def size(self) -> float:
-        """The factor by which a similarity changes lengths."""
+        """Return the factor by which a similarity changes lengths."""
         return abs(self.determinant) ** (1 / len(self.linear))
 
 

@@ -80,7 +80,7 @@ class Alignment:
 
     @property
     def reshapes(self) -> bool:
-        """Whether it does more to a shape than move it."""
+        """Tell whether it does more to a shape than move it."""
         return bool(self.criterion) or self.part != WHOLE
 
     @property
@@ -143,7 +143,10 @@ class Alignment:
 
     @cached_property
     def nuisance_directions(self) -> Array:
-        """`(N d, k)`: the displacements of the reference that the alignment undoes. Each is about 1 at a landmark."""
+        """Return `(N d, k)`: the displacements of the reference that the alignment undoes.
+
+        Each is about 1 at a landmark.
+        """
         found = [METHODS[self.method].directions(self.reference)]
         if self.criterion:
             found.append(Semilandmarks(self.reference, self.topology).directions())
@@ -157,7 +160,7 @@ class Alignment:
 
     @property
     def dimension_ratio(self) -> float:
-        """How many dimensions the symmetric part of an aligned shape has, for each of its asymmetric part."""
+        """Return how many dimensions the symmetric part of an aligned shape has, for each of its asymmetric part."""
         assert self.mirror
         basis, (N, d) = replace(self, part=WHOLE).nuisance_basis.T, self.reference.shape
         midline, moves = N - 2 * len(self.topology.pairs), basis.reshape(-1, N, d)
@@ -182,7 +185,7 @@ def centred(shapes: Array, present: np.ndarray) -> tuple[Array, Array]:
 
 
 def tangent_coordinates(shapes: Array, sizes: Array | None = None) -> Array:
-    """`(n, N d)`: whole shapes, aligned by similarity, on the plane that touches their mean at a centroid size of 1.
+    """Return `(n, N d)`: whole shapes, aligned by similarity, on the plane that touches their mean at unit size.
 
     Shapes whose former `sizes` put them on such a plane came from another program's projection, and go back there.
     """

@@ -154,7 +154,7 @@ class Semilandmarks:
         return np.concatenate([[], *(x.nearest_allowed(own) for x, own in self._each(coordinates))])
 
     def directions(self) -> Array:
-        """`(N d, k)`: the unit tangents where the semilandmarks are."""
+        """Return `(N d, k)`: the unit tangents where the semilandmarks are."""
         tangents, found = self.at(self.start).tangents, np.zeros((*self.shape.shape, len(self.owners)))
         found[self.owners, :, np.arange(len(tangents))] = tangents / np.linalg.norm(tangents, axis=1, keepdims=True)
         return found.reshape(self.shape.size, -1)

@@ -21,7 +21,7 @@ CRITERIA = {"procrustes": "Procrustes distance", "bending": "bending energy", "m
 
 
 def bending_energy(reference: Array) -> Array:
-    """`(N, N)`: the quadratic form that gives the energy of the thin-plate spline from a reference to a shape."""
+    """Return `(N, N)`: the quadratic form of the energy of the thin-plate spline from a reference to a shape."""
     points = (reference - reference.mean(0)) / (radius(reference) or 1.0)
     distances = cdist(points, points)
     kernel = xlogy(distances**2, distances) if points.shape[1] == 2 else -distances
@@ -67,7 +67,7 @@ class Criterion:
 
     @cached_property
     def _pose_forces(self) -> Array:
-        """`(N, d, moves)`: the metric times orthonormal changes of pose. Only Procrustes distance sees any."""
+        """Return `(N, d, moves)`: the metric times orthonormal changes of pose. Only Procrustes distance sees any."""
         moves = orth(METHODS["similarity"].directions(self.reference))
         return self._times(moves).reshape(*self.reference.shape, -1)
 

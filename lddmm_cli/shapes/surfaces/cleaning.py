@@ -35,7 +35,7 @@ def one_sided(surface: Surface) -> Surface:
 
 
 def pieces_of(surface: Surface) -> np.ndarray:
-    """`(P,)`: the connected component of each point."""
+    """Return `(P,)`: the connected component of each point."""
     first, others = np.repeat(surface.cells[:, 0], surface.dimension - 1), surface.cells[:, 1:].ravel()
     graph = coo_array((np.ones(len(first), bool), (first, others)), (len(surface.points),) * 2)
     return connected_components(graph, directed=False)[1]

@@ -25,7 +25,7 @@ def nearest(points: Array, surface: Surface) -> Nearest:
 
 
 def covered(surface: Surface, scan: Surface, reach: float) -> Mask:
-    """`(P,)`: the points that lie within `reach` of a partial `scan`, face as it does, and are not beyond its rim."""
+    """Return `(P,)`: the points within `reach` of a partial `scan` that face as it does, and are not beyond its rim."""
     found = nearest(surface.points, scan)
     facing = np.vecdot(surface.normals, scan.normals[scan.cells[found.cells]].mean(1)) > 0
     gaps, normals = surface.points - found.points, unit(scan.area_vectors[found.cells])
@@ -57,7 +57,7 @@ def dice(region: Region, surface: Surface) -> float:
 
 
 def crossing(surface: Surface) -> Mask:
-    """`(C,)`: which cells cut through another."""
+    """Return `(C,)`: which cells cut through another."""
     points, cells, count = surface.points, surface.cells, len(surface.cells)
     if surface.dimension == 2:  # Segments cross where triangles that stand upright on them do.
         starts, ends, raised = *cells.T, len(points)
@@ -69,7 +69,7 @@ def crossing(surface: Surface) -> Mask:
 
 
 def folded(template: Surface, points: Array, crossed: Mask) -> Mask:
-    """`(C,)`: the cells that face backwards with the template at `points`, or cross far from those it had `crossed`."""
+    """Return `(C,)`: cells that face backwards with the template at `points`, or cross far from those `crossed`."""
     moved = template.at(points)
     flipped = np.vecdot(template.area_vectors, moved.area_vectors) <= 0
     return flipped | crossing(moved) & ~np.isin(template.cells, template.cells[crossed]).any(1)

@@ -99,7 +99,7 @@ class Surface:
 
     @cached_property
     def area_vectors(self) -> Array:
-        """`(C, d)`: each cell's outward normal, times its area or its length."""
+        """Return `(C, d)`: each cell's outward normal, times its area or its length."""
         first, *others = (self.points[corner] for corner in self.cells.T)
         edges = [x - first for x in others]
         return edges[0][:, ::-1] * [1, -1] if self.dimension == 2 else np.cross(edges[0], edges[1]) / 2
@@ -118,24 +118,24 @@ class Surface:
 
     @cached_property
     def radius(self) -> float:
-        """The root mean square distance of the surface from its centroid."""
+        """Return the root mean square distance of the surface from its centroid."""
         d, corners = self.dimension, np.sum((self.points - self.centroid) ** 2, axis=1)[self.cells].mean(1)
         squares = (d * np.sum((self.centres - self.centroid) ** 2, axis=1) + corners) / (d + 1)
         return float(np.sqrt(np.average(squares, weights=self.areas)))
 
     @property
     def volume(self) -> float:
-        """The signed volume of the cones from the centroid to the cells, or in 2-D their area."""
+        """Return the signed volume of the cones from the centroid to the cells, or in 2-D their area."""
         return float(np.sum((self.centres - self.centroid) * self.area_vectors) / self.dimension)
 
     @property
     def standardising(self) -> Motion:
-        """The motion to a centroid of 0 and a radius of 1."""
+        """Return the motion to a centroid of 0 and a radius of 1."""
         return Motion(self.centroid, np.eye(self.dimension) / self.radius, np.zeros(self.dimension))
 
     @property
     def edges(self) -> np.ndarray:
-        """The directed edges of all the cells."""
+        """Return the directed edges of all the cells."""
         return self.cells if self.dimension == 2 else self.cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
 
     def distinct_edges(self) -> tuple[np.ndarray, np.ndarray]:
@@ -145,7 +145,7 @@ class Surface:
 
     @cached_property
     def on_rim(self) -> Mask:
-        """`(P,)`: the points on an open edge, or in 2-D at the end of a curve."""
+        """Return `(P,)`: the points on an open edge, or in 2-D at the end of a curve."""
         if self.dimension == 2:
             return np.bincount(self.cells.ravel(), minlength=len(self.points)) == 1
         edges, counts = self.distinct_edges()
@@ -153,22 +153,22 @@ class Surface:
 
     @cached_property
     def point_areas(self) -> Array:
-        """`(P,)`: each point's share of the cells that it is a corner of."""
+        """Return `(P,)`: each point's share of the cells that it is a corner of."""
         return np.bincount(self.cells.ravel(), np.repeat(self.areas, self.dimension), len(self.points)) / self.dimension
 
     @cached_property
     def neighbour_mean(self) -> csr_array:
-        """The matrix that averages a value over each point's neighbours."""
+        """Return the matrix that averages a value over each point's neighbours."""
         size, (starts, ends) = len(self.points), np.vstack([self.edges, self.edges[:, ::-1]], dtype=np.int32).T
         return csr_array((1 / np.bincount(starts, minlength=size)[starts], (starts, ends)), (size, size))
 
     def summed_area_vectors(self) -> Array:
-        """`(P, d)`: add up those of the cells about each point, which gives its normal before any smoothing."""
+        """Return `(P, d)`: add up those of the cells about each point, which gives its normal before any smoothing."""
         return sums_by(self.cells.ravel(), np.repeat(self.area_vectors, self.dimension, axis=0), len(self.points))
 
     @cached_property
     def normals(self) -> Array:
-        """`(P, d)`: smoothed unit normals."""
+        """Return `(P, d)`: smoothed unit normals."""
         normals = self.summed_area_vectors()
         for _ in range(_NORMAL_SMOOTHING):
             normals = unit(normals + 2 * (self.neighbour_mean @ normals))

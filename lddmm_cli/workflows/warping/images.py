@@ -110,7 +110,7 @@ class ImageWarper(Warper):
             warn(f"the landmarks span only {extent:.2g} pixels of {self.path}, so it is hardly deformed. Check {hint}")
 
     def _origins(self, warp: LandmarkWarp, grid: Grid) -> Array:
-        """`(P, d)`: where in the image each pixel of the grid comes from."""
+        """Return `(P, d)`: where in the image each pixel of the grid comes from."""
         back = Deformation((grid.to_world,)).then(warp.deformation.inverse(), self.source.to_world.inverse())
         return back.carry(np.indices(grid.shape, float).reshape(self.d, -1).T, self.pool, "warping")
 

@@ -85,7 +85,7 @@ class LandmarkWarps:
                 warn(units.detail)
 
     def __iter__(self) -> Iterator[LandmarkWarp]:
-        """The likeliest, or one for each sample."""
+        """Return the likeliest, or one for each sample."""
         back = self._likeliest(self.source)
         for sample in range(self.request.samples or 0):
             path = paths.random_path(self.trials, stream(self.request.seed, Purpose.WARP, 0, sample))
@@ -103,7 +103,7 @@ class LandmarkWarps:
 
     @property
     def ends(self) -> tuple[str, str]:
-        """The start and the goal, in words."""
+        """Return the start and the goal, in words."""
         request, start = self.request, self.source.name if self.source else "the template"
         goal = self.goal.name if self.goal else "the template" if request.template else "the mean shape"
         if request.mode or request.samples:
@@ -154,7 +154,7 @@ class LandmarkWarps:
 
     @cached_property
     def _stated(self) -> LandmarkWarp:
-        """The warp to the template, or to the mean shape and from there along a mode and by the effects."""
+        """Return the warp to the template, or to the mean shape and from there along a mode and by the effects."""
         request, model = self.request, self.model
         if request.template:
             return self._likeliest(None)

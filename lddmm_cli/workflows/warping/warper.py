@@ -68,7 +68,7 @@ class Warper(ABC):
     def deliver(
         self, warp: LandmarkWarp, others: Sequence[LandmarkWarp], output: Path
     ) -> tuple[list[Path], Array | None]:
-        """The files that were written, and the changes of volume. `others` show how uncertain those are."""
+        """Return the files that were written, and the changes of volume. `others` show how uncertain those are."""
 
     def _beside(self, output: Path, ending: str) -> Path:
         return output.with_name(output.name[: len(output.name) - len(ending_of(output))] + ending)
@@ -82,7 +82,7 @@ class Warper(ABC):
 
 
 def log_spread(changes: Iterable[Array]) -> Array:
-    """The standard deviation of their logs. Only one is held at a time."""
+    """Return the standard deviation of their logs. Only one is held at a time."""
     count, total, squares = 0, np.zeros(()), np.zeros(())
     for change in changes:
         logs = np.log(np.maximum(change, 1e-12))

@@ -70,7 +70,7 @@ class FullSensitivity:
         return found
 
     def _pull(self, C_bar: Array) -> Array:
-        """The gradient in theta of sum(C_bar * C), for a symmetric C_bar."""
+        """Return the gradient in theta of sum(C_bar * C), for a symmetric C_bar."""
         result = np.zeros(self.parameters.size)
         for places, changes, U in self.fields:
             left, right = (x.reshape(-1, len(places), changes.shape[-1]) for x in (U, C_bar @ U))
@@ -95,7 +95,7 @@ class FullSensitivity:
         return result
 
     def score(self, y: Array) -> Array:
-        """The gradient of the log-likelihood of shapes y `(shapes, n)`."""
+        """Return the gradient of the log-likelihood of shapes y `(shapes, n)`."""
         total, twice = np.zeros(y.shape[1]), np.zeros((y.shape[1],) * 2)
         for present, rows in patterns(y):
             precision = self._precision(present)
@@ -105,7 +105,7 @@ class FullSensitivity:
         return self._mean_score(total) + self._pull(twice / 2)
 
     def _covariance_information(self, P: Array) -> tuple[np.ndarray, Array]:
-        """The places in theta of the fields and the others, and the information that C holds about them."""
+        """Return the places in theta of the fields and the others, and the information that C holds about them."""
         places = np.concatenate([*(x.places for x in self.fields), list(self.others)], axis=None).astype(int)
         ends = np.cumsum([0, *(x.places.size for x in self.fields)])
         information = np.empty((len(places), len(places)))
@@ -120,7 +120,7 @@ class FullSensitivity:
         return places, information
 
     def information(self, present: Mask | None = None) -> BlockPlusLowRank:
-        """The Fisher information in one shape, of which the coordinates `present` are observed."""
+        """Return the Fisher information in one shape, of which the coordinates `present` are observed."""
         P = self._precision(np.ones(len(self.linear.mean), bool) if present is None else present)
         places, noise = self._covariance_information(P)
         jacobian = np.reshape(list(self.means.values()), (-1, len(self.linear.mean)))

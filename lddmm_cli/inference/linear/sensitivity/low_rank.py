@@ -103,7 +103,7 @@ class LowRankSensitivity:
         return self._conditioned(y)[0].log_density().sum()
 
     def score(self, y: Array) -> Array:
-        """The gradient of the log-likelihood of shapes y `(shapes, n)`."""
+        """Return the gradient of the log-likelihood of shapes y `(shapes, n)`."""
         (_, forces, lost), result = self._conditioned(y), np.zeros(self.parameters.size)
         if part := self.parameters.slices.get(TEMPLATE):
             result[part] = self.parameters.spread * forces.sum(0)
@@ -151,7 +151,7 @@ class LowRankSensitivity:
         return places.astype(int), np.block(rows) if rows else np.zeros((0, 0))
 
     def information(self) -> BlockPlusLowRank:
-        """The Fisher information in one complete shape."""
+        """Return the Fisher information in one complete shape."""
         C, P, size = cast(BlockPlusLowRank, self.linear.covariance), self._precision[0], self.parameters.size
         (own_places, changes, _), (places, smooth) = self.own, self._smooth_information()
         left = changes @ P.blocks(C.places[0])[:, None]

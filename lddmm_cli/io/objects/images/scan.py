@@ -33,7 +33,7 @@ class Volume(NamedTuple):
 
     @property
     def solid(self) -> np.ndarray:
-        """The values with three axes of space."""
+        """Return the values with three axes of space."""
         return self.values if self.axes == 3 else self.values[:, :, None]
 
 

@@ -72,7 +72,7 @@ class Mesh(Points):
 
     @cached_property
     def faces(self) -> np.ndarray:
-        """`(F, 3)`: triangles of its `points`. A point cloud has none."""
+        """Return `(F, 3)`: triangles of its `points`. A point cloud has none."""
         return self.polygons.triangles()
 
     @staticmethod

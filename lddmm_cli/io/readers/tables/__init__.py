@@ -18,7 +18,7 @@ HEAD = 60  # Rows in which a header is looked for.
 
 
 def find_header(rows: Sequence[Cells], options: ReadOptions) -> tuple[int, Cells, Header] | None:
-    """The first row, of the first few, that is a header: its place, its titles and their meaning."""
+    """Return the first row, of the first few, that is a header: its place, its titles and their meaning."""
     for index, row in enumerate(rows[:HEAD]):
         if all(map(is_number, row)) and len(filled(row)) > 1:
             continue
@@ -58,7 +58,7 @@ def read_rows(rows: Sequence[Cells], stem: str, options: ReadOptions, likely_dec
 
 
 def _is_units(row: Cells, header: Header) -> bool:
-    """No digits; but a named shape or landmark whose coordinates are all missing is a row of data."""
+    """Tell whether a row has no digits, and is not a named shape or landmark whose coordinates are all missing."""
     named = [row[i].strip() for i in (header.roles["shape"] + header.roles["landmark"] or header.vague) if i < len(row)]
     gaps = (
         bool(named)
@@ -69,7 +69,7 @@ def _is_units(row: Cells, header: Header) -> bool:
 
 
 def _is_remark(row: Cells, width: int) -> bool:
-    """Blank, or starting with # or %, unless that is a name in a full row or a spreadsheet's error value."""
+    """Tell whether a row is blank or starts with # or %, which is no name in a full row and no error value."""
     if not any(map(str.strip, row)):
         return True
     marked = row[0].lstrip()[:1] in ("#", "%") and not ERROR_VALUE.fullmatch(row[0].strip())

@@ -45,7 +45,7 @@ def _is_name(row: Cells) -> bool:
 
 
 def _block_names(body: Body) -> list[str]:
-    """The names of stacked shapes, if each has one on a line of its own above its points."""
+    """Return the names of stacked shapes, if each has one on a line of its own above its points."""
     step = (body.options.points_per_shape or len(body.rows)) + 1
     heads = body.rows[::step]
     return [filled(row)[0].strip() for row in heads] if len(body.rows) % step == 0 and all(map(_is_name, heads)) else []

@@ -41,7 +41,7 @@ class Body:
 
     @property
     def width(self) -> int:
-        """How many columns every row has."""
+        """Return how many columns every row has."""
         return min(map(len, self.rows))
 
     def take(self, rows: Sequence[int]) -> "Body":
@@ -58,7 +58,7 @@ class Body:
         return [unguarded(row[column]) for row in self.rows]
 
     def names(self, columns: Sequence[int], role: str) -> list[str]:
-        """What each row calls its shape or its landmark. Several columns are joined by colons."""
+        """Return what each row calls its shape or its landmark. Several columns are joined by colons."""
         texts = [self.text(column) for column in columns]
         for cells in texts:
             self._require_computed(cells, 1)

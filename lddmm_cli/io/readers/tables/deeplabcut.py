@@ -12,7 +12,7 @@ _LEVELS = [["scorer", "bodyparts", "coords"], ["scorer", "individuals", "bodypar
 
 
 def recognises(rows: Sequence[Cells]) -> list[str]:
-    """The levels of its header, or none."""
+    """Return the levels of its header, or none."""
     firsts = [row[0].strip() for row in rows[:20] if filled(row)]
     return next((levels for levels in _LEVELS if firsts[: len(levels)] == levels), [])
 

@@ -33,7 +33,7 @@ def tidy(cells: Sequence[str], decimal: str | None = None) -> list[str]:
 
 
 def mark_of(body: Body) -> str:
-    """The decimal mark, which one column may leave open and another show."""
+    """Return the decimal mark, which one column may leave open and another show."""
     places = [(row, column) for column in range(body.width) for row in range(min(len(body.rows), _ENOUGH))]
     cells = [body.rows[row][column].strip() for row, column in places]
     single = [cell if is_number(cell) and cell.count(".") < 2 else "" for cell in cells]  # 1.2.2020 shows nothing.
@@ -43,7 +43,10 @@ def mark_of(body: Body) -> str:
 
 
 def extra_columns(body: Body, titles: Cells, used: Collection[int], row_names: Sequence[str]) -> Table:
-    """The titled columns that are not `used`, and have one value for each shape. That may stand on any of its rows."""
+    """Return the titled columns that are not `used`, and have one value for each shape.
+
+    That may stand on any of its rows.
+    """
     table = {}
     for column, title in enumerate(map(unguarded, titles[: body.width])):
         if not title or column in used or title in table or (cells := body.text(column)) == row_names:

@@ -57,7 +57,7 @@ def word(cell: str) -> str:
 
 
 def with_labels_above(row: Sequence[str], above: Sequence[str]) -> Sequence[str]:
-    """A header of two rows as one: x,y,x,y under each landmark's name, whose cells may have been merged."""
+    """Read a header of two rows as one: x,y,x,y under each landmark's name, whose cells may have been merged."""
     words = [word(cell) for cell in row]
     starts = [i for i in range(len(row)) if words[i : i + 2] == ["x", "y"]]
     if len(starts) < 3 or find_roles(words)["landmark"]:  # Two may be one point, in pixels and in millimetres.
@@ -72,7 +72,7 @@ def with_labels_above(row: Sequence[str], above: Sequence[str]) -> Sequence[str]
 
 
 def find_columns(cells: Sequence[str], choice: str | int | tuple[str | int, ...]) -> list[int]:
-    """Where the columns of `data.columns` are. Empty unless all are there."""
+    """Return where the columns of `data.columns` are. Empty unless all are there."""
     found = [
         [i for i, cell in enumerate(cells) if cell.strip().casefold() == x.casefold()]
         if isinstance(x, str)
@@ -92,7 +92,7 @@ def find_vague(words: Sequence[str], roles: dict[str, list[int]]) -> list[int]:
 
 
 def parse_header(cells: Sequence[str], chosen: ColumnChoices) -> Header | None:
-    """The meaning of a row as a header, or None if it is not one. `chosen` is `data.columns`."""
+    """Return the meaning of a row as a header, or None if it is not one. `chosen` is `data.columns`."""
     words = [word(cell) for cell in cells]
     roles = find_roles(words)
     for axis in AXES:

@@ -35,7 +35,7 @@ def dimension(coordinates: int, declared: int | None) -> int:
 
 
 def _groups(titles: Cells, width: float = np.inf) -> tuple[range, int] | None:
-    """The columns under titles that each span 2 or 3, merged or repeated; and that number."""
+    """Return the columns under titles that each span 2 or 3, merged or repeated; and that number."""
     cells = [cell.strip() for cell in titles]
     while cells and not cells[-1]:
         cells.pop()
@@ -49,7 +49,7 @@ def _groups(titles: Cells, width: float = np.inf) -> tuple[range, int] | None:
 
 
 def is_numbering(row: Cells, below: Sequence[Cells]) -> bool:
-    """Whether a row of whole numbers only counts the landmarks or the columns."""
+    """Tell whether a row of whole numbers only counts the landmarks or the columns."""
     cells = [cell.strip() for cell in filled(row) if is_number(cell)]
     if not all(re.fullmatch(r"[0-9]{1,9}", cell) for cell in cells):
         return False
@@ -72,14 +72,14 @@ def _names_shapes(title: str) -> bool:
 
 
 def implied_layout(titles: Cells, width: int) -> bool:
-    """Whether the titles show that each row is a shape, as x1, y1, x2, y2."""
+    """Tell whether the titles show that each row is a shape, as x1, y1, x2, y2."""
     spanning = _groups(titles, width)
     morphoj = sum(bool(_MORPHOJ.fullmatch(word(title))) for title in titles)
     return morphoj >= _FEWEST or bool(spanning and _FEWEST < spanning[0].stop <= width + spanning[1])
 
 
 def _series(titles: Cells) -> list[range]:
-    """Runs of titles that are one word and a number, such as V1 to V30."""
+    """Return runs of titles that are one word and a number, such as V1 to V30."""
     stems = [match[1] if (match := re.fullmatch(r"(\D*)\d+", title.strip())) else None for title in titles]
     runs = [list(run) for stem, run in groupby(range(len(titles)), stems.__getitem__) if stem is not None]
     return [range(run[0], run[-1] + 1) for run in runs if len(run) >= _FEWEST]

@@ -39,7 +39,7 @@ def read_long(body: Body, header: Header, titles: Cells, stem: str) -> Landmarks
 
 
 def stacked_names(body: Body, stem: str) -> list[str]:
-    """Each row's shape, where no column names it."""
+    """Return each row's shape, where no column names it."""
     rows, N = len(body.rows), body.options.points_per_shape or len(body.rows)
     if rows % N:
         raise InputError(f"its {rows} points are no multiple of data.points_per_shape, {N}")
@@ -56,7 +56,7 @@ def _one(columns: list[int], role: str, titles: Cells) -> list[int]:
 
 
 def _labels_column(body: Body, header: Header, titles: Cells, names: list[str], shape: list[int]) -> list[int]:
-    """A column under some other heading that looks like labels: each shape has each of its values once."""
+    """Return a column under some other heading that looks like labels: each shape has each of its values once."""
     shapes, used = len(set(names)), {*shape, *header.points[0], *header.roles["measure"]}
     lone = shapes == 1 and not shape
     for column in sorted(set(range(body.width)) - used, key=lambda i: i not in header.vague):
@@ -75,7 +75,7 @@ def _labels_column(body: Body, header: Header, titles: Cells, names: list[str], 
 
 
 def _codes(cells: list[str]) -> tuple[list[str], np.ndarray]:
-    """The distinct cells in order of appearance, and each cell's place among them."""
+    """Return the distinct cells in order of appearance, and each cell's place among them."""
     return list(dict.fromkeys(cells)), codes(cells)
 
 

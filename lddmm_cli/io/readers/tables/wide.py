@@ -47,7 +47,7 @@ def row_names(body: Body, header: Header, titles: Cells, stem: str) -> list[str]
 
 
 def naming(titles: Cells, columns: list[int]) -> str:
-    """The advice to name shapes by these columns."""
+    """Return the advice to name shapes by these columns."""
     plain = [titles[i].strip() if re.fullmatch(r"\s*[^\W\d][\w ]*", titles[i]) else str(i + 1) for i in columns]
     return f"set data.columns.shape: {plain[0] if len(plain) == 1 else '[' + ', '.join(plain) + ']'}"
 
