@@ -32,12 +32,10 @@ wheel: $(VENV)/.base
 oldest: $(VENV)/.base
 	bash .ci/check-oldest $(abspath $(BIN)/python)
 
-bench: $(VENV)/.bench
-	$(BIN)/python benchmarks/cohorts.py
-	$(BIN)/python benchmarks/peers.py
-	$(BIN)/python benchmarks/commands.py
-	$(if $(SLDDMM_DATA),$(BIN)/python benchmarks/registration.py)
-	$(if $(SLDDMM_DATA),$(BIN)/python benchmarks/scans.py)
+bench: $(addprefix bench-,$(if $(SLDDMM_DATA),registration scans) peers cohorts commands)
+
+bench-%: $(VENV)/.bench
+	$(BIN)/python benchmarks/$*.py
 
 validate: $(VENV)/.dev
 	$(BIN)/pytest -s -m validation --brute-force

@@ -4,31 +4,30 @@ Arguments choose among `linear`, `em`, `tolerance` and `test`.
 """
 
 import os
-import subprocess
 import sys
 import tempfile
-from functools import cache
 from pathlib import Path
 
 import numpy as np
-from cases import ROOT, ellipsoids
-from commands import SLDDMM, timed
+from cases import ellipsoids
+from commands import timed
 from series import drawn, truth
 
 from lddmm_cli import api
-
-RELEASE = "7f21545"  # Whose fit-em is the yardstick
-PATIENCE = 4  # Times the current fit's seconds, after which that one is stopped
 
 
 def show(name, *runs):
     print(f"{name:44}", *(f"{seconds:7.1f} s {megabytes:5.0f} MB" for seconds, megabytes in runs), flush=True)
 
 
-def linear(name, data, *options):
-    show(name, timed("fit-linear", data, *options, "-o", "fit.h5"), timed("bridge", "fit.h5", "-o", "scores.h5"))
+def show_fit(name, *runs):
+    show(name, *runs)
     if not api.open_result("fit.h5").attrs["converged"]:
         print("  NOT converged")
+
+
+def linear(name, data, *options):
+    show_fit(name, timed("fit-linear", data, *options, "-o", "fit.h5"), timed("bridge", "fit.h5", "-o", "scores.h5"))
 
 
 def dense_hippocampi(folder, count, points):
@@ -66,15 +65,6 @@ def linear_fits(folder):
     )
 
 
-@cache
-def release():
-    """Unpack it, and return the environment in which it runs."""
-    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE, "lddmm_cli"], capture_output=True, check=True)
-    Path(RELEASE).mkdir()
-    subprocess.run(["tar", "-xC", RELEASE], input=archive.stdout, check=True)
-    return {"PYTHONPATH": str(Path(RELEASE).absolute())}
-
-
 def tests(folder):
     rng = np.random.default_rng(0)
     np.save("ellipsoids.npy", ellipsoids(430, 55))
@@ -83,25 +73,14 @@ def tests(folder):
     )
     Path("t.csv").write_text("shape,sex,age,site\n" + "".join(rows))
     study = "ellipsoids.npy", "--covariates", "t.csv", "--align", "similarity", "--effects", "sex + age + site"
-    subprocess.run([*SLDDMM, "init", *study, "-o", "c.yaml", "--force"], capture_output=True, check=True)
-    new, old = ([timed("test", "c.yaml", **environment) for _ in range(2)][-1] for environment in ({}, release()))
-    show(f"test, 430 x 55: {old[0] / new[0]:.1f} times as fast", new, old)
+    show("test with three terms, 430 x 55 in 3-D", timed("test", *study))
 
 
 def em_fits(folder):
-    released = release()
-    np.save("ellipsoids.npy", ellipsoids(430, 55))
-    print(f"{'':44} {'fit-em':>18} {'at ' + RELEASE:>18}")
-    tables = [folder / f"{x}.csv" for x in ("sets/callosum", "more/larval_tails", "more/hearts", "more/otoliths")]
-    for data in Path("ellipsoids.npy"), *tables:
-        subprocess.run([*SLDDMM, "init", data, "-o", "c.yaml", "--force"], capture_output=True, check=True)
-        for environment in {}, released:  # A small fit fills each compile cache.
-            timed("fit-em", "c.yaml", "--set", "data.shapes=[1..12]", "--set", "data.landmarks=[1..12]", **environment)
-        new = timed("fit-em", "c.yaml", "-o", "new.h5")
-        old = timed("fit-em", "c.yaml", "-o", "old.h5", patience=PATIENCE * new[0], **released)
-        fit, stopped = api.open_result("new.h5"), old[0] >= PATIENCE * new[0]
-        show(f"{data.stem}: {'over ' * stopped}{old[0] / new[0]:.1f} times as fast", new, old)
-        print(f"  converged {fit.attrs['converged']}", "" if stopped else apart(fit, api.open_result("old.h5")))
+    print(f"{'':44} {'fit-em':>18}")
+    timed("fit-em", folder / "sets/apes.csv")  # This fills the compile cache.
+    for name in "sets/callosum", "more/larval_tails", "more/hearts", "more/otoliths":
+        show_fit(Path(name).name, timed("fit-em", folder / f"{name}.csv", "-o", "fit.h5"))
 
 
 def apart(fit, other):

@@ -33,9 +33,9 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 """
 
 
-def timed(*arguments, patience=PATIENCE, **environment):
+def timed(*arguments, **environment):
     """Run a command, and return its seconds and its megabytes."""
-    command = [sys.executable, "-c", MEASURE, str(patience), *SLDDMM, *map(str, arguments)]
+    command = [sys.executable, "-c", MEASURE, str(PATIENCE), *SLDDMM, *map(str, arguments)]
     run = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
     assert not run.returncode, run.stderr
     return list(map(float, run.stdout.split()))

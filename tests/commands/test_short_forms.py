@@ -41,7 +41,7 @@ def same(run, short, long):
     assert_same_numbers("long.h5", "short.h5")
 
 
-@pytest.mark.parametrize("command", ["fit-em", "fit-moments"])
+@pytest.mark.parametrize("command", ["fit-em", pytest.param("fit-moments", marks=pytest.mark.validation)])
 def test_the_fits(command, study, run):
     flags, keys = (
         ["--effects", "sex*age", "--align", "similarity"],

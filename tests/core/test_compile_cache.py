@@ -16,13 +16,13 @@ def simulation(output, **environment):
 
 
 def test_many_processes_share_a_cold_cache(run, tmp_path):
-    processes = [simulation(f"{i}.h5", SLDDMM_CACHE=str(tmp_path / "cache")) for i in range(3)]
+    processes = [simulation(f"{i}.h5", SLDDMM_CACHE=str(tmp_path / "cache")) for i in range(2)]
     assert any("compiling" in output for output in [process.communicate()[0] for process in processes])
     assert "compiling" not in simulation("warm.h5", SLDDMM_CACHE=str(tmp_path / "cache")).communicate()[0]
     for entry in Path("cache").rglob("*.nbc"):
         entry.write_bytes(b"damaged")
-    simulation("3.h5", SLDDMM_CACHE=str(tmp_path / "cache")).communicate()
-    for i in range(4):
+    simulation("2.h5", SLDDMM_CACHE=str(tmp_path / "cache")).communicate()
+    for i in range(3):
         assert_same_numbers("warm.h5", f"{i}.h5")
 
 

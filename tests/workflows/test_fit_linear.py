@@ -129,7 +129,7 @@ def test_weights_by_rank_give_smooth_outlines_their_own_variance(monkeypatch):
     np.testing.assert_allclose(ratios(), 1.03, atol=sampling_error)
     monkeypatch.setattr(ranks, "BANDS", 1)
     monkeypatch.setattr(tuning, "BANDS", 1)
-    monkeypatch.setattr(tuning, "matched", lambda modes, factors, *rest: factors)
+    monkeypatch.setattr(tuning, "variance_matched", lambda modes, factors, *rest: factors)
     assert np.abs(ratios() - 1.03).max() > sampling_error
 
 

@@ -79,7 +79,7 @@ def test_units_and_origin_change_nothing(shapes, fit):
     np.testing.assert_allclose((b["conditional_mean"] - [1e4, -3e3]) / 250, a["conditional_mean"], atol=1e-4)
 
 
-@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("d", [pytest.param(2, marks=pytest.mark.validation), 3])
 def test_rotation_changes_nothing_but_the_monte_carlo_error(d, shapes):
     shapes = shapes if d == 2 else np.concatenate([shapes, shapes[::-1, ::-1, :1] / 2], axis=2)
     R = Rotation.from_rotvec([0.5 * (d - 2), 0, 0.7]).as_matrix()[:d, :d]

@@ -16,7 +16,7 @@ from lddmm_cli.shapes.statistics import block_errors, sample_covariance
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("optimiser", OPTIMISERS)
+@pytest.mark.parametrize("optimiser", [OPTIMISERS[0], pytest.param(OPTIMISERS[1], marks=pytest.mark.validation)])
 def test_the_ellipse_experiment(optimiser, pool):
     truth, _ = reference("ellipse")
     shapes = simulate(truth, 5000, pool=pool)

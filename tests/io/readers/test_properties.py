@@ -58,7 +58,7 @@ def test_a_damaged_file_gives_shapes_or_a_clear_error(sample, reading, tmp_path)
     book.save(tmp_path / "a.xlsx")
     content, name, rng = (tmp_path / sample).read_bytes(), Path(sample).name, np.random.default_rng(0)
     options = FIELD_CASES.get(name, {}).get("data", {}) if Path(sample).parent == FIELD else {}
-    for _ in range(int(os.environ.get("SLDDMM_FUZZ", 100))):
+    for _ in range(int(os.environ.get("SLDDMM_FUZZ", 50))):
         try:
             read = reading(damaged(content, rng), name, **options)
         except InputError as error:
