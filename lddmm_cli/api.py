@@ -1,4 +1,4 @@
-"""The public Python surface. `docs/reference/python.md` describes it; every other module may change."""
+"""Define the public Python surface. `docs/reference/python.md` describes it; every other module may change."""
 
 import io
 import json
@@ -82,7 +82,7 @@ __all__ = [
 
 
 class Result:
-    """What a command would have written, held in memory. `result["log_likelihood"]` gives a stored array."""
+    """Hold what a command would have written, held in memory. `result["log_likelihood"]` gives a stored array."""
 
     def __init__(self, content: bytes, name: str = "the result") -> None:
         self._content, self._name = content, name

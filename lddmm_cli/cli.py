@@ -1,4 +1,4 @@
-"""The `slddmm` command. Subcommands import the numerical libraries only when they run."""
+"""Define the `slddmm` command. Subcommands import the numerical libraries only when they run."""
 
 import errno
 import os

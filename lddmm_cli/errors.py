@@ -1,8 +1,8 @@
-"""The two ways in which a run fails. Each message names the cause and the remedy."""
+"""Define the two ways in which a run fails. Each message names the cause and the remedy."""
 
 
 class InputError(ValueError):
-    """Bad usage, config or data. Exit status 2."""
+    """Report bad usage, config or data. Exit status 2."""
 
 
 class ComputationError(RuntimeError):

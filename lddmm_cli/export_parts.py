@@ -1,4 +1,4 @@
-"""The parts that `export` writes. The command lists them in its help, before any numerical library is loaded."""
+"""Define the parts that `export` writes. The command lists them in its help, before any numerical library is loaded."""
 
 EXPORTS_OF_RESULTS = (
     "template",

@@ -1,4 +1,4 @@
-"""Warnings and checks. They are kept as data, so that no logging setting can keep one out of a result."""
+"""Handle warnings and checks. They are kept as data, so that no logging setting can keep one out of a result."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -62,7 +62,7 @@ def deferred() -> Iterator[list[Notice]]:
 
 
 class Check(NamedTuple):
-    """A named test of whether a result can be trusted."""
+    """Hold a named test of whether a result can be trusted."""
 
     name: str
     status: str

@@ -1,4 +1,4 @@
-"""A config key that an option of the command line sets."""
+"""Define a config key that an option of the command line sets."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""Notes, warnings and progress on standard error; summaries on standard output."""
+"""Show notes, warnings and progress on standard error; summaries on standard output."""
 
 import json
 import logging
@@ -23,7 +23,7 @@ def say(text: str) -> None:
 
 
 class Console(logging.Handler):
-    """Shows what the package logs, and the progress of its work."""
+    """Show what the package logs, and the progress of its work."""
 
     def __init__(self, quiet: bool = False) -> None:
         super().__init__()

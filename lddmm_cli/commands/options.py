@@ -1,4 +1,4 @@
-"""Command-line options that several subcommands take."""
+"""Define command-line options that several subcommands take."""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The subcommands that read a result, and print or write what it holds."""
+"""Define the subcommands that read a result, and print or write what it holds."""
 
 from collections.abc import Sequence
 from dataclasses import asdict

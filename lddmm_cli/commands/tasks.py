@@ -1,4 +1,4 @@
-"""The subcommands that run a task. Each takes a config, or a file that stands for one."""
+"""Define the subcommands that run a task. Each takes a config, or a file that stands for one."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager

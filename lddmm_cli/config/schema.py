@@ -1,4 +1,4 @@
-"""Every config key, with its type and default. `docs/reference/config.md` says what each means."""
+"""Define every config key, with its type and default. `docs/reference/config.md` says what each means."""
 
 import re
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Small parsers, from which the schema is built. Each takes a YAML value and its place, and checks it."""
+"""Define small parsers, from which the schema is built. Each takes a YAML value and its place, and checks it."""
 
 import difflib
 import os
@@ -14,7 +14,7 @@ from ..errors import InputError
 
 
 class BadKey(InputError):
-    """A fault that belongs to one dotted key. The loader adds the file and the line."""
+    """Report a fault that belongs to one dotted key. The loader adds the file and the line."""
 
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(f"{key or 'the config'} {problem}")
@@ -22,7 +22,7 @@ class BadKey(InputError):
 
 
 class Typed(str):
-    """Text from the command line, where a path is relative to the working directory."""
+    """Mark text from the command line, where a path is relative to the working directory."""
 
 
 @dataclass(frozen=True)

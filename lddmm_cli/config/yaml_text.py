@@ -1,4 +1,4 @@
-"""YAML as users mean it: `1e-3` is a number, `no` and `007` are text, and a repeated key is an error."""
+"""Read YAML as users mean it: `1e-3` is a number, `no` and `007` are text, and a repeated key is an error."""
 
 import re
 from typing import Any
@@ -27,7 +27,7 @@ class _Loader(yaml.SafeLoader):
 
 
 class _Dumper(yaml.SafeDumper):
-    """Quotes what either this loader or one of YAML 1.1 would take for something other than text."""
+    """Quote what either this loader or one of YAML 1.1 would take for something other than text."""
 
     def ignore_aliases(self, data: Any) -> bool:
         return True

@@ -1,1 +1,1 @@
-"""The model and its integrator. Arrays in, arrays out: no files, no printing."""
+"""Define the model and its integrator. Arrays in, arrays out: no files, no printing."""

@@ -1,4 +1,4 @@
-"""The noise of landmarks at rest, with its fields held in one place."""
+"""Define the noise of landmarks at rest, with its fields held in one place."""
 
 from copy import copy
 
@@ -11,7 +11,7 @@ from .model import Array, Rows
 
 
 class Fields:
-    """The noise matrix S of landmarks at rest at q `(groups, n)`, held as the kernels between them and the fields.
+    """Represent the noise matrix S of landmarks at rest at q `(groups, n)`, by the kernels between them and the fields.
 
     That takes d^2 times less room than S, and none for a layer of scale 0. One group may stand for many.
     """

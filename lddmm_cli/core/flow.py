@@ -1,4 +1,4 @@
-"""One path of the model, as a smooth and invertible map of all space."""
+"""Define one path of the model, as a smooth and invertible map of all space."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +13,7 @@ _PROBES = 500  # Points near each layer's fields, at which the steps are tried
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """The path from the state `start` `(D,)` that dW `(steps, m)` drives, at a steady rate within each step."""
+    """Represent the path from the state `start` `(D,)` that dW `(steps, m)` drives, at a steady rate in each step."""
 
     integrator: Integrator
     start: Array

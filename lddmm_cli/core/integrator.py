@@ -1,4 +1,4 @@
-"""The one integrator that simulation, bridges, EM and the moment equations drive.
+"""Define the one integrator that simulation, bridges, EM and the moment equations drive.
 
 A state x is a column of D numbers: the landmarks q, flattened, and then their momenta p if the system moves.
 Many paths are `(groups, D, paths)`, with `paths` a multiple of WIDTH.
@@ -32,7 +32,7 @@ def contiguous(array: Array) -> Array:
 
 @dataclass
 class Gradient:
-    """The gradient of a scalar with respect to a model's parameters."""
+    """Hold the gradient of a scalar with respect to a model's parameters."""
 
     start: Array  # (D,)
     loadings: list[Array]  # (J, rank, d) for each layer
@@ -42,7 +42,7 @@ class Gradient:
 
 
 class Tables(NamedTuple):
-    """A model as the compiled loops take it. If it moves, the drift is the first term."""
+    """Hold a model as the compiled loops take it. If it moves, the drift is the first term."""
 
     terms: np.ndarray  # (terms, columns): `compiled.heun` names the columns
     centres: Array  # (fields, d)
@@ -52,7 +52,7 @@ class Tables(NamedTuple):
 
 
 class Integrator:
-    """A model laid out for the compiled loops. `moving` carries the momentum even where it is zero."""
+    """Represent a model laid out for the compiled loops. `moving` carries the momentum even where it is zero."""
 
     def __init__(self, model: Model, moving: bool = False) -> None:
         assert not model.course  # `route.SeriesRoute` takes such a model apart.
@@ -207,7 +207,7 @@ class Integrator:
 
 
 class Adjoint:
-    """A reverse pass through the integrator, which sums the gradients of the noise parameters as it goes."""
+    """Make a reverse pass through the integrator, which sums the gradients of the noise parameters as it goes."""
 
     def __init__(self, integrator: Integrator) -> None:
         self._integrator = integrator

@@ -1,4 +1,4 @@
-"""The model: a template, its momentum, and layers of noise. `docs/methods/model.md` has the symbol table."""
+"""Define the model: a template, its momentum, and layers of noise. `docs/methods/model.md` has the symbol table."""
 
 from dataclasses import dataclass, replace
 
@@ -17,7 +17,7 @@ KERNELS = ("gaussian", "bspline", "bspline-squared")
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """J noise fields that share a kernel.
+    """Represent J noise fields that share a kernel.
 
     With `centres` `(J, d)` the fields are Eulerian: fixed in space, each with one Brownian motion and a
     vector of `amplitudes` `(J, d)`. Without, they are Lagrangian: one rides on each landmark, with d Brownian
@@ -89,7 +89,7 @@ class Layer:
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """What a model of series has beside its layers. Its time runs from 0 to 1 over the span of the study.
+    """Hold what a model of series has beside its layers. Its time runs from 0 to 1 over the span of the study.
 
     The trend bends at `knots`. `slopes` `(n, n)` is the covariance of a subject's own steady change, which is nil at
     the time `pivot`. `error` `(n, n)` is that of each visit's error, beyond `observation_sd`.
@@ -104,7 +104,7 @@ class Course:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Landmarks that start at `template` with `momentum`, both `(N, d)`, and are observed at `time`.
+    """Represent landmarks that start at `template` with `momentum`, both `(N, d)`, and are observed at `time`.
 
     `kernel` and `kernel_scale` are the Hamiltonian's. They matter only if the momentum is not zero.
     With a `pose`, shapes are seen only after that alignment. With finite `tails`, each shape has a random factor

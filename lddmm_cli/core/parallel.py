@@ -1,4 +1,4 @@
-"""Chunks of work, spread over workers. How work is cut up and seeded never depends on who runs it."""
+"""Spread chunks of work over workers. How work is cut up and seeded never depends on who runs it."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +15,7 @@ Progress = Callable[[str, int, int], None]  # (what, done, total)
 
 
 class Purpose(IntEnum):
-    """Keeps the random streams of one seed apart. Add to the end: the values decide the numbers."""
+    """Keep the random streams of one seed apart. Add to the end: the values decide the numbers."""
 
     SIMULATE = auto()
     BRIDGE = auto()
@@ -42,7 +42,7 @@ def chunks(total: int, size: int) -> list[range]:
 
 @dataclass(frozen=True)
 class Pool:
-    """Any `concurrent.futures` executor, or none to work in the calling thread."""
+    """Represent any `concurrent.futures` executor, or none to work in the calling thread."""
 
     executor: Executor | None = None
     backlog: int | Callable[[], int] = 8  # Chunks under way at once. This bounds the memory that results take.

@@ -1,4 +1,4 @@
-"""What a model needs of the alignment whose nuisance directions it integrates out."""
+"""Define what a model needs of the alignment whose nuisance directions it integrates out."""
 
 from typing import Protocol, Self
 

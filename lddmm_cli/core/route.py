@@ -1,4 +1,4 @@
-"""The steps of a path, and what is seen of it: a single shape at its end, or a subject's shapes at its visits.
+"""Define the steps of a path, and what is seen of it: a single shape at its end, or a subject's shapes at its visits.
 
 Node k is the state before step k. Arrays are `(groups, rows, paths)`.
 """
@@ -19,7 +19,7 @@ def bridge_steps(time: float, steps: int) -> Array:
 
 
 class Route:
-    """Steps dt of one integrator, after which the landmarks are seen."""
+    """Represent steps dt of one integrator, after which the landmarks are seen."""
 
     def __init__(self, integrator: Integrator, dt: Array) -> None:
         self.integrator, self.pose = integrator, integrator.model.pose
@@ -107,7 +107,7 @@ class Route:
 
 
 class SeriesRoute(Route):
-    """A subject's way through its visits at `times`, which are in order. The node of each is in `stops`.
+    """Represent a subject's way through its visits at `times`, which are in order. The node of each is in `stops`.
 
     Half of the `steps` draw its baseline shape. It then gets the momentum, and follows its course at the other half
     to a unit of time; visits and knots add their own. To a visit before time 0, it first goes back along the trend.

@@ -1,1 +1,1 @@
-"""Estimation and scoring. Arrays in, arrays out: no files, no printing."""
+"""Estimate models and score shapes. Arrays in, arrays out: no files, no printing."""

@@ -1,4 +1,4 @@
-"""How unusual each shape is, and where, by its rank among the model's shapes."""
+"""Find how unusual each shape is, and where, by its rank among the model's shapes."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""Estimation on independent shapes: starting values, a fit of the layers, and then cross-validation."""
+"""Implement estimation on independent shapes: starting values, a fit of the layers, and then cross-validation."""
 
 from collections.abc import Callable, Collection
 from dataclasses import replace

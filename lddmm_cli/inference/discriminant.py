@@ -1,4 +1,4 @@
-"""Linear discriminant analysis with a ridge, whose size and whose temperature are chosen by cross-validation."""
+"""Implement linear discriminant analysis with a ridge, whose size and temperature are chosen by cross-validation."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,7 +24,7 @@ _LEAST_LOG = -20.0  # Of a probability, so that one mislabelled shape cannot dec
 
 @dataclass(frozen=True)
 class Labelled:
-    """Complete shapes, whose groups are numbered from 0."""
+    """Hold complete shapes, whose groups are numbered from 0."""
 
     y: Array  # (shapes, n)
     x: Array  # (shapes, k): other covariates
@@ -43,7 +43,7 @@ class Labelled:
 
 @dataclass(frozen=True)
 class Discriminant:
-    """The groups' means and the covariates' effects, with a covariance within groups that they all share."""
+    """Hold the groups' means and the covariates' effects, with a covariance within groups that they all share."""
 
     means: Array  # (groups, n)
     effects: Array  # (k, n)
@@ -119,7 +119,7 @@ class Discriminant:
 
 @dataclass(frozen=True)
 class Classifier:
-    """The discriminant of all the known shapes, and those that were each fitted and tuned without some subjects."""
+    """Hold the discriminant of all known shapes, and those that were each fitted and tuned without some subjects."""
 
     sample: Labelled
     pose: Pose | None

@@ -1,4 +1,4 @@
-"""Generalised least squares and whitening under the linearised model, for effects and their tests."""
+"""Implement generalised least squares and whitening under the linearised model, for effects and their tests."""
 
 from dataclasses import replace
 

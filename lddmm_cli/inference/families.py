@@ -1,4 +1,4 @@
-"""The model families. A command chooses one once, and calls the same methods on either.
+"""Define the model families. A command chooses one once, and calls the same methods on either.
 
 A single shape is not a series of one visit: as one, it would lose the shared proposal and the low-rank algebra.
 """

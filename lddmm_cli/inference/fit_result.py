@@ -1,4 +1,4 @@
-"""What every estimator returns."""
+"""Define what every estimator returns."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +8,10 @@ from .parameters.kind import Key
 
 
 class FitTrace(NamedTuple):
-    """A value for each iteration. Moments have the cost, a linear fit the log-likelihood, and EM that and the rest."""
+    """Hold a value for each iteration.
+
+    Moments have the cost, a linear fit the log-likelihood, and EM that and the rest.
+    """
 
     cost: Array | None = None
     log_likelihood: Array | None = None

@@ -1,4 +1,7 @@
-"""Which landmarks of a dense shape carry a layer's fields. Fields much nearer together than their scale add nothing."""
+"""Find which landmarks of a dense shape carry a layer's fields.
+
+Fields much nearer together than their scale add nothing.
+"""
 
 from collections.abc import Iterator
 from itertools import count

@@ -1,4 +1,4 @@
-"""Compactness, generalisation and specificity, of a model and of plain PCA."""
+"""Compute compactness, generalisation and specificity, of a model and of plain PCA."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,4 +1,4 @@
-"""A short trial of what the flow would gain over a linearised model, on a few unseen shapes or subjects."""
+"""Run a short trial of what the flow would gain over a linearised model, on a few unseen shapes or subjects."""
 
 from dataclasses import replace
 from functools import partial
@@ -27,7 +27,7 @@ _UNITS, _WORK = (4, 32), 2e7  # The fewest and the most; between those, a guide'
 
 
 class Pilot(NamedTuple):
-    """An entry for each shape or subject. Both are NaN if its bridges overflowed."""
+    """Hold an entry for each shape or subject. Both are NaN if its bridges overflowed."""
 
     gain: Array  # The flow's log-likelihood, less the linearised one. Few effective bridges make it too low.
     ess: Array

@@ -1,4 +1,4 @@
-"""What an estimator starts from, and what it ends with."""
+"""Define what an estimator starts from, and what it ends with."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from .parameters.vector import keys
 
 @dataclass(frozen=True)
 class ModelSetup:
-    """A checked model, in which ones stand in for the `auto` parameters, and what is left to the data."""
+    """Hold a checked model, in which ones stand in for the `auto` parameters, and what is left to the data."""
 
     model: Model
     auto: frozenset[Key] = frozenset()
@@ -42,7 +42,7 @@ class ModelSetup:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A model with every value chosen, and what cross-validation found on the way."""
+    """Hold a model with every value chosen, and what cross-validation found on the way."""
 
     model: Model
     effects: Array  # (k, N, d)

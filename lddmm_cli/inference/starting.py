@@ -1,4 +1,4 @@
-"""Starting values: what `auto` and `match` come to."""
+"""Find starting values: what `auto` and `match` come to."""
 
 from collections.abc import Collection
 from dataclasses import replace

@@ -1,1 +1,1 @@
-"""Files: landmark readers and writers, results and checkpoints."""
+"""Read and write files: landmark readers and writers, results and checkpoints."""

@@ -1,4 +1,4 @@
-"""What this process's control groups allow it. Containers and batch systems set their limits there."""
+"""Read what this process's control groups allow it. Containers and batch systems set their limits there."""
 
 from collections.abc import Iterator
 from contextlib import suppress

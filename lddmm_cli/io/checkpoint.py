@@ -1,4 +1,4 @@
-"""The state of a fit, kept beside its output until the fit is done."""
+"""Store the state of a fit beside its output until the fit is done."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields

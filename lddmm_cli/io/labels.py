@@ -1,4 +1,4 @@
-"""When two labels name one landmark, and what to do about shapes whose labels differ."""
+"""Decide when two labels name one landmark, and what to do about shapes whose labels differ."""
 
 import re
 import unicodedata

@@ -1,4 +1,4 @@
-"""What every reader takes and gives."""
+"""Define what every reader takes and gives."""
 
 import re
 from collections import Counter
@@ -23,14 +23,14 @@ REGISTER = "`slddmm register` brings such specimens into correspondence, and its
 
 
 class NoLandmarks(InputError):
-    """A sound file with nothing in it. Among others, it is a specimen that was skipped."""
+    """Report a sound file with nothing in it. Among others, it is a specimen that was skipped."""
 
     def __init__(self, message: str = "it holds no landmarks") -> None:
         super().__init__(message)
 
 
 class NoCorrespondence(InputError):
-    """Sound specimens, whose points do not correspond."""
+    """Report sound specimens, whose points do not correspond."""
 
     def __init__(self, message: str) -> None:
         super().__init__(message if REGISTER in message else f"{message}. {REGISTER}")
@@ -38,7 +38,7 @@ class NoCorrespondence(InputError):
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The keys under `data` that say how to read a file. None means: tell from the file."""
+    """Hold the keys under `data` that say how to read a file. None means: tell from the file."""
 
     encoding: str | None = None
     delimiter: str | None = None

@@ -1,4 +1,4 @@
-"""Where a shape came from: its file, and the photograph that it was digitised on."""
+"""Define where a shape came from: its file, and the photograph that it was digitised on."""
 
 from typing import NamedTuple
 
@@ -17,4 +17,4 @@ class Origin(NamedTuple):
 
 
 class Position(str):
-    """A shape's number in its file, which stands in for a name that it lacks."""
+    """Mark a shape's number in its file, which stands in for a name that it lacks."""

@@ -1,4 +1,4 @@
-"""Units of length, as files spell them."""
+"""Define units of length, as files spell them."""
 
 import re
 import unicodedata

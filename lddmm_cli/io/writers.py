@@ -1,4 +1,4 @@
-"""Landmarks and scores as text that other tools read."""
+"""Write landmarks and scores as text that other tools read."""
 
 import csv
 import io

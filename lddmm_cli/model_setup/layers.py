@@ -1,4 +1,4 @@
-"""The arrays of a model, from a file or from the config itself, made to agree with the data."""
+"""Build the arrays of a model, from a file or from the config itself, made to agree with the data."""
 
 import numpy as np
 

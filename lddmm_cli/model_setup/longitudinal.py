@@ -1,4 +1,4 @@
-"""What makes a config one of series, and what that changes in its model."""
+"""Decide what makes a config one of series, and what that changes in its model."""
 
 from dataclasses import replace
 

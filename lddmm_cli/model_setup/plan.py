@@ -15,7 +15,7 @@ from .source import SourceFit, inherit
 
 
 class Needs(NamedTuple):
-    """What a task wants of a config."""
+    """Say what a task wants of a config."""
 
     data: bool = False  # Else they are read only if the model needs them.
     fitting: bool = False
@@ -27,7 +27,7 @@ class Needs(NamedTuple):
 
 
 class Given(NamedTuple):
-    """What is in memory already, and stands in for a file."""
+    """Hold what is in memory already, and stands in for a file."""
 
     shapes: Any = None  # For `data.path`: an array, or `Landmarks`
     result: ResultFile | None = None  # For `model.from`

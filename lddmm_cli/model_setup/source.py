@@ -1,4 +1,4 @@
-"""What `model.from` offers a config."""
+"""Define what `model.from` offers a config."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

@@ -1,1 +1,1 @@
-"""Figures of results and configs."""
+"""Draw figures of results and configs."""

@@ -1,4 +1,4 @@
-"""An animated GIF of paths, or of a trend with its subjects."""
+"""Draw an animated GIF of paths, or of a trend with its subjects."""
 
 from collections.abc import Callable
 from typing import BinaryIO

@@ -1,4 +1,4 @@
-"""Panels for shapes that have a left and a right."""
+"""Define panels for shapes that have a left and a right."""
 
 import numpy as np
 

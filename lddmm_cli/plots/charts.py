@@ -1,4 +1,4 @@
-"""Panels that show numbers. Each draws on one pair of axes, and returns its title."""
+"""Define panels that show numbers. Each draws on one pair of axes, and returns its title."""
 
 import numpy as np
 from matplotlib.axes import Axes

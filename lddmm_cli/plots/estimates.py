@@ -1,4 +1,4 @@
-"""Panels that show a fit's estimates with their 95% intervals."""
+"""Define panels that show a fit's estimates with their 95% intervals."""
 
 from typing import Any
 

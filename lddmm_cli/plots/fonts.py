@@ -1,4 +1,4 @@
-"""Names in any script: drawn with a font that has them, or else spelled out."""
+"""Draw names in any script with a font that has them, or else spell them out."""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""The kinds of figure. Each is a list of panels."""
+"""Define the kinds of figure. Each is a list of panels."""
 
 from functools import partial
 

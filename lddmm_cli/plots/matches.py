@@ -1,4 +1,4 @@
-"""A contact sheet of a registration: each specimen over its registered surface, the worst first."""
+"""Draw a contact sheet of a registration: each specimen over its registered surface, the worst first."""
 
 import numpy as np
 from matplotlib.cm import ScalarMappable

@@ -1,4 +1,4 @@
-"""Panels that place each shape as a dot: by its principal components, its size or its canonical variates."""
+"""Define panels that place each shape as a dot: by its principal components, its size or its canonical variates."""
 
 import numpy as np
 from matplotlib.axes import Axes

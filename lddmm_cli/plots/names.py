@@ -1,4 +1,4 @@
-"""Names beside their points, placed so that none covers another."""
+"""Draw names beside their points, placed so that none covers another."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""What a figure is drawn from."""
+"""Define what a figure is drawn from."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

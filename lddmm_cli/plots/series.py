@@ -1,4 +1,4 @@
-"""Panels for subjects that are followed through time."""
+"""Define panels for subjects that are followed through time."""
 
 from typing import Any
 

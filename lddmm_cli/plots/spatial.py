@@ -1,4 +1,4 @@
-"""Panels that show shapes. Each draws one view, and returns its title."""
+"""Define panels that show shapes. Each draws one view, and returns its title."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Panels that show values on a surface, seen from four sides, or on a filled outline."""
+"""Define panels that show values on a surface, seen from four sides, or on a filled outline."""
 
 from functools import partial
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""Marks in space, seen along one axis. A 3-D shape is drawn as three such views."""
+"""Draw marks in space, seen along one axis. A 3-D shape is drawn as three such views."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,4 @@
-"""The specimens that `register` is given. All are read and checked before any is matched."""
+"""Prepare the specimens that `register` is given. All are read and checked before any is matched."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -34,7 +34,7 @@ _NOTABLE = 0.05  # The share of a surface, from which dropping it is warned of
 
 
 class Sampled(NamedTuple):
-    """What is kept of a specimen while the cohort is matched."""
+    """Hold what is kept of a specimen while the cohort is matched."""
 
     target: OrientedPoints  # Standardised
     standardising: Motion

@@ -1,4 +1,4 @@
-"""The shapes of a study, ready for a model."""
+"""Define the shapes of a study, ready for a model."""
 
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,4 +1,4 @@
-"""`data.faces`: the triangles that make landmarks a surface."""
+"""Prepare `data.faces`: the triangles that make landmarks a surface."""
 
 from dataclasses import replace
 from pathlib import Path

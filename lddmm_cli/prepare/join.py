@@ -22,7 +22,7 @@ _BY_ORDER = f"If the rows are in the shapes' order, set {KEY}.match: position"
 
 @dataclass(frozen=True)
 class Join:
-    """One way to join: the rows that each name finds in some columns. Without `titles`, it is by row order."""
+    """Hold one way to join: the rows that each name finds in some columns. Without `titles`, it is by row order."""
 
     titles: tuple[str, ...]
     cells: Sequence[str]

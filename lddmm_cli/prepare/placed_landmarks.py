@@ -1,4 +1,4 @@
-"""The anatomical landmarks that `register.landmarks` gives on a few specimens."""
+"""Prepare the anatomical landmarks that `register.landmarks` gives on a few specimens."""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The covariates at which shapes are simulated."""
+"""Prepare the covariates at which shapes are simulated."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,7 +25,7 @@ _VISITS = 5  # Unless their times are given
 
 
 class RowTable(dict[str, Sequence[str]]):
-    """A table in memory, whose rows are taken in turn as a file's are. A plain mapping's values are combined."""
+    """Hold a table in memory, whose rows are taken in turn as a file's are. A plain mapping's values are combined."""
 
 
 def scenario(given: CovariateFile | Table | None, design: Design | None, samples: int, seed: int) -> Table:

@@ -1,4 +1,4 @@
-"""Left and right: `data.pairs` for a symmetric object, and `data.side` for paired organs."""
+"""Prepare left and right: `data.pairs` for a symmetric object, and `data.side` for paired organs."""
 
 import re
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""`data.sliders` and `data.surface`: the landmarks that slide."""
+"""Prepare `data.sliders` and `data.surface`: the landmarks that slide."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The file that a command is given: a result, a config, or landmarks alone."""
+"""Define the file that a command is given: a result, a config, or landmarks alone."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -35,7 +35,7 @@ class OpenSpecimen(NamedTuple):
 
 
 class SpecimenSource(NamedTuple):
-    """A file and the labels to take from it, or else an outline that has been read."""
+    """Name a file and the labels to take from it, or else an outline that has been read."""
 
     name: str
     path: Path

@@ -1,4 +1,4 @@
-"""The steps of preparation, in their one order."""
+"""Define the steps of preparation, in their one order."""
 
 from dataclasses import replace
 

@@ -33,7 +33,7 @@ def with_both_sides(individuals: np.ndarray, right: Mask, usable: Mask) -> Mask:
 
 
 class PairedOrgans:
-    """The mean shape of each side, for the individuals who have both."""
+    """Hold the mean shape of each side, for the individuals who have both."""
 
     def __init__(self, data: PreparedData, spec: Data) -> None:
         individuals, right = individuals_of(data, spec), right_sides(data.raw, spec)

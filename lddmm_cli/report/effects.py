@@ -1,4 +1,4 @@
-"""Summary rows for effects and replicates."""
+"""Write summary rows for effects and replicates."""
 
 from itertools import groupby
 

@@ -1,4 +1,4 @@
-"""A model's parameters as summary rows, with their standard errors where it was fitted."""
+"""Write a model's parameters as summary rows, with their standard errors where it was fitted."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""The summaries of `info`, `compare` and `warp`."""
+"""Write the summaries of `info`, `compare` and `warp`."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The summary of a result: whether to trust it, what the shapes show, and then the model and its computation."""
+"""Write the summary of a result: whether to trust it, what the shapes show, and then the model and its computation."""
 
 import numpy as np
 

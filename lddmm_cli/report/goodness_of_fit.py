@@ -1,4 +1,4 @@
-"""Summary rows on how well a model describes its data, and on how well the computation went."""
+"""Write summary rows on how well a model describes its data, and on how well the computation went."""
 
 import numpy as np
 

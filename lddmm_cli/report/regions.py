@@ -1,4 +1,4 @@
-"""Places and regions of a surface, in words."""
+"""Write places and regions of a surface, in words."""
 
 from collections.abc import Sequence
 

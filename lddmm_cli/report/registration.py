@@ -1,4 +1,4 @@
-"""The summary of a registration, with the worst matches first."""
+"""Write the summary of a registration, with the worst matches first."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Summary rows for subjects that are followed through time."""
+"""Write summary rows for subjects that are followed through time."""
 
 from collections.abc import Mapping
 

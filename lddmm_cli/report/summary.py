@@ -1,4 +1,4 @@
-"""The form of what a command prints."""
+"""Define the form of what a command prints."""
 
 import textwrap
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The tables of `test` and of `classify`, for a terminal and for the report."""
+"""Write the tables of `test` and of `classify`, for a terminal and for the report."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Whether to trust a result, and what to do next, in plain words."""
+"""Say whether to trust a result, and what to do next, in plain words."""
 
 import shlex
 from pathlib import Path

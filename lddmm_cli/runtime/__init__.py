@@ -1,1 +1,1 @@
-"""Threads, Dask clusters and memory estimates. Nothing here changes a number."""
+"""Manage threads and Dask clusters, and estimate memory. Nothing here changes a number."""

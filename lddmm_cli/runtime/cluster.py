@@ -1,4 +1,4 @@
-"""The workers of a Dask scheduler, as an executor that notices when they go, come or differ."""
+"""Define the workers of a Dask scheduler, as an executor that notices when they go, come or differ."""
 
 import hashlib
 import importlib

@@ -1,4 +1,4 @@
-"""How long Monte Carlo EM is likely to take, from the sizes of its work. It is good to a factor of about three."""
+"""Find how long Monte Carlo EM is likely to take, from the sizes of its work. It is good to a factor of about three."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ _MOVE = 11  # Sweeps, in a move of a chain
 
 
 class Durations(NamedTuple):
-    """Seconds on one core, for one shape or subject."""
+    """Hold seconds on one core, for one shape or subject."""
 
     sweep: float  # Of 16 bridges
     frozen: float  # To make that guide

@@ -1,4 +1,4 @@
-"""Rough upper estimates, in bytes, of the memory and disk that a command will take."""
+"""Compute rough upper estimates, in bytes, of the memory and disk that a command will take."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

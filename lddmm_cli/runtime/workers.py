@@ -1,4 +1,4 @@
-"""Who does the work: threads on this machine, or the workers of a Dask scheduler."""
+"""Decide who does the work: threads on this machine, or the workers of a Dask scheduler."""
 
 import ctypes
 import math

@@ -1,1 +1,1 @@
-"""What can be said of landmarks without a model: alignment, outlines, sample statistics and screening."""
+"""Define what can be said of landmarks without a model: alignment, outlines, sample statistics and screening."""

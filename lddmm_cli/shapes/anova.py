@@ -1,4 +1,4 @@
-"""The table of a Procrustes ANOVA: sums of squares, each term's error stratum, F and the effect size Z."""
+"""Compute the table of a Procrustes ANOVA: sums of squares, each term's error stratum, F and the effect size Z."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ _NEGLIGIBLE = 0.01  # Of a term: with less in one stratum, it lies in the other.
 
 @dataclass(frozen=True, kw_only=True)
 class Anova:
-    """The fields of `slddmm test --json`, which `docs/reference/commands.md` describes."""
+    """Hold the fields of `slddmm test --json`, which `docs/reference/commands.md` describes."""
 
     terms: list[Row] = field(default_factory=list)  # Without effects, these seven are empty.
     residual: Row = field(default_factory=dict)
@@ -43,7 +43,7 @@ class Anova:
 
 
 class VariationSource(NamedTuple):
-    """A source of variation."""
+    """Hold a source of variation."""
 
     term: str
     df: int
@@ -58,7 +58,7 @@ class VariationSource(NamedTuple):
 
 
 class SumsOfSquares:
-    """The sources of variation in y `(shapes, columns)`. `subject` is the title of the subjects' column."""
+    """Hold the sources of variation in y `(shapes, columns)`. `subject` is the title of the subjects' column."""
 
     def __init__(self, tests: Hypotheses, y: Array, subject: str = "subject") -> None:
         self.tests, self.y, self.subject = tests, y - y.mean(0), subject

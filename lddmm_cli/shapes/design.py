@@ -57,7 +57,7 @@ def source_of(variable: str, table: Table) -> tuple[str, str]:
 
 @dataclass(frozen=True)
 class Variable:
-    """A number or its logarithm; or, with `levels`, a set of groups."""
+    """Represent a number or its logarithm; or, with `levels`, a set of groups."""
 
     name: str
     column: str
@@ -93,7 +93,7 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """The `terms`, for a sample with these `covariates`.
+    """Represent the `terms`, for a sample with these `covariates`.
 
     Every variable is taken about that sample's mean, and so is every product. So the template is the mean shape, and
     a term that is also in an interaction has its average effect. A product of factors whose last is no term of its

@@ -1,4 +1,4 @@
-"""The null hypotheses of a design's terms, each with the units that are independent under it."""
+"""Define the null hypotheses of a design's terms, each with the units that are independent under it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -76,7 +76,7 @@ class Hypothesis:
 
 @dataclass(frozen=True)
 class Hypotheses:
-    """A design's terms, on its own sample, under one `type` of sums of squares."""
+    """Represent a design's terms, on its own sample, under one `type` of sums of squares."""
 
     design: Design
     subjects: np.ndarray

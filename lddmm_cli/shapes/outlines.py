@@ -1,4 +1,4 @@
-"""Landmarks that are points along an outline."""
+"""Find and resample landmarks that are points along an outline."""
 
 import numpy as np
 

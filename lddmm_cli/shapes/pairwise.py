@@ -12,7 +12,7 @@ from .regression import beyond, group_means, span, with_intercept
 
 
 class PairwiseTests:
-    """The groups of a `term` that is one factor, given the terms that do not contain it."""
+    """Compare the groups of a `term` that is one factor, given the terms that do not contain it."""
 
     def __init__(self, tests: Hypotheses, term: int, permutations: PermutationTest) -> None:
         (variable,) = tests.design.factors(term)

@@ -1,4 +1,4 @@
-"""Resampling tests of one term in a regression, on the residuals of the model without it.
+"""Implement resampling tests of one term in a regression, on the residuals of the model without it.
 
 The classical test permutes them (Freedman and Lane, 1983), and so takes all the units to vary alike. The robust one
 is a restricted wild bootstrap: it changes the sign of each unit's residuals, and divides by a sandwich variance.
@@ -37,7 +37,7 @@ def sandwich(hypothesis: Hypothesis) -> sparse.csr_array:
 
 
 class FRatio:
-    """A term's sum of squares over a quadratic form in the residuals, for each part of `(rows, parts, columns)`.
+    """Divide a term's sum of squares by a quadratic form in the residuals, for each part of `(rows, parts, columns)`.
 
     A trial rearranges the design in the place of the shapes, which makes all the trials one matrix product.
     """
@@ -76,7 +76,7 @@ class FRatio:
 
 @dataclass(frozen=True)
 class PermutationTest:
-    """A test by `count` random trials, whose numbers do not depend on the pool."""
+    """Run a test by `count` random trials, whose numbers do not depend on the pool."""
 
     count: int
     seed: int = 0

@@ -1,4 +1,7 @@
-"""Least squares of shapes `(n, N, d)` on the columns x `(n, k)`. Each landmark uses the shapes that have it."""
+"""Implement least squares of shapes `(n, N, d)` on the columns x `(n, k)`.
+
+Each landmark uses the shapes that have it.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

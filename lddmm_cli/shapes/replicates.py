@@ -1,4 +1,4 @@
-"""What repeated digitisings of the same shapes say: each landmark's error, the repeatability, and raters' biases."""
+"""Measure, from repeated digitisings, each landmark's error, the repeatability, and raters' biases."""
 
 from dataclasses import dataclass, replace
 

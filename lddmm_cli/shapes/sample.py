@@ -1,4 +1,4 @@
-"""Aligned shapes, with what a study knows of them: their covariates' effects, and which belong together."""
+"""Define aligned shapes, with what a study knows of them: their covariates' effects, and which belong together."""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""Signs of faults in a sample: pose that was not removed, mirror images, gross outliers, flatness and swapped pairs."""
+"""Find signs of faults in a sample: leftover pose, mirror images, gross outliers, flatness and swapped pairs."""
 
 import numpy as np
 

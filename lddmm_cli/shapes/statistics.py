@@ -1,4 +1,4 @@
-"""Sample moments of shapes `(n, N, d)` with missing landmarks, and distances between covariances."""
+"""Compute sample moments of shapes `(n, N, d)` with missing landmarks, and distances between covariances."""
 
 from typing import NamedTuple
 
@@ -68,7 +68,7 @@ class PrincipalComponents(NamedTuple):
 
 
 class Allometry(NamedTuple):
-    """The regression of aligned shapes on the logarithm of their size."""
+    """Hold the regression of aligned shapes on the logarithm of their size."""
 
     log_sizes: Array  # (n,)
     slope: Array  # (N, d)

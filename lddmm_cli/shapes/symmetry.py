@@ -1,4 +1,4 @@
-"""The Procrustes ANOVA of symmetry (Klingenberg, Barluenga and Meyer, 2002), and each specimen's asymmetry."""
+"""Compute the Procrustes ANOVA of symmetry (Klingenberg, Barluenga and Meyer, 2002), and each specimen's asymmetry."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from .regression import group_means, narrowed, summing
 
 @dataclass(frozen=True)
 class Asymmetry:
-    """Each specimen's departure from its own symmetric form. Of paired organs, that is half of right less left."""
+    """Hold each specimen's departure from its own symmetric form. Of paired organs, that is half of right less left."""
 
     names: list[str]
     mean: Array  # (N, d): the symmetric mean shape
@@ -30,7 +30,7 @@ class Asymmetry:
 
 
 class SymmetryAnova:
-    """Rows y `(shapes, columns)` of `individuals`, numbered from 0, who each have a `right` and another side.
+    """Analyse rows y `(shapes, columns)` of `individuals`, numbered from 0, who each have a `right` and another side.
 
     An object's two sides are its shape and the mirror image of that. Under the null hypothesis of no fluctuating
     asymmetry, the rows of each of the `blocks` are exchangeable: those two, or all of an individual's organs.

@@ -1,4 +1,4 @@
-"""How landmarks are related: along curves, as semilandmarks, as left and right, and as the corners of faces."""
+"""Define how landmarks are related: along curves, as semilandmarks, as left and right, and as the corners of faces."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence

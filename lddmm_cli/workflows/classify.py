@@ -40,7 +40,7 @@ _OWN_COLUMNS = "shape", "known", "predicted", "percentile", "fits_no_group"
 
 @dataclass(frozen=True)
 class Classification:
-    """The fields of `slddmm classify --json`, which `docs/reference/commands.md` describes."""
+    """Hold the fields of `slddmm classify --json`, which `docs/reference/commands.md` describes."""
 
     by: str
     given: list[str]

@@ -1,4 +1,4 @@
-"""The config for a cohort of meshes, masks or outlines: `init` writes it, and `register` uses it unwritten."""
+"""Write the config for a cohort of meshes, masks or outlines: `init` writes it, and `register` uses it unwritten."""
 
 from collections.abc import Sequence
 from contextlib import suppress

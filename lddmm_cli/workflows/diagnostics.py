@@ -1,4 +1,4 @@
-"""The named checks of a result, and other warnings. Each says what is wrong, and what to do about it."""
+"""Define the named checks of a result, and other warnings. Each says what is wrong, and what to do about it."""
 
 from collections.abc import Collection, Iterable, Sequence
 

@@ -1,4 +1,4 @@
-"""The synthetic data that `init --example` writes. No measurement of anyone went into them."""
+"""Build the synthetic data that `init --example` writes. No measurement of anyone went into them."""
 
 import io
 from dataclasses import replace

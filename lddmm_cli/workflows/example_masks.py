@@ -1,4 +1,4 @@
-"""The synthetic segmentations that `init --example` writes. No scan of anyone went into them."""
+"""Build the synthetic segmentations that `init --example` writes. No scan of anyone went into them."""
 
 import gzip
 

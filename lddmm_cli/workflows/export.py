@@ -28,7 +28,7 @@ _COMPONENTS = 10
 
 
 class Wanted(NamedTuple):
-    """What is to be written, and how."""
+    """Say what is to be written, and how."""
 
     what: str
     rank: bool = False

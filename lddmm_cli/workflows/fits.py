@@ -1,4 +1,4 @@
-"""What every fit does before its optimiser starts, and once it has stopped."""
+"""Define what every fit does before its optimiser starts, and once it has stopped."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

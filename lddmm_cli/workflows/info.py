@@ -1,4 +1,4 @@
-"""The facts that `slddmm info` gives, as values that JSON can hold."""
+"""Compute the facts that `slddmm info` gives, as values that JSON can hold."""
 
 from collections.abc import Sequence
 from pathlib import Path

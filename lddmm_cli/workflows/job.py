@@ -1,4 +1,4 @@
-"""One run of a config: everything that is checked before the work starts, and the result that it ends in."""
+"""Define one run of a config: everything that is checked before the work starts, and the result that it ends in."""
 
 import hashlib
 import io
@@ -36,7 +36,7 @@ from .scans import MatchedScans, matching_for
 
 @dataclass(frozen=True)
 class Run:
-    """How a job is carried out. None of it changes the numbers."""
+    """Say how a job is carried out. None of it changes the numbers."""
 
     output: Path | None = None  # None keeps the result in memory, and makes no checkpoints.
     jobs: int | None = None  # None: the allowed cores

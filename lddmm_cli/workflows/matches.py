@@ -34,7 +34,7 @@ class _Item(NamedTuple):
 
 @dataclass(frozen=True)
 class Matches:
-    """A template in the data's units, and its deformation and pose in each specimen's own coordinates."""
+    """Hold a template in the data's units, and its deformation and pose in each specimen's own coordinates."""
 
     cohort: Cohort
     sampled: list[Sampled]

@@ -1,4 +1,4 @@
-"""The config that suits most landmarks: `init` writes it, and the short commands use it unwritten."""
+"""Write the config that suits most landmarks: `init` writes it, and the short commands use it unwritten."""
 
 import os
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The config that a landmark file or a result stands for, where a command is given one in the place of a config."""
+"""Define the config that a landmark file or a result stands for, where a command is given one in its place."""
 
 from pathlib import Path
 from typing import Any

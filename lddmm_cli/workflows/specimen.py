@@ -1,4 +1,4 @@
-"""One specimen's landmarks in its own coordinates, and the way from those to a result's frame."""
+"""Define one specimen's landmarks in its own coordinates, and the way from those to a result's frame."""
 
 from collections.abc import Mapping
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""What a study exports besides shapes and scores: components, means, effects and the tables of `test`."""
+"""Build what a study exports besides shapes and scores: components, means, effects and the tables of `test`."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

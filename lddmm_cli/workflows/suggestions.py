@@ -1,4 +1,4 @@
-"""What `init` makes of a study: the column of times, sliders and pairs, and the effects and the fit to start with."""
+"""Choose what `init` suggests: the column of times, sliders and pairs, the effects and the first fit."""
 
 from collections.abc import Sequence
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""The symmetry table of `test`."""
+"""Compute the symmetry table of `test`."""
 
 import numpy as np
 

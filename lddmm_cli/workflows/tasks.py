@@ -1,4 +1,4 @@
-"""The commands that run a config, in one table, and what is done for each before its own work starts."""
+"""Define the commands that run a config, in one table, and what is done for each before its own work starts."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

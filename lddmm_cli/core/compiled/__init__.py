@@ -1,1 +1,1 @@
-"""The inner loops, compiled by numba. Only `core.integrator` calls them."""
+"""Define the inner loops, compiled by numba. Only `core.integrator` calls them."""

@@ -1,4 +1,4 @@
-"""The Heun step for WIDTH paths at a time, and its adjoint.
+"""Implement the Heun step for WIDTH paths at a time, and its adjoint.
 
 Drift and noise are one operation: push (q, p) along a sum of kernel-weighted vectors,
 

@@ -1,4 +1,4 @@
-"""The kernels, as functions of u = |x|^2 / scale^2. Each works on floats and on lanes."""
+"""Compute the kernels, as functions of u = |x|^2 / scale^2. Each works on floats and on lanes."""
 
 import math
 from typing import Any

@@ -1,4 +1,4 @@
-"""A SIMD value for numba: one number, or one point, from each of WIDTH paths.
+"""Define a SIMD value for numba: one number, or one point, from each of WIDTH paths.
 
 With it a loop over landmark pairs reads like its formula, and is vectorised across paths by construction
 rather than at the compiler's discretion. `Lanes(1)` is a number and `Lanes(d)` a point. `+ - * /` work

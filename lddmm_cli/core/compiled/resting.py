@@ -1,4 +1,4 @@
-"""The noise matrix of landmarks at rest, as a table of kernel values that many paths share.
+"""Define the noise matrix of landmarks at rest, as a table of kernel values that many paths share.
 
 The table is `(groups, N, smooth fields)`: a pointwise field has no column. With one group, it serves every group.
 """

@@ -1,4 +1,4 @@
-"""Arrays `(rows, WIDTH)` in which a loop keeps WIDTH paths, and the way to them from `(groups, rows, paths)`."""
+"""Define arrays `(rows, WIDTH)` in which a loop keeps WIDTH paths, and the way to them from `(groups, rows, paths)`."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The dynamics linearised at one state, as dense matrices, and the moment equations built on them.
+"""Define the dynamics linearised at one state, as dense matrices, and the moment equations built on them.
 
 For a pair of a landmark and a field, with x = q_i - c_j: grad k = alpha x, grad alpha = beta x and
 grad beta = gamma x. The Stratonovich correction is a sum over the same pairs,
@@ -18,7 +18,7 @@ from .kernels import kernel
 
 
 class _Pair(NamedTuple):
-    """The kernel between a landmark and a field, and the factors that the formulas above make of it."""
+    """Hold the kernel between a landmark and a field, and the factors that the formulas above make of it."""
 
     k: float
     alpha: float

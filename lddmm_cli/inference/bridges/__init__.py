@@ -1,1 +1,1 @@
-"""Paths steered towards observed shapes, and the likelihood that their weights estimate."""
+"""Define paths steered towards observed shapes, and the likelihood that their weights estimate."""

@@ -1,4 +1,4 @@
-"""How shapes and their bridges are cut into pieces of work, and the random numbers of each."""
+"""Decide how shapes and their bridges are cut into pieces of work, and the random numbers of each."""
 
 from collections.abc import Sequence
 

@@ -15,7 +15,7 @@ _WORK = 40_000  # Units that are scored in full, times their landmarks squared: 
 
 
 class Shortfall(NamedTuple):
-    """How far a quick score lies under a full one, in nats."""
+    """Say how far a quick score lies under a full one, in nats."""
 
     full: Mask  # Which units were scored in full
     mean: float

@@ -39,7 +39,7 @@ from .batches import chi_square, normal_score, unpacked
 
 @dataclass(frozen=True)
 class Sweep:
-    """Bridges, with what a reverse pass needs of them."""
+    """Hold bridges, with what a reverse pass needs of them."""
 
     x: list[Array]
     log_weight: Array  # (shapes, bridges)
@@ -53,7 +53,7 @@ class Sweep:
 
 
 class FilteredGuide:
-    """Guides bridges to shapes y `(shapes, n)`, which are NaN where not observed."""
+    """Guide bridges to shapes y `(shapes, n)`, which are NaN where not observed."""
 
     def __init__(self, route: Route, response: Response, y: Array, conditioning: Conditioning | None = None) -> None:
         self.route, self.response, self.dt, start = route, response, route.dt, route.start[None, :, None]

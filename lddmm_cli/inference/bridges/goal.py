@@ -1,4 +1,4 @@
-"""What bridges lead to, and how their states are to be read beside it."""
+"""Define what bridges lead to, and how their states are to be read beside it."""
 
 from typing import Protocol
 
@@ -10,7 +10,7 @@ from ..covariance.subspace import pose_fit
 
 
 class Goal(Protocol):
-    """L landmarks: those of a shape, or of all the visits of a series."""
+    """Represent L landmarks: those of a shape, or of all the visits of a series."""
 
     origin: Array  # (L, d): each one if it is observed, and else any place near it
     missing: Mask  # (L,)
@@ -26,7 +26,7 @@ class Goal(Protocol):
 
 
 class ShapeGoal:
-    """A shape y `(n,)`, whose pose is matched on its observed landmarks."""
+    """Represent a shape y `(n,)`, whose pose is matched on its observed landmarks."""
 
     def __init__(self, route: Route, y: Array) -> None:
         self.model = model = route.integrator.model

@@ -1,4 +1,4 @@
-"""The `gradient-flow` bridge of Arnaudon, Holm, Pai and Sommer.
+"""Implement the `gradient-flow` bridge of Arnaudon, Holm, Pai and Sommer.
 
 The noise is shifted by u dt, which adds the drift S u to both q and p, with
 
@@ -35,7 +35,7 @@ class GradientFlowSweep:
 
 
 class GradientFlowGuide:
-    """Guides bridges to shapes y `(shapes, n)`, which are NaN where not observed."""
+    """Guide bridges to shapes y `(shapes, n)`, which are NaN where not observed."""
 
     def __init__(self, route: Route, prior: Linearised, y: Array, gain: float) -> None:
         self.route, integrator, dt = route, route.integrator, route.dt

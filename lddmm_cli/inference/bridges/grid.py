@@ -1,4 +1,4 @@
-"""How many time steps a model needs."""
+"""Find how many time steps a model needs."""
 
 from ...core.model import Model
 from ...core.route import bridge_steps
@@ -9,7 +9,7 @@ _SMALL_ERROR = 0.15  # Of the shapes' spread: it adds about 2% to their variance
 
 
 class StepTrials:
-    """The errors of one model on grids of bridge steps. Each grid is tried once."""
+    """Find the errors of one model on grids of bridge steps. Each grid is tried once."""
 
     def __init__(self, model: Model) -> None:
         self.model = model

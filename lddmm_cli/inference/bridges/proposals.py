@@ -1,4 +1,7 @@
-"""The proposals for importance sampling, in order of cost. The weights are exact under any, only more or less even."""
+"""Define the proposals for importance sampling, in order of cost.
+
+The weights are exact under any, only more or less even.
+"""
 
 from collections.abc import Mapping
 from enum import IntEnum
@@ -41,7 +44,7 @@ def scatter(log_weight: Array) -> Array:
 
 
 class ProposalFactory(Protocol):
-    """The guides of one model, to shapes or to series."""
+    """Represent the guides of one model, to shapes or to series."""
 
     def chunk_size(self, shapes: int, bridges: int, rung: int) -> int:
         """Return how many of them to draw together."""
@@ -51,7 +54,10 @@ class ProposalFactory(Protocol):
 
 
 class ProposalFamily:
-    """The guides along one route. The shared one is made at once, unless the `least` that is wanted is above it."""
+    """Represent the guides along one route.
+
+    The shared one is made at once, unless the `least` that is wanted is above it.
+    """
 
     def __init__(self, route: Route, least: int = Rung.SHARED) -> None:
         integrator, dt = route.integrator, route.dt

@@ -41,7 +41,7 @@ class BridgeOptions:
 
 @dataclass(frozen=True)
 class QuickOptions(BridgeOptions):
-    """One round of bridges, on the cheapest guide that knows the shape."""
+    """Hold one round of bridges, on the cheapest guide that knows the shape."""
 
     bridges: int = WIDTH
     paths: int = 0
@@ -83,7 +83,7 @@ def reach(
 
 
 class _Bridging:
-    """The work on a few shapes y `(shapes, n)`."""
+    """Do the work on a few shapes y `(shapes, n)`."""
 
     def __init__(
         self, proposals: ProposalFamily, goals: Sequence[Goal], y: Array,

@@ -22,7 +22,7 @@ _STRONGEST = 10.0  # A force is cut off here. Any force leaves the posterior exa
 
 
 class Chains:
-    """Bridges with innovations z `(shapes, rows, bridges)`. Each shape has a stream and a `step_size`."""
+    """Represent bridges with innovations z `(shapes, rows, bridges)`. Each shape has a stream and a `step_size`."""
 
     def __init__(self, guide: FilteredGuide, z: Array, rngs: Sequence[np.random.Generator], step_size: Array) -> None:
         self.guide, self.z, self.rngs, self.step_size = guide, z, rngs, step_size

@@ -1,4 +1,4 @@
-"""Running weighted moments of the bridges to a shape, and the scores that they give."""
+"""Compute running weighted moments of the bridges to a shape, and the scores that they give."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
@@ -16,7 +16,7 @@ COLLAPSED = 10  # An effective sample below this is too small for its own standa
 
 @dataclass(frozen=True)
 class Scores:
-    """What bridges say of each shape. The first axis is the shape."""
+    """Hold what bridges say of each shape. The first axis is the shape."""
 
     log_likelihood: Array
     log_likelihood_se: Array
@@ -60,7 +60,7 @@ class Scores:
 
 
 class WeightedMoments:
-    """Running sums over the bridges to one goal, so that memory does not grow with their number."""
+    """Keep running sums over the bridges to one goal, so that memory does not grow with their number."""
 
     def __init__(self, goal: Goal, route: Route, kept: int, rng: np.random.Generator) -> None:
         N, d = goal.origin.shape

@@ -1,1 +1,1 @@
-"""Covariance matrices, the subspace that is observed, and Gaussian and Student densities on it."""
+"""Define covariance matrices, the subspace that is observed, and Gaussian and Student densities on it."""

@@ -1,4 +1,4 @@
-"""Gaussian and Student densities of what is seen of a shape."""
+"""Compute Gaussian and Student densities of what is seen of a shape."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from .subspace import ObservedSubspace, nuisance_within
 
 
 class Distances(NamedTuple):
-    """All that an elliptical density needs of each shape."""
+    """Represent all that an elliptical density needs of each shape."""
 
     squared: Array  # Mahalanobis
     log_det: Array  # Of the covariance of what is seen
@@ -91,7 +91,7 @@ def lacking_error(precision: Matrix, weighed: Array, noise: Array) -> Array:
 
 
 class Conditional:
-    """The law of a shape's `hidden` coordinates given the others, from the `precision` of a complete shape.
+    """Represent the law of a shape's `hidden` coordinates given the others, from the `precision` of a complete shape.
 
     Its covariance is zero along nuisance directions that move hidden coordinates alone, since those mean nothing.
     """

@@ -1,4 +1,4 @@
-"""The leading eigenvectors of a covariance that may be too large to decompose whole."""
+"""Find the leading eigenvectors of a covariance that may be too large to decompose whole."""
 
 from collections.abc import Callable
 from typing import NamedTuple

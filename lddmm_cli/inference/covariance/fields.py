@@ -1,4 +1,4 @@
-"""Products with the unit noise U = kernels (x) I of fields at rest, which is never formed.
+"""Implement products with the unit noise U = kernels (x) I of fields at rest, which is never formed.
 
 Kernels are `(N, J)`. U has a row for each coordinate, and a column for each field and axis.
 """

@@ -1,4 +1,4 @@
-"""Linear algebra on stacks of covariance matrices."""
+"""Implement linear algebra on stacks of covariance matrices."""
 
 import numpy as np
 

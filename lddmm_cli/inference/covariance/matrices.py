@@ -1,4 +1,4 @@
-"""Symmetric matrices, held in full or as blocks plus a part of low rank. Both kinds have the same methods.
+"""Define symmetric matrices, held in full or as blocks plus a part of low rank. Both kinds have the same methods.
 
 The covariance of a dense shape is of the second kind, and so are its precision and the information in it.
 """
@@ -63,7 +63,7 @@ class FullMatrix:
 
 @dataclass(frozen=True, eq=False)
 class BlockPlusLowRank:
-    """The `parts` `(J, k, k)` in the rows and columns `places` `(J, k)`, plus `basis @ diag(weights) @ basis.T`.
+    """Represent the `parts` `(J, k, k)` in rows and columns `places` `(J, k)`, plus `basis @ diag(weights) @ basis.T`.
 
     Every row is in just one block.
     """

@@ -1,4 +1,4 @@
-"""The observed subspace of a shape: the coordinates that are present, less the nuisance directions."""
+"""Define the observed subspace of a shape: the coordinates that are present, less the nuisance directions."""
 
 from dataclasses import dataclass
 

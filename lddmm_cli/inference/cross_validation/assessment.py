@@ -101,7 +101,7 @@ def assess(
 
 @dataclass(frozen=True)
 class _Assessor:
-    """Fills the rows of an `Assessment`, for shapes that lack the same landmarks."""
+    """Fill the rows of an `Assessment`, for shapes that lack the same landmarks."""
 
     calibration: Calibration
     model: Model

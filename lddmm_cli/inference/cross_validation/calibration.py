@@ -1,4 +1,4 @@
-"""The folds' Gaussian models, and the left-out shapes' distances under them with some landmarks masked."""
+"""Define the folds' Gaussian models, and the left-out shapes' distances under them with some landmarks masked."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class Calibration:
 
 
 class MaskedReference:
-    """The left-out shapes, with the `hidden` coordinates `(n,)` hidden from them too."""
+    """Represent the left-out shapes, with the `hidden` coordinates `(n,)` hidden from them too."""
 
     def __init__(self, calibration: Calibration, model: Model, hidden: Mask) -> None:
         self.calibration, self.hidden, self.tails, self.pose = calibration, hidden, model.tails, model.pose

@@ -1,4 +1,4 @@
-"""Variance components: covariances that add up, and whose weights cross-validation chooses."""
+"""Define variance components: covariances that add up, and whose weights cross-validation chooses."""
 
 from collections.abc import Collection
 from copy import copy
@@ -29,7 +29,7 @@ COMPONENTS = [layer_noise, even_noise, sample_modes, white_error]
 
 
 class VarianceComponents:
-    """The components of a `model` of layers and of its `residuals` `(shapes, n)`, in at `most` so many modes."""
+    """Hold the components of a `model` of layers and of its `residuals` `(shapes, n)`, in at `most` so many modes."""
 
     def __init__(self, model: Model, residuals: Array, most: int) -> None:
         self.model, self.linear, m = model, linearised(Integrator(model)), model.noise_size

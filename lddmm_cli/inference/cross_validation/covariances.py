@@ -1,4 +1,7 @@
-"""The variance components' covariances of a shape, kept whole or in low rank. Both kinds have the same methods."""
+"""Define the variance components' covariances of a shape, kept whole or in low rank.
+
+Both kinds have the same methods.
+"""
 
 from typing import Any, NamedTuple
 

@@ -29,7 +29,7 @@ _REFIT_STEPS = 3  # Of Fisher scoring: from the fit to all the shapes, enough to
 
 @dataclass(frozen=True)
 class ShapeFold:
-    """A linearised model, and the shapes that it has not seen."""
+    """Hold a linearised model, and the shapes that it has not seen."""
 
     mean: Array  # (n,)
     covariances: Covariances
@@ -85,7 +85,7 @@ class ShapeFold:
 
 
 class LeftOut(NamedTuple):
-    """A model as it would have been without some of a sample's shapes or subjects."""
+    """Hold a model as it would have been without some of a sample's shapes or subjects."""
 
     model: Model
     rows: Mask
@@ -98,7 +98,7 @@ def assign_folds(subjects: np.ndarray, seed: int) -> np.ndarray:
 
 
 class Refits:
-    """How a fit of `parameters` to a sample would have changed without some of its shapes.
+    """Find how a fit of `parameters` to a sample would have changed without some of its shapes.
 
     The change is that of the linearised fit, which stands in for the nonlinear one.
     """

@@ -58,7 +58,7 @@ def seen_normals(template: Surface, shape: Array) -> Array:
 
 @dataclass(frozen=True)
 class Heights:
-    """Observes shapes along `normals` `(N, d)`, which are zero where nothing is seen, with independent errors."""
+    """Observe shapes along `normals` `(N, d)`, which are zero where nothing is seen, with independent errors."""
 
     calibration: Calibration
     normals: Array

@@ -1,4 +1,4 @@
-"""The kinds of variance component.
+"""Define the kinds of variance component.
 
 Each function is given a model of layers, and the shapes' most likely driving noise z `(shapes, m)` if modes are wanted.
 """
@@ -21,7 +21,7 @@ _MOST_PRODUCTS = 400  # Columns of the tapered root: the largest, and four times
 
 
 class VarianceComponent(NamedTuple):
-    """A part of the covariance, in terms that a model can hold: its fields, its modes and its observation error."""
+    """Give a part of the covariance in a model's own terms: its fields, its modes and its observation error."""
 
     name: str
     changes: Sequence[Key] = ()  # Its weight is held, unless all these are estimated.

@@ -1,4 +1,4 @@
-"""A scan statistic for local departures: the greatest score test for a smooth bump or dent, at any place and width.
+"""Compute a scan statistic for local departures: the greatest score test for a bump or dent, at any place and width.
 
 A Mahalanobis distance sums over thousands of directions, among which one dent is lost.
 """
@@ -26,7 +26,7 @@ _ERROR = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Patches:
-    """Gaussian bumps on a mean surface. One falls off as the normal turns too, so that it keeps to one side."""
+    """Hold Gaussian bumps on a mean surface. One falls off as the normal turns too, so that it keeps to one side."""
 
     surface: Surface
 

@@ -1,4 +1,4 @@
-"""Weights for the modes that depend on their rank.
+"""Find weights for the modes that depend on their rank.
 
 A sample overstates its leading eigenvalues and understates the rest, so one weight for all the modes fits neither.
 """
@@ -21,7 +21,7 @@ _LARGE_SHARE = 0.05  # Of the variance. A mode with so much is matched in full; 
 
 
 class RankedModes(NamedTuple):
-    """The principal components of the modes' part of an aligned shape's covariance, the largest first."""
+    """Hold the principal components of the modes' part of an aligned shape's covariance, the largest first."""
 
     components: VarianceComponents
     roots: Array  # (k, ranks): in the components' basis

@@ -32,7 +32,7 @@ _MOST_ERROR = 100.0  # The observation noise may grow tenfold, since it starts a
 
 @dataclass(frozen=True)
 class TuningOptions:
-    """What is to be learned."""
+    """Say what is to be learned."""
 
     modes: int = 0  # The most to keep
     tails: float | None = np.inf  # None: learn them

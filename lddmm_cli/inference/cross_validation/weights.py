@@ -1,4 +1,4 @@
-"""The weights of the variance components, and the tails, under which the left-out shapes or subjects are most likely.
+"""Find the weights of the variance components and the tails under which left-out shapes or subjects are most likely.
 
 They are found by Newton's method with the average information (Gilmour, Thompson and Cullis, 1995), within bounds.
 """
@@ -26,7 +26,7 @@ _DAMPING = 1e-4  # Of a weight's own information, since components are much alik
 
 
 class Derivatives(NamedTuple):
-    """A log-likelihood's, in some numbers that change the covariance."""
+    """Hold a log-likelihood's, in some numbers that change the covariance."""
 
     distances: Distances
     gradient: Array

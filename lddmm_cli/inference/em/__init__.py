@@ -1,1 +1,1 @@
-"""Maximum likelihood by Monte Carlo EM."""
+"""Implement maximum likelihood by Monte Carlo EM."""

@@ -1,4 +1,4 @@
-"""How far the E-step's bias may have moved the estimates, by a costlier sampler on a few shapes."""
+"""Find how far the E-step's bias may have moved the estimates, by a costlier sampler on a few shapes."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,4 +1,4 @@
-"""EM in which the linearised model is a control variate, so that a few shapes' bridges serve each iteration.
+"""Implement EM in which the linearised model is a control variate, so that a few shapes' bridges serve each iteration.
 
 The gradient is the linearised model's, which is exact and cheap, plus a nonlinear correction. The shapes are dealt into
 groups. An iteration measures the corrections of a few groups, and takes a Newton step with the mean of the recent ones,
@@ -75,7 +75,10 @@ def corrected_step(
 
 
 class _Linear:
-    """The linearised model at theta. Its fields stay at the template of its own `fit`, which allows for no drift."""
+    """Hold the linearised model at theta.
+
+    Its fields stay at the template of its own `fit`, which allows for no drift.
+    """
 
     def __init__(
         self, parameters: Parameters, y: Array, fit: Array, theta: Array, information: BlockPlusLowRank | None = None

@@ -1,4 +1,4 @@
-"""The E-step: weigh bridges to every shape, and sum the gradients of their log weights."""
+"""Implement the E-step: weigh bridges to every shape, and sum the gradients of their log weights."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

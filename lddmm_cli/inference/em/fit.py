@@ -1,4 +1,4 @@
-"""Maximum likelihood by Monte Carlo EM, with the innovations of guided bridges as the missing data.
+"""Implement maximum likelihood by Monte Carlo EM, with the innovations of guided bridges as the missing data.
 
 The E-step weighs bridges to every shape. The M-step is one damped Newton step on Q, with the Fisher information
 of the linearised model for its curvature. The answer is the mean of the last iterates. Where it can, a fit first

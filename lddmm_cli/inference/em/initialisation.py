@@ -1,4 +1,4 @@
-"""Where EM starts: its parameters, its floor, its steps and each shape's rung."""
+"""Find where EM starts: its parameters, its floor, its steps and each shape's rung."""
 
 from functools import partial
 

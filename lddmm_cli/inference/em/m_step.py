@@ -1,4 +1,4 @@
-"""The M-step: one damped Newton step on Q, with the linearised model's information for its curvature."""
+"""Implement the M-step: one damped Newton step on Q, with the linearised model's information for its curvature."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""What EM needs to know of its data, whether they are single shapes or series."""
+"""Define what EM needs to know of its data, whether they are single shapes or series."""
 
 from dataclasses import dataclass
 from typing import Protocol

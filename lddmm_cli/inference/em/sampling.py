@@ -1,4 +1,4 @@
-"""One iteration's bridges to a few shapes on the same rung, and what each shape keeps for the next.
+"""Draw one iteration's bridges to a few shapes on the same rung, and what each shape keeps for the next.
 
 Normalising a few weights biases a gradient. So one antithetic pair of bridges, drawn by weight, stays among the next
 iteration's: that is a Markov chain whose limit has no such bias (Andrieu, Doucet and Holenstein, 2010). A shape's first
@@ -40,7 +40,7 @@ class SamplerBudget(NamedTuple):
 
 
 class SamplerState(NamedTuple):
-    """What a shape keeps between iterations. The arrays are empty until it has had one on this rung."""
+    """Hold what a shape keeps between iterations. The arrays are empty until it has had one on this rung."""
 
     rung: int
     iterations: int = 0

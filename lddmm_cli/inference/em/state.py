@@ -1,4 +1,4 @@
-"""The course of an EM run so far, and the rule that stops it."""
+"""Define the course of an EM run so far, and the rule that stops it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ _HOPELESS = 2  # Times the tolerance: the error that all the remaining iteration
 
 @dataclass(frozen=True)
 class EMState:
-    """All that a run needs to go on exactly. Row i of the history belongs to theta[i]."""
+    """Hold all that a run needs to go on exactly. Row i of the history belongs to theta[i]."""
 
     steps: int
     floor: float

@@ -1,1 +1,1 @@
-"""The Gaussian approximation of the model, and linear baselines."""
+"""Define the Gaussian approximation of the model, and linear baselines."""

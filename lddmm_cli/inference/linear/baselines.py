@@ -1,4 +1,4 @@
-"""The linear models that a fit must beat, in its own space and at its own resolution."""
+"""Define the linear models that a fit must beat, in its own space and at its own resolution."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -44,7 +44,7 @@ _FIRST = Blend(0.35, 0.2, 1 / 4, 1.0)
 
 
 class _Moments(NamedTuple):
-    """The mean of some shapes, and their principal components without the pose."""
+    """Hold the mean of some shapes, and their principal components without the pose."""
 
     mean: Array  # (n,)
     axes: Array  # (n, rank)

@@ -1,4 +1,4 @@
-"""The Student distribution of a shape under a linearised model: exact samples, densities and conditional moments."""
+"""Define a shape's Student distribution under a linearised model: exact samples, densities and conditional moments."""
 
 from collections.abc import Iterator
 from functools import cached_property, partial

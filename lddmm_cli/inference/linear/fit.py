@@ -1,4 +1,7 @@
-"""Maximum likelihood for the linearised, Gaussian model, by Fisher scoring. It is `fit-linear`, and it starts EM."""
+"""Implement maximum likelihood for the linearised, Gaussian model, by Fisher scoring.
+
+It is `fit-linear`, and it starts EM.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace

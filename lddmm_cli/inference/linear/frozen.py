@@ -1,4 +1,4 @@
-"""The model of landmarks at rest, with its fields held in one place: Phi is the identity, and G is always S."""
+"""Define the model of landmarks at rest, with its fields held in one place: Phi is the identity, and G is always S."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ def field_covariances(layer: Layer) -> Array:
 
 @dataclass(frozen=True)
 class _Spectral:
-    """`axes @ diag(values) @ axes.T`, for each shape."""
+    """Represent `axes @ diag(values) @ axes.T`, for each shape."""
 
     axes: Array
     values: Array
@@ -42,7 +42,7 @@ class _Spectral:
 
 
 class Frozen:
-    """The `Response` of fields that are held still. In a low-rank model, the `fields` must be one shape's."""
+    """Represent the `Response` of fields that are held still. In a low-rank model, the `fields` must be one shape's."""
 
     def __init__(self, fields: Fields, dt: Array) -> None:
         self.integrator, self.dt, self.fields = fields.integrator, dt, fields

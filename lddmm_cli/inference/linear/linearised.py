@@ -1,4 +1,4 @@
-"""The Gaussian approximation of an observed shape: the model linearised along its noise-free path."""
+"""Define the Gaussian approximation of an observed shape: the model linearised along its noise-free path."""
 
 from collections.abc import Sequence
 from dataclasses import replace

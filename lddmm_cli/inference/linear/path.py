@@ -1,4 +1,4 @@
-"""What is seen of a path, as a linear function of the state and the noise, near a reference path."""
+"""Define what is seen of a path, as a linear function of the state and the noise, near a reference path."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields

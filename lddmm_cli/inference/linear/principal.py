@@ -1,4 +1,4 @@
-"""The principal directions in which a model's shapes vary."""
+"""Find the principal directions in which a model's shapes vary."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""What a guide needs of a linearised model. Arrays are (shape, row, bridge), and lists run over the steps."""
+"""Define what a guide needs of a linearised model. Arrays are (shape, row, bridge), and lists run over the steps."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
@@ -17,7 +17,7 @@ class Conditioning(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """What a reverse pass through guided bridges leaves for the gradient in G. `filtered` has the symbols."""
+    """Hold what a reverse pass through guided bridges leaves for the gradient in G. `filtered` has the symbols."""
 
     weight: Array  # (shapes,): the sum of the bridges' weights
     precision: Matrix  # H[0]^-1
@@ -31,7 +31,7 @@ class Trace(NamedTuple):
 
 
 class Response(Protocol):
-    """How what is seen responds to the state and to the noise: for each shape, or once for all of them."""
+    """Say how what is seen responds to the state and to the noise: for each shape, or once for all of them."""
 
     @property
     def dt(self) -> Array: ...

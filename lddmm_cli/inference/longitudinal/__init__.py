@@ -1,1 +1,1 @@
-"""Longitudinal models: bridges through a subject's visits, and the linear mixed model that approximates them."""
+"""Define longitudinal models: bridges through a subject's visits, and the linear mixed model that approximates them."""

@@ -1,4 +1,4 @@
-"""Bridges through all of a subject's visits."""
+"""Define bridges through all of a subject's visits."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -34,7 +34,7 @@ def series_of(sample: Sample) -> np.ndarray:
 
 
 class SeriesView:
-    """What is seen of a series, in coordinates in which its errors and its own slope are white noise."""
+    """Represent what is seen of a series, in coordinates in which its errors and its own slope are white noise."""
 
     def __init__(self, model: Model, series: Series, steps: int) -> None:
         assert model.course
@@ -64,7 +64,7 @@ def _axes(visits: ObservedSubspace) -> Array:
 
 @dataclass(frozen=True)
 class SeriesProposals:
-    """The `ProposalFactory` of series. Each subject has steps of its own, and so proposals of its own."""
+    """Represent the `ProposalFactory` of series. Each subject has steps of its own, and so proposals of its own."""
 
     model: Model
     steps: int
@@ -78,7 +78,10 @@ class SeriesProposals:
 
 
 class SeriesGoal:
-    """A `Goal`. An empty visit gets the template's pose. Paths have so many equal `steps`, from first visit to last."""
+    """Represent a `Goal`.
+
+    An empty visit gets the template's pose. Paths have so many equal `steps`, from first visit to last.
+    """
 
     def __init__(self, view: SeriesView, series: Series, steps: int) -> None:
         self.route, model, present = view.route, view.route.model, ~np.isnan(series.y)

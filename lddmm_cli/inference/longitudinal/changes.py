@@ -1,4 +1,4 @@
-"""The derivatives of a variance component's covariance `(n, n)` in some numbers, whole or as those of fields."""
+"""Hold the derivatives of a variance component's covariance `(n, n)` in some numbers, whole or as those of fields."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

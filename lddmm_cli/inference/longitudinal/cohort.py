@@ -1,4 +1,4 @@
-"""The visits of a sample, sorted by subject and time."""
+"""Arrange the visits of a sample, sorted by subject and time."""
 
 from dataclasses import dataclass
 
@@ -49,7 +49,7 @@ def rms(values: Array) -> float:
 
 @dataclass(frozen=True)
 class Batch:
-    """S subjects with V visits each. What is seen of one is a vector of V n numbers."""
+    """Hold S subjects with V visits each. What is seen of one is a vector of V n numbers."""
 
     rows: np.ndarray  # (S, V)
     times: Array  # (S, V)

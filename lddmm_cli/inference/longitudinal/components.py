@@ -1,4 +1,4 @@
-"""The variance components of the linear mixed model, and its folds of left-out subjects.
+"""Define the variance components of the linear mixed model, and its folds of left-out subjects.
 
 Each `Component` has its own `VarianceComponents`, scaled to unit variance. White error comes last.
 """
@@ -25,7 +25,7 @@ _NOISE_SHARES = 0.1, 1.0  # The least and the most of a contrast that is filtere
 
 
 class MixedModelComponents:
-    """The components of a `model` of layers and of its `residuals`, in at `most` so many modes for each `Component`."""
+    """Hold the components of a `model` of layers and of its `residuals`, in at `most` so many modes a `Component`."""
 
     def __init__(self, model: Model, trend: Trend, sample: Sample, residuals: Array, most: int) -> None:
         self.model, self.parts, self.covariances, n = model, [], [], trend.n
@@ -79,7 +79,7 @@ class MixedModelComponents:
 
 @dataclass(frozen=True)
 class SubjectFold:
-    """What a fit would have been without some subjects."""
+    """Hold what a fit would have been without some subjects."""
 
     components: MixedModelComponents
     trend: Trend

@@ -1,4 +1,4 @@
-"""The Student distribution of a series under the linear mixed model: exact samples, densities and forecasts."""
+"""Define the Student distribution of a series under the linear mixed model: exact samples, densities and forecasts."""
 
 from functools import cached_property, partial
 

@@ -1,4 +1,4 @@
-"""Monte Carlo EM on series. The effects stay at their estimates in the linear mixed model."""
+"""Implement Monte Carlo EM on series. The effects stay at their estimates in the linear mixed model."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

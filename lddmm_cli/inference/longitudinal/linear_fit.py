@@ -1,4 +1,4 @@
-"""Maximum likelihood for the linear mixed model, by generalised least squares and average information."""
+"""Implement maximum likelihood for the linear mixed model, by generalised least squares and average information."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -39,7 +39,7 @@ _VAGUE = 1e-9  # Of a block's information. It holds at zero what the data say no
 
 
 class Normal(NamedTuple):
-    """The normal equations of the trend's theta, and then of the effects."""
+    """Hold the normal equations of the trend's theta, and then of the effects."""
 
     information: Array
     gradient: Array
@@ -51,7 +51,7 @@ class Normal(NamedTuple):
 
 
 class GridNormal(NamedTuple):
-    """The normal equations of a trend that is straight between some `times`: in its shapes there, and the effects."""
+    """Hold the normal equations of a trend that is straight between some `times`: in its shapes there, and effects."""
 
     times: Array
     values: Array  # Of those, where the gradient was taken
@@ -67,7 +67,7 @@ class TrendFit(NamedTuple):
 
 @dataclass(frozen=True)
 class LinearFit:
-    """Fits the `estimated` parameters to the batches of a sample, alternating between the trend and the noise."""
+    """Fit the `estimated` parameters to the batches of a sample, alternating between the trend and the noise."""
 
     sample: Sample
     batches: Sequence[Batch]

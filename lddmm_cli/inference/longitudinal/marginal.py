@@ -1,4 +1,4 @@
-"""The marginal distribution of series under the linear mixed model, at a cost that is linear in their visits.
+"""Define the marginal distribution of series under the linear mixed model, at a cost that is linear in their visits.
 
 A change of coordinates makes the error white and the wandering diagonal; another, of a subject's visits, makes the
 Brownian kernel diagonal too. Woodbury's identity then adds the baseline and the slope, and the pose and the gaps as
@@ -19,7 +19,7 @@ from .trend import Trend
 
 
 class MarginalGaussian:
-    """The distribution of a batch of series, with the random effects integrated out."""
+    """Represent the distribution of a batch of series, with the random effects integrated out."""
 
     def __init__(self, batch: Batch, trend: Trend, structure: ComponentCovariances) -> None:
         self.batch, self.structure, self.axes = batch, structure, structure.diagonalised.axes

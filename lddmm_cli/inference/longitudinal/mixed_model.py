@@ -1,4 +1,4 @@
-"""The linear mixed model of a series. Between visits at times s and t, the covariance is
+"""Define the linear mixed model of a series. Between visits at times s and t, the covariance is
 
     A(s) baseline A(t)^T + min(s, t) wander + (s - pivot) (t - pivot) slope + error, if they are one visit.
 
@@ -21,7 +21,7 @@ from .trend import Trend
 
 
 class Component(IntEnum):
-    """Variance components: random intercept, Brownian motion, random slope and residual."""
+    """List variance components: random intercept, Brownian motion, random slope and residual."""
 
     BASELINE = 0
     WANDER = 1
@@ -30,7 +30,7 @@ class Component(IntEnum):
 
 
 class Diagonalised(NamedTuple):
-    """Coordinates `axes^T y`, in which the error is white and the wandering has the variances `wander`."""
+    """Hold coordinates `axes^T y`, in which the error is white and the wandering has the variances `wander`."""
 
     axes: Array  # (n, n)
     inverse: Array  # Of the axes

@@ -1,4 +1,4 @@
-"""One-step-ahead prediction residuals of the linear mixed model."""
+"""Compute one-step-ahead prediction residuals of the linear mixed model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ _STEPS = 20
 
 @dataclass(frozen=True)
 class VisitCalibration:
-    """The fitted visits' scores when their subjects were left out, and the inflation that their regions needed."""
+    """Hold the fitted visits' scores when their subjects were left out, and the inflation that their regions needed."""
 
     shapes: Array  # (visits, N, d)
     earlier: np.ndarray  # (visits,)
@@ -40,7 +40,7 @@ class VisitCalibration:
 
 
 class ForecastSkill(NamedTuple):
-    """How well each later visit was forecast from the earlier ones."""
+    """Say how well each later visit was forecast from the earlier ones."""
 
     error: float  # The root mean square distance of a landmark from its forecast
     trend_error: float  # Likewise, from the trend
@@ -82,7 +82,7 @@ class OneStepPrediction:
 
 
 class PredictedBatch(NamedTuple):
-    """Some subjects, and the model that predicts them."""
+    """Hold some subjects, and the model that predicts them."""
 
     batch: Batch
     trend: Trend

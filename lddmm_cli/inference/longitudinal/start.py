@@ -1,4 +1,4 @@
-"""Starting values for a model of series, and the choice of its knots and its kernel."""
+"""Find starting values for a model of series, and the choice of its knots and its kernel."""
 
 from collections.abc import Collection
 from contextlib import suppress

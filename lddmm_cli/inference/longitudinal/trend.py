@@ -1,4 +1,4 @@
-"""The path of a subject that has no noise, and how it responds to the start and to the bends."""
+"""Define the path of a subject that has no noise, and how it responds to the start and to the bends."""
 
 from dataclasses import replace
 from functools import cached_property

@@ -1,1 +1,1 @@
-"""The closed moment equations, and the fit that matches them to a sample."""
+"""Define the closed moment equations, and the fit that matches them to a sample."""

@@ -1,4 +1,4 @@
-"""The cost that moment matching minimises, as a vector of residuals."""
+"""Compute the cost that moment matching minimises, as a vector of residuals."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from .equations import Moments, predict_moments
 
 
 class MomentCost:
-    """|mean error|^2 / gamma[0] + |covariance error|^2 / gamma[1] + the amplitude prior / (number of shapes).
+    """Compute |mean error|^2 / gamma[0] + |covariance error|^2 / gamma[1] + the amplitude prior / (number of shapes).
 
     Each landmark's errors are divided by the size of its own sample covariance block, so all count equally.
     Only `every` k-th landmark takes part; `between` adds the covariances between them.

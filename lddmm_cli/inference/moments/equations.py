@@ -1,4 +1,4 @@
-"""The mean and covariance of an observed shape, from the closed moment equations: an approximation."""
+"""Compute the mean and covariance of an observed shape, from the closed moment equations: an approximation."""
 
 from dataclasses import dataclass, replace
 

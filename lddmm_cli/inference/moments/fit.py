@@ -1,4 +1,4 @@
-"""Moment matching: the parameters whose predicted moments are nearest the sample's, and their standard errors."""
+"""Fit by moment matching: find the parameters whose moments are nearest the sample's, with standard errors."""
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace

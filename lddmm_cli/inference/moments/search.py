@@ -38,7 +38,7 @@ class MomentOptions:
 
 @dataclass(frozen=True)
 class MomentState:
-    """All that a run needs to go on exactly. The candidates are in order of cost."""
+    """Hold all that a run needs to go on exactly. The candidates are in order of cost."""
 
     candidates: Array  # (count, P)
     steps: int

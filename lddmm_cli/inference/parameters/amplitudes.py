@@ -1,4 +1,4 @@
-"""A layer's amplitudes, as k numbers for each of its J fields, in units of the data's spread."""
+"""Define a layer's amplitudes, as k numbers for each of its J fields, in units of the data's spread."""
 
 from abc import abstractmethod
 from functools import cached_property

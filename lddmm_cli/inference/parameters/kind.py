@@ -1,4 +1,4 @@
-"""What a kind of parameter must say about itself for every fit to handle it."""
+"""Define what a kind of parameter must say about itself for every fit to handle it."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from ..linear.linearised import Linearised
 
 
 class Key(NamedTuple):
-    """Names one parameter of a model."""
+    """Name one parameter of a model."""
 
     name: str
     layer: int | None = None  # None for those that belong to no noise layer
@@ -26,7 +26,7 @@ class Key(NamedTuple):
 
 @dataclass(frozen=True)
 class Effect:
-    """How the linearised model changes with a parameter's k numbers. None is no change."""
+    """Say how the linearised model changes with a parameter's k numbers. None is no change."""
 
     mean: Array | None = None  # (n, k)
     fields: Array | None = None  # (J, k / J, d, d): of the covariance of each field's vector, in its own numbers
@@ -42,7 +42,7 @@ class Prior(NamedTuple):
 
 
 class Parameter(ABC):
-    """One parameter of the model `base`, as k numbers theta that are free of units and origin.
+    """Represent one parameter of the model `base`, as k numbers theta that are free of units and origin.
 
     `spread` is the data's, and `prior_sd` the width of the prior on the amplitudes, or None for no prior.
     """

@@ -1,4 +1,4 @@
-"""A layer's scale and the observation noise: single lengths, whose theta is a logarithm."""
+"""Define a layer's scale and the observation noise: single lengths, whose theta is a logarithm."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""What Newton and scoring iterations share: secant corrections of the curvature, and a line search."""
+"""Define what Newton and scoring iterations share: secant corrections of the curvature, and a line search."""
 
 from collections.abc import Callable
 from typing import TypeVar

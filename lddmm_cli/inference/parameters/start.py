@@ -1,4 +1,4 @@
-"""The template, its momentum and a trend's bends, in units of the data's spread."""
+"""Define the template, its momentum and a trend's bends, in units of the data's spread."""
 
 from abc import abstractmethod
 
@@ -16,7 +16,7 @@ _PINNED = 0.01  # Of the spread: below any standard error that a study reaches.
 
 
 class StartParameter(Parameter):
-    """A part of the starting state, whose theta is linear in it."""
+    """Represent a part of the starting state, whose theta is linear in it."""
 
     stiffness = 0.01  # The mean shape is nearly linear in it too.
 

@@ -1,4 +1,7 @@
-"""Standard errors in the model's own units. An infinite one marks a parameter that the data do not determine."""
+"""Compute standard errors in the model's own units.
+
+An infinite one marks a parameter that the data do not determine.
+"""
 
 import numpy as np
 

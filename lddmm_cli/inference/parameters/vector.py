@@ -1,4 +1,4 @@
-"""The estimated parameters of a model as one vector theta, and steps in it."""
+"""Define the estimated parameters of a model as one vector theta, and steps in it."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -31,7 +31,7 @@ def keys(model: Model, names: Iterable[str] = NAMES) -> list[Key]:
 
 
 class Parameters:
-    """The `estimated` parameters of `base`. `prior_sd` is that of the amplitudes; None turns it off.
+    """Hold the `estimated` parameters of `base`. `prior_sd` is that of the amplitudes; None turns it off.
 
     Iterating gives each with its slice of theta.
     """

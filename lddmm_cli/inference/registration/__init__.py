@@ -1,1 +1,1 @@
-"""Groupwise registration: one template, deformed by the model's flow onto each specimen's surface."""
+"""Implement groupwise registration: one template, deformed by the model's flow onto each specimen's surface."""

@@ -24,7 +24,7 @@ _REACH = 0.06  # The farthest that a point may be from a partial scan, and count
 
 
 class Atlas(NamedTuple):
-    """A template in the data's units, with the model that deforms it."""
+    """Represent a template in the data's units, with the model that deforms it."""
 
     model: Model
     template: Surface
@@ -54,7 +54,7 @@ def mean_pose(poses: Sequence[Motion]) -> Motion:
 
 
 class MatchMeasures(NamedTuple):
-    """One specimen's match. Lengths are in its own units."""
+    """Hold one specimen's match. Lengths are in its own units."""
 
     points: Array  # (N, d), NaN where a partial scan has no surface
     landmarks: Array  # (L, d)

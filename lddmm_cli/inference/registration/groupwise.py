@@ -1,4 +1,7 @@
-"""Groupwise registration. Each round matches every specimen, and moves the template to their mean (Guimond 2000)."""
+"""Implement groupwise registration.
+
+Each round matches every specimen, and moves the template to their mean (Guimond 2000).
+"""
 
 import time
 from collections.abc import Callable, Sequence
@@ -33,7 +36,7 @@ _SAVE_SECONDS = 30.0
 
 @dataclass(frozen=True)
 class RegistrationState:
-    """The matches so far, in the order in which they were asked for. All else is found again from them."""
+    """Hold the matches so far, in the order in which they were asked for. All else is found again from them."""
 
     matches: tuple[Match, ...]
 
@@ -50,7 +53,7 @@ class Correspondence(NamedTuple):
 
 @dataclass
 class _Rounds:
-    """Runs each round's matches, but for those that a checkpoint holds."""
+    """Run each round's matches, but for those that a checkpoint holds."""
 
     pool: Pool
     save: Callable[[RegistrationState], None]

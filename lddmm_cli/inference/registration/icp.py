@@ -1,4 +1,4 @@
-"""Non-rigid iterative closest points: Gauss-Newton steps to the mode of a deformation's posterior.
+"""Implement non-rigid iterative closest points: Gauss-Newton steps to the mode of a deformation's posterior.
 
 Points are paired both ways, by position and normal, or from the target alone if that is partial. A pair's residual is
 mostly its distance along their mean normal (Rusinkiewicz 2019), and has Cauchy's distribution. Lengths are in units of
@@ -30,7 +30,7 @@ _CG_ITERATIONS = 8
 
 
 class Unknowns(NamedTuple):
-    """The unknowns of one match."""
+    """Hold the unknowns of one match."""
 
     pose: Motion  # From the deformed template to the target
     own: Array  # (rank, d): coefficients of the basis, beyond what the modes give
@@ -153,7 +153,7 @@ def _pose_directions(points: Array) -> Array:
 
 
 class _Design(NamedTuple):
-    """How the sites move with the own coefficients, the scores and the pose, in that order."""
+    """Say how the sites move with the own coefficients, the scores and the pose, in that order."""
 
     basis: Basis
     modes: Array

@@ -23,7 +23,7 @@ _RELAXATIONS = 4  # The most times that a match is loosened, to undo a fold
 
 
 class Match(NamedTuple):
-    """A deformation of the template, and then a pose that takes it to the specimen's standardised surface."""
+    """Hold a deformation of the template, and then a pose that takes it to the specimen's standardised surface."""
 
     linear: Array
     offset: Array
@@ -43,7 +43,7 @@ class Match(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Matcher:
-    """One round's template. Without an `sd` its matches are coarse, and without a `mesh` they stay linearised."""
+    """Hold one round's template. Without an `sd` its matches are coarse, and without a `mesh` they stay linearised."""
 
     basis: Basis
     sd: float | None = None

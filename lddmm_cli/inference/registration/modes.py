@@ -1,4 +1,4 @@
-"""A cohort's principal modes of deformation, which a match adds to its prior."""
+"""Find a cohort's principal modes of deformation, which a match adds to its prior."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ def typical_noise(matches: list[Match]) -> Array:
 
 
 class Deformations(NamedTuple):
-    """A cohort's matches, as noise `(n, fields, d)` of the model that their modes are for."""
+    """Hold a cohort's matches, as noise `(n, fields, d)` of the model that their modes are for."""
 
     noise: Array
     typical: np.ndarray  # The rows that modes are learned from

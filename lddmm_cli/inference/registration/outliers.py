@@ -1,4 +1,4 @@
-"""Which specimens stand out from their cohort."""
+"""Find which specimens stand out from their cohort."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Rigid iterative closest points, from many turns of the principal axes at once."""
+"""Implement rigid iterative closest points, from many turns of the principal axes at once."""
 
 from functools import cache
 

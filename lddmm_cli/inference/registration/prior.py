@@ -1,4 +1,4 @@
-"""The prior on a template's deformations: a model of three layers, its flow, and its linearisation."""
+"""Define the prior on a template's deformations: a model of three layers, its flow, and its linearisation."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -58,7 +58,7 @@ def fields_at(model: Model, points: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The linearised prior at some `sites`, as orthogonal fields with standard normal coefficients `(rank, d)`."""
+    """Hold the linearised prior at some `sites`, as orthogonal fields with standard normal coefficients `(rank, d)`."""
 
     model: Model
     sites: OrientedPoints

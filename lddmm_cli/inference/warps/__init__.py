@@ -1,1 +1,1 @@
-"""The model as a deformation of all space, which carries meshes and images."""
+"""Define the model as a deformation of all space, which carries meshes and images."""

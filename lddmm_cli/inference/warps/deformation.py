@@ -1,4 +1,4 @@
-"""Flows and changes of pose, one after another, and what they do to points and volumes."""
+"""Define flows and changes of pose, one after another, and what they do to points and volumes."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -82,7 +82,7 @@ def grid_volumes(places: Array) -> Array:
 
 @dataclass(frozen=True)
 class LandmarkWarp:
-    """A deformation that is meant to take the landmarks `start` to `end`, both `(N, d)` and NaN where missing."""
+    """Hold a deformation that is meant to take the landmarks `start` to `end`, both `(N, d)` and NaN where missing."""
 
     start: Array
     deformation: Deformation

@@ -1,4 +1,4 @@
-"""Paths of a model to carry points along: the likeliest to a shape, bridges to it, and random ones."""
+"""Find paths of a model to carry points along: the likeliest to a shape, bridges to it, and random ones."""
 
 from dataclasses import replace
 from itertools import product

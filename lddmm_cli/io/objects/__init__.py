@@ -1,4 +1,4 @@
-"""What `warp` carries: points, meshes and images. Each is written again as it was read, in a new place."""
+"""Define what `warp` carries: points, meshes and images. Each is written again as it was read, in a new place."""
 
 from pathlib import Path
 

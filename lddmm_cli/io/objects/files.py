@@ -1,4 +1,4 @@
-"""What the formats of meshes and images share."""
+"""Define what the formats of meshes and images share."""
 
 import re
 import shutil
@@ -18,7 +18,7 @@ _HEADER = 2000  # Bytes, in which 3D Slicer says SPACE=RAS or SPACE=LPS
 
 @dataclass(frozen=True)
 class Reading:
-    """What settles where an object lies, when its file can be understood in more than one way."""
+    """Hold what settles where an object lies, when its file can be understood in more than one way."""
 
     as_stored: bool = False  # Whether to ignore an EXIF orientation, a scan's unit and FreeSurfer's offset
     form: str | None = None  # Of NIfTI: qform or sform

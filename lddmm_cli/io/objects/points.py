@@ -1,4 +1,4 @@
-"""Objects that are points, perhaps with more attached."""
+"""Define objects that are points, perhaps with more attached."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""The landmark sets of Amira and Avizo, in their ASCII form."""
+"""Read the landmark sets of Amira and Avizo, in their ASCII form."""
 
 import re
 

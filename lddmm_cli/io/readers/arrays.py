@@ -1,4 +1,4 @@
-"""Arrays in .npy, .npz, MATLAB and HDF5 files. Nothing here loads a pickle."""
+"""Read arrays in .npy, .npz, MATLAB and HDF5 files. Nothing here loads a pickle."""
 
 import math
 from collections.abc import Mapping

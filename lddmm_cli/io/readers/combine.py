@@ -1,4 +1,4 @@
-"""How the shapes of several files become one set."""
+"""Decide how the shapes of several files become one set."""
 
 from collections import Counter
 from collections.abc import Sequence

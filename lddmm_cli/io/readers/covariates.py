@@ -1,4 +1,4 @@
-"""A table with a row for each specimen: delimited text, an Excel sheet or R's data frame."""
+"""Read a table with a row for each specimen: delimited text, an Excel sheet or R's data frame."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""The curves that a file declares among its landmarks."""
+"""Read the curves that a file declares among its landmarks."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace

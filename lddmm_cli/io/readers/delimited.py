@@ -1,4 +1,4 @@
-"""Text tables, under any usual separator."""
+"""Read text tables, under any usual separator."""
 
 import csv
 import gc

@@ -1,4 +1,4 @@
-"""Excel workbooks, through openpyxl."""
+"""Read Excel workbooks, through openpyxl."""
 
 import zipfile
 from collections import Counter

@@ -1,4 +1,4 @@
-"""The formats that can be read, and how each is recognised."""
+"""Define the formats that can be read, and how each is recognised."""
 
 import re
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Numbers that stand for a missing landmark."""
+"""Find numbers that stand for a missing landmark."""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Links, faces, sliders or pairs: each line lists landmarks, by label or by position."""
+"""Read links, faces, sliders or pairs: each line lists landmarks, by label or by position."""
 
 import re
 from collections.abc import Sequence

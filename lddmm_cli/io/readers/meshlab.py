@@ -1,4 +1,4 @@
-"""MeshLab's picked points."""
+"""Read MeshLab's picked points."""
 
 from ...errors import InputError
 from ..landmarks import Landmarks, ReadOptions, usable

@@ -1,4 +1,4 @@
-"""Morphologika files: sections under headings in brackets."""
+"""Read Morphologika files: sections under headings in brackets."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""NTSYS matrices, and the .dta files of Landmark Editor: a line that gives the size, then labels and values."""
+"""Read NTSYS matrices, and the .dta files of Landmark Editor: a line that gives the size, then labels and values."""
 
 import re
 from collections.abc import Iterator

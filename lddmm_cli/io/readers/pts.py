@@ -1,4 +1,4 @@
-""".pts files: Landmark Editor's labelled points, the points in braces of face databases, or bare coordinates."""
+"""Read .pts files: Landmark Editor's labelled points, the points in braces of face databases, or bare coordinates."""
 
 import re
 from dataclasses import replace

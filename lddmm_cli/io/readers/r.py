@@ -1,4 +1,4 @@
-"""R's .rds and .rda files: an array (N, d, shapes), a list of matrices or a table, alone or within lists."""
+"""Read R's .rds and .rda files: an array (N, d, shapes), a list of matrices or a table, alone or within lists."""
 
 from dataclasses import replace
 from pathlib import Path

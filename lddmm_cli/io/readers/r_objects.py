@@ -1,4 +1,4 @@
-"""The data in a file that R saved, as plain lists and arrays.
+"""Read the data in a file that R saved, as plain lists and arrays.
 
 rdata parses the file. Its conversion is not used: it merges list items of one name, and fails at a function.
 """

@@ -1,4 +1,4 @@
-"""3D Slicer markups: the legacy .fcsv, and .mrk.json."""
+"""Read 3D Slicer markups: the legacy .fcsv, and .mrk.json."""
 
 import json
 import re

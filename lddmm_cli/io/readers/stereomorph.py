@@ -1,4 +1,4 @@
-"""StereoMorph's shape files. They look like XML, but are not: a matrix is lines of tabs between two tags."""
+"""Read StereoMorph's shape files. They look like XML, but are not: a matrix is lines of tabs between two tags."""
 
 import re
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Bytes to text, and text to numbers, however they were saved."""
+"""Convert bytes to text, and text to numbers, however they were saved."""
 
 import codecs
 import re

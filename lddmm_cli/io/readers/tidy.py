@@ -1,4 +1,4 @@
-"""The checks that shapes pass, whatever they were read from."""
+"""Define the checks that shapes pass, whatever they were read from."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""TPS files, as tpsDig writes them: for each specimen LM= or LM3=, its points, and then keyword lines."""
+"""Read TPS files, as tpsDig writes them: for each specimen LM= or LM3=, its points, and then keyword lines."""
 
 import re
 from dataclasses import dataclass, field, replace

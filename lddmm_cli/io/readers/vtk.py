@@ -1,4 +1,4 @@
-"""The points of a legacy VTK file, in ASCII or binary. Its lines become links, and its polygons faces."""
+"""Read the points of a legacy VTK file, in ASCII or binary. Its lines become links, and its polygons faces."""
 
 import re
 from itertools import pairwise

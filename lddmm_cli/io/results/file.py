@@ -1,4 +1,4 @@
-"""An open result, whose sections are typed attributes."""
+"""Define an open result, whose sections are typed attributes."""
 
 import platform
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""How a result stores its model, and the other parts whose paths depend on their content."""
+"""Define how a result stores its model, and the other parts whose paths depend on their content."""
 
 from dataclasses import replace
 from typing import Any
@@ -79,7 +79,7 @@ class StoredModel(Part[Model]):
 
 
 class ByParameter(Part[dict[Key, Array]]):
-    """An array for each estimated parameter, laid out as under `/model`."""
+    """Hold an array for each estimated parameter, laid out as under `/model`."""
 
     def __init__(self, group: str) -> None:
         self.group = group

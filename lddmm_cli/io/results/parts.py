@@ -1,4 +1,7 @@
-"""Descriptors that tie a typed attribute of a result to explicit HDF5 paths. `group@name` is an HDF5 attribute."""
+"""Define descriptors that tie a typed attribute of a result to explicit HDF5 paths.
+
+`group@name` is an HDF5 attribute.
+"""
 
 import json
 import re
@@ -38,7 +41,7 @@ def put_text(group: h5py.Group, name: str, items: Sequence[str]) -> None:
 
 
 class OpenFile(NamedTuple):
-    """An open file, and what errors call it."""
+    """Hold an open file, and what errors call it."""
 
     hdf5: h5py.File
     name: str
@@ -74,7 +77,7 @@ class OpenFile(NamedTuple):
 
 
 class Part(ABC, Generic[T]):
-    """An attribute of a result, which is read once when it is first used, and written when it is assigned."""
+    """Represent an attribute of a result, which is read once when it is first used, and written when it is assigned."""
 
     @abstractmethod
     def read(self, file: OpenFile) -> T: ...
@@ -95,7 +98,7 @@ class Part(ABC, Generic[T]):
 
 
 class Value(Part[T]):
-    """One dataset or attribute, which is also written to any `copies`."""
+    """Represent one dataset or attribute, which is also written to any `copies`."""
 
     def __init__(self, path: str, *copies: str, default: Any = None) -> None:
         self.paths, self.default = (path, *copies), default
@@ -109,7 +112,10 @@ class Value(Part[T]):
 
 
 class Section(Part[T | None]):
-    """A record, or None if the file has none of it. The fields `names` lie under `prefix`, and others where given."""
+    """Represent a record, or None if the file has none of it.
+
+    The fields `names` lie under `prefix`, and others where given.
+    """
 
     def __init__(
         self, kind: Callable[..., T], prefix: str = "", names: str = "", /, **others: "str | Part[Any]"
@@ -128,7 +134,7 @@ class Section(Part[T | None]):
 
 
 class Within(Part[T | None]):
-    """A part whose paths start from another group, or None if the file lacks that group."""
+    """Represent a part whose paths start from another group, or None if the file lacks that group."""
 
     def __init__(self, group: str, part: Part[T]) -> None:
         self.group, self.part = group, part
@@ -141,7 +147,7 @@ class Within(Part[T | None]):
 
 
 class JsonRecord(Part[T | None]):
-    """A dataclass of plain values, as one dataset of JSON text in which null stands for NaN."""
+    """Represent a dataclass of plain values, as one dataset of JSON text in which null stands for NaN."""
 
     def __init__(self, kind: Callable[..., T], path: str) -> None:
         self.kind, self.path = kind, path
@@ -158,7 +164,7 @@ class JsonRecord(Part[T | None]):
 
 
 class LargeArray(NamedTuple):
-    """A dataset that may be too large for memory. It is read and written a few rows at a time."""
+    """Represent a dataset that may be too large for memory. It is read and written a few rows at a time."""
 
     file: OpenFile
     path: str
@@ -188,7 +194,7 @@ def large(path: str) -> cached_property[LargeArray]:
 
 
 class TextTable(Part[Table]):
-    """A dataset of text for each column, in order."""
+    """Represent a dataset of text for each column, in order."""
 
     def __init__(self, path: str) -> None:
         self.path = path

@@ -1,4 +1,4 @@
-"""Sections of a result that have no type elsewhere. A field has a default if some results lack it."""
+"""Define sections of a result that have no type elsewhere. A field has a default if some results lack it."""
 
 from typing import Any, NamedTuple
 
@@ -40,7 +40,7 @@ class Likelihoods(NamedTuple):
 
 
 class Rivals(NamedTuple):
-    """Each shape's log-likelihood under the linear models."""
+    """Hold each shape's log-likelihood under the linear models."""
 
     ppca: Array
     ppca_rank: int
@@ -50,7 +50,7 @@ class Rivals(NamedTuple):
 
 
 class Closure(NamedTuple):
-    """What the moment equations predict, and how far a simulation differs from that."""
+    """Hold what the moment equations predict, and how far a simulation differs from that."""
 
     mean: Array
     landmark_covariance: Array
@@ -70,7 +70,7 @@ class TrendRecord(NamedTuple):
 
 
 class Registration(NamedTuple):
-    """How each specimen was matched. The measures are those of `MatchMeasures`, with a row for each specimen."""
+    """Say how each specimen was matched. The measures are those of `MatchMeasures`, with a row for each specimen."""
 
     noise: Array  # (n, fields, d): drives the model's flow
     linear: Array  # (n, d, d): with the offset, the pose that follows the flow
@@ -114,7 +114,7 @@ class Registration(NamedTuple):
 
 
 class MatchingRecord(NamedTuple):
-    """All that is needed to read, match and judge further scans as a registered cohort's were."""
+    """Hold all that is needed to read, match and judge further scans as a registered cohort's were."""
 
     matcher: ScanMatcher
     linear: Array  # With the offset, the similarity that takes the matcher's template to the data's units

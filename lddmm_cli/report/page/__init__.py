@@ -1,1 +1,1 @@
-"""One page that explains a result, and works offline."""
+"""Write one page that explains a result, and works offline."""

@@ -1,4 +1,4 @@
-"""The numbers that the page's script draws."""
+"""Compute the numbers that the page's script draws."""
 
 from itertools import pairwise
 from typing import Any

@@ -1,4 +1,4 @@
-"""A paragraph for a paper's methods, from what a result stores."""
+"""Write a paragraph for a paper's methods, from what a result stores."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The table of specimens, the most unusual first."""
+"""Write the table of specimens, the most unusual first."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""How unusual each shape is, and what it is set against."""
+"""Find how unusual each shape is, and what it is set against."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The shapes' principal components, and the covariates that colour them."""
+"""Find the shapes' principal components, and the covariates that colour them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The effects of covariates, one contrast at a time, and the grids that a move carries along."""
+"""Compute the effects of covariates, one contrast at a time, and the grids that a move carries along."""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""A result's mean, modes, effects and specimens as surfaces with values on them. Outward counts as positive."""
+"""Define a result's mean, modes, effects and specimens as surfaces with values on them. Outward counts as positive."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,7 +30,7 @@ class SpecimenSurface(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ShownSurface:
-    """The surface on a result's template: the landmarks' own, or one that is `lent` and which the flow carries."""
+    """Hold the surface on a result's template: the landmarks' own, or one that is `lent` and which the flow carries."""
 
     result: ResultFile
     template: Surface

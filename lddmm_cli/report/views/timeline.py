@@ -1,4 +1,4 @@
-"""A result's visits, arranged for figures and for the page."""
+"""Arrange a result's visits for figures and for the page."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""What a report shows beyond what its result stores: the modes and effects in motion, and who is unusual."""
+"""Compute what a report shows beyond what its result stores: the modes and effects in motion, and who is unusual."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

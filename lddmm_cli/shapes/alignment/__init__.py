@@ -1,1 +1,1 @@
-"""Procrustes alignment: its methods, and the motions that they find."""
+"""Implement Procrustes alignment: its methods, and the motions that they find."""

@@ -1,4 +1,4 @@
-"""The values of `data.align`. Each removes position, and a group of linear maps."""
+"""Define the values of `data.align`. Each removes position, and a group of linear maps."""
 
 from collections.abc import Callable
 from functools import cache

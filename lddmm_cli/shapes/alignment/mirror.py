@@ -1,4 +1,4 @@
-"""The reflection of a bilaterally symmetric object onto itself (Mardia, Bookstein and Moreton, 2000)."""
+"""Define the reflection of a bilaterally symmetric object onto itself (Mardia, Bookstein and Moreton, 2000)."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ PARTS = WHOLE, SYMMETRIC, ASYMMETRIC = "whole", "symmetric", "asymmetric"
 
 
 class Mirror:
-    """Reflects shapes that are aligned to a `reference` in its midplane, and swaps their paired landmarks."""
+    """Reflect shapes that are aligned to a `reference` in its midplane, and swaps their paired landmarks."""
 
     def __init__(self, reference: Array, topology: Topology) -> None:
         self.reference, self.partners = reference, topology.partners(len(reference))

@@ -1,4 +1,4 @@
-"""Affine maps of points."""
+"""Define affine maps of points."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from ...core.model import Array
 
 @dataclass(frozen=True)
 class Motion:
-    """The affine map that takes `origin` to `centre`, and a row vector v to `v @ linear`."""
+    """Represent the affine map that takes `origin` to `centre`, and a row vector v to `v @ linear`."""
 
     origin: Array
     linear: Array

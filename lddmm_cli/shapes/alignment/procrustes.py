@@ -1,4 +1,7 @@
-"""Generalised Procrustes alignment, with semilandmarks and symmetry. Missing landmarks are NaN and take no part."""
+"""Implement generalised Procrustes alignment, with semilandmarks and symmetry.
+
+Missing landmarks are NaN and take no part.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,7 +23,7 @@ _FLAT = 0.1  # Of the scatter in height that shapes of one size have: what round
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """Superimposition on a `reference` `(N, d)`, by one of the `METHODS`.
+    """Define superimposition on a `reference` `(N, d)`, by one of the `METHODS`.
 
     A shape's semilandmarks first `slide`. `transform` then moves it as a whole, and `take_part` comes last.
     """

@@ -1,4 +1,4 @@
-"""Where the semilandmarks of one shape may go: along splines through its curves, and over patches of its surface."""
+"""Define where a shape's semilandmarks may go: along splines through its curves, and over patches of its surface."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ class Placement(NamedTuple):
 
 
 class Curve:
-    """A cubic spline through a run of landmarks. The coordinate of a slider is its chord length along it."""
+    """Represent a cubic spline through a run of landmarks. The coordinate of a slider is its chord length along it."""
 
     def __init__(self, shape: Array, run: SlidingCurve, sliding: Mask) -> None:
         self.order, self.sliding = list(run.listed), np.flatnonzero(sliding)
@@ -53,7 +53,7 @@ class Curve:
 
 
 class Curves:
-    """All of a shape's curves, laid end to end in one piecewise polynomial, which one call evaluates."""
+    """Represent all of a shape's curves, laid end to end in one piecewise polynomial, which one call evaluates."""
 
     def __init__(self, curves: list[Curve]) -> None:
         self.curves, counts = curves, [len(x.owners) for x in curves]
@@ -121,7 +121,7 @@ class SurfacePatches:
 
 
 class Semilandmarks:
-    """The k coordinates that say where a shape's semilandmarks lie. Each moves one landmark, its owner."""
+    """Represent the k coordinates that say where a shape's semilandmarks lie. Each moves one landmark, its owner."""
 
     def __init__(self, shape: Array, topology: Topology) -> None:
         self.shape, self.present = shape, ~np.isnan(shape[:, 0])

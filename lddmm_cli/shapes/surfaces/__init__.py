@@ -1,1 +1,1 @@
-"""Triangle meshes and outlines, whose vertices need not correspond between specimens."""
+"""Define triangle meshes and outlines, whose vertices need not correspond between specimens."""

@@ -1,4 +1,4 @@
-"""How a registered surface compares with a specimen's, and whether it has folded."""
+"""Compute how a registered surface compares with a specimen's, and whether it has folded."""
 
 from typing import NamedTuple
 

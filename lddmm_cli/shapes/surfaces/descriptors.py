@@ -1,4 +1,4 @@
-"""Numbers that describe a surface, whatever its pose, side and size."""
+"""Compute numbers that describe a surface, whatever its pose, side and size."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

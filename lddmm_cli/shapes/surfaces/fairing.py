@@ -1,4 +1,4 @@
-"""Small moves of a mesh's points that make it a better template."""
+"""Make small moves of a mesh's points that make it a better template."""
 
 import numpy as np
 

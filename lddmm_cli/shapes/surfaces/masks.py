@@ -1,4 +1,4 @@
-"""The surfaces of the labels in an image, and how well other surfaces overlap them."""
+"""Find the surfaces of the labels in an image, and how well other surfaces overlap them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ _MOST_VOXELS = 2**21  # In the box round a part. A larger one is averaged over b
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The share of each voxel that a part fills, on a grid that is empty at its edges."""
+    """Hold the share of each voxel that a part fills, on a grid that is empty at its edges."""
 
     filled: np.ndarray
     to_world: Motion

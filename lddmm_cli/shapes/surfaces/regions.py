@@ -1,4 +1,4 @@
-"""The surface that landmarks span, and the connected regions of it in which something holds."""
+"""Find the surface that landmarks span, and the connected regions of it in which something holds."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""An even mesh of a given number of points: the dual of a centroidal Voronoi tessellation (Valette and Chassery 2004).
+"""Build an even mesh of so many points: the dual of a centroidal Voronoi tessellation (Valette and Chassery 2004).
 
 It asks nothing of the mesh that it is given, which may be open, in pieces, or not a manifold.
 """

@@ -1,4 +1,4 @@
-"""A triangle mesh in 3-D or a polygonal outline in 2-D, and oriented points that sample one."""
+"""Define a triangle mesh in 3-D or a polygonal outline in 2-D, and oriented points that sample one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -42,7 +42,7 @@ def sums_by(groups: np.ndarray, values: Array, count: int) -> Array:
 
 
 class OrientedPoints(NamedTuple):
-    """Evenly spread points in spatial order, with their outward unit normals."""
+    """Hold evenly spread points in spatial order, with their outward unit normals."""
 
     points: Array  # (P, d)
     normals: Array  # (P, d)

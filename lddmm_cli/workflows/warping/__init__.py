@@ -1,1 +1,1 @@
-"""The parts of `warp`: its request, its specimens, and the objects that it deforms."""
+"""Define the parts of `warp`: its request, its specimens, and the objects that it deforms."""

@@ -1,4 +1,4 @@
-"""An image on its way through a deformation."""
+"""Carry an image through a deformation."""
 
 import math
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""A mesh that a specimen lends to sparse landmarks, so that they can be shown as a surface."""
+"""Define a mesh that a specimen lends to sparse landmarks, so that they can be shown as a surface."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -24,7 +24,7 @@ _ASTRAY = 0.3  # Of the landmarks' radius: their median distance from a mesh tha
 
 @dataclass(frozen=True)
 class Lending:
-    """`--surface` and `--from`. Without a `source`, the mesh is in the template's frame."""
+    """Hold `--surface` and `--from`. Without a `source`, the mesh is in the template's frame."""
 
     mesh: Path | None = None
     source: str | None = None

@@ -1,4 +1,4 @@
-"""Where a warp starts and ends, and the deformation between."""
+"""Define where a warp starts and ends, and the deformation between."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -65,7 +65,7 @@ class WarpRequest:
 
 
 class LandmarkWarps:
-    """The warps that a request asks of a result's model. Every one leads through the template."""
+    """Represent the warps that a request asks of a result's model. Every one leads through the template."""
 
     def __init__(self, result: ResultFile, request: WarpRequest) -> None:
         result.require_model()

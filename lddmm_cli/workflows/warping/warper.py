@@ -1,4 +1,4 @@
-"""An object on its way through a deformation: its coordinates made the landmarks', and its volumes measured."""
+"""Carry an object through a deformation: its coordinates made the landmarks', and its volumes measured."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -26,7 +26,7 @@ _MARGIN = 0.25  # Of the landmarks' radius: how far outside a mesh's box one may
 
 @dataclass(frozen=True)
 class Handling:
-    """How the object is read and written. `docs/guide/warp.md` says what each means."""
+    """Say how the object is read and written. `docs/guide/warp.md` says what each means."""
 
     space: str | None = None
     like: Path | None = None

@@ -1,4 +1,4 @@
-"""The log-likelihood, the score and the Fisher information of the linearised model."""
+"""Compute the log-likelihood, the score and the Fisher information of the linearised model."""
 
 from ....core.model import Array
 from ...parameters.vector import Parameters

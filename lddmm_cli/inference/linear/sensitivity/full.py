@@ -1,4 +1,4 @@
-"""The sensitivity of a model whose matrices can be kept whole."""
+"""Compute the sensitivity of a model whose matrices can be kept whole."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ class _Fields(NamedTuple):
 
 
 class FullSensitivity:
-    """How the linearised mean and covariance C change with theta, the noise-free path held still.
+    """Find how the linearised mean and covariance C change with theta, the noise-free path held still.
 
     C changes with the path too. With `with_path`, that is found by finite differences, at a cost of n^4.
     """

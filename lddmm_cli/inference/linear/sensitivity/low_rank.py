@@ -1,4 +1,4 @@
-"""The sensitivity of a dense shape, without a matrix over all its coordinates or all its amplitudes."""
+"""Compute the sensitivity of a dense shape, without a matrix over all its coordinates or all its amplitudes."""
 
 from functools import cached_property
 from typing import NamedTuple, cast

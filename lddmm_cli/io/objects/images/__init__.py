@@ -1,4 +1,4 @@
-"""Images: pictures, whose pixels have no place of their own, and scans, whose files say where each voxel lies."""
+"""Read and write images: pictures, whose pixels have no place of their own, and scans, whose voxels have one."""
 
 import tempfile
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""What every format of image gives."""
+"""Define what every format of image gives."""
 
 import math
 from abc import ABC, abstractmethod

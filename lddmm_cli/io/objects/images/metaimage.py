@@ -1,4 +1,4 @@
-"""MetaImage, through SimpleITK."""
+"""Read and write MetaImage, through SimpleITK."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,4 @@
-"""FreeSurfer's MGH and MGZ, through nibabel."""
+"""Read and write FreeSurfer's MGH and MGZ, through nibabel."""
 
 from pathlib import Path
 

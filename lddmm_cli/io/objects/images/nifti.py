@@ -1,4 +1,4 @@
-"""NIfTI, through nibabel."""
+"""Read and write NIfTI, through nibabel."""
 
 import gzip
 import math

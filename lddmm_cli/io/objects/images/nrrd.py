@@ -1,4 +1,4 @@
-"""NRRD, with 3D Slicer's segmentations, through pynrrd."""
+"""Read and write NRRD, with 3D Slicer's segmentations, through pynrrd."""
 
 import io
 import math

@@ -1,4 +1,4 @@
-"""Pictures, through Pillow. It reads colour at 8 bits only, so 16 go through SimpleITK."""
+"""Read and write pictures, through Pillow. It reads colour at 8 bits only, so 16 go through SimpleITK."""
 
 import io
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""How large a picture's file says that its pixels are."""
+"""Define how large a picture's file says that its pixels are."""
 
 import re
 from dataclasses import dataclass, replace

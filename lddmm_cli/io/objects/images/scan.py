@@ -1,4 +1,4 @@
-"""What the formats of scans share."""
+"""Define what the formats of scans share."""
 
 from abc import abstractmethod
 from pathlib import Path
@@ -18,7 +18,7 @@ _FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])  # Between RAS and LPS
 
 
 class Volume(NamedTuple):
-    """A scan in no particular format."""
+    """Hold a scan in no particular format."""
 
     values: np.ndarray  # Its axes of space, and then any others
     axes: int  # Of space: 2 or 3

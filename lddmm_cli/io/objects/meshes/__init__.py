@@ -1,4 +1,7 @@
-"""Meshes. In its own format one keeps all that it has, and in another what a `PlainMesh` and that format can hold."""
+"""Read and write meshes.
+
+In its own format one keeps all that it has, and in another what a `PlainMesh` and that format can hold.
+"""
 
 from dataclasses import replace
 from pathlib import Path

@@ -1,4 +1,7 @@
-"""FreeSurfer's surfaces. The vertices and faces are replaced in place, since nibabel drops the tags after them."""
+"""Read and write FreeSurfer's surfaces.
+
+The vertices and faces are replaced in place, since nibabel drops the tags after them.
+"""
 
 import re
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""GIFTI surfaces, through nibabel."""
+"""Read and write GIFTI surfaces, through nibabel."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""What every format of mesh gives."""
+"""Define what every format of mesh gives."""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -54,7 +54,7 @@ def require_corners(corners: np.ndarray, vertices: int) -> None:
 
 @dataclass(frozen=True)
 class PlainMesh:
-    """A mesh in no particular format."""
+    """Hold a mesh in no particular format."""
 
     points: np.ndarray  # (P, 3), in single or double precision
     polygons: Polygons

@@ -1,4 +1,4 @@
-"""OBJ. Only its vertices are rewritten, since libraries split them at seams, or lose groups, textures and polygons."""
+"""Read and write OBJ. Only vertices are rewritten, since libraries split them at seams, or lose groups and textures."""
 
 import re
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""PLY, through plyfile, which keeps every element and property as it is."""
+"""Read and write PLY, through plyfile, which keeps every element and property as it is."""
 
 import io
 import re

@@ -1,4 +1,4 @@
-"""STL, through trimesh."""
+"""Read and write STL, through trimesh."""
 
 import io
 import re

@@ -1,4 +1,4 @@
-"""VTK's surfaces and volume meshes, through VTK."""
+"""Read and write VTK's surfaces and volume meshes, through VTK."""
 
 import os
 import re

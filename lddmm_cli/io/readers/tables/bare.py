@@ -1,4 +1,4 @@
-"""No header that names the coordinates: a point to a line, unless the config or the titles say otherwise."""
+"""Read a table whose header names no coordinates: a point to a line, unless the config or titles say otherwise."""
 
 from ....errors import InputError
 from ....notices import warn

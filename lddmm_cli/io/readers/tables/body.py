@@ -1,4 +1,4 @@
-"""The rows of a table that hold data."""
+"""Define the rows of a table that hold data."""
 
 import re
 from collections.abc import Sequence

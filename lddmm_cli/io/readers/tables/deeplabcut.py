@@ -1,4 +1,4 @@
-"""DeepLabCut's labels and predictions: a row for each frame, under a header of three rows, or four."""
+"""Read DeepLabCut's labels and predictions: a row for each frame, under a header of three rows, or four."""
 
 from collections.abc import Sequence
 

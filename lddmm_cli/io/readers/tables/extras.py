@@ -1,4 +1,4 @@
-"""A table's columns beside the coordinates, which are kept as covariates."""
+"""Read a table's columns beside the coordinates, which are kept as covariates."""
 
 import unicodedata
 from collections.abc import Collection, Sequence

@@ -39,7 +39,7 @@ _JOINED = [[re.compile(x, re.IGNORECASE)] for x in (r"(?P<axis>[xyz])(?P<label>.
 
 @dataclass(frozen=True)
 class Header:
-    """Column numbers. `points` has one entry in a long table, and one for each landmark in a wide one."""
+    """Hold column numbers. `points` has one entry in a long table, and one for each landmark in a wide one."""
 
     points: list[list[int]]
     labels: list[str] | None  # Of a wide table

@@ -1,4 +1,4 @@
-"""A row for each shape, where no title says which coordinate a column is: `data.layout` does."""
+"""Read a table with a row for each shape, where no title says which coordinate a column is: `data.layout` does."""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""A row for each landmark."""
+"""Read a table with a row for each landmark."""
 
 import re
 from dataclasses import replace

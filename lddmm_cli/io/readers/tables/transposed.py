@@ -1,4 +1,4 @@
-"""A column for each shape, and a row for each coordinate."""
+"""Read a table with a column for each shape, and a row for each coordinate."""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""A row for each shape, under a header that names each coordinate."""
+"""Read a table with a row for each shape, under a header that names each coordinate."""
 
 import re
 
