@@ -1,4 +1,4 @@
-"""Judge `bridge` on raw scans that the fit has not seen. It needs SLDDMM_DATA and the `register` extra.
+"""Judge `bridge` on raw scans that the fit has not seen. It needs SLDDMM_DATA and the `bench` extra.
 
 Arguments choose among `dents`, `partial` and `study`.
 """
