@@ -82,7 +82,7 @@ __all__ = [
 
 
 class Result:
-    """Hold what a command would have written, held in memory. `result["log_likelihood"]` gives a stored array."""
+    """Hold in memory what a command would have written. `result["log_likelihood"]` gives a stored array."""
 
     def __init__(self, content: bytes, name: str = "the result") -> None:
         self._content, self._name = content, name

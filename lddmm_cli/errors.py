@@ -2,7 +2,7 @@
 
 
 class InputError(ValueError):
-    """Report bad usage, config or data. Exit status 2."""
+    """Report bad usage, config or data. The command exits with status 2."""
 
 
 class ComputationError(RuntimeError):

@@ -1,4 +1,4 @@
-"""Show notes, warnings and progress on standard error; summaries on standard output."""
+"""Show notes, warnings and progress on standard error, and summaries on standard output."""
 
 import json
 import logging

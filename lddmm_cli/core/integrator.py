@@ -104,7 +104,7 @@ class Integrator:
         return np.tile(self.start[:, None], (groups, 1, paths))
 
     def increments(self, rng: np.random.Generator, dt: Array, groups: int, paths: int) -> Array:
-        """Return brownian increments `(steps, groups, m, paths)`."""
+        """Draw Brownian increments `(steps, groups, m, paths)`."""
         dW = np.empty((len(dt), groups, self.m, paths))
         run(heun.brownian, self.d, rng, contiguous(dt), dW.reshape(len(dt), -1))
         return dW

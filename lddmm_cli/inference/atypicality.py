@@ -31,7 +31,7 @@ class Atypicality:
 
     @cached_property
     def ranking(self) -> np.ndarray:
-        """Return the shapes, most unusual first. The distance settles those beyond every simulated shape."""
+        """Order the shapes, most unusual first. The distance settles those beyond every simulated shape."""
         return np.lexsort((-self.distance, -self.greater_percentile))
 
     @property

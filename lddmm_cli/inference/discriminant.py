@@ -84,7 +84,7 @@ class Discriminant:
         return (y - x @ self.effects)[:, None] - self.means
 
     def _squared_distances(self, y: Array, x: Array, ridges: Array) -> Array:
-        """Return `(ridges, shapes, groups)`, for complete shapes."""
+        """Return squared distances `(ridges, shapes, groups)`, for complete shapes."""
         gaps = self._gaps(y, x)
         along = (gaps @ self.axes) ** 2
         rest = np.maximum(np.vecdot(gaps, gaps) - along.sum(-1), 0)

@@ -17,7 +17,7 @@ _DENSE, _LEADING = 600, 40  # With more coordinates, only so many variances are 
 
 @dataclass(frozen=True)
 class SecondOrder:
-    """Hold the second-order picture of a model, or of data."""
+    """Hold the first and second moments of a model, or of data."""
 
     mean: Array  # (N, d)
     landmark_covariance: Array  # (N, d, d)

@@ -27,7 +27,7 @@ _UNITS, _WORK = (4, 32), 2e7  # The fewest and the most; between those, a guide'
 
 
 class Pilot(NamedTuple):
-    """Hold an entry for each shape or subject. Both are NaN if its bridges overflowed."""
+    """Hold each shape's or subject's gain and effective sample size. Both are NaN if its bridges overflowed."""
 
     gain: Array  # The flow's log-likelihood, less the linearised one. Few effective bridges make it too low.
     ess: Array

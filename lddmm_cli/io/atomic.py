@@ -108,7 +108,7 @@ def _open_locked(marker: Path, path: Path) -> tuple[BinaryIO, bool]:
 
 
 def _lock(descriptor: int, path: Path) -> bool:
-    """Return false where the system or the file system has no locks."""
+    """Lock a file, or return False where the system or the file system has no locks."""
     try:
         if sys.platform == "win32":
             import msvcrt

@@ -1,4 +1,4 @@
-"""Define where a shape came from: its file, and the photograph that it was digitised on."""
+"""Record where a shape came from: its file, and the photograph that it was digitised on."""
 
 from typing import NamedTuple
 

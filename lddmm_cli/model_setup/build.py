@@ -60,7 +60,7 @@ def set_up_model(
 
 
 def _pose(spec: ModelSpec, alignment: Alignment | None) -> Alignment | None:
-    """Tell whether or not the pose is kept, sliding and the other part of a symmetric object are integrated out."""
+    """Return what is integrated out. Sliding and a symmetric object's other part are, even if the pose is kept."""
     if not alignment:
         return None
     found = replace(alignment, method=alignment.method if spec.pose == "integrated" else "none", precision=None)

@@ -16,7 +16,7 @@ from .view import BLACK, BLUE, GREY, GROUP_MARKS, SKY, View
 
 
 def _dots(ax: Axes, scene: Scene, across: Array, up: Array, title: str | None) -> str:
-    """Draw a dot for each shape, coloured by the covariate of this `title`. Returns the end of the panel's own."""
+    """Draw a dot for each shape, coloured by the covariate of this `title`. Return the end of the panel's title."""
     cells = np.array(scene.covariates[title] if title else [""] * len(across))
     across = np.where(present(scene.data).empty, np.nan, across)
     (groups, values), known = Colouring.of(cells.tolist()), cells != ""

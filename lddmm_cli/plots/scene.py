@@ -189,7 +189,7 @@ class Scene:
         return self.stored.effects.design.needs[0] if self.stored and self.stored.effects else None
 
     def paths(self) -> Array:
-        """Return `(kept, steps + 1, N, d)`."""
+        """Return the stored paths `(kept, steps + 1, N, d)`."""
         paths = self.result.paths.read(slice(30) if self.row is None else self.row)
         if not len(paths):
             raise InputError(f"{self.result.name} kept no paths. Run it again with {self.source}.paths of 1 or more")

@@ -35,7 +35,7 @@ def _sds(scene: Scene, covariances: Array) -> float:
 
 
 def _observed(view: View, scene: Scene, colour: str = BLACK) -> float:
-    """Draw the data's own covariance ellipses. Returns their size in standard deviations."""
+    """Draw the data's own covariance ellipses, and return their size in standard deviations."""
     if len(scene.shapes) < 3:
         return 2.0
     if scene.result.check:
@@ -90,7 +90,7 @@ def _noise(view: View, scene: Scene) -> None:
 
 
 def _signed_like(layer: Layer, truth: Model | None, index: int) -> Layer:
-    """Return the sign of an Eulerian amplitude means nothing, so it is drawn to match the true one."""
+    """Turn each Eulerian amplitude to match the true one, since its sign means nothing."""
     other = truth.layers[index] if truth and index < len(truth.layers) else None
     if layer.centres is None or not other or other.amplitudes.shape != layer.amplitudes.shape:
         return layer
@@ -165,7 +165,7 @@ def paths(view: View, scene: Scene) -> str:
 
 
 def ends(view: View, scene: Scene) -> str:
-    """Return the start of the bridges, and the shape that they lead to, whose name is returned."""
+    """Draw the start of the bridges and the shape that they lead to, and return that shape's name."""
     assert scene.data and scene.row is not None
     shape, name = scene.shapes[scene.row], scene.data.names[scene.row]
     view.shape(scene.model.template, BLACK, "start")

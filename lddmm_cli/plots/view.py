@@ -40,7 +40,7 @@ class View:
             self.ax.plot([], [], label=label, **style)
 
     def lines(self, lines: Array, colour: str, label: str | None = None, width: float = 0.8, **style: Any) -> None:
-        """Return `(lines, points, d)`."""
+        """Draw polylines `(lines, points, d)`."""
         self.ax.add_collection(LineCollection(list(lines[..., self.axes]), colors=colour, linewidths=width, **style))
         self.key(
             label,
@@ -80,7 +80,7 @@ class View:
         )
 
     def ellipses(self, centres: Array, covariances: Array, colour: str, label: str | None, **style: Any) -> None:
-        """Return the contours of one standard deviation, for covariances `(N, d, d)`."""
+        """Draw the contours of one standard deviation, for covariances `(N, d, d)`."""
         values, vectors = np.linalg.eigh(covariances[:, self.axes][:, :, self.axes])
         turn = np.linspace(0, 2 * np.pi, 49)
         rings = np.zeros((len(centres), len(turn), centres.shape[1]))

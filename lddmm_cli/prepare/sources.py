@@ -15,7 +15,7 @@ from .reading import read_alone
 
 
 def holds_result(path: Path, overrides: Sequence[str]) -> bool:
-    """Tell whether to open it as one. A result takes no `--set`."""
+    """Tell whether the file is a result. A result takes no `--set`."""
     found = is_result(path)
     if found and overrides:
         warn(f"--set is ignored: it is for a config or a landmark file, and {path} is a result")

@@ -13,7 +13,7 @@ _MOVE = 11  # Sweeps, in a move of a chain
 
 
 class Durations(NamedTuple):
-    """Hold seconds on one core, for one shape or subject."""
+    """Hold how many seconds each piece of work takes on one core, for one shape or subject."""
 
     sweep: float  # Of 16 bridges
     frozen: float  # To make that guide
@@ -32,12 +32,12 @@ class Durations(NamedTuple):
         return cls(sweep, 20 * size**3 * _OPERATION if not moving else own, own)
 
     def e_step(self, rungs: np.ndarray, moves: int) -> float:
-        """Return the mean over shapes on these `rungs`, where a chain takes so many `moves`."""
+        """Return the mean seconds for shapes on these `rungs`, where a chain takes so many `moves`."""
         guides = np.array([0, self.frozen, self.own, 4 * self.own, 4 * self.own + moves * _MOVE * self.sweep])
         return float(guides[rungs].mean() + 4 * self.sweep)
 
     def scoring(self, rungs: np.ndarray) -> float:
-        """Do likewise in full, which takes about a rung more."""
+        """Return the mean seconds to score a shape in full, which takes about a rung more."""
         return self.e_step(np.minimum(rungs + 1, Rung.TEMPERED), 32) + 4 * self.sweep
 
 

@@ -75,7 +75,7 @@ class Variable:
         return [f"{self.name}[{level}]" for level in self.levels[1:]] if self.levels else [self.name]
 
     def values(self, table: Table) -> Array:
-        """Return `(shapes, labels)`."""
+        """Return its columns of the design, `(shapes, labels)`."""
         if self.levels:
             return (np.array(table[self.column], str)[:, None] == np.array(self.levels[1:], str)).astype(float)
         values = np.array([float(cell) for cell in table[self.column]]).reshape(-1, 1)
@@ -169,7 +169,7 @@ class Design:
         return np.array([column.term for column in self.columns], int)
 
     def matrix(self, table: Table, balanced: bool = False) -> Array:
-        """Return `(shapes, columns)`, for the fitted sample or any other.
+        """Return the design matrix `(shapes, columns)`, for the fitted sample or any other.
 
         If `balanced`, all a factor's groups weigh alike.
         """

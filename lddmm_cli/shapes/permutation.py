@@ -64,7 +64,7 @@ class FRatio:
         return self._of(self.design[orders], self.weights[orders] @ self.squares)
 
     def _of(self, designs: Array, total: Array) -> Array:
-        """Return `(trials, parts)`."""
+        """Return the ratios `(trials, parts)` under each trial's design."""
         (trials, rows, width), parts = designs.shape, self.residuals.shape[1:]
         products = designs.mT.reshape(-1, rows) @ self.residuals.reshape(rows, -1)
         fitted, weighed = np.split(products.reshape(trials, width, -1), 2, axis=1)
@@ -132,7 +132,7 @@ def _trial(ratio: FRatio, flips: bool, seed: int, trials: range) -> Array:
 
 
 def _stacked(residuals: Iterable[Array]) -> Array:
-    """Return `(rows, metrics, columns)`."""
+    """Stack each metric's residuals as `(rows, metrics, columns)`, padded with zeros."""
     parts = list(map(narrowed, residuals))
     width = max(x.shape[1] for x in parts)
     return np.stack([np.pad(x, [(0, 0), (0, width - x.shape[1])]) for x in parts], axis=1)
@@ -158,5 +158,5 @@ def step_down(observed: Array, trials: Iterable[Array]) -> Array:
 
 
 def landmark_p_values(tests: Hypotheses, shapes: Array, permutations: PermutationTest) -> Array:
-    """Return `(terms, N)`."""
+    """Return the p-values `(terms, N)` of each term at each landmark."""
     return np.array([permutations.landmark_p(tests.of(term), shapes) for term in range(len(tests.design.terms))])

@@ -60,5 +60,5 @@ class Sample:
         return replace(self, effects=regress(with_intercept(self.x), centred, self.weights)[1:])
 
     def standard_errors(self) -> Array:
-        """Return `(k, N, d)`: of those effects."""
+        """Return the effects' standard errors `(k, N, d)`, by the jackknife."""
         return jackknife_errors(with_intercept(self.x), self.shapes, self.weights, self.subjects)[1:]

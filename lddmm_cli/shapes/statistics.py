@@ -35,7 +35,7 @@ def white_noise(rng: np.random.Generator, count: int, shape: Array) -> Array:
 
 
 def centroid_sizes(shapes: Array, reference: Array) -> Array:
-    """Return `(n,)`. A shape with gaps is taken to lack the same share of its size as the `reference` would."""
+    """Return the sizes `(n,)`. A shape with gaps is taken to lack the same share as the `reference` would."""
     present = ~np.isnan(shapes[..., :1] + reference[:, :1])
     own, part = (np.linalg.norm(centred(x, present)[0], axis=(1, 2)) for x in (shapes, reference))
     full_size = np.linalg.norm(centred(reference[None], ~np.isnan(reference[None, :, :1]))[0])

@@ -18,7 +18,7 @@ from .suggestions import proposed_sliders, suited_fit
 
 
 def run_init(data: Path | None, output: Path | None, overrides: Overrides, force: bool) -> tuple[list[Path], str]:
-    """Write the example if there are no `data`. Returns the files written, the config first, and what to run."""
+    """Write the example if there are no `data`. Return the files written, the config first, and what to run."""
     given, inputs = list(map(parsed, overrides)), []
     registering = bool(data and needs_registering(data, [*filter(is_for_cohort, given)]))
     if other := [x for x in given if not (data and (is_for_cohort if registering else is_for_recipe)(x))]:

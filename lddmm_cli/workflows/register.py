@@ -109,7 +109,7 @@ def _store_shapes(result: ResultFile, settings: Settings, shapes: Landmarks, rec
 
 
 def _carried(placed: PlacedLandmarks, assessments: list[MatchMeasures]) -> CarriedLandmarks:
-    """Return the specimens that gave landmarks keep their own."""
+    """Collect the carried landmarks. The specimens that gave landmarks keep their own."""
     points, given = np.array([x.landmarks for x in assessments]), np.zeros(len(assessments), bool)
     points[placed.rows] = np.where(np.isnan(placed.points), points[placed.rows], placed.points)
     given[placed.rows] = True

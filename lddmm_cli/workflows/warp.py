@@ -23,7 +23,7 @@ from .warping.warper import Handling, PointWarper, Warper
 
 @dataclass(frozen=True)
 class Warped:
-    """Hold what was done. With samples, the figures are over them all."""
+    """Hold what a warp did. With samples, the figures are over them all."""
 
     what: str
     start: str

@@ -130,7 +130,7 @@ def _pull(
     axes: Any, kind: int, moving: bool, symmetric: bool, riding: bool, first: int, count: int,
     centres: Any, hosts: Any, sharpness: Any, N: int, x: Any, v: Any, dx_bar: Any, x_bar: Any, v_bar: Any,
 ) -> Any:  # fmt: skip
-    """Return the adjoint of `_push`, which is symmetric only at rest. Returns the gradient in the log scale."""
+    """Apply the adjoint of `_push`, which is symmetric only at rest, and return the gradient in the log scale."""
     stretch = zero(ONE)
     for i in range(N):
         qi, dq_bar = load(x, i, axes), load(dx_bar, i, axes)

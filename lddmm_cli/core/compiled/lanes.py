@@ -120,7 +120,7 @@ def spread(typing: Any, array: Any, index: Any, like: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """Do `array.reshape(-1, rows, WIDTH)[index] = value`."""
+    """Set `array.reshape(-1, rows, WIDTH)[index] = value`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         places = _addresses(context, builder, signature, args, value.rows, _VECTOR)

@@ -72,7 +72,7 @@ def pull(
     axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
     kernels: Any, stretches: Any, moves_bar: Any, noise: Any, loadings_bar: Any, log_scale_bar: Any,
 ) -> None:  # fmt: skip
-    """Return the adjoint of `push`: noise_bar takes the place of noise.
+    """Apply the adjoint of `push`: noise_bar takes the place of noise.
 
     The last two are added to, unless they are empty.
     """

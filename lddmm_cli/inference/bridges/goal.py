@@ -10,7 +10,7 @@ from ..covariance.subspace import pose_fit
 
 
 class Goal(Protocol):
-    """Represent L landmarks: those of a shape, or of all the visits of a series."""
+    """Represent the L landmarks that bridges lead to: those of a shape, or of all the visits of a series."""
 
     origin: Array  # (L, d): each one if it is observed, and else any place near it
     missing: Mask  # (L,)
@@ -22,7 +22,7 @@ class Goal(Protocol):
         """Return `(L, d, d)`: the covariance that no bridge can tell of a missing one, for a factor of 1."""
 
     def paths(self, states: Array) -> Array:
-        """Return `(kept, times, N, d)`, from states `(kept, nodes, D)`."""
+        """Return the paths `(kept, times, N, d)`, from states `(kept, nodes, D)`."""
 
 
 class ShapeGoal:

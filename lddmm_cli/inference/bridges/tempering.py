@@ -63,7 +63,7 @@ class Chains:
                 values[row] = values[row][..., picks]
 
     def temper(self, stages: int) -> Array:
-        """Carry bridges that were drawn from the guide through so many powers. Returns their log weights."""
+        """Carry bridges that were drawn from the guide through so many powers, and return their log weights."""
         total, last = np.zeros(self.log_weight.shape), 0.0
         # The log weights scatter most at the start, so the powers rise slowly there.
         for power in np.linspace(0, 1, stages + 1)[1:] ** 2:

@@ -56,7 +56,7 @@ class FullMatrix:
         return FullMatrix(inverse), float(log_det)
 
     def observed_precision(self, subspace: ObservedSubspace) -> tuple["FullMatrix", float]:
-        """Invert a covariance within a subspace. Returns the precision, which is zero outside, and the log det."""
+        """Invert a covariance within a subspace. Return the precision, which is zero outside, and the log det."""
         precision, log_det = subspace.invert(subspace.covariance(self.array))
         return FullMatrix(precision), float(log_det)
 

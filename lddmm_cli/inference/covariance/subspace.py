@@ -59,7 +59,7 @@ class ObservedSubspace:
         return precision, log_det - (n - self.dimensions) * np.log(variance)
 
     def projector(self) -> Array:
-        """Return `(..., n, n)`."""
+        """Return the projection onto what is seen, as matrices `(..., n, n)`."""
         return self.project(np.eye(self.present.shape[-1]))
 
 

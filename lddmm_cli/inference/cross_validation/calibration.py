@@ -108,7 +108,7 @@ def left_out_percentile(value: Array | float, values: Array, own_index: int, smo
 
 
 def percentile_among(values: Array, others: Array, smoothing: int = _SMOOTHING) -> Array:
-    """Return the rank of each, smoothed by Student's forecast from the others."""
+    """Return each value's percentile among the `others`, smoothed by Student's forecast from them."""
     others = np.sort(others[~np.isnan(others)])
     if (n := len(others)) < 2:
         return np.nan * values

@@ -41,7 +41,7 @@ class Patches:
 
     @cached_property
     def profiles(self) -> Array:
-        """Return `(widths, N, centres)`."""
+        """Return each bump's height at each point, `(widths, N, centres)`."""
         gaps, turns = (cdist(x, x[self.centres], "sqeuclidean") for x in (self.surface.points, self.surface.normals))
         return np.exp(-(gaps / self.widths[:, None, None] ** 2 + turns).clip(max=100) / 2)
 

@@ -26,7 +26,7 @@ _DAMPING = 1e-4  # Of a weight's own information, since components are much alik
 
 
 class Derivatives(NamedTuple):
-    """Hold a log-likelihood's, in some numbers that change the covariance."""
+    """Hold a log-likelihood's derivatives, in some numbers that change the covariance."""
 
     distances: Distances
     gradient: Array

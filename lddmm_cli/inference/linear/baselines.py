@@ -134,7 +134,7 @@ class Baselines:
         return Distances.join(rival(moments).distances(shapes, self.pose) for moments, shapes in self._folds)
 
     def _best_blend(self, start: Blend) -> tuple[Blend, float]:
-        """Climb on the grid, one or two of the settings at a time. Returns the tails too."""
+        """Climb on the grid, one or two of the settings at a time. Return the tails too."""
 
         @cache
         def worth(setting: Blend) -> tuple[float, float]:
@@ -168,7 +168,7 @@ class Baselines:
         return float(np.divide(*np.sum(terms, axis=0)))
 
     def at_the_floor(self, seed: int) -> tuple["Baselines", float]:
-        """Blur shapes that are smoother than the floor up to it. Returns the deviation of the white noise that did so.
+        """Blur shapes that are smoother than the floor up to it. Return the deviation of the white noise that did so.
 
         Otherwise the rival with the heaviest tails would win, on directions in which the shapes never vary.
         """

@@ -23,7 +23,7 @@ def is_low_rank(model: Model, moving: bool) -> bool:
 
 
 def field_covariances(layer: Layer) -> Array:
-    """Return `(J, d, d)`: of the vector of each field, for unit time."""
+    """Return `(J, d, d)`: the covariance of each field's vector, for unit time."""
     return layer.loadings.mT @ layer.loadings
 
 
@@ -109,7 +109,7 @@ class Frozen:
         self._differentiate_log_det(adjoint, trace.precision, -self.remaining[0] * weight)
 
     def _differentiate_log_det(self, adjoint: Adjoint, precision: Matrix, weight: Array) -> None:
-        """Return the part of S_bar that is `weight * precision @ S`."""
+        """Add the part of S_bar that is `weight * precision @ S`."""
         assert not len(self.integrator.modes)
         N, d = self.integrator.N, self.integrator.d
         for index, layer in enumerate(self.integrator.model.layers):

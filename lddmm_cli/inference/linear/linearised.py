@@ -50,7 +50,7 @@ class Linearised:
 
     @property
     def Phi_start(self) -> Array:
-        """Return `(n, D)`."""
+        """Return `(n, D)`: the derivative of the endpoint in the starting state."""
         return self.response.Phi[0, 0] if isinstance(self.response, Reference) else np.eye(self.integrator.n)
 
     def kernels(self, index: int) -> tuple[Array, Array]:

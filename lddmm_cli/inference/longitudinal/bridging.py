@@ -78,7 +78,7 @@ class SeriesProposals:
 
 
 class SeriesGoal:
-    """Represent a `Goal`.
+    """Represent the `Goal` of a series.
 
     An empty visit gets the template's pose. Paths have so many equal `steps`, from first visit to last.
     """
@@ -99,7 +99,7 @@ class SeriesGoal:
         self._error = blocks(unexplained @ view.error @ posing.T, d)
 
     def _apart(self, states: Array) -> Array:
-        """Return `(V n, paths)`, from the states `(V, D, paths)` at the visits."""
+        """Return the landmarks less the origin `(V n, paths)`, from the states `(V, D, paths)` at the visits."""
         return states[:, : self.route.integrator.n].reshape(self.origin.size, -1) - self.origin.reshape(-1, 1)
 
     def gaps(self, x: list[Array]) -> Array:

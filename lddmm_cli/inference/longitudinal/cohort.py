@@ -71,7 +71,7 @@ class Batch:
         return columns.reshape(S, V, n, -1), np.any(columns, axis=1)
 
     def stacked(self, values: Array) -> Array:
-        """Return `(S, V n)`, from a value for each row of the sample. What is missing is zero."""
+        """Stack a value for each row of the sample as `(S, V n)`. What is missing is zero."""
         return np.nan_to_num(values[self.rows]).reshape(len(self.rows), -1)
 
 

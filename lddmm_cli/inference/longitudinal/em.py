@@ -49,7 +49,7 @@ class Subjects:
         return one_block(block_diag(self._of_trend(model)[:size, :size], of_noise))
 
     def _of_trend(self, model: Model) -> Array:
-        """Return the mean over a few subjects' shapes: momenta that cancel at the template do not cancel at theirs."""
+        """Average over a few subjects' shapes, since momenta that cancel at the template do not cancel at theirs."""
         structure = component_covariances(model, self.linear.trend(model))
         scatter = structure.covariances[Component.BASELINE] + structure.covariances[Component.WANDER] / 2
         moves = normal_draws(stream(0, Purpose.STEPS), scatter, (_PAIRS, len(scatter)))

@@ -45,7 +45,7 @@ class MarginalGaussian:
         self.log_det = log_det + V * found.log_det + np.log(variances).sum((1, 2))
 
     def _whitened(self, x: Array) -> Array:
-        """Return `(S, V n, columns)`, from x `(S, V, n, columns)`. The error and the wandering become white noise."""
+        """Take x `(S, V, n, columns)` to `(S, V n, columns)`, in which the error and the wandering are white noise."""
         S, V, n, k = x.shape
         turned = (self._turn.mT @ (self.axes.T @ x).reshape(S, V, n * k)).reshape(x.shape)
         turned *= self._scales
@@ -71,7 +71,7 @@ class MarginalGaussian:
 
     @cached_property
     def covariance(self) -> Array:
-        """Return `(S, V n, V n)`, before anything is hidden."""
+        """Return each series' covariance `(S, V n, V n)`, before anything is hidden."""
         (S, V, n, _), (baseline, *others) = self.carry.shape, self.structure.covariances
         carry = self.carry.reshape(S, V * n, n)
         kernels = np.array(np.broadcast_arrays(self.wander, self.levers * self.levers.mT, np.eye(V)))

@@ -93,7 +93,7 @@ class PredictedBatch(NamedTuple):
 def predict_one_step(
     sample: Sample, parts: Sequence[PredictedBatch], tails: float, pool: Pool = SERIAL
 ) -> OneStepPrediction:
-    """Return the batches of the `parts` cover the sample."""
+    """Predict each visit from the earlier ones. The batches of the `parts` must cover the sample."""
     rows, N, d = sample.shapes.shape
     sizes = [(), (), (), (N, d), (N, d), (N, d, d), (N,)]
     columns = [np.full((rows, *size), np.nan) for size in sizes]

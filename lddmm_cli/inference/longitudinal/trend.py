@@ -52,7 +52,7 @@ class Trend:
         return all(map(np.array_equal, _deciding(model), self._deciding))
 
     def mean(self, times: Array | float) -> Array:
-        """Return `(..., n)`."""
+        """Return the mean shapes `(..., n)` at these times."""
         return interpolated(self.clock, self.states[:, : self.n], times)
 
     def carry(self, times: Array) -> Array:

@@ -75,7 +75,7 @@ class Parameter(ABC):
 
     @abstractmethod
     def gradient(self, theta: Array, gradient: Gradient) -> Array | float:
-        """Return the chain rule, from the model's own parameters to theta."""
+        """Apply the chain rule, from the model's own parameters to theta."""
 
     @abstractmethod
     def effect(self, theta: Array, linear: Linearised) -> Effect: ...

@@ -37,7 +37,7 @@ def corrected(
 def backtrack(
     evaluate: Callable[[Array], tuple[float, Found]], start: Array, step: Array, value: float, halvings: int = 8
 ) -> tuple[Array, float, Found] | None:
-    """Halve a step until it raises the `value`. Returns the point, the gain and what else `evaluate` found there."""
+    """Halve a step until it raises the `value`. Return the point, the gain and what else `evaluate` found there."""
     for length in 0.5 ** np.arange(halvings):
         reached, found = evaluate(point := start + length * step)
         if reached > value:

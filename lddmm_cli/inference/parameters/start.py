@@ -28,7 +28,7 @@ class StartParameter(Parameter):
     @property
     @abstractmethod
     def duration(self) -> float:
-        """Return what turns it into a length."""
+        """Return the factor that turns the parameter into a length."""
 
     def gradient(self, theta: Array, gradient: Gradient) -> Array:
         return self.spread / self.duration * gradient.start[self.rows]

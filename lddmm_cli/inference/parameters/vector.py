@@ -117,7 +117,7 @@ class Parameters:
         return Integrator(self.model(theta), moving=MOMENTUM in self)
 
     def gradient(self, theta: Array, gradient: Gradient) -> Array:
-        """Return the chain rule, from the model's parameters to theta."""
+        """Apply the chain rule, from the model's parameters to theta."""
         return np.hstack([member.gradient(theta[part], gradient) for member, part in self])
 
     def penalty(self, theta: Array) -> float:

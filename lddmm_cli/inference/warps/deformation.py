@@ -135,9 +135,9 @@ class LandmarkWarp:
         return np.linalg.norm(self.deformation.carry(self.start) - self.end, axis=1)
 
     def pose(self, method: str) -> Motion:
-        """Return the part of the way that an alignment would go."""
+        """Return the change of pose from start to end that an alignment would find."""
         return Alignment(method, self.end).motion(self.start, self.deformation.mirrors)
 
     def motion(self, method: str) -> float:
-        """Return the root mean square length of the rest."""
+        """Return how far the landmarks move beyond that change of pose, as a root mean square."""
         return float(np.sqrt(np.nanmean(np.sum((self.end - self.pose(method)(self.start)) ** 2, axis=1))))

@@ -99,7 +99,7 @@ def parse_cells(cells: Sequence[Line], decimal: str | None) -> Array:
 
 
 def parse_points(rows: Sequence[tuple[int, list[str]]], decimal: str | None, d: int | None = None) -> Array:
-    """Return `(rows, d)`, from each line's number and cells. The first row shows `d`, unless it is given."""
+    """Parse points `(rows, d)` from each line's number and cells. The first row shows `d`, unless it is given."""
     if not rows:
         raise NoLandmarks
     d = d or min(max(len(rows[0][1]), 2), 3)

@@ -78,6 +78,6 @@ class Timeline:
         return (shapes[..., landmark, :] - self._ends[0, landmark]) @ direction
 
     def doubts(self, forecasts: Forecasts) -> Array:
-        """Return the half widths of their intervals in `travelled`."""
+        """Return the half widths of the forecasts' intervals, along the direction of `travelled`."""
         landmark, direction = self.leader()
         return np.sqrt(forecasts.reach(1)[:, landmark] @ direction @ direction)

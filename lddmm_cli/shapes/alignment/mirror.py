@@ -10,7 +10,7 @@ PARTS = WHOLE, SYMMETRIC, ASYMMETRIC = "whole", "symmetric", "asymmetric"
 
 
 class Mirror:
-    """Reflect shapes that are aligned to a `reference` in its midplane, and swaps their paired landmarks."""
+    """Reflect shapes that are aligned to a `reference` in its midplane, and swap their paired landmarks."""
 
     def __init__(self, reference: Array, topology: Topology) -> None:
         self.reference, self.partners = reference, topology.partners(len(reference))

@@ -163,7 +163,7 @@ class Surface:
         return csr_array((1 / np.bincount(starts, minlength=size)[starts], (starts, ends)), (size, size))
 
     def summed_area_vectors(self) -> Array:
-        """Return `(P, d)`: add up those of the cells about each point, which gives its normal before any smoothing."""
+        """Return `(P, d)`: the sum of the area vectors about each point, which is along its unsmoothed normal."""
         return sums_by(self.cells.ravel(), np.repeat(self.area_vectors, self.dimension, axis=0), len(self.points))
 
     @cached_property

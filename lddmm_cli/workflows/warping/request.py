@@ -85,7 +85,7 @@ class LandmarkWarps:
                 warn(units.detail)
 
     def __iter__(self) -> Iterator[LandmarkWarp]:
-        """Return the likeliest, or one for each sample."""
+        """Yield the likeliest warp, or one for each sample."""
         back = self._likeliest(self.source)
         for sample in range(self.request.samples or 0):
             path = paths.random_path(self.trials, stream(self.request.seed, Purpose.WARP, 0, sample))

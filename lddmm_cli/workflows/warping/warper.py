@@ -82,7 +82,7 @@ class Warper(ABC):
 
 
 def log_spread(changes: Iterable[Array]) -> Array:
-    """Return the standard deviation of their logs. Only one is held at a time."""
+    """Return the standard deviation of the changes' logarithms. Only one is held at a time."""
     count, total, squares = 0, np.zeros(()), np.zeros(())
     for change in changes:
         logs = np.log(np.maximum(change, 1e-12))

@@ -1,4 +1,4 @@
-"""Define how large a picture's file says that its pixels are."""
+"""Read and keep the size that a picture's file gives for its pixels."""
 
 import re
 from dataclasses import dataclass, replace
