@@ -5,14 +5,14 @@ import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from . import values as v
 from .config.loader import mapping_config, with_overrides
-from .config.values import suggestion
 from .core.model import Array, Layer, Model
 from .core.parallel import Pool
 from .errors import ComputationError, InputError
@@ -27,7 +27,7 @@ from .io.results.file import open_result as open_stored
 from .overrides import Override
 from .prepare.covariates import as_table
 from .prepare.scenario import RowTable, planned_visits, scenario
-from .prepare.titles import subject_column
+from .prepare.titles import note_subject_column, subject_column
 from .report.exporting import export
 from .report.findings import summarise
 from .report.page.writing import write_report
@@ -35,6 +35,7 @@ from .report.summary import Summary
 from .runtime.workers import workers
 from .shapes.anova import Anova
 from .shapes.sample import Sample
+from .values import suggestion
 from .workflows.anova import run_test, write_test
 from .workflows.arguments import ConfigLike, PathLike, ShapesLike, as_they_are, configure, paths_of
 from .workflows.bridge import run_score
@@ -214,8 +215,11 @@ def recipe(
 ) -> dict[str, Any]:  # fmt: skip
     """Return the config that `slddmm init` would write, as a mapping. Without a `path`, it suits any shapes."""
     if hasattr(covariates, "keys"):  # A config cannot hold a table in memory, so it only shows the subjects.
-        columns = as_table(covariates, len(next((covariates[x] for x in covariates), ())))
-        subject, covariates = subject or subject_column(columns), None
+        if not subject:
+            columns = as_table(covariates)
+            subject = subject_column(columns)
+            note_subject_column(columns)
+        covariates = None
     table = covariates and os.path.abspath(covariates)
     values = {"covariates.path": table, "align": align, "subject": subject, "time": time}
     keys = {f"data.{key}": x for key, x in values.items()} | {"model.effects": effects, "fit_em.holdout": holdout}
@@ -306,8 +310,10 @@ def simulate(
         model, effects, clock = _single(model), None, None
     if times is not None and not clock:
         raise InputError("times are for the result of a fit to series")
-    _require_limits("simulate", samples=samples, steps=steps)
-    rows = RowTable(as_table(covariates, len(covariates))) if hasattr(covariates, "columns") else None
+    samples = v.checked(samples, v.integer(1), "samples")
+    steps = v.checked(steps, v.steps, "steps")
+    seed = v.checked(seed, v.seed, "seed")
+    rows = RowTable(as_table(covariates)) if hasattr(covariates, "columns") else None
     config = mapping_config({"simulate": {"covariates": None if rows else covariates, "times": times, "paths": 0}})
     section = config.settings.simulate
     section = replace(section, samples=samples, steps=steps, covariates=rows or section.covariates)
@@ -324,7 +330,7 @@ def score(
     pool: Pool | None = None, *, covariates: Any = None, jobs: int | None = None,
 ) -> Scores:  # fmt: skip
     """Return each shape's log-likelihood. Shapes are aligned to a `Result`'s frame; a bare `Model` has none."""
-    _require_limits("bridge", **{key: x for key, x in asdict(options or BridgeOptions()).items() if key != "scheme"})
+    seed = v.checked(seed, v.seed, "seed")
     with workers(jobs) as own:
         if isinstance(model, Result):
             with model._open() as file:
@@ -341,11 +347,6 @@ def _single(model: Model) -> Model:
     if model.course:
         raise InputError("a bare Model of series has no clock. Pass the Result")
     return model
-
-
-def _require_limits(section: str, **counts: float) -> None:
-    """A config's upper limits hold for arguments too."""
-    mapping_config({section: {key: max(count, 2) for key, count in counts.items()}})
 
 
 def _run(

@@ -14,7 +14,6 @@ from .commands.console import say
 from .errors import ComputationError, InputError
 
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-_THREAD_LIMITS = (*_BLAS_THREADS, "IGL_NUM_THREADS")
 
 
 class _Group(click.Group):
@@ -50,7 +49,7 @@ for _command in *tasks.COMMANDS, *results.COMMANDS, init.init, plot.plot, warp.w
 
 def main() -> None:
     # A job holds BLAS to one thread. Set before it loads, that also spares it starting the others.
-    os.environ.update(dict.fromkeys(_THREAD_LIMITS, "1"))
+    os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
     stopping.listen()
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):

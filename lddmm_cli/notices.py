@@ -15,15 +15,16 @@ Notice = tuple[Callable[[str], None], str]  # How to say it, and what
 _deferred: ContextVar[list[Notice] | None] = ContextVar("deferred", default=None)
 
 
-def note(message: str) -> None:
-    """Say how something was understood. Within one `collecting`, a repeat is dropped."""
+def note(message: str, topic: str | None = None) -> None:
+    """Say how something was understood. Within one `collecting`, a repeat is dropped, as is a second on one `topic`."""
     if (later := _deferred.get()) is not None:
         return later.append((note, message))
     noted = _noted.get()
-    if noted is None or message not in noted:
+    topic = topic or message
+    if noted is None or topic not in noted:
         logging.getLogger("lddmm_cli").info("%s", message)
     if noted is not None:
-        noted.add(message)
+        noted.add(topic)
 
 
 def warn(message: str) -> None:
@@ -80,11 +81,6 @@ class Check(NamedTuple):
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """Say nothing of work that will be done again."""
-    previous = logging.root.manager.disable
-    logging.disable()
-    try:
-        with collecting():
-            yield
-    finally:
-        logging.disable(previous)
+    """Drop this thread's notes and warnings, for work that will be done again. Logging is left as it is."""
+    with deferred():
+        yield

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+SELECT = "--select"  # Its value lists conditions, which join those that the config has on other columns.
+
 
 class Override(NamedTuple):
     key: str

@@ -33,6 +33,7 @@ ROOMS = [
     "inference",
     "shapes",
     "core",
+    "values",
     "extras",
     "overrides",
     "export_parts",

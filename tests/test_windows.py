@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 import yaml
+from filelock import FileLock, Timeout
 from support import small_study
 
 from lddmm_cli import cli
@@ -38,26 +39,20 @@ def test_a_quoted_glob_reaches_the_reader(run, monkeypatch):
         cli.main()
 
 
-def test_locks_hold_and_go(tmp_path, monkeypatch):
-    opened, locked, real_open, real_unlink = [], [], Path.open, Path.unlink
-
-    def locking(descriptor, mode, size):
-        if any(not file.closed for file in locked):
-            raise PermissionError(errno.EACCES, "Permission denied")
-        locked.append(opened[-1])
+def test_a_lock_that_cannot_be_removed_while_it_is_held_goes_afterwards(tmp_path, monkeypatch):
+    real_unlink = Path.unlink
 
     def unlink(path, missing_ok=False):
-        if any(not file.closed for file in opened):
-            raise PermissionError(errno.EACCES, "The file is in use")
-        real_unlink(path, missing_ok)
+        try:
+            with FileLock(path, blocking=False):
+                real_unlink(path, missing_ok)
+        except Timeout:
+            raise PermissionError(errno.EACCES, "The file is in use") from None
 
-    monkeypatch.setattr(atomic, "sys", WINDOWS)
-    monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace(locking=locking, LK_NBLCK=2))
-    monkeypatch.setattr(Path, "open", lambda *arguments: opened.append(real_open(*arguments)) or opened[-1])
     monkeypatch.setattr(Path, "unlink", unlink)
     with atomic.claiming(tmp_path / "a.h5"), pytest.raises(InputError, match="another run"):
         atomic.claiming(tmp_path / "a.h5").__enter__()
-    assert locked and not os.listdir(tmp_path)
+    assert not os.listdir(tmp_path)
 
 
 def test_the_memory_guard(monkeypatch):

@@ -60,6 +60,7 @@ class Console(logging.Handler):
 @contextmanager
 def showing(quiet: bool = False) -> Iterator[Console]:
     logger, console = logging.getLogger("lddmm_cli"), Console(quiet)
+    level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(console)
     try:
@@ -67,6 +68,7 @@ def showing(quiet: bool = False) -> Iterator[Console]:
             yield console
     finally:
         logger.removeHandler(console)
+        logger.setLevel(level)
         console.clear()
 
 

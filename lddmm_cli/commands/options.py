@@ -1,12 +1,12 @@
 """Define command-line options that several subcommands take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
-from ..overrides import Override
+from ..overrides import SELECT, Override
 
 PATH = click.Path(path_type=Path, readable=False)
 
@@ -30,27 +30,46 @@ def output(default: str) -> Callable[[Any], Any]:
 
 
 def _for_key(
-    flag: str, key: str, metavar: str, text: str, kind: Any = str, multiple: bool = False
+    flag: str, key: str, metavar: str, text: str, kind: Any = str, join: Callable[[Sequence[str]], Any] | None = None
 ) -> Callable[[Any], Any]:
-    """Make an option that stands for a config key. The command gets it as an `Override`, or as None."""
+    """Make an option that stands for a config key. The command gets it as an `Override`, or as None.
 
-    def as_override(context: click.Context, option: click.Parameter, value: Any) -> Override | None:
-        if multiple:
-            value = [part.strip() for item in value for part in item.split(",")] or None
-        return None if value is None else Override(key, value, flag)
+    If it is repeated, `join` makes one value of them all. Without that, they must agree, so that none is dropped.
+    """
 
-    return click.option(flag, type=kind, metavar=metavar, multiple=multiple, callback=as_override, help=text)
+    def as_override(context: click.Context, option: click.Parameter, given: tuple[Any, ...]) -> Override | None:
+        if not given:
+            return None
+        if not join and len(set(given)) > 1:
+            raise click.BadParameter(f"it takes one value, and was given both {' and '.join(map(str, given))}")
+        return Override(key, join(given) if join else given[0], flag)
+
+    return click.option(flag, type=kind, metavar=metavar, multiple=True, callback=as_override, help=text)
+
+
+def _all_terms(given: Sequence[str]) -> str | list[str]:
+    return given[0] if len(given) == 1 else list(given)
+
+
+def _all_times(given: Sequence[str]) -> list[str]:
+    return [time.strip() for times in given for time in times.split(",")]
 
 
 covariates = _for_key(
     "--covariates", "data.covariates.path", "TABLE", "A row for each shape: sex, age, subject, rater."
 )
 from_names = _for_key("--from-names", "data.from_names", "PATTERN", 'Covariates in the names: "{species}_{sex}_*".')
-effects = _for_key("--effects", "model.effects", "TERMS", 'What shape depends on: "sex*age", "sex + log_size" or none.')
+effects = _for_key(
+    "--effects",
+    "model.effects",
+    "TERMS",
+    'What shape depends on: "sex*age", "sex + log_size" or none.',
+    join=_all_terms,
+)
 align = _for_key("--align", "data.align", "METHOD", "none, translation, rigid, or similarity to remove size too.")
 time = _for_key("--time", "data.time.column", "COLUMN", "Follow each subject through the times in this column.")
 forecast = _for_key(
-    "--forecast", "bridge.forecast", "TIMES", "Forecast each subject at these times: 13,14.", multiple=True
+    "--forecast", "bridge.forecast", "TIMES", "Forecast each subject at these times: 13,14.", join=_all_times
 )
 sums_type = _for_key(
     "--type", "test.type", "I|II|III", "Of sums of squares.  [default: I, each term after those above]"
@@ -64,14 +83,17 @@ def _as_selection(context: click.Context, option: click.Parameter, items: tuple[
     parts = [item.partition("=") for item in items]
     if not all(title and values for title, _, values in parts):
         raise click.BadParameter("write it as COLUMN=VALUE, such as sex=f, site=a,b or age=20..40")
-    chosen = {title.strip(): [x.strip() for x in values.split(",")] for title, _, values in parts}
-    return Override("data.select", chosen, "--select") if chosen else None
+    conditions = [{title.strip(): [x.strip() for x in values.split(",")]} for title, _, values in parts]
+    return Override("data.select", conditions, SELECT) if conditions else None
 
 
 select = click.option(
-    "--select", multiple=True, metavar="COLUMN=VALUES", callback=_as_selection,
-    help="Use only these shapes: sex=f, site=a,b or age=20..40.",
-)  # fmt: skip
+    SELECT,
+    multiple=True,
+    metavar="COLUMN=VALUES",
+    callback=_as_selection,
+    help="Use only these shapes: sex=f, site=a,b or age=20..40. If it is repeated, all must hold.",
+)
 
 
 def _as_partial(context: click.Context, option: click.Parameter, given: bool | None) -> Override | None:

@@ -13,10 +13,10 @@ from ..io.labels import folded
 from ..io.landmarks import Landmarks, Links, listing
 from ..io.readers.links import read_links
 from ..notices import warn
+from ..values import BadKey, suggestion
 from . import yaml_text
 from .loader import mapping_config
 from .schema import Choice
-from .values import BadKey, suggestion
 
 
 def positions(choice: Choice, names: list[str], key: str) -> list[int]:

@@ -12,11 +12,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import InputError
-from ..io.readers.text import decode
-from ..overrides import Override
+from ..io.labels import folded
+from ..io.readers.text import text_of
+from ..notices import muted
+from ..overrides import SELECT, Override
+from ..values import BadKey, Place, Typed
 from . import yaml_text
 from .schema import DEFAULT_MODEL, DEFAULT_NOISE, Data, ModelSpec, Settings, Source, parse_settings
-from .values import BadKey, Place, Typed
 
 Spec = TypeVar("Spec", bound=Any)
 Overrides = Sequence[str | Override]  # Text is KEY=VALUE, as --set takes it.
@@ -75,7 +77,7 @@ def load_config(path: Path, overrides: Overrides = ()) -> Config:
             raise InputError("it is an HDF5 file, and a YAML config is needed")
         if len(raw) > yaml_text.MAX_BYTES:
             raise InputError(f"a config may have {yaml_text.MAX_BYTES:,} bytes at most. Put large arrays in files")
-        tree, lines = yaml_text.parse(decode(raw)[0])
+        tree, lines = yaml_text.parse(text_of(raw, path))
     except OSError as error:
         raise InputError(f"the config {path} cannot be read: {error.strerror}") from None
     except InputError as error:
@@ -148,11 +150,24 @@ def parsed(override: str | Override) -> Override:
 
 def with_overrides(tree: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
     for key, value, option in map(parsed, overrides):
+        if option == SELECT:
+            value = _with_other_conditions(value, tree.get("data"))
         try:
             tree = _assigned(tree, key.split("."), _typed(value))
         except InputError as error:
             raise InputError(f"{option} {key[:80]}: {error}") from None
     return tree
+
+
+def _with_other_conditions(conditions: list[dict[str, Any]], data: Any) -> list[dict[str, Any]]:
+    """Add the conditions that a config's section `data` has on other columns."""
+    written = data.get("select") if isinstance(data, dict) else None
+    titles = {folded(title) for condition in conditions for title in condition}
+    others = []
+    for condition in written if isinstance(written, list) else [written]:
+        if isinstance(condition, dict):
+            others += [{title: values} for title, values in condition.items() if folded(str(title)) not in titles]
+    return [*others, *conditions]
 
 
 def _typed(value: Any) -> Any:
@@ -207,8 +222,8 @@ def holds_config(path: Path) -> bool:
     if is_config(path) or not path.is_file():
         return is_config(path) or (path.exists() and not path.is_dir())
     sections = [x.name for x in fields(Settings)]
-    with suppress(OSError, InputError):
+    with suppress(OSError, InputError), muted():
         if path.stat().st_size <= yaml_text.MAX_BYTES:
-            text = decode(path.read_bytes())[0]
+            text = text_of(path.read_bytes(), path)
             return bool(re.search(rf"\b({'|'.join(sections)})\W? *:", text) and stored_keys(text).keys() & sections)
     return False

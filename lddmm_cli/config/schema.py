@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from .. import values as v
 from ..core.model import KERNELS, Array
-from ..inference.bridges.scores import SCHEMES, BridgeOptions
+from ..inference.bridges.scores import BridgeOptions
 from ..inference.cross_validation.tuning import MOST_MODES
 from ..inference.em.fit import EMOptions
 from ..inference.linear.fit import LinearOptions
-from ..inference.moments.search import OPTIMISERS, MomentOptions
+from ..inference.moments.search import MomentOptions
 from ..inference.parameters.vector import NAMES
 from ..io.landmarks import ReadOptions
 from ..io.readers.arrays import AXES
@@ -21,10 +22,10 @@ from ..shapes.alignment.mirror import PARTS, WHOLE
 from ..shapes.alignment.sliding import CRITERIA
 from ..shapes.design import Table
 from ..shapes.hypotheses import TYPES
-from . import values as v
-from .values import Place, setting
+from ..values import Place, setting
 
 Choice = tuple[str | int, ...]  # Names, and positions counted from 1
+Selection = Mapping[str, tuple[str, ...]]  # The values that are wanted of each column
 FROM_LABELS = "auto"  # For `data.pairs`
 
 
@@ -159,6 +160,13 @@ def _selection(value: Any, at: Place) -> dict[str, tuple[str, ...]]:
     return {str(name): v.list_of(v.cell)(values, at / name) for name, values in value.items()}
 
 
+def _selections(value: Any, at: Place) -> tuple[Selection, ...] | Selection:
+    """Parse a mapping, or a list of them. They are joined into one, unless some column has two conditions."""
+    selections = v.list_of(_selection)(value, at)
+    joined = {title: values for selection in selections for title, values in selection.items()}
+    return joined if len(joined) == sum(map(len, selections)) else selections
+
+
 def _time(value: Any, at: Place) -> Time:
     keys = {
         "column": v.text,
@@ -202,15 +210,7 @@ def _scale(value: Any, at: Place) -> float | Array:
 
 _tails = v.real("auto, off, or degrees of freedom above 2", lambda x: x > 2)
 _share = v.real("a share from 0 up to 1", lambda x: 0 <= x < 1)
-# Counts of work stop far beyond any use, so that a slip of the exponent is refused and does not run for ever.
-_steps, _bridges = v.integer(1, 10**6), v.integer(2, 10**7)
-_fitting_steps = v.words_or(_steps, auto=None)
-_FITTING: dict[str, v.Parser] = {
-    "estimate": v.list_of(v.choice(*NAMES)),
-    "max_iterations": v.integer(1),
-    "amplitude_prior": v.words_or(v.positive, off=None, none=None, false=None),
-    "output": v.path,
-}
+_estimated = v.list_of(v.choice(*NAMES))
 
 
 @dataclass(frozen=True)
@@ -218,7 +218,7 @@ class Data(Source):
     align: str = setting(v.choice(*METHODS), "none")
     shapes: Choice | None = setting(_choice)
     exclude: Choice | None = setting(_choice)
-    select: Mapping[str, tuple[str, ...]] | None = setting(_selection)
+    select: tuple[Selection, ...] | Selection | None = setting(_selections)
     landmarks: Choice | None = setting(_choice)
     drop_closing_point: bool = setting(v.boolean, True)
     resample: int | None = setting(v.integer(2, 10**6))
@@ -239,6 +239,12 @@ class Data(Source):
     time: Time | None = setting(_time)
     replicates: bool | None = setting(v.words_or(v.boolean, auto=None))  # None: if they look it
     rater: str | bool = setting(v.words_or(v.text, auto="auto", off=False, none=False, false=False), "auto")
+
+    @property
+    def conditions(self) -> list[tuple[str, tuple[str, ...]]]:
+        """List each column of `select` with the values that are wanted of it. All must hold."""
+        selections = self.select if isinstance(self.select, tuple) else [self.select or {}]
+        return [condition for selection in selections for condition in selection.items()]
 
     @property
     def joins_sides(self) -> bool:
@@ -302,11 +308,16 @@ DEFAULT_MODEL = ModelSpec(None, "mean", "zero", 1.0, Kernel("gaussian", "auto"),
 @dataclass(frozen=True)
 class Simulate:
     samples: int = setting(v.integer(1), 1000)
-    steps: int = setting(_steps, 100)
+    steps: int = setting(v.steps, 100)
     paths: int = setting(v.integer(0), 8)
     covariates: CovariateFile | Table | None = setting(_scenario)
     times: tuple[str, ...] | None = setting(v.list_of(v.cell))
     output: str | None = setting(v.path)
+
+
+def _partial(value: Any, at: Place) -> Choice | str:
+    parser = v.words_or(_choice, auto="auto", all="all", true="all", none=(), false=())
+    return () if value == [] else parser(value, at)
 
 
 @dataclass(frozen=True)
@@ -314,30 +325,30 @@ class Bridge(BridgeOptions):
     source: str | int | None = setting(v.name_or_position)
     target: Choice | None = setting(_choice)
     forecast: tuple[str, ...] | None = setting(v.list_of(v.cell))
-    partial: Choice | str = setting(v.words_or(_choice, auto="auto", all="all", true="all", none=(), false=()), "auto")
+    partial: Choice | str = setting(_partial, "auto")
     output: str | None = setting(v.path)
 
 
 @dataclass(frozen=True)
 class FitEM(EMOptions):
-    estimate: tuple[str, ...] | None = None
+    estimate: tuple[str, ...] | None = setting(_estimated)
     holdout: float = setting(_share, 0.0)
-    score_bridges: int | None = setting(v.words_or(_bridges, auto=None))  # None: a bounded effort
-    output: str | None = None
+    score_bridges: int | None = setting(v.words_or(v.bridges, auto=None))  # None: a bounded effort
+    output: str | None = setting(v.path)
 
 
 @dataclass(frozen=True)
 class FitLinear(LinearOptions):
-    estimate: tuple[str, ...] | None = None
+    estimate: tuple[str, ...] | None = setting(_estimated)
     holdout: float | None = setting(_share)  # None: that of `fit_em`, so that one config compares the two fits
     pilot: bool = setting(v.boolean, True)
-    output: str | None = None
+    output: str | None = setting(v.path)
 
 
 @dataclass(frozen=True)
 class FitMoments(MomentOptions):
-    estimate: tuple[str, ...] | None = None
-    output: str | None = None
+    estimate: tuple[str, ...] | None = setting(_estimated)
+    output: str | None = setting(v.path)
 
 
 @dataclass(frozen=True)
@@ -378,45 +389,17 @@ class Register:
     output: str | None = setting(v.path)
 
 
-# These sections inherit keys from the options of the code that they drive.
-_data = v.section(Data, **_READING)
-_bridge = v.section(
-    Bridge,
-    scheme=v.choice(*SCHEMES),
-    bridges=_bridges,
-    steps=_steps,
-    paths=v.integer(0, 10**6),
-    min_ess=v.not_negative,
-    max_bridges=v.integer(2),
-    gain=v.positive,
-)
-_fit_linear = v.section(FitLinear, **_FITTING, tolerance=v.positive)
-_fit_em = v.section(FitEM, **_FITTING, steps=_fitting_steps, bridges=_bridges, tolerance=v.positive)
-_fit_moments = v.section(
-    FitMoments,
-    **_FITTING,
-    steps=_fitting_steps,
-    optimiser=v.choice(*OPTIMISERS),
-    gamma=v.list_of(v.positive, 2),
-    between_landmarks=v.words_or(v.boolean, auto=None),
-    every=v.integer(1),
-    starts=v.words_or(v.integer(1, 10**5), auto=None),
-    population=v.integer(1, 10**5),
-    generations=v.integer(1),
-)
-
-
 @dataclass(frozen=True)
 class Settings:
-    seed: int = setting(v.integer(0, float("inf")), 0)
-    data: Data = setting(_data, Data())
+    seed: int = setting(v.seed, 0)
+    data: Data = setting(v.section(Data, **_READING), Data())
     model: ModelSpec = setting(v.section(ModelSpec), ModelSpec())
     register: Register = setting(v.section(Register), Register())
     simulate: Simulate = setting(v.section(Simulate), Simulate())
-    bridge: Bridge = setting(_bridge, Bridge())
-    fit_linear: FitLinear = setting(_fit_linear, FitLinear())
-    fit_em: FitEM = setting(_fit_em, FitEM())
-    fit_moments: FitMoments = setting(_fit_moments, FitMoments())
+    bridge: Bridge = setting(v.section(Bridge), Bridge())
+    fit_linear: FitLinear = setting(v.section(FitLinear), FitLinear())
+    fit_em: FitEM = setting(v.section(FitEM), FitEM())
+    fit_moments: FitMoments = setting(v.section(FitMoments), FitMoments())
     test: Test = setting(v.section(Test), Test())
     classify: Classify = setting(v.section(Classify), Classify())
 

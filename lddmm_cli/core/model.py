@@ -147,10 +147,21 @@ class Model:
                 or (layer.modes is not None and layer.modes.shape != (self.mode_count, *layer.loadings.shape[:2]))
             ):
                 raise InputError(f"the arrays of noise layer {index} do not fit {J} fields in {d}-D")
+        self._require_limits()
         if not self.tails > 2 or (self.pose and self.pose.reference.shape != shape):
             raise InputError("a model's tails must be above 2, and the reference of its pose like its template")
         if self.course and (self.bends is None or self.bends.shape != (len(self.course.knots), N, d)):
             raise InputError("a model of series needs a bend (N, d) for each knot")
+
+    def _require_limits(self) -> None:
+        """Refuse what a config would. Any other name would be taken for one of the kernels."""
+        for kernel in self.kernel, *(layer.kernel for layer in self.layers):
+            if kernel not in KERNELS:
+                raise InputError(f"a kernel must be one of {', '.join(KERNELS)}, not {kernel!r}")
+        if self.time <= 0 or self.observation_sd < 0 or self.kernel_scale < 0:
+            raise InputError("a model's time must be positive, and its observation_sd and kernel_scale not negative")
+        if any(np.min(layer.scale) < 0 for layer in self.layers):
+            raise InputError("the scale of a noise layer must not be negative")
 
     def baseline(self) -> "Model":
         """Return the model of a subject's shape at time 0. A model that has no course is its own baseline."""

@@ -1,15 +1,16 @@
 """Write a file whole or not at all, and keep two runs off one output."""
 
-import errno
 import os
+import re
 import secrets
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+from filelock import FileLock, Timeout
 
 from ..errors import ComputationError, InputError
 from .memory import gigabytes
@@ -82,44 +83,28 @@ def claiming(path: Path) -> Iterator[None]:
     """Hold `path` against other runs. The system frees the claim if this one is killed."""
     target = path.resolve()
     marker = target.with_name(f".{target.name}.lock")
-    file, held = _open_locked(marker, path)
+    # A soft lock would outlive a job that is killed, and stop it from resuming on another machine.
+    lock = FileLock(marker, blocking=False, fallback_to_soft=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"another run is writing {path}. Give each run its own output with -o") from None
+    except OSError:
+        pass  # This file system has no locks.
     _unfinished.add(marker)
     try:
-        for name in os.listdir(target.parent) if held else ():
-            if name.endswith(".part") and name[:-14] in (f".{target.name}", f".{target.name}.checkpoint"):
-                _remove(target.parent / name)  # Left by a run that was killed.
+        if lock.is_locked:
+            _remove_leftovers(target)
         yield
     finally:
         removed = _remove(marker)
-        file.close()
+        lock.release()
         if not removed:  # Windows removes no file that is open.
             _remove(marker)
 
 
-def _open_locked(marker: Path, path: Path) -> tuple[BinaryIO, bool]:
-    while True:
-        with ExitStack() as stack:
-            file = stack.enter_context(marker.open("ab"))
-            held = _lock(file.fileno(), path)
-            # The run before may have removed the marker between our opening and our locking it.
-            if marker.exists() and os.path.samestat(marker.stat(), os.fstat(file.fileno())):
-                stack.pop_all()
-                return file, held
-
-
-def _lock(descriptor: int, path: Path) -> bool:
-    """Lock a file, or return False where the system or the file system has no locks."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (ImportError, OSError) as error:
-        if getattr(error, "errno", None) in (errno.EAGAIN, errno.EACCES):
-            raise InputError(f"another run is writing {path}. Give each run its own output with -o") from None
-        return False
-    return True
+def _remove_leftovers(target: Path) -> None:
+    """Remove the partial files that a killed run left of this output and of its checkpoint."""
+    pattern = re.compile(rf"\.{re.escape(target.name)}(\.checkpoint)?\.[0-9a-f]{{8}}\.part")
+    for name in filter(pattern.fullmatch, os.listdir(target.parent)):
+        _remove(target.parent / name)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..config.schema import ModelSpec
-from ..config.values import BadKey
 from ..core.model import Array, Layer, Model, radius
 from ..inference.covariance.subspace import ObservedSubspace
 from ..inference.cross_validation.calibration import Calibration
@@ -21,6 +20,7 @@ from ..shapes.clock import Clock
 from ..shapes.replicates import Replicates
 from ..shapes.sample import Sample
 from ..shapes.statistics import spread
+from ..values import BadKey
 from .layers import build_layer, per_landmark
 from .longitudinal import with_course
 from .plan import Plan

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..config.schema import Data, Time
-from ..config.values import BadKey
 from ..core.model import Array
 from ..io.landmarks import listing
 from ..shapes.clock import Clock, values_of
+from ..values import BadKey
 
 TIME_KEY = "data.time"
 

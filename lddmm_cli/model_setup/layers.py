@@ -4,7 +4,6 @@ import numpy as np
 
 from ..config.choice import positions
 from ..config.schema import Lattice, Noise, Source
-from ..config.values import BadKey
 from ..core.model import Array, Layer, radius
 from ..errors import InputError
 from ..inference.hosts import hosts_for
@@ -14,6 +13,7 @@ from ..io.memory import require_memory
 from ..io.readers import read_landmarks
 from ..notices import warn
 from ..shapes.outlines import repeats_first_point
+from ..values import BadKey
 
 _GRID_MARGIN = 0.1  # Of the template's radius, so that no landmark lies on the grid's edge.
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..config.schema import DEFAULT_NOISE, ModelSpec, Settings, Time
-from ..config.values import BadKey
 from ..core.model import Array, Course, Model
 from ..inference.longitudinal.start import spaced_knots, with_knots
 from ..notices import warn
 from ..shapes.clock import Clock
+from ..values import BadKey
 from .clocks import read_values
 from .source import SourceFit
 

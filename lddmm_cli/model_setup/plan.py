@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from ..config.loader import with_defaults
 from ..config.schema import Data, Kernel, ModelSpec, Settings
-from ..config.values import BadKey
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..io.landmarks import Landmarks
 from ..io.results.file import ResultFile
+from ..values import BadKey
 from .longitudinal import as_series, without_series
 from .source import SourceFit, inherit
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..config.schema import DEFAULT_MODEL, Kernel, ModelSpec, Noise
-from ..config.values import BadKey
 from ..core.model import Array, Layer, Model
 from ..inference.cross_validation.calibration import Calibration
 from ..inference.longitudinal.prediction import VisitCalibration
@@ -17,6 +16,7 @@ from ..notices import Check
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.clock import Clock
 from ..shapes.design import Effects
+from ..values import BadKey
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..config.values import BadKey
 from ..core.model import Array
 from ..inference.cross_sectional import starting_model
 from ..inference.effects import precision_of
@@ -19,6 +18,7 @@ from ..shapes.alignment.procrustes import Alignment
 from ..shapes.alignment.sliding import CRITERIA
 from ..shapes.sample import Sample
 from ..shapes.statistics import mean_shape
+from ..values import BadKey
 
 _FEWEST = 3  # Shapes, for a covariance to slide by
 

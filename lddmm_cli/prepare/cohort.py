@@ -10,7 +10,6 @@ import numpy as np
 
 from ..config.choice import positions
 from ..config.schema import Data, Register
-from ..config.values import BadKey
 from ..core.model import Array
 from ..core.parallel import Pool
 from ..errors import InputError
@@ -23,7 +22,8 @@ from ..notices import Notice, deferred, note, warn
 from ..shapes.alignment.motion import Motion, x_reflection
 from ..shapes.surfaces.descriptors import Descriptors, oddness
 from ..shapes.surfaces.surface import OrientedPoints, Surface
-from .covariates import with_columns
+from ..values import BadKey
+from .join import with_columns
 from .reading import chosen, with_covariates
 from .specimens import Labels, OpenSpecimen, SpecimenSource
 

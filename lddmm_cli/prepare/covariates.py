@@ -1,7 +1,7 @@
 """Give the shapes their covariates, their sizes and their subjects."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..config.schema import CovariateFile, Data
-from ..config.values import BadKey, suggestion
 from ..core.model import Array
 from ..errors import InputError
 from ..io.labels import folded
@@ -17,9 +16,10 @@ from ..io.landmarks import Landmarks, listing, repeated
 from ..io.origins import Origin
 from ..io.readers.covariates import read_covariates
 from ..io.readers.tables.extras import tidy
-from ..notices import note, warn
+from ..notices import note
 from ..shapes.design import Table, codes, is_numeral, levels_of, numbers
 from ..shapes.statistics import centroid_sizes
+from ..values import BadKey, suggestion
 from .names import without_ending
 
 MATCHED = "registration"  # The column in which `register` marks its failures
@@ -48,34 +48,32 @@ def stray_words(cells: Sequence[str], names: Sequence[str]) -> list[str]:
     return words if len(words) < sum(map(bool, cells)) / 2 else []
 
 
-def read_table(file: CovariateFile, key: str) -> Table:
+def read_table(file: CovariateFile, key: str, code_page: str | None = None) -> Table:
     try:
-        return read_covariates(Path(file.path[0]), file)
+        return read_covariates(Path(file.path[0]), file, key, code_page)
     except InputError as error:
         # The readers name the landmarks' keys, and this file has its own.
         problem = re.sub(r"(?<= )data\.(?=decimal|delimiter|encoding|sheet|dataset)", f"{key}.", str(error))
         raise BadKey(key, f"names a file that cannot be used. {problem}") from None
 
 
-def as_table(columns: Any, count: int) -> Table:
-    """Read a mapping or a data frame, which has a value for each of so many shapes."""
+def as_table(columns: Any) -> Table:
+    """Read a mapping or a data frame, whose columns must be equally long."""
     if not hasattr(columns, "keys"):
         raise InputError(f"covariates must be a mapping of names to columns, not a {type(columns).__name__}")
-    table = {}
+    table: dict[str, list[str]] = {}
     for title in columns.keys():  # noqa: SIM118
-        if np.shape(columns[title]) != (count,):
-            raise InputError(f"covariates: {title!r} must have a value for each of the {count} shapes")
-        table[str(title)] = tidy(["" if x is None or x is np.ma.masked else str(x).strip() for x in columns[title]])
+        if np.ndim(columns[title]) != 1:
+            raise InputError(f"covariates: {title!r} must have a value for each of the shapes")
+        table[str(title)] = cells_of(columns[title])
+    if len({len(cells) for cells in table.values()}) > 1:
+        lengths = listing(f"{title!r} has {len(cells)}" for title, cells in table.items())
+        raise InputError(f"covariates: every column must have a value for each of the shapes, but {lengths}")
     return table
 
 
-def with_columns(data: Landmarks, columns: Any) -> Landmarks:
-    """Add the columns of a mapping or a data frame, whose rows are in the shapes' order."""
-    table, index = as_table(columns, len(data.names)), list(map(str, getattr(columns, "index", ())))
-    for title, cells in {"the index": index, **table}.items():
-        if cells != data.names and set(cells) == set(data.names) and not all(map(is_numeral, cells)):
-            warn(f"covariates are taken in row order, but {title} has the shapes' names in another. Sort them to agree")
-    return replace(data, covariates={**data.covariates, **table})
+def cells_of(values: Iterable[Any]) -> list[str]:
+    return tidy(["" if x is None or x is np.ma.masked else str(x).strip() for x in values])
 
 
 def with_name_parts(data: Landmarks, pattern: str | None) -> Landmarks:
@@ -108,10 +106,10 @@ def _spellings(name: str, origin: Origin, folders: int) -> list[str]:
     return [*map(without_ending, paths), *paths]
 
 
-def selected(data: Landmarks, wanted: Mapping[str, Sequence[str]]) -> Landmarks:
-    """Keep the shapes that have one of the wanted values in each column. `2..5`, `..5` and `2..` are ranges."""
+def selected(data: Landmarks, conditions: Sequence[tuple[str, Sequence[str]]]) -> Landmarks:
+    """Keep the shapes that have one of each condition's values in its column. `2..5`, `..5` and `2..` are ranges."""
     kept = np.ones(len(data.names), bool)
-    for name, values in wanted.items():
+    for name, values in conditions:
         cells = data.covariates[title := column_named(name, data.covariates, "data.select")]
         found = [_matching(cells, value) for value in values]
         if unmatched := [value for value, rows in zip(values, found, strict=True) if not rows.any()]:
@@ -121,7 +119,9 @@ def selected(data: Landmarks, wanted: Mapping[str, Sequence[str]]) -> Landmarks:
             raise BadKey("data.select", f"wants {title} {listing(unmatched)}, which no shape has. It is one of {known}")
         kept &= np.any(found, axis=0)
     if not kept.any():
-        raise BadKey("data.select", "leaves no shapes")
+        raise BadKey(
+            "data.select", "leaves no shapes, since all its conditions must hold. For either of two values, write a,b"
+        )
     return data if kept.all() else data.take(np.flatnonzero(kept))
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..config.choice import positions
 from ..config.schema import Choice
-from ..config.values import BadKey
 from ..errors import InputError
 from ..io.landmarks import Landmarks
 from ..io.objects import Mesh, read_object
@@ -15,6 +14,7 @@ from ..io.readers.files import surface_kind
 from ..io.readers.links import read_links
 from ..notices import note
 from ..shapes.design import is_numeral
+from ..values import BadKey
 
 KEY = "data.faces"
 

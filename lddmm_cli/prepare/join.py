@@ -3,15 +3,17 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from ..config.schema import CovariateFile, Data
-from ..config.values import BadKey
+from ..errors import InputError
 from ..io.landmarks import Landmarks, listing, rows_of
 from ..io.origins import Position
 from ..io.readers.tables.extras import UNTITLED, tidy
 from ..notices import note, warn
 from ..shapes.design import Table, is_numeral
-from .covariates import column_named, read_table, stray_words
+from ..values import BadKey
+from .covariates import as_table, cells_of, column_named, read_table, stray_words
 from .names import MatchedRows, Names, key_of, stem
 from .titles import names_specimens
 
@@ -51,6 +53,11 @@ class Join:
     def in_order(self) -> bool:
         return self.rows == [[i] for i in range(len(self.rows))]
 
+    @property
+    def keeps_order(self) -> bool:
+        """Tell whether each name that finds any rows finds its own among them."""
+        return all(place in rows for place, rows in enumerate(self.rows) if rows)
+
     def contradicts(self, other: "Join") -> bool:
         return any(a and b and set(a).isdisjoint(b) for a, b in zip(self.rows, other.rows, strict=True))
 
@@ -59,7 +66,7 @@ def joined(data: Landmarks, spec: Data, whole: Landmarks) -> Landmarks:
     """Add the columns of `data.covariates`. The `whole` set includes the shapes that were left out."""
     if not (file := spec.covariates):
         return data
-    table, source = read_table(file, KEY), Path(file.path[0]).name
+    table, source = read_table(file, KEY, spec.encoding), Path(file.path[0]).name
     _require_header(table, whole.names)
     match = _by_position(table, whole) if file.match == "position" else _by_name(table, file, whole)
     found = dict(zip(whole.names, match.rows, strict=True))
@@ -84,6 +91,55 @@ def joined(data: Landmarks, spec: Data, whole: Landmarks) -> Landmarks:
         if words := stray_words(cells, data.names):
             note(f"{title} is not taken as numbers, since it has {listing(words)}")
     return replace(data, covariates={**data.covariates, **columns})
+
+
+def with_columns(data: Landmarks, columns: Any) -> Landmarks:
+    """Add the columns of a mapping or a data frame: by name if it has the shapes' names, and else in row order."""
+    table = as_table(columns)
+    if not table:
+        return data
+    count = len(next(iter(table.values())))
+    match = _naming_column(_with_index(table, columns), data)
+    if match and not (count == len(data.names) and match.keeps_order):
+        _require_one_each(match, data.names, match.rows, [])
+        _announce(match, "the table of covariates")
+        table = rows_of(table, [row for (row,) in match.rows])
+    elif count != len(data.names):
+        raise InputError(
+            f"covariates: {next(iter(table))!r} must have a value for each of the {len(data.names)} shapes, or else "
+            "a column must have their names"
+        )
+    return replace(data, covariates={**data.covariates, **table})
+
+
+def _with_index(table: Table, frame: Any) -> Table:
+    """Add a data frame's index as a column, unless it only numbers the rows."""
+    if (index := getattr(frame, "index", None)) is None:
+        return table
+    cells = cells_of(index)
+    if index.name is None and _only_count(cells):
+        return table
+    return {str(index.name or "index"): cells, **table}
+
+
+def _naming_column(table: Table, data: Landmarks) -> Join | None:
+    """Find the column of a table in memory that names most of the shapes, if one does."""
+    if isinstance(data.names[0], Position):
+        return None
+    match = _by_name(table, CovariateFile(), data)
+    if match.count <= len(data.names) / 2:
+        return None
+    if not _are_numbers(match.names) or names_specimens(match.titles[0]):
+        return match
+    # Other columns may hold such numbers by chance.
+    if match.single < len(data.names):
+        return None
+    if _only_count(match.names) and not match.in_order:
+        raise InputError(
+            f"covariates: {match.column} has the shapes' numbers in another order, which may be chance. If it names "
+            "the shapes, call it `shape`. If the rows are in the shapes' order, add a column `shape` with their names"
+        )
+    return match
 
 
 def _announce(match: Join, source: str) -> None:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..config.schema import Source
-from ..config.values import BadKey
 from ..core.model import Array, Mask
 from ..io.landmarks import listing
 from ..io.readers import read_landmarks
 from ..notices import deferred, note, warn
 from ..shapes.surfaces.comparison import nearest
 from ..shapes.surfaces.surface import Surface
+from ..values import BadKey
 from .cohort import Cohort
 from .names import Names
 

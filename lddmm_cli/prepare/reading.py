@@ -10,7 +10,6 @@ import numpy as np
 from ..config.choice import positions, with_links
 from ..config.loader import Config, Overrides, data_config
 from ..config.schema import Data
-from ..config.values import BadKey
 from ..errors import InputError
 from ..io.landmarks import Landmarks, listing
 from ..io.memory import require_memory
@@ -20,9 +19,10 @@ from ..notices import note, warn
 from ..shapes.alignment.methods import METHODS
 from ..shapes.outlines import repeats_first_point, resample
 from ..shapes.topology import Topology
-from .covariates import MATCHED, selected, with_columns, with_name_parts
+from ..values import BadKey
+from .covariates import MATCHED, selected, with_name_parts
 from .faces import with_faces
-from .join import joined
+from .join import joined, with_columns
 from .quality import check_quality, with_one_handedness
 from .sides import with_pairs
 from .sliders import with_semilandmarks
@@ -84,7 +84,7 @@ def chosen(data: Landmarks, spec: Data) -> Landmarks:
 
 def with_covariates(data: Landmarks, spec: Data, whole: Landmarks) -> Landmarks:
     """Add the covariates, and select by them. The `whole` set includes the shapes that were left out."""
-    data = selected(joined(with_name_parts(data, spec.from_names), spec, whole), spec.select or {})
+    data = selected(joined(with_name_parts(data, spec.from_names), spec, whole), spec.conditions)
     return with_plain_dates(data, spec.time)
 
 

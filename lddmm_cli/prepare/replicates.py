@@ -5,13 +5,13 @@ import re
 import numpy as np
 
 from ..config.schema import Data
-from ..config.values import BadKey
 from ..io.landmarks import Landmarks
 from ..io.readers.tables.header import word
 from ..notices import note, warn
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.design import Design, Table, codes
 from ..shapes.replicates import Replicates, measure
+from ..values import BadKey
 from .covariates import SIZES, column_named, require_filled
 from .sides import right_sides
 

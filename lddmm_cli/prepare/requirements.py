@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..config.schema import Data
-from ..config.values import BadKey
 from ..core.model import Mask
 from ..core.parallel import Purpose, stream
 from ..io.landmarks import Landmarks, listing
 from ..shapes.alignment.methods import METHODS
 from ..shapes.sample import Sample
 from ..shapes.statistics import spread
+from ..values import BadKey
 from .reading import require_landmarks
 
 

@@ -7,7 +7,6 @@ from itertools import islice, product
 import numpy as np
 
 from ..config.schema import CovariateFile, Simulate
-from ..config.values import BadKey
 from ..core.model import Model
 from ..core.parallel import Purpose, stream
 from ..io.landmarks import numbered, rows_of
@@ -16,6 +15,7 @@ from ..model_setup.clocks import are_dates, read_values
 from ..shapes.clock import Clock, date_text
 from ..shapes.design import Design, Effects, Table, codes
 from ..shapes.sample import Sample
+from ..values import BadKey
 from .covariates import column_named, read_table
 from .terms import require_covered
 from .visits import timed, warn_if_far

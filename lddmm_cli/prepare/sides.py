@@ -7,7 +7,6 @@ import numpy as np
 
 from ..config.choice import landmark_lists
 from ..config.schema import FROM_LABELS, Data
-from ..config.values import BadKey
 from ..core.model import Mask
 from ..io.landmarks import Landmarks, listing, repeated
 from ..notices import note, warn
@@ -15,6 +14,7 @@ from ..shapes.alignment.procrustes import Alignment
 from ..shapes.design import levels_of
 from ..shapes.screening import off_midline, reversed_pairs, swapped_pairs
 from ..shapes.topology import Groups
+from ..values import BadKey
 from .covariates import column_named, require_filled
 
 PAIRS, SIDE = "data.pairs", "data.side"

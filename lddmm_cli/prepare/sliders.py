@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from ..config.choice import landmark_lists, positions
 from ..config.schema import Data
-from ..config.values import BadKey
 from ..io.landmarks import Landmarks, listing, repeated
 from ..shapes.topology import Groups, SlidingCurve, in_order
+from ..values import BadKey
 
 KEY, SURFACE = "data.sliders", "data.surface"
 

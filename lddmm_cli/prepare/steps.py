@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..config.values import BadKey
 from ..io.results.file import ResultFile
 from ..model_setup.plan import Plan
 from ..notices import note, warn
+from ..values import BadKey
 from .alignment import fitted_alignment
 from .covariates import SIZES, subjects_of, with_sizes
 from .data import PreparedData

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..config.schema import Data
-from ..config.values import BadKey
 from ..core.model import Mask
 from ..io.landmarks import listing
 from ..notices import warn
@@ -13,6 +12,7 @@ from ..shapes.alignment.mirror import SYMMETRIC
 from ..shapes.design import changes_within, codes, numbers
 from ..shapes.regression import group_means
 from ..shapes.symmetry import Asymmetry
+from ..values import BadKey
 from .covariates import SIZES, column_named, subjects_of
 from .data import PreparedData
 from .sides import SIDE, right_sides

@@ -6,7 +6,6 @@ from itertools import combinations
 
 import numpy as np
 
-from ..config.values import BadKey
 from ..core.model import Mask
 from ..io.labels import folded
 from ..io.landmarks import Landmarks, listing, repeated
@@ -15,6 +14,7 @@ from ..shapes.clock import Clock
 from ..shapes.design import Design, Table, Variable, is_numeral, parts_of, source_of
 from ..shapes.regression import group_means, span, with_intercept
 from ..shapes.statistics import ONE_SIZE
+from ..values import BadKey
 from .covariates import SIZES, column_named, require_filled, stray_words
 from .titles import MOST_CODES
 

@@ -1,12 +1,14 @@
 """Guess what a column of covariates is, from its title and its cells."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..io.landmarks import repeated
+from ..io.landmarks import listing, repeated
 from ..io.readers.tables.header import word
-from ..shapes.design import Table, numbers
+from ..notices import note
+from ..shapes.design import Table, is_numeral, levels_of, numbers
 
 _SUBJECT = re.compile(
     r"(subject|subj|sub|individual|indiv|ind|specimen|patient|participant|person|donor|volunteer|case|animal|mouse|rat"
@@ -21,14 +23,47 @@ _BOOKKEEPING = re.compile(
     r"|remarks?|date"
 )
 _SPECIMEN = re.compile(r"(shape|sample|image|photo|file|tps|scan)? ?(id|name|no|nr|number|label|code)?")
+_DIAGNOSES = "case", "cases", "patient", "patients"  # Titles under which small numbers often code a diagnosis
+_MOST_GROUPS = 5  # With more values, a column that has a subject's title is taken at its word.
 MOST_CODES = 10  # So few whole numbers may well stand for groups.
 
 
 def subject_column(table: Table) -> str | None:
-    """Find a column whose title means a subject, and in which some individual comes twice."""
-    return next(
-        (x for x, cells in table.items() if _SUBJECT.fullmatch(word(x)) and all(cells) and repeated(cells)), None
-    )
+    """Find a column whose title and values both mean subjects, and in which some individual comes twice."""
+    return next((title for title in _repeated_subjects(table) if not _holds_groups(title, table[title])), None)
+
+
+def note_subject_column(table: Table) -> None:
+    """Say which column `subject_column` chooses, and which it passes over although their titles would do."""
+    if chosen := subject_column(table):
+        count = len(set(table[chosen]))
+        note(
+            f"the column {chosen!r} is taken to tell {count} subjects apart, whose shapes are not independent. For "
+            "another column, set data.subject; for none, set it to null"
+        )
+        return
+    for title in _repeated_subjects(table):
+        note(
+            f"the column {title!r} is taken as groups and not as subjects, since it has only the values "
+            f"{listing(levels_of(table[title]))}. If those are individuals, set data.subject: {title}"
+        )
+
+
+def _repeated_subjects(table: Table) -> list[str]:
+    return [
+        title for title, cells in table.items() if _SUBJECT.fullmatch(word(title)) and all(cells) and repeated(cells)
+    ]
+
+
+def _holds_groups(title: str, cells: Sequence[str]) -> bool:
+    """Tell whether a column with a subject's title has groups instead, such as `case` 0 or 1, or `mouse` WT or KO."""
+    levels = levels_of(cells)
+    if len(levels) <= 2:
+        return len(cells) > len(levels)
+    few = len(levels) <= _MOST_GROUPS and len(cells) > len(levels) ** 2
+    if all(map(is_numeral, levels)):
+        return few and word(title) in _DIAGNOSES
+    return few and not all(re.search(r"\d", level) for level in levels)
 
 
 def is_time(title: str) -> bool:
@@ -49,7 +84,9 @@ def names_specimens(title: str) -> bool:
 
 def is_identifier(title: str, table: Table) -> bool:
     """Tell whether a column only names things: by its title, or because its whole numbers count up with the rows."""
-    if _SUBJECT.fullmatch(word(title)) or _BOOKKEEPING.fullmatch(_words(title)):
+    if _SUBJECT.fullmatch(word(title)):
+        return not _holds_groups(title, table[title])
+    if _BOOKKEEPING.fullmatch(_words(title)):
         return True
     if (values := numbers(table[title])) is None or is_quantity(title):
         return False

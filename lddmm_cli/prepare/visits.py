@@ -8,7 +8,6 @@ from datetime import datetime
 import numpy as np
 
 from ..config.schema import Data, Time
-from ..config.values import BadKey
 from ..core.model import Array, Mask
 from ..inference.longitudinal.cohort import times_of
 from ..inference.longitudinal.simulation import in_frame
@@ -22,6 +21,7 @@ from ..shapes.clock import Clock, date_text, day_of, since_first
 from ..shapes.design import Table, codes
 from ..shapes.regression import regress, with_intercept
 from ..shapes.sample import Sample
+from ..values import BadKey
 from .covariates import SIZES, column_named, require_filled
 
 _FAR, _FARTHEST = 0.25, 20  # Of the span: a time that is warned of, as for effects, and one that is refused

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..config.loader import stored_data
 from ..inference.parameters.start import TEMPLATE
 from ..io.results.file import ResultFile
 from ..shapes.surfaces.regions import place_of
@@ -31,10 +32,16 @@ def sections(result: ResultFile) -> dict[str, SummaryRows]:
     parts = {
         "What the shapes show": [_variation, *found, replicate_rows, course_rows, _unusual, _filled_in],
         "How well the model describes them": [check_rows, measure_rows, skill_rows, held_out_rows, pilot_rows],
-        "The model": [*given, model_rows],
+        "The model": [_subjects, *given, model_rows],
         "The computation": [scan_rows, score_rows, closure_rows, path_rows],
     }
     return {heading: [row for part in chosen for row in part(result)] for heading, chosen in parts.items()}
+
+
+def _subjects(result: ResultFile) -> SummaryRows:
+    if result.data_subjects is None or not (column := stored_data(result.config).subject):
+        return []
+    return [("subjects", f"{len(np.unique(result.data_subjects))}, as the column {column} tells them apart")]
 
 
 def _variation(result: ResultFile) -> SummaryRows:

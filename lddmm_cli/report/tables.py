@@ -90,8 +90,10 @@ def anova_notes(found: Anova) -> SummaryRows:
     alignment = "alignment", f"{found.alignment}, which removes {removes or 'nothing'}{size}{slid}"
     if not found.terms:
         return [alignment]
+    subjects = "subjects", f"{found.subjects}, as the column {found.subject_column} tells them apart"
     return [
         alignment,
+        *([subjects] if found.subject_column else []),
         *([] if found.part == WHOLE else [("part", f"the terms are tested on the {found.part} part alone")]),
         *(row for term in found.landmarks for row in _where(found, term)),
         ("p", f"the classical test, by the plain distances between shapes, after {_AFTER[found.type]}"),

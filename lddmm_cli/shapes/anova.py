@@ -35,6 +35,7 @@ class Anova:
     permutations: int
     warnings: list[str]
     regions: dict[str, list[Row]] = field(default_factory=dict)  # If the landmarks span a surface
+    subject_column: str = ""
     coordinate_system: str = ""
     unit: str = ""
     slide: str = ""  # The criterion, if there are semilandmarks

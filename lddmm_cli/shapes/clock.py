@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
+from dateutil import parser
 
 from ..core.model import Array
 from .design import Table, codes, is_numeral
@@ -14,34 +15,41 @@ _EPOCH, _DAY = datetime(1970, 1, 1), timedelta(days=1)
 _YEAR_FIRST = re.compile(r"([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})([T ].*)?")
 _DAY_FIRST = re.compile(r"([0-9]{1,2})\.([0-9]{1,2})\.([0-9]{4})([T ].*)?")  # With slashes, the month may come first.
 _PACKED = re.compile(r"((?:19|20)[0-9]{2})([0-9]{2})([0-9]{2})()")
-_TIME_OF_DAY = re.compile(
-    r"(?:[T ]+([0-9]{1,2})(:[0-9:.]+) ?(?:([AP])\.?M\.?)?)? ?(UTC|GMT|Z)? ?([+-][0-9]{2}(?::?[0-9]{2})?)?"
-)
+# To dateutil, as to POSIX, UTC+2 is two hours behind. People mean two ahead.
+_ZONE_BEFORE_OFFSET = re.compile(r"(UTC|GMT) ?(?=[+-])", re.IGNORECASE)
 
 
 def day_of(cell: str) -> float | None:
     """Return the days since 1970, if it is a date that can be read in only one way."""
     if match := _YEAR_FIRST.fullmatch(cell) or _PACKED.fullmatch(cell):
-        year, month, day, hour = match.groups("")
+        year, month, day, time_of_day = match.groups("")
     elif match := _DAY_FIRST.fullmatch(cell):
-        day, month, year, hour = match.groups("")
+        day, month, year, time_of_day = match.groups("")
     else:
         return None
     try:
-        moment = datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{_iso_time(hour)}")
-        return ((moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment) - _EPOCH) / _DAY
+        moment = datetime(int(year), int(month), int(day))
+        if time_of_day:
+            moment = _at_time(moment, time_of_day)
     except (ValueError, OverflowError):
         return None
+    return (moment - _EPOCH) / _DAY
 
 
-def _iso_time(text: str) -> str:
-    """Rewrite a time of day such as ` 9:05 PM UTC` as ISO 8601 has it."""
-    if not (match := _TIME_OF_DAY.fullmatch(text.upper())):
-        return text
-    hour, rest, half, utc, offset = match.groups("")
-    if half and 1 <= int(hour) <= 12:
-        hour = str(int(hour) % 12 + 12 * (half == "P"))
-    return f"T{hour or 0:0>2}{rest}{offset or ('Z' if utc else '')}"
+def _at_time(midnight: datetime, time_of_day: str) -> datetime:
+    """Add a time such as ` 9:05 PM` or `T09:05+02:00` to a day. One that names its zone is converted to UTC."""
+    time_of_day = _ZONE_BEFORE_OFFSET.sub("", time_of_day)
+    if time_of_day.strip().upper() in ("UTC", "GMT", "Z"):
+        return midnight
+    moment = parser.parse(f"{midnight.date().isoformat()}{time_of_day}", tzinfos=_zone)
+    return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+
+def _zone(name: str | None, offset: int | None) -> int | None:
+    """Refuse an abbreviation such as CST, which stands for several zones."""
+    if name and offset is None:
+        raise ValueError(f"{name} is no certain time zone")
+    return offset
 
 
 def values_of(cells: Sequence[str], dates: bool) -> Array:

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..config.values import BadKey
 from ..core.model import Array, Model
 from ..inference.effects import whitened
 from ..notices import note, warn
@@ -18,6 +17,7 @@ from ..shapes.regression import beyond
 from ..shapes.sample import Sample
 from ..shapes.surfaces.regions import effect_regions, spanned
 from ..shapes.surfaces.surface import Surface
+from ..values import BadKey
 from .blind_model import blind_model, filled
 from .fit_linear import writing_linear_fit
 from .job import Job
@@ -37,6 +37,7 @@ def run_test(job: Job) -> Anova:
         alignment=data.aligner.method,
         shapes=len(data.sample.shapes),
         subjects=int(data.sample.subjects.max()) + 1,
+        subject_column=job.plan.data.subject or "",
         permutations=section.permutations,
         warnings=job.warnings,
         coordinate_system=data.raw.coordinate_system or "",

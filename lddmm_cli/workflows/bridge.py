@@ -7,7 +7,6 @@ import numpy as np
 from ..config.choice import positions
 from ..config.loader import Config
 from ..config.schema import Bridge
-from ..config.values import BadKey
 from ..core.model import Model
 from ..core.parallel import Pool
 from ..inference.atypicality import Prediction
@@ -27,6 +26,7 @@ from ..notices import NOT_RUN, Check, warn
 from ..prepare.pipeline import set_up
 from ..prepare.visits import warn_if_far
 from ..shapes.design import changes_within
+from ..values import BadKey
 from .diagnostics import VARIANCES, check_bridges, check_steps, check_units, inherited_checks
 from .job import Job, store_ranking
 from .scans import are_scans, match_scans, with_scans

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..config.values import BadKey
 from ..core.model import Array
 from ..errors import InputError
 from ..inference.discriminant import Classifier, Labelled
@@ -29,6 +28,7 @@ from ..prepare.terms import require_covered
 from ..shapes.anova import Row
 from ..shapes.design import Design, levels_of
 from ..shapes.regression import beyond, span, with_intercept
+from ..values import BadKey
 from .blind_model import blind_model, filled
 from .job import Job
 

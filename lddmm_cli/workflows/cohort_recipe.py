@@ -8,6 +8,7 @@ from typing import Any
 
 from ..config import yaml_text
 from ..config.loader import Overrides, data_config, parsed, stored_keys
+from ..config.schema import Data
 from ..errors import InputError
 from ..io.landmarks import NoCorrespondence
 from ..io.readers.files import find_surfaces
@@ -15,7 +16,7 @@ from ..notices import muted
 from ..overrides import Override
 from ..prepare.cohort import FEWEST_SPECIMENS, Cohort
 from ..prepare.reading import load_data
-from .recipe import TEMPLATES, is_for_recipe, path_from, study_lines
+from .recipe import TEMPLATES, is_for_recipe, note_guessed_subject, path_from, study_lines
 
 _DEFAULTS = Override("data.align", "rigid", "the recipe"), Override("data.reflect", "auto", "the recipe")
 
@@ -36,7 +37,8 @@ def needs_registering(data: Path, overrides: Sequence[Override]) -> bool:
             return isinstance(error, NoCorrespondence)
 
 
-def cohort_recipe(data: Path, config: Path, overrides: Sequence[Override]) -> tuple[str, Cohort]:
+def cohort_recipe(data: Path, config: Path, overrides: Sequence[Override]) -> tuple[str, Cohort, Data]:
+    """Write the text of a `config` for the specimens in `data`, which are returned with the keys that read them."""
     overrides = [*_DEFAULTS, *overrides]
     loaded = data_config(data, overrides)
     section = loaded.settings.register
@@ -59,10 +61,13 @@ def cohort_recipe(data: Path, config: Path, overrides: Sequence[Override]) -> tu
         register="\n  ".join([*lines, *(hint for key, hint in hints.items() if key not in own)]),
         model=f"\nmodel:\n{effects}" if effects else "",
     )
-    return text.rstrip() + "\n", cohort
+    return text.rstrip() + "\n", cohort, loaded.settings.data
 
 
 def cohort_keys(data: Path, overrides: Overrides) -> dict[str, Any]:
     """Return the recipe as a mapping, with absolute paths."""
+    given = [x for x in map(parsed, overrides) if is_for_cohort(x)]
     with muted():
-        return stored_keys(cohort_recipe(data.absolute(), Path(), [*filter(is_for_cohort, map(parsed, overrides))])[0])
+        text, cohort, spec = cohort_recipe(data.absolute(), Path(), given)
+    note_guessed_subject(cohort.table, spec, given)
+    return stored_keys(text)

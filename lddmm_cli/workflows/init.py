@@ -13,7 +13,7 @@ from ..prepare.sources import output_stem
 from . import example
 from .cohort_recipe import cohort_recipe, is_for_cohort, needs_registering
 from .example_masks import masks
-from .recipe import is_for_recipe, recipe_for, recipe_text, warn_if_unfit
+from .recipe import is_for_recipe, note_guessed_subject, recipe_for, recipe_text, warn_if_unfit
 from .suggestions import proposed_sliders, suited_fit
 
 
@@ -27,7 +27,8 @@ def run_init(data: Path | None, output: Path | None, overrides: Overrides, force
         )
     if data and registering:
         config, fit = output or Path(f"{output_stem(data)}.yaml"), "register"
-        text, cohort = cohort_recipe(data, config, given)
+        text, cohort, spec = cohort_recipe(data, config, given)
+        note_guessed_subject(cohort.table, spec, given)
         contents, inputs = {config: text.encode()}, cohort.inputs
     elif data:
         config = output or Path(f"{output_stem(data)}.yaml")
@@ -38,6 +39,7 @@ def run_init(data: Path | None, output: Path | None, overrides: Overrides, force
                 text, landmarks, spec = recipe_for(data, config, given)
         if keys:
             note("the config lets the points of the file's curves slide. To fix them, remove its data.sliders")
+        note_guessed_subject(landmarks, spec, given)
         warn_if_unfit(landmarks, spec.align)
         fit = suited_fit(landmarks, spec)
         contents, inputs = {config: text.encode()}, [data, *map(Path, spec.covariates.path if spec.covariates else ())]

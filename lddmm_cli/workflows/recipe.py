@@ -22,7 +22,7 @@ from ..notices import muted, warn
 from ..overrides import Override
 from ..prepare.pipeline import set_up
 from ..prepare.reading import read_alone
-from ..prepare.titles import subject_column
+from ..prepare.titles import note_subject_column, subject_column
 from ..runtime.memory import Workload
 from ..runtime.workers import allowed_cores
 from ..shapes.alignment.mirror import WHOLE
@@ -41,10 +41,20 @@ def recipe_keys(data: Path | None, overrides: Overrides) -> dict[str, Any]:
     """Return the recipe as a mapping, with absolute paths. Only the overrides that `init` takes are in it."""
     if not data:
         return stored_keys(recipe_text((0, 0, 0)))
+    given = [x for x in map(parsed, overrides) if is_for_recipe(x)]
     with muted():
-        return stored_keys(
-            recipe_for(data.absolute(), Path(), [x for x in map(parsed, overrides) if is_for_recipe(x)])[0]
-        )
+        text, landmarks, spec = recipe_for(data.absolute(), Path(), given)
+    note_guessed_subject(landmarks, spec, given)
+    return stored_keys(text)
+
+
+def note_guessed_subject(landmarks: Landmarks, spec: Data, overrides: Sequence[Override]) -> None:
+    if _guesses_subject(spec, overrides):
+        note_subject_column(landmarks.covariates)
+
+
+def _guesses_subject(spec: Data, overrides: Sequence[Override]) -> bool:
+    return not spec.subject and not any(x.key == "data.subject" for x in overrides)
 
 
 def is_for_recipe(override: Override) -> bool:
@@ -80,7 +90,8 @@ def study_lines(
     for key in named & {"sliders", "surface", "pairs", "links", "faces"}:
         if keys.get(key) in spec.tables:
             keys[key] = path_from(config, Path(keys[key]), relative)
-    if subject := spec.subject or subject_column(landmarks.covariates):
+    subject = subject_column(landmarks.covariates) if _guesses_subject(spec, overrides) else spec.subject
+    if subject:
         keys["subject"] = subject
     text, terms = "".join(_line(key, value) for key, value in keys.items()), loaded.settings.model.effects
     if subject and not spec.time and (time := time_column(landmarks, subject)):

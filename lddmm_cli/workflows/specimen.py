@@ -1,5 +1,6 @@
 """Define one specimen's landmarks in its own coordinates, and the way from those to a result's frame."""
 
+import unicodedata
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,7 +12,6 @@ import numpy as np
 
 from ..config.loader import stored_data
 from ..config.schema import Data, Settings
-from ..config.values import suggestion
 from ..core.model import Array, radius
 from ..errors import InputError
 from ..io.landmarks import Landmarks, listing
@@ -27,6 +27,7 @@ from ..prepare.steps import Screen
 from ..shapes.alignment.motion import Motion, x_reflection
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.topology import Topology
+from ..values import suggestion
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,9 @@ def alignment_of(result: ResultFile) -> Alignment:
 
 def row_of(names: list[str], choice: str) -> int | None:
     """Find a shape by its name, or else by its position from 1."""
-    if choice in names:
-        return names.index(choice)
+    composed = [unicodedata.normalize("NFC", name) for name in (choice, *names)]
+    if composed[0] in composed[1:]:
+        return composed[1:].index(composed[0])
     return int(choice) - 1 if choice.isdecimal() and 1 <= int(choice[:18]) <= len(names) else None
 
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 from ..config.loader import Config
 from ..config.schema import Settings
-from ..config.values import BadKey
 from ..io.atomic import check_output
 from ..model_setup.plan import FROM_FILES, Given, Needs, Plan
 from ..notices import collecting
@@ -16,6 +15,7 @@ from ..prepare.pipeline import input_files, set_up
 from ..prepare.sources import output_stem
 from ..runtime.memory import Cost, Workload
 from ..runtime.workers import one_blas_thread, solving, thread_count, workers
+from ..values import BadKey
 from .anova import run_test
 from .bridge import run_bridge
 from .classify import run_classify

@@ -4,7 +4,6 @@ import logging
 from pathlib import Path
 
 import numpy as np
-import pandas
 import pytest
 from support import DATA, ring
 
@@ -148,12 +147,6 @@ def test_row_order_takes_a_row_for_each_shape_and_is_checked_against_names(caplo
         join(None, {"id": WORDS}, range(5), match="position")
     join(WORDS, {"id": WORDS}, SHUFFLED, match="position")
     assert "'id' has the shapes' names in another order" in caplog.text
-
-
-def test_a_data_frame_in_another_order_is_warned_of(caplog):
-    frame = pandas.DataFrame({"age": COUNT}, index=WORDS[::-1])
-    load_data(mapping_config({}).settings.data, Landmarks(SHAPES, WORDS), frame)
-    assert "the index has the shapes' names in another" in caplog.text
 
 
 ROWS = "".join(f"{name},{'fm'[i % 2]},{i}.5\n" for i, name in enumerate(WORDS))

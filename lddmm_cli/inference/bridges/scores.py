@@ -6,11 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from ... import values as v
 from ...core.compiled.lanes import WIDTH
 from ...core.integrator import Integrator, padded
 from ...core.model import Array, Model, Rows
 from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream
 from ...core.route import Route, bridge_steps
+from ...values import setting
 from .batches import batches, chunk_size, innovations
 from .filtered import FilteredGuide
 from .goal import Goal, ShapeGoal
@@ -29,14 +31,14 @@ Guide = FilteredGuide | GradientFlowGuide
 
 
 @dataclass(frozen=True)
-class BridgeOptions:
-    scheme: str = "filtered"
-    bridges: int = 256
-    steps: int = 20
-    paths: int = 4
-    min_ess: float = 20.0
-    max_bridges: int = 4096
-    gain: float = 1.0
+class BridgeOptions(v.Options):
+    scheme: str = setting(v.choice(*SCHEMES), "filtered")
+    bridges: int = setting(v.bridges, 256)
+    steps: int = setting(v.steps, 20)
+    paths: int = setting(v.integer(0, 10**6), 4)
+    min_ess: float = setting(v.not_negative, 20.0)
+    max_bridges: int = setting(v.integer(2), 4096)
+    gain: float = setting(v.positive, 1.0)
 
 
 @dataclass(frozen=True)

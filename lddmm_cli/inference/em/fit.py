@@ -10,9 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ... import values as v
 from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.statistics import spread
+from ...values import setting
 from ..fit_result import Fit, FitTrace
 from ..parameters.kind import Key
 from ..parameters.uncertainty import free_covariance, regularised_inverse, standard_errors
@@ -31,12 +33,12 @@ _DOUBLINGS = 2  # The most times that the E-step's sampler budget is doubled
 
 
 @dataclass(frozen=True)
-class EMOptions:
-    bridges: int = 16
-    steps: int | None = None  # None: as many as the starting model needs
-    max_iterations: int = 60
-    tolerance: float = 0.2  # In standard errors
-    amplitude_prior: float | None = 0.5
+class EMOptions(v.Options):
+    bridges: int = setting(v.bridges, 16)
+    steps: int | None = setting(v.words_or(v.steps, auto=None))  # None: as many as the starting model needs
+    max_iterations: int = setting(v.integer(1), 60)
+    tolerance: float = setting(v.positive, 0.2)  # In standard errors
+    amplitude_prior: float | None = setting(v.prior, 0.5)
 
 
 @dataclass(frozen=True)

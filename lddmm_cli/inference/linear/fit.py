@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import values as v
 from ...core.integrator import Integrator
 from ...core.model import Array, Layer, Model
 from ...core.parallel import Purpose, stream
 from ...core.route import Route
 from ...core.simulation import uniform_steps
 from ...shapes.statistics import spread
+from ...values import setting
 from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
 from ..fit_result import Fit, FitTrace
@@ -38,10 +40,10 @@ _PAIRS = 128  # Of antithetic paths, which cancel all but the drift
 
 
 @dataclass(frozen=True)
-class LinearOptions:
-    max_iterations: int = 100
-    tolerance: float = ROUGH
-    amplitude_prior: float | None = 0.5
+class LinearOptions(v.Options):
+    max_iterations: int = setting(v.integer(1), 100)
+    tolerance: float = setting(v.positive, ROUGH)
+    amplitude_prior: float | None = setting(v.prior, 0.5)
 
 
 class Ascent(NamedTuple):

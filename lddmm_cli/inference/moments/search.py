@@ -9,8 +9,10 @@ from functools import partial
 import numpy as np
 from scipy.optimize import OptimizeResult, differential_evolution, least_squares
 
+from ... import values as v
 from ...core.model import Array
 from ...core.parallel import Pool, Purpose, stream
+from ...values import setting
 from .cost import MomentCost
 from .equations import runge_kutta_steps
 
@@ -23,17 +25,19 @@ _NO_GAIN = 1e-3  # Of the cost that is left, or of a chi-square with a degree fo
 
 
 @dataclass(frozen=True)
-class MomentOptions:
-    optimiser: str = "least-squares"
-    gamma: tuple[float, float] = (1.0, 1.0)
-    between_landmarks: bool | None = None  # None: only for a Lagrangian scale, which the blocks cannot tell
-    every: int = 1
-    starts: int | None = None  # None: 16 with Eulerian amplitudes, whose signs make many minima; else 1
-    population: int = 5  # For each parameter
-    generations: int = 120
-    max_iterations: int = 300
-    steps: int | None = None  # None: as many as the model needs
-    amplitude_prior: float | None = 0.5
+class MomentOptions(v.Options):
+    optimiser: str = setting(v.choice(*OPTIMISERS), "least-squares")
+    gamma: tuple[float, float] = setting(v.list_of(v.positive, 2), (1.0, 1.0))
+    # None: only for a Lagrangian scale, which the blocks cannot tell
+    between_landmarks: bool | None = setting(v.words_or(v.boolean, auto=None))
+    every: int = setting(v.integer(1), 1)
+    # None: 16 with Eulerian amplitudes, whose signs make many minima; else 1
+    starts: int | None = setting(v.words_or(v.integer(1, 10**5), auto=None))
+    population: int = setting(v.integer(1, 10**5), 5)  # For each parameter
+    generations: int = setting(v.integer(1), 120)
+    max_iterations: int = setting(v.integer(1), 300)
+    steps: int | None = setting(v.words_or(v.steps, auto=None))  # None: as many as the model needs
+    amplitude_prior: float | None = setting(v.prior, 0.5)
 
 
 @dataclass(frozen=True)

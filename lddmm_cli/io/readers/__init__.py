@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...notices import warn
 from ...shapes.topology import Topology
 from ..faults import damage_as_error, unreadable
 from ..landmarks import Landmarks, NoCorrespondence, NoLandmarks, ReadOptions, listing, repeated
@@ -20,7 +19,7 @@ from .files import find_files, stem_of, surface_kind, surface_name
 from .formats import BY_ENDING, HDF5, KNOWN, TABLE, recognised
 from .gaps import without
 from .tables.body import NoTable
-from .text import NotText, decode
+from .text import NotText, text_of
 from .tidy import tidied, without_empty
 
 
@@ -81,18 +80,14 @@ def _read_file(path: Path, options: ReadOptions) -> Landmarks:
         return known.read(path, stem, options)
     raw = read_whole(path, "reading it", "Save the shapes as .npy or HDF5")
     try:
-        text, guessed = decode(raw, options.encoding)
+        text = text_of(raw, path, options.encoding, remedy="set data.encoding")
         known = recognised(text) or known
-        landmarks = (known or TABLE).read(text, stem, options)
+        return (known or TABLE).read(text, stem, options)
     except (NoTable, NotText) as error:
         if known:
             raise InputError(f"{error}. Or is it in a format of its own? {KNOWN}") from None
-        table = f". As a table: {error}" if isinstance(error, NoTable) else ""
-        raise InputError(f"the format {path.suffix or 'of a file with no ending'} is unknown. {KNOWN}{table}") from None
-    doubtful = [x for x in landmarks.names + landmarks.landmark_names if x != stem and not x.isascii()]
-    if guessed and doubtful:
-        warn(f"{path} is not UTF-8, and was read as Windows-1252. If {doubtful[0]!r} is misspelt, set data.encoding")
-    return landmarks
+        ending = path.suffix or "of a file with no ending"
+        raise InputError(f"the format {ending} is unknown. {KNOWN}. As a table: {error}") from None
 
 
 def _read_mesh(path: Path, kind: str) -> Landmarks:

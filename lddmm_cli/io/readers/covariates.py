@@ -9,26 +9,28 @@ from ..faults import unreadable
 from ..landmarks import ReadOptions, listing, repeated
 from ..memory import read_whole
 from . import delimited, excel, r, r_objects
-from .tables import HEAD
 from .tables.body import Body, Cells, filled, unguarded
 from .tables.extras import UNTITLED, mark_of, tidy
-from .text import NotText, decode
+from .text import WESTERN, NotText, text_of
 
 
-def read_covariates(path: Path, options: ReadOptions) -> Table:
+def read_covariates(
+    path: Path, options: ReadOptions, key: str = "data.covariates", code_page: str | None = None
+) -> Table:
+    """Read the table that a config's `key` names. Text that is not Unicode may be in the `code_page`."""
     try:
         if path.suffix.lower() in r_objects.ENDINGS.lower().split():
             return r.read_table(path, options)
         if path.suffix.lower() in (".xlsx", ".xlsm"):
             return _table(_only_sheet(excel.read_sheets(path, options.sheet)), options, None)
-        text, _ = decode(read_whole(path, "reading it", "Keep only the columns that you need"), options.encoding)
-        lines, delimiter = delimited.declared(text, options.delimiter)
-        delimiter = delimiter or max(delimited.DELIMITERS, key=lambda x: _merit(lines[:HEAD], x))
-        return _table(list(delimited.split(lines, delimiter)), options, delimited.LIKELY_DECIMAL.get(delimiter))
+        raw = read_whole(path, "reading it", "Keep only the columns that you need")
+        text = text_of(raw, path, options.encoding, code_page or WESTERN, remedy=f"set {key}.encoding")
+        rows, delimiter = delimited.split_table(text, options.delimiter)
+        return _table(rows, options, delimited.LIKELY_DECIMAL.get(delimiter))
     except OSError as error:
         raise unreadable(path, error) from None
-    except NotText:
-        raise InputError(f"{path} is not text, an .xlsx workbook or an R file. Save it as CSV") from None
+    except NotText as error:
+        raise InputError(f"{path}: {error}. A table must be text, an .xlsx workbook or an R file") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -37,18 +39,6 @@ def _only_sheet(sheets: dict[str, list[Cells]]) -> list[Cells]:
     if len(sheets) > 1:
         raise InputError(f"it has the sheets {listing(sheets)}. Choose one in data.sheet")
     return next(iter(sheets.values()), [])
-
-
-def _merit(lines: list[str], delimiter: str) -> int:
-    """Return how many lines the separator splits into the usual number of cells.
-
-    Of equals, the earlier separator wins.
-    """
-    try:
-        widths = [len(row) for row in delimited.split(lines, delimiter) if filled(row)]
-    except InputError:
-        return 0
-    return max((widths.count(width) for width in widths if width > 1), default=0)
 
 
 def _table(rows: list[Cells], options: ReadOptions, likely_decimal: str | None) -> Table:

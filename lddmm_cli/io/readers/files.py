@@ -14,7 +14,7 @@ from ..landmarks import ReadOptions, listing, natural_key, repeated
 from . import excel
 from .formats import BY_ENDING, EXCEL, KNOWN, TABLE, recognised
 from .tables.body import NoTable
-from .text import decode
+from .text import text_of
 
 _START = 2**16  # Bytes of a table, by which to tell what it is
 _SAMPLE = 8  # Other files, whose names are looked for in it
@@ -150,7 +150,8 @@ def _is_other_table(file: Path, stems: list[str], rare: bool, options: ReadOptio
         return kind is EXCEL and rare and not excel.has_landmarks(file, options)
     with file.open("rb") as opened:
         start = opened.read(_START)
-    text = decode(start, options.encoding)[0]
+    with muted():
+        text = text_of(start, file, options.encoding)
     text = text if len(start) < _START else text.rpartition("\n")[0]
     naming = sum(stem in text.casefold() for stem in stems if not stem.isdecimal()) > max(len(stems) / 2, 1)
     if not (rare or naming) or recognised(text):

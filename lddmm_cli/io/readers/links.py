@@ -9,7 +9,9 @@ from ...shapes.design import is_numeral
 from ..faults import unreadable
 from ..labels import folded
 from ..memory import read_whole
-from .text import ERROR_VALUE, decode, lines_of
+from .delimited import split_table
+from .tables.body import Cells, filled
+from .text import ERROR_VALUE, lines_of, text_of
 
 _SLIDER_TITLES = "before", "slide", "after"  # As geomorph writes them
 
@@ -17,13 +19,21 @@ _SLIDER_TITLES = "before", "slide", "after"  # As geomorph writes them
 def read_links(path: Path, labels: Sequence[str], what: str = "links") -> tuple[tuple[str | int, ...], ...]:
     try:
         raw = read_whole(path, f"reading {path}", f"Is it a list of {what}?")
-        lines = [x for _, x in lines_of(decode(raw)[0]) if x[0] != "#" or ERROR_VALUE.match(x)]
     except OSError as error:
         raise unreadable(path, error) from None
-    split = [re.split(r"[,;\t]" if re.search(r"[,;\t]", line) else r" +", line) for line in lines]
-    rows, known = [[cell.strip(' "') for cell in row] for row in split], set(map(folded, labels))
+    lines = [line for _, line in lines_of(text_of(raw, path)) if line[0] != "#" or ERROR_VALUE.match(line)]
+    known = set(map(folded, labels))
+
+    def is_landmark(cell: str) -> bool:
+        return is_numeral(cell.strip()) or folded(cell.strip()) in known
+
+    def rows_of_landmarks(rows: list[Cells], delimiter: str) -> tuple[int]:
+        return (sum(all(map(is_landmark, filled(row))) for row in rows),)
+
+    split, _ = split_table("\n".join(lines), None, rows_of_landmarks)
+    rows = [[cell.strip() for cell in row] for row in split]
     rows, titles = [row for row in rows if any(row)], []
-    while rows and not any(is_numeral(cell) or folded(cell) in known for cell in rows[0]):
+    while rows and not any(map(is_landmark, rows[0])):
         titles = [x.casefold() for x in rows.pop(0)]
     if set(_SLIDER_TITLES) <= set(titles):
         places = [titles.index(x) - len(titles) for x in _SLIDER_TITLES]  # From the end, as row names may lack a title

@@ -1,23 +1,22 @@
 """Convert bytes to text, and text to numbers, however they were saved."""
 
-import codecs
+import math
 import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from charset_normalizer import from_bytes
 
 from ...core.model import Array
 from ...errors import InputError
+from ...notices import note
 from ..landmarks import NoLandmarks
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_UNICODE = "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"
+WESTERN = "cp1252"  # Among all code pages, the library often takes what Excel saves in this one for another.
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "missing", "?", ".", "-", "\N{EN DASH}"}
 ERROR_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # A spreadsheet's, which is no remark
+_FOREIGN_WORD = re.compile(r"\w{0,20}[^\x00-\x7f](?:\w|[^\x00-\x7f]){0,20}")
 _SPELLING = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "_": "#"})
 _SPACED = re.compile(r"[+-]?\d{1,3}([\s'\N{RIGHT SINGLE QUOTATION MARK}]\d{3})+([.,]\d*)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
@@ -33,33 +32,41 @@ class NotText(InputError):
     pass
 
 
-def decode(raw: bytes, encoding: str | None = None) -> tuple[str, bool]:
-    """Return the text, with plain newlines; and whether its encoding was a guess."""
-    encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if not encoding and raw[:400].count(0) > len(raw[:400]) / 3:
-        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
-    try:
-        text, guessed = raw.decode(encoding or "utf-8"), False
-    except (UnicodeError, LookupError):
-        if encoding:
-            raise InputError(f"it is not {encoding} text; set data.encoding") from None
-        text, guessed = raw.decode("cp1252", "replace"), True
+def decode(
+    raw: bytes, encoding: str | None = None, candidates: Sequence[str] = ("utf_8", WESTERN)
+) -> tuple[str, str | None]:
+    """Return the text of some bytes, and their encoding if that was a guess.
+
+    Unless the `encoding` is given, it is one of the `candidates`. The default suits a name within a binary file.
+    """
+    if encoding:
+        try:
+            return raw.decode(encoding), None
+        except (UnicodeError, LookupError):
+            raise InputError(f"it is not {encoding} text. Correct data.encoding") from None
+    # The library expects prose, so a table must not be refused, nor valid UTF-8 passed over, for looking untidy.
+    matches = from_bytes(raw, cp_isolation=list(candidates), threshold=math.inf)
+    best = min(matches, key=lambda x: x.encoding != "utf_8" or "\0" in str(x).rstrip("\0"), default=None)
+    if best is None:
+        raise NotText(f"it is not text in Unicode or {candidates[-1]}. For another encoding, set data.encoding")
+    return str(best), None if best.bom or best.encoding == "utf_8" else best.encoding
+
+
+def text_of(
+    raw: bytes, name: object, encoding: str | None = None, code_page: str = WESTERN, remedy: str = "save it as UTF-8"
+) -> str:
+    """Return the text of the file of this `name`, with plain newlines. A note says if its encoding was a guess."""
+    text, guess = decode(raw, encoding, [*_UNICODE, code_page])
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise NotText("it is not a text file, or is damaged")
+    if guess and (word := _FOREIGN_WORD.search(text)):
+        note(f"{name} was read as {guess}. If {word[0]!r} is misspelt, {remedy}", topic=remedy)
     if re.match(r"[^\r\n]*\r?\n", text):  # Lines end in a line feed, so a bare return is a stray within a cell.
         text = text.replace("\r,", ",").replace('\r",', '",')
     for old, new in ("\ufeff", ""), ("\u200b", ""), ("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"):
         text = text.replace(old, new)
-    return text, guessed
-
-
-def decode_name(name: bytes) -> str:
-    """Decode a name within a binary file, which states no encoding."""
-    try:
-        return name.decode()
-    except UnicodeDecodeError:
-        return name.decode("cp1252", "replace")
+    return text
 
 
 def lines_of(text: str, remarks: str = "") -> list[Line]:

@@ -1,5 +1,6 @@
 """Define a triangle mesh in 3-D or a polygonal outline in 2-D, and oriented points that sample one."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,6 +21,8 @@ _GOLDEN = (5**0.5 - 1) / 2  # Its multiples, modulo 1, are evenly spread.
 
 
 def libigl(module: str = "igl") -> Any:
+    """Import libigl, held to one thread, since the pool has the cores. It reads the limit when it is first used."""
+    os.environ["IGL_NUM_THREADS"] = "1"
     return extra(module, "register", "registration")
 
 

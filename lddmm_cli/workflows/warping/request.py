@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ...config.values import BadKey
 from ...core.flow import Flow
 from ...core.integrator import Integrator
 from ...core.model import Array
@@ -25,6 +24,7 @@ from ...notices import warn
 from ...prepare.covariates import column_named
 from ...prepare.terms import require_covered
 from ...shapes.clock import Clock, values_of
+from ...values import BadKey
 from ..diagnostics import check_units, warn_of_source
 from ..specimen import Specimen, alignment_of, origins_of, specimen
 

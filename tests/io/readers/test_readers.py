@@ -109,13 +109,6 @@ def test_damage_is_named(content, message, reading):
         reading(content)
 
 
-def test_a_guessed_code_page_is_mentioned_only_where_it_matters(reading, caplog):
-    content = TABLE.replace("s1,", "Ž1,").encode("cp1250")
-    assert reading(content, encoding="cp1250").names[0] == "Ž1" and not caplog.text
-    reading(content)
-    assert "data.encoding" in caplog.text
-
-
 def test_a_value_can_mark_missing_landmarks(reading):
     assert np.isnan(reading(TABLE.replace("60.13,29.87", "9999,9999"), missing=9999).shapes).sum() == 2
 

@@ -1,6 +1,7 @@
 """Define the rows of a table that hold data."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -23,8 +24,11 @@ def filled(row: Cells) -> list[str]:
 
 
 def unguarded(cell: str) -> str:
-    """Strip blanks, and the apostrophe that keeps a spreadsheet from taking text for a formula."""
-    cell = cell.strip()
+    """Strip blanks, and the apostrophe that keeps a spreadsheet from taking text for a formula.
+
+    Accents are composed, since one word may be typed in two ways that look alike.
+    """
+    cell = unicodedata.normalize("NFC", cell.strip())
     return cell[1:] if cell[:2] in ("'=", "'+", "'-", "'@", "''") else cell
 
 

@@ -74,7 +74,7 @@ def with_labels_above(row: Sequence[str], above: Sequence[str]) -> Sequence[str]
 def find_columns(cells: Sequence[str], choice: str | int | tuple[str | int, ...]) -> list[int]:
     """Return where the columns of `data.columns` are. Empty unless all are there."""
     found = [
-        [i for i, cell in enumerate(cells) if cell.strip().casefold() == x.casefold()]
+        [i for i, cell in enumerate(cells) if unguarded(cell).casefold() == unguarded(x).casefold()]
         if isinstance(x, str)
         else list(range(len(cells))[x - 1 : x])
         for x in (choice if isinstance(choice, tuple) else [choice])

@@ -1,7 +1,8 @@
-"""Define small parsers, from which the schema is built. Each takes a YAML value and its place, and checks it."""
+"""Define small parsers, from which the schema and the option classes are built. Each checks a value at its place."""
 
 import difflib
 import os
+import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
@@ -9,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model import Array
-from ..errors import InputError
+from .errors import InputError
 
 
 class BadKey(InputError):
@@ -75,6 +75,12 @@ def integer(least: int, most: float = 10**9) -> Parser:
     return parse
 
 
+# Counts of work stop far beyond any use, so that a slip of the exponent is refused and does not run for ever.
+steps = integer(1, 10**6)
+bridges = integer(2, 10**7)
+seed = integer(0, float("inf"))
+
+
 def boolean(value: Any, at: Place) -> bool:
     meanings = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
     if str(value).lower() not in meanings:
@@ -90,7 +96,9 @@ def text(value: Any, at: Place) -> str:
 
 def cell(value: Any, at: Place) -> str:
     """Parse a number or a word, as a table would have it."""
-    return str(value) if _is_number(value) or isinstance(value, bool) else text(value, at)
+    if _is_number(value) or isinstance(value, bool):
+        return str(value)
+    return unicodedata.normalize("NFC", text(value, at))
 
 
 def path(value: Any, at: Place) -> str:
@@ -124,6 +132,9 @@ def words_or(parser: Parser, **meanings: Any) -> Parser:
     return parse
 
 
+prior = words_or(positive, off=None, none=None, false=None)
+
+
 def list_of(parser: Parser, length: int | None = None) -> Parser:
     """A single value serves as a list of one."""
 
@@ -137,7 +148,7 @@ def list_of(parser: Parser, length: int | None = None) -> Parser:
     return parse
 
 
-def array(value: Any, at: Place) -> Array:
+def array(value: Any, at: Place) -> np.ndarray:
     cells = np.array(value, object)
     if not cells.size or not all(map(_is_number, cells.ravel())):
         raise at.wrong(value, "numbers, in rows of equal length")
@@ -147,6 +158,28 @@ def array(value: Any, at: Place) -> Array:
 def setting(parser: Parser, default: Any = None) -> Any:
     """Declare a field of a section, with its parser."""
     return field(default=default, metadata={"parser": parser})
+
+
+@dataclass(frozen=True)
+class Options:
+    """Check each `setting` when the options are made, so that Python has the same limits as a config."""
+
+    def __post_init__(self) -> None:
+        for declared in fields(self):
+            given = getattr(self, declared.name)
+            parser = declared.metadata.get("parser")
+            if parser and given is not declared.default:
+                key = f"{type(self).__name__}.{declared.name}"
+                object.__setattr__(self, declared.name, checked(given, parser, key))
+
+
+def checked(value: Any, parser: Parser, key: str) -> Any:
+    """Return a value from Python as the `parser` gives it. Only a config may spell a word in other ways."""
+    plain = np.asarray(value).tolist() if isinstance(value, np.ndarray | np.generic) else value
+    parsed = parser(list(plain) if isinstance(plain, tuple) else plain, Place(key, Path()))
+    if isinstance(value, str) and parsed != value:
+        raise BadKey(key, f"must be written {parsed!r}, not {value!r}")
+    return parsed
 
 
 def section(kind: Callable[..., Any], **parsers: Parser) -> Parser:
