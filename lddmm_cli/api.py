@@ -19,11 +19,13 @@ from .errors import ComputationError, InputError
 from .inference.bridges.scores import BridgeOptions
 from .inference.bridges.weighted_moments import Scores
 from .inference.families import family_of
-from .io.atomic import check_output, replacing
+from .io.atomic import replacing, require_writable
 from .io.memory import require_memory
 from .io.readers import read_landmarks
 from .io.results.file import ResultFile, load_model
 from .io.results.file import open_result as open_stored
+from .outputs.destination import Destination
+from .outputs.receipts import Invocation
 from .overrides import Override
 from .prepare.covariates import as_table
 from .prepare.scenario import RowTable, planned_visits, scenario
@@ -139,20 +141,26 @@ class Result:
     def __repr__(self) -> str:
         return "\n".join([str(self.summary), *(f"warning: {text}" for text in self.warnings)])
 
-    def save(self, path: PathLike) -> None:
+    def _destination(self, file: ResultFile, path: PathLike, command: str, force: bool) -> Destination:
+        return Destination(Path(path), Invocation(command), force).after(file).reading([file.path])
+
+    def save(self, path: PathLike, *, force: bool = False) -> None:
         """Write the HDF5 file that the commands read, whole or not at all."""
-        check_output(Path(path), size=len(self._content))
-        with replacing(Path(path)) as file:
-            file.write(self._content)
+        with self._open() as file:
+            destination = Destination(Path(path), Invocation("save"), force).after(file)
+        require_writable(destination.path, len(self._content))
+        with destination.writing_result(), replacing(destination.path) as output:
+            output.write(self._content)
 
     def export(
         self, path: PathLike, what: str | None = None, *, rank: bool = False, wide: bool = False, by: str | None = None,
         shape: str | int | None = None, surface: PathLike | None = None, source: str | int | PathLike | None = None,
+        force: bool = False,
     ) -> None:  # fmt: skip
         """Write a part of the result as text or as a mesh, as `slddmm export` does."""
         with self._open() as file:
             wanted = Wanted(what or usual_part(file, Path(path)), rank, wide, by, _text(shape))
-            export(file, Path(path), wanted, _lending(surface, source))
+            export(file, self._destination(file, path, "export", force), wanted, _lending(surface, source))
 
     def plot(
         self, kind: str | None = None, *, shape: str | int | None = None,
@@ -170,22 +178,25 @@ class Result:
             scene, lending = _scene(file, shape, truth, flip_y), _lending(surface, source)
             return figure_of(scene.styled(by, labels, links, units, axes, magnify, principal_axes, lending), kind)
 
-    def animate(self, path: PathLike, *, shape: str | int | None = None, flip_y: bool = False) -> None:
+    def animate(
+        self, path: PathLike, *, shape: str | int | None = None, flip_y: bool = False, force: bool = False
+    ) -> None:
         """Write the kept paths as a GIF."""
         from .plots.output import figure_path, write_figure
 
-        check_output(output := figure_path(Path(path), "animation", Path(path)))
-        with self._open() as file:
+        output = figure_path(Path(path), "animation", Path(path))
+        with self._open() as file, self._destination(file, output, "plot", force).writing():
             write_figure(_scene(file, shape, None, flip_y), "animation", output)
 
     def report(
         self, path: PathLike, *, links: Any = None, units: str | None = None,
         flip_y: bool = False, jobs: int | None = None, surface: PathLike | None = None,
-        source: str | int | PathLike | None = None,
+        source: str | int | PathLike | None = None, force: bool = False,
     ) -> None:  # fmt: skip
         """Write the web page that `slddmm report` does."""
         with self._open() as file:
-            write_report(file, Path(path), links, units, flip_y, jobs, _lending(surface, source))
+            destination = self._destination(file, path, "report", force)
+            write_report(file, destination, links, units, flip_y, jobs, _lending(surface, source))
 
     def warp(
         self, points: Any, *, source: str | int | PathLike | None = None, shape: str | int | PathLike | None = None,

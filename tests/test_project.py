@@ -28,6 +28,7 @@ ROOMS = [
     "runtime",
     "prepare",
     "model_setup",
+    "outputs",
     "config",
     "io",
     "inference",

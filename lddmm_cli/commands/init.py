@@ -22,7 +22,6 @@ from .console import say, showing
 @options.time
 @options.overrides
 @click.option("--example", is_flag=True, help="Write a folder with synthetic outlines and masks, and a config.")
-@click.option("--force", is_flag=True, help="Replace files that exist.")
 def init(
     data: Path | None,
     output: Path | None,

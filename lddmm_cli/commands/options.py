@@ -26,7 +26,10 @@ lender = click.option("--from", "source", metavar="SPECIMEN", help="Whose mesh t
 
 
 def output(default: str) -> Callable[[Any], Any]:
-    return click.option("-o", "--output", type=PATH, help=f"The file to write.  [default: {default}]")
+    """Make the options `-o` and `--force`, which every command that writes has."""
+    path = click.option("-o", "--output", type=PATH, help=f"The file to write.  [default: {default}]")
+    force = click.option("--force", is_flag=True, help="Replace the output, even if it is an input or another's file.")
+    return lambda command: path(force(command))
 
 
 def _for_key(

@@ -38,6 +38,7 @@ def plot(
     file: Path, output: Path | None, kind: str | None, shape: str | None, truth: Path | None, flip_y: bool,
     by: str | None, labels: bool, links: str | None, units: str | None, overrides: Sequence[str],
     axes: list[int] | None, magnify: float | None, upright: bool, surface: Path | None, source: str | None,
+    force: bool,
 ) -> None:  # fmt: skip
     """Draw a result, a config's model and data, or a landmark file.
 
@@ -60,15 +61,21 @@ def plot(
     Shapes that have faces or a closed outline, or are given --surface, have `surface`, `mean`, `modes` and
     `departure` too. In 3-D or after `register`, `surface` is then the default.
     """
-    from ..io.atomic import check_output
     from ..io.results.file import load_model
+    from ..outputs.destination import Destination
+    from ..outputs.receipts import Invocation
     from ..plots.output import figure_path, write_figure
     from ..plots.scene import open_scene
     from ..workflows.warping.lent import Lending
 
-    output = figure_path(file, kind, output)
-    check_output(output, filter(None, [file, truth, surface]))
-    with showing(), open_scene(file, overrides, kind, shape, load_model(truth) if truth else None, flip_y) as scene:
-        styled = scene.styled(by, labels, links, units, axes, magnify, upright, Lending(surface, source))
-        write_figure(styled, kind, output)
-    click.echo(f"wrote {output}")
+    output = output and figure_path(file, kind, output)
+    destination = Destination.of(output, figure_path(file, kind, None), Invocation("plot", (file,)), force)
+    lending = Lending(surface, source)
+    with (
+        showing(),
+        open_scene(file, overrides, kind, shape, load_model(truth) if truth else None, flip_y) as scene,
+        destination.reading([truth, *lending.files, *scene.inputs]).writing(),
+    ):
+        styled = scene.styled(by, labels, links, units, axes, magnify, upright, lending)
+        write_figure(styled, kind, destination.path)
+    click.echo(f"wrote {destination.path}")

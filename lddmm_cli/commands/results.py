@@ -43,17 +43,19 @@ def info(file: Path, overrides: Sequence[str], as_json: bool) -> None:
 @options.jobs
 def report(
     result: Path, output: Path | None, links: str | None, units: str | None, flip_y: bool, surface: Path | None,
-    source: str | None, jobs: int | None,
+    source: str | None, jobs: int | None, force: bool,
 ) -> None:  # fmt: skip
     """Explain a result in one web page, which works offline."""
     from ..io.results.file import open_result
+    from ..outputs.destination import Destination
+    from ..outputs.receipts import Invocation
     from ..report.page.writing import write_report
     from ..workflows.warping.lent import Lending
 
-    output = output or Path(f"{result.stem}.html")
+    destination = Destination.of(output, Path(f"{result.stem}.html"), Invocation("report", (result,)), force)
     with showing(), open_result(result) as opened:
-        write_report(opened, output, links, units, flip_y, jobs, Lending(surface, source))
-    click.echo(f"wrote {output}")
+        write_report(opened, destination, links, units, flip_y, jobs, Lending(surface, source))
+    click.echo(f"wrote {destination.path}")
 
 
 @click.command("compare")
@@ -95,7 +97,7 @@ def compare(first: Path, second: Path, as_json: bool) -> None:
 @options.overrides
 def export(
     file: Path, output: Path | None, what: str | None, rank: bool, wide: bool, by: str | None, shape: str | None,
-    surface: Path | None, source: str | None, overrides: Sequence[str],
+    surface: Path | None, source: str | None, overrides: Sequence[str], force: bool,
 ) -> None:  # fmt: skip
     """Write landmarks or scores as .csv, .tps or .mrk.json, and surfaces as .ply, .vtk or .vtp.
 
@@ -115,6 +117,8 @@ def export(
     """
     from ..io.landmarks import listing
     from ..io.results.file import open_result
+    from ..outputs.destination import Destination
+    from ..outputs.receipts import Invocation
     from ..prepare.sources import holds_result, output_stem
     from ..report.exporting import export as export_part
     from ..workflows.export import Wanted, run_convert, usual_part
@@ -127,19 +131,20 @@ def export(
         "--surface": surface,
         "--from": source,
     }
+    invocation = Invocation("export", (file,))
     with showing():
         if holds_result(file, overrides):
             with open_result(file) as opened:
                 what = what or usual_part(opened, output)
-                output = output or Path(f"{file.stem}.{what}.{'ply' if surface else 'csv'}")
-                files = export_part(
-                    opened, output, Wanted(what, rank, wide, by, shape), Lending(surface, source), [file]
-                )
+                default = Path(f"{file.stem}.{what}.{'ply' if surface else 'csv'}")
+                destination = Destination.of(output, default, invocation, force)
+                files = export_part(opened, destination, Wanted(what, rank, wide, by, shape), Lending(surface, source))
         elif given := [flag for flag, value in of_results.items() if value]:
             raise click.UsageError(f"{given[0]} needs a result, and {file} is none.")
         else:
-            output = output or Path(f"{output_stem(file)}.{what or 'shapes'}.csv")
-            files = run_convert(file, output, overrides, Wanted(what or "shapes", wide=wide, by=by))
+            default = Path(f"{output_stem(file)}.{what or 'shapes'}.csv")
+            destination = Destination.of(output, default, invocation, force)
+            files = run_convert(file, destination, overrides, Wanted(what or "shapes", wide=wide, by=by))
     click.echo(f"wrote {listing(files, 3)}")
 
 

@@ -36,7 +36,8 @@ _RECIPE = "\n\nGiven landmarks or a result, it uses the recipe that `slddmm init
 @contextmanager
 def _configured(
     command: str, source: Path, overrides: Sequence[str], jobs: int | None, scheduler: str | None, quiet: bool,
-    data: Path | None = None, output: Path | None = None, resume: bool = False, **keys: Override | None,
+    data: Path | None = None, output: Path | None = None, resume: bool = False, force: bool = False,
+    **keys: Override | None,
 ) -> Iterator[tuple["Config", "Run"]]:  # fmt: skip
     """Turn a command's arguments into its config and its way of running, and show what the work logs."""
     from ..runtime.workers import keep_freed_memory
@@ -46,19 +47,20 @@ def _configured(
     keep_freed_memory(shared=command == "register")
     with showing(quiet) as console:
         config = config_for(command, source, data, [*overrides, *filter(None, keys.values())])
-        yield config, Run(output, jobs, scheduler, resume, console.progress)
+        yield config, Run(output, jobs, scheduler, resume, console.progress, force)
 
 
 def _run(command: str, **arguments: Any) -> None:
     from ..io.results.file import open_result
     from ..report.findings import summarise
     from ..workflows.register import run_register
-    from ..workflows.tasks import default_output, run_task
+    from ..workflows.tasks import configured_output, default_output, run_task
 
     with _configured(command, **arguments) as (config, run):
-        output = run.output or default_output(command, config, arguments.get("data"))
+        chosen = run.output or configured_output(command, config)
+        output = chosen or default_output(command, config, arguments.get("data"))
         work = run_register if command == "register" else partial(run_task, command)
-        work(config, replace(run, output=output))
+        work(config, replace(run, output=output, default_output=not chosen))
     with open_result(output) as result:
         click.echo(f"{summarise(result)}\n\nwrote {output}")
 
@@ -95,20 +97,17 @@ def _test(command: str, as_json: bool, output: Path | None, **arguments: Any) ->
             _show(found, anova_text, as_json, written)
 
 
-def _classify(command: str, new: Path | None, as_json: bool, output: Path | None, **arguments: Any) -> None:
-    from ..io.atomic import check_output
+def _classify(
+    command: str, new: Path | None, as_json: bool, output: Path | None, force: bool, **arguments: Any
+) -> None:
     from ..report.tables import classification_text
-    from ..workflows.classify import new_inputs, run_classify
+    from ..workflows.classify import classify_into, run_classify
 
     if output and output.suffix.lower() != ".csv":
         raise InputError(f"the output {output} must end in .csv")
-    with _working(command, output=output, **arguments) as job:
+    with _working(command, **arguments) as job:
         paths = (str(new.absolute()),) if new else None
-        if output:
-            check_output(output, new_inputs(job, paths or ()))
-        found = run_classify(job, paths)
-        if output:
-            found.export(output)
+        found = classify_into(output, job, paths, force) if output else run_classify(job, paths)
     _show(found, classification_text, as_json, output)
 
 

@@ -44,7 +44,14 @@ from .console import showing
 @options.jobs
 @options.quiet
 def warp(
-    result: Path, thing: Path, output: Path | None, at: Sequence[str], jobs: int | None, quiet: bool, **chosen: Any
+    result: Path,
+    thing: Path,
+    output: Path | None,
+    at: Sequence[str],
+    jobs: int | None,
+    quiet: bool,
+    force: bool,
+    **chosen: Any,
 ) -> None:
     """Deform points, a mesh or an image with the model of a result.
 
@@ -75,5 +82,5 @@ def warp(
     request = WarpRequest(at=values, **chosen)
     keep_freed_memory()
     with showing(quiet) as console, open_result(result) as opened:
-        done = run_warp(opened, thing, request, handling, Run(output, jobs, progress=console.progress))
+        done = run_warp(opened, thing, request, handling, Run(output, jobs, progress=console.progress, force=force))
     click.echo(warped(done))

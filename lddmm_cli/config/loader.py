@@ -97,6 +97,11 @@ def mapping_config(keys: Mapping[str, Any]) -> Config:
     return configured(None, _as_yaml(keys), {}, ())
 
 
+def stored_settings(text: str) -> Settings:
+    """Return the config that a result holds."""
+    return mapping_config(stored_keys(text)).settings
+
+
 def stored_data(text: str) -> Data:
     """Return the section `data` of the config that a result holds."""
     return _stored(text, "data").data

@@ -5,7 +5,7 @@ import re
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -18,11 +18,9 @@ from .memory import gigabytes
 _unfinished: set[Path] = set()
 
 
-def check_output(path: Path, inputs: Iterable[Path] = (), size: float = 0) -> None:
-    """Refuse now an output that could not be written later, or that would destroy an input."""
+def require_writable(path: Path, size: float = 0) -> None:
+    """Refuse now an output, of so many bytes, that could not be written later."""
     try:
-        if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
-            raise InputError(f"the output {path} is also an input. Choose another with -o")
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise InputError(f"the output {path} is not a file that can be replaced. Choose another with -o")
         if not path.parent.exists():

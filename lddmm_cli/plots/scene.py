@@ -21,6 +21,7 @@ from ..inference.parameters.kind import Key
 from ..io.landmarks import Landmarks, Links, numbered
 from ..io.memory import require_memory
 from ..io.results.file import ResultFile, open_result
+from ..outputs.lineage import named_inputs
 from ..prepare.covariates import column_named
 from ..prepare.pipeline import set_up
 from ..prepare.sources import holds_result, shapes_of
@@ -71,6 +72,7 @@ class Scene:
     upright: bool = False  # Whether shapes are turned to the template's principal axes
     lending: Lending | None = None
     shape_chosen: bool = False  # Whether the `row` was asked for
+    inputs: Sequence[Path] = ()  # The files of a config or of landmarks
 
     def __post_init__(self) -> None:
         if self.truth and self.truth.template.shape != self.template.shape:
@@ -217,10 +219,10 @@ def open_scene(
         require_memory(memory, what, "--kind data draws the shapes without a model")
         model = family_of(setup.model).resolve(replace(setup, tuning=TuningOptions()), prepared.training).model
         shapes = prepared.aligned if prepared.raw.names else None
-        yield Scene("config", model.template, prepared.raw.links, model, shapes, None, None, truth, flip_y)
+        scene = Scene("config", model.template, prepared.raw.links, model, shapes, None, None, truth, flip_y)
+        yield replace(scene, inputs=named_inputs(config.settings).files)
     else:
         with one_blas_thread():
-            data, template, _ = shapes_of(file, overrides, superimposed=kind in MORPHOSPACES[1:])
-        yield Scene(
-            "config" if is_config(file) else "landmarks", template, data.links, None, data, None, None, truth, flip_y
-        )
+            data, template, inputs = shapes_of(file, overrides, superimposed=kind in MORPHOSPACES[1:])
+        source = "config" if is_config(file) else "landmarks"
+        yield Scene(source, template, data.links, None, data, None, None, truth, flip_y, inputs=inputs)

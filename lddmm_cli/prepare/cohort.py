@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..io.landmarks import Landmarks, listing, repeated
 from ..io.origins import Origin
 from ..io.readers import read_all
-from ..io.readers.files import find_files, find_surfaces, surface_name
+from ..io.readers.files import find_surfaces, surface_name
 from ..io.readers.tidy import without_empty
 from ..notices import Notice, deferred, note, warn
 from ..shapes.alignment.motion import Motion, x_reflection
@@ -70,7 +70,6 @@ class Sampled(NamedTuple):
 class Cohort:
     table: Landmarks  # The names and the covariates. Its shapes are still to be found.
     sources: list[SpecimenSource]
-    other_files: list[Path]  # Of covariates and landmarks
 
     @classmethod
     def of(cls, spec: Data, section: Register, covariates: Any = None, fewest: int = FEWEST_SPECIMENS) -> "Cohort":
@@ -91,8 +90,7 @@ class Cohort:
         if len(table.names) < fewest:
             raise BadKey("data.path", f"gives only {listing(table.names)}, and a cohort needs at least two specimens")
         by_name = {x.name: x for x in sources}
-        landmarks = find_files(given.path, given, quiet=True) if (given := section.landmarks) else []
-        return cls(table, [by_name[name] for name in table.names], [*map(Path, spec.other_files), *landmarks])
+        return cls(table, [by_name[name] for name in table.names])
 
     @property
     def names(self) -> list[str]:
@@ -101,10 +99,6 @@ class Cohort:
     @property
     def files(self) -> list[Path]:
         return list(dict.fromkeys(x.path for x in self.sources))
-
-    @property
-    def inputs(self) -> list[Path]:
-        return [*self.files, *self.other_files]
 
     def sampled(self, pool: Pool) -> list[Sampled]:
         """Read every specimen, and set each beside the others."""

@@ -1,21 +1,19 @@
 """Read what a plan names, take it through the steps, and store it."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from ..config.schema import Settings, Source
+from ..config.schema import Settings
 from ..core.model import Model
 from ..inference.families import family_of
 from ..inference.setup import ModelSetup
 from ..io.landmarks import Landmarks
-from ..io.readers.files import find_files
 from ..io.results.file import ResultFile
 from ..model_setup.build import set_up_model
 from ..model_setup.clocks import bare_clock
 from ..model_setup.layers import conformed, read_points
-from ..model_setup.plan import FROM_FILES, Given, Plan
+from ..model_setup.plan import Plan
 from ..shapes.topology import Topology
 from .alignment import fitted_alignment
 from .data import PreparedData
@@ -105,17 +103,3 @@ def _without_shapes(plan: Plan) -> PreparedData:
         moves = source.effects.moves
         data = replace(data, design=source.effects.design).with_sample(x=np.zeros((0, len(moves))), effects=moves)
     return replace(data, alignment=alignment, clock=clock)
-
-
-def input_files(
-    settings: Settings, with_data: bool = True, given: Given = FROM_FILES, simulating: bool = False
-) -> list[Path]:
-    model, data = settings.model, settings.data
-    values: list[object] = [data if with_data and given.shapes is None else None, model.template, model.momentum]
-    values += [data.covariates if with_data else None, settings.simulate.covariates if simulating else None]
-    values += [value for layer in model.noise or () for value in (layer.centres, layer.amplitudes)]
-    files = [
-        file for value in values if isinstance(value, Source) for file in find_files(value.path, value, quiet=True)
-    ]
-    files += map(Path, data.tables if with_data else ())
-    return [*files, Path(model.from_)] if model.from_ and not given.result else files

@@ -9,8 +9,9 @@ from ..io.landmarks import Landmarks
 from ..io.results.file import is_result
 from ..model_setup.plan import FROM_FILES, Given, Needs, Plan
 from ..notices import warn
+from ..outputs.lineage import named_inputs
 from ..shapes.statistics import mean_shape
-from .pipeline import input_files, prepare
+from .pipeline import prepare
 from .reading import read_alone
 
 
@@ -44,4 +45,4 @@ def shapes_of(path: Path, overrides: Sequence[str], superimposed: bool = False) 
         plan = Plan.of(config.settings, Needs(data=True, fitting=True), given)
         data = prepare(plan, for_model=False)
     template = data.given_template.shapes[0] if data.given_template else mean_shape(data.sample.shapes)
-    return data.aligned, template, [path, *input_files(config.settings)]
+    return data.aligned, template, named_inputs(config.settings, path).files

@@ -1,16 +1,15 @@
 """Export what the figures show on a surface. All other parts go to `workflows/export.py`."""
 
 import re
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from ..core.model import Array
 from ..errors import InputError
-from ..io.atomic import check_output
 from ..io.landmarks import numbered
 from ..io.results.file import ResultFile
+from ..outputs.destination import Destination
 from ..runtime.workers import solving, workers
 from ..workflows.export import Wanted, chosen_rows, require_suitable, run_export, write_table
 from ..workflows.meshes import NO_FACES, ValuedSurface, is_mesh, write_meshes
@@ -25,16 +24,15 @@ _ALWAYS, _AS_MESHES = ("modes", "departures"), ("template", "effects", "complete
 _MODES = 10
 
 
-def export(
-    result: ResultFile, output: Path, wanted: Wanted, lending: Lending, inputs: Iterable[Path] = ()
-) -> list[Path]:
-    """Return the files that were written."""
-    what, inputs = wanted.what, [*inputs, *filter(None, [lending.mesh])]
-    if not (what in _ALWAYS or (what in _AS_MESHES and is_mesh(output))):
+def export(result: ResultFile, output: Destination, wanted: Wanted, lending: Lending) -> list[Path]:
+    """Write a part of a result, and return the files that were written."""
+    what = wanted.what
+    output = output.reading(lending.files)
+    if not (what in _ALWAYS or (what in _AS_MESHES and is_mesh(output.path))):
         if lending.mesh:
             raise InputError("--surface is for a mesh, of --what template, modes, effects, departures or completed")
-        return run_export(result, output, wanted, inputs)
-    require_suitable(output, wanted)
+        return run_export(result, output, wanted)
+    require_suitable(output.path, wanted)
     rows = chosen_rows(result, wanted)
     if not (shown := ShownSurface.of(result, lending)):
         raise InputError(NO_FACES)
@@ -43,9 +41,8 @@ def export(
     else:
         values = _modes(shown) if what == "modes" else _effects(shown) if what == "effects" else _spread(shown)
         surfaces = [ValuedSurface(what, shown.template if what == "template" else shown.mean, values)]
-    if is_mesh(output):
-        return write_meshes(output, surfaces, result.coordinate_system, inputs)
-    check_output(output, inputs)
+    if is_mesh(output.path):
+        return write_meshes(output, surfaces, result.coordinate_system)
     return write_table(output, _table(surfaces, None if shown.lent else result.landmark_names))
 
 

@@ -134,7 +134,7 @@ def next_steps(result: ResultFile, file: str) -> list[NextStep]:
     if result.fit and not result.fit.converged:
         return steps or [NextStep("Fit again, with more iterations.")]
     if result.samples:
-        return [*steps, NextStep("Write the shapes as text.", f"slddmm export {name} -o shapes.csv")]
+        return [*steps, NextStep("Write the shapes as text.", f"slddmm export {name}")]
     if not result.fit:
         steps.append(NextStep("Look at the most unusual specimens below, and check their landmarks for slips."))
         steps.append(NextStep("Write the ranking as a table.", f"slddmm export {name} --rank -o ranked.csv"))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,12 @@ from ..errors import InputError
 from ..inference.discriminant import Classifier, Labelled
 from ..io.atomic import write_text
 from ..io.landmarks import Landmarks, listing
-from ..io.readers.files import find_files
 from ..io.writers import columns_csv
 from ..model_setup.layers import conformed
 from ..notices import muted, note, warn
+from ..outputs.destination import Destination
+from ..outputs.lineage import named_inputs
+from ..outputs.receipts import Invocation
 from ..prepare.covariates import column_named, with_name_parts
 from ..prepare.data import PreparedData
 from ..prepare.join import joined
@@ -50,11 +52,20 @@ class Classification:
     left_out: list[Row]
     new: list[Row]
     warnings: list[str]
+    inputs: InitVar[Sequence[Path]] = ()  # The files that were read
 
-    def export(self, path: str | Path) -> None:
-        """Write the new shapes' rows as CSV, or if there are none, those of the known shapes."""
+    def __post_init__(self, inputs: Sequence[Path]) -> None:
+        object.__setattr__(self, "inputs", inputs)
+
+    def as_csv(self) -> str:
+        """Return the new shapes' rows, or if there are none, those of the known shapes."""
         rows = self.new or self.left_out
-        write_text(Path(path), columns_csv({key: [row[key] for row in rows] for key in rows[0]}))
+        return columns_csv({key: [row[key] for row in rows] for key in rows[0]})
+
+    def export(self, path: str | Path, *, force: bool = False) -> None:
+        """Write the rows as CSV."""
+        with _destination(Path(path), vars(self)["inputs"], force).writing():
+            write_text(Path(path), self.as_csv())
 
 
 def run_classify(job: Job, new: Any = None, covariates: Any = None, by: str | None = None) -> Classification:
@@ -92,19 +103,32 @@ def run_classify(job: Job, new: Any = None, covariates: Any = None, by: str | No
     if strangers := [row["shape"] for row in assigned if row["fits_no_group"]]:
         warn(f"these shapes fit no group, so their probabilities mean little: {listing(strangers, 10)}")
     accuracy = float(confusion.trace() / confusion.sum())
-    return Classification(
-        by, list(design.terms if design else ()), groups, confusion.tolist(), accuracy, left_out, assigned, job.warnings
-    )
+    given = list(design.terms if design else ())
+    inputs = _input_files(job, new)
+    return Classification(by, given, groups, confusion.tolist(), accuracy, left_out, assigned, job.warnings, inputs)
 
 
-def new_inputs(job: Job, paths: Sequence[str]) -> list[Path]:
-    table = job.settings.classify.covariates
-    return [
-        file
-        for x in (paths, table.path if table else ())
-        if x
-        for file in find_files(tuple(x), job.plan.data, quiet=True)
-    ]
+def classify_into(output: Path, job: Job, new: tuple[str, ...] | None, force: bool) -> Classification:
+    """Classify, and write the rows as CSV. An output that would be refused is refused before the work."""
+    with _destination(output, _input_files(job, new), force).writing():
+        classification = run_classify(job, new)
+        write_text(output, classification.as_csv())
+    return classification
+
+
+def _destination(output: Path, inputs: Sequence[Path], force: bool) -> Destination:
+    return Destination(output, Invocation("classify"), force).reading(inputs)
+
+
+def _input_files(job: Job, new: Any) -> list[Path]:
+    if not _are_paths(new):
+        return job.inputs.files
+    settings = replace(job.settings, data=replace(job.settings.data, path=new))
+    return [*job.inputs.files, *named_inputs(settings).files]
+
+
+def _are_paths(new: Any) -> bool:
+    return isinstance(new, tuple) and isinstance(new[0], str)
 
 
 def _groups(cells: np.ndarray, subjects: np.ndarray, by: str) -> list[str]:
@@ -166,7 +190,7 @@ def _rows_of(design: Design | None, data: Landmarks) -> Array:
 
 def _read_new(job: Job, new: Any, covariates: Any) -> Landmarks:
     """Prepare new shapes as the known ones were, in their frame."""
-    own, template, paths = job.plan.data, job.data.template, isinstance(new, tuple) and isinstance(new[0], str)
+    own, template, paths = job.plan.data, job.data.template, _are_paths(new)
     table = job.settings.classify.covariates if covariates is None else None
     spec = replace(own, path=new if paths else (), shapes=None, exclude=None, select=None, covariates=table, time=None)
     spec = spec if spec.reflect == "auto" else replace(spec, reflect=None)

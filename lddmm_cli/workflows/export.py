@@ -9,10 +9,11 @@ import numpy as np
 from ..errors import InputError
 from ..export_parts import EXPORTS
 from ..io import writers
-from ..io.atomic import check_output, write_text
+from ..io.atomic import write_text
 from ..io.landmarks import Landmarks, listing, numbered
 from ..io.results.file import ResultFile
 from ..notices import note
+from ..outputs.destination import Destination
 from ..prepare.sources import shapes_of
 from ..runtime.workers import one_blas_thread
 from ..shapes.design import is_numeral
@@ -47,10 +48,9 @@ def usual_part(result: ResultFile, output: Path | None) -> str:
     return "template" if result.fit else "shapes" if result.samples else "scores"
 
 
-def run_export(result: ResultFile, output: Path, wanted: Wanted, inputs: Sequence[Path] = ()) -> list[Path]:
-    """The format follows the ending of `output`, which must not be one of the `inputs`. Return what was written."""
-    require_suitable(output, wanted)
-    check_output(output, inputs)
+def run_export(result: ResultFile, output: Destination, wanted: Wanted) -> list[Path]:
+    """Write a part of a result, in the format of the output's ending. Return the files that were written."""
+    require_suitable(output.path, wanted)
     if (what := wanted.what) in study_tables.OF_TESTS:
         found = result.need(result.anova, f"--what {what}", "test -o")
         return write_table(output, study_tables.OF_TESTS[what](found))
@@ -63,7 +63,7 @@ def run_export(result: ResultFile, output: Path, wanted: Wanted, inputs: Sequenc
     if wanted.rank or wanted.shape:
         order = chosen_rows(result, wanted)
         landmarks, scores = landmarks.take(order), {key: [x[i] for i in order] for key, x in scores.items()}
-    return _write(landmarks, scores, output, wanted, inputs)
+    return _write(landmarks, scores, output, wanted)
 
 
 def chosen_rows(result: ResultFile, wanted: Wanted) -> list[int]:
@@ -77,28 +77,30 @@ def chosen_rows(result: ResultFile, wanted: Wanted) -> list[int]:
     return order.tolist()
 
 
-def run_convert(source: Path, output: Path, overrides: Sequence[str] = (), wanted: Wanted | None = None) -> list[Path]:
+def run_convert(source: Path, output: Destination, overrides: Sequence[str], wanted: Wanted) -> list[Path]:
     """Write a landmark file's shapes in another format, or a config's as they are once aligned."""
-    require_suitable(output, wanted := wanted or Wanted("shapes"))
+    require_suitable(output.path, wanted)
     with one_blas_thread():
         landmarks, _, inputs = shapes_of(source, overrides, superimposed=wanted.what not in ("shapes", "table"))
-    check_output(output, inputs)
-    suffix = output.suffix.lower()
+    suffix = output.path.suffix.lower()
     if suffix == ".tps" and landmarks.landmark_names != numbered(landmarks.shapes.shape[1]):
         note(f"TPS has no labels. The landmarks' order is {listing(landmarks.landmark_names)}")
     if suffix in (".csv", ".tps") and landmarks.coordinate_system and wanted.what not in _TABLES:
         note(f"the coordinates are {landmarks.coordinate_system}, which {suffix} does not record")
-    return _write(landmarks, {}, output, wanted, inputs)
+    return _write(landmarks, {}, output.reading(inputs), wanted)
 
 
-def write_table(output: Path, columns: study_tables.Columns) -> list[Path]:
-    write_text(output, writers.columns_csv(columns))
-    return [output]
+def write_table(output: Destination, columns: study_tables.Columns) -> list[Path]:
+    return _write_text(output, writers.columns_csv(columns))
 
 
-def _write(
-    landmarks: Landmarks, scores: dict[str, list[Any]], output: Path, wanted: Wanted, inputs: Sequence[Path]
-) -> list[Path]:
+def _write_text(output: Destination, text: str) -> list[Path]:
+    with output.writing():
+        write_text(output.path, text)
+    return [output.path]
+
+
+def _write(landmarks: Landmarks, scores: dict[str, list[Any]], output: Destination, wanted: Wanted) -> list[Path]:
     found: Landmarks | study_tables.Columns = landmarks
     if wanted.what == "table":
         found = {"shape": landmarks.names, **_table(landmarks, scores)}
@@ -108,13 +110,11 @@ def _write(
         found = study_tables.OF_SHAPES[wanted.what](landmarks)
     if isinstance(found, dict):
         return write_table(output, found)
-    if is_mesh(output):
-        return write_meshes(output, surfaces_of(found), found.coordinate_system, inputs)
-    wide = wanted.wide and not scores
-    write_text(
-        output, writers.wide_csv(found) if wide else writers.landmarks_text(found, output.suffix.lower(), scores)
-    )
-    return [output]
+    if is_mesh(output.path):
+        return write_meshes(output, surfaces_of(found), found.coordinate_system)
+    if wanted.wide and not scores:
+        return _write_text(output, writers.wide_csv(found))
+    return _write_text(output, writers.landmarks_text(found, output.path.suffix.lower(), scores))
 
 
 def require_suitable(output: Path, wanted: Wanted) -> None:

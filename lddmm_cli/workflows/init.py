@@ -1,13 +1,18 @@
 """Write a starting config for landmarks or a cohort, or a folder with an example."""
 
+import os
 from contextlib import suppress
 from pathlib import Path
 
 from ..config.loader import Overrides, parsed
+from ..config.schema import Settings
 from ..errors import InputError
-from ..io.atomic import check_output, replacing
+from ..io.atomic import replacing
 from ..io.writers import landmarks_csv, scores_csv
 from ..notices import muted, note
+from ..outputs.destination import Destination
+from ..outputs.lineage import named_inputs
+from ..outputs.receipts import Invocation
 from ..overrides import Override
 from ..prepare.sources import output_stem
 from . import example
@@ -29,7 +34,8 @@ def run_init(data: Path | None, output: Path | None, overrides: Overrides, force
         config, fit = output or Path(f"{output_stem(data)}.yaml"), "register"
         text, cohort, spec = cohort_recipe(data, config, given)
         note_guessed_subject(cohort.table, spec, given)
-        contents, inputs = {config: text.encode()}, cohort.inputs
+        contents = {config: text.encode()}
+        inputs = named_inputs(Settings(data=spec), data).files
     elif data:
         config = output or Path(f"{output_stem(data)}.yaml")
         text, landmarks, spec = recipe_for(data, config, given)
@@ -42,20 +48,31 @@ def run_init(data: Path | None, output: Path | None, overrides: Overrides, force
         note_guessed_subject(landmarks, spec, given)
         warn_if_unfit(landmarks, spec.align)
         fit = suited_fit(landmarks, spec)
-        contents, inputs = {config: text.encode()}, [data, *map(Path, spec.covariates.path if spec.covariates else ())]
+        contents = {config: text.encode()}
+        inputs = named_inputs(Settings(data=spec), data).files
     else:
         config = (output or Path("example")) / "fit.yaml"
         contents, fit = _example(config), "fit-linear"
-    for path in contents:
-        with suppress(OSError):  # The check below says what is wrong.
-            path.parent.mkdir(parents=True, exist_ok=True)
-        if path.exists() and not force:
-            raise InputError(f"{path} exists. Choose another place with -o, or replace it with --force")
-        check_output(path, inputs)
-    for path, content in contents.items():
-        with replacing(path) as file:
-            file.write(content)
+    _write(contents, Destination(config, Invocation("init"), force).reading(inputs))
     return list(contents), fit
+
+
+def _write(contents: dict[Path, bytes], destination: Destination) -> None:
+    """Write some files. People edit them, so beyond the usual rule none is replaced by other content unless forced."""
+    for path in contents:
+        with suppress(OSError):  # The destination says what is wrong.
+            path.parent.mkdir(parents=True, exist_ok=True)
+    with destination.writing(list(contents)):
+        for path, content in contents.items():
+            if path.exists() and not destination.force and not _holds(path, content):
+                raise InputError(f"{path} exists. Choose another place with -o, or replace it with --force")
+        for path, content in contents.items():
+            with replacing(path) as file:
+                file.write(content)
+
+
+def _holds(path: Path, content: bytes) -> bool:
+    return os.access(path, os.R_OK) and path.stat().st_size == len(content) and path.read_bytes() == content
 
 
 def _example(config: Path) -> dict[Path, bytes]:

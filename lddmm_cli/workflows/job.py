@@ -19,15 +19,18 @@ from ..inference.endpoints import KEPT, Endpoints
 from ..inference.families import ModelFamily, Ranking, family_of
 from ..inference.longitudinal.simulation import describe_course
 from ..inference.setup import Estimate, ModelSetup
-from ..io.atomic import check_output, claiming
+from ..io.atomic import claiming, require_writable
 from ..io.checkpoint import Checkpoint
 from ..io.landmarks import Landmarks, listing
 from ..io.memory import require_memory
 from ..io.results.file import Location, ResultFile, writing_result
 from ..io.results.models import parameter_path
-from ..io.results.records import TrendRecord
+from ..io.results.records import Inputs, TrendRecord
 from ..model_setup.plan import Plan
 from ..notices import Check, warn
+from ..outputs.destination import Destination
+from ..outputs.lineage import with_ancestors
+from ..outputs.receipts import Invocation
 from ..prepare.data import PreparedData
 from ..prepare.pipeline import store
 from .diagnostics import check_sample_size
@@ -43,6 +46,13 @@ class Run:
     scheduler: str | None = None
     resume: bool = False
     progress: Progress | None = None
+    force: bool = False  # Whether the output may replace any file
+    default_output: bool = False  # Whether the user left the output's name to the command
+
+    def destination(self, command: str, inputs: Inputs) -> Destination:
+        assert self.output
+        destination = Destination(self.output, Invocation(command), self.force, chosen=not self.default_output)
+        return destination.reading(inputs.files)
 
 
 @dataclass(frozen=True)
@@ -54,7 +64,7 @@ class Job:
     data: PreparedData
     setup: ModelSetup
     pool: Pool
-    inputs: list[Path]
+    inputs: Inputs
     place: Location
     warnings: list[str]
     checks: list[Check]
@@ -91,12 +101,13 @@ class Job:
 
     def checkpointing(self, kind: type) -> AbstractContextManager[tuple[Any, Callable[[Any], None]]]:
         keys = self.config.resolved("seed", "data", "model", self.command.replace("-", "_"))
-        return checkpointing(kind, self.run, keys, self.inputs)
+        return checkpointing(kind, self.run, keys, [*map(Path, self.inputs.shared + self.inputs.private)])
 
     @contextmanager
     def writing(self, model: Model, simulated: Endpoints | None = None) -> Iterator[ResultFile]:
         """Yield the result, with the model and the data in it. The checks and the warnings go in last."""
-        with writing_result(self.place, self.command, self.config.resolved(), model) as result:
+        inputs = with_ancestors(self.inputs, self.plan.given.result)
+        with writing_result(self.place, self.command, self.config.resolved(), model, inputs) as result:
             store(self.plan, self.data, result)
             result.matching = matching_for(self.plan, self.data.raw) if self.plan.needs.data else None
             result.auto = " ".join(sorted(map(parameter_path, self.setup.auto)))
@@ -109,14 +120,22 @@ class Job:
 
 
 @contextmanager
-def reserving(output: Path | None, inputs: list[Path], size: float) -> Iterator[Location]:
-    if output:
-        check_output(output, inputs, size)
-        with claiming(output):
-            yield output
+def reserving(command: str, run: Run, inputs: Inputs) -> Iterator[Location]:
+    """Yield the place of a run's result, once it is sure that nothing is lost there and no other run writes there."""
+    if not run.output:
+        yield io.BytesIO()
+        return
+    require_writable(run.output)
+    with claiming(run.output), run.destination(command, inputs).writing_result(inputs):
+        yield run.output
+
+
+def require_room(place: Location, size: float) -> None:
+    """Refuse a result of so many bytes that its disk, or the memory, could not hold it."""
+    if isinstance(place, Path):
+        require_writable(place, size)
     else:
         require_memory(size, "the result", "Keep fewer paths, or use the command, which writes as it goes")
-        yield io.BytesIO()
 
 
 @contextmanager

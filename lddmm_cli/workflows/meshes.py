@@ -1,7 +1,7 @@
 """Write surfaces as meshes, with values on their vertices."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,11 +9,11 @@ import numpy as np
 
 from ..core.model import Array
 from ..errors import InputError
-from ..io.atomic import check_output
 from ..io.landmarks import Landmarks, listing, repeated
 from ..io.objects.files import ending_of
 from ..io.objects.meshes import MESHES, PlainMesh
 from ..io.objects.meshes.mesh import Polygons
+from ..outputs.destination import Destination
 from ..shapes.surfaces.regions import spanned
 from ..shapes.surfaces.surface import Surface
 
@@ -49,19 +49,17 @@ def surfaces_of(data: Landmarks) -> list[ValuedSurface]:
     return [ValuedSurface(name, first.at(x), {}) for name, x in zip(data.names, data.shapes, strict=True)]
 
 
-def write_meshes(
-    output: Path, surfaces: Sequence[ValuedSurface], system: str | None, inputs: Iterable[Path] = ()
-) -> list[Path]:
-    """Each of several surfaces gets a file of its own, with its name before the ending."""
+def write_meshes(destination: Destination, surfaces: Sequence[ValuedSurface], system: str | None) -> list[Path]:
+    """Write each of several surfaces to a file of its own, with its name before the ending."""
+    output = destination.path
     if surfaces[0].surface.dimension == 2:
         raise InputError(f"an outline in 2-D is no mesh, so the output {output} must end in .csv")
     names = [re.sub(r"[^\w.+-]+", "_", x.name)[:100] for x in surfaces]
     names = [f"{i + 1}-{x}" for i, x in enumerate(names)] if repeated(x.lower() for x in names) else names
     files = [output.with_stem(f"{output.stem}-{x}") for x in names] if names[1:] else [output]
-    kind, inputs = MESHES[ending_of(output)], list(inputs)
-    for file in files:
-        check_output(file, inputs)
-    for file, each in zip(files, surfaces, strict=True):
-        values = each.columns() if ending_of(output) == ".ply" else each.values
-        kind.create(file, PlainMesh(each.surface.points, Polygons.of(each.surface.cells), system, None, values))
+    kind = MESHES[ending_of(output)]
+    with destination.writing(files):
+        for file, each in zip(files, surfaces, strict=True):
+            values = each.columns() if ending_of(output) == ".ply" else each.values
+            kind.create(file, PlainMesh(each.surface.points, Polygons.of(each.surface.cells), system, None, values))
     return files

@@ -16,6 +16,7 @@ from ..io.results.file import Location, ResultFile, writing_result
 from ..io.results.records import CarriedLandmarks, MatchingRecord, Registration
 from ..model_setup.plan import Given, Needs, Plan
 from ..notices import Check, collecting, note, warn
+from ..outputs.lineage import named_inputs, with_ancestors
 from ..prepare.cohort import Cohort
 from ..prepare.covariates import MATCHED, subjects_of
 from ..prepare.pipeline import prepare, store
@@ -25,7 +26,7 @@ from ..runtime.workers import one_blas_thread, solving, workers
 from ..shapes.alignment.motion import Motion
 from ..shapes.surfaces.descriptors import CutLimits, Descriptors, look_cut
 from ..shapes.surfaces.surface import libigl
-from .job import Run, checkpointing, reserving
+from .job import Run, checkpointing, require_room, reserving
 from .matches import Matches, check_matches, poses_in_files
 
 COMMAND = "register"
@@ -36,13 +37,14 @@ def run_register(config: Config, run: Run, covariates: Any = None) -> Location:
     libigl()
     with one_blas_thread(), collecting() as warnings, config.blame():
         cohort = Cohort.of(settings.data, section, covariates)
-        size = 8.0 * len(cohort.names) * (8 * section.points + 4000)
+        inputs = named_inputs(settings, config.path)
         with (
-            reserving(run.output, [*filter(None, [config.path]), *cohort.inputs], size) as place,
+            reserving(COMMAND, run, inputs) as place,
             workers(run.jobs, run.scheduler, run.progress) as pool,
             solving("Look at the specimens for one that is flat or has no extent"),
             checkpointing(RegistrationState, run, config.resolved("data", COMMAND), cohort.files) as (state, save),
         ):
+            require_room(place, 8.0 * len(cohort.names) * (8 * section.points + 4000))
             sampled = cohort.sampled(pool)
             placed = read_placed(section.landmarks, cohort) if section.landmarks else None
             start, reflect = cohort.start(sampled, section.start), settings.data.reflect == "auto"
@@ -54,7 +56,7 @@ def run_register(config: Config, run: Run, covariates: Any = None) -> Location:
             matches = _with_landmarks(Matches.of(cohort, sampled, found.matches, atlas, placing), placed)
             each = matches.assessed(pool)
             record = matches.record(each, _failures(matches, found, each))
-            with writing_result(place, COMMAND, config.resolved(), atlas.model) as result:
+            with writing_result(place, COMMAND, config.resolved(), atlas.model, with_ancestors(inputs)) as result:
                 _store_shapes(result, settings, matches.landmarks(each), record)
                 result.registration = record
                 result.matching = _matching(settings, matches, found, each, record, placing)

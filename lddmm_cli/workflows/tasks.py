@@ -1,17 +1,22 @@
 """Define the commands that run a config, in one table, and what is done for each before its own work starts."""
 
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..config.loader import Config
 from ..config.schema import Settings
-from ..io.atomic import check_output
+from ..errors import InputError
+from ..io.landmarks import Landmarks
+from ..io.results.file import open_result
+from ..io.results.records import Inputs
 from ..model_setup.plan import FROM_FILES, Given, Needs, Plan
 from ..notices import collecting
-from ..prepare.pipeline import input_files, set_up
+from ..outputs.lineage import named_inputs
+from ..prepare.pipeline import set_up
 from ..prepare.sources import output_stem
 from ..runtime.memory import Cost, Workload
 from ..runtime.workers import one_blas_thread, solving, thread_count, workers
@@ -23,7 +28,7 @@ from .diagnostics import inherited_checks
 from .fit_em import run_fit_em
 from .fit_linear import run_fit_linear
 from .fit_moments import run_fit_moments
-from .job import Job, Run, reserving
+from .job import Job, Run, require_room, reserving
 from .scans import are_scans, match_scans, with_scans
 from .simulate import run_simulate
 
@@ -77,24 +82,46 @@ def plan_for(command: str, config: Config, output: Path | None = None, given: Gi
 @contextmanager
 def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -> Iterator[Job]:
     jobs = thread_count(run.jobs)
-    with one_blas_thread(), collecting() as warnings, config.blame():
-        plan, scans = plan_for(command, config, run.output, given), None
+    with one_blas_thread(), collecting() as warnings, config.blame(), ExitStack() as stack:
+        plan = plan_for(command, config, run.output, given)
+        inputs = _inputs(config, plan, run.output)
+        place = stack.enter_context(reserving(command, run, inputs))
+        scans = None
         if are_scans(plan):
-            if run.output:
-                check_output(run.output)
             with workers(jobs, run.scheduler, run.progress) as pool, solving("Look for a scan that has no extent"):
-                plan = with_scans(plan, scans := match_scans(plan, config.settings, pool))
+                scans = match_scans(plan, config.settings, pool)
+            plan = with_scans(plan, scans)
         data, setup = set_up(plan)
-        workload, cost = Workload(config.settings, data, setup, 1 if run.scheduler else jobs), TASKS[command].cost
-        size = workload.require(command, cost) if cost else 0.0
-        inputs = input_files(config.settings, bool(data.raw.names), given, simulating=not plan.needs.data)
+        if cost := TASKS[command].cost:
+            workload = Workload(config.settings, data, setup, 1 if run.scheduler else jobs)
+            require_room(place, workload.require(command, cost))
         with (
-            reserving(run.output, [config.path, *inputs] if config.path else inputs, size) as place,
             workers(jobs, run.scheduler, run.progress) as pool,
             solving("Check the model's scales and amplitudes against the data's units, and raise model.observation_sd"),
         ):
             checks = [*inherited_checks(plan), *([scans.check] if scans else [])]
             yield Job(command, config, run, plan, data, setup, pool, inputs, place, warnings, checks, scans)
+
+
+def _inputs(config: Config, plan: Plan, output: Path | None) -> Inputs:
+    """List a job's inputs. Data that it does not read, but simulates, are none. Shapes in memory may have had files."""
+    settings = config.settings
+    inputs = named_inputs(settings, config.path)
+    if output and not plan.reads_data() and _is_simulation(output):
+        others = named_inputs(replace(settings, data=replace(settings.data, path=()))).shared
+        return replace(
+            inputs, shared=[path for path in inputs.shared if path in others or Path(path) != output.resolve()]
+        )
+    if isinstance(shapes := plan.given.shapes, Landmarks):
+        files = {os.path.realpath(origin.file) for origin in shapes.origins.values() if origin.file}
+        return replace(inputs, private=[*inputs.private, *sorted(files)])
+    return inputs
+
+
+def _is_simulation(path: Path) -> bool:
+    with suppress(InputError), open_result(path) as result:
+        return bool(result.samples)
+    return False
 
 
 def run_task(command: str, config: Config, run: Run, given: Given = FROM_FILES) -> Any:
@@ -105,15 +132,21 @@ def run_task(command: str, config: Config, run: Run, given: Given = FROM_FILES) 
 
 def first_plan(config: Config) -> Plan:
     """Plan to use the config's data, unless there are none or they are still to be simulated."""
-    output = default_output("simulate", config)
+    output = configured_output("simulate", config) or default_output("simulate", config)
     pending = _simulates_own_data(config.settings, output) and not output.exists()
     return plan_for("bridge" if config.settings.data.path and not pending else "simulate", config, output)
 
 
+def configured_output(command: str, config: Config) -> Path | None:
+    """Return the `output` of a command's section of the config."""
+    section = getattr(config.settings, command.replace("-", "_"), None)
+    output = getattr(section, "output", None)
+    return Path(output) if output else None
+
+
 def default_output(command: str, config: Config, data: Path | None = None) -> Path:
     assert config.path
-    section = getattr(config.settings, command.replace("-", "_"), None)
-    return Path(getattr(section, "output", None) or f"{output_stem(data or config.path)}.{command}.h5")
+    return Path(f"{output_stem(data or config.path)}.{command}.h5")
 
 
 def _simulates_own_data(settings: Settings, output: Path) -> bool:

@@ -1,5 +1,6 @@
 """Carry points, a mesh or an image through a model's deformation."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,13 +8,14 @@ import numpy as np
 
 from ..core.model import Array
 from ..errors import InputError
-from ..io.atomic import check_output
 from ..io.objects import output_endings, read_object
-from ..io.objects.files import Reading, ending_of
+from ..io.objects.files import VOXEL_ENDINGS, Reading, ending_of
 from ..io.objects.images import Image
 from ..io.objects.points import as_points
 from ..io.results.file import ResultFile
 from ..io.units import MILLIMETRES
+from ..outputs.destination import Destination
+from ..outputs.receipts import Invocation
 from ..runtime.workers import solving, workers
 from .job import Run
 from .warping.images import ImageWarper
@@ -41,8 +43,12 @@ def run_warp(result: ResultFile, path: Path, request: WarpRequest, handling: Han
     unit = result.unit if result.unit in MILLIMETRES else "mm"
     reading = Reading(handling.as_stored, handling.form, bool(result.coordinate_system), unit)
     thing = read_object(path, reading)
-    outputs = _outputs(path, output_endings(thing), run.output, request.samples)
-    with workers(run.jobs, progress=run.progress) as pool, solving():
+    endings = output_endings(thing)
+    invocation = Invocation("warp", (Path(result.name), path))
+    destination = Destination.of(run.output, _default_output(path, endings), invocation, run.force)
+    destination = destination.reading([handling.like, request.source, request.shape])
+    outputs = _outputs(path, endings, destination.path, request.samples)
+    with workers(run.jobs, progress=run.progress) as pool, solving(), ExitStack() as stack:
         warps = LandmarkWarps(result, request)
         arguments = path, result, handling, pool
         warper: Warper
@@ -53,10 +59,8 @@ def run_warp(result: ResultFile, path: Path, request: WarpRequest, handling: Han
             warper = PointWarper(thing, *arguments)
         warper.require_writable(outputs[0])
         bridged = handling.volume and bool(handling.bridges)
-        inputs = [Path(x) for x in (result.name, path, handling.like, request.source, request.shape) if x]
-        for output in outputs:
-            for file in output, *(warper.volume_files(output, bridged) if handling.volume else ()):
-                check_output(file, inputs)
+        beside = [file for output in outputs for file in _files_beside(output, warper, bridged)]
+        stack.enter_context(destination.writing([*outputs, *beside]))
         others = warps.bridged(handling.bridges) if bridged else []
         files, motions, misses, changes = [], [], [], []
         for output, warp in zip(outputs, warps, strict=True):
@@ -88,12 +92,22 @@ def warp_points(result: ResultFile, points: Array, request: WarpRequest, jobs: i
     return moved.reshape(-1, *points.shape) if request.samples else moved.reshape(points.shape)
 
 
-def _outputs(source: Path, endings: tuple[str, ...], output: Path | None, samples: int | None) -> list[Path]:
-    """Samples get a number before the ending."""
-    if output is None:
-        own = ending_of(source)
-        ending = own if own in endings else ".mrk.json" if own in (".fcsv", ".json") else endings[0]
-        output = Path(f"{source.name[: len(source.name) - len(own)]}{'.warped' if ending else '_warped'}{ending}")
+def _files_beside(output: Path, warper: Warper, bridged: bool) -> list[Path]:
+    """List what is written along with an output: the voxels of a header, and the changes of volume."""
+    files = warper.volume_files(output, bridged) if warper.handling.volume else []
+    if ending := VOXEL_ENDINGS.get(ending_of(output)):
+        return [output.with_suffix(ending), *files]
+    return files
+
+
+def _default_output(source: Path, endings: tuple[str, ...]) -> Path:
+    own = ending_of(source)
+    ending = own if own in endings else ".mrk.json" if own in (".fcsv", ".json") else endings[0]
+    return Path(f"{source.name[: len(source.name) - len(own)]}{'.warped' if ending else '_warped'}{ending}")
+
+
+def _outputs(source: Path, endings: tuple[str, ...], output: Path, samples: int | None) -> list[Path]:
+    """Return the output, or for samples a file each, with a number before the ending."""
     if (ending := ending_of(output)) not in endings:
         raise InputError(
             f"the output {output} must end in {' or '.join(x or 'nothing' for x in endings)}, to suit {source}"

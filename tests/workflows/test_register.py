@@ -271,7 +271,7 @@ def test_init_knows_a_cohort_and_other_commands_name_register(run):
     for command in "fit-linear", "fit-em", "fit-moments", "test", "plot", "export":
         assert all("slddmm register" in run(command, x, status=2).stderr for x in ("masks", "masks.yaml"))
     taken = "masks", "--covariates", "masks/people.csv", "-o", "masks/people.csv"
-    assert "also an input" in run("init", *taken, "--force", status=2).stderr
+    assert "also an input" in run("init", *taken, status=2).stderr
 
 
 @pytest.mark.parametrize("module, name", [("igl", "libigl"), ("skimage.measure", "scikit-image")])

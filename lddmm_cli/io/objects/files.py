@@ -13,6 +13,7 @@ from ...notices import warn
 from ..atomic import replacing
 from ..landmarks import listing
 
+VOXEL_ENDINGS = {".nhdr": ".raw.gz", ".mhd": ".zraw"}  # Of the file that is written beside a header
 _HEADER = 2000  # Bytes, in which 3D Slicer says SPACE=RAS or SPACE=LPS
 
 

@@ -20,10 +20,10 @@ _START = 2**16  # Bytes of a table, by which to tell what it is
 _SAMPLE = 8  # Other files, whose names are looked for in it
 
 
-def find_files(paths: Sequence[str | Path], options: ReadOptions, quiet: bool = False) -> list[Path]:
-    """List the files of each path in natural order. Unless `quiet`, it says what it passes over in a folder."""
+def find_files(paths: Sequence[str | Path], options: ReadOptions) -> list[Path]:
+    """List the files of each path in natural order, and say what is passed over in a folder."""
     others = {Path(x).resolve() for x in options.other_files}
-    return _expanded(paths, others, partial(_in_folder, options=options, quiet=quiet))
+    return _expanded(paths, others, partial(_in_folder, options=options))
 
 
 def find_surfaces(paths: Sequence[str | Path]) -> list[Path]:
@@ -95,7 +95,7 @@ def _besides(files: list[Path], others: set[Path]) -> list[Path]:
     return [x for x in files if not others or x.resolve() not in others] or files
 
 
-def _in_folder(folder: Path, present: list[Path], options: ReadOptions, quiet: bool) -> list[Path]:
+def _in_folder(folder: Path, present: list[Path], options: ReadOptions) -> list[Path]:
     """Choose the files of the first rank that is there."""
     ranks = {x: BY_ENDING[x.suffix.lower()].rank for x in present if x.suffix.lower() in BY_ENDING}
     surfaces = [x for x in present if x not in ranks and surface_kind(x)]
@@ -108,17 +108,16 @@ def _in_folder(folder: Path, present: list[Path], options: ReadOptions, quiet: b
         )
     if 0 < len(tables := _other_tables(sorted(ranks), options)) < len(ranks):
         ranks = {x: rank for x, rank in ranks.items() if x not in tables}
-        if not quiet:
-            warn(f"in {folder}, these hold no landmarks and are passed over: {listing(x.name for x in tables)}")
+        warn(f"in {folder}, these hold no landmarks and are passed over: {listing(x.name for x in tables)}")
     first = min(ranks.values())
     found = {x for x, rank in ranks.items() if rank == first}
     stems = set(map(stem_of, found))
     passed = sorted(x for x, rank in ranks.items() if (first, rank) == (0, 1) and x.stem not in stems)
-    if passed and not quiet:
+    if passed:
         names, pattern = listing((x.name for x in passed), 3), folder / f"*{passed[0].suffix}"
         warn(f"{folder} holds files of several formats, and these are passed over: {names}. For them, name {pattern}")
     local = {x for x in found if _in_world(x) != x and _in_world(x) in found}
-    if local and not quiet:
+    if local:
         note(f"{folder} has ShapeWorks' local and world particles; the world ones are read")
     return list(found - local)
 

@@ -1,5 +1,6 @@
 """Define an open result, whose sections are typed attributes."""
 
+import os
 import platform
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -54,6 +55,7 @@ from .records import (
     Closure,
     EStepRecord,
     FitRecord,
+    Inputs,
     Likelihoods,
     MatchingRecord,
     Registration,
@@ -61,7 +63,7 @@ from .records import (
     TrendRecord,
 )
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Location = Path | BinaryIO  # A file, or a result in memory
 _DATA_COVARIATES, _SAMPLE_COVARIATES = TextTable("data/covariates"), TextTable("covariates")
 
@@ -80,6 +82,7 @@ class ResultFile:
     libraries = Value[str | None]("@libraries")
     warnings = Value[list[str]]("warnings", default=[])
     checks = StoredChecks()
+    inputs = JsonRecord(Inputs, "inputs")
 
     model = StoredModel()
     auto = Value[str]("@auto", default="")
@@ -180,6 +183,11 @@ class ResultFile:
     def __init__(self, hdf5: h5py.File, name: str) -> None:
         self.file, self.name = OpenFile(hdf5, name), name
         self.cache: dict[Part[Any], Any] = {}
+
+    @cached_property
+    def path(self) -> Path | None:
+        """Return the file that it was read from, if there is one."""
+        return Path(self.name).resolve() if os.path.isfile(self.name) else None
 
     @property
     def shapes(self) -> LargeArray:
@@ -303,28 +311,19 @@ def open_result(place: str | Location, name: str = "the result") -> Iterator[Res
 
 
 @contextmanager
-def writing_result(place: Location, command: str, config: str, model: Model) -> Iterator[ResultFile]:
-    """Write a result whole or not at all, in the oldest format that an earlier release would not misread."""
+def writing_result(place: Location, command: str, config: str, model: Model, inputs: Inputs) -> Iterator[ResultFile]:
+    """Write a result whole or not at all."""
     with writing_hdf5(place) as hdf5:
         result = ResultFile(hdf5, "the result")
+        result.format_version = FORMAT_VERSION
         result.command = command
         result.version = __version__
         result.config = config
+        result.inputs = replace(inputs, folder=str(place.resolve().parent) if isinstance(place, Path) else "")
         result.model = model
         used = {"Python": platform.python_version(), "NumPy": np.__version__, "SciPy": scipy.__version__}
         result.libraries = ", ".join(f"{name} {x}" for name, x in (used | {"Numba": numba.__version__}).items())
         yield result
-        result.format_version = _oldest_format(result)
-
-
-def _oldest_format(result: ResultFile) -> int:
-    if (model := result.model).linearised or result.blur or result.is_registration:
-        return 3
-    if any(x and x.reshapes for x in (model.pose, result.alignment)) or result.asymmetry:
-        return 3
-    layers = any(layer.pointwise or layer.hosts is not None for layer in model.layers)
-    parts = model.course or not model.kernel_scale or model.pose or model.mode_count or np.isfinite(model.tails)
-    return 2 if parts or layers or result.calibration or result.effects else 1
 
 
 def is_result(path: str | Path) -> bool:

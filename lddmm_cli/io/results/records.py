@@ -1,5 +1,7 @@
 """Define sections of a result that have no type elsewhere. A field has a default if some results lack it."""
 
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,21 @@ from ...inference.longitudinal.trend import interpolated
 from ...inference.registration.scans import ScanMatcher
 from ...shapes.alignment.motion import Motion
 from ...shapes.surfaces.descriptors import CutLimits
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Hold the absolute paths of what a run read, so that no later output replaces it."""
+
+    source: str  # What the command was given, if that was a file or a folder
+    main: list[str]  # `data.path` and `model.from`, with any folders and globs
+    shared: list[str]  # Files of the whole study, and of the runs before. Later results take these over.
+    private: list[str]  # Files that may each be named after a subject
+    folder: str = ""  # Where the result was written
+
+    @property
+    def files(self) -> list[Path]:
+        return [Path(path) for path in (self.source, *self.shared, *self.private) if path]
 
 
 class FitRecord(NamedTuple):

@@ -11,8 +11,9 @@ from ... import __version__
 from ...config.choice import wireframe
 from ...errors import InputError
 from ...extras import extra
-from ...io.atomic import check_output, write_text
+from ...io.atomic import write_text
 from ...io.results.file import ResultFile
+from ...outputs.destination import Destination
 from ...workflows.warping.lent import Lending
 from ..findings import sections
 from ..summary import Coordinates
@@ -29,15 +30,21 @@ _MOST_VERTICES = 5000  # Of a lent mesh
 
 
 def write_report(
-    result: ResultFile, output: Path, links: Any = None, units: str | None = None,
+    result: ResultFile, destination: Destination, links: Any = None, units: str | None = None,
     flip_y: bool = False, jobs: int | None = None, lending: Lending | None = None,
 ) -> None:  # fmt: skip
-    jinja2, plotly = (extra(module, "report", "a report") for module in ("jinja2", "plotly.offline"))
-    if output.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"the output {output} must end in .html")
+    """Write the web page that explains a result."""
+    if destination.path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"the output {destination.path} must end in .html")
     result.require_model()
-    source = Path(result.name)
-    check_output(output, [source, *([lending.mesh] if lending and lending.mesh else [])])
+    with destination.reading(lending.files if lending else ()).writing():
+        write_text(destination.path, _page(result, links, units, flip_y, jobs, lending))
+
+
+def _page(
+    result: ResultFile, links: Any, units: str | None, flip_y: bool, jobs: int | None, lending: Lending | None
+) -> str:
+    jinja2, plotly = (extra(module, "report", "a report") for module in ("jinja2", "plotly.offline"))
     chosen = None if links is None else wireframe(links, result.landmark_names)
     surface = ShownSurface.of(result, lending, _MOST_VERTICES)
     shown, axes = report_data(result, jobs), Coordinates.of(result.coordinate_system, units or result.unit)
@@ -45,10 +52,10 @@ def write_report(
     numbers = drawings(result, shown, surface, table.drawn if table else [], chosen)
     numbers |= {"axes": axes.names, "units": axes.units, "towards": axes.towards, "flipY": flip_y}
     scripts = [plotly.get_plotlyjs(), *map(_asset, _SCRIPTS)]
-    name = source.name if source.is_file() else "result.h5"
+    name = Path(result.name).name if result.path else "result.h5"
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    page = environment.from_string(_asset("report.html")).render(
+    return environment.from_string(_asset("report.html")).render(
         name=name,
         version=__version__,
         what=what_was_done(result),
@@ -71,7 +78,6 @@ def write_report(
         scripts=scripts,
         hashes=" ".join(map(_fingerprint, scripts)),
     )
-    write_text(output, page)
 
 
 def _asset(name: str) -> str:

@@ -33,6 +33,11 @@ class Lending:
         if self.source is not None and not self.mesh:
             raise InputError("--from names the specimen that a mesh belongs to, so it needs --surface MESH")
 
+    @property
+    def files(self) -> list[Path]:
+        """List what may be read. The `source` may be a specimen's name instead."""
+        return [Path(x) for x in (self.mesh, self.source) if x]
+
 
 def lent_surface(result: ResultFile, lending: Lending, most_points: int | None) -> Surface:
     """Carry the mesh to the template, with its landmarks taken all the way."""

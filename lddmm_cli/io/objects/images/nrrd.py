@@ -16,7 +16,7 @@ from ....extras import extra
 from ....notices import warn
 from ...faults import damage_as_error
 from ...units import MILLIMETRES, unit_of
-from ..files import Reading, ending_of, escaped, staging, unescaped
+from ..files import VOXEL_ENDINGS, Reading, ending_of, escaped, staging, unescaped
 from .image import require_room
 from .scan import Scan, Volume, spatial_affine
 
@@ -125,7 +125,7 @@ def _write(path: Path, values: np.ndarray, header: dict[str, Any]) -> None:
         if staged.suffix == ".nhdr":
             _library().write(str(staged.with_name("a.nhdr")), values, header, compression_level=1)
             content = staged.with_name("a.nhdr").rename(staged).read_bytes()
-            data = staged.with_name("a.raw.gz").rename(staged.with_suffix(".raw.gz"))
+            data = staged.with_name("a.raw.gz").rename(staged.with_suffix(VOXEL_ENDINGS[".nhdr"]))
             content = content.replace(b": a.raw.gz\n", b": %b\n" % bytes(Path(data.name)))
         else:
             _library().write(file := io.BytesIO(), values, header, compression_level=1)

@@ -1,0 +1,125 @@
+"""List the files that a run reads, and those of the runs that it descends from."""
+
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from ..config.loader import stored_settings
+from ..config.schema import Settings, Source
+from ..errors import InputError
+from ..io.objects import IMAGES, MESHES, ending_of
+from ..io.readers.files import find_files, find_surfaces, surface_kind
+from ..io.results.file import ResultFile, is_result, open_result
+from ..io.results.records import Inputs
+from ..notices import muted
+
+
+def named_inputs(settings: Settings, source: Path | None = None) -> Inputs:
+    """List the files that a config names, whichever command reads them. `source` is what the command was given."""
+    data = settings.data
+    model = settings.model
+    shapes = _files_of(data)
+    tables = [data.covariates, settings.simulate.covariates, settings.classify.covariates]
+    shared = [path for table in tables if isinstance(table, Source) for path in table.path]
+    shared += [*data.tables, *filter(None, [model.from_])]
+    points: list[object] = [model.template, model.momentum, settings.register.landmarks]
+    points += [value for layer in model.noise or () for value in (layer.centres, layer.amplitudes)]
+    private = [file for value in points if isinstance(value, Source) for file in _files_of(value)]
+    return Inputs(
+        source=_resolved([source])[0] if source else "",
+        main=_resolved([*data.path, *filter(None, [model.from_])]),
+        shared=_resolved(shared + shapes if len(shapes) == 1 else shared),
+        private=_resolved(private if len(shapes) == 1 else private + shapes),
+    )
+
+
+def _files_of(source: Source) -> list[str]:
+    """Expand folders and globs, to landmark files and to scans. The readers say what is wrong with them."""
+    files: list[Path] = []
+    for path in source.path:
+        with muted(), suppress(InputError, OSError):
+            files += find_files([path], source)
+        with muted(), suppress(InputError, OSError):
+            files += find_surfaces([path]) if all(map(surface_kind, files)) else []
+    return list(dict.fromkeys(map(str, files)))
+
+
+def _resolved(paths: Iterable[str | Path]) -> list[str]:
+    """Follow links, but not to a pipe, which has another name in each run."""
+    return list(dict.fromkeys(str(x) if _is_pipe(x) else os.path.realpath(x) for x in paths))
+
+
+def _is_pipe(path: str | Path) -> bool:
+    return os.path.exists(path) and Path(path).is_fifo()
+
+
+def with_ancestors(inputs: Inputs, in_memory: ResultFile | None = None) -> Inputs:
+    """Add the shared inputs of each result among the inputs, so that they are known even once that result is gone."""
+    inherited = _shared_by(in_memory) if in_memory else []
+    for path in filter(_may_be_result, inputs.files):
+        with suppress(InputError), open_result(path) as result:
+            inherited += _shared_by(result)
+    return replace(inputs, shared=_resolved([*inputs.shared, *inherited]))
+
+
+def _shared_by(result: ResultFile) -> list[Path]:
+    inputs = inputs_of(result)
+    return [whereabouts(result, path) for path in (*filter(None, [inputs.source]), *inputs.shared)]
+
+
+def inputs_of(result: ResultFile) -> Inputs:
+    """Return what a result records of its inputs. Before format 4, only its config tells."""
+    if result.inputs and not result.samples:
+        return result.inputs
+    named = named_inputs(stored_settings(result.config))
+    return replace(result.inputs, private=named.private) if result.inputs else named
+
+
+def places_of(result: ResultFile, path: str | Path) -> list[Path]:
+    """List where one of a result's inputs was, and where it is if it has moved along with the result."""
+    places = [Path(path)]
+    if result.inputs and result.inputs.folder and result.path:
+        with suppress(ValueError):  # On Windows, no relative path leads to another drive.
+            relative = os.path.relpath(path, result.inputs.folder)
+            places.append(Path(os.path.normpath(result.path.parent / relative)))
+    return list(dict.fromkeys(places))
+
+
+def whereabouts(result: ResultFile, path: str | Path) -> Path:
+    """Return the place of one of a result's inputs: where it was, unless it is only found beside the result."""
+    return next(filter(os.path.exists, places_of(result, path)), Path(path))
+
+
+def files_behind(result: ResultFile) -> list[Path]:
+    return [place for path in inputs_of(result).files for place in places_of(result, path)]
+
+
+def ancestry(files: Sequence[Path]) -> list[Path]:
+    """Return these files, the inputs of each result among them, those of each result among those, and so on."""
+    known = dict.fromkeys(files)
+    waiting = list(known)
+    while waiting:
+        if _may_be_result(path := waiting.pop()):
+            with suppress(InputError), open_result(path) as result:
+                new = [file for file in files_behind(result) if file not in known]
+                known |= dict.fromkeys(new)
+                waiting += new
+    return list(known)
+
+
+def _may_be_result(path: Path) -> bool:
+    """Tell whether a file is a result, without opening each of a cohort's scans."""
+    return ending_of(path) not in IMAGES | MESHES and is_result(path)
+
+
+def is_same_run(result: ResultFile, command: str, inputs: Inputs) -> bool:
+    """Tell whether a result is of this command, given the same file, on the same data and the same source fit."""
+    earlier = inputs_of(result)
+    if result.command != command or len(earlier.main) != len(inputs.main):
+        return False
+    pairs = list(zip(earlier.main, inputs.main, strict=True))
+    if earlier.source:
+        pairs.append((earlier.source, inputs.source))
+    return all(Path(now) in places_of(result, then) for then, now in pairs)
