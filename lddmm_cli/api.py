@@ -29,6 +29,7 @@ from .outputs.receipts import Invocation
 from .overrides import Override
 from .prepare.covariates import as_table
 from .prepare.scenario import RowTable, planned_visits, scenario
+from .prepare.sources import ColumnRequest
 from .prepare.titles import note_subject_column, subject_column
 from .report.exporting import export
 from .report.findings import summarise
@@ -45,7 +46,7 @@ from .workflows.classify import Classification, run_classify
 from .workflows.compare import Comparison, run_compare
 from .workflows.diagnostics import warn_of_source
 from .workflows.export import Wanted, usual_part
-from .workflows.job import Job, Run
+from .workflows.job import Run
 from .workflows.recipe import recipe_keys
 from .workflows.register import run_register
 from .workflows.simulate import drawn, drawn_series
@@ -155,11 +156,12 @@ class Result:
     def export(
         self, path: PathLike, what: str | None = None, *, rank: bool = False, wide: bool = False, by: str | None = None,
         shape: str | int | None = None, surface: PathLike | None = None, source: str | int | PathLike | None = None,
-        force: bool = False,
+        columns: str | Sequence[str] = (), covariates: Any = None, force: bool = False,
     ) -> None:  # fmt: skip
         """Write a part of the result as text or as a mesh, as `slddmm export` does."""
         with self._open() as file:
-            wanted = Wanted(what or usual_part(file, Path(path)), rank, wide, by, _text(shape))
+            request = _request(columns, covariates)
+            wanted = Wanted(what or usual_part(file, Path(path)), rank, wide, by, _text(shape), request)
             export(file, self._destination(file, path, "export", force), wanted, _lending(surface, source))
 
     def plot(
@@ -167,15 +169,18 @@ class Result:
         truth: "Model | Result | None" = None, flip_y: bool = False, by: str | None = None,
         labels: bool = False, links: Any = None, units: str | None = None,
         axes: Sequence[int] | None = None, magnify: float | None = None, principal_axes: bool = False,
-        surface: PathLike | None = None, source: str | int | PathLike | None = None,
+        surface: PathLike | None = None, source: str | int | PathLike | None = None, covariates: Any = None,
     ) -> "Figure":  # fmt: skip
         """Draw a figure, of the kinds and with the options of `slddmm plot`."""
         from .plots.output import figure_of
+        from .plots.scene import colouring_request
 
         if kind == "animation":
             raise InputError("an animation is a file, not a figure. Write it with `animate(path)`")
         with self._open() as file:
-            scene, lending = _scene(file, shape, truth, flip_y), _lending(surface, source)
+            request = _request(colouring_request(by, kind).titles, covariates)
+            scene = _scene(file, shape, truth, flip_y, request)
+            lending = _lending(surface, source)
             return figure_of(scene.styled(by, labels, links, units, axes, magnify, principal_axes, lending), kind)
 
     def animate(
@@ -186,17 +191,20 @@ class Result:
 
         output = figure_path(Path(path), "animation", Path(path))
         with self._open() as file, self._destination(file, output, "plot", force).writing():
-            write_figure(_scene(file, shape, None, flip_y), "animation", output)
+            write_figure(_scene(file, shape, None, flip_y, ColumnRequest()), "animation", output)
 
     def report(
         self, path: PathLike, *, links: Any = None, units: str | None = None,
         flip_y: bool = False, jobs: int | None = None, surface: PathLike | None = None,
-        source: str | int | PathLike | None = None, force: bool = False,
+        source: str | int | PathLike | None = None, by: str | Sequence[str] = (), covariates: Any = None,
+        force: bool = False,
     ) -> None:  # fmt: skip
         """Write the web page that `slddmm report` does."""
         with self._open() as file:
             destination = self._destination(file, path, "report", force)
-            write_report(file, destination, links, units, flip_y, jobs, _lending(surface, source))
+            write_report(
+                file, destination, links, units, flip_y, jobs, _lending(surface, source), _request(by, covariates)
+            )
 
     def warp(
         self, points: Any, *, source: str | int | PathLike | None = None, shape: str | int | PathLike | None = None,
@@ -284,7 +292,8 @@ def anova(shapes: ShapesLike, config: ConfigLike, *, covariates: Any = None, job
 
 def anova_result(shapes: ShapesLike, config: ConfigLike, *, covariates: Any = None, jobs: int | None = None) -> Result:
     """Test each term, and keep the tables in a linear fit, as `slddmm test -o` does."""
-    with _working("test", shapes, config, covariates, jobs) as job:
+    loaded, given = configure(shapes, config, None, covariates)
+    with working("test", loaded, Run(jobs=jobs), given) as job:
         write_test(job, run_test(job))
     assert isinstance(job.place, io.BytesIO)
     return Result(job.place.getvalue())
@@ -295,8 +304,11 @@ def classify(
     covariates: Any = None, new_covariates: Any = None, jobs: int | None = None,
 ) -> Classification:  # fmt: skip
     """Learn the groups of the column `by`, and assign `new` shapes to them, as `slddmm classify` does."""
-    with _working("classify", shapes, config, covariates, jobs) as job:
-        return run_classify(job, None if new is None else paths_of(new) or new, new_covariates, by)
+    loaded, given = configure(shapes, config, None, covariates)
+    section = replace(loaded.settings.classify, by=by or loaded.settings.classify.by)
+    loaded = replace(loaded, settings=replace(loaded.settings, classify=section))
+    with working("classify", loaded, Run(jobs=jobs), given) as job:
+        return run_classify(job, None if new is None else paths_of(new) or new, new_covariates)
 
 
 def compare(first: Result, second: Result) -> Comparison:
@@ -367,18 +379,21 @@ def _run(
     return run_task(task, loaded, Run(jobs=jobs), given)
 
 
-def _working(
-    task: str, shapes: ShapesLike, config: ConfigLike, covariates: Any, jobs: int | None
-) -> AbstractContextManager[Job]:
-    loaded, given = configure(shapes, config, None, covariates)
-    return working(task, loaded, Run(jobs=jobs), given)
-
-
-def _scene(file: ResultFile, shape: str | int | None, truth: Model | Result | None, flip_y: bool) -> "Scene":
+def _scene(
+    file: ResultFile, shape: str | int | None, truth: Model | Result | None, flip_y: bool, request: ColumnRequest
+) -> "Scene":
     from .plots.scene import Scene
 
     truth = truth.model if isinstance(truth, Result) else truth
-    return Scene.of(file, _text(shape), truth, flip_y)
+    return Scene.of(file, _text(shape), truth, flip_y, request)
+
+
+def _request(titles: str | Sequence[str], covariates: Any) -> ColumnRequest:
+    """Ask for some columns, of a table that may be given as a file or in memory."""
+    request = ColumnRequest([titles] if isinstance(titles, str) else titles)
+    if isinstance(covariates, str | os.PathLike):
+        return request._replace(overrides=[Override("data.covariates.path", os.fspath(covariates), "covariates")])
+    return request._replace(in_memory=covariates)
 
 
 def _text(choice: str | int | PathLike | None) -> str | None:

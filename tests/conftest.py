@@ -23,12 +23,12 @@ def pool():
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    """Run the command in an empty folder, and check its exit status."""
+    """Run the command in an empty folder, and check that it exits with the `status`, or with one of several."""
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments, status=0):
         result = CliRunner().invoke(slddmm, list(map(str, arguments)), catch_exceptions=False)
-        assert result.exit_code == status, result.output
+        assert result.exit_code in np.atleast_1d(status), result.output
         return result
 
     return run

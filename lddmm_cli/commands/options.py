@@ -113,3 +113,8 @@ def holdout(section: str) -> Callable[[Any], Any]:
     return _for_key(
         "--holdout", f"{section}.holdout", "SHARE", "Judge the fit on this share, which it does not see.", float
     )
+
+
+def with_table(overrides: Sequence[str], covariates: Override | None) -> list[str | Override]:
+    """Join `--set` and `--covariates`."""
+    return [*overrides, covariates] if covariates else [*overrides]

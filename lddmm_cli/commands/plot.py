@@ -3,6 +3,7 @@ from pathlib import Path
 
 import click
 
+from ..overrides import Override
 from . import options
 from .console import showing
 
@@ -22,6 +23,7 @@ def _numbers(context: click.Context, option: click.Parameter, value: str | None)
 )
 @click.option("--truth", type=options.PATH, help="A result whose noise amplitudes are drawn for comparison.")
 @click.option("--by", metavar="COVARIATE", help="What colours the dots, or whose `effects` are drawn.")
+@options.covariates
 @click.option(
     "--axes", metavar="I,J", callback=_numbers, help="Which components or canonical variates.  [default: 1,2]"
 )
@@ -38,7 +40,7 @@ def plot(
     file: Path, output: Path | None, kind: str | None, shape: str | None, truth: Path | None, flip_y: bool,
     by: str | None, labels: bool, links: str | None, units: str | None, overrides: Sequence[str],
     axes: list[int] | None, magnify: float | None, upright: bool, surface: Path | None, source: str | None,
-    force: bool,
+    covariates: Override | None, force: bool,
 ) -> None:  # fmt: skip
     """Draw a result, a config's model and data, or a landmark file.
 
@@ -70,10 +72,11 @@ def plot(
 
     output = output and figure_path(file, kind, output)
     destination = Destination.of(output, figure_path(file, kind, None), Invocation("plot", (file,)), force)
+    keys = options.with_table(overrides, covariates)
     lending = Lending(surface, source)
     with (
         showing(),
-        open_scene(file, overrides, kind, shape, load_model(truth) if truth else None, flip_y) as scene,
+        open_scene(file, keys, kind, shape, load_model(truth) if truth else None, flip_y, by) as scene,
         destination.reading([truth, *lending.files, *scene.inputs]).writing(),
     ):
         styled = scene.styled(by, labels, links, units, axes, magnify, upright, lending)

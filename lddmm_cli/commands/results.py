@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from ..export_parts import EXPORTS, EXPORTS_OF_RESULTS
+from ..overrides import Override
 from . import options
 from .console import print_json, showing
 
@@ -35,26 +36,33 @@ def info(file: Path, overrides: Sequence[str], as_json: bool) -> None:
 @click.command("report")
 @click.argument("result", type=options.PATH)
 @options.output("<stem>.html")
+@click.option("--by", multiple=True, metavar="COVARIATE", help="Also colour the specimens by this. Repeat for more.")
+@options.covariates
 @options.links
 @options.units
 @options.flip_y
 @options.surface
 @options.lender
+@options.overrides
 @options.jobs
 def report(
     result: Path, output: Path | None, links: str | None, units: str | None, flip_y: bool, surface: Path | None,
-    source: str | None, jobs: int | None, force: bool,
+    source: str | None, by: Sequence[str], covariates: Override | None, overrides: Sequence[str], jobs: int | None,
+    force: bool,
 ) -> None:  # fmt: skip
     """Explain a result in one web page, which works offline."""
     from ..io.results.file import open_result
     from ..outputs.destination import Destination
     from ..outputs.receipts import Invocation
+    from ..prepare.sources import ColumnRequest, warn_of_ignored_keys
     from ..report.page.writing import write_report
     from ..workflows.warping.lent import Lending
 
     destination = Destination.of(output, Path(f"{result.stem}.html"), Invocation("report", (result,)), force)
+    request = ColumnRequest(by, overrides=options.with_table(overrides, covariates))
     with showing(), open_result(result) as opened:
-        write_report(opened, destination, links, units, flip_y, jobs, Lending(surface, source))
+        warn_of_ignored_keys(result, overrides)
+        write_report(opened, destination, links, units, flip_y, jobs, Lending(surface, source), request)
     click.echo(f"wrote {destination.path}")
 
 
@@ -91,13 +99,16 @@ def compare(first: Path, second: Path, as_json: bool) -> None:
 @click.option("--rank", is_flag=True, help="Put the most unusual shape of a bridge result first.")
 @click.option("--wide", is_flag=True, help="Write coordinates with a row for each shape, not for each landmark.")
 @click.option("--by", metavar="COVARIATE", help="The groups, for group-means.")
+@click.option("--columns", multiple=True, metavar="A,B|all", help="More covariates for the table than were used.")
+@options.covariates
 @click.option("--shape", metavar="NAME|POSITION", help="Only this shape of a result.")
 @options.surface
 @options.lender
 @options.overrides
 def export(
     file: Path, output: Path | None, what: str | None, rank: bool, wide: bool, by: str | None, shape: str | None,
-    surface: Path | None, source: str | None, overrides: Sequence[str], force: bool,
+    surface: Path | None, source: str | None, overrides: Sequence[str], columns: Sequence[str],
+    covariates: Override | None, force: bool,
 ) -> None:  # fmt: skip
     """Write landmarks or scores as .csv, .tps or .mrk.json, and surfaces as .ply, .vtk or .vtp.
 
@@ -107,7 +118,7 @@ def export(
     \b
     The parts:
       of any shapes  shapes, unit-size, size-corrected, group-means;
-                     table, with each one's covariates, size and ten components;
+                     table, with each one's used covariates, size and ten components;
                      eigenvalues, loadings, and components, which has all the scores
       of a result    template, effects, scores; completed, with gaps filled in
       of a surface   modes and departures too. A mesh has their values on its vertices
@@ -119,7 +130,7 @@ def export(
     from ..io.results.file import open_result
     from ..outputs.destination import Destination
     from ..outputs.receipts import Invocation
-    from ..prepare.sources import holds_result, output_stem
+    from ..prepare.sources import ColumnRequest, holds_result, output_stem
     from ..report.exporting import export as export_part
     from ..workflows.export import Wanted, run_convert, usual_part
     from ..workflows.warping.lent import Lending
@@ -131,6 +142,8 @@ def export(
         "--surface": surface,
         "--from": source,
     }
+    titles = [title.strip() for listed in columns for title in listed.split(",")]
+    request = ColumnRequest(titles, overrides=options.with_table(overrides, covariates))
     invocation = Invocation("export", (file,))
     with showing():
         if holds_result(file, overrides):
@@ -138,13 +151,14 @@ def export(
                 what = what or usual_part(opened, output)
                 default = Path(f"{file.stem}.{what}.{'ply' if surface else 'csv'}")
                 destination = Destination.of(output, default, invocation, force)
-                files = export_part(opened, destination, Wanted(what, rank, wide, by, shape), Lending(surface, source))
+                wanted = Wanted(what, rank, wide, by, shape, request)
+                files = export_part(opened, destination, wanted, Lending(surface, source))
         elif given := [flag for flag, value in of_results.items() if value]:
             raise click.UsageError(f"{given[0]} needs a result, and {file} is none.")
         else:
             default = Path(f"{output_stem(file)}.{what or 'shapes'}.csv")
             destination = Destination.of(output, default, invocation, force)
-            files = run_convert(file, destination, overrides, Wanted(what or "shapes", wide=wide, by=by))
+            files = run_convert(file, destination, Wanted(what or "shapes", wide=wide, by=by, columns=request))
     click.echo(f"wrote {listing(files, 3)}")
 
 

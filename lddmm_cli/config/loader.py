@@ -45,6 +45,10 @@ class Config:
                     place = f", with {option}"
             raise InputError(f"{self.path or 'config'}{place}: {error}") from None
 
+    def states(self, key: str) -> bool:
+        """Tell whether a key's value is the user's own, and not one that a recipe proposed."""
+        return self.path is None or key in self.lines or key in self.overridden
+
     def resolved(self, *sections: str) -> str:
         """Return YAML with the defaults written out and the paths absolute; only some `sections`, if named."""
         model = self.settings.model

@@ -94,7 +94,7 @@ def _tuning(spec: ModelSpec, source: SourceFit) -> TuningOptions:
     if spec.modes is None and source.model and source.model.mode_count:
         note("the modes of model.from are learned again, from these shapes")
         modes = max(source.model.mode_count, MOST_MODES)
-    calibrate = bool(source.calibration) if spec.calibrate is None else spec.calibrate
+    calibrate = source.calibrated if spec.calibrate is None else spec.calibrate
     return TuningOptions(modes, None if spec.tails == "auto" else _tails(spec), calibrate)
 
 
@@ -104,8 +104,14 @@ def _tails(spec: ModelSpec) -> float:
 
 def _inherited_calibration(plan: Plan) -> Calibration | VisitCalibration | None:
     """A calibration holds only for the very model that it was made for."""
-    if not (plan.source.calibration and plan.needs.data) or plan.needs.fitting or plan.written.calibrate is False:
+    if not (plan.source.calibrated and plan.needs.data) or plan.needs.fitting or plan.written.calibrate is False:
         return None
+    if plan.keeps_source and not plan.source.calibration:
+        raise BadKey(
+            "model.from",
+            "is a result of `bridge`, which leaves the fitted shapes that calibrate it in its fit. That fit is gone or "
+            "has changed. Give the fit itself, or for rough percentiles set model.calibrate: false",
+        )
     if plan.keeps_source:
         return plan.source.calibration
     warn(

@@ -24,6 +24,7 @@ class Needs(NamedTuple):
     longitudinal: bool = True  # Else time is just a covariate.
     replicates: bool = True
     linearised: bool = False  # Whether a fit is of the linearised model
+    columns: tuple[str, ...] = ()  # Covariates, beside those that the data and the model name
 
 
 class Given(NamedTuple):
@@ -60,6 +61,11 @@ class Plan:
         data = replace(settings.data, align=_method(settings, model, source, needs.fitting))
         data = data if needs.replicates else replace(data, replicates=False)
         return cls(data, model, written, source, longitudinal, settings.seed, needs, given)
+
+    @property
+    def asked(self) -> tuple[str, ...]:
+        """Return the terms and the titles of the covariates that the model and the task need."""
+        return *(self.model.effects or ()), *self.needs.columns
 
     @property
     def by_label(self) -> bool:

@@ -13,6 +13,7 @@ from ..io.landmarks import Landmarks
 from ..io.results.file import ResultFile, open_result
 from ..io.results.records import MatchingRecord
 from ..notices import Check
+from ..outputs.lineage import earlier_results
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.clock import Clock
 from ..shapes.design import Effects
@@ -31,6 +32,7 @@ class SourceFit:
     checks: Sequence[Check] = ()
     firsts: Mapping[str, float] = field(default_factory=dict)  # Its subjects' first visits, if time counts from those
     matching: MatchingRecord | None = None
+    calibrated: bool = False  # Even if its calibration lies in a fit that is gone
 
     def modes_for(self, model: Model) -> Array | None:
         """Return the stored modes, if the layers that they drive are still there. Layers added later take no part."""
@@ -74,8 +76,42 @@ def _offered_by(result: ResultFile, spec: ModelSpec) -> SourceFit:
     )
     clock, table = result.clock, result.data_covariates
     firsts = clock.firsts(table) if clock and clock.personal and clock.title in table else {}
-    parts = result.calibration, effects, clock, result.checks, firsts, result.matching
-    return SourceFit(defaults, result.template, result.frame, model, *parts)
+    return SourceFit(
+        defaults,
+        result.template,
+        result.frame,
+        model,
+        _calibration_behind(result),
+        effects,
+        clock,
+        result.checks,
+        firsts,
+        matching_behind(result),
+        calibrated=bool(result.calibrated),
+    )
+
+
+def _calibration_behind(result: ResultFile) -> Calibration | VisitCalibration | None:
+    """Return a result's calibration. It has the fitted shapes in it, so that of `bridge` is found in its fit."""
+    if result.calibration or not result.calibrated:
+        return result.calibration
+    fits = (fit for fit in earlier_results(result) if fit.calibration and _is_same(fit.model, result.model))
+    return next((fit.calibration for fit in fits), None)
+
+
+def matching_behind(result: ResultFile) -> MatchingRecord | None:
+    """Return how a result's shapes were matched, with the cohort's deformations if an earlier result has them."""
+    own = result.matching
+    if not own or own.has_cohort:
+        return own
+    records = filter(None, (earlier.matching for earlier in earlier_results(result)))
+    return next((x for x in records if x.has_cohort and _is_same(x.matcher.model, own.matcher.model)), own)
+
+
+def _is_same(first: Model, second: Model) -> bool:
+    """Tell whether two stored models are copies of one, by what any new fit would change."""
+    arrays = [[model.template, *(layer.amplitudes for layer in model.layers), model.modes] for model in (first, second)]
+    return len(first.layers) == len(second.layers) and all(map(np.array_equal, *arrays))
 
 
 def _spec_of(x: Layer, model: Model) -> Noise:

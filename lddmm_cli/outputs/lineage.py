@@ -1,8 +1,8 @@
 """List the files that a run reads, and those of the runs that it descends from."""
 
 import os
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -107,6 +107,17 @@ def ancestry(files: Sequence[Path]) -> list[Path]:
                 known |= dict.fromkeys(new)
                 waiting += new
     return list(known)
+
+
+def earlier_results(result: ResultFile) -> Iterator[ResultFile]:
+    """Open in turn each result that this one descends from, and that is still there."""
+    for path in filter(_may_be_result, ancestry(files_behind(result))):
+        with ExitStack() as stack:
+            try:
+                earlier = stack.enter_context(open_result(path))
+            except InputError:
+                continue
+            yield earlier
 
 
 def _may_be_result(path: Path) -> bool:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..config.choice import wireframe
-from ..config.loader import is_config, load_config
+from ..config.loader import Overrides, is_config, load_config
 from ..core.model import Array, Model
 from ..errors import InputError
 from ..inference.atypicality import Atypicality
@@ -24,7 +24,7 @@ from ..io.results.file import ResultFile, open_result
 from ..outputs.lineage import named_inputs
 from ..prepare.covariates import column_named
 from ..prepare.pipeline import set_up
-from ..prepare.sources import holds_result, shapes_of
+from ..prepare.sources import ColumnRequest, holds_result, shapes_of, stored_shapes
 from ..report.summary import Coordinates
 from ..report.views.atypicality import atypicality_of
 from ..report.views.surfaces import ShownSurface
@@ -72,15 +72,24 @@ class Scene:
     upright: bool = False  # Whether shapes are turned to the template's principal axes
     lending: Lending | None = None
     shape_chosen: bool = False  # Whether the `row` was asked for
-    inputs: Sequence[Path] = ()  # The files of a config or of landmarks
+    inputs: Sequence[Path] = ()  # The files that were read, beside a result
 
     def __post_init__(self) -> None:
         if self.truth and self.truth.template.shape != self.template.shape:
             raise InputError("--truth must be a result with the same landmarks")
 
     @classmethod
-    def of(cls, result: ResultFile, shape: str | None, truth: Model | None, flip_y: bool) -> "Scene":
-        data, row = result.landmarks(_MOST_SHAPES if result.samples else None), None
+    def of(
+        cls,
+        result: ResultFile,
+        shape: str | None,
+        truth: Model | None,
+        flip_y: bool,
+        request: ColumnRequest | None = None,
+    ) -> "Scene":
+        request = request or ColumnRequest()
+        data = stored_shapes(result, request, _MOST_SHAPES if result.samples else None)
+        row = None
         if shape:
             judged = result.clock or result.completed or result.registration or result.fit
             result.need(judged, "--shape", "bridge, register or the fits")
@@ -89,7 +98,7 @@ class Scene:
         elif result.atypicality:
             row = int(result.atypicality.ranking[0])
         scene = cls(result.command, result.model.template, data.links, result.model, data, result, row, truth, flip_y)
-        return replace(scene, shape_chosen=bool(shape))
+        return replace(scene, shape_chosen=bool(shape), inputs=request.files)
 
     def styled(
         self, by: str | None, labels: bool, links: Any, units: str | None,
@@ -203,14 +212,26 @@ class Scene:
         return [] if self.links else curves_of(self.template, self.data.topology.curves if self.data else ())
 
 
+def colouring_request(by: str | None, kind: str | None) -> ColumnRequest:
+    """Ask for the column that colours the shapes. In a figure of effects, `by` chooses among the model's own."""
+    return ColumnRequest([by] if by and kind != "effects" else [])
+
+
 @contextmanager
 def open_scene(
-    file: Path, overrides: Sequence[str], kind: str | None, shape: str | None, truth: Model | None, flip_y: bool
+    file: Path,
+    overrides: Overrides,
+    kind: str | None,
+    shape: str | None,
+    truth: Model | None,
+    flip_y: bool,
+    by: str | None = None,
 ) -> Iterator[Scene]:
     """Open a result, a config's starting model and data, or landmarks alone."""
+    request = colouring_request(by, kind)._replace(overrides=overrides)
     if holds_result(file, overrides):
         with open_result(file) as result:
-            yield Scene.of(result, shape, truth, flip_y)
+            yield Scene.of(result, shape, truth, flip_y, request)
     elif is_config(file) and kind not in ("data", *MORPHOSPACES):
         with (config := load_config(file, overrides)).blame():
             prepared, setup = set_up(first_plan(config))
@@ -223,6 +244,6 @@ def open_scene(
         yield replace(scene, inputs=named_inputs(config.settings).files)
     else:
         with one_blas_thread():
-            data, template, inputs = shapes_of(file, overrides, superimposed=kind in MORPHOSPACES[1:])
+            data, template, inputs = shapes_of(file, overrides, kind in MORPHOSPACES[1:], request)
         source = "config" if is_config(file) else "landmarks"
         yield Scene(source, template, data.links, None, data, None, None, truth, flip_y, inputs=inputs)

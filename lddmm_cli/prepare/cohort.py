@@ -13,18 +13,19 @@ from ..config.schema import Data, Register
 from ..core.model import Array
 from ..core.parallel import Pool
 from ..errors import InputError
-from ..io.landmarks import Landmarks, listing, repeated
+from ..io.landmarks import Landmarks, listing
 from ..io.origins import Origin
 from ..io.readers import read_all
-from ..io.readers.files import find_surfaces, surface_name
+from ..io.readers.files import find_surfaces, surface_names
 from ..io.readers.tidy import without_empty
 from ..notices import Notice, deferred, note, warn
 from ..shapes.alignment.motion import Motion, x_reflection
 from ..shapes.surfaces.descriptors import Descriptors, oddness
 from ..shapes.surfaces.surface import OrientedPoints, Surface
 from ..values import BadKey
+from .covariates import chosen
 from .join import with_columns
-from .reading import chosen, with_covariates
+from .reading import with_covariates
 from .specimens import Labels, OpenSpecimen, SpecimenSource
 
 FEWEST_SPECIMENS = 2
@@ -135,13 +136,7 @@ class Cohort:
 
 
 def _named(files: list[Path], labels: Labels | str | None) -> list[SpecimenSource]:
-    """Name specimens by their files, or where those repeat by their folders too."""
-    names = [surface_name(x) for x in files]
-    if repeated(names):
-        names = [f"{x.parent.name}/{name}" for x, name in zip(files, names, strict=True)]
-    if twice := repeated(names):
-        raise InputError(f"more than one file is named {listing(twice)}. Choose one format with a glob, such as *.ply")
-    return [SpecimenSource(name, file, labels) for name, file in zip(names, files, strict=True)]
+    return [SpecimenSource(name, file, labels) for name, file in zip(surface_names(files), files, strict=True)]
 
 
 def _outlines(spec: Data) -> list[SpecimenSource]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..config.choice import positions
 from ..config.schema import CovariateFile, Data
 from ..core.model import Array
 from ..errors import InputError
@@ -104,6 +105,19 @@ def _spellings(name: str, origin: Origin, folders: int) -> list[str]:
     file = str(Path(origin.file).absolute()) if origin.file else ""
     paths = ["/".join(re.split(r"[/\\]", text)[-1 - folders :]) for text in (name, origin.image, file)]
     return [*map(without_ending, paths), *paths]
+
+
+def chosen(data: Landmarks, spec: Data) -> Landmarks:
+    """Reflect, keep and leave out the shapes that the config names."""
+    if isinstance(spec.reflect, tuple):
+        data = data.reflected(positions(spec.reflect, data.names, "data.reflect"))
+    if spec.shapes or spec.exclude:
+        rows = positions(spec.shapes, data.names, "data.shapes") if spec.shapes else range(len(data.names))
+        excluded = set(positions(spec.exclude or (), data.names, "data.exclude"))
+        data = data.take([row for row in rows if row not in excluded])
+        if not data.names:
+            raise BadKey("data.exclude", "leaves no shapes")
+    return data
 
 
 def selected(data: Landmarks, conditions: Sequence[tuple[str, Sequence[str]]]) -> Landmarks:

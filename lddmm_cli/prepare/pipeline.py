@@ -14,6 +14,7 @@ from ..model_setup.build import set_up_model
 from ..model_setup.clocks import bare_clock
 from ..model_setup.layers import conformed, read_points
 from ..model_setup.plan import Plan
+from ..shapes.design_summary import without_subjects
 from ..shapes.topology import Topology
 from .alignment import fitted_alignment
 from .data import PreparedData
@@ -26,7 +27,7 @@ def prepare(plan: Plan, for_model: bool = True) -> PreparedData:
     """Unless they are `for_model`, the shapes are only screened and aligned, and need not suffice for one."""
     if not plan.reads_data():
         return _without_shapes(plan)
-    raw = plan.given.screened or load_data(plan.data, plan.given.shapes, plan.given.covariates)
+    raw = plan.given.screened or load_data(plan.data, plan.given.shapes, plan.given.covariates, plan.asked)
     if plan.needs.forecast:
         raw = with_forecasts(raw, plan.data, plan.needs.forecast, plan.source)
     data = _matched(plan, raw)
@@ -47,6 +48,7 @@ def configured_model(settings: Settings) -> Model:
 
 
 def store(plan: Plan, data: PreparedData, result: ResultFile) -> None:
+    """Store the data. Only a fit keeps the covariates of its design, and a simulation keeps no real shape."""
     result.labels = data.raw.labels
     result.links = data.raw.links or None
     result.topology = data.raw.topology
@@ -54,8 +56,8 @@ def store(plan: Plan, data: PreparedData, result: ResultFile) -> None:
     result.unit = data.raw.unit
     result.alignment = data.alignment
     result.clock = data.clock if plan.longitudinal else None
-    result.effects = data.effects
-    for kind in STEPS if data.raw.names else ():
+    result.effects = data.effects if plan.needs.fitting or not data.effects else without_subjects(data.effects)
+    for kind in STEPS if plan.needs.data else ():
         kind(plan).store(data, result)
 
 

@@ -1,5 +1,6 @@
 """Read the data that a config names, and prepare it: choose, reflect, tidy and resample."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -20,17 +21,22 @@ from ..shapes.alignment.methods import METHODS
 from ..shapes.outlines import repeats_first_point, resample
 from ..shapes.topology import Topology
 from ..values import BadKey
-from .covariates import MATCHED, selected, with_name_parts
+from .columns import named_by
+from .covariates import MATCHED, chosen, selected, with_name_parts
 from .faces import with_faces
 from .join import joined, with_columns
 from .quality import check_quality, with_one_handedness
+from .recovery import with_recovered
 from .sides import with_pairs
 from .sliders import with_semilandmarks
 from .visits import with_plain_dates
 
 
-def load_data(spec: Data, shapes: Any = None, covariates: Any = None) -> Landmarks:
-    """Return the shapes, ready to be aligned. Those given, as an array or as `Landmarks`, stand in for the files."""
+def load_data(spec: Data, shapes: Any = None, covariates: Any = None, asked: Sequence[str] = ()) -> Landmarks:
+    """Return the shapes, ready to be aligned. Those given, as an array or as `Landmarks`, stand in for the files.
+
+    `asked` has the terms and the titles of covariates that are needed beside those that `spec` names.
+    """
     options = replace(spec, mixed_scales=METHODS[spec.align].scales, ragged=bool(spec.resample))
     if spec.landmarks:
         options = replace(options, needed=partial(positions, spec.landmarks, key="data.landmarks"))
@@ -47,7 +53,7 @@ def load_data(spec: Data, shapes: Any = None, covariates: Any = None) -> Landmar
     # Rows that a caller gave must all come back, so those are refused below. In a series, they are forecast.
     if shapes is None and not spec.time:
         data = without_empty(data)
-    data = with_covariates(data, spec, whole)
+    data = with_covariates(data, spec, whole, asked)
     if failed := [name for name, x in zip(data.names, data.covariates.get(MATCHED, ()), strict=False) if x == "failed"]:
         warn(f"the registration of {listing(failed, 10)} failed. To leave them out, give --select {MATCHED}=good")
     if spec.landmarks:
@@ -69,23 +75,11 @@ def with_relations(data: Landmarks, spec: Data) -> Landmarks:
     return with_pairs(with_semilandmarks(with_faces(with_links(data, spec.links), spec.faces), spec), spec)
 
 
-def chosen(data: Landmarks, spec: Data) -> Landmarks:
-    """Reflect, keep and leave out the shapes that the config names."""
-    if isinstance(spec.reflect, tuple):
-        data = data.reflected(positions(spec.reflect, data.names, "data.reflect"))
-    if spec.shapes or spec.exclude:
-        rows = positions(spec.shapes, data.names, "data.shapes") if spec.shapes else range(len(data.names))
-        excluded = set(positions(spec.exclude or (), data.names, "data.exclude"))
-        data = data.take([row for row in rows if row not in excluded])
-        if not data.names:
-            raise BadKey("data.exclude", "leaves no shapes")
-    return data
-
-
-def with_covariates(data: Landmarks, spec: Data, whole: Landmarks) -> Landmarks:
+def with_covariates(data: Landmarks, spec: Data, whole: Landmarks, asked: Sequence[str] = ()) -> Landmarks:
     """Add the covariates, and select by them. The `whole` set includes the shapes that were left out."""
-    data = selected(joined(with_name_parts(data, spec.from_names), spec, whole), spec.conditions)
-    return with_plain_dates(data, spec.time)
+    data = joined(with_name_parts(data, spec.from_names), spec, whole)
+    data = with_recovered(data, spec, [*asked, *named_by(spec), *(title for title, _ in spec.conditions)])
+    return with_plain_dates(selected(data, spec.conditions), spec.time)
 
 
 def require_landmarks(data: Landmarks, least: int, spec: Data) -> None:

@@ -14,10 +14,11 @@ from ..io.memory import require_memory
 from ..model_setup.clocks import are_dates, read_values
 from ..shapes.clock import Clock, date_text
 from ..shapes.design import Design, Effects, Table, codes
+from ..shapes.design_summary import population_of
 from ..shapes.sample import Sample
 from ..values import BadKey
 from .covariates import column_named, read_table
-from .terms import require_covered
+from .terms import require_covered, require_known
 from .visits import timed, warn_if_far
 
 KEY = "simulate.covariates"
@@ -31,20 +32,19 @@ class RowTable(dict[str, Sequence[str]]):
 def scenario(given: CovariateFile | Table | None, design: Design | None, samples: int, seed: int) -> Table:
     """Return a row for each sample: those given, in turn.
 
-    What they leave out is that of a fitted shape, drawn at random.
+    What they leave out is drawn from a distribution like the fitted subjects', and is no real subject's.
     """
     if not design:
         if given:
             raise BadKey(KEY, "needs a model with effects: use a fit that was given --effects, or set model.effects")
         return {}
-    known = design.covariates
-    rows = stream(seed, Purpose.COVARIATES).integers(len(known[design.needs[0]]), size=samples)
-    table = dict(rows_of(known, rows))
+    drawn = population_of(design).draw(samples, stream(seed, Purpose.COVARIATES))
+    table = {title: drawn[title] for title in design.needs}
     if chosen := _chosen(given, design, samples):
         count = len(next(iter(chosen.values())))
         table |= rows_of(chosen, np.arange(samples) % count)
         shown = range(min(count, samples))
-        require_covered(design, rows_of(table, shown), [f"sample {i + 1}" for i in shown], KEY)
+        require_known(design, rows_of(chosen, shown), [f"sample {i + 1}" for i in shown], KEY)
     return table
 
 

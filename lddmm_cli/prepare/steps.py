@@ -9,6 +9,7 @@ from ..model_setup.plan import Plan
 from ..notices import note, warn
 from ..values import BadKey
 from .alignment import fitted_alignment
+from .columns import used_columns
 from .covariates import SIZES, subjects_of, with_sizes
 from .data import PreparedData
 from .plausibility import warn_of_dependence, warn_of_numbers, warn_of_strays
@@ -16,7 +17,7 @@ from .quality import check_quality, is_simulated, with_one_handedness
 from .replicates import find_replicates
 from .requirements import hold_out, require_alignable, require_enough, require_variation
 from .sides import warn_of_pairs
-from .symmetry import PairedOrgans, asymmetry_of
+from .symmetry import PairedOrgans, asymmetry_of, of_these_shapes
 from .terms import beside_the_trend, build_design, require_covered, require_seen_throughout, takes_log_of
 from .visits import columns_of, new_clock, realigned, timed, warn_if_far, with_carried_sizes
 
@@ -86,7 +87,7 @@ class Align(Step):
 
     def store(self, data: PreparedData, result: ResultFile) -> None:
         result.data_names = data.raw.names
-        result.data_covariates = data.raw.covariates
+        result.data_covariates = used_columns(data, self.plan)
         result.data_shapes.write(data.sample.shapes)
         result.data_origins = [data.raw.origin(name) for name in data.raw.names]
         result.unaligned.write(data.raw.as_read().shapes)
@@ -106,7 +107,8 @@ class TakePart(Step):
         return replace(data, whole=data).with_sample(shapes=data.aligner.take_part(data.sample.shapes))
 
     def store(self, data: PreparedData, result: ResultFile) -> None:
-        result.asymmetry = asymmetry_of(data.whole, self.spec) if data.whole else None
+        if data.whole and (asymmetry := asymmetry_of(data.whole, self.spec)):
+            result.asymmetry = asymmetry if self.plan.needs.fitting else of_these_shapes(asymmetry, data, self.spec)
 
 
 class SetClock(Step):
@@ -138,7 +140,7 @@ class SetClock(Step):
         return replace(data, raw=raw).with_sample(times=times if self.plan.longitudinal else None)
 
     def store(self, data: PreparedData, result: ResultFile) -> None:
-        if data.sample.times is not None and self.plan.needs.data:
+        if data.sample.times is not None:
             result.data_times = data.sample.times
             result.subject_names = data.unit_names
 
@@ -191,7 +193,7 @@ class FitEffects(Step):
         return data
 
     def store(self, data: PreparedData, result: ResultFile) -> None:
-        result.shift = data.sample.shift if data.design and self.plan.needs.data else None
+        result.shift = data.sample.shift if data.design else None
 
 
 class RealignVisits(Step):

@@ -45,9 +45,8 @@ class PairedOrgans:
 
     @property
     def names(self) -> list[str]:
-        table, keys = self.data.raw.covariates, [self.spec.subject, self.spec.time and self.spec.time.column]
-        columns = [table[column_named(title, table, "data.subject")] for title in keys if title]
-        return ["@".join(cells[row] for cells in columns) for row in self.firsts]
+        names = _individual_names(self.data, self.spec)
+        return [names[row] for row in self.firsts]
 
     def _parts(self) -> tuple[np.ndarray, np.ndarray]:
         means = group_means(self.data.sample.shapes, self.cells)
@@ -80,3 +79,19 @@ def asymmetry_of(data: PreparedData, spec: Data) -> Asymmetry | None:
             data.raw.names, mirror.symmetric(mirror.reference), mirror.asymmetry(data.sample.shapes), False
         )
     return PairedOrgans(data, spec).asymmetry() if spec.subject else None
+
+
+def of_these_shapes(asymmetry: Asymmetry, data: PreparedData, spec: Data) -> Asymmetry | None:
+    """Keep the specimens that are still among the data, of which `bridge.target` may have chosen a few."""
+    names = set(_individual_names(data, spec) if asymmetry.paired_organs else data.raw.names)
+    rows = [row for row, name in enumerate(asymmetry.names) if name in names]
+    kept = replace(asymmetry, names=[asymmetry.names[row] for row in rows], differences=asymmetry.differences[rows])
+    return kept if rows else None
+
+
+def _individual_names(data: PreparedData, spec: Data) -> list[str]:
+    """Name each shape by its subject, and by its time if it has one."""
+    table = data.raw.covariates
+    titles = filter(None, [spec.subject, spec.time.column if spec.time else None])
+    columns = [table[column_named(title, table, "data.subject")] for title in titles]
+    return list(map("@".join, zip(*columns, strict=True)))

@@ -1,7 +1,7 @@
 """Check `model.effects` against the covariates: of the shapes that are fitted, and of others later."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -34,7 +34,7 @@ def build_design(
     terms = spelt_out([clock.title, *written] if clock else written, data.covariates, clock)
     needs = Design(terms, data.covariates).needs
     design = Design(terms, {title: data.covariates[title] for title in needs})
-    _require_values(design, data.covariates, data.names, KEY)
+    _require_values(design.variables.values(), data.covariates, data.names, KEY)
     if (count := len(design.columns)) > _MOST_COLUMNS:
         raise BadKey(
             KEY,
@@ -100,9 +100,9 @@ def _spelt(variable: str, table: Table, clock: Clock | None) -> str:
     return f"{function}({title})" if function else title
 
 
-def _require_values(design: Design, table: Table, names: Sequence[str], key: str) -> None:
-    """Every cell that the design reads must be filled, and be a number where it needs one."""
-    for variable in design.variables.values():
+def _require_values(variables: Iterable[Variable], table: Table, names: Sequence[str], key: str) -> None:
+    """Every cell that the variables read must be filled, and be a number where they need one."""
+    for variable in variables:
         require_filled(table, variable.column, names, key)
         cells = table[variable.column]
         words = [f"{cell!r} for {name}" for name, cell in zip(names, cells, strict=True) if not is_numeral(cell)]
@@ -200,17 +200,25 @@ def require_covered(design: Design, table: Table, names: Sequence[str], key: str
     """Refuse covariates that the fitted sample says nothing of, and warn of those far outside its range."""
     if lacking := [title for title in design.needs if title not in table]:
         raise BadKey(key, f"must give {listing(lacking)}, since the model has effects of {listing(design.terms)}")
-    _require_values(design, table, names, key)
-    for variable in design.variables.values():
+    require_known(design, table, names, key)
+
+
+def require_known(design: Design, table: Table, names: Sequence[str], key: str) -> None:
+    """Check as `require_covered` does, but only those covariates that the table has."""
+    variables = [variable for variable in design.variables.values() if variable.column in table]
+    _require_values(variables, table, names, key)
+    for variable in variables:
         cells = table[variable.column]
         if variable.levels:
             if new := {cell: x for x, cell in zip(names, cells, strict=True) if cell not in variable.levels}:
                 which = listing(f"{cell!r} for {name}" for cell, name in new.items())
                 raise BadKey(key, f"has {variable.column} {which}, but the fit knew only {listing(variable.levels)}")
             continue
-        known, values = variable.values(design.covariates), variable.values(table)[:, 0]
-        if (far := np.maximum(known.min() - values, values - known.max()) > _FAR * np.ptp(known)).any():
-            low, high = (float(design.covariates[variable.column][int(i)]) for i in (known.argmin(), known.argmax()))
+        low, high = design.range_of(variable)
+        values = variable.values(table)[:, 0]
+        if (far := np.maximum(low - values, values - high) > _FAR * (high - low)).any():
+            if variable.logarithmic:
+                low, high = np.exp([low, high])
             which = listing(f"{float(cells[i]):g} for {names[i]}" for i in np.flatnonzero(far).tolist())
             warn(
                 f"{variable.column} is {which}, far outside the {low:g} to {high:g} that was fitted. Its effect is "

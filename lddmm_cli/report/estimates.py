@@ -73,8 +73,7 @@ def _parts(result: ResultFile, model: Model) -> SummaryRows:
     if model.pose:
         seen = f"{ObservedSubspace.complete(model).dimensions} of {model.template.size}"
         rows.append(("ignored", f"{model.pose.ignored}. Likelihoods are densities in the other {seen} dimensions"))
-    if result.calibration:
-        count = len(result.calibration.shapes)
+    if count := result.calibrated:
         rows.append(("calibrated", f"percentiles follow how {count} shapes fared when each was left out"))
     return rows
 

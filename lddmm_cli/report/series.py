@@ -76,6 +76,6 @@ def skill_rows(result: ResultFile) -> SummaryRows:
     if not result.forecast_skill:
         return []
     error, unaided, coverage = result.forecast_skill
-    mended = "; calibration makes that 95%" if result.calibration else ""
+    mended = "; calibration makes that 95%" if result.calibrated else ""
     miss = f"a left-out subject's next visit is missed by {error:.3g}, or {error / unaided:.2f} of the trend's miss"
     return [("forecasts", miss), ("regions", f"those of 95% held {coverage:.0%} of its landmarks{mended}")]

@@ -82,6 +82,9 @@ class Variable:
         return np.log(values) if self.logarithmic else values
 
 
+Factor = tuple[Variable, int]  # One of a variable's columns
+
+
 class Column(NamedTuple):
     """A design column's coefficient times `step` is the change in shape that `contrast` puts in words."""
 
@@ -160,8 +163,43 @@ class Design:
             first, *others = variable.levels
             return [(x, 1.0, f"{level} against {first}") for x, level in zip(variable.labels, others, strict=True)]
         # Two standard deviations are to a number what one group against another is.
-        step = float(f"{2 * variable.values(self.covariates).std():.2g}")
+        step = float(f"{2 * self.spread_of(variable):.2g}")
         return [(variable.name, step, f"{variable.name} higher by {step:g}")]
+
+    def means_of(self, variable: Variable) -> Array:
+        """Return the sample's mean of each of a variable's columns."""
+        return variable.values(self.covariates).mean(0)
+
+    def spread_of(self, variable: Variable) -> float:
+        return float(variable.values(self.covariates).std())
+
+    def range_of(self, variable: Variable) -> tuple[float, float]:
+        """Return the least and the greatest value of a number, or of its logarithm."""
+        values = variable.values(self.covariates)
+        return float(values.min()), float(values.max())
+
+    def product_mean(self, factors: Sequence[Factor]) -> float:
+        """Return the sample's mean of the product of some centred columns."""
+        centred = [self._centred(variable, self.covariates)[:, index] for variable, index in factors]
+        return float(np.prod(centred, axis=0).mean())
+
+    @property
+    def products(self) -> list[tuple[Factor, ...]]:
+        """List what each column multiplies. This and `mean_row` are for a design without nested terms."""
+        return [
+            factors
+            for term in range(len(self.terms))
+            for factors in product(*([(x, index) for index in range(len(x.labels))] for x in self.factors(term)))
+        ]
+
+    def mean_row(self, fixed: Table) -> Array:
+        """Return the sample's mean row of the design, once some covariates are `fixed` at one value each."""
+        row = []
+        for factors in self.products:
+            given = [self._centred(x, fixed)[0, index] for x, index in factors if x.column in fixed]
+            free = [(x, index) for x, index in factors if x.column not in fixed]
+            row.append(np.prod(given) * self.product_mean(free) - self.product_mean(factors))
+        return np.array(row)
 
     @cached_property
     def owners(self) -> np.ndarray:
@@ -173,18 +211,23 @@ class Design:
 
         If `balanced`, all a factor's groups weigh alike.
         """
-        return self._products(table, balanced) - self._products(self.covariates, balanced).mean(0)
+        return self._products(table, balanced) - self._column_means(balanced)
+
+    def _column_means(self, balanced: bool) -> Array:
+        return self._products(self.covariates, balanced).mean(0)
+
+    def _centred(self, variable: Variable, table: Table, balanced: bool = False) -> Array:
+        centre = 1 / len(variable.levels) if balanced and variable.levels else self.means_of(variable)
+        return variable.values(table) - centre
 
     def _products(self, table: Table, balanced: bool) -> Array:
-        def centred(x: Variable) -> Array:
-            return x.values(table) - (1 / len(x.levels) if balanced and x.levels else x.values(self.covariates).mean(0))
-
         columns = []
         for term in range(len(self.terms)):
             if term in self.nested:
                 columns.append(self._nested_columns(term, balanced))
             else:
-                columns += [np.prod(parts, axis=0) for parts in product(*(centred(x).T for x in self.factors(term)))]
+                centred = [self._centred(x, table, balanced).T for x in self.factors(term)]
+                columns += [np.prod(parts, axis=0) for parts in product(*centred)]
         return np.column_stack(columns)
 
     def keeping(self, terms: Iterable[str]) -> "Design | None":

@@ -48,7 +48,7 @@ def run_bridge(job: Job) -> None:
         assert scores
         store_ranking(result, ranking, data.raw)
         result.registration = job.scans and job.scans.record_of(data.raw.names)
-        result.calibration = estimate.calibration
+        _store_calibration(result, job, estimate)
         result.likelihoods = Likelihoods.of(scores)
         result.completed = Prediction(scores.conditional_mean, scores.conditional_covariance)
         result.path_times = family.path_times(model, data.sample, section.steps)
@@ -67,6 +67,14 @@ def run_bridge(job: Job) -> None:
             )
         if not any(check.name == VARIANCES for check in job.checks):
             job.verify(Check(VARIANCES, NOT_RUN, "no fit has checked this very model against data"))
+
+
+def _store_calibration(result: ResultFile, job: Job, estimate: Estimate) -> None:
+    """Store the calibration, which has the fitted shapes in it, only if those are this result's own."""
+    if job.setup.tuning and not job.settings.bridge.target:
+        result.calibration = estimate.calibration
+    elif estimate.calibration:
+        result.calibration_size = len(estimate.calibration.shapes)
 
 
 def _remedy(section: Bridge, units: Check) -> str:

@@ -68,10 +68,10 @@ class Classification:
             write_text(Path(path), self.as_csv())
 
 
-def run_classify(job: Job, new: Any = None, covariates: Any = None, by: str | None = None) -> Classification:
+def run_classify(job: Job, new: Any = None, covariates: Any = None) -> Classification:
     """`new` is some paths, or shapes in memory. Shapes of the config that have no group are assigned too."""
     data, section = job.data, job.settings.classify
-    if not (by := by or section.by):
+    if not (by := section.by):
         raise BadKey(KEY, "is needed: name the column of groups, as in --by species")
     cells = np.array(data.raw.covariates[by := column_named(by, data.raw.covariates, KEY)])
     known, groups = cells != "", _groups(cells, data.sample.subjects, by)

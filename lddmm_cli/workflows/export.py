@@ -1,11 +1,11 @@
 """Write landmarks, or a part of a result, as text or as meshes that other tools read."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..config.loader import is_config
 from ..errors import InputError
 from ..export_parts import EXPORTS
 from ..io import writers
@@ -14,7 +14,7 @@ from ..io.landmarks import Landmarks, listing, numbered
 from ..io.results.file import ResultFile
 from ..notices import note
 from ..outputs.destination import Destination
-from ..prepare.sources import shapes_of
+from ..prepare.sources import ALL, ColumnRequest, shapes_of, stored_shapes
 from ..runtime.workers import one_blas_thread
 from ..shapes.design import is_numeral
 from ..shapes.statistics import PrincipalComponents
@@ -36,6 +36,17 @@ class Wanted(NamedTuple):
     wide: bool = False
     by: str | None = None
     shape: str | None = None
+    columns: ColumnRequest = ColumnRequest()
+
+    @property
+    def request(self) -> ColumnRequest:
+        """Return the covariates to read. A table that is given with no `columns` is wanted whole."""
+        if self.by:
+            return self.columns._replace(titles=[self.by])
+        if self.what != "table":
+            return ColumnRequest()
+        everything = [ALL] if self.columns.has_table else []
+        return self.columns._replace(titles=self.columns.titles or everything, option="--columns")
 
 
 def usual_part(result: ResultFile, output: Path | None) -> str:
@@ -58,12 +69,14 @@ def run_export(result: ResultFile, output: Destination, wanted: Wanted) -> list[
         return write_table(output, _matches(result))
     if what == "asymmetry-sizes":
         return write_table(output, study_tables.asymmetry_sizes(result))
-    landmarks = _landmarks(result, what)
+    landmarks = _landmarks(result, wanted)
     scores = _scores(result) if what == "scores" or (what == "table" and result.likelihoods) else {}
     if wanted.rank or wanted.shape:
         order = chosen_rows(result, wanted)
         landmarks, scores = landmarks.take(order), {key: [x[i] for i in order] for key, x in scores.items()}
-    return _write(landmarks, scores, output, wanted)
+    if not result.samples:
+        _note_other_columns(wanted, result.name)
+    return _write(landmarks, scores, output.reading(wanted.columns.files), wanted)
 
 
 def chosen_rows(result: ResultFile, wanted: Wanted) -> list[int]:
@@ -77,17 +90,25 @@ def chosen_rows(result: ResultFile, wanted: Wanted) -> list[int]:
     return order.tolist()
 
 
-def run_convert(source: Path, output: Destination, overrides: Sequence[str], wanted: Wanted) -> list[Path]:
+def run_convert(source: Path, output: Destination, wanted: Wanted) -> list[Path]:
     """Write a landmark file's shapes in another format, or a config's as they are once aligned."""
     require_suitable(output.path, wanted)
     with one_blas_thread():
-        landmarks, _, inputs = shapes_of(source, overrides, superimposed=wanted.what not in ("shapes", "table"))
+        superimposed = wanted.what not in ("shapes", "table")
+        landmarks, _, inputs = shapes_of(source, wanted.columns.overrides, superimposed, wanted.request)
+    if is_config(source):
+        _note_other_columns(wanted, str(source))
     suffix = output.path.suffix.lower()
     if suffix == ".tps" and landmarks.landmark_names != numbered(landmarks.shapes.shape[1]):
         note(f"TPS has no labels. The landmarks' order is {listing(landmarks.landmark_names)}")
     if suffix in (".csv", ".tps") and landmarks.coordinate_system and wanted.what not in _TABLES:
         note(f"the coordinates are {landmarks.coordinate_system}, which {suffix} does not record")
     return _write(landmarks, {}, output.reading(inputs), wanted)
+
+
+def _note_other_columns(wanted: Wanted, source: str) -> None:
+    if wanted.what == "table" and not wanted.request.titles:
+        note(f"the table has the covariates that {source} uses. For others, give --columns A,B or --columns {ALL}")
 
 
 def write_table(output: Destination, columns: study_tables.Columns) -> list[Path]:
@@ -122,6 +143,8 @@ def require_suitable(output: Path, wanted: Wanted) -> None:
         raise InputError(f"what must be one of {', '.join(EXPORTS)}, not {wanted.what!r}")
     if wanted.by and wanted.what != "group-means":
         raise InputError("--by is for --what group-means")
+    if wanted.columns.titles and wanted.what != "table":
+        raise InputError("--columns is for --what table")
     if wanted.shape and wanted.what not in _BY_SHAPE:
         raise InputError(f"--shape is for --what {' or '.join(_BY_SHAPE)}")
     _require_ending(output, _endings(wanted))
@@ -142,7 +165,8 @@ def _require_ending(output: Path, known: tuple[str, ...]) -> None:
         raise InputError(f"the output {output} must end in {' or '.join(known)}")
 
 
-def _landmarks(result: ResultFile, what: str) -> Landmarks:
+def _landmarks(result: ResultFile, wanted: Wanted) -> Landmarks:
+    what = wanted.what
     if what == "template":
         return result.template
     if what == "landmarks":
@@ -157,7 +181,7 @@ def _landmarks(result: ResultFile, what: str) -> Landmarks:
         return study_tables.asymmetry(result)
     if what == "completed":
         return result.named(result.need(result.completed, "--what completed", "bridge").mean, result.names)
-    return study_tables.effects(result) if what == "effects" else result.landmarks()
+    return study_tables.effects(result) if what == "effects" else stored_shapes(result, wanted.request)
 
 
 def _matches(result: ResultFile) -> study_tables.Columns:

@@ -103,13 +103,27 @@ class Job:
         keys = self.config.resolved("seed", "data", "model", self.command.replace("-", "_"))
         return checkpointing(kind, self.run, keys, [*map(Path, self.inputs.shared + self.inputs.private)])
 
+    def _provenance(self) -> tuple[str, Inputs]:
+        """Return the config and the inputs to store. Those of a simulation name no subject that it can do without."""
+        inputs = with_ancestors(self.inputs, self.plan.given.result)
+        if self.plan.needs.data:
+            return self.config.resolved(), inputs
+        settings = self.settings
+        if not self.data.raw.names:
+            data = replace(settings.data, shapes=None, exclude=None, reflect=None, select=None)
+            settings = replace(
+                settings, data=data, bridge=replace(settings.bridge, source=None, target=None, partial="auto")
+            )
+        return replace(self.config, settings=settings).resolved(), replace(inputs, private=[])
+
     @contextmanager
     def writing(self, model: Model, simulated: Endpoints | None = None) -> Iterator[ResultFile]:
         """Yield the result, with the model and the data in it. The checks and the warnings go in last."""
-        inputs = with_ancestors(self.inputs, self.plan.given.result)
-        with writing_result(self.place, self.command, self.config.resolved(), model, inputs) as result:
+        config, inputs = self._provenance()
+        with writing_result(self.place, self.command, config, model, inputs) as result:
             store(self.plan, self.data, result)
-            result.matching = matching_for(self.plan, self.data.raw) if self.plan.needs.data else None
+            if self.plan.needs.data and (matching := matching_for(self.plan, self.data.raw)):
+                result.matching = matching if self.plan.needs.fitting else matching.without_cohort()
             result.auto = " ".join(sorted(map(parameter_path, self.setup.auto)))
             result.simulated = simulated.shapes[:KEPT] if simulated else None
             if (times := self.data.sample.times) is not None and self.plan.needs.data:

@@ -18,6 +18,7 @@ from ..model_setup.plan import Given, Needs, Plan
 from ..notices import Check, collecting, note, warn
 from ..outputs.lineage import named_inputs, with_ancestors
 from ..prepare.cohort import Cohort
+from ..prepare.columns import named_by
 from ..prepare.covariates import MATCHED, subjects_of
 from ..prepare.pipeline import prepare, store
 from ..prepare.placed_landmarks import PlacedLandmarks, read_placed
@@ -57,7 +58,7 @@ def run_register(config: Config, run: Run, covariates: Any = None) -> Location:
             each = matches.assessed(pool)
             record = matches.record(each, _failures(matches, found, each))
             with writing_result(place, COMMAND, config.resolved(), atlas.model, with_ancestors(inputs)) as result:
-                _store_shapes(result, settings, matches.landmarks(each), record)
+                _store_shapes(result, config, matches.landmarks(each), record)
                 result.registration = record
                 result.matching = _matching(settings, matches, found, each, record, placing)
                 result.carried = placed and _carried(placed, each)
@@ -100,13 +101,16 @@ def _matching(
     )
 
 
-def _store_shapes(result: ResultFile, settings: Settings, shapes: Landmarks, record: Registration) -> None:
-    """A covariate marks the failures, wherever the shapes go."""
+def _store_shapes(result: ResultFile, config: Config, shapes: Landmarks, record: Registration) -> None:
+    """Store the shapes, with the columns that the user named for later commands and one that marks the failures."""
+    settings = config.settings
+    effects = settings.model.effects if config.states("model.effects") else None
+    needs = Needs(data=True, columns=(*(effects or ()), *named_by(settings.data)))
     if any(record.failure):
         marks = ["failed" if x else "good" for x in record.failure]
         shapes = replace(shapes, covariates={**shapes.covariates, MATCHED: marks})
     spec = replace(settings.data, time=None, align="rigid" if settings.data.align == "none" else settings.data.align)
-    plan = Plan.of(replace(settings, data=spec, model=ModelSpec()), Needs(data=True), Given(screened=shapes))
+    plan = Plan.of(replace(settings, data=spec, model=ModelSpec()), needs, Given(screened=shapes))
     store(plan, prepare(plan, for_model=False).with_sample(subjects=subjects_of(shapes, spec)), result)
 
 

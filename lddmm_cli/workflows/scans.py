@@ -22,6 +22,7 @@ from ..io.readers.files import find_surfaces, surface_kind
 from ..io.results.file import is_result, open_result
 from ..io.results.records import MatchingRecord, Registration
 from ..model_setup.plan import Plan
+from ..model_setup.source import matching_behind
 from ..notices import Check, deferred, muted, warn
 from ..prepare.cohort import Cohort, Sampled, warn_of_oddities
 from ..prepare.specimens import ANY, Labels, SpecimenSource
@@ -55,7 +56,7 @@ def matching_for(plan: Plan, data: Landmarks) -> MatchingRecord | None:
         with open_result(paths[0]) as result:
             # Shapes that were read aligned have lost what that alignment removes, and new ones must lose it too.
             alike = plan.data.unaligned or (result.alignment and plan.data.align == result.alignment.method)
-            found = result.matching if alike else None
+            found = matching_behind(result) if alike else None
     return (
         found
         if found and found.matcher.template.topology == Topology(data.topology.curves, faces=data.topology.faces)
@@ -104,6 +105,11 @@ def _are_landmarks(plan: Plan, surfaces: list[Path]) -> bool:
 def match_scans(plan: Plan, settings: Settings, pool: Pool) -> MatchedScans:
     matching = plan.source.matching
     assert matching
+    if not matching.has_cohort:
+        raise InputError(
+            "scans are matched with the cohort's deformations, which a result of `bridge` leaves in its fit. That fit "
+            "is gone or has changed. Give the fit itself"
+        )
     libigl()
     cohort, sampled, cut = _read(plan, settings, matching, pool)
     work = partial(_match, matching.matcher, matching.reflect or plan.data.reflect == "auto")

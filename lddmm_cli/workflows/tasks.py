@@ -63,7 +63,7 @@ TASKS = {
     "fit-em": Task(run_fit_em, Workload.em, lambda x: Needs(data=True, fitting=True, holdout=x.fit_em.holdout)),
     "bridge": Task(run_bridge, Workload.bridging, lambda x: Needs(data=True, forecast=x.bridge.forecast)),
     "test": Task(run_test, None, lambda x: _BLIND),
-    "classify": Task(run_classify, None, lambda x: _BLIND),
+    "classify": Task(run_classify, None, lambda x: _BLIND._replace(columns=tuple(filter(None, [x.classify.by])))),
 }
 
 

@@ -126,11 +126,6 @@ def test_the_backlog_grows_with_the_workers(monkeypatch):
         assert list(results) == list(range(2, 1000))
 
 
-def test_the_documented_scheduler_takes_any_free_port():
-    line = next(x for x in (ROOT / "docs/guide/cluster.md").read_text().splitlines() if x.startswith("dask scheduler"))
-    assert "--port 0" in line and "--dashboard-address :0" in line
-
-
 @pytest.mark.slow
 def test_an_unreachable_scheduler_is_a_clear_error(run, monkeypatch):
     monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)

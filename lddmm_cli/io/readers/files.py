@@ -52,6 +52,16 @@ def surface_name(path: Path) -> str:
     return path.name[: -len(ending)] if (ending := ending_of(path)) in IMAGES | MESHES else path.name
 
 
+def surface_names(files: Sequence[Path]) -> list[str]:
+    """Name specimens by their files, or where those repeat by their folders too."""
+    names = [surface_name(file) for file in files]
+    if repeated(names):
+        names = [f"{file.parent.name}/{name}" for file, name in zip(files, names, strict=True)]
+    if twice := repeated(names):
+        raise InputError(f"more than one file is named {listing(twice)}. Choose one format with a glob, such as *.ply")
+    return names
+
+
 def _surfaces_in(folder: Path, present: list[Path]) -> list[Path]:
     """Choose a folder's meshes, whose textures may lie beside them, or else all its files."""
     if not present:

@@ -88,6 +88,7 @@ class ResultFile:
     auto = Value[str]("@auto", default="")
     effects = StoredEffects()
     calibration = StoredCalibration()
+    calibration_size = Value[int | None]("@calibrated")  # Of a result that leaves the calibration in its fit
     alignment = StoredAlignment("frame")
     clock = Section(Clock, "clock@", "column subject start end log dates personal")
     trend = Section(TrendRecord, "trend/", "times shapes", variances="variances")
@@ -229,6 +230,11 @@ class ResultFile:
         assert self.likelihoods
         held, subjects = self.held_out_units, None if self.clock else self.subjects[self.held_out]
         return MeanEstimate.of((self.likelihoods.log_likelihood - rival)[held], subjects)
+
+    @property
+    def calibrated(self) -> int:
+        """Return on how many shapes its percentiles were calibrated, or 0."""
+        return len(self.calibration.shapes) if self.calibration else self.calibration_size or 0
 
     @property
     def family(self) -> ModelFamily:

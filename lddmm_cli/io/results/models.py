@@ -15,9 +15,11 @@ from ...notices import CONVERGENCE, NOT_RUN, Check
 from ...shapes.alignment.mirror import WHOLE
 from ...shapes.alignment.procrustes import Alignment
 from ...shapes.design import Design, Effects
+from ...shapes.design_summary import DesignSummary, SummarisedDesign
+from ...shapes.population import Population
 from ...shapes.topology import Topology
 from ..origins import Origin
-from .parts import OpenFile, Part, Section, TextTable
+from .parts import JsonRecord, OpenFile, Part, Section, TextTable
 
 _COURSE = Section(Course, "model/course/", "knots slopes pivot error")
 _KERNEL = {"kernel": "model/kernel@type", "kernel_scale": "model/kernel/scale"}
@@ -98,6 +100,8 @@ class StoredEffects(Part[Effects | None]):
         if (moves := file.get("model/effects")) is None:
             return None
         design = Design(tuple(file.get("effects/terms")), _DESIGN_COVARIATES.read(file))
+        if (summary := _DESIGN_SUMMARY.read(file)) and (population := _POPULATION.read(file)):
+            design = SummarisedDesign.of(design.terms, summary, population)
         if moves.shape != (len(design.columns), *file.hdf5["model/template"].shape):
             raise ValueError("its effects do not fit its terms")
         return Effects(design, moves)
@@ -106,10 +110,16 @@ class StoredEffects(Part[Effects | None]):
         file.set("model/effects", value.moves)
         file.set("effects/terms", list(value.design.terms))
         file.set("effects/columns", [column.label for column in value.design.columns])
-        _DESIGN_COVARIATES.write(file, value.design.covariates)
+        if isinstance(value.design, SummarisedDesign):
+            _DESIGN_SUMMARY.write(file, value.design.summary)
+            _POPULATION.write(file, value.design.population)
+        else:
+            _DESIGN_COVARIATES.write(file, value.design.covariates)
 
 
 _DESIGN_COVARIATES = TextTable("effects/covariates")
+_DESIGN_SUMMARY = JsonRecord(DesignSummary, "effects/summary")
+_POPULATION = JsonRecord(Population, "effects/population")
 _FOLDS = Section[dict[str, Any]](dict, "calibration/", "shapes fold mean x effects")
 _INFLATIONS = {"inflation": "calibration/widening", "gap_inflation": "calibration/gap_widening"}
 _VISITS = Section(VisitCalibration, "calibration/", "shapes earlier score", **_INFLATIONS)

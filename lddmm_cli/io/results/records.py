@@ -1,6 +1,6 @@
 """Define sections of a result that have no type elsewhere. A field has a default if some results lack it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from ...core.model import Array, Mask
 from ...inference.bridges.weighted_moments import Scores
 from ...inference.fit_result import FitTrace
 from ...inference.longitudinal.trend import interpolated
+from ...inference.registration.modes import Deformations
 from ...inference.registration.scans import ScanMatcher
 from ...shapes.alignment.motion import Motion
 from ...shapes.surfaces.descriptors import CutLimits
@@ -144,6 +145,16 @@ class MatchingRecord(NamedTuple):
     @property
     def placing(self) -> Motion:
         return Motion.of(self.linear, self.offset)
+
+    @property
+    def has_cohort(self) -> bool:
+        return len(self.misfits) > 0
+
+    def without_cohort(self) -> "MatchingRecord":
+        """Drop each specimen's deformation, size and misfit. What is left can be drawn, but matches nothing."""
+        cohort = Deformations._make(np.asarray(rows)[:0] for rows in self.matcher.cohort)
+        matcher = replace(self.matcher, cohort=cohort, radii=self.matcher.radii[:0])
+        return self._replace(matcher=matcher, misfits=self.misfits[:0])
 
 
 class CarriedLandmarks(NamedTuple):

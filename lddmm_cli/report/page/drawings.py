@@ -9,6 +9,8 @@ from ...core.model import Array, radius
 from ...inference.model_check import ModelCheck
 from ...io.landmarks import Landmarks, Links
 from ...io.results.file import ResultFile
+from ...prepare.covariates import MATCHED, SIZES
+from ...prepare.sources import ColumnRequest, stored_shapes
 from ...shapes.clock import date_text
 from ...shapes.outlines import curves_of
 from ...shapes.surfaces.surface import Surface, unit
@@ -30,10 +32,15 @@ _MOST_SUBJECTS = 200  # Whose series are drawn
 
 
 def drawings(
-    result: ResultFile, shown: ReportData, surface: ShownSurface | None, rows: list[int], links: Links | None
+    result: ResultFile,
+    shown: ReportData,
+    surface: ShownSurface | None,
+    rows: list[int],
+    links: Links | None,
+    request: ColumnRequest,
 ) -> Json:
     """`rows` are the specimens that can be looked at one by one."""
-    data, size = result.landmarks(_MOST_SHAPES), radius(shown.mean) or 1.0
+    data, size = stored_shapes(result, request, _MOST_SHAPES), radius(shown.mean) or 1.0
     if links is None:
         links = data.links or tuple(
             link for run in curves_of(shown.mean, data.topology.curves) for link in pairwise(run.tolist())
@@ -52,7 +59,7 @@ def drawings(
         "surface": surface and _surface(surface, size),
         "namedEvery": -(-len(shown.mean) // _MOST_NAMED),
         "names": data.names,
-        "components": _components(data, result),
+        "components": _components(data, _colouring_titles(data, result, request)),
         "modes": modes,
         "effects": _effects(shown, surface, size),
         "effectsLeftOut": len(contrasts_of(result)) - len(shown.effects),
@@ -110,13 +117,21 @@ def _effects(shown: ReportData, surface: ShownSurface | None, size: float) -> li
     ]
 
 
-def _components(data: Landmarks, result: ResultFile) -> Json | None:
+def _colouring_titles(data: Landmarks, result: ResultFile, request: ColumnRequest) -> list[str]:
+    """List the columns that the page may show: those that were asked for, the model's, and those that slddmm added."""
+    titles = list(request.shown({}, data.covariates))
+    titles += result.effects.design.needs if result.effects else []
+    titles += [result.clock.column] if result.clock else []
+    return list(dict.fromkeys([*titles, *SIZES, MATCHED]))
+
+
+def _components(data: Landmarks, titles: list[str]) -> Json | None:
     scores, shares = component_scores(data, 2)
     if len(shares) < 2:
         return None
-    effects, colourings = result.effects, []
-    for title in dict.fromkeys([*(effects.design.needs if effects else ()), *data.covariates]):
-        cells = data.covariates.get(title, ())
+    colourings = []
+    for title in (title for title in titles if title in data.covariates):
+        cells = data.covariates[title]
         groups, values = Colouring.of(cells)
         if values is not None:
             colourings.append({"title": title, "values": _listed(values)})

@@ -4,7 +4,6 @@ import numpy as np
 
 from ...config.loader import stored_data, stored_seed
 from ...core.model import Array, Course, Layer, Model
-from ...inference.cross_validation.calibration import Calibration
 from ...inference.parameters.kind import Key
 from ...inference.parameters.lengths import OBSERVATION_SD
 from ...io.results.file import ResultFile
@@ -164,12 +163,12 @@ def _work(result: ResultFile) -> list[str]:
     if result.blur:
         found.append(f"Being smoother than the least error, they were given white noise of {result.blur:.3g} first.")
     among = "the model's own shapes" if linear else "simulated shapes"
-    among = "fitted shapes, each left out by cross-validation" if result.calibration else among
+    among = "fitted shapes, each left out by cross-validation" if result.calibrated else among
     if result.courses:
         found.append("Kinds of course were compared by cross-validation over subjects, in a linear approximation.")
     given = ", given its subject's earlier visits," if result.clock else ""
     found.append(f"Percentiles rank a shape's Mahalanobis distance{given} among those of {among}.")
-    if isinstance(result.calibration, Calibration) and result.surface:
+    if result.calibrated and not result.clock and result.surface:
         found.append(
             "A second ranks its greatest score statistic for a Gaussian dent or bulge, of any place and width."
         )

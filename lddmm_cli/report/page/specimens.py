@@ -73,7 +73,7 @@ def _notes(result: ResultFile, found: Atypicality, drawn: int) -> list[str]:
     count = np.sum(~np.isnan(found.distance))
     if result.effects:
         notes.append("Each specimen is judged given its covariates.")
-    if result.calibration:
+    if result.calibrated:
         notes.append("One that was fitted is judged as if it had been left out.")
     else:
         notes.append("The model is not calibrated, so a specimen that was fitted looks more ordinary than it is.")

@@ -22,7 +22,7 @@ from ...io.results.file import ResultFile
 from ...io.results.records import TrendRecord
 from ...notices import warn
 from ...prepare.covariates import column_named
-from ...prepare.terms import require_covered
+from ...prepare.terms import require_known
 from ...shapes.clock import Clock, values_of
 from ...values import BadKey
 from ..diagnostics import check_units, warn_of_source
@@ -183,15 +183,12 @@ class LandmarkWarps:
         if not effects:
             raise InputError(f"--at needs a model with effects, and {self.result.name} has none. Fit with --effects")
         design = effects.design
-        table = {title: list(design.covariates[title]) for title in design.needs}
         try:
-            for title, value in at.items():
-                title = column_named(title, table, "--at")
-                table[title] = [value] * len(table[title])
-            require_covered(design, {title: cells[:1] for title, cells in table.items()}, ["the goal"], "--at")
+            fixed = {column_named(title, design.covariates, "--at"): [value] for title, value in at.items()}
+            require_known(design, fixed, ["the goal"], "--at")
         except BadKey as error:
             raise InputError(str(error)) from None
-        return shift + np.tensordot(design.matrix(table).mean(0), effects.moves, 1)
+        return shift + np.tensordot(design.mean_row(fixed), effects.moves, 1)
 
     def _time(self, clock: Clock, trend: TrendRecord, cell: str | None) -> Array:
         """Convert a time to the model's clock. Unless it is given, it is the start."""

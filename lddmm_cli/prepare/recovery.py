@@ -1,0 +1,149 @@
+"""Read again the covariates that a result did not store, when a later command asks for one."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..config.loader import stored_data
+from ..config.schema import Data
+from ..errors import InputError
+from ..io.landmarks import Landmarks, listing
+from ..io.origins import Origin
+from ..io.readers import read_all
+from ..io.readers.files import find_surfaces, surface_names
+from ..io.readers.tidy import without_empty
+from ..io.results.file import ResultFile, is_result, open_result
+from ..notices import muted, note, warn
+from ..outputs.lineage import whereabouts
+from ..shapes.design import Table, changes_within
+from .columns import columns_in
+from .covariates import SIZES, chosen, with_name_parts
+from .join import joined
+
+_CLOCK_TITLE = re.compile(r"time\(.*\)")
+
+
+def lacking_columns(asked: Sequence[str], table: Table) -> list[str]:
+    """List the columns that some terms or titles need, and that neither the table has nor slddmm will add."""
+    absent = (title for title in columns_in(asked, table) if title not in table)
+    return [title for title in absent if title.casefold() not in SIZES and not _CLOCK_TITLE.fullmatch(title)]
+
+
+def with_recovered(data: Landmarks, spec: Data, asked: Sequence[str]) -> Landmarks:
+    """Add the `asked` columns to shapes that were read from results which lack them."""
+    if not (lacking := lacking_columns(asked, data.covariates)) or not any(map(is_result, spec.path)):
+        return data
+    return with_asked(data, _columns_behind(data, lacking, ()), asked)
+
+
+def with_asked(data: Landmarks, others: Table, asked: Sequence[str]) -> Landmarks:
+    """Add those of some `others` that are asked for. If one is not there, all are added, for the error to list."""
+    table = {**others, **data.covariates}
+    wanted = table if lacking_columns(asked, table) else columns_in(asked, table)
+    return replace(data, covariates={**data.covariates, **{title: table[title] for title in wanted if title in table}})
+
+
+def recovered_columns(result: ResultFile, lacking: Sequence[str], seen: Sequence[Path | None] = ()) -> Table:
+    """Return every column that a result's run could read, with a row for each of the result's shapes.
+
+    `lacking` is what it is needed for, and `seen` the results that were made from this one.
+    """
+    if result.samples or result.path in seen:
+        return {}
+    spec = _as_it_lies(result)
+    try:
+        with muted():
+            source = _read_again(result, spec, lacking, [*seen, result.path])
+    except InputError as error:
+        raise InputError(
+            f"{result.name} stores only the columns that its run used, and {listing(lacking)} is not among them. Its "
+            f"table cannot be read again ({error}). Give one with --covariates"
+        ) from None
+    stored = result.landmarks()
+    table = _in_rows_of(stored, source, columns_in(filter(None, [spec.subject]), stored.covariates))
+    recomputed = *SIZES, *columns_in([spec.time.column] if spec.time else [], table)
+    if changed := [x for x, cells in stored.covariates.items() if x not in recomputed and table.get(x, cells) != cells]:
+        problem = f"{listing(changed)} has changed in its table since {result.name} was made"
+        if spec.covariates and spec.covariates.match == "position":
+            raise InputError(f"{problem}, so its rows may be in another order. Give a table with --covariates")
+        warn(f"{problem}. The stored values are used")
+    if spec.covariates:
+        note(
+            f"{listing(lacking)} is not stored in {result.name}, so {Path(spec.covariates.path[0]).name} is read again"
+        )
+    return table
+
+
+def _columns_behind(data: Landmarks, lacking: Sequence[str], seen: Sequence[Path | None]) -> Table:
+    """Recover the columns of each result that some shapes were read from."""
+    files = [data.origin(name).file for name in data.names]
+    table: dict[str, list[str]] = {}
+    for file in filter(is_result, dict.fromkeys(files)):
+        with open_result(file) as result:
+            columns = recovered_columns(result, lacking, seen)
+            places = {name: place for place, name in enumerate(result.names)}
+        for row in (row for row, own in enumerate(files) if own == file):
+            name = data.names[row]  # Where several files' names clash, it starts with its file's.
+            place = places.get(name, places.get(name.partition(":")[2], 0))
+            for title, cells in columns.items():
+                table.setdefault(title, [""] * len(files))[row] = cells[place]
+    return table
+
+
+def _as_it_lies(result: ResultFile) -> Data:
+    """Return a result's keys under `data`, with the paths that its files have now."""
+    spec = stored_data(result.config)
+
+    def now(paths: Sequence[str]) -> tuple[str, ...]:
+        return tuple(str(whereabouts(result, os.path.realpath(path))) for path in paths)
+
+    table = spec.covariates and replace(spec.covariates, path=now(spec.covariates.path))
+    return replace(spec, path=now(spec.path), covariates=table)
+
+
+def _read_again(result: ResultFile, spec: Data, lacking: Sequence[str], seen: Sequence[Path | None]) -> Landmarks:
+    """Join the shapes that a result was made from to their covariates, as its run did."""
+    try:
+        whole = _specimens(result, spec)
+    except InputError:
+        by_name = spec.covariates and spec.covariates.match != "position"
+        if not (by_name or (spec.from_names and not spec.covariates)):
+            raise
+        whole = replace(result.landmarks(), origins=result.origins)  # Their names are enough.
+    names = set(result.names)
+    rows = [row for row, name in enumerate(whole.names) if name in names]
+    data = whole.take(rows) if rows else without_empty(chosen(whole, spec))
+    data = joined(with_name_parts(data, spec.from_names), spec, whole)
+    if lacking_columns(lacking, data.covariates):
+        return replace(data, covariates={**_columns_behind(data, lacking, seen), **data.covariates})
+    return data
+
+
+def _specimens(result: ResultFile, spec: Data) -> Landmarks:
+    """Read the names that a result's data have, and any columns beside their landmarks."""
+    if result.registration and (files := find_surfaces(spec.path)):
+        names = surface_names(files)
+        origins = {name: Origin(str(file)) for name, file in zip(names, files, strict=True)}
+        return Landmarks(np.zeros((len(files), 1, 2)), names, origins=origins)
+    match = "position" if result.registration else spec.match
+    return read_all(spec.path, replace(spec, ragged=True, mixed_scales=True, match=match))
+
+
+def _in_rows_of(stored: Landmarks, source: Landmarks, subject: Sequence[str]) -> Table:
+    """Put the source's columns in the order of the stored shapes.
+
+    A forecast, or a pair of organs, has no row of its own, and takes what all its subject's shapes share.
+    """
+    table = {}
+    for title, cells in source.covariates.items():
+        by_name = dict(zip(source.names, cells, strict=True))
+        shared = [""] * len(stored.names)
+        if subject and (owners := source.covariates.get(subject[0])) and not changes_within(owners, cells):
+            by_subject = dict(zip(owners, cells, strict=True))
+            shared = [by_subject.get(owner, "") for owner in stored.covariates[subject[0]]]
+        table[title] = [by_name.get(name, cell) for name, cell in zip(stored.names, shared, strict=True)]
+    return table
