@@ -4,7 +4,7 @@ import io
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,7 @@ from .inference.bridges.scores import BridgeOptions
 from .inference.bridges.weighted_moments import Scores
 from .inference.families import family_of
 from .io.atomic import replacing, require_writable
+from .io.landmarks import Landmarks
 from .io.memory import require_memory
 from .io.readers import read_landmarks
 from .io.results.file import ResultFile, load_model
@@ -50,7 +51,7 @@ from .workflows.job import Run
 from .workflows.recipe import recipe_keys
 from .workflows.register import run_register
 from .workflows.simulate import drawn, drawn_series
-from .workflows.tasks import run_task, working
+from .workflows.tasks import TASKS, run_task, working
 from .workflows.warp import warp_points
 from .workflows.warping.lent import Lending
 from .workflows.warping.request import WarpRequest
@@ -88,11 +89,24 @@ __all__ = [
 class Result:
     """Hold in memory what a command would have written. `result["log_likelihood"]` gives a stored array."""
 
-    def __init__(self, content: bytes, name: str = "the result") -> None:
-        self._content, self._name = content, name
+    def __init__(
+        self, content: bytes, name: str = "the result", fit: "Result | None" = None, data: Landmarks | None = None
+    ) -> None:
+        """`fit` and `data` have what the result does not store: its source's calibration, and all the covariates."""
+        self._content = content
+        self._name = name
+        self._fit = fit
+        self._data = data
 
-    def _open(self) -> AbstractContextManager[ResultFile]:
-        return open_stored(io.BytesIO(self._content), self._name)
+    @contextmanager
+    def _open(self) -> Iterator[ResultFile]:
+        with (
+            open_stored(io.BytesIO(self._content), self._name) as file,
+            self._fit._open() if self._fit else nullcontext() as fit,
+        ):
+            file.fit_in_memory = fit
+            file.data_in_memory = self._data
+            yield file
 
     @property
     def model(self) -> Model:
@@ -253,41 +267,42 @@ def register(
     """Bring files of meshes, masks or outlines into correspondence, as `slddmm register` does."""
     if specimens is not None and not paths_of(specimens):
         raise InputError("specimens must be a folder, a glob or a list of files")
-    place = run_register(configure(specimens, config, None, covariates)[0], Run(jobs=jobs), covariates)
+    loaded, _ = configure(specimens, config, None, covariates)
+    place, table = run_register(loaded, Run(jobs=jobs), covariates)
     assert isinstance(place, io.BytesIO)
-    return Result(place.getvalue())
+    return Result(place.getvalue(), data=table)
 
 
 def fit_linear(
     shapes: ShapesLike, config: ConfigLike = None, *, covariates: Any = None, jobs: int | None = None
 ) -> Result:
     """Fit the linearised model by maximum likelihood, as `slddmm fit-linear` does."""
-    return Result(_run("fit-linear", shapes, config, covariates, jobs).getvalue())
+    return _result_of("fit-linear", shapes, config, covariates, jobs)
 
 
 def fit_em(shapes: ShapesLike, config: ConfigLike = None, *, covariates: Any = None, jobs: int | None = None) -> Result:
     """Fit a template and a noise model by maximum likelihood, as `slddmm fit-em` does."""
-    return Result(_run("fit-em", shapes, config, covariates, jobs).getvalue())
+    return _result_of("fit-em", shapes, config, covariates, jobs)
 
 
 def fit_moments(
     shapes: ShapesLike, config: ConfigLike = None, *, covariates: Any = None, jobs: int | None = None
 ) -> Result:
     """Fit a noise model to the landmarks' means and covariances, as `slddmm fit-moments` does."""
-    return Result(_run("fit-moments", shapes, config, covariates, jobs).getvalue())
+    return _result_of("fit-moments", shapes, config, covariates, jobs)
 
 
 def bridge(
     result: Result, shapes: ShapesLike, config: ConfigLike = None, *, covariates: Any = None, jobs: int | None = None
 ) -> Result:
     """Align shapes to a result's frame, and score, rank and complete them, as `slddmm bridge` does."""
-    with _opened(result) as file:
-        return Result(_run("bridge", shapes, config, covariates, jobs, file).getvalue())
+    return _result_of("bridge", shapes, config, covariates, jobs, _require_result(result))
 
 
 def anova(shapes: ShapesLike, config: ConfigLike, *, covariates: Any = None, jobs: int | None = None) -> Anova:
     """Test each term of `model.effects`, as `slddmm test` does."""
-    return _run("test", shapes, config, covariates, jobs)
+    loaded, given = configure(shapes, config, None, covariates)
+    return run_task("test", loaded, Run(jobs=jobs), given)
 
 
 def anova_result(shapes: ShapesLike, config: ConfigLike, *, covariates: Any = None, jobs: int | None = None) -> Result:
@@ -296,7 +311,7 @@ def anova_result(shapes: ShapesLike, config: ConfigLike, *, covariates: Any = No
     with working("test", loaded, Run(jobs=jobs), given) as job:
         write_test(job, run_test(job))
     assert isinstance(job.place, io.BytesIO)
-    return Result(job.place.getvalue())
+    return Result(job.place.getvalue(), data=job.data.raw)
 
 
 def classify(
@@ -313,7 +328,7 @@ def classify(
 
 def compare(first: Result, second: Result) -> Comparison:
     """Return the paired difference in log-likelihood, as `slddmm compare` gives it."""
-    with _opened(first) as a, _opened(second) as b:
+    with _require_result(first)._open() as a, _require_result(second)._open() as b:
         return run_compare(a, b)
 
 
@@ -372,11 +387,15 @@ def _single(model: Model) -> Model:
     return model
 
 
-def _run(
-    task: str, shapes: ShapesLike, config: ConfigLike, covariates: Any, jobs: int | None, fit: ResultFile | None = None
-) -> Any:
-    loaded, given = configure(shapes, config, fit, covariates)
-    return run_task(task, loaded, Run(jobs=jobs), given)
+def _result_of(
+    task: str, shapes: ShapesLike, config: ConfigLike, covariates: Any, jobs: int | None, source: Result | None = None
+) -> Result:
+    with source._open() if source else nullcontext() as file:
+        loaded, given = configure(shapes, config, file, covariates)
+        with working(task, loaded, Run(jobs=jobs), given) as job:
+            TASKS[task].work(job)
+    assert isinstance(job.place, io.BytesIO)
+    return Result(job.place.getvalue(), fit=source, data=job.data.raw)
 
 
 def _scene(
@@ -404,7 +423,7 @@ def _lending(surface: PathLike | None, source: str | int | PathLike | None) -> L
     return Lending(None if surface is None else Path(surface), _text(source))
 
 
-def _opened(result: Result) -> AbstractContextManager[ResultFile]:
+def _require_result(result: Result) -> Result:
     if not isinstance(result, Result):
         raise InputError(f"a result is needed, not a {type(result).__name__}. `open_result` reads one from a file")
-    return result._open()
+    return result

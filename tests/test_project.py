@@ -158,7 +158,7 @@ def test_the_python_page(run):
 
 
 def test_links_in_the_docs_lead_somewhere():
-    for page in ROOT / "README.md", *(ROOT / "docs").rglob("*.md"):
+    for page in ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").rglob("*.md"):
         for link, anchor in re.findall(r'(?:\]\(|src=")(?!http)([^)#"]*)#?([^)"]*)', page.read_text()):
             target = page.parent / (link or page.name)
             assert target.exists(), (page, link)

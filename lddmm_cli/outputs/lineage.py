@@ -111,6 +111,9 @@ def ancestry(files: Sequence[Path]) -> list[Path]:
 
 def earlier_results(result: ResultFile) -> Iterator[ResultFile]:
     """Open in turn each result that this one descends from, and that is still there."""
+    if result.fit_in_memory:
+        yield result.fit_in_memory
+        yield from earlier_results(result.fit_in_memory)
     for path in filter(_may_be_result, ancestry(files_behind(result))):
         with ExitStack() as stack:
             try:
@@ -126,11 +129,11 @@ def _may_be_result(path: Path) -> bool:
 
 
 def is_same_run(result: ResultFile, command: str, inputs: Inputs) -> bool:
-    """Tell whether a result is of this command, given the same file, on the same data and the same source fit."""
+    """Tell whether a result is of this command, on the same data and source fit, and not of another config."""
     earlier = inputs_of(result)
     if result.command != command or len(earlier.main) != len(inputs.main):
         return False
     pairs = list(zip(earlier.main, inputs.main, strict=True))
-    if earlier.source:
-        pairs.append((earlier.source, inputs.source))
+    if earlier.config and inputs.config:
+        pairs.append((earlier.config, inputs.config))
     return all(Path(now) in places_of(result, then) for then, now in pairs)

@@ -33,7 +33,10 @@ def column_named(name: str, table: Table, key: str) -> str:
     if len(alike) == 1:
         return alike[0]
     known = f"The covariates are {listing(table, 12)}" if table else "There are no covariates"
-    more = ". They come from --covariates, and from columns beside the landmarks with one value for each shape"
+    more = (
+        ". They come from --covariates, and from columns beside the landmarks with one value for each shape. A result "
+        "stores only those that its run used"
+    )
     raise BadKey(key, f"has {name!r}, which is no column.{suggestion(name, table)} {known}{more}")
 
 

@@ -20,6 +20,7 @@ from ..io.results.file import ResultFile, is_result, open_result
 from ..notices import muted, note, warn
 from ..outputs.lineage import whereabouts
 from ..shapes.design import Table, changes_within
+from ..values import suggestion
 from .columns import columns_in
 from .covariates import SIZES, chosen, with_name_parts
 from .join import joined
@@ -57,11 +58,12 @@ def recovered_columns(result: ResultFile, lacking: Sequence[str], seen: Sequence
     spec = _as_it_lies(result)
     try:
         with muted():
-            source = _read_again(result, spec, lacking, [*seen, result.path])
+            source = result.data_in_memory or _read_again(result, spec, lacking, [*seen, result.path])
     except InputError as error:
+        hint = suggestion(lacking[0], result.data_covariates)
         raise InputError(
-            f"{result.name} stores only the columns that its run used, and {listing(lacking)} is not among them. Its "
-            f"table cannot be read again ({error}). Give one with --covariates"
+            f"{result.name} stores only the columns that its run used, and {listing(lacking)} is not among them.{hint} "
+            f"Its table cannot be read again ({error}). Give one with --covariates"
         ) from None
     stored = result.landmarks()
     table = _in_rows_of(stored, source, columns_in(filter(None, [spec.subject]), stored.covariates))
@@ -71,7 +73,7 @@ def recovered_columns(result: ResultFile, lacking: Sequence[str], seen: Sequence
         if spec.covariates and spec.covariates.match == "position":
             raise InputError(f"{problem}, so its rows may be in another order. Give a table with --covariates")
         warn(f"{problem}. The stored values are used")
-    if spec.covariates:
+    if spec.covariates and not result.data_in_memory:
         note(
             f"{listing(lacking)} is not stored in {result.name}, so {Path(spec.covariates.path[0]).name} is read again"
         )
@@ -110,8 +112,7 @@ def _read_again(result: ResultFile, spec: Data, lacking: Sequence[str], seen: Se
     try:
         whole = _specimens(result, spec)
     except InputError:
-        by_name = spec.covariates and spec.covariates.match != "position"
-        if not (by_name or (spec.from_names and not spec.covariates)):
+        if spec.covariates and spec.covariates.match == "position":
             raise
         whole = replace(result.landmarks(), origins=result.origins)  # Their names are enough.
     names = set(result.names)

@@ -58,12 +58,14 @@ def _repeated_subjects(table: Table) -> list[str]:
 def _holds_groups(title: str, cells: Sequence[str]) -> bool:
     """Tell whether a column with a subject's title has groups instead, such as `case` 0 or 1, or `mouse` WT or KO."""
     levels = levels_of(cells)
-    if len(levels) <= 2:
-        return len(cells) > len(levels)
-    few = len(levels) <= _MOST_GROUPS and len(cells) > len(levels) ** 2
+    may_be_diagnosis = word(title) in _DIAGNOSES
+    if len(levels) > _MOST_GROUPS or len(cells) <= len(levels) ** 2:
+        return may_be_diagnosis and len(levels) <= 2
+    if len(levels) == 2:
+        return True
     if all(map(is_numeral, levels)):
-        return few and word(title) in _DIAGNOSES
-    return few and not all(re.search(r"\d", level) for level in levels)
+        return may_be_diagnosis
+    return not all(re.search(r"\d", level) for level in levels)
 
 
 def is_time(title: str) -> bool:

@@ -33,7 +33,8 @@ from .matches import Matches, check_matches, poses_in_files
 COMMAND = "register"
 
 
-def run_register(config: Config, run: Run, covariates: Any = None) -> Location:
+def run_register(config: Config, run: Run, covariates: Any = None) -> tuple[Location, Landmarks]:
+    """Register a cohort. Return the place of the result, and the specimens' names and covariates."""
     settings, section = config.settings, config.settings.register
     libigl()
     with one_blas_thread(), collecting() as warnings, config.blame():
@@ -64,7 +65,7 @@ def run_register(config: Config, run: Run, covariates: Any = None) -> Location:
                 result.carried = placed and _carried(placed, each)
                 result.checks = _checked(cohort.names, record)
                 result.warnings = warnings
-    return place
+    return place, cohort.table
 
 
 def _with_landmarks(matches: Matches, placed: PlacedLandmarks | None) -> Matches:

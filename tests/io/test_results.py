@@ -11,6 +11,7 @@ import pytest
 from support import DATA, ROOT, attribute, read, write_config
 
 from lddmm_cli import api
+from lddmm_cli.io.results.file import FORMAT_VERSION
 
 pytestmark = pytest.mark.slow
 
@@ -49,7 +50,10 @@ def test_its_config_still_gives_its_paths_and_its_numbers(path, run, low_rank):
     Path("again.yaml").write_text(attribute(path, "config"))
     run(attribute(path, "command"), "again.yaml", "-o", "new.h5")
     old, new = api.open_result(path), api.open_result("new.h5")
-    assert set(old) <= set(new) and set(old.attrs) <= set(new.attrs)
+    private = ("data/covariates/",) if "converged" in old.attrs else ("calibration/", "effects/covariates/")
+    assert all(name.startswith(private) for name in set(old) - set(new))
+    assert set(old.attrs) <= set(new.attrs)
+    assert new.attrs["format_version"] == FORMAT_VERSION
     text, names = (
         (ROOT / "docs/reference/results.md").read_text(),
         [x for x in new if not re.search("covariates/|curves/", x)],
@@ -67,8 +71,10 @@ def assert_within_monte_carlo_error(old, new):
     # Those releases' `effects/landmark_p` did not hold its level, so it is not to be reproduced.
     exact = ("data/", "frame/", "replicates/", "check/data/", "calibration/fold")
     if "trace/log_likelihood" not in old and "trace/cost" not in old:
-        exact += ("model/", "shapes")
-    expected = {name: old[name] for name in old if name.startswith(exact) and not isinstance(old[name], list)}
+        # Those releases gave simulated shapes the covariates of real subjects.
+        exact += ("model/",) if "model/effects" in old else ("model/", "shapes")
+    shared = [name for name in old if name in new and name.startswith(exact)]
+    expected = {name: old[name] for name in shared if not isinstance(old[name], list)}
     if {"trace/ess", "data/time", "data/shift"} <= set(old):
         # A series' effects are held to their standard errors below. Its shift is the old design times the new effects.
         shift, effects = (old[name].reshape(len(old[name]), -1) for name in ("data/shift", "model/effects"))

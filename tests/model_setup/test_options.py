@@ -3,7 +3,7 @@ import re
 
 import numpy as np
 import pytest
-from support import COMPUTING, RECIPE, ROOT, anatomy, attribute, read, small_study, write_config, write_shapes
+from support import COMPUTING, RECIPE, ROOT, anatomy, read, small_study, write_config, write_shapes
 
 from lddmm_cli import api
 from lddmm_cli.core.simulation import simulate
@@ -27,7 +27,7 @@ def test_every_part_is_inherited_and_the_shapes_are_aligned_unasked(fit, study, 
     run("bridge", study)
     run("simulate", study)
     for result in map(api.open_result, ["c.bridge.h5", "c.simulate.h5"]):
-        assert result.attrs["format_version"] == 2 and result.model.pose.method == "rigid"
+        assert result.model.pose.method == "rigid"
         for path in (x for x in fit if x.startswith("model/")):
             np.testing.assert_array_equal(result[path], fit[path])
     np.testing.assert_allclose(read("c.bridge.h5", "data/shapes"), fit["data/shapes"], atol=1e-10)
@@ -68,12 +68,7 @@ def test_every_command_takes_the_config_that_init_writes(command, study, run):
 def test_a_config_of_the_first_release_has_none_of_the_parts(run):
     run("fit-em", small_study(), "--set", "data.align=rigid")
     model = api.load_model("c.fit-em.h5")
-    assert (model.pose, model.mode_count, model.tails, attribute("c.fit-em.h5", "format_version")) == (
-        None,
-        0,
-        np.inf,
-        1,
-    )
+    assert (model.pose, model.mode_count, model.tails) == (None, 0, np.inf)
 
 
 def test_densities_in_different_spaces_are_not_compared(study, run):

@@ -246,3 +246,13 @@ def test_a_forecast_takes_its_subjects_unstored_column(run):
     run("bridge", "fit.h5", "--forecast", 3, "-o", "later.h5")
     run("export", "later.h5", "--what", "table", "--columns", "arm", "-o", "a.csv")
     assert columns_of("a.csv")["arm"][COUNT:] == ["y", "x"] * 4
+
+
+def test_a_result_in_memory_still_has_the_columns_of_its_data_frame(run):
+    landmarks, *_ = write_study(Path("study"))
+    frame = pd.read_csv("study/table.csv")
+    fit = api.fit_linear(api.read_landmarks(landmarks).shapes, {"data": {"exclude": [1]}}, covariates=frame)
+    fit.export("a.csv", "table", columns="status")
+    assert columns_of("a.csv")["status"] == frame["status"].tolist()[1:]
+    fit.save("fit.h5")
+    assert COLUMN.encode() not in Path("fit.h5").read_bytes()

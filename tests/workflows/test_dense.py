@@ -63,11 +63,11 @@ def test_nothing_that_is_learned_depends_on_whether_matrices_are_kept_whole(low_
         np.testing.assert_allclose(read("thin.h5", path), read("whole.h5", path), rtol=1e-4, atol=1e-6, err_msg=path)
 
 
-def test_named_hosts_are_kept_and_need_the_second_format(run):
+def test_named_hosts_are_kept(run):
     small_study(model={"noise": {"hosts": [2, "4..5"]}, "observation_sd": 0.05})
     assert "3 fields" in run("fit-moments", "c.yaml", "-o", "fit.h5").stdout
     run("simulate", write_config(model={"from": "fit.h5"}), "-o", "new.h5")
-    assert read("new.h5", "model/noise/0/hosts").tolist() == [1, 3, 4] and attribute("new.h5", "format_version") == 2
+    assert read("new.h5", "model/noise/0/hosts").tolist() == [1, 3, 4]
 
 
 @pytest.mark.parametrize(

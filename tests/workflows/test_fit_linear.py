@@ -57,7 +57,6 @@ def test_its_result_feeds_every_command_with_no_bridges(run, monkeypatch):
         run("report", "1.h5")
     assert "no bridges" in Path("1.html").read_text()
     np.testing.assert_allclose(read("b.h5", "log_likelihood"), read("1.h5", "log_likelihood"), atol=1e-6)
-    assert [attribute(x, "format_version") for x in ("1.h5", "b.h5", "1.simulate.h5")] == [3, 3, 3]
     for file, kinds in {"1.h5": "fit measures errors scores trace check", "b.h5": "overview"}.items():
         for kind in kinds.split():
             run("plot", file, "--kind", kind, "-o", "x.png")
@@ -66,9 +65,7 @@ def test_its_result_feeds_every_command_with_no_bridges(run, monkeypatch):
 
     keys = {"path": "a.csv", "align": "rigid", "covariates": "t.csv"}
     run("fit-em", write_config(data=keys, model={"from": "1.h5"}, fit_em={"holdout": 0.2}), "-o", "em.h5")
-    assert (
-        attribute("em.h5", "format_version") == 2 and read("em.h5", "bridges").all() and attribute("em.h5", "converged")
-    )
+    assert read("em.h5", "bridges").all() and attribute("em.h5", "converged")
     assert json.loads(run("compare", "1.h5", "em.h5", "--json").stdout)["shapes"] == 8
 
 

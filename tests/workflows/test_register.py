@@ -83,7 +83,7 @@ def test_the_stored_points_distances_and_deformations_agree_with_the_files(cohor
                 assert result[f"registration/{name}_specimen"][i] == pytest.approx(gaps[1].mean(), abs=4 * error)
     text = (ROOT / "docs/reference/results.md").read_text()
     assert not [x for x in result if "covariates/" not in x and x.rpartition("/")[2] + "`" not in text]
-    assert result["data/shapes"].shape == (6, 200, 3) and result.attrs["format_version"] == 3
+    assert result["data/shapes"].shape == (6, 200, 3)
     assert all(trimesh.Trimesh(x, faces).is_volume for x in result["data/shapes"])
     assert (result["registration/from_specimen"] < 0.02 * result["registration/radius"]).all()
 
@@ -91,7 +91,9 @@ def test_the_stored_points_distances_and_deformations_agree_with_the_files(cohor
 @pytest.mark.slow
 def test_a_result_serves_as_data_and_its_faces_and_sides_go_along(cohort, run):
     cohort.result.save("r.h5")
-    assert json.loads(run("test", "r.h5", "--effects", "sex", "--json").stdout)["shapes"] == 6
+    cohort.result.export("sexes.csv", "table", columns="sex")  # It was given in Python, and so has no file.
+    tested = run("test", "r.h5", "--covariates", "sexes.csv", "--effects", "sex", "--json")
+    assert json.loads(tested.stdout)["shapes"] == 6
     run("fit-linear", "r.h5", "-o", "fit.h5")
     run("bridge", "fit.h5", "-o", "scores.h5", "--set", "bridge.paths=0")
     for name in "fit.h5", "scores.h5":

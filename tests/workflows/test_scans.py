@@ -148,7 +148,7 @@ def test_scans_that_cannot_be_judged_are_refused_with_the_cause(flat, solid, run
     save_masks(two=mask * (1 + (np.arange(200) > 100).astype(np.uint8)))
     assert "two has the labels 1, 2, but" in run("bridge", flat.fit, "new", status=2).stderr
     run("bridge", flat.fit, "new", "--set", "register.label=any")
-    assert "two is 2-D, and the fit is 3-D" in run("bridge", solid, "new", status=2).stderr
+    assert "two is 2-D, and the fit is 3-D" in run("bridge", solid, "new", "-o", "solid.h5", status=2).stderr
     assert (
         "bridge.partial has 'one'"
         in run(
@@ -158,5 +158,8 @@ def test_scans_that_cannot_be_judged_are_refused_with_the_cause(flat, solid, run
 
     shapes = api.open_result(flat.fit)["data/shapes"][:, ::8]
     api.fit_linear(Landmarks(shapes, list("abcdefghijklmnop")), {"fit_linear": {"pilot": False}}).save("plain.h5")
-    assert "only a fit to the whole result of `slddmm register`" in run("bridge", "plain.h5", "new", status=2).stderr
+    assert (
+        "only a fit to the whole result of `slddmm register`"
+        in run("bridge", "plain.h5", "new", "-o", "b.h5", status=2).stderr
+    )
     assert sorted(x.name for x in Path().glob("*.h5")) == ["new.bridge.h5", "plain.h5"]

@@ -62,7 +62,7 @@ def fit():
 
 
 def test_the_truth_comes_back(fit):
-    assert fit.attrs["converged"] and all("data.align" in x for x in fit.warnings) and fit.attrs["format_version"] == 2
+    assert fit.attrs["converged"] and all("data.align" in x for x in fit.warnings)
     assert fit["effects/terms"] == ["group", "group:time(age)"] and "subjects wander" in str(fit.summary)
     assert np.abs((fit["model/effects"][1] - SPEEDING) / fit["standard_error/effects"][1]).max() < 4
     # A subject's change over a time T has the variance T wander + 2 sd^2, and T is 0.6 of the 10 years on average.

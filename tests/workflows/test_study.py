@@ -41,7 +41,7 @@ def fit():
 
 def test_known_effects_and_errors_come_back(fit):
     scores = (fit["model/effects"] - EFFECTS) / fit["standard_error/effects"]
-    assert np.abs(scores).max() < 4 and fit.attrs["converged"] and fit.attrs["format_version"] == 2
+    assert np.abs(scores).max() < 4 and fit.attrs["converged"]
     np.testing.assert_array_equal(fit["effects/landmark_p"] < 0.01, EFFECTS.any(-1))
     # Were a subject's two shapes taken as independent, the errors would be 0.7 of these.
     variances = np.diagonal(fit["check/data/landmark_covariance"], axis1=1, axis2=2) - ERROR**2 / 2

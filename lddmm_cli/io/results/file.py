@@ -184,6 +184,9 @@ class ResultFile:
     def __init__(self, hdf5: h5py.File, name: str) -> None:
         self.file, self.name = OpenFile(hdf5, name), name
         self.cache: dict[Part[Any], Any] = {}
+        # A result that was made in Python may have no files behind it, from which to read what it does not store.
+        self.fit_in_memory: ResultFile | None = None
+        self.data_in_memory: Landmarks | None = None
 
     @cached_property
     def path(self) -> Path | None:

@@ -27,6 +27,11 @@ class Inputs:
     folder: str = ""  # Where the result was written
 
     @property
+    def config(self) -> str:
+        """Return the source, unless that is the data or the fit itself."""
+        return "" if self.source in self.main else self.source
+
+    @property
     def files(self) -> list[Path]:
         return [Path(path) for path in (self.source, *self.shared, *self.private) if path]
 
