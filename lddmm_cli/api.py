@@ -23,10 +23,10 @@ from .io.atomic import replacing, require_writable
 from .io.landmarks import Landmarks
 from .io.memory import require_memory
 from .io.readers import read_landmarks
+from .io.receipts import Invocation
 from .io.results.file import ResultFile, load_model
 from .io.results.file import open_result as open_stored
 from .outputs.destination import Destination
-from .outputs.receipts import Invocation
 from .overrides import Override
 from .prepare.covariates import as_table
 from .prepare.scenario import RowTable, planned_visits, scenario

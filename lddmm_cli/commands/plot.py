@@ -63,9 +63,9 @@ def plot(
     Shapes that have faces or a closed outline, or are given --surface, have `surface`, `mean`, `modes` and
     `departure` too. In 3-D or after `register`, `surface` is then the default.
     """
+    from ..io.receipts import Invocation
     from ..io.results.file import load_model
     from ..outputs.destination import Destination
-    from ..outputs.receipts import Invocation
     from ..plots.output import figure_path, write_figure
     from ..plots.scene import open_scene
     from ..workflows.warping.lent import Lending

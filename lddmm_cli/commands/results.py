@@ -51,9 +51,9 @@ def report(
     force: bool,
 ) -> None:  # fmt: skip
     """Explain a result in one web page, which works offline."""
+    from ..io.receipts import Invocation
     from ..io.results.file import open_result
     from ..outputs.destination import Destination
-    from ..outputs.receipts import Invocation
     from ..prepare.sources import ColumnRequest, warn_of_ignored_keys
     from ..report.page.writing import write_report
     from ..workflows.warping.lent import Lending
@@ -127,9 +127,9 @@ def export(
       of register    matches, with each one's distances; landmarks, as carried to each specimen
     """
     from ..io.landmarks import listing
+    from ..io.receipts import Invocation
     from ..io.results.file import open_result
     from ..outputs.destination import Destination
-    from ..outputs.receipts import Invocation
     from ..prepare.sources import ColumnRequest, holds_result, output_stem
     from ..report.exporting import export as export_part
     from ..workflows.export import Wanted, run_convert, usual_part

@@ -61,6 +61,8 @@ def parse(text: str) -> tuple[Any, dict[str, int]]:
     except yaml.MarkedYAMLError as error:
         place = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         hint = ". Indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        if not hint and "\N{NO-BREAK SPACE}" in text:
+            hint = ". It has a no-break space, as text from a web page may. Type that space again"
         raise InputError(f"{place}not valid YAML ({error.problem}){hint}") from None
     except RecursionError:
         raise InputError(f"it is nested more than {MAX_DEPTH} deep") from None

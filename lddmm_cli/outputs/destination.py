@@ -11,15 +11,16 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 from ..errors import InputError
 from ..io.atomic import require_writable
+from ..io.receipts import Invocation, Receipt, leave_receipt, receipt_of
 from ..io.results.file import ResultFile, is_result, open_result
 from ..io.results.records import Inputs
 from .lineage import ancestry, files_behind, is_same_run
 from .mentions import mentioned_files
-from .receipts import Invocation
 
 FileIdentity = tuple[int, int] | str
 
@@ -60,23 +61,24 @@ class Destination:
         claims = _among(files, lineage) | _mentions(files, lineage)
         for file in filter(self._is_at_stake, files):
             self._require_no_input(file, claims)
-            if not (self.chosen or self.invocation.wrote(file, file in claims)):
+            if not (self.chosen or self._wrote(file, claimed=file in claims)):
                 raise self._taken(file)
-        with self._signing(files if self.is_default else list(claims), claims):
+        with self._signing(files, claims, lineage):
             yield
 
     @contextmanager
     def writing_result(self, inputs: Inputs | None = None) -> Iterator[None]:
         """Refuse now a result that may not be written in the block. A default name needs the run's `inputs`."""
         require_writable(self.path)
-        claims = _among([self.path], self._lineage())
+        lineage = self._lineage()
+        claims = _among([self.path], lineage)
         if self._is_at_stake(self.path):
             self._require_no_input(self.path, claims)
             if not is_result(self.path):
                 raise _refusal(self.path, "exists, and is not a result")
             if not (self.chosen or (inputs and self._holds_same_run(inputs))):
                 raise self._taken(self.path)
-        with self._signing(list(claims), claims):
+        with self._signing([self.path], claims, lineage):
             yield
 
     @property
@@ -94,7 +96,7 @@ class Destination:
         if _identity(file) in map(_identity, self._own_inputs):
             raise _refusal(file, "is also an input")
         # The input of that name may have been absent, so that this very command has since made the file.
-        if file in claims and not self.invocation.wrote(file, claimed=True):
+        if file in claims and not self._wrote(file, claimed=True):
             raise _refusal(file, claims[file])
 
     def _holds_same_run(self, inputs: Inputs) -> bool:
@@ -106,16 +108,33 @@ class Destination:
         command = self.invocation.command
         return _refusal(file, f"exists, and is not known to be what `{command}` last wrote for this same input")
 
+    def _wrote(self, file: Path, claimed: bool) -> bool:
+        """Tell whether a file is just as this invocation left it, and has not become an input since."""
+        receipt = receipt_of(file)
+        return bool(
+            receipt and receipt.invocation == self.invocation.digest(file.parent) and receipt.claimed == claimed
+        )
+
     @contextmanager
-    def _signing(self, files: Sequence[Path], claims: dict[Path, str]) -> Iterator[None]:
-        """Leave a receipt for each of the `files` that the block replaces, even if it then fails."""
+    def _signing(self, files: Sequence[Path], claims: dict[Path, str], lineage: Sequence[Path]) -> Iterator[None]:
+        """Leave a receipt for each file that the block replaces, even if it then fails, if the next run needs one."""
         before = list(map(_identity, files))
         try:
             yield
         finally:
+            patterns = [path.resolve() for path in lineage if not os.path.isfile(path)]
             for file, identity in zip(files, before, strict=True):
-                if _identity(file) != identity:
-                    self.invocation.sign(file, file in claims)
+                receipt = Receipt(self.invocation.digest(file.parent), file in claims, _fits_any(file, patterns))
+                needed = self.is_default or receipt.claimed or receipt.among_inputs
+                if needed and _identity(file) != identity:
+                    leave_receipt(file, receipt)
+
+
+def _fits_any(file: Path, patterns: Sequence[Path]) -> bool:
+    """Tell whether a file lies in one of some folders, or fits one of some globs."""
+    listed = _as_listed(file)
+    globs = (str(path).replace(f"**{os.sep}", "*") for path in patterns if set(str(path)) & set("*?["))
+    return listed.parent in patterns or any(fnmatchcase(str(listed), glob) for glob in globs)
 
 
 def _among(files: Sequence[Path], lineage: Sequence[Path]) -> dict[Path, str]:

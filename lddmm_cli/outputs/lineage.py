@@ -7,10 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..config.loader import stored_settings
-from ..config.schema import Settings, Source
+from ..config.schema import Data, Settings, Source
 from ..errors import InputError
 from ..io.objects import IMAGES, MESHES, ending_of
-from ..io.readers.files import find_files, find_surfaces, surface_kind
+from ..io.readers.files import find_files, find_surfaces
+from ..io.receipts import digest_of
 from ..io.results.file import ResultFile, is_result, open_result
 from ..io.results.records import Inputs
 from ..notices import muted
@@ -32,7 +33,17 @@ def named_inputs(settings: Settings, source: Path | None = None) -> Inputs:
         main=_resolved([*data.path, *filter(None, [model.from_])]),
         shared=_resolved(shared + shapes if len(shapes) == 1 else shared),
         private=_resolved(private if len(shapes) == 1 else private + shapes),
+        table_digest=row_order_digest(data),
     )
+
+
+def row_order_digest(data: Data) -> str:
+    """Digest a table that is joined in row order, since nothing else would show that its rows were sorted later."""
+    if data.covariates and data.covariates.match == "position":
+        with suppress(OSError):
+            table = Path(data.covariates.path[0])
+            return digest_of(table) if table.is_file() else ""
+    return ""
 
 
 def _files_of(source: Source) -> list[str]:
@@ -42,7 +53,7 @@ def _files_of(source: Source) -> list[str]:
         with muted(), suppress(InputError, OSError):
             files += find_files([path], source)
         with muted(), suppress(InputError, OSError):
-            files += find_surfaces([path]) if all(map(surface_kind, files)) else []
+            files += find_surfaces([path])
     return list(dict.fromkeys(map(str, files)))
 
 

@@ -80,7 +80,9 @@ def joined(data: Landmarks, spec: Data, whole: Landmarks) -> Landmarks:
     spare = _spare_cells(match, table, source)
     _require_one_each(match, wanted, rows, spare)
     if spare and not by_subject:
-        warn(f"{KEY} has rows that match no shape, and are not used: {listing(spare, 10)}")
+        # A warning is stored and shown on pages, and these are other people's names.
+        warn(f"{KEY} has rows that match no shape, and are not used: {len(spare)} of its {len(match.cells)}")
+        note(f"the rows that match no shape are {listing(spare, 10)}")
     _announce(match, source)
     chosen = [row for (row,) in rows]
     # A column that names several shapes at once tells their subject, and is kept.
@@ -112,10 +114,14 @@ def with_columns(data: Landmarks, columns: Any) -> Landmarks:
     return replace(data, covariates={**data.covariates, **table})
 
 
-def _with_index(table: Table, frame: Any) -> Table:
-    """Add a data frame's index as a column, unless it only numbers the rows."""
-    if (index := getattr(frame, "index", None)) is None:
+def _with_index(table: Table, columns: Any) -> Table:
+    """Add the index of a data frame, or of a mapping's series, as a column, unless it only numbers the rows."""
+    indexes = [columns[title].index for title in columns.keys() if hasattr(columns[title], "iloc")]  # noqa: SIM118
+    if not indexes:
         return table
+    index = indexes[0]
+    if not all(index.equals(other) for other in indexes):
+        raise InputError("covariates: the series have different indexes. Put them in one data frame")
     cells = cells_of(index)
     if index.name is None and _only_count(cells):
         return table
@@ -250,8 +256,8 @@ def _spare_cells(match: Join, table: Table, source: str) -> list[str]:
     used, firsts = {row for rows in match.rows for row in rows}, [cells[0] for cells in table.values()]
     like_data = any(is_numeral(first) or (first and first in rest) for first, *rest in table.values())
     if used and 0 not in used and any(firsts[1:]) and not like_data:
-        second = listing(filter(None, firsts))
-        warn(f"{source} seems to have two rows of header. The second ({second}) matches no shape, and is skipped")
+        warn(f"{source} seems to have two rows of header. The second matches no shape, and is skipped")
+        note(f"the row that is skipped is {listing(filter(None, firsts))}")
         used.add(0)
     return [cell for row, cell in enumerate(match.cells) if cell and row not in used]
 

@@ -18,7 +18,7 @@ from ..io.readers.files import find_surfaces, surface_names
 from ..io.readers.tidy import without_empty
 from ..io.results.file import ResultFile, is_result, open_result
 from ..notices import muted, note, warn
-from ..outputs.lineage import whereabouts
+from ..outputs.lineage import row_order_digest, whereabouts
 from ..shapes.design import Table, changes_within
 from ..values import suggestion
 from .columns import columns_in
@@ -60,24 +60,32 @@ def recovered_columns(result: ResultFile, lacking: Sequence[str], seen: Sequence
         with muted():
             source = result.data_in_memory or _read_again(result, spec, lacking, [*seen, result.path])
     except InputError as error:
-        hint = suggestion(lacking[0], result.data_covariates)
+        hint = suggestion(lacking[0], [title for title in result.data_covariates if title not in SIZES])
         raise InputError(
-            f"{result.name} stores only the columns that its run used, and {listing(lacking)} is not among them.{hint} "
-            f"Its table cannot be read again ({error}). Give one with --covariates"
+            f"{result.name} stores only the columns that its run used.{hint} For {listing(map(repr, lacking))}, its "
+            f"table cannot be read again ({error}). Give one with --covariates"
         ) from None
-    stored = result.landmarks()
-    table = _in_rows_of(stored, source, columns_in(filter(None, [spec.subject]), stored.covariates))
-    recomputed = *SIZES, *columns_in([spec.time.column] if spec.time else [], table)
-    if changed := [x for x, cells in stored.covariates.items() if x not in recomputed and table.get(x, cells) != cells]:
-        problem = f"{listing(changed)} has changed in its table since {result.name} was made"
-        if spec.covariates and spec.covariates.match == "position":
-            raise InputError(f"{problem}, so its rows may be in another order. Give a table with --covariates")
-        warn(f"{problem}. The stored values are used")
     if spec.covariates and not result.data_in_memory:
         note(
-            f"{listing(lacking)} is not stored in {result.name}, so {Path(spec.covariates.path[0]).name} is read again"
+            f"{result.name} stores only the columns that it used, so {Path(spec.covariates.path[0]).name} is read again"
         )
-    return table
+    stored = result.landmarks()
+    _warn_of_changes(result, spec, stored, source)
+    subject = result.clock.subject if result.clock else spec.subject
+    return _in_rows_of(stored, source, columns_in([subject] if subject else [], stored.covariates))
+
+
+def _warn_of_changes(result: ResultFile, spec: Data, stored: Landmarks, source: Landmarks) -> None:
+    """Compare the stored columns with the source's, but for the sizes and the times, which a run rewrites."""
+    time = result.clock.column if result.clock else spec.time.column if spec.time else ""
+    rewritten = *SIZES, *columns_in([time], stored.covariates)
+    changed = []
+    for title in (title for title in stored.covariates if title in source.covariates and title not in rewritten):
+        now = dict(zip(source.names, source.covariates[title], strict=True))
+        if any(now.get(name, cell) != cell for name, cell in zip(stored.names, stored.covariates[title], strict=True)):
+            changed.append(title)
+    if changed:
+        warn(f"{listing(changed)} has changed in its table since {result.name} was made. The stored values are used")
 
 
 def _columns_behind(data: Landmarks, lacking: Sequence[str], seen: Sequence[Path | None]) -> Table:
@@ -109,6 +117,9 @@ def _as_it_lies(result: ResultFile) -> Data:
 
 def _read_again(result: ResultFile, spec: Data, lacking: Sequence[str], seen: Sequence[Path | None]) -> Landmarks:
     """Join the shapes that a result was made from to their covariates, as its run did."""
+    recorded = result.inputs.table_digest if result.inputs else ""
+    if recorded and row_order_digest(spec) not in ("", recorded):
+        raise InputError("it was joined in row order and has changed since, so its rows may have been sorted")
     try:
         whole = _specimens(result, spec)
     except InputError:

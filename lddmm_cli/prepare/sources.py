@@ -104,7 +104,7 @@ def shapes_of(
     """Read a config's aligned shapes, or a landmark file's; their template; and the files behind them.
 
     A file's shapes stand as they are, unless they must be `superimposed`, which is by similarity unless it is set.
-    A config's have only the covariates that it uses, and those of the `request`.
+    If a config chooses effects, they have only the covariates that it uses and those of the `request`.
     """
     request = request or ColumnRequest()
     if is_config(path):
@@ -119,6 +119,7 @@ def shapes_of(
         plan = Plan.of(config.settings, needs, given)
         data = prepare(plan, for_model=False)
     table = data.raw.covariates
-    shown = request.shown(used_columns(data, plan) if is_config(path) else table, table)
+    chooses = plan.model.effects is not None
+    shown = request.shown(used_columns(data, plan) if chooses else table, table)
     template = data.given_template.shapes[0] if data.given_template else mean_shape(data.sample.shapes)
     return replace(data.aligned, covariates=shown), template, named_inputs(config.settings, path).files

@@ -22,6 +22,8 @@ _BOOKKEEPING = re.compile(
     r"(.*\b)?(id|tag|barcode|accession|catalog(ue)?)|no|nr|number|index|row|name|file(name)?|image|notes?|comments?"
     r"|remarks?|date"
 )
+_PERSONAL = re.compile(r"\b(mrn|ssn|dob|date ?of ?birth|birth ?(date|day)|zip( ?code)?|post(al)? ?code|(tele)?phone)\b")
+_NUMBERING = re.compile(r"(.* )?(no|nr|num|number|code|record|nhs)")  # Or else, with few values, groups
 _SPECIMEN = re.compile(r"(shape|sample|image|photo|file|tps|scan)? ?(id|name|no|nr|number|label|code)?")
 _DIAGNOSES = "case", "cases", "patient", "patients"  # Titles under which small numbers often code a diagnosis
 _MOST_GROUPS = 5  # With more values, a column that has a subject's title is taken at its word.
@@ -88,7 +90,10 @@ def is_identifier(title: str, table: Table) -> bool:
     """Tell whether a column only names things: by its title, or because its whole numbers count up with the rows."""
     if _SUBJECT.fullmatch(word(title)):
         return not _holds_groups(title, table[title])
-    if _BOOKKEEPING.fullmatch(_words(title)):
+    cells = table[title]
+    if _BOOKKEEPING.fullmatch(_words(title)) or _PERSONAL.search(_words(title)):
+        return True
+    if _NUMBERING.fullmatch(_words(title)) and len(set(cells)) > MOST_CODES:
         return True
     if (values := numbers(table[title])) is None or is_quantity(title):
         return False

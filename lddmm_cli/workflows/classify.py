@@ -13,12 +13,12 @@ from ..errors import InputError
 from ..inference.discriminant import Classifier, Labelled
 from ..io.atomic import write_text
 from ..io.landmarks import Landmarks, listing
+from ..io.receipts import Invocation
 from ..io.writers import columns_csv
 from ..model_setup.layers import conformed
 from ..notices import muted, note, warn
 from ..outputs.destination import Destination
 from ..outputs.lineage import named_inputs
-from ..outputs.receipts import Invocation
 from ..prepare.covariates import column_named, with_name_parts
 from ..prepare.data import PreparedData
 from ..prepare.join import joined

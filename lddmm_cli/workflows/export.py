@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..config.loader import is_config
+from ..config.loader import is_config, load_config
 from ..errors import InputError
 from ..export_parts import EXPORTS
 from ..io import writers
@@ -96,7 +96,7 @@ def run_convert(source: Path, output: Destination, wanted: Wanted) -> list[Path]
     with one_blas_thread():
         superimposed = wanted.what not in ("shapes", "table")
         landmarks, _, inputs = shapes_of(source, wanted.columns.overrides, superimposed, wanted.request)
-    if is_config(source):
+    if is_config(source) and load_config(source, wanted.columns.overrides).settings.model.effects is not None:
         _note_other_columns(wanted, str(source))
     suffix = output.path.suffix.lower()
     if suffix == ".tps" and landmarks.landmark_names != numbered(landmarks.shapes.shape[1]):

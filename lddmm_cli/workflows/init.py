@@ -8,11 +8,11 @@ from ..config.loader import Overrides, parsed
 from ..config.schema import Settings
 from ..errors import InputError
 from ..io.atomic import replacing
+from ..io.receipts import Invocation
 from ..io.writers import landmarks_csv, scores_csv
 from ..notices import muted, note
 from ..outputs.destination import Destination
 from ..outputs.lineage import named_inputs
-from ..outputs.receipts import Invocation
 from ..overrides import Override
 from ..prepare.sources import output_stem
 from . import example

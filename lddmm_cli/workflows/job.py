@@ -23,6 +23,7 @@ from ..io.atomic import claiming, require_writable
 from ..io.checkpoint import Checkpoint
 from ..io.landmarks import Landmarks, listing
 from ..io.memory import require_memory
+from ..io.receipts import Invocation
 from ..io.results.file import Location, ResultFile, writing_result
 from ..io.results.models import parameter_path
 from ..io.results.records import Inputs, TrendRecord
@@ -30,7 +31,6 @@ from ..model_setup.plan import Plan
 from ..notices import Check, warn
 from ..outputs.destination import Destination
 from ..outputs.lineage import with_ancestors
-from ..outputs.receipts import Invocation
 from ..prepare.data import PreparedData
 from ..prepare.pipeline import store
 from .diagnostics import check_sample_size

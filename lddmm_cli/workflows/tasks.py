@@ -109,9 +109,7 @@ def _inputs(config: Config, plan: Plan, output: Path | None) -> Inputs:
     inputs = named_inputs(settings, config.path)
     if output and not plan.reads_data() and _is_simulation(output):
         others = named_inputs(replace(settings, data=replace(settings.data, path=()))).shared
-        return replace(
-            inputs, shared=[path for path in inputs.shared if path in others or Path(path) != output.resolve()]
-        )
+        return inputs if str(output.resolve()) in others else inputs.without(output.resolve())
     if isinstance(shapes := plan.given.shapes, Landmarks):
         files = {os.path.realpath(origin.file) for origin in shapes.origins.values() if origin.file}
         return replace(inputs, private=[*inputs.private, *sorted(files)])

@@ -12,10 +12,10 @@ from ..io.objects import output_endings, read_object
 from ..io.objects.files import VOXEL_ENDINGS, Reading, ending_of
 from ..io.objects.images import Image
 from ..io.objects.points import as_points
+from ..io.receipts import Invocation
 from ..io.results.file import ResultFile
 from ..io.units import MILLIMETRES
 from ..outputs.destination import Destination
-from ..outputs.receipts import Invocation
 from ..runtime.workers import solving, workers
 from .job import Run
 from .warping.images import ImageWarper

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import SimpleITK
+from organs import write_masks
 from PIL import Image
 from support import DATA, ring, write_config, write_shapes
 
 from lddmm_cli import api
 from lddmm_cli.cli import slddmm
-from lddmm_cli.outputs.receipts import FOLDER
+from lddmm_cli.io.receipts import FOLDER
 
 pytestmark = pytest.mark.slow
 
@@ -229,3 +230,26 @@ def test_only_default_names_of_other_formats_leave_receipts(run, sites):
     run("simulate", "a/fit.h5")
     run("export", "a/fit.h5", "-o", "chosen.csv")
     assert not list(Path().rglob(FOLDER))
+
+
+@pytest.mark.parametrize("pattern", [".", "*.csv", "**/*.csv"])
+def test_outputs_among_the_specimens_are_not_read_as_specimens(pattern, run):
+    for index, shape in enumerate(ring(4) + np.random.default_rng(0).normal(0, 0.05, (COUNT, 4, 2))):
+        np.savetxt(f"s{index}.csv", shape, delimiter=",")
+    for _ in range(2):
+        run("fit-linear", pattern, "--set", "fit_linear.pilot=false", "-o", "fit.h5")
+        assert len(api.open_result("fit.h5")["data/names"]) == COUNT
+        run("export", "fit.h5")
+        run("export", "fit.h5", "--what", "table", "-o", "table.csv")
+        run("export", pattern, "-o", "all.csv")
+    assert_refused(run, "export", "fit.h5", "-o", "s1.csv", because="comes from")
+
+
+def test_masks_are_safe_beside_landmarks_and_beside_their_own_result(run):
+    write_masks(3)
+    Path("masks/m0.tps").write_text("LM=3\n100 100\n110 100\n100 110\n")
+    for _ in range(2):
+        run("register", "masks", "--set", "register.points=30", "-o", "masks/r.h5")
+        run("plot", "masks/r.h5", "-o", "masks/matches.png")
+    assert api.open_result("masks/r.h5")["data/names"] == ["m0", "m1", "m2"]
+    assert_refused(run, "plot", "masks/r.h5", "-o", "masks/m1.png", because="comes from")

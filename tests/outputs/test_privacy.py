@@ -231,12 +231,12 @@ def test_a_table_in_row_order_is_read_again_in_that_order_and_a_change_is_notice
     table = pd.read_csv("study/table.csv").drop(columns="shape")
     table.to_csv("rows.csv", index=False)
     data = {"path": str(landmarks), "covariates": {"path": "rows.csv", "match": "position"}, "exclude": [1]}
-    run("fit-linear", write_config(data=data, model={"effects": "sex"}), *QUICK, "-o", "fit.h5")
+    run("fit-linear", write_config(data=data), *QUICK, "-o", "fit.h5")
     asking = "export", "fit.h5", "--what", "table", "--columns", "age", "-o", "a.csv"
     assert "has changed" not in run(*asking).stderr
     np.testing.assert_array_equal(np.array(columns_of("a.csv")["age"], float), AGES[1:])
     table.sort_values("age").to_csv("rows.csv", index=False)
-    assert "sex has changed" in run(*asking, status=2).stderr
+    assert "may have been sorted" in run(*asking, status=2).stderr
 
 
 def test_a_forecast_takes_its_subjects_unstored_column(run):
@@ -244,7 +244,7 @@ def test_a_forecast_takes_its_subjects_unstored_column(run):
     study = write_study(Path("study"), subject=rows // 3, visit=rows % 3, arm=np.where(rows // 3 % 2, "x", "y"))
     run("fit-linear", *study, "--time", "visit", "--effects", "none", *QUICK, "-o", "fit.h5")
     run("bridge", "fit.h5", "--forecast", 3, "-o", "later.h5")
-    run("export", "later.h5", "--what", "table", "--columns", "arm", "-o", "a.csv")
+    assert "changed" not in run("export", "later.h5", "--what", "table", "--columns", "arm", "-o", "a.csv").stderr
     assert columns_of("a.csv")["arm"][COUNT:] == ["y", "x"] * 4
 
 
@@ -256,3 +256,26 @@ def test_a_result_in_memory_still_has_the_columns_of_its_data_frame(run):
     assert columns_of("a.csv")["status"] == frame["status"].tolist()[1:]
     fit.save("fit.h5")
     assert COLUMN.encode() not in Path("fit.h5").read_bytes()
+
+
+def test_a_table_of_everyone_puts_no_fitted_name_into_a_patients_result(run):
+    run("fit-linear", *write_study(Path("study")), "--effects", "sex", *QUICK, "-o", "fit.h5")
+    new, *_ = write_patient()
+    with open("study/table.csv", "a") as table:
+        table.write("s1,f,33,,,\n")
+    assert "fitted-s1" in run("bridge", "fit.h5", new, "-o", "one.h5").stderr
+    assert_holds_no_fitted_subject("one.h5", "fit.h5")
+
+
+def test_record_numbers_and_birth_dates_get_no_effect_unasked(run):
+    numbers = np.random.default_rng(0).integers(10**6, 10**7, (3, COUNT))
+    born = 19500101 + 10000 * (numbers[0] % 40)
+    study = write_study(Path("study"), MRN=numbers[0], hospital_no=numbers[1], DOB=born, icv=numbers[2])
+    table = pd.read_csv("study/table.csv")
+    table[["shape", "MRN", "hospital_no", "DOB", "icv"]].to_csv("study/table.csv", index=False)
+    assert api.recipe(study[0], covariates=study[2])["model"]["effects"] == ["ward", "icv"]
+
+
+def test_a_photographs_folder_is_no_part_of_a_name(run):
+    Path("a.tps").write_text("".join(f"LM=2\n1 2\n3 {i}\nIMAGE=C:\\{FOLDER}\\{i}.png\n" for i in (4, 5)))
+    assert api.read_landmarks("a.tps").names == ["4.png", "5.png"]

@@ -107,7 +107,7 @@ def test_spare_and_repeated_rows(study, run):
     with open("t.csv", "a") as file:
         file.write("s99,f,3,a,p9\n")
     notes = run("info", config).stderr
-    assert "not used: s99" in notes and "both 'F' and 'f'" in notes.replace("'f' and 'F'", "'F' and 'f'")
+    assert "match no shape are s99" in notes and "both 'F' and 'f'" in notes.replace("'f' and 'F'", "'F' and 'f'")
     with open("t.csv", "a") as file:
         file.write("s2,f,3,a,p9\n")
     assert "more than one row for s2" in run("info", config, status=2).stderr

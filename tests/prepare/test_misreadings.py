@@ -87,14 +87,15 @@ def named(names):
 
 
 @pytest.mark.parametrize("names", [["1004", "1001", "1007", "1002"], ["1", "2", "3", "4"], ["a", "b", "c", "d"]])
-@pytest.mark.parametrize("form", ["column", "floats", "index", "spare rows", "mapping"])
+@pytest.mark.parametrize("form", ["column", "floats", "index", "spare rows", "mapping", "series"])
 def test_a_data_frame_with_the_shapes_names_is_joined_by_them(names, form):
     frame = pd.DataFrame({"weight": [10, 20, 30, 40], "id": names}).iloc[[2, 0, 3, 1]]
     if form == "floats" and names[0].isdecimal():
         frame = frame.astype({"id": float})
     if form == "spare rows":
         frame.loc[9] = 50, "99"
-    given = {"index": frame.set_index("id"), "mapping": frame.to_dict("list")}.get(form, frame)
+    indexed = frame.set_index("id")
+    given = {"index": indexed, "mapping": frame.to_dict("list"), "series": dict(indexed)}.get(form, frame)
     assert with_columns(named(names), given).covariates["weight"] == ["10", "20", "30", "40"]
 
 

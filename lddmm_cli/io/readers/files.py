@@ -11,6 +11,7 @@ from pathlib import Path
 from ...errors import InputError
 from ...notices import muted, note, warn
 from ..landmarks import ReadOptions, listing, natural_key, repeated
+from ..receipts import receipt_of
 from . import excel
 from .formats import BY_ENDING, EXCEL, KNOWN, TABLE, recognised
 from .tables.body import NoTable
@@ -79,14 +80,15 @@ def _expanded(
     for path in map(Path, paths):
         if path.is_dir():
             present = [x for x in path.iterdir() if x.name[0] not in ".~" and not x.is_dir()]
-            found = in_folder(path, _besides(present, others))
+            found = in_folder(path, _without_outputs(_besides(present, others)))
         elif path.exists():
             found = [path]
         else:
             # Only the part that does not exist is a pattern: a real folder may have brackets in its name.
             root = next((parent for parent in path.absolute().parents if parent.is_dir()), None)
             pattern = str(path.absolute().relative_to(root)) if root else ""
-            found = _besides([Path(str(root), x) for x in glob.glob(pattern, root_dir=root, recursive=True)], others)
+            matches = [Path(str(root), x) for x in glob.glob(pattern, root_dir=root, recursive=True)]
+            found = _without_outputs(_besides(matches, others))
         found = sorted((x for x in found if not x.is_dir()), key=lambda x: natural_key(str(x)))
         if not found:
             raise InputError(f"{path} does not exist. Paths in a config are relative to that config")
@@ -103,6 +105,15 @@ def stem_of(path: Path) -> str:
 def _besides(files: list[Path], others: set[Path]) -> list[Path]:
     """Leave out the `others`, unless one of them holds the landmarks too and is all there is."""
     return [x for x in files if not others or x.resolve() not in others] or files
+
+
+def _without_outputs(files: list[Path]) -> list[Path]:
+    """Leave out what slddmm made from a folder or a glob and wrote into it, unless that is all there is."""
+    outputs = {file for file in files if (receipt := receipt_of(file)) and receipt.among_inputs}
+    if not outputs or len(outputs) == len(files):
+        return files
+    note(f"these are slddmm's own outputs, and are not read as specimens: {listing(sorted(x.name for x in outputs))}")
+    return [file for file in files if file not in outputs]
 
 
 def _in_folder(folder: Path, present: list[Path], options: ReadOptions) -> list[Path]:

@@ -109,7 +109,8 @@ def _parse(text: str) -> list[_Specimen]:
 def _names(specimens: list[_Specimen], stem: str) -> list[str]:
     """Return the IDs; or the images, where the IDs are lacking or repeat."""
     ids, images = ([specimen.value(key) for specimen in specimens] for key in ("ID", "IMAGE"))
-    return usable(ids) or usable(images) or distinct_names(ids, stem)
+    files = [re.split(r"[/\\]", image)[-1] for image in images]  # Their folders are kept only to tell them apart.
+    return usable(ids) or usable(files) or usable(images) or distinct_names(ids, stem)
 
 
 def _scale(specimen: _Specimen) -> float | None:

@@ -1,5 +1,6 @@
 """Define sections of a result that have no type elsewhere. A field has a default if some results lack it."""
 
+import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ class Inputs:
     main: list[str]  # `data.path` and `model.from`, with any folders and globs
     shared: list[str]  # Files of the whole study, and of the runs before. Later results take these over.
     private: list[str]  # Files that may each be named after a subject
+    table_digest: str = ""  # Of a table of covariates that was joined in row order
     folder: str = ""  # Where the result was written
 
     @property
@@ -31,9 +33,16 @@ class Inputs:
         """Return the source, unless that is the data or the fit itself."""
         return "" if self.source in self.main else self.source
 
+    def without(self, file: Path) -> "Inputs":
+        return replace(self, shared=[path for path in self.shared if Path(path) != file])
+
     @property
     def files(self) -> list[Path]:
-        return [Path(path) for path in (self.source, *self.shared, *self.private) if path]
+        """List them all, with the folders and the globs that gave some of them."""
+        patterns = [
+            path for path in self.main if not Path(path).suffix or os.path.isdir(path) or set(path) & set("*?[")
+        ]
+        return [Path(path) for path in (self.source, *patterns, *self.shared, *self.private) if path]
 
 
 class FitRecord(NamedTuple):

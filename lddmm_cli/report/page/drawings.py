@@ -9,6 +9,7 @@ from ...core.model import Array, radius
 from ...inference.model_check import ModelCheck
 from ...io.landmarks import Landmarks, Links
 from ...io.results.file import ResultFile
+from ...notices import warn
 from ...prepare.covariates import MATCHED, SIZES
 from ...prepare.sources import ColumnRequest, stored_shapes
 from ...shapes.clock import date_text
@@ -120,6 +121,10 @@ def _effects(shown: ReportData, surface: ShownSurface | None, size: float) -> li
 def _colouring_titles(data: Landmarks, result: ResultFile, request: ColumnRequest) -> list[str]:
     """List the columns that the page may show: those that were asked for, the model's, and those that slddmm added."""
     titles = list(request.shown({}, data.covariates))
+    for title in titles:
+        groups, values = Colouring.of(data.covariates[title])
+        if values is None and not 1 < len(groups) <= MOST_GROUPS:
+            warn(f"{title} is not shown: it has {len(groups)} groups, and colours tell 2 to {MOST_GROUPS} apart")
     titles += result.effects.design.needs if result.effects else []
     titles += [result.clock.column] if result.clock else []
     return list(dict.fromkeys([*titles, *SIZES, MATCHED]))
