@@ -28,9 +28,9 @@ from .io.results.file import ResultFile, load_model
 from .io.results.file import open_result as open_stored
 from .outputs.destination import Destination
 from .overrides import Override
+from .prepare.column_request import ColumnRequest
 from .prepare.covariates import as_table
 from .prepare.scenario import RowTable, planned_visits, scenario
-from .prepare.sources import ColumnRequest
 from .prepare.titles import note_subject_column, subject_column
 from .report.exporting import export
 from .report.findings import summarise

@@ -54,7 +54,8 @@ def report(
     from ..io.receipts import Invocation
     from ..io.results.file import open_result
     from ..outputs.destination import Destination
-    from ..prepare.sources import ColumnRequest, warn_of_ignored_keys
+    from ..prepare.column_request import ColumnRequest
+    from ..prepare.sources import warn_of_ignored_keys
     from ..report.page.writing import write_report
     from ..workflows.warping.lent import Lending
 
@@ -130,7 +131,8 @@ def export(
     from ..io.receipts import Invocation
     from ..io.results.file import open_result
     from ..outputs.destination import Destination
-    from ..prepare.sources import ColumnRequest, holds_result, output_stem
+    from ..prepare.column_request import ColumnRequest
+    from ..prepare.sources import holds_result, output_stem
     from ..report.exporting import export as export_part
     from ..workflows.export import Wanted, run_convert, usual_part
     from ..workflows.warping.lent import Lending

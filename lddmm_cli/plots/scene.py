@@ -22,9 +22,10 @@ from ..io.landmarks import Landmarks, Links, numbered
 from ..io.memory import require_memory
 from ..io.results.file import ResultFile, open_result
 from ..outputs.lineage import named_inputs
+from ..prepare.column_request import ColumnRequest, stored_shapes
 from ..prepare.covariates import column_named
 from ..prepare.pipeline import set_up
-from ..prepare.sources import ColumnRequest, holds_result, shapes_of, stored_shapes
+from ..prepare.sources import holds_result, shapes_of
 from ..report.summary import Coordinates
 from ..report.views.atypicality import atypicality_of
 from ..report.views.surfaces import ShownSurface

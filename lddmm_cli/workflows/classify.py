@@ -52,7 +52,7 @@ class Classification:
     left_out: list[Row]
     new: list[Row]
     warnings: list[str]
-    inputs: InitVar[Sequence[Path]] = ()  # The files that were read
+    inputs: InitVar[Sequence[Path]] = ()  # The files that were read. It is no field, so that the JSON lacks it.
 
     def __post_init__(self, inputs: Sequence[Path]) -> None:
         object.__setattr__(self, "inputs", inputs)

@@ -14,7 +14,8 @@ from ..io.landmarks import Landmarks, listing, numbered
 from ..io.results.file import ResultFile
 from ..notices import note
 from ..outputs.destination import Destination
-from ..prepare.sources import ALL, ColumnRequest, shapes_of, stored_shapes
+from ..prepare.column_request import ALL, ColumnRequest, stored_shapes
+from ..prepare.sources import shapes_of
 from ..runtime.workers import one_blas_thread
 from ..shapes.design import is_numeral
 from ..shapes.statistics import PrincipalComponents

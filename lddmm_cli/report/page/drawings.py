@@ -10,8 +10,8 @@ from ...inference.model_check import ModelCheck
 from ...io.landmarks import Landmarks, Links
 from ...io.results.file import ResultFile
 from ...notices import warn
+from ...prepare.column_request import ColumnRequest, stored_shapes
 from ...prepare.covariates import MATCHED, SIZES
-from ...prepare.sources import ColumnRequest, stored_shapes
 from ...shapes.clock import date_text
 from ...shapes.outlines import curves_of
 from ...shapes.surfaces.surface import Surface, unit

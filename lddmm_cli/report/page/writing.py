@@ -14,7 +14,7 @@ from ...extras import extra
 from ...io.atomic import write_text
 from ...io.results.file import ResultFile
 from ...outputs.destination import Destination
-from ...prepare.sources import ColumnRequest
+from ...prepare.column_request import ColumnRequest
 from ...workflows.warping.lent import Lending
 from ..findings import sections
 from ..summary import Coordinates
