@@ -133,8 +133,15 @@ class Destination:
 def _fits_any(file: Path, patterns: Sequence[Path]) -> bool:
     """Tell whether a file lies in one of some folders, or fits one of some globs."""
     listed = _as_listed(file)
-    globs = (str(path).replace(f"**{os.sep}", "*") for path in patterns if set(str(path)) & set("*?["))
-    return listed.parent in patterns or any(fnmatchcase(str(listed), glob) for glob in globs)
+    globs = [str(path) for path in patterns if set(str(path)) & set("*?[")]
+    return listed.parent in patterns or any(_fits_glob(listed, glob) for glob in globs)
+
+
+def _fits_glob(file: Path, glob: str) -> bool:
+    """Match a whole path. Only `**` reaches into the folders below."""
+    if "**" in glob:
+        return fnmatchcase(str(file), glob.replace(f"**{os.sep}", "*"))
+    return file.match(glob)
 
 
 def _among(files: Sequence[Path], lineage: Sequence[Path]) -> dict[Path, str]:

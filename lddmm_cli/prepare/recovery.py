@@ -96,12 +96,19 @@ def _columns_behind(data: Landmarks, lacking: Sequence[str], seen: Sequence[Path
         with open_result(file) as result:
             columns = recovered_columns(result, lacking, seen)
             places = {name: place for place, name in enumerate(result.names)}
-        for row in (row for row, own in enumerate(files) if own == file):
-            name = data.names[row]  # Where several files' names clash, it starts with its file's.
-            place = places.get(name, places.get(name.partition(":")[2], 0))
+        rows = [row for row, own in enumerate(files) if own == file]
+        for row in rows:
+            place = _place_in(places, data.names[row], Path(file))
             for title, cells in columns.items():
                 table.setdefault(title, [""] * len(files))[row] = cells[place]
     return table
+
+
+def _place_in(places: dict[str, int], name: str, file: Path) -> int:
+    """Find a shape among its file's. Where names in several files clash, the reader puts the file's name first."""
+    if len(places) == 1:
+        return 0
+    return places[name] if name in places else places[name.partition(f"{file.name}:")[2]]
 
 
 def _as_it_lies(result: ResultFile) -> Data:

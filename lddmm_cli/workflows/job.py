@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -23,6 +24,7 @@ from ..io.atomic import claiming, require_writable
 from ..io.checkpoint import Checkpoint
 from ..io.landmarks import Landmarks, listing
 from ..io.memory import require_memory
+from ..io.origins import Position
 from ..io.receipts import Invocation
 from ..io.results.file import Location, ResultFile, writing_result
 from ..io.results.models import parameter_path
@@ -35,6 +37,8 @@ from ..prepare.data import PreparedData
 from ..prepare.pipeline import store
 from .diagnostics import check_sample_size
 from .scans import MatchedScans, matching_for
+
+_WITHHELD = "the run showed a warning about its data. That named other specimens, so it is not stored"
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class Job:
     place: Location
     warnings: list[str]
     checks: list[Check]
+    specimens: list[str]  # The names of all that were read, of which the result may keep some or none
     scans: MatchedScans | None = None  # If the data were matched for this job
 
     @property
@@ -130,7 +135,16 @@ class Job:
                 result.trend = TrendRecord(*describe_course(model, times))
             yield result
             result.checks = self.checks
-            result.warnings = self.warnings
+            result.warnings = self._stored_warnings()
+
+    def _stored_warnings(self) -> list[str]:
+        """Return the warnings, with a stand-in for each that names a specimen which the result does not hold."""
+        kept = set(self.data.raw.names if self.plan.needs.data else ())
+        others = [name for name in self.specimens if name not in kept and not isinstance(name, Position)]
+        if not others:
+            return self.warnings
+        naming = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, others))})(?!\w)")
+        return [_WITHHELD if naming.search(text) else text for text in self.warnings]
 
 
 @contextmanager

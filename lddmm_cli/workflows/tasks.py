@@ -100,7 +100,9 @@ def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -
             solving("Check the model's scales and amplitudes against the data's units, and raise model.observation_sd"),
         ):
             checks = [*inherited_checks(plan), *([scans.check] if scans else [])]
-            yield Job(command, config, run, plan, data, setup, pool, inputs, place, warnings, checks, scans)
+            yield Job(
+                command, config, run, plan, data, setup, pool, inputs, place, warnings, checks, data.raw.names, scans
+            )
 
 
 def _inputs(config: Config, plan: Plan, output: Path | None) -> Inputs:

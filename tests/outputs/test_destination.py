@@ -253,3 +253,11 @@ def test_masks_are_safe_beside_landmarks_and_beside_their_own_result(run):
         run("plot", "masks/r.h5", "-o", "masks/matches.png")
     assert api.open_result("masks/r.h5")["data/names"] == ["m0", "m1", "m2"]
     assert_refused(run, "plot", "masks/r.h5", "-o", "masks/m1.png", because="comes from")
+
+
+def test_an_output_below_a_globs_folder_is_an_ordinary_specimen(run):
+    Path("clean").mkdir()
+    write_shapes("first.csv", ring(4)[None])
+    write_shapes("clean/second.csv", 2 * ring(4)[None])
+    run("export", "*.csv", "-o", "clean/first.csv")
+    assert len(api.read_landmarks("clean").names) == 2

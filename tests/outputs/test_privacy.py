@@ -279,3 +279,24 @@ def test_record_numbers_and_birth_dates_get_no_effect_unasked(run):
 def test_a_photographs_folder_is_no_part_of_a_name(run):
     Path("a.tps").write_text("".join(f"LM=2\n1 2\n3 {i}\nIMAGE=C:\\{FOLDER}\\{i}.png\n" for i in (4, 5)))
     assert api.read_landmarks("a.tps").names == ["4.png", "5.png"]
+
+
+def test_a_stored_warning_names_no_specimen_that_the_result_lacks(run):
+    shapes = ring(5) + np.random.default_rng(0).normal(0, 0.05, (COUNT, 5, 2))
+    shapes[16] = shapes[15]
+    write_shapes("lm.csv", shapes)
+    config = write_config(data={"path": "lm.csv"}, simulate={"samples": 2})
+    for command, *more in ("simulate",), ("bridge", "--set", "bridge.target=1"):
+        assert "s16 and s17" in run(command, config, *more, "-o", "a.h5").stderr
+        assert b"s17" not in Path("a.h5").read_bytes()
+        assert any("named other specimens" in text for text in api.open_result("a.h5").warnings)
+    run("fit-linear", config, *QUICK, "-o", "fit.h5")
+    assert any("s16 and s17" in text for text in api.open_result("fit.h5").warnings)
+
+
+def test_columns_reach_the_right_shapes_of_results_whose_names_clash(run):
+    for site, result in ("a", "10:30.h5"), ("b", "11:30.h5"):
+        run("fit-linear", *write_study(Path(site)), "--effects", "sex", *QUICK, "-o", result)
+    config = write_config(data={"path": ["10:30.h5", "11:30.h5"]}, model={"effects": "age"})
+    run("export", config, "--what", "table", "-o", "both.csv")
+    np.testing.assert_array_equal(np.array(columns_of("both.csv")["age"], float), np.tile(AGES, 2))

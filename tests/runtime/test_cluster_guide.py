@@ -30,6 +30,7 @@ STAND_INS = {
 @contextmanager
 def documented_job():
     (script,) = re.findall(r"```bash\n(.*?)```", (ROOT / "docs/guide/cluster.md").read_text(), re.DOTALL)
+    assert "--port 0" in script  # Two jobs may share a node.
     Path("bin").mkdir()
     for name, line in STAND_INS.items():
         Path("bin", name).write_text(f"#!/bin/bash\n{line}\n")
