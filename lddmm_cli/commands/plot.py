@@ -70,7 +70,8 @@ def plot(
     from ..plots.scene import open_scene
     from ..workflows.warping.lent import Lending
 
-    output = output and figure_path(file, kind, output)
+    if output:
+        output = figure_path(file, kind, output)
     destination = Destination.of(output, figure_path(file, kind, None), Invocation("plot", (file,)), force)
     keys = options.with_table(overrides, covariates)
     lending = Lending(surface, source)

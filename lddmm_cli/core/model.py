@@ -154,7 +154,7 @@ class Model:
             raise InputError("a model of series needs a bend (N, d) for each knot")
 
     def _require_limits(self) -> None:
-        """Refuse what a config would. Any other name would be taken for one of the kernels."""
+        """Refuse the kernels, the time and the lengths that a config would refuse."""
         for kernel in self.kernel, *(layer.kernel for layer in self.layers):
             if kernel not in KERNELS:
                 raise InputError(f"a kernel must be one of {', '.join(KERNELS)}, not {kernel!r}")

@@ -24,14 +24,14 @@ class Invocation(NamedTuple):
     arguments: tuple[Path, ...] = ()
 
     def digest(self, folder: Path) -> str:
-        """Digest it as it is seen from an output's folder, which stays the same if the whole study is moved."""
+        """Digest the command and its arguments. Paths are relative to the `folder`, so a study may be moved."""
         words = [self.command, *(_seen_from(folder, path) for path in self.arguments)]
         return hashlib.sha256(os.fsencode("\0".join(words))).hexdigest()
 
 
 class Receipt(NamedTuple):
     invocation: str  # Its digest
-    claimed: bool  # Whether an input had the file's name even then, as a photograph that is absent may
+    claimed: bool  # Whether an input already named the file, as a TPS file may name a photograph that is absent
     among_inputs: bool  # Whether the file lies in a folder, or fits a glob, that it was made from
 
 

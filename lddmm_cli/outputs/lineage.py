@@ -81,7 +81,7 @@ def _shared_by(result: ResultFile) -> list[Path]:
 
 
 def inputs_of(result: ResultFile) -> Inputs:
-    """Return what a result records of its inputs. Before format 4, only its config tells."""
+    """Return a result's inputs. Its config gives them before format 4, and gives a simulation's specimen files."""
     if result.inputs and not result.samples:
         return result.inputs
     named = named_inputs(stored_settings(result.config))

@@ -9,6 +9,7 @@ from ..config.loader import Overrides, configured, parsed, stored_data
 from ..config.schema import Settings
 from ..io.landmarks import Landmarks, rows_of
 from ..io.results.file import ResultFile
+from ..notices import note
 from ..outputs.lineage import named_inputs
 from ..overrides import Override
 from ..shapes.design import Table
@@ -18,6 +19,7 @@ from .join import joined, with_columns
 from .recovery import lacking_columns, recovered_columns
 
 ALL = "all"  # In the place of titles
+COLUMNS = "--columns"  # The option with which a table asks
 
 
 class ColumnRequest(NamedTuple):
@@ -45,6 +47,11 @@ class ColumnRequest(NamedTuple):
     def has_table(self) -> bool:
         return bool(self.table_keys) or self.in_memory is not None
 
+    def note_omissions(self, source: object) -> None:
+        """Say how to get the unused columns, if this is for a table that asks for none."""
+        if self.option == COLUMNS and not self.titles:
+            note(f"the table has the covariates that {source} uses. For others, give {COLUMNS} A,B or {COLUMNS} {ALL}")
+
     def shown(self, used: Table, table: Table) -> Table:
         """Return the `used` columns, and those of the whole `table` that are asked for."""
         if ALL in self.titles and ALL not in table:
@@ -69,5 +76,7 @@ def stored_shapes(result: ResultFile, request: ColumnRequest, most: int | None =
         table = joined(whole, replace(spec, subject=stored_data(result.config).subject), whole).covariates
     elif lacking := lacking_columns(request.titles, table):
         table = {**recovered_columns(result, lacking), **table}
+    if not result.samples:
+        request.note_omissions(result.name)
     shown = request.shown(stored.covariates, table)
     return replace(stored, covariates=rows_of(shown, range(len(stored.names))))

@@ -66,7 +66,8 @@ def joined(data: Landmarks, spec: Data, whole: Landmarks) -> Landmarks:
     """Add the columns of `data.covariates`. The `whole` set includes the shapes that were left out."""
     if not (file := spec.covariates):
         return data
-    table, source = read_table(file, KEY, spec.encoding), Path(file.path[0]).name
+    table = read_table(file, KEY, spec.encoding)
+    source = Path(file.path[0]).name
     _require_header(table, whole.names)
     match = _by_position(table, whole) if file.match == "position" else _by_name(table, file, whole)
     found = dict(zip(whole.names, match.rows, strict=True))

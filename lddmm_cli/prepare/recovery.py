@@ -38,10 +38,10 @@ def with_recovered(data: Landmarks, spec: Data, asked: Sequence[str]) -> Landmar
     """Add the `asked` columns to shapes that were read from results which lack them."""
     if not (lacking := lacking_columns(asked, data.covariates)) or not any(map(is_result, spec.path)):
         return data
-    return with_asked(data, _columns_behind(data, lacking, ()), asked)
+    return _with_asked(data, _columns_behind(data, lacking, ()), asked)
 
 
-def with_asked(data: Landmarks, others: Table, asked: Sequence[str]) -> Landmarks:
+def _with_asked(data: Landmarks, others: Table, asked: Sequence[str]) -> Landmarks:
     """Add those of some `others` that are asked for. If one is not there, all are added, for the error to list."""
     table = {**others, **data.covariates}
     wanted = table if lacking_columns(asked, table) else columns_in(asked, table)
@@ -51,11 +51,11 @@ def with_asked(data: Landmarks, others: Table, asked: Sequence[str]) -> Landmark
 def recovered_columns(result: ResultFile, lacking: Sequence[str], seen: Sequence[Path | None] = ()) -> Table:
     """Return every column that a result's run could read, with a row for each of the result's shapes.
 
-    `lacking` is what it is needed for, and `seen` the results that were made from this one.
+    `lacking` has the titles that are wanted. `seen` has the results that led here, so that a cycle ends.
     """
     if result.samples or result.path in seen:
         return {}
-    spec = _as_it_lies(result)
+    spec = _relocated_data(result)
     try:
         with muted():
             source = result.data_in_memory or _read_again(result, spec, lacking, [*seen, result.path])
@@ -77,10 +77,11 @@ def recovered_columns(result: ResultFile, lacking: Sequence[str], seen: Sequence
 
 def _warn_of_changes(result: ResultFile, spec: Data, stored: Landmarks, source: Landmarks) -> None:
     """Compare the stored columns with the source's, but for the sizes and the times, which a run rewrites."""
-    time = result.clock.column if result.clock else spec.time.column if spec.time else ""
-    rewritten = *SIZES, *columns_in([time], stored.covariates)
+    time = result.clock or spec.time
+    rewritten = *SIZES, *columns_in([time.column] if time else [], stored.covariates)
+    compared = [title for title in stored.covariates if title in source.covariates and title not in rewritten]
     changed = []
-    for title in (title for title in stored.covariates if title in source.covariates and title not in rewritten):
+    for title in compared:
         now = dict(zip(source.names, source.covariates[title], strict=True))
         if any(now.get(name, cell) != cell for name, cell in zip(stored.names, stored.covariates[title], strict=True)):
             changed.append(title)
@@ -111,7 +112,7 @@ def _place_in(places: dict[str, int], name: str, file: Path) -> int:
     return places[name] if name in places else places[name.partition(f"{file.name}:")[2]]
 
 
-def _as_it_lies(result: ResultFile) -> Data:
+def _relocated_data(result: ResultFile) -> Data:
     """Return a result's keys under `data`, with the paths that its files have now."""
     spec = stored_data(result.config)
 

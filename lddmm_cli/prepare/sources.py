@@ -57,7 +57,10 @@ def shapes_of(
         plan = Plan.of(config.settings, needs, given)
         data = prepare(plan, for_model=False)
     table = data.raw.covariates
-    chooses = plan.model.effects is not None
-    shown = request.shown(used_columns(data, plan) if chooses else table, table)
+    used = table
+    if plan.model.effects is not None:
+        used = used_columns(data, plan)
+        request.note_omissions(path)
+    shown = request.shown(used, table)
     template = data.given_template.shapes[0] if data.given_template else mean_shape(data.sample.shapes)
     return replace(data.aligned, covariates=shown), template, named_inputs(config.settings, path).files

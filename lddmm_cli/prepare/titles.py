@@ -61,7 +61,8 @@ def _holds_groups(title: str, cells: Sequence[str]) -> bool:
     """Tell whether a column with a subject's title has groups instead, such as `case` 0 or 1, or `mouse` WT or KO."""
     levels = levels_of(cells)
     may_be_diagnosis = word(title) in _DIAGNOSES
-    if len(levels) > _MOST_GROUPS or len(cells) <= len(levels) ** 2:
+    few_and_much_repeated = len(levels) <= _MOST_GROUPS and len(cells) > len(levels) ** 2
+    if not few_and_much_repeated:
         return may_be_diagnosis and len(levels) <= 2
     if len(levels) == 2:
         return True

@@ -36,7 +36,8 @@ class Population:
         count = len(table[design.needs[0]])
         grouped = [title for title in design.needs if _holds_groups(design, title)]
         numbers = [title for title in design.needs if title not in grouped]
-        logarithmic = [any(x.logarithmic for x in design.variables.values() if x.column == y) for y in numbers]
+        logged = {variable.column for variable in design.variables.values() if variable.logarithmic}
+        logarithmic = [title in logged for title in numbers]
         values = np.array([table[title] for title in numbers], float).reshape(len(numbers), count).T
         values[:, logarithmic] = np.log(values[:, logarithmic])
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..config.loader import is_config, load_config
 from ..errors import InputError
 from ..export_parts import EXPORTS
 from ..io import writers
@@ -14,7 +13,7 @@ from ..io.landmarks import Landmarks, listing, numbered
 from ..io.results.file import ResultFile
 from ..notices import note
 from ..outputs.destination import Destination
-from ..prepare.column_request import ALL, ColumnRequest, stored_shapes
+from ..prepare.column_request import ALL, COLUMNS, ColumnRequest, stored_shapes
 from ..prepare.sources import shapes_of
 from ..runtime.workers import one_blas_thread
 from ..shapes.design import is_numeral
@@ -47,7 +46,7 @@ class Wanted(NamedTuple):
         if self.what != "table":
             return ColumnRequest()
         everything = [ALL] if self.columns.has_table else []
-        return self.columns._replace(titles=self.columns.titles or everything, option="--columns")
+        return self.columns._replace(titles=self.columns.titles or everything, option=COLUMNS)
 
 
 def usual_part(result: ResultFile, output: Path | None) -> str:
@@ -75,8 +74,6 @@ def run_export(result: ResultFile, output: Destination, wanted: Wanted) -> list[
     if wanted.rank or wanted.shape:
         order = chosen_rows(result, wanted)
         landmarks, scores = landmarks.take(order), {key: [x[i] for i in order] for key, x in scores.items()}
-    if not result.samples:
-        _note_other_columns(wanted, result.name)
     return _write(landmarks, scores, output.reading(wanted.columns.files), wanted)
 
 
@@ -97,19 +94,12 @@ def run_convert(source: Path, output: Destination, wanted: Wanted) -> list[Path]
     with one_blas_thread():
         superimposed = wanted.what not in ("shapes", "table")
         landmarks, _, inputs = shapes_of(source, wanted.columns.overrides, superimposed, wanted.request)
-    if is_config(source) and load_config(source, wanted.columns.overrides).settings.model.effects is not None:
-        _note_other_columns(wanted, str(source))
     suffix = output.path.suffix.lower()
     if suffix == ".tps" and landmarks.landmark_names != numbered(landmarks.shapes.shape[1]):
         note(f"TPS has no labels. The landmarks' order is {listing(landmarks.landmark_names)}")
     if suffix in (".csv", ".tps") and landmarks.coordinate_system and wanted.what not in _TABLES:
         note(f"the coordinates are {landmarks.coordinate_system}, which {suffix} does not record")
     return _write(landmarks, {}, output.reading(inputs), wanted)
-
-
-def _note_other_columns(wanted: Wanted, source: str) -> None:
-    if wanted.what == "table" and not wanted.request.titles:
-        note(f"the table has the covariates that {source} uses. For others, give --columns A,B or --columns {ALL}")
 
 
 def write_table(output: Destination, columns: study_tables.Columns) -> list[Path]:

@@ -25,7 +25,7 @@ from ..io.checkpoint import Checkpoint
 from ..io.landmarks import Landmarks, listing
 from ..io.memory import require_memory
 from ..io.origins import Position
-from ..io.receipts import Invocation
+from ..io.receipts import Invocation, digest_of
 from ..io.results.file import Location, ResultFile, writing_result
 from ..io.results.models import parameter_path
 from ..io.results.records import Inputs, TrendRecord
@@ -109,16 +109,18 @@ class Job:
         return checkpointing(kind, self.run, keys, [*map(Path, self.inputs.shared + self.inputs.private)])
 
     def _provenance(self) -> tuple[str, Inputs]:
-        """Return the config and the inputs to store. Those of a simulation name no subject that it can do without."""
+        """Return the config and the inputs to store.
+
+        A simulation stores no specimen's file. If it read no data, the keys that name specimens are cleared too.
+        """
         inputs = with_ancestors(self.inputs, self.plan.given.result)
         if self.plan.needs.data:
             return self.config.resolved(), inputs
         settings = self.settings
         if not self.data.raw.names:
             data = replace(settings.data, shapes=None, exclude=None, reflect=None, select=None)
-            settings = replace(
-                settings, data=data, bridge=replace(settings.bridge, source=None, target=None, partial="auto")
-            )
+            bridge = replace(settings.bridge, source=None, target=None, partial="auto")
+            settings = replace(settings, data=data, bridge=bridge)
         return replace(self.config, settings=settings).resolved(), replace(inputs, private=[])
 
     @contextmanager
@@ -174,8 +176,8 @@ def checkpointing(kind: type, run: Run, keys: str, inputs: list[Path]) -> Iterat
         return
     digest = hashlib.sha256()
     for path in inputs:
-        with suppress(OSError), path.open("rb") as file:  # Its reader says why it cannot be opened.
-            digest.update(hashlib.file_digest(file, "sha256").digest())
+        with suppress(OSError):  # Its reader says why it cannot be opened.
+            digest.update(digest_of(path).encode())
     fingerprint = {"config": keys, "data": digest.hexdigest(), "slddmm version": __version__}
     checkpoint = Checkpoint(output.with_name(output.name + ".checkpoint"), fingerprint)
     yield checkpoint.load(kind) if run.resume else None, checkpoint.save

@@ -45,9 +45,11 @@ def alignment_of(result: ResultFile) -> Alignment:
 
 def row_of(names: list[str], choice: str) -> int | None:
     """Find a shape by its name, or else by its position from 1."""
-    composed = [unicodedata.normalize("NFC", name) for name in (choice, *names)]
-    if composed[0] in composed[1:]:
-        return composed[1:].index(composed[0])
+    if choice in names:
+        return names.index(choice)
+    composed_names = [unicodedata.normalize("NFC", name) for name in names]
+    if (composed := unicodedata.normalize("NFC", choice)) in composed_names:
+        return composed_names.index(composed)
     return int(choice) - 1 if choice.isdecimal() and 1 <= int(choice[:18]) <= len(names) else None
 
 

@@ -106,7 +106,10 @@ def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -
 
 
 def _inputs(config: Config, plan: Plan, output: Path | None) -> Inputs:
-    """List a job's inputs. Data that it does not read, but simulates, are none. Shapes in memory may have had files."""
+    """List a job's inputs, with the files that any shapes in memory were read from.
+
+    A config may name its own simulation as its data. That file is no input of the job that simulates it.
+    """
     settings = config.settings
     inputs = named_inputs(settings, config.path)
     if output and not plan.reads_data() and _is_simulation(output):

@@ -23,7 +23,7 @@ from ...extras import extra
 from ...shapes.clock import date_text
 from ..faults import damage_as_error
 from ..memory import require_memory
-from .text import decode
+from .text import decode_name
 
 ENDINGS = ".rds .rda .RData"
 
@@ -194,4 +194,4 @@ def _pairs(node: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _text(node: Any) -> str:
-    return decode(node.value or b"")[0]
+    return decode_name(node.value or b"")

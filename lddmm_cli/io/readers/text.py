@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from charset_normalizer import from_bytes
+from charset_normalizer import CharsetMatch, from_bytes
 
 from ...core.model import Array
 from ...errors import InputError
@@ -32,41 +32,59 @@ class NotText(InputError):
     pass
 
 
-def decode(
-    raw: bytes, encoding: str | None = None, candidates: Sequence[str] = ("utf_8", WESTERN)
-) -> tuple[str, str | None]:
-    """Return the text of some bytes, and their encoding if that was a guess.
-
-    Unless the `encoding` is given, it is one of the `candidates`. The default suits a name within a binary file.
-    """
-    if encoding:
-        try:
-            return raw.decode(encoding), None
-        except (UnicodeError, LookupError):
-            raise InputError(f"it is not {encoding} text. Correct data.encoding") from None
+def _decode(raw: bytes, candidates: Sequence[str]) -> CharsetMatch:
+    """Return the bytes as the likeliest of some encodings reads them."""
     # The library expects prose, so a table must not be refused, nor valid UTF-8 passed over, for looking untidy.
     matches = from_bytes(raw, cp_isolation=list(candidates), threshold=math.inf)
-    best = min(matches, key=lambda x: x.encoding != "utf_8" or "\0" in str(x).rstrip("\0"), default=None)
+    best = next(filter(_is_utf8_text, matches), matches.best())
     if best is None:
         raise NotText(f"it is not text in Unicode or {candidates[-1]}. For another encoding, set data.encoding")
-    return str(best), None if best.bom or best.encoding == "utf_8" else best.encoding
+    return best
+
+
+def _is_utf8_text(match: CharsetMatch) -> bool:
+    """Tell whether a match is UTF-8, and not UTF-16 whose zero bytes merely pass as UTF-8."""
+    return match.encoding == "utf_8" and "\0" not in str(match).rstrip("\0")
+
+
+def decode_name(name: bytes) -> str:
+    """Decode a name within a binary file, which states no encoding."""
+    return str(_decode(name, ["utf_8", WESTERN]))
 
 
 def text_of(
     raw: bytes, name: object, encoding: str | None = None, code_page: str = WESTERN, remedy: str = "save it as UTF-8"
 ) -> str:
     """Return the text of the file of this `name`, with plain newlines. A note says if its encoding was a guess."""
-    text, guess = decode(raw, encoding, [*_UNICODE, code_page])
+    guess = None
+    if encoding:
+        try:
+            text = raw.decode(encoding)
+        except (UnicodeError, LookupError):
+            raise InputError(f"it is not {encoding} text. Correct data.encoding") from None
+    else:
+        match = _decode(raw, [*_UNICODE, code_page])
+        text = str(match)
+        if not match.bom and match.encoding != "utf_8":
+            guess = match.encoding
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise NotText("it is not a text file, or is damaged")
-    if guess and (word := _FOREIGN_WORD.search(text)):
-        note(f"{name} was read as {guess}. If {word[0]!r} is misspelt, {remedy}", topic=remedy)
+    if guess and (word := _foreign_word(text)):
+        note(f"{name} was read as {guess}. If {word!r} is misspelt, {remedy}", topic=remedy)
     if re.match(r"[^\r\n]*\r?\n", text):  # Lines end in a line feed, so a bare return is a stray within a cell.
         text = text.replace("\r,", ",").replace('\r",', '",')
     for old, new in ("\ufeff", ""), ("\u200b", ""), ("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"):
         text = text.replace(old, new)
     return text
+
+
+def _foreign_word(text: str) -> str:
+    """Return the first word that is not all ASCII, or nothing."""
+    if not (first := re.search(r"[^\x00-\x7f]", text)):
+        return ""
+    word = _FOREIGN_WORD.search(text, max(first.start() - 20, 0))
+    return word[0] if word else ""
 
 
 def lines_of(text: str, remarks: str = "") -> list[Line]:

@@ -41,7 +41,8 @@ def drawings(
     request: ColumnRequest,
 ) -> Json:
     """`rows` are the specimens that can be looked at one by one."""
-    data, size = stored_shapes(result, request, _MOST_SHAPES), radius(shown.mean) or 1.0
+    data = stored_shapes(result, request, _MOST_SHAPES)
+    size = radius(shown.mean) or 1.0
     if links is None:
         links = data.links or tuple(
             link for run in curves_of(shown.mean, data.topology.curves) for link in pairwise(run.tolist())
@@ -127,7 +128,7 @@ def _colouring_titles(data: Landmarks, result: ResultFile, request: ColumnReques
             warn(f"{title} is not shown: it has {len(groups)} groups, and colours tell 2 to {MOST_GROUPS} apart")
     titles += result.effects.design.needs if result.effects else []
     titles += [result.clock.column] if result.clock else []
-    return list(dict.fromkeys([*titles, *SIZES, MATCHED]))
+    return [title for title in dict.fromkeys([*titles, *SIZES, MATCHED]) if title in data.covariates]
 
 
 def _components(data: Landmarks, titles: list[str]) -> Json | None:
@@ -135,7 +136,7 @@ def _components(data: Landmarks, titles: list[str]) -> Json | None:
     if len(shares) < 2:
         return None
     colourings = []
-    for title in (title for title in titles if title in data.covariates):
+    for title in titles:
         cells = data.covariates[title]
         groups, values = Colouring.of(cells)
         if values is not None:

@@ -14,6 +14,8 @@ from ...io.results.file import ResultFile
 _FOLDER = "(a folder)"
 _ABSOLUTE = re.compile(r"/|[A-Za-z]:[\\/]|\\\\")
 _SEPARATOR = re.compile(r"[\\/]")
+_FOLDERS_BELOW = r"[\\/](?:[^\s\\/]+[\\/])*"  # Up to the name of a file
+_END_OF_PATH = r"(?![\w-]|\.\w)"
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Folders:
         folders |= set(filter(_is_folder, paths))
         longest_first = sorted(filter(_ABSOLUTE.match, folders), key=len, reverse=True)
         known = "|".join(map(re.escape, longest_first)) or "(?!)"
-        return cls(keys, re.compile(rf"(?<![\w.])(?:{known})(?:(?P<below>[\\/](?:[^\s\\/]+[\\/])*)|(?![\w-]|\.\w))"))
+        return cls(keys, re.compile(rf"(?<![\w.])(?:{known})(?:(?P<below>{_FOLDERS_BELOW})|{_END_OF_PATH})"))
 
     @property
     def config(self) -> str:

@@ -15,7 +15,7 @@ from ....extras import extra
 from ...atomic import replacing
 from ...faults import damage_as_error
 from ...memory import read_whole
-from ...readers.text import decode
+from ...readers.text import decode_name
 from ..files import Reading, escaped, stated_system, unescaped
 from ..points import PointValues, as_points
 from .mesh import COLOURS, DOUBLES, NORMALS, POLYGONS, UNUSED, VALUES, Mesh, PlainMesh, Polygons, require_corners
@@ -140,7 +140,7 @@ def _narrowed(values: np.ndarray, from_text: bool) -> np.ndarray:
 
 
 def _spelt(name: str) -> str:
-    return decode(unescaped(name.encode()))[0]
+    return decode_name(unescaped(name.encode()))
 
 
 def _lists(rows: list[np.ndarray]) -> np.ndarray:

@@ -16,7 +16,7 @@ from ....errors import InputError
 from ....extras import extra
 from ...atomic import replacing
 from ...memory import require_memory
-from ...readers.text import decode
+from ...readers.text import decode_name
 from ..files import Reading, ending_of, stated_system
 from ..points import PointValues, as_points
 from .mesh import COLOURS, DOUBLES, NORMALS, POLYGONS, UNUSED, VALUES, Mesh, PlainMesh, Polygons, require_corners
@@ -151,7 +151,7 @@ def _ids(values: np.ndarray) -> Any:
 def _named(data: Any) -> list[tuple[str, Any]]:
     arrays = [data.GetAbstractArray(i) for i in range(data.GetNumberOfArrays())]
     names = [x.GetName() or "an unnamed array" for x in arrays]
-    return [(decode(x)[0] if isinstance(x, bytes) else x, array) for x, array in zip(names, arrays, strict=True)]
+    return [(decode_name(x) if isinstance(x, bytes) else x, array) for x, array in zip(names, arrays, strict=True)]
 
 
 def _read(path: Path, header: bytes) -> Any:
