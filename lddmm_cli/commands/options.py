@@ -16,6 +16,7 @@ overrides = click.option(
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 jobs = click.option("--jobs", type=click.IntRange(1, 4096), metavar="N", help="Threads.  [default: the allowed cores]")
 quiet = click.option("--quiet", is_flag=True, help="No progress or notes; warnings and the summary stay.")
+verbose = click.option("--verbose", is_flag=True, help="Print the whole summary, with how it was computed.")
 flip_y = click.option("--flip-y", is_flag=True, help="Let y grow downwards, as in an image.")
 links = click.option(
     "--links", metavar="FILE|LISTS", help='A wireframe, as data.links takes it: "[[1, 2, 3], [2, 5]]". "[]" for none.'

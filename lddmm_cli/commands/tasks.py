@@ -50,7 +50,7 @@ def _configured(
         yield config, Run(output, jobs, scheduler, resume, console.progress, force)
 
 
-def _run(command: str, **arguments: Any) -> None:
+def _run(command: str, verbose: bool, **arguments: Any) -> None:
     from ..io.results.file import open_result
     from ..report.findings import summarise
     from ..workflows.register import run_register
@@ -62,7 +62,7 @@ def _run(command: str, **arguments: Any) -> None:
         work = run_register if command == "register" else partial(run_task, command)
         work(config, replace(run, output=output, default_output=not chosen))
     with open_result(output) as result:
-        click.echo(f"{summarise(result)}\n\nwrote {output}")
+        click.echo(f"{summarise(result, verbose)}\n\nwrote {output}")
 
 
 @contextmanager
@@ -113,7 +113,8 @@ def _classify(
 
 def _command(name: str, text: str, *parameters: Callable[[Any], Any], run: Any = _run) -> click.Command:
     function = partial(run, name)
-    for parameter in reversed((*parameters, *_SHARED)):
+    of_results = [options.verbose] if run is _run else []
+    for parameter in reversed((*parameters, *of_results, *_SHARED)):
         function = parameter(function)
     return click.command(name, help=text)(function)
 

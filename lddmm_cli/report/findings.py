@@ -17,10 +17,11 @@ from .verdict import subject_of, trust_rows
 from .views.atypicality import patch_words, percentile_words, percentiles_of
 
 
-def summarise(result: ResultFile) -> Summary:
+def summarise(result: ResultFile, verbose: bool = True) -> Summary:
     rows = trust_rows(result)
     for heading, part in sections(result).items():
-        rows += [(heading, ""), *part] if part else []
+        if part and (verbose or heading != "The computation"):
+            rows += [(heading, ""), *part]
     return Summary(f"{result.command}: {subject_of(result)}", rows)
 
 
