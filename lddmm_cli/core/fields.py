@@ -48,7 +48,7 @@ class Fields:
 
     def pull(self, dq: Array) -> Array:
         """S^T dq, for dq `(groups, n, paths)`."""
-        dW, unwanted = np.empty((len(dq), self.integrator.field_noise, dq.shape[2])), np.empty((0, WIDTH))
+        dW, unwanted = np.empty((len(dq), self.integrator.driven, dq.shape[2])), np.empty((0, WIDTH))
         arrays = self.kernels, self.stretches, contiguous(dq), dW, unwanted[:, None, None], unwanted
         self.integrator.run_loop(resting.pull, *arrays)
         return self.integrator.gathered(dW)

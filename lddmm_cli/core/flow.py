@@ -20,6 +20,9 @@ class Flow:
     dW: Array
     dt: Array
 
+    def __post_init__(self) -> None:
+        assert self.integrator.model.straight_modes is None  # They would pass by every point but the landmarks.
+
     def __call__(self, points: Array) -> Array:
         """Return where passive points `(P, d)` go."""
         return self.integrator.carry(self.start, points, self.dW, self.dt)[1]

@@ -4,7 +4,8 @@ A state x is a column of D numbers: the landmarks q, flattened, and then their m
 Many paths are `(groups, D, paths)`, with `paths` a multiple of WIDTH.
 
 The noise is the fields' own Brownian motions, and then the modes'. The compiled loops know only the fields, so a
-mode's increment is shared out among them on the way in.
+mode's increment is shared out among them on the way in. Straight modes drive a last layer of their own instead,
+whose fields have scale 0 and no other noise.
 """
 
 from dataclasses import dataclass, replace
@@ -64,13 +65,18 @@ class Integrator:
         self.start = np.concatenate(parts, axis=None, dtype=float)
         self.D = len(self.start)
         self.tables = self._tabulate()
-        self.modes = model.modes
-        self.field_noise = self.modes.shape[1]
+        self.field_noise = self.m - model.mode_count
+        self.modes = model.modes  # (modes, driven): the weight of each on all the noise that the compiled loops take
+        if model.straight_modes is not None:
+            self.modes = np.hstack([0 * self.modes, model.straight_modes.reshape(model.mode_count, self.n)])
+        self.driven = self.modes.shape[1]
 
     def _tabulate(self) -> Tables:
         model = self.model
         drift = Layer(np.zeros((self.N, self.d)), model.kernel_scale, model.kernel)
         layers = (drift, *model.layers) if self.moving else model.layers
+        if model.straight_modes is not None:
+            layers = (*layers, Layer(np.ones((self.N, self.d)), 0.0))
         fields = sum(len(layer.amplitudes) for layer in layers)
         centres, loadings = np.zeros((fields, self.d)), np.zeros((fields, self.d, self.d))
         terms, first, first_noise = [], 0, 0
@@ -90,14 +96,18 @@ class Integrator:
         run(loop, self.d, *self.tables, landmarks or self.N, *args)
 
     def shared_out(self, dW: Array) -> Array:
-        """Return what drives the fields, `(..., field_noise, paths)`, given all the noise `(..., m, paths)`."""
+        """Return what drives the fields, `(..., driven, paths)`, given all the noise `(..., m, paths)`."""
         if not len(self.modes):
             return contiguous(dW)
-        return contiguous(dW[..., : self.field_noise, :] + self.modes.T @ dW[..., self.field_noise :, :])
+        driving = contiguous(self.modes.T @ dW[..., self.field_noise :, :])
+        driving[..., : self.field_noise, :] += dW[..., : self.field_noise, :]
+        return driving
 
     def gathered(self, dW_bar: Array) -> Array:
         """Return the transpose of `shared_out`."""
-        return np.concatenate([dW_bar, self.modes @ dW_bar], axis=-2) if len(self.modes) else dW_bar
+        if not len(self.modes):
+            return dW_bar
+        return np.concatenate([dW_bar[..., : self.field_noise, :], self.modes @ dW_bar], axis=-2)
 
     def initial(self, groups: int, paths: int) -> Array:
         """Return `(groups, D, paths)` copies of the starting state."""
@@ -157,7 +167,7 @@ class Integrator:
     def without_noise(self) -> "Integrator":
         """Return the Hamiltonian flow alone. It has one Brownian motion, which does nothing."""
         silent = Layer(np.zeros((1, self.d)), 1.0, centres=self.model.template[:1])
-        return Integrator(replace(self.model, layers=(silent,)), self.moving)
+        return Integrator(replace(self.model, layers=(silent,), straight_modes=None), self.moving)
 
     def adjoint(self) -> "Adjoint":
         return Adjoint(self)
@@ -172,7 +182,7 @@ class Integrator:
         batch, D, m = x.shape[:-1], self.D, self.m
         x, dt = contiguous(x).reshape(-1, D), contiguous(np.broadcast_to(dt, batch))
         dW = self.shared_out(np.broadcast_to(dW, (*batch, m)).reshape(-1, m).T).T
-        drift, A, S = np.empty((len(x), 2, D)), np.empty((len(x), D, D)), np.empty((len(x), D, self.field_noise))
+        drift, A, S = np.empty((len(x), 2, D)), np.empty((len(x), D, D)), np.empty((len(x), D, self.driven))
         self.run_loop(tangent.linearise, x, contiguous(dW), dt.reshape(-1), drift, A, S)
         correction = drift[:, 1].reshape(*batch, D)
         if len(self.modes):
@@ -180,11 +190,13 @@ class Integrator:
             rows = np.arange(len(x)).reshape(batch)
             rows = rows[len(rows) // 2] if rows.ndim == 2 else rows
             correction += self.mode_correction(x[rows.ravel()], along[rows.ravel()]).reshape(*rows.shape, D)
-            S = np.concatenate([S, along], axis=-1)
+            S = np.concatenate([S[..., : self.field_noise], along], axis=-1)
         return correction, A.reshape(*batch, D, D), S.reshape(*batch, D, m)
 
     def mode_correction(self, x: Array, along: Array) -> Array:
         """Return the modes' part of c: how a short step on each bends from its column `along` `(states, D, modes)`."""
+        if self.model.straight_modes is not None:
+            return np.zeros(x.shape)
         count = len(self.modes)
         dW = np.zeros((len(x), self.m, padded(count)))
         dW[:, self.field_noise :, :count] = _NUDGE * np.eye(count)
@@ -226,9 +238,10 @@ class Adjoint:
 
     def noise_matrix(self, x: Array, S_bar: Array) -> None:
         """Add the gradient that flows through S at states x `(..., D)`, given S_bar `(..., D, m or more)`."""
-        D, m, S_bar = self._integrator.D, self._integrator.field_noise, S_bar[..., : self._integrator.m]
-        if len(modes := self._integrator.modes):
-            S_bar = S_bar[..., :m] + S_bar[..., m:] @ modes
+        D, m = self._integrator.D, self._integrator.driven
+        S_bar = S_bar[..., : self._integrator.m]
+        if len(self._integrator.modes):
+            S_bar = self._integrator.shared_out(S_bar.mT).mT
         loadings, log_scales = np.zeros(self.loadings.shape[:-1]), np.zeros(len(self.log_scales))
         x, S_bar = contiguous(x).reshape(-1, D), contiguous(S_bar).reshape(x.size // D, D, m)
         self._integrator.run_loop(tangent.noise_matrix_adjoint, x, S_bar, loadings, log_scales)
@@ -243,7 +256,8 @@ class Adjoint:
 
     def gradient(self, start_bar: Array) -> Gradient:
         """Return the totals, given the gradient `(groups, D, paths)` at the starting states."""
-        noise = slice(int(self._integrator.moving), None)
+        first_layer = int(self._integrator.moving)
+        noise = slice(first_layer, first_layer + len(self._integrator.model.layers))
         terms = self._integrator.tables.terms[noise, [heun.FIRST, heun.COUNT, heun.RANK]]
         loadings = [self.loadings[first : first + count, :rank].sum(-1) for first, count, rank in terms]
         return Gradient(start_bar.sum((0, 2)), loadings, self.log_scales[noise].sum(-1))

@@ -113,6 +113,9 @@ class Model:
     With a `course`, it is a model of series. Each subject has a `baseline` shape, from which it goes on `wandering`.
     At each knot, its momentum gains one of the `bends` `(knots, N, d)`.
 
+    The modes act by the flow, like any field, unless the model has `straight_modes` `(modes, N, d)`. Each mode then
+    moves the landmarks in straight lines, by those vectors for a unit of its Brownian motion.
+
     If it is `linearised`, shapes have the distribution of its linearisation about the noise-free path.
     """
 
@@ -128,6 +131,7 @@ class Model:
     course: Course | None = None
     bends: Array | None = None
     linearised: bool = False
+    straight_modes: Array | None = None
 
     def __post_init__(self) -> None:
         # The compiled loops do not check their indices.
@@ -147,6 +151,8 @@ class Model:
                 or (layer.modes is not None and layer.modes.shape != (self.mode_count, *layer.loadings.shape[:2]))
             ):
                 raise InputError(f"the arrays of noise layer {index} do not fit {J} fields in {d}-D")
+        if self.straight_modes is not None and self.straight_modes.shape != (self.mode_count, N, d):
+            raise InputError("a model's straight_modes must have a move (N, d) for each of its modes")
         self._require_limits()
         if not self.tails > 2 or (self.pose and self.pose.reference.shape != shape):
             raise InputError("a model's tails must be above 2, and the reference of its pose like its template")
@@ -206,6 +212,7 @@ class Model:
         return np.hstack([part.reshape(count, x.noise_size) for part, x in zip(parts, self.layers, strict=True)])
 
     def with_modes(self, modes: Array | None) -> "Model":
+        """Replace the modes by these `(modes, m - modes)`, which act by the flow."""
         layers, first = [], 0
         for layer in self.layers:
             part = None
@@ -213,7 +220,11 @@ class Model:
                 part = modes[:, first : first + layer.noise_size].reshape(len(modes), len(layer.amplitudes), -1)
             layers.append(replace(layer, modes=part))
             first += layer.noise_size
-        return replace(self, layers=tuple(layers))
+        return replace(self, layers=tuple(layers), straight_modes=None)
+
+    def with_smooth_modes(self) -> "Model":
+        """Let the modes act by the flow, in which form they move all space and not the landmarks alone."""
+        return replace(self, straight_modes=None)
 
     def layers_only(self) -> "Model":
         """Drop what cross-validation adds: modes and tails, and a course's slopes and error."""

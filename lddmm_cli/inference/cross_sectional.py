@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ..shapes.sample import Sample
 from ..shapes.statistics import mean_shape, spread
 from .cross_validation.tuning import tune_covariance
 from .effects import completed
-from .fit_result import Fit
+from .layer_order import AnyFit, in_scale_order
 from .parameters.kind import Key
 from .parameters.lengths import FLOOR, OBSERVATION_SD
 from .parameters.start import MOMENTUM, TEMPLATE
@@ -21,7 +20,6 @@ from .parameters.vector import AT_BOUND
 from .setup import Estimate, ModelSetup
 from .starting import match_momentum, rough_model, settle
 
-AnyFit = TypeVar("AnyFit", bound=Fit)
 _WIDE_MISS = 0.02  # Of the template's radius: about the spread of a real sample.
 
 
@@ -66,8 +64,23 @@ def resolve_shapes(setup: ModelSetup, training: Sample, seed: int = 0, pool: Poo
     if setup.tuning:
         model, calibration, _ = tune_covariance(model, training, setup.free, setup.tuning, seed=seed, pool=pool)
     else:
-        model = replace(model.with_modes(setup.model.modes), tails=setup.model.tails)
+        model = model.with_modes(setup.model.modes)
+        model = replace(model, tails=setup.model.tails, straight_modes=setup.model.straight_modes)
     return Estimate(model, training.effects, calibration)
+
+
+def true_shapes(training: Sample) -> Sample:
+    """Return what the layers are fitted to: the mean of each true shape's digitisings, less its effects.
+
+    With n shapes, k fitted effects take up k of the n - 1 degrees of freedom. What they leave is enlarged to match.
+    """
+    repeated = training.originals.max() + 1 < len(training.shapes)
+    shapes = training.merged().shapes if repeated else training.adjusted
+    degrees = len(shapes) - 1
+    if not 0 < len(training.effects) < degrees:
+        return Sample.plain(shapes)
+    mean = mean_shape(shapes)
+    return Sample.plain(mean + (shapes - mean) * np.sqrt(degrees / (degrees - len(training.effects))))
 
 
 def fit_shapes(
@@ -76,12 +89,10 @@ def fit_shapes(
 ) -> tuple[AnyFit, Estimate]:  # fmt: skip
     """Fit the layers to each true shape once, as the mean of its digitisings; then tune them on all the shapes."""
     training = with_gls_effects(setup, training)
-    merged, averaging = training, 1.0
-    if training.originals.max() + 1 < len(training.shapes):
-        merged, averaging = training.merged(), float(np.sqrt(np.mean(1 / np.bincount(training.originals))))
+    merged = true_shapes(training)
+    averaging = float(np.sqrt(np.mean(1 / np.bincount(training.originals))))
     start = starting_model(replace(setup, model=setup.model.with_error_times(averaging)), merged, estimated, prior_sd)
-    fit = optimiser(start, merged.adjusted)
+    fit = in_scale_order(optimiser(start, merged.shapes), setup.auto_hosts)
     layers, tuned = fit.model.with_error_times(1 / averaging), {*estimated, *also_tuned}
     model, calibration, folds = tune_covariance(layers, training, tuned, setup.tuning, prior_sd, fit.floor, seed, pool)
-    errors = training.standard_errors() if len(training.effects) else None
-    return fit, Estimate(model, training.effects, calibration, errors, folds=folds)
+    return fit, Estimate(model, training.effects, calibration, folds=folds)

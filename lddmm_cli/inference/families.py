@@ -29,7 +29,8 @@ from .em.state import EMState
 from .endpoints import Endpoints, as_seen
 from .fit_result import Fit
 from .linear.distribution import ShapeDistribution
-from .linear.fit import Ascent, LinearOptions, concluded, fit_linear
+from .linear.fit import LinearOptions, concluded, fit_linear
+from .linear.scoring import Ascent
 from .longitudinal.bridging import SeriesTrials, score_series, series_of
 from .longitudinal.cohort import path_times, times_of
 from .longitudinal.distribution import SeriesDistribution
@@ -72,7 +73,7 @@ class CrossSectional:
     ) -> tuple[Fit, Estimate]:  # fmt: skip
         """Estimate the named parameters, or else the usual ones, by Fisher scoring and cross-validation."""
         estimated, tuned = setup.estimated(names, ["template", "amplitudes"]), () if names else setup.free
-        scoring = partial(fit_linear, estimated=estimated, options=options)
+        scoring = partial(fit_linear, estimated=estimated, options=options, pool=pool)
         return fit_shapes(setup, training, estimated, tuned, options.amplitude_prior, scoring, seed, pool)
 
     def fit_em(

@@ -1,6 +1,7 @@
 """Define what every estimator returns."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..core.model import Array, Model
@@ -19,6 +20,7 @@ class FitTrace(NamedTuple):
     ess: Array | None = None
     distance: Array | None = None
     monte_carlo_error: Array | None = None
+    rise: Array | None = None
 
     @property
     def iterations(self) -> int:
@@ -33,3 +35,5 @@ class Fit:
     floor: float  # Of an estimated observation_sd
     standard_errors: dict[Key, Array]
     trace: FitTrace
+    # The maxima that the linearised model reached from its several starts, the highest first
+    maxima: Sequence[Model] = field(default=(), kw_only=True)

@@ -17,7 +17,7 @@ from .bridges.scores import BridgeOptions
 from .bridges.weighted_moments import Scores
 from .cross_validation.folds import LeftOut
 from .families import family_of
-from .linear.fit import drift_allowance
+from .linear.drift import drift_allowance
 from .setup import Estimate
 
 _OPTIONS = BridgeOptions(bridges=32, steps=10, paths=0, min_ess=0, max_bridges=32)

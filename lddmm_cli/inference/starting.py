@@ -7,14 +7,16 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ..core.integrator import Integrator
-from ..core.model import Array, Layer, Model, radius
+from ..core.model import Array, Model, radius
 from ..core.route import Route
 from ..core.simulation import uniform_steps
 from ..shapes.statistics import spread
 from .covariance.density import distances
 from .hosts import hosts_for
-from .linear.fit import fit_gaussian
+from .linear.fit import LinearOptions, find_maxima
 from .linear.linearised import Linearised, linearised
+from .linear.posterior import LinearPosterior
+from .linear.starts import with_even_amplitudes
 from .parameters.kind import Key
 from .parameters.lengths import FLOOR, OBSERVATION_SD
 from .parameters.vector import Parameters
@@ -96,24 +98,9 @@ def _sized(linear: Linearised, auto: Collection[Key], auto_hosts: Collection[int
             count = len(model.template if hosts is None else hosts)
             layer = replace(layer, hosts=hosts, amplitudes=layer.amplitudes[:count])
         if ("amplitudes", index) in auto:
-            layer = replace(layer, amplitudes=_pattern(layer))
-            variance = np.sum(linear.noise([layer]) ** 2) / model.template.size
-            # Fields that reach no landmark are not scaled up until they do.
-            factor = sd / np.sqrt(len(layers) * max(variance, 0.01 * model.time))
-            layer = replace(layer, amplitudes=factor * layer.amplitudes)
+            layer = with_even_amplitudes(layer, linear, sd)
         layers[index] = layer
     return replace(model, layers=tuple(layers))
-
-
-def _pattern(layer: Layer) -> Array:
-    """Return unit amplitudes. Eulerian fields point many ways, so that together they can move a landmark in any."""
-    J, d = layer.amplitudes.shape[:2]
-    if layer.centres is None:
-        return np.tile(np.eye(d), (J, 1, 1)) if layer.oriented else np.ones((J, d))
-    turn = (np.arange(J) + 0.25) * np.pi * (3 - np.sqrt(5))
-    height = (np.arange(J) * np.sqrt(2) + 0.5) % 1 * (d - 2)
-    ring = np.sqrt(1 - height**2)
-    return np.column_stack([ring * np.cos(turn), ring * np.sin(turn), height])[:, :d]
 
 
 def settle(model: Model, auto: Collection[Key], shapes: Array, prior_sd: float | None = 0.5) -> Model:
@@ -121,4 +108,5 @@ def settle(model: Model, auto: Collection[Key], shapes: Array, prior_sd: float |
     if not auto:
         return model
     parameters = Parameters(model, auto, spread(shapes), prior_sd)
-    return parameters.model(fit_gaussian(parameters, parameters.vector(model), shapes.reshape(len(shapes), -1)))
+    posterior = LinearPosterior(parameters, shapes.reshape(len(shapes), -1))
+    return parameters.model(find_maxima(posterior, parameters.vector(model), LinearOptions())[0].theta)

@@ -1,27 +1,27 @@
 """Fit the nonlinear model by maximum likelihood, check it, and score every shape under it."""
 
+import time
 from collections.abc import Callable
 
 import numpy as np
 
 from ..core.model import Mask, Model
-from ..inference.bridges.bounded import FEWEST_IN_FULL, Shortfall, bounded_scores
-from ..inference.bridges.proposals import Rung
+from ..inference.bridges.bounded import Shortfall, bounded_scores
 from ..inference.bridges.scores import BridgeOptions, QuickOptions
 from ..inference.bridges.weighted_moments import Scores
 from ..inference.em.state import EMState
 from ..inference.endpoints import endpoints
 from ..io.results.records import EStepRecord
 from ..notices import note
-from ..runtime.duration import Durations, in_words
-from ..runtime.workers import thread_count
 from .diagnostics import check_bridges, check_convergence, check_steps, em_remedy
 from .fits import preview, writing_fit
 from .holdout import Holdout
 from .job import Job
 
 _BRIDGES, _TOP_UP = 64, 16  # A shape whose effective sample is small may get so many times those bridges.
-_SHORT, _LONG = 5, 60  # Seconds
+_SHORT, _LONG = 15, 60  # Seconds
+_USUAL_ITERATIONS = 20
+_UNITS = {"hours": 3600, "minutes": 60, "seconds": 1}
 _LINEAR = "`slddmm fit-linear` takes seconds, and on most real data is as good"
 
 
@@ -30,7 +30,7 @@ def run_fit_em(job: Job) -> None:
     with job.checkpointing(EMState) as (state, save):
         preview(job, section.estimate)
         fit, estimate = family.fit_em(
-            job.setup, job.data.training, section.estimate, section, job.seed, job.pool, state, _announcing(job, save)
+            job.setup, job.data.training, section.estimate, section, job.seed, job.pool, state, _announcing(save)
         )
         job, trials = job.with_effects(estimate), family.step_trials(estimate.model)
         simulated, holdout = endpoints(estimate.model, job.seed, job.pool, trials), Holdout.of(job, fit, estimate.model)
@@ -41,7 +41,7 @@ def run_fit_em(job: Job) -> None:
         job.verify(check_convergence(fit, em_remedy(fit, section)))
         job.verify(check_steps(trials.error(fit.steps), fit.steps, "fit_em.steps"))
         job.verify(check_bridges(scores.collapsed[: len(names)][full], names[full].tolist(), family.unit, remedy))
-        with writing_fit(job, fit, estimate, simulated) as result:
+        with writing_fit(job, fit, estimate, simulated, section.amplitude_prior) as result:
             holdout.store(result, scores)
             result.shortfall = shortfall and shortfall._replace(full=full)
             result.first_bridges = section.score_bridges or _BRIDGES
@@ -62,26 +62,23 @@ def _scores(holdout: Holdout, steps: int) -> tuple[Scores, Shortfall | None]:
     return bounded_scores(holdout.worth_scoring_in_full() | bool(given), score)
 
 
-def _announcing(job: Job, save: Callable[[EMState], None]) -> Callable[[EMState, Model], None]:
-    """Say how long the run may take: at once if that is surely long, and once its first bridges have been tried."""
-    model, training = job.setup.model, job.data.training
-    units, cores = job.family.units(training.subjects).max() + 1, thread_count(job.run.jobs)
-    visits, announced = len(training.shapes) / units, []
-    if (least := units * Durations.of(model, 10, visits).e_step(np.array([Rung.FROZEN]), 0) / cores) > _LONG / 2:
-        note(f"this fit is likely to take {in_words(2 * least)} at the very least. {_LINEAR}")
+def _announcing(save: Callable[[EMState], None]) -> Callable[[EMState, Model], None]:
+    """Save each state, and say how long the run will take once an iteration has been timed."""
+    times: list[float] = []
 
     def announce(state: EMState, current: Model) -> None:
         save(state)
-        if state.correcting in announced:
+        times.append(time.monotonic())
+        if len(times) != 2:
             return
-        announced.append(state.correcting)
-        each, passes = Durations.of(current, state.steps, visits), 3 if state.correcting else 12
-        seconds = units * (passes * each.e_step(state.probes, 6) + each.frozen) + FEWEST_IN_FULL * each.scoring(
-            state.probes
-        )
-        if np.median(state.probes) == Rung.TEMPERED:
-            note(f"the bridges collapse without costly tempering: expect {in_words(seconds / cores)} more. {_LINEAR}")
-        elif seconds / cores > _SHORT:
-            note(f"expect {in_words(seconds / cores)} more" + (f". {_LINEAR}" if seconds / cores > _LONG else ""))
+        seconds = _USUAL_ITERATIONS * (times[1] - times[0])
+        if seconds > _SHORT:
+            note(f"expect {_in_words(seconds)} more" + (f". {_LINEAR}" if seconds > _LONG else ""))
 
     return announce
+
+
+def _in_words(seconds: float) -> str:
+    """Round a duration to one figure."""
+    unit, size = next((unit, size) for unit, size in _UNITS.items() if seconds >= 1.5 * size)
+    return f"about {max(float(f'{seconds / size:.1g}'), 2):.0f} {unit}"

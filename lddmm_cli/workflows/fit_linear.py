@@ -28,7 +28,7 @@ def writing_linear_fit(job: Job, pilot: bool) -> Iterator[ResultFile]:
     job.verify(check_convergence(fit, "Raise fit_linear.max_iterations"))
     holdout = Holdout.of(job, fit, estimate.model)
     scores = Scores.join(family.score(estimate.model, holdout.sample, BridgeOptions(paths=0), seed, pool))
-    with writing_fit(job, fit, estimate, endpoints(estimate.model, seed, pool)) as result:
+    with writing_fit(job, fit, estimate, endpoints(estimate.model, seed, pool), section.amplitude_prior) as result:
         holdout.store(result, scores)
         if pilot:
             blur = fit.floor if result.fit and result.fit.at_floor else 0.0

@@ -11,6 +11,7 @@ from ..inference.moments.search import MomentState
 from ..io.results.records import Closure
 from ..notices import NOT_RUN, Check
 from .diagnostics import HELD_OUT, check_closure, check_convergence
+from .error_bars import units_of_true_shapes
 from .fits import preview, writing_fit
 from .job import Job
 
@@ -23,7 +24,14 @@ def run_fit_moments(job: Job) -> None:
         preview(job, section.estimate)
         estimated, tuned = setup.estimated(section.estimate, ["amplitudes"]), () if section.estimate else setup.free
         search = partial(
-            fit_moments, estimated=estimated, options=section, seed=seed, pool=pool, state=state, checkpoint=save
+            fit_moments,
+            estimated=estimated,
+            options=section,
+            seed=seed,
+            pool=pool,
+            state=state,
+            checkpoint=save,
+            units=units_of_true_shapes(job.data),
         )
         fit, estimate = fit_shapes(
             setup, job.data.training, estimated, tuned, section.amplitude_prior, search, seed, pool
@@ -34,6 +42,6 @@ def run_fit_moments(job: Job) -> None:
         errors = closure_error(fit.predicted, layers.moments().without(fit.model.pose))
         unrivalled = Check(HELD_OUT, NOT_RUN, "only fit-linear and fit-em hold shapes out")
         job.verify(check_convergence(fit, "Raise fit_moments.max_iterations"), check_closure(*errors), unrivalled)
-        with writing_fit(job.with_effects(estimate), fit, estimate, simulated) as result:
+        with writing_fit(job.with_effects(estimate), fit, estimate, simulated, section.amplitude_prior) as result:
             path = mean_path(fit.model, max(2 * fit.steps, _FEWEST_PATH_STEPS))
             result.closure = Closure(fit.predicted.mean, fit.predicted.blocks, path, *errors, fit.between)

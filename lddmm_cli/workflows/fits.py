@@ -12,9 +12,7 @@ from ..inference.endpoints import Endpoints
 from ..inference.fit_result import Fit
 from ..inference.measures import measures_of
 from ..inference.model_check import check_model
-from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
-from ..inference.parameters.start import TEMPLATE
 from ..inference.parameters.vector import AT_BOUND
 from ..inference.setup import Estimate
 from ..io.landmarks import rows_of
@@ -25,6 +23,7 @@ from ..shapes.hypotheses import Hypotheses
 from ..shapes.permutation import PermutationTest, landmark_p_values
 from ..shapes.sample import Sample
 from .diagnostics import check_sample_size, check_variances, warn_of_confounding, warn_of_floor, warn_of_subspace
+from .error_bars import effect_errors, parameter_errors
 from .job import Job, store_ranking
 
 
@@ -32,7 +31,7 @@ def preview(job: Job, names: Sequence[str] | None) -> None:
     training = job.data.training
     if training.times is None:
         warn_of_confounding(job.setup.estimated(names, ()))
-    if design := job.data.nested_design:
+    if training.times is not None and (design := job.data.nested_design):
         warn(
             f"the model has no term for {design.terms[design.nested[0]]}, so the standard errors of its effects are "
             "too small. The tests, and the landmarks that are called significant, do allow for it"
@@ -42,7 +41,9 @@ def preview(job: Job, names: Sequence[str] | None) -> None:
 
 
 @contextmanager
-def writing_fit(job: Job, fit: Fit, estimate: Estimate, simulated: Endpoints) -> Iterator[ResultFile]:
+def writing_fit(
+    job: Job, fit: Fit, estimate: Estimate, simulated: Endpoints, prior_sd: float | None
+) -> Iterator[ResultFile]:
     """Yield the result, with the estimates and their errors in it, and with the model checked against the data."""
     model, data = estimate.model, job.data
     at_floor = bool(OBSERVATION_SD in fit.standard_errors and np.log(model.observation_sd / fit.floor) < AT_BOUND)
@@ -50,11 +51,11 @@ def writing_fit(job: Job, fit: Fit, estimate: Estimate, simulated: Endpoints) ->
         warn_of_floor(model.wandering() if model.course else model)
     with job.writing(model, simulated) as result:
         result.fit = FitRecord(fit.converged, fit.steps, fit.trace, at_floor)
-        result.standard_errors = {key: x * _growth(key, fit.model, model) for key, x in fit.standard_errors.items()}
+        result.standard_errors = parameter_errors(job, fit, model, prior_sd)
         result.calibration = estimate.calibration
         result.courses = estimate.courses
         result.forecast_skill = estimate.forecast_skill
-        result.effect_errors = estimate.effect_errors
+        result.effect_errors = effect_errors(data, estimate)
         result.landmark_p = _landmark_p(job, model)
         if data.sample.times is None:
             seen = observed_part(data.training.adjusted, simulated.model.pose)
@@ -70,13 +71,6 @@ def writing_fit(job: Job, fit: Fit, estimate: Estimate, simulated: Endpoints) ->
             assert ranking.one_step
             job.verify(check_variances(ranking.one_step.variance_ratio(data.fitted)))
         yield result
-
-
-def _growth(key: Key, before: Model, after: Model) -> float:
-    """A size that cross-validation weighed again keeps its relative error."""
-    if key == TEMPLATE or np.array_equal(key.value(before), key.value(after)):
-        return 1.0
-    return float(np.linalg.norm(key.value(after)) / np.linalg.norm(key.value(before)))
 
 
 def _landmark_p(job: Job, model: Model) -> Array | None:

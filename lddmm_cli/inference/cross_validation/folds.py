@@ -15,16 +15,19 @@ from ..covariance.density import Conditional, Distances, lacking_error
 from ..covariance.linalg import patterns
 from ..covariance.matrices import Matrix
 from ..covariance.subspace import ObservedSubspace
-from ..linear.fit import ROUGH, fisher_scoring
 from ..linear.linearised import linearised
-from ..linear.sensitivity import sensitivity
+from ..linear.posterior import LinearPosterior
+from ..linear.refits import Refitter
+from ..linear.scoring import ROUGH_GAIN, fisher_scoring
+from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters
 from .components import VarianceComponents
 from .covariances import Covariances
 from .weights import Derivatives, average_information
 
 FOLDS = 10
-_REFIT_STEPS = 3  # Of Fisher scoring: from the fit to all the shapes, enough to forget a tenth of them.
+_REFIT_STEPS = 5  # From the fit to all the shapes, these are enough to forget a tenth of them.
+_MOST_ITERATIONS = 60
 
 
 @dataclass(frozen=True)
@@ -100,18 +103,18 @@ def assign_folds(subjects: np.ndarray, seed: int) -> np.ndarray:
 class Refits:
     """Find how a fit of `parameters` to a sample would have changed without some of its shapes.
 
-    The change is that of the linearised fit, which stands in for the nonlinear one.
+    The change is that of the linearised fit, which stands in for the nonlinear one. `centred` is the fitted theta with
+    the linearised fit's template, so that the fields lie where the shapes do, and not short of them by the drift.
     """
 
     def __init__(self, parameters: Parameters, sample: Sample, most_modes: int) -> None:
         self.parameters, self.sample, self.most_modes = parameters, sample, most_modes
-        self.fitted = parameters.vector(parameters.base)
-        y = sample.adjusted.reshape(len(sample.shapes), -1)
-        self.linear = fisher_scoring(parameters, self.fitted, y, tolerance=ROUGH).theta
-        # One information serves every fold. Without gaps, they need none about the template.
-        self.informations = {}
-        for some in parameters, parameters.with_template(parameters.model(self.linear).template):
-            self.informations[some.size] = sensitivity(some, self.linear[parameters.size - some.size :]).information()
+        posterior = LinearPosterior(parameters, sample.adjusted.reshape(len(sample.shapes), -1))
+        self.centred = parameters.vector(parameters.base)
+        self.linear = fisher_scoring(posterior, self.centred, _MOST_ITERATIONS, ROUGH_GAIN).theta
+        if template := parameters.slices.get(TEMPLATE):
+            self.centred[template] = self.linear[template]
+        self._refitter = Refitter(posterior, self.linear)
 
     def mean(self, theta: Array) -> Array:
         return linearised(self.parameters.integrator(theta)).endpoint
@@ -120,8 +123,8 @@ class Refits:
         effects = self.sample.take(~left_out).regressed().effects
         y = replace(self.sample, effects=effects).adjusted.reshape(len(left_out), -1)
         parameters, kept = self.parameters, y[~left_out]
-        theta = fisher_scoring(parameters, self.linear, kept, _REFIT_STEPS, informations=self.informations).theta
-        model = parameters.model(np.clip(self.fitted + theta - self.linear, parameters.lower, parameters.upper))
+        theta = self._refitter.refit(kept, _REFIT_STEPS)
+        model = parameters.model(np.clip(self.centred + theta - self.linear, parameters.lower, parameters.upper))
         mean = self.mean(theta)
         components = VarianceComponents(model, kept - mean, self.most_modes)
         return components, ShapeFold(mean, components.covariances(), y[left_out], effects, model.pose)

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.integrator import Integrator
 from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool, Purpose, stream
 from ...shapes.sample import Sample
 from ...shapes.statistics import spread, white_noise
-from ..linear.fit import drift_allowance
+from ..linear.drift import correct_template_for_drift
 from ..parameters.kind import Key
 from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters
+from .bending import bending_gains, with_straight_modes
 from .calibration import Calibration
 from .components import VarianceComponents
 from .folds import LeftOut, Refits, ShapeFold, assign_folds
@@ -24,7 +24,6 @@ from .weights import best_weights
 
 MOST_MODES = 100
 FEWEST_SHAPES = 6  # With fewer, what is left of a sample says nothing of what was left out.
-_DRIFT_ROUNDS = 2
 _FIRST_WEIGHT, _WEIGHT_RANGE = 0.3, (1e-3, 10.0)  # Less does nothing, and more would undo the fit.
 _SURE = 2  # Standard errors, by which shapes must lack white noise to be given some
 _MOST_ERROR = 100.0  # The observation noise may grow tenfold, since it starts at a floor.
@@ -69,7 +68,8 @@ def tune_covariance(
     parameters.set_floor(floor := max(floor, parameters.observation.floor))
     refits = Refits(parameters, sample, tuning.modes)
     parts, folds = map(list, zip(*pool.map(refits.fold, rows, "leaving out"), strict=True))
-    parts.append(VarianceComponents(model, y - refits.mean(refits.linear), tuning.modes))  # The whole comes last.
+    residuals = y - refits.mean(refits.linear)
+    parts.append(VarianceComponents(parameters.model(refits.centred), residuals, tuning.modes))  # The whole comes last.
 
     weights, bounds = _start(parts[-1], estimated, tuning, floor)
     weights = best_weights(folds, weights, bounds, np.inf, pool, rough=True)[0]
@@ -80,15 +80,26 @@ def tune_covariance(
     else:
         weights, tails = best_shape_weights(folds, weights, bounds, tuning.tails, pool, seed)
     *others, whole = (replace(x.mixed(weights), tails=tails) for x in parts)
-    if tuning.reweighs:
-        aims = TEMPLATE in estimated and not model.linearised
-        model = aimed(whole, parameters.model(refits.linear).template) if aims else whole
     left_out = [LeftOut(other, own, x.effects) for other, own, x in zip(others, rows, folds, strict=True)]
+    if tuning.reweighs:
+        model = whole if model.linearised else _as_flow(whole, left_out, sample, TEMPLATE in estimated, seed, pool)
     if not tuning.calibrate:
         return Tuned(model, None, left_out)
     means, effects = np.array([x.mean for x in folds]), np.array([x.effects for x in folds])
     precisions = list(nearby.map(lambda x: x.precision(weights)[0], folds))
     return Tuned(model, Calibration(sample.shapes, fold, means, precisions, sample.x, effects), left_out)
+
+
+def _as_flow(
+    model: Model, folds: Sequence[LeftOut], sample: Sample, moves_template: bool, seed: int, pool: Pool
+) -> Model:
+    """Turn a model that was tuned in its linearised form into a flow, by choosing how its modes act.
+
+    With momentum they act by the flow, since they were learned along its path.
+    """
+    if model.mode_count and not model.moving and not bending_gains(folds, sample, moves_template, seed, pool):
+        model = with_straight_modes(model)
+    return correct_template_for_drift(model) if moves_template else model
 
 
 def _by_rank(
@@ -157,10 +168,3 @@ def best_shape_weights(
     weights, tails, found = best_weights(blurred, weights, bounds, tails, pool)
     # White noise cannot make up for all that they lack, so the model may still have grown too wide.
     return np.clip(weights * (min(found.best_factor(tails), 1) if sd else 1), *bounds), tails
-
-
-def aimed(model: Model, template: Array) -> Model:
-    """Move the template so that the noise drifts it to where `template` would end without any."""
-    for _ in range(_DRIFT_ROUNDS):
-        model = replace(model, template=template - drift_allowance(Integrator(model)).reshape(template.shape))
-    return model

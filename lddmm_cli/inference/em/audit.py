@@ -29,17 +29,15 @@ _STUCK = 0.02  # Chains with a shorter step would look the same however long the
 def audit(
     parameters: Parameters, theta: Array, y: np.ndarray, factory: ProposalFactory, budget: SamplerBudget,
     samplers: Sequence[SamplerState], covariance: BlockPlusLowRank, key: tuple[int, int], pool: Pool,
-    among: np.ndarray | None = None,
 ) -> float:  # fmt: skip
     """Return the bias in standard errors: the root mean square over a parameter's numbers, for the worst parameter.
 
-    Its own Monte Carlo error counts against it. The shapes, from `among` those, are doubled while that leaves the
-    verdict open.
+    Its own Monte Carlo error counts against it. The shapes are doubled while that leaves the verdict open.
     """
     if np.median([sampler.step_size for sampler in samplers]) < _STUCK:
         return np.inf
     work = partial(_compare, factory, budget, key)
-    order = stream(key[0], Purpose.AUDIT, key[1]).permutation(len(y) if among is None else among)
+    order = stream(key[0], Purpose.AUDIT, key[1]).permutation(len(y))
     errors = np.sqrt(covariance.diagonal())
     gaps: list[Array] = []
 

@@ -30,27 +30,19 @@ def e_step(
     samplers: Sequence[SamplerState], key: tuple[int, int], pool: Pool,
 ) -> Expectation:  # fmt: skip
     """Run the E-step on shapes or series y, each from its sampler's state. `key` is the seed and the iteration."""
-    return e_steps(parameters, theta, y, factory, budget, samplers, [list(range(len(y)))], key, pool)[0]
-
-
-def e_steps(
-    parameters: Parameters, theta: Array, y: np.ndarray, factory: ProposalFactory, budget: SamplerBudget,
-    samplers: Sequence[SamplerState], groups: list[list[int]], key: tuple[int, int], pool: Pool,
-) -> list[Expectation]:  # fmt: skip
-    """Run it on some `groups` of the shapes, and sum up each on its own."""
-    samplers, waiting, count = list(samplers), groups, sum(map(len, groups))
-    draws: list[list[Draw]] = [[] for _ in groups]
-    while any(waiting):  # Shapes that go up a rung are drawn again.
-        parts = [(i, x) for i, rows in enumerate(waiting) for x in alike(factory, rows, samplers, budget, count)]
-        parts.sort(key=lambda part: -samplers[part[1][0]].rung)
-        tasks = [(rows, y[rows], [samplers[row] for row in rows]) for _, rows in parts]
+    samplers = list(samplers)
+    waiting = list(range(len(y)))
+    draws: list[Draw] = []
+    while waiting:  # Shapes that go up a rung are drawn again.
+        parts = alike(factory, waiting, samplers, budget, len(y))
+        tasks = [(rows, y[rows], [samplers[row] for row in rows]) for rows in parts]
         results = pool.map(partial(_e_chunk, factory, budget, key), tasks)
-        for (group, rows), (found, later) in zip(parts, results, strict=True):
-            draws[group] += [found] if found else []
+        for rows, (found, later) in zip(parts, results, strict=True):
+            draws += [found] if found else []
             for row, sampler in zip(rows, later, strict=True):
                 samplers[row] = sampler
-        waiting = [[row for row in rows if not samplers[row].iterations] for rows in waiting]
-    return [_summed(parameters, theta, own, tuple(samplers)) for own in draws]
+        waiting = [row for row in waiting if not samplers[row].iterations]
+    return _summed(parameters, theta, draws, tuple(samplers))
 
 
 def _summed(parameters: Parameters, theta: Array, draws: list[Draw], samplers: tuple[SamplerState, ...]) -> Expectation:

@@ -1,8 +1,8 @@
 """Implement maximum likelihood by Monte Carlo EM, with the innovations of guided bridges as the missing data.
 
 The E-step weighs bridges to every shape. The M-step is one damped Newton step on Q, with the Fisher information
-of the linearised model for its curvature. The answer is the mean of the last iterates. Where it can, a fit first
-tries to make do with far fewer bridges, as `control_variate` says.
+of the linearised model for its curvature. The answer is the mean of the later half of the iterates, once the
+objective has stopped rising among them.
 """
 
 from collections.abc import Callable, Iterable
@@ -20,9 +20,8 @@ from ..parameters.kind import Key
 from ..parameters.uncertainty import free_covariance, regularised_inverse, standard_errors
 from ..parameters.vector import Parameters
 from .audit import MOST_BIAS, audit
-from .control_variate import MOST_ITERATIONS, budget_for, corrected_step, visited
 from .e_step import e_step
-from .initialisation import MANY, begin
+from .initialisation import begin
 from .m_step import m_step
 from .observations import Observations, Shapes
 from .sampling import SamplerBudget
@@ -75,41 +74,36 @@ def iterate(
 ) -> EMFit:
     parameters, y = observations.parameters, observations.y
     parameters.set_floor(state.floor)
-    if len(y) >= MANY:  # Fewer shapes have no corrected steps, whose audit it would fail.
-        parameters.hold_confounded_error(state.theta[0])
+    parameters.hold_confounded_error(state.theta[0])
     while len(state.history) < options.max_iterations and not _settled(state, options):
         checkpoint(state, parameters.model(state.theta[-1]))
         pool.report("EM", len(state.history), options.max_iterations)
         theta, key = state.theta[-1], (seed, len(state.history))
-        if state.correcting:
-            assert isinstance(observations, Shapes)
-            budget = budget_for(state, options.bridges)
-            state = corrected_step(observations, state, budget, options.tolerance, key, pool)
-        else:
-            budget = SamplerBudget.of(options.bridges, state.doublings)
-            factory = observations.factory(theta, state.steps)
-            expectation = e_step(parameters, theta, y, factory, budget, state.samplers, key, pool)
-            state = m_step(parameters, state, expectation, observations.information(theta))
-        if state.error <= options.tolerance:
+        budget = SamplerBudget.of(options.bridges, state.doublings)
+        factory = observations.factory(theta, state.steps)
+        expectation = e_step(parameters, theta, y, factory, budget, state.samplers, key, pool)
+        state = m_step(parameters, state, expectation, observations.information(theta))
+        if _at_the_top(state, options):
             state = replace(state, bias=_bias(observations, state, budget, key, pool))
-        if len(state.history) < options.max_iterations and _settled(state, options) and not _converged(state, options):
-            if state.correcting:
-                state = state.afresh()
-            elif state.doublings < _DOUBLINGS:
-                state = replace(state.afresh(), doublings=state.doublings + 1)
+        may_go_on = len(state.history) < options.max_iterations and state.doublings < _DOUBLINGS
+        if may_go_on and _settled(state, options) and not _converged(state, options):
+            state = state.with_doubled_budget()
     checkpoint(state, parameters.model(state.theta[-1]))
     return _conclude(observations, state, options)
 
 
+def _at_the_top(state: EMState, options: EMOptions) -> bool:
+    """Tell whether the averaged iterates are near their Newton target, and the objective has stopped rising."""
+    return bool(state.error <= options.tolerance and not state.rising)
+
+
 def _settled(state: EMState, options: EMOptions) -> bool:
     """Tell whether more iterations at this sampler budget would be of no use."""
-    if state.correcting:
-        return state.error <= options.tolerance or len(state.history) >= MOST_ITERATIONS
-    return state.error <= options.tolerance or state.hopeless(options.tolerance, options.max_iterations)
+    return _at_the_top(state, options) or state.hopeless(options.tolerance, options.max_iterations)
 
 
 def _converged(state: EMState, options: EMOptions) -> bool:
-    return bool(state.error <= options.tolerance and state.bias <= MOST_BIAS)
+    return _at_the_top(state, options) and bool(state.bias <= MOST_BIAS)
 
 
 def _bias(observations: Observations, state: EMState, budget: SamplerBudget, key: tuple[int, int], pool: Pool) -> float:
@@ -118,8 +112,7 @@ def _bias(observations: Observations, state: EMState, budget: SamplerBudget, key
     information = observations.information(theta) + parameters.prior
     covariance = free_covariance(information, free)
     factory = observations.factory(theta, state.steps)
-    rows = visited(state, len(observations.y)) if state.correcting else np.arange(len(observations.y))
-    return audit(parameters, theta, observations.y, factory, budget, state.samplers, covariance, key, pool, rows)
+    return audit(parameters, theta, observations.y, factory, budget, state.samplers, covariance, key, pool)
 
 
 def _conclude(observations: Observations, state: EMState, options: EMOptions) -> EMFit:
@@ -136,5 +129,6 @@ def _conclude(observations: Observations, state: EMState, options: EMOptions) ->
         trace=FitTrace(**state.trace),
         iterates=[parameters.model(row) for row in state.theta[:-1]],
         bias=state.bias,
+        maxima=[parameters.model(row) for row in state.maxima],
         rungs=np.array([sampler.rung for sampler in state.samplers]),
     )

@@ -10,11 +10,12 @@ from ...core.parallel import Pool, Purpose, stream
 from ..bridges.batches import innovations
 from ..bridges.grid import StepTrials
 from ..bridges.proposals import ProposalFamily, Rung, scatter
-from ..linear.fit import allow_for_drift, fit_distinct_layers
+from ..linear.drift import allow_for_drift
+from ..linear.fit import LinearOptions, find_maxima
 from ..linear.linearised import linearised
+from ..linear.posterior import LinearPosterior
 from ..parameters.lengths import OBSERVATION_SD
 from ..parameters.vector import Parameters
-from .control_variate import GROUPS
 from .observations import Shapes
 from .sampling import LIMITS, SamplerState
 from .state import EMState
@@ -22,7 +23,6 @@ from .state import EMState
 _PROBES = 8  # Shapes, from which the first rung is chosen
 _WORKABLE = 10.0  # The most scatter in the best guide's log weights that chains overcome in good time.
 _RAISED_FLOOR = 0.2  # Of the spread. Whatever the floor gains is lost to the model.
-MANY = 2 * GROUPS  # Shapes, from which on the linearised model serves as a control variate
 
 
 def begin(parameters: Parameters, y: Array, steps: int | None, seed: int, pool: Pool) -> EMState:
@@ -31,7 +31,9 @@ def begin(parameters: Parameters, y: Array, steps: int | None, seed: int, pool: 
     linearised(parameters.integrator(theta)).require_reach(y)
     probes, raised = list(enumerate(y[:: -(-len(y) // _PROBES), None])), _RAISED_FLOOR * parameters.spread
     while True:
-        theta = fit_distinct_layers(parameters, np.maximum(theta, parameters.lower), y).theta
+        posterior = LinearPosterior(parameters, y)
+        ascents = find_maxima(posterior, np.maximum(theta, parameters.lower), LinearOptions(), pool)
+        theta = ascents[0].theta
         start = allow_for_drift(parameters, theta)
         model = parameters.model(start)
         chosen = steps or StepTrials(model).enough()
@@ -45,8 +47,8 @@ def begin(parameters: Parameters, y: Array, steps: int | None, seed: int, pool: 
     samplers = tuple(
         SamplerState(int(rung)) for rung in np.maximum(proposals.lowest(y), sorted(rungs)[len(rungs) // 4])
     )
-    helps = len(y) >= MANY and model.observation_sd and not proposals.integrator.moving
-    return EMState.first(start, chosen, parameters.observation.floor, samplers, rungs, theta if helps else None)
+    maxima = np.array([ascent.theta for ascent in ascents])
+    return EMState.first(start, chosen, parameters.observation.floor, samplers, maxima)
 
 
 def _probe(proposals: ProposalFamily, seed: int, task: tuple[int, Array]) -> tuple[int, float]:

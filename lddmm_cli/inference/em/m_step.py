@@ -10,24 +10,25 @@ from ..parameters.vector import Parameters
 from .e_step import Expectation
 from .state import EMState
 
-REACH = 0.5  # The most that a noise parameter moves in one step: beyond it the curvature is stale.
+_REACH = 0.5  # The most that a noise parameter moves in one step: beyond it the curvature is stale.
+# On real shapes the true curvature is up to four times the information, so that whole steps swing ever more widely.
+_MOST_DAMPING = 0.5
 _OVERSHOT = 0.6  # The slope along the last step has reversed to this share of what it was.
 _BRAKE, _RELEASE = 0.5, 1.25  # Factors on the damping, after a step that overshot and one that did not.
 
 
 def m_step(parameters: Parameters, state: EMState, expectation: Expectation, information: BlockPlusLowRank) -> EMState:
-    """`information` is that in all the data."""
+    """Take one damped Newton step on Q, given the `information` in all the data. Only the first is a whole step."""
     theta, damping = state.theta[-1], state.damping
     gradient = expectation.gradient - parameters.prior @ theta
-    exact = state.since if state.since and not state.doublings else 0  # Earlier gradients were only a few shapes'.
-    if len(state.gradient) > exact:
+    if len(state.gradient):
         last = theta - state.theta[-2]
         overshot = gradient @ last < -_OVERSHOT * (state.gradient[-1] @ last)
-        damping = _BRAKE * damping if overshot else min(_RELEASE * damping, 1.0)
+        damping = min((_BRAKE if overshot else _RELEASE) * damping, _MOST_DAMPING)
     information = information + parameters.prior
     gradients = np.vstack([state.gradient, gradient])
-    curvature = corrected(information, state.theta[exact:], gradients[exact:], noisy=True)
-    step = damping * parameters.newton(theta, gradient, curvature, REACH)
+    curvature = corrected(information, state.theta, gradients, noisy=True)
+    step = damping * parameters.newton(theta, gradient, curvature, _REACH)
     thetas = np.vstack([state.theta, theta + step])
     state = replace(state, damping=damping, theta=thetas, gradient=gradients, samplers=expectation.samplers)
     row = [expectation.log_likelihood, expectation.log_likelihood_se, expectation.ess]

@@ -1,7 +1,7 @@
-"""Define the course of an EM run so far, and the rule that stops it."""
+"""Define the course of an EM run so far, and measure how far it still is from the maximum."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +10,21 @@ from ..covariance.matrices import BlockPlusLowRank
 from ..parameters.vector import RIDGE, Parameters
 from .sampling import SamplerState
 
-COLUMNS = ("log_likelihood", "log_likelihood_se", "ess", "distance", "monte_carlo_error")
-_WINDOW = 3  # The fewest iterations to average.
-WORST = 3  # One parameter may be this many times as far off as the tolerance.
-_PATIENCE = 12  # The fewest iterations from which to tell that the likelihood has stopped rising.
+COLUMNS = ("log_likelihood", "log_likelihood_se", "ess", "distance", "monte_carlo_error", "rise")
+_WINDOW = 4  # The fewest iterations to average.
+_HORIZON = 25  # Iterations, over which the pace is extrapolated. In fact it slows, so this errs on the safe side.
+_NEGLIGIBLE = 2.0  # Nats: what a move of two standard errors in a single parameter costs
+_WORST = 3  # One parameter may be this many times as far off as the tolerance.
+_PATIENCE = 24  # The fewest iterations from which to tell that noise alone keeps a run from converging.
 _HOPELESS = 2  # Times the tolerance: the error that all the remaining iterations would still leave.
+
+
+class Accuracy(NamedTuple):
+    """Say how near the averaged iterates are to the maximum. Lengths are root mean squares, in standard errors."""
+
+    distance: float  # To the mean of their Newton targets
+    monte_carlo_error: float  # Of that mean
+    rise: float  # Of the objective among them: nats for all the data, in each iteration
 
 
 @dataclass(frozen=True)
@@ -25,39 +35,29 @@ class EMState:
     floor: float
     damping: float
     theta: Array  # (iterations + 1, P)
-    gradient: Array  # (iterations, P)
+    gradient: Array  # (iterations, P): of the objective, which is the log-likelihood plus the log prior
     history: Array  # (iterations, COLUMNS)
     samplers: tuple[SamplerState, ...]
-    probes: np.ndarray  # The rungs that a few shapes needed at the start
-    linear: Array  # (P,): the linearised fit, while it is a control variate; and else empty
-    corrections: Array  # (visits of a group, P): to its gradient
+    maxima: Array  # (starts, P): those of the linearised model, the highest first
     doublings: int = 0  # Of the E-step's sampler budget
     since: int = 0  # The first iteration at that budget
     bias: float = np.nan  # As last audited
 
     @classmethod
     def first(
-        cls, theta: Array, steps: int, floor: float, samplers: tuple[SamplerState, ...],
-        probes: Sequence[int] = (0,), linear: Array | None = None,
-    ) -> "EMState":  # fmt: skip
+        cls, theta: Array, steps: int, floor: float, samplers: tuple[SamplerState, ...], maxima: Array | None = None
+    ) -> "EMState":
         none = np.empty((0, len(theta)))
         history = np.empty((0, len(COLUMNS)))
-        linear = theta[:0] if linear is None else linear
-        return cls(steps, floor, 1.0, theta[None], none, history, samplers, np.array(probes), linear, none)
-
-    @property
-    def correcting(self) -> bool:
-        return bool(self.linear.size)
+        return cls(steps, floor, 1.0, theta[None], none, history, samplers, none if maxima is None else maxima)
 
     @property
     def estimate(self) -> Array:
-        return self.theta[-1] if self.correcting else self.theta[-self.window :].mean(0)
+        return self.theta[-self.window :].mean(0)
 
-    def afresh(self) -> "EMState":
-        """Start a new average, in which every shape gets bridges in each iteration."""
-        return replace(
-            self, since=len(self.history), bias=np.nan, linear=self.linear[:0], corrections=self.corrections[:0]
-        )
+    def with_doubled_budget(self) -> "EMState":
+        """Start a new average, with twice the bridges."""
+        return replace(self, since=len(self.history), bias=np.nan, doublings=self.doublings + 1)
 
     @property
     def trace(self) -> dict[str, Array]:
@@ -65,26 +65,33 @@ class EMState:
 
     @property
     def window(self) -> int:
-        """Return the number of last iterations that are averaged. The first at this sampler budget never is."""
-        done = len(self.gradient) - self.since
-        return max(min(done - 1, _WINDOW), done // 2, 1)
+        """Return the number of last iterations that are averaged: the later half of those at this sampler budget."""
+        return max((len(self.gradient) - self.since) // 2, 1)
 
     @property
     def error(self) -> float:
-        """Return the worse of the two measures of `accuracy`."""
+        """Return the worse of the distance and the Monte Carlo error."""
         if len(self.history) == self.since:
             return np.inf
         return max(self.trace["distance"][-1], self.trace["monte_carlo_error"][-1])
 
-    def accuracy(self, parameters: Parameters, information: BlockPlusLowRank) -> tuple[float, float]:
-        """Return how far the recent iterates lie from the maximum, and the Monte Carlo error of their mean.
+    @property
+    def rising(self) -> bool:
+        """Tell whether going on at the present pace would gain more than twice the objective's Monte Carlo error."""
+        monte_carlo_error = len(self.samplers) * self.trace["log_likelihood_se"][-self.window :].mean()
+        return bool(_HORIZON * self.trace["rise"][-1] > max(_NEGLIGIBLE, 2 * monte_carlo_error))
 
-        Both are root mean squares over the parameters, in standard errors. Each iteration's Newton target is a
-        noisy estimate of the maximum, so their scatter measures the noise, with any drift counted against it.
+    def accuracy(self, parameters: Parameters, information: BlockPlusLowRank) -> Accuracy:
+        """Measure the iterations that are averaged.
+
+        Each one's Newton target is a noisy estimate of the maximum, so their scatter measures the noise, with any drift
+        counted against it. The rise is their mean gradient times the move between their halves, which is exact for a
+        quadratic objective, and far less noisy than a difference of two estimated likelihoods. It needs no curvature,
+        and adds up over the parameters, so that a climb along one flat ridge is not averaged away.
         """
         count = self.window
         if count < _WINDOW:
-            return np.inf, np.inf
+            return Accuracy(np.inf, np.inf, np.inf)
         gradients, thetas = self.gradient[-count:], self.theta[-count - 1 : -1]
         free = parameters.free(self.theta[-1], gradients.mean(0))
         metric = information.plus_diagonal(RIDGE).restricted(free)
@@ -95,8 +102,10 @@ class EMState:
         size = max(free.sum(), 1)
         noise = np.vdot(scatter @ metric, scatter) / (count - 1) / count / size
         # One parameter that is far off must not hide among hundreds.
-        worst = np.max(gap**2 / inverse.diagonal(), initial=0) / WORST**2
-        return float(np.sqrt(max(gap @ metric @ gap / size, worst))), float(np.sqrt(noise))
+        worst = np.max(gap**2 / inverse.diagonal(), initial=0) / _WORST**2
+        half = count // 2
+        rise = gradients.mean(0) @ (thetas[-half:].mean(0) - thetas[:half].mean(0)) / (count - half)
+        return Accuracy(float(np.sqrt(max(gap @ metric @ gap / size, worst))), float(np.sqrt(noise)), float(rise))
 
     def hopeless(self, tolerance: float, max_iterations: int) -> bool:
         """Tell whether it is no longer climbing, and too noisy for the iterations that are left to average it away."""

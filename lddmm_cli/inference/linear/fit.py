@@ -1,118 +1,72 @@
-"""Implement maximum likelihood for the linearised, Gaussian model, by Fisher scoring.
+"""Implement maximum likelihood for the linearised, Gaussian model, from several starts.
 
 It is `fit-linear`, and it starts EM.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
 from ... import values as v
-from ...core.integrator import Integrator
 from ...core.model import Array, Layer, Model
-from ...core.parallel import Purpose, stream
-from ...core.route import Route
-from ...core.simulation import uniform_steps
+from ...core.parallel import SERIAL, Pool
 from ...shapes.statistics import spread
 from ...values import setting
 from ..covariance.matrices import BlockPlusLowRank
-from ..covariance.subspace import ObservedSubspace
 from ..fit_result import Fit, FitTrace
 from ..parameters.kind import Key
-from ..parameters.newton import backtrack, corrected
-from ..parameters.start import MOMENTUM, TEMPLATE
 from ..parameters.uncertainty import regularised_inverse, standard_errors
 from ..parameters.vector import Parameters, keys
 from .linearised import LINEAR_STEPS, linearised
-from .sensitivity import Sensitivity, sensitivity
+from .posterior import LinearPosterior
+from .scoring import ROUGH_GAIN, Ascent, fisher_scoring
+from .sensitivity import sensitivity
+from .starts import starting_points
 
-# A search stops at a step of so many standard errors, as a root mean square. With the rough one, twelve real sets
-# ended within a third of a standard error of the top, and took up to half the time.
-_FINE, ROUGH = 0.03, 0.065
-NEAR = 0.02  # Nats for each parameter, or 0.2 standard errors: a search that is stuck so near the top has converged.
-_FAR = 0.1  # Likewise. So long a step says little of the curvature at its end.
 _SAME_SCALE, _WEAKER = 0.1, 1e-3  # A difference in log scale, and a factor on the amplitudes
 _SAME_IN_SERIES = 0.35
-_PAIRS = 128  # Of antithetic paths, which cancel all but the drift
 
 
 @dataclass(frozen=True)
 class LinearOptions(v.Options):
     max_iterations: int = setting(v.integer(1), 100)
-    tolerance: float = setting(v.positive, ROUGH)
+    tolerance: float = setting(v.positive, 0.065)  # In standard errors
     amplitude_prior: float | None = setting(v.prior, 0.5)
 
-
-class Ascent(NamedTuple):
-    theta: Array
-    log_likelihood: list[float]  # Of all the data: at the start, and after each step
-    converged: bool
-
-
-def log_posterior(parameters: Parameters, theta: Array, y: Array) -> tuple[float, Sensitivity]:
-    found = sensitivity(parameters, theta)
-    return found.log_likelihood(y) - parameters.penalty(theta), found
+    @property
+    def least_gain(self) -> float:
+        """Return the nats that a step of `tolerance` standard errors gains, if it is so long in ten directions."""
+        return 10 * self.tolerance**2 / 2
 
 
-def fisher_scoring(
-    parameters: Parameters, theta: Array, y: Array, iterations: int = 60, tolerance: float = _FINE,
-    informations: Mapping[int, BlockPlusLowRank] | None = None,
-) -> Ascent:  # fmt: skip
-    """Climb from theta, on shapes y `(shapes, n)`.
-
-    If one shape's `informations` are given, by their number of parameters, they serve every step.
-    """
-    if TEMPLATE in parameters and not (parameters.base.moving or MOMENTUM in parameters or np.isnan(y).any()):
-        # The best template is then the mean shape, whatever the covariance.
-        base = parameters.base
-        move = ObservedSubspace.complete(base).project((y.mean(0) - base.template.ravel())[:, None])[:, 0]
-        noise = parameters.with_template(base.template + move.reshape(base.template.shape))
-        found = fisher_scoring(noise, theta[len(move) :], y, iterations, tolerance, informations)
-        return found._replace(theta=np.concatenate([move / parameters.spread, found.theta]))
-    (value, current), thetas, gradients = log_posterior(parameters, theta, y), [], []
-    trace, converged = [value + parameters.penalty(theta)], not parameters.size
-    while not converged and len(trace) <= iterations:
-        thetas.append(theta)
-        gradients.append(gradient := current.score(y) - parameters.prior @ theta)
-        curvature = (
-            len(y) * (informations[parameters.size] if informations else current.information()) + parameters.prior
-        )
-        step = parameters.newton(theta, gradient, corrected(curvature, thetas, gradients))
-        promised = float(gradient @ step) / 2
-        if not (better := backtrack(lambda x: log_posterior(parameters, x, y), theta, step, value)):
-            return Ascent(theta, trace, promised < NEAR * parameters.size)
-        theta, gain, current = better
-        value += gain
-        trace.append(value + parameters.penalty(theta))
-        converged = max(gain, promised) < tolerance**2 / 2 * parameters.size
-        if gain > _FAR * parameters.size:
-            thetas, gradients = [], []
-    return Ascent(theta, trace, converged)
-
-
-def fit_gaussian(parameters: Parameters, theta: Array, y: Array) -> Array:
-    return fisher_scoring(parameters, theta, y).theta
-
-
-def fit_distinct_layers(
-    parameters: Parameters, theta: Array, y: Array, iterations: int = 60, tolerance: float = _FINE
-) -> Ascent:
-    return without_duplicate_layers(
-        parameters, theta, lambda x: fisher_scoring(parameters, x, y, iterations, tolerance)
-    )
-
-
-def fit_linear(model: Model, shapes: Array, estimated: Iterable[Key], options: LinearOptions) -> Fit:
-    """Fit the `estimated` parameters to shapes `(n, N, d)`, starting from `model`."""
+def fit_linear(
+    model: Model, shapes: Array, estimated: Iterable[Key], options: LinearOptions, pool: Pool = SERIAL
+) -> Fit:
+    """Fit the `estimated` parameters to shapes `(n, N, d)`, starting from `model` among others."""
     y = shapes.reshape(len(shapes), -1)
     parameters = Parameters(model, estimated, spread(shapes), options.amplitude_prior)
     theta = np.maximum(parameters.vector(model), parameters.lower)
     linearised(parameters.integrator(theta)).require_reach(y)
-    found = fit_distinct_layers(parameters, theta, y, options.max_iterations, options.tolerance)
-    return concluded(parameters, found, sensitivity(parameters, found.theta).total_information(y), len(y))
+    ascents = find_maxima(LinearPosterior(parameters, y), theta, options, pool)
+    best = ascents[0]
+    fit = concluded(parameters, best, sensitivity(parameters, best.theta).total_information(y), len(y))
+    return replace(fit, maxima=[parameters.model(ascent.theta) for ascent in ascents])
+
+
+def find_maxima(posterior: LinearPosterior, theta: Array, options: LinearOptions, pool: Pool = SERIAL) -> list[Ascent]:
+    """Climb from theta and from other starts. The highest ascent comes first, and it alone is taken to the very top."""
+    climb = partial(fisher_scoring, posterior, iterations=options.max_iterations, least_gain=ROUGH_GAIN)
+    starts = starting_points(posterior.parameters, theta)
+    ascents = list(pool.nearby().map(climb, starts, "trying starts"))
+    ascents.sort(key=lambda ascent: posterior.parameters.penalty(ascent.theta) - ascent.log_likelihood[-1])
+    rough = ascents[0]
+    iterations_left = options.max_iterations - (len(rough.log_likelihood) - 1)
+    finish = partial(fisher_scoring, posterior, iterations=iterations_left, least_gain=options.least_gain)
+    fine = without_duplicate_layers(posterior.parameters, theta, finish(rough.theta), finish)
+    return [fine._replace(log_likelihood=rough.log_likelihood + fine.log_likelihood[1:]), *ascents[1:]]
 
 
 def concluded(parameters: Parameters, found: Ascent, information: BlockPlusLowRank, units: int) -> Fit:
@@ -122,12 +76,14 @@ def concluded(parameters: Parameters, found: Ascent, information: BlockPlusLowRa
     return Fit(model, found.converged, LINEAR_STEPS if model.moving else 1, parameters.observation.floor, errors, trace)
 
 
-def without_duplicate_layers(parameters: Parameters, theta: Array, fit: Callable[[Array], Ascent]) -> Ascent:
-    """Return where `fit` leads from theta. A layer that comes to an earlier one's scale starts again, much weaker.
+def without_duplicate_layers(
+    parameters: Parameters, theta: Array, ascent: Ascent, fit: Callable[[Array], Ascent]
+) -> Ascent:
+    """Return the `ascent`, unless a layer came to an earlier one's scale. That is `fit` again from theta, much weaker.
 
     Duplicates can do no more than one of them, and would trade their variance along a ridge that EM cannot settle on.
     """
-    start, ascent = parameters.model(theta), fit(theta)
+    start = parameters.model(theta)
     free = [
         x.layer or 0 for x in keys(start, ["scale"]) if x in parameters and Key("amplitudes", x.layer) in parameters
     ]
@@ -145,26 +101,3 @@ def _are_duplicates(a: Layer, b: Layer, series: bool) -> bool:
     # A series tells less of each scale, since its layers share the data between two roles.
     near = abs(np.log(np.mean(a.scale) / np.mean(b.scale))) < (_SAME_IN_SERIES if series else _SAME_SCALE)
     return alike and near and a.oriented >= b.oriented and a.in_time == b.in_time
-
-
-def drift_allowance(integrator: Integrator) -> Array:
-    """Return `(n,)`: the move of the template that has the same effect on the mean shape as the noise has."""
-    model = integrator.model
-    dt = uniform_steps(model.time, LINEAR_STEPS)
-    # Simulated, since the correction at the template overshoots wildly where the noise is strong.
-    dW = stream(0, Purpose.STEPS).standard_normal((LINEAR_STEPS, _PAIRS, integrator.m))
-    dW *= np.sqrt(dt[0] * model.mean_factor)
-    ends = Route(integrator, dt).follow(np.concatenate([0 * dW[:, :1], dW, -dW], axis=1))[-1, :, : integrator.n]
-    shift = ends[1:].mean(0) - ends[0]
-    if integrator.moving:
-        shift = np.linalg.solve(linearised(integrator).Phi_start[:, : integrator.n], shift)
-    return ObservedSubspace.complete(model).project(shift[:, None])[:, 0]
-
-
-def allow_for_drift(parameters: Parameters, theta: Array) -> Array:
-    """Noise moves the mean shape, which the linearised fit ignores. Start an estimated template short of that."""
-    if not (part := parameters.slices.get(TEMPLATE)):
-        return theta
-    theta = theta.copy()
-    theta[part] -= drift_allowance(parameters.integrator(theta)) / parameters.spread
-    return theta

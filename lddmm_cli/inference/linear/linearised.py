@@ -65,7 +65,7 @@ class Linearised:
 
     def noise(self, layers: Sequence[Layer]) -> Array:
         """Return `(K, n, columns)`: G sqrt(dt), had the model these layers, without their modes, on the same path."""
-        model = replace(self.integrator.model, layers=tuple(replace(x, modes=None) for x in layers))
+        model = replace(self.integrator.model.with_smooth_modes(), layers=tuple(replace(x, modes=None) for x in layers))
         other = Integrator(model, self.integrator.moving)
         if isinstance(self.response, Reference):
             G = self.response.Phi_mid[:, 0] @ other.linearise(self.midpoints)[2]

@@ -18,8 +18,9 @@ from ..covariance.linalg import blocks, diagonal, invert
 from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
 from ..cross_validation.weights import Derivatives
-from ..linear.fit import NEAR, Ascent, LinearOptions, without_duplicate_layers
+from ..linear.fit import LinearOptions, without_duplicate_layers
 from ..linear.linearised import linearised
+from ..linear.scoring import NEAR, Ascent
 from ..parameters.kind import Key
 from ..parameters.newton import backtrack, corrected
 from ..parameters.start import BENDS, MOMENTUM, TEMPLATE
@@ -209,7 +210,8 @@ class LinearFit:
     def fit_noise(self, model: Model, options: LinearOptions) -> tuple[Model, Ascent]:
         parameters, trend = self.parameters(model, False), self.trend(model)
         theta = np.clip(parameters.vector(model), parameters.lower, parameters.upper)
-        found = without_duplicate_layers(parameters, theta, partial(self._climb, parameters, trend, options))
+        climb = partial(self._climb, parameters, trend, options)
+        found = without_duplicate_layers(parameters, theta, climb(theta), climb)
         return parameters.model(found.theta), found
 
     def _climb(self, parameters: Parameters, trend: Trend, options: LinearOptions, theta: Array) -> Ascent:

@@ -11,7 +11,8 @@ from ...core.parallel import SERIAL, Pool
 from ...errors import ComputationError
 from ...shapes.sample import Sample
 from ..covariance.subspace import ObservedSubspace
-from ..linear.fit import Ascent, LinearOptions
+from ..linear.fit import LinearOptions
+from ..linear.scoring import Ascent
 from ..parameters.kind import Key
 from ..parameters.lengths import FLOOR, OBSERVATION_SD
 from ..parameters.start import BENDS, MOMENTUM

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...core.model import Array
+from ...shapes.regression import summing
 from ...shapes.statistics import sample_covariance
 from ..covariance.linalg import blocks
 from ..parameters.vector import Parameters
@@ -51,14 +52,14 @@ class MomentCost:
         # A trial point at which the equations blow up is merely a very bad one.
         return np.hstack([np.clip(np.nan_to_num(errors, nan=1e6), -1e6, 1e6), thetas @ self.prior.T])
 
-    def influence(self, gain: Array) -> Array:
-        """Return `(P, P)`: the sampling covariance of `gain @ (weighted sample moments)`, from the shapes' scatter."""
+    def influence(self, gain: Array, units: np.ndarray) -> Array:
+        """Return `(P, P)`: the sampling covariance of `gain @ (weighted sample moments)`, from the units' scatter."""
         centred = self.y - self.observed.mean.ravel()
         present = (~np.isnan(centred)).astype(float)
         counts = np.concatenate([present.sum(0)[self.rows], (present.T @ present)[self.a, self.b]])
-        total = np.zeros((len(gain), len(gain)))
+        effects = []
         for part in np.array_split(centred, -(-len(centred) // 64)):
             products = part[:, self.a] * part[:, self.b] - self.observed.covariance[self.a, self.b]
-            effect = (np.nan_to_num(np.hstack([part[:, self.rows], products])) * self.weights / counts) @ gain.T
-            total += effect.T @ effect
-        return total
+            effects.append((np.nan_to_num(np.hstack([part[:, self.rows], products])) * self.weights / counts) @ gain.T)
+        by_unit = summing(units) @ np.vstack(effects)
+        return by_unit.T @ by_unit * len(by_unit) / max(len(by_unit) - 1, 1)

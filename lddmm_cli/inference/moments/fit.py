@@ -3,6 +3,8 @@
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.statistics import spread
@@ -11,6 +13,7 @@ from ..fit_result import Fit, FitTrace
 from ..parameters.kind import Key
 from ..parameters.uncertainty import regularised_inverse, standard_errors
 from ..parameters.vector import Parameters
+from ..robust_errors import student_factor
 from .cost import MomentCost
 from .equations import Moments, predict_moments
 from .search import MomentOptions, MomentState, Search
@@ -31,8 +34,13 @@ def fit_moments(
     pool: Pool = SERIAL,
     state: MomentState | None = None,
     checkpoint: Callable[[MomentState], None] = lambda state: None,
+    units: np.ndarray | None = None,
 ) -> MomentFit:
-    """Fit the `estimated` parameters to shapes `(n, N, d)`, starting from `model` or going on from `state`."""
+    """Fit the `estimated` parameters to shapes `(n, N, d)`, starting from `model` or going on from `state`.
+
+    Shapes that have one number in `units` `(n,)` do not count as independent in the standard errors.
+    """
+    units = np.arange(len(shapes)) if units is None else units
     options = options or MomentOptions()
     parameters = Parameters(model, estimated, spread(shapes), options.amplitude_prior)
     between = uses_between(model, parameters.slices, options)
@@ -52,7 +60,7 @@ def fit_moments(
         converged=state.converged,
         steps=state.steps,
         floor=parameters.observation.floor,
-        standard_errors=_sandwich(cost, theta, search.jacobian(state.steps, theta)),
+        standard_errors=_sandwich(cost, theta, search.jacobian(state.steps, theta), units),
         trace=FitTrace(cost=state.costs),
         predicted=predict_moments(parameters.model(theta), options.steps or 2 * state.steps),
         between=between,
@@ -65,12 +73,13 @@ def uses_between(model: Model, estimated: Collection[Key], options: MomentOption
     return any(Key("scale", index) in estimated for index, x in enumerate(model.layers) if x.centres is None)
 
 
-def _sandwich(cost: MomentCost, theta: Array, jacobian: Array) -> dict[Key, Array]:
+def _sandwich(cost: MomentCost, theta: Array, jacobian: Array, units: np.ndarray) -> dict[Key, Array]:
     """Return standard errors: the sampling error of the moments carried through the fit, plus the prior's part."""
     parameters, J = cost.parameters, jacobian[: len(cost.weights)]
     information = cost.count * J.T @ J
     bread = regularised_inverse(BlockPlusLowRank.of(information[None]) + parameters.prior).to_array()
-    covariance = cost.influence(cost.count * bread @ J.T) + bread - bread @ information @ bread
+    sampling = cost.influence(cost.count * bread @ J.T, units) * student_factor(max(units.max(), 1)) ** 2
+    covariance = sampling + bread - bread @ information @ bread
     return standard_errors(
         parameters, theta, BlockPlusLowRank.of(covariance[None]), BlockPlusLowRank.of(information[None])
     )

@@ -31,6 +31,7 @@ _SPLINE_ERROR = 0.02  # Of the finest field of a spline. Landmarks that all but 
 
 def likeliest(model: Model, shape: Array) -> Flow:
     """Return the path that ends at a shape `(N, d)`, but for its gaps, pose and error, with about the least noise."""
+    model = model.with_smooth_modes()
     for slack, steps in product(_SLACKS, _STEPS):
         flow, miss = _steered(model, shape, steps, slack)
         if miss <= _AIM * radius(flow.landmarks - model.template) and flow.error <= TOLERANCE:

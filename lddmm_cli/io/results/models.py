@@ -23,7 +23,9 @@ from .parts import JsonRecord, OpenFile, Part, Section, TextTable
 
 _COURSE = Section(Course, "model/course/", "knots slopes pivot error")
 _KERNEL = {"kernel": "model/kernel@type", "kernel_scale": "model/kernel/scale"}
-_NUMBERS = Section[dict[str, Any]](dict, "model/", "template momentum observation_sd time bends", **_KERNEL)
+_NUMBERS = Section[dict[str, Any]](
+    dict, "model/", "template momentum observation_sd time bends straight_modes", **_KERNEL
+)
 
 
 def parameter_path(key: Key) -> str:

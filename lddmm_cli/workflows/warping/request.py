@@ -72,7 +72,7 @@ class LandmarkWarps:
         self.result = result
         self.request = request
         # A warp takes every landmark to its place, whether or not the likelihood counts that.
-        model = result.model.baseline()
+        model = result.model.baseline().with_smooth_modes()
         self.model = replace(model, pose=model.pose.motion_only if model.pose and model.pose.removes else None)
         self.alignment = alignment_of(result)
         self.source = None if request.source is None else specimen(result, request.source, "--from")
