@@ -30,15 +30,17 @@ from .linear.linearised import linearised
 from .linear.posterior import LinearPosterior
 from .linear.refits import Refitter
 from .parameters.kind import Key
+from .parameters.lengths import OBSERVATION_SD
 from .parameters.vector import Parameters
 
 _HALVES = 8
 _STEPS = 12  # Of a refit. Thirty moved the error of a well-determined scale by under a tenth.
 _FEWEST_UNITS = 4
-# A scale's error is given only up to this share of it, and only if the data rule out scales this many times larger
-# and smaller. Wider intervals held in about four of five real samples, whatever the method.
-_WIDEST, _FAR = 0.1, 1.5
-_SURE = 2  # Standard errors, by which a rival's log-likelihood must be lower
+# The largest error that is given for a scale, as a share of it. On real samples, wider intervals failed about as often
+# as they held, because other samples had their maximum elsewhere.
+_WIDEST = 0.05
+_FAR = 1.5
+_SURE = 3  # Standard errors, by which a rival's objective must be lower. Two flatter the winner of several starts.
 
 
 def student_factor(degrees: int) -> float:
@@ -53,9 +55,14 @@ def regression_errors(sample: Sample, units: np.ndarray) -> Array:
 
 
 def without_wide_scales(errors: dict[Key, Array], model: Model) -> dict[Key, Array]:
-    """Make infinite the error of each scale that is known too poorly for an interval to hold."""
-    scales = (key for key in errors if key.name == "scale")
-    return errors | {key: np.where(errors[key] > _WIDEST * key.value(model), np.inf, errors[key]) for key in scales}
+    """Make infinite the error of each scale that is known too poorly for an interval to hold.
+
+    That of observation_sd then goes too, since it takes up whatever detail the layers leave.
+    """
+    wide = [key for key in errors if key.name == "scale" and np.any(errors[key] > _WIDEST * key.value(model))]
+    if wide and OBSERVATION_SD in errors:
+        wide.append(OBSERVATION_SD)
+    return errors | {key: np.full(np.shape(errors[key]), np.inf) for key in wide}
 
 
 def resampled_errors(
@@ -105,7 +112,7 @@ class _Resampling:
         best = self.fit.maxima[0]
         best_terms = self._objective_by_unit(best)
         for rival in self._rivals(key):
-            if abs(np.log(np.mean(key.value(rival) / key.value(best)))) > _SURE * relative_error:
+            if abs(np.log(np.mean(key.value(rival) / key.value(best)))) > 2 * relative_error:
                 losses = best_terms - self._objective_by_unit(rival)
                 if losses.sum() < _SURE * losses.std(ddof=1) * np.sqrt(len(losses)):
                     return True
@@ -125,4 +132,4 @@ class _Resampling:
         linear = linearised(Integrator(model))
         log_likelihoods = distances(self.posterior.y, linear.endpoint, linear.covariance, model.pose).log_density()
         terms = np.bincount(self.units, log_likelihoods)
-        return terms - own.penalty(own.vector(model)) / len(terms)
+        return np.asarray(terms - own.penalty(own.vector(model)) / len(terms), float)

@@ -57,9 +57,7 @@ def _after_tuning(error: Array, key: Key, before: Model, after: Model, job: Job)
     """Keep the relative error of a size that was only rescaled. One that was weighed again beside modes has none."""
     if key.name not in ("amplitudes", "observation_sd") or np.array_equal(key.value(before), key.value(after)):
         return error
-    import os
-
-    if job.setup.tuning.reweighs and not os.environ.get("KEEP"):
+    if job.setup.tuning.reweighs:
         return _none(error)
     return error * float(np.linalg.norm(key.value(after)) / np.linalg.norm(key.value(before)))
 
