@@ -24,7 +24,6 @@ from ..values import BadKey
 from .layers import build_layer, per_landmark
 from .longitudinal import with_course
 from .plan import Plan
-from .source import SourceFit
 
 
 def set_up_model(
@@ -33,7 +32,7 @@ def set_up_model(
 ) -> ModelSetup:  # fmt: skip
     spec, source, auto, noise = plan.model, plan.source, plan.auto, list(enumerate(plan.model.noise or ()))
     estimating = plan.estimates and len(training.shapes) > 0
-    tuning = _tuning(spec, source) if estimating else TuningOptions()
+    tuning = _tuning(plan) if estimating else TuningOptions()
     model = _model(plan, template, tuple(build_layer(x, template, f"model.noise.{i}", plan.by_label) for i, x in noise))
     if replicates and OBSERVATION_SD in auto:
         model = _with_measured_error(model, replicates.error, FLOOR * spread(training.adjusted))
@@ -88,14 +87,18 @@ def _model(plan: Plan, template: Landmarks, layers: tuple[Layer, ...]) -> Model:
     return Model(shape, momentum, layers, sd, str(spec.kernel.type), scale, spec.time or 1.0)
 
 
-def _tuning(spec: ModelSpec, source: SourceFit) -> TuningOptions:
-    """Inherited modes are learned again: beside modes of the same shapes, the layers would fall to nothing."""
+def _tuning(plan: Plan) -> TuningOptions:
+    """Say what cross-validation is to learn.
+
+    Inherited modes are learned again: beside modes of the same shapes, the layers would fall to nothing.
+    """
+    spec = plan.model
+    inherited = plan.source.model
     modes = spec.modes or 0
-    if spec.modes is None and source.model and source.model.mode_count:
+    if spec.modes is None and inherited and inherited.mode_count:
         note("the modes of model.from are learned again, from these shapes")
-        modes = max(source.model.mode_count, MOST_MODES)
-    calibrate = source.calibrated if spec.calibrate is None else spec.calibrate
-    return TuningOptions(modes, None if spec.tails == "auto" else _tails(spec), calibrate)
+        modes = max(inherited.mode_count, MOST_MODES)
+    return TuningOptions(modes, None if spec.tails == "auto" else _tails(spec), plan.calibrates)
 
 
 def _tails(spec: ModelSpec) -> float:
@@ -110,7 +113,7 @@ def _inherited_calibration(plan: Plan) -> Calibration | VisitCalibration | None:
         raise BadKey(
             "model.from",
             "is a result of `bridge`, which leaves the fitted shapes that calibrate it in its fit. That fit is gone or "
-            "has changed. Give the fit itself, or for rough percentiles set model.calibrate: false",
+            "has changed, or was never made. Give the fit itself, or for rough percentiles set model.calibrate: false",
         )
     if plan.keeps_source:
         return plan.source.calibration

@@ -55,8 +55,6 @@ def as_series(settings: Settings, source: SourceFit, fitting: bool) -> tuple[Set
         model = _in_roles(model)
     if model.pose == "kept" and data.align != "none":
         warn("model.pose: kept has the noise explain what alignment removed, which spoils the comparison of courses")
-    if fitting and not clock and model.calibrate is None:  # A fit leaves subjects out in any case.
-        model = replace(model, calibrate=True)
     data = replace(data, replicates=False)  # The model of a series has each visit's error in it.
     model = model if clock or model.pose else replace(model, pose="integrated")
     return replace(settings, data=data, model=model), source

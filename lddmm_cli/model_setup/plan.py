@@ -26,6 +26,11 @@ class Needs(NamedTuple):
     linearised: bool = False  # Whether a fit is of the linearised model
     columns: tuple[str, ...] = ()  # Covariates, beside those that the data and the model name
 
+    @property
+    def fits_moments(self) -> bool:
+        """Tell whether the task is the one fit that has no likelihood, by which to score held-out shapes."""
+        return self.fitting and self.holdout is None and not self.linearised
+
 
 class Given(NamedTuple):
     """Hold what is in memory already, and stands in for a file."""
@@ -46,6 +51,7 @@ class Plan:
     written: ModelSpec  # As the config has it
     source: SourceFit
     longitudinal: bool
+    calibrates: bool  # Whether a model that is estimated from the data is calibrated on them too
     seed: int
     needs: Needs
     given: Given
@@ -60,7 +66,8 @@ class Plan:
         model = with_defaults(settings.model, source.defaults)
         data = replace(settings.data, align=_method(settings, model, source, needs.fitting))
         data = data if needs.replicates else replace(data, replicates=False)
-        return cls(data, model, written, source, longitudinal, settings.seed, needs, given)
+        calibrates = _calibrates(settings, model, source, needs)
+        return cls(data, model, written, source, longitudinal, calibrates, settings.seed, needs, given)
 
     @property
     def asked(self) -> tuple[str, ...]:
@@ -92,7 +99,8 @@ class Plan:
         """Tell whether the config asks for modes, tails, a calibration or effects that the source fit does not give."""
         model, source = self.model, self.source
         effects = model.effects and model.effects != source.defaults.effects
-        return bool(model.modes or model.tails == "auto" or (model.calibrate and not source.calibration) or effects)
+        calibration = self.calibrates and model.calibrate and not source.calibration
+        return bool(model.modes or model.tails == "auto" or calibration or effects)
 
     @property
     def estimates(self) -> bool:
@@ -109,14 +117,29 @@ class Plan:
         needed = self.needs.data or isinstance(self.model.template, str) or self.matches_momentum
         if self.given.screened or self.given.shapes is not None or (self.data.path and (needed or self.estimates)):
             return True
-        if self.learns:
-            raise BadKey(
-                "data.path", "is needed to learn model.modes, model.tails, model.calibrate or model.effects from"
-            )
+        if self.learns and not self.needs.data:
+            raise BadKey("data.path", "is needed to learn model.modes, model.tails or model.effects from")
         if needed:
             unless = "" if self.needs.data else ", unless model.template and model.momentum are given"
             raise BadKey("data.path", f"is needed{unless}")
         return False
+
+
+def _calibrates(settings: Settings, model: ModelSpec, source: SourceFit, needs: Needs) -> bool:
+    """Tell whether a calibration is wanted, and the task has a use for one.
+
+    A simulation ranks no shapes. Bridges from `bridge.source` start at another shape than a calibration is made for.
+    Moments can be fitted without any error, even if the covariance is then singular, which a calibration cannot invert.
+    """
+    if not needs.data:
+        return False
+    if settings.bridge.source is not None and not needs.fitting:
+        return False
+    if model.calibrate is not None:
+        return model.calibrate
+    if needs.fits_moments and model.observation_sd == 0:
+        return False
+    return not source.calibration_off
 
 
 def _method(settings: Settings, spec: ModelSpec, source: SourceFit, fitting: bool) -> str:

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from ..config.loader import stored_keys
 from ..config.schema import DEFAULT_MODEL, Kernel, ModelSpec, Noise
 from ..core.model import Array, Layer, Model
 from ..inference.cross_validation.calibration import Calibration
@@ -33,6 +35,7 @@ class SourceFit:
     firsts: Mapping[str, float] = field(default_factory=dict)  # Its subjects' first visits, if time counts from those
     matching: MatchingRecord | None = None
     calibrated: bool = False  # Even if its calibration lies in a fit that is gone
+    calibration_off: bool = False  # Whether its user set `model.calibrate: false`
 
     def modes_for(self, model: Model) -> Array | None:
         """Return the stored modes, if the layers that they drive are still there. Layers added later take no part."""
@@ -88,7 +91,23 @@ def _offered_by(result: ResultFile, spec: ModelSpec) -> SourceFit:
         firsts,
         matching_behind(result),
         calibrated=bool(result.calibrated),
+        calibration_off=_calibration_turned_off(result),
     )
+
+
+def _calibration_turned_off(result: ResultFile) -> bool:
+    """Tell whether `model.calibrate` was false for a result, or else for the nearest earlier one that had the key."""
+    own = _model_keys(result)
+    if result.calibrated:
+        return False
+    if "calibrate" in own or "from" not in own:
+        return own.get("calibrate") is False
+    earlier = map(_model_keys, earlier_results(result))
+    return next((keys["calibrate"] is False for keys in earlier if "calibrate" in keys), False)
+
+
+def _model_keys(result: ResultFile) -> dict[str, Any]:
+    return stored_keys(result.config).get("model") or {}
 
 
 def _calibration_behind(result: ResultFile) -> Calibration | VisitCalibration | None:

@@ -34,7 +34,8 @@ def config(model=WHITE, **data):
 
 @pytest.fixture(scope="module")
 def slid():
-    return api.fit_linear(SHAPES[::4], config(**SLIDERS))
+    """Uncalibrated, so that its regions are those of the given white noise."""
+    return api.fit_linear(SHAPES[::4], config(WHITE | {"calibrate": False}, **SLIDERS))
 
 
 def test_the_likelihood_is_a_density_across_the_curves(slid):
