@@ -19,7 +19,9 @@ _SCALARS = {
     "float": r"[-+]?(([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[0-9]+[eE][-+]?[0-9]+|\.inf)|\.nan",
     "merge": "<<",
 }
-_RESOLVERS = {None: [(_TAG + name, re.compile(f"^({pattern})$")) for name, pattern in _SCALARS.items()]}
+_RESOLVERS: dict[str | None, list[tuple[str, re.Pattern[str]]]] = {
+    None: [(_TAG + name, re.compile(f"^({pattern})$")) for name, pattern in _SCALARS.items()]
+}
 
 
 class _Loader(yaml.SafeLoader):
