@@ -36,7 +36,7 @@ def fit(shapes):
 @pytest.mark.parametrize(("command", "function"), [("fit-em", api.fit_em), ("fit-moments", api.fit_moments)])
 def test_a_fit_equals_the_commands_and_feeds_plot_and_bridge(command, function, run):
     small_study(**KEYS | {"data": KEYS["data"] | {"path": "shapes.csv"}, "model": {}})
-    printed = run(command, "c.yaml", "-o", "command.h5").stdout
+    printed = run(command, "c.yaml", "--verbose", "-o", "command.h5").stdout
     landmarks = api.read_landmarks("shapes.csv")
     for arguments in (None, "c.yaml"), (Path("shapes.csv"), KEYS), (landmarks.shapes, KEYS), (landmarks, "c.yaml"):
         result = function(*arguments)

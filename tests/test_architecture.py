@@ -66,7 +66,7 @@ def test_a_command_an_alignment_and_a_component_each_take_one_module_and_a_line_
         for file, before, line in edits:
             (package / file).write_text((package / file).read_text().replace(before, f"{line}\n{before}", 1))
     write_shapes(tmp_path / "a.csv", api.simulate(pentagon(), 20, 5))
-    arguments = [*COMMAND, "mean", "a.csv", "--align", "affine"]
+    arguments = [*COMMAND, "mean", "a.csv", "--align", "affine", "--verbose"]
     done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert "aligned (affine)" in done.stdout and "the other 4 of 10 dimensions" in done.stdout
     # The new component's least weight, a thousandth, is far more than these shapes would give its landmark.

@@ -19,16 +19,21 @@ from .console import print_json, showing
 def info(file: Path, overrides: Sequence[str], as_json: bool) -> None:
     """Say what a landmark file, a config or a result holds.
 
-    A config is checked in full, and nothing is computed. For a landmark file, --set gives the keys under `data`
-    that say how to read it.
+    For a result, it prints the whole summary. A config is checked in full, and nothing is computed. For a landmark
+    file, --set gives the keys under `data` that say how to read it.
     """
-    from ..report.facts import describe
+    from ..io.results.file import open_result
+    from ..report.facts import describe, describe_result
+    from ..report.findings import summarise
     from ..workflows.info import run_info
 
     with showing():
         facts = run_info(file, overrides)
     if as_json:
         print_json(facts)
+    elif facts["kind"] == "result":
+        with open_result(file) as result:
+            click.echo(describe_result(facts, summarise(result)))
     else:
         click.echo(describe(facts))
 

@@ -7,12 +7,15 @@ import numpy as np
 from ..core.model import Array
 from ..io.landmarks import listing
 from ..io.results.file import ResultFile
+from ..shapes.anova import Row
 from ..shapes.surfaces.regions import effect_regions
+from ..shapes.surfaces.surface import Surface
 from .regions import extent_words, region_lines
-from .summary import SummaryRows
-from .views.effects import contrasts_of, most_telling
+from .summary import SummaryRows, error_suffix
+from .views.effects import Contrast, contrasts_of, most_telling
 
 _MOST_COLUMNS = 12  # Of the design. A factor of many groups would bury the rest of the summary.
+_MOST_NAMED = 4  # Landmarks, in the short summary
 
 
 def _typical(moves: Array) -> float:
@@ -20,11 +23,18 @@ def _typical(moves: Array) -> float:
     return float(np.sqrt(np.mean(np.sum(moves**2, axis=-1))))
 
 
+def _error_at(errors: Array | None, landmark: int) -> str:
+    """Write what follows the length of a landmark's move: a typical standard error of its coordinates."""
+    if errors is None:
+        return ""
+    return error_suffix(float(np.sqrt(np.mean(errors[landmark] ** 2))))
+
+
 def _largest(moves: Array, errors: Array | None, labels: list[str]) -> str:
-    """Describe moves `(N, d)`. The standard error is a typical one of that landmark's coordinates."""
+    """Describe moves `(N, d)`."""
     lengths = np.linalg.norm(moves, axis=1)
     worst = int(lengths.argmax())
-    error = "" if errors is None else f" +- {np.sqrt(np.mean(errors[worst] ** 2)):.2g}"
+    error = _error_at(errors, worst)
     return f"{_typical(moves):.3g} (root mean square), and most at {labels[worst]}: {lengths[worst]:.3g}{error}"
 
 
@@ -41,8 +51,7 @@ def effect_rows(result: ResultFile) -> SummaryRows:
         if (found := contrasts[0].significant) is None:
             return [("effects", ", ".join(terms))]
         if surface := result.surface:
-            chosen, moves = np.isin(np.arange(len(labels)), found), np.array([x.move for x in contrasts])
-            regions = effect_regions(surface, chosen, moves, labels)
+            regions = _regions(surface, contrasts, labels)
             where = [
                 f"significant in {extent_words(regions)}",
                 *region_lines(regions, result.coordinate_system, result.unit),
@@ -58,6 +67,47 @@ def effect_rows(result: ResultFile) -> SummaryRows:
         text = f"r2 {row['r2']:.3f}, f {row['f']:.4g} against {row['error']}, p_combined {row['p_combined']:.4g}"
         rows.append((f"test of {row['term']}", text))
     return rows
+
+
+def brief_effect_rows(result: ResultFile) -> SummaryRows:
+    """Give each term one row: where it is significant, and the largest move of its most telling contrast."""
+    if not result.effects:
+        return []
+    terms = result.effects.design.terms
+    labels = result.landmark_names
+    rows = SummaryRows()
+    for term, group in groupby(contrasts_of(result), lambda x: x.term):
+        contrasts = list(group)
+        if contrasts[0].significant is None:
+            return [("effects", ", ".join(terms))]
+        label = f"effect of {terms[term]}"
+        if not len(contrasts[0].significant):
+            rows.append((label, f"significant {_extent(result, contrasts)}"))
+            continue
+        [shown] = most_telling(contrasts, 1)
+        lengths = np.linalg.norm(shown.move, axis=1)
+        worst = int(lengths.argmax())
+        largest = f"{lengths[worst]:.3g}{_error_at(shown.errors, worst)}"
+        move = f"{shown.words} moves landmark {labels[worst]} most, by {largest}"
+        rows.append((label, f"significant {_extent(result, contrasts)}; {move}"))
+    return rows
+
+
+def _extent(result: ResultFile, contrasts: list[Contrast]) -> str:
+    """Say in a few words where the contrasts of one term are significant."""
+    found = contrasts[0].significant
+    labels = result.landmark_names
+    assert found is not None
+    if result.surface:
+        return f"in {extent_words(_regions(result.surface, contrasts, labels))}"
+    if len(found) > _MOST_NAMED:
+        return f"at {len(found)} of {len(labels)} landmarks"
+    return f"at {found_at([labels[i] for i in found])}"
+
+
+def _regions(surface: Surface, contrasts: list[Contrast], labels: list[str]) -> list[Row]:
+    chosen = np.isin(np.arange(len(labels)), np.asarray(contrasts[0].significant))
+    return effect_regions(surface, chosen, np.array([x.move for x in contrasts]), labels)
 
 
 def replicate_rows(result: ResultFile) -> SummaryRows:

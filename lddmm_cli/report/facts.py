@@ -15,7 +15,18 @@ _OWN = (
     "nothing around it. --exact takes the landmarks all the way"
 )
 _SMOOTH = "log_volume_sd is that of the smooth deformation alone. A real specimen often differs by far more"
+_IN_SUMMARY = {
+    *("shapes", "landmarks", "dimension", "align", "series", "effects", "converged", "checks"),
+    *("momentum", "noise", "observation_sd", "modes", "tails", "likelihood_ignores"),
+    *("mean_log_likelihood", "median_ess"),
+}
 _NEGLIGIBLE = 0.01  # Of a warp's motion
+
+
+def describe_result(facts: Facts, summary: Summary) -> Summary:
+    """Follow a result's whole summary by the facts about its file."""
+    of_file = describe({key: value for key, value in facts.items() if key not in _IN_SUMMARY})
+    return Summary(summary.title, [*summary.rows, (of_file.title, ""), *of_file.rows])
 
 
 def describe(facts: Facts) -> Summary:

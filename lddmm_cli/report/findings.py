@@ -3,26 +3,38 @@
 import numpy as np
 
 from ..config.loader import stored_data
-from ..inference.parameters.start import TEMPLATE
 from ..io.results.file import ResultFile
-from ..shapes.surfaces.regions import place_of
+from .brief import brief_rows
 from .effects import effect_rows, replicate_rows
 from .estimates import model_rows
-from .goodness_of_fit import check_rows, closure_rows, held_out_rows, measure_rows, path_rows, pilot_rows, score_rows
-from .regions import departure_words, place_words
+from .goodness_of_fit import (
+    calibration_rows,
+    check_rows,
+    closure_rows,
+    held_out_rows,
+    measure_rows,
+    path_rows,
+    pilot_rows,
+    score_rows,
+)
 from .registration import registration_sections, scan_rows
 from .series import course_rows, skill_rows, trend_rows
-from .summary import Summary, SummaryRows, counted, joined
+from .shapes import filled_in_rows, unusual_rows, variation_rows
+from .summary import Summary, SummaryRows
+from .variance import variance_rows
 from .verdict import subject_of, trust_rows
-from .views.atypicality import patch_words, percentile_words, percentiles_of
 
 
 def summarise(result: ResultFile, verbose: bool = True) -> Summary:
+    """Return the whole summary, or unless `verbose` the short one. That of a registration is short as it is."""
+    title = f"{result.command}: {subject_of(result)}"
+    if not (verbose or result.is_registration):
+        return Summary(title, brief_rows(result))
     rows = trust_rows(result)
     for heading, part in sections(result).items():
-        if part and (verbose or heading != "The computation"):
+        if part:
             rows += [(heading, ""), *part]
-    return Summary(f"{result.command}: {subject_of(result)}", rows)
+    return Summary(title, rows)
 
 
 def sections(result: ResultFile) -> dict[str, SummaryRows]:
@@ -31,9 +43,9 @@ def sections(result: ResultFile) -> dict[str, SummaryRows]:
         return registration_sections(result, result.registration)
     found, given = ([trend_rows, effect_rows], []) if result.fit else ([], [trend_rows, effect_rows])
     parts = {
-        "What the shapes show": [_variation, *found, replicate_rows, course_rows, _unusual, _filled_in],
+        "What the shapes show": [variation_rows, *found, replicate_rows, course_rows, unusual_rows, filled_in_rows],
         "How well the model describes them": [check_rows, measure_rows, skill_rows, held_out_rows, pilot_rows],
-        "The model": [_subjects, *given, model_rows],
+        "The model": [_subjects, *given, model_rows, variance_rows, calibration_rows],
         "The computation": [scan_rows, score_rows, closure_rows, path_rows],
     }
     return {heading: [row for part in chosen for row in part(result)] for heading, chosen in parts.items()}
@@ -43,61 +55,3 @@ def _subjects(result: ResultFile) -> SummaryRows:
     if result.data_subjects is None or not (column := stored_data(result.config).subject):
         return []
     return [("subjects", f"{len(np.unique(result.data_subjects))}, as the column {column} tells them apart")]
-
-
-def _variation(result: ResultFile) -> SummaryRows:
-    if not result.check:
-        return []
-    labels, sizes, rows = result.landmark_names, result.check.data.distances, SummaryRows()
-    if np.isfinite(error := np.median(result.standard_errors.get(TEMPLATE, np.inf))):
-        rows.append(("template", f"the average shape; a typical coordinate is known to +- {error:.2g}"))
-    least, most = (f"{labels[i]} ({sizes[i]:.3g})" for i in (sizes.argmin(), sizes.argmax()))
-    extremes = f"least at {least}, most at {most}"
-    if surface := result.surface:
-        place = place_words(place_of(surface, int(sizes.argmax()), labels), result.coordinate_system)
-        extremes = f"from {sizes.min():.3g} up to {sizes.max():.3g}, at {place}"
-    beside = ", beside the effects" if result.effects else ""
-    typical = f"a landmark lies about {np.median(sizes):.3g} from its mean place{beside}"
-    shares = joined([f"{x:.0%}" for x in result.check.data.shares])
-    return [
-        *rows,
-        ("variation", f"{typical}; {extremes}"),
-        ("leading modes", f"the main ways in which landmarks vary together hold {shares} of that, in the data"),
-    ]
-
-
-def _unusual(result: ResultFile) -> SummaryRows:
-    if not (found := result.atypicality):
-        return []
-    rows, labels, surface = SummaryRows(), result.landmark_names, result.surface
-    for row in found.ranking[: min(3, np.sum(~np.isnan(found.percentile)))]:
-        if surface:
-            where = departure_words(found, row, surface, labels, result.coordinate_system)
-        else:
-            where = "landmarks " + ", ".join(labels[i] for i in found.departing(row))
-        rows.append(("" if rows else "most unusual", f"{result.names[row]}: {percentiles_of(found, row)}; {where}"))
-    rows.append(("percentiles", percentile_words(found.percentile, visits=bool(result.clock))))
-    return rows if found.patch_percentile is None else [*rows, ("worst patches", patch_words(found.patch_percentile))]
-
-
-def _filled_in(result: ResultFile) -> SummaryRows:
-    if not result.completed:
-        return []
-    missing, rows = np.isnan(result.shapes.read()[..., 0]), SummaryRows()
-    variances, empty = np.trace(result.completed.covariance, axis1=2, axis2=3), np.all(missing, axis=1)
-    export = "`export --what completed` writes"
-    if empty.any():
-        which = f"{counted(empty.sum(), 'visit')} of {counted(len(set(result.subjects[empty])), 'subject')}"
-        rows.append(("forecast", f"{which}, to within about {np.sqrt(variances[empty].mean()):.2g}. {export} them"))
-    if (gaps := missing & ~empty[:, None]).any() and result.matching:
-        shares = gaps.mean(1)[gaps.any(1)]
-        extent = "-".join(dict.fromkeys(f"{x:.0%}" for x in (shares.min(), shares.max())))
-        which = f"{extent} of each of {counted(len(shares), 'partial scan')}"
-        doubt = f"to within about {np.sqrt(variances[gaps].mean()):.2g}"
-        rows.append(("predicted", f"{which}, {doubt}. `export --what completed -o whole.ply` writes whole meshes"))
-    elif gaps.any():
-        which = f"{counted(gaps.sum(), 'missing landmark')} in {counted(gaps.any(1).sum(), 'shape')}"
-        rows.append(
-            ("filled in", f"{which}, to within about {np.sqrt(variances[gaps].mean()):.2g}. {export} the whole shapes")
-        )
-    return rows

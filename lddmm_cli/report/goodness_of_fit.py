@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from ..config.loader import stored_keys
 from ..inference.bridges.proposals import Rung
 from ..inference.bridges.weighted_moments import COLLAPSED
+from ..inference.cross_validation.tuning import FEWEST_SHAPES
 from ..io.results.file import ResultFile
 from ..shapes.regression import MeanEstimate
-from .summary import SummaryRows, counted
+from .summary import SummaryRows, counted, picked
 
 _NATS = "One nat more means that a shape is 2.7 times as probable"
 _MOST_VARIANCE = 0.9
@@ -23,6 +25,53 @@ def check_rows(result: ResultFile) -> SummaryRows:
         ("covariances", f"{scatter}; in size and direction, a typical landmark's scatter is {error:.0%} off"),
         ("overlap", f"{agreement}, and hold {shares.sum():.0%} of its variation"),
     ]
+
+
+def brief_check_rows(result: ResultFile) -> SummaryRows:
+    if not (check := result.check):
+        return []
+    ratio = f"the model's variances are {np.median(check.variance_ratio):.2f} times the data's"
+    return [("covariances", f"{ratio}, and their leading modes agree {check.mode_overlap:.0%}")]
+
+
+def calibration_rows(result: ResultFile) -> SummaryRows:
+    """Say whether percentiles and regions are calibrated, and if not, what would calibrate them."""
+    if count := result.calibrated:
+        return [("calibrated", f"percentiles follow how {count} shapes fared when each was left out")]
+    if result.samples:
+        return []
+    doubt = "percentiles and the regions of missing landmarks take the model to be right, and may be far off"
+    return [("not calibrated", f"{doubt}. {_calibration_remedy(result)}")]
+
+
+def _calibration_remedy(result: ResultFile) -> str:
+    keys = stored_keys(result.config)
+    if not result.fit and (keys.get("bridge") or {}).get("source") is not None:
+        return "No calibration holds for bridges from bridge.source"
+    if (result.fit or result.auto) and len(np.unique(result.subjects[~result.held_out])) < FEWEST_SHAPES:
+        return f"Calibration takes {FEWEST_SHAPES} specimens or more"
+    if result.closure and not result.model.observation_sd:
+        return "To calibrate them, fit with a model.observation_sd above 0"
+    return "To calibrate them, fit with model.calibrate: true"
+
+
+def brief_held_out_rows(result: ResultFile) -> SummaryRows:
+    """Give the held-out comparison with the best linear rival, and any loss to the model's own linearisation."""
+    rivals = result.rivals
+    if not (rivals and rivals.blend is not None and result.held_out.any()):
+        return picked(held_out_rows(result), "held out")
+    unseen = counted(result.held_out_units.sum(), f"unseen {result.family.unit}")
+    gain = result.gain_over(rivals.blend)
+    outcome = ("is no better than", "beats", "LOSES to")[gain.sign]
+    rows = [("verdict", f"on {unseen}, the model {outcome} the best linear rival (gain {gain} nats)")]
+    if rivals.linearised is not None:
+        rows.append(("", _against_linearisation(result.gain_over(rivals.linearised))))
+    return rows
+
+
+def _against_linearisation(gain: MeanEstimate) -> str:
+    outcome = ("gains nothing over", "beats", "LOSES to")[gain.sign]
+    return f"the nonlinear fit {outcome} its own linearisation"
 
 
 def held_out_rows(result: ResultFile) -> SummaryRows:
@@ -44,8 +93,7 @@ def held_out_rows(result: ResultFile) -> SummaryRows:
     blend = ("is no better than", "beats", "LOSES to")[result.gain_over(rivals.blend).sign]
     verdict = [("verdict", f"on these data the model {blend} the blend, the best linear rival")]
     if rivals.linearised is not None:
-        nonlinearity = ("gains nothing over", "beats", "LOSES to")[result.gain_over(rivals.linearised).sign]
-        verdict.append(("", f"the nonlinear fit {nonlinearity} its own linearisation"))
+        verdict.append(("", _against_linearisation(result.gain_over(rivals.linearised))))
     floor = f"{rivals.noise_floor:.3g}: the least error allowed to the model and its rivals"
     if result.blur:
         floor += f". The shapes are smoother, so all are scored with white noise of {result.blur:.3g} added"
@@ -82,21 +130,32 @@ def pilot_rows(result: ResultFile) -> SummaryRows:
     return [("fit-em", f"is unlikely to gain much: {found}")]
 
 
-def score_rows(result: ResultFile) -> SummaryRows:
+def likelihood_rows(result: ResultFile) -> SummaryRows:
+    """Give the mean log-likelihood."""
     if not result.likelihoods:
         return []
-    (values, errors, ess, bridges, rungs), unit = result.likelihoods, result.family.unit
+    (values, errors, ess, _, _), unit = result.likelihoods, result.family.unit
     shortfall = result.shortfall
-    likelihood, exact = f"{values.mean():.2f} nats a {unit}", result.model.linearised
-    if not exact:
+    likelihood = f"{values.mean():.2f} nats a {unit}"
+    if not result.model.linearised:
         shared = shortfall.error * np.mean(~shortfall.full) if shortfall else 0
         likelihood += f" (Monte Carlo error {np.hypot(np.linalg.norm(errors) / len(ess), shared):.2g})"
     fitted = result.fitted if result.split is None else ~result.split
     if fitted is not None and fitted.any() and result.model.mode_count:
         likelihood += f", too high for the {fitted.sum()} {'visits ' if result.clock else ''}that were fitted"
+    return [("log-likelihood", likelihood)]
+
+
+def score_rows(result: ResultFile) -> SummaryRows:
+    if not result.likelihoods:
+        return []
+    _, _, ess, bridges, rungs = result.likelihoods
+    unit = result.family.unit
+    shortfall = result.shortfall
+    [(_, likelihood)] = likelihood_rows(result)
     if not result.held_out.any():
         likelihood += f". {_NATS.replace('shape', unit)}"
-    if exact:
+    if result.model.linearised:
         return [("log-likelihood", likelihood), ("bridges", "none: the linearised model's law is used exactly")]
     asked, each = result.first_bridges or bridges.min(), f"each {unit}"
     if shortfall:

@@ -25,6 +25,15 @@ def scan_rows(result: ResultFile) -> SummaryRows:
     return _match_rows(result, result.registration, "worst matches") if result.registration else []
 
 
+def failed_scan_rows(result: ResultFile) -> SummaryRows:
+    """Name the scans of a bridge result whose matches failed."""
+    found = result.registration
+    if not found:
+        return []
+    failures = [f"{result.names[row]} {found.failure[row]}" for row in found.ranking if found.failure[row]]
+    return [("FAILED matches", listing(failures, _WORST))] if failures else []
+
+
 def registration_sections(result: ResultFile, found: Registration) -> dict[str, SummaryRows]:
     return {"The matches": _match_rows(result, found), "The template": _template_rows(result, found)}
 

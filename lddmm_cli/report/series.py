@@ -45,10 +45,17 @@ def course_rows(result: ResultFile) -> SummaryRows:
         ("difference", f"{gain(courses, 'wander', 'slope')} for noise in time, over {count} subjects, each left out"),
         ("both", f"noise in time adds {gain(courses, 'both', 'slope')} to a random slope"),
     ]
+    return rows + missing_slope_rows(result)
+
+
+def missing_slope_rows(result: ResultFile) -> SummaryRows:
+    """Say so if the subjects have slopes of their own, and the model has none."""
     course = result.model.course
-    if best in ("slope", "both") and course and course.slopes is None:
-        rows.append(("", "this model has no slopes. For forecasts that follow them, set model.modes: auto"))
-    return rows
+    if not (result.courses and course and course.slopes is None):
+        return []
+    if best_course(result.courses)[0] not in ("slope", "both"):
+        return []
+    return [("", "this model has no slopes. For forecasts that follow them, set model.modes: auto")]
 
 
 def span_words(clock: Clock) -> str:

@@ -1,11 +1,13 @@
 """Define the form of what a command prints."""
 
+import math
 import textwrap
 from dataclasses import dataclass
 from typing import NamedTuple
 
 SummaryRows = list[tuple[str, str]]
 
+POORLY_DETERMINED = "poorly determined"
 _WIDTH, _LEAST_ROOM = 116, 60
 # The sides towards which a coordinate rises and falls
 TOWARDS = {
@@ -38,8 +40,18 @@ def _wrapped(text: str, room: int) -> list[str]:
     return [line.replace("\0", " ") for line in lines] or [""]
 
 
+def picked(rows: SummaryRows, *labels: str) -> SummaryRows:
+    """Keep the rows that have one of these labels."""
+    return [(label, text) for label, text in rows if label in labels]
+
+
 def counted(count: int, thing: str) -> str:
     return f"{count} {thing}{'' if count == 1 else 's'}"
+
+
+def error_suffix(standard_error: float) -> str:
+    """Write what follows an estimate. An infinite standard error means that no error bar holds."""
+    return f" +- {standard_error:.2g}" if math.isfinite(standard_error) else f" ({POORLY_DETERMINED})"
 
 
 def joined(words: list[str]) -> str:

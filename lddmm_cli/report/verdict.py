@@ -103,7 +103,8 @@ def check_lists(result: ResultFile) -> SummaryRows:
 def trust_rows(result: ResultFile) -> SummaryRows:
     rows = [("trust", trust(result).headline), *check_lists(result)]
     if fit := result.fit:
-        rows.append(("converged", f"{'yes' if fit.converged else 'NO'}, after {fit.trace.iterations} iterations"))
+        iterations = counted(fit.trace.iterations, "iteration")
+        rows.append(("converged", f"{'yes' if fit.converged else 'NO'}, after {iterations}"))
     return rows
 
 

@@ -60,7 +60,7 @@ def test_a_fit_learns_inherited_modes_again(fit, study, run):
 @pytest.mark.parametrize("command", COMPUTING)
 def test_every_command_takes_the_config_that_init_writes(command, study, run):
     run("init", "shapes.csv")
-    summary = run(command, "shapes.yaml").stdout
+    summary = run(command, "shapes.yaml", "--verbose").stdout
     assert all(f"\n  {part} " in summary for part in ("modes", "tails", "ignored")) and "scale 0;" in summary
     run("plot", f"shapes.{command}.h5")
 

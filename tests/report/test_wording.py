@@ -32,7 +32,8 @@ def test_held_out_shapes_are_not_called_fitted_nor_an_open_scale_a_fact(shapes, 
     with h5py.File(tmp_path / "fit.h5", "a") as file:
         file["standard_error/noise/0/scale"][...] = np.inf
     text, _ = page_of(api.open_result(tmp_path / "fit.h5"), tmp_path)
-    assert "a scale that the data did not determine" in text and not re.search(r"kernel, scale \d", text)
+    assert re.search(r"kernel, scale [\d.]+, poorly determined", text)
+    assert not re.search(r"kernel, scale [\d.]+\)", text)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from lddmm_cli.api import read_landmarks
 
 @pytest.mark.slow
 def test_held_out_scores_and_their_comparison(run):
-    assert "PPCA baseline" in run("fit-em", small_study(80, fit_em={"holdout": 0.25}), "-o", "a.h5").stdout
+    assert "PPCA baseline" in run("fit-em", small_study(80, fit_em={"holdout": 0.25}), "--verbose", "-o", "a.h5").stdout
     run("fit-em", "c.yaml", "--set", "model.noise.scale=0.1", "-o", "b.h5")
     held = read("a.h5", "data/held_out")
     gaps = (read("a.h5", "log_likelihood") - read("b.h5", "log_likelihood"))[held]

@@ -22,7 +22,7 @@ def test_the_recipe_fits_a_dense_outline_and_fills_its_gaps(run):
     shapes = outlines(204, 14)
     write_shapes("fit.csv", shapes[:12])
     write_config(**{**RECIPE, "data": {"path": "fit.csv", "align": "rigid"}, "fit_em": {"score_bridges": 32}})
-    assert "fields" in run("fit-em", "c.yaml", "-o", "fit.h5").stdout and attribute("fit.h5", "converged")
+    assert "fields" in run("fit-em", "c.yaml", "--verbose", "-o", "fit.h5").stdout and attribute("fit.h5", "converged")
     with h5py.File("fit.h5") as file:
         assert len(file["model/noise/0/hosts"]) < 50 and file["calibration/precision/0/basis"].shape[1] < 408
     run("plot", "fit.h5")
@@ -65,7 +65,7 @@ def test_nothing_that_is_learned_depends_on_whether_matrices_are_kept_whole(low_
 
 def test_named_hosts_are_kept(run):
     small_study(model={"noise": {"hosts": [2, "4..5"]}, "observation_sd": 0.05})
-    assert "3 fields" in run("fit-moments", "c.yaml", "-o", "fit.h5").stdout
+    assert "3 fields" in run("fit-moments", "c.yaml", "--verbose", "-o", "fit.h5").stdout
     run("simulate", write_config(model={"from": "fit.h5"}), "-o", "new.h5")
     assert read("new.h5", "model/noise/0/hosts").tolist() == [1, 3, 4]
 

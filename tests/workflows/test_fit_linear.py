@@ -47,13 +47,24 @@ def test_its_result_feeds_every_command_with_no_bridges(run, monkeypatch):
     Path("t.csv").write_text("shape,sex\n" + "".join(f"s{i + 1},{'fm'[i % 2]}\n" for i in range(40)))
     for jobs in 1, 2:
         printed = run(
-            "fit-linear", "a.csv", "--covariates", "t.csv", "--holdout", 0.2, "--jobs", jobs, "-o", f"{jobs}.h5"
+            "fit-linear",
+            "a.csv",
+            "--covariates",
+            "t.csv",
+            "--holdout",
+            0.2,
+            "--jobs",
+            jobs,
+            "--verbose",
+            "-o",
+            f"{jobs}.h5",
         ).stdout
     assert_same_numbers("1.h5", "2.h5")
     assert all(x in printed for x in ("effect of sex", "the blend", "generalisation", "unlikely to gain"))
     with monkeypatch.context() as patch:
         patch.delattr(filtered.FilteredGuide, "sweep")
-        assert "exactly" in run("bridge", "1.h5", "-o", "b.h5").stdout and "exactly" in run("simulate", "1.h5").stdout
+        assert "exactly" in run("bridge", "1.h5", "--verbose", "-o", "b.h5").stdout
+        assert "exactly" in run("simulate", "1.h5", "--verbose").stdout
         run("report", "1.h5")
     assert "no bridges" in Path("1.html").read_text()
     np.testing.assert_allclose(read("b.h5", "log_likelihood"), read("1.h5", "log_likelihood"), atol=1e-6)
@@ -166,7 +177,7 @@ def test_quick_scores_are_as_good_as_they_say_and_a_long_fit_names_fit_linear(ru
     monkeypatch.setattr(fit_em, "_SHORT", 0)
     monkeypatch.setattr(fit_em, "_LONG", 0)
     write_shapes("a.csv", simulate(replace(anatomy(), layers=(Layer(np.full((10, 2), 0.08), 0.5),)), 80, 10))
-    printed = run("fit-em", "a.csv", "-o", "a.h5")
+    printed = run("fit-em", "a.csv", "--verbose", "-o", "a.h5")
     assert "quick scores" in printed.stdout and "expect about" in printed.stderr and "fit-linear" in printed.stderr
     fit = api.open_result("a.h5")
     quick, costly = ~fit["shortfall/full"], api.score(fit, "a.csv", api.BridgeOptions(bridges=1024, steps=10, paths=0))

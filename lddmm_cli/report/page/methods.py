@@ -12,7 +12,7 @@ from ...shapes.alignment.sliding import CRITERIA
 from ...shapes.anova import RESIDUAL, Anova
 from ...shapes.clock import Clock
 from ..series import span_words
-from ..summary import counted, joined
+from ..summary import POORLY_DETERMINED, counted, joined
 
 _SOURCE = "Arnaudon, Holm, Pai and Sommer, 2017"
 
@@ -109,7 +109,7 @@ def _model(result: ResultFile, model: Model) -> list[str]:
     if result.fit and result.fit.at_floor:
         found.append(f"The observation error was held at its lower bound, {sd}.")
     elif _is_open(errors.get(OBSERVATION_SD)):
-        found.append("The data did not determine the observation error.")
+        found.append(f"The observation error had {sd} ({POORLY_DETERMINED}).")
     else:
         found.append(f"The observation error had {sd}.")
     if model.pose:
@@ -138,9 +138,9 @@ def _layer(layer: Layer, scale_error: Array | None) -> str:
     if layer.pointwise:
         return "independent noise at each landmark"
     kind = f"{'oriented ' if layer.oriented else ''}{layer.type.capitalize()} noise field"
-    scale = (
-        "of a scale that the data did not determine" if _is_open(scale_error) else f"scale {np.mean(layer.scale):.3g}"
-    )
+    scale = f"scale {np.mean(layer.scale):.3g}"
+    if _is_open(scale_error):
+        scale += f", {POORLY_DETERMINED}"
     return f"{counted(len(layer.amplitudes), kind)} ({layer.kernel} kernel, {scale})"
 
 
