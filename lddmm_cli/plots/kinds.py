@@ -2,8 +2,6 @@
 
 from functools import partial
 
-import numpy as np
-
 from ..errors import InputError
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
@@ -131,14 +129,14 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
 
 
 def _errors(scene: Scene) -> list[Panel]:
-    """Only what is determined gets a panel. The chart of lengths names the rest."""
+    """List a panel for each kind of estimate."""
     panels: list[Panel] = [
         Spatial(partial(spatial.errors, x)) for x in (TEMPLATE, MOMENTUM) if x in scene.standard_errors
     ]
     if estimates.length_rows(scene):
         panels.append(Chart(estimates.lengths))
     for index in range(len(scene.model.layers)):
-        if np.isfinite(scene.standard_errors.get(Key("amplitudes", index), np.inf)).any():
+        if Key("amplitudes", index) in scene.standard_errors:
             panels.append(Chart(partial(estimates.amplitudes, index)))
     if not panels:
         raise InputError("this fit estimated nothing that has a standard error")

@@ -30,6 +30,7 @@ from ..report.summary import Coordinates
 from ..report.views.atypicality import atypicality_of
 from ..report.views.surfaces import ShownSurface
 from ..report.views.timeline import Timeline
+from ..report.views.variance import VarianceParts, strongest_modes
 from ..runtime.memory import Workload
 from ..runtime.workers import one_blas_thread, solving, workers
 from ..shapes.design import Table
@@ -42,6 +43,7 @@ from ..workflows.warping.lent import Lending
 _MOST_SHAPES = 20_000  # Of a simulation; more would not change the picture.
 _MOST_VERTICES = 20_000  # Of a lent mesh
 _MOST_MAGNIFIED = 1000
+_DRAWN_MODES = 2
 MORPHOSPACES = ["components", "allometry", "canonical"]  # The kinds that need aligned shapes, and no model
 
 T = TypeVar("T")
@@ -134,6 +136,17 @@ class Scene:
     def unusual(self) -> Atypicality:
         with workers(None) as pool, solving():
             return present(atypicality_of(self.result, pool))
+
+    @cached_property
+    def variance_parts(self) -> VarianceParts:
+        """Split the variance of the model's shapes, or in a series that of its baseline."""
+        if self.model.course:
+            return VarianceParts.of_role(self.model, in_time=False)
+        return VarianceParts.of(self.model)
+
+    @cached_property
+    def strongest_modes(self) -> Array:
+        return strongest_modes(self.model.baseline(), _DRAWN_MODES)
 
     @cached_property
     def components(self) -> PrincipalComponents:

@@ -7,9 +7,13 @@ import numpy as np
 from ..core.model import Array, Layer, Model, radius
 from ..errors import InputError
 from ..inference.parameters.kind import Key
+from ..report.summary import POORLY_DETERMINED, counted
 from ..report.views.atypicality import expected_shift
+from ..report.views.variance import share_words
 from .scene import Scene, present
 from .view import BLACK, BLUE, GREEN, GREY, LAYER_COLOURS, ORANGE, PINK, RED, SKY, View
+
+_MODE_MARKS = ("strongest", BLUE), ("second", ORANGE)
 
 
 def rounded(factor: float) -> float:
@@ -78,15 +82,13 @@ def _noise(view: View, scene: Scene) -> None:
         loadings, scale = factor * _signed_like(layer, scene.truth, index).loadings, f"{np.mean(layer.scale):.3g}"
         label = f"{'in time' if layer.in_time else 'amplitudes'}{times(factor)}, scale {scale}"
         _fields(view, centres[known], loadings[known], layer.oriented, colour, label)
-        if layer.centres is None:
-            _fields(view, centres[~known], loadings[~known], layer.oriented, colour, None, alpha=0.35)
-            if not known.all():
-                view.key(None if known.any() else label, color=colour)
-                view.key("faint: not determined singly", color=GREY, alpha=0.35)
-            continue
-        view.points(centres[known], colour)
         if not known.all():
-            view.points(centres[~known], colour, "undetermined fields", 5, markerfacecolor="none", markeredgewidth=0.8)
+            _fields(view, centres[~known], loadings[~known], layer.oriented, colour, None, alpha=0.35)
+            view.key(None if known.any() else label, color=colour)
+            view.key(f"faint: {POORLY_DETERMINED}", color=GREY, alpha=0.35)
+        if layer.centres is not None:
+            view.points(centres[known], colour)
+            view.points(centres[~known], colour, size=5, markerfacecolor="none", markeredgewidth=0.8)
 
 
 def _signed_like(layer: Layer, truth: Model | None, index: int) -> Layer:
@@ -105,14 +107,44 @@ def data(view: View, scene: Scene) -> str:
     return "Shapes and their mean" if alone else "Data and template"
 
 
-def model(view: View, scene: Scene) -> str:
-    template, momentum = scene.model.template, scene.model.momentum
+def _template_and_momentum(view: View, scene: Scene) -> None:
+    template = scene.model.template
+    momentum = scene.model.momentum
     view.shape(template, BLACK, "template")
     if scene.model.moving:
         factor = rounded(2 * room(scene) / np.linalg.norm(momentum, axis=1).max())
         view.arrows(template, factor * momentum, BLUE, f"momentum{times(factor)}")
+
+
+def model(view: View, scene: Scene) -> str:
+    """Draw the layers' amplitudes, or where the variance is if the model has modes, which may hold most of it."""
+    _template_and_momentum(view, scene)
+    if scene.model.baseline().mode_count and not scene.truth:
+        return _variance(view, scene)
     _noise(view, scene)
-    return f"Noise model, beside its {scene.model.mode_count} modes" if scene.model.mode_count else "Noise model"
+    if count := scene.model.mode_count:
+        return f"Noise layers, without the model's {counted(count, 'mode')}"
+    return "Noise model"
+
+
+def _variance(view: View, scene: Scene) -> str:
+    """Draw how far each part of the model scatters each landmark, all at one scale, and the strongest modes."""
+    parts = scene.variance_parts
+    template = scene.model.template
+    sds = _sds(scene, parts.whole)
+    mode_share = share_words(parts.share(parts.modes))
+    view.ellipses(template, sds**2 * parts.modes, SKY, f"all modes: {mode_share}")
+    for index, own in parts.layers.items():
+        label = f"noise {index}, scale {np.mean(scene.model.layers[index].scale):.3g}: {share_words(parts.share(own))}"
+        view.ellipses(template, sds**2 * own, LAYER_COLOURS[index % len(LAYER_COLOURS)], label, width=0.7)
+    if parts.error.any():
+        label = f"digitising error: {share_words(parts.share(parts.error))}"
+        view.ellipses(template, sds**2 * parts.error, GREY, label, width=0.7)
+    for (name, colour), move in zip(_MODE_MARKS, scene.strongest_modes, strict=False):
+        share = share_words(np.sum(move**2) / parts.total)
+        view.arrows(template, sds * move, colour, f"{name} mode: {share}")
+    variance = "the baseline's variance" if scene.model.course else "the variance"
+    return f"Where {variance} is, drawn at {sds:g} sd: {mode_share} in the modes"
 
 
 def samples(view: View, scene: Scene) -> str:
@@ -128,8 +160,10 @@ def density(view: View, scene: Scene) -> str:
     else:
         view.density(scene.shapes - scene.result.shift, "density of the landmarks, less the effects")
     _observed(view, scene)
-    model(view, scene)
-    return "Template and amplitudes over the shapes' density"
+    _template_and_momentum(view, scene)
+    _noise(view, scene)
+    title = "Template and amplitudes over the shapes' density"
+    return f"{title}, without the modes" if scene.model.mode_count else title
 
 
 def covariances(view: View, scene: Scene) -> str:
@@ -239,5 +273,5 @@ def errors(key: Key, view: View, scene: Scene) -> str:
         squares = (count * errors[known, None]) ** 2 * np.eye(errors.shape[1])
         view.ellipses(template[known], squares, RED, f"{count:g} standard errors along each axis")
     if not known.all():
-        view.points(template[~known], GREY, "undetermined", 5, marker="x", markeredgewidth=0.8, zorder=4)
+        view.points(template[~known], GREY, POORLY_DETERMINED, 5, marker="x", markeredgewidth=0.8, zorder=4)
     return f"Standard errors of the {key}"

@@ -145,14 +145,23 @@ def test_a_wireframe_is_given_as_lists_or_as_a_file(run):
         assert said.startswith("error: --links") and words in said and "data.links" not in said
 
 
-def test_errors_draws_no_mark_for_what_is_undetermined(run):
+def test_errors_draws_an_open_mark_and_no_interval_for_what_is_poorly_determined(run):
     Path("a.h5").write_bytes((RESULTS / "fit-em.h5").read_bytes())
     with h5py.File("a.h5", "r+") as file:
         file["standard_error/noise/0/amplitudes"][...] = np.reshape([0.01, np.inf, 0.01], (3, 1, 1))
         file["standard_error/noise/1/amplitudes"][...] = np.inf
-    _, lengths, amplitudes = api.open_result("a.h5").plot("errors").axes
-    assert "not determined singly" in [text.get_text() for text in lengths.texts]
-    assert {round(x) for line in amplitudes.lines for x in line.get_xdata()} == {1, 3}
+    *_, partly, wholly = api.open_result("a.h5").plot("errors").axes
+
+    def open_marks(ax):
+        return {round(x) for line in ax.lines if line.get_markerfacecolor() == "none" for x in line.get_xdata()}
+
+    def intervals(ax):
+        return {round(ends[0, 0]) for bars in ax.collections for ends in bars.get_segments()}
+
+    assert open_marks(partly) == {2}
+    assert intervals(partly) == {1, 3}
+    assert len(open_marks(wholly)) == len(read("a.h5", "model/noise/1/amplitudes"))
+    assert not intervals(wholly)
 
 
 def test_the_rankings_bars_are_the_percentiles_that_label_them():
