@@ -9,7 +9,7 @@ from .estimates import error_words, layer_size_words, mode_rows, momentum_rows
 from .goodness_of_fit import brief_check_rows, brief_held_out_rows, calibration_rows, likelihood_rows, pilot_rows
 from .registration import failed_scan_rows
 from .series import course_rows, missing_slope_rows, skill_rows, trend_rows
-from .shapes import filled_in_rows, unusual_rows, variation_rows
+from .shapes import filled_in_rows, subject_rows, unusual_rows, variation_rows
 from .summary import SummaryRows, picked
 from .variance import can_split, idle_layer_rows, role_rows
 from .verdict import trust_rows
@@ -42,7 +42,8 @@ def _verdict(result: ResultFile) -> SummaryRows:
 
 
 def _findings(result: ResultFile) -> SummaryRows:
-    rows = picked(variation_rows(result), "variation", "leading modes")
+    rows = subject_rows(result)
+    rows += picked(variation_rows(result), "variation", "leading modes")
     if result.fit:
         rows += picked(trend_rows(result), "time", "trend")
         rows += brief_effect_rows(result)

@@ -1,8 +1,5 @@
 """Write the summary of a result: whether to trust it, what the shapes show, and then the model and its computation."""
 
-import numpy as np
-
-from ..config.loader import stored_data
 from ..io.results.file import ResultFile
 from .brief import brief_rows
 from .effects import effect_rows, replicate_rows
@@ -19,7 +16,7 @@ from .goodness_of_fit import (
 )
 from .registration import registration_sections, scan_rows
 from .series import course_rows, skill_rows, trend_rows
-from .shapes import filled_in_rows, unusual_rows, variation_rows
+from .shapes import filled_in_rows, subject_rows, unusual_rows, variation_rows
 from .summary import Summary, SummaryRows
 from .variance import variance_rows
 from .verdict import subject_of, trust_rows
@@ -45,13 +42,7 @@ def sections(result: ResultFile) -> dict[str, SummaryRows]:
     parts = {
         "What the shapes show": [variation_rows, *found, replicate_rows, course_rows, unusual_rows, filled_in_rows],
         "How well the model describes them": [check_rows, measure_rows, skill_rows, held_out_rows, pilot_rows],
-        "The model": [_subjects, *given, model_rows, variance_rows, calibration_rows],
+        "The model": [subject_rows, *given, model_rows, variance_rows, calibration_rows],
         "The computation": [scan_rows, score_rows, closure_rows, path_rows],
     }
     return {heading: [row for part in chosen for row in part(result)] for heading, chosen in parts.items()}
-
-
-def _subjects(result: ResultFile) -> SummaryRows:
-    if result.data_subjects is None or not (column := stored_data(result.config).subject):
-        return []
-    return [("subjects", f"{len(np.unique(result.data_subjects))}, as the column {column} tells them apart")]

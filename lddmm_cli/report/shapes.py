@@ -2,12 +2,19 @@
 
 import numpy as np
 
+from ..config.loader import stored_data
 from ..inference.parameters.start import TEMPLATE
 from ..io.results.file import ResultFile
 from ..shapes.surfaces.regions import place_of
 from .regions import departure_words, place_words
 from .summary import SummaryRows, counted, joined
 from .views.atypicality import patch_words, percentile_words, percentiles_of
+
+
+def subject_rows(result: ResultFile) -> SummaryRows:
+    if result.data_subjects is None or not (column := stored_data(result.config).subject):
+        return []
+    return [("subjects", f"{len(np.unique(result.data_subjects))}, as the column {column} tells them apart")]
 
 
 def variation_rows(result: ResultFile) -> SummaryRows:
