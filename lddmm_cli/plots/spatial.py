@@ -107,20 +107,20 @@ def data(view: View, scene: Scene) -> str:
     return "Shapes and their mean" if alone else "Data and template"
 
 
-def _template_and_momentum(view: View, scene: Scene) -> None:
+def _template_and_momentum(view: View, scene: Scene, colour: str = BLUE) -> None:
     template = scene.model.template
     momentum = scene.model.momentum
     view.shape(template, BLACK, "template")
     if scene.model.moving:
         factor = rounded(2 * room(scene) / np.linalg.norm(momentum, axis=1).max())
-        view.arrows(template, factor * momentum, BLUE, f"momentum{times(factor)}")
+        view.arrows(template, factor * momentum, colour, f"momentum{times(factor)}")
 
 
 def model(view: View, scene: Scene) -> str:
     """Draw the layers' amplitudes, or where the variance is if the model has modes, which may hold most of it."""
-    _template_and_momentum(view, scene)
     if scene.model.baseline().mode_count and not scene.truth:
         return _variance(view, scene)
+    _template_and_momentum(view, scene)
     _noise(view, scene)
     if count := scene.model.mode_count:
         return f"Noise layers, without the model's {counted(count, 'mode')}"
@@ -129,6 +129,7 @@ def model(view: View, scene: Scene) -> str:
 
 def _variance(view: View, scene: Scene) -> str:
     """Draw how far each part of the model scatters each landmark, all at one scale, and the strongest modes."""
+    _template_and_momentum(view, scene, BLACK)
     parts = scene.variance_parts
     template = scene.model.template
     sds = _sds(scene, parts.whole)

@@ -47,7 +47,8 @@ def idle_layer_rows(model: Model, parts: VarianceParts) -> SummaryRows:
     if not (smooth and parts.total > 0 and parts.share(*smooth) < _ALMOST_NONE):
         return []
     share = share_words(parts.share(*smooth))
-    return [("", f"The smooth noise layers, which are the published model, hold almost none of the variance: {share}")]
+    variance = "this variance" if model.course else "the variance"
+    return [("", f"The smooth noise layers, which are the published model, hold almost none of {variance}: {share}")]
 
 
 def role_rows(result: ResultFile) -> SummaryRows:
