@@ -20,7 +20,7 @@ from lddmm_cli import api
 
 SETS = "brains", "callosum", "cephalograms", "apes", "nose"
 FITS = {"fit-linear": api.fit_linear, "fit-em": api.fit_em}
-SPLITS = {"fit-linear": 20, "fit-em": 3}
+SPLITS = {"fit-linear": 20, "fit-em": 10}
 TAIL_TARGET = 0.02, 0.10
 REGION_TARGET = 0.90, 0.98
 
