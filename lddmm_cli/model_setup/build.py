@@ -44,7 +44,7 @@ def set_up_model(
         raise BadKey("model.pose", "is integrated, which leaves nothing of so few landmarks. Set it to kept")
     free_template = isinstance(spec.template, str)
     return ModelSetup(
-        model if spec.modes == 0 or tuning else model.with_modes(source.modes_for(model)),
+        model if spec.modes == 0 or tuning else source.with_stored_modes(model),
         auto,
         auto_hosts=frozenset(i for i, x in noise if isinstance(x.hosts, str) and x.hosts == "auto"),
         match_momentum=plan.matches_momentum,

@@ -1,14 +1,14 @@
 """Define what `model.from` offers a config."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..config.loader import stored_keys
 from ..config.schema import DEFAULT_MODEL, Kernel, ModelSpec, Noise
-from ..core.model import Array, Layer, Model
+from ..core.model import Layer, Model
 from ..inference.cross_validation.calibration import Calibration
 from ..inference.longitudinal.prediction import VisitCalibration
 from ..io.landmarks import Landmarks
@@ -37,17 +37,18 @@ class SourceFit:
     calibrated: bool = False  # Even if its calibration lies in a fit that is gone
     calibration_off: bool = False  # Whether its user set `model.calibrate: false`
 
-    def modes_for(self, model: Model) -> Array | None:
-        """Return the stored modes, if the layers that they drive are still there. Layers added later take no part."""
+    def with_stored_modes(self, model: Model) -> Model:
+        """Give a model the stored modes, if the layers that they drive are still there. Later layers take no part."""
         if not self.model or not self.model.mode_count:
-            return None
+            return model
         for index, (old, new) in enumerate(zip(self.model.layers, model.layers, strict=False)):
             if old.loadings.shape != new.loadings.shape or (old.riders() != new.riders()).any():
                 raise BadKey(
                     f"model.noise.{index}", "has other fields than the modes of model.from drive. Set model.modes: off"
                 )
         modes = self.model.modes
-        return np.pad(modes, [(0, 0), (0, model.noise_size - modes.shape[1])])
+        model = model.with_modes(np.pad(modes, [(0, 0), (0, model.noise_size - modes.shape[1])]))
+        return model if model.course else replace(model, straight_modes=self.model.straight_modes)
 
 
 def inherit(spec: ModelSpec, result: ResultFile | None = None) -> SourceFit:

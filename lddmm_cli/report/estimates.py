@@ -77,7 +77,10 @@ def error_words(result: ResultFile, verbose: bool = True) -> str:
 def mode_rows(model: Model) -> SummaryRows:
     if not model.mode_count:
         return []
-    return [("modes", f"{model.mode_count} patterns that link distant parts, learned from the shapes")]
+    text = f"{model.mode_count} patterns that link distant parts, learned from the shapes"
+    if not model.linearised:
+        text += "; the flow bends them" if model.straight_modes is None else "; they act in straight lines"
+    return [("modes", text)]
 
 
 def _law_rows(model: Model) -> SummaryRows:

@@ -146,9 +146,24 @@ class _Assessor:
         found.conditional_mean[row] = onto_seen(surface.at(np.tensordot(shares, given.mean[:, 0], 1)), shape, normals)
         found.conditional_covariance[row, hidden] = np.tensordot(shares, given.covariance, 1)[hidden]
 
+    def _aligned_by(self, seen: Mask) -> Calibration:
+        """Align the left-out shapes by the `seen` landmarks alone, as a shape that lacks the others was.
+
+        Otherwise their hidden landmarks would have helped to place them, and the regions would come out too small.
+        """
+        pose = self.model.pose
+        if seen.all() or not self.alignment.removes or (pose and pose.removes):
+            return self.calibration
+        shapes = self.calibration.shapes.copy()
+        for shape in shapes:
+            shown = np.where(seen[:, None], shape, np.nan)
+            if not np.isnan(shown).all():
+                shape[:] = self.alignment.motion(shown)(shape)
+        return replace(self.calibration, shapes=shapes)
+
     def _by_landmarks(self, rows: np.ndarray, seen: Mask, index: np.ndarray) -> None:
         found, shapes = self.found, self.sample.shapes[rows]
-        reference = MaskedReference(self.calibration, self.model, np.isnan(shapes[0]).ravel())
+        reference = MaskedReference(self._aligned_by(seen), self.model, np.isnan(shapes[0]).ravel())
         squared, found.local_departure[rows], filled, covariance = reference.measure(shapes, self.sample.x[rows], index)
         found.distance[rows] = np.sqrt(squared)
         found.percentile[rows] = [reference.percentile(*pair) for pair in zip(squared, index, strict=True)]

@@ -210,6 +210,8 @@ def _neighbours(setting: Blend) -> Sequence[Blend]:
 
 def linearised_scores(model: Model, shapes: Array, mean: Array | None = None) -> Array:
     """Return the log-likelihoods under the model's linearisation, about its `mean` shape if that is known better."""
+    if mean is not None and not model.moving:  # The template lies short of the shapes, by the drift of the noise.
+        model = replace(model, template=mean)
     linear, rows = linearised(Integrator(model)), shapes.reshape(len(shapes), -1)
     centre = linear.mean if mean is None else mean.ravel()
     return distances(rows, centre, linear.covariance, model.pose).log_density(model.tails)

@@ -99,6 +99,8 @@ def _model(result: ResultFile, model: Model) -> list[str]:
     found = [f"Shapes were modelled as stochastic large deformations of a template ({_SOURCE}), with {joined(parts)}."]
     if model.linearised:
         found.append("The model was linearised about its noise-free path.")
+    elif model.straight_modes is not None:
+        found.append("The modes moved the landmarks in straight lines, and the other noise by the flow.")
     if (clock := result.clock) and model.course:
         found += _course(model, model.course, clock)
     elif model.moving:

@@ -31,9 +31,10 @@ class VarianceParts:
         white_error = _observed_blocks(white, model)
         error = white_error
         layers = {}
-        for index, layer in enumerate(model.with_modes(None).layers):
+        without_modes = model.with_modes(None)
+        for index, layer in enumerate(without_modes.layers):
             # The error stays in, since it lets a dense shape's covariance be held in low rank.
-            alone = _covariance(replace(model, layers=(layer,)))
+            alone = _covariance(replace(without_modes, layers=(layer,)))
             own = _observed_blocks(alone, model) - white_error
             if layer.measured:
                 error = error + own
