@@ -1,5 +1,6 @@
 """Spread chunks of work over workers. How work is cut up and seeded never depends on who runs it."""
 
+import hashlib
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -34,6 +35,21 @@ class Purpose(IntEnum):
 
 def stream(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(purpose, *key))))
+
+
+def stream_key(*arrays: np.ndarray) -> int:
+    """Return a 64-bit key that depends only on the numbers in some arrays, for the stream of one shape or subject."""
+    digest = hashlib.blake2b(digest_size=8)
+    for array in arrays:
+        if array.dtype.kind == "f":
+            array = np.where(np.isnan(array), np.inf, array + 0.0)  # NaN and zero each have several bit patterns.
+        digest.update(array.tobytes())
+    return int.from_bytes(digest.digest())
+
+
+def stream_keys(shapes: np.ndarray) -> np.ndarray:
+    """Return a `stream_key` for each of the shapes, which are along the first axis."""
+    return np.array([stream_key(shape) for shape in shapes], np.uint64)
 
 
 def chunks(total: int, size: int) -> list[range]:

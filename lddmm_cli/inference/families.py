@@ -90,9 +90,10 @@ class CrossSectional:
         """Bridge to a few units at a time. Paths and missing landmarks come in the frame of the data."""
         shift, dt = sample.shift, bridge_steps(model.time, options.steps)
         if model.linearised:
-            parts = ShapeDistribution(model).score_chunks(sample.adjusted, options.steps, options.paths, seed, pool)
+            distribution = ShapeDistribution(model)
+            parts = distribution.score_chunks(sample.adjusted, options.steps, options.paths, seed, pool, sample.keys)
         else:
-            parts = score_chunks(model, sample.adjusted, options, seed, pool)
+            parts = score_chunks(model, sample.adjusted, options, seed, pool, sample.keys)
         for part in parts:
             own, shift = np.split(shift, [len(part.ess)])
             yield part.shifted(own, dt)

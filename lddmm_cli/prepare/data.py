@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.model import Array, Mask
+from ..core.parallel import stream_keys
 from ..io.landmarks import Landmarks
 from ..shapes.alignment.methods import METHODS
 from ..shapes.alignment.procrustes import Alignment, tangent_coordinates
@@ -33,7 +34,8 @@ class PreparedData:
 
     @classmethod
     def of(cls, raw: Landmarks, template: Landmarks | None = None) -> "PreparedData":
-        return cls(raw, Sample.plain(raw.shapes), np.zeros(len(raw.names), bool), template)
+        sample = replace(Sample.plain(raw.shapes), keys_as_read=stream_keys(raw.shapes))
+        return cls(raw, sample, np.zeros(len(raw.names), bool), template)
 
     def take(self, rows: list[int]) -> "PreparedData":
         return replace(self, raw=self.raw.take(rows), sample=self.sample.take(rows), held_out=self.held_out[rows])

@@ -69,7 +69,9 @@ class PairedOrgans:
         for title, values in ((x, numbers(table[x])) for x in SIZES):
             shared |= {} if values is None else {title: [f"{x:.10g}" for x in group_means(values, self.individuals)]}
         raw = replace(data.raw, shapes=shapes, names=self.names, covariates=shared, mirrored=frozenset(), origins={})
-        return replace(data, raw=raw).with_sample(shapes=data.aligner.transform(shapes))
+        keys = np.zeros(len(self.firsts), np.uint64)
+        np.add.at(keys, self.individuals, self.data.sample.keys)  # A sum is the same whichever side comes first.
+        return replace(data, raw=raw).with_sample(shapes=data.aligner.transform(shapes), keys_as_read=keys)
 
 
 def asymmetry_of(data: PreparedData, spec: Data) -> Asymmetry | None:

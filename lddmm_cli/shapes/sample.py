@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.model import Array, Mask
+from ..core.parallel import stream_keys
 from .design import codes
 from .regression import group_means, jackknife_errors, regress, with_intercept
 from .statistics import mean_shape
@@ -20,6 +21,7 @@ class Sample:
     subjects: np.ndarray  # (n,)
     originals: np.ndarray  # (n,): the same for shapes that are digitisings of one true shape
     times: Array | None = None  # (n,): in a series, on the model's clock
+    keys_as_read: np.ndarray | None = None  # (n,): the `keys` that the shapes had before they were aligned
 
     @classmethod
     def plain(cls, shapes: Array) -> "Sample":
@@ -30,7 +32,16 @@ class Sample:
     def take(self, rows: Mask | list[int]) -> "Sample":
         subjects, originals = (codes(x[rows].tolist()) for x in (self.subjects, self.originals))
         times = None if self.times is None else self.times[rows]
-        return Sample(self.shapes[rows], self.x[rows], self.effects, subjects, originals, times)
+        keys = None if self.keys_as_read is None else self.keys_as_read[rows]
+        return Sample(self.shapes[rows], self.x[rows], self.effects, subjects, originals, times, keys)
+
+    @property
+    def keys(self) -> np.ndarray:
+        """Return `(n,)`: the key of each shape's random stream, which depends on nothing but its own coordinates.
+
+        Aligned coordinates would not do, since their last digits depend on which shapes were aligned together.
+        """
+        return stream_keys(self.shapes) if self.keys_as_read is None else self.keys_as_read
 
     @property
     def shift(self) -> Array:

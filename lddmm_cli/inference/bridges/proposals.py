@@ -124,22 +124,32 @@ class ProposalFamily:
         return self._improved(y, noise) if rung > Rung.OWN and Rung.IMPROVED in self.rungs else self.along(y, noise)
 
     def _improved(self, y: Array, noise: Array) -> FilteredGuide:
-        """Move each path towards its guide's bridge without innovations, by steps that halve if that gets worse."""
-        quiet = np.zeros((len(y), self.route.innovations, WIDTH))
-        best, goal, pace = noise.copy(), noise.copy(), np.full((len(y), 1), _PACE)
+        """Move each path towards its guide's bridge without innovations, by steps that halve if that gets worse.
+
+        A path stops once it has settled, whatever the others do, so that no shape's guide depends on its neighbours.
+        """
+        best = noise.copy()
+        goal = noise.copy()
+        pace = np.full((len(y), 1), _PACE)
         worth = np.full(len(y), -np.inf)
+        moving = np.arange(len(y))
         for _ in range(_ROUNDS):
-            guide = self.along(y, noise)
+            guide = self.along(y[moving], noise)
             with np.errstate(all="ignore"):
-                sweep = guide.sweep(quiet)
-            better = sweep.log_weight[:, 0] > worth - _SLACK
-            best[:, better], goal[:, better] = noise[:, better], np.array(sweep.dW)[..., 0][:, better]
-            worth[better], pace[~better] = sweep.log_weight[better, 0], pace[~better] / 2
+                sweep = guide.sweep(np.zeros((len(moving), self.route.innovations, WIDTH)))
+            better = sweep.log_weight[:, 0] > worth[moving] - _SLACK
+            best[:, moving[better]] = noise[:, better]
+            goal[:, moving[better]] = np.array(sweep.dW)[..., 0][:, better]
+            worth[moving[better]] = sweep.log_weight[better, 0]
+            pace[moving[~better]] /= 2
             length = np.sqrt(np.tensordot(1 / self.dt, (goal - best) ** 2, 1).sum(-1, keepdims=True))
-            if (pace * length).max() < _SETTLED:
+            settled = (pace * length)[moving, 0] < _SETTLED
+            moving = moving[~settled]
+            if not len(moving):
                 break
-            noise = best + np.minimum(pace, _FARTHEST / (length + 1e-9)) * (goal - best)
-        return guide if better.all() else self.along(y, best)
+            noise = (best + np.minimum(pace, _FARTHEST / (length + 1e-9)) * (goal - best))[:, moving]
+        is_best_for_all = better.sum() == len(y)
+        return guide if is_best_for_all else self.along(y, best)
 
     def likely_rate(self, y: Array) -> Array:
         """Return `(K or 1, shapes, m)`: the mean rate of the noise given each shape, in the linearised model."""

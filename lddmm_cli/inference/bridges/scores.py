@@ -10,7 +10,7 @@ from ... import values as v
 from ...core.compiled.lanes import WIDTH
 from ...core.integrator import Integrator, padded
 from ...core.model import Array, Model, Rows
-from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream
+from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream, stream_keys
 from ...core.route import Route, bridge_steps
 from ...values import setting
 from .batches import batches, chunk_size, innovations
@@ -51,13 +51,19 @@ class QuickOptions(BridgeOptions):
 
 
 def score_chunks(
-    model: Model, shapes: Array, options: BridgeOptions, seed: int = 0, pool: Pool = SERIAL
+    model: Model,
+    shapes: Array,
+    options: BridgeOptions,
+    seed: int = 0,
+    pool: Pool = SERIAL,
+    keys: np.ndarray | None = None,
 ) -> Iterator[Scores]:
-    """Run `score`, a few shapes at a time."""
+    """Run `score`, a few shapes at a time. The `keys` of their random streams are by default from their coordinates."""
+    keys = stream_keys(shapes) if keys is None else keys
     integrator, dt = Integrator(model), bridge_steps(model.time, options.steps)
     own = integrator.moving or not isinstance(options, QuickOptions)
     y, size = shapes.reshape(len(shapes), -1), chunk_size(integrator, len(shapes), options.steps, WIDTH, own)
-    parts = [(rows, y[rows]) for rows in chunks(len(y), size)]
+    parts = [(keys[rows].tolist(), y[rows]) for rows in chunks(len(y), size)]
     return pool.map(partial(_score_chunk, ProposalFamily(Route(integrator, dt)), options, seed), parts, "bridging")
 
 
@@ -68,15 +74,17 @@ def score(
     return Scores.join(score_chunks(model, shapes, options or BridgeOptions(), seed, pool))
 
 
-def _score_chunk(proposals: ProposalFamily, options: BridgeOptions, seed: int, chunk: tuple[range, Array]) -> Scores:
+def _score_chunk(
+    proposals: ProposalFamily, options: BridgeOptions, seed: int, chunk: tuple[list[int], Array]
+) -> Scores:
     return reach(proposals, [ShapeGoal(proposals.route, y) for y in chunk[1]], *chunk, options, seed)
 
 
 def reach(
-    proposals: ProposalFamily, goals: Sequence[Goal], indices: range, y: Array, options: BridgeOptions, seed: int
+    proposals: ProposalFamily, goals: Sequence[Goal], keys: list[int], y: Array, options: BridgeOptions, seed: int
 ) -> Scores:
-    """Bridge to goals of which y `(goals, size)` is seen. Their `indices` decide their random numbers."""
-    bridging = _Bridging(proposals, goals, y, options, [stream(seed, Purpose.BRIDGE, index, 0) for index in indices])
+    """Bridge to goals of which y `(goals, size)` is seen. Their `keys` decide their random numbers."""
+    bridging = _Bridging(proposals, goals, y, options, [stream(seed, Purpose.BRIDGE, key) for key in keys])
     if options.scheme == "filtered":
         bridging.climb()
     else:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.integrator import Integrator
 from ...core.model import Array, Model
-from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream
+from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream, stream_keys
 from ...core.route import Route, bridge_steps
 from ...core.simulation import Samples, draw_factors, uniform_steps
 from ..bridges.goal import ShapeGoal
@@ -92,17 +92,29 @@ class ShapeDistribution:
         return self.mean + gaps.reshape(*rows.shape[:-1], *self.mean.shape)
 
     def score_chunks(
-        self, shapes: Array, steps: int = 1, paths: int = 0, seed: int = 0, pool: Pool = SERIAL
+        self,
+        shapes: Array,
+        steps: int = 1,
+        paths: int = 0,
+        seed: int = 0,
+        pool: Pool = SERIAL,
+        keys: np.ndarray | None = None,
     ) -> Iterator[Scores]:
-        """Score shapes `(n, N, d)`, impute their missing landmarks, and draw so many `paths` to each."""
+        """Score shapes `(n, N, d)`, impute their missing landmarks, and draw so many `paths` to each.
+
+        The `keys` of their random streams are by default from their coordinates.
+        """
+        keys = stream_keys(shapes) if keys is None else keys
         y = shapes.reshape(len(shapes), -1)
         self.linear.require_reach(y)
         size = max(_CHUNK_NUMBERS // (self.mean.size * (1 + paths * steps)), 1)
         score = partial(self._score, bridge_steps(self.model.time, steps), paths, seed)
-        return pool.map(score, [(rows, y[rows]) for rows in chunks(len(y), size)], "scoring")
+        return pool.map(score, [(keys[rows].tolist(), y[rows]) for rows in chunks(len(y), size)], "scoring")
 
-    def _score(self, dt: Array, paths: int, seed: int, chunk: tuple[range, Array]) -> Scores:
-        (indices, y), (N, d), tails = chunk, self.mean.shape, self.model.tails
+    def _score(self, dt: Array, paths: int, seed: int, chunk: tuple[list[int], Array]) -> Scores:
+        keys, y = chunk
+        N, d = self.mean.shape
+        tails = self.model.tails
         log_likelihood, filled, covariance = np.empty(len(y)), y.copy(), np.zeros((len(y), N, d, d))
         kept, route = np.empty((len(y), paths, len(dt) + 1, N, d)), Route(self.linear.integrator, dt)
         mean_path = self._mean_path(dt) if paths else 0
@@ -117,7 +129,7 @@ class ShapeDistribution:
                 left = blocks(given.covariance, d)
                 covariance[np.ix_(rows, ~present[::d])] = np.multiply.outer(found.mean_factor(tails), left)
             for row, own, weight in zip(rows, gap, found.precision_factor(tails), strict=True) if paths else ():
-                rng = stream(seed, Purpose.BRIDGE, indices[row], 0)
+                rng = stream(seed, Purpose.BRIDGE, keys[row])
                 factors = draw_factors(rng, tails + dimensions, paths) / weight
                 states = mean_path + self._bridges(self._ends(own, precision, factors, rng), factors, dt, rng)
                 kept[row] = ShapeGoal(route, y[row]).paths(states)

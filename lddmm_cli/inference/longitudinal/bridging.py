@@ -18,7 +18,7 @@ from ..bridges.scores import BridgeOptions, reach
 from ..bridges.weighted_moments import Scores
 from ..covariance.linalg import blocks
 from ..covariance.subspace import ObservedSubspace, pose_carrier
-from .cohort import even_times, times_of, visits_of
+from .cohort import even_times, subject_keys, times_of, visits_of
 from .trend import Trend, interpolated
 
 
@@ -124,17 +124,18 @@ class SeriesGoal:
 def score_series(model: Model, sample: Sample, options: BridgeOptions, seed: int = 0, pool: Pool = SERIAL) -> Scores:
     """Score each subject. The conditional mean and covariance have an entry for each visit instead."""
     work = partial(_score, model, options, seed)
-    parts = list(pool.map(work, list(enumerate(series_of(sample))), "bridging"))
+    parts = list(pool.map(work, list(zip(subject_keys(sample), series_of(sample), strict=True)), "bridging"))
     scores, rows = Scores.join(parts), np.argsort(np.concatenate(visits_of(sample)))
     mean = np.where(np.isnan(sample.shapes), scores.conditional_mean[rows] + sample.shift, sample.shapes)
     return replace(scores, conditional_mean=mean, conditional_covariance=scores.conditional_covariance[rows])
 
 
 def _score(model: Model, options: BridgeOptions, seed: int, task: tuple[int, Series]) -> Scores:
-    (index, series), (N, d) = task, model.template.shape
+    key, series = task
+    N, d = model.template.shape
     view = SeriesView(model, series, options.steps)
     goal = SeriesGoal(view, series, options.steps)
-    found = reach(ProposalFamily(view.route), [goal], range(index, index + 1), view.y, options, seed)
+    found = reach(ProposalFamily(view.route), [goal], [key], view.y, options, seed)
     return replace(
         found,
         log_likelihood=found.log_likelihood + view.log_jacobian,

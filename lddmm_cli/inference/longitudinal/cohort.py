@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.model import Array, Mask
-from ...core.parallel import chunks
+from ...core.parallel import chunks, stream_key
 from ...core.pose import Pose
 from ...shapes.regression import group_means
 from ...shapes.sample import Sample
@@ -23,6 +23,13 @@ def visits_of(sample: Sample) -> list[np.ndarray]:
     """Return each subject's rows, in order of time."""
     order = np.lexsort((times_of(sample), sample.subjects))
     return np.split(order, np.flatnonzero(np.diff(sample.subjects[order])) + 1)
+
+
+def subject_keys(sample: Sample) -> list[int]:
+    """Return the key of each subject's random stream, which depends on nothing but its own visits."""
+    keys = sample.keys
+    times = times_of(sample)
+    return [stream_key(keys[rows], times[rows]) for rows in visits_of(sample)]
 
 
 def even_times(times: Array, steps: int) -> Array:

@@ -12,7 +12,7 @@ from ...shapes.sample import Sample
 from ..bridges.weighted_moments import Scores
 from ..covariance.linalg import blocks, symmetric_root
 from ..covariance.subspace import pose_carrier
-from .cohort import Batch, batches_of, even_times
+from .cohort import Batch, batches_of, even_times, subject_keys
 from .marginal import MarginalGaussian
 from .mixed_model import Component, component_covariances
 from .trend import Trend
@@ -57,7 +57,8 @@ class SeriesDistribution:
 
     def score(self, sample: Sample, steps: int = 1, paths: int = 0, seed: int = 0, pool: Pool = SERIAL) -> Scores:
         """Do what `score_series` does, with no bridges."""
-        batches, work = batches_of(sample, self.model.pose), partial(self._score, sample, steps, paths, seed)
+        batches = batches_of(sample, self.model.pose)
+        work = partial(self._score, sample, subject_keys(sample), steps, paths, seed)
         found = Scores.join(part for parts in pool.nearby().map(work, batches, "scoring") for part in parts)
         rows = np.argsort(np.concatenate([x.rows.ravel() for x in batches]))
         subjects = np.argsort(np.concatenate([sample.subjects[x.rows[:, 0]] for x in batches]))
@@ -65,7 +66,7 @@ class SeriesDistribution:
         covariance = found.conditional_covariance[rows]
         return Scores.exact(found.log_likelihood[subjects], mean, covariance, found.paths[subjects])
 
-    def _score(self, sample: Sample, steps: int, paths: int, seed: int, batch: Batch) -> list[Scores]:
+    def _score(self, sample: Sample, keys: list[int], steps: int, paths: int, seed: int, batch: Batch) -> list[Scores]:
         model, (N, d), parts = self.model, self.model.template.shape, []
         marginal, residuals = MarginalGaussian(batch, self.trend, self.structure), self.trend.residuals(sample)
         found, gaps = marginal.weighed(residuals)[0], batch.stacked(residuals)
@@ -77,7 +78,8 @@ class SeriesDistribution:
             mean, covariance = self._imputed(marginal, i, gaps[i], precision[i])
             kept, shown = np.empty((0, steps + 1, N * d)), even_times(times, steps)
             if paths:
-                rng, dimensions = stream(seed, Purpose.BRIDGE, sample.subjects[rows[0]], 0), found.dimensions[i]
+                rng = stream(seed, Purpose.BRIDGE, keys[sample.subjects[rows[0]]])
+                dimensions = found.dimensions[i]
                 factors = draw_factors(rng, model.tails + dimensions, paths) / found.precision_factor(model.tails)[i]
                 seen, kept = self.draw(times, shown, factors, rng)
                 forces = (gaps[i] - seen.reshape(paths, -1)) @ precision[i]

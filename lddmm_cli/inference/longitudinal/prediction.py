@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from scipy.special import chdtrc, chdtri, fdtrc, ndtri
 
 from ...core.model import Array, Mask, Model
-from ...core.parallel import SERIAL, Pool, Purpose
+from ...core.parallel import SERIAL, Pool, Purpose, stream
 from ...shapes.sample import Sample
 from ...shapes.statistics import spread
 from ..atypicality import Atypicality
@@ -25,6 +25,8 @@ from .simulation import simulate_series
 from .trend import Trend
 
 _REFERENCE_SIZE, _FEWEST = 1000, 10  # Simulated visits to rank among; the fewest first or later visits to rank apart
+_SCHEDULES = 25  # Different sets of times, among the simulated series
+_VISITS = 4  # In each of those
 _STEPS = 20
 
 
@@ -146,7 +148,7 @@ def rank_visits(
     model: Model, sample: Sample, found: OneStepPrediction, calibration: VisitCalibration | None, seed: int, pool: Pool
 ) -> tuple[Atypicality, np.ndarray]:
     """Rank visits among left-out or else simulated ones. Also says which were fitted, and keep their left-out score."""
-    reference = calibration or _simulated(model, sample, seed, pool)
+    reference = calibration or _simulated(model, seed, pool)
     training_index = (
         _training_index(model, sample, found, calibration) if calibration else np.full(len(found.score), -1)
     )
@@ -159,15 +161,16 @@ def rank_visits(
     return Atypicality(percentile, found.distance, found.departure, found.local_departure), training_index >= 0
 
 
-def _simulated(model: Model, sample: Sample, seed: int, pool: Pool) -> VisitCalibration:
-    """Simulate a reference from series that have the times and the gaps of the sample's first subjects."""
-    last = np.searchsorted(np.bincount(sample.subjects).cumsum(), _REFERENCE_SIZE)
-    few = sample.take(sample.subjects <= last)
-    copies = -(-_REFERENCE_SIZE // len(few.shapes))
-    subjects = (few.subjects + (few.subjects.max() + 1) * np.arange(copies)[:, None]).ravel()
-    gaps = np.tile(0 * few.shapes, (copies, 1, 1))
-    plan = replace(Sample.plain(gaps), subjects=subjects, times=np.tile(times_of(few), copies))
-    plan = replace(plan, shapes=gaps + simulate_series(model, plan, _STEPS, 0, seed, pool, Purpose.CHECK)[0])
+def _simulated(model: Model, seed: int, pool: Pool) -> VisitCalibration:
+    """Simulate a reference from series whose visits fall at random within the model's span.
+
+    It takes nothing from the subjects that are ranked, so that no percentile depends on who else is ranked.
+    """
+    schedules = np.sort(stream(seed, Purpose.CHECK, 0, 2).random((_SCHEDULES, _VISITS)))
+    times = np.resize(schedules, _REFERENCE_SIZE)
+    plan = Sample.plain(np.zeros((len(times), *model.template.shape)))
+    plan = replace(plan, subjects=np.arange(len(times)) // _VISITS, times=times)
+    plan = replace(plan, shapes=simulate_series(model, plan, _STEPS, 0, seed, pool, Purpose.CHECK)[0])
     return one_step_prediction(model, plan, pool).calibration(plan)
 
 

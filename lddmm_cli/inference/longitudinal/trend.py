@@ -28,24 +28,56 @@ def _deciding(model: Model) -> list[Any]:
     return [model.template, model.momentum, model.bends, model.course.knots, model.kernel_scale]
 
 
+def _on_the_grid(time: float) -> float:
+    """Round a time away from 0, to a whole number of steps."""
+    per_unit = _STEPS // 2
+    return float(np.sign(time) * np.ceil(abs(time) * per_unit) / per_unit)
+
+
+def _without_noise(model: Model, times: Array) -> tuple[SeriesRoute, Array, Array]:
+    """Return the route through some times, and the states and Jacobians at its nodes from the momentum's kick on."""
+    silent = [Layer(0 * model.template[:1], 1.0, centres=model.template[:1], in_time=x) for x in (False, True)]
+    route = SeriesRoute(replace(model, layers=tuple(silent)), times, _STEPS)
+    quiet = np.zeros((len(route.dt), 1, 1))
+    x = route.follow(quiet)
+    first = min(route.kicks)
+    jacobians = [np.eye(2 * model.template.size)]
+    for A in route.linearise(route.midpoints(x), quiet)[1][first:, 0]:
+        change = A @ jacobians[-1]
+        jacobians.append(jacobians[-1] + change + A @ change / 2)
+    return route, x[first:, 0], np.array(jacobians)
+
+
+def _forwards(model: Model, end: float) -> tuple[Array, Array, Array]:
+    """Return the times, states and Jacobians from 0 to at least the `end`. A state is before any bend there."""
+    route, states, jacobians = _without_noise(model, np.array([0, 1, _on_the_grid(end)]))
+    return route.clock, states, jacobians
+
+
+def _backwards(model: Model, start: float) -> tuple[Array, Array, Array]:
+    """Return the times, states and Jacobians before 0, in order, from the `start` or a little earlier."""
+    route, states, jacobians = _without_noise(model, np.array([_on_the_grid(start), 0]))
+    clock = route.clock[route.clock < 0]
+    reversed_nodes = slice(len(clock), 0, -1)
+    return clock, states[reversed_nodes], jacobians[reversed_nodes]
+
+
 class Trend:
-    """The mean trajectory covers the model's span, and the `times` too."""
+    """The mean trajectory covers the model's span, and the `times` too.
+
+    It runs outwards from time 0 on a fixed grid, so its value at one time does not depend on which others it covers.
+    """
 
     def __init__(self, model: Model, times: Array) -> None:
         assert model.course
         self.knots, self.n, self.pose = model.course.knots, model.template.size, model.pose
         self._deciding = _deciding(model)
-        silent = [Layer(0 * model.template[:1], 1.0, centres=model.template[:1], in_time=x) for x in (False, True)]
-        ends = np.array([times.min(initial=0), times.max(initial=1)])
-        route = SeriesRoute(replace(model, layers=tuple(silent)), ends, _STEPS)
-        quiet = np.zeros((len(route.dt), 1, 1))
-        x, first = route.follow(quiet), min(route.kicks)
-        jacobians = [np.eye(2 * self.n)]
-        for A in route.linearise(route.midpoints(x), quiet)[1][first:, 0]:
-            change = A @ jacobians[-1]
-            jacobians.append(jacobians[-1] + change + A @ change / 2)
-        self.clock, self._jacobians = route.clock, np.array(jacobians[route.onset - first :])
-        self.states = x[route.onset :, 0]  # Before any bend there
+        self.clock, self.states, self._jacobians = _forwards(model, times.max(initial=1))
+        if times.min(initial=0) < 0:
+            clock, states, jacobians = _backwards(model, times.min())
+            self.clock = np.concatenate([clock, self.clock])
+            self.states = np.concatenate([states, self.states])
+            self._jacobians = np.concatenate([jacobians, self._jacobians])
 
     def is_of(self, model: Model) -> bool:
         """Tell whether a model has this trend too."""

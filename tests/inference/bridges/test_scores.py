@@ -12,7 +12,13 @@ from lddmm_cli.errors import InputError
 from lddmm_cli.inference.bridges.filtered import FilteredGuide
 from lddmm_cli.inference.bridges.gradient_flow import GradientFlowGuide
 from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung
-from lddmm_cli.inference.bridges.scores import SCHEMES, BridgeOptions, score
+from lddmm_cli.inference.bridges.scores import SCHEMES, BridgeOptions, score, score_chunks
+from lddmm_cli.inference.bridges.weighted_moments import Scores
+
+
+def score_by_position(model, shapes, options):
+    """Copies of one shape then get different random numbers, and a shape in other units gets the same."""
+    return Scores.join(score_chunks(model, shapes, options, keys=np.arange(len(shapes))))
 
 
 def linear_limit(sd):
@@ -129,7 +135,7 @@ def test_dropping_the_weights_fails_the_reference(scheme, guide, pool, monkeypat
 @pytest.mark.slow
 def test_the_standard_error_is_the_scatter_between_runs():
     shapes = np.repeat(simulate(pentagon(0.05), 1, 20), 200, axis=0)
-    scores = score(pentagon(0.05), shapes, BridgeOptions(bridges=128, paths=0))
+    scores = score_by_position(pentagon(0.05), shapes, BridgeOptions(bridges=128, paths=0))
     # The sd of 200 values is itself uncertain by 5%.
     assert scores.log_likelihood.std() == pytest.approx(np.sqrt(np.mean(scores.log_likelihood_se**2)), rel=0.2)
 
@@ -141,7 +147,8 @@ def test_nothing_depends_on_the_units(scheme):
     scaled = Layer(c * layer.amplitudes, c * layer.scale, centres=c * layer.centres)
     large = Model(c * model.template, c * model.momentum, (scaled,), c * model.observation_sd, kernel_scale=c * 0.4)
     options = BridgeOptions(scheme, 64, min_ess=0)
-    a, b = score(model, answers["shapes"], options), score(large, c * answers["shapes"], options)
+    a = score_by_position(model, answers["shapes"], options)
+    b = score_by_position(large, c * answers["shapes"], options)
     np.testing.assert_allclose(b.log_likelihood, a.log_likelihood - 4 * np.log(c), atol=1e-6)
     np.testing.assert_allclose(b.miss, c * a.miss)
 
