@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shlex
 import signal
 import sys
 from typing import Any, TextIO
@@ -9,19 +10,27 @@ from typing import Any, TextIO
 import click
 
 from . import __version__
-from .commands import init, plot, results, stopping, tasks, warp
+from .commands import init, options, plot, results, stopping, tasks, warp
 from .commands.console import say
-from .errors import ComputationError, InputError
+from .errors import ChecksFailed, ComputationError, InputError
 
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 class _Group(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        # A file's name may have bytes that are not text, which a result could not store.
+        ctx.meta[options.COMMAND_LINE] = shlex.join(["slddmm", *args]).encode(errors="backslashreplace").decode()
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
         except (InputError, ComputationError) as error:
             message, status = str(error), 2 if isinstance(error, InputError) else 1
+        except ChecksFailed as error:
+            message = str(error)
+            status = 3
         except MemoryError:
             message, status = "the run ran out of memory. Lower --jobs, or use fewer landmarks", 1
         except KeyboardInterrupt as stop:

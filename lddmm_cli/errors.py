@@ -1,4 +1,4 @@
-"""Define the two ways in which a run fails. Each message names the cause and the remedy."""
+"""Define the ways in which a run fails. Each message names the cause and the remedy."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class ComputationError(RuntimeError):
     """The input was acceptable, but the computation failed. Exit status 1."""
+
+
+class ChecksFailed(Exception):
+    """The result is written, but it failed a check and the command was given `--strict`. Exit status 3."""

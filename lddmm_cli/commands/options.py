@@ -9,6 +9,7 @@ import click
 from ..overrides import SELECT, Override
 
 PATH = click.Path(path_type=Path, readable=False)
+COMMAND_LINE = "slddmm.command_line"  # Its key in the `meta` of click's context
 
 overrides = click.option(
     "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override one config key. The value is YAML."
@@ -17,6 +18,9 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON, for 
 jobs = click.option("--jobs", type=click.IntRange(1, 4096), metavar="N", help="Threads.  [default: the allowed cores]")
 quiet = click.option("--quiet", is_flag=True, help="No progress or notes; warnings and the summary stay.")
 verbose = click.option("--verbose", is_flag=True, help="Print the whole summary, with how it was computed.")
+strict = click.option(
+    "--strict", is_flag=True, help="Exit with status 3 if a check fails. The result is still written."
+)
 flip_y = click.option("--flip-y", is_flag=True, help="Let y grow downwards, as in an image.")
 links = click.option(
     "--links", metavar="FILE|LISTS", help='A wireframe, as data.links takes it: "[[1, 2, 3], [2, 5]]". "[]" for none.'
@@ -81,6 +85,7 @@ sums_type = _for_key(
 by = _for_key("--by", "classify.by", "COLUMN", "The covariate that has the groups.")
 new_covariates = _for_key("--new-covariates", "classify.covariates.path", "TABLE", "A row for each shape of NEW.")
 samples = _for_key("--samples", "simulate.samples", "N", "How many to draw.", int)
+seed = _for_key("--seed", "seed", "N", "Of the random numbers.  [default: that of the config or the fit, else 0]", int)
 
 
 def _as_selection(context: click.Context, option: click.Parameter, items: tuple[str, ...]) -> Override | None:

@@ -13,12 +13,14 @@ from ..errors import InputError
 from ..overrides import Override
 from . import options
 from .console import print_json, showing
+from .outcome import conclude, require_passed
 
 if TYPE_CHECKING:
     from ..config.loader import Config
     from ..workflows.job import Job, Run
 
 _SHARED = (
+    options.seed,
     options.overrides,
     options.jobs,
     click.option("--scheduler", metavar="ADDRESS|FILE", help="Run on the workers of this Dask scheduler."),
@@ -47,12 +49,11 @@ def _configured(
     keep_freed_memory(shared=command == "register")
     with showing(quiet) as console:
         config = config_for(command, source, data, [*overrides, *filter(None, keys.values())])
-        yield config, Run(output, jobs, scheduler, resume, console.progress, force)
+        command_line = click.get_current_context().meta[options.COMMAND_LINE]
+        yield config, Run(output, jobs, scheduler, resume, console.progress, force, command_line=command_line)
 
 
-def _run(command: str, verbose: bool, **arguments: Any) -> None:
-    from ..io.results.file import open_result
-    from ..report.findings import summarise
+def _run(command: str, verbose: bool, strict: bool, **arguments: Any) -> None:
     from ..workflows.register import run_register
     from ..workflows.tasks import configured_output, default_output, run_task
 
@@ -61,8 +62,7 @@ def _run(command: str, verbose: bool, **arguments: Any) -> None:
         output = chosen or default_output(command, config, arguments.get("data"))
         work = run_register if command == "register" else partial(run_task, command)
         work(config, replace(run, output=output, default_output=not chosen))
-    with open_result(output) as result:
-        click.echo(f"{summarise(result, verbose)}\n\nwrote {output}")
+    conclude(output, verbose, strict)
 
 
 @contextmanager
@@ -81,10 +81,12 @@ def _show(found: Any, text: Callable[[Any], str], as_json: bool, output: Path | 
         click.echo(text(found) + (f"\n\nwrote {output}" if output else ""))
 
 
-def _test(command: str, as_json: bool, output: Path | None, **arguments: Any) -> None:
+def _test(command: str, as_json: bool, output: Path | None, strict: bool, **arguments: Any) -> None:
     from ..report.tables import anova_text
     from ..workflows.anova import run_test, write_test
 
+    if strict and not output:
+        raise click.UsageError("--strict needs -o, since the checks are those of the fit that `test` then writes.")
     found = written = None
     try:
         with _working(command, output=output, **arguments) as job:
@@ -95,6 +97,8 @@ def _test(command: str, as_json: bool, output: Path | None, **arguments: Any) ->
     finally:
         if found:  # The tables are not lost if the result's model fails.
             _show(found, anova_text, as_json, written)
+    if strict:
+        require_passed(job.checks)
 
 
 def _classify(
@@ -113,7 +117,7 @@ def _classify(
 
 def _command(name: str, text: str, *parameters: Callable[[Any], Any], run: Any = _run) -> click.Command:
     function = partial(run, name)
-    of_results = [options.verbose] if run is _run else []
+    of_results = [options.strict, options.verbose] if run is _run else []
     for parameter in reversed((*parameters, *of_results, *_SHARED)):
         function = parameter(function)
     return click.command(name, help=text)(function)
@@ -144,7 +148,7 @@ COMMANDS = [
     _command(
         "test", "Test whether shape depends on each of the effects, and where.\n\n"
         f"It prints a Procrustes ANOVA, and compares the groups of each factor two by two.{_RECIPE}",
-        *_STUDY, options.time, options.sums_type, options.as_json,
+        *_STUDY, options.time, options.sums_type, options.as_json, options.strict,
         options.output("none. It is a linear fit with the tables in it, for report, plot and export"), run=_test,
     ),
     _command(

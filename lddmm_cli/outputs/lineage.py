@@ -66,6 +66,15 @@ def _is_pipe(path: str | Path) -> bool:
     return os.path.exists(path) and Path(path).is_fifo()
 
 
+def with_digests(inputs: Inputs) -> Inputs:
+    """Add the SHA-256 of each input that is a plain file. A pipe has none, since it can be read only once."""
+    digests = {}
+    for file in filter(os.path.isfile, dict.fromkeys(inputs.files)):
+        with suppress(OSError):  # A config may name a file that this command neither needs nor may read.
+            digests[str(file)] = digest_of(file)
+    return replace(inputs, digests=digests)
+
+
 def with_ancestors(inputs: Inputs, in_memory: ResultFile | None = None) -> Inputs:
     """Add the shared inputs of each result among the inputs, so that they are known even once that result is gone."""
     inherited = _shared_by(in_memory) if in_memory else []

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import re
+import shlex
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -39,6 +40,7 @@ from .diagnostics import check_sample_size
 from .scans import MatchedScans, matching_for
 
 _WITHHELD = "the run showed a warning about its data. That named other specimens, so it is not stored"
+_SETS_SPECIMENS = re.compile(r"(--set=)?\s*(data|bridge)(\.[\w.]+)?\s*=")  # Its value may name some.
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Run:
     progress: Progress | None = None
     force: bool = False  # Whether the output may replace any file
     default_output: bool = False  # Whether the user left the output's name to the command
+    command_line: str | None = None  # As it was typed, for the result to record
 
     def destination(self, command: str, inputs: Inputs) -> Destination:
         assert self.output
@@ -108,26 +111,21 @@ class Job:
         keys = self.config.resolved("seed", "data", "model", self.command.replace("-", "_"))
         return checkpointing(kind, self.run, keys, [*map(Path, self.inputs.shared + self.inputs.private)])
 
-    def _provenance(self) -> tuple[str, Inputs]:
-        """Return the config and the inputs to store.
-
-        A simulation stores no specimen's file. If it read no data, the keys that name specimens are cleared too.
-        """
-        inputs = with_ancestors(self.inputs, self.plan.given.result)
-        if self.plan.needs.data:
-            return self.config.resolved(), inputs
-        settings = self.settings
-        if not self.data.raw.names:
-            data = replace(settings.data, shapes=None, exclude=None, reflect=None, select=None)
-            bridge = replace(settings.bridge, source=None, target=None, partial="auto")
-            settings = replace(settings, data=data, bridge=bridge)
-        return replace(self.config, settings=settings).resolved(), replace(inputs, private=[])
+    def _provenance(self) -> tuple[str, str | None]:
+        """Return the config and the command line to store. In a simulation that read no data, they name no specimen."""
+        if self.plan.needs.data or self.data.raw.names:
+            return self.config.resolved(), self.run.command_line
+        data = replace(self.settings.data, shapes=None, exclude=None, reflect=None, select=None)
+        bridge = replace(self.settings.bridge, source=None, target=None, partial="auto")
+        config = replace(self.config, settings=replace(self.settings, data=data, bridge=bridge))
+        return config.resolved(), self.run.command_line and _without_specimens(self.run.command_line)
 
     @contextmanager
     def writing(self, model: Model, simulated: Endpoints | None = None) -> Iterator[ResultFile]:
         """Yield the result, with the model and the data in it. The checks and the warnings go in last."""
-        config, inputs = self._provenance()
-        with writing_result(self.place, self.command, config, model, inputs) as result:
+        config, command_line = self._provenance()
+        inputs = with_ancestors(self.inputs, self.plan.given.result)
+        with writing_result(self.place, self.command, config, model, inputs, command_line) as result:
             store(self.plan, self.data, result)
             if self.plan.needs.data and (matching := matching_for(self.plan, self.data.raw)):
                 result.matching = matching if self.plan.needs.fitting else matching.without_cohort()
@@ -147,6 +145,12 @@ class Job:
             return self.warnings
         naming = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, others))})(?!\w)")
         return [_WITHHELD if naming.search(text) else text for text in self.warnings]
+
+
+def _without_specimens(command_line: str) -> str:
+    """Put dots for each value that `--set` gives a key under `data` or `bridge`."""
+    words = shlex.split(command_line)
+    return shlex.join(f"{key[0]}..." if (key := _SETS_SPECIMENS.match(word)) else word for word in words)
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from ..io.results.file import Location, ResultFile, writing_result
 from ..io.results.records import CarriedLandmarks, MatchingRecord, Registration
 from ..model_setup.plan import Given, Needs, Plan
 from ..notices import Check, collecting, note, warn
-from ..outputs.lineage import named_inputs, with_ancestors
+from ..outputs.lineage import named_inputs, with_ancestors, with_digests
 from ..prepare.cohort import Cohort
 from ..prepare.columns import named_by
 from ..prepare.covariates import MATCHED, subjects_of
@@ -48,6 +48,7 @@ def run_register(config: Config, run: Run, covariates: Any = None) -> tuple[Loca
         ):
             require_room(place, 8.0 * len(cohort.names) * (8 * section.points + 4000))
             sampled = cohort.sampled(pool)
+            recorded = with_ancestors(with_digests(inputs))
             placed = read_placed(section.landmarks, cohort) if section.landmarks else None
             start, reflect = cohort.start(sampled, section.start), settings.data.reflect == "auto"
             found = register_cohort(start, [x.target for x in sampled], section.points, reflect, pool, state, save)
@@ -58,7 +59,7 @@ def run_register(config: Config, run: Run, covariates: Any = None) -> tuple[Loca
             matches = _with_landmarks(Matches.of(cohort, sampled, found.matches, atlas, placing), placed)
             each = matches.assessed(pool)
             record = matches.record(each, _failures(matches, found, each))
-            with writing_result(place, COMMAND, config.resolved(), atlas.model, with_ancestors(inputs)) as result:
+            with writing_result(place, COMMAND, config.resolved(), atlas.model, recorded, run.command_line) as result:
                 _store_shapes(result, config, matches.landmarks(each), record)
                 result.registration = record
                 result.matching = _matching(settings, matches, found, each, record, placing)

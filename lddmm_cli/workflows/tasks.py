@@ -15,7 +15,7 @@ from ..io.results.file import open_result
 from ..io.results.records import Inputs
 from ..model_setup.plan import FROM_FILES, Given, Needs, Plan
 from ..notices import collecting
-from ..outputs.lineage import named_inputs
+from ..outputs.lineage import named_inputs, with_digests
 from ..prepare.pipeline import set_up
 from ..prepare.sources import output_stem
 from ..runtime.memory import Cost, Workload
@@ -92,6 +92,8 @@ def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -
                 scans = match_scans(plan, config.settings, pool)
             plan = with_scans(plan, scans)
         data, setup = set_up(plan)
+        # A simulation stores no specimen's file.
+        inputs = with_digests(inputs if plan.needs.data else replace(inputs, private=[]))
         if cost := TASKS[command].cost:
             workload = Workload(config.settings, data, setup, 1 if run.scheduler else jobs)
             require_room(place, workload.require(command, cost))

@@ -77,6 +77,7 @@ class ResultFile:
 
     format_version = Value[int]("@format_version")
     command = Value[str]("@command")
+    command_line = Value[str | None]("@command_line")  # None if the result was made in Python
     version = Value[str]("@version")
     config = Value[str]("@config")
     libraries = Value[str | None]("@libraries")
@@ -320,12 +321,15 @@ def open_result(place: str | Location, name: str = "the result") -> Iterator[Res
 
 
 @contextmanager
-def writing_result(place: Location, command: str, config: str, model: Model, inputs: Inputs) -> Iterator[ResultFile]:
+def writing_result(
+    place: Location, command: str, config: str, model: Model, inputs: Inputs, command_line: str | None
+) -> Iterator[ResultFile]:
     """Write a result whole or not at all."""
     with writing_hdf5(place) as hdf5:
         result = ResultFile(hdf5, "the result")
         result.format_version = FORMAT_VERSION
         result.command = command
+        result.command_line = command_line
         result.version = __version__
         result.config = config
         result.inputs = replace(inputs, folder=str(place.resolve().parent) if isinstance(place, Path) else "")

@@ -1,7 +1,7 @@
 """Define sections of a result that have no type elsewhere. A field has a default if some results lack it."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ class Inputs:
     private: list[str]  # Files that may each be named after a subject
     table_digest: str = ""  # Of a table of covariates that was joined in row order
     folder: str = ""  # Where the result was written
+    digests: dict[str, str] = field(default_factory=dict)  # The SHA-256 of each of this run's own files, by its path
 
     @property
     def config(self) -> str:
