@@ -3,7 +3,7 @@
 import io
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +15,7 @@ from . import values as v
 from .config.loader import mapping_config, with_overrides
 from .core.model import Array, Layer, Model
 from .core.parallel import Pool
+from .core.shard import Shard
 from .errors import ComputationError, InputError
 from .inference.bridges.scores import BridgeOptions
 from .inference.bridges.weighted_moments import Scores
@@ -48,6 +49,8 @@ from .workflows.compare import Comparison, run_compare
 from .workflows.diagnostics import warn_of_source
 from .workflows.export import Wanted, usual_part
 from .workflows.job import Run
+from .workflows.merge import run_merge
+from .workflows.parts import PartFile
 from .workflows.recipe import recipe_keys
 from .workflows.register import run_register
 from .workflows.simulate import drawn, drawn_series
@@ -77,6 +80,7 @@ __all__ = [
     "fit_linear",
     "fit_moments",
     "load_model",
+    "merge",
     "open_result",
     "read_landmarks",
     "recipe",
@@ -85,12 +89,14 @@ __all__ = [
     "simulate",
 ]
 
+_UNNAMED = "the result"  # What errors call one that was not read from a file
+
 
 class Result:
     """Hold in memory what a command would have written. `result["log_likelihood"]` gives a stored array."""
 
     def __init__(
-        self, content: bytes, name: str = "the result", fit: "Result | None" = None, data: Landmarks | None = None
+        self, content: bytes, name: str = _UNNAMED, fit: "Result | None" = None, data: Landmarks | None = None
     ) -> None:
         """`fit` and `data` have what the result does not store: its source's calibration, and all the covariates."""
         self._content = content
@@ -107,6 +113,10 @@ class Result:
             file.fit_in_memory = fit
             file.data_in_memory = self._data
             yield file
+
+    def _as_part(self, index: int) -> PartFile:
+        name = f"parts[{index}]" if self._name == _UNNAMED else self._name
+        return PartFile(io.BytesIO(self._content), name)
 
     @property
     def model(self) -> Model:
@@ -293,10 +303,32 @@ def fit_moments(
 
 
 def bridge(
-    result: Result, shapes: ShapesLike, config: ConfigLike = None, *, covariates: Any = None, jobs: int | None = None
+    result: Result,
+    shapes: ShapesLike,
+    config: ConfigLike = None,
+    *,
+    covariates: Any = None,
+    jobs: int | None = None,
+    shard: str | None = None,
 ) -> Result:
-    """Align shapes to a result's frame, and score, rank and complete them, as `slddmm bridge` does."""
-    return _result_of("bridge", shapes, config, covariates, jobs, _require_result(result))
+    """Align shapes to a result's frame, and score, rank and complete them, as `slddmm bridge` does.
+
+    With a `shard`, such as "3/8", it gives only that part, for `merge`.
+    """
+    share = None if shard is None else Shard.parse(str(shard))
+    return _result_of("bridge", shapes, config, covariates, jobs, _require_result(result), share)
+
+
+def merge(parts: Iterable[Result]) -> Result:
+    """Join all the parts of one run, in any order, as `slddmm merge` does."""
+    results = list(map(_require_result, parts))
+    place = run_merge([part._as_part(index) for index, part in enumerate(results)], Run())
+    assert isinstance(place, io.BytesIO)
+    # A shard of landmarks has read all the shapes' covariates, but one of raw scans only its own.
+    merged = Result(place.getvalue())
+    names = set(merged["data/names"] if "data/names" in merged else ())
+    data = next((part._data for part in results if part._data and names <= set(part._data.names)), None)
+    return Result(place.getvalue(), fit=results[0]._fit, data=data)
 
 
 def anova(shapes: ShapesLike, config: ConfigLike, *, covariates: Any = None, jobs: int | None = None) -> Anova:
@@ -388,11 +420,17 @@ def _single(model: Model) -> Model:
 
 
 def _result_of(
-    task: str, shapes: ShapesLike, config: ConfigLike, covariates: Any, jobs: int | None, source: Result | None = None
+    task: str,
+    shapes: ShapesLike,
+    config: ConfigLike,
+    covariates: Any,
+    jobs: int | None,
+    source: Result | None = None,
+    shard: Shard | None = None,
 ) -> Result:
     with source._open() if source else nullcontext() as file:
         loaded, given = configure(shapes, config, file, covariates)
-        with working(task, loaded, Run(jobs=jobs), given) as job:
+        with working(task, loaded, Run(jobs=jobs, shard=shard), given) as job:
             TASKS[task].work(job)
     assert isinstance(job.place, io.BytesIO)
     return Result(job.place.getvalue(), fit=source, data=job.data.raw)

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 import click
 
 from . import __version__
-from .commands import init, options, plot, results, stopping, tasks, warp
+from .commands import init, merge, options, plot, results, stopping, tasks, warp
 from .commands.console import say
 from .errors import ChecksFailed, ComputationError, InputError
 
@@ -52,7 +52,7 @@ def slddmm(ctx: click.Context) -> None:
     stopping.begin(ctx.invoked_subcommand)
 
 
-for _command in *tasks.COMMANDS, *results.COMMANDS, init.init, plot.plot, warp.warp:
+for _command in *tasks.COMMANDS, *results.COMMANDS, init.init, merge.merge, plot.plot, warp.warp:
     slddmm.add_command(_command)
 
 

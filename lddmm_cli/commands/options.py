@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..errors import InputError
 from ..overrides import SELECT, Override
+
+if TYPE_CHECKING:
+    from ..core.shard import Shard
 
 PATH = click.Path(path_type=Path, readable=False)
 COMMAND_LINE = "slddmm.command_line"  # Its key in the `meta` of click's context
@@ -30,9 +34,10 @@ surface = click.option("--surface", type=PATH, metavar="MESH", help="Show sparse
 lender = click.option("--from", "source", metavar="SPECIMEN", help="Whose mesh that is.  [default: the template's]")
 
 
-def output(default: str) -> Callable[[Any], Any]:
-    """Make the options `-o` and `--force`, which every command that writes has."""
-    path = click.option("-o", "--output", type=PATH, help=f"The file to write.  [default: {default}]")
+def output(default: str | None) -> Callable[[Any], Any]:
+    """Make the options `-o` and `--force`, which every command that writes has. With no default, `-o` is required."""
+    text = f"The file to write.  [default: {default}]" if default else "The file to write."
+    path = click.option("-o", "--output", type=PATH, required=not default, help=text)
     force = click.option("--force", is_flag=True, help="Replace the output, even if it is an input or another's file.")
     return lambda command: path(force(command))
 
@@ -113,6 +118,28 @@ partial = click.option(
     "--partial/--whole", default=None, callback=_as_partial,
     help="Whether the scans lack a part, which is then predicted.  [default: tell from each]",
 )  # fmt: skip
+
+
+def _as_shard(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> "Shard | None":
+    if not given:
+        return None
+    if len(set(given)) > 1:
+        raise click.BadParameter(f"it takes one value, and was given both {' and '.join(given)}")
+    from ..core.shard import Shard
+
+    try:
+        return Shard.parse(given[0])
+    except InputError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+shard = click.option(
+    "--shard",
+    multiple=True,
+    metavar="K/N",
+    callback=_as_shard,
+    help="Do only the Kth of N shares of the work, counted from 1. `slddmm merge` joins the N parts.",
+)
 
 
 def holdout(section: str) -> Callable[[Any], Any]:

@@ -2,11 +2,15 @@
 
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from ..errors import ChecksFailed
 from ..notices import Check
+
+if TYPE_CHECKING:
+    from ..io.results.file import ResultFile
 
 
 def conclude(output: Path, verbose: bool, strict: bool) -> None:
@@ -15,9 +19,18 @@ def conclude(output: Path, verbose: bool, strict: bool) -> None:
     from ..report.findings import summarise
 
     with open_result(output) as result:
-        click.echo(f"{summarise(result, verbose)}\n\nwrote {output}")
+        if not result.is_empty_part:
+            click.echo(f"{summarise(result, verbose)}\n")
+        click.echo(f"wrote {output}{_part_words(result)}")
         if strict:
             require_passed(result.checks)
+
+
+def _part_words(result: "ResultFile") -> str:
+    if not result.shard:
+        return ""
+    empty = ", which is empty since there are more shards than work to share" if result.is_empty_part else ""
+    return f": part {result.shard}{empty}. `slddmm merge` joins all the parts"
 
 
 def require_passed(checks: Iterable[Check]) -> None:

@@ -62,6 +62,7 @@ def report(
     destination = Destination.of(output, Path(f"{result.stem}.html"), Invocation("report", (result,)), force)
     request = ColumnRequest(by, overrides=options.with_table(overrides, covariates))
     with showing(), open_result(result) as opened:
+        opened.require_shapes()
         warn_of_ignored_keys(result, overrides)
         write_report(opened, destination, links, units, flip_y, jobs, Lending(surface, source), request)
     click.echo(f"wrote {destination.path}")

@@ -17,6 +17,7 @@ from .outcome import conclude, require_passed
 
 if TYPE_CHECKING:
     from ..config.loader import Config
+    from ..core.shard import Shard
     from ..workflows.job import Job, Run
 
 _SHARED = (
@@ -30,6 +31,7 @@ _LANDMARKS = click.argument("source", type=options.PATH, metavar="LANDMARKS|RESU
 _MODEL = click.argument("source", type=options.PATH, metavar="FIT.h5|CONFIG.yaml")
 _DATA = click.argument("data", type=options.PATH, required=False)
 _OUTPUT = options.output("the section's `output`, else <stem>.<command>.h5")
+_SHARDED = options.output("the section's `output`, else <stem>.<command>.h5. A shard adds .KofN"), options.shard
 _RESUME = click.option("--resume", is_flag=True, help="Go on from the checkpoint if there is one, else start.")
 _STUDY = _LANDMARKS, options.covariates, options.from_names, options.effects, options.align, options.select
 _RECIPE = "\n\nGiven landmarks or a result, it uses the recipe that `slddmm init` would write."
@@ -53,15 +55,17 @@ def _configured(
         yield config, Run(output, jobs, scheduler, resume, console.progress, force, command_line=command_line)
 
 
-def _run(command: str, verbose: bool, strict: bool, **arguments: Any) -> None:
+def _run(command: str, verbose: bool, strict: bool, shard: "Shard | None" = None, **arguments: Any) -> None:
     from ..workflows.register import run_register
     from ..workflows.tasks import configured_output, default_output, run_task
 
     with _configured(command, **arguments) as (config, run):
         chosen = run.output or configured_output(command, config)
         output = chosen or default_output(command, config, arguments.get("data"))
+        if shard and not run.output:
+            output = output.with_name(f"{output.stem}.{shard.label}{output.suffix}")
         work = run_register if command == "register" else partial(run_task, command)
-        work(config, replace(run, output=output, default_output=not chosen))
+        work(config, replace(run, output=output, default_output=not chosen, shard=shard))
     conclude(output, verbose, strict)
 
 
@@ -129,7 +133,7 @@ COMMANDS = [
         "Given a folder, it uses the config that `slddmm init` would write.",
         click.argument("source", type=options.PATH, metavar="FOLDER|CONFIG.yaml"), *_STUDY[1:], _OUTPUT, _RESUME,
     ),
-    _command("simulate", "Draw shapes, and some whole paths, from a model.", _MODEL, _OUTPUT, options.samples),
+    _command("simulate", "Draw shapes, and some whole paths, from a model.", _MODEL, *_SHARDED, options.samples),
     _command("fit-moments", f"Fit a noise model to means and covariances.{_RECIPE}", *_STUDY, _OUTPUT, _RESUME),
     _command(
         "fit-linear", f"Fit the linearised model, in seconds: a template and its variation, or a trend.{_RECIPE}",
@@ -143,7 +147,7 @@ COMMANDS = [
         "bridge", "Score shapes under a model, forecast visits, and sample the paths that lead to them.\n\n"
         "The shapes are those of DATA, or else the fit's own. If the fit's came from `register`, DATA may be raw masks "
         "or meshes.",
-        _MODEL, _DATA, options.covariates, options.forecast, options.partial, _OUTPUT,
+        _MODEL, _DATA, options.covariates, options.forecast, options.partial, *_SHARDED,
     ),
     _command(
         "test", "Test whether shape depends on each of the effects, and where.\n\n"

@@ -56,6 +56,11 @@ def chunks(total: int, size: int) -> list[range]:
     return [range(start, min(start + size, total)) for start in range(0, total, size)]
 
 
+def chunks_over(wanted: range, total: int, size: int) -> list[range]:
+    """Return those of the `chunks` that have some of the `wanted` items."""
+    return [chunk for chunk in chunks(total, size) if max(chunk.start, wanted.start) < min(chunk.stop, wanted.stop)]
+
+
 @dataclass(frozen=True)
 class Pool:
     """Represent any `concurrent.futures` executor, or none to work in the calling thread."""

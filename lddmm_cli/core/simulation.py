@@ -9,7 +9,8 @@ import numpy as np
 from .compiled.lanes import WIDTH
 from .integrator import Integrator
 from .model import Array, Model, radius
-from .parallel import SERIAL, Pool, Purpose, stream
+from .parallel import SERIAL, Pool, Purpose, chunks_over, stream
+from .shard import WHOLE_RUN, Shard
 
 _CHUNK_WORK = 2e7  # Kernel pairs in a chunk: some tens of milliseconds.
 _SLAB = 2**16  # Normal variates drawn at a time, few enough to stay in cache.
@@ -21,6 +22,11 @@ class Samples:
     shapes: Array  # (samples, N, d), observation noise included
     paths: Array  # (kept, steps + 1, N, d)
     factors: Array  # (samples,): on the variance of each one's noise
+
+    def within(self, wanted: range) -> "Samples":
+        """Keep those of the samples whose indices are `wanted`."""
+        rows = slice(max(wanted.start - self.first, 0), wanted.stop - self.first)
+        return Samples(self.first + rows.start, self.shapes[rows], self.paths[rows], self.factors[rows])
 
 
 def draw_factors(rng: np.random.Generator, tails: float, count: int) -> Array:
@@ -49,12 +55,18 @@ def simulate_chunks(
     seed: int = 0,
     pool: Pool = SERIAL,
     purpose: Purpose = Purpose.SIMULATE,
+    shard: Shard = WHOLE_RUN,
 ) -> Iterator[Samples]:
-    """Yield samples in order, with whole paths for the first `paths`. Asking for more leaves the earlier ones alone."""
+    """Yield samples in order, with whole paths for the first `paths`. Asking for more leaves the earlier ones alone.
+
+    A `shard` draws only the chunks that have some of its samples, just as the whole run would, and yields its own.
+    """
     integrator = Integrator(model)
     size = chunk_size(model, steps)
     draw = partial(_draw, integrator, uniform_steps(model.time, steps), size, samples, paths, seed, purpose)
-    return pool.map(draw, range(0, samples, size), "simulating")
+    wanted = shard.share_of(samples)
+    firsts = [rows.start for rows in chunks_over(wanted, samples, size)]
+    return (chunk.within(wanted) for chunk in pool.map(draw, firsts, "simulating"))
 
 
 def simulate(model: Model, samples: int, steps: int = 100, seed: int = 0, pool: Pool = SERIAL) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.model import Array, Model
 from ..core.parallel import SERIAL, Pool, Purpose
+from ..core.shard import WHOLE_RUN, Shard
 from ..core.simulation import Samples, simulate_chunks
 from ..shapes.statistics import sample_covariance
 from .bridges.grid import StepTrials
@@ -57,12 +58,19 @@ class Endpoints:
 
 
 def sample_chunks(
-    model: Model, samples: int, steps: int, paths: int, seed: int, pool: Pool, purpose: Purpose = Purpose.SIMULATE
+    model: Model,
+    samples: int,
+    steps: int,
+    paths: int,
+    seed: int,
+    pool: Pool,
+    purpose: Purpose = Purpose.SIMULATE,
+    shard: Shard = WHOLE_RUN,
 ) -> Iterator[Samples]:
     """Draw shapes from the model's own law: by the flow, or from its linearisation."""
     if model.linearised:
-        return ShapeDistribution(model).sample_chunks(samples, steps, paths, seed, pool, purpose)
-    return simulate_chunks(model, samples, steps, paths, seed, pool, purpose)
+        return ShapeDistribution(model).sample_chunks(samples, steps, paths, seed, pool, purpose, shard)
+    return simulate_chunks(model, samples, steps, paths, seed, pool, purpose, shard)
 
 
 def endpoints(model: Model, seed: int, pool: Pool = SERIAL, trials: StepTrials | None = None) -> Endpoints:

@@ -3,8 +3,9 @@
 1. No output replaces an input of this run or of a run that it descends from, or a file that such an input names.
 2. A result replaces nothing but a result.
 3. A default name replaces nothing but the earlier output of the same command on the same input.
+4. The result of a shard does not replace that of another shard of as many.
 
-`force` overrides all three.
+`force` overrides them all.
 """
 
 import os
@@ -14,6 +15,7 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
+from ..core.shard import Shard
 from ..errors import InputError
 from ..io.atomic import require_writable
 from ..io.receipts import Invocation, Receipt, leave_receipt, receipt_of
@@ -36,6 +38,7 @@ class Destination:
     is_default: bool = False  # Whether it is the name that the command would choose
     inputs: tuple[Path, ...] = ()  # Beside the invocation's arguments
     earlier_inputs: tuple[Path, ...] = ()  # Of a result that is in memory
+    shard: Shard | None = None  # If the run is one
 
     @classmethod
     def of(cls, given: Path | None, default: Path, invocation: Invocation, force: bool) -> "Destination":
@@ -78,6 +81,8 @@ class Destination:
                 raise _refusal(self.path, "exists, and is not a result")
             if not (self.chosen or (inputs and self._holds_same_run(inputs))):
                 raise self._taken(self.path)
+            if sibling := self._sibling():
+                raise _refusal(self.path, f"holds the part {sibling}, and each shard needs an output of its own")
         with self._signing([self.path], claims, lineage):
             yield
 
@@ -103,6 +108,15 @@ class Destination:
         with suppress(InputError), open_result(self.path) as earlier:
             return is_same_run(earlier, self.invocation.command, inputs)
         return False
+
+    def _sibling(self) -> Shard | None:
+        """Return the shard whose part is at the path, if this run is another of as many shards."""
+        if not self.shard:
+            return None
+        with suppress(InputError), open_result(self.path) as earlier:
+            if earlier.shard and earlier.shard.total == self.shard.total and earlier.shard != self.shard:
+                return earlier.shard
+        return None
 
     def _taken(self, file: Path) -> InputError:
         command = self.invocation.command

@@ -14,6 +14,7 @@ from ..core.model import Array
 from ..core.parallel import Pool
 from ..errors import InputError
 from ..io.landmarks import Landmarks, listing
+from ..io.listed import Entry, Listed
 from ..io.origins import Origin
 from ..io.readers import read_all
 from ..io.readers.files import find_surfaces, surface_names
@@ -191,15 +192,16 @@ def _with_shared_parts(names: list[str], found: list[Sampled], wanted: Labels | 
 
 def warn_of_oddities(names: list[str], found: list[Sampled], usual_radius: float) -> None:
     ratios = np.array([x.radius for x in found]) / usual_radius
-    if odd := [
-        f"{names[i]} ({ratios[i]:.2g} times)" for i in np.flatnonzero(abs(np.log(ratios)) > np.log(_OTHER_UNITS))
-    ]:
-        warn(
-            f"these specimens are far from the usual size, so their units may differ: {listing(odd)}. Matching ignores "
-            "size. If theirs is wrong, correct it, or remove size from the analysis with --align similarity"
+    far = np.flatnonzero(abs(np.log(ratios)) > np.log(_OTHER_UNITS))
+    if odd := [Entry(names[i], f"{names[i]} ({ratios[i]:.2g} times)") for i in far]:
+        remedy = (
+            ". Matching ignores size. If theirs is wrong, correct it, or remove size from the analysis with "
+            "--align similarity"
         )
-    if strays := [f"{name} ({x.dropped:.0%})" for name, x in zip(names, found, strict=True) if x.dropped > _NOTABLE]:
-        warn(f"much of these surfaces is in small, distant pieces, which are ignored: {listing(strays)}")
+        warn(Listed.of("these specimens are far from the usual size, so their units may differ: ", odd, remedy))
+    named = zip(names, found, strict=True)
+    if strays := [Entry(name, f"{name} ({x.dropped:.0%})") for name, x in named if x.dropped > _NOTABLE]:
+        warn(Listed.of("much of these surfaces is in small, distant pieces, which are ignored: ", strays))
     elif count := sum(x.dropped > 1e-9 for x in found):
         note(f"stray pieces are ignored in {count} of the specimens")
     if len({x.system for x in found} - {None}) > 1:

@@ -6,7 +6,7 @@ from pathlib import Path
 from ..config.loader import Overrides, is_config, load_config, parsed
 from ..core.model import Array
 from ..io.landmarks import Landmarks
-from ..io.results.file import is_result
+from ..io.results.file import is_result, open_result
 from ..model_setup.plan import FROM_FILES, Given, Needs, Plan
 from ..notices import warn
 from ..outputs.lineage import named_inputs
@@ -18,9 +18,11 @@ from .reading import read_alone
 
 
 def holds_result(path: Path, overrides: Overrides) -> bool:
-    """Tell whether the file is a result, and if so warn of keys that it cannot take."""
+    """Tell whether the file is a result. If so, refuse one that is empty, and warn of keys that it cannot take."""
     if not is_result(path):
         return False
+    with open_result(path) as result:
+        result.require_shapes()
     warn_of_ignored_keys(path, overrides)
     return True
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..config.schema import Data
 from ..core.model import Mask
-from ..io.landmarks import listing
+from ..io.landmarks import Landmarks
+from ..io.listed import Listed
 from ..notices import warn
 from ..shapes.alignment.mirror import SYMMETRIC
 from ..shapes.design import changes_within, codes, numbers
@@ -61,8 +62,8 @@ class PairedOrgans:
         if not self.firsts:
             raise BadKey("data.part", f"is {self.spec.part}, but no subject has a shape of each side")
         if not self.kept.all():
-            lone = listing(np.array(self.whole.raw.names)[~self.kept], 10)
-            warn(f"these shapes lack their other side, and so are left out of the {self.spec.part} part: {lone}")
+            before = f"these shapes lack their other side, and so are left out of the {self.spec.part} part: "
+            warn(Listed.of(before, np.array(self.whole.raw.names)[~self.kept], most=10))
         (symmetric, asymmetric), data, table = self._parts(), self.data.take(self.firsts), self.data.raw.covariates
         shapes = symmetric if self.spec.part == SYMMETRIC else data.aligner.reference + asymmetric
         shared = {x: data.raw.covariates[x] for x in table if not changes_within(self.individuals, table[x])}
@@ -81,6 +82,21 @@ def asymmetry_of(data: PreparedData, spec: Data) -> Asymmetry | None:
             data.raw.names, mirror.symmetric(mirror.reference), mirror.asymmetry(data.sample.shapes), False
         )
     return PairedOrgans(data, spec).asymmetry() if spec.subject else None
+
+
+def groups_with_a_pair(data: Landmarks, spec: Data) -> np.ndarray:
+    """Number each shape by its subject, but count a subject that has no pair of sides with the one before it."""
+    subjects = subjects_of(data, spec)
+    individuals = individuals_of(PreparedData.of(data), spec)
+    paired = with_both_sides(individuals, right_sides(data, spec), ~data.empty)
+    has_a_pair = np.bincount(subjects, paired) > 0
+    return np.maximum(has_a_pair.cumsum() - 1, 0)[subjects]
+
+
+def first_shapes(data: PreparedData, spec: Data) -> dict[str, str]:
+    """Name the first shape of each individual that has both of its paired organs. The data are whole."""
+    organs = PairedOrgans(data, spec)
+    return {name: organs.data.raw.names[row] for name, row in zip(organs.names, organs.firsts, strict=True)}
 
 
 def of_these_shapes(asymmetry: Asymmetry, data: PreparedData, spec: Data) -> Asymmetry | None:

@@ -9,6 +9,7 @@ import numpy as np
 from ..core.model import Mask
 from ..io.labels import folded
 from ..io.landmarks import Landmarks, listing, repeated
+from ..io.listed import Entry, Listed
 from ..notices import warn
 from ..shapes.clock import Clock
 from ..shapes.design import Design, Table, Variable, is_numeral, parts_of, source_of
@@ -219,8 +220,9 @@ def require_known(design: Design, table: Table, names: Sequence[str], key: str) 
         if (far := np.maximum(low - values, values - high) > _FAR * (high - low)).any():
             if variable.logarithmic:
                 low, high = np.exp([low, high])
-            which = listing(f"{float(cells[i]):g} for {names[i]}" for i in np.flatnonzero(far).tolist())
-            warn(
-                f"{variable.column} is {which}, far outside the {low:g} to {high:g} that was fitted. Its effect is "
-                "continued in a straight line there, which cannot be trusted"
+            entries = [Entry(names[i], f"{float(cells[i]):g} for {names[i]}") for i in np.flatnonzero(far).tolist()]
+            after = (
+                f", far outside the {low:g} to {high:g} that was fitted. Its effect is continued in a straight line "
+                "there, which cannot be trusted"
             )
+            warn(Listed.of(f"{variable.column} is ", entries, after))

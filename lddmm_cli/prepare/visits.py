@@ -13,6 +13,7 @@ from ..inference.longitudinal.cohort import times_of
 from ..inference.longitudinal.simulation import in_frame
 from ..inference.longitudinal.trend import Trend
 from ..io.landmarks import Landmarks, listing, repeated, rows_of
+from ..io.listed import Listed
 from ..model_setup.clocks import TIME_KEY, are_dates, checked_clock, read_values
 from ..model_setup.source import SourceFit
 from ..notices import warn
@@ -93,10 +94,11 @@ def timed(
 
 def warn_if_far(clock: Clock, times: Array, names: Sequence[str], remedy: str = "") -> None:
     if (far := np.abs(times - 0.5) > 0.5 + _FAR).any():
-        warn(
-            f"{listing(np.array(names)[far])} lie far outside the {clock.words(0)} to {clock.words(1)} in "
-            f"{clock.label} that the model spans. Its trend is simply continued there, which cannot be trusted{remedy}"
+        after = (
+            f" lie far outside the {clock.words(0)} to {clock.words(1)} in {clock.label} that the model spans. Its "
+            f"trend is simply continued there, which cannot be trusted{remedy}"
         )
+        warn(Listed.of("", np.array(names)[far], after))
 
 
 def with_forecasts(data: Landmarks, spec: Data, wanted: Sequence[str], source: SourceFit) -> Landmarks:

@@ -18,7 +18,8 @@ from ..inference.endpoints import endpoints
 from ..inference.families import family_of
 from ..inference.longitudinal.cohort import times_of
 from ..inference.setup import Estimate
-from ..io.landmarks import Landmarks, listing
+from ..io.landmarks import Landmarks
+from ..io.listed import Listed
 from ..io.results.file import ResultFile
 from ..io.results.records import Likelihoods
 from ..model_setup.plan import Given, Needs, Plan
@@ -27,20 +28,27 @@ from ..prepare.pipeline import set_up
 from ..prepare.visits import warn_if_far
 from ..shapes.design import changes_within
 from ..values import BadKey
-from .diagnostics import VARIANCES, check_bridges, check_steps, check_units, inherited_checks
+from .bridge_checks import check_stored_bridges, check_stored_units
+from .diagnostics import VARIANCES, check_steps, inherited_checks
 from .job import Job, store_ranking
-from .scans import are_scans, match_scans, with_scans
+from .scans import are_scans, list_scans, match_scans, with_scans
+from .shards import with_own_shapes
 
 
 def run_bridge(job: Job) -> None:
     section, family = job.settings.bridge, job.family
+    if not job.data.raw.names:  # A shard that has none of the scans
+        return with_own_shapes(job).write_empty_part(job.setup.model)
     job, estimate = _to_series(job) if job.data.clock else _to_shapes(job)
+    job = with_own_shapes(job)
+    if not job.data.raw.names:
+        return job.write_empty_part(estimate.model)
     estimate = replace(estimate, registered=bool(job.plan.source.matching))
     model, data, trials = estimate.model, job.data, family.step_trials(estimate.model)
     simulated = endpoints(model, job.seed, job.pool, trials)
     with job.writing(model, simulated) as result:
-        typical = result.trend.at(result.times[~data.raw.empty]) if result.trend else simulated.shapes
-        job.verify(units := check_units(data.sample.shapes, typical))
+        units = check_stored_units(result)
+        job.verify(units)
         ranking = family.rank(
             estimate, data.sample, data.aligner, simulated, _score_into(result, job, model), job.seed, job.pool
         )
@@ -57,7 +65,7 @@ def run_bridge(job: Job) -> None:
             result.scheme = section.scheme
             result.first_bridges = section.bridges
             job.verify(check_steps(trials.error(section.steps), section.steps, "bridge.steps"))
-            job.verify(check_bridges(scores.collapsed, data.unit_names, family.unit, _remedy(section, units)))
+            job.verify(check_stored_bridges(result, units))
         if not job.scans and section.partial not in ("auto", ()):
             warn("bridge.partial is ignored: it is for raw scans, and these are landmarks, whose gaps are known")
         if job.scans and np.any(job.scans.record.partial) and not isinstance(estimate.calibration, Calibration):
@@ -77,19 +85,14 @@ def _store_calibration(result: ResultFile, job: Job, estimate: Estimate) -> None
         result.calibration_size = len(estimate.calibration.shapes)
 
 
-def _remedy(section: Bridge, units: Check) -> str:
-    """Say what to do about bridges that collapsed."""
-    if units.failed:
-        return "Check the units first"
-    other_scheme = "" if section.scheme == "filtered" else ", or use bridge.scheme: filtered"
-    return f"Raise model.observation_sd, or bridge.max_bridges{other_scheme}"
-
-
 def run_score(config: Config, given: Given, options: BridgeOptions, seed: int, pool: Pool) -> Scores:
     """Score shapes against a result, with none of the rest that `bridge` stores."""
     plan = Plan.of(config.settings, Needs(data=True), given)
     inherited_checks(plan)
-    data, setup = set_up(with_scans(plan, match_scans(plan, config.settings, pool)) if are_scans(plan) else plan)
+    if are_scans(plan):
+        scan_list = list_scans(plan, config.settings)
+        plan = with_scans(plan, match_scans(plan, config.settings, scan_list, pool))
+    data, setup = set_up(plan)
     estimate = (family := family_of(setup.model)).resolve(setup, data.training)
     scores = Scores.join(family.score(estimate.model, data.sample, options, seed, pool))
     return family.calibrated(
@@ -136,10 +139,11 @@ def _to_series(job: Job) -> tuple[Job, Estimate]:
     warn_if_far(clock, times_of(data.sample), data.raw.names)
     titles = [x for x in data.design.needs if x != clock.title] if section.forecast and data.design else []
     if changing := [x for x in titles if changes_within(data.sample.subjects, data.raw.covariates[x])]:
-        warn(
-            f"{listing(changing)} changes between a subject's visits, and bridge.forecast holds it at the last. To "
-            "give its later values, add empty shapes to the data instead"
+        after = (
+            " changes between a subject's visits, and bridge.forecast holds it at the last. To give its later values, "
+            "add empty shapes to the data instead"
         )
+        warn(Listed.of("", changing, after))
     return replace(job, data=data), estimate
 
 

@@ -17,19 +17,21 @@ from ..config.loader import Config
 from ..config.schema import Settings
 from ..core.model import Model
 from ..core.parallel import Pool, Progress
+from ..core.shard import Shard
 from ..inference.endpoints import KEPT, Endpoints
 from ..inference.families import ModelFamily, Ranking, family_of
 from ..inference.longitudinal.simulation import describe_course
 from ..inference.setup import Estimate, ModelSetup
 from ..io.atomic import claiming, require_writable
 from ..io.checkpoint import Checkpoint
-from ..io.landmarks import Landmarks, listing
+from ..io.landmarks import Landmarks
+from ..io.listed import Listed
 from ..io.memory import require_memory
 from ..io.origins import Position
 from ..io.receipts import Invocation, digest_of
 from ..io.results.file import Location, ResultFile, writing_result
 from ..io.results.models import parameter_path
-from ..io.results.records import Inputs, TrendRecord
+from ..io.results.records import Inputs, PartRecord, TrendRecord
 from ..model_setup.plan import Plan
 from ..notices import Check, warn
 from ..outputs.destination import Destination
@@ -37,7 +39,7 @@ from ..outputs.lineage import with_ancestors
 from ..prepare.data import PreparedData
 from ..prepare.pipeline import store
 from .diagnostics import check_sample_size
-from .scans import MatchedScans, matching_for
+from .scans import MatchedScans, ScanList, matching_for
 
 _WITHHELD = "the run showed a warning about its data. That named other specimens, so it is not stored"
 _SETS_SPECIMENS = re.compile(r"(--set=)?\s*(data|bridge)(\.[\w.]+)?\s*=")  # Its value may name some.
@@ -55,10 +57,13 @@ class Run:
     force: bool = False  # Whether the output may replace any file
     default_output: bool = False  # Whether the user left the output's name to the command
     command_line: str | None = None  # As it was typed, for the result to record
+    shard: Shard | None = None  # Its share of the work, if other runs do the rest
 
     def destination(self, command: str, inputs: Inputs) -> Destination:
         assert self.output
-        destination = Destination(self.output, Invocation(command), self.force, chosen=not self.default_output)
+        destination = Destination(
+            self.output, Invocation(command), self.force, chosen=not self.default_output, shard=self.shard
+        )
         return destination.reading(inputs.files)
 
 
@@ -77,6 +82,8 @@ class Job:
     checks: list[Check]
     specimens: list[str]  # The names of all that were read, of which the result may keep some or none
     scans: MatchedScans | None = None  # If the data were matched for this job
+    scan_list: ScanList | None = None  # If the data are raw scans, even if none of them is this shard's
+    part: PartRecord | None = None  # Of a shard, once it has chosen its own rows
 
     @property
     def settings(self) -> Settings:
@@ -121,11 +128,34 @@ class Job:
         return config.resolved(), self.run.command_line and _without_specimens(self.run.command_line)
 
     @contextmanager
-    def writing(self, model: Model, simulated: Endpoints | None = None) -> Iterator[ResultFile]:
-        """Yield the result, with the model and the data in it. The checks and the warnings go in last."""
+    def _recording(self, model: Model) -> Iterator[ResultFile]:
+        """Yield a result that has only the model and its provenance. The checks and the warnings go in last."""
         config, command_line = self._provenance()
         inputs = with_ancestors(self.inputs, self.plan.given.result)
         with writing_result(self.place, self.command, config, model, inputs, command_line) as result:
+            yield result
+            result.checks = self.checks
+            result.warnings = self._stored_warnings()
+            if self.part:
+                result.shard = self.run.shard
+                result.part = self.part._replace(lists=[x.to_json() for x in result.warnings if isinstance(x, Listed)])
+
+    def write_empty_part(self, model: Model) -> None:
+        """Write the part of a shard that has no work, so that every task of an array job leaves a file."""
+        no_shapes = np.zeros((0, *model.template.shape))
+        with self._recording(model) as result:
+            if self.plan.needs.data:
+                result.data_names = []
+                result.data_shapes.write(no_shapes)
+            else:
+                result.samples.write(no_shapes)
+                result.paths.write(no_shapes[:, None])
+                result.path_times = np.zeros(1)
+
+    @contextmanager
+    def writing(self, model: Model, simulated: Endpoints | None = None) -> Iterator[ResultFile]:
+        """Yield the result, with the model and the data in it."""
+        with self._recording(model) as result:
             store(self.plan, self.data, result)
             if self.plan.needs.data and (matching := matching_for(self.plan, self.data.raw)):
                 result.matching = matching if self.plan.needs.fitting else matching.without_cohort()
@@ -134,8 +164,6 @@ class Job:
             if (times := self.data.sample.times) is not None and self.plan.needs.data:
                 result.trend = TrendRecord(*describe_course(model, times))
             yield result
-            result.checks = self.checks
-            result.warnings = self._stored_warnings()
 
     def _stored_warnings(self) -> list[str]:
         """Return the warnings, with a stand-in for each that names a specimen which the result does not hold."""
@@ -193,4 +221,6 @@ def store_ranking(result: ResultFile, ranking: Ranking, data: Landmarks) -> None
     result.fitted = ranking.fitted
     result.expected = ranking.expected
     if (unranked := np.isnan(ranking.atypicality.percentile) & ~data.empty).any():
-        warn(f"these shapes show too few landmarks to be given a percentile: {listing(np.array(data.names)[unranked])}")
+        warn(
+            Listed.of("these shapes show too few landmarks to be given a percentile: ", np.array(data.names)[unranked])
+        )

@@ -11,7 +11,8 @@ from ..core.model import Array
 from ..core.parallel import Pool
 from ..inference.registration.assessment import Atlas, MatchMeasures, measure_match
 from ..inference.registration.matching import Match
-from ..io.landmarks import Landmarks, listing
+from ..io.landmarks import Landmarks
+from ..io.listed import Entry, Listed
 from ..io.results.records import Registration
 from ..notices import Check, deferred, warn
 from ..prepare.cohort import Cohort, Sampled
@@ -93,7 +94,10 @@ def _assess(atlas: Atlas, item: _Item) -> MatchMeasures:
 
 def check_matches(names: list[str], record: Registration, remedy: str) -> Check:
     """Warn of the matches that failed."""
-    if not (failed := [f"{names[row]} ({record.failure[row]})" for row in record.ranking if record.failure[row]]):
+    rows = zip(names, record.failure, record.relative_distance.tolist(), strict=True)
+    failed = [Entry(name, f"{name} ({failure})", distance) for name, failure, distance in rows if failure]
+    if not failed:
         return Check.of("matches", "")
-    warn(problem := f"these matches have failed: {listing(failed, 20)}. {remedy}")
+    problem = Listed.of("these matches have failed: ", failed, f". {remedy}", most=20)
+    warn(problem)
     return Check.of("matches", problem)

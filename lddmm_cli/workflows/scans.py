@@ -1,5 +1,6 @@
 """Turn new masks, meshes or outlines into landmarks, for a fit whose own shapes came from `register`."""
 
+import os
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -12,23 +13,28 @@ from ..config.choice import positions
 from ..config.schema import Register, Settings
 from ..core.model import Mask
 from ..core.parallel import Pool
+from ..core.shard import Shard
 from ..errors import InputError
 from ..inference.registration.assessment import MIRRORED, Atlas, first_reasons, signs_of_misfit
 from ..inference.registration.matching import Match
 from ..inference.registration.scans import ScanMatcher
 from ..io.landmarks import Landmarks, NoCorrespondence, listing
+from ..io.listed import Listed
 from ..io.readers import read_all
 from ..io.readers.files import find_surfaces, surface_kind
 from ..io.results.file import is_result, open_result
-from ..io.results.records import MatchingRecord, Registration
+from ..io.results.records import Inputs, MatchingRecord, Registration
 from ..model_setup.plan import Plan
 from ..model_setup.source import matching_behind
 from ..notices import Check, deferred, muted, warn
 from ..prepare.cohort import Cohort, Sampled, warn_of_oddities
+from ..prepare.covariates import subjects_of
 from ..prepare.specimens import ANY, Labels, SpecimenSource
+from ..prepare.symmetry import groups_with_a_pair
 from ..shapes.alignment.motion import Motion
 from ..shapes.surfaces.surface import OrientedPoints, libigl
 from ..shapes.topology import Topology
+from ..values import BadKey
 from .matches import Matches, check_matches
 
 _LEAST_SEEN = 0.05  # Of the template's points
@@ -47,6 +53,22 @@ class MatchedScans(NamedTuple):
         """Keep the rows of these shapes. There is no record if some are visits that are only forecast."""
         rows = {name: row for row, name in enumerate(self.landmarks.names)}
         return self.record.take([rows[x] for x in names]) if rows.keys() >= set(names) else None
+
+
+class ScanList(NamedTuple):
+    """Hold all the scans of a run, unread, and say which of them this job matches."""
+
+    whole: Cohort
+    rows: list[int]
+
+    @property
+    def own(self) -> Cohort:
+        return Cohort(self.whole.table.take(self.rows), [self.whole.sources[row] for row in self.rows])
+
+    def without_others(self, inputs: Inputs) -> Inputs:
+        """Drop the files that only other shards read."""
+        others = {os.path.realpath(file) for file in set(self.whole.files) - set(self.own.files)}
+        return replace(inputs, private=[path for path in inputs.private if path not in others])
 
 
 def matching_for(plan: Plan, data: Landmarks) -> MatchingRecord | None:
@@ -102,7 +124,8 @@ def _are_landmarks(plan: Plan, surfaces: list[Path]) -> bool:
     return found.shapes.shape[1] == template.shapes.shape[1] and not one_outline
 
 
-def match_scans(plan: Plan, settings: Settings, pool: Pool) -> MatchedScans:
+def list_scans(plan: Plan, settings: Settings, shard: Shard | None = None) -> ScanList:
+    """Find the scans and their covariates, and choose those of a `shard`."""
     matching = plan.source.matching
     assert matching
     if not matching.has_cohort:
@@ -110,8 +133,30 @@ def match_scans(plan: Plan, settings: Settings, pool: Pool) -> MatchedScans:
             "scans are matched with the cohort's deformations, which a result of `bridge` leaves in its fit. That fit "
             "is gone or has changed. Give the fit itself"
         )
+    section = Register(label=_labels(settings, matching))
+    cohort = Cohort.of(plan.data, section, plan.given.covariates, fewest=1)
+    if not shard:
+        return ScanList(cohort, list(range(len(cohort.names))))
+    _require_separable(plan, settings)
+    grouped = groups_with_a_pair if plan.data.joins_sides else subjects_of
+    return ScanList(cohort, shard.rows_of(grouped(cohort.table, plan.data)))
+
+
+def _require_separable(plan: Plan, settings: Settings) -> None:
+    """Refuse what would need the scans of other shards, which this one does not match."""
+    if plan.estimates or plan.matches_momentum or isinstance(plan.model.template, str):
+        raise BadKey("model", "is to be learned from all the scans, of which a shard matches only some. Give a fit")
+    for key in "source", "target":
+        if getattr(settings.bridge, key) is not None:
+            raise BadKey(f"bridge.{key}", "cannot go with shards of raw scans. Choose the scans in data.shapes")
+
+
+def match_scans(plan: Plan, settings: Settings, scan_list: ScanList, pool: Pool) -> MatchedScans:
+    """Match a job's own scans to the template of its source fit."""
+    matching = plan.source.matching
+    assert matching and plan.source.template
     libigl()
-    cohort, sampled, cut = _read(plan, settings, matching, pool)
+    cohort, sampled, cut = _read(scan_list, settings, matching, pool)
     work = partial(_match, matching.matcher, matching.reflect or plan.data.reflect == "auto")
     items = [(x.target, None if is_cut else x.radius) for x, is_cut in zip(sampled, cut, strict=True)]
     found, other_side = zip(*pool.map(work, items, "matching"), strict=True)
@@ -126,16 +171,28 @@ def match_scans(plan: Plan, settings: Settings, pool: Pool) -> MatchedScans:
         )
     signs = {MIRRORED: np.array(other_side), **signs_of_misfit(measured, matches.radii, matching.misfits)}
     record = matches.record(measured, first_reasons(signs))._replace(partial=cut)
-    return MatchedScans(matches.landmarks(measured), record, check_matches(cohort.names, record, _REMEDY))
+    landmarks = _in_system(matches.landmarks(measured), sampled, plan.source.template.coordinate_system)
+    return MatchedScans(landmarks, record, check_matches(cohort.names, record, _REMEDY))
 
 
-def _read(plan: Plan, settings: Settings, matching: MatchingRecord, pool: Pool) -> tuple[Cohort, list[Sampled], Mask]:
+def _in_system(matched: Landmarks, sampled: list[Sampled], system: str | None) -> Landmarks:
+    """Convert each scan's points to the fit's coordinate `system`, whichever systems the other scans are in."""
+    if not system:
+        return matched
+    each = [replace(matched.take([row]), coordinate_system=scan.system) for row, scan in enumerate(sampled)]
+    shapes = np.concatenate([one.in_system(system).shapes for one in each])
+    return replace(matched, shapes=shapes, coordinate_system=system)
+
+
+def _read(
+    scan_list: ScanList, settings: Settings, matching: MatchingRecord, pool: Pool
+) -> tuple[Cohort, list[Sampled], Mask]:
     """Sample the scans, and tell which are partial."""
-    labels = settings.register.label or _labels(matching)
-    cohort = Cohort.of(plan.data, Register(label=labels), plan.given.covariates, fewest=1)
+    labels = _labels(settings, matching)
+    cohort = scan_list.own
     names, size = cohort.names, matching.placing.size
     sampled = [_like_the_cohort(*pair, matching, labels) for pair in zip(names, cohort.read(pool), strict=True)]
-    cut = _partial(settings, matching, names, sampled)
+    cut = _partial(settings, matching, scan_list, sampled)
     whole, rows = np.flatnonzero(~cut), np.flatnonzero(cut)
     warn_of_oddities([names[i] for i in whole], [sampled[i] for i in whole], size)
     sources = [x._replace(cap_limit=matching.limits.flat_end) if cut[i] else x for i, x in enumerate(cohort.sources)]
@@ -145,7 +202,9 @@ def _read(plan: Plan, settings: Settings, matching: MatchingRecord, pool: Pool) 
     return replace(cohort, sources=sources), sampled, cut
 
 
-def _labels(matching: MatchingRecord) -> Labels | str | None:
+def _labels(settings: Settings, matching: MatchingRecord) -> Labels | str | None:
+    if settings.register.label:
+        return settings.register.label
     if matching.labels == [ANY]:
         return ANY
     return tuple(tuple(map(int, part.split("+"))) for part in matching.labels) or None
@@ -166,20 +225,21 @@ def _like_the_cohort(name: str, scan: Sampled, matching: MatchingRecord, labels:
     )
 
 
-def _partial(settings: Settings, matching: MatchingRecord, names: list[str], sampled: list[Sampled]) -> Mask:
-    choice, found = settings.bridge.partial, np.zeros(len(names), bool)
+def _partial(settings: Settings, matching: MatchingRecord, scan_list: ScanList, sampled: list[Sampled]) -> Mask:
+    choice = settings.bridge.partial
     if not isinstance(choice, str):
-        found[positions(choice, names, "bridge.partial")] = True
-        return found
+        return np.isin(scan_list.rows, positions(choice, scan_list.whole.names, "bridge.partial"))
+    found = np.zeros(len(sampled), bool)
     if choice == "all":
         return ~found
     found[:] = [matching.limits.exceeded(x.descriptors, x.at_edge) or not all(x.has_parts) for x in sampled]
     if found.any():
-        warn(
+        before = (
             "these scans are open, end in a plane, reach their image's edge or lack a label, so they are taken as "
-            f"partial: {listing(np.array(names)[found], 10)}. What they lack is predicted, and is not judged. To "
-            "settle it, give --partial or --whole"
+            "partial: "
         )
+        after = ". What they lack is predicted, and is not judged. To settle it, give --partial or --whole"
+        warn(Listed.of(before, np.array(scan_list.own.names)[found], after, most=10))
     return found
 
 

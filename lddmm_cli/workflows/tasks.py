@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 from ..config.loader import Config
 from ..config.schema import Settings
+from ..core.shard import WHOLE_RUN
 from ..errors import InputError
 from ..io.landmarks import Landmarks
 from ..io.results.file import open_result
 from ..io.results.records import Inputs
-from ..model_setup.plan import FROM_FILES, Given, Needs, Plan
+from ..model_setup.plan import FROM_FILES, MODEL_ALONE, Given, Needs, Plan
 from ..notices import collecting
 from ..outputs.lineage import named_inputs, with_digests
 from ..prepare.pipeline import set_up
@@ -29,7 +30,7 @@ from .fit_em import run_fit_em
 from .fit_linear import run_fit_linear
 from .fit_moments import run_fit_moments
 from .job import Job, Run, require_room, reserving
-from .scans import are_scans, match_scans, with_scans
+from .scans import are_scans, list_scans, match_scans, with_scans
 from .simulate import run_simulate
 
 
@@ -83,28 +84,53 @@ def plan_for(command: str, config: Config, output: Path | None = None, given: Gi
 def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -> Iterator[Job]:
     jobs = thread_count(run.jobs)
     with one_blas_thread(), collecting() as warnings, config.blame(), ExitStack() as stack:
-        plan = plan_for(command, config, run.output, given)
-        inputs = _inputs(config, plan, run.output)
+        whole_output = _whole_output(command, config, run)
+        plan = plan_for(command, config, whole_output, given)
+        inputs = _inputs(config, plan, whole_output)
         place = stack.enter_context(reserving(command, run, inputs))
         scans = None
-        if are_scans(plan):
+        scan_list = list_scans(plan, config.settings, run.shard) if are_scans(plan) else None
+        if scan_list:
+            inputs = scan_list.without_others(inputs)
+        if scan_list and scan_list.rows:
             with workers(jobs, run.scheduler, run.progress) as pool, solving("Look for a scan that has no extent"):
-                scans = match_scans(plan, config.settings, pool)
+                scans = match_scans(plan, config.settings, scan_list, pool)
             plan = with_scans(plan, scans)
-        data, setup = set_up(plan)
+        has_no_scan = scan_list and not scan_list.rows
+        data, setup = set_up(replace(plan, needs=MODEL_ALONE) if has_no_scan else plan)
         # A simulation stores no specimen's file.
         inputs = with_digests(inputs if plan.needs.data else replace(inputs, private=[]))
         if cost := TASKS[command].cost:
             workload = Workload(config.settings, data, setup, 1 if run.scheduler else jobs)
-            require_room(place, workload.require(command, cost))
+            require_room(place, workload.require(command, cost) / (run.shard or WHOLE_RUN).total)
         with (
             workers(jobs, run.scheduler, run.progress) as pool,
             solving("Check the model's scales and amplitudes against the data's units, and raise model.observation_sd"),
         ):
             checks = [*inherited_checks(plan), *([scans.check] if scans else [])]
             yield Job(
-                command, config, run, plan, data, setup, pool, inputs, place, warnings, checks, data.raw.names, scans
+                command,
+                config,
+                run,
+                plan,
+                data,
+                setup,
+                pool,
+                inputs,
+                place,
+                warnings,
+                checks,
+                data.raw.names,
+                scans,
+                scan_list,
             )
+
+
+def _whole_output(command: str, config: Config, run: Run) -> Path | None:
+    """Return the run's output; for a shard, the name that the whole run's would have by default."""
+    if not (run.shard and run.output):
+        return run.output
+    return configured_output(command, config) or default_output(command, config)
 
 
 def _inputs(config: Config, plan: Plan, output: Path | None) -> Inputs:

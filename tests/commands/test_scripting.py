@@ -2,13 +2,17 @@
 
 import hashlib
 import json
+import re
 import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import attribute, read, ring, small_study, write_config, write_shapes
+from support import COMMAND, ROOT, attribute, pentagon, read, ring, small_study, write_config, write_shapes
 
+from lddmm_cli import api
 from lddmm_cli.cli import slddmm
 
 pytestmark = pytest.mark.slow
@@ -20,7 +24,7 @@ QUICK = {
     "fit_moments": {"max_iterations": 2},
     "fit_linear": {"pilot": False},
 }
-WITH_CHECKS = {"register", "simulate", "fit-moments", "fit-linear", "fit-em", "bridge", "test"}
+WITH_CHECKS = {"register", "simulate", "fit-moments", "fit-linear", "fit-em", "bridge", "test", "merge"}
 
 
 def commands_with(option):
@@ -104,5 +108,23 @@ def test_a_simulation_records_no_specimen(run):
     model = {"template": ring(5).tolist(), "observation_sd": 0.02, "noise": {"scale": 1, "amplitudes": 0.05}}
     config = write_config(data={"path": "new"}, model=model, **QUICK)
     run("simulate", config, "--set", "data.exclude=Qzfirst", "--set=bridge.target=Qzsecond", "-o", "a.h5")
-    assert b"Qz" not in Path("a.h5").read_bytes()
+    assert not [name for name in (b"Qzfirst", b"Qzsecond") if name in Path("a.h5").read_bytes()]
     assert "--set data.exclude=... --set=bridge.target=... -o a.h5" in attribute("a.h5", "command_line")
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="Make is not installed")
+def test_the_guides_makefile_keeps_a_failed_fit_from_its_target(run):
+    (text,) = re.findall(r"```make\n(.*?)```", (ROOT / "docs/guide/cluster.md").read_text(), re.DOTALL)
+    Path("Makefile").write_text(text.replace("slddmm ", f"{shlex.join(COMMAND)} ").replace("1 2 3 4", "1 2"))
+    shapes = api.simulate(pentagon(), 34, 10)
+    write_shapes("patients.csv", shapes[30:])
+
+    def make():
+        return subprocess.run(["make"], capture_output=True, text=True, check=False)
+
+    write_shapes("controls.csv", shapes[:8])
+    assert "Error 3" in make().stderr
+    assert [path.name for path in Path().glob("*.h5")] == ["fit.unchecked.h5"]
+    write_shapes("controls.csv", shapes[:30])
+    assert make().returncode == 0
+    assert len(read("scores.h5", "log_likelihood")) == 4

@@ -37,6 +37,7 @@ WRITERS = {
     "fit-linear": (["SITE/c.yaml"], ".h5", "c.fit-linear.h5"),
     "fit-em": (["SITE/c.yaml"], ".h5", "c.fit-em.h5"),
     "bridge": (["SITE/fit.h5"], ".h5", "fit.bridge.h5"),
+    "merge": (["SITE/part.h5"], ".h5", None),
     "test": (["SITE/c.yaml"], ".h5", None),
     "classify": (["SITE/fit.h5", "--by", "sex"], ".csv", None),
     "report": (["SITE/fit.h5"], ".html", "fit.html"),
@@ -66,6 +67,7 @@ def sites(run):
     for seed, site in enumerate("ab"):
         write_site(site, seed)
         run("fit-linear", f"{site}/c.yaml", "-o", f"{site}/fit.h5")
+        run("bridge", f"{site}/fit.h5", "--shard", "1/1", "-o", f"{site}/part.h5")
 
 
 def contents():

@@ -14,6 +14,11 @@ from .goal import Goal
 COLLAPSED = 10  # An effective sample below this is too small for its own standard error.
 
 
+def have_collapsed(ess: Array, bridges: np.ndarray) -> Mask:
+    """Tell where the effective sample is too small. Of a handful of bridges a quarter will do, but never one alone."""
+    return ess < np.minimum(COLLAPSED, bridges / 4 + 0.9)
+
+
 @dataclass(frozen=True)
 class Scores:
     """Hold what bridges say of each shape. The first axis is the shape."""
@@ -32,8 +37,7 @@ class Scores:
 
     @property
     def collapsed(self) -> Mask:
-        """The effective sample is too small. With a handful of bridges a quarter will do, but never one alone."""
-        return self.ess < np.minimum(COLLAPSED, self.bridges / 4 + 0.9)
+        return have_collapsed(self.ess, self.bridges)
 
     def shifted(self, shift: Array, dt: Array) -> "Scores":
         """Add the covariates' `shift` `(n, N, d)` back. Paths show it as spread over the steps."""

@@ -7,8 +7,9 @@ import numpy as np
 
 from ...core.integrator import Integrator
 from ...core.model import Array, Model
-from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream, stream_keys
+from ...core.parallel import SERIAL, Pool, Purpose, chunks, chunks_over, stream, stream_keys
 from ...core.route import Route, bridge_steps
+from ...core.shard import WHOLE_RUN, Shard
 from ...core.simulation import Samples, draw_factors, uniform_steps
 from ..bridges.goal import ShapeGoal
 from ..bridges.weighted_moments import Scores
@@ -70,11 +71,13 @@ class ShapeDistribution:
 
     def sample_chunks(
         self, samples: int, steps: int = 1, paths: int = 0, seed: int = 0,
-        pool: Pool = SERIAL, purpose: Purpose = Purpose.SIMULATE,
+        pool: Pool = SERIAL, purpose: Purpose = Purpose.SIMULATE, shard: Shard = WHOLE_RUN,
     ) -> Iterator[Samples]:  # fmt: skip
         """Do what `simulate_chunks` does. An integrated pose is projected out, and only paths depend on the steps."""
         draw = partial(self._draw, uniform_steps(self.model.time, steps), paths, seed, purpose)
-        return pool.map(draw, chunks(samples, max(_CHUNK_NUMBERS // self.mean.size, 1)), "simulating")
+        wanted = shard.share_of(samples)
+        parts = chunks_over(wanted, samples, max(_CHUNK_NUMBERS // self.mean.size, 1))
+        return (chunk.within(wanted) for chunk in pool.map(draw, parts, "simulating"))
 
     def _draw(self, dt: Array, paths: int, seed: int, purpose: Purpose, rows: range) -> Samples:
         # With a stream for each part, asking for more samples leaves the earlier ones alone.

@@ -9,6 +9,7 @@ from ...core.integrator import padded
 from ...core.model import Array, Model
 from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream
 from ...core.route import SeriesRoute
+from ...core.shard import WHOLE_RUN, Shard
 from ...core.simulation import draw_factors
 from ...shapes.sample import Sample
 from ..covariance.linalg import blocks, diagonal, symmetric_root
@@ -42,23 +43,26 @@ def shown_paths(model: Model, sample: Sample, paths: Array) -> Array:
 
 def simulate_series(
     model: Model, plan: Sample, steps: int = 100, paths: int = 0, seed: int = 0,
-    pool: Pool = SERIAL, purpose: Purpose = Purpose.SIMULATE,
+    pool: Pool = SERIAL, purpose: Purpose = Purpose.SIMULATE, shard: Shard = WHOLE_RUN,
 ) -> tuple[Array, Array]:  # fmt: skip
     """Return a shape for each row of the `plan`, before effects and alignment; and the `paths` of its first subjects.
 
-    Those are `(paths, steps + 1, N, d)`, at equal steps from the first visit to the last.
+    Those are `(paths, steps + 1, N, d)`, at equal steps from the first visit to the last. A `shard` draws only the
+    groups that have some of its subjects, just as the whole run would, and returns its own rows and paths.
     """
     visits, times, alike = visits_of(plan), times_of(plan), defaultdict(list)
     for subject, rows in enumerate(visits):
         alike[times[rows].tobytes()].append(subject)
     groups = [group[part.start : part.stop] for group in alike.values() for part in chunks(len(group), _TOGETHER)]
+    wanted = shard.share_of(len(visits))
+    groups = [group for group in groups if any(subject in wanted for subject in group)]
     tasks = [(times[visits[group[0]]], group) for group in groups]
     shapes, kept = np.empty(plan.shapes.shape), np.empty((min(paths, len(visits)), steps + 1, *model.template.shape))
     draw = partial(_draw_linear, SeriesDistribution(model, times)) if model.linearised else partial(_draw, model)
     drawn = pool.map(partial(draw, steps, paths, seed, purpose), tasks, "simulating")
     for group, (seen, paths_kept) in zip(groups, drawn, strict=True):
         shapes[np.array([visits[subject] for subject in group])], kept[group[: len(paths_kept)]] = seen, paths_kept
-    return shapes, kept
+    return shapes[shard.rows_of(plan.subjects)], kept[wanted.start : wanted.stop]
 
 
 def _draw(

@@ -16,6 +16,7 @@ import scipy
 
 from ... import __version__
 from ...core.model import Array, Mask, Model
+from ...core.shard import Shard
 from ...errors import InputError
 from ...inference.atypicality import Atypicality, Prediction
 from ...inference.bridges.bounded import Shortfall
@@ -58,6 +59,7 @@ from .records import (
     Inputs,
     Likelihoods,
     MatchingRecord,
+    PartRecord,
     Registration,
     Rivals,
     TrendRecord,
@@ -84,6 +86,14 @@ class ResultFile:
     warnings = Value[list[str]]("warnings", default=[])
     checks = StoredChecks()
     inputs = JsonRecord(Inputs, "inputs")
+    shard = Section(Shard, "shard@", "number total")  # None unless the result is a part
+    part = Section(
+        PartRecord,
+        "shard/",
+        "positions asymmetry_positions scan_names scan_positions lists",
+        fingerprint="shard@fingerprint",
+    )
+    shard_command_line = Value[str | None]("@shard_command_line")  # In a merged result: that of its first part
 
     model = StoredModel()
     auto = Value[str]("@auto", default="")
@@ -249,6 +259,7 @@ class ResultFile:
         return self.labels or numbered(len(self.model.template))
 
     def landmarks(self, most: int | None = None) -> Landmarks:
+        self.require_shapes()
         shapes = self.shapes.read(slice(most))
         with reporting_damage(self.name):
             table = (_SAMPLE_COVARIATES if self.samples else _DATA_COVARIATES).read(self.file, slice(most))
@@ -287,7 +298,17 @@ class ResultFile:
         """Tell whether its model is a prior for matching, which says nothing of how shapes vary."""
         return bool(self.registration and not self.likelihoods)
 
+    @property
+    def is_empty_part(self) -> bool:
+        """Tell whether it comes from a shard that had no work."""
+        return bool(self.shard) and not self.shapes.shape[0]
+
+    def require_shapes(self) -> None:
+        if self.is_empty_part:
+            raise InputError(f"{self.name} is the part {self.shard}, which is empty. Give it to `slddmm merge`")
+
     def require_model(self) -> None:
+        self.require_shapes()
         if self.is_registration:
             raise InputError(f"{self.name} is a register result, and not a fit. Run `slddmm fit-linear` on it first")
 
@@ -332,11 +353,16 @@ def writing_result(
         result.command_line = command_line
         result.version = __version__
         result.config = config
-        result.inputs = replace(inputs, folder=str(place.resolve().parent) if isinstance(place, Path) else "")
+        result.inputs = replace(inputs, folder=folder_of(place))
         result.model = model
         used = {"Python": platform.python_version(), "NumPy": np.__version__, "SciPy": scipy.__version__}
         result.libraries = ", ".join(f"{name} {x}" for name, x in (used | {"Numba": numba.__version__}).items())
         yield result
+
+
+def folder_of(place: Location) -> str:
+    """Return the folder of a result, or nothing if it is in memory."""
+    return str(place.resolve().parent) if isinstance(place, Path) else ""
 
 
 def is_result(path: str | Path) -> bool:

@@ -1,6 +1,7 @@
 """Define sections of a result that have no type elsewhere. A field has a default if some results lack it."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,6 +45,17 @@ class Inputs:
             path for path in self.main if not Path(path).suffix or os.path.isdir(path) or set(path) & set("*?[")
         ]
         return [Path(path) for path in (self.source, *patterns, *self.shared, *self.private) if path]
+
+
+class PartRecord(NamedTuple):
+    """Say how the result of a shard fits into that of the whole run."""
+
+    fingerprint: str  # A digest of all the run's shapes and covariates. It is empty in a simulation.
+    positions: np.ndarray  # (n,): the shapes of all the parts are put in the order of these
+    asymmetry_positions: np.ndarray  # Likewise, for the specimens that have an asymmetry
+    scan_names: Sequence[str] = ()  # Of the raw scans that it matched, which need not each be one of its shapes
+    scan_positions: Sequence[int] = ()  # Their places among all the run's scans
+    lists: Sequence[str] = ()  # Those of its warnings that are `Listed`, as JSON
 
 
 class FitRecord(NamedTuple):

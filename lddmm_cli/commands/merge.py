@@ -1,0 +1,33 @@
+"""Define the subcommand that joins the parts of a sharded run."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from . import options
+from .console import showing
+from .outcome import conclude
+
+
+@click.command("merge")
+@click.argument("parts", type=options.PATH, nargs=-1, required=True, metavar="PART.h5...")
+@options.output(None)
+@options.strict
+@options.verbose
+@click.pass_context
+def merge(
+    context: click.Context, parts: Sequence[Path], output: Path, force: bool, strict: bool, verbose: bool
+) -> None:
+    """Join the parts that `simulate` or `bridge` wrote with --shard.
+
+    The result is that of one whole run. Give all N parts, in any order. Nothing else is read.
+    """
+    from ..workflows.job import Run
+    from ..workflows.merge import run_merge
+    from ..workflows.parts import PartFile
+
+    run = Run(output, force=force, command_line=context.meta[options.COMMAND_LINE])
+    with showing():
+        run_merge([PartFile(path, str(path)) for path in parts], run)
+    conclude(output, verbose, strict)
