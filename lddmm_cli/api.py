@@ -325,8 +325,8 @@ def merge(parts: Iterable[Result]) -> Result:
     place = run_merge([part._as_part(index) for index, part in enumerate(results)], Run())
     assert isinstance(place, io.BytesIO)
     # A shard of landmarks has read all the shapes' covariates, but one of raw scans only its own.
-    merged = Result(place.getvalue())
-    names = set(merged["data/names"] if "data/names" in merged else ())
+    with open_stored(place) as merged:
+        names = set(merged.names)
     data = next((part._data for part in results if part._data and names <= set(part._data.names)), None)
     return Result(place.getvalue(), fit=results[0]._fit, data=data)
 
