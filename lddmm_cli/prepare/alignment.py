@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.model import Array
+from ..core.model import Array, radius
+from ..core.parallel import stream_keys
 from ..inference.cross_sectional import starting_model
 from ..inference.effects import precision_of
 from ..inference.linear.fit import LinearOptions, fit_linear
@@ -21,6 +22,7 @@ from ..shapes.statistics import mean_shape
 from ..values import BadKey
 
 _FEWEST = 3  # Shapes, for a covariance to slide by
+_KEY_STEPS = 2**24  # To the reference's radius: far finer than any measurement, and far coarser than rounding error
 
 
 def fitted_alignment(plan: Plan, data: Landmarks, template: Landmarks | None) -> Alignment:
@@ -44,6 +46,16 @@ def fitted_alignment(plan: Plan, data: Landmarks, template: Landmarks | None) ->
     if not (plan.source.alignment or template):
         found = found.refitted(data.shapes)
     return replace(found, precision=_pilot_precision(plan, data, found)) if by_model else found
+
+
+def keys_as_read(data: Landmarks, reference: Array) -> np.ndarray:
+    """Return the key of each shape's random stream, from its coordinates before any reflection or alignment.
+
+    They are measured from the `reference`, so that other units or another origin give a study the same numbers.
+    """
+    points = reference[~np.isnan(reference[:, 0])]
+    relative = (data.as_read().shapes - points.mean(0)) / (radius(points) or 1.0)
+    return stream_keys(np.round(relative * _KEY_STEPS))
 
 
 def _require_their_keys(plan: Plan, data: Landmarks) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..core.model import Array, Mask
-from ..core.parallel import stream_keys
 from ..io.landmarks import Landmarks
 from ..shapes.alignment.methods import METHODS
 from ..shapes.alignment.procrustes import Alignment, tangent_coordinates
@@ -34,8 +33,7 @@ class PreparedData:
 
     @classmethod
     def of(cls, raw: Landmarks, template: Landmarks | None = None) -> "PreparedData":
-        sample = replace(Sample.plain(raw.shapes), keys_as_read=stream_keys(raw.shapes))
-        return cls(raw, sample, np.zeros(len(raw.names), bool), template)
+        return cls(raw, Sample.plain(raw.shapes), np.zeros(len(raw.names), bool), template)
 
     def take(self, rows: list[int]) -> "PreparedData":
         return replace(self, raw=self.raw.take(rows), sample=self.sample.take(rows), held_out=self.held_out[rows])

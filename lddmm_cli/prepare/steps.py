@@ -8,7 +8,7 @@ from ..io.results.file import ResultFile
 from ..model_setup.plan import Plan
 from ..notices import note, warn
 from ..values import BadKey
-from .alignment import fitted_alignment
+from .alignment import fitted_alignment, keys_as_read
 from .columns import used_columns
 from .covariates import SIZES, subjects_of, with_sizes
 from .data import PreparedData
@@ -83,7 +83,8 @@ class Align(Step):
     def apply(self, data: PreparedData) -> PreparedData:
         slid = replace(data.raw, shapes=data.aligner.slide(data.raw.shapes))
         raw = replace(with_sizes(slid, data.aligner.reference), shapes=data.raw.shapes)
-        return replace(data, raw=raw).with_sample(shapes=data.aligner.transform(slid.shapes))
+        keys = keys_as_read(data.raw, data.aligner.reference)
+        return replace(data, raw=raw).with_sample(shapes=data.aligner.transform(slid.shapes), keys_as_read=keys)
 
     def store(self, data: PreparedData, result: ResultFile) -> None:
         result.data_names = data.raw.names
