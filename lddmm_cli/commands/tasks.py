@@ -13,12 +13,15 @@ from ..errors import InputError
 from ..overrides import Override
 from . import options
 from .console import print_json, showing
+from .outcome import conclude, require_passed
 
 if TYPE_CHECKING:
     from ..config.loader import Config
+    from ..core.shard import Shard
     from ..workflows.job import Job, Run
 
 _SHARED = (
+    options.seed,
     options.overrides,
     options.jobs,
     click.option("--scheduler", metavar="ADDRESS|FILE", help="Run on the workers of this Dask scheduler."),
@@ -28,6 +31,7 @@ _LANDMARKS = click.argument("source", type=options.PATH, metavar="LANDMARKS|RESU
 _MODEL = click.argument("source", type=options.PATH, metavar="FIT.h5|CONFIG.yaml")
 _DATA = click.argument("data", type=options.PATH, required=False)
 _OUTPUT = options.output("the section's `output`, else <stem>.<command>.h5")
+_SHARDED = options.output("the section's `output`, else <stem>.<command>.h5. A shard adds .KofN"), options.shard
 _RESUME = click.option("--resume", is_flag=True, help="Go on from the checkpoint if there is one, else start.")
 _STUDY = _LANDMARKS, options.covariates, options.from_names, options.effects, options.align, options.select
 _RECIPE = "\n\nGiven landmarks or a result, it uses the recipe that `slddmm init` would write."
@@ -47,22 +51,22 @@ def _configured(
     keep_freed_memory(shared=command == "register")
     with showing(quiet) as console:
         config = config_for(command, source, data, [*overrides, *filter(None, keys.values())])
-        yield config, Run(output, jobs, scheduler, resume, console.progress, force)
+        command_line = click.get_current_context().meta[options.COMMAND_LINE]
+        yield config, Run(output, jobs, scheduler, resume, console.progress, force, command_line=command_line)
 
 
-def _run(command: str, verbose: bool, **arguments: Any) -> None:
-    from ..io.results.file import open_result
-    from ..report.findings import summarise
+def _run(command: str, verbose: bool, strict: bool, shard: "Shard | None" = None, **arguments: Any) -> None:
     from ..workflows.register import run_register
     from ..workflows.tasks import configured_output, default_output, run_task
 
     with _configured(command, **arguments) as (config, run):
         chosen = run.output or configured_output(command, config)
         output = chosen or default_output(command, config, arguments.get("data"))
+        if shard and not run.output:
+            output = output.with_name(f"{output.stem}.{shard.label}{output.suffix}")
         work = run_register if command == "register" else partial(run_task, command)
-        work(config, replace(run, output=output, default_output=not chosen))
-    with open_result(output) as result:
-        click.echo(f"{summarise(result, verbose)}\n\nwrote {output}")
+        work(config, replace(run, output=output, default_output=not chosen, shard=shard))
+    conclude(output, verbose, strict)
 
 
 @contextmanager
@@ -81,10 +85,12 @@ def _show(found: Any, text: Callable[[Any], str], as_json: bool, output: Path | 
         click.echo(text(found) + (f"\n\nwrote {output}" if output else ""))
 
 
-def _test(command: str, as_json: bool, output: Path | None, **arguments: Any) -> None:
+def _test(command: str, as_json: bool, output: Path | None, strict: bool, **arguments: Any) -> None:
     from ..report.tables import anova_text
     from ..workflows.anova import run_test, write_test
 
+    if strict and not output:
+        raise click.UsageError("--strict needs -o, since the checks are those of the fit that `test` then writes.")
     found = written = None
     try:
         with _working(command, output=output, **arguments) as job:
@@ -95,6 +101,8 @@ def _test(command: str, as_json: bool, output: Path | None, **arguments: Any) ->
     finally:
         if found:  # The tables are not lost if the result's model fails.
             _show(found, anova_text, as_json, written)
+    if strict:
+        require_passed(job.checks)
 
 
 def _classify(
@@ -113,7 +121,7 @@ def _classify(
 
 def _command(name: str, text: str, *parameters: Callable[[Any], Any], run: Any = _run) -> click.Command:
     function = partial(run, name)
-    of_results = [options.verbose] if run is _run else []
+    of_results = [options.strict, options.verbose] if run is _run else []
     for parameter in reversed((*parameters, *of_results, *_SHARED)):
         function = parameter(function)
     return click.command(name, help=text)(function)
@@ -125,7 +133,7 @@ COMMANDS = [
         "Given a folder, it uses the config that `slddmm init` would write.",
         click.argument("source", type=options.PATH, metavar="FOLDER|CONFIG.yaml"), *_STUDY[1:], _OUTPUT, _RESUME,
     ),
-    _command("simulate", "Draw shapes, and some whole paths, from a model.", _MODEL, _OUTPUT, options.samples),
+    _command("simulate", "Draw shapes, and some whole paths, from a model.", _MODEL, *_SHARDED, options.samples),
     _command("fit-moments", f"Fit a noise model to means and covariances.{_RECIPE}", *_STUDY, _OUTPUT, _RESUME),
     _command(
         "fit-linear", f"Fit the linearised model, in seconds: a template and its variation, or a trend.{_RECIPE}",
@@ -139,12 +147,12 @@ COMMANDS = [
         "bridge", "Score shapes under a model, forecast visits, and sample the paths that lead to them.\n\n"
         "The shapes are those of DATA, or else the fit's own. If the fit's came from `register`, DATA may be raw masks "
         "or meshes.",
-        _MODEL, _DATA, options.covariates, options.forecast, options.partial, _OUTPUT,
+        _MODEL, _DATA, options.covariates, options.forecast, options.partial, *_SHARDED,
     ),
     _command(
         "test", "Test whether shape depends on each of the effects, and where.\n\n"
         f"It prints a Procrustes ANOVA, and compares the groups of each factor two by two.{_RECIPE}",
-        *_STUDY, options.time, options.sums_type, options.as_json,
+        *_STUDY, options.time, options.sums_type, options.as_json, options.strict,
         options.output("none. It is a linear fit with the tables in it, for report, plot and export"), run=_test,
     ),
     _command(

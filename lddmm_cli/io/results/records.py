@@ -1,7 +1,8 @@
 """Define sections of a result that have no type elsewhere. A field has a default if some results lack it."""
 
 import os
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ class Inputs:
     private: list[str]  # Files that may each be named after a subject
     table_digest: str = ""  # Of a table of covariates that was joined in row order
     folder: str = ""  # Where the result was written
+    digests: dict[str, str] = field(default_factory=dict)  # The SHA-256 of each of this run's own files, by its path
 
     @property
     def config(self) -> str:
@@ -43,6 +45,17 @@ class Inputs:
             path for path in self.main if not Path(path).suffix or os.path.isdir(path) or set(path) & set("*?[")
         ]
         return [Path(path) for path in (self.source, *patterns, *self.shared, *self.private) if path]
+
+
+class PartRecord(NamedTuple):
+    """Say how the result of a shard fits into that of the whole run."""
+
+    fingerprint: str  # A digest of all the run's shapes and covariates. It is empty in a simulation.
+    positions: np.ndarray  # (n,): the shapes of all the parts are put in the order of these
+    asymmetry_positions: np.ndarray  # Likewise, for the specimens that have an asymmetry
+    scan_names: Sequence[str] = ()  # Of the raw scans that it matched, which need not each be one of its shapes
+    scan_positions: Sequence[int] = ()  # Their places among all the run's scans
+    lists: Sequence[str] = ()  # Those of its warnings that are `Listed`, as JSON
 
 
 class FitRecord(NamedTuple):
