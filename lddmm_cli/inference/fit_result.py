@@ -20,6 +20,7 @@ class FitTrace(NamedTuple):
     ess: Array | None = None
     distance: Array | None = None
     monte_carlo_error: Array | None = None
+    objective: Array | None = None
     rise: Array | None = None
 
     @property

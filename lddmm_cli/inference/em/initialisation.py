@@ -17,7 +17,7 @@ from ..linear.posterior import LinearPosterior
 from ..parameters.lengths import OBSERVATION_SD
 from ..parameters.vector import Parameters
 from .observations import Shapes
-from .sampling import LIMITS, SamplerState
+from .sampling import SamplerState, scatter_limit
 from .state import EMState
 
 _PROBES = 8  # Shapes, from which the first rung is chosen
@@ -59,7 +59,7 @@ def _probe(proposals: ProposalFamily, seed: int, task: tuple[int, Array]) -> tup
     while rung < Rung.TEMPERED:
         with np.errstate(all="ignore"):
             found = scatter(proposals.guide(rung, y).sweep(z).log_weight)[0]
-        if found <= proposals.limit(rung, LIMITS):
+        if found <= scatter_limit(proposals, rung):
             break
         rung = proposals.above(rung)
     return rung, found

@@ -22,6 +22,8 @@ from ..bridges.tempering import FIRST_STEP_SIZE, Chains
 
 # The scatter of the log weights beyond which a shape goes up a rung. A gradient needs less even weights than a score.
 LIMITS = {Rung.SHARED: 0.8, Rung.FROZEN: 2.4, Rung.OWN: 2.4, Rung.IMPROVED: 2.8}
+# With many coordinates, a guide along a path costs three to four times the frozen one, and tempering ten times.
+_MANY, _LIMIT_OF_MANY = 100, 5.0
 _DOUBT = 0.7  # Twice the relative error of one scatter. The rung only rises, so a margin is required.
 _MOVES = 2
 _STAGES = 12  # Of the tempering that starts a shape's chains
@@ -152,13 +154,21 @@ def _halfway(old: Array, new: Array) -> Array:
     return (old + new) / 2 if old.size else new
 
 
+def scatter_limit(proposals: ProposalFamily, rung: int) -> float:
+    """Return the scatter of the log weights up to which a rung will do for the E-step."""
+    integrator = proposals.integrator
+    if rung > Rung.SHARED and integrator.n > _MANY and not integrator.moving:
+        return _LIMIT_OF_MANY
+    return proposals.limit(rung, LIMITS)
+
+
 def _judged(proposals: ProposalFamily, sampler: SamplerState, found: float) -> SamplerState:
     """Update a sampler's state after an iteration in which its log weights had this scatter."""
     iterations = sampler.iterations + 1
     if sampler.rung == Rung.TEMPERED:
         return sampler._replace(iterations=iterations)
     mean = sampler.scatter + (found - sampler.scatter) / iterations
-    if mean > proposals.limit(sampler.rung, LIMITS) * (1 + _DOUBT / np.sqrt(iterations)):
+    if mean > scatter_limit(proposals, sampler.rung) * (1 + _DOUBT / np.sqrt(iterations)):
         return SamplerState(proposals.above(sampler.rung))
     return sampler._replace(iterations=iterations, scatter=mean)
 

@@ -10,11 +10,13 @@ from ..covariance.matrices import BlockPlusLowRank
 from ..parameters.vector import RIDGE, Parameters
 from .sampling import SamplerState
 
-COLUMNS = ("log_likelihood", "log_likelihood_se", "ess", "distance", "monte_carlo_error", "rise")
+COLUMNS = ("log_likelihood", "log_likelihood_se", "ess", "objective", "distance", "monte_carlo_error", "rise")
 _WINDOW = 4  # The fewest iterations to average.
+_LONG_WINDOW = 10  # The fewest whose estimates of the objective show whether it is level.
 _HORIZON = 25  # Iterations, over which the pace is extrapolated. In fact it slows, so this errs on the safe side.
 _NEGLIGIBLE = 2.0  # Nats: what a move of two standard errors in a single parameter costs
-_WORST = 3  # One parameter may be this many times as far off as the tolerance.
+# On real shapes the true curvature is up to four times the information, so that whole steps swing ever more widely.
+MOST_DAMPING = 0.5
 _PATIENCE = 24  # The fewest iterations from which to tell that noise alone keeps a run from converging.
 _HOPELESS = 2  # Times the tolerance: the error that all the remaining iterations would still leave.
 
@@ -76,10 +78,24 @@ class EMState:
         return max(self.trace["distance"][-1], self.trace["monte_carlo_error"][-1])
 
     @property
+    def objective_error(self) -> float:
+        """Return the Monte Carlo error of one E-step's estimate of the objective, in nats for all the data."""
+        return len(self.samplers) * float(self.trace["log_likelihood_se"][-self.window :].mean())
+
+    @property
     def rising(self) -> bool:
-        """Tell whether going on at the present pace would gain more than twice the objective's Monte Carlo error."""
-        monte_carlo_error = len(self.samplers) * self.trace["log_likelihood_se"][-self.window :].mean()
-        return bool(_HORIZON * self.trace["rise"][-1] > max(_NEGLIGIBLE, 2 * monte_carlo_error))
+        """Tell whether the objective still rises by more than its Monte Carlo error can hide.
+
+        The gradients say at once that it does not, if their pace is slow. But where few bridges carry the weight, the
+        iterates follow the chains' lasting noise, which the gradients count as a rise. So a long run has also stopped
+        rising if the objective itself, which fresh bridges estimate, is level over the averaged iterations.
+        """
+        if _HORIZON * self.trace["rise"][-1] <= max(_NEGLIGIBLE, 2 * self.objective_error):
+            return False
+        if self.window < _LONG_WINDOW:
+            return True
+        earlier, later = np.array_split(self.trace["objective"][-self.window :], 2)
+        return bool(later.mean() - earlier.mean() > self.objective_error / 2)
 
     def accuracy(self, parameters: Parameters, information: BlockPlusLowRank) -> Accuracy:
         """Measure the iterations that are averaged.
@@ -101,11 +117,10 @@ class EMState:
         gap = targets.mean(0) - thetas.mean(0)
         size = max(free.sum(), 1)
         noise = np.vdot(scatter @ metric, scatter) / (count - 1) / count / size
-        # One parameter that is far off must not hide among hundreds.
-        worst = np.max(gap**2 / inverse.diagonal(), initial=0) / _WORST**2
         half = count // 2
         rise = gradients.mean(0) @ (thetas[-half:].mean(0) - thetas[:half].mean(0)) / (count - half)
-        return Accuracy(float(np.sqrt(max(gap @ metric @ gap / size, worst))), float(np.sqrt(noise)), float(rise))
+        rise *= MOST_DAMPING / self.damping  # A run that only creeps because it was braked has not stopped rising.
+        return Accuracy(float(np.sqrt(gap @ metric @ gap / size)), float(np.sqrt(noise)), float(rise))
 
     def hopeless(self, tolerance: float, max_iterations: int) -> bool:
         """Tell whether it is no longer climbing, and too noisy for the iterations that are left to average it away."""

@@ -132,7 +132,7 @@ class ResultFile:
 
     fit = Section(
         FitRecord, "@", "steps at_floor", converged=Value("@converged", "trace@converged"),
-        trace=Section(FitTrace, "trace/", "cost log_likelihood log_likelihood_se ess distance monte_carlo_error"),
+        trace=Section(FitTrace, "trace/", " ".join(FitTrace._fields)),
     )  # fmt: skip
     standard_errors = ByParameter("standard_error")
     iterates = ByParameter("trace")
