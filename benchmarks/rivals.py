@@ -28,6 +28,12 @@ def gain(fit, rival):
     return MeanEstimate.of((fit["log_likelihood"] - rival)[fit["data/held_out"]])
 
 
+def bent_parts(model):
+    if model.linearised:
+        return "nothing"
+    return "all" if model.straight_modes is None else "layers"
+
+
 def compare(name):
     """Print a row for one set, and tell whether fit-em is behind by both half a nat and two standard errors."""
     shapes = from_the_flow() if name == "flow" else api.read_landmarks(table_of(name)).shapes[:MOST_SHAPES]
@@ -38,7 +44,7 @@ def compare(name):
     seconds = time.perf_counter() - start
     over_linear = gain(em, linear["log_likelihood"])
     cells = [name, gain(linear, linear["blend/log_likelihood"]), gain(linear, linear["ppca/log_likelihood"])]
-    cells += [over_linear, "straight" if "model/straight_modes" in em else "by the flow"]
+    cells += [over_linear, bent_parts(em.model)]
     cells += [f"{linear['pilot/gain'].mean():.1f}", em.attrs["converged"], len(em["trace/objective"])]
     print("|", " | ".join(map(str, cells)), f"| {em['e_step/bias']:.2f} | {seconds:.0f} |", flush=True)
     return over_linear.mean < -max(0.5, 2 * over_linear.error)
@@ -46,8 +52,6 @@ def compare(name):
 
 if __name__ == "__main__":
     sets = sorted(table.stem for table in (data_folder() / "sets").glob("*.csv") if len(table.suffixes) == 1)
-    print(
-        "| set | linear over blend | over PPCA | EM over linear | modes | pilot | converged | iterations | bias | s |"
-    )
+    print("| set | linear over blend | over PPCA | EM over it | bent | pilot | converged | iterations | bias | s |")
     if behind := [name for name in sys.argv[1:] or [*sets, *MORE, "flow"] if compare(name)]:
         sys.exit(f"fit-em is behind fit-linear on {', '.join(behind)}")

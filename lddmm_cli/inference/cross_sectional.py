@@ -94,5 +94,8 @@ def fit_shapes(
     start = starting_model(replace(setup, model=setup.model.with_error_times(averaging)), merged, estimated, prior_sd)
     fit = in_scale_order(optimiser(start, merged.shapes), setup.auto_hosts)
     layers, tuned = fit.model.with_error_times(1 / averaging), {*estimated, *also_tuned}
-    model, calibration, folds = tune_covariance(layers, training, tuned, setup.tuning, prior_sd, fit.floor, seed, pool)
+    linear_layers = fit.maxima[0].with_error_times(1 / averaging) if fit.maxima else None
+    model, calibration, folds = tune_covariance(
+        layers, training, tuned, setup.tuning, prior_sd, fit.floor, seed, pool, linear_layers
+    )
     return fit, Estimate(model, training.effects, calibration, folds=folds)

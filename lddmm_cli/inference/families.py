@@ -28,6 +28,7 @@ from .em.fit import EMFit, EMOptions, SaveState, fit_em
 from .em.state import EMState
 from .endpoints import Endpoints, as_seen
 from .fit_result import Fit
+from .layer_order import in_scale_order
 from .linear.distribution import ShapeDistribution
 from .linear.fit import LinearOptions, concluded, fit_linear
 from .linear.scoring import Ascent
@@ -154,6 +155,7 @@ class Longitudinal:
         theta = subjects.parameters.vector(model)
         information = subjects.information(theta, rough=False)
         fit = concluded(subjects.parameters, ascent._replace(theta=theta), information, len(subjects.y))
+        fit = in_scale_order(fit, setup.auto_hosts)
         return fit, self._tuned(fit.model, linear, setup, seed)
 
     def fit_em(
@@ -163,7 +165,7 @@ class Longitudinal:
         model, linear, _ = self._start(
             setup, training, names, LinearOptions(amplitude_prior=options.amplitude_prior), pool
         )
-        fit = fit_series(model, linear, options, seed, pool, state, save)
+        fit = in_scale_order(fit_series(model, linear, options, seed, pool, state, save), setup.auto_hosts)
         return fit, self._tuned(fit.model, linear, setup, seed)
 
     def _start(

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..inference.bridges.weighted_moments import COLLAPSED
+from ..inference.fit_result import FitTrace
 from ..inference.parameters.kind import Key
 from ..report.views.atypicality import UNUSUAL
 from .scene import Scene, present
@@ -28,6 +29,8 @@ def objective(ax: Axes, scene: Scene) -> str:
     if (cost := fit.trace.cost) is not None:
         ax.plot(np.arange(len(cost)) + 1, cost, color=BLUE, label="least cost so far")
         ax.set(ylabel="cost", yscale="log" if cost.max() > 10 * cost.min() > 0 else "linear")
+    elif fit.trace.objective is not None:
+        _em_objective(ax, fit.trace, units=len(present(scene.result.e_step).rung))
     else:
         values, errors, label = present(fit.trace.log_likelihood), None, "of the layers, before modes and tails"
         if fit.trace.log_likelihood_se is not None:
@@ -35,6 +38,18 @@ def objective(ax: Axes, scene: Scene) -> str:
         ax.errorbar(np.arange(len(values)) + 1, values, errors, color=BLUE, marker="o", markersize=3, label=label)
         ax.set_ylabel(f"log-likelihood (nats a {scene.result.family.unit})")
     return f"Progress of the fit: {'converged' if fit.converged else 'not converged'}"
+
+
+def _em_objective(ax: Axes, trace: FitTrace, units: int) -> None:
+    """Draw each E-step's noisy estimate of the objective, and the level of the later half of them."""
+    values = present(trace.objective)
+    iterations = np.arange(len(values)) + 1
+    errors = 2 * units * present(trace.log_likelihood_se)
+    label = "estimate, with 2 Monte Carlo errors"
+    ax.errorbar(iterations, values, errors, color=BLUE, marker="o", markersize=3, linestyle="none", label=label)
+    later = slice(len(values) // 2, None)
+    ax.hlines(values[later].mean(), iterations[later][0], iterations[-1], color=GREY, label="mean of the later half")
+    ax.set_ylabel("log-likelihood + log prior (nats)")
 
 
 def amplitude_trace(ax: Axes, scene: Scene) -> str:

@@ -5,7 +5,7 @@ import shlex
 from ..io.results.file import ResultFile
 from ..notices import FAILED
 from .effects import brief_effect_rows, replicate_rows
-from .estimates import error_words, layer_size_words, mode_rows, momentum_rows
+from .estimates import bending_rows, error_words, layer_size_words, mode_rows, momentum_rows
 from .goodness_of_fit import brief_check_rows, brief_held_out_rows, calibration_rows, likelihood_rows, pilot_rows
 from .registration import failed_scan_rows
 from .series import course_rows, missing_slope_rows, skill_rows, trend_rows
@@ -70,7 +70,7 @@ def _model(result: ResultFile) -> SummaryRows:
         rows = [(label, f"{share:>4}  {text}") for (label, text), share in zip(rows, shares, strict=True)]
         rows += idle_layer_rows(model, parts)
         heading = "The model, by share of the variance"
-    return [(f"{heading}. {_NOISE}", ""), *rows, *momentum_rows(model), *_given_effects(result)]
+    return [(f"{heading}. {_NOISE}", ""), *rows, *bending_rows(result), *momentum_rows(model), *_given_effects(result)]
 
 
 def _series_model(result: ResultFile) -> SummaryRows:

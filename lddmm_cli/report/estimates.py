@@ -29,6 +29,7 @@ def model_rows(result: ResultFile) -> SummaryRows:
         *momentum_rows(model),
         ("observation_sd", error_words(result)),
         *mode_rows(model),
+        *bending_rows(result),
         *_law_rows(model),
         *_poorly_determined_rows(result),
     ]
@@ -81,6 +82,18 @@ def mode_rows(model: Model) -> SummaryRows:
     if not model.linearised:
         text += "; the flow bends them" if model.straight_modes is None else "; they act in straight lines"
     return [("modes", text)]
+
+
+def bending_rows(result: ResultFile) -> SummaryRows:
+    """Say so if a fit by EM kept the linearised fit's layers, since those are then not where its trace ends."""
+    model = result.model
+    if not (result.e_step and model.mode_count):
+        return []
+    if model.linearised:
+        return [("the flow", "lost on left-out shapes, so this is the linearised model, as fit-linear would give it")]
+    if model.straight_modes is not None:
+        return [("the flow", "gained nothing by bending the modes, so they go with the linearised fit's layers")]
+    return []
 
 
 def _law_rows(model: Model) -> SummaryRows:

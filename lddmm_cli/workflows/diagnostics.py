@@ -9,6 +9,7 @@ from ..inference.cross_validation.tuning import FEWEST_SHAPES, TuningOptions
 from ..inference.em.audit import MOST_BIAS
 from ..inference.em.fit import EMFit, EMOptions
 from ..inference.fit_result import Fit
+from ..inference.linear.fit import LinearOptions
 from ..inference.longitudinal.cohort import followed
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
@@ -58,6 +59,16 @@ def warn_of_source(checks: Iterable[Check]) -> None:
 def check_convergence(fit: Fit, remedy: str) -> Check:
     problem = f"the fit did not converge in {fit.trace.iterations} iterations. {remedy}"
     return Check.of(CONVERGENCE, "" if fit.converged else problem)
+
+
+def linear_remedy(fit: Fit, options: LinearOptions) -> str:
+    """Say what to do about a linear fit that did not converge. Its trace has the start too."""
+    if fit.trace.iterations > options.max_iterations:
+        return "Raise fit_linear.max_iterations"
+    return (
+        "No step raises the likelihood any further, although it is not level there. Give model.observation_sd if you "
+        "know it, or estimate fewer parameters"
+    )
 
 
 def em_remedy(fit: EMFit, options: EMOptions) -> str:

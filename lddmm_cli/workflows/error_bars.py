@@ -43,7 +43,8 @@ def parameter_errors(job: Job, fit: Fit, model: Model, prior_sd: float | None) -
     errors = without_wide_scales(errors, fit.model)
     if TEMPLATE in errors and not (model.course or model.moving):
         errors[TEMPLATE] = regression_errors(data.training, independent_units(data))[0]
-    return {key: _after_tuning(error, key, fit.model, model, job) for key, error in errors.items()}
+    reweighed = job.setup.tuning.reweighs
+    return {key: _after_tuning(error, key, fit.model, model, reweighed) for key, error in errors.items()}
 
 
 def effect_errors(data: PreparedData, estimate: Estimate) -> Array | None:
@@ -53,11 +54,14 @@ def effect_errors(data: PreparedData, estimate: Estimate) -> Array | None:
     return regression_errors(data.training, independent_units(data))[1:]
 
 
-def _after_tuning(error: Array, key: Key, before: Model, after: Model, job: Job) -> Array:
-    """Keep the relative error of a size that was only rescaled. One that was weighed again beside modes has none."""
-    if key.name not in ("amplitudes", "observation_sd") or np.array_equal(key.value(before), key.value(after)):
+def _after_tuning(error: Array, key: Key, before: Model, after: Model, reweighed: bool) -> Array:
+    """Keep the relative error of a size that tuning changed.
+
+    Amplitudes and observation_sd that were `reweighed` have none, since the error of their weights is not known.
+    """
+    if key == TEMPLATE or np.array_equal(key.value(before), key.value(after)):
         return error
-    if job.setup.tuning.reweighs:
+    if reweighed and key.name in ("amplitudes", "observation_sd"):
         return _none(error)
     return error * float(np.linalg.norm(key.value(after)) / np.linalg.norm(key.value(before)))
 

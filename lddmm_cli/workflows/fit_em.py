@@ -59,7 +59,7 @@ def _scores(holdout: Holdout, steps: int) -> tuple[Scores, Shortfall | None]:
         options = QuickOptions(steps=steps) if quick else careful
         return Scores.join(job.family.score(model, sample.take(chosen[units]), options, job.seed, job.pool))
 
-    return bounded_scores(holdout.worth_scoring_in_full() | bool(given), score)
+    return bounded_scores(holdout.worth_scoring_in_full() | bool(given) | model.linearised, score)
 
 
 def _announcing(save: Callable[[EMState], None]) -> Callable[[EMState, Model], None]:

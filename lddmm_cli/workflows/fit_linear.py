@@ -8,7 +8,7 @@ from ..inference.bridges.weighted_moments import Scores
 from ..inference.endpoints import endpoints
 from ..inference.pilot import run_pilot
 from ..io.results.file import ResultFile
-from .diagnostics import check_convergence
+from .diagnostics import check_convergence, linear_remedy
 from .fits import preview, writing_fit
 from .holdout import Holdout
 from .job import Job
@@ -25,7 +25,7 @@ def writing_linear_fit(job: Job, pilot: bool) -> Iterator[ResultFile]:
     preview(job, section.estimate)
     fit, estimate = family.fit_linear(job.setup, job.data.training, section.estimate, section, seed, pool)
     job = job.with_effects(estimate)
-    job.verify(check_convergence(fit, "Raise fit_linear.max_iterations"))
+    job.verify(check_convergence(fit, linear_remedy(fit, section)))
     holdout = Holdout.of(job, fit, estimate.model)
     scores = Scores.join(family.score(estimate.model, holdout.sample, BridgeOptions(paths=0), seed, pool))
     with writing_fit(job, fit, estimate, endpoints(estimate.model, seed, pool), section.amplitude_prior) as result:

@@ -1,12 +1,13 @@
-"""Choose how a nonlinear model's modes act: in straight lines, or by the flow, which bends them.
+"""Choose how much of a model with modes the flow is to bend: all of it, only its layers, or nothing.
 
-The modes are learned in the linearised model, so nothing has fitted the way in which the flow would bend them. On most
-anatomy that bending loses, by up to ten nats a shape. Where shapes really bend, it gains.
+The modes, and the layers' weights beside them, are learned in the linearised model. So nothing has fitted the way in
+which the flow bends them. On most anatomy that bending loses, by up to ten nats a shape. Where shapes really bend, it
+gains.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from enum import Enum, auto
 
 import numpy as np
 
@@ -17,44 +18,66 @@ from ...core.parallel import Pool
 from ...errors import ComputationError
 from ...shapes.regression import MeanEstimate
 from ...shapes.sample import Sample
-from ..bridges.scores import BridgeOptions, score
+from ..bridges.scores import BridgeOptions, score_chunks
+from ..bridges.weighted_moments import Scores
+from ..linear.distribution import ShapeDistribution
 from ..linear.drift import correct_template_for_drift
 from .folds import LeftOut
 
 _OPTIONS = BridgeOptions(bridges=32, steps=10, paths=0, min_ess=0, max_bridges=32)
-_FOLDS = 4  # The most that take part, since each costs two models of its own
+_FOLDS = 4  # The most that take part, since each costs three models of its own
 _FEWEST_SHAPES, _MOST_SHAPES = 3, 16  # Of each fold
 _WORK = 2e7  # Between those, a fold's shapes times their coordinates cubed, which is what their guides cost
+_NEGLIGIBLE_LOSS = 0.1  # Nats a shape: the accuracy to which likelihoods are checked
+
+
+class Bending(Enum):
+    ALL = auto()
+    LAYERS = auto()  # The modes go in straight lines.
+    NOTHING = auto()  # The model is linearised.
 
 
 def with_straight_modes(model: Model) -> Model:
     """Have each mode move the landmarks in straight lines, in the way that it begins to move them at the template."""
+    if not model.mode_count:
+        return model
     integrator = Integrator(model.with_smooth_modes())
     columns = Fields(integrator, integrator.start[None]).modes[0]
     return replace(model, straight_modes=columns.T.reshape(-1, *model.template.shape))
 
 
-def bending_gains(folds: Sequence[LeftOut], sample: Sample, moves_template: bool, seed: int, pool: Pool) -> bool:
-    """Tell whether left-out shapes are clearly more likely with the modes in the flow than with straight ones.
+def choose_bending(
+    bent: Sequence[LeftOut], straight: Sequence[LeftOut], sample: Sample, moves_template: bool, seed: int, pool: Pool
+) -> Bending:
+    """Score some left-out shapes with everything in the flow, with straight modes, and with nothing in the flow.
 
-    Too few bridges make the flow's likelihood the lower, so a doubt goes to the straight modes.
+    The folds `bent` serve for the first, and `straight` for the others. The modes bend only if that clearly gains,
+    since it can lose much. The layers bend unless they lose.
     """
     each = int(np.clip(_WORK / sample.shapes[0].size ** 3, _FEWEST_SHAPES, _MOST_SHAPES))
-    chosen = [(fold, np.flatnonzero(fold.rows)[:each]) for fold in folds[:_FOLDS]]
-    tasks = [(fold.model, replace(sample, effects=fold.effects).adjusted[rows]) for fold, rows in chosen]
+    chosen = [np.flatnonzero(fold.rows)[:each] for fold in bent[:_FOLDS]]
+
+    def score_fold(index: int) -> list[Array]:
+        left_out = replace(sample, effects=bent[index].effects).take(chosen[index].tolist())
+        flows = bent[index].model, with_straight_modes(straight[index].model)
+        linear = ShapeDistribution(replace(straight[index].model, linearised=True))
+        exact = Scores.join(linear.score_chunks(left_out.adjusted)).log_likelihood
+        return [_by_bridges(flow, left_out, moves_template, seed) - exact for flow in flows]
+
+    by_fold = pool.nearby().map(score_fold, range(len(chosen)), "trying the flow")
+    gains_of_all, gains_of_layers = np.hstack(list(by_fold))
+    layers_lose = not gains_of_layers.mean() > -_NEGLIGIBLE_LOSS
+    further_gains = gains_of_all if layers_lose else gains_of_all - gains_of_layers
+    subjects = sample.subjects[np.concatenate(chosen)]
+    if np.isfinite(further_gains).all() and MeanEstimate.of(further_gains, subjects).sign > 0:
+        return Bending.ALL
+    return Bending.NOTHING if layers_lose else Bending.LAYERS
+
+
+def _by_bridges(flow: Model, left_out: Sample, moves_template: bool, seed: int) -> Array:
+    """Return the shapes' log-likelihoods under a flow, or NaN if its bridges overflow."""
     try:
-        gains = list(pool.nearby().map(partial(_gains, moves_template, seed), tasks, "trying the modes in the flow"))
+        flow = correct_template_for_drift(flow) if moves_template else flow
+        return Scores.join(score_chunks(flow, left_out.adjusted, _OPTIONS, seed, keys=left_out.keys)).log_likelihood
     except (ComputationError, np.linalg.LinAlgError):
-        return False
-    subjects = np.concatenate([sample.subjects[rows] for _, rows in chosen])
-    return MeanEstimate.of(np.concatenate(gains), subjects).sign > 0
-
-
-def _gains(moves_template: bool, seed: int, task: tuple[Model, Array]) -> Array:
-    """Return each shape's log-likelihood with the model's modes in the flow, less that with straight ones."""
-    model, shapes = task
-    rivals = [model, with_straight_modes(model)]
-    if moves_template:
-        rivals = [correct_template_for_drift(rival) for rival in rivals]
-    bent, straight = (score(rival, shapes, _OPTIONS, seed).log_likelihood for rival in rivals)
-    return bent - straight
+        return np.full(len(left_out.shapes), np.nan)

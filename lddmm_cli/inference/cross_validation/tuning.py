@@ -15,7 +15,7 @@ from ..linear.drift import correct_template_for_drift
 from ..parameters.kind import Key
 from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters
-from .bending import bending_gains, with_straight_modes
+from .bending import Bending, choose_bending, with_straight_modes
 from .calibration import Calibration
 from .components import VarianceComponents
 from .folds import LeftOut, Refits, ShapeFold, assign_folds
@@ -53,16 +53,57 @@ class Tuned(NamedTuple):
 
 
 def tune_covariance(
-    model: Model, sample: Sample, estimated: Collection[Key], tuning: TuningOptions,
-    prior_sd: float | None = 0.5, floor: float = 0.0, seed: int = 0, pool: Pool = SERIAL,
-) -> Tuned:  # fmt: skip
-    """`model` is the layers whose `estimated` parameters were fitted to the sample. Only those change again.
+    model: Model,
+    sample: Sample,
+    estimated: Collection[Key],
+    tuning: TuningOptions,
+    prior_sd: float | None = 0.5,
+    floor: float = 0.0,
+    seed: int = 0,
+    pool: Pool = SERIAL,
+    linear_layers: Model | None = None,
+) -> Tuned:
+    """Give modes, tails and a calibration to a `model` of layers, whose `estimated` parameters alone change again.
 
     An estimated observation_sd stays above `floor`, and above its usual one.
+
+    The modes of a flow at rest act in straight lines, unless left-out shapes favour the flow. Straight modes take most
+    of the variance out of the flow, and with it the nonlinearity that EM allowed for in its layers. So they go with the
+    `linear_layers` of the linearised fit, if there are any. If even those lose by the flow, the result is that fit.
+    With momentum, the modes are learned along the flow's path, and always act by the flow.
     """
-    shapes, nearby = sample.adjusted, pool.nearby()
-    if not tuning or len(shapes) < FEWEST_SHAPES:
+    if not tuning or len(sample.shapes) < FEWEST_SHAPES:
         return Tuned(replace(model, tails=tuning.tails or np.inf))
+
+    def tune(layers: Model) -> Tuned:
+        return _tune_linearised(layers, sample, estimated, tuning, prior_sd, floor, seed, pool)
+
+    tuned = tune(model)
+    if model.linearised or not tuning.reweighs:
+        return tuned
+    moves_template = TEMPLATE in estimated
+    if tuned.model.mode_count and not model.moving:
+        straight = tune(linear_layers) if linear_layers else tuned
+        bending = choose_bending(tuned.folds, straight.folds, sample, moves_template, seed, pool)
+        if bending is Bending.NOTHING and linear_layers:
+            return straight._replace(model=replace(straight.model, linearised=True))
+        if bending is not Bending.ALL:
+            tuned = straight._replace(model=with_straight_modes(straight.model))
+    return tuned._replace(model=correct_template_for_drift(tuned.model)) if moves_template else tuned
+
+
+def _tune_linearised(
+    model: Model,
+    sample: Sample,
+    estimated: Collection[Key],
+    tuning: TuningOptions,
+    prior_sd: float | None,
+    floor: float,
+    seed: int,
+    pool: Pool,
+) -> Tuned:
+    """Tune the model as if it were linearised. If it is weighed again, its template becomes the linearised fit's."""
+    shapes, nearby = sample.adjusted, pool.nearby()
     y, fold = shapes.reshape(len(shapes), -1), assign_folds(sample.subjects, seed)
     parameters, rows = Parameters(model, estimated, spread(shapes), prior_sd), [fold == x for x in np.unique(fold)]
     parameters.set_floor(floor := max(floor, parameters.observation.floor))
@@ -82,24 +123,12 @@ def tune_covariance(
     *others, whole = (replace(x.mixed(weights), tails=tails) for x in parts)
     left_out = [LeftOut(other, own, x.effects) for other, own, x in zip(others, rows, folds, strict=True)]
     if tuning.reweighs:
-        model = whole if model.linearised else _as_flow(whole, left_out, sample, TEMPLATE in estimated, seed, pool)
+        model = whole
     if not tuning.calibrate:
         return Tuned(model, None, left_out)
     means, effects = np.array([x.mean for x in folds]), np.array([x.effects for x in folds])
     precisions = list(nearby.map(lambda x: x.precision(weights)[0], folds))
     return Tuned(model, Calibration(sample.shapes, fold, means, precisions, sample.x, effects), left_out)
-
-
-def _as_flow(
-    model: Model, folds: Sequence[LeftOut], sample: Sample, moves_template: bool, seed: int, pool: Pool
-) -> Model:
-    """Turn a model that was tuned in its linearised form into a flow, by choosing how its modes act.
-
-    With momentum they act by the flow, since they were learned along its path.
-    """
-    if model.mode_count and not model.moving and not bending_gains(folds, sample, moves_template, seed, pool):
-        model = with_straight_modes(model)
-    return correct_template_for_drift(model) if moves_template else model
 
 
 def _by_rank(
