@@ -67,6 +67,7 @@ def mixed(kernel="gaussian", d=2, moving=True):
 
 
 PARTS = ["pointwise", "modes", "tails", "translation", "rigid", "similarity", "pointwise modes tails rigid"]
+PARTS += ["modes straight tails rigid"]
 RECIPE = {
     "data": {"align": "rigid"},
     "model": {
@@ -87,6 +88,8 @@ def with_parts(model, parts):
         model = replace(model, layers=(*model.layers, own))
     if "modes" in parts:
         model = model.with_modes(0.6 * rng.normal(size=(2, model.noise_size)))
+    if "straight" in parts:
+        model = replace(model, straight_modes=np.abs(first.amplitudes).mean() * rng.normal(size=(2, N, d)))
     for method in {"translation", "rigid", "similarity"} & set(parts.split()):
         model = replace(model, pose=Alignment(method, model.template))
     return replace(model, tails=5.0) if "tails" in parts else model
@@ -141,7 +144,7 @@ def increment(model, x, dW, dt):
     for layer in model.layers:
         J, rank, _ = layer.loadings.shape
         vectors = np.einsum("jr,jra->ja", dW[used : used + J * rank].reshape(J, rank), layer.loadings)
-        if layer.modes is not None:
+        if layer.modes is not None and model.straight_modes is None:
             vectors = vectors + np.einsum("k,kjr,jra->ja", dW[-len(layer.modes) :], layer.modes, layer.loadings)
         if np.any(layer.scale):
             terms.append(
@@ -150,6 +153,8 @@ def increment(model, x, dW, dt):
         else:
             own = own + kernel(layer.kernel, np.zeros(2), 1) * vectors
         used += J * rank
+    if model.straight_modes is not None:
+        own = own + np.tensordot(dW[used:], model.straight_modes, 1)
 
     def field(points):
         return sum(kernel(name, points[:, None] - centres, scale) @ v for name, scale, centres, v in terms)

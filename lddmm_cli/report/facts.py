@@ -20,6 +20,7 @@ _IN_SUMMARY = {
     *("momentum", "noise", "observation_sd", "modes", "tails", "likelihood_ignores"),
     *("mean_log_likelihood", "median_ess"),
 }
+_MOST_INPUTS = 6
 _NEGLIGIBLE = 0.01  # Of a warp's motion
 
 
@@ -39,6 +40,8 @@ def describe(facts: Facts) -> Summary:
         elif key == "datasets":
             rows += [("warnings", text) for text in facts["warnings"]]
             rows.append((label, ", ".join(dict.fromkeys("/" + name.split("/")[0] for name in value))))
+        elif key == "inputs":
+            rows += _input_rows(value)
         elif key == "checks":
             rows.append((label, ", ".join(f"{check['name']} {check['status']}" for check in value)))
         elif key == "cannot_run":
@@ -46,6 +49,14 @@ def describe(facts: Facts) -> Summary:
         elif key not in ("file", "kind", "warnings", "config") and value not in (None, []):
             rows.append((label, _brief(value)))
     return Summary(f"{facts['file']}: {facts['kind']}", rows)
+
+
+def _input_rows(digests: dict[str, str]) -> SummaryRows:
+    """List the first input files, each with the beginning of its SHA-256."""
+    texts = [f"{digest[:12]}  {path}" for path, digest in digests.items()]
+    if len(texts) > _MOST_INPUTS:
+        texts[_MOST_INPUTS:] = [f"and {len(texts) - _MOST_INPUTS} more, which --json lists"]
+    return [("" if row else "inputs", text) for row, text in enumerate(texts)]
 
 
 def _brief(value: Any) -> str:

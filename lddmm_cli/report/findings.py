@@ -25,6 +25,8 @@ from .verdict import subject_of, trust_rows
 def summarise(result: ResultFile, verbose: bool = True) -> Summary:
     """Return the whole summary, or unless `verbose` the short one. That of a registration is short as it is."""
     title = f"{result.command}: {subject_of(result)}"
+    if result.shard:
+        title += f". This is part {result.shard} of a run; `slddmm merge` joins the parts"
     if not (verbose or result.is_registration):
         return Summary(title, brief_rows(result))
     rows = trust_rows(result)

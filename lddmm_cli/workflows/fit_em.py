@@ -80,5 +80,6 @@ def _announcing(save: Callable[[EMState], None]) -> Callable[[EMState, Model], N
 
 def _in_words(seconds: float) -> str:
     """Round a duration to one figure."""
-    unit, size = next((unit, size) for unit, size in _UNITS.items() if seconds >= 1.5 * size)
-    return f"about {max(float(f'{seconds / size:.1g}'), 2):.0f} {unit}"
+    unit = next((unit for unit, size in _UNITS.items() if seconds >= 1.5 * size), "seconds")
+    count = float(f"{seconds / _UNITS[unit]:.1g}")
+    return f"about {max(count, 2):.0f} {unit}"

@@ -151,5 +151,8 @@ def _result(path: Path) -> Facts:
             facts["converged"] = result.fit.converged
         if found := result.likelihoods:
             facts.update(mean_log_likelihood=float(found.log_likelihood.mean()), median_ess=float(np.median(found.ess)))
+        facts["shard"] = str(result.shard) if result.shard else None
+        facts["command_line"] = result.command_line
+        facts["inputs"] = result.inputs.digests if result.inputs else {}
         facts["checks"] = [check._asdict() for check in result.checks]
         return facts | {"warnings": result.warnings, "datasets": result.datasets(), "config": result.config}

@@ -20,6 +20,7 @@ every_system = pytest.mark.parametrize(
     ],
 )
 with_modes = [with_parts(mixed(d=d, moving=d == 3), "pointwise modes") for d in (2, 3)]
+with_modes += [with_parts(mixed(d=d, moving=d == 3), "modes straight") for d in (2, 3)]
 every_system_and_modes = pytest.mark.parametrize("model", [*every_system.args[1], *with_modes])
 
 

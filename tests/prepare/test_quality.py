@@ -57,7 +57,8 @@ def test_new_shapes_take_the_hand_of_the_model():
     fit, new = api.fit_moments(shapes, config), flipped(shapes[:2], [0, 1])
     assert "mirrored, against the template" in " ".join(api.bridge(fit, new, config).warnings)
     undone = api.bridge(fit, new, config | {"data": {"reflect": "auto"}})
-    np.testing.assert_array_equal(undone["log_likelihood"], api.bridge(fit, shapes[:2], config)["log_likelihood"])
+    unflipped = api.bridge(fit, shapes[:2], config)
+    np.testing.assert_allclose(undone["log_likelihood"], unflipped["log_likelihood"], rtol=1e-12)
 
 
 @pytest.mark.parametrize("axis", range(3))

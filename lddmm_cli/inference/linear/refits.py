@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...core.model import Array
+from ..covariance.matrices import BlockPlusLowRank
 from ..parameters.uncertainty import free_covariance
 from .posterior import LinearPosterior
 from .scoring import quasi_newton
@@ -15,8 +16,10 @@ class Refitter:
         self.parameters = posterior.parameters
         self.theta = theta
         self._solved, self._reduced = posterior.reduced()
-        top = self._reduced.at(theta[len(self._solved) :])
-        self._covariance = free_covariance(top.curvature, self._reduced.parameters.free(top.theta, top.gradient))
+        self._covariance = BlockPlusLowRank.of(np.zeros((0, 1, 1)))
+        if self._reduced.parameters.size:
+            top = self._reduced.at(theta[len(self._solved) :])
+            self._covariance = free_covariance(top.curvature, self._reduced.parameters.free(top.theta, top.gradient))
 
     def refit(self, y: Array, steps: int, weight: float = 1.0) -> Array:
         """Return theta after so many quasi-Newton steps on shapes y `(shapes, n)`, each counted `weight` times."""

@@ -90,7 +90,7 @@ def test_missing_landmarks_follow_the_bridges_as_far_as_the_shapes_are_nonlinear
     whole = simulate(model, 200, 40, seed=1)
     shapes = np.where(np.arange(5)[:, None] == 2, np.nan, whole)
     bridged, verdict = (
-        score(model, shapes, BridgeOptions(paths=0), pool=pool),
+        score(model, shapes, BridgeOptions(bridges=1024, paths=0), pool=pool),
         assess(calibration, model, alignment, Sample.plain(shapes)),
     )
     linear, found = verdict.conditional_mean, verdict.of_scores(bridged).conditional_mean

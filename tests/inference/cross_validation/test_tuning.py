@@ -72,7 +72,7 @@ def test_units_and_origin_change_nothing(shapes, fit):
     other = api.fit_em(250 * shapes[:60] + [1e4, -3e3], RECIPE)
     new = shapes[60:80].copy()
     new[::2, 3] = np.nan
-    a, b = api.bridge(fit, new, FEW), api.bridge(other, 250 * new, FEW)
+    a, b = api.bridge(fit, new, FEW), api.bridge(other, 250 * new + [1e4, -3e3], FEW)
     dimensions = np.where(np.isnan(new[:, 3, 0]), 15, 17)
     np.testing.assert_allclose(b["log_likelihood"], a["log_likelihood"] - dimensions * np.log(250), atol=1e-2)
     np.testing.assert_allclose(b["atypicality/percentile"], a["atypicality/percentile"], atol=1e-2)

@@ -51,4 +51,4 @@ def test_bias_doubles_the_effort_and_the_average_starts_again(monkeypatch):
     weak = replace(pentagon(0.05), layers=(replace(pentagon().layers[0], amplitudes=np.full((5, 2), 0.03)),))
     found = fit_em(weak, simulate(weak, 30, 10), keys(weak, NOISE))
     assert efforts == [16, 32] and found.converged and found.bias == 0.2
-    assert np.isinf(found.trace.distance).sum() == 6
+    assert np.isinf(found.trace.distance).sum() == 2 * 7  # An average needs the later four of eight iterations.

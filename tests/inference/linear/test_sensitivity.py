@@ -3,8 +3,8 @@ import pytest
 from support import NOISE, jacobian, mixed, pentagon, sparse_fields, with_parts
 
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.linear.fit import log_posterior
 from lddmm_cli.inference.linear.linearised import linearised
+from lddmm_cli.inference.linear.posterior import LinearPosterior
 from lddmm_cli.inference.linear.sensitivity import LowRankSensitivity, sensitivity
 from lddmm_cli.inference.parameters.vector import Parameters, keys
 
@@ -17,7 +17,9 @@ def test_the_linearised_score_and_information(moving):
     theta, y = parameters.vector(model), simulate(model, 5, 10).reshape(5, -1)
     y[0, :2] = np.nan
     found = sensitivity(parameters, theta)
-    np.testing.assert_allclose(found.score(y), jacobian(lambda x: log_posterior(parameters, x, y)[0], theta), atol=1e-5)
+    np.testing.assert_allclose(
+        found.score(y), jacobian(lambda x: LinearPosterior(parameters, y).at(x).value, theta), atol=1e-5
+    )
     dC = jacobian(lambda x: linearised(parameters.integrator(x)).covariance.to_array().ravel(), theta).T.reshape(
         -1, 6, 6
     )
@@ -33,7 +35,7 @@ def test_the_score_with_a_pose_and_a_layer_of_scale_zero(method):
     parameters = Parameters(model, keys(model, [*NOISE, "observation_sd"]), 0.2, None)
     theta, y = parameters.vector(model), simulate(model, 5, 10).reshape(5, -1)
     y[0, :2] = np.nan
-    expected = jacobian(lambda x: log_posterior(parameters, x, y)[0], theta)
+    expected = jacobian(lambda x: LinearPosterior(parameters, y).at(x).value, theta)
     np.testing.assert_allclose(sensitivity(parameters, theta).score(y), expected, atol=1e-5)
 
 
