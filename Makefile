@@ -44,6 +44,11 @@ validate: $(VENV)/.dev
 	$(BIN)/python benchmarks/large.py
 	$(if $(SLDDMM_DATA),$(JUDGE) --seed 0 && $(JUDGE) --seed 1)
 	$(BIN)/python benchmarks/rivals.py
+	$(BIN)/python benchmarks/convergence.py
+	$(BIN)/python benchmarks/standard_errors.py
+	$(BIN)/python benchmarks/plain_config.py
+	$(BIN)/python benchmarks/proposals.py
+	$(BIN)/python benchmarks/em_time.py
 	$(BIN)/python benchmarks/study.py
 	$(BIN)/python benchmarks/sliding.py
 	$(BIN)/python benchmarks/classify.py

@@ -1,6 +1,6 @@
 """Time the fits on real anatomy, as a user runs them. It needs SLDDMM_DATA.
 
-Arguments choose among `linear`, `em`, `tolerance` and `test`.
+Arguments choose among `linear` and `test`.
 """
 
 import os
@@ -76,35 +76,11 @@ def tests(folder):
     show("test with three terms, 430 x 55 in 3-D", timed("test", *study))
 
 
-def em_fits(folder):
-    print(f"{'':44} {'fit-em':>18}")
-    timed("fit-em", folder / "sets/apes.csv")  # This fills the compile cache.
-    for name in "sets/callosum", "more/larval_tails", "more/hearts", "more/otoliths":
-        show_fit(Path(name).name, timed("fit-em", folder / f"{name}.csv", "-o", "fit.h5"))
-
-
-def apart(fit, other):
-    """Measure two fits' distance in standard errors. The template is the last iterate's, since tuning moves it."""
-    template = (fit["trace/template"][-1] - other["trace/template"][-1]) / fit["standard_error/template"]
-    paths = "noise/0/scale", "noise/1/scale"
-    scales = [(fit[f"model/{x}"] - other[f"model/{x}"]) / fit[f"standard_error/{x}"] for x in paths]
-    return f"template {np.sqrt(np.mean(template**2)):.2f} standard errors apart, scales {np.abs(scales).round(2)}"
-
-
-def tolerances(folder):
-    print("fit-em, beside a run with a third of its tolerance and twice its bridges")
-    for name in "apes", "cephalograms", "rats", "callosum":
-        recipe = api.recipe(folder / f"sets/{name}.csv")
-        careful = recipe | {"fit_em": recipe.get("fit_em", {}) | {"tolerance": 0.2 / 3, "bridges": 32}}
-        fit, reference = api.fit_em(None, recipe), api.fit_em(None, careful)
-        print(f"{name:14}", apart(fit, reference), f"(that run converged: {reference.attrs['converged']})", flush=True)
-
-
 if __name__ == "__main__" and "SLDDMM_DATA" in os.environ:
     folder = Path(os.environ["SLDDMM_DATA"]).absolute()
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         for name in "apes", "brains":  # These fill the compile cache.
             timed("fit-linear", folder / f"sets/{name}.csv")
-        for part in sys.argv[1:] or ("linear", "em", "tolerance", "test"):
-            {"linear": linear_fits, "em": em_fits, "tolerance": tolerances, "test": tests}[part](folder)
+        for part in sys.argv[1:] or ("linear", "test"):
+            {"linear": linear_fits, "test": tests}[part](folder)

@@ -5,14 +5,12 @@ says how often each set is split at random. The splits of a set share its shapes
 """
 
 import argparse
-import logging
-import os
 import sys
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from judge import HIDDEN, MOST_TEST, MOST_TRAINING, read
+from real_data import data_folder
 from scipy.linalg import orthogonal_procrustes
 from scipy.stats import chi2
 
@@ -20,7 +18,7 @@ from lddmm_cli import api
 
 SETS = "brains", "callosum", "cephalograms", "apes", "nose"
 FITS = {"fit-linear": api.fit_linear, "fit-em": api.fit_em}
-SPLITS = {"fit-linear": 20, "fit-em": 10}
+SPLITS = 20
 TAIL_TARGET = 0.02, 0.10
 REGION_TARGET = 0.90, 0.98
 
@@ -84,16 +82,12 @@ def print_table(command, folder, splits):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commands", nargs="*", metavar="|".join(FITS), help="default: both")
-    parser.add_argument("--splits", type=int, help=f"default: {SPLITS}")
+    parser.add_argument("--splits", type=int, default=SPLITS, help=f"default: {SPLITS}")
     arguments = parser.parse_args()
     if unknown := set(arguments.commands) - set(FITS):
         parser.error(f"{unknown.pop()} is neither fit-linear nor fit-em")
-    if not os.environ.get("SLDDMM_DATA"):
-        print("plain_config.py is skipped: SLDDMM_DATA does not name the folder of real data")
-        return
-    logging.getLogger("lddmm_cli").setLevel(logging.ERROR)
-    folder = Path(os.environ["SLDDMM_DATA"], "sets")
-    verdicts = [print_table(x, folder, arguments.splits or SPLITS[x]) for x in arguments.commands or FITS]
+    folder = data_folder() / "sets"
+    verdicts = [print_table(x, folder, arguments.splits) for x in arguments.commands or FITS]
     if not all(verdicts):
         sys.exit("a target was missed")
 

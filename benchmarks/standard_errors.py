@@ -15,6 +15,7 @@ from lddmm_cli.shapes.alignment.procrustes import Alignment
 
 SUBJECTS_EACH = {"callosum": 33, "cephalograms": 40, "bee_wings": 25}
 MOST_SUBSETS = 10
+LEAST_COVERAGE = 0.88
 KINDS = "template", "scale", "amplitudes", "observation_sd", "effects"
 PLAIN = {"data": {"align": "rigid"}}
 
@@ -56,7 +57,7 @@ def estimates(command, config, name, seed):
 
 
 def coverage(command, seed):
-    """Print, for each kind of parameter, how many intervals held, how many were given, and of how many."""
+    """Print, for each kind of parameter, how many intervals held and were given. Tell whether enough held."""
     totals = defaultdict(lambda: np.zeros(3, int))
     configs = {"plain": PLAIN} if command == "fit_moments" else {"plain": PLAIN, "recipe": api.recipe(align="rigid")}
     for label, config in configs.items():
@@ -69,6 +70,7 @@ def coverage(command, seed):
                     tally[path.split("/")[-1]] += [held.sum(), given.sum(), given.size]
             show(f"{command}, {label}, {name}", counts)
     show(f"{command}, all", totals)
+    return all(held >= LEAST_COVERAGE * given for held, given, _ in totals.values())
 
 
 def show(title, counts):
@@ -82,5 +84,6 @@ if __name__ == "__main__":
     data_folder()
     seed = next((int(word) for word in sys.argv[1:] if word.isdigit()), 0)
     print("| fit |", " | ".join(KINDS), "|")
-    for command in [word for word in sys.argv[1:] if not word.isdigit()] or ["fit_linear", "fit_em", "fit_moments"]:
-        coverage(command, seed)
+    commands = [word for word in sys.argv[1:] if not word.isdigit()] or ["fit_linear", "fit_em", "fit_moments"]
+    if missed := [command for command in commands if not coverage(command, seed)]:
+        sys.exit(f"too few intervals held for {', '.join(missed)}")

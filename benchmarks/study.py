@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from lddmm_cli import api
 from lddmm_cli.core.model import radius
+from lddmm_cli.inference.robust_errors import regression_errors
 from lddmm_cli.runtime.workers import keep_freed_memory
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.shapes.design import Design, codes
@@ -198,7 +199,7 @@ def cover(trials=400):
         for _ in range(trials):
             x = np.column_stack([by_subject(table, subjects, rng), rng.standard_normal(subjects.max() + 1)[subjects]])
             sample = replace(Sample.plain(shapes), x=x, subjects=subjects).regressed()
-            held.append(np.abs(sample.effects) < 1.96 * sample.standard_errors())
+            held.append(np.abs(sample.effects) < 1.96 * regression_errors(sample, subjects)[1:])
         print(f"{name}: the 95% intervals hold {np.mean(held):.1%}")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.model import Array, Mask
 from ..core.parallel import stream_keys
 from .design import codes
-from .regression import group_means, jackknife_errors, regress, with_intercept
+from .regression import group_means, regress, with_intercept
 from .statistics import mean_shape
 
 
@@ -69,7 +69,3 @@ class Sample:
         # A fold may lack a landmark in a whole group. What is then left open must not depend on the origin.
         centred = self.shapes - mean_shape(self.shapes)
         return replace(self, effects=regress(with_intercept(self.x), centred, self.weights)[1:])
-
-    def standard_errors(self) -> Array:
-        """Return the effects' standard errors `(k, N, d)`, by the jackknife."""
-        return jackknife_errors(with_intercept(self.x), self.shapes, self.weights, self.subjects)[1:]

@@ -15,6 +15,10 @@ from ..shapes.design import codes
 from ..shapes.regression import summing
 from .job import Job
 
+# For each number that a fit to moments estimates. With fewer, its sandwich formula held the amplitudes of real samples
+# as seldom as half the time.
+_UNITS_EACH = 10
+
 
 def independent_units(data: PreparedData) -> np.ndarray:
     """Number the fitted shapes so that those of one subject, or of one nested group, have one number."""
@@ -33,13 +37,15 @@ def units_of_true_shapes(data: PreparedData) -> np.ndarray:
 
 
 def parameter_errors(job: Job, fit: Fit, model: Model, prior_sd: float | None) -> dict[Key, Array]:
-    """Return the errors of the parameters of the `model` that tuning made of a fit."""
+    """Return the errors of the parameters of the `model` that tuning made of a fit to series, shapes or moments."""
     data, errors = job.data, fit.standard_errors
     if model.course:  # Series have no resampling, and the information alone understates a scale's error severalfold.
         errors = errors | {key: _none(error) for key, error in errors.items() if key.name == "scale"}
     elif fit.maxima:
         shapes = true_shapes(data.training).shapes
         errors = resampled_errors(fit, shapes, units_of_true_shapes(data), prior_sd, job.seed, job.pool)
+    elif independent_units(data).max() + 1 < _UNITS_EACH * sum(error.size for error in errors.values()):
+        errors = errors | {key: _none(error) for key, error in errors.items() if key.name == "amplitudes"}
     errors = without_wide_scales(errors, fit.model)
     if TEMPLATE in errors and not (model.course or model.moving):
         errors[TEMPLATE] = regression_errors(data.training, independent_units(data))[0]

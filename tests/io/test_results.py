@@ -12,6 +12,7 @@ from support import DATA, ROOT, attribute, read, write_config
 
 from lddmm_cli import api
 from lddmm_cli.io.results.file import FORMAT_VERSION
+from lddmm_cli.shapes.statistics import spread
 
 pytestmark = pytest.mark.slow
 
@@ -79,10 +80,23 @@ def assert_within_monte_carlo_error(old, new):
         # A series' effects are held to their standard errors below. Its shift is the old design times the new effects.
         shift, effects = (old[name].reshape(len(old[name]), -1) for name in ("data/shift", "model/effects"))
         expected["data/shift"] = np.tensordot(shift @ np.linalg.pinv(effects), new["model/effects"], 1)
+    # Sliding by the model, and effects on shapes with gaps, rest on a linear fit. Those releases stopped it a third of
+    # a standard error from its top, and in a variance of 16 shapes that is a tenth.
+    rests_on_a_fit = "frame/precision" in old or (
+        "standard_error/effects" in old and np.isnan(old["data/shapes"]).any()
+    )
     for name, value in expected.items():
-        np.testing.assert_allclose(new[name], value, rtol=1e-6, atol=1e-7, err_msg=name)
+        allowed = 1e-7
+        if rests_on_a_fit and name.startswith(("frame/precision", "replicates/", "check/data/")):
+            allowed = 0.1 * np.nanmax(np.abs(value))
+        elif rests_on_a_fit and name in ("data/shapes", "data/shift"):
+            allowed = 0.1 * spread(old["data/shapes"])
+        np.testing.assert_allclose(new[name], value, rtol=1e-6, atol=allowed, err_msg=name)
     # Each fit ends within 0.2 standard errors of the maximum, as a root mean square: 4 sqrt(2) 0.2 is about 1.
     for name in (x for x in old if x.startswith("standard_error/")):
+        if name.endswith("amplitudes") and old.model.mode_count:  # Errors beside modes did not hold, and are gone.
+            assert np.isinf(new[name]).all()
+            continue
         change = np.abs(new[name.replace("standard_error", "model")]) - np.abs(
             old[name.replace("standard_error", "model")]
         )

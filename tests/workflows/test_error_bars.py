@@ -23,11 +23,11 @@ def half_width(means):
 
 @pytest.mark.parametrize("fit", [api.fit_linear, api.fit_moments])
 def test_copies_of_a_subject_do_not_shrink_the_errors(fit):
-    shapes = simulate(WEAK, 40, 10)
+    shapes = simulate(WEAK, 100, 10)
     config = QUICK | {"model": GIVEN | {"noise": {"scale": 0.9}}}
     once = fit(shapes, config)
     by_subject = config | {"data": {"subject": "who", "replicates": False}}
-    who = [f"s{row % 40}" for row in range(360)]
+    who = [f"s{row % 100}" for row in range(900)]
     nine_times = fit(np.tile(shapes, (9, 1, 1)), by_subject, covariates={"who": who})
     errors = [x["standard_error/noise/0/amplitudes"] for x in (nine_times, once)]
     ratios = errors[0] / errors[1]
@@ -79,6 +79,11 @@ def test_a_scale_has_an_error_only_if_samples_agree_on_it():
     mixed = api.fit_linear(np.concatenate([drawn(0.15, 2, 1), drawn(1.0, 58, 2)]), config)
     assert np.isinf(mixed["standard_error/noise/0/scale"])
     assert "poorly determined" in dict(mixed.summary.rows)["noise 0"]
+
+
+def test_moments_give_amplitudes_no_error_unless_there_are_many_shapes():
+    config = {"model": GIVEN | {"noise": {"scale": 0.9}}}
+    assert np.isinf(api.fit_moments(simulate(WEAK, 99, 10), config)["standard_error/noise/0/amplitudes"]).all()
 
 
 def test_amplitudes_that_were_weighed_again_have_no_error():

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 from support import anatomy, pentagon, ring
 
+from lddmm_cli import api
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
@@ -97,3 +98,20 @@ def test_missing_landmarks_follow_the_bridges_as_far_as_the_shapes_are_nonlinear
     way = bridged.conditional_mean - linear
     assert least <= np.vdot(found - linear, way) / np.vdot(way, way) <= most
     np.testing.assert_array_equal(found[:, :2], whole[:, :2])
+
+
+def test_regions_hold_when_the_pose_is_kept_and_a_far_landmark_is_hidden():
+    """A shape with gaps is aligned without them, so they lie further from the mean than in a whole shape."""
+    template = ring(5) * [[3], [1], [1], [1], [1]]
+    shapes = template + 0.02 * np.random.default_rng(0).normal(size=(500, 5, 2))
+    fit = api.fit_linear(shapes[:200], {"data": {"align": "rigid"}, "fit_linear": {"pilot": False}})
+    hidden = shapes[200:].copy()
+    hidden[:, 0] = np.nan
+    result = api.bridge(fit, hidden, {"bridge": {"paths": 0}})
+    motions = map(Alignment("rigid", fit["frame/reference"]).motion, hidden)
+    truth = np.array([motion(shape)[0] for motion, shape in zip(motions, shapes[200:], strict=True)])
+    misses = mahalanobis(truth - result["conditional_mean"][:, 0], result["conditional_covariance"][:, 0])
+    error = np.sqrt(
+        0.95 * 0.05 * (1 / 200 + 1 / 300)
+    )  # Of the calibrating shapes' quantile, and of the new ones' share
+    assert np.mean(misses**2 < stats.chi2.ppf(0.95, 2)) == pytest.approx(0.95, abs=3 * error)
