@@ -26,7 +26,6 @@ def subsets(name, seed):
     shapes = api.read_landmarks(table).shapes
     with table.with_suffix(".meta.csv").open() as file:
         rows = list(csv.DictReader(file))
-    shapes[[row.get("side") == "L" for row in rows], :, 0] *= -1
     shapes = Alignment.fit(shapes, "similarity" if name == "bee_wings" else "rigid").transform(shapes)
     subjects = np.unique([row.get("subject", row["shape"]) for row in rows], return_inverse=True)[1]
     subjects = np.random.default_rng(seed).permutation(subjects.max() + 1)[subjects]

@@ -14,6 +14,7 @@ Each error is widened by Student's t for the few values that it rests on, so tha
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -25,19 +26,21 @@ from ..shapes.regression import jackknife_errors, with_intercept
 from ..shapes.sample import Sample
 from ..shapes.statistics import spread
 from .covariance.density import distances
+from .covariance.subspace import ObservedSubspace
 from .fit_result import Fit
 from .linear.linearised import linearised
 from .linear.posterior import LinearPosterior
 from .linear.refits import Refitter
 from .parameters.kind import Key
 from .parameters.lengths import OBSERVATION_SD
+from .parameters.start import TEMPLATE
 from .parameters.vector import Parameters
 
 _HALVES = 8
 _STEPS = 12  # Of a refit. Thirty moved the error of a well-determined scale by under a tenth.
 _FEWEST_UNITS = 4
-# The largest error that is given for a scale, as a share of it. On real samples, wider intervals failed about as often
-# as they held, because other samples had their maximum elsewhere.
+# The largest error that is given for a scale, as a share of it. On real samples, wider intervals often failed,
+# because other samples had their maximum elsewhere.
 _WIDEST = 0.05
 _FAR = 1.5
 _SURE = 3  # Standard errors, by which a rival's objective must be lower. Two flatter the winner of several starts.
@@ -91,6 +94,13 @@ def resampled_errors(
     return errors
 
 
+def _drift(model: Model) -> Array:
+    """Return `(N, d)`: how far the noise moves the mean shape, to first order. A linearised model has no drift."""
+    linear = linearised(Integrator(model))
+    shift = ObservedSubspace.complete(model).project((linear.mean - linear.endpoint)[:, None])
+    return shift.reshape(model.template.shape)
+
+
 class _Resampling:
     """Hold a fit, and the linearised posterior about whose highest maximum it is tried again."""
 
@@ -99,13 +109,20 @@ class _Resampling:
         self.units = units
         self.fit = fit
         self._refitter = Refitter(posterior, posterior.parameters.vector(fit.maxima[0]))
+        self._drift = _drift(fit.model)
 
     def fit_to_half(self, half: np.ndarray) -> Model:
-        """Return the fitted model, changed as the linearised fit is when it is given only these rows."""
+        """Return the fitted model, changed as the linearised fit is when it is given only these rows.
+
+        A flow's template lies short of the mean shape by the drift of its noise, so it changes with the noise too.
+        """
         parameters, y = self.posterior.parameters, self.posterior.y
         change = self._refitter.refit(y[half], _STEPS, weight=len(y) / half.sum()) - self._refitter.theta
         theta = parameters.vector(self.fit.model) + change
-        return parameters.model(np.clip(theta, parameters.lower, parameters.upper))
+        model = parameters.model(np.clip(theta, parameters.lower, parameters.upper))
+        if TEMPLATE not in parameters or model.moving:
+            return model
+        return replace(model, template=model.template - _drift(model) + self._drift)
 
     def allows_another_scale(self, key: Key, relative_error: float) -> bool:
         """Tell whether a model with this scale outside its interval is about as likely as the best (Vuong, 1989)."""

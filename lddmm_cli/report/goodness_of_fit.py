@@ -6,6 +6,7 @@ from ..config.loader import stored_keys
 from ..inference.bridges.proposals import Rung
 from ..inference.bridges.weighted_moments import COLLAPSED
 from ..inference.cross_validation.tuning import FEWEST_SHAPES
+from ..inference.parameters.kind import Key
 from ..io.results.file import ResultFile
 from ..shapes.regression import MeanEstimate
 from .summary import SummaryRows, counted, picked
@@ -202,7 +203,8 @@ def closure_rows(result: ResultFile) -> SummaryRows:
         ("cost", f"{cost[-1]:.4g}: the mismatch in means and covariances that is left"),
         ("closure", f"the fit's approximate equations differ from a simulation by {off} in a mean"),
     ]
-    vague = any(np.isinf(x).any() for key, x in result.standard_errors.items() if key.name == "amplitudes")
+    fixed = [Key("amplitudes", index) for index, layer in enumerate(result.model.layers) if layer.centres is not None]
+    vague = any(np.isinf(result.standard_errors.get(key, 0.0)).any() for key in fixed)
     if vague and not closure.between_landmarks:
         rows.append(("to determine more", "set fit_moments.between_landmarks: true"))
     return rows

@@ -48,7 +48,9 @@ def parameter_errors(job: Job, fit: Fit, model: Model, prior_sd: float | None) -
         errors = errors | {key: _none(error) for key, error in errors.items() if key.name == "amplitudes"}
     errors = without_wide_scales(errors, fit.model)
     if TEMPLATE in errors and not (model.course or model.moving):
-        errors[TEMPLATE] = regression_errors(data.training, independent_units(data))[0]
+        of_mean = regression_errors(data.training, independent_units(data))[0]
+        drifts = not model.linearised and model.straight_modes is None
+        errors[TEMPLATE] = np.maximum(errors[TEMPLATE], of_mean) if drifts else of_mean
     reweighed = job.setup.tuning.reweighs
     return {key: _after_tuning(error, key, fit.model, model, reweighed) for key, error in errors.items()}
 

@@ -111,7 +111,5 @@ def test_regions_hold_when_the_pose_is_kept_and_a_far_landmark_is_hidden():
     motions = map(Alignment("rigid", fit["frame/reference"]).motion, hidden)
     truth = np.array([motion(shape)[0] for motion, shape in zip(motions, shapes[200:], strict=True)])
     misses = mahalanobis(truth - result["conditional_mean"][:, 0], result["conditional_covariance"][:, 0])
-    error = np.sqrt(
-        0.95 * 0.05 * (1 / 200 + 1 / 300)
-    )  # Of the calibrating shapes' quantile, and of the new ones' share
+    error = np.sqrt(0.95 * 0.05 * (1 / 200 + 1 / 300))  # Of the fitted shapes' quantile and the new ones' share
     assert np.mean(misses**2 < stats.chi2.ppf(0.95, 2)) == pytest.approx(0.95, abs=3 * error)
