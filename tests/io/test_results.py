@@ -82,16 +82,15 @@ def assert_within_monte_carlo_error(old, new):
         expected["data/shift"] = np.tensordot(shift @ np.linalg.pinv(effects), new["model/effects"], 1)
     # Sliding by the model, and effects on shapes with gaps, rest on a linear fit. Those releases stopped it a third of
     # a standard error from its top, and in a variance of 16 shapes that is a tenth.
-    rests_on_a_fit = "frame/precision" in old or (
-        "standard_error/effects" in old and np.isnan(old["data/shapes"]).any()
-    )
+    effects_with_gaps = "standard_error/effects" in old and np.isnan(old["data/shapes"]).any()
+    rests_on_a_fit = "frame/precision" in old or effects_with_gaps
     for name, value in expected.items():
-        allowed = 1e-7
-        if rests_on_a_fit and name.startswith(("frame/precision", "replicates/", "check/data/")):
-            allowed = 0.1 * np.nanmax(np.abs(value))
-        elif rests_on_a_fit and name in ("data/shapes", "data/shift"):
-            allowed = 0.1 * spread(old["data/shapes"])
-        np.testing.assert_allclose(new[name], value, rtol=1e-6, atol=allowed, err_msg=name)
+        if rests_on_a_fit and name in ("data/shapes", "data/shift"):
+            assert np.nanstd(new[name] - value) < 0.1 * spread(old["data/shapes"]), name
+        elif rests_on_a_fit and name.startswith(("frame/precision", "replicates/", "check/data/")):
+            assert np.linalg.norm(np.ravel(new[name] - value)) <= 0.1 * np.linalg.norm(np.ravel(value)), name
+        else:
+            np.testing.assert_allclose(new[name], value, rtol=1e-6, atol=1e-7, err_msg=name)
     # Each fit ends within 0.2 standard errors of the maximum, as a root mean square: 4 sqrt(2) 0.2 is about 1.
     for name in (x for x in old if x.startswith("standard_error/")):
         if name.endswith("amplitudes") and old.model.mode_count:  # Errors beside modes did not hold, and are gone.

@@ -71,10 +71,10 @@ def test_fit_em_does_not_lose_to_fit_linear_where_the_flow_would(straight_study)
 
 @pytest.mark.slow
 def test_straight_modes_are_inherited_and_warp_all_space(straight_study, run):
-    _, path = straight_study
+    shapes, path = straight_study
     fit = api.open_result(path)
     run("simulate", path, "--samples", "4", "-o", "drawn.h5")
     np.testing.assert_array_equal(api.open_result("drawn.h5").model.straight_modes, fit.model.straight_modes)
-    target = fit["data/shapes"][0]
-    beside = fit.warp(fit.model.template + 1e-3, shape=1, keep_pose=True)
-    assert np.linalg.norm(beside - target) < np.linalg.norm(fit.model.template - target) / 3
+    points = fit.model.template + 0.01
+    moved, as_linear = (x.warp(points, shape=1, keep_pose=True) for x in (fit, api.fit_linear(shapes[:60], RECIPE)))
+    assert np.linalg.norm(moved - as_linear) < np.linalg.norm(as_linear - points) / 10
