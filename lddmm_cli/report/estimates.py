@@ -38,7 +38,8 @@ def model_rows(result: ResultFile) -> SummaryRows:
 def _estimate_words(result: ResultFile, key: Key, values: Array | float, errors: Array | None) -> str:
     """Write a value, or the whole range of several, and then how well the data determine them."""
     values = np.atleast_1d(values)
-    text = f"{values.min():.4g}" if np.ptp(values) == 0 else f"{values.min():.3g} to {values.max():.3g}"
+    ends = dict.fromkeys(f"{end:.3g}" for end in (values.min(), values.max()))
+    text = f"{values.min():.4g}" if np.ptp(values) == 0 else " to ".join(ends)
     if errors is None:
         return f"{text} (auto)" if parameter_path(key) in result.auto.split() else text
     poor = np.sum(~np.isfinite(errors))
@@ -78,9 +79,9 @@ def error_words(result: ResultFile, verbose: bool = True) -> str:
 def mode_rows(model: Model) -> SummaryRows:
     if not model.mode_count:
         return []
-    text = f"{model.mode_count} patterns that link distant parts, learned from the shapes"
+    text = f"{model.mode_count} further patterns that link distant parts, learned from the shapes"
     if not model.linearised:
-        text += "; the flow bends them" if model.straight_modes is None else "; they act in straight lines"
+        text += "; curved" if model.straight_modes is None else "; straight"
     return [("modes", text)]
 
 
@@ -90,9 +91,9 @@ def bending_rows(result: ResultFile) -> SummaryRows:
     if not (result.e_step and model.mode_count):
         return []
     if model.linearised:
-        return [("the flow", "lost on left-out shapes, so this is the linearised model, as fit-linear would give it")]
+        return [("values from", "fit-linear, since its simpler model predicted left-out shapes better than EM's did")]
     if model.straight_modes is not None:
-        return [("the flow", "gained nothing by bending the modes, so they go with the linearised fit's layers")]
+        return [("values from", "the linear start of the fit, since EM's values and curved modes predicted no better")]
     return []
 
 

@@ -34,7 +34,7 @@ def variation_rows(result: ResultFile) -> SummaryRows:
     return [
         *rows,
         ("variation", f"{typical}; {extremes}"),
-        ("leading modes", f"the main ways in which landmarks vary together hold {shares} of that, in the data"),
+        ("leading modes", f"the data's first principal components hold {shares} of that variation"),
     ]
 
 

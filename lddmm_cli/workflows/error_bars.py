@@ -18,6 +18,7 @@ from .job import Job
 # For each number that a fit to moments estimates. With fewer, its sandwich formula held the amplitudes of real samples
 # as seldom as half the time.
 _UNITS_EACH = 10
+_SIZES = "amplitudes", "observation_sd"
 
 
 def independent_units(data: PreparedData) -> np.ndarray:
@@ -45,7 +46,7 @@ def parameter_errors(job: Job, fit: Fit, model: Model, prior_sd: float | None) -
         shapes = true_shapes(data.training).shapes
         errors = resampled_errors(fit, shapes, units_of_true_shapes(data), prior_sd, job.seed, job.pool)
     elif independent_units(data).max() + 1 < _UNITS_EACH * sum(error.size for error in errors.values()):
-        errors = errors | {key: _none(error) for key, error in errors.items() if key.name == "amplitudes"}
+        errors = errors | {key: _none(error) for key, error in errors.items() if key.name in _SIZES}
     errors = without_wide_scales(errors, fit.model)
     if TEMPLATE in errors and not (model.course or model.moving):
         of_mean = regression_errors(data.training, independent_units(data))[0]
@@ -69,7 +70,7 @@ def _after_tuning(error: Array, key: Key, before: Model, after: Model, reweighed
     """
     if key == TEMPLATE or np.array_equal(key.value(before), key.value(after)):
         return error
-    if reweighed and key.name in ("amplitudes", "observation_sd"):
+    if reweighed and key.name in _SIZES:
         return _none(error)
     return error * float(np.linalg.norm(key.value(after)) / np.linalg.norm(key.value(before)))
 
