@@ -160,11 +160,9 @@ def test_the_published_table_for_the_pupfish(align, run, real_data):
 def table(run, real_data):
     """Run `test` on a real set. The figures that it is held to are those of R's geomorph 4.1.0, after `gpagen`."""
 
-    def table(name, effects, *options):
+    def table(name, effects, *options, align="similarity"):
         files = real_data / f"{name}.csv", "--covariates", real_data / f"{name}.meta.csv"
-        found = json.loads(
-            run("test", *files, "--align", "similarity", "--effects", effects, "--json", *options).stdout
-        )
+        found = json.loads(run("test", *files, "--align", align, "--effects", effects, "--json", *options).stdout)
         return found | {key: [row[key] for row in found["terms"]] for key in found["terms"][0]}
 
     return table
@@ -186,7 +184,7 @@ def test_the_pupfish_have_geomorphs_three_types(table):
 def test_the_apes_have_geomorphs_shares_pairs_and_components(table, run, real_data):
     found = table("sets/apes", "log(size) + species*sex")
     np.testing.assert_allclose(found["r2"], [0.2466, 0.3125, 0.0030, 0.0230], atol=1e-4)
-    rigid = table("sets/apes", "log(size) + species*sex", "--align", "rigid")
+    rigid = table("sets/apes", "log(size) + species*sex", align="rigid")
     assert rigid["r2"][:2] == pytest.approx([0.814, 0.073], abs=1e-3) and "size is still" in rigid["warnings"][-1]
     found = table("sets/apes", "species")
     pairs, spread = found["pairwise"]["species"], found["disparity"]["species"]
