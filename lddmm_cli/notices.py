@@ -75,6 +75,11 @@ class Check(NamedTuple):
         return cls(name, FAILED if problem else PASSED, problem)
 
     @property
+    def title(self) -> str:
+        """Return the check's name, and say so if it is a check of the source fit."""
+        return f"the source fit's {self.name}" if self.inherited else self.name
+
+    @property
     def failed(self) -> bool:
         return self.status == FAILED
 

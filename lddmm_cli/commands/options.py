@@ -53,11 +53,16 @@ def _for_key(
     def as_override(context: click.Context, option: click.Parameter, given: tuple[Any, ...]) -> Override | None:
         if not given:
             return None
-        if not join and len(set(given)) > 1:
-            raise click.BadParameter(f"it takes one value, and was given both {' and '.join(map(str, given))}")
-        return Override(key, join(given) if join else given[0], flag)
+        return Override(key, join(given) if join else _only_value(given), flag)
 
     return click.option(flag, type=kind, metavar=metavar, multiple=True, callback=as_override, help=text)
+
+
+def _only_value(given: Sequence[Any]) -> Any:
+    """Return the value of an option that may be repeated only with that same value."""
+    if len(set(given)) > 1:
+        raise click.BadParameter(f"it takes one value, and was given both {' and '.join(map(str, given))}")
+    return given[0]
 
 
 def _all_terms(given: Sequence[str]) -> str | list[str]:
@@ -123,12 +128,10 @@ partial = click.option(
 def _as_shard(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> "Shard | None":
     if not given:
         return None
-    if len(set(given)) > 1:
-        raise click.BadParameter(f"it takes one value, and was given both {' and '.join(given)}")
     from ..core.shard import Shard
 
     try:
-        return Shard.parse(given[0])
+        return Shard.parse(_only_value(given))
     except InputError as error:
         raise click.BadParameter(str(error)) from None
 

@@ -35,6 +35,6 @@ def _part_words(result: "ResultFile") -> str:
 
 def require_passed(checks: Iterable[Check]) -> None:
     """Name the checks that failed, in an error. A check that did not run is no failure."""
-    names = [f"the source fit's {check.name}" if check.inherited else check.name for check in checks if check.failed]
+    names = [check.title for check in checks if check.failed]
     if names:
         raise ChecksFailed(f"--strict was given, and these checks failed: {', '.join(names)}")

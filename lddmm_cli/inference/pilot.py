@@ -13,14 +13,13 @@ from ..errors import ComputationError
 from ..shapes.regression import MeanEstimate
 from ..shapes.sample import Sample
 from ..shapes.statistics import white_noise
-from .bridges.scores import BridgeOptions
 from .bridges.weighted_moments import Scores
+from .cross_validation.bending import TRIAL_BRIDGES
 from .cross_validation.folds import LeftOut
 from .families import family_of
 from .linear.drift import drift_allowance
 from .setup import Estimate
 
-_OPTIONS = BridgeOptions(bridges=32, steps=10, paths=0, min_ess=0, max_bridges=32)
 _WORTHWHILE = 0.5  # Nats a shape
 _FOLDS = 4  # The most that take part, since each costs a model of its own
 _UNITS, _WORK = (4, 32), 2e7  # The fewest and the most; between those, a guide's cost, as coordinates cubed, in all
@@ -60,7 +59,7 @@ def _gains(seed: int, task: tuple[Model, Sample]) -> Array:
     model, sample = task
 
     def scores(model: Model) -> Scores:
-        return Scores.join(family_of(model).score(model, sample, _OPTIONS, seed, SERIAL))
+        return Scores.join(family_of(model).score(model, sample, TRIAL_BRIDGES, seed, SERIAL))
 
     linear, flow = scores(model).log_likelihood, replace(model, linearised=False)
     try:

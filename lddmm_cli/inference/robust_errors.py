@@ -42,8 +42,8 @@ _FEWEST_UNITS = 4
 # The largest error that is given for a scale, as a share of it. On real samples, wider intervals often failed,
 # because other samples had their maximum elsewhere.
 _WIDEST = 0.05
-_FAR = 1.5
-_SURE = 3  # Standard errors, by which a rival's objective must be lower. Two flatter the winner of several starts.
+_FAR = 1.5  # The data must rule out a scale that is this many times as large, and one as many times as small.
+_SURE = 3  # Standard errors, by which a rival's objective must be lower. Two would favour the best start.
 
 
 def student_factor(degrees: int) -> float:
@@ -54,26 +54,34 @@ def student_factor(degrees: int) -> float:
 def regression_errors(sample: Sample, units: np.ndarray) -> Array:
     """Return `(1 + k, N, d)`: the errors of the mean shape and of the effects, from leaving out each unit in turn."""
     errors = jackknife_errors(with_intercept(sample.x), sample.shapes, sample.weights, units)
-    return errors * student_factor(units.max()) if units.max() else np.full(errors.shape, np.inf)
+    return errors * student_factor(units.max()) if units.max() else no_error_bar(errors)
+
+
+def no_error_bar(error: Array) -> Array:
+    """Return what is stored in the place of an error that would not hold: infinity, in the same shape."""
+    return np.full(np.shape(error), np.inf)
 
 
 def without_wide_scales(errors: dict[Key, Array], model: Model) -> dict[Key, Array]:
     """Make infinite the error of each scale that is known too poorly for an interval to hold.
 
-    That of observation_sd then goes too, since it takes up whatever detail the layers leave.
+    The error of observation_sd then becomes infinite too, since that parameter takes up the detail that layers leave.
     """
     wide = [key for key in errors if key.name == "scale" and np.any(errors[key] > _WIDEST * key.value(model))]
     if wide and OBSERVATION_SD in errors:
         wide.append(OBSERVATION_SD)
-    return errors | {key: np.full(np.shape(errors[key]), np.inf) for key in wide}
+    return errors | {key: no_error_bar(errors[key]) for key in wide}
 
 
 def resampled_errors(
     fit: Fit, shapes: Array, units: np.ndarray, prior_sd: float | None, seed: int, pool: Pool
 ) -> dict[Key, Array]:
-    """Widen the errors of a likelihood fit to shapes `(n, N, d)` of some `units` `(n,)`. None becomes narrower."""
+    """Return the errors of a likelihood fit to shapes `(n, N, d)`, from refits to halves of their `units` `(n,)`.
+
+    An error stays that of the Fisher information where the refits give a smaller one.
+    """
     if units.max() + 1 < _FEWEST_UNITS:
-        return {key: np.full(error.shape, np.inf) for key, error in fit.standard_errors.items()}
+        return {key: no_error_bar(error) for key, error in fit.standard_errors.items()}
     parameters = Parameters(fit.model, fit.standard_errors, spread(shapes), prior_sd)
     parameters.set_floor(fit.floor)
     resampling = _Resampling(LinearPosterior(parameters, shapes.reshape(len(shapes), -1)), units, fit)
@@ -90,7 +98,7 @@ def resampled_errors(
         if key.name == "scale" and np.isfinite(error).all():
             relative_error = float(np.mean(error / key.value(fit.model)))
             if resampling.allows_another_scale(key, relative_error):
-                errors[key] = np.full(error.shape, np.inf)
+                errors[key] = no_error_bar(error)
     return errors
 
 

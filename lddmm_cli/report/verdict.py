@@ -95,8 +95,7 @@ def check_lists(result: ResultFile) -> SummaryRows:
     """List the names of the checks by their status, with the reason for each that did not run."""
     names: dict[str, list[str]] = {FAILED: [], PASSED: [], NOT_RUN: []}
     for x in sorted(result.checks, key=lambda x: x.inherited):
-        name = f"the source fit's {x.name}" if x.inherited else x.name
-        names[x.status].append(f"{name} ({x.detail})" if x.status == NOT_RUN else name)
+        names[x.status].append(f"{x.title} ({x.detail})" if x.status == NOT_RUN else x.title)
     return [(status, ", ".join(found)) for status, found in names.items() if found]
 
 

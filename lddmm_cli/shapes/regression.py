@@ -12,7 +12,7 @@ from scipy import sparse
 from ..core.model import Array, Mask
 
 _SINGULAR = 1e-10  # Of the largest eigenvalue of x^T x, once the columns have one length
-_NEGLIGIBLE_GAIN = 0.1  # Nats a shape or subject: the accuracy to which likelihoods are checked
+NEGLIGIBLE_GAIN = 0.1  # Nats a shape or subject: the accuracy to which likelihoods are checked
 
 
 def summing(groups: np.ndarray) -> sparse.csr_array:
@@ -42,7 +42,7 @@ class MeanEstimate(NamedTuple):
     @property
     def sign(self) -> int:
         """The sign of a gain in nats is 0 unless it is two standard errors from zero, and large enough to matter."""
-        return int(np.sign(self.mean)) if abs(self.mean) > max(2 * self.error, _NEGLIGIBLE_GAIN) else 0
+        return int(np.sign(self.mean)) if abs(self.mean) > max(2 * self.error, NEGLIGIBLE_GAIN) else 0
 
     def __str__(self) -> str:
         return f"{self.mean:.2f} +- {self.error:.2f}" if np.isfinite(self.error) else f"{self.mean:.2f}"

@@ -8,7 +8,7 @@ from ..inference.cross_sectional import true_shapes
 from ..inference.fit_result import Fit
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import TEMPLATE
-from ..inference.robust_errors import regression_errors, resampled_errors, without_wide_scales
+from ..inference.robust_errors import no_error_bar, regression_errors, resampled_errors, without_wide_scales
 from ..inference.setup import Estimate
 from ..prepare.data import PreparedData
 from ..shapes.design import codes
@@ -41,12 +41,12 @@ def parameter_errors(job: Job, fit: Fit, model: Model, prior_sd: float | None) -
     """Return the errors of the parameters of the `model` that tuning made of a fit to series, shapes or moments."""
     data, errors = job.data, fit.standard_errors
     if model.course:  # Series have no resampling, and the information alone understates a scale's error severalfold.
-        errors = errors | {key: _none(error) for key, error in errors.items() if key.name == "scale"}
+        errors = errors | {key: no_error_bar(error) for key, error in errors.items() if key.name == "scale"}
     elif fit.maxima:
         shapes = true_shapes(data.training).shapes
         errors = resampled_errors(fit, shapes, units_of_true_shapes(data), prior_sd, job.seed, job.pool)
     elif independent_units(data).max() + 1 < _UNITS_EACH * sum(error.size for error in errors.values()):
-        errors = errors | {key: _none(error) for key, error in errors.items() if key.name in _SIZES}
+        errors = errors | {key: no_error_bar(error) for key, error in errors.items() if key.name in _SIZES}
     errors = without_wide_scales(errors, fit.model)
     if TEMPLATE in errors and not (model.course or model.moving):
         of_mean = regression_errors(data.training, independent_units(data))[0]
@@ -71,9 +71,5 @@ def _after_tuning(error: Array, key: Key, before: Model, after: Model, reweighed
     if key == TEMPLATE or np.array_equal(key.value(before), key.value(after)):
         return error
     if reweighed and key.name in _SIZES:
-        return _none(error)
+        return no_error_bar(error)
     return error * float(np.linalg.norm(key.value(after)) / np.linalg.norm(key.value(before)))
-
-
-def _none(error: Array) -> Array:
-    return np.full(np.shape(error), np.inf)

@@ -16,7 +16,7 @@ from ...core.integrator import Integrator
 from ...core.model import Array, Model
 from ...core.parallel import Pool
 from ...errors import ComputationError
-from ...shapes.regression import MeanEstimate
+from ...shapes.regression import NEGLIGIBLE_GAIN, MeanEstimate
 from ...shapes.sample import Sample
 from ..bridges.scores import BridgeOptions, score_chunks
 from ..bridges.weighted_moments import Scores
@@ -24,11 +24,10 @@ from ..linear.distribution import ShapeDistribution
 from ..linear.drift import correct_template_for_drift
 from .folds import LeftOut
 
-_OPTIONS = BridgeOptions(bridges=32, steps=10, paths=0, min_ess=0, max_bridges=32)
+TRIAL_BRIDGES = BridgeOptions(bridges=32, steps=10, paths=0, min_ess=0, max_bridges=32)  # To try the flow cheaply
 _FOLDS = 4  # The most that take part, since each costs three models of its own
 _FEWEST_SHAPES, _MOST_SHAPES = 3, 16  # Of each fold
 _WORK = 2e7  # Between those, a fold's shapes times their coordinates cubed, which is what their guides cost
-_NEGLIGIBLE_LOSS = 0.1  # Nats a shape: the accuracy to which likelihoods are checked
 
 
 class Bending(Enum):
@@ -51,8 +50,8 @@ def choose_bending(
 ) -> Bending:
     """Score some left-out shapes with everything in the flow, with straight modes, and with nothing in the flow.
 
-    The folds `bent` serve for the first, and `straight` for the others. The modes bend only if that clearly gains,
-    since it can lose much. The layers bend unless they lose.
+    The folds `bent` give the model with everything in the flow, and the folds `straight` give the other two. The modes
+    bend only if bending them clearly gains, since it can lose much. The layers bend unless bending them loses.
     """
     each = int(np.clip(_WORK / sample.shapes[0].size ** 3, _FEWEST_SHAPES, _MOST_SHAPES))
     chosen = [np.flatnonzero(fold.rows)[:each] for fold in bent[:_FOLDS]]
@@ -66,7 +65,7 @@ def choose_bending(
 
     by_fold = pool.nearby().map(score_fold, range(len(chosen)), "trying the flow")
     gains_of_all, gains_of_layers = np.hstack(list(by_fold))
-    layers_lose = not gains_of_layers.mean() > -_NEGLIGIBLE_LOSS
+    layers_lose = np.isnan(gains_of_layers).any() or gains_of_layers.mean() <= -NEGLIGIBLE_GAIN
     further_gains = gains_of_all if layers_lose else gains_of_all - gains_of_layers
     subjects = sample.subjects[np.concatenate(chosen)]
     if np.isfinite(further_gains).all() and MeanEstimate.of(further_gains, subjects).sign > 0:
@@ -78,6 +77,7 @@ def _by_bridges(flow: Model, left_out: Sample, moves_template: bool, seed: int) 
     """Return the shapes' log-likelihoods under a flow, or NaN if its bridges overflow."""
     try:
         flow = correct_template_for_drift(flow) if moves_template else flow
-        return Scores.join(score_chunks(flow, left_out.adjusted, _OPTIONS, seed, keys=left_out.keys)).log_likelihood
+        parts = score_chunks(flow, left_out.adjusted, TRIAL_BRIDGES, seed, keys=left_out.keys)
+        return Scores.join(parts).log_likelihood
     except (ComputationError, np.linalg.LinAlgError):
         return np.full(len(left_out.shapes), np.nan)
