@@ -14,7 +14,7 @@ from scipy import stats
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.parallel import Pool
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.atypicality import atypicality
+from lddmm_cli.inference.diagnostics.atypicality import atypicality
 from lddmm_cli.inference.em.fit import fit_em
 from lddmm_cli.inference.endpoints import endpoints
 from lddmm_cli.inference.moments.fit import fit_moments
@@ -31,7 +31,8 @@ SHAPES = 200
 
 def coverage(method: str, data_sets: int, pool: Pool) -> dict[str, np.ndarray]:
     """For each kind of parameter, `(data sets, parameters)`: 1 if covered, 0 if not, NaN if undetermined."""
-    covered, noise = defaultdict(list), keys(TRUTH, ["amplitudes", "scale"])
+    covered = defaultdict(list)
+    noise = keys(TRUTH, ["amplitudes", "scale"])
     for seed in range(data_sets):
         shapes = simulate(TRUTH, SHAPES, 100, seed)
         start = rough_model(replace(TRUTH, template=shapes.mean(0)), noise, shapes)

@@ -12,13 +12,14 @@ import numpy as np
 
 from lddmm_cli import api
 from lddmm_cli.shapes.alignment.procrustes import Alignment
-from lddmm_cli.shapes.design import codes
+from lddmm_cli.stats.design import codes
 
 TASKS = """sets/apes:species sets/apes:sex sets/brains:sex sets/callosum:group sets/callosum:sex
 sets/mouse_vertebrae:group sets/nose:population sets/plethodon:species sets/pupfish:population sets/schizophrenia:group
 more/bee_wings:family more/drosophila_wings:species more/honeybee_wings:lineage more/larval_tails:treatment
 more/mouse_molars:population more/otoliths:population"""
-MOST_KNOWN, RIDGES = 80, np.logspace(-4, 1, 11)
+MOST_KNOWN = 80
+RIDGES = np.logspace(-4, 1, 11)
 
 
 def discriminant(y, groups, new, ridge):
@@ -31,7 +32,8 @@ def discriminant(y, groups, new, ridge):
 
 
 def rival(known, groups, subjects, new):
-    alignment, fold = Alignment.fit(known, "similarity"), subjects % 10
+    alignment = Alignment.fit(known, "similarity")
+    fold = subjects % 10
     y, new = ((alignment.transform(x) - alignment.reference).reshape(len(x), -1) for x in (known, new))
 
     def right(ridge):
@@ -51,7 +53,8 @@ def split(shapes, groups, subjects, seed):
     table = {"group": groups[known], "subject": subjects[known]}
     rows = api.classify(shapes[known], config, shapes[new], by="group", covariates=table).new
     theirs = rival(shapes[known], groups[known], subjects[known], shapes[new])
-    ours, sure = np.array([x["predicted"] for x in rows]), [x[x["predicted"]] >= 0.9 for x in rows]
+    ours = np.array([x["predicted"] for x in rows])
+    sure = [x[x["predicted"]] >= 0.9 for x in rows]
     return np.array([ours == groups[new], theirs == groups[new], sure, [x["fits_no_group"] for x in rows]])
 
 
@@ -61,7 +64,8 @@ if __name__ == "__main__" and "SLDDMM_DATA" in os.environ:
     for name, column in (task.split(":") for task in TASKS.split()):
         path = Path(os.environ["SLDDMM_DATA"], name)
         table = list(csv.DictReader(path.with_suffix(".meta.csv").read_text().splitlines()))
-        groups, subjects = np.array([x[column] for x in table]), codes([x.get("subject", x["shape"]) for x in table])
+        groups = np.array([x[column] for x in table])
+        subjects = codes([x.get("subject", x["shape"]) for x in table])
         shapes = api.read_landmarks(path.with_suffix(".csv")).shapes
         found.append(np.hstack([split(shapes, groups, subjects, seed) for seed in range(3)]))
         ours, theirs, sure, _ = found[-1]

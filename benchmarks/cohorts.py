@@ -33,11 +33,10 @@ def linear(name, data, *options):
 def dense_hippocampi(folder, count, points):
     """Shapes from the model of the real ones, at points that are spread over their faces, with a little error."""
     fit = api.fit_linear(None, api.recipe(folder / "more/hippocampi.csv") | {"fit_linear": {"pilot": False}})
-    faces, rng = (
-        np.loadtxt(folder / "more/hippocampi.faces.csv", int, delimiter=",", skiprows=1) - 1,
-        np.random.default_rng(0),
-    )
-    corners, shares = faces[np.arange(points) * len(faces) // points], rng.dirichlet([3, 3, 3], points)
+    faces = np.loadtxt(folder / "more/hippocampi.faces.csv", int, delimiter=",", skiprows=1) - 1
+    rng = np.random.default_rng(0)
+    corners = faces[np.arange(points) * len(faces) // points]
+    shares = rng.dirichlet([3, 3, 3], points)
     return np.einsum("ik,sika->sia", shares, api.simulate(fit, count)[:, corners]) + rng.normal(
         0, 0.1, (count, points, 3)
     )

@@ -56,7 +56,9 @@ def config(**keys):
 def kernel_pairs():
     outline = model_of(MODEL)
     for name, integrator in ("at rest", Integrator(outline)), ("with momentum", Integrator(outline, moving=True)):
-        x, dW, times = integrator.initial(1, WIDTH), np.zeros((100, 1, integrator.m, WIDTH)), []
+        x = integrator.initial(1, WIDTH)
+        dW = np.zeros((100, 1, integrator.m, WIDTH))
+        times = []
         for _ in range(20):
             start = time.perf_counter()
             integrator.advance(x, dW, np.full(100, 0.01))
@@ -133,7 +135,8 @@ def warps():
         sphere.export(f"mesh.{ending}")
     affine = nibabel.affines.from_matvec(np.eye(3), [-63.5] * 3)
     nibabel.Nifti1Image(np.random.default_rng(0).random((128,) * 3, np.float32), affine).to_filename("scan.nii.gz")
-    mesh, image = f"{len(sphere.vertices):,} vertices", "128^3 voxels"
+    mesh = f"{len(sphere.vertices):,} vertices"
+    image = "128^3 voxels"
     for name, file, options in (
         *((f"{mesh} in {x.upper()}", f"mesh.{x}", "--from 1 --template") for x in ("ply", "obj", "stl")),
         (mesh, "mesh.ply", "--from 1 --shape 2"),

@@ -22,7 +22,7 @@ from lddmm_cli.inference.parameters.vector import Parameters, keys
 from lddmm_cli.inference.starting import rough_model
 from lddmm_cli.runtime.workers import one_blas_thread
 from lddmm_cli.shapes.alignment.procrustes import Alignment
-from lddmm_cli.shapes.statistics import spread
+from lddmm_cli.stats.descriptive import spread
 
 SETS = "callosum_fit", "apes", "cephalograms"
 OTHER_SCALES = (0.15, 1.5), (0.6, 0.3), (1.0, 3.0)  # Of the template's radius

@@ -22,7 +22,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import gammaln
 from scipy.stats import chi2
 
-MOST_TRAINING, MOST_TEST, SIMULATED = 65, 60, 40_000
+MOST_TRAINING = 65
+MOST_TEST = 60
+SIMULATED = 40_000
 RESOLUTION = 0.1  # Of the spread
 HIDDEN = 0.15  # Of the landmarks
 
@@ -52,7 +54,8 @@ def write(path, shapes):
 
 def superimpose(shape, target, on=slice(None)):
     """Move, turn and scale `shape` so that its landmarks `on` lie over the target's, at the same size."""
-    a, b = shape[on] - shape[on].mean(0), target[on] - target[on].mean(0)
+    a = shape[on] - shape[on].mean(0)
+    b = target[on] - target[on].mean(0)
     U, _, Vt = np.linalg.svd(a.T @ b)
     U[:, -1] *= np.sign(np.linalg.det(U @ Vt))
     return (shape - shape[on].mean(0)) @ U @ Vt * np.linalg.norm(b) / np.linalg.norm(a) + target[on].mean(0)
@@ -86,7 +89,8 @@ def split(path, seed):
     shapes = shapes + RESOLUTION * rng.standard_normal(shapes.shape)
     order = rng.permutation(np.unique(subjects))
     training = np.isin(subjects, order[: min(2 * len(order) // 3, MOST_TRAINING)])
-    train, test = rng.permutation(shapes[training])[: 2 * MOST_TRAINING], rng.permutation(shapes[~training])[:MOST_TEST]
+    train = rng.permutation(shapes[training])[: 2 * MOST_TRAINING]
+    test = rng.permutation(shapes[~training])[:MOST_TEST]
     N = shapes.shape[1]
     nearness = cdist(shapes.mean(0), shapes.mean(0)).argsort(1).argsort(1)
     return train, test, nearness[rng.integers(N, size=len(test))] < max(round(HIDDEN * N), 1)
@@ -128,7 +132,8 @@ def ppca(X, rank):
 
 def baselines(X, mean, basis):
     """PPCA, and the blend of the sample covariance with a Gaussian kernel and white noise."""
-    p, size = X.shape[1], np.sqrt(mean.var(0).sum())
+    p = X.shape[1]
+    size = np.sqrt(mean.var(0).sum())
     gaps = cdist(mean, mean, "sqeuclidean") / size**2
     kernels = [
         basis.T @ np.kron(np.exp(-gaps / (2 * r * r)), np.eye(mean.shape[1])) @ basis for r in 2.0 ** -np.arange(5)
@@ -145,7 +150,8 @@ def baselines(X, mean, basis):
 
 def fill_linear(shape, hide, mean, covariance):
     """The conditional mean under a Gaussian (Nd, Nd) whose pose is free, in the shape's own frame."""
-    seen, pose = np.repeat(~hide, mean.shape[1]), np.linalg.qr(pose_directions(mean))[0]
+    seen = np.repeat(~hide, mean.shape[1])
+    pose = np.linalg.qr(pose_directions(mean))[0]
     C = covariance + 100 * np.trace(covariance) * pose @ pose.T
     gap = (superimpose(shape, mean, ~hide) - mean).ravel()
     gap[~seen] = C[np.ix_(~seen, seen)] @ np.linalg.solve(C[np.ix_(seen, seen)], gap[seen])
@@ -169,7 +175,8 @@ def run_product(train, test, hidden, settings, fit):
         for stem, shapes in {"train": train, "test": test, "gaps": np.where(hidden[..., None], np.nan, test)}.items():
             write(folder / f"{stem}.csv", shapes)
         slddmm(folder, "init", "train.csv", "-o", "c.yaml")
-        config, start = ["c.yaml", "--set", "data.align=similarity"], time.perf_counter()
+        config = ["c.yaml", "--set", "data.align=similarity"]
+        start = time.perf_counter()
         slddmm(folder, fit, *config, *(word for x in settings for word in ("--set", x)), "-o", "fit.h5")
         found = {"seconds": time.perf_counter() - start}
         config += ["--set", "model={from: fit.h5}"]
@@ -191,10 +198,13 @@ def run_product(train, test, hidden, settings, fit):
 def judge(path, seed=0, settings=(), fit="fit-em"):
     train, test, hidden = split(path, seed)
     mean = mean_shape(train)
-    basis, (N, d) = null_space(pose_directions(mean).T), mean.shape
+    basis = null_space(pose_directions(mean).T)
+    (N, d) = mean.shape
     found = run_product(train, test, hidden, settings, fit)
     X, Y, drawn = ((aligned(s, mean) - mean).reshape(len(s), -1) @ basis for s in (train, test, found["shapes"]))
-    p, centre, model = X.shape[1], drawn.mean(0), np.cov(drawn.T)
+    p = X.shape[1]
+    centre = drawn.mean(0)
+    model = np.cov(drawn.T)
     low_rank, blend, left_out = baselines(X - X.mean(0), mean, basis)
     best = density(*distances(Y - X.mean(0), blend), p, best_tail(left_out, p))
     ours = density(*distances(Y - centre, model), p, best_tail(distances(drawn - centre, model)[0], p))

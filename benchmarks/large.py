@@ -16,19 +16,20 @@ shapes = api.simulate(TRUTH, 100)
 linear = api.fit_linear(shapes, {"model": {"observation_sd": 0.01}})
 print(f"linearised: scale {linear.model.layers[0].scale:.3f}; fit-em", dict(linear.summary.rows)["fit-em"])
 for steps in "auto", 40:
-    start, fit = (
-        time.perf_counter(),
-        api.fit_em(shapes, {"model": {"observation_sd": 0.01}, "fit_em": {"steps": steps}}),
-    )
-    (layer,), error = fit.model.layers, fit["standard_error/noise/0/scale"]
+    start = time.perf_counter()
+    fit = api.fit_em(shapes, {"model": {"observation_sd": 0.01}, "fit_em": {"steps": steps}})
+    (layer,) = fit.model.layers
+    error = fit["standard_error/noise/0/scale"]
     print(
         f"{fit.attrs['steps']} steps: scale {layer.scale:.3f} +- {error:.3f} of 0.45, amplitudes "
         f"{np.exp(np.log(layer.amplitudes).mean()):.3f} of 0.18, converged {fit.attrs['converged']}, "
         f"bias {fit['e_step/bias']:.2f}, {time.perf_counter() - start:.0f} s",
         flush=True,
     )
-start, scores = time.perf_counter(), [api.score(TRUTH, shapes[:30], seed=seed) for seed in range(3)]
-values, seconds = np.array([x.log_likelihood for x in scores]), (time.perf_counter() - start) / 90
+start = time.perf_counter()
+scores = [api.score(TRUTH, shapes[:30], seed=seed) for seed in range(3)]
+values = np.array([x.log_likelihood for x in scores])
+seconds = (time.perf_counter() - start) / 90
 print(
     f"log-likelihood {values.mean():.2f}; between seeds {np.sqrt(values.var(0, ddof=1).mean()):.2f}, stated "
     f"{np.sqrt(np.mean([x.log_likelihood_se**2 for x in scores])):.2f}; {seconds:.2f} s a shape"

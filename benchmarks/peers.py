@@ -70,7 +70,8 @@ def diffrax_step(dynamics, x, dW, dt):
 
 def integrate(peer, dynamics, dW):
     """Endpoints `(paths, N, d)` from increments `(steps, paths, m)`."""
-    steps, start = len(dW), dynamics.start(dW.shape[1])
+    steps = len(dW)
+    start = dynamics.start(dW.shape[1])
     dt = dynamics.model.time / steps
     if "Diffrax" in peer:
         term = Term(dynamics.increment, dW, jnp.array(dt))
@@ -118,12 +119,14 @@ def simulation(model, steps, paths, pool, peers=PEERS):
 
         @cache
         def drawer(push, chunk, steps, peer=peer, xp=xp, jit=jit, normal=normal):
-            dynamics, shape = Dynamics(xp, model, push), (steps, chunk, integrator.m)
+            dynamics = Dynamics(xp, model, push)
+            shape = (steps, chunk, integrator.m)
             return jit(lambda seed: integrate(peer, dynamics, normal(seed, shape) / np.sqrt(steps)))
 
         def pace(setting, drawer=drawer):
             push, chunk, threads = setting
-            draw, count = drawer(push, chunk, steps // 10), max(2 * threads, paths // chunk // 16)
+            draw = drawer(push, chunk, steps // 10)
+            count = max(2 * threads, paths // chunk // 16)
             return timed(lambda: spread(draw, count, threads), 3) / count / chunk  # The first of the three compiles.
 
         chunks = [x for x in (1, 4, 16, 64, 256, 1024) if x * CORES <= paths and 300 < x * integrator.N**2 < 5e6]
@@ -132,7 +135,8 @@ def simulation(model, steps, paths, pool, peers=PEERS):
         theirs = jit(partial(integrate, peer, Dynamics(xp, model, push)))(dW[:, 0].mT)
         np.testing.assert_allclose(np.reshape(theirs, ours.shape), ours, atol=1e-8)
 
-        draw, compiling = drawer(push, chunk, steps), None
+        draw = drawer(push, chunk, steps)
+        compiling = None
         if xp is jnp:
             start = time.perf_counter()
             draw = draw.lower(0).compile()
@@ -144,7 +148,8 @@ def simulation(model, steps, paths, pool, peers=PEERS):
 
 def guided(peer, model, push, chunk, dt, gradient):
     """For one shape: the bridges' log weights, or the gradient of their weighted sum."""
-    xp, scan = library(peer)[0], python_scan if "NumPy" in peer else jax.lax.scan
+    xp = library(peer)[0]
+    scan = python_scan if "NumPy" in peer else jax.lax.scan
 
     def weights(parameters, path, Z, error):
         layer = SimpleNamespace(amplitudes=parameters[1], scale=xp.exp(parameters[2]), centres=None)
@@ -177,10 +182,13 @@ def likelihoods(model, shapes, steps, pool, rung, bridges):
 def gradients(model, shapes, steps, pool, rung, bridges):
     """Likewise, with the variance in standard errors."""
     parameters = Parameters(model, keys(model, ["template", "amplitudes", "scale"]), 1.0, 0.5)
-    theta, y, dt = parameters.vector(model), shapes.reshape(SHAPES, -1), bridge_steps(1, steps)
+    theta = parameters.vector(model)
+    y = shapes.reshape(SHAPES, -1)
+    dt = bridge_steps(1, steps)
 
     def run(seed=0):
-        proposals, samplers = ProposalFamily(Route(parameters.integrator(theta), dt)), [SamplerState(rung)] * SHAPES
+        proposals = ProposalFamily(Route(parameters.integrator(theta), dt))
+        samplers = [SamplerState(rung)] * SHAPES
         return e_step(parameters, theta, y, proposals, SamplerBudget.of(bridges), samplers, (seed, 0), pool).gradient
 
     noise = np.array([run(seed) for seed in range(12)])
@@ -194,7 +202,8 @@ def by_rung(method, bridges):
     run, goal = method(Rung.OWN, bridges)
     yield "slddmm, own guide", timed(run, 5), None, f"{bridges} bridges, as the peers"
     for rung in Rung.FROZEN, Rung.SHARED:
-        count, variance = 0, np.inf
+        count = 0
+        variance = np.inf
         while variance > goal:
             count = padded(int(count * variance / goal) + 1) if count else bridges
             run, variance = method(rung, count)
@@ -202,11 +211,17 @@ def by_rung(method, bridges):
 
 
 def bridging(model, steps, bridges, gradient, pool):
-    integrator, dt, shapes = Integrator(model), bridge_steps(1, steps), simulate(model, SHAPES)
-    y, proposals = shapes.reshape(SHAPES, -1), ProposalFamily(Route(integrator, dt))
-    likely, guide = dt[:, None, None] * proposals.likely_rate(y), proposals.guide(Rung.OWN, y[:1])
+    integrator = Integrator(model)
+    dt = bridge_steps(1, steps)
+    shapes = simulate(model, SHAPES)
+    y = shapes.reshape(SHAPES, -1)
+    proposals = ProposalFamily(Route(integrator, dt))
+    likely = dt[:, None, None] * proposals.likely_rate(y)
+    guide = proposals.guide(Rung.OWN, y[:1])
     sweep = guide.sweep(innovations([np.random.default_rng(0)], proposals.route, bridges))
-    Z, error, ours = np.array(sweep.Z), sweep.error, sweep.log_weight[0]
+    Z = np.array(sweep.Z)
+    error = sweep.error
+    ours = sweep.log_weight[0]
     if gradient:
         ours = np.diagonal(guide.gradient(sweep, softmax(sweep.log_weight, axis=1)).loadings[0], axis1=1, axis2=2)
     rows = by_rung(partial(gradients if gradient else likelihoods, model, shapes, steps, pool), bridges)
@@ -237,7 +252,8 @@ def bridging(model, steps, bridges, gradient, pool):
 
 def main():
     outline = model_of(ROOT / "sample_data/generate.yaml")
-    rng, template = np.random.default_rng(0), outline.template
+    rng = np.random.default_rng(0)
+    template = outline.template
     fields = Layer(rng.normal(size=(16, 2)), 10.0, centres=template[::5])
     moving = replace(outline, momentum=0.3 * rng.normal(size=(77, 2)), layers=(fields,), kernel_scale=10.0)
     resting = replace(outline, layers=outline.layers[:1])

@@ -28,7 +28,8 @@ from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.shapes.surfaces.surface import Surface
 
 DATA = Path(os.environ["SLDDMM_DATA"], "surfaces")
-MESHES, MASKS = ["teeth", "femora", "skulls"], ["hippocampi", "chests"]
+MESHES = ["teeth", "femora", "skulls"]
+MASKS = ["hippocampi", "chests"]
 
 
 def files_of(cohort):
@@ -59,9 +60,12 @@ def radius_of(mesh):
 
 def point_drift(source, landmarks, mesh, turn):
     """Carry landmarks as ALPACA does: a similarity, coherent point drift, and then the nearest point of the surface."""
-    x, y = surface_points(source), surface_points(mesh)
+    x = surface_points(source)
+    y = surface_points(mesh)
     (x0, xs), (y0, ys) = ((p.mean(0), np.sqrt(p.var(0).sum())) for p in (x, y))
-    x, y, landmarks = (x - x0) / xs @ turn, (y - y0) / ys, (landmarks - x0) / xs @ turn
+    x = (x - x0) / xs @ turn
+    y = (y - y0) / ys
+    landmarks = (landmarks - x0) / xs @ turn
     # Its default tolerance stops after a few steps, at up to six times the error.
     options = {"alpha": 2, "beta": 2, "tolerance": 1e-6, "low_rank_method": "cholesky", "parallel": False}
     carried = rustcpd.register_deformable(y, x, **options).transform(landmarks) * ys + y0
@@ -71,7 +75,8 @@ def point_drift(source, landmarks, mesh, turn):
 def landmarks(cohorts):
     """Carry the first specimen's landmarks to the others. The error is in per cent of each one's radius."""
     for cohort in (x for x in cohorts if x in MESHES):
-        names, truth = list(map(name_of, files_of(cohort))), api.read_landmarks(DATA / f"{cohort}.landmarks.csv")
+        names = list(map(name_of, files_of(cohort)))
+        truth = api.read_landmarks(DATA / f"{cohort}.landmarks.csv")
         truth = truth.take([truth.names.index(name) for name in names])
         meshes = [trimesh.load(file) for file in files_of(cohort)]
         radii = np.array([radius_of(x) for x in meshes])
@@ -91,7 +96,8 @@ def landmarks(cohorts):
         turns = result["registration/linear"][rows]
         turns = turns[0].T @ turns
         turns /= np.cbrt(np.abs(np.linalg.det(turns)))[:, None, None]
-        wrong, start = np.sum((np.linalg.det(turns) < 0) != (misses[1] < misses[0])), time.process_time()
+        wrong = np.sum((np.linalg.det(turns) < 0) != (misses[1] < misses[0]))
+        start = time.process_time()
         drifted = [point_drift(meshes[0], truth.shapes[0], *x) for x in zip(meshes[1:], turns[1:], strict=True)]
         print(
             f"{line}, {wrong} wrong sides, {seconds / len(names):.2f} s each;",
@@ -104,7 +110,8 @@ def folds(result):
     """Count, apart from the product's own check, the shapes with flipped faces and those with new crossings."""
     if "topology/faces" not in result:
         return f"{np.sum(result['registration/folded'] > 0)} folded, by the product's own check"
-    template, faces = result["model/template"], result["topology/faces"].astype(np.int64)
+    template = result["model/template"]
+    faces = result["topology/faces"].astype(np.int64)
     shapes = Alignment("rigid", template).transform(result["data/shapes"])
     usual = trimesh.Trimesh(template, faces, process=False).face_normals
     flipped = sum((np.vecdot(trimesh.Trimesh(x, faces, process=False).face_normals, usual) < 0).any() for x in shapes)
@@ -119,10 +126,13 @@ def overlap(cohorts):
             result, seconds, megabytes = register(DATA / cohort, *keys)
             there, back, dice = (result[f"registration/{x}"] for x in ("to_specimen", "from_specimen", "dice"))
             print(
-                f"{cohort:11}", *keys, f"distances {there.mean():.3g} and {back.mean():.3g},",
+                f"{cohort:11}",
+                *keys,
+                f"distances {there.mean():.3g} and {back.mean():.3g},",
                 f"Dice {np.median(dice, axis=0).round(3)}, {sum(map(bool, result['registration/failure']))} flagged,",
-                f"{folds(result)}, {seconds / len(there):.2f} s each, {megabytes:.0f} MB", flush=True,
-            )  # fmt: skip
+                f"{folds(result)}, {seconds / len(there):.2f} s each, {megabytes:.0f} MB",
+                flush=True,
+            )
 
 
 def shape_distances(result):
@@ -150,7 +160,8 @@ def displaced(cohort, folder, rng):
 
 def starts(cohorts):
     for cohort in cohorts:
-        count, folder = len(files_of(cohort)), Path(f"moved-{cohort}")
+        count = len(files_of(cohort))
+        folder = Path(f"moved-{cohort}")
         found = [register(DATA / cohort, f"register.start={x}")[0] for x in (1, count // 2, count)]
         folder.mkdir()
         displaced(cohort, folder, np.random.default_rng(0))
@@ -200,7 +211,8 @@ def plant(cohort, folder, rng):
     files = files_of(cohort)
     wrong = [files_of(x)[0] for x in MESHES if x != cohort][:2]
     for i, file in enumerate(rng.choice(files, 4 if len(files) > 10 else 1, replace=False)):
-        share, target = rng.uniform(0.2, 0.4), folder / f"planted-cut{i}{''.join(file.suffixes)}"
+        share = rng.uniform(0.2, 0.4)
+        target = folder / f"planted-cut{i}{''.join(file.suffixes)}"
         if cohort in MESHES:
             mesh = trimesh.load(file)
             along = mesh.triangles_center @ np.linalg.eigh(np.cov(mesh.vertices.T))[1][:, -1] * (-1) ** i
@@ -240,8 +252,9 @@ def planted(cohorts):
         bad = np.char.startswith(result["data/names"], "planted")
         print(
             f"{cohort:11} named {flagged[bad].sum()} of {bad.sum()} planted, and {flagged[~bad].sum()} of",
-            f"{np.sum(~bad)} others. Missed: {np.array(result['data/names'])[bad & ~flagged]}", flush=True,
-        )  # fmt: skip
+            f"{np.sum(~bad)} others. Missed: {np.array(result['data/names'])[bad & ~flagged]}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

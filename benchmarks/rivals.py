@@ -10,7 +10,7 @@ import numpy as np
 from real_data import data_folder, table_of
 
 from lddmm_cli import api
-from lddmm_cli.shapes.regression import MeanEstimate
+from lddmm_cli.stats.regression import MeanEstimate
 
 MOST_SHAPES = 150
 MORE = "otoliths", "hearts", "mouse_molars"

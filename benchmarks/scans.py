@@ -44,7 +44,8 @@ def emptied(name):
 
 def split_and_fit(cohort, count, seed):
     """Register and fit a random part of a cohort. Return the fit, and the files of the rest."""
-    files, folder = np.random.default_rng(seed).permutation(sorted((DATA / cohort).iterdir())), emptied("cohort")
+    files = np.random.default_rng(seed).permutation(sorted((DATA / cohort).iterdir()))
+    folder = emptied("cohort")
     for file in files[:count]:
         shutil.copy(file, folder)
     run("register", folder, "-o", "cohort.h5")
@@ -71,7 +72,8 @@ def pushed(file, output, width, rng):
     centre = rng.choice(np.argwhere((labels > 0) & ~binary_erosion(labels > 0)))
     inwards = np.array(np.gradient(smooth))[:, *centre]
     inwards /= np.linalg.norm(inwards)
-    centre, voxels = centre - inwards / 2, np.moveaxis(np.indices(labels.shape), 0, -1)
+    centre = centre - inwards / 2
+    voxels = np.moveaxis(np.indices(labels.shape), 0, -1)
     origins = voxels
     for _ in range(30):  # Invert the deformation, so that the surface at the centre moves by the full depth.
         push = DEPTH * np.exp(-np.sum((origins - centre) ** 2, axis=-1) / (2 * width**2))
@@ -155,7 +157,8 @@ def dents():
 
 def rivals(fit, shape):
     """Complete an aligned shape by the mean, and by PCA with several errors, of the points or only their heights."""
-    known, seen = fit["data/shapes"], ~np.isnan(shape[:, 0])
+    known = fit["data/shapes"]
+    seen = ~np.isnan(shape[:, 0])
     mean = known.mean(0)
     found = {"mean": [Alignment(method, shape).motion(mean)(mean) for method in ("rigid", "similarity")]}
     pose = 1e3 * Alignment("rigid", mean).nuisance_directions
@@ -164,7 +167,8 @@ def rivals(fit, shape):
     )
     normals = Surface.of(np.where(seen[:, None], shape, found["mean"][1]), fit["topology/faces"]).normals
     for name, seen_as in ("PCA", np.eye(3) * np.ones((len(mean), 1, 1))), ("PCA of heights", normals[:, None]):
-        x, y = (seen_as @ root)[seen].reshape(-1, root.shape[2]), (seen_as @ (shape - mean)[..., None])[seen].ravel()
+        x = (seen_as @ root)[seen].reshape(-1, root.shape[2])
+        y = (seen_as @ (shape - mean)[..., None])[seen].ravel()
         errors = np.sqrt(known.var(0).mean()) * np.array([0.1, 0.3, 1, 3])
         found[name] = [mean + root @ np.linalg.solve(x.T @ x + sd**2 * np.eye(x.shape[1]), x.T @ y) for sd in errors]
     return found
@@ -177,18 +181,28 @@ def partial_scans():
         fit, files = split_and_fit(cohort, count, seed)
         truth = bridged(files := files[:10])[0]["data/unaligned"]
         for end in 1, -1:
-            result, errors, held = bridged(files, partial(change, end=end))[0], {}, []
+            result = bridged(files, partial(change, end=end))[0]
+            errors = {}
+            held = []
             for row in np.flatnonzero(result["registration/partial"]):
-                shape, predicted = result["data/shapes"][row], result["conditional_mean"][row]
-                own, hidden = result["data/unaligned"][row], np.isnan(shape[:, 0])
+                shape = result["data/shapes"][row]
+                predicted = result["conditional_mean"][row]
+                own = result["data/unaligned"][row]
+                hidden = np.isnan(shape[:, 0])
                 mirrored = np.linalg.det(result["registration/linear"][row]) < 0
                 true = Alignment("rigid", shape).motion(own, mirrored)(truth[row])
                 for name, guesses in ({"slddmm": [predicted]} | rivals(fit, shape)).items():
-                    errors.setdefault(name, []).append([
-                        (np.linalg.norm(x - true, axis=1)[hidden].mean(),
-                         np.sqrt(igl.point_mesh_squared_distance(x[hidden], true, fit["topology/faces"])[0]).mean())
-                        for x in guesses
-                    ])  # fmt: skip
+                    errors.setdefault(name, []).append(
+                        [
+                            (
+                                np.linalg.norm(x - true, axis=1)[hidden].mean(),
+                                np.sqrt(
+                                    igl.point_mesh_squared_distance(x[hidden], true, fit["topology/faces"])[0]
+                                ).mean(),
+                            )
+                            for x in guesses
+                        ]
+                    )
                 distances = mahalanobis((predicted - true)[hidden], result["conditional_covariance"][row, hidden])
                 held.append(np.mean(distances**2 < chdtri(3, 0.05)))
             means = "; ".join("{} {:.2f} and {:.2f}".format(name, *np.mean(x, 0).min(0)) for name, x in errors.items())

@@ -25,7 +25,7 @@ from lddmm_cli.inference.longitudinal.trend import Trend
 from lddmm_cli.report.series import best_course, gain
 from lddmm_cli.runtime.workers import keep_freed_memory
 from lddmm_cli.shapes.alignment.procrustes import Alignment
-from lddmm_cli.shapes.sample import Sample
+from lddmm_cli.stats.sample import Sample
 
 SETS = Path(os.environ.get("SLDDMM_DATA", ""), "sets")
 KINDS = "wander", "slope", "none"
@@ -40,7 +40,8 @@ def config(align, log=False):
 def truth(kind, rng, N=10):
     """Subjects differ by 5% of their size, change by 3% in their own way, and are seen to 1%."""
     turn = 2 * np.pi * np.arange(N) / N
-    template, (momentum, bend) = np.column_stack([1.3 * np.cos(turn), np.sin(turn)]), rng.normal(0, 0.1, (2, N, 2))
+    template = np.column_stack([1.3 * np.cos(turn), np.sin(turn)])
+    (momentum, bend) = rng.normal(0, 0.1, (2, N, 2))
     baseline, wander = (size * rng.uniform(0.5, 1.5, (N, 2)) * np.sqrt(10 / N) for size in (0.035, 0.025))
     layers = Layer(baseline, 0.9), Layer(wander, 0.5, in_time=True)
     model = Model(template, momentum, layers, 0.01, kernel_scale=0.6, course=Course(np.array([0.4])), bends=bend[None])
@@ -80,7 +81,8 @@ def courses_of(fit):
 def simulated(kinds=KINDS, sets=10):
     print("kind     error over the truth's   cover of 95% regions   flagged   converged   verdicts")
     for kind in kinds:
-        rows, verdicts = [], Counter()
+        rows = []
+        verdicts = Counter()
         for seed in range(sets):
             model = truth(kind, rng := np.random.default_rng([KINDS.index(kind), seed]))
             _, shapes, table = drawn(model, 60, rng)
@@ -96,14 +98,17 @@ def simulated(kinds=KINDS, sets=10):
             least = judged(best.conditional_mean[last], best.conditional_covariance[last], new.shapes[last], "rigid")
             flagged = np.mean(found["atypicality/percentile"][~last] > 95)
             rows.append([np.sqrt(ours[0] / least[0]), ours[1], flagged, fit.attrs["converged"]])
-        low, mean, high = np.min(rows, axis=0), np.mean(rows, axis=0), np.max(rows, axis=0)
+        low = np.min(rows, axis=0)
+        mean = np.mean(rows, axis=0)
+        high = np.max(rows, axis=0)
         ranges = [f"{mean[i]:.3f} ({low[i]:.3f} to {high[i]:.3f})" for i in range(2)]
         print(f"{kind:8}", *ranges, f"{mean[2]:.3f}", f"{mean[3]:.0%}", dict(verdicts), sep="   ", flush=True)
 
 
 def load_rats():
     rows = list(csv.DictReader((SETS / "rats.meta.csv").read_text().splitlines()))
-    subject, age = np.array([row["subject"] for row in rows]), np.array([float(row["age"]) for row in rows])
+    subject = np.array([row["subject"] for row in rows])
+    age = np.array([float(row["age"]) for row in rows])
     return api.read_landmarks(SETS / "rats.csv").shapes, subject, age
 
 
@@ -129,7 +134,8 @@ def rats():
 def _without(shapes, subject, age, own, align):
     """One animal's last two visits are forecast by a fit to the others. Then each landmark is hidden in turn."""
     fit = api.fit_linear(shapes[~own], config(align, True), covariates={"subject": subject[~own], "age": age[~own]})
-    table, late = {"subject": subject[own], "age": age[own]}, age[own] > 60
+    table = {"subject": subject[own], "age": age[own]}
+    late = age[own] > 60
     found = api.bridge(fit, np.where(late[:, None, None], np.nan, shapes[own]), covariates=table)
     ours, cover = judged(
         found["conditional_mean"][late], found["conditional_covariance"][late], shapes[own][late], align
@@ -139,7 +145,8 @@ def _without(shapes, subject, age, own, align):
     rivals = [judged(curve[late] + x, np.eye(2), shapes[own][late], align)[0] for x in (0, offset)]
 
     hidden = np.concatenate([np.roll(np.eye(8, dtype=bool), k, axis=0) for k in range(8)])
-    whole, copies = np.tile(shapes[own], (8, 1, 1)), {"subject": np.arange(64) // 8, "age": np.tile(age[own], 8)}
+    whole = np.tile(shapes[own], (8, 1, 1))
+    copies = {"subject": np.arange(64) // 8, "age": np.tile(age[own], 8)}
     filled = api.bridge(fit, np.where(hidden[..., None], np.nan, whole), covariates=copies)
     true = np.array([Alignment(align, x).motion(y)(y) for x, y in zip(filled["data/shapes"], whole, strict=True)])
     gaps = mahalanobis((true - filled["conditional_mean"])[hidden], filled["conditional_covariance"][hidden]) ** 2
@@ -149,10 +156,12 @@ def _without(shapes, subject, age, own, align):
 
 def effects(trials=100):
     """Half of the rats' visits, with a label that means nothing."""
-    (shapes, subject, age), found = load_rats(), []
+    (shapes, subject, age) = load_rats()
+    found = []
     keys = config("similarity", True) | {"model": RECIPE | {"effects": ["label*age"]}, "test": {"permutations": 199}}
     for rng in map(np.random.default_rng, range(trials)):
-        kept, label = rng.random(len(age)) < 0.5, rng.permutation(list("ab" * 9)).repeat(8)
+        kept = rng.random(len(age)) < 0.5
+        label = rng.permutation(list("ab" * 9)).repeat(8)
         table = {"subject": subject[kept], "age": age[kept], "label": label[kept]}
         fit = api.fit_linear(shapes[kept], keys, covariates=table)
         inside = np.abs(fit["model/effects"] / fit["standard_error/effects"]) < 1.96

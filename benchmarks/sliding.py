@@ -19,10 +19,10 @@ from lddmm_cli.inference.covariance.linalg import mahalanobis
 from lddmm_cli.prepare.sources import shapes_of
 from lddmm_cli.shapes.alignment.mirror import Mirror
 from lddmm_cli.shapes.alignment.procrustes import Alignment, tangent_coordinates
-from lddmm_cli.shapes.design import codes
 from lddmm_cli.shapes.outlines import resample
-from lddmm_cli.shapes.regression import group_means
 from lddmm_cli.shapes.topology import Topology
+from lddmm_cli.stats.design import codes
+from lddmm_cli.stats.regression import group_means
 
 DATA = Path(os.environ.get("SLDDMM_DATA", ""))
 OUTLINES = "sets/callosum", "more/mouse_molars", "more/otoliths"
@@ -43,7 +43,8 @@ def outlines(name, count):
 
 def respaced(shapes, offset=np.sin, degree=1):
     """Move the points along the polygon through them, or along a spline."""
-    index, count = np.arange(shapes.shape[1] + 1), shapes.shape[1]
+    index = np.arange(shapes.shape[1] + 1)
+    count = shapes.shape[1]
     curve = make_interp_spline(index, shapes[:, index % count], degree, bc_type="periodic", axis=1)
     return curve((index + offset(2 * np.pi * index / count))[:-1] % count)
 
@@ -72,7 +73,8 @@ def spacing():
 
 def bumped(shapes, place, share):
     """Push the outlines out about one landmark, by a `share` of their total variance."""
-    mean, tangents = shapes.mean(0), np.roll(shapes, -1, 1) - np.roll(shapes, 1, 1)
+    mean = shapes.mean(0)
+    tangents = np.roll(shapes, -1, 1) - np.roll(shapes, 1, 1)
     count = len(mean)
     arc = ((np.arange(count) - place + count / 2) % count - count / 2) * np.linalg.norm(
         np.diff(mean, axis=0), axis=1
@@ -121,7 +123,8 @@ def retraced():
 
 def _rejections(title, fit, changes, trials=200):
     """Test twenty outlines against twenty others that were changed, by a model of forty more."""
-    table, rng = {"shape": np.arange(40), "label": np.repeat(["a", "b"], 20)}, np.random.default_rng(1)
+    table = {"shape": np.arange(40), "label": np.repeat(["a", "b"], 20)}
+    rng = np.random.default_rng(1)
     placed = {x: np.split(bridged(fit, np.vstack(y))["data/shapes"], len(y)) for x, y in changes.items()}
     for change, copies in placed.items():
         found = []
@@ -148,11 +151,10 @@ def unseen():
 
 def _covered(fit, shapes, hidden):
     """Whether the 95% regions of hidden landmarks hold them; or, if they slide, a point of the true outline."""
-    gapped, pose = np.where(hidden[:, None], np.nan, shapes), fit.model.pose
-    filled, truth = (
-        bridged(fit, gapped),
-        np.array([pose.motion(x)(y) for x, y in zip(pose.slide(gapped), shapes, strict=True)]),
-    )
+    gapped = np.where(hidden[:, None], np.nan, shapes)
+    pose = fit.model.pose
+    filled = bridged(fit, gapped)
+    truth = np.array([pose.motion(x)(y) for x, y in zip(pose.slide(gapped), shapes, strict=True)])
     guesses = filled["conditional_mean"][:, hidden]
     gaps = truth[:, hidden] - guesses
     if pose.criterion:
@@ -170,7 +172,8 @@ def totals():
             keys = {} if criterion == "off" else keys_of(name, "sliders", "surface") | {"slide": criterion}
             start = time.perf_counter()
             data = shapes_of(DATA / f"more/{name}.csv", [f"data.{x}={y}" for x, y in keys.items()], True)[0]
-            seconds, y = time.perf_counter() - start, tangent_coordinates(data.shapes)
+            seconds = time.perf_counter() - start
+            y = tangent_coordinates(data.shapes)
             print(f"{name}, {criterion}: sum of squares {np.sum((y - y.mean(0)) ** 2):.4f}, in {seconds:.1f} s")
     for criterion in CRITERIA:
         config = api.recipe(align="similarity", effects="log_size")
@@ -212,16 +215,24 @@ def lizards():
 
 def level(trials=400):
     """True nulls, made of the lizards' own parts. One in five of them varies three times as much as the others."""
-    (shapes, subjects, pairs, mirror), rng = lizards(), np.random.default_rng(0)
-    means, found = group_means(shapes, subjects), {}
-    even, odd, errors = mirror.symmetric(means), mirror.asymmetry(means), np.sqrt(2) * (shapes - means[subjects])
-    directional, fluctuating, mean = odd.mean(0), odd - odd.mean(0), even.mean(0)
+    (shapes, subjects, pairs, mirror) = lizards()
+    rng = np.random.default_rng(0)
+    means = group_means(shapes, subjects)
+    found = {}
+    even = mirror.symmetric(means)
+    odd = mirror.asymmetry(means)
+    errors = np.sqrt(2) * (shapes - means[subjects])
+    directional = odd.mean(0)
+    fluctuating = odd - odd.mean(0)
+    mean = even.mean(0)
     for _ in range(trials):
-        who, spread = rng.choice(len(means), 20).repeat(2), np.where(np.arange(40) < 8, 3, 1)[:, None, None]
+        who = rng.choice(len(means), 20).repeat(2)
+        spread = np.where(np.arange(40) < 8, 3, 1)[:, None, None]
         error = spread * rng.choice([-1, 1], (40, 1, 1)) * rng.choice(errors, 40)
         own = spread * rng.choice([-1, 1], 20).repeat(2)[:, None, None] * fluctuating[who]
         organ = mean + spread[::2] * (rng.choice(means, (2, 20)) - means.mean(0))
-        table, sided = {"subject": np.arange(40) // 2}, {"subject": np.arange(80) // 4, "side": [*"LLRR"] * 20}
+        table = {"subject": np.arange(40) // 2}
+        sided = {"subject": np.arange(80) // 4, "side": [*"LLRR"] * 20}
         twice = (spread * rng.choice([-1, 1], (2, 40, 1, 1)) * rng.choice(errors, (2, 40)) + even[who]).swapaxes(0, 1)
         nulls = {
             ("an object", "side"): (even[who] + own + error, table, {"pairs": pairs.tolist()}),
@@ -250,7 +261,8 @@ def filling(splits=5):
         for rng in map(np.random.default_rng, range(splits)):
             new, known = np.split(rng.permutation(shapes)[: 10 + count], [10])
             hidden = np.isin(np.arange(shapes.shape[1]), rng.choice(pairs[:, 0] - 1, 6, replace=False))
-            gapped, guesses = np.where(hidden[:, None], np.nan, new), []
+            gapped = np.where(hidden[:, None], np.nan, new)
+            guesses = []
             for keys in {}, {"pairs": pairs.tolist()}:
                 (config := api.recipe(align="similarity"))["data"] |= keys
                 guesses.append(bridged(api.fit_linear(known, config), gapped)["conditional_mean"])

@@ -18,20 +18,20 @@ from scipy.optimize import brentq
 from threadpoolctl import threadpool_limits
 
 from lddmm_cli import api
+from lddmm_cli.api.arguments import configure
 from lddmm_cli.core.model import radius
 from lddmm_cli.inference.robust_errors import regression_errors
+from lddmm_cli.jobs.blind_model import blind_model
+from lddmm_cli.jobs.job import Run
 from lddmm_cli.runtime.workers import keep_freed_memory
 from lddmm_cli.shapes.alignment.procrustes import Alignment
-from lddmm_cli.shapes.design import Design, codes
-from lddmm_cli.shapes.hypotheses import Hypotheses
-from lddmm_cli.shapes.permutation import PermutationTest
-from lddmm_cli.shapes.regression import group_means
-from lddmm_cli.shapes.sample import Sample
-from lddmm_cli.shapes.statistics import spread
+from lddmm_cli.stats.descriptive import spread
+from lddmm_cli.stats.design import Design, codes
+from lddmm_cli.stats.hypotheses import Hypotheses
+from lddmm_cli.stats.permutation import PermutationTest
+from lddmm_cli.stats.regression import group_means
+from lddmm_cli.stats.sample import Sample
 from lddmm_cli.workflows.anova import term_p_values
-from lddmm_cli.workflows.arguments import configure
-from lddmm_cli.workflows.blind_model import blind_model
-from lddmm_cli.workflows.job import Run
 from lddmm_cli.workflows.tasks import working
 
 SETS = Path(os.environ.get("SLDDMM_DATA", ""), "sets")
@@ -57,7 +57,8 @@ def load(name, rows=slice(None)):
     """Aligned shapes, and their covariates."""
     shapes = api.read_landmarks(SETS / f"{name}.csv").shapes
     table = list(csv.DictReader((SETS / f"{name}.meta.csv").read_text().splitlines()))
-    shapes, table = shapes[rows], {key: np.array([row[key] for row in table])[rows] for key in table[0]}
+    shapes = shapes[rows]
+    table = {key: np.array([row[key] for row in table])[rows] for key in table[0]}
     return Alignment.fit(shapes, "similarity").transform(shapes), table
 
 
@@ -85,9 +86,12 @@ def rates(found):
 
 def rejections(name, terms, make_label, rows=slice(None), trials=1000):
     """How often the term with `label` is found. The model that is blind to it is the same for every shuffle."""
-    (shapes, table), rng = load(name, rows), np.random.default_rng(0)
-    subjects, place = codes(table.get("subject", table["shape"])), max(i for i, x in enumerate(terms) if "label" in x)
-    found, model = [], None
+    (shapes, table) = load(name, rows)
+    rng = np.random.default_rng(0)
+    subjects = codes(table.get("subject", table["shape"]))
+    place = max(i for i, x in enumerate(terms) if "label" in x)
+    found = []
+    model = None
     for trial in range(trials):
         table["label"] = make_label(table, subjects, rng).astype(str)
         p, model = p_values(shapes, table, terms, place, trial, model)
@@ -101,7 +105,9 @@ def broken(trials=1000):
     for name, rows in {"callosum": ..., "cephalograms": slice(0, None, 2), "apes": ...}.items():
         whole = load(name, rows)[0]
         for few, factor in (10, 1.5), (10, 1 / 1.5), (5, 1.5):
-            found, model, small = [], None, np.arange(few + 50) < few
+            found = []
+            model = None
+            small = np.arange(few + 50) < few
             table = {"shape": np.arange(len(small)), "label": small.astype(str)}
             for trial in range(trials):
                 gaps = rng.choice(whole, len(small), replace=False) - whole.mean(0)
@@ -109,8 +115,11 @@ def broken(trials=1000):
                 p, model = p_values(shapes, table, ("label",), 0, trial, model)
                 found.append(p)
             print(f"{name}, {few} who vary {factor:.2f} times as much as 50: {rates(found)}")
-    (whole, table), found, model = load("rats"), [], None
-    subjects, gaps = codes(table["subject"]), whole - group_means(whole, codes(table["age"]))[codes(table["age"])]
+    (whole, table) = load("rats")
+    found = []
+    model = None
+    subjects = codes(table["subject"])
+    gaps = whole - group_means(whole, codes(table["age"]))[codes(table["age"])]
     for trial in range(trials):
         shapes = whole.mean(0) + gaps * rng.choice([-1, 1], 18)[subjects, None, None]
         p, model = p_values(shapes, table, ("log(age)",), 0, trial, model)
@@ -165,16 +174,19 @@ def subjects():
 
 def planted(shapes, size, trial):
     """Forty shapes, half with a bump about one landmark. White noise keeps smoothed outlines from giving it away."""
-    rng, mean = np.random.default_rng(trial), shapes.mean(0)
+    rng = np.random.default_rng(trial)
+    mean = shapes.mean(0)
     near = np.exp(-np.sum((mean - rng.choice(mean)) ** 2, axis=1) / (2 * (0.2 * radius(mean)) ** 2))
-    bump, label = np.outer(near, rng.standard_normal(mean.shape[1])), np.arange(40) % 2
+    bump = np.outer(near, rng.standard_normal(mean.shape[1]))
+    label = np.arange(40) % 2
     some = rng.choice(shapes, 40, replace=False) + 0.1 * spread(shapes) * rng.standard_normal((40, *mean.shape))
     return some + np.multiply.outer(label, size * spread(shapes) * bump / np.linalg.norm(bump)), label
 
 
 def power(trials=200):
     for name, rows in {"brains": ..., "callosum": ..., "cephalograms": slice(0, None, 2), "pupfish": ...}.items():
-        shapes, label = load(name, rows)[0], {"label": list("ab" * 20)}
+        shapes = load(name, rows)[0]
+        label = {"label": list("ab" * 20)}
         test = Hypotheses(Design(("label",), label), np.arange(40)).of(0)
 
         def surplus(size, shapes=shapes, test=test):
@@ -183,7 +195,8 @@ def power(trials=200):
             aligned = (Alignment.fit(x, "similarity").transform(x).reshape(40, -1) for x in draws)
             return np.mean([PermutationTest(199).p(test, y) <= 0.05 for y in aligned]) - 0.2
 
-        size, config = brentq(surplus, 0, 12, xtol=0.05), config_for({}, ["label"])
+        size = brentq(surplus, 0, 12, xtol=0.05)
+        config = config_for({}, ["label"])
         rows = [api.anova(planted(shapes, size, i)[0], config, covariates=label).terms[0] for i in range(trials)]
         powers = (
             f"{np.mean([row[key] <= 0.05 for row in rows]):.2f} for {key}" for key in ("p", "p_model", "p_combined")
@@ -194,7 +207,9 @@ def power(trials=200):
 def cover(trials=400):
     """A group and a number that are drawn at random have no effect, which the intervals should hold."""
     for name in "apes", "brains", "lizards", "plethodon", "pupfish", "rats", "schizophrenia":
-        (shapes, table), rng, held = load(name), np.random.default_rng(0), []
+        (shapes, table) = load(name)
+        rng = np.random.default_rng(0)
+        held = []
         subjects = codes(table.get("subject", table["shape"]))
         for _ in range(trials):
             x = np.column_stack([by_subject(table, subjects, rng), rng.standard_normal(subjects.max() + 1)[subjects]])
@@ -207,7 +222,8 @@ def new():
     """Shapes of a third of the subjects, under a fit to the others: with the effects and replicates, and without."""
     for name in "apes", "cephalograms", "lizards", "nose", "plethodon", "pupfish", "rats":
         shapes, table = load(name, slice(240))
-        config, scores = config_for(table, TERMS[name]) | {"fit_em": {"holdout": 1 / 3}}, {}
+        config = config_for(table, TERMS[name]) | {"fit_em": {"holdout": 1 / 3}}
+        scores = {}
         plain = config | {"data": config["data"] | {"replicates": False}}
         fits = {"effects": config, "none": plain | {"model": RECIPE}}
         fits |= {"errors not used": plain} if name in ("cephalograms", "lizards") else {}
@@ -227,7 +243,8 @@ def new():
 def seconds():
     for name, terms in TERMS.items():
         with tempfile.TemporaryDirectory() as folder:
-            command, config = [sys.executable, "-m", "lddmm_cli"], f"{folder}/c.yaml"
+            command = [sys.executable, "-m", "lddmm_cli"]
+            config = f"{folder}/c.yaml"
             files = SETS / f"{name}.csv", "--covariates", SETS / f"{name}.meta.csv", "--set", "data.align=similarity"
             subprocess.run([*command, "init", *files, "-o", config], check=True, capture_output=True)
             start = time.perf_counter()

@@ -14,9 +14,10 @@ from scipy.spatial import Delaunay
 from lddmm_cli import api
 from lddmm_cli.inference.warps.deformation import grid_volumes
 from lddmm_cli.runtime.workers import keep_freed_memory
-from lddmm_cli.workflows.warping.request import LandmarkWarps, WarpRequest
+from lddmm_cli.warping.request import LandmarkWarps, WarpRequest
 
-MOST_SHAPES, FEW_LANDMARKS = 120, 30
+MOST_SHAPES = 120
+FEW_LANDMARKS = 30
 
 
 def fitted(shapes, holdout):
@@ -34,8 +35,10 @@ def left_out(shapes, out):
     Each method finds their place in its template by warping the fitted shapes there.
     """
     fit = fitted(shapes[:, ~out], 0.25)
-    seen, unseen = np.flatnonzero(~fit["data/held_out"]), np.flatnonzero(fit["data/held_out"])
-    mean, misses = fit["data/shapes"][seen].mean(0), []
+    seen = np.flatnonzero(~fit["data/held_out"])
+    unseen = np.flatnonzero(fit["data/held_out"])
+    mean = fit["data/shapes"][seen].mean(0)
+    misses = []
     start = np.mean([spline(x[~out], mean)(x[out]) for x in shapes[seen]], axis=0)
     misses.append([spline(mean, x[~out])(start) - x[out] for x in shapes[unseen]])
     for exact in True, False:
@@ -51,7 +54,8 @@ def volume_scores(fit, start, out, shape, row):
     First for the smooth warp alone. Then with the other landmarks where they were seen, and with as much variation of
     its own at a left-out one as the bridge leaves to one of those.
     """
-    cells, rng = Delaunay(start).simplices, np.random.default_rng(row)
+    cells = Delaunay(start).simplices
+    rng = np.random.default_rng(row)
     edges = start[cells[:, 1:]] - start[cells[:, :1]]
     cells = cells[out[cells].any(1) & (np.linalg.cond(edges) < 5)]  # A sliver's volume is all error.
     with fit._open() as file:
@@ -79,13 +83,15 @@ def folds(shapes):
     """A fine grid about the template, warped to each shape."""
     fit = fitted(shapes, 0)
     template = fit.model.template
-    low, high = template.min(0) - 0.1 * np.ptp(template), template.max(0) + 0.1 * np.ptp(template)
+    low = template.min(0) - 0.1 * np.ptp(template)
+    high = template.max(0) + 0.1 * np.ptp(template)
     grid = np.stack(np.meshgrid(*np.linspace(low, high, 400).T, indexing="ij"), axis=-1)
     cell = grid_volumes(grid)
     least = [(grid_volumes(spline(template, x)(grid.reshape(-1, 2)).reshape(grid.shape)) / cell).min() for x in shapes]
     print(f"the spline folds for {np.sum(np.array(least) <= 0)} of {len(shapes)} shapes")
     for exact in False, True:
-        least, errors = [], []
+        least = []
+        errors = []
         for row, aligned in enumerate(fit["data/shapes"]):
             there = fit.warp(grid, shape=row + 1, exact=exact)
             back = fit.warp(there, shape=row + 1, exact=exact, inverse=True)

@@ -13,8 +13,10 @@ GAP = 30
 
 
 def side_by_side(pictures):
-    width, height = sum(x.width + GAP for x in pictures) - GAP, max(x.height for x in pictures)
-    whole, left = Image.new("RGB", (width, height), "white"), 0
+    width = sum(x.width + GAP for x in pictures) - GAP
+    height = max(x.height for x in pictures)
+    whole = Image.new("RGB", (width, height), "white")
+    left = 0
     for picture in pictures:
         whole.paste(picture, (left, 0))
         left += picture.width + GAP

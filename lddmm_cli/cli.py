@@ -27,12 +27,14 @@ class _Group(click.Group):
         try:
             return super().invoke(ctx)
         except (InputError, ComputationError) as error:
-            message, status = str(error), 2 if isinstance(error, InputError) else 1
+            message = str(error)
+            status = 2 if isinstance(error, InputError) else 1
         except ChecksFailed as error:
             message = str(error)
             status = 3
         except MemoryError:
-            message, status = "the run ran out of memory. Lower --jobs, or use fewer landmarks", 1
+            message = "the run ran out of memory. Lower --jobs, or use fewer landmarks"
+            status = 1
         except KeyboardInterrupt as stop:
             stopping.report_stop()
             ctx.exit(128 + (*stop.args, signal.SIGINT)[0])

@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
-PASSED, FAILED, NOT_RUN = "passed", "failed", "not run"
+PASSED = "passed"
+FAILED = "failed"
+NOT_RUN = "not run"
 CONVERGENCE = "convergence"
 
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
@@ -43,7 +45,8 @@ def warn(message: str) -> None:
 def collecting() -> Iterator[list[str]]:
     """Return the warnings that this thread gives within the block."""
     collected: list[str] = []
-    token, notes = _collected.set(collected), _noted.set(set())
+    token = _collected.set(collected)
+    notes = _noted.set(set())
     try:
         yield collected
     finally:

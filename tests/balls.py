@@ -6,7 +6,8 @@ import trimesh
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.shapes.topology import Topology
 
-RADIUS, DEPTH = 10.0, 1.0
+RADIUS = 10.0
+DEPTH = 1.0
 BALL = trimesh.creation.icosphere(2)
 NORTH = int(BALL.vertices[:, 2].argmax())
 DENT = DEPTH * np.exp(-np.sum((BALL.vertices - BALL.vertices[NORTH]) ** 2, axis=1) / 0.2)
@@ -16,7 +17,8 @@ CONFIG = {"model": MODEL, "fit_linear": {"pilot": False}, "test": {"permutations
 
 def balls(count=20):
     """Each is stretched a little, and has some noise. They are not to be aligned."""
-    rng, groups = np.random.default_rng(0), ["control", "patient"] * (count // 2)
+    rng = np.random.default_rng(0)
+    groups = ["control", "patient"] * (count // 2)
     radii = RADIUS - np.outer(np.array(groups) == "patient", DENT)
     shapes = (radii[..., None] * BALL.vertices) @ (np.eye(3) + 0.01 * rng.normal(size=(count, 3, 3)))
     shapes += 0.03 * rng.normal(size=shapes.shape)

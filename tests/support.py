@@ -23,8 +23,8 @@ from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv
 from lddmm_cli.prepare.pipeline import configured_model
 from lddmm_cli.shapes.alignment.procrustes import Alignment
-from lddmm_cli.shapes.design import Design
-from lddmm_cli.shapes.hypotheses import Hypotheses
+from lddmm_cli.stats.design import Design
+from lddmm_cli.stats.hypotheses import Hypotheses
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests/data"
@@ -56,7 +56,8 @@ def pentagon(sd=0.02):
 def mixed(kernel="gaussian", d=2, moving=True):
     """Every kind of layer at once."""
     rng = np.random.default_rng(5)
-    template, roots = 0.5 * rng.normal(size=(3, d)), 0.2 * rng.normal(size=(3, d, d))
+    template = 0.5 * rng.normal(size=(3, d))
+    roots = 0.2 * rng.normal(size=(3, d, d))
     centres = np.vstack([template[:1], 0.5 * rng.normal(size=(3, d))])
     layers = (
         Layer(rng.uniform(0.05, 0.2, (3, d)), 0.7, kernel),
@@ -79,7 +80,9 @@ RECIPE = {
 
 def with_parts(model, parts):
     """The model with those of PARTS that are named, each about as strong as its first layer."""
-    (N, d), rng, first = model.template.shape, np.random.default_rng(8), model.layers[0]
+    (N, d) = model.template.shape
+    rng = np.random.default_rng(8)
+    first = model.layers[0]
     if "hosts" in parts:
         few = Layer(1.5 * first.amplitudes[:2], 1.5 * first.scale, first.kernel, hosts=np.array([N - 1, 0]))
         model = replace(model, layers=(*model.layers, few))
@@ -104,7 +107,8 @@ def anatomy(N=10):
 def sparse_fields(N=14, d=2, parts="pointwise rigid"):
     """Few smooth fields on many landmarks, so that with the `lean` fixture nothing is kept whole."""
     rng = np.random.default_rng(3)
-    template, roots = np.column_stack([ring(N), 0.5 * rng.normal(size=N)])[:, :d], 0.12 * rng.normal(size=(4, d, d))
+    template = np.column_stack([ring(N), 0.5 * rng.normal(size=N)])[:, :d]
+    roots = 0.12 * rng.normal(size=(4, d, d))
     layers = (
         Layer(roots @ roots.mT + 0.02 * np.eye(d), 0.8, hosts=np.arange(4) * (N // 4)),
         Layer(0.03 * rng.normal(size=(3, d)), 1.2, "bspline", template[1:4] + 0.1),
@@ -121,7 +125,8 @@ def large_deformation():
 
 def unposed(reference, method, seen=slice(None)):
     """An orthonormal basis of the coordinates that alignment leaves, from differences of real motions."""
-    points, h = reference[seen], 1e-6
+    points = reference[seen]
+    h = 1e-6
     d = points.shape[1]
     moved = [points + h * axis for axis in np.eye(d)]
     turns = Rotation.from_rotvec(h * np.eye(3)[3 - d * (d - 1) // 2 :]).as_matrix()[:, :d, :d]
@@ -140,7 +145,9 @@ def kernel(name, x, scale):
 def increment(model, x, dW, dt):
     """b dt + S dW for one state x = (q, p), straight from the definition. Gradients are by complex step."""
     q, p = x.reshape(2, *model.template.shape)
-    terms, used, own = [(model.kernel, model.kernel_scale, q, p * dt)], 0, 0
+    terms = [(model.kernel, model.kernel_scale, q, p * dt)]
+    used = 0
+    own = 0
     for layer in model.layers:
         J, rank, _ = layer.loadings.shape
         vectors = np.einsum("jr,jra->ja", dW[used : used + J * rank].reshape(J, rank), layer.loadings)
@@ -209,7 +216,8 @@ def assert_same_numbers(first, second):
 def damaged(content, rng):
     content = bytearray(content)
     for _ in range(rng.integers(1, 4)):
-        at, length = rng.integers(len(content) + 1), rng.integers(1, 30)
+        at = rng.integers(len(content) + 1)
+        length = rng.integers(1, 30)
         junk = [b"", rng.bytes(length), content[at : at + length] * 2, *(bytes([c]) for c in b'\n",;=-\0 9e[{#')]
         content[at : at + rng.choice([0, 1, length, len(content)], p=[0.3, 0.3, 0.3, 0.1])] = junk[
             rng.integers(len(junk))

@@ -42,7 +42,8 @@ def test_a_fit_equals_the_commands_and_feeds_plot_and_bridge(command, function, 
         result = function(*arguments)
         result.save("python.h5")
         assert_same_numbers("command.h5", "python.h5")
-    assert printed.startswith(str(result.summary)) and result.warnings == read("command.h5", "warnings")
+    assert printed.startswith(str(result.summary))
+    assert result.warnings == read("command.h5", "warnings")
     assert repr(api.open_result("command.h5")) == repr(result)
 
     run("plot", "python.h5")
@@ -79,7 +80,9 @@ def test_a_result_is_a_value(fit, tmp_path):
     opened = api.open_result(tmp_path / "a.h5")
     (tmp_path / "a.h5").write_bytes(b"gone")
     for copy in opened, pickle.loads(pickle.dumps(fit)):
-        assert type(copy) is api.Result and list(copy) == fit.keys() and copy.attrs == fit.attrs
+        assert type(copy) is api.Result
+        assert list(copy) == fit.keys()
+        assert copy.attrs == fit.attrs
         np.testing.assert_array_equal(copy["/model/template"], fit.model.template)
     with pytest.raises(KeyError, match="Did you mean log_likelihood"):
         fit["loglikelihood"]
@@ -89,8 +92,10 @@ def test_a_result_is_a_value(fit, tmp_path):
 def test_results_of_format_1_open_and_draw(command):
     result = api.open_result(DATA / f"format1/{command}.h5")
     figure = result.plot()
-    assert repr(result).startswith(f"{command}: ") and "noise 0" in dict(result.summary.rows)
-    assert isinstance(figure, Figure) and figure._repr_png_().startswith(b"\x89PNG")
+    assert repr(result).startswith(f"{command}: ")
+    assert "noise 0" in dict(result.summary.rows)
+    assert isinstance(figure, Figure)
+    assert figure._repr_png_().startswith(b"\x89PNG")
 
 
 def test_compare_export_and_animate_are_the_commands(run, few_frames):
@@ -107,14 +112,18 @@ def test_compare_export_and_animate_are_the_commands(run, few_frames):
 def test_warnings_are_kept_however_logging_is_set(shapes, caplog):
     with caplog.at_level(logging.CRITICAL, "lddmm_cli"):
         result = api.fit_em(shapes, {"fit_em": {"max_iterations": 2}})
-    assert "did not converge" in result.warnings[-1] and result.warnings[-1] in repr(result) and not caplog.text
+    assert "did not converge" in result.warnings[-1]
+    assert result.warnings[-1] in repr(result)
+    assert not caplog.text
 
 
 def test_work_is_spread_over_the_cores_with_one_blas_thread_each(monkeypatch):
     def blas_threads():
         return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
 
-    draw, seen, together = simulation._draw, set(), threading.Barrier(3, timeout=60)
+    draw = simulation._draw
+    seen = set()
+    together = threading.Barrier(3, timeout=60)
 
     def spy(*arguments):
         together.wait()
@@ -125,7 +134,8 @@ def test_work_is_spread_over_the_cores_with_one_blas_thread_each(monkeypatch):
     monkeypatch.setattr(workers, "allowed_cores", lambda: 3)
     with threadpool_limits(2, "blas"):
         api.simulate(pentagon(), 3 * simulation.chunk_size(pentagon(), 10), 10)
-        assert seen == {1} and blas_threads() == {2}
+        assert seen == {1}
+        assert blas_threads() == {2}
 
 
 @pytest.mark.parametrize(
@@ -159,6 +169,7 @@ def test_the_calls_of_the_first_release(run, pool):
     shapes = api.simulate(model=model, samples=9, steps=7, seed=2)
     np.testing.assert_array_equal(shapes, read("c.simulate.h5", "shapes"))
     options = api.BridgeOptions("filtered", 32, 5, 1, 0.0, 32, 1.0)
-    first, second = api.score(model, shapes, options, 1, pool), api.score(model, shapes=shapes, options=options, seed=1)
+    first = api.score(model, shapes, options, 1, pool)
+    second = api.score(model, shapes=shapes, options=options, seed=1)
     np.testing.assert_array_equal(first.log_likelihood, second.log_likelihood)
     assert first.paths.shape == (9, 1, 6, 5, 2)

@@ -68,7 +68,8 @@ def test_a_command_an_alignment_and_a_component_each_take_one_module_and_a_line_
     write_shapes(tmp_path / "a.csv", api.simulate(pentagon(), 20, 5))
     arguments = [*COMMAND, "mean", "a.csv", "--align", "affine", "--verbose"]
     done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert "aligned (affine)" in done.stdout and "the other 4 of 10 dimensions" in done.stdout
+    assert "aligned (affine)" in done.stdout
+    assert "the other 4 of 10 dimensions" in done.stdout
     # The new component's least weight, a thousandth, is far more than these shapes would give its landmark.
     own = np.linalg.eigvalsh(read(tmp_path / "a.mean.h5", "model/noise/2/amplitudes")) ** 2
     assert own[0].min() >= 0.1 > own[1:].max()
@@ -86,7 +87,8 @@ def test_no_path_of_a_result_is_spelled_outside_io():
 def test_a_summary_opens_its_file_once(name):
     result = api.open_result(DATA / f"format2/{name}.h5")
     with patch("h5py.h5f.open", wraps=h5py.h5f.open) as opening:
-        assert len(result.summary.rows) > 20 and opening.call_count == 1
+        assert len(result.summary.rows) > 20
+        assert opening.call_count == 1
 
 
 def test_the_topology_follows_a_choice_of_landmarks_into_results_and_back(tmp_path):

@@ -14,7 +14,7 @@ from support import ROOT, read
 
 from lddmm_cli import api
 from lddmm_cli.config import schema
-from lddmm_cli.workflows import example
+from lddmm_cli.datasets import landmarks as example
 
 # Each may import only those after it.
 ROOMS = [
@@ -64,7 +64,8 @@ def test_imports_point_one_way_and_only_the_commands_print():
             elif isinstance(node, ast.Import | ast.ImportFrom):
                 for name in [node.module] if isinstance(node, ast.ImportFrom) else [x.name for x in node.names]:
                     library = name.split(".")[0]
-                    assert library != "lddmm_cli" and parts[0] in LIBRARIES.get(library, ROOMS), path
+                    assert library != "lddmm_cli", path
+                    assert parts[0] in LIBRARIES.get(library, ROOMS), path
             elif isinstance(node, ast.Name):
                 assert node.id != "print", path
 
@@ -103,10 +104,12 @@ def test_the_study_page(run):
     printed = follow("guide/study.md", run)
     # p_model rests on an optimiser, so another processor may give it another last digit.
     shown = [line[:66] for line in "".join(code_blocks("guide/study.md", "text")).splitlines()]
-    assert all(line in printed for line in shown) and "B differs from A" in printed
+    assert all(line in printed for line in shown)
+    assert "B differs from A" in printed
     assert float(re.search(r"\n  sex .* (\S+)  subject\n", printed)[1]) < 0.02
     digitised, slid, _ = map(float, re.findall(r"\n  lab .* (\S+)  subject\n", printed))
-    assert digitised < 0.01 and slid > 0.05
+    assert digitised < 0.01
+    assert slid > 0.05
     assert set(api.read_landmarks("new.h5").covariates["age"]) == {"30", "70"}
 
 
@@ -114,7 +117,9 @@ def test_the_study_page(run):
 def test_the_register_page(run):
     printed = follow("guide/register.md", run)
     group, age = (float(re.search(rf"\n  {term} .* (\S+)\n", printed)[1]) for term in ("group", "age"))
-    assert group < 0.01 < age and "every check passed" in printed and Path("test.html").stat().st_size < 15e6
+    assert group < 0.01 < age
+    assert "every check passed" in printed
+    assert Path("test.html").stat().st_size < 15e6
     assert re.search(r"inward: area \S+ mm²; by up to 1\.\d mm, at superior-anterior", printed)
 
 
@@ -125,21 +130,26 @@ def test_the_series_page(run):
     assert all(re.sub(r"[\d.]+", "", line[:-5]) in re.sub(r"[\d.]+", "", printed) for line in shown)
     assert next(csv.DictReader(Path("visits.csv").read_text().splitlines()))["shape"].startswith("c07")
     forecast = api.read_landmarks("forecast.csv")
-    assert forecast.names[-1] == "c24@13" and np.isfinite(forecast.shapes).all()
+    assert forecast.names[-1] == "c24@13"
+    assert np.isfinite(forecast.shapes).all()
     assert Image.open("c03.gif").n_frames == 40
 
 
 @pytest.mark.slow
 def test_the_tutorial(run, monkeypatch):
     # A part of the example, which keeps the missing landmark. `make demo` fits the whole.
-    whole, (damaged, picture), thirds = example.outlines(), example.damaged(), range(0, 77, 3)
+    whole = example.outlines()
+    (damaged, picture) = example.damaged()
+    thirds = range(0, 77, 3)
     monkeypatch.setattr(example, "outlines", lambda: whole.take(range(15)).take_landmarks(thirds))
     monkeypatch.setattr(example, "damaged", lambda: (damaged.take_landmarks(thirds), picture))
     follow("guide/tutorial.md", run)
     assert "--set" not in (ROOT / "docs/guide/tutorial.md").read_text()
     percentiles = [float(row["percentile"]) for row in csv.DictReader(Path("ranked.csv").read_text().splitlines())]
-    assert len(percentiles) == 15 and percentiles == sorted(percentiles, reverse=True)
-    assert np.isfinite(api.read_landmarks("completed.csv").shapes).all() and "Verdict" in Path("fit.html").read_text()
+    assert len(percentiles) == 15
+    assert percentiles == sorted(percentiles, reverse=True)
+    assert np.isfinite(api.read_landmarks("completed.csv").shapes).all()
+    assert "Verdict" in Path("fit.html").read_text()
     # The picture lies where its landmarks say, to two pixels.
     (shape,) = damaged.shapes
     np.testing.assert_array_equal(api.read_landmarks("example/damaged.csv").shapes[0], shape[thirds])
@@ -152,7 +162,8 @@ def test_the_python_page(run):
     names = {}
     exec("".join(code_blocks("reference/python.md", "python")), names)
     assert names["scores"].log_likelihood.shape == names["percentiles"].shape == (20,)
-    assert np.isfinite(names["completed"]).all() and Path("check.png").exists()
+    assert np.isfinite(names["completed"]).all()
+    assert Path("check.png").exists()
     public = [*api.__all__, *(name for name in vars(api.Result) if not name.startswith("_"))]
     assert not [name for name in public if f"`{name}" not in (ROOT / "docs/reference/python.md").read_text()]
 

@@ -9,7 +9,7 @@ from support import increment, kernel, ring, unposed, with_parts
 
 from lddmm_cli.core.model import Course, Layer, Model
 from lddmm_cli.inference.longitudinal.simulation import simulate_series
-from lddmm_cli.shapes.sample import Sample
+from lddmm_cli.stats.sample import Sample
 
 TIMES = [[0.1, 0.3, 0.55, 0.55, 0.8, 1.2], [0.0], [-0.2, 0.4, 0.9]]
 
@@ -24,32 +24,42 @@ def noise_covariance(model):
 
 def kalman(model, times, shapes):
     """The log-likelihood and each visit's forecast, where nothing moves far. The state is a shape and its slope."""
-    course, d, n = model.course, model.template.shape[1], model.template.size
+    course = model.course
+    d = model.template.shape[1]
+    n = model.template.size
     K = kernel("gaussian", model.template[:, None] - model.template, model.kernel_scale or 1e-9)
     slopes, error = (np.zeros((n, n)) if x is None else x for x in (course.slopes, course.error))
-    state, P = np.zeros(2 * n), block_diag(noise_covariance(model.baseline()), slopes)
-    now, total, forecasts = min(times[0], 0), 0, []
+    state = np.zeros(2 * n)
+    P = block_diag(noise_covariance(model.baseline()), slopes)
+    now = min(times[0], 0)
+    total = 0
+    forecasts = []
     for t, shape in zip(times, shapes, strict=True):
         P[:n, :n] += (t - now) * noise_covariance(model.wandering())
-        now, H = t, np.hstack([np.eye(n), (t - course.pivot) * np.eye(n)])
+        now = t
+        H = np.hstack([np.eye(n), (t - course.pivot) * np.eye(n)])
         trend = model.template + K @ (t * model.momentum + max(t - course.knots[0], 0) * model.bends[0])
-        mean, C = trend.ravel() + H @ state, H @ P @ H.T + error + model.observation_sd**2 * np.eye(n)
+        mean = trend.ravel() + H @ state
+        C = H @ P @ H.T + error + model.observation_sd**2 * np.eye(n)
         forecasts.append((mean, C))
         if not (seen := ~np.isnan(shape[:, 0])).any():
             continue
         Q = np.eye(n)[seen.repeat(d)]
         Q = unposed(model.pose.reference, model.pose.method, seen).T @ Q if model.pose else Q
-        gap, C = Q @ np.nan_to_num(shape.ravel() - mean), Q @ C @ Q.T
+        gap = Q @ np.nan_to_num(shape.ravel() - mean)
+        C = Q @ C @ Q.T
         total += stats.multivariate_normal(cov=C).logpdf(gap)
         gain = P @ H.T @ Q.T @ np.linalg.inv(C)
-        state, P = state + gain @ gap, P - gain @ Q @ H @ P
+        state = state + gain @ gap
+        P = P - gain @ Q @ H @ P
     return total, forecasts
 
 
 def growing(size=1.0, parts="", kernel_scale=0.8, d=2):
     """A model of series on four landmarks, with one knot. `size` is a factor on all that moves them."""
     rng = np.random.default_rng(4)
-    template, (momentum, bend) = np.column_stack([ring(4), rng.normal(size=4)])[:, :d], rng.normal(size=(2, 4, d))
+    template = np.column_stack([ring(4), rng.normal(size=4)])[:, :d]
+    (momentum, bend) = rng.normal(size=(2, 4, d))
     roots = 0.25 * rng.normal(size=(4, d, d))
     layers = (
         Layer(size * (roots @ roots.mT + 0.04 * np.eye(d)), 0.9, in_time=True),

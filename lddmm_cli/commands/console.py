@@ -59,7 +59,8 @@ class Console(logging.Handler):
 
 @contextmanager
 def showing(quiet: bool = False) -> Iterator[Console]:
-    logger, console = logging.getLogger("lddmm_cli"), Console(quiet)
+    logger = logging.getLogger("lddmm_cli")
+    console = Console(quiet)
     level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(console)

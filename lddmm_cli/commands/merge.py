@@ -23,9 +23,9 @@ def merge(
 
     The result is that of one whole run. Give all N parts, in any order. Nothing else is read.
     """
-    from ..workflows.job import Run
+    from ..jobs.job import Run
+    from ..jobs.parts import PartFile
     from ..workflows.merge import run_merge
-    from ..workflows.parts import PartFile
 
     run = Run(output, force=force, command_line=context.meta[options.COMMAND_LINE])
     with showing():

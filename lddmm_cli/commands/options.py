@@ -120,9 +120,11 @@ def _as_partial(context: click.Context, option: click.Parameter, given: bool | N
 
 
 partial = click.option(
-    "--partial/--whole", default=None, callback=_as_partial,
+    "--partial/--whole",
+    default=None,
+    callback=_as_partial,
     help="Whether the scans lack a part, which is then predicted.  [default: tell from each]",
-)  # fmt: skip
+)
 
 
 def _as_shard(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> "Shard | None":

@@ -37,11 +37,25 @@ def _numbers(context: click.Context, option: click.Parameter, value: str | None)
 @options.lender
 @options.overrides
 def plot(
-    file: Path, output: Path | None, kind: str | None, shape: str | None, truth: Path | None, flip_y: bool,
-    by: str | None, labels: bool, links: str | None, units: str | None, overrides: Sequence[str],
-    axes: list[int] | None, magnify: float | None, upright: bool, surface: Path | None, source: str | None,
-    covariates: Override | None, force: bool,
-) -> None:  # fmt: skip
+    file: Path,
+    output: Path | None,
+    kind: str | None,
+    shape: str | None,
+    truth: Path | None,
+    flip_y: bool,
+    by: str | None,
+    labels: bool,
+    links: str | None,
+    units: str | None,
+    overrides: Sequence[str],
+    axes: list[int] | None,
+    magnify: float | None,
+    upright: bool,
+    surface: Path | None,
+    source: str | None,
+    covariates: Override | None,
+    force: bool,
+) -> None:
     """Draw a result, a config's model and data, or a landmark file.
 
     \b
@@ -68,7 +82,7 @@ def plot(
     from ..outputs.destination import Destination
     from ..plots.output import figure_path, write_figure
     from ..plots.scene import open_scene
-    from ..workflows.warping.lent import Lending
+    from ..warping.lent import Lending
 
     if output:
         output = figure_path(file, kind, output)

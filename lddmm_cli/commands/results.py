@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from ..export_parts import EXPORTS, EXPORTS_OF_RESULTS
+from ..export.names import EXPORTS, EXPORTS_OF_RESULTS
 from ..overrides import Override
 from . import options
 from .console import print_json, showing
@@ -51,18 +51,27 @@ def info(file: Path, overrides: Sequence[str], as_json: bool) -> None:
 @options.overrides
 @options.jobs
 def report(
-    result: Path, output: Path | None, links: str | None, units: str | None, flip_y: bool, surface: Path | None,
-    source: str | None, by: Sequence[str], covariates: Override | None, overrides: Sequence[str], jobs: int | None,
+    result: Path,
+    output: Path | None,
+    links: str | None,
+    units: str | None,
+    flip_y: bool,
+    surface: Path | None,
+    source: str | None,
+    by: Sequence[str],
+    covariates: Override | None,
+    overrides: Sequence[str],
+    jobs: int | None,
     force: bool,
-) -> None:  # fmt: skip
+) -> None:
     """Explain a result in one web page, which works offline."""
     from ..io.receipts import Invocation
     from ..io.results.file import open_result
     from ..outputs.destination import Destination
-    from ..prepare.column_request import ColumnRequest
+    from ..prepare.covariates.request import ColumnRequest
     from ..prepare.sources import warn_of_ignored_keys
     from ..report.page.writing import write_report
-    from ..workflows.warping.lent import Lending
+    from ..warping.lent import Lending
 
     destination = Destination.of(output, Path(f"{result.stem}.html"), Invocation("report", (result,)), force)
     request = ColumnRequest(by, overrides=options.with_table(overrides, covariates))
@@ -113,10 +122,20 @@ def compare(first: Path, second: Path, as_json: bool) -> None:
 @options.lender
 @options.overrides
 def export(
-    file: Path, output: Path | None, what: str | None, rank: bool, wide: bool, by: str | None, shape: str | None,
-    surface: Path | None, source: str | None, overrides: Sequence[str], columns: Sequence[str],
-    covariates: Override | None, force: bool,
-) -> None:  # fmt: skip
+    file: Path,
+    output: Path | None,
+    what: str | None,
+    rank: bool,
+    wide: bool,
+    by: str | None,
+    shape: str | None,
+    surface: Path | None,
+    source: str | None,
+    overrides: Sequence[str],
+    columns: Sequence[str],
+    covariates: Override | None,
+    force: bool,
+) -> None:
     """Write landmarks or scores as .csv, .tps or .mrk.json, and surfaces as .ply, .vtk or .vtp.
 
     A result gives its template, shapes or scores. A config gives its shapes, aligned. A landmark file, folder or
@@ -133,15 +152,15 @@ def export(
       with sides     asymmetry, of each specimen; asymmetry-sizes
       of register    matches, with each one's distances; landmarks, as carried to each specimen
     """
+    from ..export.parts import Wanted, run_convert, usual_part
+    from ..export.surfaces import export as export_part
     from ..io.landmarks import listing
     from ..io.receipts import Invocation
     from ..io.results.file import open_result
     from ..outputs.destination import Destination
-    from ..prepare.column_request import ColumnRequest
+    from ..prepare.covariates.request import ColumnRequest
     from ..prepare.sources import holds_result, output_stem
-    from ..report.exporting import export as export_part
-    from ..workflows.export import Wanted, run_convert, usual_part
-    from ..workflows.warping.lent import Lending
+    from ..warping.lent import Lending
 
     of_results = {
         "--rank": rank,

@@ -25,12 +25,14 @@ _run = _Run()
 
 
 def begin(command: str | None) -> None:
-    _run.command, _run.reported = command, False
+    _run.command = command
+    _run.reported = False
 
 
 def report_stop() -> None:
     if not _run.reported:
-        _run.reported, resumable = True, _run.command in ("fit-em", "fit-moments", "register")
+        _run.reported = True
+        resumable = _run.command in ("fit-em", "fit-moments", "register")
         say("error: stopped; no result was written" + (". It goes on with --resume" if resumable else ""))
 
 

@@ -18,7 +18,7 @@ from .outcome import conclude, require_passed
 if TYPE_CHECKING:
     from ..config.loader import Config
     from ..core.shard import Shard
-    from ..workflows.job import Job, Run
+    from ..jobs.job import Job, Run
 
 _SHARED = (
     options.seed,
@@ -39,14 +39,22 @@ _RECIPE = "\n\nGiven landmarks or a result, it uses the recipe that `slddmm init
 
 @contextmanager
 def _configured(
-    command: str, source: Path, overrides: Sequence[str], jobs: int | None, scheduler: str | None, quiet: bool,
-    data: Path | None = None, output: Path | None = None, resume: bool = False, force: bool = False,
+    command: str,
+    source: Path,
+    overrides: Sequence[str],
+    jobs: int | None,
+    scheduler: str | None,
+    quiet: bool,
+    data: Path | None = None,
+    output: Path | None = None,
+    resume: bool = False,
+    force: bool = False,
     **keys: Override | None,
-) -> Iterator[tuple["Config", "Run"]]:  # fmt: skip
+) -> Iterator[tuple["Config", "Run"]]:
     """Turn a command's arguments into its config and its way of running, and show what the work logs."""
+    from ..jobs.job import Run
+    from ..recipes.shorthand import config_for
     from ..runtime.workers import keep_freed_memory
-    from ..workflows.job import Run
-    from ..workflows.shorthand import config_for
 
     keep_freed_memory(shared=command == "register")
     with showing(quiet) as console:
@@ -129,37 +137,68 @@ def _command(name: str, text: str, *parameters: Callable[[Any], Any], run: Any =
 
 COMMANDS = [
     _command(
-        "register", "Bring meshes, masks or outlines into correspondence. The result serves as landmarks.\n\n"
+        "register",
+        "Bring meshes, masks or outlines into correspondence. The result serves as landmarks.\n\n"
         "Given a folder, it uses the config that `slddmm init` would write.",
-        click.argument("source", type=options.PATH, metavar="FOLDER|CONFIG.yaml"), *_STUDY[1:], _OUTPUT, _RESUME,
+        click.argument("source", type=options.PATH, metavar="FOLDER|CONFIG.yaml"),
+        *_STUDY[1:],
+        _OUTPUT,
+        _RESUME,
     ),
     _command("simulate", "Draw shapes, and some whole paths, from a model.", _MODEL, *_SHARDED, options.samples),
     _command("fit-moments", f"Fit a noise model to means and covariances.{_RECIPE}", *_STUDY, _OUTPUT, _RESUME),
     _command(
-        "fit-linear", f"Fit the linearised model, in seconds: a template and its variation, or a trend.{_RECIPE}",
-        *_STUDY, options.time, options.holdout("fit_linear"), _OUTPUT,
+        "fit-linear",
+        f"Fit the linearised model, in seconds: a template and its variation, or a trend.{_RECIPE}",
+        *_STUDY,
+        options.time,
+        options.holdout("fit_linear"),
+        _OUTPUT,
     ),
     _command(
-        "fit-em", f"Fit the nonlinear model by Monte Carlo EM. It pays where shapes vary very much.{_RECIPE}",
-        *_STUDY, options.time, options.holdout("fit_em"), _OUTPUT, _RESUME,
+        "fit-em",
+        f"Fit the nonlinear model by Monte Carlo EM. It pays where shapes vary very much.{_RECIPE}",
+        *_STUDY,
+        options.time,
+        options.holdout("fit_em"),
+        _OUTPUT,
+        _RESUME,
     ),
     _command(
-        "bridge", "Score shapes under a model, forecast visits, and sample the paths that lead to them.\n\n"
+        "bridge",
+        "Score shapes under a model, forecast visits, and sample the paths that lead to them.\n\n"
         "The shapes are those of DATA, or else the fit's own. If the fit's came from `register`, DATA may be raw masks "
         "or meshes.",
-        _MODEL, _DATA, options.covariates, options.forecast, options.partial, *_SHARDED,
+        _MODEL,
+        _DATA,
+        options.covariates,
+        options.forecast,
+        options.partial,
+        *_SHARDED,
     ),
     _command(
-        "test", "Test whether shape depends on each of the effects, and where.\n\n"
+        "test",
+        "Test whether shape depends on each of the effects, and where.\n\n"
         f"It prints a Procrustes ANOVA, and compares the groups of each factor two by two.{_RECIPE}",
-        *_STUDY, options.time, options.sums_type, options.as_json, options.strict,
-        options.output("none. It is a linear fit with the tables in it, for report, plot and export"), run=_test,
+        *_STUDY,
+        options.time,
+        options.sums_type,
+        options.as_json,
+        options.strict,
+        options.output("none. It is a linear fit with the tables in it, for report, plot and export"),
+        run=_test,
     ),
     _command(
-        "classify", "Assign the shapes of NEW to groups, and say how often that is right for left-out ones.\n\n"
+        "classify",
+        "Assign the shapes of NEW to groups, and say how often that is right for left-out ones.\n\n"
         f"It allows for the other effects. Shapes whose group is empty are assigned too.{_RECIPE}",
-        _LANDMARKS, click.argument("new", type=options.PATH, required=False), options.by, *_STUDY[1:],
-        options.new_covariates, options.as_json, options.output("none. It is a CSV, with a row for each shape"),
+        _LANDMARKS,
+        click.argument("new", type=options.PATH, required=False),
+        options.by,
+        *_STUDY[1:],
+        options.new_covariates,
+        options.as_json,
+        options.output("none. It is a CSV, with a row for each shape"),
         run=_classify,
     ),
-]  # fmt: skip
+]

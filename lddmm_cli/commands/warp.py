@@ -66,12 +66,12 @@ def warp(
     from dataclasses import fields
 
     from ..io.results.file import open_result
+    from ..jobs.job import Run
     from ..report.facts import warped
     from ..runtime.workers import keep_freed_memory
-    from ..workflows.job import Run
+    from ..warping.request import WarpRequest
+    from ..warping.warper import Handling
     from ..workflows.warp import run_warp
-    from ..workflows.warping.request import WarpRequest
-    from ..workflows.warping.warper import Handling
 
     values = {title.strip(): value.strip() for title, _, value in (x.partition("=") for x in at)}
     if len(values) < len(at) or not all(values.values()):

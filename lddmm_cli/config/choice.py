@@ -31,7 +31,8 @@ def _each(choice: Iterable[str | int], names: list[str], key: str) -> Iterator[S
         if item in place:
             yield [place[str(item)]]
         elif span := re.fullmatch(r"(\d{1,18})(?:\.\.(\d{1,18}))?", str(item)):
-            first, last = int(span[1]), int(span[2] or span[1])
+            first = int(span[1])
+            last = int(span[2] or span[1])
             if not (1 <= first <= last <= len(names) and (span[2] or isinstance(item, int))):
                 hint = " To choose by name, put it in quotes" if str(item) in place else ""
                 raise BadKey(key, f"has {item!r}, which is no name, nor a position from 1 to {len(names)}.{hint}")

@@ -193,7 +193,8 @@ def _assigned(tree: Any, keys: list[str], value: Any) -> Any:
         return value
     key, *rest = keys
     if key.isdecimal():
-        items, index = list(tree) if isinstance(tree, list) else [tree or {}], int(key[:9])
+        items = list(tree) if isinstance(tree, list) else [tree or {}]
+        index = int(key[:9])
         if index > len(items):
             raise InputError(f"the list has {len(items)} entries, counted from 0")
         items[index : index + 1] = [_assigned(items[index] if index < len(items) else None, rest, value)]

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import values as v
-from ..core.model import KERNELS, Array
+from ..core.arrays import Array
+from ..core.model import KERNELS
 from ..inference.bridges.scores import BridgeOptions
 from ..inference.cross_validation.tuning import MOST_MODES
 from ..inference.em.fit import EMOptions
@@ -20,8 +21,8 @@ from ..io.readers.arrays import AXES
 from ..shapes.alignment.methods import METHODS
 from ..shapes.alignment.mirror import PARTS, WHOLE
 from ..shapes.alignment.sliding import CRITERIA
-from ..shapes.design import Table
-from ..shapes.hypotheses import TYPES
+from ..stats.design import Table
+from ..stats.hypotheses import TYPES
 from ..values import Place, setting
 
 Choice = tuple[str | int, ...]  # Names, and positions counted from 1

@@ -4,10 +4,11 @@ from copy import copy
 
 import numpy as np
 
+from .arrays import Array
 from .compiled import resting
 from .compiled.lanes import WIDTH
 from .integrator import Adjoint, Integrator, contiguous, padded
-from .model import Array, Rows
+from .model import Rows
 
 
 class Fields:
@@ -18,7 +19,9 @@ class Fields:
 
     def __init__(self, integrator: Integrator, q: Array) -> None:
         assert not integrator.moving
-        self.integrator, self.q, layers = integrator, q, integrator.model.layers
+        self.integrator = integrator
+        self.q = q
+        layers = integrator.model.layers
         self._ends = np.cumsum([0, *(0 if x.pointwise else len(x.amplitudes) for x in layers)])
         self.kernels, self.stretches = np.empty((2, len(q), integrator.N, self._ends[-1]))
         self.correction = np.zeros(q.shape)  # c
@@ -48,7 +51,8 @@ class Fields:
 
     def pull(self, dq: Array) -> Array:
         """S^T dq, for dq `(groups, n, paths)`."""
-        dW, unwanted = np.empty((len(dq), self.integrator.driven, dq.shape[2])), np.empty((0, WIDTH))
+        dW = np.empty((len(dq), self.integrator.driven, dq.shape[2]))
+        unwanted = np.empty((0, WIDTH))
         arrays = self.kernels, self.stretches, contiguous(dq), dW, unwanted[:, None, None], unwanted
         self.integrator.run_loop(resting.pull, *arrays)
         return self.integrator.gathered(dW)

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .arrays import Array
 from .integrator import Integrator
-from .model import Array, radius
+from .model import radius
 
 _PROBES = 500  # Points near each layer's fields, at which the steps are tried
 
@@ -58,7 +59,8 @@ class Flow:
         return float(np.nan_to_num(max(misses) / motion, nan=np.inf))
 
     def _probes(self) -> Array:
-        model, rng = self.integrator.model, np.random.default_rng(0)
+        model = self.integrator.model
+        rng = np.random.default_rng(0)
         shape = self.start[: self.integrator.n].reshape(model.template.shape)
         fields = [(x.places(shape), np.min(x.scale)) for x in model.layers if not x.pointwise]
         if self.integrator.moving:

@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import ComputationError
+from .arrays import Array
 from .compiled import heun, tangent
 from .compiled.build import run
 from .compiled.lanes import WIDTH
-from .model import KERNELS, Array, Layer, Model
+from .model import KERNELS, Layer, Model
 
 _NUDGE = 1e-3  # Of a mode, to find its curvature
 
@@ -60,7 +61,8 @@ class Integrator:
         self.model = model
         self.moving = moving or model.moving
         self.N, self.d = model.template.shape
-        self.n, self.m = model.template.size, model.noise_size
+        self.n = model.template.size
+        self.m = model.noise_size
         parts = [model.template, model.momentum] if self.moving else [model.template]
         self.start = np.concatenate(parts, axis=None, dtype=float)
         self.D = len(self.start)
@@ -78,17 +80,22 @@ class Integrator:
         if model.straight_modes is not None:
             layers = (*layers, Layer(np.ones((self.N, self.d)), 0.0))
         fields = sum(len(layer.amplitudes) for layer in layers)
-        centres, loadings = np.zeros((fields, self.d)), np.zeros((fields, self.d, self.d))
-        terms, first, first_noise = [], 0, 0
+        centres = np.zeros((fields, self.d))
+        loadings = np.zeros((fields, self.d, self.d))
+        terms = []
+        first = 0
+        first_noise = 0
         for layer in layers:
-            count, rank = len(layer.amplitudes), 0 if layer is drift else layer.loadings.shape[1]
+            count = len(layer.amplitudes)
+            rank = 0 if layer is drift else layer.loadings.shape[1]
             riding = layer.centres is None
             symmetric = riding and layer.hosts is None and np.ndim(layer.scale) == 0
             kind = KERNELS.index(layer.kernel)
             terms.append((kind, first, count, rank, first_noise, riding, symmetric, layer.pointwise))
             centres[first : first + count] = 0 if layer.centres is None else layer.centres
             loadings[first : first + count, :rank] = layer.loadings[:, :rank]
-            first, first_noise = first + count, first_noise + count * rank
+            first = first + count
+            first_noise = first_noise + count * rank
         hosts = np.concatenate([x.riders() for x in layers], dtype=np.intp)
         return Tables(np.array(terms, np.intp), centres, hosts, np.concatenate([x.sharpness for x in layers]), loadings)
 
@@ -130,7 +137,9 @@ class Integrator:
         Stratonovich solution.
         """
         groups, D, paths = x.shape
-        assert D == self.D and paths % WIDTH == 0 and dW.shape == (len(dt), groups, self.m, paths)
+        assert D == self.D
+        assert paths % WIDTH == 0
+        assert dW.shape == (len(dt), groups, self.m, paths)
         x = np.array(x, order="C")
         self.run_loop(heun.advance, x, self.shared_out(dW), contiguous(dt))
         return x
@@ -145,7 +154,9 @@ class Integrator:
         The points are shared out among the lanes, and each lane has the landmarks too. They bear no field and no
         momentum, and a layer of scale 0 passes them by.
         """
-        N, d, each = self.N, self.d, padded(len(points)) // WIDTH
+        N = self.N
+        d = self.d
+        each = padded(len(points)) // WIDTH
         x = np.zeros((1 + self.moving, N + each, d, WIDTH))
         x[:, :N] = start.reshape(-1, N, d, 1)
         x[0, N:] = np.resize(points, (each, WIDTH, d)).mT
@@ -179,10 +190,15 @@ class Integrator:
         A leaves out the slope of the modes' part of c, which would cost a whole Jacobian for each. Along
         paths `(steps, paths, D)`, that part is found only half way, since it costs a step for each.
         """
-        batch, D, m = x.shape[:-1], self.D, self.m
-        x, dt = contiguous(x).reshape(-1, D), contiguous(np.broadcast_to(dt, batch))
+        batch = x.shape[:-1]
+        D = self.D
+        m = self.m
+        x = contiguous(x).reshape(-1, D)
+        dt = contiguous(np.broadcast_to(dt, batch))
         dW = self.shared_out(np.broadcast_to(dW, (*batch, m)).reshape(-1, m).T).T
-        drift, A, S = np.empty((len(x), 2, D)), np.empty((len(x), D, D)), np.empty((len(x), D, self.driven))
+        drift = np.empty((len(x), 2, D))
+        A = np.empty((len(x), D, D))
+        S = np.empty((len(x), D, self.driven))
         self.run_loop(tangent.linearise, x, contiguous(dW), dt.reshape(-1), drift, A, S)
         correction = drift[:, 1].reshape(*batch, D)
         if len(self.modes):
@@ -228,9 +244,11 @@ class Adjoint:
 
     def step(self, x: Array, dW: Array, dt: float, next_bar: Array) -> tuple[Array, Array]:
         """Carry the gradient at `Integrator.step(x, dW, dt)` back to x and to dW."""
-        assert x.shape == next_bar.shape and dW.shape == (len(x), self._integrator.m, x.shape[2])
+        assert x.shape == next_bar.shape
+        assert dW.shape == (len(x), self._integrator.m, x.shape[2])
         dW = self._integrator.shared_out(dW)
-        x_bar, dW_bar = np.array(next_bar, order="C"), np.empty(dW.shape)
+        x_bar = np.array(next_bar, order="C")
+        dW_bar = np.empty(dW.shape)
         self._integrator.run_loop(
             heun.retreat, contiguous(x), dW, float(dt), x_bar, dW_bar, self.loadings, self.log_scales
         )
@@ -238,11 +256,13 @@ class Adjoint:
 
     def noise_matrix(self, x: Array, S_bar: Array) -> None:
         """Add the gradient that flows through S at states x `(..., D)`, given S_bar `(..., D, m or more)`."""
-        D, m = self._integrator.D, self._integrator.driven
+        D = self._integrator.D
+        m = self._integrator.driven
         S_bar = S_bar[..., : self._integrator.m]
         if len(self._integrator.modes):
             S_bar = self._integrator.shared_out(S_bar.mT).mT
-        loadings, log_scales = np.zeros(self.loadings.shape[:-1]), np.zeros(len(self.log_scales))
+        loadings = np.zeros(self.loadings.shape[:-1])
+        log_scales = np.zeros(len(self.log_scales))
         x, S_bar = contiguous(x).reshape(-1, D), contiguous(S_bar).reshape(x.size // D, D, m)
         self._integrator.run_loop(tangent.noise_matrix_adjoint, x, S_bar, loadings, log_scales)
         self.loadings[..., 0] += loadings

@@ -3,13 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..errors import InputError
+from .arrays import Array
 from .pose import Pose
 
-Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
 Rows = slice | list[int]
 
 KERNELS = ("gaussian", "bspline", "bspline-squared")
@@ -183,7 +181,8 @@ class Model:
         joined = replace(self, layers=tuple(next(parts[layer.in_time]) for layer in self.layers))
         in_time = np.repeat([x.in_time for x in joined.layers], [x.noise_size for x in joined.layers])
         modes = np.zeros((baseline.mode_count + wandering.mode_count, len(in_time)))
-        modes[: baseline.mode_count, ~in_time], modes[baseline.mode_count :, in_time] = baseline.modes, wandering.modes
+        modes[: baseline.mode_count, ~in_time] = baseline.modes
+        modes[baseline.mode_count :, in_time] = wandering.modes
         return joined.with_modes(modes)
 
     def _part(self, in_time: bool) -> "Model":
@@ -213,7 +212,8 @@ class Model:
 
     def with_modes(self, modes: Array | None) -> "Model":
         """Replace the modes by these `(modes, m - modes)`, which act by the flow."""
-        layers, first = [], 0
+        layers = []
+        first = 0
         for layer in self.layers:
             part = None
             if modes is not None and len(modes):

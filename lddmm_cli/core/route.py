@@ -8,8 +8,9 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
+from .arrays import Array
 from .integrator import Adjoint, Gradient, Integrator, padded
-from .model import Array, Model
+from .model import Model
 
 
 def bridge_steps(time: float, steps: int) -> Array:
@@ -22,13 +23,16 @@ class Route:
     """Represent steps dt of one integrator, after which the landmarks are seen."""
 
     def __init__(self, integrator: Integrator, dt: Array) -> None:
-        self.integrator, self.pose = integrator, integrator.model.pose
+        self.integrator = integrator
+        self.pose = integrator.model.pose
         self.dt = dt  # The variance of each step's noise
         self.pace = dt  # The time for which it follows the drift
         self.legs = [integrator] * len(dt)  # Who takes it
         self.kicks: dict[int, Array] = {}  # (D,): added to the state as a step begins
         self.readings: dict[int, Array] = {}  # (size, n): what is seen of q at a node. If none: q, at the last.
-        self.m, self.size = integrator.m, integrator.n  # The most noise that a step takes; how many numbers are seen
+        # The most noise that a step takes; how many numbers are seen
+        self.m = integrator.m
+        self.size = integrator.n
 
     @property
     def start(self) -> Array:
@@ -85,7 +89,8 @@ class Route:
         """Call `Integrator.linearise` for each step. Without `noise`, of the Hamiltonian flow alone."""
         parts = []
         for leg, group in groupby(range(len(self.dt)), self.legs.__getitem__):
-            steps, leg = list(group), leg if noise else leg.without_noise()
+            steps = list(group)
+            leg = leg if noise else leg.without_noise()
             correction, A, S = leg.linearise(midpoints[steps], dW[steps, :, : leg.m], self.pace[steps, None])
             parts.append((correction, A, _widened(S, self.m, -1)))
         correction, A, S = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
@@ -115,9 +120,12 @@ class SeriesRoute(Route):
     """
 
     def __init__(self, model: Model, times: Array, steps: int, reading: Array | None = None) -> None:
-        assert model.course and model.bends is not None
+        assert model.course
+        assert model.bends is not None
         baseline, wandering = (Integrator(part, moving=True) for part in (model.baseline(), model.wandering()))
-        half, first, knots = -(-steps // 2), min(times[0], 0.0), model.course.knots
+        half = -(-steps // 2)
+        first = min(times[0], 0.0)
+        knots = model.course.knots
         # A step after time 0 takes the momentum in, even for a subject that is never seen again.
         marks = np.unique([first, 0, *times, *knots[knots < times[-1]], times[-1] if times[-1] > 0 else 1 / half])
         clock = np.concatenate([marks[:1], *(_between(a, b, half) for a, b in pairwise(marks))])
@@ -125,24 +133,32 @@ class SeriesRoute(Route):
         pace = np.concatenate([bridge_steps(1, half), back, np.diff(clock)])
         super().__init__(wandering, np.abs(pace))
 
-        self.model, self.pace, self.pose = model, pace, None
-        self.onset, self.clock = half + len(back), clock  # The first node of the course, and the times from there on
+        self.model = model
+        self.pace = pace
+        self.pose = None
+        # The first node of the course, and the times from there on
+        self.onset = half + len(back)
+        self.clock = clock
         self.legs[: self.onset] = [baseline] * half + [wandering.without_noise()] * len(back)
         self.m, self.stops = max(baseline.m, wandering.m), self.onset + np.searchsorted(clock, times)
         nodes = [half, *(self.onset + np.searchsorted(clock, knots[knots < times[-1]])).tolist()]
         for node, momentum in zip(nodes, [model.momentum, *model.bends], strict=False):
             self.kicks[node] = np.concatenate([0 * momentum, momentum], axis=None)
         if reading is not None:
-            self.size, each = len(reading), reading.reshape(len(reading), len(times), wandering.n)
+            self.size = len(reading)
+            each = reading.reshape(len(reading), len(times), wandering.n)
             self.readings = {int(k): each[:, self.stops == k].sum(1) for k in [*self.stops, len(pace)]}
 
     def gradient(self, adjoints: list[Adjoint], start_bar: Array, kicks_bar: Mapping[int, Array]) -> Gradient:
         assert self.model.bends is not None
-        n, pushes = self.integrator.n, np.zeros((1 + len(self.model.bends), self.integrator.n))
+        n = self.integrator.n
+        pushes = np.zeros((1 + len(self.model.bends), self.integrator.n))
         pushes[: len(self.kicks)] = [kicks_bar[k][:, n:].sum((0, 2)) for k in self.kicks]
-        baseline, wandering = adjoints[0].gradient(start_bar), adjoints[-1].gradient(start_bar)
+        baseline = adjoints[0].gradient(start_bar)
+        wandering = adjoints[-1].gradient(start_bar)
         order = np.argsort(np.argsort([layer.in_time for layer in self.model.layers], kind="stable"))
-        loadings, log_scales = baseline.loadings + wandering.loadings, [*baseline.log_scales, *wandering.log_scales]
+        loadings = baseline.loadings + wandering.loadings
+        log_scales = [*baseline.log_scales, *wandering.log_scales]
         start = np.concatenate([baseline.start[:n], pushes[0]])
         return Gradient(start, [loadings[i] for i in order], np.array(log_scales)[order], bends=pushes[1:])
 

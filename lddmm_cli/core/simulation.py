@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from .arrays import Array
 from .compiled.lanes import WIDTH
 from .integrator import Integrator
-from .model import Array, Model, radius
+from .model import Model, radius
 from .parallel import SERIAL, Pool, Purpose, chunks_over, stream
 from .shard import WHOLE_RUN, Shard
 
@@ -77,14 +78,17 @@ def simulate(model: Model, samples: int, steps: int = 100, seed: int = 0, pool: 
 def _draw(
     integrator: Integrator, dt: Array, size: int, samples: int, paths: int, seed: int, purpose: Purpose, first: int
 ) -> Samples:
-    rng, model, groups = stream(seed, purpose, first), integrator.model, size // WIDTH
+    rng = stream(seed, purpose, first)
+    model = integrator.model
+    groups = size // WIDTH
     count = min(size, samples - first)
     kept = int(np.clip(paths - first, 0, count))
 
     def landmarks(x: Array, count: int) -> Array:
         return x[:, : integrator.n].mT.reshape(size, *model.template.shape)[:count].copy()
 
-    x, factors = integrator.initial(groups, WIDTH), draw_factors(rng, model.tails, size)
+    x = integrator.initial(groups, WIDTH)
+    factors = draw_factors(rng, model.tails, size)
     path = np.empty((kept, len(dt) + 1, *model.template.shape))
     path[:, 0] = model.template
     slab = 1 if kept else max(1, _SLAB // (size * integrator.m))
@@ -107,7 +111,8 @@ def step_error(model: Model, dt: Array) -> float:
 
     The error of the noise-free path counts four times over, since it does not average out.
     """
-    integrator, rng = Integrator(model), stream(0, Purpose.STEPS)
+    integrator = Integrator(model)
+    rng = stream(0, Purpose.STEPS)
     coarse = fine = integrator.initial(1, WIDTH)
     for step in dt:
         halves = np.full(2, step / 2)

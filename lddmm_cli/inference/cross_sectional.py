@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.model import Array, Model, radius
+from ..core.arrays import Array
+from ..core.model import Model, radius
 from ..core.parallel import SERIAL, Pool
 from ..notices import note, warn
-from ..shapes.sample import Sample
-from ..shapes.statistics import mean_shape, spread
+from ..stats.descriptive import mean_shape, spread
+from ..stats.sample import Sample
 from .cross_validation.tuning import tune_covariance
 from .effects import completed
 from .layer_order import AnyFit, in_scale_order
@@ -27,7 +28,8 @@ def starting_model(
     setup: ModelSetup, training: Sample, estimated: Collection[Key] = (), prior_sd: float | None = 0.5
 ) -> Model:
     """Choose every value of the layers. Those that a fit will estimate need only be rough."""
-    model, shapes = setup.model.layers_only(), training.adjusted if len(training.shapes) else None
+    model = setup.model.layers_only()
+    shapes = training.adjusted if len(training.shapes) else None
     from_rest = MOMENTUM in estimated and TEMPLATE not in estimated and not model.moving
     if shapes is not None and (setup.match_momentum or from_rest):
         model = with_matched_momentum(model, shapes)
@@ -60,7 +62,8 @@ def with_gls_effects(setup: ModelSetup, training: Sample) -> Sample:
 
 def resolve_shapes(setup: ModelSetup, training: Sample, seed: int = 0, pool: Pool = SERIAL) -> Estimate:
     training = with_gls_effects(setup, training)
-    model, calibration = starting_model(setup, training), setup.calibration
+    model = starting_model(setup, training)
+    calibration = setup.calibration
     if setup.tuning:
         model, calibration, _ = tune_covariance(model, training, setup.free, setup.tuning, seed=seed, pool=pool)
     else:
@@ -84,16 +87,23 @@ def true_shapes(training: Sample) -> Sample:
 
 
 def fit_shapes(
-    setup: ModelSetup, training: Sample, estimated: Collection[Key], also_tuned: Collection[Key],
-    prior_sd: float | None, optimiser: Callable[[Model, Array], AnyFit], seed: int, pool: Pool,
-) -> tuple[AnyFit, Estimate]:  # fmt: skip
+    setup: ModelSetup,
+    training: Sample,
+    estimated: Collection[Key],
+    also_tuned: Collection[Key],
+    prior_sd: float | None,
+    optimiser: Callable[[Model, Array], AnyFit],
+    seed: int,
+    pool: Pool,
+) -> tuple[AnyFit, Estimate]:
     """Fit the layers to each true shape once, as the mean of its digitisings; then tune them on all the shapes."""
     training = with_gls_effects(setup, training)
     merged = true_shapes(training)
     averaging = float(np.sqrt(np.mean(1 / np.bincount(training.originals))))
     start = starting_model(replace(setup, model=setup.model.with_error_times(averaging)), merged, estimated, prior_sd)
     fit = in_scale_order(optimiser(start, merged.shapes), setup.auto_hosts)
-    layers, tuned = fit.model.with_error_times(1 / averaging), {*estimated, *also_tuned}
+    layers = fit.model.with_error_times(1 / averaging)
+    tuned = {*estimated, *also_tuned}
     linear_layers = fit.maxima[0].with_error_times(1 / averaging) if fit.maxima else None
     model, calibration, folds = tune_covariance(
         layers, training, tuned, setup.tuning, prior_sd, fit.floor, seed, pool, linear_layers

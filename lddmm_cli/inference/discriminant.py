@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 from scipy.special import log_softmax
 
-from ..core.model import Array, Mask
+from ..core.arrays import Array, Mask
 from ..core.parallel import SERIAL, Pool
 from ..core.pose import Pose
-from ..shapes.regression import narrowed, regress
+from ..stats.regression import narrowed, regress
 from .covariance.linalg import patterns
 from .covariance.matrices import BlockPlusLowRank
 from .covariance.subspace import ObservedSubspace
@@ -55,7 +55,8 @@ class Discriminant:
 
     @classmethod
     def untuned(cls, sample: Labelled) -> "Discriminant":
-        members, centre = np.equal.outer(sample.groups, np.arange(len(sample.priors))), sample.y.mean(0)
+        members = np.equal.outer(sample.groups, np.arange(len(sample.priors)))
+        centre = sample.y.mean(0)
         design = np.hstack([members, sample.x])
         found = regress(design, (sample.y - centre)[:, None])[:, 0]
         _, lengths, axes = np.linalg.svd(sample.y - centre - design @ found, full_matrices=False)
@@ -67,7 +68,8 @@ class Discriminant:
     @classmethod
     def of(cls, sample: Labelled, seed: int) -> "Discriminant":
         """Choose the ridge and the temperature under which the groups of left-out subjects are most probable."""
-        whole, centred = cls.untuned(sample), sample.y - sample.y.mean(0)
+        whole = cls.untuned(sample)
+        centred = sample.y - sample.y.mean(0)
         ridges = _RIDGES * (whole.variances.sum() or np.sum(centred**2)) / sample.y.shape[1]
         few = replace(sample, y=narrowed(centred))
         scores = np.zeros((len(ridges), len(_TEMPERATURES)))
@@ -138,7 +140,8 @@ class Classifier:
         probabilities = np.empty((len(y), len(self.sample.priors)))
         for rows, others in self.folds:
             for present, alike in patterns(y[rows]):
-                some, subspace = np.flatnonzero(rows)[alike], ObservedSubspace.of(present, self.pose)
+                some = np.flatnonzero(rows)[alike]
+                subspace = ObservedSubspace.of(present, self.pose)
                 probabilities[some] = others.probabilities(
                     others.squared_distances(y[some], self.sample.x[some], subspace)
                 )
@@ -146,7 +149,8 @@ class Classifier:
 
     def assign(self, y: Array, x: Array) -> tuple[Array, Array]:
         """Return new shapes' probabilities, and the percentile of each one's distance from its nearest group."""
-        probabilities, percentiles = np.empty((len(y), len(self.sample.priors))), np.empty(len(y))
+        probabilities = np.empty((len(y), len(self.sample.priors)))
+        percentiles = np.empty(len(y))
         for present, rows in patterns(y):
             subspace = ObservedSubspace.of(present, self.pose)
             squared = self.whole.squared_distances(y[rows], x[rows], subspace)
@@ -157,6 +161,7 @@ class Classifier:
 
     def _usual_distances(self, subspace: ObservedSubspace) -> Array:
         """Measure the left-out shapes within the same subspace, and at the same ridge."""
-        y, x = self.sample.y, self.sample.x
+        y = self.sample.y
+        x = self.sample.x
         alike = ((rows, replace(others, ridge=self.whole.ridge)) for rows, others in self.folds)
         return np.vstack([others.squared_distances(y[rows], x[rows], subspace) for rows, others in alike])

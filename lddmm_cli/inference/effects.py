@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.integrator import Integrator
-from ..core.model import Array, Model
-from ..shapes.sample import Sample
-from ..shapes.statistics import spread
+from ..core.model import Model
+from ..stats.descriptive import spread
+from ..stats.sample import Sample
 from .covariance.density import Conditional
 from .covariance.linalg import patterns
 from .covariance.matrices import Matrix
@@ -15,7 +16,9 @@ from .covariance.subspace import ObservedSubspace
 from .endpoints import as_seen
 from .linear.linearised import linearised
 
-_ROUNDS, _SETTLED = 100, 1e-3  # The most, and the move of a filled landmark at which they end, in spreads
+# The most, and the move of a filled landmark at which they end, in spreads
+_ROUNDS = 100
+_SETTLED = 1e-3
 
 
 def precision_of(model: Model) -> Matrix:
@@ -28,17 +31,21 @@ def completed(sample: Sample, model: Model) -> Sample:
 
     Without gaps, that is least squares whatever the covariance, since all the coordinates have one design.
     """
-    count, precision, size = len(sample.shapes), precision_of(model), spread(sample.shapes)
+    count = len(sample.shapes)
+    precision = precision_of(model)
+    size = spread(sample.shapes)
     gapped = [(~seen, rows) for seen, rows in patterns(sample.shapes.reshape(count, -1)) if not seen.all()]
     guesses = [x.columns @ x.covariance for x in (Conditional(precision, hidden, model.pose) for hidden, _ in gapped)]
     complete = sample.regressed()
     for _ in range(_ROUNDS):
         means: Array = np.nanmean(complete.adjusted, axis=0) + complete.shift
         shapes = np.where(np.isnan(sample.shapes), means, sample.shapes)
-        y, gaps = shapes.reshape(count, -1), (shapes - means).reshape(count, -1)
+        y = shapes.reshape(count, -1)
+        gaps = (shapes - means).reshape(count, -1)
         for (hidden, rows), guess in zip(gapped, guesses, strict=True):
             y[np.ix_(rows, hidden)] -= gaps[rows] @ guess
-        previous, complete = complete, replace(sample, shapes=as_seen(model, shapes)).regressed()
+        previous = complete
+        complete = replace(sample, shapes=as_seen(model, shapes)).regressed()
         if np.abs(complete.shapes - previous.shapes).max() < _SETTLED * size:
             break
     return complete

@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.model import Array, Model
+from ..core.arrays import Array
+from ..core.model import Model
 from ..core.parallel import SERIAL, Pool, Purpose
 from ..core.shard import WHOLE_RUN, Shard
 from ..core.simulation import Samples, simulate_chunks
-from ..shapes.statistics import sample_covariance
+from ..stats.descriptive import sample_covariance
 from .bridges.grid import StepTrials
 from .covariance.subspace import ObservedSubspace, observed_part
+from .diagnostics.model_check import SecondOrder, covariance_of
 from .linear.distribution import ShapeDistribution
-from .model_check import SecondOrder, covariance_of
 from .moments.equations import Moments
 
 SAMPLES = 4000
@@ -75,9 +76,12 @@ def sample_chunks(
 
 def endpoints(model: Model, seed: int, pool: Pool = SERIAL, trials: StepTrials | None = None) -> Endpoints:
     """For a longitudinal model, these are baseline shapes. A linearised model needs them only for its figures."""
-    model, count, steps = model.baseline(), KEPT, 1
+    model = model.baseline()
+    count = KEPT
+    steps = 1
     if not model.linearised:
-        count, steps = SAMPLES, (trials if trials and trials.model is model else StepTrials(model)).enough(most=160)
+        count = SAMPLES
+        steps = (trials if trials and trials.model is model else StepTrials(model)).enough(most=160)
     parts = list(sample_chunks(replace(model, observation_sd=0.0), count, steps, 0, seed, pool, Purpose.CHECK))
     shapes = as_seen(model, np.concatenate([part.shapes for part in parts]))
     return Endpoints(model, shapes, np.concatenate([part.factors for part in parts]))

@@ -10,19 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.model import Array, Mask, Model
+from ..core.arrays import Array, Mask
+from ..core.model import Model
 from ..core.parallel import SERIAL, Pool
 from ..core.route import bridge_steps
 from ..errors import InputError
 from ..shapes.alignment.procrustes import Alignment
-from ..shapes.sample import Sample
-from .atypicality import Atypicality, Prediction, atypicality, exact_atypicality
+from ..stats.sample import Sample
 from .bridges.grid import StepTrials
 from .bridges.scores import BridgeOptions, score_chunks
 from .bridges.weighted_moments import Scores
 from .cross_sectional import fit_shapes, resolve_shapes
 from .cross_validation.assessment import assess
 from .cross_validation.calibration import Calibration
+from .diagnostics.atypicality import Atypicality, Prediction, atypicality, exact_atypicality
 from .effects import completed
 from .em.fit import EMFit, EMOptions, SaveState, fit_em
 from .em.state import EMState
@@ -57,7 +58,9 @@ class Ranking(NamedTuple):
 
 
 class CrossSectional:
-    unit, observation = "shape", "shape"  # What has a log-likelihood, and what a row of the data is
+    # What has a log-likelihood, and what a row of the data is
+    unit = "shape"
+    observation = "shape"
     step_trials = StepTrials
 
     def units(self, subjects: np.ndarray) -> np.ndarray:
@@ -69,18 +72,31 @@ class CrossSectional:
         return resolve_shapes(setup, training, seed, pool)
 
     def fit_linear(
-        self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: LinearOptions,
-        seed: int, pool: Pool,
-    ) -> tuple[Fit, Estimate]:  # fmt: skip
+        self,
+        setup: ModelSetup,
+        training: Sample,
+        names: Sequence[str] | None,
+        options: LinearOptions,
+        seed: int,
+        pool: Pool,
+    ) -> tuple[Fit, Estimate]:
         """Estimate the named parameters, or else the usual ones, by Fisher scoring and cross-validation."""
-        estimated, tuned = setup.estimated(names, ["template", "amplitudes"]), () if names else setup.free
+        estimated = setup.estimated(names, ["template", "amplitudes"])
+        tuned = () if names else setup.free
         scoring = partial(fit_linear, estimated=estimated, options=options, pool=pool)
         return fit_shapes(setup, training, estimated, tuned, options.amplitude_prior, scoring, seed, pool)
 
     def fit_em(
-        self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: EMOptions,
-        seed: int, pool: Pool, state: EMState | None, save: SaveState,
-    ) -> tuple[EMFit, Estimate]:  # fmt: skip
+        self,
+        setup: ModelSetup,
+        training: Sample,
+        names: Sequence[str] | None,
+        options: EMOptions,
+        seed: int,
+        pool: Pool,
+        state: EMState | None,
+        save: SaveState,
+    ) -> tuple[EMFit, Estimate]:
         """Estimate the named parameters, or else the usual ones, by Monte Carlo EM and cross-validation."""
         estimated = setup.estimated(names, ["template", "amplitudes"])
         em = partial(fit_em, estimated=estimated, options=options, seed=seed, pool=pool, state=state, checkpoint=save)
@@ -90,7 +106,8 @@ class CrossSectional:
 
     def score(self, model: Model, sample: Sample, options: BridgeOptions, seed: int, pool: Pool) -> Iterator[Scores]:
         """Bridge to a few units at a time. Paths and missing landmarks come in the frame of the data."""
-        shift, dt = sample.shift, bridge_steps(model.time, options.steps)
+        shift = sample.shift
+        dt = bridge_steps(model.time, options.steps)
         if model.linearised:
             distribution = ShapeDistribution(model)
             parts = distribution.score_chunks(sample.adjusted, options.steps, options.paths, seed, pool, sample.keys)
@@ -107,9 +124,15 @@ class CrossSectional:
         return assess(estimate.calibration, estimate.model, alignment, sample, estimate.registered).of_scores(scores)
 
     def rank(
-        self, estimate: Estimate, sample: Sample, alignment: Alignment, simulated: Endpoints,
-        scores: Scores | None, seed: int, pool: Pool,
-    ) -> Ranking:  # fmt: skip
+        self,
+        estimate: Estimate,
+        sample: Sample,
+        alignment: Alignment,
+        simulated: Endpoints,
+        scores: Scores | None,
+        seed: int,
+        pool: Pool,
+    ) -> Ranking:
         """Rank each row among the left-out ones if the model is calibrated, and else among simulated ones."""
         adjusted = alignment.transform(sample.adjusted) if len(sample.effects) else sample.shapes
         if estimate.model.linearised:
@@ -131,7 +154,8 @@ class CrossSectional:
 
 
 class Longitudinal:
-    unit, observation = "subject", "visit"
+    unit = "subject"
+    observation = "visit"
     step_trials = SeriesTrials
 
     def units(self, subjects: np.ndarray) -> np.ndarray:
@@ -147,9 +171,14 @@ class Longitudinal:
         return Estimate(model, linear.sample.effects)
 
     def fit_linear(
-        self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: LinearOptions,
-        seed: int, pool: Pool,
-    ) -> tuple[Fit, Estimate]:  # fmt: skip
+        self,
+        setup: ModelSetup,
+        training: Sample,
+        names: Sequence[str] | None,
+        options: LinearOptions,
+        seed: int,
+        pool: Pool,
+    ) -> tuple[Fit, Estimate]:
         model, linear, ascent = self._start(setup, training, names, options, pool)
         subjects = Subjects(linear.parameters(model), series_of(linear.sample), linear)
         theta = subjects.parameters.vector(model)
@@ -159,9 +188,16 @@ class Longitudinal:
         return fit, self._tuned(fit.model, linear, setup, seed)
 
     def fit_em(
-        self, setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: EMOptions,
-        seed: int, pool: Pool, state: EMState | None, save: SaveState,
-    ) -> tuple[EMFit, Estimate]:  # fmt: skip
+        self,
+        setup: ModelSetup,
+        training: Sample,
+        names: Sequence[str] | None,
+        options: EMOptions,
+        seed: int,
+        pool: Pool,
+        state: EMState | None,
+        save: SaveState,
+    ) -> tuple[EMFit, Estimate]:
         model, linear, _ = self._start(
             setup, training, names, LinearOptions(amplitude_prior=options.amplitude_prior), pool
         )
@@ -202,9 +238,15 @@ class Longitudinal:
         return replace(scores, conditional_covariance=factors * scores.conditional_covariance)
 
     def rank(
-        self, estimate: Estimate, sample: Sample, alignment: Alignment, simulated: Endpoints,
-        scores: Scores | None, seed: int, pool: Pool,
-    ) -> Ranking:  # fmt: skip
+        self,
+        estimate: Estimate,
+        sample: Sample,
+        alignment: Alignment,
+        simulated: Endpoints,
+        scores: Scores | None,
+        seed: int,
+        pool: Pool,
+    ) -> Ranking:
         calibration = estimate.calibration if isinstance(estimate.calibration, VisitCalibration) else None
         found = one_step_prediction(estimate.model, sample, pool)
         unusual, fitted = rank_visits(estimate.model, sample, found, calibration, seed, pool)

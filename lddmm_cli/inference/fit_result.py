@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..core.model import Array, Model
+from ..core.arrays import Array
+from ..core.model import Model
 from .parameters.kind import Key
 
 

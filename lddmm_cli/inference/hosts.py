@@ -8,7 +8,7 @@ from itertools import count
 
 import numpy as np
 
-from ..core.model import Array
+from ..core.arrays import Array
 
 SPARSE = 80  # Landmarks: up to so many, each carries a field.
 MOST_HOSTS = 128

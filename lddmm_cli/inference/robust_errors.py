@@ -19,12 +19,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from ..core.arrays import Array
 from ..core.integrator import Integrator
-from ..core.model import Array, Model
+from ..core.model import Model
 from ..core.parallel import Pool, Purpose, stream
-from ..shapes.regression import jackknife_errors, with_intercept
-from ..shapes.sample import Sample
-from ..shapes.statistics import spread
+from ..stats.descriptive import spread
+from ..stats.regression import jackknife_errors, with_intercept
+from ..stats.sample import Sample
 from .covariance.density import distances
 from .covariance.subspace import ObservedSubspace
 from .fit_result import Fit
@@ -124,7 +125,8 @@ class _Resampling:
 
         A flow's template lies short of the mean shape by the drift of its noise, so it changes with the noise too.
         """
-        parameters, y = self.posterior.parameters, self.posterior.y
+        parameters = self.posterior.parameters
+        y = self.posterior.y
         change = self._refitter.refit(y[half], _STEPS, weight=len(y) / half.sum()) - self._refitter.theta
         theta = parameters.vector(self.fit.model) + change
         model = parameters.model(np.clip(theta, parameters.lower, parameters.upper))

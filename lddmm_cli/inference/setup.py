@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from ..core.model import Array, Model
+from ..core.arrays import Array
+from ..core.model import Model
 from .cross_validation.calibration import Calibration
 from .cross_validation.folds import LeftOut
 from .cross_validation.tuning import TuningOptions

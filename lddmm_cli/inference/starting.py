@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import least_squares
 
+from ..core.arrays import Array
 from ..core.integrator import Integrator
-from ..core.model import Array, Model, radius
+from ..core.model import Model, radius
 from ..core.route import Route
 from ..core.simulation import uniform_steps
-from ..shapes.statistics import spread
+from ..stats.descriptive import spread
 from .covariance.density import distances
 from .hosts import hosts_for
 from .linear.fit import LinearOptions, find_maxima
@@ -23,7 +24,9 @@ from .parameters.vector import Parameters
 
 LAYER_RATIO = 3.0  # Between the scales of successive `auto` layers.
 _SHOOTING_STEPS = 40
-_USUAL_SCALE, _USUAL_SD = 0.4, 0.05  # Without data, of the template's radius: plainly visible, and nearly linear.
+# Without data, of the template's radius: plainly visible, and nearly linear.
+_USUAL_SCALE = 0.4
+_USUAL_SD = 0.05
 
 
 def shoot(model: Model) -> Array:
@@ -36,7 +39,8 @@ def shoot(model: Model) -> Array:
 def match_momentum(model: Model, target: Array) -> tuple[Model, float]:
     """Shoot the template onto `target` `(N, d)`, which may have gaps. Also returns the root mean square miss."""
     size = max(radius(model.template), np.nanmax(np.abs(target - model.template))) or 1.0
-    n, seen = target.size, ~np.isnan(target).ravel()
+    n = target.size
+    seen = ~np.isnan(target).ravel()
     ridge = 1e-3  # Close landmarks would otherwise take huge, opposed momenta.
 
     def shot(z: Array) -> Model:

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-_OWN, _ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN = Path("/proc/self/cgroup")
+_ROOT = Path("/sys/fs/cgroup")
 
 
 def _folders(controller: str) -> Iterator[Path]:
@@ -13,7 +14,8 @@ def _folders(controller: str) -> Iterator[Path]:
         for line in _OWN.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                group, root = Path(name.lstrip("/")), _ROOT / (controller if controllers else "")
+                group = Path(name.lstrip("/"))
+                root = _ROOT / (controller if controllers else "")
                 yield from (root / folder for folder in (group, *group.parents))
 
 

@@ -56,7 +56,8 @@ def _packed(group: str, records: tuple[Any, ...]) -> Iterator[tuple[str, np.ndar
 def _loaded(item: h5py.Dataset | h5py.Group, kind: Any) -> Any:
     if isinstance(item, h5py.Dataset):
         return _plain(item[()])
-    record, columns = get_args(kind)[0], []
+    record = get_args(kind)[0]
+    columns = []
     for name in record._fields:
         shapes = item[f"{name}/shapes"][()]
         parts = np.split(item[f"{name}/values"][()], shapes.prod(1).cumsum()[:-1])

@@ -22,3 +22,14 @@ def damage_as_error(kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(f"it is damaged, or is not {kind} ({str(error)[:100] or type(error).__name__})") from None
+
+
+@contextmanager
+def blaming_file(path: Path) -> Iterator[None]:
+    """Put a file's name before any complaint that arises in reading it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise unreadable(path, error) from None

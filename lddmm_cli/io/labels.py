@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..core.model import Mask
+from ..core.arrays import Mask
 from ..errors import InputError
 from ..notices import warn
 from .landmarks import NoCorrespondence, ReadOptions, listing, look_like_outlines, repeated
@@ -77,11 +77,13 @@ def require_matching(
     rows = np.flatnonzero(listed.any(1))
     if options.needed and labelled and not options.ragged and not listed[rows].all():
         needed = options.needed(labels)
-        listed, labels = listed[:, needed], [labels[i] for i in needed]
+        listed = listed[:, needed]
+        labels = [labels[i] for i in needed]
     counts = listed[rows].sum(1)
     if options.ragged or (counts == len(labels)).all():
         return
-    fullest, alike = rows[counts.argmax()], counts.min() == counts.max()
+    fullest = rows[counts.argmax()]
+    alike = counts.min() == counts.max()
     if not (shared := (listed[rows] & listed[fullest]).any(1)).all():
         odd = rows[shared.argmin()]
         own, other = (listing(np.array(labels)[listed[row]], 3) for row in (odd, fullest))
@@ -101,7 +103,8 @@ def require_matching(
         remedies.append("to use only those that all shapes have, name them in data.landmarks")
     if not alike:
         remedies.append(for_curves or "for outlines of different lengths, set data.resample")
-    worst, advice = rows[counts.argmin()], "; ".join(remedies)
+    worst = rows[counts.argmin()]
+    advice = "; ".join(remedies)
     raise (NoCorrespondence if look_like_outlines(counts) and not alike else InputError)(
         f"shape {names[worst]} has {counts.min()} of the {len(labels)} landmarks: it lacks "
         f"{listing(np.array(labels)[~listed[worst]])}. I{advice[1:]}"

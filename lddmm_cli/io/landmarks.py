@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..core.model import Array
+from ..core.arrays import Array
 from ..errors import InputError
 from ..notices import warn
-from ..shapes.design import Table
 from ..shapes.topology import Topology
+from ..stats.design import Table
 from .memory import require_memory
 from .origins import Origin, Position
 from .units import MILLIMETRES
@@ -117,7 +117,8 @@ class Landmarks:
 
     def relabelled(self, names: frozenset[str]) -> "Landmarks":
         """Swap the paired landmarks of some shapes."""
-        rows, partners = np.isin(self.names, list(names)), self.topology.partners(self.shapes.shape[1])
+        rows = np.isin(self.names, list(names))
+        partners = self.topology.partners(self.shapes.shape[1])
         shapes = np.where(rows[:, None, None], self.shapes[:, partners], self.shapes)
         return replace(self, shapes=shapes, swapped=self.swapped ^ names)
 
@@ -127,12 +128,15 @@ class Landmarks:
         return self.reflected(rows).relabelled(self.swapped)
 
     def take(self, rows: Sequence[int] | np.ndarray) -> "Landmarks":
-        names, covariates = [self.names[i] for i in rows], rows_of(self.covariates, rows)
+        names = [self.names[i] for i in rows]
+        covariates = rows_of(self.covariates, rows)
         return replace(self, shapes=self.shapes[np.asarray(rows, int)], names=names, covariates=covariates)
 
     def take_landmarks(self, columns: Sequence[int]) -> "Landmarks":
-        names, links = self.landmark_names, renumbered(self.links, {old: new for new, old in enumerate(columns)})
-        labels, topology = [names[i] for i in columns], self.topology.take(columns)
+        names = self.landmark_names
+        links = renumbered(self.links, {old: new for new, old in enumerate(columns)})
+        labels = [names[i] for i in columns]
+        topology = self.topology.take(columns)
         return replace(self, shapes=self.shapes[:, list(columns)], labels=labels, links=links, topology=topology)
 
 

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 # StereoMorph's y is the negative of the row, where tpsDig's counts up from the last row.
-DOWN, UP, NEGATED = "down", "up", "negated"
+DOWN = "down"
+UP = "up"
+NEGATED = "negated"
 
 
 class Origin(NamedTuple):

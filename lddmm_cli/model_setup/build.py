@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..config.schema import ModelSpec
-from ..core.model import Array, Layer, Model, radius
+from ..core.arrays import Array
+from ..core.model import Layer, Model, radius
 from ..inference.covariance.subspace import ObservedSubspace
 from ..inference.cross_validation.calibration import Calibration
 from ..inference.cross_validation.tuning import MOST_MODES, TuningOptions
@@ -16,10 +17,10 @@ from ..inference.starting import shoot
 from ..io.landmarks import Landmarks
 from ..notices import note, warn
 from ..shapes.alignment.procrustes import Alignment
-from ..shapes.clock import Clock
-from ..shapes.replicates import Replicates
-from ..shapes.sample import Sample
-from ..shapes.statistics import spread
+from ..stats.clock import Clock
+from ..stats.descriptive import spread
+from ..stats.replicates import Replicates
+from ..stats.sample import Sample
 from ..values import BadKey
 from .layers import build_layer, per_landmark
 from .longitudinal import with_course
@@ -27,16 +28,24 @@ from .plan import Plan
 
 
 def set_up_model(
-    plan: Plan, template: Landmarks, alignment: Alignment | None, clock: Clock | None,
-    training: Sample, replicates: Replicates | None,
-) -> ModelSetup:  # fmt: skip
-    spec, source, auto, noise = plan.model, plan.source, plan.auto, list(enumerate(plan.model.noise or ()))
+    plan: Plan,
+    template: Landmarks,
+    alignment: Alignment | None,
+    clock: Clock | None,
+    training: Sample,
+    replicates: Replicates | None,
+) -> ModelSetup:
+    spec = plan.model
+    source = plan.source
+    auto = plan.auto
+    noise = list(enumerate(plan.model.noise or ()))
     estimating = plan.estimates and len(training.shapes) > 0
     tuning = _tuning(plan) if estimating else TuningOptions()
     model = _model(plan, template, tuple(build_layer(x, template, f"model.noise.{i}", plan.by_label) for i, x in noise))
     if replicates and OBSERVATION_SD in auto:
         model = _with_measured_error(model, replicates.error, FLOOR * spread(training.adjusted))
-        auto, tuning = auto - {OBSERVATION_SD}, replace(tuning, shared_error=True)
+        auto = auto - {OBSERVATION_SD}
+        tuning = replace(tuning, shared_error=True)
     if clock and plan.longitudinal:
         model = with_course(model, spec, source, clock, np.zeros(0) if training.times is None else training.times)
     model = replace(model, pose=_pose(spec, alignment), tails=_tails(spec), linearised=plan.linearised)
@@ -78,7 +87,8 @@ def alignment_for(plan: Plan, template: Landmarks | None, shapes: Array) -> Alig
 
 
 def _model(plan: Plan, template: Landmarks, layers: tuple[Layer, ...]) -> Model:
-    spec, shape = plan.model, template.shapes[0]
+    spec = plan.model
+    shape = template.shapes[0]
     momentum = np.zeros(shape.shape)
     if not isinstance(spec.momentum, str | None):
         momentum = per_landmark(spec.momentum, template, "model.momentum", plan.by_label)

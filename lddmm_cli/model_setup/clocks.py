@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..config.schema import Data, Time
-from ..core.model import Array
+from ..core.arrays import Array
 from ..io.landmarks import listing
-from ..shapes.clock import Clock, values_of
+from ..stats.clock import Clock, values_of
 from ..values import BadKey
 
 TIME_KEY = "data.time"
@@ -33,7 +33,8 @@ def bare_clock(spec: Data, span: Sequence[str] | None) -> Clock:
     """Make the clock of a model that is written out, with no data."""
     if not span:
         raise BadKey("model.span", "is needed for a model of series without data: the first and the last time")
-    time, dates = spec.time or Time("time"), are_dates(span)
+    time = spec.time or Time("time")
+    dates = are_dates(span)
     start, end = read_values(span, dates, "model.span").tolist()
     personal = time.since == "first" and not dates
     return checked_clock(Clock(time.column, spec.subject or "subject", start, end, bool(time.log), dates, personal))

@@ -4,7 +4,8 @@ import numpy as np
 
 from ..config.choice import positions
 from ..config.schema import Lattice, Noise, Source
-from ..core.model import Array, Layer, radius
+from ..core.arrays import Array
+from ..core.model import Layer, radius
 from ..errors import InputError
 from ..inference.hosts import hosts_for
 from ..io.labels import unified
@@ -36,7 +37,8 @@ def read_points(value: Source | Array, key: str) -> Landmarks:
 
 def conformed(points: Landmarks, to: Landmarks, key: str, whose: str, by_label: bool = True) -> Landmarks:
     """Return `points` with the landmarks of `to`, in its order, its coordinate system and its unit."""
-    points, (_, N, d) = points.in_system(to.coordinate_system).in_unit(to.unit), to.shapes.shape
+    points = points.in_system(to.coordinate_system).in_unit(to.unit)
+    (_, N, d) = to.shapes.shape
     if points.shapes.shape[1] == N + 1 and repeats_first_point(points.shapes):
         points = points.take_landmarks(range(N))
     if points.shapes.shape[1:] != (N, d):
@@ -84,7 +86,8 @@ def build_layer(spec: Noise, template: Landmarks, key: str, by_label: bool) -> L
     if spec.measured and (np.any(scale) or isinstance(spec.amplitudes, str | None)):
         raise BadKey(f"{key}.measured", "is for a layer of scale 0 whose amplitudes are given")
 
-    value, key = (np.ones(()) if isinstance(spec.amplitudes, str | None) else spec.amplitudes, f"{key}.amplitudes")
+    value = np.ones(()) if isinstance(spec.amplitudes, str | None) else spec.amplitudes
+    key = f"{key}.amplitudes"
     if isinstance(value, Source) and centres is None:
         value = np.abs(per_landmark(value, template, key, by_label))[slice(None) if hosts is None else hosts]
     elif isinstance(value, Source):

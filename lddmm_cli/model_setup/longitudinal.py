@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..config.schema import DEFAULT_NOISE, ModelSpec, Settings, Time
-from ..core.model import Array, Course, Model
+from ..core.arrays import Array
+from ..core.model import Course, Model
 from ..inference.longitudinal.start import spaced_knots, with_knots
 from ..notices import warn
-from ..shapes.clock import Clock
+from ..stats.clock import Clock
 from ..values import BadKey
 from .clocks import read_values
 from .source import SourceFit
@@ -23,7 +24,8 @@ def without_series(settings: Settings, source: SourceFit) -> tuple[Settings, Sou
     if settings.data.time:
         layers = tuple(x for x in settings.model.noise or () if x.during != "time")
         return replace(settings, model=replace(settings.model, noise=layers or None)), source
-    model, needs = settings.model, "is for series. Fit with --time, or set data.time and data.subject"
+    model = settings.model
+    needs = "is for series. Fit with --time, or set data.time and data.subject"
     values = {"model.knots": model.knots, "model.bends": model.bends, "bridge.forecast": settings.bridge.forecast}
     values |= {f"model.noise.{i}.during": layer.during for i, layer in enumerate(model.noise or ())}
     for key, value in (values | {"simulate.times": settings.simulate.times}).items():
@@ -34,14 +36,17 @@ def without_series(settings: Settings, source: SourceFit) -> tuple[Settings, Sou
 
 def as_series(settings: Settings, source: SourceFit, fitting: bool) -> tuple[Settings, SourceFit]:
     """Adapt a config to series: the source fit's columns if none are named, a pose for each visit, layers' roles."""
-    data, model, clock = settings.data, settings.model, source.clock
+    data = settings.data
+    model = settings.model
+    clock = source.clock
     if source.model and not clock and not fitting:
         raise BadKey(
             "model.from", "is a model of single shapes, not of series. Fit one with --time, or remove data.time"
         )
     if clock:
         data = replace(data, time=data.time or Time(clock.column), subject=data.subject or clock.subject)
-        assert data.time and data.subject
+        assert data.time
+        assert data.subject
         if model.span or data.time.log not in (None, clock.log) or data.time.since not in (None, _since(clock)):
             raise BadKey("model.from", "has a clock of its own. Remove model.span, and log and since from data.time")
         source = replace(source, clock=replace(clock, column=data.time.column, subject=data.subject))
@@ -76,7 +81,8 @@ def with_course(model: Model, spec: ModelSpec, source: SourceFit, clock: Clock, 
     if len({layer.in_time for layer in model.layers}) < 2:
         raise BadKey("model.noise", "needs a layer during the baseline and one during time. Amplitudes may be 0")
     old = source.model if source.model and source.clock else with_knots(model, np.zeros(0))
-    assert old.course and old.bends is not None
+    assert old.course
+    assert old.bends is not None
     course = Course(old.course.knots) if spec.modes == 0 else old.course
     model = replace(model, course=course, bends=old.bends)
     if isinstance(spec.knots, int):

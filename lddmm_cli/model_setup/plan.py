@@ -41,7 +41,8 @@ class Given(NamedTuple):
     covariates: Any = None  # Columns, in the order of the shapes
 
 
-FROM_FILES, MODEL_ALONE = Given(), Needs()
+FROM_FILES = Given()
+MODEL_ALONE = Needs()
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ class Plan:
 
     @classmethod
     def of(cls, settings: Settings, needs: Needs = MODEL_ALONE, given: Given = FROM_FILES) -> "Plan":
-        written, source = settings.model, inherit(settings.model, given.result)
+        written = settings.model
+        source = inherit(settings.model, given.result)
         longitudinal = needs.longitudinal and bool(settings.data.time or source.clock or written.span)
         settings, source = (
             as_series(settings, source, needs.fitting) if longitudinal else without_series(settings, source)
@@ -97,7 +99,8 @@ class Plan:
     @property
     def learns(self) -> bool:
         """Tell whether the config asks for modes, tails, a calibration or effects that the source fit does not give."""
-        model, source = self.model, self.source
+        model = self.model
+        source = self.source
         effects = model.effects and model.effects != source.defaults.effects
         calibration = self.calibrates and model.calibrate and not source.calibration
         return bool(model.modes or model.tails == "auto" or calibration or effects)
@@ -144,7 +147,8 @@ def _calibrates(settings: Settings, model: ModelSpec, source: SourceFit, needs: 
 
 def _method(settings: Settings, spec: ModelSpec, source: SourceFit, fitting: bool) -> str:
     """A model that integrates out a pose knows no shapes but those aligned in its own way."""
-    method, pose = settings.data.align, source.model.pose if source.model else None
+    method = settings.data.align
+    pose = source.model.pose if source.model else None
     if not (pose and pose.removes) or spec.pose != "integrated":
         return method
     if method not in ("none", pose.method) and not fitting:

@@ -17,8 +17,8 @@ from ..io.results.records import MatchingRecord
 from ..notices import Check
 from ..outputs.lineage import earlier_results
 from ..shapes.alignment.procrustes import Alignment
-from ..shapes.clock import Clock
-from ..shapes.design import Effects
+from ..stats.clock import Clock
+from ..stats.design import Effects
 from ..values import BadKey
 
 
@@ -63,7 +63,8 @@ def inherit(spec: ModelSpec, result: ResultFile | None = None) -> SourceFit:
 
 def _offered_by(result: ResultFile, spec: ModelSpec) -> SourceFit:
     result.require_model()
-    model, effects = result.model, result.effects
+    model = result.model
+    effects = result.effects
     doubled = model.course and 2 * len(spec.noise or ()) == len(model.layers)  # Each serves in both roles.
     if spec.noise and len(spec.noise) < len(model.layers) and not doubled:
         raise BadKey("model.noise", f"must list all {len(model.layers)} layers of model.from; {{}} leaves one as it is")
@@ -78,7 +79,8 @@ def _offered_by(result: ResultFile, spec: ModelSpec) -> SourceFit:
         tails=model.tails if np.isfinite(model.tails) else None,
         effects=effects.design.terms if effects else None,
     )
-    clock, table = result.clock, result.data_covariates
+    clock = result.clock
+    table = result.data_covariates
     firsts = clock.firsts(table) if clock and clock.personal and clock.title in table else {}
     return SourceFit(
         defaults,

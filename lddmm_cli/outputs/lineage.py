@@ -9,7 +9,9 @@ from pathlib import Path
 from ..config.loader import stored_settings
 from ..config.schema import Data, Settings, Source
 from ..errors import InputError
-from ..io.objects import IMAGES, MESHES, ending_of
+from ..io.objects.files import ending_of
+from ..io.objects.images import IMAGES
+from ..io.objects.meshes import MESHES
 from ..io.readers.files import find_files, find_surfaces
 from ..io.receipts import digest_of
 from ..io.results.file import ResultFile, is_result, open_result

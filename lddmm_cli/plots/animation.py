@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image  # Comes with matplotlib.
 
-from ..core.model import Array
+from ..core.arrays import Array
 from ..inference.longitudinal.trend import interpolated
 from . import series, spatial
 from .fonts import make_legible, plain
@@ -15,7 +15,8 @@ from .layout import finish, new_figure, spatial_size, views
 from .scene import Scene
 from .view import BLACK, BLUE, GREY, ORANGE, SKY, View
 
-_FRAMES, _OTHERS = 40, 12
+_FRAMES = 40
+_OTHERS = 12
 
 Painter = Callable[[float], str]  # Draws one view at a share of the way, and gives the title
 
@@ -52,7 +53,8 @@ def _so_far(times: Array, path: Array, time: float) -> Array:
 
 
 def _of_paths(view: View, scene: Scene) -> Painter:
-    paths, times = scene.paths()[:4], scene.result.path_times
+    paths = scene.paths()[:4]
+    times = scene.result.path_times
     if scene.result.completed:
         spatial.ends(view, scene)
     else:
@@ -71,7 +73,8 @@ def _of_paths(view: View, scene: Scene) -> Painter:
 
 
 def _of_series(view: View, scene: Scene) -> Painter:
-    line, found = scene.timeline, scene.timeline.forecasts(scene.subject)
+    line = scene.timeline
+    found = scene.timeline.forecasts(scene.subject)
     shown = {x: SKY for x in range(min(len(line.names), _OTHERS)) if x != scene.subject} | {scene.subject: BLUE}
     view.shape(line.trend.shapes[0], GREY, "start")
     view.key("trend", color=BLACK, marker="o", markersize=3)

@@ -14,7 +14,8 @@ def directional(view: View, scene: Scene) -> str:
     factor = scene.magnify or max(
         rounded(0.25 * radius(found.mean) / (np.linalg.norm(move, axis=1).max() or np.inf)), 1
     )
-    mean, moved = scene.turned(found.mean), scene.turned(found.mean + factor * move)
+    mean = scene.turned(found.mean)
+    moved = scene.turned(found.mean + factor * move)
     view.shape(mean, GREY, "symmetric mean shape")
     view.arrows(
         mean, moved - mean, BLACK, f"to the mean {'right side' if found.paired_organs else 'shape'}{times(factor)}"

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 from ..inference.bridges.weighted_moments import COLLAPSED
 from ..inference.fit_result import FitTrace
 from ..inference.parameters.kind import Key
-from ..report.views.atypicality import UNUSUAL
+from ..views.atypicality import UNUSUAL
 from .scene import Scene, present
 from .view import AXIS_MARKS, BLACK, BLUE, GREY, LAYER_COLOURS, ORANGE, RED, SKY
 
@@ -32,9 +32,12 @@ def objective(ax: Axes, scene: Scene) -> str:
     elif fit.trace.objective is not None:
         _em_objective(ax, fit.trace, units=len(present(scene.result.e_step).rung))
     else:
-        values, errors, label = present(fit.trace.log_likelihood), None, "of the layers, before modes and tails"
+        values = present(fit.trace.log_likelihood)
+        errors = None
+        label = "of the layers, before modes and tails"
         if fit.trace.log_likelihood_se is not None:
-            errors, label = 2 * fit.trace.log_likelihood_se, "E-step estimate, with 2 standard errors"
+            errors = 2 * fit.trace.log_likelihood_se
+            label = "E-step estimate, with 2 standard errors"
         ax.errorbar(np.arange(len(values)) + 1, values, errors, color=BLUE, marker="o", markersize=3, label=label)
         ax.set_ylabel(f"log-likelihood (nats a {scene.result.family.unit})")
     return f"Progress of the fit: {'converged' if fit.converged else 'not converged'}"
@@ -80,7 +83,8 @@ def landmark_sds(ax: Axes, scene: Scene) -> str:
 
 
 def spectrum(ax: Axes, scene: Scene) -> str:
-    observed, predicted = scene.check.data.spectrum, scene.check.model.spectrum
+    observed = scene.check.data.spectrum
+    predicted = scene.check.model.spectrum
     ax.bar(np.arange(len(observed)) + 1, observed, color=SKY, width=0.7, label="data")
     ax.plot(np.arange(len(predicted)) + 1, predicted, "o", color=BLACK, markersize=3.5, label="model")
     counting(ax, "mode")
@@ -89,7 +93,8 @@ def spectrum(ax: Axes, scene: Scene) -> str:
 
 
 def measure(name: str, ax: Axes, scene: Scene) -> str:
-    values, (label, title) = getattr(present(scene.result.measures), name), MEASURES[name]
+    values = getattr(present(scene.result.measures), name)
+    (label, title) = MEASURES[name]
     for row, style, colour, who in zip(values, ("o-", "s--"), (BLUE, ORANGE), ("model", "plain PCA"), strict=True):
         ax.plot(np.arange(len(row)) + 1, row, style, color=colour, markersize=3, label=who)
     counting(ax, "modes")
@@ -99,7 +104,8 @@ def measure(name: str, ax: Axes, scene: Scene) -> str:
 
 def likelihoods(ax: Axes, scene: Scene) -> str:
     values, errors, ess, *_ = present(scene.result.likelihoods)
-    held, unit = scene.result.held_out_units, scene.result.family.unit
+    held = scene.result.held_out_units
+    unit = scene.result.family.unit
     rank = np.argsort(np.argsort(values)) + 1
     for rows, colour, marker, label in (
         (~held, BLUE, "o", f"{unit}s" if scene.model.linearised else f"{unit}s, with 2 standard errors"),
@@ -116,7 +122,8 @@ def likelihoods(ax: Axes, scene: Scene) -> str:
 def ranking(ax: Axes, scene: Scene) -> str:
     found = present(scene.result.atypicality)
     rows = found.ranking[:12]
-    places, percentiles = range(len(rows)), found.greater_percentile[rows]
+    places = range(len(rows))
+    percentiles = found.greater_percentile[rows]
     bars = ax.barh(places, np.nan_to_num(percentiles), color=np.where(percentiles > UNUSUAL, RED, BLUE), height=0.65)
     ax.bar_label(bars, ["unranked" if np.isnan(x) else f"{x:.1f}" for x in percentiles], padding=3, fontsize=7)
     either = found.patch_percentile is not None

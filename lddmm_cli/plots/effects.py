@@ -7,8 +7,8 @@ import numpy as np
 from ..core.model import radius
 from ..errors import InputError
 from ..notices import warn
-from ..report.views.effects import Contrast, carried_grids, contrasts_of, most_telling
-from ..shapes.permutation import SIGNIFICANCE
+from ..stats.permutation import SIGNIFICANCE
+from ..views.effects import Contrast, carried_grids, contrasts_of, most_telling
 from .scene import Scene
 from .spatial import rounded, times
 from .view import BLACK, GREY, RED, SKY, View
@@ -41,7 +41,8 @@ def effect(contrast: Contrast, view: View, scene: Scene) -> str:
     factor = scene.magnify or max(rounded(0.25 * radius(mean) / (np.linalg.norm(fellows, axis=2).max() or np.inf)), 1)
     if mean.shape[1] == 2:
         (across,), (up,) = carried_grids(scene.model, mean, factor * contrast.move)
-        across, up = scene.turned(across), scene.turned(up)
+        across = scene.turned(across)
+        up = scene.turned(up)
         view.lines(across, SKY, "grid, carried by the smooth fields", width=0.5, zorder=1)
         view.lines(up, SKY, width=0.5, zorder=1)
     mean, moved = scene.turned(mean), scene.turned(mean + factor * contrast.move)

@@ -3,9 +3,9 @@
 from functools import partial
 
 from ..errors import InputError
+from ..export.meshes import NO_FACES
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
-from ..workflows.meshes import NO_FACES
 from . import asymmetry, charts, effects, estimates, morphospace, replicates, series, spatial, surfaces
 from .layout import Chart, Panel, Spatial
 from .scene import MORPHOSPACES, Scene
@@ -107,7 +107,8 @@ def panels_of(scene: Scene, kind: str) -> list[Panel]:
         case "components":
             axes = scene.chosen_axes or (0, 1)
             morphospace.require_axes(axes, len(scene.components.shares), "principal components")
-            chart, ends = Chart(partial(morphospace.components, axes)), morphospace.component_ends
+            chart = Chart(partial(morphospace.components, axes))
+            ends = morphospace.component_ends
             if scene.chosen_axes or len(scene.components.shares) < 3:  # The odd panel, which is wide, comes last.
                 return [*(Spatial(partial(ends, i)) for i in axes), chart]
             return [chart, Chart(partial(morphospace.components, (0, 2))), *(Spatial(partial(ends, i)) for i in axes)]

@@ -28,9 +28,13 @@ STYLE: Any = {
     "svg.hashsalt": "slddmm",
     "text.usetex": False,
 }
-_COLUMN, _CHART = 5.0, 2.9  # Inches: a panel's width, and a chart's height
+# Inches: a panel's width, and a chart's height
+_COLUMN = 5.0
+_CHART = 2.9
 _PAGE = 2.6 * _COLUMN  # The greatest height. At the width of a page's text, that leaves room for a caption.
-_TITLE, _LEGEND = 13, 17  # Characters to an inch
+# Characters to an inch
+_TITLE = 13
+_LEGEND = 17
 _NARROWEST = 0.3  # View, beside the longest side of any
 
 
@@ -50,7 +54,9 @@ Panel = Spatial | Chart
 def views(figure: Any, scene: Scene) -> list[View]:
     """Return one pair of axes in 2-D, and one for each plane in 3-D."""
     planes = [[0, 1], [0, 2], [1, 2]] if scene.template.shape[1] == 3 else [[0, 1]]
-    names, links, result = scene.axes.names, np.array(scene.links, int).reshape(-1, 2), []
+    names = scene.axes.names
+    links = np.array(scene.links, int).reshape(-1, 2)
+    result = []
     for ax, plane in zip(figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
         ax.set_xlabel(names[plane[0]], parse_math=False)
         ax.set_ylabel(names[plane[1]], parse_math=False)
@@ -80,7 +86,8 @@ def finish(figure: Any, drawn: Sequence[View], scene: Scene, title: str, width: 
 def _share_one_scale(drawn: Sequence[View]) -> None:
     """The views are equally high, and each is as wide as its range."""
     limits = np.array([(view.ax.get_xlim(), view.ax.get_ylim()) for view in drawn])
-    middles, spans = limits.mean(2), np.ptp(limits, axis=2)
+    middles = limits.mean(2)
+    spans = np.ptp(limits, axis=2)
     spans[:, 1] = spans[:, 1].max()
     spans = np.maximum(spans, _NARROWEST * spans.max())
     for view, low, high in zip(drawn, middles - spans / 2, middles + spans / 2, strict=True):
@@ -134,12 +141,14 @@ def compose(scene: Scene, panels: Sequence[Panel]) -> Figure:
     grid = figure.add_gridspec(len(rows), 2, height_ratios=heights)
     for number, row in enumerate(rows):
         for column, index in enumerate(row):
-            part, panel = (figure.add_subfigure(grid[number, column if len(row) > 1 else slice(None)]), panels[index])
+            part = figure.add_subfigure(grid[number, column if len(row) > 1 else slice(None)])
+            panel = panels[index]
             if isinstance(panel, Spatial):
                 drawn = views(part, scene)
                 title = [panel.draw(view, scene) for view in drawn].pop()
             else:
-                drawn, title = [], panel.draw(part.subplots(), scene)
+                drawn = []
+                title = panel.draw(part.subplots(), scene)
             title = f"({ascii_lowercase[index % 26]}) {title}" if len(panels) > 1 else title
             finish(part, drawn, scene, title, figure.get_figwidth() / len(row))
     make_legible(figure)

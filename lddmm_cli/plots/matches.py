@@ -12,22 +12,28 @@ from .layout import new_figure
 from .scene import Scene, present
 from .shading import draw_surface, principal_view
 
-_MOST, _COLUMNS, _WIDTH = 30, 6, 1.9  # Specimens; and the inches of each
+# Specimens; and the inches of each
+_MOST = 30
+_COLUMNS = 6
+_WIDTH = 1.9
 _FULL = 0.08  # Of the radius: the distance with the strongest colour
 _MISSED = "#0b3c78"
 
 
 def contact_sheet(scene: Scene) -> Figure:
-    found, own = present(scene.result.registration), scene.result.unaligned.read()
+    found = present(scene.result.registration)
+    own = scene.result.unaligned.read()
     rows = np.array([scene.row]) if scene.shape_chosen else found.ranking[:_MOST]
     matching = present(scene.result.matching)
     template = matching.matcher.template.moved(matching.placing)
     columns = min(_COLUMNS, len(rows))
-    lines, width = -(-len(rows) // columns), max(_WIDTH, 6 / columns)
+    lines = -(-len(rows) // columns)
+    width = max(_WIDTH, 6 / columns)
     view = principal_view(template)
     aspect = np.clip(np.divide(*np.ptp(template.points @ view, axis=0)[1::-1]), 0.4, 1.3)
     figure = new_figure(width * columns, lines * (0.9 * width * aspect + 0.5) + 1.1)
-    colours, axes = ScalarMappable(Normalize(0, 100 * _FULL), "OrRd"), figure.subplots(lines, columns, squeeze=False)
+    colours = ScalarMappable(Normalize(0, 100 * _FULL), "OrRd")
+    axes = figure.subplots(lines, columns, squeeze=False)
     for ax in axes.flat:
         ax.set_axis_off()
     for ax, row in zip(axes.flat, rows, strict=False):

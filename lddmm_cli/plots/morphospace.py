@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..core.model import Array
+from ..core.arrays import Array
 from ..errors import InputError
 from ..inference.discriminant import Discriminant, Labelled
-from ..report.views.components import Colouring
-from ..shapes.design import levels_of
-from ..shapes.statistics import deviations, mean_shape
+from ..stats.descriptive import deviations, mean_shape
+from ..stats.design import levels_of
+from ..views.components import Colouring
 from .fonts import plain
 from .scene import Scene, present
 from .spatial import times
@@ -19,7 +19,8 @@ def _dots(ax: Axes, scene: Scene, across: Array, up: Array, title: str | None) -
     """Draw a dot for each shape, coloured by the covariate of this `title`. Return the end of the panel's title."""
     cells = np.array(scene.covariates[title] if title else [""] * len(across))
     across = np.where(present(scene.data).empty, np.nan, across)
-    (groups, values), known = Colouring.of(cells.tolist()), cells != ""
+    (groups, values) = Colouring.of(cells.tolist())
+    known = cells != ""
     if values is not None:
         dots = ax.scatter(across[known], up[known], 14, values[known], cmap="viridis", linewidths=0)
         ax.figure.colorbar(dots, ax=ax, label=plain(title or ""))
@@ -49,7 +50,8 @@ def components(axes: tuple[int, int], ax: Axes, scene: Scene) -> str:
 
 def _ends(view: View, scene: Scene, move: Array, values: Array, words: tuple[str, str]) -> str:
     """Draw the mean shape moved by the least and by the greatest of the values."""
-    mean, factor = mean_shape(scene.shapes), scene.magnify or 1
+    mean = mean_shape(scene.shapes)
+    factor = scene.magnify or 1
     low, high = (scene.turned(mean + factor * x * move) for x in (np.nanmin(values), np.nanmax(values)))
     view.lines(np.stack([low, high], axis=1), SKY, width=0.5)
     view.shape(low, GREY, words[0])
@@ -64,7 +66,8 @@ def component_ends(index: int, view: View, scene: Scene) -> str:
 
 
 def allometry(ax: Axes, scene: Scene) -> str:
-    found, title = scene.allometry, scene.colouring
+    found = scene.allometry
+    title = scene.colouring
     by = _dots(ax, scene, found.log_sizes, found.scores, None if title in ("size", "log_size") else title)
     ax.set(xlabel="log of centroid size", ylabel="regression score of shape")
     return f"Shape against size{by}"
@@ -80,7 +83,8 @@ def canonical(ax: Axes, scene: Scene) -> str:
     if not (title := scene.colouring):
         raise InputError("--kind canonical needs --by, the column of groups")
     cells = np.array(scene.covariates[title])
-    groups, known = levels_of(cells.tolist()), (cells != "") & ~present(scene.data).empty
+    groups = levels_of(cells.tolist())
+    known = (cells != "") & ~present(scene.data).empty
     numbers = np.array([groups.index(x) for x in cells[known]])
     if len(groups) < 2 or np.bincount(numbers, minlength=len(groups)).min() < 2:
         raise InputError(f"--kind canonical needs two or more groups of two or more shapes, which {title} has not")

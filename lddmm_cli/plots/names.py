@@ -7,7 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 
-from ..core.model import Array
+from ..core.arrays import Array
 
 _TURNS = np.radians([90, 0, 180, -90, 45, 135, -45, -135])
 _REACHES = 4.5, 13, 22, 32  # Points
@@ -24,7 +24,8 @@ class NameLabels(Artist):
     def __init__(self, ax: Axes, marks: Array) -> None:
         """`marks` `(N, 2)` are points to leave uncovered, where there is a choice."""
         super().__init__()
-        self._ax, self._marks = ax, marks
+        self._ax = ax
+        self._marks = marks
         self._named: dict[str, Annotation | None] = {}
         self.set_in_layout(False)
         ax.add_artist(self)
@@ -42,15 +43,28 @@ class NameLabels(Artist):
         leader = {"arrowstyle": "-", "linewidth": 0.4, "color": "0.35", "shrinkA": 0, "shrinkB": 1.5}
         backing = {"boxstyle": "round, pad=0.08", "facecolor": "white", "alpha": 0.7, "linewidth": 0}
         return self._ax.annotate(
-            name[:30], tuple(point), (0, 0), textcoords="offset points", arrowprops=leader, annotation_clip=False,
-            ha="center", va="center", fontsize=7, parse_math=False, zorder=6, in_layout=False, bbox=backing,
-        )  # fmt: skip
+            name[:30],
+            tuple(point),
+            (0, 0),
+            textcoords="offset points",
+            arrowprops=leader,
+            annotation_clip=False,
+            ha="center",
+            va="center",
+            fontsize=7,
+            parse_math=False,
+            zorder=6,
+            in_layout=False,
+            bbox=backing,
+        )
 
     def draw(self, renderer: Any) -> None:
         if not self._named:
             return
-        unit, frame = renderer.points_to_pixels(1.0), self._ax.bbox.get_points()
-        marks, taken = self._ax.transData.transform(self._marks), np.empty((0, 2, 2))
+        unit = renderer.points_to_pixels(1.0)
+        frame = self._ax.bbox.get_points()
+        marks = self._ax.transData.transform(self._marks)
+        taken = np.empty((0, 2, 2))
         for text in filter(None, self._named.values()):
             size = renderer.get_text_width_height_descent(text.get_text(), text.get_fontproperties(), False)[0]
             half = np.array([size / unit, text.get_fontsize()], float) / 2
@@ -75,7 +89,8 @@ def _best(boxes: Array, free: np.ndarray, point: Array, marks: Array) -> tuple[i
     places = np.vstack([point, marks])
     gaps = np.linalg.norm(places - np.clip(places, boxes[free, :1], boxes[free, 1:]), axis=2)
     rivals = np.sum(gaps[:, 1:] < 1.3 * gaps[:, :1], axis=1) > 1  # One of the marks is the point's own.
-    covering, far = (gaps[:, 1:] == 0).any(1), free // len(_TURNS)
+    covering = (gaps[:, 1:] == 0).any(1)
+    far = free // len(_TURNS)
     best = np.argmin(far + rivals + 3 * covering)
     return free[best], not (far[best] or rivals[best])
 

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..core.model import Array
+from ..core.arrays import Array
 from .fonts import plain
 from .scene import Scene, present
 from .spatial import room, rounded, times
@@ -11,7 +11,8 @@ from .view import BLUE, GREY, GROUP_MARKS, RED, View
 
 
 def digitising_error(view: View, scene: Scene) -> str:
-    error, mean = present(scene.result.replicates).error, scene.check.data.mean
+    error = present(scene.result.replicates).error
+    mean = scene.check.data.mean
     sds = max(rounded(0.6 * room(scene) / (np.sqrt(np.linalg.eigvalsh(error).max()) or np.inf)), 1)
     view.shape(mean, GREY, "mean shape")
     view.ellipses(mean, sds**2 * error, RED, f"error of one digitising, {sds:g} sd")
@@ -21,7 +22,8 @@ def digitising_error(view: View, scene: Scene) -> str:
 
 
 def rater_bias(view: View, scene: Scene) -> str:
-    bias, mean = present(present(scene.result.replicates).bias), scene.check.data.mean
+    bias = present(present(scene.result.replicates).bias)
+    mean = scene.check.data.mean
     factor = max(rounded(room(scene) / (np.linalg.norm(bias, axis=2).max() or np.inf)), 1)
     view.shape(mean, GREY, "mean shape")
     for rater, moves, (colour, _) in zip(

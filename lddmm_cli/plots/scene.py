@@ -11,34 +11,35 @@ import numpy as np
 
 from ..config.choice import wireframe
 from ..config.loader import Overrides, is_config, load_config
-from ..core.model import Array, Model
+from ..core.arrays import Array
+from ..core.model import Model
 from ..errors import InputError
-from ..inference.atypicality import Atypicality
 from ..inference.cross_validation.tuning import TuningOptions
+from ..inference.diagnostics.atypicality import Atypicality
+from ..inference.diagnostics.model_check import ModelCheck
 from ..inference.families import family_of
-from ..inference.model_check import ModelCheck
 from ..inference.parameters.kind import Key
 from ..io.landmarks import Landmarks, Links, numbered
 from ..io.memory import require_memory
 from ..io.results.file import ResultFile, open_result
 from ..outputs.lineage import named_inputs
-from ..prepare.column_request import ColumnRequest, stored_shapes
-from ..prepare.covariates import column_named
+from ..prepare.covariates.request import ColumnRequest, stored_shapes
+from ..prepare.covariates.table import column_named
+from ..prepare.own_frame import chosen_row
 from ..prepare.pipeline import set_up
 from ..prepare.sources import holds_result, shapes_of
 from ..report.summary import Coordinates
-from ..report.views.atypicality import atypicality_of
-from ..report.views.surfaces import ShownSurface
-from ..report.views.timeline import Timeline
-from ..report.views.variance import VarianceParts, strongest_modes
 from ..runtime.memory import Workload
 from ..runtime.workers import one_blas_thread, solving, workers
-from ..shapes.design import Table
 from ..shapes.outlines import curves_of
-from ..shapes.statistics import Allometry, PrincipalComponents
-from ..workflows.specimen import chosen_row
+from ..stats.descriptive import Allometry, PrincipalComponents
+from ..stats.design import Table
+from ..views.atypicality import atypicality_of
+from ..views.surfaces import ShownSurface
+from ..views.timeline import Timeline
+from ..views.variance import VarianceParts, strongest_modes
+from ..warping.lent import Lending
 from ..workflows.tasks import first_plan
-from ..workflows.warping.lent import Lending
 
 _MOST_SHAPES = 20_000  # Of a simulation; more would not change the picture.
 _MOST_VERTICES = 20_000  # Of a lent mesh
@@ -104,10 +105,16 @@ class Scene:
         return replace(scene, shape_chosen=bool(shape), inputs=request.files)
 
     def styled(
-        self, by: str | None, labels: bool, links: Any, units: str | None,
-        axes: Sequence[int] | None = None, magnify: float | None = None, upright: bool = False,
+        self,
+        by: str | None,
+        labels: bool,
+        links: Any,
+        units: str | None,
+        axes: Sequence[int] | None = None,
+        magnify: float | None = None,
+        upright: bool = False,
         lending: Lending | None = None,
-    ) -> "Scene":  # fmt: skip
+    ) -> "Scene":
         if axes is not None and (len(axes) != 2 or min(axes) < 1 or axes[0] == axes[1]):
             raise InputError("--axes takes two different numbers from 1, such as 2,3")
         if magnify is not None and not 0 < magnify <= _MOST_MAGNIFIED:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 
-from ..core.model import Array
+from ..core.arrays import Array
 from ..report.series import COURSES, gain
 from .fonts import plain
 from .scene import Scene, present
@@ -51,7 +51,8 @@ def subject(view: View, scene: Scene) -> str:
 
 
 def timeline(ax: Axes, scene: Scene) -> str:
-    line, clock = scene.timeline, scene.timeline.clock
+    line = scene.timeline
+    clock = scene.timeline.clock
 
     def draw(times: Array, shapes: Array, **style: Any) -> None:
         ax.plot(clock.values(times), line.travelled(shapes), **style)
@@ -60,7 +61,8 @@ def timeline(ax: Axes, scene: Scene) -> str:
         label = None if index else "subjects"
         draw(line.times[rows], line.shapes[rows], color=SKY, linewidth=0.6, marker=".", markersize=2, label=label)
     draw(line.trend.times, line.trend.shapes, color=BLACK, linewidth=1.6, label="trend")
-    rows, found = line.rows(scene.subject), line.forecasts(scene.subject)
+    rows = line.rows(scene.subject)
+    found = line.forecasts(scene.subject)
     draw(
         line.times[rows],
         line.shapes[rows],
@@ -88,7 +90,8 @@ def courses(ax: Axes, scene: Scene) -> str:
     found = present(scene.result.courses)
     pairs = [("wander", "none"), ("slope", "none"), ("wander", "slope"), ("both", "slope")]
     for place, (course, over) in enumerate(pairs):
-        each, (mean, error) = found[course] - found[over], gain(found, course, over)
+        each = found[course] - found[over]
+        (mean, error) = gain(found, course, over)
         ax.plot(each, place + np.linspace(-0.2, 0.2, len(each)), ".", color=SKY, label="a subject")
         ax.errorbar(mean, place, xerr=2 * error, fmt="o", color=BLACK, capsize=3, label="mean, 2 standard errors")
     ax.axvline(0, color=GREY, linewidth=0.8)

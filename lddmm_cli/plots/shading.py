@@ -7,11 +7,12 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.tri import Triangulation
 
-from ..core.model import Array
+from ..core.arrays import Array
 from ..shapes.surfaces.surface import Surface, unit
 
 _LIGHT = unit(np.array([-0.3, 0.4, 0.87]))
-_FILL, _EDGE = "#e6e8eb", "#555555"
+_FILL = "#e6e8eb"
+_EDGE = "#555555"
 
 
 def principal_view(surface: Surface) -> Array:
@@ -45,7 +46,8 @@ def _draw_outline(ax: Axes, outline: Surface, colours: Array, filled: bool) -> N
     closed = [Path(outline.points[list(x)], closed=True) for x in outline.topology.curves if x[0] == x[-1]]
     if filled and closed:
         ax.add_patch(PathPatch(Path.make_compound_path(*closed), facecolor=_FILL, linewidth=0))
-    segments, width = list(outline.points[outline.cells]), 4.0 if filled else 1.8
+    segments = list(outline.points[outline.cells])
+    width = 4.0 if filled else 1.8
     ax.add_collection(LineCollection(segments, colors=_EDGE, linewidths=width + 1, capstyle="round"))
     ax.add_collection(
         LineCollection(segments, colors=colours[outline.cells].mean(1), linewidths=width, capstyle="round")

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model import Array, Layer, Model, radius
+from ..core.arrays import Array
+from ..core.model import Layer, Model, radius
 from ..errors import InputError
 from ..inference.parameters.kind import Key
 from ..report.summary import POORLY_DETERMINED, counted
-from ..report.views.atypicality import expected_shift
-from ..report.views.variance import share_words
+from ..views.atypicality import expected_shift
+from ..views.variance import share_words
 from .scene import Scene, present
 from .view import BLACK, BLUE, GREEN, GREY, LAYER_COLOURS, ORANGE, PINK, RED, SKY, View
 
@@ -43,9 +44,11 @@ def _observed(view: View, scene: Scene, colour: str = BLACK) -> float:
     if len(scene.shapes) < 3:
         return 2.0
     if scene.result.check:
-        mean, covariances = scene.check.data.mean, scene.check.data.landmark_covariance
+        mean = scene.check.data.mean
+        covariances = scene.check.data.landmark_covariance
     else:
-        mean, covariances = scene.shapes.mean(0), np.array([np.cov(x.T) for x in scene.shapes.swapaxes(0, 1)])
+        mean = scene.shapes.mean(0)
+        covariances = np.array([np.cov(x.T) for x in scene.shapes.swapaxes(0, 1)])
     sds = _sds(scene, covariances)
     view.ellipses(mean, sds**2 * covariances, colour, f"sample covariance, {sds:g} sd", width=0.7)
     return sds
@@ -70,7 +73,8 @@ def _fields(
 
 
 def _noise(view: View, scene: Scene) -> None:
-    model, factor = scene.model, _amplitude_factor(scene)
+    model = scene.model
+    factor = _amplitude_factor(scene)
     for layer in scene.truth.layers if scene.truth else ():
         centres = layer.places(model.template)
         _fields(view, centres, factor * layer.loadings, layer.oriented, GREY, "true amplitudes", width=2)
@@ -79,7 +83,8 @@ def _noise(view: View, scene: Scene) -> None:
         errors = scene.standard_errors.get(Key("amplitudes", index), 0 * layer.amplitudes)
         known = np.isfinite(errors).reshape(len(errors), -1).all(1)
         centres = layer.places(model.template)
-        loadings, scale = factor * _signed_like(layer, scene.truth, index).loadings, f"{np.mean(layer.scale):.3g}"
+        loadings = factor * _signed_like(layer, scene.truth, index).loadings
+        scale = f"{np.mean(layer.scale):.3g}"
         label = f"{'in time' if layer.in_time else 'amplitudes'}{times(factor)}, scale {scale}"
         _fields(view, centres[known], loadings[known], layer.oriented, colour, label)
         if not known.all():
@@ -170,7 +175,8 @@ def density(view: View, scene: Scene) -> str:
 def covariances(view: View, scene: Scene) -> str:
     sds = _observed(view, scene)
     solved = None if scene.model.mode_count or scene.result.replicates else scene.result.closure
-    predicted, source = solved or scene.check.model, "moment equations" if solved else "model"
+    predicted = solved or scene.check.model
+    source = "moment equations" if solved else "model"
     view.wires(predicted.mean, GREY, width=0.5)
     view.ellipses(predicted.mean, sds**2 * predicted.landmark_covariance, RED, f"{source}, {sds:g} sd")
     return "Predicted and observed landmark covariances"
@@ -201,8 +207,10 @@ def paths(view: View, scene: Scene) -> str:
 
 def ends(view: View, scene: Scene) -> str:
     """Draw the start of the bridges and the shape that they lead to, and return that shape's name."""
-    assert scene.data and scene.row is not None
-    shape, name = scene.shapes[scene.row], scene.data.names[scene.row]
+    assert scene.data
+    assert scene.row is not None
+    shape = scene.shapes[scene.row]
+    name = scene.data.names[scene.row]
     view.shape(scene.model.template, BLACK, "start")
     view.shape(shape, RED, "target")
     if (missing := np.isnan(shape[:, 0])).any():
@@ -213,7 +221,8 @@ def ends(view: View, scene: Scene) -> str:
 
 
 def bridges(view: View, scene: Scene) -> str:
-    result, row = scene.result, present(scene.row)
+    result = scene.result
+    row = present(scene.row)
     view.density(present(result.simulated) + (0 if result.shift is None else result.shift[row]), "transition density")
     if len(kept := result.paths.read(row)):
         tracks(view, kept, BLUE, f"bridges ({len(kept)})")
@@ -221,12 +230,16 @@ def bridges(view: View, scene: Scene) -> str:
 
 
 def guide(view: View, scene: Scene) -> str:
-    result, row = scene.result, present(scene.row)
+    result = scene.result
+    row = present(scene.row)
     if not result.guide_term:
         raise InputError("--kind guide needs a result with bridge.scheme: gradient-flow, and bridge.paths of 1 or more")
-    path, clock = scene.paths()[0], result.path_times
+    path = scene.paths()[0]
+    clock = result.path_times
     k = min(int(np.abs(clock - clock[-1] / 4).argmin()), len(clock) - 2)
-    predicted, term, target = result.guide_predicted.read(row)[k], result.guide_term.read(row)[k], scene.shapes[row]
+    predicted = result.guide_predicted.read(row)[k]
+    term = result.guide_term.read(row)[k]
+    target = scene.shapes[row]
     tracks(view, path[None], BLUE, "guided path")
     name = ends(view, scene)
     view.shape(path[k], BLUE, f"state at t = {clock[k] / clock[-1]:.2f} T")
@@ -239,7 +252,9 @@ def guide(view: View, scene: Scene) -> str:
 
 
 def departures(view: View, scene: Scene) -> str:
-    result, row, found = scene.result, present(scene.row), present(scene.result.atypicality)
+    result = scene.result
+    row = present(scene.row)
+    found = present(scene.result.atypicality)
     shape = scene.shapes[row]
     mean = present(result.simulated).mean(0)
     worst = found.outlying(row, scene.template.shape[1])
@@ -255,7 +270,8 @@ def departures(view: View, scene: Scene) -> str:
 
 
 def mode(index: int, view: View, scene: Scene) -> str:
-    seen, predicted = scene.check.data, scene.check.model
+    seen = scene.check.data
+    predicted = scene.check.model
     sds = max(rounded(2.5 * room(scene) / np.linalg.norm(seen.modes[0], axis=1).max()), 2)
     view.shape(seen.mean, GREY)
     view.arrows(seen.mean, sds * seen.modes[index], SKY, f"data, {sds:g} sd", 1.7)
@@ -266,7 +282,8 @@ def mode(index: int, view: View, scene: Scene) -> str:
 
 
 def errors(key: Key, view: View, scene: Scene) -> str:
-    errors, template = scene.standard_errors[key], scene.model.template
+    errors = scene.standard_errors[key]
+    template = scene.model.template
     known = np.isfinite(errors).all(1)
     view.shape(template, BLACK, "template")
     if known.any():

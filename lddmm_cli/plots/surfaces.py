@@ -10,14 +10,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from ..core.model import Array
+from ..core.arrays import Array
 from ..report.summary import TOWARDS
-from ..report.views.atypicality import percentiles_of
-from ..report.views.effects import Contrast, contrasts_of
-from ..report.views.surfaces import ShownSurface, SpecimenSurface
-from ..report.views.variation import modes_of
-from ..shapes.permutation import SIGNIFICANCE
 from ..shapes.surfaces.surface import Surface
+from ..stats.permutation import SIGNIFICANCE
+from ..views.atypicality import percentiles_of
+from ..views.effects import Contrast, contrasts_of
+from ..views.surfaces import ShownSurface, SpecimenSurface
+from ..views.variation import modes_of
 from . import charts
 from .effects import chosen_contrasts
 from .layout import Chart, Panel
@@ -26,10 +26,14 @@ from .shading import draw_surface, principal_view
 from .spatial import rounded, times
 from .view import BLACK, GREY, RED
 
-_SIGNED, _SIZES = "RdBu_r", "YlOrBr"  # Inward is blue, and outward red.
-_PLAIN, _NO_VALUE = "#e8dfd0", "#a8adb3"
+# Inward is blue, and outward red.
+_SIGNED = "RdBu_r"
+_SIZES = "YlOrBr"
+_PLAIN = "#e8dfd0"
+_NO_VALUE = "#a8adb3"
 _LEAST_Z = 5  # With the strongest colour. An ordinary shape's worst patch has about 3.5.
-_MODES, _MOST_CONTRASTS = 4, 4
+_MODES = 4
+_MOST_CONTRASTS = 4
 _GAP = 0.12  # Between views, beside the surface's middle axis
 
 
@@ -43,7 +47,8 @@ class Painted(NamedTuple):
 
 
 def panels(scene: Scene, kind: str) -> list[Panel]:
-    result, shown = scene.result, present(scene.surface)
+    result = scene.result
+    shown = present(scene.surface)
     if kind == "departure" or (kind == "surface" and result.completed):
         ranked = kind == "surface" and len(scene.shapes) > 1
         return [*_specimen_panels(scene, shown), *([Chart(charts.ranking)] if ranked else [])]
@@ -77,7 +82,8 @@ def _specimen_panels(scene: Scene, shown: ShownSurface) -> list[Panel]:
 
 
 def mean(ax: Axes, scene: Scene) -> str:
-    shown, what = present(scene.surface), "The trend at its start" if scene.result.clock else "The mean shape"
+    shown = present(scene.surface)
+    what = "The trend at its start" if scene.result.clock else "The mean shape"
     label = f"sd inward and outward ({scene.axes.units})"
     _paint(ax, scene, Painted(shown.mean, shown.spread, label, False, marked=shown.mean_shape if shown.lent else None))
     return what if shown.spread is None else f"{what}, and how much the shapes vary about it"
@@ -91,7 +97,8 @@ def mode(index: int, move: Array, share: float, ax: Axes, scene: Scene) -> str:
 
 def effect(contrast: Contrast, masked: bool, ax: Axes, scene: Scene) -> str:
     shown = present(scene.surface)
-    found, significant = shown.displacement(contrast.move), shown.significant(contrast.significant)
+    found = shown.displacement(contrast.move)
+    significant = shown.significant(contrast.significant)
     fellows = [] if shown.lent else [x.move for x in contrasts_of(scene.result) if x.term == contrast.term]
     limit = max(np.abs(x).max() for x in (found.heights, *(shown.displacement(x).heights for x in fellows)))
     surface = shown.mean.at(shown.mean.points + (scene.magnify or 0) * found.vectors)
@@ -125,7 +132,8 @@ def _outward(scene: Scene) -> str:
 
 
 def _paint(ax: Axes, scene: Scene, painted: Painted, significant: bool = False) -> None:
-    surface, values = painted.surface, painted.values
+    surface = painted.surface
+    values = painted.values
     limit = max(painted.limit, np.abs(np.nan_to_num(0 if values is None else values)).max()) or 1.0
     shades = colormaps[_SIGNED if painted.signed else _SIZES].with_extremes(bad=_NO_VALUE)
     scale = ScalarMappable(Normalize(-limit * painted.signed, limit), shades)
@@ -157,14 +165,17 @@ def _views(scene: Scene, surface: Surface) -> list[tuple[Array, Array, str]]:
         return [(np.eye(2), np.zeros(2), "")]
     axes = principal_view(present(scene.surface).mean)
     long, middle, short = np.ptp(surface.points @ axes, axis=0)
-    gap, views = _GAP * max(middle, long / 3) * 1.5, []
+    gap = _GAP * max(middle, long / 3) * 1.5
+    views = []
     for index, signs in enumerate([(1, 1, 1), (1, -1, -1)] * 2):
         turn = axes * signs if index < 2 else axes[:, [0, 2, 1]] * signs * [1, 1, -1]
         seen = surface.points @ turn
         if long > 3 * middle:  # Slender shapes are larger one above another.
-            across, down = 0.0, index * (middle + gap / 2)
+            across = 0.0
+            down = index * (middle + gap / 2)
         else:
-            across, down = index % 2 * (long + gap), index // 2 * ((middle + short) / 2 + gap)
+            across = index % 2 * (long + gap)
+            down = index // 2 * ((middle + short) / 2 + gap)
         offset = np.array([across, -down, 0]) - (seen.min(0) + seen.max(0)) / 2
         views.append((turn, offset, _side(turn[:, 2], scene.result.coordinate_system)))
     return views
@@ -179,7 +190,8 @@ def _side(towards: Array, system: str | None) -> str:
 
 def _in_sight(marks: Array, surface: Surface) -> np.ndarray:
     """Tell which marks have no part of the surface well in front of them."""
-    points, reach = surface.sample_points(5000), 1.5 * surface.spacing(5000)
+    points = surface.sample_points(5000)
+    reach = 1.5 * surface.spacing(5000)
     before = np.linalg.norm(marks[:, None, :2] - points[:, :2], axis=2) < reach
     return np.asarray(~(before & (points[:, 2] > marks[:, 2:] + 4 * reach)).any(1))
 

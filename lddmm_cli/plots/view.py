@@ -9,12 +9,18 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
 from scipy.ndimage import gaussian_filter
 
-from ..core.model import Array
+from ..core.arrays import Array
 from .names import NameLabels
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
-BLACK, GREY, BLUE, SKY = "#000000", "#8a8a8a", "#0072b2", "#56b4e9"
-ORANGE, RED, GREEN, PINK = "#e69f00", "#d55e00", "#009e73", "#cc79a7"
+BLACK = "#000000"
+GREY = "#8a8a8a"
+BLUE = "#0072b2"
+SKY = "#56b4e9"
+ORANGE = "#e69f00"
+RED = "#d55e00"
+GREEN = "#009e73"
+PINK = "#cc79a7"
 LAYER_COLOURS = (RED, GREEN, PINK, ORANGE)
 AXIS_MARKS = (BLUE, "o"), (ORANGE, "s"), (GREEN, "^")
 GROUP_MARKS = (BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PINK, "D"), (RED, "v"), (SKY, "P"), (BLACK, "X"), (GREY, "*")
@@ -92,10 +98,21 @@ class View:
     ) -> None:
         if len(tails):
             self.ax.quiver(
-                *tails[:, self.axes].T, *vectors[:, self.axes].T, color=colour, angles="xy", scale_units="xy",
-                scale=1, units="inches", width=width / 72, alpha=alpha,
-                headwidth=3.5, headlength=4, headaxislength=3.6, minlength=0, zorder=4,
-            )  # fmt: skip
+                *tails[:, self.axes].T,
+                *vectors[:, self.axes].T,
+                color=colour,
+                angles="xy",
+                scale_units="xy",
+                scale=1,
+                units="inches",
+                width=width / 72,
+                alpha=alpha,
+                headwidth=3.5,
+                headlength=4,
+                headaxislength=3.6,
+                minlength=0,
+                zorder=4,
+            )
             self.ax.update_datalim((tails + vectors)[:, self.axes])
             self.key(
                 label,

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.model import Array, radius
+from ..core.arrays import Array
+from ..core.model import radius
 from ..core.parallel import stream_keys
 from ..inference.cross_sectional import starting_model
 from ..inference.effects import precision_of
@@ -17,8 +18,8 @@ from ..notices import note
 from ..shapes.alignment.mirror import WHOLE
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.alignment.sliding import CRITERIA
-from ..shapes.sample import Sample
-from ..shapes.statistics import mean_shape
+from ..stats.descriptive import mean_shape
+from ..stats.sample import Sample
 from ..values import BadKey
 
 _FEWEST = 3  # Shapes, for a covariance to slide by
@@ -27,7 +28,9 @@ _KEY_STEPS = 2**24  # To the reference's radius: far finer than any measurement,
 
 def fitted_alignment(plan: Plan, data: Landmarks, template: Landmarks | None) -> Alignment:
     """`data` are the training shapes. What the config leaves open is as the source fit had it."""
-    spec, earlier, topology = plan.data, plan.source.alignment or Alignment("none", np.empty(0)), data.topology
+    spec = plan.data
+    earlier = plan.source.alignment or Alignment("none", np.empty(0))
+    topology = data.topology
     criterion = (spec.slide or earlier.criterion or next(iter(CRITERIA))) if topology.slides else None
     part = (spec.part or earlier.part) if topology.pairs else WHOLE
     _require_their_keys(plan, data)

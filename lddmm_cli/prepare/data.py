@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model import Array, Mask
+from ..core.arrays import Array, Mask
 from ..io.landmarks import Landmarks
 from ..shapes.alignment.methods import METHODS
 from ..shapes.alignment.procrustes import Alignment, tangent_coordinates
-from ..shapes.clock import Clock
-from ..shapes.design import Design, Effects
-from ..shapes.replicates import Replicates
-from ..shapes.sample import Sample
-from ..shapes.statistics import centroid_sizes
+from ..stats.clock import Clock
+from ..stats.descriptive import centroid_sizes
+from ..stats.design import Design, Effects
+from ..stats.replicates import Replicates
+from ..stats.sample import Sample
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,13 @@ import numpy as np
 from ..config.choice import positions
 from ..config.schema import Choice
 from ..errors import InputError
+from ..io.any_object import read_object
 from ..io.landmarks import Landmarks
-from ..io.objects import Mesh, read_object
+from ..io.objects.meshes import Mesh
 from ..io.readers.files import surface_kind
 from ..io.readers.links import read_links
 from ..notices import note
-from ..shapes.design import is_numeral
+from ..stats.design import is_numeral
 from ..values import BadKey
 
 KEY = "data.faces"

@@ -14,13 +14,13 @@ from ..model_setup.build import set_up_model
 from ..model_setup.clocks import bare_clock
 from ..model_setup.layers import conformed, read_points
 from ..model_setup.plan import Plan
-from ..shapes.design_summary import without_subjects
 from ..shapes.topology import Topology
+from ..stats.design_summary import without_subjects
 from .alignment import fitted_alignment
+from .covariates.visits import with_forecasts
 from .data import PreparedData
 from .reading import load_data, with_relations
 from .steps import STEPS
-from .visits import with_forecasts
 
 
 def prepare(plan: Plan, for_model: bool = True) -> PreparedData:
@@ -64,7 +64,8 @@ def store(plan: Plan, data: PreparedData, result: ResultFile) -> None:
 def _given_template(plan: Plan) -> Landmarks | None:
     if isinstance(plan.model.template, str | None):
         return None
-    template, inherited = read_points(plan.model.template, "model.template"), plan.source.template
+    template = read_points(plan.model.template, "model.template")
+    inherited = plan.source.template
     if not inherited:
         return template
     return replace(
@@ -74,13 +75,15 @@ def _given_template(plan: Plan) -> Landmarks | None:
 
 def _matched(plan: Plan, raw: Landmarks) -> PreparedData:
     """Put the data and a given template in one order and coordinate system: the inherited one, else the data's."""
-    template, inherited = _given_template(plan), plan.source.template
+    template = _given_template(plan)
+    inherited = plan.source.template
     if inherited:
         raw = conformed(raw, inherited, "data.path", "model.from", plan.by_label)
     elif template:
         template = conformed(template, raw, "model.template", "data.path", plan.by_label)
     known = inherited or template or raw
-    labels, system = known.labels or raw.labels, known.coordinate_system or raw.coordinate_system
+    labels = known.labels or raw.labels
+    system = known.coordinate_system or raw.coordinate_system
     topology = _inherited(raw.topology, known.topology, plan)
     raw = replace(raw, labels=labels, coordinate_system=system, links=raw.links or known.links, topology=topology)
     return PreparedData.of(raw, template)
@@ -94,7 +97,8 @@ def _inherited(own: Topology, known: Topology, plan: Plan) -> Topology:
 
 
 def _without_shapes(plan: Plan) -> PreparedData:
-    template, source = _given_template(plan), plan.source
+    template = _given_template(plan)
+    source = plan.source
     assert template
     joined = template if plan.data.path else with_relations(template, plan.data)
     data = PreparedData.of(joined.take([]), template)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..config.schema import Data
-from ..core.model import Array, Mask
+from ..core.arrays import Array, Mask
 from ..io.landmarks import Landmarks, listing
 from ..io.results.file import is_result, open_result
 from ..notices import note, warn
 from ..shapes.alignment.methods import METHODS
-from ..shapes.screening import coincident, flat_axis, is_planar, mirrored, outlying, pose_share
+from ..stats.screening import coincident, flat_axis, is_planar, mirrored, outlying, pose_share
 from .sides import with_sides_alike
 
 _FEWEST_TO_SCREEN = 4  # Shapes, and landmarks: with fewer, none can be told from the rest.
@@ -36,7 +36,8 @@ def _seen(shapes: Array) -> Mask:
 
 
 def _mirrored(data: Landmarks, template: Landmarks | None) -> Mask:
-    seen, found = _seen(data.shapes), np.zeros(len(data.names), bool)
+    seen = _seen(data.shapes)
+    found = np.zeros(len(data.names), bool)
     if seen.sum() > data.shapes.shape[2]:
         found[~data.empty] = mirrored(data.shapes[~data.empty][:, seen], template.shapes[0, seen] if template else None)
     return found
@@ -84,9 +85,11 @@ def _warn_of_flatness(shapes: Array) -> None:
 def _warn_of_coincidence(data: Landmarks) -> None:
     rows, pairs = coincident(data.shapes)
     fixed = ~np.isin(pairs, [point for _, point, _ in data.topology.sliders]).any(1)  # Sliding parts the others.
-    rows, pairs = rows[fixed], pairs[fixed]
+    rows = rows[fixed]
+    pairs = pairs[fixed]
     if len(rows):
-        labels, (pairs, counts) = data.landmark_names, np.unique(pairs, axis=0, return_counts=True)
+        labels = data.landmark_names
+        (pairs, counts) = np.unique(pairs, axis=0, return_counts=True)
         which = listing((f"{labels[a]} and {labels[b]}" for a, b in pairs[np.argsort(-counts, kind="stable")]), 3)
         warn(
             f"some landmarks coincide ({which}), in {listing(data.names[row] for row in np.unique(rows))}. A smooth "

@@ -21,15 +21,15 @@ from ..shapes.alignment.methods import METHODS
 from ..shapes.outlines import repeats_first_point, resample
 from ..shapes.topology import Topology
 from ..values import BadKey
-from .columns import named_by
-from .covariates import MATCHED, chosen, selected, with_name_parts
+from .covariates.columns import named_by
+from .covariates.join import joined, with_columns
+from .covariates.recovery import with_recovered
+from .covariates.table import MATCHED, chosen, selected, with_name_parts
+from .covariates.visits import with_plain_dates
 from .faces import with_faces
-from .join import joined, with_columns
 from .quality import check_quality, with_one_handedness
-from .recovery import with_recovered
 from .sides import with_pairs
 from .sliders import with_semilandmarks
-from .visits import with_plain_dates
 
 
 def load_data(spec: Data, shapes: Any = None, covariates: Any = None, asked: Sequence[str] = ()) -> Landmarks:
@@ -45,7 +45,8 @@ def load_data(spec: Data, shapes: Any = None, covariates: Any = None, asked: Seq
         note("data.curves has counts, but these shapes declare no curves, and are read as they are")
     if covariates is not None:
         data = with_columns(data, covariates)
-    whole, data = data, chosen(data, spec)
+    whole = data
+    data = chosen(data, spec)
     if not spec.resample:
         data = with_relations(data, spec)
     elif spec.faces:
@@ -61,7 +62,8 @@ def load_data(spec: Data, shapes: Any = None, covariates: Any = None, asked: Seq
     closed = spec.closed
     if spec.drop_closing_point and repeats_first_point(data.shapes[~data.empty]):
         warn("the last point repeats the first and is dropped (data.drop_closing_point: false keeps it)")
-        data, closed = data.take_landmarks(range(data.shapes.shape[1] - 1)), closed is not False
+        data = data.take_landmarks(range(data.shapes.shape[1] - 1))
+        closed = closed is not False
     require_landmarks(data, 2 if spec.resample else 1, spec)
     if spec.resample:
         return with_relations(_resampled(data, spec.resample, closed), spec)

@@ -9,10 +9,10 @@ from ..io.landmarks import Landmarks
 from ..io.readers.tables.header import word
 from ..notices import note, warn
 from ..shapes.alignment.procrustes import Alignment
-from ..shapes.design import Design, Table, codes
-from ..shapes.replicates import Replicates, measure
+from ..stats.design import Design, Table, codes
+from ..stats.replicates import Replicates, measure
 from ..values import BadKey
-from .covariates import SIZES, column_named, require_filled
+from .covariates.table import SIZES, column_named, require_filled
 from .sides import right_sides
 
 _RATER = re.compile(r"(rater|observer|operator|annotator|digiti[sz]er|reader)(s|id|name)?")
@@ -40,7 +40,8 @@ def find_replicates(
 
     A subject's shapes have one original, unless they differ in side or in a covariate that has an effect.
     """
-    each, table = np.arange(len(subjects)), raw.covariates
+    each = np.arange(len(subjects))
+    table = raw.covariates
     if spec.replicates is False or not (spec.subject or spec.replicates):
         return each, None
     if rater := rater_column(table, spec):

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..config.schema import Data
-from ..core.model import Mask
+from ..core.arrays import Mask
 from ..core.parallel import Purpose, stream
 from ..io.landmarks import Landmarks, listing
 from ..shapes.alignment.methods import METHODS
-from ..shapes.sample import Sample
-from ..shapes.statistics import spread
+from ..stats.descriptive import spread
+from ..stats.sample import Sample
 from ..values import BadKey
 from .reading import require_landmarks
 
@@ -27,7 +27,8 @@ def require_alignable(data: Landmarks, spec: Data) -> None:
 
 def require_enough(data: Landmarks, held_out: Mask, estimating: bool) -> None:
     """A mean takes one observation of each landmark, and `estimating` the noise takes two."""
-    least, shapes = 2 if estimating else 1, data.shapes[~held_out]
+    least = 2 if estimating else 1
+    shapes = data.shapes[~held_out]
     if len(shapes) < least:
         raise BadKey(
             "data.path",

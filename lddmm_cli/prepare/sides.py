@@ -7,18 +7,20 @@ import numpy as np
 
 from ..config.choice import landmark_lists
 from ..config.schema import FROM_LABELS, Data
-from ..core.model import Mask
+from ..core.arrays import Mask
 from ..io.landmarks import Landmarks, listing, repeated
 from ..notices import note, warn
 from ..shapes.alignment.procrustes import Alignment
-from ..shapes.design import levels_of
-from ..shapes.screening import off_midline, reversed_pairs, swapped_pairs
 from ..shapes.topology import Groups
+from ..stats.design import levels_of
+from ..stats.screening import off_midline, reversed_pairs, swapped_pairs
 from ..values import BadKey
-from .covariates import column_named, require_filled
+from .covariates.table import column_named, require_filled
 
-PAIRS, SIDE = "data.pairs", "data.side"
-_LEFT, _RIGHT = ("l", "lt", "left", "sin"), ("r", "rt", "right", "dex")
+PAIRS = "data.pairs"
+SIDE = "data.side"
+_LEFT = ("l", "lt", "left", "sin")
+_RIGHT = ("r", "rt", "right", "dex")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|.")  # So leftEye, Eye_L and L1 have their side as a word.
 
 
@@ -54,7 +56,8 @@ def warn_of_pairs(data: Landmarks, shapes: np.ndarray, alignment: Alignment) -> 
     """Look for mistakes in the pairs, and in the aligned `shapes`."""
     if not (mirror := alignment.mirror):
         return
-    labels, pairs = np.array(data.landmark_names), np.array(alignment.topology.pairs)
+    labels = np.array(data.landmark_names)
+    pairs = np.array(alignment.topology.pairs)
     named = np.array([" and ".join(x) for x in labels[pairs]])
     if (astray := off_midline(np.where(np.isnan(shapes), mirror.reference, shapes).mean(0), mirror)).any():
         warn(
@@ -87,7 +90,8 @@ def with_sides_alike(data: Landmarks, spec: Data, template: Landmarks | None) ->
         return data
     if data.topology.pairs:
         raise BadKey(SIDE, f"is for paired organs, and {PAIRS} for a symmetric object. Give one of them")
-    right, seen = right_sides(data, spec), ~data.empty
+    right = right_sides(data, spec)
+    seen = ~data.empty
     leading = data.shapes[seen & (right == right[seen].all())]
     alignment = Alignment("similarity", template.shapes[0]) if template else Alignment.fit(leading, "similarity")
     for name, rows in ("left", np.flatnonzero(seen & ~right)), ("right", np.flatnonzero(seen & right)):

@@ -8,12 +8,14 @@ from ..io.landmarks import Landmarks, listing, repeated
 from ..shapes.topology import Groups, SlidingCurve, in_order
 from ..values import BadKey
 
-KEY, SURFACE = "data.sliders", "data.surface"
+KEY = "data.sliders"
+SURFACE = "data.surface"
 
 
 def with_semilandmarks(data: Landmarks, spec: Data) -> Landmarks:
     """Each key replaces what came with the shapes."""
-    topology, labels = data.topology, data.landmark_names
+    topology = data.topology
+    labels = data.landmark_names
     if spec.sliders is not None:
         topology = replace(topology, sliders=_triples(landmark_lists(spec.sliders, labels, KEY), labels))
         topology = replace(topology, curves=topology.curves or tuple(x.listed for x in topology.sliding_curves))

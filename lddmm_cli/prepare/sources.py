@@ -4,15 +4,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..config.loader import Overrides, is_config, load_config, parsed
-from ..core.model import Array
+from ..core.arrays import Array
 from ..io.landmarks import Landmarks
 from ..io.results.file import is_result, open_result
 from ..model_setup.plan import FROM_FILES, Given, Needs, Plan
 from ..notices import warn
 from ..outputs.lineage import named_inputs
-from ..shapes.statistics import mean_shape
-from .column_request import ColumnRequest, is_of_table
-from .columns import used_columns
+from ..stats.descriptive import mean_shape
+from .covariates.columns import used_columns
+from .covariates.request import ColumnRequest, is_of_table
 from .pipeline import prepare
 from .reading import read_alone
 
@@ -48,7 +48,8 @@ def shapes_of(
     """
     request = request or ColumnRequest()
     if is_config(path):
-        config, given = load_config(path, overrides), FROM_FILES
+        config = load_config(path, overrides)
+        given = FROM_FILES
     else:
         config, raw = read_alone(
             path, ["data.align=similarity" if superimposed else "data.drop_closing_point=false", *overrides]

@@ -9,17 +9,17 @@ from ..model_setup.plan import Plan
 from ..notices import note, warn
 from ..values import BadKey
 from .alignment import fitted_alignment, keys_as_read
-from .columns import used_columns
-from .covariates import SIZES, subjects_of, with_sizes
+from .covariates.columns import used_columns
+from .covariates.plausibility import warn_of_dependence, warn_of_numbers, warn_of_strays
+from .covariates.table import SIZES, subjects_of, with_sizes
+from .covariates.terms import beside_the_trend, build_design, require_covered, require_seen_throughout, takes_log_of
+from .covariates.visits import columns_of, new_clock, realigned, timed, warn_if_far, with_carried_sizes
 from .data import PreparedData
-from .plausibility import warn_of_dependence, warn_of_numbers, warn_of_strays
 from .quality import check_quality, is_simulated, with_one_handedness
 from .replicates import find_replicates
 from .requirements import hold_out, require_alignable, require_enough, require_variation
 from .sides import warn_of_pairs
 from .symmetry import PairedOrgans, asymmetry_of, of_these_shapes
-from .terms import beside_the_trend, build_design, require_covered, require_seen_throughout, takes_log_of
-from .visits import columns_of, new_clock, realigned, timed, warn_if_far, with_carried_sizes
 
 
 class Step:
@@ -28,7 +28,9 @@ class Step:
     for_model = True  # Else it is also taken where the shapes are only drawn or exported.
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.spec, self.source = plan, plan.data, plan.source
+        self.plan = plan
+        self.spec = plan.data
+        self.source = plan.source
 
     def fit(self, data: PreparedData) -> PreparedData:
         return data
@@ -64,7 +66,8 @@ class Screen(Step):
     def apply(self, data: PreparedData) -> PreparedData:
         if self.plan.given.screened:
             return data
-        raw, earlier = with_one_handedness(data.raw, self.spec, data.given_template), self.source.alignment
+        raw = with_one_handedness(data.raw, self.spec, data.given_template)
+        earlier = self.source.alignment
         if not is_simulated(self.spec):
             if earlier and earlier.removes and self.spec.align == "none":
                 warn(f"model.from was fitted with data.align: {earlier.method}, but these shapes are not aligned")
@@ -121,14 +124,16 @@ class SetClock(Step):
         column, subject = columns_of(data.raw.covariates, data.raw.names, time.column, self.spec.subject)
         if time.log is None and takes_log_of(column, self.plan.model.effects or ()):
             time = replace(time, log=True)
-        span, shapes = self.plan.model.span, data.sample.shapes
+        span = self.plan.model.span
+        shapes = data.sample.shapes
         clock = self.source.clock or new_clock(time, data.raw, column, subject, shapes, ~data.held_out, span)
         return replace(data, clock=replace(clock, column=column, subject=subject))
 
     def apply(self, data: PreparedData) -> PreparedData:
         if not data.clock:
             return data
-        clock, names = data.clock, data.raw.names
+        clock = data.clock
+        names = data.raw.names
         times, table = timed(clock, data.raw.covariates, names, self.source.firsts)
         raw = replace(data.raw, covariates=table)
         if known := len(self.source.firsts.keys() & table[clock.subject]):

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from ..config.schema import Data
-from ..core.model import Mask
+from ..core.arrays import Mask
 from ..io.landmarks import Landmarks
 from ..io.listed import Listed
 from ..notices import warn
 from ..shapes.alignment.mirror import SYMMETRIC
-from ..shapes.design import changes_within, codes, numbers
-from ..shapes.regression import group_means
-from ..shapes.symmetry import Asymmetry
+from ..stats.design import changes_within, codes, numbers
+from ..stats.regression import group_means
+from ..stats.symmetry import Asymmetry
 from ..values import BadKey
-from .covariates import SIZES, column_named, subjects_of
+from .covariates.table import SIZES, column_named, subjects_of
 from .data import PreparedData
 from .sides import SIDE, right_sides
 
@@ -37,8 +37,10 @@ class PairedOrgans:
     """Hold the mean shape of each side, for the individuals who have both."""
 
     def __init__(self, data: PreparedData, spec: Data) -> None:
-        individuals, right = individuals_of(data, spec), right_sides(data.raw, spec)
-        self.whole, self.kept = data, with_both_sides(individuals, right, ~data.raw.empty)
+        individuals = individuals_of(data, spec)
+        right = right_sides(data.raw, spec)
+        self.whole = data
+        self.kept = with_both_sides(individuals, right, ~data.raw.empty)
         self.data = data.take(np.flatnonzero(self.kept).tolist())
         self.individuals = codes(individuals[self.kept].tolist())
         self.spec, self.cells = spec, 2 * self.individuals + right[self.kept]
@@ -51,7 +53,8 @@ class PairedOrgans:
 
     def _parts(self) -> tuple[np.ndarray, np.ndarray]:
         means = group_means(self.data.sample.shapes, self.cells)
-        left, right = means[::2], means[1::2]
+        left = means[::2]
+        right = means[1::2]
         return np.where(np.isnan(left), right, np.where(np.isnan(right), left, (left + right) / 2)), (right - left) / 2
 
     def asymmetry(self) -> Asymmetry | None:
@@ -64,7 +67,9 @@ class PairedOrgans:
         if not self.kept.all():
             before = f"these shapes lack their other side, and so are left out of the {self.spec.part} part: "
             warn(Listed.of(before, np.array(self.whole.raw.names)[~self.kept], most=10))
-        (symmetric, asymmetric), data, table = self._parts(), self.data.take(self.firsts), self.data.raw.covariates
+        (symmetric, asymmetric) = self._parts()
+        data = self.data.take(self.firsts)
+        table = self.data.raw.covariates
         shapes = symmetric if self.spec.part == SYMMETRIC else data.aligner.reference + asymmetric
         shared = {x: data.raw.covariates[x] for x in table if not changes_within(self.individuals, table[x])}
         for title, values in ((x, numbers(table[x])) for x in SIZES):

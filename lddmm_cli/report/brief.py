@@ -4,6 +4,7 @@ import shlex
 
 from ..io.results.file import ResultFile
 from ..notices import FAILED
+from ..views.variance import VarianceParts, share_words
 from .effects import brief_effect_rows, replicate_rows
 from .estimates import bending_rows, error_words, layer_size_words, mode_rows, momentum_rows
 from .goodness_of_fit import brief_check_rows, brief_held_out_rows, calibration_rows, likelihood_rows, pilot_rows
@@ -13,7 +14,6 @@ from .shapes import filled_in_rows, subject_rows, unusual_rows, variation_rows
 from .summary import SummaryRows, picked
 from .variance import can_split, idle_layer_rows, role_rows
 from .verdict import trust_rows
-from .views.variance import VarianceParts, share_words
 
 _NOISE = "Noise is random pushes, with a reach (scale) and a strength (amplitudes)"
 

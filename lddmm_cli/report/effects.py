@@ -4,15 +4,15 @@ from itertools import groupby
 
 import numpy as np
 
-from ..core.model import Array
+from ..core.arrays import Array
 from ..io.landmarks import listing
 from ..io.results.file import ResultFile
-from ..shapes.anova import Row
 from ..shapes.surfaces.regions import effect_regions
 from ..shapes.surfaces.surface import Surface
+from ..stats.anova import Row
+from ..views.effects import Contrast, contrasts_of, most_telling
 from .regions import extent_words, region_lines
 from .summary import SummaryRows, error_suffix
-from .views.effects import Contrast, contrasts_of, most_telling
 
 _MOST_COLUMNS = 12  # Of the design. A factor of many groups would bury the rest of the summary.
 _MOST_NAMED = 4  # Landmarks, in the short summary
@@ -45,7 +45,9 @@ def found_at(found: list[str]) -> str:
 def effect_rows(result: ResultFile) -> SummaryRows:
     if not result.effects:
         return []
-    terms, labels, rows = result.effects.design.terms, result.landmark_names, SummaryRows()
+    terms = result.effects.design.terms
+    labels = result.landmark_names
+    rows = SummaryRows()
     for term, group in groupby(contrasts_of(result), lambda x: x.term):
         contrasts = list(group)
         if (found := contrasts[0].significant) is None:
@@ -113,8 +115,11 @@ def _regions(surface: Surface, contrasts: list[Contrast], labels: list[str]) -> 
 def replicate_rows(result: ResultFile) -> SummaryRows:
     if not (found := result.replicates):
         return []
-    labels, error = result.landmark_names, found.distances
-    own, best, worst = found.landmark_repeatability, error.argmin(), error.argmax()
+    labels = result.landmark_names
+    error = found.distances
+    own = found.landmark_repeatability
+    best = error.argmin()
+    worst = error.argmax()
     used = any(layer.measured for layer in result.model.layers)
     rows = [
         ("replicates", f"{found.shapes} shapes were digitised more than once"),
@@ -130,9 +135,13 @@ def replicate_rows(result: ResultFile) -> SummaryRows:
         ),
     ]
     if found.raters and found.bias is not None and found.bias_error is not None:
-        raters, bias, errors = found.raters, found.bias, found.bias_error
+        raters = found.raters
+        bias = found.bias
+        errors = found.bias_error
         if len(raters) == 2:
-            raters, bias, errors = [f"{raters[1]} differs from {raters[0]}"], 2 * bias[1:], 2 * errors[1:]
+            raters = [f"{raters[1]} differs from {raters[0]}"]
+            bias = 2 * bias[1:]
+            errors = 2 * errors[1:]
         else:
             raters = [f"{rater} differs from the raters' mean" for rater in raters]
         for rater, moves, doubt in list(zip(raters, bias, errors, strict=True))[:_MOST_COLUMNS]:

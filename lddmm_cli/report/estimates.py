@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..core.model import Array, Layer, Model
+from ..core.arrays import Array
+from ..core.model import Layer, Model
 from ..inference.covariance.subspace import ObservedSubspace
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD

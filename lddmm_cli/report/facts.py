@@ -84,7 +84,8 @@ def verdict(found: Comparison, first: str, second: str) -> Summary:
 def warped(done: Warped) -> Summary:
     rows = [("motion", f"the landmarks go {done.motion:.3g} (root mean square), apart from any change of pose")]
     if not np.isnan(done.unmatched).all():
-        miss, worst = np.sqrt(np.nanmean(done.unmatched**2)), np.nanargmax(done.unmatched)
+        miss = np.sqrt(np.nanmean(done.unmatched**2))
+        worst = np.nanargmax(done.unmatched)
         share = f" ({miss / done.motion:.0%} of the motion)" if done.motion > miss / 10 else ""
         where = f"and most at landmark {done.labels[worst]}: {done.unmatched[worst]:.3g}"
         rows.append(("unmatched", f"{miss:.3g} in root mean square{share}, {where}"))

@@ -8,7 +8,7 @@ from ..inference.bridges.weighted_moments import COLLAPSED
 from ..inference.cross_validation.tuning import FEWEST_SHAPES
 from ..inference.parameters.kind import Key
 from ..io.results.file import ResultFile
-from ..shapes.regression import MeanEstimate
+from ..stats.regression import MeanEstimate
 from .summary import SummaryRows, counted, picked
 
 _NATS = "One nat more means that a shape is 2.7 times as probable"
@@ -19,7 +19,9 @@ _FEW_EFFECTIVE = 3  # Of a pilot's bridges. With fewer, its gain is only a lower
 def check_rows(result: ResultFile) -> SummaryRows:
     if not (check := result.check):
         return []
-    error, ratio, shares = np.median(check.block_error), np.median(check.variance_ratio), check.model.shares
+    error = np.median(check.block_error)
+    ratio = np.median(check.variance_ratio)
+    shares = check.model.shares
     scatter = f"the model's variances are {ratio:.2f} times the data's, where 1 is ideal"
     agreement = f"its {len(shares)} leading modes agree {check.mode_overlap:.0%} with the data's in direction"
     return [
@@ -78,7 +80,8 @@ def _against_linearisation(gain: MeanEstimate) -> str:
 def held_out_rows(result: ResultFile) -> SummaryRows:
     if not (count := result.held_out_units.sum()):
         return []
-    unit, rivals = result.family.unit, result.rivals
+    unit = result.family.unit
+    rivals = result.rivals
     score = f"{result.gain_over(0)} nats a {unit}, on {count} {unit}s that the fit did not see"
     if not rivals:
         return [("held out", score)]
@@ -135,7 +138,8 @@ def likelihood_rows(result: ResultFile) -> SummaryRows:
     """Give the mean log-likelihood."""
     if not result.likelihoods:
         return []
-    (values, errors, ess, _, _), unit = result.likelihoods, result.family.unit
+    (values, errors, ess, _, _) = result.likelihoods
+    unit = result.family.unit
     shortfall = result.shortfall
     likelihood = f"{values.mean():.2f} nats a {unit}"
     if not result.model.linearised:
@@ -158,7 +162,8 @@ def score_rows(result: ResultFile) -> SummaryRows:
         likelihood += f". {_NATS.replace('shape', unit)}"
     if result.model.linearised:
         return [("log-likelihood", likelihood), ("bridges", "none: the linearised model's law is used exactly")]
-    asked, each = result.first_bridges or bridges.min(), f"each {unit}"
+    asked = result.first_bridges or bridges.min()
+    each = f"each {unit}"
     if shortfall:
         ess, bridges, rungs = (np.asarray(x)[shortfall.full] for x in (ess, bridges, rungs))
         each = f"each of {counted(len(ess), unit)}"

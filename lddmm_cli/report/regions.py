@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..inference.atypicality import Atypicality
-from ..shapes.anova import Row
+from ..inference.diagnostics.atypicality import Atypicality
 from ..shapes.surfaces.regions import peak_region, place_of
 from ..shapes.surfaces.surface import Surface
+from ..stats.anova import Row
 from .summary import TOWARDS, Coordinates, counted
 
 _MOST = 3
@@ -39,7 +39,8 @@ def _share(share: float) -> str:
 
 def region_lines(regions: Sequence[Row], system: str | None, unit: str | None) -> list[str]:
     """Describe the largest regions, each by its size and its peak."""
-    lines, length = [], f" {Coordinates.of(system, unit).units}" if system or unit else ""
+    lines = []
+    length = f" {Coordinates.of(system, unit).units}" if system or unit else ""
     for x in regions[:_MOST]:
         power = len(x["at"]) - 1
         area = np.format_float_positional(x["area"], 3, fractional=False, trim="-")

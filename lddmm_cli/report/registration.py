@@ -7,7 +7,8 @@ from ..io.results.file import ResultFile
 from ..io.results.records import Registration
 from .summary import Coordinates, SummaryRows, counted
 
-_WORST, _MOST_FAILED = 3, 20
+_WORST = 3
+_MOST_FAILED = 20
 
 
 def match_words(found: Registration, row: int) -> str:
@@ -39,7 +40,8 @@ def registration_sections(result: ResultFile, found: Registration) -> dict[str, 
 
 
 def _match_rows(result: ResultFile, found: Registration, label: str = "worst") -> SummaryRows:
-    rows, units = SummaryRows(), Coordinates.of(result.coordinate_system, result.unit).units
+    rows = SummaryRows()
+    units = Coordinates.of(result.coordinate_system, result.unit).units
     for row in found.ranking[: np.clip(sum(map(bool, found.failure)), _WORST, _MOST_FAILED)]:
         verdict = f"FAILED, it {found.failure[row]}; " if found.failure[row] else ""
         rows.append(("" if rows else label, f"{result.names[row]}: {verdict}{match_words(found, row)}"))
@@ -56,7 +58,8 @@ def _match_rows(result: ResultFile, found: Registration, label: str = "worst") -
 
 
 def _template_rows(result: ResultFile, found: Registration) -> SummaryRows:
-    faces, curves = result.topology.faces, result.topology.curves
+    faces = result.topology.faces
+    curves = result.topology.curves
     cells = counted(len(faces), "face") if faces else counted(len(curves), "outline")
     parts = f" in {found.part.max() + 1} parts" if found.part.any() else ""
     rows = [

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..core.model import Array
+from ..core.arrays import Array
 from ..io.results.file import ResultFile
-from ..shapes.clock import Clock
-from ..shapes.regression import MeanEstimate
+from ..stats.clock import Clock
+from ..stats.regression import MeanEstimate
 from .summary import SummaryRows, joined
 
 COURSES = {"wander": "noise in time", "slope": "a random slope", "none": "no course", "both": "both"}
@@ -34,7 +34,8 @@ def best_course(courses: Mapping[str, Array]) -> tuple[str, bool]:
 def course_rows(result: ResultFile) -> SummaryRows:
     if not (courses := result.courses):
         return []
-    (best, clear), count = best_course(courses), len(courses["none"])
+    (best, clear) = best_course(courses)
+    count = len(courses["none"])
     verdict = _VERDICTS[best]
     if not clear:
         verdict = f"subjects have courses of their own. {COURSES[best].capitalize()} does best, but not clearly"
@@ -65,7 +66,8 @@ def span_words(clock: Clock) -> str:
 def trend_rows(result: ResultFile) -> SummaryRows:
     if not ((clock := result.clock) and result.trend and result.model.course):
         return []
-    labels, knots = result.landmark_names, result.model.course.knots
+    labels = result.landmark_names
+    knots = result.model.course.knots
     moves = np.linalg.norm(np.subtract(*result.trend.at(np.array([1.0, 0.0]))), axis=1)
     most = f"most at {labels[moves.argmax()]}: {moves.max():.3g}"
     bends = f"It bends at {joined([clock.words(x) for x in knots])}" if len(knots) else "It does not bend"

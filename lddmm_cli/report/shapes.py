@@ -6,9 +6,9 @@ from ..config.loader import stored_data
 from ..inference.parameters.start import TEMPLATE
 from ..io.results.file import ResultFile
 from ..shapes.surfaces.regions import place_of
+from ..views.atypicality import patch_words, percentile_words, percentiles_of
 from .regions import departure_words, place_words
 from .summary import SummaryRows, counted, joined
-from .views.atypicality import patch_words, percentile_words, percentiles_of
 
 
 def subject_rows(result: ResultFile) -> SummaryRows:
@@ -20,7 +20,9 @@ def subject_rows(result: ResultFile) -> SummaryRows:
 def variation_rows(result: ResultFile) -> SummaryRows:
     if not result.check:
         return []
-    labels, sizes, rows = result.landmark_names, result.check.data.distances, SummaryRows()
+    labels = result.landmark_names
+    sizes = result.check.data.distances
+    rows = SummaryRows()
     if np.isfinite(error := np.median(result.standard_errors.get(TEMPLATE, np.inf))):
         rows.append(("template", f"the average shape; a typical coordinate is known to +- {error:.2g}"))
     least, most = (f"{labels[i]} ({sizes[i]:.3g})" for i in (sizes.argmin(), sizes.argmax()))
@@ -41,7 +43,9 @@ def variation_rows(result: ResultFile) -> SummaryRows:
 def unusual_rows(result: ResultFile) -> SummaryRows:
     if not (found := result.atypicality):
         return []
-    rows, labels, surface = SummaryRows(), result.landmark_names, result.surface
+    rows = SummaryRows()
+    labels = result.landmark_names
+    surface = result.surface
     for row in found.ranking[: min(3, np.sum(~np.isnan(found.percentile)))]:
         if surface:
             where = departure_words(found, row, surface, labels, result.coordinate_system)
@@ -55,8 +59,10 @@ def unusual_rows(result: ResultFile) -> SummaryRows:
 def filled_in_rows(result: ResultFile) -> SummaryRows:
     if not result.completed:
         return []
-    missing, rows = np.isnan(result.shapes.read()[..., 0]), SummaryRows()
-    variances, empty = np.trace(result.completed.covariance, axis1=2, axis2=3), np.all(missing, axis=1)
+    missing = np.isnan(result.shapes.read()[..., 0])
+    rows = SummaryRows()
+    variances = np.trace(result.completed.covariance, axis1=2, axis2=3)
+    empty = np.all(missing, axis=1)
     export = "`export --what completed` writes"
     if empty.any():
         which = f"{counted(empty.sum(), 'visit')} of {counted(len(set(result.subjects[empty])), 'subject')}"

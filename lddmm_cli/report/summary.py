@@ -8,12 +8,16 @@ from typing import NamedTuple
 SummaryRows = list[tuple[str, str]]
 
 POORLY_DETERMINED = "poorly determined"
-_WIDTH, _LEAST_ROOM = 116, 60
+_WIDTH = 116
+_LEAST_ROOM = 60
 # The sides towards which a coordinate rises and falls
 TOWARDS = {
-    "R": ("right", "left"), "L": ("left", "right"), "A": ("anterior", "posterior"), "P": ("posterior", "anterior"),
+    "R": ("right", "left"),
+    "L": ("left", "right"),
+    "A": ("anterior", "posterior"),
+    "P": ("posterior", "anterior"),
     "S": ("superior", "inferior"),
-}  # fmt: skip
+}
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,8 @@ class Summary:
 
     def __str__(self) -> str:
         width = max((len(label) for label, text in self.rows if text), default=0)
-        lines, room = [self.title], max(_WIDTH - width - 4, _LEAST_ROOM)
+        lines = [self.title]
+        room = max(_WIDTH - width - 4, _LEAST_ROOM)
         for label, text in self.rows:
             if not text:
                 lines += ["", label]

@@ -9,17 +9,26 @@ from ..io.landmarks import listing
 from ..shapes.alignment.methods import METHODS
 from ..shapes.alignment.mirror import WHOLE
 from ..shapes.alignment.sliding import CRITERIA
-from ..shapes.anova import RESIDUAL, Anova, Row
-from ..shapes.permutation import SIGNIFICANCE
+from ..stats.anova import RESIDUAL, Anova, Row
+from ..stats.permutation import SIGNIFICANCE
 from ..workflows.classify import Classification
 from .effects import found_at
 from .regions import extent_words, region_lines
 from .summary import Summary, SummaryRows, counted, joined
 
 _FORMATS = {
-    "df": "d", "ss": ".5g", "ms": ".5g", "r2": ".4f", "f": ".5g", "z": ".2f",
-    "p": ".4g", "p_model": ".4g", "p_combined": ".4g", "distance": ".4g", "variance": ".4g",
-}  # fmt: skip
+    "df": "d",
+    "ss": ".5g",
+    "ms": ".5g",
+    "r2": ".4f",
+    "f": ".5g",
+    "z": ".2f",
+    "p": ".4g",
+    "p_model": ".4g",
+    "p_combined": ".4g",
+    "distance": ".4g",
+    "variance": ".4g",
+}
 _AFTER = {"I": "the terms above it", "II": "all the terms that do not contain it", "III": "all the other terms"}
 _MOST_SHOWN = 20  # New shapes
 _WORDS = "term", "error", "groups", "group", "where", "known as"  # Columns that are not numbers
@@ -119,7 +128,8 @@ def anova_text(found: Anova) -> str:
 def classification_text(found: Classification) -> str:
     rows = [[group, *map(str, counts)] for group, counts in zip(found.groups, found.confusion, strict=True)]
     table = PrintedTable("How they were assigned when their subjects were left out", ["known as", *found.groups], rows)
-    known, largest = int(np.sum(found.confusion)), max(map(sum, found.confusion))
+    known = int(np.sum(found.confusion))
+    largest = max(map(sum, found.confusion))
     notes = [("right", f"{found.accuracy:.1%}, where always naming the largest group would get {largest / known:.1%}")]
     if sure := [row["predicted"] == row["known"] for row in found.left_out if row[row["predicted"]] >= 0.9]:
         notes.append(("when sure", f"{sum(sure)} were right, of the {len(sure)} that were given 90% or more"))

@@ -2,9 +2,9 @@
 
 from ..core.model import Model
 from ..io.results.file import ResultFile
+from ..views.variance import VarianceParts, share_words
 from .estimates import scale_words
 from .summary import SummaryRows, joined
-from .views.variance import VarianceParts, share_words
 
 ROLES = {"baseline": False, "in time": True}  # Of the layers of a series, and whether each acts in time
 _ALMOST_NONE = 0.05

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.model import Mask
-from ..inference.atypicality import Atypicality
+from ..core.arrays import Mask
+from ..inference.diagnostics.atypicality import Atypicality
 from ..inference.registration.outliers import unusually_large
 from ..io.landmarks import listing
 from ..io.results.file import ResultFile
@@ -31,7 +31,8 @@ class NextStep(NamedTuple):
 
 def subject_of(result: ResultFile, rows: Mask | None = None) -> str:
     """Describe all the shapes, or some `rows` of them."""
-    (n, N, d), alignment = result.shapes.shape, None if result.samples else result.alignment
+    (n, N, d) = result.shapes.shape
+    alignment = None if result.samples else result.alignment
     n, subjects = (n, result.subjects) if rows is None else (rows.sum(), result.subjects[rows])
     aligned = f", aligned ({alignment.method})" if alignment and alignment.removes else ""
     whose = f"{counted(len(np.unique(subjects)), 'subject')}, with " if result.clock else ""
@@ -39,7 +40,8 @@ def subject_of(result: ResultFile, rows: Mask | None = None) -> str:
 
 
 def what_was_done(result: ResultFile) -> str:
-    shapes, effects = subject_of(result, _fitted(result) if result.fit else None), result.effects
+    shapes = subject_of(result, _fitted(result) if result.fit else None)
+    effects = result.effects
     given = f", given {joined(effects.design.needs)}" if effects else ""
     if result.samples:
         return f"A model drew {shapes}{given}. Nothing was fitted."
@@ -76,7 +78,8 @@ def outlier_words(result: ResultFile, found: Atypicality | None) -> str:
 
 def trust(result: ResultFile) -> Trust:
     """Only checks that ran and passed earn a yes."""
-    checks, reasons = result.checks, _evidence(result)
+    checks = result.checks
+    reasons = _evidence(result)
     failed = [check for check in checks if check.failed]
     if unconverged := [check for check in failed if check.name == CONVERGENCE and not (check.inherited and result.fit)]:
         fit = "the fit that its model comes from" if unconverged[0].inherited else "the fit"
@@ -129,7 +132,8 @@ def _evidence(result: ResultFile) -> list[str]:
 
 def next_steps(result: ResultFile, file: str) -> list[NextStep]:
     """Suggest commands for a result that is stored as `file`. Capitals stand for what the reader must fill in."""
-    name, stem = shlex.quote(file), shlex.quote(Path(file).stem)
+    name = shlex.quote(file)
+    stem = shlex.quote(Path(file).stem)
     steps = [NextStep("Follow the advice in the warnings above, and run it again.")] if result.warnings else []
     if result.fit and not result.fit.converged:
         return steps or [NextStep("Fit again, with more iterations.")]

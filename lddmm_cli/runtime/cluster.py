@@ -51,16 +51,19 @@ def _travelling() -> tuple[str, Callable[[bytes], Any]]:
 
 class Cluster(Executor):
     def __init__(self, client: Any, name: str) -> None:
-        self.client, self.name = client, name
+        self.client = client
+        self.name = name
         self._release, self._run = _travelling()
-        self._threads, self._looked = 0, -float("inf")
+        self._threads = 0
+        self._looked = -float("inf")
 
     def submit(self, work: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
         import cloudpickle  # Comes with Dask.
         from dask.utils import funcname
 
         assert not keywords
-        task, key = cloudpickle.dumps((work, arguments)), f"{funcname(work)}-{uuid.uuid4()}"
+        task = cloudpickle.dumps((work, arguments))
+        key = f"{funcname(work)}-{uuid.uuid4()}"
         with self.failure_as_error():
             return _Task(self, self.client.submit(self._run, task, key=key))
 
@@ -107,7 +110,8 @@ class Cluster(Executor):
 class _Task(Future[Any]):
     def __init__(self, cluster: Cluster, remote: Any) -> None:
         super().__init__()
-        self._cluster, self._remote = cluster, remote
+        self._cluster = cluster
+        self._remote = remote
 
     def result(self, timeout: float | None = None) -> Any:
         with self._cluster.failure_as_error():
@@ -142,7 +146,8 @@ def _connect(distributed: Any, scheduler: str) -> Any:
     place = {"address": scheduler}
     if ":" not in scheduler or Path(scheduler).is_file():
         # A scheduler started by the same script may not have written its file yet. Dask would wait for ever.
-        place, deadline = {"scheduler_file": scheduler}, time.monotonic() + _CONNECT_SECONDS
+        place = {"scheduler_file": scheduler}
+        deadline = time.monotonic() + _CONNECT_SECONDS
         while not Path(scheduler).is_file():
             if time.monotonic() > deadline:
                 raise InputError(f"--scheduler {scheduler} is neither HOST:PORT nor a scheduler file that exists")

@@ -40,7 +40,8 @@ class Workload:
 
     def require(self, command: str, cost: "Cost") -> float:
         """Refuse work that cannot fit in memory, and return the size of its result."""
-        (memory, kept), (N, d) = cost(self), self.model.template.shape
+        (memory, kept) = cost(self)
+        (N, d) = self.model.template.shape
         what = f"{command} on {N} landmarks"
         remedy = "Lower --jobs, or use fewer landmarks, fields, steps, bridges or kept paths"
         if self.model.course:
@@ -72,7 +73,8 @@ class Workload:
         )
 
     def bridging(self) -> tuple[float, float]:
-        options, count = self.settings.bridge, len(self.data.unit_names)
+        options = self.settings.bridge
+        count = len(self.data.unit_names)
         if self.model.course:
             memory = self._series_bridges(1 if self.model.linearised else options.steps)
             return memory, count * options.paths * (options.steps + 1.0)

@@ -40,7 +40,10 @@ def keep_freed_memory(shared: bool = False) -> None:
 
     If it is `shared`, threads that take turns with a large mesh use the same memory, and do not each keep their own.
     """
-    trim_threshold, top_pad, mmap_threshold, arenas = -1, -2, -3, -8
+    trim_threshold = -1
+    top_pad = -2
+    mmap_threshold = -3
+    arenas = -8
     with suppress(AttributeError, OSError, TypeError):
         for setting, size in (trim_threshold, 2**28), (top_pad, 2**26), (mmap_threshold, 2**25), (arenas, shared):
             ctypes.CDLL(None).mallopt(setting, size)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..core.model import Array, radius
+from ..core.arrays import Array
+from ..core.model import radius
 from .topology import Groups
 
 # What makes a run of landmarks a curve.
@@ -16,7 +17,8 @@ def curves_of(shape: Array, declared: Groups = ()) -> list[np.ndarray]:
     """Find runs of landmarks that look like curves, unless some are `declared`. A closed one ends with its first."""
     if declared:
         return list(map(np.array, declared))
-    steps, runs = np.diff(shape, axis=0), []
+    steps = np.diff(shape, axis=0)
+    runs = []
     lengths = np.linalg.norm(steps, axis=1)
     padded = np.pad(lengths, 3, "reflect") if len(lengths) > 3 else np.zeros(len(lengths) + 6)
     usual = np.array([np.median(padded[i : i + 7]) for i in range(len(lengths))])

@@ -48,7 +48,8 @@ class Topology:
     @cached_property
     def sliding_curves(self) -> list[SlidingCurve]:
         """Join the sliders that name each other as neighbours. Neither their order nor their direction matters."""
-        beside, curves = {point: (before, after) for before, point, after in self.sliders}, []
+        beside = {point: (before, after) for before, point, after in self.sliders}
+        curves = []
 
         def onward(previous: int, point: int) -> list[int]:
             found = [point]
@@ -101,7 +102,8 @@ def chains(segments: Iterable[Sequence[int]]) -> Groups:
     onward: dict[int, list[int]] = defaultdict(list)
     for start, end in segments:
         onward[start].append(end)
-    ends, curves = {end for each in onward.values() for end in each}, []
+    ends = {end for each in onward.values() for end in each}
+    curves = []
     for first in sorted(onward, key=lambda x: (x in ends, x)):
         while onward[first]:
             curve = [first]

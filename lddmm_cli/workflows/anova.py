@@ -4,24 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.model import Array, Model
+from ..core.arrays import Array
+from ..core.model import Model
 from ..inference.effects import whitened
+from ..jobs.blind_model import blind_model, filled
+from ..jobs.job import Job
+from ..jobs.symmetry_table import symmetry_table
 from ..notices import note, warn
 from ..shapes.alignment.methods import METHODS
-from ..shapes.anova import Anova, Row, SumsOfSquares, effect_size
-from ..shapes.design import Design
-from ..shapes.hypotheses import Hypotheses, Hypothesis
-from ..shapes.pairwise import PairwiseTests
-from ..shapes.permutation import SIGNIFICANCE, PermutationTest, combined_p, landmark_p_values, p_values
-from ..shapes.regression import beyond
-from ..shapes.sample import Sample
 from ..shapes.surfaces.regions import effect_regions, spanned
 from ..shapes.surfaces.surface import Surface
+from ..stats.anova import Anova, Row, SumsOfSquares, effect_size
+from ..stats.design import Design
+from ..stats.hypotheses import Hypotheses, Hypothesis
+from ..stats.pairwise import PairwiseTests
+from ..stats.permutation import SIGNIFICANCE, PermutationTest, combined_p, landmark_p_values, p_values
+from ..stats.regression import beyond
+from ..stats.sample import Sample
 from ..values import BadKey
-from .blind_model import blind_model, filled
 from .fit_linear import writing_linear_fit
-from .job import Job
-from .symmetry import symmetry_table
 
 _FEW_UNITS = 8  # With fewer subjects or nested groups, there are too few rearrangements for a small p.
 _MOST_GROUPS = 20  # That are compared two by two
@@ -29,7 +30,9 @@ _UNEQUAL = 1.15, 0.02  # The robust variance over the classical one, and its p, 
 
 
 def run_test(job: Job) -> Anova:
-    data, section, design = job.data, job.settings.test, job.data.tested_design
+    data = job.data
+    section = job.settings.test
+    design = job.data.tested_design
     if not (design or data.whole):
         raise BadKey("model.effects", 'is needed: give the terms to test, as in --effects "sex + age"')
     found = Anova(
@@ -50,9 +53,12 @@ def run_test(job: Job) -> Anova:
 
 
 def _with_effects(found: Anova, job: Job, design: Design) -> Anova:
-    data, section, labels = job.data, job.settings.test, job.data.raw.landmark_names
+    data = job.data
+    section = job.settings.test
+    labels = job.data.raw.landmark_names
     tests = Hypotheses(design, data.sample.subjects, section.type)
-    permutations, terms = PermutationTest(section.permutations, job.seed, job.pool), range(len(design.terms))
+    permutations = PermutationTest(section.permutations, job.seed, job.pool)
+    terms = range(len(design.terms))
     model = blind_model(job, "there is no p_model")
     shapes = filled(data.sample, model, "The sums of squares are then somewhat too small")
     y = data.coordinates(shapes)
@@ -105,11 +111,14 @@ def write_test(job: Job, found: Anova) -> None:
 def term_p_values(
     tests: Hypotheses, term: int, y: Array, shapes: Array, model: Model | None, permutations: PermutationTest
 ) -> Row:
-    test, name = tests.of(term), tests.design.terms[term]
+    test = tests.of(term)
+    name = tests.design.terms[term]
     metrics = [whitened(test.residuals(shapes.reshape(len(y), -1)), model)] if model else []
     robust = permutations.robust(test, test.residuals(y), *metrics)
-    classical, later = permutations.classical(test, y), _later(tests, test)
-    p, p_model = float(p_values(classical)[0]), float(p_values(robust[:, 1])[0]) if model else np.nan
+    classical = permutations.classical(test, y)
+    later = _later(tests, test)
+    p = float(p_values(classical)[0])
+    p_model = float(p_values(robust[:, 1])[0]) if model else np.nan
     if (units := test.units.max() + 1) < min(_FEW_UNITS, len(y)):
         warn(f"{name} rests on {units} subjects or nested groups, which are too few for a small p")
     if test.exchangeable:

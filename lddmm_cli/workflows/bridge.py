@@ -4,16 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..cohorts.scans import are_scans, list_scans, match_scans, with_scans
 from ..config.choice import positions
 from ..config.loader import Config
 from ..config.schema import Bridge
 from ..core.model import Model
 from ..core.parallel import Pool
-from ..inference.atypicality import Prediction
 from ..inference.bridges.scores import BridgeOptions
 from ..inference.bridges.weighted_moments import Scores
 from ..inference.cross_sectional import with_matched_momentum
 from ..inference.cross_validation.calibration import Calibration
+from ..inference.diagnostics.atypicality import Prediction
 from ..inference.endpoints import endpoints
 from ..inference.families import family_of
 from ..inference.longitudinal.cohort import times_of
@@ -22,21 +23,21 @@ from ..io.landmarks import Landmarks
 from ..io.listed import Listed
 from ..io.results.file import ResultFile
 from ..io.results.records import Likelihoods
+from ..jobs.bridge_checks import check_stored_bridges, check_stored_units
+from ..jobs.checks import VARIANCES, check_steps, inherited_checks
+from ..jobs.job import Job, store_ranking
+from ..jobs.shards import with_own_shapes
 from ..model_setup.plan import Given, Needs, Plan
 from ..notices import NOT_RUN, Check, warn
+from ..prepare.covariates.visits import warn_if_far
 from ..prepare.pipeline import set_up
-from ..prepare.visits import warn_if_far
-from ..shapes.design import changes_within
+from ..stats.design import changes_within
 from ..values import BadKey
-from .bridge_checks import check_stored_bridges, check_stored_units
-from .diagnostics import VARIANCES, check_steps, inherited_checks
-from .job import Job, store_ranking
-from .scans import are_scans, list_scans, match_scans, with_scans
-from .shards import with_own_shapes
 
 
 def run_bridge(job: Job) -> None:
-    section, family = job.settings.bridge, job.family
+    section = job.settings.bridge
+    family = job.family
     if not job.data.raw.names:  # A shard that has none of the scans
         return with_own_shapes(job).write_empty_part(job.setup.model)
     job, estimate = _to_series(job) if job.data.clock else _to_shapes(job)
@@ -44,7 +45,9 @@ def run_bridge(job: Job) -> None:
     if not job.data.raw.names:
         return job.write_empty_part(estimate.model)
     estimate = replace(estimate, registered=bool(job.plan.source.matching))
-    model, data, trials = estimate.model, job.data, family.step_trials(estimate.model)
+    model = estimate.model
+    data = job.data
+    trials = family.step_trials(estimate.model)
     simulated = endpoints(model, job.seed, job.pool, trials)
     with job.writing(model, simulated) as result:
         units = check_stored_units(result)
@@ -130,7 +133,9 @@ def _to_shapes(job: Job) -> tuple[Job, Estimate]:
 
 def _to_series(job: Job) -> tuple[Job, Estimate]:
     """Keep all the visits of the targets' subjects."""
-    section, clock, subjects = job.settings.bridge, job.data.clock, job.data.sample.subjects
+    section = job.settings.bridge
+    clock = job.data.clock
+    subjects = job.data.sample.subjects
     if section.source is not None:
         raise BadKey("bridge.source", "is not for series, whose bridges start at the template. Remove it")
     job, estimate = job.resolve()
@@ -149,7 +154,9 @@ def _to_series(job: Job) -> tuple[Job, Estimate]:
 
 def _score_into(result: ResultFile, job: Job, model: Model) -> Scores:
     """Paths go to the file as they come, so that only the per-shape scores stay in memory."""
-    parts, done, total = [], 0, len(job.data.unit_names)
+    parts = []
+    done = 0
+    total = len(job.data.unit_names)
     for part in job.family.score(model, job.data.sample, job.settings.bridge, job.seed, job.pool):
         result.paths.write(part.paths, done, total)
         if part.predicted.size:

@@ -8,31 +8,31 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model import Array
+from ..core.arrays import Array
 from ..errors import InputError
 from ..inference.discriminant import Classifier, Labelled
 from ..io.atomic import write_text
 from ..io.landmarks import Landmarks, listing
 from ..io.receipts import Invocation
 from ..io.writers import columns_csv
+from ..jobs.blind_model import blind_model, filled
+from ..jobs.job import Job
 from ..model_setup.layers import conformed
 from ..notices import muted, note, warn
 from ..outputs.destination import Destination
 from ..outputs.lineage import named_inputs
-from ..prepare.covariates import column_named, with_name_parts
+from ..prepare.covariates.join import joined
+from ..prepare.covariates.table import column_named, with_name_parts
+from ..prepare.covariates.terms import require_covered
 from ..prepare.data import PreparedData
-from ..prepare.join import joined
 from ..prepare.quality import check_quality, with_one_handedness
 from ..prepare.reading import load_data
 from ..prepare.requirements import require_alignable
 from ..prepare.steps import Align
-from ..prepare.terms import require_covered
-from ..shapes.anova import Row
-from ..shapes.design import Design, levels_of
-from ..shapes.regression import beyond, span, with_intercept
+from ..stats.anova import Row
+from ..stats.design import Design, levels_of
+from ..stats.regression import beyond, span, with_intercept
 from ..values import BadKey
-from .blind_model import blind_model, filled
-from .job import Job
 
 KEY = "classify.by"
 _NO_GROUP = 99  # The percentile of the distance to the nearest group, beyond which a shape fits none
@@ -70,11 +70,13 @@ class Classification:
 
 def run_classify(job: Job, new: Any = None, covariates: Any = None) -> Classification:
     """`new` is some paths, or shapes in memory. Shapes of the config that have no group are assigned too."""
-    data, section = job.data, job.settings.classify
+    data = job.data
+    section = job.settings.classify
     if not (by := section.by):
         raise BadKey(KEY, "is needed: name the column of groups, as in --by species")
     cells = np.array(data.raw.covariates[by := column_named(by, data.raw.covariates, KEY)])
-    known, groups = cells != "", _groups(cells, data.sample.subjects, by)
+    known = cells != ""
+    groups = _groups(cells, data.sample.subjects, by)
     design = _unconfounded(_without(data.design, [by]), cells, by)
     others = [] if new is None else [_read_new(job, new, covariates)]
     if design and others:
@@ -159,11 +161,10 @@ def _unconfounded(design: Design | None, cells: np.ndarray, by: str) -> Design |
     """Drop the terms that would take a difference between the groups with them, as genus would for families."""
     if not design:
         return None
-    x, members = (
-        design.matrix(design.covariates)[cells != ""],
-        np.equal.outer(cells[cells != ""], levels_of(cells.tolist())),
-    )
-    kept, dropped = list[int](), list[int]()
+    x = design.matrix(design.covariates)[cells != ""]
+    members = np.equal.outer(cells[cells != ""], levels_of(cells.tolist()))
+    kept = list[int]()
+    dropped = list[int]()
     for term in range(len(design.terms)):
         given = span(with_intercept(x[:, np.isin(design.owners, [*kept, term])]))
         apart = beyond(given, members.astype(float)).shape[1] == members.shape[1] - 1
@@ -190,7 +191,9 @@ def _rows_of(design: Design | None, data: Landmarks) -> Array:
 
 def _read_new(job: Job, new: Any, covariates: Any) -> Landmarks:
     """Prepare new shapes as the known ones were, in their frame."""
-    own, template, paths = job.plan.data, job.data.template, _are_paths(new)
+    own = job.plan.data
+    template = job.data.template
+    paths = _are_paths(new)
     table = job.settings.classify.covariates if covariates is None else None
     spec = replace(own, path=new if paths else (), shapes=None, exclude=None, select=None, covariates=table, time=None)
     spec = spec if spec.reflect == "auto" else replace(spec, reflect=None)

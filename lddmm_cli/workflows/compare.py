@@ -9,9 +9,9 @@ from ..inference.bridges.weighted_moments import COLLAPSED
 from ..io.landmarks import listing
 from ..io.results.file import ResultFile
 from ..notices import CONVERGENCE, collecting, warn
+from ..prepare.own_frame import alignment_of
 from ..shapes.alignment.procrustes import Alignment
-from ..shapes.regression import MeanEstimate
-from .specimen import alignment_of
+from ..stats.regression import MeanEstimate
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,8 @@ class Comparison:
 def run_compare(a: ResultFile, b: ResultFile) -> Comparison:
     one, other = (x.need(x.likelihoods, "compare", "bridge, fit-linear or fit-em") for x in (a, b))
     if not np.isclose(a.blur or 0, b.blur or 0, atol=0):  # Only the shapes as they are were scored by both.
-        one, other = a.unblurred or one, b.unblurred or other
+        one = a.unblurred or one
+        other = b.unblurred or other
     with collecting() as warnings:
         for result in a, b:
             if any(check.name == CONVERGENCE and check.failed for check in result.checks):
@@ -41,12 +42,15 @@ def run_compare(a: ResultFile, b: ResultFile) -> Comparison:
         rows_a, rows_b, subjects = np.unique([a.units[rows_a], b.units[rows_b], subjects], axis=1)
         if len(rows_a) > min(len(set(rows_a)), len(set(rows_b))):
             raise InputError(f"{a.name} and {b.name} sort the visits into different subjects")
-        quick_a, quick_b = _scored_quickly(a, rows_a), _scored_quickly(b, rows_b)
+        quick_a = _scored_quickly(a, rows_a)
+        quick_b = _scored_quickly(b, rows_b)
         # Quick scores rest on few bridges by design. Those scored in full show whether they can be trusted.
         collapsed = (one.ess[rows_a] < COLLAPSED) & ~quick_a | (other.ess[rows_b] < COLLAPSED) & ~quick_b
         if thin := int(collapsed.sum()):
             warn(f"{thin} shapes have under {COLLAPSED} effective bridges, so their scores are probably too low")
-    first, second, n = one.log_likelihood[rows_a], other.log_likelihood[rows_b], len(rows_a)
+    first = one.log_likelihood[rows_a]
+    second = other.log_likelihood[rows_b]
+    n = len(rows_a)
     noise = np.linalg.norm(np.hypot(one.log_likelihood_se[rows_a], other.log_likelihood_se[rows_b])) / n
     # A fit's quick scores share one correction, whose error does not average out.
     shared = np.linalg.norm([x.shortfall.error * q.mean() for x, q in ((a, quick_a), (b, quick_b)) if x.shortfall])
@@ -61,7 +65,9 @@ def _scored_quickly(result: ResultFile, rows: np.ndarray) -> np.ndarray:
 
 def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows of each result that hold the shapes to compare on, once it is sure that they are the same."""
-    both, (one, other) = f"{a.name} and {b.name}", (a.landmarks(), b.landmarks())
+    both = f"{a.name} and {b.name}"
+    one = a.landmarks()
+    other = b.landmarks()
     if a.family.unit != b.family.unit:
         raise InputError(f"only one of {both} is of series, whose log-likelihoods are those of whole subjects")
     if (space := _space(a)) != _space(b):
@@ -77,7 +83,8 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"{both} are on different data: only one has {listing(strangers)}")
     place = {name: row for row, name in enumerate(other.names)}
     order = np.array([place[name] for name in one.names])
-    x, y = one.shapes, other.shapes[order]
+    x = one.shapes
+    y = other.shapes[order]
     if x.shape != y.shape or (np.isnan(x) != np.isnan(y)).any():
         raise InputError(f"{both} are on different data: their landmarks differ")
 
@@ -90,7 +97,8 @@ def _shared_rows(a: ResultFile, b: ResultFile) -> tuple[np.ndarray, np.ndarray]:
     tolerance = 1e-8 * np.nanmax(np.abs(x - np.nanmean(x, axis=(0, 1))))
     gaps = np.nan_to_num(np.abs(x - y)).max((1, 2))
     if (gaps > tolerance).any():
-        x, y = x[gaps > tolerance], y[gaps > tolerance]
+        x = x[gaps > tolerance]
+        y = y[gaps > tolerance]
         moved = np.array([Alignment("similarity", target).transform(shape) for target, shape in zip(x, y, strict=True)])
         if np.nanmax(np.abs(x - moved)) > tolerance:
             raise InputError(f"{both} are on different data: shapes of the same name have other coordinates")

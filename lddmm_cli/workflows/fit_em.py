@@ -5,35 +5,43 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.model import Mask, Model
+from ..core.arrays import Mask
+from ..core.model import Model
 from ..inference.bridges.bounded import Shortfall, bounded_scores
 from ..inference.bridges.scores import BridgeOptions, QuickOptions
 from ..inference.bridges.weighted_moments import Scores
 from ..inference.em.state import EMState
 from ..inference.endpoints import endpoints
 from ..io.results.records import EStepRecord
+from ..jobs.checks import check_bridges, check_convergence, check_steps, em_remedy
+from ..jobs.fits import preview, writing_fit
+from ..jobs.holdout import Holdout
+from ..jobs.job import Job
 from ..notices import note
-from .diagnostics import check_bridges, check_convergence, check_steps, em_remedy
-from .fits import preview, writing_fit
-from .holdout import Holdout
-from .job import Job
 
-_BRIDGES, _TOP_UP = 64, 16  # A shape whose effective sample is small may get so many times those bridges.
-_SHORT, _LONG = 15, 60  # Seconds
+# A shape whose effective sample is small may get so many times those bridges.
+_BRIDGES = 64
+_TOP_UP = 16
+# Seconds
+_SHORT = 15
+_LONG = 60
 _USUAL_ITERATIONS = 20
 _UNITS = {"hours": 3600, "minutes": 60, "seconds": 1}
 _LINEAR = "`slddmm fit-linear` takes seconds, and on most real data is as good"
 
 
 def run_fit_em(job: Job) -> None:
-    section, family = job.settings.fit_em, job.family
+    section = job.settings.fit_em
+    family = job.family
     with job.checkpointing(EMState) as (state, save):
         preview(job, section.estimate)
         fit, estimate = family.fit_em(
             job.setup, job.data.training, section.estimate, section, job.seed, job.pool, state, _announcing(save)
         )
-        job, trials = job.with_effects(estimate), family.step_trials(estimate.model)
-        simulated, holdout = endpoints(estimate.model, job.seed, job.pool, trials), Holdout.of(job, fit, estimate.model)
+        job = job.with_effects(estimate)
+        trials = family.step_trials(estimate.model)
+        simulated = endpoints(estimate.model, job.seed, job.pool, trials)
+        holdout = Holdout.of(job, fit, estimate.model)
         scores, shortfall = _scores(holdout, fit.steps)
         names = np.array(job.data.unit_names)
         full = shortfall.full[: len(names)] if shortfall else np.ones(len(names), bool)
@@ -51,8 +59,12 @@ def run_fit_em(job: Job) -> None:
 
 def _scores(holdout: Holdout, steps: int) -> tuple[Scores, Shortfall | None]:
     """Score all the units in full if `score_bridges` is given, and else a bounded number."""
-    job, model, sample, given = holdout.job, holdout.model, holdout.sample, holdout.job.settings.fit_em.score_bridges
-    units, bridges = job.family.units(sample.subjects), given or _BRIDGES
+    job = holdout.job
+    model = holdout.model
+    sample = holdout.sample
+    given = holdout.job.settings.fit_em.score_bridges
+    units = job.family.units(sample.subjects)
+    bridges = given or _BRIDGES
 
     def score(chosen: Mask, quick: bool) -> Scores:
         careful = BridgeOptions(bridges=bridges, steps=steps, paths=0, max_bridges=_TOP_UP * bridges)

@@ -5,13 +5,13 @@ from contextlib import contextmanager
 
 from ..inference.bridges.scores import BridgeOptions
 from ..inference.bridges.weighted_moments import Scores
+from ..inference.diagnostics.pilot import run_pilot
 from ..inference.endpoints import endpoints
-from ..inference.pilot import run_pilot
 from ..io.results.file import ResultFile
-from .diagnostics import check_convergence, linear_remedy
-from .fits import preview, writing_fit
-from .holdout import Holdout
-from .job import Job
+from ..jobs.checks import check_convergence, linear_remedy
+from ..jobs.fits import preview, writing_fit
+from ..jobs.holdout import Holdout
+from ..jobs.job import Job
 
 
 def run_fit_linear(job: Job) -> None:
@@ -21,7 +21,10 @@ def run_fit_linear(job: Job) -> None:
 
 @contextmanager
 def writing_linear_fit(job: Job, pilot: bool) -> Iterator[ResultFile]:
-    section, family, seed, pool = job.settings.fit_linear, job.family, job.seed, job.pool
+    section = job.settings.fit_linear
+    family = job.family
+    seed = job.seed
+    pool = job.pool
     preview(job, section.estimate)
     fit, estimate = family.fit_linear(job.setup, job.data.training, section.estimate, section, seed, pool)
     job = job.with_effects(estimate)

@@ -3,26 +3,30 @@
 from functools import partial
 
 from ..inference.cross_sectional import fit_shapes
+from ..inference.diagnostics.model_check import closure_error
 from ..inference.endpoints import endpoints
-from ..inference.model_check import closure_error
 from ..inference.moments.equations import mean_path
 from ..inference.moments.fit import fit_moments
 from ..inference.moments.search import MomentState
 from ..io.results.records import Closure
+from ..jobs.checks import HELD_OUT, check_closure, check_convergence
+from ..jobs.error_bars import units_of_true_shapes
+from ..jobs.fits import preview, writing_fit
+from ..jobs.job import Job
 from ..notices import NOT_RUN, Check
-from .diagnostics import HELD_OUT, check_closure, check_convergence
-from .error_bars import units_of_true_shapes
-from .fits import preview, writing_fit
-from .job import Job
 
 _FEWEST_PATH_STEPS = 16  # For a mean path that looks smooth.
 
 
 def run_fit_moments(job: Job) -> None:
-    section, setup, seed, pool = job.settings.fit_moments, job.setup, job.seed, job.pool
+    section = job.settings.fit_moments
+    setup = job.setup
+    seed = job.seed
+    pool = job.pool
     with job.checkpointing(MomentState) as (state, save):
         preview(job, section.estimate)
-        estimated, tuned = setup.estimated(section.estimate, ["amplitudes"]), () if section.estimate else setup.free
+        estimated = setup.estimated(section.estimate, ["amplitudes"])
+        tuned = () if section.estimate else setup.free
         search = partial(
             fit_moments,
             estimated=estimated,

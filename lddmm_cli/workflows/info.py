@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..cohorts.cohort import Cohort
 from ..config.loader import Config, is_config, load_config
 from ..core.model import Model
 from ..errors import InputError
@@ -16,15 +17,14 @@ from ..io.landmarks import Landmarks, NoCorrespondence
 from ..io.results.file import is_result, open_result
 from ..io.results.models import parameter_path
 from ..notices import collecting
-from ..prepare.cohort import Cohort
 from ..prepare.data import PreparedData
 from ..prepare.pipeline import prepare, set_up
 from ..prepare.reading import read_alone
 from ..prepare.requirements import hold_out, require_enough, require_variation
+from ..recipes.landmarks import warn_if_unfit
 from ..runtime.memory import Workload
 from ..runtime.workers import allowed_cores
 from .bridge import bridge_ends
-from .recipe import warn_if_unfit
 from .tasks import TASKS, first_plan, plan_for
 
 Facts = dict[str, Any]
@@ -97,7 +97,8 @@ def _config(path: Path, overrides: Sequence[str]) -> Facts:
             return _cohort(config, str(error))
         if data.raw.names:
             bridge_ends(config.settings.bridge, data.aligned)
-    able, unable = [], {}
+    able = []
+    unable = {}
     asked = {"test": data.raw.names and data.design, "classify": config.settings.classify.by}
     for command in (x for x in TASKS if asked.get(x, True)):
         try:
@@ -123,7 +124,8 @@ def _cohort(config: Config, reason: str) -> Facts:
 
 def _require_runnable(command: str, config: Config, data: PreparedData, setup: ModelSetup) -> None:
     """Raise what the command would, without reading the data again."""
-    task, settings = TASKS[command], config.settings
+    task = TASKS[command]
+    settings = config.settings
     needs = task.needs(settings)
     if task.refuses_series and data.clock:
         raise InputError("it does not fit series")

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from ..config.loader import Overrides, parsed
 from ..config.schema import Settings
+from ..datasets import landmarks as example
+from ..datasets.masks import masks
 from ..errors import InputError
 from ..io.atomic import replacing
 from ..io.receipts import Invocation
@@ -15,23 +17,23 @@ from ..outputs.destination import Destination
 from ..outputs.lineage import named_inputs
 from ..overrides import Override
 from ..prepare.sources import output_stem
-from . import example
-from .cohort_recipe import cohort_recipe, is_for_cohort, needs_registering
-from .example_masks import masks
-from .recipe import is_for_recipe, note_guessed_subject, recipe_for, recipe_text, warn_if_unfit
-from .suggestions import proposed_sliders, suited_fit
+from ..recipes.cohort import cohort_recipe, is_for_cohort, needs_registering
+from ..recipes.landmarks import is_for_recipe, note_guessed_subject, recipe_for, recipe_text, warn_if_unfit
+from ..recipes.suggestions import proposed_sliders, suited_fit
 
 
 def run_init(data: Path | None, output: Path | None, overrides: Overrides, force: bool) -> tuple[list[Path], str]:
     """Write the example if there are no `data`. Return the files written, the config first, and what to run."""
-    given, inputs = list(map(parsed, overrides)), []
+    given = list(map(parsed, overrides))
+    inputs = []
     registering = bool(data and needs_registering(data, [*filter(is_for_cohort, given)]))
     if other := [x for x in given if not (data and (is_for_cohort if registering else is_for_recipe)(x))]:
         raise InputError(
             f"--set {other[0].key}: init takes only keys that say how to read DATA. Edit the config for others"
         )
     if data and registering:
-        config, fit = output or Path(f"{output_stem(data)}.yaml"), "register"
+        config = output or Path(f"{output_stem(data)}.yaml")
+        fit = "register"
         text, cohort, spec = cohort_recipe(data, config, given)
         note_guessed_subject(cohort.table, spec, given)
         contents = {config: text.encode()}
@@ -52,7 +54,8 @@ def run_init(data: Path | None, output: Path | None, overrides: Overrides, force
         inputs = named_inputs(Settings(data=spec), data).files
     else:
         config = (output or Path("example")) / "fit.yaml"
-        contents, fit = _example(config), "fit-linear"
+        contents = _example(config)
+        fit = "fit-linear"
     _write(contents, Destination(config, Invocation("init"), force).reading(inputs))
     return list(contents), fit
 
@@ -76,8 +79,12 @@ def _holds(path: Path, content: bytes) -> bool:
 
 
 def _example(config: Path) -> dict[Path, bytes]:
-    outlines, study, (damaged, picture) = example.outlines(), example.study(), example.damaged()
-    growth, leaves, (scans, patients) = example.growth(), example.leaves(), masks()
+    outlines = example.outlines()
+    study = example.study()
+    (damaged, picture) = example.damaged()
+    growth = example.growth()
+    leaves = example.leaves()
+    (scans, patients) = masks()
     texts = {
         config: recipe_text(outlines.shapes.shape, "path: synthetic_callosa.csv"),
         config.with_name("synthetic_callosa.csv"): landmarks_csv(outlines),

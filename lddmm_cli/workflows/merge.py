@@ -13,13 +13,13 @@ from ..io.hdf5 import writing_hdf5
 from ..io.results.file import Location, ResultFile, folder_of
 from ..io.results.merging import Axis, Placement, add_part
 from ..io.results.records import Inputs, TrendRecord
+from ..jobs.bridge_checks import check_stored_bridges, check_stored_units
+from ..jobs.job import Run, require_room, reserving
+from ..jobs.merged_notices import merged_notices
+from ..jobs.parts import Part, PartFile, read_parts
 from ..notices import Check, collecting, warn
 from ..outputs.lineage import with_digests
 from ..runtime.workers import one_blas_thread
-from .bridge_checks import check_stored_bridges, check_stored_units
-from .job import Run, require_room, reserving
-from .merged_notices import merged_notices
-from .parts import Part, PartFile, read_parts
 
 
 def run_merge(files: Sequence[PartFile], run: Run) -> Location:

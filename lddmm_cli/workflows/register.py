@@ -5,37 +5,38 @@ from typing import Any
 
 import numpy as np
 
+from ..cohorts.cohort import Cohort
+from ..cohorts.matches import Matches, check_matches, poses_in_files
+from ..cohorts.placed_landmarks import PlacedLandmarks, read_placed
+from ..cohorts.specimens import ANY
 from ..config.loader import Config
 from ..config.schema import ModelSpec, Settings
-from ..core.model import Mask
+from ..core.arrays import Mask
 from ..inference.registration.assessment import MIRRORED, Atlas, MatchMeasures, failures, mean_pose, misfits
 from ..inference.registration.groupwise import Correspondence, RegistrationState, register_cohort
 from ..inference.registration.scans import ScanMatcher
 from ..io.landmarks import Landmarks, listing
 from ..io.results.file import Location, ResultFile, writing_result
 from ..io.results.records import CarriedLandmarks, MatchingRecord, Registration
+from ..jobs.job import Run, checkpointing, require_room, reserving
 from ..model_setup.plan import Given, Needs, Plan
 from ..notices import Check, collecting, note, warn
 from ..outputs.lineage import named_inputs, with_ancestors, with_digests
-from ..prepare.cohort import Cohort
-from ..prepare.columns import named_by
-from ..prepare.covariates import MATCHED, subjects_of
+from ..prepare.covariates.columns import named_by
+from ..prepare.covariates.table import MATCHED, subjects_of
 from ..prepare.pipeline import prepare, store
-from ..prepare.placed_landmarks import PlacedLandmarks, read_placed
-from ..prepare.specimens import ANY
 from ..runtime.workers import one_blas_thread, solving, workers
 from ..shapes.alignment.motion import Motion
 from ..shapes.surfaces.descriptors import CutLimits, Descriptors, look_cut
 from ..shapes.surfaces.surface import libigl
-from .job import Run, checkpointing, require_room, reserving
-from .matches import Matches, check_matches, poses_in_files
 
 COMMAND = "register"
 
 
 def run_register(config: Config, run: Run, covariates: Any = None) -> tuple[Location, Landmarks]:
     """Register a cohort. Return the place of the result, and the specimens' names and covariates."""
-    settings, section = config.settings, config.settings.register
+    settings = config.settings
+    section = config.settings.register
     libigl()
     with one_blas_thread(), collecting() as warnings, config.blame():
         cohort = Cohort.of(settings.data, section, covariates)
@@ -50,7 +51,8 @@ def run_register(config: Config, run: Run, covariates: Any = None) -> tuple[Loca
             sampled = cohort.sampled(pool)
             recorded = with_ancestors(with_digests(inputs))
             placed = read_placed(section.landmarks, cohort) if section.landmarks else None
-            start, reflect = cohort.start(sampled, section.start), settings.data.reflect == "auto"
+            start = cohort.start(sampled, section.start)
+            reflect = settings.data.reflect == "auto"
             found = register_cohort(start, [x.target for x in sampled], section.points, reflect, pool, state, save)
             if reflect and found.symmetric:
                 note("the specimens are so symmetric that left cannot be told from right, and none is reflected")
@@ -73,7 +75,8 @@ def _with_landmarks(matches: Matches, placed: PlacedLandmarks | None) -> Matches
     """Pull the landmarks that were placed back to the template."""
     if not placed:
         return matches
-    atlas, given = matches.atlas, zip(placed.rows, placed.points, strict=True)
+    atlas = matches.atlas
+    given = zip(placed.rows, placed.points, strict=True)
     pulled = [atlas.deformation(matches.noise[row], matches.poses[row]).inverse().carry(x) for row, x in given]
     return replace(matches, atlas=atlas._replace(landmarks=np.nanmean(pulled, axis=0), on_surface=placed.on_surface))
 
@@ -88,9 +91,13 @@ def _failures(matches: Matches, found: Correspondence, each: list[MatchMeasures]
 
 
 def _matching(
-    settings: Settings, matches: Matches, found: Correspondence, each: list[MatchMeasures], record: Registration,
+    settings: Settings,
+    matches: Matches,
+    found: Correspondence,
+    each: list[MatchMeasures],
+    record: Registration,
     placing: Motion,
-) -> MatchingRecord:  # fmt: skip
+) -> MatchingRecord:
     chosen = settings.register.label
     return MatchingRecord(
         ScanMatcher.of(found, matches.radii),
@@ -118,7 +125,8 @@ def _store_shapes(result: ResultFile, config: Config, shapes: Landmarks, record:
 
 def _carried(placed: PlacedLandmarks, assessments: list[MatchMeasures]) -> CarriedLandmarks:
     """Collect the carried landmarks. The specimens that gave landmarks keep their own."""
-    points, given = np.array([x.landmarks for x in assessments]), np.zeros(len(assessments), bool)
+    points = np.array([x.landmarks for x in assessments])
+    given = np.zeros(len(assessments), bool)
     points[placed.rows] = np.where(np.isnan(placed.points), points[placed.rows], placed.points)
     given[placed.rows] = True
     return CarriedLandmarks(points, placed.labels, given)
@@ -127,7 +135,8 @@ def _carried(placed: PlacedLandmarks, assessments: list[MatchMeasures]) -> Carri
 def _checked(names: list[str], record: Registration) -> list[Check]:
     reflect = "set data.reflect: auto, or " if MIRRORED in record.failure else ""
     remedy = f"Look at them with `slddmm plot`, and then {reflect}correct them or name them in data.exclude"
-    matched, problem = check_matches(names, record, remedy), ""
+    matched = check_matches(names, record, remedy)
+    problem = ""
     if folds := [names[row] for row in np.flatnonzero(record.folded)]:
         warn(
             problem := f"faces of the registered mesh turn over or cross in {listing(folds)}. The deformation itself "

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..config.schema import Simulate
-from ..core.model import Array, Model
+from ..core.arrays import Array
+from ..core.model import Model
 from ..core.parallel import Pool
 from ..core.shard import WHOLE_RUN, Shard
 from ..core.simulation import Samples, drifting, step_error, uniform_steps
@@ -16,12 +17,12 @@ from ..inference.longitudinal.cohort import path_times, times_of
 from ..inference.longitudinal.simulation import describe_course, in_frame, shown_paths, simulate_series
 from ..io.landmarks import rows_of
 from ..io.results.records import PartRecord, TrendRecord
-from ..prepare.scenario import planned_visits, scenario
-from ..shapes.clock import Clock
-from ..shapes.design import Effects, Table
-from ..shapes.sample import Sample
-from .diagnostics import check_steps
-from .job import Job
+from ..jobs.checks import check_steps
+from ..jobs.job import Job
+from ..prepare.covariates.scenario import planned_visits, scenario
+from ..stats.clock import Clock
+from ..stats.design import Effects, Table
+from ..stats.sample import Sample
 
 
 def run_simulate(job: Job) -> None:
@@ -91,12 +92,15 @@ def drawn(
     shard: Shard = WHOLE_RUN,
 ) -> Iterator[Samples]:
     """Draw a shard's samples as they would be observed, each at its row of the whole run's covariates."""
-    x, dt = effects.design.matrix(covariates) if effects else None, uniform_steps(model.time, section.steps)
+    x = effects.design.matrix(covariates) if effects else None
+    dt = uniform_steps(model.time, section.steps)
     for chunk in sample_chunks(model, section.samples, section.steps, section.paths, seed, pool, shard=shard):
-        shapes, paths = as_seen(model, chunk.shapes), as_seen(model, chunk.paths)
+        shapes = as_seen(model, chunk.shapes)
+        paths = as_seen(model, chunk.paths)
         if effects and x is not None:
             shift = np.tensordot(x[chunk.first : chunk.first + len(shapes)], effects.moves, 1)
-            shapes, paths = as_seen(model, shapes + shift), as_seen(model, drifting(paths, shift[: len(paths)], dt))
+            shapes = as_seen(model, shapes + shift)
+            paths = as_seen(model, drifting(paths, shift[: len(paths)], dt))
         yield replace(chunk, shapes=shapes, paths=paths)
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..cohorts.scans import are_scans, list_scans, match_scans, with_scans
 from ..config.loader import Config
 from ..config.schema import Settings
 from ..core.shard import WHOLE_RUN
@@ -14,6 +15,8 @@ from ..errors import InputError
 from ..io.landmarks import Landmarks
 from ..io.results.file import open_result
 from ..io.results.records import Inputs
+from ..jobs.checks import inherited_checks
+from ..jobs.job import Job, Run, require_room, reserving
 from ..model_setup.plan import FROM_FILES, MODEL_ALONE, Given, Needs, Plan
 from ..notices import collecting
 from ..outputs.lineage import named_inputs, with_digests
@@ -25,12 +28,9 @@ from ..values import BadKey
 from .anova import run_test
 from .bridge import run_bridge
 from .classify import run_classify
-from .diagnostics import inherited_checks
 from .fit_em import run_fit_em
 from .fit_linear import run_fit_linear
 from .fit_moments import run_fit_moments
-from .job import Job, Run, require_room, reserving
-from .scans import are_scans, list_scans, match_scans, with_scans
 from .simulate import run_simulate
 
 
@@ -69,7 +69,8 @@ TASKS = {
 
 
 def plan_for(command: str, config: Config, output: Path | None = None, given: Given = FROM_FILES) -> Plan:
-    settings, task = config.settings, TASKS[command]
+    settings = config.settings
+    task = TASKS[command]
     if task.refuses_series and settings.data.time:
         raise BadKey(
             "data.time", f"makes series of the shapes, which fit-linear and fit-em fit, and {command} does not"

@@ -6,21 +6,21 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.model import Array
+from ..core.arrays import Array
 from ..errors import InputError
-from ..io.objects import output_endings, read_object
+from ..io.any_object import output_endings, read_object
 from ..io.objects.files import VOXEL_ENDINGS, Reading, ending_of
 from ..io.objects.images import Image
 from ..io.objects.points import as_points
 from ..io.receipts import Invocation
 from ..io.results.file import ResultFile
 from ..io.units import MILLIMETRES
+from ..jobs.job import Run
 from ..outputs.destination import Destination
 from ..runtime.workers import solving, workers
-from .job import Run
-from .warping.images import ImageWarper
-from .warping.request import LandmarkWarps, WarpRequest
-from .warping.warper import Handling, PointWarper, Warper
+from ..warping.images import ImageWarper
+from ..warping.request import LandmarkWarps, WarpRequest
+from ..warping.warper import Handling, PointWarper, Warper
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,10 @@ def run_warp(result: ResultFile, path: Path, request: WarpRequest, handling: Han
         beside = [file for output in outputs for file in _files_beside(output, warper, bridged)]
         stack.enter_context(destination.writing([*outputs, *beside]))
         others = warps.bridged(handling.bridges) if bridged else []
-        files, motions, misses, changes = [], [], [], []
+        files = []
+        motions = []
+        misses = []
+        changes = []
         for output, warp in zip(outputs, warps, strict=True):
             written, change = warper.deliver(warp, others, output)
             files += written
@@ -84,7 +87,8 @@ def run_warp(result: ResultFile, path: Path, request: WarpRequest, handling: Han
 
 def warp_points(result: ResultFile, points: Array, request: WarpRequest, jobs: int | None) -> Array:
     """Carry points `(..., d)` in the landmarks' own coordinate system. Samples come along a new first axis."""
-    flat, d = as_points(points), result.model.template.shape[1]
+    flat = as_points(points)
+    d = result.model.template.shape[1]
     if flat.shape[1] != d:
         raise InputError(f"the points are {flat.shape[1]}-D, and the model is {d}-D")
     with workers(jobs) as pool, solving():
@@ -112,5 +116,6 @@ def _outputs(source: Path, endings: tuple[str, ...], output: Path, samples: int 
         raise InputError(
             f"the output {output} must end in {' or '.join(x or 'nothing' for x in endings)}, to suit {source}"
         )
-    stem, digits = output.name[: len(output.name) - len(ending)], len(str(samples))
+    stem = output.name[: len(output.name) - len(ending)]
+    digits = len(str(samples))
     return [output.with_name(f"{stem}-{i + 1:0{digits}}{ending}") for i in range(samples)] if samples else [output]

@@ -43,12 +43,11 @@ def same(run, short, long):
 
 @pytest.mark.parametrize("command", ["fit-em", pytest.param("fit-moments", marks=pytest.mark.validation)])
 def test_the_fits(command, study, run):
-    flags, keys = (
-        ["--effects", "sex*age", "--align", "similarity"],
-        ["model.effects=[sex*age]", "data.align=similarity"],
-    )
+    flags = ["--effects", "sex*age", "--align", "similarity"]
+    keys = ["model.effects=[sex*age]", "data.align=similarity"]
     if command == "fit-em":
-        flags, keys = [*flags, "--holdout", 0.2], [*keys, "fit_em.holdout=0.2"]
+        flags = [*flags, "--holdout", 0.2]
+        keys = [*keys, "fit_em.holdout=0.2"]
     same(
         run, [command, "shapes.csv", *study, *flags], [command, "c.yaml", *(x for key in keys for x in ("--set", key))]
     )
@@ -56,7 +55,8 @@ def test_the_fits(command, study, run):
 
 def test_what_follows_a_fit(study, run):
     run("fit-em", "shapes.csv", *study)
-    fit, long = "shapes.fit-em.h5", ["c.yaml", "--set", "model={from: shapes.fit-em.h5}"]
+    fit = "shapes.fit-em.h5"
+    long = ["c.yaml", "--set", "model={from: shapes.fit-em.h5}"]
     same(run, ["simulate", fit, "--samples", 7], ["simulate", *long, "--set", "simulate.samples=7"])
     new = "--set", "data.path=new.csv", "--set", "data.reflect=null"
     same(run, ["bridge", fit, "new.csv", *FEW], ["bridge", *long, *new, *FEW])
@@ -101,12 +101,14 @@ def test_a_config_may_have_any_name(run):
 def test_the_commands_that_a_report_suggests_run(name, run):
     shutil.copytree(DATA / "format2", ".", dirs_exist_ok=True)
     with open_result(f"{name}.h5") as result:
-        commands, data = [x.command for x in next_steps(result, result.name) if x.command], result.landmarks()
+        commands = [x.command for x in next_steps(result, result.name) if x.command]
+        data = result.landmarks()
     Path("new.csv").write_text(landmarks_csv(data))
     Path("table.csv").write_text(scores_csv(data.names, data.covariates))
     np.save("points.npy", data.shapes[0])
     blanks = {"NEW": "new.csv", "TABLE": "table.csv", "TIME": "9", "OBJECT": "points.npy", "SPECIMEN": "1"}
-    assert commands and not any("--set" in x for x in commands)
+    assert commands
+    assert not any("--set" in x for x in commands)
     for command in commands:
         run(*(blanks.get(word, word) for word in shlex.split(command)[1:]))
 

@@ -71,7 +71,8 @@ def test_a_run_stops_in_the_midst_of_a_long_call(command, jobs, stop, run):
             message = process.communicate(timeout=120)[1]
         finally:
             process.kill()
-    assert process.returncode == 128 + stop and message.count("stopped") == 1
+    assert process.returncode == 128 + stop
+    assert message.count("stopped") == 1
     assert ("--resume" in message) == (command != "simulate")
     assert sorted(os.listdir()) == ["busy", "c.yaml", "shapes.csv"]
 
@@ -82,7 +83,11 @@ def test_full_streams(run):
     config = small_study()
     with open("/dev/full", "w") as full:
         done = subprocess.run([*COMMAND, "simulate", config], stdout=full, stderr=subprocess.PIPE, text=True)
-        assert done.returncode == 1 and "standard output cannot be written" in done.stderr
-        assert "Traceback" not in done.stderr and "Exception" not in done.stderr and Path("c.simulate.h5").exists()
+        assert done.returncode == 1
+        assert "standard output cannot be written" in done.stderr
+        assert "Traceback" not in done.stderr
+        assert "Exception" not in done.stderr
+        assert Path("c.simulate.h5").exists()
         done = subprocess.run([*COMMAND, "info", config], stdout=subprocess.PIPE, stderr=full, text=True)
-        assert done.returncode == 0 and "can run" in done.stdout
+        assert done.returncode == 0
+        assert "can run" in done.stdout

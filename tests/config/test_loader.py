@@ -76,5 +76,6 @@ TRIANGLE = "template: [[0, 0], [1, 0], [0, 1]]"
 def test_a_bad_config_gets_one_clear_message(text, message, run):
     Path("c.yaml").write_text(text)
     result = run("simulate", "c.yaml", status=2)
-    assert re.search(message, result.stderr) and result.stderr.count("\n") == 1
+    assert re.search(message, result.stderr)
+    assert result.stderr.count("\n") == 1
     assert sorted(x.name for x in Path().iterdir()) == ["c.yaml"]

@@ -30,4 +30,5 @@ def test_it_runs_with_nowhere_to_cache(run, tmp_path):
     nowhere = f"{os.devnull}/x"
     Path(f"slddmm-{os.getuid()}").write_text("in the way")
     process = simulation("a.h5", SLDDMM_CACHE=nowhere, XDG_CACHE_HOME=nowhere, HOME=nowhere, TMPDIR=str(tmp_path))
-    assert "not kept" in process.communicate()[0] and attribute("a.h5", "command") == "simulate"
+    assert "not kept" in process.communicate()[0]
+    assert attribute("a.h5", "command") == "simulate"

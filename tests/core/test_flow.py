@@ -9,7 +9,8 @@ from lddmm_cli.core.integrator import Integrator
 
 
 def some_flow(model, steps=10):
-    integrator, dt = Integrator(model), np.full(steps, model.time / steps)
+    integrator = Integrator(model)
+    dt = np.full(steps, model.time / steps)
     return Flow(integrator, integrator.start, integrator.increments(np.random.default_rng(1), dt, 1, 1)[:, 0, :, 0], dt)
 
 
@@ -27,13 +28,15 @@ def test_passive_points_on_the_landmarks_land_where_those_do(kernel, d, moving):
 
 @pytest.mark.parametrize("moving", [False, True])
 def test_a_passive_point_is_a_landmark_without_fields_or_momentum(moving):
-    model, point = with_parts(mixed(moving=moving), "pointwise"), [[0.2, -0.1]]
+    model = with_parts(mixed(moving=moving), "pointwise")
+    point = [[0.2, -0.1]]
     flow = some_flow(model)
     *smooth, own = model.layers
     layers = [replace(x, hosts=np.arange(3)) if x.centres is None else x for x in smooth]
     layers.append(replace(own, amplitudes=np.pad(own.amplitudes, [(0, 1), (0, 0)])))
     start = np.array([np.vstack([model.template, point]), np.pad(model.momentum, [(0, 1), (0, 0)])])
-    larger, x = replace(model, template=start[0], momentum=start[1], layers=tuple(layers)), start.ravel()
+    larger = replace(model, template=start[0], momentum=start[1], layers=tuple(layers))
+    x = start.ravel()
     for dW, dt in zip(np.pad(flow.dW, [(0, 0), (0, 2)]), flow.dt, strict=True):
         first = increment(larger, x, dW, dt)
         x = x + (first + increment(larger, x + first, dW, dt)) / 2
@@ -41,7 +44,8 @@ def test_a_passive_point_is_a_landmark_without_fields_or_momentum(moving):
 
 
 def test_the_way_back_errs_less_with_every_halving_and_the_flow_knows_by_how_much():
-    flow, misses = some_flow(with_parts(mixed(), "pointwise modes"), 4), []
+    flow = some_flow(with_parts(mixed(), "pointwise modes"), 4)
+    misses = []
     points = np.random.default_rng(0).normal(0, 0.5, (200, 2))
     for _ in range(3):
         there = flow(points)

@@ -49,12 +49,14 @@ def test_fast_exp_is_accurate():
 
 @every_system_and_modes
 def test_a_step_is_heun_on_the_defining_equations(model):
-    integrator, rng = Integrator(model), np.random.default_rng(0)
+    integrator = Integrator(model)
+    rng = np.random.default_rng(0)
     x = integrator.initial(2, 2 * WIDTH) + 0.3 * rng.normal(size=(2, integrator.D, 2 * WIDTH))
     dW = 0.3 * rng.normal(size=(2, integrator.m, 2 * WIDTH))
     stepped = integrator.step(x, dW, 0.1)
     for group, path in (0, 0), (1, WIDTH + 5):
-        start, noise = whole(integrator, x[group, :, path]), dW[group, :, path]
+        start = whole(integrator, x[group, :, path])
+        noise = dW[group, :, path]
         first = increment(model, start, noise, 0.1)
         expected = start + (first + increment(model, start + first, noise, 0.1)) / 2
         np.testing.assert_allclose(stepped[group, :, path], expected[: integrator.D], atol=1e-12)
@@ -62,8 +64,11 @@ def test_a_step_is_heun_on_the_defining_equations(model):
 
 @every_system_and_modes
 def test_the_adjoint_is_the_transposed_jacobian(model):
-    integrator, rng = Integrator(model), np.random.default_rng(1)
-    x, dW, seed = integrator.start, 0.3 * rng.normal(size=integrator.m), rng.normal(size=integrator.D)
+    integrator = Integrator(model)
+    rng = np.random.default_rng(1)
+    x = integrator.start
+    dW = 0.3 * rng.normal(size=integrator.m)
+    seed = rng.normal(size=integrator.D)
 
     def value(z):
         return seed @ integrator.step(lanes(z[: len(x)]), lanes(z[len(x) :]), 0.1)[0, :, 0]
@@ -76,9 +81,12 @@ def test_the_adjoint_is_the_transposed_jacobian(model):
 @pytest.mark.slow
 @every_system
 def test_linearisation_against_finite_differences(model):
-    integrator, rng = Integrator(model), np.random.default_rng(2)
-    D, m = integrator.D, integrator.m
-    x, dW = integrator.start + 0.05 * rng.normal(size=D), rng.normal(size=m)
+    integrator = Integrator(model)
+    rng = np.random.default_rng(2)
+    D = integrator.D
+    m = integrator.m
+    x = integrator.start + 0.05 * rng.normal(size=D)
+    dW = rng.normal(size=m)
 
     def plain(x, dW, dt):
         return increment(model, whole(integrator, x), dW, dt)[:D]
@@ -95,7 +103,8 @@ def test_linearisation_against_finite_differences(model):
 @pytest.mark.parametrize("model", with_modes)
 def test_modes_are_columns_of_the_noise_and_have_their_part_in_the_correction(model):
     integrator = Integrator(model)
-    x, units = integrator.start, np.eye(integrator.m)
+    x = integrator.start
+    units = np.eye(integrator.m)
 
     def plain(x, dW):
         return increment(model, whole(integrator, x), dW, 0)[: integrator.D]
@@ -109,9 +118,11 @@ def test_modes_are_columns_of_the_noise_and_have_their_part_in_the_correction(mo
 
 @pytest.mark.parametrize("model", [x for x in every_system_and_modes.args[1] if not x.moving])
 def test_fields_at_rest_are_the_noise_matrix_and_its_correction(model):
-    integrator, rng = Integrator(model), np.random.default_rng(3)
+    integrator = Integrator(model)
+    rng = np.random.default_rng(3)
     q = integrator.start + 0.1 * rng.normal(size=(2, integrator.n))
-    fields, (correction, _, S) = Fields(integrator, q), integrator.linearise(q)
+    fields = Fields(integrator, q)
+    (correction, _, S) = integrator.linearise(q)
     dW, force = (rng.normal(size=(2, rows, 2 * WIDTH)) for rows in (integrator.m, integrator.n))
     np.testing.assert_allclose(fields.push(dW), S @ dW, atol=1e-12)
     np.testing.assert_allclose(fields.pull(force), S.mT @ force, atol=1e-12)
@@ -136,7 +147,8 @@ def test_the_flow_of_fixed_eulerian_noise_is_symplectic():
     integrator = Integrator(replace(mixed(), layers=mixed().layers[2:]))
     # A piecewise linear Brownian path, so that the flow is smooth and Heun's error is negligible.
     dW = np.repeat(np.random.default_rng(3).normal(size=(10, 1, integrator.m, 1)) * 0.1**0.5 / 200, 200, axis=0)
-    dW, dt = np.repeat(dW, WIDTH, axis=3), np.full(2000, 5e-4)
+    dW = np.repeat(dW, WIDTH, axis=3)
+    dt = np.full(2000, 5e-4)
     J = jacobian(lambda x: integrator.advance(lanes(x), dW, dt)[0, :, 0], integrator.start)
     form = np.kron([[0, 1], [-1, 0]], np.eye(6))
     assert np.abs(J - np.eye(12)).max() > 0.3
@@ -153,6 +165,7 @@ def test_arrays_that_do_not_fit_never_reach_the_compiled_loops():
 
 
 def test_increments_are_numpys_normal_variates():
-    integrator, dt = Integrator(mixed()), np.array([0.25, 4.0])
+    integrator = Integrator(mixed())
+    dt = np.array([0.25, 4.0])
     expected = np.random.default_rng(0).standard_normal((2, 3, integrator.m, WIDTH)) * dt[:, None, None, None] ** 0.5
     np.testing.assert_allclose(integrator.increments(np.random.default_rng(0), dt, 3, WIDTH), expected)

@@ -41,7 +41,8 @@ def test_the_calculus_is_stratonovich(pool):
 
 
 def test_layers_add_their_variances():
-    local, broad = Layer(np.full((5, 2), 3e-4), 0.01), Layer(np.array([[4e-4, 0]]), 1e6, centres=np.zeros((1, 2)))
+    local = Layer(np.full((5, 2), 3e-4), 0.01)
+    broad = Layer(np.array([[4e-4, 0]]), 1e6, centres=np.zeros((1, 2)))
     y = simulate(Model(ring(5), np.zeros((5, 2)), (local, broad)), 20_000, 2)
     np.testing.assert_allclose(y.std(0), np.tile([5e-4, 3e-4], (5, 1)), rtol=4 / np.sqrt(2 * 20_000))
 

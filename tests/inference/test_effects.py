@@ -6,7 +6,7 @@ from support import ring
 
 from lddmm_cli.api import Layer, Model
 from lddmm_cli.inference.effects import completed, whitened
-from lddmm_cli.shapes.sample import Sample
+from lddmm_cli.stats.sample import Sample
 
 MODEL = Model(ring(5), np.zeros((5, 2)), (Layer(np.full((5, 2), 0.1), 1.2),), 0.02)
 KERNEL = np.exp(-cdist(ring(5), ring(5), "sqeuclidean") / (2 * 1.2**2))
@@ -15,14 +15,19 @@ COVARIANCE = np.kron(0.1**2 * KERNEL @ KERNEL + 0.02**2 * np.eye(5), np.eye(2))
 
 def test_effects_with_gaps_are_those_of_generalised_least_squares():
     rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(25, 2)), rng.multivariate_normal(ring(5).ravel(), COVARIANCE, 25)
+    x = rng.normal(size=(25, 2))
+    y = rng.multivariate_normal(ring(5).ravel(), COVARIANCE, 25)
     y[np.repeat(rng.random((25, 5)) < 0.2, 2, axis=1)] = np.nan
-    left, right = np.zeros((30, 30)), np.zeros(30)
+    left = np.zeros((30, 30))
+    right = np.zeros(30)
     for row, shape in zip(x, y, strict=True):
         seen = ~np.isnan(shape)
-        design, precision = np.kron([1, *row], np.eye(10))[seen], np.linalg.inv(COVARIANCE[np.ix_(seen, seen)])
-        left, right = left + design.T @ precision @ design, right + design.T @ precision @ shape[seen]
-    sample, exact = replace(Sample.plain(y.reshape(25, 5, 2)), x=x), np.linalg.solve(left, right)[10:].reshape(2, 5, 2)
+        design = np.kron([1, *row], np.eye(10))[seen]
+        precision = np.linalg.inv(COVARIANCE[np.ix_(seen, seen)])
+        left = left + design.T @ precision @ design
+        right = right + design.T @ precision @ shape[seen]
+    sample = replace(Sample.plain(y.reshape(25, 5, 2)), x=x)
+    exact = np.linalg.solve(left, right)[10:].reshape(2, 5, 2)
     # The search ends once its steps are a thousandth of the spread of 0.15.
     assert (
         np.abs(completed(sample, MODEL).effects - exact).max()

@@ -11,7 +11,8 @@ CIRCLE = np.column_stack([np.cos(ANGLES), np.sin(ANGLES), 0 * ANGLES])
 
 def test_hosts_are_as_few_as_leave_the_correlations_alone():
     hosts = hosts_for(CIRCLE, 0.2)
-    assert len(hosts) < 60 and cdist(CIRCLE, CIRCLE[hosts]).min(1).max() <= 0.85 * 0.2
+    assert len(hosts) < 60
+    assert cdist(CIRCLE, CIRCLE[hosts]).min(1).max() <= 0.85 * 0.2
     whole, thin = (K @ K.T for K in (kernel("gaussian", CIRCLE[:, None] - x, 0.2) for x in (CIRCLE, CIRCLE[hosts])))
     whole, thin = (C / np.sqrt(np.outer(np.diag(C), np.diag(C))) for C in (whole, thin))
     assert np.abs(whole - thin).max() < 0.05
@@ -19,7 +20,8 @@ def test_hosts_are_as_few_as_leave_the_correlations_alone():
 
 def test_they_are_capped_and_a_sparse_shape_keeps_all_its_landmarks():
     assert len(hosts_for(CIRCLE, 1e-3)) == MOST_HOSTS
-    assert hosts_for(CIRCLE[::5], 10.0) is None and hosts_for(CIRCLE[::3], 1e-3) is None
+    assert hosts_for(CIRCLE[::5], 10.0) is None
+    assert hosts_for(CIRCLE[::3], 1e-3) is None
 
 
 def test_they_do_not_depend_on_units_or_pose():

@@ -8,6 +8,7 @@ from support import pentagon, with_parts
 from visits import followed, growing
 
 from lddmm_cli import api
+from lddmm_cli.api.arguments import configure
 from lddmm_cli.core.parallel import SERIAL, stream_key
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.bridges import scores
@@ -18,8 +19,7 @@ from lddmm_cli.inference.families import family_of
 from lddmm_cli.inference.longitudinal.prediction import one_step_prediction, rank_visits
 from lddmm_cli.inference.longitudinal.trend import Trend
 from lddmm_cli.prepare.pipeline import set_up
-from lddmm_cli.shapes.sample import Sample
-from lddmm_cli.workflows.arguments import configure
+from lddmm_cli.stats.sample import Sample
 from lddmm_cli.workflows.tasks import plan_for
 
 QUICK = BridgeOptions(bridges=16, max_bridges=512, steps=6, paths=2, min_ess=2)

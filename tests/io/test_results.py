@@ -12,7 +12,7 @@ from support import DATA, ROOT, attribute, read, write_config
 
 from lddmm_cli import api
 from lddmm_cli.io.results.file import FORMAT_VERSION
-from lddmm_cli.shapes.statistics import spread
+from lddmm_cli.stats.descriptive import spread
 
 pytestmark = pytest.mark.slow
 
@@ -27,7 +27,8 @@ def named(path):
 @pytest.mark.parametrize("path", STORED, ids=named)
 def test_a_stored_result_opens_whole_and_feeds_a_command(path, run):
     facts = json.loads(run("info", path, "--json").stdout)
-    assert path.stem.endswith(facts["command"]) and path.parent.name == f"format{facts['format_version']}"
+    assert path.stem.endswith(facts["command"])
+    assert path.parent.name == f"format{facts['format_version']}"
     result = api.open_result(path)
     for name in facts["datasets"]:
         np.testing.assert_array_equal(result[name], read(path, name))
@@ -50,15 +51,14 @@ def test_its_config_still_gives_its_paths_and_its_numbers(path, run, low_rank):
     shutil.copytree(path.parent, ".", dirs_exist_ok=True)
     Path("again.yaml").write_text(attribute(path, "config"))
     run(attribute(path, "command"), "again.yaml", "-o", "new.h5")
-    old, new = api.open_result(path), api.open_result("new.h5")
+    old = api.open_result(path)
+    new = api.open_result("new.h5")
     private = ("data/covariates/",) if "converged" in old.attrs else ("calibration/", "effects/covariates/")
     assert all(name.startswith(private) for name in set(old) - set(new))
     assert set(old.attrs) <= set(new.attrs)
     assert new.attrs["format_version"] == FORMAT_VERSION
-    text, names = (
-        (ROOT / "docs/reference/results.md").read_text(),
-        [x for x in new if not re.search("covariates/|curves/", x)],
-    )
+    text = (ROOT / "docs/reference/results.md").read_text()
+    names = [x for x in new if not re.search("covariates/|curves/", x)]
     assert not [name for name in names if name.rpartition("/")[2] + "`" not in text]
     assert_within_monte_carlo_error(old, new)
 
@@ -121,7 +121,8 @@ def test_a_flag_is_a_plain_integer_for_r_and_a_boolean_here(run):
     with h5py.File("a.h5") as file:
         file.visit((names := ["/"]).append)
         kinds = {file[name].attrs.get_id(key).get_type().get_class() for name in names for key in file[name].attrs}
-        assert h5py.h5t.ENUM not in kinds and file.attrs["converged"] == 1
+        assert h5py.h5t.ENUM not in kinds
+        assert file.attrs["converged"] == 1
     assert api.open_result("a.h5").attrs["converged"] is True
 
 

@@ -46,7 +46,8 @@ def test_data_that_cannot_be_fitted_are_refused(run):
 
 @pytest.mark.slow
 def test_a_damaged_config_is_loaded_or_refused(run):
-    rng, refused = np.random.default_rng(0), 0
+    rng = np.random.default_rng(0)
+    refused = 0
     for _ in range(400):
         Path("c.yaml").write_bytes(damaged((DATA / "reference/eulerian_2d.yaml").read_bytes(), rng))
         try:
@@ -62,7 +63,8 @@ def test_what_is_given_is_held_and_what_is_auto_is_estimated(run):
     assert (read("c.fit-em.h5", "model/noise/0/scale"), read("c.fit-em.h5", "model/observation_sd")) == (0.8, 0.02)
     run("fit-em", "c.yaml", "--set", "model.noise={scale: 0.5, amplitudes: 0.15}", "--set", "fit_em.estimate=[scale]")
     model = load_model("c.fit-em.h5")
-    assert model.layers[0].scale > 0.6 and (model.layers[0].amplitudes == 0.15).all()
+    assert model.layers[0].scale > 0.6
+    assert (model.layers[0].amplitudes == 0.15).all()
     np.testing.assert_allclose(model.template, read("c.fit-em.h5", "data/shapes").mean(0))
 
 
@@ -80,7 +82,8 @@ def test_new_shapes_are_put_in_the_frame_of_the_fit(run):
 def test_keys_override_the_model_they_inherit(run):
     run("simulate", DATA / "reference/eulerian_2d.yaml", "-o", "a.h5")
     run("simulate", write_config(model={"from": "a.h5", "noise": {"scale": 0.5}, "momentum": "zero"}))
-    a, b = load_model("a.h5"), load_model("c.simulate.h5")
+    a = load_model("a.h5")
+    b = load_model("c.simulate.h5")
     assert (b.layers[0].scale, b.moving, b.observation_sd, b.kernel_scale) == (0.5, False, 0.05, 0.4)
     np.testing.assert_array_equal(a.layers[0].amplitudes, b.layers[0].amplitudes)
 
@@ -91,4 +94,6 @@ def test_faults_in_the_data_are_named(run):
     shapes[8, 5] += 3
     write_shapes("shapes.csv", shapes + 30 * np.arange(20)[:, None, None])
     warnings = run("info", write_config(data={"path": "shapes.csv"})).stderr
-    assert "position and rotation" in warnings and "mirrored: s4." in warnings and "from the rest: s9." in warnings
+    assert "position and rotation" in warnings
+    assert "mirrored: s4." in warnings
+    assert "from the rest: s9." in warnings

@@ -54,14 +54,17 @@ def test_each_part_can_be_turned_off_and_a_changed_model_loses_its_calibration(s
 def test_a_fit_learns_inherited_modes_again(fit, study, run):
     assert "learned again" in run("fit-em", study, "--set", "data.shapes=1..20").stderr
     again = api.open_result("c.fit-em.h5")
-    assert len(again["calibration/fold"]) == 20 and again.model.tails == fit.model.tails and again.model.mode_count
+    assert len(again["calibration/fold"]) == 20
+    assert again.model.tails == fit.model.tails
+    assert again.model.mode_count
 
 
 @pytest.mark.parametrize("command", COMPUTING)
 def test_every_command_takes_the_config_that_init_writes(command, study, run):
     run("init", "shapes.csv")
     summary = run(command, "shapes.yaml", "--verbose").stdout
-    assert all(f"\n  {part} " in summary for part in ("modes", "tails", "ignored")) and "scale 0;" in summary
+    assert all(f"\n  {part} " in summary for part in ("modes", "tails", "ignored"))
+    assert "scale 0;" in summary
     run("plot", f"shapes.{command}.h5")
 
 
@@ -101,4 +104,5 @@ def test_a_shape_with_nothing_left_to_rank_gets_no_percentile():
     fit = api.fit_em(shapes[:20], RECIPE | {"data": {"align": "similarity"}})
     shapes[20, :2] = np.nan
     ranked = api.bridge(fit, shapes[20:])
-    assert np.isnan(ranked["atypicality/percentile"]).tolist() == [True, False] and "too few" in ranked.warnings[0]
+    assert np.isnan(ranked["atypicality/percentile"]).tolist() == [True, False]
+    assert "too few" in ranked.warnings[0]

@@ -14,12 +14,14 @@ from organs import write_masks
 from support import DATA, read, ring, write_config, write_shapes
 
 from lddmm_cli import api
-from lddmm_cli.export_parts import EXPORTS
+from lddmm_cli.export.names import EXPORTS
 
 pytestmark = pytest.mark.slow
 
 COUNT = 24
-COLUMN, FOLDER = "Qzcolumn", "Qzfolder"  # Markers
+# Markers
+COLUMN = "Qzcolumn"
+FOLDER = "Qzfolder"
 STUDY = Path(f"my {FOLDER}/{FOLDER}.v2")
 QUICK = "--set", "test.permutations=19", "--set", "fit_linear.pilot=false"
 AGES = np.round(np.random.default_rng(5).uniform(20, 70, COUNT), 4)

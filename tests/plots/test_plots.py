@@ -84,7 +84,8 @@ def test_components_are_the_scores_on_the_leading_eigenvectors():
 def test_the_density_has_its_mass_where_the_landmarks_are():
     result = api.open_result(RESULTS / "simulate.h5")
     (image,) = result.plot("density").axes[0].images
-    mass, (left, right, low, high) = image.get_array() ** (1 / 0.7), image.get_extent()
+    mass = image.get_array() ** (1 / 0.7)
+    (left, right, low, high) = image.get_extent()
     rows, columns = (np.average((np.arange(len(x)) + 0.5) / len(x), weights=x) for x in (mass.sum(1), mass.sum(0)))
     centre = left + columns * (right - left), low + rows * (high - low)
     np.testing.assert_allclose(centre, result["shapes"].mean((0, 1)), atol=(right - left) / 100)
@@ -92,7 +93,8 @@ def test_the_density_has_its_mass_where_the_landmarks_are():
 
 @pytest.mark.parametrize("command", ["simulate", "bridge"])
 def test_an_animation_ends_on_its_paths(command, run, few_frames, monkeypatch):
-    result, last = api.open_result(RESULTS / f"{command}.h5"), []
+    result = api.open_result(RESULTS / f"{command}.h5")
+    last = []
     render = FigureCanvasAgg.print_to_buffer
     monkeypatch.setattr(FigureCanvasAgg, "print_to_buffer", lambda x: (last.append(points_of(x.figure)), render(x))[1])
     run("plot", RESULTS / f"{command}.h5", "-o", "a.gif")
@@ -142,7 +144,9 @@ def test_a_wireframe_is_given_as_lists_or_as_a_file(run):
         np.testing.assert_array_equal(drawn, result.model.template[[2, 0]])
     for links, words in ("[[1, 9]]", "9"), ("[[1", "line"), ("absent.txt", "cannot be read"), ("[[1]]", "two or more"):
         said = run("plot", RESULTS / "fit-em.h5", "--links", links, status=2).stderr
-        assert said.startswith("error: --links") and words in said and "data.links" not in said
+        assert said.startswith("error: --links")
+        assert words in said
+        assert "data.links" not in said
 
 
 def test_errors_draws_an_open_mark_and_no_interval_for_what_is_poorly_determined(run):
@@ -190,7 +194,10 @@ def test_names_take_another_font_or_else_their_codes_with_one_warning(run, monke
     Path("shapes.csv").write_text(landmarks_csv(Landmarks(simulate(pentagon(), 2), names)))
     run("bridge", write_config(data={"path": "shapes.csv"}))
     said = run("plot", "c.bridge.h5", "--shape", names[1], "-o", "a.svg").stderr
-    assert said.count("\n") == 1 and "no font" in said and names[1][0] in said and names[0] not in said
+    assert said.count("\n") == 1
+    assert "no font" in said
+    assert names[1][0] in said
+    assert names[0] not in said
     assert {names[0], r"\u6807\u672c"} <= set(re.findall("<!-- (.*) -->", Path("a.svg").read_text()))
 
 
@@ -203,7 +210,8 @@ def test_an_ellipse_is_the_contour_of_its_covariance():
 
 
 def test_names_stay_text(run):
-    names, labels = [rf"$\bad{{{i}$" for i in range(8)], [rf"$\worse_{i}^$" for i in range(5)]
+    names = [rf"$\bad{{{i}$" for i in range(8)]
+    labels = [rf"$\worse_{i}^$" for i in range(5)]
     Path("shapes.csv").write_text(landmarks_csv(Landmarks(simulate(pentagon(), 8), names, labels)))
     run("bridge", write_config(data={"path": "shapes.csv"}))
     run("plot", "c.bridge.h5", "--shape", names[2], "-o", "a.svg")

@@ -107,7 +107,8 @@ def test_spare_and_repeated_rows(study, run):
     with open("t.csv", "a") as file:
         file.write("s99,f,3,a,p9\n")
     notes = run("info", config).stderr
-    assert "match no shape are s99" in notes and "both 'F' and 'f'" in notes.replace("'f' and 'F'", "'F' and 'f'")
+    assert "match no shape are s99" in notes
+    assert "both 'F' and 'f'" in notes.replace("'f' and 'F'", "'F' and 'f'")
     with open("t.csv", "a") as file:
         file.write("s2,f,3,a,p9\n")
     assert "more than one row for s2" in run("info", config, status=2).stderr
@@ -115,8 +116,10 @@ def test_spare_and_repeated_rows(study, run):
 
 def test_shapes_that_only_share_a_subject_are_no_replicates_but_are_held_out_together(study, caplog):
     found = prepared(study(data={"subject": "subject"}), "fit_em.holdout=0.25")
-    assert found.held_out.sum() == 6 and (found.held_out[:12] == found.held_out[12:]).all()
-    assert not found.replicates and "not taken as repeated digitisings" in caplog.text
+    assert found.held_out.sum() == 6
+    assert (found.held_out[:12] == found.held_out[12:]).all()
+    assert not found.replicates
+    assert "not taken as repeated digitisings" in caplog.text
     config = load_config(study(data={"subject": "subject", "replicates": True}))
     assert set_up(plan_for("fit-em", config))[1].model.layers[-1].measured
 
@@ -126,5 +129,6 @@ def test_init_writes_the_subject_and_the_effects_that_can_be_fitted(study, run):
     run("init", "shapes.csv", "--covariates", "t.csv", "-o", "sub/c.yaml")
     keys = yaml.safe_load(text := Path("sub/c.yaml").read_text())
     assert keys["data"].items() >= {"covariates": "../t.csv", "subject": "subject"}.items()
-    assert keys["model"]["effects"] == ["sex", "age", "site"] and "'tall', 'notes'" in text
+    assert keys["model"]["effects"] == ["sex", "age", "site"]
+    assert "'tall', 'notes'" in text
     assert "test" in run("info", "sub/c.yaml").stdout

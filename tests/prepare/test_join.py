@@ -14,7 +14,9 @@ from lddmm_cli.io.writers import columns_csv, landmarks_csv
 from lddmm_cli.prepare.reading import load_data
 
 SHAPES = ring(5) + 0.05 * np.random.default_rng(0).normal(size=(6, 5, 2))
-TRUTH, SHUFFLED, COUNT = list("012345"), [3, 0, 5, 1, 2, 4], list("123456")
+TRUTH = list("012345")
+SHUFFLED = [3, 0, 5, 1, 2, 4]
+COUNT = list("123456")
 WORDS = [f"vole_{x}" for x in "abcdef"]
 
 
@@ -66,7 +68,8 @@ def test_names_match_as_people_write_them_and_the_column_is_said(name, cell, cap
     assert_right(
         join([name.format(i) for i in COUNT], {"mass": COUNT, "id": [cell.format(i) for i in COUNT]}, SHUFFLED)
     )
-    assert "t.csv is joined by its column 'id'" in caplog.text and "WARNING" not in caplog.text
+    assert "t.csv is joined by its column 'id'" in caplog.text
+    assert "WARNING" not in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -89,7 +92,8 @@ def test_an_odd_partial_match_is_warned_of(caplog):
 
 
 def test_sessions_share_their_participants_row_or_have_their_own():
-    people, sessions = [f"sub-0{i // 2}" for i in range(6)], ["ses-1", "ses-2"] * 3
+    people = [f"sub-0{i // 2}" for i in range(6)]
+    sessions = ["ses-1", "ses-2"] * 3
     names = [f"{a}_{b}_points" for a, b in zip(people, sessions, strict=True)]
     found = join(names, {"participant_id": people}, [4, 0, 2])
     assert found == {"participant_id": people, "truth": ["t0", "t0", "t2", "t2", "t4", "t4"]}
@@ -125,7 +129,8 @@ def test_numbers_are_joined_where_the_column_is_meant_for_them(caplog):
     assert "WARNING" not in caplog.text
     assert_right(join(None, {"id": COUNT}, SHUFFLED))
     assert_right(join(None, {"": COUNT}))
-    assert "gets the row in which 'id' is 1" in caplog.text and "nothing confirms the join" in caplog.text
+    assert "gets the row in which 'id' is 1" in caplog.text
+    assert "nothing confirms the join" in caplog.text
 
 
 def test_specimen_numbers_are_not_taken_for_row_numbers():
@@ -168,7 +173,8 @@ def test_a_missing_or_double_header_is_named(text, words):
 
 def test_a_row_of_units_is_skipped_and_a_word_among_numbers_is_named(caplog, run):
     rows = ROWS.replace(",", ";").replace(".", ",")
-    assert join(WORDS, "id;sex;age\n;;years\n" + rows)["age"][0] == "0.5" and "two rows of header" in caplog.text
+    assert join(WORDS, "id;sex;age\n;;years\n" + rows)["age"][0] == "0.5"
+    assert "two rows of header" in caplog.text
     join(
         WORDS,
         "id,dose\n" + "".join(f"{a},{b}\n" for a, b in zip(WORDS, ["1", "1", "2", "2", "n.d.", "n.d."], strict=True)),
@@ -212,7 +218,8 @@ def test_a_table_in_the_landmarks_folder_is_not_landmarks(ending, columns, caplo
         assert loaded(path=path, covariates="all/facts.csv").covariates == columns
     assert "WARNING" not in caplog.text
     Path("all/README.txt").write_text("Digitised in May.\n")
-    assert loaded(path="all").names == WORDS and "passed over: README.txt, facts.csv" in caplog.text
+    assert loaded(path="all").names == WORDS
+    assert "passed over: README.txt, facts.csv" in caplog.text
 
 
 def test_a_specimens_damaged_file_is_not_passed_over():

@@ -10,8 +10,8 @@ from support import ring, write_config, write_shapes
 
 from lddmm_cli import api
 from lddmm_cli.io.landmarks import Landmarks
-from lddmm_cli.prepare.join import with_columns
-from lddmm_cli.prepare.titles import subject_column
+from lddmm_cli.prepare.covariates.join import with_columns
+from lddmm_cli.prepare.covariates.titles import subject_column
 
 COUNT = 40
 QUICK = "--set", "test.permutations=19"

@@ -8,10 +8,10 @@ from scipy.spatial.transform import Rotation
 from support import ring, write_shapes
 
 from lddmm_cli import api
+from lddmm_cli.api.arguments import configure
 from lddmm_cli.io.writers import scores_csv
 from lddmm_cli.notices import collecting
 from lddmm_cli.prepare.pipeline import prepare
-from lddmm_cli.workflows.arguments import configure
 from lddmm_cli.workflows.tasks import plan_for
 
 RNG = np.random.default_rng(0)
@@ -27,8 +27,10 @@ def prepared(shapes=SHAPES, data=None, effects=None, **columns):
 
 
 def test_an_ordinary_study_gets_no_warning():
-    assert not prepared(age=AGES)[1] and not prepared(dose=[0, 1, 10, 100] * 9)[1]
-    assert not prepared(lipid=RNG.normal(size=36))[1] and not prepared(day=np.arange(36))[1]
+    assert not prepared(age=AGES)[1]
+    assert not prepared(dose=[0, 1, 10, 100] * 9)[1]
+    assert not prepared(lipid=RNG.normal(size=36))[1]
+    assert not prepared(day=np.arange(36))[1]
 
 
 @pytest.mark.parametrize("copies", [[2] * 18, [3] * 12, [6] * 6, [2] * 9 + [1] * 18])
@@ -48,7 +50,8 @@ def test_a_column_of_individuals_is_noticed_and_is_no_effect(title, run):
     columns = {title: who.tolist(), "scanID": AGES[::-1].tolist(), "serial": list(range(5, 41)), "age": AGES.tolist()}
     Path("t.csv").write_text(scores_csv([f"s{i + 1}" for i in range(36)], columns))
     config = api.recipe("s.csv", covariates="t.csv")
-    assert config["model"]["effects"] == ["age"] and config["data"]["subject"] == title
+    assert config["model"]["effects"] == ["age"]
+    assert config["data"]["subject"] == title
 
 
 def test_one_shape_entered_twice_is_named_in_any_pose():
@@ -74,7 +77,8 @@ def test_a_masked_covariate_is_missing():
 
 
 def test_a_landmark_that_a_group_lacks_is_refused_and_one_that_a_fold_lacks_is_harmless():
-    shapes, columns = SHAPES + 500, {"sex": list("fm") * 18, "site": list("aabb") * 9}
+    shapes = SHAPES + 500
+    columns = {"sex": list("fm") * 18, "site": list("aabb") * 9}
     shapes[1::4, 2] = np.nan
     with pytest.raises(api.InputError, match="too few combinations of the covariates have landmark 3"):
         prepared(shapes, effects=["sex*site"], **columns)
@@ -99,7 +103,8 @@ def test_shapes_are_chosen_by_their_covariates():
 def test_nesting_is_parsed_and_a_slash_in_a_title_is_not():
     columns = {"t": list("ab") * 18, "f": list("uuvvww") * 6, "mg/kg": AGES, "code": [1, 1, 2, 2] * 9}
     data = prepared(effects=["t/f + mg/kg"], **columns)[0]
-    assert data.tested_design.terms == ("t", "mg/kg", "t:f") and data.design.terms == ("t", "mg/kg")
+    assert data.tested_design.terms == ("t", "mg/kg", "t:f")
+    assert data.design.terms == ("t", "mg/kg")
     for effects, problem in ("t/code", r"write factor\(code\)"), ("f + t/f", "both alone and nested"):
         with pytest.raises(api.InputError, match=problem):
             prepared(effects=[effects], **columns)

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from support import VOLES, read, write_config, write_shapes
 
 from lddmm_cli import api
-from lddmm_cli.shapes.screening import coincident, mirrored
+from lddmm_cli.stats.screening import coincident, mirrored
 
 
 def sample(d=3, count=20):
@@ -48,13 +48,16 @@ def test_mirror_images_are_named_and_undone(d, rows, run):
 def test_shapes_with_no_hand_are_never_called_mirrored():
     rng = np.random.default_rng(2)
     line = np.column_stack([np.arange(8.0), np.zeros(8)]) + 0.1 * rng.normal(size=(200, 8, 2))
-    assert not mirrored(line).any() and not mirrored(rng.normal(size=(200, 12, 3))).any()
+    assert not mirrored(line).any()
+    assert not mirrored(rng.normal(size=(200, 12, 3))).any()
 
 
 @pytest.mark.slow
 def test_new_shapes_take_the_hand_of_the_model():
-    shapes, config = sample(2), {"data": {"align": "similarity"}, "bridge": {"bridges": 16}}
-    fit, new = api.fit_moments(shapes, config), flipped(shapes[:2], [0, 1])
+    shapes = sample(2)
+    config = {"data": {"align": "similarity"}, "bridge": {"bridges": 16}}
+    fit = api.fit_moments(shapes, config)
+    new = flipped(shapes[:2], [0, 1])
     assert "mirrored, against the template" in " ".join(api.bridge(fit, new, config).warnings)
     undone = api.bridge(fit, new, config | {"data": {"reflect": "auto"}})
     unflipped = api.bridge(fit, shapes[:2], config)

@@ -47,7 +47,8 @@ def browser():
 @contextmanager
 def opened(browser, path, **device):
     """The page, which must raise no error and ask for nothing."""
-    address, faults = Path(path).absolute().as_uri(), []
+    address = Path(path).absolute().as_uri()
+    faults = []
     with browser.new_context(offline=True, **{"viewport": {"width": 1000, "height": 800}} | device) as context:
         page = context.new_page()
         page.set_default_timeout(120_000)
@@ -74,13 +75,16 @@ def column(page, index):
 
 def study(d):
     """Landmark 3 differs by group. The shape in row 7 has landmark 5 misplaced, and that in row 2 has a gap."""
-    rng, base = np.random.default_rng(d), np.column_stack([ring(6), np.arange(6) % 3 / 2])[:, :d]
+    rng = np.random.default_rng(d)
+    base = np.column_stack([ring(6), np.arange(6) % 3 / 2])[:, :d]
     shapes = base @ (np.eye(d) + 0.04 * rng.normal(size=(40, d, d))) + 0.01 * rng.normal(size=(40, 6, d))
     shapes[::2, 2, 0] += 0.2
     shapes[7, 4, 1] += 0.25
     shapes[2, 0] = np.nan
-    names, labels = [f"s{i}" for i in range(40)], [f"p{i}" for i in range(6)]
-    names[7], labels[4] = MARKUP, "<i>p4"
+    names = [f"s{i}" for i in range(40)]
+    labels = [f"p{i}" for i in range(6)]
+    names[7] = MARKUP
+    labels[4] = "<i>p4"
     data = Landmarks(shapes, names, labels, covariates={"group": ("<u>a", "b") * 20})
     return data, {"data": {"align": "rigid"}, "model": RECIPE["model"] | {"effects": ["group"]}}
 
@@ -91,9 +95,17 @@ def test_the_sliders_the_table_and_the_views_work_and_names_stay_text(d, browser
     fit.report(tmp_path / "report.html", links=[[1, 2, 3]])
     with opened(browser, tmp_path / "report.html") as page:
         assert page.locator("h2").all_text_contents() == [
-            "Verdict", "The data", "How the shapes vary", "Effects", "Checks", "Unusual specimens", "Methods", "Words",
-        ]  # fmt: skip
-        mean, mode = drawn(page, "modes-plot", "mean"), fit["check/model/modes"][0]
+            "Verdict",
+            "The data",
+            "How the shapes vary",
+            "Effects",
+            "Checks",
+            "Unusual specimens",
+            "Methods",
+            "Words",
+        ]
+        mean = drawn(page, "modes-plot", "mean")
+        mode = fit["check/model/modes"][0]
         page.fill("#modes-slider", "-3")
         # The check's mode comes from 4000 simulated shapes: five of its standard errors, for variances twofold apart
         np.testing.assert_allclose(drawn(page, "modes-plot", "moved"), mean - 3 * mode, atol=0.33 * np.abs(mode).max())
@@ -102,7 +114,8 @@ def test_the_sliders_the_table_and_the_views_work_and_names_stay_text(d, browser
         page.fill("#effects-slider", "1")
         np.testing.assert_allclose(drawn(page, "effects-plot", "moved"), mean + fit["model/effects"][0], atol=1e-4)
 
-        assert column(page, 1)[0] == MARKUP and column(page, 4)[0].startswith("<i>p4")
+        assert column(page, 1)[0] == MARKUP
+        assert column(page, 4)[0].startswith("<i>p4")
         pairs = dict(zip(column(page, 1), column(page, 2), strict=True))
         for title, index, falling in ("Percentile", 2, False), ("Distance", 3, True):
             page.get_by_role("button", name=title).click()
@@ -124,7 +137,8 @@ def test_the_sliders_the_table_and_the_views_work_and_names_stay_text(d, browser
 
 def assert_it_stays_zoomed(page):
     span = "document.getElementById('modes-plot')._fullLayout.xaxis.range"
-    before, plot = page.evaluate(span), page.locator("#modes-plot")
+    before = page.evaluate(span)
+    plot = page.locator("#modes-plot")
     plot.hover(position={"x": 400, "y": 120})
     page.mouse.down()
     page.mouse.move(600, plot.bounding_box()["y"] + 220, steps=3)
@@ -139,7 +153,8 @@ def assert_it_stays_zoomed(page):
 
 def assert_it_turns_and_stays_turned(page):
     eye = "Object.values(document.getElementById('modes-plot')._fullLayout.scene.camera.eye)"
-    before, plot = page.evaluate(eye), page.locator("#modes-plot")
+    before = page.evaluate(eye)
+    plot = page.locator("#modes-plot")
     for _ in range(10):  # Plotly drops a drag that comes before a slow redraw has ended.
         plot.hover(position={"x": 300, "y": 300})
         page.mouse.down()
@@ -195,16 +210,16 @@ def test_a_series_plays_and_shows_each_subjects_forecast(d, browser, run):
         page.click("#series-play")
         expect(page.locator("#series-slider")).not_to_have_value("0", timeout=120_000)
         assert len(column(page, 1)) == 15
-        assert (
-            "The data were 15 shapes of 5 landmarks" in (text := page.inner_text("#methods")) and "missing" not in text
-        )
+        assert "The data were 15 shapes of 5 landmarks" in (text := page.inner_text("#methods"))
+        assert "missing" not in text
         assert "trend at the start" in page.text_content("#data-plot")
 
 
 @pytest.fixture(scope="module")
 def surface_page(tmp_path_factory):
     """Its names are far too long for a page, and have nowhere to break."""
-    data, path = balls(), tmp_path_factory.mktemp("page") / "report.html"
+    data = balls()
+    path = tmp_path_factory.mktemp("page") / "report.html"
     result = api.fit_linear(replace(data, names=[f"{name}_{'x' * 120}" for name in data.names]), CONFIG)
     result.report(path)
     return path
@@ -221,7 +236,8 @@ def test_a_surface_is_coloured_and_after_back_the_controls_and_the_figures_agree
         assert NORTH in moved("effects-plot")["i"] + moved("effects-plot")["j"] + moved("effects-plot")["k"]
         assert len(moved("effects-plot")["i"]) < 80
 
-        first, rows = moved("modes-plot")["x"], page.locator("#specimens tbody button")
+        first = moved("modes-plot")["x"]
+        rows = page.locator("#specimens tbody button")
         page.select_option("#modes-choice", index=2)
         page.fill("#modes-slider", "-1")
         rows.first.press("ArrowDown")
@@ -247,19 +263,22 @@ def test_a_printed_page_has_its_figures_all_its_columns_and_its_closed_sections(
     texts = [" ".join(x.get_textpage().get_text_bounded().split()) for x in pages]
     assert "calibrate: true" in " ".join(texts)
     table = next(text for text in texts if "Departs most" in text)
-    assert all(word in table for title in titles for word in title.split()) and " patient" in table
+    assert all(word in table for title in titles for word in title.split())
+    assert " patient" in table
 
     # The mean is the only thing on its page that is yellow or brown, but for its narrow colour bar.
     (number,) = (i for i, text in enumerate(texts) if "sd inward and outward" in text)
     red, _, blue = np.moveaxis(pages[number].render(rev_byteorder=True).to_numpy()[..., :3].astype(int), 2, 0)
     warm = red - blue > 70
-    assert warm.sum(1).max() > 100 and np.sum(warm.sum(1) > 50) > 80
+    assert warm.sum(1).max() > 100
+    assert np.sum(warm.sum(1) > 50) > 80
 
 
 def test_on_a_phone_a_swipe_scrolls_until_a_tap_and_the_view_is_whole_and_kept(browser, surface_page):
     camera = "Object.values(document.getElementById('modes-plot')._fullLayout.scene._scene.getCamera().eye)"
     with opened(browser, surface_page, viewport={"width": 390, "height": 700}, has_touch=True, is_mobile=True) as page:
-        session, plot = page.context.new_cdp_session(page), page.locator("#modes-plot")
+        session = page.context.new_cdp_session(page)
+        plot = page.locator("#modes-plot")
 
         def swipe():
             plot.evaluate("x => x.scrollIntoView({block: 'center'})")
@@ -271,10 +290,13 @@ def test_on_a_phone_a_swipe_scrolls_until_a_tap_and_the_view_is_whole_and_kept(b
             return page.evaluate("scrollY") - before
 
         start = page.evaluate(camera)
-        assert page.evaluate("document.documentElement.scrollWidth") == 390 and not page.locator(".modebar-btn").count()
-        assert swipe() > 30 and page.evaluate(camera) == start
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+        assert not page.locator(".modebar-btn").count()
+        assert swipe() > 30
+        assert page.evaluate(camera) == start
         picture = np.array(Image.open(io.BytesIO(plot.screenshot())).convert("L"))[:-70]
-        assert (picture[:, [0, 12, -13, -1]] > 120).all() and np.mean(picture < 245) > 0.1
+        assert (picture[:, [0, 12, -13, -1]] > 120).all()
+        assert np.mean(picture < 245) > 0.1
         page.locator("#modes figure").tap()
         assert swipe() == 0
         page.wait_for_timeout(300)

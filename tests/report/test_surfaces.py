@@ -47,26 +47,23 @@ def test_regions_have_the_areas_of_caps_and_are_split_by_sign():
     assert (np.vecdot(surface.normals, surface.points) > 0.99).all()
     found = regions_of(surface, (z > 0.5) | (z < -0.8), z)
     np.testing.assert_allclose([x.area for x in found], [2 * np.pi * 0.5, 2 * np.pi * 0.2], rtol=0.04)
-    assert [round(x.value) for x in found] == [1, -1] and found[0].peak == z.argmax()
-    assert (
-        len(regions_of(surface, np.abs(z) < 0.3, z + 1e-3)) == 2
-        and len(regions_of(surface, np.abs(z) < 0.3, z + 1)) == 1
-    )
+    assert [round(x.value) for x in found] == [1, -1]
+    assert found[0].peak == z.argmax()
+    assert len(regions_of(surface, np.abs(z) < 0.3, z + 1e-3)) == 2
+    assert len(regions_of(surface, np.abs(z) < 0.3, z + 1)) == 1
 
 
 def test_summaries_speak_of_the_dent_as_one_region(tested):
     region, *others = tested.anova.regions["group"]
-    assert (
-        region["direction"] == "inward" and region["peak"] == str(NORTH + 1) and sum(x["share"] for x in others) < 0.02
-    )
+    assert region["direction"] == "inward"
+    assert region["peak"] == str(NORTH + 1)
+    assert sum(x["share"] for x in others) < 0.02
     assert region["displacement"] == pytest.approx(-DEPTH, abs=4 * ERROR)
     assert np.mean(DENT > 8 * ERROR) <= region["share"] <= np.mean(DENT > ERROR / 8)
     text = " ".join(str(tested.summary).split())
-    assert (
-        f"inward: area {region['area']:.3g} mm²; by up to" in text
-        and "at superior, (" in text
-        and "more" not in text.split("effect of group")[1].split("test of")[0]
-    )
+    assert f"inward: area {region['area']:.3g} mm²; by up to" in text
+    assert "at superior, (" in text
+    assert "more" not in text.split("effect of group")[1].split("test of")[0]
 
 
 def test_meshes_carry_the_values_for_other_programs(tested, run):
@@ -74,7 +71,9 @@ def test_meshes_carry_the_values_for_other_programs(tested, run):
     run("export", "t.h5", "--what", "template", "-o", "mean.ply")
     mesh, values = read_ply("mean.ply")
     np.testing.assert_allclose(mesh.vertices, tested["model/template"])
-    assert mesh.is_watertight and mesh.volume > 0 and b"SPACE=RAS" in Path("mean.ply").read_bytes()
+    assert mesh.is_watertight
+    assert mesh.volume > 0
+    assert b"SPACE=RAS" in Path("mean.ply").read_bytes()
     assert np.median(values["normal_sd"]) == pytest.approx(0.104, rel=4 / np.sqrt(2 * 18 * 3))
 
     run("export", "t.h5", "--what", "effects", "-o", "effect.vtp")
@@ -108,9 +107,12 @@ def test_the_figure_shows_the_dent_in_blue_on_the_side_that_has_it(tested):
         assert blue > 2 * red
         fronts.append(np.isin(view._triangulation.triangles, NORTH).any(1).nonzero()[0].mean() / len(BALL.faces))
     sides = [x.get_text() for x in figure.axes[0].texts]
-    assert fronts[sides.index("superior view")] > 0.7 and fronts[sides.index("inferior view")] < 0.3  # In drawing order
+    # In drawing order
+    assert fronts[sides.index("superior view")] > 0.7
+    assert fronts[sides.index("inferior view")] < 0.3
     assert np.ptp(masked[0].get_facecolor()[DENT.argmin(), :3]) < 0.05
-    assert len(tested.plot().axes) == 8 and len(tested.plot("departure", shape="b3").axes) == 4
+    assert len(tested.plot().axes) == 8
+    assert len(tested.plot("departure", shape="b3").axes) == 4
 
 
 def test_faces_come_from_a_table_or_a_mesh_and_wrong_ones_are_named(run):
@@ -151,12 +153,14 @@ def test_a_lent_mesh_goes_from_its_specimen_to_the_mean_and_shows_the_effect(spa
 
 
 def test_a_closed_outline_is_filled_whichever_way_it_runs():
-    rng, groups = np.random.default_rng(1), ["a", "b"] * 8
+    rng = np.random.default_rng(1)
+    groups = ["a", "b"] * 8
     radii = 1 + 0.01 * rng.normal(size=(16, 24, 1))
     radii[1::2, 3:7] += 0.2
     for order in 1, -1:
         data = Landmarks((radii * ring(24))[:, ::order], list("abcdefghijklmnop"), covariates={"group": groups})
         result = api.anova_result(data, {"data": {"closed": True}, "model": {"effects": ["group"]}})
         region = result.anova.regions["group"][0]
-        assert region["direction"] == "outward" and region["share"] == pytest.approx(4 / 24, abs=0.03)
+        assert region["direction"] == "outward"
+        assert region["share"] == pytest.approx(4 / 24, abs=0.03)
     assert len(result.plot("effects").axes[0].patches) == 1

@@ -10,7 +10,7 @@ from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.covariance.matrices import BlockPlusLowRank
 from lddmm_cli.report.variance import idle_layer_rows
-from lddmm_cli.report.views.variance import VarianceParts, share_words, strongest_modes
+from lddmm_cli.views.variance import VarianceParts, share_words, strongest_modes
 
 SAMPLES = 6000
 

@@ -6,18 +6,20 @@ from support import RECIPE, pentagon
 
 from lddmm_cli import api
 from lddmm_cli.inference.warps.deformation import grid_lines
-from lddmm_cli.report.views.variation import _movement, report_data
+from lddmm_cli.views.variation import _movement, report_data
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [{}, RECIPE["model"]], ids=["plain", "calibrated"])
 def test_a_fit_ranks_its_shapes_as_bridge_does(model):
-    shapes, table = api.simulate(pentagon(), 30), {"age": np.arange(30)}
+    shapes = api.simulate(pentagon(), 30)
+    table = {"age": np.arange(30)}
     shapes[3, 1] = np.nan
     config = {"seed": 5, "data": {"align": "rigid"}, "model": model | {"effects": ["age"]}}
     fit = api.fit_moments(shapes, config, covariates=table)
     with fit._open() as file:
-        found, bridged = report_data(file, 1).unusual, api.bridge(fit, shapes, config, covariates=table)
+        found = report_data(file, 1).unusual
+        bridged = api.bridge(fit, shapes, config, covariates=table)
     for name in "percentile", "distance", "departure", "local_departure":
         np.testing.assert_allclose(getattr(found, name), bridged[f"atypicality/{name}"], rtol=1e-6)
 

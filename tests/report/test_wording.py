@@ -26,8 +26,11 @@ def shapes():
 def test_held_out_shapes_are_not_called_fitted_nor_an_open_scale_a_fact(shapes, tmp_path):
     fit = api.fit_linear(shapes, {"fit_linear": {"holdout": 0.25, "pilot": False}})
     text, numbers = page_of(fit, tmp_path)
-    assert "were fitted to 45 shapes" in text and "Another 15 were held out" in text and "Look first" not in text
-    assert re.search(r"kernel, scale \d", text) and sum(bool(x["rings"]) for x in numbers["specimens"]) <= 8
+    assert "were fitted to 45 shapes" in text
+    assert "Another 15 were held out" in text
+    assert "Look first" not in text
+    assert re.search(r"kernel, scale \d", text)
+    assert sum(bool(x["rings"]) for x in numbers["specimens"]) <= 8
     fit.save(tmp_path / "fit.h5")
     with h5py.File(tmp_path / "fit.h5", "a") as file:
         file["standard_error/noise/0/scale"][...] = np.inf
@@ -46,11 +49,14 @@ def test_the_modes_shares_are_the_checks(shapes, tmp_path):
 
 @pytest.mark.slow
 def test_a_significant_contrast_is_shown_however_late_it_comes(shapes, tmp_path, caplog):
-    shapes, table = shapes.copy(), {"site": list("abcdefghijkl") * 5, "sex": ["f"] * 30 + ["m"] * 30}
+    shapes = shapes.copy()
+    table = {"site": list("abcdefghijkl") * 5, "sex": ["f"] * 30 + ["m"] * 30}
     shapes[30:, 2] += 4 * shapes.std(0).max()
     config = {"model": {"effects": ["site", "sex"]}, "fit_linear": {"pilot": False}}
     fit = api.fit_linear(shapes, config, covariates=table)
     effects = page_of(fit, tmp_path)[1]["effects"]
-    assert len(effects) == 12 and effects[-1]["rings"] == [2] and effects[-1]["grids"]
+    assert len(effects) == 12
+    assert effects[-1]["rings"] == [2]
+    assert effects[-1]["grids"]
     assert "sex: m against f" in fit.plot("effects").subfigs[-1].get_suptitle()
     assert "only 8 of the 12 contrasts" in caplog.text

@@ -35,7 +35,8 @@ def dask(run, tmp_path):
         client = stack.enter_context(distributed.Client(scheduler_file="scheduler.json", set_as_default=False))
 
         def add_worker(**options):
-            count, own = len(client.nthreads()), ["--nthreads", 1, "--no-nanny", "--local-directory", tmp_path / "work"]
+            count = len(client.nthreads())
+            own = ["--nthreads", 1, "--no-nanny", "--local-directory", tmp_path / "work"]
             worker = stack.enter_context(started(*DASK, "worker", *PLACE, *own, **options))
             client.wait_for_workers(count + 1, 120)
             return worker
@@ -51,7 +52,8 @@ def dask(run, tmp_path):
 
 @pytest.mark.slow
 def test_dask_gives_the_local_numbers_even_when_a_worker_dies(dask, run):
-    victim, _ = dask.add_worker(), dask.add_worker()
+    victim = dask.add_worker()
+    _ = dask.add_worker()
     small_study(60, simulate={"samples": 5000}, bridge={"bridges": 4096})
     write_config("recipe.yaml", **RECIPE | {"data": {"path": "shapes.csv", "align": "rigid"}}, fit_em={"holdout": 0.5})
     visits = {"template": ring(4).tolist(), "span": [0, 1], "observation_sd": 0.01}
@@ -75,7 +77,8 @@ def test_dask_gives_the_local_numbers_even_when_a_worker_dies(dask, run):
     ) as process:
         dask.await_work(victim)
         victim.kill()
-        assert process.wait() == 0 and len(dask.client.nthreads()) == 1
+        assert process.wait() == 0
+        assert len(dask.client.nthreads()) == 1
     assert_same_numbers("local.h5", "remote.h5")
 
 
@@ -92,7 +95,8 @@ def test_a_worker_with_other_code_is_refused(dask, run, tmp_path):
 
 @pytest.mark.slow
 def test_losing_every_worker_and_then_the_scheduler(dask):
-    worker, command = dask.add_worker(), [*COMMAND, "bridge", small_study(200, bridge={"bridges": 10**5}), *REMOTE]
+    worker = dask.add_worker()
+    command = [*COMMAND, "bridge", small_study(200, bridge={"bridges": 10**5}), *REMOTE]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         overdue = threading.Timer(120, process.kill)
         overdue.start()
@@ -103,7 +107,8 @@ def test_losing_every_worker_and_then_the_scheduler(dask):
         dask.scheduler.kill()
         rest = process.stderr.read()
         overdue.cancel()
-    assert process.returncode == 1 and re.fullmatch(r"error: the connection to the Dask scheduler.*lost.*\n", rest)
+    assert process.returncode == 1
+    assert re.fullmatch(r"error: the connection to the Dask scheduler.*lost.*\n", rest)
 
 
 @pytest.mark.slow
@@ -114,7 +119,8 @@ def test_the_wait_for_a_worker_ends(dask, run, monkeypatch):
 
 def test_the_backlog_grows_with_the_workers(monkeypatch):
     monkeypatch.setattr(cluster, "_LOOK_SECONDS", -1)
-    threads, submitted = {"first": 1}, []
+    threads = {"first": 1}
+    submitted = []
     remote = cluster.Cluster(SimpleNamespace(nthreads=lambda **_: threads), "a scheduler")
     with ThreadPoolExecutor(1) as executor:
         noting = SimpleNamespace(submit=lambda work, item: submitted.append(item) or executor.submit(work, item))

@@ -21,7 +21,8 @@ def test_rigid_copies_coincide_even_with_gaps():
 
 def test_the_rotation_is_scipys_and_never_a_reflection():
     mirrored = SHAPE * [-1, 1, 1]
-    a, b = SHAPE - SHAPE.mean(0), mirrored - mirrored.mean(0)
+    a = SHAPE - SHAPE.mean(0)
+    b = mirrored - mirrored.mean(0)
     expected = Rotation.align_vectors(a, b)[0].apply(b) + SHAPE.mean(0)
     np.testing.assert_allclose(Alignment("rigid", SHAPE).transform(mirrored[None])[0], expected, atol=1e-10)
 

@@ -24,15 +24,18 @@ def outline(angle, bulge=0.0):
 @pytest.mark.parametrize("d", [2, 3])
 def test_bending_energy_is_the_corner_of_booksteins_inverse(d):
     points = np.random.default_rng(0).normal(size=(9, d))
-    r, affine = cdist(points, points), np.column_stack([np.ones(9), points])
+    r = cdist(points, points)
+    affine = np.column_stack([np.ones(9), points])
     bordered = np.block([[xlogy(r**2, r) if d == 2 else -r, affine], [affine.T, np.zeros((d + 1, d + 1))]])
-    found, expected = bending_energy(points), np.linalg.inv(bordered)[:9, :9]
+    found = bending_energy(points)
+    expected = np.linalg.inv(bordered)[:9, :9]
     np.testing.assert_allclose(found / found.trace(), expected / expected.trace(), atol=1e-4)
 
 
 @pytest.mark.parametrize("criterion", ["procrustes", "bending", "model"])
 def test_points_go_where_a_search_along_the_true_curve_puts_them(criterion, monkeypatch):
-    reference, field = outline(EVEN), np.kron(np.exp(-cdist(*[outline(EVEN)] * 2)), np.diag([1, 2]))
+    reference = outline(EVEN)
+    field = np.kron(np.exp(-cdist(*[outline(EVEN)] * 2)), np.diag([1, 2]))
     metric = {"procrustes": np.eye(2 * N), "bending": np.kron(bending_energy(reference), np.eye(2))}.get(criterion)
     precision = None
     if metric is None:
@@ -64,7 +67,8 @@ def test_the_ends_of_an_open_curve_stay_and_the_others_keep_their_order():
     topology = Topology(sliders=SlidingCurve(tuple(range(6)), False).triples)
     (slid,) = Alignment("rigid", reference, topology, "procrustes").slide(shape[None])
     np.testing.assert_array_equal(slid[[0, 5, 6]], shape[[0, 5, 6]])
-    assert (np.diff(slid[:6, 0]) > 0).all() and np.abs(slid[:6, 1]).max() < 1e-12
+    assert (np.diff(slid[:6, 0]) > 0).all()
+    assert np.abs(slid[:6, 1]).max() < 1e-12
     np.testing.assert_allclose(slid[[1, 4], 0], [2, 3], atol=0.01)  # They would go further if they could.
 
 
@@ -72,7 +76,8 @@ def test_the_ends_of_an_open_curve_stay_and_the_others_keep_their_order():
 def test_gaps_stay_and_coincident_points_part(criterion):
     angle = EVEN + 0.03 * np.sin(5 * EVEN)
     angle[21] = angle[20]
-    shape, reference = outline(angle), outline(EVEN)
+    shape = outline(angle)
+    reference = outline(EVEN)
     shape[[4, 5, 30]] = np.nan
     (slid,) = Alignment("rigid", reference, CLOSED, criterion).slide(shape[None])
     np.testing.assert_array_equal(np.isnan(slid), np.isnan(shape))
@@ -81,7 +86,8 @@ def test_gaps_stay_and_coincident_points_part(criterion):
 
 
 def test_surface_points_slide_over_their_surface():
-    height, turn = 1 - (2 * np.arange(150) + 1) / 150, np.arange(150) * np.pi * (3 - np.sqrt(5))
+    height = 1 - (2 * np.arange(150) + 1) / 150
+    turn = np.arange(150) * np.pi * (3 - np.sqrt(5))
     sphere = np.column_stack([*np.sqrt(1 - height**2) * [np.cos(turn), np.sin(turn)], height])
     moved = sphere + np.random.default_rng(0).normal(0, 0.04, sphere.shape) * (np.arange(150) % 10 > 0)[:, None]
     moved /= np.linalg.norm(moved, axis=1, keepdims=True)
@@ -93,6 +99,7 @@ def test_surface_points_slide_over_their_surface():
 
 
 def test_geomorphs_table_gives_the_same_curves_in_any_order_and_direction():
-    curves, rng = [SlidingCurve((0, 1, 2, 3), False), SlidingCurve((4, 5, 6, 7, 8), True)], np.random.default_rng(0)
+    curves = [SlidingCurve((0, 1, 2, 3), False), SlidingCurve((4, 5, 6, 7, 8), True)]
+    rng = np.random.default_rng(0)
     rows = [x[:: rng.choice([-1, 1])] for x in rng.permutation([x for curve in curves for x in curve.triples]).tolist()]
     assert Topology(sliders=in_order(rows)).sliding_curves == [curves[0], SlidingCurve((4, 8, 7, 6, 5), True)]

@@ -75,26 +75,30 @@ def test_a_cavity_and_a_small_neighbour_stay_and_a_stray_piece_goes():
 def test_a_label_gives_its_surface_in_physical_coordinates(most, monkeypatch):
     monkeypatch.setattr(masks, "_MOST_VOXELS", most)
     to_world = Motion.of(np.array([[0, 0.3, 0], [0.4, 0, 0.1], [0, 0, 0.5]]), np.array([5.0, 6, 7]))  # It mirrors.
-    places, centre = to_world(np.indices((70, 60, 50)).transpose(1, 2, 3, 0).astype(float)), [17.1, 16.3, 21.2]
+    places = to_world(np.indices((70, 60, 50)).transpose(1, 2, 3, 0).astype(float))
+    centre = [17.1, 16.3, 21.2]
     image = (np.linalg.norm(places - centre, axis=3) < 8) * np.where(places[..., 0] > 17, 2, 5)
     region = Region.of(image, [2, 5], to_world)
     surface = region.surface()
     np.testing.assert_allclose(surface.centroid, centre, atol=0.05)
     assert surface.volume == pytest.approx(4 / 3 * np.pi * 8**3, rel=0.02)
     cut = Region.of(image[:35], [2], to_world)
-    assert (
-        not region.at_edge.any() and cut.at_edge.sum() == cut.at_edge[1, 0] == 1 and not Region.of(image, [3], to_world)
-    )
-    assert not cut.surface().on_rim.any() and cut.surface(closed=False).on_rim.any()
+    assert not region.at_edge.any()
+    assert cut.at_edge.sum() == cut.at_edge[1, 0] == 1
+    assert not Region.of(image, [3], to_world)
+    assert not cut.surface().on_rim.any()
+    assert cut.surface(closed=False).on_rim.any()
     # Two balls that are half a radius apart share 81/128 of their volume. The estimate's error is under 0.01.
     assert dice(region, ball(8, np.add(centre, [0, 4, 0]), 4)) == pytest.approx(81 / 128, abs=0.02)
 
 
 def test_a_cut_is_told_by_its_rim_or_its_flat_end_unless_most_have_one():
     whole = ball(fineness=4)
-    flattened, cap = whole.at(whole.points.clip(max=[1, 1, 0.6])), whole.take(whole.centres[:, 2] < 0.6)
+    flattened = whole.at(whole.points.clip(max=[1, 1, 0.6]))
+    cap = whole.take(whole.centres[:, 2] < 0.6)
     whole, flattened, cap = (Descriptors.of(x, x.sample_points(100)) for x in (whole, flattened, cap))
-    assert flattened.flat_end == pytest.approx(0.8**2 / (0.8**2 + 2 * 1.6), abs=0.02) and whole.rim == 0
+    assert flattened.flat_end == pytest.approx(0.8**2 / (0.8**2 + 2 * 1.6), abs=0.02)
+    assert whole.rim == 0
     assert np.flatnonzero(look_cut([flattened, cap, *[whole] * 6], np.arange(8) == 2)).tolist() == [0, 1, 2]
     assert not look_cut([flattened] * 5 + [cap] * 3, np.ones(8, bool)).any()
 
@@ -112,10 +116,12 @@ def test_what_an_outline_holds():
 
 
 def test_crossings_and_flips_are_found():
-    assert not crossing(SQUARE).any() and not crossing(ball()).any()
+    assert not crossing(SQUARE).any()
+    assert not crossing(ball()).any()
     assert crossing(SQUARE.at(SQUARE.points[[0, 1, 3, 2]])).tolist() == [False, True, False, True]
     pair = together(ball(), ball(centre=(1.51, 0.01, 0.02)))
-    assert np.abs(pair.centres[crossing(pair), 0] - 0.755).max() < 0.15 and crossing(pair).sum() > 40
+    assert np.abs(pair.centres[crossing(pair), 0] - 0.755).max() < 0.15
+    assert crossing(pair).sum() > 40
     apart = together(ball(), ball(centre=(3, 0, 0)))
     np.testing.assert_array_equal(folded(apart, pair.points, crossing(apart)), crossing(pair))
     assert not folded(pair, pair.points, crossing(pair)).any()
@@ -129,10 +135,14 @@ def test_a_template_has_its_count_of_even_points_and_keeps_the_topology(kind, eu
     surface = ball().take(ball().centres[:, 2] > 0) if kind == "cap" else facing_outwards(surface)
     found = remeshed(surface, 300)
     mesh = trimesh.Trimesh(found.points, found.cells, process=False)
-    assert len(found.points) == 300 and mesh.euler_number == euler and mesh.is_winding_consistent and found.volume > 0
+    assert len(found.points) == 300
+    assert mesh.euler_number == euler
+    assert mesh.is_winding_consistent
+    assert found.volume > 0
     # The nearest neighbours of independent points vary by 52%.
     gaps = KDTree(found.points).query(found.points, 2)[0][:, 1]
-    assert gaps.std() < 0.15 * gaps.mean() and nearest(found.points, surface).distances.max() < 0.2 * gaps.mean()
+    assert gaps.std() < 0.15 * gaps.mean()
+    assert nearest(found.points, surface).distances.max() < 0.2 * gaps.mean()
 
 
 def test_the_smallest_part_gets_a_closed_mesh_and_too_few_points_are_refused():
@@ -149,13 +159,16 @@ def test_cells_that_turn_over_in_a_notch_leave_no_loop():
     turns = np.linspace(-np.pi, np.pi, 200, endpoint=False)
     notched = outline((1 - np.maximum(0.1 - 1.2 * np.abs(turns), 0))[:, None] * circle(turns), closed=True)
     grown = notched.points + 0.2 * notched.normals
-    assert crossing(notched.at(grown)).any() and not crossing(untangled(notched, grown)).any()
+    assert crossing(notched.at(grown)).any()
+    assert not crossing(untangled(notched, grown)).any()
     np.testing.assert_array_equal(untangled(notched, grown).points[:85], grown[:85])
 
 
 def test_a_coarse_mesh_is_centred_on_its_surface_and_touching_parts_are_parted():
     coarse = remeshed(fine := ball(fineness=4), 200)
-    assert coarse.volume < 0.96 * fine.volume and centred_on(coarse, fine).volume == pytest.approx(fine.volume, 0.005)
+    assert coarse.volume < 0.96 * fine.volume
+    assert centred_on(coarse, fine).volume == pytest.approx(fine.volume, 0.005)
     parts = Surface.of_parts([ball(), ball(centre=(1.97, 0, 0))])
-    assert crossing(parts).any() and not crossing(separated(parts)).any()
+    assert crossing(parts).any()
+    assert not crossing(separated(parts)).any()
     assert np.abs(separated(parts).points - parts.points).max() < 0.05

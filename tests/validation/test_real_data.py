@@ -11,7 +11,7 @@ from support import attribute, read, write_config, write_shapes
 from lddmm_cli.api import bridge, load_model, open_result, read_landmarks, simulate
 from lddmm_cli.inference.covariance.linalg import blocks, mahalanobis
 from lddmm_cli.inference.linear.baselines import Baselines
-from lddmm_cli.shapes.statistics import block_errors, sample_covariance, spread
+from lddmm_cli.stats.descriptive import block_errors, sample_covariance, spread
 
 pytestmark = pytest.mark.validation
 SETS = "apes", "brains", "callosum", "cephalograms", "hands", "lizards"
@@ -33,7 +33,8 @@ def callosum(run, real_data):
         bridge = {"bridges": bridges, "max_bridges": bridges, "paths": 0}
         run("bridge", write_config("b.yaml", data=data, model={"from": "fit.h5"}, bridge=bridge), "-o", "scores.h5")
         assert attribute("fit.h5", "converged")
-        score, ess = read("scores.h5", "log_likelihood").mean(), np.median(read("scores.h5", "ess"))
+        score = read("scores.h5", "log_likelihood").mean()
+        ess = np.median(read("scores.h5", "ess"))
         print(f"\n{command} {model}: {score:.2f} nats, ESS {ess:.0f}, block error {validation_block_error():.3f}")
         return score
 
@@ -47,12 +48,14 @@ def validation_block_error():
 
 def test_one_layer_and_two(callosum, run):
     one = callosum(observation_sd=0.3)
-    assert one >= -91 and np.median(read("scores.h5", "ess")) >= 20
+    assert one >= -91
+    assert np.median(read("scores.h5", "ess")) >= 20
 
     baseline, _ = Baselines(read("fit.h5", "data/shapes")).ppca(read("scores.h5", "data/shapes"))
     assert baseline.mean() < one
 
-    whole, rng = read("scores.h5", "data/shapes"), np.random.default_rng(0)
+    whole = read("scores.h5", "data/shapes")
+    rng = np.random.default_rng(0)
     hidden = rng.permuted(np.tile(np.arange(50) < 5, (200, 1)), axis=1)
     write_shapes("gaps.csv", np.where(hidden[..., None], np.nan, whole))
     run("bridge", "b.yaml", "--set", "data.path=gaps.csv", "-o", "gaps.h5")
@@ -95,7 +98,8 @@ def test_moments_with_eulerian_fields(callosum):
 def test_default_settings_converge(command, data, run, real_data):
     run(command, write_config(data={**data, "path": str(real_data / data["path"])}), "-o", "fit.h5")
     run("plot", "fit.h5")
-    assert attribute("fit.h5", "converged") and Path("fit.png").stat().st_size > 10_000
+    assert attribute("fit.h5", "converged")
+    assert Path("fit.png").stat().st_size > 10_000
     assert 0.5 < np.median(read("fit.h5", "check/variance_ratio")) < 2
 
 
@@ -106,10 +110,13 @@ def test_the_recipe_converges(data, run, real_data):
     run("init", real_data / data, "--set", "data.align=similarity", *landmarks_only, "-o", "c.yaml")
     run("fit-em", "c.yaml", "-o", "fit.h5")
     # Leaving shapes out may weigh the error anew, so the floor is looked for in the layers' fit.
-    errors, held = read("fit.h5", "trace/observation_sd"), attribute("fit.h5", "at_floor")
-    share, bias = errors[-1] / spread(read("fit.h5", "data/shapes")), read("fit.h5", "e_step/bias")
+    errors = read("fit.h5", "trace/observation_sd")
+    held = attribute("fit.h5", "at_floor")
+    share = errors[-1] / spread(read("fit.h5", "data/shapes"))
+    bias = read("fit.h5", "e_step/bias")
     print(f"\n{data}: {len(errors)} iterations, bias {bias:.2f}, observation_sd {share:.2f} spreads, at floor {held}")
-    assert attribute("fit.h5", "converged") and share < 0.2 + 1e-9
+    assert attribute("fit.h5", "converged")
+    assert share < 0.2 + 1e-9
 
 
 @pytest.mark.parametrize("data", ["callosum_fit.csv", "sets/callosum.csv"])
@@ -125,10 +132,12 @@ def test_simulated_callosa_vary_as_much_as_real_ones(command, data, run, real_da
 def test_the_recipe_is_calibrated_on_smooth_callosa(run, real_data):
     run("init", real_data / "callosum_fit.csv", "-o", "c.yaml")
     assert "vary in only" in run("fit-em", "c.yaml").stderr
-    fit, shapes = open_result("c.fit-em.h5"), read_landmarks(real_data / "callosum_validation.csv").shapes
+    fit = open_result("c.fit-em.h5")
+    shapes = read_landmarks(real_data / "callosum_validation.csv").shapes
     few = {"bridge": {"bridges": 64, "max_bridges": 256, "paths": 0}}
     percentile = bridge(fit, shapes, few)["atypicality/percentile"]
-    low, high = np.mean(percentile < 5), np.mean(percentile > 95)
+    low = np.mean(percentile < 5)
+    high = np.mean(percentile > 95)
     print(f"\n{low:.1%} of new callosa below percentile 5, {high:.1%} above 95")
     assert max(low, high) <= 0.12
 
@@ -153,7 +162,8 @@ def test_the_published_table_for_the_pupfish(align, run, real_data):
         [0.003453, 0.0613, 6.173, 0.001],
     ]
     np.testing.assert_allclose([[row[x] for x in ("ss", "r2", "f", "p")] for row in found["terms"]], published, 2e-4)
-    assert found["residual"]["df"] == 50 and found["residual"]["ss"] == pytest.approx(0.027970, 2e-4)
+    assert found["residual"]["df"] == 50
+    assert found["residual"]["ss"] == pytest.approx(0.027970, 2e-4)
 
 
 @pytest.fixture
@@ -185,13 +195,16 @@ def test_the_apes_have_geomorphs_shares_pairs_and_components(table, run, real_da
     found = table("sets/apes", "log(size) + species*sex")
     np.testing.assert_allclose(found["r2"], [0.2466, 0.3125, 0.0030, 0.0230], atol=1e-4)
     rigid = table("sets/apes", "log(size) + species*sex", align="rigid")
-    assert rigid["r2"][:2] == pytest.approx([0.814, 0.073], abs=1e-3) and "size is still" in rigid["warnings"][-1]
+    assert rigid["r2"][:2] == pytest.approx([0.814, 0.073], abs=1e-3)
+    assert "size is still" in rigid["warnings"][-1]
     found = table("sets/apes", "species")
-    pairs, spread = found["pairwise"]["species"], found["disparity"]["species"]
+    pairs = found["pairwise"]["species"]
+    spread = found["disparity"]["species"]
     print("\n", pairs, spread)
     np.testing.assert_allclose([x["distance"] for x in pairs], [0.08241, 0.09828, 0.09631], THREE_FIGURES)
     np.testing.assert_allclose(list(spread["variances"].values()), [0.002665, 0.003055, 0.004181], THREE_FIGURES)
-    assert max(x["p"] for x in pairs) < 0.005 and [x["p"] < 0.05 for x in spread["pairs"]] == [False, True, True]
+    assert max(x["p"] for x in pairs) < 0.005
+    assert [x["p"] < 0.05 for x in spread["pairs"]] == [False, True, True]
     run("export", real_data / "sets/apes.csv", "--what", "eigenvalues", "-o", "e.csv")
     shares = np.loadtxt("e.csv", delimiter=",", skiprows=1, usecols=2)[:4]
     np.testing.assert_allclose(shares, [0.3762, 0.2810, 0.0858, 0.0747], THREE_FIGURES)
@@ -215,4 +228,5 @@ def test_the_cephalograms_errors_are_those_of_the_raters_differences(align, run,
     plain = np.sqrt((shapes[::2] - shapes[1::2]).var(0, ddof=1).sum(1) / 2)
     ratios = np.sqrt(np.trace(read("fit.h5", "replicates/error"), axis1=1, axis2=2)) / plain
     print(f"\n{align}: {ratios.min():.3f} to {ratios.max():.3f} of the plain differences")
-    assert np.abs(ratios - 1).max() < 0.15 and attribute("fit.h5", "converged")
+    assert np.abs(ratios - 1).max() < 0.15
+    assert attribute("fit.h5", "converged")

@@ -32,7 +32,8 @@ def probabilities(rows):
 
 @pytest.mark.parametrize("gaps", [False, True])
 def test_probabilities_are_near_those_of_the_true_model(gaps):
-    (shapes, groups), (new, truth) = drawn(600, 1), drawn(900, 2)
+    (shapes, groups) = drawn(600, 1)
+    (new, truth) = drawn(900, 2)
     if gaps:
         shapes[::7, 1] = new[:, 0] = new[::2, 4] = np.nan
     found = api.classify(shapes, new=new, by="g", covariates={"g": NAMES[groups]})
@@ -44,11 +45,13 @@ def test_probabilities_are_near_those_of_the_true_model(gaps):
 
 
 def test_repeats_of_a_subject_do_not_give_its_random_label_away():
-    rng, who = np.random.default_rng(3), np.repeat(range(40), 3)
+    rng = np.random.default_rng(3)
+    who = np.repeat(range(40), 3)
     shapes = (ring(30) + 0.02 * rng.normal(size=(40, 30, 2)))[who] + 0.001 * rng.normal(size=(120, 30, 2))
     table = {"g": NAMES[who % 2], "who": who}
     honest, leaky = (api.classify(shapes, {"data": x}, by="g", covariates=table) for x in ({"subject": "who"}, {}))
-    assert honest.accuracy < 0.5 + 3 * np.sqrt(0.25 / 40) < leaky.accuracy and "data.subject" in leaky.warnings[0]
+    assert honest.accuracy < 0.5 + 3 * np.sqrt(0.25 / 40) < leaky.accuracy
+    assert "data.subject" in leaky.warnings[0]
     assert np.mean([max(row["a"], row["b"]) >= 0.9 for row in honest.left_out]) < 0.1
 
 
@@ -59,7 +62,8 @@ def test_a_covariate_that_is_confounded_with_the_groups_is_not_allowed_for(by, o
     given, plain = (
         api.classify(shapes, {"model": {"effects": x}}, by=by, covariates=table) for x in (f"{other}*age", "age")
     )
-    assert given.given == ["age"] and given.left_out == plain.left_out
+    assert given.given == ["age"]
+    assert given.left_out == plain.left_out
 
 
 def test_canonical_variates_solve_the_generalised_eigenproblem():
@@ -75,12 +79,14 @@ def test_canonical_variates_solve_the_generalised_eigenproblem():
 
 
 def test_the_command_allows_for_a_covariate_and_names_a_stranger(run):
-    rng, groups = np.random.default_rng(5), np.arange(66) % 3
+    rng = np.random.default_rng(5)
+    groups = np.arange(66) % 3
     age = rng.uniform(0, 1, 66).round(2)
     shapes = ring(6) + 0.005 * rng.normal(size=(66, 6, 2))
     shapes[:, 0, 0] += 0.05 * groups + 0.3 * age
     shapes[65, 3] += 0.1
-    names, cells = [f"s{i + 1}" for i in range(66)], NAMES[groups].tolist()
+    names = [f"s{i + 1}" for i in range(66)]
+    cells = NAMES[groups].tolist()
     write_shapes("all.csv", shapes @ [[0, 1], [-1, 0]] + 3)
     run("export", "all.csv", "--set", "data.shapes=[61..66]", "-o", "new.csv")
     write_shapes("known.csv", shapes[:60])
@@ -92,7 +98,8 @@ def test_the_command_allows_for_a_covariate_and_names_a_stranger(run):
     assert [(x["shape"], x["predicted"]) for x in rows if x["fits_no_group"] == "False"] == [
         (names[i], cells[i]) for i in (60, 61, 62, 63, 64, 0)
     ]
-    assert "given age" in printed.stdout and "fit no group, so their probabilities mean little: s66" in printed.stderr
+    assert "given age" in printed.stdout
+    assert "fit no group, so their probabilities mean little: s66" in printed.stderr
     assert json.loads(run(*command, "--effects", "none", "--json").stdout)["accuracy"] < 0.7
     assert "must end in .csv" in run(*command, "-o", "a.h5", status=2).stderr
     assert "one subject each" in run(*command[:-1], "age", status=2).stderr

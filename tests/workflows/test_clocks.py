@@ -10,7 +10,8 @@ from lddmm_cli import api
 
 pytestmark = pytest.mark.slow
 
-WHO, SINCE = np.repeat([f"s{i}" for i in range(14)], 3), np.tile([0.0, 4, 10], 14)
+WHO = np.repeat([f"s{i}" for i in range(14)], 3)
+SINCE = np.tile([0.0, 4, 10], 14)
 STARTS = np.repeat(np.arange(14) * 5 % 14, 3)
 TREND = np.random.default_rng(5).normal(size=(5, 2)) / 50
 
@@ -35,7 +36,8 @@ def test_time_since_the_first_visit_does_not_start_again(dates):
     found = fit(ages, {"column": "age", "since": "first"})
     for _ in range(2):  # The result of a bridge knows the first visits too.
         later = {"who": WHO[2::3], "age": ages[2::3]}
-        source, found = found, api.bridge(found, shapes_at(SINCE)[2::3], covariates=later)
+        source = found
+        found = api.bridge(found, shapes_at(SINCE)[2::3], covariates=later)
         np.testing.assert_allclose(found["data/time"], 1)
     forecast = api.bridge(source, shapes_at(SINCE)[2::3], {"bridge": {"forecast": [11]}}, covariates=later)
     np.testing.assert_allclose(forecast["data/time"][14:], 1.1)
@@ -68,12 +70,14 @@ def test_an_impossible_date_and_a_code_for_missing_are_named():
 
 
 def test_series_with_a_gap_compare():
-    new, table = shapes_at(SINCE, 1), {"who": WHO, "age": SINCE}
+    new = shapes_at(SINCE, 1)
+    table = {"who": WHO, "age": SINCE}
     fits = fit(SINCE), fit(SINCE, model={"knots": 1})
     whole = api.compare(*(api.bridge(x, new, covariates=table) for x in fits))
     new[4, 1] = np.nan
     gapped = api.compare(*(api.bridge(x, new, covariates=table) for x in fits))
-    assert gapped.first != whole.first and abs(gapped.difference - whole.difference) < whole.standard_error
+    assert gapped.first != whole.first
+    assert abs(gapped.difference - whole.difference) < whole.standard_error
 
 
 def test_a_forecast_holds_the_last_size():
@@ -81,5 +85,6 @@ def test_a_forecast_holds_the_last_size():
     found = fit(SINCE, model={"effects": ["log_size"]}, shapes=shapes)
     later = api.bridge(found, shapes, {"bridge": {"forecast": [11]}}, covariates={"who": WHO, "age": SINCE})
     sizes = later["data/covariates/log_size"]
-    assert sizes[42:] == sizes[2:42:3] and np.isfinite(later["conditional_mean"]).all()
+    assert sizes[42:] == sizes[2:42:3]
+    assert np.isfinite(later["conditional_mean"]).all()
     assert "log_size changes between a subject's visits" in " ".join(later.warnings)

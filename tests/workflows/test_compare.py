@@ -14,7 +14,9 @@ def test_held_out_scores_and_their_comparison(run):
     held = read("a.h5", "data/held_out")
     gaps = (read("a.h5", "log_likelihood") - read("b.h5", "log_likelihood"))[held]
     facts = json.loads(run("compare", "a.h5", "b.h5", "--json").stdout)
-    assert facts["shapes"] == 20 and facts["difference"] == pytest.approx(gaps.mean()) and gaps.mean() > 0
+    assert facts["shapes"] == 20
+    assert facts["difference"] == pytest.approx(gaps.mean())
+    assert gaps.mean() > 0
     assert facts["standard_error"] == pytest.approx(gaps.std(ddof=1) / np.sqrt(20))
 
     shapes = read_landmarks("shapes.csv").shapes

@@ -22,9 +22,11 @@ def test_the_recipe_fits_a_dense_outline_and_fills_its_gaps(run):
     shapes = outlines(204, 14)
     write_shapes("fit.csv", shapes[:12])
     write_config(**{**RECIPE, "data": {"path": "fit.csv", "align": "rigid"}, "fit_em": {"score_bridges": 32}})
-    assert "fields" in run("fit-em", "c.yaml", "--verbose", "-o", "fit.h5").stdout and attribute("fit.h5", "converged")
+    assert "fields" in run("fit-em", "c.yaml", "--verbose", "-o", "fit.h5").stdout
+    assert attribute("fit.h5", "converged")
     with h5py.File("fit.h5") as file:
-        assert len(file["model/noise/0/hosts"]) < 50 and file["calibration/precision/0/basis"].shape[1] < 408
+        assert len(file["model/noise/0/hosts"]) < 50
+        assert file["calibration/precision/0/basis"].shape[1] < 408
     run("plot", "fit.h5")
     run("plot", "fit.h5", "--kind", "errors")
     assert Path("fit.png").stat().st_size
@@ -46,7 +48,8 @@ def test_the_recipe_fits_a_dense_outline_and_fills_its_gaps(run):
 
 
 def test_nothing_that_is_learned_depends_on_whether_matrices_are_kept_whole(low_rank, run):
-    shapes, hosts = outlines(24, 12), {"scale": 1.0, "amplitudes": 0.01, "hosts": [1, 5, 9, 13, 17, 21]}
+    shapes = outlines(24, 12)
+    hosts = {"scale": 1.0, "amplitudes": 0.01, "hosts": [1, 5, 9, 13, 17, 21]}
     model = {**RECIPE["model"], "noise": [hosts, {"scale": 0, "amplitudes": 0.002}], "observation_sd": 0.003}
     shapes[0, 3] = np.nan
     config = {

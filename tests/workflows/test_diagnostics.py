@@ -39,11 +39,13 @@ def test_a_fit_on_too_few_shapes_says_what_cannot_be_trusted(command, count, war
     small_study(count)
     run("init", "shapes.csv")
     said = run(command, "shapes.yaml").stderr
-    assert f"{count} shapes are too few" in said and warning in said
+    assert f"{count} shapes are too few" in said
+    assert warning in said
 
 
 def test_shapes_in_a_subspace_are_noticed_and_others_are_not():
-    rng, once = np.random.default_rng(0), {"fit_em": {"max_iterations": 1}, "data": {"align": "translation"}}
+    rng = np.random.default_rng(0)
+    once = {"fit_em": {"max_iterations": 1}, "data": {"align": "translation"}}
     shapes = ring(8) + 0.02 * np.tensordot(rng.normal(size=(30, 4)), rng.normal(size=(4, 8, 2)), 1)
     assert "only 4 of their 14 directions" in api.fit_em(shapes, once).warnings[0]
     assert "directions" not in str(api.fit_em(shapes + 0.005 * rng.normal(size=shapes.shape), once).warnings)
@@ -51,12 +53,14 @@ def test_shapes_in_a_subspace_are_noticed_and_others_are_not():
 
 def test_shapes_in_other_units_are_told_so():
     shapes = simulate(pentagon(), 30, 20)
-    fit, few = api.fit_em(shapes, {"data": {"align": "rigid"}}), {"bridge": {"max_bridges": 256}}
+    fit = api.fit_em(shapes, {"data": {"align": "rigid"}})
+    few = {"bridge": {"max_bridges": 256}}
     shapes[0, 1] = np.nan
     assert "units" not in str(api.bridge(fit, 1.1 * shapes, few).warnings)
     for factor, hint in (10, "larger than the model's. Are they in other units, such as cm and mm"), (1e-3, "microns"):
         said = " ".join(api.bridge(fit, factor * shapes, few).warnings)
-        assert hint in said and "observation_sd" not in said
+        assert hint in said
+        assert "observation_sd" not in said
 
 
 def checks_of(result):
@@ -68,29 +72,32 @@ def test_a_failed_fit_is_inherited_by_all_that_comes_from_it(run):
     run("fit-em", small_study(), "--set", "fit_em.max_iterations=2", "-o", "fit.h5")
     for command, source, output in ("bridge", "fit.h5", "scores.h5"), ("simulate", "scores.h5", "new.h5"):
         said = run(command, source, "-o", output)
-        assert "failed its check of convergence" in said.stderr and "NOT YET" in said.stdout
+        assert "failed its check of convergence" in said.stderr
+        assert "NOT YET" in said.stdout
         assert checks_of(api.open_result(output))["convergence", True] == "failed"
     assert "convergence" in run("warp", "fit.h5", "shapes.csv", "--mode", 1, "--sd", 1).stderr
     assert "scores.h5 did not converge" in run("compare", "fit.h5", "scores.h5").stderr
     said = run("fit-em", "c.yaml", "--set", "model={from: fit.h5}")
-    assert "failed its check of convergence" in said.stderr and "with care" in said.stdout
+    assert "failed its check of convergence" in said.stderr
+    assert "with care" in said.stdout
 
 
 def test_the_report_lists_the_checks_as_the_summary_does(run):
     run("fit-em", small_study(12), "--set", "fit_em.max_iterations=2")
     run("report", "c.fit-em.h5")
-    rows, page = dict(api.open_result("c.fit-em.h5").summary.rows), Path("c.fit-em.html").read_text()
+    rows = dict(api.open_result("c.fit-em.h5").summary.rows)
+    page = Path("c.fit-em.html").read_text()
     assert "convergence" in rows["failed"]
     assert all(f"Checks {status}: {rows[status]}." in page for status in ("failed", "passed", "not run"))
 
 
 def test_every_check_has_passed_only_if_every_check_ran():
-    shapes, config = (
-        simulate(pentagon(), 60, 20),
-        {"data": {"align": "rigid"}, "model": {"observation_sd": 0.02, "pose": "integrated"}},
-    )
-    plain, held = api.fit_em(shapes, config), api.fit_em(shapes, config | {"fit_em": {"holdout": 0.3}})
-    assert checks_of(plain)["held-out comparison", False] == "not run" and set(checks_of(held).values()) == {"passed"}
+    shapes = simulate(pentagon(), 60, 20)
+    config = {"data": {"align": "rigid"}, "model": {"observation_sd": 0.02, "pose": "integrated"}}
+    plain = api.fit_em(shapes, config)
+    held = api.fit_em(shapes, config | {"fit_em": {"holdout": 0.3}})
+    assert checks_of(plain)["held-out comparison", False] == "not run"
+    assert set(checks_of(held).values()) == {"passed"}
     trusts = [
         dict(x.summary.rows)["trust"]
         for x in (plain, api.bridge(plain, shapes[:3]), held, api.bridge(held, shapes[:3]))

@@ -16,7 +16,8 @@ def test_export(run):
     run("bridge", write_config(data={"path": "shapes.csv"}, model={"noise": {"scale": 0.9, "amplitudes": 0.15}}))
     run("export", "c.bridge.h5", "--rank")
     first = next(csv.DictReader(Path("c.bridge.scores.csv").read_text().splitlines()))
-    assert first["shape"] == "s10" and float(first["log_likelihood"]) == read("c.bridge.h5", "log_likelihood")[9]
+    assert first["shape"] == "s10"
+    assert float(first["log_likelihood"]) == read("c.bridge.h5", "log_likelihood")[9]
     assert first["departing_landmarks"].startswith("1 |")
     for what, name, path in [
         ("shapes", "a.tps", "data/shapes"),

@@ -25,7 +25,8 @@ from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference import cross_sectional
 from lddmm_cli.inference.bridges import bounded, filtered
 from lddmm_cli.inference.cross_validation import ranks, tuning
-from lddmm_cli.workflows import blind_model, fit_em
+from lddmm_cli.jobs import blind_model
+from lddmm_cli.workflows import fit_em
 
 pytestmark = pytest.mark.slow
 
@@ -34,7 +35,8 @@ NO_PILOT = {**RECIPE, "fit_linear": {"pilot": False}}
 
 def smooth_outlines(count, seed=0, N=24):
     """They vary in ten directions, of which the first holds most, and have no error at all."""
-    rng, turn = np.random.default_rng(seed), 2 * np.pi * np.arange(N) / N
+    rng = np.random.default_rng(seed)
+    turn = 2 * np.pi * np.arange(N) / N
     waves = np.array([f(k * turn) / k**3 for k in range(2, 7) for f in (np.cos, np.sin)]) * [[1], *[[0.4]] * 9]
     sizes = rng.standard_normal((count, 10)) * np.where(np.arange(10), np.sqrt(6 / rng.chisquare(6, (count, 1))), 1)
     return ring(N) * (1 + 0.5 * sizes @ waves)[..., None]
@@ -76,7 +78,8 @@ def test_its_result_feeds_every_command_with_no_bridges(run, monkeypatch):
 
     keys = {"path": "a.csv", "align": "rigid", "covariates": "t.csv"}
     run("fit-em", write_config(data=keys, model={"from": "1.h5"}, fit_em={"holdout": 0.2}), "-o", "em.h5")
-    assert read("em.h5", "bridges").all() and attribute("em.h5", "converged")
+    assert read("em.h5", "bridges").all()
+    assert attribute("em.h5", "converged")
     assert json.loads(run("compare", "1.h5", "em.h5", "--json").stdout)["shapes"] == 8
 
 
@@ -98,33 +101,33 @@ def test_known_parameters_come_back_within_their_standard_errors():
 
 def test_a_series_is_fitted_forecast_and_simulated():
     sample = followed(growing(0.1, "rigid"), np.sort(np.random.default_rng(0).random((30, 3))), steps=4)
-    table, config = (
-        {"who": sample.subjects, "age": sample.times},
-        {"data": {"align": "rigid", "subject": "who", "time": "age"}},
-    )
+    table = {"who": sample.subjects, "age": sample.times}
+    config = {"data": {"align": "rigid", "subject": "who", "time": "age"}}
     fit = api.fit_linear(sample.shapes, RECIPE | config, covariates=table)
-    assert (
-        fit.attrs["converged"]
-        and np.isfinite(fit["standard_error/template"]).all()
-        and np.isfinite(fit["pilot/gain"]).all()
-    )
+    assert fit.attrs["converged"]
+    assert np.isfinite(fit["standard_error/template"]).all()
+    assert np.isfinite(fit["pilot/gain"]).all()
     later = api.bridge(fit, sample.shapes, {"bridge": {"forecast": [1.1]}}, covariates=table)
     np.testing.assert_allclose(later["log_likelihood"], fit["log_likelihood"], atol=1e-2)
-    assert np.isfinite(later["conditional_mean"]).all() and not later["bridges"].any()
+    assert np.isfinite(later["conditional_mean"]).all()
+    assert not later["bridges"].any()
     assert api.simulate(fit, 5, times=[0.2, 0.8]).shape == (5, 2, 4, 2)
 
 
 def test_dense_shapes_with_coincident_points_and_wild_units_are_fitted():
-    turn, rng = 2 * np.pi * np.arange(150) / 150, np.random.default_rng(0)
+    turn = 2 * np.pi * np.arange(150) / 150
+    rng = np.random.default_rng(0)
     curve = np.column_stack([np.cos(turn), np.sin(turn), np.cos(2 * turn) / 2])
     shapes = curve @ (np.eye(3) + 0.1 * rng.normal(size=(20, 3, 3))) + 0.003 * rng.normal(size=(20, 150, 3))
     shapes[:, 1::15] = shapes[:, ::15]
     small, large = (api.fit_linear(unit * shapes, NO_PILOT) for unit in (1e-6, 1e6))
-    assert small.attrs["converged"] and "calibration/precision/0/basis" in small
+    assert small.attrs["converged"]
+    assert "calibration/precision/0/basis" in small
     np.testing.assert_allclose(large["log_likelihood"], small["log_likelihood"] - 444 * np.log(1e12), atol=0.5)
     shapes[:2] *= 1000
     wild = api.fit_linear(shapes, RECIPE)
-    assert np.isfinite(wild["log_likelihood"]).all() and "grossly far" in str(wild.warnings)
+    assert np.isfinite(wild["log_likelihood"]).all()
+    assert "grossly far" in str(wild.warnings)
 
 
 def test_weights_by_rank_give_smooth_outlines_their_own_variance(monkeypatch):
@@ -142,9 +145,11 @@ def test_weights_by_rank_give_smooth_outlines_their_own_variance(monkeypatch):
 
 
 def test_only_smooth_shapes_are_held_out_at_the_floors_resolution():
-    shapes, config = smooth_outlines(80), NO_PILOT | {"fit_em": {"holdout": 0.25}}
+    shapes = smooth_outlines(80)
+    config = NO_PILOT | {"fit_em": {"holdout": 0.25}}
     fit = api.fit_linear(shapes, config)
-    held, floor = fit["data/held_out"], fit["noise_floor"]
+    held = fit["data/held_out"]
+    floor = fit["noise_floor"]
     assert 0.8 * floor < fit["blur"] <= floor
     # White noise of the model's own error costs half a nat in each of the 35 directions that had none.
     assert 0.8 * 35 / 2 < (fit["unblurred/log_likelihood"] - fit["log_likelihood"])[held].mean() < 2 * 35 / 2
@@ -178,18 +183,22 @@ def test_quick_scores_are_as_good_as_they_say_and_a_long_fit_names_fit_linear(ru
     monkeypatch.setattr(fit_em, "_LONG", 0)
     write_shapes("a.csv", simulate(replace(anatomy(), layers=(Layer(np.full((10, 2), 0.08), 0.5),)), 80, 10))
     printed = run("fit-em", "a.csv", "--verbose", "-o", "a.h5")
-    assert "quick scores" in printed.stdout and "expect about" in printed.stderr and "fit-linear" in printed.stderr
+    assert "quick scores" in printed.stdout
+    assert "expect about" in printed.stderr
+    assert "fit-linear" in printed.stderr
     fit = api.open_result("a.h5")
-    quick, costly = ~fit["shortfall/full"], api.score(fit, "a.csv", api.BridgeOptions(bridges=1024, steps=10, paths=0))
+    quick = ~fit["shortfall/full"]
+    costly = api.score(fit, "a.csv", api.BridgeOptions(bridges=1024, steps=10, paths=0))
     gaps = (fit["log_likelihood"] - costly.log_likelihood)[quick]
-    assert quick.sum() == 64 and (fit["bridges"][quick] == 16).all() and (fit["bridges"][~quick] >= 64).all()
+    assert quick.sum() == 64
+    assert (fit["bridges"][quick] == 16).all()
+    assert (fit["bridges"][~quick] >= 64).all()
     # The scatter is known from 16 shapes, and so to a factor of about 2.
-    assert (
-        abs(gaps.mean()) < 4 * fit["shortfall/error"]
-        and 1 / 2 < gaps.std() / fit["log_likelihood_se"][quick].mean() < 2
-    )
+    assert abs(gaps.mean()) < 4 * fit["shortfall/error"]
+    assert 1 / 2 < gaps.std() / fit["log_likelihood_se"][quick].mean() < 2
     linear = api.fit_linear("a.csv", api.recipe("a.csv"))
-    compared, shared = api.compare(fit, linear), 0.8 * fit["shortfall/error"]
+    compared = api.compare(fit, linear)
+    shared = 0.8 * fit["shortfall/error"]
     assert compared.monte_carlo_error == pytest.approx(np.hypot(np.linalg.norm(fit["log_likelihood_se"]) / 80, shared))
     assert compared.standard_error > shared
     run("fit-em", "a.csv", "--set", "fit_em.score_bridges=32", "-o", "a.h5")
@@ -212,7 +221,8 @@ def test_the_classical_table_outlives_the_model(error, run, monkeypatch):
     assert found["terms"] == [expected | {"p_model": None, "p_combined": found["terms"][0]["p_combined"]}]
     assert "there is no p_model" in found["warnings"][0]
     monkeypatch.setattr(cross_sectional, "tune_covariance", fail)
-    assert "p_combined" in run(*command, "-o", "t.h5", status=1).stdout and not Path("t.h5").exists()
+    assert "p_combined" in run(*command, "-o", "t.h5", status=1).stdout
+    assert not Path("t.h5").exists()
     shapes[0, 0] = np.nan
     write_shapes("a.csv", shapes)
     assert "filled in from the mean shape" in run(*command).stderr

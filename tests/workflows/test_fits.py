@@ -14,7 +14,8 @@ def test_other_units_and_another_origin_give_the_same_fit(command, run):
     for name, moved in ("a.h5", shapes), ("b.h5", 250 * shapes + [1e4, -3e3]):
         write_shapes("shapes.csv", moved)
         run(command, "c.yaml", "-o", name)
-    a, b = load_model("a.h5"), load_model("b.h5")
+    a = load_model("a.h5")
+    b = load_model("b.h5")
     np.testing.assert_allclose((b.template - [1e4, -3e3]) / 250, a.template, atol=1e-5)
     for pair in zip(*([x.layers[0].amplitudes, x.layers[0].scale, x.observation_sd] for x in (a, b)), strict=True):
         np.testing.assert_allclose(pair[1], 250 * pair[0], rtol=1e-4)

@@ -90,8 +90,11 @@ def test_a_full_disk_loses_no_earlier_result(command, room, run):
         capture_output=True,
         text=True,
     )
-    assert failed.returncode == 1 and "could not be written" in failed.stderr and "Traceback" not in failed.stderr
-    assert Path("a.h5").read_bytes() == earlier and not list(Path().glob(".*"))
+    assert failed.returncode == 1
+    assert "could not be written" in failed.stderr
+    assert "Traceback" not in failed.stderr
+    assert Path("a.h5").read_bytes() == earlier
+    assert not list(Path().glob(".*"))
 
 
 def test_a_failed_run_leaves_the_earlier_result(run):
@@ -106,7 +109,9 @@ def test_a_failed_run_leaves_the_earlier_result(run):
         "model.noise.amplitudes=1e15",
         status=1,
     )
-    assert "blew up" in failed.stderr and Path("a.h5").read_bytes() == earlier and listing() == ["a.h5"]
+    assert "blew up" in failed.stderr
+    assert Path("a.h5").read_bytes() == earlier
+    assert listing() == ["a.h5"]
 
 
 def test_bad_outputs_are_found_before_the_work(run):
@@ -126,7 +131,8 @@ def test_bad_outputs_are_found_before_the_work(run):
 
 @pytest.mark.parametrize("chains", [False, True])
 def test_kept_bridges_and_chains_resume_exactly(chains, pool, tmp_path):
-    model, options = large_deformation(), EMOptions(max_iterations=3, steps=4)
+    model = large_deformation()
+    options = EMOptions(max_iterations=3, steps=4)
     weak = replace(model, layers=(replace(model.layers[0], amplitudes=np.full((20, 2), 0.02)),))
     model = model if chains else weak
     arguments = model, simulate(model, 4 if chains else 20), keys(model, ["amplitudes"]), options

@@ -15,9 +15,11 @@ from lddmm_cli import api
 @pytest.mark.parametrize("name", ["landmark_editor.dta", "meshlab", "amira/*"])
 def test_export_converts(name, ending, run):
     run("export", FIELD / name, "-o", f"a{ending}")
-    original, back = api.read_landmarks(FIELD / name), api.read_landmarks(f"a{ending}")
+    original = api.read_landmarks(FIELD / name)
+    back = api.read_landmarks(f"a{ending}")
     np.testing.assert_array_equal(back.shapes, np.array(FIELD_CASES[name.strip("/*")]["shapes"], float))
-    assert back.names == original.names and (ending == ".tps" or back.landmark_names == original.landmark_names)
+    assert back.names == original.names
+    assert ending == ".tps" or back.landmark_names == original.landmark_names
 
 
 def test_conversion_loses_nothing(run):
@@ -83,7 +85,8 @@ def test_data_that_cannot_be_fitted_are_drawn_and_called_so(reason, run):
     assert reason in run("fit-em", "a.yaml", status=2).stderr
     run("plot", "a.csv")
     run("plot", "a.yaml", "--kind", "data")
-    assert Path("a.png").stat().st_size and Path("a.data.png").stat().st_size
+    assert Path("a.png").stat().st_size
+    assert Path("a.data.png").stat().st_size
     if "memory" not in reason:  # The linearised model has room.
         assert reason in run("plot", "a.yaml", status=2).stderr
 

@@ -40,7 +40,8 @@ def misses(shapes, truth):
 @pytest.fixture(scope="module")
 def cohort(tmp_path_factory):
     """Six meshes as they come: one mirrored, one in other units, one inside out, one with a speck, in three formats."""
-    folder, rng = tmp_path_factory.mktemp("meshes"), np.random.default_rng(0)
+    folder = tmp_path_factory.mktemp("meshes")
+    rng = np.random.default_rng(0)
     organs = [Organ.random(rng, mirrored=i == 2, size=2 if i == 3 else 20) for i in range(6)]
     meshes = [organ.mesh(rng) for organ in organs]
     meshes[1].invert()
@@ -59,19 +60,22 @@ def test_landmarks_are_carried_to_their_true_places(cohort, run):
     cohort.result.save("r.h5")
     run("export", "r.h5", "--what", "landmarks", "-o", "carried.csv")
     carried = api.read_landmarks("carried.csv")
-    assert carried.names == [f"sub-{i}" for i in range(6)] and carried.labels[0] == "knob0"
+    assert carried.names == [f"sub-{i}" for i in range(6)]
+    assert carried.labels[0] == "knob0"
     np.testing.assert_allclose(carried.shapes[0], cohort.truth[0])
     # The best similarity is told the true landmarks. Over cohorts and processors, the ratio is 0.32 with an sd of 0.04.
     best = [trimesh.registration.procrustes(cohort.truth[0], x, reflection=True)[1] for x in cohort.truth[1:]]
     assert misses(carried.shapes, cohort.truth)[1:].mean() < misses(best, cohort.truth[1:]).mean() / 2
     assert (np.linalg.det(cohort.result["registration/linear"]) < 0).tolist() == [i == 2 for i in range(6)]
     (warning,) = cohort.result.warnings
-    assert "units may differ: sub-3" in warning and not any(cohort.result["registration/failure"])
+    assert "units may differ: sub-3" in warning
+    assert not any(cohort.result["registration/failure"])
 
 
 @pytest.mark.slow
 def test_the_stored_points_distances_and_deformations_agree_with_the_files(cohort):
-    result, faces = cohort.result, cohort.result["topology/faces"]
+    result = cohort.result
+    faces = cohort.result["topology/faces"]
     for i, (points, mesh) in enumerate(zip(result["data/unaligned"], cohort.meshes, strict=True)):
         noise, linear, offset = (result[f"registration/{x}"][i] for x in ("noise", "linear", "offset"))
         np.testing.assert_allclose(flow_of(result.model, noise)(result.model.template) @ linear + offset, points)
@@ -110,7 +114,8 @@ def test_meshes_are_landmarks_only_if_they_share_their_faces(cohort, run):
         trimesh.Trimesh(points, faces, process=False).export(f"s{i}.ply")
     assert api.read_landmarks("s*.ply").topology.faces == tuple(map(tuple, faces))
     trimesh.Trimesh(points[::-1], 199 - faces, process=False).export("s6.ply")
-    assert "different faces" in (error := run("test", "s*.ply", status=2).stderr) and "slddmm register" in error
+    assert "different faces" in (error := run("test", "s*.ply", status=2).stderr)
+    assert "slddmm register" in error
     run("info", "s*.ply", "--set", "data.match=position")
     assert "slddmm register" in run("fit-linear", cohort.folder / "*.stl", status=2).stderr
 
@@ -131,7 +136,8 @@ def test_outlines_of_any_length_start_and_direction(closed, run):
     assert f"as {'closed' if closed else 'open'}" in run("register", "o.yaml", *FEW, "-o", "r.h5").stderr
     assert misses(read("r.h5", "carried/points"), truth).mean() < 0.03
     curve = read("r.h5", "topology/curves/0")
-    assert len(set(curve)) == 60 and (curve[0] == curve[-1]) == closed
+    assert len(set(curve)) == 60
+    assert (curve[0] == curve[-1]) == closed
 
 
 @pytest.mark.slow
@@ -164,18 +170,22 @@ def test_failures_come_first_and_are_never_passed_on_in_silence(run):
     Image.fromarray((abs(rows) < 8) & (abs(columns) < 80) | (abs(columns) < 8) & (abs(rows) < 80)).save("masks/x.png")
     done = run("register", "masks", *FEW, "-o", "r.h5")
     failure = dict(zip(names := read("r.h5", "data/names"), read("r.h5", "registration/failure"), strict=True))
-    assert {name for name in names if failure[name]} == {"cut", "x"} and failure["cut"] == "is cut off"
-    assert "these matches have failed" in done.stderr and done.stdout.count("FAILED") == 2
+    assert {name for name in names if failure[name]} == {"cut", "x"}
+    assert failure["cut"] == "is cut off"
+    assert "these matches have failed" in done.stderr
+    assert done.stdout.count("FAILED") == 2
     titles = [ax.get_title().split("\n")[0] for ax in api.open_result("r.h5").plot().axes]
     run("export", "r.h5", "-o", "matches.csv")
     table = list(csv.DictReader(Path("matches.csv").read_text().splitlines()))
-    assert set(titles[:2]) == {"cut", "x"} and [row["shape"] for row in table] == titles[:12]
+    assert set(titles[:2]) == {"cut", "x"}
+    assert [row["shape"] for row in table] == titles[:12]
     assert "registration of cut, x failed" in run("info", write_config(data={"path": "r.h5"})).stderr.replace(
         " and", ","
     )
     assert "no landmarks to carry" in run("export", "r.h5", "--what", "landmarks", status=2).stderr
 
-    row, pixels = names.index("m3"), np.column_stack([columns.ravel(), rows.ravel()]) + 100
+    row = names.index("m3")
+    pixels = np.column_stack([columns.ravel(), rows.ravel()]) + 100
     held = Polygon(read("r.h5", "data/unaligned")[row, read("r.h5", "topology/curves/0")]).contains_points(pixels)
     own = organs[3].mask().ravel() > 0
     assert read("r.h5", "registration/dice")[row, 0] == pytest.approx(
@@ -185,7 +195,8 @@ def test_failures_come_first_and_are_never_passed_on_in_silence(run):
 
 @pytest.mark.slow
 def test_labels_are_parts_that_keep_their_names(run):
-    grid, rng = np.indices((30, 24, 20)).transpose(1, 2, 3, 0) - [14.5, 11.5, 9.5], np.random.default_rng(2)
+    grid = np.indices((30, 24, 20)).transpose(1, 2, 3, 0) - [14.5, 11.5, 9.5]
+    rng = np.random.default_rng(2)
     for i in range(4):
         # The two halves are alike, so only the labels tell which end is which.
         values = (np.sum((grid / rng.normal([12, 8, 6], 0.4)) ** 2, axis=3) < 1) * np.where(grid[..., 0] > 0, 17, 53)
@@ -193,11 +204,14 @@ def test_labels_are_parts_that_keep_their_names(run):
         affine = np.diag([(-1) ** i * 2.0, 2, 2, 1])
         nibabel.Nifti1Image(values.astype(np.uint8), affine).to_filename(f"sub-{i}_seg.nii.gz")
     result = api.register("*.nii.gz", {"register": {"points": 150}})
-    assert result["registration/labels"] == ["17", "53"] and result.attrs["coordinate_system"] == "RAS"
+    assert result["registration/labels"] == ["17", "53"]
+    assert result.attrs["coordinate_system"] == "RAS"
     beyond_the_middle = np.abs(result["data/unaligned"][:3, :, 0]) - 29
     assert (beyond_the_middle * np.where(result["registration/part"], -1, 1)).min() > -1  # Half a voxel
-    assert result["registration/dice"][:3].min() > 0.9 and not result["registration/folded"][:3].any()
-    assert result["registration/failure"][3].startswith("has a label missing") and result["registration/dice"][3, 1] > 0
+    assert result["registration/dice"][:3].min() > 0.9
+    assert not result["registration/folded"][:3].any()
+    assert result["registration/failure"][3].startswith("has a label missing")
+    assert result["registration/dice"][3, 1] > 0
     assert "18, which many" in run("register", ".", "--set", "register.label=[53, 18]", status=2).stderr
     assert "has no label 18, only 17" in run("register", ".", "--set", "register.label=[18]", status=2).stderr
 
@@ -206,7 +220,8 @@ def test_labels_are_parts_that_keep_their_names(run):
 def test_any_number_of_cores_and_a_resumed_run_give_the_same_numbers(run, monkeypatch):
     write_masks(3)
     run("register", "masks", *FEW, "-o", "whole.h5", "--jobs", 1)
-    save, states = Checkpoint.save, []
+    save = Checkpoint.save
+    states = []
 
     def stop_midway(self, state):
         save(self, state)
@@ -242,7 +257,8 @@ def test_every_unusable_file_is_named_before_the_work(run, monkeypatch):
     causes = {"zero": "empty", "torn": "damaged", "blank": "is empty", "photo": "segment it", "soft": "Threshold"}
     for name, cause in causes.items():
         assert cause in next(x for x in error.splitlines() if f"{name}." in x)
-    assert "m0" not in error and not Path("masks.register.h5").exists()
+    assert "m0" not in error
+    assert not Path("masks.register.h5").exists()
 
 
 def test_a_cohort_is_of_one_kind(run):

@@ -34,7 +34,8 @@ def flat(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def solid(tmp_path_factory):
-    folder, rng = tmp_path_factory.mktemp("solid"), np.random.default_rng(0)
+    folder = tmp_path_factory.mktemp("solid")
+    rng = np.random.default_rng(0)
     (folder / "cohort").mkdir()
     for i in range(8):
         Organ.random(rng, size=rng.uniform(19, 21)).mesh(rng).export(folder / f"cohort/{i}.ply")
@@ -54,12 +55,14 @@ def save_masks(**masks):
 
 def test_a_raw_mask_is_judged_whatever_its_pose_and_a_bite_is_found_where_it_is(flat, run):
     organ = Organ.random(np.random.default_rng(100), 2, size=40)
-    mask, place = organ.mask(7), organ.at(circle(np.array([3.4])))[0]
+    mask = organ.mask(7)
+    place = organ.at(circle(np.array([3.4])))[0]
     bitten = mask * (np.hypot(*(np.indices(mask.shape)[::-1] - place[:, None, None])) > 8)
     save_masks(plain=mask, turned=np.rot90(mask), mirrored=mask[::-1], bitten=bitten.astype(np.uint8))
     Path("new/again.png").write_bytes((flat.folder / "cohort/m3.png").read_bytes())
     assert "bitten: percentile" in run("bridge", flat.fit, "new", "-o", "b.h5").stdout.split("most unusual")[1][:60]
-    found, result = scores(run, "b.h5"), api.open_result("b.h5")
+    found = scores(run, "b.h5")
+    result = api.open_result("b.h5")
     assert float(found["bitten"]["patch_percentile"]) > 99 > float(found["plain"]["patch_percentile"])
     assert [name for name, row in found.items() if row["fitted"] == "True"] == ["again"]
     shapes = dict(zip(result["data/names"], result["data/shapes"], strict=True))
@@ -75,7 +78,9 @@ def test_a_raw_mask_is_judged_whatever_its_pose_and_a_bite_is_found_where_it_is(
     run("export", "b.h5", "--what", "departures", "--shape", "bitten", "-o", "map.csv")
     table = np.genfromtxt("map.csv", delimiter=",", names=True)
     peak = table[np.abs(table["patch_z"]).argmax()]
-    assert peak["patch_z"] < 0 and peak["outward"] < -2 and np.hypot(*(place - [peak["x"], peak["y"]])) < 10
+    assert peak["patch_z"] < 0
+    assert peak["outward"] < -2
+    assert np.hypot(*(place - [peak["x"], peak["y"]])) < 10
     for kind in "departure", "matches", "surface":
         run("plot", "b.h5", "--kind", kind)
 
@@ -88,23 +93,26 @@ def test_a_mask_that_its_image_cuts_off_is_completed(flat, run):
     assert "taken as partial: cut" in run("bridge", flat.fit, "new", "-o", "b.h5").stderr
     run("export", "b.h5", "--what", "departures", "-o", "map.csv")
     table = np.genfromtxt("map.csv", delimiter=",", names=True)
-    points, predicted = np.column_stack([table["x"], table["y"]]), table["predicted"] > 0
-    assert points[predicted, 1].min() > edge - 5 and points[~predicted, 1].max() < edge + 2
+    points = np.column_stack([table["x"], table["y"]])
+    predicted = table["predicted"] > 0
+    assert points[predicted, 1].min() > edge - 5
+    assert points[~predicted, 1].max() < edge + 2
     assert points[:, 1].max() == pytest.approx(truth[:, 1].max(), abs=5)
-    assert np.isnan(table["patch_z"][predicted]).all() and (table["normal_sd"][predicted] > 0).all()
+    assert np.isnan(table["patch_z"][predicted]).all()
+    assert (table["normal_sd"][predicted] > 0).all()
 
     assert "taken as partial" not in run("bridge", flat.fit, "new", "--partial", "-o", "c.h5").stderr
     np.testing.assert_array_equal(*(api.open_result(x)["conditional_mean"] for x in ("b.h5", "c.h5")))
     run("bridge", "b.h5", "-o", "d.h5")
     np.testing.assert_allclose(*(api.open_result(x)["conditional_covariance"] for x in ("b.h5", "d.h5")), atol=1e-3)
     run("bridge", flat.fit, "new", "--whole", "-o", "c.h5")
-    assert (
-        not np.isnan(api.open_result("c.h5")["data/shapes"]).any() and scores(run, "c.h5")["cut"]["partial"] == "False"
-    )
+    assert not np.isnan(api.open_result("c.h5")["data/shapes"]).any()
+    assert scores(run, "c.h5")["cut"]["partial"] == "False"
 
 
 def test_outlines_are_matched_even_with_the_templates_count_and_an_open_one_is_partial(flat, run):
-    organ, turns = Organ.random(np.random.default_rng(102), 2, size=40), np.linspace(0, 2 * np.pi, 80, endpoint=False)
+    organ = Organ.random(np.random.default_rng(102), 2, size=40)
+    turns = np.linspace(0, 2 * np.pi, 80, endpoint=False)
     np.save("two.npy", [organ.at(circle(turns + 1)), organ.at(circle(4 - turns))])
     run("bridge", flat.fit, "two.npy", "-o", "b.h5")
     first, second = api.open_result("b.h5")["data/shapes"]
@@ -119,7 +127,8 @@ def test_a_cut_mesh_comes_back_whole_where_it_lay(cap, solid, run):
     rng = np.random.default_rng(20)
     whole = Organ.random(rng, mirrored=cap).mesh(rng)
     whole.fix_normals()
-    level, cut = np.quantile(whole.vertices[:, 0], 0.75), whole.copy()
+    level = np.quantile(whole.vertices[:, 0], 0.75)
+    cut = whole.copy()
     if cap:
         cut.vertices[:, 0] = np.minimum(cut.vertices[:, 0], level)
     else:
@@ -129,17 +138,21 @@ def test_a_cut_mesh_comes_back_whole_where_it_lay(cap, solid, run):
     run("export", "b.h5", "-o", "whole.ply")
     mesh = trimesh.load("whole.ply", process=False)
     predicted = mesh.metadata["_ply_raw"]["vertex"]["data"]["predicted"] > 0
-    assert mesh.is_watertight and mesh.volume == pytest.approx(whole.volume, rel=0.15)
+    assert mesh.is_watertight
+    assert mesh.volume == pytest.approx(whole.volume, rel=0.15)
     assert np.mean(predicted == (mesh.vertices[:, 0] > level)) > 0.9
     gaps = KDTree(whole.subdivide().subdivide().vertices).query(mesh.vertices)[0]
-    assert gaps[~predicted].mean() < 0.5 and gaps[predicted].mean() < 0.3 * np.mean(mesh.vertices[predicted, 0] - level)
+    assert gaps[~predicted].mean() < 0.5
+    assert gaps[predicted].mean() < 0.3 * np.mean(mesh.vertices[predicted, 0] - level)
 
 
 def test_exported_meshes_are_landmarks_and_are_not_matched_again(solid, run):
     Path("own").mkdir()
     run("export", solid, "--what", "shapes", "-o", "own/s.ply")
-    found, fit = api.bridge(api.open_result(solid), "own"), api.open_result(solid)
-    assert "registration/noise" not in found and found["data/fitted"].all()
+    found = api.bridge(api.open_result(solid), "own")
+    fit = api.open_result(solid)
+    assert "registration/noise" not in found
+    assert found["data/fitted"].all()
     np.testing.assert_allclose(found["data/shapes"], fit["data/shapes"], atol=1e-6)
 
 

@@ -13,14 +13,14 @@ from support import ROOT, assert_same_numbers, read, write_config
 from visits import followed, growing, noise_covariance
 
 from lddmm_cli import api
+from lddmm_cli.api.arguments import configure
 from lddmm_cli.inference.covariance.linalg import mahalanobis
 from lddmm_cli.inference.em import fit as em
 from lddmm_cli.inference.longitudinal.bridging import score_series
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv, scores_csv
+from lddmm_cli.jobs.job import Run
 from lddmm_cli.prepare.pipeline import prepare
-from lddmm_cli.workflows.arguments import configure
-from lddmm_cli.workflows.job import Run
 from lddmm_cli.workflows.tasks import plan_for, run_task
 
 pytestmark = pytest.mark.slow
@@ -62,20 +62,24 @@ def fit():
 
 
 def test_the_truth_comes_back(fit):
-    assert fit.attrs["converged"] and all("data.align" in x for x in fit.warnings)
-    assert fit["effects/terms"] == ["group", "group:time(age)"] and "subjects wander" in str(fit.summary)
+    assert fit.attrs["converged"]
+    assert all("data.align" in x for x in fit.warnings)
+    assert fit["effects/terms"] == ["group", "group:time(age)"]
+    assert "subjects wander" in str(fit.summary)
     assert np.abs((fit["model/effects"][1] - SPEEDING) / fit["standard_error/effects"][1]).max() < 4
     # A subject's change over a time T has the variance T wander + 2 sd^2, and T is 0.6 of the 10 years on average.
     doubt = np.sqrt(4 / 60 * (0.6 * noise_covariance(TRUTH.wandering()).diagonal() + 2 * TRUTH.observation_sd**2)) / 6
     np.testing.assert_allclose(fit["standard_error/effects"][1].ravel(), doubt, rtol=4 / np.sqrt(2 * 60))
-    assert fit["log_likelihood"].shape == (66,) and fit["courses/wander"].shape == (60,)
+    assert fit["log_likelihood"].shape == (66,)
+    assert fit["courses/wander"].shape == (60,)
     text = (ROOT / "docs/reference/results.md").read_text()
     assert not [x for x in fit if "covariates/" not in x and x.rpartition("/")[2] + "`" not in text]
 
 
 def test_forecasts_for_new_subjects_are_nearly_the_true_models(fit):
     sample, shapes, table = population(120, 1)
-    last, order = np.arange(480) % 4 == 3, np.random.default_rng(0).permutation(480)
+    last = np.arange(480) % 4 == 3
+    order = np.random.default_rng(0).permutation(480)
     hidden = np.where(last[:, None, None], np.nan, shapes)
     shuffled = {title: np.array(cells)[order] for title, cells in table.items()}
     found = api.bridge(fit, hidden[order], {"bridge": {"steps": 10, "paths": 0}}, covariates=shuffled)
@@ -87,7 +91,8 @@ def test_forecasts_for_new_subjects_are_nearly_the_true_models(fit):
     best = score_series(TRUTH, known, api.BridgeOptions(steps=10, paths=0)).conditional_mean
     assert np.linalg.norm(mean - shapes) < 1.1 * np.linalg.norm(best - sample.shapes)
     assert 0.9 < np.mean(mahalanobis((mean - shapes)[last], covariance[last]) ** 2 < chdtri(2, 0.05)) < 0.98
-    assert np.isnan(percentile[last]).all() and not found["data/fitted"].any()
+    assert np.isnan(percentile[last]).all()
+    assert not found["data/fitted"].any()
     assert np.mean(percentile[~last] > 90) == pytest.approx(0.1, abs=4 * np.sqrt(0.09 * (1 / 360 + 1 / 240)))
     assert found["subjects"] == list(dict.fromkeys(shuffled["who"]))
 
@@ -169,7 +174,8 @@ def test_dates_count_from_the_first_visit_only_if_the_shapes_say_so():
     few = {"who": table["who"][4:8], "age": starts[4:8]}
     for wanted in 110, date(2020, 7, 19):
         found = api.bridge(staggered, sample.shapes[4:8], {"bridge": {"forecast": [wanted]}}, covariates=few)
-        assert found["data/names"][-1] == "p1@2020-07-19" and found["data/time"][-1] == pytest.approx(1.1)
+        assert found["data/names"][-1] == "p1@2020-07-19"
+        assert found["data/time"][-1] == pytest.approx(1.1)
 
 
 def test_ragged_data_on_any_number_of_cores_and_after_a_stop(run, monkeypatch):
@@ -198,7 +204,8 @@ def test_ragged_data_on_any_number_of_cores_and_after_a_stop(run, monkeypatch):
     run("bridge", config, "--set", "model.from=a.h5", "-o", "c.h5")
     np.testing.assert_array_equal(read("c.h5", "data/fitted"), ~np.isnan(shapes[kept]).all((1, 2)))
     np.testing.assert_array_equal(*(read(x, "atypicality/percentile") for x in ("a.h5", "c.h5")))
-    assert np.isfinite(read("c.h5", "conditional_mean")).all() and read("c.h5", "log_likelihood")[2] == pytest.approx(0)
+    assert np.isfinite(read("c.h5", "conditional_mean")).all()
+    assert read("c.h5", "log_likelihood")[2] == pytest.approx(0)
 
 
 def test_a_visit_with_a_gap_lies_where_the_whole_one_would():
@@ -207,7 +214,8 @@ def test_a_visit_with_a_gap_lies_where_the_whole_one_would():
     whole = TRUTH.template * (1 + np.outer(ages, [0.25, 0]))[:, None] + np.random.default_rng(0).normal(
         0, 1e-3, (15, 4, 2)
     )
-    gapped, table = whole.copy(), {"who": np.arange(15) // 5, "age": ages}
+    gapped = whole.copy()
+    table = {"who": np.arange(15) // 5, "age": ages}
     gapped[[4, 5], 1] = np.nan
     config, given = configure(gapped, {"data": SERIES | {"align": "similarity"}}, covariates=table)
     data = prepare(plan_for("fit-em", config, given=given))
@@ -225,7 +233,8 @@ def test_init_offers_the_time_and_other_commands_take_its_config(run):
     on_disk(shapes, {"subject": table["who"], "age": table["age"], "dose": np.arange(32) % 3 / 2})
     run("init", "shapes.csv", "--covariates", "visits.csv", "-o", "a.yaml")
     Path("a.yaml").write_text(Path("a.yaml").read_text().replace("# time: age", "time: age"))
-    assert "does not fit series" in run("info", "a.yaml").stdout and "time(age)" in run("test", "a.yaml").stdout
+    assert "does not fit series" in run("info", "a.yaml").stdout
+    assert "time(age)" in run("test", "a.yaml").stdout
     plain = ["--set", "model={effects: [dose]}"]
     run("plot", "a.yaml", *plain)
     assert "dose changes between" in run("bridge", "a.yaml", *plain, "--set", "bridge.forecast=30").stderr

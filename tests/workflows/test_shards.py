@@ -17,11 +17,11 @@ from support import ROOT, attribute, pentagon, read, ring, small_study, write_co
 from visits import followed, growing
 
 from lddmm_cli import api
+from lddmm_cli.cohorts.scans import _in_system
 from lddmm_cli.core.shard import Shard
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.results import merging
 from lddmm_cli.io.results.file import open_result
-from lddmm_cli.workflows.scans import _in_system
 
 pytestmark = pytest.mark.slow
 

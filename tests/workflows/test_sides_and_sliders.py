@@ -12,14 +12,16 @@ from scipy.linalg import null_space
 from support import joined, read, unposed, write_config
 
 from lddmm_cli import api
+from lddmm_cli.datasets.landmarks import leaves
 from lddmm_cli.io.writers import landmarks_csv
-from lddmm_cli.workflows.example import leaves
 
 pytestmark = pytest.mark.slow
 
 LEAVES = replace(leaves(), covariates={})
-SHAPES, TABLE = LEAVES.shapes, leaves().covariates
-SLIDERS, PAIRS = {"sliders": [["1..13"], ["13..24", 1]]}, {"pairs": [[25 - i, i + 1] for i in range(1, 12)]}
+SHAPES = LEAVES.shapes
+TABLE = leaves().covariates
+SLIDERS = {"sliders": [["1..13"], ["13..24", 1]]}
+PAIRS = {"pairs": [[25 - i, i + 1] for i in range(1, 12)]}
 PARTNERS = -np.arange(24) % 24
 WHITE = {"noise": {"scale": 0, "amplitudes": 0.3}, "observation_sd": 0.4, "pose": "integrated"}
 
@@ -41,7 +43,8 @@ def slid():
 def test_the_likelihood_is_a_density_across_the_curves(slid):
     reference = slid["frame/reference"]
     directions = slid.model.pose.nuisance_directions[:, 3:]
-    tangents, sliding = directions.sum(1).reshape(24, 2), np.arange(24) % 12 > 0
+    tangents = directions.sum(1).reshape(24, 2)
+    sliding = np.arange(24) % 12 > 0
     chords = np.roll(reference, -1, 0) - np.roll(reference, 1, 0)
     assert np.abs(np.vecdot(tangents, chords) / np.linalg.norm(chords, axis=1))[sliding].min() > 0.99
     left = unposed(reference, "rigid")
@@ -53,8 +56,10 @@ def test_the_likelihood_is_a_density_across_the_curves(slid):
 
 @pytest.mark.parametrize("criterion", ["procrustes", "bending", "model"])
 def test_new_shapes_slide_as_the_fits_own_did_however_they_are_spaced(criterion):
-    fit, index = api.fit_linear(SHAPES[::4], config(**SLIDERS, slide=criterion)), np.arange(13)
-    moved, other = index + 0.4 * np.sin(np.pi * index / 12), SHAPES[::4].copy()
+    fit = api.fit_linear(SHAPES[::4], config(**SLIDERS, slide=criterion))
+    index = np.arange(13)
+    moved = index + 0.4 * np.sin(np.pi * index / 12)
+    other = SHAPES[::4].copy()
     other[:, :13] = CubicSpline(index, other[:, :13], axis=1)(moved)
     same, respaced = (api.bridge(fit, x[..., ::-1] * [1, -1] + 7)["data/shapes"] for x in (SHAPES[::4], other))
     np.testing.assert_allclose(same, fit["data/shapes"], atol=1e-7)
@@ -66,7 +71,9 @@ def test_a_missing_slider_is_uncertain_only_across_its_curve(slid):
     gapped[0, 5] = np.nan
     variances, axes = np.linalg.eigh(api.bridge(slid, gapped)["conditional_covariance"][0, 5])
     chord = np.subtract(*slid["frame/reference"][[6, 4]])
-    assert abs(variances[0]) < 1e-9 and 0.25 < variances[1] < 0.3 and abs(axes[:, 0] @ chord) > 0.99 * np.hypot(*chord)
+    assert abs(variances[0]) < 1e-9
+    assert 0.25 < variances[1] < 0.3
+    assert abs(axes[:, 0] @ chord) > 0.99 * np.hypot(*chord)
 
 
 def test_likelihoods_in_other_spaces_are_not_compared(slid):
@@ -101,7 +108,8 @@ def test_pairs_come_from_a_list_a_table_or_labels_and_sliders_from_geomorphs_tab
     Path("sliders.csv").write_text(joined([["before", "slide", "after"], *triples]))
     ways = PAIRS | SLIDERS, {"pairs": "pairs.csv", "sliders": "sliders.csv"}, {"pairs": "auto"} | SLIDERS
     first, *others = (run("test", write_config(**config(path="leaves.csv", **x)), "--json").stdout for x in ways)
-    assert others == [first] * 2 and {"term", "df", "ss", "f", "p"} <= json.loads(first)["symmetry"][0].keys()
+    assert others == [first] * 2
+    assert {"term", "df", "ss", "f", "p"} <= json.loads(first)["symmetry"][0].keys()
     run("test", "c.yaml", "-o", "a.h5")
     for what in "symmetry", "asymmetry", "asymmetry-sizes":
         run("export", "a.h5", "--what", what, "-o", f"{what}.csv")
@@ -130,10 +138,12 @@ def test_reflecting_swaps_the_pairs_and_a_swapped_pair_is_warned_of():
 
 def test_a_missing_landmark_follows_its_mirror_image():
     """The landmarks vary independently but for their symmetry, so nothing else could tell."""
-    rng, errors = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    errors = []
     moves = rng.normal(size=(24, 24, 2))
     shapes = SHAPES[0] + moves + moves[:, PARTNERS] * [-1, 1] + rng.normal(0, 0.2, moves.shape)
-    gapped, model = shapes[10:].copy(), {"noise": {"scale": 0}, "pose": "integrated", "modes": "auto"}
+    gapped = shapes[10:].copy()
+    model = {"noise": {"scale": 0}, "pose": "integrated", "modes": "auto"}
     gapped[:, 3:7] = np.nan
     for keys in {}, PAIRS:
         fit = api.fit_linear(shapes[:10], config(model, **keys) | {"fit_linear": {"pilot": False}})
@@ -143,13 +153,16 @@ def test_a_missing_landmark_follows_its_mirror_image():
 
 
 def test_paired_organs_are_reflected_alike_and_split_into_parts():
-    shapes, right = SHAPES[:24].copy(), np.arange(24) % 2 == 1
+    shapes = SHAPES[:24].copy()
+    right = np.arange(24) % 2 == 1
     shapes[right] = (shapes[right] + np.outer(np.arange(24) == 4, [2, 0])) * [-1, 1]
-    table, keys = {"who": np.arange(24) // 2, "side": np.where(right, "R", "L")}, {"subject": "who", "side": "side"}
+    table = {"who": np.arange(24) // 2, "side": np.where(right, "R", "L")}
+    keys = {"subject": "who", "side": "side"}
     whole = api.anova_result(shapes, config(**keys, replicates=False), covariates=table)
     sides = whole["data/shapes"].reshape(12, 2, 24, 2)
     individual, side, interaction = whole.anova.symmetry
-    assert side["p"] < 0.01 and side["ss"] == pytest.approx(24 * sides.mean(0).var(0).sum())
+    assert side["p"] < 0.01
+    assert side["ss"] == pytest.approx(24 * sides.mean(0).var(0).sum())
     assert individual["f"] == pytest.approx(24 * sides.mean(1).var(0).sum() / interaction["ss"])
     even = api.fit_linear(shapes, config(**keys, part="symmetric"), covariates=table)
     np.testing.assert_allclose(even["data/shapes"], sides.mean(1), atol=1e-3)

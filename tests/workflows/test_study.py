@@ -19,13 +19,16 @@ pytestmark = pytest.mark.slow
 
 TRUTH = api.Model(ring(6), np.zeros((6, 2)), (api.Layer(np.full((6, 2), 0.04), 0.9),))
 EFFECTS = np.zeros((2, 6, 2))
-EFFECTS[0, 0, 0], EFFECTS[1, 3, 1] = 0.5, 0.01  # Of sex and of age
+# Of sex and of age
+EFFECTS[0, 0, 0] = 0.5
+EFFECTS[1, 3, 1] = 0.01
 ERROR = 0.012 * np.array([1, 1, 3, 1, 1, 2])[:, None]
 LEARNING = {"modes": 3, "calibrate": True}
 
 
 def population(count, seed, copies=1, truth=TRUTH):
-    rng, subjects = np.random.default_rng(seed), np.repeat(range(count), copies)
+    rng = np.random.default_rng(seed)
+    subjects = np.repeat(range(count), copies)
     x = np.column_stack([np.arange(count) % 2, rng.integers(20, 70, count)])
     shapes = (api.simulate(truth, count, 20, seed) + np.tensordot(x, EFFECTS, 1))[subjects]
     table = {"sex": np.array(["f", "m"])[x[subjects, 0]], "age": x[subjects, 1], "subject": subjects}
@@ -41,19 +44,25 @@ def fit():
 
 def test_known_effects_and_errors_come_back(fit):
     scores = (fit["model/effects"] - EFFECTS) / fit["standard_error/effects"]
-    assert np.abs(scores).max() < 4 and fit.attrs["converged"]
+    assert np.abs(scores).max() < 4
+    assert fit.attrs["converged"]
     np.testing.assert_array_equal(fit["effects/landmark_p"] < 0.01, EFFECTS.any(-1))
     # Were a subject's two shapes taken as independent, the errors would be 0.7 of these.
     variances = np.diagonal(fit["check/data/landmark_covariance"], axis1=1, axis2=2) - ERROR**2 / 2
     np.testing.assert_allclose(fit["standard_error/effects"][0], np.sqrt(4 * variances / 135), rtol=0.08)
 
-    model, scatter = fit.model, 1 / np.sqrt(2 * 135)  # Relative, of a standard deviation
-    assert model.layers[-1].measured and "standard_error/noise/1/amplitudes" not in fit
+    # Relative, of a standard deviation
+    model = fit.model
+    scatter = 1 / np.sqrt(2 * 135)
+    assert model.layers[-1].measured
+    assert "standard_error/noise/1/amplitudes" not in fit
     used = np.diagonal(model.layers[-1].amplitudes @ model.layers[-1].amplitudes, axis1=1, axis2=2)
     np.testing.assert_allclose(np.sqrt(used + model.observation_sd**2), ERROR * np.ones(2), rtol=4 * scatter)
     np.testing.assert_allclose(np.sqrt(fit["check/variance_ratio"]), 1, rtol=4 * scatter)
-    held, fold = fit["data/held_out"], fit["calibration/fold"]
-    assert (held[::2] == held[1::2]).all() and (fold[::2] == fold[1::2]).all()
+    held = fit["data/held_out"]
+    fold = fit["calibration/fold"]
+    assert (held[::2] == held[1::2]).all()
+    assert (fold[::2] == fold[1::2]).all()
     text = (ROOT / "docs/reference/results.md").read_text()
     assert not [x for x in fit if "covariates/" not in x and x.rpartition("/")[2] + "`" not in text]
 
@@ -62,8 +71,10 @@ def test_shapes_are_drawn_at_given_covariates(fit, run):
     fit.save("fit.h5")
     section = {"samples": 2000, "steps": 10, "covariates": {"sex": ["f", "m"], "age": 130}}
     warnings = run("simulate", write_config(model={"from": "fit.h5"}, simulate=section), "-o", "a.h5").stderr
-    assert "age is 130 for sample 1" in warnings and "far outside the 20 to 69" in warnings
-    found, ages = api.read_landmarks("a.h5"), np.array(fit["effects/covariates/age"], float)
+    assert "age is 130 for sample 1" in warnings
+    assert "far outside the 20 to 69" in warnings
+    found = api.read_landmarks("a.h5")
+    ages = np.array(fit["effects/covariates/age"], float)
     assert found.covariates["sex"][:3] == ["f", "m", "f"]
     for male in 0, 1:
         expected = fit["check/model/mean"] + np.tensordot([male - 0.5, 130 - ages.mean()], fit["model/effects"], 1)
@@ -78,11 +89,13 @@ def test_shapes_are_drawn_at_given_covariates(fit, run):
 def test_unusual_means_unusual_for_ones_own_covariates(calibrated, fit, run):
     fit.save("fit.h5")
     shapes, table = population(80, 1)
-    table["sex"][0], whole = "m", shapes.copy()
+    table["sex"][0] = "m"
+    whole = shapes.copy()
     shapes[1:21, 0] = np.nan
     write_shapes("new.csv", shapes)
     Path("t.csv").write_text(scores_csv([f"s{i + 1}" for i in range(80)], {k: v.tolist() for k, v in table.items()}))
-    model, few = {"from": "fit.h5", "calibrate": calibrated}, {"bridges": 32, "steps": 10}
+    model = {"from": "fit.h5", "calibrate": calibrated}
+    few = {"bridges": 32, "steps": 10}
     run("bridge", write_config(data={"path": "new.csv", "covariates": "t.csv"}, model=model, bridge=few), "-o", "b.h5")
     found = api.open_result("b.h5")
     assert found["atypicality/distance"].argmax() == found["log_likelihood"].argmin() == 0
@@ -107,13 +120,15 @@ def test_a_fitted_shape_is_known_again_and_scores_as_it_did(fit):
 def test_the_table_for_r_and_the_figures(fit, run):
     fit.export("t.csv", "table")
     rows = list(csv.DictReader(Path("t.csv").read_text().splitlines()))
-    assert list(rows[0])[:7] == ["shape", "sex", "age", "subject", "size", "log_size", "PC1"] and "ess" in rows[0]
+    assert list(rows[0])[:7] == ["shape", "sex", "age", "subject", "size", "log_size", "PC1"]
+    assert "ess" in rows[0]
     scores = np.array([[row[f"PC{i}"] for i in (1, 2, 3)] for row in rows], float)
     variances = np.linalg.eigvalsh(np.cov(fit["data/shapes"].reshape(300, -1).T))[:-4:-1]
     np.testing.assert_allclose(np.cov(scores.T), np.diag(variances), atol=1e-12)
 
     (ax,) = fit.plot("effects", by="age").axes
-    assert [text.get_text() for text in ax.texts] == ["", "4"] and len(fit.plot("replicates").axes) == 3
+    assert [text.get_text() for text in ax.texts] == ["", "4"]
+    assert len(fit.plot("replicates").axes) == 3
     assert [len(line.get_xdata()) for line in fit.plot("components").axes[0].lines] == [150, 150]
     assert len(fit.plot("trace").axes) == 2
     with pytest.raises(api.InputError, match="Did you mean sex"):
@@ -128,7 +143,8 @@ def test_moments_take_the_effects_and_the_errors_too():
     found = api.fit_moments(shapes, config, covariates=table)
     assert np.abs((found["model/effects"] - EFFECTS) / found["standard_error/effects"]).max() < 4
     level = np.exp(np.log(found.model.layers[0].amplitudes).mean())
-    assert found.model.layers[1].measured and level == pytest.approx(0.04, rel=4 / np.sqrt(2 * 150))
+    assert found.model.layers[1].measured
+    assert level == pytest.approx(0.04, rel=4 / np.sqrt(2 * 150))
 
 
 def test_the_table_is_that_of_nested_least_squares_whatever_the_jobs(run):
@@ -138,18 +154,21 @@ def test_the_table_is_that_of_nested_least_squares_whatever_the_jobs(run):
     data = {"path": "s.csv", "covariates": "t.csv", "align": "similarity"}
     config = write_config(data=data, model={"effects": ["sex*age"], "pose": "integrated"})
     found, again = (json.loads(run("test", config, "--json", "--jobs", jobs).stdout) for jobs in (1, 2))
-    assert found == again and list(found["terms"][0])[:5] == ["term", "df", "ss", "ms", "r2"]
+    assert found == again
+    assert list(found["terms"][0])[:5] == ["term", "df", "ss", "ms", "r2"]
 
     y = Alignment.fit(shapes, "similarity").transform(shapes)
     y = (y - y.mean(1, keepdims=True)).reshape(30, -1)
     y, mean = y / np.linalg.norm(y[0]), y.mean(0) / np.linalg.norm(y.mean(0))
-    y, male = y - np.outer(y @ mean, mean), table["sex"] == "m"
+    y = y - np.outer(y @ mean, mean)
+    male = table["sex"] == "m"
     x = np.column_stack([np.ones(30), male, table["age"], male * table["age"]])
     left = np.array([np.linalg.lstsq(x[:, :k], y)[1].sum() for k in (1, 2, 3, 4)])
     for key, values in {"ss": 1, "r2": 1 / left[0], "f": 26 / left[-1]}.items():
         np.testing.assert_allclose([row[key] for row in found["terms"]], -np.diff(left) * values, rtol=1e-7)
     assert [row["p_model"] <= 0.001 for row in found["terms"]] == [True, True, False]
-    assert found["total"]["ss"] == pytest.approx(left[0]) and found["alignment"] == "similarity"
+    assert found["total"]["ss"] == pytest.approx(left[0])
+    assert found["alignment"] == "similarity"
     assert "model.effects is needed" in run("test", config, "--set", "model.effects=off", status=2).stderr
 
 
@@ -159,7 +178,8 @@ def test_the_models_metric_finds_what_broad_variation_hides():
     shapes[table["sex"] == "m", 0, 0] -= 0.45
     shapes[5, 2] = np.nan
     found = api.anova(shapes, {"model": {"effects": ["age", "sex"]}}, covariates=table)
-    assert found.terms[1]["p_model"] < 0.01 < 0.1 < found.terms[1]["p"] and "1 missing" in found.warnings[-1]
+    assert found.terms[1]["p_model"] < 0.01 < 0.1 < found.terms[1]["p"]
+    assert "1 missing" in found.warnings[-1]
     assert found.terms[1]["p_combined"] < 0.02
 
 
@@ -180,7 +200,8 @@ def test_the_result_of_a_test_reaches_the_exports_the_figures_and_the_report(run
     study = "s.csv", "--covariates", "t.csv", "--effects", "age + sex/litter", "--align", "similarity", "--type", "II"
     printed = json.loads(run("test", *study, "-o", "t.h5", "--json").stdout)
     result = api.open_result("t.h5")
-    assert result.anova.terms == printed["terms"] and printed["terms"][1]["error"] == "sex:litter"
+    assert result.anova.terms == printed["terms"]
+    assert printed["terms"][1]["error"] == "sex:litter"
 
     assert json.loads(run("test", "t.h5", "--type", "2", "--json").stdout)["terms"][1]["error"] == "sex:litter"
 
@@ -217,11 +238,13 @@ def test_the_result_of_a_test_reaches_the_exports_the_figures_and_the_report(run
     (ax,) = result.plot("effects", by="sex", magnify=3, principal_axes=True).axes
     (arrows,) = (x for x in ax.collections if hasattr(x, "U"))
     np.testing.assert_allclose(np.hypot(arrows.U, arrows.V), 3 * np.linalg.norm(result["model/effects"][1], axis=1))
-    assert np.var(arrows.X) > np.var(arrows.Y) and abs(np.corrcoef(arrows.X, arrows.Y)[0, 1]) < 0.01
+    assert np.var(arrows.X) > np.var(arrows.Y)
+    assert abs(np.corrcoef(arrows.X, arrows.Y)[0, 1]) < 0.01
     assert "no number 40" in run("plot", "t.h5", "--kind", "components", "--axes", "1,40", status=2).stderr
     result.report("t.html")
     page = Path("t.html").read_text()
-    assert "<td>sex:litter</td>" in page and "type II sums of squares and 999 random" in page
+    assert "<td>sex:litter</td>" in page
+    assert "type II sums of squares and 999 random" in page
 
 
 def test_a_data_frame_serves_wherever_covariates_do(fit):
@@ -235,7 +258,9 @@ def test_a_data_frame_serves_wherever_covariates_do(fit):
 @pytest.mark.validation
 @pytest.mark.parametrize(("copies", "hidden"), [(1, 0), (2, 0), (1, 0.1)])
 def test_intervals_hold_a_known_effect(copies, hidden):
-    strong, held, misses = replace(TRUTH, layers=(api.Layer(np.full((6, 2), 0.12), 0.9),)), [], []
+    strong = replace(TRUTH, layers=(api.Layer(np.full((6, 2), 0.12), 0.9),))
+    held = []
+    misses = []
     for seed in range(100):
         shapes, table = population(40, seed, copies, strong)
         shapes[np.random.default_rng(seed).random(shapes.shape[:2]) < hidden] = np.nan
@@ -244,4 +269,5 @@ def test_intervals_hold_a_known_effect(copies, hidden):
         misses.append((found["model/effects"] - EFFECTS) / found["standard_error/effects"])
         held.append(np.abs(misses[-1]) < 1.96)
     print(f"\n{copies} digitisings, {hidden:.0%} missing: the intervals hold {np.mean(held):.1%}")
-    assert 0.9 <= np.mean(held) <= 0.98 and np.abs(np.mean(misses, axis=0)).max() < 4 / np.sqrt(100)
+    assert 0.9 <= np.mean(held) <= 0.98
+    assert np.abs(np.mean(misses, axis=0)).max() < 4 / np.sqrt(100)

@@ -58,7 +58,8 @@ def test_a_specimens_landmarks_go_to_the_template_and_to_another_in_its_own_coor
 def test_a_mode_is_the_one_that_the_check_shows_and_samples_vary_as_the_model_does(flat):
     fit = flat[1]
     low, high = (fit.warp(fit.model.template, mode=1, sd=sd) for sd in (-1, 1))
-    mode, simulated = (high - low).ravel() / 2, fit["simulated"].reshape(1000, -1)
+    mode = (high - low).ravel() / 2
+    simulated = fit["simulated"].reshape(1000, -1)
     assert mode @ fit["check/model/modes"][0].ravel() > 0
     assert np.std(simulated @ mode / (mode @ mode)) == pytest.approx(1, abs=4 / np.sqrt(2 * 1000))
     drawn = fit.warp(fit.model.template, samples=60, seed=3).reshape(60, -1)
@@ -87,14 +88,18 @@ def centre_of(values, places):
 def test_a_dot_in_a_picture_moves_with_its_landmark(options, size, up, flat, run):
     shapes, fit = flat
     fit.save("fit.h5")
-    columns, rows = np.arange(110 / size), np.arange(100 / size)
+    columns = np.arange(110 / size)
+    rows = np.arange(100 / size)
     places = size * np.stack(np.meshgrid(columns, rows[::-1] if up else rows), axis=-1)
     dots = np.stack([blob(places, x) for x in shapes[0, :3]], axis=-1)
     Image.fromarray(np.uint8(255 * dots)).save("a.png")
     printed = run("warp", "fit.h5", "a.png", "--from", "a", "--shape", "b", "--volume", "--bridges", 4, *options)
-    assert "from a to b" in printed.stdout and "interpolated" in printed.stdout
-    assert printed.stderr.count("warning") == 1 and "fit that failed its check of sample size" in printed.stderr
-    warped, change = np.asarray(Image.open("a.warped.png"), float), np.asarray(Image.open("a.warped.volume.tif"))
+    assert "from a to b" in printed.stdout
+    assert "interpolated" in printed.stdout
+    assert printed.stderr.count("warning") == 1
+    assert "fit that failed its check of sample size" in printed.stderr
+    warped = np.asarray(Image.open("a.warped.png"), float)
+    change = np.asarray(Image.open("a.warped.volume.tif"))
     for channel in range(3):
         # The dot is a pixel or two wide, so the warp's curvature moves its centre by less than this.
         np.testing.assert_allclose(centre_of(warped[..., channel], places), shapes[1, channel], atol=0.2)
@@ -123,7 +128,8 @@ def test_a_dot_in_an_oblique_nifti_moves_with_its_landmark(like, solid, run):
     image.to_filename("a.nii")
     run("warp", "fit.h5", "a.nii", "--from", "a", "--shape", "c", "-o", "c.nii.gz", *like)
     warped = nibabel.load("c.nii.gz")
-    assert warped.get_data_dtype() == np.float32 and np.allclose(warped.affine, image.affine) == bool(like)
+    assert warped.get_data_dtype() == np.float32
+    assert np.allclose(warped.affine, image.affine) == bool(like)
     for channel in range(2):
         found = centre_of(warped.get_fdata()[..., channel], voxels(warped))
         np.testing.assert_allclose(found, shapes[2, channel], atol=0.25)
@@ -136,7 +142,9 @@ def test_labels_stay_labels(solid, run):
     nibabel.Nifti1Image(labels, oblique(shapes)).to_filename("a.nii")
     assert "nearest" in run("warp", "fit.h5", "a.nii", "--mode", 1, "--sd", 2).stdout
     warped = np.asarray(nibabel.load("a.warped.nii").dataobj)
-    assert warped.dtype == np.int16 and set(warped.ravel()) == {0, 17, 300} and (warped != labels).mean() > 0.01
+    assert warped.dtype == np.int16
+    assert set(warped.ravel()) == {0, 17, 300}
+    assert (warped != labels).mean() > 0.01
     run("warp", "fit.h5", "a.nii", "--mode", 1, "--sd", 2, "--interpolation", "linear")
     assert len(np.unique(nibabel.load("a.warped.nii").dataobj)) > 50
 
@@ -163,7 +171,9 @@ def test_the_summary_says_what_a_layer_of_scale_zero_leaves_and_exact_leaves_not
     np.save("t.npy", fit.model.template)
     printed = run("warp", "fit.h5", "t.npy", "--shape", "a").stdout
     miss = np.sqrt(np.sum((np.load("t.warped.npy") - shapes[0]) ** 2) / 7)
-    assert miss > 0.3 and f"unmatched  {miss:.3g} in root mean square" in printed and "scale 0" in printed
+    assert miss > 0.3
+    assert f"unmatched  {miss:.3g} in root mean square" in printed
+    assert "scale 0" in printed
     assert "scale 0" not in run("warp", "fit.h5", "t.npy", "--shape", "a", "--exact").stdout
     np.testing.assert_allclose(np.load("t.warped.npy"), shapes[0], atol=0.02 * miss)
 

@@ -30,7 +30,8 @@ SIZE = 30, 28, 26
 TURNED = Rotation.from_rotvec([0.3, -0.4, 0.5]).as_matrix() * [-1.5, 1.3, 1.6]
 AFFINE = nibabel.affines.from_matvec(TURNED, 20 - TURNED @ [15, 14, 13])  # RAS
 QUICK = {"model": {"noise": {"scale": 12, "amplitudes": 1}}, "fit_moments": {"estimate": "amplitudes"}}
-SAME, TO_B = ("--from", "a", "--shape", "a", "--exact"), ("--from", "a", "--shape", "b", "--exact")
+SAME = ("--from", "a", "--shape", "a", "--exact")
+TO_B = ("--from", "a", "--shape", "b", "--exact")
 SCANS = [".nii", ".nii.gz", ".nrrd", ".nhdr", ".mha", ".mhd", ".mgz"]
 
 
@@ -95,7 +96,8 @@ def test_a_dot_in_a_scan_stays_or_follows_its_landmark(source, target, fits, run
     run("warp", fits / "solid", f"a{source}", *TO_B, "-o", f"b{target}", "--volume", "--bridges", 0)
     # The dot is two voxels wide, so its centre is found to a tenth of one, and moves as much with the warp's curvature.
     np.testing.assert_allclose(dot_in(f"b{target}"), SHAPES[1, 0], atol=0.3)
-    assert len(list(Path().glob("b.volume.*"))) == 1 and not list(Path().glob(".*"))
+    assert len(list(Path().glob("b.volume.*"))) == 1
+    assert not list(Path().glob(".*"))
 
 
 def test_like_may_be_of_another_format_and_gives_its_space(fits, run):
@@ -127,7 +129,8 @@ def test_microns_are_converted(ending, fits, run):
 
 @pytest.mark.parametrize("codes", [(1, 1), (2, 1), (4, 2), (0, 1), (0, 0)])
 def test_slicers_landmarks_meet_the_image_where_itk_puts_it(codes, fits, run):
-    image, other = nibabel.Nifti1Image(np.zeros(SIZE, np.float32), None), AFFINE.copy()
+    image = nibabel.Nifti1Image(np.zeros(SIZE, np.float32), None)
+    other = AFFINE.copy()
     other[:3, 3] += 4
     image.set_sform(AFFINE, codes[0])
     image.set_qform(other, codes[1])
@@ -172,8 +175,10 @@ def test_a_segmentation_keeps_its_layers_and_names(space, signs, fits, run):
     values = sitk.GetArrayFromImage(image).T
     found = LPS[:3, :3] @ image.TransformContinuousIndexToPhysicalPoint(centre_of(values[0]).tolist())
     np.testing.assert_allclose(found, SHAPES[1, 0], atol=0.8)  # Half a voxel
-    assert image.GetMetaData("Segment0_Name") == "Schädel" and image.GetMetaData("Segment0_Extent") == "0 29 0 27 0 25"
-    assert values.shape == (2, *SIZE) and set(values.ravel()) == {0, 3}
+    assert image.GetMetaData("Segment0_Name") == "Schädel"
+    assert image.GetMetaData("Segment0_Extent") == "0 29 0 27 0 25"
+    assert values.shape == (2, *SIZE)
+    assert set(values.ravel()) == {0, 3}
     assert "loses: its segments' names" in run("warp", fits / "solid", "a.seg.nrrd", *TO_B, "-o", "b.nii").stderr
 
 
@@ -262,7 +267,7 @@ def test_an_exif_turn_is_announced_and_optional(ending, orientation, fits, run):
 )
 def test_a_conversion_that_cannot_be_written_is_refused_before_the_work(mode, target, fits, run, monkeypatch):
     Image.new(mode, (40, 40)).save("a.tif")
-    monkeypatch.setattr("lddmm_cli.workflows.warping.images.ImageWarper.deliver", None)
+    monkeypatch.setattr("lddmm_cli.warping.images.ImageWarper.deliver", None)
     assert f"mode {mode}" in run("warp", fits / "flat", "a.tif", *SAME, "-o", f"b{target}", status=2).stderr
 
 

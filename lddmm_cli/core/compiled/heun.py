@@ -37,9 +37,21 @@ def noise_vectors(axes: Any, terms: Any, loadings: Any, dW: Any, v: Any) -> None
 
 @inline
 def _push(
-    axes: Any, kind: int, moving: bool, symmetric: bool, riding: bool, first: int, count: int,
-    centres: Any, hosts: Any, sharpness: Any, N: int, x: Any, v: Any, dx: Any,
-) -> None:  # fmt: skip
+    axes: Any,
+    kind: int,
+    moving: bool,
+    symmetric: bool,
+    riding: bool,
+    first: int,
+    count: int,
+    centres: Any,
+    hosts: Any,
+    sharpness: Any,
+    N: int,
+    x: Any,
+    v: Any,
+    dx: Any,
+) -> None:
     """Add one term to dx. A symmetric term evaluates each pair's kernel once, for both landmarks."""
     for i in range(N):
         qi, dqi, dpi = load(x, i, axes), zero(axes), zero(axes)
@@ -68,9 +80,18 @@ def _push(
 
 @subroutine
 def _increment(
-    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, N: int, moving: bool, dt: float,
-    x: Any, v: Any, dx: Any,
-) -> None:  # fmt: skip
+    axes: Any,
+    terms: Any,
+    centres: Any,
+    hosts: Any,
+    sharpness: Any,
+    N: int,
+    moving: bool,
+    dt: float,
+    x: Any,
+    v: Any,
+    dx: Any,
+) -> None:
     """dx = b(x) dt + S(x) dW, with the noise already turned into vectors v."""
     for i in range(N):
         store(dx, i, zero(axes))
@@ -101,9 +122,17 @@ def _increment(
 
 
 def advance(
-    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
-    states: Any, noise: Any, dt: Any,
-) -> None:  # fmt: skip
+    axes: Any,
+    terms: Any,
+    centres: Any,
+    hosts: Any,
+    sharpness: Any,
+    loadings: Any,
+    N: int,
+    states: Any,
+    noise: Any,
+    dt: Any,
+) -> None:
     """Take Heun steps in place. states `(groups, D, paths)`, noise `(steps, groups, m, paths)`."""
     groups, D, paths = states.shape
     m, moving = noise.shape[2], D > N * len(axes)
@@ -127,9 +156,23 @@ def advance(
 
 @inline
 def _pull(
-    axes: Any, kind: int, moving: bool, symmetric: bool, riding: bool, first: int, count: int,
-    centres: Any, hosts: Any, sharpness: Any, N: int, x: Any, v: Any, dx_bar: Any, x_bar: Any, v_bar: Any,
-) -> Any:  # fmt: skip
+    axes: Any,
+    kind: int,
+    moving: bool,
+    symmetric: bool,
+    riding: bool,
+    first: int,
+    count: int,
+    centres: Any,
+    hosts: Any,
+    sharpness: Any,
+    N: int,
+    x: Any,
+    v: Any,
+    dx_bar: Any,
+    x_bar: Any,
+    v_bar: Any,
+) -> Any:
     """Apply the adjoint of `_push`, which is symmetric only at rest, and return the gradient in the log scale."""
     stretch = zero(ONE)
     for i in range(N):
@@ -170,9 +213,21 @@ def _pull(
 
 @subroutine
 def _increment_adjoint(
-    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, N: int, moving: bool, dt: float,
-    x: Any, v: Any, dx_bar: Any, x_bar: Any, v_bar: Any, log_scale_bar: Any,
-) -> None:  # fmt: skip
+    axes: Any,
+    terms: Any,
+    centres: Any,
+    hosts: Any,
+    sharpness: Any,
+    N: int,
+    moving: bool,
+    dt: float,
+    x: Any,
+    v: Any,
+    dx_bar: Any,
+    x_bar: Any,
+    v_bar: Any,
+    log_scale_bar: Any,
+) -> None:
     """Add the gradients of `dx_bar . dx` to x_bar, v_bar and log_scale_bar."""
     for i in range(N if moving else 0):
         store(v, i, load(x, N + i, axes) * dt)
@@ -209,9 +264,21 @@ def noise_vectors_adjoint(axes: Any, terms: Any, loadings: Any, v_bar: Any, dW: 
 
 
 def retreat(
-    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
-    states: Any, noise: Any, dt: float, states_bar: Any, noise_bar: Any, loadings_bar: Any, log_scale_bar: Any,
-) -> None:  # fmt: skip
+    axes: Any,
+    terms: Any,
+    centres: Any,
+    hosts: Any,
+    sharpness: Any,
+    loadings: Any,
+    N: int,
+    states: Any,
+    noise: Any,
+    dt: float,
+    states_bar: Any,
+    noise_bar: Any,
+    loadings_bar: Any,
+    log_scale_bar: Any,
+) -> None:
     """Pull states_bar back through one Heun step from `states`, in place, and fill noise_bar.
 
     Adds to loadings_bar `(fields, d, d, WIDTH)` and log_scale_bar `(terms, WIDTH)`.

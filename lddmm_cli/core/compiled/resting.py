@@ -14,9 +14,18 @@ from .scratch import add, gather, scatter, scratch
 
 
 def tabulate(
-    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
-    states: Any, kernels: Any, stretches: Any, correction: Any,
-) -> None:  # fmt: skip
+    axes: Any,
+    terms: Any,
+    centres: Any,
+    hosts: Any,
+    sharpness: Any,
+    loadings: Any,
+    N: int,
+    states: Any,
+    kernels: Any,
+    stretches: Any,
+    correction: Any,
+) -> None:
     """Fill the table and its derivative in the log scale, and add c to `correction`. `tangent` has the formula."""
     d, x = len(axes), np.zeros(len(axes))
     for g in range(len(states)):
@@ -44,9 +53,17 @@ def tabulate(
 
 
 def push(
-    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
-    kernels: Any, noise: Any, moves: Any,
-) -> None:  # fmt: skip
+    axes: Any,
+    terms: Any,
+    centres: Any,
+    hosts: Any,
+    sharpness: Any,
+    loadings: Any,
+    N: int,
+    kernels: Any,
+    noise: Any,
+    moves: Any,
+) -> None:
     """Fill moves `(groups, n, paths)` with S times noise `(groups, m, paths)`."""
     groups, m, paths = noise.shape
     dW, v, dq = scratch(m), scratch(centres.size), scratch(N * len(axes))
@@ -69,9 +86,20 @@ def push(
 
 
 def pull(
-    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
-    kernels: Any, stretches: Any, moves_bar: Any, noise: Any, loadings_bar: Any, log_scale_bar: Any,
-) -> None:  # fmt: skip
+    axes: Any,
+    terms: Any,
+    centres: Any,
+    hosts: Any,
+    sharpness: Any,
+    loadings: Any,
+    N: int,
+    kernels: Any,
+    stretches: Any,
+    moves_bar: Any,
+    noise: Any,
+    loadings_bar: Any,
+    log_scale_bar: Any,
+) -> None:
     """Apply the adjoint of `push`: noise_bar takes the place of noise.
 
     The last two are added to, unless they are empty.

@@ -66,9 +66,19 @@ def _pair(kind: int, riding: bool, s: float, u: float) -> Any:
 
 @inline
 def _position_rows(
-    axes: Any, pair: Any, riding: bool, qi: int, qj: int, dt: float,
-    x: Any, v: Any, M: Any, Mx: Any, drift: Any, A: Any,
-) -> None:  # fmt: skip
+    axes: Any,
+    pair: Any,
+    riding: bool,
+    qi: int,
+    qj: int,
+    dt: float,
+    x: Any,
+    v: Any,
+    M: Any,
+    Mx: Any,
+    drift: Any,
+    A: Any,
+) -> None:
     """Add a pair's part to c and A, in the rows of q_i. Fills Mx."""
     d = len(axes)
     for a in range(d):
@@ -85,9 +95,22 @@ def _position_rows(
 
 @inline
 def _momentum_rows(
-    axes: Any, pair: Any, riding: bool, qi: int, qj: int, pi: int, dt: float,
-    state: Any, x: Any, v: Any, M: Any, Mx: Any, Mp: Any, drift: Any, A: Any,
-) -> None:  # fmt: skip
+    axes: Any,
+    pair: Any,
+    riding: bool,
+    qi: int,
+    qj: int,
+    pi: int,
+    dt: float,
+    state: Any,
+    x: Any,
+    v: Any,
+    M: Any,
+    Mx: Any,
+    Mp: Any,
+    drift: Any,
+    A: Any,
+) -> None:
     """Add a pair's part to c and A, in the rows of p_i."""
     d, pv, xMp = len(axes), 0.0, 0.0
     _, alpha, beta, gamma, e, ea, plus, minus = pair
@@ -111,9 +134,19 @@ def _momentum_rows(
 
 @inline
 def _noise_column(
-    axes: Any, pair: Any, moving: bool, qi: int, pi: int, state: Any, x: Any,
-    loadings: Any, field: int, r: int, S: Any, column: int,
-) -> None:  # fmt: skip
+    axes: Any,
+    pair: Any,
+    moving: bool,
+    qi: int,
+    pi: int,
+    state: Any,
+    x: Any,
+    loadings: Any,
+    field: int,
+    r: int,
+    S: Any,
+    column: int,
+) -> None:
     """Fill the rows of landmark i in the column of S for a field's r-th Brownian motion."""
     for a in range(len(axes)):
         S[qi + a, column] = pair.k * loadings[field, r, a]
@@ -136,9 +169,21 @@ def _hamiltonian(
 
 @subroutine
 def _linearise(
-    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
-    state: Any, dW: Any, dt: float, drift: Any, A: Any, S: Any, work: Any,
-) -> None:  # fmt: skip
+    axes: Any,
+    terms: Any,
+    centres: Any,
+    hosts: Any,
+    sharpness: Any,
+    loadings: Any,
+    N: int,
+    state: Any,
+    dW: Any,
+    dt: float,
+    drift: Any,
+    A: Any,
+    S: Any,
+    work: Any,
+) -> None:
     """Fill drift `(2, D)` with b and c, S `(D, m)`, and A `(D, D)`, the Jacobian of (b + c) dt + S dW.
 
     qi, pi, qj and pj are where those points start in the state.
@@ -174,9 +219,20 @@ def _linearise(
 
 
 def linearise(
-    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
-    states: Any, noise: Any, dt: Any, drift: Any, A: Any, S: Any,
-) -> None:  # fmt: skip
+    axes: Any,
+    terms: Any,
+    centres: Any,
+    hosts: Any,
+    sharpness: Any,
+    loadings: Any,
+    N: int,
+    states: Any,
+    noise: Any,
+    dt: Any,
+    drift: Any,
+    A: Any,
+    S: Any,
+) -> None:
     """Apply `_linearise` along the first axis of the last six arguments."""
     system, work = (axes, terms, centres, hosts, sharpness, loadings, N), np.zeros((4 + len(axes), len(axes)))
     for i in range(len(states)):
@@ -184,9 +240,18 @@ def linearise(
 
 
 def evolve_moments(
-    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
-    m: int, steps: int, dt: float, moments: Any,
-) -> None:  # fmt: skip
+    axes: Any,
+    terms: Any,
+    centres: Any,
+    hosts: Any,
+    sharpness: Any,
+    loadings: Any,
+    N: int,
+    m: int,
+    steps: int,
+    dt: float,
+    moments: Any,
+) -> None:
     """Apply classical Runge-Kutta, in place, for mean' = b + c and C' = A C + C A^T + S S^T.
 
     moments is `(systems, D + 1, D)`: the covariance C, with the mean as a last row.
@@ -213,9 +278,18 @@ def evolve_moments(
 
 
 def noise_matrix_adjoint(
-    axes: Any, terms: Any, centres: Any, hosts: Any, sharpness: Any, loadings: Any, N: int,
-    states: Any, S_bar: Any, loadings_bar: Any, log_scale_bar: Any,
-) -> None:  # fmt: skip
+    axes: Any,
+    terms: Any,
+    centres: Any,
+    hosts: Any,
+    sharpness: Any,
+    loadings: Any,
+    N: int,
+    states: Any,
+    S_bar: Any,
+    loadings_bar: Any,
+    log_scale_bar: Any,
+) -> None:
     """Add the gradients of the sum of `S_bar * S(state)` to loadings_bar `(fields, d, d)` and log_scale_bar."""
     d = len(axes)
     n, x = N * d, np.zeros(d)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import gammainc, gammaincinv, ndtr, ndtri
 
+from ...core.arrays import Array
 from ...core.integrator import Integrator, padded
-from ...core.model import Array
 from ...core.parallel import chunks
 from ...core.route import Route
 from ..linear.frozen import is_low_rank
@@ -26,7 +26,8 @@ def batches(route: Route, shapes: list[int], bridges: int) -> list[tuple[list[in
 
 def chunk_size(integrator: Integrator, shapes: int, steps: int, bridges: int, own: bool) -> int:
     """Return how many shapes to work on together, with or without a linearisation of their `own` for each step."""
-    n, rows = integrator.n, max(integrator.D, integrator.m)
+    n = integrator.n
+    rows = max(integrator.D, integrator.m)
     numbers = steps * (rows * bridges + (rows * integrator.D // 2 if own else n * n // steps))
     most = 1 if is_low_rank(integrator.model, integrator.moving) else min(-(-shapes // _FEWEST_CHUNKS), 128)
     return int(np.clip(_CHUNK_NUMBERS // numbers, 1, most))
@@ -42,7 +43,9 @@ def innovations(rngs: Sequence[np.random.Generator], route: Route, bridges: int)
 
 def unpacked(innovations: Array, route: Route, factor: Array) -> tuple[list[Array], Array]:
     """Return the increments Z and the error e, both with the factor on their variance."""
-    m, dt, root = route.m, route.dt, np.sqrt(factor[:, None]) if np.isfinite(route.integrator.model.tails) else 1.0
+    m = route.m
+    dt = route.dt
+    root = np.sqrt(factor[:, None]) if np.isfinite(route.integrator.model.tails) else 1.0
     Z = [innovations[:, k * m : (k + 1) * m] * (root * np.sqrt(step)) for k, step in enumerate(dt)]
     return Z, innovations[:, len(dt) * m : -1] * root
 

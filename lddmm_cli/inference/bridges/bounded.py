@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.model import Mask
-from ...shapes.regression import MeanEstimate
+from ...core.arrays import Mask
+from ...stats.regression import MeanEstimate
 from .weighted_moments import Scores
 
 FEWEST_IN_FULL = 16
@@ -25,7 +25,8 @@ class Shortfall(NamedTuple):
 
 def in_full(landmarks: float, wanted: Mask) -> Mask:
     """Choose the units to score in full, spread evenly. Those that are `wanted` may take thrice as many more."""
-    count, chosen = max(int(_WORK / landmarks**2), FEWEST_IN_FULL), np.zeros(len(wanted), bool)
+    count = max(int(_WORK / landmarks**2), FEWEST_IN_FULL)
+    chosen = np.zeros(len(wanted), bool)
     for rows, most in (np.flatnonzero(wanted), 3 * count), (np.flatnonzero(~wanted), count):
         chosen[rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)]] = True
     return chosen
@@ -35,7 +36,8 @@ def bounded_scores(full: Mask, score: Callable[[Mask, bool], Scores]) -> tuple[S
     """`score` is given some units, and whether to be quick. Only the likelihoods and their errors are to be trusted."""
     if full.all():
         return score(full, False), None
-    quick, careful = score(np.ones(len(full), bool), True), score(full, False)
+    quick = score(np.ones(len(full), bool), True)
+    careful = score(full, False)
     gaps = careful.log_likelihood - quick.log_likelihood[full]
     found = Shortfall(full, *MeanEstimate.of(gaps), float(gaps.std(ddof=1)))
     quick = replace(

@@ -28,8 +28,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.integrator import Adjoint, Gradient
-from ...core.model import Array, Rows
+from ...core.model import Rows
 from ...core.route import Route
 from ..covariance.density import Distances
 from ..covariance.subspace import ObservedSubspace
@@ -56,16 +57,22 @@ class FilteredGuide:
     """Guide bridges to shapes y `(shapes, n)`, which are NaN where not observed."""
 
     def __init__(self, route: Route, response: Response, y: Array, conditioning: Conditioning | None = None) -> None:
-        self.route, self.response, self.dt, start = route, response, route.dt, route.start[None, :, None]
-        self.subspace, self.y = ObservedSubspace.of(~np.isnan(y), route.pose), y
-        self.sd, self.tails = route.integrator.model.observation_sd, route.integrator.model.tails
+        self.route = route
+        self.response = response
+        self.dt = route.dt
+        start = route.start[None, :, None]
+        self.subspace = ObservedSubspace.of(~np.isnan(y), route.pose)
+        self.y = y
+        self.sd = route.integrator.model.observation_sd
+        self.tails = route.integrator.model.tails
         self.precision, log_det = conditioning or response.condition(self.subspace, self.sd)
         self.target = np.where(self.subspace.present[..., None], y[..., None], route.read(len(self.dt), start))
         r = self.target - response.predict(0, start)
         self.first = Distances(_inner(r, self.precision[0] @ r), log_det[:, None], self.subspace.dimensions[:, None])
 
     def take(self, shapes: Rows) -> "FilteredGuide":
-        response, conditioning = self.response, Conditioning(self.precision, self.first.log_det[:, 0])
+        response = self.response
+        conditioning = Conditioning(self.precision, self.first.log_det[:, 0])
         if len(conditioning.log_det) > 1:  # Else it serves every shape.
             response = response.take(shapes)
             conditioning = Conditioning([x[shapes] for x in self.precision], conditioning.log_det[shapes])
@@ -77,14 +84,20 @@ class FilteredGuide:
         return (self.tails + self.first.squared) / chi_square(self.tails + self.first.dimensions, normal)
 
     def sweep(self, innovations: Array) -> Sweep:
-        route, response, factor = self.route, self.response, self._factors(innovations[:, -1])
+        route = self.route
+        response = self.response
+        factor = self._factors(innovations[:, -1])
         Z, error = unpacked(innovations, self.route, factor)
         error = self.subspace.project(error) * bool(self.sd)
         future = [response.push(k, increment) for k, increment in enumerate(Z)]
         eta = sum(future, self.sd * error)
         start = self.precision[0] @ eta
         energy = _inner(eta, start) - _inner(error, error) - self.first.squared
-        x, dW, pull, aim, rest = [route.initial(*factor.shape)], [], [], self.target - eta, self.target
+        x = [route.initial(*factor.shape)]
+        dW = []
+        pull = []
+        aim = self.target - eta
+        rest = self.target
         for k, dt in enumerate(self.dt):
             pull.append(self.precision[k] @ (aim - response.predict(k, x[k])))
             shift = response.pull(k, dt * pull[k])
@@ -94,7 +107,8 @@ class FilteredGuide:
             aim += future[k]
             if k in route.readings:
                 seen = route.read(k, x[k])
-                aim, rest = aim - seen, rest - seen
+                aim = aim - seen
+                rest = rest - seen
         gap = self.subspace.project(rest - route.read(len(self.dt), x[-1]))
         miss = gap / self.sd**2 if self.sd else 0 * gap
         log_weight = self.first.log_density(self.tails) - (energy + _inner(gap, miss)) / (2 * factor)
@@ -105,7 +119,9 @@ class FilteredGuide:
 
         What they leave open comes from `fresh`.
         """
-        response, root, parts = self.response, np.sqrt(sweep.factor[:, None]), []
+        response = self.response
+        root = np.sqrt(sweep.factor[:, None])
+        parts = []
         Z, error = unpacked(fresh, self.route, sweep.factor)
         seen = self.subspace.project(error)
         eta = sum((response.push(k, increment) for k, increment in enumerate(Z)), self.sd * seen)
@@ -129,10 +145,14 @@ class FilteredGuide:
 
         The arrays are each node's gradient.
         """
-        route, w, adjoints = self.route, (weights / sweep.factor)[:, None], self.route.adjoints()
-        x_bar, seen_bar = [np.zeros(sweep.x[-1].shape)] * len(sweep.x), w * sweep.miss
+        route = self.route
+        w = (weights / sweep.factor)[:, None]
+        adjoints = self.route.adjoints()
+        x_bar = [np.zeros(sweep.x[-1].shape)] * len(sweep.x)
+        seen_bar = w * sweep.miss
         route.read_back(len(self.dt), seen_bar, x_bar[-1])
-        dW_bar, pull_bar = list(sweep.dW), list(sweep.pull)
+        dW_bar = list(sweep.dW)
+        pull_bar = list(sweep.pull)
         for k, dt in reversed(list(enumerate(self.dt))):
             x_bar[k], dW_bar[k] = route.step_back(k, adjoints[k], sweep.x[k], sweep.dW[k], x_bar[k + 1])
             dW_bar[k] -= w / dt * sweep.dW[k]
@@ -167,7 +187,9 @@ class FilteredGuide:
     def innovation_gradient(self, sweep: Sweep) -> Array:
         """Return the gradient of each log weight in its innovations. That in the factor's is approximate."""
         _, _, back = self._reverse(sweep, np.ones(sweep.factor.shape))
-        factor, eta_bar, parts = sweep.factor[:, None], -back.start_bar, []
+        factor = sweep.factor[:, None]
+        eta_bar = -back.start_bar
+        parts = []
         stretch = np.zeros(sweep.factor.shape)
         for k, dt in enumerate(self.dt):
             eta_bar = eta_bar - back.pull_bar[k]

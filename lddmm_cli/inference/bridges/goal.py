@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 from ...core.route import Route
 from ..covariance.subspace import pose_fit
 
@@ -50,7 +50,8 @@ class ShapeGoal:
 
     def paths(self, states: Array) -> Array:
         """The pose of each path goes steadily from the template's to the shape's."""
-        paths, template = states[..., : self.origin.size], self.model.template
+        paths = states[..., : self.origin.size]
+        template = self.model.template
         if self.model.pose:
             line = template.ravel() + np.outer(self.progress, self.origin - template)
             paths = line + self._posed((paths - line).mT).mT

@@ -14,8 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.compiled.lanes import WIDTH
-from ...core.model import Array, Rows
+from ...core.model import Rows
 from ...core.route import Route
 from ..covariance.density import Distances
 from ..covariance.linalg import diagonal, require_full_rank
@@ -38,9 +39,14 @@ class GradientFlowGuide:
     """Guide bridges to shapes y `(shapes, n)`, which are NaN where not observed."""
 
     def __init__(self, route: Route, prior: Linearised, y: Array, gain: float) -> None:
-        self.route, integrator, dt = route, route.integrator, route.dt
-        self.integrator, self.flow, self.dt = integrator, integrator.without_noise(), dt
-        self.subspace, self.y = ObservedSubspace.of(~np.isnan(y), integrator.model.pose), np.nan_to_num(y)[..., None]
+        self.route = route
+        integrator = route.integrator
+        dt = route.dt
+        self.integrator = integrator
+        self.flow = integrator.without_noise()
+        self.dt = dt
+        self.subspace = ObservedSubspace.of(~np.isnan(y), integrator.model.pose)
+        self.y = np.nan_to_num(y)[..., None]
         self.sd = integrator.model.observation_sd
         self.remaining = np.cumsum(dt[::-1])[::-1]
         S = integrator.linearise(prior.midpoints)[2][:, : integrator.n]
@@ -59,7 +65,8 @@ class GradientFlowGuide:
 
     def steer(self, k: int, x: Array) -> tuple[Array, Array]:
         """Return the predicted endpoint phi and the shift u, at step k."""
-        integrator, phi = self.integrator, x
+        integrator = self.integrator
+        phi = x
         if integrator.moving:
             steps = min(len(self.dt) - k, _PREDICTION_STEPS)
             quiet = np.zeros((steps, len(x), 1, x.shape[2]))
@@ -70,13 +77,16 @@ class GradientFlowGuide:
         # The adjoint of a step of no length is S^T.
         _, force = integrator.adjoint().step(x, np.zeros((len(x), integrator.m, x.shape[2])), 0.0, gap)
         # The guide ignores what it does to p, and can chase its own tail. No likely path needs a shift this large.
-        u, most = -self.strength[k] * force, _LARGEST_SHIFT * np.sqrt(integrator.n / self.remaining[k])
+        u = -self.strength[k] * force
+        most = _LARGEST_SHIFT * np.sqrt(integrator.n / self.remaining[k])
         return phi, u * (most / np.maximum(np.linalg.norm(u, axis=1, keepdims=True), most))
 
     def sweep(self, innovations: Array) -> GradientFlowSweep:
-        tails, normal = self.integrator.model.tails, innovations[:, -1]
+        tails = self.integrator.model.tails
+        normal = innovations[:, -1]
         factor = tails / chi_square(tails, normal) if np.isfinite(tails) else np.ones(normal.shape)
-        x, (Z, _) = [self.integrator.initial(*factor.shape)], unpacked(innovations, self.route, factor)
+        x = [self.integrator.initial(*factor.shape)]
+        (Z, _) = unpacked(innovations, self.route, factor)
         log_weight = np.zeros(factor.shape)
         for k, dt in enumerate(self.dt):
             phi, u = self.steer(k, x[k])
@@ -88,7 +98,8 @@ class GradientFlowGuide:
         return GradientFlowSweep(x, log_weight + last.log_density(factor=factor), factor)
 
     def _observed(self, x: Array) -> Distances:
-        gap, p = self.subspace.project(x[:, : self.integrator.n] - self.y) / self.sd, self.subspace.dimensions[:, None]
+        gap = self.subspace.project(x[:, : self.integrator.n] - self.y) / self.sd
+        p = self.subspace.dimensions[:, None]
         return Distances(np.sum(gap**2, axis=1), p * np.log(self.sd**2), p)
 
     def _landed(self, x: Array, phi: Array) -> Distances:
@@ -97,7 +108,8 @@ class GradientFlowGuide:
         S = subspace.project(self.integrator.linearise(x.mT)[2][..., : self.integrator.n, :])
         H = S @ S.mT * self.dt[-1]
         # The jitter gives a bridge that has strayed from the fields a tiny weight, rather than an error.
-        unseen, largest = np.eye(self.integrator.n) - subspace.projector(), diagonal(H).max()
+        unseen = np.eye(self.integrator.n) - subspace.projector()
+        largest = diagonal(H).max()
         H += largest * (unseen + 1e-14 * np.eye(self.integrator.n))
         added = (self.integrator.n - subspace.dimensions) * np.log(largest)
         gap = self.subspace.project(phi - self.y).mT
@@ -110,5 +122,6 @@ class GradientFlowGuide:
         for k in range(len(self.dt)):
             phi, u = self.steer(k, np.repeat(path[:, k, :, None], WIDTH, axis=2))
             S = self.integrator.linearise(path[:, k])[2][:, : self.integrator.n]
-            predicted[:, k], drift[:, k] = phi[..., 0], (S @ u[..., :1])[..., 0]
+            predicted[:, k] = phi[..., 0]
+            drift[:, k] = (S @ u[..., :1])[..., 0]
         return predicted, drift

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.compiled.lanes import WIDTH
 from ...core.fields import Fields
-from ...core.model import Array
 from ...core.route import Route
 from ..covariance.linalg import patterns
 from ..covariance.subspace import ObservedSubspace
@@ -23,8 +23,12 @@ from .batches import chunk_size
 from .filtered import FilteredGuide
 
 _FROZEN_AT = 2 / 3  # Of the way to the shape: a guide pulls hardest near the end.
-_ROUNDS, _PACE = 5, 0.7  # The most times that a path is improved, and by what share of the change
-_SETTLED, _FARTHEST = 0.5, 10.0  # The least and the most change in a path's noise, in standard deviations all told
+# The most times that a path is improved, and by what share of the change
+_ROUNDS = 5
+_PACE = 0.7
+# The least and the most change in a path's noise, in standard deviations all told
+_SETTLED = 0.5
+_FARTHEST = 10.0
 _MOST_IMPROVED = 128  # Coordinates. With more, the same work does more good in tempering.
 _SLACK = 1.0  # Nats: a path that is worse by less counts as no worse.
 
@@ -60,9 +64,13 @@ class ProposalFamily:
     """
 
     def __init__(self, route: Route, least: int = Rung.SHARED) -> None:
-        integrator, dt = route.integrator, route.dt
-        self.route, self.integrator, self.dt = route, integrator, dt
-        model, self.low_rank = integrator.model, is_low_rank(integrator.model, integrator.moving)
+        integrator = route.integrator
+        dt = route.dt
+        self.route = route
+        self.integrator = integrator
+        self.dt = dt
+        model = integrator.model
+        self.low_rank = is_low_rank(integrator.model, integrator.moving)
         offered = {
             # An exact observation makes the likelihood depend on the last step's G, which only a path gets right.
             Rung.SHARED: model.observation_sd > 0 and least == Rung.SHARED,

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 from ... import values as v
+from ...core.arrays import Array
 from ...core.compiled.lanes import WIDTH
 from ...core.integrator import Integrator, padded
-from ...core.model import Array, Model, Rows
+from ...core.model import Model, Rows
 from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream, stream_keys
 from ...core.route import Route, bridge_steps
 from ...values import setting
@@ -60,9 +61,11 @@ def score_chunks(
 ) -> Iterator[Scores]:
     """Run `score`, a few shapes at a time. The `keys` of their random streams are by default from their coordinates."""
     keys = stream_keys(shapes) if keys is None else keys
-    integrator, dt = Integrator(model), bridge_steps(model.time, options.steps)
+    integrator = Integrator(model)
+    dt = bridge_steps(model.time, options.steps)
     own = integrator.moving or not isinstance(options, QuickOptions)
-    y, size = shapes.reshape(len(shapes), -1), chunk_size(integrator, len(shapes), options.steps, WIDTH, own)
+    y = shapes.reshape(len(shapes), -1)
+    size = chunk_size(integrator, len(shapes), options.steps, WIDTH, own)
     parts = [(keys[rows].tolist(), y[rows]) for rows in chunks(len(y), size)]
     return pool.map(partial(_score_chunk, ProposalFamily(Route(integrator, dt)), options, seed), parts, "bridging")
 
@@ -96,11 +99,20 @@ class _Bridging:
     """Do the work on a few shapes y `(shapes, n)`."""
 
     def __init__(
-        self, proposals: ProposalFamily, goals: Sequence[Goal], y: Array,
-        options: BridgeOptions, rngs: list[np.random.Generator],
-    ) -> None:  # fmt: skip
-        self.proposals, self.route, self.integrator = proposals, proposals.route, proposals.integrator
-        self.goals, self.y, self.options, self.rngs = goals, y, options, rngs
+        self,
+        proposals: ProposalFamily,
+        goals: Sequence[Goal],
+        y: Array,
+        options: BridgeOptions,
+        rngs: list[np.random.Generator],
+    ) -> None:
+        self.proposals = proposals
+        self.route = proposals.route
+        self.integrator = proposals.integrator
+        self.goals = goals
+        self.y = y
+        self.options = options
+        self.rngs = rngs
         self.found: dict[int, Scores] = {}
 
     def _innovations(self, rows: list[int], count: int) -> Array:
@@ -116,15 +128,18 @@ class _Bridging:
 
     def climb(self) -> None:
         """Give each shape the first rung on which trial bridges are even enough. Those are not counted."""
-        rungs, quick = self.proposals.lowest(self.y), isinstance(self.options, QuickOptions)
+        rungs = self.proposals.lowest(self.y)
+        quick = isinstance(self.options, QuickOptions)
         if quick and not self.route.readings:
             rungs = np.maximum(rungs, self.proposals.above(Rung.SHARED))
         may_temper = self.options.min_ess > 0 and self.options.max_bridges >= _STAGES * WIDTH
-        pinned, guidance = not self.integrator.model.observation_sd, np.empty((2, 0, self.integrator.n))
+        pinned = not self.integrator.model.observation_sd
+        guidance = np.empty((2, 0, self.integrator.n))
         for rung in self.proposals.rungs:
             if not (rows := np.flatnonzero(rungs == rung).tolist()):
                 continue
-            guide, above = self.proposals.guide(rung, self.y[rows]), self.proposals.above(rung)
+            guide = self.proposals.guide(rung, self.y[rows])
+            above = self.proposals.above(rung)
             if not quick and (above < Rung.TEMPERED or (rung < above and may_temper)):
                 with np.errstate(all="ignore"):
                     found = scatter(guide.sweep(self._innovations(rows, WIDTH)).log_weight)
@@ -141,9 +156,12 @@ class _Bridging:
         accumulators = {
             x: WeightedMoments(self.goals[x], self.route, options.paths, *self.rngs[x].spawn(1)) for x in rows.values()
         }
-        done, wanted, most = 0, options.bridges, options.max_bridges
+        done = 0
+        wanted = options.bridges
+        most = options.max_bridges
         if tempered:
-            wanted, most = padded(2 * wanted // _STAGES or 1), most // _STAGES // WIDTH * WIDTH
+            wanted = padded(2 * wanted // _STAGES or 1)
+            most = most // _STAGES // WIDTH * WIDTH
         while rows and wanted > done:
             for places, count in batches(self.route, list(rows), wanted - done):
                 chosen = [rows[place] for place in places]
@@ -152,17 +170,20 @@ class _Bridging:
                     accumulators[row].add(
                         [state[place] for state in x], log_weight[place, :count], factor[place, :count]
                     )
-            done, wanted = wanted, min(2 * wanted, most)
+            done = wanted
+            wanted = min(2 * wanted, most)
             rows = {place: row for place, row in rows.items() if accumulators[row].ess < options.min_ess}
         return accumulators
 
     def _draw(self, guide: Guide, rows: list[int], count: int, tempered: bool) -> tuple[list[Array], Array, Array]:
         """Return the states, log weights and factors of so many bridges to each shape."""
-        z, log_weight = self._innovations(rows, count), None
+        z = self._innovations(rows, count)
+        log_weight = None
         if tempered:
             assert isinstance(guide, FilteredGuide)
             chains = Chains(guide, z, [self.rngs[row] for row in rows], np.full(len(rows), FIRST_STEP_SIZE))
-            log_weight, z = chains.temper(_STAGES), chains.z
+            log_weight = chains.temper(_STAGES)
+            z = chains.z
         sweep = guide.sweep(z)
         return sweep.x, sweep.log_weight if log_weight is None else log_weight, sweep.factor
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import softmax
 
-from ...core.model import Array
+from ...core.arrays import Array
 from .batches import innovations
 from .filtered import FilteredGuide
 
@@ -25,7 +25,10 @@ class Chains:
     """Represent bridges with innovations z `(shapes, rows, bridges)`. Each shape has a stream and a `step_size`."""
 
     def __init__(self, guide: FilteredGuide, z: Array, rngs: Sequence[np.random.Generator], step_size: Array) -> None:
-        self.guide, self.z, self.rngs, self.step_size = guide, z, rngs, step_size
+        self.guide = guide
+        self.z = z
+        self.rngs = rngs
+        self.step_size = step_size
         self.log_weight, self._force = self._weigh(z)
 
     def _weigh(self, z: Array) -> tuple[Array, Array]:
@@ -40,9 +43,13 @@ class Chains:
         count = self.z.shape[2]
         jitter, chance = np.stack([rng.random((2, count)) for rng in self.rngs], axis=1)
         angle = (self.step_size[:, None] * (0.6 + 0.6 * jitter))[:, None]  # Varied, so that no orbit closes.
-        cos, sin, kick = np.cos(angle), np.sin(angle), power * angle / 2
+        cos = np.cos(angle)
+        sin = np.sin(angle)
+        kick = power * angle / 2
         v = innovations(self.rngs, self.guide.route, count)
-        z, force, before = self.z, self._force, power * self.log_weight - _energy(self.z, v)
+        z = self.z
+        force = self._force
+        before = power * self.log_weight - _energy(self.z, v)
         for _ in range(_LEAPS):
             v += kick * force
             z, v = cos * z + sin * v, cos * v - sin * z
@@ -64,7 +71,8 @@ class Chains:
 
     def temper(self, stages: int) -> Array:
         """Carry bridges that were drawn from the guide through so many powers, and return their log weights."""
-        total, last = np.zeros(self.log_weight.shape), 0.0
+        total = np.zeros(self.log_weight.shape)
+        last = 0.0
         # The log weights scatter most at the start, so the powers rise slowly there.
         for power in np.linspace(0, 1, stages + 1)[1:] ** 2:
             total += (power - last) * self.log_weight

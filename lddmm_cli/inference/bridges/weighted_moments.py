@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 from ...core.route import Route
 from ...core.simulation import drifting
 from ...errors import ComputationError
@@ -51,7 +51,8 @@ class Scores:
     @classmethod
     def exact(cls, log_likelihood: Array, mean: Array, covariance: Array, paths: Array) -> "Scores":
         """Make the scores of a linearised model, which take no bridges and have no Monte Carlo error."""
-        none, no_steps = np.zeros(len(paths)), np.empty((len(paths), 0, *mean.shape[1:]))
+        none = np.zeros(len(paths))
+        no_steps = np.empty((len(paths), 0, *mean.shape[1:]))
         counts = none.astype(int)
         return cls(
             log_likelihood, none, none + np.inf, counts, counts - 1, none, mean, covariance, paths, *[no_steps] * 2
@@ -68,11 +69,18 @@ class WeightedMoments:
 
     def __init__(self, goal: Goal, route: Route, kept: int, rng: np.random.Generator) -> None:
         N, d = goal.origin.shape
-        self.goal, self.rng = goal, rng
-        self.count, self.shift = 0, -np.inf
-        self.weight, self.square, self.miss, self.factor = 0.0, 0.0, 0.0, 0.0
-        self.first, self.second = np.zeros((N, d)), np.zeros((N, d, d))
-        self.keys, self.paths = np.full(kept, -np.inf), np.empty((kept, len(route.dt) + 1, route.integrator.D))
+        self.goal = goal
+        self.rng = rng
+        self.count = 0
+        self.shift = -np.inf
+        self.weight = 0.0
+        self.square = 0.0
+        self.miss = 0.0
+        self.factor = 0.0
+        self.first = np.zeros((N, d))
+        self.second = np.zeros((N, d, d))
+        self.keys = np.full(kept, -np.inf)
+        self.paths = np.empty((kept, len(route.dt) + 1, route.integrator.D))
 
     @property
     def ess(self) -> float:
@@ -83,17 +91,20 @@ class WeightedMoments:
         if not np.isfinite(log_weight).all():
             raise ComputationError("a bridge's weight overflowed. Take more steps, or raise observation_sd")
         shift = max(self.shift, log_weight.max())
-        w, decay = np.exp(log_weight - shift), np.exp(self.shift - shift)
+        w = np.exp(log_weight - shift)
+        decay = np.exp(self.shift - shift)
         gap = self.goal.gaps([state[:, : len(w)] for state in x]).reshape(*self.first.shape, -1)
         self.factor = decay * self.factor + w @ factor
-        self.count, self.shift = self.count + len(w), shift
+        self.count = self.count + len(w)
+        self.shift = shift
         self.weight, self.square = decay * self.weight + w.sum(), decay**2 * self.square + w @ w
         self.first, self.second = decay * self.first + gap @ w, decay * self.second + (gap * w) @ gap.mT
         self.miss += np.linalg.norm(seen := gap[~self.goal.missing], axis=1).sum() / max(len(seen), 1)
         # The largest of log weight plus Gumbel noise is a draw in proportion to the weights.
         for slot, keys in enumerate(log_weight + self.rng.gumbel(size=(len(self.keys), len(w)))):
             if keys.max() > self.keys[slot]:
-                self.keys[slot], self.paths[slot] = keys.max(), [state[:, keys.argmax()] for state in x]
+                self.keys[slot] = keys.max()
+                self.paths[slot] = [state[:, keys.argmax()] for state in x]
 
     def scores(self, rung: int, guidance: Array, pinned: bool) -> Scores:
         goal = self.goal

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import gammaln
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ...core.pose import Pose
 from .linalg import patterns
 from .matrices import Matrix
@@ -23,7 +23,8 @@ class Distances(NamedTuple):
 
     def log_density(self, tails: float = np.inf, factor: Array | float = 1.0) -> Array:
         """Evaluate Student's density with so many degrees of freedom, and a `factor` on the covariance."""
-        squared, p = self.squared / factor, self.dimensions
+        squared = self.squared / factor
+        p = self.dimensions
         if np.isinf(tails):
             return -(squared + self.log_det + p * np.log(2 * np.pi * factor)) / 2
         constant = (
@@ -68,7 +69,8 @@ def distances(rows: Array, mean: Array, covariance: Matrix, pose: Pose | None = 
         subspace = ObservedSubspace.of(present, pose)
         precision, found.log_det[group] = covariance.observed_precision(subspace)
         gap = np.nan_to_num(rows[group] - mean)
-        found.squared[group], found.dimensions[group] = np.vecdot(gap @ precision, gap), subspace.dimensions
+        found.squared[group] = np.vecdot(gap @ precision, gap)
+        found.dimensions[group] = subspace.dimensions
     return found
 
 
@@ -97,7 +99,8 @@ class Conditional:
     """
 
     def __init__(self, precision: Matrix, hidden: np.ndarray, pose: Pose | None) -> None:
-        self.complete, free = precision, nuisance_within(hidden, pose)
+        self.complete = precision
+        free = nuisance_within(hidden, pose)
         self.columns = precision @ np.equal.outer(np.arange(len(hidden)), np.flatnonzero(hidden)).astype(float)
         self.dimensions, size = int(hidden.sum()) - free.shape[1], self.columns.max(initial=0) or 1.0
         # The jitter lets a turn that the other landmarks leave open be merely very uncertain.

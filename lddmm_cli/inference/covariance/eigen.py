@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ...core.parallel import Purpose, stream
 
 _LARGE = 400  # Rows. Up to so many, the whole matrix is decomposed.

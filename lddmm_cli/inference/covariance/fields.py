@@ -5,13 +5,14 @@ Kernels are `(N, J)`. U has a row for each coordinate, and a column for each fie
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from .matrices import BlockPlusLowRank
 
 
 def pull(kernels: Array, x: Array) -> Array:
     """Return `(J, d, columns)`: U^T x, for x `(n, columns)`."""
-    (N, J), (n, columns) = kernels.shape, x.shape
+    (N, J) = kernels.shape
+    (n, columns) = x.shape
     return (kernels.T @ x.reshape(N, n // N * columns)).reshape(J, n // N, columns)
 
 
@@ -23,13 +24,15 @@ def push(kernels: Array, x: Array) -> Array:
 
 def times_blocks(kernels: Array, blocks: Array) -> Array:
     """Return `(n, J k)`: U times the block diagonal matrix of `blocks` `(J, d, k)`."""
-    (J, d, k), N = blocks.shape, len(kernels)
+    (J, d, k) = blocks.shape
+    N = len(kernels)
     return (np.repeat(kernels, k, axis=1)[:, None] * blocks.swapaxes(0, 1).reshape(d, J * k)).reshape(N * d, J * k)
 
 
 def gram(kernels: Array, matrix: BlockPlusLowRank) -> Array:
     """Return `(J d, J d)`: U^T matrix U, for a matrix with a block for each landmark."""
-    (own,), J = matrix.parts, kernels.shape[1]
+    (own,) = matrix.parts
+    J = kernels.shape[1]
     d = own.shape[-1]
     along = pull(kernels, matrix.basis).reshape(J * d, len(matrix.weights))
     result = (along * matrix.weights) @ along.T

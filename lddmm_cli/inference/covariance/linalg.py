@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 from ...errors import ComputationError, InputError
 
 _FLAT = 1e-9  # Of a landmark's greatest variance: what rounding leaves along a nuisance direction
@@ -36,7 +36,8 @@ def _whiten(H: Array, W: Array) -> None:
     if n <= 16:
         W[:] = np.linalg.inv(np.linalg.cholesky(H))
         return
-    a, b = slice(n // 2), slice(n // 2, n)
+    a = slice(n // 2)
+    b = slice(n // 2, n)
     _whiten(H[..., a, a], W[..., a, a])
     L = H[..., b, a] @ W[..., a, a].mT
     _whiten(H[..., b, b] - L @ L.mT, W[..., b, b])

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cho_solve
 
-from ...core.model import Array, Mask, Rows
-from ...shapes.regression import column_lengths
+from ...core.arrays import Array, Mask
+from ...core.model import Rows
+from ...stats.regression import column_lengths
 from . import linalg
 from .subspace import ObservedSubspace
 
@@ -166,9 +167,11 @@ class BlockPlusLowRank:
         The pose counts as further columns, of infinite variance. It is first projected out of the others, since a very
         broad layer is nearly all translation, which would swamp the rest.
         """
-        seen, pose = self.restricted(subspace.present), subspace.nuisance[:, subspace.nuisance.any(0)]
+        seen = self.restricted(subspace.present)
+        pose = subspace.nuisance[:, subspace.nuisance.any(0)]
         roots, log_dets = zip(*map(linalg.whitening, seen.parts), strict=True)
-        whitener, columns = replace(self, parts=roots), subspace.project(self.basis * np.sqrt(self.weights))
+        whitener = replace(self, parts=roots)
+        columns = subspace.project(self.basis * np.sqrt(self.weights))
         white = whitener._blockwise(np.matmul, np.hstack([pose, columns]))
         capacitance = white.T @ white
         linalg.diagonal(capacitance)[pose.shape[1] :] += 1
@@ -225,5 +228,6 @@ Matrix = FullMatrix | BlockPlusLowRank
 def projected(covariance: Matrix, subspace: ObservedSubspace) -> Matrix:
     """Project the pose out of a covariance. The rows and columns of missing coordinates mean nothing."""
     pose = subspace.nuisance
-    along, minus = covariance @ pose, -np.eye(pose.shape[1])
+    along = covariance @ pose
+    minus = -np.eye(pose.shape[1])
     return covariance.plus_outer(np.hstack([pose, along]), np.block([[pose.T @ along, minus], [minus, 0 * minus]]))

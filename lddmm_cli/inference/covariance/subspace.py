@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.model import Array, Mask, Model
+from ...core.arrays import Array, Mask
+from ...core.model import Model
 from ...core.pose import DEGENERATE, Pose, orthonormal
 from .linalg import diagonal, invert, patterns
 
@@ -49,10 +50,12 @@ class ObservedSubspace:
 
         White noise of variance `error` is added first. A precision is zero in every direction that is not seen.
         """
-        n, projector = seen.shape[-1], self.projector()
+        n = seen.shape[-1]
+        projector = self.projector()
         # Any variance in the other directions makes them invertible. One of about their own size loses no digits.
         least = np.min(diagonal(seen).sum(-1) / max(n, 1), where=self.dimensions > 0, initial=np.inf) + error
-        unseen, variance = np.eye(n) - projector, least if 0 < least < np.inf else 1.0
+        unseen = np.eye(n) - projector
+        variance = least if 0 < least < np.inf else 1.0
         seen += error * projector + variance * unseen
         precision, log_det = invert(seen)
         precision -= unseen / variance

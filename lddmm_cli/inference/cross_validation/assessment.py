@@ -11,16 +11,17 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
-from ...core.model import Array, Mask, Model
+from ...core.arrays import Array, Mask
+from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.alignment.procrustes import Alignment
-from ...shapes.sample import Sample
-from ...shapes.statistics import spread
 from ...shapes.surfaces.regions import spanned
 from ...shapes.surfaces.surface import Surface
-from ..atypicality import Atypicality
+from ...stats.descriptive import spread
+from ...stats.sample import Sample
 from ..bridges.weighted_moments import Scores
 from ..covariance.linalg import diagonal, patterns
+from ..diagnostics.atypicality import Atypicality
 from ..linear.baselines import linearised_scores
 from .calibration import SAME, Calibration, MaskedReference, left_out_percentile
 from .heights import Conditioned, Heights, onto_seen, seen_normals, with_sample_covariance
@@ -59,7 +60,8 @@ class Assessment:
         """
         way = scores.conditional_mean - self.conditional_mean
         chance = scores.conditional_covariance / scores.ess[:, None, None, None]
-        length, noise = np.sum(way**2, axis=(1, 2)), diagonal(chance).sum((1, 2))
+        length = np.sum(way**2, axis=(1, 2))
+        noise = diagonal(chance).sum((1, 2))
         real = np.maximum(length - noise, 0) / np.where(length, length, 1)
         odds = np.where(scores.bridges, expit(scores.log_likelihood - self.linear_log_likelihood), 1)
         share = (real * odds * ~self.fitted * ~self.partial)[:, None, None]
@@ -71,9 +73,13 @@ class Assessment:
 
 
 def assess(
-    calibration: Calibration, model: Model, alignment: Alignment, sample: Sample, registered: bool = False,
+    calibration: Calibration,
+    model: Model,
+    alignment: Alignment,
+    sample: Sample,
+    registered: bool = False,
     pool: Pool = SERIAL,
-) -> Assessment:  # fmt: skip
+) -> Assessment:
     """Assess aligned shapes, each given its covariates. If they are `registered`, those with gaps are partial scans."""
     shapes = sample.shapes
     count, N, d = shapes.shape
@@ -121,7 +127,8 @@ class _Assessor:
         return self.patches.height_error(self.calibration)
 
     def assess(self, rows: np.ndarray) -> None:
-        shapes, partial = self.sample.shapes[rows], self.found.partial[rows[0]]
+        shapes = self.sample.shapes[rows]
+        partial = self.found.partial[rows[0]]
         seen = ~np.isnan(shapes[0, :, 0])
         index = _training_index(self.calibration, self.alignment, shapes, _REMATCHED if self.registered else SAME)
         self.found.fitted[rows] = index >= 0
@@ -129,7 +136,8 @@ class _Assessor:
             self._by_landmarks(rows, seen, index)
         if not self.patches:
             return
-        surface, shares = self.patches.surface, self.calibration.shares(index)
+        surface = self.patches.surface
+        shares = self.calibration.shares(index)
         normals = seen_normals(surface, shapes[0]) if partial else surface.normals * seen[:, None]
         heights = Heights(self.for_partial if partial else self.calibration, normals, self.height_error)
         conditioned = heights.condition(shapes, self.sample.x[rows])
@@ -139,8 +147,11 @@ class _Assessor:
             self._by_heights(rows[0], surface, normals, conditioned, index)
 
     def _by_heights(self, row: int, surface: Surface, normals: Array, given: Conditioned, index: np.ndarray) -> None:
-        found, shape, shares = self.found, self.sample.shapes[row], self.calibration.shares(index)[:, 0]
-        squared, hidden = shares @ given.given_squared[:, 0], np.isnan(shape[:, 0])
+        found = self.found
+        shape = self.sample.shapes[row]
+        shares = self.calibration.shares(index)[:, 0]
+        squared = shares @ given.given_squared[:, 0]
+        hidden = np.isnan(shape[:, 0])
         found.distance[row] = np.sqrt(squared)
         found.percentile[row] = left_out_percentile(np.log(squared), np.log(given.left_out_squared), index[0])
         found.conditional_mean[row] = onto_seen(surface.at(np.tensordot(shares, given.mean[:, 0], 1)), shape, normals)
@@ -162,7 +173,8 @@ class _Assessor:
         return replace(self.calibration, shapes=shapes)
 
     def _by_landmarks(self, rows: np.ndarray, seen: Mask, index: np.ndarray) -> None:
-        found, shapes = self.found, self.sample.shapes[rows]
+        found = self.found
+        shapes = self.sample.shapes[rows]
         reference = MaskedReference(self._aligned_by(seen), self.model, np.isnan(shapes[0]).ravel())
         squared, found.local_departure[rows], filled, covariance = reference.measure(shapes, self.sample.x[rows], index)
         found.distance[rows] = np.sqrt(squared)

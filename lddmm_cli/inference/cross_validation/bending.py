@@ -11,13 +11,14 @@ from enum import Enum, auto
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.fields import Fields
 from ...core.integrator import Integrator
-from ...core.model import Array, Model
+from ...core.model import Model
 from ...core.parallel import Pool
 from ...errors import ComputationError
-from ...shapes.regression import NEGLIGIBLE_GAIN, MeanEstimate
-from ...shapes.sample import Sample
+from ...stats.regression import NEGLIGIBLE_GAIN, MeanEstimate
+from ...stats.sample import Sample
 from ..bridges.scores import BridgeOptions, score_chunks
 from ..bridges.weighted_moments import Scores
 from ..linear.distribution import ShapeDistribution
@@ -26,7 +27,9 @@ from .folds import LeftOut
 
 TRIAL_BRIDGES = BridgeOptions(bridges=32, steps=10, paths=0, min_ess=0, max_bridges=32)  # To try the flow cheaply
 _FOLDS = 4  # The most that take part, since each costs three models of its own
-_FEWEST_SHAPES, _MOST_SHAPES = 3, 16  # Of each fold
+# Of each fold
+_FEWEST_SHAPES = 3
+_MOST_SHAPES = 16
 _WORK = 2e7  # Between those, a fold's shapes times their coordinates cubed, which is what their guides cost
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, stdtr
 
-from ...core.model import Array, Mask, Model
+from ...core.arrays import Array, Mask
+from ...core.model import Model
 from ..covariance.density import Conditional, Distances
 from ..covariance.linalg import blocks, mahalanobis, patterns
 from ..covariance.matrices import Matrix
@@ -41,11 +42,16 @@ class MaskedReference:
     """Represent the left-out shapes, with the `hidden` coordinates `(n,)` hidden from them too."""
 
     def __init__(self, calibration: Calibration, model: Model, hidden: Mask) -> None:
-        self.calibration, self.hidden, self.tails, self.pose = calibration, hidden, model.tails, model.pose
-        self.d, self.dimensions = model.template.shape[1], int(ObservedSubspace.complete(model).dimensions)
+        self.calibration = calibration
+        self.hidden = hidden
+        self.tails = model.tails
+        self.pose = model.pose
+        self.d = model.template.shape[1]
+        self.dimensions = int(ObservedSubspace.complete(model).dimensions)
         y = calibration.shapes.reshape(len(calibration.shapes), -1)
         chosen = np.arange(len(y)) % -(-len(y) // _REFERENCE_SIZE) == 0
-        self.sizes, misses = np.full(len(y), np.nan), [np.empty(0)]
+        self.sizes = np.full(len(y), np.nan)
+        misses = [np.empty(0)]
         for fold in range(len(calibration.mean)):
             members = np.flatnonzero(chosen & (calibration.fold == fold))
             own = y[members] - calibration.shift(fold, calibration.x[members])
@@ -64,8 +70,10 @@ class MaskedReference:
     def _condition(self, fold: int, y: Array, hidden: Mask) -> tuple[Distances, Array, Array]:
         """Return the distances of the observed part of y under one fold, and each hidden landmark's prediction error
         `(shapes, hidden, d)` with its covariance. A gap in y counts as the fold's mean."""
-        precision, gap = self.calibration.precision[fold], np.nan_to_num(y - self.calibration.mean[fold])
-        covariance, weighed = Conditional(precision, hidden, self.pose).covariance, gap @ precision
+        precision = self.calibration.precision[fold]
+        gap = np.nan_to_num(y - self.calibration.mean[fold])
+        covariance = Conditional(precision, hidden, self.pose).covariance
+        weighed = gap @ precision
         error = weighed[:, hidden] @ covariance
         squared = np.maximum(np.vecdot(weighed, gap) - np.vecdot(weighed[:, hidden], error), 0)
         found = Distances(squared, np.zeros(len(y)), np.full(len(y), self._seen_dimensions(hidden)))
@@ -82,7 +90,8 @@ class MaskedReference:
 
     def measure(self, shapes: Array, x: Array, training_index: np.ndarray) -> list[Array]:
         """Return the squared distances, the local departures, and the hidden landmarks with their covariances."""
-        given, totals = shapes.reshape(len(shapes), -1), [np.zeros(())] * 4
+        given = shapes.reshape(len(shapes), -1)
+        totals = [np.zeros(())] * 4
         for fold, share in enumerate(self.calibration.shares(training_index)):
             shift = self.calibration.shift(fold, x)
             y = given - shift

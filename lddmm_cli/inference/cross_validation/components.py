@@ -7,8 +7,9 @@ from itertools import compress
 
 import numpy as np
 
+from ...core.arrays import Array, Mask
 from ...core.integrator import Integrator
-from ...core.model import Array, Layer, Mask, Model
+from ...core.model import Layer, Model
 from ...shapes.alignment.mirror import WHOLE, Mirror
 from ...shapes.alignment.procrustes import Alignment
 from ..covariance.density import precision_residuals
@@ -32,7 +33,9 @@ class VarianceComponents:
     """Hold the components of a `model` of layers and of its `residuals` `(shapes, n)`, in at `most` so many modes."""
 
     def __init__(self, model: Model, residuals: Array, most: int) -> None:
-        self.model, self.linear, m = model, linearised(Integrator(model)), model.noise_size
+        self.model = model
+        self.linear = linearised(Integrator(model))
+        m = model.noise_size
         z = self._likely_noise(residuals) if most else np.zeros((0, m))
         found = [x for build in COMPONENTS for x in build(model, z)]
         if most and isinstance(pose := model.pose, Alignment) and pose.mirror and pose.part == WHOLE:
@@ -44,7 +47,9 @@ class VarianceComponents:
 
     def _likely_noise(self, residuals: Array) -> Array:
         """Return z `(shapes, m)`, in standard deviations."""
-        pose, C, zero = self.model.pose, self.linear.covariance, np.zeros(residuals.shape[1])
+        pose = self.model.pose
+        C = self.linear.covariance
+        zero = np.zeros(residuals.shape[1])
         weighed = precision_residuals(residuals, zero, C, pose)
         if pose and pose.removes:
             # A mode that also turned or stretched the whole shape would bend it, once it is aligned again.
@@ -54,7 +59,8 @@ class VarianceComponents:
 
     def _symmetric(self, mirror: Mirror, most: int) -> Array:
         """Return `(modes, n)`: the leading modes of the layers' symmetric part, which tie partners together."""
-        subspace, (N, d) = ObservedSubspace.complete(self.model), self.model.template.shape
+        subspace = ObservedSubspace.complete(self.model)
+        (N, d) = self.model.template.shape
 
         def symmetrised(columns: Array) -> Array:
             images = mirror.of_moves(columns.T.reshape(-1, N, d)).reshape(-1, N * d).T
@@ -93,7 +99,9 @@ class VarianceComponents:
 
     def covariances(self) -> Covariances:
         """Return each component's covariance of the linearised shape."""
-        layers, (N, d), time = self.model.layers, self.model.template.shape, self.model.time
+        layers = self.model.layers
+        (N, d) = self.model.template.shape
+        time = self.model.time
         G = self.linear.push(self.basis) * np.sqrt(self.linear.dt)[:, None, None]
         errors = np.array([x.error for x in self.components])
         # For each layer, `(components, J, d, d)`

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ..covariance import fields
 from ..covariance.linalg import symmetric_root
 from ..covariance.matrices import BlockPlusLowRank, FullMatrix
@@ -46,7 +46,9 @@ class LowRankCovariances(NamedTuple):
         return BlockPlusLowRank.of(own, np.hstack(roots))
 
     def times(self, rows: Array) -> Array:
-        x, pulled, along = rows.T, fields.pull(self.kernels, rows.T), self.directions.T @ rows.T
+        x = rows.T
+        pulled = fields.pull(self.kernels, rows.T)
+        along = self.directions.T @ rows.T
         parts = [
             (own @ x.reshape(len(own), -1, len(rows))).reshape(x.shape)
             + fields.push(self.kernels, smooth @ pulled)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.model import Array, Mask, Model
+from ...core.arrays import Array, Mask
+from ...core.model import Model
 from ...core.parallel import Purpose, stream
 from ...core.pose import Pose
-from ...shapes.sample import Sample
+from ...stats.sample import Sample
 from ..covariance.density import Conditional, Distances, lacking_error
 from ..covariance.linalg import patterns
 from ..covariance.matrices import Matrix
@@ -52,7 +53,8 @@ class ShapeFold:
         complete, log_det = self.precision(weights)
         for present, rows in patterns(self.left_out):
             precision = (given := Conditional(complete, ~present, self.pose)).marginal_precision()
-            gap, each = np.nan_to_num(self.left_out[rows] - self.mean), np.ones(len(rows))
+            gap = np.nan_to_num(self.left_out[rows] - self.mean)
+            each = np.ones(len(rows))
             squared = np.vecdot(weighed := gap @ precision, gap)
             dimensions = self.subspace.dimensions - given.dimensions
             yield precision, weighed, Distances(squared, each * (log_det - given.log_det), each * dimensions)
@@ -108,7 +110,9 @@ class Refits:
     """
 
     def __init__(self, parameters: Parameters, sample: Sample, most_modes: int) -> None:
-        self.parameters, self.sample, self.most_modes = parameters, sample, most_modes
+        self.parameters = parameters
+        self.sample = sample
+        self.most_modes = most_modes
         posterior = LinearPosterior(parameters, sample.adjusted.reshape(len(sample.shapes), -1))
         self.centred = parameters.vector(parameters.base)
         self.linear = fisher_scoring(posterior, self.centred, _MOST_ITERATIONS, ROUGH_GAIN).theta
@@ -122,7 +126,8 @@ class Refits:
     def fold(self, left_out: Mask) -> tuple[VarianceComponents, ShapeFold]:
         effects = self.sample.take(~left_out).regressed().effects
         y = replace(self.sample, effects=effects).adjusted.reshape(len(left_out), -1)
-        parameters, kept = self.parameters, y[~left_out]
+        parameters = self.parameters
+        kept = y[~left_out]
         theta = self._refitter.refit(kept, _REFIT_STEPS)
         model = parameters.model(np.clip(self.centred + theta - self.linear, parameters.lower, parameters.upper))
         mean = self.mean(theta)

@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 from ...shapes.surfaces.surface import Surface
 from ..covariance.linalg import mahalanobis
 from ..covariance.matrices import BlockPlusLowRank, Matrix
@@ -40,7 +40,8 @@ def with_sample_covariance(calibration: Calibration) -> Calibration:
     A dense fit's likelihood is ruled by fine detail, so it can miss how a bone's length goes with its thickness. On
     femora, this takes a fifth off the error of a predicted end.
     """
-    precisions, rows = [], calibration.shapes.reshape(len(calibration.shapes), -1)
+    precisions = []
+    rows = calibration.shapes.reshape(len(calibration.shapes), -1)
     for fold, precision in enumerate(calibration.precision):
         gaps = np.nan_to_num(rows - calibration.mean[fold] - calibration.shift(fold, calibration.x))
         gaps = gaps[calibration.fold != fold] / np.sqrt(np.sum(calibration.fold != fold) - 1)
@@ -69,10 +70,13 @@ class Heights:
         return np.asarray(self.normals.any(1))
 
     def condition(self, shapes: Array, x: Array) -> Conditioned:
-        found, (N, d) = self.calibration, self.normals.shape
+        found = self.calibration
+        (N, d) = self.normals.shape
         weight = BlockPlusLowRank.of(self.normals[:, :, None] * self.normals[:, None] / self.sd**2)
-        left_out, squared = np.empty((len(found.fold), N)), np.empty(len(found.fold))
-        parts, misses = [], []
+        left_out = np.empty((len(found.fold), N))
+        squared = np.empty(len(found.fold))
+        parts = []
+        misses = []
         for fold, precision in enumerate(found.precision):
             own = found.fold == fold
             centres = found.mean[fold] + found.shift(fold, np.vstack([found.x[own], x]))
@@ -80,11 +84,13 @@ class Heights:
             # The jitter lets a pose that the heights leave open, as a sphere's would, be merely very uncertain.
             posterior = (precision + weight).plus_diagonal(1e-8 / self.sd**2).invert()[0]
             moves = np.nan_to_num(gaps) @ weight @ posterior
-            errors, blocks = (gaps - moves).reshape(-1, N, d), posterior.landmark_blocks(d)
+            errors = (gaps - moves).reshape(-1, N, d)
+            blocks = posterior.landmark_blocks(d)
             residuals = np.vecdot(np.nan_to_num(errors), self.normals) / self.sd**2
             squares = np.vecdot(residuals, np.vecdot(np.nan_to_num(gaps).reshape(-1, N, d), self.normals))
             count = own.sum()
-            left_out[own], squared[own] = residuals[:count], squares[:count]
+            left_out[own] = residuals[:count]
+            squared[own] = squares[:count]
             misses.append(mahalanobis(errors[:count, ~self.seen], blocks[~self.seen]).ravel() ** 2)
             parts.append((residuals[count:], squares[count:], (centres + moves)[count:].reshape(-1, N, d), blocks))
         given, given_squared, mean, covariance = map(np.array, zip(*parts, strict=True))

@@ -9,14 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ...core.model import Array, Model, radius
+from ...core.arrays import Array
+from ...core.model import Model, radius
 from ..hosts import well_spread
 from ..linear.frozen import field_covariances
 from ..parameters.kind import Key
 from ..parameters.lengths import OBSERVATION_SD
 from ..parameters.vector import keys
 
-_HOST_REACH, _FAINT = 0.3, 0.003  # Of the taper's width, and of its largest column: it is then good to about 1e-4.
+# Of the taper's width, and of its largest column: it is then good to about 1e-4.
+_HOST_REACH = 0.3
+_FAINT = 0.003
 _MOST_PRODUCTS = 400  # Columns of the tapered root: the largest, and four times as many as there may be modes
 
 
@@ -38,7 +41,8 @@ def layer_noise(model: Model, z: Array) -> Iterator[VarianceComponent]:
 
 def even_noise(model: Model, z: Array) -> Iterator[VarianceComponent]:
     """The same kernels with one amplitude everywhere hedge against amplitudes that were fitted to few shapes."""
-    eye, fields = np.eye(model.template.shape[1]), {}
+    eye = np.eye(model.template.shape[1])
+    fields = {}
     for index, layer in enumerate(model.layers):
         if layer.centres is None and not layer.measured:
             fields[index] = np.tile(np.sum(layer.amplitudes**2) / layer.noise_size * eye, (len(layer.amplitudes), 1, 1))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ...shapes.surfaces.surface import Surface, spatial_order
 from .calibration import Calibration, left_out_percentile
 from .heights import Conditioned
@@ -52,7 +52,8 @@ class Patches:
 
     def height_error(self, calibration: Calibration) -> float:
         """Choose the error with which heights count as observed, from how rough the fitted shapes' are."""
-        shapes, profile = calibration.shapes, self.profiles[1]
+        shapes = calibration.shapes
+        profile = self.profiles[1]
         gaps = shapes - np.tensordot(calibration.x, calibration.effects.mean(0), 1)
         heights = np.nan_to_num(
             np.vecdot(gaps - calibration.mean.mean(0).reshape(gaps.shape[1:]), self.surface.normals)
@@ -72,10 +73,12 @@ class Patches:
         squares = (found.left_out @ self.profiles) ** 2 / variances + 1e-300  # (widths, shapes, centres)
         # The left-out shapes correct the model's variance of each patch.
         total = squares.sum(1, keepdims=True) + _PRIOR_SHAPES * squares.mean((1, 2), keepdims=True)
-        count, fitted = len(found.left_out) + _PRIOR_SHAPES, (training_index >= 0)[:, None]
+        count = len(found.left_out) + _PRIOR_SHAPES
+        fitted = (training_index >= 0)[:, None]
         worst = _log_worst(np.sqrt(squares * (count - 1) / (total - squares)))
         sds = np.sqrt(variances * (total - fitted * squares[:, training_index]) / (count - fitted))
-        z, own = np.zeros(sds.shape), np.zeros(len(training_index))
+        z = np.zeros(sds.shape)
+        own = np.zeros(len(training_index))
         for residuals, share in zip(found.given, shares, strict=True):
             z += share[:, None] * (each := residuals @ self.profiles / sds)
             own += share * _log_worst(each)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ..covariance.linalg import symmetric_root
 from ..covariance.subspace import ObservedSubspace
 from .components import VarianceComponents
@@ -30,7 +30,8 @@ class RankedModes(NamedTuple):
 
     @classmethod
     def of(cls, components: VarianceComponents, weights: Array) -> "RankedModes":
-        root, linear = symmetric_root(np.tensordot(weights, components.modes, 1)), components.linear
+        root = symmetric_root(np.tensordot(weights, components.modes, 1))
+        linear = components.linear
         moves = np.tensordot(linear.dt, linear.push(components.basis @ root), 1) / np.sqrt(components.model.time)
         moves = ObservedSubspace.complete(components.model).project(moves)
         variances, turn = (np.flip(x, -1) for x in np.linalg.eigh(moves.T @ moves))
@@ -52,7 +53,8 @@ def bands(ranks: int, most: int) -> Array:
 
 def variance_ratios(ratios: Sequence[Array]) -> Array:
     """Pool the left-out shapes' squared scores over their predicted variances, each `(shapes, LEADING)`, by rank."""
-    pooled, places = np.concatenate(ratios), np.log(np.arange(LEADING) + 2)
+    pooled = np.concatenate(ratios)
+    places = np.log(np.arange(LEADING) + 2)
     kernel = np.exp(-(np.subtract.outer(places, places) ** 2) / (2 * _WIDTH**2))
     return kernel @ np.nansum(pooled, axis=0) / np.maximum(kernel @ np.sum(~np.isnan(pooled), axis=0), 1e-300)
 
@@ -62,7 +64,8 @@ def variance_matched(modes: RankedModes, factors: Array, predicted: Array, ratio
 
     The likelihood does not see to that, since it takes its tails from the many faint directions.
     """
-    factors, count = factors[: len(modes.variances)].copy(), min(LEADING, len(modes.variances))
+    factors = factors[: len(modes.variances)].copy()
+    count = min(LEADING, len(modes.variances))
     variances = factors * modes.variances
     share = np.minimum(variances[:count] / (_LARGE_SHARE * variances.sum() + 1e-300), 1)
     change = share * (ratios[:count] - 1) * predicted[:count] / np.maximum(modes.variances[:count], 1e-300)

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.model import Array, Model
-from ...core.parallel import SERIAL, Pool, Purpose, stream
-from ...shapes.sample import Sample
-from ...shapes.statistics import spread, white_noise
+from ...core.arrays import Array
+from ...core.model import Model
+from ...core.parallel import SERIAL, Pool
+from ...stats.descriptive import spread
+from ...stats.sample import Sample
+from ..blurring import Blur, BlurredShapes, blur_stream
 from ..linear.drift import correct_template_for_drift
 from ..parameters.kind import Key
 from ..parameters.start import TEMPLATE
@@ -24,7 +26,9 @@ from .weights import best_weights
 
 MOST_MODES = 100
 FEWEST_SHAPES = 6  # With fewer, what is left of a sample says nothing of what was left out.
-_FIRST_WEIGHT, _WEIGHT_RANGE = 0.3, (1e-3, 10.0)  # Less does nothing, and more would undo the fit.
+# Less does nothing, and more would undo the fit.
+_FIRST_WEIGHT = 0.3
+_WEIGHT_RANGE = (1e-3, 10.0)
 _SURE = 2  # Standard errors, by which shapes must lack white noise to be given some
 _MOST_ERROR = 100.0  # The observation noise may grow tenfold, since it starts at a floor.
 
@@ -103,9 +107,12 @@ def _tune_linearised(
     pool: Pool,
 ) -> Tuned:
     """Tune the model as if it were linearised. If it is weighed again, its template becomes the linearised fit's."""
-    shapes, nearby = sample.adjusted, pool.nearby()
-    y, fold = shapes.reshape(len(shapes), -1), assign_folds(sample.subjects, seed)
-    parameters, rows = Parameters(model, estimated, spread(shapes), prior_sd), [fold == x for x in np.unique(fold)]
+    shapes = sample.adjusted
+    nearby = pool.nearby()
+    y = shapes.reshape(len(shapes), -1)
+    fold = assign_folds(sample.subjects, seed)
+    parameters = Parameters(model, estimated, spread(shapes), prior_sd)
+    rows = [fold == x for x in np.unique(fold)]
     parameters.set_floor(floor := max(floor, parameters.observation.floor))
     refits = Refits(parameters, sample, tuning.modes)
     parts, folds = map(list, zip(*pool.map(refits.fold, rows, "leaving out"), strict=True))
@@ -126,20 +133,27 @@ def _tune_linearised(
         model = whole
     if not tuning.calibrate:
         return Tuned(model, None, left_out)
-    means, effects = np.array([x.mean for x in folds]), np.array([x.effects for x in folds])
+    means = np.array([x.mean for x in folds])
+    effects = np.array([x.effects for x in folds])
     precisions = list(nearby.map(lambda x: x.precision(weights)[0], folds))
     return Tuned(model, Calibration(sample.shapes, fold, means, precisions, sample.x, effects), left_out)
 
 
 def _by_rank(
-    parts: list[VarianceComponents], folds: list[ShapeFold], weights: Array, bounds: Array,
-    tails: float | None, seed: int, pool: Pool,
-) -> tuple[list[VarianceComponents], list[ShapeFold], Array, float]:  # fmt: skip
+    parts: list[VarianceComponents],
+    folds: list[ShapeFold],
+    weights: Array,
+    bounds: Array,
+    tails: float | None,
+    seed: int,
+    pool: Pool,
+) -> tuple[list[VarianceComponents], list[ShapeFold], Array, float]:
     """Weigh bands of the modes by likelihood, along with the tails and the other components, which have these `bounds`.
 
     Then match the leading modes to the left-out variance. The modes end as one component, of weight 1.
     """
-    ranked, others = list(pool.map(partial(RankedModes.of, weights=weights), parts)), weights[~parts[-1].has_modes]
+    ranked = list(pool.map(partial(RankedModes.of, weights=weights), parts))
+    others = weights[~parts[-1].has_modes]
     dimensions = int(folds[0].subspace.dimensions)
     hats = bands(min(len(ranked[-1].variances), dimensions), max(len(x.variances) for x in ranked))
 
@@ -153,10 +167,12 @@ def _by_rank(
 
     covariances = [*(x.covariances for x in banded), parts[-1].covariances()]
     predicted = [np.vecdot(x.axes.T @ C.weighted(weights), x.axes.T) for x, C in zip(ranked, covariances, strict=True)]
-    ratios = variance_ratios([
-        fold.scores_along(x.axes, weights) ** 2 * (1 - 2 / tails) / np.where(variances, variances, np.nan)
-        for fold, x, variances in zip(banded, ranked, predicted, strict=False)
-    ])  # fmt: skip
+    ratios = variance_ratios(
+        [
+            fold.scores_along(x.axes, weights) ** 2 * (1 - 2 / tails) / np.where(variances, variances, np.nan)
+            for fold, x, variances in zip(banded, ranked, predicted, strict=False)
+        ]
+    )
     factors = weights[-BANDS:] @ hats
     parts = [
         x.weighted(variance_matched(x, factors, own, ratios)[None]) for x, own in zip(ranked, predicted, strict=True)
@@ -186,14 +202,15 @@ def best_shape_weights(
     """
     if tails == np.inf:
         return best_weights(folds, weights, bounds, tails, pool)[:2]
-    rng, d = stream(seed, Purpose.BLUR, 0), folds[0].effects.shape[-1]
-    noises = [white_noise(rng, len(x.left_out), x.mean.reshape(-1, d)).reshape(x.left_out.shape) for x in folds]
+    rng = blur_stream(seed, BlurredShapes.LEFT_OUT_OF_FOLDS)
+    d = folds[0].effects.shape[-1]
+    blurs = [Blur.draw(fold.left_out, fold.mean.reshape(-1, d), rng) for fold in folds]
     terms = pool.nearby().map(
-        lambda pair: pair[0].lacking_error(weights, pair[1]), list(zip(folds, noises, strict=True))
+        lambda pair: pair[0].lacking_error(weights, pair[1].noise), list(zip(folds, blurs, strict=True))
     )
     lacking, response = np.sum(list(terms), axis=0)
     sd = np.sqrt(lacking / response) if lacking > _SURE * np.sqrt(2 * response) else 0.0
-    blurred = [replace(x, left_out=x.left_out + sd * noise) for x, noise in zip(folds, noises, strict=True)]
+    blurred = [replace(fold, left_out=blur.by(sd)) for fold, blur in zip(folds, blurs, strict=True)]
     weights, tails, found = best_weights(blurred, weights, bounds, tails, pool)
     # White noise cannot make up for all that they lack, so the model may still have grown too wide.
     return np.clip(weights * (min(found.best_factor(tails), 1) if sd else 1), *bounds), tails

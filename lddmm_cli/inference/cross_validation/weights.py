@@ -11,14 +11,15 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ...core.parallel import SERIAL, Pool
 from ..covariance.density import Distances
 from ..parameters.newton import backtrack
 
 TAILS_RANGE = 4.0, 1000.0  # With heavier tails a sample covariance does not settle; lighter are as good as none.
 _FIRST_TAILS = 20.0
-_ITERATIONS, _HALVINGS = 40, 5
+_ITERATIONS = 40
+_HALVINGS = 5
 _NO_GAIN = 0.05  # Nats in all: the weights are then within a third of a standard error of their best.
 _NO_GAIN_EACH = 3e-5  # Or so many for each dimension: 0.003 nat for a shape of 100
 _ROUGH = 20
@@ -49,7 +50,8 @@ def average_information(weighed: Array, pushed: Array, solved: Array, degrees: A
     `weighed` `(units, n)` are the precision residuals, `pushed` `(units, n, k)` each derivative of the covariance
     times those, and `solved` the precision times that. Finite `degrees` of freedom leave the overall size vague.
     """
-    along, flat = (weighed[:, None] @ pushed)[:, 0], (weighed.size, pushed.shape[-1])
+    along = (weighed[:, None] @ pushed)[:, 0]
+    flat = (weighed.size, pushed.shape[-1])
     return (pushed.reshape(flat).T @ solved.reshape(flat) - (along.T / degrees) @ along) / 2
 
 
@@ -65,17 +67,21 @@ def best_weights(
         found = Derivatives.sum(pool.nearby().map(lambda fold: fold.derivatives(weights, tails), folds))
         return found.distances.log_density(tails).sum(), found
 
-    weights, degrees = np.clip(weights, *bounds), tails or _FIRST_TAILS
+    weights = np.clip(weights, *bounds)
+    degrees = tails or _FIRST_TAILS
     value, found = evaluate(weights, degrees)
     enough = max(_NO_GAIN, _NO_GAIN_EACH * found.distances.dimensions.sum()) * (_ROUGH if rough else 1)
     for _ in range(_ITERATIONS):
-        step, degrees = _newton(found, bounds - weights), tails or found.distances.best_tails(TAILS_RANGE)
-        before, value = value, found.distances.log_density(degrees).sum()
+        step = _newton(found, bounds - weights)
+        degrees = tails or found.distances.best_tails(TAILS_RANGE)
+        before = value
+        value = found.distances.log_density(degrees).sum()
         if found.gradient @ step / 2 + abs(value - before) < enough:
             break
         if better := backtrack(partial(evaluate, tails=degrees), weights, step, value, halvings=_HALVINGS):
             weights, gain, found = better
-            weights, value = _snapped(weights, bounds), value + gain
+            weights = _snapped(weights, bounds)
+            value = value + gain
         elif abs(value - before) < enough:
             break
         else:  # The step was for other tails.
@@ -89,7 +95,8 @@ def _newton(found: Derivatives, room: Array) -> Array:
     In the weights themselves, it can take one to nothing at once.
     """
     free = (room[1] > room[0]) & (found.information.diagonal() > 0)
-    unit, step = found.information.diagonal()[free] ** -0.5, np.zeros(len(free))
+    unit = found.information.diagonal()[free] ** -0.5
+    step = np.zeros(len(free))
     if free.any():
         scaled = found.information[np.ix_(free, free)] * np.outer(unit, unit)
         root = np.linalg.cholesky(scaled + _DAMPING * np.eye(len(unit)))

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from scipy.special import softmax
 
+from ...core.arrays import Array
 from ...core.compiled.lanes import WIDTH
 from ...core.integrator import Gradient
-from ...core.model import Array
 from ...core.parallel import Pool, Purpose, stream
 from ..bridges.batches import innovations
 from ..bridges.filtered import FilteredGuide
@@ -19,7 +19,9 @@ from .e_step import alike
 from .sampling import SamplerBudget, SamplerState, Streams, antithetic, guide_of, jackknife, resumed
 
 MOST_BIAS = 1.0  # In standard errors
-_FIRST_SHAPES, _ENOUGH_SHAPES = 8, 16  # With the latter, only a bias that may be too large is looked into further.
+# With the latter, only a bias that may be too large is looked into further.
+_FIRST_SHAPES = 8
+_ENOUGH_SHAPES = 16
 _COSTLIER = 8  # Times the E-step's bridges, or its moves
 _MOST_BRIDGES = 4096  # Beyond them, twice the E-step's will do.
 _REPLAYS = 500
@@ -27,9 +29,16 @@ _STUCK = 0.02  # Chains with a shorter step would look the same however long the
 
 
 def audit(
-    parameters: Parameters, theta: Array, y: np.ndarray, factory: ProposalFactory, budget: SamplerBudget,
-    samplers: Sequence[SamplerState], covariance: BlockPlusLowRank, key: tuple[int, int], pool: Pool,
-) -> float:  # fmt: skip
+    parameters: Parameters,
+    theta: Array,
+    y: np.ndarray,
+    factory: ProposalFactory,
+    budget: SamplerBudget,
+    samplers: Sequence[SamplerState],
+    covariance: BlockPlusLowRank,
+    key: tuple[int, int],
+    pool: Pool,
+) -> float:
     """Return the bias in standard errors: the root mean square over a parameter's numbers, for the worst parameter.
 
     Its own Monte Carlo error counts against it. The shapes are doubled while that leaves the verdict open.
@@ -50,7 +59,8 @@ def audit(
         for part in pool.map(work, tasks, "checking the E-step"):
             gaps += [parameters.gradient(theta, gap) for gap in part]
         shifts = len(y) * (np.array(gaps) @ covariance) / np.where(errors, errors, np.inf)
-        bias, doubt = worst(shifts.mean(0)), worst(shifts.std(0)) / np.sqrt(max(len(gaps) - 1, 1))
+        bias = worst(shifts.mean(0))
+        doubt = worst(shifts.std(0)) / np.sqrt(max(len(gaps) - 1, 1))
         passed = bias <= MOST_BIAS and len(gaps) >= _ENOUGH_SHAPES
         if passed or abs(bias - MOST_BIAS) > doubt * 1.5 or len(gaps) == len(order) or not np.isfinite(bias):
             return bias if np.isfinite(bias) else np.inf
@@ -67,7 +77,8 @@ def _compare(
     task: tuple[list[int], np.ndarray, list[SamplerState]],
 ) -> list[Gradient]:
     """Return each shape's gradient from the E-step, less that from the costlier sampler."""
-    (rows, y, samplers), (seed, iteration) = task, key
+    (rows, y, samplers) = task
+    (seed, iteration) = key
     rngs = [stream(seed, Purpose.AUDIT, iteration, row) for row in rows]
     guide = guide_of(*factory.of(y, samplers[0].rung), samplers)
     if samplers[0].rung == Rung.TEMPERED:
@@ -86,7 +97,8 @@ def replayed(weights: Array, bridges: int, past: int, rng: np.random.Generator) 
 
     Both sides of the comparison then rest on the same bridges, and most of their noise cancels.
     """
-    pairs, every = weights.reshape(2, -1).sum(0), np.arange(_REPLAYS)
+    pairs = weights.reshape(2, -1).sum(0)
+    every = np.arange(_REPLAYS)
     kept = rng.integers(len(pairs), size=_REPLAYS)
     for _ in range(past + 1):
         drawn = np.column_stack([kept, rng.integers(len(pairs), size=(_REPLAYS, bridges // 2 - 1))])
@@ -99,12 +111,14 @@ def replayed(weights: Array, bridges: int, past: int, rng: np.random.Generator) 
 
 def _run_on(guide: FilteredGuide, samplers: list[SamplerState], moves: int, rngs: Streams) -> list[Gradient]:
     """Chains that are not yet at their limit give another gradient in their first quarter than in their last half."""
-    chains, states = resumed(guide, samplers, rngs), []
+    chains = resumed(guide, samplers, rngs)
+    states = []
     shares = np.repeat([4, 0, -2, -2], _COSTLIER // 4) / _COSTLIER
     for share in shares:
         for _ in range(moves):
             chains.move()
         states += [chains.z] if share else []
-    weights, z = np.repeat(shares[shares != 0], WIDTH)[None] / WIDTH, np.concatenate(states, axis=-1)
+    weights = np.repeat(shares[shares != 0], WIDTH)[None] / WIDTH
+    z = np.concatenate(states, axis=-1)
     singles = (guide.take([i]) for i in range(len(samplers)))
     return [one.gradient(one.sweep(states[None]), weights) for one, states in zip(singles, z, strict=True)]

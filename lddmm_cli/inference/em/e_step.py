@@ -8,7 +8,7 @@ from itertools import groupby
 import numpy as np
 from scipy.special import logsumexp
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ...core.parallel import Pool, Purpose, chunks, stream
 from ...errors import ComputationError
 from ..bridges.proposals import ProposalFactory, Rung
@@ -26,9 +26,15 @@ class Expectation:
 
 
 def e_step(
-    parameters: Parameters, theta: Array, y: np.ndarray, factory: ProposalFactory, budget: SamplerBudget,
-    samplers: Sequence[SamplerState], key: tuple[int, int], pool: Pool,
-) -> Expectation:  # fmt: skip
+    parameters: Parameters,
+    theta: Array,
+    y: np.ndarray,
+    factory: ProposalFactory,
+    budget: SamplerBudget,
+    samplers: Sequence[SamplerState],
+    key: tuple[int, int],
+    pool: Pool,
+) -> Expectation:
     """Run the E-step on shapes or series y, each from its sampler's state. `key` is the seed and the iteration."""
     samplers = list(samplers)
     waiting = list(range(len(y)))
@@ -50,7 +56,8 @@ def _summed(parameters: Parameters, theta: Array, draws: list[Draw], samplers: t
     log_weight = np.concatenate([x.fresh for x in draws])
     if not (np.isfinite(gradient).all() and np.isfinite(log_weight).all()):
         raise ComputationError("the E-step overflowed. Raise fit_em.steps or model.observation_sd")
-    count, total = log_weight.shape[1], logsumexp(log_weight, axis=1)
+    count = log_weight.shape[1]
+    total = logsumexp(log_weight, axis=1)
     variance = np.maximum(count * np.exp(logsumexp(2 * log_weight, axis=1) - 2 * total) - 1, 0) / (count - 1)
     ess = float(np.median(np.concatenate([x.ess for x in draws])))
     return Expectation(gradient, total.mean() - np.log(count), np.sqrt(variance.sum()) / len(total), ess, samplers)
@@ -81,6 +88,7 @@ def _e_chunk(
     key: tuple[int, int],
     task: tuple[list[int], np.ndarray, list[SamplerState]],
 ) -> tuple[Draw | None, list[SamplerState]]:
-    (seed, iteration), (rows, y, samplers) = key, task
+    (seed, iteration) = key
+    (rows, y, samplers) = task
     rngs = [stream(seed, Purpose.EM, iteration, row, samplers[0].rung) for row in rows]
     return draw(*factory.of(y, samplers[0].rung), samplers, budget, iteration, rngs)

@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ... import values as v
-from ...core.model import Array, Model
+from ...core.arrays import Array
+from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
-from ...shapes.statistics import spread
+from ...stats.descriptive import spread
 from ...values import setting
 from ..fit_result import Fit, FitTrace
 from ..parameters.kind import Key
@@ -58,7 +59,8 @@ def fit_em(
     checkpoint: SaveState = lambda state, model: None,
 ) -> EMFit:
     """Fit the `estimated` parameters to shapes `(n, N, d)`, starting from `model` or going on from `state`."""
-    options, y = options or EMOptions(), shapes.reshape(len(shapes), -1)
+    options = options or EMOptions()
+    y = shapes.reshape(len(shapes), -1)
     parameters = Parameters(model, estimated, spread(shapes), options.amplitude_prior)
     state = state or begin(parameters, y, options.steps, seed, pool)
     return iterate(Shapes(parameters, y), state, options, seed, pool, checkpoint)
@@ -72,13 +74,15 @@ def iterate(
     pool: Pool,
     checkpoint: SaveState,
 ) -> EMFit:
-    parameters, y = observations.parameters, observations.y
+    parameters = observations.parameters
+    y = observations.y
     parameters.set_floor(state.floor)
     parameters.hold_confounded_error(state.theta[0])
     while len(state.history) < options.max_iterations and not _settled(state, options):
         checkpoint(state, parameters.model(state.theta[-1]))
         pool.report("EM", len(state.history), options.max_iterations)
-        theta, key = state.theta[-1], (seed, len(state.history))
+        theta = state.theta[-1]
+        key = (seed, len(state.history))
         budget = SamplerBudget.of(options.bridges, state.doublings)
         factory = observations.factory(theta, state.steps)
         expectation = e_step(parameters, theta, y, factory, budget, state.samplers, key, pool)
@@ -107,7 +111,8 @@ def _converged(state: EMState, options: EMOptions) -> bool:
 
 
 def _bias(observations: Observations, state: EMState, budget: SamplerBudget, key: tuple[int, int], pool: Pool) -> float:
-    parameters, theta = observations.parameters, state.theta[-1]
+    parameters = observations.parameters
+    theta = state.theta[-1]
     free = parameters.free(theta, state.gradient[-state.window :].mean(0))
     information = observations.information(theta) + parameters.prior
     covariance = free_covariance(information, free)
@@ -116,7 +121,8 @@ def _bias(observations: Observations, state: EMState, budget: SamplerBudget, key
 
 
 def _conclude(observations: Observations, state: EMState, options: EMOptions) -> EMFit:
-    parameters, theta = observations.parameters, state.estimate
+    parameters = observations.parameters
+    theta = state.estimate
     information = observations.information(theta, rough=False)
     errors = standard_errors(parameters, theta, regularised_inverse(information + parameters.prior), information)
     inflation = np.hypot(1, min(state.trace["monte_carlo_error"][-1], 1))

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.compiled.lanes import WIDTH
-from ...core.model import Array
 from ...core.parallel import Pool, Purpose, stream
 from ..bridges.batches import innovations
 from ..bridges.grid import StepTrials
@@ -29,7 +29,8 @@ def begin(parameters: Parameters, y: Array, steps: int | None, seed: int, pool: 
     """Return the linearised fit. Where it is far beyond any guide, the floor of an estimated observation_sd rises."""
     theta = parameters.vector(parameters.base)
     linearised(parameters.integrator(theta)).require_reach(y)
-    probes, raised = list(enumerate(y[:: -(-len(y) // _PROBES), None])), _RAISED_FLOOR * parameters.spread
+    probes = list(enumerate(y[:: -(-len(y) // _PROBES), None]))
+    raised = _RAISED_FLOOR * parameters.spread
     while True:
         posterior = LinearPosterior(parameters, y)
         ascents = find_maxima(posterior, np.maximum(theta, parameters.lower), LinearOptions(), pool)
@@ -55,7 +56,8 @@ def _probe(proposals: ProposalFamily, seed: int, task: tuple[int, Array]) -> tup
     """Return the first rung that will do for one shape, and the scatter of the last log weights that were tried."""
     index, y = task
     z = innovations([stream(seed, Purpose.EM, 0, index)], proposals.route, WIDTH)
-    rung, found = proposals.lowest(y)[0], np.inf
+    rung = proposals.lowest(y)[0]
+    found = np.inf
     while rung < Rung.TEMPERED:
         with np.errstate(all="ignore"):
             found = scatter(proposals.guide(rung, y).sweep(z).log_weight)[0]

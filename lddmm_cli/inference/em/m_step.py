@@ -12,12 +12,15 @@ from .state import MOST_DAMPING, EMState
 
 _REACH = 0.5  # The most that a noise parameter moves in one step: beyond it the curvature is stale.
 _OVERSHOT = 0.6  # The slope along the last step has reversed to this share of what it was.
-_BRAKE, _RELEASE = 0.5, 1.25  # Factors on the damping, after a step that overshot and one that did not.
+# Factors on the damping, after a step that overshot and one that did not.
+_BRAKE = 0.5
+_RELEASE = 1.25
 
 
 def m_step(parameters: Parameters, state: EMState, expectation: Expectation, information: BlockPlusLowRank) -> EMState:
     """Take one damped Newton step on Q, given the `information` in all the data. Only the first is a whole step."""
-    theta, damping = state.theta[-1], state.damping
+    theta = state.theta[-1]
+    damping = state.damping
     gradient = expectation.gradient - parameters.prior @ theta
     if len(state.gradient):
         last = theta - state.theta[-2]

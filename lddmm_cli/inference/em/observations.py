@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ...core.route import Route, bridge_steps
 from ..bridges.proposals import ProposalFactory, ProposalFamily
 from ..covariance.matrices import BlockPlusLowRank

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from ...core.arrays import Array
 from ...core.compiled.lanes import WIDTH
 from ...core.integrator import Gradient, padded
-from ...core.model import Array
 from ..bridges.batches import innovations
 from ..bridges.filtered import FilteredGuide, Sweep
 from ..bridges.proposals import ProposalFamily, Rung, scatter
@@ -23,7 +23,8 @@ from ..bridges.tempering import FIRST_STEP_SIZE, Chains
 # The scatter of the log weights beyond which a shape goes up a rung. A gradient needs less even weights than a score.
 LIMITS = {Rung.SHARED: 0.8, Rung.FROZEN: 2.4, Rung.OWN: 2.4, Rung.IMPROVED: 2.8}
 # With many coordinates, a guide along a path costs three to four times the frozen one, and tempering ten times.
-_MANY, _LIMIT_OF_MANY = 100, 5.0
+_MANY = 100
+_LIMIT_OF_MANY = 5.0
 _DOUBT = 0.7  # Twice the relative error of one scatter. The rung only rises, so a margin is required.
 _MOVES = 2
 _STAGES = 12  # Of the tempering that starts a shape's chains
@@ -78,8 +79,10 @@ def draw(
 
     The shapes must all be on one rung. On the last two, they must all be new to it, or none.
     """
-    rung, pairs = samplers[0].rung, budget.bridges // 2
-    guide, half = guide_of(proposals, y, samplers), innovations(rngs, proposals.route, pairs)
+    rung = samplers[0].rung
+    pairs = budget.bridges // 2
+    guide = guide_of(proposals, y, samplers)
+    half = innovations(rngs, proposals.route, pairs)
     for row, sampler in enumerate(samplers):
         if sampler.iterations and rung < Rung.TEMPERED:
             half[row, :, :1] = sampler.innovations
@@ -97,7 +100,8 @@ def draw(
         chains = resumed(guide, samplers, rngs)
         for _ in range(budget.moves):
             chains.move()
-        sweep, weights = guide.sweep(chains.z), np.full((len(y), WIDTH), 1 / WIDTH)
+        sweep = guide.sweep(chains.z)
+        weights = np.full((len(y), WIDTH), 1 / WIDTH)
         later = _kept(proposals, chains, sweep, later, iteration % _STALE == 1)
     else:
         weights = softmax(sweep.log_weight, axis=1)
@@ -107,7 +111,8 @@ def draw(
         if rung == Rung.IMPROVED:  # Improving a path afresh would cost several guides.
             for row, sampler in zip(staying, _with_paths([later[row] for row in staying], sweep), strict=True):
                 later[row] = sampler
-    ess, first = 1 / np.sum(weights**2, axis=1), [not samplers[row].iterations for row in staying]
+    ess = 1 / np.sum(weights**2, axis=1)
+    first = [not samplers[row].iterations for row in staying]
     if rung < Rung.TEMPERED:
         weights[first] *= np.tile(jackknife(weights[first].reshape(-1, 2, pairs).sum(1)), 2)
     return Draw(guide.gradient(sweep, weights), fresh[staying], ess), later
@@ -115,7 +120,8 @@ def draw(
 
 def jackknife(shares: Array) -> Array:
     """Return factors on normalised weights `(..., pairs)` that remove the first order of their bias."""
-    count, rest = shares.shape[-1], 1 / np.maximum(1 - shares, 1e-12)
+    count = shares.shape[-1]
+    rest = 1 / np.maximum(1 - shares, 1e-12)
     return count - (count - 1) * (rest.sum(-1, keepdims=True) - rest) / count
 
 
@@ -131,7 +137,8 @@ def _kept(
     proposals: ProposalFamily, chains: Chains, sweep: Sweep, samplers: list[SamplerState], renew: bool
 ) -> list[SamplerState]:
     """Keep the chains in the samplers. A new path changes the innovations, so that the bridges stay as they are."""
-    z, log_weight = chains.z, chains.log_weight
+    z = chains.z
+    log_weight = chains.log_weight
     if proposals.has_path(Rung.TEMPERED) and (renew or not samplers[0].path.size):
         samplers = _with_paths(samplers, sweep)
         guide = guide_of(proposals, chains.guide.y, samplers)
@@ -143,7 +150,8 @@ def _kept(
 
 def _with_paths(samplers: list[SamplerState], sweep: Sweep) -> list[SamplerState]:
     """Move each guide's path half way to the mean of its bridges."""
-    paths, noise = np.mean(sweep.x, axis=-1), np.mean(sweep.dW, axis=-1)
+    paths = np.mean(sweep.x, axis=-1)
+    noise = np.mean(sweep.dW, axis=-1)
     return [
         x._replace(path=_halfway(x.path, paths[:, row]), noise=_halfway(x.noise, noise[:, row]))
         for row, x in enumerate(samplers)

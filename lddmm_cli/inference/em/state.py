@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ..covariance.matrices import BlockPlusLowRank
 from ..parameters.vector import RIDGE, Parameters
 from .sampling import SamplerState
@@ -108,10 +108,12 @@ class EMState:
         count = self.window
         if count < _WINDOW:
             return Accuracy(np.inf, np.inf, np.inf)
-        gradients, thetas = self.gradient[-count:], self.theta[-count - 1 : -1]
+        gradients = self.gradient[-count:]
+        thetas = self.theta[-count - 1 : -1]
         free = parameters.free(self.theta[-1], gradients.mean(0))
         metric = information.plus_diagonal(RIDGE).restricted(free)
-        inverse, thetas = metric.invert()[0], thetas * free
+        inverse = metric.invert()[0]
+        thetas = thetas * free
         targets = thetas + (gradients * free) @ inverse
         scatter = targets - targets.mean(0)
         gap = targets.mean(0) - thetas.mean(0)

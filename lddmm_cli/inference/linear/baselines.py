@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from ...core.arrays import Array
 from ...core.integrator import Integrator
-from ...core.model import Array, Model, radius
-from ...core.parallel import SERIAL, Pool, Purpose, stream
+from ...core.model import Model, radius
+from ...core.parallel import SERIAL, Pool
 from ...core.pose import Pose
-from ...shapes.statistics import white_noise
+from ..blurring import Blur, BlurredShapes, blur_stream
 from ..covariance import fields
 from ..covariance.density import Distances, distances, lacking_error
 from ..covariance.linalg import patterns
@@ -68,13 +69,15 @@ class _Rival(NamedTuple):
         return BlockPlusLowRank.of(self.diagonal[:, None, None], self.turned(self.root)).observed_precision(subspace)
 
     def distances(self, shapes: Array, pose: Pose | None) -> Distances:
-        y, found = shapes.reshape(len(shapes), -1), Distances(*np.empty((3, len(shapes))))
+        y = shapes.reshape(len(shapes), -1)
+        found = Distances(*np.empty((3, len(shapes))))
         for present, rows in patterns(y):
             subspace = ObservedSubspace.of(present, pose)
             gaps = np.equal.outer(np.arange(len(present)), np.flatnonzero(~present))
             precision, found.log_det[rows] = self.precision(np.hstack([subspace.nuisance, gaps]))
             gap = self.turned(np.nan_to_num(y[rows] - self.mean).T)
-            found.squared[rows], found.dimensions[rows] = np.sum((precision @ gap) * gap, axis=0), subspace.dimensions
+            found.squared[rows] = np.sum((precision @ gap) * gap, axis=0)
+            found.dimensions[rows] = subspace.dimensions
         return found
 
 
@@ -106,7 +109,8 @@ class Baselines:
     @cached_property
     def _kernels(self) -> dict[float, tuple[Array, Array]]:
         """Return each kernel's variances `(n,)`, of which 1 in all is seen, and its eigenvectors `(N, N)`."""
-        mean, found = self.training.mean(0), {}
+        mean = self.training.mean(0)
+        found = {}
         gaps = cdist(mean, mean, "sqeuclidean") / (radius(mean) or 1.0) ** 2
         for width in _GRID[2]:
             values, vectors = np.linalg.eigh(np.exp(-gaps / (2 * width**2)))
@@ -119,12 +123,14 @@ class Baselines:
         return max(self.floor**2, 1e-12 * moments.variances[0])
 
     def _ppca(self, rank: int, moments: _Moments) -> _Rival:
-        (mean, axes, variances), others = moments, self._subspace.dimensions - rank
+        (mean, axes, variances) = moments
+        others = self._subspace.dimensions - rank
         rest = max(variances[rank:].sum() / others, self._least(moments))
         return _Rival(mean, np.full(len(mean), rest), axes[:, :rank] * np.sqrt(np.maximum(variances[:rank] - rest, 0)))
 
     def _blend(self, setting: Blend, moments: _Moments) -> _Rival:
-        (share, white, width, factor), (mean, axes, variances) = setting, moments
+        (share, white, width, factor) = setting
+        (mean, axes, variances) = moments
         kernel, turn = self._kernels[width]
         diagonal = factor * share * variances.sum() * ((1 - white) * kernel + white / self._subspace.dimensions)
         root = axes * np.sqrt(factor * (1 - share) * variances)
@@ -143,7 +149,8 @@ class Baselines:
 
         if not self._folds:
             return start, np.inf
-        best, _ = start, self._kernels
+        best = start
+        _ = self._kernels
         while True:
             near = [best, *_neighbours(best)]
             values = list(self.pool.nearby().map(worth, near, "baselines"))
@@ -172,15 +179,17 @@ class Baselines:
 
         Otherwise the rival with the heaviest tails would win, on directions in which the shapes never vary.
         """
-        rng = stream(seed, Purpose.BLUR, 1)
-        noise, variance, blurred = white_noise(rng, len(self.training), self.training.mean(0)), 0.0, self
+        rng = blur_stream(seed, BlurredShapes.RIVALS_TRAINING)
+        blur = Blur.draw(self.training, self.training.mean(0), rng)
+        variance = 0.0
+        blurred = self
         while (
             (more := min(blurred._lacking(rng), self.floor**2 - variance))
             > _SMOOTH * (self.floor**2 - variance / 2)
             > 0
         ):
             variance += more
-            blurred = replace(self, training=self.training + np.sqrt(variance) * noise)
+            blurred = replace(self, training=blur.by(np.sqrt(variance)))
         return blurred, float(np.sqrt(variance))
 
     def ppca(self, shapes: Array) -> tuple[Array, int]:
@@ -212,6 +221,7 @@ def linearised_scores(model: Model, shapes: Array, mean: Array | None = None) ->
     """Return the log-likelihoods under the model's linearisation, about its `mean` shape if that is known better."""
     if mean is not None and not model.moving:  # The template lies short of the shapes, by the drift of the noise.
         model = replace(model, template=mean)
-    linear, rows = linearised(Integrator(model)), shapes.reshape(len(shapes), -1)
+    linear = linearised(Integrator(model))
+    rows = shapes.reshape(len(shapes), -1)
     centre = linear.mean if mean is None else mean.ravel()
     return distances(rows, centre, linear.covariance, model.pose).log_density(model.tails)

@@ -5,8 +5,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.integrator import Integrator
-from ...core.model import Array, Model
+from ...core.model import Model
 from ...core.parallel import SERIAL, Pool, Purpose, chunks, chunks_over, stream, stream_keys
 from ...core.route import Route, bridge_steps
 from ...core.shard import WHOLE_RUN, Shard
@@ -29,7 +30,8 @@ class ShapeDistribution:
     """
 
     def __init__(self, model: Model) -> None:
-        self.model, self.linear = model, linearised(Integrator(model))
+        self.model = model
+        self.linear = linearised(Integrator(model))
         self.subspace = ObservedSubspace.complete(model)
         self.mean: Array = self.linear.mean.reshape(model.template.shape)
 
@@ -62,7 +64,8 @@ class ShapeDistribution:
 
     def _bridges(self, ends: Array, factors: Array, dt: Array, rng: np.random.Generator) -> Array:
         """Draw `(count, steps + 1, n)` Brownian bridges from zero to displacements `(count, n)`."""
-        (count, n), shares = ends.shape, dt / dt.sum()
+        (count, n) = ends.shape
+        shares = dt / dt.sum()
         if not count:
             return np.empty((0, len(dt) + 1, n))
         steps = self._noise(rng, count * len(dt)).reshape(count, -1, n) * np.sqrt(np.outer(factors, shares))[..., None]
@@ -70,9 +73,15 @@ class ShapeDistribution:
         return np.concatenate([np.zeros((count, 1, n)), steps.cumsum(1)], axis=1)
 
     def sample_chunks(
-        self, samples: int, steps: int = 1, paths: int = 0, seed: int = 0,
-        pool: Pool = SERIAL, purpose: Purpose = Purpose.SIMULATE, shard: Shard = WHOLE_RUN,
-    ) -> Iterator[Samples]:  # fmt: skip
+        self,
+        samples: int,
+        steps: int = 1,
+        paths: int = 0,
+        seed: int = 0,
+        pool: Pool = SERIAL,
+        purpose: Purpose = Purpose.SIMULATE,
+        shard: Shard = WHOLE_RUN,
+    ) -> Iterator[Samples]:
         """Do what `simulate_chunks` does. An integrated pose is projected out, and only paths depend on the steps."""
         draw = partial(self._draw, uniform_steps(self.model.time, steps), paths, seed, purpose)
         wanted = shard.share_of(samples)
@@ -82,7 +91,8 @@ class ShapeDistribution:
     def _draw(self, dt: Array, paths: int, seed: int, purpose: Purpose, rows: range) -> Samples:
         # With a stream for each part, asking for more samples leaves the earlier ones alone.
         of_factors, of_noise, of_errors, of_paths = stream(seed, purpose, rows.start).spawn(4)
-        factors, kept = draw_factors(of_factors, self.model.tails, len(rows)), max(paths - rows.start, 0)
+        factors = draw_factors(of_factors, self.model.tails, len(rows))
+        kept = max(paths - rows.start, 0)
         ends = np.sqrt(factors)[:, None] * self._noise(of_noise, len(rows))
         errors = self.model.observation_sd * np.sqrt(factors)[:, None] * of_errors.standard_normal(ends.shape)
         shapes = self._unposed(self.linear.mean + ends + errors)
@@ -118,8 +128,11 @@ class ShapeDistribution:
         keys, y = chunk
         N, d = self.mean.shape
         tails = self.model.tails
-        log_likelihood, filled, covariance = np.empty(len(y)), y.copy(), np.zeros((len(y), N, d, d))
-        kept, route = np.empty((len(y), paths, len(dt) + 1, N, d)), Route(self.linear.integrator, dt)
+        log_likelihood = np.empty(len(y))
+        filled = y.copy()
+        covariance = np.zeros((len(y), N, d, d))
+        kept = np.empty((len(y), paths, len(dt) + 1, N, d))
+        route = Route(self.linear.integrator, dt)
         mean_path = self._mean_path(dt) if paths else 0
         for present, rows in patterns(y):
             precision, log_det, dimensions = self.precision(present)
@@ -140,7 +153,8 @@ class ShapeDistribution:
 
     def _ends(self, gap: Array, precision: Matrix, factors: Array, rng: np.random.Generator) -> Array:
         """Draw displacements given a shape's `gap` from the mean, by Matheron's rule."""
-        sd, sizes = self.model.observation_sd, np.sqrt(factors)[:, None]
+        sd = self.model.observation_sd
+        sizes = np.sqrt(factors)[:, None]
         ends = sizes * self._noise(rng, len(factors))
         force = (gap - ends - sd * sizes * rng.standard_normal(ends.shape)) @ precision
         return ends + force @ self.linear.covariance - sd**2 * force

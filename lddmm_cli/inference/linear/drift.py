@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.integrator import Integrator
-from ...core.model import Array, Model
+from ...core.model import Model
 from ...core.parallel import Purpose, stream
 from ...core.route import Route
 from ...core.simulation import uniform_steps

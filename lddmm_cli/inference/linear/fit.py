@@ -11,9 +11,10 @@ from itertools import combinations
 import numpy as np
 
 from ... import values as v
-from ...core.model import Array, Layer, Model
+from ...core.arrays import Array
+from ...core.model import Layer, Model
 from ...core.parallel import SERIAL, Pool
-from ...shapes.statistics import spread
+from ...stats.descriptive import spread
 from ...values import setting
 from ..covariance.matrices import BlockPlusLowRank
 from ..fit_result import Fit, FitTrace
@@ -26,7 +27,9 @@ from .scoring import ROUGH_GAIN, Ascent, fisher_scoring
 from .sensitivity import sensitivity
 from .starts import starting_points
 
-_SAME_SCALE, _WEAKER = 0.1, 1e-3  # A difference in log scale, and a factor on the amplitudes
+# A difference in log scale, and a factor on the amplitudes
+_SAME_SCALE = 0.1
+_WEAKER = 1e-3
 _SAME_IN_SERIES = 0.35
 
 
@@ -72,7 +75,8 @@ def find_maxima(posterior: LinearPosterior, theta: Array, options: LinearOptions
 def concluded(parameters: Parameters, found: Ascent, information: BlockPlusLowRank, units: int) -> Fit:
     """Make the fit of a linear model, given the `information` in its independent shapes or subjects."""
     errors = standard_errors(parameters, found.theta, regularised_inverse(information + parameters.prior), information)
-    model, trace = parameters.model(found.theta), FitTrace(log_likelihood=np.array(found.log_likelihood) / units)
+    model = parameters.model(found.theta)
+    trace = FitTrace(log_likelihood=np.array(found.log_likelihood) / units)
     return Fit(model, found.converged, LINEAR_STEPS if model.moving else 1, parameters.observation.floor, errors, trace)
 
 
@@ -88,7 +92,8 @@ def without_duplicate_layers(
         x.layer or 0 for x in keys(start, ["scale"]) if x in parameters and Key("amplitudes", x.layer) in parameters
     ]
     for first, second in combinations(free, 2):
-        found, spare = parameters.model(ascent.theta), start.layers[second]
+        found = parameters.model(ascent.theta)
+        spare = start.layers[second]
         if _are_duplicates(found.layers[first], found.layers[second], bool(found.course)):
             layers = list(found.layers)
             layers[second] = replace(spare, amplitudes=_WEAKER * spare.amplitudes)

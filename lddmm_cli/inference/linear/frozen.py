@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.fields import Fields
 from ...core.integrator import Adjoint
-from ...core.model import Array, Layer, Model, Rows
+from ...core.model import Layer, Model, Rows
 from ..covariance.linalg import blocks
 from ..covariance.matrices import BlockPlusLowRank, FullMatrix, Matrix
 from ..covariance.subspace import ObservedSubspace
@@ -45,19 +46,24 @@ class Frozen:
     """Represent the `Response` of fields that are held still. In a low-rank model, the `fields` must be one shape's."""
 
     def __init__(self, fields: Fields, dt: Array) -> None:
-        self.integrator, self.dt, self.fields = fields.integrator, dt, fields
+        self.integrator = fields.integrator
+        self.dt = dt
+        self.fields = fields
         self.remaining = np.cumsum(dt[::-1])[::-1]
 
     def columns(self, index: int) -> Array:
         """Return `(shapes, n, J rank)`: a layer's columns of S."""
-        layer, N = self.integrator.model.layers[index], self.integrator.N
+        layer = self.integrator.model.layers[index]
+        N = self.integrator.N
         kernels = layer.height * np.eye(N)[None] if layer.pointwise else self.fields.of_layer(index)[0]
-        kernels, loadings = np.repeat(kernels, layer.loadings.shape[1], axis=-1), np.concatenate(layer.loadings).T
+        kernels = np.repeat(kernels, layer.loadings.shape[1], axis=-1)
+        loadings = np.concatenate(layer.loadings).T
         return (kernels[:, :, None] * loadings).reshape(len(kernels), self.integrator.n, -1)
 
     def covariance(self) -> Matrix:
         """Return S S^T, with a first axis for the shapes if there are several."""
-        layers, (N, d) = self.integrator.model.layers, self.integrator.model.template.shape
+        layers = self.integrator.model.layers
+        (N, d) = self.integrator.model.template.shape
         own = sum((x.height**2 * field_covariances(x) for x in layers if x.pointwise), np.zeros((N, d, d)))
         smooth = [self.columns(index) for index, layer in enumerate(layers) if not layer.pointwise]
         root = np.concatenate([*smooth, self.fields.modes], axis=-1)
@@ -91,16 +97,23 @@ class Frozen:
         # Every H has the same eigenvectors. The directions that are not seen get none of their inverse.
         variances, axes = np.linalg.eigh(subspace.covariance(covariance.to_array()))
         variances = np.multiply.outer(self.remaining, np.maximum(variances, 0)) + sd**2
-        axes, unseen = subspace.project(axes), self.integrator.n - subspace.dimensions
+        axes = subspace.project(axes)
+        unseen = self.integrator.n - subspace.dimensions
         first, *rest = (_Spectral(axes, 1 / x) for x in variances)
         log_det = np.log(variances[0]).sum(-1) - unseen * np.log(sd**2)
         return Conditioning([FullMatrix((axes * first.values[:, None]) @ axes.mT), *rest], log_det)
 
     def differentiate(self, adjoints: Sequence[Adjoint], trace: Trace) -> None:
         """Each term of S_bar but the last is the outer product of a force and some noise, and none is formed."""
-        adjoint, fields, later = adjoints[0], self.fields, np.zeros(trace.Z[0].shape)
+        adjoint = adjoints[0]
+        fields = self.fields
+        later = np.zeros(trace.Z[0].shape)
         for k in reversed(range(len(self.dt))):
-            dt, time, Z, pull, pull_bar = self.dt[k], self.remaining[k], trace.Z[k], trace.pull[k], trace.pull_bar[k]
+            dt = self.dt[k]
+            time = self.remaining[k]
+            Z = trace.Z[k]
+            pull = trace.pull[k]
+            pull_bar = trace.pull_bar[k]
             later += Z
             fields.differentiate(adjoint, dt * trace.dW_bar[k] - time * fields.pull(pull_bar), pull)
             fields.differentiate(adjoint, time / dt * (Z - trace.dW[k]) - later, pull_bar)
@@ -111,7 +124,8 @@ class Frozen:
     def _differentiate_log_det(self, adjoint: Adjoint, precision: Matrix, weight: Array) -> None:
         """Add the part of S_bar that is `weight * precision @ S`."""
         assert not len(self.integrator.modes)
-        N, d = self.integrator.N, self.integrator.d
+        N = self.integrator.N
+        d = self.integrator.d
         for index, layer in enumerate(self.integrator.model.layers):
             if layer.pointwise:
                 own = np.tensordot(weight, precision.landmark_blocks(d).reshape(-1, N, d, d), 1)

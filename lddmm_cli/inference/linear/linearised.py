@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.fields import Fields
 from ...core.integrator import Integrator, padded
-from ...core.model import Array, Layer
+from ...core.model import Layer
 from ...core.route import Route
 from ...core.simulation import uniform_steps
 from ..covariance.linalg import patterns, require_full_rank
@@ -24,18 +25,23 @@ class Linearised:
     """The linearised dynamics have K steps `dt`, or a single one if the landmarks are at rest."""
 
     def __init__(self, route: Route) -> None:
-        integrator, start = route.integrator, route.start
+        integrator = route.integrator
+        start = route.start
         if not (integrator.model.moving or route.kicks):
             route = Route(integrator, route.dt.sum(keepdims=True))
-        self.integrator, self.dt, self.low_rank = integrator, route.dt, is_low_rank(integrator.model, integrator.moving)
+        self.integrator = integrator
+        self.dt = route.dt
+        self.low_rank = is_low_rank(integrator.model, integrator.moving)
         self.response: Reference | Frozen
         if integrator.moving:
             quiet = np.zeros((len(self.dt), 1, route.m))
             self.response = path = linearise(route, quiet, mean_drift=False)
-            self.midpoints, self.endpoint = path.midpoints[:, 0], route.follow(quiet)[-1, 0, : integrator.n]
+            self.midpoints = path.midpoints[:, 0]
+            self.endpoint = route.follow(quiet)[-1, 0, : integrator.n]
         else:
             self.response = Frozen(Fields(integrator, start[None]), self.dt)
-            self.midpoints, self.endpoint = start[None], start
+            self.midpoints = start[None]
+            self.endpoint = start
         # Only in the flow does the noise bring a drift.
         drifted = self.response.predict(0, start[None, :, None])[0, :, 0]
         self.mean = self.endpoint if integrator.model.linearised else drifted

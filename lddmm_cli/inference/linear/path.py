@@ -5,8 +5,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.integrator import Adjoint
-from ...core.model import Array, Rows
+from ...core.model import Rows
 from ...core.route import Route
 from ..covariance.linalg import invert, require_full_rank
 from ..covariance.matrices import FullMatrix
@@ -57,7 +58,8 @@ class Reference:
 
     def _downdated(self, sd: float) -> Conditioning:
         """Far more is seen than a step's noise can move, as in a long series. Woodbury's identity then costs less."""
-        (_, paths, size, m), log_det = self.G.shape, self.G.shape[2] * np.log(sd**2)
+        (_, paths, size, m) = self.G.shape
+        log_det = self.G.shape[2] * np.log(sd**2)
         precisions = [np.broadcast_to(np.eye(size) / sd**2, (paths, size, size))]
         for G, dt in zip(self.G[::-1], self.dt[::-1], strict=True):
             weighed = precisions[-1] @ G
@@ -72,7 +74,8 @@ class Reference:
         H_bar -= trace.precision.to_array() * self._shared(trace.weight)[:, None, None]
         eta_bar = -trace.start_bar
         for k, dt in enumerate(self.dt):
-            pull, pull_bar = trace.pull[k], trace.pull_bar[k]
+            pull = trace.pull[k]
+            pull_bar = trace.pull_bar[k]
             H_bar -= self._outer([(pull_bar, pull), (pull, pull_bar)])
             eta_bar = eta_bar - pull_bar
             G_bar = (dt * H_bar) @ self.G[k]
@@ -101,7 +104,9 @@ def linearise(
     Without `mean_drift`, the Jacobians are those of the noise-free flow. With `states` `(K + 1, paths, D)`, the paths
     go through those, even if dW does not quite lead from each to the next.
     """
-    (K, paths, _), integrator, dt = dW.shape, route.integrator, route.dt
+    (K, paths, _) = dW.shape
+    integrator = route.integrator
+    dt = route.dt
     reached = route.follow(dW, states)
     x = reached if states is None else states
     midpoints = route.midpoints(x)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
 from ..parameters.start import MOMENTUM, TEMPLATE

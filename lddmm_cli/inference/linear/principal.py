@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.model import Array, Model
+from ...core.arrays import Array
+from ...core.model import Model
 from ..covariance.eigen import leading_eigenpairs
 from .distribution import ShapeDistribution
 

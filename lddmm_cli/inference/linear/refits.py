@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ..covariance.matrices import BlockPlusLowRank
 from ..parameters.uncertainty import free_covariance
 from .posterior import LinearPosterior

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
+from ...core.arrays import Array
 from ...core.integrator import Adjoint
-from ...core.model import Array, Rows
+from ...core.model import Rows
 from ..covariance.matrices import Matrix
 from ..covariance.subspace import ObservedSubspace
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ..covariance.matrices import BlockPlusLowRank
 from ..parameters.newton import backtrack
 from ..parameters.start import StartParameter

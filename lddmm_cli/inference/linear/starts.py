@@ -10,7 +10,8 @@ from itertools import product
 
 import numpy as np
 
-from ...core.model import Array, Layer, radius
+from ...core.arrays import Array
+from ...core.model import Layer, radius
 from ..parameters.kind import Key
 from ..parameters.vector import Parameters
 from .linearised import Linearised, linearised

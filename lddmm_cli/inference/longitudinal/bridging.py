@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from ...core.model import Array, Model
+from ...core.arrays import Array
+from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
 from ...core.route import SeriesRoute
 from ...core.simulation import step_error, uniform_steps
-from ...shapes.sample import Sample
+from ...stats.sample import Sample
 from ..bridges.grid import StepTrials
 from ..bridges.proposals import ProposalFamily, Rung
 from ..bridges.scores import BridgeOptions, reach
@@ -38,13 +39,16 @@ class SeriesView:
 
     def __init__(self, model: Model, series: Series, steps: int) -> None:
         assert model.course
-        course, (times, y), sd = model.course, series, model.observation_sd
+        course = model.course
+        (times, y) = series
+        sd = model.observation_sd
         self.error = sd**2 * np.eye(y.size)  # (V n, V n)
         if course.error is not None:
             self.error += np.kron(np.eye(len(y)), course.error)
         if course.slopes is not None:
             self.error += np.kron(np.outer(times - course.pivot, times - course.pivot), course.slopes)
-        self.reading, self.log_jacobian = _axes(ObservedSubspace.of(~np.isnan(y), model.pose)), 0.0
+        self.reading = _axes(ObservedSubspace.of(~np.isnan(y), model.pose))
+        self.log_jacobian = 0.0
         if course.error is not None or course.slopes is not None:
             root = np.linalg.cholesky(self.reading @ self.error @ self.reading.T) / sd
             self.reading = solve_triangular(root, self.reading, lower=True) if len(root) else self.reading
@@ -55,7 +59,8 @@ class SeriesView:
 
 def _axes(visits: ObservedSubspace) -> Array:
     """Return `(dimensions, V n)`: an orthonormal basis of what is seen, visit by visit."""
-    (V, n), projectors = visits.present.shape, visits.projector()
+    (V, n) = visits.present.shape
+    projectors = visits.projector()
     values, vectors = np.linalg.eigh(projectors)
     axes = np.zeros((V * n, V * n))
     blocks(axes, n)[:] = vectors.mT
@@ -84,9 +89,12 @@ class SeriesGoal:
     """
 
     def __init__(self, view: SeriesView, series: Series, steps: int) -> None:
-        self.route, model, present = view.route, view.route.model, ~np.isnan(series.y)
+        self.route = view.route
+        model = view.route.model
+        present = ~np.isnan(series.y)
         d = model.template.shape[1]
-        self.times, self.shown = series.times, even_times(series.times, steps)
+        self.times = series.times
+        self.shown = even_times(series.times, steps)
         self.missing = ~present.reshape(-1, d)[:, 0]
         self.origin = np.where(present, series.y, model.template.ravel()).reshape(-1, d)
         posing = np.eye(present.size)
@@ -110,7 +118,9 @@ class SeriesGoal:
 
     def paths(self, states: Array) -> Array:
         """Each path includes the conditional mean of the subject's random slope."""
-        route, model, n = self.route, self.route.model, self.route.integrator.n
+        route = self.route
+        model = self.route.model
+        n = self.route.integrator.n
         assert model.course
         paths = interpolated(route.clock, states[:, route.onset :, :n].swapaxes(0, 1), self.shown)
         if model.course.slopes is not None and len(states):
@@ -125,7 +135,8 @@ def score_series(model: Model, sample: Sample, options: BridgeOptions, seed: int
     """Score each subject. The conditional mean and covariance have an entry for each visit instead."""
     work = partial(_score, model, options, seed)
     parts = list(pool.map(work, list(zip(subject_keys(sample), series_of(sample), strict=True)), "bridging"))
-    scores, rows = Scores.join(parts), np.argsort(np.concatenate(visits_of(sample)))
+    scores = Scores.join(parts)
+    rows = np.argsort(np.concatenate(visits_of(sample)))
     mean = np.where(np.isnan(sample.shapes), scores.conditional_mean[rows] + sample.shift, sample.shapes)
     return replace(scores, conditional_mean=mean, conditional_covariance=scores.conditional_covariance[rows])
 
@@ -150,9 +161,11 @@ class SeriesTrials(StepTrials):
     """The error is the worst of the baseline's, and of each stretch between two knots."""
 
     def _measure(self, steps: int) -> float:
-        model, half = self.model, -(-steps // 2)
+        model = self.model
+        half = -(-steps // 2)
         assert model.bends is not None
-        trend, errors = Trend(model, np.zeros(0)), [StepTrials(model.baseline()).error(half)]
+        trend = Trend(model, np.zeros(0))
+        errors = [StepTrials(model.baseline()).error(half)]
         starts = np.array([0, *trend.knots])
         for start, length, kick in zip(starts, np.diff([*starts, 1]), [model.momentum, *model.bends], strict=True):
             q, p = interpolated(trend.clock, trend.states, start).reshape(2, *kick.shape)

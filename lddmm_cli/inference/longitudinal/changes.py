@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from .mixed_model import Component
 
 PIVOT = len(Component)  # Counts as one more component, whose change is the slope's covariance
@@ -31,7 +31,8 @@ class FieldChanges(NamedTuple):
     fields: Array  # (J, k, d, d)
 
     def times(self, vectors: Array) -> Array:
-        (J, n, d), rows = self.U.shape, vectors.reshape(-1, vectors.shape[-1])
+        (J, n, d) = self.U.shape
+        rows = vectors.reshape(-1, vectors.shape[-1])
         moves = (self.fields @ (rows @ self.U).mT[:, None]).transpose(0, 2, 3, 1)
         result = (self.U @ moves.reshape(J, d, -1)).reshape(J, n, len(rows), -1)
         return result.transpose(2, 1, 0, 3).reshape(*vectors.shape, -1)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 from ...core.parallel import chunks, stream_key
 from ...core.pose import Pose
-from ...shapes.regression import group_means
-from ...shapes.sample import Sample
+from ...stats.regression import group_means
+from ...stats.sample import Sample
 from ..covariance.subspace import ObservedSubspace
 
 _BATCH_NUMBERS = 2**18  # In a stack of matrices, one for each visit
@@ -71,7 +71,8 @@ class Batch:
 
     def unseen(self) -> tuple[Array, Mask]:
         """Return orthonormal columns `(S, V, n, k)` for the poses and gaps, and which `(S, k)` are not padding."""
-        (S, V, n), missing = self.per_visit.present.shape, ~self.per_visit.present.reshape(len(self.rows), -1)
+        (S, V, n) = self.per_visit.present.shape
+        missing = ~self.per_visit.present.reshape(len(self.rows), -1)
         gaps = np.zeros((S, V * n, missing.sum(1).max()))
         gaps[*np.nonzero(missing), (missing.cumsum(1) - 1)[missing]] = 1
         columns = np.concatenate([self.subspace.nuisance, gaps], axis=-1)
@@ -84,7 +85,8 @@ class Batch:
 
 def batches_of(sample: Sample, pose: Pose | None, chosen: np.ndarray | None = None) -> list[Batch]:
     """Group the subjects, or only those whose rows are `chosen`, by their number of visits."""
-    present, found = ~np.isnan(sample.shapes).reshape(len(sample.shapes), -1), []
+    present = ~np.isnan(sample.shapes).reshape(len(sample.shapes), -1)
+    found = []
     visits = [rows for rows in visits_of(sample) if chosen is None or chosen[rows[0]]]
     for count in sorted(set(map(len, visits))):
         alike = np.array([rows for rows in visits if len(rows) == count])
@@ -100,7 +102,8 @@ def contrasts(sample: Sample, residuals: Array) -> list[tuple[Array, float]]:
 
     Each comes with the multiple of the residual variance that it carries.
     """
-    times, visits = times_of(sample), visits_of(sample)
+    times = times_of(sample)
+    visits = visits_of(sample)
 
     def changes(earlier: np.ndarray, later: np.ndarray, power: float) -> tuple[Array, float]:
         apart = (times[later] > times[earlier]) | (not power)

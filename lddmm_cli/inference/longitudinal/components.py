@@ -9,9 +9,10 @@ from itertools import starmap
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.integrator import Integrator
-from ...core.model import Array, Model
-from ...shapes.sample import Sample
+from ...core.model import Model
+from ...stats.sample import Sample
 from ..cross_validation.components import VarianceComponents
 from ..cross_validation.weights import Derivatives
 from ..linear.linearised import linearised
@@ -28,7 +29,10 @@ class MixedModelComponents:
     """Hold the components of a `model` of layers and of its `residuals`, in at `most` so many modes a `Component`."""
 
     def __init__(self, model: Model, trend: Trend, sample: Sample, residuals: Array, most: int) -> None:
-        self.model, self.parts, self.covariances, n = model, [], [], trend.n
+        self.model = model
+        self.parts = []
+        self.covariances = []
+        n = trend.n
         for component, (shown, noise) in zip(Component, contrasts(sample, residuals), strict=True):
             part = at_rest(model.wandering() if component else model.baseline(), trend, component)
             share = (
@@ -66,7 +70,9 @@ class MixedModelComponents:
     def mixed(self, values: Array) -> Model:
         """Return the model that has their `structure`."""
         assert self.model.course
-        weights, structure, n = self.split(values), self.structure(values).covariances, self.model.template.size
+        weights = self.split(values)
+        structure = self.structure(values).covariances
+        n = self.model.template.size
         baseline, wandering = (
             part.mixed(own / np.where(sizes, sizes, np.inf))
             for part, own, sizes in zip(self.parts[: Component.SLOPE], weights, self.sizes, strict=False)
@@ -87,7 +93,8 @@ class SubjectFold:
     left_out: Sequence[Batch]
 
     def derivatives(self, weights: Array, tails: float) -> Derivatives:
-        structure, parts = self.components.structure(weights), []
+        structure = self.components.structure(weights)
+        parts = []
         changes = [*starmap(MatrixChanges, enumerate(self.components.covariances))]
         changes.append(MatrixChanges(PIVOT, structure.covariances[Component.SLOPE][None]))
         for batch in self.left_out:

@@ -5,10 +5,11 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from ...core.model import Array, Model
+from ...core.arrays import Array
+from ...core.model import Model
 from ...core.parallel import SERIAL, Pool, Purpose, stream
 from ...core.simulation import draw_factors
-from ...shapes.sample import Sample
+from ...stats.sample import Sample
 from ..bridges.weighted_moments import Scores
 from ..covariance.linalg import blocks, symmetric_root
 from ..covariance.subspace import pose_carrier
@@ -22,7 +23,8 @@ class SeriesDistribution:
     """It covers the model's span, and the `times` too."""
 
     def __init__(self, model: Model, times: Array) -> None:
-        self.model, self.trend = model, Trend(model, times)
+        self.model = model
+        self.trend = Trend(model, times)
         self.structure = component_covariances(model, self.trend)
 
     @cached_property
@@ -49,7 +51,8 @@ class SeriesDistribution:
 
     def _predicted(self, times: Array, shown: Array, forces: Array) -> Array:
         """Multiply `forces` `(..., V, n)` by the covariance between the times `shown` and the visits."""
-        (baseline, wander, slope, _), pivot = self.structure.covariances, self.structure.pivot
+        (baseline, wander, slope, _) = self.structure.covariances
+        pivot = self.structure.pivot
         carried = np.tensordot(forces, self.trend.carry(times), 2) @ baseline
         together = np.minimum.outer(shown, times) - min(times[0], 0)
         total = np.tensordot(carried, self.trend.carry(shown), (-1, -1)) + together @ forces @ wander
@@ -67,16 +70,23 @@ class SeriesDistribution:
         return Scores.exact(found.log_likelihood[subjects], mean, covariance, found.paths[subjects])
 
     def _score(self, sample: Sample, keys: list[int], steps: int, paths: int, seed: int, batch: Batch) -> list[Scores]:
-        model, (N, d), parts = self.model, self.model.template.shape, []
-        marginal, residuals = MarginalGaussian(batch, self.trend, self.structure), self.trend.residuals(sample)
-        found, gaps = marginal.weighed(residuals)[0], batch.stacked(residuals)
-        log_likelihood, mean_factor = found.log_density(model.tails), found.mean_factor(model.tails)
-        (S, size), needed = gaps.shape, paths or not batch.per_visit.present.all()
+        model = self.model
+        (N, d) = self.model.template.shape
+        parts = []
+        marginal = MarginalGaussian(batch, self.trend, self.structure)
+        residuals = self.trend.residuals(sample)
+        found = marginal.weighed(residuals)[0]
+        gaps = batch.stacked(residuals)
+        log_likelihood = found.log_density(model.tails)
+        mean_factor = found.mean_factor(model.tails)
+        (S, size) = gaps.shape
+        needed = paths or not batch.per_visit.present.all()
         eye = np.eye(size).reshape(-1, N * d, size) if needed else np.zeros((size // (N * d), N * d, 0))
         precision = marginal.solve(np.broadcast_to(eye, (S, *eye.shape))).reshape(S, size, eye.shape[-1])
         for i, (rows, times) in enumerate(zip(batch.rows, batch.times, strict=True)):
             mean, covariance = self._imputed(marginal, i, gaps[i], precision[i])
-            kept, shown = np.empty((0, steps + 1, N * d)), even_times(times, steps)
+            kept = np.empty((0, steps + 1, N * d))
+            shown = even_times(times, steps)
             if paths:
                 rng = stream(seed, Purpose.BRIDGE, keys[sample.subjects[rows[0]]])
                 dimensions = found.dimensions[i]
@@ -90,9 +100,12 @@ class SeriesDistribution:
 
     def _imputed(self, marginal: MarginalGaussian, subject: int, gap: Array, precision: Array) -> tuple[Array, Array]:
         """Return the conditional mean `(V n,)` and blocks `(V N, d, d)`. An empty visit gets the template's pose."""
-        model, d = self.model, self.model.template.shape[1]
-        present, trend = marginal.batch.per_visit.present[subject], self.trend.mean(marginal.batch.times[subject])
-        missing, covariance = ~present.ravel(), np.zeros((present.size // d, d, d))
+        model = self.model
+        d = self.model.template.shape[1]
+        present = marginal.batch.per_visit.present[subject]
+        trend = self.trend.mean(marginal.batch.times[subject])
+        missing = ~present.ravel()
+        covariance = np.zeros((present.size // d, d, d))
         mean = trend.ravel() + gap
         if not missing.any():
             return mean, covariance

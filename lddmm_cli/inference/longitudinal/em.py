@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from ...core.model import Array, Model
+from ...core.arrays import Array
+from ...core.model import Model
 from ...core.parallel import Pool, Purpose, stream
 from ..bridges.proposals import Rung
 from ..covariance.matrices import BlockPlusLowRank
@@ -65,12 +66,18 @@ class Subjects:
 
 
 def fit_series(
-    model: Model, linear: LinearFit, options: EMOptions, seed: int, pool: Pool,
-    state: EMState | None = None, checkpoint: SaveState = lambda state, model: None,
-) -> EMFit:  # fmt: skip
+    model: Model,
+    linear: LinearFit,
+    options: EMOptions,
+    seed: int,
+    pool: Pool,
+    state: EMState | None = None,
+    checkpoint: SaveState = lambda state, model: None,
+) -> EMFit:
     """Run EM from the `model` that the `linear` fit gave, or go on from `state`."""
     subjects = Subjects(linear.parameters(model), series_of(linear.sample), linear)
     if not state:
-        steps, samplers = options.steps or SeriesTrials(model).enough(), (SamplerState(Rung.SHARED),) * len(subjects.y)
+        steps = options.steps or SeriesTrials(model).enough()
+        samplers = (SamplerState(Rung.SHARED),) * len(subjects.y)
         state = EMState.first(subjects.parameters.vector(model), steps, linear.floor, samplers)
     return iterate(subjects, state, options, seed, pool, checkpoint)

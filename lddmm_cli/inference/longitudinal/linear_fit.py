@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from ...core.arrays import Array
 from ...core.integrator import Integrator
-from ...core.model import Array, Model
+from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
-from ...shapes.sample import Sample
+from ...stats.sample import Sample
 from ..covariance.linalg import blocks, diagonal, invert
 from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
@@ -32,10 +33,13 @@ from .mixed_model import Component, ComponentCovariances, at_rest, component_cov
 from .trend import Trend, interpolated
 
 TREND = TEMPLATE, MOMENTUM, BENDS
-_ROUNDS, _SETTLED = 8, 0.5  # The most steps of Gauss and Newton, and the gain in nats at which they stop
+# The most steps of Gauss and Newton, and the gain in nats at which they stop
+_ROUNDS = 8
+_SETTLED = 0.5
 _STALE = 3  # Iterations, for which one information serves
 # Subjects, and coordinates for each parameter. With the latter, standard errors come out some 4% too large.
-_ENOUGH_ROUGH, _ENOUGH = (12, 4), (30, 13)
+_ENOUGH_ROUGH = (12, 4)
+_ENOUGH = (30, 13)
 _VAGUE = 1e-9  # Of a block's information. It holds at zero what the data say nothing of, such as the pose.
 
 
@@ -94,8 +98,10 @@ class LinearFit:
         return last
 
     def normal(self, model: Model, structure: ComponentCovariances | None = None) -> Normal:
-        trend, n = self.trend(model), model.template.size
-        structure, residuals = structure or component_covariances(model, trend), trend.residuals(self.sample)
+        trend = self.trend(model)
+        n = model.template.size
+        structure = structure or component_covariances(model, trend)
+        residuals = trend.residuals(self.sample)
         if not model.kernel_scale:  # The trend is then straight between its knots.
             return self.normal_from(self.on_grid(model, structure, stretches=1), model)
 
@@ -138,7 +144,8 @@ class LinearFit:
 
     def normal_from(self, grid: GridNormal, model: Model) -> Normal:
         """Find the normal equations without going over the data again. A trend that curves makes them approximate."""
-        trend, (information, gradient, value) = self.trend(model), grid.normal
+        trend = self.trend(model)
+        (information, gradient, value) = grid.normal
         responses = np.concatenate([np.empty((len(grid.times), trend.n, 0)), *self._responses(trend, grid.times)], -1)
         jacobian = block_diag(np.concatenate(responses), np.eye(self.sample.effects.size))
         move = self._values(trend, grid.times) - grid.values
@@ -147,7 +154,8 @@ class LinearFit:
 
     def curvature(self, parameters: Parameters, normal: Normal) -> Array:
         """Return the information, with the prior's."""
-        size, n = parameters.size, parameters.base.template.size
+        size = parameters.size
+        n = parameters.base.template.size
         levels = normal.information.diagonal().reshape(-1, n).mean(1)
         curvature = normal.information + np.diag(np.repeat(_VAGUE * np.where(levels, levels, 1), n))
         curvature[:size, :size] += parameters.prior.to_array()
@@ -155,7 +163,8 @@ class LinearFit:
 
     def stepped(self, parameters: Parameters, model: Model, normal: Normal) -> tuple[Model, Sample, float]:
         """Take one Gauss-Newton step, and return the gain that it promises too."""
-        theta, gradient = parameters.vector(model), normal.gradient.copy()
+        theta = parameters.vector(model)
+        gradient = normal.gradient.copy()
         gradient[: len(theta)] -= parameters.prior @ theta
         step = np.linalg.solve(self.curvature(parameters, normal), gradient)
         effects = self.sample.effects + step[len(theta) :].reshape(self.sample.effects.shape)
@@ -186,8 +195,10 @@ class LinearFit:
 
         The information costs more than all the rest, and is estimated from this `share` of the subjects.
         """
-        model, residuals = parameters.model(theta), trend.residuals(self.sample)
-        structure, changes = component_covariances(model, trend), list(_changes(parameters, theta, trend))
+        model = parameters.model(theta)
+        residuals = trend.residuals(self.sample)
+        structure = component_covariances(model, trend)
+        changes = list(_changes(parameters, theta, trend))
 
         def of(task: tuple[Batch, bool]) -> Derivatives:
             marginal = MarginalGaussian(task[0], trend, structure)
@@ -208,7 +219,8 @@ class LinearFit:
         return max(subjects / (self.sample.subjects.max() + 1), each * parameters.size / self.sample.shapes.size)
 
     def fit_noise(self, model: Model, options: LinearOptions) -> tuple[Model, Ascent]:
-        parameters, trend = self.parameters(model, False), self.trend(model)
+        parameters = self.parameters(model, False)
+        trend = self.trend(model)
         theta = np.clip(parameters.vector(model), parameters.lower, parameters.upper)
         climb = partial(self._climb, parameters, trend, options)
         found = without_duplicate_layers(parameters, theta, climb(theta), climb)
@@ -226,11 +238,13 @@ class LinearFit:
         while parameters.size and len(trace) <= options.max_iterations:
             if found.information.size:
                 curvature = one_block(found.information) + parameters.prior
-                thetas, gradients = [], []
+                thetas = []
+                gradients = []
             thetas.append(theta)
             gradients.append(gradient := found.gradient - parameters.prior @ theta)
             step = parameters.newton(theta, gradient, corrected(curvature, thetas, gradients))
-            trial, promised = partial(evaluate, curved=not len(trace) % _STALE), gradient @ step / 2
+            trial = partial(evaluate, curved=not len(trace) % _STALE)
+            promised = gradient @ step / 2
             if promised < options.tolerance**2 / 2 * parameters.size or not (
                 better := backtrack(trial, theta, step, value)
             ):
@@ -247,7 +261,8 @@ def one_block(information: Array) -> BlockPlusLowRank:
 
 def _changes(parameters: Parameters, theta: Array, trend: Trend) -> Iterator[FieldChanges | MatrixChanges]:
     """Yield the derivatives of the covariances in each parameter, in the order of theta."""
-    model, n = parameters.model(theta), trend.n
+    model = parameters.model(theta)
+    n = trend.n
     linears = [
         linearised(Integrator(at_rest(model, trend, component))) for component in (Component.BASELINE, Component.WANDER)
     ]

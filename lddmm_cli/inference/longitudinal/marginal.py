@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ..covariance.density import Distances
 from ..covariance.linalg import diagonal, whitening
 from .changes import Changes
@@ -22,9 +22,14 @@ class MarginalGaussian:
     """Represent the distribution of a batch of series, with the random effects integrated out."""
 
     def __init__(self, batch: Batch, trend: Trend, structure: ComponentCovariances) -> None:
-        self.batch, self.structure, self.axes = batch, structure, structure.diagonalised.axes
-        (S, V), times, found = batch.times.shape, batch.times[..., None], structure.diagonalised
-        self.carry, self.levers = trend.carry(batch.times), times - structure.pivot
+        self.batch = batch
+        self.structure = structure
+        self.axes = structure.diagonalised.axes
+        (S, V) = batch.times.shape
+        times = batch.times[..., None]
+        found = structure.diagonalised
+        self.carry = trend.carry(batch.times)
+        self.levers = times - structure.pivot
         self.wander = np.minimum(times, times.mT) - np.minimum(times[:, :1], 0)  # (S, V, V)
         durations, self._turn = np.linalg.eigh(self.wander)
         self._durations = np.maximum(durations, 0)
@@ -53,7 +58,8 @@ class MarginalGaussian:
 
     def solve(self, x: Array) -> Array:
         """Multiply x `(S, V, n, columns)` by the precision of what is seen."""
-        white, (S, V, n, k) = self._whitened(x), x.shape
+        white = self._whitened(x)
+        (S, V, n, k) = x.shape
         scaled = self._scales * (white - self._lost @ (self._lost.mT @ white)).reshape(x.shape)
         return self.axes @ (self._turn @ scaled.reshape(S, V, n * k)).reshape(x.shape)
 
@@ -63,7 +69,9 @@ class MarginalGaussian:
 
     def gram_of_scalars(self, x: Array) -> Array:
         """Do what `gram` does, for a design whose blocks are the numbers x `(S, V, k)` times the identity."""
-        (S, V, k), n, turned = x.shape, len(self.axes), self._turn.mT @ x
+        (S, V, k) = x.shape
+        n = len(self.axes)
+        turned = self._turn.mT @ x
         lost = (turned.mT @ (self._scales * self._lost.reshape(S, V, n, -1)).reshape(S, V, -1)).reshape(S, k, n, -1)
         result = -_gram((self.axes @ lost).reshape(S, k * n, -1).mT)
         variances = np.einsum("sva,svb,svi->abi", turned, turned, self._scales[..., 0] ** 2)
@@ -72,7 +80,8 @@ class MarginalGaussian:
     @cached_property
     def covariance(self) -> Array:
         """Return each series' covariance `(S, V n, V n)`, before anything is hidden."""
-        (S, V, n, _), (baseline, *others) = self.carry.shape, self.structure.covariances
+        (S, V, n, _) = self.carry.shape
+        (baseline, *others) = self.structure.covariances
         carry = self.carry.reshape(S, V * n, n)
         kernels = np.array(np.broadcast_arrays(self.wander, self.levers * self.levers.mT, np.eye(V)))
         in_time = np.tensordot(kernels, np.array(others), (0, 0)).swapaxes(2, 3)
@@ -81,7 +90,8 @@ class MarginalGaussian:
     def weighed(self, residuals: Array) -> tuple[Distances, Array]:
         """Return the distances, and the precision residuals `(S, V, n)`, given the residuals of all the rows."""
         gap = np.nan_to_num(residuals[self.batch.rows])
-        forces, dimensions = self.solve(gap[..., None])[..., 0], self.batch.per_visit.dimensions.sum(1)
+        forces = self.solve(gap[..., None])[..., 0]
+        dimensions = self.batch.per_visit.dimensions.sum(1)
         return Distances(np.maximum(np.sum(forces * gap, axis=(1, 2)), 0), self.log_det, dimensions), forces
 
     def gradient(self, forces: Array) -> Array:
@@ -89,11 +99,14 @@ class MarginalGaussian:
 
         The last, times the slope's covariance, sums to that in the pivot. The `forces` are the precision residuals.
         """
-        (S, V, n), turn = forces.shape, self._turn
-        lost, variances = self._scales * self._lost.reshape(S, V, n, -1), self._scales[..., 0] ** 2
+        (S, V, n) = forces.shape
+        turn = self._turn
+        lost = self._scales * self._lost.reshape(S, V, n, -1)
+        variances = self._scales[..., 0] ** 2
         # In the diagonal coordinates, forces forces^T - precision is excess excess^T - diag(variances).
         excess = np.concatenate([lost, (turn.mT @ forces @ self.structure.diagonalised.inverse.T)[..., None]], axis=-1)
-        levers, ones = (turn.mT @ self.levers)[..., 0], turn.sum(1)
+        levers = (turn.mT @ self.levers)[..., 0]
+        ones = turn.sum(1)
         levered, summed = ((x[:, None] @ excess.reshape(S, V, -1)).reshape(S, n, -1) for x in (levers, ones))
         across = (levered @ summed.mT).sum(0)
         each = excess @ excess.mT
@@ -107,7 +120,8 @@ class MarginalGaussian:
 
     def information(self, forces: Array, changes: Changes, degrees: Array) -> Array:
         """Return the average information in the numbers that have these `changes`."""
-        (S, V, n), levers = forces.shape, self.levers
+        (S, V, n) = forces.shape
+        levers = self.levers
         carried = forces.reshape(S, 1, -1) @ self.carry.reshape(S, V * n, n)
         in_time = self.wander, levers * levers.mT, np.eye(V), -levers - levers.mT
         spread = [carried, *(kernel @ forces for kernel in in_time)]

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.integrator import Integrator
-from ...core.model import Array, Model
+from ...core.model import Model
 from ..covariance.linalg import whitening
 from ..linear.linearised import linearised
 from .trend import Trend
@@ -69,7 +70,8 @@ def at_rest(model: Model, trend: Trend, component: int) -> Model:
 
 def component_covariances(model: Model, trend: Trend) -> ComponentCovariances:
     assert model.course
-    n, course = model.template.size, model.course
+    n = model.template.size
+    course = model.course
     parts = zip((model.baseline(), model.wandering()), Component, strict=False)
     noise = [linearised(Integrator(at_rest(part, trend, component))).covariance.to_array() for part, component in parts]
     slopes, error = (np.zeros((n, n)) if x is None else x for x in (course.slopes, course.error))

@@ -10,21 +10,24 @@ from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
 from scipy.special import chdtrc, chdtri, fdtrc, ndtri
 
-from ...core.model import Array, Mask, Model
+from ...core.arrays import Array, Mask
+from ...core.model import Model
 from ...core.parallel import SERIAL, Pool, Purpose, stream
-from ...shapes.sample import Sample
-from ...shapes.statistics import spread
-from ..atypicality import Atypicality
+from ...stats.descriptive import spread
+from ...stats.sample import Sample
 from ..covariance.density import Distances
 from ..covariance.linalg import blocks, diagonal, mahalanobis
 from ..cross_validation.calibration import COVERAGE, SAME, inflation_for, percentile_among
+from ..diagnostics.atypicality import Atypicality
 from .cohort import Batch, batches_of, later_visits, rms, times_of
 from .marginal import MarginalGaussian
 from .mixed_model import ComponentCovariances, component_covariances
 from .simulation import simulate_series
 from .trend import Trend
 
-_REFERENCE_SIZE, _FEWEST = 1000, 10  # Simulated visits to rank among; the fewest first or later visits to rank apart
+# Simulated visits to rank among; the fewest first or later visits to rank apart
+_REFERENCE_SIZE = 1000
+_FEWEST = 10
 _SCHEDULES = 25  # Different sets of times, among the simulated series
 _VISITS = 4  # In each of those
 _STEPS = 20
@@ -78,7 +81,8 @@ class OneStepPrediction:
     def skill(self, sample: Sample) -> ForecastSkill | None:
         if not len(rows := later_visits(sample)):
             return None
-        d, squares = sample.shapes.shape[2], self.departure[rows] ** 2
+        d = sample.shapes.shape[2]
+        squares = self.departure[rows] ** 2
         inside = np.mean(squares[~np.isnan(squares)] < chdtri(d, 1 - COVERAGE))
         return ForecastSkill(np.sqrt(d) * rms(self.miss[rows]), np.sqrt(d) * rms(self.unaided[rows]), float(inside))
 
@@ -103,7 +107,8 @@ def predict_one_step(
         for column, values in zip(columns, found, strict=True):
             column[part.batch.rows] = values
     earlier, *rest = columns
-    gaps, unscored = np.isnan(sample.shapes[..., 0]), np.isnan(rest[0])
+    gaps = np.isnan(sample.shapes[..., 0])
+    unscored = np.isnan(rest[0])
     for column in rest:
         column[gaps if column.ndim > 1 else unscored] = np.nan
     return OneStepPrediction(earlier.astype(int), *rest)
@@ -114,23 +119,29 @@ def _in_turn(tails: float, d: int, part: PredictedBatch) -> list[Array]:
 
     A Cholesky factor conditions each visit on those before it.
     """
-    marginal, residuals = MarginalGaussian(part.batch, part.trend, part.structure), part.residuals
-    (S, V), per_visit, subspace = marginal.batch.rows.shape, marginal.batch.per_visit, marginal.batch.subspace
+    marginal = MarginalGaussian(part.batch, part.trend, part.structure)
+    residuals = part.residuals
+    (S, V) = marginal.batch.rows.shape
+    per_visit = marginal.batch.per_visit
+    subspace = marginal.batch.subspace
     gap = subspace.project(marginal.batch.stacked(residuals)[..., None])
     # Any variance would do for what is not seen.
     unseen = diagonal(marginal.covariance).max() * (np.eye(gap.shape[1]) - subspace.projector())
     root = np.linalg.cholesky(subspace.covariance(marginal.covariance) + unseen)
     white = np.array([solve_triangular(*pair, lower=True) for pair in zip(root, gap, strict=True)]).reshape(S, V, -1, 1)
 
-    squared, seen = np.sum(white**2, axis=(2, 3)), per_visit.dimensions
+    squared = np.sum(white**2, axis=(2, 3))
+    seen = per_visit.dimensions
     before = Distances(squared.cumsum(1) - squared, 0 * squared, seen.cumsum(1) - seen)
     scaled = squared * before.precision_factor(tails)
     with np.errstate(all="ignore"):
         beyond = chdtrc(seen, scaled) if np.isinf(tails) else fdtrc(seen, tails + before.dimensions, scaled / seen)
     score = np.where(seen, -ndtri(np.clip(beyond, 1e-300, 1 - 1e-15)), np.nan)
 
-    own, factor = blocks(root, white.shape[2]), before.mean_factor(tails)[..., None, None]
-    covariance, inverse = blocks(factor * per_visit.covariance(own @ own.mT), d), np.linalg.inv(own)
+    own = blocks(root, white.shape[2])
+    factor = before.mean_factor(tails)[..., None, None]
+    covariance = blocks(factor * per_visit.covariance(own @ own.mT), d)
+    inverse = np.linalg.inv(own)
     precision = per_visit.covariance(inverse.mT @ inverse) / factor
     miss, weighted, unaided = (x.reshape(S, V, -1, d) for x in (own @ white, precision @ own @ white, gap))
     local = mahalanobis(weighted, blocks(precision, d))
@@ -139,7 +150,8 @@ def _in_turn(tails: float, d: int, part: PredictedBatch) -> list[Array]:
 
 def one_step_prediction(model: Model, sample: Sample, pool: Pool = SERIAL) -> OneStepPrediction:
     trend = Trend(model, times_of(sample))
-    structure, residuals = component_covariances(model, trend), trend.residuals(sample)
+    structure = component_covariances(model, trend)
+    residuals = trend.residuals(sample)
     parts = [PredictedBatch(x, trend, structure, residuals) for x in batches_of(sample, model.pose)]
     return predict_one_step(sample, parts, model.tails, pool)
 
@@ -180,7 +192,8 @@ def _training_index(
     """Return each row's place among the fitted visits, if it is there after as much of its subject; else -1."""
     fitted, rows = (np.nan_to_num(x).reshape(len(x), -1) for x in (calibration.shapes, sample.shapes))
     nearest = KDTree(fitted).query(rows)[1]
-    known, shapes = calibration.shapes[nearest], sample.shapes.copy()
+    known = calibration.shapes[nearest]
+    shapes = sample.shapes.copy()
     if model.pose:
         for row in np.flatnonzero(np.isnan(shapes).any((1, 2))):  # The fit aligned those before it had its trend.
             shapes[row] = model.pose.onto(known[row]).transform(shapes[row])

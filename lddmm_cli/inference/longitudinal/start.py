@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.model import Array, Course, Model, radius
+from ...core.arrays import Array
+from ...core.model import Course, Model, radius
 from ...core.parallel import SERIAL, Pool
 from ...errors import ComputationError
-from ...shapes.sample import Sample
+from ...stats.sample import Sample
 from ..covariance.subspace import ObservedSubspace
 from ..linear.fit import LinearOptions
 from ..linear.scoring import Ascent
@@ -48,8 +49,11 @@ def start_series(
     setup: ModelSetup, sample: Sample, estimated: Collection[Key], options: LinearOptions, pool: Pool = SERIAL
 ) -> tuple[Model, LinearFit, Ascent]:
     """Fit the layers, trend and effects of the linear mixed model. The sample has no empty visit."""
-    model, estimated = setup.model.layers_only(), {*estimated, *setup.auto}
-    times, scale, free = times_of(sample), model.kernel_scale, MOMENTUM in estimated
+    model = setup.model.layers_only()
+    estimated = {*estimated, *setup.auto}
+    times = times_of(sample)
+    scale = model.kernel_scale
+    free = MOMENTUM in estimated
     if free:  # Until the kernel is chosen, each landmark has a trend of its own.
         model = replace(model, kernel_scale=0.0, momentum=0 * model.momentum)
         most = spaced_knots(times, min(MOST_KNOTS, len(times) // _VISITS_EACH))
@@ -105,11 +109,15 @@ def rough_layers(model: Model, setup: ModelSetup, shapes: list[Array] | None = N
 
 def _fewer_knots(full: TrendFit, fit: LinearFit) -> Model:
     """Drop the weakest bend, for as long as Akaike's criterion gains by it. The trend has no kernel, so is linear."""
-    model, parameters = full.model, fit.parameters(full.model, of_trend=True)
+    model = full.model
+    parameters = fit.parameters(full.model, of_trend=True)
     if BENDS not in parameters:
         return model
-    knots, part, n = fit.trend(model).knots, parameters.slices[BENDS], model.template.size
-    bends, covariance = parameters.vector(model)[part], np.linalg.inv(full.curvature)[part, part]
+    knots = fit.trend(model).knots
+    part = parameters.slices[BENDS]
+    n = model.template.size
+    bends = parameters.vector(model)[part]
+    covariance = np.linalg.inv(full.curvature)[part, part]
     # A bend costs its numbers, and the choice of its place.
     cost = ObservedSubspace.complete(model).dimensions + np.log(len(knots))
     while len(knots):
@@ -117,16 +125,19 @@ def _fewer_knots(full: TrendFit, fit: LinearFit) -> Model:
         losses = [bends[x] @ np.linalg.solve(covariance[np.ix_(x, x)], bends[x]) / 2 for x in rows]
         if min(losses) > cost:
             break
-        gone, kept = rows[weakest := np.argmin(losses)], np.delete(rows, weakest, axis=0).ravel()
+        gone = rows[weakest := np.argmin(losses)]
+        kept = np.delete(rows, weakest, axis=0).ravel()
         gain = np.linalg.solve(covariance[np.ix_(gone, gone)], covariance[np.ix_(gone, kept)]).T
-        knots, bends = np.delete(knots, weakest), bends[kept] - gain @ bends[gone]
+        knots = np.delete(knots, weakest)
+        bends = bends[kept] - gain @ bends[gone]
         covariance = covariance[np.ix_(kept, kept)] - gain @ covariance[np.ix_(gone, kept)]
     return with_knots(model, knots)
 
 
 def _best_kernel(model: Model, fit: LinearFit, scales: Array) -> TrendFit:
     """Choose the kernel by marginal likelihood. A broad one carries subjects along, but may miss a rough trend."""
-    assert model.course and model.bends is not None
+    assert model.course
+    assert model.bends is not None
     width = _PRIOR * max(rms(np.array([model.momentum, *model.bends])), fit.floor)
     structure = component_covariances(model, fit.trend(model))
     course = replace(model.course, momentum_prior=width)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...core.model import Array, Layer, Model
+from ...core.arrays import Array
+from ...core.model import Layer, Model
 from ...core.route import SeriesRoute
-from ...shapes.sample import Sample
+from ...stats.sample import Sample
 from ..covariance.subspace import ObservedSubspace
 from .cohort import times_of
 
@@ -70,7 +71,9 @@ class Trend:
 
     def __init__(self, model: Model, times: Array) -> None:
         assert model.course
-        self.knots, self.n, self.pose = model.course.knots, model.template.size, model.pose
+        self.knots = model.course.knots
+        self.n = model.template.size
+        self.pose = model.pose
         self._deciding = _deciding(model)
         self.clock, self.states, self._jacobians = _forwards(model, times.max(initial=1))
         if times.min(initial=0) < 0:

@@ -6,7 +6,8 @@ from operator import itemgetter
 
 import numpy as np
 
-from ...core.model import Array, Mask, Model
+from ...core.arrays import Array, Mask
+from ...core.model import Model
 from ...core.parallel import SERIAL
 from ..covariance.subspace import ObservedSubspace
 from ..cross_validation.folds import LeftOut, assign_folds
@@ -22,7 +23,8 @@ from .mixed_model import Component
 from .prediction import PredictedBatch, predict_one_step
 
 # Each kind of course, with the variance components that it lacks
-_WANDER, _SLOPE = Component.WANDER, Component.SLOPE
+_WANDER = Component.WANDER
+_SLOPE = Component.SLOPE
 COURSES = {"wander": [_SLOPE], "slope": [_WANDER], "none": [_WANDER, _SLOPE], "both": []}
 _MOST = 10.0  # Times the variance about the trend: more can only be pose.
 _LEAST = 1e-3  # Of the floor's variance. Modes are made of a layer's fields, so it must not vanish.
@@ -31,16 +33,20 @@ _PIVOTS = -1.0, 2.0
 
 def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: int = 0) -> Estimate:
     """`model` is the layers and the trend that were fitted to the sample."""
-    sample, pool = fit.sample, fit.pool
+    sample = fit.sample
+    pool = fit.pool
     if sample.subjects.max() + 1 < FEWEST_SHAPES:
         return Estimate(replace(model, tails=tuning.tails or np.inf), sample.effects)
-    most, trend = tuning.modes or MOST_MODES, fit.trend(model)
+    most = tuning.modes or MOST_MODES
+    trend = fit.trend(model)
     folds = _folds(model, fit, most, seed)
     components = MixedModelComponents(model, trend, sample, trend.posed_residuals(sample), most)
     subjects = np.concatenate([sample.subjects[x.rows[:, 0]] for fold in folds for x in fold.left_out])
-    fitted, free = components.fitted(), _bounds(components, fit)
+    fitted = components.fitted()
+    free = _bounds(components, fit)
 
-    courses, best = {}, [(-np.inf, fitted)]
+    courses = {}
+    best = [(-np.inf, fitted)]
     for done, (name, lacking) in enumerate(COURSES.items()):
         pool.report("comparing courses", done, len(COURSES) + 1)
         start = max(best, key=itemgetter(0))[1]
@@ -132,7 +138,8 @@ def _without(
     components: MixedModelComponents, values: Array, free: Array, lacking: list[Component]
 ) -> tuple[Array, Array]:
     """Return a course's bounds, and a start near the `values`. What it lacks goes to the next component that it has."""
-    start, bounds = values.copy(), free.copy()
+    start = values.copy()
+    bounds = free.copy()
     weights = components.split(start)
     heir = min(component for component in Component if component and component not in lacking)
     for component in lacking:

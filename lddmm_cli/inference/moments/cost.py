@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...core.model import Array
-from ...shapes.regression import summing
-from ...shapes.statistics import sample_covariance
+from ...core.arrays import Array
+from ...stats.descriptive import sample_covariance
+from ...stats.regression import summing
 from ..covariance.linalg import blocks
 from ..parameters.vector import Parameters
 from .equations import Moments, predict_moments
@@ -20,7 +20,9 @@ class MomentCost:
     def __init__(
         self, parameters: Parameters, shapes: Array, gamma: tuple[float, float], every: int, between: bool
     ) -> None:
-        self.parameters, self.between, self.count = parameters, between, len(shapes)
+        self.parameters = parameters
+        self.between = between
+        self.count = len(shapes)
         d = shapes.shape[2]
         self.y = shapes.reshape(len(shapes), -1)
         self.observed = Moments(np.nanmean(shapes, axis=0), sample_covariance(shapes))
@@ -32,7 +34,8 @@ class MomentCost:
         present = (~np.isnan(self.y)).astype(float)
         used = (landmark % every == 0) & (present.sum(0) > 1)
         pairs = np.outer(used, used) & (between | (landmark[:, None] == landmark)) & (present.T @ present > 1)
-        self.rows, (self.a, self.b) = np.flatnonzero(used), np.nonzero(np.triu(pairs))
+        self.rows = np.flatnonzero(used)
+        (self.a, self.b) = np.nonzero(np.triu(pairs))
         both_halves = np.where(self.a == self.b, 1, 2)
         self.weights = np.concatenate(
             [1 / np.sqrt(gamma[0]) / sd[self.rows], np.sqrt(both_halves / gamma[1]) / (sd[self.a] * sd[self.b])]

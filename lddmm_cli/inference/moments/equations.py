@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.integrator import Integrator
-from ...core.model import Array, Model
+from ...core.model import Model
 from ...core.pose import Pose
 from ..covariance.linalg import blocks, diagonal
 from ..covariance.subspace import ObservedSubspace
@@ -33,7 +34,8 @@ class Moments:
 
 def predict_moments(model: Model, steps: int = 32, between: bool = True) -> Moments:
     """Solve the equations in Runge-Kutta `steps`. Unless `between`, only the landmark blocks need be right."""
-    integrator, n = Integrator(model), model.template.size
+    integrator = Integrator(model)
+    n = model.template.size
     if not (between or model.moving or model.pose) and all(layer.centres is not None for layer in model.layers):
         # At rest in fixed fields, no landmark affects another.
         mean, parts = integrator.evolve_moments(model.template, steps)
@@ -41,7 +43,8 @@ def predict_moments(model: Model, steps: int = 32, between: bool = True) -> Mome
         blocks(covariance, integrator.d)[:] = parts
     else:
         mean, joint = integrator.evolve_moments(integrator.start[None], steps)
-        mean, covariance = mean[0, :n], joint[0, :n, :n]
+        mean = mean[0, :n]
+        covariance = joint[0, :n, :n]
     diagonal(covariance)[:] += model.observation_sd**2
     return Moments(mean.reshape(model.template.shape), covariance).without(model.pose)
 
@@ -65,5 +68,6 @@ def runge_kutta_steps(model: Model, between: bool, steps: int = 1, most: int = 2
             change = np.abs(fine.blocks - coarse.blocks).max() / size
             if change + np.abs(fine.mean - coarse.mean).max() / np.sqrt(size) < _SETTLED:
                 break
-        steps, coarse = 2 * steps, fine
+        steps = 2 * steps
+        coarse = fine
     return steps

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core.model import Array, Model
+from ...core.arrays import Array
+from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
-from ...shapes.statistics import spread
+from ...stats.descriptive import spread
 from ..covariance.matrices import BlockPlusLowRank
 from ..fit_result import Fit, FitTrace
 from ..parameters.kind import Key
@@ -75,7 +76,8 @@ def uses_between(model: Model, estimated: Collection[Key], options: MomentOption
 
 def _sandwich(cost: MomentCost, theta: Array, jacobian: Array, units: np.ndarray) -> dict[Key, Array]:
     """Return standard errors: the sampling error of the moments carried through the fit, plus the prior's part."""
-    parameters, J = cost.parameters, jacobian[: len(cost.weights)]
+    parameters = cost.parameters
+    J = jacobian[: len(cost.weights)]
     information = cost.count * J.T @ J
     bread = regularised_inverse(BlockPlusLowRank.of(information[None]) + parameters.prior).to_array()
     sampling = cost.influence(cost.count * bread @ J.T, units) * student_factor(max(units.max(), 1)) ** 2

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult, differential_evolution, least_squares
 
 from ... import values as v
-from ...core.model import Array
+from ...core.arrays import Array
 from ...core.parallel import Pool, Purpose, stream
 from ...values import setting
 from .cost import MomentCost
@@ -55,7 +55,11 @@ class MomentState:
 
 class Search:
     def __init__(self, cost: MomentCost, options: MomentOptions, seed: int, pool: Pool) -> None:
-        self.cost, self.parameters, self.options, self.seed, self.pool = (cost, cost.parameters, options, seed, pool)
+        self.cost = cost
+        self.parameters = cost.parameters
+        self.options = options
+        self.seed = seed
+        self.pool = pool
         self.evolves = options.optimiser == "differential-evolution"
         self.signed = self.parameters.each(lambda member: member.signed)
         self.scatter = self.parameters.each(lambda member: member.scatter)
@@ -73,7 +77,8 @@ class Search:
         return self.options.steps or runge_kutta_steps(self.parameters.model(theta), self.cost.between, least)
 
     def start(self) -> MomentState:
-        parameters, rng = self.parameters, stream(self.seed, Purpose.MOMENTS)
+        parameters = self.parameters
+        rng = stream(self.seed, Purpose.MOMENTS)
         theta = parameters.vector(parameters.base)
         count = self.options.starts or (_SIGNED_STARTS if self.signed.any() else 1)
         if self.evolves:
@@ -88,9 +93,11 @@ class Search:
 
     def evolve(self, state: MomentState) -> MomentState:
         """Run some generations of differential evolution. After the last, only the best member goes on."""
-        parameters, costs = self.parameters, []
+        parameters = self.parameters
+        costs = []
         theta = parameters.vector(parameters.base)
-        centre, reach = np.where(self.signed, 0, theta), _EVOLUTION_REACH + self.signed * np.abs(theta)
+        centre = np.where(self.signed, 0, theta)
+        reach = _EVOLUTION_REACH + self.signed * np.abs(theta)
         bounds = np.maximum(centre - reach, parameters.lower), np.minimum(centre + reach, parameters.upper)
         count = min(_ROUND, self.options.generations - state.generations)
 
@@ -125,7 +132,8 @@ class Search:
         theta, costs = runs[0]
         steps = self._steps(theta, state.steps)
         # The number of shapes times the cost is roughly a chi-square.
-        gain, left = self.cost.count * (costs[0] - costs[-1]), self.cost.count * costs[-1]
+        gain = self.cost.count * (costs[0] - costs[-1])
+        left = self.cost.count * costs[-1]
         settled = gain < _NO_GAIN * (self.parameters.size + left)
         return replace(
             state,

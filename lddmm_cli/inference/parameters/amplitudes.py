@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ...core.arrays import Array, Mask
 from ...core.integrator import Gradient
-from ...core.model import Array, Mask, Model
+from ...core.model import Model
 from ..linear.linearised import Linearised
 from .kind import Effect, Key, LayerParameter, Parameter, Prior
 

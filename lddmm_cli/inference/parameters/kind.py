@@ -6,8 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ...core.arrays import Array, Mask
 from ...core.integrator import Gradient
-from ...core.model import Array, Mask, Model
+from ...core.model import Model
 from ..linear.linearised import Linearised
 
 
@@ -53,7 +54,10 @@ class Parameter(ABC):
     signed: ClassVar[bool] = False  # Whether -theta fits as well as theta, which makes many minima
 
     def __init__(self, key: Key, base: Model, spread: float, prior_sd: float | None) -> None:
-        self.key, self.base, self.spread, self.prior_sd = key, base, spread, prior_sd
+        self.key = key
+        self.base = base
+        self.spread = spread
+        self.prior_sd = prior_sd
 
     @classmethod
     def keys(cls, model: Model) -> list[Key]:
@@ -103,7 +107,8 @@ class LayerParameter(Parameter):
     def __init__(self, key: Key, base: Model, spread: float, prior_sd: float | None) -> None:
         super().__init__(key, base, spread, prior_sd)
         assert key.layer is not None
-        self.index, self.layer = key.layer, base.layers[key.layer]
+        self.index = key.layer
+        self.layer = base.layers[key.layer]
 
     @classmethod
     def keys(cls, model: Model) -> list[Key]:

@@ -4,15 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.arrays import Array, Mask
 from ...core.integrator import Gradient
-from ...core.model import Array, Mask, Model, radius
+from ...core.model import Model, radius
 from ..linear.linearised import Linearised
 from .kind import Effect, Key, LayerParameter, Parameter, theta_errors
 
 OBSERVATION_SD = Key("observation_sd")
 FLOOR = 0.1  # The least estimated observation_sd, as a share of the spread. Below it bridges collapse.
 # The range of a log scale about the shape's size. Beyond it the kernel is a spike or a constant, and tells nothing.
-_NARROWEST, _BROADEST = -6, 4
+_NARROWEST = -6
+_BROADEST = 4
 _NUDGE = 1e-4  # Of a log scale, for a central difference
 
 
@@ -38,7 +40,8 @@ class Scale(LayerParameter):
     def effect(self, theta: Array, linear: Linearised) -> Effect:
         layer = linear.integrator.model.layers[self.index]
         up, down = (linear.noise([replace(layer, scale=layer.scale * np.exp(h))]) for h in (_NUDGE, -_NUDGE))
-        change, G = (up - down) / (2 * _NUDGE), (up + down) / 2
+        change = (up - down) / (2 * _NUDGE)
+        G = (up + down) / 2
         half = (change @ G.mT).sum(0)
         return Effect(covariance=half + half.T)
 

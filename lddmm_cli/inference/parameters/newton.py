@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ..covariance.matrices import BlockPlusLowRank
 from .vector import RIDGE
 
@@ -20,12 +20,14 @@ def corrected(
     curvature: BlockPlusLowRank, thetas: ArrayLike, gradients: ArrayLike, noisy: bool = False
 ) -> BlockPlusLowRank:
     """Apply the BFGS update for how the gradient changed from each of the thetas to the next."""
-    steps, falls = np.diff(thetas, axis=0)[-_MEMORY:], -np.diff(gradients, axis=0)[-_MEMORY:]
+    steps = np.diff(thetas, axis=0)[-_MEMORY:]
+    falls = -np.diff(gradients, axis=0)[-_MEMORY:]
     if noisy and len(steps):
         plain = curvature.plus_diagonal(RIDGE)
         sizes = np.vecdot(steps @ plain, steps) * np.vecdot(plain.solve(falls.T).T, falls)
         telling = np.vecdot(steps, falls) ** 2 > _ALIGNED * sizes
-        steps, falls = steps[telling], falls[telling]
+        steps = steps[telling]
+        falls = falls[telling]
     for step, fall in zip(steps, falls, strict=True):
         expected = curvature @ step
         if step @ fall > _FLATTEST * (step @ expected) > 0:

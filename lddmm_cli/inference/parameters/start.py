@@ -5,13 +5,16 @@ from abc import abstractmethod
 import numpy as np
 from scipy.linalg import block_diag
 
+from ...core.arrays import Array, Mask
 from ...core.integrator import Gradient
-from ...core.model import Array, Mask, Model
+from ...core.model import Model
 from ..covariance.subspace import ObservedSubspace
 from ..linear.linearised import Linearised
 from .kind import Effect, Key, Parameter, Prior, theta_errors
 
-TEMPLATE, MOMENTUM, BENDS = Key("template"), Key("momentum"), Key("bends")
+TEMPLATE = Key("template")
+MOMENTUM = Key("momentum")
+BENDS = Key("bends")
 _PINNED = 0.01  # Of the spread: below any standard error that a study reaches.
 
 

@@ -5,7 +5,7 @@ An infinite one marks a parameter that the data do not determine.
 
 import numpy as np
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 from ..covariance.matrices import BlockPlusLowRank
 from .kind import Key
 from .vector import AT_BOUND, RIDGE, Parameters
@@ -38,7 +38,8 @@ def standard_errors(
     parameters: Parameters, theta: Array, covariance: BlockPlusLowRank, information: BlockPlusLowRank
 ) -> dict[Key, Array]:
     """Apply the delta method to the `covariance` of theta. `information` is that in the data alone."""
-    vague, places = _undetermined(parameters, theta, covariance, information), np.arange(len(theta))
+    vague = _undetermined(parameters, theta, covariance, information)
+    places = np.arange(len(theta))
     return {
         member.key: member.standard_error(theta[part], covariance.blocks(member.grouped(places[part])), vague[part])
         for member, part in parameters

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.integrator import Gradient, Integrator
-from ...core.model import Array, Model
+from ...core.model import Model
 from ..covariance.matrices import BlockPlusLowRank
 from .amplitudes import Amplitudes
 from .kind import Key, Parameter
@@ -21,7 +22,9 @@ KINDS: dict[str, type[Parameter]] = {
 NAMES = tuple(KINDS)
 
 RIDGE = 1 / 4  # Added to an information: where the data say nothing, theta is taken to be known to within 2.
-_TRIES, _SHORTENED = 8, 1.5  # A step is damped so often at most. One that is only so much too long is just shortened.
+# A step is damped so often at most. One that is only so much too long is just shortened.
+_TRIES = 8
+_SHORTENED = 1.5
 AT_BOUND = 0.01  # An estimate this near a bound is held by it.
 
 
@@ -37,7 +40,9 @@ class Parameters:
     """
 
     def __init__(self, base: Model, estimated: Iterable[Key], spread: float, prior_sd: float | None) -> None:
-        self.base, self.spread, self.prior_sd = base, spread, prior_sd
+        self.base = base
+        self.spread = spread
+        self.prior_sd = prior_sd
         self.observation = ObservationSD(OBSERVATION_SD, base, spread, prior_sd)
         self.slices: dict[Key, slice] = {}
         self._members: list[Parameter] = []
@@ -104,9 +109,11 @@ class Parameters:
         return np.concatenate([[], *(member.encode(model) for member in self._members)], axis=None)
 
     def model(self, theta: Array) -> Model:
-        layers, values = list(self.base.layers), {}
+        layers = list(self.base.layers)
+        values = {}
         for member, part in self:
-            (name, layer), value = member.key, member.decode(theta[part])
+            (name, layer) = member.key
+            value = member.decode(theta[part])
             if layer is None:
                 values[name] = value
             else:
@@ -125,7 +132,8 @@ class Parameters:
 
     def free(self, theta: Array, gradient: Array) -> np.ndarray:
         """Tell which parameters are not pressed against a bound."""
-        low, high = theta <= self.lower + AT_BOUND, theta >= self.upper - AT_BOUND
+        low = theta <= self.lower + AT_BOUND
+        high = theta >= self.upper - AT_BOUND
         return ~((low & (gradient < 0)) | (high & (gradient > 0)))
 
     def newton(self, theta: Array, gradient: Array, curvature: BlockPlusLowRank, reach: float = 1.0) -> Array:
@@ -144,7 +152,8 @@ class Parameters:
 
     def _within_bounds(self, theta: Array, gradient: Array, curvature: BlockPlusLowRank) -> Array:
         """What would cross a bound stops on it, and the rest are solved for again. A clipped step may lead downhill."""
-        free, step = self.free(theta, gradient), np.where(gradient < 0, self.lower, self.upper) - theta
+        free = self.free(theta, gradient)
+        step = np.where(gradient < 0, self.lower, self.upper) - theta
         while True:
             held = np.where(free, 0, step)
             wanted = held + curvature.restricted(free).solve((gradient - curvature @ held) * free)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.model import Array, Mask, Model
+from ...core.arrays import Array, Mask
+from ...core.model import Model
 from ...shapes.alignment.methods import METHODS
 from ...shapes.alignment.motion import Motion
 from ...shapes.surfaces.comparison import covered, crossing, dice, folded, nearest
@@ -17,7 +18,9 @@ from .outliers import unusually_large
 from .prior import flow_of
 
 MIRRORED = "fits better as a mirror image"
-_MEASURED, _KEPT = 2000, 500  # Points of a surface: for its distances, and for pictures
+# Points of a surface: for its distances, and for pictures
+_MEASURED = 2000
+_KEPT = 500
 _FAR = 0.06  # Of the radius: a mean distance that is a failure in any cohort
 _NEAR = 0.015  # One that is a failure in none
 _REACH = 0.06  # The farthest that a point may be from a partial scan, and count as seen in it
@@ -35,7 +38,8 @@ class Atlas(NamedTuple):
     @classmethod
     def of(cls, model: Model, template: Surface, placing: Motion) -> "Atlas":
         """Move a model and its template by a similarity."""
-        size, template = placing.size, template.moved(placing)
+        size = placing.size
+        template = template.moved(placing)
         layers = tuple(replace(x, amplitudes=size * x.amplitudes, scale=size * x.scale) for x in model.layers)
         model = replace(model, template=template.points, layers=layers)
         return cls(model, template, crossing(template), template.points[:0], np.zeros(0, bool))
@@ -46,7 +50,8 @@ class Atlas(NamedTuple):
 
 def mean_pose(poses: Sequence[Motion]) -> Motion:
     """Return the similarity of the median size and place, and the mean orientation."""
-    d, origin = len(poses[0].linear), np.zeros(len(poses[0].linear))
+    d = len(poses[0].linear)
+    origin = np.zeros(len(poses[0].linear))
     sizes = np.array([x.size for x in poses])
     total = np.sum([x.linear / size for x, size in zip(poses, sizes, strict=True)], axis=0)
     turn = METHODS["rigid"].linear(np.eye(d)[None], total[None], False)[0]
@@ -73,15 +78,20 @@ def measure_match(
     atlas: Atlas, noise: Array, pose: Motion, surface: Surface, regions: Sequence[Region | None], partial: bool = False
 ) -> MatchMeasures:
     """Measure a match. A label map has one of the `regions` for each part, or None for a part that it lacks."""
-    template, count = atlas.template, len(atlas.template.points)
+    template = atlas.template
+    count = len(atlas.template.points)
     flowed = flow_of(atlas.model, noise)(np.vstack([template.points, atlas.landmarks]))
-    registered, landmarks = template.at(flowed[:count]).moved(pose), pose(flowed[count:])
+    registered = template.at(flowed[:count]).moved(pose)
+    landmarks = pose(flowed[count:])
     seen = covered(registered, surface, _REACH * registered.radius) if partial else np.ones(count, bool)
     shown = registered.take(inner) if partial and (inner := seen[template.cells].all(1)).any() else registered
-    own, other = shown.sample_points(_MEASURED), surface.sample_points(_MEASURED)
-    found, back = nearest(np.vstack([own, registered.points, landmarks]), surface), nearest(other, registered).distances
+    own = shown.sample_points(_MEASURED)
+    other = surface.sample_points(_MEASURED)
+    found = nearest(np.vstack([own, registered.points, landmarks]), surface)
+    back = nearest(other, registered).distances
     there, at_points, _ = np.split(found.distances, [_MEASURED, _MEASURED + count])
-    kept, parts = slice(None, None, _MEASURED // _KEPT), zip(regions, registered.split(), strict=False)
+    kept = slice(None, None, _MEASURED // _KEPT)
+    parts = zip(regions, registered.split(), strict=False)
     return MatchMeasures(
         points=np.where(seen[:, None], registered.points, np.nan),
         landmarks=np.where(atlas.on_surface[:, None], found.points[_MEASURED + count :], landmarks),
@@ -105,7 +115,8 @@ def misfits(found: Sequence[MatchMeasures], radii: Array) -> Array:
 def signs_of_misfit(found: Sequence[MatchMeasures], radii: Array, cohort: Array | None = None) -> dict[str, Mask]:
     """Judge the matches beside one another, or beside the `misfits` of a `cohort`."""
     own = misfits(found, radii)
-    (means, worst), (usual_means, usual_worst) = own.T, (own if cohort is None else cohort).T
+    (means, worst) = own.T
+    (usual_means, usual_worst) = (own if cohort is None else cohort).T
     return {
         "lies far from its match": (means > _FAR) | unusually_large(means, usual_means) & (means > _NEAR),
         "is unmatched in places": unusually_large(worst, usual_worst) & (worst > _FAR),

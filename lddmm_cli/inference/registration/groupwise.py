@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ...core.parallel import SERIAL, Pool
 from ...shapes.alignment.motion import Motion, x_reflection
 from ...shapes.surfaces.fairing import centred_on, separated, smoothed, untangled
@@ -25,8 +25,10 @@ from .prior import Basis, flow_of, prior_for
 _SITES = 1000  # At which the template is matched, however many points it ends with
 _DENSE = 16_000  # The most points of the surface that is averaged, unless the template has more
 # In units of the radius: the first guess, and the limits of what the cohort may choose
-_AMPLITUDE, _AMPLITUDES = 0.1, (0.03, 0.15)
-_SD, _SDS = 0.02, (0.01, 0.05)
+_AMPLITUDE = 0.1
+_AMPLITUDES = (0.03, 0.15)
+_SD = 0.02
+_SDS = (0.01, 0.05)
 _SEARCHES = 3  # The most rounds in which the poses are looked for
 _SETTLED = 0.08  # A move of the template that no longer changes them
 _AVERAGINGS = 2  # The most rounds of fine matches that move the template
@@ -62,7 +64,8 @@ class _Rounds:
     saved: float = field(default_factory=time.monotonic)
 
     def run(self, work: Callable[[Any], list[Match]], items: Sequence[Any], each: int, what: str) -> list[list[Match]]:
-        first, self.used = self.used, self.used + each * len(items)
+        first = self.used
+        self.used = self.used + each * len(items)
         pending = items[(len(self.matches) - first) // each :]
         for found in self.pool.map(work, pending, what):
             self.matches += found
@@ -73,18 +76,25 @@ class _Rounds:
 
 
 def register_cohort(
-    start: Surface, targets: Sequence[OrientedPoints], points: int, reflect: bool, pool: Pool = SERIAL,
-    state: RegistrationState | None = None, save: Callable[[RegistrationState], None] = lambda state: None,
-) -> Correspondence:  # fmt: skip
+    start: Surface,
+    targets: Sequence[OrientedPoints],
+    points: int,
+    reflect: bool,
+    pool: Pool = SERIAL,
+    state: RegistrationState | None = None,
+    save: Callable[[RegistrationState], None] = lambda state: None,
+) -> Correspondence:
     """Register standardised `targets`. The template has the topology of `start`, and nothing else of it."""
-    rounds, surface = _Rounds(pool, save, list(state.matches) if state else []), _dense(start, points)
+    rounds = _Rounds(pool, save, list(state.matches) if state else [])
+    surface = _dense(start, points)
     sides: tuple[bool, ...] = False, True
     for number in range(_SEARCHES):
         matcher = Matcher(_basis(surface, _AMPLITUDE))
         found = rounds.run(partial(matcher.search, sides=sides), targets, len(sides), f"poses, round {number + 1}")
         gaps = np.array([np.log(each[0].cost / each[-1].cost) for each in found])
         if np.median(np.abs(gaps)) < _SYMMETRIC:
-            sides, gaps = (False,), 0 * gaps
+            sides = (False,)
+            gaps = 0 * gaps
         # The template takes the side that most specimens have, whichever the first had.
         turned = bool(np.mean(gaps > 0) > 0.5)
         other_side = (gaps > 0) != turned
@@ -93,7 +103,8 @@ def register_cohort(
         if move < _SETTLED:
             break
 
-    basis, no_modes = matcher.basis, [None] * len(targets)
+    basis = matcher.basis
+    no_modes = [None] * len(targets)
     for number in range(_AVERAGINGS):
         basis = _basis(surface, _amplitude(basis, matches))
         matches = _refined(rounds, Matcher(basis, _SD), targets, poses, no_modes, f"mean shape, round {number + 1}")
@@ -103,7 +114,8 @@ def register_cohort(
 
     template = separated(centred_on(remeshed(surface, points), surface))
     last = Basis.of(prior_for(template.points, _amplitude(basis, matches)), surface.sample(_SITES))
-    sd, earlier = float(np.clip(np.median([x.sd for x in matches]), *_SDS)), Deformations.of(basis, matches, last)
+    sd = float(np.clip(np.median([x.sd for x in matches]), *_SDS))
+    earlier = Deformations.of(basis, matches, last)
     matcher = Matcher(last, sd, template)
     matches = _refined(rounds, matcher, targets, poses, earlier.left_out_modes(last), "deformations")
     return Correspondence(last, template, sd, earlier, matches, other_side & (not reflect), len(sides) == 1)
@@ -122,9 +134,13 @@ def _basis(surface: Surface, amplitude: float) -> Basis:
 
 
 def _refined(
-    rounds: _Rounds, matcher: Matcher, targets: Sequence[OrientedPoints], poses: list[Motion],
-    modes: Sequence[Array | None], what: str,
-) -> list[Match]:  # fmt: skip
+    rounds: _Rounds,
+    matcher: Matcher,
+    targets: Sequence[OrientedPoints],
+    poses: list[Motion],
+    modes: Sequence[Array | None],
+    what: str,
+) -> list[Match]:
     items = list(zip(targets, poses, modes, strict=True))
     return [match for (match,) in rounds.run(partial(_refine, matcher), items, 1, what)]
 
@@ -161,7 +177,9 @@ def _averaged(
 
     The mean deformation removes the old surface's shape, and the median residual its finer features.
     """
-    mean, residuals, sites = typical_noise(matches).mean(0), _residuals(matches), basis.sites
+    mean = typical_noise(matches).mean(0)
+    residuals = _residuals(matches)
+    sites = basis.sites
     own = OrientedPoints(surface.points, surface.normals, surface.parts).features(spacing := surface.spacing(_SITES))
     distances, near = KDTree(sites.features(spacing)).query(own, 4)
     weights = np.exp(-(distances**2 - distances[:, :1] ** 2) / spacing**2)

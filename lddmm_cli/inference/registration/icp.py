@@ -14,7 +14,7 @@ from scipy.linalg import expm
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import KDTree
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ...shapes.alignment.methods import rotation_generators
 from ...shapes.alignment.motion import Motion
 from ...shapes.surfaces.surface import OrientedPoints, sums_by, unit
@@ -55,7 +55,8 @@ class Pairs(NamedTuple):
 
         Steps along a site's own normal could cross.
         """
-        normals, counts = self.target_normals, np.bincount(self.sites).clip(1)
+        normals = self.target_normals
+        counts = np.bincount(self.sites).clip(1)
         return sums_by(self.sites, np.vecdot(self.gaps, normals)[:, None] * normals, len(counts)) / counts[:, None]
 
     @property
@@ -75,7 +76,8 @@ class ClosestPoints:
 
     @classmethod
     def of(cls, basis: Basis, modes: Array, target: OrientedPoints, partial: bool = False) -> "ClosestPoints":
-        rank, d = basis.values.shape[1], target.points.shape[1]
+        rank = basis.values.shape[1]
+        d = target.points.shape[1]
         tree = KDTree(target.features(_NORMAL_WEIGHT), balanced_tree=False)
         searching = target.thinning(4 * len(basis.values) // 3)
         return cls(basis, modes[:, :rank].reshape(len(modes), rank * d), tree, target, searching, partial)
@@ -103,7 +105,8 @@ class ClosestPoints:
         backward = KDTree(own, balanced_tree=False).query(self.tree.data[self.searching], eps=_SLACK)[1]
         sites = np.append(np.arange(len(forward)), backward)
         others = np.append(forward, np.arange(self.tree.n)[self.searching])
-        target, normals = self.target.take(others).moved(pose.inverse()), moved.normals[sites]
+        target = self.target.take(others).moved(pose.inverse())
+        normals = moved.normals[sites]
         counts = np.array([len(x) for x in (forward, backward) if len(x)])
         shares = np.repeat(1 / len(counts) / counts, counts)
         turns = 2 - 2 * np.einsum("pi,pi->p", normals, target.normals)
@@ -122,7 +125,8 @@ class ClosestPoints:
         forces, blocks = _normal_equations(self.pairs(moved, fit.pose), sd, len(moved.points))
         design = _Design(self.basis, self.modes, _pose_directions(moved.points))
         values = np.concatenate([fit.own.ravel(), fit.scores])
-        prior, size = np.pad(np.ones(len(values)), (0, len(design.poses))), (len(values) + len(design.poses),) * 2
+        prior = np.pad(np.ones(len(values)), (0, len(design.poses)))
+        size = (len(values) + len(design.poses),) * 2
 
         def hessian(x: Array) -> Array:
             return prior * x + design.pull(np.einsum("pij,pj->pi", blocks, design.push(x)))
@@ -140,7 +144,8 @@ class ClosestPoints:
 
 def _normal_equations(pairs: Pairs, sd: float, count: int) -> tuple[Array, Array]:
     """Give each site's share of the gradient `(P, d)` and of the Hessian `(P, d, d)`."""
-    d, weights = pairs.gaps.shape[1], (_OBSERVATIONS * pairs.shares / (sd**2 + pairs.squares / _CAUCHY**2))[:, None]
+    d = pairs.gaps.shape[1]
+    weights = (_OBSERVATIONS * pairs.shares / (sd**2 + pairs.squares / _CAUCHY**2))[:, None]
     forces = sums_by(pairs.sites, weights * (pairs.heights[:, None] * pairs.normals + _PLAIN * pairs.gaps), count)
     blocks = pairs.normals[:, :, None] * pairs.normals[:, None] + _PLAIN * np.eye(d)
     return forces, sums_by(pairs.sites, weights * blocks.reshape(-1, d * d), count).reshape(count, d, d)
@@ -160,7 +165,8 @@ class _Design(NamedTuple):
     poses: Array  # (directions, P d)
 
     def push(self, x: Array) -> Array:
-        size, count = self.modes.shape[1], len(self.modes)
+        size = self.modes.shape[1]
+        count = len(self.modes)
         coefficients = (x[:size] + x[size : size + count] @ self.modes).astype(np.float32)
         moves = self.basis.values @ coefficients.reshape(self.basis.values.shape[1], -1)
         return moves + (x[size + count :] @ self.poses).reshape(moves.shape)
@@ -171,10 +177,13 @@ class _Design(NamedTuple):
 
     def preconditioner(self, weight: float) -> Callable[[Array], Array]:
         """Invert the Hessian as if all coordinates had one `weight`. The basis' block of that is diagonal."""
-        values, modes, poses = self.basis.values, self.modes, self.poses
+        values = self.basis.values
+        modes = self.modes
+        poses = self.poses
         squares = weight * np.repeat(self.basis.squared_norms, poses.shape[1] // len(values))
         mixed = weight * (values.T @ poses.astype(np.float32).reshape(len(poses), len(values), -1))
-        side, size = np.vstack([modes * squares, mixed.reshape(len(poses), -1)]), len(squares)
+        side = np.vstack([modes * squares, mixed.reshape(len(poses), -1)])
+        size = len(squares)
         left = side @ modes.T + np.eye(len(side), len(modes))
         corner = np.hstack([left, np.vstack([left[len(modes) :].T, weight * poses @ poses.T])])
         schur = np.linalg.inv(corner - (side / (1 + squares)) @ side.T)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 from ...shapes.alignment.motion import Motion
 from ...shapes.surfaces.comparison import crossing, folded
 from ...shapes.surfaces.surface import OrientedPoints, Surface
@@ -89,7 +89,8 @@ class Matcher:
         """Correct the fit for what the flow does beyond its linearisation. Loosen it if the mesh would fold."""
         assert self.mesh
         for _ in range(_CORRECTIONS):
-            before, icp = icp.correction, self._corrected(icp, fit)[0]
+            before = icp.correction
+            icp = self._corrected(icp, fit)[0]
             fit = icp.step(icp.step(fit, sd), sd)
             if np.sqrt(np.mean(np.square(icp.correction - before))) < sd / 2:
                 break
@@ -103,7 +104,8 @@ class Matcher:
         return tight
 
     def _corrected(self, icp: ClosestPoints, fit: Unknowns, more: Array | None = None) -> tuple[ClosestPoints, Array]:
-        sites, flow = self.basis.sites.points, flow_of(self.basis.model, self.basis.rotation @ icp.coefficients(fit))
+        sites = self.basis.sites.points
+        flow = flow_of(self.basis.model, self.basis.rotation @ icp.coefficients(fit))
         flowed = flow(sites if more is None else np.vstack([sites, more]))
         return icp.corrected(fit, flowed[: len(sites)]), flowed[len(sites) :]
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ..cross_validation.folds import FOLDS
 from .matching import Match
 from .outliers import unusually_large
@@ -39,7 +39,8 @@ class Deformations(NamedTuple):
 
     def left_out_modes(self, basis: Basis) -> list[Array]:
         """For each specimen, find the modes of the other folds, as coefficients of the basis."""
-        own, coefficients = self.folds[self.typical], basis.rotation.T @ self.noise[self.typical]
+        own = self.folds[self.typical]
+        coefficients = basis.rotation.T @ self.noise[self.typical]
         modes = [_principal(coefficients[own != fold], basis) for fold in range(self.folds.max() + 1)]
         return [modes[fold] for fold in self.folds]
 

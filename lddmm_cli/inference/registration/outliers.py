@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 
 _DEVIATIONS = 3.5  # Robust ones (Iglewicz and Hoaglin 1993)
 _LEAST_SPREAD = 0.12  # Of a logarithm, so that a uniform cohort flags nothing under 1.5 times its median

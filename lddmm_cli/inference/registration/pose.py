@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ...shapes.alignment.methods import METHODS
 from ...shapes.alignment.motion import Motion, x_reflection
 from ...shapes.surfaces.surface import OrientedPoints
@@ -31,7 +31,8 @@ def candidate_poses(template: OrientedPoints, target: OrientedPoints, mirrored: 
         for _ in range(iterations):
             turns, shifts, costs = _iterate(own, other, turns, shifts, partial)
         kept = _distinct(np.hstack([turns, shifts]), costs)[:most]
-        turns, shifts = turns[kept], shifts[kept]
+        turns = turns[kept]
+        shifts = shifts[kept]
     return [Motion.of(turn, shift[0]).then(hand) for turn, shift in zip(turns, shifts, strict=True)]
 
 
@@ -56,15 +57,22 @@ def _turns(d: int) -> Array:
 def _iterate(own: Array, other: Array, turns: Array, shifts: Array, one_way: bool) -> tuple[Array, Array, Array]:
     """Pair points under each pose, and fit it again. The rows are `OrientedPoints.features`."""
     count, d = turns.shape[:2]
-    own_each, other_each = np.tile(own, (count, 1, 1)), np.tile(other, (count, 1, 1))
+    own_each = np.tile(own, (count, 1, 1))
+    other_each = np.tile(other, (count, 1, 1))
     moved = np.concatenate([own[:, :d] @ turns + shifts, own[:, d:-1] @ turns, own_each[..., -1:]], axis=2)
     backward = _nearest(other_each, moved)
-    gaps, x, y = np.take_along_axis(moved, backward[..., None], 1) - other, own[backward], other_each
+    gaps = np.take_along_axis(moved, backward[..., None], 1) - other
+    x = own[backward]
+    y = other_each
     if not one_way:
         forward = other[_nearest(moved, other_each)]
-        gaps, x, y = np.hstack([moved - forward, gaps]), np.hstack([own_each, x]), np.hstack([forward, y])
-    origin, centre = x[..., :d].mean(1, keepdims=True), y[..., :d].mean(1, keepdims=True)
-    x, y = np.hstack([x[..., :d] - origin, x[..., d:-1]]), np.hstack([y[..., :d] - centre, y[..., d:-1]])
+        gaps = np.hstack([moved - forward, gaps])
+        x = np.hstack([own_each, x])
+        y = np.hstack([forward, y])
+    origin = x[..., :d].mean(1, keepdims=True)
+    centre = y[..., :d].mean(1, keepdims=True)
+    x = np.hstack([x[..., :d] - origin, x[..., d:-1]])
+    y = np.hstack([y[..., :d] - centre, y[..., d:-1]])
     turns = METHODS["rigid"].linear(x, y, False)
     return turns, centre - origin @ turns, np.einsum("kpf,kpf->k", gaps, gaps)
 

@@ -7,9 +7,10 @@ from itertools import islice
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from ...core.arrays import Array
 from ...core.flow import Flow
 from ...core.integrator import Integrator
-from ...core.model import Array, Layer, Model
+from ...core.model import Layer, Model
 from ...core.simulation import uniform_steps
 from ...shapes.surfaces.surface import OrientedPoints, unit
 from ..hosts import farthest_first, well_spread
@@ -20,7 +21,8 @@ _FINEST = 0.08
 _REACH = 0.7  # Of a layer's scale: the farthest that a point may be from a host
 _POWER = 0.85  # Of a layer's scale, with which its amplitude grows
 _STEPS = 4
-_COARSE_POINTS, _COARSE_RANK = 250, 50
+_COARSE_POINTS = 250
+_COARSE_RANK = 50
 
 
 def prior_for(points: Array, amplitude: float) -> Model:
@@ -47,7 +49,8 @@ def flow_of(model: Model, noise: Array) -> Flow:
 
 def fields_at(model: Model, points: Array) -> tuple[Array, Array]:
     """Evaluate each field of the model at rest, `(P, fields)`, and its gradient, `(P, d, fields)`."""
-    values, slopes = [], []
+    values = []
+    slopes = []
     for layer in model.layers:
         gaps = (points[:, :, None] - layer.places(model.template).T) / layer.scale
         # The floor keeps single precision clear of slow subnormal numbers.
@@ -76,8 +79,10 @@ class Basis:
     @cached_property
     def coarse(self) -> "Basis":
         """Return the leading fields, at fewer sites."""
-        rows, rank = self.sites.thinning(_COARSE_POINTS), slice(_COARSE_RANK)
-        values, slopes = self.values[rows, rank].copy(), self.slopes[rows, :, rank].copy()
+        rows = self.sites.thinning(_COARSE_POINTS)
+        rank = slice(_COARSE_RANK)
+        values = self.values[rows, rank].copy()
+        slopes = self.slopes[rows, :, rank].copy()
         return Basis(self.model, self.sites.thinned(_COARSE_POINTS), values, slopes, self.rotation[:, rank])
 
     @cached_property
@@ -91,7 +96,8 @@ class Basis:
     def deformed(self, coefficients: Array) -> OrientedPoints:
         """Move the sites linearly. Their normals turn by the cofactors of the Jacobian."""
         count, d, rank = self.slopes.shape
-        single, normals = coefficients.astype(np.float32), self.sites.normals
+        single = coefficients.astype(np.float32)
+        normals = self.sites.normals
         axes = np.eye(d) + (self.slopes.reshape(-1, rank) @ single).reshape(count, d, d)
         if d == 2:
             normals = (normals[:, :1] * axes[:, 1, ::-1] - normals[:, 1:] * axes[:, 0, ::-1]) * [1, -1]

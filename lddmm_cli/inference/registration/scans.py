@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.model import Array, Model
+from ...core.arrays import Array
+from ...core.model import Model
 from ...shapes.surfaces.surface import OrientedPoints, Surface
 from .groupwise import Correspondence
 from .matching import Match, Matcher
@@ -28,7 +29,8 @@ class ScanMatcher:
 
     @classmethod
     def of(cls, found: Correspondence, radii: Array) -> "ScanMatcher":
-        basis, template = found.basis, found.template
+        basis = found.basis
+        template = found.template
         return cls(
             basis.model, template.cells, template.parts, basis.sites, found.sd, found.earlier, radii, found.symmetric
         )

@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...core.flow import Flow
-from ...core.model import Array, Model
+from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.alignment.motion import Motion
 from ...shapes.alignment.procrustes import Alignment
@@ -46,7 +47,8 @@ class Deformation:
 
     def volume_change(self, points: Array, size: float, pool: Pool = SERIAL, what: str = "") -> Array:
         """Return `(P,)`: a small volume at each point, after over before. `size` is that of the shape."""
-        step, d = 1e-6 * size, points.shape[1]
+        step = 1e-6 * size
+        d = points.shape[1]
         corners = points[:, None] + step * np.eye(d + 1, d, -1)
         moved = self.carry(corners.reshape(-1, d), pool, what).reshape(corners.shape)
         with np.errstate(invalid="ignore"):
@@ -72,9 +74,11 @@ def grid_lines(shape: Array, cells: int = 14, fine: int = 3) -> list[Array]:
 
 def grid_volumes(places: Array) -> Array:
     """Return the signed volume of each cell of a grid, whose points have gone to `places` `(*grid, d)`."""
-    volumes, d = np.empty(places.shape[:-1]), places.shape[-1]
+    volumes = np.empty(places.shape[:-1])
+    d = places.shape[-1]
     for row in range(len(places)):  # A slice at a time, since the whole Jacobian is d times as large as the places.
-        before, after = max(row - 1, 0), min(row + 1, len(places) - 1)
+        before = max(row - 1, 0)
+        after = min(row + 1, len(places) - 1)
         within = [np.gradient(places[row], axis=axis) for axis in range(d - 1)]
         volumes[row] = np.linalg.det(np.stack([(places[after] - places[before]) / (after - before), *within], axis=-2))
     return volumes
@@ -92,10 +96,13 @@ class LandmarkWarp:
     @classmethod
     def along(cls, flow: Flow, shape: Array | None = None) -> "LandmarkWarp":
         """Follow a flow from the template to the shape that it was aimed at, or else to wherever it ends."""
-        model, deformation, end = flow.integrator.model, Deformation((flow,)), flow.landmarks
+        model = flow.integrator.model
+        deformation = Deformation((flow,))
+        end = flow.landmarks
         if model.pose:
             placing = Alignment(model.pose.method, model.pose.reference if shape is None else shape).motion(end)
-            deformation, end = deformation.then(placing), placing(end)
+            deformation = deformation.then(placing)
+            end = placing(end)
         return cls(model.template, deformation, end if shape is None else shape)
 
     def shifted(self, model: Model, move: Array) -> "LandmarkWarp":

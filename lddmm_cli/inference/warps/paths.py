@@ -6,10 +6,11 @@ from itertools import product
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from ...core.arrays import Array
 from ...core.compiled.lanes import WIDTH
 from ...core.flow import Flow
 from ...core.integrator import Integrator
-from ...core.model import Array, Layer, Model, radius
+from ...core.model import Layer, Model, radius
 from ...core.route import Route, bridge_steps
 from ...core.simulation import draw_factors, uniform_steps
 from ...errors import ComputationError
@@ -46,9 +47,11 @@ def drift(model: Model, start: Array, move: Array) -> Flow:
 
 def spline(start: Array, goal: Array) -> Flow:
     """Return a path that owes nothing to a fit. Its fields come in four widths, and the wider are the stronger."""
-    gaps, size = cdist(start, start), radius(start) or 1.0
+    gaps = cdist(start, start)
+    size = radius(start) or 1.0
     spacing = np.median(np.min(gaps, axis=1, where=gaps > 0, initial=size))
-    scales, layers = np.geomspace(spacing / 2, 2 * size, 4), []
+    scales = np.geomspace(spacing / 2, 2 * size, 4)
+    layers = []
     for scale in scales:
         hosts = hosts_for(start, scale) if scale > scales[0] else None
         overlap = np.exp(-((gaps[:, slice(None) if hosts is None else hosts] / scale) ** 2)).sum(1).mean()
@@ -62,8 +65,10 @@ def _steered(model: Model, shape: Array, steps: int, slack: float) -> tuple[Flow
 
     Later steps make up for what that gets wrong. The number is the farthest that the last one misses its aim.
     """
-    integrator, dt = Integrator(model), uniform_steps(model.time, steps)
-    state, dW = integrator.start, np.empty((steps, integrator.m))
+    integrator = Integrator(model)
+    dt = uniform_steps(model.time, steps)
+    state = integrator.start
+    dW = np.empty((steps, integrator.m))
     last_move = np.zeros(model.template.shape)
     for k in range(steps):
         q, *p = state.reshape(-1, *model.template.shape)
@@ -71,7 +76,8 @@ def _steered(model: Model, shape: Array, steps: int, slack: float) -> tuple[Flow
         place = {"template": q, "momentum": p[0]} if p else {"template": q + last_move / 2}
         ahead = linearised(Integrator(replace(model, time=dt[k:].sum(), **place)))
         end = ahead.endpoint.reshape(q.shape) if p else q
-        goal, pose = shape, None
+        goal = shape
+        pose = None
         if model.pose:
             goal = model.pose.onto(end).transform(shape)
             pose = model.pose.onto(ahead.endpoint.reshape(q.shape))
@@ -92,17 +98,22 @@ def _refined(flow: Flow) -> Flow:
 
 def random_path(trials: StepTrials, rng: np.random.Generator) -> Flow:
     model = trials.model
-    integrator, dt = Integrator(model), uniform_steps(model.time, trials.enough())
+    integrator = Integrator(model)
+    dt = uniform_steps(model.time, trials.enough())
     dW = np.sqrt(draw_factors(rng, model.tails, 1)) * integrator.increments(rng, dt, 1, 1)[:, 0, :, 0]
     return _refined(Flow(integrator, integrator.start, dW, dt))
 
 
 def bridges(model: Model, shape: Array, count: int, rng: np.random.Generator) -> tuple[list[Flow], float]:
     """Draw paths to a shape by importance resampling from WIDTH times as many, and give their effective size."""
-    integrator, dt = Integrator(model), bridge_steps(model.time, StepTrials(model).enough())
-    proposals, y = ProposalFamily(Route(integrator, dt)), shape.reshape(1, -1)
+    integrator = Integrator(model)
+    dt = bridge_steps(model.time, StepTrials(model).enough())
+    proposals = ProposalFamily(Route(integrator, dt))
+    y = shape.reshape(1, -1)
     proposals.prior.require_reach(y)
-    guide, noise, log_weights = proposals.guide(Rung.IMPROVED, y), [], []
+    guide = proposals.guide(Rung.IMPROVED, y)
+    noise = []
+    log_weights = []
     for _ in range(count):
         with np.errstate(all="ignore"):
             sweep = guide.sweep(innovations([rng], proposals.route, WIDTH))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from ...core.model import Array
+from ...core.arrays import Array
 
 _FLAT = 0.6  # Of neighbouring pixels, background aside. In a scan or a photograph far fewer are equal.
 

@@ -2,19 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ...errors import InputError
-from ..atomic import replacing, write_text
+from ..atomic import replacing
 from ..faults import damage_as_error
 from ..memory import require_memory
-from ..readers import read_landmarks
-from ..writers import LANDMARK_ENDINGS, landmarks_text
-from .files import Reading, ending_of
+from .files import Reading
 
 PointValues = Mapping[str, Array]  # A value for each point, by name
 
@@ -39,7 +36,8 @@ class PointArray(Points):
         with damage_as_error("a .npy array of numbers"):
             array = np.lib.format.open_memmap(path, mode="r")
         require_memory(48.0 * array.size, "warping it", "Split it into several files")
-        self.shape, self.points = array.shape, as_points(array)
+        self.shape = array.shape
+        self.points = as_points(array)
 
     def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
         with replacing(path) as file:
@@ -52,20 +50,3 @@ def as_points(array: np.ndarray) -> Array:
     if np.isinf(array).any():
         raise InputError("it has an infinite coordinate. A point that is missing must be NaN")
     return np.array(array, float).reshape(-1, array.shape[-1])
-
-
-class LandmarkFile(Points):
-    endings = (*LANDMARK_ENDINGS, ".npy")
-
-    def __init__(self, path: Path, reading: Reading) -> None:
-        self.landmarks = read_landmarks(path)
-        self.points, self.system = as_points(self.landmarks.shapes), self.landmarks.coordinate_system
-
-    def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
-        moved = replace(
-            self.landmarks, shapes=points.reshape(self.landmarks.shapes.shape), coordinate_system=self.system
-        )
-        if ending_of(path) != ".npy":
-            return write_text(path, landmarks_text(moved, path.suffix.lower()))
-        with replacing(path) as file:
-            np.save(file, moved.shapes)

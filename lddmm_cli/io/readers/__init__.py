@@ -12,6 +12,7 @@ from ...shapes.topology import Topology
 from ..faults import damage_as_error, unreadable
 from ..landmarks import Landmarks, NoCorrespondence, NoLandmarks, ReadOptions, listing, repeated
 from ..memory import read_whole
+from ..objects.meshes import read_mesh
 from ..origins import Origin
 from . import arrays
 from .combine import combine
@@ -30,7 +31,8 @@ def read_landmarks(paths: str | Path | Sequence[str | Path], options: ReadOption
 
 def read_all(paths: Sequence[str | Path], options: ReadOptions) -> Landmarks:
     """Keep the shapes that have no landmarks too, so that positions count as they do in the files."""
-    files, parts = find_files(paths, options), []
+    files = find_files(paths, options)
+    parts = []
     for file in files:
         try:
             part = _read_file(file, options)
@@ -71,7 +73,8 @@ def as_landmarks(shapes: Any, options: ReadOptions) -> Landmarks:
 
 
 def _read_file(path: Path, options: ReadOptions) -> Landmarks:
-    known, stem = BY_ENDING.get(path.suffix.lower()), stem_of(path)
+    known = BY_ENDING.get(path.suffix.lower())
+    stem = stem_of(path)
     if not known and (kind := surface_kind(path)):
         return _read_mesh(path, kind)
     if not known and path.is_file() and arrays.is_hdf5(path):
@@ -91,12 +94,10 @@ def _read_file(path: Path, options: ReadOptions) -> Landmarks:
 
 
 def _read_mesh(path: Path, kind: str) -> Landmarks:
-    from ..objects import Mesh, read_object  # Late, since those import the readers.
-
     if kind == "image":
         raise NoCorrespondence(f"{path.name} is an image or a label map, which has no landmarks")
-    mesh, name = read_object(path), surface_name(path)
-    assert isinstance(mesh, Mesh)
+    mesh = read_mesh(path)
+    name = surface_name(path)
     topology = Topology(faces=tuple(map(tuple, mesh.faces.tolist())))
     return Landmarks(mesh.points[None], [name], None, mesh.system, topology=topology)
 

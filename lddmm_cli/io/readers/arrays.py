@@ -112,7 +112,8 @@ def from_array(array: np.ndarray, stem: str, options: ReadOptions, matlab: bool 
         raise InputError(f"it holds {array.dtype} of shape {shape}, not numbers of shape (shapes, N, d)")
     with np.errstate(all="ignore"):
         array = np.array(array, float)
-    last, middle = shape[-1] in (2, 3), shape[-2] in (2, 3)
+    last = shape[-1] in (2, 3)
+    middle = shape[-2] in (2, 3)
     if array.ndim == 2:
         array = (array if last else array.T)[None]
     elif options.axes:

@@ -93,7 +93,8 @@ def _places(parts: list[Landmarks], options: ReadOptions) -> tuple[list[str] | N
         return None, [list(range(part.shapes.shape[1])) for part in parts]
     labels = list(dict.fromkeys(label for own in (max(spelt, key=len), *spelt) for label in own))
     place = {label: i for i, label in enumerate(labels)}
-    places, listed = [[place[label] for label in own] for own in spelt], np.zeros((len(parts), len(labels)), bool)
+    places = [[place[label] for label in own] for own in spelt]
+    listed = np.zeros((len(parts), len(labels)), bool)
     for row, columns in zip(listed, places, strict=True):
         row[columns] = True
     for_curves = f"if the curves differ, {DIFFERING}" * any(part.topology.curves for part in parts)

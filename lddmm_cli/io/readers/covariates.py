@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ...errors import InputError
 from ...notices import warn
-from ...shapes.design import Table, is_numeral
+from ...stats.design import Table, is_numeral
 from ..faults import unreadable
 from ..landmarks import ReadOptions, listing, repeated
 from ..memory import read_whole

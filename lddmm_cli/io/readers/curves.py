@@ -26,9 +26,14 @@ def with_curves(
     counts = options.curves * (len(runs) if len(options.curves) == 1 else 1)
     if len(counts) != len(runs):
         raise InputError(f"{data.names[0]} has {len(runs)} curves, but data.curves has {len(counts)} counts")
-    pieces, labels, found, done, old = [], list[str](), [], 0, data.landmark_names
+    pieces = []
+    labels = list[str]()
+    found = []
+    done = 0
+    old = data.landmark_names
     for run, count, name in zip(runs, counts, names or (f"curve{i + 1}" for i in range(len(runs))), strict=True):
-        first, last = run.points[0], run.points[-1]
+        first = run.points[0]
+        last = run.points[-1]
         pieces += [data.shapes[:, done:first], [_evenly(x[first : last + 1], count, run.closed) for x in data.shapes]]
         labels += [*old[done:first], *(f"{name}.{i + 1}" for i in range(count))]
         found.append(SlidingCurve(tuple(range(len(labels) - count, len(labels))), run.closed).listed)

@@ -42,7 +42,8 @@ def read_sheets(path: Path, chosen: str | None) -> dict[str, list[Cells]]:
     openpyxl = extra("openpyxl", "excel", "reading Excel files", "Or save the sheet as CSV")
     sheets: dict[str, list[Cells]] = {}
     with damage_as_error("an Excel workbook"):
-        load, has_formulas = partial(openpyxl.load_workbook, path, read_only=True), _census(path)["f"] > 0
+        load = partial(openpyxl.load_workbook, path, read_only=True)
+        has_formulas = _census(path)["f"] > 0
         with closing(load(data_only=True)) as book, closing(load()) if has_formulas else nullcontext() as formulas:
             if chosen and chosen not in book.sheetnames:
                 raise InputError(f"data.sheet is {chosen!r}, but the sheets are {listing(book.sheetnames)}")
@@ -75,7 +76,8 @@ def _census(path: Path) -> Counter[str]:
 
 def _cells(sheet: Any) -> list[tuple[Any, ...]]:
     sheet.reset_dimensions()  # Some writers declare them wrongly.
-    rows, count = [], 0
+    rows = []
+    count = 0
     for row in islice(sheet.iter_rows(), _MOST_ROWS):
         rows.append(row)
         count += len(row)

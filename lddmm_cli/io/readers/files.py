@@ -11,6 +11,9 @@ from pathlib import Path
 from ...errors import InputError
 from ...notices import muted, note, warn
 from ..landmarks import ReadOptions, listing, natural_key, repeated
+from ..objects.files import ending_of
+from ..objects.images import IMAGES
+from ..objects.meshes import MESHES, FreeSurfer
 from ..receipts import receipt_of
 from . import excel
 from .formats import BY_ENDING, EXCEL, KNOWN, TABLE, recognised
@@ -34,8 +37,6 @@ def find_surfaces(paths: Sequence[str | Path]) -> list[Path]:
 
 def surface_kind(path: Path) -> str | None:
     """Tell a `mesh` from an `image`, by its ending or else by its first bytes."""
-    from ..objects import IMAGES, MESHES, FreeSurfer, ending_of  # Late, since those import the readers.
-
     if (ending := ending_of(path)) in IMAGES:
         return "image"
     with suppress(OSError):
@@ -48,8 +49,6 @@ def surface_kind(path: Path) -> str | None:
 
 def surface_name(path: Path) -> str:
     """Name a specimen by its file. FreeSurfer's files have no ending to take off."""
-    from ..objects import IMAGES, MESHES, ending_of
-
     return path.name[: -len(ending)] if (ending := ending_of(path)) in IMAGES | MESHES else path.name
 
 
@@ -135,7 +134,8 @@ def _in_folder(folder: Path, present: list[Path], options: ReadOptions) -> list[
     stems = set(map(stem_of, found))
     passed = sorted(x for x, rank in ranks.items() if (first, rank) == (0, 1) and x.stem not in stems)
     if passed:
-        names, pattern = listing((x.name for x in passed), 3), folder / f"*{passed[0].suffix}"
+        names = listing((x.name for x in passed), 3)
+        pattern = folder / f"*{passed[0].suffix}"
         warn(f"{folder} holds files of several formats, and these are passed over: {names}. For them, name {pattern}")
     local = {x for x in found if _in_world(x) != x and _in_world(x) in found}
     if local:
@@ -154,7 +154,8 @@ def _other_tables(files: list[Path], options: ReadOptions) -> list[Path]:
 
     A specimen's own damaged file must still be refused. So a table must name other files, or have a rare ending.
     """
-    counts, found = Counter(x.suffix.lower() for x in files), []
+    counts = Counter(x.suffix.lower() for x in files)
+    found = []
     sample = files[:: max(len(files) // _SAMPLE, 1)]
     for file in files if len(files) > 1 else ():
         count = counts[file.suffix.lower()]

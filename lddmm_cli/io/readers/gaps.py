@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 from ...notices import warn
 from ...shapes.alignment.procrustes import centred
 from ..landmarks import listing

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...errors import InputError
-from ...shapes.design import is_numeral
+from ...stats.design import is_numeral
 from ..faults import unreadable
 from ..labels import folded
 from ..memory import read_whole
@@ -32,7 +32,8 @@ def read_links(path: Path, labels: Sequence[str], what: str = "links") -> tuple[
 
     split, _ = split_table("\n".join(lines), None, rows_of_landmarks)
     rows = [[cell.strip() for cell in row] for row in split]
-    rows, titles = [row for row in rows if any(row)], []
+    rows = [row for row in rows if any(row)]
+    titles = []
     while rows and not any(map(is_landmark, rows[0])):
         titles = [x.casefold() for x in rows.pop(0)]
     if set(_SLIDER_TITLES) <= set(titles):

@@ -4,7 +4,7 @@ import re
 
 from ...errors import InputError
 from ...notices import warn
-from ...shapes.design import Table
+from ...stats.design import Table
 from ..landmarks import Landmarks, Links, NoLandmarks, ReadOptions, shape_names
 from .gaps import NINES, without
 from .tables.extras import tidy

@@ -28,7 +28,8 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     header = _HEADER.fullmatch(first.upper())
     if not header:
         raise InputError(f"line {number}: an NTSYS matrix starts like `1 20L 36 0 dim=3`, not {first[:30]!r}")
-    n, m = int(header["rows"]), int(header["columns"])
+    n = int(header["rows"])
+    m = int(header["columns"])
     if not n * m:
         raise NoLandmarks
     readings = list(_readings(lines, n, m, header["place"], bool(header["titled"])))
@@ -38,7 +39,8 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     if not readings:
         raise InputError(f"line {number} promises {n} rows of {m} values, and the rest is not that. Is it cut short?")
     labels, titles, cells = min(readings, key=lambda x: sum(not is_number(cell) for _, cell in x[2][: n + 2 * m]))
-    values, names = parse_cells(cells, options.decimal).reshape(n, m), [label for _, label in labels]
+    values = parse_cells(cells, options.decimal).reshape(n, m)
+    names = [label for _, label in labels]
     if header["gap"]:
         values[values == parse_cells([(number, header["gap"])], ".")] = np.nan
     if m in (2, 3):  # One specimen, with a row for each landmark
@@ -55,14 +57,19 @@ def _readings(lines: list[Line], n: int, m: int, place: str, titled: bool) -> It
 
     Row labels come in a list (L), or at each row's beginning (B) or end (E). Not all writers declare theirs rightly.
     """
-    cells, t = _cells(lines), m * titled
+    cells = _cells(lines)
+    t = m * titled
     if not place and len(cells) == t + n * m:
         yield [], cells[:t], cells[t:]
     for guess in sorted("LBE", key=lambda x: x != place) if len(cells) == n + t + n * m else ():
         if guess == "L":
-            labels, titles, values = cells[:n], cells[n : n + t], cells[n + t :]
+            labels = cells[:n]
+            titles = cells[n : n + t]
+            values = cells[n + t :]
         else:
-            titles, values, at = cells[:t], cells[t:], slice(0 if guess == "B" else m, None, m + 1)
+            titles = cells[:t]
+            values = cells[t:]
+            at = slice(0 if guess == "B" else m, None, m + 1)
             labels = values[at]
             del values[at]
         if guess == place or not any(is_number(label) for _, label in labels):

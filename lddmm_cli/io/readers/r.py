@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...shapes.design import Table
+from ...stats.design import Table
 from ..faults import damage_as_error
 from ..landmarks import Landmarks, Links, ReadOptions, distinct_names, listing, rows_of, shape_names, usable
 from .arrays import SHAPES_LAST, choose, from_array
@@ -20,7 +20,8 @@ def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
     found = read_objects(path)
     with damage_as_error("a file that R saved"):
         name = _chosen(found, options)
-        chosen, beside = found[name], found[name.rpartition("/")[0]] if name else RObject()
+        chosen = found[name]
+        beside = found[name.rpartition("/")[0]] if name else RObject()
         if chosen.is_frame or (len(chosen.shape) == 2 and chosen.shape[1] > 3):
             return read_rows(_rows(chosen), stem, options)
         landmarks = _from_list(chosen, stem, options) if chosen.items else _from_array(chosen, stem, options)
@@ -32,7 +33,8 @@ def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
 
 def read_table(path: Path, options: ReadOptions) -> Table:
     """Read covariates: a data frame, or else the vectors of a list."""
-    found, wanted = read_objects(path), _dataset(options)
+    found = read_objects(path)
+    wanted = _dataset(options)
     with damage_as_error("a file that R saved"):
         frames = [name for name, x in found.items() if x.is_frame]
         lists = frames or [name for name, x in found.items() if _vectors(x)]
@@ -112,14 +114,17 @@ def _rows(table: RObject) -> list[list[str]]:
     """Give a data frame or a matrix as write.csv would."""
     if table.is_frame:
         titles, columns = zip(*((k, x.cells()) for k, x in table.named_items() if len(x.shape) == 1), strict=True)
-        rows, names = [[cell or "NA" for cell in row] for row in zip(*columns, strict=True)], table.names()
+        rows = [[cell or "NA" for cell in row] for row in zip(*columns, strict=True)]
+        names = table.names()
         if names and np.asarray(table.attributes["row.names"].values).dtype.kind == "f":
             names = []  # What is left of the row numbers after a subset
     else:
-        titles, names = tuple(table.names(1)), table.names(0)
+        titles = tuple(table.names(1))
+        names = table.names(0)
         rows = [list(map(str, row)) for row in np.asarray(table.values).tolist()]
     if names:
-        titles, rows = titles and ("", *titles), [[name, *row] for name, row in zip(names, rows, strict=True)]
+        titles = titles and ("", *titles)
+        rows = [[name, *row] for name, row in zip(names, rows, strict=True)]
     return [list(titles), *rows] if titles else rows
 
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...extras import extra
-from ...shapes.clock import date_text
+from ...stats.clock import date_text
 from ..faults import damage_as_error
 from ..memory import require_memory
 from .text import decode_name
@@ -29,7 +29,10 @@ ENDINGS = ".rds .rda .RData"
 
 _PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
 _REMEDY = "Save what is needed alone, with saveRDS"
-_RAW, _PACKAGE, _BASE_NAMESPACE = 24, 248, 250  # Types in R's serialisation that rdata lacks
+# Types in R's serialisation that rdata lacks
+_RAW = 24
+_PACKAGE = 248
+_BASE_NAMESPACE = 250
 _DEEPEST = 8  # Lists within lists. An environment may hold itself.
 
 
@@ -79,7 +82,8 @@ class RObject:
 
     def cells(self) -> list[str]:
         """Write the values as R would print them, with factors as their levels and dates as dates."""
-        values, classes = [] if self.values is None else self.values.ravel("F").tolist(), self.attribute("class")
+        values = [] if self.values is None else self.values.ravel("F").tolist()
+        classes = self.attribute("class")
         if "factor" in classes:
             levels = self.attribute("levels")
             return [levels[int(x) - 1] if x == x else "" for x in values]

@@ -52,7 +52,8 @@ def read_fcsv(text: str, stem: str, options: ReadOptions) -> Landmarks:
     rows = [(number, row) for number, row in enumerate(split(data, ","), 1) if any(row)]
     if not rows:
         raise NoLandmarks
-    cells, labels = [], []
+    cells = []
+    labels = []
     for number, row in rows:
         named = dict(zip(columns, row, strict=False))
         if not {"x", "y", "z", "label"} & set(columns) <= set(named):
@@ -83,7 +84,8 @@ def read_json(text: str, stem: str, options: ReadOptions) -> Landmarks:
         labelled_alike = len({json.dumps([x.get("label") for x in markup["controlPoints"]]) for markup in markups}) == 1
         if labelled_alike:  # The same landmarks again and again are shapes, not parts of one.
             return combine(parts, options)
-    system, starts = parts[0].coordinate_system, np.cumsum([0, *(part.shapes.shape[1] for part in parts)]).tolist()
+    system = parts[0].coordinate_system
+    starts = np.cumsum([0, *(part.shapes.shape[1] for part in parts)]).tolist()
     points = np.concatenate([part.in_system(system).shapes for part in parts], axis=1)
     curves = [[start + i for i in x] for part, start in zip(parts, starts, strict=False) for x in part.topology.curves]
     whole = Landmarks(points, [stem], parts[0].labels if len(parts) == 1 else _joined(parts), system)

@@ -14,7 +14,8 @@ from ..units import unit_of
 from .curves import with_curves
 from .text import Line, lines_of, parse_points
 
-_PIXEL, _SCALED = "landmarks.pixel", "landmarks.scaled"
+_PIXEL = "landmarks.pixel"
+_SCALED = "landmarks.scaled"
 
 
 def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
@@ -27,7 +28,8 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     name = next((name for name in wanted if name in tags), None)
     if not name:
         raise NoLandmarks
-    fixed, origin = _matrix(lines, tags[name], stem, options), Origin(image=_value(text, "image.name"))
+    fixed = _matrix(lines, tags[name], stem, options)
+    origin = Origin(image=_value(text, "image.name"))
     found = fixed
     if isinstance(options.curves, tuple):
         found = _with_traced(fixed, lines, name.replace("landmarks", "curves"), options)

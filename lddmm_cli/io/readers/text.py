@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from charset_normalizer import CharsetMatch, from_bytes
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ...errors import InputError
 from ...notices import note
 from ..landmarks import NoLandmarks

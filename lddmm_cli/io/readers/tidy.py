@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...notices import warn
-from ...shapes.screening import flat_axis
+from ...stats.screening import flat_axis
 from ..landmarks import Landmarks, ReadOptions, listing, repeated
 from .gaps import warn_of_marks, without
 

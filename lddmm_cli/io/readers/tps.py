@@ -6,7 +6,8 @@ from itertools import pairwise, starmap
 
 import numpy as np
 
-from ...core.model import Array, radius
+from ...core.arrays import Array
+from ...core.model import radius
 from ...errors import InputError
 from ...notices import note
 from ..landmarks import OUTLINE, Landmarks, NoCorrespondence, NoLandmarks, ReadOptions, distinct_names, listing, usable
@@ -41,7 +42,8 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     names = _names(specimens, stem)
     values = parse_cells([(line, cell) for x in specimens for line, row in x.rows for cell in row], options.decimal)
     pieces = np.split(values, np.cumsum([len(x.rows) * x.d for x in specimens])[:-1])
-    parts, first = [], None
+    parts = []
+    first = None
     for specimen, name, piece in zip(specimens, names, pieces, strict=True):
         points = piece.reshape(1, -1, specimen.d)[:, : None if options.curves else specimen.blocks[0]]
         ends = np.cumsum(specimen.blocks if options.curves else []).tolist()
@@ -60,7 +62,8 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
             )
     whole = combine(parts, options)
     scales = [_scale(specimen) for specimen in specimens] if options.use_scale else []
-    shapes, factors = np.clip(whole.shapes, -1e99, 1e99), np.ones(len(names))
+    shapes = np.clip(whole.shapes, -1e99, 1e99)
+    factors = np.ones(len(names))
     if any(scales):
         warn_of_marks(shapes, names)  # Scaling would disguise them.
         factors = _factors(shapes, scales, names, options)
@@ -74,7 +77,8 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
 def _parse(text: str) -> list[_Specimen]:
     specimens: list[_Specimen] = []
     for number, line in lines_of(text, "#"):
-        keyword, last = _KEYWORD.fullmatch(line), specimens[-1] if specimens else None
+        keyword = _KEYWORD.fullmatch(line)
+        last = specimens[-1] if specimens else None
         key, value = (keyword[1].upper(), keyword[2].strip()) if keyword else ("", "")
         if last and keyword and last.owed:
             raise InputError(f"line {number}: the specimen from line {last.line} is {last.owed} points short")

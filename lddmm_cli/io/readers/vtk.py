@@ -18,7 +18,9 @@ _START = re.compile(rb"\s*# vtk DataFile[^\n]*\n([^\n]*)\n\s*(ASCII|BINARY)", re
 
 class _Stream:
     def __init__(self, raw: bytes, at: int, binary: bool) -> None:
-        self.raw, self.at, self.binary = raw, at, binary
+        self.raw = raw
+        self.at = at
+        self.binary = binary
 
     def seek(self, pattern: str) -> list[str]:
         """Move past the next line that matches, and give its words. None are given if there is no such line."""
@@ -76,7 +78,9 @@ def _cells(stream: _Stream, count: int, size: int) -> list[list[int]]:
         offsets = stream.values(count, stream.seek(r"OFFSETS +\w+")[1]).astype(int)
         points = stream.values(size, stream.seek(r"CONNECTIVITY +\w+")[1]).astype(int).tolist()
         return [points[a:b] for a, b in pairwise(offsets)]
-    values, cells, at = stream.values(size, "int").astype(int).tolist(), [], 0
+    values = stream.values(size, "int").astype(int).tolist()
+    cells = []
+    at = 0
     for _ in range(min(count, size)):
         cells.append(values[at + 1 : at + 1 + values[at]])
         at += 1 + len(cells[-1])

@@ -10,7 +10,8 @@ _DEEPEST = 100
 
 def walk(pieces: Iterable[str | bytes], visit: Callable[[str, dict[str, str], int], None]) -> None:
     """Call `visit` with each element's name, attributes and line. No tree is built, and no entity is expanded."""
-    parser, depth = expat.ParserCreate(), 0
+    parser = expat.ParserCreate()
+    depth = 0
 
     def start(name: str, attributes: dict[str, str]) -> None:
         nonlocal depth
@@ -27,7 +28,9 @@ def walk(pieces: Iterable[str | bytes], visit: Callable[[str, dict[str, str], in
         if has_definitions:
             raise InputError("its XML defines entities of its own, which no landmark file needs")
 
-    parser.StartElementHandler, parser.EndElementHandler, parser.StartDoctypeDeclHandler = start, end, doctype
+    parser.StartElementHandler = start
+    parser.EndElementHandler = end
+    parser.StartDoctypeDeclHandler = doctype
     try:
         for piece in pieces:
             parser.Parse(piece)

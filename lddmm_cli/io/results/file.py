@@ -15,28 +15,29 @@ import numpy as np
 import scipy
 
 from ... import __version__
-from ...core.model import Array, Mask, Model
+from ...core.arrays import Array, Mask
+from ...core.model import Model
 from ...core.shard import Shard
 from ...errors import InputError
-from ...inference.atypicality import Atypicality, Prediction
 from ...inference.bridges.bounded import Shortfall
+from ...inference.diagnostics.atypicality import Atypicality, Prediction
+from ...inference.diagnostics.measures import Measures
+from ...inference.diagnostics.model_check import ModelCheck, SecondOrder
+from ...inference.diagnostics.pilot import Pilot
 from ...inference.families import ModelFamily, family_of
 from ...inference.fit_result import FitTrace
 from ...inference.longitudinal.prediction import ForecastSkill
-from ...inference.measures import Measures
-from ...inference.model_check import ModelCheck, SecondOrder
-from ...inference.pilot import Pilot
 from ...inference.registration.modes import Deformations
 from ...inference.registration.scans import ScanMatcher
 from ...shapes.alignment.procrustes import Alignment
-from ...shapes.anova import Anova
-from ...shapes.clock import Clock
-from ...shapes.regression import MeanEstimate
-from ...shapes.replicates import Replicates
 from ...shapes.surfaces.descriptors import CutLimits
 from ...shapes.surfaces.regions import spanned
 from ...shapes.surfaces.surface import OrientedPoints, Surface
-from ...shapes.symmetry import Asymmetry
+from ...stats.anova import Anova
+from ...stats.clock import Clock
+from ...stats.regression import MeanEstimate
+from ...stats.replicates import Replicates
+from ...stats.symmetry import Asymmetry
 from ..hdf5 import reading_hdf5, writing_hdf5
 from ..landmarks import Landmarks, numbered, shape_names
 from ..origins import Origin
@@ -67,7 +68,8 @@ from .records import (
 
 FORMAT_VERSION = 4
 Location = Path | BinaryIO  # A file, or a result in memory
-_DATA_COVARIATES, _SAMPLE_COVARIATES = TextTable("data/covariates"), TextTable("covariates")
+_DATA_COVARIATES = TextTable("data/covariates")
+_SAMPLE_COVARIATES = TextTable("covariates")
 
 
 def _second_order(prefix: str) -> Section[SecondOrder]:
@@ -131,9 +133,11 @@ class ResultFile:
     path_times = Value[Array]("times")
 
     fit = Section(
-        FitRecord, "@", "steps at_floor", converged=Value("@converged", "trace@converged"),
+        FitRecord,
+        "@",
+        "converged steps at_floor",
         trace=Section(FitTrace, "trace/", " ".join(FitTrace._fields)),
-    )  # fmt: skip
+    )
     standard_errors = ByParameter("standard_error")
     iterates = ByParameter("trace")
     e_step = Section(EStepRecord, "e_step/", "rung bias")
@@ -145,17 +149,28 @@ class ResultFile:
         Replicates, "replicates/", "error repeatability landmark_repeatability shapes raters bias bias_error"
     )
     check = Section(
-        ModelCheck, "check/", "block_error variance_ratio mode_overlap",
-        model=_second_order("check/model/"), data=_second_order("check/data/"),
-    )  # fmt: skip
+        ModelCheck,
+        "check/",
+        "block_error variance_ratio mode_overlap",
+        model=_second_order("check/model/"),
+        data=_second_order("check/data/"),
+    )
     closure = Section(
-        Closure, "predicted/", "mean landmark_covariance mean_path", between_landmarks="@between_landmarks",
-        covariance_error="closure/covariance_error", mean_error="closure/mean_error",
-    )  # fmt: skip
+        Closure,
+        "predicted/",
+        "mean landmark_covariance mean_path",
+        between_landmarks="@between_landmarks",
+        covariance_error="closure/covariance_error",
+        mean_error="closure/mean_error",
+    )
     rivals = Section(
-        Rivals, ppca="ppca/log_likelihood", ppca_rank="ppca/rank", blend="blend/log_likelihood",
-        linearised="linearised/log_likelihood", noise_floor="noise_floor",
-    )  # fmt: skip
+        Rivals,
+        ppca="ppca/log_likelihood",
+        ppca_rank="ppca/rank",
+        blend="blend/log_likelihood",
+        linearised="linearised/log_likelihood",
+        noise_floor="noise_floor",
+    )
     shortfall = Section(Shortfall, "shortfall/", "full mean error scatter")
     blur = Value[float | None]("blur")
     unblurred = Section(Likelihoods, "unblurred/", "log_likelihood log_likelihood_se ess bridges rung")
@@ -177,23 +192,32 @@ class ResultFile:
     expected = Section(Prediction, "expected/", "mean covariance")
 
     registration = Section(
-        Registration, "registration/", "noise linear offset radius failure part labels to_specimen from_specimen worst "
+        Registration,
+        "registration/",
+        "noise linear offset radius failure part labels to_specimen from_specimen worst "
         "point_distances sample sample_distances dice deformation folded partial",
-    )  # fmt: skip
+    )
     matching = Section(
-        MatchingRecord, "matching/", "linear offset labels misfits", reflect="matching@reflect",
+        MatchingRecord,
+        "matching/",
+        "linear offset labels misfits",
+        reflect="matching@reflect",
         limits=Section(CutLimits, "matching/", "rim flat_end", edge="matching@edge"),
         matcher=Section(
-            ScanMatcher, "matching/", "cells parts sd radii", symmetric="matching@symmetric",
+            ScanMatcher,
+            "matching/",
+            "cells parts sd radii",
+            symmetric="matching@symmetric",
             cohort=Section(Deformations, "matching/", "noise typical folds"),
             model=Within("matching", StoredModel()),
             sites=Section(OrientedPoints, "matching/sites/", "points normals parts"),
         ),
-    )  # fmt: skip
+    )
     carried = Section(CarriedLandmarks, "carried/", "points labels given")
 
     def __init__(self, hdf5: h5py.File, name: str) -> None:
-        self.file, self.name = OpenFile(hdf5, name), name
+        self.file = OpenFile(hdf5, name)
+        self.name = name
         self.cache: dict[Part[Any], Any] = {}
         # A result that was made in Python may have no files behind it, from which to read what it does not store.
         self.fit_in_memory: ResultFile | None = None
@@ -242,7 +266,8 @@ class ResultFile:
     def gain_over(self, rival: Array | float) -> MeanEstimate:
         """Average the held-out log-likelihoods, less a rival's."""
         assert self.likelihoods
-        held, subjects = self.held_out_units, None if self.clock else self.subjects[self.held_out]
+        held = self.held_out_units
+        subjects = None if self.clock else self.subjects[self.held_out]
         return MeanEstimate.of((self.likelihoods.log_likelihood - rival)[held], subjects)
 
     @property

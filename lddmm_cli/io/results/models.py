@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...core.model import KERNELS, Array, Course, Layer, Model
+from ...core.arrays import Array
+from ...core.model import KERNELS, Course, Layer, Model
 from ...inference.covariance.matrices import BlockPlusLowRank, FullMatrix
 from ...inference.cross_validation.calibration import Calibration
 from ...inference.longitudinal.prediction import VisitCalibration
@@ -14,10 +15,10 @@ from ...inference.parameters.vector import NAMES
 from ...notices import CONVERGENCE, NOT_RUN, Check
 from ...shapes.alignment.mirror import WHOLE
 from ...shapes.alignment.procrustes import Alignment
-from ...shapes.design import Design, Effects
-from ...shapes.design_summary import DesignSummary, SummarisedDesign
-from ...shapes.population import Population
 from ...shapes.topology import Topology
+from ...stats.design import Design, Effects
+from ...stats.design_summary import DesignSummary, SummarisedDesign
+from ...stats.population import Population
 from ..origins import Origin
 from .parts import JsonRecord, OpenFile, Part, Section, TextTable
 
@@ -38,7 +39,8 @@ class StoredAlignment(Part[Alignment | None]):
 
     def __init__(self, group: str) -> None:
         names = {"method": f"{group}@align", "criterion": f"{group}@slide", "part": f"{group}@part"}
-        self.group, self.section = group, Section(Alignment, f"{group}/", "reference precision", **names)
+        self.group = group
+        self.section = Section(Alignment, f"{group}/", "reference precision", **names)
 
     def read(self, file: OpenFile) -> Alignment | None:
         found = self.section.read(file)
@@ -133,7 +135,8 @@ class StoredCalibration(Part[Calibration | VisitCalibration | None]):
             return _VISITS.read(file)
         if not (found := _FOLDS.read(file)):
             return None
-        (count, N, d), folds = found["shapes"].shape, len(found["mean"])
+        (count, N, d) = found["shapes"].shape
+        folds = len(found["mean"])
         no_effects = {"x": np.zeros((count, 0)), "effects": np.zeros((folds, 0, N, d))}
         if "calibration/precision/0" not in file.hdf5:
             return Calibration(**no_effects | found, precision=[*map(FullMatrix, file.get("calibration/precision"))])

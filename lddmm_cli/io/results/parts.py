@@ -16,9 +16,9 @@ from urllib.parse import unquote
 import h5py
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ...errors import InputError
-from ...shapes.design import Table
+from ...stats.design import Table
 from ..memory import require_memory
 
 T = TypeVar("T")
@@ -98,17 +98,18 @@ class Part(ABC, Generic[T]):
 
 
 class Value(Part[T]):
-    """Represent one dataset or attribute, which is also written to any `copies`."""
+    """Represent one dataset or attribute."""
 
-    def __init__(self, path: str, *copies: str, default: Any = None) -> None:
-        self.paths, self.default = (path, *copies), default
+    def __init__(self, path: str, default: Any = None) -> None:
+        self.path = path
+        self.default = default
 
     def read(self, file: OpenFile) -> T:
-        return self.default if (value := file.get(self.paths[0])) is None else value
+        value = file.get(self.path)
+        return self.default if value is None else value
 
     def write(self, file: OpenFile, value: Any) -> None:
-        for path in self.paths:
-            file.set(path, value)
+        file.set(self.path, value)
 
 
 class Section(Part[T | None]):
@@ -121,7 +122,8 @@ class Section(Part[T | None]):
         self, kind: Callable[..., T], prefix: str = "", names: str = "", /, **others: "str | Part[Any]"
     ) -> None:
         places = {name: prefix + name for name in names.split()} | others
-        self.kind, self.parts = kind, {name: Value(x) if isinstance(x, str) else x for name, x in places.items()}
+        self.kind = kind
+        self.parts = {name: Value(x) if isinstance(x, str) else x for name, x in places.items()}
 
     def read(self, file: OpenFile) -> T | None:
         found = {name: value for name, part in self.parts.items() if (value := part.read(file)) is not None}
@@ -137,7 +139,8 @@ class Within(Part[T | None]):
     """Represent a part whose paths start from another group, or None if the file lacks that group."""
 
     def __init__(self, group: str, part: Part[T]) -> None:
-        self.group, self.part = group, part
+        self.group = group
+        self.part = part
 
     def read(self, file: OpenFile) -> T | None:
         return self.part.read(OpenFile(file.hdf5[self.group], file.name)) if self.group in file.hdf5 else None
@@ -150,7 +153,8 @@ class JsonRecord(Part[T | None]):
     """Represent a dataclass of plain values, as one dataset of JSON text in which null stands for NaN."""
 
     def __init__(self, kind: Callable[..., T], path: str) -> None:
-        self.kind, self.path = kind, path
+        self.kind = kind
+        self.path = path
 
     def read(self, file: OpenFile) -> T | None:
         def with_nan(row: dict[str, Any]) -> dict[str, Any]:

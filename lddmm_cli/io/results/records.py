@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 from ...inference.bridges.weighted_moments import Scores
 from ...inference.fit_result import FitTrace
 from ...inference.longitudinal.trend import interpolated

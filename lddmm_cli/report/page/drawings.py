@@ -5,22 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from ...core.model import Array, radius
-from ...inference.model_check import ModelCheck
+from ...core.arrays import Array
+from ...core.model import radius
+from ...inference.diagnostics.model_check import ModelCheck
 from ...io.landmarks import Landmarks, Links
 from ...io.results.file import ResultFile
 from ...notices import warn
-from ...prepare.column_request import ColumnRequest, stored_shapes
-from ...prepare.covariates import MATCHED, SIZES
-from ...shapes.clock import date_text
+from ...prepare.covariates.request import ColumnRequest, stored_shapes
+from ...prepare.covariates.table import MATCHED, SIZES
 from ...shapes.outlines import curves_of
 from ...shapes.surfaces.surface import Surface, unit
-from ..views.atypicality import expected_shift
-from ..views.components import MOST_GROUPS, Colouring, component_scores
-from ..views.effects import contrasts_of
-from ..views.surfaces import ShownSurface, SpecimenSurface
-from ..views.timeline import Timeline
-from ..views.variation import Movement, ReportData
+from ...stats.clock import date_text
+from ...views.atypicality import expected_shift
+from ...views.components import MOST_GROUPS, Colouring, component_scores
+from ...views.effects import contrasts_of
+from ...views.surfaces import ShownSurface, SpecimenSurface
+from ...views.timeline import Timeline
+from ...views.variation import Movement, ReportData
 
 Json = dict[str, Any]
 
@@ -148,7 +149,8 @@ def _components(data: Landmarks, titles: list[str]) -> Json | None:
 
 def _series(line: Timeline, size: float) -> Json:
     """The most unusual subjects come first."""
-    result, clock = line.result, line.clock
+    result = line.result
+    clock = line.clock
     order = dict.fromkeys(line.subjects[result.atypicality.ranking if result.atypicality else slice(None)].tolist())
     most = max(_MOST_POINTS * len(order) // line.shapes[..., 0].size, 1)
 
@@ -164,7 +166,8 @@ def _series(line: Timeline, size: float) -> Json:
 
     subjects = []
     for subject in list(order)[: min(most, _MOST_SUBJECTS)]:
-        rows, found = line.rows(subject), line.forecasts(subject)
+        rows = line.rows(subject)
+        found = line.forecasts(subject)
         values, vectors = np.linalg.eigh(found.reach(line.shapes.shape[2]))
         regions = {"axes": _listed((vectors * np.sqrt(np.abs(values))[..., None, :]).mT, size), "label": found.label}
         forecasts = track(found.times, found.mean) | regions | {"doubts": _listed(line.doubts(found), size)}
@@ -187,7 +190,8 @@ def _specimens(
         return []
     if surface and not surface.lent:
         return [{"surface": _specimen_surface(surface.specimen(row, found), size)} for row in rows]
-    shapes, filled = result.shapes.read(), result.completed
+    shapes = result.shapes.read()
+    filled = result.completed
     return [
         {
             "shape": _listed(shapes[row], size),

@@ -3,14 +3,15 @@
 import numpy as np
 
 from ...config.loader import stored_data, stored_seed
-from ...core.model import Array, Course, Layer, Model
+from ...core.arrays import Array
+from ...core.model import Course, Layer, Model
 from ...inference.parameters.kind import Key
 from ...inference.parameters.lengths import OBSERVATION_SD
 from ...io.results.file import ResultFile
 from ...shapes.alignment.mirror import WHOLE
 from ...shapes.alignment.sliding import CRITERIA
-from ...shapes.anova import RESIDUAL, Anova
-from ...shapes.clock import Clock
+from ...stats.anova import RESIDUAL, Anova
+from ...stats.clock import Clock
 from ..series import span_words
 from ..summary import POORLY_DETERMINED, counted, joined
 
@@ -35,9 +36,11 @@ def methods(result: ResultFile) -> str:
 def _data(result: ResultFile) -> list[str]:
     if result.samples:
         return []
-    data, alignment = result.landmarks(), result.alignment
+    data = result.landmarks()
+    alignment = result.alignment
     n, N, d = (shapes := data.shapes[~data.empty]).shape
-    subjects, missing = len(np.unique(result.subjects[~data.empty])), np.isnan(shapes[..., 0]).sum()
+    subjects = len(np.unique(result.subjects[~data.empty]))
+    missing = np.isnan(shapes[..., 0]).sum()
     whose = f", from {counted(subjects, 'subject')}" if subjects < n else ""
     gaps = f", with {counted(missing, 'landmark')} missing" if missing else ""
     found = [f"The data were {counted(n, 'shape')} of {N} landmarks in {d}-D{whose}{gaps}."]

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...inference.atypicality import Atypicality
+from ...inference.diagnostics.atypicality import Atypicality
 from ...io.results.file import ResultFile
-from ...shapes.design import numbers
+from ...stats.design import numbers
+from ...views.atypicality import UNUSUAL, patch_words, percentile_words
+from ...views.surfaces import ShownSurface
 from ..regions import departure_words
-from ..views.atypicality import UNUSUAL, patch_words, percentile_words
-from ..views.surfaces import ShownSurface
 
-_MOST_ROWS, _MOST_COVARIATES = 2000, 4
+_MOST_ROWS = 2000
+_MOST_COVARIATES = 4
 _MOST_DRAWN = 100_000  # Landmarks, over all the specimens whose coordinates the page holds
 
 
@@ -32,7 +33,8 @@ class SpecimenTable(NamedTuple):
 
 
 def specimens(result: ResultFile, found: Atypicality, surface: ShownSurface | None) -> SpecimenTable:
-    data, labels = result.landmarks(), result.landmark_names
+    data = result.landmarks()
+    labels = result.landmark_names
     rows = found.ranking
     rows = rows[~data.empty[rows]][:_MOST_ROWS]
 
@@ -57,7 +59,8 @@ def specimens(result: ResultFile, found: Atypicality, surface: ShownSurface | No
         columns.append(measured("Missing", missing, "d"))
     if (held := result.held_out).any():
         columns.append(SpecimenColumn("Held out", ["yes" if x else "no" for x in held[rows]]))
-    effects, clock = result.effects, result.clock
+    effects = result.effects
+    clock = result.clock
     titles = [*((clock.subject, clock.column) if clock else ()), *(effects.design.needs if effects else ())]
     for title in [x for x in dict.fromkeys(titles) if not clock or x != clock.title][:_MOST_COVARIATES]:
         cells = [data.covariates[title][row] for row in rows]

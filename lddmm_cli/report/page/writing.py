@@ -14,14 +14,14 @@ from ...extras import extra
 from ...io.atomic import write_text
 from ...io.results.file import ResultFile
 from ...outputs.destination import Destination
-from ...prepare.column_request import ColumnRequest
-from ...workflows.warping.lent import Lending
+from ...prepare.covariates.request import ColumnRequest
+from ...views.surfaces import ShownSurface
+from ...views.variation import report_data
+from ...warping.lent import Lending
 from ..findings import sections
 from ..summary import Coordinates
 from ..tables import anova_notes, anova_tables
 from ..verdict import check_lists, next_steps, outlier_words, trust, what_was_done
-from ..views.surfaces import ShownSurface
-from ..views.variation import report_data
 from .drawings import drawings
 from .folders import Folders
 from .methods import methods
@@ -32,9 +32,15 @@ _MOST_VERTICES = 5000  # Of a lent mesh
 
 
 def write_report(
-    result: ResultFile, destination: Destination, links: Any = None, units: str | None = None,
-    flip_y: bool = False, jobs: int | None = None, lending: Lending | None = None, request: ColumnRequest | None = None,
-) -> None:  # fmt: skip
+    result: ResultFile,
+    destination: Destination,
+    links: Any = None,
+    units: str | None = None,
+    flip_y: bool = False,
+    jobs: int | None = None,
+    lending: Lending | None = None,
+    request: ColumnRequest | None = None,
+) -> None:
     """Write the web page that explains a result."""
     if destination.path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"the output {destination.path} must end in .html")
@@ -57,7 +63,8 @@ def _page(
     jinja2, plotly = (extra(module, "report", "a report") for module in ("jinja2", "plotly.offline"))
     chosen = None if links is None else wireframe(links, result.landmark_names)
     surface = ShownSurface.of(result, lending, _MOST_VERTICES)
-    shown, axes = report_data(result, jobs), Coordinates.of(result.coordinate_system, units or result.unit)
+    shown = report_data(result, jobs)
+    axes = Coordinates.of(result.coordinate_system, units or result.unit)
     table = specimens(result, shown.unusual, surface) if shown.unusual else None
     numbers = drawings(result, shown, surface, table.drawn if table else [], chosen, request)
     numbers |= {"axes": axes.names, "units": axes.units, "towards": axes.towards, "flipY": flip_y}

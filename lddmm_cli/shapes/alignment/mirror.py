@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ..topology import Topology
 from .motion import Motion
 
@@ -13,7 +13,8 @@ class Mirror:
     """Reflect shapes that are aligned to a `reference` in its midplane, and swap their paired landmarks."""
 
     def __init__(self, reference: Array, topology: Topology) -> None:
-        self.reference, self.partners = reference, topology.partners(len(reference))
+        self.reference = reference
+        self.partners = topology.partners(len(reference))
         centre = reference.mean(0)
         # The best reflection onto the relabelled reference is along the least eigenvector, which comes first.
         self.axes = np.linalg.eigh((reference - centre).T @ (reference - centre)[self.partners])[1].T

@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.model import Array, Mask, radius
+from ...core.arrays import Array, Mask
+from ...core.model import radius
 from ...core.pose import orthonormal
 from ..topology import Topology
 from .methods import METHODS
@@ -17,7 +18,9 @@ from .motion import Motion, x_reflection
 from .semilandmarks import Semilandmarks
 from .sliding import Criterion, bending_energy
 
-_ROUNDS, _ROUGH_STEPS = 2, 4  # Of sliding, to find the reference. With many more, its own points would drift together.
+# Of sliding, to find the reference. With many more, its own points would drift together.
+_ROUNDS = 2
+_ROUGH_STEPS = 4
 _FLAT = 0.1  # Of the scatter in height that shapes of one size have: what rounding and aligning again may leave
 
 
@@ -42,7 +45,8 @@ class Alignment:
             reference = np.full(shapes.shape[1:], np.nan)
             reference[seen] = cls.fit(shapes[:, seen], method).reference
             return cls(method, reference)
-        raw_mean, group = np.nanmean(shapes, axis=0), METHODS[method]
+        raw_mean = np.nanmean(shapes, axis=0)
+        group = METHODS[method]
         if not group.removes:
             return cls(method, raw_mean)
         missing = np.isnan(shapes[..., 0]).sum(1)
@@ -50,7 +54,8 @@ class Alignment:
         size = np.mean([radius(shape[~np.isnan(shape[:, 0])]) for shape in fullest])
         mean = np.where(np.isnan(fullest[0]), raw_mean, fullest[0])
         for _ in range(200):
-            previous, mean = mean, np.nanmean(cls(method, mean).transform(shapes), axis=0)
+            previous = mean
+            mean = np.nanmean(cls(method, mean).transform(shapes), axis=0)
             mean -= mean.mean(0)
             if group.scales and radius(mean) > 0:
                 mean *= size / radius(mean)
@@ -165,10 +170,13 @@ class Alignment:
     def dimension_ratio(self) -> float:
         """Return how many dimensions the symmetric part of an aligned shape has, for each of its asymmetric part."""
         assert self.mirror
-        basis, (N, d) = replace(self, part=WHOLE).nuisance_basis.T, self.reference.shape
-        midline, moves = N - 2 * len(self.topology.pairs), basis.reshape(-1, N, d)
+        basis = replace(self, part=WHOLE).nuisance_basis.T
+        (N, d) = self.reference.shape
+        midline = N - 2 * len(self.topology.pairs)
+        moves = basis.reshape(-1, N, d)
         # The mirror's eigenvalues are 1 and -1 on the two parts, so its trace is their difference.
-        total, excess = N * d - basis.any(1).sum(), midline * (d - 2) - np.vdot(moves, self.mirror.of_moves(moves))
+        total = N * d - basis.any(1).sum()
+        excess = midline * (d - 2) - np.vdot(moves, self.mirror.of_moves(moves))
         return float((total + excess) / max(total - excess, 1))
 
     def _present(self, shapes: Array) -> np.ndarray:
@@ -176,7 +184,8 @@ class Alignment:
 
     def _motions(self, shapes: Array, reflect: bool) -> Motion:
         present = self._present(shapes)
-        (own, origin), (target, centre) = centred(shapes, present), centred(self.reference, present)
+        (own, origin) = centred(shapes, present)
+        (target, centre) = centred(self.reference, present)
         return Motion(origin, METHODS[self.method].linear(own, target, reflect), centre)
 
 

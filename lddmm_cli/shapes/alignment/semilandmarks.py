@@ -7,13 +7,15 @@ from scipy.interpolate import CubicSpline, PPoly
 from scipy.optimize import isotonic_regression
 from scipy.spatial import KDTree
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 from ..topology import SlidingCurve, Topology
 
 _COINCIDENT = 0.05  # Of the spacing. The direction from a point to one so near is digitising error.
 _LEAST_GAP = 0.02  # Of the spacing, between neighbours on a curve
 _CHORD = 2  # Spacings to either side of a point, between which its tangent is taken
-_NEIGHBOURS, _NEAREST = 10, 3  # A patch is fitted to so many points, and reaches as far as the nearest few.
+# A patch is fitted to so many points, and reaches as far as the nearest few.
+_NEIGHBOURS = 10
+_NEAREST = 3
 _RIDGE = 1e-2  # Keeps a patch flat where its points do not show a curvature.
 
 
@@ -26,9 +28,13 @@ class Curve:
     """Represent a cubic spline through a run of landmarks. The coordinate of a slider is its chord length along it."""
 
     def __init__(self, shape: Array, run: SlidingCurve, sliding: Mask) -> None:
-        self.order, self.sliding = list(run.listed), np.flatnonzero(sliding)
-        points, arc = shape[self.order], _arc(shape[self.order])
-        self.closed, self.length, self.spacing = run.closed, arc[-1], arc[-1] / (len(arc) - 1)
+        self.order = list(run.listed)
+        self.sliding = np.flatnonzero(sliding)
+        points = shape[self.order]
+        arc = _arc(shape[self.order])
+        self.closed = run.closed
+        self.length = arc[-1]
+        self.spacing = arc[-1] / (len(arc) - 1)
         inner = (np.diff(arc)[:-1] > _COINCIDENT * self.spacing) & (arc[1:-1] < arc[-1] - _COINCIDENT * self.spacing)
         knots = np.array([True, *inner, True])
         self.spline = CubicSpline(arc[knots], points[knots], bc_type="periodic" if run.closed else "not-a-knot")
@@ -42,10 +48,12 @@ class Curve:
 
     def nearest_allowed(self, coordinates: Array) -> Array:
         """Put the sliders in order, and between the ends of an open curve."""
-        count, gap = len(coordinates), _LEAST_GAP * self.spacing
+        count = len(coordinates)
+        gap = _LEAST_GAP * self.spacing
         steps = gap * np.arange(count)
         if not self.closed:
-            low, high = gap * self.margins[0], self.length - gap * self.margins[1] - steps[-1]
+            low = gap * self.margins[0]
+            high = self.length - gap * self.margins[1] - steps[-1]
             return isotonic_regression(coordinates - steps).x.clip(low, high) + steps
         first = 1 + np.diff(coordinates, append=coordinates[0] + self.length).argmax()  # Cut it at its widest gap.
         laps = self.length * (np.arange(count) < first)
@@ -56,7 +64,8 @@ class Curves:
     """Represent all of a shape's curves, laid end to end in one piecewise polynomial, which one call evaluates."""
 
     def __init__(self, curves: list[Curve]) -> None:
-        self.curves, counts = curves, [len(x.owners) for x in curves]
+        self.curves = curves
+        counts = [len(x.owners) for x in curves]
         self.which = np.arange(len(curves)).repeat(counts)
         self.nexts = np.concatenate([np.roll(np.flatnonzero(self.which == i), -1) for i in range(len(curves))])
         self.owners, self.start = (np.concatenate([getattr(x, name) for x in curves]) for name in ("owners", "start"))
@@ -65,7 +74,8 @@ class Curves:
         ).T
         offsets = np.cumsum([0, *(2 * x.length for x in curves)])  # Each last piece runs on, so that no end is shared.
         knots = np.concatenate([*(x.spline.x[:-1] + at for x, at in zip(curves, offsets, strict=False)), offsets[-1:]])
-        self.spline, self.offsets = PPoly(np.hstack([x.spline.c for x in curves]), knots), offsets[:-1].repeat(counts)
+        self.spline = PPoly(np.hstack([x.spline.c for x in curves]), knots)
+        self.offsets = offsets[:-1].repeat(counts)
         self.chords = np.outer([-1, 0, 1], np.minimum(_CHORD * self.spacings, self.lengths / 8))
 
     def spaced_like(self, reference: Array) -> Array:
@@ -82,7 +92,8 @@ class Curves:
         """Mend the curves whose sliders crowd one another or an end."""
         following = coordinates[self.nexts] + self.lengths * (self.nexts <= np.arange(len(coordinates)))
         to_end = np.where(self.closed, np.inf, np.minimum(coordinates, self.lengths - coordinates))
-        crowded, found = np.minimum(following - coordinates, to_end) < _LEAST_GAP * self.spacings, coordinates.copy()
+        crowded = np.minimum(following - coordinates, to_end) < _LEAST_GAP * self.spacings
+        found = coordinates.copy()
         for i in np.unique(self.which[crowded]):
             found[self.which == i] = self.curves[i].nearest_allowed(coordinates[self.which == i])
         return found
@@ -94,7 +105,9 @@ class SurfacePatches:
     def __init__(self, shape: Array, sliding: np.ndarray) -> None:
         distinct = np.unique(shape[~np.isnan(shape[:, 0])], axis=0)
         distances, near = KDTree(distinct).query(shape[sliding], range(2, min(_NEIGHBOURS + 2, len(distinct) + 1)))
-        self.sliding, self.centres, self.reach = sliding, shape[sliding], distances[:, :_NEAREST].mean(1)
+        self.sliding = sliding
+        self.centres = shape[sliding]
+        self.reach = distances[:, :_NEAREST].mean(1)
         offsets = (distinct[near] - self.centres[:, None]) / self.reach[:, None, None]
         weights = 1 / (1 + np.sum(offsets**2, axis=2, keepdims=True))
         middle = np.sum(weights**2 * offsets, axis=1, keepdims=True) / np.sum(weights**2, axis=1, keepdims=True)
@@ -124,7 +137,8 @@ class Semilandmarks:
     """Represent the k coordinates that say where a shape's semilandmarks lie. Each moves one landmark, its owner."""
 
     def __init__(self, shape: Array, topology: Topology) -> None:
-        self.shape, self.present = shape, ~np.isnan(shape[:, 0])
+        self.shape = shape
+        self.present = ~np.isnan(shape[:, 0])
         curves = [
             Curve(shape, run, sliding)
             for curve in topology.sliding_curves
@@ -155,7 +169,8 @@ class Semilandmarks:
 
     def directions(self) -> Array:
         """Return `(N d, k)`: the unit tangents where the semilandmarks are."""
-        tangents, found = self.at(self.start).tangents, np.zeros((*self.shape.shape, len(self.owners)))
+        tangents = self.at(self.start).tangents
+        found = np.zeros((*self.shape.shape, len(self.owners)))
         found[self.owners, :, np.arange(len(tangents))] = tangents / np.linalg.norm(tangents, axis=1, keepdims=True)
         return found.reshape(self.shape.size, -1)
 
@@ -166,7 +181,8 @@ def _arc(points: Array) -> Array:
 
 def _runs(curve: SlidingCurve, present: Mask) -> list[tuple[SlidingCurve, Mask]]:
     """Split a curve at its missing points, and say which of each run's points slide."""
-    points, sliding = np.array(curve.points), np.ones(len(curve.points), bool)
+    points = np.array(curve.points)
+    sliding = np.ones(len(curve.points), bool)
     if not curve.closed:
         sliding[[0, -1]] = False
     elif present[points].all():

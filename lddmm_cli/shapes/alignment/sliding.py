@@ -9,7 +9,8 @@ from scipy.linalg import cho_factor, cho_solve, null_space, orth
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
-from ...core.model import Array, Mask, radius
+from ...core.arrays import Array, Mask
+from ...core.model import radius
 from .methods import METHODS
 from .semilandmarks import Semilandmarks
 
@@ -54,7 +55,8 @@ class Criterion:
         if present.all():
             return self
         seen = present.repeat(len(self.metric) // len(present))
-        across, hidden = self.metric[np.ix_(seen, ~seen)], self.metric[np.ix_(~seen, ~seen)]
+        across = self.metric[np.ix_(seen, ~seen)]
+        hidden = self.metric[np.ix_(~seen, ~seen)]
         lost = across @ np.linalg.pinv(hidden, rtol=1e-10, hermitian=True) @ across.T
         return Criterion(self.reference[present], self.metric[np.ix_(seen, seen)] - lost)
 
@@ -72,7 +74,8 @@ class Criterion:
         return self._times(moves).reshape(*self.reference.shape, -1)
 
     def _hessian(self, owners: np.ndarray, tangents: Array) -> Array:
-        (N, d), posed = self.reference.shape, np.einsum("ka,kam->km", tangents, self._pose_forces[owners])
+        (N, d) = self.reference.shape
+        posed = np.einsum("ka,kam->km", tangents, self._pose_forces[owners])
         if len(self.metric) == N:
             hessian = self.metric.take(owners, 1).take(owners, 0)
             hessian *= tangents @ tangents.T.copy()  # numpy's product of a matrix with its own transpose is slower.
@@ -103,8 +106,10 @@ class Criterion:
         """
         if not len(shape.owners):
             return shape.shape
-        own, owners = self.restrict(shape.present), (shape.present.cumsum() - 1)[shape.owners]
-        state, rate = own._state(shape, shape.spaced_like(self.reference)), 1.0
+        own = self.restrict(shape.present)
+        owners = (shape.present.cumsum() - 1)[shape.owners]
+        state = own._state(shape, shape.spaced_like(self.reference))
+        rate = 1.0
         factor = own._factor(owners, state.tangents)
         for _ in range(steps):
             step = cho_solve(factor, np.vecdot(state.tangents, state.force[owners]), check_finite=False)

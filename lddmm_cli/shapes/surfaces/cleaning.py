@@ -36,7 +36,8 @@ def one_sided(surface: Surface) -> Surface:
 
 def pieces_of(surface: Surface) -> np.ndarray:
     """Return `(P,)`: the connected component of each point."""
-    first, others = np.repeat(surface.cells[:, 0], surface.dimension - 1), surface.cells[:, 1:].ravel()
+    first = np.repeat(surface.cells[:, 0], surface.dimension - 1)
+    others = surface.cells[:, 1:].ravel()
     graph = coo_array((np.ones(len(first), bool), (first, others)), (len(surface.points),) * 2)
     return connected_components(graph, directed=False)[1]
 
@@ -47,7 +48,8 @@ def without_strays(surface: Surface) -> Surface:
     areas = np.bincount(pieces[surface.cells[:, 0]], surface.areas)
     if (large := areas >= _SMALL * areas.max()).all():
         return surface
-    body, rest = surface.take(large[pieces[surface.cells[:, 0]]]), ~large[pieces]
+    body = surface.take(large[pieces[surface.cells[:, 0]]])
+    rest = ~large[pieces]
     gaps = KDTree(body.points).query(surface.points[rest])[0]
     kept = large | (np.bincount(pieces[rest], gaps, len(areas)) < _APART * body.radius * np.bincount(pieces))
     return surface.take(kept[pieces[surface.cells[:, 0]]])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 from .masks import Region, outline
 from .surface import Surface, libigl, skimage_measure, unit
 
@@ -28,7 +28,8 @@ def covered(surface: Surface, scan: Surface, reach: float) -> Mask:
     """Return `(P,)`: the points within `reach` of a partial `scan` that face as it does, and are not beyond its rim."""
     found = nearest(surface.points, scan)
     facing = np.vecdot(surface.normals, scan.normals[scan.cells[found.cells]].mean(1)) > 0
-    gaps, normals = surface.points - found.points, unit(scan.area_vectors[found.cells])
+    gaps = surface.points - found.points
+    normals = unit(scan.area_vectors[found.cells])
     aside = found.distances**2 - np.vecdot(gaps, normals) ** 2 > (_ASIDE * reach) ** 2
     return facing & (found.distances < reach) & ~(aside & scan.on_rim[scan.cells[found.cells]].any(1))
 
@@ -58,7 +59,9 @@ def dice(region: Region, surface: Surface) -> float:
 
 def crossing(surface: Surface) -> Mask:
     """Return `(C,)`: which cells cut through another."""
-    points, cells, count = surface.points, surface.cells, len(surface.cells)
+    points = surface.points
+    cells = surface.cells
+    count = len(surface.cells)
     if surface.dimension == 2:  # Segments cross where triangles that stand upright on them do.
         starts, ends, raised = *cells.T, len(points)
         points = np.vstack([np.pad(points, [(0, 0), (0, 1)], constant_values=z) for z in (0, surface.radius)])

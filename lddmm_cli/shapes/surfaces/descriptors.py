@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 from .cleaning import pieces_of
 from .surface import Surface, unit
 
-_CELLS, _PLANES = 2000, 250  # That are tried for a flat end
+# That are tried for a flat end
+_CELLS = 2000
+_PLANES = 250
 _FLAT = 0.005  # Of the radius: the most by which a flat end departs from its plane
 _FLAT_SHARE = 0.04  # Of the area: the least that a cut leaves flat
 _LEAST_CAP = 0.008  # The same, where the cohort is known to be whole. The shaft of a femur has 0.012.
@@ -25,7 +27,8 @@ class Descriptors(NamedTuple):
 
     @classmethod
     def of(cls, surface: Surface, standardised_sample: Array) -> "Descriptors":
-        size, solid = len(surface.points), surface.dimension == 3
+        size = len(surface.points)
+        solid = surface.dimension == 3
         edges, counts = surface.distinct_edges()
         starts, ends = surface.points[edges[:, counts == 1]]
         rim = np.linalg.norm(starts - ends, axis=1).sum() / surface.radius if solid else surface.on_rim.sum()
@@ -78,7 +81,8 @@ def _flat_end(surface: Surface) -> tuple[float, Mask]:
     """Find the cells and the share of the area in the largest plane that has all the rest behind it, as after a cut."""
     ends = np.cumsum(surface.areas)
     cells = np.searchsorted(ends, (np.arange(_CELLS) + 0.5) * ends[-1] / _CELLS)
-    centres, normals = surface.centres / surface.radius, unit(surface.area_vectors)
+    centres = surface.centres / surface.radius
+    normals = unit(surface.area_vectors)
     tried = cells[:: _CELLS // _PLANES]
 
     def heights(rows: np.ndarray | slice, planes: np.ndarray) -> Array:

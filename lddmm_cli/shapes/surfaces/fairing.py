@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from ...core.model import Array
+from ...core.arrays import Array
 from .comparison import inside, nearest
 from .surface import Surface, sums_by, unit
 
 _TAUBIN = 0.5, -0.52  # A step that smooths, and one that undoes its shrinking
-_RINGS, _UNTANGLING = 2, 20  # Of neighbours round a turned cell; and passes
+# Of neighbours round a turned cell; and passes
+_RINGS = 2
+_UNTANGLING = 20
 _LARGEST_MOVE = 0.15  # Of the spacing
 _GAP = 0.25  # Of the spacing: enough for the chords of two parts to stay apart when they bend
 _SAMPLES = 8  # For each point
@@ -23,11 +25,13 @@ def smoothed(surface: Surface, passes: int) -> Surface:
 
 def untangled(surface: Surface, points: Array) -> Surface:
     """Move a surface to `points`. Where that turns cells over, as in a notch that closes, smooth them flat."""
-    mean, near = surface.neighbour_mean, np.zeros(len(points))
+    mean = surface.neighbour_mean
+    near = np.zeros(len(points))
     near[surface.cells[np.vecdot(surface.area_vectors, surface.at(points).area_vectors) < 0]] = 1
     for _ in range(_RINGS):
         near += mean @ near
-    points, local = points.copy(), mean[rows := np.flatnonzero(near)]
+    points = points.copy()
+    local = mean[rows := np.flatnonzero(near)]
     for _ in range(_UNTANGLING):
         points[rows] = (points[rows] + local @ points) / 2
     return surface.at(points)
@@ -35,11 +39,13 @@ def untangled(surface: Surface, points: Array) -> Surface:
 
 def centred_on(mesh: Surface, fine: Surface) -> Surface:
     """Move a coarse mesh along its normals, so that its cells do not all lie inside a convex `fine` surface."""
-    sample, count = fine.sample(_SAMPLES * len(mesh.points)), len(mesh.points)
+    sample = fine.sample(_SAMPLES * len(mesh.points))
+    count = len(mesh.points)
     found = nearest(sample.points, mesh)
     normals = unit(mesh.area_vectors[found.cells])
     alike = (np.vecdot(normals, sample.normals) > 0) & (mesh.parts[mesh.cells[found.cells, 0]] == sample.parts)
-    corners, moves = mesh.cells[found.cells[alike]].ravel(), (sample.points - found.points)[alike]
+    corners = mesh.cells[found.cells[alike]].ravel()
+    moves = (sample.points - found.points)[alike]
     moves = sums_by(corners, np.repeat(moves, mesh.dimension, axis=0), count)
     heights = np.vecdot(moves, mesh.normals) / np.maximum(np.bincount(corners, minlength=count), 1)
     limit = _LARGEST_MOVE * mesh.spacing(count)
@@ -52,8 +58,10 @@ def separated(mesh: Surface) -> Surface:
     for _ in range(6 if mesh.parts.any() else 0):
         points = mesh.points.copy()
         for part in range(mesh.parts.max() + 1):
-            own, others = mesh.parts == part, mesh.take(mesh.parts[mesh.cells[:, 0]] != part)
-            found, sides = nearest(points[own], others), np.where(inside(points[own], others), -1, 1)
+            own = mesh.parts == part
+            others = mesh.take(mesh.parts[mesh.cells[:, 0]] != part)
+            found = nearest(points[own], others)
+            sides = np.where(inside(points[own], others), -1, 1)
             away = unit(sides[:, None] * unit(points[own] - found.points) - mesh.normals[own])
             points[own] += np.clip((gap - sides * found.distances) / 2, 0, gap)[:, None] * away
         mesh = mesh.at(points)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.model import Mask
+from ...core.arrays import Mask
 from ..alignment.motion import Motion
 from .surface import Surface, skimage_measure
 
@@ -23,7 +23,8 @@ class Region:
     @classmethod
     def of(cls, image: np.ndarray, labels: Sequence[float], to_world: Motion) -> "Region | None":
         """Cut out the voxels that have one of the `labels`, if any do."""
-        d, mask = image.ndim, image == labels[0]
+        d = image.ndim
+        mask = image == labels[0]
         for label in labels[1:]:
             mask |= image == label
         spans = [np.flatnonzero(mask.any(tuple(x for x in range(d) if x != axis))) for axis in range(d)]
@@ -45,7 +46,8 @@ class Region:
         else:
             contours = Surface.of_parts([outline(x[:-1], True) for x in measure.find_contours(self.filled, level)])
             found = Surface.of(contours.points, contours.cells)
-        low, high = found.points < 1, found.points > np.array(self.filled.shape) - 2
+        low = found.points < 1
+        high = found.points > np.array(self.filled.shape) - 2
         within = ~(low & self.at_edge[0] | high & self.at_edge[1]).any(1)[found.cells].any(1)
         found = found.at(self.to_world(found.points))
         found = found if found.volume > 0 else found.reversed()

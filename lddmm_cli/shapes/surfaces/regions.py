@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 from ..topology import Topology
 from .cleaning import facing_outwards, pieces_of
 from .surface import Surface
@@ -32,13 +32,16 @@ class SurfaceRegion(NamedTuple):
 
 def regions_of(surface: Surface, chosen: Mask, values: Array) -> list[SurfaceRegion]:
     """Split the `chosen` points into connected regions in which the `values` have one sign, the largest first."""
-    ends, signs = surface.distinct_edges()[0], np.where(chosen, np.where(values < 0, -1, 1), 0)
+    ends = surface.distinct_edges()[0]
+    signs = np.where(chosen, np.where(values < 0, -1, 1), 0)
     joined = ends[:, signs[ends[0]] * signs[ends[1]] > 0].T
     labels = pieces_of(replace(surface, cells=joined[:, np.arange(surface.dimension).clip(max=1)]))
-    found, areas = [], surface.point_areas
+    found = []
+    areas = surface.point_areas
     for label in np.unique(labels[chosen]):
         points = np.flatnonzero(labels == label)
-        peak, area = int(points[np.abs(values[points]).argmax()]), float(areas[points].sum())
+        peak = int(points[np.abs(values[points]).argmax()])
+        area = float(areas[points].sum())
         found.append(SurfaceRegion(points, area, area / areas.sum(), peak, float(values[peak])))
     return sorted(found, key=lambda x: -x.area)
 
@@ -51,7 +54,9 @@ def peak_region(surface: Surface, values: Array) -> SurfaceRegion:
 
 def place_of(surface: Surface, point: int, labels: list[str]) -> dict[str, Any]:
     """Describe a point. Its `offset` along each axis runs from -1 to 1 across the surface."""
-    low, high, at = surface.points.min(0), surface.points.max(0), surface.points[point]
+    low = surface.points.min(0)
+    high = surface.points.max(0)
+    at = surface.points[point]
     offset = (2 * at - low - high) / np.maximum(high - low, 1e-300)
     return {"peak": labels[point], "at": at.tolist(), "offset": offset.round(2).tolist()}
 
@@ -59,7 +64,8 @@ def place_of(surface: Surface, point: int, labels: list[str]) -> dict[str, Any]:
 def effect_regions(surface: Surface, chosen: Mask, moves: Array, labels: list[str]) -> list[dict[str, Any]]:
     """Describe where one move `(1, N, d)` is inward or outward, or where the greatest of several is."""
     heights = np.vecdot(moves, surface.normals)
-    values, rows = heights[0] if len(moves) == 1 else np.abs(heights).max(0), []
+    values = heights[0] if len(moves) == 1 else np.abs(heights).max(0)
+    rows = []
     for x in regions_of(surface, chosen, values):
         direction = "groups differ" if len(moves) > 1 else "inward" if x.value < 0 else "outward"
         if np.sum(heights[:, x.points] ** 2) < _SLIDING * np.sum(moves[:, x.points] ** 2):

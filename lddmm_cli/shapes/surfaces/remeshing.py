@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from ...core.model import Array
+from ...core.arrays import Array
 from ...errors import InputError
 from .cleaning import pieces_of, welded
 from .surface import Surface, spatial_order, sums_by
@@ -20,7 +20,8 @@ _MOST_CELLS = 8_000_000
 
 def remeshed(surface: Surface, count: int, lloyd_steps: int = _LLOYD_STEPS) -> Surface:
     """Share `count` points among the parts by their areas, with enough for the smallest."""
-    parts, least = surface.split(), _FEWEST * (surface.dimension - 1)
+    parts = surface.split()
+    least = _FEWEST * (surface.dimension - 1)
     if (spare := count - least * len(parts)) < 0:
         raise InputError(f"{len(parts)} parts need at least {least * len(parts)} points. Raise register.points")
     areas = np.cumsum([0, *(x.areas.sum() for x in parts)])
@@ -31,11 +32,13 @@ def remeshed(surface: Surface, count: int, lloyd_steps: int = _LLOYD_STEPS) -> S
 def _remeshed_part(surface: Surface, count: int, lloyd_steps: int) -> Surface:
     surface = _resolvable(surface, count)
     surface = subdivided(surface, _FINE * surface.spacing(count))
-    corners, size = surface.cells.ravel(), len(surface.points)
+    corners = surface.cells.ravel()
+    size = len(surface.points)
     masses = np.bincount(corners, np.repeat(surface.areas, surface.dimension), size) + 1e-300
     edges = surface.distinct_edges()[0]
     graph = csr_array((np.linalg.norm(np.subtract(*surface.points[edges]), axis=1) + 1e-300, edges), (size, size))
-    graph, seeds = graph + graph.T, _first_seeds(surface, masses, count)
+    graph = graph + graph.T
+    seeds = _first_seeds(surface, masses, count)
     for _ in range(lloyd_steps):
         clusters = _voronoi(graph, seeds)
         centres = sums_by(clusters, masses[:, None] * surface.points, count) / np.bincount(clusters, masses)[:, None]
@@ -60,12 +63,16 @@ def _resolvable(surface: Surface, count: int) -> Surface:
 
 def subdivided(surface: Surface, length: float) -> Surface:
     """Bisect each cell's longest edge until none is over `length`. Neighbours split a shared edge at one point."""
-    points, cells, parts, done = surface.points, surface.cells, surface.parts, []
+    points = surface.points
+    cells = surface.cells
+    parts = surface.parts
+    done = []
     while len(cells):
         if len(cells) > _MOST_CELLS:
             raise InputError("the specimens are too thin for their length to be given an even mesh")
         lengths = np.sum((points[cells] - points[np.roll(cells, -1, axis=1)]) ** 2, axis=2)
-        long, d = lengths.max(1) > length**2, surface.dimension
+        long = lengths.max(1) > length**2
+        d = surface.dimension
         done.append(cells[~long])
         cells = np.take_along_axis(cells, (lengths.argmax(1)[:, None] + np.arange(d)) % d, axis=1)[long]
         middles = len(points) + np.arange(len(cells))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from ...core.model import Array, Mask
+from ...core.arrays import Array, Mask
 from ...extras import extra
 from ..alignment.motion import Motion
 from ..topology import Topology, chains
@@ -122,7 +122,8 @@ class Surface:
     @cached_property
     def radius(self) -> float:
         """Return the root mean square distance of the surface from its centroid."""
-        d, corners = self.dimension, np.sum((self.points - self.centroid) ** 2, axis=1)[self.cells].mean(1)
+        d = self.dimension
+        corners = np.sum((self.points - self.centroid) ** 2, axis=1)[self.cells].mean(1)
         squares = (d * np.sum((self.centres - self.centroid) ** 2, axis=1) + corners) / (d + 1)
         return float(np.sqrt(np.average(squares, weights=self.areas)))
 
@@ -162,7 +163,8 @@ class Surface:
     @cached_property
     def neighbour_mean(self) -> csr_array:
         """Return the matrix that averages a value over each point's neighbours."""
-        size, (starts, ends) = len(self.points), np.vstack([self.edges, self.edges[:, ::-1]], dtype=np.int32).T
+        size = len(self.points)
+        (starts, ends) = np.vstack([self.edges, self.edges[:, ::-1]], dtype=np.int32).T
         return csr_array((1 / np.bincount(starts, minlength=size)[starts], (starts, ends)), (size, size))
 
     def summed_area_vectors(self) -> Array:
@@ -220,6 +222,7 @@ class Surface:
         if self.dimension == 2:
             weights = np.column_stack([along, 1 - along])
         else:
-            across, along = np.arange(count) * _GOLDEN % 1, np.sqrt(along)
+            across = np.arange(count) * _GOLDEN % 1
+            along = np.sqrt(along)
             weights = np.column_stack([1 - along, along * across, along * (1 - across)])
         return self.cells[cells], weights

@@ -2,7 +2,10 @@
 
 import vtk
 
-points, lines, faces, data = vtk.vtkPoints(), vtk.vtkCellArray(), vtk.vtkCellArray(), vtk.vtkPolyData()
+points = vtk.vtkPoints()
+lines = vtk.vtkCellArray()
+faces = vtk.vtkCellArray()
+data = vtk.vtkPolyData()
 for point in [(0, 0.5, 1), (2, 3, -4.25), (5, 6, 7), (10, 1, 8)]:
     points.InsertNextPoint(point)
 points.GetData().GetRange(-1)  # Makes VTK write a METADATA block.

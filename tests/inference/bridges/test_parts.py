@@ -23,7 +23,8 @@ def strongly_nonlinear(parts):
 
 def brute_force(model, shapes, count, pool):
     """The shapes, and their log-likelihoods with standard errors, from the observation density at unguided ends."""
-    parts, log_weights = list(simulate_chunks(replace(model, observation_sd=0), count, 20, seed=2, pool=pool)), []
+    parts = list(simulate_chunks(replace(model, observation_sd=0), count, 20, seed=2, pool=pool))
+    log_weights = []
     ends = np.concatenate([x.shapes for x in parts])
     sd = model.observation_sd * np.sqrt(np.concatenate([x.factors for x in parts]))[:, None]
     for shape in shapes:
@@ -67,7 +68,8 @@ def test_it_is_the_density_of_shapes_that_were_really_aligned(method, pool, stor
     model = with_parts(Model(TRIANGLE, np.zeros((3, 2)), (layer,), 0.008), method)
 
     def compute():
-        basis, shapes = unposed(TRIANGLE, method), as_seen(model, simulate(model, 3, 10, seed=4))
+        basis = unposed(TRIANGLE, method)
+        shapes = as_seen(model, simulate(model, 3, 10, seed=4))
         aligned = as_seen(model, simulate(replace(model, observation_sd=0), 400_000, 10, pool=pool))
         return shapes, *mean_weights(
             [stats.norm(0, 0.008).logpdf((aligned - y).reshape(-1, 6) @ basis).sum(1) for y in shapes]
@@ -88,9 +90,11 @@ def test_the_linear_limit_is_students_law_and_fills_a_gap_in_the_shapes_own_pose
     model = with_parts(replace(pentagon(sd), layers=(layer,)), "pointwise modes tails rigid")
     start = np.concatenate([ring(5), 0 * ring(5)], axis=None)
     S = np.transpose([increment(model, start, e, 0)[:10] for e in np.eye(model.noise_size)])
-    C, shape = S @ S.T + sd**2 * np.eye(10), simulate(model, 1, 5)
+    C = S @ S.T + sd**2 * np.eye(10)
+    shape = simulate(model, 1, 5)
     shape[0, 0] = np.nan
-    gap, basis = (shape - ring(5)).ravel()[2:], unposed(ring(5), "rigid", slice(1, None))
+    gap = (shape - ring(5)).ravel()[2:]
+    basis = unposed(ring(5), "rigid", slice(1, None))
     law = stats.multivariate_t(shape=basis.T @ C[2:, 2:] @ basis, df=5)
     found = score(model, shape, BridgeOptions(bridges=40_000))
     assert found.log_likelihood[0] == pytest.approx(law.logpdf(gap @ basis), abs=1e-3)
@@ -99,7 +103,8 @@ def test_the_linear_limit_is_students_law_and_fills_a_gap_in_the_shapes_own_pose
     wide = C + 1e5 * C.max() * (np.eye(10) - whole @ whole.T)
     gain = wide[:2, 2:] @ np.linalg.inv(wide[2:, 2:])
     factor = (5 + gap @ np.linalg.solve(wide[2:, 2:], gap)) / (5 + 5 - 2)
-    covariance, error = factor * (wide[:2, :2] - gain @ wide[2:, :2]), 4 / np.sqrt(40_000)
+    covariance = factor * (wide[:2, :2] - gain @ wide[2:, :2])
+    error = 4 / np.sqrt(40_000)
     assert (np.abs(found.conditional_mean[0, 0] - ring(5)[0] - gain @ gap) < error * np.diag(covariance) ** 0.5).all()
     # The squares of a Student variate of 10 degrees have a variance of 3.
     np.testing.assert_allclose(found.conditional_covariance[0, 0], covariance, atol=error * 3**0.5 * covariance.max())

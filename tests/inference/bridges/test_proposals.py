@@ -18,17 +18,17 @@ def ladder_and_noise(model, shapes, steps, bridges):
 
 
 def test_each_guide_is_better_than_the_last_where_deformation_is_large():
-    y, (proposals, z) = (
-        simulate(large_deformation(), 8).reshape(8, -1),
-        ladder_and_noise(large_deformation(), 8, 10, 64),
-    )
+    y = simulate(large_deformation(), 8).reshape(8, -1)
+    (proposals, z) = ladder_and_noise(large_deformation(), 8, 10, 64)
     scatters = [np.median(scatter(proposals.guide(rung, y).sweep(z).log_weight)) for rung in proposals.rungs[:-1]]
-    assert len(scatters) == 4 and (np.diff(scatters) < 0).all()
+    assert len(scatters) == 4
+    assert (np.diff(scatters) < 0).all()
 
 
 @pytest.mark.slow
 def test_effort_goes_by_need(pool):
-    large, few = large_deformation(), BridgeOptions(bridges=64, steps=10, paths=0, max_bridges=512)
+    large = large_deformation()
+    few = BridgeOptions(bridges=64, steps=10, paths=0, max_bridges=512)
     small = replace(large, layers=(replace(large.layers[0], amplitudes=0.005 * np.ones((20, 2))),))
     shapes = simulate(small, 4)
     shapes[3, 0] = np.nan
@@ -59,9 +59,11 @@ def test_the_slope_in_the_innovations_matches_finite_differences(moving, rung):
 @pytest.mark.parametrize("parts", ["", "pointwise tails similarity"])
 def test_a_guide_adopts_the_bridges_of_another(parts):
     model = with_parts(mixed(moving=False), parts)
-    y, (proposals, z) = simulate(model, 1, 10).reshape(1, -1), ladder_and_noise(model, 1, 4, 16)
+    y = simulate(model, 1, 10).reshape(1, -1)
+    (proposals, z) = ladder_and_noise(model, 1, 4, 16)
     y[0, :2] = np.nan
-    theirs, guide = proposals.guide(Rung.FROZEN, y).sweep(z), proposals.guide(Rung.OWN, y)
+    theirs = proposals.guide(Rung.FROZEN, y).sweep(z)
+    guide = proposals.guide(Rung.OWN, y)
     np.testing.assert_allclose(guide.sweep(guide.adopt(theirs, z[..., ::-1])).x, theirs.x, atol=1e-9)
     # Its own bridges come back with the innovations that they had, and with others only if `fresh` differs.
     np.testing.assert_allclose(guide.adopt(guide.sweep(z), z), z, atol=1e-7)
@@ -70,7 +72,8 @@ def test_a_guide_adopts_the_bridges_of_another(parts):
 @pytest.mark.parametrize("parts", ["", "pointwise modes tails similarity"])
 def test_a_dense_shape_gets_the_same_bridges_without_whole_matrices(parts, low_rank):
     model = sparse_fields(parts=parts)
-    y, (proposals, z) = simulate(model, 1, 10).reshape(1, -1), ladder_and_noise(model, 1, 5, 16)
+    y = simulate(model, 1, 10).reshape(1, -1)
+    (proposals, z) = ladder_and_noise(model, 1, 5, 16)
     y[0, 2:4] = np.nan
     whole = proposals.guide(Rung.FROZEN, y).sweep(z).log_weight
     low_rank()

@@ -44,8 +44,10 @@ def test_missing_landmarks_are_integrated_out_and_predicted():
     model, C = linear_limit(3e-7)
     shape = simulate(model, 1, 5)
     shape[0, 0] = np.nan
-    gap, gain = (shape - ring(5)).ravel()[2:], C[:2, 2:] @ np.linalg.inv(C[2:, 2:])
-    mean, covariance = ring(5)[0] + gain @ gap, C[:2, :2] - gain @ C[2:, :2]
+    gap = (shape - ring(5)).ravel()[2:]
+    gain = C[:2, 2:] @ np.linalg.inv(C[2:, 2:])
+    mean = ring(5)[0] + gain @ gap
+    covariance = C[:2, :2] - gain @ C[2:, :2]
     scores = score(model, shape, BridgeOptions(bridges=20_000))
     assert scores.log_likelihood[0] == pytest.approx(stats.multivariate_normal(cov=C[2:, 2:]).logpdf(gap), abs=1e-3)
     error = 4 / np.sqrt(20_000)
@@ -56,10 +58,8 @@ def test_missing_landmarks_are_integrated_out_and_predicted():
 
 def brute_force(model, count, paths, seed, pool):
     """Some shapes, and their log-likelihoods with standard errors, from the observation density at unguided ends."""
-    shapes, ends = (
-        simulate(model, count, 40, seed),
-        simulate(replace(model, observation_sd=0), paths, 40, seed + 1, pool),
-    )
+    shapes = simulate(model, count, 40, seed)
+    ends = simulate(replace(model, observation_sd=0), paths, 40, seed + 1, pool)
     return shapes, *mean_weights([stats.norm.logpdf(ends, y, model.observation_sd).sum((1, 2)) for y in shapes])
 
 
@@ -87,7 +87,8 @@ def test_every_rung_estimates_the_same_likelihood(rung, nonlinear, pool, monkeyp
     model, shapes, expected, doubt = nonlinear
     scores = score(model, shapes, BridgeOptions(bridges=8192, steps=40, paths=0), pool=pool)
     error = np.hypot(doubt, scores.log_likelihood_se)
-    assert (scores.rung == rung).all() and error.max() < 0.1
+    assert (scores.rung == rung).all()
+    assert error.max() < 0.1
     # The brute force has another grid of steps, which is worth up to 0.03.
     assert (np.abs(scores.log_likelihood - expected) < 4 * error + 0.03).all()
 
@@ -115,7 +116,8 @@ def reference_errors(name, scheme, pool):
 @pytest.mark.parametrize("name", ["eulerian_2d", "lagrangian_2d"])
 def test_reference_likelihoods_with_momentum(name, scheme, pool):
     errors, scores = reference_errors(name, scheme, pool)
-    assert errors.max() < 0.1 and scores.log_likelihood_se.max() < 0.05
+    assert errors.max() < 0.1
+    assert scores.log_likelihood_se.max() < 0.05
 
 
 @pytest.mark.slow
@@ -143,7 +145,8 @@ def test_the_standard_error_is_the_scatter_between_runs():
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_nothing_depends_on_the_units(scheme):
     model, answers = reference("eulerian_2d")
-    (layer,), c = model.layers, 1000.0
+    (layer,) = model.layers
+    c = 1000.0
     scaled = Layer(c * layer.amplitudes, c * layer.scale, centres=c * layer.centres)
     large = Model(c * model.template, c * model.momentum, (scaled,), c * model.observation_sd, kernel_scale=c * 0.4)
     options = BridgeOptions(scheme, 64, min_ess=0)
@@ -173,7 +176,8 @@ def test_fewer_fields_than_coordinates(pool, stored):
 
 @pytest.mark.slow
 def test_exact_observation_is_the_limit_of_small_noise():
-    shapes, options = simulate(pentagon(0), 3, 20), BridgeOptions(bridges=4096, steps=40)
+    shapes = simulate(pentagon(0), 3, 20)
+    options = BridgeOptions(bridges=4096, steps=40)
     exact, near = (score(pentagon(sd), shapes, options) for sd in (0, 0.002))
     error = np.hypot(exact.log_likelihood_se, near.log_likelihood_se)
     assert (np.abs(exact.log_likelihood - near.log_likelihood) < 4 * error + 0.02).all()
@@ -183,5 +187,7 @@ def test_a_small_effective_sample_gets_more_bridges_up_to_the_cap():
     shapes = simulate(pentagon(), 8, 20)
     shapes[2, 0] += 1.2
     scores = score(pentagon(), shapes, BridgeOptions(bridges=64, min_ess=52, max_bridges=200))
-    assert scores.bridges.min() == 64 and scores.bridges[2] > 64
-    assert ((scores.ess >= 52) | (scores.bridges == 200)).all() and scores.bridges.max() <= 200
+    assert scores.bridges.min() == 64
+    assert scores.bridges[2] > 64
+    assert ((scores.ess >= 52) | (scores.bridges == 200)).all()
+    assert scores.bridges.max() <= 200

@@ -10,7 +10,8 @@ from lddmm_cli.shapes.alignment.procrustes import Alignment
 
 def matrix(seed, rank=3):
     """Blocks of two sizes in scattered places, and a core of either sign."""
-    rng, order = np.random.default_rng(seed), np.random.default_rng(0).permutation(14)
+    rng = np.random.default_rng(seed)
+    order = np.random.default_rng(0).permutation(14)
     roots = rng.normal(size=(3, 2, 2)), rng.normal(size=(2, 4, 4))
     parts = tuple(x @ x.mT + 3 * np.eye(x.shape[1]) for x in roots)
     blocks = BlockPlusLowRank((order[:6].reshape(3, 2), order[6:].reshape(2, 4)), parts, np.zeros((14, 0)), np.zeros(0))
@@ -19,8 +20,13 @@ def matrix(seed, rank=3):
 
 @pytest.mark.parametrize("rank", [0, 3])
 def test_it_behaves_as_the_whole_matrix_does(rank):
-    a, b, x = matrix(1, rank), matrix(2), np.random.default_rng(3).normal(size=(14, 5))
-    A, B, kept, wanted = a @ np.eye(14), b @ np.eye(14), np.arange(14) % 3 > 0, a.places[1][:, 1:3]
+    a = matrix(1, rank)
+    b = matrix(2)
+    x = np.random.default_rng(3).normal(size=(14, 5))
+    A = a @ np.eye(14)
+    B = b @ np.eye(14)
+    kept = np.arange(14) % 3 > 0
+    wanted = a.places[1][:, 1:3]
     diagonal = BlockPlusLowRank.of(x[:, :1, None], x[:, 1:])
     for found, expected in [
         (a.to_array(), A.T),
@@ -43,11 +49,11 @@ def test_it_behaves_as_the_whole_matrix_does(rank):
 
 def test_products_with_unit_noise_are_those_with_the_kronecker_product():
     rng = np.random.default_rng(0)
-    roots, kernels, blocks = rng.normal(size=(5, 3, 3)), rng.normal(size=(5, 2)), rng.normal(size=(2, 3, 4))
-    matrix, U = (
-        BlockPlusLowRank.of(roots @ roots.mT, rng.normal(size=(15, 2)), np.array([2, -1.0])),
-        np.kron(kernels, np.eye(3)),
-    )
+    roots = rng.normal(size=(5, 3, 3))
+    kernels = rng.normal(size=(5, 2))
+    blocks = rng.normal(size=(2, 3, 4))
+    matrix = BlockPlusLowRank.of(roots @ roots.mT, rng.normal(size=(15, 2)), np.array([2, -1.0]))
+    U = np.kron(kernels, np.eye(3))
     gram = U.T @ matrix.to_array() @ U
     np.testing.assert_allclose(fields.gram(kernels, matrix), gram)
     np.testing.assert_allclose(fields.gram_blocks(kernels, matrix), [gram[:3, :3], gram[3:, 3:]])
@@ -57,7 +63,8 @@ def test_products_with_unit_noise_are_those_with_the_kronecker_product():
 
 
 def test_subspace_iteration_finds_the_leading_eigenpairs():
-    axes, values = np.linalg.qr(np.random.default_rng(0).normal(size=(450, 450)))[0], np.arange(1.0, 451) ** -2
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(450, 450)))[0]
+    values = np.arange(1.0, 451) ** -2
     found = leading_eigenpairs((axes * values @ axes.T).__matmul__, 450, 5)
     np.testing.assert_allclose(found.values, values[:5])
     np.testing.assert_allclose(np.abs(np.sum(found.vectors * axes[:, :5], axis=0)), 1)
@@ -66,8 +73,10 @@ def test_subspace_iteration_finds_the_leading_eigenpairs():
 def test_a_huge_variance_in_the_pose_costs_no_digits():
     """A very broad layer is nearly all translation."""
     rng = np.random.default_rng(0)
-    pose, root = Alignment("rigid", rng.normal(size=(70, 2))), rng.normal(size=(140, 130))
-    subspace, own = ObservedSubspace.of(np.ones(140, bool), pose), np.tile(np.eye(2), (70, 1, 1))
+    pose = Alignment("rigid", rng.normal(size=(70, 2)))
+    root = rng.normal(size=(140, 130))
+    subspace = ObservedSubspace.of(np.ones(140, bool), pose)
+    own = np.tile(np.eye(2), (70, 1, 1))
     swamped = root + 1e7 * pose.nuisance_directions @ rng.normal(size=(3, 130))
     found, log_det = BlockPlusLowRank.of(own, swamped).observed_precision(subspace)
     expected = FullMatrix(np.eye(140) + root @ root.T).observed_precision(subspace)

@@ -12,8 +12,8 @@ from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.cross_validation.bending import Bending, choose_bending, with_straight_modes
 from lddmm_cli.inference.cross_validation.folds import LeftOut
 from lddmm_cli.inference.linear.distribution import ShapeDistribution
-from lddmm_cli.shapes.regression import MeanEstimate
-from lddmm_cli.shapes.sample import Sample
+from lddmm_cli.stats.regression import MeanEstimate
+from lddmm_cli.stats.sample import Sample
 
 
 def with_strong_modes(amplitude):

@@ -15,7 +15,7 @@ from lddmm_cli.inference.cross_validation.tuning import TuningOptions, tune_cova
 from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.inference.starting import rough_model, settle
 from lddmm_cli.shapes.alignment.procrustes import Alignment
-from lddmm_cli.shapes.sample import Sample
+from lddmm_cli.stats.sample import Sample
 
 pytestmark = pytest.mark.slow
 
@@ -45,7 +45,9 @@ def excess(values, expected):
     ("count", "data_sets"), [(20, 10), *(pytest.param(n, 60, marks=pytest.mark.validation) for n in (20, 100))]
 )
 def test_tails_and_regions_hold_their_share(count, data_sets, pool):
-    high, low, covered = [], [], []
+    high = []
+    low = []
+    covered = []
     for seed in range(data_sets):
         shapes = simulate(anatomy(), count + 300, 10, seed)
         shapes[:count:4, 7] = np.nan
@@ -63,10 +65,12 @@ def test_tails_and_regions_hold_their_share(count, data_sets, pool):
         covered.append(np.mean(misses**2 < stats.chi2.ppf(0.95, 2)))
     print(f"\nfitted on {count}: {np.mean(high):.1%} above 95, {np.mean(low):.1%} below 5, {np.mean(covered):.1%} held")
     print(f"a tail has over 12% in {np.sum(np.maximum(high, low) > 0.12)} of {data_sets} data sets")
-    assert np.mean(high) + np.mean(low) < 0.12 and np.mean(covered) < 0.98
+    assert np.mean(high) + np.mean(low) < 0.12
+    assert np.mean(covered) < 0.98
     # A left-out shape widens the laws that judge the others, so with few shapes all three err on the safe side.
     for tail in high, low, 1 - np.array(covered):
-        assert excess(tail, 0.05) < 3.5 and (count == 20 or excess(tail, 0.05) > -3.5)
+        assert excess(tail, 0.05) < 3.5
+        assert count == 20 or excess(tail, 0.05) > -3.5
 
 
 def test_a_fitted_shape_is_judged_as_if_it_had_been_left_out(pool):
@@ -78,23 +82,24 @@ def test_a_fitted_shape_is_judged_as_if_it_had_been_left_out(pool):
     verdict = verdict_on(again)
     assert verdict.fitted.tolist() == [True] * 40 + [False] * 200
     assert stats.ks_2samp(verdict.distance[:40], verdict.distance[40:]).pvalue > 1e-3
-    assert verdict.percentile[5] > 97.5 and verdict.local_departure[5].argmax() == 3
+    assert verdict.percentile[5] > 97.5
+    assert verdict.local_departure[5].argmax() == 3
 
 
 @pytest.mark.parametrize(("strength", "least", "most"), [(0.05, 0.0, 0.25), (2.2, 0.5, 1.0)])
 def test_missing_landmarks_follow_the_bridges_as_far_as_the_shapes_are_nonlinear(strength, least, most, pool):
     layer = replace(pentagon().layers[0], amplitudes=strength * pentagon().layers[0].amplitudes)
-    model, alignment = replace(pentagon(0.02 * strength), layers=(layer,)), Alignment("none", ring(5))
+    model = replace(pentagon(0.02 * strength), layers=(layer,))
+    alignment = Alignment("none", ring(5))
     _, calibration, _ = tune_covariance(
         model, Sample.plain(simulate(model, 200, 40)), [], TuningOptions(calibrate=True)
     )
     whole = simulate(model, 200, 40, seed=1)
     shapes = np.where(np.arange(5)[:, None] == 2, np.nan, whole)
-    bridged, verdict = (
-        score(model, shapes, BridgeOptions(bridges=1024, paths=0), pool=pool),
-        assess(calibration, model, alignment, Sample.plain(shapes)),
-    )
-    linear, found = verdict.conditional_mean, verdict.of_scores(bridged).conditional_mean
+    bridged = score(model, shapes, BridgeOptions(bridges=1024, paths=0), pool=pool)
+    verdict = assess(calibration, model, alignment, Sample.plain(shapes))
+    linear = verdict.conditional_mean
+    found = verdict.of_scores(bridged).conditional_mean
     way = bridged.conditional_mean - linear
     assert least <= np.vdot(found - linear, way) / np.vdot(way, way) <= most
     np.testing.assert_array_equal(found[:, :2], whole[:, :2])

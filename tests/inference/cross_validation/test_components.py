@@ -13,10 +13,8 @@ def test_the_mixed_model_has_the_weighted_covariance(moving):
     model = with_parts(mixed(moving=moving), "pointwise")
     residuals = (simulate(model, 8, 10) - model.template).reshape(8, -1)
     residuals[0, :2] = np.nan
-    components, weights = (
-        VarianceComponents(model, residuals, 5),
-        np.array([0.3, 0.01, 2, 0.5, 0.2, 0.7, 0.4, 3]),
-    )
+    components = VarianceComponents(model, residuals, 5)
+    weights = np.array([0.3, 0.01, 2, 0.5, 0.2, 0.7, 0.4, 3])
     found = components.mixed(weights)
     assert found.mode_count == 5
     expected = components.covariances().weighted(weights).to_array()

@@ -19,7 +19,8 @@ TURNS = np.arange(N) * 2 * np.pi / N
 OVAL = outline(circle(TURNS) * [10, 6], closed=True)
 POSE = Alignment("rigid", OVAL.points)
 WAVES = np.hstack([f(np.outer(TURNS, np.arange(1, 11))) / np.arange(2, 12) for f in (np.cos, np.sin)])
-ROOT, SD = 0.3 * np.kron(WAVES, np.eye(2)), 0.03
+ROOT = 0.3 * np.kron(WAVES, np.eye(2))
+SD = 0.03
 
 
 def draw(rng, count, tails=np.inf):
@@ -32,7 +33,8 @@ def calibration(shapes, low_rank=True, root=ROOT):
     covariance = BlockPlusLowRank.of(np.tile(SD**2 * np.eye(2), (N, 1, 1)), root)
     covariance = covariance if low_rank else FullMatrix(covariance.to_array())
     precision = covariance.observed_precision(ObservedSubspace.of(np.ones(2 * N, bool), POSE))[0]
-    means, count = np.tile(OVAL.points.ravel(), (2, 1)), len(shapes)
+    means = np.tile(OVAL.points.ravel(), (2, 1))
+    count = len(shapes)
     return Calibration(
         shapes, np.arange(count) % 2, means, [precision] * 2, np.zeros((count, 0)), np.zeros((2, 0, N, 2))
     )
@@ -40,8 +42,11 @@ def calibration(shapes, low_rank=True, root=ROOT):
 
 @pytest.mark.parametrize("low_rank", [False, True])
 def test_conditioning_agrees_with_the_textbook_formula(low_rank):
-    rng, seen, sd = np.random.default_rng(0), np.arange(N) < 40, 0.2
-    fitted, shapes = draw(rng, 8), np.where(seen[:, None], draw(rng, 2), np.nan)
+    rng = np.random.default_rng(0)
+    seen = np.arange(N) < 40
+    sd = 0.2
+    fitted = draw(rng, 8)
+    shapes = np.where(seen[:, None], draw(rng, 2), np.nan)
     found = Heights(calibration(fitted, low_rank), OVAL.normals * seen[:, None], sd).condition(shapes, np.zeros((2, 0)))
 
     C = ROOT @ ROOT.T + SD**2 * np.eye(2 * N) + 1e5 * POSE.nuisance_directions @ POSE.nuisance_directions.T
@@ -65,10 +70,12 @@ def test_conditioning_agrees_with_the_textbook_formula(low_rank):
 
 
 def test_regions_hold_their_share_under_a_model_that_is_too_narrow():
-    held, seen = [], np.arange(N) < 45
+    held = []
+    seen = np.arange(N) < 45
     for seed in range(30):
         rng = np.random.default_rng(seed)
-        known, shapes = calibration(draw(rng, 40), root=ROOT / 3), draw(rng, 50)
+        known = calibration(draw(rng, 40), root=ROOT / 3)
+        shapes = draw(rng, 50)
         hidden = np.where(seen[:, None], shapes, np.nan)
         found = Heights(known, OVAL.normals * seen[:, None], 0.05).condition(hidden, np.zeros((50, 0)))
         gaps = (shapes - found.mean[0])[:, ~seen]
@@ -86,7 +93,8 @@ def test_each_fold_gains_the_sample_covariance_of_its_own_training_shapes():
 
 
 def scanned(known, shapes, index=None):
-    patches, index = Patches(OVAL), np.full(len(shapes), -1) if index is None else index
+    patches = Patches(OVAL)
+    index = np.full(len(shapes), -1) if index is None else index
     found = Heights(known, OVAL.normals, patches.height_error(known)).condition(shapes, np.zeros((len(shapes), 0)))
     return patches.scan(found, known.shares(index), index)
 
@@ -94,7 +102,8 @@ def scanned(known, shapes, index=None):
 @pytest.mark.parametrize("tails", [np.inf, 4])
 def test_the_worst_patch_holds_its_level_even_if_the_model_is_wrong(tails):
     """The model lacks half of the waves, and has no tails."""
-    high, low = [], []
+    high = []
+    low = []
     for seed in range(40):
         rng = np.random.default_rng(seed)
         percentiles = scanned(calibration(draw(rng, 40, tails), root=ROOT[:, :20]), draw(rng, 100, tails))[0]
@@ -109,16 +118,21 @@ def test_a_dent_is_found_where_it_is_and_a_fitted_shape_does_not_hide_its_own():
     shapes = draw(rng, 30)
     shapes[3] -= 1.2 * np.exp(-np.sum((OVAL.points - OVAL.points[17]) ** 2, axis=1) / 4)[:, None] * OVAL.normals
     (new,), (z,) = scanned(calibration(np.delete(shapes, 3, 0)), shapes[[3]])
-    assert new > 99 and abs(z.argmin() - 17) <= 1 and z.min() == -np.abs(z).max()
+    assert new > 99
+    assert abs(z.argmin() - 17) <= 1
+    assert z.min() == -np.abs(z).max()
     (fitted,), (own,) = scanned(calibration(shapes), shapes[[3]], np.array([3]))
-    assert fitted > 99 and own.min() == pytest.approx(z.min(), rel=0.15)
+    assert fitted > 99
+    assert own.min() == pytest.approx(z.min(), rel=0.15)
 
 
 def test_seen_points_go_back_onto_their_outline_and_the_step_is_feathered():
-    ring, seen = outline(circle(TURNS), closed=True), np.arange(N) < 30
+    ring = outline(circle(TURNS), closed=True)
+    seen = np.arange(N) < 30
     shape = np.where(seen[:, None], ring.points, np.nan)
     found = onto_seen(ring.at(1.1 * circle(TURNS + 0.02)), shape, ring.normals * seen[:, None])
     radii = np.linalg.norm(found, axis=1)
     np.testing.assert_allclose(radii[seen], 1, atol=1e-3)
     np.testing.assert_allclose(np.arctan2(found[5, 1], found[5, 0]), TURNS[5] + 0.022, atol=1e-3)
-    assert np.abs(np.diff(radii)).max() < 0.07 and radii[45] == pytest.approx(1.1)
+    assert np.abs(np.diff(radii)).max() < 0.07
+    assert radii[45] == pytest.approx(1.1)

@@ -14,8 +14,8 @@ from lddmm_cli.inference.cross_validation.tuning import TuningOptions, tune_cova
 from lddmm_cli.inference.endpoints import as_seen
 from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.shapes.alignment.procrustes import Alignment
-from lddmm_cli.shapes.sample import Sample
-from lddmm_cli.shapes.statistics import sample_covariance
+from lddmm_cli.stats.descriptive import sample_covariance
+from lddmm_cli.stats.sample import Sample
 
 pytestmark = pytest.mark.slow
 
@@ -38,7 +38,8 @@ def test_modes_and_tails_bring_the_fit_near_the_truth(shapes, fit):
     ours, without = (api.score(x, shapes[60:260]).log_likelihood for x in (fit, plain))
     best = api.score(truth, as_seen(truth, shapes[60:260])).log_likelihood
     assert (ours - without).mean() > 4 * (ours - without).std() / np.sqrt(200)
-    assert (best - ours).mean() < (best - without).mean() / 2 and 4 <= fit.model.tails < 20
+    assert (best - ours).mean() < (best - without).mean() / 2
+    assert 4 <= fit.model.tails < 20
 
 
 def test_the_number_of_modes_is_capped_and_what_is_given_is_held(shapes):
@@ -62,7 +63,8 @@ def test_the_mean_stays_on_the_data_although_the_modes_drift(pool):
     model, *_ = tune_covariance(
         start, Sample.plain(shapes), keys(start, ["template", "amplitudes"]), TuningOptions(modes=4), pool=pool
     )
-    drawn, drift = simulate(model, 100_000, 20, pool=pool), np.linalg.norm(shapes.mean(0) - model.template)
+    drawn = simulate(model, 100_000, 20, pool=pool)
+    drift = np.linalg.norm(shapes.mean(0) - model.template)
     # The drift is measured on 128 pairs of paths, in which it is a square: it is known to sqrt(2 / 128) of itself.
     error = np.hypot(drift * np.sqrt(2 / 128), np.linalg.norm(drawn.std(0)) / np.sqrt(100_000))
     assert np.linalg.norm(drawn.mean(0) - shapes.mean(0)) < 3 * error < drift
@@ -72,7 +74,8 @@ def test_units_and_origin_change_nothing(shapes, fit):
     other = api.fit_em(250 * shapes[:60] + [1e4, -3e3], RECIPE)
     new = shapes[60:80].copy()
     new[::2, 3] = np.nan
-    a, b = api.bridge(fit, new, FEW), api.bridge(other, 250 * new + [1e4, -3e3], FEW)
+    a = api.bridge(fit, new, FEW)
+    b = api.bridge(other, 250 * new + [1e4, -3e3], FEW)
     dimensions = np.where(np.isnan(new[:, 3, 0]), 15, 17)
     np.testing.assert_allclose(b["log_likelihood"], a["log_likelihood"] - dimensions * np.log(250), atol=1e-2)
     np.testing.assert_allclose(b["atypicality/percentile"], a["atypicality/percentile"], atol=1e-2)
@@ -83,7 +86,8 @@ def test_units_and_origin_change_nothing(shapes, fit):
 def test_rotation_changes_nothing_but_the_monte_carlo_error(d, shapes):
     shapes = shapes if d == 2 else np.concatenate([shapes, shapes[::-1, ::-1, :1] / 2], axis=2)
     R = Rotation.from_rotvec([0.5 * (d - 2), 0, 0.7]).as_matrix()[:d, :d]
-    training, new = shapes[:40].copy(), shapes[60:100]
+    training = shapes[:40].copy()
+    new = shapes[60:100]
     training[::4, 2] = np.nan
     fits = [api.fit_em(x, {**RECIPE, "data": {"align": "similarity"}}) for x in (training, training @ R)]
     a, b = (api.bridge(x, new, {"bridge": {"paths": 0}}) for x in fits)

@@ -20,7 +20,8 @@ def fold_of(rows):
 def test_the_derivatives_match_finite_differences():
     rows = np.random.default_rng(1).normal(size=(6, 10))
     rows[:2, 2:4] = np.nan
-    fold, weights = fold_of(rows), np.array([0.3, 1.2, 0.05, 0.7, 0.5])
+    fold = fold_of(rows)
+    weights = np.array([0.3, 1.2, 0.05, 0.7, 0.5])
     expected = jacobian(lambda x: fold.derivatives(x, 6).distances.log_density(6).sum(), weights)
     np.testing.assert_allclose(fold.derivatives(weights, 6).gradient, expected, atol=1e-6)
 
@@ -29,20 +30,23 @@ def test_the_derivatives_match_finite_differences():
 def test_known_weights_and_tails_come_back():
     truth = np.array([0.3, 1.2, 0.5, 0.7, 2.0])
     law = stats.multivariate_t(shape=np.tensordot(truth, COVARIANCES, 1), df=6)
-    rng, found = np.random.default_rng(2), []
+    rng = np.random.default_rng(2)
+    found = []
     for _ in range(8):
         weights, tails = best_shape_weights(
             [fold_of(law.rvs(2000, rng))], np.ones(5), np.outer([1e-3, 10], np.ones(5)), None
         )
         found.append(np.log([*weights, tails]))
     error = np.std(found, axis=0, ddof=1) / np.sqrt(8)
-    assert (np.abs(np.mean(found, axis=0) - np.log([*truth, 6])) < 4.5 * error).all() and error.max() < 0.1
+    assert (np.abs(np.mean(found, axis=0) - np.log([*truth, 6])) < 4.5 * error).all()
+    assert error.max() < 0.1
 
 
 def test_heavy_tails_do_not_undo_the_floor():
     """The shapes have no error at all, and three directions of their own."""
     C = COVARIANCES[0]
     rows = np.random.default_rng(3).multivariate_normal(np.zeros(10), C, 3000)
-    folds, bounds = [fold_of(rows)], np.array([[1e-3, 0, 0, 0, 0.01], [10, 0, 0, 0, 0.01]])
+    folds = [fold_of(rows)]
+    bounds = np.array([[1e-3, 0, 0, 0, 0.01], [10, 0, 0, 0, 0.01]])
     weights, tails = best_shape_weights(folds, best_weights(folds, np.full(5, 0.3), bounds, np.inf)[0], bounds, None)
     assert weights[0] * tails / (tails - 2) == pytest.approx(1, abs=4 * np.sqrt(2 / 9000))

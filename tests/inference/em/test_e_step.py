@@ -40,8 +40,10 @@ def ladder_of(model, steps):
 
 def check_gradient(model, rung, shapes=2):
     names = [x for x in NAMES if (model.moving or x != "momentum") and (model.observation_sd or x != "observation_sd")]
-    parameters, dt = Parameters(model, keys(model, names), 0.2, None), bridge_steps(model.time, 4)
-    theta, y = parameters.vector(model), simulate(model, shapes, 10).reshape(shapes, -1)
+    parameters = Parameters(model, keys(model, names), 0.2, None)
+    dt = bridge_steps(model.time, 4)
+    theta = parameters.vector(model)
+    y = simulate(model, shapes, 10).reshape(shapes, -1)
     y[-1, : model.template.shape[1] * (rung > Rung.SHARED)] = np.nan
     integrator = parameters.integrator(theta)
     guide = ProposalFamily(Route(integrator, dt)).guide(rung, y)
@@ -53,7 +55,8 @@ def check_gradient(model, rung, shapes=2):
         return stats.invgamma((model.tails + guide.first.dimensions) / 2, scale=(model.tails + guide.first.squared) / 2)
 
     def log_likelihood(theta):
-        moved, response = parameters.integrator(theta), guide.response
+        moved = parameters.integrator(theta)
+        response = guide.response
         if isinstance(response, Frozen):
             fields = Fields(moved, response.fields.q)
             fields.correction = response.fields.correction
@@ -89,12 +92,11 @@ def test_the_gradient_is_that_of_the_likelihood_itself(pool):
     """The differences are of separate estimates, under noise so nonlinear that unweighted bridges would fail."""
     layer = Layer(np.array([[0.4, 0.25], [0.2, 0.45]]), 0.4)
     model = Model(np.array([[0.0, 0.0], [0.4, 0.1]]), np.zeros((2, 2)), (layer,), 0.12)
-    parameters, shapes = Parameters(model, keys(model, NOISE), 0.2, None), simulate(model, 6, 10)
-    theta, proposals, options = (
-        parameters.vector(model),
-        ladder_of(model, 6),
-        BridgeOptions(bridges=4096, steps=6, paths=0),
-    )
+    parameters = Parameters(model, keys(model, NOISE), 0.2, None)
+    shapes = simulate(model, 6, 10)
+    theta = parameters.vector(model)
+    proposals = ladder_of(model, 6)
+    options = BridgeOptions(bridges=4096, steps=6, paths=0)
 
     def gap(seed):
         slope = e_step(
@@ -111,7 +113,8 @@ def test_the_gradient_is_that_of_the_likelihood_itself(pool):
 
     gaps = np.array([gap(seed) for seed in range(12)])
     error = gaps.std(0, ddof=1) / np.sqrt(12)
-    assert (np.abs(gaps.mean(0)) < 4.5 * error).all() and error.max() < 0.1
+    assert (np.abs(gaps.mean(0)) < 4.5 * error).all()
+    assert error.max() < 0.1
 
 
 @pytest.mark.parametrize("rung", [Rung.SHARED, Rung.TEMPERED])
@@ -120,7 +123,8 @@ def test_kept_bridges_remove_the_bias_of_few(rung, monkeypatch):
     monkeypatch.setattr(sampling, "LIMITS", dict.fromkeys(Rung, np.inf))
     layer = Layer(np.array([[0.4, 0.25], [0.2, 0.45]]), 0.4)
     model = Model(np.array([[0.0, 0.0], [0.4, 0.1]]), np.zeros((2, 2)), (layer,), 0.06)
-    parameters, y = Parameters(model, keys(model, ["scale"]), 0.2, None), np.array([[0.5, -0.3, 0.75, -0.3]])
+    parameters = Parameters(model, keys(model, ["scale"]), 0.2, None)
+    y = np.array([[0.5, -0.3, 0.75, -0.3]])
 
     def slope(copies, bridges, samplers, iteration):
         arguments = parameters.vector(model), y.repeat(copies, 0), ladder_of(model, 6), SamplerBudget(bridges, 2)
@@ -144,7 +148,8 @@ def test_kept_bridges_remove_the_bias_of_few(rung, monkeypatch):
 
 def test_an_outlier_goes_up_at_once_and_the_others_stay():
     model = replace(pentagon(0.01), layers=(Layer(np.full((5, 2), 0.01), 0.9),))
-    parameters, y = Parameters(model, keys(model, NOISE), 0.02, None), simulate(model, 24, 10).reshape(24, -1)
+    parameters = Parameters(model, keys(model, NOISE), 0.02, None)
+    y = simulate(model, 24, 10).reshape(24, -1)
     y[5, 0] += 1
     arguments = parameters.vector(model), y, ladder_of(model, 6), SamplerBudget.of(16), [SamplerState(Rung.SHARED)] * 24
     samplers = e_step(parameters, *arguments, (0, 0), SERIAL).samplers
@@ -157,7 +162,8 @@ def test_a_kept_path_still_guides_after_a_long_step():
     turn = 2 * np.pi * np.arange(20) / 20
     ellipse = np.column_stack([np.cos(turn), 0.6 * np.sin(turn)])
     model = Model(ellipse, 0 * ellipse, (Layer(np.full((20, 2), 0.18), 0.45),), 0.01)
-    parameters, y = Parameters(model, keys(model, NOISE), 0.2, None), simulate(model, 8, 10).reshape(8, -1)
+    parameters = Parameters(model, keys(model, NOISE), 0.2, None)
+    y = simulate(model, 8, 10).reshape(8, -1)
 
     def step(amplitude, samplers, iteration):
         theta = parameters.vector(replace(model, layers=(Layer(np.full((20, 2), amplitude), 0.45),)))
@@ -173,5 +179,6 @@ def test_a_kept_path_still_guides_after_a_long_step():
         )
 
     new = [SamplerState(Rung.TEMPERED)] * 8
-    kept, fresh = step(0.18, step(0.11, new, 0).samplers, 1), step(0.18, new, 1)
+    kept = step(0.18, step(0.11, new, 0).samplers, 1)
+    fresh = step(0.18, new, 1)
     assert kept.log_likelihood > fresh.log_likelihood - 4 * np.hypot(kept.log_likelihood_se, fresh.log_likelihood_se)

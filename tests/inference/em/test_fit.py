@@ -57,7 +57,8 @@ def test_momentum_and_eulerian_amplitudes_come_back(pool):
     assert result.converged
     for estimate, true, key in (found, amplitudes, Key("amplitudes", 0)), (result.model.momentum, momentum, MOMENTUM):
         errors = result.standard_errors[key]
-        assert errors.max() < 0.01 and (np.abs(estimate - true) < 4 * errors).all()
+        assert errors.max() < 0.01
+        assert (np.abs(estimate - true) < 4 * errors).all()
 
 
 def test_missing_landmarks_do_not_bias_the_fit(pool):
@@ -66,7 +67,8 @@ def test_missing_landmarks_do_not_bias_the_fit(pool):
     shapes[np.arange(300), np.arange(300) % 5] = np.nan
     result = fit(truth, shapes, ["template", *NOISE], pool)
     gap = result.model.layers[0].amplitudes - truth.layers[0].amplitudes
-    assert (np.abs(gap) < 4 * result.standard_errors[Key("amplitudes", 0)]).all() and np.abs(gap).max() < 0.04
+    assert (np.abs(gap) < 4 * result.standard_errors[Key("amplitudes", 0)]).all()
+    assert np.abs(gap).max() < 0.04
 
 
 def test_oriented_noise_turns_with_the_data(pool):
@@ -80,7 +82,8 @@ def test_oriented_noise_turns_with_the_data(pool):
     turned = R.T @ b.model.layers[0].amplitudes @ R
     assert (np.abs(turned - a.model.layers[0].amplitudes) < allowed * a.standard_errors[Key("amplitudes", 0)]).all()
     assert (np.abs(b.model.template @ R - a.model.template) < allowed * a.standard_errors[Key("template")]).all()
-    first, second = score(a.model, shapes, pool=pool), score(b.model, shapes @ R.T, pool=pool)
+    first = score(a.model, shapes, pool=pool)
+    second = score(b.model, shapes @ R.T, pool=pool)
     error = np.linalg.norm(np.hypot(first.log_likelihood_se, second.log_likelihood_se))
     assert abs(first.log_likelihood.sum() - second.log_likelihood.sum()) < 4 * error
 

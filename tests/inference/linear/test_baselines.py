@@ -14,16 +14,19 @@ def test_ppca_finds_the_rank_and_the_density():
     rng = np.random.default_rng(0)
     loadings = rng.normal(size=(20, 3))
     law = stats.multivariate_normal(np.zeros(20), loadings @ loadings.T + 0.01 * np.eye(20))
-    training, fresh = law.rvs(3000, rng), law.rvs(500, rng)
+    training = law.rvs(3000, rng)
+    fresh = law.rvs(500, rng)
     scores, rank = Baselines(training.reshape(-1, 10, 2)).ppca(fresh.reshape(-1, 10, 2))
     gap = scores - law.logpdf(fresh)
     # Estimating 78 parameters from 3000 shapes costs about 78 / 6000 nats a shape.
-    assert rank == 3 and abs(gap.mean() + 78 / 6000) < 4 * gap.std() / np.sqrt(500) + 0.01
+    assert rank == 3
+    assert abs(gap.mean() + 78 / 6000) < 4 * gap.std() / np.sqrt(500) + 0.01
 
 
 def test_the_blend_nears_the_true_law_in_the_space_that_is_seen(pool):
     model = with_parts(anatomy(6), "rigid")
-    C, basis = linearised(Integrator(model)).covariance.to_array(), unposed(ring(6), "rigid")
+    C = linearised(Integrator(model)).covariance.to_array()
+    basis = unposed(ring(6), "rigid")
     rows = stats.multivariate_t(ring(6).ravel(), C, 8).rvs(2500, np.random.default_rng(0))
     true = stats.multivariate_t(shape=basis.T @ C @ basis, df=8).logpdf((rows[2000:] - ring(6).ravel()) @ basis)
     shapes = rows.reshape(-1, 6, 2)
@@ -35,7 +38,8 @@ def test_the_blend_nears_the_true_law_in_the_space_that_is_seen(pool):
 
 def test_no_rival_is_narrower_than_the_floor():
     shapes = ring(6) + np.random.default_rng(0).normal(size=(60, 1, 1)) * ring(6)[::-1]
-    free, floored = Baselines(shapes[:40]), Baselines(shapes[:40], floor=0.1)
+    free = Baselines(shapes[:40])
+    floored = Baselines(shapes[:40], floor=0.1)
     # No law that is as wide as the floor has a higher density than the one with the heaviest tails, at its centre.
     peak = stats.multivariate_t(shape=0.1**2 * np.eye(12), df=2.5).logpdf(np.zeros(12))
     assert floored.ppca(shapes[40:])[0].max() < peak < free.ppca(shapes[40:])[0].mean()

@@ -8,7 +8,7 @@ from scipy import stats
 from support import increment, mixed, pentagon, sparse_fields, unposed, with_parts
 
 from lddmm_cli import api
-from lddmm_cli.inference.atypicality import exact_atypicality
+from lddmm_cli.inference.diagnostics.atypicality import exact_atypicality
 from lddmm_cli.inference.linear.distribution import ShapeDistribution
 
 MODEL = replace(with_parts(pentagon(), "pointwise modes tails rigid"), linearised=True, time=0.8)
@@ -16,7 +16,8 @@ MODEL = replace(with_parts(pentagon(), "pointwise modes tails rigid"), linearise
 
 def scale_matrix(model):
     """From the equations as they read, for a model at rest."""
-    x, n = np.concatenate([model.template, model.momentum], axis=None), model.template.size
+    x = np.concatenate([model.template, model.momentum], axis=None)
+    n = model.template.size
     S = np.transpose([increment(model, x, dW, 0)[:n] for dW in np.eye(model.noise_size)])
     return model.time * S @ S.T + model.observation_sd**2 * np.eye(n)
 
@@ -26,15 +27,18 @@ def test_densities_and_imputations_are_students(dense, low_rank):
     model = replace(sparse_fields(parts="pointwise modes tails rigid"), linearised=True) if dense else MODEL
     if dense:
         low_rank()
-    C, template = scale_matrix(model), model.template
+    C = scale_matrix(model)
+    template = model.template
     shapes = template + 0.05 * np.random.default_rng(0).normal(size=(2, *template.shape))
     shapes[1, 0] = np.nan
     found = api.score(model, shapes)
     for row, first in (0, 0), (1, 1):
-        Q, gap = unposed(template, "rigid", slice(first, None)), (shapes[row] - template).ravel()[2 * first :]
+        Q = unposed(template, "rigid", slice(first, None))
+        gap = (shapes[row] - template).ravel()[2 * first :]
         law = stats.multivariate_t(shape=Q.T @ C[2 * first :, 2 * first :] @ Q, df=5)
         assert found.log_likelihood[row] == pytest.approx(law.logpdf(gap @ Q), abs=1e-3)
-    assert not found.bridges.any() and not found.log_likelihood_se.any()
+    assert not found.bridges.any()
+    assert not found.log_likelihood_se.any()
     # A pose of huge variance stands in for a free one.
     Q = unposed(template, "rigid")
     C = C + 1e3 * (np.eye(len(C)) - Q @ Q.T)
@@ -45,7 +49,8 @@ def test_densities_and_imputations_are_students(dense, low_rank):
 
 
 def test_samples_have_the_law_and_uniform_percentiles():
-    shapes, Q = api.simulate(MODEL, 4000), unposed(MODEL.template, "rigid")
+    shapes = api.simulate(MODEL, 4000)
+    Q = unposed(MODEL.template, "rigid")
     white = np.linalg.solve(
         np.linalg.cholesky(Q.T @ scale_matrix(MODEL) @ Q), Q.T @ (shapes - MODEL.template).reshape(4000, -1).T
     )
@@ -58,13 +63,15 @@ def test_samples_have_the_law_and_uniform_percentiles():
 
 def test_paths_are_brownian_bridges():
     model = replace(MODEL, pose=None, tails=np.inf)
-    C, shape = scale_matrix(model), model.template + 0.1
+    C = scale_matrix(model)
+    shape = model.template + 0.1
     noise = C - model.observation_sd**2 * np.eye(10)
     paths = api.score(model, shape[None], api.BridgeOptions(steps=2, paths=4000)).paths[0].reshape(4000, 3, -1)
     np.testing.assert_allclose(paths[:, 0], np.tile(model.template.ravel(), (4000, 1)))
     for node, share in (1, 3 / 4), (2, 1):
         gain = share * noise @ np.linalg.inv(C)
-        mean, covariance = model.template.ravel() + gain @ np.full(10, 0.1), share * (noise - gain @ noise)
+        mean = model.template.ravel() + gain @ np.full(10, 0.1)
+        covariance = share * (noise - gain @ noise)
         white = np.linalg.solve(np.linalg.cholesky(covariance), (paths[:, node] - mean).T)
         np.testing.assert_allclose(white.mean(1), 0, atol=4 / np.sqrt(4000))
         np.testing.assert_allclose(np.cov(white), np.eye(10), atol=4.5 * np.sqrt(2 / 4000))

@@ -14,7 +14,7 @@ from lddmm_cli.inference.linear.posterior import LinearPosterior
 from lddmm_cli.inference.linear.scoring import fisher_scoring
 from lddmm_cli.inference.parameters.kind import Key
 from lddmm_cli.inference.parameters.vector import Parameters, keys
-from lddmm_cli.shapes.statistics import spread
+from lddmm_cli.stats.descriptive import spread
 
 TRUTH = Model(ring(6), np.zeros((6, 2)), (Layer(np.full((6, 2), 0.02), 0.9),), 1e-4)
 

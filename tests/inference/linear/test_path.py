@@ -10,7 +10,9 @@ from lddmm_cli.inference.linear.path import linearise
 @pytest.mark.parametrize("moving", [False, True])
 def test_states_off_the_path_leave_the_prediction_as_it_is(moving):
     """But for terms in the square of their distance, and in the steps' length."""
-    integrator, dt, rng = Integrator(mixed(moving=moving)), bridge_steps(1, 40), np.random.default_rng(0)
+    integrator = Integrator(mixed(moving=moving))
+    dt = bridge_steps(1, 40)
+    rng = np.random.default_rng(0)
     dW = dt[:, None, None] * rng.normal(size=(3, integrator.m))
     x = Route(integrator, dt).follow(dW)
     detour = 0.01 * np.linspace(0, 1, 41)[:, None, None] * rng.normal(size=x.shape[1:])

@@ -14,7 +14,8 @@ from lddmm_cli.inference.parameters.vector import Parameters, keys
 def test_the_linearised_score_and_information(moving):
     model = with_parts(mixed(moving=moving), "hosts")
     parameters = Parameters(model, keys(model, [*NOISE, "observation_sd"]), 0.2, None)
-    theta, y = parameters.vector(model), simulate(model, 5, 10).reshape(5, -1)
+    theta = parameters.vector(model)
+    y = simulate(model, 5, 10).reshape(5, -1)
     y[0, :2] = np.nan
     found = sensitivity(parameters, theta)
     np.testing.assert_allclose(
@@ -33,7 +34,8 @@ def test_the_linearised_score_and_information(moving):
 def test_the_score_with_a_pose_and_a_layer_of_scale_zero(method):
     model = with_parts(pentagon(), f"pointwise {method}")
     parameters = Parameters(model, keys(model, [*NOISE, "observation_sd"]), 0.2, None)
-    theta, y = parameters.vector(model), simulate(model, 5, 10).reshape(5, -1)
+    theta = parameters.vector(model)
+    y = simulate(model, 5, 10).reshape(5, -1)
     y[0, :2] = np.nan
     expected = jacobian(lambda x: LinearPosterior(parameters, y).at(x).value, theta)
     np.testing.assert_allclose(sensitivity(parameters, theta).score(y), expected, atol=1e-5)
@@ -42,7 +44,8 @@ def test_the_score_with_a_pose_and_a_layer_of_scale_zero(method):
 def test_a_dense_shape_has_the_same_score_and_nearly_the_same_standard_errors(low_rank):
     model = sparse_fields(60, 3)
     parameters = Parameters(model, keys(model, ["template", *NOISE, "observation_sd"]), 0.05, 0.5)
-    theta, y = parameters.vector(model), simulate(model, 5, 10).reshape(5, -1)
+    theta = parameters.vector(model)
+    y = simulate(model, 5, 10).reshape(5, -1)
     y[0, :3] = np.nan
     with_path = sensitivity(parameters, theta)
     low_rank()

@@ -28,8 +28,10 @@ def test_the_linear_limit_is_a_kalman_filter(parts, scale, d):
     for subject, times in enumerate(TIMES):
         expected, forecasts = kalman(model, times, sample.shapes[sample.subjects == subject])
         assert found.log_likelihood[subject] == pytest.approx(expected, abs=0.005)
-    (mean, C), Q = forecasts[-1], unposed(model.template, model.pose.method) if model.pose else np.eye(4 * d)
-    C, gap = Q @ Q.T @ C @ Q @ Q.T, Q @ Q.T @ (found.conditional_mean[-1].ravel() - mean)
+    (mean, C) = forecasts[-1]
+    Q = unposed(model.template, model.pose.method) if model.pose else np.eye(4 * d)
+    C = Q @ Q.T @ C @ Q @ Q.T
+    gap = Q @ Q.T @ (found.conditional_mean[-1].ravel() - mean)
     assert (np.abs(gap) < 4 * np.sqrt(C.diagonal() / 4096)).all()
     variances = np.einsum("iaa->ia", found.conditional_covariance[-1]).ravel()
     np.testing.assert_allclose(variances, C.diagonal(), rtol=4 * np.sqrt(2 / 4096))
@@ -41,7 +43,8 @@ def test_a_gap_is_filled_as_a_gaussian_law_has_it():
     sample = followed(model, [[0.2, 0.7]])
     sample.shapes[1, 2] = np.nan
     mean, C = kalman(model, [0.2, 0.7], sample.shapes)[1][-1]
-    Q, hidden = unposed(model.template, "rigid"), np.arange(8) // 2 == 2
+    Q = unposed(model.template, "rigid")
+    hidden = np.arange(8) // 2 == 2
     precision = Q @ np.linalg.inv(Q.T @ C @ Q) @ Q.T
     own = np.linalg.inv(precision[hidden][:, hidden])
     expected = mean[hidden] - own @ precision[hidden] @ np.nan_to_num(sample.shapes[1].ravel() - mean)
@@ -56,17 +59,21 @@ def test_one_visit_at_the_start_is_a_single_shape():
     series = score_series(model, sample, BridgeOptions(bridges=4096, steps=12))
     single = score(model.baseline(), sample.shapes, BridgeOptions(bridges=4096, steps=6))
     error = np.hypot(series.log_likelihood_se, single.log_likelihood_se)
-    assert (np.abs(series.log_likelihood - single.log_likelihood) < 4 * error).all() and error.max() < 0.02
+    assert (np.abs(series.log_likelihood - single.log_likelihood) < 4 * error).all()
+    assert error.max() < 0.02
 
 
 def plain_heun(x, noise, dt, amplitudes, scale):
     """One step for many pairs of landmarks at once. x is (q, p), each `(paths, 2, 2)`; the drift's scale is 0.5."""
 
     def change(q, p):
-        gap, dq, dp = q[:, :, None] - q[:, None], 0, 0
+        gap = q[:, :, None] - q[:, None]
+        dq = 0
+        dp = 0
         for vectors, r in (p * dt, 0.5), (noise * amplitudes, scale):
             k = kernel("gaussian", gap, r)
-            dq, dp = dq + k @ vectors, dp + np.einsum("sij,sija->sia", k * (p @ vectors.mT), gap) / r**2
+            dq = dq + k @ vectors
+            dp = dp + np.einsum("sij,sija->sia", k * (p @ vectors.mT), gap) / r**2
         return np.array([dq, dp])
 
     return x + (change(*x) + change(*(x + change(*x)))) / 2
@@ -74,14 +81,18 @@ def plain_heun(x, noise, dt, amplitudes, scale):
 
 @pytest.mark.slow
 def test_brute_force_on_two_visits_of_a_nonlinear_model(stored):
-    template, momentum = np.array([[0.0, 0.0], [0.4, 0.1]]), np.array([[0.7, 0.3], [-0.3, 0.4]])
+    template = np.array([[0.0, 0.0], [0.4, 0.1]])
+    momentum = np.array([[0.7, 0.3], [-0.3, 0.4]])
     layers = Layer(np.array([[0.3, 0.2], [0.15, 0.3]]), 0.4), Layer(np.full((2, 2), 0.3), 0.3, in_time=True)
     bends = np.array([[[-0.8, 0.2], [0.1, -0.9]]])
     model = Model(template, momentum, layers, 0.25, kernel_scale=0.5, course=Course(np.array([0.5])), bends=bends)
-    sample, rng, count = followed(model, [[0.25, 1.0]] * 3, seed=1), np.random.default_rng(0), 300_000
+    sample = followed(model, [[0.25, 1.0]] * 3, seed=1)
+    rng = np.random.default_rng(0)
+    count = 300_000
 
     def brute_force():
-        x, seen = np.array([np.tile(template, (count, 1, 1)), np.zeros((count, 2, 2))]), []
+        x = np.array([np.tile(template, (count, 1, 1)), np.zeros((count, 2, 2))])
+        seen = []
         for dt in np.array([7, 5, 3, 1]) / 16:
             x = plain_heun(x, np.sqrt(dt) * rng.normal(size=x[0].shape), dt, layers[0].amplitudes, 0.4)
         for kick in momentum, 0, model.bends[0], 0:
@@ -95,7 +106,8 @@ def test_brute_force_on_two_visits_of_a_nonlinear_model(stored):
     truth, doubt = stored("two visits", brute_force)
     found = score_series(model, sample, BridgeOptions(bridges=32768, steps=8, paths=0))
     error = np.hypot(doubt, found.log_likelihood_se)
-    assert (np.abs(found.log_likelihood - truth) < 4 * error).all() and error.max() < 0.025
+    assert (np.abs(found.log_likelihood - truth) < 4 * error).all()
+    assert error.max() < 0.025
     # The linearised model would fail.
     factory = SeriesProposals(model, 8)
     guides = [proposals.guide(Rung.SHARED, y) for proposals, y in (factory.of([x]) for x in series_of(sample))]
@@ -107,18 +119,20 @@ def test_brute_force_on_two_visits_of_a_nonlinear_model(stored):
 @pytest.mark.parametrize("times", TIMES)
 def test_the_gradient_matches_finite_differences(parts, scale, d, times):
     model = growing(0.7, parts, scale, d)
-    sample, parameters = followed(model, [times]), Parameters(model, keys(model), 0.2, None)
+    sample = followed(model, [times])
+    parameters = Parameters(model, keys(model), 0.2, None)
     sample.shapes[-1, 1] = np.nan
-    (series,), theta = series_of(sample), parameters.vector(model)
+    (series,) = series_of(sample)
+    theta = parameters.vector(model)
     view = SeriesView(model, series, 4)
-    guide, z = (
-        ProposalFamily(view.route).guide(Rung.OWN, view.y),
-        innovations([np.random.default_rng(0)], view.route, 16),
-    )
-    sweep, held = guide.sweep(z), guide.response
+    guide = ProposalFamily(view.route).guide(Rung.OWN, view.y)
+    z = innovations([np.random.default_rng(0)], view.route, 16)
+    sweep = guide.sweep(z)
+    held = guide.response
 
     def log_likelihood(theta):
-        route, offset = SeriesView(parameters.model(theta), series, 4).route, held.offset.copy()
+        route = SeriesView(parameters.model(theta), series, 4).route
+        offset = held.offset.copy()
         for k, kick in route.kicks.items():
             offset[: k + 1] += held.Phi[k] @ (kick - view.route.kicks[k])
         G = held.Phi_mid @ route.linearise(held.midpoints, np.zeros((len(route.dt), 1, route.m)))[2]
@@ -131,7 +145,8 @@ def test_the_gradient_matches_finite_differences(parts, scale, d, times):
 def test_the_slope_in_the_innovations_and_their_adoption():
     model = growing(parts="modes slopes rigid")
     proposals, y = SeriesProposals(model, 4).of(series_of(followed(model, TIMES[:1])))
-    guide, other = proposals.guide(Rung.SHARED, y), proposals.guide(Rung.IMPROVED, y)
+    guide = proposals.guide(Rung.SHARED, y)
+    other = proposals.guide(Rung.IMPROVED, y)
     z, direction = innovations([np.random.default_rng(0)] * 2, proposals.route, 16)[:, None]
     sweep = guide.sweep(z)
     change = (guide.sweep(z + 1e-6 * direction).log_weight - guide.sweep(z - 1e-6 * direction).log_weight) / 2e-6

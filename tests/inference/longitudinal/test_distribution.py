@@ -54,6 +54,7 @@ def test_paths_between_visits_have_the_moments_of_an_empty_visit_there():
     sample.shapes[1] = np.nan
     found = SeriesDistribution(model, sample.times).score(sample, steps=2, paths=4000)
     error = (model.course.error.diagonal() + model.observation_sd**2).reshape(4, 2)
-    middle, variances = found.paths[0, :, 1], np.einsum("iaa->ia", found.conditional_covariance[1]) - error
+    middle = found.paths[0, :, 1]
+    variances = np.einsum("iaa->ia", found.conditional_covariance[1]) - error
     white = ((middle - found.conditional_mean[1]) / np.sqrt(variances)).reshape(4000, -1)
     assert min(stats.kstest(column, "norm").pvalue for column in white.T) > 1e-3 / 8

@@ -28,13 +28,17 @@ def gapped(model):
 def test_the_law_and_its_forecasts_are_a_kalman_filters(parts, d):
     model = growing(1e-5, parts, d=d)
     sample = gapped(model)
-    trend, found = Trend(model, sample.times), one_step_prediction(model, sample)
+    trend = Trend(model, sample.times)
+    found = one_step_prediction(model, sample)
     for batch in batches_of(sample, model.pose):
-        (rows,), marginal = batch.rows, MarginalGaussian(batch, trend, component_covariances(model, trend))
+        (rows,) = batch.rows
+        marginal = MarginalGaussian(batch, trend, component_covariances(model, trend))
         expected, forecasts = kalman(model, sample.times[rows], sample.shapes[rows])
         assert marginal.weighed(trend.residuals(sample))[0].log_density() == pytest.approx(expected, abs=1e-3)
-        (mean, C), Q = forecasts[-1], unposed(model.template, model.pose.method) if model.pose else np.eye(4 * d)
-        gap, C = Q.T @ (sample.shapes[rows[-1]].ravel() - mean), Q.T @ C @ Q
+        (mean, C) = forecasts[-1]
+        Q = unposed(model.template, model.pose.method) if model.pose else np.eye(4 * d)
+        gap = Q.T @ (sample.shapes[rows[-1]].ravel() - mean)
+        C = Q.T @ C @ Q
         np.testing.assert_allclose(found.miss[rows[-1]].ravel(), Q @ gap, atol=1e-9)
         np.testing.assert_allclose(found.covariance[rows[-1], 0], (Q @ C @ Q.T)[:d, :d], rtol=1e-3, atol=1e-16)
         beyond = stats.chi2(len(gap)).sf(gap @ np.linalg.solve(C, gap))
@@ -51,7 +55,8 @@ def test_scores_are_standard_normal_under_heavy_tails():
 
 
 def test_the_trend_responds_as_its_differences_do():
-    model, times = growing(), np.array([-0.2, 0.3, 1.1])
+    model = growing()
+    times = np.array([-0.2, 0.3, 1.1])
     for name, response in zip(["template", "momentum", "bends"], Trend(model, times).responses(times), strict=True):
         value = getattr(model, name)
 
@@ -66,7 +71,8 @@ def test_the_slopes_in_weights_and_pivot(tails):
     model = growing(0.5, "modes slopes rigid")
     sample = gapped(model)
     trend = Trend(model, sample.times)
-    parts, residuals = component_covariances(model, trend).covariances, trend.residuals(sample)
+    parts = component_covariances(model, trend).covariances
+    residuals = trend.residuals(sample)
 
     components = SimpleNamespace(
         covariances=parts[:, None], structure=lambda x: ComponentCovariances(x[:4, None, None] * parts, x[4])
@@ -90,12 +96,12 @@ def test_the_normal_equations_are_those_of_the_whole_covariance(kernel_scale):
     fit = LinearFit(
         sample, batches_of(sample, model.pose), keys(model, ["template", "momentum", "bends"]), 0.3, None, 0
     )
-    trend, information, gradient = fit.trend(model), 0, 0
+    trend = fit.trend(model)
+    information = 0
+    gradient = 0
     for batch in fit.batches:
-        (rows,), (covariance,) = (
-            batch.rows,
-            MarginalGaussian(batch, trend, component_covariances(model, trend)).covariance,
-        )
+        (rows,) = batch.rows
+        (covariance,) = MarginalGaussian(batch, trend, component_covariances(model, trend)).covariance
         (seen,) = batch.subspace.projector()
         precision = np.linalg.pinv(seen @ covariance @ seen, rtol=1e-10, hermitian=True)
         design = np.hstack(
@@ -119,7 +125,8 @@ def test_the_information_is_the_scatter_of_the_score():
         return fit.noise_derivatives(parameters := fit.parameters(model), parameters.vector(model), fit.trend(model))
 
     found = [derivatives(sample.subjects // 40 == group) for group in range(150)]
-    information, gradients = np.mean([x.information for x in found], axis=0), np.array([x.gradient for x in found])
+    information = np.mean([x.information for x in found], axis=0)
+    gradients = np.array([x.gradient for x in found])
     white = gradients @ np.linalg.inv(np.linalg.cholesky(information)).T
     assert np.abs(white.mean(0)).max() < 4 / np.sqrt(150)
     np.testing.assert_allclose(np.cov(white.T), np.eye(3), atol=4 * np.sqrt(2 / 150))

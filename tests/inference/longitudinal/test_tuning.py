@@ -13,7 +13,7 @@ from lddmm_cli.inference.longitudinal.trend import Trend
 from lddmm_cli.inference.longitudinal.tuning import tune_mixed_model
 from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.inference.setup import ModelSetup
-from lddmm_cli.shapes.regression import MeanEstimate
+from lddmm_cli.stats.regression import MeanEstimate
 
 
 def irregular(count, visits, seed=0):

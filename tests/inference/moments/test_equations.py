@@ -7,7 +7,7 @@ from support import kernel, mixed, pentagon, reference, ring
 from lddmm_cli.core.model import KERNELS, Layer, Model
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.moments.equations import predict_moments
-from lddmm_cli.shapes.statistics import sample_covariance
+from lddmm_cli.stats.descriptive import sample_covariance
 
 
 def relative(a, b):
@@ -34,7 +34,8 @@ def test_weak_noise_with_momentum_against_simulation(name, d, pool):
     model = replace(
         model, observation_sd=0, layers=tuple(replace(x, amplitudes=x.amplitudes / 100) for x in model.layers)
     )
-    moments, shapes = predict_moments(model), simulate(model, 20_000, 200, pool=pool)
+    moments = predict_moments(model)
+    shapes = simulate(model, 20_000, 200, pool=pool)
     sd = np.sqrt(np.diag(moments.covariance))
     assert (np.abs(moments.covariance - sample_covariance(shapes)) < 4.5 * np.outer(sd, sd) * np.sqrt(2 / 20_000)).all()
     assert (np.abs(moments.mean - shapes.mean(0)).ravel() < 4.5 * sd / np.sqrt(20_000)).all()
@@ -42,6 +43,7 @@ def test_weak_noise_with_momentum_against_simulation(name, d, pool):
 
 def test_decoupled_landmarks_give_the_same_blocks():
     model = replace(mixed(moving=False), layers=mixed().layers[2:])
-    apart, together = predict_moments(model, between=False), predict_moments(model)
+    apart = predict_moments(model, between=False)
+    together = predict_moments(model)
     np.testing.assert_allclose(apart.blocks, together.blocks, atol=1e-14)
     np.testing.assert_allclose(apart.mean, together.mean, atol=1e-14)

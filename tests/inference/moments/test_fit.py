@@ -12,7 +12,7 @@ from lddmm_cli.inference.moments.search import OPTIMISERS, MomentOptions
 from lddmm_cli.inference.parameters.kind import Key
 from lddmm_cli.inference.parameters.vector import keys
 from lddmm_cli.inference.starting import match_momentum, rough_model
-from lddmm_cli.shapes.statistics import block_errors, sample_covariance
+from lddmm_cli.stats.descriptive import block_errors, sample_covariance
 
 
 @pytest.mark.slow
@@ -24,14 +24,18 @@ def test_the_ellipse_experiment(optimiser, pool):
     options = MomentOptions(optimiser, starts=4, generations=24)
     fit = fit_moments(start, shapes, keys(truth, ["amplitudes", "momentum"]), options, pool=pool)
     again = simulate(fit.model, 50_000, seed=1, pool=pool)
-    assert fit.converged and (np.diff(fit.trace.cost) <= 0).all()
+    assert fit.converged
+    assert (np.diff(fit.trace.cost) <= 0).all()
     assert np.median(block_errors(*(blocks(sample_covariance(x), 2) for x in (again, shapes)))) < 0.08
     assert (np.abs(again.mean(0) - shapes.mean(0)) < 0.1 * shapes.std(0)).all()
 
-    (layer,), path = truth.layers, np.linspace(truth.template, shapes.mean(0)).reshape(-1, 2)
+    (layer,) = truth.layers
+    path = np.linspace(truth.template, shapes.mean(0)).reshape(-1, 2)
     distance = np.linalg.norm(layer.centres[:, None] - path, axis=2).min(1) / layer.scale
     undetermined = np.isinf(fit.standard_errors[Key("amplitudes", 0)]).any(1)
-    assert (distance > 2.5).sum() >= 3 and undetermined[distance > 2.5].all() and not undetermined[distance.argmin()]
+    assert (distance > 2.5).sum() >= 3
+    assert undetermined[distance > 2.5].all()
+    assert not undetermined[distance.argmin()]
     assert np.abs(fit.model.layers[0].amplitudes).max() < 0.08
 
 
@@ -43,8 +47,10 @@ def test_lagrangian_parameters_come_back_despite_gaps(pool):
     start = rough_model(replace(truth, template=np.nanmean(shapes, axis=0)), noise, shapes)
     fit = fit_moments(start, shapes, [*noise, Key("template")], pool=pool)
     for name in "amplitudes", "scale":
-        true, errors = getattr(truth.layers[0], name), fit.standard_errors[name, 0]
-        assert np.all(np.abs(getattr(fit.model.layers[0], name) - true) < 4 * errors) and np.all(errors < 0.15 * true)
+        true = getattr(truth.layers[0], name)
+        errors = fit.standard_errors[name, 0]
+        assert np.all(np.abs(getattr(fit.model.layers[0], name) - true) < 4 * errors)
+        assert np.all(errors < 0.15 * true)
 
 
 @pytest.mark.slow

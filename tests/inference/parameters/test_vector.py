@@ -9,7 +9,8 @@ from lddmm_cli.inference.parameters.vector import Parameters, keys
 
 @pytest.mark.parametrize("key", keys(mixed()), ids=str)
 def test_each_kind_decodes_what_it_encodes_and_carries_errors_by_its_derivative(key):
-    model, rng = mixed(d=3), np.random.default_rng(0)
+    model = mixed(d=3)
+    rng = np.random.default_rng(0)
     parameters = Parameters(model, [key], 0.2, 0.5)
     ((member, _),) = parameters
     np.testing.assert_allclose(key.value(parameters.model(parameters.vector(model))), key.value(model), atol=1e-12)
@@ -28,7 +29,8 @@ def test_each_kind_decodes_what_it_encodes_and_carries_errors_by_its_derivative(
 def test_a_newton_step_is_the_best_within_the_bounds():
     parameters = Parameters(pentagon(), keys(pentagon(), ["scale", "observation_sd"]), 0.1, None)
     parameters.stiffness = np.zeros(2)  # No damping
-    theta, gradient = np.array([0, parameters.lower[1] + 0.02]), np.array([0.1, 0.2])
+    theta = np.array([0, parameters.lower[1] + 0.02])
+    gradient = np.array([0.1, 0.2])
     for coupling in np.linspace(-0.9, 0.9, 7):
         for slope in gradient, gradient[::-1], -gradient:
             H = np.array([[1, coupling], [coupling, 1]])

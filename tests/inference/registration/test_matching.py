@@ -33,7 +33,8 @@ def basis_of(d, count=120):
 
 @pytest.mark.parametrize("d", [2, 3])
 def test_the_basis_is_the_derivative_of_the_flow(d):
-    basis, h = basis_of(d), 1e-5
+    basis = basis_of(d)
+    h = 1e-5
     coefficients = np.random.default_rng(1).normal(size=(len(basis.rotation), d))
     ahead, behind = (flow_of(basis.model, x * basis.rotation @ coefficients)(basis.sites.points) for x in (h, -h))
     moved = basis.deformed(coefficients)
@@ -48,7 +49,8 @@ def test_the_basis_is_the_derivative_of_the_flow(d):
 
 
 def test_the_flow_does_not_fold_where_its_linearisation_does():
-    basis, points = basis_of(2), organ(2).sample_points(300)
+    basis = basis_of(2)
+    points = organ(2).sample_points(300)
     noise = 5 * np.random.default_rng(2).normal(size=(len(basis.rotation), 2))
 
     def least_determinant(warp):
@@ -61,7 +63,8 @@ def test_the_flow_does_not_fold_where_its_linearisation_does():
 @pytest.mark.parametrize("d", [2, 3])
 @pytest.mark.parametrize("mirrored", [False, True])
 def test_the_pose_and_the_side_are_found_from_any_start(d, mirrored):
-    surface, rng = organ(d), np.random.default_rng(3)
+    surface = organ(d)
+    rng = np.random.default_rng(3)
     for _ in range(3):
         turn = Rotation.random(rng=rng) if d == 3 else Rotation.from_euler("z", rng.uniform(0, 7))
         truth = x_reflection(d, mirrored).then(Motion.of(turn.as_matrix()[:d, :d], np.zeros(d)))
@@ -70,13 +73,18 @@ def test_the_pose_and_the_side_are_found_from_any_start(d, mirrored):
             np.abs(candidate_poses(surface.sample(700), target, mirrored, False)[0].linear - truth.linear).max() < 0.1
         )
     plain, other = Matcher(basis_of(d, 500)).search(target, (False, True))
-    assert (other.cost < plain.cost) == mirrored and other.mirrored and not plain.mirrored
+    assert (other.cost < plain.cost) == mirrored
+    assert other.mirrored
+    assert not plain.mirrored
 
 
 def test_a_step_solves_the_dense_least_squares_problem(monkeypatch):
     monkeypatch.setattr(icp, "_CG_ITERATIONS", 500)
-    basis, rng, sd = basis_of(3, 40), np.random.default_rng(4), 0.1
-    modes, target = rng.normal(size=(2, len(basis.rotation), 3)), organ(3).sample(300)
+    basis = basis_of(3, 40)
+    rng = np.random.default_rng(4)
+    sd = 0.1
+    modes = rng.normal(size=(2, len(basis.rotation), 3))
+    target = organ(3).sample(300)
     problem = icp.ClosestPoints.of(basis, modes, target._replace(points=target.points * [1.1, 0.9, 1]))
     fit = problem.start(x_reflection(3, False))._replace(scores=np.array([0.1, -0.2]))
     fit = fit._replace(own=0.2 * rng.normal(size=fit.own.shape))
@@ -90,7 +98,8 @@ def test_a_step_solves_the_dense_least_squares_problem(monkeypatch):
     metric = pairs.normals[:, :, None] * pairs.normals[:, None] + icp._PLAIN * np.eye(3)
     squares = np.einsum("pi,pij,pj->p", pairs.gaps, metric, pairs.gaps)
     metric *= (icp._OBSERVATIONS * pairs.shares / sd**2 / (1 + squares / (icp._CAUCHY * sd) ** 2))[:, None, None]
-    before, prior = np.r_[fit.own.ravel(), fit.scores, np.zeros(6)], np.arange(design.shape[1]) < design.shape[1] - 6
+    before = np.r_[fit.own.ravel(), fit.scores, np.zeros(6)]
+    prior = np.arange(design.shape[1]) < design.shape[1] - 6
     gradient = np.einsum("pia,pij,pj->a", rows, metric, pairs.gaps) - before
     wanted = before + np.linalg.solve(np.sum(rows.mT @ metric @ rows, axis=0) + np.diag(prior), gradient)
     found = problem.step(fit, sd)
@@ -102,16 +111,20 @@ def test_a_step_solves_the_dense_least_squares_problem(monkeypatch):
 
 
 def test_a_specimens_modes_know_nothing_of_it_nor_of_its_place_in_the_list():
-    basis, rng = basis_of(2), np.random.default_rng(5)
-    noise, costs = rng.normal(size=(24, len(basis.rotation), 2)), rng.uniform(1, 1.2, 24)
+    basis = basis_of(2)
+    rng = np.random.default_rng(5)
+    noise = rng.normal(size=(24, len(basis.rotation), 2))
+    costs = rng.uniform(1, 1.2, 24)
 
     def modes(noise, costs):
         matches = [Match(np.eye(2), np.zeros(2), *x, np.zeros(120), 0.0) for x in zip(noise, costs, strict=True)]
         return [np.einsum("kra,ksa->rs", x, x) for x in Deformations.of(basis, matches, basis).left_out_modes(basis)]
 
-    before, after = modes(noise, costs), modes(noise * np.where(np.arange(24) == 7, 3, 1)[:, None, None], costs)
+    before = modes(noise, costs)
+    after = modes(noise * np.where(np.arange(24) == 7, 3, 1)[:, None, None], costs)
     unchanged = [np.allclose(*pair) for pair in zip(before, after, strict=True)]
-    assert unchanged[7] and sum(unchanged) <= 3
+    assert unchanged[7]
+    assert sum(unchanged) <= 3
     order = rng.permutation(24)
     np.testing.assert_allclose(modes(noise[order], costs[order]), np.array(before)[order], atol=1e-6)
 
@@ -125,7 +138,8 @@ def test_few_of_a_small_ordinary_cohort_stand_out(count):
 def test_each_sign_of_failure_is_named_and_an_even_cohort_has_none():
     usual = MatchMeasures(None, None, 0.02, 0.02, 0.07, None, None, None, np.ones(2), 0.1, 0)
     found = [usual._replace(worst=x) for x in np.linspace(0.06, 0.08, 12)]
-    ones, none = np.ones(12), np.zeros(12, bool)
+    ones = np.ones(12)
+    none = np.zeros(12, bool)
     assert not any(failures(found, ones, ones, none, none))
     found[:3] = usual._replace(from_specimen=0.05), usual._replace(worst=0.3), usual._replace(deformation=0.4)
     found[5] = usual._replace(dice=np.arange(2))

@@ -25,7 +25,8 @@ def test_a_flow_reaches_its_shape_and_comes_back_without_folding_where_a_thin_pl
     goal[0] = [0.1, 0.5]
     assert areas(RBFInterpolator(ring(7), goal)).min() < 0
     for flow in paths.drift(MODEL, ring(7), goal - ring(7)), paths.spline(ring(7), goal):
-        motion, points = np.sqrt(np.sum((goal - ring(7)) ** 2) / 7), GRID.reshape(-1, 2)
+        motion = np.sqrt(np.sum((goal - ring(7)) ** 2) / 7)
+        points = GRID.reshape(-1, 2)
         np.testing.assert_allclose(flow(ring(7)), goal, atol=0.01 * motion)
         np.testing.assert_allclose(flow.inverse()(flow(points)), points, atol=0.01 * motion)
         assert areas(flow).min() > 0
@@ -42,14 +43,16 @@ def test_a_layer_of_scale_zero_takes_its_share_and_moves_no_other_point():
 def weak(point):
     """A model that is all but linear, a shape, and the mean and variance of a coordinate's move at the point."""
     model = replace(MODEL, layers=(Layer(np.full((7, 2), 1e-3), 0.7),), observation_sd=1e-3)
-    shape, S = ring(7) + 3e-3 * MOVE, 1e-3 * kernel("gaussian", np.vstack([ring(7), point])[:, None] - ring(7), 0.7)
+    shape = ring(7) + 3e-3 * MOVE
+    S = 1e-3 * kernel("gaussian", np.vstack([ring(7), point])[:, None] - ring(7), 0.7)
     gain = np.linalg.solve(S[:7] @ S[:7].T + 1e-6 * np.eye(7), S[:7] @ S[7])
     return model, shape, gain @ (shape - ring(7)), S[7] @ S[7] - gain @ S[:7] @ S[7]
 
 
 @pytest.mark.slow
 def test_for_weak_noise_the_likeliest_path_is_kriging_and_the_bridges_scatter_by_its_variance():
-    point, count = np.array([[0.9, 0.3]]), 150
+    point = np.array([[0.9, 0.3]])
+    count = 150
     model, shape, mean, variance = weak(point)
     np.testing.assert_allclose(paths.likeliest(model, shape)(point)[0] - point[0], mean, rtol=0.02)
     flows, effective = paths.bridges(model, shape, count, np.random.default_rng(0))
@@ -72,7 +75,8 @@ def test_passive_landmarks_reach_a_shape_in_its_own_pose(base, parts):
 def test_a_large_deformation_is_matched_as_closely_as_can_be_followed(sd):
     model = with_parts(replace(large_deformation(), observation_sd=sd), "similarity modes")
     flow = paths.likeliest(model, shape := simulate(model, 1, 40)[0])
-    assert flow.error <= paths.TOLERANCE and LandmarkWarp.along(flow, shape).unmatched.max() < 4 * 0.01
+    assert flow.error <= paths.TOLERANCE
+    assert LandmarkWarp.along(flow, shape).unmatched.max() < 4 * 0.01
 
 
 def test_a_dense_shape_with_a_gap_is_warped_as_a_plain_one_is_and_exact_takes_it_all_the_way(low_rank):
@@ -88,7 +92,9 @@ def test_a_dense_shape_with_a_gap_is_warped_as_a_plain_one_is_and_exact_takes_it
 
 @pytest.mark.slow
 def test_random_paths_have_the_models_variance():
-    model, rng, count = with_parts(pentagon(0), "tails"), np.random.default_rng(0), 200
+    model = with_parts(pentagon(0), "tails")
+    rng = np.random.default_rng(0)
+    count = 200
     trials = StepTrials(model)
     drawn = np.array([paths.random_path(trials, rng).landmarks for _ in range(count)])
     sizes = [np.log(np.sum((x - model.template) ** 2, axis=(1, 2))) for x in (drawn, simulate(model, 4000, 20))]
@@ -96,9 +102,12 @@ def test_random_paths_have_the_models_variance():
 
 
 def test_the_changes_of_volume_add_up_to_that_of_a_carried_outline():
-    deformation, turn = Deformation((paths.drift(MODEL, ring(7), MOVE),)), np.linspace(0, 2 * np.pi, 2001)
+    deformation = Deformation((paths.drift(MODEL, ring(7), MOVE),))
+    turn = np.linspace(0, 2 * np.pi, 2001)
     x, y = deformation(np.column_stack([np.cos(turn), np.sin(turn)])).T
-    radii, angles = np.sqrt((np.arange(100) + 0.5) / 100), turn[:-1:20]
+    radii = np.sqrt((np.arange(100) + 0.5) / 100)
+    angles = turn[:-1:20]
     disc = np.multiply.outer(radii, np.column_stack([np.cos(angles), np.sin(angles)])).reshape(-1, 2)
     change = deformation.volume_change(disc, 1.0)
-    assert np.ptp(change) > 0.5 and np.pi * change.mean() == pytest.approx((x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2, 1e-3)
+    assert np.ptp(change) > 0.5
+    assert np.pi * change.mean() == pytest.approx((x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2, 1e-3)

@@ -17,7 +17,7 @@ from PIL import Image
 from support import damaged
 
 from lddmm_cli.errors import InputError
-from lddmm_cli.io.objects import read_object
+from lddmm_cli.io.any_object import read_object
 from lddmm_cli.io.objects.images import require_image_output
 from lddmm_cli.io.objects.meshes import Mesh, write_mesh
 
@@ -32,7 +32,8 @@ def sample(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def sample(ending):
-        path, values = Path(f"a{ending}"), np.arange(105, dtype=np.int16).reshape(5, 7, 3)
+        path = Path(f"a{ending}")
+        values = np.arange(105, dtype=np.int16).reshape(5, 7, 3)
         if ending in MESHES:
             return ball(ending)
         if ending == ".npy":
@@ -51,7 +52,8 @@ def sample(tmp_path, monkeypatch):
 @pytest.mark.parametrize("ending", [*MESHES, *IMAGES, ".npy"])
 def test_a_damaged_file_is_refused_or_can_be_written_again(ending, sample, capfd):
     path = sample(ending)
-    content, rng = path.read_bytes(), np.random.default_rng(0)
+    content = path.read_bytes()
+    rng = np.random.default_rng(0)
     for _ in range(int(os.environ.get("SLDDMM_FUZZ", 40)) // (10 if ".vt" in ending else 1)):
         path.write_bytes(damaged(content, rng))
         with suppress(InputError):

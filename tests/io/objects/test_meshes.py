@@ -12,7 +12,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 
 from lddmm_cli.errors import InputError
-from lddmm_cli.io.objects import output_endings, read_object
+from lddmm_cli.io.any_object import output_endings, read_object
 from lddmm_cli.io.objects.files import Reading
 from lddmm_cli.io.objects.meshes import require_mesh_output, write_mesh
 
@@ -98,9 +98,12 @@ def seen(path):
     ("ending", "mirrored"), [*product([".ply", ".stl", ".obj", ".gii", ".pial", ".vtk"], [0, 1]), (".vtp", 1)]
 )
 def test_in_every_format_a_mesh_faces_outwards_and_keeps_or_names_what_it_has(ending, mirrored, caplog):
-    mesh, stretch = read_object(ball(ending)), np.array([-2 if mirrored else 2, 1, 3])
-    assert len(mesh.points) == 42 and mesh.faces.shape == (80, 3)
-    had_colours, had_values = ending in ".ply .obj .gii .vtk .vtp", ending in ".ply .gii .vtk .vtp"
+    mesh = read_object(ball(ending))
+    stretch = np.array([-2 if mirrored else 2, 1, 3])
+    assert len(mesh.points) == 42
+    assert mesh.faces.shape == (80, 3)
+    had_colours = ending in ".ply .obj .gii .vtk .vtp"
+    had_values = ending in ".ply .gii .vtk .vtp"
     for other in output_endings(mesh):
         caplog.clear()
         write_mesh(mesh, path := Path(f"out{other}"), mesh.points * stretch, mirrored, {"volume_change": HEIGHTS + 9})
@@ -146,19 +149,22 @@ def rich_ply(style):
 def test_a_ply_keeps_all_but_its_normals(style, sign, caplog):
     rich_ply(style)
     mesh = carried("a.ply", "b.ply", [sign, 1, 1])
-    assert mesh.faces.tolist() == [[0, 1, 2], [0, 2, 3], *SIDES[1:]] and "a.ply loses: normals\n" in caplog.text
+    assert mesh.faces.tolist() == [[0, 1, 2], [0, 2, 3], *SIDES[1:]]
+    assert "a.ply loses: normals\n" in caplog.text
     header, body = Path("b.ply").read_bytes().split(b"end_header\n")
     assert header + b"end_header\n" == RICH_PLY.format("binary_little_endian").replace(
         "property float nx\n", ""
     ).encode("latin-1")
     vertices = np.frombuffer(body, [("x", "<f8", 3), ("colour", "u1", 3), ("st", "<f4", 2)], 5)
     np.testing.assert_array_equal(vertices["x"], PYRAMID * [sign, 1, 1])
-    assert vertices["colour"][4].tolist() == [4, 2, 3] and vertices["st"][4].tolist() == [0.5, 1]
+    assert vertices["colour"][4].tolist() == [4, 2, 3]
+    assert vertices["st"][4].tolist() == [0.5, 1]
     at = vertices.nbytes
     for i, side in enumerate(SIDES):
         kind = [("n", "u1"), ("v", "<i4", len(side)), ("m", "u1"), ("uv", "<f4", (len(side), 2)), ("region", "<i2")]
         (face,) = np.frombuffer(body, kind, 1, at)
-        assert face["v"].tolist() == side[::sign] and face["region"] == -i
+        assert face["v"].tolist() == side[::sign]
+        assert face["region"] == -i
         assert face["uv"].tolist() == [[corner / 8, i / 8] for corner in side[::sign]]
         at += face.nbytes
     assert np.frombuffer(body, "<i4", offset=at).tolist() == [0, 4]
@@ -189,7 +195,8 @@ def test_a_ply_may_bend_its_formats_types():
     assert b"int64" in Path("a.ply").read_bytes()
     carried("a.ply", "b.ply")
     found = trimesh.load("b.ply", process=False).metadata["_ply_raw"]
-    assert found["vertex"]["data"]["part"][0] == -9 and found["face"]["data"]["part"][-1] == 79
+    assert found["vertex"]["data"]["part"][0] == -9
+    assert found["face"]["data"]["part"][-1] == 79
     header = "ply\nformat ascii 1.0\nelement vertex 1\n" + "".join(f"property float {x}\n" for x in "xyz")
     Path("a.ply").write_text(header + "property uchar H\xf6he\nend_header\n1 2 3 2.55e+02\n", "latin-1")
     carried("a.ply", "b.vtp")
@@ -210,9 +217,11 @@ def test_an_obj_keeps_all_but_its_normals_and_its_vertices_are_not_split_at_seam
     Path("out").mkdir()
     assert carried("a.obj", "out/b.obj").faces.tolist() == [[0, 1, 2], [0, 2, 3], [0, 1, 3]]
     expected = TEXTURED.replace("vn 0 0 1\n", "").split("f ")[0] + "f 1/1 2/2 3/1 4/2\nf 1 2 -1\n"
-    assert Path("out/b.obj").read_text() == expected and "needs a copy of skin.mtl" in caplog.text
+    assert Path("out/b.obj").read_text() == expected
+    assert "needs a copy of skin.mtl" in caplog.text
     carried("a.obj", "b.ply")
-    assert b"element vertex 4\n" in Path("b.ply").read_bytes() and "texture coordinates, materials" in caplog.text
+    assert b"element vertex 4\n" in Path("b.ply").read_bytes()
+    assert "texture coordinates, materials" in caplog.text
 
 
 @pytest.mark.parametrize("style", ["trailing bytes", "titled solid", "text"])
@@ -243,7 +252,8 @@ def test_a_mirrored_volume_mesh_is_not_inside_out(caplog):
         assert vtk_to_numpy(sizes.GetOutput().GetCellData().GetArray("part")).tolist() == list(range(5))
         return vtk_to_numpy(sizes.GetOutput().GetCellData().GetArray("Volume")).copy()
 
-    mesh, skew = read_object(Path("a.vtk")), np.array([[-2, 1, 0], [0, 1, 1], [0, 0, 1.0]])
+    mesh = read_object(Path("a.vtk"))
+    skew = np.array([[-2, 1, 0], [0, 1, 1], [0, 0, 1.0]])
     write_mesh(mesh, Path("b.vtu"), mesh.points @ skew, True, {})
     np.testing.assert_allclose(volumes("b.vtu"), 2 * volumes("a.vtk"))
     write_mesh(mesh, Path("b.vtu"), mesh.points @ skew[[1, 0, 2]], False, {})  # A sheared voxel is no voxel.
@@ -270,7 +280,8 @@ def test_a_gifti_keeps_its_notes_and_says_when_it_lies_apart_from_its_scan(caplo
     image.darrays[0].meta.update(AnatomicalStructurePrimary="CortexLeft", VolGeomC_R="5.4")
     image.to_filename("a.gii")
     carried("a.gii", "b.gii")
-    assert nibabel.load("b.gii").darrays[0].meta == image.darrays[0].meta and "--to-scanner" in caplog.text
+    assert nibabel.load("b.gii").darrays[0].meta == image.darrays[0].meta
+    assert "--to-scanner" in caplog.text
     nibabel.GiftiImage(darrays=image.darrays[2:]).to_filename("a.gii")
     with pytest.raises(InputError, match="map of values"):
         read_object(Path("a.gii"))

@@ -53,7 +53,8 @@ def test_a_workbook(tmp_path):
 
 @pytest.mark.slow
 def test_damage_gives_a_clear_error_or_a_whole_table(tmp_path):
-    rng, refused = np.random.default_rng(0), 0
+    rng = np.random.default_rng(0)
+    refused = 0
     for _ in range(300):
         (tmp_path / "t.csv").write_bytes(damaged(PLAIN.encode(), rng))
         try:

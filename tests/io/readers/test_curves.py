@@ -33,7 +33,8 @@ def slicer(curve, kind="Curve"):
 
 
 def stereomorph(curve):
-    landmarks, points = joined(([f"P{i}", *x] for i, x in enumerate(FIXED)), "\t"), joined(curve, "\t")
+    landmarks = joined(([f"P{i}", *x] for i, x in enumerate(FIXED)), "\t")
+    points = joined(curve, "\t")
     return (
         f"<shapes type=list>\n<landmarks type=matrix rownames=TRUE>\n{landmarks}</landmarks>\n"
         f"<curves type=list>\n<edge type=matrix rownames=FALSE>\n{points}</edge>\n</curves>\n</shapes>\n"

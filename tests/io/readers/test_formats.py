@@ -18,7 +18,8 @@ from lddmm_cli.io.readers import read_landmarks
 from lddmm_cli.notices import collecting
 from lddmm_cli.prepare.reading import read_alone
 
-NAMES, LABELS = [f"vole{i}" for i in range(7, 13)], ["tip", "brow", "crown", "nape", "chin"]
+NAMES = [f"vole{i}" for i in range(7, 13)]
+LABELS = ["tip", "brow", "crown", "nape", "chin"]
 ROWS = VOLES.reshape(6, -1).tolist()
 GAPPED = VOLES.copy()
 GAPPED[1, 1] = np.nan
@@ -248,7 +249,8 @@ def test_a_folder_passes_over_meshes_and_twins(tmp_path, caplog):
     np.testing.assert_array_equal(read_landmarks(tmp_path).shapes, VOLES)
     shutil.copytree(FIELD / "ants", tmp_path, dirs_exist_ok=True)
     assert "passed over" not in caplog.text
-    assert read_landmarks(tmp_path).names == NAMES and "*.particles" in caplog.text
+    assert read_landmarks(tmp_path).names == NAMES
+    assert "*.particles" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -269,6 +271,7 @@ def test_a_specimen_with_no_landmarks_is_left_out(name, content, tmp_path, caplo
     assert "left out: a" in caplog.text
     caplog.clear()
     # Positions count it, and a config may exclude it.
-    assert read_alone(tmp_path, ["data.exclude=[a, 2]"])[1].names == NAMES[1:] and "left out" not in caplog.text
+    assert read_alone(tmp_path, ["data.exclude=[a, 2]"])[1].names == NAMES[1:]
+    assert "left out" not in caplog.text
     with pytest.raises(InputError, match="no landmarks"):
         read_landmarks(tmp_path / name)

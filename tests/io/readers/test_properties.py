@@ -16,7 +16,9 @@ from lddmm_cli.io.landmarks import Landmarks
 @pytest.mark.parametrize("seed", range(25))
 def test_what_is_written_reads_back(seed, reading):
     rng = np.random.default_rng(seed)
-    n, N, d = rng.integers(1, 6), rng.integers(2, 9), rng.integers(2, 4)
+    n = rng.integers(1, 6)
+    N = rng.integers(2, 9)
+    d = rng.integers(2, 4)
     shapes = rng.normal(size=(n, N, d)) * 10.0 ** rng.integers(-8, 9)
     shapes[:, 1:][rng.random((n, N - 1)) < 0.2] = np.nan
     awkward = ["=1+1", "a,b", 'say "x"', "-3", "ü $x^2$", "@home", "#7", "a;b", "'quoted", "007", "x", "X", "NA"]
@@ -56,7 +58,9 @@ def test_a_damaged_file_gives_shapes_or_a_clear_error(sample, reading, tmp_path)
     for row in ["x", "y", "z"], *VOLES[0].tolist():
         book.active.append(row)
     book.save(tmp_path / "a.xlsx")
-    content, name, rng = (tmp_path / sample).read_bytes(), Path(sample).name, np.random.default_rng(0)
+    content = (tmp_path / sample).read_bytes()
+    name = Path(sample).name
+    rng = np.random.default_rng(0)
     options = FIELD_CASES.get(name, {}).get("data", {}) if Path(sample).parent == FIELD else {}
     for _ in range(int(os.environ.get("SLDDMM_FUZZ", 50))):
         try:
@@ -64,6 +68,10 @@ def test_a_damaged_file_gives_shapes_or_a_clear_error(sample, reading, tmp_path)
         except InputError as error:
             assert name in str(error)
         else:
-            (n, N, d), ends = read.shapes.shape, np.ravel(read.links)
-            assert n == len(read.names) and N == len(read.landmark_names) and d in (2, 3)
-            assert not np.isinf(read.shapes).any() and ((0 <= ends) & (ends < N)).all()
+            (n, N, d) = read.shapes.shape
+            ends = np.ravel(read.links)
+            assert n == len(read.names)
+            assert N == len(read.landmark_names)
+            assert d in (2, 3)
+            assert not np.isinf(read.shapes).any()
+            assert ((0 <= ends) & (ends < N)).all()

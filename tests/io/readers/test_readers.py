@@ -24,7 +24,8 @@ ROWS = [line.split(",") for line in TABLE.splitlines()]
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_files_as_users_bring_them(name, caplog):
-    expected, spec = EXPECTED[name], Data(path=(str(INPUTS / name),))
+    expected = EXPECTED[name]
+    spec = Data(path=(str(INPUTS / name),))
     if "error" in expected:
         with pytest.raises(InputError, match=expected["error"]):
             load_data(spec)
@@ -134,7 +135,9 @@ def test_arrays(tmp_path, monkeypatch):
     np.savez("a.npz", shapes=CLEAN, ages=np.arange(6))
     savemat("few.mat", {"X": CLEAN[:3].transpose(1, 2, 0)})
     with h5py.File("a.h5", "w") as file, h5py.File("new.mat", "w", userblock_size=512) as matlab:
-        file["study/a"], file["study/b"], matlab["X"] = CLEAN, 2 * CLEAN, CLEAN.transpose(1, 2, 0).T
+        file["study/a"] = CLEAN
+        file["study/b"] = 2 * CLEAN
+        matlab["X"] = CLEAN.transpose(1, 2, 0).T
     for name in "a.npy", "r.npy", "a.npz", "new.mat":
         np.testing.assert_array_equal(read_landmarks(name).shapes, CLEAN)
     for name, key, options in [
@@ -176,7 +179,8 @@ def test_slicer_labels_status_units_and_systems(tmp_path):
     (tmp_path / "b.mrk.json").write_text(markups(points, coordinateUnits="um"))
     rows = "0,-4,-5,6,0,0,0,1,1,1,0,ear,,,2,0\n1,0,0,0,0,0,0,1,1,1,0,nose,,,0,0\n"
     (tmp_path / "c.fcsv").write_text("# CoordinateSystem = LPS\n" + rows)
-    read, gap = read_landmarks(tmp_path), [np.nan] * 3
+    read = read_landmarks(tmp_path)
+    gap = [np.nan] * 3
     np.testing.assert_array_equal(read.shapes, [[[1, 2, 3], [4, 5, 6]], [[1, 2, 3], gap], [gap, [4, 5, 6]]])
     assert (read.labels, read.coordinate_system) == (["nose", "ear"], "RAS")
 

@@ -9,9 +9,11 @@ from support import VOLES, joined
 
 from lddmm_cli.errors import InputError
 
-NAMES, LABELS = [f"vole{i}" for i in range(7, 13)], ["tip", "brow", "crown", "nape", "chin"]
+NAMES = [f"vole{i}" for i in range(7, 13)]
+LABELS = ["tip", "brow", "crown", "nape", "chin"]
 FLAT = VOLES[..., :2]
-SIZES, AGES = [41.5, 40.2, 39.9, 42.3, 41.1, 40.7], [3, 1, 4, 1, 5, 9]
+SIZES = [41.5, 40.2, 39.9, 42.3, 41.1, 40.7]
+AGES = [3, 1, 4, 1, 5, 9]
 
 
 def wide(shapes, *before, after=()):
@@ -60,7 +62,8 @@ def test_titles_that_only_resemble_those_of_a_wide_table(reading):
         reading(joined([["X (px)", "Y (px)", "X (mm)", "Y (mm)"], *np.hstack([FLAT[0], FLAT[0] / 10])]))
 
 
-SERIES, SIDES = [f"c{i + 1}" for i in range(10)], [f"{label} {way}" for label in LABELS for way in ("across", "up")]
+SERIES = [f"c{i + 1}" for i in range(10)]
+SIDES = [f"{label} {way}" for label in LABELS for way in ("across", "up")]
 
 
 @pytest.mark.parametrize(
@@ -80,7 +83,8 @@ SERIES, SIDES = [f"c{i + 1}" for i in range(10)], [f"{label} {way}" for label in
 def test_covariates_are_no_landmark(rows, reading, caplog):
     read = reading(joined(rows), layout="xyxy")
     np.testing.assert_array_equal(read.shapes, FLAT)
-    assert read.names == NAMES and not caplog.text
+    assert read.names == NAMES
+    assert not caplog.text
 
 
 def test_covariates_without_titles_are_noticed(reading, caplog):
@@ -173,8 +177,10 @@ def test_parts_that_lie_apart(reading, caplog):
     with pytest.raises(InputError, match="session"):
         reading(joined([["subject", "session", "x", "y"], *rows]))
     table = joined([["subject", "side", "x", "y"], *rows])
-    assert reading(table, columns={"shape": "subject"}).shapes.shape == (6, 10, 2) and not caplog.text
-    assert reading(table).shapes.shape == (6, 10, 2) and "[subject, side]" in caplog.text
+    assert reading(table, columns={"shape": "subject"}).shapes.shape == (6, 10, 2)
+    assert not caplog.text
+    assert reading(table).shapes.shape == (6, 10, 2)
+    assert "[subject, side]" in caplog.text
 
 
 def labelled(lists):

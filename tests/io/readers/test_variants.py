@@ -13,7 +13,8 @@ from lddmm_cli.io.readers import read_landmarks
 from lddmm_cli.model_setup.layers import conformed
 from lddmm_cli.prepare.reading import load_data
 
-LABELS, NAMES = ["tip", "brow", "crown", "nape", "chin"], list("abcdef")
+LABELS = ["tip", "brow", "crown", "nape", "chin"]
+NAMES = list("abcdef")
 
 
 def table(rows, separator=","):
@@ -77,10 +78,12 @@ def stereomorph(shape, unit, more=""):
 
 def test_stereomorphs_units_are_made_one_and_its_curves_are_noted(reading, caplog):
     caplog.set_level(logging.INFO, "lddmm_cli")
-    units, curves = {"mm": 1, "MM": 1, "cm": 10, "inches": 25.4}, "<curves.scaled type=list>\n</curves.scaled>\n"
+    units = {"mm": 1, "MM": 1, "cm": 10, "inches": 25.4}
+    curves = "<curves.scaled type=list>\n</curves.scaled>\n"
     files = {f"{i}.txt": stereomorph(VOLES[i, :, :2] / size, x, curves) for i, (x, size) in enumerate(units.items())}
     np.testing.assert_allclose((found := reading(files)).shapes, VOLES[:4, :, :2])
-    assert "2 (cm), 3 (in)" in caplog.text and "curves are left out" in caplog.text
+    assert "2 (cm), 3 (in)" in caplog.text
+    assert "curves are left out" in caplog.text
     alone = reading(files["2.txt"], "new.txt")
     np.testing.assert_allclose(alone.shapes[0], VOLES[2, :, :2] / 10)
     np.testing.assert_allclose(conformed(alone, found, "new", "the fit").shapes[0], VOLES[2, :, :2])
@@ -111,7 +114,8 @@ def test_fixed_landmarks_are_read_beside_curves_of_uneven_length(keys, tmp_path)
 def test_shapes_of_one_name_in_r_are_all_kept(name):
     found = read_landmarks(DATA / "r" / name)
     np.testing.assert_array_equal(found.shapes, read_landmarks(DATA / "r/array.rds").shapes)
-    assert found.names[:3] == ["1:bank", "2:field", "3:bank"] and found.labels == LABELS
+    assert found.names[:3] == ["1:bank", "2:field", "3:bank"]
+    assert found.labels == LABELS
 
 
 def test_deeplabcuts_hdf5_is_refused_by_name(tmp_path):

@@ -1,6 +1,6 @@
 """Compute the log-likelihood, the score and the Fisher information of the linearised model."""
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ...parameters.vector import Parameters
 from ..linearised import linearised
 from .full import FullSensitivity

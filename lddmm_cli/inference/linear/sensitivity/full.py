@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....core.model import Array, Mask
+from ....core.arrays import Array, Mask
 from ...covariance.density import Distances
 from ...covariance.linalg import patterns
 from ...covariance.matrices import BlockPlusLowRank
@@ -32,7 +32,10 @@ class FullSensitivity:
 
     def __init__(self, parameters: Parameters, theta: Array, linear: Linearised, with_path: bool = False) -> None:
         assert not len(linear.integrator.modes)
-        self.parameters, self.theta, self.linear, self.with_path = parameters, theta, linear, with_path
+        self.parameters = parameters
+        self.theta = theta
+        self.linear = linear
+        self.with_path = with_path
         self.means: dict[int, Array] = {}  # The derivatives of the mean
         self.fields: list[_Fields] = []
         self.others: dict[int, Array] = {}  # The derivatives of C that are not those of a field
@@ -41,7 +44,8 @@ class FullSensitivity:
             self._take(member, part)
 
     def _take(self, member: Parameter, part: slice) -> None:
-        effect, columns = member.effect(self.theta[part], self.linear), range(part.start, part.stop)
+        effect = member.effect(self.theta[part], self.linear)
+        columns = range(part.start, part.stop)
         if effect.mean is not None:
             self.means |= dict(zip(columns, effect.mean.T, strict=True))
             self.others |= {column: self._difference(column) for column in columns if self.with_path}
@@ -96,7 +100,8 @@ class FullSensitivity:
 
     def score(self, y: Array) -> Array:
         """Return the gradient of the log-likelihood of shapes y `(shapes, n)`."""
-        total, twice = np.zeros(y.shape[1]), np.zeros((y.shape[1],) * 2)
+        total = np.zeros(y.shape[1])
+        twice = np.zeros((y.shape[1],) * 2)
         for present, rows in patterns(y):
             precision = self._precision(present)
             force = np.nan_to_num(y[rows] - self.linear.endpoint) @ precision
@@ -110,7 +115,8 @@ class FullSensitivity:
         ends = np.cumsum([0, *(x.places.size for x in self.fields)])
         information = np.empty((len(places), len(places)))
         for a, left in enumerate(self.fields):
-            weighed, rows = P @ left.U, slice(*ends[a : a + 2])
+            weighed = P @ left.U
+            rows = slice(*ends[a : a + 2])
             for b, right in enumerate(self.fields[: a + 1]):
                 part = sum(between(left.changes, x.T @ y, right.changes) for x in weighed for y in right.U)
                 information[rows, slice(*ends[b : b + 2])] = part
@@ -137,7 +143,8 @@ class FullSensitivity:
 
 def between(left: Array, Q: Array, right: Array) -> Array:
     """tr(left[i, k] Q_ij right[j, l] Q_ij^T) / 2, in row (i, k) and column (j, l), for Q in blocks `(d, d)`."""
-    (I, k, d, _), J = left.shape, len(right)  # noqa: E741
+    I, k, d, _ = left.shape  # noqa: E741
+    J = len(right)
     Q = Q.reshape(I, d, J, d).transpose(1, 3, 0, 2).copy()
     products = np.empty((d, d, d, d, I, J))
     np.multiply(Q[:, None, :, None], Q[None, :, None, :], out=products)

@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ...covariance import fields
 from ...covariance.density import Conditional, Distances
 from ...covariance.linalg import blocks, invert, patterns
@@ -44,11 +44,15 @@ class LowRankSensitivity:
     """
 
     def __init__(self, parameters: Parameters, theta: Array, linear: Linearised) -> None:
-        self.parameters, self.linear, model = parameters, linear, linear.integrator.model
-        (N, d), self.subspace = model.template.shape, ObservedSubspace.complete(model)
+        self.parameters = parameters
+        self.linear = linear
+        model = linear.integrator.model
+        (N, d) = model.template.shape
+        self.subspace = ObservedSubspace.complete(model)
         self.amplitudes: list[_Amplitudes] = []
         self.scales: list[_Scale] = []
-        self.kernels, own = np.zeros((N, 0)), [_Amplitudes(np.zeros((N, 0), int), np.zeros((N, 0, d, d)))]
+        self.kernels = np.zeros((N, 0))
+        own = [_Amplitudes(np.zeros((N, 0), int), np.zeros((N, 0, d, d)))]
         found: dict[int, slice] = {}
         for member, part in parameters:
             if member.key == OBSERVATION_SD:  # It comes last, and has the same place for every landmark.
@@ -84,9 +88,12 @@ class LowRankSensitivity:
 
         A pattern of gaps changes the complete precision by a term of small rank.
         """
-        (precision, log_det), pose = self._precision, self.subspace.nuisance
+        (precision, log_det) = self._precision
+        pose = self.subspace.nuisance
         gap = np.nan_to_num(y - self.linear.endpoint)
-        forces, log_dets, lost = gap @ precision, np.full(len(y), log_det), [np.zeros((y.shape[1], 0))]
+        forces = gap @ precision
+        log_dets = np.full(len(y), log_det)
+        lost = [np.zeros((y.shape[1], 0))]
         dimensions = np.full(len(y), self.subspace.dimensions)
         for hidden, rows in ((~present, rows) for present, rows in patterns(y) if not present.all()):
             given = Conditional(precision, hidden, self.linear.integrator.model.pose)
@@ -104,7 +111,8 @@ class LowRankSensitivity:
 
     def score(self, y: Array) -> Array:
         """Return the gradient of the log-likelihood of shapes y `(shapes, n)`."""
-        (_, forces, lost), result = self._conditioned(y), np.zeros(self.parameters.size)
+        (_, forces, lost) = self._conditioned(y)
+        result = np.zeros(self.parameters.size)
         if part := self.parameters.slices.get(TEMPLATE):
             result[part] = self.parameters.spread * forces.sum(0)
         roots = np.hstack([forces.T, lost])
@@ -119,7 +127,8 @@ class LowRankSensitivity:
 
     def _smooth_information(self) -> tuple[np.ndarray, Array]:
         """Return the places in theta of the smooth layers' numbers, and the information about them."""
-        gram, d = fields.gram(self.kernels, self._precision[0]), self.own.changes.shape[-1]
+        gram = fields.gram(self.kernels, self._precision[0])
+        d = self.own.changes.shape[-1]
 
         def part(rows: slice, columns: slice) -> Array:
             return gram[d * rows.start : d * rows.stop, d * columns.start : d * columns.stop]
@@ -152,20 +161,26 @@ class LowRankSensitivity:
 
     def information(self) -> BlockPlusLowRank:
         """Return the Fisher information in one complete shape."""
-        C, P, size = cast(BlockPlusLowRank, self.linear.covariance), self._precision[0], self.parameters.size
-        (own_places, changes, _), (places, smooth) = self.own, self._smooth_information()
+        C = cast(BlockPlusLowRank, self.linear.covariance)
+        P = self._precision[0]
+        size = self.parameters.size
+        (own_places, changes, _) = self.own
+        (places, smooth) = self._smooth_information()
         left = changes @ P.blocks(C.places[0])[:, None]
         own = np.einsum("ikab,ilba->ikl", left, changes @ invert(C.parts[0])[0][:, None])
-        own, count = (own + own.mT) / 4, own_places.shape[1] - (OBSERVATION_SD in self.parameters)
+        own = (own + own.mT) / 4
+        count = own_places.shape[1] - (OBSERVATION_SD in self.parameters)
         groups = [(places[None], smooth[None]), (own_places[:, :count], own[:, :count, :count])]
         outers = []
         if OBSERVATION_SD in self.parameters:
             groups.append((own_places[:1, count:], own[:, count:, count:].sum(0, keepdims=True)))
             border = np.zeros((size, 2))
-            border[-1, 0], border[own_places[:, :count], 1] = 1, own[:, :count, count]
+            border[-1, 0] = 1
+            border[own_places[:, :count], 1] = own[:, :count, count]
             outers.append((border, 1 - np.eye(2)))
         if part := self.parameters.slices.get(TEMPLATE):
-            mean, basis = self.parameters.spread**2 * P, np.zeros((size, P.basis.shape[1]))
+            mean = self.parameters.spread**2 * P
+            basis = np.zeros((size, P.basis.shape[1]))
             basis[part] = mean.basis
             groups.append((part.start + mean.places[0], mean.parts[0]))
             outers.append((basis, mean.weights))

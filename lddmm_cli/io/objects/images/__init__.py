@@ -51,7 +51,8 @@ def write_image(image: Image, path: Path, values: np.ndarray, grid: Grid, like: 
         losses = kind.save(path, volume, image if isinstance(image, kind) else None, like)
         losses += [] if isinstance(image, kind) else image.particulars()
     else:
-        assert isinstance(image, Picture) and isinstance(like, Picture)
+        assert isinstance(image, Picture)
+        assert isinstance(like, Picture)
         losses = image.write(path, values, grid, like)
     warn_of_losses(image.path, ending_of(path), losses)
 
@@ -68,7 +69,8 @@ def write_map(image: Image, path: Path, values: np.ndarray, grid: Grid, like: Im
 
 def require_image_output(image: Image, path: Path, like: Image) -> None:
     """Refuse, before any work, an output that could not be written. A few pixels are, for a trial."""
-    grid, values = Grid((2,) * len(like.grid.shape), image.grid.to_world), image.values
+    grid = Grid((2,) * len(like.grid.shape), image.grid.to_world)
+    values = image.values
     sample = np.resize(np.array([values.min(), values.max()], values.dtype), (*grid.shape, values.shape[-1]))
     with tempfile.TemporaryDirectory() as folder, muted():
         try:

@@ -14,24 +14,30 @@ _KIND = "a MetaImage"
 
 
 class MetaImage(Scan):
-    endings, map_ending = (".mha", ".mhd"), ".mha"
+    endings = (".mha", ".mhd")
+    map_ending = ".mha"
 
     def read(self, path: Path, reading: Reading) -> Volume:
         self.image = image = itk.read(path, _KIND, "MetaImageIO")
-        n, values = image.GetDimension(), itk.library(_KIND).GetArrayFromImage(image)
-        linear, axes = np.reshape(image.GetDirection(), (n, n)) * image.GetSpacing(), min(n, 3)
+        n = image.GetDimension()
+        values = itk.library(_KIND).GetArrayFromImage(image)
+        linear = np.reshape(image.GetDirection(), (n, n)) * image.GetSpacing()
+        axes = min(n, 3)
         affine = spatial_affine(linear[:axes, :axes], image.GetOrigin()[:axes])
         return Volume(np.moveaxis(values, range(n), range(n)[::-1]), axes, affine, "LPS")
 
     @classmethod
     def save(cls, path: Path, volume: Volume, source: "MetaImage | None", like: Scan) -> list[str]:
-        axes, values, affine = volume.axes, volume.values, volume.affine_in("LPS", "mm")
+        axes = volume.axes
+        values = volume.values
+        affine = volume.affine_in("LPS", "mm")
         n = source.image.GetDimension() if source else axes
         if values.ndim > n + 1:
             raise InputError(f"it has {values.ndim} axes, and a MetaImage is written with {n + 1} at most")
         image = itk.library(_KIND).GetImageFromArray(np.moveaxis(values, range(n), range(n)[::-1]), values.ndim > n)
         spacing, origin = (source.image.GetSpacing(), source.image.GetOrigin()) if source else ((), ())
-        lengths, direction = np.linalg.norm(affine[:axes, :axes], axis=0), np.eye(n)
+        lengths = np.linalg.norm(affine[:axes, :axes], axis=0)
+        direction = np.eye(n)
         direction[:axes, :axes] = affine[:axes, :axes] / lengths
         image.SetSpacing([*lengths, *spacing[axes:]])
         image.SetOrigin([*affine[:axes, 3], *origin[axes:]])

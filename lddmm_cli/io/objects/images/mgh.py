@@ -13,7 +13,8 @@ _KIND = "an MGH image"
 
 
 class Mgh(Scan):
-    endings, map_ending = (".mgz", ".mgh"), ".mgz"
+    endings = (".mgz", ".mgh")
+    map_ending = ".mgz"
 
     def read(self, path: Path, reading: Reading) -> Volume:
         with loading(path, _KIND) as image:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ....errors import InputError
 from ....extras import extra
 from ....notices import warn
@@ -20,7 +20,8 @@ from .image import require_room
 from .scan import Scan, Volume
 
 _UNITS = {1: "m", 2: "mm", 3: "um"}  # By the low three bits of xyzt_units. The others are for time.
-_SCANNER, _ALIGNED = 1, 2
+_SCANNER = 1
+_ALIGNED = 2
 _SAME = 0.01  # Voxels, by which the two forms may differ
 
 
@@ -45,13 +46,16 @@ def save_image(path: Path, image: Any, packed: bool) -> None:
 
 
 class Nifti(Scan):
-    endings, map_ending = (".nii", ".nii.gz"), ".nii.gz"
+    endings = (".nii", ".nii.gz")
+    map_ending = ".nii.gz"
 
     def read(self, path: Path, reading: Reading) -> Volume:
         with loading(path, "a NIfTI image") as image:
             if not hasattr(image, "affine"):
                 raise InputError("it is CIFTI, which has no grid to warp")
-            self.kind, self.header, values = type(image), image.header, np.asanyarray(image.dataobj)
+            self.kind = type(image)
+            self.header = image.header
+            values = np.asanyarray(image.dataobj)
             if values.dtype.names:
                 raise InputError("its values are colours, and only real numbers can be warped")
             if values.dtype != image.get_data_dtype():  # Whole numbers with a slope would be rounded anew.
@@ -69,7 +73,8 @@ class Nifti(Scan):
         values = volume.solid if volume.values.ndim > volume.axes else volume.values
         kind = source.kind if source else library("a NIfTI image").Nifti1Image
         image = kind(values, None, source and source.header, dtype=values.dtype)
-        header, unit = image.header, volume.unit if volume.unit in (None, *_UNITS.values()) else "mm"
+        header = image.header
+        unit = volume.unit if volume.unit in (None, *_UNITS.values()) else "mm"
         header["xyzt_units"] = header["xyzt_units"] & 0x38 | next((x for x in _UNITS if _UNITS[x] == unit), 0)
         if volume.labelled and not source:
             header.set_intent("label")

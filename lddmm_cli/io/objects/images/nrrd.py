@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ....errors import InputError
 from ....extras import extra
 from ....notices import warn
@@ -31,14 +31,16 @@ def _library() -> Any:
 
 
 class Nrrd(Scan):
-    endings, map_ending = (".nrrd", ".seg.nrrd", ".nhdr"), ".nrrd"
+    endings = (".nrrd", ".seg.nrrd", ".nhdr")
+    map_ending = ".nrrd"
 
     def read(self, path: Path, reading: Reading) -> Volume:
         library = _library()
         with path.open("rb") as file, damage_as_error("an NRRD image"):
             lines = [escaped(line).decode() for line in takewhile(bytes.strip, iter(file.readline, b""))]
             self.header = header = library.read_header(lines)
-            self.spatial, sizes = _spatial_axes(header), header["sizes"].tolist()
+            self.spatial = _spatial_axes(header)
+            sizes = header["sizes"].tolist()
             require_room([sizes[i] for i in self.spatial], math.prod(map(float, np.delete(sizes, self.spatial))))
             stored = {key: os.fsdecode(unescaped(x.encode())) if key == "data file" else x for key, x in header.items()}
             try:
@@ -65,7 +67,8 @@ class Nrrd(Scan):
 
     @classmethod
     def save(cls, path: Path, volume: Volume, source: "Nrrd | None", like: Scan) -> list[str]:
-        axes, further = volume.axes, volume.values.ndim - volume.axes
+        axes = volume.axes
+        further = volume.values.ndim - volume.axes
         header = {key: x for key, x in source.header.items() if not _REPLACED.fullmatch(key)} if source else {}
         spatial = source.spatial if source else list(range(further, further + axes))
         d = len(header["space directions"][spatial[0]]) if "space directions" in header else axes

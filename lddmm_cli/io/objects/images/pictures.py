@@ -21,7 +21,9 @@ from . import itk
 from .image import Grid, Image, require_room
 from .resolution import Resolution
 
-_ORIENTATION, _BITS = 274, 258  # Tags of EXIF and TIFF
+# Tags of EXIF and TIFF
+_ORIENTATION = 274
+_BITS = 258
 # For each orientation: whether rows and columns change places, and then the steps along each
 _TURNS = {2: (0, 1, -1), 3: (0, -1, -1), 4: (0, -1, 1), 5: (1, 1, 1), 6: (1, 1, -1), 7: (1, -1, -1), 8: (1, -1, 1)}
 _UNDONE = {6: 8, 8: 6}  # Each of the others undoes itself.
@@ -36,19 +38,24 @@ _DEEP = "16-bit colour"
 class Picture(Image):
     """A picture is taken as a viewer shows it, with x as the column and y as the row."""
 
-    endings, map_ending = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp"), ".tif"
+    endings = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
+    map_ending = ".tif"
 
     def __init__(self, path: Path, reading: Reading) -> None:
         with _opened(path) as opened:
             require_room(opened.size, len(opened.getbands()))
             if opened.format == "TIFF" and opened.n_frames > 1:
                 raise InputError("it is a stack of pictures. Save it as NIfTI")
-            deep, self.resolution = _is_deep(opened), Resolution.of(opened)
+            deep = _is_deep(opened)
+            self.resolution = Resolution.of(opened)
             orientation = stated if (stated := opened.getexif().get(_ORIENTATION)) in _TURNS else 1
             values = np.atleast_3d(np.asarray(opened))
             if opened.format == "TIFF":  # Pillow has turned it already.
                 values = _turned(values, _UNDONE.get(orientation, orientation))
-            self.path, self.mode, self.info, self.palette = path, opened.mode, opened.info, opened.getpalette()
+            self.path = path
+            self.mode = opened.mode
+            self.info = opened.info
+            self.palette = opened.getpalette()
             values = _deepened(path, values, f"{opened.format}ImageIO") if deep else values
         if orientation > 1 and not reading.as_stored:
             note(f"{path} is turned upright, as its EXIF tag says. If it was digitised unturned, give --as-stored")
@@ -61,14 +68,16 @@ class Picture(Image):
 
     def write(self, path: Path, values: np.ndarray, grid: Grid, like: "Picture") -> list[str]:
         """Write other `values` with the resolution of `like`, and name what the format cannot hold."""
-        kind, losses = PIL.Image.registered_extensions()[ending_of(path)], []
+        kind = PIL.Image.registered_extensions()[ending_of(path)]
+        losses = []
         resolution = like.resolution if like is self and _zoom(grid) == 1 else like.resolution.changed(_zoom(grid))
         options = {key: self.info[key] for key in ("icc_profile", "transparency") if self.info.get(key) is not None}
         if values.shape[2] > 1 and values.dtype == np.uint16:
             if kind in ("PNG", "TIFF"):
                 _save_deep(path, _turned(values, like.orientation), resolution)
                 return ["its colour profile"] if options.get("icc_profile") else []
-            values, losses = (values >> 8).astype(np.uint8), ["8 of its 16 bits"]
+            values = (values >> 8).astype(np.uint8)
+            losses = ["8 of its 16 bits"]
         if self.mode not in _MODES.get(kind, [self.mode]):
             others = ".png or .tif" if self.mode in _MODES["PNG"] else ".tif"
             raise InputError(f"{kind} cannot hold a picture of mode {self.mode}. Write it as {others}")
@@ -93,7 +102,8 @@ class Picture(Image):
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     """Lift Pillow's limit on size, which would refuse a large picture that there is room for."""
-    limit, PIL.Image.MAX_IMAGE_PIXELS = PIL.Image.MAX_IMAGE_PIXELS, None
+    limit = PIL.Image.MAX_IMAGE_PIXELS
+    PIL.Image.MAX_IMAGE_PIXELS = None
     try:
         with path.open("rb") as file, damage_as_error("a picture of a kind that Pillow reads"):
             try:
@@ -145,7 +155,8 @@ def _save_deep(path: Path, values: np.ndarray, resolution: Resolution) -> None:
 
 
 def _save(picture: Any, path: Path, kind: str, resolution: Resolution, orientation: int, **options: Any) -> list[str]:
-    tags, losses = {_ORIENTATION: orientation} if orientation > 1 else {}, []
+    tags = {_ORIENTATION: orientation} if orientation > 1 else {}
+    losses = []
     if kind == "TIFF":
         options["tiffinfo"] = resolution.tags | tags
     elif resolution.dpi and max(resolution.dpi) < (2**16 if kind == "JPEG" else 2**25):

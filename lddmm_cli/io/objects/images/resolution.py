@@ -6,7 +6,11 @@ from typing import Any
 
 from ...units import MILLIMETRES, unit_of
 
-_DESCRIPTION, _X, _Y, _UNIT = 270, 282, 283, 296  # TIFF's tags
+# TIFF's tags
+_DESCRIPTION = 270
+_X = 282
+_Y = 283
+_UNIT = 296
 _TIFF_UNITS = {2: "in", 3: "cm"}
 
 
@@ -20,7 +24,8 @@ class Resolution:
     def of(cls, opened: Any) -> "Resolution":
         if opened.format != "TIFF":
             return cls(_sound(opened.info.get("dpi", ())))
-        tags, density = opened.tag_v2, [opened.tag_v2[x] for x in (_X, _Y) if x in opened.tag_v2]
+        tags = opened.tag_v2
+        density = [opened.tag_v2[x] for x in (_X, _Y) if x in opened.tag_v2]
         description = tags.get(_DESCRIPTION)
         return cls(_sound(density), tags.get(_UNIT, 2), description if isinstance(description, str) else "")
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ....errors import InputError
 from ....notices import note
 from ....shapes.alignment.motion import Motion
@@ -43,10 +43,13 @@ class Scan(Image):
     def __init__(self, path: Path, reading: Reading) -> None:
         self.path = path
         self.volume = volume = self.read(path, reading)
-        values, self.system, self.labelled = volume.solid, volume.system, volume.labelled
+        values = volume.solid
+        self.system = volume.system
+        self.labelled = volume.labelled
         if values.dtype.kind not in "fiu" or not values.size:
             raise InputError(f"it has {values.size} values of type {values.dtype}, and only real numbers can be warped")
-        d, self.further = 3 if values.shape[2] > 1 else 2, values.shape[3:]
+        d = 3 if values.shape[2] > 1 else 2
+        self.further = values.shape[3:]
         self.values = values.astype(values.dtype.newbyteorder("="), copy=False).reshape(*values.shape[:d], -1)
         self.unit = reading.unit if volume.unit and not reading.as_stored else volume.unit  # Of its grid
         if self.unit != volume.unit:
@@ -58,12 +61,14 @@ class Scan(Image):
         self.grid = self.grid_in(volume.system)
 
     def grid_in(self, system: str) -> Grid:
-        affine, d = self.volume.affine_in(system, self.unit), self.values.ndim - 1
+        affine = self.volume.affine_in(system, self.unit)
+        d = self.values.ndim - 1
         return Grid(self.values.shape[:d], Motion.of(affine[:d, :d].T, affine[:d, 3]))
 
     def volume_on(self, grid: Grid, values: np.ndarray, like: "Scan") -> Volume:
         """Place `values` on a grid in this scan's system. They get the unit of `like`, whose grid it was."""
-        own, d = self.volume, len(grid.shape)
+        own = self.volume
+        d = len(grid.shape)
         affine = like.volume.affine_in(own.system, like.unit)
         affine[:d, :d], affine[:d, 3] = grid.to_world.linear.T, grid.to_world(np.zeros(d))
         placed = own._replace(values=values if d == own.axes else values[:, :, None], affine=affine, unit=like.unit)
@@ -91,8 +96,10 @@ class Scan(Image):
 
 def spatial_affine(linear: Array, origin: Array) -> Array:
     """Make a (4, 4) affine from a matrix with a column for each axis, in two or three dimensions."""
-    affine, (rows, columns) = np.eye(4), linear.shape
-    affine[:rows, :columns], affine[:rows, 3] = linear, origin
+    affine = np.eye(4)
+    (rows, columns) = linear.shape
+    affine[:rows, :columns] = linear
+    affine[:rows, 3] = origin
     if (rows, columns) == (3, 2):
         affine[:3, 2] = (normal := np.cross(*linear.T)) / np.linalg.norm(normal)
     return affine

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ....errors import InputError
 from ....notices import note, warn
+from ...faults import blaming_file
 from ...landmarks import listing
-from ..files import ending_of, warn_of_losses
+from ..files import Reading, ending_of, warn_of_losses
 from ..points import PointValues
 from .freesurfer import FreeSurfer
 from .gifti import Gifti
@@ -22,10 +23,26 @@ from .ply import Ply
 from .stl import Stl
 from .vtk import Vtk
 
-__all__ = ["MESHES", "FreeSurfer", "Mesh", "PlainMesh", "mesh_endings", "require_mesh_output", "write_mesh"]
+__all__ = [
+    "MESHES",
+    "FreeSurfer",
+    "Mesh",
+    "PlainMesh",
+    "mesh_endings",
+    "read_mesh",
+    "require_mesh_output",
+    "write_mesh",
+]
 
 _KINDS: tuple[type[Mesh], ...] = Ply, Obj, Stl, Gifti, Vtk
 MESHES = {ending: kind for kind in _KINDS for ending in kind.endings}
+
+
+def read_mesh(path: Path) -> Mesh:
+    """Read a mesh in the format that its ending names. FreeSurfer's surfaces have no ending."""
+    kind = MESHES.get(ending_of(path), FreeSurfer)
+    with blaming_file(path):
+        return kind(path, Reading())
 
 
 def mesh_endings(mesh: Mesh) -> tuple[str, ...]:
@@ -46,7 +63,8 @@ def require_mesh_output(mesh: Mesh, path: Path) -> None:
 
 def write_mesh(mesh: Mesh, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
     """Write a mesh with other `points` and with `fields` on them, and name whatever it loses."""
-    kind, losses = _converter(mesh, path), list(mesh.stale)
+    kind = _converter(mesh, path)
+    losses = list(mesh.stale)
     if fields and VALUES not in (kind or mesh).holds:
         note(f"{ending_of(path) or 'this format'} has no place for {' or '.join(fields)}: see the CSV beside it")
     if kind:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ....errors import InputError
 from ....notices import note
 from ...atomic import replacing
@@ -40,7 +40,10 @@ class FreeSurfer(Mesh):
         vertices, faces = (int.from_bytes(x) for x in header.groups()) if header else (0, 0)
         if not header or len(raw) < (end := header.end() + 12 * (vertices + faces)):
             raise InputError("its header promises more than the file holds: is it cut short?")
-        self.path, self.endings, self.header, self.footer = path, (ending_of(path),), header[0], raw[end:]
+        self.path = path
+        self.endings = (ending_of(path),)
+        self.header = header[0]
+        self.footer = raw[end:]
         with damage_as_error("a FreeSurfer surface"):
             centre = None if reading.as_stored else _CENTRE.match(self.footer)
             self.centre = np.array(centre[1].split(), float).reshape(3) if centre else np.zeros(3)
@@ -54,6 +57,7 @@ class FreeSurfer(Mesh):
         return PlainMesh(self.points.astype(np.float32), self.polygons, self.system), []
 
     def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
-        vertices, faces = (points - self.centre).astype(">f4"), self.faces[:, :: -1 if mirrored else 1].astype(">i4")
+        vertices = (points - self.centre).astype(">f4")
+        faces = self.faces[:, :: -1 if mirrored else 1].astype(">i4")
         with replacing(path) as file:
             file.writelines([self.header, vertices.tobytes(), faces.tobytes(), self.footer])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ....errors import InputError
 from ....extras import extra
 from ....notices import warn
@@ -19,19 +19,27 @@ from ..files import Reading
 from ..points import PointValues, as_points
 from .mesh import COLOURS, NORMALS, UNUSED, VALUES, Mesh, PlainMesh, Polygons, require_corners
 
-_POINTSET, _TRIANGLE, _VECTOR, _RGB, _RGBA = 1008, 1009, 1007, 2003, 2004  # NIfTI's intents
+# NIfTI's intents
+_POINTSET = 1008
+_TRIANGLE = 1009
+_VECTOR = 1007
+_RGB = 2003
+_RGBA = 2004
 _SCANNER = 1
 
 
 class Gifti(Mesh):
-    endings, holds, system = (".gii", ".surf.gii"), (COLOURS, VALUES, UNUSED), "RAS"
+    endings = (".gii", ".surf.gii")
+    holds = (COLOURS, VALUES, UNUSED)
+    system = "RAS"
 
     @staticmethod
     def library() -> Any:
         return extra("nibabel.gifti", "nifti", "a GIFTI file")
 
     def __init__(self, path: Path, reading: Reading) -> None:
-        library, raw = self.library(), read_whole(path, "reading it", "Simplify the mesh")
+        library = self.library()
+        raw = read_whole(path, "reading it", "Simplify the mesh")
         for tag in re.findall(rb"<DataArray\s[^>]*", raw):
             size = math.prod(map(float, re.findall(rb"""Dim\d\s*=\s*["'](\d+)""", tag)))
             require_memory(16 * size, "an array in it", "Simplify the mesh")
@@ -57,9 +65,12 @@ class Gifti(Mesh):
         self.stale = [NORMALS] if len(self.arrays) < len(self.image.darrays) else []
 
     def surface(self) -> tuple[PlainMesh, list[str]]:
-        colours, values, others = None, {}, ["the labels' names"] if self.image.labeltable.labels else []
+        colours = None
+        values = {}
+        others = ["the labels' names"] if self.image.labeltable.labels else []
         for index, array in enumerate(self.arrays):
-            name, data = _name(array) or f"array {index + 1}", array.data
+            name = _name(array) or f"array {index + 1}"
+            data = array.data
             if array.intent in (_RGB, _RGBA) and data.shape in [(len(self.points), 3), (len(self.points), 4)]:
                 colours = np.rint(np.clip(data * (255 if data.dtype.kind == "f" else 1), 0, 255)).astype(np.uint8)
             elif data.size == len(data) == len(self.points) and name not in values:
@@ -69,7 +80,8 @@ class Gifti(Mesh):
         return PlainMesh(self.points.astype(np.float32), self.polygons, self.system, colours, values), others
 
     def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
-        library, new = self.library(), {_POINTSET: points, _TRIANGLE: self.faces[:, :: -1 if mirrored else 1]}
+        library = self.library()
+        new = {_POINTSET: points, _TRIANGLE: self.faces[:, :: -1 if mirrored else 1]}
         arrays = [
             library.GiftiDataArray(_held(new.get(x.intent, x.data)), x.intent, coordsys=x.coordsys, meta=x.meta)
             for x in self.arrays

@@ -13,8 +13,12 @@ from ....errors import InputError
 from ..points import Points
 
 # What a format may hold, in the words that name its loss
-COLOURS, VALUES, DOUBLES = "colours", "values", "double precision"
-POLYGONS, UNUSED, NORMALS = "polygons (they become triangles)", "vertices that no face uses", "normals"
+COLOURS = "colours"
+VALUES = "values"
+DOUBLES = "double precision"
+POLYGONS = "polygons (they become triangles)"
+UNUSED = "vertices that no face uses"
+NORMALS = "normals"
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ....errors import InputError
 from ...atomic import replacing
 from ...faults import damage_as_error
@@ -21,15 +21,18 @@ _OTHERS = {"texture coordinates": b"vt", "materials": b"usemtl", "groups": b"[go
 
 
 class Obj(Mesh):
-    endings, holds = (".obj",), (COLOURS, DOUBLES, POLYGONS, UNUSED)
+    endings = (".obj",)
+    holds = (COLOURS, DOUBLES, POLYGONS, UNUSED)
 
     def __init__(self, path: Path, reading: Reading) -> None:
         raw = read_whole(path, "reading it", "Simplify the mesh").removeprefix(b"\xef\xbb\xbf")
         raw = re.sub(rb"(?m)^([ \t]*[fv][ \t](?:.*\\\r?\n)+)", lambda x: re.sub(rb"\\\r?\n", b" ", x[0]), raw)
-        self.path, self.system = path, stated_system(raw)
+        self.path = path
+        self.system = stated_system(raw)
         self.companions = [x.strip().decode(errors="replace") for x in re.findall(rb"(?m)^mtllib[ \t]+([^\0\n]+)", raw)]
         if _has(b"vn", raw):
-            self.stale, raw = [NORMALS], re.sub(rb"(?m)^[ \t]*vn[ \t].*\n?", b"", raw)
+            self.stale = [NORMALS]
+            raw = re.sub(rb"(?m)^[ \t]*vn[ \t].*\n?", b"", raw)
             raw = _FACES.sub(lambda x: re.sub(rb"(/-?\d+)/-?\d+", rb"\1", re.sub(rb"//-?\d+", b"", x[0])), raw)
         self.pieces = _VERTEX.split(raw)
         if len(self.pieces) == 1 or len(re.findall(rb"(?m)^[ \t]*v[ \t]", raw)) != len(self.pieces) // 2:
@@ -42,7 +45,8 @@ class Obj(Mesh):
     def surface(self) -> tuple[PlainMesh, list[str]]:
         text = b"".join(self.pieces[::2])
         after = [piece.partition(b"\n")[0].partition(b"#")[0].split() for piece in self.pieces[2::2]]
-        colours, others = None, [what for what, word in _OTHERS.items() if _has(word, text)]
+        colours = None
+        others = [what for what, word in _OTHERS.items() if _has(word, text)]
         if set(map(len, after)) in ({3}, {4}):
             with damage_as_error("a mesh in OBJ"):
                 shares = np.array(after, float)
@@ -59,9 +63,11 @@ class Obj(Mesh):
     @classmethod
     def create(cls, path: Path, surface: PlainMesh) -> None:
         style = b" %.15g" if surface.points.dtype == float else b" %.9g"
-        line, rows = b"v" + 3 * style, surface.points
+        line = b"v" + 3 * style
+        rows = surface.points
         if surface.colours is not None:
-            line, rows = line + 3 * b" %.4g", np.column_stack([rows, surface.colours[:, :3] / 255])
+            line = line + 3 * b" %.4g"
+            rows = np.column_stack([rows, surface.colours[:, :3] / 255])
         vertices = [line % tuple(row) for row in rows.tolist()]
         faces = [b"f" + len(row) * b" %d" % tuple(row + 1) for row in surface.polygons.rows()]
         _save(path, b"\n".join([*vertices, *faces, b""]), surface.system)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ....errors import InputError
 from ....extras import extra
 from ...atomic import replacing
@@ -20,7 +20,9 @@ from ..files import Reading, escaped, stated_system, unescaped
 from ..points import PointValues, as_points
 from .mesh import COLOURS, DOUBLES, NORMALS, POLYGONS, UNUSED, VALUES, Mesh, PlainMesh, Polygons, require_corners
 
-_AXES, _NORMALS, _CHANNELS = ("x", "y", "z"), ("nx", "ny", "nz"), ("red", "green", "blue", "alpha")
+_AXES = ("x", "y", "z")
+_NORMALS = ("nx", "ny", "nz")
+_CHANNELS = ("red", "green", "blue", "alpha")
 _CORNERS = "vertex_indices", "vertex_index"
 _HEADER = re.compile(rb"(?s)ply\s.*?[\r\n]end_header[ \t]*(?:\r\n|\r|\n)")
 _ELEMENT = re.compile(rb"(?m)^element\s+(\S+).*(?:\n(?!element).*)*")
@@ -29,7 +31,8 @@ _KEYWORDS = b"ply", b"format", b"element", b"property", b"comment", b"obj_info",
 
 
 class Ply(Mesh):
-    endings, holds = (".ply",), (COLOURS, VALUES, DOUBLES, POLYGONS, UNUSED)
+    endings = (".ply",)
+    holds = (COLOURS, VALUES, DOUBLES, POLYGONS, UNUSED)
 
     @staticmethod
     def library() -> Any:
@@ -48,7 +51,8 @@ class Ply(Mesh):
             self.corners = next((name for name in _CORNERS if name in faces), "")
             self.polygons = Polygons.of(faces.get(self.corners, ()))
         require_corners(self.polygons.corners, len(self.points))
-        self.path, self.system = path, stated_system(raw)
+        self.path = path
+        self.system = stated_system(raw)
         normals = [x.pop(name) for x in self.elements.values() for name in _NORMALS if name in x]
         self.stale = [NORMALS] if normals else []
         self.comments = [*self.ply.comments, *(text for x in self.ply.elements for text in x.comments)]
@@ -68,7 +72,8 @@ class Ply(Mesh):
         return PlainMesh(self.points.astype(self.precision), self.polygons, self.system, colours, values), others
 
     def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
-        elements, moved = dict(self.elements), {**dict(zip(_AXES, points.T, strict=True)), **fields}
+        elements = dict(self.elements)
+        moved = {**dict(zip(_AXES, points.T, strict=True)), **fields}
         if self.corners:
             elements["face"] = elements["face"] | {self.corners: _lists(list(elements["face"][self.corners]))}
         elements["vertex"] = elements["vertex"] | {name: x.astype(self.precision) for name, x in moved.items()}
@@ -103,7 +108,8 @@ def _header_and_body(raw: bytes) -> tuple[bytes, bytes]:
 
 def _parsed(header: bytes, body: bytes) -> tuple[Any, dict[str, dict[str, np.ndarray]]]:
     """Read the file, and each element's properties. Integers of 64 bits, which PLY lacks, are read as doubles."""
-    library, text = Ply.library(), re.search(rb"(?m)^format\s+ascii", header)
+    library = Ply.library()
+    text = re.search(rb"(?m)^format\s+ascii", header)
     wide = [(x[1].decode(), name.decode()) for x in _ELEMENT.finditer(header) for _, name in _WIDE.findall(x[0])]
     header = _WIDE.sub(rb"\1double \2", header)
     body = re.sub(rb"\n\s*\n", b"\n", escaped(body)).lstrip() if text else body
@@ -179,7 +185,8 @@ def _element(name: str, columns: dict[str, np.ndarray]) -> Any:
 def _save(path: Path, elements: dict[str, Any], comments: list[str], facts: list[str], system: str | None) -> None:
     if system:  # Where Slicer looks for it
         comments = [*([] if stated_system(" ".join(comments + facts).encode()) else [f"SPACE={system}"]), *comments]
-    described, content = [_element(name, x) for name, x in elements.items() if x], io.BytesIO()
+    described = [_element(name, x) for name, x in elements.items() if x]
+    content = io.BytesIO()
     Ply.library().PlyData(described, byte_order="<", comments=comments, obj_info=facts).write(content)
     header, end, body = content.getvalue().partition(b"\nend_header\n")
     with replacing(path) as file:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ....errors import InputError
 from ....extras import extra
 from ...atomic import replacing
@@ -17,23 +17,30 @@ from ..files import Reading, stated_system
 from ..points import PointValues, as_points
 from .mesh import Mesh, PlainMesh, Polygons
 
-_TITLE, _START, _FACET = 80, 84, 50  # Bytes. A facet's last two may hold a colour.
+# Bytes. A facet's last two may hold a colour.
+_TITLE = 80
+_START = 84
+_FACET = 50
 
 
 class Stl(Mesh):
-    endings, holds = (".stl",), ()
+    endings = (".stl",)
+    holds = ()
 
     @staticmethod
     def library() -> Any:
         return extra("trimesh", "mesh", "an STL file")
 
     def __init__(self, path: Path, reading: Reading) -> None:
-        library, raw = self.library(), read_whole(path, "reading it", "Simplify the mesh")
-        self.path, self.system = path, stated_system(raw)
+        library = self.library()
+        raw = read_whole(path, "reading it", "Simplify the mesh")
+        self.path = path
+        self.system = stated_system(raw)
         # A binary file's title may start with `solid` too.
         if re.match(rb"(?is)(\xef\xbb\xbf)?\s*solid[^\r\n\0]*\s+facet\s", raw):
             raw = _plain_text(raw)
-            self.title, self.attributes = b"", np.zeros((1, 2), np.uint8)
+            self.title = b""
+            self.attributes = np.zeros((1, 2), np.uint8)
         else:
             size = _START + _FACET * int.from_bytes(raw[_TITLE:_START], "little")
             if len(raw) < size:
@@ -48,7 +55,8 @@ class Stl(Mesh):
                 raise InputError("it has no triangles")
             # STL repeats a vertex for each of its triangles.
             points, places = np.unique(np.asarray(corners) + 0.0, axis=0, return_inverse=True)
-        self.points, self.polygons = as_points(points), Polygons.of(places.reshape(-1, 3))
+        self.points = as_points(points)
+        self.polygons = Polygons.of(places.reshape(-1, 3))
 
     def surface(self) -> tuple[PlainMesh, list[str]]:
         others = ["the faces' colours"] if self.attributes.any() else []
@@ -79,6 +87,7 @@ def _save(path: Path, points: Array, faces: np.ndarray, system: str | None, titl
     content = bytearray(Stl.library().Trimesh(points, faces, process=False).export(file_type="stl"))
     if system and not stated_system(title):
         title = b"SPACE=%b %b" % (system.encode(), title)
-    content[:_TITLE], _facets(content)[:, -2:] = title[:_TITLE].ljust(_TITLE), attributes
+    content[:_TITLE] = title[:_TITLE].ljust(_TITLE)
+    _facets(content)[:, -2:] = attributes
     with replacing(path) as file:
         file.write(content)

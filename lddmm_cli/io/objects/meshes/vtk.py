@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ....errors import InputError
 from ....extras import extra
 from ...atomic import replacing
@@ -41,8 +41,10 @@ def _arrays() -> Any:
 @contextmanager
 def _complaints() -> Iterator[Any]:
     """VTK prints its errors and goes on, so they are caught as text."""
-    windows, logger = _vtk("CommonCore", "OutputWindow"), _vtk("CommonCore", "Logger")
-    before, caught = windows.GetInstance(), _vtk("CommonCore", "StringOutputWindow")()
+    windows = _vtk("CommonCore", "OutputWindow")
+    logger = _vtk("CommonCore", "Logger")
+    before = windows.GetInstance()
+    caught = _vtk("CommonCore", "StringOutputWindow")()
     logger.SetStderrVerbosity(logger.VERBOSITY_OFF)
     windows.SetInstance(caught)
     try:
@@ -67,13 +69,15 @@ def _filtered(mesh: Any, module: str, name: str, **settings: Any) -> Any:
 
 
 class Vtk(Mesh):
-    endings, holds = tuple(_FORMATS), (COLOURS, VALUES, DOUBLES, POLYGONS, UNUSED)
+    endings = tuple(_FORMATS)
+    holds = (COLOURS, VALUES, DOUBLES, POLYGONS, UNUSED)
     library = staticmethod(_arrays)
 
     def __init__(self, path: Path, reading: Reading) -> None:
         with path.open("rb") as file:
             header = file.read(4000)
-        self.path, self.mesh = path, (mesh := _read(path, header))
+        self.path = path
+        self.mesh = (mesh := _read(path, header))
         self.points = as_points(_numbers(mesh.GetPoints().GetData()))
         lists = ("Verts", "Lines", "Polys", "Strips") if mesh.IsA("vtkPolyData") else ("Cells",)
         for cells in filter(None, (getattr(mesh, f"Get{name}")() for name in lists)):
@@ -89,7 +93,10 @@ class Vtk(Mesh):
         self.polygons = _boundary(mesh)
 
     def surface(self) -> tuple[PlainMesh, list[str]]:
-        mesh, colours, values, others = self.mesh, None, {}, []
+        mesh = self.mesh
+        colours = None
+        values = {}
+        others = []
         for name, array in _named(mesh.GetPointData()):
             data = _numbers(array) if array.IsNumeric() and not array.IsA("vtkBitArray") else np.empty((0, 0))
             if colours is None and data.dtype == np.uint8 and data.shape[1:] in [(3,), (4,)]:
@@ -197,10 +204,13 @@ def _free_axes(grid: Any) -> None:
     if not grid.GetNumberOfCells():
         return
     try:
-        cells, types = grid.GetCells(), _numbers(grid.GetCellTypes())
+        cells = grid.GetCells()
+        types = _numbers(grid.GetCellTypes())
     except TypeError:  # Before VTK 9.6
-        cells, types = grid.GetCells(), _numbers(grid.GetCellTypesArray())
-    corners, starts = _numbers(cells.GetConnectivityArray()), _numbers(cells.GetOffsetsArray())[:-1]
+        cells = grid.GetCells()
+        types = _numbers(grid.GetCellTypesArray())
+    corners = _numbers(cells.GetConnectivityArray())
+    starts = _numbers(cells.GetOffsetsArray())[:-1]
     for kind, order in _AXIS_ALIGNED.items():
         firsts = starts[types == kind, None]
         corners[firsts + np.arange(len(order))] = corners[firsts + order]

@@ -11,7 +11,8 @@ from .long import pivot, read_long, stacked_names
 
 
 def read_bare(body: Body, stem: str) -> Landmarks:
-    options, chosen = body.options, body.options.columns or {}
+    options = body.options
+    chosen = body.options.columns or {}
     # Titles come first, and have at most one number: a count, say.
     numeric = (i for i, row in enumerate(body.rows) if count_numbers(row) > 1)
     start = next(numeric, None)
@@ -22,11 +23,14 @@ def read_bare(body: Body, stem: str) -> Landmarks:
     titled = [i for i in range(start) if not _is_name(body.rows[i])]
     if titled and all(len(row) == len(body.rows[start]) > 4 for row in body.rows[titled[-1] + 1 : start]):
         start = titled[-1] + 1  # Under the header, a name before empty cells is a specimen that was skipped.
-    above, blocks = body.rows[start - 1] if start else (), _block_names(body)
+    above = body.rows[start - 1] if start else ()
+    blocks = _block_names(body)
     data = body.take([i for i in range(start, len(body.rows)) if not (blocks and _is_name(body.rows[i]))])
     width = max(len(row) - next(i for i, cell in enumerate(reversed(row)) if cell.strip()) for row in data.rows)
     if len(above) == width and count_numbers(above) == 1 and not implied_layout(above, width):
-        data, above = body.take(range(start - 1, len(body.rows))), ()  # A damaged first point is no title.
+        # A damaged first point is no title.
+        data = body.take(range(start - 1, len(body.rows)))
+        above = ()
     if "x" not in chosen and (options.layout or implied_layout(above, width)):
         return read_layout(data.without_summaries(stem), above, width, stem)
     if any(isinstance(column, str) for column in chosen.values()):
@@ -52,7 +56,8 @@ def _block_names(body: Body) -> list[str]:
 
 
 def _points(body: Body, width: int, blocks: list[str], stem: str, unclear: NoTable) -> Landmarks:
-    options, first = body.options, body.text(0)
+    options = body.options
+    first = body.text(0)
     N = options.points_per_shape or len(first)
     worded = sum(map(is_number, first)) < len(first) / 2
     counting = len(first) > 2 and any(

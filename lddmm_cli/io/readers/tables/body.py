@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ....errors import InputError
 from ....notices import warn
 from ...landmarks import ReadOptions, listing

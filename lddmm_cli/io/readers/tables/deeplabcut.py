@@ -20,9 +20,11 @@ def recognises(rows: Sequence[Cells]) -> list[str]:
 def read(whole: Body) -> Landmarks:
     """Each animal in each frame is a shape. Likelihoods are not used."""
     whole = whole.take([i for i, row in enumerate(whole.rows) if filled(row)])
-    levels, width = recognises(whole.rows), len(whole.rows[0])
+    levels = recognises(whole.rows)
+    width = len(whole.rows[0])
     whole.require_width(width, width)
-    header, body = dict(zip(levels, whole.rows, strict=False)), whole.take(range(len(levels), len(whole.rows)))
+    header = dict(zip(levels, whole.rows, strict=False))
+    body = whole.take(range(len(levels), len(whole.rows)))
     animals: dict[str, dict[str, dict[str, int]]] = {}
     for column, axis in enumerate(header["coords"]):
         if axis in ("x", "y", "z"):
@@ -34,7 +36,8 @@ def read(whole: Body) -> Landmarks:
         animals.pop("single", None)  # Points of the scene, which belong to no animal
     if not animals or not body.rows:
         raise NoLandmarks
-    labels, axes_used = list(next(iter(animals.values()))), "xyz" if "z" in header["coords"] else "xy"
+    labels = list(next(iter(animals.values())))
+    axes_used = "xyz" if "z" in header["coords"] else "xy"
     try:
         columns = [parts[label][axis] for parts in animals.values() for label in labels for axis in axes_used]
     except KeyError:

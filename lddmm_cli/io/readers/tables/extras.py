@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from ....errors import InputError
-from ....shapes.design import Table, is_numeral
+from ....stats.design import Table, is_numeral
 from ..text import UNCOMPUTED, decimal_mark, is_number, parse_numbers
 from .body import Body, Cells, unguarded
 

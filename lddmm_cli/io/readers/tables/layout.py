@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ....errors import InputError
 from ....notices import warn
 from ...landmarks import Landmarks, listing, repeated
@@ -53,7 +53,8 @@ def is_numbering(row: Cells, below: Sequence[Cells]) -> bool:
     cells = [cell.strip() for cell in filled(row) if is_number(cell)]
     if not all(re.fullmatch(r"[0-9]{1,9}", cell) for cell in cells):
         return False
-    numbers, spanning = list(dict.fromkeys(map(int, cells))), _groups(row)
+    numbers = list(dict.fromkeys(map(int, cells)))
+    spanning = _groups(row)
     counts = (
         len(numbers) == len(cells) and numbers == list(range(numbers[0], numbers[0] + len(cells))) and numbers[0] < 2
     )
@@ -86,7 +87,8 @@ def _series(titles: Cells) -> list[range]:
 
 
 def read_layout(body: Body, titles: Cells, width: int, stem: str) -> Landmarks:
-    options, chosen = body.options, body.options.columns or {}
+    options = body.options
+    chosen = body.options.columns or {}
     if titles and len(titles) == width - 1 and not _groups(titles):
         titles = ["", *titles]  # R's write.table gives its row names no header.
     if len(titles) < width and not _groups(titles):
@@ -139,7 +141,8 @@ def _coordinates(
     if spans:
         able = [i for i in spans[0] if i in able or i >= width]
     able = able or [0]
-    start, stop = able[0] if first is None else first, (able[-1] if last is None else last) + 1
+    start = able[0] if first is None else first
+    stop = (able[-1] if last is None else last) + 1
     # With one column too many, the first is a specimen's number.
     return range(start + (first is None and start == 0 and d is not None and stop % d == 1), max(stop, start + 1))
 
@@ -156,8 +159,11 @@ def _warn_of_strangers(values: Array, columns: range, d: int, stem: str) -> None
     values = values[~np.isnan(values).any(1)]
     if len(values) < 2 or len(columns) < 4 * d:
         return
-    inner, means, sds = slice(d, -d), values.mean(0), values.std(0)
-    whole, reach = (values % 1 == 0).all(0), np.ptp(means[inner]) + sds[inner].max()
+    inner = slice(d, -d)
+    means = values.mean(0)
+    sds = values.std(0)
+    whole = (values % 1 == 0).all(0)
+    reach = np.ptp(means[inner]) + sds[inner].max()
     strange = (
         (np.abs(means - means[inner].mean()) > _UNLIKE / 2 * reach)
         | (sds > _UNLIKE * sds[inner].max())

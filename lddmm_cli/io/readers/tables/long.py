@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....core.model import Array
+from ....core.arrays import Array
 from ....errors import InputError
-from ....shapes.design import codes
+from ....stats.design import codes
 from ...labels import require_matching, unified, warn_of_disorder
 from ...landmarks import Landmarks, blank, listing, numbered, shape_names
 from .body import Body, Cells
@@ -18,7 +18,8 @@ from .wide import natural_order
 
 
 def read_long(body: Body, header: Header, titles: Cells, stem: str) -> Landmarks:
-    options, points = body.options, body.numbers(header.points[0])
+    options = body.options
+    points = body.numbers(header.points[0])
     for column in header.roles["defined"]:  # Slicer keeps a point that was never placed, at the origin.
         points[[bool(re.fullmatch(r"(?i)0([.,]0*)?|false", cell)) for cell in body.text(column)]] = np.nan
     chosen = "shape" in (options.columns or {})
@@ -40,7 +41,8 @@ def read_long(body: Body, header: Header, titles: Cells, stem: str) -> Landmarks
 
 def stacked_names(body: Body, stem: str) -> list[str]:
     """Return each row's shape, where no column names it."""
-    rows, N = len(body.rows), body.options.points_per_shape or len(body.rows)
+    rows = len(body.rows)
+    N = body.options.points_per_shape or len(body.rows)
     if rows % N:
         raise InputError(f"its {rows} points are no multiple of data.points_per_shape, {N}")
     return [name for name in shape_names(rows // N, stem) for _ in range(N)]
@@ -57,7 +59,8 @@ def _one(columns: list[int], role: str, titles: Cells) -> list[int]:
 
 def _labels_column(body: Body, header: Header, titles: Cells, names: list[str], shape: list[int]) -> list[int]:
     """Return a column under some other heading that looks like labels: each shape has each of its values once."""
-    shapes, used = len(set(names)), {*shape, *header.points[0], *header.roles["measure"]}
+    shapes = len(set(names))
+    used = {*shape, *header.points[0], *header.roles["measure"]}
     lone = shapes == 1 and not shape
     for column in sorted(set(range(body.width)) - used, key=lambda i: i not in header.vague):
         cells = body.text(column)
@@ -97,7 +100,8 @@ def pivot(body: Body, row_names: list[str], row_labels: list[str] | None, points
     if row_labels:
         labels, landmark = _landmark_codes(row_labels, shape)
     else:
-        labels, landmark = numbered(counts.max()), np.empty(len(shape), np.intp)
+        labels = numbered(counts.max())
+        landmark = np.empty(len(shape), np.intp)
         landmark[np.argsort(shape, kind="stable")] = np.arange(len(shape)) - np.repeat(counts.cumsum() - counts, counts)
     _, first = np.unique(shape * len(labels) + landmark, return_index=True)
     if len(first) < len(shape):
@@ -109,7 +113,8 @@ def pivot(body: Body, row_names: list[str], row_labels: list[str] | None, points
         )
     shapes = blank(len(names), len(labels), points.shape[1])
     listed = np.zeros(shapes.shape[:2], bool)
-    shapes[shape, landmark], listed[shape, landmark] = points, True
+    shapes[shape, landmark] = points
+    listed[shape, landmark] = True
     listed[np.isnan(shapes).all((1, 2))] = False  # One row of gaps will do for a specimen that was skipped.
     if not row_labels:
         require_matching(listed, names, labels, False, body.options)

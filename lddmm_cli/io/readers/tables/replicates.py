@@ -5,7 +5,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from ....core.model import Array, radius
+from ....core.arrays import Array
+from ....core.model import radius
 from ....errors import InputError
 from ....notices import warn
 from .body import Body, Cells

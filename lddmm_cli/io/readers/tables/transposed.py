@@ -19,9 +19,12 @@ def side_header(rows: Sequence[Cells], options: ReadOptions) -> tuple[Cells, Hea
     rows = [row for row in rows if filled(row)]
     if options.layout or options.columns or len(rows) < 4:
         return None
-    titles, width, label = [row[0].strip() for row in rows], 1, ""
+    titles = [row[0].strip() for row in rows]
+    width = 1
+    label = ""
     if sum(len(row) > 1 and word(row[1]) in tuple(AXES) for row in rows) > len(rows) / 2:
-        titles, width = [f"{(label := row[0].strip() or label)}_{word(''.join(row[1:2]))}" for row in rows], 2
+        titles = [f"{(label := row[0].strip() or label)}_{word(''.join(row[1:2]))}" for row in rows]
+        width = 2
     try:
         header = parse_header(titles, {})
     except InputError as error:

@@ -31,7 +31,8 @@ def in_natural_order(found: Landmarks) -> Landmarks:
 
 def row_names(body: Body, header: Header, titles: Cells, stem: str) -> list[str]:
     """Take names from the column for shapes, or else from the first likely one that tells the rows apart."""
-    coordinates, columns = {column for point in header.points for column in point}, header.roles["shape"]
+    coordinates = {column for point in header.points for column in point}
+    columns = header.roles["shape"]
     if len(columns) == 1 or "shape" in (body.options.columns or {}):
         names = body.names(columns, "shape")
         if twice := repeated(names):

@@ -1,0 +1,1 @@
+"""Turn files of meshes, masks and outlines into specimens, and scans into matches."""

@@ -1,0 +1,1 @@
+"""Write the parts of a result as files that other tools read."""

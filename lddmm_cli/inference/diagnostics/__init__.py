@@ -1,0 +1,1 @@
+"""Judge a fitted model, and the shapes under it."""

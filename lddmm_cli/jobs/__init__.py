@@ -1,0 +1,1 @@
+"""Define a `Job`, and the steps that several commands share."""

@@ -1,0 +1,1 @@
+"""Give shapes their covariates."""

@@ -1,0 +1,1 @@
+"""Propose the config that suits some data."""
