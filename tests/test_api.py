@@ -163,13 +163,13 @@ def test_bad_arguments_are_named(call, message, shapes, fit):
         call(shapes, fit)
 
 
-def test_the_calls_of_the_first_release(run, pool):
+def test_the_calls_of_the_first_release(run):
     run("simulate", write_config(model={"template": ring(5).tolist()}, seed=2, simulate={"samples": 9, "steps": 7}))
     model = api.load_model("c.simulate.h5")
     shapes = api.simulate(model=model, samples=9, steps=7, seed=2)
     np.testing.assert_array_equal(shapes, read("c.simulate.h5", "shapes"))
     options = api.BridgeOptions("filtered", 32, 5, 1, 0.0, 32, 1.0)
-    first = api.score(model, shapes, options, 1, pool)
+    first = api.score(model, shapes, options, 1)
     second = api.score(model, shapes=shapes, options=options, seed=1)
     np.testing.assert_array_equal(first.log_likelihood, second.log_likelihood)
     assert first.paths.shape == (9, 1, 6, 5, 2)

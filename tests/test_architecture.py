@@ -26,7 +26,7 @@ ADDED = {
         (
             "workflows/tasks.py",
             '    "bridge": Task(',
-            '"mean": Task(run_mean, Workload.linear_fit, lambda x: Needs(True, True)),',
+            '"mean": Task(run_mean, lambda workload: workload.linear_fit(), lambda x: Needs(True, True)),',
         ),
         (
             "commands/tasks.py",

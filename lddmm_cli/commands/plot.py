@@ -77,23 +77,25 @@ def plot(
     Shapes that have faces or a closed outline, or are given --surface, have `surface`, `mean`, `modes` and
     `departure` too. In 3-D or after `register`, `surface` is then the default.
     """
-    from ..io.receipts import Invocation
     from ..io.results.file import load_model
-    from ..outputs.destination import Destination
-    from ..plots.output import figure_path, write_figure
-    from ..plots.scene import open_scene
+    from ..plots.scene import Style
+    from ..prepare.covariates.request import ColumnRequest
     from ..warping.lent import Lending
+    from ..workflows.plot import FigureRequest, run_plot
 
-    if output:
-        output = figure_path(file, kind, output)
-    destination = Destination.of(output, figure_path(file, kind, None), Invocation("plot", (file,)), force)
-    keys = options.with_table(overrides, covariates)
-    lending = Lending(surface, source)
-    with (
-        showing(),
-        open_scene(file, keys, kind, shape, load_model(truth) if truth else None, flip_y, by) as scene,
-        destination.reading([truth, *lending.files, *scene.inputs]).writing(),
-    ):
-        styled = scene.styled(by, labels, links, units, axes, magnify, upright, lending)
-        write_figure(styled, kind, destination.path)
-    click.echo(f"wrote {destination.path}")
+    style = Style(
+        truth=load_model(truth) if truth else None,
+        flip_y=flip_y,
+        by=by,
+        labels=labels,
+        links=links,
+        units=units,
+        axes=axes,
+        magnify=magnify,
+        upright=upright,
+    )
+    table = ColumnRequest(overrides=options.with_table(overrides, covariates))
+    request = FigureRequest(kind, shape, style, Lending(surface, source), table)
+    with showing():
+        written = run_plot(file, request, output, truth=truth, force=force)
+    click.echo(f"wrote {written}")

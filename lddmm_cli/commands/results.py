@@ -70,15 +70,18 @@ def report(
     from ..outputs.destination import Destination
     from ..prepare.covariates.request import ColumnRequest
     from ..prepare.sources import warn_of_ignored_keys
-    from ..report.page.writing import write_report
     from ..warping.lent import Lending
+    from ..workflows.report import run_report
 
     destination = Destination.of(output, Path(f"{result.stem}.html"), Invocation("report", (result,)), force)
     request = ColumnRequest(by, overrides=options.with_table(overrides, covariates))
     with showing(), open_result(result) as opened:
         opened.require_shapes()
         warn_of_ignored_keys(result, overrides)
-        write_report(opened, destination, links, units, flip_y, jobs, Lending(surface, source), request)
+        lending = Lending(surface, source)
+        run_report(
+            opened, destination, columns=request, lending=lending, links=links, units=units, flip_y=flip_y, jobs=jobs
+        )
     click.echo(f"wrote {destination.path}")
 
 
@@ -152,8 +155,7 @@ def export(
       with sides     asymmetry, of each specimen; asymmetry-sizes
       of register    matches, with each one's distances; landmarks, as carried to each specimen
     """
-    from ..export.parts import Wanted, run_convert, usual_part
-    from ..export.surfaces import export as export_part
+    from ..export.request import ExportRequest, usual_part
     from ..io.landmarks import listing
     from ..io.receipts import Invocation
     from ..io.results.file import open_result
@@ -161,6 +163,7 @@ def export(
     from ..prepare.covariates.request import ColumnRequest
     from ..prepare.sources import holds_result, output_stem
     from ..warping.lent import Lending
+    from ..workflows.export import run_convert, run_export
 
     of_results = {
         "--rank": rank,
@@ -170,7 +173,7 @@ def export(
         "--from": source,
     }
     titles = [title.strip() for listed in columns for title in listed.split(",")]
-    request = ColumnRequest(titles, overrides=options.with_table(overrides, covariates))
+    table = ColumnRequest(overrides=options.with_table(overrides, covariates))
     invocation = Invocation("export", (file,))
     with showing():
         if holds_result(file, overrides):
@@ -178,14 +181,15 @@ def export(
                 what = what or usual_part(opened, output)
                 default = Path(f"{file.stem}.{what}.{'ply' if surface else 'csv'}")
                 destination = Destination.of(output, default, invocation, force)
-                wanted = Wanted(what, rank, wide, by, shape, request)
-                files = export_part(opened, destination, wanted, Lending(surface, source))
+                request = ExportRequest(what, rank=rank, wide=wide, by=by, shape=shape, columns=titles)
+                files = run_export(opened, destination, request, table=table, lending=Lending(surface, source))
         elif given := [flag for flag, value in of_results.items() if value]:
             raise click.UsageError(f"{given[0]} needs a result, and {file} is none.")
         else:
             default = Path(f"{output_stem(file)}.{what or 'shapes'}.csv")
             destination = Destination.of(output, default, invocation, force)
-            files = run_convert(file, destination, Wanted(what or "shapes", wide=wide, by=by, columns=request))
+            request = ExportRequest(what or "shapes", wide=wide, by=by, columns=titles)
+            files = run_convert(file, destination, request, table)
     click.echo(f"wrote {listing(files, 3)}")
 
 

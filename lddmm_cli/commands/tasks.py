@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ..config.loader import Config
     from ..core.shard import Shard
     from ..jobs.job import Job, Run
+    from ..model_setup.plan import Given
 
 _SHARED = (
     options.seed,
@@ -50,30 +51,35 @@ def _configured(
     resume: bool = False,
     force: bool = False,
     **keys: Override | None,
-) -> Iterator[tuple["Config", "Run"]]:
+) -> Iterator[tuple["Config", "Run", "Given"]]:
     """Turn a command's arguments into its config and its way of running, and show what the work logs."""
     from ..jobs.job import Run
     from ..recipes.shorthand import config_for
     from ..runtime.workers import keep_freed_memory
+    from ..workflows.tasks import fits_model
 
     keep_freed_memory(shared=command == "register")
     with showing(quiet) as console:
-        config = config_for(command, source, data, [*overrides, *filter(None, keys.values())])
+        all_overrides: list[str | Override] = [*overrides, *filter(None, keys.values())]
+        config, given = config_for(command, source, data, all_overrides, fitting=fits_model(command))
         command_line = click.get_current_context().meta[options.COMMAND_LINE]
-        yield config, Run(output, jobs, scheduler, resume, console.progress, force, command_line=command_line)
+        yield config, Run(output, jobs, scheduler, resume, console.progress, force, command_line=command_line), given
 
 
 def _run(command: str, verbose: bool, strict: bool, shard: "Shard | None" = None, **arguments: Any) -> None:
     from ..workflows.register import run_register
     from ..workflows.tasks import configured_output, default_output, run_task
 
-    with _configured(command, **arguments) as (config, run):
+    with _configured(command, **arguments) as (config, run, given):
         chosen = run.output or configured_output(command, config)
         output = chosen or default_output(command, config, arguments.get("data"))
         if shard and not run.output:
             output = output.with_name(f"{output.stem}.{shard.label}{output.suffix}")
-        work = run_register if command == "register" else partial(run_task, command)
-        work(config, replace(run, output=output, default_output=not chosen, shard=shard))
+        run = replace(run, output=output, default_output=not chosen, shard=shard)
+        if command == "register":
+            run_register(config, run)
+        else:
+            run_task(command, config, run, given)
     conclude(output, verbose, strict)
 
 
@@ -82,7 +88,7 @@ def _working(command: str, **arguments: Any) -> Iterator["Job"]:
     """Set up a task that prints its findings, and writes a file only if one is named."""
     from ..workflows.tasks import working
 
-    with _configured(command, **arguments) as (config, run), working(command, config, run) as job:
+    with _configured(command, **arguments) as (config, run, given), working(command, config, run, given) as job:
         yield job
 
 

@@ -1,5 +1,6 @@
 """Find the shapes and landmarks that a config names."""
 
+import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -50,6 +51,9 @@ def _each(choice: Iterable[str | int], names: list[str], key: str) -> Iterator[S
 def with_links(data: Landmarks, chains: str | tuple[Choice, ...] | None) -> Landmarks:
     """Return `data.links`, or the file that it names, in place of any that came with the shapes."""
     return data if chains is None else replace(data, links=_links(chains, data.landmark_names))
+
+
+LinksLike = str | os.PathLike[str] | Sequence[Sequence[str | int]]  # A file, YAML text, or runs of landmarks
 
 
 def wireframe(given: Any, labels: list[str]) -> Links:

@@ -31,6 +31,7 @@ class Config:
     settings: Settings
     lines: dict[str, int]
     overridden: dict[str, str]  # The option that set each key
+    from_recipe: bool = False  # Whether all but the overridden keys were proposed for the user
 
     @contextmanager
     def blame(self) -> Iterator[None]:
@@ -47,12 +48,12 @@ class Config:
 
     def states(self, key: str) -> bool:
         """Tell whether a key's value is the user's own, and not one that a recipe proposed."""
-        return self.path is None or key in self.lines or key in self.overridden
+        return not self.from_recipe or key in self.overridden
 
     def resolved(self, *sections: str) -> str:
         """Return YAML with the defaults written out and the paths absolute; only some `sections`, if named."""
         model = self.settings.model
-        tree = _plain(replace(self.settings, model=model if model.from_ else with_defaults(model)))
+        tree = plain_values(replace(self.settings, model=model if model.from_ else with_defaults(model)))
         return yaml_text.dump({key: value for key, value in tree.items() if key in sections or not sections})
 
 
@@ -98,7 +99,7 @@ def data_config(path: Path, overrides: Overrides = ()) -> Config:
 
 def mapping_config(keys: Mapping[str, Any]) -> Config:
     """Make a config of Python values. Its paths are relative to the working directory."""
-    return configured(None, _as_yaml(keys), {}, ())
+    return configured(None, as_yaml(keys), {}, ())
 
 
 def stored_settings(text: str) -> Settings:
@@ -123,14 +124,14 @@ def _stored(text: str, key: str) -> Settings:
     return mapping_config({key: stored_keys(text).get(key)}).settings
 
 
-def _as_yaml(value: Any, depth: int = 0) -> Any:
+def as_yaml(value: Any, depth: int = 0) -> Any:
     """Return the value in the types that YAML would have given."""
     if depth > yaml_text.MAX_DEPTH:
         raise InputError(f"config: it is nested more than {yaml_text.MAX_DEPTH} deep, or within itself")
     if isinstance(value, Mapping):
-        return {key: _as_yaml(item, depth + 1) for key, item in value.items()}
+        return {key: as_yaml(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_as_yaml(item, depth + 1) for item in value]
+        return [as_yaml(item, depth + 1) for item in value]
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, date):
@@ -210,16 +211,17 @@ def _assigned(tree: Any, keys: list[str], value: Any) -> Any:
     return {**tree, key: _assigned(inner, rest, value)}
 
 
-def _plain(value: Any) -> Any:
+def plain_values(value: Any) -> Any:
+    """Return typed settings as the mappings, lists and scalars that YAML can hold."""
     if is_dataclass(value):
         # Of the reading options, which are many and seldom needed, only those that were set are shown.
         hidden = {x.name for x in fields(Source) if isinstance(value, Source) and getattr(value, x.name) == x.default}
         shown = [x for x in fields(value) if x.name not in hidden and not getattr(value, x.name) is x.default is None]
-        return {x.name.rstrip("_"): _plain(getattr(value, x.name)) for x in shown}
+        return {x.name.rstrip("_"): plain_values(getattr(value, x.name)) for x in shown}
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain_values(item) for key, item in value.items()}
     if isinstance(value, tuple):
-        return [_plain(item) for item in value]
+        return [plain_values(item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 

@@ -44,8 +44,11 @@ def dump(tree: Any, block: bool = False) -> str:
     return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, default_flow_style=style, allow_unicode=True, width=110)
 
 
-def inline(values: list[Any]) -> str:
-    return yaml.dump(values, Dumper=_Dumper, default_flow_style=True, allow_unicode=True, width=10**6).strip()
+def inline(values: list[Any] | dict[str, Any]) -> str:
+    """Write a list or a mapping on one line."""
+    return yaml.dump(
+        values, Dumper=_Dumper, sort_keys=False, default_flow_style=True, allow_unicode=True, width=10**6
+    ).strip()
 
 
 def parse(text: str) -> tuple[Any, dict[str, int]]:

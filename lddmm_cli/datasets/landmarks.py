@@ -14,7 +14,7 @@ from ..core.simulation import simulate
 from ..inference.longitudinal.simulation import simulate_series
 from ..io.landmarks import Landmarks
 from ..prepare.pipeline import configured_model
-from ..recipes.landmarks import TEMPLATES
+from ..recipes.rendering import TEMPLATES
 from ..stats.sample import Sample
 
 GENERATOR = TEMPLATES / "generate.yaml"

@@ -1,164 +1,66 @@
-"""Write landmarks, or a part of a result, as text or as meshes that other tools read."""
+"""Build the parts that `export` writes as tables or as landmarks. `surfaces.py` builds those that lie on a surface."""
 
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
-from ..io import writers
-from ..io.atomic import write_text
-from ..io.landmarks import Landmarks, listing, numbered
+from ..io.landmarks import Landmarks
 from ..io.results.file import ResultFile
-from ..notices import note
-from ..outputs.destination import Destination
-from ..prepare.covariates.request import ALL, COLUMNS, ColumnRequest, stored_shapes
-from ..prepare.own_frame import chosen_row
-from ..prepare.sources import shapes_of
-from ..runtime.workers import one_blas_thread
 from ..stats.descriptive import PrincipalComponents
 from ..stats.design import is_numeral
+from ..views.wording import wording_of
 from . import study_tables
-from .meshes import MESH_ENDINGS, is_mesh, surfaces_of, write_meshes
-from .names import EXPORTS
+from .request import ExportRequest, chosen_rows
+from .study_tables import Columns
 
-_ENDINGS = writers.LANDMARK_ENDINGS
-_TABLES = "table", "eigenvalues", "components", "matches", "asymmetry-sizes", *study_tables.OF_TESTS
-_BY_SHAPE = "shapes", "scores", "completed", "departures", "landmarks"
 _COMPONENTS = 10
+# The parts that are made from a sample's shapes and covariates
+FROM_SHAPES = "shapes", "scores", "table", "group-means", *study_tables.OF_SHAPES
 
 
-class Wanted(NamedTuple):
-    """Say what is to be written, and how."""
+class ScoredShapes(NamedTuple):
+    """Hold shapes, and perhaps columns with a score for each. A CSV has the scores in the place of the shapes."""
 
-    what: str
-    rank: bool = False
-    wide: bool = False
-    by: str | None = None
-    shape: str | None = None
-    columns: ColumnRequest = ColumnRequest()
-
-    @property
-    def request(self) -> ColumnRequest:
-        """Return the covariates to read. A table that is given with no `columns` is wanted whole."""
-        if self.by:
-            return self.columns._replace(titles=[self.by])
-        if self.what != "table":
-            return ColumnRequest()
-        everything = [ALL] if self.columns.has_table else []
-        return self.columns._replace(titles=self.columns.titles or everything, option=COLUMNS)
+    landmarks: Landmarks
+    scores: Columns
 
 
-def usual_part(result: ResultFile, output: Path | None) -> str:
-    if output and is_mesh(output):
-        return "completed" if result.completed else "shapes" if result.samples else "template"
-    if result.is_registration:
-        return "landmarks" if result.carried else "matches"
-    if result.anova:
-        return "anova" if result.anova.terms else "symmetry"
-    return "template" if result.fit else "shapes" if result.samples else "scores"
-
-
-def run_export(result: ResultFile, output: Destination, wanted: Wanted) -> list[Path]:
-    """Write a part of a result, in the format of the output's ending. Return the files that were written."""
-    require_suitable(output.path, wanted)
-    if (what := wanted.what) in study_tables.OF_TESTS:
-        found = result.need(result.anova, f"--what {what}", "test -o")
-        return write_table(output, study_tables.OF_TESTS[what](found))
+def part_of_result(result: ResultFile, request: ExportRequest, shapes: Landmarks | None) -> Columns | ScoredShapes:
+    """Build a part of a result. For a part in `FROM_SHAPES`, `shapes` are the result's, with the wanted covariates."""
+    what = request.what
+    if what in study_tables.OF_TESTS:
+        anova = result.need(result.anova, f"--what {what}", "test -o")
+        return study_tables.OF_TESTS[what](anova)
     if what == "matches":
-        return write_table(output, _matches(result))
+        return _matches(result)
     if what == "asymmetry-sizes":
-        return write_table(output, study_tables.asymmetry_sizes(result))
-    landmarks = _landmarks(result, wanted)
-    scores = _scores(result) if what == "scores" or (what == "table" and result.likelihoods) else {}
-    if wanted.rank or wanted.shape:
-        order = chosen_rows(result, wanted)
-        landmarks = landmarks.take(order)
-        scores = {key: [x[i] for i in order] for key, x in scores.items()}
-    return _write(landmarks, scores, output.reading(wanted.columns.files), wanted)
+        return study_tables.asymmetry_sizes(result)
+
+    landmarks = shapes or _stored_landmarks(result, what)
+    has_scores = what == "scores" or (what == "table" and result.likelihoods)
+    scores = _scores(result) if has_scores else {}
+    if request.rank or request.shape:
+        rows = chosen_rows(result, request)
+        landmarks = landmarks.take(rows)
+        scores = {title: [column[row] for row in rows] for title, column in scores.items()}
+    return part_of_shapes(landmarks, request, scores)
 
 
-def chosen_rows(result: ResultFile, wanted: Wanted) -> list[int]:
-    if wanted.shape:
-        return [chosen_row(result.names, wanted.shape)]
-    if not wanted.rank:
-        return list(range(len(result.names)))
-    order = result.need(result.atypicality, "--rank", "bridge").ranking
-    if wanted.what in ("template", "effects", "modes", "asymmetry"):
-        raise InputError(f"--rank orders shapes, which --what {wanted.what} has not. Choose another --what")
-    return order.tolist()
+def part_of_shapes(landmarks: Landmarks, request: ExportRequest, scores: Columns) -> Columns | ScoredShapes:
+    """Build a part that needs only shapes and their covariates, and any `scores` that a model gave them."""
+    if request.what == "table":
+        return {"shape": landmarks.names, **_table(landmarks, scores)}
+    if request.what == "group-means":
+        return ScoredShapes(study_tables.group_means(landmarks, request.by), {})
+    if request.what not in study_tables.OF_SHAPES:
+        return ScoredShapes(landmarks, scores)
+    derived = study_tables.OF_SHAPES[request.what](landmarks)
+    return derived if isinstance(derived, dict) else ScoredShapes(derived, {})
 
 
-def run_convert(source: Path, output: Destination, wanted: Wanted) -> list[Path]:
-    """Write a landmark file's shapes in another format, or a config's as they are once aligned."""
-    require_suitable(output.path, wanted)
-    with one_blas_thread():
-        superimposed = wanted.what not in ("shapes", "table")
-        landmarks, _, inputs = shapes_of(source, wanted.columns.overrides, superimposed, wanted.request)
-    suffix = output.path.suffix.lower()
-    if suffix == ".tps" and landmarks.landmark_names != numbered(landmarks.shapes.shape[1]):
-        note(f"TPS has no labels. The landmarks' order is {listing(landmarks.landmark_names)}")
-    if suffix in (".csv", ".tps") and landmarks.coordinate_system and wanted.what not in _TABLES:
-        note(f"the coordinates are {landmarks.coordinate_system}, which {suffix} does not record")
-    return _write(landmarks, {}, output.reading(inputs), wanted)
-
-
-def write_table(output: Destination, columns: study_tables.Columns) -> list[Path]:
-    return _write_text(output, writers.columns_csv(columns))
-
-
-def _write_text(output: Destination, text: str) -> list[Path]:
-    with output.writing():
-        write_text(output.path, text)
-    return [output.path]
-
-
-def _write(landmarks: Landmarks, scores: dict[str, list[Any]], output: Destination, wanted: Wanted) -> list[Path]:
-    found: Landmarks | study_tables.Columns = landmarks
-    if wanted.what == "table":
-        found = {"shape": landmarks.names, **_table(landmarks, scores)}
-    elif wanted.what == "group-means":
-        found = study_tables.group_means(landmarks, wanted.by)
-    elif wanted.what in study_tables.OF_SHAPES:
-        found = study_tables.OF_SHAPES[wanted.what](landmarks)
-    if isinstance(found, dict):
-        return write_table(output, found)
-    if is_mesh(output.path):
-        return write_meshes(output, surfaces_of(found), found.coordinate_system)
-    if wanted.wide and not scores:
-        return _write_text(output, writers.wide_csv(found))
-    return _write_text(output, writers.landmarks_text(found, output.path.suffix.lower(), scores))
-
-
-def require_suitable(output: Path, wanted: Wanted) -> None:
-    if wanted.what not in EXPORTS:
-        raise InputError(f"what must be one of {', '.join(EXPORTS)}, not {wanted.what!r}")
-    if wanted.by and wanted.what != "group-means":
-        raise InputError("--by is for --what group-means")
-    if wanted.columns.titles and wanted.what != "table":
-        raise InputError("--columns is for --what table")
-    if wanted.shape and wanted.what not in _BY_SHAPE:
-        raise InputError(f"--shape is for --what {' or '.join(_BY_SHAPE)}")
-    _require_ending(output, _endings(wanted))
-
-
-def _endings(wanted: Wanted) -> tuple[str, ...]:
-    if wanted.wide or wanted.what in _TABLES:
-        return _ENDINGS[:1]
-    if wanted.what in ("modes", "departures"):
-        return _ENDINGS[:1] + MESH_ENDINGS
-    if wanted.what in ("loadings", "landmarks", "asymmetry"):
-        return _ENDINGS
-    return _ENDINGS[:2] if wanted.what == "scores" else _ENDINGS + MESH_ENDINGS
-
-
-def _require_ending(output: Path, known: tuple[str, ...]) -> None:
-    if not output.name.lower().endswith(known):
-        raise InputError(f"the output {output} must end in {' or '.join(known)}")
-
-
-def _landmarks(result: ResultFile, wanted: Wanted) -> Landmarks:
-    what = wanted.what
+def _stored_landmarks(result: ResultFile, what: str) -> Landmarks:
+    """Return a part that a result stores as landmarks, other than its shapes."""
     if what == "template":
         return result.template
     if what == "landmarks":
@@ -173,7 +75,7 @@ def _landmarks(result: ResultFile, wanted: Wanted) -> Landmarks:
         return study_tables.asymmetry(result)
     if what == "completed":
         return result.named(result.need(result.completed, "--what completed", "bridge").mean, result.names)
-    return study_tables.effects(result) if what == "effects" else stored_shapes(result, wanted.request)
+    return study_tables.effects(result)
 
 
 def _matches(result: ResultFile) -> study_tables.Columns:
@@ -204,7 +106,7 @@ def _scores(result: ResultFile) -> dict[str, list[Any]]:
     found = result.need(result.likelihoods, "--what scores", "bridge, fit-linear or fit-em")
     unusual = result.atypicality
     rivals = result.rivals
-    prefix = "subject_" if result.clock else ""
+    prefix = wording_of(result.model).score_prefix
     columns = {prefix + name: values[result.units] for name, values in found._asdict().items() if name != "rung"}
     if unusual:
         columns |= {"percentile": unusual.percentile, "distance": unusual.distance}

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.landmarks import Landmarks
+from ..io.lookup import column_named
 from ..io.results.file import ResultFile
-from ..prepare.covariates.table import column_named
 from ..stats.anova import Anova, Row
 from ..stats.descriptive import Allometry, PrincipalComponents, at_unit_size, mean_shape
 from ..stats.design import levels_of

@@ -1,50 +1,37 @@
-"""Export what the figures show on a surface. All other parts go to `workflows/export.py`."""
+"""Build the parts of a result that are values on a surface, as the figures show them."""
 
 import re
-from pathlib import Path
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..errors import InputError
+from ..inference.diagnostics.atypicality import Atypicality
 from ..io.landmarks import numbered
-from ..io.results.file import ResultFile
-from ..outputs.destination import Destination
-from ..prepare.own_frame import specimen
-from ..runtime.workers import solving, workers
-from ..views.atypicality import atypicality_of
+from ..shapes.alignment.motion import Motion
 from ..views.effects import contrasts_of
 from ..views.surfaces import ShownSurface
 from ..views.variation import modes_of
-from ..warping.lent import Lending
-from .meshes import NO_FACES, ValuedSurface, is_mesh, write_meshes
-from .parts import Wanted, chosen_rows, require_suitable, run_export, write_table
+from .meshes import ValuedSurface
+from .study_tables import Columns
 
-_ALWAYS = ("modes", "departures")
-_AS_MESHES = ("template", "effects", "completed")
+OF_SPECIMENS = "departures", "completed"  # These parts have a surface for each specimen.
+_ONLY_ON_SURFACES = "modes", "departures"
+_ALSO_ON_SURFACES = "template", "effects", "completed"  # In a file of landmarks, these are plain coordinates.
 _MODES = 10
 
 
-def export(result: ResultFile, output: Destination, wanted: Wanted, lending: Lending) -> list[Path]:
-    """Write a part of a result, and return the files that were written."""
-    what = wanted.what
-    output = output.reading(lending.files)
-    if not (what in _ALWAYS or (what in _AS_MESHES and is_mesh(output.path))):
-        if lending.mesh:
-            raise InputError("--surface is for a mesh, of --what template, modes, effects, departures or completed")
-        return run_export(result, output, wanted)
-    require_suitable(output.path, wanted)
-    rows = chosen_rows(result, wanted)
-    if not (shown := ShownSurface.of(result, lending)):
-        raise InputError(NO_FACES)
-    if what in ("departures", "completed"):
-        surfaces = _specimens(shown, what, rows)
-    else:
-        values = _modes(shown) if what == "modes" else _effects(shown) if what == "effects" else _spread(shown)
-        surfaces = [ValuedSurface(what, shown.template if what == "template" else shown.mean, values)]
-    if is_mesh(output.path):
-        return write_meshes(output, surfaces, result.coordinate_system)
-    return write_table(output, _table(surfaces, None if shown.lent else result.landmark_names))
+def is_on_surface(what: str, as_mesh: bool) -> bool:
+    """Tell whether a part is values on a surface, given whether it is to be written as a mesh."""
+    return what in _ONLY_ON_SURFACES or (as_mesh and what in _ALSO_ON_SURFACES)
+
+
+def model_surface(shown: ShownSurface, what: str) -> ValuedSurface:
+    """Return the template with its spread, or the mean shape with the `modes` or the `effects` on it."""
+    if what == "template":
+        return ValuedSurface(what, shown.template, _spread(shown))
+    values = _modes(shown) if what == "modes" else _effects(shown)
+    return ValuedSurface(what, shown.mean, values)
 
 
 def _spread(shown: ShownSurface) -> dict[str, Array]:
@@ -74,22 +61,17 @@ def _effects(shown: ShownSurface) -> dict[str, Array]:
     return values
 
 
-def _specimens(shown: ShownSurface, what: str, rows: list[int]) -> list[ValuedSurface]:
-    """Each is put back in its own coordinates, so that it lies on its scan."""
-    result = shown.result
-    found = None
+def specimen_surfaces(
+    shown: ShownSurface, motions: Mapping[int, Motion | None], found: Atypicality | None
+) -> list[ValuedSurface]:
+    """Return the surfaces of the specimens in some rows, with their departures if an atypicality is given.
+
+    Each row's motion puts it back in its own coordinates, so that it lies on its scan. A forecast has none.
+    """
     surfaces = []
-    if what == "completed":
-        result.need(result.completed, "--what completed", "bridge")
-    else:
-        result.require_model()
-        with workers(None) as pool, solving():
-            found = result.need(atypicality_of(result, pool), "--what departures", "bridge, or the fits")
-    for row in rows:
+    for row, back in motions.items():
         own = shown.specimen(row, found)
-        name = result.names[row]
-        empty = np.isnan(result.shapes.read(row)).all()
-        back = None if empty else specimen(result, name, "--shape").aligning.inverse()
+        name = shown.result.names[row]
         size = back.size if back else 1.0
         values: dict[str, Array] = (
             {"predicted": own.predicted.astype(float), "normal_sd": size * own.sd} if not shown.lent else {}
@@ -100,8 +82,9 @@ def _specimens(shown: ShownSurface, what: str, rows: list[int]) -> list[ValuedSu
     return surfaces
 
 
-def _table(surfaces: list[ValuedSurface], labels: list[str] | None) -> dict[str, list[object]]:
-    table: dict[str, list[object]] = {}
+def vertex_columns(surfaces: list[ValuedSurface], labels: list[str] | None) -> Columns:
+    """Return a table with a row for each vertex of each surface. Vertices without `labels` are numbered."""
+    table: Columns = {}
     for each in surfaces:
         points = each.surface.points
         columns = {"shape": np.full(len(points), each.name), "landmark": np.array(labels or numbered(len(points)))}

@@ -98,3 +98,26 @@ def landmarks_markups(landmarks: Landmarks) -> str:
         for name, shape in zip(landmarks.names, landmarks.shapes, strict=True)
     ]
     return json.dumps({"@schema": _SCHEMA, "markups": markups}, indent=1) + "\n"
+
+
+def landmark_columns(landmarks: Landmarks) -> dict[str, list[Any]]:
+    """Return a table with a row for each landmark of each shape: `shape`, `landmark`, `x`, `y` and perhaps `z`."""
+    count, N, d = landmarks.shapes.shape
+    coordinates = landmarks.shapes.reshape(count * N, d).T.tolist()
+    return {
+        "shape": [name for name in landmarks.names for _ in range(N)],
+        "landmark": landmarks.landmark_names * count,
+        **dict(zip("xyz"[:d], coordinates, strict=True)),
+    }
+
+
+def wide_columns(landmarks: Landmarks) -> dict[str, list[Any]]:
+    """Return a table with a row for each shape, and a column for each coordinate, such as `x1` or `nasion_x`."""
+    count, _, d = landmarks.shapes.shape
+    titles = [
+        f"{axis}{label}" if label.isdecimal() else f"{label}_{axis}"
+        for label in landmarks.landmark_names
+        for axis in "xyz"[:d]
+    ]
+    coordinates = landmarks.shapes.reshape(count, -1).T.tolist()
+    return {"shape": landmarks.names, **dict(zip(titles, coordinates, strict=True))}

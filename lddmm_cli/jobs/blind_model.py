@@ -12,7 +12,7 @@ from ..inference.cross_validation.tuning import tune_covariance
 from ..inference.effects import completed, precision_of
 from ..inference.linear.fit import LinearOptions, fit_linear
 from ..notices import warn
-from ..runtime.memory import Workload
+from ..runtime.memory import workload_of
 from ..runtime.workers import solving, thread_count
 from ..stats.sample import Sample
 from .job import Job
@@ -27,7 +27,9 @@ def blind_model(job: Job, loss: str) -> Model | None:
     tuning = replace(setup.tuning, calibrate=False)
     try:
         with solving():
-            Workload(job.settings, job.data, setup, thread_count(job.run.jobs)).require("it", Workload.linear_fit)
+            workload_of(job.settings, job.data, setup, thread_count(job.run.jobs)).require(
+                "it", lambda workload: workload.linear_fit()
+            )
             layers = fit_linear(
                 starting_model(setup, sample, estimated), sample.shapes, estimated, LinearOptions()
             ).model

@@ -6,12 +6,12 @@ import numpy as np
 
 from ..core.arrays import Array, Mask
 from ..core.model import Model, radius
-from ..inference.cross_validation.tuning import FEWEST_SHAPES, TuningOptions
+from ..inference.cross_validation.tuning import TuningOptions
 from ..inference.em.audit import MOST_BIAS
 from ..inference.em.fit import EMFit, EMOptions
+from ..inference.families import ModelFamily
 from ..inference.fit_result import Fit
 from ..inference.linear.fit import LinearOptions
-from ..inference.longitudinal.cohort import followed
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
 from ..io.landmarks import listing
@@ -25,7 +25,6 @@ from ..stats.screening import subspace
 VARIANCES = "variances"
 HELD_OUT = "held-out comparison"
 _OF_THE_MODEL = CONVERGENCE, "sample size", VARIANCES, "closure", HELD_OUT  # Checks that go wherever a model does
-_FEW_SUBJECTS = 12  # That change in time. With fewer, two standard errors are no 95% interval.
 _COARSE = 0.4  # A step error of this share of the spread adds a sixth to the shapes' variance.
 # How far off the median landmark's variance may be, and a tenth of them
 _TYPICAL_RATIO = 2
@@ -33,7 +32,6 @@ _EXTREME_RATIO = 5
 # Beyond the sampling error of the simulation, and of most studies
 _CLOSURE_BLOCKS = 0.1
 _CLOSURE_MEAN = 0.25
-_FEW_SHAPES = 20  # With fewer, none is expected beyond percentile 95.
 _OTHER_SIZE = 1.5  # Times the model's: beyond the usual range of sizes within a study.
 _UNITS = {
     10: "cm and mm",
@@ -150,27 +148,13 @@ def check_closure(covariance_error: float, mean_error: float) -> Check:
     return Check.of("closure", problem if covariance_error > _CLOSURE_BLOCKS or mean_error > _CLOSURE_MEAN else "")
 
 
-def check_sample_size(training: Sample, tuning: TuningOptions) -> Check:
-    if training.times is None:
-        count = len(set(training.originals))
-        least = _FEW_SHAPES
-        units = "shapes"
-        skipped = f" Modes, tails and calibration take {FEWEST_SHAPES} or more, and were not learned." if tuning else ""
-        problem = (
-            f"{count} shapes are too few to trust the noise model, its standard errors, percentiles beyond "
-            f"{100 * count / (count + 1):.0f} or the regions of missing landmarks, even if the fit converges."
-        )
-    else:
-        count = followed(training)
-        least = _FEW_SUBJECTS
-        units = "subjects"
-        skipped = f" The comparison takes {FEWEST_SHAPES}, and is left out."
-        problem = (
-            f"only {count} subjects were seen at two times or more. That is too few to trust the noise in time, the "
-            "regions of forecasts or the comparison of courses."
-        )
-    remedy = f"{skipped if count < FEWEST_SHAPES else ''} Add {units}: {least} or more"
-    return Check.of("sample size", problem + remedy if count < least else "")
+def check_sample_size(family: ModelFamily, training: Sample, tuning: TuningOptions) -> Check:
+    """Check that there are enough shapes, or subjects, to estimate the noise."""
+    count = family.sample_size(training)
+    if count >= family.fewest_units:
+        return Check.of("sample size", "")
+    problem = family.small_sample_caveat(count, tuning)
+    return Check.of("sample size", f"{problem} Add {family.unit}s: {family.fewest_units} or more")
 
 
 def warn_of_subspace(shapes: Array, alignment: Alignment) -> None:

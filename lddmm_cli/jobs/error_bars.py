@@ -5,21 +5,15 @@ from scipy.sparse.csgraph import connected_components
 
 from ..core.arrays import Array
 from ..core.model import Model
-from ..inference.cross_sectional import true_shapes
+from ..inference.families.interface import SIZE_PARAMETERS
+from ..inference.families.shapes import clusters_of_true_shapes
 from ..inference.fit_result import Fit
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import TEMPLATE
-from ..inference.robust_errors import no_error_bar, regression_errors, resampled_errors, without_wide_scales
-from ..inference.setup import Estimate
+from ..inference.robust_errors import no_error_bar
 from ..prepare.data import PreparedData
-from ..stats.design import codes
 from ..stats.regression import summing
 from .job import Job
-
-# For each number that a fit to moments estimates. With fewer, its sandwich formula held the amplitudes of real samples
-# as seldom as half the time.
-_UNITS_EACH = 10
-_SIZES = "amplitudes", "observation_sd"
 
 
 def independent_units(data: PreparedData) -> np.ndarray:
@@ -34,35 +28,17 @@ def independent_units(data: PreparedData) -> np.ndarray:
 
 def units_of_true_shapes(data: PreparedData) -> np.ndarray:
     """Return `independent_units`, with the digitisings of one true shape as one row."""
-    first_rows = np.unique(data.training.originals, return_index=True)[1]
-    return codes(independent_units(data)[first_rows].tolist())
+    return clusters_of_true_shapes(data.training, independent_units(data))
 
 
 def parameter_errors(job: Job, fit: Fit, model: Model, prior_sd: float | None) -> dict[Key, Array]:
     """Return the errors of the parameters of the `model` that tuning made of a fit to series, shapes or moments."""
-    data = job.data
-    errors = fit.standard_errors
-    if model.course:  # Series have no resampling, and the information alone understates a scale's error severalfold.
-        errors = errors | {key: no_error_bar(error) for key, error in errors.items() if key.name == "scale"}
-    elif fit.maxima:
-        shapes = true_shapes(data.training).shapes
-        errors = resampled_errors(fit, shapes, units_of_true_shapes(data), prior_sd, job.seed, job.pool)
-    elif independent_units(data).max() + 1 < _UNITS_EACH * sum(error.size for error in errors.values()):
-        errors = errors | {key: no_error_bar(error) for key, error in errors.items() if key.name in _SIZES}
-    errors = without_wide_scales(errors, fit.model)
-    if TEMPLATE in errors and not (model.course or model.moving):
-        of_mean = regression_errors(data.training, independent_units(data))[0]
-        drifts = not model.linearised and model.straight_modes is None
-        errors[TEMPLATE] = np.maximum(errors[TEMPLATE], of_mean) if drifts else of_mean
+    clusters = independent_units(job.data)
+    errors = job.family.parameter_errors(
+        fit, model, job.data.training, clusters=clusters, prior_sd=prior_sd, seed=job.seed, pool=job.pool
+    )
     reweighed = job.setup.tuning.reweighs
     return {key: _after_tuning(error, key, fit.model, model, reweighed) for key, error in errors.items()}
-
-
-def effect_errors(data: PreparedData, estimate: Estimate) -> Array | None:
-    """Return the errors of the effects. Those of a series come with its estimate."""
-    if estimate.model.course or not len(estimate.effects):
-        return estimate.effect_errors
-    return regression_errors(data.training, independent_units(data))[1:]
 
 
 def _after_tuning(error: Array, key: Key, before: Model, after: Model, reweighed: bool) -> Array:
@@ -72,6 +48,6 @@ def _after_tuning(error: Array, key: Key, before: Model, after: Model, reweighed
     """
     if key == TEMPLATE or np.array_equal(key.value(before), key.value(after)):
         return error
-    if reweighed and key.name in _SIZES:
+    if reweighed and key.name in SIZE_PARAMETERS:
         return no_error_bar(error)
     return error * float(np.linalg.norm(key.value(after)) / np.linalg.norm(key.value(before)))

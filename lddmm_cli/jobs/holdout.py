@@ -35,7 +35,7 @@ class Holdout:
         sample = job.data.sample
         training = job.data.training
         held = job.data.held_out
-        if model.course or not held.any():
+        if not (job.family.has_rivals and held.any()):
             return cls(job, model, sample)
         floor = fit.floor if OBSERVATION_SD in fit.standard_errors else model.observation_sd
         complete = job.family.complete_shapes(model, Sample.plain(training.adjusted))
@@ -63,7 +63,9 @@ class Holdout:
         count = len(self.job.data.unit_names)
         result.likelihoods = Likelihoods.of(scores, np.arange(count))
         if not (self.baselines and result.check):
-            reason = "series have no linear rival" if model.course else "no shapes were held out; add --holdout 0.2"
+            reason = "no shapes were held out; add --holdout 0.2"
+            if not job.family.has_rivals:
+                reason = "series have no linear rival"
             return job.verify(Check(HELD_OUT, NOT_RUN, reason))
         if self.blur:
             result.blur = self.blur

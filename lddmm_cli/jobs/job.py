@@ -21,7 +21,6 @@ from ..core.parallel import Pool, Progress
 from ..core.shard import Shard
 from ..inference.endpoints import KEPT, Endpoints
 from ..inference.families import ModelFamily, Ranking, family_of
-from ..inference.longitudinal.simulation import describe_course
 from ..inference.setup import Estimate, ModelSetup
 from ..io.atomic import claiming, require_writable
 from ..io.checkpoint import Checkpoint
@@ -107,7 +106,7 @@ class Job:
     def resolve(self) -> tuple["Job", Estimate]:
         """Choose what the config leaves open, for a job that fits nothing. The job comes back with those effects."""
         if self.setup.tuning:
-            self.verify(check_sample_size(self.data.training, self.setup.tuning))
+            self.verify(check_sample_size(self.family, self.data.training, self.setup.tuning))
         estimate = self.family.resolve(self.setup, self.data.training, self.seed, self.pool)
         return self.with_effects(estimate), estimate
 
@@ -161,8 +160,8 @@ class Job:
                 result.matching = matching if self.plan.needs.fitting else matching.without_cohort()
             result.auto = " ".join(sorted(map(parameter_path, self.setup.auto)))
             result.simulated = simulated.shapes[:KEPT] if simulated else None
-            if (times := self.data.sample.times) is not None and self.plan.needs.data:
-                result.trend = TrendRecord(*describe_course(model, times))
+            if self.plan.needs.data and (trend := self.family.trend(model, self.data.sample)):
+                result.trend = TrendRecord(*trend)
             yield result
 
     def _stored_warnings(self) -> list[str]:

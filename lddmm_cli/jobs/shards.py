@@ -12,8 +12,8 @@ import numpy as np
 from ..cohorts.scans import ScanList
 from ..core.shard import Shard
 from ..io.landmarks import Landmarks
+from ..io.lookup import SIZES
 from ..io.results.records import PartRecord
-from ..prepare.covariates.table import SIZES
 from ..prepare.data import PreparedData
 from ..prepare.symmetry import asymmetry_of, first_shapes, of_these_shapes
 from .job import Job

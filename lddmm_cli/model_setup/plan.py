@@ -9,6 +9,7 @@ from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..io.landmarks import Landmarks
 from ..io.results.file import ResultFile
+from ..notices import Notice
 from ..values import BadKey
 from .longitudinal import as_series, without_series
 from .source import SourceFit, inherit
@@ -32,6 +33,14 @@ class Needs(NamedTuple):
         return self.fitting and self.holdout is None and not self.linearised
 
 
+class ReadShapes(NamedTuple):
+    """Hold the shapes of `data.path` as the readers gave them, so that a recipe and its run read the files once."""
+
+    landmarks: Landmarks
+    notices: list[Notice]  # The notes and warnings of the readers, which have not been said yet
+    align: str  # The `data.align` for which they were read, since that decides whether their scales may differ
+
+
 class Given(NamedTuple):
     """Hold what is in memory already, and stands in for a file."""
 
@@ -39,6 +48,7 @@ class Given(NamedTuple):
     result: ResultFile | None = None  # For `model.from`
     screened: Landmarks | None = None  # For all of `data` but `align`: shapes that were read and checked
     covariates: Any = None  # Columns, in the order of the shapes
+    read: ReadShapes | None = None  # For the files of `data.path`
 
 
 FROM_FILES = Given()

@@ -8,6 +8,7 @@ from ..inference.bridges.weighted_moments import COLLAPSED
 from ..inference.fit_result import FitTrace
 from ..inference.parameters.kind import Key
 from ..views.atypicality import UNUSUAL
+from ..views.wording import wording_of
 from .scene import Scene, present
 from .view import AXIS_MARKS, BLACK, BLUE, GREY, LAYER_COLOURS, ORANGE, RED, SKY
 
@@ -129,7 +130,7 @@ def ranking(ax: Axes, scene: Scene) -> str:
     either = found.patch_percentile is not None
     chance = f"up to {2 * (100 - UNUSUAL)}" if either else 100 - UNUSUAL
     ax.plot([], [], "s", color=RED, label=f"beyond {UNUSUAL}, as {chance}% of ordinary shapes are")
-    label = f"percentile of the distance from the {'forecast' if scene.result.clock else 'mean'}"
+    label = f"percentile of the distance from the {wording_of(scene.model).centre}"
     ax.set_yticks(places, [scene.result.names[row][:30] for row in rows], parse_math=False)
     ax.set(
         xlabel="the greater percentile: of the whole, or of its worst patch" if either else label,

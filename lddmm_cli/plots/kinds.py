@@ -52,7 +52,7 @@ def checked_kind(scene: Scene, kind: str | None) -> str:
         what = {"config": "a config", "landmarks": "a landmark file"}.get(scene.source, f"a {scene.source} result")
         raise InputError(f"{what} has no figure {kind!r}. Its kinds are {', '.join(offered)}")
     shown = "components", "allometry", "effects"
-    lent = scene.lending and scene.lending.mesh
+    lent = scene.lent_surface
     options = {
         "--by": (scene.by, (*shown, "canonical")),
         "--axes": (scene.chosen_axes, ("components", "canonical")),

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError
 from ..io.atomic import replacing
-from ..prepare.sources import output_stem
 from .animation import animate
 from .kinds import checked_kind, panels_of
 from .layout import STYLE, compose
@@ -30,18 +29,13 @@ def _composed(scene: Scene, kind: str) -> Figure:
     return contact_sheet(scene) if kind == "matches" else compose(scene, panels_of(scene, kind))
 
 
-def figure_path(source: Path, kind: str | None, output: Path | None) -> Path:
-    """Return where a figure goes, once it is sure that the format suits the kind."""
-    if output is None:
-        ending = ".gif" if kind == "animation" else ".png"
-        stem = source.stem if source.is_file() else output_stem(source)
-        return Path(stem + (f".{kind}{ending}" if kind else ending))
+def require_format(output: Path, kind: str | None) -> None:
+    """Refuse an output whose ending does not suit the kind of figure."""
     suffix = output.suffix.lower()
     if kind == "animation" and suffix != ".gif":
         raise InputError(f"the output {output} must end in .gif")
     if kind != "animation" and suffix not in _UNDATED and (kind or suffix != ".gif"):
         raise InputError(f"the output {output} must end in .png, .pdf or .svg")
-    return output
 
 
 def write_figure(scene: Scene, kind: str | None, output: Path) -> None:

@@ -1,48 +1,31 @@
 """Define what a figure is drawn from."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from ..config.choice import wireframe
-from ..config.loader import Overrides, is_config, load_config
+from ..config.choice import LinksLike, wireframe
 from ..core.arrays import Array
 from ..core.model import Model
 from ..errors import InputError
-from ..inference.cross_validation.tuning import TuningOptions
 from ..inference.diagnostics.atypicality import Atypicality
 from ..inference.diagnostics.model_check import ModelCheck
-from ..inference.families import family_of
 from ..inference.parameters.kind import Key
 from ..io.landmarks import Landmarks, Links, numbered
-from ..io.memory import require_memory
-from ..io.results.file import ResultFile, open_result
-from ..outputs.lineage import named_inputs
-from ..prepare.covariates.request import ColumnRequest, stored_shapes
-from ..prepare.covariates.table import column_named
-from ..prepare.own_frame import chosen_row
-from ..prepare.pipeline import set_up
-from ..prepare.sources import holds_result, shapes_of
+from ..io.lookup import chosen_row, column_named
+from ..io.results.file import ResultFile
 from ..report.summary import Coordinates
-from ..runtime.memory import Workload
-from ..runtime.workers import one_blas_thread, solving, workers
 from ..shapes.outlines import curves_of
+from ..shapes.surfaces.surface import Surface
 from ..stats.descriptive import Allometry, PrincipalComponents
 from ..stats.design import Table
-from ..views.atypicality import atypicality_of
 from ..views.surfaces import ShownSurface
 from ..views.timeline import Timeline
 from ..views.variance import VarianceParts, strongest_modes
-from ..warping.lent import Lending
-from ..workflows.tasks import first_plan
 
-_MOST_SHAPES = 20_000  # Of a simulation; more would not change the picture.
-_MOST_VERTICES = 20_000  # Of a lent mesh
 _MOST_MAGNIFIED = 1000
 _DRAWN_MODES = 2
 MORPHOSPACES = ["components", "allometry", "canonical"]  # The kinds that need aligned shapes, and no model
@@ -58,41 +41,48 @@ def present(part: T | None) -> T:
 
 
 @dataclass(frozen=True)
+class Style:
+    """Hold the options that say how a figure is drawn, as the user gave them."""
+
+    truth: Model | None = None  # A model whose amplitudes are drawn for comparison
+    flip_y: bool = False
+    by: str | None = None
+    labels: bool = False
+    links: LinksLike | None = None
+    units: str | None = None
+    axes: Sequence[int] | None = None  # Two components or canonical variates, counted from 1
+    magnify: float | None = None
+    upright: bool = False
+
+
+@dataclass(frozen=True)
 class Scene:
     source: str  # A command, "config" or "landmarks"
     template: Array  # NaN where no shape has the landmark
     links: Links
     drawn_model: Model | None  # None where only the data are drawn
     data: Landmarks | None
-    stored: ResultFile | None
-    row: int | None  # The shape whose bridges, or whose subject's visits, are drawn
-    truth: Model | None
-    flip_y: bool
+    stored: ResultFile | None = None
+    row: int | None = None  # The shape whose bridges, or whose subject's visits, are drawn
+    truth: Model | None = None
+    flip_y: bool = False
     by: str | None = None  # The covariate that colours the shapes, or whose effects are drawn
     labels: bool = False  # Whether every landmark is named
     units: str | None = None
     chosen_axes: tuple[int, int] | None = None  # Components or canonical variates, counted from 0
     magnify: float | None = None
     upright: bool = False  # Whether shapes are turned to the template's principal axes
-    lending: Lending | None = None
+    lent_surface: Surface | None = None  # A specimen's mesh, carried to the template
+    atypicality: Atypicality | None = None  # The stored one, or one that was computed for a fit
     shape_chosen: bool = False  # Whether the `row` was asked for
-    inputs: Sequence[Path] = ()  # The files that were read, beside a result
 
     def __post_init__(self) -> None:
         if self.truth and self.truth.template.shape != self.template.shape:
             raise InputError("--truth must be a result with the same landmarks")
 
     @classmethod
-    def of(
-        cls,
-        result: ResultFile,
-        shape: str | None,
-        truth: Model | None,
-        flip_y: bool,
-        request: ColumnRequest | None = None,
-    ) -> "Scene":
-        request = request or ColumnRequest()
-        data = stored_shapes(result, request, _MOST_SHAPES if result.samples else None)
+    def of(cls, result: ResultFile, data: Landmarks, shape: str | None = None) -> "Scene":
+        """Return the scene of a result, whose shapes and covariates are `data`. `shape` names the one to draw."""
         row = None
         if shape:
             judged = result.clock or result.completed or result.registration or result.fit
@@ -101,29 +91,30 @@ class Scene:
             row = subjects.index(shape) if shape in subjects else chosen_row(data.names, shape)
         elif result.atypicality:
             row = int(result.atypicality.ranking[0])
-        scene = cls(result.command, result.model.template, data.links, result.model, data, result, row, truth, flip_y)
-        return replace(scene, shape_chosen=bool(shape), inputs=request.files)
+        model = result.model
+        scene = cls(result.command, model.template, data.links, model, data, result, row)
+        return replace(scene, shape_chosen=bool(shape), atypicality=result.atypicality)
 
-    def styled(
-        self,
-        by: str | None,
-        labels: bool,
-        links: Any,
-        units: str | None,
-        axes: Sequence[int] | None = None,
-        magnify: float | None = None,
-        upright: bool = False,
-        lending: Lending | None = None,
-    ) -> "Scene":
+    def styled(self, style: Style) -> "Scene":
+        """Return the scene with a figure's options applied, once they are checked."""
+        axes = style.axes
+        magnify = style.magnify
         if axes is not None and (len(axes) != 2 or min(axes) < 1 or axes[0] == axes[1]):
             raise InputError("--axes takes two different numbers from 1, such as 2,3")
         if magnify is not None and not 0 < magnify <= _MOST_MAGNIFIED:
             raise InputError(f"--magnify must be above 0, and at most {_MOST_MAGNIFIED}")
-        if lending and lending.mesh and not self.stored:
-            raise InputError("--surface needs a result, whose flow carries the mesh")
-        chosen = self.links if links is None else wireframe(links, self.landmark_names)
-        styled = replace(self, by=by, labels=labels, links=chosen, units=units, magnify=magnify, upright=upright)
-        return replace(styled, chosen_axes=(axes[0] - 1, axes[1] - 1) if axes else None, lending=lending)
+        return replace(
+            self,
+            truth=style.truth,
+            flip_y=style.flip_y,
+            by=style.by,
+            labels=style.labels,
+            links=self.links if style.links is None else wireframe(style.links, self.landmark_names),
+            units=style.units,
+            chosen_axes=(axes[0] - 1, axes[1] - 1) if axes else None,
+            magnify=magnify,
+            upright=style.upright,
+        )
 
     def turned(self, points: Array) -> Array:
         """Give points `(..., d)` as they are drawn. An `upright` scene is centred and turned, but never reflected."""
@@ -137,12 +128,11 @@ class Scene:
 
     @cached_property
     def surface(self) -> ShownSurface | None:
-        return ShownSurface.of(self.stored, self.lending, _MOST_VERTICES) if self.stored else None
+        return ShownSurface.of(self.stored, self.lent_surface) if self.stored else None
 
-    @cached_property
+    @property
     def unusual(self) -> Atypicality:
-        with workers(None) as pool, solving():
-            return present(atypicality_of(self.result, pool))
+        return present(self.atypicality)
 
     @cached_property
     def variance_parts(self) -> VarianceParts:
@@ -231,40 +221,3 @@ class Scene:
     def curves(self) -> list[np.ndarray]:
         """Return runs of landmarks that are joined by a line, unless there are links."""
         return [] if self.links else curves_of(self.template, self.data.topology.curves if self.data else ())
-
-
-def colouring_request(by: str | None, kind: str | None) -> ColumnRequest:
-    """Ask for the column that colours the shapes. In a figure of effects, `by` chooses among the model's own."""
-    return ColumnRequest([by] if by and kind != "effects" else [])
-
-
-@contextmanager
-def open_scene(
-    file: Path,
-    overrides: Overrides,
-    kind: str | None,
-    shape: str | None,
-    truth: Model | None,
-    flip_y: bool,
-    by: str | None = None,
-) -> Iterator[Scene]:
-    """Open a result, a config's starting model and data, or landmarks alone."""
-    request = colouring_request(by, kind)._replace(overrides=overrides)
-    if holds_result(file, overrides):
-        with open_result(file) as result:
-            yield Scene.of(result, shape, truth, flip_y, request)
-    elif is_config(file) and kind not in ("data", *MORPHOSPACES):
-        with (config := load_config(file, overrides)).blame():
-            prepared, setup = set_up(first_plan(config))
-        what = f"choosing the model's auto values for {len(setup.model.template)} landmarks"
-        memory = Workload(config.settings, prepared, setup, 1).starting()
-        require_memory(memory, what, "--kind data draws the shapes without a model")
-        model = family_of(setup.model).resolve(replace(setup, tuning=TuningOptions()), prepared.training).model
-        shapes = prepared.aligned if prepared.raw.names else None
-        scene = Scene("config", model.template, prepared.raw.links, model, shapes, None, None, truth, flip_y)
-        yield replace(scene, inputs=named_inputs(config.settings).files)
-    else:
-        with one_blas_thread():
-            data, template, inputs = shapes_of(file, overrides, kind in MORPHOSPACES[1:], request)
-        source = "config" if is_config(file) else "landmarks"
-        yield Scene(source, template, data.links, None, data, None, None, truth, flip_y, inputs=inputs)

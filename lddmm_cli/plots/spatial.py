@@ -11,6 +11,7 @@ from ..inference.parameters.kind import Key
 from ..report.summary import POORLY_DETERMINED, counted
 from ..views.atypicality import expected_shift
 from ..views.variance import share_words
+from ..views.wording import wording_of
 from .scene import Scene, present
 from .view import BLACK, BLUE, GREEN, GREY, LAYER_COLOURS, ORANGE, PINK, RED, SKY, View
 
@@ -149,7 +150,7 @@ def _variance(view: View, scene: Scene) -> str:
     for (name, colour), move in zip(_MODE_MARKS, scene.strongest_modes, strict=False):
         share = share_words(np.sum(move**2) / parts.total)
         view.arrows(template, sds * move, colour, f"{name} mode: {share}")
-    variance = "the baseline's variance" if scene.model.course else "the variance"
+    variance = wording_of(scene.model).drawn_variance
     return f"Where {variance} is, drawn at {sds:g} sd: {mode_share} in the modes"
 
 

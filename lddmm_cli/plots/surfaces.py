@@ -18,6 +18,7 @@ from ..views.atypicality import percentiles_of
 from ..views.effects import Contrast, contrasts_of
 from ..views.surfaces import ShownSurface, SpecimenSurface
 from ..views.variation import modes_of
+from ..views.wording import wording_of
 from . import charts
 from .effects import chosen_contrasts
 from .layout import Chart, Panel
@@ -83,7 +84,7 @@ def _specimen_panels(scene: Scene, shown: ShownSurface) -> list[Panel]:
 
 def mean(ax: Axes, scene: Scene) -> str:
     shown = present(scene.surface)
-    what = "The trend at its start" if scene.result.clock else "The mean shape"
+    what = wording_of(scene.model).mean_shape
     label = f"sd inward and outward ({scene.axes.units})"
     _paint(ax, scene, Painted(shown.mean, shown.spread, label, False, marked=shown.mean_shape if shown.lent else None))
     return what if shown.spread is None else f"{what}, and how much the shapes vary about it"

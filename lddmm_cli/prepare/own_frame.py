@@ -1,6 +1,5 @@
 """Define one specimen's landmarks in its own coordinates, and the way from those to a result's frame."""
 
-import unicodedata
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,6 +15,7 @@ from ..core.arrays import Array
 from ..core.model import radius
 from ..errors import InputError
 from ..io.landmarks import Landmarks, listing
+from ..io.lookup import row_of
 from ..io.origins import UP, Origin
 from ..io.results.file import ResultFile, is_result
 from ..model_setup.layers import conformed
@@ -42,22 +42,6 @@ class Specimen:
 
 def alignment_of(result: ResultFile) -> Alignment:
     return result.frame or Alignment("none", result.model.template)
-
-
-def row_of(names: list[str], choice: str) -> int | None:
-    """Find a shape by its name, or else by its position from 1."""
-    if choice in names:
-        return names.index(choice)
-    composed_names = [unicodedata.normalize("NFC", name) for name in names]
-    if (composed := unicodedata.normalize("NFC", choice)) in composed_names:
-        return composed_names.index(composed)
-    return int(choice) - 1 if choice.isdecimal() and 1 <= int(choice[:18]) <= len(names) else None
-
-
-def chosen_row(names: list[str], choice: str) -> int:
-    if (row := row_of(names, choice)) is None:
-        raise InputError(f"--shape {choice} is neither a position nor one of {listing(names)}")
-    return row
 
 
 def specimen(result: ResultFile, choice: str, option: str) -> Specimen:

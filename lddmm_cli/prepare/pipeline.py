@@ -27,7 +27,8 @@ def prepare(plan: Plan, for_model: bool = True) -> PreparedData:
     """Unless they are `for_model`, the shapes are only screened and aligned, and need not suffice for one."""
     if not plan.reads_data():
         return _without_shapes(plan)
-    raw = plan.given.screened or load_data(plan.data, plan.given.shapes, plan.given.covariates, plan.asked)
+    given = plan.given
+    raw = given.screened or load_data(plan.data, given.shapes, given.covariates, plan.asked, given.read)
     if plan.needs.forecast:
         raw = with_forecasts(raw, plan.data, plan.needs.forecast, plan.source)
     data = _matched(plan, raw)

@@ -1,6 +1,7 @@
 """Read the data that a config names, and prepare it: choose, reflect, tidy and resample."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,10 +14,12 @@ from ..config.loader import Config, Overrides, data_config
 from ..config.schema import Data
 from ..errors import InputError
 from ..io.landmarks import Landmarks, listing
+from ..io.lookup import MATCHED
 from ..io.memory import require_memory
 from ..io.readers import as_landmarks, read_all
 from ..io.readers.tidy import without_empty
-from ..notices import note, warn
+from ..model_setup.plan import ReadShapes
+from ..notices import deferred, note, warn
 from ..shapes.alignment.methods import METHODS
 from ..shapes.outlines import repeats_first_point, resample
 from ..shapes.topology import Topology
@@ -24,7 +27,7 @@ from ..values import BadKey
 from .covariates.columns import named_by
 from .covariates.join import joined, with_columns
 from .covariates.recovery import with_recovered
-from .covariates.table import MATCHED, chosen, selected, with_name_parts
+from .covariates.table import chosen, selected, with_name_parts
 from .covariates.visits import with_plain_dates
 from .faces import with_faces
 from .quality import check_quality, with_one_handedness
@@ -32,15 +35,40 @@ from .sides import with_pairs
 from .sliders import with_semilandmarks
 
 
-def load_data(spec: Data, shapes: Any = None, covariates: Any = None, asked: Sequence[str] = ()) -> Landmarks:
-    """Return the shapes, ready to be aligned. Those given, as an array or as `Landmarks`, stand in for the files.
+def read_quietly(spec: Data) -> ReadShapes:
+    """Read the files of `data.path`, and keep the readers' notes and warnings for `load_data` to say."""
+    with deferred() as notices:
+        landmarks = read_all(spec.path, _read_options(spec))
+    return ReadShapes(landmarks, notices, spec.align)
 
-    `asked` has the terms and the titles of covariates that are needed beside those that `spec` names.
-    """
+
+def _read_options(spec: Data) -> Data:
     options = replace(spec, mixed_scales=METHODS[spec.align].scales, ragged=bool(spec.resample))
     if spec.landmarks:
-        options = replace(options, needed=partial(positions, spec.landmarks, key="data.landmarks"))
-    data = read_all(spec.path, options) if shapes is None else as_landmarks(shapes, options)
+        return replace(options, needed=partial(positions, spec.landmarks, key="data.landmarks"))
+    return options
+
+
+def _raw_shapes(spec: Data, shapes: Any, read: ReadShapes | None) -> Landmarks:
+    """Return the shapes that were given, or that were read before, or else read them."""
+    if shapes is not None:
+        return as_landmarks(shapes, _read_options(spec))
+    if not (read and read.align == spec.align):
+        return read_all(spec.path, _read_options(spec))
+    for say, message in read.notices:
+        say(message)
+    return read.landmarks
+
+
+def load_data(
+    spec: Data, shapes: Any = None, covariates: Any = None, asked: Sequence[str] = (), read: ReadShapes | None = None
+) -> Landmarks:
+    """Return the shapes, ready to be aligned. Those given, as an array or as `Landmarks`, stand in for the files.
+
+    `asked` has the terms and the titles of covariates that are needed beside those that `spec` names. `read` holds
+    the files' shapes, if they have been read already.
+    """
+    data = _raw_shapes(spec, shapes, read)
     if isinstance(spec.curves, tuple) and not data.topology.curves:
         note("data.curves has counts, but these shapes declare no curves, and are read as they are")
     if covariates is not None:
@@ -91,18 +119,29 @@ def require_landmarks(data: Landmarks, least: int, spec: Data) -> None:
         raise BadKey("data.path", f"has shapes with under {least} landmarks: {names}. Name them in data.exclude")
 
 
-def read_alone(path: Path, overrides: Overrides) -> tuple[Config, Landmarks]:
-    """Read landmarks that are named on the command line, where `--set` stands in for a config."""
-    config = data_config(path, overrides)
-    spec = config.settings.data
+@contextmanager
+def advising_set() -> Iterator[None]:
+    """Add to any complaint that names a key under `data` how to give one without a config."""
     try:
-        with config.blame():
-            data = with_one_handedness(load_data(spec), spec)
+        yield
     except InputError as error:
         hint = ". Here, a key is given as --set KEY=VALUE" if " data." in str(error) else ""
         raise InputError(f"{error}{hint}") from None
+
+
+def read_alone(path: Path, overrides: Overrides) -> tuple[Config, Landmarks]:
+    """Read landmarks that are named on the command line, where `--set` stands in for a config."""
+    config = data_config(path, overrides)
+    return config, read_checked(config)
+
+
+def read_checked(config: Config) -> Landmarks:
+    """Read the landmarks of a config that no file holds, and warn of what would spoil a fit."""
+    spec = config.settings.data
+    with advising_set(), config.blame():
+        data = with_one_handedness(load_data(spec), spec)
     check_quality(data, "rigid" if spec.align == "none" else spec.align)
-    return config, data
+    return data
 
 
 def _resampled(data: Landmarks, count: int, closed: bool | None) -> Landmarks:

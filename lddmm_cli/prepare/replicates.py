@@ -6,13 +6,14 @@ import numpy as np
 
 from ..config.schema import Data
 from ..io.landmarks import Landmarks
+from ..io.lookup import SIZES, column_named
 from ..io.readers.tables.header import word
 from ..notices import note, warn
 from ..shapes.alignment.procrustes import Alignment
 from ..stats.design import Design, Table, codes
 from ..stats.replicates import Replicates, measure
 from ..values import BadKey
-from .covariates.table import SIZES, column_named, require_filled
+from .covariates.table import require_filled
 from .sides import right_sides
 
 _RATER = re.compile(r"(rater|observer|operator|annotator|digiti[sz]er|reader)(s|id|name)?")

@@ -9,13 +9,14 @@ from ..config.choice import landmark_lists
 from ..config.schema import FROM_LABELS, Data
 from ..core.arrays import Mask
 from ..io.landmarks import Landmarks, listing, repeated
+from ..io.lookup import column_named
 from ..notices import note, warn
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.topology import Groups
 from ..stats.design import levels_of
 from ..stats.screening import off_midline, reversed_pairs, swapped_pairs
 from ..values import BadKey
-from .covariates.table import column_named, require_filled
+from .covariates.table import require_filled
 
 PAIRS = "data.pairs"
 SIDE = "data.side"

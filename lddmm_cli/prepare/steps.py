@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..io.lookup import SIZES
 from ..io.results.file import ResultFile
 from ..model_setup.plan import Plan
 from ..notices import note, warn
@@ -11,7 +12,7 @@ from ..values import BadKey
 from .alignment import fitted_alignment, keys_as_read
 from .covariates.columns import used_columns
 from .covariates.plausibility import warn_of_dependence, warn_of_numbers, warn_of_strays
-from .covariates.table import SIZES, subjects_of, with_sizes
+from .covariates.table import subjects_of, with_sizes
 from .covariates.terms import beside_the_trend, build_design, require_covered, require_seen_throughout, takes_log_of
 from .covariates.visits import columns_of, new_clock, realigned, timed, warn_if_far, with_carried_sizes
 from .data import PreparedData

@@ -8,13 +8,14 @@ from ..config.schema import Data
 from ..core.arrays import Mask
 from ..io.landmarks import Landmarks
 from ..io.listed import Listed
+from ..io.lookup import SIZES, column_named
 from ..notices import warn
 from ..shapes.alignment.mirror import SYMMETRIC
 from ..stats.design import changes_within, codes, numbers
 from ..stats.regression import group_means
 from ..stats.symmetry import Asymmetry
 from ..values import BadKey
-from .covariates.table import SIZES, column_named, subjects_of
+from .covariates.table import subjects_of
 from .data import PreparedData
 from .sides import SIDE, right_sides
 

@@ -1,28 +1,19 @@
-"""Write the config for a cohort of meshes, masks or outlines: `init` writes it, and `register` uses it unwritten."""
+"""Make the recipe for a cohort of meshes, masks or outlines, which `register` is to bring into correspondence."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from string import Template
 from typing import Any
 
 from ..cohorts.cohort import FEWEST_SPECIMENS, Cohort
-from ..config import yaml_text
-from ..config.loader import Overrides, data_config, parsed, stored_keys
-from ..config.schema import Data
+from ..config.loader import data_config
 from ..errors import InputError
 from ..io.landmarks import NoCorrespondence
 from ..io.readers.files import find_surfaces
 from ..notices import muted
 from ..overrides import Override
 from ..prepare.reading import load_data
-from .landmarks import TEMPLATES, is_for_recipe, note_guessed_subject, path_from, study_lines
-
-_DEFAULTS = Override("data.align", "rigid", "the recipe"), Override("data.reflect", "auto", "the recipe")
-
-
-def is_for_cohort(override: Override) -> bool:
-    return is_for_recipe(override) or override.key.startswith("register.")
+from .recipe import Recipe, absolute_paths
 
 
 def needs_registering(data: Path, overrides: Sequence[Override]) -> bool:
@@ -38,37 +29,16 @@ def needs_registering(data: Path, overrides: Sequence[Override]) -> bool:
             return isinstance(error, NoCorrespondence)
 
 
-def cohort_recipe(data: Path, config: Path, overrides: Sequence[Override]) -> tuple[str, Cohort, Data]:
-    """Write the text of a `config` for the specimens in `data`, which are returned with the keys that read them."""
-    overrides = [*_DEFAULTS, *overrides]
-    loaded = data_config(data, overrides)
-    section = loaded.settings.register
-    with loaded.blame():
-        cohort = Cohort.of(loaded.settings.data, section)
-    keys, effects = study_lines(data, config, overrides, loaded, cohort.table)
-    own = {key: x for key, x in stored_keys(loaded.resolved("register"))["register"].items() if key != "points"}
-    if section.landmarks and len(section.landmarks.path) == len(own["landmarks"]) == 1:
-        own["landmarks"] = path_from(config, Path(section.landmarks.path[0]), not data.is_absolute())
-    lines = yaml_text.dump(own, block=True).splitlines() if own else []
-    hints = {
-        "label": "# label: [1, 2]            # of label maps: a part for each. [[1, 2]] joins them. Default: each",
-        "landmarks": "# landmarks: FILE          # on one specimen or a few, to be carried to the others",
-    }
-    text = Template((TEMPLATES / "register.yaml").read_text()).substitute(
-        count=len(cohort.names),
-        data="\n  ".join(keys.splitlines()),
-        align=loaded.settings.data.align,
-        points=section.points,
-        register="\n  ".join([*lines, *(hint for key, hint in hints.items() if key not in own)]),
-        model=f"\nmodel:\n{effects}" if effects else "",
-    )
-    return text.rstrip() + "\n", cohort, loaded.settings.data
+def cohort_recipe(
+    source: Path | None, paths: Sequence[Path], overrides: Sequence[Override], covariates: Any = None
+) -> Recipe:
+    """Return the recipe for the specimens in some files. Only their names and covariates are read.
 
-
-def cohort_keys(data: Path, overrides: Overrides) -> dict[str, Any]:
-    """Return the recipe as a mapping, with absolute paths."""
-    given = [x for x in map(parsed, overrides) if is_for_cohort(x)]
-    with muted():
-        text, cohort, spec = cohort_recipe(data.absolute(), Path(), given)
-    note_guessed_subject(cohort.table, spec, given)
-    return stored_keys(text)
+    `covariates` is a data frame or a mapping, in the place of a table on disk.
+    """
+    data_keys = {"path": absolute_paths(paths), "align": "rigid", "reflect": "auto"}
+    recipe = Recipe(source, {"data": data_keys}, overrides)
+    config = recipe.config
+    with config.blame():
+        cohort = Cohort.of(config.settings.data, config.settings.register, covariates)
+    return recipe.suited_to(cohort.table, table_in_memory=covariates is not None)

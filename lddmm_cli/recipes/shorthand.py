@@ -4,30 +4,51 @@ from pathlib import Path
 from typing import Any
 
 from ..config.loader import Config, Overrides, configured, holds_config, load_config, parsed, stored_data, stored_keys
-from ..config.schema import CovariateFile, Settings
+from ..config.schema import CovariateFile
 from ..errors import InputError
+from ..io.lookup import SIZES
 from ..io.results.file import ResultFile, is_result, open_result
+from ..model_setup.plan import FROM_FILES, Given
+from ..notices import muted
 from ..overrides import Override
-from ..prepare.covariates.table import SIZES
 from ..prepare.own_frame import alignment_of
-from ..workflows.tasks import TASKS
-from .cohort import cohort_keys
-from .landmarks import own_data, recipe_keys
+from ..prepare.reading import advising_set
+from .cohort import cohort_recipe
+from .landmarks import plain_recipe, read_and_suit
+from .stored import own_data
 
 # Keys under `data` that hold for new shapes too; and those that hold if their file is of the same kind.
 _FOR_NEW_SHAPES = "landmarks drop_closing_point resample closed time dim missing curves use_scale match allow_absent"
 _FOR_A_FORMAT = "encoding delimiter decimal sheet columns layout points_per_shape dataset axes"
 
 
-def config_for(command: str, source: Path, data: Path | None, overrides: Overrides) -> Config:
+def config_for(
+    command: str, source: Path, data: Path | None, overrides: Overrides, *, fitting: bool
+) -> tuple[Config, Given]:
+    """Return the config that a command's first argument is or stands for, and any shapes that were read to make it.
+
+    Specimens for `register`, and landmarks for a command that is `fitting`, get a recipe. For the other commands the
+    source is a result, whose model is used on the shapes of `data`, or else on its own.
+    """
     if data:
         overrides = [*overrides, Override("data.path", str(data), str(data))]
     if holds_config(source):
-        return load_config(source, overrides)
+        return load_config(source, overrides), FROM_FILES
     if command == "register":
-        return configured(source, cohort_keys(source, overrides), {}, overrides)
-    if TASKS[command].needs(Settings()).fitting:
-        return configured(source, recipe_keys(source, overrides), {}, overrides)
+        with muted():  # The run says it all again.
+            recipe = cohort_recipe(source, [source], list(map(parsed, overrides)))
+        recipe.note_subject()
+        return recipe.config, FROM_FILES
+    if fitting:
+        recipe = plain_recipe(source, [source], list(map(parsed, overrides)))
+        with advising_set():
+            recipe, given = read_and_suit(recipe)
+        return recipe.config, given
+    return _config_of_result(source, data, overrides), FROM_FILES
+
+
+def _config_of_result(source: Path, data: Path | None, overrides: Overrides) -> Config:
+    """Return the config that uses a result's model, on the shapes of `data` or else on the result's own."""
     if source.exists() and not is_result(source):
         raise InputError(
             f"{source} is neither a result nor a config. To fit landmarks, run `slddmm fit-linear {source}` "

@@ -12,8 +12,9 @@ from ..config.schema import Data
 from ..core.model import radius
 from ..errors import InputError
 from ..io.landmarks import Landmarks
+from ..io.lookup import MATCHED
 from ..io.results.file import is_result
-from ..prepare.covariates.table import MATCHED, subjects_of
+from ..prepare.covariates.table import subjects_of
 from ..prepare.covariates.terms import build_design
 from ..prepare.covariates.titles import is_identifier, is_time
 from ..prepare.reading import load_data

@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..io.landmarks import listing
-from ..workflows.compare import Comparison
-from ..workflows.info import Facts
-from ..workflows.warp import Warped
+from ..views.outcomes import Comparison, Facts, Warped
 from .summary import Summary, SummaryRows
 
 _OWN = (

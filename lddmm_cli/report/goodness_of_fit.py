@@ -9,6 +9,7 @@ from ..inference.cross_validation.tuning import FEWEST_SHAPES
 from ..inference.parameters.kind import Key
 from ..io.results.file import ResultFile
 from ..stats.regression import MeanEstimate
+from ..views.wording import wording_of
 from .summary import SummaryRows, counted, picked
 
 _NATS = "One nat more means that a shape is 2.7 times as probable"
@@ -147,7 +148,7 @@ def likelihood_rows(result: ResultFile) -> SummaryRows:
         likelihood += f" (Monte Carlo error {np.hypot(np.linalg.norm(errors) / len(ess), shared):.2g})"
     fitted = result.fitted if result.split is None else ~result.split
     if fitted is not None and fitted.any() and result.model.mode_count:
-        likelihood += f", too high for the {fitted.sum()} {'visits ' if result.clock else ''}that were fitted"
+        likelihood += f", too high for the {fitted.sum()} {wording_of(result.model).fitted_rows}that were fitted"
     return [("log-likelihood", likelihood)]
 
 

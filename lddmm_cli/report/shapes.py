@@ -52,7 +52,7 @@ def unusual_rows(result: ResultFile) -> SummaryRows:
         else:
             where = "landmarks " + ", ".join(labels[i] for i in found.departing(row))
         rows.append(("" if rows else "most unusual", f"{result.names[row]}: {percentiles_of(found, row)}; {where}"))
-    rows.append(("percentiles", percentile_words(found.percentile, visits=bool(result.clock))))
+    rows.append(("percentiles", percentile_words(found.percentile, result.model)))
     return rows if found.patch_percentile is None else [*rows, ("worst patches", patch_words(found.patch_percentile))]
 
 

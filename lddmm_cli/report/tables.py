@@ -11,7 +11,7 @@ from ..shapes.alignment.mirror import WHOLE
 from ..shapes.alignment.sliding import CRITERIA
 from ..stats.anova import RESIDUAL, Anova, Row
 from ..stats.permutation import SIGNIFICANCE
-from ..workflows.classify import Classification
+from ..views.outcomes import Classification
 from .effects import found_at
 from .regions import extent_words, region_lines
 from .summary import Summary, SummaryRows, counted, joined

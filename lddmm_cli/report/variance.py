@@ -3,6 +3,7 @@
 from ..core.model import Model
 from ..io.results.file import ResultFile
 from ..views.variance import VarianceParts, share_words
+from ..views.wording import wording_of
 from .estimates import scale_words
 from .summary import SummaryRows, joined
 
@@ -47,7 +48,7 @@ def idle_layer_rows(model: Model, parts: VarianceParts) -> SummaryRows:
     if not (smooth and parts.total > 0 and parts.share(*smooth) < _ALMOST_NONE):
         return []
     share = share_words(parts.share(*smooth))
-    variance = "this variance" if model.course else "the variance"
+    variance = wording_of(model).split_variance
     return [("", f"The smooth noise layers, which are the published model, hold almost none of {variance}: {share}")]
 
 

@@ -1,7 +1,9 @@
 """Compute rough upper estimates, in bytes, of the memory and disk that a command will take."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from ..inference.cross_validation.folds import FOLDS
 from ..inference.cross_validation.tuning import MOST_MODES
 from ..inference.em.audit import audited_bridges
 from ..inference.endpoints import SAMPLES
+from ..inference.families import CrossSectional, Longitudinal, ModelFamily, family_of
 from ..inference.linear.frozen import is_low_rank
 from ..inference.longitudinal.start import MOST_KNOTS
 from ..inference.moments.fit import uses_between
@@ -21,83 +24,150 @@ from ..io.memory import require_memory
 from ..prepare.data import PreparedData
 
 
+class Demand(NamedTuple):
+    """Hold what a command will take."""
+
+    memory: float  # Bytes, at its peak
+    stored_shapes: float = 0  # How many shapes its result holds beside the data, with each node of a path as one
+
+
 @dataclass(frozen=True)
-class Workload:
-    """Each method that a task names gives its peak memory, and how many shapes its result holds beside the data."""
+class Workload(ABC):
+    """Estimate what each command will take for one study. There is a subclass for each model family."""
 
     settings: Settings
     data: PreparedData
     setup: ModelSetup
     jobs: int
 
+    copies_of_data: ClassVar[int]  # How many arrays of the data's size a result holds
+    remedy: ClassVar[str]
+
     @property
     def model(self) -> Model:
-        return replace(self.setup.model, observation_sd=1.0) if OBSERVATION_SD in self.setup.auto else self.setup.model
+        """Return the model, with some digitising error if that is still to be estimated."""
+        if OBSERVATION_SD in self.setup.auto:
+            return replace(self.setup.model, observation_sd=1.0)
+        return self.setup.model
 
     @property
     def moving(self) -> bool:
+        """Tell whether the model has a momentum, or will get one."""
         return self.model.moving or self.setup.match_momentum
 
     def require(self, command: str, cost: "Cost") -> float:
-        """Refuse work that cannot fit in memory, and return the size of its result."""
-        (memory, kept) = cost(self)
-        (N, d) = self.model.template.shape
-        what = f"{command} on {N} landmarks"
-        remedy = "Lower --jobs, or use fewer landmarks, fields, steps, bridges or kept paths"
-        if self.model.course:
-            what = f"{command} on series of up to {self._visits} visits with {N} landmarks"
-            remedy = "Lower --jobs, or use fewer landmarks, kept paths, or visits for each subject"
-            memory = max(memory, self._mixed_model(), 32 * kept * N * d)
-        else:
-            memory = max(
-                memory, self.starting(), _leaving_out(self.model, self.moving, self.jobs) if self.setup.tuning else 0
-            )
-        require_memory(memory, what, remedy)
-        return 8 * (kept + (12 if self.model.course else 2) * len(self.data.raw.names)) * N * d
+        """Refuse work that cannot fit in memory, and return the size of its result in bytes."""
+        demand = cost(self)
+        require_memory(self._peak(demand), f"{command} on {self._description()}", self.remedy)
+        shape_count = demand.stored_shapes + self.copies_of_data * len(self.data.raw.names)
+        return 8 * shape_count * self.model.template.size
 
     def starting(self) -> float:
+        """Return the bytes that it takes to choose the model's `auto` values."""
         setup = self.setup
         fits = setup.auto - {OBSERVATION_SD} or (setup.auto and self.data.raw.names) or setup.match_momentum
         return _gaussian_fit(self.model, self.moving) if fits else 0.0
 
-    def linear_fit(self) -> tuple[float, float]:
-        if self.model.course:
-            return self._series_bridges(1), 0
-        return _gaussian_fit(self.model, self.moving), 0
-
-    def simulation(self) -> tuple[float, float]:
-        options = self.settings.simulate
-        paths = min(options.paths, options.samples) * (options.steps + 1.0)
-        return (
-            (0, paths) if self.model.course else (_simulation(self.model, options, self.jobs), options.samples + paths)
-        )
-
-    def bridging(self) -> tuple[float, float]:
-        options = self.settings.bridge
-        count = len(self.data.unit_names)
-        if self.model.course:
-            memory = self._series_bridges(1 if self.model.linearised else options.steps)
-            return memory, count * options.paths * (options.steps + 1.0)
-        each = (options.paths + 2) * (options.steps + 1.0)
-        streamed = 8 * each * self.model.template.size * min(count, 256)
-        if self.model.linearised:
-            return _gaussian_fit(self.model, self.moving) + streamed, each * count
-        return _bridging(self.model, self.moving, options.steps, 16, self.jobs) + streamed, each * count
-
-    def em(self) -> tuple[float, float]:
-        options = self.settings.fit_em
-        if self.model.course:
-            return self._series_bridges(options.steps or 20), 0
-        moving = self.moving or "momentum" in (options.estimate or ())
-        bridges = _bridging(self.model, moving, options.steps or 20, audited_bridges(options.bridges), self.jobs)
-        return _gaussian_fit(self.model, moving) + bridges, 0
-
-    def moments(self) -> tuple[float, float]:
+    def moments(self) -> Demand:
+        """Estimate what `fit-moments` takes."""
         options = self.settings.fit_moments
         between = uses_between(self.model, self.setup.estimated(options.estimate, ["amplitudes"]), options)
-        return _moment_fit(
-            self.model, self.moving or "momentum" in (options.estimate or ()), between, options, self.jobs
-        ), 0
+        moving = self.moving or "momentum" in (options.estimate or ())
+        return Demand(_moment_fit(self.model, moving, between, options, self.jobs))
+
+    @abstractmethod
+    def linear_fit(self) -> Demand:
+        """Estimate what `fit-linear` takes."""
+
+    @abstractmethod
+    def em(self) -> Demand:
+        """Estimate what `fit-em` takes."""
+
+    @abstractmethod
+    def simulation(self) -> Demand:
+        """Estimate what `simulate` takes."""
+
+    @abstractmethod
+    def bridging(self) -> Demand:
+        """Estimate what `bridge` takes."""
+
+    @abstractmethod
+    def _peak(self, demand: Demand) -> float:
+        """Return the bytes at the peak of a whole run, which resolves the model as well as doing its own work."""
+
+    @abstractmethod
+    def _description(self) -> str:
+        """Say how large the data are, for a refusal."""
+
+    def _simulated_nodes(self) -> float:
+        options = self.settings.simulate
+        return min(options.paths, options.samples) * (options.steps + 1.0)
+
+
+class ShapeWorkload(Workload):
+    """Estimate what the commands take for independent shapes."""
+
+    copies_of_data = 2
+    remedy = "Lower --jobs, or use fewer landmarks, fields, steps, bridges or kept paths"
+
+    def linear_fit(self) -> Demand:
+        return Demand(_gaussian_fit(self.model, self.moving))
+
+    def em(self) -> Demand:
+        options = self.settings.fit_em
+        moving = self.moving or "momentum" in (options.estimate or ())
+        bridges = _bridging(self.model, moving, options.steps or 20, audited_bridges(options.bridges), self.jobs)
+        return Demand(_gaussian_fit(self.model, moving) + bridges)
+
+    def simulation(self) -> Demand:
+        options = self.settings.simulate
+        return Demand(_simulation(self.model, options, self.jobs), options.samples + self._simulated_nodes())
+
+    def bridging(self) -> Demand:
+        options = self.settings.bridge
+        count = len(self.data.unit_names)
+        nodes = (options.paths + 2) * (options.steps + 1.0)  # For each shape: its paths, and the guide's two arrays
+        streamed = 8 * nodes * self.model.template.size * min(count, 256)
+        if self.model.linearised:
+            scoring = _gaussian_fit(self.model, self.moving)
+        else:
+            scoring = _bridging(self.model, self.moving, options.steps, 16, self.jobs)
+        return Demand(scoring + streamed, nodes * count)
+
+    def _peak(self, demand: Demand) -> float:
+        cross_validation = _leaving_out(self.model, self.moving, self.jobs) if self.setup.tuning else 0
+        return max(demand.memory, self.starting(), cross_validation)
+
+    def _description(self) -> str:
+        return f"{len(self.model.template)} landmarks"
+
+
+class SeriesWorkload(Workload):
+    """Estimate what the commands take for subjects that are followed through time."""
+
+    copies_of_data = 12
+    remedy = "Lower --jobs, or use fewer landmarks, kept paths, or visits for each subject"
+
+    def linear_fit(self) -> Demand:
+        return Demand(self._series_bridges(steps=1))
+
+    def em(self) -> Demand:
+        return Demand(self._series_bridges(self.settings.fit_em.steps or 20))
+
+    def simulation(self) -> Demand:
+        return Demand(0, self._simulated_nodes())
+
+    def bridging(self) -> Demand:
+        options = self.settings.bridge
+        memory = self._series_bridges(1 if self.model.linearised else options.steps)
+        return Demand(memory, len(self.data.unit_names) * options.paths * (options.steps + 1.0))
+
+    def _peak(self, demand: Demand) -> float:
+        kept_paths = 32 * demand.stored_shapes * self.model.template.size
+        return max(demand.memory, self._mixed_model(), kept_paths)
+
+    def _description(self) -> str:
+        return f"series of up to {self._visits} visits with {len(self.model.template)} landmarks"
 
     @property
     def _visits(self) -> int:
@@ -118,7 +188,14 @@ class Workload:
         return 8 * ((self.jobs + 2) * P * (P + 4 * self._visits * n) + FOLDS * (trend**2 + 40 * n * n))
 
 
-Cost = Callable[[Workload], tuple[float, float]]
+Cost = Callable[[Workload], Demand]  # Picks one command's estimate
+
+_WORKLOADS: dict[type[ModelFamily], type[Workload]] = {CrossSectional: ShapeWorkload, Longitudinal: SeriesWorkload}
+
+
+def workload_of(settings: Settings, data: PreparedData, setup: ModelSetup, jobs: int) -> Workload:
+    """Return the estimates of memory and disk that suit a model's family, for so many threads."""
+    return _WORKLOADS[type(family_of(setup.model))](settings, data, setup, jobs)
 
 
 def _sizes(model: Model, moving: bool) -> tuple[float, float, float, float]:

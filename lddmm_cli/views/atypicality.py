@@ -1,34 +1,15 @@
 """Find how unusual each shape is, and what it is set against."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..config.loader import stored_seed
 from ..core.arrays import Array
-from ..core.parallel import Pool
+from ..core.model import Model
 from ..inference.diagnostics.atypicality import Atypicality
-from ..inference.endpoints import endpoints
-from ..inference.setup import Estimate
+from ..inference.families import family_of
 from ..io.results.file import ResultFile
-from ..stats.sample import Sample
+from .wording import wording_of
 
 UNUSUAL = 95  # The percentile beyond which a shape is counted so
-
-
-def atypicality_of(result: ResultFile, pool: Pool) -> Atypicality | None:
-    """Return what is stored, or for a fit to single shapes, what `bridge` would find."""
-    if result.atypicality or result.samples or not result.alignment:
-        return result.atypicality
-    data = result.landmarks()
-    seed = stored_seed(result.config)
-    sample = Sample.plain(data.shapes)
-    if effects := result.effects:
-        sample = replace(sample, x=effects.design.matrix(data.covariates), effects=effects.moves)
-    estimate = Estimate(result.model, sample.effects, result.calibration, registered=bool(result.matching))
-    alignment = replace(result.alignment, topology=result.topology)
-    simulated = endpoints(result.model, seed, pool)
-    return result.family.rank(estimate, sample, alignment, simulated, None, seed, pool).atypicality
 
 
 def expected_shift(result: ResultFile, row: int, mean: Array) -> Array | None:
@@ -38,10 +19,11 @@ def expected_shift(result: ResultFile, row: int, mean: Array) -> Array | None:
     return None if result.shift is None else result.shift[row]
 
 
-def percentile_words(percentiles: Array, visits: bool) -> str:
+def percentile_words(percentiles: Array, model: Model) -> str:
     count = np.sum(percentiles > UNUSUAL)
     expected = np.sum(~np.isnan(percentiles)) * (1 - UNUSUAL / 100)
-    what, centre = ("visit", "what its subject's earlier ones foretold") if visits else ("shape", "the mean")
+    what = family_of(model).observation
+    centre = wording_of(model).expectation
     return (
         f"at {UNUSUAL}, a {what} is farther from {centre} than {UNUSUAL}% of ordinary ones. "
         f"{count} {'is' if count == 1 else 'are'} beyond that, and chance alone would give {expected:.1f}"

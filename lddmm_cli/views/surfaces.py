@@ -1,17 +1,19 @@
 """Define a result's mean, modes, effects and specimens as surfaces with values on them. Outward counts as positive."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array, Mask
+from ..core.model import Model
 from ..inference.diagnostics.atypicality import Atypicality
 from ..inference.linear.distribution import ShapeDistribution
+from ..inference.warps import paths
+from ..inference.warps.deformation import Deformation, LandmarkWarp
 from ..io.results.file import ResultFile
 from ..shapes.surfaces.surface import Surface
-from ..warping.lent import Lending, carried_to, lent_surface
 from .atypicality import expected_shift
 
 
@@ -37,11 +39,10 @@ class ShownSurface:
     lent: bool
 
     @classmethod
-    def of(
-        cls, result: ResultFile, lending: Lending | None = None, most_points: int | None = None
-    ) -> "ShownSurface | None":
-        if lending and lending.mesh:
-            return cls(result, lent_surface(result, lending, most_points), True)
+    def of(cls, result: ResultFile, lent: Surface | None = None) -> "ShownSurface | None":
+        """Return the surface to show: a `lent` one that lies on the template, else the landmarks' own, else None."""
+        if lent:
+            return cls(result, lent, True)
         return cls(result, result.surface, False) if result.surface else None
 
     @cached_property
@@ -92,3 +93,12 @@ class ShownSurface:
         variances = np.sum(own.normals[:, :, None] * covariance * own.normals[:, None], axis=(1, 2))
         z = None if found is None or found.patch_departure is None else found.patch_departure[row]
         return SpecimenSurface(own, np.where(missing, np.nan, heights), z, missing, np.sqrt(np.abs(variances)))
+
+
+def carried_to(surface: Surface, model: Model, shape: Array) -> Surface:
+    """Deform a surface that lies on the model's template, so that the landmarks go all the way to a `shape`."""
+    if np.array_equal(shape, model.template):
+        return surface
+    flow = paths.drift(replace(model, pose=None), model.template, shape - model.template)
+    warp = LandmarkWarp(model.template, Deformation((flow,)), shape).exact()
+    return surface.at(warp.deformation.carry(surface.points))

@@ -11,8 +11,6 @@ from ..inference.diagnostics.atypicality import Atypicality
 from ..inference.linear.principal import Principal, principal_modes
 from ..inference.warps.deformation import grid_lines
 from ..io.results.file import ResultFile
-from ..runtime.workers import solving, workers
-from .atypicality import atypicality_of
 from .effects import Contrast, carried_grids, contrasts_of, most_telling
 
 # The most that are shown: of the modes, and of the design's columns
@@ -41,15 +39,14 @@ class ReportData:
     unusual: Atypicality | None  # None for a simulation
 
 
-def report_data(result: ResultFile, jobs: int | None) -> ReportData:
+def report_data(result: ResultFile, atypicality: Atypicality | None) -> ReportData:
     model = result.model.baseline()
-    with workers(jobs) as pool, solving():
-        mean, modes, shares = modes_of(result, _MODES)
-        along = [_movement(model, mean, mode, _reach(mean, modes[0], _SDS)) for mode in modes]
-        contrasts = most_telling(contrasts_of(result), min(_COLUMNS, max(_MOST_MOVED // len(mean), _GRIDS)))
-        gridded = {x.title for x in most_telling(contrasts, _GRIDS)}
-        effects = [_movement(model, mean, x.move, _reach(mean, x.move, 1), x.title in gridded) for x in contrasts]
-        return ReportData(mean, along, shares, contrasts, effects, atypicality_of(result, pool))
+    mean, modes, shares = modes_of(result, _MODES)
+    along = [_movement(model, mean, mode, _reach(mean, modes[0], _SDS)) for mode in modes]
+    contrasts = most_telling(contrasts_of(result), min(_COLUMNS, max(_MOST_MOVED // len(mean), _GRIDS)))
+    gridded = {x.title for x in most_telling(contrasts, _GRIDS)}
+    effects = [_movement(model, mean, x.move, _reach(mean, x.move, 1), x.title in gridded) for x in contrasts]
+    return ReportData(mean, along, shares, contrasts, effects, atypicality)
 
 
 def modes_of(result: ResultFile, most: int) -> Principal:

@@ -1,17 +1,14 @@
 """Define a mesh that a specimen lends to sparse landmarks, so that they can be shown as a surface."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..cohorts.specimens import ANY, SpecimenSource
-from ..core.arrays import Array
-from ..core.model import Model, radius
+from ..core.model import radius
 from ..errors import InputError
-from ..inference.warps import paths
-from ..inference.warps.deformation import Deformation, LandmarkWarp
 from ..io.results.file import ResultFile
 from ..notices import warn
 from ..runtime.workers import solving
@@ -40,9 +37,10 @@ class Lending:
         return [Path(x) for x in (self.mesh, self.source) if x]
 
 
-def lent_surface(result: ResultFile, lending: Lending, most_points: int | None) -> Surface:
-    """Carry the mesh to the template, with its landmarks taken all the way."""
-    assert lending.mesh
+def lent_surface(result: ResultFile, lending: Lending, most_points: int | None = None) -> Surface | None:
+    """Carry the mesh to the template, with its landmarks taken all the way. Return None if no mesh is lent."""
+    if not lending.mesh:
+        return None
     if result.model.template.shape[1] != 3:
         raise InputError("--surface is for landmarks in 3-D. In 2-D, set data.closed: true, or give --links")
     with SpecimenSource(lending.mesh.name, lending.mesh, ANY).opened() as specimen:
@@ -68,13 +66,3 @@ def lent_surface(result: ResultFile, lending: Lending, most_points: int | None) 
         return surface
     carried = surface.at(warp.deformation.carry(surface.points))
     return carried.reversed() if warp.deformation.mirrors else carried
-
-
-def carried_to(surface: Surface, model: Model, shape: Array) -> Surface:
-    """Deform a surface that lies on the model's template, so that the landmarks go all the way to a `shape`."""
-    if np.array_equal(shape, model.template):
-        return surface
-    with solving():
-        flow = paths.drift(replace(model, pose=None), model.template, shape - model.template)
-        warp = LandmarkWarp(model.template, Deformation((flow,)), shape).exact()
-    return surface.at(warp.deformation.carry(surface.points))

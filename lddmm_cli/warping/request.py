@@ -17,12 +17,12 @@ from ..inference.linear.linearised import linearised
 from ..inference.linear.principal import principal_modes
 from ..inference.warps import paths
 from ..inference.warps.deformation import Deformation, LandmarkWarp
+from ..io.lookup import column_named
 from ..io.origins import Origin
 from ..io.results.file import ResultFile
 from ..io.results.records import TrendRecord
 from ..jobs.checks import check_units, warn_of_source
 from ..notices import warn
-from ..prepare.covariates.table import column_named
 from ..prepare.covariates.terms import require_known
 from ..prepare.own_frame import Specimen, alignment_of, origins_of, specimen
 from ..stats.clock import Clock, values_of

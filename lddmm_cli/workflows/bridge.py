@@ -17,10 +17,8 @@ from ..inference.cross_validation.calibration import Calibration
 from ..inference.diagnostics.atypicality import Prediction
 from ..inference.endpoints import endpoints
 from ..inference.families import family_of
-from ..inference.longitudinal.cohort import times_of
 from ..inference.setup import Estimate
 from ..io.landmarks import Landmarks
-from ..io.listed import Listed
 from ..io.results.file import ResultFile
 from ..io.results.records import Likelihoods
 from ..jobs.bridge_checks import check_stored_bridges, check_stored_units
@@ -29,9 +27,8 @@ from ..jobs.job import Job, store_ranking
 from ..jobs.shards import with_own_shapes
 from ..model_setup.plan import Given, Needs, Plan
 from ..notices import NOT_RUN, Check, warn
-from ..prepare.covariates.visits import warn_if_far
+from ..prepare.covariates.visits import warn_of_extrapolation
 from ..prepare.pipeline import set_up
-from ..stats.design import changes_within
 from ..values import BadKey
 
 
@@ -40,7 +37,7 @@ def run_bridge(job: Job) -> None:
     family = job.family
     if not job.data.raw.names:  # A shard that has none of the scans
         return with_own_shapes(job).write_empty_part(job.setup.model)
-    job, estimate = _to_series(job) if job.data.clock else _to_shapes(job)
+    job, estimate = _keep_targets(job)
     job = with_own_shapes(job)
     if not job.data.raw.names:
         return job.write_empty_part(estimate.model)
@@ -52,8 +49,9 @@ def run_bridge(job: Job) -> None:
     with job.writing(model, simulated) as result:
         units = check_stored_units(result)
         job.verify(units)
+        uncalibrated = _score_into(result, job, model)
         ranking = family.rank(
-            estimate, data.sample, data.aligner, simulated, _score_into(result, job, model), job.seed, job.pool
+            estimate, data.sample, data.aligner, simulated=simulated, scores=uncalibrated, seed=job.seed, pool=job.pool
         )
         scores = ranking.scores
         assert scores
@@ -98,7 +96,7 @@ def run_score(config: Config, given: Given, options: BridgeOptions, seed: int, p
     data, setup = set_up(plan)
     estimate = (family := family_of(setup.model)).resolve(setup, data.training)
     scores = Scores.join(family.score(estimate.model, data.sample, options, seed, pool))
-    return family.calibrated(
+    return family.calibrate_scores(
         replace(estimate, registered=bool(plan.source.matching)), data.sample, data.aligner, scores
     )
 
@@ -116,40 +114,33 @@ def bridge_ends(section: Bridge, data: Landmarks) -> tuple[int | None, list[int]
     return source, rows
 
 
-def _to_shapes(job: Job) -> tuple[Job, Estimate]:
-    """Keep the targets, and start the model at `bridge.source` if one is named."""
-    source, rows = bridge_ends(job.settings.bridge, job.data.raw)
-    matching = job.setup.match_momentum and source is not None
-    job, estimate = replace(job, setup=replace(job.setup, match_momentum=False) if matching else job.setup).resolve()
-    if source is None:
-        return replace(job, data=job.data.take(rows)), estimate
-    every = job.data.sample
-    data = job.data.with_sample(x=every.x - every.x[source]).take(rows)
-    model = replace(estimate.model, template=every.shapes[source])
-    return replace(job, data=data), Estimate(
-        with_matched_momentum(model, data.sample.adjusted) if matching else model, estimate.effects
-    )
-
-
-def _to_series(job: Job) -> tuple[Job, Estimate]:
-    """Keep all the visits of the targets' subjects."""
+def _keep_targets(job: Job) -> tuple[Job, Estimate]:
+    """Resolve the model, and keep only the units of `bridge.target`. The model starts at any `bridge.source`."""
     section = job.settings.bridge
-    clock = job.data.clock
-    subjects = job.data.sample.subjects
-    if section.source is not None:
+    if section.source is not None and not job.family.can_start_at_shape:
         raise BadKey("bridge.source", "is not for series, whose bridges start at the template. Remove it")
+    source, targets = bridge_ends(section, job.data.raw)
+    targets = job.family.whole_units(targets, job.data.sample.subjects)
+    if source is not None:
+        return _start_at(source, targets, job)
+
     job, estimate = job.resolve()
-    data = job.data.take(np.flatnonzero(np.isin(subjects, subjects[bridge_ends(section, job.data.raw)[1]])).tolist())
-    assert clock
-    warn_if_far(clock, times_of(data.sample), data.raw.names)
-    titles = [x for x in data.design.needs if x != clock.title] if section.forecast and data.design else []
-    if changing := [x for x in titles if changes_within(data.sample.subjects, data.raw.covariates[x])]:
-        after = (
-            " changes between a subject's visits, and bridge.forecast holds it at the last. To give its later values, "
-            "add empty shapes to the data instead"
-        )
-        warn(Listed.of("", changing, after))
+    data = job.data.take(targets)
+    warn_of_extrapolation(data, forecasting=bool(section.forecast))
     return replace(job, data=data), estimate
+
+
+def _start_at(source: int, targets: list[int], job: Job) -> tuple[Job, Estimate]:
+    """Resolve the model with the shape in row `source` as its template, and keep only the `targets`."""
+    matches_momentum = job.setup.match_momentum  # If so, it is matched below, from the source.
+    job = replace(job, setup=replace(job.setup, match_momentum=False))
+    job, estimate = job.resolve()
+    sample = job.data.sample
+    data = job.data.with_sample(x=sample.x - sample.x[source]).take(targets)
+    model = replace(estimate.model, template=sample.shapes[source])
+    if matches_momentum:
+        model = with_matched_momentum(model, data.sample.adjusted)
+    return replace(job, data=data), Estimate(model, estimate.effects)
 
 
 def _score_into(result: ResultFile, job: Job, model: Model) -> Scores:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import InitVar, dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +13,14 @@ from ..errors import InputError
 from ..inference.discriminant import Classifier, Labelled
 from ..io.atomic import write_text
 from ..io.landmarks import Landmarks, listing
-from ..io.receipts import Invocation
-from ..io.writers import columns_csv
+from ..io.lookup import column_named
 from ..jobs.blind_model import blind_model, filled
 from ..jobs.job import Job
 from ..model_setup.layers import conformed
 from ..notices import muted, note, warn
-from ..outputs.destination import Destination
 from ..outputs.lineage import named_inputs
 from ..prepare.covariates.join import joined
-from ..prepare.covariates.table import column_named, with_name_parts
+from ..prepare.covariates.table import with_name_parts
 from ..prepare.covariates.terms import require_covered
 from ..prepare.data import PreparedData
 from ..prepare.quality import check_quality, with_one_handedness
@@ -33,39 +31,12 @@ from ..stats.anova import Row
 from ..stats.design import Design, levels_of
 from ..stats.regression import beyond, span, with_intercept
 from ..values import BadKey
+from ..views.outcomes import Classification, classification_destination
 
 KEY = "classify.by"
 _NO_GROUP = 99  # The percentile of the distance to the nearest group, beyond which a shape fits none
 _FEWEST = 2  # Subjects in a group
 _OWN_COLUMNS = "shape", "known", "predicted", "percentile", "fits_no_group"
-
-
-@dataclass(frozen=True)
-class Classification:
-    """Hold the fields of `slddmm classify --json`, which `docs/reference/commands.md` describes."""
-
-    by: str
-    given: list[str]
-    groups: list[str]
-    confusion: list[list[int]]
-    accuracy: float
-    left_out: list[Row]
-    new: list[Row]
-    warnings: list[str]
-    inputs: InitVar[Sequence[Path]] = ()  # The files that were read. It is no field, so that the JSON lacks it.
-
-    def __post_init__(self, inputs: Sequence[Path]) -> None:
-        object.__setattr__(self, "inputs", inputs)
-
-    def as_csv(self) -> str:
-        """Return the new shapes' rows, or if there are none, those of the known shapes."""
-        rows = self.new or self.left_out
-        return columns_csv({key: [row[key] for row in rows] for key in rows[0]})
-
-    def export(self, path: str | Path, *, force: bool = False) -> None:
-        """Write the rows as CSV."""
-        with _destination(Path(path), vars(self)["inputs"], force).writing():
-            write_text(Path(path), self.as_csv())
 
 
 def run_classify(job: Job, new: Any = None, covariates: Any = None) -> Classification:
@@ -112,14 +83,10 @@ def run_classify(job: Job, new: Any = None, covariates: Any = None) -> Classific
 
 def classify_into(output: Path, job: Job, new: tuple[str, ...] | None, force: bool) -> Classification:
     """Classify, and write the rows as CSV. An output that would be refused is refused before the work."""
-    with _destination(output, _input_files(job, new), force).writing():
+    with classification_destination(output, _input_files(job, new), force).writing():
         classification = run_classify(job, new)
         write_text(output, classification.as_csv())
     return classification
-
-
-def _destination(output: Path, inputs: Sequence[Path], force: bool) -> Destination:
-    return Destination(output, Invocation("classify"), force).reading(inputs)
 
 
 def _input_files(job: Job, new: Any) -> list[Path]:

@@ -1,7 +1,5 @@
 """Compare two models by their log-likelihoods of the same shapes."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..errors import InputError
@@ -12,20 +10,7 @@ from ..notices import CONVERGENCE, collecting, warn
 from ..prepare.own_frame import alignment_of
 from ..shapes.alignment.procrustes import Alignment
 from ..stats.regression import MeanEstimate
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """The numbers are in nats a shape."""
-
-    shapes: int
-    first: float
-    second: float
-    difference: float
-    standard_error: float  # Of the mean of the paired differences, with the error that quick scores share
-    monte_carlo_error: float
-    warnings: list[str]
-    unit: str = "shape"  # Or "subject", for series
+from ..views.outcomes import Comparison
 
 
 def run_compare(a: ResultFile, b: ResultFile) -> Comparison:

@@ -36,7 +36,14 @@ def run_fit_em(job: Job) -> None:
     with job.checkpointing(EMState) as (state, save):
         preview(job, section.estimate)
         fit, estimate = family.fit_em(
-            job.setup, job.data.training, section.estimate, section, job.seed, job.pool, state, _announcing(save)
+            job.setup,
+            job.data.training,
+            names=section.estimate,
+            options=section,
+            seed=job.seed,
+            pool=job.pool,
+            state=state,
+            save=_announcing(save),
         )
         job = job.with_effects(estimate)
         trials = family.step_trials(estimate.model)

@@ -26,7 +26,9 @@ def writing_linear_fit(job: Job, pilot: bool) -> Iterator[ResultFile]:
     seed = job.seed
     pool = job.pool
     preview(job, section.estimate)
-    fit, estimate = family.fit_linear(job.setup, job.data.training, section.estimate, section, seed, pool)
+    fit, estimate = family.fit_linear(
+        job.setup, job.data.training, names=section.estimate, options=section, seed=seed, pool=pool
+    )
     job = job.with_effects(estimate)
     job.verify(check_convergence(fit, linear_remedy(fit, section)))
     holdout = Holdout.of(job, fit, estimate.model)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,12 +21,11 @@ from ..prepare.pipeline import prepare, set_up
 from ..prepare.reading import read_alone
 from ..prepare.requirements import hold_out, require_enough, require_variation
 from ..recipes.landmarks import warn_if_unfit
-from ..runtime.memory import Workload
+from ..runtime.memory import workload_of
 from ..runtime.workers import allowed_cores
+from ..views.outcomes import Facts
 from .bridge import bridge_ends
 from .tasks import TASKS, first_plan, plan_for
-
-Facts = dict[str, Any]
 
 
 def _shapes(data: Landmarks) -> Facts:
@@ -136,7 +134,7 @@ def _require_runnable(command: str, config: Config, data: PreparedData, setup: M
         require_enough(data.raw, held_out, estimating=True)
         require_variation(data.sample, held_out)
     if task.cost:
-        Workload(settings, data, setup, allowed_cores()).require(command, task.cost)
+        workload_of(settings, data, setup, allowed_cores()).require(command, task.cost)
 
 
 def _result(path: Path) -> Facts:

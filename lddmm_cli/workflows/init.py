@@ -10,54 +10,78 @@ from ..datasets import landmarks as example
 from ..datasets.masks import masks
 from ..errors import InputError
 from ..io.atomic import replacing
+from ..io.landmarks import Landmarks
 from ..io.receipts import Invocation
 from ..io.writers import landmarks_csv, scores_csv
 from ..notices import muted, note
 from ..outputs.destination import Destination
 from ..outputs.lineage import named_inputs
 from ..overrides import Override
+from ..prepare.reading import read_checked
 from ..prepare.sources import output_stem
-from ..recipes.cohort import cohort_recipe, is_for_cohort, needs_registering
-from ..recipes.landmarks import is_for_recipe, note_guessed_subject, recipe_for, recipe_text, warn_if_unfit
+from ..recipes.cohort import cohort_recipe, needs_registering
+from ..recipes.landmarks import plain_recipe, warn_if_unfit
+from ..recipes.recipe import Recipe
+from ..recipes.rendering import cohort_yaml, landmarks_yaml, usual_yaml
 from ..recipes.suggestions import proposed_sliders, suited_fit
 
 
 def run_init(data: Path | None, output: Path | None, overrides: Overrides, force: bool) -> tuple[list[Path], str]:
-    """Write the example if there are no `data`. Return the files written, the config first, and what to run."""
-    given = list(map(parsed, overrides))
-    inputs = []
-    registering = bool(data and needs_registering(data, [*filter(is_for_cohort, given)]))
-    if other := [x for x in given if not (data and (is_for_cohort if registering else is_for_recipe)(x))]:
+    """Write a config for some `data`, or else the example. Return the files written, and the command to run first.
+
+    The config is the first of the files.
+    """
+    keys = list(map(parsed, overrides))
+    keys_for_cohort = [key for key in keys if _reads_data(key) or key.key.startswith("register.")]
+    registering = bool(data and needs_registering(data, keys_for_cohort))
+    allowed = keys_for_cohort if registering else list(filter(_reads_data, keys))
+    if refused := [key for key in keys if not (data and key in allowed)]:
         raise InputError(
-            f"--set {other[0].key}: init takes only keys that say how to read DATA. Edit the config for others"
+            f"--set {refused[0].key}: init takes only keys that say how to read DATA. Edit the config for others"
         )
-    if data and registering:
-        config = output or Path(f"{output_stem(data)}.yaml")
-        fit = "register"
-        text, cohort, spec = cohort_recipe(data, config, given)
-        note_guessed_subject(cohort.table, spec, given)
-        contents = {config: text.encode()}
-        inputs = named_inputs(Settings(data=spec), data).files
-    elif data:
-        config = output or Path(f"{output_stem(data)}.yaml")
-        text, landmarks, spec = recipe_for(data, config, given)
-        with muted():
-            if keys := proposed_sliders(landmarks, spec):
-                given += [Override(f"data.{key}", value, "the file's curves") for key, value in keys.items()]
-                text, landmarks, spec = recipe_for(data, config, given)
-        if keys:
-            note("the config lets the points of the file's curves slide. To fix them, remove its data.sliders")
-        note_guessed_subject(landmarks, spec, given)
-        warn_if_unfit(landmarks, spec.align)
-        fit = suited_fit(landmarks, spec)
-        contents = {config: text.encode()}
-        inputs = named_inputs(Settings(data=spec), data).files
-    else:
+
+    if not data:
         config = (output or Path("example")) / "fit.yaml"
         contents = _example(config)
-        fit = "fit-linear"
-    _write(contents, Destination(config, Invocation("init"), force).reading(inputs))
-    return list(contents), fit
+        _write(contents, Destination(config, Invocation("init"), force).reading([]))
+        return list(contents), "fit-linear"
+
+    config = output or Path(f"{output_stem(data)}.yaml")
+    if registering:
+        recipe = cohort_recipe(data, [data], keys)
+        recipe.note_subject()
+        text = cohort_yaml(recipe, config)
+        command = "register"
+    else:
+        recipe, landmarks = _landmark_recipe(data, keys)
+        recipe.note_subject()
+        warn_if_unfit(landmarks, recipe.data.align)
+        text = landmarks_yaml(recipe, config)
+        command = suited_fit(landmarks, recipe.data)
+    inputs = named_inputs(Settings(data=recipe.data), data).files
+    _write({config: text.encode()}, Destination(config, Invocation("init"), force).reading(inputs))
+    return [config], command
+
+
+def _reads_data(override: Override) -> bool:
+    """Tell whether a key says how to read the data, or names their effects. Only such keys go into the config."""
+    key = override.key
+    return key == "model.effects" or (key.startswith("data.") and not key.startswith("data.path"))
+
+
+def _landmark_recipe(data: Path, keys: list[Override]) -> tuple[Recipe, Landmarks]:
+    """Read and check landmarks, and return their recipe. It lets the points of the file's own curves slide."""
+    recipe = plain_recipe(data, [data], keys)
+    landmarks = read_checked(recipe.config)
+    with muted():
+        sliding = proposed_sliders(landmarks, recipe.data)
+        if sliding:
+            keys = [*keys, *(Override(f"data.{key}", value, "the file's curves") for key, value in sliding.items())]
+            recipe = plain_recipe(data, [data], keys)
+            landmarks = read_checked(recipe.config)
+    if sliding:
+        note("the config lets the points of the file's curves slide. To fix them, remove its data.sliders")
+    return recipe.suited_to(landmarks), landmarks
 
 
 def _write(contents: dict[Path, bytes], destination: Destination) -> None:
@@ -86,7 +110,7 @@ def _example(config: Path) -> dict[Path, bytes]:
     leaves = example.leaves()
     (scans, patients) = masks()
     texts = {
-        config: recipe_text(outlines.shapes.shape, "path: synthetic_callosa.csv"),
+        config: usual_yaml(outlines.shapes.shape, ["path: synthetic_callosa.csv"]),
         config.with_name("synthetic_callosa.csv"): landmarks_csv(outlines),
         config.with_name("generate.yaml"): example.GENERATOR.read_text(),
         config.with_name("synthetic_study.csv"): landmarks_csv(study),

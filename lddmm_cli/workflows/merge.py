@@ -85,7 +85,7 @@ def _placements(parts: Sequence[Part]) -> list[Placement]:
     first_rows = [np.unique(part.subjects, return_index=True)[1] for part in parts]
     subjects = _places([places[rows] for places, rows in zip(shapes, first_rows, strict=True)])
     with parts[0].file.opened() as first:
-        units = subjects if first.clock else shapes
+        units = {"shape": shapes, "subject": subjects}[first.family.unit]
     paths = [places[: part.paths] for places, part in zip(units, parts, strict=True)]
     axes = {Axis.SHAPES: shapes, Axis.UNITS: units, Axis.PATHS: paths, Axis.ASYMMETRIES: asymmetries}
     totals = {axis: sum(map(len, places)) for axis, places in axes.items()}

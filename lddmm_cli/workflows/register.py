@@ -16,6 +16,7 @@ from ..inference.registration.assessment import MIRRORED, Atlas, MatchMeasures, 
 from ..inference.registration.groupwise import Correspondence, RegistrationState, register_cohort
 from ..inference.registration.scans import ScanMatcher
 from ..io.landmarks import Landmarks, listing
+from ..io.lookup import MATCHED
 from ..io.results.file import Location, ResultFile, writing_result
 from ..io.results.records import CarriedLandmarks, MatchingRecord, Registration
 from ..jobs.job import Run, checkpointing, require_room, reserving
@@ -23,7 +24,7 @@ from ..model_setup.plan import Given, Needs, Plan
 from ..notices import Check, collecting, note, warn
 from ..outputs.lineage import named_inputs, with_ancestors, with_digests
 from ..prepare.covariates.columns import named_by
-from ..prepare.covariates.table import MATCHED, subjects_of
+from ..prepare.covariates.table import subjects_of
 from ..prepare.pipeline import prepare, store
 from ..runtime.workers import one_blas_thread, solving, workers
 from ..shapes.alignment.motion import Motion

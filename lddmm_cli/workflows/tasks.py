@@ -22,7 +22,7 @@ from ..notices import collecting
 from ..outputs.lineage import named_inputs, with_digests
 from ..prepare.pipeline import set_up
 from ..prepare.sources import output_stem
-from ..runtime.memory import Cost, Workload
+from ..runtime.memory import Cost, workload_of
 from ..runtime.workers import one_blas_thread, solving, thread_count, workers
 from ..values import BadKey
 from .anova import run_test
@@ -49,23 +49,32 @@ def _linear_holdout(settings: Settings) -> float:
 _BLIND = Needs(data=True, fitting=True, longitudinal=False, replicates=False, linearised=True)
 
 TASKS = {
-    "simulate": Task(run_simulate, Workload.simulation, lambda x: Needs()),
+    "simulate": Task(run_simulate, lambda workload: workload.simulation(), lambda x: Needs()),
     "fit-moments": Task(
         run_fit_moments,
-        Workload.moments,
+        lambda workload: workload.moments(),
         lambda x: Needs(data=True, fitting=True, longitudinal=False),
         refuses_series=True,
     ),
     "fit-linear": Task(
         run_fit_linear,
-        Workload.linear_fit,
+        lambda workload: workload.linear_fit(),
         lambda x: Needs(data=True, fitting=True, holdout=_linear_holdout(x), linearised=True),
     ),
-    "fit-em": Task(run_fit_em, Workload.em, lambda x: Needs(data=True, fitting=True, holdout=x.fit_em.holdout)),
-    "bridge": Task(run_bridge, Workload.bridging, lambda x: Needs(data=True, forecast=x.bridge.forecast)),
+    "fit-em": Task(
+        run_fit_em, lambda workload: workload.em(), lambda x: Needs(data=True, fitting=True, holdout=x.fit_em.holdout)
+    ),
+    "bridge": Task(
+        run_bridge, lambda workload: workload.bridging(), lambda x: Needs(data=True, forecast=x.bridge.forecast)
+    ),
     "test": Task(run_test, None, lambda x: _BLIND),
     "classify": Task(run_classify, None, lambda x: _BLIND._replace(columns=tuple(filter(None, [x.classify.by])))),
 }
+
+
+def fits_model(command: str) -> bool:
+    """Tell whether a command fits a model to its data, and so takes landmarks in the place of a config."""
+    return command in TASKS and TASKS[command].needs(Settings()).fitting
 
 
 def plan_for(command: str, config: Config, output: Path | None = None, given: Given = FROM_FILES) -> Plan:
@@ -102,7 +111,7 @@ def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -
         # A simulation stores no specimen's file.
         inputs = with_digests(inputs if plan.needs.data else replace(inputs, private=[]))
         if cost := TASKS[command].cost:
-            workload = Workload(config.settings, data, setup, 1 if run.scheduler else jobs)
+            workload = workload_of(config.settings, data, setup, 1 if run.scheduler else jobs)
             require_room(place, workload.require(command, cost) / (run.shard or WHOLE_RUN).total)
         with (
             workers(jobs, run.scheduler, run.progress) as pool,

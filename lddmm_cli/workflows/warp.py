@@ -1,7 +1,6 @@
 """Carry points, a mesh or an image through a model's deformation."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -18,25 +17,10 @@ from ..io.units import MILLIMETRES
 from ..jobs.job import Run
 from ..outputs.destination import Destination
 from ..runtime.workers import solving, workers
+from ..views.outcomes import Warped
 from ..warping.images import ImageWarper
 from ..warping.request import LandmarkWarps, WarpRequest
 from ..warping.warper import Handling, PointWarper, Warper
-
-
-@dataclass(frozen=True)
-class Warped:
-    """Hold what a warp did. With samples, the figures are over them all."""
-
-    what: str
-    start: str
-    goal: str
-    motion: float  # The root mean square distance that the landmarks are to go, apart from their pose
-    unmatched: Array  # (N,): each one's root mean square miss, NaN where it is missing
-    labels: list[str]
-    exact: bool
-    volume: tuple[float, float] | None  # The least and the greatest change
-    bridged: bool  # Whether its spread over bridges was written too
-    files: list[Path]
 
 
 def run_warp(result: ResultFile, path: Path, request: WarpRequest, handling: Handling, run: Run) -> Warped:

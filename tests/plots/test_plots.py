@@ -21,7 +21,8 @@ from lddmm_cli.io.writers import landmarks_csv
 from lddmm_cli.plots import spatial
 from lddmm_cli.plots.layout import Spatial, compose
 from lddmm_cli.plots.output import figure_of
-from lddmm_cli.plots.scene import Scene, open_scene
+from lddmm_cli.plots.scene import Scene
+from lddmm_cli.workflows.plot import FigureRequest, _open_scene
 
 pytestmark = pytest.mark.slow
 
@@ -106,7 +107,7 @@ def test_an_animation_ends_on_its_paths(command, run, few_frames, monkeypatch):
 @pytest.mark.parametrize(("file", "kind"), [("configs/minimal.yaml", None), ("tests/data/inputs/clean.csv", "data")])
 def test_a_config_and_a_landmark_file_are_drawn_with_their_shapes(file, kind, run):
     run("export", ROOT / file, "-o", "shapes.csv")
-    with open_scene(ROOT / file, [], kind, None, None, False) as scene:
+    with _open_scene(ROOT / file, FigureRequest(kind)) as (scene, _):
         assert_drawn(figure_of(scene, kind), api.read_landmarks("shapes.csv").shapes)
 
 
@@ -203,7 +204,7 @@ def test_names_take_another_font_or_else_their_codes_with_one_warning(run, monke
 
 def test_an_ellipse_is_the_contour_of_its_covariance():
     with open_result(RESULTS / "fit-moments.h5") as result:
-        figure = compose(Scene.of(result, None, None, False), [Spatial(spatial.covariances)])
+        figure = compose(Scene.of(result, result.landmarks()), [Spatial(spatial.covariances)])
     ring = figure.axes[0].collections[-1].get_segments()[1] - read(RESULTS / "fit-moments.h5", "predicted/mean")[1]
     precision = np.linalg.inv(read(RESULTS / "fit-moments.h5", "predicted/landmark_covariance")[1])
     np.testing.assert_allclose(np.vecdot(ring @ precision, ring), 2**2)

@@ -5,8 +5,10 @@ import pytest
 from support import RECIPE, pentagon
 
 from lddmm_cli import api
+from lddmm_cli.core.parallel import SERIAL
 from lddmm_cli.inference.warps.deformation import grid_lines
-from lddmm_cli.views.variation import _movement, report_data
+from lddmm_cli.jobs.ranking import atypicality_of
+from lddmm_cli.views.variation import _movement
 
 
 @pytest.mark.slow
@@ -18,7 +20,7 @@ def test_a_fit_ranks_its_shapes_as_bridge_does(model):
     config = {"seed": 5, "data": {"align": "rigid"}, "model": model | {"effects": ["age"]}}
     fit = api.fit_moments(shapes, config, covariates=table)
     with fit._open() as file:
-        found = report_data(file, 1).unusual
+        found = atypicality_of(file, SERIAL)
         bridged = api.bridge(fit, shapes, config, covariates=table)
     for name in "percentile", "distance", "departure", "local_departure":
         np.testing.assert_allclose(getattr(found, name), bridged[f"atypicality/{name}"], rtol=1e-6)

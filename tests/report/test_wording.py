@@ -41,7 +41,7 @@ def test_held_out_shapes_are_not_called_fitted_nor_an_open_scale_a_fact(shapes, 
 
 @pytest.mark.slow
 def test_the_modes_shares_are_the_checks(shapes, tmp_path):
-    fit = api.fit_moments(shapes)
+    fit = api.fit_moments(shapes, {})
     variances = fit["check/model/variances"]
     titles = [x["title"] for x in page_of(fit, tmp_path)[1]["modes"]]
     assert [x.split()[2] for x in titles] == [f"{x:.0%}" for x in variances[:5] / variances.sum()]

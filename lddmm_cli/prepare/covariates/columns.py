@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 from ...config.schema import Data
 from ...io.labels import folded
+from ...io.lookup import MATCHED, SIZES
 from ...model_setup.plan import Plan
 from ...stats.design import Table, source_of
 from ..data import PreparedData
 from ..replicates import rater_column
-from .table import MATCHED, SIZES
 
 
 def columns_in(terms: Iterable[str], table: Table) -> list[str]:

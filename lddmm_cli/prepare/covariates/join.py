@@ -8,13 +8,14 @@ from typing import Any
 from ...config.schema import CovariateFile, Data
 from ...errors import InputError
 from ...io.landmarks import Landmarks, listing, rows_of
+from ...io.lookup import column_named
 from ...io.origins import Position
 from ...io.readers.tables.extras import UNTITLED, tidy
 from ...notices import note, warn
 from ...stats.design import Table, is_numeral
 from ...values import BadKey
 from .names import MatchedRows, Names, key_of, stem
-from .table import as_table, cells_of, column_named, read_table, stray_words
+from .table import as_table, cells_of, read_table, stray_words
 from .titles import names_specimens
 
 KEY = "data.covariates"

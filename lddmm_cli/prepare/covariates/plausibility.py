@@ -7,10 +7,10 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...io.landmarks import Landmarks, listing
+from ...io.lookup import SIZES
 from ...notices import note, warn
 from ...stats.design import Design, numbers
 from ...stats.screening import copies, in_tight_clusters
-from .table import SIZES
 from .titles import MOST_CODES, is_identifier, is_quantity, subject_column
 
 _CLUSTERED = 0.3  # The share of the shapes that must lie in tight clusters

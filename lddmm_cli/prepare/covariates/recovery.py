@@ -12,6 +12,7 @@ from ...config.loader import stored_data
 from ...config.schema import Data
 from ...errors import InputError
 from ...io.landmarks import Landmarks, listing
+from ...io.lookup import SIZES
 from ...io.origins import Origin
 from ...io.readers import read_all
 from ...io.readers.files import find_surfaces, surface_names
@@ -23,7 +24,7 @@ from ...stats.design import Table, changes_within
 from ...values import suggestion
 from .columns import columns_in
 from .join import joined
-from .table import SIZES, chosen, with_name_parts
+from .table import chosen, with_name_parts
 
 _CLOCK_TITLE = re.compile(r"time\(.*\)")
 

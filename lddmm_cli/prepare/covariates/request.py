@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ...config.loader import Overrides, configured, parsed, stored_data
 from ...config.schema import Settings
 from ...io.landmarks import Landmarks, rows_of
+from ...io.lookup import column_named
 from ...io.results.file import ResultFile
 from ...notices import note
 from ...outputs.lineage import named_inputs
@@ -16,7 +17,6 @@ from ...stats.design import Table
 from .columns import columns_in
 from .join import joined, with_columns
 from .recovery import lacking_columns, recovered_columns
-from .table import column_named
 
 ALL = "all"  # In the place of titles
 COLUMNS = "--columns"  # The option with which a table asks

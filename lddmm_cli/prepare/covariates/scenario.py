@@ -10,6 +10,7 @@ from ...config.schema import CovariateFile, Simulate
 from ...core.model import Model
 from ...core.parallel import Purpose, stream
 from ...io.landmarks import numbered, rows_of
+from ...io.lookup import column_named
 from ...io.memory import require_memory
 from ...model_setup.clocks import are_dates, read_values
 from ...stats.clock import Clock, date_text
@@ -17,7 +18,7 @@ from ...stats.design import Design, Effects, Table, codes
 from ...stats.design_summary import population_of
 from ...stats.sample import Sample
 from ...values import BadKey
-from .table import column_named, read_table
+from .table import read_table
 from .terms import require_covered, require_known
 from .visits import timed, warn_if_far
 

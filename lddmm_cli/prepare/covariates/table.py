@@ -12,32 +12,16 @@ from ...config.choice import positions
 from ...config.schema import CovariateFile, Data
 from ...core.arrays import Array
 from ...errors import InputError
-from ...io.labels import folded
 from ...io.landmarks import Landmarks, listing, repeated
+from ...io.lookup import SIZES, column_named
 from ...io.origins import Origin
 from ...io.readers.covariates import read_covariates
 from ...io.readers.tables.extras import tidy
 from ...notices import note
 from ...stats.descriptive import centroid_sizes
 from ...stats.design import Table, codes, is_numeral, levels_of, numbers
-from ...values import BadKey, suggestion
+from ...values import BadKey
 from .names import without_ending
-
-MATCHED = "registration"  # The column in which `register` marks its failures
-SIZES = "size", "log_size"
-
-
-def column_named(name: str, table: Table, key: str) -> str:
-    """Return a column's title as the table spells it."""
-    alike = [name] if name in table else [title for title in table if folded(title) == folded(name)]
-    if len(alike) == 1:
-        return alike[0]
-    known = f"The covariates are {listing(table, 12)}" if table else "There are no covariates"
-    more = (
-        ". They come from --covariates, and from columns beside the landmarks with one value for each shape. A result "
-        "stores only those that its run used"
-    )
-    raise BadKey(key, f"has {name!r}, which is no column.{suggestion(name, table)} {known}{more}")
 
 
 def require_filled(table: Table, title: str, names: Sequence[str], key: str) -> None:

@@ -10,13 +10,14 @@ from ...core.arrays import Mask
 from ...io.labels import folded
 from ...io.landmarks import Landmarks, listing, repeated
 from ...io.listed import Entry, Listed
+from ...io.lookup import SIZES, column_named
 from ...notices import warn
 from ...stats.clock import Clock
 from ...stats.descriptive import ONE_SIZE
 from ...stats.design import Design, Table, Variable, is_numeral, parts_of, source_of
 from ...stats.regression import group_means, span, with_intercept
 from ...values import BadKey
-from .table import SIZES, column_named, require_filled, stray_words
+from .table import require_filled, stray_words
 from .titles import MOST_CODES
 
 KEY = "model.effects"

@@ -14,16 +14,18 @@ from ...inference.longitudinal.simulation import in_frame
 from ...inference.longitudinal.trend import Trend
 from ...io.landmarks import Landmarks, listing, repeated, rows_of
 from ...io.listed import Listed
+from ...io.lookup import SIZES, column_named
 from ...model_setup.clocks import TIME_KEY, are_dates, checked_clock, read_values
 from ...model_setup.source import SourceFit
 from ...notices import warn
 from ...shapes.alignment.procrustes import Alignment
 from ...stats.clock import Clock, date_text, day_of, since_first
-from ...stats.design import Table, codes
+from ...stats.design import Table, changes_within, codes
 from ...stats.regression import regress, with_intercept
 from ...stats.sample import Sample
 from ...values import BadKey
-from .table import SIZES, column_named, require_filled
+from ..data import PreparedData
+from .table import require_filled
 
 # Of the span: a time that is warned of, as for effects, and one that is refused
 _FAR = 0.25
@@ -166,3 +168,21 @@ def realigned(sample: Sample, alignment: Alignment, source: SourceFit, fitted: M
         for row in gapped:
             shapes[row] = alignment.onto(means[row]).transform(shapes[row])
     return replace(sample, shapes=shapes)
+
+
+def warn_of_extrapolation(data: PreparedData, forecasting: bool) -> None:
+    """Warn of visits far beyond the model's span, and of covariates that a forecast must hold at their last value."""
+    clock = data.clock
+    if not clock:
+        return
+    warn_if_far(clock, times_of(data.sample), data.raw.names)
+    if not (forecasting and data.design):
+        return
+    titles = [title for title in data.design.needs if title != clock.title]
+    changing = [title for title in titles if changes_within(data.sample.subjects, data.raw.covariates[title])]
+    if changing:
+        after = (
+            " changes between a subject's visits, and bridge.forecast holds it at the last. To give its later values, "
+            "add empty shapes to the data instead"
+        )
+        warn(Listed.of("", changing, after))

@@ -9,10 +9,9 @@ from ...core.arrays import Array
 from ...core.model import radius
 from ...inference.diagnostics.model_check import ModelCheck
 from ...io.landmarks import Landmarks, Links
+from ...io.lookup import MATCHED, SIZES
 from ...io.results.file import ResultFile
 from ...notices import warn
-from ...prepare.covariates.request import ColumnRequest, stored_shapes
-from ...prepare.covariates.table import MATCHED, SIZES
 from ...shapes.outlines import curves_of
 from ...shapes.surfaces.surface import Surface, unit
 from ...stats.clock import date_text
@@ -25,7 +24,6 @@ from ...views.variation import Movement, ReportData
 
 Json = dict[str, Any]
 
-_MOST_SHAPES = 5000  # Whose components are drawn
 _MOST_POINTS = 20_000  # In the cloud of landmarks
 _MOST_NAMED = 150  # Landmarks. More names would hide one another, and the shape.
 _MOST_RINGS = 8
@@ -39,10 +37,10 @@ def drawings(
     surface: ShownSurface | None,
     rows: list[int],
     links: Links | None,
-    request: ColumnRequest,
+    data: Landmarks,
+    asked_titles: list[str],
 ) -> Json:
     """`rows` are the specimens that can be looked at one by one."""
-    data = stored_shapes(result, request, _MOST_SHAPES)
     size = radius(shown.mean) or 1.0
     if links is None:
         links = data.links or tuple(
@@ -62,7 +60,7 @@ def drawings(
         "surface": surface and _surface(surface, size),
         "namedEvery": -(-len(shown.mean) // _MOST_NAMED),
         "names": data.names,
-        "components": _components(data, _colouring_titles(data, result, request)),
+        "components": _components(data, _colouring_titles(data, result, asked_titles)),
         "modes": modes,
         "effects": _effects(shown, surface, size),
         "effectsLeftOut": len(contrasts_of(result)) - len(shown.effects),
@@ -120,9 +118,9 @@ def _effects(shown: ReportData, surface: ShownSurface | None, size: float) -> li
     ]
 
 
-def _colouring_titles(data: Landmarks, result: ResultFile, request: ColumnRequest) -> list[str]:
+def _colouring_titles(data: Landmarks, result: ResultFile, asked_titles: list[str]) -> list[str]:
     """List the columns that the page may show: those that were asked for, the model's, and those that slddmm added."""
-    titles = list(request.shown({}, data.covariates))
+    titles = list(asked_titles)
     for title in titles:
         groups, values = Colouring.of(data.covariates[title])
         if values is None and not 1 < len(groups) <= MOST_GROUPS:

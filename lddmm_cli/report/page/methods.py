@@ -12,6 +12,7 @@ from ...shapes.alignment.mirror import WHOLE
 from ...shapes.alignment.sliding import CRITERIA
 from ...stats.anova import RESIDUAL, Anova
 from ...stats.clock import Clock
+from ...views.wording import wording_of
 from ..series import span_words
 from ..summary import POORLY_DETERMINED, counted, joined
 
@@ -171,7 +172,7 @@ def _work(result: ResultFile) -> list[str]:
     among = "fitted shapes, each left out by cross-validation" if result.calibrated else among
     if result.courses:
         found.append("Kinds of course were compared by cross-validation over subjects, in a linear approximation.")
-    given = ", given its subject's earlier visits," if result.clock else ""
+    given = wording_of(result.model).condition
     found.append(f"Percentiles rank a shape's Mahalanobis distance{given} among those of {among}.")
     if result.calibrated and not result.clock and result.surface:
         found.append(

@@ -70,7 +70,7 @@ def specimens(result: ResultFile, found: Atypicality, surface: ShownSurface | No
 
 
 def _notes(result: ResultFile, found: Atypicality, drawn: int) -> list[str]:
-    notes = [f"Percentiles: {percentile_words(found.percentile, visits=bool(result.clock))}."]
+    notes = [f"Percentiles: {percentile_words(found.percentile, result.model)}."]
     if found.patch_percentile is not None:
         notes.append(f"Worst patches: {patch_words(found.patch_percentile)}.")
     count = np.sum(~np.isnan(found.distance))

@@ -3,21 +3,19 @@
 import base64
 import hashlib
 import json
+from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from ... import __version__
-from ...config.choice import wireframe
-from ...errors import InputError
 from ...extras import extra
-from ...io.atomic import write_text
+from ...inference.diagnostics.atypicality import Atypicality
+from ...io.landmarks import Landmarks, Links
 from ...io.results.file import ResultFile
-from ...outputs.destination import Destination
-from ...prepare.covariates.request import ColumnRequest
+from ...shapes.surfaces.surface import Surface
 from ...views.surfaces import ShownSurface
 from ...views.variation import report_data
-from ...warping.lent import Lending
 from ..findings import sections
 from ..summary import Coordinates
 from ..tables import anova_notes, anova_tables
@@ -28,45 +26,35 @@ from .methods import methods
 from .specimens import specimens
 
 _SCRIPTS = "figures.js", "shapes.js", "tables.js", "report.js"
-_MOST_VERTICES = 5000  # Of a lent mesh
 
 
-def write_report(
-    result: ResultFile,
-    destination: Destination,
-    links: Any = None,
-    units: str | None = None,
-    flip_y: bool = False,
-    jobs: int | None = None,
-    lending: Lending | None = None,
-    request: ColumnRequest | None = None,
-) -> None:
-    """Write the web page that explains a result."""
-    if destination.path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"the output {destination.path} must end in .html")
-    result.require_model()
-    request = request or ColumnRequest()
-    lending = lending or Lending()
-    with destination.reading([*lending.files, *request.files]).writing():
-        write_text(destination.path, _page(result, links, units, flip_y, jobs, lending, request))
+@dataclass(frozen=True)
+class PageContent:
+    """Hold a result, and what its page shows that it does not store."""
+
+    result: ResultFile
+    shapes: Landmarks  # With the stored covariates, and any others that were asked for
+    asked_titles: list[str]  # The covariates that were asked for, by which the specimens can be coloured
+    atypicality: Atypicality | None  # None for a simulation
+    lent_surface: Surface | None  # A specimen's mesh, carried to the template
 
 
-def _page(
-    result: ResultFile,
-    links: Any,
-    units: str | None,
-    flip_y: bool,
-    jobs: int | None,
-    lending: Lending,
-    request: ColumnRequest,
-) -> str:
-    jinja2, plotly = (extra(module, "report", "a report") for module in ("jinja2", "plotly.offline"))
-    chosen = None if links is None else wireframe(links, result.landmark_names)
-    surface = ShownSurface.of(result, lending, _MOST_VERTICES)
-    shown = report_data(result, jobs)
+def require_libraries() -> tuple[Any, Any]:
+    """Return the modules `jinja2` and `plotly.offline`, or say how to install them."""
+    return extra("jinja2", "report", "a report"), extra("plotly.offline", "report", "a report")
+
+
+def page_html(content: PageContent, *, links: Links | None, units: str | None, flip_y: bool) -> str:
+    """Return the web page that explains a result. `links` and `units` replace the result's own."""
+    jinja2, plotly = require_libraries()
+    result = content.result
+    surface = ShownSurface.of(result, content.lent_surface)
+    shown = report_data(result, content.atypicality)
     axes = Coordinates.of(result.coordinate_system, units or result.unit)
     table = specimens(result, shown.unusual, surface) if shown.unusual else None
-    numbers = drawings(result, shown, surface, table.drawn if table else [], chosen, request)
+    numbers = drawings(
+        result, shown, surface, table.drawn if table else [], links, content.shapes, content.asked_titles
+    )
     numbers |= {"axes": axes.names, "units": axes.units, "towards": axes.towards, "flipY": flip_y}
     scripts = [plotly.get_plotlyjs(), *map(_asset, _SCRIPTS)]
     name = Path(result.name).name if result.path else "result.h5"

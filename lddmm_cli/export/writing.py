@@ -1,0 +1,63 @@
+"""Hand over a part that has been built: as a file in the format of its ending, or as columns for Python."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..io import writers
+from ..io.atomic import write_text
+from ..outputs.destination import Destination
+from ..stats.design import is_numeral
+from .meshes import is_mesh, surfaces_of, write_meshes
+from .parts import ScoredShapes
+from .study_tables import Columns
+
+
+def write_part(part: Columns | ScoredShapes, output: Destination, wide: bool = False) -> list[Path]:
+    """Write a table or shapes in the format of the output's ending, and return the files that were written."""
+    if isinstance(part, ScoredShapes) and is_mesh(output.path):
+        return write_meshes(output, surfaces_of(part.landmarks), part.landmarks.coordinate_system)
+    suffix = output.path.suffix.lower()
+    if isinstance(part, ScoredShapes) and suffix != ".csv":
+        text = writers.landmarks_text(part.landmarks, suffix, part.scores)
+    else:
+        text = writers.columns_csv(as_columns(part, wide))
+    with output.writing():
+        write_text(output.path, text)
+    return [output.path]
+
+
+def as_columns(part: Columns | ScoredShapes, wide: bool = False) -> Columns:
+    """Return the columns of a part's CSV. Shapes have a row for each landmark, or if `wide` a row for each shape."""
+    if not isinstance(part, ScoredShapes):
+        return part
+    if part.scores:
+        return {"shape": part.landmarks.names, **part.scores}
+    return writers.wide_columns(part.landmarks) if wide else writers.landmark_columns(part.landmarks)
+
+
+def as_arrays(columns: Columns, covariates: Collection[str]) -> dict[str, NDArray[Any]]:
+    """Turn each column into an array. Covariates are held as text, so those that are all numbers become numbers."""
+    arrays = {}
+    for title, cells in columns.items():
+        if title in covariates and all(map(_is_number, cells)):
+            arrays[title] = np.array(cells, object).astype(float)
+        else:
+            arrays[title] = _as_array(cells)
+    return arrays
+
+
+def _is_number(cell: str | float) -> bool:
+    """Tell whether a covariate's cell is a number. A code with a leading zero, such as 007, is text."""
+    if not isinstance(cell, str):
+        return True
+    return is_numeral(cell) and not (cell[0] == "0" and cell[1:2].isdecimal())
+
+
+def _as_array(cells: Sequence[Any]) -> NDArray[Any]:
+    if all(isinstance(cell, int | float) for cell in cells):
+        return np.array(cells)
+    return np.fromiter(cells, object, len(cells))

@@ -1,0 +1,171 @@
+"""Plan and draw a simulation: of independent shapes, or of subjects' series of visits."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..config.schema import Simulate
+from ..core.arrays import Array
+from ..core.model import Model
+from ..core.parallel import Pool
+from ..core.shard import WHOLE_RUN, Shard
+from ..core.simulation import Samples, drifting, step_error, uniform_steps
+from ..inference.endpoints import as_seen, sample_chunks
+from ..inference.families import CrossSectional, Longitudinal, ModelFamily, family_of
+from ..inference.longitudinal.bridging import SeriesTrials
+from ..inference.longitudinal.cohort import path_times, times_of
+from ..inference.longitudinal.simulation import describe_course, in_frame, shown_paths, simulate_series
+from ..io.landmarks import rows_of
+from ..io.results.file import ResultFile
+from ..io.results.records import TrendRecord
+from ..prepare.covariates.scenario import planned_visits, scenario
+from ..stats.clock import Clock
+from ..stats.design import Effects, Table
+from ..stats.sample import Sample
+
+
+@dataclass(frozen=True)
+class Simulation(ABC):
+    """Draw what a config's section `simulate` asks of a model, or one shard's share of that."""
+
+    model: Model
+    effects: Effects | None
+    clock: Clock | None
+    section: Simulate
+    seed: int
+    shard: Shard = WHOLE_RUN
+    may_list_visits: bool = True  # Whether a table of covariates may give each visit a row, and so its own time
+
+    @property
+    @abstractmethod
+    def rows(self) -> Sequence[int]:
+        """Return which rows of the whole run this shard draws."""
+
+    @abstractmethod
+    def draw(self, pool: Pool) -> Array:
+        """Return the shapes as they would be observed, with a first axis of samples."""
+
+    @abstractmethod
+    def draw_into(self, result: ResultFile, pool: Pool) -> None:
+        """Draw the shapes and the kept paths, and store them with their covariates and times."""
+
+    @abstractmethod
+    def step_error(self) -> float:
+        """Return the error of the time steps, as a share of the shapes' spread."""
+
+
+class ShapeSimulation(Simulation):
+    """Draw independent shapes, each at its own row of covariates."""
+
+    @cached_property
+    def _covariates(self) -> Table:
+        design = self.effects.design if self.effects else None
+        return scenario(self.section.covariates, design, self.section.samples, self.seed)
+
+    @property
+    def _dt(self) -> Array:
+        return uniform_steps(self.model.time, self.section.steps)
+
+    @property
+    def rows(self) -> range:
+        """Return the range of the whole run's samples that this shard draws."""
+        return self.shard.share_of(self.section.samples)
+
+    def draw(self, pool: Pool) -> Array:
+        """Return the shapes `(samples, N, d)` as they would be observed."""
+        return np.concatenate([chunk.shapes for chunk in self._chunks(pool)])
+
+    def draw_into(self, result: ResultFile, pool: Pool) -> None:
+        """Draw the shapes and the kept paths, and write each chunk as it comes, so that few are in memory."""
+        rows = self.rows
+        rows_with_paths = range(rows.start, min(rows.stop, self.section.paths))
+        result.sample_covariates = rows_of(self._covariates, rows)
+        for chunk in self._chunks(pool):
+            result.samples.write(chunk.shapes, chunk.first - rows.start, len(rows))
+            result.paths.write(chunk.paths, chunk.first - rows.start, len(rows_with_paths))
+        result.path_times = np.cumsum([0, *self._dt])
+
+    def step_error(self) -> float:
+        """Return the error of the uniform time steps, as a share of the shapes' spread."""
+        return step_error(self.model, self._dt)
+
+    def _chunks(self, pool: Pool) -> Iterator[Samples]:
+        """Yield the samples a chunk at a time, moved by the effects of their covariates, and aligned."""
+        model = self.model
+        section = self.section
+        covariates = self._covariates
+        design_matrix = self.effects.design.matrix(covariates) if self.effects else np.zeros((0, 0))
+        for chunk in sample_chunks(
+            model, section.samples, section.steps, section.paths, self.seed, pool, shard=self.shard
+        ):
+            shapes = as_seen(model, chunk.shapes)
+            paths = as_seen(model, chunk.paths)
+            if self.effects:
+                x = design_matrix[chunk.first : chunk.first + len(shapes)]
+                shifts = np.tensordot(x, self.effects.moves, 1)
+                shapes = as_seen(model, shapes + shifts)
+                paths = as_seen(model, drifting(paths, shifts[: len(paths)], self._dt))
+            yield replace(chunk, shapes=shapes, paths=paths)
+
+
+class SeriesSimulation(Simulation):
+    """Draw subjects, each of whom is seen at the planned times."""
+
+    @cached_property
+    def _plan(self) -> tuple[Table, Sample]:
+        """Return the covariates of the whole run's visits, and their subjects and times."""
+        assert self.clock
+        return planned_visits(self.model, self.clock, self.effects, self.section, self.seed, self.may_list_visits)
+
+    @property
+    def rows(self) -> list[int]:
+        """Return which of the whole run's visits this shard draws. A subject's visits stay together."""
+        _, visits = self._plan
+        return self.shard.rows_of(visits.subjects)
+
+    def draw(self, pool: Pool) -> Array:
+        """Return the visits `(subjects, times, N, d)` as they would be observed."""
+        shapes, _ = self._visits_and_paths(pool)
+        return shapes.reshape(self.section.samples, -1, *self.model.template.shape)
+
+    def draw_into(self, result: ResultFile, pool: Pool) -> None:
+        """Draw the visits and the first subjects' paths, and store them with their subjects, times and trend."""
+        covariates, all_visits = self._plan
+        visits = all_visits.take(self.rows)
+        shapes, paths = self._visits_and_paths(pool)
+        result.sample_covariates = rows_of(covariates, self.rows)
+        result.samples.write(shapes)
+        result.paths.write(paths)
+        result.path_times = path_times(visits, self.section.steps)[: len(paths)]
+        result.sample_subjects = visits.subjects
+        result.sample_times = times_of(visits)
+        result.trend = TrendRecord(*describe_course(self.model, times_of(visits)))
+
+    def step_error(self) -> float:
+        """Return the error of the time steps through a series, as a share of the shapes' spread."""
+        return SeriesTrials(self.model).error(self.section.steps)
+
+    def _visits_and_paths(self, pool: Pool) -> tuple[Array, Array]:
+        model = self.model
+        section = self.section
+        _, all_visits = self._plan
+        shapes, paths = simulate_series(
+            model, all_visits, section.steps, section.paths, self.seed, pool, shard=self.shard
+        )
+        visits = all_visits.take(self.rows)
+        observed = as_seen(model, in_frame(model, shapes) + visits.shift)
+        return observed, shown_paths(model, visits, paths[:, None])[:, 0]
+
+
+_SIMULATIONS: dict[type[ModelFamily], type[Simulation]] = {
+    CrossSectional: ShapeSimulation,
+    Longitudinal: SeriesSimulation,
+}
+
+
+def simulation_class(model: Model) -> type[Simulation]:
+    """Return the kind of `Simulation` that draws from a model of this family."""
+    return _SIMULATIONS[type(family_of(model))]

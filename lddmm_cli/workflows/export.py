@@ -1,0 +1,124 @@
+"""Export a part of a result, or the shapes of a landmark file or a config, for other tools to read."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.parallel import Pool
+from ..errors import InputError
+from ..export.meshes import NO_FACES, ValuedSurface, is_mesh, write_meshes
+from ..export.parts import FROM_SHAPES, ScoredShapes, part_of_result, part_of_shapes
+from ..export.request import TABLES, ExportRequest, chosen_rows, require_suitable
+from ..export.study_tables import Columns
+from ..export.surfaces import OF_SPECIMENS, is_on_surface, model_surface, specimen_surfaces, vertex_columns
+from ..export.writing import as_arrays, as_columns, write_part
+from ..io.landmarks import Landmarks, listing, numbered
+from ..io.results.file import ResultFile
+from ..jobs.ranking import atypicality_of
+from ..notices import note
+from ..outputs.destination import Destination
+from ..prepare.covariates.request import ALL, COLUMNS, ColumnRequest, stored_shapes
+from ..prepare.own_frame import specimen
+from ..prepare.sources import shapes_of
+from ..runtime.workers import one_blas_thread, solving, workers
+from ..shapes.alignment.motion import Motion
+from ..views.surfaces import ShownSurface
+from ..warping.lent import Lending, lent_surface
+
+
+def run_export(
+    result: ResultFile, output: Destination, request: ExportRequest, *, table: ColumnRequest, lending: Lending
+) -> list[Path]:
+    """Write a part of a result in the format of the output's ending, and return the files that were written.
+
+    `table` says where to find covariates that the result does not store, and `lending` names any borrowed mesh.
+    """
+    as_mesh = is_mesh(output.path)
+    on_surface = is_on_surface(request.what, as_mesh)
+    if lending.mesh and not on_surface:
+        raise InputError("--surface is for a mesh, of --what template, modes, effects, departures or completed")
+    require_suitable(request, output.path)
+    output = output.reading([*lending.files, *table.files])
+
+    with workers(None) as pool, solving():
+        if not on_surface:
+            part = part_of_result(result, request, _shapes_for(result, request, table))
+            return write_part(part, output, request.wide)
+        surfaces = _surfaces(result, request, lending, pool)
+    if as_mesh:
+        return write_meshes(output, surfaces, result.coordinate_system)
+    labels = None if lending.mesh else result.landmark_names
+    return write_part(vertex_columns(surfaces, labels), output)
+
+
+def result_table(result: ResultFile, request: ExportRequest, table: ColumnRequest) -> dict[str, NDArray[Any]]:
+    """Return, as an array for each column, the table that `run_export` would write as CSV."""
+    require_suitable(request, output=None)
+    shapes = _shapes_for(result, request, table)
+    part: Columns | ScoredShapes
+    with workers(None) as pool, solving():
+        if is_on_surface(request.what, as_mesh=False):
+            part = vertex_columns(_surfaces(result, request, Lending(), pool), result.landmark_names)
+        else:
+            part = part_of_result(result, request, shapes)
+    covariates = shapes.covariates.keys() - {"shape"} if shapes and request.what == "table" else ()
+    return as_arrays(as_columns(part, request.wide), covariates)
+
+
+def run_convert(source: Path, output: Destination, request: ExportRequest, table: ColumnRequest) -> list[Path]:
+    """Write a landmark file's shapes in another format, or a config's as they are once aligned."""
+    require_suitable(request, output.path)
+    superimposed = request.what not in ("shapes", "table")
+    with one_blas_thread():
+        landmarks, _, inputs = shapes_of(source, table.overrides, superimposed, _wanted_columns(request, table))
+
+    suffix = output.path.suffix.lower()
+    if suffix == ".tps" and landmarks.landmark_names != numbered(landmarks.shapes.shape[1]):
+        note(f"TPS has no labels. The landmarks' order is {listing(landmarks.landmark_names)}")
+    if suffix in (".csv", ".tps") and landmarks.coordinate_system and request.what not in TABLES:
+        note(f"the coordinates are {landmarks.coordinate_system}, which {suffix} does not record")
+    return write_part(part_of_shapes(landmarks, request, scores={}), output.reading(inputs), request.wide)
+
+
+def _wanted_columns(request: ExportRequest, table: ColumnRequest) -> ColumnRequest:
+    """Return the covariates that a part needs. A table that is given with no `columns` is wanted whole."""
+    if request.by:
+        return table._replace(titles=[request.by])
+    if request.what != "table":
+        return ColumnRequest()
+    everything = [ALL] if table.has_table else []
+    return table._replace(titles=request.columns or everything, option=COLUMNS)
+
+
+def _shapes_for(result: ResultFile, request: ExportRequest, table: ColumnRequest) -> Landmarks | None:
+    """Read a result's shapes with the covariates that a part needs, or return None if it needs no shapes."""
+    if request.what not in FROM_SHAPES:
+        return None
+    return stored_shapes(result, _wanted_columns(request, table))
+
+
+def _surfaces(result: ResultFile, request: ExportRequest, lending: Lending, pool: Pool) -> list[ValuedSurface]:
+    """Build a part that is values on a surface: one surface for the model, or one for each chosen specimen."""
+    rows = chosen_rows(result, request)
+    shown = ShownSurface.of(result, lent_surface(result, lending))
+    if not shown:
+        raise InputError(NO_FACES)
+    if request.what not in OF_SPECIMENS:
+        return [model_surface(shown, request.what)]
+
+    atypicality = None
+    if request.what == "completed":
+        result.need(result.completed, "--what completed", "bridge")
+    else:
+        result.require_model()
+        atypicality = result.need(atypicality_of(result, pool), "--what departures", "bridge, or the fits")
+    return specimen_surfaces(shown, {row: _motion_to_own_frame(result, row) for row in rows}, atypicality)
+
+
+def _motion_to_own_frame(result: ResultFile, row: int) -> Motion | None:
+    """Return the motion that undoes a shape's alignment, or None for a visit that has no landmarks."""
+    if np.isnan(result.shapes.read(row)).all():
+        return None
+    return specimen(result, result.names[row], "--shape").aligning.inverse()

@@ -1,0 +1,143 @@
+"""Gather what a figure is drawn from: a result, a config's starting model and data, or landmarks alone."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from ..config.loader import is_config, load_config
+from ..core.parallel import Pool
+from ..errors import InputError
+from ..inference.cross_validation.tuning import TuningOptions
+from ..inference.families import family_of
+from ..io.memory import require_memory
+from ..io.receipts import Invocation
+from ..io.results.file import ResultFile, open_result
+from ..jobs.ranking import atypicality_of
+from ..outputs.destination import Destination
+from ..outputs.lineage import named_inputs
+from ..plots.kinds import checked_kind
+from ..plots.output import figure_of, require_format, write_figure
+from ..plots.scene import MORPHOSPACES, Scene, Style
+from ..prepare.covariates.request import ColumnRequest, stored_shapes
+from ..prepare.pipeline import set_up
+from ..prepare.sources import holds_result, output_stem, shapes_of
+from ..runtime.memory import workload_of
+from ..runtime.workers import solving, workers
+from ..warping.lent import Lending, lent_surface
+from .tasks import first_plan
+
+# Round limits, beyond which more would not change the picture
+_MOST_SHAPES = 20_000  # Of a simulation
+_MOST_VERTICES = 20_000  # Of a lent mesh
+
+
+@dataclass(frozen=True)
+class FigureRequest:
+    """Say which figure is wanted, and how it is to be drawn."""
+
+    kind: str | None = None  # None for the default of what is drawn
+    shape: str | None = None  # The name or the position of the one shape to draw
+    style: Style = field(default_factory=Style)
+    lending: Lending = field(default_factory=Lending)
+    table: ColumnRequest = field(default_factory=ColumnRequest)  # Where to find covariates, and any other `--set`
+
+    @property
+    def columns(self) -> ColumnRequest:
+        """Ask for the column that colours the shapes. In a figure of effects, `by` chooses among the model's own."""
+        titles = [self.style.by] if self.style.by and self.kind != "effects" else []
+        return self.table._replace(titles=titles)
+
+
+def run_plot(file: Path, request: FigureRequest, output: Path | None, *, truth: Path | None, force: bool) -> Path:
+    """Draw a result, a config or a landmark file, and return the file that was written.
+
+    `truth` is the file from which the style's true model was read, which must not be replaced.
+    """
+    if output:
+        require_format(output, request.kind)
+    destination = Destination.of(output, _default_output(file, request.kind), Invocation("plot", (file,)), force)
+    with workers(None) as pool, solving(), _open_scene(file, request) as (scene, inputs):
+        destination = destination.reading([truth, *request.lending.files, *inputs])
+        with destination.writing():
+            write_figure(_complete(scene, request, pool), request.kind, destination.path)
+    return destination.path
+
+
+def draw_result(result: ResultFile, request: FigureRequest) -> Figure:
+    """Return a matplotlib figure of a result."""
+    with workers(None) as pool, solving():
+        scene = _complete(_result_scene(result, request), request, pool)
+        return figure_of(scene, request.kind)
+
+
+def animate_result(result: ResultFile, request: FigureRequest, destination: Destination) -> None:
+    """Write a result's kept paths, or its trend, as a GIF."""
+    require_format(destination.path, "animation")
+    with workers(None) as pool, solving(), destination.writing():
+        scene = _complete(_result_scene(result, request), request, pool)
+        write_figure(scene, "animation", destination.path)
+
+
+def _default_output(file: Path, kind: str | None) -> Path:
+    stem = file.stem if file.is_file() else output_stem(file)
+    ending = ".gif" if kind == "animation" else ".png"
+    return Path(f"{stem}.{kind}{ending}" if kind else f"{stem}{ending}")
+
+
+@contextmanager
+def _open_scene(file: Path, request: FigureRequest) -> Iterator[tuple[Scene, list[Path]]]:
+    """Yield the scene of any file that `plot` takes, and the other files that were read for it."""
+    if holds_result(file, request.table.overrides):
+        with open_result(file) as result:
+            yield _result_scene(result, request), request.table.files
+    elif is_config(file) and request.kind not in ("data", *MORPHOSPACES):
+        yield _config_scene(file, request)
+    else:
+        yield _landmark_scene(file, request)
+
+
+def _result_scene(result: ResultFile, request: FigureRequest) -> Scene:
+    most_shapes = _MOST_SHAPES if result.samples else None
+    return Scene.of(result, stored_shapes(result, request.columns, most_shapes), request.shape)
+
+
+def _config_scene(file: Path, request: FigureRequest) -> tuple[Scene, list[Path]]:
+    """Return the scene of the model that a config starts from, with its `auto` values chosen; and the files read."""
+    config = load_config(file, request.table.overrides)
+    with config.blame():
+        data, setup = set_up(first_plan(config))
+    require_memory(
+        workload_of(config.settings, data, setup, jobs=1).starting(),
+        f"choosing the model's auto values for {len(setup.model.template)} landmarks",
+        "--kind data draws the shapes without a model",
+    )
+    untuned = replace(setup, tuning=TuningOptions())
+    model = family_of(setup.model).resolve(untuned, data.training).model
+    shapes = data.aligned if data.raw.names else None
+    return Scene("config", model.template, data.raw.links, model, shapes), named_inputs(config.settings).files
+
+
+def _landmark_scene(file: Path, request: FigureRequest) -> tuple[Scene, list[Path]]:
+    """Return the scene of a landmark file's shapes or a config's, without any model; and the files read."""
+    superimposed = request.kind in MORPHOSPACES[1:]
+    shapes, template, inputs = shapes_of(file, request.table.overrides, superimposed, request.columns)
+    source = "config" if is_config(file) else "landmarks"
+    return Scene(source, template, shapes.links, None, shapes), inputs
+
+
+def _complete(scene: Scene, request: FigureRequest, pool: Pool) -> Scene:
+    """Style a scene, and add what its result does not store: a lent mesh, and the percentiles of a fit's shapes."""
+    scene = scene.styled(request.style)
+    if not scene.stored:
+        if request.lending.mesh:
+            raise InputError("--surface needs a result, whose flow carries the mesh")
+        return scene
+
+    scene = replace(scene, lent_surface=lent_surface(scene.stored, request.lending, _MOST_VERTICES))
+    if request.kind == "departure":
+        checked_kind(scene, request.kind)
+        scene = replace(scene, atypicality=atypicality_of(scene.result, pool))
+    return scene

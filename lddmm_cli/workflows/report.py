@@ -1,0 +1,47 @@
+"""Gather what the page of a result shows beyond what the result stores, and write the page."""
+
+from ..config.choice import LinksLike, wireframe
+from ..errors import InputError
+from ..io.atomic import write_text
+from ..io.results.file import ResultFile
+from ..jobs.ranking import atypicality_of
+from ..outputs.destination import Destination
+from ..prepare.covariates.request import ColumnRequest, stored_shapes
+from ..report.page.writing import PageContent, page_html, require_libraries
+from ..runtime.workers import solving, workers
+from ..warping.lent import Lending, lent_surface
+
+# Round limits that keep a page small enough to open at once
+_MOST_SHAPES = 5000  # Whose components are drawn
+_MOST_VERTICES = 5000  # Of a lent mesh
+
+
+def run_report(
+    result: ResultFile,
+    destination: Destination,
+    *,
+    columns: ColumnRequest,
+    lending: Lending,
+    links: LinksLike | None = None,
+    units: str | None = None,
+    flip_y: bool = False,
+    jobs: int | None = None,
+) -> None:
+    """Write the web page that explains a result. The `columns` are covariates to show beside those that it used."""
+    if destination.path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"the output {destination.path} must end in .html")
+    result.require_model()
+
+    with destination.reading([*lending.files, *columns.files]).writing(), workers(jobs) as pool, solving():
+        require_libraries()
+        chosen_links = None if links is None else wireframe(links, result.landmark_names)
+        surface = lent_surface(result, lending, _MOST_VERTICES)
+        shapes = stored_shapes(result, columns, _MOST_SHAPES)
+        content = PageContent(
+            result,
+            shapes,
+            asked_titles=list(columns.shown({}, shapes.covariates)),
+            atypicality=atypicality_of(result, pool),
+            lent_surface=surface,
+        )
+        write_text(destination.path, page_html(content, links=chosen_links, units=units, flip_y=flip_y))
