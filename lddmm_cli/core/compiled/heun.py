@@ -1,34 +1,58 @@
 """Implement the Heun step for WIDTH paths at a time, and its adjoint.
 
-Drift and noise are one operation: push (q, p) along a sum of kernel-weighted vectors,
+In the equations of Arnaudon, Holm, Pai and Sommer (2017), drift and noise are one operation. Each pushes (q, p) along
+a sum of kernel-weighted vectors:
 
     dq_i = sum_j k(q_i - c_j) v_j,        dp_i = -sum_j (p_i . v_j) grad k(q_i - c_j).
 
-A *term* is one such sum, over some of the *fields* j; `core.integrator` builds the tables. Arrays from outside
-are `(groups, rows, paths)`. Scratch arrays are `(points, d, WIDTH)`: a state is N points q, then N points p
-if the system moves. Points beyond the model's landmarks are passive. A name ending in `_bar` is the gradient
-with respect to that quantity.
-"""
+A *term* is one such sum, over some of the *fields* j. For the drift, c_j = q_j and v_j = p_j dt. For a layer of noise,
+v_j = sum_r loadings[j, r] dW_jr, over the field's Brownian motions r.
 
-from typing import Any
+Every loop on a model, here and in `tangent` and `resting`, begins with the same arguments. The five tables are those
+of `core.integrator.Tables`.
+
+    axes         A tuple whose length is the dimension d
+    terms        (terms, columns): a row for each term, with the columns that are named below
+    centres      (fields, d): the centres c_j of the fields that are fixed in space
+    hosts        (fields,): the landmarks on which the other fields ride
+    sharpness    (fields,): 1 / scale^2, so that the kernels are functions of u = sharpness |q_i - c_j|^2
+    loadings     (fields, d, d): a row for each of a field's Brownian motions
+    N            The number of points in a state. Any beyond the model's landmarks are passive.
+
+Arrays from outside are `(groups, rows, paths)`, and m is the number of rows of their noise. Scratch arrays are
+`(points, d, WIDTH)`: a state x is N points q, then N points p if the system moves, and v has a point for each field.
+A name ending in `_bar` is the gradient with respect to that quantity.
+"""
 
 import numpy as np
 
+from ..arrays import Array, Indices
 from .build import inline, subroutine
 from .kernels import GAUSSIAN, kernel, support
-from .lanes import ONE, WIDTH, any_below, dot, load, spread, store, zero
+from .lanes import ONE, WIDTH, Axes, Lanes, any_below, dot, load, spread, store, zero
 from .scratch import add, gather, scatter, scratch
 
-# Columns of the table of terms. RANK is the number of Brownian motions a field has: 0 for the drift.
-# A RIDING field is centred on its landmark in `hosts`. A POINTWISE one acts on that landmark alone.
-KERNEL, FIRST, COUNT, RANK, FIRST_NOISE, RIDING, SYMMETRIC, POINTWISE = range(8)
+# The columns of the table of terms
+KERNEL = 0  # The kind of kernel, as `kernels` numbers them
+FIRST = 1  # The index of the term's first field
+COUNT = 2  # The number of its fields
+RANK = 3  # The number of Brownian motions that each field has: 0 for the drift
+FIRST_NOISE = 4  # The row of the noise that holds the first of those Brownian motions
+RIDING = 5  # Whether each field is centred on its landmark in `hosts`
+SYMMETRIC = 6  # Whether field j rides on point j, for every point and with one scale, so that k_ij = k_ji
+POINTWISE = 7  # Whether the scale is 0, so that each field acts on its own landmark alone
 
 
 @inline
-def noise_vectors(axes: Any, terms: Any, loadings: Any, dW: Any, v: Any) -> None:
+def noise_vectors(axes: Axes, terms: Indices, loadings: Array, dW: Array, v: Array) -> None:
+    """Fill the scratch array v with each field's vector under the noise dW: v_j = sum_r loadings[j, r] dW_jr.
+
+    The fields of the drift have no noise, and get zero.
+    """
     for t in range(len(terms)):
         for j in range(terms[t, COUNT]):
-            field, vector = terms[t, FIRST] + j, zero(axes)
+            field = terms[t, FIRST] + j
+            vector = zero(axes)
             for r in range(terms[t, RANK]):
                 noise = load(dW, terms[t, FIRST_NOISE] + j * terms[t, RANK] + r, ONE)
                 vector += spread(loadings, field * len(axes) + r, axes) * noise
@@ -36,43 +60,54 @@ def noise_vectors(axes: Any, terms: Any, loadings: Any, dW: Any, v: Any) -> None
 
 
 @inline
-def _push(
-    axes: Any,
+def _add_term(
+    axes: Axes,
     kind: int,
     moving: bool,
     symmetric: bool,
     riding: bool,
     first: int,
     count: int,
-    centres: Any,
-    hosts: Any,
-    sharpness: Any,
+    centres: Array,
+    hosts: Indices,
+    sharpness: Array,
     N: int,
-    x: Any,
-    v: Any,
-    dx: Any,
+    x: Array,
+    v: Array,
+    dx: Array,
 ) -> None:
-    """Add one term to dx. A symmetric term evaluates each pair's kernel once, for both landmarks."""
+    """Add to dx one term's dq and dp at the states x, by the formula at the top of the module.
+
+    The term has `count` fields from `first` on, with a kernel of this `kind`. A symmetric term evaluates each pair's
+    kernel once, for both landmarks.
+    """
     for i in range(N):
-        qi, dqi, dpi = load(x, i, axes), zero(axes), zero(axes)
+        qi = load(x, i, axes)
+        dqi = zero(axes)
+        dpi = zero(axes)
         pi = load(x, N + i, axes) if moving else zero(axes)
         vi = load(v, first + i, axes) if symmetric else zero(axes)
+
         for j in range(i if symmetric else count):
             host = j if symmetric else hosts[first + j]
-            gap = qi - (load(x, host, axes) if riding else spread(centres, first + j, axes))
+            centre = load(x, host, axes) if riding else spread(centres, first + j, axes)
+            gap = qi - centre
             u = dot(gap, gap) * sharpness[first + j]
             if kind != GAUSSIAN and not any_below(u, support(kind)):
                 continue
+
             k, k1, _, _ = kernel(kind, u)
             vj = load(v, first + j, axes)
             dqi += k * vj
             if symmetric:
                 add(dx, j, k * vi, axes)
             if moving:
-                gradient = (2.0 * sharpness[first + j] * k1) * gap
-                dpi -= dot(pi, vj) * gradient
+                grad_k = (2.0 * sharpness[first + j] * k1) * gap
+                dpi -= dot(pi, vj) * grad_k
                 if symmetric:
-                    add(dx, N + j, dot(load(x, N + j, axes), vi) * gradient, axes)
+                    add(dx, N + j, dot(load(x, N + j, axes), vi) * grad_k, axes)
+
+        # The pairs of a symmetric term leave out the landmark's own field. In any other term, vi is zero.
         add(dx, i, dqi + kernel(kind, 0.0)[0] * vi, axes)
         if moving:
             add(dx, N + i, dpi, axes)
@@ -80,239 +115,331 @@ def _push(
 
 @subroutine
 def _increment(
-    axes: Any,
-    terms: Any,
-    centres: Any,
-    hosts: Any,
-    sharpness: Any,
+    axes: Axes,
+    terms: Indices,
+    centres: Array,
+    hosts: Indices,
+    sharpness: Array,
     N: int,
     moving: bool,
     dt: float,
-    x: Any,
-    v: Any,
-    dx: Any,
+    x: Array,
+    v: Array,
+    dx: Array,
 ) -> None:
-    """dx = b(x) dt + S(x) dW, with the noise already turned into vectors v."""
+    """Fill dx with the increment F(x) = b(x) dt + S(x) dW, which is the sum of all the terms.
+
+    `noise_vectors` must have turned dW into the vectors v. The drift's vectors p dt are written into v here.
+    """
     for i in range(N):
         store(dx, i, zero(axes))
         if moving:
             store(dx, N + i, zero(axes))
     for j in range(terms[0, COUNT] if moving else 0):
         store(v, j, load(x, N + j, axes) * dt)
+
     for t in range(len(terms)):
-        kind, symmetric, riding = terms[t, KERNEL], terms[t, SYMMETRIC] != 0, terms[t, RIDING] != 0
-        rest = (terms[t, FIRST], terms[t, COUNT], centres, hosts, sharpness, N, x, v, dx)
-        yes, no, gaussian = np.bool_(True), np.bool_(False), np.intp(GAUSSIAN)
-        # The same call six times: constant flags give the common cases a loop without branches.
+        kind = terms[t, KERNEL]
+        symmetric = terms[t, SYMMETRIC] != 0
+        riding = terms[t, RIDING] != 0
+        operands = (terms[t, FIRST], terms[t, COUNT], centres, hosts, sharpness, N, x, v, dx)
+
+        # The same call is made six times: constant flags give the common cases a loop without branches. The flags are
+        # NumPy scalars, since numba would compile the callee anew for each set of plain literals.
+        yes = np.bool_(True)
+        no = np.bool_(False)
+        gaussian = np.intp(GAUSSIAN)
         if terms[t, POINTWISE]:
             for i in range(terms[t, COUNT]):
                 add(dx, i, kernel(kind, 0.0)[0] * load(v, terms[t, FIRST] + i, axes), axes)
         elif kind != GAUSSIAN or (moving and riding != symmetric):
-            _push(axes, kind, moving, symmetric, riding, *rest)
+            _add_term(axes, kind, moving, symmetric, riding, *operands)
         elif symmetric and moving:
-            _push(axes, gaussian, yes, yes, yes, *rest)
+            _add_term(axes, gaussian, yes, yes, yes, *operands)
         elif symmetric:
-            _push(axes, gaussian, no, yes, yes, *rest)
+            _add_term(axes, gaussian, no, yes, yes, *operands)
         elif riding:
-            _push(axes, gaussian, no, no, yes, *rest)
+            _add_term(axes, gaussian, no, no, yes, *operands)
         elif moving:
-            _push(axes, gaussian, yes, no, no, *rest)
+            _add_term(axes, gaussian, yes, no, no, *operands)
         else:
-            _push(axes, gaussian, no, no, no, *rest)
+            _add_term(axes, gaussian, no, no, no, *operands)
 
 
 def advance(
-    axes: Any,
-    terms: Any,
-    centres: Any,
-    hosts: Any,
-    sharpness: Any,
-    loadings: Any,
+    axes: Axes,
+    terms: Indices,
+    centres: Array,
+    hosts: Indices,
+    sharpness: Array,
+    loadings: Array,
     N: int,
-    states: Any,
-    noise: Any,
-    dt: Any,
+    states: Array,
+    noise: Array,
+    dt: Array,
 ) -> None:
-    """Take Heun steps in place. states `(groups, D, paths)`, noise `(steps, groups, m, paths)`."""
+    """Take Heun steps of the `states` `(groups, D, paths)`, in place.
+
+    The steps have lengths dt `(steps,)`, and the `noise` is `(steps, groups, m, paths)`. With F(x) = b(x) dt + S(x) dW,
+    each step is
+
+        predictor = x + F(x),        x <- x + F(x) / 2 + F(predictor) / 2.
+
+    The module's docstring explains the arguments up to N.
+    """
     groups, D, paths = states.shape
-    m, moving = noise.shape[2], D > N * len(axes)
-    x, guess, dx = scratch(D), scratch(D), scratch(D)
-    dW, v = scratch(m), scratch(centres.size)
+    m = noise.shape[2]
+    moving = D > N * len(axes)
+    x = scratch(D)
+    predictor = scratch(D)
+    dx = scratch(D)
+    dW = scratch(m)
+    v = scratch(centres.size)
+
     for group in range(groups):
         for block in range(paths // WIDTH):
             gather(states, group, block, D, x)
             for step in range(len(dt)):
                 gather(noise, step * groups + group, block, m, dW)
                 noise_vectors(axes, terms, loadings, dW, v)
+
                 _increment(axes, terms, centres, hosts, sharpness, N, moving, dt[step], x, v, dx)
                 for row in range(D):
-                    store(guess, row, load(x, row, ONE) + load(dx, row, ONE))
+                    store(predictor, row, load(x, row, ONE) + load(dx, row, ONE))
                     add(x, row, 0.5 * load(dx, row, ONE), ONE)
-                _increment(axes, terms, centres, hosts, sharpness, N, moving, dt[step], guess, v, dx)
+
+                _increment(axes, terms, centres, hosts, sharpness, N, moving, dt[step], predictor, v, dx)
                 for row in range(D):
                     add(x, row, 0.5 * load(dx, row, ONE), ONE)
             scatter(states, group, block, D, x)
 
 
 @inline
-def _pull(
-    axes: Any,
+def _add_term_adjoint(
+    axes: Axes,
     kind: int,
     moving: bool,
     symmetric: bool,
     riding: bool,
     first: int,
     count: int,
-    centres: Any,
-    hosts: Any,
-    sharpness: Any,
+    centres: Array,
+    hosts: Indices,
+    sharpness: Array,
     N: int,
-    x: Any,
-    v: Any,
-    dx_bar: Any,
-    x_bar: Any,
-    v_bar: Any,
-) -> Any:
-    """Apply the adjoint of `_push`, which is symmetric only at rest, and return the gradient in the log scale."""
-    stretch = zero(ONE)
+    x: Array,
+    v: Array,
+    dx_bar: Array,
+    x_bar: Array,
+    v_bar: Array,
+) -> Lanes:
+    """Add the gradients of dx_bar . dx to x_bar and v_bar, and return its gradient in the term's log scale.
+
+    dx is what `_add_term` adds for the same arguments. Here a term may count as symmetric only if the system is at
+    rest.
+    """
+    log_sharpness_bar = zero(ONE)
     for i in range(N):
-        qi, dq_bar = load(x, i, axes), load(dx_bar, i, axes)
-        q_bar, p_bar, vi_bar = zero(axes), zero(axes), kernel(kind, 0.0)[0] * dq_bar
+        qi = load(x, i, axes)
+        dq_bar = load(dx_bar, i, axes)
+        q_bar = zero(axes)
+        p_bar = zero(axes)
+        vi_bar = kernel(kind, 0.0)[0] * dq_bar
+
         for j in range(i if symmetric else count):
             host = j if symmetric else hosts[first + j]
-            gap = qi - (load(x, host, axes) if riding else spread(centres, first + j, axes))
-            s, vj = sharpness[first + j], load(v, first + j, axes)
+            centre = load(x, host, axes) if riding else spread(centres, first + j, axes)
+            gap = qi - centre
+            s = sharpness[first + j]
+            vj = load(v, first + j, axes)
             u = dot(gap, gap) * s
             k, k1, k2, _ = kernel(kind, u)
-            vj_bar, k_bar = k * dq_bar, dot(dq_bar, vj)
+
+            # Back through dq_i += k v_j, and in a symmetric term through dq_j += k v_i
+            vj_bar = k * dq_bar
+            k_bar = dot(dq_bar, vj)
             if symmetric:
                 vi_bar += k * load(dx_bar, j, axes)
                 k_bar += dot(load(dx_bar, j, axes), load(v, first + i, axes))
-            u_bar, gap_bar = k1 * k_bar, zero(axes)
+            u_bar = k1 * k_bar
+            gap_bar = zero(axes)
+
+            # Back through dp_i -= (p_i . v_j) alpha gap, where alpha gap = grad k
             if moving:
-                pi, dp_bar, slope = load(x, N + i, axes), load(dx_bar, N + i, axes), 2.0 * s * k1
-                power, along = dot(pi, vj), dot(dp_bar, gap)
-                vj_bar -= slope * along * pi
-                p_bar -= slope * along * vj
-                u_bar -= 2.0 * s * k2 * power * along
-                gap_bar -= slope * power * dp_bar
-                stretch -= slope * power * along
+                pi = load(x, N + i, axes)
+                dp_bar = load(dx_bar, N + i, axes)
+                alpha = 2.0 * s * k1
+                p_dot_v = dot(pi, vj)
+                dp_bar_dot_gap = dot(dp_bar, gap)
+                vj_bar -= alpha * dp_bar_dot_gap * pi
+                p_bar -= alpha * dp_bar_dot_gap * vj
+                u_bar -= 2.0 * s * k2 * p_dot_v * dp_bar_dot_gap
+                gap_bar -= alpha * p_dot_v * dp_bar
+                log_sharpness_bar -= alpha * p_dot_v * dp_bar_dot_gap
+
+            # Back through u = s |gap|^2 and gap = q_i - c_j
             gap_bar += (2.0 * s * u_bar) * gap
-            stretch += u * u_bar
+            log_sharpness_bar += u * u_bar
             q_bar += gap_bar
             add(v_bar, first + j, vj_bar, axes)
             if riding:
                 store(x_bar, host, load(x_bar, host, axes) - gap_bar)
+
         add(x_bar, i, q_bar, axes)
         if symmetric:
             add(v_bar, first + i, vi_bar, axes)
         if moving:
             add(x_bar, N + i, p_bar, axes)
-    return -2.0 * stretch
+
+    return -2.0 * log_sharpness_bar  # The sharpness is scale^-2.
 
 
 @subroutine
 def _increment_adjoint(
-    axes: Any,
-    terms: Any,
-    centres: Any,
-    hosts: Any,
-    sharpness: Any,
+    axes: Axes,
+    terms: Indices,
+    centres: Array,
+    hosts: Indices,
+    sharpness: Array,
     N: int,
     moving: bool,
     dt: float,
-    x: Any,
-    v: Any,
-    dx_bar: Any,
-    x_bar: Any,
-    v_bar: Any,
-    log_scale_bar: Any,
+    x: Array,
+    v: Array,
+    dx_bar: Array,
+    x_bar: Array,
+    v_bar: Array,
+    log_scale_bar: Array,
 ) -> None:
-    """Add the gradients of `dx_bar . dx` to x_bar, v_bar and log_scale_bar."""
+    """Add the gradients of dx_bar . F(x) to x_bar, v_bar and log_scale_bar, where F is what `_increment` computes."""
     for i in range(N if moving else 0):
         store(v, i, load(x, N + i, axes) * dt)
         store(v_bar, i, zero(axes))
+
     for t in range(len(terms)):
-        kind, riding = terms[t, KERNEL], terms[t, RIDING] != 0
-        rest = (terms[t, FIRST], terms[t, COUNT], centres, hosts, sharpness, N, x, v, dx_bar, x_bar, v_bar)
-        yes, no, gaussian = np.bool_(True), np.bool_(False), np.intp(GAUSSIAN)
+        kind = terms[t, KERNEL]
+        riding = terms[t, RIDING] != 0
+        operands = (terms[t, FIRST], terms[t, COUNT], centres, hosts, sharpness, N, x, v, dx_bar, x_bar, v_bar)
+
+        # As in `_increment`, constant flags give the common cases a loop without branches.
+        yes = np.bool_(True)
+        no = np.bool_(False)
+        gaussian = np.intp(GAUSSIAN)
         if terms[t, POINTWISE]:
             for i in range(N):
                 add(v_bar, terms[t, FIRST] + i, kernel(kind, 0.0)[0] * load(dx_bar, i, axes), axes)
         elif kind != GAUSSIAN or moving or not riding:
-            add(log_scale_bar, t, _pull(axes, kind, moving, no, riding, *rest), ONE)
+            add(log_scale_bar, t, _add_term_adjoint(axes, kind, moving, no, riding, *operands), ONE)
         elif terms[t, SYMMETRIC]:
-            add(log_scale_bar, t, _pull(axes, gaussian, no, yes, yes, *rest), ONE)
+            add(log_scale_bar, t, _add_term_adjoint(axes, gaussian, no, yes, yes, *operands), ONE)
         else:
-            add(log_scale_bar, t, _pull(axes, gaussian, no, no, yes, *rest), ONE)
+            add(log_scale_bar, t, _add_term_adjoint(axes, gaussian, no, no, yes, *operands), ONE)
+
+    # The drift's vectors are p dt, so their gradient goes on to p.
     for i in range(N if moving else 0):
         add(x_bar, N + i, load(v_bar, i, axes) * dt, axes)
 
 
 @inline
-def noise_vectors_adjoint(axes: Any, terms: Any, loadings: Any, v_bar: Any, dW: Any, loadings_bar: Any) -> None:
-    """Add to loadings_bar, and then put dW_bar in the place of dW."""
+def noise_vectors_adjoint(
+    axes: Axes, terms: Indices, loadings: Array, v_bar: Array, dW: Array, loadings_bar: Array
+) -> None:
+    """Carry the gradient v_bar in the fields' vectors back through `noise_vectors`, to the loadings and the noise.
+
+        loadings_bar[j, r] += v_bar_j dW_jr,        dW_jr <- v_bar_j . loadings[j, r]
+
+    So the gradient in the noise takes the place of dW. `loadings_bar` is `(fields, d, d, WIDTH)`, or empty if it is
+    not wanted.
+    """
     for t in range(len(terms)):
         for j in range(terms[t, COUNT]):
             vj_bar = load(v_bar, terms[t, FIRST] + j, axes)
             for r in range(terms[t, RANK]):
-                column = (terms[t, FIRST] + j) * len(axes) + r
+                loading = (terms[t, FIRST] + j) * len(axes) + r
                 row = terms[t, FIRST_NOISE] + j * terms[t, RANK] + r
                 if len(loadings_bar):
-                    add(loadings_bar, column, vj_bar * load(dW, row, ONE), axes)
-                store(dW, row, dot(vj_bar, spread(loadings, column, axes)))
+                    add(loadings_bar, loading, vj_bar * load(dW, row, ONE), axes)
+                store(dW, row, dot(vj_bar, spread(loadings, loading, axes)))
 
 
 def retreat(
-    axes: Any,
-    terms: Any,
-    centres: Any,
-    hosts: Any,
-    sharpness: Any,
-    loadings: Any,
+    axes: Axes,
+    terms: Indices,
+    centres: Array,
+    hosts: Indices,
+    sharpness: Array,
+    loadings: Array,
     N: int,
-    states: Any,
-    noise: Any,
+    states: Array,
+    noise: Array,
     dt: float,
-    states_bar: Any,
-    noise_bar: Any,
-    loadings_bar: Any,
-    log_scale_bar: Any,
+    states_bar: Array,
+    noise_bar: Array,
+    loadings_bar: Array,
+    log_scale_bar: Array,
 ) -> None:
-    """Pull states_bar back through one Heun step from `states`, in place, and fill noise_bar.
+    """Carry a gradient back through one Heun step. The module's docstring explains the arguments up to N.
 
-    Adds to loadings_bar `(fields, d, d, WIDTH)` and log_scale_bar `(terms, WIDTH)`.
+    Parameters
+    ----------
+    states, noise, dt
+        The states `(groups, D, paths)` before the step, its noise `(groups, m, paths)`, and its length.
+    states_bar
+        The gradient in the states after the step. It is replaced by the gradient in the states before.
+    noise_bar
+        Is filled with the gradient in the noise.
+    loadings_bar, log_scale_bar
+        The running sums `(fields, d, d, WIDTH)` and `(terms, WIDTH)`, to which the gradients in the loadings and in
+        each term's log scale are added.
     """
     groups, D, paths = states.shape
-    m, moving = noise.shape[1], D > N * len(axes)
-    x, guess, x_bar, guess_bar, dx_bar = scratch(D), scratch(D), scratch(D), scratch(D), scratch(D)
-    dW, v, v_bar = scratch(m), scratch(centres.size), scratch(centres.size)
+    m = noise.shape[1]
+    moving = D > N * len(axes)
+    x = scratch(D)
+    predictor = scratch(D)
+    x_bar = scratch(D)
+    predictor_bar = scratch(D)
+    dx_bar = scratch(D)
+    dW = scratch(m)
+    v = scratch(centres.size)
+    v_bar = scratch(centres.size)
     system = (axes, terms, centres, hosts, sharpness, N, moving, dt)
+
     for group in range(groups):
         for block in range(paths // WIDTH):
             gather(states, group, block, D, x)
             gather(states_bar, group, block, D, x_bar)
             gather(noise, group, block, m, dW)
+
+            # Find the predictor x + F(x) again, and clear the sums.
             noise_vectors(axes, terms, loadings, dW, v)
-            _increment(*system, x, v, guess)
+            _increment(*system, x, v, predictor)
             for row in range(centres.size):
                 store(v_bar, row, zero(ONE))
             for row in range(D):
-                add(guess, row, load(x, row, ONE), ONE)
+                add(predictor, row, load(x, row, ONE), ONE)
                 store(dx_bar, row, 0.5 * load(x_bar, row, ONE))
-                store(guess_bar, row, zero(ONE))
-            _increment_adjoint(*system, guess, v, dx_bar, guess_bar, v_bar, log_scale_bar)
+                store(predictor_bar, row, zero(ONE))
+
+            # Go back through F(predictor) / 2.
+            _increment_adjoint(*system, predictor, v, dx_bar, predictor_bar, v_bar, log_scale_bar)
+
+            # Go back through F(x), which the step takes both directly and by way of the predictor.
             for row in range(D):
-                add(dx_bar, row, load(guess_bar, row, ONE), ONE)
-                add(x_bar, row, load(guess_bar, row, ONE), ONE)
+                add(dx_bar, row, load(predictor_bar, row, ONE), ONE)
+                add(x_bar, row, load(predictor_bar, row, ONE), ONE)
             _increment_adjoint(*system, x, v, dx_bar, x_bar, v_bar, log_scale_bar)
+
             noise_vectors_adjoint(axes, terms, loadings, v_bar, dW, loadings_bar)
             scatter(states_bar, group, block, D, x_bar)
             scatter(noise_bar, group, block, m, dW)
 
 
-def brownian(axes: Any, rng: Any, dt: Any, noise: Any) -> None:
-    """Fill noise `(steps, size)` with increments. They are NumPy's own variates, drawn twice as fast."""
+def brownian(axes: Axes, rng: np.random.Generator, dt: Array, noise: Array) -> None:
+    """Fill `noise` `(steps, size)` with Brownian increments: normal variates, whose variance in row k is dt[k].
+
+    They are NumPy's own variates, drawn twice as fast. `axes` is not used, but `build.run` passes it to every loop.
+    """
     for step in range(len(dt)):
         sd = np.sqrt(dt[step])
         for index in range(noise.shape[1]):

@@ -1,161 +1,256 @@
-"""Define a SIMD value for numba: one number, or one point, from each of WIDTH paths.
+"""Define a SIMD value for numba: one number, or one point, from each of WIDTH paths. Each path has one *lane*.
 
 With it a loop over landmark pairs reads like its formula, and is vectorised across paths by construction
 rather than at the compiler's discretion. `Lanes(1)` is a number and `Lanes(d)` a point. `+ - * /` work
 between them and with floats, and broadcast as in NumPy.
 
 In memory a value is `(rows, WIDTH)`. Loads take `like`, a tuple whose length fixes `rows` at compile time.
+
+The public functions are numba *intrinsics*, which only compiled code can call. Such a caller leaves out the first
+argument, and passes values. The Python function itself runs at compile time and is given their types. It returns a
+signature, and a function that writes the LLVM instructions. This low-level interface may change with any release of
+numba, which is why `pyproject.toml` bounds its version.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+# The paths that a loop takes at a time. A power of two, which fills four AVX2 registers or two of AVX-512. Chunks of
+# work are multiples of it, so a change to it changes the shapes that a seed gives.
 WIDTH = 16
-ONE = (0,)
 
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_INDEX = ir.IntType(32)
-_FUSE = ("contract",)  # Allows fused multiply-add, and no other liberty.
-_REGROUP = (*_FUSE, "reassoc", "nsz")  # Lets the compiler collect factors too. NaN and infinity keep their meaning.
+Axes = tuple[int, ...]  # Only its length matters, which is the number of rows in a value
+ONE = (0,)  # The `like` of a single number
 
-# 2^r on |r| <= 1/2, to 2e-14.
-_EXP2 = np.polynomial.Chebyshev.interpolate(np.exp2, 9, domain=[-0.5, 0.5]).convert(kind=np.polynomial.Polynomial).coef
+# Numba has no public classes for these two.
+_Context = Any  # The state of its code generation
+_Signature = Any  # The types of a call's `args`, and its `return_type`
+
+_Generator = Callable[[_Context, ir.IRBuilder, _Signature, Sequence[ir.Value]], ir.Value | None]
+_Intrinsic = tuple[_Signature, _Generator]
+
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)  # One row of a value
+_LANE_INDEX = ir.IntType(32)
+_FLOAT_BYTES = 8  # The only alignment that an array from outside is sure to have
+
+# LLVM's flags on an arithmetic instruction
+_ALLOW_FUSING = ("contract",)  # Allows fused multiply-add, and no other liberty.
+# Lets the compiler collect factors too. NaN and infinity keep their meaning.
+_ALLOW_REGROUPING = (*_ALLOW_FUSING, "reassoc", "nsz")
+
+# The bits in the fraction of a float64, by IEEE 754. Those of the exponent lie just above.
+_FRACTION_BITS = 52
+
+# The coefficients, lowest first, of a polynomial that gives 2^r on |r| <= 1/2. Its degree of 9 brings it within 2e-14.
+_EXP2_SERIES = np.polynomial.Chebyshev.interpolate(np.exp2, 9, domain=[-0.5, 0.5])
+_EXP2_COEFFICIENTS = _EXP2_SERIES.convert(kind=np.polynomial.Polynomial).coef
 
 
 class Lanes(types.Type):
+    """Represent, as a numba type, a value of `rows` numbers in each of WIDTH lanes."""
+
     def __init__(self, rows: int) -> None:
         self.rows = rows
         super().__init__(f"Lanes({rows})")
 
 
+Number = Lanes | float  # What a function takes if it serves both the loops over lanes and the scalar ones
+
+
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Lanes) -> None:
-        super().__init__(manager, kind, ir.ArrayType(_VECTOR, kind.rows))
+    """Tell numba to hold a `Lanes` value as an LLVM array, with a vector for each row."""
+
+    def __init__(self, manager: object, lanes_type: Lanes) -> None:
+        super().__init__(manager, lanes_type, ir.ArrayType(_VECTOR, lanes_type.rows))
 
 
-def _broadcast(builder: Any, number: Any) -> Any:
-    first = builder.insert_element(_VECTOR(ir.Undefined), number, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
+def _broadcast(builder: ir.IRBuilder, number: ir.Value) -> ir.Value:
+    """Return a vector that has one float in every lane."""
+    in_first_lane = builder.insert_element(_VECTOR(ir.Undefined), number, _LANE_INDEX(0))
+    all_from_first_lane = ir.VectorType(_LANE_INDEX, WIDTH)(None)
+    return builder.shuffle_vector(in_first_lane, in_first_lane, all_from_first_lane)
 
 
-def _split(builder: Any, value: Any, rows: int) -> list[Any]:
+def _split_rows(builder: ir.IRBuilder, value: ir.Value, rows: int) -> list[ir.Value]:
+    """Return a vector for each of so many `rows` of a value. A float, or a value of one row, is repeated."""
     if not isinstance(value.type, ir.ArrayType):
         return [_broadcast(builder, value)] * rows
     return [builder.extract_value(value, row % value.type.count) for row in range(rows)]
 
 
-def _constant(like: Any, number: float) -> Any:
-    return like.type([float(number)] * WIDTH) if like.type == _VECTOR else like.type(float(number))
+def _join_rows(builder: ir.IRBuilder, vectors: Sequence[ir.Value]) -> ir.Value:
+    """Return the `Lanes` value whose rows are these vectors."""
+    value = ir.ArrayType(_VECTOR, len(vectors))(ir.Undefined)
+    for row, vector in enumerate(vectors):
+        value = builder.insert_value(value, vector, row)
+    return value
 
 
-def _result(*kinds: Any) -> Any:
-    rows = [kind.rows for kind in kinds if isinstance(kind, Lanes)]
-    return Lanes(max(rows)) if rows else types.float64
+def _constant(like: ir.Value, number: float) -> ir.Constant:
+    """Return a constant of the same type as `like`, which is a vector or a float."""
+    if like.type == _VECTOR:
+        return like.type([float(number)] * WIDTH)
+    return like.type(float(number))
 
 
-def _rowwise(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a code generator that applies `emit` to each row, or once to plain floats."""
+def _result_type(*operand_types: types.Type) -> types.Type:
+    """Return the type to which some operands broadcast: the `Lanes` with the most rows, or else a float."""
+    row_counts = [operand.rows for operand in operand_types if isinstance(operand, Lanes)]
+    if row_counts:
+        return Lanes(max(row_counts))
+    return types.float64
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+
+def _rowwise(emit: Callable[..., ir.Value]) -> _Generator:
+    """Return a code generator that applies `emit(builder, *operands)` to each row, or once to plain floats."""
+
+    def generate(context: _Context, builder: ir.IRBuilder, signature: _Signature, args: Sequence[ir.Value]) -> ir.Value:
         if not isinstance(signature.return_type, Lanes):
             return emit(builder, *args)
-        rows = zip(*(_split(builder, arg, signature.return_type.rows) for arg in args), strict=True)
-        return cgutils.pack_array(builder, [emit(builder, *row) for row in rows])
+
+        rows_by_argument = [_split_rows(builder, arg, signature.return_type.rows) for arg in args]
+        results = [emit(builder, *operands) for operands in zip(*rows_by_argument, strict=True)]
+        return _join_rows(builder, results)
 
     return generate
 
 
-def _define(operation: Any, instruction: str) -> None:
-    def typer(a: Any, b: Any) -> Any:
-        return _result(a, b) if isinstance(a, Lanes) or isinstance(b, Lanes) else None
+def _define_operator(operation: Callable[..., object], instruction: str) -> None:
+    """Make a binary operator work on two `Lanes`, or on one and a float, by the LLVM `instruction` of that name."""
 
-    type_callable(operation)(lambda context: typer)
-    generate = _rowwise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_REGROUP))
-    for operands in (Lanes, Lanes), (Lanes, types.float64), (types.float64, Lanes):
-        lower_builtin(operation, *operands)(generate)
+    def infer_type(a: types.Type, b: types.Type) -> types.Type | None:
+        if isinstance(a, Lanes) or isinstance(b, Lanes):
+            return _result_type(a, b)
+        return None
+
+    def emit(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
+        return getattr(builder, instruction)(a, b, flags=_ALLOW_REGROUPING)
+
+    type_callable(operation)(lambda context: infer_type)
+    generate = _rowwise(emit)
+    for operand_types in [(Lanes, Lanes), (Lanes, types.float64), (types.float64, Lanes)]:
+        lower_builtin(operation, *operand_types)(generate)
 
 
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define(getattr(operator, _name), _instruction)
-    _define(getattr(operator, "i" + _name), _instruction)
+_define_operator(operator.add, "fadd")
+_define_operator(operator.iadd, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.isub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.imul, "fmul")
+_define_operator(operator.truediv, "fdiv")
+_define_operator(operator.itruediv, "fdiv")
 
 
-def _addresses(context: Any, builder: Any, signature: Any, args: Any, rows: int, item: Any) -> list[Any]:
-    """Return where the rows of the `args[1]`-th value lie in the contiguous array `args[0]`."""
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    data = builder.bitcast(data, item.as_pointer())
-    first = builder.mul(args[1], args[1].type(rows))
-    return [builder.gep(data, [builder.add(first, first.type(r))], source_etype=item) for r in range(rows)]
+def _row_addresses(
+    context: _Context,
+    builder: ir.IRBuilder,
+    signature: _Signature,
+    args: Sequence[ir.Value],
+    *,
+    rows: int,
+    row_type: ir.Type,
+) -> list[ir.Value]:
+    """Return a pointer to each row of one value in a contiguous array of values.
+
+    The first two of a call's `args` are the array and the value's index. Each value has so many `rows`, of `row_type`.
+    """
+    array, index = args[:2]
+    array_struct = context.make_array(signature.args[0])(context, builder, array)
+    data = builder.bitcast(array_struct.data, row_type.as_pointer())
+    first_row = builder.mul(index, index.type(rows))
+
+    addresses = []
+    for row in range(rows):
+        offset = builder.add(first_row, first_row.type(row))
+        addresses.append(builder.gep(data, [offset], source_etype=row_type))
+    return addresses
 
 
 @intrinsic
-def load(typing: Any, array: Any, index: Any, like: Any) -> Any:
-    """Return `array.reshape(-1, rows, WIDTH)[index]`."""
+def load(typing_context: object, array: types.Array, index: types.Integer, like: types.UniTuple) -> _Intrinsic:
+    """Return `array.reshape(-1, len(like), WIDTH)[index]`, as lanes."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = _addresses(context, builder, signature, args, len(like), _VECTOR)
-        return cgutils.pack_array(builder, [builder.load(at, align=8, typ=_VECTOR) for at in places])
+    def generate(context: _Context, builder: ir.IRBuilder, signature: _Signature, args: Sequence[ir.Value]) -> ir.Value:
+        addresses = _row_addresses(context, builder, signature, args, rows=len(like), row_type=_VECTOR)
+        vectors = [builder.load(address, align=_FLOAT_BYTES, typ=_VECTOR) for address in addresses]
+        return _join_rows(builder, vectors)
 
-    return Lanes(len(like))(array, types.intp, like), generate
-
-
-@intrinsic
-def spread(typing: Any, array: Any, index: Any, like: Any) -> Any:
-    """Return `array.reshape(-1, rows)[index]`, the same in every lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = _addresses(context, builder, signature, args, len(like), ir.DoubleType())
-        return cgutils.pack_array(builder, [_broadcast(builder, builder.load(at)) for at in places])
-
-    return Lanes(len(like))(array, types.intp, like), generate
+    return_type = Lanes(len(like))
+    return return_type(array, types.intp, like), generate
 
 
 @intrinsic
-def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """Set `array.reshape(-1, rows, WIDTH)[index] = value`."""
+def spread(typing_context: object, array: types.Array, index: types.Integer, like: types.UniTuple) -> _Intrinsic:
+    """Return `array.reshape(-1, len(like))[index]`, the same in every lane."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        places = _addresses(context, builder, signature, args, value.rows, _VECTOR)
-        for at, row in zip(places, _split(builder, args[2], value.rows), strict=True):
-            builder.store(row, at, align=8)
+    def generate(context: _Context, builder: ir.IRBuilder, signature: _Signature, args: Sequence[ir.Value]) -> ir.Value:
+        addresses = _row_addresses(context, builder, signature, args, rows=len(like), row_type=ir.DoubleType())
+        vectors = [_broadcast(builder, builder.load(address)) for address in addresses]
+        return _join_rows(builder, vectors)
+
+    return_type = Lanes(len(like))
+    return return_type(array, types.intp, like), generate
+
+
+@intrinsic
+def store(typing_context: object, array: types.Array, index: types.Integer, value: Lanes) -> _Intrinsic:
+    """Set `array.reshape(-1, rows, WIDTH)[index] = value`, for a value of so many rows."""
+
+    def generate(context: _Context, builder: ir.IRBuilder, signature: _Signature, args: Sequence[ir.Value]) -> None:
+        addresses = _row_addresses(context, builder, signature, args, rows=value.rows, row_type=_VECTOR)
+        vectors = _split_rows(builder, args[2], value.rows)
+        for address, vector in zip(addresses, vectors, strict=True):
+            builder.store(vector, address, align=_FLOAT_BYTES)
 
     return types.void(array, types.intp, value), generate
 
 
 @intrinsic
-def zero(typing: Any, like: Any) -> Any:
-    return Lanes(len(like))(like), lambda *_: ir.ArrayType(_VECTOR, len(like))(None)
+def zero(typing_context: object, like: types.UniTuple) -> _Intrinsic:
+    """Return a value of `len(like)` rows that is zero in every lane."""
+
+    def generate(context: _Context, builder: ir.IRBuilder, signature: _Signature, args: Sequence[ir.Value]) -> ir.Value:
+        return ir.ArrayType(_VECTOR, len(like))(None)
+
+    return_type = Lanes(len(like))
+    return return_type(like), generate
 
 
 @intrinsic
-def dot(typing: Any, a: Any, b: Any) -> Any:
+def dot(typing_context: object, a: Lanes, b: Lanes) -> _Intrinsic:
     """Return the inner product of two points, lane by lane."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = zip(*(_split(builder, arg, a.rows) for arg in args), strict=True)
-        total, *rest = (builder.fmul(x, y, flags=_FUSE) for x, y in pairs)
-        for product in rest:
-            total = builder.fadd(total, product, flags=_FUSE)
-        return cgutils.pack_array(builder, [total])
+    def generate(context: _Context, builder: ir.IRBuilder, signature: _Signature, args: Sequence[ir.Value]) -> ir.Value:
+        a_rows = _split_rows(builder, args[0], a.rows)
+        b_rows = _split_rows(builder, args[1], a.rows)
+        products = [builder.fmul(x, y, flags=_ALLOW_FUSING) for x, y in zip(a_rows, b_rows, strict=True)]
+        total = products[0]
+        for product in products[1:]:
+            total = builder.fadd(total, product, flags=_ALLOW_FUSING)
+        return _join_rows(builder, [total])
 
-    return Lanes(1)(a, b), generate
+    return_type = Lanes(1)
+    return return_type(a, b), generate
 
 
 @intrinsic
-def any_below(typing: Any, a: Any, limit: Any) -> Any:
-    """Tell whether `a < limit` in some lane."""
+def any_below(typing_context: object, a: Lanes, limit: types.Float) -> _Intrinsic:
+    """Tell whether the number `a` is below the float `limit` in any lane."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        mask = builder.fcmp_ordered("<", *(_split(builder, arg, 1)[0] for arg in args))
-        return builder.icmp_unsigned("!=", builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0))
+    def generate(context: _Context, builder: ir.IRBuilder, signature: _Signature, args: Sequence[ir.Value]) -> ir.Value:
+        (values,) = _split_rows(builder, args[0], 1)
+        (limits,) = _split_rows(builder, args[1], 1)
+        is_below = builder.fcmp_ordered("<", values, limits)
+        bits_type = ir.IntType(WIDTH)  # One bit for each lane
+        return builder.icmp_unsigned("!=", builder.bitcast(is_below, bits_type), bits_type(0))
 
     return types.boolean(a, types.float64), generate
 
@@ -164,39 +259,57 @@ def any_below(typing: Any, a: Any, limit: Any) -> Any:
 
 
 @intrinsic
-def if_below(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """Return `then if a < b else otherwise`."""
+def if_below(
+    typing_context: object, a: types.Type, b: types.Type, then: types.Type, otherwise: types.Type
+) -> _Intrinsic:
+    """Return `then if a < b else otherwise`, lane by lane and without a branch."""
 
-    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+    def emit(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, then: ir.Value, otherwise: ir.Value) -> ir.Value:
+        is_below = builder.fcmp_ordered("<", a, b)
+        return builder.select(is_below, then, otherwise)
 
-    return _result(a, b, then, otherwise)(a, b, then, otherwise), _rowwise(emit)
+    return_type = _result_type(a, b, then, otherwise)
+    return return_type(a, b, then, otherwise), _rowwise(emit)
 
 
 @intrinsic
-def sqrt(typing: Any, a: Any) -> Any:
-    def emit(builder: Any, x: Any) -> Any:
+def sqrt(typing_context: object, a: types.Type) -> _Intrinsic:
+    """Return the square root of `a`, lane by lane."""
+
+    def emit(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
         name = f"llvm.sqrt.v{WIDTH}f64" if x.type == _VECTOR else "llvm.sqrt.f64"
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(x.type, [x.type]), name)
+        function = builder.module.declare_intrinsic(name, fnty=ir.FunctionType(x.type, [x.type]))
         return builder.call(function, [x])
 
-    return a(a), _rowwise(emit)
+    return_type = a
+    return return_type(a), _rowwise(emit)
 
 
 @intrinsic
-def exp2(typing: Any, a: Any) -> Any:
-    """2^a for |a| <= 1000, to 1e-13 relative: a polynomial in r times 2^n, where a = n + r."""
+def exp2(typing_context: object, a: types.Type) -> _Intrinsic:
+    """Return 2^a, lane by lane, to a relative error of 1e-13. It is right only for |a| <= 1000.
 
-    def emit(builder: Any, x: Any) -> Any:
+    With a = n + r for the nearest integer n, it is a polynomial in r, times 2^n.
+    """
+
+    def emit(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
         # Adding 1.5 * 2^52 rounds to an integer, and leaves that integer in the low bits.
-        magic = _constant(x, 1.5 * 2**52)
-        rounded = builder.fadd(x, magic)
-        r = builder.fsub(x, builder.fsub(rounded, magic))
-        value = _constant(x, _EXP2[-1])
-        for coefficient in _EXP2[-2::-1]:
-            value = builder.fadd(builder.fmul(value, r, flags=_FUSE), _constant(x, coefficient), flags=_FUSE)
-        bits = ir.VectorType(ir.IntType(64), WIDTH) if x.type == _VECTOR else ir.IntType(64)
-        exponent = builder.shl(builder.bitcast(rounded, bits), bits(52))
-        return builder.bitcast(builder.add(builder.bitcast(value, bits), exponent), x.type)
+        offset = _constant(x, 1.5 * 2**_FRACTION_BITS)
+        offset_plus_n = builder.fadd(x, offset)
+        n = builder.fsub(offset_plus_n, offset)
+        r = builder.fsub(x, n)
 
-    return a(a), _rowwise(emit)
+        # Horner's rule gives 2^r.
+        power = _constant(x, _EXP2_COEFFICIENTS[-1])
+        for coefficient in _EXP2_COEFFICIENTS[-2::-1]:
+            product = builder.fmul(power, r, flags=_ALLOW_FUSING)
+            power = builder.fadd(product, _constant(x, coefficient), flags=_ALLOW_FUSING)
+
+        # Adding n to the bits of the exponent multiplies by 2^n.
+        bits_type = ir.VectorType(ir.IntType(64), WIDTH) if x.type == _VECTOR else ir.IntType(64)
+        n_as_exponent = builder.shl(builder.bitcast(offset_plus_n, bits_type), bits_type(_FRACTION_BITS))
+        result_bits = builder.add(builder.bitcast(power, bits_type), n_as_exponent)
+        return builder.bitcast(result_bits, x.type)
+
+    return_type = a
+    return return_type(a), _rowwise(emit)

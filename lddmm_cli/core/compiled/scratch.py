@@ -1,34 +1,44 @@
-"""Define arrays `(rows, WIDTH)` in which a loop keeps WIDTH paths, and the way to them from `(groups, rows, paths)`."""
+"""Make the working arrays in which a loop keeps WIDTH paths, and copy paths into and out of them.
 
-from typing import Any
+Arrays from outside are `(groups, rows, paths)`. A loop works on one *block* at a time, which is WIDTH consecutive
+paths of one group. It keeps the block in a scratch array, which is flat but laid out as `(rows, WIDTH)`.
+"""
 
 import numpy as np
 
+from ..arrays import Array
 from .build import inline, subroutine
-from .lanes import ONE, WIDTH, load, store
+from .lanes import ONE, WIDTH, Axes, Lanes, load, store
+
+_CACHE_LINE_BYTES = 64  # As on x86-64 processors
+_FLOAT_BYTES = 8
 
 
 @subroutine
-def scratch(rows: int) -> Any:
-    """Return zeros that start on a cache line, so that no vector straddles two."""
-    raw = np.zeros(rows * WIDTH + 8)
-    return raw[(-np.intp(raw.ctypes.data) & 63) // 8 :]
+def scratch(rows: int) -> Array:
+    """Return flat zeros with room for `(rows, WIDTH)`. They start on a cache line, so that no vector straddles two."""
+    raw = np.zeros(rows * WIDTH + _CACHE_LINE_BYTES // _FLOAT_BYTES)
+    bytes_to_next_line = -np.intp(raw.ctypes.data) & (_CACHE_LINE_BYTES - 1)
+    return raw[bytes_to_next_line // _FLOAT_BYTES :]
 
 
 @inline
-def add(array: Any, index: int, value: Any, like: Any) -> None:
+def add(array: Array, index: int, value: Lanes, like: Axes) -> None:
+    """Add `value` to `array.reshape(-1, len(like), WIDTH)[index]`, in place."""
     store(array, index, load(array, index, like) + value)
 
 
 @inline
-def gather(outer: Any, group: int, block: int, rows: int, inner: Any) -> None:
+def gather(outer: Array, group: int, block: int, rows: int, inner: Array) -> None:
+    """Copy one block of WIDTH paths of one group, from `outer` `(groups, rows, paths)` to the scratch array `inner`."""
     blocks = outer.shape[-1] // WIDTH
     for row in range(rows):
         store(inner, row, load(outer, (group * rows + row) * blocks + block, ONE))
 
 
 @inline
-def scatter(outer: Any, group: int, block: int, rows: int, inner: Any) -> None:
+def scatter(outer: Array, group: int, block: int, rows: int, inner: Array) -> None:
+    """Copy the scratch array `inner` to one block of WIDTH paths of one group, in `outer` `(groups, rows, paths)`."""
     blocks = outer.shape[-1] // WIDTH
     for row in range(rows):
         store(outer, (group * rows + row) * blocks + block, load(inner, row, ONE))
