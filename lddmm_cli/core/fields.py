@@ -1,4 +1,8 @@
-"""Define the noise of landmarks at rest, with its fields held in one place."""
+"""Multiply by the noise matrix S of landmarks at rest, with the fields held in one place.
+
+S is `(n, m)`, and S dW is how far the noise dW moves the n coordinates. Its entry for landmark i and Brownian motion r
+of field j is the vector k(q_i - c_j) loadings[j, r]. So a table of kernel values is all that must be stored.
+"""
 
 from copy import copy
 
@@ -12,52 +16,109 @@ from .model import Rows
 
 
 class Fields:
-    """Represent the noise matrix S of landmarks at rest at q `(groups, n)`, by the kernels between them and the fields.
+    """Represent the noise matrix S of landmarks at rest, by the kernels between the landmarks and the fields.
 
-    That takes d^2 times less room than S, and none for a layer of scale 0. One group may stand for many.
+    That takes d^2 times less room than S, and none for a layer of scale 0.
+
+    Parameters
+    ----------
+    integrator
+        The integrator of the model. It must not carry a momentum.
+    q
+        Where the landmarks are held, as `(groups, n)`. Each group has its own S. If there is only one, it serves any
+        number of groups of paths.
+
+    Attributes
+    ----------
+    kernels
+        The kernel between each landmark and each smooth field, as `(groups, N, smooth fields)`.
+    kernel_derivatives
+        The derivatives of those kernels in the logarithm of their scale, in the same shape.
+    correction
+        The Stratonovich correction c at q, as `(groups, n)`.
+    modes
+        The modes' columns of S, as `(groups, n, modes)`.
     """
 
     def __init__(self, integrator: Integrator, q: Array) -> None:
         assert not integrator.moving
         self.integrator = integrator
         self.q = q
+
+        # Layer i has the columns of the table from `_column_bounds[i]` up to `_column_bounds[i + 1]`.
         layers = integrator.model.layers
-        self._ends = np.cumsum([0, *(0 if x.pointwise else len(x.amplitudes) for x in layers)])
-        self.kernels, self.stretches = np.empty((2, len(q), integrator.N, self._ends[-1]))
-        self.correction = np.zeros(q.shape)  # c
+        column_counts = [0 if layer.pointwise else len(layer.amplitudes) for layer in layers]
+        self._column_bounds = np.cumsum([0, *column_counts])
+
+        tables = np.empty((2, len(q), integrator.N, self._column_bounds[-1]))
+        self.kernels = tables[0]
+        self.stretches = tables[1]
+        self.correction = np.zeros(q.shape)
         integrator.run_loop(resting.tabulate, contiguous(q), self.kernels, self.stretches, self.correction)
-        self.modes = np.zeros((*q.shape, 0))  # Their columns of S
-        if count := len(integrator.modes):
-            each = np.eye(integrator.m, padded(count), -integrator.field_noise)
-            self.modes = self.push(np.tile(each, (len(q), 1, 1)))[..., :count]
+
+        self.modes = np.zeros((*q.shape, 0))
+        if len(integrator.modes):
+            self.modes = self._compute_mode_columns()
             self.correction += integrator.mode_correction(q, self.modes)
 
+    def _compute_mode_columns(self) -> Array:
+        """Return the modes' columns of S, as `(groups, n, modes)`, by pushing a unit of each mode's noise."""
+        integrator = self.integrator
+        mode_count = len(integrator.modes)
+        unit_noise = np.eye(integrator.m, padded(mode_count), k=-integrator.field_noise)
+        columns = self.push(np.tile(unit_noise, (len(self.q), 1, 1)))
+        return columns[..., :mode_count]
+
     def take(self, groups: Rows) -> "Fields":
-        part = copy(self)
-        for name in "q", "kernels", "stretches", "correction", "modes":
-            setattr(part, name, getattr(self, name)[groups])
-        return part
+        """Return the noise matrices of just these groups, without computing the kernels again."""
+        selection = copy(self)
+        selection.q = self.q[groups]
+        selection.kernels = self.kernels[groups]
+        selection.stretches = self.stretches[groups]
+        selection.correction = self.correction[groups]
+        selection.modes = self.modes[groups]
+        return selection
 
     def of_layer(self, index: int) -> tuple[Array, Array]:
-        """Return `(groups, N, J)`: a smooth layer's kernels, and their derivatives in its log scale."""
-        columns = slice(*self._ends[index : index + 2])
+        """Return the kernels of the smooth layer `index`, and their derivatives in the logarithm of its scale.
+
+        Each is `(groups, N, J)`, with a row for each landmark and a column for each of the layer's fields.
+        """
+        columns = slice(self._column_bounds[index], self._column_bounds[index + 1])
         return self.kernels[..., columns], self.stretches[..., columns]
 
     def push(self, dW: Array) -> Array:
-        """Return S dW, for dW `(groups, m, paths)`."""
-        dq = np.empty((len(dW), self.integrator.n, dW.shape[2]))
+        """Return S dW, the landmarks' moves `(groups, n, paths)` under the noise dW `(groups, m, paths)`."""
+        groups, _, paths = dW.shape
+        dq = np.empty((groups, self.integrator.n, paths))
         self.integrator.run_loop(resting.push, self.kernels, self.integrator.shared_out(dW), dq)
         return dq
 
     def pull(self, dq: Array) -> Array:
-        """S^T dq, for dq `(groups, n, paths)`."""
-        dW = np.empty((len(dq), self.integrator.driven, dq.shape[2]))
-        unwanted = np.empty((0, WIDTH))
-        arrays = self.kernels, self.stretches, contiguous(dq), dW, unwanted[:, None, None], unwanted
-        self.integrator.run_loop(resting.pull, *arrays)
+        """Return S^T dq, as `(groups, m, paths)`, for vectors dq `(groups, n, paths)` at the landmarks."""
+        groups, _, paths = dq.shape
+        dW = np.empty((groups, self.integrator.driven, paths))
+
+        # Empty arrays tell the loop that no gradient is wanted.
+        no_log_scales = np.empty((0, WIDTH))
+        no_loadings = no_log_scales[:, None, None]
+        self.integrator.run_loop(
+            resting.pull, self.kernels, self.stretches, contiguous(dq), dW, no_loadings, no_log_scales
+        )
         return self.integrator.gathered(dW)
 
     def differentiate(self, adjoint: Adjoint, dW: Array, dq_bar: Array) -> None:
-        """Add the gradient that flows through S in `push(dW)`. dW is overwritten."""
-        arrays = self.kernels, self.stretches, contiguous(dq_bar), self.integrator.shared_out(dW)
-        self.integrator.run_loop(resting.pull, *arrays, adjoint.loadings, adjoint.log_scales)
+        """Add to `adjoint` the gradient of dq_bar . (S dW) in the layers' loadings and log scales.
+
+        dW is `(groups, m, paths)`, and may be overwritten. dq_bar is `(groups, n, paths)`. The gradient is summed
+        over all groups and paths.
+        """
+        self.integrator.run_loop(
+            resting.pull,
+            self.kernels,
+            self.stretches,
+            contiguous(dq_bar),
+            self.integrator.shared_out(dW),
+            adjoint.loadings,
+            adjoint.log_scales,
+        )

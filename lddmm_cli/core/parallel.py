@@ -1,4 +1,8 @@
-"""Spread chunks of work over workers. How work is cut up and seeded never depends on who runs it."""
+"""Spread chunks of work over workers, with random numbers that do not depend on who does the work.
+
+Work is cut into chunks of a size that the problem alone decides. Each chunk draws from a *stream* of its own, which
+follows from the run's seed, the purpose of the numbers and a key. So any number of workers gives the same result.
+"""
 
 import hashlib
 from collections import deque
@@ -9,14 +13,22 @@ from enum import IntEnum, auto
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
+
+from .arrays import Array, Integers, Mask
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
-Progress = Callable[[str, int, int], None]  # (what, done, total)
+
+# Is told of progress: a label for the work, how many of its items are finished, and how many there are.
+Progress = Callable[[str, int, int], None]
 
 
 class Purpose(IntEnum):
-    """Keep the random streams of one seed apart. Add to the end: the values decide the numbers."""
+    """Name what random numbers are for, which keeps the streams of one seed apart.
+
+    Add a new purpose at the end, since the members' values decide the random numbers.
+    """
 
     SIMULATE = auto()
     BRIDGE = auto()
@@ -34,63 +46,92 @@ class Purpose(IntEnum):
 
 
 def stream(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:
-    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(purpose, *key))))
+    """Return a new random generator whose numbers depend only on the seed, the purpose and the key.
+
+    The `key` tells apart streams of one purpose, such as those of different chunks, shapes or iterations.
+    """
+    seed_sequence = np.random.SeedSequence(seed, spawn_key=(purpose, *key))
+    return np.random.Generator(np.random.SFC64(seed_sequence))
 
 
-def stream_key(*arrays: np.ndarray) -> int:
+def stream_key(*arrays: Array | Mask | Integers) -> int:
     """Return a 64-bit key that depends only on the numbers in some arrays, for the stream of one shape or subject."""
     digest = hashlib.blake2b(digest_size=8)
     for array in arrays:
         if array.dtype.kind == "f":
-            array = np.where(np.isnan(array), np.inf, array + 0.0)  # NaN and zero each have several bit patterns.
+            # NaN and zero each have several bit patterns. Adding 0.0 turns -0.0 into 0.0.
+            array = np.where(np.isnan(array), np.inf, array + 0.0)
         digest.update(array.tobytes())
     return int.from_bytes(digest.digest())
 
 
-def stream_keys(shapes: np.ndarray) -> np.ndarray:
+def stream_keys(shapes: Array) -> NDArray[np.uint64]:
     """Return a `stream_key` for each of the shapes, which are along the first axis."""
-    return np.array([stream_key(shape) for shape in shapes], np.uint64)
+    keys = [stream_key(shape) for shape in shapes]
+    return np.array(keys, np.uint64)
 
 
 def chunks(total: int, size: int) -> list[range]:
+    """Cut the indices below `total` into consecutive ranges of `size` items. The last range may be shorter."""
     return [range(start, min(start + size, total)) for start in range(0, total, size)]
 
 
-def chunks_over(wanted: range, total: int, size: int) -> list[range]:
-    """Return those of the `chunks` that have some of the `wanted` items."""
-    return [chunk for chunk in chunks(total, size) if max(chunk.start, wanted.start) < min(chunk.stop, wanted.stop)]
+def chunks_over(items: range, total: int, size: int) -> list[range]:
+    """Cut the indices below `total` into ranges of `size`, and return the whole ranges that hold any of the `items`."""
+    overlapping = []
+    for chunk in chunks(total, size):
+        overlap_start = max(chunk.start, items.start)
+        overlap_stop = min(chunk.stop, items.stop)
+        if overlap_start < overlap_stop:
+            overlapping.append(chunk)
+    return overlapping
 
 
 @dataclass(frozen=True)
 class Pool:
-    """Represent any `concurrent.futures` executor, or none to work in the calling thread."""
+    """Represent the workers to which a computation may hand its chunks, and whom to tell of its progress."""
 
-    executor: Executor | None = None
-    backlog: int | Callable[[], int] = 8  # Chunks under way at once. This bounds the memory that results take.
+    executor: Executor | None = None  # Threads or a cluster. With None, the calling thread does the work.
+    # How many chunks may be under way at once, or a function that says so. This bounds the memory that results take.
+    backlog: int | Callable[[], int] = 8
     progress: Progress | None = None
 
     def map(self, work: Callable[[Item], Output], items: Sequence[Item], what: str = "") -> Iterator[Output]:
-        """Yield the results in order."""
-        results = self._submit(self.executor, work, items) if self.executor else map(work, items)
-        for done, result in enumerate(results, 1):
+        """Yield `work(item)` for each item, in the items' order. Nothing starts until the first result is asked for.
+
+        `what` labels the work in reports of its progress. Without a label, there are no reports.
+        """
+        for finished_count, result in enumerate(self._run(work, items), 1):
             if what:
-                self.report(what, done, len(items))
+                self.report(what, finished_count, len(items))
             yield result
 
     def nearby(self) -> "Pool":
-        """Keep work on this machine, where its data would take longer to send than to use."""
-        return self if isinstance(self.executor, ThreadPoolExecutor) else Pool(progress=self.progress)
+        """Return a pool that works on this machine: this one if it has threads, and otherwise a serial one.
 
-    def report(self, what: str, done: int, total: int) -> None:
+        Use it for work whose data would take longer to send to a cluster than to use.
+        """
+        if isinstance(self.executor, ThreadPoolExecutor):
+            return self
+        return Pool(progress=self.progress)
+
+    def report(self, what: str, finished_count: int, total: int) -> None:
+        """Tell the listener to progress, if any, how many of the `total` items of the work `what` are finished."""
         if self.progress:
-            self.progress(what, done, total)
+            self.progress(what, finished_count, total)
 
-    def _submit(self, executor: Executor, work: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
+    def _run(self, work: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
+        if self.executor:
+            return self._run_on(self.executor, work, items)
+        return map(work, items)
+
+    def _run_on(self, executor: Executor, work: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
+        """Yield the results in order, with no more under way than the backlog. Stopping early cancels the rest."""
         pending: deque[Future[Output]] = deque()
         try:
             for item in items:
                 pending.append(executor.submit(work, item))
-                while len(pending) >= (self.backlog() if callable(self.backlog) else self.backlog):
+                while len(pending) >= self._current_backlog():
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
@@ -98,5 +139,10 @@ class Pool:
             for future in pending:
                 future.cancel()
 
+    def _current_backlog(self) -> int:
+        if callable(self.backlog):
+            return self.backlog()
+        return self.backlog
 
-SERIAL = Pool()
+
+SERIAL = Pool()  # Does all the work in the calling thread, and reports nothing

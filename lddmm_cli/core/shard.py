@@ -5,26 +5,34 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
+from .arrays import Indices
 
+# The most shards into which a run may be cut. A round bound, far beyond any use.
 MOST_SHARDS = 10**6
+
+# The most digits in either number of K/N. A bound that keeps an endless string of digits from being converted.
+_MAX_DIGITS = 19
 
 
 @dataclass(frozen=True)
 class Shard:
-    """Represent run `number` of a `total`, counted from 1. The result of a shard is called a part."""
+    """Represent one of several runs that share some work. The result of a shard is called a part."""
 
-    number: int
-    total: int
+    number: int  # Which run this is, counted from 1
+    total: int  # How many runs there are
 
     @classmethod
     def parse(cls, text: str) -> "Shard":
-        """Read `K/N`."""
-        number, _, total = text.partition("/")
-        if not all(word.isdecimal() and len(word) < 20 for word in (number, total)):
+        """Return shard K of N, from text such as "3/8". Raise `InputError` for any other text, or if K exceeds N."""
+        number_text, _, total_text = text.partition("/")
+        if not (_is_count(number_text) and _is_count(total_text)):
             raise InputError(f"a shard is written K/N, such as 3/8 for the third of eight, and not {text!r}")
-        if not 1 <= int(number) <= int(total) <= MOST_SHARDS:
+
+        number = int(number_text)
+        total = int(total_text)
+        if not 1 <= number <= total <= MOST_SHARDS:
             raise InputError(f"in the shard {text}, K must be from 1 to N, and N at most {MOST_SHARDS:,}")
-        return cls(int(number), int(total))
+        return cls(number, total)
 
     def __str__(self) -> str:
         return f"{self.number}/{self.total}"
@@ -32,19 +40,33 @@ class Shard:
     @property
     def label(self) -> str:
         """Return a word for a file's name, such as `03of12`, by which the parts sort in order."""
-        return f"{self.number:0{len(str(self.total))}}of{self.total}"
+        digits = len(str(self.total))
+        return f"{self.number:0{digits}}of{self.total}"
 
     def share_of(self, count: int) -> range:
-        """Return this shard's stretch of so many items. If they are fewer than the shards, the last shards get none."""
-        each, left_over = divmod(count, self.total)
-        start = (self.number - 1) * each + min(self.number - 1, left_over)
-        stop = self.number * each + min(self.number, left_over)
+        """Return the consecutive indices that fall to this shard, out of `count` items.
+
+        The first shards each take one of the items that are left over from an even split. So if there are fewer
+        items than shards, the last shards get none.
+        """
+        even_share, left_over = divmod(count, self.total)
+        earlier_shards = self.number - 1
+        start = earlier_shards * even_share + min(earlier_shards, left_over)
+        stop = self.number * even_share + min(self.number, left_over)
         return range(start, stop)
 
-    def rows_of(self, subjects: np.ndarray) -> list[int]:
-        """Return the rows of this shard's share of the subjects, given each row's subject as a number from 0."""
+    def rows_of(self, subjects: Indices) -> list[int]:
+        """Return the rows that fall to this shard when whole subjects are shared out.
+
+        `subjects` has each row's subject, as a number from 0.
+        """
         share = self.share_of(subjects.max() + 1)
-        return np.flatnonzero((subjects >= share.start) & (subjects < share.stop)).tolist()
+        is_in_share = (subjects >= share.start) & (subjects < share.stop)
+        return np.flatnonzero(is_in_share).tolist()
 
 
-WHOLE_RUN = Shard(1, 1)
+def _is_count(text: str) -> bool:
+    return text.isdecimal() and len(text) <= _MAX_DIGITS
+
+
+WHOLE_RUN = Shard(number=1, total=1)
