@@ -1,15 +1,18 @@
-"""Define symmetric matrices, held in full or as blocks plus a part of low rank. Both kinds have the same methods.
+"""Define symmetric matrices, held in full or as blocks plus a part of low rank.
 
-The covariance of a dense shape is of the second kind, and so are its precision and the information in it.
+The covariance of a dense shape is of the second kind, and so are its precision and the information in it. See "Dense
+shapes" in `docs/methods/inference.md`. The two kinds share the methods that a density needs, so most code takes
+either as a `Matrix`. Both can be multiplied with arrays by `@`, from either side. No method changes a matrix.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy.linalg import cho_solve
 
-from ...core.arrays import Array, Mask
+from ...core.arrays import Array, Indices, Mask
 from ...core.model import Rows
 from ...stats.regression import column_lengths
 from . import linalg
@@ -18,11 +21,14 @@ from .subspace import ObservedSubspace
 
 @dataclass(frozen=True, eq=False)
 class FullMatrix:
+    """Represent a symmetric matrix, or a stack of them, by all its entries."""
+
     array: Array  # (..., n, n)
 
     __array_ufunc__ = None  # So that NumPy leaves `array @ self` to this class.
 
     def __getitem__(self, rows: Rows | int) -> "FullMatrix":
+        """Return some of the matrices of a stack."""
         return FullMatrix(self.array[rows])
 
     def __matmul__(self, x: Array) -> Array:
@@ -38,196 +44,340 @@ class FullMatrix:
         return FullMatrix(self.array + other.to_array())
 
     def plus_diagonal(self, value: float) -> "FullMatrix":
-        return FullMatrix(self.array + value * np.eye(self.array.shape[-1]))
+        """Return this matrix plus `value` times the identity."""
+        n = self.array.shape[-1]
+        return FullMatrix(self.array + value * np.eye(n))
 
-    def plus_outer(self, basis: Array, core: np.ndarray) -> "FullMatrix":
-        return FullMatrix(self.array + (basis * core if core.ndim == 1 else basis @ core) @ basis.T)
+    def plus_outer(self, basis: Array, core: Array) -> "FullMatrix":
+        """Return this matrix plus `basis @ core @ basis.T`, for a basis `(n, r)` and a symmetric core `(r, r)`.
+
+        A diagonal core may be given as a vector `(r,)`.
+        """
+        weighted_basis = basis * core if core.ndim == 1 else basis @ core
+        return FullMatrix(self.array + weighted_basis @ basis.T)
 
     def diagonal(self) -> Array:
+        """Return a view of the diagonal, as `(..., n)`."""
         return linalg.diagonal(self.array)
 
     def landmark_blocks(self, d: int) -> Array:
+        """Return a view of each landmark's own block, as `(..., N, d, d)`."""
         return linalg.blocks(self.array, d)
 
     def to_array(self) -> Array:
+        """Return the entries, as `(..., n, n)`. They are not copied."""
         return self.array
 
     def invert(self) -> tuple["FullMatrix", float]:
+        """Return the inverse of a single positive definite matrix, and the log determinant of the matrix itself."""
         inverse, log_det = linalg.invert(self.array)
         return FullMatrix(inverse), float(log_det)
 
     def observed_precision(self, subspace: ObservedSubspace) -> tuple["FullMatrix", float]:
-        """Invert a covariance within a subspace. Return the precision, which is zero outside, and the log det."""
-        precision, log_det = subspace.invert(subspace.covariance(self.array))
+        """Invert this covariance within the `subspace` that is seen of one shape.
+
+        Return the `(n, n)` precision, which is zero in every direction that is not seen, and the log determinant of
+        the covariance on the subspace.
+        """
+        projected_covariance = subspace.covariance(self.array)
+        precision, log_det = subspace.invert(projected_covariance)
         return FullMatrix(precision), float(log_det)
 
 
 @dataclass(frozen=True, eq=False)
 class BlockPlusLowRank:
-    """Represent the `parts` `(J, k, k)` in rows and columns `places` `(J, k)`, plus `basis @ diag(weights) @ basis.T`.
+    """Represent a symmetric `(n, n)` matrix B + U diag(w) U^T, where B is made of small blocks and U has few columns.
 
-    Every row is in just one block.
+    Every row is in just one block of B, but a block's rows need not be consecutive. The blocks come in stacks, so that
+    they may differ in size: a stack has J blocks of k rows each.
     """
 
-    places: tuple[np.ndarray, ...]
-    parts: tuple[Array, ...]
-    basis: Array  # (n, r)
-    weights: Array  # (r,), of either sign
+    places: tuple[Indices, ...]  # (J, k) for each stack: the rows, and so the columns, in which each block lies
+    parts: tuple[Array, ...]  # (J, k, k) for each stack: the blocks
+    basis: Array  # (n, r): U
+    weights: Array  # (r,): w, of either sign
 
     __array_ufunc__ = None  # So that NumPy leaves `array @ self` to this class.
 
     @classmethod
-    def of(cls, blocks: Array, basis: Array | None = None, core: np.ndarray | None = None) -> "BlockPlusLowRank":
-        """Place `blocks` `(J, k, k)` along the diagonal in order. The `core` of `plus_outer` is 1 unless given."""
+    def of(cls, blocks: Array, basis: Array | None = None, core: Array | None = None) -> "BlockPlusLowRank":
+        """Return the matrix with the blocks `(J, k, k)` along its diagonal in order, plus `basis @ core @ basis.T`.
+
+        Without a basis `(J k, r)` there are only the blocks. The core is symmetric `(r, r)`, or a diagonal `(r,)`, and
+        is the identity unless it is given.
+        """
         J, k, _ = blocks.shape
-        basis = np.zeros((J * k, 0)) if basis is None else basis
-        low_rank = (basis, np.ones(basis.shape[1])) if core is None else _diagonalised(basis, core)
-        return cls((np.arange(J * k).reshape(J, k),), (blocks,), *low_rank)
+        if basis is None:
+            basis = np.zeros((J * k, 0))
+        if core is None:
+            weights = np.ones(basis.shape[1])
+        else:
+            basis, weights = _diagonalise_core(basis, core)
+
+        block_rows = np.arange(J * k).reshape(J, k)
+        return cls((block_rows,), (blocks,), basis, weights)
 
     def __len__(self) -> int:
+        """Return n, the number of rows."""
         return len(self.basis)
 
-    def _blockwise(self, operation: Any, x: Array) -> Array:
-        if len(self.places) == 1 and (np.diff(self.places[0].ravel()) == 1).all():  # This spares two copies.
-            return operation(self.parts[0], x.reshape(*x.shape[:-2], *self.places[0].shape, x.shape[-1])).reshape(
-                x.shape
-            )
+    def _apply_blockwise(self, operation: Callable[[Array, Array], Array], x: Array) -> Array:
+        """Return x `(..., n, columns)` with each block's rows replaced by `operation(block, those rows)`.
+
+        The operation is given a whole stack at once: blocks `(J, k, k)` and rows `(..., J, k, columns)`. With
+        `np.matmul`, the result is B x.
+        """
+        if self._has_one_stack_in_order():  # This spares two copies.
+            J, k = self.places[0].shape
+            x_by_block = x.reshape(*x.shape[:-2], J, k, x.shape[-1])
+            return operation(self.parts[0], x_by_block).reshape(x.shape)
+
         result = np.empty(x.shape)
-        for places, part in zip(self.places, self.parts, strict=True):
-            result[..., places, :] = operation(part, x[..., places, :])
+        for rows, stack in zip(self.places, self.parts, strict=True):
+            result[..., rows, :] = operation(stack, x[..., rows, :])
         return result
+
+    def _has_one_stack_in_order(self) -> bool:
+        if len(self.places) != 1:
+            return False
+        rows = self.places[0].ravel()
+        return bool((np.diff(rows) == 1).all())
 
     def __matmul__(self, x: Array) -> Array:
         if x.ndim == 1:
-            return (self @ x[:, None])[:, 0]
-        return self._blockwise(np.matmul, x) + self.basis @ (self.weights[:, None] * (self.basis.T @ x))
+            column = x[:, None]
+            return (self @ column)[:, 0]
+
+        low_rank_coefficients = self.weights[:, None] * (self.basis.T @ x)
+        return self._apply_blockwise(np.matmul, x) + self.basis @ low_rank_coefficients
 
     def between(self, x: Array) -> Array:
-        """Return x^T self x, in half the time of two products."""
-        along = self.basis.T @ x
-        return x.T @ self._blockwise(np.matmul, x) + along.T @ (self.weights[:, None] * along)
+        """Return x^T M x for this matrix M and columns x `(n, k)`, as `(k, k)`, in half the time of two products."""
+        projections = self.basis.T @ x
+        weighted_projections = self.weights[:, None] * projections
+        return x.T @ self._apply_blockwise(np.matmul, x) + projections.T @ weighted_projections
 
     def __rmatmul__(self, x: Array) -> Array:
         return (self @ x.T).T
 
     def __rmul__(self, factor: float) -> "BlockPlusLowRank":
-        return replace(self, parts=tuple(factor * part for part in self.parts), weights=factor * self.weights)
+        stacks = tuple(factor * stack for stack in self.parts)
+        return replace(self, parts=stacks, weights=factor * self.weights)
 
     def __add__(self, other: "BlockPlusLowRank") -> "BlockPlusLowRank":
-        """The other's blocks must be in the same places, or be single numbers."""
-        if all(places.shape[1] == 1 for places in other.places):
+        """Return the sum of two matrices. The second's blocks must lie where the first's do, or be single numbers."""
+        has_diagonal_blocks = all(rows.shape[1] == 1 for rows in other.places)
+        if has_diagonal_blocks:
             total = self.plus_diagonal(other.diagonal(with_low_rank=False))
         else:
-            total = replace(self, parts=tuple(a + b for a, b in zip(self.parts, other.parts, strict=True)))
+            stacks = tuple(left + right for left, right in zip(self.parts, other.parts, strict=True))
+            total = replace(self, parts=stacks)
         return total.plus_outer(other.basis, other.weights)
 
-    def plus_diagonal(self, values: np.ndarray | float) -> "BlockPlusLowRank":
-        parts = tuple(part.copy() for part in self.parts)
-        for places, part in zip(self.places, parts, strict=True):
-            linalg.diagonal(part)[:] += np.broadcast_to(values, len(self))[places]
-        return replace(self, parts=parts)
+    def plus_diagonal(self, values: Array | float) -> "BlockPlusLowRank":
+        """Return this matrix with `values` added to its diagonal: one number for all the rows, or `(n,)`."""
+        value_by_row = np.broadcast_to(values, len(self))
+        stacks = tuple(stack.copy() for stack in self.parts)
+        for rows, stack in zip(self.places, stacks, strict=True):
+            linalg.diagonal(stack)[:] += value_by_row[rows]
+        return replace(self, parts=stacks)
 
-    def plus_outer(self, basis: Array, core: np.ndarray) -> "BlockPlusLowRank":
-        """Add `basis @ core @ basis.T`. A diagonal core may be given as a vector."""
-        basis, weights = _diagonalised(basis, core)
-        return replace(self, basis=np.hstack([self.basis, basis]), weights=np.concatenate([self.weights, weights]))
+    def plus_outer(self, basis: Array, core: Array) -> "BlockPlusLowRank":
+        """Return this matrix plus `basis @ core @ basis.T`, for a basis `(n, r)` and a symmetric core `(r, r)`.
 
-    def restricted(self, kept: Mask, others: float = 1.0) -> "BlockPlusLowRank":
-        """Replace the rows and columns that are not `kept` by those of `others` times the identity."""
-        if kept.all():
+        A diagonal core may be given as a vector `(r,)`. The part of low rank grows by r columns.
+        """
+        added_basis, added_weights = _diagonalise_core(basis, core)
+        return replace(
+            self,
+            basis=np.hstack([self.basis, added_basis]),
+            weights=np.concatenate([self.weights, added_weights]),
+        )
+
+    def restricted(self, selected: Mask, fill_diagonal: float = 1.0) -> "BlockPlusLowRank":
+        """Return a matrix of the same size that keeps only the `selected` rows and columns `(n,)` of this one.
+
+        The others become zero, but for `fill_diagonal` on the diagonal. With the default of 1, inverting the result
+        inverts the selected part.
+        """
+        if selected.all():
             return self
-        masks = (kept[places][:, None] & kept[places][..., None] for places in self.places)
-        parts = tuple(part * mask for part, mask in zip(self.parts, masks, strict=True))
-        return replace(self, parts=parts, basis=self.basis * kept[:, None]).plus_diagonal(others * ~kept)
 
-    def blocks(self, wanted: np.ndarray) -> Array:
-        """Return `(J, k, k)`: the entries in rows and columns `wanted` `(J, k)`, which lie in blocks of one part."""
-        rows = self.basis[wanted]
-        result = (rows * self.weights) @ rows.mT
-        for places, part in zip(self.places, self.parts, strict=True):
-            position = np.full(len(self), -1)
-            position[places.ravel()] = np.arange(places.size)
-            if (position[wanted] >= 0).all():
-                block, row = np.divmod(position[wanted], places.shape[1])
-                return result + part[block[..., None], row[..., None], row[:, None]]
+        stacks = []
+        for rows, stack in zip(self.places, self.parts, strict=True):
+            is_row_selected = selected[rows]
+            is_entry_selected = is_row_selected[:, None] & is_row_selected[..., None]
+            stacks.append(stack * is_entry_selected)
+
+        masked = replace(self, parts=tuple(stacks), basis=self.basis * selected[:, None])
+        return masked.plus_diagonal(fill_diagonal * (~selected).astype(float))
+
+    def blocks(self, indices: Indices) -> Array:
+        """Return the submatrix in the rows and columns `indices[j]`, for each row j of `indices` `(J, k)`.
+
+        The result is `(J, k, k)`, and includes the part of low rank. Each submatrix must lie within one block, and all
+        those blocks in one stack.
+        """
+        basis_rows = self.basis[indices]
+        from_low_rank = (basis_rows * self.weights) @ basis_rows.mT
+
+        for rows, stack in zip(self.places, self.parts, strict=True):
+            # Each row's position in this stack, or -1 if it belongs to another
+            position_by_row = np.full(len(self), -1)
+            position_by_row[rows.ravel()] = np.arange(rows.size)
+            positions = position_by_row[indices]
+            if (positions >= 0).all():
+                block, row_in_block = np.divmod(positions, rows.shape[1])
+                return from_low_rank + stack[block[..., None], row_in_block[..., None], row_in_block[:, None]]
         raise AssertionError
 
     def diagonal(self, with_low_rank: bool = True) -> Array:
-        result = np.einsum("ir,ir,r->i", self.basis, self.basis, self.weights) if with_low_rank else np.zeros(len(self))
-        for places, part in zip(self.places, self.parts, strict=True):
-            result[places] += linalg.diagonal(part)
+        """Return the diagonal, as `(n,)`. If `with_low_rank` is false, it is that of the blocks alone."""
+        result = np.zeros(len(self))
+        if with_low_rank:
+            result = np.einsum("ir,ir,r->i", self.basis, self.basis, self.weights)
+
+        for rows, stack in zip(self.places, self.parts, strict=True):
+            result[rows] += linalg.diagonal(stack)
         return result
 
     def landmark_blocks(self, d: int) -> Array:
-        return self.blocks(np.arange(len(self)).reshape(-1, d))
+        """Return each landmark's own block of the whole matrix, as `(N, d, d)`."""
+        rows_by_landmark = np.arange(len(self)).reshape(-1, d)
+        return self.blocks(rows_by_landmark)
 
     def observed_precision(self, subspace: ObservedSubspace) -> tuple["BlockPlusLowRank", float]:
-        """Invert a covariance, whose weights are not negative, by Woodbury's identity.
+        """Invert this covariance within the `subspace` that is seen of one shape. No weight may be negative.
 
-        The pose counts as further columns, of infinite variance. It is first projected out of the others, since a very
-        broad layer is nearly all translation, which would swamp the rest.
+        Return the `(n, n)` precision, which is zero in every direction that is not seen, and the log determinant of
+        the covariance on the subspace.
+
+        This is Woodbury's identity, in which the pose counts as further columns, of infinite variance. With
+        W^T W = B^-1 on the coordinates that are present,
+
+            Z = W [pose, U sqrt(w)],                     K = Z^T Z + diag(0 for the pose, 1 for the rest),
+            precision = W^T (I - Z K^-1 Z^T) W,          log det = log det B + log det K.
+
+        The pose is first projected out of U, since a very broad layer is nearly all translation, which would swamp
+        the rest.
         """
-        seen = self.restricted(subspace.present)
+        block_roots = []
+        block_log_det = 0
+        for stack in self.restricted(subspace.present).parts:
+            roots, log_dets = linalg.whitening(stack)
+            block_roots.append(roots)
+            block_log_det += log_dets.sum()
+        W = replace(self, parts=tuple(block_roots))  # Only its blocks are used.
+
         pose = subspace.nuisance[:, subspace.nuisance.any(0)]
-        roots, log_dets = zip(*map(linalg.whitening, seen.parts), strict=True)
-        whitener = replace(self, parts=roots)
         columns = subspace.project(self.basis * np.sqrt(self.weights))
-        white = whitener._blockwise(np.matmul, np.hstack([pose, columns]))
-        capacitance = white.T @ white
+        Z = W._apply_blockwise(np.matmul, np.hstack([pose, columns]))
+
+        capacitance = Z.T @ Z
         linalg.diagonal(capacitance)[pose.shape[1] :] += 1
-        root, log_det = linalg.whitening(capacitance)
-        basis = whitener._blockwise(lambda part, x: part.mT @ x, linalg.times_transposed(white, root))
-        precision = BlockPlusLowRank(self.places, tuple(x.mT @ x for x in roots), basis, -np.ones(len(root)))
-        return precision.restricted(subspace.present, 0.0), float(log_det + sum(x.sum() for x in log_dets))
+        capacitance_root, capacitance_log_det = linalg.whitening(capacitance)
+
+        basis = W._apply_blockwise(_transposed_times, linalg.times_transposed(Z, capacitance_root))
+        inverse_stacks = tuple(roots.mT @ roots for roots in block_roots)
+        precision = BlockPlusLowRank(self.places, inverse_stacks, basis, -np.ones(len(capacitance_root)))
+        return precision.restricted(subspace.present, fill_diagonal=0.0), float(capacitance_log_det + block_log_det)
 
     def to_array(self) -> Array:
+        """Return all the entries, as a new array `(n, n)`."""
         result = (self.basis * self.weights) @ self.basis.T
-        for places, part in zip(self.places, self.parts, strict=True):
-            result[places[..., None], places[:, None]] += part
+        for rows, stack in zip(self.places, self.parts, strict=True):
+            result[rows[..., None], rows[:, None]] += stack
         return result
 
-    def _capacitance(self, solved: Array) -> Array:
-        """Return the small matrix of Woodbury's identity, given the basis solved against the blocks."""
-        return np.eye(len(self.weights)) + self.weights[:, None] * (self.basis.T @ solved)
+    def _capacitance(self, solved_basis: Array) -> Array:
+        """Return the small matrix of Woodbury's identity, K = I + diag(w) U^T B^-1 U, given `solved_basis` = B^-1 U."""
+        return np.eye(len(self.weights)) + self.weights[:, None] * (self.basis.T @ solved_basis)
 
     def solve(self, x: Array) -> Array:
-        solved = self._blockwise(_solve, np.column_stack([self.basis, x]))
-        basis, first = np.hsplit(solved, [len(self.weights)])
-        along = np.linalg.solve(self._capacitance(basis), self.weights[:, None] * (self.basis.T @ first))
-        return (first - basis @ along).reshape(x.shape)
+        """Return M^-1 x for this matrix M, in the shape of x, which is `(n,)` or `(n, columns)`.
+
+        The blocks must be positive definite. By Woodbury's identity, with K = I + diag(w) U^T B^-1 U,
+
+            M^-1 x = B^-1 x - B^-1 U K^-1 diag(w) U^T B^-1 x.
+        """
+        solved = self._apply_blockwise(_solve_blocks, np.column_stack([self.basis, x]))
+        solved_basis, solved_x = np.hsplit(solved, [len(self.weights)])
+
+        weighted_projections = self.weights[:, None] * (self.basis.T @ solved_x)
+        coefficients = np.linalg.solve(self._capacitance(solved_basis), weighted_projections)
+        return (solved_x - solved_basis @ coefficients).reshape(x.shape)
 
     def invert(self) -> tuple["BlockPlusLowRank", float]:
-        """Return the inverse and the log determinant. The whole must be positive definite, and so must each block."""
-        parts, log_dets = zip(*map(linalg.invert, self.parts), strict=True)
-        basis = replace(self, parts=parts)._blockwise(np.matmul, self.basis)
-        capacitance = self._capacitance(basis)
+        """Return the inverse of this matrix M, and the log determinant of M itself.
+
+        The whole must be positive definite, and so must each block. By Woodbury's identity, with
+        K = I + diag(w) U^T B^-1 U,
+
+            M^-1 = B^-1 - B^-1 U K^-1 diag(w) U^T B^-1,        log det M = log det B + log det K.
+        """
+        inverse_stacks = []
+        block_log_det = 0
+        for stack in self.parts:
+            inverses, log_dets = linalg.invert(stack)
+            inverse_stacks.append(inverses)
+            block_log_det += log_dets.sum()
+        block_inverse = replace(self, parts=tuple(inverse_stacks))  # Only its blocks are used.
+
+        solved_basis = block_inverse._apply_blockwise(np.matmul, self.basis)
+        capacitance = self._capacitance(solved_basis)
+        log_det = block_log_det + np.linalg.slogdet(capacitance).logabsdet
+
+        # The core is symmetric but for rounding.
         core = np.linalg.solve(capacitance, np.diag(self.weights))
-        log_det = sum(x.sum() for x in log_dets) + np.linalg.slogdet(capacitance)[1]
-        return BlockPlusLowRank(self.places, parts, *_diagonalised(basis, -(core + core.T) / 2)), float(log_det)
+        basis, weights = _diagonalise_core(solved_basis, -(core + core.T) / 2)
+        return BlockPlusLowRank(self.places, block_inverse.parts, basis, weights), float(log_det)
 
 
-def _diagonalised(basis: Array, core: np.ndarray) -> tuple[Array, Array]:
-    """Find the columns and weights that make `basis @ core @ basis.T`."""
-    if core.ndim == 1 or np.count_nonzero(core) == np.count_nonzero(core.diagonal()):
-        return basis, core if core.ndim == 1 else core.diagonal()
+def _diagonalise_core(basis: Array, core: Array) -> tuple[Array, Array]:
+    """Return columns U `(n, r)` and weights w `(r,)` for which U diag(w) U^T = `basis @ core @ basis.T`.
+
+    The core is symmetric `(r, r)`, or a diagonal `(r,)`.
+    """
+    if core.ndim == 1:
+        return basis, core
+
+    is_diagonal = np.count_nonzero(core) == np.count_nonzero(core.diagonal())
+    if is_diagonal:
+        return basis, core.diagonal()
+
+    # The core is decomposed as it would be for columns of length 1, so that their units do not matter.
     lengths = column_lengths(basis)
-    weights, turn = np.linalg.eigh(core * np.outer(lengths, lengths))
-    return basis @ (turn / lengths[:, None]), weights
+    weights, rotation = np.linalg.eigh(core * np.outer(lengths, lengths))
+    return basis @ (rotation / lengths[:, None]), weights
 
 
-def _solve(blocks: Array, x: Array) -> np.ndarray:
-    """Cholesky's factor halves the work on one large block."""
+def _transposed_times(blocks: Array, x: Array) -> Array:
+    return blocks.mT @ x
+
+
+def _solve_blocks(blocks: Array, x: Array) -> Array:
+    """Solve positive definite blocks `(J, k, k)` against x `(J, k, columns)`. If J is 1, that axis is dropped."""
     if len(blocks) > 1:
-        return np.linalg.solve(blocks, x)
-    return cho_solve((np.linalg.cholesky(blocks[0].T, upper=True).T, True), x[0], check_finite=False)
+        return cast(Array, np.linalg.solve(blocks, x))
+
+    # Cholesky's factor halves the work on one large block.
+    lower_factor = np.linalg.cholesky(blocks[0].T, upper=True).T
+    is_lower = True
+    return cho_solve((lower_factor, is_lower), x[0], check_finite=False)
 
 
 Matrix = FullMatrix | BlockPlusLowRank
 
 
 def projected(covariance: Matrix, subspace: ObservedSubspace) -> Matrix:
-    """Project the pose out of a covariance. The rows and columns of missing coordinates mean nothing."""
-    pose = subspace.nuisance
-    along = covariance @ pose
-    minus = -np.eye(pose.shape[1])
-    return covariance.plus_outer(np.hstack([pose, along]), np.block([[pose.T @ along, minus], [minus, 0 * minus]]))
+    """Return a covariance C with the subspace's nuisance directions Q projected out, as the same kind of matrix.
+
+        (I - Q Q^T) C (I - Q Q^T) = C + [Q, C Q] [[Q^T C Q, -I], [-I, 0]] [Q, C Q]^T
+
+    The rows and columns of missing coordinates are not zeroed, and mean nothing.
+    """
+    Q = subspace.nuisance
+    CQ = covariance @ Q
+    minus_identity = -np.eye(Q.shape[1])
+    core = np.block([[Q.T @ CQ, minus_identity], [minus_identity, 0 * minus_identity]])
+    return covariance.plus_outer(np.hstack([Q, CQ]), core)

@@ -1,4 +1,8 @@
-"""Define the observed subspace of a shape: the coordinates that are present, less the nuisance directions."""
+"""Define the observed subspace of a shape: the coordinates that are present, less the nuisance directions.
+
+The k nuisance directions are those in which the alignment, or *pose*, keeps shapes from varying. Every density of a
+shape is one on this subspace. See "The space of a log-likelihood" in `docs/methods/model.md`.
+"""
 
 from dataclasses import dataclass
 
@@ -9,86 +13,136 @@ from ...core.model import Model
 from ...core.pose import DEGENERATE, Pose, orthonormal
 from .linalg import diagonal, invert, patterns
 
+# A whole number for each shape. Some callers hold them as floats, and that of a single shape is a NumPy scalar.
+Counts = np.ndarray
+
 
 @dataclass(frozen=True)
 class ObservedSubspace:
-    """A density is one on this space. The leading axes, if any, are the shapes'."""
+    """Represent the directions in which a flattened shape is seen. Any leading axes count several shapes."""
 
-    present: Mask  # (..., n)
-    nuisance: Array  # (..., n, k): orthonormal or zero columns, within the present rows
+    present: Mask  # (..., n): the coordinates that are not missing
+    nuisance: Array  # (..., n, k): the nuisance directions within those coordinates, as orthonormal or zero columns
 
     @classmethod
     def of(cls, present: Mask, pose: Pose | None) -> "ObservedSubspace":
+        """Return the subspace of shapes with the `present` coordinates `(..., n)`, less the `pose` if there is one."""
         if not pose:
-            return cls(present, np.zeros((*present.shape, 0)))
-        basis = pose.nuisance_basis if present.all() else orthonormal(pose.nuisance_directions * present[..., None])
+            no_directions = np.zeros((*present.shape, 0))
+            return cls(present, no_directions)
+
+        if present.all():
+            basis = pose.nuisance_basis
+        else:
+            present_directions = pose.nuisance_directions * present[..., None]
+            basis = orthonormal(present_directions)
         return cls(present, basis * present[..., None])
 
     @classmethod
     def complete(cls, model: Model) -> "ObservedSubspace":
+        """Return the subspace of a shape from this model that has no missing landmark: all but the model's pose."""
         return cls.of(np.ones(model.template.size, bool), model.pose)
 
     @property
-    def pose_dimensions(self) -> np.ndarray:
-        return self.nuisance.any(-2).sum(-1)
+    def pose_dimensions(self) -> Counts:
+        """Return, for each shape, how many independent nuisance directions its present coordinates have."""
+        is_independent = self.nuisance.any(-2)
+        return is_independent.sum(-1)
 
     @property
-    def dimensions(self) -> np.ndarray:
+    def dimensions(self) -> Counts:
+        """Return, for each shape, how many dimensions are seen: its present coordinates less those of the pose."""
         return self.present.sum(-1) - self.pose_dimensions
 
     def project(self, vectors: Array) -> Array:
-        """Return the part of `(..., n, columns)` that is seen."""
-        seen = vectors * self.present[..., None]
-        return seen - self.nuisance @ (self.nuisance.mT @ seen) if self.nuisance.size else seen
+        """Return the orthogonal projection of `vectors` `(..., n, columns)` onto the subspace.
+
+        Missing coordinates become zero, and the nuisance directions are taken out. The vectors must hold no NaN.
+        """
+        masked = vectors * self.present[..., None]
+        if not self.nuisance.size:
+            return masked
+        return masked - self.nuisance @ (self.nuisance.mT @ masked)
 
     def covariance(self, covariance: Array) -> Array:
-        """Project a covariance onto the subspace."""
+        """Return a `covariance` `(..., n, n)` with both its rows and its columns projected onto the subspace."""
         return self.project(self.project(covariance).mT)
 
-    def invert(self, seen: Array, error: float = 0.0) -> tuple[Array, Array]:
-        """Return the precisions and log determinants of projected covariances `(..., n, n)`, which are overwritten.
+    def invert(self, covariances: Array, error_variance: float = 0.0) -> tuple[Array, Array]:
+        """Invert `covariances` `(..., n, n)` within the subspace, after adding white noise of `error_variance`.
 
-        White noise of variance `error` is added first. A precision is zero in every direction that is not seen.
+        The covariances must have been projected onto the subspace, and are overwritten. Return the precisions
+        `(..., n, n)`, which are zero in every direction that is not seen, and the log determinants `(...)` of the
+        covariances on the subspace.
         """
-        n = seen.shape[-1]
+        n = covariances.shape[-1]
         projector = self.projector()
-        # Any variance in the other directions makes them invertible. One of about their own size loses no digits.
-        least = np.min(diagonal(seen).sum(-1) / max(n, 1), where=self.dimensions > 0, initial=np.inf) + error
-        unseen = np.eye(n) - projector
-        variance = least if 0 < least < np.inf else 1.0
-        seen += error * projector + variance * unseen
-        precision, log_det = invert(seen)
-        precision -= unseen / variance
-        return precision, log_det - (n - self.dimensions) * np.log(variance)
+        complement = np.eye(n) - projector
+
+        # Any variance in the other directions makes the matrices invertible. One of about their own size loses no
+        # digits.
+        mean_variances = diagonal(covariances).sum(-1) / max(n, 1)
+        filler_variance = np.min(mean_variances, where=self.dimensions > 0, initial=np.inf) + error_variance
+        if not 0 < filler_variance < np.inf:
+            filler_variance = 1.0
+        covariances += error_variance * projector + filler_variance * complement
+
+        precisions, log_dets = invert(covariances)
+        precisions -= complement / filler_variance
+        return precisions, log_dets - (n - self.dimensions) * np.log(filler_variance)
 
     def projector(self) -> Array:
-        """Return the projection onto what is seen, as matrices `(..., n, n)`."""
-        return self.project(np.eye(self.present.shape[-1]))
+        """Return the orthogonal projection onto the subspace, as matrices `(..., n, n)`."""
+        n = self.present.shape[-1]
+        return self.project(np.eye(n))
 
 
 def observed_part(shapes: Array, pose: Pose | None) -> Array:
-    """Project the nuisance directions out of aligned shapes. Unless the pose `reshapes`, aligning has done that."""
+    """Return aligned shapes `(shapes, N, d)` with the nuisance directions projected out of their deviations.
+
+    The deviations are those from the pose's reference, and missing landmarks stay NaN. If the pose only moves whole
+    shapes, aligning has already done this, and the shapes are returned as they are.
+    """
     if not (pose and pose.reshapes):
         return shapes
-    gaps = (shapes - pose.reference).reshape(len(shapes), -1)
-    for present, rows in patterns(gaps):
-        gaps[rows] = ObservedSubspace.of(present, pose).project(np.nan_to_num(gaps[rows]).T).T + 0 * gaps[rows]
-    return pose.reference + gaps.reshape(shapes.shape)
+
+    deviations = (shapes - pose.reference).reshape(len(shapes), -1)
+    for present, rows in patterns(deviations):
+        subspace = ObservedSubspace.of(present, pose)
+        columns = np.nan_to_num(deviations[rows]).T
+        nan_where_missing = 0 * deviations[rows]
+        deviations[rows] = subspace.project(columns).T + nan_where_missing
+    return pose.reference + deviations.reshape(shapes.shape)
 
 
 def nuisance_within(hidden: Mask, pose: Pose | None) -> Array:
-    """Return `(hidden, k)`: orthonormal nuisance directions in only `hidden` coordinates, like a lost slider's."""
+    """Return orthonormal columns for the nuisance directions that move only the `hidden` coordinates `(n,)`.
+
+    The tangent of a missing semilandmark is such a direction. The result has a row for each hidden coordinate. It has
+    no columns if the pose only moves whole shapes.
+    """
     if not (pose and pose.reshapes):
         return np.zeros((hidden.sum(), 0))
-    basis = orthonormal(pose.nuisance_directions[np.ix_(hidden, ~pose.nuisance_directions[~hidden].any(0))])
+
+    directions = pose.nuisance_directions
+    moves_only_hidden = ~directions[~hidden].any(0)
+    basis = orthonormal(directions[np.ix_(hidden, moves_only_hidden)])
     return basis[:, basis.any(0)]
 
 
 def pose_fit(present: Mask, pose: Pose) -> Array:
-    """Return `(k, n)`: the nuisance directions' weights that best match a move of the present coordinates."""
-    return np.linalg.pinv(pose.nuisance_directions * present[:, None], rtol=DEGENERATE).astype(float)
+    """Return the matrix `(k, n)` that takes a move of the landmarks to the change of pose that best matches it.
+
+    The change is a weight for each nuisance direction. It is fitted by least squares, on the `present` coordinates
+    `(n,)` alone.
+    """
+    present_directions = pose.nuisance_directions * present[:, None]
+    return np.linalg.pinv(present_directions, rtol=DEGENERATE).astype(float)
 
 
 def pose_carrier(present: Mask, pose: Pose) -> Array:
-    """Return `(n, n)`: that change of pose, at every coordinate."""
+    """Return the matrix `(n, n)` that takes a move of the landmarks to the part of it that is a change of pose.
+
+    The change is fitted on the `present` coordinates `(n,)`, by `pose_fit`, and then moves the missing ones too.
+    """
     return pose.nuisance_directions @ pose_fit(present, pose)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core.arrays import Array
+from ...core.arrays import Array, Indices
 from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
 from ...stats.descriptive import spread
@@ -22,8 +22,10 @@ from .search import MomentOptions, MomentState, Search
 
 @dataclass(frozen=True)
 class MomentFit(Fit):
-    predicted: Moments
-    between: bool
+    """Hold the result of a fit by moment matching."""
+
+    predicted: Moments  # The fitted model's moments at all the landmarks, by the moment equations
+    between: bool  # Whether the covariances between landmarks were matched too
 
 
 def fit_moments(
@@ -35,53 +37,114 @@ def fit_moments(
     pool: Pool = SERIAL,
     state: MomentState | None = None,
     checkpoint: Callable[[MomentState], None] = lambda state: None,
-    units: np.ndarray | None = None,
+    units: Indices | None = None,
 ) -> MomentFit:
-    """Fit the `estimated` parameters to shapes `(n, N, d)`, starting from `model` or going on from `state`.
+    """Fit a model by matching its mean and covariance to those of some shapes. `MomentCost` has the formula.
 
-    Shapes that have one number in `units` `(n,)` do not count as independent in the standard errors.
+    Parameters
+    ----------
+    model
+        The model from which the search starts. It also gives every parameter that is not estimated.
+    shapes
+        The sample, as `(shapes, N, d)`, with NaN where a landmark is missing.
+    estimated
+        The parameters to estimate.
+    options
+        The settings of the cost and the search. None means the defaults.
+    seed
+        Decides the random starts, and the draws of differential evolution.
+    pool
+        The workers that evaluate the cost, and whom to tell of the progress.
+    state
+        The state of an earlier run to go on from, if any.
+    checkpoint
+        Is called with the state before each round and after the last, so that it can be saved.
+    units
+        Each shape's independent unit, numbered from 0. Shapes of one unit do not count as independent in the standard
+        errors. With None, each shape is its own unit.
     """
-    units = np.arange(len(shapes)) if units is None else units
-    options = options or MomentOptions()
+    if units is None:
+        units = np.arange(len(shapes))
+    if options is None:
+        options = MomentOptions()
+
     parameters = Parameters(model, estimated, spread(shapes), options.amplitude_prior)
-    between = uses_between(model, parameters.slices, options)
-    cost = MomentCost(parameters, shapes, options.gamma, options.every, between)
+    between_landmarks = uses_between(model, parameters.slices, options)
+    cost = MomentCost(parameters, shapes, gamma=options.gamma, every=options.every, between_landmarks=between_landmarks)
     search = Search(cost, options, seed, pool)
-    state = state or search.start()
-    while not state.converged and state.iterations < options.max_iterations:
-        checkpoint(state)
-        evolving = search.evolves and state.generations < options.generations
-        pool.report("matching moments", len(state.costs), options.max_iterations + search.evolves * options.generations)
-        state = replace(search.evolve(state) if evolving else search.descend(state), rounds=state.rounds + 1)
-    checkpoint(state)
+    if state is None:
+        state = search.start()
+    state = _run_rounds(search, state, checkpoint)
 
     theta = state.candidates[0]
+    fitted_model = parameters.model(theta)
+    jacobian = search.jacobian(state.steps, theta)
+    prediction_steps = options.steps or 2 * state.steps
     return MomentFit(
-        model=parameters.model(theta),
+        model=fitted_model,
         converged=state.converged,
         steps=state.steps,
         floor=parameters.observation.floor,
-        standard_errors=_sandwich(cost, theta, search.jacobian(state.steps, theta), units),
+        standard_errors=_sandwich_errors(cost, theta, jacobian, units),
         trace=FitTrace(cost=state.costs),
-        predicted=predict_moments(parameters.model(theta), options.steps or 2 * state.steps),
-        between=between,
+        predicted=predict_moments(fitted_model, prediction_steps),
+        between=between_landmarks,
     )
+
+
+def _run_rounds(search: Search, state: MomentState, checkpoint: Callable[[MomentState], None]) -> MomentState:
+    """Run rounds until the search converges or has used its iterations, and return its last state.
+
+    Any generations of differential evolution come first. Least squares always finishes the search.
+    """
+    options = search.options
+    generations = options.generations if search.evolves else 0
+
+    while not state.converged and state.iterations < options.max_iterations:
+        checkpoint(state)
+        search.pool.report("matching moments", len(state.costs), options.max_iterations + generations)
+        run_round = search.evolve if state.generations < generations else search.descend
+        state = run_round(state)
+        state = replace(state, rounds=state.rounds + 1)
+
+    checkpoint(state)
+    return state
 
 
 def uses_between(model: Model, estimated: Collection[Key], options: MomentOptions) -> bool:
+    """Tell whether a fit matches the covariances between landmarks, and not only each landmark's own.
+
+    Unless the options say, it does so if the scale of a Lagrangian layer is `estimated`, since the landmarks' own
+    covariances cannot tell that scale.
+    """
     if options.between_landmarks is not None:
         return options.between_landmarks
-    return any(Key("scale", index) in estimated for index, x in enumerate(model.layers) if x.centres is None)
+
+    lagrangian_layers = [index for index, layer in enumerate(model.layers) if layer.centres is None]
+    return any(Key("scale", index) in estimated for index in lagrangian_layers)
 
 
-def _sandwich(cost: MomentCost, theta: Array, jacobian: Array, units: np.ndarray) -> dict[Key, Array]:
-    """Return standard errors: the sampling error of the moments carried through the fit, plus the prior's part."""
+def _sandwich_errors(cost: MomentCost, theta: Array, jacobian: Array, units: Indices) -> dict[Key, Array]:
+    """Return each parameter's standard errors at the estimate theta, by the sandwich formula.
+
+    `jacobian` `(residuals, P)` is that of the cost's residuals, and J is its rows for the moments. For n shapes,
+
+        information = n J^T J,        bread = (information + the prior's precision)^-1,
+        covariance of theta = t^2 Cov(n bread J^T moments) + bread - bread information bread.
+
+    The first term is the sampling error of the weighted moments, carried through the fit. It comes from the scatter of
+    the independent `units`, and t widens it by Student's quantile for their number. The rest is the prior's part. See
+    "Standard errors" in `docs/methods/inference.md`.
+    """
     parameters = cost.parameters
     J = jacobian[: len(cost.weights)]
     information = cost.count * J.T @ J
-    bread = regularised_inverse(BlockPlusLowRank.of(information[None]) + parameters.prior).to_array()
-    sampling = cost.influence(cost.count * bread @ J.T, units) * student_factor(max(units.max(), 1)) ** 2
-    covariance = sampling + bread - bread @ information @ bread
-    return standard_errors(
-        parameters, theta, BlockPlusLowRank.of(covariance[None]), BlockPlusLowRank.of(information[None])
-    )
+    information_matrix = BlockPlusLowRank.of(information[None])
+    bread = regularised_inverse(information_matrix + parameters.prior).to_array()
+
+    gain = cost.count * bread @ J.T
+    degrees_of_freedom = max(units.max(), 1)  # One less than there are units
+    sampling_covariance = cost.influence(gain, units) * student_factor(degrees_of_freedom) ** 2
+
+    covariance = sampling_covariance + bread - bread @ information @ bread
+    return standard_errors(parameters, theta, BlockPlusLowRank.of(covariance[None]), information_matrix)
