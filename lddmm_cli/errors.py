@@ -6,8 +6,8 @@ class InputError(ValueError):
 
 
 class ComputationError(RuntimeError):
-    """The input was acceptable, but the computation failed. Exit status 1."""
+    """Report that a computation failed, although its input was acceptable. The command exits with status 1."""
 
 
 class ChecksFailed(Exception):
-    """The result is written, but it failed a check and the command was given `--strict`. Exit status 3."""
+    """Report that a result failed a check under `--strict`. It is written, and the command exits with status 3."""

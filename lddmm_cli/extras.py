@@ -1,19 +1,41 @@
-"""Load libraries that only some work needs."""
+"""Import the libraries that only some work needs. Each comes with one of the optional extras in `pyproject.toml`."""
 
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 from .errors import InputError
 
-_KNOWN_AS = {"vtkmodules": "vtk", "distributed": "Dask", "nrrd": "pynrrd", "igl": "libigl", "skimage": "scikit-image"}
+# The names by which users know the libraries that are imported under another
+_LIBRARY_NAMES = {
+    "vtkmodules": "vtk",
+    "distributed": "Dask",
+    "nrrd": "pynrrd",
+    "igl": "libigl",
+    "skimage": "scikit-image",
+}
 
 
-def extra(module: str, name: str, purpose: str, otherwise: str = "") -> Any:
-    """Return the `module`, which comes with the extra of that `name`. `otherwise` says how to do without it."""
+def extra(module: str, extra_name: str, purpose: str, otherwise: str = "") -> ModuleType:
+    """Import and return an optional module. If that fails, raise an `InputError` that says how to install it.
+
+    Parameters
+    ----------
+    module
+        The module's full name, such as "skimage.measure".
+    extra_name
+        The extra of slddmm that installs it, such as "register".
+    purpose
+        What needs the module, as the subject of the message: "an NRRD image" gives "an NRRD image needs pynrrd".
+    otherwise
+        A sentence for the end of the message, on how to do without the module.
+    """
     try:
         return import_module(module)
     except ImportError:
         package = module.split(".")[0]
-        remedy = f'install slddmm\'s `{name}` extra, with pip install ".[{name}]" in its folder'
-        message = f"{purpose} needs {_KNOWN_AS.get(package, package)}: {remedy}"
-        raise InputError(f"{message}. {otherwise}" if otherwise else message) from None
+        library = _LIBRARY_NAMES.get(package, package)
+        remedy = f'install slddmm\'s `{extra_name}` extra, with pip install ".[{extra_name}]" in its folder'
+        message = f"{purpose} needs {library}: {remedy}"
+        if otherwise:
+            message = f"{message}. {otherwise}"
+        raise InputError(message) from None

@@ -1,4 +1,9 @@
-"""Handle warnings and checks. They are kept as data, so that no logging setting can keep one out of a result."""
+"""Give notes and warnings to the user, and define the checks that a result records.
+
+A *note* says how something was understood, and a *warning* what cannot be trusted. Both go to the logger `lddmm_cli`.
+Warnings are also kept as data, so that no logging setting can keep one out of a result. What is being collected or
+held back is kept in context variables, and so belongs to one thread.
+"""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -6,89 +11,130 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
+# The statuses of a check, as a result stores them
 PASSED = "passed"
 FAILED = "failed"
 NOT_RUN = "not run"
-CONVERGENCE = "convergence"
 
-_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
-_noted: ContextVar[set[str] | None] = ContextVar("notes", default=None)
-Notice = tuple[Callable[[str], None], str]  # How to say it, and what
-_deferred: ContextVar[list[Notice] | None] = ContextVar("deferred", default=None)
+CONVERGENCE = "convergence"  # The name of the check that a fit has converged
+
+
+class Notice(NamedTuple):
+    """Hold a note or a warning that was held back. `say(message)` gives it."""
+
+    say: Callable[[str], None]  # `note` or `warn`
+    message: str
+
+
+_logger = logging.getLogger("lddmm_cli")
+
+# Each is None outside the block that sets it: the first two are set by `collecting`, and the last by `deferred`.
+_collected_warnings: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+_noted_topics: ContextVar[set[str] | None] = ContextVar("notes", default=None)
+_deferred_notices: ContextVar[list[Notice] | None] = ContextVar("deferred", default=None)
 
 
 def note(message: str, topic: str | None = None) -> None:
-    """Say how something was understood. Within one `collecting`, a repeat is dropped, as is a second on one `topic`."""
-    if (later := _deferred.get()) is not None:
-        return later.append((note, message))
-    noted = _noted.get()
-    topic = topic or message
-    if noted is None or topic not in noted:
-        logging.getLogger("lddmm_cli").info("%s", message)
-    if noted is not None:
-        noted.add(topic)
+    """Tell the user how something was understood, by logging the `message` as information.
+
+    Within one block of `collecting`, only the first note on each `topic` is logged. A note without a topic is its own,
+    so only its exact repeats are dropped.
+    """
+    deferred_notices = _deferred_notices.get()
+    if deferred_notices is not None:
+        deferred_notices.append(Notice(note, message))
+        return
+
+    noted_topics = _noted_topics.get()
+    if noted_topics is not None:
+        if not topic:
+            topic = message
+        if topic in noted_topics:
+            return
+        noted_topics.add(topic)
+    _logger.info("%s", message)
 
 
 def warn(message: str) -> None:
-    """Say what cannot be trusted, and what to do about it. Within one `collecting`, a repeat is dropped."""
-    if (later := _deferred.get()) is not None:
-        return later.append((warn, message))
-    collected = _collected.get()
-    if collected is not None:
-        if message in collected:
+    """Tell the user what cannot be trusted and what to do about it, by logging the `message` as a warning.
+
+    Within a block of `collecting`, the message is added to that block's list too, and a repeat is dropped.
+    """
+    deferred_notices = _deferred_notices.get()
+    if deferred_notices is not None:
+        deferred_notices.append(Notice(warn, message))
+        return
+
+    collected_warnings = _collected_warnings.get()
+    if collected_warnings is not None:
+        if message in collected_warnings:
             return
-        collected.append(message)
-    logging.getLogger("lddmm_cli").warning("%s", message)
+        collected_warnings.append(message)
+    _logger.warning("%s", message)
 
 
 @contextmanager
 def collecting() -> Iterator[list[str]]:
-    """Return the warnings that this thread gives within the block."""
-    collected: list[str] = []
-    token = _collected.set(collected)
-    notes = _noted.set(set())
+    """Collect the warnings that this thread gives within a `with` block, in the list that is yielded.
+
+    They are still logged. Within the block, a repeated note or warning is dropped.
+    """
+    warnings: list[str] = []
+    warnings_token = _collected_warnings.set(warnings)
+    topics_token = _noted_topics.set(set())
     try:
-        yield collected
+        yield warnings
     finally:
-        _collected.reset(token)
-        _noted.reset(notes)
+        _collected_warnings.reset(warnings_token)
+        _noted_topics.reset(topics_token)
 
 
 @contextmanager
 def deferred() -> Iterator[list[Notice]]:
-    """Keep this thread's notes and warnings unsaid, so that a worker can hand them back."""
+    """Hold back the notes and warnings that this thread gives within a `with` block, in the list that is yielded.
+
+    They are neither logged nor collected, so that a worker can hand them back for its caller to give.
+    """
     notices: list[Notice] = []
-    token = _deferred.set(notices)
+    token = _deferred_notices.set(notices)
     try:
         yield notices
     finally:
-        _deferred.reset(token)
-
-
-class Check(NamedTuple):
-    """Hold a named test of whether a result can be trusted."""
-
-    name: str
-    status: str
-    detail: str = ""  # What is wrong and what to do about it, or why it did not run
-    inherited: bool = False  # Whether it is a check of the fit that the model came from
-
-    @classmethod
-    def of(cls, name: str, problem: str) -> "Check":
-        return cls(name, FAILED if problem else PASSED, problem)
-
-    @property
-    def title(self) -> str:
-        """Return the check's name, and say so if it is a check of the source fit."""
-        return f"the source fit's {self.name}" if self.inherited else self.name
-
-    @property
-    def failed(self) -> bool:
-        return self.status == FAILED
+        _deferred_notices.reset(token)
 
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """Drop this thread's notes and warnings, for work that will be done again. Logging is left as it is."""
+    """Drop the notes and warnings that this thread gives within a `with` block, for work that will be done again.
+
+    The settings of logging are left as they are.
+    """
     with deferred():
         yield
+
+
+class Check(NamedTuple):
+    """Hold the outcome of a named test of whether a result can be trusted."""
+
+    name: str  # Such as "convergence"
+    status: str  # PASSED, FAILED or NOT_RUN
+    detail: str = ""  # What is wrong and what to do about it, or why the check did not run
+    inherited: bool = False  # Whether it is a check of the fit that the model came from
+
+    @classmethod
+    def of(cls, name: str, problem: str) -> "Check":
+        """Return a check that has failed, with the `problem` as its detail, or that has passed if that is empty."""
+        status = FAILED if problem else PASSED
+        return cls(name, status, problem)
+
+    @property
+    def title(self) -> str:
+        """Return the check's name as it is shown, which begins with "the source fit's" if the check is inherited."""
+        if self.inherited:
+            return f"the source fit's {self.name}"
+        return self.name
+
+    @property
+    def failed(self) -> bool:
+        """Tell whether the check failed. One that was not run has not."""
+        return self.status == FAILED
