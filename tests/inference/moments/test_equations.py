@@ -43,7 +43,7 @@ def test_weak_noise_with_momentum_against_simulation(name, d, pool):
 
 def test_decoupled_landmarks_give_the_same_blocks():
     model = replace(mixed(moving=False), layers=mixed().layers[2:])
-    apart = predict_moments(model, between=False)
+    apart = predict_moments(model, between_landmarks=False)
     together = predict_moments(model)
     np.testing.assert_allclose(apart.blocks, together.blocks, atol=1e-14)
     np.testing.assert_allclose(apart.mean, together.mean, atol=1e-14)
