@@ -1,59 +1,90 @@
-"""Define a layer's amplitudes, as k numbers for each of its J fields, in units of the data's spread."""
+"""Define how a layer's amplitudes are estimated: as k entries of theta for each of its J fields.
+
+A field's loadings L `(rank, d)` are the vectors by which its Brownian motions move its centre, so that the field's
+vector has the covariance L^T L for a unit of time. Amplitudes are measured in the unit spread / sqrt(T), where T is
+the model's time. The priors are described in docs/methods/inference.md, under "The prior".
+"""
 
 from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...core.arrays import Array, Mask
 from ...core.integrator import Gradient
 from ...core.model import Model
 from ..linear.linearised import Linearised
-from .kind import Effect, Key, LayerParameter, Parameter, Prior
+from .kind import Effect, Key, LayerParameter, Parameter, Prior, Scalar
 
-_LEAST = 1e-4  # A smaller Lagrangian amplitude starts from this, since zero has no logarithm.
-_EULERIAN_WIDTH = 4  # Times `prior_sd`: this prior has only to hold the fields that reach no landmark.
-_INFORMED = 0.8  # The data must narrow the prior to this share for an amplitude to count as determined.
+# A smaller Lagrangian amplitude starts from this, since zero has no logarithm. A round number, not tuned.
+_LEAST_AMPLITUDE = 1e-4
+
+# The width of the prior on Eulerian amplitudes, as a multiple of `prior_sd`. A judgement: this prior has only to hold
+# the fields that reach no landmark, so it can be wide.
+_EULERIAN_PRIOR_WIDTH = 4
+
+# The data must narrow the prior to this share of its width for an amplitude to count as determined. A judgement.
+_DETERMINED_SHARE_OF_PRIOR = 0.8
+
+# The least x at which sinh(x) / x is evaluated. It only keeps equal eigenvalues from giving 0 / 0.
+_LEAST_HALF_GAP = 1e-12
 
 
 class Amplitudes(LayerParameter):
+    """Represent the amplitudes of all the fields in one layer. Each type of layer has its own subclass."""
+
     name = "amplitudes"
     scatter = 0.5
 
     @classmethod
     def variant(cls, key: Key, base: Model) -> type[Parameter]:
+        """Return the subclass for the layer that `key` names: Eulerian, oriented or diagonal."""
         layer = base.layers[key.layer or 0]
         if layer.centres is not None:
             return EulerianAmplitudes
-        return OrientedAmplitudes if layer.oriented else DiagonalAmplitudes
+        if layer.oriented:
+            return OrientedAmplitudes
+        return DiagonalAmplitudes
 
     @property
     def unit(self) -> float:
+        """Return spread / sqrt(T): the amplitude of a Brownian motion that has the data's spread at time T."""
         return self.spread / np.sqrt(self.base.time)
 
-    def grouped(self, theta: np.ndarray) -> np.ndarray:
-        return theta.reshape(len(self.layer.amplitudes), -1)
+    def grouped(self, entries: NDArray[Scalar]) -> NDArray[Scalar]:
+        """Reshape an item for each entry of theta to `(J, k)`, with a row for each field."""
+        return entries.reshape(len(self.layer.amplitudes), -1)
 
     @abstractmethod
     def jacobian(self, theta: Array) -> Array:
-        """Return `(J, k, rank, d)`: the derivative of each field's loadings in its own numbers."""
+        """Return `(J, k, rank, d)`: the derivative of each field's loadings in its own k entries of theta."""
 
     def gradient(self, theta: Array, gradient: Gradient) -> Array:
-        return np.einsum("jkra,jra->jk", self.jacobian(theta), gradient.loadings[self.index]).ravel()
+        loadings_gradient = gradient.loadings[self.index]
+        return np.einsum("jkra,jra->jk", self.jacobian(theta), loadings_gradient).ravel()
 
     def effect(self, theta: Array, linear: Linearised) -> Effect:
-        half = linear.integrator.model.layers[self.index].loadings.mT[:, None] @ self.jacobian(theta)
-        return Effect(fields=half + half.mT)
+        """Return the derivative of each field's covariance L^T L in its own entries, which is L^T dL + dL^T L."""
+        loadings = linear.integrator.model.layers[self.index].loadings
+        half_derivative = loadings.mT[:, None] @ self.jacobian(theta)
+        return Effect(fields=half_derivative + half_derivative.mT)
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
         jacobian = self.jacobian(theta)
         variance = np.abs(np.einsum("jkra,jkl,jlra->jra", jacobian, covariance, jacobian))
-        variance[np.einsum("jkra,jk->jra", jacobian != 0, self.grouped(vague))] = np.inf
-        return np.sqrt(variance if self.layer.oriented else variance.sum(1))
+
+        depends_on_vague = np.einsum("jkra,jk->jra", jacobian != 0, self.grouped(vague))
+        variance[depends_on_vague] = np.inf
+
+        if self.layer.oriented:
+            return np.sqrt(variance)
+        # Each column of these loadings holds just one amplitude, so the sum picks that amplitude's variance.
+        return np.sqrt(variance.sum(1))
 
 
 class EulerianAmplitudes(Amplitudes):
-    """theta is the vectors themselves, with a prior about zero."""
+    """Represent the vectors of fields that are fixed in space: vector = unit * theta, with a prior about zero."""
 
     signed = True
 
@@ -68,39 +99,65 @@ class EulerianAmplitudes(Amplitudes):
         return self.unit * np.tile(np.eye(d)[:, None], (J, 1, 1, 1))
 
     def prior(self) -> Prior:
-        return Prior((_EULERIAN_WIDTH * self.prior_sd) ** -2 if self.prior_sd else 0.0)
+        """Return a wide prior about zero on every entry, or a flat one if the prior is turned off."""
+        if not self.prior_sd:
+            return Prior()
+        width = _EULERIAN_PRIOR_WIDTH * self.prior_sd
+        return Prior(diagonal=width**-2)
 
 
 class LagrangianAmplitudes(Amplitudes):
-    """theta is the matrix logarithms, with a prior about the layer's common level."""
+    """Represent the amplitudes of fields that ride on landmarks, by their matrix logarithms.
+
+    Field j has the loadings unit * expm(sum over i of theta[j, i] basis[i]). The prior draws the logarithms towards
+    the layer's common level.
+    """
 
     @property
     @abstractmethod
     def basis(self) -> Array:
-        """Return `(k, d, d)`, orthonormal: what each number adds to a field's logarithm."""
+        """Return `(k, d, d)`: the orthonormal matrices that a field's k entries of theta add to its logarithm."""
 
     def encode(self, model: Model) -> Array:
-        values, vectors = np.linalg.eigh(model.layers[self.index].loadings / self.unit)
-        logarithm = (vectors * np.log(np.maximum(np.abs(values), _LEAST))[:, None]) @ vectors.mT
+        loadings = model.layers[self.index].loadings
+        eigenvalues, eigenvectors = np.linalg.eigh(loadings / self.unit)
+        log_eigenvalues = np.log(np.maximum(np.abs(eigenvalues), _LEAST_AMPLITUDE))
+        logarithm = (eigenvectors * log_eigenvalues[:, None]) @ eigenvectors.mT
         return np.einsum("jab,kab->jk", logarithm, self.basis)
 
     def prior(self) -> Prior:
+        """Return a prior on the log amplitudes about their common mean, or a flat one if the prior is turned off.
+
+        Its precision is (I - u u^T) / prior_sd^2. The unit vector u multiplies all the layer's amplitudes by one
+        factor, so the layer's level is left free.
+        """
         if not self.prior_sd:
             return Prior()
+
         J, d = self.layer.amplitudes.shape[:2]
-        common = np.tile(np.trace(self.basis, axis1=1, axis2=2), J)
-        return Prior(self.prior_sd**-2, -(self.prior_sd**-2), common[:, None] / np.sqrt(J * d))
+        identity_entries = np.trace(self.basis, axis1=1, axis2=2)
+        level_direction = np.tile(identity_entries, J)[:, None] / np.sqrt(J * d)
+        precision = self.prior_sd**-2
+        return Prior(diagonal=precision, along=-precision, directions=level_direction)
 
     def prior_limit(self) -> float | None:
-        """Neighbouring fields can stand in for one another, so each is judged with the prior on the rest."""
-        return _INFORMED * self.prior_sd if self.prior_sd else None
+        """Return the largest standard error at which a log amplitude counts as determined, or None without a prior.
+
+        Neighbouring fields can stand in for one another, so each is judged with the prior on the rest.
+        """
+        if not self.prior_sd:
+            return None
+        return _DETERMINED_SHARE_OF_PRIOR * self.prior_sd
 
 
 class DiagonalAmplitudes(LagrangianAmplitudes):
+    """Represent Lagrangian fields that have one amplitude along each axis: amplitude = unit * exp(theta)."""
+
     @property
     def basis(self) -> Array:
-        eye = np.eye(self.layer.amplitudes.shape[-1])
-        return eye[:, None] * eye[:, :, None]
+        """Return `(d, d, d)`: for each axis, the matrix whose only entry is a 1 at that place on the diagonal."""
+        identity = np.eye(self.layer.amplitudes.shape[-1])
+        return identity[:, None] * identity[:, :, None]
 
     def decode(self, theta: Array) -> Array:
         return self.unit * np.exp(self.grouped(theta))
@@ -110,24 +167,48 @@ class DiagonalAmplitudes(LagrangianAmplitudes):
 
 
 class OrientedAmplitudes(LagrangianAmplitudes):
+    """Represent Lagrangian fields whose amplitudes are symmetric, positive definite matrices."""
+
     @cached_property
     def basis(self) -> Array:
-        eye = np.eye(self.layer.amplitudes.shape[-1])
-        pairs = np.transpose(np.triu_indices(len(eye)))
-        basis = np.array([np.outer(eye[a], eye[b]) + np.outer(eye[b], eye[a]) for a, b in pairs])
+        """Return `(d (d + 1) / 2, d, d)`: an orthonormal basis of the symmetric matrices."""
+        d = self.layer.amplitudes.shape[-1]
+        identity = np.eye(d)
+        matrices = []
+        for row, column in zip(*np.triu_indices(d), strict=True):
+            single_entry = np.outer(identity[row], identity[column])
+            matrices.append(single_entry + single_entry.T)
+
+        basis = np.array(matrices)
         return basis / np.linalg.matrix_norm(basis, keepdims=True)
 
-    def _eigen(self, theta: Array) -> tuple[Array, Array]:
-        return np.linalg.eigh(np.tensordot(self.grouped(theta), self.basis, 1))
+    def _decompose_logarithms(self, theta: Array) -> tuple[Array, Array]:
+        """Return the eigenvalues `(J, d)` and the eigenvectors `(J, d, d)` of the fields' matrix logarithms."""
+        logarithms = np.tensordot(self.grouped(theta), self.basis, 1)
+        return np.linalg.eigh(logarithms)
 
     def decode(self, theta: Array) -> Array:
-        values, vectors = self._eigen(theta)
-        return self.unit * (vectors * np.exp(values)[:, None]) @ vectors.mT
+        eigenvalues, eigenvectors = self._decompose_logarithms(theta)
+        stretched_vectors = eigenvectors * np.exp(eigenvalues)[:, None]
+        return (self.unit * stretched_vectors) @ eigenvectors.mT
 
     def jacobian(self, theta: Array) -> Array:
-        # In the eigenbasis, the derivative of exp scales each entry by a divided difference.
-        values, vectors = self._eigen(theta)
-        half = np.maximum(np.abs(values[:, :, None] - values[:, None]) / 2, 1e-12)
-        differences = np.exp((values[:, :, None] + values[:, None]) / 2) * np.sinh(half) / half
-        V = vectors[:, None]
-        return self.unit * V @ (differences[:, None] * (V.mT @ self.basis @ V)) @ V.mT
+        """Return `(J, k, d, d)`: the derivative of each field's matrix in its own k entries of theta.
+
+        In the eigenbasis V of the logarithm, the derivative of the exponential scales each entry by a divided
+        difference of the eigenvalues w. Along the basis matrix B it is V (F * (V^T B V)) V^T, where
+
+            F[a, b] = (exp(w[a]) - exp(w[b])) / (w[a] - w[b])
+                    = exp((w[a] + w[b]) / 2) sinh(h) / h,        h = |w[a] - w[b]| / 2.
+
+        The second form loses no digits where the eigenvalues are close.
+        """
+        eigenvalues, eigenvectors = self._decompose_logarithms(theta)
+        row_values = eigenvalues[:, :, None]
+        column_values = eigenvalues[:, None]
+        h = np.maximum(np.abs(row_values - column_values) / 2, _LEAST_HALF_GAP)
+        F = np.exp((row_values + column_values) / 2) * np.sinh(h) / h
+
+        V = eigenvectors[:, None]
+        in_eigenbasis = F[:, None] * (V.mT @ self.basis @ V)
+        return (self.unit * V) @ in_eigenbasis @ V.mT

@@ -1,4 +1,4 @@
-"""Define a layer's scale and the observation noise: single lengths, whose theta is a logarithm."""
+"""Define how a layer's scale and the observation noise are estimated. Each is a length, whose theta is a logarithm."""
 
 from dataclasses import replace
 
@@ -11,25 +11,37 @@ from ..linear.linearised import Linearised
 from .kind import Effect, Key, LayerParameter, Parameter, theta_errors
 
 OBSERVATION_SD = Key("observation_sd")
-FLOOR = 0.1  # The least estimated observation_sd, as a share of the spread. Below it bridges collapse.
-# The range of a log scale about the shape's size. Beyond it the kernel is a spike or a constant, and tells nothing.
-_NARROWEST = -6
-_BROADEST = 4
-_NUDGE = 1e-4  # Of a log scale, for a central difference
+
+# The least estimated observation_sd, as a share of the data's spread. Smooth outlines drive it towards zero, and below
+# this floor bridges collapse. A round number; see "fit-em" in docs/methods/inference.md.
+FLOOR = 0.1
+
+# The bounds on log(scale / the shape's size). Beyond them the kernel is a spike or a constant, and tells nothing.
+# Both are round numbers, not tuned.
+_LEAST_LOG_SCALE = -6
+_GREATEST_LOG_SCALE = 4
+
+# The step in a log scale for a central difference. A round number, not tuned.
+_DIFFERENCE_STEP = 1e-4
 
 
 class Scale(LayerParameter):
-    """A layer with a scale for each field moves them all by one factor."""
+    """Represent the width of a smooth layer's kernel: scale = (the base model's scale) * exp(theta).
+
+    A layer with a scale for each field thus moves them all by one factor.
+    """
 
     name = "scale"
     scatter = 0.5
 
     @classmethod
     def keys(cls, model: Model) -> list[Key]:
+        """List a key for each layer whose scale is not 0."""
         return [Key(cls.name, index) for index, layer in enumerate(model.layers) if not layer.pointwise]
 
     def encode(self, model: Model) -> Array:
-        return np.log([np.mean(self.key.value(model)) / np.mean(self.layer.scale)])
+        ratio = np.mean(self.key.value(model)) / np.mean(self.layer.scale)
+        return np.log([ratio])
 
     def decode(self, theta: Array) -> float | Array:
         return self.layer.scale * np.exp(theta[0])
@@ -38,42 +50,73 @@ class Scale(LayerParameter):
         return gradient.log_scales[self.index]
 
     def effect(self, theta: Array, linear: Linearised) -> Effect:
+        """Return the derivative of the shape's covariance in the log scale.
+
+        With G the layer's noise matrix at each step, that is the sum over the steps of dG G^T + G dG^T. A central
+        difference gives dG.
+        """
         layer = linear.integrator.model.layers[self.index]
-        up, down = (linear.noise([replace(layer, scale=layer.scale * np.exp(h))]) for h in (_NUDGE, -_NUDGE))
-        change = (up - down) / (2 * _NUDGE)
-        G = (up + down) / 2
-        half = (change @ G.mT).sum(0)
-        return Effect(covariance=half + half.T)
+        wider = replace(layer, scale=layer.scale * np.exp(_DIFFERENCE_STEP))
+        narrower = replace(layer, scale=layer.scale * np.exp(-_DIFFERENCE_STEP))
+        G_wider = linear.noise([wider])
+        G_narrower = linear.noise([narrower])
+
+        dG = (G_wider - G_narrower) / (2 * _DIFFERENCE_STEP)
+        G = (G_wider + G_narrower) / 2
+        half_derivative = (dG @ G.mT).sum(0)
+        return Effect(covariance=half_derivative + half_derivative.T)
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
-        return np.asarray(self.decode(theta) * theta_errors(covariance, vague)[0])
+        relative_error = theta_errors(covariance, vague)[0]
+        return np.asarray(self.decode(theta) * relative_error)
 
     def bounds(self) -> tuple[float, float]:
-        relative = np.log(max(radius(self.base.template), self.spread) / np.mean(self.layer.scale))
-        return min(relative + _NARROWEST, 0), max(relative + _BROADEST, 0)
+        """Return the bounds on theta that keep the scale within a wide range about the shape's size.
+
+        They always include 0, which is the base model's own scale.
+        """
+        shape_size = max(radius(self.base.template), self.spread)
+        theta_at_shape_size = np.log(shape_size / np.mean(self.layer.scale))
+        lower = min(theta_at_shape_size + _LEAST_LOG_SCALE, 0)
+        upper = max(theta_at_shape_size + _GREATEST_LOG_SCALE, 0)
+        return lower, upper
 
 
 class ObservationSD(Parameter):
+    """Represent the standard deviation of each coordinate's observation error: sd = spread * exp(theta).
+
+    It cannot fall below its `floor`, which is a tenth of the spread, or the base model's value if that is less and not
+    zero. A fit may raise the floor.
+    """
+
     name = "observation_sd"
 
     def __init__(self, key: Key, base: Model, spread: float, prior_sd: float | None) -> None:
         super().__init__(key, base, spread, prior_sd)
-        self.floor = min(FLOOR * spread, base.observation_sd or np.inf)  # A fit may raise it.
+        self.floor = FLOOR * spread
+        if base.observation_sd:
+            self.floor = min(self.floor, base.observation_sd)
 
     def encode(self, model: Model) -> Array:
-        return np.log([max(model.observation_sd, self.floor) / self.spread])
+        sd = max(model.observation_sd, self.floor)
+        return np.log([sd / self.spread])
 
     def decode(self, theta: Array) -> float:
         return self.spread * np.exp(theta[0])
 
     def gradient(self, theta: Array, gradient: Gradient) -> Array:
-        return 2 * (self.spread * np.exp(theta)) ** 2 * gradient.observation_variance
+        sd = self.spread * np.exp(theta)
+        return 2 * sd**2 * gradient.observation_variance
 
     def effect(self, theta: Array, linear: Linearised) -> Effect:
-        return Effect(covariance=2 * self.decode(theta) ** 2 * np.eye(len(linear.mean)))
+        """Return the derivative of the shape's covariance in log(sd), which is 2 sd^2 I."""
+        sd = self.decode(theta)
+        return Effect(covariance=2 * sd**2 * np.eye(len(linear.mean)))
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
-        return np.asarray(self.decode(theta) * theta_errors(covariance, vague)[0])
+        relative_error = theta_errors(covariance, vague)[0]
+        return np.asarray(self.decode(theta) * relative_error)
 
     def bounds(self) -> tuple[float, float]:
+        """Return the theta of the floor, and infinity, since there is no upper bound."""
         return np.log(self.floor / self.spread), np.inf

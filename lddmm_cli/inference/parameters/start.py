@@ -1,4 +1,4 @@
-"""Define the template, its momentum and a trend's bends, in units of the data's spread."""
+"""Define how the template, its momentum and a trend's bends are estimated, in units of the data's spread."""
 
 from abc import abstractmethod
 
@@ -15,42 +15,59 @@ from .kind import Effect, Key, Parameter, Prior, theta_errors
 TEMPLATE = Key("template")
 MOMENTUM = Key("momentum")
 BENDS = Key("bends")
-_PINNED = 0.01  # Of the spread: below any standard error that a study reaches.
+
+# The width of the prior that pins an integrated pose, as a share of the spread. A round number, which lies below any
+# standard error that a study reaches.
+_POSE_PRIOR_SD = 0.01
 
 
 class StartParameter(Parameter):
-    """Represent a part of the starting state, whose theta is linear in it."""
+    """Represent a part of the starting state (q, p). A unit of theta changes that part by spread / duration."""
 
-    stiffness = 0.01  # The mean shape is nearly linear in it too.
+    # The mean shape is nearly linear in these parameters, so a Newton step may go ten times as far as usual.
+    stiffness = 0.01
 
     @property
     @abstractmethod
     def rows(self) -> slice:
-        """Give the parameter's rows in the state."""
+        """Return the parameter's rows in the state, which holds the flattened landmarks and then their momenta."""
 
     @property
     @abstractmethod
     def duration(self) -> float:
-        """Return the factor that turns the parameter into a length."""
+        """Return the factor that turns the parameter into a length: 1 for a position, and the time for a momentum."""
 
     def gradient(self, theta: Array, gradient: Gradient) -> Array:
         return self.spread / self.duration * gradient.start[self.rows]
 
     def effect(self, theta: Array, linear: Linearised) -> Effect:
+        """Return the derivative of the mean shape in theta. How the covariance changes with the path is left out."""
         return Effect(mean=linear.Phi_start[:, self.rows] * self.spread / self.duration)
 
     def prior(self) -> Prior:
-        """The data say nothing of a pose that is integrated out. The template keeps its own, and momentum has none."""
-        return Prior(along=_PINNED**-2, directions=ObservedSubspace.complete(self.base).nuisance)
+        """Return a prior that pins theta to zero along the directions of an integrated pose, and is flat otherwise.
+
+        The data say nothing of a pose that is integrated out. So the template keeps its own, and momentum has none.
+        """
+        pose_directions = ObservedSubspace.complete(self.base).nuisance
+        return Prior(along=_POSE_PRIOR_SD**-2, directions=pose_directions)
 
     def prior_limit(self) -> float | None:
+        """Return infinity if the pose is integrated out, and otherwise None.
+
+        The parameter is then judged with the prior that pins its pose, but that prior sets no limit of its own.
+        """
         return np.inf if self.base.pose else None
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
-        return self.spread / self.duration * theta_errors(covariance, vague).reshape(self.key.value(self.base).shape)
+        shape = self.key.value(self.base).shape
+        errors = theta_errors(covariance, vague).reshape(shape)
+        return self.spread / self.duration * errors
 
 
 class Template(StartParameter):
+    """Represent the shape at which every path starts: template = (the base model's template) + spread * theta."""
+
     name = "template"
     duration = 1.0
 
@@ -66,6 +83,8 @@ class Template(StartParameter):
 
 
 class Momentum(StartParameter):
+    """Represent the landmarks' starting momentum: momentum = theta * spread / T, where T is the model's time."""
+
     name = "momentum"
 
     @property
@@ -80,25 +99,38 @@ class Momentum(StartParameter):
         return self.key.value(model) * model.time / self.spread
 
     def decode(self, theta: Array) -> Array:
-        return self.spread / self.base.time * theta.reshape(self.key.value(self.base).shape)
+        shape = self.key.value(self.base).shape
+        return self.spread / self.base.time * theta.reshape(shape)
 
     def prior(self) -> Prior:
-        """In a series, close landmarks would otherwise follow the noise in their mean by huge, opposed momenta."""
-        width = self.base.course.momentum_prior if self.base.course else np.inf
+        """Return the prior that pins an integrated pose and, in a model of series, draws the momentum towards zero.
+
+        In a series, close landmarks would otherwise follow the noise in their mean by huge, opposed momenta.
+        """
+        course = self.base.course
+        width = course.momentum_prior if course else np.inf
         return super().prior()._replace(diagonal=(self.spread / width) ** 2)
 
 
 class Bends(Momentum):
+    """Represent the momenta `(knots, N, d)` that the trend of a series gains at its knots."""
+
     name = "bends"
 
     @classmethod
     def keys(cls, model: Model) -> list[Key]:
-        return [BENDS] if model.course and len(model.course.knots) else []
+        """List the key of the bends if the model's trend has knots, and otherwise none."""
+        if model.course and len(model.course.knots):
+            return [BENDS]
+        return []
 
     def gradient(self, theta: Array, gradient: Gradient) -> Array:
         assert gradient.bends is not None
         return self.spread * gradient.bends.ravel()
 
     def prior(self) -> Prior:
-        each = super().prior()
-        return each._replace(directions=block_diag(*[each.directions] * len(self.key.value(self.base))))
+        """Return the momentum's prior, repeated for the bend at each knot."""
+        one_bend = super().prior()
+        knot_count = len(self.key.value(self.base))
+        directions_by_knot = [one_bend.directions] * knot_count
+        return one_bend._replace(directions=block_diag(*directions_by_knot))

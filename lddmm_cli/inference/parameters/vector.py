@@ -1,12 +1,16 @@
-"""Define the estimated parameters of a model as one vector theta, and steps in it."""
+"""String the estimated parameters of a model together as one vector theta, and take Newton steps in that vector.
+
+Theta has P entries, which are free of the data's units and origin. Each kind of parameter says what its entries mean.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...core.arrays import Array
+from ...core.arrays import Array, Mask
 from ...core.integrator import Gradient, Integrator
 from ...core.model import Model
 from ..covariance.matrices import BlockPlusLowRank
@@ -15,28 +19,68 @@ from .kind import Key, Parameter
 from .lengths import OBSERVATION_SD, ObservationSD, Scale
 from .start import MOMENTUM, TEMPLATE, Bends, Momentum, Template
 
-# In their order within theta.
+# The kinds of parameter by name, in their order within theta.
 KINDS: dict[str, type[Parameter]] = {
     kind.name: kind for kind in (Template, Momentum, Bends, Amplitudes, Scale, ObservationSD)
 }
 NAMES = tuple(KINDS)
 
-RIDGE = 1 / 4  # Added to an information: where the data say nothing, theta is taken to be known to within 2.
-# A step is damped so often at most. One that is only so much too long is just shortened.
-_TRIES = 8
-_SHORTENED = 1.5
-AT_BOUND = 0.01  # An estimate this near a bound is held by it.
+# What is added to the diagonal of an information. A convention: where the data say nothing, theta is taken to be known
+# to within 2.
+RIDGE = 1 / 4
+
+# An entry of theta that is this near a bound counts as held by it. A round number: 1% of a scale or of observation_sd.
+AT_BOUND = 0.01
+
+# The most times that a Newton step is solved for, each with more damping. A round number, not tuned.
+_MOST_DAMPING_ROUNDS = 8
+
+# The most by which one round multiplies the damping of an entry. A round number, not tuned.
+_MOST_DAMPING_GROWTH = 100
+
+# A step that is at most this many times too long is just shortened, and not damped again. A judgement.
+_TOLERATED_EXCESS = 1.5
 
 
 def keys(model: Model, names: Iterable[str] = NAMES) -> list[Key]:
-    """Return the named parameters, in every layer that has them."""
-    return [key for name in names for key in KINDS[name].keys(model)]
+    """Return the keys of the model's parameters that have these names, in every layer that has them."""
+    model_keys = []
+    for name in names:
+        model_keys.extend(KINDS[name].keys(model))
+    return model_keys
 
 
 class Parameters:
-    """Hold the `estimated` parameters of `base`. `prior_sd` is that of the amplitudes; None turns it off.
+    """Map between a model and the vector theta of its estimated parameters, and hold theta's prior and bounds.
 
-    Iterating gives each with its slice of theta.
+    Iterating gives each estimated `Parameter` with its slice of theta. `key in parameters` tells whether a parameter is
+    estimated.
+
+    Parameters
+    ----------
+    base
+        The model that supplies every value that is not estimated.
+    estimated
+        The keys of the parameters that make up theta, in any order.
+    spread
+        The root mean square standard deviation of a coordinate in the data, which is theta's unit of length.
+    prior_sd
+        The width of the prior on the amplitudes. None turns that prior off.
+
+    Attributes
+    ----------
+    size
+        P, the length of theta.
+    slices
+        Each estimated parameter's slice of theta, by its key.
+    prior
+        `(P, P)`: the precision of the Gaussian prior on theta, whose mean is zero.
+    lower, upper
+        `(P,)`: the bounds on theta.
+    stiffness
+        `(P,)`: how cautious a Newton step is in each entry.
+    observation
+        The parameter observation_sd, which holds the floor even when it is not estimated.
     """
 
     def __init__(self, base: Model, estimated: Iterable[Key], spread: float, prior_sd: float | None) -> None:
@@ -44,19 +88,30 @@ class Parameters:
         self.spread = spread
         self.prior_sd = prior_sd
         self.observation = ObservationSD(OBSERVATION_SD, base, spread, prior_sd)
+
         self.slices: dict[Key, slice] = {}
         self._members: list[Parameter] = []
         self.size = 0
         for key in sorted(set(estimated), key=keys(base).index):
-            kind = KINDS[key.name].variant(key, base)
-            member = self.observation if key == OBSERVATION_SD else kind(key, base, spread, prior_sd)
-            self._members.append(member)
-            self.slices[key] = slice(self.size, self.size + member.encode(base).size)
-            self.size = self.slices[key].stop
+            self._append(key)
 
-        self.prior = self.prior_of(lambda member: True)
-        self.stiffness = self.each(lambda member: member.stiffness)
+        self.prior = self.prior_of(lambda parameter: True)
+        self.stiffness = self.each(lambda parameter: parameter.stiffness)
         self.set_floor(self.observation.floor)
+
+    def _append(self, key: Key) -> None:
+        """Give a parameter the next entries of theta."""
+        parameter: Parameter
+        if key == OBSERVATION_SD:
+            parameter = self.observation
+        else:
+            kind = KINDS[key.name].variant(key, self.base)
+            parameter = kind(key, self.base, self.spread, self.prior_sd)
+
+        entry_count = parameter.encode(self.base).size
+        self._members.append(parameter)
+        self.slices[key] = slice(self.size, self.size + entry_count)
+        self.size += entry_count
 
     def __iter__(self) -> Iterator[tuple[Parameter, slice]]:
         return zip(self._members, self.slices.values(), strict=True)
@@ -64,100 +119,139 @@ class Parameters:
     def __contains__(self, key: Key) -> bool:
         return key in self.slices
 
-    def each(self, trait: Callable[[Parameter], Any]) -> np.ndarray:
-        """Return `(P,)`: a trait of each parameter, repeated for all of its numbers."""
-        counts = np.array([part.stop - part.start for _, part in self], int)
-        return np.repeat([trait(member) for member, _ in self], counts)
+    def each(self, trait: Callable[[Parameter], float | bool]) -> NDArray[Any]:
+        """Return `(P,)`: for each entry of theta, the number or flag that `trait` gives for the entry's parameter."""
+        traits = [trait(parameter) for parameter in self._members]
+        entry_counts = [entries.stop - entries.start for entries in self.slices.values()]
+        return np.repeat(traits, np.array(entry_counts, int))
 
-    def prior_of(self, chosen: Callable[[Parameter], bool]) -> BlockPlusLowRank:
-        """Return the precision of the prior on the parameters that are chosen."""
-        diagonal = self.each(lambda member: chosen(member) * member.prior().diagonal)
+    def prior_of(self, is_included: Callable[[Parameter], bool]) -> BlockPlusLowRank:
+        """Return `(P, P)`: the prior's precision for the parameters that `is_included` picks, and zero elsewhere."""
+
+        def diagonal_precision(parameter: Parameter) -> float:
+            return parameter.prior().diagonal if is_included(parameter) else 0.0
+
+        diagonal = self.each(diagonal_precision)
         precision = BlockPlusLowRank.of(diagonal.reshape(-1, 1, 1))
-        for member, part in self:
-            _, along, directions = member.prior()
-            if chosen(member) and directions is not None:
-                basis = np.zeros((self.size, directions.shape[1]))
-                basis[part] = directions
-                precision = precision.plus_outer(basis, np.full(basis.shape[1], along))
+
+        for parameter, entries in self:
+            prior = parameter.prior()
+            if is_included(parameter) and prior.directions is not None:
+                direction_count = prior.directions.shape[1]
+                directions = np.zeros((self.size, direction_count))
+                directions[entries] = prior.directions
+                precision = precision.plus_outer(directions, np.full(direction_count, prior.along))
         return precision
 
     def set_floor(self, floor: float) -> None:
-        """Set the least value that an estimated observation_sd may take."""
+        """Set the least value that an estimated observation_sd may take, and compute all the bounds afresh."""
         self.observation.floor = floor
-        self.lower = self.each(lambda member: float(member.bounds()[0]))
-        self.upper = self.each(lambda member: float(member.bounds()[1]))
+        self.lower = self.each(lambda parameter: float(parameter.bounds()[0]))
+        self.upper = self.each(lambda parameter: float(parameter.bounds()[1]))
 
     def hold_confounded_error(self, theta: Array) -> None:
-        """Hold observation_sd where it is, if an estimated layer of scale 0 can stand in for it.
+        """Pin observation_sd at its value in theta, if an estimated layer of scale 0 can stand in for it.
 
-        The likelihood is flat along that trade, so that only Monte Carlo error would move it. Series tell them apart.
+        Both its bounds are set to that value. The likelihood is flat along the trade between the two, so that only
+        Monte Carlo error would move it. Series tell the two apart, so there nothing is pinned.
         """
-        own = (Key(Amplitudes.name, index) for index, layer in enumerate(self.base.layers) if layer.pointwise)
-        if OBSERVATION_SD in self and not self.base.course and any(key in self for key in own):
-            part = self.slices[OBSERVATION_SD]
-            self.lower[part] = self.upper[part] = theta[part]
+        if OBSERVATION_SD not in self or self.base.course:
+            return
+
+        pointwise_layers = [index for index, layer in enumerate(self.base.layers) if layer.pointwise]
+        if any(Key(Amplitudes.name, index) in self for index in pointwise_layers):
+            entries = self.slices[OBSERVATION_SD]
+            self.lower[entries] = theta[entries]
+            self.upper[entries] = theta[entries]
 
     def with_template(self, template: Array) -> "Parameters":
-        """Hold the template at a given place. The other parameters keep their part of theta, and their bounds."""
-        others = [key for key in self.slices if key != TEMPLATE]
-        held = Parameters(replace(self.base, template=template), others, self.spread, self.prior_sd)
-        held.observation.floor, first = self.observation.floor, self.size - held.size
-        held.lower, held.upper = self.lower[first:], self.upper[first:]
-        return held
+        """Return these parameters without the template, which is fixed at `template` `(N, d)` instead.
+
+        The other parameters keep their entries of theta and their bounds. The template comes first, so the new theta is
+        the tail of the old one.
+        """
+        other_keys = [key for key in self.slices if key != TEMPLATE]
+        base = replace(self.base, template=template)
+        remaining = Parameters(base, other_keys, self.spread, self.prior_sd)
+
+        template_size = self.size - remaining.size
+        remaining.observation.floor = self.observation.floor
+        remaining.lower = self.lower[template_size:]
+        remaining.upper = self.upper[template_size:]
+        return remaining
 
     def vector(self, model: Model) -> Array:
-        return np.concatenate([[], *(member.encode(model) for member in self._members)], axis=None)
+        """Return the theta `(P,)` that stands for the values that `model` has for the estimated parameters."""
+        encoded = [parameter.encode(model) for parameter in self._members]
+        # The empty first part lets this work when nothing is estimated.
+        return np.concatenate([[], *encoded], axis=None)
 
     def model(self, theta: Array) -> Model:
+        """Return the base model with its estimated parameters set to the values that theta `(P,)` stands for."""
         layers = list(self.base.layers)
-        values = {}
-        for member, part in self:
-            (name, layer) = member.key
-            value = member.decode(theta[part])
-            if layer is None:
-                values[name] = value
+        model_changes: dict[str, Any] = {}
+        for parameter, entries in self:
+            key = parameter.key
+            change: dict[str, Any] = {key.name: parameter.decode(theta[entries])}
+            if key.layer is None:
+                model_changes.update(change)
             else:
-                layers[layer] = replace(layers[layer], **{name: value})
-        return replace(self.base, layers=tuple(layers), **values)
+                layers[key.layer] = replace(layers[key.layer], **change)
+        return replace(self.base, layers=tuple(layers), **model_changes)
 
     def integrator(self, theta: Array) -> Integrator:
+        """Return the integrator of the model at theta. It carries an estimated momentum even where that is zero."""
         return Integrator(self.model(theta), moving=MOMENTUM in self)
 
     def gradient(self, theta: Array, gradient: Gradient) -> Array:
-        """Apply the chain rule, from the model's parameters to theta."""
-        return np.hstack([member.gradient(theta[part], gradient) for member, part in self])
+        """Return a scalar's gradient `(P,)` in theta, by the chain rule from its `gradient` in the model's terms."""
+        return np.hstack([parameter.gradient(theta[entries], gradient) for parameter, entries in self])
 
     def penalty(self, theta: Array) -> float:
+        """Return minus the log prior density of theta, up to a constant: theta^T prior theta / 2."""
         return float(theta @ self.prior @ theta) / 2
 
-    def free(self, theta: Array, gradient: Array) -> np.ndarray:
-        """Tell which parameters are not pressed against a bound."""
-        low = theta <= self.lower + AT_BOUND
-        high = theta >= self.upper - AT_BOUND
-        return ~((low & (gradient < 0)) | (high & (gradient > 0)))
+    def free(self, theta: Array, gradient: Array) -> Mask:
+        """Mark the entries of theta that may move uphill: all but those that the gradient presses against a bound."""
+        pressed_down = (theta <= self.lower + AT_BOUND) & (gradient < 0)
+        pressed_up = (theta >= self.upper - AT_BOUND) & (gradient > 0)
+        return ~(pressed_down | pressed_up)
 
     def newton(self, theta: Array, gradient: Array, curvature: BlockPlusLowRank, reach: float = 1.0) -> Array:
-        """Return a Newton step uphill that keeps the bounds, and in which no noise parameter moves beyond `reach`.
+        """Return a damped Newton step `(P,)` uphill from theta, which stays within the bounds.
 
-        Only those that would are damped. Damping all alike would hold up a layer's level for the sake of one field.
+        The step solves (curvature + diag(damping)) step = gradient, where the curvature is minus the objective's
+        Hessian or an approximation to that. No noise parameter moves by more than `reach`, and in general no entry by
+        more than reach / sqrt(stiffness).
+
+        The damping grows only for the entries that come near that limit or pass it. Damping all alike would hold up a
+        layer's level for the sake of one field.
         """
         damping = RIDGE * self.stiffness
-        for _ in range(_TRIES):
-            step = self._within_bounds(theta, gradient, curvature.plus_diagonal(damping))
+        for _ in range(_MOST_DAMPING_ROUNDS):
+            step = self._solve_within_bounds(theta, gradient, curvature.plus_diagonal(damping))
             excess = np.abs(step) * np.sqrt(self.stiffness) / reach
-            if excess.max() <= _SHORTENED:
+            if excess.max() <= _TOLERATED_EXCESS:
                 break
-            damping = damping * np.clip(2 * excess, 1, 100)
+            damping = damping * np.clip(2 * excess, 1, _MOST_DAMPING_GROWTH)
         return step / max(excess.max(), 1)
 
-    def _within_bounds(self, theta: Array, gradient: Array, curvature: BlockPlusLowRank) -> Array:
-        """What would cross a bound stops on it, and the rest are solved for again. A clipped step may lead downhill."""
-        free = self.free(theta, gradient)
+    def _solve_within_bounds(self, theta: Array, gradient: Array, curvature: BlockPlusLowRank) -> Array:
+        """Return the step that solves curvature @ step = gradient, as far as the bounds on theta allow.
+
+        An entry that would cross a bound stops on it, and the others are solved for again. Merely clipping the step
+        could lead downhill.
+        """
+        is_free = self.free(theta, gradient)
+        # An entry that is pressed against a bound goes all the way to it.
         step = np.where(gradient < 0, self.lower, self.upper) - theta
         while True:
-            held = np.where(free, 0, step)
-            wanted = held + curvature.restricted(free).solve((gradient - curvature @ held) * free)
-            step = np.clip(wanted, self.lower - theta, self.upper - theta)
-            if not (stopped := free & (step != wanted)).any():
+            held_step = np.where(is_free, 0, step)
+            remaining_gradient = (gradient - curvature @ held_step) * is_free
+            unclipped_step = held_step + curvature.restricted(is_free).solve(remaining_gradient)
+            step = np.clip(unclipped_step, self.lower - theta, self.upper - theta)
+
+            hits_a_bound = is_free & (step != unclipped_step)
+            if not hits_a_bound.any():
                 return step
-            free = free & ~stopped
+            is_free = is_free & ~hits_a_bound
