@@ -1,4 +1,8 @@
-"""Find how far the noise moves the mean shape, which the linearised model ignores, and allow for it in the template."""
+"""Find how far the noise moves the mean shape, and allow for that drift in the template.
+
+In the flow, the mean shape is not the end of the noise-free path, because the noise fields move with the landmarks.
+The linearised fit ignores that, so its template must be moved back before the flow can use it.
+"""
 
 from dataclasses import replace
 
@@ -15,36 +19,56 @@ from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters
 from .linearised import LINEAR_STEPS, linearised
 
-_PAIRS = 128  # Of antithetic paths, which cancel all but the drift
-_ROUNDS = 2
+# The pairs of antithetic paths that measure the drift. Each pair cancels all but the drift. A round number, not tuned.
+_ANTITHETIC_PAIRS = 128
+
+# How often the drift is measured, since it changes a little as the template moves. A judgement.
+_CORRECTION_ROUNDS = 2
 
 
 def drift_allowance(integrator: Integrator) -> Array:
-    """Return `(n,)`: the move of the template that has the same effect on the mean shape as the noise has."""
+    """Return `(n,)`: the move of the template that would shift the mean shape as far as the noise shifts it.
+
+    The shift is the mean end of some paths, less the end of the noise-free one. It is simulated, with a fixed seed,
+    since the Stratonovich correction at the template overshoots wildly where the noise is strong. With momentum it is
+    carried back to the template through the linearised flow. An integrated pose is projected out.
+    """
     model = integrator.model
+    n = integrator.n
     dt = uniform_steps(model.time, LINEAR_STEPS)
-    # Simulated, since the correction at the template overshoots wildly where the noise is strong.
-    dW = stream(0, Purpose.STEPS).standard_normal((LINEAR_STEPS, _PAIRS, integrator.m))
+
+    dW = stream(0, Purpose.STEPS).standard_normal((LINEAR_STEPS, _ANTITHETIC_PAIRS, integrator.m))
     dW *= np.sqrt(dt[0] * model.mean_factor)
-    ends = Route(integrator, dt).follow(np.concatenate([0 * dW[:, :1], dW, -dW], axis=1))[-1, :, : integrator.n]
-    shift = ends[1:].mean(0) - ends[0]
+    no_noise = 0 * dW[:, :1]
+    paths = Route(integrator, dt).follow(np.concatenate([no_noise, dW, -dW], axis=1))
+    noise_free_end = paths[-1, 0, :n]
+    noisy_ends = paths[-1, 1:, :n]
+    shift = noisy_ends.mean(0) - noise_free_end
+
     if integrator.moving:
-        shift = np.linalg.solve(linearised(integrator).Phi_start[:, : integrator.n], shift)
+        response_to_template = linearised(integrator).Phi_start[:, :n]
+        shift = np.linalg.solve(response_to_template, shift)
     return ObservedSubspace.complete(model).project(shift[:, None])[:, 0]
 
 
 def allow_for_drift(parameters: Parameters, theta: Array) -> Array:
-    """Noise moves the mean shape, which the linearised fit ignores. Start an estimated template short of that."""
-    if not (part := parameters.slices.get(TEMPLATE)):
+    """Return theta with its template moved back by the drift of the noise, which the linearised fit ignores.
+
+    If the template is not estimated, theta is returned as it is.
+    """
+    if TEMPLATE not in parameters:
         return theta
+
     theta = theta.copy()
-    theta[part] -= drift_allowance(parameters.integrator(theta)) / parameters.spread
+    template_move = drift_allowance(parameters.integrator(theta))
+    theta[parameters.slices[TEMPLATE]] -= template_move / parameters.spread
     return theta
 
 
 def correct_template_for_drift(model: Model) -> Model:
-    """Move the template so that the noise drifts it to where it would have ended without any."""
-    template = model.template
-    for _ in range(_ROUNDS):
-        model = replace(model, template=template - drift_allowance(Integrator(model)).reshape(template.shape))
+    """Return the model with its template moved, so that its mean shape is where the noise-free path ended before."""
+    original_template = model.template
+    for _ in range(_CORRECTION_ROUNDS):
+        template_move = drift_allowance(Integrator(model)).reshape(original_template.shape)
+        model = replace(model, template=original_template - template_move)
     return model

@@ -1,4 +1,10 @@
-"""Define the model of landmarks at rest, with its fields held in one place: Phi is the identity, and G is always S."""
+"""Linearise a model of landmarks at rest, by holding its noise fields in one place.
+
+The noise matrix S `(n, m)` then never changes. In the symbols of `response`, Phi is the identity and G is S at every
+step, so that H[k] = sd^2 I + t[k] S S^T, where t[k] is the time that remains from step k on.
+
+A pointwise layer is one of scale 0, which moves each landmark alone. The other layers are smooth.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,124 +20,211 @@ from ..covariance.matrices import BlockPlusLowRank, FullMatrix, Matrix
 from ..covariance.subspace import ObservedSubspace
 from .response import Conditioning, Trace
 
-_MANY = 400  # Coordinates: with fewer, plain matrices are as fast.
+# A shape is dense if it has more coordinates than this. A round number: with fewer, plain matrices are as fast.
+_MANY = 400
 
 
 def is_low_rank(model: Model, moving: bool) -> bool:
-    """Tell whether the shape is dense and its smooth fields few, so that its covariance is kept `BlockPlusLowRank`."""
-    fields = sum(len(x.amplitudes) for x in model.layers if not x.pointwise)
-    return not moving and model.observation_sd > 0 and model.template.size > _MANY and fields <= len(model.template)
+    """Tell whether the covariance of the model's shapes is to be kept as `BlockPlusLowRank`, and not in full.
+
+    That takes a shape of many coordinates, with observation noise, and with no more smooth fields than landmarks. It
+    must be at rest: `moving` says whether the state carries a momentum. See "Dense shapes" in
+    docs/methods/inference.md.
+    """
+    is_dense = model.template.size > _MANY
+    smooth_field_count = sum(len(layer.amplitudes) for layer in model.layers if not layer.pointwise)
+    has_few_fields = smooth_field_count <= len(model.template)
+    return not moving and model.observation_sd > 0 and is_dense and has_few_fields
 
 
 def field_covariances(layer: Layer) -> Array:
-    """Return `(J, d, d)`: the covariance of each field's vector, for unit time."""
+    """Return `(J, d, d)`: the covariance of the vector of each of a layer's fields, for a unit of time."""
     return layer.loadings.mT @ layer.loadings
 
 
 @dataclass(frozen=True)
-class _Spectral:
-    """Represent `axes @ diag(values) @ axes.T`, for each shape."""
+class _SpectralMatrix:
+    """Represent `axes @ diag(values) @ axes.T` for each shape, without forming it."""
 
-    axes: Array
-    values: Array
+    axes: Array  # (shapes, n, n)
+    values: Array  # (shapes, n)
 
-    def __getitem__(self, shapes: Rows) -> "_Spectral":
-        return _Spectral(self.axes[shapes], self.values[shapes])
+    def __getitem__(self, shapes: Rows) -> "_SpectralMatrix":
+        return _SpectralMatrix(self.axes[shapes], self.values[shapes])
 
     def __matmul__(self, x: Array) -> Array:
         return self.axes @ (self.values[..., None] * (self.axes.mT @ x))
 
 
 class Frozen:
-    """Represent the `Response` of fields that are held still. In a low-rank model, the `fields` must be one shape's."""
+    """Represent the `Response` of noise fields that are held still, over steps of the lengths `dt` `(K,)`.
+
+    The `fields` may be held in a different place for each shape, except in a low-rank model, where they must be one
+    shape's.
+    """
 
     def __init__(self, fields: Fields, dt: Array) -> None:
         self.integrator = fields.integrator
         self.dt = dt
         self.fields = fields
-        self.remaining = np.cumsum(dt[::-1])[::-1]
+        self.remaining = np.cumsum(dt[::-1])[::-1]  # (K,): the time from the start of each step to the end
 
     def columns(self, index: int) -> Array:
-        """Return `(shapes, n, J rank)`: a layer's columns of S."""
+        """Return `(shapes, n, J rank)`: the columns of the noise matrix S that belong to the layer with this index."""
         layer = self.integrator.model.layers[index]
-        N = self.integrator.N
-        kernels = layer.height * np.eye(N)[None] if layer.pointwise else self.fields.of_layer(index)[0]
-        kernels = np.repeat(kernels, layer.loadings.shape[1], axis=-1)
+        if layer.pointwise:
+            kernels = layer.height * np.eye(self.integrator.N)[None]
+        else:
+            kernels, _ = self.fields.of_layer(index)
+
+        rank = layer.loadings.shape[1]
+        kernels = np.repeat(kernels, rank, axis=-1)
         loadings = np.concatenate(layer.loadings).T
         return (kernels[:, :, None] * loadings).reshape(len(kernels), self.integrator.n, -1)
 
     def covariance(self) -> Matrix:
-        """Return S S^T, with a first axis for the shapes if there are several."""
-        layers = self.integrator.model.layers
-        (N, d) = self.integrator.model.template.shape
-        own = sum((x.height**2 * field_covariances(x) for x in layers if x.pointwise), np.zeros((N, d, d)))
-        smooth = [self.columns(index) for index, layer in enumerate(layers) if not layer.pointwise]
-        root = np.concatenate([*smooth, self.fields.modes], axis=-1)
-        if is_low_rank(self.integrator.model, moving=False):
-            return BlockPlusLowRank.of(own, root.squeeze(0))
+        """Return S S^T, the covariance `(n, n)` of the noise for a unit of time, without the observation error.
+
+        If the fields are those of several shapes, it has a first axis for the shapes.
+        """
+        model = self.integrator.model
+        N, d = model.template.shape
+
+        pointwise_blocks = np.zeros((N, d, d))
+        smooth_columns = []
+        for index, layer in enumerate(model.layers):
+            if layer.pointwise:
+                pointwise_blocks += layer.height**2 * field_covariances(layer)
+            else:
+                smooth_columns.append(self.columns(index))
+        root = np.concatenate([*smooth_columns, self.fields.modes], axis=-1)
+
+        if is_low_rank(model, moving=False):
+            return BlockPlusLowRank.of(pointwise_blocks, root.squeeze(0))
+
         covariance = root @ root.mT
-        blocks(covariance, d)[:] += own
-        return FullMatrix(covariance if len(root) > 1 else covariance[0])
+        blocks(covariance, d)[:] += pointwise_blocks
+        if len(root) > 1:
+            return FullMatrix(covariance)
+        return FullMatrix(covariance[0])
 
     def take(self, shapes: Rows) -> "Frozen":
+        """Return the response of only the shapes in these rows."""
         return Frozen(self.fields.take(shapes), self.dt)
 
     def predict(self, k: int, x: Array) -> Array:
+        """Return the mean endpoint from the states x at node k: x, plus the noise's drift over the remaining time."""
         return x + self.remaining[k] * self.fields.correction[..., None]
 
     def carry_back(self, k: int, force: Array) -> Array:
+        """Return Phi[k]^T force, which is the force itself, since Phi is the identity."""
         return force
 
     def push(self, k: int, dW: Array) -> Array:
+        """Return S dW as `(shapes, n, bridges)`, for noise `(shapes, m, bridges)`. It is the same at every step k."""
         return self.fields.push(dW)
 
     def pull(self, k: int, force: Array) -> Array:
+        """Return S^T force as `(shapes, m, bridges)`, for a force `(shapes, n, bridges)`, whatever the step k."""
         return self.fields.pull(force)
 
     def condition(self, subspace: ObservedSubspace, sd: float) -> Conditioning:
-        covariance = self.covariance()
+        """Invert H[k] = sd^2 I + (the time that remains) S S^T within the observed subspace, for every step k."""
         if is_low_rank(self.integrator.model, moving=False):
-            one = ObservedSubspace(subspace.present[0], subspace.nuisance[0])
-            found = [(time * covariance).plus_diagonal(sd**2).observed_precision(one) for time in self.remaining]
-            return Conditioning([precision for precision, _ in found], np.array([found[0][1]]))
-        # Every H has the same eigenvectors. The directions that are not seen get none of their inverse.
-        variances, axes = np.linalg.eigh(subspace.covariance(covariance.to_array()))
-        variances = np.multiply.outer(self.remaining, np.maximum(variances, 0)) + sd**2
+            return self._condition_in_low_rank(subspace, sd)
+        return self._condition_by_eigenvectors(subspace, sd)
+
+    def _condition_in_low_rank(self, subspace: ObservedSubspace, sd: float) -> Conditioning:
+        """Invert each H[k] as blocks plus a part of low rank, within the subspace of the first shape."""
+        covariance = self.covariance()
+        first_subspace = ObservedSubspace(subspace.present[0], subspace.nuisance[0])
+
+        precisions = []
+        log_dets = []
+        for time in self.remaining:
+            H = (time * covariance).plus_diagonal(sd**2)
+            precision, log_det = H.observed_precision(first_subspace)
+            precisions.append(precision)
+            log_dets.append(log_det)
+        return Conditioning(precisions, np.array(log_dets[:1]))
+
+    def _condition_by_eigenvectors(self, subspace: ObservedSubspace, sd: float) -> Conditioning:
+        """Invert every H[k] from one decomposition of S S^T, since they all have its eigenvectors."""
+        seen_covariance = subspace.covariance(self.covariance().to_array())
+        eigenvalues, axes = np.linalg.eigh(seen_covariance)
+        variances_by_step = np.multiply.outer(self.remaining, np.maximum(eigenvalues, 0)) + sd**2
+
+        # The directions that are not seen get none of the inverse, and their share of the determinant is taken out.
         axes = subspace.project(axes)
-        unseen = self.integrator.n - subspace.dimensions
-        first, *rest = (_Spectral(axes, 1 / x) for x in variances)
-        log_det = np.log(variances[0]).sum(-1) - unseen * np.log(sd**2)
-        return Conditioning([FullMatrix((axes * first.values[:, None]) @ axes.mT), *rest], log_det)
+        unseen_dimensions = self.integrator.n - subspace.dimensions
+        log_det = np.log(variances_by_step[0]).sum(-1) - unseen_dimensions * np.log(sd**2)
+
+        # Only the first precision is needed as a whole matrix.
+        first, *later = [_SpectralMatrix(axes, 1 / variances) for variances in variances_by_step]
+        first_in_full = FullMatrix((axes * first.values[:, None]) @ axes.mT)
+        return Conditioning([first_in_full, *later], log_det)
 
     def differentiate(self, adjoints: Sequence[Adjoint], trace: Trace) -> None:
-        """Each term of S_bar but the last is the outer product of a force and some noise, and none is formed."""
+        """Add the gradient that flows through the noise matrix S to the adjoint that all the steps share.
+
+        With t[k] the time that remains, and W[k] the sum of the unguided increments Z from step k on,
+
+            S_bar = sum over k of pull[k] (dt dW_bar[k] - t[k] S^T pull_bar[k])^T
+                  + sum over k of pull_bar[k] (t[k] (Z[k] - dW[k]) / dt - W[k])^T
+                  + start_bar (t[0] S^T start - W[0])^T
+                  - t[0] weight H[0]^-1 S.
+
+        Each term but the last is the outer product of a force and some noise, and none of those products is formed.
+        """
         adjoint = adjoints[0]
         fields = self.fields
-        later = np.zeros(trace.Z[0].shape)
+
+        W = np.zeros(trace.Z[0].shape)
         for k in reversed(range(len(self.dt))):
             dt = self.dt[k]
             time = self.remaining[k]
             Z = trace.Z[k]
             pull = trace.pull[k]
             pull_bar = trace.pull_bar[k]
-            later += Z
+            W += Z
             fields.differentiate(adjoint, dt * trace.dW_bar[k] - time * fields.pull(pull_bar), pull)
-            fields.differentiate(adjoint, time / dt * (Z - trace.dW[k]) - later, pull_bar)
-        fields.differentiate(adjoint, self.remaining[0] * fields.pull(trace.start) - later, trace.start_bar)
-        weight = trace.weight if len(fields.kernels) > 1 else trace.weight.sum(keepdims=True)
-        self._differentiate_log_det(adjoint, trace.precision, -self.remaining[0] * weight)
+            fields.differentiate(adjoint, time / dt * (Z - trace.dW[k]) - W, pull_bar)
+
+        total_time = self.remaining[0]
+        fields.differentiate(adjoint, total_time * fields.pull(trace.start) - W, trace.start_bar)
+
+        weight = trace.weight
+        if len(fields.kernels) <= 1:  # One set of fields serves all the shapes.
+            weight = weight.sum(keepdims=True)
+        self._differentiate_log_det(adjoint, trace.precision, -total_time * weight)
 
     def _differentiate_log_det(self, adjoint: Adjoint, precision: Matrix, weight: Array) -> None:
-        """Add the part of S_bar that is `weight * precision @ S`."""
+        """Add the part of S_bar that is `weight * precision @ S`, summed over the shapes, one layer at a time."""
         assert not len(self.integrator.modes)
         N = self.integrator.N
         d = self.integrator.d
+
         for index, layer in enumerate(self.integrator.model.layers):
             if layer.pointwise:
-                own = np.tensordot(weight, precision.landmark_blocks(d).reshape(-1, N, d, d), 1)
-                adjoint.add(index, layer.height**2 * layer.loadings @ own)
+                landmark_blocks = precision.landmark_blocks(d).reshape(-1, N, d, d)
+                summed_blocks = np.tensordot(weight, landmark_blocks, 1)
+                adjoint.add(index, layer.height**2 * layer.loadings @ summed_blocks)
                 continue
+
             S_bar = (precision @ self.columns(index)).reshape(len(weight), N, d, layer.noise_size)
-            kernels = (np.repeat(x, layer.loadings.shape[1], axis=-1) for x in self.fields.of_layer(index))
-            plain, stretched = (np.einsum("sic,siac->ac", weight[:, None, None] * x, S_bar).T for x in kernels)
-            adjoint.add(index, plain.reshape(layer.loadings.shape), np.vdot(stretched, layer.loadings))
+            kernels, kernel_derivatives = self.fields.of_layer(index)
+            loadings_bar = _sum_over_landmarks(S_bar, kernels, weight, layer)
+            log_scale_terms = _sum_over_landmarks(S_bar, kernel_derivatives, weight, layer)
+            log_scale_bar = float(np.vdot(log_scale_terms, layer.loadings))
+            adjoint.add(index, loadings_bar.reshape(layer.loadings.shape), log_scale_bar)
+
+
+def _sum_over_landmarks(S_bar: Array, kernels: Array, weight: Array, layer: Layer) -> Array:
+    """Return `(J rank, d)`: for each of a layer's columns, the sum of weight * kernel * S_bar over all the landmarks.
+
+    S_bar is `(shapes, N, d, J rank)`, the kernels are `(shapes, N, J)`, and the weight is `(shapes,)`. The sum runs
+    over the shapes too.
+    """
+    rank = layer.loadings.shape[1]
+    weighted_kernels = weight[:, None, None] * np.repeat(kernels, rank, axis=-1)
+    return np.einsum("sic,siac->ac", weighted_kernels, S_bar).T

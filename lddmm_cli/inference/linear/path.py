@@ -1,12 +1,16 @@
-"""Define what is seen of a path, as a linear function of the state and the noise, near a reference path."""
+"""Linearise what is seen of a path, as a function of the state and the noise, about a reference path.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+The path has K steps. Its state has D numbers, a step's noise has m, and n numbers are seen in all. A is the Jacobian
+of a step's increment, S the noise matrix, and c the Stratonovich correction. `response` defines Phi, G and H.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.integrator import Adjoint
+from ...core.integrator import Adjoint, Integrator
 from ...core.model import Rows
 from ...core.route import Route
 from ..covariance.linalg import invert, require_full_rank
@@ -17,79 +21,128 @@ from .response import Conditioning, Trace
 
 @dataclass(frozen=True)
 class Reference:
-    """From state x at node k, what is still to be seen is about `offset[k] + Phi[k] x + sum of G[j] dW[j] over j >= k`.
+    """Represent the `Response` of a model that is linearised along reference paths: one for each shape, or one for all.
 
-    The axes are (step, path, ...). G = Phi_mid S, with S the noise matrix at the step's midpoint. It is a `Response`.
+    From the state x at node k, what is still to be seen is about
+
+        offset[k] + Phi[k] x + sum over j >= k of G[j] dW[j].
     """
 
-    dt: Array  # (K,)
-    midpoints: Array  # (K, paths, D)
-    Phi: Array  # (K + 1, paths, n, D)
-    Phi_mid: Array  # (K, paths, n, D)
-    offset: Array  # (K + 1, paths, n)
-    G: Array  # (K, paths, n, m)
+    dt: Array  # (K,): the lengths of the steps
+    midpoints: Array  # (K, paths, D): the state half way through each step
+    Phi: Array  # (K + 1, paths, n, D): the derivative of what is still to be seen in the state at each node
+    Phi_mid: Array  # (K, paths, n, D): the same derivative at each step's midpoint
+    offset: Array  # (K + 1, paths, n): the constant term of the prediction
+    G: Array  # (K, paths, n, m): Phi_mid S, with the noise matrix S taken at the step's midpoint
 
     def take(self, shapes: Rows) -> "Reference":
-        return Reference(self.dt, *(getattr(self, field.name)[:, shapes] for field in fields(self)[1:]))
+        """Return the response along only the reference paths of the shapes in these rows."""
+        return Reference(
+            dt=self.dt,
+            midpoints=self.midpoints[:, shapes],
+            Phi=self.Phi[:, shapes],
+            Phi_mid=self.Phi_mid[:, shapes],
+            offset=self.offset[:, shapes],
+            G=self.G[:, shapes],
+        )
 
     def predict(self, k: int, x: Array) -> Array:
+        """Return the mean of what is still to be seen, from the states x `(shapes, D, bridges)` at node k."""
         return self.offset[k][..., None] + self.Phi[k] @ x
 
     def carry_back(self, k: int, force: Array) -> Array:
+        """Return Phi[k]^T force as `(shapes, D, bridges)`, for a force `(shapes, n, bridges)`."""
         return self.Phi[k].mT @ force
 
     def push(self, k: int, dW: Array) -> Array:
+        """Return G[k] dW as `(shapes, n, bridges)`, for noise `(shapes, m, bridges)`."""
         return self.G[k] @ dW
 
     def pull(self, k: int, force: Array) -> Array:
+        """Return G[k]^T force as `(shapes, m, bridges)`, for a force `(shapes, n, bridges)`."""
         return self.G[k].mT @ force
 
     def condition(self, subspace: ObservedSubspace, sd: float) -> Conditioning:
+        """Invert H[k] = sd^2 I + (the sum of G G^T dt from step k on) within the observed subspace, for every step.
+
+        G must already be projected onto that subspace. Exact observations, with an `sd` of 0, are refused unless the
+        last step's noise can move every observed direction.
+        """
         if not sd:
             require_full_rank(self.G[-1], subspace.dimensions)
-        if sd and subspace.present.all() and not subspace.nuisance.size and 2 * self.G.shape[3] < self.G.shape[2]:
-            return self._downdated(sd)
+
+        _, _, n, m = self.G.shape
+        sees_everything = subspace.present.all() and not subspace.nuisance.size
+        if sd and sees_everything and 2 * m < n:
+            return self._condition_by_woodbury(sd)
+
         H = self.G @ self.G.mT
         H *= self.dt[:, None, None, None]
         for k in reversed(range(len(H) - 1)):
             H[k] += H[k + 1]
-        precision, log_det = subspace.invert(H, sd**2)
-        return Conditioning([*map(FullMatrix, precision)], log_det[0])
 
-    def _downdated(self, sd: float) -> Conditioning:
-        """Far more is seen than a step's noise can move, as in a long series. Woodbury's identity then costs less."""
-        (_, paths, size, m) = self.G.shape
-        log_det = self.G.shape[2] * np.log(sd**2)
-        precisions = [np.broadcast_to(np.eye(size) / sd**2, (paths, size, size))]
+        precisions, log_dets = subspace.invert(H, sd**2)
+        return Conditioning([FullMatrix(precision) for precision in precisions], log_dets[0])
+
+    def _condition_by_woodbury(self, sd: float) -> Conditioning:
+        """Find each step's precision from that of the next, where everything is observed.
+
+        With P = H[k + 1]^-1, Woodbury's identity gives
+
+            H[k]^-1 = P - dt (P G) (I + dt G^T P G)^-1 (P G)^T.
+
+        That costs less than inverting H[k] if far more is seen than a step's noise can move, as in a long series.
+        """
+        _, paths, n, m = self.G.shape
+        log_det = n * np.log(sd**2)
+        precision = np.broadcast_to(np.eye(n) / sd**2, (paths, n, n))
+
+        precisions = []
         for G, dt in zip(self.G[::-1], self.dt[::-1], strict=True):
-            weighed = precisions[-1] @ G
-            inverse, change = invert(np.eye(m) + dt * G.mT @ weighed)
-            precisions.append(precisions[-1] - weighed @ (dt * inverse) @ weighed.mT)
-            log_det = log_det + change
-        return Conditioning([*map(FullMatrix, precisions[:0:-1])], log_det)
+            PG = precision @ G
+            core_inverse, core_log_det = invert(np.eye(m) + dt * G.mT @ PG)
+            precision = precision - PG @ (dt * core_inverse) @ PG.mT
+            log_det = log_det + core_log_det
+            precisions.append(FullMatrix(precision))
+        return Conditioning(precisions[::-1], log_det)
 
     def differentiate(self, adjoints: Sequence[Adjoint], trace: Trace) -> None:
-        """G[k] is part of every H and eta up to step k, so their gradients build up forwards."""
-        H_bar = self._outer([(trace.start_bar, trace.start)])  # Twice the gradient
-        H_bar -= trace.precision.to_array() * self._shared(trace.weight)[:, None, None]
+        """Add to each step's adjoint the gradient that flows through the noise matrix S in G = Phi_mid S.
+
+        G[k] is part of every H and eta up to step k, so their gradients build up forwards. With sums over j <= k,
+
+            H_bar   = start_bar start^T - weight H[0]^-1 - sum of (pull_bar[j] pull[j]^T + pull[j] pull_bar[j]^T),
+            eta_bar = -start_bar - sum of pull_bar[j],
+            G_bar   = dt H_bar G[k] + dt pull[k] dW_bar[k]^T + eta_bar Z[k]^T.
+
+        H_bar is twice the gradient in H.
+        """
+        H_bar = self._sum_outer_products([(trace.start_bar, trace.start)])
+        H_bar -= trace.precision.to_array() * self._sum_by_path(trace.weight)[:, None, None]
         eta_bar = -trace.start_bar
+
         for k, dt in enumerate(self.dt):
             pull = trace.pull[k]
             pull_bar = trace.pull_bar[k]
-            H_bar -= self._outer([(pull_bar, pull), (pull, pull_bar)])
+            H_bar -= self._sum_outer_products([(pull_bar, pull), (pull, pull_bar)])
             eta_bar = eta_bar - pull_bar
+
             G_bar = (dt * H_bar) @ self.G[k]
-            G_bar += self._outer([(dt * pull, trace.dW_bar[k]), (eta_bar, trace.Z[k])])
+            G_bar += self._sum_outer_products([(dt * pull, trace.dW_bar[k]), (eta_bar, trace.Z[k])])
             adjoints[k].noise_matrix(self.midpoints[k], self.Phi_mid[k].mT @ G_bar)
 
-    def _shared(self, values: Array) -> Array:
-        """Sum over the shapes, if one path serves them all."""
-        return values if len(values) == self.G.shape[1] else values.sum(0, keepdims=True)
+    def _sum_by_path(self, values: Array) -> Array:
+        """Turn values for each shape into values for each reference path: their sum, if one path serves them all."""
+        path_count = self.G.shape[1]
+        if len(values) == path_count:
+            return values
+        return values.sum(0, keepdims=True)
 
-    def _outer(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
-        """Return the sum of a b^T over the pairs and over the bridges."""
-        left, right = zip(*pairs, strict=True)
-        return self._shared(np.concatenate(left, -1) @ np.concatenate(right, -1).mT)
+    def _sum_outer_products(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
+        """Return, for each reference path, the sum of a b^T over the pairs (a, b) and over the bridges."""
+        lefts, rights = zip(*pairs, strict=True)
+        products = np.concatenate(lefts, -1) @ np.concatenate(rights, -1).mT
+        return self._sum_by_path(products)
 
 
 def linearise(
@@ -99,38 +152,83 @@ def linearise(
     mean_drift: bool = True,
     states: Array | None = None,
 ) -> Reference:
-    """Linearise along the paths driven by dW `(K, paths, m)`. With a `subspace` for each, only what that sees.
+    """Linearise what is seen of a route, about the reference paths that the noise dW drives.
 
-    Without `mean_drift`, the Jacobians are those of the noise-free flow. With `states` `(K + 1, paths, D)`, the paths
-    go through those, even if dW does not quite lead from each to the next.
+    Parameters
+    ----------
+    route
+        The steps, and what is seen at their nodes.
+    dW
+        `(K, paths, m)`: the noise of each reference path. Zeros give the noise-free path.
+    subspace
+        The observed subspace for each path. If it is given, Phi and G are projected onto it. A route of series has its
+        own readings instead.
+    mean_drift
+        Whether the Jacobians include the noise and the drift that it brings. If not, they are the noise-free flow's.
+    states
+        `(K + 1, paths, D)`: states for the paths to go through, even if dW does not quite lead from each to the next.
     """
-    (K, paths, _) = dW.shape
-    integrator = route.integrator
+    K = len(dW)
     dt = route.dt
-    reached = route.follow(dW, states)
-    x = reached if states is None else states
+    step_ends = route.follow(dW, states)
+    x = step_ends if states is None else states
     midpoints = route.midpoints(x)
+
     correction, A, S = route.linearise(midpoints, dW)
     if not mean_drift:
-        A = route.linearise(midpoints, 0 * dW, noise=False)[1]
-    Phi = np.zeros((K + 1, paths, route.size, integrator.D))
-    Phi_mid = np.empty(Phi[1:].shape)
-    readings = route.readings or {K: subspace.projector() if subspace else np.eye(integrator.n)}
-    Phi[K, ..., : integrator.n] = readings[K]
-    for k in reversed(range(K)):
-        change = Phi[k + 1] @ A[k]
-        Phi_mid[k] = Phi[k + 1] + change / 2
-        # Noise alone bends a step so little that first order will do.
-        Phi[k] = Phi[k + 1] + (Phi_mid[k] @ A[k] if integrator.moving else change)
-        if k in readings:
-            Phi[k, ..., : integrator.n] += readings[k]
+        _, A, _ = route.linearise(midpoints, 0 * dW, noise=False)
+
+    readings = _readings_by_node(route, K, subspace)
+    Phi, Phi_mid = _state_derivatives(route.integrator, A, readings, seen_size=route.size)
     G = Phi_mid @ S
-    # The reference path lacks the mean drift that real noise brings, and has dW in it already.
-    gain = Phi_mid @ (correction * dt[:, None, None])[..., None] - G @ dW[..., None]
+
+    # Each step adds a constant to the prediction: the reference path lacks the mean drift that real noise brings, and
+    # has its own dW in it already.
+    step_constants = Phi_mid @ (correction * dt[:, None, None])[..., None] - G @ dW[..., None]
     if states is not None:
-        gain += Phi[1:] @ (reached - x)[1:, ..., None]
+        # A step really ends where its noise leads, and not at the next of the given states.
+        step_constants += Phi[1:] @ (step_ends - x)[1:, ..., None]
+
     offset = -(Phi @ x[..., None])[..., 0]
     for k in readings:
         offset[: k + 1] += route.read(k, x[k, ..., None])[..., 0]
-    offset[:K] += np.cumsum(gain[::-1, ..., 0], axis=0)[::-1]
-    return Reference(dt, midpoints, Phi, Phi_mid, offset, G)
+    offset[:K] += np.cumsum(step_constants[::-1, ..., 0], axis=0)[::-1]
+
+    return Reference(dt=dt, midpoints=midpoints, Phi=Phi, Phi_mid=Phi_mid, offset=offset, G=G)
+
+
+def _readings_by_node(route: Route, last_node: int, subspace: ObservedSubspace | None) -> Mapping[int, Array]:
+    """Return, for each node at which something is seen, the matrix that maps the landmarks there to what is seen."""
+    if route.readings:
+        return route.readings
+    if subspace is None:
+        return {last_node: np.eye(route.integrator.n)}
+    return {last_node: subspace.projector()}
+
+
+def _state_derivatives(
+    integrator: Integrator, A: Array, readings: Mapping[int, Array], *, seen_size: int
+) -> tuple[Array, Array]:
+    """Return Phi at the nodes and Phi_mid at the midpoints, from the steps' Jacobians A `(K, paths, D, D)`.
+
+    Going backwards from the last node,
+
+        Phi_mid[k] = Phi[k + 1] (I + A[k] / 2),
+        Phi[k]     = Phi[k + 1] (I + A[k] + A[k]^2 / 2) + (any reading at node k).
+
+    Without momentum the term in A^2 is left out, since noise alone bends a step so little that first order will do.
+    """
+    K, paths = A.shape[:2]
+    Phi = np.zeros((K + 1, paths, seen_size, integrator.D))
+    Phi_mid = np.empty(Phi[1:].shape)
+    Phi[K, ..., : integrator.n] = readings[K]
+
+    for k in reversed(range(K)):
+        change = Phi[k + 1] @ A[k]
+        Phi_mid[k] = Phi[k + 1] + change / 2
+        if integrator.moving:
+            change = Phi_mid[k] @ A[k]
+        Phi[k] = Phi[k + 1] + change
+        if k in readings:
+            Phi[k, ..., : integrator.n] += readings[k]
+    return Phi, Phi_mid

@@ -1,8 +1,10 @@
 """Climb the linearised model's posterior to a local maximum, by Fisher scoring and quasi-Newton steps.
 
 Real shapes never follow the model exactly, so the posterior's curvature is from a twentieth to four times the Fisher
-information. Scoring alone is sure-footed far from the top, but crawls along the flat ridges near it. There, limited
+information. Scoring alone is reliable far from the top, but crawls along the flat ridges near it. There, limited
 memory BFGS (Nocedal and Wright, 2006, algorithm 7.4) learns the true curvature, starting from that information.
+
+A gain is a rise of the objective, which is the log-likelihood of all the data plus the log prior, in nats.
 """
 
 from typing import NamedTuple
@@ -11,105 +13,165 @@ import numpy as np
 
 from ...core.arrays import Array
 from ..covariance.matrices import BlockPlusLowRank
+from ..parameters.kind import Parameter
 from ..parameters.newton import backtrack
 from ..parameters.start import StartParameter
 from ..parameters.uncertainty import free_covariance
 from .posterior import LinearPosterior, Point
 
-NEAR = 0.02  # Nats for each parameter, or 0.2 standard errors: a search that is stuck so near the top has converged.
-ROUGH_GAIN = 1.0  # Nats: the least gain of an iteration, where it is enough to know which maximum is being climbed
-_FAR = 0.1  # Likewise. After a scoring step that gains more, the information is too stale for further steps.
-_SECANT_STEPS = 12  # After each scoring step. Together they cost about as much as three informations.
+# A search that is stuck within this many nats of the top, for each entry of theta, has converged. A convention: it is
+# what a distance of 0.2 standard errors costs.
+NEAR = 0.02
+
+# The least gain of an iteration, where it is enough to know which maximum is being climbed. A round number, not tuned.
+ROUGH_GAIN = 1.0
+
+# After a scoring step that gains more than this for each entry of theta, the information is too stale for quasi-Newton
+# steps. A round number, not tuned.
+_STALE_GAIN_PER_ENTRY = 0.1
+
+# The most quasi-Newton steps after each scoring step. Together they cost about as much as three informations.
+_QUASI_NEWTON_STEPS = 12
+
+# How many ever shorter steps a line search tries. A generous bound: the last is about two millionths of the first.
 _HALVINGS = 20
 
 
 class Ascent(NamedTuple):
-    theta: Array
+    """Hold the outcome of one climb."""
+
+    theta: Array  # (P,): where it ended
     log_likelihood: list[float]  # Of all the data: at the start, and after each iteration
-    converged: bool
+    converged: bool  # Whether it ended near a maximum
+
+
+class _Secant(NamedTuple):
+    """Hold what one step has shown of the curvature."""
+
+    move: Array  # (P,): the change in theta
+    fall: Array  # (P,): the gradient before the move, less the gradient after it
 
 
 def fisher_scoring(posterior: LinearPosterior, theta: Array, iterations: int, least_gain: float) -> Ascent:
-    """Climb from theta until a whole iteration gains less than `least_gain` nats.
+    """Climb the posterior from theta, until an iteration gains under `least_gain` nats or the `iterations` run out.
 
     An iteration is a scoring step in all the parameters and, near the top, quasi-Newton steps in those of the noise.
+    The climb has converged if it stops for lack of gain, and a Newton step from there promises little more.
     """
-    solved, posterior = posterior.reduced()
-    point = posterior.at(theta[len(solved) :])
+    solved_entries, posterior = posterior.reduced()
+    point = posterior.at(theta[len(solved_entries) :])
     size = posterior.parameters.size
-    trace = [point.log_likelihood]
-    converged = not size
-    while not converged and len(trace) <= iterations:
-        before = point
-        point = _scoring_step(before)
-        if point.value - before.value < _FAR * size:
-            point = quasi_newton(point, noise_covariance(before), _SECANT_STEPS, least_gain / _SECANT_STEPS)
-        trace.append(point.log_likelihood)
-        if point.value - before.value < least_gain:
+
+    log_likelihoods = [point.log_likelihood]
+    converged = size == 0
+    while not converged and len(log_likelihoods) <= iterations:
+        previous = point
+        point = _scoring_step(previous)
+        if point.value - previous.value < _STALE_GAIN_PER_ENTRY * size:
+            point = quasi_newton(
+                point,
+                noise_covariance(previous),
+                steps=_QUASI_NEWTON_STEPS,
+                least_gain=least_gain / _QUASI_NEWTON_STEPS,
+            )
+        log_likelihoods.append(point.log_likelihood)
+
+        if point.value - previous.value < least_gain:
             converged = _promised_gain(point) < max(NEAR * size, least_gain)
             break
-    return Ascent(np.concatenate([solved, point.theta]), trace, converged)
+
+    return Ascent(np.concatenate([solved_entries, point.theta]), log_likelihoods, converged)
 
 
 def noise_covariance(point: Point) -> BlockPlusLowRank:
-    """Return the inverse curvature for the noise parameters that no bound holds, which is zero for all the others.
+    """Return `(P, P)`: the inverse curvature among the noise parameters that no bound holds, and zero elsewhere.
 
     The score leaves out how the template and the momentum change the covariance, so it is exact only for the noise.
     """
     parameters = point.posterior.parameters
-    of_noise = parameters.each(lambda member: not isinstance(member, StartParameter))
-    return free_covariance(point.curvature, of_noise & parameters.free(point.theta, point.gradient))
+    is_noise = parameters.each(_is_noise_parameter)
+    is_free = parameters.free(point.theta, point.gradient)
+    return free_covariance(point.curvature, is_noise & is_free)
 
 
-def quasi_newton(point: Point, covariance: BlockPlusLowRank, steps: int, least_gain: float = 0.0) -> Point:
-    """Take so many BFGS steps from the inverse curvature `covariance`, or stop at one that gains too little."""
+def _is_noise_parameter(parameter: Parameter) -> bool:
+    return not isinstance(parameter, StartParameter)
+
+
+def quasi_newton(point: Point, covariance: BlockPlusLowRank, *, steps: int, least_gain: float = 0.0) -> Point:
+    """Take BFGS steps uphill from a point, within the bounds on theta, and return the point that they reach.
+
+    Parameters
+    ----------
+    point
+        Where the climb starts.
+    covariance
+        `(P, P)`: the first guess at the inverse curvature. An entry of theta whose row is zero does not move.
+    steps
+        The most steps to take.
+    least_gain
+        The climb stops after a step that gains no more than this many nats.
+    """
     parameters = point.posterior.parameters
     if not parameters.size:
         return point
-    secants: list[tuple[Array, Array]] = []
+
+    secants: list[_Secant] = []
     for _ in range(steps):
         step = _bfgs_step(point.gradient, covariance, secants)
         step /= max(np.abs(step).max(initial=0), 1)  # No parameter changes by more than a factor of e.
         step = np.clip(step, parameters.lower - point.theta, parameters.upper - point.theta)
-        before = point
-        point = _line_search(before, step)
-        if point.value - before.value <= least_gain:
+
+        previous = point
+        point = _line_search(previous, step)
+        if point.value - previous.value <= least_gain:
             break
-        move = point.theta - before.theta
-        fall = before.gradient - point.gradient
-        if move @ fall > 0:
-            secants.append((move, fall))
+
+        move = point.theta - previous.theta
+        fall = previous.gradient - point.gradient
+        if move @ fall > 0:  # Otherwise the update would not leave the curvature positive definite.
+            secants.append(_Secant(move, fall))
     return point
 
 
-def _bfgs_step(gradient: Array, covariance: BlockPlusLowRank, secants: list[tuple[Array, Array]]) -> Array:
-    """Multiply the gradient by the inverse curvature, corrected for each move and the fall of the gradient over it."""
-    shares = []
+def _bfgs_step(gradient: Array, covariance: BlockPlusLowRank, secants: list[_Secant]) -> Array:
+    """Return the gradient times the inverse curvature, which is `covariance` corrected for each of the secants.
+
+    This is the two-loop recursion of Nocedal and Wright (2006, algorithm 7.4). The secants come oldest first.
+    """
+    coefficients = []
     for move, fall in reversed(secants):
-        shares.append(move @ gradient / (move @ fall))
-        gradient = gradient - shares[-1] * fall
+        coefficient = (move @ gradient) / (move @ fall)
+        gradient = gradient - coefficient * fall
+        coefficients.append(coefficient)
+
     step = covariance @ gradient
-    for (move, fall), share in zip(secants, reversed(shares), strict=True):
-        step += (share - fall @ step / (move @ fall)) * move
+    for (move, fall), coefficient in zip(secants, reversed(coefficients), strict=True):
+        correction = (fall @ step) / (move @ fall)
+        step += (coefficient - correction) * move
     return step
 
 
 def _scoring_step(point: Point) -> Point:
+    """Return the point that one Newton step reaches, with the Fisher information for its curvature."""
     step = point.posterior.parameters.newton(point.theta, point.gradient, point.curvature)
     return _line_search(point, step)
 
 
 def _line_search(point: Point, step: Array) -> Point:
-    """Return the first point along the halved step that is higher, or else the same point."""
+    """Halve a step from `point` until it leads higher. Return the higher point, or `point` itself if there is none."""
 
     def evaluate(theta: Array) -> tuple[float, Point]:
-        reached = point.posterior.at(theta)
-        return reached.value, reached
+        trial = point.posterior.at(theta)
+        return trial.value, trial
 
     if step @ point.gradient <= 0:
         return point
-    better = backtrack(evaluate, point.theta, step, point.value, _HALVINGS)
-    return better[2] if better else point
+
+    improvement = backtrack(evaluate, point.theta, step, point.value, halvings=_HALVINGS)
+    if improvement is None:
+        return point
+    return improvement.extra
 
 
 def _promised_gain(point: Point) -> float:

@@ -1,7 +1,7 @@
 """Choose the models from which a fit of the layers starts.
 
 On real shapes the posterior has several maxima in the scales, from a few nats to hundreds apart. A layer often goes
-to a scale at which it does nothing, and leaves the other to serve for two.
+to a scale at which it does nothing, and leaves another layer to serve for two. So a fit climbs from several starts.
 """
 
 from collections.abc import Iterator
@@ -16,57 +16,90 @@ from ..parameters.kind import Key
 from ..parameters.vector import Parameters
 from .linearised import Linearised, linearised
 
-# Starts for the finest estimated scale, as shares of the template's radius, and for the ratio of each scale to the
+# The starts for the finest estimated scale, as shares of the template's radius, and for the ratio of each scale to the
 # one before. On nine of ten real sets, they came within a nat of the best of a grid with twice as many.
-_FINEST = 0.1, 0.2, 0.4
-_RATIOS = 2.0, 4.0
-_SINGLE = 0.1, 0.2, 0.4, 0.8  # For a layer that is alone in having its scale estimated
+_FINEST_SCALES = (0.1, 0.2, 0.4)
+_SCALE_RATIOS = (2.0, 4.0)
+
+# The starts for a layer that is alone in having its scale estimated: the finest scales above, and one more octave.
+_SINGLE_SCALES = (0.1, 0.2, 0.4, 0.8)
+
+# The least variance that a layer of unit amplitudes is taken to give a coordinate in a unit of time. A round number,
+# not tuned. It keeps fields that reach no landmark from being scaled up until they do.
+_LEAST_UNIT_VARIANCE = 0.01
 
 
 def starting_points(parameters: Parameters, theta: Array) -> list[Array]:
-    """Return theta, and other starts that differ from it in the estimated scales and have even amplitudes."""
-    given = parameters.model(theta)
+    """Return the vectors from which a fit climbs: first theta itself, and then one for each point of a grid of scales.
+
+    In those further starts, the estimated scales are the grid's, and each layer whose amplitudes are estimated has the
+    same amplitude in every field. There are none if no scale is estimated. Every start is clipped to the bounds.
+    """
+    model = parameters.model(theta)
     linear = linearised(parameters.integrator(theta))
-    indices = [index for index in range(len(given.layers)) if Key("scale", index) in parameters]
-    size = radius(given.template) or parameters.spread
+    scaled_layers = [index for index in range(len(model.layers)) if Key("scale", index) in parameters]
+    template_size = radius(model.template) or parameters.spread  # A single landmark has no radius.
+
     starts = [theta]
-    for shares in _scale_grid(len(indices)):
-        layers = list(given.layers)
-        for index, share in zip(indices, shares, strict=True):
+    for shares in _scale_grid(len(scaled_layers)):
+        layers = list(model.layers)
+        for index, share in zip(scaled_layers, shares, strict=True):
             scale = layers[index].scale
-            layers[index] = replace(layers[index], scale=scale * share * size / np.mean(scale))
+            layers[index] = replace(layers[index], scale=scale * share * template_size / np.mean(scale))
+
         for index, layer in enumerate(layers):
             if Key("amplitudes", index) in parameters:
                 layers[index] = with_even_amplitudes(layer, linear, parameters.spread)
-        starts.append(parameters.vector(replace(given, layers=tuple(layers))))
+
+        start_model = replace(model, layers=tuple(layers))
+        starts.append(parameters.vector(start_model))
+
     return [np.clip(start, parameters.lower, parameters.upper) for start in starts]
 
 
-def _scale_grid(count: int) -> Iterator[Array]:
-    """Yield scales for so many layers, as shares of the template's radius."""
-    if count == 1:
-        yield from np.reshape(_SINGLE, (-1, 1))
-    elif count:
-        for finest, ratio in product(_FINEST, _RATIOS):
-            yield finest * ratio ** np.arange(count)
+def _scale_grid(layer_count: int) -> Iterator[Array]:
+    """Yield `(layer_count,)` for each start: the layers' scales, as shares of the template's radius."""
+    if layer_count == 1:
+        for share in _SINGLE_SCALES:
+            yield np.array([share])
+    elif layer_count > 1:
+        for finest, ratio in product(_FINEST_SCALES, _SCALE_RATIOS):
+            yield finest * ratio ** np.arange(layer_count)
 
 
 def with_even_amplitudes(layer: Layer, linear: Linearised, sd: float) -> Layer:
-    """Give all the layer's fields one amplitude, with which it has an equal share of a coordinate's variance sd^2."""
+    """Return the layer with one amplitude in all its fields, at which it has an equal share of the variance sd^2.
+
+    In the linearised model `linear`, the layer then gives the average coordinate a variance of sd^2 divided by the
+    number of that model's layers.
+    """
     model = linear.integrator.model
-    layer = replace(layer, amplitudes=_unit_amplitudes(layer))
-    variance = np.sum(linear.noise([layer]) ** 2) / model.template.size
-    # Fields that reach no landmark are not scaled up until they do.
-    factor = sd / np.sqrt(len(model.layers) * max(variance, 0.01 * model.time))
-    return replace(layer, amplitudes=factor * layer.amplitudes)
+    unit_layer = replace(layer, amplitudes=_unit_amplitudes(layer))
+    unit_variance = np.sum(linear.noise([unit_layer]) ** 2) / model.template.size
+    least_variance = _LEAST_UNIT_VARIANCE * model.time
+
+    amplitude = sd / np.sqrt(len(model.layers) * max(unit_variance, least_variance))
+    return replace(unit_layer, amplitudes=amplitude * unit_layer.amplitudes)
 
 
 def _unit_amplitudes(layer: Layer) -> Array:
-    """Return unit amplitudes. Eulerian fields point many ways, so that together they can move a landmark in any."""
+    """Return amplitudes of size 1, in the form that the layer takes."""
     J, d = layer.amplitudes.shape[:2]
-    if layer.centres is None:
-        return np.tile(np.eye(d), (J, 1, 1)) if layer.oriented else np.ones((J, d))
-    turn = (np.arange(J) + 0.25) * np.pi * (3 - np.sqrt(5))
-    height = (np.arange(J) * np.sqrt(2) + 0.5) % 1 * (d - 2)
-    ring = np.sqrt(1 - height**2)
-    return np.column_stack([ring * np.cos(turn), ring * np.sin(turn), height])[:, :d]
+    if layer.centres is not None:
+        return _varied_directions(J, d)
+    if layer.oriented:
+        return np.tile(np.eye(d), (J, 1, 1))
+    return np.ones((J, d))
+
+
+def _varied_directions(count: int, d: int) -> Array:
+    """Return `(count, d)`: unit vectors for Eulerian fields, which point many ways.
+
+    Together the fields can then move a landmark in any direction. Each vector turns from the last by the golden angle,
+    pi (3 - sqrt(5)). In 3-D their heights step through [0, 1) by an irrational amount too, and so cover a hemisphere.
+    """
+    angles = (np.arange(count) + 0.25) * np.pi * (3 - np.sqrt(5))
+    heights = (np.arange(count) * np.sqrt(2) + 0.5) % 1 if d == 3 else np.zeros(count)
+    ring_radii = np.sqrt(1 - heights**2)
+    directions = np.column_stack([ring_radii * np.cos(angles), ring_radii * np.sin(angles), heights])
+    return directions[:, :d]

@@ -1,10 +1,16 @@
-"""Compute the sensitivity of a model whose matrices can be kept whole."""
+"""Compute the log-likelihood, the score and the information of a linearised model whose matrices can be kept whole.
 
+The package's docstring has the formulas. C is a shape's covariance, and P the precision of what is observed of it.
+"""
+
+from functools import reduce
+from itertools import pairwise, product
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
-from ....core.arrays import Array, Mask
+from ....core.arrays import Array, Indices, Mask
 from ...covariance.density import Distances
 from ...covariance.linalg import patterns
 from ...covariance.matrices import BlockPlusLowRank
@@ -12,147 +18,203 @@ from ...covariance.subspace import ObservedSubspace
 from ...parameters.kind import Parameter
 from ...parameters.vector import Parameters
 from ..linearised import Linearised, linearised
+from .information import DiagonalBlocks, assemble_blocks, information_between_fields
 
-_NUDGE = 1e-5  # Of theta, for a forward difference
+# The step in theta for a forward difference. A round number, not tuned.
+_DIFFERENCE_STEP = 1e-5
 
 
-class _Fields(NamedTuple):
-    """Number k of field j, at `places[j, k]` in theta, adds U_j changes[j, k] U_j^T to the covariance at each step."""
+class _AmplitudeDerivatives(NamedTuple):
+    """Hold the derivatives of C in the amplitudes of one layer, without forming them.
 
-    places: np.ndarray  # (J, k)
-    changes: Array  # (J, k, d, d)
-    U: Array  # (K, n, J d)
+    For entry i of field j, that derivative is the sum over the steps of U_j changes[j, i] U_j^T, where U_j `(n, d)` is
+    the field's part of U.
+    """
+
+    positions: Indices  # (J, k): where each field's entries lie in theta
+    changes: Array  # (J, k, d, d): the derivatives of the covariance of each field's vector
+    U: Array  # (K, n, J d): the layer's unit noise at each step
+
+
+class _Inverse(NamedTuple):
+    """Hold the inverse of C for one pattern of observed coordinates."""
+
+    precision: Array  # (n, n): zero in every direction that is not observed
+    log_det: float  # Of the observed part of C
+    dimensions: int  # How many directions are observed
 
 
 class FullSensitivity:
-    """Find how the linearised mean and covariance C change with theta, the noise-free path held still.
+    """Give the likelihood and its derivatives at theta, from how the mean and the covariance C change with theta.
 
-    C changes with the path too. With `with_path`, that is found by finite differences, at a cost of n^4.
+    `linear` is the model linearised at theta, which must have no modes. Its noise-free path is held still, although
+    the template and the momentum move that path, and so change C too. With `with_path`, that change is found by finite
+    differences, at a cost of n^4.
     """
 
-    def __init__(self, parameters: Parameters, theta: Array, linear: Linearised, with_path: bool = False) -> None:
+    def __init__(self, parameters: Parameters, theta: Array, linear: Linearised, *, with_path: bool = False) -> None:
         assert not len(linear.integrator.modes)
         self.parameters = parameters
         self.theta = theta
         self.linear = linear
         self.with_path = with_path
-        self.means: dict[int, Array] = {}  # The derivatives of the mean
-        self.fields: list[_Fields] = []
-        self.others: dict[int, Array] = {}  # The derivatives of C that are not those of a field
-        self._complete: tuple[Array, float, int] | None = None
-        for member, part in parameters:
-            self._take(member, part)
 
-    def _take(self, member: Parameter, part: slice) -> None:
-        effect = member.effect(self.theta[part], self.linear)
-        columns = range(part.start, part.stop)
-        if effect.mean is not None:
-            self.means |= dict(zip(columns, effect.mean.T, strict=True))
-            self.others |= {column: self._difference(column) for column in columns if self.with_path}
-        if effect.fields is not None:
-            U = self.linear.unit_noise(self.linear.integrator.model.layers[member.key.layer or 0])
-            self.fields.append(_Fields(np.reshape(columns, effect.fields.shape[:2]), effect.fields, U))
-        if effect.covariance is not None:
-            self.others[part.start] = effect.covariance
+        # The two dictionaries go by an entry's position in theta.
+        self._mean_derivatives: dict[int, Array] = {}  # (n,) each
+        self._amplitude_derivatives: list[_AmplitudeDerivatives] = []
+        self._covariance_derivatives: dict[int, Array] = {}  # (n, n) each, for entries that are not amplitudes
+        for parameter, entries in parameters:
+            self._add_derivatives(parameter, entries)
 
-    def _difference(self, column: int) -> Array:
-        nudged = self.parameters.integrator(self.theta + _NUDGE * (np.arange(len(self.theta)) == column))
-        return (linearised(nudged).covariance.to_array() - self.linear.covariance.to_array()) / _NUDGE
+        self._complete_inverse: _Inverse | None = None
 
-    def _precision(self, present: Mask) -> Array:
-        return self._inverse(present)[0]
+    def _add_derivatives(self, parameter: Parameter, entries: slice) -> None:
+        """Record how the mean and C change with a parameter, which has these entries of theta."""
+        derivative = parameter.effect(self.theta[entries], self.linear)
+        positions = range(entries.start, entries.stop)
 
-    def _inverse(self, present: Mask) -> tuple[Array, float, int]:
-        """Return the precision, the covariance's log determinant and the dimension. A whole shape's are kept."""
-        if self._complete and present.all():
-            return self._complete
+        if derivative.mean is not None:
+            for position, mean_derivative in zip(positions, derivative.mean.T, strict=True):
+                self._mean_derivatives[position] = mean_derivative
+                if self.with_path:
+                    self._covariance_derivatives[position] = self._difference_covariance(position)
+
+        if derivative.fields is not None:
+            layer = self.linear.integrator.model.layers[parameter.key.layer or 0]
+            positions_by_field = np.reshape(positions, derivative.fields.shape[:2])
+            U = self.linear.unit_noise(layer)
+            self._amplitude_derivatives.append(_AmplitudeDerivatives(positions_by_field, derivative.fields, U))
+
+        if derivative.covariance is not None:
+            self._covariance_derivatives[entries.start] = derivative.covariance
+
+    def _difference_covariance(self, position: int) -> Array:
+        """Return `(n, n)`: the derivative of C in one entry of theta, by a forward difference that moves the path."""
+        step = _DIFFERENCE_STEP * (np.arange(len(self.theta)) == position)
+        moved = linearised(self.parameters.integrator(self.theta + step))
+        return (moved.covariance.to_array() - self.linear.covariance.to_array()) / _DIFFERENCE_STEP
+
+    def _invert_covariance(self, present: Mask) -> _Inverse:
+        """Invert C for a shape that has the coordinates `present`. The inverse for a complete shape is cached."""
+        is_complete = present.all()
+        if is_complete and self._complete_inverse is not None:
+            return self._complete_inverse
+
         subspace = ObservedSubspace.of(present, self.parameters.base.pose)
         precision, log_det = self.linear.covariance.observed_precision(subspace)
-        found = precision.to_array(), log_det, int(subspace.dimensions)
-        if present.all():
-            self._complete = found
-        return found
-
-    def _pull(self, C_bar: Array) -> Array:
-        """Return the gradient in theta of sum(C_bar * C), for a symmetric C_bar."""
-        result = np.zeros(self.parameters.size)
-        for places, changes, U in self.fields:
-            left, right = (x.reshape(-1, len(places), changes.shape[-1]) for x in (U, C_bar @ U))
-            result[places] = np.einsum("jkab,jab->jk", changes, left.transpose(1, 2, 0) @ right.swapaxes(0, 1))
-        for index, derivative in self.others.items():
-            result[index] = np.vdot(C_bar, derivative)
-        return result
+        inverse = _Inverse(precision.to_array(), log_det, int(subspace.dimensions))
+        if is_complete:
+            self._complete_inverse = inverse
+        return inverse
 
     def log_likelihood(self, y: Array) -> float:
+        """Return the total Gaussian log-likelihood of shapes y `(shapes, n)`, whose missing coordinates are NaN."""
         total = 0.0
         for present, rows in patterns(y):
-            (precision, log_det, dimensions) = self._inverse(present)
-            gap = np.nan_to_num(y[rows] - self.linear.endpoint)
-            total += (
-                Distances(np.vecdot(gap @ precision, gap), np.array(log_det), np.array(dimensions)).log_density().sum()
-            )
+            precision, log_det, dimensions = self._invert_covariance(present)
+            residuals = np.nan_to_num(y[rows] - self.linear.endpoint)
+            squared_distances = np.vecdot(residuals @ precision, residuals)
+            distances = Distances(squared_distances, np.array(log_det), np.array(dimensions))
+            total += distances.log_density().sum()
         return total
 
-    def _mean_score(self, force: Array) -> Array:
-        result = np.zeros(self.parameters.size)
-        result[list(self.means)] = np.reshape(list(self.means.values()), (-1, len(force))) @ force
-        return result
-
     def score(self, y: Array) -> Array:
-        """Return the gradient of the log-likelihood of shapes y `(shapes, n)`."""
-        total = np.zeros(y.shape[1])
-        twice = np.zeros((y.shape[1],) * 2)
-        for present, rows in patterns(y):
-            precision = self._precision(present)
-            force = np.nan_to_num(y[rows] - self.linear.endpoint) @ precision
-            total += force.sum(0)
-            twice += force.T @ force - len(rows) * precision
-        return self._mean_score(total) + self._pull(twice / 2)
+        """Return the gradient in theta of the total log-likelihood of shapes y `(shapes, n)`.
 
-    def _covariance_information(self, P: Array) -> tuple[np.ndarray, Array]:
-        """Return the places in theta of the fields and the others, and the information that C holds about them."""
-        places = np.concatenate([*(x.places for x in self.fields), list(self.others)], axis=None).astype(int)
-        ends = np.cumsum([0, *(x.places.size for x in self.fields)])
-        information = np.empty((len(places), len(places)))
-        for a, left in enumerate(self.fields):
-            weighed = P @ left.U
-            rows = slice(*ends[a : a + 2])
-            for b, right in enumerate(self.fields[: a + 1]):
-                part = sum(between(left.changes, x.T @ y, right.changes) for x in weighed for y in right.U)
-                information[rows, slice(*ends[b : b + 2])] = part
-                information[slice(*ends[b : b + 2]), rows] = np.transpose(part)
-        for row, derivative in enumerate(self.others.values(), ends[-1]):
-            information[row] = information[:, row] = self._pull(P @ derivative @ P)[places] / 2
-        return places, information
+        With f = P (y - mean) for each shape, the gradient in the mean is the sum of f, and that in C is the sum of
+        (f f^T - P) / 2. The chain rule carries both to theta.
+        """
+        n = y.shape[1]
+        mean_bar = np.zeros(n)
+        twice_C_bar = np.zeros((n, n))
+        for present, rows in patterns(y):
+            precision = self._invert_covariance(present).precision
+            forces = np.nan_to_num(y[rows] - self.linear.endpoint) @ precision
+            mean_bar += forces.sum(0)
+            twice_C_bar += forces.T @ forces - len(rows) * precision
+        return self._gradient_through_mean(mean_bar) + self._gradient_through_covariance(twice_C_bar / 2)
+
+    def _mean_jacobian(self) -> tuple[Indices, Array]:
+        """Return the positions in theta of the entries that move the mean, and its derivatives `(entries, n)`."""
+        positions = np.array(list(self._mean_derivatives), int)
+        derivatives = list(self._mean_derivatives.values())
+        return positions, np.reshape(derivatives, (-1, len(self.linear.mean)))
+
+    def _gradient_through_mean(self, mean_bar: Array) -> Array:
+        """Return the gradient in theta of mean_bar . mean."""
+        positions, jacobian = self._mean_jacobian()
+        gradient = np.zeros(self.parameters.size)
+        gradient[positions] = jacobian @ mean_bar
+        return gradient
+
+    def _gradient_through_covariance(self, C_bar: Array) -> Array:
+        """Return the gradient in theta of sum(C_bar * C), for a symmetric C_bar `(n, n)`."""
+        gradient = np.zeros(self.parameters.size)
+        for positions, changes, U in self._amplitude_derivatives:
+            by_field = (-1, len(positions), changes.shape[-1])  # (K n, J, d)
+            left = U.reshape(by_field)
+            right = (C_bar @ U).reshape(by_field)
+            # U_j^T C_bar U_j for each field j, summed over the steps.
+            field_covariance_bar = left.transpose(1, 2, 0) @ right.swapaxes(0, 1)
+            gradient[positions] = np.einsum("jkab,jab->jk", changes, field_covariance_bar)
+
+        for position, derivative in self._covariance_derivatives.items():
+            gradient[position] = np.vdot(C_bar, derivative)
+        return gradient
 
     def information(self, present: Mask | None = None) -> BlockPlusLowRank:
-        """Return the Fisher information in one shape, of which the coordinates `present` are observed."""
-        P = self._precision(np.ones(len(self.linear.mean), bool) if present is None else present)
-        places, noise = self._covariance_information(P)
-        jacobian = np.reshape(list(self.means.values()), (-1, len(self.linear.mean)))
-        groups = [(np.array(list(self.means), int), jacobian @ P @ jacobian.T), (places, noise)]
-        if self.with_path and self.means:
-            shared = np.flatnonzero(np.isin(places, groups[0][0]))
-            noise[np.ix_(shared, shared)] += groups.pop(0)[1]
-        return assembled([(where[None], block[None]) for where, block in groups], self.parameters.size)
+        """Return the Fisher information about theta in one shape, which has the coordinates `present` `(n,)`.
+
+        By default the shape is complete.
+        """
+        if present is None:
+            present = np.ones(len(self.linear.mean), bool)
+        P = self._invert_covariance(present).precision
+
+        covariance_positions, from_covariance = self._covariance_information(P)
+        mean_positions, jacobian = self._mean_jacobian()
+        from_mean = jacobian @ P @ jacobian.T
+
+        groups = []
+        if self.with_path and self._mean_derivatives:
+            # The entries that move the mean change C too, so everything lies in one block.
+            shared = np.flatnonzero(np.isin(covariance_positions, mean_positions))
+            from_covariance[np.ix_(shared, shared)] += from_mean
+        else:
+            groups.append(DiagonalBlocks(mean_positions[None], from_mean[None]))
+        groups.append(DiagonalBlocks(covariance_positions[None], from_covariance[None]))
+        return assemble_blocks(groups, self.parameters.size)
+
+    def _covariance_information(self, P: Array) -> tuple[Indices, Array]:
+        """Return the positions in theta of the entries that change C, and tr(C'[a] P C'[b] P) / 2 for each two.
+
+        The amplitudes come first, layer by layer, and then the other entries.
+        """
+        layers = self._amplitude_derivatives
+        amplitude_positions = [layer.positions for layer in layers]
+        other_positions = list(self._covariance_derivatives)
+        positions = np.concatenate([*amplitude_positions, other_positions], axis=None).astype(int)
+
+        layer_ends = np.cumsum([0, *(layer.positions.size for layer in layers)])
+        layer_rows = [slice(start, stop) for start, stop in pairwise(layer_ends)]
+
+        information = np.empty((len(positions), len(positions)))
+        for a, left in enumerate(layers):
+            PU = P @ left.U
+            for b, right in enumerate(layers[: a + 1]):
+                block = np.zeros((left.positions.size, right.positions.size))
+                for left_step, right_step in product(PU, right.U):
+                    block += information_between_fields(left.changes, left_step.T @ right_step, right.changes)
+                information[layer_rows[a], layer_rows[b]] = block
+                information[layer_rows[b], layer_rows[a]] = block.T
+
+        for row, derivative in enumerate(self._covariance_derivatives.values(), start=layer_ends[-1]):
+            values = self._gradient_through_covariance(P @ derivative @ P)[positions] / 2
+            information[row] = values
+            information[:, row] = values
+        return positions, information
 
     def total_information(self, y: Array) -> BlockPlusLowRank:
-        first, *rest = (len(rows) * self.information(present) for present, rows in patterns(y))
-        return sum(rest, first)
-
-
-def between(left: Array, Q: Array, right: Array) -> Array:
-    """tr(left[i, k] Q_ij right[j, l] Q_ij^T) / 2, in row (i, k) and column (j, l), for Q in blocks `(d, d)`."""
-    I, k, d, _ = left.shape  # noqa: E741
-    J = len(right)
-    Q = Q.reshape(I, d, J, d).transpose(1, 3, 0, 2).copy()
-    products = np.empty((d, d, d, d, I, J))
-    np.multiply(Q[:, None, :, None], Q[None, :, None, :], out=products)
-    half = left.reshape(I, k, d * d) @ products.reshape(d * d, d * d, I, J).transpose(2, 0, 3, 1).reshape(I, d * d, -1)
-    products = half.reshape(I * k, J, d * d).swapaxes(0, 1) @ (right.reshape(J, -1, d * d).mT / 2)
-    return products.swapaxes(0, 1).reshape(I * k, -1)
-
-
-def assembled(groups: list[tuple[np.ndarray, Array]], size: int) -> BlockPlusLowRank:
-    groups = [(places, parts) for places, parts in groups if places.size]
-    return BlockPlusLowRank(tuple(x for x, _ in groups), tuple(x for _, x in groups), np.zeros((size, 0)), np.zeros(0))
+        """Return the Fisher information about theta in all the shapes y `(shapes, n)`, each with its own gaps."""
+        by_pattern = (len(rows) * self.information(present) for present, rows in patterns(y))
+        return reduce(add, by_pattern)
