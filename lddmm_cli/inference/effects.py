@@ -1,10 +1,14 @@
-"""Implement generalised least squares and whitening under the linearised model, for effects and their tests."""
+"""Use the linearised model's covariance to fit the effects of covariates, and to whiten residuals for their tests.
+
+See "Effects" and "Tests" in docs/methods/inference.md. A flattened shape has n coordinates.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices, Mask
 from ..core.integrator import Integrator
 from ..core.model import Model
 from ..stats.descriptive import spread
@@ -16,43 +20,78 @@ from .covariance.subspace import ObservedSubspace
 from .endpoints import as_seen
 from .linear.linearised import linearised
 
-# The most, and the move of a filled landmark at which they end, in spreads
-_ROUNDS = 100
-_SETTLED = 1e-3
+# The most rounds of imputing landmarks and refitting the effects. A generous bound, not tuned.
+_MOST_ROUNDS = 100
+
+# The rounds end when no coordinate moves by this share of the data's spread. A round number, not tuned.
+_NEGLIGIBLE_MOVE = 1e-3
+
+
+class _GapPattern(NamedTuple):
+    """Hold some shapes that lack the same coordinates h, and the means of imputing those."""
+
+    rows: Indices  # The shapes, in the sample
+    hidden: Mask  # (n,): the coordinates h
+    regression: Array  # (n, hidden): P[:, h] P[h, h]^-1, for the precision P of a complete shape
 
 
 def precision_of(model: Model) -> Matrix:
-    """Return a complete shape's precision in the linearised model. It is zero along an integrated pose."""
-    return linearised(Integrator(model)).covariance.observed_precision(ObservedSubspace.complete(model))[0]
+    """Return the precision `(n, n)` of a complete shape in the linearised model: zero along an integrated pose."""
+    covariance = linearised(Integrator(model)).covariance
+    precision, _ = covariance.observed_precision(ObservedSubspace.complete(model))
+    return precision
 
 
 def completed(sample: Sample, model: Model) -> Sample:
-    """Impute the missing landmarks and fit the effects together, by generalised least squares.
+    """Return the sample with its missing landmarks imputed, and its effects fitted by generalised least squares.
 
-    Without gaps, that is least squares whatever the covariance, since all the coordinates have one design.
+    Two steps alternate. Each missing landmark is set to its conditional mean under the linearised `model`, about the
+    shape's fitted mean. The completed shapes are then aligned again, if the model integrates out their pose, and are
+    regressed on the covariates.
+
+    Without gaps, that is ordinary least squares whatever the covariance, since all the coordinates have one design.
     """
     count = len(sample.shapes)
-    precision = precision_of(model)
-    size = spread(sample.shapes)
-    gapped = [(~seen, rows) for seen, rows in patterns(sample.shapes.reshape(count, -1)) if not seen.all()]
-    guesses = [x.columns @ x.covariance for x in (Conditional(precision, hidden, model.pose) for hidden, _ in gapped)]
-    complete = sample.regressed()
-    for _ in range(_ROUNDS):
-        means: Array = np.nanmean(complete.adjusted, axis=0) + complete.shift
-        shapes = np.where(np.isnan(sample.shapes), means, sample.shapes)
-        y = shapes.reshape(count, -1)
-        gaps = (shapes - means).reshape(count, -1)
-        for (hidden, rows), guess in zip(gapped, guesses, strict=True):
-            y[np.ix_(rows, hidden)] -= gaps[rows] @ guess
-        previous = complete
-        complete = replace(sample, shapes=as_seen(model, shapes)).regressed()
-        if np.abs(complete.shapes - previous.shapes).max() < _SETTLED * size:
+    gap_patterns = _find_gap_patterns(sample.shapes, model)
+    tolerance = _NEGLIGIBLE_MOVE * spread(sample.shapes)
+
+    current = sample.regressed()
+    for _ in range(_MOST_ROUNDS):
+        fitted_means: Array = np.nanmean(current.adjusted, axis=0) + current.shift
+        shapes = np.where(np.isnan(sample.shapes), fitted_means, sample.shapes)
+        residuals = (shapes - fitted_means).reshape(count, -1)
+
+        y = shapes.reshape(count, -1)  # A view, through which the shapes themselves change
+        for rows, hidden, regression in gap_patterns:
+            y[np.ix_(rows, hidden)] -= residuals[rows] @ regression
+
+        previous = current
+        current = replace(sample, shapes=as_seen(model, shapes)).regressed()
+        if np.abs(current.shapes - previous.shapes).max() < tolerance:
             break
-    return complete
+    return current
+
+
+def _find_gap_patterns(shapes: Array, model: Model) -> list[_GapPattern]:
+    """Group the incomplete ones among shapes `(count, N, d)` by which coordinates they lack."""
+    precision = precision_of(model)
+    gap_patterns = []
+    for present, rows in patterns(shapes.reshape(len(shapes), -1)):
+        if present.all():
+            continue
+        hidden = ~present
+        conditional = Conditional(precision, hidden, model.pose)
+        gap_patterns.append(_GapPattern(rows, hidden, conditional.columns @ conditional.covariance))
+    return gap_patterns
 
 
 def whitened(residuals: Array, model: Model) -> Array:
-    """Return rows whose inner products are those of the `residuals` `(shapes, n)` under the model's precision."""
+    """Return a row for each of the `residuals` `(shapes, n)`, such that plain distances are Mahalanobis distances.
+
+    For the residuals R and the linearised model's precision P, the result W has W W^T = R P R^T. It has min(shapes, n)
+    columns, since only the span of the residuals is whitened.
+    """
     basis, coordinates = np.linalg.qr(residuals.T)
-    values, vectors = np.linalg.eigh(basis.T @ (precision_of(model) @ basis))
-    return coordinates.T @ vectors * np.sqrt(np.maximum(values, 0))
+    precision_in_span = basis.T @ (precision_of(model) @ basis)
+    eigenvalues, eigenvectors = np.linalg.eigh(precision_in_span)
+    return (coordinates.T @ eigenvectors) * np.sqrt(np.maximum(eigenvalues, 0))

@@ -1,4 +1,7 @@
-"""Simulate shapes from a model, aligned as its data were."""
+"""Simulate shapes from a model, aligned as its data were, so that the model can be checked against those data.
+
+An endpoint is where a simulated path ends, before the observation error is added.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,45 +20,69 @@ from .diagnostics.model_check import SecondOrder, covariance_of
 from .linear.distribution import ShapeDistribution
 from .moments.equations import Moments
 
+# How many endpoints are simulated by the flow. A round number; "Atypicality" in docs/methods/inference.md says how
+# finely so many resolve a percentile.
 SAMPLES = 4000
-KEPT = 1000  # Of them, in a result, for its figures
+
+# How many of them a result stores for its figures. A round number, not tuned.
+KEPT = 1000
+
+# The most time steps that the simulation takes. A bound on its cost: twice the usual limit of `StepTrials.enough`.
+_MOST_STEPS = 160
 
 
 def as_seen(model: Model, shapes: Array) -> Array:
-    """Align shapes `(..., N, d)`, if the model integrates out their pose."""
-    return model.pose.take_part(model.pose.transform(shapes)) if model.pose else shapes
+    """Return shapes `(..., N, d)` as they would appear in the model's data.
+
+    If the model integrates out their pose, they are aligned, and reduced to their symmetric or asymmetric part if the
+    data were. Otherwise they are returned as they are.
+    """
+    if not model.pose:
+        return shapes
+    return model.pose.take_part(model.pose.transform(shapes))
 
 
 @dataclass(frozen=True)
 class Endpoints:
-    """Simulated shapes are kept without their observation noise, whose part is known exactly."""
+    """Hold shapes that were simulated from a model without its observation error, whose part is known exactly."""
 
-    model: Model
-    shapes: Array  # (samples, N, d)
-    factors: Array  # (samples,)
+    model: Model  # With its observation error
+    shapes: Array  # (samples, N, d): aligned as the model's data were
+    factors: Array  # (samples,): the factor on the variance of each one's noise, which is 1 without heavy tails
 
     @property
     def error_variance(self) -> float:
+        """Return the variance of a coordinate's observation error, on average over the shapes' random factors."""
         return self.model.observation_sd**2 * self.model.mean_factor
 
     def observed(self, rng: np.random.Generator) -> Array:
+        """Return the shapes `(samples, N, d)` plus a fresh draw of their observation errors."""
         sd = self.model.observation_sd * np.sqrt(self.factors)[:, None, None]
         return self.shapes + sd * rng.standard_normal(self.shapes.shape)
 
     def second_order(self) -> SecondOrder:
-        """That of a linearised model is exact."""
+        """Return the mean, the landmark covariances and the principal components of the model's observed shapes.
+
+        They are those of the simulated shapes, plus the observation error in every direction but an integrated pose.
+        For a linearised model they are exact instead.
+        """
         if self.model.linearised:
             distribution = ShapeDistribution(self.model)
             return SecondOrder.of(distribution.mean, distribution.covariance)
-        covariance = covariance_of(observed_part(self.shapes, self.model.pose)).plus_diagonal(self.error_variance)
-        pose = ObservedSubspace.complete(self.model).nuisance
-        return SecondOrder.of(
-            self.shapes.mean(0), covariance.plus_outer(pose, np.full(pose.shape[1], -self.error_variance))
-        )
+
+        covariance = covariance_of(observed_part(self.shapes, self.model.pose))
+        covariance = covariance.plus_diagonal(self.error_variance)
+
+        pose_directions = ObservedSubspace.complete(self.model).nuisance
+        error_in_pose = np.full(pose_directions.shape[1], self.error_variance)
+        covariance = covariance.plus_outer(pose_directions, -error_in_pose)
+        return SecondOrder.of(self.shapes.mean(0), covariance)
 
     def moments(self) -> Moments:
-        error = self.error_variance * ObservedSubspace.complete(self.model).projector()
-        return Moments(self.shapes.mean(0), sample_covariance(observed_part(self.shapes, self.model.pose)) + error)
+        """Return the simulated shapes' mean `(N, d)`, and their covariance `(n, n)` plus the observation error's."""
+        noise_covariance = sample_covariance(observed_part(self.shapes, self.model.pose))
+        error_covariance = self.error_variance * ObservedSubspace.complete(self.model).projector()
+        return Moments(self.shapes.mean(0), noise_covariance + error_covariance)
 
 
 def sample_chunks(
@@ -68,20 +95,51 @@ def sample_chunks(
     purpose: Purpose = Purpose.SIMULATE,
     shard: Shard = WHOLE_RUN,
 ) -> Iterator[Samples]:
-    """Draw shapes from the model's own law: by the flow, or from its linearisation."""
+    """Draw shapes from a model, and yield them in order, a chunk at a time.
+
+    They come from the model's own law: its linearisation if it is a linearised model, and otherwise the flow.
+
+    Parameters
+    ----------
+    samples
+        How many shapes the whole run draws.
+    steps
+        The number of equal time steps in a path.
+    paths
+        How many of the first samples come with their whole paths.
+    seed, purpose
+        These choose the random streams.
+    shard
+        The part of the run to yield.
+    """
     if model.linearised:
-        return ShapeDistribution(model).sample_chunks(samples, steps, paths, seed, pool, purpose, shard)
-    return simulate_chunks(model, samples, steps, paths, seed, pool, purpose, shard)
+        distribution = ShapeDistribution(model)
+        return distribution.sample_chunks(
+            samples, steps=steps, paths=paths, seed=seed, pool=pool, purpose=purpose, shard=shard
+        )
+    return simulate_chunks(model, samples, steps=steps, paths=paths, seed=seed, pool=pool, purpose=purpose, shard=shard)
 
 
 def endpoints(model: Model, seed: int, pool: Pool = SERIAL, trials: StepTrials | None = None) -> Endpoints:
-    """For a longitudinal model, these are baseline shapes. A linearised model needs them only for its figures."""
+    """Simulate the shapes by which a model is checked: aligned as its data were, and without the observation error.
+
+    For a model of series, they are baseline shapes. A linearised model needs them only for its figures, and so gets
+    fewer. The flow takes as many time steps as it needs; any `trials` of this same model spare finding that out again.
+    """
     model = model.baseline()
-    count = KEPT
-    steps = 1
-    if not model.linearised:
-        count = SAMPLES
-        steps = (trials if trials and trials.model is model else StepTrials(model)).enough(most=160)
-    parts = list(sample_chunks(replace(model, observation_sd=0.0), count, steps, 0, seed, pool, Purpose.CHECK))
-    shapes = as_seen(model, np.concatenate([part.shapes for part in parts]))
-    return Endpoints(model, shapes, np.concatenate([part.factors for part in parts]))
+    if model.linearised:
+        sample_count = KEPT
+        steps = 1
+    else:
+        if trials is None or trials.model is not model:
+            trials = StepTrials(model)
+        sample_count = SAMPLES
+        steps = trials.enough(most=_MOST_STEPS)
+
+    without_error = replace(model, observation_sd=0.0)
+    chunks = list(
+        sample_chunks(without_error, sample_count, steps=steps, paths=0, seed=seed, pool=pool, purpose=Purpose.CHECK)
+    )
+    shapes = np.concatenate([chunk.shapes for chunk in chunks])
+    factors = np.concatenate([chunk.factors for chunk in chunks])
+    return Endpoints(model, as_seen(model, shapes), factors)

@@ -1,9 +1,8 @@
-"""Put estimated layers that could swap places in a fixed order: the finest first."""
+"""Put estimated layers that could swap places in a fixed order, the finest first, so that fits can be compared."""
 
 from collections.abc import Collection
 from dataclasses import replace
-from itertools import groupby
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,40 +14,69 @@ from .parameters.kind import Key
 AnyFit = TypeVar("AnyFit", bound=Fit)
 
 
+class _LayerKind(NamedTuple):
+    """Hold all that tells Lagrangian layers apart, other than their scales and amplitudes."""
+
+    kernel: str
+    oriented: bool
+    in_time: bool
+    hosts: tuple[int, ...]  # Empty if the hosts were chosen automatically, since they then follow from the scale
+
+
 def in_scale_order(fit: AnyFit, auto_hosts: Collection[int]) -> AnyFit:
-    """Sort a fit's interchangeable layers by their scales, in its model and in all that it holds about them."""
-    estimated = fit.standard_errors
+    """Return the fit with its interchangeable layers sorted by scale, in its model and in all that it holds about them.
+
+    Lagrangian layers are interchangeable if both their scales and their amplitudes are estimated, and nothing else
+    tells them apart. `auto_hosts` has the indices of the layers whose hosts were chosen automatically; those hosts do
+    not count as a difference.
+    """
+    estimated = fit.standard_errors.keys()
     order = _scale_order(fit.model, estimated, auto_hosts)
-    new_index = {None: None} | {old: new for new, old in enumerate(order)}
-    errors = {key._replace(layer=new_index[key.layer]): error for key, error in estimated.items()}
-    maxima = [_reordered(model, order) for model in fit.maxima[:1]]
-    maxima += [_reordered(model, _scale_order(model, estimated, auto_hosts)) for model in fit.maxima[1:]]
-    fit = replace(fit, model=_reordered(fit.model, order), standard_errors=errors, maxima=maxima)
+
+    errors = {}
+    for key, error in fit.standard_errors.items():
+        new_index = None if key.layer is None else order.index(key.layer)
+        errors[Key(key.name, new_index)] = error
+
+    # The fit went on from the highest maximum, so their layers must keep in step. Any other has an order of its own.
+    maxima = [_reorder_layers(highest, order) for highest in fit.maxima[:1]]
+    for maximum in fit.maxima[1:]:
+        own_order = _scale_order(maximum, estimated, auto_hosts)
+        maxima.append(_reorder_layers(maximum, own_order))
+
+    fit = replace(fit, model=_reorder_layers(fit.model, order), standard_errors=errors, maxima=maxima)
     if isinstance(fit, EMFit):
-        return replace(fit, iterates=[_reordered(model, order) for model in fit.iterates])
+        iterates = [_reorder_layers(iterate, order) for iterate in fit.iterates]
+        return replace(fit, iterates=iterates)
     return fit
 
 
 def _scale_order(model: Model, estimated: Collection[Key], auto_hosts: Collection[int]) -> list[int]:
-    """Return the index of the layer that belongs in each place.
+    """Return, for each place among the model's layers, the present index of the layer that belongs there."""
 
-    Layers are interchangeable if both their scales and amplitudes are estimated, and nothing else tells them apart.
-    """
-
-    def kind(index: int) -> tuple[str, bool, bool, list[int]]:
-        layer = model.layers[index]
-        return layer.kernel, layer.oriented, layer.in_time, [] if index in auto_hosts else layer.riders().tolist()
+    def mean_scale(index: int) -> float:
+        return float(np.mean(model.layers[index].scale))
 
     order = list(range(len(model.layers)))
-    riding = [index for index in order if model.layers[index].centres is None]
-    free = [index for index in riding if Key("scale", index) in estimated and Key("amplitudes", index) in estimated]
-    for _, group in groupby(sorted(free, key=kind), kind):
-        places = list(group)
-        by_scale = sorted(places, key=lambda index: np.mean(model.layers[index].scale))
-        for place, index in zip(places, by_scale, strict=True):
+    for places in _interchangeable_groups(model, estimated, auto_hosts):
+        finest_first = sorted(places, key=mean_scale)
+        for place, index in zip(places, finest_first, strict=True):
             order[place] = index
     return order
 
 
-def _reordered(model: Model, order: list[int]) -> Model:
+def _interchangeable_groups(model: Model, estimated: Collection[Key], auto_hosts: Collection[int]) -> list[list[int]]:
+    """Return the indices of the layers that could swap places, in groups within which they can."""
+    groups: dict[_LayerKind, list[int]] = {}
+    for index, layer in enumerate(model.layers):
+        is_lagrangian = layer.centres is None
+        is_estimated = Key("scale", index) in estimated and Key("amplitudes", index) in estimated
+        if is_lagrangian and is_estimated:
+            hosts = () if index in auto_hosts else tuple(layer.riders().tolist())
+            kind = _LayerKind(layer.kernel, layer.oriented, layer.in_time, hosts)
+            groups.setdefault(kind, []).append(index)
+    return list(groups.values())
+
+
+def _reorder_layers(model: Model, order: list[int]) -> Model:
     return replace(model, layers=tuple(model.layers[index] for index in order))

@@ -11,6 +11,7 @@ subjects or nested groups:
   maxima from one sample to the next.
 
 Each error is widened by Student's t for the few values that it rests on, so that 1.96 of them make a 95% interval.
+An error that would not hold is stored as infinity. See "Standard errors" in docs/methods/inference.md.
 """
 
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Integers, Mask
 from ..core.integrator import Integrator
 from ..core.model import Model
 from ..core.parallel import Pool, Purpose, stream
@@ -37,25 +38,51 @@ from .parameters.lengths import OBSERVATION_SD
 from .parameters.start import TEMPLATE
 from .parameters.vector import Parameters
 
-_HALVES = 8
-_STEPS = 12  # Of a refit. Thirty moved the error of a well-determined scale by under a tenth.
+# The quantile at the upper end of a 95% interval.
+_UPPER_QUANTILE = 0.975
+
+# How many random halves are refitted. A judgement of cost; Student's t allows for their being so few.
+_HALF_COUNT = 8
+
+# The quasi-Newton steps of a refit. Thirty moved the error of a well-determined scale by under a tenth.
+_REFIT_STEPS = 12
+
+# The fewest units that can be resampled. A bound: each half then has two.
 _FEWEST_UNITS = 4
+
 # The largest error that is given for a scale, as a share of it. On real samples, wider intervals often failed,
 # because other samples had their maximum elsewhere.
-_WIDEST = 0.05
-_FAR = 1.5  # The data must rule out a scale that is this many times as large, and one as many times as small.
-_SURE = 3  # Standard errors, by which a rival's objective must be lower. Two would favour the best start.
+_LARGEST_SCALE_ERROR = 0.05
+
+# The data must rule out a scale that is this many times as large, and one as many times as small. A judgement.
+_RIVAL_SCALE_RATIO = 1.5
+
+# The standard errors by which a rival's objective must be lower, for the rival to be ruled out. A judgement: two would
+# favour the best start.
+_DECISIVE_STANDARD_ERRORS = 3
 
 
 def student_factor(degrees: int) -> float:
-    """Return how much wider a 95% interval is under Student's t than under the normal distribution."""
-    return float(stdtrit(degrees, 0.975) / ndtri(0.975)) if degrees > 0 else np.inf
+    """Return how many times wider a 95% interval is under Student's t than under the normal distribution.
+
+    `degrees` is t's degrees of freedom. Without any, the factor is infinite.
+    """
+    if degrees <= 0:
+        return np.inf
+    return float(stdtrit(degrees, _UPPER_QUANTILE) / ndtri(_UPPER_QUANTILE))
 
 
-def regression_errors(sample: Sample, units: np.ndarray) -> Array:
-    """Return `(1 + k, N, d)`: the errors of the mean shape and of the effects, from leaving out each unit in turn."""
+def regression_errors(sample: Sample, units: Integers) -> Array:
+    """Return `(1 + k, N, d)`: the standard errors of a sample's mean shape and of its k effects, by the jackknife.
+
+    `units` numbers each shape's independent unit from 0, and each unit is left out in turn. The errors are widened by
+    Student's t, and are infinite if there is only one unit.
+    """
     errors = jackknife_errors(with_intercept(sample.x), sample.shapes, sample.weights, units)
-    return errors * student_factor(units.max()) if units.max() else no_error_bar(errors)
+    degrees_of_freedom = units.max()
+    if not degrees_of_freedom:
+        return no_error_bar(errors)
+    return errors * student_factor(degrees_of_freedom)
 
 
 def no_error_bar(error: Array) -> Array:
@@ -64,36 +91,63 @@ def no_error_bar(error: Array) -> Array:
 
 
 def without_wide_scales(errors: dict[Key, Array], model: Model) -> dict[Key, Array]:
-    """Make infinite the error of each scale that is known too poorly for an interval to hold.
+    """Return a copy of the errors, with infinity for each of the model's scales whose error exceeds 5% of it.
 
-    The error of observation_sd then becomes infinite too, since that parameter takes up the detail that layers leave.
+    No interval holds for such a scale. The error of observation_sd then becomes infinite too, since that parameter
+    takes up the detail that the layers leave.
     """
-    wide = [key for key in errors if key.name == "scale" and np.any(errors[key] > _WIDEST * key.value(model))]
-    if wide and OBSERVATION_SD in errors:
-        wide.append(OBSERVATION_SD)
-    return errors | {key: no_error_bar(errors[key]) for key in wide}
+    unreliable_keys = []
+    for key, error in errors.items():
+        if key.name == "scale" and np.any(error > _LARGEST_SCALE_ERROR * key.value(model)):
+            unreliable_keys.append(key)
+    if unreliable_keys and OBSERVATION_SD in errors:
+        unreliable_keys.append(OBSERVATION_SD)
+
+    return errors | {key: no_error_bar(errors[key]) for key in unreliable_keys}
 
 
 def resampled_errors(
-    fit: Fit, shapes: Array, units: np.ndarray, prior_sd: float | None, seed: int, pool: Pool
+    fit: Fit, shapes: Array, units: Integers, prior_sd: float | None, seed: int, pool: Pool
 ) -> dict[Key, Array]:
-    """Return the errors of a likelihood fit to shapes `(n, N, d)`, from refits to halves of their `units` `(n,)`.
+    """Return the standard error of each parameter of a likelihood fit, from refits to random halves of its data.
 
-    An error stays that of the Fisher information where the refits give a smaller one.
+    An error is the root mean square change of the parameter over the refits, widened by Student's t (Shao and Wu,
+    1989). It stays that of the Fisher information where the refits give a smaller one. A poorly determined scale gets
+    an infinite error, and with fewer than four units every parameter does.
+
+    Parameters
+    ----------
+    fit
+        A linear or an EM fit, with the maxima of its linearised model.
+    shapes
+        `(count, N, d)`: the shapes that it was fitted to.
+    units
+        `(count,)`: each shape's independent unit, numbered from 0. A unit's shapes stay together.
+    prior_sd
+        The width of the fit's prior on the amplitudes, or None for no prior.
+    seed, pool
+        The seed of the random halves, and the workers that refit them.
     """
-    if units.max() + 1 < _FEWEST_UNITS:
+    unit_count = units.max() + 1
+    if unit_count < _FEWEST_UNITS:
         return {key: no_error_bar(error) for key, error in fit.standard_errors.items()}
-    parameters = Parameters(fit.model, fit.standard_errors, spread(shapes), prior_sd)
+
+    parameters = Parameters(fit.model, fit.standard_errors.keys(), spread(shapes), prior_sd)
     parameters.set_floor(fit.floor)
-    resampling = _Resampling(LinearPosterior(parameters, shapes.reshape(len(shapes), -1)), units, fit)
+    posterior = LinearPosterior(parameters, shapes.reshape(len(shapes), -1))
+    resampling = _Resampling(posterior, units, fit)
+
     rng = stream(seed, Purpose.FOLDS, 1)
-    halves = [rng.permutation(units.max() + 1)[units] % 2 == 1 for _ in range(_HALVES)]
-    models = list(pool.nearby().map(resampling.fit_to_half, halves, "resampling"))
-    factor = student_factor(min(_HALVES, units.max()))
+    halves = [_draw_half(rng, units) for _ in range(_HALF_COUNT)]
+    refits = list(pool.nearby().map(resampling.fit_to_half, halves, "resampling"))
+
+    widening = student_factor(min(_HALF_COUNT, unit_count - 1))
     errors = {}
-    for key, error in fit.standard_errors.items():
-        deviations = np.array([key.value(model) for model in models]) - key.value(fit.model)
-        errors[key] = np.maximum(error, factor * np.sqrt(np.mean(deviations**2, axis=0)))
+    for key, fisher_error in fit.standard_errors.items():
+        deviations = np.array([key.value(refit) for refit in refits]) - key.value(fit.model)
+        resampled_error = widening * np.sqrt(np.mean(deviations**2, axis=0))
+        errors[key] = np.maximum(fisher_error, resampled_error)
+
     errors = without_wide_scales(errors, fit.model)
     for key, error in errors.items():
         if key.name == "scale" and np.isfinite(error).all():
@@ -103,60 +157,86 @@ def resampled_errors(
     return errors
 
 
-def _drift(model: Model) -> Array:
+def _draw_half(rng: np.random.Generator, units: Integers) -> Mask:
+    """Mark the shapes that belong to a random half of the units."""
+    rank_of_unit = rng.permutation(units.max() + 1)
+    return rank_of_unit[units] % 2 == 1
+
+
+def _first_order_drift(model: Model) -> Array:
     """Return `(N, d)`: how far the noise moves the mean shape, to first order. A linearised model has no drift."""
     linear = linearised(Integrator(model))
-    shift = ObservedSubspace.complete(model).project((linear.mean - linear.endpoint)[:, None])
-    return shift.reshape(model.template.shape)
+    drift = linear.mean - linear.endpoint
+    drift_without_pose = ObservedSubspace.complete(model).project(drift[:, None])
+    return drift_without_pose.reshape(model.template.shape)
 
 
 class _Resampling:
-    """Hold a fit, and the linearised posterior about whose highest maximum it is tried again."""
+    """Test how firmly the data hold a fit, by refitting the linearised `posterior` from its highest maximum."""
 
-    def __init__(self, posterior: LinearPosterior, units: np.ndarray, fit: Fit) -> None:
+    def __init__(self, posterior: LinearPosterior, units: Integers, fit: Fit) -> None:
         self.posterior = posterior
         self.units = units
         self.fit = fit
         self._refitter = Refitter(posterior, posterior.parameters.vector(fit.maxima[0]))
-        self._drift = _drift(fit.model)
+        self._fitted_drift = _first_order_drift(fit.model)
 
-    def fit_to_half(self, half: np.ndarray) -> Model:
-        """Return the fitted model, changed as the linearised fit is when it is given only these rows.
+    def fit_to_half(self, in_half: Mask) -> Model:
+        """Return the fitted model, changed as the linearised fit changes when it is given only the marked shapes.
 
         A flow's template lies short of the mean shape by the drift of its noise, so it changes with the noise too.
         """
         parameters = self.posterior.parameters
         y = self.posterior.y
-        change = self._refitter.refit(y[half], _STEPS, weight=len(y) / half.sum()) - self._refitter.theta
+        half_theta = self._refitter.refit(y[in_half], steps=_REFIT_STEPS, weight=len(y) / in_half.sum())
+        change = half_theta - self._refitter.theta
+
         theta = parameters.vector(self.fit.model) + change
         model = parameters.model(np.clip(theta, parameters.lower, parameters.upper))
         if TEMPLATE not in parameters or model.moving:
             return model
-        return replace(model, template=model.template - _drift(model) + self._drift)
+        return replace(model, template=model.template - _first_order_drift(model) + self._fitted_drift)
 
     def allows_another_scale(self, key: Key, relative_error: float) -> bool:
-        """Tell whether a model with this scale outside its interval is about as likely as the best (Vuong, 1989)."""
+        """Tell whether a model with the scale `key` outside its interval is about as likely as the best one.
+
+        The interval reaches twice the `relative_error` either way. A rival is ruled out only if its loss of objective,
+        summed over the units, is several times the standard error of that sum (Vuong, 1989).
+        """
         best = self.fit.maxima[0]
-        best_terms = self._objective_by_unit(best)
-        for rival in self._rivals(key):
-            if abs(np.log(np.mean(key.value(rival) / key.value(best)))) > 2 * relative_error:
-                losses = best_terms - self._objective_by_unit(rival)
-                if losses.sum() < _SURE * losses.std(ddof=1) * np.sqrt(len(losses)):
-                    return True
+        best_objectives = self._objective_by_unit(best)
+
+        for rival in self._rival_models(key):
+            scale_ratio = np.mean(key.value(rival) / key.value(best))
+            is_outside_interval = abs(np.log(scale_ratio)) > 2 * relative_error
+            if not is_outside_interval:
+                continue
+
+            losses = best_objectives - self._objective_by_unit(rival)
+            decisive_loss = _DECISIVE_STANDARD_ERRORS * losses.std(ddof=1) * np.sqrt(len(losses))
+            if losses.sum() < decisive_loss:
+                return True
         return False
 
-    def _rivals(self, key: Key) -> Iterator[Model]:
-        """Yield the other maxima, and the best models that have this scale much larger and much smaller."""
+    def _rival_models(self, key: Key) -> Iterator[Model]:
+        """Yield the other maxima, and then the best models that have the scale `key` much larger and much smaller."""
         yield from self.fit.maxima[1:]
+
         parameters = self.posterior.parameters
-        for move in np.log(_FAR), -np.log(_FAR):
-            yield parameters.model(self._refitter.profile(parameters.slices[key].start, move, 2 * _STEPS))
+        position = parameters.slices[key].start
+        log_ratio = np.log(_RIVAL_SCALE_RATIO)
+        for move in (log_ratio, -log_ratio):
+            theta = self._refitter.profile(position, move, steps=2 * _REFIT_STEPS)
+            yield parameters.model(theta)
 
     def _objective_by_unit(self, model: Model) -> Array:
         """Return each unit's log-likelihood under the linearised model, plus an equal share of the log prior."""
-        given = self.posterior.parameters
-        own = Parameters(model, given.slices, given.spread, given.prior_sd)  # Its layers may have other hosts.
         linear = linearised(Integrator(model))
         log_likelihoods = distances(self.posterior.y, linear.endpoint, linear.covariance, model.pose).log_density()
-        terms = np.bincount(self.units, log_likelihoods)
-        return np.asarray(terms - own.penalty(own.vector(model)) / len(terms), float)
+        by_unit = np.bincount(self.units, weights=log_likelihoods)
+
+        # The model gets its own parameters, since its layers may have other hosts than the fit's.
+        fitted = self.posterior.parameters
+        parameters = Parameters(model, fitted.slices.keys(), fitted.spread, fitted.prior_sd)
+        penalty = parameters.penalty(parameters.vector(model))
+        return np.asarray(by_unit - penalty / len(by_unit), float)

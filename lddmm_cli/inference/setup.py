@@ -1,4 +1,4 @@
-"""Define what an estimator starts from, and what it ends with."""
+"""Define what an estimator starts from, which is a model with some values left open, and what it ends with."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,29 +16,52 @@ from .parameters.vector import keys
 
 @dataclass(frozen=True)
 class ModelSetup:
-    """Hold a checked model, in which ones stand in for the `auto` parameters, and what is left to the data."""
+    """Hold a config's checked model, and say which of its values are left to the data."""
 
+    # The model, in which ones stand in for the values that are `auto`.
     model: Model
+    # The parameters that the config gives as `auto`.
     auto: frozenset[Key] = frozenset()
-    auto_hosts: frozenset[int] = frozenset()  # The layers whose hosts are `auto`
-    match_momentum: bool = False  # Whether the momentum is to be found by shooting
+    # The indices of the layers whose hosts are `auto`.
+    auto_hosts: frozenset[int] = frozenset()
+    # Whether the momentum is to be found by shooting the template to the mean shape.
+    match_momentum: bool = False
+    # Whether the template is left to the data.
     free_template: bool = False
-    free_knots: bool = False  # This and the next two are for longitudinal models.
+    # For a model of series: whether the trend's knots are left to the data.
+    free_knots: bool = False
+    # For a model of series: whether the scale of the Hamiltonian's kernel is left to the data.
     free_kernel: bool = False
+    # For a model of series: whether the trend's momentum and bends are left to the data.
     free_trend: bool = False
-    estimating: bool = False  # Whether anything is taken from the data, beyond their mean
+    # Whether anything is taken from the data, beyond their mean.
+    estimating: bool = False
+    # What cross-validation is to learn: modes, tails and a calibration.
     tuning: TuningOptions = field(default_factory=TuningOptions)
-    calibration: Calibration | VisitCalibration | None = None  # An inherited one that still holds
+    # A calibration that is inherited from an earlier fit, and still holds.
+    calibration: Calibration | VisitCalibration | None = None
 
     @property
     def free(self) -> set[Key]:
-        """Return the parameters that the config leaves to the data."""
-        flags = {TEMPLATE: self.free_template, MOMENTUM: self.free_trend, BENDS: self.free_trend}
-        return {*self.auto, *(key for key, free in flags.items() if free)}
+        """Return the parameters that the config leaves to the data: the `auto` ones, and any free template or trend."""
+        free_keys = {*self.auto}
+        if self.free_template:
+            free_keys.add(TEMPLATE)
+        if self.free_trend:
+            free_keys.add(MOMENTUM)
+            free_keys.add(BENDS)
+        return free_keys
 
-    def estimated(self, names: Sequence[str] | None, usual: Sequence[str]) -> list[Key]:
-        """List the parameters that are named, or else the usual ones and those that are `auto`."""
-        return [key for key in keys(self.model) if key.name in (names or usual) or (key in self.auto and not names)]
+    def estimated(self, names: Sequence[str] | None, default_names: Sequence[str]) -> list[Key]:
+        """List the keys of the parameters that a fit is to estimate, in their order within theta.
+
+        If the user gave any `names`, such as "amplitudes", those alone are estimated, in every layer. Otherwise the
+        parameters with the command's `default_names` are, along with all that are `auto`.
+        """
+        model_keys = keys(self.model)
+        if names:
+            return [key for key in model_keys if key.name in names]
+        return [key for key in model_keys if key.name in default_names or key in self.auto]
 
 
 @dataclass(frozen=True)
@@ -46,10 +69,17 @@ class Estimate:
     """Hold a model with every value chosen, and what cross-validation found on the way."""
 
     model: Model
-    effects: Array  # (k, N, d)
+    # (k, N, d): how far a unit of each column of the design moves the landmarks.
+    effects: Array
+    # How left-out shapes or visits fared, by which new ones are ranked.
     calibration: Calibration | VisitCalibration | None = None
+    # For series: the standard errors `(k, N, d)` of the effects.
     effect_errors: Array | None = None
-    courses: dict[str, Array] | None = None  # Each subject's left-out log-likelihood under each kind of course
+    # For series: each subject's left-out log-likelihood under each kind of course.
+    courses: dict[str, Array] | None = None
+    # For series: how well the next visits of left-out subjects were forecast.
     forecast_skill: ForecastSkill | None = None
+    # Each fold's model, with the shapes that it has not seen.
     folds: Sequence[LeftOut] = ()
-    registered: bool = False  # Whether the landmarks are a registration's, so that shapes with gaps are partial scans
+    # Whether the landmarks come from a registration, so that shapes with gaps are partial scans.
+    registered: bool = False
