@@ -29,7 +29,7 @@ from lddmm_cli.core.integrator import Integrator, padded
 from lddmm_cli.core.model import Layer
 from lddmm_cli.core.route import Route, bridge_steps
 from lddmm_cli.core.simulation import simulate, uniform_steps
-from lddmm_cli.inference.bridges.batches import innovations
+from lddmm_cli.inference.bridges.innovations import innovations
 from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.em.e_step import e_step

@@ -1,60 +1,75 @@
-"""Decide how shapes and their bridges are cut into pieces of work, and the random numbers of each."""
+"""Decide how shapes and their bridges are cut into pieces of work.
 
-from collections.abc import Sequence
+A *chunk* is a few shapes that one worker takes. Within a chunk, a *batch* is the bridges that are drawn at one time.
+"""
+
+import math
 
 import numpy as np
-from scipy.special import gammainc, gammaincinv, ndtr, ndtri
 
-from ...core.arrays import Array
 from ...core.integrator import Integrator, padded
 from ...core.parallel import chunks
 from ...core.route import Route
 from ..linear.frozen import is_low_rank
 
-# In a chunk's larger arrays. With fewer, threads spend their time in handing the interpreter to each other.
-_CHUNK_NUMBERS = 2**20
-_FEWEST_CHUNKS = 6
-_FAR = 8  # Standard deviations: beyond them, the normal distribution function rounds to 1.
+# These sizes are round numbers, not tuned.
+
+# How many numbers the larger arrays of a piece of work should hold, which is 8 MB. With fewer, threads spend their
+# time in handing the interpreter to each other.
+_TARGET_ARRAY_SIZE = 2**20
+# Even a small cohort is cut into about this many chunks, so that several workers can share it.
+_MIN_CHUNKS = 6
+# The most shapes in a chunk.
+_MAX_SHAPES_PER_CHUNK = 128
+# The most bridges to one shape in a batch.
+_MAX_BRIDGES_PER_BATCH = 1024
 
 
 def batches(route: Route, shapes: list[int], bridges: int) -> list[tuple[list[int], int]]:
-    """Plan which shapes are drawn together, and how many bridges to each, until all have had their number."""
-    lanes = padded(_CHUNK_NUMBERS // (len(route.dt) * max(route.integrator.D, route.m, route.size)) or 1)
-    groups = chunks(len(shapes), max(lanes // padded(bridges), 1))
-    return [(shapes[x.start : x.stop], len(part)) for x in groups for part in chunks(bridges, min(lanes, 1024))]
+    """Plan the batches that give each of the numbered `shapes` a total of so many bridges along a route.
+
+    Each batch is a pair: the shapes that are drawn together, and how many bridges each of them gets in that batch.
+    A shape that needs more bridges than one batch holds appears in several.
+    """
+    rows = max(route.integrator.D, route.m, route.size)
+    numbers_per_bridge = len(route.dt) * rows
+    capacity = padded(max(_TARGET_ARRAY_SIZE // numbers_per_bridge, 1))
+
+    shapes_per_batch = max(capacity // padded(bridges), 1)
+    bridges_per_batch = min(capacity, _MAX_BRIDGES_PER_BATCH)
+
+    plan = []
+    for shape_range in chunks(len(shapes), shapes_per_batch):
+        batch_shapes = shapes[shape_range.start : shape_range.stop]
+        for bridge_range in chunks(bridges, bridges_per_batch):
+            plan.append((batch_shapes, len(bridge_range)))
+    return plan
 
 
-def chunk_size(integrator: Integrator, shapes: int, steps: int, bridges: int, own: bool) -> int:
-    """Return how many shapes to work on together, with or without a linearisation of their `own` for each step."""
-    n = integrator.n
+def chunk_size(integrator: Integrator, *, shapes: int, steps: int, bridges: int, has_path: bool) -> int:
+    """Return how many shapes one worker should take together, so that its arrays are of a convenient size.
+
+    Parameters
+    ----------
+    integrator
+        The model's integrator, which gives the sizes of the state and of the noise.
+    shapes
+        How many shapes there are in all.
+    steps, bridges
+        How many time steps a bridge takes, and how many bridges each shape gets at a time.
+    has_path
+        Whether each shape's guide is linearised along its own path, and so keeps matrices for every step.
+    """
     rows = max(integrator.D, integrator.m)
-    numbers = steps * (rows * bridges + (rows * integrator.D // 2 if own else n * n // steps))
-    most = 1 if is_low_rank(integrator.model, integrator.moving) else min(-(-shapes // _FEWEST_CHUNKS), 128)
-    return int(np.clip(_CHUNK_NUMBERS // numbers, 1, most))
+    numbers_per_step = rows * bridges
+    if has_path:
+        numbers_per_step += rows * integrator.D // 2
+    else:
+        numbers_per_step += integrator.n * integrator.n // steps
+    numbers_per_shape = steps * numbers_per_step
 
-
-def innovations(rngs: Sequence[np.random.Generator], route: Route, bridges: int) -> Array:
-    """Return standard normal `(shapes, rows, bridges)`, from a stream for each shape."""
-    result = np.empty((len(rngs), route.innovations, bridges))
-    for rng, part in zip(rngs, result, strict=True):
-        route.integrator.draw(rng, part)
-    return result
-
-
-def unpacked(innovations: Array, route: Route, factor: Array) -> tuple[list[Array], Array]:
-    """Return the increments Z and the error e, both with the factor on their variance."""
-    m = route.m
-    dt = route.dt
-    root = np.sqrt(factor[:, None]) if np.isfinite(route.integrator.model.tails) else 1.0
-    Z = [innovations[:, k * m : (k + 1) * m] * (root * np.sqrt(step)) for k, step in enumerate(dt)]
-    return Z, innovations[:, len(dt) * m : -1] * root
-
-
-def chi_square(degrees: Array | float, normal: Array) -> Array:
-    """Return the variates that have the same ranks as the `normal` ones."""
-    return 2 * gammaincinv(degrees / 2, ndtr(np.clip(normal, -_FAR, _FAR)))
-
-
-def normal_score(degrees: Array | float, variate: Array) -> Array:
-    """Return the inverse of `chi_square`."""
-    return np.clip(ndtri(gammainc(degrees / 2, variate / 2)), -_FAR, _FAR)
+    if is_low_rank(integrator.model, integrator.moving):
+        max_shapes = 1
+    else:
+        max_shapes = min(math.ceil(shapes / _MIN_CHUNKS), _MAX_SHAPES_PER_CHUNK)
+    return int(np.clip(_TARGET_ARRAY_SIZE // numbers_per_shape, 1, max_shapes))

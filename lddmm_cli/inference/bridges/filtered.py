@@ -1,5 +1,8 @@
 """The `filtered` proposal draws each noise increment from its conditional distribution under a linearised model.
 
+This is backward filtering and forward guiding (Arnaudon, van der Meulen, Schauer and Sommer, 2020). Phi[k] and G[k]
+say how the endpoint responds to the state and to the noise at step k, and sd is the observation error's deviation.
+
 At step k the residual r = y - (predicted endpoint) has covariance H[k] = sd^2 I + sum of G G^T dt over the
 steps to come. Conditioning needs no square root: with Z the unguided increments, and eta[k] what they and an
 unguided observation error sd e would still add to the endpoint,
@@ -21,10 +24,11 @@ In a series, y is what is seen of all the visits at once, and the endpoint is th
 that has been passed adds a known amount, and nothing else changes.
 
 A bridge is a function of its standard normal innovations, which EM treats as the missing data. Arrays are
-(shape, row, bridge), and lists run over the steps.
+(shape, row, bridge), and lists run over the steps. A name that ends in `_bar` is the gradient in that quantity.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,173 +39,309 @@ from ...core.route import Route
 from ..covariance.density import Distances
 from ..covariance.subspace import ObservedSubspace
 from ..linear.response import Conditioning, Response, Trace
-from .batches import chi_square, normal_score, unpacked
+from .innovations import chi_square, normal_score, unpacked
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """Hold bridges, with what a reverse pass needs of them."""
+    """Hold the bridges from one forward pass of a filtered guide, with what a reverse pass needs of them."""
 
-    x: list[Array]
+    x: list[Array]  # (shapes, D, bridges) at each of the K + 1 nodes: the states
     log_weight: Array  # (shapes, bridges)
-    factor: Array  # (shapes, bridges)
-    Z: list[Array]  # Like the error, with the factor in it
-    error: Array
-    dW: list[Array]
-    pull: list[Array]
-    start: Array  # H[0]^-1 eta[0]
-    miss: Array  # (y - q(T)) / sd^2
+    factor: Array  # (shapes, bridges): on all of a bridge's variances. It is 1 without heavy tails.
+    Z: list[Array]  # (shapes, m, bridges) for each step: the unguided increments, with the factor in their variance
+    error: Array  # (shapes, n, bridges): the unguided observation error e, likewise with the factor
+    dW: list[Array]  # (shapes, m, bridges) for each step: the guided increments
+    pull: list[Array]  # (shapes, n, bridges) for each step: H[k]^-1 (r - eta[k])
+    start: Array  # (shapes, n, bridges): H[0]^-1 eta[0]
+    miss: Array  # (shapes, n, bridges): (y - q(T)) / sd^2, or zero without observation noise
+
+
+class _ReversePass(NamedTuple):
+    """Hold what a reverse pass through some bridges finds."""
+
+    adjoints: list[Adjoint]  # For each step, with the gradients in the noise parameters summed in them
+    x_bar: list[Array]  # (shapes, D, bridges) at each node: the gradient in the state
+    trace: Trace  # The gradients in the guide's own quantities
 
 
 class FilteredGuide:
-    """Guide bridges to shapes y `(shapes, n)`, which are NaN where not observed."""
+    """Guide bridges to observed shapes, by conditioning each noise increment on the shape in a linearised model.
+
+    Parameters
+    ----------
+    route
+        The time steps that a bridge takes, and what is seen of it.
+    response
+        The linearised model: one for all the shapes, or one for each.
+    y
+        `(shapes, n)`: the flattened shapes, which are NaN where not observed.
+    conditioning
+        The precisions H[k]^-1 and the log determinant of H[0], if they are known already.
+    """
 
     def __init__(self, route: Route, response: Response, y: Array, conditioning: Conditioning | None = None) -> None:
+        model = route.integrator.model
         self.route = route
         self.response = response
-        self.dt = route.dt
-        start = route.start[None, :, None]
-        self.subspace = ObservedSubspace.of(~np.isnan(y), route.pose)
         self.y = y
-        self.sd = route.integrator.model.observation_sd
-        self.tails = route.integrator.model.tails
-        self.precision, log_det = conditioning or response.condition(self.subspace, self.sd)
-        self.target = np.where(self.subspace.present[..., None], y[..., None], route.read(len(self.dt), start))
+        self.dt = route.dt
+        self.sd = model.observation_sd
+        self.tails = model.tails
+        self.subspace = ObservedSubspace.of(~np.isnan(y), route.pose)
+
+        if conditioning is None:
+            conditioning = response.condition(self.subspace, self.sd)
+        self.precision, log_det = conditioning
+
+        # The precisions ignore a missing coordinate, so any finite value serves for it.
+        start = route.start[None, :, None]
+        seen_at_start = route.read(len(self.dt), start)
+        self.target = np.where(self.subspace.present[..., None], y[..., None], seen_at_start)
+
+        # How far each shape lies from the linearised model's prediction, before any step is taken.
         r = self.target - response.predict(0, start)
-        self.first = Distances(_inner(r, self.precision[0] @ r), log_det[:, None], self.subspace.dimensions[:, None])
+        squared_distance = _inner(r, self.precision[0] @ r)
+        self.first = Distances(squared_distance, log_det[:, None], self.subspace.dimensions[:, None])
 
     def take(self, shapes: Rows) -> "FilteredGuide":
+        """Return a guide to only the shapes at these positions, without linearising or inverting anything again."""
         response = self.response
-        conditioning = Conditioning(self.precision, self.first.log_det[:, 0])
-        if len(conditioning.log_det) > 1:  # Else it serves every shape.
-            response = response.take(shapes)
-            conditioning = Conditioning([x[shapes] for x in self.precision], conditioning.log_det[shapes])
-        return FilteredGuide(self.route, response, self.y[shapes], conditioning)
+        precision = self.precision
+        log_det = self.first.log_det[:, 0]
 
-    def _factors(self, normal: Array) -> Array:
+        # A single linearisation serves every shape as it is.
+        if len(log_det) > 1:
+            response = response.take(shapes)
+            precision = [step_precision[shapes] for step_precision in precision]
+            log_det = log_det[shapes]
+        return FilteredGuide(self.route, response, self.y[shapes], Conditioning(precision, log_det))
+
+    def _factors_from_normal(self, normal: Array) -> Array:
+        """Turn standard normal variates `(shapes, bridges)` into each bridge's factor on its variances.
+
+        With nu degrees of freedom in the tails and p observed dimensions, the factor's posterior given r[0] is
+
+            (nu + r[0] H[0]^-1 r[0]) / chi-square(nu + p).
+        """
         if np.isinf(self.tails):
             return np.ones(normal.shape)
-        return (self.tails + self.first.squared) / chi_square(self.tails + self.first.dimensions, normal)
+        degrees = self.tails + self.first.dimensions
+        return (self.tails + self.first.squared) / chi_square(degrees, normal)
 
-    def sweep(self, innovations: Array) -> Sweep:
+    def _normal_from_factors(self, factor: Array) -> Array:
+        """Return the standard normal variates that `_factors_from_normal` turns into these factors."""
+        degrees = self.tails + self.first.dimensions
+        variate = (self.tails + self.first.squared) / factor
+        return normal_score(degrees, variate)
+
+    def sweep(self, z: Array) -> Sweep:
+        """Run the guided bridges that the standard normal innovations z `(shapes, rows, bridges)` determine.
+
+        The result has their states and log weights. The module's docstring has the formulae.
+        """
         route = self.route
         response = self.response
-        factor = self._factors(innovations[:, -1])
-        Z, error = unpacked(innovations, self.route, factor)
+        factor = self._factors_from_normal(z[:, -1])
+        Z, error = unpacked(z, route, factor)
         error = self.subspace.project(error) * bool(self.sd)
-        future = [response.push(k, increment) for k, increment in enumerate(Z)]
-        eta = sum(future, self.sd * error)
-        start = self.precision[0] @ eta
-        energy = _inner(eta, start) - _inner(error, error) - self.first.squared
+
+        # What the unguided noise would add to the endpoint: each step's part, and the whole.
+        unguided_moves = [response.push(k, increment) for k, increment in enumerate(Z)]
+        eta = sum(unguided_moves, self.sd * error)
+        precision_eta = self.precision[0] @ eta
+        energy = _inner(eta, precision_eta) - _inner(error, error) - self.first.squared
+
         x = [route.initial(*factor.shape)]
         dW = []
         pull = []
-        aim = self.target - eta
-        rest = self.target
+        remaining_target = self.target  # y, less what the visits so far have added
+        aim = self.target - eta  # The same, less eta[k]
         for k, dt in enumerate(self.dt):
             pull.append(self.precision[k] @ (aim - response.predict(k, x[k])))
             shift = response.pull(k, dt * pull[k])
             energy += (2 * _inner(shift, Z[k]) + _inner(shift, shift)) / dt
+
             dW.append(np.add(shift, Z[k], out=shift))
             x.append(route.step(k, x[k], dW[k]))
-            aim += future[k]
+
+            aim += unguided_moves[k]
             if k in route.readings:
-                seen = route.read(k, x[k])
-                aim = aim - seen
-                rest = rest - seen
-        gap = self.subspace.project(rest - route.read(len(self.dt), x[-1]))
-        miss = gap / self.sd**2 if self.sd else 0 * gap
-        log_weight = self.first.log_density(self.tails) - (energy + _inner(gap, miss)) / (2 * factor)
-        return Sweep(x, log_weight, factor, Z, error, dW, pull, start, miss)
+                reading = route.read(k, x[k])
+                aim = aim - reading
+                remaining_target = remaining_target - reading
 
-    def adopt(self, sweep: Sweep, fresh: Array) -> Array:
-        """Return the innovations from which this guide makes another's bridges.
+        last_reading = route.read(len(self.dt), x[-1])
+        residual = self.subspace.project(remaining_target - last_reading)
+        precision_residual = residual / self.sd**2 if self.sd else 0 * residual
+        energy = energy + _inner(residual, precision_residual)
 
-        What they leave open comes from `fresh`.
-        """
-        response = self.response
-        root = np.sqrt(sweep.factor[:, None])
-        parts = []
-        Z, error = unpacked(fresh, self.route, sweep.factor)
-        seen = self.subspace.project(error)
-        eta = sum((response.push(k, increment) for k, increment in enumerate(Z)), self.sd * seen)
-        rest = self.target
-        for k, dt in enumerate(self.dt):
-            pull = self.precision[k] @ (rest - eta - response.predict(k, sweep.x[k]))
-            if k in self.route.readings:
-                rest = rest - self.route.read(k, sweep.x[k])
-            increment = sweep.dW[k] - response.pull(k, dt * pull)
-            eta -= response.push(k, increment)
-            parts.append(increment / (root * np.sqrt(dt)))
-        if self.sd:
-            error = error - seen + eta / self.sd
-        last = fresh[:, -1]
-        if np.isfinite(self.tails):
-            last = normal_score(self.tails + self.first.dimensions, (self.tails + self.first.squared) / sweep.factor)
-        return np.concatenate([*parts, error / root, last[:, None]], axis=1)
+        return Sweep(
+            x=x,
+            log_weight=self.first.log_density(self.tails) - energy / (2 * factor),
+            factor=factor,
+            Z=Z,
+            error=error,
+            dW=dW,
+            pull=pull,
+            start=precision_eta,
+            miss=precision_residual,
+        )
 
-    def _reverse(self, sweep: Sweep, weights: Array) -> tuple[list[Adjoint], list[Array], Trace]:
-        """Make one reverse pass for `sum(weights * log_weight)`, the factors held.
+    def adopt(self, sweep: Sweep, fresh_z: Array) -> Array:
+        """Return the innovations `(shapes, rows, bridges)` from which this guide makes the bridges in `sweep`.
 
-        The arrays are each node's gradient.
+        The `sweep` may be another guide's. Its paths do not fix all the innovations, since eta[0] is independent of
+        them. What they leave open is taken from `fresh_z`, which are new standard normal innovations of the same shape.
         """
         route = self.route
-        w = (weights / sweep.factor)[:, None]
-        adjoints = self.route.adjoints()
+        response = self.response
+        root_factor = np.sqrt(sweep.factor[:, None])
+
+        # Draw eta[0] afresh.
+        fresh_Z, error = unpacked(fresh_z, route, sweep.factor)
+        seen_error = self.subspace.project(error)
+        eta = self.sd * seen_error
+        for k, increment in enumerate(fresh_Z):
+            eta = eta + response.push(k, increment)
+
+        # Undo the guiding, step by step: Z = dW - dt G^T pull.
+        step_z = []
+        remaining_target = self.target
+        for k, dt in enumerate(self.dt):
+            pull = self.precision[k] @ (remaining_target - eta - response.predict(k, sweep.x[k]))
+            if k in route.readings:
+                remaining_target = remaining_target - route.read(k, sweep.x[k])
+            Z = sweep.dW[k] - response.pull(k, dt * pull)
+            eta -= response.push(k, Z)
+            step_z.append(Z / (root_factor * np.sqrt(dt)))
+
+        # What is now left of eta is the seen part of the observation error.
+        if self.sd:
+            error = error - seen_error + eta / self.sd
+
+        factor_z = fresh_z[:, -1]
+        if np.isfinite(self.tails):
+            factor_z = self._normal_from_factors(sweep.factor)
+        return np.concatenate([*step_z, error / root_factor, factor_z[:, None]], axis=1)
+
+    def _reverse_pass(self, sweep: Sweep, weights: Array) -> _ReversePass:
+        """Differentiate `sum(weights * log_weight)` backwards through integrator and guide, with the factors held.
+
+        `weights` is `(shapes, bridges)`.
+        """
+        route = self.route
+        response = self.response
+        scaled_weights = (weights / sweep.factor)[:, None]
+        adjoints = route.adjoints()
+
+        # The loop replaces every entry of these lists, except the gradient at the last node.
         x_bar = [np.zeros(sweep.x[-1].shape)] * len(sweep.x)
-        seen_bar = w * sweep.miss
-        route.read_back(len(self.dt), seen_bar, x_bar[-1])
         dW_bar = list(sweep.dW)
         pull_bar = list(sweep.pull)
-        for k, dt in reversed(list(enumerate(self.dt))):
+
+        reading_bar = scaled_weights * sweep.miss
+        route.read_back(len(self.dt), reading_bar, x_bar[-1])
+
+        for k in reversed(range(len(self.dt))):
+            dt = self.dt[k]
             x_bar[k], dW_bar[k] = route.step_back(k, adjoints[k], sweep.x[k], sweep.dW[k], x_bar[k + 1])
-            dW_bar[k] -= w / dt * sweep.dW[k]
-            pull_bar[k] = self.precision[k] @ (dt * self.response.push(k, dW_bar[k]))
-            x_bar[k] -= self.response.carry_back(k, pull_bar[k])
+            dW_bar[k] -= scaled_weights / dt * sweep.dW[k]
+
+            # The increment depended on the state too, by way of the pull.
+            pull_bar[k] = self.precision[k] @ (dt * response.push(k, dW_bar[k]))
+            x_bar[k] -= response.carry_back(k, pull_bar[k])
+
+            # What is read at a visit enters the last residual and every later pull.
             if k in route.readings:
-                route.read_back(k, seen_bar, x_bar[k])
+                route.read_back(k, reading_bar, x_bar[k])
             if route.readings:
-                seen_bar = seen_bar - pull_bar[k]
-        ends = weights.sum(1), self.precision[0], sweep.start, w * sweep.start
-        return adjoints, x_bar, Trace(*ends, sweep.Z, sweep.dW, dW_bar, sweep.pull, pull_bar)
+                reading_bar = reading_bar - pull_bar[k]
+
+        trace = Trace(
+            weight=weights.sum(1),
+            precision=self.precision[0],
+            start=sweep.start,
+            start_bar=scaled_weights * sweep.start,
+            Z=sweep.Z,
+            dW=sweep.dW,
+            dW_bar=dW_bar,
+            pull=sweep.pull,
+            pull_bar=pull_bar,
+        )
+        return _ReversePass(adjoints, x_bar, trace)
 
     def gradient(self, sweep: Sweep, weights: Array) -> Gradient:
-        """Return the gradient of `sum(weights * log_weight)` in the parameters, at fixed innovations.
+        """Return the gradient of `sum(weights * sweep.log_weight)` in the model's parameters, at fixed innovations.
+
+        `weights` is `(shapes, bridges)`, and the sum is over both. With normalised importance weights, the result
+        estimates the gradient of the shapes' log-likelihood.
 
         The guide follows the parameters through S, the observation noise and the kicks. Its path and Jacobians stay
         put. So do the factors, and the distribution that they were drawn from.
         """
-        adjoints, x_bar, back = self._reverse(sweep, weights)
-        self.response.differentiate(adjoints, back)
-        # The steps before a kick foresee it.
-        kicks = {k: x_bar[k] - self.response.carry_back(k, np.sum(back.pull_bar[:k], 0)) for k in self.route.kicks}
-        gradient = self.route.gradient(adjoints, x_bar[0], kicks)
+        adjoints, x_bar, trace = self._reverse_pass(sweep, weights)
+        self.response.differentiate(adjoints, trace)
+
+        # The steps before a kick foresee it, so their pulls depend on it too.
+        kicks_bar = {}
+        for k in self.route.kicks:
+            earlier_pull_bar = np.sum(trace.pull_bar[:k], 0)
+            kicks_bar[k] = x_bar[k] - self.response.carry_back(k, earlier_pull_bar)
+
+        gradient = self.route.gradient(adjoints, x_bar[0], kicks_bar)
         if self.sd:
-            twice = np.vdot(back.start_bar, back.start) - np.sum(back.weight * back.precision.diagonal().sum(-1))
-            twice -= 2 * sum(np.vdot(*pair) for pair in zip(back.pull, back.pull_bar, strict=True))
-            twice -= np.vdot(sum(back.pull_bar, back.start_bar), sweep.error) / self.sd
-            twice += np.sum(weights / sweep.factor * _inner(sweep.miss, sweep.miss))
-            gradient.observation_variance = twice / 2
+            gradient.observation_variance = self._observation_variance_gradient(sweep, weights, trace)
         return gradient
 
+    def _observation_variance_gradient(self, sweep: Sweep, weights: Array, trace: Trace) -> float:
+        """Return the derivative of `sum(weights * log_weight)` in sd^2, from the `trace` of its reverse pass."""
+        # Through H[0], in eta[0] H[0]^-1 eta[0] and in the log determinant.
+        precision_traces = trace.precision.diagonal().sum(-1)
+        twice_gradient = np.vdot(trace.start_bar, trace.start) - np.sum(trace.weight * precision_traces)
+
+        # Through H[k], in each step's pull.
+        pull_terms = [np.vdot(pull, pull_bar) for pull, pull_bar in zip(trace.pull, trace.pull_bar, strict=True)]
+        twice_gradient -= 2 * sum(pull_terms)
+
+        # Through the unguided error sd e, which is part of every eta[k].
+        minus_eta_bar = sum(trace.pull_bar, trace.start_bar)
+        twice_gradient -= np.vdot(minus_eta_bar, sweep.error) / self.sd
+
+        # Through |y - q(T)|^2 / sd^2.
+        twice_gradient += np.sum(weights / sweep.factor * _inner(sweep.miss, sweep.miss))
+        return twice_gradient / 2
+
     def innovation_gradient(self, sweep: Sweep) -> Array:
-        """Return the gradient of each log weight in its innovations. That in the factor's is approximate."""
-        _, _, back = self._reverse(sweep, np.ones(sweep.factor.shape))
+        """Return the gradient of each bridge's log weight in its own innovations, as `(shapes, rows, bridges)`.
+
+        The last row, which is the gradient in the innovation of the bridge's factor, is approximate.
+        """
+        trace = self._reverse_pass(sweep, np.ones(sweep.factor.shape)).trace
         factor = sweep.factor[:, None]
-        eta_bar = -back.start_bar
-        parts = []
-        stretch = np.zeros(sweep.factor.shape)
+
+        # A greater factor stretches Z and e together. This sums the gradient in the log of that stretch.
+        log_stretch_bar = np.zeros(sweep.factor.shape)
+
+        step_z_bar = []
+        eta_bar = -trace.start_bar
         for k, dt in enumerate(self.dt):
-            eta_bar = eta_bar - back.pull_bar[k]
-            Z_bar = back.dW_bar[k] + self.response.pull(k, eta_bar) + sweep.Z[k] / (dt * factor)
-            stretch += _inner(Z_bar, sweep.Z[k])
-            parts.append(Z_bar * np.sqrt(dt * factor))
+            eta_bar = eta_bar - trace.pull_bar[k]
+            Z_bar = trace.dW_bar[k] + self.response.pull(k, eta_bar) + sweep.Z[k] / (dt * factor)
+            log_stretch_bar += _inner(Z_bar, sweep.Z[k])
+            step_z_bar.append(Z_bar * np.sqrt(dt * factor))
+
         error_bar = self.sd * self.subspace.project(eta_bar) + sweep.error / factor
-        stretch += _inner(error_bar, sweep.error)
-        log_factor_bar = stretch / 2 + self.first.log_density(self.tails) - sweep.log_weight
-        last = -np.sqrt(2 / (self.tails + self.first.dimensions)) * log_factor_bar
-        return np.concatenate([*parts, error_bar * np.sqrt(factor), last[:, None]], axis=1)
+        log_stretch_bar += _inner(error_bar, sweep.error)
+        error_z_bar = error_bar * np.sqrt(factor)
+
+        # The log of a chi-square variate is about normal, with a standard deviation of sqrt(2 / degrees).
+        log_factor_bar = log_stretch_bar / 2 + self.first.log_density(self.tails) - sweep.log_weight
+        degrees = self.tails + self.first.dimensions
+        factor_z_bar = -np.sqrt(2 / degrees) * log_factor_bar
+        return np.concatenate([*step_z_bar, error_z_bar, factor_z_bar[:, None]], axis=1)
 
 
 def _inner(a: Array, b: Array) -> Array:
+    """Return `(shapes, bridges)`: the inner products of two arrays `(shapes, rows, bridges)`, over their rows."""
     return np.einsum("snb,snb->sb", a, b)

@@ -1,4 +1,8 @@
-"""Define what bridges lead to, and how their states are to be read beside it."""
+"""Define what bridges lead to, and how their states are compared with it.
+
+The sums in `weighted_moments.py` see the observation only through a `Goal`, so they serve a single shape and a series
+of visits alike. The goal of a series is in `longitudinal/`.
+"""
 
 from typing import Protocol
 
@@ -12,47 +16,87 @@ from ..covariance.subspace import pose_fit
 class Goal(Protocol):
     """Represent the L landmarks that bridges lead to: those of a shape, or of all the visits of a series."""
 
-    origin: Array  # (L, d): each one if it is observed, and else any place near it
-    missing: Mask  # (L,)
+    origin: Array  # (L, d): each landmark where it was observed. A missing one may be at any place nearby.
+    missing: Mask  # (L,): which landmarks were not observed
 
-    def gaps(self, x: list[Array]) -> Array:
-        """Return `(L d, bridges)`: where bridges put them, less the origin. x has a `(D, bridges)` for each node."""
+    def gaps(self, x: list[Array], /) -> Array:
+        """Return `(L d, bridges)`: where each bridge puts the landmarks, less the `origin`.
+
+        x holds the bridges' states, as a `(D, bridges)` for each node of the route.
+        """
 
     def error(self) -> Array:
-        """Return `(L, d, d)`: the covariance that no bridge can tell of a missing one, for a factor of 1."""
+        """Return `(L, d, d)`: the covariance that observation error adds to a missing landmark, beyond the bridges'.
 
-    def paths(self, states: Array) -> Array:
-        """Return the paths `(kept, times, N, d)`, from states `(kept, nodes, D)`."""
+        This is for a bridge whose factor on the variances is 1.
+        """
+
+    def paths(self, states: Array, /) -> Array:
+        """Return the landmarks' paths `(paths, times, N, d)`, from the states `(paths, nodes, D)` of some bridges."""
 
 
 class ShapeGoal:
-    """Represent a shape y `(n,)`, whose pose is matched on its observed landmarks."""
+    """Represent one flattened shape y `(n,)`, NaN where missing, as the `Goal` of bridges along a route.
+
+    If the model integrates the pose out, a bridge may end in another pose than the shape's. Its pose is then matched
+    to the shape's on the observed landmarks, to first order.
+    """
 
     def __init__(self, route: Route, y: Array) -> None:
-        self.model = model = route.integrator.model
+        model = route.integrator.model
         shape = y.reshape(model.template.shape)
         self.missing = np.isnan(shape[:, 0])
         self.origin = np.where(self.missing[:, None], model.template, shape)
-        self.directions = model.pose.nuisance_directions if model.pose else np.zeros((len(y), 0))
-        self.fit = pose_fit(~np.isnan(y), model.pose) if model.pose else self.directions.T
-        self.progress = np.cumsum([0, *route.dt]) / route.dt.sum()
+        self._model = model
 
-    def _posed(self, gaps: Array) -> Array:
-        return gaps - self.directions @ (self.fit @ gaps)
+        # The k directions `(n, k)` in which the pose moves a shape, and the matrix `(k, n)` that finds their weights.
+        if model.pose:
+            self._pose_directions = model.pose.nuisance_directions
+            self._pose_fit = pose_fit(~np.isnan(y), model.pose)
+        else:
+            self._pose_directions = np.zeros((len(y), 0))
+            self._pose_fit = self._pose_directions.T
+
+        # The share of the time that has passed at each node.
+        self._progress = np.cumsum([0, *route.dt]) / route.dt.sum()
+
+    def _remove_pose(self, displacements: Array) -> Array:
+        """Subtract from displacements `(..., n, columns)` the change of pose that best fits their observed part."""
+        pose_weights = self._pose_fit @ displacements
+        return displacements - self._pose_directions @ pose_weights
 
     def gaps(self, x: list[Array]) -> Array:
-        return self._posed(x[-1][: self.origin.size] - self.origin.reshape(-1, 1))
+        """Return `(n, bridges)`: each bridge's last landmarks less the `origin`, with the change of pose removed.
+
+        x holds the bridges' states, as a `(D, bridges)` for each node of the route.
+        """
+        endpoints = x[-1][: self.origin.size]
+        return self._remove_pose(endpoints - self.origin.reshape(-1, 1))
 
     def error(self) -> Array:
-        """Return a landmark's own observation error, and the others' by way of the pose."""
-        each = self.directions.reshape(*self.origin.shape, len(self.fit))
-        return self.model.observation_sd**2 * (np.eye(each.shape[1]) + each @ (self.fit @ self.fit.T) @ each.mT)
+        """Return `(N, d, d)`: the covariance that observation error gives to each landmark, were it missing.
+
+        That is the landmark's own error, plus the observed landmarks' errors by way of the pose that is fitted to them:
+
+            sd^2 (I + U_i F F^T U_i^T),
+
+        where U_i `(d, k)` has the pose's directions at landmark i, and F `(k, n)` fits their weights.
+        """
+        N, d = self.origin.shape
+        directions = self._pose_directions.reshape(N, d, len(self._pose_fit))
+        pose_covariance = self._pose_fit @ self._pose_fit.T
+        error_through_pose = directions @ pose_covariance @ directions.mT
+        return self._model.observation_sd**2 * (np.eye(d) + error_through_pose)
 
     def paths(self, states: Array) -> Array:
-        """The pose of each path goes steadily from the template's to the shape's."""
+        """Return the landmarks' paths `(paths, nodes, N, d)`, from the states `(paths, nodes, D)` of some bridges.
+
+        If the model integrates the pose out, the pose of each path goes steadily from the template's to the shape's.
+        """
+        template = self._model.template
         paths = states[..., : self.origin.size]
-        template = self.model.template
-        if self.model.pose:
-            line = template.ravel() + np.outer(self.progress, self.origin - template)
-            paths = line + self._posed((paths - line).mT).mT
+        if self._model.pose:
+            straight_path = template.ravel() + np.outer(self._progress, self.origin - template)
+            deviations = paths - straight_path
+            paths = straight_path + self._remove_pose(deviations.mT).mT
         return paths.reshape(*paths.shape[:2], *template.shape)

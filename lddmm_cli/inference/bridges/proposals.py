@@ -1,6 +1,11 @@
-"""Define the proposals for importance sampling, in order of cost.
+"""Define the proposals for importance sampling, as a ladder in order of cost.
 
-The weights are exact under any, only more or less even.
+Every proposal is a `FilteredGuide`. They differ in where the model is linearised, and a level of the ladder is called a
+*rung*. The weights are exact on any rung, only more or less even. How uneven they are is measured by their *scatter*,
+the standard deviation of the log weights, and a shape goes up a rung if that is too large.
+
+See "Bridges and likelihood" in docs/methods/inference.md. "What the rungs save", in docs/methods/performance.md,
+measures each rung's worth.
 """
 
 from collections.abc import Mapping
@@ -8,8 +13,9 @@ from enum import IntEnum
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...core.arrays import Array
+from ...core.arrays import Array, Integers
 from ...core.compiled.lanes import WIDTH
 from ...core.fields import Fields
 from ...core.route import Route
@@ -22,155 +28,262 @@ from ..linear.response import Response
 from .batches import chunk_size
 from .filtered import FilteredGuide
 
-_FROZEN_AT = 2 / 3  # Of the way to the shape: a guide pulls hardest near the end.
-# The most times that a path is improved, and by what share of the change
-_ROUNDS = 5
-_PACE = 0.7
-# The least and the most change in a path's noise, in standard deviations all told
-_SETTLED = 0.5
-_FARTHEST = 10.0
-_MOST_IMPROVED = 128  # Coordinates. With more, the same work does more good in tempering.
-_SLACK = 1.0  # Nats: a path that is worse by less counts as no worse.
+# The data, with an entry for each independent unit: a row of floats for a shape, or an object for a series.
+ObservedUnits = NDArray[Any]
+
+# These values are judgements, with no measurement on record. They affect only how even the weights are.
+
+# The frozen guide holds the fields this share of the way to the shape, since a guide pulls hardest near the end.
+_FROZEN_AT = 2 / 3
+# The most coordinates for which a path is improved. With more, the same work does more good in tempering.
+_MAX_IMPROVED_COORDINATES = 128
+# The most times that a path is improved.
+_IMPROVEMENT_ROUNDS = 5
+# The share of the way that a path's noise first moves towards that of its own bridge.
+_FIRST_PACE = 0.7
+# A path has settled if its noise would move by less than this, in standard deviations all told.
+_SETTLED_MOVE = 0.5
+# The most that a path's noise moves in one round, in the same units.
+_MAX_MOVE = 10.0
+# A path whose bridge's log weight falls by less than so many nats counts as no worse.
+_LOG_WEIGHT_SLACK = 1.0
 
 
 class Rung(IntEnum):
+    """Name the rungs of the ladder of proposals, from the cheapest to the costliest.
+
+    Results store these numbers, and summaries show these names in lower case.
+    """
+
     SHARED = 0  # Linearised along the noise-free path, once for all shapes
     FROZEN = 1  # With the fields held at one place near the shape
-    OWN = 2  # Linearised along a likely path to the shape
+    OWN = 2  # Linearised for each shape, along a likely path to it
     IMPROVED = 3  # The same, with the path improved until it settles
     TEMPERED = 4  # The best guide's bridges, moved on towards the posterior
 
 
 def scatter(log_weight: Array) -> Array:
-    """Return `(shapes,)`: the standard deviation of the log weights, by which a guide is judged."""
+    """Return `(shapes,)`: the standard deviation of each shape's log weights `(shapes, bridges)`.
+
+    A guide is judged by this. It is infinite if a weight has overflowed.
+    """
     with np.errstate(all="ignore"):
-        return np.nan_to_num(log_weight.std(-1, ddof=1), nan=np.inf)
+        standard_deviation = log_weight.std(-1, ddof=1)
+        return np.nan_to_num(standard_deviation, nan=np.inf)
 
 
 class ProposalFactory(Protocol):
-    """Represent the guides of one model, to shapes or to series."""
+    """Supply the proposals of one model, whether its data are single shapes or series.
 
-    def chunk_size(self, shapes: int, bridges: int, rung: int) -> int:
-        """Return how many of them to draw together."""
+    All shapes share one route, and so one `ProposalFamily`. Each series has a route of its own.
+    """
 
-    def of(self, y: Any, least: int = Rung.SHARED) -> tuple["ProposalFamily", Array]:
-        """Return a chunk's proposals, and its observations `(shapes, size)`."""
+    def chunk_size(self, shapes: int, bridges: int, rung: int, /) -> int:
+        """Return how many units to draw together, of a total of `shapes`, if each gets so many bridges on a rung."""
+
+    def of(self, y: ObservedUnits, lowest_rung: int = Rung.SHARED, /) -> tuple["ProposalFamily", Array]:
+        """Return the proposals for one chunk of units y, and what is seen of those units as `(units, size)`.
+
+        `lowest_rung` is the lowest that will be asked for, which may spare the work of building the shared guide.
+        """
 
 
 class ProposalFamily:
-    """Represent the guides along one route.
+    """Build the guides of one model along one route, on whichever rungs suit that model.
 
-    The shared one is made at once, unless the `least` that is wanted is above it.
+    Those rungs are listed in `rungs`. The shared guide's linearisation is made at once, unless `lowest_rung` says that
+    only higher rungs will be asked for.
     """
 
-    def __init__(self, route: Route, least: int = Rung.SHARED) -> None:
-        integrator = route.integrator
-        dt = route.dt
+    def __init__(self, route: Route, lowest_rung: int = Rung.SHARED) -> None:
         self.route = route
-        self.integrator = integrator
-        self.dt = dt
-        model = integrator.model
-        self.low_rank = is_low_rank(integrator.model, integrator.moving)
-        offered = {
-            # An exact observation makes the likelihood depend on the last step's G, which only a path gets right.
-            Rung.SHARED: model.observation_sd > 0 and least == Rung.SHARED,
-            Rung.FROZEN: model.observation_sd > 0 and not integrator.moving,
-            Rung.OWN: not self.low_rank,
-            Rung.IMPROVED: not self.low_rank and integrator.n <= _MOST_IMPROVED,
-            Rung.TEMPERED: True,
-        }
-        self.rungs = [rung for rung in Rung if offered[rung]]
+        self.integrator = route.integrator
+        self.dt = route.dt
+        self._is_low_rank = is_low_rank(self.integrator.model, self.integrator.moving)
+        self.rungs = self._suitable_rungs(lowest_rung)
+
         # A series has proposals of its own, so this would cost it a third more, and it seldom leaves the first rung.
-        self._prior = None if route.readings else Linearised(route)
+        self._linear_model = None if route.readings else Linearised(route)
+
         if Rung.SHARED in self.rungs:
             complete = ObservedSubspace.of(np.ones((1, route.size), bool), route.pose)
-            quiet = np.zeros((len(dt), 1, route.m))
-            self._shared: Response = (
-                linearise(route, quiet, complete)
-                if integrator.moving
-                else Frozen(Fields(integrator, integrator.start[None]), dt)
-            )
-            self._conditioning = self._shared.condition(complete, model.observation_sd)
+            self._shared_response = self._noise_free_response(complete)
+            self._shared_conditioning = self._shared_response.condition(complete, self.integrator.model.observation_sd)
+
+    def _suitable_rungs(self, lowest_rung: int) -> list[Rung]:
+        """List the rungs that this model can use, in rising order."""
+        integrator = self.integrator
+        # An exact observation makes the likelihood depend on the last step's G, which only a path gets right.
+        has_error = integrator.model.observation_sd > 0
+
+        rungs = []
+        if has_error and lowest_rung == Rung.SHARED:
+            rungs.append(Rung.SHARED)
+        if has_error and not integrator.moving:
+            rungs.append(Rung.FROZEN)
+        if not self._is_low_rank:
+            rungs.append(Rung.OWN)
+            if integrator.n <= _MAX_IMPROVED_COORDINATES:
+                rungs.append(Rung.IMPROVED)
+        rungs.append(Rung.TEMPERED)
+        return rungs
+
+    def _noise_free_response(self, subspace: ObservedSubspace) -> Response:
+        """Linearise the model along its noise-free path, which for a model at rest stays at the template."""
+        integrator = self.integrator
+        if integrator.moving:
+            no_noise = np.zeros((len(self.dt), 1, self.route.m))
+            return linearise(self.route, no_noise, subspace)
+        fields = Fields(integrator, integrator.start[None])
+        return Frozen(fields, self.dt)
 
     @property
     def prior(self) -> Linearised:
-        self._prior = self._prior or Linearised(self.route)
-        return self._prior
+        """Return the Gaussian approximation of a shape: the model linearised along its noise-free path."""
+        if self._linear_model is None:
+            self._linear_model = Linearised(self.route)
+        return self._linear_model
 
-    def of(self, y: Array, least: int = Rung.SHARED) -> tuple["ProposalFamily", Array]:
-        """Act as a `ProposalFactory`, since one family serves all shapes."""
+    def of(self, y: Array, lowest_rung: int = Rung.SHARED) -> tuple["ProposalFamily", Array]:
+        """Return this family and the shapes y unchanged.
+
+        One family serves all shapes, so this lets it act as its own `ProposalFactory`.
+        """
         return self, y
 
     def chunk_size(self, shapes: int, bridges: int, rung: int) -> int:
-        return chunk_size(self.integrator, shapes, len(self.dt), bridges, self.has_path(rung))
+        """Return how many shapes to draw together, of a total of `shapes`, if each gets so many bridges on a rung."""
+        return chunk_size(
+            self.integrator, shapes=shapes, steps=len(self.dt), bridges=bridges, has_path=self.has_path(rung)
+        )
 
-    def lowest(self, y: Array) -> np.ndarray:
-        """Return the first rung for each of the shapes y `(shapes, n)`. One with gaps cannot share a guide."""
+    def lowest(self, y: Array) -> Integers:
+        """Return `(shapes,)`: the first rung to try for each of the shapes y `(shapes, n)`.
+
+        A shape with missing landmarks cannot use the shared guide. Shapes that have no observation error, and that the
+        noise cannot reach exactly, are refused.
+        """
         if not self.integrator.model.observation_sd:
             self.prior.require_reach(y)
-        return np.where(np.isnan(y).any(1), self.above(Rung.SHARED), self.rungs[0])
+        has_gaps = np.isnan(y).any(1)
+        return np.where(has_gaps, self.above(Rung.SHARED), self.rungs[0])
 
     def above(self, rung: int) -> Rung:
-        return min((x for x in self.rungs if x > rung), default=Rung.TEMPERED)
+        """Return the next rung above this one that the model can use. Above the tempered rung is itself."""
+        higher_rungs = [candidate for candidate in self.rungs if candidate > rung]
+        return min(higher_rungs, default=Rung.TEMPERED)
 
     def limit(self, rung: int, limits: Mapping[Rung, float]) -> float:
-        """Return the scatter up to which a rung will do. The last guide always has that of the improved one."""
-        return limits[Rung.IMPROVED if self.above(rung) == Rung.TEMPERED else Rung(rung)]
+        """Look up in `limits` the scatter of the log weights up to which a rung will do.
+
+        The last rung before tempering always gets the improved rung's limit, since tempering is the only way up.
+        """
+        if self.above(rung) == Rung.TEMPERED:
+            return limits[Rung.IMPROVED]
+        return limits[Rung(rung)]
 
     def has_path(self, rung: int) -> bool:
-        return rung >= Rung.OWN and not self.low_rank
+        """Tell whether a rung's guide is linearised along a separate path for each shape."""
+        return rung >= Rung.OWN and not self._is_low_rank
 
     def guide(self, rung: int, y: Array) -> FilteredGuide:
-        """Build one rung's proposal to shapes y `(shapes, n)`."""
-        if rung == Rung.SHARED:
-            return FilteredGuide(self.route, self._shared, y, self._conditioning)
-        if not self.has_path(rung):
-            move = self.dt.sum() * self.prior.push(self.likely_rate(y)[0].T)[0].T
-            fields = Fields(self.integrator, self.prior.mean + _FROZEN_AT * move)
-            return FilteredGuide(self.route, Frozen(fields, self.dt), y)
-        noise = self.dt[:, None, None] * self.likely_rate(y)
-        return self._improved(y, noise) if rung > Rung.OWN and Rung.IMPROVED in self.rungs else self.along(y, noise)
+        """Build one rung's guide to the shapes y `(shapes, n)`.
 
-    def _improved(self, y: Array, noise: Array) -> FilteredGuide:
-        """Move each path towards its guide's bridge without innovations, by steps that halve if that gets worse.
-
-        A path stops once it has settled, whatever the others do, so that no shape's guide depends on its neighbours.
+        The tempered rung gets the best guide that the model has. Tempering its bridges is left to the caller.
         """
-        best = noise.copy()
-        goal = noise.copy()
-        pace = np.full((len(y), 1), _PACE)
-        worth = np.full(len(y), -np.inf)
-        moving = np.arange(len(y))
-        for _ in range(_ROUNDS):
-            guide = self.along(y[moving], noise)
-            with np.errstate(all="ignore"):
-                sweep = guide.sweep(np.zeros((len(moving), self.route.innovations, WIDTH)))
-            better = sweep.log_weight[:, 0] > worth[moving] - _SLACK
-            best[:, moving[better]] = noise[:, better]
-            goal[:, moving[better]] = np.array(sweep.dW)[..., 0][:, better]
-            worth[moving[better]] = sweep.log_weight[better, 0]
-            pace[moving[~better]] /= 2
-            length = np.sqrt(np.tensordot(1 / self.dt, (goal - best) ** 2, 1).sum(-1, keepdims=True))
-            settled = (pace * length)[moving, 0] < _SETTLED
-            moving = moving[~settled]
-            if not len(moving):
+        if rung == Rung.SHARED:
+            return FilteredGuide(self.route, self._shared_response, y, self._shared_conditioning)
+        if not self.has_path(rung):
+            return self._frozen_guide(y)
+
+        noise = self.dt[:, None, None] * self.likely_rate(y)
+        if rung > Rung.OWN and Rung.IMPROVED in self.rungs:
+            return self._improved_guide(y, noise)
+        return self.along(y, noise)
+
+    def _frozen_guide(self, y: Array) -> FilteredGuide:
+        """Build a guide whose fields are held part of the way from the mean shape to each of the shapes y."""
+        noise_rate = self.likely_rate(y)[0]
+        velocity = self.prior.push(noise_rate.T)[0].T
+        displacement = self.dt.sum() * velocity
+        fields = Fields(self.integrator, self.prior.mean + _FROZEN_AT * displacement)
+        return FilteredGuide(self.route, Frozen(fields, self.dt), y)
+
+    def _improved_guide(self, y: Array, noise: Array) -> FilteredGuide:
+        """Build a guide along paths that have been improved, starting from those that `noise` `(K, shapes, m)` drives.
+
+        In each round, a path's noise moves towards that of its guide's central bridge, whose innovations are all zero.
+        If that lowers the bridge's weight, the move is tried again at half the pace. A path stops once it has settled,
+        whatever the others do, so that no shape's guide depends on its neighbours.
+        """
+        best_noise = noise.copy()
+        best_log_weight = np.full(len(y), -np.inf)
+        target_noise = noise.copy()
+        pace = np.full((len(y), 1), _FIRST_PACE)
+        active = np.arange(len(y))
+
+        for _ in range(_IMPROVEMENT_ROUNDS):
+            guide = self.along(y[active], noise)
+            bridge_noise, log_weight = _central_bridges(guide)
+
+            is_better = log_weight > best_log_weight[active] - _LOG_WEIGHT_SLACK
+            improved = active[is_better]
+            best_noise[:, improved] = noise[:, is_better]
+            best_log_weight[improved] = log_weight[is_better]
+            target_noise[:, improved] = bridge_noise[:, is_better]
+            pace[active[~is_better]] /= 2
+
+            # The length of each whole move, in standard deviations of the noise: sqrt(sum of |move|^2 / dt).
+            move = target_noise - best_noise
+            squared_move = np.tensordot(1 / self.dt, move**2, 1)
+            length = np.sqrt(squared_move.sum(-1, keepdims=True))
+
+            has_settled = (pace * length)[active, 0] < _SETTLED_MOVE
+            active = active[~has_settled]
+            if not len(active):
                 break
-            noise = (best + np.minimum(pace, _FARTHEST / (length + 1e-9)) * (goal - best))[:, moving]
-        is_best_for_all = better.sum() == len(y)
-        return guide if is_best_for_all else self.along(y, best)
+
+            capped_pace = np.minimum(pace, _MAX_MOVE / (length + 1e-9))
+            noise = (best_noise + capped_pace * move)[:, active]
+
+        last_guide_is_best_for_all = is_better.sum() == len(y)
+        if last_guide_is_best_for_all:
+            return guide
+        return self.along(y, best_noise)
 
     def likely_rate(self, y: Array) -> Array:
-        """Return `(K or 1, shapes, m)`: the mean rate of the noise given each shape, in the linearised model."""
-        forces = np.nan_to_num(y - self.prior.mean)
+        """Return the mean of dW / dt given each of the shapes y `(shapes, n)`, under the linearised model.
+
+        That is G[k]^T C^-1 (y - mean), where C is the covariance of what is seen of the shape. The result is
+        `(K, shapes, m)`, or `(1, shapes, m)` for a model at rest, whose rate is the same at every step.
+        """
+        residuals = np.nan_to_num(y - self.prior.mean)
+        precision_residuals = np.empty_like(residuals)
         for present, rows in patterns(y):
-            if present.all() and Rung.FROZEN in self.rungs:  # At rest, the shared guide has this precision already.
-                precision = self._conditioning.precision[0]
+            if present.all() and Rung.FROZEN in self.rungs:
+                # At rest, the shared guide has this precision already.
+                precision = self._shared_conditioning.precision[0]
             else:
-                precision = self.prior.covariance.observed_precision(ObservedSubspace.of(present, self.route.pose))[0]
-            forces[rows] = (precision @ forces[rows].T).reshape(-1, len(rows)).T
-        return self.prior.pull(forces)
+                subspace = ObservedSubspace.of(present, self.route.pose)
+                precision, _ = self.prior.covariance.observed_precision(subspace)
+            columns = precision @ residuals[rows].T
+            precision_residuals[rows] = columns.reshape(-1, len(rows)).T
+        return self.prior.pull(precision_residuals)
 
     def along(self, y: Array, noise: Array, states: Array | None = None) -> FilteredGuide:
-        """Linearise along the paths that the noise `(steps, shapes, m)` drives, or through given `states`."""
+        """Build a guide to the shapes y `(shapes, n)` that is linearised along a given path for each.
+
+        The paths are those that `noise` `(K, shapes, m)` drives. If `states` `(K + 1, shapes, D)` are given, the paths
+        go through those, even where the noise does not quite lead from one to the next.
+        """
         subspace = ObservedSubspace.of(~np.isnan(y), self.route.pose)
-        return FilteredGuide(self.route, linearise(self.route, noise, subspace, states=states), y)
+        response = linearise(self.route, noise, subspace, states=states)
+        return FilteredGuide(self.route, response, y)
+
+
+def _central_bridges(guide: FilteredGuide) -> tuple[Array, Array]:
+    """Return the noise `(K, shapes, m)` and the log weight `(shapes,)` of the bridges whose innovations are zero."""
+    z = np.zeros((len(guide.y), guide.route.innovations, WIDTH))
+    with np.errstate(all="ignore"):
+        sweep = guide.sweep(z)
+    return np.array(sweep.dW)[..., 0], sweep.log_weight[:, 0]

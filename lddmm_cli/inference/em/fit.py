@@ -1,8 +1,8 @@
-"""Implement maximum likelihood by Monte Carlo EM, with the innovations of guided bridges as the missing data.
+"""Fit by Monte Carlo EM, with the innovations of guided bridges as the missing data.
 
 The E-step weighs bridges to every shape. The M-step is one damped Newton step on Q, with the Fisher information
 of the linearised model for its curvature. The answer is the mean of the later half of the iterates, once the
-objective has stopped rising among them.
+objective has stopped rising among them. See "fit-em" in docs/methods/inference.md.
 """
 
 from collections.abc import Callable, Iterable
@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ... import values as v
-from ...core.arrays import Array
+from ...core.arrays import Array, Integers
 from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
 from ...stats.descriptive import spread
@@ -28,24 +28,40 @@ from .observations import Observations, Shapes
 from .sampling import SamplerBudget
 from .state import EMState
 
-SaveState = Callable[[EMState, Model], None]  # Called before each iteration, and after the last
-_DOUBLINGS = 2  # The most times that the E-step's sampler budget is doubled
+# A function that is given the run's state and its latest model, before each iteration and after the last.
+SaveState = Callable[[EMState, Model], None]
+
+# The most times that the E-step's sampler budget is doubled. A bound on the cost, not tuned.
+_DOUBLINGS = 2
 
 
 @dataclass(frozen=True)
 class EMOptions(v.Options):
+    """Say how much work Monte Carlo EM does, and when it stops. These are keys of the config's `fit_em` section."""
+
+    # The bridges to each shape in an E-step, before any doubling.
     bridges: int = setting(v.bridges, 16)
-    steps: int | None = setting(v.words_or(v.steps, auto=None))  # None: as many as the starting model needs
+    # The time steps of a bridge, or None for as many as the starting model needs.
+    steps: int | None = setting(v.words_or(v.steps, auto=None))
+    # The run stops after this many iterations, converged or not.
     max_iterations: int = setting(v.integer(1), 60)
-    tolerance: float = setting(v.positive, 0.2)  # In standard errors
+    # How near the averaged iterates must be to the maximum, in standard errors.
+    tolerance: float = setting(v.positive, 0.2)
+    # The width of the prior on the noise amplitudes, or None for no prior.
     amplitude_prior: float | None = setting(v.prior, 0.5)
 
 
 @dataclass(frozen=True)
 class EMFit(Fit):
-    iterates: list[Model]
-    bias: float  # In standard errors; NaN if it was never checked
-    rungs: np.ndarray  # Each shape's, at the end
+    """Hold a fit by Monte Carlo EM: what every `Fit` has, and how the run and its sampler fared."""
+
+    iterates: list[Model]  # The model at which each iteration's E-step was taken
+    bias: float  # How far the sampler may have moved the estimates, in standard errors; NaN if it was never checked
+    rungs: Integers  # (shapes,): the rung that each shape or series was on at the end
+
+
+def _save_nothing(state: EMState, model: Model) -> None:
+    """Stand in for a `SaveState` where no checkpoint is kept."""
 
 
 def fit_em(
@@ -56,14 +72,34 @@ def fit_em(
     seed: int = 0,
     pool: Pool = SERIAL,
     state: EMState | None = None,
-    checkpoint: SaveState = lambda state, model: None,
+    checkpoint: SaveState = _save_nothing,
 ) -> EMFit:
-    """Fit the `estimated` parameters to shapes `(n, N, d)`, starting from `model` or going on from `state`."""
-    options = options or EMOptions()
+    """Fit a model's parameters to shapes by Monte Carlo EM, starting from the best linearised fit.
+
+    Parameters
+    ----------
+    model
+        Gives the structure, the values of the parameters that are held, and a first guess of the others.
+    shapes
+        `(shapes, N, d)`, which are NaN where a landmark is missing.
+    estimated
+        The parameters to estimate.
+    options
+        How much work to do, and when to stop.
+    seed, pool
+        The seed of the random numbers, and the workers. The result does not depend on the workers.
+    state
+        A saved state of an interrupted run, from which to go on exactly as that run would have.
+    checkpoint
+        Is called with the state and the latest model, before each iteration and after the last.
+    """
+    if options is None:
+        options = EMOptions()
     y = shapes.reshape(len(shapes), -1)
     parameters = Parameters(model, estimated, spread(shapes), options.amplitude_prior)
-    state = state or begin(parameters, y, options.steps, seed, pool)
-    return iterate(Shapes(parameters, y), state, options, seed, pool, checkpoint)
+    if state is None:
+        state = begin(parameters, y, steps=options.steps, seed=seed, pool=pool)
+    return iterate(Shapes(parameters, y), state, options, seed=seed, pool=pool, checkpoint=checkpoint)
 
 
 def iterate(
@@ -74,67 +110,103 @@ def iterate(
     pool: Pool,
     checkpoint: SaveState,
 ) -> EMFit:
+    """Run EM iterations on shapes or series from a given `state`, until more would be of no use, and return the fit.
+
+    If the run settles without converging, because the sampler is too biased or too noisy, the sampler's budget is
+    doubled and the run goes on. `checkpoint` is called with the state and the latest model, before each iteration and
+    after the last. The bounds of `observations.parameters` are changed to suit the state.
+    """
     parameters = observations.parameters
-    y = observations.y
     parameters.set_floor(state.floor)
     parameters.hold_confounded_error(state.theta[0])
-    while len(state.history) < options.max_iterations and not _settled(state, options):
-        checkpoint(state, parameters.model(state.theta[-1]))
-        pool.report("EM", len(state.history), options.max_iterations)
+
+    while state.iterations < options.max_iterations and not _settled(state, options):
         theta = state.theta[-1]
-        key = (seed, len(state.history))
+        checkpoint(state, parameters.model(theta))
+        pool.report("EM", state.iterations, options.max_iterations)
+
+        key = (seed, state.iterations)
         budget = SamplerBudget.of(options.bridges, state.doublings)
-        factory = observations.factory(theta, state.steps)
-        expectation = e_step(parameters, theta, y, factory, budget, state.samplers, key, pool)
+        expectation = e_step(
+            parameters,
+            theta,
+            observations.y,
+            factory=observations.factory(theta, state.steps),
+            budget=budget,
+            samplers=state.samplers,
+            key=key,
+            pool=pool,
+        )
         state = m_step(parameters, state, expectation, observations.information(theta))
-        if _at_the_top(state, options):
-            state = replace(state, bias=_bias(observations, state, budget, key, pool))
-        may_go_on = len(state.history) < options.max_iterations and state.doublings < _DOUBLINGS
-        if may_go_on and _settled(state, options) and not _converged(state, options):
+
+        if _is_at_maximum(state, options):
+            bias = _measure_bias(observations, state, budget, key=key, pool=pool)
+            state = replace(state, bias=bias)
+        if _needs_larger_budget(state, options):
             state = state.with_doubled_budget()
+
     checkpoint(state, parameters.model(state.theta[-1]))
-    return _conclude(observations, state, options)
+    return _summarise_run(observations, state, options)
 
 
-def _at_the_top(state: EMState, options: EMOptions) -> bool:
+def _is_at_maximum(state: EMState, options: EMOptions) -> bool:
     """Tell whether the averaged iterates are near their Newton target, and the objective has stopped rising."""
     return bool(state.error <= options.tolerance and not state.rising)
 
 
 def _settled(state: EMState, options: EMOptions) -> bool:
     """Tell whether more iterations at this sampler budget would be of no use."""
-    return _at_the_top(state, options) or state.hopeless(options.tolerance, options.max_iterations)
+    return _is_at_maximum(state, options) or state.hopeless(options.tolerance, options.max_iterations)
 
 
-def _converged(state: EMState, options: EMOptions) -> bool:
-    return _at_the_top(state, options) and bool(state.bias <= MOST_BIAS)
+def _has_converged(state: EMState, options: EMOptions) -> bool:
+    """Tell whether the run is at the maximum, and its sampler has passed the audit."""
+    return _is_at_maximum(state, options) and bool(state.bias <= MOST_BIAS)
 
 
-def _bias(observations: Observations, state: EMState, budget: SamplerBudget, key: tuple[int, int], pool: Pool) -> float:
+def _needs_larger_budget(state: EMState, options: EMOptions) -> bool:
+    """Tell whether the run has settled without converging, and may still go on with a costlier sampler."""
+    may_go_on = state.iterations < options.max_iterations and state.doublings < _DOUBLINGS
+    return may_go_on and _settled(state, options) and not _has_converged(state, options)
+
+
+def _measure_bias(
+    observations: Observations, state: EMState, budget: SamplerBudget, *, key: tuple[int, int], pool: Pool
+) -> float:
+    """Audit the sampler at the latest iterate, and return how far it may move the estimates, in standard errors."""
     parameters = observations.parameters
     theta = state.theta[-1]
-    free = parameters.free(theta, state.gradient[-state.window :].mean(0))
+    mean_gradient = state.gradient[-state.window :].mean(0)
+    is_free = parameters.free(theta, mean_gradient)
     information = observations.information(theta) + parameters.prior
-    covariance = free_covariance(information, free)
+    covariance = free_covariance(information, is_free)
+
     factory = observations.factory(theta, state.steps)
     return audit(parameters, theta, observations.y, factory, budget, state.samplers, covariance, key, pool)
 
 
-def _conclude(observations: Observations, state: EMState, options: EMOptions) -> EMFit:
+def _summarise_run(observations: Observations, state: EMState, options: EMOptions) -> EMFit:
+    """Return the fit at the averaged iterates, with standard errors from the Fisher information there."""
     parameters = observations.parameters
     theta = state.estimate
     information = observations.information(theta, rough=False)
-    errors = standard_errors(parameters, theta, regularised_inverse(information + parameters.prior), information)
-    inflation = np.hypot(1, min(state.trace["monte_carlo_error"][-1], 1))
+    covariance = regularised_inverse(information + parameters.prior)
+    sampling_errors = standard_errors(parameters, theta, covariance, information)
+
+    # The Monte Carlo error, which is in standard errors, is added in quadrature. It counts for at most one of them.
+    monte_carlo_error = min(state.trace["monte_carlo_error"][-1], 1)
+    inflation = np.hypot(1, monte_carlo_error)
+    errors = {key: np.asarray(inflation * error) for key, error in sampling_errors.items()}
+
     return EMFit(
         model=parameters.model(theta),
-        converged=_converged(state, options),
+        converged=_has_converged(state, options),
         steps=state.steps,
         floor=state.floor,
-        standard_errors={key: np.asarray(inflation * error) for key, error in errors.items()},
+        standard_errors=errors,
         trace=FitTrace(**state.trace),
-        iterates=[parameters.model(row) for row in state.theta[:-1]],
+        iterates=[parameters.model(past_theta) for past_theta in state.theta[:-1]],
         bias=state.bias,
-        maxima=[parameters.model(row) for row in state.maxima],
+        maxima=[parameters.model(maximum) for maximum in state.maxima],
         rungs=np.array([sampler.rung for sampler in state.samplers]),
     )

@@ -1,14 +1,21 @@
-"""Find where EM starts: its parameters, its floor, its steps and each shape's rung."""
+"""Find where EM starts: its parameters, the floor of `observation_sd`, its time steps and each shape's rung.
 
+The floor is the least value that an estimated `observation_sd` may take. Smooth outlines would drive it towards zero,
+where bridges collapse.
+"""
+
+import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Array
 from ...core.compiled.lanes import WIDTH
+from ...core.model import Model
 from ...core.parallel import Pool, Purpose, stream
-from ..bridges.batches import innovations
 from ..bridges.grid import StepTrials
+from ..bridges.innovations import innovations
 from ..bridges.proposals import ProposalFamily, Rung, scatter
 from ..linear.drift import allow_for_drift
 from ..linear.fit import LinearOptions, find_maxima
@@ -20,48 +27,103 @@ from .observations import Shapes
 from .sampling import SamplerState, scatter_limit
 from .state import EMState
 
-_PROBES = 8  # Shapes, from which the first rung is chosen
-_WORKABLE = 10.0  # The most scatter in the best guide's log weights that chains overcome in good time.
-_RAISED_FLOOR = 0.2  # Of the spread. Whatever the floor gains is lost to the model.
+# These values are judgements, with no measurement on record.
+
+# The most shapes on which the guides are tried, to choose the first rung.
+_MAX_PROBES = 8
+# The most scatter in the best guide's log weights, in nats, that chains overcome in good time.
+_MAX_WORKABLE_SCATTER = 10.0
+# Where the scatter is greater, the floor rises to this share of the data's spread, which is twice its usual share. It
+# goes no higher, since whatever variation the floor takes is lost to the model.
+_RAISED_FLOOR = 0.2
 
 
-def begin(parameters: Parameters, y: Array, steps: int | None, seed: int, pool: Pool) -> EMState:
-    """Return the linearised fit. Where it is far beyond any guide, the floor of an estimated observation_sd rises."""
+class _Probe(NamedTuple):
+    """Hold what trial bridges to one shape found."""
+
+    rung: int  # The first rung that will do for the shape
+    scatter: float  # Of the log weights, on the last rung that was tried
+
+
+def begin(parameters: Parameters, y: Array, *, steps: int | None, seed: int, pool: Pool) -> EMState:
+    """Return the state from which EM starts on shapes y `(shapes, n)`: the highest maximum of the linearised fit.
+
+    If trial bridges there are far beyond any guide, the floor of an estimated `observation_sd` is raised in
+    `parameters`, and the linearised fit is repeated. `steps` is the number of time steps, or None for as many as the
+    starting model needs.
+    """
     theta = parameters.vector(parameters.base)
     linearised(parameters.integrator(theta)).require_reach(y)
-    probes = list(enumerate(y[:: -(-len(y) // _PROBES), None]))
-    raised = _RAISED_FLOOR * parameters.spread
+    raised_floor = _RAISED_FLOOR * parameters.spread
+
+    # This runs at most twice: with the floor as it is, and with the floor raised.
     while True:
         posterior = LinearPosterior(parameters, y)
         ascents = find_maxima(posterior, np.maximum(theta, parameters.lower), LinearOptions(), pool)
         theta = ascents[0].theta
         start = allow_for_drift(parameters, theta)
         model = parameters.model(start)
-        chosen = steps or StepTrials(model).enough()
-        proposals = Shapes(parameters, y).factory(start, chosen)
-        rungs, scatters = zip(*pool.map(partial(_probe, proposals, seed), probes), strict=True)
-        at_most = parameters.observation.floor == raised or model.observation_sd >= raised
-        if OBSERVATION_SD not in parameters or at_most or np.median(scatters) <= _WORKABLE:
+
+        step_count = StepTrials(model).enough() if steps is None else steps
+        proposals = Shapes(parameters, y).factory(start, step_count)
+        probes = _probe_some_shapes(proposals, y, seed, pool)
+
+        is_workable = np.median([probe.scatter for probe in probes]) <= _MAX_WORKABLE_SCATTER
+        if is_workable or not _would_floor_help(parameters, model, raised_floor):
             break
-        parameters.set_floor(raised)
-    # A shape can only climb, so all start low.
-    samplers = tuple(
-        SamplerState(int(rung)) for rung in np.maximum(proposals.lowest(y), sorted(rungs)[len(rungs) // 4])
+        parameters.set_floor(raised_floor)
+
+    return EMState.first(
+        theta=start,
+        steps=step_count,
+        floor=parameters.observation.floor,
+        samplers=_first_samplers(proposals, y, probes),
+        maxima=np.array([ascent.theta for ascent in ascents]),
     )
-    maxima = np.array([ascent.theta for ascent in ascents])
-    return EMState.first(start, chosen, parameters.observation.floor, samplers, maxima)
 
 
-def _probe(proposals: ProposalFamily, seed: int, task: tuple[int, Array]) -> tuple[int, float]:
-    """Return the first rung that will do for one shape, and the scatter of the last log weights that were tried."""
+def _would_floor_help(parameters: Parameters, model: Model, raised_floor: float) -> bool:
+    """Tell whether raising the floor to this value would raise the model's `observation_sd`."""
+    if OBSERVATION_SD not in parameters:
+        return False
+    is_high_already = parameters.observation.floor == raised_floor or model.observation_sd >= raised_floor
+    return not is_high_already
+
+
+def _first_samplers(proposals: ProposalFamily, y: Array, probes: list[_Probe]) -> tuple[SamplerState, ...]:
+    """Return a new sampler for each shape, on the lower quartile of the probes' rungs if the shape can use that.
+
+    A shape can only climb, so all start low.
+    """
+    probe_rungs = sorted(probe.rung for probe in probes)
+    lower_quartile = probe_rungs[len(probes) // 4]
+    rungs = np.maximum(proposals.lowest(y), lower_quartile)
+    return tuple(SamplerState(int(rung)) for rung in rungs)
+
+
+def _probe_some_shapes(proposals: ProposalFamily, y: Array, seed: int, pool: Pool) -> list[_Probe]:
+    """Try the guides on a few of the shapes y, which are spread evenly through the data."""
+    stride = math.ceil(len(y) / _MAX_PROBES)
+    tasks = list(enumerate(y[::stride, None]))
+    return list(pool.map(partial(_probe_shape, proposals, seed), tasks))
+
+
+def _probe_shape(proposals: ProposalFamily, seed: int, task: tuple[int, Array]) -> _Probe:
+    """Go up the rungs with one shape until its log weights are even enough for the E-step.
+
+    The `task` is the probe's number, which chooses its random stream, and the shape y `(1, n)`.
+    """
     index, y = task
-    z = innovations([stream(seed, Purpose.EM, 0, index)], proposals.route, WIDTH)
+    rng = stream(seed, Purpose.EM, 0, index)
+    z = innovations([rng], proposals.route, WIDTH)
+
     rung = proposals.lowest(y)[0]
-    found = np.inf
+    last_scatter = np.inf
     while rung < Rung.TEMPERED:
         with np.errstate(all="ignore"):
-            found = scatter(proposals.guide(rung, y).sweep(z).log_weight)[0]
-        if found <= scatter_limit(proposals, rung):
+            sweep = proposals.guide(rung, y).sweep(z)
+        last_scatter = scatter(sweep.log_weight)[0]
+        if last_scatter <= scatter_limit(proposals, rung):
             break
         rung = proposals.above(rung)
-    return rung, found
+    return _Probe(rung, last_scatter)

@@ -7,7 +7,7 @@ from support import jacobian, large_deformation, mixed, pentagon, sparse_fields,
 from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.route import Route, bridge_steps
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.bridges.batches import innovations
+from lddmm_cli.inference.bridges.innovations import innovations
 from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung, scatter
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 

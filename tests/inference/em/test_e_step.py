@@ -13,8 +13,8 @@ from lddmm_cli.core.model import KERNELS, Layer, Model
 from lddmm_cli.core.parallel import SERIAL
 from lddmm_cli.core.route import Route, bridge_steps
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.bridges.batches import innovations
 from lddmm_cli.inference.bridges.filtered import FilteredGuide
+from lddmm_cli.inference.bridges.innovations import innovations
 from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.em import sampling

@@ -8,8 +8,8 @@ from support import jacobian, kernel, unposed
 from visits import TIMES, followed, growing, kalman
 
 from lddmm_cli.core.model import Course, Layer, Model
-from lddmm_cli.inference.bridges.batches import innovations
 from lddmm_cli.inference.bridges.filtered import FilteredGuide
+from lddmm_cli.inference.bridges.innovations import innovations
 from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.longitudinal.bridging import SeriesProposals, SeriesView, score_series, series_of
