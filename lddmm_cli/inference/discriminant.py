@@ -1,4 +1,14 @@
-"""Implement linear discriminant analysis with a ridge, whose size and temperature are chosen by cross-validation."""
+"""Assign shapes to groups by linear discriminant analysis, with a ridge and a temperature from cross-validation.
+
+A flattened shape y in group g, with other covariates x, is taken to be Gaussian about mean[g] + x B. All groups share
+the covariance W + ridge I, where W is the pooled covariance within groups. With D[g] the Mahalanobis distance from
+group g,
+
+    P(g | y) is proportional to prior[g] exp(-D[g]^2 / (2 temperature)).
+
+The ridge makes W invertible where shapes are few, and the temperature keeps the probabilities honest. See
+"Classification" in docs/methods/inference.md.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -6,7 +16,7 @@ from functools import partial
 import numpy as np
 from scipy.special import log_softmax
 
-from ..core.arrays import Array, Mask
+from ..core.arrays import Array, Integers, Mask
 from ..core.parallel import SERIAL, Pool
 from ..core.pose import Pose
 from ..stats.regression import narrowed, regress
@@ -16,152 +26,269 @@ from .covariance.subspace import ObservedSubspace
 from .cross_validation.calibration import percentile_among
 from .cross_validation.folds import assign_folds
 
-_RIDGES = np.logspace(-3, 2, 16)  # Of the mean variance of a coordinate within groups
+# These values are judgements. "Classification", in docs/methods/validation.md, measures the classifier that they give.
+
+# The ridges that are tried, as multiples of the mean variance of a coordinate within groups: three to a decade.
+_RELATIVE_RIDGES = np.logspace(-3, 2, 16)
+# The temperatures that are tried: ten to a decade.
 _TEMPERATURES = np.logspace(-2, 2.5, 46)
-_DOUBT = 0.5  # Shapes of a wrong group. Without them, a sample with no errors would give probabilities of exactly 1.
-_LEAST_LOG = -20.0  # Of a probability, so that one mislabelled shape cannot decide the temperature
+# The tuning adds this many shapes in all, spread over every group, right or wrong. Without them, a sample with no
+# errors would give probabilities of exactly 1.
+_LABEL_SMOOTHING = 0.5
+# The least log probability that the tuning counts, so that one mislabelled shape cannot decide the temperature.
+_MIN_LOG_PROBABILITY = -20.0
+# Stands in for zero under a logarithm.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class Labelled:
-    """Hold complete shapes, whose groups are numbered from 0."""
+    """Hold shapes whose groups are known, with no missing landmarks."""
 
-    y: Array  # (shapes, n)
-    x: Array  # (shapes, k): other covariates
-    groups: np.ndarray
-    subjects: np.ndarray
-    priors: Array  # (groups,)
+    y: Array  # (shapes, n): the flattened shapes
+    x: Array  # (shapes, k): other covariates, whose effects are removed
+    groups: Integers  # (shapes,): each shape's group, numbered from 0
+    subjects: Integers  # (shapes,): each shape's subject, numbered from 0
+    priors: Array  # (groups,): the probability of each group before a shape is seen
 
     def take(self, rows: Mask) -> "Labelled":
-        subjects = np.unique(self.subjects[rows], return_inverse=True)[1]
-        return Labelled(self.y[rows], self.x[rows], self.groups[rows], subjects, self.priors)
+        """Return the sample of only these rows, with their subjects numbered from 0 again and the same priors."""
+        _, subjects = np.unique(self.subjects[rows], return_inverse=True)
+        return Labelled(y=self.y[rows], x=self.x[rows], groups=self.groups[rows], subjects=subjects, priors=self.priors)
 
     def folds(self, seed: int) -> list[Mask]:
-        fold = assign_folds(self.subjects, seed)
-        return [fold == x for x in np.unique(fold)]
+        """Deal the subjects into random folds, and return a mask `(shapes,)` of the shapes in each fold."""
+        fold_of_shape = assign_folds(self.subjects, seed)
+        return [fold_of_shape == fold for fold in np.unique(fold_of_shape)]
+
+    @property
+    def membership(self) -> Mask:
+        """Return `(shapes, groups)`: whether each shape is in each group."""
+        return np.equal.outer(self.groups, np.arange(len(self.priors)))
 
 
 @dataclass(frozen=True)
 class Discriminant:
-    """Hold the groups' means and the covariates' effects, with a covariance within groups that they all share."""
+    """Hold the groups' means and the covariates' effects, with a covariance within groups that they all share.
 
-    means: Array  # (groups, n)
-    effects: Array  # (k, n)
-    axes: Array  # (n, rank)
-    variances: Array  # (rank,)
-    log_priors: Array
-    ridge: float = np.nan
-    temperature: float = 1.0
+    That covariance is axes diag(variances) axes^T + ridge I.
+    """
+
+    means: Array  # (groups, n): each group's mean shape, where the other covariates are zero
+    effects: Array  # (k, n): B, how far a unit of each other covariate moves a shape
+    axes: Array  # (n, rank): the orthonormal principal directions within groups
+    variances: Array  # (rank,): along those directions
+    log_priors: Array  # (groups,)
+    ridge: float = np.nan  # The variance that is added in every direction; NaN until it has been tuned
+    temperature: float = 1.0  # The divisor of the squared distances in the probabilities
 
     @classmethod
     def untuned(cls, sample: Labelled) -> "Discriminant":
-        members = np.equal.outer(sample.groups, np.arange(len(sample.priors)))
+        """Fit the groups' means, the effects and the pooled covariance by least squares, and leave the ridge unset."""
+        membership = sample.membership
+        design = np.hstack([membership, sample.x])
         centre = sample.y.mean(0)
-        design = np.hstack([members, sample.x])
-        found = regress(design, (sample.y - centre)[:, None])[:, 0]
-        _, lengths, axes = np.linalg.svd(sample.y - centre - design @ found, full_matrices=False)
-        means, effects = np.vsplit(found, [members.shape[1]])
-        variances = lengths**2 / max(len(design) - design.shape[1], 1)
-        # A fold may lack a small group.
-        return cls(centre + means, effects, axes.T, variances, np.log(np.where(members.any(0), sample.priors, 1e-300)))
+        centred = sample.y - centre
+
+        # The regression takes shapes `(n, N, d)`, so each row is passed as one landmark with n coordinates.
+        coefficients = regress(design, centred[:, None])[:, 0]
+        group_offsets, effects = np.vsplit(coefficients, [len(sample.priors)])
+
+        residuals = centred - design @ coefficients
+        _, singular_values, axes = np.linalg.svd(residuals, full_matrices=False)
+        degrees_of_freedom = max(len(design) - design.shape[1], 1)
+
+        # A fold may lack a small group, which then gets no probability.
+        priors = np.where(membership.any(0), sample.priors, _TINY)
+        return cls(
+            means=centre + group_offsets,
+            effects=effects,
+            axes=axes.T,
+            variances=singular_values**2 / degrees_of_freedom,
+            log_priors=np.log(priors),
+        )
 
     @classmethod
     def of(cls, sample: Labelled, seed: int) -> "Discriminant":
-        """Choose the ridge and the temperature under which the groups of left-out subjects are most probable."""
-        whole = cls.untuned(sample)
+        """Fit a discriminant, with the ridge and temperature under which left-out subjects' groups are most probable.
+
+        The `seed` deals the subjects into folds.
+        """
+        discriminant = cls.untuned(sample)
         centred = sample.y - sample.y.mean(0)
-        ridges = _RIDGES * (whole.variances.sum() or np.sum(centred**2)) / sample.y.shape[1]
-        few = replace(sample, y=narrowed(centred))
+
+        total_variance = discriminant.variances.sum()
+        if total_variance == 0:
+            # Nothing varies within the groups, so the scatter between them must set the ridges' scale.
+            total_variance = np.sum(centred**2)
+        ridges = _RELATIVE_RIDGES * total_variance / sample.y.shape[1]
+
+        # The tuning needs only inner products of shapes, which no more coordinates than there are shapes can keep.
+        reduced_sample = replace(sample, y=narrowed(centred))
+        scores = cls._cross_validate(reduced_sample, ridges, seed)
+        best_ridge, best_temperature = np.unravel_index(scores.argmax(), scores.shape)
+        return replace(discriminant, ridge=ridges[best_ridge], temperature=_TEMPERATURES[best_temperature])
+
+    @classmethod
+    def _cross_validate(cls, sample: Labelled, ridges: Array, seed: int) -> Array:
+        """Return `(ridges, temperatures)`: the summed log probability of each left-out shape's true group."""
+        smoothing = _LABEL_SMOOTHING / len(sample.y) / len(sample.priors)
+        smoothed_labels = sample.membership + smoothing
+
         scores = np.zeros((len(ridges), len(_TEMPERATURES)))
-        for rows in few.folds(seed):
-            others = cls.untuned(few.take(~rows))
-            squared = others._squared_distances(few.y[rows], few.x[rows], ridges)[:, None]
-            logs = log_softmax(others.log_priors - squared / (2 * _TEMPERATURES[:, None, None]), axis=-1)
-            truth = np.equal.outer(few.groups[rows], np.arange(len(few.priors)))
-            scores += np.tensordot(np.maximum(logs, _LEAST_LOG), truth + _DOUBT / len(few.y) / len(few.priors), 2)
-        ridge, temperature = np.unravel_index(scores.argmax(), scores.shape)
-        return replace(whole, ridge=ridges[ridge], temperature=_TEMPERATURES[temperature])
+        for rows in sample.folds(seed):
+            fold_fit = cls.untuned(sample.take(~rows))
+            squared_distances = fold_fit._squared_distances_by_ridge(sample.y[rows], sample.x[rows], ridges)
 
-    def _gaps(self, y: Array, x: Array) -> Array:
-        return (y - x @ self.effects)[:, None] - self.means
+            # The axes are (ridge, temperature, shape, group).
+            energies = squared_distances[:, None] / (2 * _TEMPERATURES[:, None, None])
+            log_probabilities = log_softmax(fold_fit.log_priors - energies, axis=-1)
+            log_probabilities = np.maximum(log_probabilities, _MIN_LOG_PROBABILITY)
+            scores += np.tensordot(log_probabilities, smoothed_labels[rows], 2)
+        return scores
 
-    def _squared_distances(self, y: Array, x: Array, ridges: Array) -> Array:
-        """Return squared distances `(ridges, shapes, groups)`, for complete shapes."""
-        gaps = self._gaps(y, x)
-        along = (gaps @ self.axes) ** 2
-        rest = np.maximum(np.vecdot(gaps, gaps) - along.sum(-1), 0)
-        return np.moveaxis(along @ (1 / np.add.outer(self.variances, ridges)) + rest[..., None] / ridges, -1, 0)
+    def _residuals(self, y: Array, x: Array) -> Array:
+        """Return `(shapes, groups, n)`: each shape less its covariates' effects and each group's mean."""
+        adjusted = y - x @ self.effects
+        return adjusted[:, None] - self.means
+
+    def _squared_distances_by_ridge(self, y: Array, x: Array, ridges: Array) -> Array:
+        """Return squared Mahalanobis distances `(ridges, shapes, groups)` of complete shapes, under several ridges.
+
+        Along an axis the variance is its own plus the ridge. In all other directions it is the ridge alone.
+        """
+        residuals = self._residuals(y, x)
+        squares_along_axes = (residuals @ self.axes) ** 2
+        squares_elsewhere = np.maximum(np.vecdot(residuals, residuals) - squares_along_axes.sum(-1), 0)
+
+        axis_precisions = 1 / np.add.outer(self.variances, ridges)
+        squared_distances = squares_along_axes @ axis_precisions + squares_elsewhere[..., None] / ridges
+        return np.moveaxis(squared_distances, -1, 0)
 
     def squared_distances(self, y: Array, x: Array, subspace: ObservedSubspace) -> Array:
-        """Return Mahalanobis distances `(shapes, groups)`, squared, within what is seen of some shapes."""
-        blocks = np.full((len(self.axes), 1, 1), self.ridge)
-        precision = BlockPlusLowRank.of(blocks, self.axes * np.sqrt(self.variances)).observed_precision(subspace)[0]
-        gaps = np.nan_to_num(self._gaps(y, x)).reshape(-1, len(self.axes))
-        return np.vecdot(gaps @ precision, gaps).reshape(len(y), -1)
+        """Return `(shapes, groups)`: the squared Mahalanobis distance of each shape from each group's mean.
 
-    def probabilities(self, squared: Array) -> Array:
-        return np.exp(log_softmax(self.log_priors - squared / (2 * self.temperature), axis=-1))
+        y `(shapes, n)` are the shapes, and x `(shapes, k)` their other covariates. Only the part of a shape within the
+        `subspace` counts, so y may be NaN in coordinates that the subspace lacks.
+        """
+        n = len(self.axes)
+        ridge_blocks = np.full((n, 1, 1), self.ridge)
+        covariance = BlockPlusLowRank.of(ridge_blocks, self.axes * np.sqrt(self.variances))
+        precision, _ = covariance.observed_precision(subspace)
+
+        residuals = np.nan_to_num(self._residuals(y, x)).reshape(-1, n)
+        squared_distances = np.vecdot(residuals @ precision, residuals)
+        return squared_distances.reshape(len(y), -1)
+
+    def probabilities(self, squared_distances: Array) -> Array:
+        """Return each group's probability `(shapes, groups)`, from the shapes' squared distances from the groups."""
+        log_odds = self.log_priors - squared_distances / (2 * self.temperature)
+        return np.exp(log_softmax(log_odds, axis=-1))
+
+    def _whiten(self, rows: Array) -> Array:
+        """Multiply rows `(..., n)` by the inverse square root of the covariance within groups."""
+        axis_corrections = (self.variances + self.ridge) ** -0.5 - self.ridge**-0.5
+        corrections = rows @ self.axes * axis_corrections
+        return rows / np.sqrt(self.ridge) + corrections @ self.axes.T
 
     def canonical_variates(self, y: Array, x: Array) -> tuple[Array, Array]:
-        """Return scores `(shapes, variates)`, and each variate's share of the variance between the groups."""
+        """Project complete shapes y `(shapes, n)`, with covariates x `(shapes, k)`, onto the canonical variates.
 
-        def whitened(rows: Array) -> Array:
-            factors = (self.variances + self.ridge) ** -0.5 - self.ridge**-0.5
-            return rows / np.sqrt(self.ridge) + (rows @ self.axes * factors) @ self.axes.T
+        Those are the directions that best part the groups: the principal components of the groups' means, weighted by
+        their priors, once the covariance within groups is whitened. There is at most one fewer than there are groups.
 
-        shares = np.exp(self.log_priors)
-        centre = shares @ self.means / shares.sum()
-        turn, lengths, axes = np.linalg.svd(
-            np.sqrt(shares)[:, None] * whitened(self.means - centre), full_matrices=False
-        )
-        count = min(len(self.means) - 1, len(axes))
-        scores = whitened(y - x @ self.effects - centre) @ axes.T * np.where(turn[0] > 0, -1, 1)
-        return scores[:, :count], lengths[:count] ** 2 / np.sum(lengths**2)
+        Returns
+        -------
+        scores
+            `(shapes, variates)`, in standard deviations within groups. The first group's mean is never positive.
+        shares
+            `(variates,)`: each variate's share of the variance between the groups, largest first.
+        """
+        priors = np.exp(self.log_priors)
+        centre = priors @ self.means / priors.sum()
+        weighted_means = np.sqrt(priors)[:, None] * self._whiten(self.means - centre)
+        group_loadings, singular_values, variates = np.linalg.svd(weighted_means, full_matrices=False)
+        count = min(len(self.means) - 1, len(variates))
+
+        # A variate's sign is arbitrary, so the first group is put on the negative side.
+        signs = np.where(group_loadings[0] > 0, -1, 1)
+        whitened_shapes = self._whiten(y - x @ self.effects - centre)
+        scores = whitened_shapes @ variates.T * signs
+        shares = singular_values[:count] ** 2 / np.sum(singular_values**2)
+        return scores[:, :count], shares
 
 
 @dataclass(frozen=True)
 class Classifier:
-    """Hold the discriminant of all known shapes, and those that were each fitted and tuned without some subjects."""
+    """Hold a discriminant for assigning new shapes, and cross-validated ones for judging how well it does."""
 
-    sample: Labelled
-    pose: Pose | None
-    whole: Discriminant
-    folds: list[tuple[Mask, Discriminant]]
+    sample: Labelled  # The known shapes
+    pose: Pose | None  # Whose directions are left out of every distance
+    whole: Discriminant  # Fitted and tuned on all the known shapes
+    folds: list[tuple[Mask, Discriminant]]  # Each fold's rows, and the discriminant fitted and tuned without them
 
     @classmethod
     def of(cls, sample: Labelled, pose: Pose | None, seed: int = 0, pool: Pool = SERIAL) -> "Classifier":
-        folds = sample.folds(seed)
-        parts = [sample, *(sample.take(~rows) for rows in folds)]
-        whole, *others = pool.map(partial(Discriminant.of, seed=seed), parts, "leaving out")
-        return cls(sample, pose, whole, list(zip(folds, others, strict=True)))
+        """Fit and tune a discriminant on the whole sample, and another without each fold of its subjects."""
+        left_out_rows = sample.folds(seed)
+        training_samples = [sample.take(~rows) for rows in left_out_rows]
+        fit_discriminant = partial(Discriminant.of, seed=seed)
+        whole_fit, *fold_fits = pool.map(fit_discriminant, [sample, *training_samples], "leaving out")
+        return cls(sample, pose, whole_fit, list(zip(left_out_rows, fold_fits, strict=True)))
 
     def left_out(self, y: Array) -> Array:
-        """Return the probabilities `(shapes, groups)` of the known shapes, which are given again with their gaps."""
+        """Return the probabilities `(shapes, groups)` of the known shapes, each from the fold that left it out.
+
+        y `(shapes, n)` are the sample's own shapes in the same order, but NaN where a landmark was missing, so that
+        each is judged only on what was observed of it.
+        """
         probabilities = np.empty((len(y), len(self.sample.priors)))
-        for rows, others in self.folds:
-            for present, alike in patterns(y[rows]):
-                some = np.flatnonzero(rows)[alike]
+        for is_left_out, fold_fit in self.folds:
+            fold_rows = np.flatnonzero(is_left_out)
+            for present, positions in patterns(y[fold_rows]):
+                rows = fold_rows[positions]
                 subspace = ObservedSubspace.of(present, self.pose)
-                probabilities[some] = others.probabilities(
-                    others.squared_distances(y[some], self.sample.x[some], subspace)
-                )
+                squared_distances = fold_fit.squared_distances(y[rows], self.sample.x[rows], subspace)
+                probabilities[rows] = fold_fit.probabilities(squared_distances)
         return probabilities
 
     def assign(self, y: Array, x: Array) -> tuple[Array, Array]:
-        """Return new shapes' probabilities, and the percentile of each one's distance from its nearest group."""
+        """Classify new shapes y `(shapes, n)`, NaN where missing, which have the other covariates x `(shapes, k)`.
+
+        Returns
+        -------
+        probabilities
+            `(shapes, groups)`: the probability of each group.
+        percentiles
+            `(shapes,)`: the rank of a shape's distance from its nearest group, in per cent, among the same distances of
+            the left-out known shapes. A shape with a very high one fits no group.
+        """
         probabilities = np.empty((len(y), len(self.sample.priors)))
         percentiles = np.empty(len(y))
         for present, rows in patterns(y):
             subspace = ObservedSubspace.of(present, self.pose)
-            squared = self.whole.squared_distances(y[rows], x[rows], subspace)
-            probabilities[rows] = self.whole.probabilities(squared)
-            new, usual = (np.log(z.min(1) + 1e-300) for z in (squared, self._usual_distances(subspace)))
-            percentiles[rows] = percentile_among(new, usual)
+            squared_distances = self.whole.squared_distances(y[rows], x[rows], subspace)
+            probabilities[rows] = self.whole.probabilities(squared_distances)
+
+            new_values = _log_of_nearest(squared_distances)
+            known_values = _log_of_nearest(self._left_out_squared_distances(subspace))
+            percentiles[rows] = percentile_among(new_values, known_values)
         return probabilities, percentiles
 
-    def _usual_distances(self, subspace: ObservedSubspace) -> Array:
-        """Measure the left-out shapes within the same subspace, and at the same ridge."""
-        y = self.sample.y
-        x = self.sample.x
-        alike = ((rows, replace(others, ridge=self.whole.ridge)) for rows, others in self.folds)
-        return np.vstack([others.squared_distances(y[rows], x[rows], subspace) for rows, others in alike])
+    def _left_out_squared_distances(self, subspace: ObservedSubspace) -> Array:
+        """Return the known shapes' squared distances `(shapes, groups)` under the folds that left them out, by fold.
+
+        They are measured within the given `subspace` and at the whole fit's ridge, so that they compare with a new
+        shape's.
+        """
+        sample = self.sample
+        distances_by_fold = []
+        for rows, fold_fit in self.folds:
+            at_whole_ridge = replace(fold_fit, ridge=self.whole.ridge)
+            distances_by_fold.append(at_whole_ridge.squared_distances(sample.y[rows], sample.x[rows], subspace))
+        return np.vstack(distances_by_fold)
+
+
+def _log_of_nearest(squared_distances: Array) -> Array:
+    """Return `(shapes,)`: the log of each shape's least squared distance, from those `(shapes, groups)`."""
+    return np.log(squared_distances.min(1) + _TINY)

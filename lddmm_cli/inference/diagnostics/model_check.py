@@ -1,4 +1,7 @@
-"""Compare the means and covariances of a model with those of the data."""
+"""Compare the means and covariances of a model with those of the data.
+
+Here a *mode* is a principal component of a covariance, and a *block* is one landmark's own d x d part of it.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,21 +14,30 @@ from ..covariance.linalg import diagonal
 from ..covariance.matrices import BlockPlusLowRank, FullMatrix, Matrix
 from ..moments.equations import Moments
 
-_MODES = 3
-_SPECTRUM = 15
+# These are round numbers, not tuned.
+
+# How many modes are kept, to be drawn and compared.
+_KEPT_MODES = 3
+# How many modes' standard deviations a chart shows.
+_CHARTED_MODES = 15
+# The most coordinates for which every mode's variance is found.
+_MAX_COORDINATES_FOR_ALL_MODES = 600
 # With more coordinates, only so many variances are found.
-_DENSE = 600
-_LEADING = 40
+_LEADING_VARIANCES = 40
+# A landmark's variance counts as at least this share of the largest, so that a ratio to it is finite.
+_MIN_VARIANCE_SHARE = 1e-12
+# Likewise its standard deviation, so that a landmark which hardly moves cannot decide the error of a mean.
+_MIN_SD_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
 class SecondOrder:
-    """Hold the first and second moments of a model, or of data."""
+    """Summarise the first and second moments of a model's shapes, or of the data."""
 
-    mean: Array  # (N, d)
-    landmark_covariance: Array  # (N, d, d)
+    mean: Array  # (N, d): the mean shape
+    landmark_covariance: Array  # (N, d, d): each landmark's own covariance
     modes: Array  # (modes, N, d): the leading principal directions, each one standard deviation long
-    variances: Array  # Along all the principal directions, largest first
+    variances: Array  # (N d,): along all the principal directions, largest first
 
     @property
     def distances(self) -> Array:
@@ -34,59 +46,109 @@ class SecondOrder:
 
     @property
     def shares(self) -> Array:
-        """Return the share of the variance that each of the leading modes has."""
+        """Return `(modes,)`: the share of the total variance that each of the leading modes has."""
         return self.variances[: len(self.modes)] / self.variances.sum()
 
     @property
     def spectrum(self) -> Array:
-        """Return the standard deviations along as many principal directions as a chart shows."""
-        return np.sqrt(self.variances[:_SPECTRUM])
+        """Return the standard deviations along the leading principal directions, for as many as a chart shows."""
+        return np.sqrt(self.variances[:_CHARTED_MODES])
 
     @classmethod
     def of(cls, mean: Array, covariance: Matrix) -> "SecondOrder":
-        """Of a dense shape's variances, only the leading ones are found. The others share what is left evenly."""
+        """Summarise a `mean` shape `(N, d)` and a `covariance` `(N d, N d)`, by landmark and by principal component.
+
+        With very many coordinates, only the leading variances are found. The others share what is left evenly.
+        """
         n = mean.size
-        own = covariance.landmark_blocks(mean.shape[1]).copy()
-        values, vectors = leading_eigenpairs(covariance.__matmul__, n, n if n <= _DENSE else _LEADING)
-        rest = np.full(n - len(values), max(diagonal(own).sum() - values.sum(), 0) / max(n - len(values), 1))
-        modes = (vectors * np.sqrt(values)).T[:_MODES].reshape(-1, *mean.shape)
-        return cls(mean, own, modes, np.concatenate([values, rest]))
+        d = mean.shape[1]
+        landmark_covariance = covariance.landmark_blocks(d).copy()
+
+        count = n if n <= _MAX_COORDINATES_FOR_ALL_MODES else _LEADING_VARIANCES
+        leading_variances, directions = leading_eigenpairs(covariance.__matmul__, n, count)
+        scaled_directions = directions * np.sqrt(leading_variances)
+        modes = scaled_directions.T[:_KEPT_MODES].reshape(-1, *mean.shape)
+
+        total_variance = diagonal(landmark_covariance).sum()
+        remaining_variance = max(total_variance - leading_variances.sum(), 0)
+        remaining_count = n - len(leading_variances)
+        trailing_variances = np.full(remaining_count, remaining_variance / max(remaining_count, 1))
+        return cls(mean, landmark_covariance, modes, np.concatenate([leading_variances, trailing_variances]))
 
 
 def covariance_of(shapes: Array) -> Matrix:
-    """Return the sample covariance. Of fewer shapes than coordinates, and with no gaps, it is kept in low rank."""
+    """Return the sample covariance `(N d, N d)` of shapes `(n, N, d)`, which may be NaN where missing.
+
+    With fewer shapes than coordinates, and no missing landmarks, it is kept in low rank.
+    """
     count, N, d = shapes.shape
     if count >= N * d or np.isnan(shapes).any():
         return FullMatrix(sample_covariance(shapes))
-    root = (shapes - shapes.mean(0)).reshape(count, -1).T / np.sqrt(max(count - 1, 1))
+
+    residuals = (shapes - shapes.mean(0)).reshape(count, -1)
+    root = residuals.T / np.sqrt(max(count - 1, 1))
     return BlockPlusLowRank.of(np.zeros((N, d, d)), root)
 
 
 @dataclass(frozen=True)
 class ModelCheck:
-    model: SecondOrder
-    data: SecondOrder
-    block_error: Array  # (N,)
-    variance_ratio: Array  # (N,): model over data
-    mode_overlap: float  # The mean squared cosine between the two spaces of leading modes
+    """Hold a model's moments beside the data's, with measures of how well they agree."""
+
+    model: SecondOrder  # The model's, with each mode's sign chosen to agree with the data's
+    data: SecondOrder  # The data's
+    block_error: Array  # (N,): the Frobenius error of each landmark's covariance, relative to the data's
+    variance_ratio: Array  # (N,): each landmark's total variance in the model, over that in the data
+    mode_overlap: float  # The mean squared cosine of the principal angles between the two spaces of leading modes
 
 
 def check_model(model: SecondOrder, shapes: Array) -> ModelCheck:
+    """Compare a model's moments with those of shapes `(n, N, d)`, which may be NaN where missing."""
     data = SecondOrder.of(np.nanmean(shapes, axis=0), covariance_of(shapes))
-    a, b = (np.linalg.qr(x.modes.reshape(len(x.modes), -1).T)[0] for x in (model, data))
-    signs = np.where(np.sum(model.modes * data.modes, axis=(1, 2), keepdims=True) < 0, -1, 1)
-    variances = [diagonal(x.landmark_covariance).sum(1) for x in (model, data)]
+
+    # A mode's sign is arbitrary, so each of the model's is turned to point the same way as the data's.
+    agreement = np.sum(model.modes * data.modes, axis=(1, 2), keepdims=True)
+    signs = np.where(agreement < 0, -1, 1)
+
+    model_variances = diagonal(model.landmark_covariance).sum(1)
+    data_variances = diagonal(data.landmark_covariance).sum(1)
+    data_variances = np.maximum(data_variances, _MIN_VARIANCE_SHARE * data_variances.max())
+
     return ModelCheck(
-        replace(model, modes=signs * model.modes),
-        data,
-        block_errors(model.landmark_covariance, data.landmark_covariance),
-        variances[0] / np.maximum(variances[1], 1e-12 * variances[1].max()),
-        float(np.sum((a.T @ b) ** 2) / a.shape[1]),
+        model=replace(model, modes=signs * model.modes),
+        data=data,
+        block_error=block_errors(model.landmark_covariance, data.landmark_covariance),
+        variance_ratio=model_variances / data_variances,
+        mode_overlap=_mode_overlap(model.modes, data.modes),
     )
 
 
+def _mode_overlap(model_modes: Array, data_modes: Array) -> float:
+    """Return |A^T B|^2 / k, for orthonormal bases A and B of two sets of k modes: 1 if they span the same space."""
+    model_basis = _orthonormal_basis(model_modes)
+    data_basis = _orthonormal_basis(data_modes)
+    cosines = model_basis.T @ data_basis
+    return float(np.sum(cosines**2) / model_basis.shape[1])
+
+
+def _orthonormal_basis(modes: Array) -> Array:
+    """Return orthonormal columns `(N d, modes)` that span some modes `(modes, N, d)`."""
+    columns = modes.reshape(len(modes), -1).T
+    return np.linalg.qr(columns).Q
+
+
 def closure_error(closed: Moments, simulated: Moments) -> tuple[float, float]:
-    """Return the median block error of the moment equations, and their largest error in a mean, over its sd."""
+    """Measure how far the moments from the `closed` moment equations are from `simulated` moments of the same model.
+
+    Returns
+    -------
+    covariance_error
+        The median over the landmarks of the relative Frobenius error in a landmark's covariance.
+    mean_error
+        The largest error in a landmark's mean, over that landmark's root mean square distance from its mean.
+    """
+    covariance_errors = block_errors(closed.blocks, simulated.blocks)
+
     sd = np.sqrt(diagonal(simulated.blocks).sum(1))
-    gap = np.linalg.norm(closed.mean - simulated.mean, axis=1) / np.maximum(sd, 1e-3 * sd.max() + 1e-300)
-    return float(np.median(block_errors(closed.blocks, simulated.blocks))), float(gap.max())
+    sd = np.maximum(sd, _MIN_SD_SHARE * sd.max() + 1e-300)
+    mean_errors = np.linalg.norm(closed.mean - simulated.mean, axis=1) / sd
+    return float(np.median(covariance_errors)), float(mean_errors.max())

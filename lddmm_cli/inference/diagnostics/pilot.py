@@ -1,5 +1,11 @@
-"""Run a short trial of what the flow would gain over a linearised model, on a few unseen shapes or subjects."""
+"""Run a short trial of what the nonlinear flow would gain over a linearised model, on a few left-out units.
 
+A *unit* is a shape, or in a series a subject. The trial refits nothing: it scores each unit under the linearised fit,
+and again by bridges under the same parameters with the flow put back. Its verdict tells the user whether `fit-em` is
+worth its time. See "The pilot" under "fit-linear" in docs/methods/inference.md.
+"""
+
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -21,55 +27,103 @@ from ..families import family_of
 from ..linear.drift import drift_allowance
 from ..setup import Estimate
 
-_WORTHWHILE = 0.5  # Nats a shape
-_FOLDS = 4  # The most that take part, since each costs a model of its own
-# The fewest and the most; between those, a guide's cost, as coordinates cubed, in all
-_UNITS = (4, 32)
-_WORK = 2e7
+# These values are judgements, with no measurement on record.
+
+# The least mean gain, in nats a unit, for which the flow is called promising.
+_WORTHWHILE_GAIN = 0.5
+# The work of the whole trial. A unit's guide is taken to cost its number of coordinates cubed.
+_WORK_BUDGET = 2e7
+# The fewest units that are asked for, whatever they cost.
+_MIN_UNITS = 4
+# The most, however cheap they are.
+_MAX_UNITS = 32
+# Each fold that takes part costs a model of its own, so one is used for about this many units.
+_UNITS_PER_FOLD = 4
+# The fewest folds that take part, if there are as many.
+_MIN_FOLDS = 2
+# The most folds that take part.
+_MAX_FOLDS = 4
 
 
 class Pilot(NamedTuple):
-    """Hold each shape's or subject's gain and effective sample size. Both are NaN if its bridges overflowed."""
+    """Hold the result of the trial for each shape or subject. Both values are NaN if its bridges overflowed."""
 
-    gain: Array  # The flow's log-likelihood, less the linearised one. Few effective bridges make it too low.
-    ess: Array
+    gain: Array  # (units,): the flow's log-likelihood less the linearised one. Few effective bridges make it too low.
+    ess: Array  # (units,): the effective sample size of the bridges
 
     @property
     def mean(self) -> MeanEstimate:
+        """Return the mean gain in nats a unit, with its standard error."""
         return MeanEstimate.of(self.gain)
 
     @property
     def promising(self) -> bool:
-        return self.mean.sign > 0 and self.gain.mean() > _WORTHWHILE
+        """Tell whether the flow's mean gain is more than half a nat, and more than two standard errors."""
+        return self.mean.sign > 0 and self.gain.mean() > _WORTHWHILE_GAIN
 
 
 def run_pilot(estimate: Estimate, sample: Sample, blur: float, seed: int, pool: Pool = SERIAL) -> Pilot:
-    """Without folds, the fitted shapes serve. Each gets white noise of deviation `blur`."""
+    """Return how much log-likelihood a few shapes or subjects gain if a linearised fit is given back its flow.
+
+    Parameters
+    ----------
+    estimate
+        The linearised fit. Each unit is scored by the fold that left it out. Without folds, the fit itself serves.
+    sample
+        The shapes that were fitted, of which a few take part.
+    blur
+        The standard deviation of the white noise that is first added to each coordinate.
+    seed, pool
+        The seed of that noise and of the bridges, and the workers.
+    """
     model = estimate.model
-    units = family_of(estimate.model).units(sample.subjects)
+    units = family_of(model).units(sample.subjects)
+
     rng = blur_stream(seed, BlurredShapes.PILOT)
-    sample = replace(sample, shapes=Blur.draw(sample.shapes, model.template, rng).by(blur))
-    wanted = int(np.clip(_WORK / (sample.shapes.size / (units.max() + 1)) ** 3, *_UNITS))
-    whole = LeftOut(model, np.ones(len(units), bool), sample.effects)
-    folds = estimate.folds[: min(_FOLDS, max(wanted // 4, 2))] or [whole]
+    blurred_shapes = Blur.draw(sample.shapes, model.template, rng).by(blur)
+    sample = replace(sample, shapes=blurred_shapes)
+
+    coordinates_per_unit = sample.shapes.size / (units.max() + 1)
+    unit_count = int(np.clip(_WORK_BUDGET / coordinates_per_unit**3, _MIN_UNITS, _MAX_UNITS))
+    fold_count = int(np.clip(unit_count // _UNITS_PER_FOLD, _MIN_FOLDS, _MAX_FOLDS))
+    folds = list(estimate.folds[:fold_count])
+    if not folds:
+        every_row = np.ones(len(units), bool)
+        folds = [LeftOut(model, every_row, sample.effects)]
+
+    units_per_fold = math.ceil(unit_count / len(folds))
     tasks = []
     for fold in folds:
-        chosen = np.isin(units, np.unique(units[fold.rows])[: -(-wanted // len(folds))])
-        tasks.append((fold.model, replace(sample, effects=fold.effects).take(chosen)))
-    return Pilot(*np.hstack(list(pool.nearby().map(partial(_gains, seed), tasks, "trying the flow"))))
+        trial_units = np.unique(units[fold.rows])[:units_per_fold]
+        trial_sample = replace(sample, effects=fold.effects).take(np.isin(units, trial_units))
+        tasks.append((fold.model, trial_sample))
+
+    trials = list(pool.nearby().map(partial(_try_flow, seed), tasks, "trying the flow"))
+    return Pilot(
+        gain=np.concatenate([trial.gain for trial in trials]),
+        ess=np.concatenate([trial.ess for trial in trials]),
+    )
 
 
-def _gains(seed: int, task: tuple[Model, Sample]) -> Array:
-    model, sample = task
-
-    def scores(model: Model) -> Scores:
-        return Scores.join(family_of(model).score(model, sample, TRIAL_BRIDGES, seed, SERIAL))
-
-    linear = scores(model).log_likelihood
-    flow = replace(model, linearised=False)
+def _try_flow(seed: int, task: tuple[Model, Sample]) -> Pilot:
+    """Score a sample under a linearised model and under the flow with the same parameters, and return the gains."""
+    linear_model, sample = task
+    linear_log_likelihood = _score_sample(linear_model, sample, seed).log_likelihood
     try:
-        drift = drift_allowance(Integrator(flow.baseline())).reshape(model.template.shape)
-        found = scores(replace(flow, template=model.template - drift))
+        flow_scores = _score_sample(_restore_flow(linear_model), sample, seed)
     except (ComputationError, np.linalg.LinAlgError):
-        return np.full((2, len(linear)), np.nan)
-    return np.array([found.log_likelihood - linear, found.ess])
+        unknown = np.full(len(linear_log_likelihood), np.nan)
+        return Pilot(gain=unknown, ess=unknown)
+    return Pilot(gain=flow_scores.log_likelihood - linear_log_likelihood, ess=flow_scores.ess)
+
+
+def _restore_flow(linear_model: Model) -> Model:
+    """Return the nonlinear model, with its template moved back by as much as the noise then drifts the mean shape."""
+    model = replace(linear_model, linearised=False)
+    mean_drift = drift_allowance(Integrator(model.baseline()))
+    return replace(model, template=model.template - mean_drift.reshape(model.template.shape))
+
+
+def _score_sample(model: Model, sample: Sample, seed: int) -> Scores:
+    parts = family_of(model).score(model, sample, TRIAL_BRIDGES, seed, SERIAL)
+    return Scores.join(parts)
