@@ -1,7 +1,10 @@
-"""Rank and impute shapes by cross-validation on the fitted ones.
+"""Rank shapes by how unusual they are, and impute their missing landmarks, by comparison with left-out shapes.
 
-Each fold has a Gaussian model that has not seen its shapes. A new shape is measured under every fold's, and a
-fitted one under its own fold's. Both are set beside the left-out shapes, with the same landmarks hidden.
+A *fitted* shape is one that the model was fitted to. Each fold of the `Calibration` has a Gaussian model that has not
+seen its own fitted shapes, which are then called *left out*. A new shape is measured under every fold's model, and a
+fitted one under its own fold's. Either is compared with the left-out shapes, with the same landmarks hidden from those.
+
+See docs/methods/inference.md, "Calibration" and "New scans".
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +14,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
-from ...core.arrays import Array, Mask
+from ...core.arrays import Array, Indices, Mask
 from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.alignment.procrustes import Alignment
@@ -27,48 +30,72 @@ from .calibration import SAME, Calibration, MaskedReference, left_out_percentile
 from .heights import Conditioned, Heights, onto_seen, seen_normals, with_sample_covariance
 from .patches import Patches
 
-_REMATCHED = 0.1  # Of the spread: a scan this near to a fitted one is that one, matched again
+# A registered scan within this share of the data's spread from a fitted shape is that specimen, matched again.
+# A judgement. It is far looser than `SAME`, since two matches of one scan do not end at the same points.
+_SAME_SCAN_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """The first axis is the shape. `Atypicality` and `Scores` say what the arrays are."""
+    """What the calibration says of some shapes. The first axis of every array is the shape."""
 
-    fitted: Mask
-    partial: Mask  # Scans, which are predicted from their heights alone
-    linear_log_likelihood: Array  # Under the model's own linearisation
-    percentile: Array
-    distance: Array
-    local_departure: Array
-    conditional_mean: Array
-    conditional_covariance: Array
-    patch_percentile: Array  # With the departure, NaN unless the landmarks span a surface
-    patch_departure: Array
+    fitted: Mask  # (shapes,): which are among the shapes that the model was fitted to
+    partial: Mask  # (shapes,): which are partial scans, and so are predicted from their heights alone
+    linear_log_likelihood: Array  # (shapes,): under the model's own linearisation
+    percentile: Array  # (shapes,): of the distance among the left-out shapes', from 0 to 100
+    distance: Array  # (shapes,): the Mahalanobis distance from the mean, over what is observed
+    local_departure: Array  # (shapes, N): each landmark's Mahalanobis distance given the others; NaN where unknown
+    conditional_mean: Array  # (shapes, N, d): the shape, with its missing landmarks predicted
+    conditional_covariance: Array  # (shapes, N, d, d): of each predicted landmark; zero for an observed one
+    patch_percentile: Array  # (shapes,): that of the worst local patch; NaN unless the landmarks span a surface
+    patch_departure: Array  # (shapes, N): the z of the strongest patch about each point; NaN likewise
 
-    def of_atypicality(self, found: Atypicality) -> Atypicality:
-        found = replace(found, percentile=self.percentile, distance=self.distance, local_departure=self.local_departure)
+    def of_atypicality(self, atypicality: Atypicality) -> Atypicality:
+        """Return the `atypicality` with calibrated percentiles, distances and local departures in place of its own.
+
+        The results for patches are added, if there are any.
+        """
+        calibrated = replace(
+            atypicality,
+            percentile=self.percentile,
+            distance=self.distance,
+            local_departure=self.local_departure,
+        )
         if np.isnan(self.patch_percentile).all():
-            return found
-        return replace(found, patch_percentile=self.patch_percentile, patch_departure=self.patch_departure)
+            return calibrated
+        return replace(calibrated, patch_percentile=self.patch_percentile, patch_departure=self.patch_departure)
 
     def of_scores(self, scores: Scores) -> Scores:
-        """Blend the folds' linear imputation of missing landmarks with the bridges' nonlinear one.
+        """Return the `scores` with their imputed landmarks replaced by a blend of the folds' and the bridges' own.
 
-        The weight is the posterior probability of the nonlinear model over its linearisation, given the others,
-        times the share of the way that is no Monte Carlo error. A fitted shape's own mode knows it, so it stays.
-        Exact scores, which took no bridges, have the whole model's imputation in the place of the folds'.
+        The folds' imputation is linear, and the bridges' is nonlinear but has a Monte Carlo covariance V:
+
+            mean       = folds' mean + s * (bridges' mean - folds' mean)
+            covariance = folds' covariance + s^2 V
+
+        The weight s is the posterior probability of the nonlinear model over its linearisation, given the observed
+        landmarks, times the share of the squared difference between the two means that is not Monte Carlo error.
+
+        s is 0 for a partial scan, and for a fitted shape, since the whole model has a mode that knows that shape. Exact
+        scores, which took no bridges, have the whole model's imputation in the place of the folds'.
         """
-        way = scores.conditional_mean - self.conditional_mean
-        chance = scores.conditional_covariance / scores.ess[:, None, None, None]
-        length = np.sum(way**2, axis=(1, 2))
-        noise = diagonal(chance).sum((1, 2))
-        real = np.maximum(length - noise, 0) / np.where(length, length, 1)
-        odds = np.where(scores.bridges, expit(scores.log_likelihood - self.linear_log_likelihood), 1)
-        share = (real * odds * ~self.fitted * ~self.partial)[:, None, None]
+        difference = scores.conditional_mean - self.conditional_mean
+        monte_carlo_covariance = scores.conditional_covariance / scores.ess[:, None, None, None]
+
+        squared_difference = np.sum(difference**2, axis=(1, 2))
+        squared_error = diagonal(monte_carlo_covariance).sum((1, 2))
+        squared_signal = np.maximum(squared_difference - squared_error, 0)
+        signal_share = squared_signal / np.where(squared_difference, squared_difference, 1)
+
+        log_odds = scores.log_likelihood - self.linear_log_likelihood
+        nonlinear_probability = np.where(scores.bridges, expit(log_odds), 1)
+
+        weight = signal_share * nonlinear_probability * ~self.fitted * ~self.partial
+        weight = weight[:, None, None]
         return replace(
             scores,
-            conditional_mean=self.conditional_mean + share * way,
-            conditional_covariance=self.conditional_covariance + share[..., None] ** 2 * chance,
+            conditional_mean=self.conditional_mean + weight * difference,
+            conditional_covariance=self.conditional_covariance + weight[..., None] ** 2 * monte_carlo_covariance,
         )
 
 
@@ -80,13 +107,34 @@ def assess(
     registered: bool = False,
     pool: Pool = SERIAL,
 ) -> Assessment:
-    """Assess aligned shapes, each given its covariates. If they are `registered`, those with gaps are partial scans."""
+    """Rank a sample's shapes among the left-out ones, and impute their missing landmarks, each given its covariates.
+
+    Parameters
+    ----------
+    calibration, model
+        The folds' Gaussian models, and the fitted model that they belong to.
+    alignment
+        The way in which both the fitted shapes and the sample's were aligned.
+    sample
+        The aligned shapes to assess, with NaN for a missing landmark. They may include fitted shapes.
+    registered
+        Whether the shapes come from registering scans. If so, a shape with gaps is a partial scan.
+    pool
+        Shares the work among the groups of shapes that lack the same landmarks.
+    """
     shapes = sample.shapes
     count, N, d = shapes.shape
-    surface = spanned(calibration.mean.mean(0).reshape(N, d), alignment.topology)
+
+    mean_shape = calibration.mean.mean(0).reshape(N, d)
+    surface = spanned(mean_shape, alignment.topology)
+    patches = None if surface is None else Patches(surface)
+
+    has_gaps = np.isnan(shapes.sum((1, 2)))
+    are_scans = bool(registered) and surface is not None
+
     assessment = Assessment(
         fitted=np.empty(count, bool),
-        partial=np.isnan(shapes.sum((1, 2))) & bool(registered and surface),
+        partial=has_gaps & are_scans,
         linear_log_likelihood=linearised_scores(model, sample.adjusted),
         percentile=np.empty(count),
         distance=np.empty(count),
@@ -97,98 +145,171 @@ def assess(
         patch_departure=np.full((count, N), np.nan),
     )
     assessor = _Assessor(
-        calibration, model, alignment, sample, registered, Patches(surface) if surface else None, assessment
+        calibration=calibration,
+        model=model,
+        alignment=alignment,
+        sample=sample,
+        registered=registered,
+        patches=patches,
+        assessment=assessment,
     )
-    groups = [rows for _, rows in patterns(shapes.reshape(count, -1))]
-    groups = [x for rows in groups for x in (rows[:, None] if assessment.partial[rows[0]] else [rows])]
-    list(pool.nearby().map(assessor.assess, groups))
+    groups = _group_by_gaps(shapes, assessment.partial)
+    list(pool.nearby().map(assessor.fill_rows, groups))  # The map is lazy, and the list runs it.
     return assessment
+
+
+def _group_by_gaps(shapes: Array, is_partial_scan: Mask) -> list[Indices]:
+    """Return the rows of each group of shapes that lack the same landmarks.
+
+    Each partial scan is a group by itself, since it is observed along normals of its own.
+    """
+    groups: list[Indices] = []
+    for _, rows in patterns(shapes.reshape(len(shapes), -1)):
+        if is_partial_scan[rows[0]]:
+            groups.extend(rows[:, None])
+        else:
+            groups.append(rows)
+    return groups
 
 
 @dataclass(frozen=True)
 class _Assessor:
-    """Fill the rows of an `Assessment`, for shapes that lack the same landmarks."""
+    """The arguments of `assess`, with the `Assessment` whose rows are filled in, one group of shapes at a time."""
 
     calibration: Calibration
     model: Model
     alignment: Alignment
     sample: Sample
     registered: bool
-    patches: Patches | None
-    found: Assessment
+    patches: Patches | None  # None, unless the landmarks span a surface
+    assessment: Assessment
 
     @cached_property
-    def for_partial(self) -> Calibration:
+    def partial_scan_calibration(self) -> Calibration:
+        """Return the wider calibration under which the missing part of a scan is predicted."""
         return with_sample_covariance(self.calibration)
 
     @cached_property
     def height_error(self) -> float:
+        """Return the standard deviation of the error with which a surface's heights count as observed."""
         assert self.patches
         return self.patches.height_error(self.calibration)
 
-    def assess(self, rows: np.ndarray) -> None:
+    def fill_rows(self, rows: Indices) -> None:
+        """Fill these rows of the assessment. Their shapes must all lack the same landmarks."""
         shapes = self.sample.shapes[rows]
-        partial = self.found.partial[rows[0]]
-        seen = ~np.isnan(shapes[0, :, 0])
-        index = _training_index(self.calibration, self.alignment, shapes, _REMATCHED if self.registered else SAME)
-        self.found.fitted[rows] = index >= 0
-        if not partial:
-            self._by_landmarks(rows, seen, index)
-        if not self.patches:
-            return
-        surface = self.patches.surface
-        shares = self.calibration.shares(index)
-        normals = seen_normals(surface, shapes[0]) if partial else surface.normals * seen[:, None]
-        heights = Heights(self.for_partial if partial else self.calibration, normals, self.height_error)
-        conditioned = heights.condition(shapes, self.sample.x[rows])
-        self.found.patch_percentile[rows], departure = self.patches.scan(conditioned, shares, index)
-        self.found.patch_departure[rows] = np.where(seen, departure, np.nan)
-        if partial:
-            self._by_heights(rows[0], surface, normals, conditioned, index)
+        observed = ~np.isnan(shapes[0, :, 0])
 
-    def _by_heights(self, row: int, surface: Surface, normals: Array, given: Conditioned, index: np.ndarray) -> None:
-        found = self.found
-        shape = self.sample.shapes[row]
-        shares = self.calibration.shares(index)[:, 0]
-        squared = shares @ given.given_squared[:, 0]
-        hidden = np.isnan(shape[:, 0])
-        found.distance[row] = np.sqrt(squared)
-        found.percentile[row] = left_out_percentile(np.log(squared), np.log(given.left_out_squared), index[0])
-        found.conditional_mean[row] = onto_seen(surface.at(np.tensordot(shares, given.mean[:, 0], 1)), shape, normals)
-        found.conditional_covariance[row, hidden] = np.tensordot(shares, given.covariance, 1)[hidden]
+        tolerance = _SAME_SCAN_TOLERANCE if self.registered else SAME
+        training_index = _find_training_index(self.calibration, self.alignment, shapes, tolerance)
+        self.assessment.fitted[rows] = training_index >= 0
 
-    def _aligned_by(self, seen: Mask) -> Calibration:
-        """Align the left-out shapes by the `seen` landmarks alone, as a shape that lacks the others was.
+        is_partial_scan = self.assessment.partial[rows[0]]
+        if not is_partial_scan:
+            self._fill_from_landmarks(rows, observed, training_index)
+        if self.patches:
+            self._fill_from_heights(rows, observed, training_index, self.patches)
+
+    def _fill_from_landmarks(self, rows: Indices, observed: Mask, training_index: Indices) -> None:
+        """Fill in the distances, percentiles, local departures and imputations, given the `observed` landmarks."""
+        shapes = self.sample.shapes[rows]
+        hidden_coordinates = np.isnan(shapes[0]).ravel()
+        reference = MaskedReference(self._realign_left_out(observed), self.model, hidden_coordinates)
+        measures = reference.measure(shapes, self.sample.x[rows], training_index)
+
+        assessment = self.assessment
+        assessment.local_departure[rows] = measures.local_departure
+        assessment.distance[rows] = np.sqrt(measures.squared_distance)
+        for row, squared_distance, own_index in zip(rows, measures.squared_distance, training_index, strict=True):
+            assessment.percentile[row] = reference.percentile(squared_distance, own_index)
+
+        missing = np.ix_(rows, np.flatnonzero(~observed))
+        assessment.conditional_mean[missing] = measures.hidden_mean
+        assessment.conditional_covariance[missing] = reference.inflation * measures.hidden_covariance
+
+    def _realign_left_out(self, observed: Mask) -> Calibration:
+        """Return the calibration with its shapes aligned by the `observed` landmarks alone, as a shape with gaps was.
 
         Otherwise their hidden landmarks would have helped to place them, and the regions would come out too small.
+        There is no need if nothing is hidden, if the shapes were not aligned, or if the pose is integrated out.
         """
         pose = self.model.pose
-        if seen.all() or not self.alignment.removes or (pose and pose.removes):
+        integrates_pose = pose and pose.removes
+        if observed.all() or not self.alignment.removes or integrates_pose:
             return self.calibration
+
         shapes = self.calibration.shapes.copy()
         for shape in shapes:
-            shown = np.where(seen[:, None], shape, np.nan)
-            if not np.isnan(shown).all():
-                shape[:] = self.alignment.motion(shown)(shape)
+            masked_shape = np.where(observed[:, None], shape, np.nan)
+            if not np.isnan(masked_shape).all():
+                motion = self.alignment.motion(masked_shape)
+                shape[:] = motion(shape)
         return replace(self.calibration, shapes=shapes)
 
-    def _by_landmarks(self, rows: np.ndarray, seen: Mask, index: np.ndarray) -> None:
-        found = self.found
+    def _fill_from_heights(self, rows: Indices, observed: Mask, training_index: Indices, patches: Patches) -> None:
+        """Fill in the results for patches. For a partial scan, fill in its distance and its missing part too."""
         shapes = self.sample.shapes[rows]
-        reference = MaskedReference(self._aligned_by(seen), self.model, np.isnan(shapes[0]).ravel())
-        squared, found.local_departure[rows], filled, covariance = reference.measure(shapes, self.sample.x[rows], index)
-        found.distance[rows] = np.sqrt(squared)
-        found.percentile[rows] = [reference.percentile(*pair) for pair in zip(squared, index, strict=True)]
-        found.conditional_mean[np.ix_(rows, ~seen)] = filled
-        found.conditional_covariance[np.ix_(rows, ~seen)] = reference.inflation * covariance
+        is_partial_scan = self.assessment.partial[rows[0]]
+        surface = patches.surface
+
+        if is_partial_scan:
+            normals = seen_normals(surface, shapes[0])
+            calibration = self.partial_scan_calibration
+        else:
+            normals = surface.normals * observed[:, None]
+            calibration = self.calibration
+        heights = Heights(calibration, normals, self.height_error)
+        posterior = heights.condition(shapes, self.sample.x[rows])
+
+        fold_weights = self.calibration.shares(training_index)
+        percentiles, departures = patches.scan(posterior, fold_weights, training_index)
+        self.assessment.patch_percentile[rows] = percentiles
+        self.assessment.patch_departure[rows] = np.where(observed, departures, np.nan)
+
+        if is_partial_scan:
+            self._fill_partial_scan(rows[0], surface, normals, posterior, training_index=training_index)
+
+    def _fill_partial_scan(
+        self, row: int, surface: Surface, normals: Array, posterior: Conditioned, *, training_index: Indices
+    ) -> None:
+        """Fill in one partial scan's distance, percentile and missing part, from the `posterior` given its heights."""
+        assessment = self.assessment
+        shape = self.sample.shapes[row]
+        fold_weights = self.calibration.shares(training_index)[:, 0]
+
+        squared_distance = fold_weights @ posterior.given_squared[:, 0]
+        assessment.distance[row] = np.sqrt(squared_distance)
+        assessment.percentile[row] = left_out_percentile(
+            np.log(squared_distance), np.log(posterior.left_out_squared), training_index[0]
+        )
+
+        predicted_points = np.tensordot(fold_weights, posterior.mean[:, 0], 1)
+        assessment.conditional_mean[row] = onto_seen(surface.at(predicted_points), shape, normals)
+
+        hidden = np.isnan(shape[:, 0])
+        covariance = np.tensordot(fold_weights, posterior.covariance, 1)
+        assessment.conditional_covariance[row, hidden] = covariance[hidden]
 
 
-def _training_index(calibration: Calibration, alignment: Alignment, shapes: Array, same: float) -> np.ndarray:
-    """Tell which fitted shape each is, or -1. They all lack the same landmarks."""
-    seen = ~np.isnan(shapes[0, :, 0])
-    able = np.flatnonzero(~np.isnan(calibration.shapes[:, seen]).any((1, 2)))
-    if not len(able):
+def _find_training_index(calibration: Calibration, alignment: Alignment, shapes: Array, tolerance: float) -> Indices:
+    """Return each shape's position among the calibration's fitted shapes, or -1 if it is a new shape.
+
+    The `shapes` `(shapes, N, d)` must all lack the same landmarks. A shape is a fitted one if the root mean square
+    difference of their observed coordinates is under `tolerance` times the data's spread.
+    """
+    observed = ~np.isnan(shapes[0, :, 0])
+    lacks_observed_landmark = np.isnan(calibration.shapes[:, observed]).any((1, 2))
+    candidates = np.flatnonzero(~lacks_observed_landmark)
+    if not len(candidates):
         return np.full(len(shapes), -1)
-    known = alignment.restrict(seen).transform(calibration.shapes[able][:, seen])
-    gaps = cdist(shapes[:, seen].reshape(len(shapes), -1), known.reshape(len(able), -1)) / np.sqrt(known[0].size)
-    return np.where(gaps.min(1) < same * spread(calibration.shapes), able[gaps.argmin(1)], -1)
+
+    candidate_shapes = alignment.restrict(observed).transform(calibration.shapes[candidates][:, observed])
+    distances = cdist(
+        shapes[:, observed].reshape(len(shapes), -1),
+        candidate_shapes.reshape(len(candidates), -1),
+    )
+    rms_differences = distances / np.sqrt(candidate_shapes[0].size)
+
+    is_fitted = rms_differences.min(1) < tolerance * spread(calibration.shapes)
+    nearest = candidates[rms_differences.argmin(1)]
+    return np.where(is_fitted, nearest, -1)

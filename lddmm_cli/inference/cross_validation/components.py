@@ -1,4 +1,14 @@
-"""Define variance components: covariances that add up, and whose weights cross-validation chooses."""
+"""Write a linearised model's covariance as a weighted sum of variance components, and turn weights back into a model.
+
+    C(w) = sum_c w_c C_c
+
+Cross-validation chooses the weights w. The components' kinds are in kinds.py, and the method is in
+docs/methods/inference.md, "Modes and tails".
+
+A shape has N landmarks in d dimensions, and n = N d coordinates. A layer has J fields. The layers' m scalar Brownian
+motions are the *driving noise*, and G `(n, m)` says how the shape responds to it. A mode is a direction in the driving
+noise, and all the components share one basis of k such directions.
+"""
 
 from collections.abc import Collection
 from copy import copy
@@ -7,7 +17,7 @@ from itertools import compress
 
 import numpy as np
 
-from ...core.arrays import Array, Mask
+from ...core.arrays import Array, Indices, Mask
 from ...core.integrator import Integrator
 from ...core.model import Layer, Model
 from ...shapes.alignment.mirror import WHOLE, Mirror
@@ -22,143 +32,293 @@ from ..parameters.kind import Key
 from .covariances import Covariances, FullCovariances, LowRankCovariances
 from .kinds import VarianceComponent, even_noise, layer_noise, sample_modes, white_error
 
-_NEGLIGIBLE = 1e-6  # Of the variance of the strongest mode
-_ROUNDING = 1e-10  # Likewise
+# A mode with no more than this share of the strongest mode's variance is left out of the model. A round number.
+_NEGLIGIBLE_MODE_VARIANCE = 1e-6
+# A direction with no more than this share of the strongest one's variance is taken for rounding error. A round number.
+_RANK_TOLERANCE = 1e-10
 
-
+# The kinds of variance component, in the order of their weights. A kind that is added here is tuned by both families.
 COMPONENTS = [layer_noise, even_noise, sample_modes, white_error]
 
 
 class VarianceComponents:
-    """Hold the components of a `model` of layers and of its `residuals` `(shapes, n)`, in at `most` so many modes."""
+    """The variance components of a model of layers, with modes that are learned from some shapes.
 
-    def __init__(self, model: Model, residuals: Array, most: int) -> None:
+    Parameters
+    ----------
+    model
+        A model of layers, without modes.
+    residuals
+        `(shapes, n)`: the training shapes less their mean, with NaN for a missing coordinate.
+    most_modes
+        The most modes that there may be. With 0, no component has modes.
+
+    Attributes
+    ----------
+    linear
+        The model's linearisation.
+    components
+        The components, in the order of their weights. Their driving noise has been moved into the next two attributes.
+    basis
+        `(m, k)`: orthonormal directions in the driving noise, which span the modes.
+    modes
+        `(components, k, k)`: each component's covariance of the driving noise, in that basis.
+    """
+
+    def __init__(self, model: Model, residuals: Array, most_modes: int) -> None:
         self.model = model
         self.linear = linearised(Integrator(model))
-        m = model.noise_size
-        z = self._likely_noise(residuals) if most else np.zeros((0, m))
-        found = [x for build in COMPONENTS for x in build(model, z)]
-        if most and isinstance(pose := model.pose, Alignment) and pose.mirror and pose.part == WHOLE:
-            found.append(VarianceComponent("symmetric", noise=self._likely_noise(self._symmetric(pose.mirror, most)).T))
-        roots = [np.zeros((m, 0)) if x.noise is None else x.noise for x in found]
-        self.basis = _leading_span(np.hstack(roots), most)  # (m, k): of the modes, in the driving noise
-        self.modes = np.array([(along := self.basis.T @ root) @ along.T for root in roots])  # (components, k, k)
-        self.components = [x._replace(noise=None) for x in found]
+        components = self._build_components(residuals, most_modes)
 
-    def _likely_noise(self, residuals: Array) -> Array:
-        """Return z `(shapes, m)`, in standard deviations."""
-        pose = self.model.pose
-        C = self.linear.covariance
-        zero = np.zeros(residuals.shape[1])
-        weighed = precision_residuals(residuals, zero, C, pose)
-        if pose and pose.removes:
-            # A mode that also turned or stretched the whole shape would bend it, once it is aligned again.
-            completed = ObservedSubspace.complete(self.model).project(C @ weighed.T).T
-            weighed = precision_residuals(completed, zero, C, Alignment("translation", pose.reference))
-        return np.tensordot(self.linear.dt, self.linear.pull(weighed), 1) / np.sqrt(self.model.time)
+        no_noise = np.zeros((model.noise_size, 0))
+        roots = [no_noise if component.noise is None else component.noise for component in components]
+        self.basis = _leading_eigenvectors(np.hstack(roots), most_modes)
 
-    def _symmetric(self, mirror: Mirror, most: int) -> Array:
-        """Return `(modes, n)`: the leading modes of the layers' symmetric part, which tie partners together."""
-        subspace = ObservedSubspace.complete(self.model)
-        (N, d) = self.model.template.shape
-
-        def symmetrised(columns: Array) -> Array:
-            images = mirror.of_moves(columns.T.reshape(-1, N, d)).reshape(-1, N * d).T
-            return subspace.project(columns + images) / 2
-
-        values, vectors = leading_eigenpairs(
-            lambda x: symmetrised(self.linear.covariance @ symmetrised(x)), N * d, most
-        )
-        return (vectors * np.sqrt(values)).T
+        roots_in_basis = [self.basis.T @ root for root in roots]
+        self.modes = np.array([root @ root.T for root in roots_in_basis])
+        self.components = [component._replace(noise=None) for component in components]
 
     @property
     def fitted(self) -> Array:
-        return np.array([x.fitted for x in self.components])
+        """Return `(components,)`: the weights that give back the model of layers, as it was fitted."""
+        return np.array([component.fitted for component in self.components])
 
     @property
     def has_modes(self) -> Mask:
-        return np.array([x.any() for x in self.modes])
+        """Return `(components,)`: which of the components are made of modes."""
+        return np.array([covariance.any() for covariance in self.modes])
 
-    def take(self, kept: Mask) -> "VarianceComponents":
-        part = copy(self)
-        part.components, part.modes = list(compress(self.components, kept)), self.modes[kept]
-        return part
+    def take(self, selection: Mask) -> "VarianceComponents":
+        """Return a copy with only the components for which `selection` is true."""
+        subset = copy(self)
+        subset.components = list(compress(self.components, selection))
+        subset.modes = self.modes[selection]
+        return subset
 
-    def with_modes(self, modes: Array) -> "VarianceComponents":
-        """Drop the components that are made of modes, and put last one for each of these `(rows, k, k)`."""
-        other = self.take(~self.has_modes)
-        other.components += [VarianceComponent(f"modes {index}") for index in range(len(modes))]
-        other.modes = np.concatenate([other.modes, modes])
-        return other
+    def with_modes(self, mode_covariances: Array) -> "VarianceComponents":
+        """Return a copy in which new components replace all those that are made of modes.
+
+        There is one for each of the `mode_covariances` `(count, k, k)`, which are in the modes' basis. They come last.
+        """
+        result = self.take(~self.has_modes)
+        result.components += [VarianceComponent(f"modes {index}") for index in range(len(mode_covariances))]
+        result.modes = np.concatenate([result.modes, mode_covariances])
+        return result
 
     def free(self, estimated: Collection[Key], reweighs: bool, adds: bool) -> Mask:
-        """Say which weights may change: the fitted ones if it `reweighs`, and the others if it `adds` any."""
-        return np.array(
-            [(reweighs if x.fitted else adds) and set(x.changes) <= set(estimated) for x in self.components]
-        )
+        """Return `(components,)`: which components' weights may change.
+
+        A weight may change only if all the parameters that it would alter are `estimated`. Beyond that, the components
+        of the fitted model need `reweighs`, and the further ones, such as the modes, need `adds`.
+        """
+        is_free = []
+        for component in self.components:
+            is_allowed = reweighs if component.fitted else adds
+            is_free.append(is_allowed and set(component.changes) <= set(estimated))
+        return np.array(is_free)
 
     def covariances(self) -> Covariances:
-        """Return each component's covariance of the linearised shape."""
-        layers = self.model.layers
-        (N, d) = self.model.template.shape
-        time = self.model.time
-        G = self.linear.push(self.basis) * np.sqrt(self.linear.dt)[:, None, None]
-        errors = np.array([x.error for x in self.components])
-        # For each layer, `(components, J, d, d)`
-        stacks = [
-            np.array([x.fields.get(i, 0 * field_covariances(layer)) for x in self.components])
-            for i, layer in enumerate(layers)
-        ]
+        """Return each component's covariance C_c of the linearised shape, in low rank if the shape is dense.
+
+            C_c = sum over the time steps of dt (U F_c U^T + G B M_c B^T G^T)  +  e_c I
+
+        U is the shape's response to a unit vector of each field, and F_c the block diagonal covariance of those
+        vectors. B is the modes' basis, M_c the component's covariance in it, and e_c its variance of the error.
+        """
+        mode_responses = self.linear.push(self.basis) * np.sqrt(self.linear.dt)[:, None, None]  # (steps, n, k)
+        error_variances = np.array([component.error for component in self.components])
         if self.linear.low_rank:
-            own = np.multiply.outer(errors, np.tile(np.eye(d), (N, 1, 1)))
-            own += sum(x.height**2 * time * stack for x, stack in zip(layers, stacks, strict=True) if x.pointwise)
-            smooth = [i for i, x in enumerate(layers) if not x.pointwise]
-            kernels = np.hstack([np.zeros((N, 0)), *(self.linear.kernels(i)[0] for i in smooth)])
-            fields = np.hstack([np.zeros((len(errors), 0, d, d)), *(time * stacks[i] for i in smooth)])
-            return LowRankCovariances(own, kernels, fields, G[0], self.modes)
-        total = sum(part @ self.modes @ part.T for part in G) + np.multiply.outer(errors, np.eye(N * d))
-        for layer, stack in zip(layers, stacks, strict=True):
-            unit = self.linear.unit_noise(layer)
-            U = unit.reshape(-1, stack.shape[1], d).swapaxes(0, 1)
-            for index in np.flatnonzero(stack.any((1, 2, 3))):
-                total[index] += ((U @ stack[index]).swapaxes(0, 1).reshape(unit.shape) @ unit.mT).sum(0)
-        return FullCovariances(total)
+            return self._low_rank_covariances(mode_responses, error_variances)
+        return self._full_covariances(mode_responses, error_variances)
 
     def mixed(self, weights: Array) -> Model:
-        """Build the model whose linearised covariance is the weighted sum of `covariances`."""
+        """Return the model whose linearised covariance is sum_c weights[c] C_c.
+
+        It has new amplitudes, modes and `observation_sd`. All else is as in the model of layers.
+        """
         terms = list(zip(weights, self.components, strict=True))
-        variances, directions = np.linalg.eigh(np.tensordot(weights, self.modes, 1))
-        kept = np.flatnonzero(variances > _NEGLIGIBLE * variances.max(initial=0))[::-1]
-        modes = (self.basis @ directions[:, kept] * np.sqrt(variances[kept])).T
-        modes *= np.sign(modes.sum(1, keepdims=True))  # An eigenvector's sign is arbitrary.
+        model_with_modes = self.model.with_modes(self._weighted_modes(weights))
+
         layers = []
-        for index, old in enumerate(self.model.with_modes(modes).layers):
-            new = _with_covariances(old, np.sum([w * x.fields[index] for w, x in terms if index in x.fields], axis=0))
-            if old.modes is not None:  # The modes' fields stay what they were, in terms of the new amplitudes.
-                new = replace(
-                    new, modes=np.einsum("kjr,jrs->kjs", old.modes, old.loadings @ np.linalg.pinv(new.loadings))
-                )
-            layers.append(new)
-        sd = np.sqrt(sum(weight * x.error for weight, x in terms))
-        return replace(self.model, layers=tuple(layers), observation_sd=float(sd))
+        for index, layer in enumerate(model_with_modes.layers):
+            contributions = []
+            for weight, component in terms:
+                if index in component.fields:
+                    contributions.append(weight * component.fields[index])
+            layers.append(_reweigh_layer(layer, np.sum(contributions, axis=0)))
+
+        error_variance = sum(weight * component.error for weight, component in terms)
+        return replace(self.model, layers=tuple(layers), observation_sd=float(np.sqrt(error_variance)))
+
+    def _build_components(self, residuals: Array, most_modes: int) -> list[VarianceComponent]:
+        """Return the components of every kind, and for a whole shape with paired landmarks one of symmetric modes."""
+        model = self.model
+        z = np.zeros((0, model.noise_size))
+        if most_modes:
+            z = self._most_likely_noise(residuals)
+
+        components: list[VarianceComponent] = []
+        for kind in COMPONENTS:
+            components.extend(kind(model, z))
+
+        pose = model.pose
+        if most_modes and isinstance(pose, Alignment) and pose.mirror and pose.part == WHOLE:
+            symmetric_modes = self._symmetric_modes(pose.mirror, most_modes)
+            symmetric_noise = self._most_likely_noise(symmetric_modes)
+            components.append(VarianceComponent("symmetric", noise=symmetric_noise.T))
+        return components
+
+    def _most_likely_noise(self, residuals: Array) -> Array:
+        """Return z `(shapes, m)`: the most likely driving noise of each residual r, in standard deviations.
+
+            z = sum over the time steps of dt G^T C^-1 r / sqrt(T)
+
+        C is the linearised model's covariance of what is observed, and T is the model's time.
+        """
+        pose = self.model.pose
+        C = self.linear.covariance
+        zero_mean = np.zeros(residuals.shape[1])
+        forces = precision_residuals(residuals, zero_mean, C, pose)
+
+        if pose and pose.removes:
+            # A mode that also turned or stretched the whole shape would bend it, once it is aligned again. So fill the
+            # residuals' gaps, take out their pose, and explain them again with nothing but translation left free.
+            completed = ObservedSubspace.complete(self.model).project(C @ forces.T).T
+            translation = Alignment("translation", pose.reference)
+            forces = precision_residuals(completed, zero_mean, C, translation)
+
+        noise_rates = self.linear.pull(forces)
+        return np.tensordot(self.linear.dt, noise_rates, 1) / np.sqrt(self.model.time)
+
+    def _symmetric_modes(self, mirror: Mirror, most_modes: int) -> Array:
+        """Return `(modes, n)`: the leading principal components of the symmetric part of the layers' covariance.
+
+        Each is one standard deviation long. They tie each landmark to its partner on the other side.
+        """
+        subspace = ObservedSubspace.complete(self.model)
+        N, d = self.model.template.shape
+
+        def symmetric_part(columns: Array) -> Array:
+            moves = columns.T.reshape(-1, N, d)
+            mirror_images = mirror.of_moves(moves).reshape(-1, N * d).T
+            return subspace.project(columns + mirror_images) / 2
+
+        def times_symmetric_covariance(columns: Array) -> Array:
+            return symmetric_part(self.linear.covariance @ symmetric_part(columns))
+
+        variances, axes = leading_eigenpairs(times_symmetric_covariance, N * d, most_modes)
+        return (axes * np.sqrt(variances)).T
+
+    def _field_covariances(self, layer_index: int) -> Array:
+        """Return `(components, J, d, d)`: the covariance that each component gives each field of one layer."""
+        zeros = 0 * field_covariances(self.model.layers[layer_index])
+        return np.array([component.fields.get(layer_index, zeros) for component in self.components])
+
+    def _low_rank_covariances(self, mode_responses: Array, error_variances: Array) -> LowRankCovariances:
+        """Return the `covariances` of a dense shape. It is at rest, and so has a single time step."""
+        N, d = self.model.template.shape
+        time = self.model.time
+
+        pointwise_blocks = []
+        kernels = [np.zeros((N, 0))]
+        smooth_covariances = [np.zeros((len(self.components), 0, d, d))]
+        for index, layer in enumerate(self.model.layers):
+            covariances = self._field_covariances(index)
+            if layer.pointwise:
+                pointwise_blocks.append(layer.height**2 * time * covariances)
+            else:
+                layer_kernels, _ = self.linear.kernels(index)
+                kernels.append(layer_kernels)
+                smooth_covariances.append(time * covariances)
+
+        landmark_blocks = np.multiply.outer(error_variances, np.tile(np.eye(d), (N, 1, 1)))
+        landmark_blocks += sum(pointwise_blocks)
+        return LowRankCovariances(
+            own=landmark_blocks,
+            kernels=np.hstack(kernels),
+            smooth=np.hstack(smooth_covariances),
+            directions=mode_responses[0],
+            modes=self.modes,
+        )
+
+    def _full_covariances(self, mode_responses: Array, error_variances: Array) -> FullCovariances:
+        """Return the `covariances` as plain matrices: the modes' and the error's part, and then each layer's."""
+        N, d = self.model.template.shape
+        mode_terms = (response @ self.modes @ response.T for response in mode_responses)
+        totals = sum(mode_terms) + np.multiply.outer(error_variances, np.eye(N * d))
+
+        for layer_index, layer in enumerate(self.model.layers):
+            covariances = self._field_covariances(layer_index)
+            J = covariances.shape[1]
+            U = self.linear.unit_noise(layer)  # (steps, n, J d)
+            U_by_field = U.reshape(-1, J, d).swapaxes(0, 1)  # (J, steps n, d)
+
+            for component_index in np.flatnonzero(covariances.any((1, 2, 3))):
+                UF = (U_by_field @ covariances[component_index]).swapaxes(0, 1).reshape(U.shape)
+                totals[component_index] += (UF @ U.mT).sum(0)
+        return FullCovariances(totals)
+
+    def _weighted_modes(self, weights: Array) -> Array:
+        """Return `(modes, m)`: the principal components of the driving noise under these weights, the largest first.
+
+        Each is one standard deviation long.
+        """
+        variances, directions = np.linalg.eigh(np.tensordot(weights, self.modes, 1))
+        leading = _largest_first(variances, _NEGLIGIBLE_MODE_VARIANCE)
+        modes = (self.basis @ directions[:, leading] * np.sqrt(variances[leading])).T
+        modes *= np.sign(modes.sum(1, keepdims=True))  # An eigenvector's sign is arbitrary.
+        return modes
 
 
-def _leading_span(root: Array, most: int) -> Array:
-    """Find the leading eigenvectors of `root @ root.T`, by way of the smaller of its two Gram matrices."""
-    wide = root.shape[1] > len(root)
-    values, vectors = np.linalg.eigh(root @ root.T if wide else root.T @ root)
-    kept = np.flatnonzero(values > _ROUNDING * values.max(initial=0))[::-1][:most]
-    return vectors[:, kept] if wide else root @ vectors[:, kept] / np.sqrt(values[kept])
+def _largest_first(eigenvalues: Array, least_share: float) -> Indices:
+    """Return the positions of those ascending `eigenvalues` that exceed a share of the largest, the largest first."""
+    threshold = least_share * eigenvalues.max(initial=0)
+    return np.flatnonzero(eigenvalues > threshold)[::-1]
 
 
-def _with_covariances(layer: Layer, fields: Array) -> Layer:
-    """Give the layer the amplitudes whose `field_covariances` these are. An Eulerian one keeps its directions."""
-    if np.array_equal(fields, own := field_covariances(layer)):
+def _leading_eigenvectors(root: Array, most: int) -> Array:
+    """Return up to `most` leading eigenvectors of `root @ root.T` as columns, by way of the smaller Gram matrix."""
+    rows, columns = root.shape
+    is_wide = columns > rows
+    gram = root @ root.T if is_wide else root.T @ root
+
+    eigenvalues, eigenvectors = np.linalg.eigh(gram)
+    leading = _largest_first(eigenvalues, _RANK_TOLERANCE)[:most]
+    if is_wide:
+        return eigenvectors[:, leading]
+    return root @ eigenvectors[:, leading] / np.sqrt(eigenvalues[leading])
+
+
+def _reweigh_layer(layer: Layer, covariances: Array) -> Layer:
+    """Return the layer with these `covariances` `(J, d, d)` of its fields, and with modes that act as they did.
+
+    A mode is held as weights on the layer's Brownian motions, so it must be restated in terms of the new amplitudes.
+    """
+    new_layer = _with_field_covariances(layer, covariances)
+    if layer.modes is None:
+        return new_layer
+
+    old_in_terms_of_new = layer.loadings @ np.linalg.pinv(new_layer.loadings)
+    return replace(new_layer, modes=np.einsum("kjr,jrs->kjs", layer.modes, old_in_terms_of_new))
+
+
+def _with_field_covariances(layer: Layer, covariances: Array) -> Layer:
+    """Return the layer with the amplitudes whose `field_covariances` are these `(J, d, d)`.
+
+    An Eulerian layer keeps the directions of its amplitudes, and only their lengths change.
+    """
+    old_covariances = field_covariances(layer)
+    if np.array_equal(covariances, old_covariances):
         return layer
-    if layer.centres is not None:
-        growth = diagonal(fields).sum(1) / np.maximum(diagonal(own).sum(1), 1e-300)
-        return replace(layer, amplitudes=np.sqrt(growth)[:, None] * layer.amplitudes)
-    if not layer.oriented:
-        return replace(layer, amplitudes=np.sqrt(diagonal(fields)))
-    values, vectors = np.linalg.eigh(fields)
-    return replace(layer, amplitudes=(vectors * np.sqrt(np.abs(values))[:, None]) @ vectors.mT)
+
+    is_eulerian = layer.centres is not None
+    if is_eulerian:
+        old_variances = np.maximum(diagonal(old_covariances).sum(1), 1e-300)
+        variance_ratios = diagonal(covariances).sum(1) / old_variances
+        amplitudes = np.sqrt(variance_ratios)[:, None] * layer.amplitudes
+    elif layer.oriented:
+        variances, axes = np.linalg.eigh(covariances)
+        amplitudes = (axes * np.sqrt(np.abs(variances))[:, None]) @ axes.mT
+    else:
+        amplitudes = np.sqrt(diagonal(covariances))
+    return replace(layer, amplitudes=amplitudes)

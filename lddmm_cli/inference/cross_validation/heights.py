@@ -1,12 +1,21 @@
-"""Condition each fold's Gaussian model on a surface's heights: its displacements along the normals.
+"""Condition each fold's Gaussian model on a surface's heights, which are its displacements along the normals.
 
 Where a registered point lies within its surface is the matching's guess, and not a measurement. For a partial scan
 that guess includes its whole length, so to condition on it would make the predictions far too sure.
+
+A surface has N points in d dimensions, and n = N d coordinates. Under a fold's model, its residual r from the mean has
+the covariance C, and the precision P. The matrix H `(N, n)` takes each point's component along its normal, so that the
+heights are observed as
+
+    h = H r + independent errors of standard deviation sd,  with the covariance  S = H C H^T + sd^2 I.
+
+See docs/methods/inference.md, "New scans".
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -17,103 +26,204 @@ from ..covariance.linalg import mahalanobis
 from ..covariance.matrices import BlockPlusLowRank, Matrix
 from .calibration import Calibration, inflation_for
 
-_COMPONENTS = 20
-_FEATHERING = 4  # Passes, over which a correction of the seen points fades into the predicted ones
+# How many principal components of the training shapes are added to a fold's covariance. A round number.
+_SAMPLE_COMPONENTS = 20
+# Passes of averaging over neighbours, in which a correction of the observed points fades out. A judgement.
+_FEATHERING_PASSES = 4
+# This share of the heights' precision is added to every coordinate's. It lets a pose that the heights leave open, as a
+# sphere's would, be merely very uncertain. A round number, not tuned.
+_JITTER = 1e-8
 
 
 @dataclass(frozen=True)
 class Conditioned:
-    """A fitted shape is conditioned under the fold that left it out, and each given one under all the folds."""
+    """The folds' Gaussian models, conditioned on the heights h of the fitted shapes and of some shapes to assess.
 
-    left_out: Array  # (fitted, N): the precision residuals of their heights
-    left_out_squared: Array  # (fitted,): the squared Mahalanobis distances
-    given: Array  # (folds, shapes, N)
-    given_squared: Array  # (folds, shapes)
-    mean: Array  # (folds, shapes, N, d): the posterior's
-    covariance: Array  # (folds, N, d, d): calibrated on the left-out shapes, where points are not seen
-    information: Callable[[Array], Array]  # The variance of the residuals' product with each column of `(N, k)`
-
-
-def with_sample_covariance(calibration: Calibration) -> Calibration:
-    """Add the leading principal components of each fold's training shapes to its covariance.
-
-    A dense fit's likelihood is ruled by fine detail, so it can miss how a bone's length goes with its thickness. On
-    femora, this takes a fifth off the error of a predicted end.
+    Each fitted shape is conditioned under the fold that left it out, and each assessed shape under every fold. S is
+    the covariance of the heights.
     """
-    precisions = []
-    rows = calibration.shapes.reshape(len(calibration.shapes), -1)
-    for fold, precision in enumerate(calibration.precision):
-        gaps = np.nan_to_num(rows - calibration.mean[fold] - calibration.shift(fold, calibration.x))
-        gaps = gaps[calibration.fold != fold] / np.sqrt(np.sum(calibration.fold != fold) - 1)
-        root = gaps.T @ np.linalg.eigh(gaps @ gaps.T)[1][:, -_COMPONENTS:]
-        weighed = precision @ root
-        precisions.append(precision.plus_outer(weighed, -np.linalg.inv(np.eye(root.shape[1]) + root.T @ weighed)))
-    return replace(calibration, precision=precisions)
+
+    left_out: Array  # (fitted, N): the fitted shapes' precision residuals, S^-1 h
+    left_out_squared: Array  # (fitted,): their squared Mahalanobis distances, h^T S^-1 h
+    given: Array  # (folds, shapes, N): the assessed shapes' precision residuals
+    given_squared: Array  # (folds, shapes): their squared Mahalanobis distances
+    mean: Array  # (folds, shapes, N, d): their posterior means
+    covariance: Array  # (folds, N, d, d): each point's posterior covariance, calibrated on the points that are hidden
+    information: Callable[[Array], Array]  # For each column p of an `(N, columns)` array, the variance of p^T S^-1 h
 
 
-def seen_normals(template: Surface, shape: Array) -> Array:
-    """Return `(N, d)`: the normals of a shape with gaps. They are zero where it has no whole cell."""
-    cells = template.cells[~np.isnan(shape[template.cells, 0]).any(1)]
-    return replace(template, points=np.nan_to_num(shape), cells=cells).normals
+class _FoldPosterior(NamedTuple):
+    """Some shapes, conditioned on their heights under one fold's model."""
+
+    precision_residuals: Array  # (shapes, N): S^-1 h
+    squared_distances: Array  # (shapes,): h^T S^-1 h
+    means: Array  # (shapes, N, d): the posterior mean of each shape
+    errors: Array  # (shapes, N, d): each shape less its posterior mean, and NaN where it has a gap
 
 
 @dataclass(frozen=True)
 class Heights:
-    """Observe shapes along `normals` `(N, d)`, which are zero where nothing is seen, with independent errors."""
+    """A way of observing shapes: by their heights along some normals, each with an independent Gaussian error."""
 
-    calibration: Calibration
-    normals: Array
-    sd: float
+    calibration: Calibration  # The folds' models, which are the priors
+    normals: Array  # (N, d): unit vectors, or zero at the points that are not observed
+    sd: float  # The standard deviation of a height's error
 
     @cached_property
     def seen(self) -> Mask:
+        """Return `(N,)`: the points whose heights are observed."""
         return np.asarray(self.normals.any(1))
 
     def condition(self, shapes: Array, x: Array) -> Conditioned:
-        found = self.calibration
-        (N, d) = self.normals.shape
-        weight = BlockPlusLowRank.of(self.normals[:, :, None] * self.normals[:, None] / self.sd**2)
-        left_out = np.empty((len(found.fold), N))
-        squared = np.empty(len(found.fold))
-        parts = []
-        misses = []
-        for fold, precision in enumerate(found.precision):
-            own = found.fold == fold
-            centres = found.mean[fold] + found.shift(fold, np.vstack([found.x[own], x]))
-            gaps = np.concatenate([found.shapes[own], shapes]).reshape(centres.shape) - centres
-            # The jitter lets a pose that the heights leave open, as a sphere's would, be merely very uncertain.
-            posterior = (precision + weight).plus_diagonal(1e-8 / self.sd**2).invert()[0]
-            moves = np.nan_to_num(gaps) @ weight @ posterior
-            errors = (gaps - moves).reshape(-1, N, d)
-            blocks = posterior.landmark_blocks(d)
-            residuals = np.vecdot(np.nan_to_num(errors), self.normals) / self.sd**2
-            squares = np.vecdot(residuals, np.vecdot(np.nan_to_num(gaps).reshape(-1, N, d), self.normals))
-            count = own.sum()
-            left_out[own] = residuals[:count]
-            squared[own] = squares[:count]
-            misses.append(mahalanobis(errors[:count, ~self.seen], blocks[~self.seen]).ravel() ** 2)
-            parts.append((residuals[count:], squares[count:], (centres + moves)[count:].reshape(-1, N, d), blocks))
-        given, given_squared, mean, covariance = map(np.array, zip(*parts, strict=True))
-        known = (every := np.concatenate(misses))[~np.isnan(every)]
-        # The left-out shapes are seen without a partial match's errors, so they may only widen the regions.
-        covariance *= max(inflation_for(known, d), 1)
+        """Condition each fold's model on the heights of the `shapes`, and on those of its own left-out shapes.
+
+        The `shapes` are `(shapes, N, d)`, and x `(shapes, k)` are their rows of the design. With the fold's precision
+        P, the heights' precision W = H^T H / sd^2 and a shape's residual r,
+
+            posterior covariance = (P + W)^-1
+            posterior mean       = prior mean + (P + W)^-1 W r
+
+        The covariance is then widened, if need be, until its regions would have held the left-out shapes' hidden points
+        as often as they claim.
+        """
+        calibration = self.calibration
+        N, d = self.normals.shape
+        hidden = ~self.seen
+        height_precision = BlockPlusLowRank.of(self.normals[:, :, None] * self.normals[:, None] / self.sd**2)
+
+        left_out_residuals = np.empty((len(calibration.fold), N))
+        left_out_squared_distances = np.empty(len(calibration.fold))
+        squared_errors = []
+        residuals = []
+        squared_distances = []
+        means = []
+        covariances = []
+
+        for fold, precision in enumerate(calibration.precision):
+            posterior_precision = (precision + height_precision).plus_diagonal(_JITTER / self.sd**2)
+            posterior_covariance, _ = posterior_precision.invert()
+            point_covariances = posterior_covariance.landmark_blocks(d)
+
+            # The fold's left-out shapes and the assessed shapes are conditioned together, in that order.
+            in_fold = calibration.fold == fold
+            left_out = slice(None, in_fold.sum())
+            assessed = slice(in_fold.sum(), None)
+            all_shapes = np.concatenate([calibration.shapes[in_fold], shapes])
+            all_x = np.vstack([calibration.x[in_fold], x])
+            prior_means = calibration.mean[fold] + calibration.shift(fold, all_x)
+            posterior = self._condition_under_fold(all_shapes, prior_means, height_precision, posterior_covariance)
+
+            left_out_residuals[in_fold] = posterior.precision_residuals[left_out]
+            left_out_squared_distances[in_fold] = posterior.squared_distances[left_out]
+            errors = mahalanobis(posterior.errors[left_out, hidden], point_covariances[hidden])
+            squared_errors.append(errors.ravel() ** 2)
+
+            residuals.append(posterior.precision_residuals[assessed])
+            squared_distances.append(posterior.squared_distances[assessed])
+            means.append(posterior.means[assessed])
+            covariances.append(point_covariances)
+
         return Conditioned(
-            left_out, squared, given, given_squared, mean, covariance, partial(self._information, posterior)
+            left_out=left_out_residuals,
+            left_out_squared=left_out_squared_distances,
+            given=np.array(residuals),
+            given_squared=np.array(squared_distances),
+            mean=np.array(means),
+            covariance=np.array(covariances) * _widening(np.concatenate(squared_errors), d),
+            # The folds differ little in these variances, so the last fold stands for all.
+            information=partial(self._score_variances, posterior_covariance),
         )
 
-    def _information(self, posterior: Matrix, profiles: Array) -> Array:
-        """The folds differ little in this, so one stands for all."""
-        moves = (profiles[:, None] * self.normals[..., None]).reshape(self.normals.size, -1) / self.sd**2
-        return np.maximum(np.sum(moves * (self.sd**2 * moves - posterior @ moves), axis=0), 0)
+    def _condition_under_fold(
+        self, shapes: Array, prior_means: Array, height_precision: Matrix, posterior_covariance: Matrix
+    ) -> _FoldPosterior:
+        """Condition the `shapes` `(shapes, N, d)` on their heights, about their `prior_means` `(shapes, n)`."""
+        N, d = self.normals.shape
+        residuals = shapes.reshape(prior_means.shape) - prior_means
+        posterior_residuals = np.nan_to_num(residuals) @ height_precision @ posterior_covariance
+        errors = (residuals - posterior_residuals).reshape(-1, N, d)
+
+        # S^-1 h is what the posterior mean leaves of the heights, over their error's variance.
+        precision_residuals = np.vecdot(np.nan_to_num(errors), self.normals) / self.sd**2
+        heights = np.vecdot(np.nan_to_num(residuals).reshape(-1, N, d), self.normals)
+        return _FoldPosterior(
+            precision_residuals=precision_residuals,
+            squared_distances=np.vecdot(precision_residuals, heights),
+            means=(prior_means + posterior_residuals).reshape(-1, N, d),
+            errors=errors,
+        )
+
+    def _score_variances(self, posterior_covariance: Matrix, profiles: Array) -> Array:
+        """Return p^T S^-1 p for each column p of the `profiles` `(N, columns)`: the variance of the score p^T S^-1 h.
+
+        By Woodbury's identity it is v^T (sd^2 I - posterior covariance) v, where v = H^T p / sd^2.
+        """
+        v = (profiles[:, None] * self.normals[..., None]).reshape(self.normals.size, -1) / self.sd**2
+        variances = np.sum(v * (self.sd**2 * v - posterior_covariance @ v), axis=0)
+        return np.maximum(variances, 0)
+
+
+def _widening(squared_errors: Array, d: int) -> float:
+    """Return the factor on the regions' covariance, from the left-out points' `squared_errors` that are not NaN.
+
+    The left-out shapes are observed without a partial match's errors. So they may only widen the regions, and the
+    factor is at least 1.
+    """
+    known_errors = squared_errors[~np.isnan(squared_errors)]
+    return max(inflation_for(known_errors, d), 1)
+
+
+def with_sample_covariance(calibration: Calibration) -> Calibration:
+    """Return the calibration with the leading principal components of each fold's training shapes in its covariance.
+
+    With those components as the columns of R, the covariance gains R R^T. By Woodbury's identity, the precision P is
+    replaced by P - P R (I + R^T P R)^-1 R^T P.
+
+    A dense fit's likelihood is ruled by fine detail, so it can miss how a bone's length goes with its thickness. On
+    femora, adding the components takes a fifth off the error of a predicted end.
+    """
+    y = calibration.shapes.reshape(len(calibration.shapes), -1)
+    precisions = []
+    for fold, precision in enumerate(calibration.precision):
+        is_training = calibration.fold != fold
+        residuals = np.nan_to_num(y - calibration.mean[fold] - calibration.shift(fold, calibration.x))
+        residuals = residuals[is_training] / np.sqrt(np.sum(is_training) - 1)
+
+        _, eigenvectors = np.linalg.eigh(residuals @ residuals.T)
+        R = residuals.T @ eigenvectors[:, -_SAMPLE_COMPONENTS:]
+
+        PR = precision @ R
+        capacitance = np.eye(R.shape[1]) + R.T @ PR
+        precisions.append(precision.plus_outer(PR, -np.linalg.inv(capacitance)))
+    return replace(calibration, precision=precisions)
+
+
+def seen_normals(template: Surface, shape: Array) -> Array:
+    """Return `(N, d)`: the unit normals of a `shape` with gaps, whose points are joined by the `template`'s cells.
+
+    The normal is zero at a point that belongs to no cell with all its corners present.
+    """
+    lacks_corner = np.isnan(shape[template.cells, 0]).any(1)
+    observed_surface = replace(template, points=np.nan_to_num(shape), cells=template.cells[~lacks_corner])
+    return observed_surface.normals
 
 
 def onto_seen(predicted: Surface, shape: Array, normals: Array) -> Array:
-    """Put the seen points of a prediction back on the surface that they slid along, without a step at its rim."""
-    seen = np.asarray(normals.any(1))
-    nearest = np.flatnonzero(seen)[KDTree(shape[seen]).query(predicted.points[seen])[1]]
-    heights = np.vecdot(shape[nearest] - predicted.points[seen], normals[nearest])
+    """Return the `predicted` surface's points `(N, d)`, with those that were observed put back on the partial `shape`.
+
+    `normals` `(N, d)` are the shape's own, and zero where it was not observed. A prediction lets the observed points
+    slide, so each is moved onto the tangent plane of the shape's nearest point. Those moves fade out over the
+    neighbouring predicted points, so that no step is left at the rim.
+    """
+    observed = np.asarray(normals.any(1))
+    _, nearest_among_observed = KDTree(shape[observed]).query(predicted.points[observed])
+    nearest = np.flatnonzero(observed)[nearest_among_observed]
+
+    heights = np.vecdot(shape[nearest] - predicted.points[observed], normals[nearest])
+    observed_moves = heights[:, None] * normals[nearest]
+
     moves = np.zeros(shape.shape)
-    for _ in range(_FEATHERING):
+    for _ in range(_FEATHERING_PASSES):
         moves = predicted.neighbour_mean @ moves
-        moves[seen] = heights[:, None] * normals[nearest]
+        moves[observed] = observed_moves
     return predicted.points + moves

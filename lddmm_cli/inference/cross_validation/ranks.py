@@ -1,6 +1,10 @@
-"""Find weights for the modes that depend on their rank.
+"""Give the modes weights that depend on their rank, which is their place in the order of decreasing variance.
 
 A sample overstates its leading eigenvalues and understates the rest, so one weight for all the modes fits neither.
+First a few overlapping `bands` of ranks get weights of their own. Then each leading mode is given the variance that
+left-out shapes had along the mode of that rank (docs/methods/inference.md, "Modes and tails", step 5).
+
+A shape has n coordinates, and the modes' basis has k vectors. A mode's *factor* multiplies its variance.
 """
 
 from collections.abc import Sequence
@@ -13,61 +17,118 @@ from ..covariance.linalg import symmetric_root
 from ..covariance.subspace import ObservedSubspace
 from .components import VarianceComponents
 
-BANDS = 5  # On 39 real samples, three gained 0.1 nat a shape less.
-LEADING = 30  # Modes, of which the left-out variance is measured
-_WIDTH = 0.3  # Of the Gaussian that smooths over the logarithm of the rank
-_LEAST = 1e-3  # Of its weight: what is left of a mode along which the layers alone vary too much
-_LARGE_SHARE = 0.05  # Of the variance. A mode with so much is matched in full; matching the faint ones lost likelihood.
+# The number of bands of ranks. On 39 real samples, three gained 0.1 nat a shape less.
+BANDS = 5
+# The number of leading modes along which the left-out variance is measured. A round number.
+LEADING = 30
+# The standard deviation of the Gaussian that smooths that variance over the logarithm of the rank. A judgement.
+_LOG_RANK_BANDWIDTH = 0.3
+# The share of its factor that is left to a mode along which the layers alone vary too much. A round number, not tuned.
+_LEAST_FACTOR_SHARE = 1e-3
+# A mode with this share of the modes' variance is matched in full. Matching the faint ones lost likelihood.
+_FULLY_MATCHED_SHARE = 0.05
+# A mode whose standard deviation is no more than this share of the first's has no axis worth measuring. A round number.
+_NEGLIGIBLE_LENGTH = 1e-6
 
 
 class RankedModes(NamedTuple):
-    """Hold the principal components of the modes' part of an aligned shape's covariance, the largest first."""
+    """The principal components of the modes' part of an aligned shape's covariance, the largest first."""
 
-    components: VarianceComponents
-    roots: Array  # (k, ranks): in the components' basis
-    variances: Array  # (ranks,)
-    axes: Array  # (n, LEADING): unit vectors, or zero where there are too few
+    components: VarianceComponents  # The variance components whose modes these are
+    roots: Array  # (k, ranks): each mode in the components' basis, one standard deviation long
+    variances: Array  # (ranks,): the variance that each mode gives the aligned shape
+    axes: Array  # (n, LEADING): the unit vector along which each leading mode moves it; zero where there are too few
 
     @classmethod
     def of(cls, components: VarianceComponents, weights: Array) -> "RankedModes":
+        """Rank the modes that the `components` have under these `weights`, by how far they move the aligned shape."""
         root = symmetric_root(np.tensordot(weights, components.modes, 1))
+
         linear = components.linear
-        moves = np.tensordot(linear.dt, linear.push(components.basis @ root), 1) / np.sqrt(components.model.time)
+        move_rates = linear.push(components.basis @ root)
+        moves = np.tensordot(linear.dt, move_rates, 1) / np.sqrt(components.model.time)  # (n, k)
         moves = ObservedSubspace.complete(components.model).project(moves)
-        variances, turn = (np.flip(x, -1) for x in np.linalg.eigh(moves.T @ moves))
-        axes = np.pad(moves @ turn[:, :LEADING], [(0, 0), (0, max(LEADING - len(turn), 0))])
-        lengths = np.linalg.norm(axes, axis=0)
-        axes = axes / np.where(lengths > 1e-6 * lengths[0], lengths, np.inf)
-        return cls(components, root @ turn, np.maximum(variances, 0), axes)
+
+        variances, rotation = np.linalg.eigh(moves.T @ moves)
+        variances = np.flip(variances, -1)
+        rotation = np.flip(rotation, -1)
+
+        absent_modes = max(LEADING - len(rotation), 0)
+        leading_moves = np.pad(moves @ rotation[:, :LEADING], [(0, 0), (0, absent_modes)])
+        lengths = np.linalg.norm(leading_moves, axis=0)
+        has_axis = lengths > _NEGLIGIBLE_LENGTH * lengths[0]
+        axes = leading_moves / np.where(has_axis, lengths, np.inf)
+
+        return cls(components, root @ rotation, np.maximum(variances, 0), axes)
 
     def weighted(self, factors: Array) -> VarianceComponents:
-        """Make a variance component of the modes for each row of `factors` `(rows, ranks or more)`."""
-        return self.components.with_modes((self.roots * factors[:, None, : len(self.variances)]) @ self.roots.T)
+        """Return the variance components with their modes regrouped, as one component for each row of `factors`.
+
+        `factors` is `(rows, ranks or more)`. In the component of a row, the variance of the mode of rank j is
+        multiplied by factors[row, j]. These components come last, and those without modes stay as they are.
+        """
+        ranks = len(self.variances)
+        mode_covariances = (self.roots * factors[:, None, :ranks]) @ self.roots.T
+        return self.components.with_modes(mode_covariances)
 
 
-def bands(ranks: int, most: int) -> Array:
-    """Return `(BANDS, most)`: hat functions that add up to 1, evenly spaced in the logarithm of so many `ranks`."""
-    knots = np.linspace(0, np.log(max(ranks, 2)), BANDS)
-    return np.array([np.interp(np.log(np.arange(most) + 1), knots, row) for row in np.eye(BANDS)])
+def bands(ranks: int, length: int) -> Array:
+    """Return `(BANDS, length)`: the share of each band in the modes of rank 1 to `length`. Each column adds up to 1.
+
+    The bands are hat functions of log(rank), whose peaks are evenly spaced from rank 1 to rank `ranks`. Any later mode
+    belongs to the last band alone.
+    """
+    peaks = np.linspace(0, np.log(max(ranks, 2)), BANDS)
+    log_ranks = np.log(np.arange(length) + 1)
+    return np.array([np.interp(log_ranks, peaks, heights) for heights in np.eye(BANDS)])
 
 
-def variance_ratios(ratios: Sequence[Array]) -> Array:
-    """Pool the left-out shapes' squared scores over their predicted variances, each `(shapes, LEADING)`, by rank."""
-    pooled = np.concatenate(ratios)
-    places = np.log(np.arange(LEADING) + 2)
-    kernel = np.exp(-(np.subtract.outer(places, places) ** 2) / (2 * _WIDTH**2))
-    return kernel @ np.nansum(pooled, axis=0) / np.maximum(kernel @ np.sum(~np.isnan(pooled), axis=0), 1e-300)
+def variance_ratios(ratios_by_fold: Sequence[Array]) -> Array:
+    """Return `(LEADING,)`: for each rank, the left-out variance along the mode over its predicted variance, smoothed.
+
+    Each fold gives `(shapes, LEADING)`: its left-out shapes' squared scores over their predicted variances, with NaN
+    where it has no such mode. These are averaged over all the shapes, and with Gaussian weights in log(rank + 1).
+    """
+    ratios = np.concatenate(ratios_by_fold)
+    sums = np.nansum(ratios, axis=0)
+    counts = np.sum(~np.isnan(ratios), axis=0)
+
+    log_ranks = np.log(np.arange(LEADING) + 2)
+    differences = np.subtract.outer(log_ranks, log_ranks)
+    kernel = np.exp(-(differences**2) / (2 * _LOG_RANK_BANDWIDTH**2))
+    return kernel @ sums / np.maximum(kernel @ counts, 1e-300)
 
 
 def variance_matched(modes: RankedModes, factors: Array, predicted: Array, ratios: Array) -> Array:
-    """Change the `factors` so that the variance along each leading mode is `ratios` times what was `predicted`.
+    """Return new factors `(ranks,)` on the modes' variances, which give the leading modes their left-out variance.
 
-    The likelihood does not see to that, since it takes its tails from the many faint directions.
+    The likelihood does not see to that, since it takes its tails from the many faint directions. For each leading mode,
+
+        new factor = factor + strength * (ratio - 1) * predicted / (the mode's own variance).
+
+    The strength is 1 for a mode with a large share of the variance, and in proportion less for a faint one. A factor
+    never falls below a small share of what it was.
+
+    Parameters
+    ----------
+    modes
+        The modes, by rank.
+    factors
+        `(ranks or more,)`: their present factors.
+    predicted
+        `(LEADING,)`: the whole model's variance along each leading mode's axis, under the present factors.
+    ratios
+        `(LEADING,)`: the variance that there should be along each axis, over the `predicted` one.
     """
-    factors = factors[: len(modes.variances)].copy()
-    count = min(LEADING, len(modes.variances))
+    ranks = len(modes.variances)
+    leading = slice(min(LEADING, ranks))
+    factors = factors[:ranks].copy()
+
     variances = factors * modes.variances
-    share = np.minimum(variances[:count] / (_LARGE_SHARE * variances.sum() + 1e-300), 1)
-    change = share * (ratios[:count] - 1) * predicted[:count] / np.maximum(modes.variances[:count], 1e-300)
-    factors[:count] = np.maximum(factors[:count] + change, _LEAST * factors[:count])
+    fully_matched_variance = _FULLY_MATCHED_SHARE * variances.sum() + 1e-300
+    strength = np.minimum(variances[leading] / fully_matched_variance, 1)
+
+    added_variance = strength * (ratios[leading] - 1) * predicted[leading]
+    change = added_variance / np.maximum(modes.variances[leading], 1e-300)
+    factors[leading] = np.maximum(factors[leading] + change, _LEAST_FACTOR_SHARE * factors[leading])
     return factors

@@ -1,4 +1,12 @@
-"""Give a fitted model of layers its modes and tails, and calibrate it, by cross-validation."""
+"""Give a fitted model of layers its modes and tails, and calibrate it, by cross-validation.
+
+All this is learned in the linearised model, whose covariance is a weighted sum of variance components. The weights are
+those under which left-out shapes are most likely, since a shape that was scored by its own mode would make the layers
+fall to nothing. `tails` are the degrees of freedom of Student's density, and `bounds` `(2, components)` are the lower
+and upper limits of the weights.
+
+The steps are listed in docs/methods/inference.md, "Modes and tails".
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -7,12 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Array
+from ...core.arrays import Array, Indices
 from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
 from ...stats.descriptive import spread
 from ...stats.sample import Sample
 from ..blurring import Blur, BlurredShapes, blur_stream
+from ..covariance.matrices import Matrix
 from ..linear.drift import correct_template_for_drift
 from ..parameters.kind import Key
 from ..parameters.start import TEMPLATE
@@ -24,36 +33,54 @@ from .folds import LeftOut, Refits, ShapeFold, assign_folds
 from .ranks import BANDS, RankedModes, bands, variance_matched, variance_ratios
 from .weights import best_weights
 
+# The most modes that a model may have. A round number that bounds the cost.
 MOST_MODES = 100
-FEWEST_SHAPES = 6  # With fewer, what is left of a sample says nothing of what was left out.
-# Less does nothing, and more would undo the fit.
-_FIRST_WEIGHT = 0.3
+# The fewest shapes that are tuned. With fewer, what is left of a sample says nothing of what was left out. A judgement.
+FEWEST_SHAPES = 6
+# The weight from which each component but the observation error starts. A round number, not tuned.
+_INITIAL_WEIGHT = 0.3
+# The bounds of those weights, as round numbers. Less does nothing, and more would undo the fit.
 _WEIGHT_RANGE = (1e-3, 10.0)
-_SURE = 2  # Standard errors, by which shapes must lack white noise to be given some
-_MOST_ERROR = 100.0  # The observation noise may grow tenfold, since it starts at a floor.
+# The most weight on the error's variance. Its standard deviation may grow tenfold, since it starts at a floor.
+_MOST_ERROR_WEIGHT = 100.0
+# Shapes must lack white noise by so many standard errors to be given some: the conventional two.
+_BLUR_STANDARD_ERRORS = 2
 
 
 @dataclass(frozen=True)
 class TuningOptions:
-    """Say what is to be learned."""
+    """What cross-validation is to learn. The options are false if that is nothing, as by default."""
 
-    modes: int = 0  # The most to keep
-    tails: float | None = np.inf  # None: learn them
-    calibrate: bool = False
+    modes: int = 0  # The most modes to keep
+    tails: float | None = np.inf  # The degrees of freedom to hold: infinite for a Gaussian, or None to learn them
+    calibrate: bool = False  # Whether to keep the folds' models, for percentiles and regions
     shared_error: bool = False  # Whether the modes may take over a part of a measured layer, as landmarks err together
 
     @property
     def reweighs(self) -> bool:
+        """Tell whether tuning changes the model itself, as it does for modes or tails but not for a calibration."""
         return bool(self.modes) or self.tails != np.inf
 
     def __bool__(self) -> bool:
+        """Tell whether there is anything to learn."""
         return self.reweighs or self.calibrate
 
 
 class Tuned(NamedTuple):
-    model: Model
-    calibration: Calibration | None = None
-    folds: Sequence[LeftOut] = ()
+    """What cross-validation made of a model."""
+
+    model: Model  # With its modes and tails
+    calibration: Calibration | None = None  # If one was asked for, and there were enough shapes
+    folds: Sequence[LeftOut] = ()  # The tuned model as it would have been without each fold; empty if nothing was tuned
+
+
+class _Mixture(NamedTuple):
+    """The variance components of every fold and of the whole sample, with the weights and tails that they share."""
+
+    component_sets: list[VarianceComponents]  # Each fold's, and last the whole sample's
+    folds: list[ShapeFold]
+    weights: Array  # (components,)
+    tails: float
 
 
 def tune_covariance(
@@ -67,33 +94,56 @@ def tune_covariance(
     pool: Pool = SERIAL,
     linear_layers: Model | None = None,
 ) -> Tuned:
-    """Give modes, tails and a calibration to a `model` of layers, whose `estimated` parameters alone change again.
-
-    An estimated observation_sd stays above `floor`, and above its usual one.
+    """Give modes, tails and a calibration to a fitted model of layers. Return it with that calibration and its folds.
 
     The modes of a flow at rest act in straight lines, unless left-out shapes favour the flow. Straight modes take most
     of the variance out of the flow, and with it the nonlinearity that EM allowed for in its layers. So they go with the
-    `linear_layers` of the linearised fit, if there are any. If even those lose by the flow, the result is that fit.
-    With momentum, the modes are learned along the flow's path, and always act by the flow.
+    `linear_layers`, if there are any. If even those lose by the flow, the result is the linearised fit. With momentum,
+    the modes are learned along the flow's path, and always act by the flow.
+
+    With under `FEWEST_SHAPES` shapes nothing is learned, and the model only gets any tails that were given.
+
+    Parameters
+    ----------
+    model, sample
+        The model of layers, and the aligned shapes that it was fitted to.
+    estimated
+        The parameters that were estimated. They alone change again.
+    tuning
+        What is to be learned.
+    prior_sd
+        The standard deviation of the prior on the log amplitudes in the folds' fits, or None for no prior.
+    floor
+        An estimated observation_sd stays above this, and above its usual floor.
+    seed, pool
+        The seed of the folds and of all other random numbers, and the workers that share the folds.
+    linear_layers
+        The layers of the linearised fit to the same shapes, if `model` was refined from those by EM.
     """
     if not tuning or len(sample.shapes) < FEWEST_SHAPES:
         return Tuned(replace(model, tails=tuning.tails or np.inf))
 
     def tune(layers: Model) -> Tuned:
-        return _tune_linearised(layers, sample, estimated, tuning, prior_sd, floor, seed, pool)
+        return _tune_linearised(layers, sample, estimated, tuning, prior_sd=prior_sd, floor=floor, seed=seed, pool=pool)
 
     tuned = tune(model)
     if model.linearised or not tuning.reweighs:
         return tuned
+
     moves_template = TEMPLATE in estimated
     if tuned.model.mode_count and not model.moving:
         straight = tune(linear_layers) if linear_layers else tuned
-        bending = choose_bending(tuned.folds, straight.folds, sample, moves_template, seed, pool)
+        bending = choose_bending(
+            tuned.folds, straight.folds, sample, moves_template=moves_template, seed=seed, pool=pool
+        )
         if bending is Bending.NOTHING and linear_layers:
             return straight._replace(model=replace(straight.model, linearised=True))
         if bending is not Bending.ALL:
             tuned = straight._replace(model=with_straight_modes(straight.model))
-    return tuned._replace(model=correct_template_for_drift(tuned.model)) if moves_template else tuned
+
+    if moves_template:
+        tuned = tuned._replace(model=correct_template_for_drift(tuned.model))
+    return tuned
 
 
 def _tune_linearised(
@@ -101,116 +151,222 @@ def _tune_linearised(
     sample: Sample,
     estimated: Collection[Key],
     tuning: TuningOptions,
+    *,
     prior_sd: float | None,
     floor: float,
     seed: int,
     pool: Pool,
 ) -> Tuned:
-    """Tune the model as if it were linearised. If it is weighed again, its template becomes the linearised fit's."""
-    shapes = sample.adjusted
-    nearby = pool.nearby()
-    y = shapes.reshape(len(shapes), -1)
-    fold = assign_folds(sample.subjects, seed)
-    parameters = Parameters(model, estimated, spread(shapes), prior_sd)
-    rows = [fold == x for x in np.unique(fold)]
-    parameters.set_floor(floor := max(floor, parameters.observation.floor))
-    refits = Refits(parameters, sample, tuning.modes)
-    parts, folds = map(list, zip(*pool.map(refits.fold, rows, "leaving out"), strict=True))
-    residuals = y - refits.mean(refits.linear)
-    parts.append(VarianceComponents(parameters.model(refits.centred), residuals, tuning.modes))  # The whole comes last.
+    """Tune the model as if it were linearised. The arguments are those of `tune_covariance`.
 
-    weights, bounds = _start(parts[-1], estimated, tuning, floor)
-    weights = best_weights(folds, weights, bounds, np.inf, pool, rough=True)[0]
-    if (has_modes := parts[-1].has_modes).any():
-        parts, folds, weights, tails = _by_rank(
-            parts, folds, weights, bounds[:, ~has_modes], tuning.tails, seed, nearby
+    If the model is weighed again, its template becomes the linearised fit's.
+    """
+    shapes = sample.adjusted
+    parameters = Parameters(model, estimated, spread(shapes), prior_sd)
+    floor = max(floor, parameters.observation.floor)
+    parameters.set_floor(floor)
+
+    # Find the variance components without each fold, and last those of the whole sample.
+    fold_of_shape = assign_folds(sample.subjects, seed)
+    left_out_masks = [fold_of_shape == number for number in np.unique(fold_of_shape)]
+    refits = Refits(parameters, sample, tuning.modes)
+    component_sets = []
+    folds = []
+    for components, fold in pool.map(refits.fold, left_out_masks, "leaving out"):
+        component_sets.append(components)
+        folds.append(fold)
+    residuals = shapes.reshape(len(shapes), -1) - refits.mean(refits.linear)
+    component_sets.append(VarianceComponents(parameters.model(refits.centred), residuals, tuning.modes))
+
+    # Weigh them roughly for a Gaussian, and then properly with the tails.
+    weights, bounds = _initial_weights(component_sets[-1], estimated, tuning, floor)
+    weights = best_weights(folds, weights, bounds, tails=np.inf, pool=pool, rough=True).weights
+    if component_sets[-1].has_modes.any():
+        component_sets, folds, weights, tails = _weigh_modes_by_rank(
+            component_sets, folds, weights, bounds, tails=tuning.tails, seed=seed, pool=pool.nearby()
         )
     else:
-        weights, tails = best_shape_weights(folds, weights, bounds, tuning.tails, pool, seed)
-    *others, whole = (replace(x.mixed(weights), tails=tails) for x in parts)
-    left_out = [LeftOut(other, own, x.effects) for other, own, x in zip(others, rows, folds, strict=True)]
+        weights, tails = best_shape_weights(folds, weights, bounds, tuning.tails, pool=pool, seed=seed)
+
+    # Turn the weights into models.
+    *fold_models, whole_model = [replace(components.mixed(weights), tails=tails) for components in component_sets]
+    left_out = []
+    for fold_model, mask, fold in zip(fold_models, left_out_masks, folds, strict=True):
+        left_out.append(LeftOut(fold_model, mask, fold.effects))
     if tuning.reweighs:
-        model = whole
-    if not tuning.calibrate:
-        return Tuned(model, None, left_out)
-    means = np.array([x.mean for x in folds])
-    effects = np.array([x.effects for x in folds])
-    precisions = list(nearby.map(lambda x: x.precision(weights)[0], folds))
-    return Tuned(model, Calibration(sample.shapes, fold, means, precisions, sample.x, effects), left_out)
+        model = whole_model
+
+    calibration = None
+    if tuning.calibrate:
+        calibration = _calibrate(sample, fold_of_shape, folds, weights, pool=pool.nearby())
+    return Tuned(model, calibration, left_out)
 
 
-def _by_rank(
-    parts: list[VarianceComponents],
+def _initial_weights(
+    components: VarianceComponents, estimated: Collection[Key], tuning: TuningOptions, floor: float
+) -> tuple[Array, Array]:
+    """Return the weights from which the search starts, and their bounds `(2, components)`.
+
+    A weight that may not change has both its bounds at its fitted value. The observation error's weight may fall until
+    observation_sd is at its `floor`.
+    """
+    if tuning.modes and tuning.shared_error:
+        layers = components.model.layers
+        measured_amplitudes = [Key("amplitudes", index) for index, layer in enumerate(layers) if layer.measured]
+        estimated = [*estimated, *measured_amplitudes]
+
+    weights = []
+    ranges = []
+    for component in components.components:
+        if component.error:
+            weight_at_floor = floor**2 / component.error
+            weights.append(1.0)
+            ranges.append((min(weight_at_floor, 1), _MOST_ERROR_WEIGHT))
+        else:
+            weights.append(_INITIAL_WEIGHT)
+            ranges.append(_WEIGHT_RANGE)
+
+    is_free = components.free(estimated, reweighs=tuning.reweighs, adds=bool(tuning.modes))
+    bounds = np.where(is_free, np.transpose(ranges), components.fitted)
+    return np.array(weights), bounds
+
+
+def _weigh_modes_by_rank(
+    component_sets: list[VarianceComponents],
     folds: list[ShapeFold],
     weights: Array,
     bounds: Array,
+    *,
     tails: float | None,
     seed: int,
     pool: Pool,
-) -> tuple[list[VarianceComponents], list[ShapeFold], Array, float]:
-    """Weigh bands of the modes by likelihood, along with the tails and the other components, which have these `bounds`.
+) -> _Mixture:
+    """Go on from rough `weights`, and give the modes weights that depend on their rank.
 
-    Then match the leading modes to the left-out variance. The modes end as one component, of weight 1.
+    Bands of the modes are weighed by likelihood, along with the other components and, if they are None, the `tails`.
+    Then the leading modes are matched to the left-out variance. In the result, the modes are one component of weight 1.
+    `component_sets` are each fold's components, and last the whole sample's.
     """
-    ranked = list(pool.map(partial(RankedModes.of, weights=weights), parts))
-    others = weights[~parts[-1].has_modes]
-    dimensions = int(folds[0].subspace.dimensions)
-    hats = bands(min(len(ranked[-1].variances), dimensions), max(len(x.variances) for x in ranked))
+    has_no_modes = ~component_sets[-1].has_modes
+    ranked_sets = list(pool.map(partial(RankedModes.of, weights=weights), component_sets))
 
-    def refolded(parts: list[VarianceComponents]) -> list[ShapeFold]:
-        found = pool.map(VarianceComponents.covariances, parts[:-1])
-        return [replace(fold, covariances=x) for fold, x in zip(folds, found, strict=True)]
+    # The bands span the whole sample's modes, of which no more can count than a shape has dimensions.
+    effective_ranks = min(len(ranked_sets[-1].variances), int(folds[0].subspace.dimensions))
+    most_ranks = max(len(ranked.variances) for ranked in ranked_sets)
+    band_shares = bands(effective_ranks, most_ranks)
 
-    banded = refolded(parts := [x.weighted(hats) for x in ranked])
-    bounds = np.hstack([bounds, np.outer(_WEIGHT_RANGE, np.ones(BANDS))])
-    weights, tails = best_shape_weights(banded, np.append(others, np.ones(BANDS)), bounds, tails, pool, seed)
+    banded_sets = [ranked.weighted(band_shares) for ranked in ranked_sets]
+    banded_folds = _with_components(folds, banded_sets[:-1], pool)
+    weights = np.append(weights[has_no_modes], np.ones(BANDS))
+    bounds = np.hstack([bounds[:, has_no_modes], np.outer(_WEIGHT_RANGE, np.ones(BANDS))])
+    weights, tails = best_shape_weights(banded_folds, weights, bounds, tails, pool=pool, seed=seed)
 
-    covariances = [*(x.covariances for x in banded), parts[-1].covariances()]
-    predicted = [np.vecdot(x.axes.T @ C.weighted(weights), x.axes.T) for x, C in zip(ranked, covariances, strict=True)]
-    ratios = variance_ratios(
-        [
-            fold.scores_along(x.axes, weights) ** 2 * (1 - 2 / tails) / np.where(variances, variances, np.nan)
-            for fold, x, variances in zip(banded, ranked, predicted, strict=False)
-        ]
+    matched_sets = _match_leading_modes(
+        ranked_sets,
+        _Mixture(banded_sets, banded_folds, weights, tails),
+        factors=weights[-BANDS:] @ band_shares,
     )
-    factors = weights[-BANDS:] @ hats
-    parts = [
-        x.weighted(variance_matched(x, factors, own, ratios)[None]) for x, own in zip(ranked, predicted, strict=True)
-    ]
-    return parts, refolded(parts), np.append(weights[:-BANDS], 1), tails
+    matched_folds = _with_components(folds, matched_sets[:-1], pool)
+    return _Mixture(matched_sets, matched_folds, np.append(weights[:-BANDS], 1), tails)
 
 
-def _start(
-    found: VarianceComponents, estimated: Collection[Key], tuning: TuningOptions, floor: float
-) -> tuple[Array, Array]:
-    """Return the first weights, and their bounds."""
-    if tuning.modes and tuning.shared_error:
-        estimated = [*estimated, *(Key("amplitudes", i) for i, x in enumerate(found.model.layers) if x.measured)]
-    bounds = [(min(floor**2 / x.error, 1), _MOST_ERROR) if x.error else _WEIGHT_RANGE for x in found.components]
-    free = found.free(estimated, tuning.reweighs, adds=bool(tuning.modes))
-    return np.array([1.0 if x.error else _FIRST_WEIGHT for x in found.components]), np.where(
-        free, np.transpose(bounds), found.fitted
+def _match_leading_modes(ranked_sets: list[RankedModes], banded: _Mixture, factors: Array) -> list[VarianceComponents]:
+    """Return each set of components with its modes as one component, whose leading modes have the left-out variance.
+
+    `banded` has the best weights for bands of the modes, and `factors` are what those come to at each rank.
+    """
+    covariance_sets = [fold.covariances for fold in banded.folds]
+    covariance_sets.append(banded.component_sets[-1].covariances())
+
+    predicted_variances = []
+    for ranked, covariances in zip(ranked_sets, covariance_sets, strict=True):
+        axes = ranked.axes.T
+        predicted_variances.append(np.vecdot(axes @ covariances.weighted(banded.weights), axes))
+
+    # Student's variance is its scale over 1 - 2 / tails. The whole sample has no fold, so the zip leaves it out.
+    scale_over_variance = 1 - 2 / banded.tails
+    ratios_by_fold = []
+    for fold, ranked, predicted in zip(banded.folds, ranked_sets, predicted_variances, strict=False):
+        scores = fold.scores_along(ranked.axes, banded.weights)
+        predicted_or_nan = np.where(predicted, predicted, np.nan)
+        ratios_by_fold.append(scores**2 * scale_over_variance / predicted_or_nan)
+    ratios = variance_ratios(ratios_by_fold)
+
+    matched_sets = []
+    for ranked, predicted in zip(ranked_sets, predicted_variances, strict=True):
+        matched_factors = variance_matched(ranked, factors, predicted, ratios)
+        matched_sets.append(ranked.weighted(matched_factors[None]))
+    return matched_sets
+
+
+def _with_components(folds: list[ShapeFold], component_sets: list[VarianceComponents], pool: Pool) -> list[ShapeFold]:
+    """Return the folds, each with the covariances of its new set of variance components."""
+    covariance_sets = pool.map(VarianceComponents.covariances, component_sets)
+    return [replace(fold, covariances=covariances) for fold, covariances in zip(folds, covariance_sets, strict=True)]
+
+
+def _calibrate(
+    sample: Sample, fold_of_shape: Indices, folds: list[ShapeFold], weights: Array, *, pool: Pool
+) -> Calibration:
+    """Return the fitted shapes, with each fold's Gaussian model under the final `weights`."""
+
+    def precision_of(fold: ShapeFold) -> Matrix:
+        precision, _ = fold.precision(weights)
+        return precision
+
+    return Calibration(
+        shapes=sample.shapes,
+        fold=fold_of_shape,
+        mean=np.array([fold.mean for fold in folds]),
+        precision=list(pool.map(precision_of, folds)),
+        x=sample.x,
+        effects=np.array([fold.effects for fold in folds]),
     )
 
 
 def best_shape_weights(
     folds: Sequence[ShapeFold], weights: Array, bounds: Array, tails: float | None, pool: Pool = SERIAL, seed: int = 0
 ) -> tuple[Array, float]:
-    """Go on from `weights` that suit a Gaussian. Shapes that are smoother than the least error are blurred up to it.
+    """Return the components' weights and the tails under which the folds' left-out shapes are most likely.
 
-    Otherwise heavy tails would undo that floor, by a tiny factor for every shape on a model that is far too wide.
+    The search starts from `weights` that suit a Gaussian, and stays within `bounds` `(2, components)`. The `tails` are
+    the degrees of freedom to hold, or None to learn them.
+
+    Unless the tails are infinite, shapes that are smoother than the least observation error are first blurred up to
+    it, with white noise from the `seed`. Otherwise heavy tails would undo that floor, by a tiny factor for every shape
+    on a model that is far too wide.
     """
     if tails == np.inf:
-        return best_weights(folds, weights, bounds, tails, pool)[:2]
+        best = best_weights(folds, weights, bounds, tails, pool=pool)
+        return best.weights, best.tails
+
     rng = blur_stream(seed, BlurredShapes.LEFT_OUT_OF_FOLDS)
     d = folds[0].effects.shape[-1]
     blurs = [Blur.draw(fold.left_out, fold.mean.reshape(-1, d), rng) for fold in folds]
-    terms = pool.nearby().map(
-        lambda pair: pair[0].lacking_error(weights, pair[1].noise), list(zip(folds, blurs, strict=True))
-    )
-    lacking, response = np.sum(list(terms), axis=0)
-    sd = np.sqrt(lacking / response) if lacking > _SURE * np.sqrt(2 * response) else 0.0
-    blurred = [replace(fold, left_out=blur.by(sd)) for fold, blur in zip(folds, blurs, strict=True)]
-    weights, tails, found = best_weights(blurred, weights, bounds, tails, pool)
-    # White noise cannot make up for all that they lack, so the model may still have grown too wide.
-    return np.clip(weights * (min(found.best_factor(tails), 1) if sd else 1), *bounds), tails
+    blur_sd = _lacking_noise_sd(folds, blurs, weights, pool)
+    blurred_folds = [replace(fold, left_out=blur.by(blur_sd)) for fold, blur in zip(folds, blurs, strict=True)]
+
+    best = best_weights(blurred_folds, weights, bounds, tails, pool=pool)
+    weights = best.weights
+    if blur_sd:
+        # White noise cannot make up for all that the shapes lack, so the model may still have grown too wide.
+        shrinkage = min(best.distances.best_factor(best.tails), 1)
+        weights = weights * shrinkage
+    return np.clip(weights, *bounds), best.tails
+
+
+def _lacking_noise_sd(folds: Sequence[ShapeFold], blurs: Sequence[Blur], weights: Array, pool: Pool) -> float:
+    """Return the standard deviation of the white noise that the left-out shapes lack, or 0 unless they clearly do.
+
+    Its variance is one step of Fisher scoring: the score over the information. The sums below are twice each of those,
+    so the first has a standard error of sqrt(2 * the second).
+    """
+
+    def sums_in_fold(index: int) -> Array:
+        return folds[index].lacking_error(weights, blurs[index].noise)
+
+    sums_by_fold = list(pool.nearby().map(sums_in_fold, range(len(folds))))
+    score, information = np.sum(sums_by_fold, axis=0)
+    if score > _BLUR_STANDARD_ERRORS * np.sqrt(2 * information):
+        return np.sqrt(score / information)
+    return 0.0
