@@ -1,4 +1,8 @@
-"""Carry the template and its landmarks to a specimen, measure the match, and name those that failed."""
+"""Carry the template and its landmarks to a specimen, measure how well they match it, and say which matches failed.
+
+The template has N points in d dimensions, and may carry L landmarks. The *registered* surface is the template after a
+match's deformation and pose. The signs of failure are rules of thumb (docs/methods/inference.md, "Registration").
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,124 +21,226 @@ from ..warps.deformation import Deformation
 from .outliers import unusually_large
 from .prior import flow_of
 
+# The reason that is given for a specimen of the other side, where reflections are not allowed.
 MIRRORED = "fits better as a mirror image"
-# Points of a surface: for its distances, and for pictures
-_MEASURED = 2000
-_KEPT = 500
-_FAR = 0.06  # Of the radius: a mean distance that is a failure in any cohort
-_NEAR = 0.015  # One that is a failure in none
-_REACH = 0.06  # The farthest that a point may be from a partial scan, and count as seen in it
+
+# The points that are sampled from each surface, to estimate its distances from the other. A round number.
+_MEASURED_POINTS = 2000
+# Of those on the specimen, so many are kept for pictures. A round number.
+_PICTURE_POINTS = 500
+# This quantile of the distances stands for the worst of them. A round number.
+_WORST_QUANTILE = 0.98
+# A mean distance over this share of the specimen's radius is a failure in any cohort. A rule of thumb.
+_FAILED_DISTANCE = 0.06
+# A mean distance under this share is a failure in none. A rule of thumb.
+_HARMLESS_DISTANCE = 0.015
+# A point counts as seen in a partial scan only within this share of the radius from it. A judgement.
+_COVERAGE_REACH = 0.06
 
 
 class Atlas(NamedTuple):
-    """Represent a template in the data's units, with the model that deforms it."""
+    """A template in the data's units, with the model that deforms it and any landmarks that ride on it."""
 
     model: Model
     template: Surface
-    crossed: Mask  # The template's cells that cut through others
-    landmarks: Array  # (L, d)
-    on_surface: Mask  # (L,)
+    crossed: Mask  # (cells,): the template's cells that cut through others, before any deformation
+    landmarks: Array  # (L, d): in the template's space
+    on_surface: Mask  # (L,): the landmarks that are to be projected onto each specimen's surface
 
     @classmethod
     def of(cls, model: Model, template: Surface, placing: Motion) -> "Atlas":
-        """Move a model and its template by a similarity."""
+        """Make an atlas without landmarks, by moving a model and its template with the similarity `placing`.
+
+        The layers' amplitudes and scales grow with the template.
+        """
         size = placing.size
         template = template.moved(placing)
-        layers = tuple(replace(x, amplitudes=size * x.amplitudes, scale=size * x.scale) for x in model.layers)
-        model = replace(model, template=template.points, layers=layers)
-        return cls(model, template, crossing(template), template.points[:0], np.zeros(0, bool))
+        layers = []
+        for layer in model.layers:
+            layers.append(replace(layer, amplitudes=size * layer.amplitudes, scale=size * layer.scale))
+        return cls(
+            model=replace(model, template=template.points, layers=tuple(layers)),
+            template=template,
+            crossed=crossing(template),
+            landmarks=template.points[:0],
+            on_surface=np.zeros(0, bool),
+        )
 
     def deformation(self, noise: Array, pose: Motion) -> Deformation:
+        """Return the map from the template to a specimen: the flow with this `noise` `(fields, d)`, then the `pose`."""
         return Deformation((flow_of(self.model, noise), pose))
 
 
 def mean_pose(poses: Sequence[Motion]) -> Motion:
-    """Return the similarity of the median size and place, and the mean orientation."""
+    """Return a similarity typical of the `poses`: with their median size and offset, and their mean orientation.
+
+    The mean orientation is the rotation nearest to the sum of their orthogonal matrices.
+    """
     d = len(poses[0].linear)
-    origin = np.zeros(len(poses[0].linear))
-    sizes = np.array([x.size for x in poses])
-    total = np.sum([x.linear / size for x, size in zip(poses, sizes, strict=True)], axis=0)
-    turn = METHODS["rigid"].linear(np.eye(d)[None], total[None], False)[0]
-    return Motion.of(np.median(sizes) * turn, np.median([x(origin) for x in poses], axis=0))
+    sizes = np.array([pose.size for pose in poses])
+
+    orientations = [pose.linear / size for pose, size in zip(poses, sizes, strict=True)]
+    summed_orientations = np.sum(orientations, axis=0)
+    reflect = False
+    rotation = METHODS["rigid"].linear(np.eye(d)[None], summed_orientations[None], reflect)[0]
+
+    offsets = [pose(np.zeros(d)) for pose in poses]
+    return Motion.of(np.median(sizes) * rotation, np.median(offsets, axis=0))
 
 
 class MatchMeasures(NamedTuple):
-    """Hold one specimen's match. Lengths are in its own units."""
+    """How the registered surface lies on one specimen. Places and lengths are in the specimen's own coordinates."""
 
-    points: Array  # (N, d), NaN where a partial scan has no surface
-    landmarks: Array  # (L, d)
-    to_specimen: float  # The mean distance from the registered surface
-    from_specimen: float
-    worst: float  # The greater of their 98th percentiles
-    point_distances: Array  # (N,)
-    sample: Array  # (points, d), of the specimen's surface
-    sample_distances: Array
-    dice: Array  # (parts,), or empty
-    deformation: float  # The root mean square displacement, over the template's radius
-    folded: int  # Cells
+    points: Array  # (N, d): the registered points, with NaN where a partial scan has no surface
+    landmarks: Array  # (L, d): the atlas's landmarks, carried to the specimen
+    to_specimen: float  # The mean distance from the registered surface to the specimen's
+    from_specimen: float  # The mean distance from the specimen's surface to the registered one
+    worst: float  # The greater of those two distances' 98th percentiles
+    point_distances: Array  # (N,): from each registered point to the specimen, with NaN as in `points`
+    sample: Array  # (points, d): a sample of the specimen's surface, for pictures
+    sample_distances: Array  # (points,): from each of those to the registered surface
+    dice: Array  # (parts,): each part's overlap with its label, or empty if the specimen is no label map
+    deformation: float  # The points' root mean square displacement by the flow, over the template's radius
+    folded: int  # The number of cells that the deformation turns over or makes cross
 
 
 def measure_match(
     atlas: Atlas, noise: Array, pose: Motion, surface: Surface, regions: Sequence[Region | None], partial: bool = False
 ) -> MatchMeasures:
-    """Measure a match. A label map has one of the `regions` for each part, or None for a part that it lacks."""
+    """Deform the atlas onto a specimen, and measure how closely the two surfaces agree.
+
+    Parameters
+    ----------
+    atlas
+        The template, its model and its landmarks.
+    noise, pose
+        The match: the noise `(fields, d)` that drives the atlas's flow, and the motion that follows the flow.
+    surface
+        The specimen's own surface.
+    regions
+        For a label map, the voxels of each part, or None for a part that it lacks. Empty for any other specimen.
+    partial
+        Whether the specimen is a partial scan. The template is then measured only where the scan has surface.
+    """
     template = atlas.template
-    count = len(atlas.template.points)
+    N = len(template.points)
+
     flowed = flow_of(atlas.model, noise)(np.vstack([template.points, atlas.landmarks]))
-    registered = template.at(flowed[:count]).moved(pose)
-    landmarks = pose(flowed[count:])
-    seen = covered(registered, surface, _REACH * registered.radius) if partial else np.ones(count, bool)
-    shown = registered.take(inner) if partial and (inner := seen[template.cells].all(1)).any() else registered
-    own = shown.sample_points(_MEASURED)
-    other = surface.sample_points(_MEASURED)
-    found = nearest(np.vstack([own, registered.points, landmarks]), surface)
-    back = nearest(other, registered).distances
-    there, at_points, _ = np.split(found.distances, [_MEASURED, _MEASURED + count])
-    kept = slice(None, None, _MEASURED // _KEPT)
-    parts = zip(regions, registered.split(), strict=False)
+    flowed_points = flowed[:N]
+    registered = template.at(flowed_points).moved(pose)
+    landmarks = pose(flowed[N:])
+
+    is_seen = np.ones(N, bool)
+    measured_part = registered
+    if partial:
+        is_seen = covered(registered, surface, _COVERAGE_REACH * registered.radius)
+        seen_cells = is_seen[template.cells].all(1)
+        if seen_cells.any():
+            measured_part = registered.take(seen_cells)
+
+    # One search on the specimen serves the sample, the points and the landmarks.
+    registered_sample = measured_part.sample_points(_MEASURED_POINTS)
+    on_specimen = nearest(np.vstack([registered_sample, registered.points, landmarks]), surface)
+    first_landmark = _MEASURED_POINTS + N
+    to_specimen, point_distances, _ = np.split(on_specimen.distances, [_MEASURED_POINTS, first_landmark])
+    projected_landmarks = on_specimen.points[first_landmark:]
+
+    specimen_sample = surface.sample_points(_MEASURED_POINTS)
+    from_specimen = nearest(specimen_sample, registered).distances
+    pictured = slice(None, None, _MEASURED_POINTS // _PICTURE_POINTS)
+
+    squared_displacements = np.sum((flowed_points - template.points) ** 2, axis=1)
     return MatchMeasures(
-        points=np.where(seen[:, None], registered.points, np.nan),
-        landmarks=np.where(atlas.on_surface[:, None], found.points[_MEASURED + count :], landmarks),
-        to_specimen=there.mean(),
-        from_specimen=back.mean(),
-        worst=np.quantile([there, back], 0.98, axis=1).max(),
-        point_distances=np.where(seen, at_points, np.nan),
-        sample=other[kept],
-        sample_distances=back[kept],
-        dice=np.array([np.nan if partial else dice(x, part) if x else 0.0 for x, part in parts]),
-        deformation=np.sqrt(np.mean(np.sum((flowed[:count] - template.points) ** 2, axis=1))) / template.radius,
-        folded=int(folded(template, flowed[:count], atlas.crossed).sum()),
+        points=np.where(is_seen[:, None], registered.points, np.nan),
+        landmarks=np.where(atlas.on_surface[:, None], projected_landmarks, landmarks),
+        to_specimen=to_specimen.mean(),
+        from_specimen=from_specimen.mean(),
+        worst=np.quantile([to_specimen, from_specimen], _WORST_QUANTILE, axis=1).max(),
+        point_distances=np.where(is_seen, point_distances, np.nan),
+        sample=specimen_sample[pictured],
+        sample_distances=from_specimen[pictured],
+        dice=_dice_by_part(regions, registered, partial=partial),
+        deformation=np.sqrt(np.mean(squared_displacements)) / template.radius,
+        folded=int(folded(template, flowed_points, atlas.crossed).sum()),
     )
 
 
-def misfits(found: Sequence[MatchMeasures], radii: Array) -> Array:
-    """Return `(n, 2)`: each match's mean and worst distance, over its specimen's radius."""
-    return np.array([(max(x.to_specimen, x.from_specimen), x.worst) for x in found]) / radii[:, None]
+def _dice_by_part(regions: Sequence[Region | None], registered: Surface, *, partial: bool) -> Array:
+    """Return each region's Dice overlap with its part of the surface: 0 if it is absent, and NaN in a partial scan."""
+    overlaps = []
+    for region, part in zip(regions, registered.split(), strict=False):
+        if partial:
+            overlaps.append(np.nan)
+        elif region is None:
+            overlaps.append(0.0)
+        else:
+            overlaps.append(dice(region, part))
+    return np.array(overlaps)
 
 
-def signs_of_misfit(found: Sequence[MatchMeasures], radii: Array, cohort: Array | None = None) -> dict[str, Mask]:
-    """Judge the matches beside one another, or beside the `misfits` of a `cohort`."""
-    own = misfits(found, radii)
-    (means, worst) = own.T
-    (usual_means, usual_worst) = (own if cohort is None else cohort).T
+def misfits(measures: Sequence[MatchMeasures], radii: Array) -> Array:
+    """Return `(specimens, 2)`: each match's mean distance and its worst distance, over its specimen's radius.
+
+    The mean distance is the greater of the two directions' means.
+    """
+    distances = []
+    for match in measures:
+        mean_distance = max(match.to_specimen, match.from_specimen)
+        distances.append((mean_distance, match.worst))
+    return np.array(distances) / radii[:, None]
+
+
+def signs_of_misfit(
+    measures: Sequence[MatchMeasures], radii: Array, cohort_misfits: Array | None = None
+) -> dict[str, Mask]:
+    """Flag the matches whose mean distance or worst distance is too large. Return a mask for each reason's text.
+
+    `radii` are the specimens' own. The matches are judged beside one another, or else beside the `cohort_misfits`,
+    which are the `misfits` of a registered cohort.
+    """
+    own_misfits = misfits(measures, radii)
+    if cohort_misfits is None:
+        cohort_misfits = own_misfits
+    mean, worst = own_misfits.T
+    cohort_mean, cohort_worst = cohort_misfits.T
+
+    is_far_in_any_cohort = mean > _FAILED_DISTANCE
+    is_far_for_this_cohort = unusually_large(mean, cohort_mean) & (mean > _HARMLESS_DISTANCE)
+    is_far_in_places = unusually_large(worst, cohort_worst) & (worst > _FAILED_DISTANCE)
     return {
-        "lies far from its match": (means > _FAR) | unusually_large(means, usual_means) & (means > _NEAR),
-        "is unmatched in places": unusually_large(worst, usual_worst) & (worst > _FAR),
+        "lies far from its match": is_far_in_any_cohort | is_far_for_this_cohort,
+        "is unmatched in places": is_far_in_places,
     }
 
 
-def failures(found: Sequence[MatchMeasures], radii: Array, costs: Array, cut: Mask, other_side: Mask) -> list[str]:
-    """Say why each match of a cohort failed, or nothing."""
+def failures(
+    measures: Sequence[MatchMeasures], radii: Array, costs: Array, is_cut: Mask, is_other_side: Mask
+) -> list[str]:
+    """Return, for each match of a cohort, the first reason for which it has failed, or "" if it has not.
+
+    Parameters
+    ----------
+    measures, radii, costs
+        For each specimen: the measures of its match, its radius, and the cost of its coarse match.
+    is_cut
+        The specimens that look cut off.
+    is_other_side
+        The specimens that fit better as mirror images, but were not allowed to be reflected.
+    """
+    lacks_label = np.array([(match.dice == 0).any() for match in measures])
+    deformations = np.array([match.deformation for match in measures])
     signs = {
-        MIRRORED: other_side,
-        "has a label missing or unmatched": np.array([(x.dice == 0).any() for x in found]),
-        "is cut off": cut,
-        **signs_of_misfit(found, radii),
-        "is unlike the others": unusually_large(costs) | unusually_large(np.array([x.deformation for x in found])),
+        MIRRORED: is_other_side,
+        "has a label missing or unmatched": lacks_label,
+        "is cut off": is_cut,
+        **signs_of_misfit(measures, radii),
+        "is unlike the others": unusually_large(costs) | unusually_large(deformations),
     }
     return first_reasons(signs)
 
 
 def first_reasons(signs: dict[str, Mask]) -> list[str]:
+    """Return, for each specimen, the first key of `signs` whose mask `(specimens,)` flags it, or "" if none does."""
     reasons = list(signs)
-    return [reasons[shown.argmax()] if shown.any() else "" for shown in np.transpose(list(signs.values()))]
+    flags_by_specimen = np.transpose(list(signs.values()))
+    return [reasons[flags.argmax()] if flags.any() else "" for flags in flags_by_specimen]

@@ -1,8 +1,18 @@
-"""Implement non-rigid iterative closest points: Gauss-Newton steps to the mode of a deformation's posterior.
+"""Fit a deformation and a pose by non-rigid iterative closest points: Gauss-Newton steps to the posterior's mode.
 
-Points are paired both ways, by position and normal, or from the target alone if that is partial. A pair's residual is
-mostly its distance along their mean normal (Rusinkiewicz 2019), and has Cauchy's distribution. Lengths are in units of
-the template's radius.
+The template's P sites and the target's points are paired both ways, by position and normal, or from the target alone
+if that is partial. A pair's residual is mostly its distance along their mean normal (Rusinkiewicz, 2019). With the gap
+g from the site to the target's point, and that normal v, the squared residual is
+
+    s = (g . v)^2 + _PLAIN |g|^2.
+
+It has Cauchy's distribution, on the scale `sd`. The unknowns are the pose, the coefficients a `(rank, d)` of the
+prior's basis, and the scores b of the cohort's modes. Both a and b are standard normal under the prior, so twice the
+negative log-posterior is
+
+    _OBSERVATIONS c^2 sum over the pairs of (share * log(1 + s / (c sd)^2))  +  |a|^2 + |b|^2,  with c = _CAUCHY.
+
+Lengths are in units of the template's radius, and d is the number of dimensions.
 """
 
 from collections.abc import Callable
@@ -14,182 +24,308 @@ from scipy.linalg import expm
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import KDTree
 
-from ...core.arrays import Array
+from ...core.arrays import Array, Indices
 from ...shapes.alignment.methods import rotation_generators
 from ...shapes.alignment.motion import Motion
 from ...shapes.surfaces.surface import OrientedPoints, sums_by, unit
 from .prior import Basis
 
-_NORMAL_WEIGHT = 0.15  # In the search for a point's pair
-_PLAIN = 0.05  # The weight of the whole squared distance, beside that along the normal
-_TURNED = 0.05**2  # In a comparison of matches: the weight of the squared difference of normals
-_OBSERVATIONS = 1000  # What a surface counts as, however it is sampled
-_CAUCHY = 2.0  # Standard deviations, at which a pair's weight is a half
-_SLACK = 0.3  # By this share a pair may be further apart than the nearest, which halves the search
+# In the search for a point's pair, a unit of difference between normals counts as this distance. A judgement.
+_NORMAL_WEIGHT = 0.15
+# The weight of a pair's whole squared distance, beside that along the normal. A judgement.
+_PLAIN = 0.05
+# In a comparison of matches, the weight of the squared difference between a pair's normals. A judgement.
+_NORMAL_DIFFERENCE_WEIGHT = 0.05**2
+# The number of observations that a surface counts as, however it is sampled. A round number.
+_OBSERVATIONS = 1000
+# The residual, in standard deviations, at which a pair's weight is a half. A judgement.
+_CAUCHY = 2.0
+# By this share a pair may be further apart than the nearest would be, which halves the search.
+_SEARCH_SLACK = 0.3
+# The most iterations of conjugate gradients in a step. A judgement: the next step pairs the points anew in any case.
 _CG_ITERATIONS = 8
 
 
 class Unknowns(NamedTuple):
-    """Hold the unknowns of one match."""
+    """The values that are fitted in one match."""
 
     pose: Motion  # From the deformed template to the target
-    own: Array  # (rank, d): coefficients of the basis, beyond what the modes give
-    scores: Array  # (modes,)
+    own: Array  # (rank, d): the coefficients of the basis, beyond what the modes give
+    scores: Array  # (modes,): how far the specimen lies along each of the cohort's modes, in standard deviations
 
 
 class Pairs(NamedTuple):
-    sites: np.ndarray
-    gaps: Array
-    normals: Array  # The mean of the two
-    target_normals: Array
-    turns: Array  # The squared difference between the two normals
-    shares: Array  # The directions have equal totals, which add up to 1.
+    """Sites of the deformed template, each with a point of the target. All vectors are in the template's frame."""
+
+    sites: Indices  # (pairs,): the site of each pair. A site may be in several.
+    gaps: Array  # (pairs, d): from the site to the target's point
+    normals: Array  # (pairs, d): the mean of their two normals, as a unit vector
+    target_normals: Array  # (pairs, d): the unit normal at the target's point
+    turns: Array  # (pairs,): the squared difference between the two normals
+    shares: Array  # (pairs,): weights that add up to 1, with equal totals for the two directions of search
 
     @property
     def heights(self) -> Array:
+        """Return `(pairs,)`: each gap's signed length along the pair's mean normal."""
         return np.einsum("pi,pi->p", self.gaps, self.normals)
 
     @property
     def residuals(self) -> Array:
-        """Return `(sites, d)`: the mean step to the target's tangent plane.
+        """Return `(sites, d)`: for each site, the mean of its steps to the tangent planes at its paired target points.
 
-        Steps along a site's own normal could cross.
+        Steps along the sites' own normals could cross. A site with no pair gets zero, and the rows end with the last
+        site that has one.
         """
         normals = self.target_normals
-        counts = np.bincount(self.sites).clip(1)
-        return sums_by(self.sites, np.vecdot(self.gaps, normals)[:, None] * normals, len(counts)) / counts[:, None]
+        steps = np.vecdot(self.gaps, normals)[:, None] * normals
+        pairs_per_site = np.bincount(self.sites).clip(1)
+        return sums_by(self.sites, steps, len(pairs_per_site)) / pairs_per_site[:, None]
 
     @property
     def squares(self) -> Array:
-        return self.heights**2 + _PLAIN * np.einsum("pi,pi->p", self.gaps, self.gaps)
+        """Return `(pairs,)`: each squared residual, which is the squared height plus a little of the squared gap."""
+        squared_gaps = np.einsum("pi,pi->p", self.gaps, self.gaps)
+        return self.heights**2 + _PLAIN * squared_gaps
 
 
 @dataclass(frozen=True, eq=False)
 class ClosestPoints:
-    basis: Basis
-    modes: Array  # (modes, rank d): more variance in the coefficients, from the cohort
-    tree: KDTree  # Of the target
+    """The problem of matching a basis' sites to one target. Its methods take and return the `Unknowns`."""
+
+    basis: Basis  # The sites, and the linearised prior on their displacements
+    modes: Array  # (modes, rank d): the cohort's modes, which add variance to the coefficients
+    tree: KDTree  # Of the target's positions, normals and parts
     target: OrientedPoints
     searching: slice  # Those of the target's points that look for a pair
     partial: bool = False  # Whether the target lacks a part, so that the sites must not look for pairs
-    correction: Array | float = 0.0  # The flow less its linearisation, where that was last found
+    correction: Array | float = 0.0  # (P, d): the flow less its linearisation at the sites, when that was last found
 
     @classmethod
     def of(cls, basis: Basis, modes: Array, target: OrientedPoints, partial: bool = False) -> "ClosestPoints":
-        rank = basis.values.shape[1]
+        """Set up the match of a basis' sites to a `target`, which lacks a part if it is `partial`.
+
+        The `modes` are coefficients `(modes, rank or more, d)`. Those beyond the basis' rank are dropped.
+        """
+        site_count, rank = basis.values.shape
         d = target.points.shape[1]
-        tree = KDTree(target.features(_NORMAL_WEIGHT), balanced_tree=False)
-        searching = target.thinning(4 * len(basis.values) // 3)
-        return cls(basis, modes[:, :rank].reshape(len(modes), rank * d), tree, target, searching, partial)
+        return cls(
+            basis=basis,
+            modes=modes[:, :rank].reshape(len(modes), rank * d),
+            tree=KDTree(target.features(_NORMAL_WEIGHT), balanced_tree=False),
+            target=target,
+            searching=target.thinning(4 * site_count // 3),  # Roughly as many as there are sites
+            partial=partial,
+        )
 
     def start(self, pose: Motion, coarser: Unknowns | None = None) -> Unknowns:
-        own = np.zeros((self.basis.values.shape[1], len(pose.linear)))
-        if coarser:
-            own[: len(coarser.own)] = coarser.own
-        return Unknowns(pose, own, coarser.scores if coarser else np.zeros(len(self.modes)))
+        """Return the unknowns from which a match starts: this `pose`, and no deformation or that of a `coarser` fit.
+
+        A coarser fit has only the leading coefficients of the basis, so the rest start at zero.
+        """
+        rank = self.basis.values.shape[1]
+        coefficients = np.zeros((rank, len(pose.linear)))
+        if coarser is None:
+            return Unknowns(pose, coefficients, np.zeros(len(self.modes)))
+
+        coefficients[: len(coarser.own)] = coarser.own
+        return Unknowns(pose, coefficients, coarser.scores)
 
     def coefficients(self, fit: Unknowns) -> Array:
-        return fit.own + (fit.scores @ self.modes).reshape(fit.own.shape)
+        """Return `(rank, d)`: a fit's whole coefficients of the basis, which are its own plus those of its modes."""
+        from_modes = fit.scores @ self.modes
+        return fit.own + from_modes.reshape(fit.own.shape)
 
-    def corrected(self, fit: Unknowns, flowed: Array) -> "ClosestPoints":
-        """Take the sites to lie where the flow of this fit takes them."""
-        return replace(self, correction=flowed - self.basis.sites.points - self.basis.values @ self.coefficients(fit))
+    def corrected(self, fit: Unknowns, flowed_sites: Array) -> "ClosestPoints":
+        """Return the problem with its linearisation shifted, so that it agrees with the true flow at this `fit`.
+
+        `flowed_sites` `(P, d)` are where the flow of that fit takes the sites.
+        """
+        linear_moves = self.basis.values @ self.coefficients(fit)
+        return replace(self, correction=flowed_sites - self.basis.sites.points - linear_moves)
 
     def deformed(self, fit: Unknowns) -> OrientedPoints:
-        linear = self.basis.deformed(self.coefficients(fit))
-        return linear._replace(points=linear.points + self.correction)
+        """Return the sites and their normals after a fit's deformation, with any correction, but before its pose."""
+        sites = self.basis.deformed(self.coefficients(fit))
+        return sites._replace(points=sites.points + self.correction)
 
-    def pairs(self, moved: OrientedPoints, pose: Motion) -> Pairs:
-        own = moved.moved(pose).features(_NORMAL_WEIGHT)
-        forward = self.tree.query(own[:0] if self.partial else own, eps=_SLACK)[1]
-        backward = KDTree(own, balanced_tree=False).query(self.tree.data[self.searching], eps=_SLACK)[1]
-        sites = np.append(np.arange(len(forward)), backward)
-        others = np.append(forward, np.arange(self.tree.n)[self.searching])
-        target = self.target.take(others).moved(pose.inverse())
-        normals = moved.normals[sites]
-        counts = np.array([len(x) for x in (forward, backward) if len(x)])
-        shares = np.repeat(1 / len(counts) / counts, counts)
-        turns = 2 - 2 * np.einsum("pi,pi->p", normals, target.normals)
-        gaps = target.points - moved.points[sites]
-        return Pairs(sites, gaps, unit(normals + target.normals), target.normals, turns, shares)
+    def pairs(self, deformed_sites: OrientedPoints, pose: Motion) -> Pairs:
+        """Pair the `deformed_sites`, placed by the `pose`, with near points of the target that face the same way.
+
+        First each site looks for a point of the target, unless that is partial. Then some of the target's points each
+        look for a site.
+        """
+        site_features = deformed_sites.moved(pose).features(_NORMAL_WEIGHT)
+        searching_sites = site_features[:0] if self.partial else site_features
+        _, nearest_targets = self.tree.query(searching_sites, eps=_SEARCH_SLACK)
+
+        site_tree = KDTree(site_features, balanced_tree=False)
+        _, nearest_sites = site_tree.query(self.tree.data[self.searching], eps=_SEARCH_SLACK)
+
+        site_rows = np.append(np.arange(len(nearest_targets)), nearest_sites)
+        target_rows = np.append(nearest_targets, np.arange(self.tree.n)[self.searching])
+        pairs_by_direction = np.array([len(nearest) for nearest in (nearest_targets, nearest_sites) if len(nearest)])
+        shares = np.repeat(1 / len(pairs_by_direction) / pairs_by_direction, pairs_by_direction)
+
+        target = self.target.take(target_rows).moved(pose.inverse())
+        site_normals = deformed_sites.normals[site_rows]
+        cosines = np.einsum("pi,pi->p", site_normals, target.normals)
+        return Pairs(
+            sites=site_rows,
+            gaps=target.points - deformed_sites.points[site_rows],
+            normals=unit(site_normals + target.normals),
+            target_normals=target.normals,
+            turns=2 - 2 * cosines,
+            shares=shares,
+        )
 
     def cost(self, fit: Unknowns, pairs: Pairs, sd: float) -> float:
-        """Return twice the negative log-posterior, with the difference of normals as more evidence."""
-        squares = (pairs.squares + _TURNED * pairs.turns) / (_CAUCHY * sd) ** 2
-        misfit = _OBSERVATIONS * _CAUCHY**2 * pairs.shares @ np.log1p(squares)
-        return float(misfit + np.sum(fit.own**2) + np.sum(fit.scores**2))
+        """Return twice the negative log-posterior of a `fit` with its `pairs`, for residuals on the scale `sd`.
+
+        Matches are compared by this, so the difference between each pair's normals is added to its residual as more
+        evidence.
+        """
+        squares = pairs.squares + _NORMAL_DIFFERENCE_WEIGHT * pairs.turns
+        losses = np.log1p(squares / (_CAUCHY * sd) ** 2)
+        weights = _OBSERVATIONS * _CAUCHY**2 * pairs.shares
+        return float(weights @ losses + np.sum(fit.own**2) + np.sum(fit.scores**2))
 
     def step(self, fit: Unknowns, sd: float) -> Unknowns:
-        """Pair the points, and update the deformation and the pose together."""
-        moved = self.deformed(fit)
-        forces, blocks = _normal_equations(self.pairs(moved, fit.pose), sd, len(moved.points))
-        design = _Design(self.basis, self.modes, _pose_directions(moved.points))
-        values = np.concatenate([fit.own.ravel(), fit.scores])
-        prior = np.pad(np.ones(len(values)), (0, len(design.poses)))
-        size = (len(values) + len(design.poses),) * 2
+        """Pair the points anew, and return the `fit` after one Gauss-Newton step in its deformation and its pose.
 
-        def hessian(x: Array) -> Array:
-            return prior * x + design.pull(np.einsum("pij,pj->pi", blocks, design.push(x)))
+        The residuals have the scale `sd`. With the design J, which says how the sites move with the unknowns x, the
+        sites' forces f and stiffnesses W, and the prior's precision D, which is 1 but for the pose's 0,
 
-        change = cg(
-            LinearOperator(size, hessian, dtype=float),
-            design.pull(forces) - np.pad(values, (0, len(design.poses))),
-            maxiter=_CG_ITERATIONS,
-            M=LinearOperator(size, design.preconditioner(np.einsum("pii->", blocks) / forces.size), dtype=float),
-        )[0]
-        own, scores, turn, shift = np.split(change, [fit.own.size, len(values), -forces.shape[1]])
-        pose = Motion.of(expm(np.tensordot(turn, rotation_generators(len(shift)), 1)), shift).then(fit.pose)
-        return Unknowns(pose, fit.own + own.reshape(fit.own.shape), fit.scores + scores)
+            (D + J^T W J) change = J^T f - D x.
+
+        A few iterations of preconditioned conjugate gradients solve this.
+        """
+        sites = self.deformed(fit)
+        site_count, d = sites.points.shape
+        forces, stiffnesses = _forces_and_stiffnesses(self.pairs(sites, fit.pose), sd, site_count)
+        design = _Design(self.basis, self.modes, _pose_directions(sites.points))
+
+        deformation_values = np.concatenate([fit.own.ravel(), fit.scores])
+        zeros_for_pose = (0, len(design.poses))
+        prior_precision = np.pad(np.ones(len(deformation_values)), zeros_for_pose)
+        right_side = design.pull(forces) - np.pad(deformation_values, zeros_for_pose)
+
+        def times_hessian(x: Array) -> Array:
+            restoring_forces = np.einsum("pij,pj->pi", stiffnesses, design.push(x))
+            return prior_precision * x + design.pull(restoring_forces)
+
+        matrix_shape = (len(right_side), len(right_side))
+        mean_stiffness = np.einsum("pii->", stiffnesses) / forces.size
+        hessian = LinearOperator(matrix_shape, times_hessian, dtype=float)
+        preconditioner = LinearOperator(matrix_shape, design.preconditioner(mean_stiffness), dtype=float)
+        change, _ = cg(hessian, right_side, maxiter=_CG_ITERATIONS, M=preconditioner)
+
+        coefficient_change, score_change, angles, shift = np.split(change, [fit.own.size, len(deformation_values), -d])
+        rotation = expm(np.tensordot(angles, rotation_generators(d), 1))
+        return Unknowns(
+            Motion.of(rotation, shift).then(fit.pose),
+            fit.own + coefficient_change.reshape(fit.own.shape),
+            fit.scores + score_change,
+        )
 
 
-def _normal_equations(pairs: Pairs, sd: float, count: int) -> tuple[Array, Array]:
-    """Give each site's share of the gradient `(P, d)` and of the Hessian `(P, d, d)`."""
+def _forces_and_stiffnesses(pairs: Pairs, sd: float, site_count: int) -> tuple[Array, Array]:
+    """Return each site's share of the log-likelihood's gradient `(P, d)`, and of minus its Hessian `(P, d, d)`.
+
+    A pair with the gap g, the normal v and the squared residual s adds w M g to the first and w M to the second, where
+
+        M = v v^T + _PLAIN I,    w = _OBSERVATIONS share / (sd^2 + s / _CAUCHY^2).
+
+    The weights w are those of iteratively reweighted least squares for Cauchy's distribution.
+    """
     d = pairs.gaps.shape[1]
-    weights = (_OBSERVATIONS * pairs.shares / (sd**2 + pairs.squares / _CAUCHY**2))[:, None]
-    forces = sums_by(pairs.sites, weights * (pairs.heights[:, None] * pairs.normals + _PLAIN * pairs.gaps), count)
-    blocks = pairs.normals[:, :, None] * pairs.normals[:, None] + _PLAIN * np.eye(d)
-    return forces, sums_by(pairs.sites, weights * blocks.reshape(-1, d * d), count).reshape(count, d, d)
+    weights = _OBSERVATIONS * pairs.shares / (sd**2 + pairs.squares / _CAUCHY**2)
+    weights = weights[:, None]
+
+    pulls = pairs.heights[:, None] * pairs.normals + _PLAIN * pairs.gaps
+    forces = sums_by(pairs.sites, weights * pulls, site_count)
+
+    metrics = pairs.normals[:, :, None] * pairs.normals[:, None] + _PLAIN * np.eye(d)
+    stiffnesses = sums_by(pairs.sites, weights * metrics.reshape(-1, d * d), site_count)
+    return forces, stiffnesses.reshape(site_count, d, d)
 
 
 def _pose_directions(points: Array) -> Array:
-    """A pose is rigid, since a free scale would let the deformation shrink the template, to cost less."""
-    d = points.shape[1]
-    return np.vstack([(points @ rotation_generators(d)).reshape(-1, points.size), np.tile(np.eye(d), len(points))])
+    """Return `(directions, P d)`: how the points `(P, d)` move with each rotation, and then with each translation.
+
+    A pose is rigid, since a free scale would let the deformation shrink the template, to cost less.
+    """
+    count, d = points.shape
+    rotations = (points @ rotation_generators(d)).reshape(-1, points.size)
+    translations = np.tile(np.eye(d), count)
+    return np.vstack([rotations, translations])
 
 
 class _Design(NamedTuple):
-    """Say how the sites move with the own coefficients, the scores and the pose, in that order."""
+    """The linear map J from a change x of the unknowns to the sites' moves.
+
+    The vector x holds the own coefficients, the modes' scores and the pose, in that order. Products with the basis are
+    in single precision, as the basis is.
+    """
 
     basis: Basis
-    modes: Array
-    poses: Array  # (directions, P d)
+    modes: Array  # (modes, rank d)
+    poses: Array  # (directions, P d): how the sites move with each direction of the pose
 
     def push(self, x: Array) -> Array:
-        size = self.modes.shape[1]
-        count = len(self.modes)
-        coefficients = (x[:size] + x[size : size + count] @ self.modes).astype(np.float32)
-        moves = self.basis.values @ coefficients.reshape(self.basis.values.shape[1], -1)
-        return moves + (x[size + count :] @ self.poses).reshape(moves.shape)
+        """Return J x `(P, d)`: how the sites move with the change x of the unknowns."""
+        mode_count, coefficient_count = self.modes.shape
+        first_pose = coefficient_count + mode_count
+        own_coefficients = x[:coefficient_count]
+        scores = x[coefficient_count:first_pose]
+        pose = x[first_pose:]
+
+        rank = self.basis.values.shape[1]
+        coefficients = (own_coefficients + scores @ self.modes).astype(np.float32)
+        moves = self.basis.values @ coefficients.reshape(rank, -1)
+        return moves + (pose @ self.poses).reshape(moves.shape)
 
     def pull(self, forces: Array) -> Array:
-        coefficients = (self.basis.values.T @ forces.astype(np.float32)).ravel()
-        return np.concatenate([coefficients, self.modes @ coefficients, self.poses @ forces.ravel()])
+        """Return J^T f: the gradient in the unknowns, for the `forces` f `(P, d)` on the sites."""
+        on_coefficients = (self.basis.values.T @ forces.astype(np.float32)).ravel()
+        on_scores = self.modes @ on_coefficients
+        on_pose = self.poses @ forces.ravel()
+        return np.concatenate([on_coefficients, on_scores, on_pose])
 
-    def preconditioner(self, weight: float) -> Callable[[Array], Array]:
-        """Invert the Hessian as if all coordinates had one `weight`. The basis' block of that is diagonal."""
+    def preconditioner(self, stiffness: float) -> Callable[[Array], Array]:
+        """Return a function that solves against the Hessian as it would be if all coordinates had one `stiffness`.
+
+        That Hessian is D + stiffness J^T J, for the prior's precision D. It has the blocks
+
+            [ A  B^T ]
+            [ B  E   ]
+
+        where A, for the own coefficients, is diagonal since the basis is orthogonal. E is for the few scores and
+        directions of the pose. So only the small Schur complement E - B A^-1 B^T has to be inverted.
+        """
         values = self.basis.values
         modes = self.modes
         poses = self.poses
-        squares = weight * np.repeat(self.basis.squared_norms, poses.shape[1] // len(values))
-        mixed = weight * (values.T @ poses.astype(np.float32).reshape(len(poses), len(values), -1))
-        side = np.vstack([modes * squares, mixed.reshape(len(poses), -1)])
-        size = len(squares)
-        left = side @ modes.T + np.eye(len(side), len(modes))
-        corner = np.hstack([left, np.vstack([left[len(modes) :].T, weight * poses @ poses.T])])
-        schur = np.linalg.inv(corner - (side / (1 + squares)) @ side.T)
+        site_count = len(values)
+        d = poses.shape[1] // site_count
+
+        field_stiffnesses = stiffness * np.repeat(self.basis.squared_norms, d)
+        A = 1 + field_stiffnesses
+
+        pose_moves = poses.astype(np.float32).reshape(len(poses), site_count, -1)
+        pose_by_field = stiffness * (values.T @ pose_moves)
+        B = np.vstack([modes * field_stiffnesses, pose_by_field.reshape(len(poses), -1)])
+
+        score_columns = B @ modes.T + np.eye(len(B), len(modes))
+        score_by_pose = score_columns[len(modes) :].T
+        pose_columns = np.vstack([score_by_pose, stiffness * poses @ poses.T])
+        E = np.hstack([score_columns, pose_columns])
+        inverse_schur = np.linalg.inv(E - (B / A) @ B.T)
 
         def solve(x: Array) -> Array:
-            rest = schur @ (x[size:] - side @ (x[:size] / (1 + squares)))
-            return np.concatenate([(x[:size] - rest @ side) / (1 + squares), rest])
+            x_coefficients = x[: len(A)]
+            x_rest = x[len(A) :]
+            scores_and_pose = inverse_schur @ (x_rest - B @ (x_coefficients / A))
+            coefficients = (x_coefficients - scores_and_pose @ B) / A
+            return np.concatenate([coefficients, scores_and_pose])
 
         return solve

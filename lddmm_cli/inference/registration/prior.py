@@ -1,10 +1,20 @@
-"""Define the prior on a template's deformations: a model of three layers, its flow, and its linearisation."""
+"""Define the prior on a template's deformations: a model of three layers, its flow, and its linearisation.
+
+The layers are Lagrangian, with Gaussian kernels and no momentum. Each field has d Brownian motions, and a deformation
+is given by its *noise* `(fields, d)`: where those motions end, which is standard normal under the prior. To first
+order, a point x moves by
+
+    sum over the fields j of  amplitude_j exp(-|x - host_j|^2 / (2 scale_j^2)) noise_j.
+
+Lengths are in units of the template's radius. P is a number of points or sites.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from ...core.arrays import Array
@@ -15,92 +25,161 @@ from ...core.simulation import uniform_steps
 from ...shapes.surfaces.surface import OrientedPoints, unit
 from ..hosts import farthest_first, well_spread
 
-# Lengths are in units of the template's radius.
-_HOSTS = 250  # Of the finest layer, whose scale follows from their spacing
-_FINEST = 0.08
-_REACH = 0.7  # Of a layer's scale: the farthest that a point may be from a host
-_POWER = 0.85  # Of a layer's scale, with which its amplitude grows
-_STEPS = 4
-_COARSE_POINTS = 250
+# The number of layers. Their scales are evenly spaced in the logarithm, from the template's radius to the finest.
+_LAYERS = 3
+# The most hosts of a layer. The finest layer's scale follows from their spacing. A round number that bounds the cost.
+_MOST_HOSTS = 250
+# The finest scale is this factor times the farthest that a point lies from so many hosts. A judgement.
+_FINEST_SCALE_PER_GAP = 1.2
+# The limits of the finest scale. A judgement.
+_FINEST_SCALE_RANGE = 0.08, 0.5
+# The farthest that a point may be from a host, as a share of the layer's scale. A judgement.
+_HOST_REACH = 0.7
+# A layer's amplitude grows with this power of its scale. A judgement.
+_AMPLITUDE_EXPONENT = 0.85
+# The time steps of the flow. A judgement.
+_FLOW_STEPS = 4
+# The most sites of a coarse match. A round number that bounds the cost.
+_COARSE_SITES = 250
+# The number of leading fields that a coarse match uses. A round number that bounds the cost.
 _COARSE_RANK = 50
+# Squared distances from a host, in scales, are capped at this to keep single precision clear of slow subnormal numbers.
+_MOST_SQUARED_DISTANCE = 60
+# The ridge on a field's squared norm, with which a regression on the basis ignores the faintest fields. A round number.
+_RIDGE = 1e-4
 
 
 def prior_for(points: Array, amplitude: float) -> Model:
-    """Make a model for a template of radius 1. Its widest layer moves a coordinate by about `amplitude`."""
-    *_, (_, gap) = islice(farthest_first(points), min(_HOSTS, len(points) // 2))
+    """Return the prior's model of three layers, for a template of radius 1 with these `points` `(P, d)`.
+
+    The widest layer has a scale of 1, and moves a coordinate by about `amplitude` in standard deviation. Finer layers
+    move it less. Each layer's fields ride on a well-spread subset of the points.
+    """
+    host_count = min(_MOST_HOSTS, len(points) // 2)
+    gaps = [gap for _, gap in islice(farthest_first(points), host_count)]
+    finest_scale = np.clip(_FINEST_SCALE_PER_GAP * gaps[-1], *_FINEST_SCALE_RANGE)
+
     layers = []
-    for scale in np.geomspace(1, np.clip(1.2 * gap, _FINEST, 0.5), 3):
-        hosts = well_spread(points, _REACH * scale, _HOSTS)
-        overlap = np.exp(-((cdist(points, points[hosts]) / scale) ** 2)).sum(1).mean()
-        amplitudes = np.full((len(hosts), points.shape[1]), amplitude * scale**_POWER / np.sqrt(overlap))
+    for scale in np.geomspace(1, finest_scale, _LAYERS):
+        hosts = well_spread(points, _HOST_REACH * scale, _MOST_HOSTS)
+
+        # Overlapping fields add their variances. This is the mean that they would give a point, at an amplitude of 1.
+        squared_kernels = np.exp(-((cdist(points, points[hosts]) / scale) ** 2))
+        unit_variance = squared_kernels.sum(1).mean()
+
+        field_amplitude = amplitude * scale**_AMPLITUDE_EXPONENT / np.sqrt(unit_variance)
+        amplitudes = np.full((len(hosts), points.shape[1]), field_amplitude)
         layers.append(Layer(amplitudes, scale, hosts=hosts))
-    return Model(points, 0 * points, tuple(layers))
+
+    no_momentum = 0 * points
+    return Model(points, no_momentum, tuple(layers))
 
 
 def flow_of(model: Model, noise: Array) -> Flow:
-    """Return the flow in which the fields' Brownian motions go at a steady rate to `noise` `(fields, d)`."""
+    """Return the flow in which the fields' Brownian motions go at a steady rate to `noise` `(fields, d)`.
+
+    The flow can be called on any points, and returns where it takes them.
+    """
     # Only the hosts move the fields, so the other points can be passive.
-    used = np.unique(np.concatenate([x.riders() for x in model.layers]))
-    layers = tuple(replace(x, hosts=np.searchsorted(used, x.riders())) for x in model.layers)
-    integrator = Integrator(Model(model.template[used], model.momentum[used], layers))
-    dt = uniform_steps(1.0, _STEPS)
-    return Flow(integrator, integrator.start, np.outer(dt, noise), dt)
+    all_hosts = np.unique(np.concatenate([layer.riders() for layer in model.layers]))
+    layers = [replace(layer, hosts=np.searchsorted(all_hosts, layer.riders())) for layer in model.layers]
+    integrator = Integrator(Model(model.template[all_hosts], model.momentum[all_hosts], tuple(layers)))
+
+    dt = uniform_steps(1.0, _FLOW_STEPS)
+    dW = np.outer(dt, noise)
+    return Flow(integrator, integrator.start, dW, dt)
 
 
 def fields_at(model: Model, points: Array) -> tuple[Array, Array]:
-    """Evaluate each field of the model at rest, `(P, fields)`, and its gradient, `(P, d, fields)`."""
+    """Return the values `(P, fields)` and the gradients `(P, d, fields)` of the prior's fields at the `points`.
+
+    The fields lie where they do before any deformation. Each has the value amplitude exp(-|x - host|^2 / (2 scale^2)),
+    which is the same along every axis.
+    """
     values = []
-    slopes = []
+    gradients = []
     for layer in model.layers:
-        gaps = (points[:, :, None] - layer.places(model.template).T) / layer.scale
-        # The floor keeps single precision clear of slow subnormal numbers.
-        values.append(layer.amplitudes[:, 0] * np.exp(-np.sum(gaps**2, axis=1).clip(max=60) / 2))
-        slopes.append(-gaps / layer.scale * values[-1][:, None])
-    return np.hstack(values), np.concatenate(slopes, axis=2)
+        scaled_gaps = (points[:, :, None] - layer.places(model.template).T) / layer.scale  # (P, d, fields)
+        squared_distances = np.sum(scaled_gaps**2, axis=1).clip(max=_MOST_SQUARED_DISTANCE)
+        layer_values = layer.amplitudes[:, 0] * np.exp(-squared_distances / 2)
+        values.append(layer_values)
+        gradients.append(-scaled_gaps / layer.scale * layer_values[:, None])
+    return np.hstack(values), np.concatenate(gradients, axis=2)
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Hold the linearised prior at some `sites`, as orthogonal fields with standard normal coefficients `(rank, d)`."""
+    """The linearised prior at some sites, as fields that are orthogonal over those sites, the largest first.
 
-    model: Model
-    sites: OrientedPoints
-    values: np.ndarray  # (P, rank), the largest first
-    slopes: np.ndarray  # (P, d, rank)
-    rotation: Array  # (fields, rank): from coefficients to the model's noise
+    A deformation is given by its coefficients `(rank, d)`, which are standard normal under the prior. It moves the
+    sites by `values @ coefficients`.
+    """
+
+    model: Model  # The prior
+    sites: OrientedPoints  # The P points of the template at which it is matched
+    values: NDArray[np.float32]  # (P, rank): each field's value at each site
+    slopes: NDArray[np.float32]  # (P, d, rank): each field's gradient at each site
+    rotation: Array  # (fields, rank): orthonormal columns, which take coefficients to the model's noise
 
     @classmethod
     def of(cls, model: Model, sites: OrientedPoints) -> "Basis":
-        values, slopes = fields_at(model, sites.points)
-        rotation = np.linalg.eigh(values.T @ values)[1][:, ::-1].copy()
-        slopes = (slopes.reshape(-1, len(rotation)) @ rotation).reshape(slopes.shape)
-        return cls(model, sites, (values @ rotation).astype(np.float32), slopes.astype(np.float32), rotation)
+        """Make the basis of full rank, by rotating the model's fields to their principal components over the sites."""
+        values, gradients = fields_at(model, sites.points)
+        _, eigenvectors = np.linalg.eigh(values.T @ values)
+        rotation = eigenvectors[:, ::-1].copy()
+
+        values = values @ rotation
+        gradients = (gradients.reshape(-1, len(rotation)) @ rotation).reshape(gradients.shape)
+        return cls(model, sites, values.astype(np.float32), gradients.astype(np.float32), rotation)
 
     @cached_property
     def coarse(self) -> "Basis":
-        """Return the leading fields, at fewer sites."""
-        rows = self.sites.thinning(_COARSE_POINTS)
-        rank = slice(_COARSE_RANK)
-        values = self.values[rows, rank].copy()
-        slopes = self.slopes[rows, :, rank].copy()
-        return Basis(self.model, self.sites.thinned(_COARSE_POINTS), values, slopes, self.rotation[:, rank])
+        """Return the basis for coarse matches, which has only the leading fields, at fewer sites."""
+        rows = self.sites.thinning(_COARSE_SITES)
+        leading = slice(_COARSE_RANK)
+        return Basis(
+            self.model,
+            self.sites.thinned(_COARSE_SITES),
+            self.values[rows, leading].copy(),
+            self.slopes[rows, :, leading].copy(),
+            self.rotation[:, leading],
+        )
 
     @cached_property
     def squared_norms(self) -> Array:
+        """Return `(rank,)`: the sum over the sites of each field's squared value."""
         return np.sum(np.square(self.values, dtype=float), axis=0)
 
     def coefficients(self, displacements: Array) -> Array:
-        """Regress displacements `(..., P, d)` on the fields, with a ridge that ignores the faintest."""
-        return self.values.T @ displacements / (self.squared_norms[:, None] + 1e-4)
+        """Return the coefficients `(..., rank, d)` that best give the sites these `displacements` `(..., P, d)`.
+
+        This is least squares on orthogonal fields, with a ridge that ignores the faintest of them.
+        """
+        return self.values.T @ displacements / (self.squared_norms[:, None] + _RIDGE)
 
     def deformed(self, coefficients: Array) -> OrientedPoints:
-        """Move the sites linearly. Their normals turn by the cofactors of the Jacobian."""
-        count, d, rank = self.slopes.shape
-        single = coefficients.astype(np.float32)
-        normals = self.sites.normals
-        axes = np.eye(d) + (self.slopes.reshape(-1, rank) @ single).reshape(count, d, d)
-        if d == 2:
-            normals = (normals[:, :1] * axes[:, 1, ::-1] - normals[:, 1:] * axes[:, 0, ::-1]) * [1, -1]
-        else:
-            normals = np.einsum("pi,pij->pj", normals, np.cross(axes[:, [1, 2, 0]], axes[:, [2, 0, 1]]))
-        return OrientedPoints(self.sites.points + self.values @ single, unit(normals), self.sites.parts)
+        """Return the sites and their unit normals after the linearised deformation with these `coefficients`.
+
+        The coefficients are `(rank, d)`. A normal turns by the cofactors of the deformation's Jacobian.
+        """
+        site_count, d, rank = self.slopes.shape
+        single_coefficients = coefficients.astype(np.float32)
+        points = self.sites.points + self.values @ single_coefficients
+
+        displacement_gradients = self.slopes.reshape(-1, rank) @ single_coefficients
+        jacobians = np.eye(d) + displacement_gradients.reshape(site_count, d, d)
+        normals = _times_cofactors(self.sites.normals, jacobians)
+        return OrientedPoints(points, unit(normals), self.sites.parts)
+
+
+def _times_cofactors(normals: Array, jacobians: Array) -> Array:
+    """Return `(P, d)`: each normal times the cofactor matrix of its Jacobian, whose row i is the image of axis i."""
+    if normals.shape[1] == 2:
+        # The cofactors of [[a, b], [c, d]] are [[d, -c], [-b, a]].
+        first_row_reversed = jacobians[:, 0, ::-1]
+        second_row_reversed = jacobians[:, 1, ::-1]
+        return (normals[:, :1] * second_row_reversed - normals[:, 1:] * first_row_reversed) * [1, -1]
+
+    # Each row of cofactors is the cross product of the two rows that follow it.
+    cofactors = np.cross(jacobians[:, [1, 2, 0]], jacobians[:, [2, 0, 1]])
+    return np.einsum("pi,pij->pj", normals, cofactors)
