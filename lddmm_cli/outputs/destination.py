@@ -6,6 +6,10 @@
 4. The result of a shard does not replace that of another shard of as many.
 
 `force` overrides them all.
+
+An *output* is any file that a run writes, and a *result* is an HDF5 output. A run's *lineage* is its inputs, with those
+of all the runs that it descends from. A *claim* on a file is a reason why rule 1 protects it. A *receipt*
+(io/receipts.py) remembers which command wrote a file that cannot say so itself.
 """
 
 import os
@@ -24,92 +28,133 @@ from ..io.results.records import Inputs
 from .lineage import ancestry, files_behind, is_same_run
 from .mentions import mentioned_files
 
+# The device and the inode of a file that exists, or the real path of one that does not.
 FileIdentity = tuple[int, int] | str
+# For each output that rule 1 protects, the reason, in words that follow its name in the refusal.
+Claims = dict[Path, str]
+
+_GLOB_CHARACTERS = "*?["
 
 
 @dataclass(frozen=True)
 class Destination:
-    """Say where a run writes, and what it reads."""
+    """Where a run is to write, with all that decides whether it may replace what is there."""
 
-    path: Path
-    invocation: Invocation
-    force: bool = False
+    path: Path  # The output, or the main one if there are several
+    invocation: Invocation  # The command, and the files that it was given as arguments
+    force: bool = False  # Whether to replace whatever is there
     chosen: bool = True  # Whether the user gave the name
-    is_default: bool = False  # Whether it is the name that the command would choose
-    inputs: tuple[Path, ...] = ()  # Beside the invocation's arguments
-    earlier_inputs: tuple[Path, ...] = ()  # Of a result that is in memory
-    shard: Shard | None = None  # If the run is one
+    is_default: bool = False  # Whether it is the name that the command would choose, even if the user gave it
+    inputs: tuple[Path, ...] = ()  # What this run reads, beside the invocation's arguments
+    earlier_inputs: tuple[Path, ...] = ()  # The inputs of a result that this run reads or saves, and may hold in memory
+    shard: Shard | None = None  # This run's share of the work, if other runs do the rest
 
     @classmethod
-    def of(cls, given: Path | None, default: Path, invocation: Invocation, force: bool) -> "Destination":
-        path = given or default
-        is_default = os.path.abspath(path) == os.path.abspath(default)
-        return cls(path, invocation, force, chosen=given is not None, is_default=is_default)
+    def of(cls, user_path: Path | None, default_path: Path, invocation: Invocation, force: bool) -> "Destination":
+        """Return the destination at the path that the user gave, or at the command's default path if that is None."""
+        path = default_path if user_path is None else user_path
+        is_default = os.path.abspath(path) == os.path.abspath(default_path)
+        return cls(path, invocation, force, chosen=user_path is not None, is_default=is_default)
 
     def reading(self, inputs: Iterable[Path | str | None]) -> "Destination":
-        """Add inputs of this run. What is None, or no file, does no harm."""
-        return replace(self, inputs=(*self.inputs, *(Path(x) for x in inputs if x)))
+        """Return a copy that also protects these inputs of the run. An entry that is None, or no file, does no harm."""
+        paths = [Path(path) for path in inputs if path]
+        return replace(self, inputs=(*self.inputs, *paths))
 
     def after(self, result: ResultFile) -> "Destination":
-        """Add the inputs of a result that this run reads or saves, which may be in memory."""
+        """Return a copy that also protects the inputs of a `result` that the run reads or saves, even from memory."""
         return replace(self, earlier_inputs=(*self.earlier_inputs, *files_behind(result)))
 
     @contextmanager
     def writing(self, files: Sequence[Path] | None = None) -> Iterator[None]:
-        """Refuse now any of the `files` that may not be written in the block. The default is the `path` alone."""
-        files = files or [self.path]
+        """Guard a `with` block that writes outputs other than results: these `files`, or by default the `path` alone.
+
+        On entry, raise `InputError` if any of them may not be replaced. On exit, leave receipts for those that need
+        one. The block itself does the writing.
+        """
+        if not files:
+            files = [self.path]
         for file in files:
             require_writable(file)
+
         lineage = self._lineage()
-        claims = _among(files, lineage) | _mentions(files, lineage)
-        for file in filter(self._is_at_stake, files):
-            self._require_no_input(file, claims)
-            if not (self.chosen or self._wrote(file, claimed=file in claims)):
-                raise self._taken(file)
-        with self._signing(files, claims, lineage):
+        claims = _claims_as_inputs(files, lineage) | _claims_by_mention(files, lineage)
+        for file in files:
+            if not self._needs_protection(file):
+                continue
+            self._refuse_input(file, claims)
+            if not self.chosen and not self._is_own_earlier_output(file, is_claimed=file in claims):
+                raise self._default_name_refusal(file)
+
+        with self._leaving_receipts(files, claims, lineage):
             yield
 
     @contextmanager
     def writing_result(self, inputs: Inputs | None = None) -> Iterator[None]:
-        """Refuse now a result that may not be written in the block. A default name needs the run's `inputs`."""
+        """Guard a `with` block that writes a result to the `path`.
+
+        On entry, raise `InputError` if what is there may not be replaced. On exit, leave a receipt if one is needed.
+        Under a default name, an earlier result is replaced only if the run's `inputs` show it to be of the same run.
+        """
         require_writable(self.path)
         lineage = self._lineage()
-        claims = _among([self.path], lineage)
-        if self._is_at_stake(self.path):
-            self._require_no_input(self.path, claims)
+        claims = _claims_as_inputs([self.path], lineage)
+
+        if self._needs_protection(self.path):
+            self._refuse_input(self.path, claims)
             if not is_result(self.path):
                 raise _refusal(self.path, "exists, and is not a result")
-            if not (self.chosen or (inputs and self._holds_same_run(inputs))):
-                raise self._taken(self.path)
-            if sibling := self._sibling():
+            if not self.chosen and not self._holds_same_run(inputs):
+                raise self._default_name_refusal(self.path)
+            sibling = self._sibling_shard()
+            if sibling:
                 raise _refusal(self.path, f"holds the part {sibling}, and each shard needs an output of its own")
-        with self._signing([self.path], claims, lineage):
+
+        with self._leaving_receipts([self.path], claims, lineage):
             yield
 
     @property
-    def _own_inputs(self) -> list[Path]:
+    def _direct_inputs(self) -> list[Path]:
+        """List what this very run reads."""
         return [*self.invocation.arguments, *self.inputs]
 
     def _lineage(self) -> list[Path]:
-        return ancestry([*self._own_inputs, *self.earlier_inputs])
+        """List the inputs of this run, and of all the runs that it descends from."""
+        return ancestry([*self._direct_inputs, *self.earlier_inputs])
 
-    def _is_at_stake(self, file: Path) -> bool:
-        """Tell whether there is anything to lose. An empty file, such as `mktemp` makes, holds nothing."""
+    def _needs_protection(self, file: Path) -> bool:
+        """Tell whether the run is not forced, and the file holds anything. One that `mktemp` has made does not."""
         return not self.force and file.exists() and file.stat().st_size > 0
 
-    def _require_no_input(self, file: Path, claims: dict[Path, str]) -> None:
-        if _identity(file) in map(_identity, self._own_inputs):
+    def _refuse_input(self, file: Path, claims: Claims) -> None:
+        """Refuse to replace a file that this run reads, or on which there is a claim."""
+        identity = _identity(file)
+        if any(_identity(path) == identity for path in self._direct_inputs):
             raise _refusal(file, "is also an input")
+
         # The input of that name may have been absent, so that this very command has since made the file.
-        if file in claims and not self._wrote(file, claimed=True):
+        if file in claims and not self._is_own_earlier_output(file, is_claimed=True):
             raise _refusal(file, claims[file])
 
-    def _holds_same_run(self, inputs: Inputs) -> bool:
+    def _is_own_earlier_output(self, file: Path, *, is_claimed: bool) -> bool:
+        """Tell whether a file is just as the same invocation left it, and has not become an input since.
+
+        `is_claimed` says whether there is a claim on the file now. Its receipt must say the same of that earlier time.
+        """
+        receipt = receipt_of(file)
+        if receipt is None:
+            return False
+        return receipt.invocation == self.invocation.digest(file.parent) and receipt.claimed == is_claimed
+
+    def _holds_same_run(self, inputs: Inputs | None) -> bool:
+        """Tell whether the result at the path is known to be of the same command, on the same `inputs`."""
+        if inputs is None:
+            return False
         with suppress(InputError), open_result(self.path) as earlier:
             return is_same_run(earlier, self.invocation.command, inputs)
         return False
 
-    def _sibling(self) -> Shard | None:
+    def _sibling_shard(self) -> Shard | None:
         """Return the shard whose part is at the path, if this run is another of as many shards."""
         if not self.shard:
             return None
@@ -118,66 +163,88 @@ class Destination:
                 return earlier.shard
         return None
 
-    def _taken(self, file: Path) -> InputError:
+    def _default_name_refusal(self, file: Path) -> InputError:
+        """Return the error for a default name at which some other file already lies."""
         command = self.invocation.command
         return _refusal(file, f"exists, and is not known to be what `{command}` last wrote for this same input")
 
-    def _wrote(self, file: Path, claimed: bool) -> bool:
-        """Tell whether a file is just as this invocation left it, and has not become an input since."""
-        receipt = receipt_of(file)
-        return bool(
-            receipt and receipt.invocation == self.invocation.digest(file.parent) and receipt.claimed == claimed
-        )
-
     @contextmanager
-    def _signing(self, files: Sequence[Path], claims: dict[Path, str], lineage: Sequence[Path]) -> Iterator[None]:
-        """Leave a receipt for each file that the block replaces, even if it then fails, if the next run needs one."""
-        before = list(map(_identity, files))
+    def _leaving_receipts(self, files: Sequence[Path], claims: Claims, lineage: Sequence[Path]) -> Iterator[None]:
+        """Leave a receipt for each file that the block replaces, even if it then fails, if the next run needs one.
+
+        It needs one to replace a file with a default name or with a claim on it, and to pass over a file that lies
+        among its specimens.
+        """
+        identities_before = [_identity(file) for file in files]
         try:
             yield
         finally:
-            patterns = [path.resolve() for path in lineage if not os.path.isfile(path)]
-            for file, identity in zip(files, before, strict=True):
-                receipt = Receipt(self.invocation.digest(file.parent), file in claims, _fits_any(file, patterns))
-                needed = self.is_default or receipt.claimed or receipt.among_inputs
-                if needed and _identity(file) != identity:
-                    leave_receipt(file, receipt)
+            folders_and_globs = [path.resolve() for path in lineage if not os.path.isfile(path)]
+            for file, identity_before in zip(files, identities_before, strict=True):
+                invocation_digest = self.invocation.digest(file.parent)
+                is_claimed = file in claims
+                is_among_inputs = _is_in_folder_or_glob(file, folders_and_globs)
+
+                # Writing is atomic, so a file that was replaced has another identity.
+                needs_receipt = self.is_default or is_claimed or is_among_inputs
+                if needs_receipt and _identity(file) != identity_before:
+                    leave_receipt(file, Receipt(invocation_digest, is_claimed, is_among_inputs))
 
 
-def _fits_any(file: Path, patterns: Sequence[Path]) -> bool:
-    """Tell whether a file lies in one of some folders, or fits one of some globs."""
-    listed = _as_listed(file)
-    globs = [str(path) for path in patterns if set(str(path)) & set("*?[")]
-    return listed.parent in patterns or any(_fits_glob(listed, glob) for glob in globs)
+def _is_in_folder_or_glob(file: Path, folders_and_globs: Sequence[Path]) -> bool:
+    """Tell whether a file lies directly in one of some folders, or fits one of some globs."""
+    listed_path = _path_in_folder(file)
+    if listed_path.parent in folders_and_globs:
+        return True
+
+    globs = [str(path) for path in folders_and_globs if _is_glob(path)]
+    return any(_fits_glob(listed_path, glob) for glob in globs)
+
+
+def _is_glob(path: Path) -> bool:
+    return any(character in str(path) for character in _GLOB_CHARACTERS)
 
 
 def _fits_glob(file: Path, glob: str) -> bool:
-    """Match a whole path. Only `**` reaches into the folders below."""
+    """Tell whether a whole path fits a glob. Only `**` reaches into the folders below."""
     if "**" in glob:
         return fnmatchcase(str(file), glob.replace(f"**{os.sep}", "*"))
     return file.match(glob)
 
 
-def _among(files: Sequence[Path], lineage: Sequence[Path]) -> dict[Path, str]:
-    """Say, of those `files` that are in the `lineage`, why they must stay."""
-    known = set(map(_identity, lineage))
-    return {file: "is an input of a run that this one comes from" for file in files if _identity(file) in known}
-
-
-def _mentions(files: Sequence[Path], lineage: Sequence[Path]) -> dict[Path, str]:
-    """Say, of those `files` that some input names, which does. Letter case may have changed since it was written."""
-    spellings = {str(path).casefold(): file for file in files for path in (file.resolve(), _as_listed(file))}
-    endings = {file.suffix for file in files}
+def _claims_as_inputs(files: Sequence[Path], lineage: Sequence[Path]) -> Claims:
+    """Return the claims on those `files` that are themselves in the `lineage`, under any name."""
+    input_identities = {_identity(path) for path in lineage}
     claims = {}
-    for source in lineage:
-        for path in (path for ending in endings for path in mentioned_files(source, ending)):
-            if file := spellings.get(str(path).casefold()):
-                claims[file] = f"is a file that {source} names"
+    for file in files:
+        if _identity(file) in input_identities:
+            claims[file] = "is an input of a run that this one comes from"
     return claims
 
 
-def _as_listed(file: Path) -> Path:
-    """Return a file's whole path in its own folder, even if it is a link."""
+def _claims_by_mention(files: Sequence[Path], lineage: Sequence[Path]) -> Claims:
+    """Return the claims on those `files` that some file of the `lineage` names in its text.
+
+    Letter case is ignored, since it may have changed since the name was written.
+    """
+    file_by_spelling = {}
+    for file in files:
+        for path in (file.resolve(), _path_in_folder(file)):
+            file_by_spelling[str(path).casefold()] = file
+    endings = {file.suffix for file in files}
+
+    claims = {}
+    for source in lineage:
+        for ending in endings:
+            for path in mentioned_files(source, ending):
+                mentioned_output = file_by_spelling.get(str(path).casefold())
+                if mentioned_output:
+                    claims[mentioned_output] = f"is a file that {source} names"
+    return claims
+
+
+def _path_in_folder(file: Path) -> Path:
+    """Return a file's absolute path in its own folder, without following the file itself if it is a link."""
     return file.parent.resolve() / file.name
 
 
@@ -191,4 +258,5 @@ def _identity(path: Path) -> FileIdentity:
 
 
 def _refusal(file: Path, reason: str) -> InputError:
+    """Return the error that says why an output may not be written, and what the user can do."""
     return InputError(f"the output {file} {reason}. Choose another with -o, or replace it with --force")

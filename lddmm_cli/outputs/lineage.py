@@ -1,10 +1,16 @@
-"""List the files that a run reads, and those of the runs that it descends from."""
+"""List the files that a run reads, and those of the runs that it descends from.
+
+A run descends from each result among its inputs, and from whatever that result descends from. A result records its
+`Inputs` in two kinds. *Shared* ones are files of the whole study, and later results take them over. *Private* ones may
+each be named after a subject, so they stay in the result of the run that read them.
+"""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 from ..config.loader import stored_settings
 from ..config.schema import Data, Settings, Source
@@ -18,125 +24,208 @@ from ..io.results.file import ResultFile, is_result, open_result
 from ..io.results.records import Inputs
 from ..notices import muted
 
+Item = TypeVar("Item")
+
 
 def named_inputs(settings: Settings, source: Path | None = None) -> Inputs:
-    """List the files that a config names, whichever command reads them. `source` is what the command was given."""
+    """Return the absolute paths of all the files that a config names, whichever command reads them.
+
+    `source` is the file or folder that the command was given, if any. Tables and the source fit are shared inputs, and
+    so is a single file of shapes. Several files of shapes are private, as are files of points for the model.
+    """
     data = settings.data
-    model = settings.model
-    shapes = _files_of(data)
-    tables = [data.covariates, settings.simulate.covariates, settings.classify.covariates]
-    shared = [path for table in tables if isinstance(table, Source) for path in table.path]
-    shared += [*data.tables, *filter(None, [model.from_])]
-    points: list[object] = [model.template, model.momentum, settings.register.landmarks]
-    points += [value for layer in model.noise or () for value in (layer.centres, layer.amplitudes)]
-    private = [file for value in points if isinstance(value, Source) for file in _files_of(value)]
+    source_fit = [settings.model.from_] if settings.model.from_ else []
+
+    shared = [*_covariate_tables(settings), *data.tables, *source_fit]
+    private = _files_of_points(settings)
+    shape_files = _files_of(data)
+    if len(shape_files) == 1:
+        shared += shape_files
+    else:
+        private += shape_files
+
     return Inputs(
-        source=_resolved([source])[0] if source else "",
-        main=_resolved([*data.path, *filter(None, [model.from_])]),
-        shared=_resolved(shared + shapes if len(shapes) == 1 else shared),
-        private=_resolved(private if len(shapes) == 1 else private + shapes),
+        source=_real_path(source) if source else "",
+        main=_distinct_real_paths([*data.path, *source_fit]),
+        shared=_distinct_real_paths(shared),
+        private=_distinct_real_paths(private),
         table_digest=row_order_digest(data),
     )
 
 
+def _covariate_tables(settings: Settings) -> list[str]:
+    """List the paths of the tables of covariates: for the data, for `simulate` and for `classify`."""
+    paths: list[str] = []
+    for table in (settings.data.covariates, settings.simulate.covariates, settings.classify.covariates):
+        if isinstance(table, Source):
+            paths += table.path
+    return paths
+
+
+def _files_of_points(settings: Settings) -> list[str]:
+    """List the files that give a template, a momentum, landmarks to carry, or a layer's centres or amplitudes."""
+    model = settings.model
+    values: list[object] = [model.template, model.momentum, settings.register.landmarks]
+    for layer in model.noise or ():
+        values += [layer.centres, layer.amplitudes]
+
+    files = []
+    for value in values:
+        if isinstance(value, Source):
+            files += _files_of(value)
+    return files
+
+
 def row_order_digest(data: Data) -> str:
-    """Digest a table that is joined in row order, since nothing else would show that its rows were sorted later."""
-    if data.covariates and data.covariates.match == "position":
-        with suppress(OSError):
-            table = Path(data.covariates.path[0])
-            return digest_of(table) if table.is_file() else ""
+    """Return the SHA-256 of the table of covariates if it is joined in row order, and otherwise "".
+
+    Nothing else would show that its rows were sorted later. A table that is no readable plain file gives "" too.
+    """
+    if not data.covariates or data.covariates.match != "position":
+        return ""
+
+    table = Path(data.covariates.path[0])
+    with suppress(OSError):
+        if table.is_file():
+            return digest_of(table)
     return ""
 
 
 def _files_of(source: Source) -> list[str]:
-    """Expand folders and globs, to landmark files and to scans. The readers say what is wrong with them."""
+    """List the landmark files and the scans at a source's paths, with folders and globs expanded.
+
+    Errors and warnings are dropped here, since the readers will say what is wrong.
+    """
     files: list[Path] = []
     for path in source.path:
         with muted(), suppress(InputError, OSError):
             files += find_files([path], source)
         with muted(), suppress(InputError, OSError):
             files += find_surfaces([path])
-    return list(dict.fromkeys(map(str, files)))
+    return _distinct(str(file) for file in files)
 
 
-def _resolved(paths: Iterable[str | Path]) -> list[str]:
-    """Follow links, but not to a pipe, which has another name in each run."""
-    return list(dict.fromkeys(str(x) if _is_pipe(x) else os.path.realpath(x) for x in paths))
+def _distinct(items: Iterable[Item]) -> list[Item]:
+    """List the items in their order, without repeats."""
+    return list(dict.fromkeys(items))
 
 
-def _is_pipe(path: str | Path) -> bool:
-    return os.path.exists(path) and Path(path).is_fifo()
+def _distinct_real_paths(paths: Iterable[str | Path]) -> list[str]:
+    return _distinct(_real_path(path) for path in paths)
+
+
+def _real_path(path: str | Path) -> str:
+    """Return the absolute path with links followed. A pipe's stays as it is, since it has another name in each run."""
+    is_pipe = os.path.exists(path) and Path(path).is_fifo()
+    return str(path) if is_pipe else os.path.realpath(path)
 
 
 def with_digests(inputs: Inputs) -> Inputs:
-    """Add the SHA-256 of each input that is a plain file. A pipe has none, since it can be read only once."""
+    """Return the inputs with the SHA-256 of each that is a plain file. A pipe has none: it can be read only once."""
     digests = {}
-    for file in filter(os.path.isfile, dict.fromkeys(inputs.files)):
-        with suppress(OSError):  # A config may name a file that this command neither needs nor may read.
-            digests[str(file)] = digest_of(file)
+    for file in _distinct(inputs.files):
+        if os.path.isfile(file):
+            with suppress(OSError):  # A config may name a file that this command neither needs nor may read.
+                digests[str(file)] = digest_of(file)
     return replace(inputs, digests=digests)
 
 
 def with_ancestors(inputs: Inputs, in_memory: ResultFile | None = None) -> Inputs:
-    """Add the shared inputs of each result among the inputs, so that they are known even once that result is gone."""
-    inherited = _shared_by(in_memory) if in_memory else []
-    for path in filter(_may_be_result, inputs.files):
-        with suppress(InputError), open_result(path) as result:
-            inherited += _shared_by(result)
-    return replace(inputs, shared=_resolved([*inputs.shared, *inherited]))
+    """Return the inputs with more shared ones: the source and the shared inputs of each result among them.
+
+    So those are known even once that result is gone. `in_memory` is a further result that the run starts from, and that
+    need not be in any file.
+    """
+    inherited = _inheritable_inputs(in_memory) if in_memory else []
+    for path in inputs.files:
+        if _may_be_result(path):
+            with suppress(InputError), open_result(path) as result:
+                inherited += _inheritable_inputs(result)
+    return replace(inputs, shared=_distinct_real_paths([*inputs.shared, *inherited]))
 
 
-def _shared_by(result: ResultFile) -> list[Path]:
+def _inheritable_inputs(result: ResultFile) -> list[Path]:
+    """List where a result's source and shared inputs now are. Later results take these over."""
     inputs = inputs_of(result)
-    return [whereabouts(result, path) for path in (*filter(None, [inputs.source]), *inputs.shared)]
+    source = [inputs.source] if inputs.source else []
+    return [whereabouts(result, path) for path in (*source, *inputs.shared)]
 
 
 def inputs_of(result: ResultFile) -> Inputs:
-    """Return a result's inputs. Its config gives them before format 4, and gives a simulation's specimen files."""
+    """Return the inputs of the run that made a result.
+
+    A result before format 4 has no record of them, and a simulation has none of its private ones. Those are found from
+    the config that the result holds.
+    """
     if result.inputs and not result.samples:
         return result.inputs
-    named = named_inputs(stored_settings(result.config))
-    return replace(result.inputs, private=named.private) if result.inputs else named
+
+    from_config = named_inputs(stored_settings(result.config))
+    if result.inputs:
+        return replace(result.inputs, private=from_config.private)
+    return from_config
 
 
 def places_of(result: ResultFile, path: str | Path) -> list[Path]:
-    """List where one of a result's inputs was, and where it is if it has moved along with the result."""
+    """List the one or two places where an input of a result may be, whether or not anything is there.
+
+    The first is the `path` that was recorded. The second is where the input is if it has moved along with the result.
+    """
     places = [Path(path)]
     if result.inputs and result.inputs.folder and result.path:
         with suppress(ValueError):  # On Windows, no relative path leads to another drive.
-            relative = os.path.relpath(path, result.inputs.folder)
-            places.append(Path(os.path.normpath(result.path.parent / relative)))
-    return list(dict.fromkeys(places))
+            relative_path = os.path.relpath(path, result.inputs.folder)
+            moved_path = os.path.normpath(result.path.parent / relative_path)
+            places.append(Path(moved_path))
+    return _distinct(places)
 
 
 def whereabouts(result: ResultFile, path: str | Path) -> Path:
-    """Return the place of one of a result's inputs: where it was, unless it is only found beside the result."""
-    return next(filter(os.path.exists, places_of(result, path)), Path(path))
+    """Return where an input of a result now is: at its recorded `path`, unless it is only found moved with the result.
+
+    If it is in neither place, return the recorded path.
+    """
+    for place in places_of(result, path):
+        if os.path.exists(place):
+            return place
+    return Path(path)
 
 
 def files_behind(result: ResultFile) -> list[Path]:
-    return [place for path in inputs_of(result).files for place in places_of(result, path)]
+    """List every place where an input of a result may be: as recorded, and as moved along with the result."""
+    places = []
+    for path in inputs_of(result).files:
+        places += places_of(result, path)
+    return places
 
 
 def ancestry(files: Sequence[Path]) -> list[Path]:
     """Return these files, the inputs of each result among them, those of each result among those, and so on."""
-    known = dict.fromkeys(files)
-    waiting = list(known)
-    while waiting:
-        if _may_be_result(path := waiting.pop()):
-            with suppress(InputError), open_result(path) as result:
-                new = [file for file in files_behind(result) if file not in known]
-                known |= dict.fromkeys(new)
-                waiting += new
-    return list(known)
+    lineage = dict.fromkeys(files)  # A set that keeps its order
+    unvisited = list(lineage)
+    while unvisited:
+        path = unvisited.pop()
+        if not _may_be_result(path):
+            continue
+        with suppress(InputError), open_result(path) as result:
+            new_files = [file for file in files_behind(result) if file not in lineage]
+            lineage |= dict.fromkeys(new_files)
+            unvisited += new_files
+    return list(lineage)
 
 
 def earlier_results(result: ResultFile) -> Iterator[ResultFile]:
-    """Open in turn each result that this one descends from, and that is still there."""
+    """Yield each result that this one descends from and that can still be opened, with any fit in memory first.
+
+    A file stays open only until the next result is asked for.
+    """
     if result.fit_in_memory:
         yield result.fit_in_memory
         yield from earlier_results(result.fit_in_memory)
-    for path in filter(_may_be_result, ancestry(files_behind(result))):
+
+    for path in ancestry(files_behind(result)):
+        if not _may_be_result(path):
+            continue
         with ExitStack() as stack:
             try:
                 earlier = stack.enter_context(open_result(path))
@@ -147,15 +236,21 @@ def earlier_results(result: ResultFile) -> Iterator[ResultFile]:
 
 def _may_be_result(path: Path) -> bool:
     """Tell whether a file is a result, without opening each of a cohort's scans."""
-    return ending_of(path) not in IMAGES | MESHES and is_result(path)
+    is_scan = ending_of(path) in IMAGES | MESHES
+    return not is_scan and is_result(path)
 
 
 def is_same_run(result: ResultFile, command: str, inputs: Inputs) -> bool:
-    """Tell whether a result is of this command, on the same data and source fit, and not of another config."""
-    earlier = inputs_of(result)
-    if result.command != command or len(earlier.main) != len(inputs.main):
+    """Tell whether a `result` was made by this `command`, from the same data and source fit as these `inputs` give.
+
+    If both runs were given a config file, it must be the same file too. Only paths are compared, and not contents or
+    options. Files that have moved along with the result count as the same.
+    """
+    earlier_inputs = inputs_of(result)
+    if result.command != command or len(earlier_inputs.main) != len(inputs.main):
         return False
-    pairs = list(zip(earlier.main, inputs.main, strict=True))
-    if earlier.config and inputs.config:
-        pairs.append((earlier.config, inputs.config))
-    return all(Path(now) in places_of(result, then) for then, now in pairs)
+
+    path_pairs = list(zip(earlier_inputs.main, inputs.main, strict=True))
+    if earlier_inputs.config and inputs.config:
+        path_pairs.append((earlier_inputs.config, inputs.config))
+    return all(Path(path) in places_of(result, earlier_path) for earlier_path, path in path_pairs)

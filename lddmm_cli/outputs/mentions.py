@@ -1,4 +1,8 @@
-"""Find the files that an input names, such as a TPS file's photographs, a header's voxels or a mesh's texture."""
+"""Find the files that an input names, such as a TPS file's photographs, a header's voxels or a mesh's texture.
+
+No format is parsed. The text is split into fields, and each field with the right ending is taken for a path, in every
+way in which it could be one. Many of the paths that are found need not exist.
+"""
 
 import os
 import re
@@ -13,50 +17,82 @@ from ..io.readers.formats import BY_ENDING
 from ..io.readers.text import text_of
 from ..notices import muted
 
-_WITH_HEADERS = ".nhdr", ".mhd", ".ply", ".obj"
-_HEADER = 2**16  # Bytes
-_BETWEEN_FIELDS = re.compile(r"[\r\n\t=\",;<>|]")
-_LONGEST = 1000  # Characters of a field that may be a path
+# The scans and meshes that begin with a header of text, which may name other files.
+_ENDINGS_WITH_HEADERS = ".nhdr", ".mhd", ".ply", ".obj"
+# So many bytes of those are searched. A round number, meant to hold any header.
+_HEADER_BYTES = 2**16
+# What ends a field. A space does not, since a file's name may have spaces.
+_FIELD_SEPARATORS = re.compile(r"[\r\n\t=\",;<>|]")
+# A field with more characters than this is taken for no path. A round number.
+_LONGEST_PATH = 1000
 
 
 def mentioned_files(file: Path, ending: str) -> set[Path]:
-    """Return the paths with this `ending` that the text of a file gives, in any field and relative to its folder."""
-    text = _text(file)
-    paths = set(_paths_in(text, ending, file.resolve().parent))
+    """Return the absolute paths with this `ending`, such as ".jpg", that the text of a `file` may be naming.
+
+    A relative name is taken from the file's folder, and no path need exist. An OBJ mesh also names whatever its files
+    of materials name. A file that cannot be read names nothing.
+    """
+    text = _searchable_text(file)
+    folder = file.resolve().parent
+    paths = set(_paths_in(text, ending, folder))
+
     if file.suffix.lower() == ".obj":
-        for materials in _paths_in(text, ".mtl", file.resolve().parent):
-            paths |= mentioned_files(materials, ending)
+        for materials_file in _paths_in(text, ".mtl", folder):
+            paths |= mentioned_files(materials_file, ending)
     return paths
 
 
-def _text(file: Path) -> str:
-    """Return the text in which a file may name others. A config's keys are known, so it needs no search."""
-    kind = BY_ENDING.get(file.suffix.lower())
+def _searchable_text(file: Path) -> str:
+    """Return the text in which a file may name others: its header, all of it, or "" if it has no such text.
+
+    A config's keys are known, so it needs no search.
+    """
+    ending = file.suffix.lower()
+    landmark_format = BY_ENDING.get(ending)
     try:
         if not file.is_file() or is_config(file):
             return ""
-        if file.suffix.lower() in _WITH_HEADERS:
-            with file.open("rb") as opened:
-                return os.fsdecode(opened.read(_HEADER))
-        if (kind and kind.binary) or surface_kind(file):
+
+        if ending in _ENDINGS_WITH_HEADERS:
+            with file.open("rb") as stream:
+                return os.fsdecode(stream.read(_HEADER_BYTES))
+
+        is_binary = landmark_format and landmark_format.binary
+        if is_binary or surface_kind(file):
             return ""
+
         with muted():
-            return text_of(read_whole(file, "reading it", ""), file)
+            content = read_whole(file, what="reading it", remedy="")
+            return text_of(content, file)
     except (InputError, OSError, UnicodeError):
         return ""
 
 
 def _paths_in(text: str, ending: str, folder: Path) -> Iterator[Path]:
+    """Yield every path that a field of the text with this `ending`, in any letter case, may mean from the `folder`."""
     ending = ending.lower()
     if not ending or ending not in text.lower():
         return
-    for field in set(_BETWEEN_FIELDS.split(text)):
-        field = field.strip().replace("\\", "/")
-        if not field.lower().endswith(ending) or len(field) > _LONGEST or "\0" in field:
-            continue
-        # A name may have spaces, and so may follow a keyword.
-        words = field.split(" ")
-        paths = [Path(os.path.normpath(folder / " ".join(words[first:]))) for first in range(len(words))]
-        yield from paths
-        if "/" in field and not any(map(os.path.exists, paths)):  # It was written on another machine.
-            yield folder / field.rpartition("/")[2]
+
+    for raw_field in set(_FIELD_SEPARATORS.split(text)):
+        field = raw_field.strip().replace("\\", "/")
+        may_be_path = len(field) <= _LONGEST_PATH and "\0" not in field
+        if may_be_path and field.lower().endswith(ending):
+            yield from _readings_of_field(field, folder)
+
+
+def _readings_of_field(field: str, folder: Path) -> list[Path]:
+    """List the paths that one field may mean, from the `folder` of the file that holds it."""
+    # A name may have spaces, and may also follow a keyword. So it could begin at any word.
+    words = field.split(" ")
+    paths = []
+    for first_word in range(len(words)):
+        name = " ".join(words[first_word:])
+        paths.append(Path(os.path.normpath(folder / name)))
+
+    # A path that leads nowhere was written on another machine, and its file may now lie in this folder.
+    if "/" in field and not any(os.path.exists(path) for path in paths):
+        _, _, file_name = field.rpartition("/")
+        paths.append(folder / file_name)
+    return paths
