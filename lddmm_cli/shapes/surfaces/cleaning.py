@@ -1,4 +1,7 @@
-"""Make a mesh from a file fit for matching: welded, facing outwards, and without stray pieces."""
+"""Make a mesh from a file fit for matching: welded, facing outwards, and without stray pieces.
+
+A piece is a connected component of a surface. P is the number of its points.
+"""
 
 from dataclasses import replace
 
@@ -7,70 +10,128 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from ...core.arrays import Integers
 from .surface import Surface, libigl
 
-_SMALL = 0.1  # Of the largest piece's area: a piece below that may be stray,
-_APART = 0.1  # and is so if it lies further than this share of the radius from all the larger ones.
-_CLEARLY = 0.02  # Of area times radius: a signed volume that tells inside from outside, as a flat sheet's cannot
+# A piece is small if it has less than this share of the largest piece's area. A round number, not tuned.
+_SMALL_PIECE_SHARE = 0.1
+
+# A small piece is stray if it lies further from the large pieces than this share of their radius. A round number, not
+# tuned.
+_STRAY_DISTANCE = 0.1
+
+# A signed volume tells inside from outside only beyond this share of area times radius, which a flat sheet does not
+# reach. A judgement, not measured.
+_MIN_DECISIVE_VOLUME = 0.02
 
 
 def welded(surface: Surface) -> Surface:
-    """Merge the points of a part that coincide, and drop cells that have no area or lack a coordinate."""
+    """Return the surface with the points that coincide within a part merged into one.
+
+    Cells that have no area, or a corner with a missing coordinate, are dropped. So are points that no cell uses.
+    """
     keys = np.column_stack([surface.points, surface.parts])
     order = np.lexsort(keys.T)
-    firsts = np.append(True, (np.diff(keys[order], axis=0) != 0).any(1))
-    merged = np.empty(len(order), np.int64)
-    merged[order] = order[firsts][np.cumsum(firsts) - 1]
-    return replace(surface, cells=merged[surface.cells]).take(surface.areas > 0)
+    differs_from_previous = (np.diff(keys[order], axis=0) != 0).any(axis=1)
+    is_first = np.append(True, differs_from_previous)
+
+    # Each point is replaced by the first of its run of equal points.
+    runs = np.cumsum(is_first) - 1
+    representatives = np.empty(len(order), np.int64)
+    representatives[order] = order[is_first][runs]
+
+    merged = replace(surface, cells=representatives[surface.cells])
+    return merged.take(surface.areas > 0)
 
 
 def one_sided(surface: Surface) -> Surface:
-    """Keep the first of any triangles with the same corners. Some programs write each twice, once for each side."""
+    """Return the surface with only the first of any triangles that have the same corners.
+
+    Some programs write each triangle twice, once for each side. An outline is returned as it is.
+    """
     if surface.dimension == 2:
         return surface
+
     corners = np.sort(surface.cells)
     order = np.lexsort(corners.T)
-    firsts = np.append(True, np.diff(corners[order], axis=0).any(1))
-    return surface if firsts.all() else surface.take(np.sort(order[firsts]))
+    differs_from_previous = np.diff(corners[order], axis=0).any(axis=1)
+    is_first = np.append(True, differs_from_previous)
+    if is_first.all():
+        return surface
+    return surface.take(np.sort(order[is_first]))
 
 
-def pieces_of(surface: Surface) -> np.ndarray:
-    """Return `(P,)`: the connected component of each point."""
-    first = np.repeat(surface.cells[:, 0], surface.dimension - 1)
-    others = surface.cells[:, 1:].ravel()
-    graph = coo_array((np.ones(len(first), bool), (first, others)), (len(surface.points),) * 2)
-    return connected_components(graph, directed=False)[1]
+def pieces_of(surface: Surface) -> Integers:
+    """Return `(P,)`: the number of the connected component that each point belongs to, counted from 0."""
+    # It is enough to link the first corner of each cell to its other corners.
+    first_corners = np.repeat(surface.cells[:, 0], surface.dimension - 1)
+    later_corners = surface.cells[:, 1:].ravel()
+    links = np.ones(len(first_corners), bool)
+    point_count = len(surface.points)
+    graph = coo_array((links, (first_corners, later_corners)), shape=(point_count, point_count))
+
+    _, pieces = connected_components(graph, directed=False)
+    return pieces
 
 
 def without_strays(surface: Surface) -> Surface:
-    """Drop small pieces that lie away from the large ones. Small bones and teeth in their places stay."""
-    pieces = pieces_of(surface)
-    areas = np.bincount(pieces[surface.cells[:, 0]], surface.areas)
-    if (large := areas >= _SMALL * areas.max()).all():
+    """Return the surface without the small pieces that lie away from the large ones.
+
+    A small piece goes by the mean distance of its points from the large pieces. So small bones and teeth that are in
+    their places stay.
+    """
+    point_pieces = pieces_of(surface)
+    cell_pieces = point_pieces[surface.cells[:, 0]]
+    piece_areas = np.bincount(cell_pieces, weights=surface.areas)
+    is_large = piece_areas >= _SMALL_PIECE_SHARE * piece_areas.max()
+    if is_large.all():
         return surface
-    body = surface.take(large[pieces[surface.cells[:, 0]]])
-    rest = ~large[pieces]
-    gaps = KDTree(body.points).query(surface.points[rest])[0]
-    kept = large | (np.bincount(pieces[rest], gaps, len(areas)) < _APART * body.radius * np.bincount(pieces))
-    return surface.take(kept[pieces[surface.cells[:, 0]]])
+
+    body = surface.take(is_large[cell_pieces])
+    in_small_piece = ~is_large[point_pieces]
+    distances, _ = KDTree(body.points).query(surface.points[in_small_piece])
+    total_distances = np.bincount(point_pieces[in_small_piece], weights=distances, minlength=len(piece_areas))
+    point_counts = np.bincount(point_pieces)
+    is_near = total_distances < _STRAY_DISTANCE * body.radius * point_counts
+
+    is_kept = is_large | is_near
+    return surface.take(is_kept[cell_pieces])
 
 
 def facing_outwards(surface: Surface) -> Surface:
-    """Orient neighbouring triangles alike, and the whole so that it encloses a positive volume.
+    """Return the surface with neighbouring triangles oriented alike, and the whole enclosing a positive volume.
 
-    Each piece keeps the side that most of it had, so that the walls of cavities still face inwards.
+    Each piece keeps the side that most of it had, so that the walls of cavities still face inwards. The whole is
+    reversed only if its volume is clearly negative.
     """
-    if surface.dimension == 3 and _is_inconsistent(surface):
-        cells, patches = libigl().bfs_orient(surface.cells)
-        agreement = np.vecdot(replace(surface, cells=cells).area_vectors, surface.area_vectors) / surface.areas
-        turned = np.bincount(patches, agreement)[patches] < 0
-        surface = replace(surface, cells=np.where(turned[:, None], cells[:, ::-1], cells))
-    return surface.reversed() if surface.volume < -_CLEARLY * surface.areas.sum() * surface.radius else surface
+    if surface.dimension == 3 and _has_inconsistent_orientation(surface):
+        surface = _orient_consistently(surface)
+
+    if surface.volume < -_MIN_DECISIVE_VOLUME * surface.areas.sum() * surface.radius:
+        return surface.reversed()
+    return surface
 
 
-def _is_inconsistent(surface: Surface) -> bool:
-    """Tell whether two triangles run the same way along an edge, and none the other way."""
-    keys = np.sort(surface.edges @ [size := len(surface.points), 1])
-    starts, ends = np.divmod(keys[1:][keys[1:] == keys[:-1]], size)
-    opposite = ends * size + starts
-    return bool((keys[np.searchsorted(keys, opposite).clip(max=len(keys) - 1)] != opposite).any())
+def _orient_consistently(surface: Surface) -> Surface:
+    """Turn all the triangles of each connected patch to the side that most of its area faced."""
+    cells, patches = libigl().bfs_orient(surface.cells)
+    oriented = replace(surface, cells=cells)
+
+    # This is a triangle's area if libigl left it as it was, and minus its area if libigl turned it.
+    agreement = np.vecdot(oriented.area_vectors, surface.area_vectors) / surface.areas
+    is_backwards = np.bincount(patches, weights=agreement)[patches] < 0
+    return replace(surface, cells=np.where(is_backwards[:, None], cells[:, ::-1], cells))
+
+
+def _has_inconsistent_orientation(surface: Surface) -> bool:
+    """Tell whether two triangles run the same way along some edge, and none the other way."""
+    point_count = len(surface.points)
+    # The edge from point i to point j has the key i P + j.
+    keys = np.sort(surface.edges @ [point_count, 1])
+    repeated_keys = keys[1:][keys[1:] == keys[:-1]]
+
+    starts, ends = np.divmod(repeated_keys, point_count)
+    opposite_keys = ends * point_count + starts
+    positions = np.searchsorted(keys, opposite_keys).clip(max=len(keys) - 1)
+    lacks_opposite = keys[positions] != opposite_keys
+    return bool(lacks_opposite.any())

@@ -1,78 +1,157 @@
-"""Compute how a registered surface compares with a specimen's, and whether it has folded."""
+"""Measure how a registered surface compares with a specimen's, and find where it has folded.
+
+A surface has P points and C cells, in d dimensions.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Array, Mask
+from ...core.arrays import Array, Indices, Mask
 from .masks import Region, outline
 from .surface import Surface, libigl, skimage_measure, unit
 
-_MOST_TESTED = 2**14  # Voxels of a part, that are tried for lying inside a surface
-_ASIDE = 0.01  # Of the reach: a nearest point that is further from the foot of the normal lies on an edge
+# The most voxels of a part that are tested for lying inside a surface. It bounds the cost, and leaves an error of under
+# 0.01 in the Dice coefficient of two balls (tests/shapes/test_surfaces.py).
+_MAX_TESTED_VOXELS = 2**14
+
+# A nearest point lies on an edge of its cell if it is further from the foot of the normal than this share of the
+# distance that is searched. A small tolerance, not tuned.
+_EDGE_TOLERANCE = 0.01
 
 
 class Nearest(NamedTuple):
-    distances: Array
-    cells: np.ndarray
-    points: Array
+    """The nearest place on a surface to each of Q query points."""
+
+    distances: Array  # (Q,): from the query point to that place
+    cells: Indices  # (Q,): the cell that it lies in
+    points: Array  # (Q, d): its coordinates
 
 
 def nearest(points: Array, surface: Surface) -> Nearest:
-    """Find the exact nearest point on a surface to each of the `points`."""
-    squares, cells, found = libigl().point_mesh_squared_distance(points, surface.points, surface.cells)
-    return Nearest(np.sqrt(squares), cells, found)
+    """Find the exact nearest place on a surface, anywhere within its cells, to each of the `points` `(Q, d)`."""
+    squared_distances, cells, places = libigl().point_mesh_squared_distance(points, surface.points, surface.cells)
+    return Nearest(np.sqrt(squared_distances), cells, places)
 
 
-def covered(surface: Surface, scan: Surface, reach: float) -> Mask:
-    """Return `(P,)`: the points within `reach` of a partial `scan` that face as it does, and are not beyond its rim."""
-    found = nearest(surface.points, scan)
-    facing = np.vecdot(surface.normals, scan.normals[scan.cells[found.cells]].mean(1)) > 0
-    gaps = surface.points - found.points
-    normals = unit(scan.area_vectors[found.cells])
-    aside = found.distances**2 - np.vecdot(gaps, normals) ** 2 > (_ASIDE * reach) ** 2
-    return facing & (found.distances < reach) & ~(aside & scan.on_rim[scan.cells[found.cells]].any(1))
+def covered(surface: Surface, scan: Surface, max_distance: float) -> Mask:
+    """Return `(P,)`: whether each point of a whole `surface` is shown by a partial `scan` of it.
+
+    Such a point is within `max_distance` of the scan, faces the same way as the scan does there, and does not lie
+    beyond the scan's rim.
+    """
+    closest = nearest(surface.points, scan)
+    corners = scan.cells[closest.cells]
+    is_near = closest.distances < max_distance
+
+    scan_normals = scan.normals[corners].mean(axis=1)
+    faces_same_way = np.vecdot(surface.normals, scan_normals) > 0
+
+    # A point beyond the rim lies to the side of its nearest cell, and not straight above or below it.
+    cell_normals = unit(scan.area_vectors[closest.cells])
+    heights = np.vecdot(surface.points - closest.points, cell_normals)
+    is_to_the_side = closest.distances**2 - heights**2 > (_EDGE_TOLERANCE * max_distance) ** 2
+    is_beyond_rim = is_to_the_side & scan.on_rim[corners].any(axis=1)
+
+    return faces_same_way & is_near & ~is_beyond_rim
 
 
 def inside(points: Array, surface: Surface) -> Mask:
-    """Tell which points a closed surface holds."""
+    """Return `(Q,)`: whether each of the `points` `(Q, d)` lies inside a closed surface, by its winding number."""
     if surface.dimension == 3:
-        return np.abs(libigl().fast_winding_number(surface.points, surface.cells, points)) > 0.5
+        winding_numbers = libigl().fast_winding_number(surface.points, surface.cells, points)
+        return np.abs(winding_numbers) > 0.5
+
     # libigl's winding number is slow in 2-D. The curve of a hole runs clockwise, and counts as minus one.
-    holds = skimage_measure().points_in_poly
-    curves = (outline(surface.points[list(curve[:-1])], closed=True) for curve in surface.topology.curves)
-    return np.sum([np.sign(x.volume) * holds(points, x.points) for x in curves], axis=0) != 0
+    measure = skimage_measure()
+    windings = []
+    for curve in surface.topology.curves:
+        polygon = outline(surface.points[list(curve[:-1])], closed=True)
+        is_enclosed = measure.points_in_poly(points, polygon.points)
+        windings.append(np.sign(polygon.volume) * is_enclosed)
+    return np.sum(windings, axis=0) != 0
 
 
 def dice(region: Region, surface: Surface) -> float:
-    """Compare the voxels of a region with those whose centres a surface holds. Of many, a sample is taken."""
-    on_grid = surface.moved(region.to_world.inverse())
-    low = np.minimum(np.ceil(on_grid.points.min(0)), 1).astype(int)
-    size = np.maximum(np.floor(on_grid.points.max(0)) + 1, np.array(region.filled.shape) - 1).astype(int) - low
+    """Return the Dice coefficient, 2 |A and B| / (|A| + |B|), of a region of an image and a closed surface.
+
+    A is the set of voxels that the region fills at least half, and B the set whose centres lie inside the surface. The
+    surface is in world coordinates. Where there are many voxels, the coefficient is estimated from a regular sample.
+    """
+    grid_surface = surface.moved(region.to_world.inverse())
+    last_voxel = np.array(region.filled.shape) - 1
+
+    # A box of voxels that holds both. The outermost layer of the region's grid is empty, and need not be in it.
+    box_start = np.minimum(np.ceil(grid_surface.points.min(axis=0)), 1).astype(int)
+    box_stop = np.maximum(np.floor(grid_surface.points.max(axis=0)) + 1, last_voxel).astype(int)
+    voxels = box_start + _sample_voxels(box_stop - box_start)
+
+    in_region = region.filled[tuple(voxels.clip(0, last_voxel).T)] >= 0.5
+    in_surface = inside(voxels.astype(float), grid_surface)
+    total = in_region.sum() + in_surface.sum()
+    return float(2 * np.sum(in_region & in_surface) / max(total, 1))
+
+
+def _sample_voxels(box_shape: Indices) -> Indices:
+    """Return `(voxels, d)`: the indices of every k-th voxel of a box, so that there are not too many to test."""
+    voxel_count = box_shape.prod()
+    stride = -(-voxel_count // _MAX_TESTED_VOXELS)  # Rounded up
+
     # A stride that is prime to the rows' lengths cannot fall into step with them.
-    stride = next(x for x in range(-(-size.prod() // _MOST_TESTED), size.prod() + 2) if np.gcd(x, size.prod()) == 1)
-    voxels = low + np.column_stack(np.unravel_index(np.arange(0, size.prod(), stride), size))
-    own = region.filled[tuple(voxels.clip(0, np.array(region.filled.shape) - 1).T)] >= 0.5
-    held = inside(voxels.astype(float), on_grid)
-    return float(2 * np.sum(own & held) / max(own.sum() + held.sum(), 1))
+    while np.gcd(stride, voxel_count) != 1:
+        stride += 1
+
+    flat_indices = np.arange(0, voxel_count, stride)
+    return np.column_stack(np.unravel_index(flat_indices, box_shape))
 
 
 def crossing(surface: Surface) -> Mask:
-    """Return `(C,)`: which cells cut through another."""
+    """Return `(C,)`: whether each cell cuts through another cell of the same surface."""
+    cell_count = len(surface.cells)
     points = surface.points
-    cells = surface.cells
-    count = len(surface.cells)
-    if surface.dimension == 2:  # Segments cross where triangles that stand upright on them do.
-        starts, ends, raised = *cells.T, len(points)
-        points = np.vstack([np.pad(points, [(0, 0), (0, 1)], constant_values=z) for z in (0, surface.radius)])
-        cells = np.column_stack([starts, ends, ends + raised, starts, ends + raised, starts + raised])
-        cells = cells.reshape(-1, 2, 3).swapaxes(0, 1).reshape(-1, 3)
-    pairs = libigl("igl.predicates").find_self_intersections(*map(np.ascontiguousarray, (points, cells)))[1]
-    return np.isin(np.arange(count), pairs % count)
+    triangles = surface.cells
+    if surface.dimension == 2:
+        points, triangles = _extrude_outline(surface)
+
+    predicates = libigl("igl.predicates")
+    intersections = predicates.find_self_intersections(np.ascontiguousarray(points), np.ascontiguousarray(triangles))
+    triangle_pairs = intersections[1]
+    return np.isin(np.arange(cell_count), triangle_pairs % cell_count)
 
 
-def folded(template: Surface, points: Array, crossed: Mask) -> Mask:
-    """Return `(C,)`: cells that face backwards with the template at `points`, or cross far from those `crossed`."""
-    moved = template.at(points)
-    flipped = np.vecdot(template.area_vectors, moved.area_vectors) <= 0
-    return flipped | crossing(moved) & ~np.isin(template.cells, template.cells[crossed]).any(1)
+def _extrude_outline(surface: Surface) -> tuple[Array, Indices]:
+    """Return the points `(2 P, 3)` and the triangles `(2 C, 3)` of a wall that stands upright on an outline.
+
+    Segments cross where their walls do. Triangles c and C + c stand on segment c.
+    """
+    new_column = [(0, 0), (0, 1)]
+    bottom = np.pad(surface.points, new_column, constant_values=0)
+    top = np.pad(surface.points, new_column, constant_values=surface.radius)
+
+    starts, ends = surface.cells.T
+    top_starts = starts + len(bottom)
+    top_ends = ends + len(bottom)
+    lower_triangles = np.column_stack([starts, ends, top_ends])
+    upper_triangles = np.column_stack([starts, top_ends, top_starts])
+    return np.vstack([bottom, top]), np.vstack([lower_triangles, upper_triangles])
+
+
+def folded(template: Surface, points: Array, already_crossing: Mask) -> Mask:
+    """Return `(C,)`: whether each cell is flipped, or newly cuts through another, once the template is deformed.
+
+    A cell is flipped if its normal has turned by a right angle or more.
+
+    Parameters
+    ----------
+    template : Surface
+        The surface before the deformation.
+    points : (P, d)
+        The places of its points after the deformation.
+    already_crossing : (C,)
+        The cells that cut through others in the template itself. A crossing does not count in these cells, nor in
+        those that share a corner with them.
+    """
+    deformed = template.at(points)
+    is_flipped = np.vecdot(template.area_vectors, deformed.area_vectors) <= 0
+    is_excused = np.isin(template.cells, template.cells[already_crossing]).any(axis=1)
+    return is_flipped | (crossing(deformed) & ~is_excused)

@@ -1,94 +1,181 @@
-"""Compute numbers that describe a surface, whatever its pose, side and size."""
+"""Describe a surface by numbers that do not depend on its pose, side and size, and tell from them whether it was cut.
+
+A specimen that was cut shows one of three signs. It has a rim, which is an open edge. Or it has a flat end, which is a
+plane with all the rest of the surface behind it. Or it reaches the edge of its image. A sign that is common in a cohort
+belongs to the organ, and not to a cut. The limits are rules of thumb (docs/methods/inference.md, "Registration").
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Array, Mask
+from ...core.arrays import Array, Indices, Mask
 from .cleaning import pieces_of
 from .surface import Surface, unit
 
-# That are tried for a flat end
-_CELLS = 2000
-_PLANES = 250
-_FLAT = 0.005  # Of the radius: the most by which a flat end departs from its plane
-_FLAT_SHARE = 0.04  # Of the area: the least that a cut leaves flat
-_LEAST_CAP = 0.008  # The same, where the cohort is known to be whole. The shaft of a femur has 0.012.
-_OPEN = 0.3  # Of the radius: the length of an open edge that is more than a pinhole
-_TIMES = 3  # The usual rim or flat end: what a cut exceeds
-_RARE = 0.25  # Of a cohort: a sign that more have is of the organ, and not of a cut
+# The cells that are sampled to measure a flat end. A round number, not tuned.
+_SAMPLED_CELLS = 2000
+
+# How many of the sampled cells have their plane tried as the flat end. A round number, not tuned.
+_CANDIDATE_PLANES = 250
+
+# The most by which a flat end departs from its plane, as a share of the radius. A rule of thumb.
+_PLANE_TOLERANCE = 0.005
+
+# The least cosine between the normals of a flat end and of its plane, which allows 2.6 degrees. A rule of thumb.
+_MIN_PLANE_COSINE = 0.999
+
+# The least share of the area that a cut leaves flat. A rule of thumb.
+_MIN_FLAT_SHARE = 0.04
+
+# The same share for a new scan, where the cohort is known to be whole. A cut through the shaft of a femur leaves 0.012.
+_MIN_FLAT_SHARE_OF_NEW_SCAN = 0.008
+
+# The least length of rim that is more than a pinhole, as a share of the radius. A rule of thumb.
+_MIN_RIM_LENGTH = 0.3
+
+# A cut exceeds the cohort's usual rim or flat end by this factor. A rule of thumb.
+_CUT_FACTOR = 3
+
+# The largest share of a cohort that may show a sign, if it is to count as that of a cut. A rule of thumb.
+_MAX_CUT_SHARE = 0.25
 
 
 class Descriptors(NamedTuple):
-    rim: float  # The length of its open edges over its radius, or in 2-D the number of its ends
-    flat_end: float
-    others: Array  # Its spread, its area and its topology
+    """Numbers that describe one surface, whatever its pose, side and size."""
+
+    rim: float  # The length of its open edges over its radius or, in 2-D, the number of its ends
+    flat_end: float  # The share of its area that lies in its largest flat end
+    others: Array  # (d + 6,): measures of its spread, its area and its topology
 
     @classmethod
     def of(cls, surface: Surface, standardised_sample: Array) -> "Descriptors":
-        size = len(surface.points)
-        solid = surface.dimension == 3
-        edges, counts = surface.distinct_edges()
-        starts, ends = surface.points[edges[:, counts == 1]]
-        rim = np.linalg.norm(starts - ends, axis=1).sum() / surface.radius if solid else surface.on_rim.sum()
-        spread = np.quantile(np.linalg.norm(standardised_sample, axis=1), [0.1, 0.5, 0.9])
-        variances = np.linalg.eigvalsh(np.cov(standardised_sample.T))
-        topology = pieces_of(surface).max(), size - len(counts) + len(surface.cells) * solid
-        others = np.array([*spread, *variances, surface.spacing(1) / surface.radius, *topology])
-        return cls(rim, _flat_end(surface)[0], others)
+        """Compute the descriptors of a surface.
+
+        `standardised_sample` `(points, d)` holds points that are spread evenly over the surface, once it has a centroid
+        of 0 and a radius of 1.
+        """
+        edges, cell_counts = surface.distinct_edges()
+        euler_characteristic = len(surface.points) - len(cell_counts)
+        if surface.dimension == 3:
+            euler_characteristic += len(surface.cells)
+            starts, ends = surface.points[edges[:, cell_counts == 1]]
+            rim = np.linalg.norm(starts - ends, axis=1).sum() / surface.radius
+        else:
+            rim = surface.on_rim.sum()
+
+        distances = np.linalg.norm(standardised_sample, axis=1)
+        distance_quantiles = np.quantile(distances, [0.1, 0.5, 0.9])
+        principal_variances = np.linalg.eigvalsh(np.cov(standardised_sample.T))
+        relative_extent = surface.spacing(1) / surface.radius  # From the root of the area or, in 2-D, the length
+        extra_pieces = pieces_of(surface).max()
+        measures = [*distance_quantiles, *principal_variances, relative_extent, extra_pieces, euler_characteristic]
+
+        flat_share, _ = _find_flat_end(surface)
+        return cls(rim, flat_share, np.array(measures))
 
 
 def oddness(cohort: Sequence[Descriptors]) -> Array:
-    """Measure how far each surface's descriptors lie from their medians."""
-    values = np.array([[x.rim, *x.others] for x in cohort])
-    gaps = np.abs(values - np.median(values, axis=0))
-    return np.sum(gaps / (gaps.mean(0) + 1e-6), axis=1)
+    """Return `(surfaces,)`: how unusual each surface is within its cohort. The most typical has the lowest score.
+
+    The score adds up, over all the descriptors but the flat end, |value - median| / mean |value - median|.
+    """
+    values = np.array([[descriptors.rim, *descriptors.others] for descriptors in cohort])
+    deviations = np.abs(values - np.median(values, axis=0))
+    mean_deviations = deviations.mean(axis=0) + 1e-6  # A descriptor may be the same for all.
+    return np.sum(deviations / mean_deviations, axis=1)
 
 
 def look_cut(cohort: Sequence[Descriptors], at_edge: Mask) -> Mask:
-    """Flag the surfaces that are open, end in a plane, or reach their image's edge, where few others do."""
-    values = np.array([(x.rim, x.flat_end) for x in cohort])
-    signs = np.vstack([at_edge, (values > np.maximum([_OPEN, _FLAT_SHARE], _TIMES * np.median(values, axis=0))).T])
-    return signs[signs.mean(1) <= _RARE].any(0)
+    """Return `(surfaces,)`: whether each surface looks cut, since it shows a sign that few others in the cohort show.
+
+    The signs are an open rim, a flat end, and reaching the edge of its image, which `at_edge` `(surfaces,)` tells.
+    """
+    rims_and_ends = _rims_and_flat_ends(cohort)
+    limits = np.maximum([_MIN_RIM_LENGTH, _MIN_FLAT_SHARE], _CUT_FACTOR * np.median(rims_and_ends, axis=0))
+    is_open, has_flat_end = (rims_and_ends > limits).T
+
+    signs = np.vstack([at_edge, is_open, has_flat_end])
+    is_rare = signs.mean(axis=1) <= _MAX_CUT_SHARE
+    return signs[is_rare].any(axis=0)
+
+
+def _rims_and_flat_ends(cohort: Sequence[Descriptors]) -> Array:
+    return np.array([(descriptors.rim, descriptors.flat_end) for descriptors in cohort])
 
 
 class CutLimits(NamedTuple):
-    """Beyond these, a further surface is plainly cut."""
+    """The limits, learned from a cohort, beyond which a new surface is plainly cut."""
 
-    rim: float
-    flat_end: float
-    edge: bool  # Whether reaching its image's edge is a sign
+    rim: float  # The longest rim that a whole surface may have, as its `Descriptors` measure it
+    flat_end: float  # The largest share of its area that a whole surface may have in a flat end
+    edge: bool  # Whether reaching the edge of its image is a sign of a cut
 
     @classmethod
     def of(cls, cohort: Sequence[Descriptors], at_edge: Mask) -> "CutLimits":
-        usual = np.quantile([(x.rim, x.flat_end) for x in cohort], 1 - _RARE, axis=0)
-        rim, flat_end = np.maximum([_OPEN, _LEAST_CAP], _TIMES * usual)
-        return cls(rim, flat_end, bool(at_edge.mean() <= _RARE))
+        """Set the limits well beyond what is usual in a cohort.
 
-    def exceeded(self, found: Descriptors, at_edge: bool) -> bool:
-        return found.rim > self.rim or found.flat_end > self.flat_end or (at_edge and self.edge)
+        `at_edge` `(surfaces,)` tells which of the cohort's surfaces reach the edge of their image.
+        """
+        usual = np.quantile(_rims_and_flat_ends(cohort), 1 - _MAX_CUT_SHARE, axis=0)
+        rim, flat_end = np.maximum([_MIN_RIM_LENGTH, _MIN_FLAT_SHARE_OF_NEW_SCAN], _CUT_FACTOR * usual)
+        edge_is_rare = bool(at_edge.mean() <= _MAX_CUT_SHARE)
+        return cls(rim, flat_end, edge_is_rare)
+
+    def exceeded(self, descriptors: Descriptors, at_edge: bool) -> bool:
+        """Tell whether a surface with these `descriptors` is beyond any of the limits, and so is cut.
+
+        `at_edge` says whether the surface reaches the edge of its image.
+        """
+        is_open = descriptors.rim > self.rim
+        has_flat_end = descriptors.flat_end > self.flat_end
+        return is_open or has_flat_end or (at_edge and self.edge)
 
 
 def without_caps(surface: Surface, limit: float) -> Surface:
-    """Remove the flat ends that have more than the share `limit` of the area, which close a cut."""
-    while (found := _flat_end(surface))[0] > limit and not found[1].all():
-        surface = surface.take(~found[1])
-    return surface
+    """Return the surface without its caps, which are the flat ends that close a cut.
+
+    A flat end is removed if it has more than the share `limit` of the area that is left, unless it is all that is left.
+    """
+    while True:
+        flat_share, in_flat_end = _find_flat_end(surface)
+        is_cap = flat_share > limit and not in_flat_end.all()
+        if not is_cap:
+            return surface
+        surface = surface.take(~in_flat_end)
 
 
-def _flat_end(surface: Surface) -> tuple[float, Mask]:
-    """Find the cells and the share of the area in the largest plane that has all the rest behind it, as after a cut."""
-    ends = np.cumsum(surface.areas)
-    cells = np.searchsorted(ends, (np.arange(_CELLS) + 0.5) * ends[-1] / _CELLS)
+def _find_flat_end(surface: Surface) -> tuple[float, Mask]:
+    """Find the largest plane of the surface that has all the rest behind it, as after a cut.
+
+    Returns
+    -------
+    share : float
+        The share of the area that lies in the plane, estimated from a sample of cells. It is 0 if there is no such
+        plane.
+    in_flat_end : (C,)
+        Whether each cell lies in the plane. It means nothing if the share is 0.
+    """
+    cumulative_areas = np.cumsum(surface.areas)
+    target_areas = (np.arange(_SAMPLED_CELLS) + 0.5) * cumulative_areas[-1] / _SAMPLED_CELLS
+    sampled_cells = np.searchsorted(cumulative_areas, target_areas)
+    candidates = sampled_cells[:: _SAMPLED_CELLS // _CANDIDATE_PLANES]
+
     centres = surface.centres / surface.radius
     normals = unit(surface.area_vectors)
-    tried = cells[:: _CELLS // _PLANES]
 
-    def heights(rows: np.ndarray | slice, planes: np.ndarray) -> Array:
-        return centres[rows] @ normals[planes].T - np.vecdot(centres[planes], normals[planes])
+    def heights_above(points: Array, plane_cells: Indices) -> Array:
+        """Return `(points, planes)`: the signed distance of each point from the plane of each of these cells."""
+        plane_offsets = np.vecdot(centres[plane_cells], normals[plane_cells])
+        return points @ normals[plane_cells].T - plane_offsets
 
-    sampled = heights(cells, tried)
-    shares = np.mean((sampled > -_FLAT) & (normals[cells] @ normals[tried].T > 0.999), axis=0)
-    shares[sampled.max(0) >= _FLAT] = 0
-    return float(shares.max()), heights(slice(None), tried[[shares.argmax()]])[:, 0] > -_FLAT
+    heights = heights_above(centres[sampled_cells], candidates)
+    is_parallel = normals[sampled_cells] @ normals[candidates].T > _MIN_PLANE_COSINE
+    shares = np.mean((heights > -_PLANE_TOLERANCE) & is_parallel, axis=0)
+    has_cells_in_front = heights.max(axis=0) >= _PLANE_TOLERANCE
+    shares[has_cells_in_front] = 0
+
+    best_candidate = candidates[[shares.argmax()]]
+    in_flat_end = heights_above(centres, best_candidate)[:, 0] > -_PLANE_TOLERANCE
+    return float(shares.max()), in_flat_end

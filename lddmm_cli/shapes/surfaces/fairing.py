@@ -1,4 +1,7 @@
-"""Make small moves of a mesh's points that make it a better template."""
+"""Improve a template by small moves of its points, which leave its cells as they are.
+
+The spacing of a mesh is the typical distance between its neighbouring points. P is the number of its points.
+"""
 
 import numpy as np
 
@@ -6,63 +9,123 @@ from ...core.arrays import Array
 from .comparison import inside, nearest
 from .surface import Surface, sums_by, unit
 
-_TAUBIN = 0.5, -0.52  # A step that smooths, and one that undoes its shrinking
-# Of neighbours round a turned cell; and passes
-_RINGS = 2
-_UNTANGLING = 20
-_LARGEST_MOVE = 0.15  # Of the spacing
-_GAP = 0.25  # Of the spacing: enough for the chords of two parts to stay apart when they bend
-_SAMPLES = 8  # For each point
+# Taubin's lambda: the share of the way to its neighbours' mean that a point goes, to smooth. A conventional value.
+_SMOOTHING_FACTOR = 0.5
+
+# Taubin's mu: a slightly longer step back, which undoes the shrinking. The margin over lambda is not tuned.
+_INFLATING_FACTOR = -0.52
+
+# The rings of neighbours round a flipped cell that are smoothed with it. A judgement, not measured.
+_UNTANGLING_RINGS = 2
+
+# How often those points are smoothed. A round number, not tuned.
+_UNTANGLING_PASSES = 20
+
+# The points that are sampled from a fine surface, for each point of the mesh that is centred on it. Not tuned.
+_SAMPLES_PER_POINT = 8
+
+# The furthest that centring moves a point, as a share of the spacing. A judgement, not measured.
+_MAX_CENTRING_MOVE = 0.15
+
+# The gap between parts, as a share of the spacing. It is meant to keep the chords of two parts apart when they bend. A
+# judgement, not measured.
+_PART_GAP = 0.25
+
+# How often the parts are pushed apart. Each push closes about half of what the gap lacks. Not tuned.
+_SEPARATING_PASSES = 6
 
 
 def smoothed(surface: Surface, passes: int) -> Surface:
-    """Remove roughness at the scale of the cells, without shrinking (Taubin 1995)."""
+    """Return the surface without its roughness at the scale of the cells, and without shrinking it.
+
+    Each of the `passes` takes two steps x += factor (mean of the neighbours - x), the first with a positive factor and
+    the second with a negative one (Taubin, 1995).
+    """
     points = surface.points
-    for factor in _TAUBIN * passes:
-        points = points + factor * (surface.neighbour_mean @ points - points)
+    for _ in range(passes):
+        for factor in (_SMOOTHING_FACTOR, _INFLATING_FACTOR):
+            points = points + factor * (surface.neighbour_mean @ points - points)
     return surface.at(points)
 
 
 def untangled(surface: Surface, points: Array) -> Surface:
-    """Move a surface to `points`. Where that turns cells over, as in a notch that closes, smooth them flat."""
-    mean = surface.neighbour_mean
-    near = np.zeros(len(points))
-    near[surface.cells[np.vecdot(surface.area_vectors, surface.at(points).area_vectors) < 0]] = 1
-    for _ in range(_RINGS):
-        near += mean @ near
+    """Return the surface moved to `points` `(P, d)`, but smoothed flat wherever that move would turn cells over.
+
+    Cells turn over in a notch that closes, for example. Points away from such cells go exactly where they are sent.
+    """
+    is_flipped = np.vecdot(surface.area_vectors, surface.at(points).area_vectors) < 0
+
+    # A mark spreads from the corners of the flipped cells, by one ring of neighbours at a time.
+    marks = np.zeros(len(points))
+    marks[surface.cells[is_flipped]] = 1
+    for _ in range(_UNTANGLING_RINGS):
+        marks += surface.neighbour_mean @ marks
+    marked_rows = np.flatnonzero(marks)
+
     points = points.copy()
-    local = mean[rows := np.flatnonzero(near)]
-    for _ in range(_UNTANGLING):
-        points[rows] = (points[rows] + local @ points) / 2
+    local_mean = surface.neighbour_mean[marked_rows]
+    for _ in range(_UNTANGLING_PASSES):
+        points[marked_rows] = (points[marked_rows] + local_mean @ points) / 2
     return surface.at(points)
 
 
 def centred_on(mesh: Surface, fine: Surface) -> Surface:
-    """Move a coarse mesh along its normals, so that its cells do not all lie inside a convex `fine` surface."""
-    sample = fine.sample(_SAMPLES * len(mesh.points))
-    count = len(mesh.points)
-    found = nearest(sample.points, mesh)
-    normals = unit(mesh.area_vectors[found.cells])
-    alike = (np.vecdot(normals, sample.normals) > 0) & (mesh.parts[mesh.cells[found.cells, 0]] == sample.parts)
-    corners = mesh.cells[found.cells[alike]].ravel()
-    moves = (sample.points - found.points)[alike]
-    moves = sums_by(corners, np.repeat(moves, mesh.dimension, axis=0), count)
-    heights = np.vecdot(moves, mesh.normals) / np.maximum(np.bincount(corners, minlength=count), 1)
-    limit = _LARGEST_MOVE * mesh.spacing(count)
-    return mesh.at(mesh.points + heights.clip(-limit, limit)[:, None] * mesh.normals)
+    """Return a coarse `mesh`, moved along its normals so that its cells run through the middle of a `fine` surface.
+
+    If its points lay on a convex surface, its cells would all lie inside. So each point moves by the mean height of the
+    fine surface above the cells about that point, up to a small share of the spacing.
+    """
+    point_count = len(mesh.points)
+    sample = fine.sample(_SAMPLES_PER_POINT * point_count)
+    closest = nearest(sample.points, mesh)
+
+    # A sampled point counts only if its nearest cell faces the same way, and belongs to the same part.
+    cell_normals = unit(mesh.area_vectors[closest.cells])
+    faces_same_way = np.vecdot(cell_normals, sample.normals) > 0
+    in_same_part = mesh.parts[mesh.cells[closest.cells, 0]] == sample.parts
+    is_paired = faces_same_way & in_same_part
+
+    # Its offset from that cell goes to each of the cell's corners.
+    corners = mesh.cells[closest.cells[is_paired]].ravel()
+    offsets = (sample.points - closest.points)[is_paired]
+    total_offsets = sums_by(corners, np.repeat(offsets, mesh.dimension, axis=0), point_count)
+    offset_counts = np.bincount(corners, minlength=point_count)
+    heights = np.vecdot(total_offsets, mesh.normals) / np.maximum(offset_counts, 1)
+
+    limit = _MAX_CENTRING_MOVE * mesh.spacing(point_count)
+    heights = heights.clip(-limit, limit)
+    return mesh.at(mesh.points + heights[:, None] * mesh.normals)
 
 
 def separated(mesh: Surface) -> Surface:
-    """Open a thin gap between closed parts that touch, which would otherwise cut through each other."""
-    gap = _GAP * mesh.spacing(len(mesh.points))
-    for _ in range(6 if mesh.parts.any() else 0):
+    """Return the mesh with a thin gap opened between closed parts that touch or overlap.
+
+    Such parts would otherwise cut through each other. A mesh of one part is returned as it is.
+    """
+    gap = _PART_GAP * mesh.spacing(len(mesh.points))
+    if not mesh.parts.any():
+        return mesh
+
+    for _ in range(_SEPARATING_PASSES):
         points = mesh.points.copy()
         for part in range(mesh.parts.max() + 1):
-            own = mesh.parts == part
-            others = mesh.take(mesh.parts[mesh.cells[:, 0]] != part)
-            found = nearest(points[own], others)
-            sides = np.where(inside(points[own], others), -1, 1)
-            away = unit(sides[:, None] * unit(points[own] - found.points) - mesh.normals[own])
-            points[own] += np.clip((gap - sides * found.distances) / 2, 0, gap)[:, None] * away
+            points[mesh.parts == part] += _retreat_from_other_parts(mesh, part, gap)
         mesh = mesh.at(points)
     return mesh
+
+
+def _retreat_from_other_parts(mesh: Surface, part: int, gap: float) -> Array:
+    """Return the moves `(points of the part, d)` that take one part half of the way to a `gap` from all the others."""
+    in_part = mesh.parts == part
+    points = mesh.points[in_part]
+    other_parts = mesh.take(mesh.parts[mesh.cells[:, 0]] != part)
+
+    closest = nearest(points, other_parts)
+    sides = np.where(inside(points, other_parts), -1, 1)
+    signed_distances = sides * closest.distances
+
+    # A point goes midway between two directions: away from the other part, and into its own.
+    away = sides[:, None] * unit(points - closest.points)
+    directions = unit(away - mesh.normals[in_part])
+    lengths = np.clip((gap - signed_distances) / 2, 0, gap)
+    return lengths[:, None] * directions

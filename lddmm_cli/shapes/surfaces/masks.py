@@ -1,67 +1,120 @@
-"""Find the surfaces of the labels in an image, and how well other surfaces overlap them."""
+"""Cut a labelled structure out of an image of d dimensions, and find its surface."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...core.arrays import Mask
+from ...core.arrays import Array, Indices, Mask
 from ..alignment.motion import Motion
 from .surface import Surface, skimage_measure
 
-_MOST_VOXELS = 2**21  # In the box round a part. A larger one is averaged over blocks.
+# The most voxels in the box round a part. A larger box is averaged over blocks. A round bound on the cost, not tuned.
+_MOST_VOXELS = 2**21
+
+# The level at which the surface is drawn. At exactly a half, diagonal neighbours would be ambiguous.
+_SURFACE_LEVEL = 0.499
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Hold the share of each voxel that a part fills, on a grid that is empty at its edges."""
+    """One labelled part of an image, on a grid that just holds it and has an empty layer all round."""
 
-    filled: np.ndarray
-    to_world: Motion
-    at_edge: Mask  # (2, d): whether it reaches the first and the last voxel of its image, along each axis
+    filled: NDArray[np.float32]  # The share of each voxel of the grid that the part fills
+    to_world: Motion  # From the grid's indices to physical coordinates
+    at_edge: Mask  # (2, d): whether the part reaches the first, and the last, voxel of its image along each axis
 
     @classmethod
-    def of(cls, image: np.ndarray, labels: Sequence[float], to_world: Motion) -> "Region | None":
-        """Cut out the voxels that have one of the `labels`, if any do."""
+    def of(cls, image: NDArray[np.number], labels: Sequence[float], to_world: Motion) -> "Region | None":
+        """Cut out the voxels of an image that have any of the `labels`. Return None if there are none.
+
+        `to_world` takes the image's indices to physical coordinates. A large region is averaged over blocks of voxels.
+        """
         d = image.ndim
         mask = image == labels[0]
         for label in labels[1:]:
             mask |= image == label
-        spans = [np.flatnonzero(mask.any(tuple(x for x in range(d) if x != axis))) for axis in range(d)]
-        if not len(spans[0]):
+
+        occupied = [_occupied_indices(mask, axis) for axis in range(d)]
+        if not len(occupied[0]):
             return None
-        at_edge = np.transpose([(x[0] == 0, x[-1] == size - 1) for x, size in zip(spans, mask.shape, strict=True)])
-        mask = mask[tuple(slice(x[0], x[-1] + 1) for x in spans)]
-        block = int(np.ceil((mask.size / _MOST_VOXELS) ** (1 / d)))
-        corner = np.array([x[0] for x in spans]) + (block - 1) / 2 - block
-        filled = np.pad(_block_means(mask, block), 1)
-        return cls(filled, Motion.of(block * np.eye(d), corner).then(to_world), at_edge)
+        first = np.array([indices[0] for indices in occupied])
+        last = np.array([indices[-1] for indices in occupied])
+        at_edge = np.array([first == 0, last == np.array(mask.shape) - 1])
+
+        box = tuple(slice(start, stop) for start, stop in zip(first, last + 1, strict=True))
+        mask = mask[box]
+        block_size = int(np.ceil((mask.size / _MOST_VOXELS) ** (1 / d)))
+        shares = np.pad(_block_means(mask, block_size), 1)
+
+        # The grid starts at the centre of the empty block that comes before the first.
+        origin = first + (block_size - 1) / 2 - block_size
+        grid_to_image = Motion.of(block_size * np.eye(d), origin)
+        return cls(shares, grid_to_image.then(to_world), at_edge)
 
     def surface(self, closed: bool = True) -> Surface:
-        """Find the level set at one half, by marching cubes or squares. Unless `closed`, it ends with its image."""
+        """Return the region's boundary, in physical coordinates and facing outwards.
+
+        It is the level set at one half, by marching cubes or squares. Unless `closed`, the boundary is left open where
+        the region reaches the edge of its image.
+        """
+        grid_surface = self._level_set()
+        surface = grid_surface.at(self.to_world(grid_surface.points))
+        faces_outwards = surface.volume > 0
+        if not faces_outwards:
+            surface = surface.reversed()
+        if closed:
+            return surface
+
+        is_within_image = self._cells_within_image(grid_surface)
+        if not is_within_image.any():
+            return surface
+        return surface.take(is_within_image)
+
+    def _level_set(self) -> Surface:
+        """Return the boundary in the grid's indices. It may face either way."""
         measure = skimage_measure()
-        level = min(0.499, self.filled.max() / 2)  # At exactly a half, diagonal neighbours would be ambiguous.
+        level = min(_SURFACE_LEVEL, self.filled.max() / 2)
         if self.filled.ndim == 3:
-            found = Surface.of(*measure.marching_cubes(self.filled, level, allow_degenerate=True)[:2])
-        else:
-            contours = Surface.of_parts([outline(x[:-1], True) for x in measure.find_contours(self.filled, level)])
-            found = Surface.of(contours.points, contours.cells)
-        low = found.points < 1
-        high = found.points > np.array(self.filled.shape) - 2
-        within = ~(low & self.at_edge[0] | high & self.at_edge[1]).any(1)[found.cells].any(1)
-        found = found.at(self.to_world(found.points))
-        found = found if found.volume > 0 else found.reversed()
-        return found if closed or not within.any() else found.take(within)
+            points, triangles, _, _ = measure.marching_cubes(self.filled, level, allow_degenerate=True)
+            return Surface.of(points, triangles)
+
+        # A contour ends with its first point again.
+        contours = [outline(contour[:-1], closed=True) for contour in measure.find_contours(self.filled, level)]
+        joined = Surface.of_parts(contours)
+        return Surface.of(joined.points, joined.cells)
+
+    def _cells_within_image(self, grid_surface: Surface) -> Mask:
+        """Tell which cells of the `_level_set` have no corner beyond the centres of the image's outermost voxels."""
+        reaches_first, reaches_last = self.at_edge
+        is_before_first = grid_surface.points < 1
+        is_after_last = grid_surface.points > np.array(self.filled.shape) - 2
+        is_beyond = ((is_before_first & reaches_first) | (is_after_last & reaches_last)).any(axis=1)
+        return ~is_beyond[grid_surface.cells].any(axis=1)
 
 
-def outline(points: np.ndarray, closed: bool) -> Surface:
-    starts = np.arange(len(points) if closed else len(points) - 1)
-    return Surface.of(points, np.column_stack([starts, (starts + 1) % len(points)]))
+def outline(points: Array, closed: bool) -> Surface:
+    """Return the outline that joins the points `(P, 2)` in order. If `closed`, the last is joined to the first."""
+    segment_count = len(points) if closed else len(points) - 1
+    starts = np.arange(segment_count)
+    ends = (starts + 1) % len(points)
+    return Surface.of(points, np.column_stack([starts, ends]))
 
 
-def _block_means(mask: Mask, block: int) -> np.ndarray:
-    sums = np.zeros([-(-size // block) for size in mask.shape], np.float32)
-    for offset in np.ndindex((block,) * mask.ndim):
-        part = mask[tuple(slice(first, None, block) for first in offset)]
-        sums[tuple(map(slice, part.shape))] += part
-    return sums / block**mask.ndim
+def _occupied_indices(mask: Mask, axis: int) -> Indices:
+    """Return the positions along one axis at which the mask has any voxel."""
+    other_axes = tuple(index for index in range(mask.ndim) if index != axis)
+    return np.flatnonzero(mask.any(axis=other_axes))
+
+
+def _block_means(mask: Mask, block_size: int) -> NDArray[np.float32]:
+    """Average a mask over cubes of `block_size` voxels a side. What a cube has beyond the mask counts as empty."""
+    block_counts = [-(-length // block_size) for length in mask.shape]  # Rounded up
+    sums = np.zeros(block_counts, np.float32)
+
+    for offset in np.ndindex((block_size,) * mask.ndim):
+        # The voxel at this offset within each block. The last block along an axis may lack it.
+        voxels = mask[tuple(slice(start, None, block_size) for start in offset)]
+        sums[tuple(slice(length) for length in voxels.shape)] += voxels
+    return sums / block_size**mask.ndim
