@@ -21,7 +21,7 @@ from ..core.parallel import Pool, Progress
 from ..core.shard import Shard
 from ..inference.endpoints import KEPT, Endpoints
 from ..inference.families import ModelFamily, Ranking, family_of
-from ..inference.longitudinal.simulation import describe_course
+from ..inference.longitudinal.display import describe_course
 from ..inference.setup import Estimate, ModelSetup
 from ..io.atomic import claiming, require_writable
 from ..io.checkpoint import Checkpoint

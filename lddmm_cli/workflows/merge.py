@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..inference.longitudinal.simulation import describe_course
+from ..inference.longitudinal.display import describe_course
 from ..io.hdf5 import writing_hdf5
 from ..io.results.file import Location, ResultFile, folder_of
 from ..io.results.merging import Axis, Placement, add_part

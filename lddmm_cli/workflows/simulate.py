@@ -14,7 +14,8 @@ from ..core.simulation import Samples, drifting, step_error, uniform_steps
 from ..inference.endpoints import as_seen, sample_chunks
 from ..inference.longitudinal.bridging import SeriesTrials
 from ..inference.longitudinal.cohort import path_times, times_of
-from ..inference.longitudinal.simulation import describe_course, in_frame, shown_paths, simulate_series
+from ..inference.longitudinal.display import describe_course, in_frame, shown_paths
+from ..inference.longitudinal.simulation import simulate_series
 from ..io.landmarks import rows_of
 from ..io.results.records import PartRecord, TrendRecord
 from ..jobs.checks import check_steps

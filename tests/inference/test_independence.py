@@ -16,7 +16,8 @@ from lddmm_cli.inference.bridges.proposals import Rung
 from lddmm_cli.inference.bridges.scores import BridgeOptions
 from lddmm_cli.inference.bridges.weighted_moments import Scores
 from lddmm_cli.inference.families import family_of
-from lddmm_cli.inference.longitudinal.prediction import one_step_prediction, rank_visits
+from lddmm_cli.inference.longitudinal.prediction import one_step_prediction
+from lddmm_cli.inference.longitudinal.ranking import rank_visits
 from lddmm_cli.inference.longitudinal.trend import Trend
 from lddmm_cli.prepare.pipeline import set_up
 from lddmm_cli.stats.sample import Sample

@@ -1,11 +1,22 @@
-"""Define bridges through all of a subject's visits."""
+"""Estimate the likelihood of a series under the flow, with bridges that pass through all of a subject's visits.
+
+The bridges are those of `inference.bridges`, for which all the visits together are one observation. That code expects
+white errors, so the visits' errors and the subject's slope are first whitened out, exactly (docs/methods/inference.md,
+"Series").
+
+A subject has V visits, each of N landmarks in d dimensions, or n = N d coordinates. E is the covariance of all that the
+flow does not explain in its stacked visits. With l the visits' times less the pivot,
+
+    E = observation_sd^2 I + kron(I, course.error) + kron(l l^T, course.slopes).
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from numpy.typing import NDArray
+from scipy.linalg import solve_triangular
 
 from ...core.arrays import Array
 from ...core.model import Model
@@ -18,157 +29,247 @@ from ..bridges.proposals import ProposalFamily, Rung
 from ..bridges.scores import BridgeOptions, reach
 from ..bridges.weighted_moments import Scores
 from ..covariance.linalg import blocks
-from ..covariance.subspace import ObservedSubspace, pose_carrier
+from ..covariance.subspace import ObservedSubspace
 from .cohort import even_times, subject_keys, times_of, visits_of
+from .distribution import series_pose_change
 from .trend import Trend, interpolated
 
 
 class Series(NamedTuple):
+    """One subject's visits."""
+
     times: Array  # (V,), in order
-    y: Array  # (V, n), less any effects; NaN where missing
+    y: Array  # (V, n): the shapes less any effects, with NaN where a coordinate is missing
 
 
-def series_of(sample: Sample) -> np.ndarray:
-    """Return a `Series` for each subject."""
+def series_of(sample: Sample) -> NDArray[np.object_]:
+    """Return an array `(subjects,)` of objects, which holds each subject's `Series`."""
+    times = times_of(sample)
     y = sample.adjusted.reshape(len(sample.shapes), -1)
-    return np.fromiter((Series(times_of(sample)[rows], y[rows]) for rows in visits_of(sample)), object)
+    all_series = [Series(times[rows], y[rows]) for rows in visits_of(sample)]
+    return np.fromiter(all_series, dtype=object)
 
 
 class SeriesView:
-    """Represent what is seen of a series, in coordinates in which its errors and its own slope are white noise."""
+    """What is observed of one series, in coordinates in which its errors and its own slope are white noise.
+
+    The white noise has the model's observation_sd. Gaps and poses are left out, and the route has so many time `steps`.
+
+    Attributes
+    ----------
+    error : (V n, V n)
+        E, the covariance of the errors and the slope in the stacked visits.
+    reading : (dimensions, V n)
+        R, the map from the stacked visits to the new coordinates. R E R^T is observation_sd^2 I.
+    log_jacobian : float
+        What to add to a log density in the new coordinates, to get one in the data's own units.
+    route : SeriesRoute
+        The time steps through the visits, with R as what is seen of them.
+    y : (1, dimensions)
+        The series in the new coordinates.
+    """
 
     def __init__(self, model: Model, series: Series, steps: int) -> None:
-        assert model.course
         course = model.course
-        (times, y) = series
-        sd = model.observation_sd
-        self.error = sd**2 * np.eye(y.size)  # (V n, V n)
-        if course.error is not None:
-            self.error += np.kron(np.eye(len(y)), course.error)
-        if course.slopes is not None:
-            self.error += np.kron(np.outer(times - course.pivot, times - course.pivot), course.slopes)
-        self.reading = _axes(ObservedSubspace.of(~np.isnan(y), model.pose))
+        assert course
+        self.error = _error_covariance(model, series)
+        self.reading = _observed_basis(ObservedSubspace.of(~np.isnan(series.y), model.pose))
         self.log_jacobian = 0.0
-        if course.error is not None or course.slopes is not None:
-            root = np.linalg.cholesky(self.reading @ self.error @ self.reading.T) / sd
-            self.reading = solve_triangular(root, self.reading, lower=True) if len(root) else self.reading
+
+        is_white = course.error is None and course.slopes is None
+        if not is_white:
+            root = np.linalg.cholesky(self.reading @ self.error @ self.reading.T) / model.observation_sd
+            if len(root):
+                self.reading = solve_triangular(root, self.reading, lower=True)
             self.log_jacobian = -np.log(root.diagonal()).sum()
-        self.route = SeriesRoute(model, times, steps, self.reading)
-        self.y = (self.reading @ np.nan_to_num(y).ravel())[None]
+
+        self.route = SeriesRoute(model, series.times, steps, self.reading)
+        self.y = (self.reading @ np.nan_to_num(series.y).ravel())[None]
 
 
-def _axes(visits: ObservedSubspace) -> Array:
-    """Return `(dimensions, V n)`: an orthonormal basis of what is seen, visit by visit."""
-    (V, n) = visits.present.shape
-    projectors = visits.projector()
-    values, vectors = np.linalg.eigh(projectors)
-    axes = np.zeros((V * n, V * n))
-    blocks(axes, n)[:] = vectors.mT
-    return axes[values.ravel() > 0.5]
+def _error_covariance(model: Model, series: Series) -> Array:
+    """Return E `(V n, V n)`: the covariance of the errors and the slope in a subject's stacked visits."""
+    course = model.course
+    assert course
+    covariance = model.observation_sd**2 * np.eye(series.y.size)
+    if course.error is not None:
+        covariance += np.kron(np.eye(len(series.y)), course.error)
+    if course.slopes is not None:
+        levers = series.times - course.pivot
+        covariance += np.kron(np.outer(levers, levers), course.slopes)
+    return covariance
+
+
+def _observed_basis(visits: ObservedSubspace) -> Array:
+    """Return `(dimensions, V n)`: orthonormal rows that span what is observed, each within a single visit."""
+    V, n = visits.present.shape
+    eigenvalues, eigenvectors = np.linalg.eigh(visits.projector())
+    basis = np.zeros((V * n, V * n))
+    blocks(basis, n)[:] = eigenvectors.mT
+
+    # A projector's eigenvalues are 1 for what it keeps, and 0 for the rest.
+    return basis[eigenvalues.ravel() > 0.5]
 
 
 @dataclass(frozen=True)
 class SeriesProposals:
-    """Represent the `ProposalFactory` of series. Each subject has steps of its own, and so proposals of its own."""
+    """The `ProposalFactory` of series. Each subject has time steps of its own, and so proposals of its own."""
 
     model: Model
-    steps: int
+    steps: int  # As a `SeriesRoute` counts them
 
     def chunk_size(self, shapes: int, bridges: int, rung: int) -> int:
+        """Return 1, whatever the arguments: no two subjects can be bridged together."""
         return 1
 
-    def of(self, y: np.ndarray, least: int = Rung.SHARED) -> tuple[ProposalFamily, Array]:
+    def of(self, y: NDArray[np.object_], least: int = Rung.SHARED) -> tuple[ProposalFamily, Array]:
+        """Return the proposals for a chunk y of just one `Series`, and its whitened observation `(1, dimensions)`.
+
+        `least` is the lowest `Rung` that the proposals may use.
+        """
         view = SeriesView(self.model, y[0], self.steps)
         return ProposalFamily(view.route, least), view.y
 
 
 class SeriesGoal:
-    """Represent the `Goal` of a series.
+    """The `Goal` of a series: it reads a bridge's states as the landmarks of all the visits, and as a path.
 
-    An empty visit gets the template's pose. Paths have so many equal `steps`, from first visit to last.
+    The paths have so many equal `steps`, from the first visit to the last. An empty visit gets the template's pose.
+
+    Attributes
+    ----------
+    origin : (V N, d)
+        Each landmark as it was observed, or the template's if it is missing.
+    missing : (V N,)
+        Whether each landmark is missing.
+    shown : (steps + 1,)
+        The times along a path.
+    precision : (V n, V n)
+        The inverse of E, the covariance of the errors and the slope, within what is observed.
+    to_gaps : (V n, V n)
+        The map from a bridge's landmarks, less the origin, to the result of `gaps`.
     """
 
     def __init__(self, view: SeriesView, series: Series, steps: int) -> None:
-        self.route = view.route
         model = view.route.model
-        present = ~np.isnan(series.y)
         d = model.template.shape[1]
+        is_present = ~np.isnan(series.y)
+
+        self.route = view.route
         self.times = series.times
         self.shown = even_times(series.times, steps)
-        self.missing = ~present.reshape(-1, d)[:, 0]
-        self.origin = np.where(present, series.y, model.template.ravel()).reshape(-1, d)
-        posing = np.eye(present.size)
-        if model.pose:
-            posing -= block_diag(*(pose_carrier(x | ~x.any(), model.pose) for x in present))
+        self.missing = ~is_present.reshape(-1, d)[:, 0]
+        self.origin = np.where(is_present, series.y, model.template.ravel()).reshape(-1, d)
         self.precision = view.reading.T @ view.reading / model.observation_sd**2
-        # What a bridge leaves of the observed landmarks is error, which tells of the missing ones' error too.
-        unexplained = posing - posing @ view.error @ self.precision
-        self.to_gaps = np.where(present.reshape(-1, 1), posing, unexplained)
-        self._error = blocks(unexplained @ view.error @ posing.T, d)
 
-    def _apart(self, states: Array) -> Array:
-        """Return the landmarks less the origin `(V n, paths)`, from the states `(V, D, paths)` at the visits."""
-        return states[:, : self.route.integrator.n].reshape(self.origin.size, -1) - self.origin.reshape(-1, 1)
+        remove_pose = np.eye(is_present.size)
+        if model.pose:
+            remove_pose -= series_pose_change(is_present, model.pose)
+
+        # What a bridge leaves of the observed landmarks is error, which tells of the missing ones' error too.
+        remove_pose_and_error = remove_pose - remove_pose @ view.error @ self.precision
+        self.to_gaps = np.where(is_present.reshape(-1, 1), remove_pose, remove_pose_and_error)
+        self._conditional_error = blocks(remove_pose_and_error @ view.error @ remove_pose.T, d)
+
+    def _offsets_from_origin(self, visit_states: Array) -> Array:
+        """Return `(V n, paths)`: the landmarks less the origin, given the states `(V, D, paths)` at the visits."""
+        landmarks = visit_states[:, : self.route.integrator.n]
+        return landmarks.reshape(self.origin.size, -1) - self.origin.reshape(-1, 1)
 
     def gaps(self, x: list[Array]) -> Array:
-        return self.to_gaps @ self._apart(np.array([x[k] for k in self.route.stops]))
+        """Return `(V n, bridges)`: where each bridge puts the visits' landmarks, less the origin and the pose.
+
+        x has the states `(D, bridges)` at each node of the route. A missing landmark includes the mean of its error and
+        slope, given what the bridge leaves of the observed landmarks.
+        """
+        visit_states = np.array([x[node] for node in self.route.stops])
+        return self.to_gaps @ self._offsets_from_origin(visit_states)
 
     def error(self) -> Array:
-        return self._error
+        """Return `(V N, d, d)`: the covariance that each missing landmark keeps given a bridge, for a factor of 1."""
+        return self._conditional_error
 
     def paths(self, states: Array) -> Array:
-        """Each path includes the conditional mean of the subject's random slope."""
+        """Return the paths `(bridges, steps + 1, N, d)` at even times, given the bridges' states `(bridges, nodes, D)`.
+
+        Each path includes the mean of the subject's random slope, given the bridge and the visits.
+        """
         route = self.route
-        model = self.route.model
-        n = self.route.integrator.n
-        assert model.course
-        paths = interpolated(route.clock, states[:, route.onset :, :n].swapaxes(0, 1), self.shown)
-        if model.course.slopes is not None and len(states):
-            weighed = -self.precision @ self._apart(states[:, route.stops].transpose(1, 2, 0))
-            levers = self.times - model.course.pivot
-            slopes = model.course.slopes @ np.tensordot(levers, weighed.reshape(len(levers), n, -1), 1)
-            paths += np.multiply.outer(self.shown - model.course.pivot, slopes.T)
-        return paths.swapaxes(0, 1).reshape(len(states), len(self.shown), *model.template.shape)
+        course = route.model.course
+        assert course
+        n = route.integrator.n
+
+        course_shapes = states[:, route.onset :, :n].swapaxes(0, 1)
+        paths = interpolated(route.clock, course_shapes, self.shown)
+
+        if course.slopes is not None and len(states):
+            visit_states = states[:, route.stops].transpose(1, 2, 0)
+            precision_residuals = -self.precision @ self._offsets_from_origin(visit_states)
+            levers = self.times - course.pivot
+            levered_sum = np.tensordot(levers, precision_residuals.reshape(len(levers), n, -1), axes=1)
+            slopes = course.slopes @ levered_sum
+            paths += np.multiply.outer(self.shown - course.pivot, slopes.T)
+
+        return paths.swapaxes(0, 1).reshape(len(states), len(self.shown), *route.model.template.shape)
 
 
 def score_series(model: Model, sample: Sample, options: BridgeOptions, seed: int = 0, pool: Pool = SERIAL) -> Scores:
-    """Score each subject. The conditional mean and covariance have an entry for each visit instead."""
-    work = partial(_score, model, options, seed)
-    parts = list(pool.map(work, list(zip(subject_keys(sample), series_of(sample), strict=True)), "bridging"))
-    scores = Scores.join(parts)
-    rows = np.argsort(np.concatenate(visits_of(sample)))
-    mean = np.where(np.isnan(sample.shapes), scores.conditional_mean[rows] + sample.shift, sample.shapes)
-    return replace(scores, conditional_mean=mean, conditional_covariance=scores.conditional_covariance[rows])
+    """Estimate each subject's log-likelihood, and the mean and covariance of its missing landmarks, by bridges.
+
+    The conditional mean and covariance have an entry for each row of the sample, and that mean includes the effects.
+    All else in the result has an entry for each subject.
+    """
+    score_subject = partial(_score_subject, model=model, options=options, seed=seed)
+    tasks = list(zip(subject_keys(sample), series_of(sample), strict=True))
+    subject_scores = list(pool.map(score_subject, tasks, "bridging"))
+    scores = Scores.join(subject_scores)
+
+    # Go back from the order of subjects and times to the sample's.
+    row_order = np.argsort(np.concatenate(visits_of(sample)))
+    imputed = scores.conditional_mean[row_order] + sample.shift
+    mean = np.where(np.isnan(sample.shapes), imputed, sample.shapes)
+    return replace(scores, conditional_mean=mean, conditional_covariance=scores.conditional_covariance[row_order])
 
 
-def _score(model: Model, options: BridgeOptions, seed: int, task: tuple[int, Series]) -> Scores:
+def _score_subject(task: tuple[int, Series], *, model: Model, options: BridgeOptions, seed: int) -> Scores:
+    """Score one subject. The `task` is the key of its random stream, and its series."""
     key, series = task
     N, d = model.template.shape
     view = SeriesView(model, series, options.steps)
     goal = SeriesGoal(view, series, options.steps)
-    found = reach(ProposalFamily(view.route), [goal], [key], view.y, options, seed)
+
+    scores = reach(ProposalFamily(view.route), [goal], [key], view.y, options=options, seed=seed)
     return replace(
-        found,
-        log_likelihood=found.log_likelihood + view.log_jacobian,
-        conditional_mean=found.conditional_mean.reshape(-1, N, d),
-        conditional_covariance=found.conditional_covariance.reshape(-1, N, d, d),
+        scores,
+        log_likelihood=scores.log_likelihood + view.log_jacobian,
+        conditional_mean=scores.conditional_mean.reshape(-1, N, d),
+        conditional_covariance=scores.conditional_covariance.reshape(-1, N, d, d),
         predicted=np.empty((1, 0, N, d)),
         guiding_term=np.empty((1, 0, N, d)),
     )
 
 
 class SeriesTrials(StepTrials):
-    """The error is the worst of the baseline's, and of each stretch between two knots."""
+    """Finds the error that a number of time steps leaves in a model of series.
+
+    The error is the worst among the baseline and the stretches of the course between its knots.
+    """
 
     def _measure(self, steps: int) -> float:
         model = self.model
-        half = -(-steps // 2)
         assert model.bends is not None
+
+        # As on a `SeriesRoute`, the baseline takes half of the steps, rounded up, and so does each unit of time.
+        half_steps = -(-steps // 2)
         trend = Trend(model, np.zeros(0))
-        errors = [StepTrials(model.baseline()).error(half)]
+        errors = [StepTrials(model.baseline()).error(half_steps)]
+
         starts = np.array([0, *trend.knots])
-        for start, length, kick in zip(starts, np.diff([*starts, 1]), [model.momentum, *model.bends], strict=True):
+        durations = np.diff([*starts, 1])
+        kicks = [model.momentum, *model.bends]
+        for start, duration, kick in zip(starts, durations, kicks, strict=True):
             q, p = interpolated(trend.clock, trend.states, start).reshape(2, *kick.shape)
             stretch = replace(model.wandering(), template=q, momentum=p + kick)
-            errors.append(step_error(stretch, uniform_steps(length, int(np.ceil(half * length)))))
+            dt = uniform_steps(duration, int(np.ceil(half_steps * duration)))
+            errors.append(step_error(stretch, dt))
         return max(errors)

@@ -1,17 +1,18 @@
-"""Implement maximum likelihood for the linear mixed model, by generalised least squares and average information."""
+"""Fit the mean of the linear mixed model by generalised least squares, and differentiate its likelihood in the noise.
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+The mean is the trend plus the covariates' effects. Its coefficients are the trend's part of theta (the template, the
+momentum and the bends, as far as they are estimated), and then the effects. Each of these has n numbers, one for each
+coordinate. `noise_fit` climbs in the noise parameters, and `start` alternates between the two.
+"""
+
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
-from itertools import compress
-from operator import add
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ...core.arrays import Array
-from ...core.integrator import Integrator
+from ...core.arrays import Array, Mask
 from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
 from ...stats.sample import Sample
@@ -19,267 +20,325 @@ from ..covariance.linalg import blocks, diagonal, invert
 from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
 from ..cross_validation.weights import Derivatives
-from ..linear.fit import LinearOptions, without_duplicate_layers
-from ..linear.linearised import linearised
-from ..linear.scoring import NEAR, Ascent
+from ..linear.scoring import NEAR
 from ..parameters.kind import Key
-from ..parameters.newton import backtrack, corrected
 from ..parameters.start import BENDS, MOMENTUM, TEMPLATE
 from ..parameters.vector import Parameters, keys
-from .changes import FieldChanges, MatrixChanges, contracted
+from .changes import contracted, noise_changes
 from .cohort import Batch, times_of
 from .marginal import MarginalGaussian
-from .mixed_model import Component, ComponentCovariances, at_rest, component_covariances
+from .mixed_model import ComponentCovariances, component_covariances
+from .normal_equations import GridEquations, NormalEquations
 from .trend import Trend, interpolated
 
-TREND = TEMPLATE, MOMENTUM, BENDS
-# The most steps of Gauss and Newton, and the gain in nats at which they stop
-_ROUNDS = 8
-_SETTLED = 0.5
-_STALE = 3  # Iterations, for which one information serves
-# Subjects, and coordinates for each parameter. With the latter, standard errors come out some 4% too large.
-_ENOUGH_ROUGH = (12, 4)
-_ENOUGH = (30, 13)
-_VAGUE = 1e-9  # Of a block's information. It holds at zero what the data say nothing of, such as the pose.
+# The parameters of the trend. All the others are those of the noise.
+TREND = (TEMPLATE, MOMENTUM, BENDS)
+
+# The most Gauss-Newton steps for a trend. A bound, not tuned.
+_MAX_TREND_STEPS = 8
+
+# The steps stop at a gain of so many nats, or more if there are many coefficients. A round number, not tuned.
+_MIN_TREND_GAIN = 0.5
+
+# A ridge, as a share of the mean information in a block of n coefficients. It holds at zero what the data say nothing
+# of, such as the pose. A small number, not tuned.
+_RELATIVE_RIDGE = 1e-9
 
 
-class Normal(NamedTuple):
-    """Hold the normal equations of the trend's theta, and then of the effects."""
+class _InformationNeed(NamedTuple):
+    """How much of the data it takes to estimate the information in the noise parameters."""
 
-    information: Array
-    gradient: Array
-    log_likelihood: float
-
-    @classmethod
-    def sum(cls, parts: Iterable["Normal"]) -> "Normal":
-        return reduce(lambda a, b: cls._make(map(add, a, b)), parts)
+    subjects: int
+    coordinates_per_parameter: int
 
 
-class GridNormal(NamedTuple):
-    """Hold the normal equations of a trend that is straight between some `times`: in its shapes there, and effects."""
+# Enough for a Newton step, which need only go roughly the right way. A judgement, not measured.
+_NEED_FOR_STEP = _InformationNeed(subjects=12, coordinates_per_parameter=4)
 
-    times: Array
-    values: Array  # Of those, where the gradient was taken
-    normal: Normal
+# Enough for standard errors, which then come out some 4% too large.
+_NEED_FOR_STANDARD_ERRORS = _InformationNeed(subjects=30, coordinates_per_parameter=13)
+
+
+class TrendStep(NamedTuple):
+    """Where one Gauss-Newton step in the trend and the effects leads."""
+
+    model: Model  # With the new trend
+    sample: Sample  # With the new effects
+    gain: float  # The rise in the log posterior that the step promises, in nats
 
 
 class TrendFit(NamedTuple):
-    model: Model
-    sample: Sample  # With its effects
-    curvature: Array  # In the trend's theta, and then the effects
-    evidence: float  # The log-likelihood, with the trend's prior integrated over, by Laplace's approximation
+    """A fitted trend and effects."""
+
+    model: Model  # With the fitted trend
+    sample: Sample  # With the fitted effects
+    curvature: Array  # (coefficients, coefficients): of the log posterior, in the trend's theta and then the effects
+    evidence: float  # The log-likelihood with the coefficients integrated out by Laplace's method, up to a constant
 
 
 @dataclass(frozen=True)
 class LinearFit:
-    """Fit the `estimated` parameters to the batches of a sample, alternating between the trend and the noise."""
+    """The problem of fitting a linear mixed model: the data, and which parameters are to be estimated.
+
+    It holds the current effects, in its sample. The current model is passed to each method.
+    """
 
     sample: Sample
-    batches: Sequence[Batch]
+    batches: Sequence[Batch]  # The subjects that count, who may be only some of the sample's
     estimated: Collection[Key]
-    spread: float
-    prior_sd: float | None
-    floor: float
+    spread: float  # The typical size of a residual, which is the unit of theta
+    prior_sd: float | None  # Of the prior on the amplitudes; None turns it off
+    floor: float  # The least value of an estimated observation_sd
     pool: Pool = SERIAL
-    _last_trend: list[Trend | None] = field(default_factory=lambda: [None])
+    _last_trend: list[Trend | None] = field(default_factory=lambda: [None])  # A cache of one, which copies share
 
     def parameters(self, model: Model, of_trend: bool | None = None) -> Parameters:
-        """Choose all the estimated parameters, or only those that are, or are not, of the trend."""
-        chosen = [key for key in keys(model) if key in self.estimated and of_trend in (None, key in TREND)]
-        parameters = Parameters(model, chosen, self.spread, self.prior_sd)
+        """Return the model's estimated parameters.
+
+        With `of_trend` true, only those of the trend are taken. With it false, only those of the noise are.
+        """
+        estimated_keys = [key for key in keys(model) if key in self.estimated]
+        if of_trend is not None:
+            estimated_keys = [key for key in estimated_keys if (key in TREND) == of_trend]
+
+        parameters = Parameters(model, estimated_keys, self.spread, self.prior_sd)
         parameters.set_floor(self.floor)
         return parameters
 
     def trend(self, model: Model) -> Trend:
-        """Successive steps ask for the same trend, under other noise. So the last is kept."""
-        last = self._last_trend[0]
-        if not (last and last.is_of(model)):
-            last = self._last_trend[0] = Trend(model, times_of(self.sample))
-        return last
+        """Return the model's trend over the times of the sample.
 
-    def normal(self, model: Model, structure: ComponentCovariances | None = None) -> Normal:
+        Successive steps ask for the same trend under other noise, so the last one is kept.
+        """
+        trend = self._last_trend[0]
+        if trend is None or not trend.is_of(model):
+            trend = Trend(model, times_of(self.sample))
+            self._last_trend[0] = trend
+        return trend
+
+    def normal(self, model: Model, structure: ComponentCovariances | None = None) -> NormalEquations:
+        """Return the normal equations of the trend's theta and the effects, about the model's trend.
+
+        The residuals are weighted by the covariance `structure`, which is the model's own unless another is given.
+        """
         trend = self.trend(model)
-        n = model.template.size
-        structure = structure or component_covariances(model, trend)
+        if structure is None:
+            structure = component_covariances(model, trend)
+
+        if not model.kernel_scale:
+            # The trend is then straight between its knots, so that a grid of the knots loses nothing.
+            grid = self.on_grid(model, structure, stretches=1)
+            return self.normal_from(grid, model)
+
         residuals = trend.residuals(self.sample)
-        if not model.kernel_scale:  # The trend is then straight between its knots.
-            return self.normal_from(self.on_grid(model, structure, stretches=1), model)
+        identity = np.eye(trend.n)
 
-        def of(batch: Batch) -> Normal:
+        def batch_equations(batch: Batch) -> NormalEquations:
+            trend_design = self._trend_design(trend, batch.times)
+            effect_designs = [np.multiply.outer(covariate[batch.rows], identity) for covariate in self.sample.x.T]
+            no_columns = np.empty((*batch.rows.shape, trend.n, 0))
+            design = np.concatenate([no_columns, *trend_design, *effect_designs], axis=-1)
+
             marginal = MarginalGaussian(batch, trend, structure)
-            blocks = self._responses(trend, batch.times)
-            blocks += [np.multiply.outer(column[batch.rows], np.eye(n)) for column in self.sample.x.T]
-            design = np.concatenate([np.empty((*batch.rows.shape, n, 0)), *blocks], -1)
-            (found, forces) = marginal.weighed(residuals)
-            return Normal(marginal.gram(design), np.tensordot(forces, design, 3), found.log_density().sum())
-
-        return Normal.sum(self.pool.nearby().map(of, self.batches))
-
-    def _responses(self, trend: Trend, times: Array) -> list[Array]:
-        wanted = [key in self.estimated for key in (TEMPLATE, MOMENTUM, *[BENDS] * len(trend.knots))]
-        return [self.spread * x for x in compress(trend.responses(times), wanted)]
-
-    def on_grid(self, model: Model, structure: ComponentCovariances, stretches: int) -> GridNormal:
-        """Sum up the data at the knots, and at the ends of so many even `stretches`."""
-        trend = self.trend(model)
-        times = np.union1d(np.linspace(trend.clock[0], trend.clock[-1], stretches + 1), trend.knots)
-        residuals = trend.residuals(self.sample)
-
-        def of(batch: Batch) -> Normal:
-            marginal = MarginalGaussian(batch, trend, structure)
-            found, forces = marginal.weighed(residuals)
-            x = np.concatenate(
-                [interpolated(times, np.eye(len(times)), batch.times), self.sample.x[batch.rows]], axis=-1
-            )
-            return Normal(
-                marginal.gram_of_scalars(x),
-                np.tensordot(x, forces, ((0, 1), (0, 1))).ravel(),
-                found.log_density().sum(),
+            distances, precision_residuals = marginal.weighed(residuals)
+            return NormalEquations(
+                information=marginal.gram(design),
+                gradient=np.tensordot(precision_residuals, design, axes=3),
+                log_likelihood=distances.log_density().sum(),
             )
 
-        return GridNormal(times, self._values(trend, times), Normal.sum(self.pool.nearby().map(of, self.batches)))
+        return NormalEquations.sum(self.pool.nearby().map(batch_equations, self.batches))
 
-    def _values(self, trend: Trend, times: Array) -> Array:
-        return np.concatenate([trend.mean(times), self.sample.effects], axis=None)
+    def _trend_design(self, trend: Trend, times: Array) -> list[Array]:
+        """Return the Jacobian `(..., n, n)` of the mean shape at the `times` in each estimated block of theta."""
+        block_keys = [TEMPLATE, MOMENTUM] + [BENDS] * len(trend.knots)
+        jacobians = []
+        for key, jacobian in zip(block_keys, trend.responses(times), strict=True):
+            if key in self.estimated:
+                jacobians.append(self.spread * jacobian)
+        return jacobians
 
-    def normal_from(self, grid: GridNormal, model: Model) -> Normal:
-        """Find the normal equations without going over the data again. A trend that curves makes them approximate."""
+    def on_grid(self, model: Model, structure: ComponentCovariances, *, stretches: int) -> GridEquations:
+        """Sum up the data as the normal equations of a trend that is straight between the times of a grid.
+
+        The grid has the model's knots, and the ends of so many equal `stretches` of time. The residuals are those about
+        the model's trend, and are weighted by the covariance `structure`.
+        """
         trend = self.trend(model)
-        (information, gradient, value) = grid.normal
-        responses = np.concatenate([np.empty((len(grid.times), trend.n, 0)), *self._responses(trend, grid.times)], -1)
-        jacobian = block_diag(np.concatenate(responses), np.eye(self.sample.effects.size))
-        move = self._values(trend, grid.times) - grid.values
-        left = gradient - information @ move
-        return Normal(jacobian.T @ information @ jacobian, left @ jacobian, value + float((gradient + left) @ move) / 2)
+        residuals = trend.residuals(self.sample)
+        stretch_ends = np.linspace(trend.clock[0], trend.clock[-1], stretches + 1)
+        grid_times = np.union1d(stretch_ends, trend.knots)
 
-    def curvature(self, parameters: Parameters, normal: Normal) -> Array:
-        """Return the information, with the prior's."""
-        size = parameters.size
+        def batch_equations(batch: Batch) -> NormalEquations:
+            node_weights = interpolated(grid_times, np.eye(len(grid_times)), batch.times)
+            regressors = np.concatenate([node_weights, self.sample.x[batch.rows]], axis=-1)
+
+            marginal = MarginalGaussian(batch, trend, structure)
+            distances, precision_residuals = marginal.weighed(residuals)
+            return NormalEquations(
+                information=marginal.gram_of_scalars(regressors),
+                gradient=np.tensordot(regressors, precision_residuals, axes=((0, 1), (0, 1))).ravel(),
+                log_likelihood=distances.log_density().sum(),
+            )
+
+        coefficients = self._grid_coefficients(trend, grid_times)
+        equations = NormalEquations.sum(self.pool.nearby().map(batch_equations, self.batches))
+        return GridEquations(grid_times, coefficients, equations)
+
+    def _grid_coefficients(self, trend: Trend, grid_times: Array) -> Array:
+        """Return the trend's shapes at the times of a grid, and then the effects, as one vector."""
+        return np.concatenate([trend.mean(grid_times), self.sample.effects], axis=None)
+
+    def normal_from(self, grid: GridEquations, model: Model) -> NormalEquations:
+        """Return the normal equations of the trend's theta and the effects from a `grid`, without reading the data.
+
+        The grid's log-likelihood is quadratic in its coefficients. So it is moved to where this model's trend puts
+        them, and taken to theta by the chain rule. The result is approximate if the trend curves between grid times.
+        """
+        trend = self.trend(model)
+        information, old_gradient, old_log_likelihood = grid.equations
+
+        move = self._grid_coefficients(trend, grid.times) - grid.coefficients
+        gradient = old_gradient - information @ move
+        log_likelihood = old_log_likelihood + float((old_gradient + gradient) @ move) / 2
+
+        no_columns = np.empty((len(grid.times), trend.n, 0))
+        node_jacobians = np.concatenate([no_columns, *self._trend_design(trend, grid.times)], axis=-1)
+        jacobian = block_diag(np.concatenate(node_jacobians), np.eye(self.sample.effects.size))
+        return NormalEquations(jacobian.T @ information @ jacobian, gradient @ jacobian, log_likelihood)
+
+    def curvature(self, parameters: Parameters, equations: NormalEquations) -> Array:
+        """Return the curvature of the log posterior in the trend's theta and the effects, as a square matrix.
+
+        It is the information of the `equations`, plus the prior precision of the trend's `parameters`, plus a tiny
+        ridge that makes it invertible.
+        """
         n = parameters.base.template.size
-        levels = normal.information.diagonal().reshape(-1, n).mean(1)
-        curvature = normal.information + np.diag(np.repeat(_VAGUE * np.where(levels, levels, 1), n))
-        curvature[:size, :size] += parameters.prior.to_array()
+        block_levels = equations.information.diagonal().reshape(-1, n).mean(axis=1)
+        block_ridges = _RELATIVE_RIDGE * np.where(block_levels == 0, 1, block_levels)
+
+        curvature = equations.information + np.diag(np.repeat(block_ridges, n))
+        curvature[: parameters.size, : parameters.size] += parameters.prior.to_array()
         return curvature
 
-    def stepped(self, parameters: Parameters, model: Model, normal: Normal) -> tuple[Model, Sample, float]:
-        """Take one Gauss-Newton step, and return the gain that it promises too."""
+    def stepped(self, parameters: Parameters, model: Model, equations: NormalEquations) -> TrendStep:
+        """Take one Gauss-Newton step in the trend's `parameters` and the effects, from the normal `equations`.
+
+        Return the new model, the sample with its new effects, and the gain in nats that the step promises.
+        """
         theta = parameters.vector(model)
-        gradient = normal.gradient.copy()
+        gradient = equations.gradient.copy()
         gradient[: len(theta)] -= parameters.prior @ theta
-        step = np.linalg.solve(self.curvature(parameters, normal), gradient)
-        effects = self.sample.effects + step[len(theta) :].reshape(self.sample.effects.shape)
-        moved = parameters.model(theta + step[: len(theta)])
-        return moved, replace(self.sample, effects=effects), float(step @ gradient) / 2
+
+        step = np.linalg.solve(self.curvature(parameters, equations), gradient)
+        theta_step = step[: len(theta)]
+        effects_step = step[len(theta) :].reshape(self.sample.effects.shape)
+        return TrendStep(
+            model=parameters.model(theta + theta_step),
+            sample=replace(self.sample, effects=self.sample.effects + effects_step),
+            gain=float(step @ gradient) / 2,
+        )
 
     def fit_trend(
-        self, model: Model, source: ComponentCovariances | GridNormal | None = None, rounds: int = _ROUNDS
+        self,
+        model: Model,
+        source: ComponentCovariances | GridEquations | None = None,
+        *,
+        max_steps: int = _MAX_TREND_STEPS,
     ) -> TrendFit:
-        """Fit the trend and the fixed effects: under given covariances, or those at the start, or else to a grid."""
-        parameters = self.parameters(model, True)
+        """Fit the trend and the effects by Gauss-Newton steps from `model`, while the noise is held.
+
+        `source` says where the normal equations come from. A covariance structure weights the data, and None stands for
+        that of the starting model. A grid takes the place of the data.
+        """
+        parameters = self.parameters(model, of_trend=True)
+        if source is None:
+            source = component_covariances(model, self.trend(model))
+
         fit = self
-        source = source or component_covariances(model, self.trend(model))
-        for _ in range(rounds):
-            normal = fit.normal_from(source, model) if isinstance(source, GridNormal) else fit.normal(model, source)
-            value = normal.log_likelihood - parameters.penalty(parameters.vector(model))
-            model, sample, gain = fit.stepped(parameters, model, normal)
+        for _ in range(max_steps):
+            if isinstance(source, GridEquations):
+                equations = fit.normal_from(source, model)
+            else:
+                equations = fit.normal(model, source)
+            log_posterior = equations.log_likelihood - parameters.penalty(parameters.vector(model))
+
+            model, sample, gain = fit.stepped(parameters, model, equations)
             fit = replace(fit, sample=sample)
-            if (
-                gain < max(_SETTLED, NEAR * len(normal.gradient) / 4) or not model.kernel_scale
-            ):  # Without a kernel, the trend is linear in all of it.
+
+            # Without a kernel, the trend is linear in all its parameters, and one step is exact.
+            min_gain = max(_MIN_TREND_GAIN, NEAR * len(equations.gradient) / 4)
+            if gain < min_gain or not model.kernel_scale:
                 break
-        doubt = np.linalg.slogdet(curvature := self.curvature(parameters, normal))[1] / 2
-        return TrendFit(model, fit.sample, curvature, value + gain - doubt)
+
+        curvature = self.curvature(parameters, equations)
+        _, log_det = np.linalg.slogdet(curvature)
+        evidence = log_posterior + gain - log_det / 2
+        return TrendFit(model, fit.sample, curvature, evidence)
 
     def noise_derivatives(self, parameters: Parameters, theta: Array, trend: Trend, share: float = 1.0) -> Derivatives:
-        """Differentiate the log-likelihood in the theta of noise `parameters`.
+        """Return the subjects' distances, and the Gaussian log-likelihood's gradient and average information in theta.
 
-        The information costs more than all the rest, and is estimated from this `share` of the subjects.
+        theta is that of the noise `parameters`, and the `trend` is held. The information costs more than all the rest,
+        so it is taken from about this `share` of the subjects and scaled up. With a share of 0, it is an empty array.
         """
-        model = parameters.model(theta)
         residuals = trend.residuals(self.sample)
-        structure = component_covariances(model, trend)
-        changes = list(_changes(parameters, theta, trend))
+        structure = component_covariances(parameters.model(theta), trend)
+        changes = noise_changes(parameters, theta, trend)
+        gives_information = _choose_batches(len(self.batches), share)
 
-        def of(task: tuple[Batch, bool]) -> Derivatives:
-            marginal = MarginalGaussian(task[0], trend, structure)
-            found, forces = marginal.weighed(residuals)
-            information = marginal.information(forces, changes, np.inf + found.squared) if task[1] else np.zeros(())
-            return Derivatives(found, marginal.gradient(forces), information)
+        def batch_derivatives(index: int) -> Derivatives:
+            marginal = MarginalGaussian(self.batches[index], trend, structure)
+            distances, precision_residuals = marginal.weighed(residuals)
+            information = np.zeros(())
+            if gives_information[index]:
+                gaussian_degrees = np.full(len(distances.squared), np.inf)
+                information = marginal.information(precision_residuals, changes, gaussian_degrees)
+            return Derivatives(distances, marginal.gradient(precision_residuals), information)
 
-        sizes = np.array([x.rows.size for x in self.batches])
-        # Even shares of the visits, as near as whole batches allow
-        chosen = np.diff(np.ceil(min(share, 1) * np.arange(len(sizes) + 1))) > 0
-        found = Derivatives.sum(self.pool.nearby().map(of, list(zip(self.batches, chosen, strict=True))))
-        information = found.information * sizes.sum() / sizes[chosen].sum() if share else np.zeros((0, 0))
-        return Derivatives(found.distances, contracted(found.gradient, changes), information)
+        total = Derivatives.sum(self.pool.nearby().map(batch_derivatives, range(len(self.batches))))
 
-    def share_for(self, parameters: Parameters, rough: bool) -> float:
-        """Choose the share of the subjects whose information serves a `rough` Newton step, or standard errors."""
-        subjects, each = _ENOUGH_ROUGH if rough else _ENOUGH
-        return max(subjects / (self.sample.subjects.max() + 1), each * parameters.size / self.sample.shapes.size)
+        information = np.zeros((0, 0))
+        if share:
+            visit_counts = np.array([batch.rows.size for batch in self.batches])
+            information = total.information * visit_counts.sum() / visit_counts[gives_information].sum()
+        return Derivatives(total.distances, contracted(total.gradient, changes), information)
 
-    def fit_noise(self, model: Model, options: LinearOptions) -> tuple[Model, Ascent]:
-        parameters = self.parameters(model, False)
-        trend = self.trend(model)
-        theta = np.clip(parameters.vector(model), parameters.lower, parameters.upper)
-        climb = partial(self._climb, parameters, trend, options)
-        found = without_duplicate_layers(parameters, theta, climb(theta), climb)
-        return parameters.model(found.theta), found
+    def share_for(self, parameters: Parameters, *, rough: bool) -> float:
+        """Return the share of the subjects that is enough to estimate the information in the noise `parameters`.
 
-    def _climb(self, parameters: Parameters, trend: Trend, options: LinearOptions, theta: Array) -> Ascent:
-        def evaluate(theta: Array, curved: bool = True) -> tuple[float, Derivatives]:
-            found = self.noise_derivatives(
-                parameters, theta, trend, self.share_for(parameters, rough=True) if curved else 0
-            )
-            return found.distances.log_density().sum() - parameters.penalty(theta), found
+        A `rough` information need only serve a Newton step; otherwise it must serve standard errors. A share of 1 or
+        more means all the subjects.
+        """
+        need = _NEED_FOR_STEP if rough else _NEED_FOR_STANDARD_ERRORS
+        subject_count = self.sample.subjects.max() + 1
+        share_for_subjects = need.subjects / subject_count
+        share_for_coordinates = need.coordinates_per_parameter * parameters.size / self.sample.shapes.size
+        return max(share_for_subjects, share_for_coordinates)
 
-        value, found = evaluate(theta)
-        trace = [value + parameters.penalty(theta)]
-        while parameters.size and len(trace) <= options.max_iterations:
-            if found.information.size:
-                curvature = one_block(found.information) + parameters.prior
-                thetas = []
-                gradients = []
-            thetas.append(theta)
-            gradients.append(gradient := found.gradient - parameters.prior @ theta)
-            step = parameters.newton(theta, gradient, corrected(curvature, thetas, gradients))
-            trial = partial(evaluate, curved=not len(trace) % _STALE)
-            promised = gradient @ step / 2
-            if promised < options.tolerance**2 / 2 * parameters.size or not (
-                better := backtrack(trial, theta, step, value)
-            ):
-                return Ascent(theta, trace, bool(promised < NEAR * parameters.size))
-            theta, gain, found = better
-            value += gain
-            trace.append(value + parameters.penalty(theta))
-        return Ascent(theta, trace, not parameters.size)
+
+def _choose_batches(batch_count: int, share: float) -> Mask:
+    """Mark a `share` of the batches, at even intervals. Unless the share is 0, the first batch is among them."""
+    marked_so_far = np.ceil(min(share, 1) * np.arange(batch_count + 1))
+    return np.diff(marked_so_far) > 0
 
 
 def one_block(information: Array) -> BlockPlusLowRank:
+    """Return a dense square matrix as a `BlockPlusLowRank` of a single block, which is the form that solvers take."""
     return BlockPlusLowRank.of(information[None])
 
 
-def _changes(parameters: Parameters, theta: Array, trend: Trend) -> Iterator[FieldChanges | MatrixChanges]:
-    """Yield the derivatives of the covariances in each parameter, in the order of theta."""
-    model = parameters.model(theta)
-    n = trend.n
-    linears = [
-        linearised(Integrator(at_rest(model, trend, component))) for component in (Component.BASELINE, Component.WANDER)
-    ]
-    for member, part in parameters:
-        layer = model.layers[member.key.layer or 0]
-        effect = member.effect(theta[part], linears[layer.in_time])
-        component = Component.ERROR if member.key.layer is None else Component(layer.in_time)
-        if effect.fields is not None:
-            U = linears[layer.in_time].unit_noise(layer)[0].reshape(n, len(effect.fields), -1)
-            yield FieldChanges(component, U.swapaxes(0, 1).copy(), effect.fields)
-        if effect.covariance is not None:
-            yield MatrixChanges(component, effect.covariance[None])
-
-
 def effect_errors(fit: LinearFit, model: Model) -> Array:
-    """Return the standard errors of the effects under the linear mixed model, with the trend estimated too."""
+    """Return `(effects, N, d)`: the standard errors of the covariates' effects under the linear mixed model.
+
+    They come from the inverse curvature in the trend and the effects together, so they allow for the trend being
+    estimated too. The pose is projected out, and the variances are multiplied by the mean factor of the tails.
+    """
     parameters = fit.parameters(model, of_trend=True)
-    covariance = invert(fit.curvature(parameters, fit.normal(model)))[0][parameters.size :, parameters.size :]
-    variances = diagonal(ObservedSubspace.complete(model).covariance(blocks(covariance, model.template.size)))
+    curvature = fit.curvature(parameters, fit.normal(model))
+    joint_covariance, _ = invert(curvature)
+
+    effects_covariance = joint_covariance[parameters.size :, parameters.size :]
+    effect_blocks = blocks(effects_covariance, model.template.size)
+    variances = diagonal(ObservedSubspace.complete(model).covariance(effect_blocks))
     return np.sqrt(variances * model.mean_factor).reshape(fit.sample.effects.shape)

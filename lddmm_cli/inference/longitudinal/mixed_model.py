@@ -1,9 +1,12 @@
-"""Define the linear mixed model of a series. Between visits at times s and t, the covariance is
+"""Define the linear mixed model that approximates a model of series (docs/methods/inference.md, "Series").
 
-    A(s) baseline A(t)^T + min(s, t) wander + (s - pivot) (t - pivot) slope + error, if they are one visit.
+A subject's shape, of n coordinates, has the trend for its mean. Between its visits at times s and t, the covariance is
 
-A is how the trend carries a baseline shape. The noise in time is not carried, and its fields are held where they
-are in the middle of the span.
+    A(s) baseline A(t)^T + min(s, t) wander + (s - pivot) (t - pivot) slope + [error, if they are one visit].
+
+The four (n, n) matrices are the components, and together with the pivot they are the covariance structure. A(t) is how
+the trend carries a baseline shape to time t. The noise in time is not carried, and its fields are held where they are
+in the middle of the span. A subject that is first seen before time 0 wanders from that visit on.
 """
 
 from dataclasses import dataclass, replace
@@ -20,59 +23,106 @@ from ..covariance.linalg import whitening
 from ..linear.linearised import linearised
 from .trend import Trend
 
+# An eigenvalue below this share of the largest counts as zero. It is a little above the precision of float64.
+_RANK_TOLERANCE = 1e-14
+
 
 class Component(IntEnum):
-    """List variance components: random intercept, Brownian motion, random slope and residual."""
+    """The sources of variation in a series. Arrays and lists that have an entry for each are in this order."""
 
-    BASELINE = 0
-    WANDER = 1
-    SLOPE = 2
-    ERROR = 3
+    BASELINE = 0  # The subject's own shape at the start: a random intercept
+    WANDER = 1  # The noise in time: a Brownian motion
+    SLOPE = 2  # The subject's own steady change: a random slope
+    ERROR = 3  # The error of one visit: the residual
+
+
+# The components that a model's layers of noise make. A layer belongs to the second if it acts `in_time`.
+LAYER_COMPONENTS = (Component.BASELINE, Component.WANDER)
+
+
+def layers_of_component(model: Model, component: Component) -> list[int]:
+    """Return the indices of the model's layers that make a `component`, which is the baseline or the wandering."""
+    in_time = component == Component.WANDER
+    return [index for index, layer in enumerate(model.layers) if layer.in_time == in_time]
 
 
 class Diagonalised(NamedTuple):
-    """Hold coordinates `axes^T y`, in which the error is white and the wandering has the variances `wander`."""
+    """A covariance structure in the coordinates axes^T y, in which the error is white and the wandering diagonal."""
 
-    axes: Array  # (n, n)
-    inverse: Array  # Of the axes
-    wander: Array  # (n,)
+    axes: Array  # (n, n): axes^T error axes is the identity
+    inverse: Array  # (n, n): the inverse of the axes
+    wander: Array  # (n,): the variance of the wandering along each axis, in a unit of time
     log_det: float  # Of the error's covariance
-    baseline: Array  # (n, rank): a root of its covariance, in the plain coordinates
-    slope: Array  # Likewise
+    baseline: Array  # (n, rank): a root of the baseline's covariance, in the plain coordinates
+    slope: Array  # (n, rank): a root of the slope's covariance, in the plain coordinates
 
 
 @dataclass(frozen=True)
 class ComponentCovariances:
-    covariances: Array  # (components, n, n)
-    pivot: float = 0.0
+    """The covariance structure of the linear mixed model."""
+
+    covariances: Array  # (4, n, n): one for each `Component`
+    pivot: float = 0.0  # The time at which a subject's slope adds nothing to its shape
 
     @cached_property
     def diagonalised(self) -> Diagonalised:
+        """Return the structure in coordinates that diagonalise the error and the wandering at once.
+
+        The axes a solve the generalised eigenproblem wander a = variance error a.
+        """
         baseline, wander, slope, error = self.covariances
-        whitener, log_det = whitening(error)
-        values, turn = np.linalg.eigh(whitener @ wander @ whitener.T)
-        axes = whitener.T @ turn
-        return Diagonalised(axes, axes.T @ error, np.maximum(values, 0), float(log_det), _root(baseline), _root(slope))
+        whitener, error_log_det = whitening(error)
+        variances, rotation = np.linalg.eigh(whitener @ wander @ whitener.T)
+        axes = whitener.T @ rotation
+        return Diagonalised(
+            axes=axes,
+            inverse=axes.T @ error,
+            wander=np.maximum(variances, 0),
+            log_det=float(error_log_det),
+            baseline=_low_rank_root(baseline),
+            slope=_low_rank_root(slope),
+        )
 
 
-def _root(covariance: Array) -> Array:
+def _low_rank_root(covariance: Array) -> Array:
+    """Return R `(n, rank)` such that R R^T is the covariance. A covariance of zero has a root with no columns."""
     if not covariance.any():
         return covariance[:, :0]
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.abs(values)))[:, values > 1e-14 * values[-1]]
+
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    root = eigenvectors * np.sqrt(np.abs(eigenvalues))
+    return root[:, eigenvalues > _RANK_TOLERANCE * eigenvalues[-1]]
 
 
-def at_rest(model: Model, trend: Trend, component: int) -> Model:
-    """Return a plain model, with all the layers, at the place where the noise of this component is held."""
-    place = model.template if component == Component.BASELINE else trend.mean(0.5).reshape(model.template.shape)
+def at_rest(model: Model, trend: Trend, component: Component) -> Model:
+    """Return a model of single shapes that has this model's layers, and rests where a component's fields are held.
+
+    That place is the template for the baseline, and the trend at time 0.5 for any other `component`. The result has no
+    momentum, course or observation error.
+    """
+    place = model.template
+    if component != Component.BASELINE:
+        place = trend.mean(0.5).reshape(model.template.shape)
     return replace(model, template=place, momentum=0 * place, observation_sd=0.0, course=None, bends=None)
 
 
 def component_covariances(model: Model, trend: Trend) -> ComponentCovariances:
-    assert model.course
-    n = model.template.size
+    """Return the covariance structure of the linear mixed model that approximates a model of series with this `trend`.
+
+    The baseline and the wandering come from linearising their layers. The slope and the error are the course's own, and
+    the error includes the white noise of `observation_sd`.
+    """
     course = model.course
-    parts = zip((model.baseline(), model.wandering()), Component, strict=False)
-    noise = [linearised(Integrator(at_rest(part, trend, component))).covariance.to_array() for part, component in parts]
-    slopes, error = (np.zeros((n, n)) if x is None else x for x in (course.slopes, course.error))
-    return ComponentCovariances(np.array([*noise, slopes, error + model.observation_sd**2 * np.eye(n)]), course.pivot)
+    assert course
+    n = model.template.size
+
+    baseline = _linearised_covariance(at_rest(model.baseline(), trend, Component.BASELINE))
+    wander = _linearised_covariance(at_rest(model.wandering(), trend, Component.WANDER))
+    slope = np.zeros((n, n)) if course.slopes is None else course.slopes
+    patterned_error = np.zeros((n, n)) if course.error is None else course.error
+    error = patterned_error + model.observation_sd**2 * np.eye(n)
+    return ComponentCovariances(np.array([baseline, wander, slope, error]), course.pivot)
+
+
+def _linearised_covariance(model: Model) -> Array:
+    return linearised(Integrator(model)).covariance.to_array()

@@ -1,94 +1,114 @@
-"""Compute one-step-ahead prediction residuals of the linear mixed model."""
+"""Forecast each visit from the same subject's earlier ones, under the linear mixed model.
+
+The errors of these one-step-ahead forecasts say how unusual a visit is, and how well the model's regions are
+calibrated. A batch has S subjects with V visits each. A visit has N landmarks in d dimensions, or n = N d coordinates.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.spatial import KDTree
 from scipy.special import chdtrc, chdtri, fdtrc, ndtri
 
-from ...core.arrays import Array, Mask
+from ...core.arrays import Array, Integers, Mask
 from ...core.model import Model
-from ...core.parallel import SERIAL, Pool, Purpose, stream
-from ...stats.descriptive import spread
+from ...core.parallel import SERIAL, Pool
 from ...stats.sample import Sample
 from ..covariance.density import Distances
 from ..covariance.linalg import blocks, diagonal, mahalanobis
-from ..cross_validation.calibration import COVERAGE, SAME, inflation_for, percentile_among
-from ..diagnostics.atypicality import Atypicality
+from ..covariance.subspace import ObservedSubspace
+from ..cross_validation.calibration import COVERAGE, inflation_for
 from .cohort import Batch, batches_of, later_visits, rms, times_of
 from .marginal import MarginalGaussian
 from .mixed_model import ComponentCovariances, component_covariances
-from .simulation import simulate_series
 from .trend import Trend
-
-# Simulated visits to rank among; the fewest first or later visits to rank apart
-_REFERENCE_SIZE = 1000
-_FEWEST = 10
-_SCHEDULES = 25  # Different sets of times, among the simulated series
-_VISITS = 4  # In each of those
-_STEPS = 20
 
 
 @dataclass(frozen=True)
 class VisitCalibration:
-    """Hold the fitted visits' scores when their subjects were left out, and the inflation that their regions needed."""
+    """How the fitted visits fared when their subjects were left out. New visits are judged against this."""
 
-    shapes: Array  # (visits, N, d)
-    earlier: np.ndarray  # (visits,)
-    score: Array  # (visits,)
-    inflation: float  # Of the covariance of a forecast
-    gap_inflation: float  # Likewise, of a landmark that is missing among others
+    shapes: Array  # (visits, N, d): those that were fitted
+    earlier: Integers  # (visits,): how many dimensions of the subject had been observed before each visit
+    score: Array  # (visits,): the normal score of each visit's forecast error
+    inflation: float  # The factor on a forecast's covariance with which its regions would have held their level
+    gap_inflation: float  # The same factor, for a landmark that is missing among observed ones
 
 
 class ForecastSkill(NamedTuple):
-    """Say how well each later visit was forecast from the earlier ones."""
+    """How well the later visits were forecast from the earlier ones."""
 
     error: float  # The root mean square distance of a landmark from its forecast
-    trend_error: float  # Likewise, from the trend
-    coverage: float  # Of the regions, before calibration
+    trend_error: float  # The same distance from the trend with the effects, which ignores the subject's earlier visits
+    coverage: float  # The share of the landmarks that lay in their forecast's region, before calibration
 
 
 @dataclass(frozen=True)
 class OneStepPrediction:
-    """Each row of a sample is predicted from its subject's earlier ones. What was not observed is NaN."""
+    """The errors of forecasting each row of a sample from its subject's earlier rows. What was not observed is NaN."""
 
-    earlier: np.ndarray  # (rows,): how many dimensions of the subject were seen before
-    score: Array  # (rows,): standard normal, if the model is right
-    distance: Array  # (rows,): Mahalanobis
-    miss: Array  # (rows, N, d): the landmark, less its forecast
-    unaided: Array  # (rows, N, d): likewise, for a forecast by the trend and the effects alone
-    covariance: Array  # (rows, N, d, d): of the miss
-    local_departure: Array  # (rows, N)
+    earlier: Integers  # (rows,): how many dimensions of the subject had been observed before
+    score: Array  # (rows,): the distance as a normal score, which is standard normal if the model is right
+    distance: Array  # (rows,): the Mahalanobis distance of the visit from its forecast
+    miss: Array  # (rows, N, d): each landmark, less its forecast
+    unaided: Array  # (rows, N, d): each landmark, less a forecast by the trend and the effects alone
+    covariance: Array  # (rows, N, d, d): of each landmark's miss
+    local_departure: Array  # (rows, N): each landmark's Mahalanobis distance, given the visit's other landmarks too
 
     @property
     def departure(self) -> Array:
+        """Return `(rows, N)`: the Mahalanobis distance of each landmark from its own forecast."""
         return mahalanobis(self.miss, np.nan_to_num(self.covariance))
 
     def variance_ratio(self, rows: Mask) -> Array:
-        """Return `(N,)`: each landmark's variance as predicted in these rows, over its mean squared miss."""
-        predicted = np.nansum(np.trace(self.covariance[rows], axis1=2, axis2=3), axis=0)
-        return predicted / np.maximum(np.nansum(self.miss[rows] ** 2, axis=(0, 2)), 1e-300)
+        """Return `(N,)`: each landmark's predicted variance over its squared miss, both summed over these `rows`."""
+        variances = np.trace(self.covariance[rows], axis1=2, axis2=3)
+        predicted = np.nansum(variances, axis=0)
+        observed = np.nansum(self.miss[rows] ** 2, axis=(0, 2))
+        return predicted / np.maximum(observed, 1e-300)
 
     def calibration(self, sample: Sample) -> VisitCalibration:
-        misses = self.departure[later_visits(sample)], self.local_departure
-        inflations = (inflation_for(x[~np.isnan(x)] ** 2, sample.shapes.shape[2]) for x in misses)
-        return VisitCalibration(sample.shapes, self.earlier, self.score, *inflations)
+        """Return the calibration that these errors give, where `sample` is the one that was predicted.
+
+        Forecasts are calibrated on the later visits' departures, and missing landmarks on every local departure.
+        """
+        d = sample.shapes.shape[2]
+        forecast_squares = _observed_squares(self.departure[later_visits(sample)])
+        gap_squares = _observed_squares(self.local_departure)
+        return VisitCalibration(
+            shapes=sample.shapes,
+            earlier=self.earlier,
+            score=self.score,
+            inflation=inflation_for(forecast_squares, d),
+            gap_inflation=inflation_for(gap_squares, d),
+        )
 
     def skill(self, sample: Sample) -> ForecastSkill | None:
-        if not len(rows := later_visits(sample)):
+        """Sum up how well the later visits of the predicted `sample` were forecast. Return None if it has none."""
+        rows = later_visits(sample)
+        if not len(rows):
             return None
+
         d = sample.shapes.shape[2]
-        squares = self.departure[rows] ** 2
-        inside = np.mean(squares[~np.isnan(squares)] < chdtri(d, 1 - COVERAGE))
-        return ForecastSkill(np.sqrt(d) * rms(self.miss[rows]), np.sqrt(d) * rms(self.unaided[rows]), float(inside))
+        region_limit = chdtri(d, 1 - COVERAGE)
+        is_inside = _observed_squares(self.departure[rows]) < region_limit
+        return ForecastSkill(
+            error=np.sqrt(d) * rms(self.miss[rows]),
+            trend_error=np.sqrt(d) * rms(self.unaided[rows]),
+            coverage=float(np.mean(is_inside)),
+        )
+
+
+def _observed_squares(departures: Array) -> Array:
+    """Return the squares of the departures that are not NaN, as one vector."""
+    return departures[~np.isnan(departures)] ** 2
 
 
 class PredictedBatch(NamedTuple):
-    """Hold some subjects, and the model that predicts them."""
+    """Some subjects, and the linear mixed model that is to predict their visits."""
 
     batch: Batch
     trend: Trend
@@ -96,106 +116,120 @@ class PredictedBatch(NamedTuple):
     residuals: Array  # (rows, n): of the whole sample, about that trend
 
 
-def predict_one_step(
-    sample: Sample, parts: Sequence[PredictedBatch], tails: float, pool: Pool = SERIAL
-) -> OneStepPrediction:
-    """Predict each visit from the earlier ones. The batches of the `parts` must cover the sample."""
-    rows, N, d = sample.shapes.shape
-    sizes = [(), (), (), (N, d), (N, d), (N, d, d), (N,)]
-    columns = [np.full((rows, *size), np.nan) for size in sizes]
-    for part, found in zip(parts, pool.nearby().map(partial(_in_turn, tails, d), parts), strict=True):
-        for column, values in zip(columns, found, strict=True):
-            column[part.batch.rows] = values
-    earlier, *rest = columns
-    gaps = np.isnan(sample.shapes[..., 0])
-    unscored = np.isnan(rest[0])
-    for column in rest:
-        column[gaps if column.ndim > 1 else unscored] = np.nan
-    return OneStepPrediction(earlier.astype(int), *rest)
-
-
-def _in_turn(tails: float, d: int, part: PredictedBatch) -> list[Array]:
-    """Return the fields of `OneStepPrediction`, `(S, V, ...)`.
-
-    A Cholesky factor conditions each visit on those before it.
-    """
-    marginal = MarginalGaussian(part.batch, part.trend, part.structure)
-    residuals = part.residuals
-    (S, V) = marginal.batch.rows.shape
-    per_visit = marginal.batch.per_visit
-    subspace = marginal.batch.subspace
-    gap = subspace.project(marginal.batch.stacked(residuals)[..., None])
-    # Any variance would do for what is not seen.
-    unseen = diagonal(marginal.covariance).max() * (np.eye(gap.shape[1]) - subspace.projector())
-    root = np.linalg.cholesky(subspace.covariance(marginal.covariance) + unseen)
-    white = np.array([solve_triangular(*pair, lower=True) for pair in zip(root, gap, strict=True)]).reshape(S, V, -1, 1)
-
-    squared = np.sum(white**2, axis=(2, 3))
-    seen = per_visit.dimensions
-    before = Distances(squared.cumsum(1) - squared, 0 * squared, seen.cumsum(1) - seen)
-    scaled = squared * before.precision_factor(tails)
-    with np.errstate(all="ignore"):
-        beyond = chdtrc(seen, scaled) if np.isinf(tails) else fdtrc(seen, tails + before.dimensions, scaled / seen)
-    score = np.where(seen, -ndtri(np.clip(beyond, 1e-300, 1 - 1e-15)), np.nan)
-
-    own = blocks(root, white.shape[2])
-    factor = before.mean_factor(tails)[..., None, None]
-    covariance = blocks(factor * per_visit.covariance(own @ own.mT), d)
-    inverse = np.linalg.inv(own)
-    precision = per_visit.covariance(inverse.mT @ inverse) / factor
-    miss, weighted, unaided = (x.reshape(S, V, -1, d) for x in (own @ white, precision @ own @ white, gap))
-    local = mahalanobis(weighted, blocks(precision, d))
-    return [before.dimensions, score, np.sqrt(scaled), miss, unaided, covariance, local]
-
-
 def one_step_prediction(model: Model, sample: Sample, pool: Pool = SERIAL) -> OneStepPrediction:
+    """Forecast each visit from its subject's earlier ones, under the linear mixed model that approximates `model`."""
     trend = Trend(model, times_of(sample))
     structure = component_covariances(model, trend)
     residuals = trend.residuals(sample)
-    parts = [PredictedBatch(x, trend, structure, residuals) for x in batches_of(sample, model.pose)]
-    return predict_one_step(sample, parts, model.tails, pool)
+    batches = [PredictedBatch(batch, trend, structure, residuals) for batch in batches_of(sample, model.pose)]
+    return predict_one_step(sample, batches, model.tails, pool)
 
 
-def rank_visits(
-    model: Model, sample: Sample, found: OneStepPrediction, calibration: VisitCalibration | None, seed: int, pool: Pool
-) -> tuple[Atypicality, np.ndarray]:
-    """Rank visits among left-out or else simulated ones. Also says which were fitted, and keep their left-out score."""
-    reference = calibration or _simulated(model, seed, pool)
-    training_index = (
-        _training_index(model, sample, found, calibration) if calibration else np.full(len(found.score), -1)
-    )
-    percentile = np.full(len(training_index), np.nan)
-    for row in np.flatnonzero(~np.isnan(found.score)):
-        others = np.arange(len(reference.score)) != training_index[row]
-        alike = others & ((reference.earlier > 0) == (found.earlier[row] > 0))
-        score = found.score[row] if training_index[row] < 0 else reference.score[training_index[row]]
-        percentile[row] = percentile_among(score, reference.score[alike if alike.sum() >= _FEWEST else others])
-    return Atypicality(percentile, found.distance, found.departure, found.local_departure), training_index >= 0
+def predict_one_step(
+    sample: Sample, batches: Sequence[PredictedBatch], tails: float, pool: Pool = SERIAL
+) -> OneStepPrediction:
+    """Forecast each visit from its subject's earlier ones, where each batch of subjects has a model of its own.
 
-
-def _simulated(model: Model, seed: int, pool: Pool) -> VisitCalibration:
-    """Simulate a reference from series whose visits fall at random within the model's span.
-
-    It takes nothing from the subjects that are ranked, so that no percentile depends on who else is ranked.
+    The `batches` must cover the sample. `tails` is the degrees of freedom of Student's distribution, for them all.
     """
-    schedules = np.sort(stream(seed, Purpose.CHECK, 0, 2).random((_SCHEDULES, _VISITS)))
-    times = np.resize(schedules, _REFERENCE_SIZE)
-    plan = Sample.plain(np.zeros((len(times), *model.template.shape)))
-    plan = replace(plan, subjects=np.arange(len(times)) // _VISITS, times=times)
-    plan = replace(plan, shapes=simulate_series(model, plan, _STEPS, 0, seed, pool, Purpose.CHECK)[0])
-    return one_step_prediction(model, plan, pool).calibration(plan)
+    row_count, N, d = sample.shapes.shape
+    prediction = OneStepPrediction(
+        earlier=np.zeros(row_count, int),
+        score=np.full(row_count, np.nan),
+        distance=np.full(row_count, np.nan),
+        miss=np.full((row_count, N, d), np.nan),
+        unaided=np.full((row_count, N, d), np.nan),
+        covariance=np.full((row_count, N, d, d), np.nan),
+        local_departure=np.full((row_count, N), np.nan),
+    )
+
+    batch_predictions = pool.nearby().map(partial(_predict_batch, tails=tails, d=d), batches)
+    for subjects, batch_prediction in zip(batches, batch_predictions, strict=True):
+        rows = subjects.batch.rows
+        prediction.earlier[rows] = batch_prediction.earlier
+        prediction.score[rows] = batch_prediction.score
+        prediction.distance[rows] = batch_prediction.distance
+        prediction.miss[rows] = batch_prediction.miss
+        prediction.unaided[rows] = batch_prediction.unaided
+        prediction.covariance[rows] = batch_prediction.covariance
+        prediction.local_departure[rows] = batch_prediction.local_departure
+
+    prediction.distance[np.isnan(prediction.score)] = np.nan
+    is_missing = np.isnan(sample.shapes[..., 0])
+    for landmark_values in (prediction.miss, prediction.unaided, prediction.covariance, prediction.local_departure):
+        landmark_values[is_missing] = np.nan
+    return prediction
 
 
-def _training_index(
-    model: Model, sample: Sample, found: OneStepPrediction, calibration: VisitCalibration
-) -> np.ndarray:
-    """Return each row's place among the fitted visits, if it is there after as much of its subject; else -1."""
-    fitted, rows = (np.nan_to_num(x).reshape(len(x), -1) for x in (calibration.shapes, sample.shapes))
-    nearest = KDTree(fitted).query(rows)[1]
-    known = calibration.shapes[nearest]
-    shapes = sample.shapes.copy()
-    if model.pose:
-        for row in np.flatnonzero(np.isnan(shapes).any((1, 2))):  # The fit aligned those before it had its trend.
-            shapes[row] = model.pose.onto(known[row]).transform(shapes[row])
-    same = np.isclose(shapes, known, 0, SAME * spread(calibration.shapes), equal_nan=True).all((1, 2))
-    return np.where(same & (calibration.earlier[nearest] == found.earlier), nearest, -1)
+def _predict_batch(subjects: PredictedBatch, *, tails: float, d: int) -> OneStepPrediction:
+    """Forecast the visits of one batch. The result has the axes `(S, V)` in the place of rows, and no NaN for gaps.
+
+    A Cholesky factor conditions each visit on those before it. Let L L^T be the covariance of a subject's stacked
+    visits, r their residual, and z = L^-1 r. If L_v is the diagonal block of visit v, then its forecast misses by
+    L_v z_v, and that miss has the covariance L_v L_v^T. With tails, the earlier visits also tell of the subject's
+    factor on that covariance.
+    """
+    batch = subjects.batch
+    S, V, n = batch.per_visit.present.shape
+    subspace = batch.subspace
+    marginal = MarginalGaussian(batch, subjects.trend, subjects.structure)
+
+    residuals = subspace.project(batch.stacked(subjects.residuals)[..., None])
+    roots = _observed_cholesky(marginal.covariance, subspace)
+    whitened = [solve_triangular(root, residual, lower=True) for root, residual in zip(roots, residuals, strict=True)]
+    z = np.array(whitened).reshape(S, V, n, 1)
+
+    # The visit as a whole. Only the factor is asked of the earlier visits, so their log determinant is not needed.
+    squares = np.sum(z**2, axis=(2, 3))
+    dimensions = batch.per_visit.dimensions
+    earlier_squares = squares.cumsum(axis=1) - squares
+    earlier_dimensions = dimensions.cumsum(axis=1) - dimensions
+    earlier_visits = Distances(earlier_squares, 0 * squares, earlier_dimensions)
+    squared_distances = squares * earlier_visits.precision_factor(tails)
+
+    # Each landmark alone
+    visit_roots = blocks(roots, n)
+    factors = earlier_visits.mean_factor(tails)[..., None, None]
+    misses = visit_roots @ z
+    visit_covariances = factors * batch.per_visit.covariance(visit_roots @ visit_roots.mT)
+
+    # Each landmark given the visit's others
+    inverse_roots = np.linalg.inv(visit_roots)
+    visit_precisions = batch.per_visit.covariance(inverse_roots.mT @ inverse_roots) / factors
+    precision_residuals = (visit_precisions @ visit_roots @ z).reshape(S, V, -1, d)
+
+    return OneStepPrediction(
+        earlier=earlier_dimensions,
+        score=_normal_scores(squared_distances, dimensions, earlier_dimensions, tails),
+        distance=np.sqrt(squared_distances),
+        miss=misses.reshape(S, V, -1, d),
+        unaided=residuals.reshape(S, V, -1, d),
+        covariance=blocks(visit_covariances, d),
+        local_departure=mahalanobis(precision_residuals, blocks(visit_precisions, d)),
+    )
+
+
+def _observed_cholesky(covariances: Array, subspace: ObservedSubspace) -> Array:
+    """Return the lower Cholesky factors of covariances `(S, V n, V n)` that are projected onto what is observed.
+
+    What is not observed is given a variance too, so that the factors exist. Any variance would do for it.
+    """
+    unobserved_projector = np.eye(covariances.shape[1]) - subspace.projector()
+    filler = diagonal(covariances).max() * unobserved_projector
+    return np.linalg.cholesky(subspace.covariance(covariances) + filler)
+
+
+def _normal_scores(squared_distances: Array, dimensions: Integers, earlier_dimensions: Integers, tails: float) -> Array:
+    """Return the standard normal deviate that is exceeded as often as each visit's squared distance, or NaN if empty.
+
+    In a Gaussian model, the squared distance is chi-square with the visit's `dimensions`. With tails, the squared
+    distance over those dimensions has the F distribution, whose second degrees are tails + `earlier_dimensions`.
+    """
+    with np.errstate(all="ignore"):
+        if np.isinf(tails):
+            upper_tail = chdtrc(dimensions, squared_distances)
+        else:
+            upper_tail = fdtrc(dimensions, tails + earlier_dimensions, squared_distances / dimensions)
+
+    upper_tail = np.clip(upper_tail, 1e-300, 1 - 1e-15)  # This keeps the scores finite.
+    return np.where(dimensions != 0, -ndtri(upper_tail), np.nan)

@@ -1,11 +1,16 @@
-"""Draw series from a model."""
+"""Draw series from a model: by the flow or, if the model is linearised, from its linear mixed model.
+
+Subjects whose visits fall at the same times are drawn together, as a group with one random stream. Each has V visits of
+N landmarks in d dimensions, or n = N d coordinates.
+"""
 
 from collections import defaultdict
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Array
+from ...core.arrays import Array, Indices
 from ...core.integrator import padded
 from ...core.model import Model
 from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream
@@ -13,33 +18,24 @@ from ...core.route import SeriesRoute
 from ...core.shard import WHOLE_RUN, Shard
 from ...core.simulation import draw_factors
 from ...stats.sample import Sample
-from ..covariance.linalg import blocks, diagonal, symmetric_root
-from ..covariance.subspace import ObservedSubspace
-from ..endpoints import as_seen
+from ..covariance.linalg import symmetric_root
 from .cohort import even_times, times_of, visits_of
 from .distribution import SeriesDistribution
-from .mixed_model import Component, component_covariances
-from .trend import Trend, interpolated
+from .trend import interpolated
 
-_TOGETHER = 64  # Subjects whose visits fall at the same times
-_TREND_POINTS = 61
-
-
-def in_frame(model: Model, shapes: Array) -> Array:
-    """Apply `as_seen`. The pose is first projected out, as the likelihood has it, since a trend may carry it far."""
-    apart = (shapes - model.template).reshape(-1, model.template.size)
-    return as_seen(model, model.template + ObservedSubspace.complete(model).project(apart.T).T.reshape(shapes.shape))
+# The most subjects in a group. A round number, not tuned. To change it changes the numbers that a seed gives.
+_MAX_GROUP_SIZE = 64
 
 
-def shown_paths(model: Model, sample: Sample, paths: Array) -> Array:
-    """Return paths `(subjects, kept, times, N, d)` from first visit to last, in the frame and with the effects."""
-    paths = in_frame(model, paths)
-    for path, rows in zip(paths, visits_of(sample) if len(sample.effects) else (), strict=False):
-        times = times_of(sample)[rows]
-        shown = even_times(times, paths.shape[2] - 1)
-        x = np.transpose([np.interp(shown, times, column) for column in sample.x[rows].T])
-        path += np.tensordot(x, sample.effects, 1)
-    return paths
+class _Group(NamedTuple):
+    """Subjects that are drawn together."""
+
+    times: Array  # (V,): of the visits, which are the same for them all
+    subjects: list[int]  # In increasing order. The first decides the group's random stream.
+
+    def count_below(self, limit: int) -> int:
+        """Count the subjects whose number is less than `limit`."""
+        return int(np.searchsorted(self.subjects, limit))
 
 
 def simulate_series(
@@ -52,80 +48,126 @@ def simulate_series(
     purpose: Purpose = Purpose.SIMULATE,
     shard: Shard = WHOLE_RUN,
 ) -> tuple[Array, Array]:
-    """Return a shape for each row of the `plan`, before effects and alignment; and the `paths` of its first subjects.
+    """Draw a shape for each visit of a `plan`, and the whole paths of its first subjects.
 
-    Those are `(paths, steps + 1, N, d)`, at equal steps from the first visit to the last. A `shard` draws only the
-    groups that have some of its subjects, just as the whole run would, and returns its own rows and paths.
+    Parameters
+    ----------
+    plan : Sample
+        It gives the subject and the time of each row. The values of its shapes are not used.
+    steps : int
+        The time steps, as a `SeriesRoute` counts them; and the number of equal steps in a returned path.
+    paths : int
+        How many subjects, from the first on, have their path returned.
+    purpose : Purpose
+        It keeps these random numbers apart from others of the same seed.
+    shard : Shard
+        A shard draws only the groups that have some of its subjects, just as the whole run would, and returns only its
+        own rows and paths.
+
+    Returns
+    -------
+    shapes : (rows, N, d)
+        The visits with their errors, before any effects and alignment.
+    subject_paths : (paths, steps + 1, N, d)
+        The true shapes, at equal steps from each subject's first visit to its last.
     """
-    visits = visits_of(plan)
+    subject_rows = visits_of(plan)
     times = times_of(plan)
-    alike = defaultdict(list)
-    for subject, rows in enumerate(visits):
-        alike[times[rows].tobytes()].append(subject)
-    groups = [group[part.start : part.stop] for group in alike.values() for part in chunks(len(group), _TOGETHER)]
-    wanted = shard.share_of(len(visits))
-    groups = [group for group in groups if any(subject in wanted for subject in group)]
-    tasks = [(times[visits[group[0]]], group) for group in groups]
+    shard_subjects = shard.share_of(len(subject_rows))
+
+    groups = []
+    for group in _group_by_schedule(subject_rows, times):
+        if any(subject in shard_subjects for subject in group.subjects):
+            groups.append(group)
+
+    draw = partial(_draw_by_flow, model)
+    if model.linearised:
+        draw = partial(_draw_linearised, SeriesDistribution(model, times))
+    draw_group = partial(draw, steps=steps, path_count=paths, seed=seed, purpose=purpose)
+
+    shape = model.template.shape
     shapes = np.empty(plan.shapes.shape)
-    kept = np.empty((min(paths, len(visits)), steps + 1, *model.template.shape))
-    draw = partial(_draw_linear, SeriesDistribution(model, times)) if model.linearised else partial(_draw, model)
-    drawn = pool.map(partial(draw, steps, paths, seed, purpose), tasks, "simulating")
-    for group, (seen, paths_kept) in zip(groups, drawn, strict=True):
-        shapes[np.array([visits[subject] for subject in group])] = seen
-        kept[group[: len(paths_kept)]] = paths_kept
-    return shapes[shard.rows_of(plan.subjects)], kept[wanted.start : wanted.stop]
+    subject_paths = np.empty((min(paths, len(subject_rows)), steps + 1, *shape))
+    draws = pool.map(draw_group, groups, "simulating")
+    for group, (visits, group_paths) in zip(groups, draws, strict=True):
+        rows = np.array([subject_rows[subject] for subject in group.subjects])
+        shapes[rows] = visits.reshape(-1, len(group.times), *shape)
+        subjects_with_paths = group.subjects[: len(group_paths)]
+        subject_paths[subjects_with_paths] = group_paths.reshape(-1, steps + 1, *shape)
+
+    return shapes[shard.rows_of(plan.subjects)], subject_paths[shard_subjects.start : shard_subjects.stop]
 
 
-def _draw(
-    model: Model, steps: int, paths: int, seed: int, purpose: Purpose, task: tuple[Array, list[int]]
+def _group_by_schedule(subject_rows: list[Indices], times: Array) -> list[_Group]:
+    """Gather the subjects whose visits fall at exactly the same times, in groups of a bounded size."""
+    subjects_by_schedule = defaultdict(list)
+    for subject, rows in enumerate(subject_rows):
+        subjects_by_schedule[times[rows].tobytes()].append(subject)
+
+    groups = []
+    for subjects in subjects_by_schedule.values():
+        schedule = times[subject_rows[subjects[0]]]
+        for chunk in chunks(len(subjects), _MAX_GROUP_SIZE):
+            groups.append(_Group(schedule, subjects[chunk.start : chunk.stop]))
+    return groups
+
+
+def _draw_by_flow(
+    model: Model, group: _Group, *, steps: int, path_count: int, seed: int, purpose: Purpose
 ) -> tuple[Array, Array]:
-    assert model.course
-    (times, subjects) = task
+    """Draw a group by integrating the flow.
+
+    Return its visits `(subjects, V, n)`, and the paths `(kept, steps + 1, n)` of its subjects below `path_count`.
+    """
     course = model.course
+    assert course
     n = model.template.size
-    rng = stream(seed, purpose, subjects[0])
-    route = SeriesRoute(model, times, steps)
-    count = padded(len(subjects))
-    sizes = np.sqrt(draw_factors(rng, model.tails, count))[:, None]
-    dW = rng.standard_normal((len(route.dt), count, route.m)) * sizes * np.sqrt(route.dt)[:, None, None]
+    rng = stream(seed, purpose, group.subjects[0])
+    route = SeriesRoute(model, group.times, steps)
+
+    # The count is padded as the integrator likes it. Each subject has one factor on the variance of all its noise.
+    count = padded(len(group.subjects))
+    scales = np.sqrt(draw_factors(rng, model.tails, count))[:, None]
+
+    # The true shapes (nodes, subjects, n): the flow, and then each subject's own slope
+    dW = rng.standard_normal((len(route.dt), count, route.m)) * scales * np.sqrt(route.dt)[:, None, None]
     q = route.follow(dW)[route.onset :, :, :n]
-    q += np.multiply.outer(route.clock - course.pivot, sizes * normal_draws(rng, course.slopes, (count, n)))
-    shape = len(times), count, n
-    errors = model.observation_sd * rng.standard_normal(shape) + normal_draws(rng, course.error, shape)
-    seen = (q[route.stops - route.onset] + sizes * errors).swapaxes(0, 1)[: len(subjects)]
-    kept = q[:, : np.searchsorted(subjects, paths)]
-    paths_kept = interpolated(route.clock, kept, even_times(times, steps)).swapaxes(0, 1)
-    return seen.reshape(-1, len(times), *model.template.shape), paths_kept.reshape(-1, steps + 1, *model.template.shape)
+    slopes = scales * normal_draws(rng, course.slopes, (count, n))
+    q += np.multiply.outer(route.clock - course.pivot, slopes)
+
+    errors_shape = (len(group.times), count, n)
+    white_errors = model.observation_sd * rng.standard_normal(errors_shape)
+    errors = white_errors + normal_draws(rng, course.error, errors_shape)
+    visits = q[route.stops - route.onset] + scales * errors
+    visits = visits.swapaxes(0, 1)[: len(group.subjects)]
+
+    node_paths = q[:, : group.count_below(path_count)]
+    paths = interpolated(route.clock, node_paths, even_times(group.times, steps))
+    return visits, paths.swapaxes(0, 1)
 
 
-def _draw_linear(
-    distribution: SeriesDistribution, steps: int, paths: int, seed: int, purpose: Purpose, task: tuple[Array, list[int]]
+def _draw_linearised(
+    distribution: SeriesDistribution, group: _Group, *, steps: int, path_count: int, seed: int, purpose: Purpose
 ) -> tuple[Array, Array]:
-    (times, subjects) = task
-    model = distribution.model
-    trend = distribution.trend
-    rng = stream(seed, purpose, subjects[0])
-    shown = even_times(times, steps)
-    seen, kept = distribution.draw(times, shown, draw_factors(rng, model.tails, len(subjects)), rng)
-    seen = trend.mean(times) + seen
-    kept = trend.mean(shown) + kept[: np.searchsorted(subjects, paths)]
-    return seen.reshape(-1, len(times), *model.template.shape), kept.reshape(-1, steps + 1, *model.template.shape)
+    """Draw a group from the linear mixed model.
+
+    Return its visits `(subjects, V, n)`, and the paths `(kept, steps + 1, n)` of its subjects below `path_count`.
+    """
+    rng = stream(seed, purpose, group.subjects[0])
+    path_times = even_times(group.times, steps)
+    factors = draw_factors(rng, distribution.model.tails, len(group.subjects))
+    visit_departures, path_departures = distribution.draw(group.times, path_times, factors, rng)
+
+    visits = distribution.trend.mean(group.times) + visit_departures
+    paths = distribution.trend.mean(path_times) + path_departures[: group.count_below(path_count)]
+    return visits, paths
 
 
 def normal_draws(rng: np.random.Generator, covariance: Array | None, shape: tuple[int, ...]) -> Array:
+    """Return an array of this `shape`, whose last axis holds Gaussian vectors with a mean of zero and this covariance.
+
+    A covariance of None gives zeros, and uses no random numbers.
+    """
     if covariance is None:
         return np.zeros(shape)
     return rng.standard_normal(shape) @ symmetric_root(covariance)
-
-
-def describe_course(model: Model, times: Array) -> tuple[Array, Array, Array]:
-    """Return times over the span and these, the trend at them, and each landmark's variance in each component."""
-    trend = Trend(model, times)
-    (N, d) = model.template.shape
-    shown = np.union1d(np.linspace(times.min(initial=0), times.max(initial=1), _TREND_POINTS), [0, *trend.knots, 1])
-    structure = component_covariances(model, trend)
-    covariances = structure.covariances.copy()
-    pivot = structure.pivot
-    covariances[Component.BASELINE] += pivot**2 * covariances[Component.SLOPE]  # As it is at time 0
-    covariances = model.mean_factor * ObservedSubspace.complete(model).covariance(covariances)
-    return shown, in_frame(model, trend.mean(shown).reshape(-1, N, d)), diagonal(blocks(covariances, d)).sum(-1)

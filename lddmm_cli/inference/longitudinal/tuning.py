@@ -1,14 +1,21 @@
-"""Leave subjects out: to compare kinds of course, to learn modes, slopes and tails, and to calibrate."""
+"""Leave subjects out in folds, to compare kinds of course, to learn modes, slopes and tails, and to calibrate.
 
+A kind of course says how a subject departs from the trend in time: by wandering, by a slope of its own, by both, or not
+at all. What is tuned is the vector of values that `components` defines. Its bounds are an array (2, values), with the
+lower bounds first. See docs/methods/inference.md, "Series".
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Array, Mask
 from ...core.model import Model
-from ...core.parallel import SERIAL
+from ...core.parallel import SERIAL, Pool
+from ...stats.sample import Sample
 from ..covariance.subspace import ObservedSubspace
 from ..cross_validation.folds import LeftOut, assign_folds
 from ..cross_validation.tuning import FEWEST_SHAPES, MOST_MODES, TuningOptions
@@ -18,147 +25,337 @@ from ..parameters.lengths import OBSERVATION_SD
 from ..setup import Estimate
 from .cohort import batches_of, followed
 from .components import MixedModelComponents, SubjectFold
-from .linear_fit import LinearFit, Normal, one_block
-from .mixed_model import Component
-from .prediction import PredictedBatch, predict_one_step
+from .linear_fit import LinearFit, one_block
+from .mixed_model import LAYER_COMPONENTS, Component, layers_of_component
+from .normal_equations import NormalEquations
+from .prediction import OneStepPrediction, PredictedBatch, predict_one_step
 
-# Each kind of course, with the variance components that it lacks
-_WANDER = Component.WANDER
-_SLOPE = Component.SLOPE
-COURSES = {"wander": [_SLOPE], "slope": [_WANDER], "none": [_WANDER, _SLOPE], "both": []}
-_MOST = 10.0  # Times the variance about the trend: more can only be pose.
-_LEAST = 1e-3  # Of the floor's variance. Modes are made of a layer's fields, so it must not vanish.
-_PIVOTS = -1.0, 2.0
+# Each kind of course, with the components that it lacks. Each is tuned from the best of those before it.
+COURSES = {
+    "wander": [Component.SLOPE],
+    "slope": [Component.WANDER],
+    "none": [Component.WANDER, Component.SLOPE],
+    "both": [],
+}
+
+# The greatest weight, as a multiple of the variance about the trend. More can only be pose. A round number, not tuned.
+_MAX_WEIGHT = 10.0
+
+# The least weight of a fitted layer, as a share of the floor's variance. Modes are made of a layer's fields, so it must
+# not vanish. A round number, not tuned.
+_MIN_LAYER_WEIGHT = 1e-3
+
+# The earliest pivot, which is one span before the study starts. A bound, not tuned.
+_MIN_PIVOT = -1.0
+
+# The latest pivot, which is one span after the study ends.
+_MAX_PIVOT = 2.0
+
+
+class _CourseFit(NamedTuple):
+    """One kind of course, tuned to the left-out subjects."""
+
+    values: Array  # The tuned vector
+    tails: float  # The tuned degrees of freedom
+    log_likelihood: float  # Of all the left-out subjects
+    subject_scores: Array  # (subjects,): each one's log-likelihood, less its share of the charge for tuning
 
 
 def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: int = 0) -> Estimate:
-    """`model` is the layers and the trend that were fitted to the sample."""
+    """Cross-validate a fitted model of series over its subjects, and return it with what `tuning` asks to learn.
+
+    Parameters
+    ----------
+    model : Model
+        The layers and the trend that were fitted to the sample.
+    fit : LinearFit
+        The sample with its effects, and which parameters were estimated.
+    tuning : TuningOptions
+        Whether to learn modes (which bring slopes and a patterned error), tails and a calibration.
+    seed : int
+        It decides how the subjects are dealt into folds.
+
+    Returns
+    -------
+    Estimate
+        The tuned model with its calibration, its skill at forecasting, each fold's model, and each subject's left-out
+        score under each kind of course. With too few subjects nothing is learned, and only given tails are set.
+    """
     sample = fit.sample
-    pool = fit.pool
-    if sample.subjects.max() + 1 < FEWEST_SHAPES:
-        return Estimate(replace(model, tails=tuning.tails or np.inf), sample.effects)
-    most = tuning.modes or MOST_MODES
+    subject_count = sample.subjects.max() + 1
+    if subject_count < FEWEST_SHAPES:
+        tails = np.inf if tuning.tails is None else tuning.tails
+        return Estimate(replace(model, tails=tails), sample.effects)
+
+    # Courses are compared with modes, even if the model is to have none.
+    max_modes = tuning.modes or MOST_MODES
     trend = fit.trend(model)
-    folds = _folds(model, fit, most, seed)
-    components = MixedModelComponents(model, trend, sample, trend.posed_residuals(sample), most)
-    subjects = np.concatenate([sample.subjects[x.rows[:, 0]] for fold in folds for x in fold.left_out])
-    fitted = components.fitted()
-    free = _bounds(components, fit)
+    folds = _make_folds(model, fit, max_modes=max_modes, seed=seed)
+    components = MixedModelComponents(model, trend, sample, trend.posed_residuals(sample), max_modes)
 
-    courses = {}
-    best = [(-np.inf, fitted)]
-    for done, (name, lacking) in enumerate(COURSES.items()):
-        pool.report("comparing courses", done, len(COURSES) + 1)
-        start = max(best, key=itemgetter(0))[1]
-        start, bounds = _without(components, start, free, lacking) if lacking else (start, free)
-        values, tails, found = best_weights(folds, start, bounds, None, pool)
-        # The weights were tuned on these very subjects, which is worth a nat for each that is free (Akaike).
-        tuned = np.sum((bounds[0] < values) & (values < bounds[1]))
-        courses[name] = found.log_density(tails)[np.argsort(subjects)] - tuned / len(subjects)
-        best.append((found.log_density(tails).sum(), values))
-
-    pool.report("comparing courses", len(COURSES), len(COURSES) + 1)
-    bounds = np.where(_held(components, fit, tuning), fitted, free)
-    if tuning.tails or not np.array_equal(bounds, free):  # Else it is the last course again.
-        values, tails, _ = best_weights(folds, max(best, key=itemgetter(0))[1], bounds, tuning.tails, pool)
+    course_fits = _compare_courses(folds, components, fit)
+    values, tails = _tune_final_values(folds, components, fit, tuning=tuning, course_fits=course_fits)
     if tuning.reweighs:
         model = replace(components.mixed(values), tails=tails)
-        model = _whitest(model) if OBSERVATION_SD in fit.estimated else model
-    structures = [fold.components.structure(values) for fold in folds]
-    parts = [
-        PredictedBatch(x, fold.trend, own, fold.residuals)
-        for fold, own in zip(folds, structures, strict=True)
-        for x in fold.left_out
-    ]
-    prediction = predict_one_step(sample, parts, tails, pool)
+        if OBSERVATION_SD in fit.estimated:
+            model = _move_white_error_to_observation_sd(model)
+
+    prediction = _predict_left_out(sample, folds, values, tails=tails, pool=fit.pool)
     calibration = prediction.calibration(sample) if tuning.calibrate else None
-    rows = [
-        np.isin(np.arange(len(sample.shapes)), np.concatenate([x.rows for x in fold.left_out], axis=None))
-        for fold in folds
-    ]
-    left_out = [
-        LeftOut(replace(x.components.mixed(values), tails=tails), own, sample.effects)
-        for x, own in zip(folds, rows, strict=True)
-    ]
-    compared = courses if followed(sample) >= FEWEST_SHAPES else None
+    fold_models = [_fold_model(fold, sample, values, tails) for fold in folds]
+
+    course_scores = None
+    if followed(sample) >= FEWEST_SHAPES:
+        course_scores = {name: course_fit.subject_scores for name, course_fit in course_fits.items()}
+
     return Estimate(
-        model, sample.effects, calibration, courses=compared, forecast_skill=prediction.skill(sample), folds=left_out
+        model,
+        sample.effects,
+        calibration,
+        courses=course_scores,
+        forecast_skill=prediction.skill(sample),
+        folds=fold_models,
     )
 
 
-def _whitest(model: Model) -> Model:
-    """Move the isotropic part of a visit's error into observation_sd, which leaves the distribution as it is."""
+class _FoldTask(NamedTuple):
+    """What it takes to forget the subjects of one fold."""
+
+    left_out_fit: LinearFit  # With the batches of those subjects alone
+    is_left_out: Mask  # (rows,)
+    training_equations: NormalEquations  # Of all the other subjects
+
+
+def _make_folds(model: Model, fit: LinearFit, *, max_modes: int, seed: int) -> list[SubjectFold]:
+    """Deal the subjects into folds, and find what the fit would have been without each fold."""
+    pool = fit.pool.nearby()
+    row_folds = assign_folds(fit.sample.subjects, seed)
+    fold_masks = [row_folds == fold for fold in np.unique(row_folds)]
+
+    fold_fits = []
+    for is_left_out in fold_masks:
+        batches = batches_of(fit.sample, model.pose, is_left_out)
+        fold_fits.append(replace(fit, batches=batches, pool=SERIAL))
+    fold_equations = list(pool.map(lambda fold_fit: fold_fit.normal(model), fold_fits))
+
+    noise = fit.parameters(model, of_trend=False)
+    share = fit.share_for(noise, rough=True)
+    derivatives = fit.noise_derivatives(noise, noise.vector(model), fit.trend(model), share)
+
+    tasks = []
+    for index, fold_fit in enumerate(fold_fits):
+        training_equations = NormalEquations.sum(fold_equations[:index] + fold_equations[index + 1 :])
+        tasks.append(_FoldTask(fold_fit, fold_masks[index], training_equations))
+
+    refit = partial(_refit_without_fold, model=model, noise_information=derivatives.information, max_modes=max_modes)
+    return list(pool.map(refit, tasks, "leaving out"))
+
+
+def _refit_without_fold(task: _FoldTask, *, model: Model, noise_information: Array, max_modes: int) -> SubjectFold:
+    """Forget one fold's subjects by one Newton step in the noise, and then one in the trend and the effects.
+
+    `model` was fitted to all the subjects, and `noise_information` is that of them all in its noise parameters.
+    """
+    fit = task.left_out_fit
+    is_training = ~task.is_left_out
+
+    noise = fit.parameters(model, of_trend=False)
+    if noise.size:
+        # The whole gradient is zero at the maximum, so what is left of it is minus that of the left-out subjects.
+        theta = noise.vector(model)
+        left_out_gradient = fit.noise_derivatives(noise, theta, fit.trend(model), share=0).gradient
+        curvature = one_block(np.mean(is_training) * noise_information) + noise.prior
+        model = noise.model(theta + noise.newton(theta, -left_out_gradient, curvature))
+
+    model, sample, _ = fit.stepped(fit.parameters(model, of_trend=True), model, task.training_equations)
+    trend = fit.trend(model)
+    residuals = trend.posed_residuals(sample)
+    components = MixedModelComponents(model, trend, sample.take(is_training), residuals[is_training], max_modes)
+    return SubjectFold(components, trend, residuals, fit.batches)
+
+
+def _compare_courses(
+    folds: Sequence[SubjectFold], components: MixedModelComponents, fit: LinearFit
+) -> dict[str, _CourseFit]:
+    """Tune the values and the tails for each kind of course, and score every left-out subject under each."""
+    batch_subjects = []
+    for fold in folds:
+        batch_subjects += [fit.sample.subjects[batch.rows[:, 0]] for batch in fold.left_out]
+    subject_order = np.argsort(np.concatenate(batch_subjects))
+
+    widest_bounds = _widest_bounds(components, fit)
+    course_fits: dict[str, _CourseFit] = {}
+    for name, lacking in COURSES.items():
+        _report_progress(fit.pool, finished=len(course_fits))
+        start = _most_likely_values(course_fits.values(), default=components.fitted())
+        start = _pass_on_variance(components, start, lacking)
+        bounds = _bounds_without(components, widest_bounds, lacking)
+        values, tails, distances = best_weights(folds, start, bounds, tails=None, pool=fit.pool)
+
+        # The values were tuned on these very subjects, which is worth a nat for each that is free (Akaike).
+        lower, upper = bounds
+        free_count = np.sum((lower < values) & (values < upper))
+        log_likelihoods = distances.log_density(tails)
+        subject_scores = log_likelihoods[subject_order] - free_count / len(subject_order)
+        course_fits[name] = _CourseFit(values, tails, log_likelihoods.sum(), subject_scores)
+
+    _report_progress(fit.pool, finished=len(course_fits))
+    return course_fits
+
+
+def _report_progress(pool: Pool, *, finished: int) -> None:
+    """Report how many kinds of course are tuned. Tuning the final values counts as one more."""
+    pool.report("comparing courses", finished, len(COURSES) + 1)
+
+
+def _most_likely_values(course_fits: Iterable[_CourseFit], *, default: Array) -> Array:
+    """Return the values of the course with the highest log-likelihood, or the `default` if there is none yet."""
+    best_values = default
+    best_log_likelihood = -np.inf
+    for course_fit in course_fits:
+        if course_fit.log_likelihood > best_log_likelihood:
+            best_values = course_fit.values
+            best_log_likelihood = course_fit.log_likelihood
+    return best_values
+
+
+def _widest_bounds(components: MixedModelComponents, fit: LinearFit) -> Array:
+    """Return the bounds `(2, values)` that leave every value free, except an observation_sd that was given."""
+    fitted_values = components.fitted()
+    lower = components.unpack(np.where(fitted_values != 0, _MIN_LAYER_WEIGHT * fit.floor**2, 0))
+    upper = components.unpack(np.maximum(_MAX_WEIGHT * fit.spread**2, 2 * fitted_values))
+
+    if OBSERVATION_SD in fit.estimated:
+        lower = lower._replace(error_variance=fit.floor**2)
+    else:
+        given_variance = components.unpack(fitted_values).error_variance
+        lower = lower._replace(error_variance=given_variance)
+        upper = upper._replace(error_variance=given_variance)
+
+    lower = lower._replace(pivot=_MIN_PIVOT)
+    upper = upper._replace(pivot=_MAX_PIVOT)
+    return np.array([lower.to_vector(), upper.to_vector()])
+
+
+def _bounds_without(components: MixedModelComponents, bounds: Array, lacking: list[Component]) -> Array:
+    """Return the `bounds`, with the weights of the `lacking` components held at 0. Without a slope, so is the pivot."""
+    new_bounds = []
+    for bound in bounds:
+        mixture = components.unpack(bound)
+        for component in lacking:
+            mixture.weights[component][:] = 0
+        if Component.SLOPE in lacking:
+            mixture = mixture._replace(pivot=0.0)
+        new_bounds.append(mixture.to_vector())
+    return np.array(new_bounds)
+
+
+def _pass_on_variance(components: MixedModelComponents, values: Array, lacking: list[Component]) -> Array:
+    """Return a start near the `values` for a course that is `lacking` some components.
+
+    Their weights are added to those of the first component after the baseline that the course has. They are not set to
+    zero themselves, since the course's bounds do that.
+    """
+    candidates = [Component.WANDER, Component.SLOPE, Component.ERROR]
+    heir = next(component for component in candidates if component not in lacking)
+
+    # Over a span, a Brownian motion scatters about its own mean by a sixth of its variance.
+    divisor = 6 if heir == Component.ERROR else 1
+
+    mixture = components.unpack(values)
+    for component in lacking:
+        weights = mixture.weights[component]
+        mixture.weights[heir][: len(weights)] += weights / divisor
+    return mixture.to_vector()
+
+
+def _tune_final_values(
+    folds: Sequence[SubjectFold],
+    components: MixedModelComponents,
+    fit: LinearFit,
+    *,
+    tuning: TuningOptions,
+    course_fits: dict[str, _CourseFit],
+) -> tuple[Array, float]:
+    """Return the values and the tails of the final model, in which only what `tuning` allows has changed."""
+    fitted_values = components.fitted()
+    widest_bounds = _widest_bounds(components, fit)
+    bounds = np.where(_find_held_values(components, fit, tuning), fitted_values, widest_bounds)
+
+    if tuning.tails is None and np.array_equal(bounds, widest_bounds):
+        # Nothing is held, so this is the course that lacks nothing, which is tuned already.
+        full_course = course_fits["both"]
+        return full_course.values, full_course.tails
+
+    start = _most_likely_values(course_fits.values(), default=fitted_values)
+    values, tails, _ = best_weights(folds, start, bounds, tails=tuning.tails, pool=fit.pool)
+    return values, tails
+
+
+def _find_held_values(components: MixedModelComponents, fit: LinearFit, tuning: TuningOptions) -> Mask:
+    """Return `(values,)`: whether the final model must keep each value as it was fitted.
+
+    Slopes, their pivot, and errors that are not white are learned only along with the modes.
+    """
+    adds_modes = bool(tuning.modes)
+
+    free_weights = []
+    for component, terms in zip(Component, components.parts, strict=True):
+        if component in LAYER_COMPONENTS:
+            amplitude_keys = _estimated_amplitudes(components.model, component, fit)
+            free_weights.append(terms.free(amplitude_keys, tuning.reweighs, adds=adds_modes))
+        else:
+            free_weights.append(np.full(len(terms.components), adds_modes))
+
+    is_error_variance_free = tuning.reweighs
+    is_pivot_free = adds_modes
+    return ~np.concatenate([*free_weights, [is_error_variance_free, is_pivot_free]])
+
+
+def _estimated_amplitudes(model: Model, component: Component, fit: LinearFit) -> list[Key]:
+    """Return the keys of a component's estimated amplitudes, with its layers counted among themselves."""
+    amplitude_keys = []
+    for position, layer_index in enumerate(layers_of_component(model, component)):
+        if Key("amplitudes", layer_index) in fit.estimated:
+            amplitude_keys.append(Key("amplitudes", position))
+    return amplitude_keys
+
+
+def _move_white_error_to_observation_sd(model: Model) -> Model:
+    """Move the isotropic part of a visit's patterned error into observation_sd, which leaves the distribution as it is.
+
+    That part is the least eigenvalue of the error's covariance, once the pose is projected out.
+    """
     if not model.course or model.course.error is None:
         return model
+
     subspace = ObservedSubspace.complete(model)
     error = subspace.covariance(model.course.error)
-    white = max(np.linalg.eigvalsh(error)[subspace.pose_dimensions], 0)
-    course = replace(model.course, error=error - white * subspace.projector())
-    return replace(model, course=course, observation_sd=np.sqrt(model.observation_sd**2 + white))
+    eigenvalues = np.linalg.eigvalsh(error)  # Those of the pose come first, and are zero.
+    white_variance = max(eigenvalues[subspace.pose_dimensions], 0)
+
+    course = replace(model.course, error=error - white_variance * subspace.projector())
+    observation_sd = np.sqrt(model.observation_sd**2 + white_variance)
+    return replace(model, course=course, observation_sd=observation_sd)
 
 
-def _folds(model: Model, fit: LinearFit, most: int, seed: int) -> list[SubjectFold]:
-    fold = assign_folds(fit.sample.subjects, seed)
-    rows = [fold == index for index in np.unique(fold)]
-    parts = [replace(fit, batches=batches_of(fit.sample, model.pose, x), pool=SERIAL) for x in rows]
-    normals = list(fit.pool.nearby().map(lambda part: part.normal(model), parts))
-    noise = fit.parameters(model, of_trend=False)
-    information = fit.noise_derivatives(
-        noise, noise.vector(model), fit.trend(model), fit.share_for(noise, rough=True)
-    ).information
-    tasks = [(part, rows[i], Normal.sum(normals[:i] + normals[i + 1 :])) for i, part in enumerate(parts)]
-    return list(fit.pool.nearby().map(partial(_fold, model, information, most), tasks, "leaving out"))
+def _predict_left_out(
+    sample: Sample, folds: Sequence[SubjectFold], values: Array, *, tails: float, pool: Pool
+) -> OneStepPrediction:
+    """Predict each visit from its subject's earlier ones, under the model of the fold that left the subject out."""
+    batches = []
+    for fold in folds:
+        structure = fold.components.structure(values)
+        for batch in fold.left_out:
+            batches.append(PredictedBatch(batch, fold.trend, structure, fold.residuals))
+    return predict_one_step(sample, batches, tails, pool)
 
 
-def _fold(model: Model, information: Array, most: int, task: tuple[LinearFit, Mask, Normal]) -> SubjectFold:
-    """One step of Newton's method forgets the left-out subjects: for the noise, and then for the trend and effects."""
-    part, left_out, others = task
-    if (noise := part.parameters(model, of_trend=False)).size:
-        theta = noise.vector(model)
-        lost = part.noise_derivatives(noise, theta, part.trend(model), share=0).gradient
-        model = noise.model(
-            theta + noise.newton(theta, -lost, one_block(np.mean(~left_out) * information) + noise.prior)
-        )
-    model, sample, _ = part.stepped(part.parameters(model, of_trend=True), model, others)
-    residuals = (trend := part.trend(model)).posed_residuals(sample)
-    components = MixedModelComponents(model, trend, sample.take(~left_out), residuals[~left_out], most)
-    return SubjectFold(components, trend, residuals, part.batches)
+def _fold_model(fold: SubjectFold, sample: Sample, values: Array, tails: float) -> LeftOut:
+    """Return a fold's model under the tuned values and tails, with the rows that the fold left out."""
+    is_left_out = np.zeros(len(sample.shapes), bool)
+    for batch in fold.left_out:
+        is_left_out[batch.rows] = True
 
-
-def _bounds(components: MixedModelComponents, fit: LinearFit) -> Array:
-    """Return `(2, values)`, with all free but an observation_sd that was given."""
-    fitted = components.fitted()
-    bounds = np.array([np.where(fitted, _LEAST * fit.floor**2, 0), np.maximum(_MOST * fit.spread**2, 2 * fitted)])
-    bounds[:, -2] = (fit.floor**2, bounds[1, -2]) if OBSERVATION_SD in fit.estimated else fitted[-2]
-    bounds[:, -1] = _PIVOTS
-    return bounds
-
-
-def _without(
-    components: MixedModelComponents, values: Array, free: Array, lacking: list[Component]
-) -> tuple[Array, Array]:
-    """Return a course's bounds, and a start near the `values`. What it lacks goes to the next component that it has."""
-    start = values.copy()
-    bounds = free.copy()
-    weights = components.split(start)
-    heir = min(component for component in Component if component and component not in lacking)
-    for component in lacking:
-        # Over a span, a Brownian motion scatters about its own mean by a sixth of its variance.
-        weights[heir][: len(weights[component])] += weights[component] / (6 if heir == Component.ERROR else 1)
-    for component in lacking:
-        for bound in bounds:
-            components.split(bound)[component][:] = 0
-    if Component.SLOPE in lacking:
-        bounds[:, -1] = 0
-    return start, bounds
-
-
-def _held(components: MixedModelComponents, fit: LinearFit, tuning: TuningOptions) -> Mask:
-    """Find the values that the model must keep. Slopes, and errors that are not white, come with the modes."""
-    held = np.full(len(components.fitted()), not tuning.modes)
-    for in_time, own in enumerate(components.split(held)[: Component.SLOPE]):
-        layers = [i for i, layer in enumerate(components.model.layers) if layer.in_time == in_time]
-        estimated = [Key("amplitudes", k) for k, i in enumerate(layers) if Key("amplitudes", i) in fit.estimated]
-        own[:] = ~components.parts[in_time].free(estimated, tuning.reweighs, adds=bool(tuning.modes))
-    held[-2] = not tuning.reweighs
-    return held
+    model = replace(fold.components.mixed(values), tails=tails)
+    return LeftOut(model, is_left_out, sample.effects)

@@ -10,7 +10,7 @@ import numpy as np
 from ...config.schema import Data, Time
 from ...core.arrays import Array, Mask
 from ...inference.longitudinal.cohort import times_of
-from ...inference.longitudinal.simulation import in_frame
+from ...inference.longitudinal.display import in_frame
 from ...inference.longitudinal.trend import Trend
 from ...io.landmarks import Landmarks, listing, repeated, rows_of
 from ...io.listed import Listed
