@@ -1,4 +1,8 @@
-"""Define how landmarks are related: along curves, as semilandmarks, as left and right, and as the corners of faces."""
+"""Define how landmarks are related: along curves, as semilandmarks, as left and right, and as the corners of faces.
+
+A landmark is named by its index, counted from 0. A *semilandmark* has no fixed place on its curve or surface, and so
+may slide there. A *slider* is a semilandmark on a curve, written with its neighbours as (before, slider, after).
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -8,106 +12,186 @@ from typing import NamedTuple
 
 import numpy as np
 
-Groups = tuple[tuple[int, ...], ...]  # Of landmarks, counted from 0
+from ..core.arrays import Indices
+
+Groups = tuple[tuple[int, ...], ...]  # Several tuples of landmarks, such as curves, pairs or triangles
 
 
 class SlidingCurve(NamedTuple):
-    """All the points of a closed curve slide, and those between the ends of an open one."""
+    """Represent a curve of landmarks. All the points of a closed curve slide, and the inner ones of an open curve."""
 
-    points: tuple[int, ...]
+    points: tuple[int, ...]  # In order, each once
     closed: bool
 
     @classmethod
-    def of(cls, listed: Sequence[int]) -> "SlidingCurve":
-        """A list that ends with its first landmark is a closed curve."""
-        closed = len(listed) > 3 and listed[0] == listed[-1]
-        return cls(tuple(listed[:-1] if closed else listed), closed)
+    def of(cls, landmarks: Sequence[int]) -> "SlidingCurve":
+        """Return the curve through some `landmarks`. It is closed if they are four or more, and end with the first."""
+        if len(landmarks) > 3 and landmarks[0] == landmarks[-1]:
+            return cls(tuple(landmarks[:-1]), closed=True)
+        return cls(tuple(landmarks), closed=False)
 
     @property
     def listed(self) -> tuple[int, ...]:
-        return self.points + self.points[: self.closed]
+        """Return the curve's landmarks in order, with the first again at the end if the curve is closed."""
+        if self.closed:
+            return self.points + self.points[:1]
+        return self.points
 
     @property
     def triples(self) -> Groups:
-        points = (self.points[-1], *self.points, self.points[0]) if self.closed else self.points
+        """Return (before, slider, after) for each landmark of the curve that slides."""
+        points = self.points
+        if self.closed:
+            points = (points[-1], *points, points[0])
         return tuple(zip(points, points[1:], points[2:], strict=False))
 
 
 @dataclass(frozen=True)
 class Topology:
-    curves: Groups = ()  # In order along each. A closed one ends with its first again.
-    pairs: Groups = ()  # Left and right
-    faces: Groups = ()  # Triangles
-    sliders: Groups = ()  # Semilandmarks on curves, each between its neighbours: before, slide, after
+    """Hold the relations between the landmarks that all the shapes of a study share.
+
+    The fields' names are stored in results.
+    """
+
+    curves: Groups = ()  # The landmarks in order along each. A closed one ends with its first again.
+    pairs: Groups = ()  # (left, right)
+    faces: Groups = ()  # The corners of each triangle
+    sliders: Groups = ()  # Semilandmarks on curves, each between its neighbours: (before, slider, after)
     surface: tuple[int, ...] = ()  # Semilandmarks on a surface
 
     @property
     def slides(self) -> bool:
+        """Tell whether any landmark slides, along a curve or over a surface."""
         return bool(self.sliders or self.surface)
 
     @cached_property
     def sliding_curves(self) -> list[SlidingCurve]:
-        """Join the sliders that name each other as neighbours. Neither their order nor their direction matters."""
-        beside = {point: (before, after) for before, point, after in self.sliders}
+        """Return the curves that result from joining the sliders that name each other as neighbours.
+
+        Neither the order in which the sliders are listed nor their direction matters.
+        """
+        neighbours = {slider: (before, after) for before, slider, after in self.sliders}
+        joined: set[int] = set()
         curves = []
-
-        def onward(previous: int, point: int) -> list[int]:
-            found = [point]
-            while previous in beside.get(point, ()) and point != first:
-                previous, point = point, sum(beside[point]) - previous
-                found.append(point)
-            return found
-
-        left = set(beside)
-        for first in (x for x in sorted(beside) if x in left):
-            ahead = onward(first, beside[first][1])
-            if ahead[-1] == first and beside[first][0] == ahead[-2]:
-                curves.append(SlidingCurve((first, *ahead[:-1]), True))
-            else:
-                curves.append(SlidingCurve((*onward(first, beside[first][0])[::-1], first, *ahead), False))
-            left -= {point for _, point, _ in curves[-1].triples}
+        for slider in sorted(neighbours):
+            if slider not in joined:
+                curve = _curve_through(slider, neighbours)
+                curves.append(curve)
+                joined.update(point for _, point, _ in curve.triples)
         return curves
 
-    def partners(self, count: int) -> np.ndarray:
-        """Give each of so many landmarks the other of its pair. One that has none is its own."""
-        order = np.arange(count)
+    def partners(self, landmark_count: int) -> Indices:
+        """Return the other landmark of each landmark's pair, `(landmark_count,)`. One without a pair is its own."""
+        partners = np.arange(landmark_count)
         for left, right in self.pairs:
-            order[left], order[right] = right, left
-        return order
+            partners[left] = right
+            partners[right] = left
+        return partners
 
     def take(self, landmarks: Iterable[int]) -> "Topology":
-        """Renumber for a subset. A curve closes over the landmarks that it loses; a pair or a face is dropped."""
-        place = {old: new for new, old in enumerate(landmarks)}
-        kept = ([x for x in groups if set(x) <= place.keys()] for groups in (self.pairs, self.faces))
-        pairs, faces = (tuple(tuple(place[i] for i in x) for x in groups) for groups in kept)
-        curves = []
-        for curve in self.curves:
-            if len(points := list(dict.fromkeys(place[i] for i in curve if i in place))) > 1:
-                curves.append((*points, points[0]) if curve[0] == curve[-1] else tuple(points))
-        shorter = (SlidingCurve(tuple(place[i] for i in x if i in place), closed) for x, closed in self.sliding_curves)
-        sliders = in_order(triple for x in shorter if len(x.points) > 2 for triple in x.triples)
+        """Return the topology of some `landmarks` alone, numbered from 0 in the order in which they are given.
+
+        A curve is joined up across the landmarks that it loses. A pair or a face that loses one is dropped.
+        """
+        new_index = {old: new for new, old in enumerate(landmarks)}
         return Topology(
-            tuple(curves), pairs, faces, sliders, tuple(sorted(place[i] for i in self.surface if i in place))
+            curves=_shorten_curves(self.curves, new_index),
+            pairs=_keep_whole_groups(self.pairs, new_index),
+            faces=_keep_whole_groups(self.faces, new_index),
+            sliders=_remaining_sliders(self.sliding_curves, new_index),
+            surface=tuple(sorted(_renumber(self.surface, new_index))),
         )
 
 
+def _curve_through(slider: int, neighbours: dict[int, tuple[int, int]]) -> SlidingCurve:
+    """Return the whole curve that a slider lies on, given the two neighbours of every slider."""
+    before, after = neighbours[slider]
+    ahead = _follow_sliders(slider, after, neighbours)
+    if ahead[-1] == slider and ahead[-2] == before:
+        return SlidingCurve((slider, *ahead[:-1]), closed=True)
+
+    behind = _follow_sliders(slider, before, neighbours)
+    return SlidingCurve((*reversed(behind), slider, *ahead), closed=False)
+
+
+def _follow_sliders(start: int, neighbour: int, neighbours: dict[int, tuple[int, int]]) -> list[int]:
+    """Return the landmarks met on going from the slider `start` through one `neighbour`, which comes first.
+
+    The last is `start` again, or a landmark that does not slide or does not have the one before as its neighbour.
+    """
+    previous = start
+    point = neighbour
+    path = [point]
+    while point != start and previous in neighbours.get(point, ()):
+        before, after = neighbours[point]
+        following = after if previous == before else before
+        path.append(following)
+        previous = point
+        point = following
+    return path
+
+
+def _renumber(landmarks: Iterable[int], new_index: dict[int, int]) -> tuple[int, ...]:
+    """Return the new indices of those landmarks that have one."""
+    return tuple(new_index[landmark] for landmark in landmarks if landmark in new_index)
+
+
+def _keep_whole_groups(groups: Groups, new_index: dict[int, int]) -> Groups:
+    """Renumber the groups that keep all their landmarks, and drop the others."""
+    return tuple(_renumber(group, new_index) for group in groups if set(group) <= new_index.keys())
+
+
+def _shorten_curves(curves: Groups, new_index: dict[int, int]) -> Groups:
+    """Renumber the curves that keep two or more landmarks, and drop the others. A closed curve stays closed."""
+    shortened = []
+    for curve in curves:
+        points = tuple(dict.fromkeys(_renumber(curve, new_index)))
+        if len(points) < 2:
+            continue
+        is_closed = curve[0] == curve[-1]
+        shortened.append((*points, points[0]) if is_closed else points)
+    return tuple(shortened)
+
+
+def _remaining_sliders(curves: list[SlidingCurve], new_index: dict[int, int]) -> Groups:
+    """Return the renumbered sliders of the curves that keep three or more landmarks."""
+    sliders: list[tuple[int, ...]] = []
+    for curve in curves:
+        shortened = SlidingCurve(_renumber(curve.points, new_index), curve.closed)
+        if len(shortened.points) > 2:
+            sliders.extend(shortened.triples)
+    return in_order(sliders)
+
+
 def in_order(sliders: Iterable[Sequence[int]]) -> Groups:
-    """List each slider once and in order, so that the same curves compare equal however they were written."""
-    found = {(min(before, after), point, max(before, after)) for before, point, after in sliders}
-    return tuple(sorted(found, key=lambda x: x[1]))
+    """Return the triples (before, slider, after) once each, sorted by slider, and with the lesser neighbour first.
+
+    The same curves then compare equal, however they were written.
+    """
+    triples = {(min(before, after), slider, max(before, after)) for before, slider, after in sliders}
+    return tuple(sorted(triples, key=lambda triple: triple[1]))
 
 
 def chains(segments: Iterable[Sequence[int]]) -> Groups:
-    """Join directed segments into curves. The open ones come first, each from its beginning."""
-    onward: dict[int, list[int]] = defaultdict(list)
+    """Join directed `segments` (start, end) into curves, and return each curve's landmarks in order.
+
+    The open curves come first, each from its beginning. A closed curve ends with its first landmark again.
+    """
+    successors: dict[int, list[int]] = defaultdict(list)
+    ends = set()
     for start, end in segments:
-        onward[start].append(end)
-    ends = {end for each in onward.values() for end in each}
+        successors[start].append(end)
+        ends.add(end)
+
+    beginnings = sorted(successors.keys() - ends)
+    inner_points = sorted(successors.keys() & ends)
+
+    # Each segment is used up as it is followed.
     curves = []
-    for first in sorted(onward, key=lambda x: (x in ends, x)):
-        while onward[first]:
+    for first in beginnings + inner_points:
+        while successors[first]:
             curve = [first]
-            while onward.get(curve[-1]):
-                curve.append(onward[curve[-1]].pop())
+            while successors.get(curve[-1]):
+                curve.append(successors[curve[-1]].pop())
             curves.append(tuple(curve))
     return tuple(curves)

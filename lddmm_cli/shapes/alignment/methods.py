@@ -1,59 +1,118 @@
-"""Define the values of `data.align`. Each removes position, and a group of linear maps."""
+"""Define the methods of alignment, which are the values of `data.align`.
+
+Each method but "none" removes a shape's position, and a group of linear maps such as the rotations. A method says how
+to find the best map of its group, and how the group's generators, its infinitesimal maps, move a shape. There are n
+shapes of N landmarks in d dimensions, and a map A acts on a centred shape X `(N, d)` as X A.
+"""
 
 from collections.abc import Callable
 from functools import cache
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ...core.arrays import Array
 
 
+class _MapFinder(Protocol):
+    def __call__(self, shapes: Array, targets: Array, reflect: bool) -> Array:
+        """Return the maps `(n, d, d)` that best take centred `shapes` onto centred `targets`, both `(n, N, d)`.
+
+        If `reflect`, each map includes a reflection, provided that the method rotates.
+        """
+
+
+def _identity(shapes: Array, targets: Array, reflect: bool) -> Array:
+    """Return the identity `(1, d, d)`, which serves all the shapes."""
+    return np.eye(shapes.shape[2])[None]
+
+
+def _no_displacements(shape: Array) -> list[Array]:
+    return []
+
+
 class Method(NamedTuple):
-    removes: str  # In words. Empty if shapes stay where they are.
-    # The maps `(n, d, d)` that take centred shapes `(n, N, d)` onto centred targets, with or without a reflection
-    linear: Callable[[Array, Array, bool], Array] = lambda shapes, targets, reflect: np.eye(shapes.shape[2])[None]
-    # How the group's generators move a centred shape `(N, d)`
-    generators: Callable[[Array], list[Array]] = lambda shape: []
+    """Describe a method of alignment. By default, its group has only the identity."""
+
+    removes: str  # What it removes, in words. Empty if shapes stay where they are.
+    linear: _MapFinder = _identity  # Finds the best maps of its group
+    generators: Callable[[Array], list[Array]] = _no_displacements  # How each generator moves a centred shape (N, d)
     rotates: bool = False
     scales: bool = False
 
     def directions(self, reference: Array) -> Array:
-        """Return `(N d, k)`: how a small change of pose moves the reference. Each is about 1 at a landmark."""
+        """Return the displacements `(N d, k)` by which small changes of pose move the `reference` `(N, d)`.
+
+        There is a column for each translation, and then for each generator. Each is about 1 at a landmark.
+        """
         shape = reference - reference.mean(0)
-        shape = shape / (np.sqrt(np.mean(shape**2)) or 1.0)
-        shifts = [np.broadcast_to(axis, shape.shape) for axis in np.eye(shape.shape[1]) if self.removes]
-        return np.reshape([*shifts, *self.generators(shape)], (-1, shape.size)).T
+        size = np.sqrt(np.mean(shape**2))
+        if size != 0:
+            shape = shape / size
+
+        translations = []
+        if self.removes:
+            translations = [np.broadcast_to(axis, shape.shape) for axis in np.eye(shape.shape[1])]
+
+        displacements = [*translations, *self.generators(shape)]
+        return np.reshape(displacements, (-1, shape.size)).T
 
 
-def _rotation(shapes: Array, targets: Array, reflect: bool) -> Array:
+def _best_rotations(shapes: Array, targets: Array, reflect: bool) -> Array:
+    """Return the orthogonal matrices R `(n, d, d)` that minimise |X R - Y|, for centred shapes X and targets Y.
+
+    With X^T Y = U S V^T, that is R = U V^T. The last column of U gets the sign that makes R a rotation, or if
+    `reflect` a reflection.
+    """
     U, _, Vt = np.linalg.svd(shapes.mT @ targets)
-    U[..., -1] *= (np.sign(np.linalg.det(U @ Vt)) * (-1 if reflect else 1))[:, None]
+    determinant = -1 if reflect else 1
+    last_column_signs = np.sign(np.linalg.det(U @ Vt)) * determinant
+    U[..., -1] *= last_column_signs[:, None]
     return U @ Vt
 
 
-def _similarity(shapes: Array, targets: Array, reflect: bool) -> Array:
-    """Each shape gets its target's centroid size."""
-    sizes, wanted = (np.linalg.norm(x, axis=(1, 2), keepdims=True) for x in (shapes, targets))
-    return _rotation(shapes, targets, reflect) * wanted / np.where(sizes, sizes, 1)
+def _best_similarities(shapes: Array, targets: Array, reflect: bool) -> Array:
+    """Return the best rotations `(n, d, d)`, each scaled to give its shape the centroid size of its target."""
+    sizes = np.linalg.norm(shapes, axis=(1, 2), keepdims=True)
+    target_sizes = np.linalg.norm(targets, axis=(1, 2), keepdims=True)
+    divisors = np.where(sizes == 0, 1, sizes)
+    return _best_rotations(shapes, targets, reflect) * target_sizes / divisors
 
 
 @cache
 def rotation_generators(d: int) -> Array:
-    """Return a basis `(k, d, d)` of the antisymmetric matrices."""
-    return np.array([np.outer(a, b) - np.outer(b, a) for a, b in combinations(np.eye(d), 2)])
+    """Return a basis `(k, d, d)` of the antisymmetric matrices: e_i e_j^T - e_j e_i^T for each two axes i < j."""
+    generators = []
+    for first_axis, second_axis in combinations(np.eye(d), 2):
+        generators.append(np.outer(first_axis, second_axis) - np.outer(second_axis, first_axis))
+    return np.array(generators)
 
 
-def _turns(shape: Array) -> list[Array]:
+def _rotation_displacements(shape: Array) -> list[Array]:
+    """Return how a small turn in each plane of two axes moves a centred shape `(N, d)`."""
     return list(shape @ rotation_generators(shape.shape[1]))
 
 
+def _similarity_displacements(shape: Array) -> list[Array]:
+    """Return how small turns move a centred shape `(N, d)`, and then how growth does: along the shape itself."""
+    return [*_rotation_displacements(shape), shape]
+
+
 METHODS = {
-    "none": Method(""),
-    "translation": Method("position"),
-    "rigid": Method("position and orientation", _rotation, _turns, rotates=True),
+    "none": Method(removes=""),
+    "translation": Method(removes="position"),
+    "rigid": Method(
+        removes="position and orientation",
+        linear=_best_rotations,
+        generators=_rotation_displacements,
+        rotates=True,
+    ),
     "similarity": Method(
-        "position, orientation and size", _similarity, lambda x: [*_turns(x), x], rotates=True, scales=True
+        removes="position, orientation and size",
+        linear=_best_similarities,
+        generators=_similarity_displacements,
+        rotates=True,
+        scales=True,
     ),
 }

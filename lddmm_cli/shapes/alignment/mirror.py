@@ -1,55 +1,100 @@
-"""Define the reflection of a bilaterally symmetric object onto itself (Mardia, Bookstein and Moreton, 2000)."""
+"""Define the reflection of a bilaterally symmetric object onto itself (Mardia, Bookstein and Moreton, 2000).
+
+A shape's *mirror image* M(X) is its reflection in the midplane, with the left and right landmark of each pair swapped.
+Its *symmetric part* is (X + M(X)) / 2, and its *asymmetry* is (X - M(X)) / 2. A shape has N landmarks in d dimensions.
+"""
 
 import numpy as np
 
-from ...core.arrays import Array
+from ...core.arrays import Array, Indices
 from ..topology import Topology
 from .motion import Motion
 
-PARTS = WHOLE, SYMMETRIC, ASYMMETRIC = "whole", "symmetric", "asymmetric"
+# The values of `data.part`
+WHOLE = "whole"
+SYMMETRIC = "symmetric"
+ASYMMETRIC = "asymmetric"
+PARTS = (WHOLE, SYMMETRIC, ASYMMETRIC)
 
 
 class Mirror:
-    """Reflect shapes that are aligned to a `reference` in its midplane, and swap their paired landmarks."""
+    """Reflect shapes that are aligned to a reference in its midplane, and swap their paired landmarks."""
+
+    reference: Array  # (N, d)
+    partners: Indices  # (N,): the other landmark of each pair. A landmark on the midline is its own.
+    axes: Array  # (d, d): orthonormal rows, of which the first is the midplane's normal
+    motion: Motion  # The reflection alone, which swaps no landmarks
 
     def __init__(self, reference: Array, topology: Topology) -> None:
+        """Find the midplane of a `reference` `(N, d)`, given the pairs of its `topology`.
+
+        The plane goes through the centroid, and best reflects the centred reference X onto X', which is X with its
+        pairs swapped. Its normal is the eigenvector of X^T X' with the least eigenvalue.
+        """
         self.reference = reference
         self.partners = topology.partners(len(reference))
-        centre = reference.mean(0)
-        # The best reflection onto the relabelled reference is along the least eigenvector, which comes first.
-        self.axes = np.linalg.eigh((reference - centre).T @ (reference - centre)[self.partners])[1].T
-        self.motion = Motion(centre, np.eye(len(centre)) - 2 * np.outer(self.normal, self.normal), centre)
+
+        centroid = reference.mean(0)
+        centred_reference = reference - centroid
+        _, eigenvectors = np.linalg.eigh(centred_reference.T @ centred_reference[self.partners])
+        self.axes = eigenvectors.T  # The least eigenvalue comes first.
+
+        reflection = np.eye(len(centroid)) - 2 * np.outer(self.normal, self.normal)
+        self.motion = Motion(centroid, reflection, centroid)
 
     @property
     def normal(self) -> Array:
+        """Return the unit normal `(d,)` of the midplane. Its sign is arbitrary."""
         return self.axes[0]
 
     def __call__(self, shapes: Array) -> Array:
+        """Return the mirror images of `shapes` `(..., N, d)`: reflected, and with each pair's landmarks swapped."""
         return self.motion(shapes[..., self.partners, :])
 
-    def of_moves(self, moves: Array) -> Array:
-        """Mirror displacements `(..., N, d)`."""
-        return moves[..., self.partners, :] @ self.motion.linear
+    def of_moves(self, displacements: Array) -> Array:
+        """Return the mirror images of the landmarks' `displacements` `(..., N, d)`, reflected as vectors."""
+        return displacements[..., self.partners, :] @ self.motion.linear
 
     def symmetric(self, shapes: Array) -> Array:
-        """Average shapes with their mirror images. Where one of a pair is missing, the other stands for both."""
+        """Return the mean of each of the `shapes` `(..., N, d)` and its mirror image.
+
+        Where one landmark of a pair is missing, the other stands for both.
+        """
         images = self(shapes)
-        return (np.where(np.isnan(shapes), images, shapes) + np.where(np.isnan(images), shapes, images)) / 2
+        filled_shapes = np.where(np.isnan(shapes), images, shapes)
+        filled_images = np.where(np.isnan(images), shapes, images)
+        return (filled_shapes + filled_images) / 2
 
     def asymmetry(self, shapes: Array) -> Array:
-        """Return each shape less its symmetric part. It is missing for both of a pair, if either is."""
+        """Return each shape less its symmetric part, `(..., N, d)`. It is missing for both of a pair, if either is."""
         return (shapes - self(shapes)) / 2
 
-    def part(self, shapes: Array, part: str) -> Array:
-        """The asymmetric part is shown on the symmetric reference, which makes it a shape."""
-        if part == ASYMMETRIC:
-            return self.symmetric(self.reference) + self.asymmetry(shapes)
-        return self.symmetric(shapes) if part == SYMMETRIC else shapes
+    def part(self, shapes: Array, part_name: str) -> Array:
+        """Return the part of `shapes` `(..., N, d)` that is named: "whole", "symmetric" or "asymmetric".
 
-    def directions_outside(self, part: str) -> Array:
-        """Return `(N d, k)`: the displacements that have none of a part. Each moves one pair, or one midline point."""
+        The asymmetric part is added to the symmetric reference, which makes it a shape.
+        """
+        if part_name == ASYMMETRIC:
+            return self.symmetric(self.reference) + self.asymmetry(shapes)
+        if part_name == SYMMETRIC:
+            return self.symmetric(shapes)
+        return shapes
+
+    def directions_outside(self, part_name: str) -> Array:
+        """Return a basis `(N d, k)` of the displacements that the "symmetric" or the "asymmetric" part leaves out.
+
+        Those are the displacements of the other part. Each column moves one pair, or one landmark on the midline.
+        """
         N, d = self.reference.shape
-        firsts = np.flatnonzero(np.arange(N) <= self.partners)
-        moves = np.einsum("ki,ab->kaib", np.eye(N)[firsts], self.axes).reshape(-1, N, d)
-        moves = (moves + (1 if part == ASYMMETRIC else -1) * self.of_moves(moves)).reshape(-1, N * d)
-        return moves[np.linalg.norm(moves, axis=1) > 1].T
+
+        # Move the first landmark of each pair, and each landmark on the midline, along each of the mirror's axes.
+        landmarks = np.flatnonzero(np.arange(N) <= self.partners)
+        one_sided = np.einsum("ki,ab->kaib", np.eye(N)[landmarks], self.axes).reshape(-1, N, d)
+
+        # Adding its mirror image makes a displacement symmetric, and subtracting that makes it asymmetric.
+        sign = 1 if part_name == ASYMMETRIC else -1
+        displacements = (one_sided + sign * self.of_moves(one_sided)).reshape(-1, N * d)
+
+        # A pair's displacement now has the length sqrt(2). On the midline, one has either doubled or cancelled.
+        is_nonzero = np.linalg.norm(displacements, axis=1) > 1
+        return displacements[is_nonzero].T

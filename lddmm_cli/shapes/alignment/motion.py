@@ -1,4 +1,4 @@
-"""Define affine maps of points."""
+"""Define the affine maps by which shapes, surfaces and images are moved. Points are row vectors in d dimensions."""
 
 from dataclasses import dataclass
 
@@ -9,35 +9,48 @@ from ...core.arrays import Array
 
 @dataclass(frozen=True)
 class Motion:
-    """Represent the affine map that takes `origin` to `centre`, and a row vector v to `v @ linear`."""
+    """Represent an affine map by its linear part, and by one point and where that goes.
 
-    origin: Array
-    linear: Array
-    centre: Array
+    A point is taken relative to `origin`, multiplied on the right by `linear`, and then added to `centre`.
+    """
+
+    origin: Array  # (d,)
+    linear: Array  # (d, d)
+    centre: Array  # (d,): where the origin goes
 
     @classmethod
     def of(cls, linear: Array, offset: Array | float = 0.0) -> "Motion":
-        return cls(np.zeros(len(linear)), linear, offset + np.zeros(len(linear)))
+        """Return the motion that takes a point x to `x @ linear + offset`."""
+        d = len(linear)
+        return cls(np.zeros(d), linear, offset + np.zeros(d))
 
     def __call__(self, points: Array) -> Array:
+        """Return where the motion takes some `points` `(..., d)`."""
         return (points - self.origin) @ self.linear + self.centre
 
     def inverse(self) -> "Motion":
-        return Motion(self.centre, np.linalg.inv(self.linear).astype(float), self.origin)
+        """Return the motion that undoes this one."""
+        inverse_linear = np.linalg.inv(self.linear).astype(float)
+        return Motion(self.centre, inverse_linear, self.origin)
 
-    def then(self, other: "Motion") -> "Motion":
-        return Motion(self.origin, self.linear @ other.linear, other(self.centre))
+    def then(self, second: "Motion") -> "Motion":
+        """Return the motion that applies this one first, and the `second` after it."""
+        return Motion(self.origin, self.linear @ second.linear, second(self.centre))
 
     @property
     def determinant(self) -> float:
+        """Return the determinant of the linear part, which is negative if the motion reflects."""
         return float(np.linalg.det(self.linear))
 
     @property
     def size(self) -> float:
-        """Return the factor by which a similarity changes lengths."""
-        return abs(self.determinant) ** (1 / len(self.linear))
+        """Return |determinant|^(1 / d), which for a similarity is the factor by which it changes lengths."""
+        d = len(self.linear)
+        return abs(self.determinant) ** (1 / d)
 
 
 def x_reflection(d: int, mirrored: bool = True) -> Motion:
-    """Return the motion that changes the sign of x, or if not `mirrored` the identity."""
-    return Motion.of(np.diag([-1.0 if mirrored else 1.0, 1.0, 1.0][:d]))
+    """Return the motion in d dimensions that changes the sign of x, or if not `mirrored` the identity."""
+    x_sign = -1.0 if mirrored else 1.0
+    axis_signs = [x_sign, 1.0, 1.0][:d]
+    return Motion.of(np.diag(axis_signs))
