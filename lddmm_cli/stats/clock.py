@@ -1,4 +1,7 @@
-"""Convert a column of times or dates to the model's time, which runs from 0 to 1 over the span of a study."""
+"""Convert a column of times or dates to the model's time, which runs from 0 to 1 over the span of a study.
+
+A *value* is in the data's units: a number from the column, or for dates a count of days. A *time* is the model's.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,119 +11,172 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 from dateutil import parser
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices
 from .design import Table, codes, is_numeral
 
 _EPOCH = datetime(1970, 1, 1)
 _DAY = timedelta(days=1)
+
+# 2021-03-14, 2021/03/14 or 2021.03.14, with or without a time of day
 _YEAR_FIRST = re.compile(r"([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})([T ].*)?")
-_DAY_FIRST = re.compile(r"([0-9]{1,2})\.([0-9]{1,2})\.([0-9]{4})([T ].*)?")  # With slashes, the month may come first.
+# 14.03.2021, likewise. Only dots will do, since with slashes the month may come first.
+_DAY_FIRST = re.compile(r"([0-9]{1,2})\.([0-9]{1,2})\.([0-9]{4})([T ].*)?")
+# 20210314. The empty group stands for the time of day.
 _PACKED = re.compile(r"((?:19|20)[0-9]{2})([0-9]{2})([0-9]{2})()")
-# To dateutil, as to POSIX, UTC+2 is two hours behind. People mean two ahead.
+# To dateutil, as to POSIX, UTC+2 is two hours behind. People mean two ahead, as the bare offset does.
 _ZONE_BEFORE_OFFSET = re.compile(r"(UTC|GMT) ?(?=[+-])", re.IGNORECASE)
 
 
 def day_of(cell: str) -> float | None:
-    """Return the days since 1970, if it is a date that can be read in only one way."""
-    if match := _YEAR_FIRST.fullmatch(cell) or _PACKED.fullmatch(cell):
-        year, month, day, time_of_day = match.groups("")
-    elif match := _DAY_FIRST.fullmatch(cell):
-        day, month, year, time_of_day = match.groups("")
+    """Return a date as days since 1970, or None unless the cell is a date that can be read in only one way.
+
+    The forms are 2021-03-14 (also with slashes or dots), 14.03.2021 and 20210314. The first two may be followed by a
+    time of day, which gives a fraction of a day.
+    """
+    year_first = _YEAR_FIRST.fullmatch(cell) or _PACKED.fullmatch(cell)
+    day_first = _DAY_FIRST.fullmatch(cell)
+    if year_first:
+        year, month, day, time_of_day = year_first.groups(default="")
+    elif day_first:
+        day, month, year, time_of_day = day_first.groups(default="")
     else:
         return None
+
     try:
         moment = datetime(int(year), int(month), int(day))
         if time_of_day:
-            moment = _at_time(moment, time_of_day)
+            moment = _add_time_of_day(moment, time_of_day)
     except (ValueError, OverflowError):
         return None
     return (moment - _EPOCH) / _DAY
 
 
-def _at_time(midnight: datetime, time_of_day: str) -> datetime:
-    """Add a time such as ` 9:05 PM` or `T09:05+02:00` to a day. One that names its zone is converted to UTC."""
+def _add_time_of_day(midnight: datetime, time_of_day: str) -> datetime:
+    """Add a time such as ` 9:05 PM` or `T09:05+02:00` to a day. A time that names its zone is converted to UTC."""
     time_of_day = _ZONE_BEFORE_OFFSET.sub("", time_of_day)
     if time_of_day.strip().upper() in ("UTC", "GMT", "Z"):
         return midnight
-    moment = parser.parse(f"{midnight.date().isoformat()}{time_of_day}", tzinfos=_zone)
-    return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+    moment = parser.parse(f"{midnight.date().isoformat()}{time_of_day}", tzinfos=_require_zone_offset)
+    if moment.tzinfo:
+        return moment.astimezone(UTC).replace(tzinfo=None)
+    return moment
 
 
-def _zone(name: str | None, offset: int | None) -> int | None:
-    """Refuse an abbreviation such as CST, which stands for several zones."""
+def _require_zone_offset(name: str | None, offset: int | None) -> int | None:
+    """Return a zone's offset for dateutil. Refuse an abbreviation such as CST, which stands for several zones."""
     if name and offset is None:
         raise ValueError(f"{name} is no certain time zone")
     return offset
 
 
+def date_text(day: float) -> str:
+    """Return a count of days since 1970 as an ISO date, followed by the time of day unless that is midnight."""
+    moment = _EPOCH + day * _DAY
+    return moment.isoformat(timespec="seconds").removesuffix("T00:00:00")
+
+
 def values_of(cells: Sequence[str], dates: bool) -> Array:
-    """Parse numbers or dates, with NaN for a cell that is not of that kind."""
-    return np.array([day_of(x) if dates else float(x) if is_numeral(x) else None for x in cells], float)
+    """Return the cells as numbers, or if `dates` as days since 1970. A cell that is not of that kind gives NaN."""
+    if dates:
+        values = [day_of(cell) for cell in cells]
+    else:
+        values = [float(cell) if is_numeral(cell) else None for cell in cells]
+    return np.array(values, float)
 
 
-def since_first(values: Array, subjects: np.ndarray) -> Array:
-    """Subtract each subject's first time."""
-    firsts = np.full(subjects.max() + 1, np.inf)
-    np.minimum.at(firsts, subjects, values)
-    return values - firsts[subjects]
+def since_first(values: Array, subjects: Indices) -> Array:
+    """Return each visit's value `(visits,)` less the earliest of its subject. `subjects` are numbered from 0."""
+    earliest = np.full(subjects.max() + 1, np.inf)
+    np.minimum.at(earliest, subjects, values)
+    return values - earliest[subjects]
 
 
 @dataclass(frozen=True)
 class Clock:
-    """A value is a number of the `column`, or a day. If `personal`, it counts from the subject's first visit."""
+    """Convert between the values in a study's column of times and the model's time from 0 to 1.
 
-    column: str
-    subject: str
-    start: float
-    end: float
-    log: bool = False
-    dates: bool = False
-    personal: bool = False
+    The fields' names are stored in results.
+    """
+
+    column: str  # The title of the covariate that holds the times or dates
+    subject: str  # The title of the covariate that names the subjects
+    start: float  # The value at time 0
+    end: float  # The value at time 1
+    log: bool = False  # Whether time runs evenly in the logarithm of the values
+    dates: bool = False  # Whether the cells are dates, so that the values are days
+    personal: bool = False  # Whether a value counts from the subject's first visit
 
     @property
     def title(self) -> str:
-        """Return the title of the covariate that holds the `scaled` values, for effects on the trend."""
+        """Return the title, such as "time(age)", of the covariate that is added for effects on the trend.
+
+        That covariate holds the visits' values, or on a logarithmic clock their logarithms.
+        """
         return f"time({self.column})"
 
     @property
     def label(self) -> str:
-        return f"{'days' if self.dates else self.column} since the first visit" if self.personal else self.column
+        """Return what a reader is told that the values are: "age", say, or "days since the first visit"."""
+        if not self.personal:
+            return self.column
+        quantity = "days" if self.dates else self.column
+        return f"{quantity} since the first visit"
 
     @property
     def shows_dates(self) -> bool:
+        """Tell whether the values are calendar dates, and not numbers or days since a first visit."""
         return self.dates and not self.personal
 
     def scaled(self, values: Array) -> Array:
+        """Return the values on the scale along which time runs evenly: as logarithms if `log`, and else unchanged."""
         return np.log(values) if self.log else values
 
     def times(self, values: Array) -> Array:
+        """Return the model's time for each value: (value - start) / (end - start), in logarithms if `log`."""
         start, end = self.scaled(np.array([self.start, self.end]))
         return (self.scaled(values) - start) / (end - start)
 
-    def values(self, times: Array) -> Array:
-        """Return the inverse of `times`."""
+    def values(self, model_times: Array) -> Array:
+        """Return the value, in the data's units, at each of the model's times."""
         if self.log:
-            return self.start * (self.end / self.start) ** times
-        return self.start + (self.end - self.start) * times
+            return self.start * (self.end / self.start) ** model_times
+        return self.start + (self.end - self.start) * model_times
 
-    def elapsed(self, values: Array, subjects: Sequence[str], firsts: Mapping[str, float]) -> Array:
-        """Count from each subject's first visit if the clock is `personal`. That may be among some earlier `firsts`."""
+    def elapsed(self, values: Array, subjects: Sequence[str], known_first_visits: Mapping[str, float]) -> Array:
+        """Return each visit's value counted from its subject's first visit, or unchanged unless `personal`.
+
+        `subjects` names the subject of each visit. `known_first_visits` has the first value of some subjects from an
+        earlier run, which counts if it comes before all of that subject's visits here.
+        """
         if not self.personal:
             return values
-        earlier = np.array([firsts.get(subject, np.inf) for subject in subjects])
-        return np.maximum(since_first(values, codes(subjects)), values - earlier)
+
+        since_first_here = since_first(values, codes(subjects))
+        known_firsts = np.array([known_first_visits.get(subject, np.inf) for subject in subjects])
+        return np.maximum(since_first_here, values - known_firsts)
 
     def firsts(self, table: Table) -> dict[str, float]:
-        """Recover each subject's first visit from a table that this `personal` clock has timed."""
-        found = values_of(table[self.column], self.dates) - values_of(table[self.title], dates=False)
-        return dict(zip(table[self.subject], found.round(9).tolist(), strict=True))
+        """Return the value of each subject's first visit, from a table that this `personal` clock has timed.
+
+        Such a table has both each visit's own value and how long that is after the first visit.
+        """
+        visit_values = values_of(table[self.column], dates=self.dates)
+        since_first_visit = values_of(table[self.title], dates=False)
+        first_values = (visit_values - since_first_visit).round(9)  # The table's text has rounded them.
+        return dict(zip(table[self.subject], first_values.tolist(), strict=True))
 
     def words(self, time: float, figures: int = 3) -> str:
-        """Write a time to so many `figures` of the span, however far that is from zero."""
+        """Return one of the model's times as text in the data's units: a number, or the nearest date.
+
+        A number is rounded to so many significant `figures` of the study's span, however far that is from zero. On a
+        logarithmic clock, it is rounded to so many figures of itself.
+        """
         value = float(self.values(np.asarray(time)))
-        digits = figures - 1 - int(np.floor(np.log10(value if self.log else self.end - self.start)))
-        return date_text(round(value)) if self.shows_dates else f"{round(value, digits) + 0:.15g}"
+        magnitude = value if self.log else self.end - self.start
+        decimals = figures - 1 - int(np.floor(np.log10(magnitude)))
+        if self.shows_dates:
+            return date_text(round(value))
 
-
-def date_text(day: float) -> str:
-    return (_EPOCH + day * _DAY).isoformat(timespec="seconds").removesuffix("T00:00:00")
+        rounded = round(value, decimals) + 0  # Adding 0 turns -0.0 into 0.0.
+        return f"{rounded:.15g}"

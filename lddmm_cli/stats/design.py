@@ -1,4 +1,9 @@
-"""Build the design matrix of a regression from a table of covariates and terms such as `sex:log(age)`."""
+"""Build the design matrix of a regression from a table of covariates and terms such as `sex:log(age)`.
+
+A *covariate* is a column of the table, with a *title* and a *cell* of text for each shape. A *variable* is a covariate
+as a term names it: `age`, `log(age)` or `factor(site)`. A *factor* is a variable whose values, its *levels*, name
+groups. A *term* is one variable, or a product of several, and has one or more *columns* in the design matrix.
+"""
 
 import re
 from collections import Counter
@@ -10,234 +15,352 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices
 
-Table = Mapping[str, Sequence[str]]  # Each column's cells, one for each shape. An empty cell is "".
+Table = Mapping[str, Sequence[str]]  # Each covariate's cells by its title, one for each shape. An empty cell is "".
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
+_FUNCTION_CALL = re.compile(r"(log|factor)\((.+)\)")
 
 
 def is_numeral(cell: str) -> bool:
+    """Tell whether a cell is a decimal number such as -3, .5 or 2e-3. An empty cell, "nan" and "inf" are not."""
     return bool(_NUMBER.fullmatch(cell))
 
 
 def numbers(cells: Sequence[str]) -> Array | None:
-    """Parse numbers, with NaN for an empty cell. None if any is a word."""
-    return np.array([float(cell or "nan") for cell in cells]) if all(map(is_numeral, filter(None, cells))) else None
+    """Return the cells as numbers, with NaN for an empty cell; or None if any other cell is no number."""
+    if not all(is_numeral(cell) for cell in cells if cell):
+        return None
+    return np.array([float(cell) if cell else np.nan for cell in cells])
 
 
 def levels_of(cells: Sequence[str]) -> list[str]:
-    """Sort a factor's levels. The first is the reference level."""
-    distinct = sorted(set(cells) - {""})
-    return sorted(distinct, key=str.casefold if numbers(distinct) is None else float)
+    """Return a factor's levels, which are its distinct cells that are not empty. The first is the reference level.
+
+    They are sorted by value if all are numbers, and otherwise alphabetically, whatever their case.
+    """
+    levels = sorted(set(cells) - {""})
+    if numbers(levels) is None:
+        return sorted(levels, key=str.casefold)
+    return sorted(levels, key=float)
 
 
-def codes(cells: Sequence[object]) -> np.ndarray:
-    """Equal cells get equal numbers, counted from 0 in order of appearance."""
-    places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
-    return np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
+def codes(cells: Sequence[object]) -> Indices:
+    """Return a number for each cell: the same for equal cells, and counted from 0 in order of first appearance."""
+    distinct_cells = dict.fromkeys(cells)
+    code_of = {cell: code for code, cell in enumerate(distinct_cells)}
+    return np.array([code_of[cell] for cell in cells], np.intp)
 
 
 def changes_within(subjects: Iterable[object], cells: Sequence[str]) -> bool:
-    """Tell whether some subject has more than one value."""
-    pairs = set(zip(subjects, cells, strict=True))
-    return len(pairs) > len({subject for subject, _ in pairs})
+    """Tell whether some subject has two different cells. Both arguments have an item for each shape."""
+    distinct_pairs = set(zip(subjects, cells, strict=True))
+    distinct_subjects = {subject for subject, _ in distinct_pairs}
+    return len(distinct_pairs) > len(distinct_subjects)
 
 
 def parts_of(term: str, table: Table) -> list[str]:
-    """Return the variables that a term multiplies."""
-    return [term] if term in table else [part.strip() for part in term.split(":")]
+    """Return the names of the variables that a term multiplies: "sex:age" gives "sex" and "age".
+
+    A term that is itself a title in the `table` is one variable, even if it has a colon.
+    """
+    if term in table:
+        return [term]
+    return [name.strip() for name in term.split(":")]
 
 
 def source_of(variable: str, table: Table) -> tuple[str, str]:
-    """Return the column behind a variable, and what is done to it: `log`, `factor` or nothing."""
-    match = None if variable in table else re.fullmatch(r"(log|factor)\((.+)\)", variable)
-    return (match[2].strip(), match[1]) if match else (variable, "")
+    """Return the title of the covariate behind a variable, and the function applied to it: "log", "factor" or "".
+
+    So "log(age)" gives "age" and "log", unless "log(age)" is itself a title in the `table`.
+    """
+    call = _FUNCTION_CALL.fullmatch(variable)
+    if variable in table or call is None:
+        return variable, ""
+    function, title = call.groups()
+    return title.strip(), function
 
 
 @dataclass(frozen=True)
 class Variable:
-    """Represent a number or its logarithm; or, with `levels`, a set of groups."""
+    """Represent a covariate as a term uses it: as a number, as its logarithm, or as a factor."""
 
-    name: str
-    column: str
+    name: str  # As it is written in a term, such as "log(age)"
+    column: str  # The title of its covariate, such as "age"
     logarithmic: bool
-    levels: list[str] | None
+    levels: list[str] | None  # A factor's groups, with the reference level first. None for a number.
 
     @classmethod
     def of(cls, name: str, table: Table) -> "Variable":
-        column, function = source_of(name, table)
-        grouped = function == "factor" or numbers(table[column]) is None
-        return cls(name, column, function == "log", levels_of(table[column]) if grouped else None)
+        """Return the variable of that `name`. It is a factor if the name says so, or if its covariate has words."""
+        title, function = source_of(name, table)
+        is_factor = function == "factor" or numbers(table[title]) is None
+        levels = levels_of(table[title]) if is_factor else None
+        return cls(name, title, logarithmic=function == "log", levels=levels)
 
     @property
     def labels(self) -> list[str]:
-        return [f"{self.name}[{level}]" for level in self.levels[1:]] if self.levels else [self.name]
+        """Return a label for each of its columns: a number's name, or "sex[m]" for each level but the first."""
+        if self.levels:
+            return [f"{self.name}[{level}]" for level in self.levels[1:]]
+        return [self.name]
 
     def values(self, table: Table) -> Array:
-        """Return its columns of the design, `(shapes, labels)`."""
+        """Return this variable's columns `(shapes, columns)` for the shapes of a `table`, before any centring.
+
+        A factor has a column of 0 and 1 for each level but the first. A number, or its logarithm, has one column.
+        """
+        cells = table[self.column]
         if self.levels:
-            return (np.array(table[self.column], str)[:, None] == np.array(self.levels[1:], str)).astype(float)
-        values = np.array([float(cell) for cell in table[self.column]]).reshape(-1, 1)
+            is_at_level = np.array(cells, str)[:, None] == np.array(self.levels[1:], str)
+            return is_at_level.astype(float)
+
+        values = np.array([float(cell) for cell in cells]).reshape(-1, 1)
         return np.log(values) if self.logarithmic else values
 
 
-Factor = tuple[Variable, int]  # One of a variable's columns
+Factor = tuple[Variable, int]  # A variable, and the index of one of its columns
 
 
 class Column(NamedTuple):
-    """A design column's coefficient times `step` is the change in shape that `contrast` puts in words."""
+    """Describe a column of a design. Its coefficient times `step` is the change in shape that `contrast` names."""
+
+    label: str  # Such as "sex[m]:log(age)"
+    term: int  # The index of its term
+    step: float  # 1 for a group, and about two standard deviations for a number. An interaction has their product.
+    contrast: str  # Such as "m against f", or "age higher by 12"
+
+
+class _Contrast(NamedTuple):
+    """Describe one column of one variable. A column of the design multiplies one or more of these."""
 
     label: str
-    term: int
     step: float
-    contrast: str
+    description: str
 
 
 @dataclass(frozen=True)
 class Design:
-    """Represent the `terms`, for a sample with these `covariates`.
+    """Represent the terms of a regression, together with the covariates of the sample that it is fitted to.
 
     Every variable is taken about that sample's mean, and so is every product. So the template is the mean shape, and
     a term that is also in an interaction has its average effect. A product of factors whose last is no term of its
-    own is `nested`: it sets that factor's levels against one another within each group of the others.
+    own is *nested*: it sets that factor's levels against one another within each group of the others.
+
+    The methods take a term as its index.
     """
 
-    terms: tuple[str, ...]
-    covariates: Table
+    terms: tuple[str, ...]  # Such as ("sex", "log(age)", "sex:log(age)")
+    covariates: Table  # Of the fitted sample
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
-        names = dict.fromkeys(name for term in self.terms for name in parts_of(term, self.covariates))
-        return {name: Variable.of(name, self.covariates) for name in names}
+        """Return the variables of all the terms by name, in order of first appearance."""
+        variables = {}
+        for term in self.terms:
+            for name in parts_of(term, self.covariates):
+                if name not in variables:
+                    variables[name] = self._make_variable(name)
+        return variables
+
+    def _make_variable(self, name: str) -> Variable:
+        return Variable.of(name, self.covariates)
 
     @property
     def needs(self) -> list[str]:
-        """Return the covariates that it reads."""
-        return list(dict.fromkeys(variable.column for variable in self.variables.values()))
+        """Return the titles of the covariates that the terms read, each once."""
+        titles = [variable.column for variable in self.variables.values()]
+        return list(dict.fromkeys(titles))
 
     def factors(self, term: int) -> list[Variable]:
-        return [self.variables[name] for name in parts_of(self.terms[term], self.covariates)]
+        """Return the variables that a term multiplies, in the order in which it names them."""
+        names = parts_of(self.terms[term], self.covariates)
+        return [self.variables[name] for name in names]
 
-    def contains(self, term: int, other: int) -> bool:
-        """Tell whether the first term has all the variables of the other."""
-        outer, inner = (Counter(x.name for x in self.factors(i)) for i in (term, other))
-        return inner <= outer
+    def contains(self, term: int, inner_term: int) -> bool:
+        """Tell whether `term` has all the variables of `inner_term`, as "sex:age" has those of "age" and of itself."""
+        names = Counter(variable.name for variable in self.factors(term))
+        inner_names = Counter(variable.name for variable in self.factors(inner_term))
+        return inner_names <= names
 
     @cached_property
     def nested(self) -> list[int]:
-        products = [(term, x) for term in range(len(self.terms)) if len(x := self.factors(term)) > 1]
-        return [term for term, x in products if all(v.levels for v in x) and x[-1].name not in self.terms]
+        """Return the indices of the nested terms: the products of factors whose last is no term of its own."""
+        nested_terms = []
+        for term in range(len(self.terms)):
+            variables = self.factors(term)
+            multiplies_factors = len(variables) > 1 and all(variable.levels for variable in variables)
+            if multiplies_factors and variables[-1].name not in self.terms:
+                nested_terms.append(term)
+        return nested_terms
 
-    def cells(self, term: int) -> np.ndarray:
-        """Number the sample's shapes by their values of all a term's variables."""
-        return codes(list(zip(*(self.covariates[x.column] for x in self.factors(term)), strict=True)))
+    def cells(self, term: int) -> Indices:
+        """Return the group `(shapes,)` of each fitted shape, from 0. A group shares all of the term's covariates."""
+        return self._group_by(self.factors(term))
 
-    def _nested_columns(self, term: int, balanced: bool) -> Array:
-        """Only the design's own sample has these."""
-        outer = codes(list(zip(*(self.covariates[x.column] for x in self.factors(term)[:-1]), strict=True)))
-        cells = self.cells(term)
-        columns = []
-        for inside in np.equal.outer(np.unique(outer), outer):
-            members = np.equal.outer(np.unique(cells[inside])[1:], cells)
-            columns += [x - inside * (1 / (len(members) + 1) if balanced else x[inside].mean()) for x in members]
-        return np.reshape(columns, (-1, len(cells))).T
+    def _group_by(self, variables: list[Variable]) -> Indices:
+        covariates = [self.covariates[variable.column] for variable in variables]
+        return codes(list(zip(*covariates, strict=True)))
 
     @cached_property
     def columns(self) -> list[Column]:
-        found = []
-        for term, name in enumerate(self.terms):
-            if term in self.nested:
-                found += [Column(name, term, 1.0, name)] * self._nested_columns(term, False).shape[1]
-                continue
-            for parts in product(*map(self._contrasts, self.factors(term))):
-                labels, steps, words = zip(*parts, strict=True)
-                found.append(Column(":".join(labels), term, float(np.prod(steps)), ", by ".join(words)))
-        return found
+        """Return a description of each column of the design matrix, in order."""
+        columns = []
+        for term in range(len(self.terms)):
+            columns += self._describe_columns(term)
+        return columns
+
+    def _describe_columns(self, term: int) -> list[Column]:
+        if term in self.nested:
+            name = self.terms[term]
+            count = self._nested_columns(term, balanced=False).shape[1]
+            return [Column(label=name, term=term, step=1.0, contrast=name)] * count
+
+        columns = []
+        contrasts_by_variable = [self._contrasts(variable) for variable in self.factors(term)]
+        for contrasts in product(*contrasts_by_variable):
+            label = ":".join(contrast.label for contrast in contrasts)
+            step = float(np.prod([contrast.step for contrast in contrasts]))
+            description = ", by ".join(contrast.description for contrast in contrasts)
+            columns.append(Column(label, term, step, description))
+        return columns
+
+    def _contrasts(self, variable: Variable) -> list[_Contrast]:
+        """Describe each of a variable's columns."""
+        if variable.levels:
+            reference_level, *other_levels = variable.levels
+            return [
+                _Contrast(label, step=1.0, description=f"{level} against {reference_level}")
+                for label, level in zip(variable.labels, other_levels, strict=True)
+            ]
+
+        # Two standard deviations are to a number what one group against another is. They are rounded to two figures.
+        step = float(f"{2 * self.spread_of(variable):.2g}")
+        return [_Contrast(variable.name, step, f"{variable.name} higher by {step:g}")]
 
     def title(self, column: Column) -> str:
+        """Return a heading for a column's effect that names its term: "sex: m against f", or "age higher by 12"."""
         term = self.terms[column.term]
-        return column.contrast if column.contrast.startswith(term) else f"{term}: {column.contrast}"
+        if column.contrast.startswith(term):
+            return column.contrast
+        return f"{term}: {column.contrast}"
 
-    def _contrasts(self, variable: Variable) -> list[tuple[str, float, str]]:
-        if variable.levels:
-            first, *others = variable.levels
-            return [(x, 1.0, f"{level} against {first}") for x, level in zip(variable.labels, others, strict=True)]
-        # Two standard deviations are to a number what one group against another is.
-        step = float(f"{2 * self.spread_of(variable):.2g}")
-        return [(variable.name, step, f"{variable.name} higher by {step:g}")]
+    @cached_property
+    def owners(self) -> Indices:
+        """Return the index of the term that each column belongs to, `(columns,)`."""
+        return np.array([column.term for column in self.columns], int)
 
     def means_of(self, variable: Variable) -> Array:
-        """Return the sample's mean of each of a variable's columns."""
+        """Return the fitted sample's mean of each of a variable's columns. For a factor, those are groups' shares."""
         return variable.values(self.covariates).mean(0)
 
     def spread_of(self, variable: Variable) -> float:
+        """Return the fitted sample's standard deviation of a number, or of its logarithm if the variable is that."""
         return float(variable.values(self.covariates).std())
 
     def range_of(self, variable: Variable) -> tuple[float, float]:
-        """Return the least and the greatest value of a number, or of its logarithm."""
+        """Return the fitted sample's least and greatest value of a number, or of its logarithm if that is used."""
         values = variable.values(self.covariates)
         return float(values.min()), float(values.max())
 
-    def product_mean(self, factors: Sequence[Factor]) -> float:
-        """Return the sample's mean of the product of some centred columns."""
-        centred = [self._centred(variable, self.covariates)[:, index] for variable, index in factors]
-        return float(np.prod(centred, axis=0).mean())
+    def product_mean(self, variable_columns: Sequence[Factor]) -> float:
+        """Return the fitted sample's mean of the product of some variables' centred columns. That of none is 1."""
+        centred_columns = [self._centre(variable, self.covariates)[:, index] for variable, index in variable_columns]
+        return float(np.prod(centred_columns, axis=0).mean())
 
     @property
     def products(self) -> list[tuple[Factor, ...]]:
-        """List what each column multiplies. This and `mean_row` are for a design without nested terms."""
-        return [
-            factors
-            for term in range(len(self.terms))
-            for factors in product(*([(x, index) for index in range(len(x.labels))] for x in self.factors(term)))
-        ]
+        """Return, for each column of the design, the variables' columns that it multiplies. No term may be nested."""
+        products: list[tuple[Factor, ...]] = []
+        for term in range(len(self.terms)):
+            columns_by_variable = []
+            for variable in self.factors(term):
+                columns_by_variable.append([(variable, index) for index in range(len(variable.labels))])
+            products.extend(product(*columns_by_variable))
+        return products
 
     def mean_row(self, fixed: Table) -> Array:
-        """Return the sample's mean row of the design, once some covariates are `fixed` at one value each."""
+        """Return the mean row `(columns,)` that the fitted sample would have, were some covariates set for all.
+
+        `fixed` has one cell for each of those covariates; the others keep their values. No term may be nested.
+        """
         row = []
-        for factors in self.products:
-            given = [self._centred(x, fixed)[0, index] for x, index in factors if x.column in fixed]
-            free = [(x, index) for x, index in factors if x.column not in fixed]
-            row.append(np.prod(given) * self.product_mean(free) - self.product_mean(factors))
+        for variable_columns in self.products:
+            fixed_values = []
+            free_columns = []
+            for variable, index in variable_columns:
+                if variable.column in fixed:
+                    fixed_values.append(self._centre(variable, fixed)[0, index])
+                else:
+                    free_columns.append((variable, index))
+
+            mean_when_fixed = np.prod(fixed_values) * self.product_mean(free_columns)
+            row.append(mean_when_fixed - self.product_mean(variable_columns))
         return np.array(row)
 
-    @cached_property
-    def owners(self) -> np.ndarray:
-        """Return `(columns,)`: the term of each."""
-        return np.array([column.term for column in self.columns], int)
-
     def matrix(self, table: Table, balanced: bool = False) -> Array:
-        """Return the design matrix `(shapes, columns)`, for the fitted sample or any other.
+        """Return the design matrix `(shapes, columns)`, without an intercept, for the covariates in a `table`.
 
-        If `balanced`, all a factor's groups weigh alike.
+        A column is the product of its variables' centred columns, less the mean of that product. All those means are
+        the fitted sample's, so the table may be of any other sample too, unless a term is nested. If `balanced`, a
+        factor is centred as if its groups were equally large, which gives the sum contrasts of type III.
         """
-        return self._products(table, balanced) - self._column_means(balanced)
+        return self._multiply_variables(table, balanced) - self._column_means(balanced)
 
     def _column_means(self, balanced: bool) -> Array:
-        return self._products(self.covariates, balanced).mean(0)
+        """Return the fitted sample's mean `(columns,)` of each product of centred variables."""
+        return self._multiply_variables(self.covariates, balanced).mean(0)
 
-    def _centred(self, variable: Variable, table: Table, balanced: bool = False) -> Array:
-        centre = 1 / len(variable.levels) if balanced and variable.levels else self.means_of(variable)
-        return variable.values(table) - centre
+    def _centre(self, variable: Variable, table: Table, balanced: bool = False) -> Array:
+        """Return a variable's columns less their fitted means; or if `balanced`, a factor's less 1 / levels."""
+        if balanced and variable.levels:
+            return variable.values(table) - 1 / len(variable.levels)
+        return variable.values(table) - self.means_of(variable)
 
-    def _products(self, table: Table, balanced: bool) -> Array:
+    def _multiply_variables(self, table: Table, balanced: bool) -> Array:
+        """Return the design's columns as products of centred variables, before the products are centred in turn."""
         columns = []
         for term in range(len(self.terms)):
             if term in self.nested:
                 columns.append(self._nested_columns(term, balanced))
-            else:
-                centred = [self._centred(x, table, balanced).T for x in self.factors(term)]
-                columns += [np.prod(parts, axis=0) for parts in product(*centred)]
+                continue
+
+            columns_by_variable = [self._centre(variable, table, balanced).T for variable in self.factors(term)]
+            for combination in product(*columns_by_variable):
+                columns.append(np.prod(combination, axis=0))
         return np.column_stack(columns)
 
+    def _nested_columns(self, term: int, balanced: bool) -> Array:
+        """Return a nested term's columns `(shapes, columns)`, which only the fitted sample has.
+
+        Within each outer group, every inner group but the first has an indicator, centred within the outer group.
+        """
+        outer_groups = self._group_by(self.factors(term)[:-1])
+        inner_groups = self.cells(term)
+
+        columns = []
+        for outer_group in np.unique(outer_groups):
+            in_outer_group = outer_groups == outer_group
+            subgroups = np.unique(inner_groups[in_outer_group])
+            for subgroup in subgroups[1:]:
+                in_subgroup = inner_groups == subgroup
+                share = 1 / len(subgroups) if balanced else in_subgroup[in_outer_group].mean()
+                columns.append(in_subgroup - in_outer_group * share)
+        return np.reshape(columns, (-1, len(inner_groups))).T
+
     def keeping(self, terms: Iterable[str]) -> "Design | None":
-        """Return the design of some of the terms, if there are any."""
-        needs = Design(kept := tuple(terms), self.covariates).needs
-        return Design(kept, {title: self.covariates[title] for title in needs}) if kept else None
+        """Return the design of the named `terms` alone, with only the covariates that they read. None without terms."""
+        terms = tuple(terms)
+        if not terms:
+            return None
+        titles = Design(terms, self.covariates).needs
+        return Design(terms, {title: self.covariates[title] for title in titles})
 
 
 @dataclass(frozen=True)
 class Effects:
+    """Hold a design with its fitted coefficients, which say how the covariates change the shape."""
+
     design: Design
     moves: Array  # (columns, N, d): how far a unit of each column moves the landmarks

@@ -1,4 +1,8 @@
-"""Describe how a sample's covariates are distributed, so that new subjects can be drawn who are none of its own."""
+"""Describe how a sample's covariates are distributed, so that new subjects can be drawn who are none of its own.
+
+A covariate holds either *groups* or *numbers*. A *combination* is one group of each covariate that holds groups, such
+as the women of one site.
+"""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -9,9 +13,16 @@ from scipy.special import betaincinv, ndtr
 from ..core.arrays import Array
 from .design import Design, Table, codes
 
-_MOST_SETTINGS = 5  # A number with so few values, each shared, is a setting such as a dose. It is drawn as groups are.
-_MARGIN = 1e-3  # Of a range: how near to its ends a mean may lie
-_MOST_VARIANCE = 0.95  # Of the most that a distribution with its mean could have within the range
+# A number with so few values, each shared, is a setting such as a dose, and is drawn as groups are. A judgement.
+_MAX_SETTING_VALUES = 5
+
+# The next three keep the distribution of the numbers proper. They are round numbers, not tuned.
+_MEAN_MARGIN = 1e-3  # How near to the ends of its range a mean may lie, as a share of the range
+_MAX_VARIANCE_SHARE = 0.95  # Of the greatest variance that a distribution with its mean could have within the range
+_COVARIANCE_RIDGE = 1e-9  # Added to each variance, in squared ranges, so that the covariance has a Cholesky factor
+
+# A range is rounded to a power of ten that fits into it at least so many times. A round number, not tuned.
+_MIN_UNITS_IN_RANGE = 5
 
 
 @dataclass(frozen=True)
@@ -19,81 +30,128 @@ class Population:
     """Hold the share of each combination of groups, and the means and the covariance of the numbers within them.
 
     Within a combination, each number has the beta distribution with that mean and variance on its range, and a
-    Gaussian copula joins them. A `logarithmic` number is described by its logarithm.
+    Gaussian copula joins the numbers. The fields' names are stored in results.
     """
 
-    groups: dict[str, list[str]]  # By column, with a cell for each combination
-    shares: list[float]
-    numbers: list[str]  # The titles of the other columns
-    logarithmic: list[bool]
-    ranges: list[tuple[float, float]]
+    groups: dict[str, list[str]]  # By the covariate's title, with a cell for each combination
+    shares: list[float]  # (combinations,): of the sample's shapes
+    numbers: list[str]  # The titles of the other covariates
+    logarithmic: list[bool]  # (numbers,): whether the fields below describe the number's logarithm
+    ranges: list[tuple[float, float]]  # (numbers,): widened to round values
     means: list[list[float]]  # (combinations, numbers)
-    covariance: list[list[float]]
+    covariance: list[list[float]]  # (numbers, numbers): about those means, and the same for all the combinations
 
     @classmethod
     def of(cls, design: Design) -> "Population":
+        """Estimate the distribution of the covariates that a design reads, from the sample that it was fitted to."""
         table = design.covariates
         count = len(table[design.needs[0]])
-        grouped = [title for title in design.needs if _holds_groups(design, title)]
-        numbers = [title for title in design.needs if title not in grouped]
-        logged = {variable.column for variable in design.variables.values() if variable.logarithmic}
-        logarithmic = [title in logged for title in numbers]
-        values = np.array([table[title] for title in numbers], float).reshape(len(numbers), count).T
+        group_titles = [title for title in design.needs if _holds_groups(design, title)]
+        number_titles = [title for title in design.needs if title not in group_titles]
+
+        logged_titles = {variable.column for variable in design.variables.values() if variable.logarithmic}
+        logarithmic = [title in logged_titles for title in number_titles]
+        number_cells = [table[title] for title in number_titles]
+        values = np.array(number_cells, float).reshape(len(number_titles), count).T
         values[:, logarithmic] = np.log(values[:, logarithmic])
 
-        # The groups act additively, so that a combination with one subject does not give that subject's own values.
-        indicators = [np.equal.outer(x, np.unique(x)) for x in (codes(table[title]) for title in grouped)]
-        predictors = np.column_stack([np.ones(count), *indicators])
-        expected = predictors @ np.linalg.lstsq(predictors, values)[0]
+        expected = _fit_additive_groups(values, table, group_titles)
         residuals = values - expected
 
-        rows = [tuple(table[title][row] for title in grouped) for row in range(count)]
-        combinations, counts = zip(*sorted(Counter(rows).items()), strict=True)
+        shape_combinations = []
+        for row in range(count):
+            shape_combinations.append(tuple(table[title][row] for title in group_titles))
+        member_counts = Counter(shape_combinations)
+        combinations = sorted(member_counts)
+        first_members = [shape_combinations.index(combination) for combination in combinations]
+
+        groups = {}
+        for position, title in enumerate(group_titles):
+            groups[title] = [combination[position] for combination in combinations]
+
         return cls(
-            groups={title: [cells[place] for cells in combinations] for place, title in enumerate(grouped)},
-            shares=[members / count for members in counts],
-            numbers=numbers,
+            groups=groups,
+            shares=[member_counts[combination] / count for combination in combinations],
+            numbers=number_titles,
             logarithmic=logarithmic,
             ranges=[rounded_outwards(column.min(), column.max()) for column in values.T],
-            means=expected[[rows.index(cells) for cells in combinations]].tolist(),
+            means=expected[first_members].tolist(),
             covariance=(residuals.T @ residuals / count).tolist(),
         )
 
     def draw(self, count: int, rng: np.random.Generator) -> Table:
-        """Return the covariates of so many new subjects."""
-        normal = rng.standard_normal((count, 1 + len(self.numbers)))
-        chosen = np.searchsorted(np.cumsum(self.shares)[:-1], ndtr(normal[:, 0]))
-        table = {title: [cells[index] for index in chosen] for title, cells in self.groups.items()}
+        """Return a table of random covariates for `count` new subjects, with a cell of text for each subject."""
+        # A subject's first deviate picks its combination, and the others give its numbers.
+        deviates = rng.standard_normal((count, 1 + len(self.numbers)))
+        boundaries = np.cumsum(self.shares)[:-1]
+        combinations = np.searchsorted(boundaries, ndtr(deviates[:, 0]))
+
+        table = {}
+        for title, cells in self.groups.items():
+            table[title] = [cells[combination] for combination in combinations]
+
         if self.numbers:
-            values = self._numbers(np.array(self.means)[chosen], normal[:, 1:])
-            table |= {
-                title: [f"{x:.10g}" for x in column] for title, column in zip(self.numbers, values.T, strict=True)
-            }
+            means = np.array(self.means)[combinations]
+            values = self._numbers_from_deviates(means, deviates[:, 1:])
+            for title, column in zip(self.numbers, values.T, strict=True):
+                table[title] = [f"{value:.10g}" for value in column]
         return table
 
-    def _numbers(self, means: Array, normal: Array) -> Array:
-        """Turn independent normal deviates `(count, numbers)` into numbers with these means."""
-        low, high = np.transpose(self.ranges)
-        covariance = np.array(self.covariance) / np.outer(high - low, high - low) + 1e-9 * np.eye(len(low))
-        variance = np.diag(covariance)
-        correlation = covariance / np.sqrt(np.outer(variance, variance))
-        quantiles = ndtr(normal @ np.linalg.cholesky(correlation).T)
+    def _numbers_from_deviates(self, means: Array, deviates: Array) -> Array:
+        """Turn independent normal `deviates` into numbers with these `means`. All three are `(count, numbers)`.
 
-        mean = np.clip((means - low) / (high - low), _MARGIN, 1 - _MARGIN)
-        most = mean * (1 - mean)
-        concentration = most / np.minimum(variance, _MOST_VARIANCE * most) - 1
-        values = low + (high - low) * betaincinv(mean * concentration, (1 - mean) * concentration, quantiles)
+        On a range scaled to [0, 1], the beta distribution with mean m and variance v has the parameters m c and
+        (1 - m) c, where the concentration c is m (1 - m) / v - 1.
+        """
+        low, high = np.transpose(self.ranges)
+        width = high - low
+        covariance = np.array(self.covariance) / np.outer(width, width) + _COVARIANCE_RIDGE * np.eye(len(low))
+        variance = np.diag(covariance)
+
+        # The copula turns correlated normal deviates into quantiles.
+        correlation = covariance / np.sqrt(np.outer(variance, variance))
+        quantiles = ndtr(deviates @ np.linalg.cholesky(correlation).T)
+
+        mean = np.clip((means - low) / width, _MEAN_MARGIN, 1 - _MEAN_MARGIN)
+        greatest_variance = mean * (1 - mean)
+        feasible_variance = np.minimum(variance, _MAX_VARIANCE_SHARE * greatest_variance)
+        concentration = greatest_variance / feasible_variance - 1
+        fractions = betaincinv(mean * concentration, (1 - mean) * concentration, quantiles)
+
+        values = low + width * fractions
         values[:, self.logarithmic] = np.exp(values[:, self.logarithmic])
         return values
 
 
 def _holds_groups(design: Design, title: str) -> bool:
-    counts = Counter(design.covariates[title])
-    is_setting = len(counts) <= _MOST_SETTINGS and min(counts.values()) > 1
-    return is_setting or any(variable.levels for variable in design.variables.values() if variable.column == title)
+    """Tell whether a covariate is drawn as groups: if a term uses it as a factor, or if it is a setting."""
+    value_counts = Counter(design.covariates[title])
+    is_setting = len(value_counts) <= _MAX_SETTING_VALUES and min(value_counts.values()) > 1
+    is_factor = any(variable.levels for variable in design.variables.values() if variable.column == title)
+    return is_setting or is_factor
+
+
+def _fit_additive_groups(values: Array, table: Table, group_titles: list[str]) -> Array:
+    """Return the fitted values of a regression of `values` `(shapes, numbers)` on the covariates that hold groups.
+
+    The groups act additively, so that a combination with one subject does not give that subject's own values.
+    """
+    columns = [np.ones(len(values))]
+    for title in group_titles:
+        groups = codes(table[title])
+        columns.append(np.equal.outer(groups, np.unique(groups)))
+
+    predictors = np.column_stack(columns)
+    coefficients = np.linalg.lstsq(predictors, values)[0]
+    return predictors @ coefficients
 
 
 def rounded_outwards(low: float, high: float) -> tuple[float, float]:
-    """Widen a range to round numbers, since its very ends are two subjects' own values."""
-    unit = 10 ** np.floor(np.log10((high - low) / 5))
-    return float(unit * np.floor(low / unit)), float(unit * np.ceil(high / unit))
+    """Return a range widened to round numbers, since its very ends are two subjects' own values.
+
+    The ends become multiples of the greatest power of ten that is at most a fifth of the range.
+    """
+    unit = 10 ** np.floor(np.log10((high - low) / _MIN_UNITS_IN_RANGE))
+    rounded_low = unit * np.floor(low / unit)
+    rounded_high = unit * np.ceil(high / unit)
+    return float(rounded_low), float(rounded_high)

@@ -1,121 +1,215 @@
-"""Implement least squares of shapes `(n, N, d)` on the columns x `(n, k)`.
+"""Fit shapes to a design matrix by least squares, and provide the linear algebra that the tests are built from.
 
-Each landmark uses the shapes that have it.
+There are n shapes of N landmarks in d dimensions, `(n, N, d)`, and a design matrix x `(n, k)`, which is X in the
+formulas. A missing landmark is NaN, and each landmark is fitted to the shapes that have it.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
 
-from ..core.arrays import Array, Mask
+from ..core.arrays import Array, Indices, Integers, Mask
 
-_SINGULAR = 1e-10  # Of the largest eigenvalue of x^T x, once the columns have one length
-NEGLIGIBLE_GAIN = 0.1  # Nats a shape or subject: the accuracy to which likelihoods are checked
+# An eigenvalue of X^T X counts as zero below this share of the largest, once the columns have one length.
+# A round number well above rounding error, not tuned.
+_RANK_TOLERANCE = 1e-10
+
+# A gain in log-likelihood below this, in nats for each shape or subject, does not matter. It is the accuracy to which
+# likelihoods are checked.
+NEGLIGIBLE_GAIN = 0.1
 
 
-def summing(groups: np.ndarray) -> sparse.csr_array:
-    """Return `(groups, n)`: the matrix that sums the rows of each group. The groups are numbered from 0."""
-    return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+def summing(groups: Indices) -> sparse.csr_array:
+    """Return the sparse matrix S `(groups, n)` for which `S @ values` sums the rows of each group.
+
+    `groups` `(n,)` gives the group of each row, numbered from 0.
+    """
+    row_count = len(groups)
+    return sparse.csr_array((np.ones(row_count), (groups, np.arange(row_count))))
 
 
-def group_means(values: Array, groups: np.ndarray) -> Array:
-    """Average each group along the first axis, passing over NaN."""
+def _renumber(labels: Integers) -> Indices:
+    """Number the distinct labels from 0 in ascending order, and return each item's number."""
+    _, numbers = np.unique(labels, return_inverse=True)
+    return numbers
+
+
+def group_means(values: Array, groups: Integers) -> Array:
+    """Return the mean `(groups, ...)` of the `values` `(n, ...)` in each group, passing over NaN.
+
+    `groups` `(n,)` labels the rows. The result has one row for each label that occurs, in ascending order. An entry
+    is NaN if no member of the group has it.
+    """
     rows = values.reshape(len(values), -1)
-    add = summing(np.unique(groups, return_inverse=True)[1])
+    sum_by_group = summing(_renumber(groups))
+
     with np.errstate(invalid="ignore"):
-        return ((add @ np.nan_to_num(rows)) / (add @ ~np.isnan(rows))).reshape(-1, *values.shape[1:])
+        sums = sum_by_group @ np.nan_to_num(rows)
+        counts = sum_by_group @ ~np.isnan(rows)
+        means = sums / counts
+    return means.reshape(-1, *values.shape[1:])
 
 
 class MeanEstimate(NamedTuple):
+    """Hold the mean of some values, usually gains in log-likelihood, with its standard error."""
+
     mean: float
-    error: float
+    error: float  # The standard error of the mean. It is infinite if there is only one subject.
 
     @classmethod
-    def of(cls, values: Array, subjects: np.ndarray | None = None) -> "MeanEstimate":
-        """The standard error is cluster-robust: only values of different subjects count as independent."""
-        clusters = np.arange(len(values)) if subjects is None else np.unique(subjects, return_inverse=True)[1]
-        sums = np.bincount(clusters, values - values.mean())
-        error = np.sqrt(len(sums)) * sums.std(ddof=1) / len(values) if len(sums) > 1 else np.inf
-        return cls(float(values.mean()), float(error))
+    def of(cls, values: Array, subjects: Integers | None = None) -> "MeanEstimate":
+        """Return the mean of `values` `(n,)`, with a cluster-robust standard error.
+
+        Only values of different `subjects` `(n,)` count as independent. Without subjects, all the values do. With G
+        subjects, and s_g the sum of subject g's deviations from the mean, the standard error is sqrt(G) sd(s) / n.
+        """
+        clusters = np.arange(len(values)) if subjects is None else _renumber(subjects)
+        mean = values.mean()
+        cluster_sums = np.bincount(clusters, weights=values - mean)
+        if len(cluster_sums) <= 1:
+            return cls(float(mean), np.inf)
+
+        error = np.sqrt(len(cluster_sums)) * cluster_sums.std(ddof=1) / len(values)
+        return cls(float(mean), float(error))
 
     @property
     def sign(self) -> int:
-        """The sign of a gain in nats is 0 unless it is two standard errors from zero, and large enough to matter."""
-        return int(np.sign(self.mean)) if abs(self.mean) > max(2 * self.error, NEGLIGIBLE_GAIN) else 0
+        """Return 1 for a clear gain, -1 for a clear loss, and otherwise 0.
+
+        A mean in nats is clear if it is further from zero than both two standard errors and `NEGLIGIBLE_GAIN`.
+        """
+        threshold = max(2 * self.error, NEGLIGIBLE_GAIN)
+        if abs(self.mean) > threshold:
+            return int(np.sign(self.mean))
+        return 0
 
     def __str__(self) -> str:
-        return f"{self.mean:.2f} +- {self.error:.2f}" if np.isfinite(self.error) else f"{self.mean:.2f}"
+        """Return text such as "1.25 +- 0.30", or the mean alone if the standard error is not finite."""
+        if np.isfinite(self.error):
+            return f"{self.mean:.2f} +- {self.error:.2f}"
+        return f"{self.mean:.2f}"
 
 
 def with_intercept(x: Array) -> Array:
+    """Return the columns x `(n, k)` with a column of ones before them, as `(n, 1 + k)`."""
     return np.column_stack([np.ones(len(x)), x])
 
 
-def _alike(shapes: Array) -> Iterator[tuple[Mask, Mask]]:
-    """Yield each set of shapes that some landmarks are seen in, and those landmarks."""
-    seen, kinds = np.unique(~np.isnan(shapes[..., 0]), axis=1, return_inverse=True)
-    for kind, rows in enumerate(seen.T):
+def _missingness_patterns(shapes: Array) -> Iterator[tuple[Mask, Mask]]:
+    """Group the landmarks by which shapes have them, and yield each group's shapes `(n,)` and landmarks `(N,)`.
+
+    Landmarks that no shape has are left out.
+    """
+    present = ~np.isnan(shapes[..., 0])
+    patterns, pattern_of_landmark = np.unique(present, axis=1, return_inverse=True)
+    for index, rows in enumerate(patterns.T):
         if rows.any():
-            yield rows, kinds.ravel() == kind
+            yield rows, pattern_of_landmark.ravel() == index
 
 
-def _inverse(gram: Array) -> np.ndarray:
-    return np.linalg.pinv(gram, rcond=_SINGULAR, hermitian=True)
+def _pseudo_inverse(gram: Array) -> Array:
+    return cast(Array, np.linalg.pinv(gram, rcond=_RANK_TOLERANCE, hermitian=True))
 
 
 def column_lengths(x: Array) -> Array:
-    """Measure each column. An empty one counts as 1."""
+    """Return the Euclidean length `(k,)` of each column of x, with 1 for a column of zeros, so that it can divide."""
     lengths = np.linalg.norm(x, axis=0)
-    return np.where(lengths, lengths, 1)
+    return np.where(lengths == 0, 1, lengths)
 
 
 def regress(x: Array, shapes: Array, weights: Array | None = None) -> Array:
-    """Return the coefficients `(k, N, d)`. Where the shapes leave them open, the smallest that fit."""
-    lengths = column_lengths(x)
-    found = np.zeros((x.shape[1], *shapes.shape[1:]))
-    x = x / lengths
-    weighed = x if weights is None else x * weights[:, None]
-    for rows, landmarks in _alike(shapes):
-        hat = _inverse(weighed[rows].T @ x[rows]) @ weighed[rows].T
-        found[:, landmarks] = np.tensordot(hat, shapes[rows][:, landmarks], 1)
-    return found / lengths[:, None, None]
+    """Return the least-squares coefficients B `(k, N, d)` of `shapes` `(n, N, d)` on the columns x `(n, k)`.
 
+        B = (X^T W X)^+ X^T W Y
 
-def jackknife_errors(x: Array, shapes: Array, weights: Array, subjects: np.ndarray) -> Array:
-    """Return the standard errors of `regress`, from leaving out each subject.
-
-    Infinite where a single one decides it.
+    Y holds the shapes, and the diagonal matrix W their `weights` `(n,)`, which are equal by default. No intercept
+    is added. Each landmark uses the shapes that have it. Where those leave the coefficients open, the result is the
+    smallest that fit, for columns scaled to one length; so a landmark that no shape has gets zeros.
     """
     lengths = column_lengths(x)
-    errors = np.full((x.shape[1], *shapes.shape[1:]), np.inf)
-    residuals = shapes - np.tensordot(x, regress(x, shapes, weights), 1)
-    x = x / lengths
-    for rows, landmarks in _alike(shapes):
-        add = summing(np.unique(subjects[rows], return_inverse=True)[1])
-        weighed = x[rows] * weights[rows, None]
-        grams = np.stack([add @ (column[:, None] * x[rows]) for column in weighed.T], axis=1)
-        without = grams.sum(0) - grams
-        if (np.linalg.matrix_rank(without, rtol=_SINGULAR, hermitian=True) < x.shape[1]).any():
+    unit_x = x / lengths
+    weighted_x = unit_x if weights is None else unit_x * weights[:, None]
+
+    coefficients = np.zeros((x.shape[1], *shapes.shape[1:]))
+    for rows, landmarks in _missingness_patterns(shapes):
+        gram = weighted_x[rows].T @ unit_x[rows]
+        estimator = _pseudo_inverse(gram) @ weighted_x[rows].T
+        coefficients[:, landmarks] = np.tensordot(estimator, shapes[rows][:, landmarks], axes=1)
+    return coefficients / lengths[:, None, None]
+
+
+def jackknife_errors(x: Array, shapes: Array, weights: Array, subjects: Integers) -> Array:
+    """Return the standard errors `(k, N, d)` of the coefficients of `regress`, from leaving out each subject.
+
+    x, `shapes` and `weights` are as for `regress`, and `subjects` `(n,)` labels the shapes. Leaving out subject g,
+    with rows X_g, weights W_g and residuals R_g, lowers the coefficients by
+
+        D_g = (X^T W X - X_g^T W_g X_g)^-1 X_g^T W_g R_g,
+
+    so nothing is fitted again. With G subjects, the squared standard error is (G - 1) / G sum_g (D_g - mean D)^2.
+    All of a landmark's errors are infinite if a single subject decides one of its coefficients, or the shapes leave
+    one open. See "Standard errors" in docs/methods/inference.md.
+    """
+    k = x.shape[1]
+    _, N, d = shapes.shape
+    residuals = shapes - np.tensordot(x, regress(x, shapes, weights), axes=1)
+    lengths = column_lengths(x)
+    unit_x = x / lengths
+
+    errors = np.full((k, N, d), np.inf)
+    for rows, landmarks in _missingness_patterns(shapes):
+        sum_by_subject = summing(_renumber(subjects[rows]))
+        weighted_x = unit_x[rows] * weights[rows, None]
+
+        subject_grams = _cross_products(sum_by_subject, weighted_x, unit_x[rows])
+        grams_without_subject = subject_grams.sum(0) - subject_grams
+        ranks = np.linalg.matrix_rank(grams_without_subject, rtol=_RANK_TOLERANCE, hermitian=True)
+        if (ranks < k).any():
             continue
-        own = residuals[rows][:, landmarks].reshape(rows.sum(), -1)
-        changes = _inverse(without) @ np.stack([add @ (column[:, None] * own) for column in weighed.T], axis=1)
-        errors[:, landmarks] = np.sqrt((len(changes) - 1) * changes.var(0)).reshape(x.shape[1], -1, shapes.shape[2])
+
+        flat_residuals = residuals[rows][:, landmarks].reshape(rows.sum(), -1)
+        subject_scores = _cross_products(sum_by_subject, weighted_x, flat_residuals)
+        changes = _pseudo_inverse(grams_without_subject) @ subject_scores
+        variances = (len(changes) - 1) * changes.var(0)
+        errors[:, landmarks] = np.sqrt(variances).reshape(k, -1, d)
     return errors / lengths[:, None, None]
 
 
-def span(x: Array, like: Array | None = None) -> Array:
-    """Find orthonormal columns that span those of x. What is left of other columns is measured `like` them."""
-    vectors, values, _ = np.linalg.svd(x / column_lengths(x if like is None else like), full_matrices=False)
-    return vectors[:, values**2 > _SINGULAR * values.max(initial=1) ** 2]
+def _cross_products(sum_by_group: sparse.csr_array, left: Array, right: Array) -> Array:
+    """Return left_g^T right_g for the rows of each group g, as `(groups, left's columns, right's columns)`."""
+    products = [sum_by_group @ (column[:, None] * right) for column in left.T]
+    return np.stack(products, axis=1)
+
+
+def span(x: Array, original: Array | None = None) -> Array:
+    """Return orthonormal columns `(n, rank)` that span the columns of x `(n, k)`.
+
+    If x is what averaging or projecting has left of some `original` columns, pass those too. Each column is then
+    measured against its original's length, so that one of which only rounding error is left adds no direction.
+    """
+    if original is None:
+        original = x
+    vectors, singular_values, _ = np.linalg.svd(x / column_lengths(original), full_matrices=False)
+    largest = singular_values.max(initial=1)
+    return vectors[:, singular_values**2 > _RANK_TOLERANCE * largest**2]
 
 
 def beyond(basis: Array, x: Array) -> Array:
-    """Find orthonormal columns for what x adds to an orthonormal `basis`."""
-    return span(x - basis @ (basis.T @ x), like=x)
+    """Return orthonormal columns for what the columns x `(n, k)` add to an orthonormal `basis` `(n, m)`.
+
+    The new columns span x - basis basis^T x, and so are orthogonal to the basis. There may be none.
+    """
+    remainder = x - basis @ (basis.T @ x)
+    return span(remainder, original=x)
 
 
 def narrowed(rows: Array) -> Array:
-    """Keep every inner product of the rows, in no more columns than there are rows."""
-    return np.linalg.qr(rows.T).R.T if rows.shape[1] > len(rows) else rows
+    """Return a matrix whose rows have the same inner products as the `rows` `(n, m)`, in at most n columns.
+
+    A wide matrix Y is replaced by R^T, where Y^T = Q R. Any other is returned as it is.
+    """
+    if rows.shape[1] <= len(rows):
+        return rows
+    return np.linalg.qr(rows.T).R.T
