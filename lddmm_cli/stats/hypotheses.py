@@ -1,118 +1,189 @@
-"""Define the null hypotheses of a design's terms, each with the units that are independent under it."""
+"""Define the null hypotheses of a design's terms, each with the units that are independent under it.
 
-from dataclasses import dataclass, replace
+A term is tested *after* some others, which with the intercept make up the *reduced model*. A *unit* is a set of shapes
+that may depend on one another but not on any other shape: a subject's shapes, a nested group, or one shape alone.
+See "Tests" in docs/methods/inference.md.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices
 from .design import Design
 from .regression import beyond, group_means, span, with_intercept
 
-TYPES = "I", "II", "III"  # Of sums of squares
+TYPES = ("I", "II", "III")  # The types of sums of squares
+
+# Values that differ by less than this share of the largest differ only by rounding. A round number, not tuned.
+_CONSTANCY_TOLERANCE = 1e-9
 
 
-def is_constant_within(groups: np.ndarray, x: Array) -> bool:
-    return bool(np.abs(x - group_means(x, groups)[groups]).max() <= 1e-9 * np.abs(x).max())
+def is_constant_within(groups: Indices, x: Array) -> bool:
+    """Tell whether every column of x `(n, k)` is constant within each of the `groups` `(n,)`, but for rounding."""
+    deviations = x - group_means(x, groups)[groups]
+    return bool(np.abs(deviations).max() <= _CONSTANCY_TOLERANCE * np.abs(x).max())
 
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """The null hypothesis is that a term adds nothing to some others. Both are held as orthonormal columns.
+    """Represent the null hypothesis that a term adds nothing to a reduced model.
 
-    A term that is constant within each unit is tested on the units' means, and its rows are then the units.
+    The test is made on *rows*. Those are the shapes themselves; but a term that is constant within each unit is tested
+    on the units' means, and its rows are then the units.
     """
 
-    others: Array  # (rows, k), with the intercept
-    term: Array  # (rows, df)
-    units: np.ndarray  # (rows,)
-    rows: np.ndarray  # (shapes,): the row that each is averaged into
+    others: Array  # (rows, k): orthonormal columns that span the reduced model, with the intercept
+    term: Array  # (rows, df): orthonormal columns that span what the term adds to the reduced model
+    units: Indices  # (rows,): the unit of each row
+    rows: Indices  # (shapes,): the row that each shape is averaged into
 
     @classmethod
-    def of(cls, given: Array, own: Array, units: np.ndarray) -> "Hypothesis":
-        """Test a term's `own` columns after those `given`."""
-        if is_constant_within(units, own):
-            means = cls(given, own, np.arange(units.max() + 1), units)._orthonormal()
-            if means.df and means.residual_df:
-                return means
-        return cls(given, own, units, np.arange(len(units)))._orthonormal()
+    def of(cls, reduced_columns: Array, term_columns: Array, units: Indices) -> "Hypothesis":
+        """Return the hypothesis that `term_columns` add nothing to `reduced_columns` and an intercept.
 
-    def _orthonormal(self) -> "Hypothesis":
-        others = span(self.averaged(with_intercept(self.others)), like=with_intercept(self.others))
-        return replace(self, others=others, term=beyond(others, self.averaged(self.term)))
+        Both have a row for each shape, and `units` `(shapes,)` numbers each shape's unit from 0. The test is on the
+        units' means if the term is constant within units, and that leaves both it and the residual a degree of freedom.
+        """
+        if is_constant_within(units, term_columns):
+            unit_of_mean = np.arange(units.max() + 1)
+            on_means = cls._from_columns(reduced_columns, term_columns, unit_of_row=unit_of_mean, row_of_shape=units)
+            if on_means.df and on_means.residual_df:
+                return on_means
+        return cls._from_columns(reduced_columns, term_columns, unit_of_row=units, row_of_shape=np.arange(len(units)))
+
+    @classmethod
+    def _from_columns(
+        cls, reduced_columns: Array, term_columns: Array, *, unit_of_row: Indices, row_of_shape: Indices
+    ) -> "Hypothesis":
+        """Average the shapes' columns into rows, and make them orthonormal."""
+        reduced_model = with_intercept(reduced_columns)
+        reduced_basis = span(group_means(reduced_model, row_of_shape), original=reduced_model)
+        term_basis = beyond(reduced_basis, group_means(term_columns, row_of_shape))
+        return cls(reduced_basis, term_basis, unit_of_row, row_of_shape)
 
     @property
     def df(self) -> int:
+        """Return the term's degrees of freedom: how many independent columns it adds to the reduced model."""
         return self.term.shape[1]
 
     @property
     def residual_df(self) -> int:
+        """Return the degrees of freedom that the rows have left after the reduced model and the term."""
         return len(self.term) - self.others.shape[1] - self.df
 
     @property
     def clustered(self) -> bool:
-        """Tell whether some rows depend on one another."""
-        return bool(self.units.max() + 1 < len(self.units))
+        """Tell whether some unit has several rows, which then depend on one another."""
+        unit_count = self.units.max() + 1
+        return bool(unit_count < len(self.units))
 
     @property
     def exchangeable(self) -> bool:
-        """Tell whether the rows are independent, and are means of equally many shapes."""
-        return not (self.clustered or np.ptp(np.bincount(self.rows)))
+        """Tell whether the rows may be permuted: they are independent, and are means of equally many shapes."""
+        if self.clustered:
+            return False
+        shapes_per_row = np.bincount(self.rows)
+        return bool(np.ptp(shapes_per_row) == 0)
 
     @property
     def effective_units(self) -> float:
-        """Count the units that the term rests on, by Kish's formula. Beside a large group, a small one's count."""
-        weights = np.bincount(self.units, np.sum(self.term**2, axis=1))
-        return float(weights.sum() ** 2 / np.sum(weights**2))
+        """Return the effective number of units that the term rests on, by Kish's formula (sum w)^2 / sum w^2.
+
+        A unit's weight w is the sum of squares of its rows in the term's basis. So where a small group is set
+        against a large one, the result is about the small group's count.
+        """
+        row_weights = np.sum(self.term**2, axis=1)
+        unit_weights = np.bincount(self.units, weights=row_weights)
+        return float(unit_weights.sum() ** 2 / np.sum(unit_weights**2))
 
     def averaged(self, y: Array) -> Array:
+        """Return the mean `(rows, ...)` of the shapes' values y `(shapes, ...)` in each row of the test."""
         return group_means(y, self.rows)
 
     def residuals(self, y: Array) -> Array:
-        """Return the rows' residuals under the reduced model, given y `(shapes, ...)`."""
-        y = self.averaged(y)
-        return y - np.tensordot(self.others, np.tensordot(self.others.T, y, 1), 1)
+        """Average y `(shapes, ...)` into the test's rows, and return what the reduced model leaves, `(rows, ...)`."""
+        row_values = self.averaged(y)
+        coefficients = np.tensordot(self.others.T, row_values, axes=1)
+        return row_values - np.tensordot(self.others, coefficients, axes=1)
 
 
 @dataclass(frozen=True)
 class Hypotheses:
-    """Represent a design's terms, on its own sample, under one `type` of sums of squares."""
+    """Represent the null hypotheses of all a design's terms, on its own sample, under one type of sums of squares.
+
+    The methods take a term as its index in the design.
+    """
 
     design: Design
-    subjects: np.ndarray
-    type: str = "II"
+    subjects: Indices  # (shapes,): numbered from 0
+    type: str = "II"  # One of `TYPES`
 
     @cached_property
     def x(self) -> Array:
+        """Return the design matrix `(shapes, columns)`, without an intercept. Type III has sum contrasts."""
         return self.design.matrix(self.design.covariates, balanced=self.type == "III")
 
     def columns(self, terms: list[int]) -> Array:
+        """Return those columns of the design matrix that belong to some `terms`, in the design's order."""
         return self.x[:, np.isin(self.design.owners, terms)]
 
     def given(self, term: int) -> list[int]:
-        """List the terms that one is tested after."""
-        others = [other for other in range(term if self.type == "I" else len(self.design.terms)) if other != term]
-        return others if self.type == "III" else [other for other in others if not self.design.contains(other, term)]
+        """Return the terms that a term is tested after.
+
+        Type III takes all the others. Type II takes those that do not contain the term, and type I those of them that
+        come before it.
+        """
+        other_terms = [index for index in range(len(self.design.terms)) if index != term]
+        if self.type == "III":
+            return other_terms
+        if self.type == "I":
+            other_terms = other_terms[:term]
+        return [index for index in other_terms if not self.design.contains(index, term)]
+
+    def _nested_terms_outside(self, term: int) -> list[int]:
+        """Return the nested terms that a term does not contain."""
+        return [nested for nested in self.design.nested if not self.design.contains(term, nested)]
 
     def error_term(self, term: int) -> int | None:
-        """Find the coarsest nested term within whose groups this one is constant."""
-        nested = (x for x in self.design.nested if not self.design.contains(term, x))
-        return next((x for x in nested if is_constant_within(self.design.cells(x), self.columns([term]))), None)
+        """Return the nested term that a term is tested against, as a treatment is against its families, or None.
 
-    def units(self, term: int) -> np.ndarray:
-        """Shapes of one nested group depend on one another, unless that group's effect is `given`."""
-        design = self.design
-        given = self.given(term)
-        for nested in (x for x in design.nested if not design.contains(term, x)):
-            if nested == self.error_term(term) or nested not in given:
-                return design.cells(nested)
-        are_subjects = term in design.nested and design.cells(term).max() >= self.subjects.max()
-        return np.arange(len(self.subjects)) if are_subjects else self.subjects
+        That is the first, and so the coarsest, other nested term within whose groups this term is constant.
+        """
+        for nested in self._nested_terms_outside(term):
+            if is_constant_within(self.design.cells(nested), self.columns([term])):
+                return nested
+        return None
+
+    def units(self, term: int) -> Indices:
+        """Return each shape's independent unit `(shapes,)` in the test of a term, numbered from 0.
+
+        The shapes of a nested group depend on one another, so those groups are the units if they are the term's error
+        or are not allowed for. Otherwise the units are the subjects. But a nested term with a group for each subject
+        is itself a test of the subjects, and its units are single shapes.
+        """
+        adjusting_terms = self.given(term)
+        for nested in self._nested_terms_outside(term):
+            if nested == self.error_term(term) or nested not in adjusting_terms:
+                return self.design.cells(nested)
+
+        groups_are_subjects = term in self.design.nested and self.design.cells(term).max() >= self.subjects.max()
+        if groups_are_subjects:
+            return np.arange(len(self.subjects))
+        return self.subjects
 
     def known(self, term: int) -> Array:
-        """Return the columns of the terms that are `given`, but for those that make up this one's error."""
-        error = self.error_term(term)
-        return self.columns([x for x in self.given(term) if error is None or not self.design.contains(x, error)])
+        """Return the columns `(shapes, k)` of a term's reduced model, without the intercept.
+
+        They are those of the terms that it is tested after, but for any that contain its error term.
+        """
+        terms = self.given(term)
+        error_term = self.error_term(term)
+        if error_term is not None:
+            terms = [index for index in terms if not self.design.contains(index, error_term)]
+        return self.columns(terms)
 
     def of(self, term: int) -> Hypothesis:
+        """Return the null hypothesis that one term has no effect."""
         return Hypothesis.of(self.known(term), self.columns([term]), self.units(term))

@@ -1,116 +1,202 @@
-"""Compute the Procrustes ANOVA of symmetry (Klingenberg, Barluenga and Meyer, 2002), and each specimen's asymmetry."""
+"""Compute the Procrustes ANOVA of symmetry (Klingenberg, Barluenga and Meyer, 2002), and each specimen's asymmetry.
+
+*Directional* asymmetry is the difference between the sides that all individuals share, and is the table's term "side".
+*Fluctuating* asymmetry is each individual's own, and is the term "individual:side". The two sides are those of paired
+organs, or else a symmetric object and its mirror image. See "Symmetry" in docs/methods/inference.md.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array, Mask
+from ..core.arrays import Array, Indices, Integers, Mask
 from ..core.parallel import Purpose, stream
 from .anova import Row, VariationSource
 from .permutation import p_values
 from .regression import group_means, narrowed, summing
 
+# This share of the mean variance is added to each individual's, so that none gets an infinite weight. Not tuned.
+_VARIANCE_FLOOR = 1e-6
+
 
 @dataclass(frozen=True)
 class Asymmetry:
-    """Hold each specimen's departure from its own symmetric form. Of paired organs, that is half of right less left."""
+    """Hold each specimen's departure from its own symmetric form. The fields' names are stored in results."""
 
-    names: list[str]
+    names: list[str]  # Of the specimens
     mean: Array  # (N, d): the symmetric mean shape
-    differences: Array  # (specimens, N, d)
-    paired_organs: bool
+    differences: Array  # (specimens, N, d): the departures. Of paired organs, each is half of right less left.
+    paired_organs: bool  # Whether a specimen is a pair of organs, and not one symmetric object
 
     @property
     def directional(self) -> Array:
+        """Return the directional asymmetry `(N, d)`: the specimens' mean departure from symmetry."""
         return np.nanmean(self.differences, axis=0)
 
     @property
     def fluctuating(self) -> Array:
+        """Return each specimen's fluctuating asymmetry `(specimens, N, d)`: its departure less the mean one."""
         return self.differences - self.directional
 
 
 class SymmetryAnova:
-    """Analyse rows y `(shapes, columns)` of `individuals`, numbered from 0, who each have a `right` and another side.
+    """Divide the variation of shapes with two sides into individual, side, their interaction and error."""
 
-    An object's two sides are its shape and the mirror image of that. Under the null hypothesis of no fluctuating
-    asymmetry, the rows of each of the `blocks` are exchangeable: those two, or all of an individual's organs.
-    """
+    y: Array  # (shapes, columns): the data less their mean, in as few columns as keep their inner products
+    individuals: Indices  # (shapes,)
+    right: Mask  # (shapes,)
+    blocks: Integers  # (shapes,)
+    counts: Integers  # (individuals, 2): the number of shapes of each side, the left first
+    weights: Array  # (individuals,): the precision of a difference between sides, 1 / (1 / left + 1 / right count)
+    cells: Array  # (individuals, 2, columns): the mean of each side, the left first
+    differences: Array  # (individuals, columns): the right mean less the left
+    directional: Array  # (columns,): the weighted mean of those differences
 
-    def __init__(self, y: Array, individuals: np.ndarray, right: Mask, blocks: np.ndarray) -> None:
+    def __init__(self, y: Array, individuals: Indices, is_right: Mask, blocks: Integers) -> None:
+        """Prepare the analysis of individuals who each have at least one shape of each side.
+
+        Parameters
+        ----------
+        y
+            The shapes' coordinates `(shapes, columns)`. A symmetric object has a row for its shape, and another for
+            the mirror image of that.
+        individuals
+            Whose each row is, numbered from 0.
+        is_right
+            Whether each row is of the right side.
+        blocks
+            A label for each row. Were there no fluctuating asymmetry, the rows of one block would be exchangeable:
+            a shape and its mirror image, or all of an individual's organs.
+        """
         self.y = narrowed(y - y.mean(0))
         self.individuals = individuals
-        self.right = right
+        self.right = is_right
         self.blocks = blocks
-        self.counts = np.bincount(2 * individuals + right).reshape(-1, 2)
-        self.weights = self.counts.prod(1) / self.counts.sum(1)  # The precision of a difference between sides
-        self.cells = group_means(self.y, 2 * individuals + right).reshape(len(self.counts), 2, -1)
+
+        individual_sides = 2 * individuals + is_right
+        self.counts = np.bincount(individual_sides).reshape(-1, 2)
+        self.weights = self.counts.prod(1) / self.counts.sum(1)
+        self.cells = group_means(self.y, individual_sides).reshape(len(self.counts), 2, -1)
         self.differences = self.cells[:, 1] - self.cells[:, 0]
-        self.directional = np.average(self.differences, 0, self.weights)
+        self.directional = np.average(self.differences, axis=0, weights=self.weights)
 
     def sources(self) -> list[VariationSource]:
-        """Return the sequential sums of squares. There is no error without repeated shapes."""
-        count = len(self.counts)
-        cell = self.cells[self.individuals, self.right.astype(int)]
-        found = [
-            VariationSource(
-                "individual", count - 1, float(np.sum(group_means(self.y, self.individuals)[self.individuals] ** 2))
-            ),
-            VariationSource("side", 1, float(self.weights.sum() * self.directional @ self.directional)),
-            VariationSource("individual:side", count - 1, self._interaction(self.differences)),
-            VariationSource("error", len(self.y) - 2 * count, float(np.sum((self.y - cell) ** 2))),
+        """Return the sequential sums of squares of individual, side, individual:side and error, in that order.
+
+        A source without degrees of freedom is left out, as the error is if no shape was repeated.
+        """
+        individual_count = len(self.counts)
+        individual_means = group_means(self.y, self.individuals)[self.individuals]
+        side_means = self.cells[self.individuals, self.right.astype(int)]
+
+        individual_ss = float(np.sum(individual_means**2))
+        side_ss = float((self.weights.sum() * self.directional) @ self.directional)
+        interaction_ss = self._interaction_ss(self.differences)
+        error_ss = float(np.sum((self.y - side_means) ** 2))
+
+        sources = [
+            VariationSource("individual", df=individual_count - 1, ss=individual_ss),
+            VariationSource("side", df=1, ss=side_ss),
+            VariationSource("individual:side", df=individual_count - 1, ss=interaction_ss),
+            VariationSource("error", df=len(self.y) - 2 * individual_count, ss=error_ss),
         ]
-        return [x for x in found if x.df]
+        return [source for source in sources if source.df]
 
     def table(self, trials: int, seed: int, dimension_ratio: float = 1.0) -> list[Row]:
-        """The `dimension_ratio` is that of the symmetric part to the asymmetric one."""
-        individual, side, interaction, *error = self.sources()
-        signs = np.vstack(
-            [np.ones(len(self.counts)), stream(seed, Purpose.PERMUTE).choice([-1, 1], (trials, len(self.counts)))]
-        )
-        tests = [
-            (individual, interaction, signs @ self._excess(dimension_ratio)),
-            (side, interaction, np.sum((signs * self.weights @ self.differences) ** 2, axis=1)),
-            *((interaction, x, self._rearranged(trials, seed)) for x in error),
-        ]
+        """Return a row of term, df, ss, ms, f and p for each source of variation. The last row's f and p are NaN.
+
+        Individual and side are divided by their interaction, and that by the error, if there is one. Each p is from
+        so many random `trials`. The `dimension_ratio` is the number of dimensions of a shape's symmetric part over
+        that of its asymmetric part, which is 1 for paired organs.
+        """
+        individual, side, interaction, *errors = self.sources()
+
+        # Individual and side are tested by giving each individual a random sign. The first row is the data's own.
+        individual_count = len(self.counts)
+        random_signs = stream(seed, Purpose.PERMUTE).choice([-1, 1], size=(trials, individual_count))
+        signs = np.vstack([np.ones(individual_count), random_signs])
+        individual_statistics = signs @ self._symmetric_excess(dimension_ratio)
+        side_statistics = np.sum(((signs * self.weights) @ self.differences) ** 2, axis=1)
+
         rows = [
-            x._asdict() | {"ms": x.ms, "f": x.ms / by.ms if by.ms else np.inf, "p": float(p_values(found)[0])}
-            for x, by, found in tests
+            _tested_row(individual, interaction, individual_statistics),
+            _tested_row(side, interaction, side_statistics),
         ]
-        return [*rows, (last := [interaction, *error][-1])._asdict() | {"ms": last.ms, "f": np.nan, "p": np.nan}]
+        if not errors:
+            return [*rows, _untested_row(interaction)]
 
-    def _interaction(self, differences: Array) -> float:
-        return float(self.weights @ np.sum((differences - np.average(differences, 0, self.weights)) ** 2, axis=1))
+        (error,) = errors
+        interaction_statistics = self._interaction_statistics(trials, seed)
+        return [*rows, _tested_row(interaction, error, interaction_statistics), _untested_row(error)]
 
-    def _excess(self, dimension_ratio: float) -> Array:
-        """Compare each individual's squared symmetric and asymmetric deviations, which unrelated sides make equal."""
-        left, right = np.moveaxis(self.cells - self.cells.mean(0), 1, 0)
+    def _interaction_ss(self, differences: Array) -> float:
+        """Return sum_i w_i |D_i - mean D|^2, for differences D between sides with the weights w and a weighted mean."""
+        mean_difference = np.average(differences, axis=0, weights=self.weights)
+        return float(self.weights @ np.sum((differences - mean_difference) ** 2, axis=1))
+
+    def _symmetric_excess(self, dimension_ratio: float) -> Array:
+        """Return |r + l|^2 - dimension_ratio |r - l|^2 for each individual.
+
+        r and l are the deviations of its sides from those sides' means. So this compares the individual's symmetric
+        deviation with its asymmetric one, for each dimension. Unrelated sides would make them equal on average.
+        """
+        deviations = self.cells - self.cells.mean(0)
+        left = deviations[:, 0]
+        right = deviations[:, 1]
         return np.sum((right + left) ** 2 - dimension_ratio * (right - left) ** 2, axis=1)
 
-    def _residuals(self, directional: Array) -> Array:
-        y = self.y - np.outer(self.right, directional)
+    def _residuals(self, directional_asymmetry: Array) -> Array:
+        """Return the data less a difference between the sides `(columns,)`, and then less each individual's mean."""
+        y = self.y - np.outer(self.right, directional_asymmetry)
         return y - group_means(y, self.individuals)[self.individuals]
 
-    def _rearranged(self, trials: int, seed: int) -> Array:
-        """Return the interaction over the error, and then that with the sides permuted within the blocks.
+    def _robust_directional_asymmetry(self) -> Array:
+        """Return the mean difference between the sides, with less weight on individuals who vary more.
 
-        As in Freedman and Lane's test, what is permuted is the residual without individual and side.
+        A few individuals who vary much would pull the plain mean their way, which makes p too small.
         """
-        y = self._residuals(self.directional)
+        residuals = self._residuals(self.directional)
+        variances = group_means(np.vecdot(residuals, residuals), self.individuals)
+        floored_variances = variances + _VARIANCE_FLOOR * variances.mean() + 1e-300
+        return np.average(self.differences, axis=0, weights=self.weights / floored_variances)
+
+    def _interaction_statistics(self, trials: int, seed: int) -> Array:
+        """Return the interaction's sum of squares over the error's, `(1 + trials,)`, with the data's first.
+
+        A trial permutes the sides within the blocks. As in the test of Freedman and Lane (1983), what is permuted is
+        the residual without individual and side.
+        """
+        residuals = self._residuals(self._robust_directional_asymmetry())
+        total_ss = np.sum(residuals**2)
+        sum_by_individual = summing(self.individuals)
+
+        def interaction_over_error(contrast: Array) -> float:
+            differences = sum_by_individual @ (contrast[:, None] * residuals)
+            error_ss = total_ss - self.weights @ np.sum(differences**2, axis=1)
+            floor = 1e-14 * total_ss + 1e-300  # After a perfect fit, rounding may leave zero or less.
+            return self._interaction_ss(differences) / max(error_ss, floor)
+
+        # Summed over an individual's rows with these coefficients, the residuals give its right mean less its left.
+        side_counts = self.counts[self.individuals, self.right.astype(int)]
+        side_contrast = np.where(self.right, 1, -1) / side_counts
+        statistics = [interaction_over_error(side_contrast)]
+
         rng = stream(seed, Purpose.PERMUTE, 1)
-        # A few individuals who vary much would pull the plain mean their way, which makes p too small.
-        variances = group_means(np.vecdot(y, y), self.individuals)
-        y = self._residuals(
-            np.average(self.differences, 0, self.weights / (variances + 1e-6 * variances.mean() + 1e-300))
-        )
-        contrast = np.where(self.right, 1, -1) / self.counts[self.individuals, self.right.astype(int)]
-        add = summing(self.individuals)
-        ranks = np.argsort(self.blocks, kind="stable").argsort()
-        total = np.sum(y**2)
+        positions_by_block = np.argsort(self.blocks, kind="stable").argsort()
+        for _ in range(trials):
+            # Sort the rows by block, and at random within each. Then put each block back where its rows were.
+            shuffled_rows = np.lexsort((rng.random(len(residuals)), self.blocks))
+            permuted_contrast = side_contrast[shuffled_rows][positions_by_block]
+            statistics.append(interaction_over_error(permuted_contrast))
+        return np.array(statistics)
 
-        def ratio(contrast: Array) -> float:
-            differences = add @ (contrast[:, None] * y)
-            error = total - self.weights @ np.sum(differences**2, axis=1)
-            return self._interaction(differences) / max(error, 1e-14 * total + 1e-300)
 
-        shuffled = (contrast[np.lexsort((rng.random(len(y)), self.blocks))][ranks] for _ in range(trials))
-        return np.array([ratio(contrast), *map(ratio, shuffled)])
+def _tested_row(source: VariationSource, error: VariationSource, statistics: Array) -> Row:
+    """Return a source's row, with F against its `error`, and p from `statistics` that have the data's first."""
+    f = source.ms / error.ms if error.ms else np.inf
+    p = float(p_values(statistics)[0])
+    return source._asdict() | {"ms": source.ms, "f": f, "p": p}
+
+
+def _untested_row(source: VariationSource) -> Row:
+    return source._asdict() | {"ms": source.ms, "f": np.nan, "p": np.nan}
