@@ -1,4 +1,15 @@
-"""Read the landmark sets of Amira and Avizo, in their ASCII form."""
+"""Read the landmark sets of Amira and Avizo, in their ASCII form.
+
+The header gives the number of markers and declares their fields. Each field's values follow in a numbered section:
+
+    # AmiraMesh 3D ASCII 2.0
+    define Markers 2
+    Markers { float[3] Coordinates } @1
+
+    @1
+    0.5 1.0 2.0
+    1.5 3.0 2.5
+"""
 
 import re
 
@@ -7,27 +18,55 @@ import numpy as np
 from ...errors import InputError
 from ...notices import warn
 from ..landmarks import Landmarks, ReadOptions
-from .text import lines_of, parse_points
+from .numerals import parse_points
+from .text import SplitLine, lines_of
+
+OPENING_PATTERN = r"#\s*(Avizo|AmiraMesh|HyperMesh)( 3D)? (ASCII|BINARY)"
+
+# `define Markers 12` or `nMarkers 12`. The group is the count.
+_MARKER_COUNT = re.compile(r"^[ \t]*(?:define[ \t]+|n)Markers[ \t]+(\d{1,9})\b", re.MULTILINE)
+
+# The declaration of one set of coordinates. Markers may carry other fields too, each in a section of its own.
+_COORDINATE_FIELD = re.compile(
+    r"Markers\s*"
+    r"\{\s*(?:float|double)\s*\[3\]\s*Coordinates\d*\s*\}"  # { float[3] Coordinates2 }
+    r"\s*=?\s*(@\d+)"  # The name of its section, such as @2
+)
 
 
 def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
-    count = re.search(r"^[ \t]*(?:define[ \t]+|n)Markers[ \t]+(\d{1,9})\b", text, re.MULTILINE)
-    # Markers may carry other fields too, each in a numbered section of its own.
-    sets = re.findall(r"Markers\s*\{\s*(?:float|double)\s*\[3\]\s*Coordinates\d*\s*\}\s*=?\s*(@\d+)", text)
-    if not (count and sets) or "BINARY" in text.lstrip().partition("\n")[0]:
+    """Read the text of an Amira landmark file. Each set of coordinates in it is one 3-D shape, named by the `stem`."""
+    count_match = _MARKER_COUNT.search(text)
+    section_names = _COORDINATE_FIELD.findall(text)
+    first_line = text.lstrip().partition("\n")[0]
+    if not count_match or not section_names or "BINARY" in first_line:
         raise InputError("it is no Amira landmark set in ASCII, with `define Markers` and their coordinates")
-    sections: dict[str, list[tuple[int, list[str]]]] = {}
-    rows: list[tuple[int, list[str]]] = []
-    for number, line in lines_of(text, "#"):
-        if line.startswith("@"):
-            rows = sections[line] = []
-        else:
-            rows.append((number, line.split()))
-    for name in sets:
-        if len(sections.get(name, [])) != int(count[1]):
-            raise InputError(f"it defines {count[1]} markers, but its section {name} has {len(sections.get(name, []))}")
-    shapes = np.array([parse_points(sections[name], options.decimal, 3) for name in dict.fromkeys(sets)])
+
+    marker_count = count_match[1]
+    sections = _split_sections(text)
+    for name in section_names:
+        row_count = len(sections.get(name, []))
+        if row_count != int(marker_count):
+            raise InputError(f"it defines {marker_count} markers, but its section {name} has {row_count}")
+
+    point_sets = [parse_points(sections[name], options.decimal, d=3) for name in dict.fromkeys(section_names)]
+    shapes = np.array(point_sets)
     if len(shapes) == 1:
         return Landmarks(shapes, [stem])
+
     warn(f"{stem} has {len(shapes)} sets of landmarks, and each is read as a shape. Choose in data.shapes")
-    return Landmarks(shapes, [f"{stem}:{i + 1}" for i in range(len(shapes))])
+    names = [f"{stem}:{i + 1}" for i in range(len(shapes))]
+    return Landmarks(shapes, names)
+
+
+def _split_sections(text: str) -> dict[str, list[SplitLine]]:
+    """Return the rows of each section, under its name such as `@1`."""
+    sections: dict[str, list[SplitLine]] = {}
+    rows: list[SplitLine] = []  # Until a section starts, this gathers the header, which is dropped.
+    for number, line in lines_of(text, comment_marks="#"):
+        if line.startswith("@"):
+            rows = []
+            sections[line] = rows
+        else:
+            rows.append((number, line.split()))
+    return sections

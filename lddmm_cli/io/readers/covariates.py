@@ -1,4 +1,4 @@
-"""Read a table with a row for each specimen: delimited text, an Excel sheet or R's data frame."""
+"""Read a table of covariates, which has a row for each specimen: delimited text, an Excel sheet or R's data frame."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from ..faults import unreadable
 from ..landmarks import ReadOptions, listing, repeated
 from ..memory import read_whole
 from . import delimited, excel, r, r_objects
-from .tables.body import Body, Cells, filled, unguarded
+from .tables.body import Body, Cells, filled, has_untitled_row_names, unguarded
 from .tables.extras import UNTITLED, mark_of, tidy
 from .text import WESTERN, NotText, text_of
 
@@ -17,16 +17,35 @@ from .text import WESTERN, NotText, text_of
 def read_covariates(
     path: Path, options: ReadOptions, key: str = "data.covariates", code_page: str | None = None
 ) -> Table:
-    """Read the table that a config's `key` names. Text that is not Unicode may be in the `code_page`."""
+    """Read a table of covariates, and return each column's cells, as text, under its title.
+
+    Numbers are in plain notation, and a missing value is an empty cell. An untitled first column is put under
+    `UNTITLED`. Any problem raises an `InputError` that names the file.
+
+    Parameters
+    ----------
+    path
+        A text table, an Excel workbook or a file that R saved.
+    options
+        The keys for reading this file, such as its `delimiter` or `sheet`.
+    key
+        The config's key that names the file, for the advice on setting its encoding.
+    code_page
+        The encoding to assume for text that is not Unicode, if `options` has none. The default is Windows-1252.
+    """
+    ending = path.suffix.lower()
     try:
-        if path.suffix.lower() in r_objects.ENDINGS.lower().split():
+        if ending in r_objects.ENDINGS.lower().split():
             return r.read_table(path, options)
-        if path.suffix.lower() in (".xlsx", ".xlsm"):
-            return _table(_only_sheet(excel.read_sheets(path, options.sheet)), options, None)
+
+        if ending in (".xlsx", ".xlsm"):
+            rows = _read_only_sheet(path, options)
+            return _parse_table(rows, options, likely_decimal=None)
+
         raw = read_whole(path, "reading it", "Keep only the columns that you need")
-        text = text_of(raw, path, options.encoding, code_page or WESTERN, remedy=f"set {key}.encoding")
+        text = text_of(raw, path, options.encoding, code_page=code_page or WESTERN, remedy=f"set {key}.encoding")
         rows, delimiter = delimited.split_table(text, options.delimiter)
-        return _table(rows, options, delimited.LIKELY_DECIMAL.get(delimiter))
+        return _parse_table(rows, options, likely_decimal=delimited.LIKELY_DECIMAL.get(delimiter))
     except OSError as error:
         raise unreadable(path, error) from None
     except NotText as error:
@@ -35,47 +54,92 @@ def read_covariates(
         raise InputError(f"{path}: {error}") from None
 
 
-def _only_sheet(sheets: dict[str, list[Cells]]) -> list[Cells]:
+def _read_only_sheet(path: Path, options: ReadOptions) -> list[Cells]:
+    """Return the rows of the sheet that `options` names, or of the only one that is not empty."""
+    sheets = excel.read_sheets(path, options.sheet)
     if len(sheets) > 1:
         raise InputError(f"it has the sheets {listing(sheets)}. Choose one in data.sheet")
     return next(iter(sheets.values()), [])
 
 
-def _table(rows: list[Cells], options: ReadOptions, likely_decimal: str | None) -> Table:
-    """The header is the first row that is more than a title or a remark."""
-    kept = [i for i, row in enumerate(rows) if filled(row) and not row[0].lstrip().startswith("# ")]
-    start = next((i for i in kept if len(filled(rows[i])) > 1 or not rows[i][0].strip()), kept[0] if kept else 0)
-    kept = [i for i in kept if i > start and rows[i] != rows[start]]
-    if not kept:
+def _parse_table(rows: list[Cells], options: ReadOptions, likely_decimal: str | None) -> Table:
+    """Return the titled columns of a table. Blank rows, comments and repeats of the header are passed over."""
+    content_rows = [i for i, row in enumerate(rows) if not _is_blank_or_comment(row)]
+    header_row = _find_header_row(rows, content_rows)
+    data_rows = [i for i in content_rows if i > header_row and rows[i] != rows[header_row]]
+    if not data_rows:
         raise InputError("it needs a header, and a row for each specimen")
-    titles = list(map(unguarded, rows[start]))
-    if all(len(rows[i]) == len(titles) + 1 and rows[i][-1].strip() for i in kept):  # R's write.table
+
+    titles = [unguarded(cell) for cell in rows[header_row]]
+    if has_untitled_row_names([rows[i] for i in data_rows], titles):
         titles = ["", *titles]
-    titles[0] = titles[0] or UNTITLED
+    if not titles[0]:
+        titles[0] = UNTITLED
+
     # A spreadsheet may leave out a row's empty last cells.
-    padded: list[Cells] = [[*rows[i], *[""] * (len(titles) - len(rows[i]))] for i in kept]
-    body = Body(padded, [i + 1 for i in kept], options, likely_decimal)
-    _require_one_header(titles, body)
+    padded_rows: list[Cells] = []
+    for i in data_rows:
+        padding = [""] * (len(titles) - len(rows[i]))
+        padded_rows.append([*rows[i], *padding])
+    line_numbers = [i + 1 for i in data_rows]
+    body = Body(padded_rows, line_numbers, options, likely_decimal)
+
+    _check_titles(titles, body)
     body.require_width(len(titles), len(titles))
-    mark = mark_of(body)
-    return {title: tidy(body.text(i), mark) for i, title in enumerate(titles) if title}
+
+    decimal = mark_of(body)
+    return {title: tidy(body.text(column), decimal) for column, title in enumerate(titles) if title}
 
 
-def _require_one_header(titles: list[str], body: Body) -> None:
-    """Name the cause of titles that repeat or are blank."""
+def _is_blank_or_comment(row: Cells) -> bool:
+    return not filled(row) or row[0].lstrip().startswith("# ")
+
+
+def _find_header_row(rows: list[Cells], content_rows: list[int]) -> int:
+    """Return the first of the `content_rows` that is more than a caption, which fills only the first cell."""
+    for i in content_rows:
+        is_caption = len(filled(rows[i])) == 1 and bool(rows[i][0].strip())
+        if not is_caption:
+            return i
+
+    # The table has one column, or nothing at all.
+    return content_rows[0] if content_rows else 0
+
+
+def _check_titles(titles: list[str], body: Body) -> None:
+    """Refuse titles that repeat, and warn of those that are blank. A header that is absent or has two rows is named."""
     columns = [body.text(i) for i in range(body.width)]
-    titled = list(zip(titles, columns, strict=False))
-    untitled = [i + 1 for i, (title, cells) in enumerate(titled) if any(cells) and not title]
-    untitled += range(len(titles) + 1, body.width + 1)
-    if not (twice := repeated(filter(None, titles))) and not untitled:
+    repeated_titles = repeated(title for title in titles if title)
+
+    untitled_columns = []  # Counted from 1
+    for i, cells in enumerate(columns):
+        if i >= len(titles) or (any(cells) and not titles[i]):
+            untitled_columns.append(i + 1)
+
+    if not repeated_titles and not untitled_columns:
         return
-    if sum(is_numeral(title) or title in cells for title, cells in titled) >= len(titles) / 2:
+
+    if _is_row_of_data(titles, columns):
         raise InputError(f"it has no header: its first row, {listing(titles)}, looks like data. Add a row of titles")
-    if len(body.rows) > 2 and all(x[0] and not is_numeral(x[0]) and x[0] not in x[1:] for x in columns[1:] if any(x)):
+    if len(body.rows) > 2 and all(_starts_with_title(cells) for cells in columns[1:] if any(cells)):
         raise InputError(
             f"its header seems to have two rows, and to end on line {body.lines[0]}. Keep one row, with every title"
         )
-    if twice:
-        raise InputError(f"it has the column {listing(twice)} twice")
-    if untitled[0] <= len(titles):
-        warn(f"the covariates' column {listing(untitled)} has no title, and is not used")
+    if repeated_titles:
+        raise InputError(f"it has the column {listing(repeated_titles)} twice")
+
+    # Cells beyond the end of the header are left to the check of the rows' widths.
+    if untitled_columns[0] <= len(titles):
+        warn(f"the covariates' column {listing(untitled_columns)} has no title, and is not used")
+
+
+def _is_row_of_data(titles: list[str], columns: list[list[str]]) -> bool:
+    """Tell whether at least half of the supposed titles are numbers, or recur in their own columns."""
+    value_count = sum(is_numeral(title) or title in cells for title, cells in zip(titles, columns, strict=False))
+    return value_count >= len(titles) / 2
+
+
+def _starts_with_title(cells: list[str]) -> bool:
+    """Tell whether a column's first cell is a word that does not recur in it."""
+    first = cells[0]
+    return bool(first) and not is_numeral(first) and first not in cells[1:]

@@ -1,47 +1,97 @@
-"""Read the curves that a file declares among its landmarks."""
+"""Record the curves that a file declares among its landmarks, and resample them if `data.curves` asks for that."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from ...core.arrays import Array
 from ...errors import InputError
 from ...shapes.outlines import resample
 from ...shapes.topology import SlidingCurve, Topology
 from ..landmarks import Landmarks, ReadOptions
 
+# The advice for specimens whose curves have different numbers of points
 DIFFERING = "set data.curves to the number of points that each is to have, or to false"
 
 
 def with_curves(
-    data: Landmarks, curves: Iterable[Sequence[int]], options: ReadOptions, names: Iterable[str] | None = None
+    landmarks: Landmarks,
+    curve_points: Iterable[Sequence[int]],
+    options: ReadOptions,
+    curve_names: Sequence[str] | None = None,
 ) -> Landmarks:
-    """Declare runs of consecutive landmarks as curves, and resample each in its place if `data.curves` has counts.
+    """Return the landmarks with a topology in which some runs of consecutive landmarks are curves.
 
-    A closed curve ends with its first landmark again. The `names` label the new points of labelled landmarks.
+    Parameters
+    ----------
+    landmarks
+        The shapes, with the points of their curves among the landmarks.
+    curve_points
+        For each curve, in the order in which they stand, the positions of its points, counted from 0. A closed curve
+        ends with its first point again. An empty curve is passed over.
+    options
+        If `data.curves` has counts, one for all curves or one for each, every curve's points are replaced by so many
+        evenly spaced ones. Otherwise the coordinates stay as they are.
+    curve_names
+        What to call each curve in the labels of resampled points, as in `jaw.1`. By default they are `curve1`, `curve2`
+        and so on. Unlabelled landmarks stay unlabelled.
     """
-    runs = [SlidingCurve.of(x) for x in curves if len(x)]
-    if isinstance(options.curves, bool) or not runs:
-        return replace(data, topology=Topology(tuple(x.listed for x in runs if len(x.points) > 1)))
-    counts = options.curves * (len(runs) if len(options.curves) == 1 else 1)
-    if len(counts) != len(runs):
-        raise InputError(f"{data.names[0]} has {len(runs)} curves, but data.curves has {len(counts)} counts")
+    curves = [SlidingCurve.of(points) for points in curve_points if len(points)]
+    if isinstance(options.curves, bool) or not curves:
+        listed_curves = tuple(curve.listed for curve in curves if len(curve.points) > 1)
+        return replace(landmarks, topology=Topology(listed_curves))
+
+    counts = options.curves
+    if len(counts) == 1:
+        counts = counts * len(curves)
+    if len(counts) != len(curves):
+        raise InputError(f"{landmarks.names[0]} has {len(curves)} curves, but data.curves has {len(counts)} counts")
+
+    if not curve_names:
+        curve_names = [f"curve{i + 1}" for i in range(len(curves))]
+    return _resample_curves(landmarks, curves, counts, curve_names)
+
+
+def _resample_curves(
+    landmarks: Landmarks, curves: list[SlidingCurve], counts: Sequence[int], curve_names: Sequence[str]
+) -> Landmarks:
+    """Replace each curve by its count of evenly spaced points, and keep the landmarks between curves in their order."""
+    old_labels = landmarks.landmark_names
     pieces = []
-    labels = list[str]()
-    found = []
-    done = 0
-    old = data.landmark_names
-    for run, count, name in zip(runs, counts, names or (f"curve{i + 1}" for i in range(len(runs))), strict=True):
-        first = run.points[0]
-        last = run.points[-1]
-        pieces += [data.shapes[:, done:first], [_evenly(x[first : last + 1], count, run.closed) for x in data.shapes]]
-        labels += [*old[done:first], *(f"{name}.{i + 1}" for i in range(count))]
-        found.append(SlidingCurve(tuple(range(len(labels) - count, len(labels))), run.closed).listed)
-        done = last + 1
-    shapes = np.concatenate([*pieces, data.shapes[:, done:]], axis=1)
-    return replace(data, shapes=shapes, labels=data.labels and labels + old[done:], topology=Topology(tuple(found)))
+    labels: list[str] = []
+    new_curves = []
+    previous_stop = 0
+
+    for curve, count, name in zip(curves, counts, curve_names, strict=True):
+        start = curve.points[0]
+        stop = curve.points[-1] + 1
+
+        # The fixed landmarks before this curve
+        pieces.append(landmarks.shapes[:, previous_stop:start])
+        labels += old_labels[previous_stop:start]
+
+        new_points = tuple(range(len(labels), len(labels) + count))
+        new_curves.append(SlidingCurve(new_points, curve.closed).listed)
+        resampled_points = [_resample_curve(shape[start:stop], count, curve.closed) for shape in landmarks.shapes]
+        pieces.append(np.array(resampled_points))
+        labels += [f"{name}.{i + 1}" for i in range(count)]
+        previous_stop = stop
+
+    # The fixed landmarks after the last curve
+    pieces.append(landmarks.shapes[:, previous_stop:])
+    labels += old_labels[previous_stop:]
+
+    if landmarks.labels:
+        landmarks = replace(landmarks, labels=labels)
+    return replace(landmarks, shapes=np.concatenate(pieces, axis=1), topology=Topology(tuple(new_curves)))
 
 
-def _evenly(points: np.ndarray, count: int, closed: bool) -> np.ndarray:
-    """A curve with a missing point has an unknown length, so all of it is missing."""
-    return np.full((count, points.shape[1]), np.nan) if np.isnan(points).any() else resample(points, count, closed)
+def _resample_curve(points: Array, count: int, is_closed: bool) -> Array:
+    """Return `count` points `(count, d)`, evenly spaced along the polygon through the `points`.
+
+    A curve with a missing point has an unknown length, so all of it is missing.
+    """
+    if np.isnan(points).any():
+        return np.full((count, points.shape[1]), np.nan)
+    return resample(points, count, is_closed)

@@ -1,12 +1,15 @@
-"""Read Excel workbooks, through openpyxl."""
+"""Read the sheets of an Excel workbook as rows of text, through openpyxl, and find the landmarks in them.
+
+A workbook is a zip archive of XML, so a small file can unpack to any size. Memory is therefore checked at each stage.
+"""
 
 import zipfile
 from collections import Counter
-from contextlib import closing, nullcontext, suppress
+from contextlib import ExitStack, closing
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ...errors import InputError
 from ...extras import extra
@@ -15,87 +18,168 @@ from ..faults import damage_as_error
 from ..landmarks import Landmarks, ReadOptions, listing
 from ..memory import require_memory
 from . import xml
+from .numerals import UNCOMPUTED
 from .tables import find_header, read_rows
 from .tables.body import Cells, NoTable
-from .text import UNCOMPUTED
 
-_MOST_ROWS = 2**20  # Excel's own limit
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
+_CellGrid = list[tuple["ReadOnlyCell", ...]]  # A sheet's cells, row by row
+
+_MAX_ROWS = 2**20  # Excel's own limit
+_CHUNK_BYTES = 2**20  # How much XML is unpacked at a time. A round number, not tuned.
+
+# The memory to allow at each stage of reading. The first three are rough bounds, not measured.
+_BYTES_PER_UNPACKED_BYTE = 5.0
+_BYTES_PER_XML_ELEMENT = 200.0
+_BYTES_PER_CELL = 24.0
+_BYTES_PER_PADDED_CELL = 8.0  # One pointer in a list
+
+_LARGE_SHEET_REMEDY = "Clear the stray cells, or save it as CSV"
 
 
 def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
+    """Read the landmarks in one sheet of a workbook.
+
+    That is the sheet in `data.sheet`, else the only one with a header of coordinates, else the only one with anything.
+    """
     sheets = read_sheets(path, options.sheet)
-    names = [name for name, rows in sheets.items() if find_header(rows, options)] or list(sheets)
-    if len(names) > 1:
-        raise InputError(f"the sheets {listing(names)} could each hold the landmarks. Choose one in data.sheet")
-    return read_rows(sheets[names[0]] if names else [], stem, options)
+
+    candidates = [name for name, rows in sheets.items() if find_header(rows, options)]
+    if not candidates:
+        candidates = list(sheets)
+    if len(candidates) > 1:
+        raise InputError(f"the sheets {listing(candidates)} could each hold the landmarks. Choose one in data.sheet")
+
+    rows = sheets[candidates[0]] if candidates else []
+    return read_rows(rows, stem, options)
 
 
 def has_landmarks(path: Path, options: ReadOptions) -> bool:
-    for rows in read_sheets(path, None).values():
-        with suppress(NoTable), muted():
-            return bool(read_rows(rows, "", options))
+    """Tell whether any sheet of a workbook is a table of landmarks. One that is, but has a fault, raises its error."""
+    for rows in read_sheets(path, sheet_name=None).values():
+        try:
+            with muted():
+                read_rows(rows, "", options)
+        except NoTable:
+            continue
+        return True
     return False
 
 
-def read_sheets(path: Path, chosen: str | None) -> dict[str, list[Cells]]:
-    """Return the cells of the `chosen` sheet, or of all that are not empty."""
+def read_sheets(path: Path, sheet_name: str | None) -> dict[str, list[Cells]]:
+    """Return each sheet's rows of text under its name: those of `sheet_name` only, or of all sheets if that is None.
+
+    Empty sheets are left out, and so are a sheet's empty columns at the left. Its rows are all equally long. A formula
+    gives its stored value, or `UNCOMPUTED` if it has none.
+    """
     openpyxl = extra("openpyxl", "excel", "reading Excel files", "Or save the sheet as CSV")
+
     sheets: dict[str, list[Cells]] = {}
-    with damage_as_error("an Excel workbook"):
-        load = partial(openpyxl.load_workbook, path, read_only=True)
-        has_formulas = _census(path)["f"] > 0
-        with closing(load(data_only=True)) as book, closing(load()) if has_formulas else nullcontext() as formulas:
-            if chosen and chosen not in book.sheetnames:
-                raise InputError(f"data.sheet is {chosen!r}, but the sheets are {listing(book.sheetnames)}")
-            for sheet in [book[chosen]] if chosen else book.worksheets:
-                cells = _cells(sheet)
-                rows = [["" if x.value is None else str(x.value) for x in row] for row in cells]
-                for i, j in _uncomputed(cells, _cells(formulas[sheet.title])) if formulas else ():
-                    rows[i][j] = UNCOMPUTED
-                if any(map(any, rows)):
-                    sheets[sheet.title] = _rectangular(rows)
+    with damage_as_error("an Excel workbook"), ExitStack() as open_books:
+        has_formulas = _count_xml_elements(path)["f"] > 0
+
+        # openpyxl gives either the cells' values or their formulas, so a workbook with formulas is opened twice.
+        value_book = openpyxl.load_workbook(path, read_only=True, data_only=True)
+        open_books.enter_context(closing(value_book))
+        formula_book = None
+        if has_formulas:
+            formula_book = openpyxl.load_workbook(path, read_only=True)
+            open_books.enter_context(closing(formula_book))
+
+        for sheet in _select_sheets(value_book, sheet_name):
+            rows = _read_text_rows(sheet, formula_book)
+            if any(any(row) for row in rows):
+                sheets[sheet.title] = _make_rectangular(rows)
     return sheets
 
 
-def _census(path: Path) -> Counter[str]:
-    """Return how many elements of each kind it has, once it is sure that openpyxl can hold them."""
+def _count_xml_elements(path: Path) -> Counter[str]:
+    """Return how many XML elements of each name a workbook has. Refuse one that openpyxl could not hold in memory."""
     counts: Counter[str] = Counter()
 
-    def visit(name: str, attributes: dict[str, str], line: int) -> None:
+    def count_element(name: str, attributes: dict[str, str], line: int) -> None:
         counts[name] += 1
 
     with zipfile.ZipFile(path) as archive:
-        require_memory(5.0 * sum(x.file_size for x in archive.infolist()), "unpacking it", "Save it as CSV")
-        for name in archive.namelist():
-            if name.lower().endswith((".xml", ".rels")):
-                with archive.open(name) as member:
-                    xml.walk(iter(partial(member.read, 2**20), b""), visit)
-            require_memory(200.0 * counts.total(), "reading it", "Save it as CSV")
+        unpacked_size = sum(entry.file_size for entry in archive.infolist())
+        require_memory(_BYTES_PER_UNPACKED_BYTE * unpacked_size, "unpacking it", "Save it as CSV")
+
+        for member_name in archive.namelist():
+            if member_name.lower().endswith((".xml", ".rels")):
+                with archive.open(member_name) as member:
+                    chunks = iter(partial(member.read, _CHUNK_BYTES), b"")
+                    xml.walk(chunks, count_element)
+            require_memory(_BYTES_PER_XML_ELEMENT * counts.total(), "reading it", "Save it as CSV")
     return counts
 
 
-def _cells(sheet: Any) -> list[tuple[Any, ...]]:
-    sheet.reset_dimensions()  # Some writers declare them wrongly.
+def _select_sheets(book: "Workbook", sheet_name: str | None) -> list["ReadOnlyWorksheet"]:
+    if not sheet_name:
+        return book.worksheets
+    if sheet_name not in book.sheetnames:
+        raise InputError(f"data.sheet is {sheet_name!r}, but the sheets are {listing(book.sheetnames)}")
+    return [book[sheet_name]]
+
+
+def _read_text_rows(sheet: "ReadOnlyWorksheet", formula_book: "Workbook | None") -> list[list[str]]:
+    """Return a sheet's values as text. `formula_book` is its workbook opened for formulas, if that has any."""
+    value_cells = _read_cells(sheet)
+
     rows = []
-    count = 0
-    for row in islice(sheet.iter_rows(), _MOST_ROWS):
-        rows.append(row)
-        count += len(row)
-        require_memory(24.0 * count, "its largest sheet", "Clear the stray cells, or save it as CSV")
+    for cells in value_cells:
+        rows.append(["" if cell.value is None else str(cell.value) for cell in cells])
+
+    if formula_book is not None:
+        formula_cells = _read_cells(formula_book[sheet.title])
+        for row, column in _find_uncomputed_formulas(value_cells, formula_cells):
+            rows[row][column] = UNCOMPUTED
     return rows
 
 
-def _uncomputed(values: list[tuple[Any, ...]], formulas: list[tuple[Any, ...]]) -> list[tuple[int, int]]:
-    """Return where the formulas are that a script wrote, and no spreadsheet has worked out."""
-    stored = {(i, j): values[i][j] for i, row in enumerate(formulas) for j, x in enumerate(row) if x.data_type == "f"}
-    if len(stored) > 1 and all(cell.value == 0 for cell in stored.values()):  # XlsxWriter's stand-in
-        return list(stored)
-    return [place for place, cell in stored.items() if cell.value is None and cell.data_type != "str"]
+def _read_cells(sheet: "ReadOnlyWorksheet") -> _CellGrid:
+    sheet.reset_dimensions()  # Some writers declare them wrongly.
+
+    rows = []
+    cell_count = 0
+    for row in islice(sheet.iter_rows(), _MAX_ROWS):
+        rows.append(row)
+        cell_count += len(row)
+        require_memory(_BYTES_PER_CELL * cell_count, "its largest sheet", _LARGE_SHEET_REMEDY)
+    return rows
 
 
-def _rectangular(rows: list[list[str]]) -> list[Cells]:
+def _find_uncomputed_formulas(value_cells: _CellGrid, formula_cells: _CellGrid) -> list[tuple[int, int]]:
+    """Return the row and the column of each formula that a script wrote, and that no spreadsheet has worked out."""
+    results = {}
+    for row, cells in enumerate(formula_cells):
+        for column, cell in enumerate(cells):
+            if cell.data_type == "f":
+                results[row, column] = value_cells[row][column]
+
+    # XlsxWriter stores 0 as a stand-in for every result.
+    if len(results) > 1 and all(result.value == 0 for result in results.values()):
+        return list(results)
+
+    # A result of type `str` with no value was worked out, and is empty text.
+    return [place for place, result in results.items() if result.value is None and result.data_type != "str"]
+
+
+def _make_rectangular(rows: list[list[str]]) -> list[Cells]:
     """Pad the rows, whose empty last cells a workbook omits, and drop the empty columns at the left."""
-    width = max(map(len, rows))
-    require_memory(8.0 * width * len(rows), "its largest sheet", "Clear the stray cells, or save it as CSV")
-    margin = min(next(i for i, cell in enumerate(row) if cell) for row in rows if any(row))
-    return [(row + [""] * (width - len(row)))[margin:] for row in rows]
+    width = max(len(row) for row in rows)
+    require_memory(_BYTES_PER_PADDED_CELL * width * len(rows), "its largest sheet", _LARGE_SHEET_REMEDY)
+    margin = min(_first_filled_column(row) for row in rows if any(row))
+
+    rectangle: list[Cells] = []
+    for row in rows:
+        padded_row = row + [""] * (width - len(row))
+        rectangle.append(padded_row[margin:])
+    return rectangle
+
+
+def _first_filled_column(row: list[str]) -> int:
+    return next(column for column, cell in enumerate(row) if cell)

@@ -1,4 +1,9 @@
-"""Expand folders and globs."""
+"""Expand the folders and globs in a config into the files that hold specimens.
+
+A study's folder often holds more than its specimens: covariates, notes, textures, or the same shapes in a second
+format. This module decides which files are meant. A "surface" here is a mesh or an image, as opposed to a landmark
+file. A "side table" is a table that describes the specimens or holds notes, and has no landmarks.
+"""
 
 import glob
 import re
@@ -16,175 +21,336 @@ from ..objects.images import IMAGES
 from ..objects.meshes import MESHES, FreeSurfer
 from ..receipts import receipt_of
 from . import excel
-from .formats import BY_ENDING, EXCEL, KNOWN, TABLE, recognised
+from .formats import BY_ENDING, EXCEL, KNOWN, TABLE, Rank, recognised
 from .tables.body import NoTable
 from .text import text_of
 
-_START = 2**16  # Bytes of a table, by which to tell what it is
-_SAMPLE = 8  # Other files, whose names are looked for in it
+# Takes a folder and the files in it, and returns those to be read.
+_FolderChooser = Callable[[Path, list[Path]], list[Path]]
+
+# How much of a table is read to tell whether it is a side table. A round number, not tuned.
+_PREVIEW_BYTES = 2**16
+
+# About how many of a folder's files have their names looked for in a table. A round number, not tuned.
+_SAMPLED_FILE_COUNT = 8
+
+# With this many images to each mesh, or more, the images are the specimens, and no textures. A judgement, not measured.
+_IMAGES_PER_MESH = 4
+
+# With more surfaces than this to each possible landmark file, the surfaces may be the specimens. Also a judgement.
+_SURFACES_PER_LANDMARK_FILE = 2
 
 
 def find_files(paths: Sequence[str | Path], options: ReadOptions) -> list[Path]:
-    """List the files of each path in natural order, and say what is passed over in a folder."""
-    others = {Path(x).resolve() for x in options.other_files}
-    return _expanded(paths, others, partial(_in_folder, options=options))
+    """Return the files from which to read landmarks, for a list of files, folders and globs.
+
+    The files of each path are in natural order. A folder gives only those that hold specimens, and a warning says what
+    is passed over. Neither a folder nor a glob gives `options.other_files` or slddmm's own outputs, unless nothing else
+    is there. A path that gives no file, or a file that is listed twice, is refused.
+    """
+    excluded = {Path(file).resolve() for file in options.other_files}
+    return _expand_paths(paths, excluded, partial(_choose_landmark_files, options=options))
 
 
 def find_surfaces(paths: Sequence[str | Path]) -> list[Path]:
-    """List the meshes and images among the files. There are none if the paths name landmarks alone."""
-    return list(filter(surface_kind, _expanded(paths, set(), _surfaces_in)))
+    """Return the meshes and images that a list of files, folders and globs names, each path's in natural order.
+
+    The list is empty if the paths name landmark files alone.
+    """
+    files = _expand_paths(paths, excluded=set(), choose_in_folder=_choose_surfaces)
+    return [file for file in files if surface_kind(file)]
 
 
 def surface_kind(path: Path) -> str | None:
-    """Tell a `mesh` from an `image`, by its ending or else by its first bytes."""
-    if (ending := ending_of(path)) in IMAGES:
+    """Return "mesh" or "image" if the file is one, by its ending or else by its first bytes; and otherwise None."""
+    ending = ending_of(path)
+    if ending in IMAGES:
         return "image"
+    if ending in MESHES:
+        return "mesh"
+    if path.suffix.lower() in BY_ENDING:
+        return None
+
     with suppress(OSError):
-        if ending in MESHES or (
-            path.suffix.lower() not in BY_ENDING and path.is_file() and FreeSurfer.recognises(path)
-        ):
+        if path.is_file() and FreeSurfer.recognises(path):
             return "mesh"
     return None
 
 
 def surface_name(path: Path) -> str:
-    """Name a specimen by its file. FreeSurfer's files have no ending to take off."""
-    return path.name[: -len(ending)] if (ending := ending_of(path)) in IMAGES | MESHES else path.name
+    """Return the name of the specimen in a mesh or an image: the file's name without its ending.
+
+    FreeSurfer's files, such as `lh.pial`, have no ending to take off.
+    """
+    ending = ending_of(path)
+    if ending in IMAGES or ending in MESHES:
+        return path.name[: -len(ending)]
+    return path.name
 
 
 def surface_names(files: Sequence[Path]) -> list[str]:
-    """Name specimens by their files, or where those repeat by their folders too."""
+    """Return a distinct name for the specimen in each mesh or image.
+
+    That is the file's name without its ending. If any of those repeat, all become `folder/name`. Names that still
+    repeat are refused.
+    """
     names = [surface_name(file) for file in files]
     if repeated(names):
         names = [f"{file.parent.name}/{name}" for file, name in zip(files, names, strict=True)]
-    if twice := repeated(names):
-        raise InputError(f"more than one file is named {listing(twice)}. Choose one format with a glob, such as *.ply")
+
+    clashing_names = repeated(names)
+    if clashing_names:
+        raise InputError(
+            f"more than one file is named {listing(clashing_names)}. Choose one format with a glob, such as *.ply"
+        )
     return names
 
 
-def _surfaces_in(folder: Path, present: list[Path]) -> list[Path]:
-    """Choose a folder's meshes, whose textures may lie beside them, or else all its files."""
-    if not present:
-        raise InputError(f"{folder} holds no files. For those in its folders, give a glob such as {folder}/*/*.nii.gz")
-    meshes, images = ([x for x in present if surface_kind(x) == kind] for kind in ("mesh", "image"))
-    if meshes and images:
-        note(f"{folder} holds {len(meshes)} meshes and {len(images)} images. For the others, give a glob")
-    return (meshes if 4 * len(meshes) > len(images) else images) or present
+def stem_of(path: Path) -> str:
+    """Return a landmark file's name without its ending. Slicer's `.mrk.json` counts as one ending."""
+    if path.stem.lower().endswith(".mrk"):
+        return path.stem[: -len(".mrk")]
+    return path.stem
 
 
-def _expanded(
-    paths: Sequence[str | Path], others: set[Path], in_folder: Callable[[Path, list[Path]], list[Path]]
-) -> list[Path]:
+def _expand_paths(paths: Sequence[str | Path], excluded: set[Path], choose_in_folder: _FolderChooser) -> list[Path]:
+    """Return the files of each path in natural order. Folders and globs do not give the `excluded` ones."""
     files: list[Path] = []
     for path in map(Path, paths):
         if path.is_dir():
-            present = [x for x in path.iterdir() if x.name[0] not in ".~" and not x.is_dir()]
-            found = in_folder(path, _without_outputs(_besides(present, others)))
+            candidates = _drop_non_specimens(_list_folder(path), excluded)
+            matches = choose_in_folder(path, candidates)
         elif path.exists():
-            found = [path]
+            matches = [path]
         else:
-            # Only the part that does not exist is a pattern: a real folder may have brackets in its name.
-            root = next((parent for parent in path.absolute().parents if parent.is_dir()), None)
-            pattern = str(path.absolute().relative_to(root)) if root else ""
-            matches = [Path(str(root), x) for x in glob.glob(pattern, root_dir=root, recursive=True)]
-            found = _without_outputs(_besides(matches, others))
-        found = sorted((x for x in found if not x.is_dir()), key=lambda x: natural_key(str(x)))
-        if not found:
+            matches = _drop_non_specimens(_match_glob(path), excluded)
+
+        matches = [match for match in matches if not match.is_dir()]
+        if not matches:
             raise InputError(f"{path} does not exist. Paths in a config are relative to that config")
-        files += found
-    if twice := repeated(str(file.resolve()) for file in files):
-        raise InputError(f"{twice[0]} is listed twice")
+        files += sorted(matches, key=lambda file: natural_key(str(file)))
+
+    repeated_files = repeated(str(file.resolve()) for file in files)
+    if repeated_files:
+        raise InputError(f"{repeated_files[0]} is listed twice")
     return files
 
 
-def stem_of(path: Path) -> str:
-    return path.stem[:-4] if path.stem.lower().endswith(".mrk") else path.stem
+def _list_folder(folder: Path) -> list[Path]:
+    """Return a folder's files, but for hidden ones and the lock files of office programs, which start with a tilde."""
+    return [entry for entry in folder.iterdir() if not entry.name.startswith((".", "~")) and not entry.is_dir()]
 
 
-def _besides(files: list[Path], others: set[Path]) -> list[Path]:
-    """Leave out the `others`, unless one of them holds the landmarks too and is all there is."""
-    return [x for x in files if not others or x.resolve() not in others] or files
+def _match_glob(path: Path) -> list[Path]:
+    """Return the absolute paths that match a glob.
+
+    Only the part of the path that does not exist is a pattern, since a real folder may have brackets in its name.
+    """
+    absolute_path = path.absolute()
+    for root in absolute_path.parents:
+        if root.is_dir():
+            pattern = str(absolute_path.relative_to(root))
+            return [root / match for match in glob.glob(pattern, root_dir=root, recursive=True)]
+    return []
 
 
-def _without_outputs(files: list[Path]) -> list[Path]:
+def _drop_non_specimens(files: list[Path], excluded: set[Path]) -> list[Path]:
+    return _drop_own_outputs(_drop_excluded(files, excluded))
+
+
+def _drop_excluded(files: list[Path], excluded: set[Path]) -> list[Path]:
+    """Leave out the `excluded` files, unless they are all there is: one of them may hold the landmarks too."""
+    if not excluded:
+        return files
+    remaining_files = [file for file in files if file.resolve() not in excluded]
+    return remaining_files or files
+
+
+def _drop_own_outputs(files: list[Path]) -> list[Path]:
     """Leave out what slddmm made from a folder or a glob and wrote into it, unless that is all there is."""
-    outputs = {file for file in files if (receipt := receipt_of(file)) and receipt.among_inputs}
+    outputs = set()
+    for file in files:
+        receipt = receipt_of(file)
+        if receipt and receipt.among_inputs:
+            outputs.add(file)
+
     if not outputs or len(outputs) == len(files):
         return files
-    note(f"these are slddmm's own outputs, and are not read as specimens: {listing(sorted(x.name for x in outputs))}")
+
+    output_names = sorted(file.name for file in outputs)
+    note(f"these are slddmm's own outputs, and are not read as specimens: {listing(output_names)}")
     return [file for file in files if file not in outputs]
 
 
-def _in_folder(folder: Path, present: list[Path], options: ReadOptions) -> list[Path]:
-    """Choose the files of the first rank that is there."""
-    ranks = {x: BY_ENDING[x.suffix.lower()].rank for x in present if x.suffix.lower() in BY_ENDING}
-    surfaces = [x for x in present if x not in ranks and surface_kind(x)]
-    if len(surfaces) > 2 * len(ranks) and all(_is_beside_surfaces(x, options) for x in ranks):
-        return [x for x in _surfaces_in(folder, surfaces) if x not in ranks]
-    if not ranks:
-        endings = listing(sorted({x.suffix or x.name for x in present}))
-        raise InputError(
-            f"{folder} holds no landmark files" + (f" of a known format: {endings}. {KNOWN}" if endings else "")
-        )
-    if 0 < len(tables := _other_tables(sorted(ranks), options)) < len(ranks):
-        ranks = {x: rank for x, rank in ranks.items() if x not in tables}
-        warn(f"in {folder}, these hold no landmarks and are passed over: {listing(x.name for x in tables)}")
-    first = min(ranks.values())
-    found = {x for x, rank in ranks.items() if rank == first}
-    stems = set(map(stem_of, found))
-    passed = sorted(x for x, rank in ranks.items() if (first, rank) == (0, 1) and x.stem not in stems)
-    if passed:
-        names = listing((x.name for x in passed), 3)
-        pattern = folder / f"*{passed[0].suffix}"
-        warn(f"{folder} holds files of several formats, and these are passed over: {names}. For them, name {pattern}")
-    local = {x for x in found if _in_world(x) != x and _in_world(x) in found}
-    if local:
-        note(f"{folder} has ShapeWorks' local and world particles; the world ones are read")
-    return list(found - local)
+def _choose_surfaces(folder: Path, files: list[Path]) -> list[Path]:
+    """Choose a folder's meshes, whose textures may lie beside them, or its images; or, with neither, all its files."""
+    if not files:
+        raise InputError(f"{folder} holds no files. For those in its folders, give a glob such as {folder}/*/*.nii.gz")
+
+    meshes = [file for file in files if surface_kind(file) == "mesh"]
+    images = [file for file in files if surface_kind(file) == "image"]
+    if meshes and images:
+        note(f"{folder} holds {len(meshes)} meshes and {len(images)} images. For the others, give a glob")
+
+    if _IMAGES_PER_MESH * len(meshes) > len(images):
+        return meshes
+    if images:
+        return images
+    return files
 
 
-def _is_beside_surfaces(file: Path, options: ReadOptions) -> bool:
-    with suppress(InputError, OSError):
-        return _is_other_table(file, [], True, options)
-    return False
+def _choose_landmark_files(folder: Path, files: list[Path], options: ReadOptions) -> list[Path]:
+    """Choose those of a folder's files that hold its specimens.
 
-
-def _other_tables(files: list[Path], options: ReadOptions) -> list[Path]:
-    """Find the tables that describe the specimens, or are notes.
-
-    A specimen's own damaged file must still be refused. So a table must name other files, or have a rare ending.
+    They are the landmark files of the lowest rank, without side tables. In a folder of surfaces with only a few side
+    tables beside them, they are the surfaces.
     """
-    counts = Counter(x.suffix.lower() for x in files)
-    found = []
-    sample = files[:: max(len(files) // _SAMPLE, 1)]
-    for file in files if len(files) > 1 else ():
-        count = counts[file.suffix.lower()]
+    landmark_files = [file for file in files if file.suffix.lower() in BY_ENDING]
+    surfaces = [file for file in files if file.suffix.lower() not in BY_ENDING and surface_kind(file)]
+
+    is_mostly_surfaces = len(surfaces) > _SURFACES_PER_LANDMARK_FILE * len(landmark_files)
+    if is_mostly_surfaces and all(_is_side_table_of_surfaces(file, options) for file in landmark_files):
+        return _choose_surfaces(folder, surfaces)
+    if not landmark_files:
+        raise _no_landmark_files_error(folder, files)
+
+    landmark_files = _drop_side_tables(folder, landmark_files, options)
+    landmark_files = _keep_lowest_rank(folder, landmark_files)
+    return _drop_local_particles(folder, landmark_files)
+
+
+def _no_landmark_files_error(folder: Path, files: list[Path]) -> InputError:
+    message = f"{folder} holds no landmark files"
+    endings = sorted({file.suffix or file.name for file in files})
+    if endings:
+        message += f" of a known format: {listing(endings)}. {KNOWN}"
+    return InputError(message)
+
+
+def _keep_lowest_rank(folder: Path, files: list[Path]) -> list[Path]:
+    """Keep the files whose formats have the lowest rank, and warn if that may lose specimens."""
+    ranks = {file: BY_ENDING[file.suffix.lower()].rank for file in files}
+    lowest_rank = min(ranks.values())
+    preferred_files = [file for file in files if ranks[file] == lowest_rank]
+    if lowest_rank != Rank.COMMON:
+        return preferred_files
+
+    # A file with the stem of one that is read is the same specimen again. Meshes and workspaces need no warning.
+    stems = {stem_of(file) for file in preferred_files}
+    lost_files = sorted(file for file in files if ranks[file] == Rank.SPECIALISED and file.stem not in stems)
+    if lost_files:
+        names = listing([file.name for file in lost_files], 3)
+        pattern = folder / f"*{lost_files[0].suffix}"
+        warn(f"{folder} holds files of several formats, and these are passed over: {names}. For them, name {pattern}")
+    return preferred_files
+
+
+def _drop_local_particles(folder: Path, files: list[Path]) -> list[Path]:
+    """Leave out ShapeWorks' local particles where the world ones are there too.
+
+    ShapeWorks writes each shape twice: where it was (local), and aligned (world).
+    """
+    all_files = set(files)
+    local_files = set()
+    for file in files:
+        world_file = _world_particle_file(file)
+        if world_file != file and world_file in all_files:
+            local_files.add(file)
+
+    if local_files:
+        note(f"{folder} has ShapeWorks' local and world particles; the world ones are read")
+    return list(all_files - local_files)
+
+
+def _world_particle_file(path: Path) -> Path:
+    """Return the path of the world particles that go with a file of local ones. Any other path stays as it is."""
+    name = re.sub(r"local\.particles$", "world.particles", path.name)
+    name = re.sub(r"\.lpts$", ".wpts", name)
+    return path.with_name(name)
+
+
+def _drop_side_tables(folder: Path, files: list[Path], options: ReadOptions) -> list[Path]:
+    """Leave out the side tables with a warning, unless they are all there is."""
+    side_tables = _find_side_tables(sorted(files), options)
+    if not side_tables or len(side_tables) == len(files):
+        return files
+
+    names = listing(file.name for file in side_tables)
+    warn(f"in {folder}, these hold no landmarks and are passed over: {names}")
+    return [file for file in files if file not in side_tables]
+
+
+def _find_side_tables(files: list[Path], options: ReadOptions) -> list[Path]:
+    """Return the side tables among a folder's possible landmark files.
+
+    A specimen's own damaged file must still be refused. So a side table must name other files, or have a rare ending.
+    """
+    if len(files) <= 1:
+        return []
+
+    ending_counts = Counter(file.suffix.lower() for file in files)
+    commonest_count = max(ending_counts.values())
+    step = max(len(files) // _SAMPLED_FILE_COUNT, 1)
+    sampled_files = files[::step]
+
+    side_tables = []
+    for file in files:
+        count = ending_counts[file.suffix.lower()]
+        has_rare_ending = count == 1 or count < commonest_count / 2
+        specimen_stems = [stem_of(neighbour).casefold() for neighbour in sampled_files if neighbour != file]
         with suppress(InputError, OSError):
-            stems = [stem_of(x).casefold() for x in sample if x != file]
-            if _is_other_table(file, stems, count == 1 or count < max(counts.values()) / 2, options):
-                found.append(file)
-    return found
+            if _is_side_table(file, specimen_stems, options, has_rare_ending=has_rare_ending):
+                side_tables.append(file)
+    return side_tables
 
 
-def _is_other_table(file: Path, stems: list[str], rare: bool, options: ReadOptions) -> bool:
-    if (kind := BY_ENDING[file.suffix.lower()]) is not TABLE or not file.is_file():
-        return kind is EXCEL and rare and not excel.has_landmarks(file, options)
-    with file.open("rb") as opened:
-        start = opened.read(_START)
-    with muted():
-        text = text_of(start, file, options.encoding)
-    text = text if len(start) < _START else text.rpartition("\n")[0]
-    naming = sum(stem in text.casefold() for stem in stems if not stem.isdecimal()) > max(len(stems) / 2, 1)
-    if not (rare or naming) or recognised(text):
+def _is_side_table_of_surfaces(file: Path, options: ReadOptions) -> bool:
+    """Tell whether a file in a folder of surfaces is a table with no landmarks. One that cannot be read is not."""
+    try:
+        return _is_side_table(file, specimen_stems=[], options=options, has_rare_ending=True)
+    except (InputError, OSError):
         return False
+
+
+def _is_side_table(file: Path, specimen_stems: list[str], options: ReadOptions, *, has_rare_ending: bool) -> bool:
+    """Tell whether a file is a side table. `specimen_stems` are those of some files beside it, in folded case."""
+    file_format = BY_ENDING[file.suffix.lower()]
+    if file_format is EXCEL:
+        return has_rare_ending and not excel.has_landmarks(file, options)
+    if file_format is not TABLE or not file.is_file():
+        return False
+
+    text = _read_preview(file, options)
+    names_specimens = _mentions_most(text, specimen_stems)
+    if not has_rare_ending and not names_specimens:
+        return False
+    if recognised(text):
+        return False
+
     try:
         with muted():
-            shapes = TABLE.read(text, "", options).names
+            landmarks = TABLE.read(text, "", options)
     except NoTable:
         return True
-    return naming and len(shapes) == 1  # Names with two or three numbers each pass for one shape.
+
+    # Specimens' names with two or three numbers each pass for the labelled points of one shape.
+    return names_specimens and len(landmarks.names) == 1
 
 
-def _in_world(path: Path) -> Path:
-    """ShapeWorks writes each shape twice: where it was, and aligned."""
-    return path.with_name(re.sub(r"\.lpts$", ".wpts", re.sub(r"local\.particles$", "world.particles", path.name)))
+def _read_preview(file: Path, options: ReadOptions) -> str:
+    """Return the first lines of a text file, without one that would be cut short."""
+    with file.open("rb") as stream:
+        raw = stream.read(_PREVIEW_BYTES)
+    with muted():
+        text = text_of(raw, file, options.encoding)
+
+    if len(raw) < _PREVIEW_BYTES:
+        return text
+    return text.rpartition("\n")[0]
+
+
+def _mentions_most(text: str, stems: list[str]) -> bool:
+    """Tell whether the text has over half of the `stems`, and at least two. A stem that is a number never counts."""
+    folded_text = text.casefold()
+    mention_count = sum(stem in folded_text for stem in stems if not stem.isdecimal())
+    return mention_count > max(len(stems) / 2, 1)

@@ -1,8 +1,12 @@
-"""Define the formats that can be read, and how each is recognised."""
+"""List the landmark formats that can be read, with the reader of each and how its files are recognised.
+
+To add a format, write its reader in a module of its own, and add a line to `FORMATS`.
+"""
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 
 from ..landmarks import Landmarks, ReadOptions
@@ -23,47 +27,82 @@ from . import (
     vtk,
 )
 
+# How many of a text's first characters are searched for a format's opening. A round number, not tuned.
+_OPENING_LENGTH = 5000
+
+
+class Rank(IntEnum):
+    """Order the formats for a folder that has several. Only its files of the lowest rank are read.
+
+    Meshes and workspaces can therefore lie beside landmarks.
+    """
+
+    COMMON = 0
+    SPECIALISED = 1  # The landmark formats of single programs, other than TPS and Slicer's
+    MESH = 2
+    WORKSPACE = 3
+
 
 @dataclass(frozen=True)
 class Format:
-    name: str
-    endings: str
-    read: Callable[[Any, str, ReadOptions], Landmarks]  # Takes the text, or the path if it is `binary`, and the stem.
-    opening: str | None = None  # How its text starts, under whatever ending
-    binary: bool = False
-    # A folder gives its files of the lowest rank, so that meshes and workspaces can lie beside landmarks.
-    rank: int = 0
+    """Describe one format of landmark files: how to recognise a file in it, and how to read one."""
+
+    name: str  # As messages show it
+    endings: str  # With spaces between them. Their letter case does not count.
+    read: Callable[[Any, str, ReadOptions], Landmarks]  # Takes the text or the path, the stem and the options.
+    opening: str | None = None  # A regular expression for how its text starts, under whatever ending
+    binary: bool = False  # Whether `read` takes the file's path, rather than its text
+    rank: Rank = Rank.COMMON
 
 
 TABLE = Format("tables", ".csv .tsv .txt .dat .xy .xyz", delimited.read)
 EXCEL = Format("Excel", ".xlsx .xlsm", excel.read, binary=True)
 HDF5 = Format("HDF5", ".h5 .hdf5 .hdf .he5", arrays.read_hdf5, binary=True)
+
+# Openings are tried in this order.
 FORMATS = [
     TABLE,
     EXCEL,
-    Format("TPS", ".tps", tps.read, r"LM3?\s*="),
-    Format("3D Slicer", ".fcsv", slicer.read_fcsv, r"# Markups fiducial file"),
+    Format("TPS", ".tps", tps.read, opening=tps.OPENING_PATTERN),
+    Format("3D Slicer", ".fcsv", slicer.read_fcsv, opening=slicer.FCSV_OPENING_PATTERN),
     Format("3D Slicer", ".json", slicer.read_json),
-    Format("NTSYS", ".nts .dta", nts.read, nts.OPENING, rank=1),
-    Format("Morphologika", ".morphologika", morphologika.read, morphologika.OPENING, rank=1),
-    Format("StereoMorph", "", stereomorph.read, r"<shapes[ >]"),
-    Format("point lists", ".pts", pts.read, pts.OPENING, rank=1),
-    Format("ShapeWorks", ".particles .lpts .wpts", delimited.read, rank=1),
-    Format("MeshLab", ".pp", meshlab.read, r"(<\?xml[^>]*>\s*)?<(!DOCTYPE )?PickedPoints", rank=1),
-    Format("Amira", ".landmarkAscii", amira.read, r"#\s*(Avizo|AmiraMesh|HyperMesh)( 3D)? (ASCII|BINARY)", rank=1),
-    Format("VTK", ".vtk", vtk.read, binary=True, rank=2),
-    Format("R", r_objects.ENDINGS, r.read, binary=True, rank=3),
+    Format("NTSYS", ".nts .dta", nts.read, opening=nts.OPENING, rank=Rank.SPECIALISED),
+    Format("Morphologika", ".morphologika", morphologika.read, opening=morphologika.OPENING, rank=Rank.SPECIALISED),
+    Format("StereoMorph", "", stereomorph.read, opening=stereomorph.OPENING_PATTERN),
+    Format("point lists", ".pts", pts.read, opening=pts.OPENING, rank=Rank.SPECIALISED),
+    Format("ShapeWorks", ".particles .lpts .wpts", delimited.read, rank=Rank.SPECIALISED),
+    Format("MeshLab", ".pp", meshlab.read, opening=meshlab.OPENING_PATTERN, rank=Rank.SPECIALISED),
+    Format("Amira", ".landmarkAscii", amira.read, opening=amira.OPENING_PATTERN, rank=Rank.SPECIALISED),
+    Format("VTK", ".vtk", vtk.read, binary=True, rank=Rank.MESH),
+    Format("R", r_objects.ENDINGS, r.read, binary=True, rank=Rank.WORKSPACE),
     Format("NumPy", ".npy", arrays.read_npy, binary=True),
     Format("NumPy", ".npz", arrays.read_npz, binary=True),
     Format("MATLAB", ".mat", arrays.read_mat, binary=True),
     HDF5,
 ]
-BY_ENDING = {ending: x for x in FORMATS for ending in x.endings.lower().split()}
 
-_ENDINGS = {x.name: " ".join(y.endings or ".txt" for y in FORMATS if y.name == x.name) for x in FORMATS}
-KNOWN = "The known formats are " + ", ".join(f"{name} ({endings})" for name, endings in _ENDINGS.items())
+# The format of each ending, which is in lower case and has its dot
+BY_ENDING = {ending: file_format for file_format in FORMATS for ending in file_format.endings.lower().split()}
+
+
+def _describe_formats() -> str:
+    """Return a sentence that lists every format's name with its endings."""
+    endings_by_name: dict[str, list[str]] = {}
+    for file_format in FORMATS:
+        endings = file_format.endings or ".txt"  # A format with no ending of its own comes as plain text.
+        endings_by_name.setdefault(file_format.name, []).append(endings)
+
+    descriptions = [f"{name} ({' '.join(endings)})" for name, endings in endings_by_name.items()]
+    return "The known formats are " + ", ".join(descriptions)
+
+
+KNOWN = _describe_formats()
 
 
 def recognised(text: str) -> Format | None:
-    start = text.lstrip()[:5000]
-    return next((x for x in FORMATS if x.opening and re.match(x.opening, start, re.IGNORECASE)), None)
+    """Return the format that the start of a file's text shows, or None if it shows none, as a plain table's does."""
+    start = text.lstrip()[:_OPENING_LENGTH]
+    for file_format in FORMATS:
+        if file_format.opening and re.match(file_format.opening, start, re.IGNORECASE):
+            return file_format
+    return None

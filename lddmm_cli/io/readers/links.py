@@ -1,7 +1,7 @@
-"""Read links, faces, sliders or pairs: each line lists landmarks, by label or by position."""
+"""Read a file of links, faces, sliders or pairs, in which each line lists landmarks by label or by position."""
 
-import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from ...errors import InputError
@@ -10,46 +10,106 @@ from ..faults import unreadable
 from ..labels import folded
 from ..memory import read_whole
 from .delimited import split_table
+from .numerals import ERROR_VALUE, is_count
 from .tables.body import Cells, filled
-from .text import ERROR_VALUE, lines_of, text_of
+from .text import lines_of, text_of
 
-_SLIDER_TITLES = "before", "slide", "after"  # As geomorph writes them
+_SLIDER_TITLES = ("before", "slide", "after")  # As geomorph writes them
 
 
 def read_links(path: Path, labels: Sequence[str], what: str = "links") -> tuple[tuple[str | int, ...], ...]:
+    """Read a text table in which each row lists some landmarks, and return the landmarks of each row.
+
+    A landmark is a label, as text, or a position, as the whole number that the file has. Neither is checked here.
+    Comments, a header and R's row names are passed over.
+
+    Parameters
+    ----------
+    path
+        The file, under any usual delimiter.
+    labels
+        The labels of the shapes' landmarks, by which the delimiter and the header are told.
+    what
+        What errors call the rows, such as "links" or "faces".
+    """
+    known_labels = {folded(label) for label in labels}
+    rows = _read_rows(path, known_labels, what)
+
+    # The titles are in the last of the first rows that name no landmark.
+    titles: list[str] = []
+    while rows and not any(_is_landmark(cell, known_labels) for cell in rows[0]):
+        titles = [cell.casefold() for cell in rows.pop(0)]
+    if not rows:
+        raise InputError(f"{path} holds no {what}: no line has a landmark's label or position")
+
+    groups = []
+    for row in rows:
+        cells = _landmark_cells(row, titles)
+        groups.append(tuple(_parse_landmark(cell, known_labels) for cell in cells if cell))
+    return tuple(groups)
+
+
+def _read_rows(path: Path, known_labels: set[str], what: str) -> list[list[str]]:
+    """Return the stripped cells of each row that is neither blank nor a comment."""
     try:
         raw = read_whole(path, f"reading {path}", f"Is it a list of {what}?")
     except OSError as error:
         raise unreadable(path, error) from None
-    lines = [line for _, line in lines_of(text_of(raw, path)) if line[0] != "#" or ERROR_VALUE.match(line)]
-    known = set(map(folded, labels))
 
-    def is_landmark(cell: str) -> bool:
-        return is_numeral(cell.strip()) or folded(cell.strip()) in known
+    text = text_of(raw, path)
+    lines = [line for _, line in lines_of(text) if not _is_comment(line)]
+    evidence = partial(_count_rows_of_landmarks, known_labels)
+    rows, _ = split_table("\n".join(lines), delimiter=None, evidence=evidence)
 
-    def rows_of_landmarks(rows: list[Cells], delimiter: str) -> tuple[int]:
-        return (sum(all(map(is_landmark, filled(row))) for row in rows),)
+    stripped_rows = []
+    for row in rows:
+        cells = [cell.strip() for cell in row]
+        if any(cells):
+            stripped_rows.append(cells)
+    return stripped_rows
 
-    split, _ = split_table("\n".join(lines), None, rows_of_landmarks)
-    rows = [[cell.strip() for cell in row] for row in split]
-    rows = [row for row in rows if any(row)]
-    titles = []
-    while rows and not any(map(is_landmark, rows[0])):
-        titles = [x.casefold() for x in rows.pop(0)]
+
+def _is_comment(line: str) -> bool:
+    return line.startswith("#") and not ERROR_VALUE.match(line)
+
+
+def _count_rows_of_landmarks(known_labels: set[str], rows: list[Cells], delimiter: str) -> tuple[int]:
+    """Return the evidence for a delimiter: the number of rows in which every filled cell is a landmark."""
+    count = 0
+    for row in rows:
+        if all(_is_landmark(cell, known_labels) for cell in filled(row)):
+            count += 1
+    return (count,)
+
+
+def _is_landmark(cell: str, known_labels: set[str]) -> bool:
+    cell = cell.strip()
+    return is_numeral(cell) or folded(cell) in known_labels
+
+
+def _landmark_cells(row: list[str], titles: list[str]) -> list[str]:
+    """Return a row without its row name. A slider's three landmarks are put in their order along the curve."""
+    if not titles:
+        return row
+
     if set(_SLIDER_TITLES) <= set(titles):
-        places = [titles.index(x) - len(titles) for x in _SLIDER_TITLES]  # From the end, as row names may lack a title
-        rows = [[row[i] for i in places] if len(row) >= len(titles) else row for row in rows]
-    elif titles:
-        # R writes its row names first, under an empty title or none.
-        rows = [row[not titles[0] or len(row) > len(titles) :] for row in rows]
-    if not rows:
-        raise InputError(f"{path} holds no {what}: no line has a landmark's label or position")
-    return tuple(tuple(_landmark(x, known) for x in row if x) for row in rows)
+        if len(row) < len(titles):
+            return row
+        # Titles line up with the row's end, since row names may lack one.
+        offset = len(row) - len(titles)
+        return [row[offset + titles.index(title)] for title in _SLIDER_TITLES]
+
+    # R writes its row names first, under an empty title or none.
+    has_row_name = not titles[0] or len(row) > len(titles)
+    return row[1:] if has_row_name else row
 
 
-def _landmark(cell: str, labels: set[str]) -> str | int:
-    """A position may be written as a float, as NumPy does."""
-    if re.fullmatch(r"[0-9]{1,9}", cell):
+def _parse_landmark(cell: str, known_labels: set[str]) -> str | int:
+    """Return a position as a whole number, and a label as it is. NumPy writes positions as floats, such as 3.0e+00."""
+    if is_count(cell):
         return int(cell)
-    whole = folded(cell) not in labels and is_numeral(cell) and float(cell).is_integer()
-    return int(float(cell)) if whole else cell
+    if folded(cell) in known_labels:
+        return cell
+    if is_numeral(cell) and float(cell).is_integer():
+        return int(float(cell))
+    return cell

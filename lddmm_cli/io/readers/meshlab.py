@@ -1,22 +1,34 @@
-"""Read MeshLab's picked points."""
+"""Read MeshLab's picked points: an XML file with an element `<point x= y= z= active= name=>` for each landmark."""
 
 from ...errors import InputError
 from ..landmarks import Landmarks, ReadOptions, usable
 from . import xml
-from .text import parse_points
+from .numerals import parse_points
+from .text import SplitLine
+
+OPENING_PATTERN = (
+    r"(<\?xml[^>]*>\s*)?"  # Perhaps an XML declaration
+    r"<(!DOCTYPE )?PickedPoints"  # The document type, or the root element
+)
 
 
 def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
-    rows: list[tuple[int, list[str]]] = []
+    """Read the text of a .pp file as one 3-D shape, named `stem`. A point that is not active is missing."""
+    rows: list[SplitLine] = []
     labels: list[str] = []
 
-    def visit(name: str, attributes: dict[str, str], line: int) -> None:
-        if name == "point":
-            if not {"x", "y", "z"} <= set(attributes):
-                raise InputError(f"line {line}: a point needs x, y and z")
-            placed = attributes.get("active", "1") == "1"  # One that was skipped is kept, at the origin.
-            rows.append((line, [attributes[axis] if placed else "nan" for axis in "xyz"]))
-            labels.append(attributes.get("name", "").strip())
+    def collect_point(element: str, attributes: dict[str, str], line: int) -> None:
+        if element != "point":
+            return
+        if not {"x", "y", "z"} <= set(attributes):
+            raise InputError(f"line {line}: a point needs x, y and z")
 
-    xml.walk([text.lstrip()], visit)
-    return Landmarks(parse_points(rows, options.decimal)[None], [stem], usable(labels))
+        coordinates = [attributes[axis] for axis in "xyz"]
+        if attributes.get("active", "1") != "1":  # MeshLab keeps a point that was skipped, at the origin.
+            coordinates = ["nan"] * 3
+        rows.append((line, coordinates))
+        labels.append(attributes.get("name", "").strip())
+
+    xml.walk([text.lstrip()], collect_point)
+    points = parse_points(rows, options.decimal)
+    return Landmarks(points[None], [stem], usable(labels))

@@ -1,4 +1,9 @@
-"""Read Morphologika files: sections under headings in brackets."""
+"""Read Morphologika files, which are sections under headings in brackets.
+
+[individuals], [landmarks] and [dimensions] give n, N and d. [rawpoints] has a line for each of the n * N points.
+[names], [labels], [labelvalues], [groups] and [wireframe] are optional. Morphologika's "labels" are the titles of
+covariates, and not the labels of landmarks.
+"""
 
 import re
 
@@ -7,74 +12,139 @@ from ...notices import warn
 from ...stats.design import Table
 from ..landmarks import Landmarks, Links, NoLandmarks, ReadOptions, shape_names
 from .gaps import NINES, without
+from .numerals import is_count, parse_count, parse_points
 from .tables.extras import tidy
-from .text import Line, cells_of, lines_of, parse_count, parse_points
+from .text import Line, cells_of, lines_of
 
-OPENING = r"(?s:.*\n)?[ \t]*\[(individuals|landmarks|dimensions|rawpoints)\]"
+OPENING = (
+    r"(?s:.*\n)?"  # Any number of lines
+    r"[ \t]*\[(individuals|landmarks|dimensions|rawpoints)\]"  # A heading that every file needs
+)
+
+# A heading's name, and any content that follows on the same line
+_HEADING = re.compile(r"\[(?P<name>\w+)\]\s*(?P<content>.*)")
+
+_Sections = dict[str, list[Line]]  # The lines under each heading, by its name in lower case
 
 
 def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
-    sections = _sections(text)
-    n, N, d = (_count(sections, name) for name in ("individuals", "landmarks", "dimensions"))
+    """Read the shapes in the text of a Morphologika file, with their names, covariates and wireframe."""
+    sections = _split_sections(text)
+    n = _read_count(sections, "individuals")
+    N = _read_count(sections, "landmarks")
+    d = _read_count(sections, "dimensions")
     if d not in (2, 3):
         raise InputError(f"its [dimensions] are {d}, not 2 or 3")
-    if not n * N:
+    if n == 0 or N == 0:
         raise NoLandmarks
+
     rows = [(number, cells_of(line)) for number, line in sections.get("rawpoints", [])]
     if len(rows) != n * N:
         raise InputError(f"its [rawpoints] has {len(rows)} points, not {N} for each of {n} individuals")
-    names = [line for _, line in sections.get("names", [])] or shape_names(n, stem)
+
+    names = [line for _, line in sections.get("names", [])]
+    if not names:
+        names = shape_names(n, stem)
     if len(names) != n:
         raise InputError(f"it has {len(names)} [names] for {n} individuals")
-    shapes = without(parse_points(rows, options.decimal, d).reshape(n, N, d), NINES)
+
+    points = parse_points(rows, options.decimal, d)
     return Landmarks(
-        shapes, names, links=_links(sections.get("wireframe", []), N), covariates=_covariates(sections, n, stem)
+        without(points.reshape(n, N, d), NINES),
+        names,
+        links=_read_wireframe(sections, N),
+        covariates=_read_covariates(sections, n, stem),
     )
 
 
-def _sections(text: str) -> dict[str, list[Line]]:
-    sections: dict[str, list[Line]] = {}
-    lines: list[Line] = []
-    for number, line in lines_of(text, "'\""):
-        if heading := re.match(r"\[(\w+)\]\s*(.*)", line):
-            if heading[1].lower() in sections:
-                raise InputError(f"line {number}: a second [{heading[1]}]. Keep files apart, and list them")
-            lines = sections[heading[1].lower()] = []
-            line = heading[2]
-        if line and line[0] != "'":
+def _split_sections(text: str) -> _Sections:
+    sections: _Sections = {}
+    lines: list[Line] = []  # Until the first heading, this gathers lines that are dropped.
+    for number, line in lines_of(text, comment_marks="'\""):
+        heading = _HEADING.match(line)
+        if heading:
+            name = heading["name"]
+            if name.lower() in sections:
+                raise InputError(f"line {number}: a second [{name}]. Keep files apart, and list them")
+            lines = []
+            sections[name.lower()] = lines
+            line = heading["content"]
+
+        if line and not line.startswith("'"):
             lines.append((number, line))
     return sections
 
 
-def _count(sections: dict[str, list[Line]], name: str) -> int:
+def _read_count(sections: _Sections, name: str) -> int:
+    """Return the whole number that starts the section of this `name`."""
     if not sections.get(name):
         raise InputError(f"a Morphologika file needs a number under [{name}]")
     number, line = sections[name][0]
     return parse_count(line.split()[0], number)
 
 
-def _covariates(sections: dict[str, list[Line]], n: int, stem: str) -> Table:
-    """Return the [labels], with a row of [labelvalues] for each individual; and [groups], as names with counts."""
-    table = {}
-    titles, groups = ([word for _, line in sections.get(x, []) for word in line.split()] for x in ("labels", "groups"))
-    rows = [line.split() if len(titles) > 1 else [line] for _, line in sections.get("labelvalues", [])]
-    if rows and len(rows) == n and all(len(row) == len(titles) for row in rows):
-        table = {title: tidy(cells) for title, cells in zip(titles, zip(*rows, strict=True), strict=True)}
-    elif rows:
+def _read_words(sections: _Sections, name: str) -> list[str]:
+    words = []
+    for _, line in sections.get(name, []):
+        words += line.split()
+    return words
+
+
+def _read_covariates(sections: _Sections, n: int, stem: str) -> Table:
+    """Return a column for each of the [labels], and `group` for the [groups] unless a label has that name."""
+    covariates = _read_label_values(sections, n, stem)
+    groups = _read_groups(sections, n, stem)
+    if groups:
+        covariates.setdefault("group", groups)
+    return covariates
+
+
+def _read_label_values(sections: _Sections, n: int, stem: str) -> dict[str, list[str]]:
+    """Return the columns of [labelvalues], which has a row for each individual, under the titles in [labels]."""
+    titles = _read_words(sections, "labels")
+    lines = [line for _, line in sections.get("labelvalues", [])]
+    if not lines:
+        return {}
+
+    rows = []
+    for line in lines:
+        if len(titles) > 1:
+            rows.append(line.split())
+        else:  # A lone value may have spaces in it.
+            rows.append([line])
+
+    if len(rows) != n or any(len(row) != len(titles) for row in rows):
         warn(f"{stem}: its [labelvalues] are skipped, since they are not {len(titles)} for each of {n} individuals")
-    counts = [int(word) if re.fullmatch(r"[0-9]{1,9}", word) else -n for word in groups[1::2]]
-    if len(groups) == 2 * len(counts) and sum(counts) == n and min(counts) >= 0:
-        table.setdefault("group", [name for name, count in zip(groups[::2], counts, strict=True) for _ in range(count)])
-    elif groups:
+        return {}
+
+    columns = zip(*rows, strict=True)
+    return {title: tidy(cells) for title, cells in zip(titles, columns, strict=True)}
+
+
+def _read_groups(sections: _Sections, n: int, stem: str) -> list[str]:
+    """Return each individual's group, or nothing. [groups] has names with counts, such as `female 12 male 9`."""
+    words = _read_words(sections, "groups")
+    if not words:
+        return []
+
+    names = words[::2]
+    counts = [int(text) for text in words[1::2] if is_count(text)]
+    if len(counts) != len(names) or sum(counts) != n:
         warn(f"{stem}: its [groups] are skipped, since they are not names with counts that add up to {n}")
-    return table
+        return []
+
+    groups = []
+    for name, count in zip(names, counts, strict=True):
+        groups += [name] * count
+    return groups
 
 
-def _links(lines: list[Line], N: int) -> Links:
+def _read_wireframe(sections: _Sections, N: int) -> Links:
+    """Return the links, whose landmarks the file counts from 1, counted from 0."""
     links = []
-    for number, line in lines:
+    for number, line in sections.get("wireframe", []):
         ends = [parse_count(cell, number) - 1 for cell in cells_of(line)]
-        if len(ends) != 2 or not 0 <= min(ends) <= max(ends) < N:
+        if len(ends) != 2 or not all(0 <= end < N for end in ends):
             raise InputError(f"line {number}: a [wireframe] link is two landmarks from 1 to {N}, not {line[:30]!r}")
         links.append((ends[0], ends[1]))
     return tuple(links)

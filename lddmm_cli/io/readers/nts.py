@@ -1,82 +1,172 @@
-"""Read NTSYS matrices, and the .dta files of Landmark Editor: a line that gives the size, then labels and values."""
+"""Read NTSYS matrices, and the .dta files of Landmark Editor, which are the same format.
+
+The first line, such as `1 20L 36 0 dim=3`, gives the size of a matrix of n rows by m columns. The row labels, the
+column titles and the values follow, with line breaks anywhere. Usually a row is a specimen, and m = N * d.
+
+A letter after n says where the row labels are: in a list before all else (L), or at each row's beginning (B) or end
+(E). An L after m says that the columns have titles.
+"""
 
 import re
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
 from ..landmarks import Landmarks, NoLandmarks, ReadOptions, shape_names, usable
 from .gaps import NINES, without
+from .numerals import is_number, parse_cells
 from .tables.header import parse_header
 from .tables.layout import dimension
-from .text import Line, is_number, lines_of, parse_cells, parted
+from .text import Line, lines_of, parted
 
-OPENING = r"""(["'].*\n\s*)*1[ \t]+\d+([LBE][ \t]+\d+L?[ \t]+[01]\b|[ \t]+\d+L?[ \t]+[01]\b.*dim\s*=)"""
-_HEADER = re.compile(
-    r"1\s+(?P<rows>\d{1,9})(?P<place>[LBE]?)\s+(?P<columns>\d{1,9})(?P<titled>L?)"
-    r"(\s+(0(\s+[-+\d.]+)?|1(\s+(?P<gap>[-+\d.E]+))?(\s+NA)?))?(\s+DIM\s*=\s*(?P<dim>[23]))?"
+# Four whole numbers could start any table, so under another ending the line must also have a letter or `dim=`.
+OPENING = (
+    r"""(["'].*\n\s*)*"""  # Comments
+    r"1[ \t]+\d+"  # The type of matrix, and its rows
+    r"([LBE][ \t]+\d+L?[ \t]+[01]\b"  # The rest, either after a letter
+    r"|[ \t]+\d+L?[ \t]+[01]\b.*dim\s*=)"  # or before `dim=`
 )
-_Reading = tuple[list[Line], list[Line], list[Line]]  # The labels of the rows and of the columns, and the values
+
+# The first line, in upper case
+_SIZE_LINE = re.compile(
+    r"1\s+"  # The type of matrix: rectangular
+    r"(?P<rows>\d{1,9})(?P<label_place>[LBE]?)\s+"
+    r"(?P<columns>\d{1,9})(?P<has_titles>L?)"
+    r"(\s+(0(\s+[-+\d.]+)?"  # Either 0, for no missing values, and perhaps a mark that is not used
+    r"|1(\s+(?P<missing_mark>[-+\d.E]+))?(\s+NA)?))?"  # or 1, and what marks them
+    r"(\s+DIM\s*=\s*(?P<dim>[23]))?"
+)
+
+# The place between a number and a negative one that touches it, as in 12-34
+_BEFORE_TOUCHING_MINUS = re.compile(r"(?<=[\d.])(?=-[\d.]+(\s|-|$))")
+
+_CELL_SEPARATOR = re.compile(r",?\s+")
+
+
+class _Size(NamedTuple):
+    """Hold what the first line says of the matrix."""
+
+    n: int  # Rows
+    m: int  # Columns
+    label_place: str  # L, B or E; or empty if it declares no row labels
+    title_count: int  # m if the columns have titles, and otherwise 0
+
+
+class _Matrix(NamedTuple):
+    """Hold one way to share out the cells after the first line. Each cell comes with the number of its line."""
+
+    labels: list[Line]  # Of the n rows, or none
+    titles: list[Line]  # Of the m columns, or none
+    values: list[Line]  # The n * m values, row by row
 
 
 def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
-    lines = lines_of(text, "\"'")
+    """Read the shapes in the text of an NTSYS file.
+
+    Each row of the matrix is a shape. But a matrix of 2 or 3 columns is one shape, named `stem`, whose rows are points.
+    """
+    lines = lines_of(text, comment_marks="\"'")
     if not lines:
         raise NoLandmarks
-    (number, first), *lines = lines
-    header = _HEADER.fullmatch(first.upper())
-    if not header:
-        raise InputError(f"line {number}: an NTSYS matrix starts like `1 20L 36 0 dim=3`, not {first[:30]!r}")
-    n = int(header["rows"])
-    m = int(header["columns"])
-    if not n * m:
+
+    number, first_line = lines[0]
+    declared = _SIZE_LINE.fullmatch(first_line.upper())
+    if not declared:
+        raise InputError(f"line {number}: an NTSYS matrix starts like `1 20L 36 0 dim=3`, not {first_line[:30]!r}")
+    n = int(declared["rows"])
+    m = int(declared["columns"])
+    if n == 0 or m == 0:
         raise NoLandmarks
-    readings = list(_readings(lines, n, m, header["place"], bool(header["titled"])))
-    if not readings:
-        lines = [(i, re.sub(r"(?<=[\d.])(?=-[\d.]+(\s|-|$))", " ", parted(line))) for i, line in lines]
-        readings = list(_readings(lines, n, m, header["place"], bool(header["titled"])))
-    if not readings:
+
+    title_count = m if declared["has_titles"] else 0
+    matrix = _find_matrix(lines[1:], _Size(n, m, declared["label_place"], title_count))
+    if matrix is None:
         raise InputError(f"line {number} promises {n} rows of {m} values, and the rest is not that. Is it cut short?")
-    labels, titles, cells = min(readings, key=lambda x: sum(not is_number(cell) for _, cell in x[2][: n + 2 * m]))
-    values = parse_cells(cells, options.decimal).reshape(n, m)
-    names = [label for _, label in labels]
-    if header["gap"]:
-        values[values == parse_cells([(number, header["gap"])], ".")] = np.nan
-    if m in (2, 3):  # One specimen, with a row for each landmark
-        return Landmarks(without(values[None], NINES), [stem], usable(names))
-    named = parse_header([title for _, title in titles], {})
-    if named and named.labels and np.size(named.points) == m:
-        return Landmarks(without(values[:, named.points], NINES), names or shape_names(n, stem), named.labels)
-    d = dimension(m, int(header["dim"] or 0) or options.dim)
-    return Landmarks(without(values.reshape(n, -1, d), NINES), names or shape_names(n, stem))
+
+    values = parse_cells(matrix.values, options.decimal).reshape(n, m)
+    if declared["missing_mark"]:
+        mark = parse_cells([(number, declared["missing_mark"])], decimal=".")
+        values[values == mark] = np.nan
+
+    row_labels = [label for _, label in matrix.labels]
+    if m in (2, 3):
+        return Landmarks(without(values[None], NINES), [stem], usable(row_labels))
+
+    names = row_labels or shape_names(n, stem)
+    header = parse_header([title for _, title in matrix.titles], {})
+    if header and header.labels and np.size(header.points) == m:  # The titles say which coordinate each column is.
+        return Landmarks(without(values[:, header.points], NINES), names, header.labels)
+
+    declared_dim = int(declared["dim"]) if declared["dim"] else options.dim
+    d = dimension(m, declared_dim)
+    return Landmarks(without(values.reshape(n, -1, d), NINES), names)
 
 
-def _readings(lines: list[Line], n: int, m: int, place: str, titled: bool) -> Iterator[_Reading]:
-    """Yield each way to part labels from values that leaves n by m values, the declared one first.
+def _find_matrix(lines: list[Line], size: _Size) -> _Matrix | None:
+    """Return the likeliest way to read the lines as a matrix of this size, or None if they do not add up to one."""
+    candidates = _candidate_matrices(lines, size)
+    if not candidates:  # Numbers in columns of a fixed width may touch.
+        lines = [(number, _BEFORE_TOUCHING_MINUS.sub(" ", parted(line))) for number, line in lines]
+        candidates = _candidate_matrices(lines, size)
 
-    Row labels come in a list (L), or at each row's beginning (B) or end (E). Not all writers declare theirs rightly.
+    def count_words_among_values(matrix: _Matrix) -> int:
+        # A label that was taken for a value shows among the first n values, or in the first two rows.
+        first_values = matrix.values[: size.n + 2 * size.m]
+        return sum(not is_number(cell) for _, cell in first_values)
+
+    return min(candidates, key=count_words_among_values, default=None)
+
+
+def _candidate_matrices(lines: list[Line], size: _Size) -> list[_Matrix]:
+    """Return each way to part labels from values that leaves n by m values, the declared one first.
+
+    Not all writers declare the place of their row labels rightly. Another place counts if no label there is a number.
     """
-    cells = _cells(lines)
-    t = m * titled
-    if not place and len(cells) == t + n * m:
-        yield [], cells[:t], cells[t:]
-    for guess in sorted("LBE", key=lambda x: x != place) if len(cells) == n + t + n * m else ():
-        if guess == "L":
-            labels = cells[:n]
-            titles = cells[n : n + t]
-            values = cells[n + t :]
-        else:
-            titles = cells[:t]
-            values = cells[t:]
-            at = slice(0 if guess == "B" else m, None, m + 1)
-            labels = values[at]
-            del values[at]
-        if guess == place or not any(is_number(label) for _, label in labels):
-            yield labels, titles, values
-    if place == "L" and len(cells := _cells(lines[n:])) == t + n * m:  # A name to a line, with blanks in it
-        yield lines[:n], cells[:t], cells[t:]
+    cells = _split_cells(lines)
+    unlabelled_count = size.title_count + size.n * size.m
+    candidates = []
+
+    if not size.label_place and len(cells) == unlabelled_count:
+        candidates.append(_split_off_titles([], cells, size))
+
+    if len(cells) == size.n + unlabelled_count:
+        declared_first = sorted("LBE", key=lambda place: place != size.label_place)
+        for place in declared_first:
+            matrix = _split_off_labels(cells, size, place)
+            if place == size.label_place or not any(is_number(label) for _, label in matrix.labels):
+                candidates.append(matrix)
+
+    if size.label_place == "L":  # The list may have a name to a line, with blanks in it.
+        cells_after_names = _split_cells(lines[size.n :])
+        if len(cells_after_names) == unlabelled_count:
+            candidates.append(_split_off_titles(lines[: size.n], cells_after_names, size))
+
+    return candidates
 
 
-def _cells(lines: list[Line]) -> list[Line]:
-    return [(number, cell) for number, line in lines for cell in re.split(r",?\s+", line)]
+def _split_off_labels(cells: list[Line], size: _Size, place: str) -> _Matrix:
+    """Return the matrix that the cells make if the row labels are at this `place`: L, B or E."""
+    if place == "L":
+        return _split_off_titles(cells[: size.n], cells[size.n :], size)
+
+    titles = cells[: size.title_count]
+    values = cells[size.title_count :]
+    first_label = 0 if place == "B" else size.m
+    label_positions = slice(first_label, None, size.m + 1)
+    labels = values[label_positions]
+    del values[label_positions]
+    return _Matrix(labels, titles, values)
+
+
+def _split_off_titles(labels: list[Line], cells: list[Line], size: _Size) -> _Matrix:
+    """Return the matrix with these row `labels`, whose `cells` are its titles and then its values."""
+    return _Matrix(labels, titles=cells[: size.title_count], values=cells[size.title_count :])
+
+
+def _split_cells(lines: list[Line]) -> list[Line]:
+    """Return all the cells of the lines in one list, each with the number of its line."""
+    cells = []
+    for number, line in lines:
+        cells += [(number, cell) for cell in _CELL_SEPARATOR.split(line)]
+    return cells

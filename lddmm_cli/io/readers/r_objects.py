@@ -1,6 +1,8 @@
 """Read the data in a file that R saved, as plain lists and arrays.
 
-rdata parses the file. Its conversion is not used: it merges list items of one name, and fails at a function.
+The rdata package parses the file into a tree of "nodes", one for each object in R's serialisation. This module turns
+the nodes into `RObject`s. rdata's own conversion is not used: it merges list items of one name, and fails at a
+function.
 """
 
 import bz2
@@ -8,15 +10,16 @@ import gzip
 import lzma
 import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
 from functools import partial
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeVar
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...extras import extra
@@ -25,177 +28,353 @@ from ..faults import damage_as_error
 from ..memory import require_memory
 from .text import decode_name
 
+if TYPE_CHECKING:
+    from rdata.parser import RObject as Node
+
+_Expansion = TypeVar("_Expansion")
+
 ENDINGS = ".rds .rda .RData"
 
-_PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
-_REMEDY = "Save what is needed alone, with saveRDS"
-# Types in R's serialisation that rdata lacks
-_RAW = 24
-_PACKAGE = 248
-_BASE_NAMESPACE = 250
-_DEEPEST = 8  # Lists within lists. An environment may hold itself.
+# How to open a compressed file, by its first two bytes
+_OPENERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZ": bz2.open,
+    b"\xfd7": lzma.open,
+}
+
+# The start of a file in XDR, R's usual binary form. A workspace has a line before it, which an .rds file lacks.
+_XDR_SIGNATURE = re.compile(rb"(RDX[23]\n)?X\n")
+
+# In R's serialisation, each object starts with a word of flags. Its lowest byte is the object's type.
+_TYPE_BITS = 0xFF
+_HAS_ATTRIBUTES_BIT = 0x200
+
+# The types that rdata cannot parse
+_RAW_TYPE = 24
+_PACKAGE_TYPE = 248
+_BASE_NAMESPACE_TYPE = 250
+
+# The attributes that `RObject` uses. All others are dropped.
+_USED_ATTRIBUTES = ("names", "dim", "dimnames", "class", "levels", "row.names", "tzone")
+
+# How deeply lists within lists are followed. There must be a bound, since an environment may hold itself. Not tuned.
+_MAX_DEPTH = 8
+
+# The same, within an environment. One environment within another is a function's, and holds no data.
+_MAX_DEPTH_IN_ENVIRONMENT = 2
+
+# How much is unpacked between two checks of memory. A round number, not tuned.
+_CHUNK_BYTES = 2**24
+
+# The memory to allow for what is parsed. Both are rough bounds, not measured.
+_BYTES_PER_UNPACKED_BYTE = 100.0
+_BYTES_PER_SEQUENCE_ITEM = 100.0
+
+_SAVE_ALONE_REMEDY = "Save what is needed alone, with saveRDS"
 
 
 @dataclass(frozen=True)
 class RObject:
-    """An R vector or array has `values`, and a list or a data frame has `items`. Anything else has neither."""
+    """Hold one object from an R file.
 
-    values: np.ndarray | None = None  # Floats with NaN for NA, or text that is empty for it
-    items: list["RObject"] = field(default_factory=list)
-    attributes: dict[str, "RObject"] = field(default_factory=dict)
+    A vector or an array has `values`, and a list or a data frame has `items`. Anything else has neither.
+    """
+
+    values: NDArray[np.generic] | None = None  # In R's shape. Floats with NaN for NA, or text that is empty for NA.
+    items: list["RObject"] = field(default_factory=list)  # A list's members, or a data frame's columns
+    attributes: dict[str, "RObject"] = field(default_factory=dict)  # R's attributes, such as `dimnames`, by name
 
     def attribute(self, name: str) -> list[str]:
-        return self.attributes[name].cells() if name in self.attributes else []
+        """Return the values of the attribute with this `name` as text, or an empty list if there is none."""
+        if name not in self.attributes:
+            return []
+        return self.attributes[name].cells()
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Return the shape of the values, or a data frame's rows and columns. Any other object's is `()`."""
         if self.is_frame:
-            return len(self.items[0].cells()), len(self.items)
-        return () if self.values is None else self.values.shape
+            row_count = len(self.items[0].cells())
+            return row_count, len(self.items)
+        if self.values is None:
+            return ()
+        return self.values.shape
 
     @property
     def is_frame(self) -> bool:
+        """Tell whether this is a data frame with at least one column."""
         return "data.frame" in self.attribute("class") and bool(self.items)
 
     @property
     def is_array(self) -> bool:
-        return self.values is not None and self.values.ndim > 1 and self.values.dtype.kind == "f"
+        """Tell whether this is an array of numbers with two axes or more."""
+        if self.values is None:
+            return False
+        return self.values.ndim > 1 and self.values.dtype.kind == "f"
 
     def names(self, axis: int = 0) -> list[str]:
-        """Give the names along an axis. A data frame's automatic row names are none."""
+        """Return the names along an `axis` of an array or a data frame, or those of a vector's or a list's items.
+
+        The list is empty if there are none. A data frame's automatic row names count as none.
+        """
         if self.is_frame and axis == 0:
-            rows = self.attribute("row.names")
-            return rows if all(rows) else []
+            row_labels = self.attribute("row.names")
+            # R stores automatic row names as NA and the number of rows.
+            return row_labels if all(row_labels) else []
         if "dimnames" in self.attributes:
             return self.attributes["dimnames"].items[axis].cells()
         return self.attribute("names")
 
     def named_items(self) -> list[tuple[str, "RObject"]]:
-        """Pair the items with their names. One that has none gets its position."""
-        names = (self.attribute("names") if self.items else []) or [""] * len(self.items)
-        return [(name or str(i + 1), item) for i, (name, item) in enumerate(zip(names, self.items, strict=True))]
+        """Return each item of a list after its name. One that has no name gets its position, counted from 1."""
+        if not self.items:
+            return []
 
-    def walk(self, path: str = "") -> Iterator[tuple[str, "RObject"]]:
-        yield path, self
+        names = self.attribute("names")
+        if not names:
+            names = [""] * len(self.items)
+        names = [name or str(position) for position, name in enumerate(names, start=1)]
+        return list(zip(names, self.items, strict=True))
+
+    def walk(self, address: str = "") -> Iterator[tuple[str, "RObject"]]:
+        """Yield this object and every object within it, each after its address, such as `gpa/coords`.
+
+        `address` is this object's own. An item's is that of its list, a slash, and its name.
+        """
+        yield address, self
         for name, item in self.named_items():
-            yield from item.walk(f"{path}/{name}".lstrip("/"))
+            yield from item.walk(f"{address}/{name}".lstrip("/"))
 
     def cells(self) -> list[str]:
-        """Write the values as R would print them, with factors as their levels and dates as dates."""
+        """Return the values as a flat list of text, column by column, with an empty cell for NA.
+
+        They are written as R would print them: a factor as its levels, and dates and times as such.
+        """
         values = [] if self.values is None else self.values.ravel("F").tolist()
-        classes = self.attribute("class")
-        if "factor" in classes:
+
+        if "factor" in self.attribute("class"):
             levels = self.attribute("levels")
-            return [levels[int(x) - 1] if x == x else "" for x in values]
-        text: Callable[[float], str] = date_text if "Date" in classes else "{:.15g}".format
+            return [_level_of(code, levels) for code in values]
+
+        format_number = self._number_formatter()
+        cells = []
+        for value in values:
+            if isinstance(value, str):
+                cells.append(value)
+            elif np.isfinite(value):
+                cells.append(format_number(value))
+            else:
+                cells.append("")
+        return cells
+
+    def _number_formatter(self) -> Callable[[float], str]:
+        """Return the function that writes one of this object's numbers: as a time, as a date, or plainly."""
+        classes = self.attribute("class")
         if "POSIXct" in classes:
-            text = partial(_time_text, _zone(self.attribute("tzone")))
-        return [x if isinstance(x, str) else text(x) if np.isfinite(x) else "" for x in values]
+            return partial(_format_time, _time_zone(self.attribute("tzone")))
+        if "Date" in classes:
+            return date_text
+        return "{:.15g}".format
 
 
-def _zone(names: list[str]) -> tzinfo:
-    with suppress(LookupError, OSError, ValueError):
+def _level_of(code: float, levels: list[str]) -> str:
+    """Return the level that a factor's code, counted from 1, stands for. NaN, which is unequal to itself, has none."""
+    if code != code:
+        return ""
+    return levels[int(code) - 1]
+
+
+def _time_zone(names: list[str]) -> tzinfo:
+    """Return the time zone with the first of the `names`, or UTC if there is no such zone."""
+    try:
         return ZoneInfo(names[0])
-    return UTC
+    except (LookupError, OSError, ValueError):
+        return UTC
 
 
-def _time_text(zone: tzinfo, seconds: float) -> str:
+def _format_time(zone: tzinfo, seconds: float) -> str:
     return datetime.fromtimestamp(seconds, zone).isoformat(timespec="seconds")
 
 
 def read_objects(path: Path) -> dict[str, RObject]:
-    """Read every object, under its path through the lists that hold it. A workspace is one such list."""
+    """Return every object in an R file under its address: its way through the lists that hold it, as `gpa/coords`.
+
+    The outermost object has the empty address. A workspace counts as a list of its variables.
+    """
     rdata = extra("rdata", "r", "reading R's files", "Or save it as CSV")
-    expanders = {name: partial(_expand, name, x) for name, x in rdata.parser.DEFAULT_ALTREP_MAP.items()}
+
+    # R stores some vectors in a short form (ALTREP), for each of which rdata has an expander.
+    expanders = {}
+    for name, expander in rdata.parser.DEFAULT_ALTREP_MAP.items():
+        expanders[name] = partial(_expand_within_memory, name, expander)
+
     with damage_as_error("a file that R saved"):
-        content = _unpacked(path)
+        content = _read_decompressed(path)
+        signature = _XDR_SIGNATURE.match(content)
         try:
-            if start := re.match(rb"(RDX[23]\n)?X\n", content):
-                stream = content[start.end() :]
-                parsed = _parser(rdata)(stream, expand_altrep=True, altrep_constructor_dict=expanders).parse_all()
+            if signature:
+                parser_class = _make_lenient_parser_class(rdata)
+                parser = parser_class(content[signature.end() :], expand_altrep=True, altrep_constructor_dict=expanders)
+                parsed = parser.parse_all()
             else:
                 parsed = rdata.parser.parse_data(content, altrep_constructor_dict=expanders)
         except (NotImplementedError, RecursionError) as error:
-            raise InputError(f"it holds an object that cannot be read ({error}). {_REMEDY}") from None
-        return dict(_converted(parsed.object, _DEEPEST).walk())
+            raise InputError(f"it holds an object that cannot be read ({error}). {_SAVE_ALONE_REMEDY}") from None
+
+        outermost = _convert_node(parsed.object, _MAX_DEPTH)
+        return dict(outermost.walk())
 
 
-def _parser(rdata: Any) -> Any:
-    """Extend rdata's parser to pass over the types that a workspace with functions holds."""
-    base: Any = extra("rdata.parser._xdr", "r", "reading R's files").ParserXDR
-    nothing = rdata.parser.RObject(rdata.parser.RObjectInfo(rdata.parser.RObjectType.NILVALUE, *[0] * 5), None, None)
+def _make_lenient_parser_class(rdata: ModuleType) -> type:
+    """Return rdata's XDR parser, extended to pass over three types that a workspace with functions holds.
 
-    class Parser(base):
-        def parse_R_object(self, references: Any = None, repeats: Any = None, info_int: int | None = None) -> Any:
-            place = self.file.tell()
-            flags = 0 if info_int else self.parse_int()
-            if (kind := flags & 0xFF) not in (_RAW, _PACKAGE, _BASE_NAMESPACE):
-                self.file.seek(place)
-                return super().parse_R_object(references, repeats, info_int)
-            if kind == _RAW:
-                self.file.read(self.parse_int())
-            elif kind == _PACKAGE:
-                self.parse_int()
-                self._parse_vector_value(references, repeats)
-                references.append(nothing)
-            if flags & 0x200:  # Its attributes follow.
-                self.parse_R_object(references, repeats)
-            return nothing
+    rdata's public functions stop at a raw vector, a package's environment or the base namespace, and take no handler
+    for a type that they lack. The stream has no index by which to skip an object either. So this subclasses a private
+    class, and pyproject.toml bounds rdata's version. The class is made here because rdata is an optional extra.
+    """
+    xdr_parser: Any = extra("rdata.parser._xdr", "r", "reading R's files").ParserXDR
+    null_info = rdata.parser.RObjectInfo(
+        type=rdata.parser.RObjectType.NILVALUE,
+        object=False,
+        attributes=False,
+        tag=False,
+        gp=0,
+        reference=0,
+    )
+    null_node = rdata.parser.RObject(info=null_info, value=None, attributes=None)
 
-    return Parser
+    class LenientParser(xdr_parser):
+        def parse_R_object(
+            self,
+            reference_list: Any = None,
+            bytecode_rep_list: Any = None,
+            info_int: int | None = None,
+        ) -> "Node":
+            """Parse the next object as rdata does; or, if rdata lacks its type, skip it and return R's NULL."""
+            start = self.file.tell()
+            flags = 0 if info_int else self.parse_int()  # Within byte code, rdata has read the type already.
+            object_type = flags & _TYPE_BITS
+            if object_type not in (_RAW_TYPE, _PACKAGE_TYPE, _BASE_NAMESPACE_TYPE):
+                self.file.seek(start)
+                return super().parse_R_object(reference_list, bytecode_rep_list, info_int)
+
+            if object_type == _RAW_TYPE:
+                byte_count = self.parse_int()
+                self.file.read(byte_count)
+            elif object_type == _PACKAGE_TYPE:
+                self.parse_int()  # A placeholder, before the package's name
+                self._parse_vector_value(reference_list, bytecode_rep_list)
+                reference_list.append(null_node)  # Later objects refer to earlier ones by their place in this list.
+
+            if flags & _HAS_ATTRIBUTES_BIT:
+                self.parse_R_object(reference_list, bytecode_rep_list)
+            return null_node
+
+    return LenientParser
 
 
-def _unpacked(path: Path) -> bytes:
-    """Unpack piece by piece, since a small file can unpack to any size."""
-    with path.open("rb") as raw:
-        opener = _PACKED.get(raw.read(2), open)
+def _read_decompressed(path: Path) -> bytes:
+    """Return a file's bytes, unpacked if it is compressed.
+
+    It is unpacked piece by piece, with a check of memory, since a small file can unpack to any size.
+    """
+    with path.open("rb") as file:
+        opener = _OPENERS.get(file.read(2), open)
+
     content = bytearray()
     with opener(path, "rb") as file:
-        while piece := file.read(2**24):
-            content += piece
-            require_memory(100.0 * len(content), "unpacking it", _REMEDY)
+        while chunk := file.read(_CHUNK_BYTES):
+            content += chunk
+            require_memory(_BYTES_PER_UNPACKED_BYTE * len(content), "unpacking it", _SAVE_ALONE_REMEDY)
     return bytes(content)
 
 
-def _expand(name: bytes, expander: Callable[[Any], Any], state: Any) -> Any:
-    """R stores a sequence such as 1:1e10 as three numbers."""
+def _expand_within_memory(name: bytes, expander: Callable[["Node"], _Expansion], state: "Node") -> _Expansion:
+    """Call rdata's `expander` for the short form of this `name`, unless the vector would not fit in memory.
+
+    R stores a sequence such as 1:1e10 as a `state` of three numbers, of which the first is its length.
+    """
     if name.startswith(b"compact"):
-        require_memory(100.0 * state.value[0], "a sequence in it", _REMEDY)
+        require_memory(_BYTES_PER_SEQUENCE_ITEM * state.value[0], "a sequence in it", _SAVE_ALONE_REMEDY)
     return expander(state)
 
 
-def _converted(node: Any, depth: int) -> RObject:
-    node = node.referenced_object or node
+def _convert_node(node: "Node", depth: int) -> RObject:
+    """Return a node as an `RObject`, following lists to this `depth`. What holds no data becomes an empty object."""
+    node = _dereference(node)
     kind = node.info.type.name
-    if kind in ("LIST", "ENV") and depth:
-        lists = [node] if kind == "LIST" else [node.value.frame, *(node.value.hash_table.value or ())]
-        pairs = [pair for first in lists for pair in _pairs(first)]
-        names = RObject(np.array([name for name, _ in pairs], object))
-        # One environment within another is a function's, and holds no data.
-        items = [_converted(item, depth - 1 if kind == "LIST" else min(depth - 1, 2)) for _, item in pairs]
-        return RObject(None, items, {"names": names})
-    if kind not in ("VEC", "STR", "LGL", "INT", "REAL") or (kind == "VEC" and not depth):
-        return RObject()
-    wanted = "names", "dim", "dimnames", "class", "levels", "row.names", "tzone"
-    attributes = {name: _converted(x, 1) for name, x in _pairs(node.attributes) if name in wanted}
-    if kind == "VEC":
-        return RObject(None, [_converted(item, depth - 1) for item in node.value], attributes)
+
+    # In the serialisation, LIST is a pairlist, such as a workspace. R's ordinary list is VEC.
+    if kind == "LIST" and depth:
+        return _convert_pairlists([node], depth - 1)
+    if kind == "ENV" and depth:
+        buckets = node.value.hash_table.value or ()
+        return _convert_pairlists([node.value.frame, *buckets], min(depth - 1, _MAX_DEPTH_IN_ENVIRONMENT))
+    if kind == "VEC" and depth:
+        attributes = _convert_attributes(node)
+        items = [_convert_node(item, depth - 1) for item in node.value]
+        return RObject(items=items, attributes=attributes)
+    if kind in ("STR", "LGL", "INT", "REAL"):
+        return _convert_vector(node, kind)
+    return RObject()
+
+
+def _convert_pairlists(pairlists: list["Node"], item_depth: int) -> RObject:
+    """Return the entries of all the pairlists as one named list."""
+    entries: list[tuple[str, Node]] = []
+    for pairlist in pairlists:
+        entries += _pairlist_entries(pairlist)
+
+    names = np.array([name for name, _ in entries], object)
+    items = [_convert_node(item, item_depth) for _, item in entries]
+    return RObject(items=items, attributes={"names": RObject(names)})
+
+
+def _convert_vector(node: "Node", kind: str) -> RObject:
+    """Return a vector or an array. Numbers become floats, and logical values the text TRUE or FALSE."""
+    attributes = _convert_attributes(node)
+
     if kind == "STR":
-        values = np.array([_text(x) for x in node.value], object)
+        values = np.array([_decode_string(string) for string in node.value], object)
     else:
-        values = np.ma.filled(np.ma.asarray(node.value).astype(float), np.nan)
+        numbers = np.ma.asarray(node.value).astype(float)
+        values = np.ma.filled(numbers, np.nan)
     if kind == "LGL":
-        values = np.where(np.isnan(values), "", np.where(values, "TRUE", "FALSE"))
-    shape = list(map(int, attributes["dim"].cells())) if "dim" in attributes else -1
-    return RObject(values.reshape(shape, order="F"), [], attributes)
+        words = np.where(values, "TRUE", "FALSE")
+        values = np.where(np.isnan(values), "", words)
+
+    shape = [-1]
+    if "dim" in attributes:
+        shape = [int(length) for length in attributes["dim"].cells()]
+    return RObject(values.reshape(shape, order="F"), attributes=attributes)
 
 
-def _pairs(node: Any) -> Iterator[tuple[str, Any]]:
-    """Yield the names and the values of a pairlist."""
+def _convert_attributes(node: "Node") -> dict[str, RObject]:
+    attributes = {}
+    for name, value in _pairlist_entries(node.attributes):
+        if name in _USED_ATTRIBUTES:
+            attributes[name] = _convert_node(value, depth=1)
+    return attributes
+
+
+def _pairlist_entries(node: "Node | None") -> Iterator[tuple[str, "Node"]]:
+    """Yield the name and the value of each entry of a pairlist, which is a chain of nodes. A name may be empty."""
     while node and node.info.type.name == "LIST":
-        yield _text((node.tag.referenced_object or node.tag).value) if node.tag else "", node.value[0]
-        node = node.value[1]
+        name = ""
+        if node.tag:
+            symbol = _dereference(node.tag)
+            name = _decode_string(symbol.value)
+
+        value, rest = node.value
+        yield name, value
+        node = rest
 
 
-def _text(node: Any) -> str:
+def _dereference(node: "Node") -> "Node":
+    """Return the earlier node to which this one refers, or else the node itself."""
+    return node.referenced_object or node
+
+
+def _decode_string(node: "Node") -> str:
+    """Return the text of one string. R's NA is empty."""
     return decode_name(node.value or b"")

@@ -1,4 +1,8 @@
-"""Read 3D Slicer markups: the legacy .fcsv, and .mrk.json."""
+"""Read 3D Slicer's markups, in the legacy .fcsv and in .mrk.json.
+
+A markup is a list of points or a curve, and Slicer calls its points "control points". An .fcsv file holds one markup,
+and a JSON file may hold several. Each markup states whether its coordinates are RAS or LPS.
+"""
 
 import json
 import re
@@ -13,107 +17,214 @@ from ..landmarks import Landmarks, NoLandmarks, ReadOptions, usable
 from .combine import combine
 from .curves import with_curves
 from .delimited import split
-from .text import parse_numbers
+from .numerals import parse_numbers
+from .tables.body import Cells
 
-_SYSTEMS = {"0": "RAS", "RAS": "RAS", "1": "LPS", "LPS": "LPS"}
-_COLUMNS = "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID"
-_MILLIMETRES = {"mm": 1.0, "um": 1e-3}
+_JsonObject = dict[str, Any]
 
+FCSV_OPENING_PATTERN = r"# Markups fiducial file"
 
-def _system(name: object) -> str:
-    if str(name).upper() not in _SYSTEMS:
-        raise InputError(f"the coordinate system {name!r} is neither RAS nor LPS")
-    return _SYSTEMS[str(name).upper()]
+# Older versions of Slicer write the coordinate system as a number.
+_COORDINATE_SYSTEMS = {"0": "RAS", "RAS": "RAS", "1": "LPS", "LPS": "LPS"}
+_UNIT_IN_MILLIMETRES = {"mm": 1.0, "um": 1e-3}
 
+_DEFAULT_FCSV_COLUMNS = "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID"
+_UNPLACED_FCSV_STATUSES = ("0", "1", "3")  # That of a point that has been placed is 2.
 
-def _labels(labels: list[str], name: str, options: ReadOptions) -> list[str] | None:
-    """Return usable labels, or None. Slicer's own are `<list name>-<number>`, and only the number carries over."""
-    if not usable(labels):
-        return None
-    warn_of_disorder(labels, name, options)
-    matches = [re.fullmatch(r"(.*)-(\d+)", label) for label in labels]
-    automatic = len({match and match[1] for match in matches}) == 1
-    return [match[2] if automatic and match else label for match, label in zip(matches, labels, strict=True)]
+# A line such as `# CoordinateSystem = LPS`, which a spreadsheet may have put in quotes
+_FCSV_SETTING = re.compile(r'"?#\s*(?P<key>\w+)\s*=(?P<value>.*)')
+
+# The label that Slicer gives to a new point, such as F-3
+_AUTOMATIC_LABEL = re.compile(r"(?P<list_name>.*)-(?P<number>\d+)")
 
 
 def read_fcsv(text: str, stem: str, options: ReadOptions) -> Landmarks:
+    """Read the text of an .fcsv file as one 3-D shape, named `stem`. A point that was never placed is missing."""
     lines = [line.strip() for line in text.split("\n")]
-    settings = {
-        match[1].lower(): match[2].strip(' ,"')
-        for line in lines
-        if (match := re.fullmatch(r'"?#\s*(\w+)\s*=(.*)', line))
-    }
+
+    settings = _read_fcsv_settings(lines)
     if "coordinatesystem" not in settings:
         raise InputError("it has no line `# CoordinateSystem = RAS` or `= LPS`. Add the one that is true")
-    columns = [name.strip(' "').lower() for name in settings.get("columns", _COLUMNS).split(",")]
-    if not {"x", "y", "z"} <= set(columns):
+    column_list = settings.get("columns", _DEFAULT_FCSV_COLUMNS)
+    titles = [title.strip(' "').lower() for title in column_list.split(",")]
+    if not {"x", "y", "z"} <= set(titles):
         raise InputError("its `# columns` line lacks x, y or z")
-    data = ["" if line.lstrip('"').startswith("#") else line for line in lines]
-    rows = [(number, row) for number, row in enumerate(split(data, ","), 1) if any(row)]
+
+    rows = _split_fcsv_rows(lines)
     if not rows:
         raise NoLandmarks
-    cells = []
+
+    needed_titles = {"x", "y", "z", "label"} & set(titles)
+    coordinates = []
     labels = []
     for number, row in rows:
-        named = dict(zip(columns, row, strict=False))
-        if not {"x", "y", "z", "label"} & set(columns) <= set(named):
-            raise InputError(f"line {number} has {len(row)} cells where {len(columns)} are expected")
-        # Slicer 5 appends two unnamed cells, of which the first is 2 for a point that has been placed.
-        placed = len(row) != len(columns) + 2 or row[-2] not in ("0", "1", "3")
-        cells += [named[axis] if placed else "nan" for axis in "xyz"]
-        labels.append(named.get("label", "").strip())
-    points = parse_numbers(cells, lambda i: f"line {rows[i // 3][0]}", options.decimal, ".")
+        cell_by_title = dict(zip(titles, row, strict=False))
+        if not needed_titles <= set(cell_by_title):
+            raise InputError(f"line {number} has {len(row)} cells where {len(titles)} are expected")
+
+        # Slicer 5 appends two untitled cells, of which the first is the point's status.
+        has_status = len(row) == len(titles) + 2
+        if has_status and row[-2] in _UNPLACED_FCSV_STATUSES:
+            coordinates += ["nan"] * 3
+        else:
+            coordinates += [cell_by_title[axis] for axis in "xyz"]
+        labels.append(cell_by_title.get("label", "").strip())
+
+    def locate(index: int) -> str:
+        number, _ = rows[index // 3]
+        return f"line {number}"
+
+    points = parse_numbers(coordinates, locate, options.decimal, likely_decimal=".")
     return Landmarks(
-        points.reshape(1, -1, 3), [stem], _labels(labels, stem, options), _system(settings["coordinatesystem"])
+        points.reshape(1, -1, 3),
+        [stem],
+        labels=_comparable_labels(labels, stem, options),
+        coordinate_system=_parse_coordinate_system(settings["coordinatesystem"]),
     )
 
 
+def _read_fcsv_settings(lines: list[str]) -> dict[str, str]:
+    """Return the value of each line `# key = value`, under its key in lower case."""
+    settings = {}
+    for line in lines:
+        match = _FCSV_SETTING.fullmatch(line)
+        if match:
+            settings[match["key"].lower()] = match["value"].strip(' ,"')
+    return settings
+
+
+def _split_fcsv_rows(lines: list[str]) -> list[tuple[int, Cells]]:
+    """Return the line number and the cells of each point."""
+    # Comments are blanked and not removed, so that the other lines keep their numbers.
+    point_lines = ["" if line.lstrip('"').startswith("#") else line for line in lines]
+    numbered_rows = enumerate(split(point_lines, ","), start=1)
+    return [(number, row) for number, row in numbered_rows if any(row)]
+
+
 def read_json(text: str, stem: str, options: ReadOptions) -> Landmarks:
+    """Read the text of a .mrk.json file, in millimetres. A point that was never placed is missing.
+
+    The markups make one shape, named `stem`, with its curves. But if all have the same labels, each is a shape.
+    """
     try:
-        markups = [x for x in json.loads(text)["markups"] if x.get("controlPoints")]
-        parts = [_markup(markup, str(markup.get("name") or i + 1), stem, options) for i, markup in enumerate(markups)]
+        markups = [markup for markup in json.loads(text)["markups"] if markup.get("controlPoints")]
+        parts = []
+        for position, markup in enumerate(markups, start=1):
+            name = str(markup.get("name") or position)
+            parts.append(_read_markup(markup, name, stem, options))
     except json.JSONDecodeError as error:
         raise InputError(f"line {error.lineno}: not valid JSON ({error.msg})") from None
     except InputError:
         raise
     except (AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError):
         raise InputError("it is not a Slicer markups file: each control point needs a position of 3 numbers") from None
+
     if not parts:
         raise NoLandmarks
-    if len(parts) > 1 and all(part.labels and part.labels == parts[0].labels for part in parts):
-        labelled_alike = len({json.dumps([x.get("label") for x in markup["controlPoints"]]) for markup in markups}) == 1
-        if labelled_alike:  # The same landmarks again and again are shapes, not parts of one.
-            return combine(parts, options)
+    if _are_separate_shapes(markups, parts):
+        return combine(parts, options)
+    return _join_markups(parts, stem, options)
+
+
+def _read_markup(markup: _JsonObject, name: str, stem: str, options: ReadOptions) -> Landmarks:
+    """Read one markup as a shape with this `name`. The `stem` names its file in a warning."""
+    unit = markup.get("coordinateUnits", "mm")
+    if isinstance(unit, list):  # A coded term, which starts with the unit's symbol
+        unit = unit[0]
+    if unit not in _UNIT_IN_MILLIMETRES:
+        raise InputError(f"the coordinateUnits {unit!r} are neither mm nor um")
+
+    control_points = markup["controlPoints"]
+    N = len(control_points)
+    positions = [_read_position(point) for point in control_points]
+    points = np.array(positions, float).reshape(1, N, 3) * _UNIT_IN_MILLIMETRES[unit]
+
+    markup_type = markup.get("type", "")
+    if "Curve" in markup_type:
+        # Along a curve the order counts, and a point put in later has a label out of sequence.
+        labels = None
+        is_closed = markup_type == "ClosedCurve" and N > 2
+        curve = SlidingCurve(tuple(range(N)), is_closed)
+        topology = Topology((curve.listed,))
+    else:
+        written_labels = [str(point.get("label", "")) for point in control_points]
+        labels = _comparable_labels(written_labels, stem, options)
+        topology = Topology()
+
+    system = _parse_coordinate_system(markup.get("coordinateSystem", "LPS"))
+    return Landmarks(points, [name], labels=labels, coordinate_system=system, topology=topology)
+
+
+def _read_position(control_point: _JsonObject) -> list[float]:
+    """Return a control point's three coordinates, which are NaN if it has not been placed."""
+    status = control_point.get("positionStatus") or "defined"
+    status = status.strip().lower()
+    if status == "defined":
+        return control_point["position"]
+    if status in ("undefined", "preview", "missing"):
+        return [np.nan] * 3
+    raise InputError(f"the positionStatus {status!r} is none of defined, undefined, preview and missing")
+
+
+def _are_separate_shapes(markups: list[_JsonObject], parts: list[Landmarks]) -> bool:
+    """Tell whether several markups have the same landmarks again and again, and so are shapes, not parts of one."""
+    if len(parts) == 1:
+        return False
+    if not all(part.labels and part.labels == parts[0].labels for part in parts):
+        return False
+
+    # The parts' automatic labels have lost their lists' names, so the labels are compared as they were written too.
+    written_label_lists = set()
+    for markup in markups:
+        written_labels = [point.get("label") for point in markup["controlPoints"]]
+        written_label_lists.add(json.dumps(written_labels))
+    return len(written_label_lists) == 1
+
+
+def _join_markups(parts: list[Landmarks], stem: str, options: ReadOptions) -> Landmarks:
+    """Put the markups' points end to end as one shape, in the first one's coordinate system.
+
+    If there are several, each label starts with its markup's position, as in `2:nasion`.
+    """
     system = parts[0].coordinate_system
-    starts = np.cumsum([0, *(part.shapes.shape[1] for part in parts)]).tolist()
     points = np.concatenate([part.in_system(system).shapes for part in parts], axis=1)
-    curves = [[start + i for i in x] for part, start in zip(parts, starts, strict=False) for x in part.topology.curves]
-    whole = Landmarks(points, [stem], parts[0].labels if len(parts) == 1 else _joined(parts), system)
-    return with_curves(whole, curves, options)
+
+    curves = []
+    prefixed_labels = []
+    offset = 0
+    for position, part in enumerate(parts, start=1):
+        for curve in part.topology.curves:
+            curves.append([offset + point for point in curve])
+        prefixed_labels += [f"{position}:{label}" for label in part.landmark_names]
+        offset += part.shapes.shape[1]
+
+    labels = parts[0].labels if len(parts) == 1 else prefixed_labels
+    landmarks = Landmarks(points, [stem], labels=labels, coordinate_system=system)
+    return with_curves(landmarks, curves, options)
 
 
-def _joined(parts: list[Landmarks]) -> list[str]:
-    return [f"{i + 1}:{label}" for i, part in enumerate(parts) for label in part.landmark_names]
+def _parse_coordinate_system(name: object) -> str:
+    key = str(name).upper()
+    if key not in _COORDINATE_SYSTEMS:
+        raise InputError(f"the coordinate system {name!r} is neither RAS nor LPS")
+    return _COORDINATE_SYSTEMS[key]
 
 
-def _markup(markup: dict[str, Any], name: str, stem: str, options: ReadOptions) -> Landmarks:
-    units = markup.get("coordinateUnits", "mm")
-    units = units[0] if isinstance(units, list) else units
-    if units not in _MILLIMETRES:
-        raise InputError(f"the coordinateUnits {units!r} are neither mm nor um")
-    controls = markup["controlPoints"]
-    positions = [x["position"] if _placed(x) else [np.nan] * 3 for x in controls]
-    points = np.array(positions, float).reshape(1, len(controls), 3) * _MILLIMETRES[units]
-    # Along a curve the order counts, and a point put in later has a label out of sequence.
-    curve = "Curve" in markup.get("type", "")
-    labels = None if curve else _labels([str(x.get("label", "")) for x in controls], stem, options)
-    run = SlidingCurve(tuple(range(len(controls))), markup.get("type") == "ClosedCurve" and len(controls) > 2)
-    topology = Topology((run.listed,) if curve else ())
-    return Landmarks(points, [name], labels, _system(markup.get("coordinateSystem", "LPS")), topology=topology)
+def _comparable_labels(labels: list[str], stem: str, options: ReadOptions) -> list[str] | None:
+    """Return labels that can be matched with another file's, or None if they do not tell the points apart.
 
+    Slicer's automatic labels are `<list name>-<number>`, of which only the number carries over between specimens.
+    """
+    if not usable(labels):
+        return None
+    warn_of_disorder(labels, stem, options)
 
-def _placed(control: dict[str, Any]) -> bool:
-    status = (control.get("positionStatus") or "defined").strip().lower()
-    if status not in ("defined", "undefined", "preview", "missing"):
-        raise InputError(f"the positionStatus {status!r} is none of defined, undefined, preview and missing")
-    return status == "defined"
+    list_names = set()
+    numbers = []
+    for label in labels:
+        match = _AUTOMATIC_LABEL.fullmatch(label)
+        if not match:
+            return labels
+        list_names.add(match["list_name"])
+        numbers.append(match["number"])
+    return numbers if len(list_names) == 1 else labels

@@ -1,8 +1,19 @@
-"""Read StereoMorph's shape files. They look like XML, but are not: a matrix is lines of tabs between two tags."""
+"""Read StereoMorph's shape files, each of which holds one specimen.
+
+They look like XML, but are not. A matrix is lines of tab-separated cells between two tags:
+
+    <landmarks.pixel type=matrix rownames=TRUE colnames=FALSE nrow=2 ncol=2>
+        nose    120    340
+        eye     215    298
+    </landmarks.pixel>
+
+The landmarks may be there in pixels, scaled to a unit of length, or reconstructed in 3-D. Each version has a list of
+curves to match, such as `curves.pixel`.
+"""
 
 import re
 from dataclasses import replace
-from itertools import pairwise, starmap, takewhile
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,83 +23,192 @@ from ..landmarks import Landmarks, NoLandmarks, ReadOptions, natural_key, usable
 from ..origins import DOWN, NEGATED, Origin
 from ..units import unit_of
 from .curves import with_curves
-from .text import Line, lines_of, parse_points
+from .numerals import MAX_SCALE, MIN_SCALE, parse_points
+from .text import Line, SplitLine, lines_of
 
-_PIXEL = "landmarks.pixel"
-_SCALED = "landmarks.scaled"
+OPENING_PATTERN = r"<shapes[ >]"
+
+# The tags of the three versions of the landmarks
+_RECONSTRUCTED_TAG = "landmarks"
+_SCALED_TAG = "landmarks.scaled"
+_PIXEL_TAG = "landmarks.pixel"
+
+_LANDMARKS_START = re.compile(r"<(?P<tag>landmarks[.\w]*)")
+_CURVES_START = re.compile(r"<curves[. >]")
+_MATRIX_START = re.compile(r"<(?P<tag>[^/ >]+) .*type=matrix")
+_ATTRIBUTE = re.compile(r" ([\w.]+)=(\w+)")  # Its name and its value, as in ` nrow=12`
+_UNSIGNED_NUMBER = re.compile(r"\d*\.?\d+([eE][+-]?\d+)?")
 
 
 def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
+    """Read the text of a StereoMorph file as one shape, named `stem`, with its unit and its photograph.
+
+    The 3-D landmarks are preferred, then the scaled ones, then pixels. Without `data.use_scale`, pixels come before the
+    scaled ones. Curves are read only if `data.curves` has counts.
+    """
     lines = lines_of(text)
-    if not lines[-1][1].endswith("</shapes>"):
+    _, last_line = lines[-1]
+    if not last_line.endswith("</shapes>"):
         raise InputError("it does not end in </shapes>: is it cut short?")
-    tags = {match[1]: i for i, (_, line) in enumerate(lines) if (match := re.match(r"<(landmarks[.\w]*)", line))}
-    # Plain `landmarks` are those reconstructed in 3-D.
-    wanted = ["landmarks", *([_SCALED] if options.use_scale else []), _PIXEL, _SCALED]
-    name = next((name for name in wanted if name in tags), None)
-    if not name:
-        raise NoLandmarks
-    fixed = _matrix(lines, tags[name], stem, options)
-    origin = Origin(image=_value(text, "image.name"))
-    found = fixed
+
+    starts = _find_landmark_matrices(lines)
+    tag = _choose_version(starts, options)
+    fixed = _read_matrix(lines, starts[tag], stem, options)
+
+    landmarks = fixed
     if isinstance(options.curves, tuple):
-        found = _with_traced(fixed, lines, name.replace("landmarks", "curves"), options)
-    elif options.curves and re.search(r"<curves[. >]", text):
+        landmarks = _append_curves(fixed, lines, tag.replace("landmarks", "curves"), options)
+    elif options.curves and _CURVES_START.search(text):
         # They are traced pixel by pixel, so no two specimens have as many points.
         note("StereoMorph's curves are left out. To read them, set data.curves to the number of points for each")
-        found = replace(fixed, unread_curves=True)
-    if name == _PIXEL:
+        landmarks = replace(fixed, unread_curves=True)
+
+    origin = Origin(image=_read_value(text, "image.name"))
+    if tag == _PIXEL_TAG:
         if options.use_scale:
             warn(f"{stem} has no scale, so is in pixels with y downwards. To read all so, set data.use_scale: false")
-        return replace(found, origins={stem: origin._replace(y_axis=DOWN)})
-    if name == _SCALED:
-        pixels = _matrix(lines, tags[_PIXEL], stem, options) if _PIXEL in tags else None
-        origin = _calibrated(origin, _value(text, "scaling"), fixed, pixels)
-    return replace(found, unit=unit_of(_value(text, "scaling.units")) or None, origins={stem: origin})
+        return replace(landmarks, origins={stem: origin._replace(y_axis=DOWN)})
+
+    if tag == _SCALED_TAG:
+        pixels = None
+        if _PIXEL_TAG in starts:
+            pixels = _read_matrix(lines, starts[_PIXEL_TAG], stem, options)
+        origin = _calibrate_origin(origin, _read_value(text, "scaling"), fixed, pixels)
+
+    unit = unit_of(_read_value(text, "scaling.units"))
+    return replace(landmarks, unit=unit or None, origins={stem: origin})
 
 
-def _value(text: str, tag: str) -> str:
-    match = re.search(rf"<{re.escape(tag)}(?: [^>]*)?>([^<]*)<", text)
-    return match[1].strip() if match and match[1].strip() != "NA" else ""
+def _find_landmark_matrices(lines: list[Line]) -> dict[str, int]:
+    """Return where among the `lines` each version of the landmarks starts, by its tag."""
+    starts = {}
+    for index, (_, line) in enumerate(lines):
+        match = _LANDMARKS_START.match(line)
+        if match:
+            starts[match["tag"]] = index
+    return starts
 
 
-def _with_traced(fixed: Landmarks, lines: list[Line], name: str, options: ReadOptions) -> Landmarks:
-    """Append the curves of the list with this name, in the order of their names."""
-    first = next((i for i, (_, line) in enumerate(lines) if re.match(rf"<{re.escape(name)}[ >]", line)), len(lines))
-    within = takewhile(lambda i: not lines[i][1].startswith(f"</{name}>"), range(first + 1, len(lines)))
-    tags = {match[1]: i for i in within if (match := re.match(r"<([^/ >]+) .*type=matrix", lines[i][1]))}
-    names = sorted(tags, key=natural_key)
-    parts = [fixed.shapes, *(_matrix(lines, tags[x], x, options).shapes for x in names)]
-    if len({x.shape[2] for x in parts}) > 1:
+def _choose_version(starts: dict[str, int], options: ReadOptions) -> str:
+    """Return the tag of the best version of the landmarks that the file has."""
+    if options.use_scale:
+        preferred_tags = (_RECONSTRUCTED_TAG, _SCALED_TAG, _PIXEL_TAG)
+    else:
+        preferred_tags = (_RECONSTRUCTED_TAG, _PIXEL_TAG, _SCALED_TAG)
+
+    for tag in preferred_tags:
+        if tag in starts:
+            return tag
+    raise NoLandmarks
+
+
+def _read_value(text: str, tag: str) -> str:
+    """Return the text within the first element with this `tag`. It is empty if there is none, or if it is NA."""
+    start_tag = rf"<{re.escape(tag)}(?: [^>]*)?>"
+    match = re.search(start_tag + r"([^<]*)<", text)
+    if not match:
+        return ""
+
+    value = match[1].strip()
+    return "" if value == "NA" else value
+
+
+def _read_matrix(lines: list[Line], start: int, name: str, options: ReadOptions) -> Landmarks:
+    """Read the matrix whose opening tag is `lines[start]`, as one shape with this `name`."""
+    tag_line_number, tag_line = lines[start]
+    tag = re.split(r"[ >]", tag_line)[0][1:]
+    attributes = dict(_ATTRIBUTE.findall(tag_line))
+
+    end = _find_closing_tag(lines, tag, start)
+    if attributes.get("type", "matrix") != "matrix" or end == len(lines):
+        raise InputError(f"line {tag_line_number}: <{tag}> must be one matrix, and be closed")
+
+    first_row = start + 1
+    if attributes.get("colnames") == "TRUE":
+        first_row += 1
+
+    rows: list[SplitLine] = []
+    for number, line in lines[first_row:end]:
+        cells = line.split("\t") if "\t" in line else line.split()
+        rows.append((number, cells))
+    if "nrow" in attributes and attributes["nrow"] != str(len(rows)):
+        raise InputError(f"line {tag_line_number} promises {attributes['nrow']} landmarks, but {len(rows)} follow")
+
+    labels = None
+    if attributes.get("rownames") != "FALSE":
+        labels = usable([cells[0] for _, cells in rows])
+        rows = [(number, cells[1:]) for number, cells in rows]
+
+    points = parse_points(rows, options.decimal)
+    return Landmarks(points[None], [name], labels)
+
+
+def _find_closing_tag(lines: list[Line], tag: str, start: int) -> int:
+    """Return the index of the first line from `start` on that closes the `tag`, or the number of lines if none does."""
+    for index in range(start, len(lines)):
+        _, line = lines[index]
+        if line.startswith(f"</{tag}>"):
+            return index
+    return len(lines)
+
+
+def _append_curves(fixed: Landmarks, lines: list[Line], list_tag: str, options: ReadOptions) -> Landmarks:
+    """Return the `fixed` landmarks followed by the resampled curves under `list_tag`, in the order of their names."""
+    starts = _find_curve_matrices(lines, list_tag)
+    curve_names = sorted(starts, key=natural_key)
+
+    pieces = [fixed.shapes]
+    for name in curve_names:
+        pieces.append(_read_matrix(lines, starts[name], name, options).shapes)
+    dimensions = {piece.shape[2] for piece in pieces}
+    if len(dimensions) > 1:
         raise InputError("its curves and its landmarks differ in their number of coordinates")
-    ends = np.cumsum([x.shape[1] for x in parts]).tolist()
-    labels = fixed.labels and fixed.labels + [""] * (ends[-1] - ends[0])
-    whole = replace(fixed, shapes=np.concatenate(parts, axis=1), labels=labels)
-    return with_curves(whole, starmap(range, pairwise(ends)), options, names)
+
+    ends = np.cumsum([piece.shape[1] for piece in pieces]).tolist()
+    curve_points = [range(start, stop) for start, stop in pairwise(ends)]
+
+    labels = fixed.labels
+    if labels:  # The curves' points get their labels when they are resampled.
+        labels = labels + [""] * (ends[-1] - ends[0])
+    landmarks = replace(fixed, shapes=np.concatenate(pieces, axis=1), labels=labels)
+    return with_curves(landmarks, curve_points, options, curve_names)
 
 
-def _matrix(lines: list[Line], first: int, stem: str, options: ReadOptions) -> Landmarks:
-    number, tag = lines[first]
-    name = re.split(r"[ >]", tag)[0][1:]
-    last = next((i for i in range(first, len(lines)) if lines[i][1].startswith(f"</{name}>")), None)
-    settings = dict(re.findall(r" ([\w.]+)=(\w+)", tag))
-    if settings.get("type", "matrix") != "matrix" or last is None:
-        raise InputError(f"line {number}: <{name}> must be one matrix, and be closed")
-    body = lines[first + 1 + (settings.get("colnames") == "TRUE") : last]
-    rows = [(number, line.split("\t") if "\t" in line else line.split()) for number, line in body]
-    if settings.get("nrow", str(len(rows))) != str(len(rows)):
-        raise InputError(f"line {number} promises {settings['nrow']} landmarks, but {len(rows)} follow")
-    labels = usable([row.pop(0) for _, row in rows]) if settings.get("rownames") != "FALSE" else None
-    return Landmarks(parse_points(rows, options.decimal)[None], [stem], labels)
+def _find_curve_matrices(lines: list[Line], list_tag: str) -> dict[str, int]:
+    """Return where among the `lines` each curve of the list under `list_tag` starts, by the curve's name."""
+    list_openings = (f"<{list_tag} ", f"<{list_tag}>")
+    list_start = next((index for index, (_, line) in enumerate(lines) if line.startswith(list_openings)), None)
+    if list_start is None:
+        return {}
+
+    starts = {}
+    for index in range(list_start + 1, _find_closing_tag(lines, list_tag, list_start)):
+        _, line = lines[index]
+        match = _MATRIX_START.match(line)
+        if match:
+            starts[match["tag"]] = index
+    return starts
 
 
-def _calibrated(origin: Origin, scaling: str, scaled: Landmarks, pixels: Landmarks | None) -> Origin:
-    """Find the pixel size and the sign of y from the two matrices, or else go by the stated `scaling`."""
-    factors = np.array([1, -1]) * (float(scaling) if re.fullmatch(r"\d*\.?\d+([eE][+-]?\d+)?", scaling) else np.nan)
+def _calibrate_origin(origin: Origin, scaling: str, scaled: Landmarks, pixels: Landmarks | None) -> Origin:
+    """Return the `origin` with the size of a pixel and the direction of y, if they can be found.
+
+    Where the file has the same landmarks both `scaled` and in `pixels`, each axis gets the least-squares factor
+
+        factor = sum(scaled * pixels) / sum(pixels^2)
+
+    over the landmarks that both have. Otherwise the factors are the stated `scaling` for x, and its negative for y.
+    """
     if pixels and pixels.shapes.shape == scaled.shapes.shape:
         with np.errstate(all="ignore"):
             products = scaled.shapes * pixels.shapes
-            factors = np.nansum(products, (0, 1)) / np.nansum(pixels.shapes**2 + 0 * products, (0, 1))
-    if not 1e-30 < factors[0] < 1e30:
+            squares = pixels.shapes**2 + 0 * products  # NaN wherever a product is
+            factors = np.nansum(products, (0, 1)) / np.nansum(squares, (0, 1))
+    else:
+        stated_size = float(scaling) if _UNSIGNED_NUMBER.fullmatch(scaling) else np.nan
+        factors = np.array([1, -1]) * stated_size
+
+    if not MIN_SCALE < factors[0] < MAX_SCALE:
         return origin
-    return origin._replace(pixel_size=float(factors[0]), y_axis=DOWN if factors[1] > 0 else NEGATED)
+    y_axis = DOWN if factors[1] > 0 else NEGATED
+    return origin._replace(pixel_size=float(factors[0]), y_axis=y_axis)

@@ -1,10 +1,15 @@
-"""Read the points of a legacy VTK file, in ASCII or binary. Its lines become links, and its polygons faces."""
+"""Read the points of a legacy VTK file, in ASCII or binary, as one shape.
+
+The file is a series of sections, each a line such as `POINTS 12 float` followed by its values. LINES and POLYGONS list
+"cells", VTK's word for a run of points given by their positions. Lines become links, and polygons become faces.
+"""
 
 import re
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...shapes.topology import Groups, Topology
@@ -12,76 +17,130 @@ from ..faults import damage_as_error
 from ..landmarks import Landmarks, Links, NoLandmarks, ReadOptions
 from ..memory import read_whole
 
-_TYPES = {"float": ">f4", "double": ">f8", "int": ">i4", "vtktypeint32": ">i4", "vtktypeint64": ">i8"}
-_START = re.compile(rb"\s*# vtk DataFile[^\n]*\n([^\n]*)\n\s*(ASCII|BINARY)", re.IGNORECASE)
+# NumPy's code for each of VTK's types. Binary values are big-endian.
+_BINARY_DTYPES = {"float": ">f4", "double": ">f8", "int": ">i4", "vtktypeint32": ">i4", "vtktypeint64": ">i8"}
+
+_UTF8_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+
+_HEADER = re.compile(
+    rb"\s*# vtk DataFile[^\n]*\n"  # The version
+    rb"(?P<title>[^\n]*)\n"
+    rb"\s*(?P<encoding>ASCII|BINARY)",
+    re.IGNORECASE,
+)
+_COORDINATE_SYSTEM = re.compile(rb"SPACE=(RAS|LPS)")  # As Slicer writes it in the title
+
+# The lines that start a section
+_POINTS_LINE = r"POINTS +\d+ +\w+"  # The number of points, and their type
+_CELLS_LINE = r"(?:LINES|POLYGONS) +\d+ +\d+"  # Two counts, which `_read_cells` explains
+_OFFSETS_LINE = r"OFFSETS +\w+"  # The type
+_CONNECTIVITY_LINE = r"CONNECTIVITY +\w+"  # The type
 
 
 class _Stream:
-    def __init__(self, raw: bytes, at: int, binary: bool) -> None:
+    """Move forwards through the bytes of a VTK file, from one section to the next."""
+
+    def __init__(self, raw: bytes, position: int, *, is_binary: bool) -> None:
         self.raw = raw
-        self.at = at
-        self.binary = binary
+        self.position = position
+        self.is_binary = is_binary
 
-    def seek(self, pattern: str) -> list[str]:
-        """Move past the next line that matches, and give its words. None are given if there is no such line."""
-        match = re.compile(rb"(?im)^[ \t]*(%b)[ \t\r]*\n" % pattern.encode()).search(self.raw, self.at)
-        self.at = match.end() if match else self.at
-        return match[1].decode().lower().split() if match else []
+    def find_line(self, pattern: str) -> list[str]:
+        """Move past the next line that is all `pattern`, and return its words in lower case, or none if none is."""
+        whole_line = re.compile(rb"^[ \t]*(%b)[ \t\r]*\n" % pattern.encode(), re.IGNORECASE | re.MULTILINE)
+        match = whole_line.search(self.raw, self.position)
+        if not match:
+            return []
 
-    def values(self, count: int, kind: str) -> np.ndarray:
-        if self.binary:
-            values = np.frombuffer(self.raw, _TYPES[kind], count, self.at)
-            self.at += values.nbytes
+        self.position = match.end()
+        return match[1].decode().lower().split()
+
+    def is_at(self, keyword: bytes) -> bool:
+        """Tell whether the next bytes are this upper-case `keyword`, in any letter case."""
+        return self.raw[self.position : self.position + len(keyword)].upper() == keyword
+
+    def read_values(self, count: int, vtk_type: str) -> NDArray[np.number]:
+        """Return the next `count` values.
+
+        Binary values are moved past, since their bytes could look like a section's line. ASCII ones need not be.
+        """
+        if self.is_binary:
+            values = np.frombuffer(self.raw, _BINARY_DTYPES[vtk_type], count=count, offset=self.position)
+            self.position += values.nbytes
             return values
-        cells = self.raw[self.at :].split(maxsplit=count)[:count]
-        if len(cells) < count:
-            raise InputError(f"it has {len(cells)} of the {count} values that it promises: is it cut short?")
-        return np.array([float(cell) for cell in cells])
+
+        words = self.raw[self.position :].split(maxsplit=count)[:count]
+        if len(words) < count:
+            raise InputError(f"it has {len(words)} of the {count} values that it promises: is it cut short?")
+        return np.array([float(text) for text in words])
 
 
 def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
-    raw = read_whole(path, "reading it", "Is it a mesh, and not landmarks?").removeprefix(b"\xef\xbb\xbf")
-    start = _START.match(raw)
-    if not start:
+    """Read a legacy VTK file as one 3-D shape, named `stem`, with its lines as links and its polygons as faces."""
+    raw = read_whole(path, "reading it", "Is it a mesh, and not landmarks?")
+    raw = raw.removeprefix(_UTF8_BYTE_ORDER_MARK)
+    header = _HEADER.match(raw)
+    if not header:
         raise InputError("it is not in VTK's legacy format, which starts with `# vtk DataFile`")
-    stream = _Stream(raw, start.end(), start[2].upper() == b"BINARY")
+
+    stream = _Stream(raw, header.end(), is_binary=header["encoding"].upper() == b"BINARY")
     with damage_as_error("a VTK file of points"):
-        if not (words := stream.seek(r"POINTS +\d+ +\w+")):
+        words = stream.find_line(_POINTS_LINE)
+        if not words:
             raise InputError("it has no POINTS")
-        if not int(words[1]):
+        _, count, vtk_type = words
+        if int(count) == 0:
             raise NoLandmarks
-        points = stream.values(3 * int(words[1]), words[2]).astype(float).reshape(1, -1, 3)
-        links, faces = _links_and_faces(stream, points.shape[1])
-    system = re.search(rb"SPACE=(RAS|LPS)", start[1])  # As Slicer writes it
-    return Landmarks(
-        points, [stem], None, system[1].decode() if system else None, links, topology=Topology(faces=faces)
-    )
+
+        coordinates = stream.read_values(3 * int(count), vtk_type)
+        points = coordinates.astype(float).reshape(1, -1, 3)
+        links, faces = _read_links_and_faces(stream, N=points.shape[1])
+
+    system_match = _COORDINATE_SYSTEM.search(header["title"])
+    system = system_match[1].decode() if system_match else None
+    return Landmarks(points, [stem], coordinate_system=system, links=links, topology=Topology(faces=faces))
 
 
-def _links_and_faces(stream: _Stream, N: int) -> tuple[Links, Groups]:
-    """Links are the steps of its lines, and the polygons of two points with which Deformetrica draws a curve."""
+def _read_links_and_faces(stream: _Stream, N: int) -> tuple[Links, Groups]:
+    """Return the links and the triangles of all the remaining sections, among N points.
+
+    Links are the steps of the lines, and the polygons of two points with which Deformetrica draws a curve. Any other
+    polygon is cut into a fan of triangles about its first point.
+    """
     links: list[tuple[int, int]] = []
     faces: list[tuple[int, ...]] = []
-    while words := stream.seek(r"(?:LINES|POLYGONS) +\d+ +\d+"):
-        for cell in _cells(stream, int(words[1]), int(words[2])):
+    while words := stream.find_line(_CELLS_LINE):
+        section, count, size = words
+        for cell in _read_cells(stream, int(count), int(size)):
             if not all(0 <= point < N for point in cell):
-                raise InputError(f"its {words[0].upper()} name points that it does not have")
-            if words[0] == "lines" or len(cell) == 2:
+                raise InputError(f"its {section.upper()} name points that it does not have")
+
+            if section == "lines" or len(cell) == 2:
                 links += pairwise(cell)
             else:
                 faces += [(cell[0], *edge) for edge in pairwise(cell[1:])]
     return tuple(links), tuple(faces)
 
 
-def _cells(stream: _Stream, count: int, size: int) -> list[list[int]]:
-    if stream.raw[stream.at : stream.at + 7].upper() == b"OFFSETS":  # Since version 5.1
-        offsets = stream.values(count, stream.seek(r"OFFSETS +\w+")[1]).astype(int)
-        points = stream.values(size, stream.seek(r"CONNECTIVITY +\w+")[1]).astype(int).tolist()
-        return [points[a:b] for a, b in pairwise(offsets)]
-    values = stream.values(size, "int").astype(int).tolist()
+def _read_cells(stream: _Stream, count: int, size: int) -> list[list[int]]:
+    """Return the points of each cell in the section whose line, with this `count` and `size`, was just read.
+
+    Since version 5.1, the section has `count` offsets into a list of `size` points. Before that, it has `count` cells
+    in `size` values, and each cell is its length followed by its points.
+    """
+    if stream.is_at(b"OFFSETS"):
+        offset_type = stream.find_line(_OFFSETS_LINE)[1]
+        offsets = stream.read_values(count, offset_type).astype(int)
+        point_type = stream.find_line(_CONNECTIVITY_LINE)[1]
+        points = stream.read_values(size, point_type).astype(int).tolist()
+        return [points[start:stop] for start, stop in pairwise(offsets)]
+
+    values = stream.read_values(size, "int").astype(int).tolist()
     cells = []
-    at = 0
+    position = 0
     for _ in range(min(count, size)):
-        cells.append(values[at + 1 : at + 1 + values[at]])
-        at += 1 + len(cells[-1])
+        length = values[position]
+        cell = values[position + 1 : position + 1 + length]
+        cells.append(cell)
+        position += 1 + len(cell)
     return cells

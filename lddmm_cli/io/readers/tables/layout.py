@@ -1,177 +1,271 @@
-"""Read a table with a row for each shape, where no title says which coordinate a column is: `data.layout` does."""
+"""Read a table with a row for each shape, in which no title says which coordinate a column is.
+
+`data.layout` gives the order instead: `xyxy` for x1, y1, x2, y2, or `xxyy` for x1, x2, y1, y2. The coordinates are one
+run of adjacent columns, and names and covariates may stand at either end of it. Most of the work is to find that run.
+"""
 
 import re
-from collections.abc import Sequence
-from itertools import groupby, pairwise
 
 import numpy as np
 
-from ....core.arrays import Array
+from ....core.arrays import Array, Indices
 from ....errors import InputError
 from ....notices import warn
 from ...landmarks import Landmarks, listing, repeated
-from ..text import is_number
+from ..numerals import is_number
 from .body import Body, Cells, filled
 from .extras import extra_columns
-from .header import Header, find_columns, find_roles, find_vague, word
+from .header import Header, Roles, find_columns, find_roles, find_vague, spanning_title, word
+from .title_hints import TitleGroups, could_name_shapes, find_title_groups, find_title_series, implied_layout
 from .wide import row_names
 
-_MORPHOJ = re.compile(r"\w*coord\d+")  # RawCoord1, ProcCoord1 and the like, always x1, y1, x2, y2
-_COVARIATE = re.compile(
-    r"(log|ln)?(c|centroid)?size|(log|ln)?cs|centroid|procdist|age|sex|weight|mass|length|height|group|species|year|scale"
+# The titles, as `word` gives them, of columns that are no coordinates even if they hold numbers
+_COVARIATE_WORD = re.compile(
+    r"(log|ln)?(c|centroid)?size|(log|ln)?cs|centroid|procdist"  # Centroid size, and Procrustes distance
+    r"|age|sex|weight|mass|length|height|group|species|year|scale"
 )
-_FEWEST = 4  # Columns that make a shape
-_UNLIKE = 5.0  # Times farther off, or more or less varied, than any other coordinate: no landmark is.
+
+# From how many of its first rows a column is told to hold numbers. A round number, not tuned.
+_ROWS_FOR_COLUMN_TYPE = 100
+
+# No coordinate is this many times farther off, or more or less varied, than all the others. A judgement, not measured.
+_OUTLYING_FACTOR = 5.0
+
+# The fewest landmarks among which a column can stand out: one at each end, and two between to compare them with
+_MIN_LANDMARKS_TO_COMPARE = 4
 
 
-def dimension(coordinates: int, declared: int | None) -> int:
-    """Infer the dimension of a row with so many coordinates."""
-    possible = [d for d in ([declared] if declared else [2, 3]) if coordinates % d == 0]
-    if len(possible) > 1:
-        raise InputError(f"its {coordinates} coordinates could be 2-D or 3-D. Set data.dim")
-    if not possible:
-        raise InputError(f"{coordinates} coordinates do not make {declared or '2-D or 3'}-D points")
-    return possible[0]
+def dimension(coordinate_count: int, declared_dim: int | None) -> int:
+    """Return the dimension, 2 or 3, of a shape that has `coordinate_count` coordinates in all.
 
-
-def _groups(titles: Cells, width: float = np.inf) -> tuple[range, int] | None:
-    """Return the columns under titles that each span 2 or 3, merged or repeated; and that number."""
-    cells = [cell.strip() for cell in titles]
-    while cells and not cells[-1]:
-        cells.pop()
-    starts = [i for i, cell in enumerate(cells) if cell and cell not in cells[max(i - 1, 0) : i]]
-    steps = groupby(pairwise(starts), lambda pair: pair[1] - pair[0])
-    d, run = max(((d, list(run)) for d, run in steps if d in (2, 3)), key=lambda x: len(x[1]), default=(0, []))
-    if len(run) < 2:
-        return None
-    last = run[-1][1]  # It starts a group too, if there is room for one.
-    return range(run[0][0], last if last + 1 in starts or last + d > width else last + d), d
-
-
-def is_numbering(row: Cells, below: Sequence[Cells]) -> bool:
-    """Tell whether a row of whole numbers only counts the landmarks or the columns."""
-    cells = [cell.strip() for cell in filled(row) if is_number(cell)]
-    if not all(re.fullmatch(r"[0-9]{1,9}", cell) for cell in cells):
-        return False
-    numbers = list(dict.fromkeys(map(int, cells)))
-    spanning = _groups(row)
-    counts = (
-        len(numbers) == len(cells) and numbers == list(range(numbers[0], numbers[0] + len(cells))) and numbers[0] < 2
-    )
-    if not (counts or (spanning and numbers == sorted(numbers))):
-        return False
-    # They could still be coordinates, unless a blank or a title stands over the names, or the rest have decimals.
-    headed = not row[0].strip() or _names_shapes(row[0]) or (spanning and "" in row[: spanning[0].stop - 1])
-    decimals = any(re.search(r"\d[.,]\d", cell) for other in below for cell in other[1:])
-    return bool(headed or (decimals and len(cells) >= _FEWEST))
-
-
-def _names_shapes(title: str) -> bool:
-    words = [word(title)]
-    roles = find_roles(words)
-    return bool(roles["shape"] or find_vague(words, roles))
-
-
-def implied_layout(titles: Cells, width: int) -> bool:
-    """Tell whether the titles show that each row is a shape, as x1, y1, x2, y2."""
-    spanning = _groups(titles, width)
-    morphoj = sum(bool(_MORPHOJ.fullmatch(word(title))) for title in titles)
-    return morphoj >= _FEWEST or bool(spanning and _FEWEST < spanning[0].stop <= width + spanning[1])
-
-
-def _series(titles: Cells) -> list[range]:
-    """Return runs of titles that are one word and a number, such as V1 to V30."""
-    stems = [match[1] if (match := re.fullmatch(r"(\D*)\d+", title.strip())) else None for title in titles]
-    runs = [list(run) for stem, run in groupby(range(len(titles)), stems.__getitem__) if stem is not None]
-    return [range(run[0], run[-1] + 1) for run in runs if len(run) >= _FEWEST]
+    That is `declared_dim` if it is given, and otherwise whichever divides the count. Raise `InputError` if the count
+    fits no dimension, or both.
+    """
+    candidates = [declared_dim] if declared_dim else [2, 3]
+    possible_dims = [d for d in candidates if coordinate_count % d == 0]
+    if len(possible_dims) > 1:
+        raise InputError(f"its {coordinate_count} coordinates could be 2-D or 3-D. Set data.dim")
+    if not possible_dims:
+        description = f"{declared_dim}-D" if declared_dim else "2-D or 3-D"
+        raise InputError(f"{coordinate_count} coordinates do not make {description} points")
+    return possible_dims[0]
 
 
 def read_layout(body: Body, titles: Cells, width: int, stem: str) -> Landmarks:
+    """Read a table in which each row is a shape, with coordinates in the order of `data.layout`, or else as `xyxy`.
+
+    Parameters
+    ----------
+    body
+        The rows of data.
+    titles
+        The row above the data, if there is one. It may prove to be a caption, and not the columns' titles.
+    width
+        The number of columns, up to the last in which any row has something.
+    stem
+        The file's name without its ending. It names a shape that is alone and unnamed, and the file in warnings.
+    """
     options = body.options
-    chosen = body.options.columns or {}
-    if titles and len(titles) == width - 1 and not _groups(titles):
-        titles = ["", *titles]  # R's write.table gives its row names no header.
-    if len(titles) < width and not _groups(titles):
-        titles = ()  # The table's title, and not the columns'
-    groups = _groups(titles, max(map(len, body.rows)))
-    titles = [*titles, *[""] * (max(width, groups[0].stop if groups else 0) - len(titles))]
-    named = {role: find_columns(titles, choice) for role, choice in chosen.items()}
-    if lost := [role for role, columns in named.items() if not columns]:
-        raise InputError(f"data.columns.{lost[0]} is not among the {width} columns {listing(filled(titles))}".strip())
-    implied = implied_layout(titles, width)
-    d = options.dim or (groups[1] if groups else None if implied else 2)
-    columns = _coordinates(body, titles, [groups[0]] if groups else _series(titles), named, width, d)
+    titles, groups = _align_titles(body, titles, width)
+    configured_columns = _find_configured_columns(body, titles, width)
+    is_implied = implied_layout(titles, width)
+
+    expected_dim: int | None
+    if options.dim:
+        expected_dim = options.dim
+    elif groups:
+        expected_dim = groups.d
+    elif is_implied:  # MorphoJ's titles leave it to the number of columns.
+        expected_dim = None
+    else:
+        expected_dim = 2
+
+    spans = [groups.columns] if groups else find_title_series(titles)
+    columns = _choose_coordinate_columns(
+        body, titles, spans=spans, configured_columns=configured_columns, width=width, d=expected_dim
+    )
     body.require_width(columns.stop, len(titles))
-    try:
-        d = dimension(len(columns), d)
-    except InputError as error:
-        span = "data.columns.first and data.columns.last can say which are coordinates"
-        raise InputError(f"in columns {columns.start + 1} to {columns.stop}, {error}. Check data.dim; {span}") from None
-    if not options.dim and not groups and len(columns) % 6 == 0:
+
+    d = _dimension_of_columns(columns, expected_dim)
+    fits_both_dims = len(columns) % 6 == 0
+    if fits_both_dims and not options.dim and not groups:
         warn(f"{stem}: its {len(columns)} coordinates are read as 2-D, but could be 3-D. Set data.dim")
-    places = np.reshape(columns, (d, -1)).T if options.layout == "xxyy" else np.reshape(columns, (-1, d))
+
+    point_columns = _arrange_columns(columns, d, options.layout)
     values = body.numbers(columns)
-    if not (groups or implied or {"first", "last"} & set(chosen)):
-        _warn_of_strangers(values, columns, d, stem)
+    has_configured_end = "first" in configured_columns or "last" in configured_columns
+    if not groups and not is_implied and not has_configured_end:
+        _warn_of_outlying_columns(values, columns, d, stem)
+
     words = [word(title) for title in titles]
-    roles = find_roles(words) | named
-    names = row_names(body, Header(places.tolist(), None, roles, find_vague(words, roles)), titles, stem)
-    labels = ["".join(dict.fromkeys(titles[i].strip() for i in point)) for point in places] if groups else None
-    labels = labels if labels and not repeated(labels) else None
-    covariates = extra_columns(body, titles, columns, names)
-    return Landmarks(values[:, places - columns.start], names, labels, covariates=covariates)
+    roles = find_roles(words) | configured_columns
+    header = Header(points=point_columns.tolist(), labels=None, roles=roles, vague=find_vague(words, roles))
+    names = row_names(body, header, titles, stem)
+
+    return Landmarks(
+        values[:, point_columns - columns.start],
+        names,
+        labels=_labels_of_groups(titles, point_columns) if groups else None,
+        covariates=extra_columns(body, titles, columns, names),
+    )
 
 
-def _coordinates(
-    body: Body, titles: Cells, spans: list[range], named: dict[str, list[int]], width: int, d: int | None
+def _align_titles(body: Body, titles: Cells, width: int) -> tuple[list[str], TitleGroups | None]:
+    """Return a title, which may be empty, for every column; and the groups among those titles, if there are any."""
+    if len(titles) < width and not find_title_groups(titles):
+        # R's write.table gives its row names no title. Any other short row is a caption, and not the columns' titles.
+        lacks_first_title = len(titles) == width - 1
+        titles = ["", *titles] if lacks_first_title else []
+
+    longest_row = max(len(row) for row in body.rows)
+    groups = find_title_groups(titles, longest_row)
+    if groups:
+        width = max(width, groups.columns.stop)
+
+    padding = [""] * (width - len(titles))
+    return [*titles, *padding], groups
+
+
+def _find_configured_columns(body: Body, titles: Cells, width: int) -> Roles:
+    """Return the columns that each key of `data.columns` names. Refuse a key whose column is not there."""
+    column_choices = body.options.columns or {}
+
+    configured_columns = {}
+    for role, choice in column_choices.items():
+        columns = find_columns(titles, choice)
+        if not columns:
+            message = f"data.columns.{role} is not among the {width} columns {listing(filled(titles))}"
+            raise InputError(message.strip())
+        configured_columns[role] = columns
+    return configured_columns
+
+
+def _choose_coordinate_columns(
+    body: Body, titles: Cells, *, spans: list[range], configured_columns: Roles, width: int, d: int | None
 ) -> range:
-    """Choose the columns that the config names, else the one of the titles' `spans`, else all that could be."""
-    first, last = (named[end][0] if end in named else None for end in ("first", "last"))
+    """Return the run of columns that holds the coordinates.
+
+    Each end is `data.columns.first` or `data.columns.last` if that is among the `configured_columns`. Otherwise it is
+    the outermost column that could be a coordinate, within the one of the titles' `spans` (groups or series) if there
+    is one. `d` is the dimension that is expected, if any.
+    """
+    first = configured_columns["first"][0] if "first" in configured_columns else None
+    last = configured_columns["last"][0] if "last" in configured_columns else None
+
     if body.options.layout == "xxyy" and spans:  # Each axis may have a series of its own.
         spans = [range(spans[0].start, spans[-1].stop)]
-    spans = [span for span in spans if all(end is None or end in span for end in (first, last))]
-    able = [i for i in range(width) if i not in named.get("shape", []) and _could_be_coordinate(body, titles[i], i)]
-    # A short series, such as PC1 to PC4, may be anything.
-    if len(spans) > 1 or (spans and first is None and 2 * len(spans[0]) <= len(able) and not _groups(titles)):
-        series = listing(f"{titles[span.start]} to {titles[span[-1]]}" for span in spans)
-        raise InputError(
-            f"it is not clear whether the coordinates are {series}, or other columns too. "
-            "Name them in data.columns.first and data.columns.last"
-        )
+    for end in (first, last):
+        if end is not None:
+            spans = [span for span in spans if end in span]
+
+    name_columns = configured_columns.get("shape", [])
+    candidates = []
+    for column in range(width):
+        if column not in name_columns and _could_be_coordinate(body, titles[column], column):
+            candidates.append(column)
+
     if spans:
-        able = [i for i in spans[0] if i in able or i >= width]
-    able = able or [0]
-    start = able[0] if first is None else first
-    stop = (able[-1] if last is None else last) + 1
+        # A short series, such as PC1 to PC4, may be anything.
+        is_short = 2 * len(spans[0]) <= len(candidates)
+        is_doubtful = is_short and first is None and not find_title_groups(titles)
+        if len(spans) > 1 or is_doubtful:
+            raise _unclear_spans_error(titles, spans)
+        # A group beyond the `width` is a last landmark that is missing in every row.
+        candidates = [column for column in spans[0] if column in candidates or column >= width]
+    if not candidates:
+        candidates = [0]
+
+    start = candidates[0] if first is None else first
+    stop = candidates[-1] + 1 if last is None else last + 1
+
     # With one column too many, the first is a specimen's number.
-    return range(start + (first is None and start == 0 and d is not None and stop % d == 1), max(stop, start + 1))
+    has_specimen_numbers = first is None and start == 0 and d is not None and stop % d == 1
+    if has_specimen_numbers:
+        return range(1, stop)
+    return range(start, max(stop, start + 1))
+
+
+def _unclear_spans_error(titles: Cells, spans: list[range]) -> InputError:
+    descriptions = listing(f"{titles[span.start]} to {titles[span[-1]]}" for span in spans)
+    return InputError(
+        f"it is not clear whether the coordinates are {descriptions}, or other columns too. "
+        "Name them in data.columns.first and data.columns.last"
+    )
 
 
 def _could_be_coordinate(body: Body, title: str, column: int) -> bool:
-    if _names_shapes(title) or _COVARIATE.fullmatch(word(title)):
+    """Tell whether a column's title is not that of a name or a covariate, and at most half of its cells are words."""
+    if could_name_shapes(title) or _COVARIATE_WORD.fullmatch(word(title)):
         return False
-    cells = [row[column] for row in body.rows[:100] if column < len(row)]
-    return sum(is_number(cell) or not any(map(str.isalpha, cell)) for cell in cells) >= len(cells) / 2
+
+    cells = [row[column] for row in body.rows[:_ROWS_FOR_COLUMN_TYPE] if column < len(row)]
+    word_count = sum(_is_word(cell) for cell in cells)
+    return word_count <= len(cells) / 2
 
 
-def _warn_of_strangers(values: Array, columns: range, d: int, stem: str) -> None:
-    """A size or an age at either end of the row is unlike the coordinates between."""
+def _is_word(cell: str) -> bool:
+    return not is_number(cell) and any(character.isalpha() for character in cell)
+
+
+def _dimension_of_columns(columns: range, expected_dim: int | None) -> int:
+    """Return the dimension of the points in the `columns`. An error says which columns were taken for coordinates."""
+    try:
+        return dimension(len(columns), expected_dim)
+    except InputError as error:
+        raise InputError(
+            f"in columns {columns.start + 1} to {columns.stop}, {error}. Check data.dim; "
+            "data.columns.first and data.columns.last can say which are coordinates"
+        ) from None
+
+
+def _arrange_columns(columns: range, d: int, layout: str | None) -> Indices:
+    """Return the column of each coordinate of each landmark, as `(N, d)`."""
+    if layout == "xxyy":
+        return np.reshape(columns, (d, -1)).T
+    return np.reshape(columns, (-1, d))
+
+
+def _labels_of_groups(titles: Cells, point_columns: Indices) -> list[str] | None:
+    """Return the title over each landmark's columns `(N, d)`, or None if some of them repeat."""
+    labels = []
+    for columns in point_columns:
+        labels.append(spanning_title([titles[column] for column in columns]))
+
+    if not labels or repeated(labels):
+        return None
+    return labels
+
+
+def _warn_of_outlying_columns(values: Array, columns: range, d: int, stem: str) -> None:
+    """Warn of columns that were read as coordinates but are unlike the rest, as a size or an age at either end is.
+
+    `values` is `(n, N * d)`, from these `columns`. Over the complete rows, each column is compared with the inner ones,
+    which are all but the first and the last d. With F the `_OUTLYING_FACTOR`, a column is outlying if
+
+        |its mean - mean of the inner means| > F / 2 * (range of the inner means + greatest inner SD),
+
+    or if its SD is over F times the greatest inner SD or under 1 / F of the least, or if it has only whole numbers and
+    no inner column does.
+    """
     values = values[~np.isnan(values).any(1)]
-    if len(values) < 2 or len(columns) < 4 * d:
+    if len(values) < 2 or len(columns) < _MIN_LANDMARKS_TO_COMPARE * d:
         return
+
     inner = slice(d, -d)
     means = values.mean(0)
     sds = values.std(0)
-    whole = (values % 1 == 0).all(0)
-    reach = np.ptp(means[inner]) + sds[inner].max()
-    strange = (
-        (np.abs(means - means[inner].mean()) > _UNLIKE / 2 * reach)
-        | (sds > _UNLIKE * sds[inner].max())
-        | (_UNLIKE * sds < sds[inner].min())
-        | (whole & ~whole[inner].any())
-    )
-    if strange.any():
+    is_whole = (values % 1 == 0).all(0)
+    inner_extent = np.ptp(means[inner]) + sds[inner].max()
+
+    is_far_off = np.abs(means - means[inner].mean()) > _OUTLYING_FACTOR / 2 * inner_extent
+    varies_more = sds > _OUTLYING_FACTOR * sds[inner].max()
+    varies_less = _OUTLYING_FACTOR * sds < sds[inner].min()
+    is_whole_among_decimals = is_whole & ~is_whole[inner].any()
+    is_outlying = is_far_off | varies_more | varies_less | is_whole_among_decimals
+
+    if is_outlying.any():
+        column_numbers = np.array(columns)[is_outlying] + 1
         warn(
-            f"{stem}: the columns {listing(np.array(columns)[strange] + 1)} are read as coordinates, but are unlike "
+            f"{stem}: the columns {listing(column_numbers)} are read as coordinates, but are unlike "
             "the others. Say which are coordinates in data.columns.first and data.columns.last"
         )

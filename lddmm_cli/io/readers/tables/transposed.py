@@ -1,8 +1,16 @@
-"""Read a table with a column for each shape, and a row for each coordinate."""
+"""Read a transposed table, which has a column for each shape and a row for each coordinate.
+
+It is a wide table on its side. Its titles run down the first column, as `nose_x`, or down the first two:
+
+    specimen,  , vole1, vole2
+    nose,     x, 1.0,   1.2
+        ,     y, 4.0,   3.9
+"""
 
 import re
 from collections.abc import Sequence
 from itertools import zip_longest
+from typing import NamedTuple
 
 from ....errors import InputError
 from ...landmarks import Landmarks, ReadOptions, distinct_names, shape_names, usable
@@ -11,45 +19,124 @@ from .extras import extra_columns
 from .header import AXES, Header, parse_header, word
 from .wide import in_natural_order
 
-_AXIS_AT_AN_END = re.compile("^[xyz]|[xyz]$", re.IGNORECASE)
+_AXIS_AT_EITHER_END = re.compile("^[xyz]|[xyz]$", re.IGNORECASE)
+
+# The fewest rows that make a shape: two landmarks in 2-D
+_MIN_ROWS = 4
+
+# The most cells in a row that is one point: its label, x, y and z
+_MAX_CELLS_OF_POINT = 4
 
 
-def side_header(rows: Sequence[Cells], options: ReadOptions) -> tuple[Cells, Header, int] | None:
-    """Find titles down the side. They take two columns if the second names the axes, and that number is returned."""
+class SideHeader(NamedTuple):
+    """Hold the titles that run down the side of a transposed table. Blank rows are not counted."""
+
+    titles: Cells  # Of each row
+    header: Header  # What they mean. Its "columns" are the table's rows.
+    width: int  # How many columns the titles take: 2 if the second names the axes, and otherwise 1
+
+
+def side_header(rows: Sequence[Cells], options: ReadOptions) -> SideHeader | None:
+    """Return the titles down the side of a table if most of them name coordinates, and otherwise None.
+
+    A table is never taken to be transposed if `data.layout` or `data.columns` is set.
+    """
     rows = [row for row in rows if filled(row)]
-    if options.layout or options.columns or len(rows) < 4:
+    if options.layout or options.columns or len(rows) < _MIN_ROWS:
         return None
-    titles = [row[0].strip() for row in rows]
-    width = 1
-    label = ""
-    if sum(len(row) > 1 and word(row[1]) in tuple(AXES) for row in rows) > len(rows) / 2:
-        titles = [f"{(label := row[0].strip() or label)}_{word(''.join(row[1:2]))}" for row in rows]
+
+    axis_count = sum(_has_axis_in_second_cell(row) for row in rows)
+    if axis_count > len(rows) / 2:
+        titles = _join_labels_and_axes(rows)
         width = 2
+    else:
+        titles = [row[0].strip() for row in rows]
+        width = 1
+
     try:
         header = parse_header(titles, {})
     except InputError as error:
-        if len(rows[-1]) > 4 and sum(bool(_AXIS_AT_AN_END.search(x)) for x in titles) > len(rows) / 2:
+        if _seems_transposed(rows, titles):
             raise InputError(f"its specimens seem to be columns, and read so, {error}") from None
         return None
+    if not header or not header.labels:
+        return None
+
     # Points that happen to be labelled X1 and Y1 are a few of the rows.
-    covered = header and header.labels and len(header.labels) * len(header.points[0]) > len(rows) / 2
-    return (titles, header, width) if header and covered else None
+    coordinate_count = len(header.labels) * len(header.points[0])
+    if coordinate_count <= len(rows) / 2:
+        return None
+    return SideHeader(titles, header, width)
 
 
-def read_transposed(whole: Body, titles: Cells, header: Header, width: int, stem: str) -> Landmarks:
-    body = whole.take([i for i, row in enumerate(whole.rows) if filled(row)])
-    cells = list(zip_longest(*body.rows, fillvalue=""))[width:]
-    columns = [width + i for i, column in enumerate(cells) if filled(column)]
-    if not columns:
-        raise whole.no_header()
-    rows = [row for point in header.points for row in point]
-    coordinates = body.take(rows)
-    coordinates.require_width(columns[-1] + 1, columns[-1] + 1)
-    shapes = coordinates.numbers(columns).T.reshape(len(columns), len(header.points), -1)
-    turned = Body([cells[i - width] for i in columns], [body.lines[0]] * len(columns), body.options, None)
-    above = [i for i in range(min(rows)) if usable(turned.text(i))]
-    top = next((i for i in (*header.roles["shape"], *header.vague, *above[::-1]) if i not in rows), None)
+def _has_axis_in_second_cell(row: Cells) -> bool:
+    return len(row) > 1 and word(row[1]) in tuple(AXES)
 
-    names = distinct_names(turned.text(top), stem) if top is not None else shape_names(len(columns), stem)
-    covariates = extra_columns(turned, titles, {*rows, rows[0] if top is None else top}, names)
+
+def _join_labels_and_axes(rows: Sequence[Cells]) -> list[str]:
+    """Return a title such as `nose_x` from each row's first two cells. An empty first cell repeats the one above."""
+    titles = []
+    label = ""
+    for row in rows:
+        if row[0].strip():
+            label = row[0].strip()
+        axis = word(row[1]) if len(row) > 1 else ""
+        titles.append(f"{label}_{axis}")
+    return titles
+
+
+def _seems_transposed(rows: Sequence[Cells], titles: Cells) -> bool:
+    """Tell whether the last row is too long to be a point, and most titles start or end with an axis."""
+    axis_count = sum(bool(_AXIS_AT_EITHER_END.search(title)) for title in titles)
+    return len(rows[-1]) > _MAX_CELLS_OF_POINT and axis_count > len(rows) / 2
+
+
+def read_transposed(table: Body, side: SideHeader, stem: str) -> Landmarks:
+    """Read a whole `table` in which each column after the `side` titles is a shape. Its other rows are covariates.
+
+    The `stem` is the file's name, which a lone shape takes if no row names it.
+    """
+    body = table.drop_blank_rows()
+    header = side.header
+
+    all_columns = list(zip_longest(*body.rows, fillvalue=""))
+    shape_columns = [i for i in range(side.width, len(all_columns)) if filled(all_columns[i])]
+    if not shape_columns:
+        raise table.no_header()
+    n = len(shape_columns)
+
+    coordinate_rows = [row for point in header.points for row in point]
+    coordinates = body.take(coordinate_rows)
+    width = shape_columns[-1] + 1
+    coordinates.require_width(width, width)
+    shapes = coordinates.numbers(shape_columns).T.reshape(n, len(header.points), -1)
+
+    # Turned upright, with a row for each shape, the table gives its names and covariates as a wide one does.
+    upright = Body(
+        rows=[all_columns[i] for i in shape_columns],
+        lines=[body.lines[0]] * n,
+        options=body.options,
+        likely_decimal=None,
+    )
+    used_rows = set(coordinate_rows)
+    name_row = _find_name_row(upright, header, coordinate_rows)
+    if name_row is None:
+        names = shape_names(n, stem)
+    else:
+        names = distinct_names(upright.text(name_row), stem)
+        used_rows.add(name_row)
+
+    covariates = extra_columns(upright, side.titles, used_rows, names)
     return in_natural_order(Landmarks(shapes, names, header.labels, covariates=covariates))
+
+
+def _find_name_row(upright: Body, header: Header, coordinate_rows: list[int]) -> int | None:
+    """Return the row that names the shapes, which is a column of the `upright` table, or None.
+
+    Its title says so; or else it is the nearest row above the coordinates whose cells tell the shapes apart.
+    """
+    distinct_rows_above = [row for row in range(min(coordinate_rows)) if usable(upright.text(row))]
+    for row in (*header.roles["shape"], *header.vague, *reversed(distinct_rows_above)):
+        if row not in coordinate_rows:
+            return row
+    return None

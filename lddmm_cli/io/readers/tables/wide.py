@@ -1,4 +1,4 @@
-"""Read a table with a row for each shape, under a header that names each coordinate."""
+"""Read a wide table, which has a row for each shape under a header that names each coordinate, as `x1,y1,x2,y2`."""
 
 import re
 
@@ -9,52 +9,110 @@ from .body import Body, Cells
 from .extras import extra_columns
 from .header import Header, word
 
-_LANDMARK = "landmark", "landmarks", "lm"
+# The titles that leave no doubt that a table's rows are landmarks. `point` or `marker` could be a covariate.
+_LANDMARK_WORDS = ("landmark", "landmarks", "lm")
+
+# A title that can be written in a config as it is: a letter, and then letters, digits, underscores and spaces
+_PLAIN_TITLE = re.compile(r"\s*[^\W\d][\w ]*")
+
+_FINAL_NUMBER = re.compile(r"\d+$")
 
 
 def read_wide(body: Body, header: Header, titles: Cells, stem: str) -> Landmarks:
+    """Read a table with a row for each shape and a column for each coordinate, and keep the rest as covariates.
+
+    `body` has the rows of data, and `header` says what the columns' `titles` mean. If a column is titled `landmark` and
+    none names shapes, the rows are the landmarks instead, and titles such as `vole1_x` name the shapes. The `stem` is
+    the file's name, which a lone shape takes if no column names it.
+    """
     labels = header.labels or []
     columns = [column for point in header.points for column in point]
     shapes = body.numbers(columns).reshape(len(body.rows), len(labels), -1)
-    if not header.roles["shape"] and (own := [i for i in header.roles["landmark"] if word(titles[i]) in _LANDMARK]):
+
+    landmark_columns = [column for column in header.roles["landmark"] if word(titles[column]) in _LANDMARK_WORDS]
+    if landmark_columns and not header.roles["shape"]:
         note(f"{stem} has a row for each landmark, so its columns are read as the shapes")
-        return in_natural_order(Landmarks(shapes.swapaxes(0, 1).copy(), labels, usable(body.text(own[0]))))
+        row_labels = usable(body.text(landmark_columns[0]))
+        return in_natural_order(Landmarks(shapes.swapaxes(0, 1).copy(), names=labels, labels=row_labels))
+
     names = row_names(body, header, titles, stem)
     covariates = extra_columns(body, titles, set(columns), names)
     return in_natural_order(Landmarks(shapes, names, labels, covariates=covariates))
 
 
-def in_natural_order(found: Landmarks) -> Landmarks:
-    order = found.labels and natural_order(found.labels)
-    return found.take_landmarks(order) if order else found
-
-
 def row_names(body: Body, header: Header, titles: Cells, stem: str) -> list[str]:
-    """Take names from the column for shapes, or else from the first likely one that tells the rows apart."""
-    coordinates = {column for point in header.points for column in point}
-    columns = header.roles["shape"]
-    if len(columns) == 1 or "shape" in (body.options.columns or {}):
-        names = body.names(columns, "shape")
-        if twice := repeated(names):
-            others = (i for i in range(body.width) if i not in coordinates and all(body.text(i)))
-            more = next((i for i in others if not repeated(body.names([*columns, i], "shape"))), None)
-            remedy = "Rename it" if more is None else f"Rename it, or {naming(titles, [*columns, more])}"
-            raise InputError(f"shape {listing(twice)} has more than one row. {remedy}")
+    """Return a distinct name for each row of a table in which each row is a shape.
+
+    The names come from `data.columns.shape`, or from the one column whose title says that it names shapes, and a repeat
+    there is refused. Otherwise they come from the first likely column that tells the rows apart. Failing that, the
+    shapes are numbered, or a lone one is named `stem`.
+    """
+    coordinate_columns = {column for point in header.points for column in point}
+    shape_columns = header.roles["shape"]
+
+    if len(shape_columns) == 1 or "shape" in (body.options.columns or {}):
+        names = body.names(shape_columns, "shape")
+        repeated_names = repeated(names)
+        if repeated_names:
+            remedy = _remedy_for_repeated_names(body, titles, shape_columns, coordinate_columns)
+            raise InputError(f"shape {listing(repeated_names)} has more than one row. {remedy}")
         return names
-    untitled = [i for i, title in enumerate(titles[: body.width]) if not title.strip()]
-    candidates = (i for i in (*columns, *header.vague, *untitled, 0) if i not in coordinates)
-    column = next((i for i in candidates if all(body.text(i)) and not repeated(body.text(i))), None)
-    return shape_names(len(body.rows), stem) if column is None else body.names([column], "shape")
+
+    untitled_columns = [column for column, title in enumerate(titles[: body.width]) if not title.strip()]
+    for column in (*shape_columns, *header.vague, *untitled_columns, 0):
+        if column not in coordinate_columns and usable(body.text(column)):
+            return body.names([column], "shape")
+    return shape_names(len(body.rows), stem)
+
+
+def _remedy_for_repeated_names(
+    body: Body, titles: Cells, shape_columns: list[int], coordinate_columns: set[int]
+) -> str:
+    """Return the advice to rename a shape, or to add a column to its name if one would tell all the rows apart."""
+    for column in range(body.width):
+        if column in coordinate_columns or not all(body.text(column)):
+            continue
+
+        extended_columns = [*shape_columns, column]
+        if not repeated(body.names(extended_columns, "shape")):
+            return f"Rename it, or {naming(titles, extended_columns)}"
+    return "Rename it"
 
 
 def naming(titles: Cells, columns: list[int]) -> str:
-    """Return the advice to name shapes by these columns."""
-    plain = [titles[i].strip() if re.fullmatch(r"\s*[^\W\d][\w ]*", titles[i]) else str(i + 1) for i in columns]
-    return f"set data.columns.shape: {plain[0] if len(plain) == 1 else '[' + ', '.join(plain) + ']'}"
+    """Return the advice to name the shapes by these `columns`, such as "set data.columns.shape: [subject, rater]".
+
+    A column is given by its title if that is a plain word, and otherwise by its number, counted from 1.
+    """
+    references = []
+    for column in columns:
+        if _PLAIN_TITLE.fullmatch(titles[column]):
+            references.append(titles[column].strip())
+        else:
+            references.append(str(column + 1))
+
+    if len(references) == 1:
+        return f"set data.columns.shape: {references[0]}"
+    return f"set data.columns.shape: [{', '.join(references)}]"
+
+
+def in_natural_order(landmarks: Landmarks) -> Landmarks:
+    """Sort the landmarks by number if their labels are one word and a number, such as LM2. Others stay as they are."""
+    if not landmarks.labels:
+        return landmarks
+
+    order = natural_order(landmarks.labels)
+    if not order:
+        return landmarks
+    return landmarks.take_landmarks(order)
 
 
 def natural_order(labels: list[str]) -> list[int] | None:
-    """Labels that are one word and a number go by the number, whatever order the file has them in."""
-    if len({re.sub(r"\d+$", "#", label) for label in labels}) > 1:
+    """Return the positions that sort labels such as LM2 and LM10 by number, or None if they differ in more than that.
+
+    Such labels go by their number, whatever order the file has them in.
+    """
+    templates = {_FINAL_NUMBER.sub("#", label) for label in labels}
+    if len(templates) > 1:
         return None
     return sorted(range(len(labels)), key=lambda i: natural_key(labels[i]))
