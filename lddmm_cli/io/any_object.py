@@ -1,4 +1,7 @@
-"""Read a file of any kind that `warp` carries. This is the one module that knows both landmark files and objects."""
+"""Read a file of any kind that `warp` carries or `register` matches: points, a mesh or an image.
+
+This is the one module that offers landmark files as such objects, so it imports both `readers/` and `objects/`.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -24,39 +27,71 @@ KNOWN = (
 
 
 class LandmarkFile(Points):
+    """Present all the landmarks of all the shapes in a landmark file as one set of points."""
+
     endings = (*LANDMARK_ENDINGS, ".npy")
 
     def __init__(self, path: Path, reading: Reading) -> None:
         self.landmarks = read_landmarks(path)
-        self.points, self.system = as_points(self.landmarks.shapes), self.landmarks.coordinate_system
+        self.points = as_points(self.landmarks.shapes)
+        self.system = self.landmarks.coordinate_system
 
     def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
-        moved = replace(
-            self.landmarks, shapes=points.reshape(self.landmarks.shapes.shape), coordinate_system=self.system
-        )
-        if ending_of(path) != ".npy":
-            return write_text(path, landmarks_text(moved, path.suffix.lower()))
-        with replacing(path) as file:
-            np.save(file, moved.shapes)
+        """Write the shapes with their landmarks at `points`, in the format that the ending of `path` names.
+
+        Landmarks have no faces to turn and no place for values, so `mirrored` and `fields` are ignored.
+        """
+        shapes = points.reshape(self.landmarks.shapes.shape)
+        moved_landmarks = replace(self.landmarks, shapes=shapes, coordinate_system=self.system)
+
+        if ending_of(path) == ".npy":
+            with replacing(path) as file:
+                np.save(file, moved_landmarks.shapes)
+        else:
+            write_text(path, landmarks_text(moved_landmarks, path.suffix.lower()))
 
 
 def read_object(path: Path, reading: Reading | None = None) -> Points | Image:
-    """Read points, a mesh or an image, in the format that the file's ending names."""
+    """Read points, a mesh or an image, in the format that the file's ending names.
+
+    A file with an unknown ending is refused, unless its first bytes are those of a FreeSurfer surface. `reading`
+    settles where the object lies if its file is ambiguous, and None gives the defaults.
+    """
     if not path.is_file():
-        raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
-    kinds: dict[str, type[Points | Image]] = dict.fromkeys(BY_ENDING, LandmarkFile)
-    kinds |= {".npy": PointArray, ".mrk.json": LandmarkFile, **MESHES, **IMAGES}
-    kind = kinds.get(ending_of(path))
-    if kind is LandmarkFile:  # Its errors name the file already.
-        return LandmarkFile(path, reading or Reading())
+        problem = "is not a file" if path.exists() else "does not exist"
+        raise InputError(f"{path} {problem}")
+    if reading is None:
+        reading = Reading()
+
+    object_class = _class_for_ending(ending_of(path))
+    if object_class is LandmarkFile:  # Its errors name the file already.
+        return LandmarkFile(path, reading)
+
     with blaming_file(path):
-        if kind is None and not FreeSurfer.recognises(path):
-            raise InputError(f"it has an unknown ending. warp takes {KNOWN}")
-        return (kind or FreeSurfer)(path, reading or Reading())
+        if object_class is not None:
+            return object_class(path, reading)
+        if FreeSurfer.recognises(path):
+            return FreeSurfer(path, reading)
+        raise InputError(f"it has an unknown ending. warp takes {KNOWN}")
 
 
-def output_endings(thing: Points | Image) -> tuple[str, ...]:
-    """List the endings that an object can be written with, those of its own format first."""
-    if isinstance(thing, Image):
-        return image_endings(thing)
-    return mesh_endings(thing) if isinstance(thing, Mesh) else thing.endings
+def _class_for_ending(ending: str) -> type[Points | Image] | None:
+    """Return the class that reads files with this ending, if any.
+
+    Where landmark files share an ending with an array or a mesh, the array or the mesh wins.
+    """
+    classes: dict[str, type[Points | Image]] = dict.fromkeys(BY_ENDING, LandmarkFile)
+    classes[".npy"] = PointArray
+    classes[".mrk.json"] = LandmarkFile
+    classes.update(MESHES)
+    classes.update(IMAGES)
+    return classes.get(ending)
+
+
+def output_endings(source: Points | Image) -> tuple[str, ...]:
+    """List the file endings that an object can be written with, those of its own format first."""
+    if isinstance(source, Image):
+        return image_endings(source)
+    if isinstance(source, Mesh):
+        return mesh_endings(source)
+    return source.endings

@@ -1,7 +1,7 @@
-"""Open HDF5 files safely."""
+"""Open HDF5 files so that they can be read on a cluster, and are never left half written."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,13 +12,21 @@ from .atomic import replacing
 
 @contextmanager
 def reading_hdf5(path: Path) -> Iterator[h5py.File]:
-    """Open through a plain file, since HDF5's own locks fail on many cluster file systems."""
-    with path.open("rb") as raw, h5py.File(raw) as file:
+    """Yield the HDF5 file at `path`, open for reading.
+
+    It is opened through a plain Python file, since HDF5's own locks fail on many cluster file systems.
+    """
+    with path.open("rb") as stream, h5py.File(stream) as file:
         yield file
 
 
 @contextmanager
-def writing_hdf5(place: Path | BinaryIO) -> Iterator[h5py.File]:
-    """A path is replaced only if the block succeeds."""
-    with replacing(place) if isinstance(place, Path) else nullcontext(place) as raw, h5py.File(raw, "w") as file:
+def writing_hdf5(target: Path | BinaryIO) -> Iterator[h5py.File]:
+    """Yield a new, empty HDF5 file that is written to `target`, a path or an open binary stream.
+
+    A path is replaced only if the block succeeds. A stream is left open.
+    """
+    stream_context: AbstractContextManager[BinaryIO]
+    stream_context = replacing(target) if isinstance(target, Path) else nullcontext(target)
+    with stream_context as stream, h5py.File(stream, "w") as file:
         yield file

@@ -1,4 +1,8 @@
-"""Define a warning that lists some specimens, and keeps its list so that those of several shards can be joined."""
+"""Define a warning that lists some specimens, and keeps its list so that those of several shards can be joined.
+
+A shard is one part of a run that was split over several jobs. Each warns only of its own specimens, and `slddmm merge`
+then words the warning as the whole run would have.
+"""
 
 import json
 import math
@@ -9,44 +13,69 @@ from .landmarks import listing
 
 
 class Entry(NamedTuple):
-    name: str  # The specimen's
-    text: str  # How the warning shows it
+    """Hold one specimen that a warning lists."""
+
+    name: str  # The specimen's name
+    text: str  # How the warning shows the specimen, such as "ape07 (12 times)"
     priority: float = 0.0  # The greatest is listed first.
 
 
 class Listed(str):
-    """Represent the text `before`, then the first `most` of the `entries`, and then the text `after`."""
+    """Represent the text of a warning that lists specimens, together with the parts that the text was made of."""
 
-    before: str
-    entries: list[Entry]
-    after: str
-    most: int
-
-    @classmethod
-    def of(cls, before: str, entries: Iterable[Entry | str], after: str = "", most: int = 5) -> "Listed":
-        """Word a warning. An entry that is text is a name, which is shown as it is."""
-        known = [x if isinstance(x, Entry) else Entry(str(x), str(x)) for x in entries]
-        known.sort(key=lambda entry: -entry.priority)
-        text = cls(before + listing((entry.text for entry in known), most) + after)
-        text.before = before
-        text.entries = known
-        text.after = after
-        text.most = most
-        return text
+    before: str  # The text before the list
+    entries: list[Entry]  # All the specimens, whether they are shown or only counted
+    after: str  # The text after the list
+    most: int  # How many entries are shown
 
     @classmethod
-    def joined(cls, versions: Sequence["Listed"], places: Mapping[str, int]) -> "Listed":
-        """Word one warning with the entries of all its `versions`, in the order of their specimens' `places`."""
+    def of(cls, before: str, entries: Iterable[Entry | str], after: str = "", max_shown: int = 5) -> "Listed":
+        """Word a warning: the text `before`, then a list of the `entries`, and then the text `after`.
+
+        The `max_shown` entries of greatest priority are shown, and the rest are counted. An entry that is plain text
+        is a specimen's name, which is shown as it is.
+        """
+        sorted_entries = [_as_entry(entry) for entry in entries]
+        sorted_entries.sort(key=lambda entry: -entry.priority)
+        entry_texts = [entry.text for entry in sorted_entries]
+
+        warning = cls(before + listing(entry_texts, max_shown) + after)
+        warning.before = before
+        warning.entries = sorted_entries
+        warning.after = after
+        warning.most = max_shown
+        return warning
+
+    @classmethod
+    def joined(cls, versions: Sequence["Listed"], positions: Mapping[str, int]) -> "Listed":
+        """Word one warning that has, once each, the entries of all its `versions` from different shards.
+
+        `positions` gives each specimen's position in the whole run, by name, and orders entries of equal priority. If
+        the later versions add nothing to the first, its order is kept.
+        """
         first = versions[0]
-        entries = list(dict.fromkeys(entry for version in versions for entry in version.entries))
+        all_entries = []
+        for version in versions:
+            all_entries += version.entries
+
+        entries = list(dict.fromkeys(all_entries))
         if entries != first.entries:
-            entries.sort(key=lambda entry: places.get(entry.name, math.inf))
+            entries.sort(key=lambda entry: positions.get(entry.name, math.inf))
         return cls.of(first.before, entries, first.after, first.most)
 
     def to_json(self) -> str:
+        """Return the warning's parts as JSON, for a shard's result to store."""
         return json.dumps([self.before, self.entries, self.after, self.most])
 
     @classmethod
     def from_json(cls, text: str) -> "Listed":
-        before, entries, after, most = json.loads(text)
-        return cls.of(before, map(Entry._make, entries), after, most)
+        """Rebuild a warning from the JSON that `to_json` gave."""
+        before, rows, after, max_shown = json.loads(text)
+        entries = [Entry._make(row) for row in rows]
+        return cls.of(before, entries, after, max_shown)
+
+
+def _as_entry(entry: Entry | str) -> Entry:
+    if isinstance(entry, Entry):
+        return entry
+    return Entry(name=str(entry), text=str(entry))

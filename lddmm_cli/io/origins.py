@@ -2,21 +2,24 @@
 
 from typing import NamedTuple
 
-# StereoMorph's y is the negative of the row, where tpsDig's counts up from the last row.
-DOWN = "down"
-UP = "up"
-NEGATED = "negated"
+# How a landmark's y follows from the row of its pixel in the photograph
+DOWN = "down"  # y is the row, counted from the top.
+UP = "up"  # y counts up from the last row, as in tpsDig.
+NEGATED = "negated"  # y is the negative of the row, as in StereoMorph.
 
 
 class Origin(NamedTuple):
-    file: str = ""
-    image: str = ""
-    pixel_size: float = 1.0  # In the landmarks' unit
-    y_axis: str = ""  # Empty if the file says nothing of a photograph
+    """Hold a shape's source, and how the pixels of its photograph relate to its coordinates."""
+
+    file: str = ""  # The landmark file that the shape was read from
+    image: str = ""  # The photograph that the file names, if any
+    pixel_size: float = 1.0  # The side of a pixel, in the landmarks' unit
+    y_axis: str = ""  # `DOWN`, `UP` or `NEGATED`. Empty if the file says nothing of a photograph
 
     def scaled(self, factor: float) -> "Origin":
+        """Return a copy whose pixel size is multiplied by `factor`, to suit landmarks that were scaled by it."""
         return self._replace(pixel_size=factor * self.pixel_size)
 
 
 class Position(str):
-    """Mark a shape's number in its file, which stands in for a name that it lacks."""
+    """Mark a shape's name as no more than its number in its file, which stands in for a name that it lacks."""

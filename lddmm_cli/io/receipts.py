@@ -1,7 +1,7 @@
 """Remember that a command wrote a file, for formats such as CSV that cannot say so themselves.
 
-A receipt lies in a hidden folder beside the file. It has only digests, so it reveals nothing, and it lapses if the file
-is edited.
+A receipt lets the same command replace the file later, and keeps the file from being read as an input. It lies in a
+hidden folder beside the file. It has only digests, so it reveals nothing, and it lapses if the file is edited.
 """
 
 import hashlib
@@ -20,48 +20,60 @@ FOLDER = ".slddmm"
 class Invocation(NamedTuple):
     """Hold a command, and the files that it was given as arguments."""
 
-    command: str
+    command: str  # Such as "export"
     arguments: tuple[Path, ...] = ()
 
     def digest(self, folder: Path) -> str:
-        """Digest the command and its arguments. Paths are relative to the `folder`, so a study may be moved."""
-        words = [self.command, *(_seen_from(folder, path) for path in self.arguments)]
-        return hashlib.sha256(os.fsencode("\0".join(words))).hexdigest()
+        """Return the SHA-256 digest, in hexadecimal, of the command and its arguments.
+
+        The arguments' paths are taken relative to `folder`, so that a study may be moved as a whole.
+        """
+        paths = [_relative_path(path, folder) for path in self.arguments]
+        text = "\0".join([self.command, *paths])
+        return hashlib.sha256(os.fsencode(text)).hexdigest()
 
 
 class Receipt(NamedTuple):
-    invocation: str  # Its digest
+    """Hold what is remembered about the writing of one file."""
+
+    invocation: str  # The digest of the `Invocation` that wrote the file
     claimed: bool  # Whether an input already named the file, as a TPS file may name a photograph that is absent
     among_inputs: bool  # Whether the file lies in a folder, or fits a glob, that it was made from
 
 
 def leave_receipt(file: Path, receipt: Receipt) -> None:
-    """Leave a receipt for a file. Where that fails, the file only counts as the user's own."""
+    """Store a `receipt` for a `file` that has just been written, with a digest of the file's content.
+
+    A failure is ignored: the file then only counts as the user's own.
+    """
     with suppress(ComputationError, OSError):
-        place = _place_of(file)
-        place.parent.mkdir(exist_ok=True)
-        write_text(place, json.dumps([digest_of(file), *receipt]))
+        receipt_path = _receipt_path(file)
+        receipt_path.parent.mkdir(exist_ok=True)
+        write_text(receipt_path, json.dumps([digest_of(file), *receipt]))
 
 
 def receipt_of(file: Path) -> Receipt | None:
-    """Return a file's receipt, if it has one and is still as it was written."""
+    """Return a file's receipt, or None if it has no readable one or has been changed since it was written."""
     with suppress(OSError, TypeError, ValueError):
-        content, *fields = json.loads(_place_of(file).read_bytes())
-        if content == digest_of(file):
+        content_digest, *fields = json.loads(_receipt_path(file).read_bytes())
+        if content_digest == digest_of(file):
             return Receipt(*fields)
     return None
 
 
 def digest_of(file: Path) -> str:
-    with file.open("rb") as opened:
-        return hashlib.file_digest(opened, "sha256").hexdigest()
+    """Return the SHA-256 digest of a file's content, in hexadecimal."""
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
-def _place_of(file: Path) -> Path:
-    return file.parent / FOLDER / hashlib.sha256(os.fsencode(file.name)).hexdigest()[:16]
+def _receipt_path(file: Path) -> Path:
+    name_digest = hashlib.sha256(os.fsencode(file.name)).hexdigest()
+    return file.parent / FOLDER / name_digest[:16]
 
 
-def _seen_from(folder: Path, path: Path) -> str:
+def _relative_path(path: Path, folder: Path) -> str:
+    """Return `path` as it is seen from `folder`, or else as an absolute path."""
     with suppress(ValueError):  # On Windows, no relative path leads to another drive.
         return os.path.relpath(path.resolve(), folder.resolve())
     return str(path.resolve())

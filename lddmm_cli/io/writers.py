@@ -1,100 +1,163 @@
-"""Write landmarks and scores as text that other tools read."""
+"""Format landmarks and scores as text that other tools read: CSV, TPS and 3D Slicer's markups.
+
+Every function returns the text of a file, and none writes it. Scores are named columns with a value for each shape,
+such as its log-likelihood. In CSV and TPS, a missing number is written as NA.
+"""
 
 import csv
 import io
 import json
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from ..core.arrays import Array
 from .landmarks import Landmarks
 
+Columns = Mapping[str, Sequence[object]]  # The cells of each column, text or numbers, by the column's title
+
 LANDMARK_ENDINGS = (".csv", ".tps", ".mrk.json")
-_SCHEMA = (
+
+_MARKUPS_SCHEMA = (
     "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/Resources/Schema/"
     "markups-schema-v1.0.3.json#"
 )
 
-
-def _cell(value: Any) -> str:
-    if isinstance(value, str):
-        # An apostrophe keeps a spreadsheet from running a name as a formula. The table reader takes it off.
-        return "'" + value if value.lstrip()[:1] in tuple("=+-@'") else value
-    return "NA" if value != value else str(value)
+# Text that starts with one of these gets an apostrophe in front, which keeps a spreadsheet from running a name as a
+# formula. The table reader takes the apostrophe off.
+_FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
-def _csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in chain([header], rows))
-    return text.getvalue()
+def landmarks_text(landmarks: Landmarks, suffix: str, scores: Columns | None = None) -> str:
+    """Return the text of a landmark file: CSV or TPS for the `suffix` ".csv" or ".tps", and else Slicer's markups.
 
-
-def landmarks_text(landmarks: Landmarks, suffix: str, scores: Mapping[str, list[Any]] | None = None) -> str:
-    """Write the format that the `suffix` names. A CSV holds the `scores` in the place of the shapes."""
+    If there are `scores`, a CSV holds them in the place of the shapes, and a TPS file holds them as comments. Markups
+    have no place for them.
+    """
     if suffix == ".csv":
-        return scores_csv(landmarks.names, scores) if scores else landmarks_csv(landmarks)
-    return landmarks_tps(landmarks, scores) if suffix == ".tps" else landmarks_markups(landmarks)
+        if scores:
+            return scores_csv(landmarks.names, scores)
+        return landmarks_csv(landmarks)
+    if suffix == ".tps":
+        return landmarks_tps(landmarks, scores)
+    return landmarks_markups(landmarks)
 
 
-def scores_csv(names: list[str], scores: Mapping[str, Sequence[Any]]) -> str:
-    return _csv(["shape", *scores], zip(names, *scores.values(), strict=True))
+def scores_csv(names: list[str], scores: Columns) -> str:
+    """Return a CSV table with a row for each shape: its name in the column `shape`, and then its `scores`."""
+    header = ["shape", *scores]
+    rows = zip(names, *scores.values(), strict=True)
+    return _format_csv(header, rows)
 
 
-def columns_csv(columns: Mapping[str, Sequence[Any]]) -> str:
-    return _csv(list(columns), zip(*columns.values(), strict=True))
+def columns_csv(columns: Columns) -> str:
+    """Return a CSV table of these `columns`, with their titles as its header."""
+    rows = zip(*columns.values(), strict=True)
+    return _format_csv(list(columns), rows)
 
 
 def wide_csv(landmarks: Landmarks) -> str:
-    """Write a row for each shape, with a column for each coordinate."""
-    count, _, d = landmarks.shapes.shape
-    titles = [
-        f"{axis}{label}" if label.isdecimal() else f"{label}_{axis}"
-        for label in landmarks.landmark_names
-        for axis in "xyz"[:d]
-    ]
-    return scores_csv(landmarks.names, dict(zip(titles, landmarks.shapes.reshape(count, -1).T.tolist(), strict=True)))
+    """Return a wide CSV table, with a row for each shape and a column for each coordinate.
+
+    The column `shape` comes first. The others have titles such as `x1`, or `nasion_x` if a label is not a number.
+    """
+    n, _, d = landmarks.shapes.shape
+    titles = []
+    for label in landmarks.landmark_names:
+        for axis in "xyz"[:d]:
+            if label.isdecimal():
+                titles.append(f"{axis}{label}")
+            else:
+                titles.append(f"{label}_{axis}")
+
+    coordinates = landmarks.shapes.reshape(n, -1).T.tolist()
+    columns = dict(zip(titles, coordinates, strict=True))
+    return scores_csv(landmarks.names, columns)
 
 
 def landmarks_csv(landmarks: Landmarks) -> str:
+    """Return a long CSV table, with a row `shape,landmark,x,y` for each landmark of each shape, and `z` in 3-D."""
+    d = landmarks.shapes.shape[2]
+    header = ["shape", "landmark", *"xyz"[:d]]
+    return _format_csv(header, _long_rows(landmarks))
+
+
+def _long_rows(landmarks: Landmarks) -> Iterator[list[object]]:
     labels = landmarks.landmark_names
-    rows = (
-        [name, label, *point]
-        for name, shape in zip(landmarks.names, landmarks.shapes, strict=True)
-        for label, point in zip(labels, shape.tolist(), strict=True)
-    )
-    return _csv(["shape", "landmark", *"xyz"[: landmarks.shapes.shape[2]]], rows)
+    for name, shape in zip(landmarks.names, landmarks.shapes, strict=True):
+        for label, point in zip(labels, shape.tolist(), strict=True):
+            yield [name, label, *point]
 
 
-def landmarks_tps(landmarks: Landmarks, scores: Mapping[str, list[Any]] | None = None) -> str:
-    """Each shape's scores, if given, go in its COMMENT."""
+def landmarks_tps(landmarks: Landmarks, scores: Columns | None = None) -> str:
+    """Return the text of a TPS file, with each shape's name as its ID, and its `scores`, if given, as its COMMENT."""
     _, N, d = landmarks.shapes.shape
+    count_line = f"LM3={N}" if d == 3 else f"LM={N}"
+
     # To tpsDig, -1 -1 means missing, so a point that is really there moves by the least possible amount.
-    shapes = np.where((landmarks.shapes == -1).all(2, keepdims=True), np.nextafter(-1, 0), landmarks.shapes)
+    looks_missing = (landmarks.shapes == -1).all(axis=2, keepdims=True)
+    shapes = np.where(looks_missing, np.nextafter(-1, 0), landmarks.shapes)
+
     lines = []
-    for index, (name, shape) in enumerate(zip(landmarks.names, shapes, strict=True)):
-        lines += [f"LM{'3' if d == 3 else ''}={N}", *(" ".join(map(_cell, point)) for point in shape.tolist())]
+    for row, (name, shape) in enumerate(zip(landmarks.names, shapes, strict=True)):
+        lines.append(count_line)
+        for point in shape.tolist():
+            lines.append(" ".join(map(_format_cell, point)))
         lines.append(f"ID={name}")
         if scores:
-            lines.append("COMMENT=" + "; ".join(f"{key} {values[index]}" for key, values in scores.items()))
-    return "".join(" ".join(line.splitlines()) + "\n" for line in lines)
+            comments = [f"{title} {values[row]}" for title, values in scores.items()]
+            lines.append("COMMENT=" + "; ".join(comments))
+
+    return "".join(_without_line_breaks(line) + "\n" for line in lines)
+
+
+def _without_line_breaks(text: str) -> str:
+    return " ".join(text.splitlines())
 
 
 def landmarks_markups(landmarks: Landmarks) -> str:
-    """Write a Slicer point list for each shape. 2-D landmarks lie in the plane z = 0."""
+    """Return the JSON of a 3D Slicer markups file, with a point list for each shape.
 
-    def control_point(label: str, point: np.ndarray) -> dict[str, Any]:
-        status = "undefined" if np.isnan(point[0]) else "defined"
-        return {"label": label, "position": [*np.nan_to_num(point).tolist(), 0.0][:3], "positionStatus": status}
-
-    markups = [
-        {
+    2-D landmarks lie in the plane z = 0. Landmarks whose coordinate system is not known are said to be in LPS.
+    """
+    labels = landmarks.landmark_names
+    markups = []
+    for name, shape in zip(landmarks.names, landmarks.shapes, strict=True):
+        point_list = {
             "type": "Fiducial",
             "name": name,
             "coordinateSystem": landmarks.coordinate_system or "LPS",
-            "controlPoints": list(map(control_point, landmarks.landmark_names, shape)),
+            "controlPoints": list(map(_control_point, labels, shape)),
         }
-        for name, shape in zip(landmarks.names, landmarks.shapes, strict=True)
-    ]
-    return json.dumps({"@schema": _SCHEMA, "markups": markups}, indent=1) + "\n"
+        markups.append(point_list)
+
+    document = {"@schema": _MARKUPS_SCHEMA, "markups": markups}
+    return json.dumps(document, indent=1) + "\n"
+
+
+def _control_point(label: str, point: Array) -> dict[str, object]:
+    """Describe one landmark as Slicer does. A missing one is undefined, and lies at the origin."""
+    coordinates = np.nan_to_num(point).tolist()
+    position = [*coordinates, 0.0][:3]
+    status = "undefined" if np.isnan(point[0]) else "defined"
+    return {"label": label, "position": position, "positionStatus": status}
+
+
+def _format_csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_format_cell, header))
+    for row in rows:
+        writer.writerow(map(_format_cell, row))
+    return text.getvalue()
+
+
+def _format_cell(value: object) -> str:
+    """Return a number as text, NaN as NA, and text in a form that no spreadsheet takes for a formula."""
+    if isinstance(value, str):
+        if value.lstrip().startswith(_FORMULA_STARTS):
+            return "'" + value
+        return value
+    if value != value:  # Only NaN differs from itself.
+        return "NA"
+    return str(value)
