@@ -1,4 +1,4 @@
-"""Define what the formats of meshes and images share."""
+"""Define what the formats of points, meshes and images share: options, endings, headers and safe writing."""
 
 import re
 import shutil
@@ -7,59 +7,110 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
 
 from ...errors import ComputationError
 from ...notices import warn
 from ..atomic import replacing
 from ..landmarks import listing
 
-VOXEL_ENDINGS = {".nhdr": ".raw.gz", ".mhd": ".zraw"}  # Of the file that is written beside a header
-_HEADER = 2000  # Bytes, in which 3D Slicer says SPACE=RAS or SPACE=LPS
+StoredArray = NDArray[Any]  # Values of whichever type their file has, such as bytes, 16-bit integers or floats
+
+# For each format whose header is a file of its own, the ending of the file of voxels that is written beside it
+VOXEL_ENDINGS = {".nhdr": ".raw.gz", ".mhd": ".zraw"}
+
+_DOUBLE_ENDINGS = (".nii.gz", ".mrk.json", ".seg.nrrd", ".surf.gii")
+
+# How many of a file's first bytes are searched for 3D Slicer's SPACE=RAS or SPACE=LPS. A round number, not tuned.
+_SEARCHED_BYTES = 2000
+
+# How many losses a warning names before it only counts them. A round number, not tuned.
+_MAX_NAMED_LOSSES = 20
 
 
 @dataclass(frozen=True)
 class Reading:
-    """Hold what settles where an object lies, when its file can be understood in more than one way."""
+    """Hold the options that settle where an object lies, when its file can be understood in more than one way."""
 
     as_stored: bool = False  # Whether to ignore an EXIF orientation, a scan's unit and FreeSurfer's offset
-    form: str | None = None  # Of NIfTI: qform or sform
+    form: str | None = None  # Which of a NIfTI header's transforms to take: qform or sform
     as_slicer: bool = False  # Whether the landmarks were placed where 3D Slicer shows the image
-    unit: str = "mm"  # The landmarks'
+    unit: str = "mm"  # The landmarks' unit of length, to which a scan that states its own is converted
 
 
 def ending_of(path: Path) -> str:
+    """Return the ending that names a file's format, in lower case: ".ply", or a known double one such as ".nii.gz"."""
     name = path.name.lower()
-    double = ".nii.gz", ".mrk.json", ".seg.nrrd", ".surf.gii"
-    return next((x for x in double if name.endswith(x)), path.suffix.lower())
+    for ending in _DOUBLE_ENDINGS:
+        if name.endswith(ending):
+            return ending
+    return path.suffix.lower()
 
 
-def stated_system(header: bytes) -> str | None:
-    return found[1].decode() if (found := re.search(rb"SPACE=(RAS|LPS)", header[:_HEADER])) else None
+def stated_system(content: bytes) -> str | None:
+    """Return "RAS" or "LPS" if the start of a file's `content` names that system as 3D Slicer does, and else None."""
+    match = re.search(rb"SPACE=(RAS|LPS)", content[:_SEARCHED_BYTES])
+    if match is None:
+        return None
+    return match[1].decode()
 
 
 def escaped(header: bytes) -> bytes:
-    """Make a header ASCII, for a library that takes nothing else. `unescaped` undoes that."""
-    return re.sub(rb"[\x80-\xff]", lambda x: b"%%~%02X" % x[0][0], header)
+    """Return a header in ASCII, for a library that takes nothing else.
+
+    Each other byte becomes `%~` and its two hexadecimal digits. `unescaped` undoes that.
+    """
+    return re.sub(rb"[\x80-\xff]", _escape_byte, header)
 
 
 def unescaped(header: bytes) -> bytes:
-    return re.sub(rb"%~([89A-F][0-9A-F])", lambda x: bytes.fromhex(x[1].decode()), header)
+    """Return a header with the bytes restored that `escaped` replaced."""
+    return re.sub(rb"%~([89A-F][0-9A-F])", _unescape_byte, header)
+
+
+def _escape_byte(match: re.Match[bytes]) -> bytes:
+    return b"%%~%02X" % ord(match[0])
+
+
+def _unescape_byte(match: re.Match[bytes]) -> bytes:
+    return bytes.fromhex(match[1].decode())
 
 
 def warn_of_losses(source: Path, ending: str, losses: Iterable[str]) -> None:
-    if named := listing(losses, 20):
-        warn(f"written as {ending or 'it was'}, {source.name} loses: {named}")
+    """Warn of the `losses`, if any, that the file `source` suffers when it is written with this `ending`.
+
+    Each loss is a phrase such as "its colour profile". The ending is empty for an output that has none.
+    """
+    loss_list = listing(losses, max_shown=_MAX_NAMED_LOSSES)
+    if loss_list:
+        warn(f"written as {ending or 'it was'}, {source.name} loses: {loss_list}")
 
 
 @contextmanager
 def staging(path: Path) -> Iterator[Path]:
-    """Give a library that writes by name a place to do so. What it writes there then goes beside `path`."""
+    """Yield a temporary path at which a library that writes only by name can write the output `path`.
+
+    If the block succeeds, that file replaces `path`, and any other file that the library put in the temporary folder
+    goes beside `path`. Each is written whole or not at all.
+    """
     with tempfile.TemporaryDirectory(prefix=".", dir=path.resolve().parent) as folder:
+        staged_path = Path(folder, path.name).with_suffix(path.suffix.lower())
         try:
-            yield (staged := Path(folder, path.name).with_suffix(path.suffix.lower()))
+            yield staged_path
         except OSError as error:
             raise ComputationError(f"{path} could not be written: {error.strerror or error}") from None
-        for written in sorted(Path(folder).iterdir(), key=lambda x: x == staged):  # A header goes after its data.
-            target = path if written == staged else path.with_name(written.name)
-            with replacing(target) as file, written.open("rb") as content:
-                shutil.copyfileobj(content, file)
+
+        # The output itself may be a header, and so goes last, after its data.
+        staged_files = list(Path(folder).iterdir())
+        for staged_file in staged_files:
+            if staged_file != staged_path:
+                _copy_atomically(staged_file, path.with_name(staged_file.name))
+        if staged_path in staged_files:
+            _copy_atomically(staged_path, path)
+
+
+def _copy_atomically(source: Path, target: Path) -> None:
+    with replacing(target) as target_file, source.open("rb") as source_file:
+        shutil.copyfileobj(source_file, target_file)

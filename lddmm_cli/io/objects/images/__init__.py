@@ -1,13 +1,29 @@
-"""Read and write images: pictures, whose pixels have no place of their own, and scans, whose voxels have one."""
+"""Read and write images: pictures, whose pixels have no place of their own, and scans, whose voxels have one.
+
+Label maps (masks) are read here too, as pictures or scans whose values are whole numbers. `warp` resamples them by
+nearest neighbour, and `register` takes the boundaries of their regions as surfaces.
+
+Read the modules in this order:
+
+- `image` defines `Image` and its `Grid`, which every format gives.
+- `pictures` reads and writes PNG, JPEG, TIFF and BMP, with the help of `orientation`, `resolution` and `deep_colour`.
+- `scan` defines `Scan`, and the `Volume` through which one format of scan is written as another.
+- `nifti`, `nrrd`, `metaimage` and `mgh` each have one subclass of `Scan`. `itk` wraps SimpleITK.
+
+This module has the table of formats, and writes an image in the format that a path names. Its functions take a second
+image, `like`, which lends the output its place or its resolution. That is the image itself, unless the user gave
+`--like`. The two are both pictures or both scans.
+"""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
+from ....core.arrays import Array
 from ....errors import InputError
 from ....notices import muted
-from ..files import ending_of, warn_of_losses
+from ..files import StoredArray, ending_of, warn_of_losses
 from .image import Grid, Image
 from .metaimage import MetaImage
 from .mgh import Mgh
@@ -29,27 +45,44 @@ __all__ = [
     "write_map",
 ]
 
-_KINDS: tuple[type[Scan], ...] = Nifti, Nrrd, MetaImage, Mgh
-_SCANS = {ending: kind for kind in _KINDS for ending in kind.endings}
-IMAGES: dict[str, type[Image]] = {**dict.fromkeys(Picture.endings, Picture), **_SCANS}
+_KINDS: tuple[type[Scan], ...] = (Nifti, Nrrd, MetaImage, Mgh)
+
+# The class that reads and writes each file ending
+_SCAN_CLASSES = {ending: scan_class for scan_class in _KINDS for ending in scan_class.endings}
+IMAGES: dict[str, type[Image]] = {**dict.fromkeys(Picture.endings, Picture), **_SCAN_CLASSES}
 
 
 def image_endings(image: Image) -> tuple[str, ...]:
-    return tuple(dict.fromkeys([*image.endings, *(_SCANS if isinstance(image, Scan) else ())]))
+    """List the file endings that an image can be written with, those of its own format first."""
+    endings = list(image.endings)
+    if isinstance(image, Scan):
+        endings += [ending for ending in _SCAN_CLASSES if ending not in image.endings]
+    return tuple(endings)
 
 
 def map_ending(output: Path) -> str:
-    """Choose the format for a map of numbers that goes with an output."""
+    """Return the file ending for a map of real numbers, such as changes of volume, that goes with an `output` image."""
     return IMAGES[ending_of(output)].map_ending
 
 
-def write_image(image: Image, path: Path, values: np.ndarray, grid: Grid, like: Image) -> None:
-    """Write other `values` on a `grid` that is made from that of `like`, and name whatever the image loses."""
+def write_image(image: Image, path: Path, values: StoredArray, grid: Grid, like: Image) -> None:
+    """Write an image with other values on another grid, and warn of whatever it loses.
+
+    Parameters
+    ----------
+    image
+        The image that was read. The output keeps its header, palette and the like, as far as the format allows.
+    path
+        The output, whose ending names the format.
+    values
+        `(*grid.shape, channels)`: the values to write.
+    grid
+        Where those values lie. It is made from the grid of `like`.
+    like
+        The image whose unit, or whose resolution and orientation, the output takes.
+    """
     if isinstance(image, Scan) and isinstance(like, Scan):
-        kind = _SCANS[ending_of(path)]
-        volume = image.volume_on(grid, values.reshape(*grid.shape, *image.further), like)
-        losses = kind.save(path, volume, image if isinstance(image, kind) else None, like)
-        losses += [] if isinstance(image, kind) else image.particulars()
+        losses = _write_scan(image, path, values, grid=grid, like=like)
     else:
         assert isinstance(image, Picture)
         assert isinstance(like, Picture)
@@ -57,23 +90,52 @@ def write_image(image: Image, path: Path, values: np.ndarray, grid: Grid, like: 
     warn_of_losses(image.path, ending_of(path), losses)
 
 
-def write_map(image: Image, path: Path, values: np.ndarray, grid: Grid, like: Image) -> None:
-    """Write a number for each pixel of the `grid`."""
+def _write_scan(scan: Scan, path: Path, values: StoredArray, *, grid: Grid, like: Scan) -> list[str]:
+    """Write a scan as `write_image` does, and return the names of what it loses."""
+    output_class = _SCAN_CLASSES[ending_of(path)]
+    values = values.reshape(*grid.shape, *scan.further)
+    volume = scan.volume_on(grid, values, like)
+
+    if isinstance(scan, output_class):
+        return output_class.save(path, volume, source=scan, like=like)
+
+    losses = output_class.save(path, volume, source=None, like=like)
+    return losses + scan.particulars()
+
+
+def write_map(image: Image, path: Path, values: Array, grid: Grid, like: Image) -> None:
+    """Write a map with one real number for each pixel of the `grid`, in single precision.
+
+    `values` has the grid's shape. The map lies where `write_image` puts the `image` for the same `grid` and `like`, and
+    takes nothing else from the image's header.
+    """
+    single_values = values.astype(np.float32)
     if isinstance(image, Scan) and isinstance(like, Scan):
-        volume = image.volume_on(grid, values.astype(np.float32), like)._replace(labelled=False)
-        _SCANS[ending_of(path)].save(path, volume, None, like)
+        volume = image.volume_on(grid, single_values, like)
+        volume = volume._replace(labelled=False)
+        output_class = _SCAN_CLASSES[ending_of(path)]
+        output_class.save(path, volume, source=None, like=like)
     else:
         assert isinstance(like, Picture)
-        like.write_map(path, values.astype(np.float32), grid)
+        like.write_map(path, single_values, grid)
 
 
 def require_image_output(image: Image, path: Path, like: Image) -> None:
-    """Refuse, before any work, an output that could not be written. A few pixels are, for a trial."""
-    grid = Grid((2,) * len(like.grid.shape), image.grid.to_world)
+    """Refuse, before any work, an output `path` whose format could not hold the `image`.
+
+    As a trial, a few pixels with the image's least and greatest values are written to a temporary folder. `like` is
+    as in `write_image`.
+    """
+    d = len(like.grid.shape)
+    trial_grid = Grid((2,) * d, image.grid.to_world)
+
     values = image.values
-    sample = np.resize(np.array([values.min(), values.max()], values.dtype), (*grid.shape, values.shape[-1]))
+    extremes = np.array([values.min(), values.max()], values.dtype)
+    trial_values = np.resize(extremes, (*trial_grid.shape, values.shape[-1]))
+
     with tempfile.TemporaryDirectory() as folder, muted():
+        trial_path = Path(folder, f"trial{ending_of(path)}")
         try:
-            write_image(image, Path(folder, f"trial{ending_of(path)}"), sample, grid, like)
+            write_image(image, trial_path, trial_values, grid=trial_grid, like=like)
         except InputError as error:
             raise InputError(f"{image.path} cannot be written as {path}: {error}") from None

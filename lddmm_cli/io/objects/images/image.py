@@ -1,4 +1,4 @@
-"""Define what every format of image gives."""
+"""Define what every format of image gives: values on a grid, and the place of that grid in space."""
 
 import math
 from abc import ABC, abstractmethod
@@ -6,34 +6,42 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from ....shapes.alignment.motion import Motion
 from ...memory import require_memory
-from ..files import Reading
+from ..files import Reading, StoredArray
 
-_BYTES = 10.0  # For each value, while it is read
+# The memory that is asked for each value while an image is read, whatever its type. A round allowance, not tuned.
+_BYTES_PER_VALUE = 10.0
 
 
 @dataclass(frozen=True)
 class Grid:
-    shape: tuple[int, ...]
-    to_world: Motion  # From a pixel's index to its centre
+    """Describe a regular grid of pixels or voxels, and where it lies."""
+
+    shape: tuple[int, ...]  # The number of pixels along each of the 2 or 3 axes
+    to_world: Motion  # The affine map from a pixel's index to the coordinates of its centre
 
 
 class Image(ABC):
-    path: Path
-    values: np.ndarray  # (*grid, channels)
+    """Represent a picture or a scan that was read from a file. Either may be a label map."""
+
+    path: Path  # The file that was read
+    values: StoredArray  # (*grid.shape, channels)
     grid: Grid
-    system: str | None = None
+    system: str | None = None  # RAS or LPS for a scan, and None for a picture
     labelled = False  # Whether the file says that its values are labels
-    endings: tuple[str, ...]
-    map_ending: str  # For a map of numbers on its grid
+    endings: tuple[str, ...]  # The file endings of this format
+    map_ending: str  # The file ending for a map of real numbers that goes with an image of this format
 
     @abstractmethod
-    def __init__(self, path: Path, reading: Reading) -> None: ...
+    def __init__(self, path: Path, reading: Reading) -> None:
+        """Read the file at `path`. `reading` settles where the image lies, if the file is ambiguous."""
 
 
-def require_room(grid: Sequence[int], channels: float) -> None:
-    """Refuse an image by its header, before any of it is read."""
-    require_memory(math.prod(map(float, grid)) * channels * _BYTES, "reading it", "Crop it, or make it coarser")
+def require_room(grid_shape: Sequence[int], channels: float) -> None:
+    """Refuse an image that is too large for memory, by the sizes in its header, before any of its values are read.
+
+    The image has `channels` values for each pixel of a grid of `grid_shape`.
+    """
+    pixel_count = math.prod(map(float, grid_shape))  # Integers from a header could overflow.
+    require_memory(pixel_count * channels * _BYTES_PER_VALUE, "reading it", "Crop it, or make it coarser")

@@ -1,58 +1,99 @@
-"""Read and write MetaImage, through SimpleITK."""
+"""Read and write ITK's MetaImage through SimpleITK: .mha, or a header .mhd with its voxels beside it.
+
+An image has n axes, of which the first three at most are those of space. Each voxel may hold a vector besides.
+"""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ....core.arrays import Array
 from ....errors import InputError
-from ..files import Reading
+from ..files import Reading, StoredArray
 from . import itk
 from .scan import Scan, Volume, spatial_affine
 
-_KIND = "a MetaImage"
+if TYPE_CHECKING:
+    import SimpleITK
+
+_DESCRIPTION = "a MetaImage"  # How errors name the format
 
 
 class MetaImage(Scan):
+    """Represent a scan or a label map in a MetaImage file."""
+
     endings = (".mha", ".mhd")
     map_ending = ".mha"
 
     def read(self, path: Path, reading: Reading) -> Volume:
-        self.image = image = itk.read(path, _KIND, "MetaImageIO")
+        """Return the volume in a MetaImage file, which is in LPS and states no unit, and keep ITK's image."""
+        image = itk.read(path, _DESCRIPTION, reader_name="MetaImageIO")
+        self.image = image
         n = image.GetDimension()
-        values = itk.library(_KIND).GetArrayFromImage(image)
+        d = min(n, 3)
+
+        values = itk.library(_DESCRIPTION).GetArrayFromImage(image)
         linear = np.reshape(image.GetDirection(), (n, n)) * image.GetSpacing()
-        axes = min(n, 3)
-        affine = spatial_affine(linear[:axes, :axes], image.GetOrigin()[:axes])
-        return Volume(np.moveaxis(values, range(n), range(n)[::-1]), axes, affine, "LPS")
+        affine = spatial_affine(linear[:d, :d], image.GetOrigin()[:d])
+        return Volume(_reverse_axes(values, n), axes=d, affine=affine, system="LPS")
 
     @classmethod
     def save(cls, path: Path, volume: Volume, source: "MetaImage | None", like: Scan) -> list[str]:
-        axes = volume.axes
+        """Write a `volume` as a MetaImage, and return the names of the header's fields that could not be copied.
+
+        The output keeps the fields and any further axes of the scan `source`, if there is one. `like` is not needed.
+        """
         values = volume.values
         affine = volume.affine_in("LPS", "mm")
-        n = source.image.GetDimension() if source else axes
+        source_image = None if source is None else source.image
+        n = volume.axes if source_image is None else source_image.GetDimension()
         if values.ndim > n + 1:
             raise InputError(f"it has {values.ndim} axes, and a MetaImage is written with {n + 1} at most")
-        image = itk.library(_KIND).GetImageFromArray(np.moveaxis(values, range(n), range(n)[::-1]), values.ndim > n)
-        spacing, origin = (source.image.GetSpacing(), source.image.GetOrigin()) if source else ((), ())
-        lengths = np.linalg.norm(affine[:axes, :axes], axis=0)
-        direction = np.eye(n)
-        direction[:axes, :axes] = affine[:axes, :axes] / lengths
-        image.SetSpacing([*lengths, *spacing[axes:]])
-        image.SetOrigin([*affine[:axes, 3], *origin[axes:]])
-        image.SetDirection(direction.ravel().tolist())
-        losses = _copy_fields(source.image, image) if source else []
+
+        has_vectors = values.ndim > n
+        image = itk.library(_DESCRIPTION).GetImageFromArray(_reverse_axes(values, n), isVector=has_vectors)
+        _set_geometry(image, affine, volume.axes, source_image)
+
+        losses = []
+        if source_image is not None:
+            losses = _copy_fields(source_image, image)
         itk.write(path, image)
         return losses
 
 
-def _copy_fields(source: Any, image: Any) -> list[str]:
-    """Copy the header's own fields. SimpleITK takes none that are not UTF-8, so those are named."""
+def _reverse_axes(values: StoredArray, n: int) -> StoredArray:
+    """Reverse the order of the first `n` axes, since SimpleITK's arrays are indexed [k, j, i]."""
+    return np.moveaxis(values, range(n), range(n)[::-1])
+
+
+def _set_geometry(image: "SimpleITK.Image", affine: Array, d: int, source: "SimpleITK.Image | None") -> None:
+    """Place the `d` axes of space of an `image` by an `affine`. Any further axes are spaced as in the `source`."""
+    linear = affine[:d, :d]
+    step_lengths = np.linalg.norm(linear, axis=0)
+
+    spacing = list(step_lengths)
+    origin = list(affine[:d, 3])
+    if source is not None:
+        spacing += source.GetSpacing()[d:]
+        origin += source.GetOrigin()[d:]
+
+    direction = np.eye(len(spacing))
+    direction[:d, :d] = linear / step_lengths
+
+    image.SetSpacing(spacing)
+    image.SetOrigin(origin)
+    image.SetDirection(direction.ravel().tolist())
+
+
+def _copy_fields(source: "SimpleITK.Image", target: "SimpleITK.Image") -> list[str]:
+    """Copy the header's own fields, and return the names of those that are lost. SimpleITK takes only UTF-8."""
     losses = []
-    for key in (x for x in source.GetMetaDataKeys() if not x.startswith("ITK_")):
+    for key in source.GetMetaDataKeys():
+        if key.startswith("ITK_"):  # ITK adds these in reading.
+            continue
         try:
-            image.SetMetaData(key, source.GetMetaData(key))
+            target.SetMetaData(key, source.GetMetaData(key))
         except TypeError:
             losses.append(f"its field {key!a}")
     return losses

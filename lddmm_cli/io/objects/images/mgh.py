@@ -1,37 +1,65 @@
-"""Read and write FreeSurfer's MGH and MGZ, through nibabel."""
+"""Read and write FreeSurfer's scans through nibabel: MGH, and its compressed form MGZ."""
 
 from pathlib import Path
 
 import numpy as np
 
 from ....errors import InputError
-from ..files import Reading, ending_of
-from .nifti import library, loading, save_image
+from ..files import Reading, StoredArray, ending_of
+from . import nifti
 from .scan import Scan, Volume
 
-_KIND = "an MGH image"
+_DESCRIPTION = "an MGH image"  # How errors name the format
+
+# The header's fields that describe the acquisition: repetition time, flip angle, echo and inversion time, field of view
+_ACQUISITION_FIELDS = ("tr", "flip_angle", "te", "ti", "fov")
 
 
 class Mgh(Scan):
+    """Represent a scan or a label map in an MGH or MGZ file."""
+
     endings = (".mgz", ".mgh")
     map_ending = ".mgz"
 
     def read(self, path: Path, reading: Reading) -> Volume:
-        with loading(path, _KIND) as image:
+        """Return the volume in an MGH file, which is always in RAS and millimetres, and keep the header."""
+        with nifti.loading(path, _DESCRIPTION) as image:
             self.header = image.header
-            return Volume(np.asanyarray(image.dataobj), 3, image.affine, "RAS", "mm")
+            values = np.asanyarray(image.dataobj)
+            return Volume(values, axes=3, affine=image.affine, system="RAS", unit="mm")
 
     @classmethod
     def save(cls, path: Path, volume: Volume, source: "Mgh | None", like: Scan) -> list[str]:
+        """Write a `volume` as MGH or MGZ, and return the names of what is lost: double precision, if it had that.
+
+        The output keeps the settings of acquisition of the scan `source`, if there is one. `like` is not needed.
+        """
         values = volume.solid
         if values.ndim > 4:
             raise InputError(f"it has {values.ndim} axes, and MGH has room for four")
-        whole = [x for x in (np.uint8, np.int16, np.int32) if np.can_cast(values.dtype, x)] or [np.int32]
-        held = values.astype(np.float32 if values.dtype.kind == "f" else whole[0])
-        if values.dtype.kind != "f" and not np.array_equal(held, values):
-            raise InputError("its values are beyond the 32 bits that MGH has")
-        image = library(_KIND).MGHImage(held, volume.affine_in("RAS", "mm"))
-        for name in ("tr", "flip_angle", "te", "ti", "fov") if source else ():
-            image.header[name] = source and source.header[name]
-        save_image(path, image, ending_of(path) == ".mgz")
-        return ["double precision"] if values.dtype == float else []
+        stored_values = _to_mgh_type(values)
+
+        image = nifti.library(_DESCRIPTION).MGHImage(stored_values, volume.affine_in("RAS", "mm"))
+        if source is not None:
+            for name in _ACQUISITION_FIELDS:
+                image.header[name] = source.header[name]
+        nifti.save_image(path, image, compress=ending_of(path) == ".mgz")
+
+        if values.dtype == float:
+            return ["double precision"]
+        return []
+
+
+def _to_mgh_type(values: StoredArray) -> StoredArray:
+    """Convert real numbers to single precision, and whole ones to the narrowest of MGH's types that holds theirs."""
+    if values.dtype.kind == "f":
+        return values.astype(np.float32)
+
+    for narrow_type in (np.uint8, np.int16):
+        if np.can_cast(values.dtype, narrow_type):
+            return values.astype(narrow_type)
+
+    converted = values.astype(np.int32)
+    if not np.array_equal(converted, values):
+        raise InputError("its values are beyond the 32 bits that MGH has")
+    return converted

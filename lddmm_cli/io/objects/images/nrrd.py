@@ -1,12 +1,16 @@
-"""Read and write NRRD, with 3D Slicer's segmentations, through pynrrd."""
+"""Read and write NRRD through pynrrd, including 3D Slicer's segmentations.
+
+An NRRD file is a header of text, an empty line, and then the voxels. A header that ends in .nhdr names another file
+for the voxels. The axes of space may stand anywhere among the array's axes.
+"""
 
 import io
 import math
 import os
 import re
-from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -16,123 +20,265 @@ from ....extras import extra
 from ....notices import warn
 from ...faults import damage_as_error
 from ...units import MILLIMETRES, unit_of
-from ..files import VOXEL_ENDINGS, Reading, ending_of, escaped, staging, unescaped
+from ..files import VOXEL_ENDINGS, Reading, StoredArray, ending_of, escaped, staging, unescaped
 from .image import require_room
 from .scan import Scan, Volume, spatial_affine
 
-_SPACES = {"RAS": "right-anterior-superior", "LPS": "left-posterior-superior", "LAS": "left-anterior-superior"}
-_LEFT_FIRST = np.diag([-1.0, 1.0, 1.0, 1.0])  # Between LAS and RAS
-# What says where the voxels lie or how they are stored, and is written anew
-_REPLACED = re.compile(r"spacings|axis ?m(in|ax)s|units|space (dimension|units)|(byte|line) ?skip|encoding|min|max")
+Header = dict[str, Any]  # The header's fields by name, as pynrrd parses them
 
+_DESCRIPTION = "an NRRD image"  # How errors name the format
 
-def _library() -> Any:
-    return extra("nrrd", "nrrd", "an NRRD image")
+_SPACE_NAMES = {
+    "RAS": "right-anterior-superior",
+    "LPS": "left-posterior-superior",
+    "LAS": "left-anterior-superior",
+}
+_SWAP_LAS_AND_RAS = np.diag([-1.0, 1.0, 1.0, 1.0])
+
+# The kinds of axis that may be axes of space, in a header that gives no directions
+_SPATIAL_KINDS = ("domain", "space", "???", "none")
+
+# The fields that say where the voxels lie or how they are stored, and so are not copied to an output
+_OUTDATED_FIELDS = re.compile(
+    r"spacings|axis ?m(in|ax)s|units|space (dimension|units)|(byte|line) ?skip|encoding|min|max"
+)
+
+_FIRST_SEGMENT_FIELD = "Segment0_ID"  # It marks a header as that of a segmentation.
 
 
 class Nrrd(Scan):
+    """Represent a scan or a segmentation in an NRRD file."""
+
     endings = (".nrrd", ".seg.nrrd", ".nhdr")
     map_ending = ".nrrd"
 
+    header: Header  # With its text escaped to ASCII
+    spatial: list[int]  # Which of the stored array's axes are those of space
+    space: str  # RAS, LPS or LAS, or empty if the header names none of these
+
     def read(self, path: Path, reading: Reading) -> Volume:
-        library = _library()
-        with path.open("rb") as file, damage_as_error("an NRRD image"):
-            lines = [escaped(line).decode() for line in takewhile(bytes.strip, iter(file.readline, b""))]
-            self.header = header = library.read_header(lines)
-            self.spatial = _spatial_axes(header)
-            sizes = header["sizes"].tolist()
-            require_room([sizes[i] for i in self.spatial], math.prod(map(float, np.delete(sizes, self.spatial))))
-            stored = {key: os.fsdecode(unescaped(x.encode())) if key == "data file" else x for key, x in header.items()}
-            try:
-                values = library.read_data(stored, file, str(path))
-            except FileNotFoundError as error:
-                raise InputError(f"its data file {error.filename} does not exist") from None
+        """Return the volume in an NRRD file, with its axes of space first, and keep the header."""
+        pynrrd = _import_pynrrd()
+        with path.open("rb") as file, damage_as_error(_DESCRIPTION):
+            header = pynrrd.read_header(_read_header_lines(file))
+            spatial_axes = _find_spatial_axes(header)
+            values = _read_voxels(path, file, header, spatial_axes)
+
             if "space directions" not in header:
                 warn(f"{path} does not say where its voxels lie, so the first is put at the origin, as in 3D Slicer")
-            self.space = next((k for k, x in _SPACES.items() if header.get("space", "").lower() in (k.lower(), x)), "")
-            affine = _affine(header, self.spatial)
-            if len(units := set(map(unit_of, header.get("space units", ()))) - {""}) > 1:
-                raise InputError("its axes have different units")
+            space = _read_space(header)
+            affine = _read_affine(header, spatial_axes)
+            unit = _read_unit(header)
+
+        self.header = header
+        self.spatial = spatial_axes
+        self.space = space
+
+        if space == "LAS":
+            affine = _SWAP_LAS_AND_RAS @ affine
         return Volume(
-            np.moveaxis(values, self.spatial, range(len(self.spatial))),
-            len(self.spatial),
-            _LEFT_FIRST @ affine if self.space == "LAS" else affine,
-            "RAS" if self.space in ("RAS", "LAS") else "LPS",  # ITK takes any other space for LPS.
-            next((unit for unit in units if unit in MILLIMETRES), None),
-            "Segment0_ID" in header or ending_of(path) == ".seg.nrrd",
+            values=np.moveaxis(values, spatial_axes, range(len(spatial_axes))),
+            axes=len(spatial_axes),
+            affine=affine,
+            system="RAS" if space in ("RAS", "LAS") else "LPS",  # ITK takes any other space for LPS.
+            unit=unit,
+            labelled=_FIRST_SEGMENT_FIELD in header or ending_of(path) == ".seg.nrrd",
         )
 
     def particulars(self) -> list[str]:
-        return ["its segments' names and colours"] if "Segment0_ID" in self.header else []
+        """Name what a segmentation loses in another format. A plain scan loses nothing."""
+        if _FIRST_SEGMENT_FIELD in self.header:
+            return ["its segments' names and colours"]
+        return []
 
     @classmethod
     def save(cls, path: Path, volume: Volume, source: "Nrrd | None", like: Scan) -> list[str]:
-        axes = volume.axes
-        further = volume.values.ndim - volume.axes
-        header = {key: x for key, x in source.header.items() if not _REPLACED.fullmatch(key)} if source else {}
-        spatial = source.spatial if source else list(range(further, further + axes))
-        d = len(header["space directions"][spatial[0]]) if "space directions" in header else axes
-        affine = _LEFT_FIRST @ volume.affine if source and source.space == "LAS" else volume.affine
-        directions = np.full((axes + further, d), np.nan)
-        directions[spatial] = affine[:d, :axes].T
-        header |= {"space directions": directions, "space origin": affine[:d, 3], "space dimension": d}
-        if d == 3:
-            header.setdefault("space", _SPACES[volume.system])
-        elif volume.system == "RAS":  # A plane has no named space, and is read as LPS.
-            header |= {"space directions": -directions, "space origin": -affine[:d, 3]}
-        header.setdefault("kinds", ["domain" if i in spatial else "list" for i in range(axes + further)])
-        header |= {"space units": [volume.unit] * d} if volume.unit else {}
-        if "Segment0_ID" in header:
-            header |= _segments(header, volume, bool(source and source.lies_as(volume)))
-        _write(path, np.moveaxis(volume.values, range(axes), spatial), header)
+        """Write a `volume` as compressed NRRD, and return an empty list, since nothing is lost.
+
+        The output keeps the fields, the order of axes and the space of the scan `source`, if there is one. Otherwise
+        the axes of space come last. `like` is not needed.
+        """
+        axis_count = volume.values.ndim
+        affine = volume.affine
+        if source is None:
+            header = {}
+            spatial_axes = list(range(axis_count - volume.axes, axis_count))
+        else:
+            header = {key: value for key, value in source.header.items() if not _OUTDATED_FIELDS.fullmatch(key)}
+            spatial_axes = source.spatial
+            if source.space == "LAS":
+                affine = _SWAP_LAS_AND_RAS @ affine
+
+        _set_geometry(header, volume, affine, spatial_axes)
+        if _FIRST_SEGMENT_FIELD in header:
+            is_in_place = source is not None and source.lies_as(volume)
+            _update_segments(header, volume, is_in_place=is_in_place)
+
+        values = np.moveaxis(volume.values, range(volume.axes), spatial_axes)
+        _write_files(path, values, header)
         return []
 
 
-def _spatial_axes(header: dict[str, Any]) -> list[int]:
-    count = len(header["sizes"])
+def _import_pynrrd() -> ModuleType:
+    return extra("nrrd", "nrrd", _DESCRIPTION)
+
+
+def _read_header_lines(file: BinaryIO) -> list[str]:
+    """Read up to the empty line that ends the header, and return the lines in ASCII, which pynrrd needs."""
+    lines = []
+    for line in iter(file.readline, b""):
+        if not line.strip():
+            break
+        lines.append(escaped(line).decode())
+    return lines
+
+
+def _find_spatial_axes(header: Header) -> list[int]:
+    """Return the positions of the two or three axes of space among the stored array's axes."""
+    axis_count = len(header["sizes"])
     if "space directions" in header:
-        axes = [i for i, row in enumerate(header["space directions"]) if row is not None and np.isfinite(row).all()]
+        axes = []
+        for axis, direction in enumerate(header["space directions"]):
+            if direction is not None and np.isfinite(direction).all():
+                axes.append(axis)
     else:
-        kinds = header.get("kinds", ["domain"] * count)
-        axes = [i for i, kind in enumerate(kinds) if kind in ("domain", "space", "???", "none")][:3]
+        kinds = header.get("kinds", ["domain"] * axis_count)
+        candidates = [axis for axis, kind in enumerate(kinds) if kind in _SPATIAL_KINDS]
+        axes = candidates[:3]
+
     if len(axes) not in (2, 3):
         raise InputError(f"it has {len(axes)} axes of space, and must have 2 or 3")
     return axes
 
 
-def _affine(header: dict[str, Any], spatial: list[int]) -> Array:
+def _read_voxels(path: Path, file: BinaryIO, header: Header, spatial_axes: list[int]) -> StoredArray:
+    """Return the stored array, if there is memory for it. `file` is `path`, read up to the end of its header."""
+    sizes = header["sizes"].tolist()
+    grid_shape = [sizes[axis] for axis in spatial_axes]
+    channel_shape = np.delete(sizes, spatial_axes)
+    require_room(grid_shape, math.prod(map(float, channel_shape)))
+
+    # A separate file of voxels must be opened by its true name, and not by the escaped one.
+    header = dict(header)
+    if "data file" in header:
+        header["data file"] = os.fsdecode(unescaped(header["data file"].encode()))
+
+    try:
+        return _import_pynrrd().read_data(header, file, str(path))
+    except FileNotFoundError as error:
+        raise InputError(f"its data file {error.filename} does not exist") from None
+
+
+def _read_space(header: Header) -> str:
+    """Return RAS, LPS or LAS if the header names that space, in short or in full, and else an empty string."""
+    stated_space = header.get("space", "").lower()
+    for short_name, full_name in _SPACE_NAMES.items():
+        if stated_space in (short_name.lower(), full_name):
+            return short_name
+    return ""
+
+
+def _read_affine(header: Header, spatial_axes: list[int]) -> Array:
+    """Return the `(4, 4)` affine in the header's own space, from its directions or else from its spacings."""
     if "space directions" in header:
-        linear = np.array([header["space directions"][i] for i in spatial]).T
+        directions = [header["space directions"][axis] for axis in spatial_axes]
+        linear = np.array(directions).T
+    elif "spacings" in header:
+        spacings = np.nan_to_num(header["spacings"][spatial_axes], nan=1)
+        linear = np.diag(spacings)
     else:
-        linear = np.diag(
-            np.nan_to_num(header["spacings"][spatial], nan=1) if "spacings" in header else [1] * len(spatial)
-        )
+        linear = np.eye(len(spatial_axes))
+
     if len(linear) > 3:
         raise InputError("its space includes time. Save it with a space of three dimensions")
     return spatial_affine(linear, header.get("space origin", 0))
 
 
-def _segments(header: dict[str, Any], volume: Volume, in_place: bool) -> dict[str, str]:
-    """Slicer reads a segment only within its stated extent, and resamples it to a stated grid."""
-    extent = " ".join(f"0 {size - 1}" for size in volume.solid.shape[:3])
-    changed = {key: extent for key in header if re.fullmatch(r"Segment\d+_Extent", key)}
-    if not in_place:
-        changed["Segmentation_ReferenceImageExtentOffset"] = "0 0 0"
-        if parameters := header.get(key := "Segmentation_ConversionParameters"):
-            changed[key] = re.sub(r"(Reference image geometry\|)[^|]*", r"\1", parameters)
-    return changed
+def _read_unit(header: Header) -> str | None:
+    """Return the unit of length that all the axes of space share, or None if the header names no known one."""
+    units = {unit_of(text) for text in header.get("space units", ())}
+    units.discard("")
+    if len(units) > 1:
+        raise InputError("its axes have different units")
+
+    for unit in units:
+        if unit in MILLIMETRES:
+            return unit
+    return None
 
 
-def _write(path: Path, values: np.ndarray, header: dict[str, Any]) -> None:
-    with staging(path) as staged:
-        if staged.suffix == ".nhdr":
-            _library().write(str(staged.with_name("a.nhdr")), values, header, compression_level=1)
-            content = staged.with_name("a.nhdr").rename(staged).read_bytes()
-            data = staged.with_name("a.raw.gz").rename(staged.with_suffix(VOXEL_ENDINGS[".nhdr"]))
-            content = content.replace(b": a.raw.gz\n", b": %b\n" % bytes(Path(data.name)))
+def _set_geometry(header: Header, volume: Volume, affine: Array, spatial_axes: list[int]) -> None:
+    """Put into the `header` where a volume's voxels lie. `affine` is the volume's, in the header's own space."""
+    axis_count = volume.values.ndim
+    d = volume.axes
+    if "space directions" in header:  # The source may be a plane in a space of three dimensions.
+        d = len(header["space directions"][spatial_axes[0]])
+
+    directions = np.full((axis_count, d), np.nan)
+    directions[spatial_axes] = affine[:d, : volume.axes].T
+    header["space directions"] = directions
+    header["space origin"] = affine[:d, 3]
+    header["space dimension"] = d
+
+    if d == 3:
+        header.setdefault("space", _SPACE_NAMES[volume.system])
+    elif volume.system == "RAS":  # A plane has no named space, and is read as LPS.
+        header["space directions"] = -directions
+        header["space origin"] = -affine[:d, 3]
+
+    if "kinds" not in header:
+        header["kinds"] = ["domain" if axis in spatial_axes else "list" for axis in range(axis_count)]
+    if volume.unit:
+        header["space units"] = [volume.unit] * d
+
+
+def _update_segments(header: Header, volume: Volume, *, is_in_place: bool) -> None:
+    """Change a segmentation's `header` so that 3D Slicer shows the whole of a warped `volume`.
+
+    Slicer reads a segment only within its stated extent, so each extent becomes the whole grid. It also resamples a
+    segment to a stated reference grid. That grid is cleared, unless the volume `is_in_place`, where its source lay.
+    """
+    whole_extent = " ".join(f"0 {size - 1}" for size in volume.solid.shape[:3])
+    for key in header:
+        if re.fullmatch(r"Segment\d+_Extent", key):
+            header[key] = whole_extent
+    if is_in_place:
+        return
+
+    header["Segmentation_ReferenceImageExtentOffset"] = "0 0 0"
+    parameters = header.get("Segmentation_ConversionParameters")
+    if parameters:
+        header["Segmentation_ConversionParameters"] = re.sub(r"(Reference image geometry\|)[^|]*", r"\1", parameters)
+
+
+def _write_files(path: Path, values: StoredArray, header: Header) -> None:
+    """Write an NRRD file at `path`, or a header there and its voxels beside it if the path ends in .nhdr."""
+    with staging(path) as staged_path:
+        if staged_path.suffix == ".nhdr":
+            content = _write_detached(staged_path, values, header)
         else:
-            _library().write(file := io.BytesIO(), values, header, compression_level=1)
-            content = file.getvalue()
-        head, blank, body = content.partition(b"\n\n")
+            buffer = io.BytesIO()
+            _import_pynrrd().write(buffer, values, header, compression_level=1)
+            content = buffer.getvalue()
+
+        header_text, empty_line, voxels = content.partition(b"\n\n")
         # Without the time of writing, the same run gives the same file.
-        staged.write_bytes(unescaped(re.sub(rb"\n# on .*", b"", head, count=1)) + blank + body)
+        header_text = re.sub(rb"\n# on .*", b"", header_text, count=1)
+        staged_path.write_bytes(unescaped(header_text) + empty_line + voxels)
+
+
+def _write_detached(header_path: Path, values: StoredArray, header: Header) -> bytes:
+    """Write the voxels to a file beside `header_path`, and return the content of a header that names that file.
+
+    pynrrd writes only ASCII in a header, which a file's name need not be. So both files start under a plain name.
+    """
+    plain_header_path = header_path.with_name("a.nhdr")
+    plain_voxel_path = header_path.with_name("a.raw.gz")
+    _import_pynrrd().write(str(plain_header_path), values, header, compression_level=1)
+
+    voxel_path = header_path.with_suffix(VOXEL_ENDINGS[".nhdr"])
+    plain_header_path.rename(header_path)
+    plain_voxel_path.rename(voxel_path)
+
+    content = header_path.read_bytes()
+    return content.replace(b": a.raw.gz\n", b": %b\n" % os.fsencode(voxel_path.name))

@@ -1,7 +1,11 @@
-"""Read and write pictures, through Pillow. It reads colour at 8 bits only, so 16 go through SimpleITK."""
+"""Read and write pictures through Pillow: PNG, JPEG, TIFF and BMP.
+
+A picture's mode is Pillow's name for its kind of pixel. "1" is black and white, "L" is grey, "P" indexes a palette,
+"I;16" is grey of 16 bits, and an "A" adds alpha.
+"""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -9,164 +13,228 @@ from typing import Any
 
 import numpy as np
 import PIL.Image
+import PIL.ImageFile
 
 from ....errors import InputError
-from ....notices import note, warn
+from ....notices import note
 from ....shapes.alignment.motion import Motion
 from ...atomic import replacing
 from ...faults import damage_as_error
-from ...units import MILLIMETRES
-from ..files import Reading, ending_of
-from . import itk
+from ..files import Reading, StoredArray, ending_of
+from .deep_colour import has_deep_colour, read_deep_colour, save_deep_colour
 from .image import Grid, Image, require_room
-from .resolution import Resolution
+from .orientation import ORIENTATION_TAG, UPRIGHT, read_orientation, swaps_axes, turn_as_stored, turn_upright
+from .resolution import Resolution, is_tiff
 
-# Tags of EXIF and TIFF
-_ORIENTATION = 274
-_BITS = 258
-# For each orientation: whether rows and columns change places, and then the steps along each
-_TURNS = {2: (0, 1, -1), 3: (0, -1, -1), 4: (0, -1, 1), 5: (1, 1, 1), 6: (1, 1, -1), 7: (1, -1, -1), 8: (1, -1, 1)}
-_UNDONE = {6: 8, 8: 6}  # Each of the others undoes itself.
-_MODES = {  # That each format holds as they are. TIFF holds all.
+# The modes that each format holds as they are. TIFF holds all.
+_SUPPORTED_MODES = {
     "JPEG": ("L", "RGB", "CMYK"),
     "BMP": ("1", "L", "P", "RGB"),
     "PNG": ("1", "L", "LA", "P", "RGB", "RGBA", "I;16", "I;16B"),
 }
-_DEEP = "16-bit colour"
+_LABEL_MODES = ("1", "P")
+
+_JPEG_DPI_LIMIT = 2**16  # JPEG stores its dots per inch in 16 bits.
+_DPI_LIMIT = 2**25  # PNG and BMP store pixels per metre, and below this bound those fit in 31 bits.
+_JPEG_QUALITY = 95  # A convention, not tuned: the highest quality that Pillow's manual advises
 
 
 class Picture(Image):
-    """A picture is taken as a viewer shows it, with x as the column and y as the row."""
+    """Represent a 2-D picture as a viewer shows it, with x as the column and y as the row.
+
+    Its `values` are `(rows, columns, channels)`. They are turned upright by the EXIF orientation, unless the picture
+    is read as stored.
+    """
 
     endings = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
     map_ending = ".tif"
 
-    def __init__(self, path: Path, reading: Reading) -> None:
-        with _opened(path) as opened:
-            require_room(opened.size, len(opened.getbands()))
-            if opened.format == "TIFF" and opened.n_frames > 1:
-                raise InputError("it is a stack of pictures. Save it as NIfTI")
-            deep = _is_deep(opened)
-            self.resolution = Resolution.of(opened)
-            orientation = stated if (stated := opened.getexif().get(_ORIENTATION)) in _TURNS else 1
-            values = np.atleast_3d(np.asarray(opened))
-            if opened.format == "TIFF":  # Pillow has turned it already.
-                values = _turned(values, _UNDONE.get(orientation, orientation))
-            self.path = path
-            self.mode = opened.mode
-            self.info = opened.info
-            self.palette = opened.getpalette()
-            values = _deepened(path, values, f"{opened.format}ImageIO") if deep else values
-        if orientation > 1 and not reading.as_stored:
-            note(f"{path} is turned upright, as its EXIF tag says. If it was digitised unturned, give --as-stored")
-            values = _turned(values, orientation)
-            if _TURNS[orientation][0]:
-                self.resolution = replace(self.resolution, density=self.resolution.density[::-1])
-        self.orientation = orientation if reading.as_stored else 1  # Of `values`
-        self.values, self.labelled = values, self.mode in ("1", "P")
-        self.grid = Grid(values.shape[:2], Motion.of(np.eye(2)[::-1]))
+    resolution: Resolution
+    orientation: int  # The EXIF orientation that a viewer would still have to apply to `values`
 
-    def write(self, path: Path, values: np.ndarray, grid: Grid, like: "Picture") -> list[str]:
-        """Write other `values` with the resolution of `like`, and name what the format cannot hold."""
-        kind = PIL.Image.registered_extensions()[ending_of(path)]
+    def __init__(self, path: Path, reading: Reading) -> None:
+        self.path = path
+        with _open_picture(path) as picture:
+            self._load_as_stored(picture)
+
+        if self.orientation != UPRIGHT and not reading.as_stored:
+            note(f"{path} is turned upright, as its EXIF tag says. If it was digitised unturned, give --as-stored")
+            self._turn_upright()
+
+        self.labelled = self.mode in _LABEL_MODES
+        row_and_column_to_xy = Motion.of(np.eye(2)[::-1])
+        self.grid = Grid(self.values.shape[:2], row_and_column_to_xy)
+
+    def _load_as_stored(self, picture: PIL.ImageFile.ImageFile) -> None:
+        """Take the pixels of an open picture, in the order in which its file has them, and what describes them."""
+        require_room(picture.size, len(picture.getbands()))
+        if is_tiff(picture) and picture.n_frames > 1:
+            raise InputError("it is a stack of pictures. Save it as NIfTI")
+
+        # These are asked first, since Pillow changes what it says of a picture when it loads the pixels.
+        is_deep = has_deep_colour(picture)
+        self.resolution = Resolution.of(picture)
+        self.orientation = read_orientation(picture)
+
+        values = np.atleast_3d(np.asarray(picture))
+        if is_tiff(picture):  # Pillow has turned it already.
+            values = turn_as_stored(values, self.orientation)
+
+        self.mode = picture.mode
+        self.info = picture.info
+        self.palette = picture.getpalette()
+        if is_deep:
+            values = read_deep_colour(self.path, values, reader_name=f"{picture.format}ImageIO")
+        self.values = values
+
+    def _turn_upright(self) -> None:
+        self.values = turn_upright(self.values, self.orientation)
+        if swaps_axes(self.orientation):
+            self.resolution = replace(self.resolution, density=self.resolution.density[::-1])
+        self.orientation = UPRIGHT
+
+    def write(self, path: Path, values: StoredArray, grid: Grid, like: "Picture") -> list[str]:
+        """Write other `values` in this picture's mode, and return the names of what the format of `path` cannot hold.
+
+        `values` is `(rows, columns, channels)`. The output has the orientation of the picture `like`, and its
+        resolution, adjusted for the size of the pixels of `grid`. A format that lacks the mode is refused.
+        """
+        file_format = PIL.Image.registered_extensions()[ending_of(path)]
+        options = self._colour_options()
+        has_profile = bool(options.get("icc_profile"))
         losses = []
-        resolution = like.resolution if like is self and _zoom(grid) == 1 else like.resolution.changed(_zoom(grid))
-        options = {key: self.info[key] for key in ("icc_profile", "transparency") if self.info.get(key) is not None}
-        if values.shape[2] > 1 and values.dtype == np.uint16:
-            if kind in ("PNG", "TIFF"):
-                _save_deep(path, _turned(values, like.orientation), resolution)
-                return ["its colour profile"] if options.get("icc_profile") else []
+
+        resolution = like.resolution
+        zoom = _pixel_size(grid)
+        if like is not self or zoom != 1:
+            resolution = resolution.changed(zoom)
+
+        is_deep = values.shape[2] > 1 and values.dtype == np.uint16
+        if is_deep and file_format in ("PNG", "TIFF"):
+            save_deep_colour(path, turn_upright(values, like.orientation), resolution)
+            return ["its colour profile"] if has_profile else []
+        if is_deep:
             values = (values >> 8).astype(np.uint8)
-            losses = ["8 of its 16 bits"]
-        if self.mode not in _MODES.get(kind, [self.mode]):
-            others = ".png or .tif" if self.mode in _MODES["PNG"] else ".tif"
-            raise InputError(f"{kind} cannot hold a picture of mode {self.mode}. Write it as {others}")
-        if kind == "BMP":
-            values = _turned(values, like.orientation)
+            losses.append("8 of its 16 bits")
+
+        self._require_mode_in(file_format)
+        if file_format == "BMP":  # It has no tag for the orientation.
+            values = turn_upright(values, like.orientation)
+        if "transparency" in options and file_format != "PNG":
+            losses.append("transparency")
+        if has_profile and file_format == "BMP":
+            losses.append("its colour profile")
+
+        losses += _save(
+            self._to_pillow(values),
+            path,
+            file_format=file_format,
+            resolution=resolution,
+            orientation=like.orientation,
+            colour_options=options,
+        )
+        return losses
+
+    def write_map(self, path: Path, values: StoredArray, grid: Grid) -> None:
+        """Write `values` `(rows, columns)`, in single precision, as a TIFF file.
+
+        It has this picture's orientation, and its resolution, adjusted for the size of the pixels of `grid`.
+        """
+        _save(
+            PIL.Image.fromarray(values),
+            path,
+            file_format="TIFF",
+            resolution=self.resolution.changed(_pixel_size(grid)),
+            orientation=self.orientation,
+            colour_options={},
+        )
+
+    def _colour_options(self) -> dict[str, object]:
+        """Return Pillow's options for saving the picture's colour profile and transparent colour, where it has them."""
+        options = {}
+        for key in ("icc_profile", "transparency"):
+            if self.info.get(key) is not None:
+                options[key] = self.info[key]
+        return options
+
+    def _require_mode_in(self, file_format: str) -> None:
+        """Refuse a format, such as "JPEG", that cannot hold this picture's mode."""
+        if file_format in _SUPPORTED_MODES and self.mode not in _SUPPORTED_MODES[file_format]:
+            endings = ".png or .tif" if self.mode in _SUPPORTED_MODES["PNG"] else ".tif"
+            raise InputError(f"{file_format} cannot hold a picture of mode {self.mode}. Write it as {endings}")
+
+    def _to_pillow(self, values: StoredArray) -> PIL.Image.Image:
+        """Make a Pillow image of `values` `(rows, columns, channels)`, with this picture's mode and palette."""
         if self.mode == "1":
             picture = PIL.Image.fromarray(values[..., 0])
         else:
-            picture = PIL.Image.frombytes(self.mode, values.shape[1::-1], values.tobytes())
+            height, width = values.shape[:2]
+            picture = PIL.Image.frombytes(self.mode, (width, height), values.tobytes())
         if self.palette:
             picture.putpalette(self.palette)
-        if "transparency" in options and kind != "PNG":
-            losses.append("transparency")
-        if options.get("icc_profile") and kind == "BMP":
-            losses.append("its colour profile")
-        return losses + _save(picture, path, kind, resolution, like.orientation, **options)
-
-    def write_map(self, path: Path, values: np.ndarray, grid: Grid) -> None:
-        _save(PIL.Image.fromarray(values), path, "TIFF", self.resolution.changed(_zoom(grid)), self.orientation)
+        return picture
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    """Lift Pillow's limit on size, which would refuse a large picture that there is room for."""
-    limit = PIL.Image.MAX_IMAGE_PIXELS
+def _open_picture(path: Path) -> Iterator[PIL.ImageFile.ImageFile]:
+    """Yield a picture whose pixels are not yet loaded, and report any failure in the block as damage to its file.
+
+    Pillow's limit on size is lifted meanwhile, since it would refuse a large picture that there is room for.
+    """
+    pixel_limit = PIL.Image.MAX_IMAGE_PIXELS
     PIL.Image.MAX_IMAGE_PIXELS = None
     try:
         with path.open("rb") as file, damage_as_error("a picture of a kind that Pillow reads"):
             try:
-                opened = PIL.Image.open(file, formats=["PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF"])
+                picture = PIL.Image.open(file, formats=["PNG", "JPEG", "TIFF", "BMP", "WEBP", "GIF"])
             except PIL.UnidentifiedImageError:
                 raise ValueError("its header is not understood") from None
-            yield opened
+            yield picture
     finally:
-        PIL.Image.MAX_IMAGE_PIXELS = limit
+        PIL.Image.MAX_IMAGE_PIXELS = pixel_limit
 
 
-def _turned(values: np.ndarray, orientation: int) -> np.ndarray:
-    transposed, rows, columns = _TURNS.get(orientation, (0, 1, 1))
-    return (values.swapaxes(0, 1) if transposed else values)[::rows, ::columns]
+def _pixel_size(grid: Grid) -> float:
+    """Return the side of a 2-D grid's pixels, sqrt(|det|), rounded so that an unchanged size is exactly 1."""
+    pixel_area = abs(grid.to_world.determinant)
+    return round(pixel_area**0.5, 9)
 
 
-def _zoom(grid: Grid) -> float:
-    return round(abs(grid.to_world.determinant) ** 0.5, 9)
-
-
-def _is_deep(opened: Any) -> bool:
-    sixteen = 16 in opened.tag_v2.get(_BITS, ()) if opened.format == "TIFF" else ";16B" in str(opened.tile)
-    return sixteen and len(opened.getbands()) > 1
-
-
-def _deepened(path: Path, shallow: np.ndarray, reader_name: str) -> np.ndarray:
-    """Read all 16 bits, provided that the first 8 are those that Pillow found."""
-    try:
-        library = itk.library(_DEEP)
-    except InputError as error:
-        warn(f"{path} is read at 8 bits of its 16, since {error}")
-        return shallow
-    try:
-        values = library.GetArrayFromImage(itk.read(path, _DEEP, reader_name))
-        values = values[..., [0, 0, 0, 1]] if values.shape[2:] == (2,) else values  # Pillow gives grey with alpha so.
-        if values.dtype == np.uint16 and np.array_equal(values >> 8, shallow):
-            return values
-    except InputError:
-        pass
-    warn(f"{path} is read at 8 bits of its 16, since it is stored in an unusual way. Save it again as a plain RGB TIFF")
-    return shallow
-
-
-def _save_deep(path: Path, values: np.ndarray, resolution: Resolution) -> None:
-    image = itk.library(_DEEP).GetImageFromArray(values, isVector=True)
-    # ITK writes a resolution in any case, and 72 dpi is the customary one for none.
-    image.SetSpacing([MILLIMETRES["in"] / x for x in resolution.dpi or (72, 72)])
-    itk.write(path, image)
-
-
-def _save(picture: Any, path: Path, kind: str, resolution: Resolution, orientation: int, **options: Any) -> list[str]:
-    tags = {_ORIENTATION: orientation} if orientation > 1 else {}
+def _save(
+    picture: PIL.Image.Image,
+    path: Path,
+    *,
+    file_format: str,
+    resolution: Resolution,
+    orientation: int,
+    colour_options: Mapping[str, object],
+) -> list[str]:
+    """Save a Pillow image with its resolution and its EXIF orientation, and return the names of what is lost."""
+    options: dict[str, Any] = dict(colour_options)
     losses = []
-    if kind == "TIFF":
-        options["tiffinfo"] = resolution.tags | tags
-    elif resolution.dpi and max(resolution.dpi) < (2**16 if kind == "JPEG" else 2**25):
-        options["dpi"] = resolution.dpi
-    elif resolution.description or resolution.dpi:
-        losses.append("its calibration")
-    if tags and kind != "TIFF":
-        options["exif"] = PIL.Image.Exif()
-        options["exif"].update(tags)
-    picture.save(content := io.BytesIO(), kind, **options, **{"quality": 95} if kind == "JPEG" else {})
+
+    orientation_tags = {}
+    if orientation != UPRIGHT:
+        orientation_tags[ORIENTATION_TAG] = orientation
+
+    if file_format == "TIFF":
+        options["tiffinfo"] = resolution.tags | orientation_tags
+    else:
+        dpi_limit = _JPEG_DPI_LIMIT if file_format == "JPEG" else _DPI_LIMIT
+        if resolution.dpi and max(resolution.dpi) < dpi_limit:
+            options["dpi"] = resolution.dpi
+        elif resolution.description or resolution.dpi:
+            losses.append("its calibration")
+
+        if orientation_tags:
+            options["exif"] = PIL.Image.Exif()
+            options["exif"].update(orientation_tags)
+
+    if file_format == "JPEG":
+        options["quality"] = _JPEG_QUALITY
+
+    content = io.BytesIO()
+    picture.save(content, file_format, **options)
     with replacing(path) as file:
         file.write(content.getbuffer())
     return losses

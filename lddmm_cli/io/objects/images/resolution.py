@@ -1,54 +1,108 @@
-"""Read and keep the size that a picture's file gives for its pixels."""
+"""Read and keep the size that a picture's file gives for its pixels.
+
+Most formats give dots per inch. TIFF gives pixels to an inch or a centimetre. ImageJ uses other units too, which it
+names in a line such as `unit=micron` of the TIFF file's description.
+"""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, SupportsFloat, TypeGuard
+
+import PIL.Image
 
 from ...units import MILLIMETRES, unit_of
 
+if TYPE_CHECKING:
+    from PIL.TiffImagePlugin import TiffImageFile
+
 # TIFF's tags
-_DESCRIPTION = 270
-_X = 282
-_Y = 283
-_UNIT = 296
-_TIFF_UNITS = {2: "in", 3: "cm"}
+_DESCRIPTION_TAG = 270
+_X_RESOLUTION_TAG = 282
+_Y_RESOLUTION_TAG = 283
+_UNIT_TAG = 296
+
+# TIFF's codes for units
+_INCH = 2
+_CENTIMETRE = 3
+_TIFF_UNITS = {_INCH: "in", _CENTIMETRE: "cm"}
+
+# So many pixels to a unit, or more, are taken for nonsense. A round number, not tuned.
+_DENSITY_LIMIT = 1e9
 
 
 @dataclass(frozen=True)
 class Resolution:
-    density: tuple[float, ...] = ()  # Pixels to a unit, along x and y
-    unit: int = 2  # As TIFF numbers it. With 1, ImageJ names the unit in the description.
-    description: str = ""
+    """Hold a picture's calibration, in the terms of TIFF."""
+
+    density: tuple[float, ...] = ()  # Pixels to a unit, along x and y. Empty if the file gives none
+    unit: int = _INCH  # TIFF's code for that unit. With 1, ImageJ names the unit in the description.
+    description: str = ""  # The text of a TIFF file's description
 
     @classmethod
-    def of(cls, opened: Any) -> "Resolution":
-        if opened.format != "TIFF":
-            return cls(_sound(opened.info.get("dpi", ())))
-        tags = opened.tag_v2
-        density = [opened.tag_v2[x] for x in (_X, _Y) if x in opened.tag_v2]
-        description = tags.get(_DESCRIPTION)
-        return cls(_sound(density), tags.get(_UNIT, 2), description if isinstance(description, str) else "")
+    def of(cls, picture: PIL.Image.Image) -> "Resolution":
+        """Read the calibration of a picture that Pillow has opened."""
+        if not is_tiff(picture):
+            return cls(_valid_density(picture.info.get("dpi", ())))
+
+        tags = picture.tag_v2
+        density = [tags[tag] for tag in (_X_RESOLUTION_TAG, _Y_RESOLUTION_TAG) if tag in tags]
+        description = tags.get(_DESCRIPTION_TAG)
+        if not isinstance(description, str):
+            description = ""
+        return cls(_valid_density(density), tags.get(_UNIT_TAG, _INCH), description)
 
     def changed(self, zoom: float) -> "Resolution":
-        """Calibrate another picture, whose pixels are `zoom` times as large. Of the description only the unit holds."""
-        lines = self.description.splitlines() if self.description.startswith("ImageJ=") else []
-        description = "".join(f"{line}\n" for line in lines if line.startswith(("ImageJ=", "unit=")))
-        return replace(self, density=tuple(x / zoom for x in self.density), description=description)
+        """Return the calibration of another picture, whose pixels are `zoom` times as wide and as high.
+
+        Of the description, only ImageJ's first line and its unit still hold, so the rest is dropped.
+        """
+        description = ""
+        if self.description.startswith("ImageJ="):
+            for line in self.description.splitlines():
+                if line.startswith(("ImageJ=", "unit=")):
+                    description += f"{line}\n"
+
+        density = tuple(pixels / zoom for pixels in self.density)
+        return replace(self, density=density, description=description)
 
     @property
     def dpi(self) -> tuple[float, ...]:
-        named = re.search(r"(?m)^unit=(.*)", self.description)
-        unit = unit_of(named[1].replace("\\u00B5", "u")) if named else _TIFF_UNITS.get(self.unit)
-        return tuple(x * MILLIMETRES["in"] / MILLIMETRES[unit] for x in self.density) if unit in MILLIMETRES else ()
+        """Return the dots per inch along x and y, or an empty tuple if the density or its unit is not known."""
+        unit = self._unit_symbol()
+        if unit not in MILLIMETRES:
+            return ()
+        return tuple(pixels * MILLIMETRES["in"] / MILLIMETRES[unit] for pixels in self.density)
+
+    def _unit_symbol(self) -> str | None:
+        """Return the unit of the density, such as "um". A unit in the description counts before TIFF's code."""
+        unit_line = re.search(r"(?m)^unit=(.*)", self.description)
+        if unit_line is None:
+            return _TIFF_UNITS.get(self.unit)
+        return unit_of(unit_line[1].replace("\\u00B5", "u"))  # ImageJ spells the micro sign as an escape.
 
     @property
-    def tags(self) -> dict[int, Any]:
-        tags: dict[int, Any] = (
-            dict(zip((_X, _Y, _UNIT), (*self.density, self.unit), strict=True)) if self.density else {}
-        )
-        return tags | ({_DESCRIPTION: self.description.encode("latin-1", "replace")} if self.description else {})
+    def tags(self) -> dict[int, object]:
+        """Return the values of the TIFF tags that store this calibration, by each tag's number."""
+        tags: dict[int, object] = {}
+        if self.density:
+            x_density, y_density = self.density
+            tags[_X_RESOLUTION_TAG] = x_density
+            tags[_Y_RESOLUTION_TAG] = y_density
+            tags[_UNIT_TAG] = self.unit
+        if self.description:
+            tags[_DESCRIPTION_TAG] = self.description.encode("latin-1", "replace")
+        return tags
 
 
-def _sound(density: Any) -> tuple[float, ...]:
-    values = tuple(map(float, density))
-    return values if len(values) == 2 and all(0 < x < 1e9 for x in values) else ()
+def is_tiff(picture: PIL.Image.Image) -> TypeGuard["TiffImageFile"]:
+    """Tell whether Pillow opened a picture from a TIFF file."""
+    return picture.format == "TIFF"
+
+
+def _valid_density(stated_density: Iterable[SupportsFloat]) -> tuple[float, ...]:
+    """Return a file's density along x and y as two floats, or an empty tuple unless both are there and make sense."""
+    density = tuple(map(float, stated_density))
+    if len(density) == 2 and all(0 < pixels < _DENSITY_LIMIT for pixels in density):
+        return density
+    return ()
