@@ -1,6 +1,11 @@
 """Read and write meshes.
 
-In its own format one keeps all that it has, and in another what a `PlainMesh` and that format can hold.
+A mesh that is written in its own format keeps all that it has, except its normals, which a warp makes wrong. In another
+format it keeps what both a `PlainMesh` and that format can hold. A warning names the rest.
+
+Read `mesh` first: it defines `Mesh`, `PlainMesh` and `Polygons`. Then `ply`, `obj`, `stl`, `gifti`, `vtk` and
+`freesurfer` each have one subclass of `Mesh`. `ply_file` and `vtk_library` deal with the libraries behind two of them.
+This module has the table of formats, and converts between them.
 """
 
 from dataclasses import replace
@@ -34,62 +39,122 @@ __all__ = [
     "write_mesh",
 ]
 
-_KINDS: tuple[type[Mesh], ...] = Ply, Obj, Stl, Gifti, Vtk
-MESHES = {ending: kind for kind in _KINDS for ending in kind.endings}
+_KINDS: tuple[type[Mesh], ...] = (Ply, Obj, Stl, Gifti, Vtk)
+
+# The class that reads and writes each file ending
+MESHES = {ending: mesh_class for mesh_class in _KINDS for ending in mesh_class.endings}
 
 
 def read_mesh(path: Path) -> Mesh:
-    """Read a mesh in the format that its ending names. FreeSurfer's surfaces have no ending."""
-    kind = MESHES.get(ending_of(path), FreeSurfer)
+    """Read a mesh in the format that its ending names, or else as a FreeSurfer surface, which has no fixed ending."""
+    mesh_class = MESHES.get(ending_of(path), FreeSurfer)
     with blaming_file(path):
-        return kind(path, Reading())
+        return mesh_class(path, Reading())
 
 
 def mesh_endings(mesh: Mesh) -> tuple[str, ...]:
-    return tuple(dict.fromkeys([*mesh.endings, *(x for x in MESHES if x != ".vtu")]))
-
-
-def _converter(mesh: Mesh, path: Path) -> type[Mesh] | None:
-    return None if ending_of(path) in mesh.endings else MESHES[ending_of(path)]
+    """List the file endings that a mesh can be written with, those of its own format first."""
+    endings = list(mesh.endings)
+    for ending in MESHES:
+        # A conversion gives a surface, and .vtu is for volume meshes.
+        if ending not in endings and ending != ".vtu":
+            endings.append(ending)
+    return tuple(endings)
 
 
 def require_mesh_output(mesh: Mesh, path: Path) -> None:
-    """Refuse, before any work, an output that could not be written."""
-    if kind := _converter(mesh, path):
-        kind.library()
-        if kind is Stl and not len(mesh.faces):
-            raise InputError(f"{path}: STL holds only triangles, and this mesh has none. Write it as .ply")
+    """Refuse, before any work, an output `path` whose format lacks its library or could not hold the `mesh`."""
+    output_class = _class_to_convert_to(mesh, path)
+    if output_class is None:
+        return
+
+    output_class.library()
+    if output_class is Stl and len(mesh.faces) == 0:
+        raise InputError(f"{path}: STL holds only triangles, and this mesh has none. Write it as .ply")
 
 
 def write_mesh(mesh: Mesh, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
-    """Write a mesh with other `points` and with `fields` on them, and name whatever it loses."""
-    kind = _converter(mesh, path)
+    """Write a mesh with its vertices moved, and warn of whatever it loses.
+
+    Parameters
+    ----------
+    mesh
+        The mesh that was read.
+    path
+        The output, whose ending names the format.
+    points
+        `(P, 3)`: the new position of each vertex, in the mesh's own coordinate system.
+    mirrored
+        Whether the move includes a reflection. The faces are then reversed, so that they still face outwards.
+    fields
+        Values to store with the vertices. A note says if the format has no place for them.
+    """
+    ending = ending_of(path)
+    output_class = _class_to_convert_to(mesh, path)
+    features = mesh.holds if output_class is None else output_class.holds
+    if fields and VALUES not in features:
+        note(f"{ending or 'this format'} has no place for {' or '.join(fields)}: see the CSV beside it")
+
     losses = list(mesh.stale)
-    if fields and VALUES not in (kind or mesh).holds:
-        note(f"{ending_of(path) or 'this format'} has no place for {' or '.join(fields)}: see the CSV beside it")
-    if kind:
-        surface, others = mesh.surface()
-        losses += [*_unheld(surface, kind), *others]
-        polygons = surface.polygons.reversed() if mirrored else surface.polygons
-        if kind is Gifti and mesh.system == "LPS":
-            points = points * [-1, -1, 1]
-        points = points.astype(surface.points.dtype)
-        values = {**surface.values, **{name: x.astype(points.dtype) for name, x in fields.items()}}
-        kind.create(path, replace(surface, points=points, polygons=polygons, values=values))
-    else:
+    if output_class is None:
         mesh.write(path, points, mirrored, fields)
-        beside = [x for x in mesh.companions if (mesh.path.parent / x).exists()]
-        if absent := [x for x in beside if not (path.parent / x).exists()]:
-            warn(f"for its texture, {path.name} needs a copy of {listing(absent)} beside it")
-    warn_of_losses(mesh.path, ending_of(path), losses)
+        _warn_of_absent_textures(mesh, path)
+    else:
+        surface, left_out = mesh.surface()
+        losses += _unsupported_features(surface, output_class)
+        losses += left_out
+
+        if output_class is Gifti and mesh.system == "LPS":  # GIFTI is always in RAS.
+            points = points * [-1, -1, 1]
+        output_class.create(path, _move_surface(surface, points, mirrored=mirrored, fields=fields))
+
+    warn_of_losses(mesh.path, ending, losses)
 
 
-def _unheld(surface: PlainMesh, kind: type[Mesh]) -> list[str]:
-    present = {
+def _class_to_convert_to(mesh: Mesh, path: Path) -> type[Mesh] | None:
+    """Return the class for the format of `path`, or None if the mesh can write that format itself."""
+    ending = ending_of(path)
+    if ending in mesh.endings:
+        return None
+    return MESHES[ending]
+
+
+def _move_surface(surface: PlainMesh, points: Array, *, mirrored: bool, fields: PointValues) -> PlainMesh:
+    """Return a surface with other `points` and with the `fields` among its values, both in its own precision."""
+    precision = surface.points.dtype
+    polygons = surface.polygons
+    if mirrored:
+        polygons = polygons.reversed()
+
+    values = dict(surface.values)
+    for name, field in fields.items():
+        values[name] = field.astype(precision)
+    return replace(surface, points=points.astype(precision), polygons=polygons, values=values)
+
+
+def _unsupported_features(surface: PlainMesh, output_class: type[Mesh]) -> list[str]:
+    """Name what a surface has and the format of `output_class` cannot hold."""
+    has_feature = {
         COLOURS: surface.colours is not None,
         POLYGONS: (surface.polygons.sizes > 3).any(),
         DOUBLES: surface.points.dtype == float,
         UNUSED: len(np.unique(surface.polygons.corners)) < len(surface.points),
     }
-    values = [] if VALUES in kind.holds else list(surface.values)
-    return [*(what for what, there in present.items() if there and what not in kind.holds), *values]
+    losses = []
+    for feature, is_present in has_feature.items():
+        if is_present and feature not in output_class.holds:
+            losses.append(feature)
+
+    if VALUES not in output_class.holds:
+        losses += surface.values.keys()
+    return losses
+
+
+def _warn_of_absent_textures(mesh: Mesh, output: Path) -> None:
+    """Warn of the files that a mesh names, and that lie beside its source but not beside its `output`."""
+    absent_files = []
+    for name in mesh.companions:
+        if (mesh.path.parent / name).exists() and not (output.parent / name).exists():
+            absent_files.append(name)
+    if absent_files:
+        warn(f"for its texture, {output.name} needs a copy of {listing(absent_files)} beside it")

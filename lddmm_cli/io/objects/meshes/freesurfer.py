@@ -1,6 +1,7 @@
-"""Read and write FreeSurfer's surfaces.
+"""Read and write FreeSurfer's surfaces, such as `lh.pial`.
 
-The vertices and faces are replaced in place, since nibabel drops the tags after them.
+A file has a header, the vertices, the triangles, and a footer of tags. All numbers have four bytes, the most
+significant first. The vertices and triangles are replaced in place, since nibabel drops the tags after them.
 """
 
 import re
@@ -13,51 +14,87 @@ from ....errors import InputError
 from ....notices import note
 from ...atomic import replacing
 from ...faults import damage_as_error
-from ...memory import read_whole
 from ..files import Reading, ending_of
 from ..points import PointValues, as_points
-from .mesh import Mesh, PlainMesh, Polygons, require_corners
+from .mesh import Mesh, PlainMesh, Polygons, read_mesh_bytes, require_corners
 
-_MAGIC = b"\xff\xff\xfe"
-_HEADER = re.compile(_MAGIC + rb"(?s:[^\n]*\n\n?(.{4})(.{4}))")
+_MAGIC_NUMBER = b"\xff\xff\xfe"  # The first bytes of a surface of triangles
+
+# The magic number, a line of text, and two counts
+_HEADER = re.compile(_MAGIC_NUMBER + rb"(?s:[^\n]*\n\n?(?P<vertices>.{4})(?P<faces>.{4}))")
+
 # The scan's geometry, unless a tag before it says that the vertices are in the scanner's coordinates already
-_CENTRE = re.compile(rb"(?s)(?:\0\0\0\x02\0{4})?\0\0\0\x14valid = 1.*?\ncras += ([^\n]*)")
+_SCAN_GEOMETRY = re.compile(rb"(?s)(?:\0\0\0\x02\0{4})?\0\0\0\x14valid = 1.*?\ncras += (?P<centre>[^\n]*)")
+
+_ROW_BYTES = 12  # A vertex has three coordinates, and a triangle three corners.
+_CUT_SHORT = "its header promises more than the file holds: is it cut short?"
 
 
 class FreeSurfer(Mesh):
-    """Its vertices count from the centre of the scan that it was made from, and `points` from the scanner's origin."""
+    """Represent a FreeSurfer surface.
+
+    The file's vertices count from the centre of the scan that it was made from, which FreeSurfer calls c_ras. Its
+    `points` count from the scanner's origin, unless it is read as stored.
+    """
 
     system = "RAS"
 
+    header: bytes  # All before the vertices
+    footer: bytes  # All after the triangles
+    centre: Array  # (3,): what was added to the file's vertices
+
     @staticmethod
     def recognises(path: Path) -> bool:
+        """Tell by its first bytes whether a file is a FreeSurfer surface, since those have no fixed ending."""
         with path.open("rb") as file:
-            return file.read(3) == _MAGIC
+            return file.read(len(_MAGIC_NUMBER)) == _MAGIC_NUMBER
 
     def __init__(self, path: Path, reading: Reading) -> None:
-        raw = read_whole(path, "reading it", "Simplify the mesh")
-        header = _HEADER.match(raw)
-        vertices, faces = (int.from_bytes(x) for x in header.groups()) if header else (0, 0)
-        if not header or len(raw) < (end := header.end() + 12 * (vertices + faces)):
-            raise InputError("its header promises more than the file holds: is it cut short?")
+        content = read_mesh_bytes(path)
+        header = _HEADER.match(content)
+        if header is None:
+            raise InputError(_CUT_SHORT)
+
+        vertex_count = int.from_bytes(header["vertices"], "big")
+        face_count = int.from_bytes(header["faces"], "big")
+        vertices_start = header.end()
+        faces_start = vertices_start + _ROW_BYTES * vertex_count
+        footer_start = faces_start + _ROW_BYTES * face_count
+        if len(content) < footer_start:
+            raise InputError(_CUT_SHORT)
+
         self.path = path
         self.endings = (ending_of(path),)
         self.header = header[0]
-        self.footer = raw[end:]
+        self.footer = content[footer_start:]
+
         with damage_as_error("a FreeSurfer surface"):
-            centre = None if reading.as_stored else _CENTRE.match(self.footer)
-            self.centre = np.array(centre[1].split(), float).reshape(3) if centre else np.zeros(3)
-            self.points = as_points(np.frombuffer(raw, ">f4", 3 * vertices, header.end()).reshape(-1, 3) + self.centre)
-        self.polygons = Polygons.of(np.frombuffer(raw, ">i4", 3 * faces, end - 12 * faces).reshape(-1, 3))
-        require_corners(self.polygons.corners, vertices)
+            self.centre = np.zeros(3) if reading.as_stored else _read_scan_centre(self.footer)
+            coordinates = np.frombuffer(content, ">f4", count=3 * vertex_count, offset=vertices_start)
+            self.points = as_points(coordinates.reshape(-1, 3) + self.centre)
+
+        corners = np.frombuffer(content, ">i4", count=3 * face_count, offset=faces_start)
+        self.polygons = Polygons.of(corners.reshape(-1, 3))
+        require_corners(self.polygons.corners, vertex_count)
+
         if self.centre.any():
             note(f"{path} is moved by its c_ras into the coordinates of its scan. To leave it, give --as-stored")
 
     def surface(self) -> tuple[PlainMesh, list[str]]:
+        """Return the triangles as a `PlainMesh` in single precision, and an empty list of what is left out."""
         return PlainMesh(self.points.astype(np.float32), self.polygons, self.system), []
 
     def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
+        """Write the surface with other `points`, between its old header and footer. `fields` are ignored."""
         vertices = (points - self.centre).astype(">f4")
-        faces = self.faces[:, :: -1 if mirrored else 1].astype(">i4")
+        faces = self.faces_to_write(mirrored=mirrored).astype(">i4")
         with replacing(path) as file:
             file.writelines([self.header, vertices.tobytes(), faces.tobytes(), self.footer])
+
+
+def _read_scan_centre(footer: bytes) -> Array:
+    """Return the c_ras `(3,)` in a surface's footer, or zeros if there is none to add to its vertices."""
+    geometry = _SCAN_GEOMETRY.match(footer)
+    if geometry is None:
+        return np.zeros(3)
+    return np.array(geometry["centre"].split(), float).reshape(3)

@@ -1,12 +1,18 @@
-"""Read and write GIFTI surfaces, through nibabel."""
+"""Read and write GIFTI surfaces through nibabel.
+
+A GIFTI file is XML with a list of arrays. Each has an intent, a code that says whether it holds the vertices, the
+triangles, colours or something else.
+"""
 
 import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ....core.arrays import Array
 from ....errors import InputError
@@ -14,108 +20,214 @@ from ....extras import extra
 from ....notices import warn
 from ...atomic import replacing
 from ...faults import damage_as_error
-from ...memory import read_whole, require_memory
-from ..files import Reading
+from ...memory import require_memory
+from ..files import Reading, StoredArray
 from ..points import PointValues, as_points
-from .mesh import COLOURS, NORMALS, UNUSED, VALUES, Mesh, PlainMesh, Polygons, require_corners
+from .mesh import (
+    COLOURS,
+    NORMALS,
+    TOO_LARGE_REMEDY,
+    UNUSED,
+    VALUES,
+    Mesh,
+    PlainMesh,
+    Polygons,
+    read_mesh_bytes,
+    require_corners,
+)
 
-# NIfTI's intents
-_POINTSET = 1008
-_TRIANGLE = 1009
-_VECTOR = 1007
-_RGB = 2003
-_RGBA = 2004
-_SCANNER = 1
+if TYPE_CHECKING:
+    from nibabel.gifti import GiftiDataArray, GiftiImage
+
+_DESCRIPTION = "a GIFTI file"  # How errors name the format
+
+# The intents of arrays, which are NIfTI's
+_VECTOR_INTENT = 1007
+_POINTSET_INTENT = 1008
+_TRIANGLE_INTENT = 1009
+_RGB_INTENT = 2003
+_RGBA_INTENT = 2004
+
+_SCANNER_SPACE = 1  # NIfTI's code for the scanner's coordinates
+
+# The memory that is asked for each value of an array. An allowance, not tuned: two copies in double precision.
+_BYTES_PER_VALUE = 16
 
 
 class Gifti(Mesh):
+    """Represent a GIFTI surface, with the arrays of values that its file has besides."""
+
     endings = (".gii", ".surf.gii")
     holds = (COLOURS, VALUES, UNUSED)
     system = "RAS"
 
+    image: "GiftiImage"  # The whole file
+    arrays: "list[GiftiDataArray]"  # All its arrays but normals
+
     @staticmethod
-    def library() -> Any:
-        return extra("nibabel.gifti", "nifti", "a GIFTI file")
+    def library() -> ModuleType:
+        """Import and return nibabel's module for GIFTI."""
+        return extra("nibabel.gifti", "nifti", _DESCRIPTION)
 
     def __init__(self, path: Path, reading: Reading) -> None:
-        library = self.library()
-        raw = read_whole(path, "reading it", "Simplify the mesh")
-        for tag in re.findall(rb"<DataArray\s[^>]*", raw):
-            size = math.prod(map(float, re.findall(rb"""Dim\d\s*=\s*["'](\d+)""", tag)))
-            require_memory(16 * size, "an array in it", "Simplify the mesh")
-        with damage_as_error("a GIFTI file"):
-            self.image = library.GiftiImage.from_file_map(
-                library.GiftiImage.make_file_map({"image": str(path)}), mmap=False
-            )
-            points, triangles = (self.image.get_arrays_from_intent(x) for x in (_POINTSET, _TRIANGLE))
-            if len(points) != 1 or len(triangles) > 1:
-                raise InputError(
-                    f"it has {len(points)} sets of vertices, and a surface has one. Is it a map of values?"
-                )
-            self.points = as_points(points[0].data.reshape(len(points[0].data), 3))
-            self.polygons = Polygons.of(triangles[0].data.reshape(-1, 3) if triangles else [])
-            if _lies_elsewhere(points[0]) and not reading.as_stored:
-                warn(
-                    f"{path} names a transform to its scan, which is not applied. If the landmarks lie in the scan, "
-                    "convert the surface with FreeSurfer's mris_convert --to-scanner; if not, give --as-stored"
-                )
-        require_corners(self.polygons.corners, len(self.points))
+        gifti = self.library()
+        _require_room_for_arrays(read_mesh_bytes(path))
         self.path = path
-        self.arrays = [x for x in self.image.darrays if x.intent != _VECTOR or "normal" not in _name(x).lower()]
-        self.stale = [NORMALS] if len(self.arrays) < len(self.image.darrays) else []
+
+        with damage_as_error(_DESCRIPTION):
+            file_map = gifti.GiftiImage.make_file_map({"image": str(path)})
+            self.image = gifti.GiftiImage.from_file_map(file_map, mmap=False)
+            self._read_geometry(reading)
+        require_corners(self.polygons.corners, len(self.points))
+
+        self.arrays = [array for array in self.image.darrays if not _holds_normals(array)]
+        if len(self.arrays) < len(self.image.darrays):
+            self.stale = [NORMALS]
+
+    def _read_geometry(self, reading: Reading) -> None:
+        """Take the points and the polygons from the file's arrays, and warn if they are not where their scan is."""
+        vertex_arrays = self.image.get_arrays_from_intent(_POINTSET_INTENT)
+        triangle_arrays = self.image.get_arrays_from_intent(_TRIANGLE_INTENT)
+        if len(vertex_arrays) != 1 or len(triangle_arrays) > 1:
+            raise InputError(
+                f"it has {len(vertex_arrays)} sets of vertices, and a surface has one. Is it a map of values?"
+            )
+
+        vertices = vertex_arrays[0]
+        self.points = as_points(vertices.data.reshape(len(vertices.data), 3))
+        if triangle_arrays:
+            self.polygons = Polygons.of(triangle_arrays[0].data.reshape(-1, 3))
+        else:
+            self.polygons = Polygons.of([])
+
+        if _needs_transform_to_scan(vertices) and not reading.as_stored:
+            warn(
+                f"{self.path} names a transform to its scan, which is not applied. If the landmarks lie in the scan, "
+                "convert the surface with FreeSurfer's mris_convert --to-scanner; if not, give --as-stored"
+            )
 
     def surface(self) -> tuple[PlainMesh, list[str]]:
+        """Return a `PlainMesh` with the vertices' colours and values, and the names of the arrays that it lacks."""
+        vertex_count = len(self.points)
         colours = None
         values = {}
-        others = ["the labels' names"] if self.image.labeltable.labels else []
-        for index, array in enumerate(self.arrays):
-            name = _name(array) or f"array {index + 1}"
+        left_out = []
+        if self.image.labeltable.labels:
+            left_out.append("the labels' names")
+
+        for number, array in enumerate(self.arrays, start=1):
+            name = _array_name(array) or f"array {number}"
             data = array.data
-            if array.intent in (_RGB, _RGBA) and data.shape in [(len(self.points), 3), (len(self.points), 4)]:
-                colours = np.rint(np.clip(data * (255 if data.dtype.kind == "f" else 1), 0, 255)).astype(np.uint8)
-            elif data.size == len(data) == len(self.points) and name not in values:
+            if _holds_colours(array, vertex_count):
+                colours = _to_colour_bytes(data)
+            elif data.size == len(data) == vertex_count and name not in values:
                 values[name] = data.ravel()
-            elif array.intent not in (_POINTSET, _TRIANGLE):
-                others.append(name)
-        return PlainMesh(self.points.astype(np.float32), self.polygons, self.system, colours, values), others
+            elif array.intent not in (_POINTSET_INTENT, _TRIANGLE_INTENT):
+                left_out.append(name)
+
+        points = self.points.astype(np.float32)
+        return PlainMesh(points, self.polygons, system=self.system, colours=colours, values=values), left_out
 
     def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
-        library = self.library()
-        new = {_POINTSET: points, _TRIANGLE: self.faces[:, :: -1 if mirrored else 1]}
-        arrays = [
-            library.GiftiDataArray(_held(new.get(x.intent, x.data)), x.intent, coordsys=x.coordsys, meta=x.meta)
-            for x in self.arrays
-            if _name(x) not in fields
-        ]
-        _save(path, arrays, fields, meta=self.image.meta, labeltable=self.image.labeltable)
+        """Write the file's arrays again with other `points`. Each of the `fields` replaces any array of its name."""
+        gifti = self.library()
+        new_data: dict[int, StoredArray] = {
+            _POINTSET_INTENT: points,
+            _TRIANGLE_INTENT: self.faces_to_write(mirrored=mirrored),
+        }
+
+        arrays = []
+        for array in self.arrays:
+            if _array_name(array) not in fields:
+                data = _to_gifti_type(new_data.get(array.intent, array.data))
+                arrays.append(gifti.GiftiDataArray(data, array.intent, coordsys=array.coordsys, meta=array.meta))
+        arrays += _value_arrays(fields)
+
+        _save(path, gifti.GiftiImage(darrays=arrays, meta=self.image.meta, labeltable=self.image.labeltable))
 
     @classmethod
     def create(cls, path: Path, surface: PlainMesh) -> None:
-        parts = {_POINTSET: surface.points, _TRIANGLE: surface.polygons.triangles()}
+        """Write a `surface`, which must be in RAS, as a GIFTI file of triangles in single precision."""
+        gifti = cls.library()
+        data_by_intent: dict[int, StoredArray] = {
+            _POINTSET_INTENT: surface.points,
+            _TRIANGLE_INTENT: surface.polygons.triangles(),
+        }
         if surface.colours is not None:
-            parts[_RGBA if surface.colours.shape[1] == 4 else _RGB] = surface.colours / 255
-        arrays = [cls.library().GiftiDataArray(_held(x), intent) for intent, x in parts.items() if len(x)]
-        _save(path, arrays, surface.values)
+            has_alpha = surface.colours.shape[1] == 4
+            colour_intent = _RGBA_INTENT if has_alpha else _RGB_INTENT
+            data_by_intent[colour_intent] = surface.colours / 255
+
+        arrays = []
+        for intent, data in data_by_intent.items():
+            if len(data) > 0:
+                arrays.append(gifti.GiftiDataArray(_to_gifti_type(data), intent))
+        arrays += _value_arrays(surface.values)
+
+        _save(path, gifti.GiftiImage(darrays=arrays))
 
 
-def _name(array: Any) -> str:
+def _require_room_for_arrays(content: bytes) -> None:
+    """Refuse a file whose XML declares an array that is too large for memory."""
+    for tag in re.findall(rb"<DataArray\s[^>]*", content):
+        lengths = re.findall(rb"""Dim\d\s*=\s*["'](\d+)""", tag)
+        value_count = math.prod(map(float, lengths))
+        require_memory(_BYTES_PER_VALUE * value_count, "an array in it", TOO_LARGE_REMEDY)
+
+
+def _array_name(array: "GiftiDataArray") -> str:
     return str(array.meta.get("Name", ""))
 
 
-def _lies_elsewhere(points: Any) -> bool:
-    system = points.coordsys
-    offset = any(float(points.meta.get(f"VolGeomC_{axis}") or 0) for axis in "RAS")
-    to_scanner = system.xformspace == _SCANNER and not np.allclose(np.reshape(system.xform, (4, 4)), np.eye(4))
-    return system.dataspace != _SCANNER and (offset or to_scanner)
+def _holds_normals(array: "GiftiDataArray") -> bool:
+    return array.intent == _VECTOR_INTENT and "normal" in _array_name(array).lower()
 
 
-def _held(values: np.ndarray) -> np.ndarray:
-    """Convert to one of the three types that GIFTI has."""
-    return values if values.dtype == np.uint8 else values.astype(np.float32 if values.dtype.kind == "f" else np.int32)
+def _holds_colours(array: "GiftiDataArray", vertex_count: int) -> bool:
+    if array.intent not in (_RGB_INTENT, _RGBA_INTENT):
+        return False
+    return array.data.shape in [(vertex_count, 3), (vertex_count, 4)]
 
 
-def _save(path: Path, arrays: list[Any], values: Mapping[str, np.ndarray], **kept: Any) -> None:
-    library = Gifti.library()
-    named = [library.GiftiDataArray(_held(x), "shape", meta={"Name": name}) for name, x in values.items()]
+def _needs_transform_to_scan(vertices: "GiftiDataArray") -> bool:
+    """Tell whether the vertices are not in the scanner's coordinates, and the file names an offset or a map to them."""
+    system = vertices.coordsys
+    # FreeSurfer notes the centre of the scan among the array's metadata.
+    has_offset = any(float(vertices.meta.get(f"VolGeomC_{axis}") or 0) for axis in "RAS")
+
+    has_transform = False
+    if system.xformspace == _SCANNER_SPACE:
+        transform = np.reshape(system.xform, (4, 4))
+        has_transform = not np.allclose(transform, np.eye(4))
+
+    return system.dataspace != _SCANNER_SPACE and (has_offset or has_transform)
+
+
+def _to_colour_bytes(colours: StoredArray) -> NDArray[np.uint8]:
+    """Convert colours to bytes. Real numbers run from 0 to 1, and whole numbers from 0 to 255."""
+    scale = 255 if colours.dtype.kind == "f" else 1
+    levels = np.clip(colours * scale, 0, 255)
+    return np.rint(levels).astype(np.uint8)
+
+
+def _to_gifti_type(values: StoredArray) -> StoredArray:
+    """Convert to one of the three types that GIFTI has: uint8, float32 or int32."""
+    if values.dtype == np.uint8:
+        return values
+    if values.dtype.kind == "f":
+        return values.astype(np.float32)
+    return values.astype(np.int32)
+
+
+def _value_arrays(values: Mapping[str, StoredArray]) -> "list[GiftiDataArray]":
+    """Make a named GIFTI array of each set of values on the vertices."""
+    gifti = Gifti.library()
+    arrays = []
+    for name, numbers in values.items():
+        arrays.append(gifti.GiftiDataArray(_to_gifti_type(numbers), intent="shape", meta={"Name": name}))
+    return arrays
+
+
+def _save(path: Path, image: "GiftiImage") -> None:
     with replacing(path) as file:
-        file.write(library.GiftiImage(darrays=arrays + named, **kept).to_bytes())
+        file.write(image.to_bytes())

@@ -1,193 +1,271 @@
-"""Read and write PLY, through plyfile, which keeps every element and property as it is."""
+"""Read and write meshes in PLY, keeping every element and property but the normals.
 
-import io
-import re
-import tempfile
-from contextlib import suppress
+`ply_file` parses and writes the file, and explains those terms. This module knows what they mean for a mesh.
+"""
+
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
-from ....core.arrays import Array
+from ....core.arrays import Array, Integers
 from ....errors import InputError
-from ....extras import extra
-from ...atomic import replacing
 from ...faults import damage_as_error
-from ...memory import read_whole
 from ...readers.text import decode_name
-from ..files import Reading, escaped, stated_system, unescaped
+from ..files import Reading, StoredArray, escaped, stated_system, unescaped
 from ..points import PointValues, as_points
-from .mesh import COLOURS, DOUBLES, NORMALS, POLYGONS, UNUSED, VALUES, Mesh, PlainMesh, Polygons, require_corners
+from .mesh import (
+    COLOURS,
+    DOUBLES,
+    NORMALS,
+    POLYGONS,
+    UNUSED,
+    VALUES,
+    Mesh,
+    PlainMesh,
+    Polygons,
+    read_mesh_bytes,
+    require_corners,
+)
+from .ply_file import CORNER_PROPERTIES, Element, PlyContent, import_plyfile, list_column, parse_ply, write_ply
 
-_AXES = ("x", "y", "z")
-_NORMALS = ("nx", "ny", "nz")
-_CHANNELS = ("red", "green", "blue", "alpha")
-_CORNERS = "vertex_indices", "vertex_index"
-_HEADER = re.compile(rb"(?s)ply\s.*?[\r\n]end_header[ \t]*(?:\r\n|\r|\n)")
-_ELEMENT = re.compile(rb"(?m)^element\s+(\S+).*(?:\n(?!element).*)*")
-_WIDE = re.compile(rb"(?m)^(property.*\s)u?int64\s+(\S+)$")
-_KEYWORDS = b"ply", b"format", b"element", b"property", b"comment", b"obj_info", b"end_header"
+# The customary names of properties
+_COORDINATE_PROPERTIES = ("x", "y", "z")
+_NORMAL_PROPERTIES = ("nx", "ny", "nz")
+_COLOUR_PROPERTIES = ("red", "green", "blue", "alpha")
+
+_TEXTURE_KEYWORD = "texturefile"  # In any letter case, it starts a comment that names the picture of a texture.
 
 
 class Ply(Mesh):
+    """Represent a mesh or a point cloud in a PLY file."""
+
     endings = (".ply",)
     holds = (COLOURS, VALUES, DOUBLES, POLYGONS, UNUSED)
 
+    content: PlyContent  # Without normals. Strips have become faces, if there were no others.
+    corners: str  # The name of the faces' property that lists their corners, or empty if there is none
+    precision: type[np.floating]  # That in which coordinates and new values are written
+
     @staticmethod
-    def library() -> Any:
-        return extra("plyfile", "mesh", "a PLY file")
+    def library() -> ModuleType:
+        """Import and return plyfile."""
+        return import_plyfile()
 
     def __init__(self, path: Path, reading: Reading) -> None:
-        raw = read_whole(path, "reading it", "Simplify the mesh")
+        file_bytes = read_mesh_bytes(path)
         with damage_as_error("a mesh in PLY"):
-            self.ply, self.elements = _parsed(*_header_and_body(raw))
-            if not all(len(self.elements.get("vertex", {}).get(axis, ())) for axis in _AXES):
-                raise InputError("it has no vertices with x, y and z")
-            self.points = as_points(np.column_stack([self.elements["vertex"][axis] for axis in _AXES]))
-            if "tristrips" in self.elements and "face" not in self.elements:
-                self.elements["face"] = {_CORNERS[0]: _unstripped(*self.elements.pop("tristrips").values())}
-            faces = self.elements.get("face", {})
-            self.corners = next((name for name in _CORNERS if name in faces), "")
-            self.polygons = Polygons.of(faces.get(self.corners, ()))
+            self.content = parse_ply(file_bytes)
+            elements = self.content.elements
+            self.points = _read_points(elements.get("vertex", {}))
+
+            if "tristrips" in elements and "face" not in elements:
+                elements["face"] = _strips_to_faces(elements.pop("tristrips"))
+            face_element = elements.get("face", {})
+            self.corners = _find_corner_property(face_element)
+            self.polygons = Polygons.of(face_element.get(self.corners, ()))
         require_corners(self.polygons.corners, len(self.points))
+
         self.path = path
-        self.system = stated_system(raw)
-        normals = [x.pop(name) for x in self.elements.values() for name in _NORMALS if name in x]
-        self.stale = [NORMALS] if normals else []
-        self.comments = [*self.ply.comments, *(text for x in self.ply.elements for text in x.comments)]
-        self.companions = [_spelt(x[12:].strip()) for x in self.comments if x.lower().startswith("texturefile")]
-        self.precision = np.float32 if self.elements["vertex"]["x"].dtype.str[1:] == "f4" else np.float64
+        self.system = stated_system(file_bytes)
+        self.companions = _find_texture_files(self.content.comments)
+
+        had_normals = _remove_normals(elements)
+        if had_normals:
+            self.stale = [NORMALS]
+
+        is_single = elements["vertex"]["x"].dtype.str.endswith("f4")
+        self.precision = np.float32 if is_single else np.float64
 
     def surface(self) -> tuple[PlainMesh, list[str]]:
-        columns = {name: x for name, x in self.elements["vertex"].items() if name not in _AXES}
-        channels = [name for name in _CHANNELS if name in columns and columns[name].dtype == np.uint8]
-        colours = np.column_stack([columns.pop(x) for x in channels]) if channels[:3] == [*_CHANNELS[:3]] else None
-        values = {_spelt(name): x for name, x in columns.items() if x.dtype != object}
-        others = [name for name, x in columns.items() if x.dtype == object]
+        """Return a `PlainMesh` with the vertices' colours and values, and the names of what it lacks."""
+        vertex_element = self.content.elements["vertex"]
+        channels = _find_colour_properties(vertex_element)
+        colours = None
+        if channels:
+            colours = np.column_stack([vertex_element[channel] for channel in channels])
+
+        values = {}
+        left_out = []
+        for name, column in vertex_element.items():
+            if name in _COORDINATE_PROPERTIES or name in channels:
+                continue
+            if column.dtype == object:
+                left_out.append(name)
+            else:
+                values[_decode_escaped(name)] = column
+        left_out += self._name_other_content()
+
+        points = self.points.astype(self.precision)
+        return PlainMesh(points, self.polygons, system=self.system, colours=colours, values=values), left_out
+
+    def _name_other_content(self) -> list[str]:
+        """Name what the file has besides its vertices' properties and its faces' corners."""
+        elements = self.content.elements
+        names = []
         if self.companions:
-            others.append("its texture")
-        others += [f"the faces' {name}" for name in self.elements.get("face", ()) if name != self.corners]
-        others += [f"the element {name}" for name in self.elements if name not in ("vertex", "face")]
-        return PlainMesh(self.points.astype(self.precision), self.polygons, self.system, colours, values), others
+            names.append("its texture")
+        for name in elements.get("face", {}):
+            if name != self.corners:
+                names.append(f"the faces' {name}")
+        for name in elements:
+            if name not in ("vertex", "face"):
+                names.append(f"the element {name}")
+        return names
 
     def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
-        elements = dict(self.elements)
-        moved = {**dict(zip(_AXES, points.T, strict=True)), **fields}
+        """Write the file again in binary, with other `points`, and with the `fields` as properties of the vertices."""
+        elements = dict(self.content.elements)
+
+        new_columns = dict(zip(_COORDINATE_PROPERTIES, points.T, strict=True))
+        new_columns.update(fields)
+        vertex_element = dict(elements["vertex"])
+        for name, column in new_columns.items():
+            vertex_element[name] = column.astype(self.precision)
+        elements["vertex"] = vertex_element
+
         if self.corners:
-            elements["face"] = elements["face"] | {self.corners: _lists(list(elements["face"][self.corners]))}
-        elements["vertex"] = elements["vertex"] | {name: x.astype(self.precision) for name, x in moved.items()}
-        if mirrored and self.corners:
-            elements["face"] = {name: _turned(x, self.polygons.sizes) for name, x in elements["face"].items()}
-        _save(path, elements, self.comments, self.ply.obj_info, self.system)
+            elements["face"] = self._face_element_to_write(mirrored=mirrored)
+        _save(path, self.content._replace(elements=elements), self.system)
+
+    def _face_element_to_write(self, *, mirrored: bool) -> Element:
+        """Return a copy of the faces' properties, with each face reversed if the points have been `mirrored`."""
+        face_element = dict(self.content.elements["face"])
+        # Triangles may have been read as a 2-D array, which cannot be written.
+        face_element[self.corners] = list_column(list(face_element[self.corners]))
+
+        if mirrored:
+            for name, column in face_element.items():
+                face_element[name] = _reverse_corners(column, self.polygons.sizes)
+        return face_element
 
     @classmethod
     def create(cls, path: Path, surface: PlainMesh) -> None:
-        vertex = dict(zip(_AXES, surface.points.T, strict=True))
+        """Write a `surface` as binary PLY, with its colours and values as properties of the vertices."""
+        vertex_element = dict(zip(_COORDINATE_PROPERTIES, surface.points.T, strict=True))
         if surface.colours is not None:
-            vertex |= dict(zip(_CHANNELS, surface.colours.T, strict=False))
-        for name, values in surface.values.items():
-            name = escaped("_".join(name.split()).encode()).decode()
-            held = values if values.dtype.itemsize < 8 else values.astype(float)  # PLY has no integers of 64 bits.
-            vertex[f"{name}_" if name in vertex else name] = held
-        faces = _lists([row.astype(np.int32) for row in surface.polygons.rows()])
-        _save(path, {"vertex": vertex} | ({"face": {_CORNERS[0]: faces}} if len(faces) else {}), [], [], surface.system)
+            vertex_element.update(zip(_COLOUR_PROPERTIES, surface.colours.T, strict=False))  # Alpha may be absent.
+
+        for title, values in surface.values.items():
+            name = _to_property_name(title)
+            if name in vertex_element:
+                name += "_"
+            if values.dtype.itemsize >= 8:  # PLY has no integers of 64 bits.
+                values = values.astype(float)
+            vertex_element[name] = values
+
+        elements = {"vertex": vertex_element}
+        faces = [corners.astype(np.int32) for corners in surface.polygons.rows()]
+        if faces:
+            elements["face"] = {CORNER_PROPERTIES[0]: list_column(faces)}
+        _save(path, PlyContent(elements, comments=[], object_info=[]), surface.system)
 
 
-def _header_and_body(raw: bytes) -> tuple[bytes, bytes]:
-    """Rewrite what programs put in a header and plyfile refuses. Check its counts before memory is set aside."""
-    if not (header := _HEADER.match(raw)):
-        raise InputError("it is damaged, or is not a mesh in PLY: it has no whole header")
-    lines = [line.strip() for line in escaped(header[0]).splitlines() if line.strip()]
-    lines = [line if line.split()[0] in _KEYWORDS else b"comment " + line for line in lines]
-    body = raw[header.end() :]
-    if sum(int(line.split()[2]) for line in lines if line.startswith(b"element")) > len(body):
-        raise InputError("its header promises more than the file holds: is it cut short?")
-    return b"\n".join([*lines, b""]), body
+def _read_points(vertex_element: Element) -> Array:
+    """Return the vertices' coordinates `(P, 3)`, or refuse a file that has none."""
+    columns = []
+    for axis in _COORDINATE_PROPERTIES:
+        if axis not in vertex_element or len(vertex_element[axis]) == 0:
+            raise InputError("it has no vertices with x, y and z")
+        columns.append(vertex_element[axis])
+    return as_points(np.column_stack(columns))
 
 
-def _parsed(header: bytes, body: bytes) -> tuple[Any, dict[str, dict[str, np.ndarray]]]:
-    """Read the file, and each element's properties. Integers of 64 bits, which PLY lacks, are read as doubles."""
-    library = Ply.library()
-    text = re.search(rb"(?m)^format\s+ascii", header)
-    wide = [(x[1].decode(), name.decode()) for x in _ELEMENT.finditer(header) for _, name in _WIDE.findall(x[0])]
-    header = _WIDE.sub(rb"\1double \2", header)
-    body = re.sub(rb"\n\s*\n", b"\n", escaped(body)).lstrip() if text else body
-    try:
-        ply = library.PlyData.read(io.BytesIO(header + body)) if text else _binary(header, body)
-    except library.PlyElementParseError:
-        if not text:
-            raise
-        # Whole numbers may be written as 255.0 or 2.55e+02.
-        ply = library.PlyData.read(io.BytesIO(header + re.sub(rb"\S+", lambda x: b"%.17g" % float(x[0]), body)))
-    elements = {x.name: {p.name: np.array(x[p.name]) for p in x.properties} for x in ply.elements}
-    for element, name in wide:
-        column = elements[element][name]
-        if column.dtype == object:
-            elements[element][name] = _lists([_narrowed(row, bool(text)) for row in column])
-        else:
-            elements[element][name] = _narrowed(column, bool(text))
-    return ply, elements
+def _find_corner_property(face_element: Element) -> str:
+    """Return the name of the property that lists each face's corners, or an empty string if there is none."""
+    for name in CORNER_PROPERTIES:
+        if name in face_element:
+            return name
+    return ""
 
 
-def _binary(header: bytes, body: bytes) -> Any:
-    """plyfile reads row by row, unless it can map a real file and knows the length of each list."""
-    library = Ply.library()
-    with suppress(OSError, library.PlyElementParseError), tempfile.TemporaryFile() as file:
-        file.writelines([header, body])
-        file.seek(0)
-        return library.PlyData.read(file, known_list_len={"face": dict.fromkeys(_CORNERS, 3)})
-    return library.PlyData.read(io.BytesIO(header + body))
+def _find_colour_properties(vertex_element: Element) -> list[str]:
+    """Return the names red, green, blue and perhaps alpha if the vertices have those as bytes, and else none."""
+    names = []
+    for name in _COLOUR_PROPERTIES:
+        if name in vertex_element and vertex_element[name].dtype == np.uint8:
+            names.append(name)
+    if names[:3] != ["red", "green", "blue"]:
+        return []
+    return names
 
 
-def _narrowed(values: np.ndarray, from_text: bool) -> np.ndarray:
-    whole = values if from_text else values.view(values.dtype.str.replace("f", "i"))
-    return whole.astype(np.int32 if (np.abs(whole) < 2**31).all() else float)
+def _find_texture_files(comments: list[str]) -> list[str]:
+    """Return the file's name from each comment of the form `TextureFile NAME`."""
+    file_names = []
+    for comment in comments:
+        if comment.lower().startswith(_TEXTURE_KEYWORD):
+            file_name = comment[len(_TEXTURE_KEYWORD) + 1 :].strip()
+            file_names.append(_decode_escaped(file_name))
+    return file_names
 
 
-def _spelt(name: str) -> str:
+def _remove_normals(elements: dict[str, Element]) -> bool:
+    """Remove the normals from every element, and tell whether there were any."""
+    had_normals = False
+    for element in elements.values():
+        for name in _NORMAL_PROPERTIES:
+            if name in element:
+                del element[name]
+                had_normals = True
+    return had_normals
+
+
+def _decode_escaped(name: str) -> str:
+    """Return a name from the escaped header as its writer spelt it."""
     return decode_name(unescaped(name.encode()))
 
 
-def _lists(rows: list[np.ndarray]) -> np.ndarray:
-    return np.fromiter(rows, object, len(rows))
+def _to_property_name(title: str) -> str:
+    """Return the title of some values as one word in escaped ASCII, which can name a property."""
+    word = "_".join(title.split())
+    return escaped(word.encode()).decode()
 
 
-def _unstripped(strips: np.ndarray, *_: np.ndarray) -> np.ndarray:
-    """Cut triangle strips, each ended by -1, into triangles. Every second one is turned."""
+def _strips_to_faces(strip_element: Element) -> Element:
+    """Cut triangle strips into an element of triangular faces.
+
+    The element's first property lists the strips' vertices, and -1 ends each strip. Any three vertices in a row make a
+    triangle. Every second one is reversed, so that all face the same way.
+    """
+    strip_column, *_ = strip_element.values()
     triangles = []
-    for indices in strips:
-        for strip in np.split(indices, np.flatnonzero(indices < 0)):
-            strip = strip[strip >= 0]
-            triangles += [strip[i : i + 3][:: -1 if i % 2 else 1] for i in range(len(strip) - 2)]
-    return _lists(triangles)
+    for indices in strip_column:
+        for piece in np.split(indices, np.flatnonzero(indices < 0)):
+            strip = piece[piece >= 0]
+            for start in range(len(strip) - 2):
+                triangle = strip[start : start + 3]
+                if start % 2 == 1:
+                    triangle = triangle[::-1]
+                triangles.append(triangle)
+    return {CORNER_PROPERTIES[0]: list_column(triangles)}
 
 
-def _turned(column: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Reverse the corners in a property that has values for each corner, as texture coordinates do."""
-    if column.dtype != object or any(len(row) % max(size, 1) for row, size in zip(column, sizes, strict=True)):
+def _reverse_corners(column: StoredArray, sizes: Integers) -> StoredArray:
+    """Reverse each face's corners in a property that has values for each corner, as texture coordinates do.
+
+    `sizes` are the faces' numbers of corners. A property is returned as it is, unless it is a list whose length is a
+    multiple of that number in every face.
+    """
+    if column.dtype != object:
         return column
-    return _lists(
-        [row.reshape(size, -1)[::-1].ravel() if len(row) else row for row, size in zip(column, sizes, strict=True)]
-    )
+    for row, size in zip(column, sizes, strict=True):
+        if len(row) % max(size, 1) != 0:
+            return column
+
+    reversed_rows = []
+    for row, size in zip(column, sizes, strict=True):
+        if len(row) == 0:
+            reversed_rows.append(row)
+        else:
+            values_by_corner = row.reshape(size, -1)
+            reversed_rows.append(values_by_corner[::-1].ravel())
+    return list_column(reversed_rows)
 
 
-def _element(name: str, columns: dict[str, np.ndarray]) -> Any:
-    count = len(next(iter(columns.values())))
-    table = np.empty(count, [(key, x.dtype.newbyteorder("<")) for key, x in columns.items()])
-    for key, column in columns.items():
-        table[key] = column
-    lists = {key: x for key, x in columns.items() if x.dtype == object and count}
-    lengths = {key: "u1" if max(map(len, x)) < 256 else "u4" for key, x in lists.items()}
-    return Ply.library().PlyElement.describe(table, name, lengths, {k: x[0].dtype.str[1:] for k, x in lists.items()})
-
-
-def _save(path: Path, elements: dict[str, Any], comments: list[str], facts: list[str], system: str | None) -> None:
-    if system:  # Where Slicer looks for it
-        comments = [*([] if stated_system(" ".join(comments + facts).encode()) else [f"SPACE={system}"]), *comments]
-    described = [_element(name, x) for name, x in elements.items() if x]
-    content = io.BytesIO()
-    Ply.library().PlyData(described, byte_order="<", comments=comments, obj_info=facts).write(content)
-    header, end, body = content.getvalue().partition(b"\nend_header\n")
-    with replacing(path) as file:
-        file.writelines([unescaped(header), end, body])
+def _save(path: Path, content: PlyContent, system: str | None) -> None:
+    """Write a PLY file. Unless its header names a coordinate `system`, a first comment does, where Slicer looks."""
+    remarks = " ".join(content.comments + content.object_info)
+    if system and not stated_system(remarks.encode()):
+        content = content._replace(comments=[f"SPACE={system}", *content.comments])
+    write_ply(path, content)

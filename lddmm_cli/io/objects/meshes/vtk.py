@@ -1,252 +1,271 @@
-"""Read and write VTK's surfaces and volume meshes, through VTK."""
+"""Read and write VTK's surfaces and volume meshes.
 
-import os
-import re
-import subprocess
-import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+VTK calls a surface polydata. Its cells are single vertices, lines, polygons and strips of triangles. A volume mesh is
+an unstructured grid, whose cells may be of any type. Both can have arrays of values on their points and their cells.
+"""
+
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
-from ....core.arrays import Array
-from ....errors import InputError
-from ....extras import extra
-from ...atomic import replacing
-from ...memory import require_memory
-from ...readers.text import decode_name
-from ..files import Reading, ending_of, stated_system
+from ....core.arrays import Array, Indices
+from ..files import Reading, StoredArray, stated_system
 from ..points import PointValues, as_points
 from .mesh import COLOURS, DOUBLES, NORMALS, POLYGONS, UNUSED, VALUES, Mesh, PlainMesh, Polygons, require_corners
-
-_FORMATS = {".vtk": ("IOLegacy", "DataSet"), ".vtp": ("IOXML", "XMLPolyData"), ".vtu": ("IOXML", "XMLUnstructuredGrid")}
-# Some damage kills the process that reads it, so another one tries first.
-_TRIAL = (
-    "import os, sys, vtkmodules.vtk{} as io; x = io.vtk{}Reader(); x.SetFileName(os.fsencode(sys.argv[1])); x.Update()"
+from .vtk_library import (
+    FORMATS,
+    SYSTEM_ARRAY,
+    VtkArrays,
+    VtkMesh,
+    apply_filter,
+    named_arrays,
+    numpy_support,
+    read_vtk_file,
+    to_id_array,
+    to_numpy,
+    to_vtk_array,
+    vtk_class,
+    write_vtk_file,
 )
-_PROMISED = re.compile(rb"""(?:\nPOINTS +|\bNumberOf(?:Points|Cells|Polys)=["'] *)(\d+)""")
-_AXIS_ALIGNED = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # Pixels and voxels, as the next type's corners
 
+# How many of a file's first bytes are searched for its counts. A round number, not tuned.
+_HEADER_BYTES = 4000
 
-def _vtk(module: str, name: str) -> Any:
-    return getattr(extra(f"vtkmodules.vtk{module}", "vtk", "a VTK file"), f"vtk{name}")
+# VTK's types of cell
+_PIXEL = 8
+_QUADRILATERAL = 9
+_VOXEL = 11
+_HEXAHEDRON = 12
 
-
-def _arrays() -> Any:
-    return extra("vtkmodules.util.numpy_support", "vtk", "a VTK file")
-
-
-@contextmanager
-def _complaints() -> Iterator[Any]:
-    """VTK prints its errors and goes on, so they are caught as text."""
-    windows = _vtk("CommonCore", "OutputWindow")
-    logger = _vtk("CommonCore", "Logger")
-    before = windows.GetInstance()
-    caught = _vtk("CommonCore", "StringOutputWindow")()
-    logger.SetStderrVerbosity(logger.VERBOSITY_OFF)
-    windows.SetInstance(caught)
-    try:
-        yield caught
-    finally:
-        windows.SetInstance(before)
-
-
-def _first(complaints: Any) -> str:
-    text = complaints.GetOutput()
-    text = text.decode(errors="replace") if isinstance(text, bytes) else text
-    return text.strip().split("\n\n")[0].split("\n")[-1].split("): ")[-1][:100]
-
-
-def _filtered(mesh: Any, module: str, name: str, **settings: Any) -> Any:
-    step = _vtk(module, name)()
-    for setting, value in settings.items():
-        getattr(step, f"Set{setting}")(value)
-    step.SetInputData(mesh)
-    step.Update()
-    return step.GetOutput()
+# For each type of cell whose edges must follow the axes: the general type, and the order in which it takes the corners
+_GENERAL_CELLS = {
+    _PIXEL: (_QUADRILATERAL, [0, 1, 3, 2]),
+    _VOXEL: (_HEXAHEDRON, [0, 1, 3, 2, 4, 5, 7, 6]),
+}
 
 
 class Vtk(Mesh):
-    endings = tuple(_FORMATS)
+    """Represent a surface or a volume mesh in one of VTK's formats, with all its arrays but normals."""
+
+    endings = tuple(FORMATS)
     holds = (COLOURS, VALUES, DOUBLES, POLYGONS, UNUSED)
-    library = staticmethod(_arrays)
+
+    mesh: VtkMesh  # VTK's own object
+
+    @staticmethod
+    def library() -> ModuleType:
+        """Import and return VTK's module that converts arrays, which shows that VTK is installed."""
+        return numpy_support()
 
     def __init__(self, path: Path, reading: Reading) -> None:
         with path.open("rb") as file:
-            header = file.read(4000)
+            header = file.read(_HEADER_BYTES)
+        mesh = read_vtk_file(path, header)
+
         self.path = path
-        self.mesh = (mesh := _read(path, header))
-        self.points = as_points(_numbers(mesh.GetPoints().GetData()))
-        lists = ("Verts", "Lines", "Polys", "Strips") if mesh.IsA("vtkPolyData") else ("Cells",)
-        for cells in filter(None, (getattr(mesh, f"Get{name}")() for name in lists)):
-            require_corners(_numbers(cells.GetConnectivityArray()), len(self.points) * cells.IsValid())
-        stated = mesh.GetFieldData().GetAbstractArray("SPACE")  # Where Slicer puts it in the XML formats
-        self.system = stated_system(f"SPACE={stated.GetValue(0)}".encode() if stated else header)
-        self.endings = ".vtk", ".vtp" if mesh.IsA("vtkPolyData") else ".vtu"
-        for data in mesh.GetPointData(), mesh.GetCellData():
-            for index, (name, array) in reversed(list(enumerate(_named(data)))):
-                if array is data.GetNormals() or name.lower() == "normals":
-                    self.stale = [NORMALS]
-                    data.RemoveArray(index)
-        self.polygons = _boundary(mesh)
+        self.mesh = mesh
+        self.points = as_points(to_numpy(mesh.GetPoints().GetData()))
+        _require_valid_cells(mesh, len(self.points))
+
+        self.system = _read_system(mesh, header)
+        xml_ending = ".vtp" if _is_surface(mesh) else ".vtu"
+        self.endings = (".vtk", xml_ending)
+
+        for arrays in (mesh.GetPointData(), mesh.GetCellData()):
+            had_normals = _remove_normals(arrays)
+            if had_normals:
+                self.stale = [NORMALS]
+        self.polygons = _find_boundary(mesh)
 
     def surface(self) -> tuple[PlainMesh, list[str]]:
-        mesh = self.mesh
+        """Return the surface, or the volume's boundary, as a `PlainMesh`, and the names of what that leaves out.
+
+        The points' first array of three or four bytes each gives the colours, and those of one number give the values.
+        """
         colours = None
         values = {}
-        others = []
-        for name, array in _named(mesh.GetPointData()):
-            data = _numbers(array) if array.IsNumeric() and not array.IsA("vtkBitArray") else np.empty((0, 0))
-            if colours is None and data.dtype == np.uint8 and data.shape[1:] in [(3,), (4,)]:
+        left_out = []
+        for name, array in named_arrays(self.mesh.GetPointData()):
+            if not array.IsNumeric() or array.IsA("vtkBitArray"):
+                left_out.append(name)
+                continue
+
+            data = to_numpy(array)
+            looks_like_colours = data.dtype == np.uint8 and data.shape[1:] in [(3,), (4,)]
+            if looks_like_colours and colours is None:
                 colours = data
             elif data.shape == (len(self.points),):
                 values[name] = data
             else:
-                others.append(name)
-        others += [f"the cells' {name}" for name, _ in _named(mesh.GetCellData())]
-        others += [name for name, _ in _named(mesh.GetFieldData()) if name != "SPACE"]
-        if not mesh.IsA("vtkPolyData"):
-            others.append("its cells, but for their boundary")
-        elif mesh.GetNumberOfLines():
-            others.append("lines")
-        single = mesh.GetPoints().GetData().IsA("vtkFloatArray")
-        points = self.points.astype(np.float32 if single else float)
-        return PlainMesh(points, self.polygons, self.system, colours, values), others
+                left_out.append(name)
+        left_out += _name_other_content(self.mesh)
+
+        is_single = self.mesh.GetPoints().GetData().IsA("vtkFloatArray")
+        points = self.points.astype(np.float32 if is_single else float)
+        return PlainMesh(points, self.polygons, system=self.system, colours=colours, values=values), left_out
 
     def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
+        """Write a copy of the mesh with other `points`, and with the `fields` among the arrays of its points."""
         mesh = self.mesh.NewInstance()
         mesh.DeepCopy(self.mesh)
-        if not mesh.IsA("vtkPolyData"):
-            _free_axes(mesh)
-        mesh = _turned(mesh) if mirrored else mesh
-        mesh.GetPoints().SetData(_array(points))
-        _save(mesh, path, fields, self.system)
+        if not _is_surface(mesh):
+            _generalise_axis_aligned_cells(mesh)
+        if mirrored:
+            mesh = _reverse_cells(mesh)
+
+        mesh.GetPoints().SetData(to_vtk_array(points, "Points"))
+        _add_point_values(mesh, fields)
+        write_vtk_file(path, mesh, self.system)
 
     @classmethod
     def create(cls, path: Path, surface: PlainMesh) -> None:
-        mesh = _vtk("CommonDataModel", "PolyData")()
-        points = _vtk("CommonCore", "Points")()
-        cells = _vtk("CommonDataModel", "CellArray")()
-        points.SetData(_array(surface.points))
+        """Write a `surface` as polydata, with its colours and values."""
+        mesh = vtk_class("CommonDataModel", "PolyData")()
+        points = vtk_class("CommonCore", "Points")()
+        points.SetData(to_vtk_array(surface.points, "Points"))
         mesh.SetPoints(points)
-        # Without a cell for each point, viewers draw no cloud.
-        faced = bool(len(surface.polygons.sizes))
-        polygons = surface.polygons if faced else Polygons.of(np.arange(len(surface.points))[:, None])
-        cells.SetData(_ids(np.append(polygons.starts, len(polygons.corners))), _ids(polygons.corners))
-        (mesh.SetPolys if faced else mesh.SetVerts)(cells)
+
+        if len(surface.polygons.sizes) > 0:
+            mesh.SetPolys(_make_cell_array(surface.polygons))
+        else:  # Without a cell for each point, viewers draw no cloud.
+            single_points = Polygons.of(np.arange(len(surface.points))[:, None])
+            mesh.SetVerts(_make_cell_array(single_points))
+
         if surface.colours is not None:
-            mesh.GetPointData().SetScalars(_array(surface.colours, "RGBA"[: surface.colours.shape[1]]))
-        _save(mesh, path, surface.values, surface.system)
+            channel_count = surface.colours.shape[1]
+            mesh.GetPointData().SetScalars(to_vtk_array(surface.colours, "RGBA"[:channel_count]))
+        _add_point_values(mesh, surface.values)
+        write_vtk_file(path, mesh, surface.system)
 
 
-def _numbers(array: Any) -> np.ndarray:
-    return _arrays().vtk_to_numpy(array)
+def _is_surface(mesh: VtkMesh) -> bool:
+    return bool(mesh.IsA("vtkPolyData"))
 
 
-def _array(values: np.ndarray, name: str = "Points") -> Any:
-    array = _arrays().numpy_to_vtk(values.astype(values.dtype.newbyteorder("=")), deep=True)
-    array.SetName(name)
-    return array
+def _require_valid_cells(mesh: VtkMesh, point_count: int) -> None:
+    """Refuse a mesh whose cells name points that it does not have, or whose lists of cells VTK finds invalid."""
+    if _is_surface(mesh):
+        cell_arrays = [mesh.GetVerts(), mesh.GetLines(), mesh.GetPolys(), mesh.GetStrips()]
+    else:
+        cell_arrays = [mesh.GetCells()]
+
+    for cells in cell_arrays:
+        if cells:
+            corners = to_numpy(cells.GetConnectivityArray())
+            allowed_count = point_count if cells.IsValid() else 0  # No corner of an invalid list passes.
+            require_corners(corners, allowed_count)
 
 
-def _ids(values: np.ndarray) -> Any:
-    return _arrays().numpy_to_vtkIdTypeArray(values.astype(np.int64), deep=True)
+def _read_system(mesh: VtkMesh, header: bytes) -> str | None:
+    """Return RAS or LPS if Slicer's array in the mesh says so, or, failing that array, the file's `header`."""
+    system_array = mesh.GetFieldData().GetAbstractArray(SYSTEM_ARRAY)
+    if system_array:
+        return stated_system(f"SPACE={system_array.GetValue(0)}".encode())
+    return stated_system(header)
 
 
-def _named(data: Any) -> list[tuple[str, Any]]:
-    arrays = [data.GetAbstractArray(i) for i in range(data.GetNumberOfArrays())]
-    names = [x.GetName() or "an unnamed array" for x in arrays]
-    return [(decode_name(x) if isinstance(x, bytes) else x, array) for x, array in zip(names, arrays, strict=True)]
+def _remove_normals(arrays: VtkArrays) -> bool:
+    """Remove the `arrays` that are marked or named as normals, and tell whether there were any."""
+    had_normals = False
+    named = named_arrays(arrays)
+    for index in reversed(range(len(named))):  # A removal shifts the arrays after it.
+        name, array = named[index]
+        if array is arrays.GetNormals() or name.lower() == "normals":
+            arrays.RemoveArray(index)
+            had_normals = True
+    return had_normals
 
 
-def _read(path: Path, header: bytes) -> Any:
-    for count in _PROMISED.findall(header):
-        require_memory(24 * float(count), "reading it", "Simplify the mesh")
-    module, name = _FORMATS[ending_of(path)]
-    with _complaints() as caught:
-        reader = _vtk(module, f"{name}Reader")()
-        trial = [sys.executable, "-P", "-c", _TRIAL.format(module, name), str(path)]
-        if subprocess.run(trial, capture_output=True).returncode:
-            raise InputError("it is damaged: VTK's reader fails on it")
-        reader.SetFileName(os.fsencode(path))
-        for kind in (
-            ("Scalars", "ColorScalars", "Vectors", "Tensors", "TCoords", "Fields") if module == "IOLegacy" else ()
-        ):
-            getattr(reader, f"ReadAll{kind}On")()
-        reader.Update()
-        if cause := _first(caught):
-            raise InputError(f"it is damaged, or is not a VTK mesh ({cause})")
-    mesh = reader.GetOutput()
-    if not mesh or mesh.GetClassName() not in ("vtkPolyData", "vtkUnstructuredGrid") or not mesh.GetNumberOfPoints():
-        raise InputError("it must hold POLYDATA or an UNSTRUCTURED_GRID, with points. Save an image as NIfTI")
-    return mesh
+def _name_other_content(mesh: VtkMesh) -> list[str]:
+    """Name what a mesh has besides its polygons, its points and the arrays of its points."""
+    names = []
+    for name, _ in named_arrays(mesh.GetCellData()):
+        names.append(f"the cells' {name}")
+    for name, _ in named_arrays(mesh.GetFieldData()):
+        if name != SYSTEM_ARRAY:
+            names.append(name)
+
+    if not _is_surface(mesh):
+        names.append("its cells, but for their boundary")
+    elif mesh.GetNumberOfLines():
+        names.append("lines")
+    return names
 
 
-def _boundary(mesh: Any) -> Polygons:
-    """Find a mesh's polygons, or those that bound its volume."""
-    places = np.arange(mesh.GetNumberOfPoints())
-    if not mesh.IsA("vtkPolyData"):
-        settings = {"PassThroughPointIds": True, "NonlinearSubdivisionLevel": 0}
-        mesh = _filtered(mesh, "FiltersGeometry", "DataSetSurfaceFilter", **settings)
-        places = _numbers(mesh.GetPointData().GetArray("vtkOriginalPointIds")) if mesh.GetNumberOfPolys() else places
-    cells = _without_strips(mesh).GetPolys()
-    return Polygons(places[_numbers(cells.GetConnectivityArray())], np.diff(_numbers(cells.GetOffsetsArray())))
+def _find_boundary(mesh: VtkMesh) -> Polygons:
+    """Return a surface's polygons, or those that bound a volume mesh, with indices into the mesh's own points."""
+    original_indices = np.arange(mesh.GetNumberOfPoints())
+    surface = mesh
+    if not _is_surface(mesh):
+        surface = apply_filter(
+            mesh, "FiltersGeometry", "DataSetSurfaceFilter", PassThroughPointIds=True, NonlinearSubdivisionLevel=0
+        )
+        if surface.GetNumberOfPolys():  # The filter numbers the boundary's points anew.
+            original_indices = to_numpy(surface.GetPointData().GetArray("vtkOriginalPointIds"))
+
+    cells = _without_strips(surface).GetPolys()
+    corners = to_numpy(cells.GetConnectivityArray())
+    sizes = np.diff(to_numpy(cells.GetOffsetsArray()))
+    return Polygons(original_indices[corners], sizes)
 
 
-def _without_strips(mesh: Any) -> Any:
-    return _filtered(mesh, "FiltersCore", "TriangleFilter") if mesh.GetNumberOfStrips() else mesh
+def _without_strips(surface: VtkMesh) -> VtkMesh:
+    """Return a surface cut wholly into triangles if it has any strips, and else the surface itself."""
+    if surface.GetNumberOfStrips():
+        return apply_filter(surface, "FiltersCore", "TriangleFilter")
+    return surface
 
 
-def _free_axes(grid: Any) -> None:
-    """Make pixels into quadrilaterals and voxels into hexahedra, whose edges may lie in any direction."""
+def _generalise_axis_aligned_cells(grid: VtkMesh) -> None:
+    """Make a grid's pixels into quadrilaterals and its voxels into hexahedra, whose edges may lie in any direction."""
     if not grid.GetNumberOfCells():
         return
+
+    # These are views, so the grid changes with them.
     try:
-        cells = grid.GetCells()
-        types = _numbers(grid.GetCellTypes())
+        cell_types = to_numpy(grid.GetCellTypes())
     except TypeError:  # Before VTK 9.6
-        cells = grid.GetCells()
-        types = _numbers(grid.GetCellTypesArray())
-    corners = _numbers(cells.GetConnectivityArray())
-    starts = _numbers(cells.GetOffsetsArray())[:-1]
-    for kind, order in _AXIS_ALIGNED.items():
-        firsts = starts[types == kind, None]
-        corners[firsts + np.arange(len(order))] = corners[firsts + order]
-        types[types == kind] += 1
+        cell_types = to_numpy(grid.GetCellTypesArray())
+    cells = grid.GetCells()
+    corners = to_numpy(cells.GetConnectivityArray())
+    starts: Indices = to_numpy(cells.GetOffsetsArray())[:-1]
+
+    for aligned_type, (general_type, corner_order) in _GENERAL_CELLS.items():
+        has_type = cell_types == aligned_type
+        first_positions = starts[has_type, None]
+        positions = first_positions + np.arange(len(corner_order))
+        reordered_positions = first_positions + np.array(corner_order)
+        corners[positions] = corners[reordered_positions]
+        cell_types[has_type] = general_type
 
 
-def _turned(mesh: Any) -> Any:
-    """Reorder the corners of each cell, so that its mirror image faces outwards and has a positive volume."""
-    if mesh.IsA("vtkPolyData"):
-        return _filtered(_without_strips(mesh), "FiltersCore", "ReverseSense")  # A reversed strip may face as before.
-    bare = mesh.NewInstance()
-    bare.CopyStructure(mesh)
-    turned = _filtered(bare, "FiltersGeneral", "ReflectionFilter", CopyInput=False)
-    turned.CopyAttributes(mesh)
-    return turned
+def _reverse_cells(mesh: VtkMesh) -> VtkMesh:
+    """Return a mesh with each cell's corners reordered, so that its mirror image faces outwards with positive volume.
+
+    The caller must then set the points, since those of a volume mesh come back reflected.
+    """
+    if _is_surface(mesh):
+        # A reversed strip may face as before, so strips become triangles first.
+        return apply_filter(_without_strips(mesh), "FiltersCore", "ReverseSense")
+
+    # The filter gets the mesh without its arrays, so that it changes none of their values.
+    bare_mesh = mesh.NewInstance()
+    bare_mesh.CopyStructure(mesh)
+    reversed_mesh = apply_filter(bare_mesh, "FiltersGeneral", "ReflectionFilter", CopyInput=False)
+    reversed_mesh.CopyAttributes(mesh)
+    return reversed_mesh
 
 
-def _save(mesh: Any, path: Path, values: Mapping[str, np.ndarray], system: str | None) -> None:
-    for title, numbers in values.items():
-        mesh.GetPointData().AddArray(_array(numbers, title))
-    module, name = _FORMATS[ending_of(path)]
-    writer = _vtk(module, f"{name}Writer")()
-    if module == "IOLegacy":
-        writer.SetFileTypeToBinary()
-        writer.SetFileVersion(42)  # Many programs cannot read version 5.1.
-        writer.SetHeader(f"SPACE={system}" if system else "vtk output")
-    else:  # XML must be UTF-8.
-        for title, array in (*_named(mesh.GetPointData()), *_named(mesh.GetCellData())):
-            array.SetName(title)
-    if system:
-        stated = _vtk("CommonCore", "StringArray")()
-        stated.SetName("SPACE")
-        stated.InsertNextValue(system)
-        mesh.GetFieldData().AddArray(stated)
-    writer.SetInputData(mesh)
-    with replacing(path) as file, _complaints() as caught:
-        writer.SetFileName(os.fsencode(file.name))
-        if not writer.Write() or writer.GetErrorCode():
-            raise OSError(_first(caught))
+def _make_cell_array(polygons: Polygons) -> object:
+    """Return a vtkCellArray with a cell for each of the `polygons`."""
+    offsets = np.append(polygons.starts, len(polygons.corners))
+    cells = vtk_class("CommonDataModel", "CellArray")()
+    cells.SetData(to_id_array(offsets), to_id_array(polygons.corners))
+    return cells
+
+
+def _add_point_values(mesh: VtkMesh, values: Mapping[str, StoredArray]) -> None:
+    for name, numbers in values.items():
+        mesh.GetPointData().AddArray(to_vtk_array(numbers, name))
