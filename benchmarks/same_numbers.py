@@ -94,7 +94,7 @@ bridge dense.yaml {model_from("dense")} {FEW_BRIDGES} --set 'bridge.target=[1..3
 init example/masks --covariates example/synthetic_patients.csv --set register.points=150 -o masks.yaml
 register example/masks --covariates example/synthetic_patients.csv --set register.points=150 -o masks.h5
 test masks.h5 --set test.permutations=99 -o masks-test.h5
-bridge masks-test.h5 new-masks -o scans.h5 --verbose
+bridge masks-test.h5 new-masks --covariates example/synthetic_patients.csv -o scans.h5 --verbose
 plot masks.h5
 plot masks-test.h5 --kind effects --by group
 plot scans.h5

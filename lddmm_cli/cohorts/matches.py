@@ -98,6 +98,6 @@ def check_matches(names: list[str], record: Registration, remedy: str) -> Check:
     failed = [Entry(name, f"{name} ({failure})", distance) for name, failure, distance in rows if failure]
     if not failed:
         return Check.of("matches", "")
-    problem = Listed.of("these matches have failed: ", failed, f". {remedy}", most=20)
+    problem = Listed.of("these matches have failed: ", failed, f". {remedy}", max_shown=20)
     warn(problem)
     return Check.of("matches", problem)

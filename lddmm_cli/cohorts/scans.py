@@ -245,7 +245,7 @@ def _partial(settings: Settings, matching: MatchingRecord, scan_list: ScanList, 
             "partial: "
         )
         after = ". What they lack is predicted, and is not judged. To settle it, give --partial or --whole"
-        warn(Listed.of(before, np.array(scan_list.own.names)[found], after, most=10))
+        warn(Listed.of(before, np.array(scan_list.own.names)[found], after, max_shown=10))
     return found
 
 

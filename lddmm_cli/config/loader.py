@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.labels import folded
-from ..io.readers.text import text_of
+from ..io.text import text_of
 from ..notices import muted
 from ..overrides import SELECT, Override
 from ..values import BadKey, Place, Typed

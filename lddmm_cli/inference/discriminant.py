@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 from scipy.special import log_softmax
 
-from ..core.arrays import Array, Integers, Mask
+from ..core.arrays import Array, Indices, Integers, Mask
 from ..core.parallel import SERIAL, Pool
 from ..core.pose import Pose
 from ..stats.regression import narrowed, regress
@@ -48,7 +48,7 @@ class Labelled:
     y: Array  # (shapes, n): the flattened shapes
     x: Array  # (shapes, k): other covariates, whose effects are removed
     groups: Integers  # (shapes,): each shape's group, numbered from 0
-    subjects: Integers  # (shapes,): each shape's subject, numbered from 0
+    subjects: Indices  # (shapes,): each shape's subject, numbered from 0
     priors: Array  # (groups,): the probability of each group before a shape is seen
 
     def take(self, rows: Mask) -> "Labelled":

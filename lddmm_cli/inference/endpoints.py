@@ -134,7 +134,7 @@ def endpoints(model: Model, seed: int, pool: Pool = SERIAL, trials: StepTrials |
         if trials is None or trials.model is not model:
             trials = StepTrials(model)
         sample_count = SAMPLES
-        steps = trials.enough(most=_MOST_STEPS)
+        steps = trials.enough(max_steps=_MOST_STEPS)
 
     without_error = replace(model, observation_sd=0.0)
     chunks = list(

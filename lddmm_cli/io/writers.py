@@ -7,7 +7,8 @@ such as its log-likelihood. In CSV and TPS, a missing number is written as NA.
 import csv
 import io
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -56,8 +57,8 @@ def columns_csv(columns: Columns) -> str:
     return _format_csv(list(columns), rows)
 
 
-def wide_csv(landmarks: Landmarks) -> str:
-    """Return a wide CSV table, with a row for each shape and a column for each coordinate.
+def wide_columns(landmarks: Landmarks) -> dict[str, list[Any]]:
+    """Return a wide table, with a row for each shape and a column for each coordinate.
 
     The column `shape` comes first. The others have titles such as `x1`, or `nasion_x` if a label is not a number.
     """
@@ -71,22 +72,23 @@ def wide_csv(landmarks: Landmarks) -> str:
                 titles.append(f"{label}_{axis}")
 
     coordinates = landmarks.shapes.reshape(n, -1).T.tolist()
-    columns = dict(zip(titles, coordinates, strict=True))
-    return scores_csv(landmarks.names, columns)
+    return {"shape": landmarks.names, **dict(zip(titles, coordinates, strict=True))}
+
+
+def landmark_columns(landmarks: Landmarks) -> dict[str, list[Any]]:
+    """Return a long table, with a row `shape,landmark,x,y` for each landmark of each shape, and `z` in 3-D."""
+    n, N, d = landmarks.shapes.shape
+    coordinates = landmarks.shapes.reshape(n * N, d).T.tolist()
+    return {
+        "shape": [name for name in landmarks.names for _ in range(N)],
+        "landmark": landmarks.landmark_names * n,
+        **dict(zip("xyz"[:d], coordinates, strict=True)),
+    }
 
 
 def landmarks_csv(landmarks: Landmarks) -> str:
-    """Return a long CSV table, with a row `shape,landmark,x,y` for each landmark of each shape, and `z` in 3-D."""
-    d = landmarks.shapes.shape[2]
-    header = ["shape", "landmark", *"xyz"[:d]]
-    return _format_csv(header, _long_rows(landmarks))
-
-
-def _long_rows(landmarks: Landmarks) -> Iterator[list[object]]:
-    labels = landmarks.landmark_names
-    for name, shape in zip(landmarks.names, landmarks.shapes, strict=True):
-        for label, point in zip(labels, shape.tolist(), strict=True):
-            yield [name, label, *point]
+    """Return the long table of `landmark_columns` as CSV."""
+    return columns_csv(landmark_columns(landmarks))
 
 
 def landmarks_tps(landmarks: Landmarks, scores: Columns | None = None) -> str:

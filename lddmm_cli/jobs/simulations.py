@@ -17,7 +17,8 @@ from ..inference.endpoints import as_seen, sample_chunks
 from ..inference.families import CrossSectional, Longitudinal, ModelFamily, family_of
 from ..inference.longitudinal.bridging import SeriesTrials
 from ..inference.longitudinal.cohort import path_times, times_of
-from ..inference.longitudinal.simulation import describe_course, in_frame, shown_paths, simulate_series
+from ..inference.longitudinal.display import describe_course, in_frame, shown_paths
+from ..inference.longitudinal.simulation import simulate_series
 from ..io.landmarks import rows_of
 from ..io.results.file import ResultFile
 from ..io.results.records import TrendRecord

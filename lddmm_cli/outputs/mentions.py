@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..io.memory import read_whole
 from ..io.readers.files import surface_kind
 from ..io.readers.formats import BY_ENDING
-from ..io.readers.text import text_of
+from ..io.text import text_of
 from ..notices import muted
 
 # The scans and meshes that begin with a header of text, which may name other files.

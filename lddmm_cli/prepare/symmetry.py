@@ -67,7 +67,7 @@ class PairedOrgans:
             raise BadKey("data.part", f"is {self.spec.part}, but no subject has a shape of each side")
         if not self.kept.all():
             before = f"these shapes lack their other side, and so are left out of the {self.spec.part} part: "
-            warn(Listed.of(before, np.array(self.whole.raw.names)[~self.kept], most=10))
+            warn(Listed.of(before, np.array(self.whole.raw.names)[~self.kept], max_shown=10))
         (symmetric, asymmetric) = self._parts()
         data = self.data.take(self.firsts)
         table = self.data.raw.covariates

@@ -24,11 +24,12 @@ from ..linear.fit import LinearOptions, concluded
 from ..linear.scoring import Ascent
 from ..longitudinal.bridging import SeriesTrials, score_series, series_of
 from ..longitudinal.cohort import followed, path_times, times_of
+from ..longitudinal.display import describe_course, shown_paths
 from ..longitudinal.distribution import SeriesDistribution
 from ..longitudinal.em import Subjects, fit_series
 from ..longitudinal.linear_fit import LinearFit, effect_errors
-from ..longitudinal.prediction import VisitCalibration, one_step_prediction, rank_visits
-from ..longitudinal.simulation import describe_course, shown_paths
+from ..longitudinal.prediction import VisitCalibration, one_step_prediction
+from ..longitudinal.ranking import rank_visits
 from ..longitudinal.start import rough_layers, start_series
 from ..longitudinal.trend import Trend
 from ..longitudinal.tuning import tune_mixed_model

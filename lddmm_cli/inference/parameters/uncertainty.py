@@ -33,7 +33,7 @@ def free_covariance(information: BlockPlusLowRank, free: Mask) -> BlockPlusLowRa
     """
     free_information = information.plus_diagonal(RIDGE).restricted(free)
     covariance, _ = free_information.invert()
-    return covariance.restricted(free, others=0.0)
+    return covariance.restricted(free, fill_diagonal=0.0)
 
 
 def standard_errors(

@@ -34,13 +34,13 @@ from ..landmarks import Landmarks, NoCorrespondence, NoLandmarks, ReadOptions, l
 from ..memory import read_whole
 from ..objects.meshes import read_mesh
 from ..origins import Origin
+from ..text import NotText, text_of
 from . import arrays
 from .combine import combine
 from .files import find_files, stem_of, surface_kind, surface_name
 from .formats import BY_ENDING, HDF5, KNOWN, TABLE, Format, recognised
 from .gaps import without
 from .tables.body import NoTable
-from .text import NotText, text_of
 from .tidy import tidied, without_empty
 
 

@@ -18,8 +18,8 @@ import numpy as np
 from ...errors import InputError
 from ...notices import warn
 from ..landmarks import Landmarks, ReadOptions
+from ..text import SplitLine, lines_of
 from .numerals import parse_points
-from .text import SplitLine, lines_of
 
 OPENING_PATTERN = r"#\s*(Avizo|AmiraMesh|HyperMesh)( 3D)? (ASCII|BINARY)"
 

@@ -8,10 +8,10 @@ from ...stats.design import Table, is_numeral
 from ..faults import unreadable
 from ..landmarks import ReadOptions, listing, repeated
 from ..memory import read_whole
+from ..text import WESTERN, NotText, text_of
 from . import delimited, excel, r, r_objects
 from .tables.body import Body, Cells, filled, has_untitled_row_names, unguarded
 from .tables.extras import UNTITLED, mark_of, tidy
-from .text import WESTERN, NotText, text_of
 
 
 def read_covariates(

@@ -10,10 +10,10 @@ from functools import partial
 
 from ...errors import InputError
 from ..landmarks import Landmarks, ReadOptions
+from ..text import parted
 from .numerals import is_number
 from .tables import HEAD, find_header, read_rows
 from .tables.body import Cells, filled
-from .text import parted
 
 # Scores how well some rows, split at some delimiter, suit what the table should hold. The greater tuple is the better.
 Evidence = Callable[[list[Cells], str], tuple[int, ...]]

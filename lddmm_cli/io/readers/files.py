@@ -20,10 +20,10 @@ from ..objects.files import ending_of
 from ..objects.images import IMAGES
 from ..objects.meshes import MESHES, FreeSurfer
 from ..receipts import receipt_of
+from ..text import text_of
 from . import excel
 from .formats import BY_ENDING, EXCEL, KNOWN, TABLE, Rank, recognised
 from .tables.body import NoTable
-from .text import text_of
 
 # Takes a folder and the files in it, and returns those to be read.
 _FolderChooser = Callable[[Path, list[Path]], list[Path]]

@@ -9,10 +9,10 @@ from ...stats.design import is_numeral
 from ..faults import unreadable
 from ..labels import folded
 from ..memory import read_whole
+from ..text import lines_of, text_of
 from .delimited import split_table
 from .numerals import ERROR_VALUE, is_count
 from .tables.body import Cells, filled
-from .text import lines_of, text_of
 
 _SLIDER_TITLES = ("before", "slide", "after")  # As geomorph writes them
 

@@ -2,9 +2,9 @@
 
 from ...errors import InputError
 from ..landmarks import Landmarks, ReadOptions, usable
+from ..text import SplitLine
 from . import xml
 from .numerals import parse_points
-from .text import SplitLine
 
 OPENING_PATTERN = (
     r"(<\?xml[^>]*>\s*)?"  # Perhaps an XML declaration

@@ -11,10 +11,10 @@ from ...errors import InputError
 from ...notices import warn
 from ...stats.design import Table
 from ..landmarks import Landmarks, Links, NoLandmarks, ReadOptions, shape_names
+from ..text import Line, cells_of, lines_of
 from .gaps import NINES, without
 from .numerals import is_count, parse_count, parse_points
 from .tables.extras import tidy
-from .text import Line, cells_of, lines_of
 
 OPENING = (
     r"(?s:.*\n)?"  # Any number of lines

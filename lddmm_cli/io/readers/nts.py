@@ -14,11 +14,11 @@ import numpy as np
 
 from ...errors import InputError
 from ..landmarks import Landmarks, NoLandmarks, ReadOptions, shape_names, usable
+from ..text import Line, lines_of, parted
 from .gaps import NINES, without
 from .numerals import is_number, parse_cells
 from .tables.header import parse_header
 from .tables.layout import dimension
-from .text import Line, lines_of, parted
 
 # Four whole numbers could start any table, so under another ending the line must also have a letter or `dim=`.
 OPENING = (

@@ -13,7 +13,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...errors import InputError
 from ..landmarks import NoLandmarks
-from .text import Line, SplitLine
+from ..text import Line, SplitLine
 
 # Takes the index of a cell, and returns its place for an error, such as "line 12".
 Locator = Callable[[int], str]

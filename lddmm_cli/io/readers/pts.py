@@ -12,11 +12,11 @@ from itertools import groupby
 
 from ...errors import InputError
 from ..landmarks import Landmarks, ReadOptions, usable
+from ..text import cells_of, lines_of
 from . import delimited
 from .curves import with_curves
 from .gaps import NINES, without
 from .numerals import is_number, parse_count, parse_points
-from .text import cells_of, lines_of
 
 OPENING = (
     r"version:?[ \t]*1(\.0)?\s*\n"  # The version

@@ -26,7 +26,7 @@ from ...extras import extra
 from ...stats.clock import date_text
 from ..faults import damage_as_error
 from ..memory import require_memory
-from .text import decode_name
+from ..text import decode_name
 
 if TYPE_CHECKING:
     from rdata.parser import RObject as Node

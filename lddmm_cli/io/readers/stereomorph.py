@@ -21,10 +21,10 @@ from ...errors import InputError
 from ...notices import note, warn
 from ..landmarks import Landmarks, NoLandmarks, ReadOptions, natural_key, usable
 from ..origins import DOWN, NEGATED, Origin
+from ..text import Line, SplitLine, lines_of
 from ..units import unit_of
 from .curves import with_curves
 from .numerals import MAX_SCALE, MIN_SCALE, parse_points
-from .text import Line, SplitLine, lines_of
 
 OPENING_PATTERN = r"<shapes[ >]"
 

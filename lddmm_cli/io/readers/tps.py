@@ -29,11 +29,11 @@ from ...errors import InputError
 from ...notices import note
 from ..landmarks import OUTLINE, Landmarks, NoCorrespondence, NoLandmarks, ReadOptions, distinct_names, listing, usable
 from ..origins import UP, Origin
+from ..text import Line, SplitLine, cells_of, lines_of
 from .combine import combine
 from .curves import DIFFERING, with_curves
 from .gaps import warn_of_marks, without
 from .numerals import MAX_SCALE, MIN_SCALE, parse_cells, parse_count, parse_numbers
-from .text import Line, SplitLine, cells_of, lines_of
 
 OPENING_PATTERN = r"LM3?\s*="
 

@@ -10,7 +10,7 @@ import pytest
 from lddmm_cli.config.loader import mapping_config
 from lddmm_cli.errors import InputError
 from lddmm_cli.io.readers.links import read_links
-from lddmm_cli.io.readers.text import text_of
+from lddmm_cli.io.text import text_of
 from lddmm_cli.prepare.reading import load_data
 
 WESTERN = "Müller", "é", "½", "°C", "São Tomé", "ÄÖÜ"

@@ -11,7 +11,7 @@ import numpy as np
 from ....core.arrays import Array, Integers
 from ....errors import InputError
 from ...faults import damage_as_error
-from ...readers.text import decode_name
+from ...text import decode_name
 from ..files import Reading, StoredArray, escaped, stated_system, unescaped
 from ..points import PointValues, as_points
 from .mesh import (

@@ -22,7 +22,7 @@ from ....extras import extra
 from ...atomic import replacing
 from ...faults import MAX_CAUSE_LENGTH
 from ...memory import require_memory
-from ...readers.text import decode_name
+from ...text import decode_name
 from ..files import StoredArray, ending_of
 from .mesh import TOO_LARGE_REMEDY
 

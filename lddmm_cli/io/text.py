@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from charset_normalizer import CharsetMatch, from_bytes
 
-from ...errors import InputError
-from ...notices import note
+from ..errors import InputError
+from ..notices import note
 
 Line = tuple[int, str]  # A line's number in its file, counted from 1, and its text or one of its cells
 SplitLine = tuple[int, list[str]]  # A line's number, and all its cells
