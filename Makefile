@@ -7,7 +7,7 @@ CALLOSUM ?= sample_data/synthetic_callosa.csv
 BIN := $(VENV)/bin
 SLDDMM := $(BIN)/slddmm
 PAPER := $(OUT)/paper
-JUDGE = SLDDMM=$(abspath $(SLDDMM)) $(BIN)/python benchmarks/judge.py --fit fit-linear $(SLDDMM_DATA)/sets/*.csv \
+JUDGE = SLDDMM=$(abspath $(SLDDMM)) $(BIN)/python -m benchmarks.validation.judge --fit fit-linear $(SLDDMM_DATA)/sets/*.csv \
 	$(patsubst %,$(SLDDMM_DATA)/more/%.csv,otoliths hearts mouse_molars larval_tails)
 
 .PHONY: demo quick test lint wheel oldest paper bench validate figures clean FORCE
@@ -32,28 +32,28 @@ wheel: $(VENV)/.base
 oldest: $(VENV)/.base
 	bash .ci/check-oldest $(abspath $(BIN)/python)
 
-bench: $(addprefix bench-,$(if $(SLDDMM_DATA),registration scans) peers cohorts commands)
+bench: $(addprefix bench-,validation.registration validation.scans timing.peers timing.cohorts timing.commands)
 
 bench-%: $(VENV)/.bench
-	$(BIN)/python benchmarks/$*.py
+	$(BIN)/python -m benchmarks.$*
 
 validate: $(VENV)/.dev
 	$(BIN)/pytest -s -m validation --brute-force
-	$(BIN)/python benchmarks/calibration.py
-	$(BIN)/python benchmarks/schemes.py
-	$(BIN)/python benchmarks/large.py
+	$(BIN)/python -m benchmarks.validation.calibration
+	$(BIN)/python -m benchmarks.validation.schemes
+	$(BIN)/python -m benchmarks.validation.large
 	$(if $(SLDDMM_DATA),$(JUDGE) --seed 0 && $(JUDGE) --seed 1)
-	$(BIN)/python benchmarks/rivals.py
-	$(BIN)/python benchmarks/convergence.py
-	$(BIN)/python benchmarks/standard_errors.py
-	$(BIN)/python benchmarks/plain_config.py
-	$(BIN)/python benchmarks/proposals.py
-	$(BIN)/python benchmarks/em_time.py
-	$(BIN)/python benchmarks/study.py
-	$(BIN)/python benchmarks/sliding.py
-	$(BIN)/python benchmarks/classify.py
-	$(BIN)/python benchmarks/warps.py
-	$(BIN)/python benchmarks/series.py
+	$(BIN)/python -m benchmarks.validation.rivals
+	$(BIN)/python -m benchmarks.validation.convergence
+	$(BIN)/python -m benchmarks.validation.standard_errors
+	$(BIN)/python -m benchmarks.validation.plain_config
+	$(BIN)/python -m benchmarks.timing.proposals
+	$(BIN)/python -m benchmarks.timing.em_time
+	$(BIN)/python -m benchmarks.validation.study
+	$(BIN)/python -m benchmarks.validation.sliding
+	$(BIN)/python -m benchmarks.validation.classify
+	$(BIN)/python -m benchmarks.validation.warps
+	$(BIN)/python -m benchmarks.validation.series
 
 clean:
 	rm -rf $(OUT) build dist

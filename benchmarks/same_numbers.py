@@ -110,7 +110,7 @@ NOT_COMPARED = {"inputs", "@version", "@libraries"}
 
 def write_extra_inputs() -> None:
     """Write the inputs that the example lacks: shapes with gaps, dense shapes, and a folder of two scans."""
-    from helpers.cases import ellipsoids
+    from helpers.dense_shapes import ellipsoids
 
     from lddmm_cli import api
 

@@ -1,3 +1,5 @@
+"""Let `python -m lddmm_cli` run the command."""
+
 from .cli import main
 
 main()

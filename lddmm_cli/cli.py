@@ -18,9 +18,12 @@ _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "
 
 
 class _Group(click.Group):
+    """Record the command line for results to store, and turn each kind of failure into a message and a status."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         # A file's name may have bytes that are not text, which a result could not store.
-        ctx.meta[options.COMMAND_LINE] = shlex.join(["slddmm", *args]).encode(errors="backslashreplace").decode()
+        command_line = shlex.join(["slddmm", *args])
+        ctx.meta[options.COMMAND_LINE] = command_line.encode(errors="backslashreplace").decode()
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -37,7 +40,8 @@ class _Group(click.Group):
             status = 1
         except KeyboardInterrupt as stop:
             stopping.report_stop()
-            ctx.exit(128 + (*stop.args, signal.SIGINT)[0])
+            signal_number = stop.args[0] if stop.args else signal.SIGINT
+            ctx.exit(128 + signal_number)
         say(f"error: {message}")
         ctx.exit(status)
 
@@ -59,6 +63,7 @@ for _command in *tasks.COMMANDS, *results.COMMANDS, init.init, merge.merge, plot
 
 
 def main() -> None:
+    """Run the command as a program: with one BLAS thread, handlers for signals, and streams that cannot fail it."""
     # A job holds BLAS to one thread. Set before it loads, that also spares it starting the others.
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
     stopping.listen()
@@ -75,11 +80,14 @@ def main() -> None:
         say(f"error: standard output cannot be written: {error.strerror}. Any result is complete")
         sys.exit(1)
     finally:
-        _let_go(sys.stdout, sys.stderr)
+        _flush_or_discard(sys.stdout, sys.stderr)
 
 
-def _let_go(*streams: TextIO | None) -> None:
-    """Python would try a full stream again as it exits, and change the status."""
+def _flush_or_discard(*streams: TextIO | None) -> None:
+    """Flush the streams, and point any that is full at the null device.
+
+    Python would otherwise try it again as it exits, and change the status.
+    """
     for stream in filter(None, streams):
         try:
             stream.flush()

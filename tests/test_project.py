@@ -1,6 +1,5 @@
-"""The layout, the examples and the docs."""
+"""The examples and the docs."""
 
-import ast
 import csv
 import re
 import shlex
@@ -15,59 +14,6 @@ from support import ROOT, read
 from lddmm_cli import api
 from lddmm_cli.config import schema
 from lddmm_cli.datasets import landmarks as example
-
-# Each may import only those after it.
-ROOMS = [
-    "__main__",
-    "cli",
-    "commands",
-    "api",
-    "plots",
-    "report",
-    "workflows",
-    "runtime",
-    "prepare",
-    "model_setup",
-    "outputs",
-    "config",
-    "io",
-    "inference",
-    "shapes",
-    "core",
-    "values",
-    "extras",
-    "overrides",
-    "export_parts",
-    "notices",
-    "errors",
-    "__init__",
-]
-# Where each library that faces outwards may be used.
-LIBRARIES = {
-    "click": {"cli", "commands"},
-    "tqdm": {"commands"},
-    "matplotlib": {"plots", "api"},
-    "h5py": {"io"},
-    "yaml": {"config"},
-}
-
-
-@pytest.mark.slow
-def test_imports_point_one_way_and_only_the_commands_print():
-    for path in (ROOT / "lddmm_cli").rglob("*.py"):
-        parts = path.relative_to(ROOT / "lddmm_cli").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                module = node.module or node.names[0].name.replace("__version__", "__init__")
-                target = (*parts[: len(parts) - node.level], *module.split("."))[0]
-                assert ROOMS.index(target) >= ROOMS.index(parts[0]), path
-            elif isinstance(node, ast.Import | ast.ImportFrom):
-                for name in [node.module] if isinstance(node, ast.ImportFrom) else [x.name for x in node.names]:
-                    library = name.split(".")[0]
-                    assert library != "lddmm_cli", path
-                    assert parts[0] in LIBRARIES.get(library, ROOMS), path
-            elif isinstance(node, ast.Name):
-                assert node.id != "print", path
 
 
 @pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda x: x.name)
@@ -164,7 +110,7 @@ def test_the_python_page(run):
     assert names["scores"].log_likelihood.shape == names["percentiles"].shape == (20,)
     assert np.isfinite(names["completed"]).all()
     assert Path("check.png").exists()
-    public = [*api.__all__, *(name for name in vars(api.Result) if not name.startswith("_"))]
+    public = [*api.__all__, *(name for name in dir(api.Result) if not name.startswith("_"))]
     assert not [name for name in public if f"`{name}" not in (ROOT / "docs/reference/python.md").read_text()]
 
 

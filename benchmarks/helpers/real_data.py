@@ -5,16 +5,34 @@ import os
 import sys
 from pathlib import Path
 
+from benchmarks.helpers.script import say_skipped
 
-def data_folder():
+# Absolute, since scripts work in folders of their own. It means nothing unless `has_data` holds.
+DATA = Path(os.environ.get("SLDDMM_DATA", "")).absolute()
+
+
+def has_data(part: str = "") -> bool:
+    """Tell whether the real data are there. If not, say that the script, or this `part` of it, is skipped."""
+    if not os.environ.get("SLDDMM_DATA"):
+        say_skipped("SLDDMM_DATA does not name the folder of real data", part)
+        return False
+    if not DATA.is_dir():
+        sys.exit(f"SLDDMM_DATA names {DATA}, which is no folder")
+    return True
+
+
+def data_folder() -> Path:
     """Return the folder, or stop with a word on why. A script that has its data shows no notes or warnings."""
-    if "SLDDMM_DATA" not in os.environ:
-        print(f"{Path(sys.argv[0]).name} is skipped: SLDDMM_DATA does not name the folder of real data")
+    if not has_data():
         sys.exit()
     logging.getLogger("lddmm_cli").setLevel(logging.ERROR)
-    return Path(os.environ["SLDDMM_DATA"]).absolute()
+    return DATA
 
 
-def table_of(name):
-    folder = data_folder()
-    return next(path for part in ("", "sets", "more") if (path := folder / part / f"{name}.csv").exists())
+def table_of(name: str) -> Path:
+    """Return the landmark table of a real set, in whichever subfolder it lies."""
+    tables = [data_folder() / part / f"{name}.csv" for part in ("", "sets", "more")]
+    for table in tables:
+        if table.exists():
+            return table
+    sys.exit(f"{DATA} has no set {name}")

@@ -7,11 +7,14 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
 
 from ..notices import collecting
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _LOG_INTERVAL = 15.0  # Seconds between progress lines, where standard error is not a terminal.
 
@@ -28,21 +31,24 @@ class Console(logging.Handler):
     def __init__(self, quiet: bool = False) -> None:
         super().__init__()
         self.quiet = quiet
-        self._bar: Any = None
+        self._bar: tqdm[NoReturn] | None = None
         self._last_line = time.monotonic()
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Print a warning, or unless the console is quiet a note."""
         warning = record.levelno >= logging.WARNING
         if warning or not self.quiet:
             self.clear()
             say(f"{'warning' if warning else 'note'}: {record.getMessage()}")
 
     def clear(self) -> None:
+        """Remove any progress bar, so that a line can be printed."""
         if self._bar is not None:
             self._bar.close()
             self._bar = None
 
     def progress(self, what: str, done: int, total: int) -> None:
+        """Show that `done` of `total` pieces of some work are done: as a bar on a terminal, and else now and then."""
         if self.quiet:
             return
         if sys.stderr.isatty():
@@ -59,6 +65,7 @@ class Console(logging.Handler):
 
 @contextmanager
 def showing(quiet: bool = False) -> Iterator[Console]:
+    """Print the package's notes and warnings within the block, each once, and yield the console that does so."""
     logger = logging.getLogger("lddmm_cli")
     console = Console(quiet)
     level = logger.level
@@ -74,13 +81,14 @@ def showing(quiet: bool = False) -> Iterator[Console]:
 
 
 def print_json(facts: dict[str, Any]) -> None:
-    click.echo(json.dumps(_finite(facts), indent=2))
+    """Print a mapping as JSON on standard output, with null for any number that is not finite."""
+    click.echo(json.dumps(_with_nulls(facts), indent=2))
 
 
-def _finite(value: Any) -> Any:
-    """JSON has no infinity, so null stands for it."""
+def _with_nulls(value: Any) -> Any:
+    """Return nested lists and mappings with None for each NaN or infinity, which JSON lacks."""
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: _with_nulls(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_finite(item) for item in value]
+        return [_with_nulls(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

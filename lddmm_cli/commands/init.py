@@ -1,3 +1,5 @@
+"""Define the subcommand that writes a starting config, or the example."""
+
 import os
 import shlex
 import subprocess
@@ -39,18 +41,21 @@ def init(
 
     if example == bool(data):
         raise click.UsageError("Give a landmark file, a folder or --example, but not both.")
-    if (given := list(filter(None, keys.values()))) and example:
-        raise click.UsageError(f"{given[0].option} goes with a landmark file. The example has its own.")
+    from_options = [override for override in keys.values() if override]
+    if from_options and example:
+        raise click.UsageError(f"{from_options[0].option} goes with a landmark file. The example has its own.")
     with showing():
-        written, fit = run_init(data, output, [*overrides, *given], force)
+        written, fit = run_init(data, output, [*overrides, *from_options], force)
     # The files of a folder below the config's are named by that folder.
-    places = dict.fromkeys(x if x.parent == written[0].parent else x.parent for x in written)
-    click.echo(f"wrote {', '.join(map(str, places))}\nnext: slddmm {fit} {_quoted(written[0])}")
+    config = written[0]
+    places = dict.fromkeys(file if file.parent == config.parent else file.parent for file in written)
+    click.echo(f"wrote {', '.join(map(str, places))}")
+    click.echo(f"next: slddmm {fit} {_quote_for_shell(config)}")
     if fit == "fit-em":
         say("note: these shapes vary so much that the nonlinear fit may pay. `slddmm fit-linear` takes only seconds")
 
 
-def _quoted(path: Path) -> str:
+def _quote_for_shell(path: Path) -> str:
     """Quote a path for this system's shell, so that it is never taken for an option."""
     text = os.path.join(os.curdir, path) if str(path).startswith("-") else str(path)
     return subprocess.list2cmdline([text]) if sys.platform == "win32" else shlex.quote(text)

@@ -50,27 +50,29 @@ def _for_key(
     If it is repeated, `join` makes one value of them all. Without that, they must agree, so that none is dropped.
     """
 
-    def as_override(context: click.Context, option: click.Parameter, given: tuple[Any, ...]) -> Override | None:
-        if not given:
+    def as_override(context: click.Context, option: click.Parameter, occurrences: tuple[Any, ...]) -> Override | None:
+        if not occurrences:
             return None
-        return Override(key, join(given) if join else _only_value(given), flag)
+        return Override(key, join(occurrences) if join else _only_value(occurrences), flag)
 
     return click.option(flag, type=kind, metavar=metavar, multiple=True, callback=as_override, help=text)
 
 
-def _only_value(given: Sequence[Any]) -> Any:
+def _only_value(occurrences: Sequence[Any]) -> Any:
     """Return the value of an option that may be repeated only with that same value."""
-    if len(set(given)) > 1:
-        raise click.BadParameter(f"it takes one value, and was given both {' and '.join(map(str, given))}")
-    return given[0]
+    if len(set(occurrences)) > 1:
+        raise click.BadParameter(f"it takes one value, and was given both {' and '.join(map(str, occurrences))}")
+    return occurrences[0]
 
 
-def _all_terms(given: Sequence[str]) -> str | list[str]:
-    return given[0] if len(given) == 1 else list(given)
+def _all_terms(occurrences: Sequence[str]) -> str | list[str]:
+    """Join repeated `--effects` into the value of `model.effects`."""
+    return occurrences[0] if len(occurrences) == 1 else list(occurrences)
 
 
-def _all_times(given: Sequence[str]) -> list[str]:
-    return [time.strip() for times in given for time in times.split(",")]
+def _all_times(occurrences: Sequence[str]) -> list[str]:
+    """Join repeated `--forecast`, each of which may list times with commas."""
+    return [time.strip() for times in occurrences for time in times.split(",")]
 
 
 covariates = _for_key(
@@ -99,10 +101,13 @@ seed = _for_key("--seed", "seed", "N", "Of the random numbers.  [default: that o
 
 
 def _as_selection(context: click.Context, option: click.Parameter, items: tuple[str, ...]) -> Override | None:
-    parts = [item.partition("=") for item in items]
-    if not all(title and values for title, _, values in parts):
-        raise click.BadParameter("write it as COLUMN=VALUE, such as sex=f, site=a,b or age=20..40")
-    conditions = [{title.strip(): [x.strip() for x in values.split(",")]} for title, _, values in parts]
+    """Turn each `--select COLUMN=VALUES` into one condition of `data.select`."""
+    conditions = []
+    for item in items:
+        title, _, values = item.partition("=")
+        if not (title and values):
+            raise click.BadParameter("write it as COLUMN=VALUE, such as sex=f, site=a,b or age=20..40")
+        conditions.append({title.strip(): [value.strip() for value in values.split(",")]})
     return Override("data.select", conditions, SELECT) if conditions else None
 
 
@@ -115,8 +120,11 @@ select = click.option(
 )
 
 
-def _as_partial(context: click.Context, option: click.Parameter, given: bool | None) -> Override | None:
-    return None if given is None else Override("bridge.partial", given, "--partial" if given else "--whole")
+def _as_partial(context: click.Context, option: click.Parameter, is_partial: bool | None) -> Override | None:
+    """Turn `--partial` or `--whole` into an override of `bridge.partial`."""
+    if is_partial is None:
+        return None
+    return Override("bridge.partial", is_partial, "--partial" if is_partial else "--whole")
 
 
 partial = click.option(
@@ -127,13 +135,14 @@ partial = click.option(
 )
 
 
-def _as_shard(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> "Shard | None":
-    if not given:
+def _as_shard(context: click.Context, option: click.Parameter, occurrences: tuple[str, ...]) -> "Shard | None":
+    """Parse `--shard K/N`."""
+    if not occurrences:
         return None
     from ..core.shard import Shard
 
     try:
-        return Shard.parse(_only_value(given))
+        return Shard.parse(_only_value(occurrences))
     except InputError as error:
         raise click.BadParameter(str(error)) from None
 
@@ -148,11 +157,12 @@ shard = click.option(
 
 
 def holdout(section: str) -> Callable[[Any], Any]:
+    """Make the option `--holdout`, which sets the key of that name in this section of the config."""
     return _for_key(
         "--holdout", f"{section}.holdout", "SHARE", "Judge the fit on this share, which it does not see.", float
     )
 
 
 def with_table(overrides: Sequence[str], covariates: Override | None) -> list[str | Override]:
-    """Join `--set` and `--covariates`."""
+    """Return the overrides of `--set`, followed by that of `--covariates` if it was given."""
     return [*overrides, covariates] if covariates else [*overrides]

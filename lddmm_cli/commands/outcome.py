@@ -27,6 +27,7 @@ def conclude(output: Path, verbose: bool, strict: bool) -> None:
 
 
 def _part_words(result: "ResultFile") -> str:
+    """Say which part of a sharded run a result is, as the end of a line; or nothing if it is a whole run."""
     if not result.shard:
         return ""
     empty = ", which is empty since there are more shards than work to share" if result.is_empty_part else ""
@@ -34,7 +35,7 @@ def _part_words(result: "ResultFile") -> str:
 
 
 def require_passed(checks: Iterable[Check]) -> None:
-    """Name the checks that failed, in an error. A check that did not run is no failure."""
+    """Raise `ChecksFailed` with the names of any checks that failed. A check that did not run is no failure."""
     names = [check.title for check in checks if check.failed]
     if names:
         raise ChecksFailed(f"--strict was given, and these checks failed: {', '.join(names)}")

@@ -1,3 +1,5 @@
+"""Define the subcommand that draws figures."""
+
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,6 +11,7 @@ from .console import showing
 
 
 def _numbers(context: click.Context, option: click.Parameter, value: str | None) -> list[int] | None:
+    """Parse whole numbers with commas between them, such as 2,3."""
     return None if value is None else [click.INT(part, option, context) for part in value.split(",")]
 
 

@@ -98,12 +98,12 @@ def compare(first: Path, second: Path, as_json: bool) -> None:
     from ..report.facts import verdict
     from ..workflows.compare import run_compare
 
-    with showing(), open_result(first) as a, open_result(second) as b:
-        found = run_compare(a, b)
+    with showing(), open_result(first) as first_result, open_result(second) as second_result:
+        comparison = run_compare(first_result, second_result)
     if as_json:
-        print_json(asdict(found))
+        print_json(asdict(comparison))
     else:
-        click.echo(verdict(found, a.name, b.name))
+        click.echo(verdict(comparison, first_result.name, second_result.name))
 
 
 @click.command("export")
@@ -183,8 +183,8 @@ def export(
                 destination = Destination.of(output, default, invocation, force)
                 request = ExportRequest(what, rank=rank, wide=wide, by=by, shape=shape, columns=titles)
                 files = run_export(opened, destination, request, table=table, lending=Lending(surface, source))
-        elif given := [flag for flag, value in of_results.items() if value]:
-            raise click.UsageError(f"{given[0]} needs a result, and {file} is none.")
+        elif flags := [flag for flag, value in of_results.items() if value]:
+            raise click.UsageError(f"{flags[0]} needs a result, and {file} is none.")
         else:
             default = Path(f"{output_stem(file)}.{what or 'shapes'}.csv")
             destination = Destination.of(output, default, invocation, force)

@@ -52,7 +52,10 @@ def _configured(
     force: bool = False,
     **keys: Override | None,
 ) -> Iterator[tuple["Config", "Run", "Given"]]:
-    """Turn a command's arguments into its config and its way of running, and show what the work logs."""
+    """Yield a command's config, its way of running and any shapes that were read; and show what the work logs.
+
+    `keys` are the options that stand for config keys.
+    """
     from ..jobs.job import Run
     from ..recipes.shorthand import config_for
     from ..runtime.workers import keep_freed_memory
@@ -63,19 +66,23 @@ def _configured(
         all_overrides: list[str | Override] = [*overrides, *filter(None, keys.values())]
         config, given = config_for(command, source, data, all_overrides, fitting=fits_model(command))
         command_line = click.get_current_context().meta[options.COMMAND_LINE]
-        yield config, Run(output, jobs, scheduler, resume, console.progress, force, command_line=command_line), given
+        run = Run(
+            output, jobs, scheduler, resume=resume, progress=console.progress, force=force, command_line=command_line
+        )
+        yield config, run, given
 
 
 def _run(command: str, verbose: bool, strict: bool, shard: "Shard | None" = None, **arguments: Any) -> None:
+    """Run a command that writes a result, and print its summary."""
     from ..workflows.register import run_register
     from ..workflows.tasks import configured_output, default_output, run_task
 
     with _configured(command, **arguments) as (config, run, given):
-        chosen = run.output or configured_output(command, config)
-        output = chosen or default_output(command, config, arguments.get("data"))
+        named_output = run.output or configured_output(command, config)
+        output = named_output or default_output(command, config, arguments.get("data"))
         if shard and not run.output:
             output = output.with_name(f"{output.stem}.{shard.label}{output.suffix}")
-        run = replace(run, output=output, default_output=not chosen, shard=shard)
+        run = replace(run, output=output, default_output=not named_output, shard=shard)
         if command == "register":
             run_register(config, run)
         else:
@@ -85,36 +92,39 @@ def _run(command: str, verbose: bool, strict: bool, shard: "Shard | None" = None
 
 @contextmanager
 def _working(command: str, **arguments: Any) -> Iterator["Job"]:
-    """Set up a task that prints its findings, and writes a file only if one is named."""
+    """Yield the job of a command that prints its findings, and writes a file only if one is named."""
     from ..workflows.tasks import working
 
     with _configured(command, **arguments) as (config, run, given), working(command, config, run, given) as job:
         yield job
 
 
-def _show(found: Any, text: Callable[[Any], str], as_json: bool, output: Path | None) -> None:
+def _show(findings: Any, text: Callable[[Any], str], as_json: bool, output: Path | None) -> None:
+    """Print what a command found: as JSON, or as its `text` with the name of any file that was written."""
     if as_json:
-        print_json(asdict(found))
+        print_json(asdict(findings))
     else:
-        click.echo(text(found) + (f"\n\nwrote {output}" if output else ""))
+        click.echo(text(findings) + (f"\n\nwrote {output}" if output else ""))
 
 
 def _test(command: str, as_json: bool, output: Path | None, strict: bool, **arguments: Any) -> None:
+    """Run `test`: print the tables, and if there is an output, write a fit that holds them."""
     from ..report.tables import anova_text
     from ..workflows.anova import run_test, write_test
 
     if strict and not output:
         raise click.UsageError("--strict needs -o, since the checks are those of the fit that `test` then writes.")
-    found = written = None
+    findings = None
+    written = None
     try:
         with _working(command, output=output, **arguments) as job:
-            found = run_test(job)
+            findings = run_test(job)
             if output:
-                write_test(job, found)
+                write_test(job, findings)
                 written = output
     finally:
-        if found:  # The tables are not lost if the result's model fails.
-            _show(found, anova_text, as_json, written)
+        if findings:  # The tables are not lost if the result's model fails.
+            _show(findings, anova_text, as_json, written)
     if strict:
         require_passed(job.checks)
 
@@ -122,6 +132,7 @@ def _test(command: str, as_json: bool, output: Path | None, strict: bool, **argu
 def _classify(
     command: str, new: Path | None, as_json: bool, output: Path | None, force: bool, **arguments: Any
 ) -> None:
+    """Run `classify`: print how well the groups are told apart, and write the rows to any output."""
     from ..report.tables import classification_text
     from ..workflows.classify import classify_into, run_classify
 
@@ -129,11 +140,15 @@ def _classify(
         raise InputError(f"the output {output} must end in .csv")
     with _working(command, **arguments) as job:
         paths = (str(new.absolute()),) if new else None
-        found = classify_into(output, job, paths, force) if output else run_classify(job, paths)
-    _show(found, classification_text, as_json, output)
+        if output:
+            findings = classify_into(output, job, paths, force)
+        else:
+            findings = run_classify(job, paths)
+    _show(findings, classification_text, as_json, output)
 
 
-def _command(name: str, text: str, *parameters: Callable[[Any], Any], run: Any = _run) -> click.Command:
+def _command(name: str, text: str, *parameters: Callable[[Any], Any], run: Callable[..., None] = _run) -> click.Command:
+    """Make a subcommand from its help `text`, its own arguments and options, and the function that runs it."""
     function = partial(run, name)
     of_results = [options.strict, options.verbose] if run is _run else []
     for parameter in reversed((*parameters, *of_results, *_SHARED)):

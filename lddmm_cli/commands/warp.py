@@ -1,3 +1,6 @@
+"""Define the subcommand that deforms points, meshes and images."""
+
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -51,7 +54,7 @@ def warp(
     jobs: int | None,
     quiet: bool,
     force: bool,
-    **chosen: Any,
+    **others: Any,
 ) -> None:
     """Deform points, a mesh or an image with the model of a result.
 
@@ -73,14 +76,20 @@ def warp(
     from ..warping.warper import Handling
     from ..workflows.warp import run_warp
 
-    values = {title.strip(): value.strip() for title, _, value in (x.partition("=") for x in at)}
-    if len(values) < len(at) or not all(values.values()):
+    covariates = {}
+    for assignment in at:
+        title, _, value = assignment.partition("=")
+        covariates[title.strip()] = value.strip()
+    if len(covariates) < len(at) or not all(covariates.values()):
         raise click.UsageError("Give each covariate once, as in --at age=60 --at sex=f.")
-    if chosen["bridges"] == 1 or chosen["pixel_size"] != chosen["pixel_size"]:
+    if others["bridges"] == 1 or math.isnan(others["pixel_size"] or 0):
         raise click.UsageError("--bridges must be 0, or 2 or more, and --pixel-size a number.")
-    handling = Handling(**{x.name: chosen.pop(x.name) for x in fields(Handling)})
-    request = WarpRequest(at=values, **chosen)
+
+    # Each of the other options is named as a field of one of these two.
+    handling = Handling(**{field.name: others.pop(field.name) for field in fields(Handling)})
+    request = WarpRequest(at=covariates, **others)
     keep_freed_memory()
     with showing(quiet) as console, open_result(result) as opened:
-        done = run_warp(opened, thing, request, handling, Run(output, jobs, progress=console.progress, force=force))
-    click.echo(warped(done))
+        run = Run(output, jobs, progress=console.progress, force=force)
+        outcome = run_warp(opened, thing, request, handling, run)
+    click.echo(warped(outcome))

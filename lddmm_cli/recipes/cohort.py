@@ -19,14 +19,15 @@ from .recipe import Recipe, absolute_paths
 def needs_registering(data: Path, overrides: Sequence[Override]) -> bool:
     """Tell whether `data` holds specimens without correspondence. A few landmarks beside them do not count."""
     spec = data_config(data, overrides).settings.data
-    surfaces = 0
+    surface_count = 0
     with muted():
         with suppress(InputError):
-            surfaces = len(find_surfaces(spec.path))
+            surface_count = len(find_surfaces(spec.path))
         try:
-            return surfaces > max(2 * len(load_data(spec).names), FEWEST_SPECIMENS)
+            landmark_count = len(load_data(spec).names)
         except InputError as error:
             return isinstance(error, NoCorrespondence)
+    return surface_count > max(2 * landmark_count, FEWEST_SPECIMENS)
 
 
 def cohort_recipe(

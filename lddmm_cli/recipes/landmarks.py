@@ -44,7 +44,7 @@ def read_and_suit(recipe: Recipe, given: Given = FROM_FILES) -> tuple[Recipe, Gi
 
 
 def warn_if_unfit(landmarks: Landmarks, align: str) -> None:
-    """Say now what a fit would say to these shapes, under the config that `init` writes."""
+    """Warn if a fit would refuse these shapes under the recipe, and say now whatever else it would say of them."""
     landmarks = landmarks.take(np.flatnonzero(~landmarks.empty))
 
     settings = mapping_config(USUAL_KEYS | {"data": {"align": align}}).settings

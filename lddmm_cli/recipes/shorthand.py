@@ -1,10 +1,9 @@
 """Define the config that a landmark file or a result stands for, where a command is given one in its place."""
 
 from pathlib import Path
-from typing import Any
 
 from ..config.loader import Config, Overrides, configured, holds_config, load_config, parsed, stored_data, stored_keys
-from ..config.schema import CovariateFile
+from ..config.schema import CovariateFile, Data
 from ..errors import InputError
 from ..io.lookup import SIZES
 from ..io.results.file import ResultFile, is_result, open_result
@@ -15,11 +14,15 @@ from ..prepare.own_frame import alignment_of
 from ..prepare.reading import advising_set
 from .cohort import cohort_recipe
 from .landmarks import plain_recipe, read_and_suit
+from .recipe import Keys
 from .stored import own_data
 
-# Keys under `data` that hold for new shapes too; and those that hold if their file is of the same kind.
+# The keys under `data` that hold for new shapes too
 _FOR_NEW_SHAPES = "landmarks drop_closing_point resample closed time dim missing curves use_scale match allow_absent"
+# The keys that hold only if the new shapes' file is of the same kind
 _FOR_A_FORMAT = "encoding delimiter decimal sheet columns layout points_per_shape dataset axes"
+# The keys of `bridge` that choose among the shapes which the result's own config named
+_FOR_OLD_SHAPES = {"source", "target", "forecast", "partial"}
 
 
 def config_for(
@@ -54,37 +57,65 @@ def _config_of_result(source: Path, data: Path | None, overrides: Overrides) -> 
             f"{source} is neither a result nor a config. To fit landmarks, run `slddmm fit-linear {source}` "
             f"or `slddmm fit-em {source}`"
         )
+    path = str(source.absolute())
     with open_result(source) as result:
-        keys = {key: x for key, x in stored_keys(result.config).items() if key in ("seed", "simulate", "bridge")}
-        # These choose among the shapes that the config named.
-        dropped = {"output"} if result.fit and not data else {"output", "source", "target", "forecast", "partial"}
-        for section in keys.keys() - {"seed"}:
-            keys[section] = {key: x for key, x in keys[section].items() if key not in dropped}
-        shapes = _new_data(result, data, overrides) if data else own_data(result) | {"path": str(source.absolute())}
-        keys |= {"data": shapes | {"align": alignment_of(result).method}, "model": {"from": str(source.absolute())}}
+        keys = _inherited_keys(result, same_shapes=bool(result.fit and not data))
+        if data:
+            data_keys = _keys_for_new_shapes(result, data, overrides)
+        else:
+            data_keys = own_data(result) | {"path": path}
+        keys["data"] = data_keys | {"align": alignment_of(result).method}
+        keys["model"] = {"from": path}
     return configured(source, keys, {}, overrides)
 
 
-def _new_data(result: ResultFile, data: Path, overrides: Overrides) -> dict[str, Any]:
-    """Prepare new shapes as the result's were. Its table of covariates serves only if the model needs one."""
+def _inherited_keys(result: ResultFile, same_shapes: bool) -> Keys:
+    """Return a result's seed and its sections `simulate` and `bridge`, without the keys that no longer apply."""
+    stored = stored_keys(result.config)
+    dropped = {"output"} if same_shapes else {"output", *_FOR_OLD_SHAPES}
+    keys = {"seed": stored["seed"]} if "seed" in stored else {}
+    for section in stored.keys() & {"simulate", "bridge"}:
+        keys[section] = {key: value for key, value in stored[section].items() if key not in dropped}
+    return keys
+
+
+def _keys_for_new_shapes(result: ResultFile, data: Path, overrides: Overrides) -> Keys:
+    """Return the keys under `data` that prepare the shapes of a new file as the result's own were prepared."""
+    spec = stored_data(result.config)
+    names = _FOR_NEW_SHAPES.split()
+    if any(Path(path).suffix.lower() == data.suffix.lower() for path in spec.path):
+        names += _FOR_A_FORMAT.split()
+    if spec.joins_sides:
+        names += ["side", "part", "subject"]
+
+    # The result's sources of covariates serve only if the model needs some, and the new shapes bring none.
+    has_new_table = any(parsed(override).key.startswith("data.covariates") for override in overrides)
+    if not (has_new_table or is_result(data)):
+        columns = _needed_columns(result, spec)
+        if columns and _can_join_new_shapes(spec.covariates):
+            names += ["covariates", "subject"]
+        if any(f"{{{title}}}" in (spec.from_names or "") for title in columns):
+            names += ["from_names", "subject"]
+
     stored = stored_keys(result.config).get("data") or {}
-    first = stored_data(result.config)
-    alike = any(Path(path).suffix.lower() == data.suffix.lower() for path in first.path)
-    names = [*_FOR_NEW_SHAPES.split(), *(_FOR_A_FORMAT.split() if alike else ())]
-    replaced = any(x.key.startswith("data.covariates") for x in map(parsed, overrides))
-    needed = set(result.effects.design.needs if result.effects else ()) - set(SIZES)
-    needed |= {result.clock.column, result.clock.subject} if result.clock else set()
-    if first.joins_sides:
-        names = [*names, "side", "part", "subject"]
-        needed = needed | {str(first.side), str(first.subject)}
-    if needed and _names_rows(first.covariates) and not replaced and not is_result(data):
-        names += ["covariates", "subject"]
-    if any(f"{{{x}}}" in (first.from_names or "") for x in needed) and not replaced and not is_result(data):
-        names += ["from_names", "subject"]
-    keys = {key: stored[key] for key in names if key in stored} | ({"unaligned": True} if is_result(data) else {})
-    return keys | ({"reflect": "auto"} if first.reflect == "auto" or (first.side and not first.joins_sides) else {})
+    keys = {name: stored[name] for name in names if name in stored}
+    if is_result(data):
+        keys["unaligned"] = True
+    if spec.reflect == "auto" or (spec.side and not spec.joins_sides):
+        keys["reflect"] = "auto"
+    return keys
 
 
-def _names_rows(table: CovariateFile | None) -> bool:
-    """A table that went by row order has no rows for other shapes."""
+def _needed_columns(result: ResultFile, spec: Data) -> set[str]:
+    """Return the covariates that new shapes must have: for the model's effects, its clock and the joining of sides."""
+    columns = set(result.effects.design.needs) - set(SIZES) if result.effects else set()
+    if result.clock:
+        columns |= {result.clock.column, result.clock.subject}
+    if spec.joins_sides:
+        columns |= {str(spec.side), str(spec.subject)}
+    return columns
+
+
+def _can_join_new_shapes(table: CovariateFile | None) -> bool:
+    """Tell whether a table still exists and names its rows. One that went by row order has none for other shapes."""
     return bool(table and table.match != "position" and Path(table.path[0]).exists())

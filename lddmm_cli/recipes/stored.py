@@ -11,18 +11,24 @@ from ..shapes.alignment.mirror import WHOLE
 
 
 def own_data(result: ResultFile) -> dict[str, Any]:
-    """Give the keys under `data` that read a result's shapes again from the result itself, as it had them."""
+    """Return the keys under `data` that read a result's shapes again from the result itself, as it had them."""
     stored = stored_keys(result.config).get("data") or {}
-    clock = result.clock
-    keys = {"time": stored.get("time") or clock.column, "subject": clock.subject} if clock else {}
+    keys = {}
+    if result.clock:
+        keys = {"time": stored.get("time") or result.clock.column, "subject": result.clock.subject}
     if result.samples:
         return keys
-    if stored.get("side") and stored.get("part", WHOLE) != WHOLE:  # Each subject's sides are one shape by now.
-        stored = {key: x for key, x in stored.items() if key not in ("side", "reflect")}
-    kept = {key: stored[key] for key in ("subject", "replicates", "rater", "reflect", "side") if key in stored}
-    if (alignment := alignment_of(result)).reshapes:
-        kept |= {"slide": alignment.criterion, "part": alignment.part}
-    keys |= kept | {"align": alignment.method, "unaligned": True, "drop_closing_point": False}
+
+    names = ["subject", "replicates", "rater"]
+    sides_are_joined = stored.get("side") and stored.get("part", WHOLE) != WHOLE  # Into one shape for each subject
+    if not sides_are_joined:
+        names += ["reflect", "side"]
+    keys |= {name: stored[name] for name in names if name in stored}
+
+    alignment = alignment_of(result)
+    if alignment.reshapes:
+        keys |= {"slide": alignment.criterion, "part": alignment.part}
+    keys |= {"align": alignment.method, "unaligned": True, "drop_closing_point": False}
     if result.is_registration and "time" in stored:
         keys["time"] = stored["time"]
     if isinstance(keys.get("reflect"), list) or result.registration:  # A list's positions were the first file's.
@@ -31,15 +37,20 @@ def own_data(result: ResultFile) -> dict[str, Any]:
 
 
 def as_analysed(data: Path) -> list[Override]:
-    """A result's shapes keep their alignment, subjects, times and effects."""
+    """Return the keys by which a result's shapes keep their alignment, subjects, times and effects.
+
+    A file that is no result has none.
+    """
     if not is_result(data):
         return []
     with open_result(data) as result:
         keys = {f"data.{key}": value for key, value in own_data(result).items()}
-        written = (stored_keys(result.config).get("model") or {}).get("effects") or ()
-        if result.is_registration and written:
-            keys["model.effects"] = written
+        model = stored_keys(result.config).get("model") or {}
+        written_terms = model.get("effects") or ()
+        # A model has no nested terms, without which a test would take families for independent shapes.
+        are_nested = "/" in str(written_terms)
+        if written_terms and (result.is_registration or (result.effects and are_nested)):
+            keys["model.effects"] = written_terms
         elif result.effects:
-            # The model has no nested terms, without which a test would take families for independent shapes.
-            keys["model.effects"] = written if "/" in str(written) else list(result.effects.design.terms)
+            keys["model.effects"] = list(result.effects.design.terms)
     return [Override(key, value, "its own config") for key, value in keys.items()]

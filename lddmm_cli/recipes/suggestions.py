@@ -1,4 +1,4 @@
-"""Choose what `init` suggests: the column of times, sliders and pairs, the effects and the first fit."""
+"""Choose what a recipe suggests: the column of times, sliders and pairs, the effects and the first fit."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -25,83 +25,115 @@ from ..shapes.alignment.procrustes import Alignment
 from ..shapes.outlines import curves_of
 from ..stats.design import changes_within
 
-_SHAPES_EACH = 5  # For each coefficient. With fewer, the effects would eat the noise.
-_FEW_COORDINATES = 128
-_ENOUGH_SHAPES = 20
+# All these are judgements, which only shape a suggestion that the user can change.
+_SHAPES_PER_COEFFICIENT = 5  # With fewer, the effects would eat the noise.
+_MOST_COORDINATES_FOR_EM = 128
+_FEWEST_SHAPES_FOR_EM = 20
+_SHAPES_FOR_A_MEAN = 20  # Enough to see whether the landmarks lie along curves
 _CURVE_POINTS = 12  # For each curve that was traced pixel by pixel
-_LARGE = 0.2  # Of the radius: how far a typical shape's landmarks lie from the mean's
+_LARGE_VARIATION = 0.2  # Of the radius: how far a typical shape's landmarks lie from the mean's
 
 
 def time_column(data: Landmarks, subject: str) -> str | None:
-    """Find a column whose title means a time, and which changes within some individual."""
-    who = data.covariates.get(subject, data.names)
-    titles = (x for x, cells in data.covariates.items() if changes_within(who, cells))
-    return next(filter(is_time, titles), None)
+    """Return the first column whose title means a time and which changes within some subject, or None."""
+    subjects = data.covariates.get(subject, data.names)
+    for title, cells in data.covariates.items():
+        if changes_within(subjects, cells) and is_time(title):
+            return title
+    return None
 
 
 def proposed_sliders(data: Landmarks, spec: Data) -> dict[str, Any]:
-    """Give the keys under `data` that let the points of a file's own curves slide."""
+    """Return the keys under `data` that let the points of a file's own curves slide, or none if they should not."""
     if data.topology.slides or spec.sliders is not None or spec.resample or is_result(spec.path[0]):
         return {}
-    keys = {"curves": _CURVE_POINTS} if data.unread_curves else {}
-    curves = load_data(replace(spec, curves=(_CURVE_POINTS,))).topology.curves if keys else data.topology.curves
-    long_enough = [_listed(x) for x in curves if len(set(x)) > 2]
-    return keys | {"sliders": long_enough} if long_enough and not spec.landmarks else {}
+    keys: dict[str, Any] = {}
+    if data.unread_curves:
+        keys["curves"] = _CURVE_POINTS
+        data = load_data(replace(spec, curves=(_CURVE_POINTS,)))
+
+    sliders = [_as_ranges(curve) for curve in data.topology.curves if len(set(curve)) > 2]
+    if spec.landmarks:
+        return {}
+    return keys | {"sliders": sliders} if sliders else {}
 
 
 def mentions(data: Landmarks, spec: Data) -> list[str]:
-    """Write comments that offer sliders for what looks like an outline, and pairs for labels that name a side."""
-    shapes = data.shapes[~np.isnan(data.shapes.sum((1, 2)))]
+    """Return YAML comments that offer sliders for what looks like an outline, and pairs for labels that name a side."""
     lines = []
-    settled = data.topology.slides or data.topology.faces or spec.sliders is not None or spec.landmarks
-    mean = Alignment.fit(shapes[:_ENOUGH_SHAPES], "similarity").reference if len(shapes) and not settled else None
-    if mean is not None and (curves := [x for x in curves_of(mean, data.topology.curves) if len(set(x)) > 2]):
-        listed = yaml_text.inline([_listed(x.tolist()) for x in curves])
-        lines.append(f"# sliders: {listed}  # these look like curves; if so, let their points slide along them")
+    is_settled = data.topology.slides or data.topology.faces or spec.sliders is not None or spec.landmarks
+    if not is_settled and (curves := _apparent_curves(data)):
+        lines.append(
+            f"# sliders: {yaml_text.inline(curves)}  # these look like curves; if so, let their points slide along them"
+        )
     if spec.pairs is None and not data.topology.pairs and len(pairs_in(data.landmark_names)) > 1:
         lines.append("# pairs: auto  # some labels name a left and a right; if the object is symmetric, pair them")
     return lines
 
 
-def _listed(curve: Sequence[int]) -> list[str | int]:
-    """Write a curve as a config would, with ranges of positions from 1."""
-    runs = np.split(np.add(curve, 1), np.flatnonzero(np.diff(curve) != 1) + 1)
-    return [f"{x[0]}..{x[-1]}" if len(x) > 1 else int(x[0]) for x in runs]
+def _apparent_curves(data: Landmarks) -> list[list[str | int]]:
+    """Return the runs of three or more landmarks that lie along a curve in the mean of the complete shapes."""
+    complete = data.shapes[~np.isnan(data.shapes.sum((1, 2)))]
+    if not len(complete):
+        return []
+    mean = Alignment.fit(complete[:_SHAPES_FOR_A_MEAN], "similarity").reference
+    curves = curves_of(mean, data.topology.curves)
+    return [_as_ranges(curve.tolist()) for curve in curves if len(set(curve)) > 2]
+
+
+def _as_ranges(curve: Sequence[int]) -> list[str | int]:
+    """Write a curve's landmarks as a config would, such as ["1..12", 1], with positions from 1."""
+    breaks = np.flatnonzero(np.diff(curve) != 1) + 1
+    runs = np.split(np.add(curve, 1), breaks)
+    return [f"{run[0]}..{run[-1]}" if len(run) > 1 else int(run[0]) for run in runs]
 
 
 def suited_fit(data: Landmarks, spec: Data) -> str:
-    """Name the command to start with. The flow pays only where few landmarks vary very much, in more than size."""
+    """Return the command to start with, "fit-linear" or "fit-em".
+
+    The flow pays only where few landmarks vary very much, in more than size.
+    """
     shapes = data.shapes[~data.empty]
-    shapes = shapes[:, ~np.isnan(shapes[..., 0]).all(0)]
-    if spec.time or shapes[0].size > _FEW_COORDINATES or len(shapes) < _ENOUGH_SHAPES:
+    ever_seen = ~np.isnan(shapes[..., 0]).all(0)
+    shapes = shapes[:, ever_seen]
+    if spec.time or shapes[0].size > _MOST_COORDINATES_FOR_EM or len(shapes) < _FEWEST_SHAPES_FOR_EM:
         return "fit-linear"
+
     alignment = Alignment.fit(shapes, "similarity")
-    typical = np.median(
-        np.sqrt(np.nanmean(np.sum((alignment.transform(shapes) - alignment.reference) ** 2, axis=2), axis=1))
-    )
-    return "fit-em" if typical > _LARGE * radius(alignment.reference) else "fit-linear"
+    squared_distances = np.sum((alignment.transform(shapes) - alignment.reference) ** 2, axis=2)
+    typical_distance = np.median(np.sqrt(np.nanmean(squared_distances, axis=1)))
+    if typical_distance > _LARGE_VARIATION * radius(alignment.reference):
+        return "fit-em"
+    return "fit-linear"
 
 
 def usable_terms(data: Landmarks, spec: Data) -> tuple[list[str], list[str]]:
-    """Return the columns that can be fitted together, in the table's order; and the others that might be wanted."""
+    """Return the columns that can be fitted together as effects, in the table's order; and the other candidates."""
     if spec.joins_sides and spec.subject:
-        subjects = subjects_of(data, spec)
-        right = right_sides(data, spec)
-        data = data.take(np.flatnonzero(with_both_sides(subjects, right, ~data.empty) & right)) if right.any() else data
+        data = _one_row_for_both_sides(data, spec)
     subjects = subjects_of(data, spec)
-    everyone = np.ones(len(data.names), bool)
-    wanted = [
-        x
-        for x in data.covariates
-        if x not in (spec.subject, spec.rater, spec.side, MATCHED) and not is_about_digitising(x)
-    ]
+    not_effects = spec.subject, spec.rater, spec.side, MATCHED
+    candidates = [title for title in data.covariates if title not in not_effects and not is_about_digitising(title)]
     if spec.time:  # The trend has the time. What changes along with it would only compete.
-        wanted = [x for x in wanted if not changes_within(subjects, data.covariates[x])]
+        candidates = [title for title in candidates if not changes_within(subjects, data.covariates[title])]
+
+    every_row = np.ones(len(data.names), bool)
     terms: list[str] = []
-    for title in wanted:
-        if not is_identifier(title, data.covariates):
-            with suppress(InputError):
-                design = build_design([*terms, title], data, subjects, everyone)
-                if _SHAPES_EACH * len(design.columns) <= len(subjects):
-                    terms.append(title)
-    return terms, [title for title in wanted if title not in terms]
+    for title in candidates:
+        if is_identifier(title, data.covariates):
+            continue
+        with suppress(InputError):
+            design = build_design([*terms, title], data, subjects, every_row)
+            if _SHAPES_PER_COEFFICIENT * len(design.columns) <= len(subjects):
+                terms.append(title)
+    return terms, [title for title in candidates if title not in terms]
+
+
+def _one_row_for_both_sides(data: Landmarks, spec: Data) -> Landmarks:
+    """Keep the right organ of each subject that has both, since the two will become one shape."""
+    subjects = subjects_of(data, spec)
+    is_right = right_sides(data, spec)
+    if not is_right.any():
+        return data
+    has_both = with_both_sides(subjects, is_right, ~data.empty)
+    return data.take(np.flatnonzero(has_both & is_right))

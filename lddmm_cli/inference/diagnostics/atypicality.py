@@ -148,7 +148,7 @@ def atypicality(shapes: Array, simulated: Endpoints, alignment: Alignment, seed:
         distance[rows] = distances[real]
         percentile[rows] = 100 * (nearer_count + 0.5) / (len(peer_distances) + 1)
 
-        seen_landmarks = np.ix_(rows, is_seen)
+        seen_landmarks = np.ix_(rows, np.flatnonzero(is_seen))
         departure[seen_landmarks] = mahalanobis(residuals[real], moments.blocks)
         local_departure[seen_landmarks] = mahalanobis(precision_residuals[real], blocks(precision, d))
     return Atypicality(percentile, distance, departure, local_departure)

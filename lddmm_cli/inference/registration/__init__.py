@@ -12,6 +12,6 @@ points of the template, to a *target*, which is a sample of the specimen's surfa
 6. `assessment.py` measures the matches in the data's units, and says which have failed.
 
 The method is in docs/methods/inference.md, "Registration". Unless its comment gives a source, a tuning constant in
-these modules is a judgement, with no measurement of its own on record. benchmarks/registration.py measures them all
-together on real cohorts, and docs/methods/validation.md has the figures.
+these modules is a judgement, with no measurement of its own on record. benchmarks/validation/registration.py measures
+them all together on real cohorts, and docs/methods/validation.md has the figures.
 """

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
+from benchmarks.helpers.script import take_no_arguments
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.parallel import Pool
 from lddmm_cli.core.simulation import simulate
@@ -56,6 +57,7 @@ def percentiles(data_sets: int, pool: Pool) -> np.ndarray:
 
 
 if __name__ == "__main__":
+    take_no_arguments(__doc__)
     with ThreadPoolExecutor() as executor:
         for method in "fit-em", "fit-moments":
             for name, rows in coverage(method, 100, Pool(executor, 2)).items():

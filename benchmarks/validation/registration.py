@@ -7,33 +7,39 @@ import itertools
 import os
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import igl.predicates
 import nibabel
 import numpy as np
 import PIL.Image
-import rustcpd
 import trimesh
-from commands import SLDDMM
 from scipy.ndimage import zoom
 from scipy.spatial.distance import pdist
 
+from benchmarks.helpers.real_data import DATA, data_folder
+from benchmarks.helpers.running import SLDDMM
+from benchmarks.helpers.script import chosen_names, stop_without_extra
 from lddmm_cli import api
 from lddmm_cli.io.writers import landmarks_csv
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.shapes.surfaces.surface import Surface
 
-DATA = Path(os.environ["SLDDMM_DATA"], "surfaces")
+try:
+    import rustcpd
+except ImportError as error:
+    stop_without_extra(__doc__, error)
+
+SURFACES = DATA / "surfaces"
 MESHES = ["teeth", "femora", "skulls"]
 MASKS = ["hippocampi", "chests"]
 
 
 def files_of(cohort):
-    return sorted((DATA / cohort).iterdir())
+    return sorted((SURFACES / cohort).iterdir())
 
 
 def name_of(file):
@@ -76,7 +82,7 @@ def landmarks(cohorts):
     """Carry the first specimen's landmarks to the others. The error is in per cent of each one's radius."""
     for cohort in (x for x in cohorts if x in MESHES):
         names = list(map(name_of, files_of(cohort)))
-        truth = api.read_landmarks(DATA / f"{cohort}.landmarks.csv")
+        truth = api.read_landmarks(SURFACES / f"{cohort}.landmarks.csv")
         truth = truth.take([truth.names.index(name) for name in names])
         meshes = [trimesh.load(file) for file in files_of(cohort)]
         radii = np.array([radius_of(x) for x in meshes])
@@ -87,7 +93,7 @@ def landmarks(cohorts):
         line = f"{cohort:11}"
         for given in 1, 5:
             Path("given.csv").write_text(landmarks_csv(truth.take(range(given))))
-            result, seconds, _ = register(DATA / cohort, "register.landmarks=given.csv")
+            result, seconds, _ = register(SURFACES / cohort, "register.landmarks=given.csv")
             rows = [result["data/names"].index(x) for x in names]
             line += f" from {given}: {error(result['carried/points'][rows[given:]], slice(given, None)):.2f}"
         first = Alignment("similarity", truth.shapes[0])
@@ -123,7 +129,7 @@ def folds(result):
 def overlap(cohorts):
     for cohort in cohorts:
         for keys in [(), ("register.label=any",)] if cohort == "hippocampi" else [()]:
-            result, seconds, megabytes = register(DATA / cohort, *keys)
+            result, seconds, megabytes = register(SURFACES / cohort, *keys)
             there, back, dice = (result[f"registration/{x}"] for x in ("to_specimen", "from_specimen", "dice"))
             print(
                 f"{cohort:11}",
@@ -162,7 +168,7 @@ def starts(cohorts):
     for cohort in cohorts:
         count = len(files_of(cohort))
         folder = Path(f"moved-{cohort}")
-        found = [register(DATA / cohort, f"register.start={x}")[0] for x in (1, count // 2, count)]
+        found = [register(SURFACES / cohort, f"register.start={x}")[0] for x in (1, count // 2, count)]
         folder.mkdir()
         displaced(cohort, folder, np.random.default_rng(0))
         found.append(register(folder, "register.start=1")[0])
@@ -179,7 +185,9 @@ def scale(cohorts):
     for kind in "ply", "stl", "obj", "uint8", "int16", "float32":
         (folder := Path(kind)).mkdir()
         for i in range(2):
-            subprocess.run([sys.executable, __file__, "--write", kind, str(i)], check=True)
+            # In a process of its own, since a child's peak memory starts at its parent's.
+            with ProcessPoolExecutor(1) as writer:
+                writer.submit(write_large, kind, i).result()
         print(
             f"two large files, {kind}: {{1:.1f}} CPU-seconds, {{2:.0f}} MB".format(*register(folder, jobs=2)),
             flush=True,
@@ -258,11 +266,11 @@ def planted(cohorts):
 
 
 if __name__ == "__main__":
-    if "--write" in sys.argv:  # In a process of its own, since a child's peak memory starts at its parent's
-        sys.exit(write_large(sys.argv[2], int(sys.argv[3])))
-    parts = landmarks, overlap, starts, scale, planted
-    chosen = [x for x in MESHES + MASKS if x in sys.argv] or MESHES + MASKS
+    parts = {part.__name__: part for part in (landmarks, overlap, starts, scale, planted)}
+    names = chosen_names(__doc__, [*parts, *MESHES, *MASKS])
+    data_folder()
+    cohorts = [cohort for cohort in MESHES + MASKS if cohort in names] or MESHES + MASKS
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        for part in [x for x in parts if x.__name__ in sys.argv] or parts:
-            part(chosen)
+        for part in [parts[name] for name in parts if name in names] or parts.values():
+            part(cohorts)

@@ -1,4 +1,4 @@
-"""Judge the recipe on real shapes that it has not seen, beside linear baselines: `judge.py TABLE.csv...`.
+"""Judge the recipe on real shapes that it has not seen, beside linear baselines: give it their tables.
 
 It drives the command that $SLDDMM names, else the one on the PATH, as a black box. `docs/methods/validation.md`
 explains the columns, and `docs/methods/bibliography.md` says where the data come from.

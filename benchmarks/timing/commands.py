@@ -1,8 +1,10 @@
-"""Time whole commands as a user runs them, with their peak memory. SLDDMM_DATA adds the real data."""
+"""Time whole commands as a user runs them, with their peak memory. SLDDMM_DATA adds the real data.
+
+Arguments choose the cases whose names have those words, such as `warp`.
+"""
 
 import os
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -11,38 +13,22 @@ import nibabel
 import numpy as np
 import trimesh
 import yaml
-from cases import ROOT, ellipsoids, model_of
 
+from benchmarks.helpers.cases import ROOT, model_of
+from benchmarks.helpers.dense_shapes import ellipsoids
+from benchmarks.helpers.real_data import DATA, has_data
+from benchmarks.helpers.running import PATIENCE, SLDDMM, timed
+from benchmarks.helpers.script import chosen_names
 from lddmm_cli.core.compiled.lanes import WIDTH
 from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.simulation import simulate
 
-SLDDMM = sys.executable, "-m", "lddmm_cli"
+WANTED: list[str] = []  # Words from the command line, one of which the name of a case must have
 MODEL = ROOT / "sample_data/generate.yaml"
-os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
-PATIENCE = 900  # Seconds, after which a command is stopped
-# A child's peak memory starts from its parent's, so a small process stands between this one and the command.
-MEASURE = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
-try:
-    subprocess.run(sys.argv[2:], stdout=subprocess.DEVNULL, check=True, timeout=float(sys.argv[1]))
-except subprocess.TimeoutExpired:
-    pass
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3)
-"""
-
-
-def timed(*arguments, **environment):
-    """Run a command, and return its seconds and its megabytes."""
-    command = [sys.executable, "-c", MEASURE, str(PATIENCE), *SLDDMM, *map(str, arguments)]
-    run = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
-    assert not run.returncode, run.stderr
-    return list(map(float, run.stdout.split()))
 
 
 def measure(name, *arguments, repeats=1, **environment):
-    if sys.argv[1:] and sys.argv[1] not in name:
+    if WANTED and not any(word in name for word in WANTED):
         return
     seconds, megabytes = np.median([timed(*arguments, **environment) for _ in range(repeats)], axis=0)
     print(f"{name:66} {seconds:7.2f} s {megabytes:6.0f} MB", "(stopped)" * int(seconds >= PATIENCE), flush=True)
@@ -98,8 +84,8 @@ def fits():
             "fit-moments",
             config(data={"path": "e.h5"}, model=unknown, fit_moments=section),
         )
-    if folder := os.environ.get("SLDDMM_DATA"):
-        data = {"path": f"{folder}/callosum_fit.csv", "align": "rigid"}
+    if has_data("the real sets"):
+        data = {"path": f"{DATA}/callosum_fit.csv", "align": "rigid"}
         for optimiser in "least-squares", "differential-evolution":
             keys = {"model": {"noise": {"type": "eulerian"}}, "fit_moments": {"optimiser": optimiser}}
             measure(f"fit-moments, callosa, Eulerian, {optimiser}", "fit-moments", config(data=data, **keys))
@@ -125,7 +111,7 @@ def scaling():
 
 
 def warps():
-    if sys.argv[1:] and "warp" not in sys.argv[1]:
+    if WANTED and not any("warp" in word for word in WANTED):
         return
     np.save("60.npy", 50 * ellipsoids(40, 60))
     for arguments in ("init", "60.npy", "-o", "w.yaml", "--force"), ("fit-linear", "w.yaml", "-o", "w.h5"):
@@ -150,8 +136,7 @@ def warps():
 
 
 if __name__ == "__main__":
-    if "SLDDMM_DATA" in os.environ:
-        os.environ["SLDDMM_DATA"] = os.path.abspath(os.environ["SLDDMM_DATA"])
+    WANTED += chosen_names(__doc__)
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         kernel_pairs()

@@ -2,6 +2,8 @@
 
 Each peer is first tried in each way of writing the sums, chunk size and number of threads, and timed in its
 best. "Plain" is the formula as it reads, on all paths at once. Every result is checked against slddmm's.
+
+Arguments choose the cases whose names have those words. It needs the `bench` extra.
 """
 
 import os
@@ -9,7 +11,6 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import itertools
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -17,14 +18,21 @@ from functools import cache, partial
 from types import SimpleNamespace
 from unittest.mock import patch
 
-import diffrax
-import jax
-import jax.numpy as jnp
 import numpy as np
-from cases import ROOT, cloud, model_of
-from equations import Dynamics, guide_path, in_chunks, log_weights, paths_last, plain, products, python_scan
 from scipy.special import softmax
 
+from benchmarks.helpers.cases import ROOT, cloud, model_of
+from benchmarks.helpers.equations import (
+    Dynamics,
+    guide_path,
+    in_chunks,
+    log_weights,
+    paths_last,
+    plain,
+    products,
+    python_scan,
+)
+from benchmarks.helpers.script import chosen_names, stop_without_extra
 from lddmm_cli.core.integrator import Integrator, padded
 from lddmm_cli.core.model import Layer
 from lddmm_cli.core.route import Route, bridge_steps
@@ -37,6 +45,13 @@ from lddmm_cli.inference.em.sampling import SamplerBudget, SamplerState
 from lddmm_cli.inference.linear.sensitivity import sensitivity
 from lddmm_cli.inference.parameters.vector import Parameters, keys
 from lddmm_cli.runtime.workers import allowed_cores, keep_freed_memory, workers
+
+try:
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+except ImportError as error:
+    stop_without_extra(__doc__, error)
 
 jax.config.update("jax_enable_x64", True)
 CORES = allowed_cores()
@@ -251,6 +266,7 @@ def bridging(model, steps, bridges, gradient, pool):
 
 
 def main():
+    wanted = chosen_names(__doc__)
     outline = model_of(ROOT / "sample_data/generate.yaml")
     rng = np.random.default_rng(0)
     template = outline.template
@@ -271,7 +287,7 @@ def main():
     keep_freed_memory()
     with workers(CORES) as pool:
         for name, case in cases.items():
-            if sys.argv[1:] and sys.argv[1] not in name:
+            if wanted and not any(word in name for word in wanted):
                 continue
             print(f"\n{name}")
             rows = list(case(pool))

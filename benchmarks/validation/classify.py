@@ -4,12 +4,11 @@ Both learn from at most 80 shapes, and assign those of the other subjects, over 
 """
 
 import csv
-import logging
-import os
-from pathlib import Path
 
 import numpy as np
 
+from benchmarks.helpers.real_data import data_folder
+from benchmarks.helpers.script import take_no_arguments
 from lddmm_cli import api
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.stats.design import codes
@@ -58,11 +57,12 @@ def split(shapes, groups, subjects, seed):
     return np.array([ours == groups[new], theirs == groups[new], sure, [x["fits_no_group"] for x in rows]])
 
 
-if __name__ == "__main__" and "SLDDMM_DATA" in os.environ:
-    logging.getLogger("lddmm_cli").setLevel(logging.ERROR)
+if __name__ == "__main__":
+    take_no_arguments(__doc__)
+    folder = data_folder()
     found = []
     for name, column in (task.split(":") for task in TASKS.split()):
-        path = Path(os.environ["SLDDMM_DATA"], name)
+        path = folder / name
         table = list(csv.DictReader(path.with_suffix(".meta.csv").read_text().splitlines()))
         groups = np.array([x[column] for x in table])
         subjects = codes([x.get("subject", x["shape"]) for x in table])

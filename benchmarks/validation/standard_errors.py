@@ -8,8 +8,9 @@ import sys
 from collections import defaultdict
 
 import numpy as np
-from real_data import data_folder, table_of
 
+from benchmarks.helpers.real_data import data_folder, table_of
+from benchmarks.helpers.script import chosen_names
 from lddmm_cli import api
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 
@@ -80,9 +81,10 @@ def show(title, counts):
 
 
 if __name__ == "__main__":
+    names = chosen_names(__doc__)
     data_folder()
-    seed = next((int(word) for word in sys.argv[1:] if word.isdigit()), 0)
+    seed = next((int(word) for word in names if word.isdigit()), 0)
     print("| fit |", " | ".join(KINDS), "|")
-    commands = [word for word in sys.argv[1:] if not word.isdigit()] or ["fit_linear", "fit_em", "fit_moments"]
+    commands = [word for word in names if not word.isdigit()] or ["fit_linear", "fit_em", "fit_moments"]
     if missed := [command for command in commands if not coverage(command, seed)]:
         sys.exit(f"too few intervals held for {', '.join(missed)}")

@@ -4,16 +4,15 @@ Arguments choose among the parts: `simulated`, `rats` and `effects`.
 """
 
 import csv
-import os
-import sys
 import time
 from collections import Counter
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from scipy.special import chdtri
 
+from benchmarks.helpers.real_data import DATA, has_data
+from benchmarks.helpers.script import chosen_names
 from lddmm_cli import api
 from lddmm_cli.core.model import Course, Layer, Model
 from lddmm_cli.inference.bridges.scores import BridgeOptions
@@ -27,7 +26,7 @@ from lddmm_cli.runtime.workers import keep_freed_memory
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.stats.sample import Sample
 
-SETS = Path(os.environ.get("SLDDMM_DATA", ""), "sets")
+SETS = DATA / "sets"
 KINDS = "wander", "slope", "none"
 LAYERS = [{"oriented": True, "hosts": "auto"}, {"oriented": True, "hosts": "auto"}, {"oriented": True, "scale": 0}]
 RECIPE = {"noise": LAYERS, "modes": "auto", "tails": "auto", "calibrate": True}
@@ -174,6 +173,6 @@ def effects(trials=100):
 if __name__ == "__main__":
     keep_freed_memory()
     parts = {"simulated": simulated, "rats": rats, "effects": effects}
-    for name in sys.argv[1:] or parts:
-        if name not in ("rats", "effects") or SETS.is_dir():
+    for name in chosen_names(__doc__, parts):
+        if name == "simulated" or has_data(name):
             parts[name]()

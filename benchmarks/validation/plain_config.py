@@ -9,11 +9,11 @@ import sys
 from typing import NamedTuple
 
 import numpy as np
-from judge import HIDDEN, MOST_TEST, MOST_TRAINING, read
-from real_data import data_folder
 from scipy.linalg import orthogonal_procrustes
 from scipy.stats import chi2
 
+from benchmarks.helpers.real_data import data_folder
+from benchmarks.validation.judge import HIDDEN, MOST_TEST, MOST_TRAINING, read
 from lddmm_cli import api
 
 SETS = "brains", "callosum", "cephalograms", "apes", "nose"

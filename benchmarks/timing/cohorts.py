@@ -4,15 +4,16 @@ Arguments choose among `linear` and `test`.
 """
 
 import os
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from cases import ellipsoids
-from commands import timed
-from series import drawn, truth
 
+from benchmarks.helpers.dense_shapes import ellipsoids
+from benchmarks.helpers.real_data import data_folder
+from benchmarks.helpers.running import timed
+from benchmarks.helpers.script import chosen_names
+from benchmarks.validation.series import drawn, truth
 from lddmm_cli import api
 
 
@@ -75,11 +76,13 @@ def tests(folder):
     show("test with three terms, 430 x 55 in 3-D", timed("test", *study))
 
 
-if __name__ == "__main__" and "SLDDMM_DATA" in os.environ:
-    folder = Path(os.environ["SLDDMM_DATA"]).absolute()
+if __name__ == "__main__":
+    parts = {"linear": linear_fits, "test": tests}
+    names = chosen_names(__doc__, parts)
+    folder = data_folder()
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         for name in "apes", "brains":  # These fill the compile cache.
             timed("fit-linear", folder / f"sets/{name}.csv")
-        for part in sys.argv[1:] or ("linear", "test"):
-            {"linear": linear_fits, "test": tests}[part](folder)
+        for name in names:
+            parts[name](folder)

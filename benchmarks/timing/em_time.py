@@ -10,9 +10,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from cases import ROOT
-from real_data import data_folder, table_of
-
+from benchmarks.helpers.cases import ROOT
+from benchmarks.helpers.real_data import data_folder, table_of
+from benchmarks.helpers.script import parser_for
 from lddmm_cli import api
 
 RELEASE = "0f29f3b"
@@ -32,8 +32,10 @@ def timed_fit(package, name, folder):
 
 
 if __name__ == "__main__":
+    parser = parser_for(__doc__)
+    parser.add_argument("commit", nargs="?", default=RELEASE)
+    commit = parser.parse_args().commit
     data_folder()
-    commit = sys.argv[1] if sys.argv[1:] else RELEASE
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         release = folder / "release"

@@ -4,19 +4,18 @@ Arguments choose among the parts: `level`, `subjects`, `broken`, `power`, `cover
 """
 
 import csv
-import logging
-import os
 import subprocess
 import sys
 import tempfile
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from scipy.optimize import brentq
 from threadpoolctl import threadpool_limits
 
+from benchmarks.helpers.real_data import DATA, data_folder
+from benchmarks.helpers.script import chosen_names
 from lddmm_cli import api
 from lddmm_cli.api.arguments import configure
 from lddmm_cli.core.model import radius
@@ -34,7 +33,7 @@ from lddmm_cli.stats.sample import Sample
 from lddmm_cli.workflows.anova import term_p_values
 from lddmm_cli.workflows.tasks import working
 
-SETS = Path(os.environ.get("SLDDMM_DATA", ""), "sets")
+SETS = DATA / "sets"
 LAYERS = [{"oriented": True, "hosts": "auto"}, {"oriented": True, "hosts": "auto"}, {"oriented": True, "scale": 0}]
 RECIPE = {"noise": LAYERS, "pose": "integrated", "modes": "auto", "tails": "auto", "calibrate": True}
 TERMS = {
@@ -254,16 +253,17 @@ def seconds():
             print(f"{name}, {terms}: {time.perf_counter() - start:.0f} s")
 
 
-def main(parts):
+def main(description, parts):
     """Run the parts that the arguments name, or all."""
-    logging.getLogger("lddmm_cli").setLevel(logging.ERROR)
+    named = {part.__name__: part for part in parts}
+    names = chosen_names(description, named)
+    data_folder()
     keep_freed_memory()
     threadpool_limits(1)
     sys.stdout.reconfigure(line_buffering=True)
-    named = {x.__name__: x for x in parts}
-    for part in (sys.argv[1:] or named) if "SLDDMM_DATA" in os.environ else ():
-        named[part]()
+    for name in names:
+        named[name]()
 
 
 if __name__ == "__main__":
-    main([level, subjects, broken, power, cover, new, seconds])
+    main(__doc__, [level, subjects, broken, power, cover, new, seconds])

@@ -1,16 +1,13 @@
 """Warps beside thin-plate splines, on the real sets in $SLDDMM_DATA/sets. Arguments choose among those."""
 
-import logging
-import os
-import sys
-from pathlib import Path
-
 import numpy as np
 import yaml
-from cases import ROOT
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial import Delaunay
 
+from benchmarks.helpers.cases import ROOT
+from benchmarks.helpers.real_data import data_folder
+from benchmarks.helpers.script import chosen_names
 from lddmm_cli import api
 from lddmm_cli.inference.warps.deformation import grid_volumes
 from lddmm_cli.runtime.workers import keep_freed_memory
@@ -105,11 +102,11 @@ def folds(shapes):
         )
 
 
-if __name__ == "__main__" and "SLDDMM_DATA" in os.environ:
+if __name__ == "__main__":
+    names = chosen_names(__doc__)
     keep_freed_memory()
-    logging.getLogger("lddmm_cli").setLevel(logging.ERROR)
-    tables = [x for x in sorted(Path(os.environ["SLDDMM_DATA"], "sets").glob("*.csv")) if "." not in x.stem]
-    sets = {x.stem: api.read_landmarks(x).shapes[:MOST_SHAPES] for x in tables if x.stem in (sys.argv[1:] or [x.stem])}
+    tables = [x for x in sorted((data_folder() / "sets").glob("*.csv")) if "." not in x.stem]
+    sets = {x.stem: api.read_landmarks(x).shapes[:MOST_SHAPES] for x in tables if x.stem in (names or [x.stem])}
     if "hands" in sets:
         folds(sets["hands"])
     print("| set | error over the spline's | with --exact | volumes within 2 sd: smooth, and whole |")

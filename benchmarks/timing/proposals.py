@@ -6,8 +6,8 @@ It needs SLDDMM_DATA. A cell gives the milliseconds a shape, and how many of the
 import time
 from dataclasses import replace
 
-from real_data import data_folder, table_of
-
+from benchmarks.helpers.real_data import data_folder, table_of
+from benchmarks.helpers.script import take_no_arguments
 from lddmm_cli import api
 from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.route import Route, bridge_steps
@@ -48,6 +48,7 @@ def compare(name, with_modes):
 
 
 if __name__ == "__main__":
+    take_no_arguments(__doc__)
     data_folder()
     print("| model | all |", " | ".join(f"no {rung.name.lower()}" for rung in Rung), "| quick |")
     with one_blas_thread():

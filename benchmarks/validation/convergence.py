@@ -11,8 +11,9 @@ from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
-from real_data import data_folder, table_of
 
+from benchmarks.helpers.real_data import data_folder, table_of
+from benchmarks.helpers.script import chosen_names
 from lddmm_cli import api
 from lddmm_cli.core.model import radius
 from lddmm_cli.core.parallel import Pool
@@ -73,8 +74,9 @@ def study(name, pool):
 
 
 if __name__ == "__main__":
+    names = chosen_names(__doc__)
     data_folder()
     print("| set | converged, iterations | gains of other starts | of going on | Monte Carlo error | broad scales |")
     with one_blas_thread(), ThreadPoolExecutor(2) as executor:
-        if short := [name for name in sys.argv[1:] or SETS if study(name, Pool(executor))]:
+        if short := [name for name in names or SETS if study(name, Pool(executor))]:
             sys.exit(f"fit-em stopped short of the maximum on {', '.join(short)}")

@@ -7,7 +7,6 @@ import csv
 import os
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 from functools import partial
@@ -17,17 +16,19 @@ import igl
 import nibabel
 import numpy as np
 import trimesh
-from commands import SLDDMM
 from scipy.ndimage import binary_erosion, distance_transform_edt, gaussian_filter, map_coordinates
 from scipy.special import chdtri
 
+from benchmarks.helpers.real_data import DATA, data_folder
+from benchmarks.helpers.running import SLDDMM
+from benchmarks.helpers.script import chosen_names
 from lddmm_cli import api
 from lddmm_cli.inference.covariance.linalg import mahalanobis
 from lddmm_cli.inference.cross_validation.calibration import percentile_among
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.shapes.surfaces.surface import Surface
 
-DATA = Path(os.environ["SLDDMM_DATA"], "surfaces")
+SURFACES = DATA / "surfaces"
 DEPTH = 2.5  # Millimetres
 SEEDS = 1, 2, 3  # Of the splits. The method was worked out on the same specimens, split by name.
 
@@ -44,7 +45,7 @@ def emptied(name):
 
 def split_and_fit(cohort, count, seed):
     """Register and fit a random part of a cohort. Return the fit, and the files of the rest."""
-    files = np.random.default_rng(seed).permutation(sorted((DATA / cohort).iterdir()))
+    files = np.random.default_rng(seed).permutation(sorted((SURFACES / cohort).iterdir()))
     folder = emptied("cohort")
     for file in files[:count]:
         shutil.copy(file, folder)
@@ -215,12 +216,12 @@ def partial_scans():
 
 def study():
     """Time the way from 80 masks to a page. The groups are by the ratio of the two labels' volumes."""
-    rows = list(csv.DictReader((DATA / "hippocampi.meta.csv").read_text().splitlines()))
+    rows = list(csv.DictReader((SURFACES / "hippocampi.meta.csv").read_text().splitlines()))
     ratios = np.array([float(x["anterior_mm3"]) / float(x["posterior_mm3"]) for x in rows])
     lines = [f"{row['shape']},{'ab'[int(x)]}" for row, x in zip(rows, ratios > np.median(ratios), strict=True)]
     Path("groups.csv").write_text("\n".join(["shape,group", *lines]))
     for command in (
-        ["register", DATA / "hippocampi", "--covariates", "groups.csv", "-o", "shapes.h5"],
+        ["register", SURFACES / "hippocampi", "--covariates", "groups.csv", "-o", "shapes.h5"],
         ["test", "shapes.h5", "-o", "test.h5"],
         ["report", "test.h5"],
     ):
@@ -231,8 +232,10 @@ def study():
 
 
 if __name__ == "__main__":
+    parts = {"partial": partial_scans, "dents": dents, "study": study}
+    names = chosen_names(__doc__, parts)
+    data_folder()
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        for name, part in {"partial": partial_scans, "dents": dents, "study": study}.items():
-            if name in sys.argv or not sys.argv[1:]:
-                part()
+        for name in names:
+            parts[name]()

@@ -7,8 +7,9 @@ import sys
 import time
 
 import numpy as np
-from real_data import data_folder, table_of
 
+from benchmarks.helpers.real_data import data_folder, table_of
+from benchmarks.helpers.script import chosen_names
 from lddmm_cli import api
 from lddmm_cli.stats.regression import MeanEstimate
 
@@ -51,7 +52,8 @@ def compare(name):
 
 
 if __name__ == "__main__":
+    names = chosen_names(__doc__)
     sets = sorted(table.stem for table in (data_folder() / "sets").glob("*.csv") if len(table.suffixes) == 1)
     print("| set | linear over blend | over PPCA | EM over it | bent | pilot | converged | iterations | bias | s |")
-    if behind := [name for name in sys.argv[1:] or [*sets, *MORE, "flow"] if compare(name)]:
+    if behind := [name for name in names or [*sets, *MORE, "flow"] if compare(name)]:
         sys.exit(f"fit-em is behind fit-linear on {', '.join(behind)}")

@@ -3,16 +3,15 @@
 Arguments choose among the parts: `spacing`, `finds`, `retraced`, `unseen`, `totals`, `tables`, `level` and `filling`.
 """
 
-import os
 import time
-from pathlib import Path
 
 import numpy as np
 from scipy import stats
 from scipy.interpolate import make_interp_spline
 from scipy.spatial import KDTree
-from study import load, main, p_values
 
+from benchmarks.helpers.real_data import DATA
+from benchmarks.validation.study import load, main, p_values
 from lddmm_cli import api
 from lddmm_cli.core.model import radius
 from lddmm_cli.inference.covariance.linalg import mahalanobis
@@ -24,7 +23,6 @@ from lddmm_cli.shapes.topology import Topology
 from lddmm_cli.stats.design import codes
 from lddmm_cli.stats.regression import group_means
 
-DATA = Path(os.environ.get("SLDDMM_DATA", ""))
 OUTLINES = "sets/callosum", "more/mouse_molars", "more/otoliths"
 CRITERIA = "off", "procrustes", "bending", "model"
 OFFSETS = {  # In spacings, by the angle round the outline
@@ -281,4 +279,4 @@ def _miss(guess, truth, hidden):
 
 
 if __name__ == "__main__":
-    main([spacing, finds, retraced, unseen, totals, tables, level, filling])
+    main(__doc__, [spacing, finds, retraced, unseen, totals, tables, level, filling])

@@ -1,0 +1,1 @@
+"""Measure speed and memory. `docs/methods/performance.md` has the figures."""

@@ -1,0 +1,1 @@
+"""Check estimates, probabilities and error bars. `docs/methods/validation.md` has the figures."""
