@@ -1,4 +1,9 @@
-"""Decide what makes a config one of series, and what that changes in its model."""
+"""Adapt a config to series or to single shapes, and give a model of series its course.
+
+A *series* is one subject's shapes at several times. Each layer of its model has a *role*, in the key `during`: it
+acts during the "baseline", to make subjects differ from the start, or during "time", as a subject changes. The model's
+*trend* is its mean path, which may bend at *knots*. See "Series" in docs/methods/model.md.
+"""
 
 from dataclasses import replace
 
@@ -14,84 +19,148 @@ from ..values import BadKey
 from .clocks import read_values
 from .source import SourceFit
 
-_MOST_KNOTS = 20
+# The most knots that `model.knots` may ask for. A bound, not tuned.
+_MAX_GIVEN_KNOTS = 20
 
 
 def without_series(settings: Settings, source: SourceFit) -> tuple[Settings, SourceFit]:
-    """Adapt a config to single shapes. With `data.time` they get the baseline's layers; without, no key may need it."""
+    """Return the settings adapted to a model of single shapes, and the source fit unchanged.
+
+    With `data.time`, which is then just a covariate, the layers that act during time are dropped. Without it, every
+    key that is only for series is refused. A source fit of series is always refused.
+    """
     if source.clock:
         raise BadKey("model.from", "is a model of series, which only fit-linear, fit-em, bridge and simulate take")
-    if settings.data.time:
-        layers = tuple(x for x in settings.model.noise or () if x.during != "time")
-        return replace(settings, model=replace(settings.model, noise=layers or None)), source
-    model = settings.model
-    needs = "is for series. Fit with --time, or set data.time and data.subject"
-    values = {"model.knots": model.knots, "model.bends": model.bends, "bridge.forecast": settings.bridge.forecast}
-    values |= {f"model.noise.{i}.during": layer.during for i, layer in enumerate(model.noise or ())}
-    for key, value in (values | {"simulate.times": settings.simulate.times}).items():
+
+    if not settings.data.time:
+        _refuse_keys_for_series(settings)
+        return settings, source
+
+    baseline_layers = tuple(layer for layer in settings.model.noise or () if layer.during != "time")
+    model = replace(settings.model, noise=baseline_layers or None)
+    return replace(settings, model=model), source
+
+
+def _refuse_keys_for_series(settings: Settings) -> None:
+    values: dict[str, object] = {
+        "model.knots": settings.model.knots,
+        "model.bends": settings.model.bends,
+        "bridge.forecast": settings.bridge.forecast,
+    }
+    for index, layer in enumerate(settings.model.noise or ()):
+        values[f"model.noise.{index}.during"] = layer.during
+    values["simulate.times"] = settings.simulate.times
+
+    for key, value in values.items():
         if value is not None:
-            raise BadKey(key, needs)
-    return settings, source
+            raise BadKey(key, "is for series. Fit with --time, or set data.time and data.subject")
 
 
 def as_series(settings: Settings, source: SourceFit, fitting: bool) -> tuple[Settings, SourceFit]:
-    """Adapt a config to series: the source fit's columns if none are named, a pose for each visit, layers' roles."""
-    data = settings.data
-    model = settings.model
+    """Return the settings and the source fit, both adapted to a model of series.
+
+    The columns of times and subjects default to those of the source fit. Every layer gets a role, no replicates are
+    sought, and a new model integrates out each visit's pose unless the config says otherwise. A source fit of single
+    shapes is refused unless the task is `fitting`.
+    """
     clock = source.clock
     if source.model and not clock and not fitting:
         raise BadKey(
             "model.from", "is a model of single shapes, not of series. Fit one with --time, or remove data.time"
         )
     if clock:
-        data = replace(data, time=data.time or Time(clock.column), subject=data.subject or clock.subject)
-        assert data.time
-        assert data.subject
-        if model.span or data.time.log not in (None, clock.log) or data.time.since not in (None, _since(clock)):
-            raise BadKey("model.from", "has a clock of its own. Remove model.span, and log and since from data.time")
-        source = replace(source, clock=replace(clock, column=data.time.column, subject=data.subject))
+        settings, source = _share_clock(settings, source, clock)
+
+    data = settings.data
+    model = settings.model
     if data.path and not (data.time and data.subject):
-        raise BadKey("data.subject" if data.time else "data.time", "is needed for series: name its column")
-    if (model.time or source.defaults.time) != 1:
+        missing_key = "data.subject" if data.time else "data.time"
+        raise BadKey(missing_key, "is needed for series: name its column")
+    duration = model.time or source.defaults.time
+    if duration != 1:
         raise BadKey("model.time", "must be 1 for series, whose time runs from 0 to 1 over model.span")
+
     if not clock:
-        source = replace(source, defaults=_in_roles(source.defaults))
-    if model.noise and (not clock or 2 * len(model.noise) == len(source.defaults.noise or ())):
-        model = _in_roles(model)
+        source = replace(source, defaults=_assign_roles(source.defaults))
+    if model.noise:
+        # Beside a source fit of series, a config may list half of its layers, each of which then serves in both roles.
+        lists_half_the_layers = 2 * len(model.noise) == len(source.defaults.noise or ())
+        if not clock or lists_half_the_layers:
+            model = _assign_roles(model)
+
     if model.pose == "kept" and data.align != "none":
         warn("model.pose: kept has the noise explain what alignment removed, which spoils the comparison of courses")
+    if not clock and not model.pose:
+        model = replace(model, pose="integrated")
+
     data = replace(data, replicates=False)  # The model of a series has each visit's error in it.
-    model = model if clock or model.pose else replace(model, pose="integrated")
     return replace(settings, data=data, model=model), source
 
 
-def _since(clock: Clock) -> str:
-    return "first" if clock.personal else "common"
+def _share_clock(settings: Settings, source: SourceFit, clock: Clock) -> tuple[Settings, SourceFit]:
+    """Return the settings and the source fit, made to name the same columns of times and subjects.
+
+    The config's names come first. Keys that would change the source fit's `clock` in any other way are refused.
+    """
+    time = settings.data.time or Time(clock.column)
+    subject = settings.data.subject or clock.subject
+
+    clock_since = "first" if clock.personal else "common"
+    changes_log = time.log not in (None, clock.log)
+    changes_since = time.since not in (None, clock_since)
+    if settings.model.span or changes_log or changes_since:
+        raise BadKey("model.from", "has a clock of its own. Remove model.span, and log and since from data.time")
+
+    data = replace(settings.data, time=time, subject=subject)
+    clock = replace(clock, column=time.column, subject=subject)
+    return replace(settings, data=data), replace(source, clock=clock)
 
 
-def _in_roles(spec: ModelSpec) -> ModelSpec:
-    """A layer that has no role gets both: its copy for the noise in time comes after all the others."""
-    layers = spec.noise or (DEFAULT_NOISE,)
-    copies = [replace(x, during="time") for x in layers if not (x.during or x.measured)]
-    return replace(spec, noise=(*(replace(x, during=x.during or "baseline") for x in layers), *copies))
+def _assign_roles(spec: ModelSpec) -> ModelSpec:
+    """Return the model's keys with a role for every layer.
+
+    A layer that has no role gets both: it acts during the baseline, and its copy for the noise in time comes after all
+    the other layers. A measured layer gets no such copy.
+    """
+    layers = []
+    copies_in_time = []
+    for layer in spec.noise or (DEFAULT_NOISE,):
+        layers.append(replace(layer, during=layer.during or "baseline"))
+        if not layer.during and not layer.measured:
+            copies_in_time.append(replace(layer, during="time"))
+    return replace(spec, noise=(*layers, *copies_in_time))
 
 
-def with_course(model: Model, spec: ModelSpec, source: SourceFit, clock: Clock, times: Array) -> Model:
-    """`times` are those of the fitted visits, if there are any."""
-    if len({layer.in_time for layer in model.layers}) < 2:
+def with_course(model: Model, spec: ModelSpec, source: SourceFit, clock: Clock, visit_times: Array) -> Model:
+    """Return the model as one of series, with a course and with the knots and bends of its trend.
+
+    These come from the source fit if that is of series, and otherwise the trend is straight. `model.knots` and
+    `model.bends` in the `spec` replace them, and `modes: off` keeps nothing of the course but its knots.
+
+    A number of knots is spread among the `visit_times`, which are the fitted visits' times from 0 to 1, or evenly if
+    there are none. Listed knots are in the data's units, which the `clock` converts.
+    """
+    roles = {layer.in_time for layer in model.layers}
+    if len(roles) < 2:
         raise BadKey("model.noise", "needs a layer during the baseline and one during time. Amplitudes may be 0")
-    old = source.model if source.model and source.clock else with_knots(model, np.zeros(0))
-    assert old.course
-    assert old.bends is not None
-    course = Course(old.course.knots) if spec.modes == 0 else old.course
-    model = replace(model, course=course, bends=old.bends)
+
+    if source.model and source.clock:
+        base_model = source.model
+    else:
+        base_model = with_knots(model, np.zeros(0))
+    assert base_model.course
+    assert base_model.bends is not None
+
+    course = base_model.course
+    if spec.modes == 0:
+        course = Course(course.knots)
+    model = replace(model, course=course, bends=base_model.bends)
+
     if isinstance(spec.knots, int):
-        knots = spaced_knots(times, spec.knots) if len(times) else np.linspace(0, 1, spec.knots + 2)[1:-1]
-        if not spec.knots == len(knots) <= _MOST_KNOTS:
-            raise BadKey("model.knots", f"is {spec.knots}, but there is room for {min(len(knots), _MOST_KNOTS)}")
-        model = with_knots(model, knots)
+        model = with_knots(model, _spread_knots(spec.knots, visit_times))
     elif isinstance(spec.knots, tuple):
-        model = with_knots(model, _listed_knots(spec.knots, clock))
+        model = with_knots(model, _read_knots(spec.knots, clock))
+
     if spec.bends is None:
         return model
     assert model.bends is not None
@@ -100,9 +169,23 @@ def with_course(model: Model, spec: ModelSpec, source: SourceFit, clock: Clock, 
     return replace(model, bends=spec.bends)
 
 
-def _listed_knots(cells: tuple[str, ...], clock: Clock) -> Array:
+def _spread_knots(count: int, visit_times: Array) -> Array:
+    """Return `count` knots among the `visit_times`, or evenly between 0 and 1 if there are none. Refuse too many."""
+    if len(visit_times):
+        knots = spaced_knots(visit_times, count)
+    else:
+        knots = np.linspace(0, 1, count + 2)[1:-1]
+
+    if len(knots) != count or count > _MAX_GIVEN_KNOTS:
+        raise BadKey("model.knots", f"is {count}, but there is room for {min(len(knots), _MAX_GIVEN_KNOTS)}")
+    return knots
+
+
+def _read_knots(cells: tuple[str, ...], clock: Clock) -> Array:
+    """Return the knots that `model.knots` lists in the data's units, as times of the model between 0 and 1."""
     values = read_values(cells, clock.shows_dates, "model.knots")
-    if (np.diff([clock.start, *values, clock.end]) <= 0).any() or len(values) > _MOST_KNOTS:
+    intervals = np.diff([clock.start, *values, clock.end])
+    if (intervals <= 0).any() or len(values) > _MAX_GIVEN_KNOTS:
         ends = f"{clock.words(0)} and {clock.words(1)}"
-        raise BadKey("model.knots", f"must be at most {_MOST_KNOTS} times in order, between {ends}")
+        raise BadKey("model.knots", f"must be at most {_MAX_GIVEN_KNOTS} times in order, between {ends}")
     return clock.times(values)

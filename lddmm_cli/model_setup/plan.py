@@ -1,7 +1,13 @@
-"""Resolve a config against its source fit, before any data are read."""
+"""Resolve a config against its source fit and the needs of a task, before any data are read.
+
+The *source fit* is the result that `model.from` names, if any. A *task* is what a command does with a config, such as
+a fit or a simulation.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
 
 from ..config.loader import with_defaults
 from ..config.schema import Data, Kernel, ModelSpec, Settings
@@ -16,20 +22,20 @@ from .source import SourceFit, inherit
 
 
 class Needs(NamedTuple):
-    """Say what a task wants of a config."""
+    """Say what a task requires of a config: whether it reads shapes, fits a model, holds shapes out, and so on."""
 
-    data: bool = False  # Else they are read only if the model needs them.
-    fitting: bool = False
-    holdout: float | None = None
-    forecast: tuple[str, ...] | None = None
-    longitudinal: bool = True  # Else time is just a covariate.
-    replicates: bool = True
+    data: bool = False  # Whether the task itself needs shapes. Otherwise they are read only if the model needs them.
+    fitting: bool = False  # Whether the task fits a model to the shapes
+    holdout: float | None = None  # The share of the subjects to hold out, or None if the task has no such key
+    forecast: tuple[str, ...] | None = None  # The times at which every subject gets an empty visit
+    longitudinal: bool = True  # Whether the task can take a model of series. Otherwise time is just a covariate.
+    replicates: bool = True  # Whether repeated digitisings are looked for
     linearised: bool = False  # Whether a fit is of the linearised model
     columns: tuple[str, ...] = ()  # Covariates, beside those that the data and the model name
 
     @property
     def fits_moments(self) -> bool:
-        """Tell whether the task is the one fit that has no likelihood, by which to score held-out shapes."""
+        """Tell whether the task is the fit of moments: the one fit with no likelihood to score held-out shapes by."""
         return self.fitting and self.holdout is None and not self.linearised
 
 
@@ -42,103 +48,146 @@ class ReadShapes(NamedTuple):
 
 
 class Given(NamedTuple):
-    """Hold what is in memory already, and stands in for a file."""
+    """Hold the inputs that are in memory already. Each stands in for a file that a config would name."""
 
-    shapes: Any = None  # For `data.path`: an array, or `Landmarks`
+    shapes: ArrayLike | Landmarks | None = None  # For `data.path`. An array is (n, N, d).
     result: ResultFile | None = None  # For `model.from`
     screened: Landmarks | None = None  # For all of `data` but `align`: shapes that were read and checked
-    covariates: Any = None  # Columns, in the order of the shapes
+    covariates: object = None  # For `data.covariates`: the columns of a mapping or a data frame, or None
     read: ReadShapes | None = None  # For the files of `data.path`
 
 
-FROM_FILES = Given()
-MODEL_ALONE = Needs()
+FROM_FILES = Given()  # Nothing is in memory.
+MODEL_ALONE = Needs()  # The task needs only the model.
 
 
 @dataclass(frozen=True)
 class Plan:
-    data: Data
-    model: ModelSpec  # With every default filled in
-    written: ModelSpec  # As the config has it
-    source: SourceFit
-    longitudinal: bool
+    """Hold a config as one task will use it, with all that the config inherits or leaves to defaults filled in."""
+
+    data: Data  # The section `data`, adapted to the source fit and to the task
+    model: ModelSpec  # The section `model`, with every default filled in
+    written: ModelSpec  # The section `model` as the config has it
+    source: SourceFit  # What `model.from` offers. Without that key, it has only the defaults.
+    longitudinal: bool  # Whether the model is one of series
     calibrates: bool  # Whether a model that is estimated from the data is calibrated on them too
     seed: int
-    needs: Needs
-    given: Given
+    needs: Needs  # What the task requires
+    given: Given  # What is in memory already
 
     @classmethod
     def of(cls, settings: Settings, needs: Needs = MODEL_ALONE, given: Given = FROM_FILES) -> "Plan":
-        written = settings.model
-        source = inherit(settings.model, given.result)
-        longitudinal = needs.longitudinal and bool(settings.data.time or source.clock or written.span)
-        settings, source = (
-            as_series(settings, source, needs.fitting) if longitudinal else without_series(settings, source)
-        )
+        """Return the plan for a config's `settings`, for a task with these `needs` and with `given` inputs in memory.
+
+        The result in `model.from` is opened, but no shapes are read.
+        """
+        written_model = settings.model
+        source = inherit(written_model, given.result)
+
+        has_times = bool(settings.data.time or source.clock or written_model.span)
+        is_longitudinal = needs.longitudinal and has_times
+        if is_longitudinal:
+            settings, source = as_series(settings, source, fitting=needs.fitting)
+        else:
+            settings, source = without_series(settings, source)
+
         model = with_defaults(settings.model, source.defaults)
-        data = replace(settings.data, align=_method(settings, model, source, needs.fitting))
-        data = data if needs.replicates else replace(data, replicates=False)
-        calibrates = _calibrates(settings, model, source, needs)
-        return cls(data, model, written, source, longitudinal, calibrates, settings.seed, needs, given)
+        method = _alignment_method(settings, model, source, fitting=needs.fitting)
+        data = replace(settings.data, align=method)
+        if not needs.replicates:
+            data = replace(data, replicates=False)
+
+        return cls(
+            data=data,
+            model=model,
+            written=written_model,
+            source=source,
+            longitudinal=is_longitudinal,
+            calibrates=_should_calibrate(settings, model, source, needs),
+            seed=settings.seed,
+            needs=needs,
+            given=given,
+        )
 
     @property
     def asked(self) -> tuple[str, ...]:
-        """Return the terms and the titles of the covariates that the model and the task need."""
-        return *(self.model.effects or ()), *self.needs.columns
+        """Return the terms of the model's effects, and then the titles of the covariates that the task needs."""
+        terms = self.model.effects or ()
+        return (*terms, *self.needs.columns)
 
     @property
     def by_label(self) -> bool:
+        """Tell whether the landmarks of different files are paired by their labels, and not by their order."""
         return self.data.match == "label"
 
     @property
     def linearised(self) -> bool:
-        """A fit says which law it is of. Other commands keep that of the source fit."""
-        return self.needs.linearised if self.needs.fitting else bool(self.source.model and self.source.model.linearised)
+        """Tell whether the model is the linearised one. A fit decides that, and other tasks follow the source fit."""
+        if self.needs.fitting:
+            return self.needs.linearised
+        return bool(self.source.model and self.source.model.linearised)
 
     @property
     def matches_momentum(self) -> bool:
+        """Tell whether the config has `momentum: match`, which leaves the momentum to be found from the data."""
         return isinstance(self.model.momentum, str) and self.model.momentum == "match"
 
     @property
     def auto(self) -> frozenset[Key]:
+        """Return the keys of the values that are `auto`, among observation_sd and each layer's scale and amplitudes."""
         values: dict[Key, object] = {OBSERVATION_SD: self.model.observation_sd}
         for index, layer in enumerate(self.model.noise or ()):
-            values |= {Key("scale", index): layer.scale, Key("amplitudes", index): layer.amplitudes}
+            values[Key("scale", index)] = layer.scale
+            values[Key("amplitudes", index)] = layer.amplitudes
         return frozenset(key for key, value in values.items() if isinstance(value, str))
 
     @property
     def learns(self) -> bool:
         """Tell whether the config asks for modes, tails, a calibration or effects that the source fit does not give."""
         model = self.model
-        source = self.source
-        effects = model.effects and model.effects != source.defaults.effects
-        calibration = self.calibrates and model.calibrate and not source.calibration
-        return bool(model.modes or model.tails == "auto" or calibration or effects)
+        has_new_effects = model.effects and model.effects != self.source.defaults.effects
+        needs_new_calibration = self.calibrates and model.calibrate and not self.source.calibration
+        return bool(model.modes or model.tails == "auto" or needs_new_calibration or has_new_effects)
 
     @property
     def estimates(self) -> bool:
-        """Tell whether any data are used for more than their mean."""
+        """Tell whether more than a mean is estimated from the data: by a fit, or for keys that are left to the data."""
         return bool(self.needs.fitting or self.auto or self.learns)
 
     @property
     def keeps_source(self) -> bool:
-        """Tell whether no key beside `model.from` changes its model."""
-        others = (x for name, x in vars(self.written).items() if name not in ("from_", "calibrate", "kernel"))
-        return self.written.kernel == Kernel() and all(value is None for value in others)
+        """Tell whether the config leaves the model of `model.from` as it is, by setting no key that would change it."""
+        if self.written.kernel != Kernel():
+            return False
+
+        for name, value in vars(self.written).items():
+            if name not in ("from_", "calibrate", "kernel") and value is not None:
+                return False
+        return True
 
     def reads_data(self) -> bool:
-        needed = self.needs.data or isinstance(self.model.template, str) or self.matches_momentum
-        if self.given.screened or self.given.shapes is not None or (self.data.path and (needed or self.estimates)):
+        """Tell whether there are shapes to prepare, and refuse a config that needs shapes but names none.
+
+        Shapes in memory are always prepared. Those of `data.path` are read only if the task or the model uses them.
+        """
+        if self.given.screened or self.given.shapes is not None:
             return True
-        if self.learns and not self.needs.data:
+
+        has_mean_template = isinstance(self.model.template, str)
+        needs_shapes = self.needs.data or has_mean_template or self.matches_momentum
+        if self.data.path and (needs_shapes or self.estimates):
+            return True
+
+        if self.needs.data:
+            raise BadKey("data.path", "is needed")
+        if self.learns:
             raise BadKey("data.path", "is needed to learn model.modes, model.tails or model.effects from")
-        if needed:
-            unless = "" if self.needs.data else ", unless model.template and model.momentum are given"
-            raise BadKey("data.path", f"is needed{unless}")
+        if needs_shapes:
+            raise BadKey("data.path", "is needed, unless model.template and model.momentum are given")
         return False
 
 
-def _calibrates(settings: Settings, model: ModelSpec, source: SourceFit, needs: Needs) -> bool:
+def _should_calibrate(settings: Settings, model: ModelSpec, source: SourceFit, needs: Needs) -> bool:
     """Tell whether a calibration is wanted, and the task has a use for one.
 
     A simulation ranks no shapes. Bridges from `bridge.source` start at another shape than a calibration is made for.
@@ -155,14 +204,21 @@ def _calibrates(settings: Settings, model: ModelSpec, source: SourceFit, needs: 
     return not source.calibration_off
 
 
-def _method(settings: Settings, spec: ModelSpec, source: SourceFit, fitting: bool) -> str:
-    """A model that integrates out a pose knows no shapes but those aligned in its own way."""
+def _alignment_method(settings: Settings, spec: ModelSpec, source: SourceFit, *, fitting: bool) -> str:
+    """Return the method by which the shapes are aligned: that of `data.align`, or the source fit's in place of "none".
+
+    The source fit has a say only if its pose is still integrated out. Such a model knows no shapes but those aligned
+    in its own way, so another method is refused unless the task is `fitting` the model again.
+    """
     method = settings.data.align
     pose = source.model.pose if source.model else None
-    if not (pose and pose.removes) or spec.pose != "integrated":
+    if not pose or not pose.removes or spec.pose != "integrated":
         return method
-    if method not in ("none", pose.method) and not fitting:
+
+    if method == "none":
+        return pose.method
+    if method != pose.method and not fitting:
         raise BadKey(
             "data.align", f"is {method}, but model.from is a model of shapes aligned by {pose.method}. Use that"
         )
-    return pose.method if method == "none" else method
+    return method

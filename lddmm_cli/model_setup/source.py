@@ -1,8 +1,11 @@
-"""Define what `model.from` offers a config."""
+"""Collect what the *source fit*, the result that `model.from` names, offers to a config.
+
+That result may be one of `bridge`, which does not store all that its own fit had. The rest is then looked for in the
+earlier results that it descends from.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -24,118 +27,200 @@ from ..values import BadKey
 
 @dataclass(frozen=True)
 class SourceFit:
-    defaults: ModelSpec = DEFAULT_MODEL
+    """Hold what a config inherits from the result in `model.from`. The fields' defaults stand for no such result."""
+
+    defaults: ModelSpec = DEFAULT_MODEL  # Its model written as keys, which fill in what the config leaves out
     template: Landmarks | None = None  # Carries the labels and the coordinate system
-    alignment: Alignment | None = None
+    alignment: Alignment | None = None  # Into its frame
     model: Model | None = None
-    calibration: Calibration | VisitCalibration | None = None
-    effects: Effects | None = None
-    clock: Clock | None = None
-    checks: Sequence[Check] = ()
+    calibration: Calibration | VisitCalibration | None = None  # Its own, or that of the fit that it descends from
+    effects: Effects | None = None  # Of covariates
+    clock: Clock | None = None  # If its model is one of series
+    checks: Sequence[Check] = ()  # As the result stores them
     firsts: Mapping[str, float] = field(default_factory=dict)  # Its subjects' first visits, if time counts from those
-    matching: MatchingRecord | None = None
-    calibrated: bool = False  # Even if its calibration lies in a fit that is gone
+    matching: MatchingRecord | None = None  # How its shapes were made from scans, if they were
+    calibrated: bool = False  # Whether it was calibrated, even if its calibration lies in a fit that is gone
     calibration_off: bool = False  # Whether its user set `model.calibrate: false`
 
     def with_stored_modes(self, model: Model) -> Model:
-        """Give a model the stored modes, if the layers that they drive are still there. Later layers take no part."""
+        """Return the `model` with the source fit's modes, or unchanged if the source fit has no modes.
+
+        The layers that the modes drive must still have the same fields, or the model is refused. Any later layers take
+        no part in the modes.
+        """
         if not self.model or not self.model.mode_count:
             return model
-        for index, (old, new) in enumerate(zip(self.model.layers, model.layers, strict=False)):
-            if old.loadings.shape != new.loadings.shape or (old.riders() != new.riders()).any():
+
+        layer_pairs = zip(self.model.layers, model.layers, strict=False)
+        for index, (stored_layer, layer) in enumerate(layer_pairs):
+            if not _have_same_fields(stored_layer, layer):
                 raise BadKey(
                     f"model.noise.{index}", "has other fields than the modes of model.from drive. Set model.modes: off"
                 )
+
         modes = self.model.modes
-        model = model.with_modes(np.pad(modes, [(0, 0), (0, model.noise_size - modes.shape[1])]))
-        return model if model.course else replace(model, straight_modes=self.model.straight_modes)
+        added_noise_size = model.noise_size - modes.shape[1]
+        model = model.with_modes(np.pad(modes, [(0, 0), (0, added_noise_size)]))
+        if model.course:
+            return model
+        return replace(model, straight_modes=self.model.straight_modes)
+
+
+def _have_same_fields(first: Layer, second: Layer) -> bool:
+    """Tell whether two layers have equally many fields, of the same kind and on the same landmarks."""
+    if first.loadings.shape != second.loadings.shape:
+        return False
+    return not (first.riders() != second.riders()).any()
 
 
 def inherit(spec: ModelSpec, result: ResultFile | None = None) -> SourceFit:
-    """`result` is the one that `spec` names, if that is open already."""
+    """Return what the result in `model.from` offers, or an empty `SourceFit` if there is no such result.
+
+    `spec` is the section `model` as the config has it. `result` is the one that `spec` names, if that is open already.
+    """
     if result:
-        return _offered_by(result, spec)
+        return _read_source_fit(result, spec)
     if not spec.from_:
         return SourceFit()
-    with open_result(spec.from_) as opened:
-        return _offered_by(opened, spec)
+    with open_result(spec.from_) as opened_result:
+        return _read_source_fit(opened_result, spec)
 
 
-def _offered_by(result: ResultFile, spec: ModelSpec) -> SourceFit:
+def _read_source_fit(result: ResultFile, spec: ModelSpec) -> SourceFit:
     result.require_model()
     model = result.model
     effects = result.effects
-    doubled = model.course and 2 * len(spec.noise or ()) == len(model.layers)  # Each serves in both roles.
-    if spec.noise and len(spec.noise) < len(model.layers) and not doubled:
-        raise BadKey("model.noise", f"must list all {len(model.layers)} layers of model.from; {{}} leaves one as it is")
-    defaults = ModelSpec(
+    _require_all_layers(spec, model)
+    defaults = _model_as_spec(model, effects)
+
+    clock = result.clock
+    covariates = result.data_covariates
+    first_visits: Mapping[str, float] = {}
+    if clock and clock.personal and clock.title in covariates:
+        first_visits = clock.firsts(covariates)
+
+    return SourceFit(
+        defaults=defaults,
+        template=result.template,
+        alignment=result.frame,
+        model=model,
+        calibration=_find_calibration(result),
+        effects=effects,
+        clock=clock,
+        checks=result.checks,
+        firsts=first_visits,
+        matching=matching_behind(result),
+        calibrated=bool(result.calibrated),
+        calibration_off=_is_calibration_turned_off(result),
+    )
+
+
+def _require_all_layers(spec: ModelSpec, model: Model) -> None:
+    """Refuse a `model.noise` that lists fewer layers than the source fit's `model` has.
+
+    For a model of series half of them will do, since each listed layer then serves in both roles.
+    """
+    if not spec.noise or len(spec.noise) >= len(model.layers):
+        return
+    if model.course and 2 * len(spec.noise) == len(model.layers):
+        return
+    raise BadKey("model.noise", f"must list all {len(model.layers)} layers of model.from; {{}} leaves one as it is")
+
+
+def _model_as_spec(model: Model, effects: Effects | None) -> ModelSpec:
+    """Return a stored model, with the terms of its `effects`, as the keys of a config's section `model`."""
+    integrates_pose = model.pose and model.pose.removes
+    return ModelSpec(
         template=model.template,
         momentum=model.momentum,
         time=model.time,
         kernel=Kernel(model.kernel, model.kernel_scale),
-        noise=tuple(_spec_of(layer, model) for layer in model.layers),
+        noise=tuple(_layer_as_spec(layer, model) for layer in model.layers),
         observation_sd=model.observation_sd,
-        pose="integrated" if model.pose and model.pose.removes else None,
+        pose="integrated" if integrates_pose else None,
         tails=model.tails if np.isfinite(model.tails) else None,
         effects=effects.design.terms if effects else None,
     )
-    clock = result.clock
-    table = result.data_covariates
-    firsts = clock.firsts(table) if clock and clock.personal and clock.title in table else {}
-    return SourceFit(
-        defaults,
-        result.template,
-        result.frame,
-        model,
-        _calibration_behind(result),
-        effects,
-        clock,
-        result.checks,
-        firsts,
-        matching_behind(result),
-        calibrated=bool(result.calibrated),
-        calibration_off=_calibration_turned_off(result),
+
+
+def _layer_as_spec(layer: Layer, model: Model) -> Noise:
+    """Return a layer of a stored `model` as an entry of `model.noise`."""
+    role = None
+    if model.course:
+        role = "time" if layer.in_time else "baseline"
+
+    return Noise(
+        type=layer.type,
+        kernel=layer.kernel,
+        scale=layer.scale,
+        centres=layer.centres,
+        amplitudes=layer.amplitudes,
+        oriented=True if layer.oriented else None,
+        hosts=layer.hosts,
+        measured=layer.measured,
+        during=role,
     )
 
 
-def _calibration_turned_off(result: ResultFile) -> bool:
+def _is_calibration_turned_off(result: ResultFile) -> bool:
     """Tell whether `model.calibrate` was false for a result, or else for the nearest earlier one that had the key."""
-    own = _model_keys(result)
+    model_keys = _stored_model_keys(result)
     if result.calibrated:
         return False
-    if "calibrate" in own or "from" not in own:
-        return own.get("calibrate") is False
-    earlier = map(_model_keys, earlier_results(result))
-    return next((keys["calibrate"] is False for keys in earlier if "calibrate" in keys), False)
+    if "calibrate" in model_keys or "from" not in model_keys:
+        return model_keys.get("calibrate") is False
+
+    for earlier_result in earlier_results(result):
+        earlier_keys = _stored_model_keys(earlier_result)
+        if "calibrate" in earlier_keys:
+            return earlier_keys["calibrate"] is False
+    return False
 
 
-def _model_keys(result: ResultFile) -> dict[str, Any]:
+def _stored_model_keys(result: ResultFile) -> dict[str, object]:
+    """Return the section `model` of the config that a result holds, which is empty if it has no such section."""
     return stored_keys(result.config).get("model") or {}
 
 
-def _calibration_behind(result: ResultFile) -> Calibration | VisitCalibration | None:
-    """Return a result's calibration. It has the fitted shapes in it, so that of `bridge` is found in its fit."""
+def _find_calibration(result: ResultFile) -> Calibration | VisitCalibration | None:
+    """Return a result's calibration, or None if it has none that can still be found.
+
+    A calibration has the fitted shapes in it, so a result of `bridge` leaves it in the fit that it descends from.
+    """
     if result.calibration or not result.calibrated:
         return result.calibration
-    fits = (fit for fit in earlier_results(result) if fit.calibration and _is_same(fit.model, result.model))
-    return next((fit.calibration for fit in fits), None)
+
+    for earlier_result in earlier_results(result):
+        if earlier_result.calibration and _is_same_model(earlier_result.model, result.model):
+            return earlier_result.calibration
+    return None
 
 
 def matching_behind(result: ResultFile) -> MatchingRecord | None:
-    """Return how a result's shapes were matched, with the cohort's deformations if an earlier result has them."""
-    own = result.matching
-    if not own or own.has_cohort:
-        return own
-    records = filter(None, (earlier.matching for earlier in earlier_results(result)))
-    return next((x for x in records if x.has_cohort and _is_same(x.matcher.model, own.matcher.model)), own)
+    """Return the record of how a result's shapes were matched to scans, or None if they were not.
+
+    If the result's own record lacks the cohort's deformations, and an earlier result of the same matcher has them,
+    that earlier record is returned in its place.
+    """
+    record = result.matching
+    if not record or record.has_cohort:
+        return record
+
+    for earlier_result in earlier_results(result):
+        earlier_record = earlier_result.matching
+        if not earlier_record or not earlier_record.has_cohort:
+            continue
+        if _is_same_model(earlier_record.matcher.model, record.matcher.model):
+            return earlier_record
+    return record
 
 
-def _is_same(first: Model, second: Model) -> bool:
+def _is_same_model(first: Model, second: Model) -> bool:
     """Tell whether two stored models are copies of one, by what any new fit would change."""
-    arrays = [[model.template, *(layer.amplitudes for layer in model.layers), model.modes] for model in (first, second)]
-    return len(first.layers) == len(second.layers) and all(map(np.array_equal, *arrays))
+    if len(first.layers) != len(second.layers):
+        return False
 
-
-def _spec_of(x: Layer, model: Model) -> Noise:
-    during = ("time" if x.in_time else "baseline") if model.course else None
-    return Noise(x.type, x.kernel, x.scale, x.centres, x.amplitudes, x.oriented or None, x.hosts, x.measured, during)
+    for first_layer, second_layer in zip(first.layers, second.layers, strict=True):
+        if not np.array_equal(first_layer.amplitudes, second_layer.amplitudes):
+            return False
+    return np.array_equal(first.template, second.template) and np.array_equal(first.modes, second.modes)
