@@ -1,10 +1,15 @@
-"""Find a study's alignment, with its semilandmarks and its symmetry."""
+"""Find a study's alignment: its method and reference, how its semilandmarks slide, and which part of it is kept.
+
+There are n shapes of N landmarks in d dimensions. The *source fit* is the result that `model.from` names, if any.
+See "Semilandmarks" and "Symmetry" in docs/methods/inference.md.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Integers
 from ..core.model import radius
 from ..core.parallel import stream_keys
 from ..inference.cross_sectional import starting_model
@@ -18,78 +23,169 @@ from ..notices import note
 from ..shapes.alignment.mirror import WHOLE
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.alignment.sliding import CRITERIA
+from ..shapes.topology import Groups
 from ..stats.descriptive import mean_shape
 from ..stats.sample import Sample
 from ..values import BadKey
 
-_FEWEST = 3  # Shapes, for a covariance to slide by
-_KEY_STEPS = 2**24  # To the reference's radius: far finer than any measurement, and far coarser than rounding error
+# The fewest shapes from which a covariance to slide by is fitted. A bare minimum, not tuned.
+_MIN_SHAPES_TO_SLIDE_BY_MODEL = 3
+
+# The memory that sliding is allowed for each entry of an (N d, N d) matrix, in bytes.
+# A rough figure, which leaves room for a dozen such matrices.
+_SLIDING_BYTES_PER_ENTRY = 100.0
+
+# Before coordinates become the key of a random stream, they are rounded to this many steps to the reference's radius.
+# A judgement: such a step is far finer than any measurement, and far coarser than rounding error.
+_KEY_STEPS_PER_RADIUS = 2**24
 
 
-def fitted_alignment(plan: Plan, data: Landmarks, template: Landmarks | None) -> Alignment:
-    """`data` are the training shapes. What the config leaves open is as the source fit had it."""
-    spec = plan.data
-    earlier = plan.source.alignment or Alignment("none", np.empty(0))
-    topology = data.topology
-    criterion = (spec.slide or earlier.criterion or next(iter(CRITERIA))) if topology.slides else None
-    part = (spec.part or earlier.part) if topology.pairs else WHOLE
-    _require_their_keys(plan, data)
-    found = replace(alignment_for(plan, template, data.shapes), topology=topology, criterion=criterion, part=part)
-    if (criterion or topology.pairs) and (unseen := np.isnan(found.reference[:, 0])).any():
-        labels = listing(np.array(data.landmark_names)[unseen])
-        raise BadKey("data.path", f"has landmarks that no shape shows: {labels}. Choose others in data.landmarks")
-    if criterion:
-        require_memory(100.0 * found.reference.size**2, "sliding so many landmarks", "Choose fewer in data.landmarks")
-        note(f"{len(topology.sliders) + len(topology.surface)} landmarks slide, by {CRITERIA[criterion]}")
-    if plan.source.alignment and not plan.needs.fitting:
-        _require_as_fitted(found, earlier)
-    by_model = criterion == "model"
-    if by_model and earlier.precision is not None and _rules(found) == _rules(earlier):
-        return replace(found, precision=earlier.precision)
-    if not (plan.source.alignment or template):
-        found = found.refitted(data.shapes)
-    return replace(found, precision=_pilot_precision(plan, data, found)) if by_model else found
+class _ReshapingRules(NamedTuple):
+    """Hold what an alignment does to a shape beside moving it. The fields are named as the keys under `data` are."""
+
+    sliders: Groups  # The semilandmarks that slide along curves, each between its neighbours
+    surface: tuple[int, ...]  # The semilandmarks that slide over a surface
+    slide: str | None  # The criterion of sliding, or None if nothing slides
+    part: str  # The part of a symmetric object that is kept
 
 
-def keys_as_read(data: Landmarks, reference: Array) -> np.ndarray:
-    """Return the key of each shape's random stream, from its coordinates before any reflection or alignment.
+def fitted_alignment(plan: Plan, training: Landmarks, template: Landmarks | None) -> Alignment:
+    """Return the alignment that the plan asks for, with its reference, its criterion of sliding and its kept part.
 
-    They are measured from the `reference`, so that other units or another origin give a study the same numbers.
+    What the config leaves open is as the source fit had it. The reference comes from the source fit, or else from the
+    given `template`, or else from the `training` shapes. Under `slide: model`, the alignment also carries the
+    precision to slide by, which is inherited or else fitted to the training shapes.
     """
-    points = reference[~np.isnan(reference[:, 0])]
-    relative = (data.as_read().shapes - points.mean(0)) / (radius(points) or 1.0)
-    return stream_keys(np.round(relative * _KEY_STEPS))
+    source_alignment = plan.source.alignment
+    _require_keys_for_slide_and_part(plan, training)
+    alignment = _configured_alignment(plan, training, template)
+
+    if alignment.criterion or alignment.topology.pairs:
+        _require_complete_reference(alignment, training)
+    if alignment.criterion:
+        matrix_bytes = _SLIDING_BYTES_PER_ENTRY * alignment.reference.size**2
+        require_memory(matrix_bytes, "sliding so many landmarks", "Choose fewer in data.landmarks")
+        slider_count = len(alignment.topology.sliders) + len(alignment.topology.surface)
+        note(f"{slider_count} landmarks slide, by {CRITERIA[alignment.criterion]}")
+
+    if source_alignment and not plan.needs.fitting:
+        _require_rules_of_source(alignment, source_alignment)
+    if not source_alignment and not template:
+        alignment = alignment.refitted(training.shapes)
+
+    if alignment.criterion != "model":
+        return alignment
+
+    precision = None
+    if source_alignment and _reshaping_rules(alignment) == _reshaping_rules(source_alignment):
+        precision = source_alignment.precision
+    if precision is None:
+        precision = _fit_sliding_precision(plan, training, alignment)
+    return replace(alignment, precision=precision)
 
 
-def _require_their_keys(plan: Plan, data: Landmarks) -> None:
+def keys_as_read(data: Landmarks, reference: Array) -> Integers:
+    """Return the key `(n,)` of each shape's random stream, from its coordinates before any reflection or alignment.
+
+    The coordinates are measured from the centroid of the `reference` `(N, d)` and in units of its radius, so that
+    other units or another origin give a study the same numbers.
+    """
+    reference_points = reference[~np.isnan(reference[:, 0])]
+    unit_length = radius(reference_points)
+    if unit_length == 0:  # A single point has no size.
+        unit_length = 1.0
+
+    relative_shapes = (data.as_read().shapes - reference_points.mean(0)) / unit_length
+    return stream_keys(np.round(relative_shapes * _KEY_STEPS_PER_RADIUS))
+
+
+def _configured_alignment(plan: Plan, training: Landmarks, template: Landmarks | None) -> Alignment:
+    """Return a first alignment, with the criterion and the part of the config, else the source fit's, else defaults."""
+    source_alignment = plan.source.alignment or Alignment("none", np.empty(0))
+    topology = training.topology
+
+    criterion = None
+    if topology.slides:
+        default_criterion = next(iter(CRITERIA))
+        criterion = plan.data.slide or source_alignment.criterion or default_criterion
+
+    part = WHOLE
+    if topology.pairs:
+        part = plan.data.part or source_alignment.part
+
+    alignment = alignment_for(plan, template, training.shapes)
+    return replace(alignment, topology=topology, criterion=criterion, part=part)
+
+
+def _require_keys_for_slide_and_part(plan: Plan, data: Landmarks) -> None:
+    """Refuse `data.slide` if no landmark slides, and `data.part` if the shapes have no sides."""
     if plan.data.slide and not data.topology.slides:
         raise BadKey("data.slide", "needs data.sliders or data.surface, which say which landmarks slide")
-    if plan.data.part not in (None, WHOLE) and not (data.topology.pairs or plan.data.side):
+
+    has_sides = data.topology.pairs or plan.data.side
+    if plan.data.part not in (None, WHOLE) and not has_sides:
         raise BadKey("data.part", "needs data.pairs for a symmetric object, or data.side for paired organs")
 
 
-def _rules(alignment: Alignment) -> dict[str, object]:
+def _require_complete_reference(alignment: Alignment, data: Landmarks) -> None:
+    is_missing = np.isnan(alignment.reference[:, 0])
+    if is_missing.any():
+        labels = listing(np.array(data.landmark_names)[is_missing])
+        raise BadKey("data.path", f"has landmarks that no shape shows: {labels}. Choose others in data.landmarks")
+
+
+def _reshaping_rules(alignment: Alignment) -> _ReshapingRules:
+    """Return how an alignment slides and which part it keeps. Without a criterion, its semilandmarks do not count."""
     topology = alignment.topology
-    slid = {"sliders": topology.sliders, "surface": topology.surface} if alignment.criterion else {}
-    return {"sliders": (), "surface": (), **slid, "slide": alignment.criterion, "part": alignment.part}
+    return _ReshapingRules(
+        sliders=topology.sliders if alignment.criterion else (),
+        surface=topology.surface if alignment.criterion else (),
+        slide=alignment.criterion,
+        part=alignment.part,
+    )
 
 
-def _require_as_fitted(found: Alignment, earlier: Alignment) -> None:
-    for key, value in _rules(earlier).items():
-        if _rules(found)[key] != value:
+def _require_rules_of_source(alignment: Alignment, source_alignment: Alignment) -> None:
+    """Refuse an alignment that slides otherwise than the source fit's did, or keeps another part."""
+    rules = _reshaping_rules(alignment)._asdict()
+    source_rules = _reshaping_rules(source_alignment)._asdict()
+    for key, source_value in source_rules.items():
+        if rules[key] != source_value:
             raise BadKey(f"data.{key}", "is not as model.from was fitted. Remove it to use the fit's own, or fit again")
 
 
-def _pilot_precision(plan: Plan, data: Landmarks, alignment: Alignment) -> Array:
-    """Fit the config's layers to shapes that slid by Procrustes distance, whose place along a curve they ignore."""
-    if len(data.names) < _FEWEST:
-        raise BadKey("data.slide", f"is model, which takes {_FEWEST} or more shapes. Choose procrustes or bending")
-    pilot = replace(alignment, method="similarity", part=WHOLE)
-    sample = Sample.plain(pilot.transform(pilot.slide(data.shapes[~data.empty])))
-    layers = tuple(x for x in plan.model.noise or () if x.during != "time")
-    spec = replace(plan.model, template="mean", momentum="zero", noise=layers, pose="integrated", modes=0)
-    template = replace(data, shapes=mean_shape(sample.shapes)[None], names=["template"])
-    setup = set_up_model(replace(plan, model=spec), template, pilot, None, sample, None)
-    estimated = setup.estimated(None, ["amplitudes"])
-    model = fit_linear(starting_model(setup, sample, estimated), sample.shapes, estimated, LinearOptions()).model
-    return precision_of(replace(model, pose=pilot.motion_only)).to_array()
+def _fit_sliding_precision(plan: Plan, training: Landmarks, alignment: Alignment) -> Array:
+    """Return the precision `(N d, N d)` by which semilandmarks slide under `slide: model`.
+
+    It comes from a pilot: a linear fit of the config's layers, without modes or noise in time, to whole shapes that
+    slid by Procrustes distance and were aligned by a similarity. That fit ignores where along its curve a point lies.
+    The precision ignores only the pose, since it has to choose that place.
+    """
+    if len(training.names) < _MIN_SHAPES_TO_SLIDE_BY_MODEL:
+        raise BadKey(
+            "data.slide",
+            f"is model, which takes {_MIN_SHAPES_TO_SLIDE_BY_MODEL} or more shapes. Choose procrustes or bending",
+        )
+
+    pilot_alignment = replace(alignment, method="similarity", part=WHOLE)
+    slid_shapes = pilot_alignment.slide(training.shapes[~training.empty])
+    sample = Sample.plain(pilot_alignment.transform(slid_shapes))
+
+    baseline_layers = tuple(layer for layer in plan.model.noise or () if layer.during != "time")
+    pilot_spec = replace(
+        plan.model, template="mean", momentum="zero", noise=baseline_layers, pose="integrated", modes=0
+    )
+    template = replace(training, shapes=mean_shape(sample.shapes)[None], names=["template"])
+    setup = set_up_model(
+        replace(plan, model=pilot_spec),
+        template,
+        alignment=pilot_alignment,
+        clock=None,
+        training=sample,
+        replicates=None,
+    )
+
+    estimated_keys = setup.estimated(None, ["amplitudes"])
+    start = starting_model(setup, sample, estimated_keys)
+    pilot_model = fit_linear(start, sample.shapes, estimated_keys, LinearOptions()).model
+    return precision_of(replace(pilot_model, pose=pilot_alignment.motion_only)).to_array()

@@ -1,4 +1,7 @@
-"""Read what a plan names, take it through the steps, and store it."""
+"""Read the shapes that a plan names, take them through the steps of preparation, and store them in a result.
+
+The *source fit* is the result that `model.from` names, if any.
+"""
 
 from dataclasses import replace
 
@@ -24,32 +27,50 @@ from .steps import STEPS
 
 
 def prepare(plan: Plan, for_model: bool = True) -> PreparedData:
-    """Unless they are `for_model`, the shapes are only screened and aligned, and need not suffice for one."""
+    """Read the plan's shapes, and return them after each of the `STEPS` has been fitted and applied in turn.
+
+    Unless they are `for_model`, the shapes are only screened, aligned and reduced to the part that is kept, and need
+    not suffice for a model. A plan that reads no data gives no shapes, but still a template and what it inherits.
+    """
     if not plan.reads_data():
-        return _without_shapes(plan)
-    given = plan.given
-    raw = given.screened or load_data(plan.data, given.shapes, given.covariates, plan.asked, given.read)
-    if plan.needs.forecast:
-        raw = with_forecasts(raw, plan.data, plan.needs.forecast, plan.source)
-    data = _matched(plan, raw)
-    for step in (kind(plan) for kind in STEPS if for_model or not kind.for_model):
-        data = step.apply(step.fit(data))
+        return _prepare_without_shapes(plan)
+
+    data = _conform_shapes_and_template(plan, _load_shapes(plan))
+    for step_class in STEPS:
+        if step_class.for_model and not for_model:
+            continue
+        step = step_class(plan)
+        data = step.fit(data)
+        data = step.apply(data)
     return data
 
 
 def set_up(plan: Plan) -> tuple[PreparedData, ModelSetup]:
+    """Return the plan's prepared data, and its model as set up for those data, with nothing fitted yet."""
     data = prepare(plan)
-    return data, set_up_model(plan, data.template, data.alignment, data.clock, data.training, data.replicates)
+    setup = set_up_model(
+        plan,
+        data.template,
+        alignment=data.alignment,
+        clock=data.clock,
+        training=data.training,
+        replicates=data.replicates,
+    )
+    return data, setup
 
 
 def configured_model(settings: Settings) -> Model:
-    """Return the model that a config gives, with its `auto` values chosen."""
+    """Return the model that a config gives, with its `auto` values chosen. Data are read only if it needs them."""
     data, setup = set_up(Plan.of(settings))
-    return family_of(setup.model).resolve(setup, data.training).model
+    family = family_of(setup.model)
+    return family.resolve(setup, data.training).model
 
 
 def store(plan: Plan, data: PreparedData, result: ResultFile) -> None:
-    """Store the data. Only a fit keeps the covariates of its design, and a simulation keeps no real shape."""
+    """Write the prepared data into a result: their labels, alignment, clock and effects, and what each step stores.
+
+    Only a fit keeps the covariates of its design. A task that needs no data, as a simulation, keeps no real shape.
+    """
     result.labels = data.raw.labels
     result.links = data.raw.links or None
     result.topology = data.raw.topology
@@ -57,56 +78,116 @@ def store(plan: Plan, data: PreparedData, result: ResultFile) -> None:
     result.unit = data.raw.unit
     result.alignment = data.alignment
     result.clock = data.clock if plan.longitudinal else None
-    result.effects = data.effects if plan.needs.fitting or not data.effects else without_subjects(data.effects)
-    for kind in STEPS if plan.needs.data else ():
-        kind(plan).store(data, result)
+
+    effects = data.effects
+    if effects and not plan.needs.fitting:
+        effects = without_subjects(effects)
+    result.effects = effects
+
+    if plan.needs.data:
+        for step_class in STEPS:
+            step_class(plan).store(data, result)
 
 
-def _given_template(plan: Plan) -> Landmarks | None:
+def _load_shapes(plan: Plan) -> Landmarks:
+    """Return the plan's shapes, from memory or from files, with an empty visit for each time that is to be forecast."""
+    inputs = plan.given
+    if inputs.screened:
+        raw = inputs.screened
+    else:
+        raw = load_data(
+            plan.data,
+            shapes=inputs.shapes,
+            covariates=inputs.covariates,
+            needed_covariates=plan.asked,
+            cached_shapes=inputs.read,
+        )
+
+    if plan.needs.forecast:
+        raw = with_forecasts(raw, plan.data, plan.needs.forecast, plan.source)
+    return raw
+
+
+def _read_given_template(plan: Plan) -> Landmarks | None:
+    """Return the template that the config gives or inherits, or None if it is to be the mean shape.
+
+    Beside a source fit, the template takes that fit's order of landmarks, labels and coordinate system.
+    """
     if isinstance(plan.model.template, str | None):
         return None
+
     template = read_points(plan.model.template, "model.template")
-    inherited = plan.source.template
-    if not inherited:
+    source_template = plan.source.template
+    if not source_template:
         return template
-    return replace(
-        inherited, shapes=conformed(template, inherited, "model.template", "model.from", plan.by_label).shapes
-    )
+
+    template = conformed(template, source_template, "model.template", "model.from", by_label=plan.by_label)
+    return replace(source_template, shapes=template.shapes)
 
 
-def _matched(plan: Plan, raw: Landmarks) -> PreparedData:
-    """Put the data and a given template in one order and coordinate system: the inherited one, else the data's."""
-    template = _given_template(plan)
-    inherited = plan.source.template
-    if inherited:
-        raw = conformed(raw, inherited, "data.path", "model.from", plan.by_label)
+def _conform_shapes_and_template(plan: Plan, raw: Landmarks) -> PreparedData:
+    """Return the `raw` shapes and any given template in one order of landmarks and one coordinate system.
+
+    These are the source fit's, or else the shapes' own. The shapes also take the labels of the source fit or of the
+    template, and any links and topology that they lack.
+    """
+    template = _read_given_template(plan)
+    source_template = plan.source.template
+    if source_template:
+        raw = conformed(raw, source_template, "data.path", "model.from", by_label=plan.by_label)
     elif template:
-        template = conformed(template, raw, "model.template", "data.path", plan.by_label)
-    known = inherited or template or raw
-    labels = known.labels or raw.labels
-    system = known.coordinate_system or raw.coordinate_system
-    topology = _inherited(raw.topology, known.topology, plan)
-    raw = replace(raw, labels=labels, coordinate_system=system, links=raw.links or known.links, topology=topology)
+        template = conformed(template, raw, "model.template", "data.path", by_label=plan.by_label)
+
+    standard = source_template or template or raw
+    raw = replace(
+        raw,
+        labels=standard.labels or raw.labels,
+        coordinate_system=standard.coordinate_system or raw.coordinate_system,
+        links=raw.links or standard.links,
+        topology=_complete_topology(raw.topology, standard.topology, plan),
+    )
     return PreparedData.of(raw, template)
 
 
-def _inherited(own: Topology, known: Topology, plan: Plan) -> Topology:
-    """Fill in what neither the shapes nor the config say. The semilandmarks and pairs of a source fit come first."""
-    found = own if own.curves or own.faces else replace(own, curves=known.curves, faces=known.faces)
-    unset = [name for name in ("sliders", "surface", "pairs") if getattr(plan.data, name) is None]
-    return replace(found, **{name: getattr(known, name) for name in unset if plan.source.model or getattr(known, name)})
+def _complete_topology(topology: Topology, template_topology: Topology, plan: Plan) -> Topology:
+    """Return the shapes' `topology`, completed from that of the given or the inherited template.
+
+    Curves and faces are the template's only if the shapes have neither. Semilandmarks and pairs that the config does
+    not set are the template's if it has any. Those of a source fit come first even if it has none.
+    """
+    if not topology.curves and not topology.faces:
+        topology = replace(topology, curves=template_topology.curves, faces=template_topology.faces)
+
+    inherited_relations = {}
+    for name in ("sliders", "surface", "pairs"):
+        is_set_in_config = getattr(plan.data, name) is not None
+        template_relation = getattr(template_topology, name)
+        if not is_set_in_config and (plan.source.model or template_relation):
+            inherited_relations[name] = template_relation
+    return replace(topology, **inherited_relations)
 
 
-def _without_shapes(plan: Plan) -> PreparedData:
-    template = _given_template(plan)
+def _prepare_without_shapes(plan: Plan) -> PreparedData:
+    """Return data of no shapes, which carry only the template, the alignment, the clock and any inherited effects."""
     source = plan.source
+    template = _read_given_template(plan)
     assert template
-    joined = template if plan.data.path else with_relations(template, plan.data)
-    data = PreparedData.of(joined.take([]), template)
-    found = fitted_alignment(plan, data.raw, template)
-    alignment = found if plan.model.pose == "integrated" or found.reshapes else source.alignment
-    clock = (source.clock or bare_clock(plan.data, plan.model.span)) if plan.longitudinal else None
+
+    # With a `data.path`, the config's relations speak of the landmarks of those files, which are not read.
+    related_template = template if plan.data.path else with_relations(template, plan.data)
+    data = PreparedData.of(related_template.take([]), template)
+
+    configured_alignment = fitted_alignment(plan, data.raw, template)
+    alignment = source.alignment
+    if plan.model.pose == "integrated" or configured_alignment.reshapes:
+        alignment = configured_alignment
+
+    clock = None
+    if plan.longitudinal:
+        clock = source.clock or bare_clock(plan.data, plan.model.span)
+
     if source.effects and plan.model.effects:
-        moves = source.effects.moves
-        data = replace(data, design=source.effects.design).with_sample(x=np.zeros((0, len(moves))), effects=moves)
+        coefficients = source.effects.moves
+        data = replace(data, design=source.effects.design)
+        data = data.with_sample(x=np.zeros((0, len(coefficients))), effects=coefficients)
     return replace(data, alignment=alignment, clock=clock)

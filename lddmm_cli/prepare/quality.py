@@ -1,9 +1,12 @@
-"""Look the shapes over for what would spoil a fit, and undo mirror images where the config asks."""
+"""Look the shapes over for what would spoil a fit, and undo mirror images where the config asks.
+
+There are n shapes of N landmarks in d dimensions. The tests themselves are in `stats/screening.py`.
+"""
 
 import numpy as np
 
 from ..config.schema import Data
-from ..core.arrays import Array, Mask
+from ..core.arrays import Array, Indices, Mask
 from ..io.landmarks import Landmarks, listing
 from ..io.results.file import is_result, open_result
 from ..notices import note, warn
@@ -11,95 +14,150 @@ from ..shapes.alignment.methods import METHODS
 from ..stats.screening import coincident, flat_axis, is_planar, mirrored, outlying, pose_share
 from .sides import with_sides_alike
 
-_FEWEST_TO_SCREEN = 4  # Shapes, and landmarks: with fewer, none can be told from the rest.
-_MOSTLY_POSE = 0.5  # Of the variance. Beyond it, a fit would say more of pose than of shape.
+# The fewest landmarks, and the fewest shapes, that are screened.
+# A judgement: with fewer, none can be told from the rest.
+_MIN_COUNT_TO_SCREEN = 4
+
+# The share of the variance that position and rotation may have in shapes that are not aligned, without a warning.
+# A round number, not tuned: beyond it, a fit would say more of pose than of shape.
+_MAX_POSE_SHARE = 0.5
+
+# The most shapes that a message names. A round number.
+_MAX_LISTED_SHAPES = 10
+
+# The most pairs of coincident landmarks that a message names. A round number.
+_MAX_LISTED_PAIRS = 3
 
 
 def with_one_handedness(data: Landmarks, spec: Data, template: Landmarks | None = None) -> Landmarks:
-    """Under `reflect: auto`, give all shapes the hand of the `template` if there is one, and else of most.
+    """Return the shapes with mirror images undone, as far as `data.reflect` and `data.side` ask for that.
 
-    Those shapes were mirror images by mistake, and keep their labels. Shapes that `reflect` names swap their pairs.
+    - Shapes that `reflect` names were reflected when they were read, and now swap their left and right landmarks.
+    - With `side`, each side of paired organs is reflected as a whole, if it has the wrong handedness.
+    - Under `reflect: auto`, every shape gets the handedness of the `template` if there is one, and else of most shapes.
+      Those shapes were mirror images by mistake, and keep their labels.
     """
     if isinstance(spec.reflect, tuple) and data.topology.pairs:
         data = data.relabelled(data.mirrored - data.swapped)
     data = with_sides_alike(data, spec, template)
     if spec.reflect != "auto":
         return data
-    rows = np.flatnonzero(_mirrored(data, template))
-    note(f"{len(rows)} of {len(data.names)} shapes are reflected" + (f": {_named(data, rows)}" if len(rows) else ""))
+
+    rows = np.flatnonzero(_mirror_image_mask(data, template))
+    message = f"{len(rows)} of {len(data.names)} shapes are reflected"
+    if len(rows):
+        message += f": {_list_shapes(data, rows)}"
+    note(message)
     return data.reflected(rows)
 
 
-def _seen(shapes: Array) -> Mask:
-    """Return the landmarks that some shape has."""
-    return ~np.all(np.isnan(shapes[..., 0]), axis=0)
-
-
-def _mirrored(data: Landmarks, template: Landmarks | None) -> Mask:
-    seen = _seen(data.shapes)
-    found = np.zeros(len(data.names), bool)
-    if seen.sum() > data.shapes.shape[2]:
-        found[~data.empty] = mirrored(data.shapes[~data.empty][:, seen], template.shapes[0, seen] if template else None)
-    return found
-
-
-def _named(data: Landmarks, rows: np.ndarray) -> str:
-    return listing((data.names[row] for row in rows), 10)
-
-
 def check_quality(data: Landmarks, align: str, template: Landmarks | None = None) -> None:
+    """Warn of flat 3-D shapes, coincident landmarks, mirror images, variance that is mostly pose, and gross outliers.
+
+    `align` is the method by which the shapes will be aligned. Mirror images are judged against the `template` if there
+    is one, and else against most shapes. Nothing is changed or refused, and shapes without landmarks are passed over.
+    """
     data = data.take(np.flatnonzero(~data.empty))
     _warn_of_flatness(data.shapes)
     _warn_of_coincidence(data)
-    if _seen(data.shapes).sum() < _FEWEST_TO_SCREEN:
+    if _observed_landmarks(data.shapes).sum() < _MIN_COUNT_TO_SCREEN:
         return
-    if (flipped := _mirrored(data, template)).any():
-        warn(
-            f"these shapes look mirrored{', against the template' if template else ''}: "
-            f"{_named(data, np.flatnonzero(flipped))}. Set data.reflect: auto, or name them in data.exclude"
-        )
-    rows = np.flatnonzero(~flipped)
-    if len(rows) < _FEWEST_TO_SCREEN:
+
+    is_mirror_image = _mirror_image_mask(data, template)
+    if is_mirror_image.any():
+        standard = ", against the template" if template else ""
+        names = _list_shapes(data, np.flatnonzero(is_mirror_image))
+        warn(f"these shapes look mirrored{standard}: {names}. Set data.reflect: auto, or name them in data.exclude")
+
+    # Mirror images have had their warning, and are left out of the other checks.
+    rows = np.flatnonzero(~is_mirror_image)
+    if len(rows) < _MIN_COUNT_TO_SCREEN:
         return
     shapes = data.shapes[rows]
-    shapes = shapes[:, _seen(shapes)]
-    if align == "none" and (share := pose_share(shapes)) > _MOSTLY_POSE:
+    shapes = shapes[:, _observed_landmarks(shapes)]
+
+    if align == "none":
+        _warn_if_mostly_pose(shapes)
+
+    method = align if METHODS[align].rotates else "rigid"
+    is_outlier = outlying(shapes, method)
+    if is_outlier.any():
+        names = _list_shapes(data, rows[is_outlier])
+        warn(f"these shapes lie grossly far from the rest: {names}. Correct them, or name them in data.exclude")
+
+
+def is_simulated(spec: Data) -> bool:
+    """Tell whether `data.path` starts with a result of `simulate`.
+
+    Such shapes are in the model's frame already, and need no screening.
+    """
+    if not spec.path or not is_result(spec.path[0]):
+        return False
+    with open_result(spec.path[0]) as result:
+        return bool(result.samples)
+
+
+def _observed_landmarks(shapes: Array) -> Mask:
+    """Return a mask `(N,)` of the landmarks that some shape has."""
+    return ~np.all(np.isnan(shapes[..., 0]), axis=0)
+
+
+def _mirror_image_mask(data: Landmarks, template: Landmarks | None) -> Mask:
+    """Return a mask `(n,)` of the shapes that are mirror images of the `template`, or else of most shapes."""
+    is_observed = _observed_landmarks(data.shapes)
+    is_mirror_image = np.zeros(len(data.names), bool)
+    d = data.shapes.shape[2]
+    if is_observed.sum() <= d:  # So few points have no handedness.
+        return is_mirror_image
+
+    has_landmarks = ~data.empty
+    reference = template.shapes[0, is_observed] if template else None
+    is_mirror_image[has_landmarks] = mirrored(data.shapes[has_landmarks][:, is_observed], reference)
+    return is_mirror_image
+
+
+def _list_shapes(data: Landmarks, rows: Indices) -> str:
+    return listing((data.names[row] for row in rows), _MAX_LISTED_SHAPES)
+
+
+def _warn_if_mostly_pose(shapes: Array) -> None:
+    share = pose_share(shapes)
+    if share > _MAX_POSE_SHARE:
         warn(
             f"{share:.0%} of the variance between the shapes is position and rotation. Unless that is what "
             "you mean to model, give --align rigid, or set data.align: rigid"
         )
-    if (far := outlying(shapes, align if METHODS[align].rotates else "rigid")).any():
-        names = _named(data, rows[far])
-        warn(f"these shapes lie grossly far from the rest: {names}. Correct them, or name them in data.exclude")
 
 
 def _warn_of_flatness(shapes: Array) -> None:
-    if shapes.shape[2] == 2 or shapes.shape[1] < 3:
+    """Warn of 3-D shapes that each lie in a plane."""
+    _, N, d = shapes.shape
+    if d == 2 or N < 3:
         return
-    if (axis := flat_axis(shapes)) is not None:
+
+    axis = flat_axis(shapes)
+    if axis is not None:
         warn(f"the shapes are 3-D, but {'xyz'[axis]} is constant within each. If they are 2-D, set data.dim: 2")
     elif is_planar(shapes):
         warn("the shapes are 3-D, but each lies in a plane, so one dimension never varies. Project them to 2-D")
 
 
 def _warn_of_coincidence(data: Landmarks) -> None:
+    """Warn of two landmarks at one place in a shape, unless one of them slides along a curve, which parts them."""
     rows, pairs = coincident(data.shapes)
-    fixed = ~np.isin(pairs, [point for _, point, _ in data.topology.sliders]).any(1)  # Sliding parts the others.
-    rows = rows[fixed]
-    pairs = pairs[fixed]
-    if len(rows):
-        labels = data.landmark_names
-        (pairs, counts) = np.unique(pairs, axis=0, return_counts=True)
-        which = listing((f"{labels[a]} and {labels[b]}" for a, b in pairs[np.argsort(-counts, kind="stable")]), 3)
-        warn(
-            f"some landmarks coincide ({which}), in {listing(data.names[row] for row in np.unique(rows))}. A smooth "
-            "deformation neither joins nor parts them. Correct them, or keep one of each in data.landmarks"
-        )
+    sliders = [slider for _, slider, _ in data.topology.sliders]
+    is_fixed_pair = ~np.isin(pairs, sliders).any(1)
+    rows = rows[is_fixed_pair]
+    pairs = pairs[is_fixed_pair]
+    if not len(rows):
+        return
 
-
-def is_simulated(spec: Data) -> bool:
-    """Shapes from `simulate` are in the model's frame already, and need no screening."""
-    if not (spec.path and is_result(spec.path[0])):
-        return False
-    with open_result(spec.path[0]) as result:
-        return bool(result.samples)
+    distinct_pairs, counts = np.unique(pairs, axis=0, return_counts=True)
+    commonest_first = distinct_pairs[np.argsort(-counts, kind="stable")]
+    labels = data.landmark_names
+    pair_names = (f"{labels[first]} and {labels[second]}" for first, second in commonest_first)
+    shape_names = (data.names[row] for row in np.unique(rows))
+    warn(
+        f"some landmarks coincide ({listing(pair_names, _MAX_LISTED_PAIRS)}), in {listing(shape_names)}. A smooth "
+        "deformation neither joins nor parts them. Correct them, or keep one of each in data.landmarks"
+    )

@@ -1,13 +1,16 @@
-"""Read the data that a config names, and prepare it: choose, reflect, tidy and resample."""
+"""Read the shapes that a config's section `data` names, and choose, reflect, tidy and resample them as it asks.
+
+Throughout, `spec` is that section. The shapes that come out have their covariates, and are ready to be aligned.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..config.choice import positions, with_links
 from ..config.loader import Config, Overrides, data_config
@@ -34,94 +37,97 @@ from .quality import check_quality, with_one_handedness
 from .sides import with_pairs
 from .sliders import with_semilandmarks
 
+# The most failed registrations that a warning names. A round number.
+_MAX_LISTED_FAILURES = 10
 
-def read_quietly(spec: Data) -> ReadShapes:
-    """Read the files of `data.path`, and keep the readers' notes and warnings for `load_data` to say."""
-    with deferred() as notices:
-        landmarks = read_all(spec.path, _read_options(spec))
-    return ReadShapes(landmarks, notices, spec.align)
-
-
-def _read_options(spec: Data) -> Data:
-    options = replace(spec, mixed_scales=METHODS[spec.align].scales, ragged=bool(spec.resample))
-    if spec.landmarks:
-        return replace(options, needed=partial(positions, spec.landmarks, key="data.landmarks"))
-    return options
-
-
-def _raw_shapes(spec: Data, shapes: Any, read: ReadShapes | None) -> Landmarks:
-    """Return the shapes that were given, or that were read before, or else read them."""
-    if shapes is not None:
-        return as_landmarks(shapes, _read_options(spec))
-    if not (read and read.align == spec.align):
-        return read_all(spec.path, _read_options(spec))
-    for say, message in read.notices:
-        say(message)
-    return read.landmarks
+# The memory that is allowed for each resampled point, in bytes. A rough figure: four copies of three coordinates.
+_BYTES_PER_RESAMPLED_POINT = 96.0
 
 
 def load_data(
-    spec: Data, shapes: Any = None, covariates: Any = None, asked: Sequence[str] = (), read: ReadShapes | None = None
+    spec: Data,
+    shapes: ArrayLike | Landmarks | None = None,
+    covariates: object = None,
+    needed_covariates: Sequence[str] = (),
+    cached_shapes: ReadShapes | None = None,
 ) -> Landmarks:
-    """Return the shapes, ready to be aligned. Those given, as an array or as `Landmarks`, stand in for the files.
+    """Return the shapes and landmarks that the config's section `data` chooses, ready to be aligned.
 
-    `asked` has the terms and the titles of covariates that are needed beside those that `spec` names. `read` holds
-    the files' shapes, if they have been read already.
+    They come with their covariates, links and topology, and are resampled if `spec` asks for that. They are not yet
+    screened for mirror images or other faults.
+
+    Parameters
+    ----------
+    shapes
+        An array `(n, N, d)` or `Landmarks`, which stand in for the files of `data.path`.
+    covariates
+        A mapping or a data frame, whose columns are added to the shapes' covariates.
+    needed_covariates
+        The terms and the titles of covariates that are needed beside those that `spec` names.
+    cached_shapes
+        The files' shapes, if they have been read already.
     """
-    data = _raw_shapes(spec, shapes, read)
-    if isinstance(spec.curves, tuple) and not data.topology.curves:
+    all_shapes = _obtain_shapes(spec, shapes, cached_shapes)
+    if isinstance(spec.curves, tuple) and not all_shapes.topology.curves:
         note("data.curves has counts, but these shapes declare no curves, and are read as they are")
     if covariates is not None:
-        data = with_columns(data, covariates)
-    whole = data
-    data = chosen(data, spec)
-    if not spec.resample:
+        all_shapes = with_columns(all_shapes, covariates)
+
+    data = chosen(all_shapes, spec)
+    if not spec.resample:  # Otherwise the relations are between the new points, and are added last.
         data = with_relations(data, spec)
     elif spec.faces:
         raise BadKey("data.faces", "joins landmarks that data.resample replaces. Remove one of them")
-    # Rows that a caller gave must all come back, so those are refused below. In a series, they are forecast.
+
+    # Rows that a caller gave must all come back, so empty ones are refused below. In a series, they are forecast.
     if shapes is None and not spec.time:
         data = without_empty(data)
-    data = with_covariates(data, spec, whole, asked)
-    if failed := [name for name, x in zip(data.names, data.covariates.get(MATCHED, ()), strict=False) if x == "failed"]:
-        warn(f"the registration of {listing(failed, 10)} failed. To leave them out, give --select {MATCHED}=good")
+
+    data = with_covariates(data, spec, all_shapes, needed_covariates)
+    _warn_of_failed_registrations(data)
+
     if spec.landmarks:
         data = data.take_landmarks(positions(spec.landmarks, data.landmark_names, "data.landmarks"))
-    closed = spec.closed
-    if spec.drop_closing_point and repeats_first_point(data.shapes[~data.empty]):
-        warn("the last point repeats the first and is dropped (data.drop_closing_point: false keeps it)")
-        data = data.take_landmarks(range(data.shapes.shape[1] - 1))
-        closed = closed is not False
-    require_landmarks(data, 2 if spec.resample else 1, spec)
-    if spec.resample:
-        return with_relations(_resampled(data, spec.resample, closed), spec)
-    if spec.closed and not any(curve[0] == curve[-1] for curve in data.topology.curves):
-        return replace(data, topology=replace(data.topology, curves=((*range(data.shapes.shape[1]), 0),)))
+    return _tidy_outlines(data, spec)
+
+
+def read_quietly(spec: Data) -> ReadShapes:
+    """Read the files of `data.path`, and return their shapes with the readers' notes and warnings held back.
+
+    `load_data` gives those notices when it is handed the shapes.
+    """
+    with deferred() as notices:
+        landmarks = read_all(spec.path, _reader_options(spec))
+    return ReadShapes(landmarks, notices, spec.align)
+
+
+def read_alone(path: Path, overrides: Overrides) -> tuple[Config, Landmarks]:
+    """Read and screen the landmarks at a `path` from the command line, where the `overrides` stand in for a config.
+
+    Return the config that the path and the overrides amount to, and the shapes, which are not aligned.
+    """
+    config = data_config(path, overrides)
+    return config, read_checked(config)
+
+
+def read_checked(config: Config) -> Landmarks:
+    """Return a config's shapes, not aligned but with mirror images undone as it asks. Warn of what would spoil a fit.
+
+    This is for a config that no file holds, so an error that names a key says how to give that key with `--set`.
+    """
+    spec = config.settings.data
+    with advising_set(), config.blame():
+        data = load_data(spec)
+        data = with_one_handedness(data, spec)
+
+    method = "rigid" if spec.align == "none" else spec.align
+    check_quality(data, method)
     return data
-
-
-def with_relations(data: Landmarks, spec: Data) -> Landmarks:
-    """Add the links, faces, semilandmarks and pairs that the config gives."""
-    return with_pairs(with_semilandmarks(with_faces(with_links(data, spec.links), spec.faces), spec), spec)
-
-
-def with_covariates(data: Landmarks, spec: Data, whole: Landmarks, asked: Sequence[str] = ()) -> Landmarks:
-    """Add the covariates, and select by them. The `whole` set includes the shapes that were left out."""
-    data = joined(with_name_parts(data, spec.from_names), spec, whole)
-    data = with_recovered(data, spec, [*asked, *named_by(spec), *(title for title, _ in spec.conditions)])
-    return with_plain_dates(selected(data, spec.conditions), spec.time)
-
-
-def require_landmarks(data: Landmarks, least: int, spec: Data) -> None:
-    sparse = np.sum(~np.isnan(data.shapes[..., 0]), axis=1) < least
-    if (sparse := sparse & ~data.empty if spec.time else sparse).any():
-        names = listing(np.array(data.names)[sparse])
-        raise BadKey("data.path", f"has shapes with under {least} landmarks: {names}. Name them in data.exclude")
 
 
 @contextmanager
 def advising_set() -> Iterator[None]:
-    """Add to any complaint that names a key under `data` how to give one without a config."""
+    """Within the block, extend any `InputError` that names a key under `data` with how to give that key by `--set`."""
     try:
         yield
     except InputError as error:
@@ -129,36 +135,129 @@ def advising_set() -> Iterator[None]:
         raise InputError(f"{error}{hint}") from None
 
 
-def read_alone(path: Path, overrides: Overrides) -> tuple[Config, Landmarks]:
-    """Read landmarks that are named on the command line, where `--set` stands in for a config."""
-    config = data_config(path, overrides)
-    return config, read_checked(config)
+def with_relations(data: Landmarks, spec: Data) -> Landmarks:
+    """Return the data with the links, faces, semilandmarks and pairs that the config gives."""
+    data = with_links(data, spec.links)
+    data = with_faces(data, spec.faces)
+    data = with_semilandmarks(data, spec)
+    return with_pairs(data, spec)
 
 
-def read_checked(config: Config) -> Landmarks:
-    """Read the landmarks of a config that no file holds, and warn of what would spoil a fit."""
-    spec = config.settings.data
-    with advising_set(), config.blame():
-        data = with_one_handedness(load_data(spec), spec)
-    check_quality(data, "rigid" if spec.align == "none" else spec.align)
+def with_covariates(
+    data: Landmarks, spec: Data, all_shapes: Landmarks, needed_covariates: Sequence[str] = ()
+) -> Landmarks:
+    """Return the shapes that `data.select` keeps, with covariates from their names and from the config's table.
+
+    `all_shapes` includes those that were left out of the `data`, which may have rows in the table too. Shapes from
+    results also recover the columns that the config names, and those of the terms and titles in `needed_covariates`.
+    """
+    data = with_name_parts(data, spec.from_names)
+    data = joined(data, spec, all_shapes)
+
+    selection_titles = [title for title, _ in spec.conditions]
+    data = with_recovered(data, spec, [*needed_covariates, *named_by(spec), *selection_titles])
+
+    data = selected(data, spec.conditions)
+    return with_plain_dates(data, spec.time)
+
+
+def require_landmarks(data: Landmarks, min_count: int, spec: Data) -> None:
+    """Refuse shapes with fewer than `min_count` landmarks. With `data.time`, a visit may have none, to be forecast."""
+    landmark_counts = np.sum(~np.isnan(data.shapes[..., 0]), axis=1)
+    has_too_few = landmark_counts < min_count
+    if spec.time:
+        has_too_few = has_too_few & ~data.empty
+
+    if has_too_few.any():
+        names = listing(np.array(data.names)[has_too_few])
+        raise BadKey("data.path", f"has shapes with under {min_count} landmarks: {names}. Name them in data.exclude")
+
+
+def _reader_options(spec: Data) -> Data:
+    """Return the `spec` with the readers' options that follow from its other keys."""
+    options = replace(spec, mixed_scales=METHODS[spec.align].scales, ragged=bool(spec.resample))
+    if spec.landmarks:
+        find_needed_landmarks = partial(positions, spec.landmarks, key="data.landmarks")
+        options = replace(options, needed=find_needed_landmarks)
+    return options
+
+
+def _obtain_shapes(spec: Data, shapes: ArrayLike | Landmarks | None, cached_shapes: ReadShapes | None) -> Landmarks:
+    """Return the `shapes` that were given, or those that were read before for the same alignment, or else read them."""
+    if shapes is not None:
+        return as_landmarks(shapes, _reader_options(spec))
+
+    if cached_shapes and cached_shapes.align == spec.align:
+        for say, message in cached_shapes.notices:
+            say(message)
+        return cached_shapes.landmarks
+
+    return read_all(spec.path, _reader_options(spec))
+
+
+def _warn_of_failed_registrations(data: Landmarks) -> None:
+    outcomes = data.covariates.get(MATCHED, ())
+    failed_names = [name for name, outcome in zip(data.names, outcomes, strict=False) if outcome == "failed"]
+    if failed_names:
+        names = listing(failed_names, _MAX_LISTED_FAILURES)
+        warn(f"the registration of {names} failed. To leave them out, give --select {MATCHED}=good")
+
+
+def _tidy_outlines(data: Landmarks, spec: Data) -> Landmarks:
+    """Drop a last point that repeats the first, refuse shapes of too few points, and resample or close the outlines."""
+    is_closed = spec.closed
+    if spec.drop_closing_point and repeats_first_point(data.shapes[~data.empty]):
+        warn("the last point repeats the first and is dropped (data.drop_closing_point: false keeps it)")
+        data = data.take_landmarks(range(data.shapes.shape[1] - 1))
+        if is_closed is None:
+            is_closed = True
+
+    if spec.resample:
+        require_landmarks(data, min_count=2, spec=spec)
+        data = _resample_outlines(data, spec.resample, is_closed)
+        return with_relations(data, spec)
+
+    require_landmarks(data, min_count=1, spec=spec)
+    has_closed_curve = any(curve[0] == curve[-1] for curve in data.topology.curves)
+    if spec.closed and not has_closed_curve:
+        closed_curve = (*range(data.shapes.shape[1]), 0)
+        data = replace(data, topology=replace(data.topology, curves=(closed_curve,)))
     return data
 
 
-def _resampled(data: Landmarks, count: int, closed: bool | None) -> Landmarks:
-    require_memory(96.0 * count * len(data.names), f"resampling to {count} points", "Lower data.resample")
-    present = ~np.isnan(data.shapes[..., 0])
-    outlines = [shape[seen] for shape, seen in zip(data.shapes, present, strict=True) if seen.any()]
-    if closed is None:
-        if not all(np.array_equal(points[0], points[-1]) for points in outlines):
+def _resample_outlines(data: Landmarks, point_count: int, is_closed: bool | None) -> Landmarks:
+    """Return each shape as one curve of `point_count` evenly spaced points, without its labels, links or topology.
+
+    If `is_closed` is None, every outline must end where it starts, and is then taken to be closed.
+    """
+    needed_bytes = _BYTES_PER_RESAMPLED_POINT * point_count * len(data.names)
+    require_memory(needed_bytes, f"resampling to {point_count} points", "Lower data.resample")
+
+    is_present = ~np.isnan(data.shapes[..., 0])
+    outlines = []
+    for shape, has_point in zip(data.shapes, is_present, strict=True):
+        if has_point.any():
+            outlines.append(shape[has_point])
+
+    if is_closed is None:
+        if not all(np.array_equal(outline[0], outline[-1]) for outline in outlines):
             raise BadKey("data.resample", "needs data.closed: true for a closed outline, or false for an open one")
-        closed = True
-    if (gapped := (present[:, 1:] & ~present[:, :-1]).any(1)).any():
-        warn(f"resampling runs straight across the missing points of {listing(np.array(data.names)[gapped])}")
+        is_closed = True
+
+    # Missing points at the end only pad a shorter outline. A gap is one that a present point follows.
+    has_gap = (is_present[:, 1:] & ~is_present[:, :-1]).any(1)
+    if has_gap.any():
+        warn(f"resampling runs straight across the missing points of {listing(np.array(data.names)[has_gap])}")
     warn(
         "data.resample takes the outlines' first points to be homologous. If they start at arbitrary places, "
         "use `slddmm register`"
     )
-    shapes = np.full((len(present), count, data.shapes.shape[2]), np.nan)
-    shapes[~data.empty] = [resample(points, count, closed) for points in outlines]
-    curve = (*range(count), 0) if closed else tuple(range(count))
-    return replace(data, shapes=shapes, labels=None, links=(), topology=Topology((curve,)))
+
+    shape_count, _, d = data.shapes.shape
+    shapes = np.full((shape_count, point_count, d), np.nan)
+    shapes[~data.empty] = [resample(outline, point_count, is_closed) for outline in outlines]
+
+    curve = tuple(range(point_count))
+    if is_closed:
+        curve = (*curve, 0)
+    return replace(data, shapes=shapes, labels=None, links=(), topology=Topology(curves=(curve,)))

@@ -1,7 +1,11 @@
-"""Define the file that a command is given: a result, a config, or landmarks alone."""
+"""Read the file that a command which draws or exports is given: a result, a config, or landmarks alone.
+
+`overrides` are the keys that the command line gives with `--set`.
+"""
 
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from ..config.loader import Overrides, is_config, load_config, parsed
 from ..core.arrays import Array
@@ -16,54 +20,74 @@ from .covariates.request import ColumnRequest, is_of_table
 from .pipeline import prepare
 from .reading import read_alone
 
+_GLOB_CHARACTERS = "*?["
+
+
+class ShapesToShow(NamedTuple):
+    """Hold the shapes of a config or of a landmark file, ready to be drawn or exported."""
+
+    landmarks: Landmarks  # Aligned, if they were to be, with the covariates that may be shown
+    template: Array  # (N, d): the config's own, or else the mean shape
+    input_files: list[Path]  # Every file behind the shapes, which an output must not replace
+
 
 def holds_result(path: Path, overrides: Overrides) -> bool:
-    """Tell whether the file is a result. If so, refuse one that is empty, and warn of keys that it cannot take."""
+    """Tell whether the file is a result. If so, refuse one without shapes, and warn of `overrides` that it ignores."""
     if not is_result(path):
         return False
+
     with open_result(path) as result:
         result.require_shapes()
     warn_of_ignored_keys(path, overrides)
     return True
 
 
-def warn_of_ignored_keys(result: Path, overrides: Overrides) -> None:
-    if not all(map(is_of_table, map(parsed, overrides))):
-        warn(f"--set is ignored: {result} is a result, which takes no keys but those under data.covariates")
+def warn_of_ignored_keys(result_path: Path, overrides: Overrides) -> None:
+    """Warn if any of the `overrides` is not under `data.covariates`, since a result takes no other keys."""
+    if not all(is_of_table(parsed(override)) for override in overrides):
+        warn(f"--set is ignored: {result_path} is a result, which takes no keys but those under data.covariates")
 
 
 def output_stem(source: Path) -> str:
-    """Name what is made from a file, a folder or a glob."""
+    """Return the stem for naming outputs: that of the `source` file or folder, or "shapes" if it has wildcards."""
     stem = source.absolute().stem
-    return "shapes" if set(stem) & set("*?[") else stem
+    if any(character in stem for character in _GLOB_CHARACTERS):
+        return "shapes"
+    return stem
 
 
 def shapes_of(
     path: Path, overrides: Overrides, superimposed: bool = False, request: ColumnRequest | None = None
-) -> tuple[Landmarks, Array, list[Path]]:
-    """Read a config's aligned shapes, or a landmark file's; their template; and the files behind them.
+) -> ShapesToShow:
+    """Return the shapes of the config or the landmark file at `path`, their template, and the files behind them.
 
-    A file's shapes stand as they are, unless they must be `superimposed`, which is by similarity unless it is set.
-    If a config chooses effects, they have only the covariates that it uses and those of the `request`.
+    A config's shapes are aligned as it says. A landmark file's stand as they are, unless they must be `superimposed`,
+    which is by a similarity unless the `overrides` set `data.align`. If a config chooses effects, the shapes have only
+    the covariates that it uses and those of the `request`.
     """
     request = request or ColumnRequest()
     if is_config(path):
         config = load_config(path, overrides)
-        given = FROM_FILES
+        inputs = FROM_FILES
     else:
-        config, raw = read_alone(
-            path, ["data.align=similarity" if superimposed else "data.drop_closing_point=false", *overrides]
-        )
-        given = Given(screened=raw)
+        default_key = "data.align=similarity" if superimposed else "data.drop_closing_point=false"
+        config, raw = read_alone(path, [default_key, *overrides])
+        inputs = Given(screened=raw)
+
     with config.blame():
         needs = Needs(data=True, fitting=True, columns=tuple(request.titles))
-        plan = Plan.of(config.settings, needs, given)
+        plan = Plan.of(config.settings, needs, inputs)
         data = prepare(plan, for_model=False)
+
     table = data.raw.covariates
-    used = table
+    used_table = table
     if plan.model.effects is not None:
-        used = used_columns(data, plan)
+        used_table = used_columns(data, plan)
         request.note_omissions(path)
-    shown = request.shown(used, table)
-    template = data.given_template.shapes[0] if data.given_template else mean_shape(data.sample.shapes)
-    return replace(data.aligned, covariates=shown), template, named_inputs(config.settings, path).files
+    landmarks = replace(data.aligned, covariates=request.shown(used_table, table))
+
+    if data.given_template:
+        template = data.given_template.shapes[0]
+    else:
+        template = mean_shape(data.sample.shapes)
+    return ShapesToShow(landmarks, template, named_inputs(config.settings, path).files)

@@ -1,4 +1,8 @@
-"""Define the steps of preparation, in their one order."""
+"""Define the steps that take shapes from their files' coordinates to a sample for a model, in their one order.
+
+Each step takes `PreparedData` and returns a copy with more filled in. The *training* shapes are those that are not
+held out, and the *source fit* is the result that `model.from` names, if any. `STEPS`, at the end, has the order.
+"""
 
 from dataclasses import replace
 
@@ -8,6 +12,7 @@ from ..io.lookup import SIZES
 from ..io.results.file import ResultFile
 from ..model_setup.plan import Plan
 from ..notices import note, warn
+from ..stats.design import Design
 from ..values import BadKey
 from .alignment import fitted_alignment, keys_as_read
 from .covariates.columns import used_columns
@@ -24,9 +29,12 @@ from .symmetry import PairedOrgans, asymmetry_of, of_these_shapes
 
 
 class Step:
-    """`fit` learns from the training shapes or takes from the source fit, and `apply` changes all the shapes."""
+    """Represent one step of preparation, which is fitted, then applied, and at last stored in a result.
 
-    for_model = True  # Else it is also taken where the shapes are only drawn or exported.
+    A step overrides only the methods that it needs. Those of this class do nothing.
+    """
+
+    for_model = True  # Whether only a model needs the step. Otherwise it is also taken to draw or export shapes.
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -34,27 +42,34 @@ class Step:
         self.source = plan.source
 
     def fit(self, data: PreparedData) -> PreparedData:
+        """Return the data with what this step learns from the training shapes, or takes from the source fit."""
         return data
 
     def apply(self, data: PreparedData) -> PreparedData:
+        """Return the data with this step applied to all the shapes, whether held out or not."""
         return data
 
     def store(self, data: PreparedData, result: ResultFile) -> None:
-        """Write what a later command needs of this step."""
+        """Write into the `result` what a later command needs of this step."""
 
 
 class Split(Step):
     """Tell the subjects apart, and hold some out."""
 
     def apply(self, data: PreparedData) -> PreparedData:
+        """Return the data with each shape's subject and the mask of held-out shapes. Refuse too few to go on with."""
         subjects = subjects_of(data.raw, self.spec)
-        held_out = hold_out(subjects, self.plan.needs.holdout or 0, self.plan.seed)
+        held_out = hold_out(subjects, share=self.plan.needs.holdout or 0, seed=self.plan.seed)
+
         require_alignable(data.raw, self.spec)
         if self.plan.estimates or not data.given_template:
-            require_enough(data.raw, held_out, self.plan.estimates)
-        return replace(data, held_out=held_out).with_sample(subjects=subjects)
+            require_enough(data.raw, held_out, estimating=self.plan.estimates)
+
+        data = replace(data, held_out=held_out)
+        return data.with_sample(subjects=subjects)
 
     def store(self, data: PreparedData, result: ResultFile) -> None:
+        """Write the subjects if the config names any, and the held-out shapes' mask if the task can hold any out."""
         result.data_subjects = data.sample.subjects if self.spec.subject else None
         result.split = None if self.plan.needs.holdout is None else data.held_out
 
@@ -65,32 +80,48 @@ class Screen(Step):
     for_model = False
 
     def apply(self, data: PreparedData) -> PreparedData:
+        """Return the data with their raw shapes reflected as the config asks, unless they came screened already."""
         if self.plan.given.screened:
             return data
+
         raw = with_one_handedness(data.raw, self.spec, data.given_template)
-        earlier = self.source.alignment
         if not is_simulated(self.spec):
-            if earlier and earlier.removes and self.spec.align == "none":
-                warn(f"model.from was fitted with data.align: {earlier.method}, but these shapes are not aligned")
+            source_alignment = self.source.alignment
+            if source_alignment and source_alignment.removes and self.spec.align == "none":
+                method = source_alignment.method
+                warn(f"model.from was fitted with data.align: {method}, but these shapes are not aligned")
             else:
                 check_quality(raw, self.spec.align, data.given_template)
         return replace(data, raw=raw)
 
 
 class Align(Step):
+    """Slide any semilandmarks, and superimpose the shapes on one reference."""
+
     for_model = False
 
     def fit(self, data: PreparedData) -> PreparedData:
+        """Return the data with their alignment, which the held-out shapes have no part in finding."""
         training = data.raw.take(np.flatnonzero(~data.held_out))
-        return replace(data, alignment=fitted_alignment(self.plan, training, data.given_template))
+        alignment = fitted_alignment(self.plan, training, data.given_template)
+        return replace(data, alignment=alignment)
 
     def apply(self, data: PreparedData) -> PreparedData:
-        slid = replace(data.raw, shapes=data.aligner.slide(data.raw.shapes))
-        raw = replace(with_sizes(slid, data.aligner.reference), shapes=data.raw.shapes)
-        keys = keys_as_read(data.raw, data.aligner.reference)
-        return replace(data, raw=raw).with_sample(shapes=data.aligner.transform(slid.shapes), keys_as_read=keys)
+        """Return the data with the slid and aligned shapes in their sample, and the keys of their random streams.
+
+        The raw shapes keep their coordinates, and gain covariates for their sizes, which are measured after sliding.
+        """
+        alignment = data.aligner
+        slid = replace(data.raw, shapes=alignment.slide(data.raw.shapes))
+        slid_with_sizes = with_sizes(slid, alignment.reference)
+        raw = replace(slid_with_sizes, shapes=data.raw.shapes)
+
+        keys = keys_as_read(data.raw, alignment.reference)
+        data = replace(data, raw=raw)
+        return data.with_sample(shapes=alignment.transform(slid.shapes), keys_as_read=keys)
 
     def store(self, data: PreparedData, result: ResultFile) -> None:
+        """Write the shapes, both aligned and as they were read, with their names, origins and used covariates."""
         result.data_names = data.raw.names
         result.data_covariates = used_columns(data, self.plan)
         result.data_shapes.write(data.sample.shapes)
@@ -99,115 +130,223 @@ class Align(Step):
 
 
 class TakePart(Step):
-    """Keep the symmetric or the asymmetric part of shapes that have sides."""
+    """Keep the part that `data.part` names of shapes that have sides: the whole, the symmetric or the asymmetric."""
 
     for_model = False
 
     def apply(self, data: PreparedData) -> PreparedData:
-        if not (data.aligner.mirror or self.spec.side):
+        """Return the data with only the kept part in their sample, and as they were in `whole`, if they have sides.
+
+        For the symmetric or the asymmetric part of paired organs, each individual's two sides become one shape.
+        """
+        if not data.aligner.mirror and not self.spec.side:
             return data
+
         warn_of_pairs(data.raw, data.sample.shapes, data.aligner)
         if self.spec.joins_sides:
-            return replace(PairedOrgans(data, self.spec).part(), whole=data)
-        return replace(data, whole=data).with_sample(shapes=data.aligner.take_part(data.sample.shapes))
+            part = PairedOrgans(data, self.spec).join_sides()
+        else:
+            part = data.with_sample(shapes=data.aligner.take_part(data.sample.shapes))
+        return replace(part, whole=data)
 
     def store(self, data: PreparedData, result: ResultFile) -> None:
-        if data.whole and (asymmetry := asymmetry_of(data.whole, self.spec)):
-            result.asymmetry = asymmetry if self.plan.needs.fitting else of_these_shapes(asymmetry, data, self.spec)
+        """Write each specimen's asymmetry. Unless the task is a fit, write only that of specimens still in the data."""
+        if not data.whole:
+            return
+        asymmetry = asymmetry_of(data.whole, self.spec)
+        if not asymmetry:
+            return
+
+        if self.plan.needs.fitting:
+            result.asymmetry = asymmetry
+        else:
+            result.asymmetry = of_these_shapes(asymmetry, data, self.spec)
 
 
 class SetClock(Step):
+    """Put each visit on a clock that runs from 0 to 1, if the config has `data.time`."""
+
     def fit(self, data: PreparedData) -> PreparedData:
-        if not (time := self.spec.time):
+        """Return the data with their clock: the source fit's, or a new one for `model.span` or the training visits."""
+        time = self.spec.time
+        if not time:
             return data
         if not self.spec.subject:
             raise BadKey("data.time", "needs data.subject, the column that tells whose visit each shape is")
-        column, subject = columns_of(data.raw.covariates, data.raw.names, time.column, self.spec.subject)
-        if time.log is None and takes_log_of(column, self.plan.model.effects or ()):
+
+        time_title, subject_title = columns_of(data.raw.covariates, data.raw.names, time.column, self.spec.subject)
+        if time.log is None and takes_log_of(time_title, self.plan.model.effects or ()):
             time = replace(time, log=True)
-        span = self.plan.model.span
-        shapes = data.sample.shapes
-        clock = self.source.clock or new_clock(time, data.raw, column, subject, shapes, ~data.held_out, span)
-        return replace(data, clock=replace(clock, column=column, subject=subject))
+
+        clock = self.source.clock
+        if not clock:
+            clock = new_clock(
+                time,
+                data.raw,
+                time=time_title,
+                subject=subject_title,
+                aligned=data.sample.shapes,
+                fitted=~data.held_out,
+                span=self.plan.model.span,
+            )
+        clock = replace(clock, column=time_title, subject=subject_title)
+        return replace(data, clock=clock)
 
     def apply(self, data: PreparedData) -> PreparedData:
-        if not data.clock:
-            return data
+        """Return the data with the clock's covariate, and for a model of series with each visit's time in the sample.
+
+        If an inherited effect needs the size, an empty visit gets that of its subject's nearest visit.
+        """
         clock = data.clock
+        if not clock:
+            return data
+
         names = data.raw.names
         times, table = timed(clock, data.raw.covariates, names, self.source.firsts)
         raw = replace(data.raw, covariates=table)
-        if known := len(self.source.firsts.keys() & table[clock.subject]):
-            note(f"{known} subjects are named as in the fit, so their time counts from their first visit there")
+
+        known_subjects = self.source.firsts.keys() & table[clock.subject]
+        if known_subjects:
+            note(
+                f"{len(known_subjects)} subjects are named as in the fit, so their time counts from their first visit "
+                "there"
+            )
         if self.plan.needs.fitting:
             warn_of_strays(clock.column, table[clock.column], times, names)
             warn_if_far(clock, times, names, ". For a span that suits them, fit without model.from and model.span")
-        if set(SIZES) & set(self.source.effects.design.needs if self.source.effects else ()):
+
+        source_effects = self.source.effects
+        if source_effects and any(title in SIZES for title in source_effects.design.needs):
             raw = with_carried_sizes(raw, data.sample.subjects, times)
-        return replace(data, raw=raw).with_sample(times=times if self.plan.longitudinal else None)
+
+        data = replace(data, raw=raw)
+        return data.with_sample(times=times if self.plan.longitudinal else None)
 
     def store(self, data: PreparedData, result: ResultFile) -> None:
+        """Write the visits' times and the subjects' names, for a model of series."""
         if data.sample.times is not None:
             result.data_times = data.sample.times
             result.subject_names = data.unit_names
 
 
 class BuildDesign(Step):
+    """Turn the terms of `model.effects` into a design, and give each shape its row of the design matrix."""
+
     def fit(self, data: PreparedData) -> PreparedData:
-        if not (terms := self.plan.model.effects):
+        """Return the data with their design: the source fit's if nothing is estimated, and otherwise a new one.
+
+        A model of series drops the terms of time alone, for which it has its trend. Nested terms are kept only in the
+        `nested_design`.
+        """
+        terms = self.plan.model.effects
+        if not terms:
             return data
+
         if self.source.effects and not self.plan.estimates:
-            require_covered(self.source.effects.design, data.raw.covariates, data.raw.names, "data.covariates")
-            return replace(data, design=self.source.effects.design)
-        design = build_design(terms, data.raw, data.sample.subjects, ~data.held_out, data.clock)
-        warn_of_numbers(design, data.raw.names, data.clock.title if data.clock else None)
-        kept = beside_the_trend(design, data.clock) if data.clock and self.plan.longitudinal else design
-        if not (kept and kept.nested):
-            return replace(data, design=kept)
-        fixed = kept.keeping(x for term, x in enumerate(kept.terms) if term not in kept.nested)
-        return replace(data, design=fixed, nested_design=kept)
+            source_design = self.source.effects.design
+            require_covered(source_design, data.raw.covariates, data.raw.names, "data.covariates")
+            return replace(data, design=source_design)
+
+        clock = data.clock
+        full_design = build_design(terms, data.raw, data.sample.subjects, fitted=~data.held_out, clock=clock)
+        warn_of_numbers(full_design, data.raw.names, clock.title if clock else None)
+
+        design: Design | None = full_design
+        if clock and self.plan.longitudinal:
+            design = beside_the_trend(full_design, clock)
+        if not design or not design.nested:
+            return replace(data, design=design)
+
+        fixed_terms = [term for index, term in enumerate(design.terms) if index not in design.nested]
+        return replace(data, design=design.keeping(fixed_terms), nested_design=design)
 
     def apply(self, data: PreparedData) -> PreparedData:
-        return data.with_sample(x=data.design.matrix(data.raw.covariates)) if data.design else data
+        """Return the data with the design matrix in their sample, if they have a design."""
+        if not data.design:
+            return data
+        return data.with_sample(x=data.design.matrix(data.raw.covariates))
 
 
 class FindReplicates(Step):
+    """Find the shapes that are repeated digitisings of one true shape, and measure their error."""
+
     def fit(self, data: PreparedData) -> PreparedData:
+        """Return the data with each shape's original and what the replicates show, if anything is to be estimated."""
         if not self.plan.estimates:
             return data
-        # The error is that of the whole shape, of which the model then sees a part.
-        whole = data.whole if data.whole and data.aligner.mirror else data
-        shapes = replace(data.raw, shapes=whole.sample.shapes) if data.aligner.reshapes else data.raw
-        originals, found = find_replicates(
-            shapes, data.sample.subjects, data.design, data.aligner.motion_only, self.spec, ~data.held_out
+
+        digitisings = data.raw
+        if data.aligner.reshapes:
+            # The error is that of the whole shape once it has slid, of which the model may then see only a part.
+            whole_data = data.whole if data.whole and data.aligner.mirror else data
+            digitisings = replace(data.raw, shapes=whole_data.sample.shapes)
+
+        originals, replicates = find_replicates(
+            digitisings,
+            data.sample.subjects,
+            design=data.design,
+            alignment=data.aligner.motion_only,
+            spec=self.spec,
+            is_training=~data.held_out,
         )
-        return replace(data, replicates=found).with_sample(originals=originals)
+        data = replace(data, replicates=replicates)
+        return data.with_sample(originals=originals)
 
     def store(self, data: PreparedData, result: ResultFile) -> None:
+        """Write what the replicates show, if the task is a fit."""
         result.replicates = data.replicates if self.plan.needs.fitting else None
 
 
 class FitEffects(Step):
+    """Find how far the covariates move the landmarks, and check that the shapes vary beyond that."""
+
     def fit(self, data: PreparedData) -> PreparedData:
+        """Return the data with the effects in their sample, fitted to the training shapes by least squares.
+
+        If nothing is to be estimated, the effects are the source fit's.
+        """
         if not self.plan.estimates:
-            return data.with_sample(effects=self.source.effects.moves) if data.design and self.source.effects else data
+            if data.design and self.source.effects:
+                return data.with_sample(effects=self.source.effects.moves)
+            return data
+
+        is_training = ~data.held_out
         if data.design:
-            require_seen_throughout(data.design, data.raw, ~data.held_out)
-        data = data.with_sample(effects=data.sample.take(~data.held_out).regressed().effects)
+            require_seen_throughout(data.design, data.raw, is_training)
+        training = data.sample.take(is_training)
+        data = data.with_sample(effects=training.regressed().effects)
+
         require_variation(data.sample, data.held_out)
         if not self.plan.given.screened:
-            warn_of_dependence(data.aligned, data.sample.adjusted, bool(self.spec.subject or data.nested_design))
+            has_subjects = bool(self.spec.subject or data.nested_design)
+            warn_of_dependence(data.aligned, data.sample.adjusted, has_subjects)
         return data
 
     def store(self, data: PreparedData, result: ResultFile) -> None:
+        """Write how far its covariates move each shape, if there is a design."""
         result.shift = data.sample.shift if data.design else None
 
 
 class RealignVisits(Step):
+    """Align each visit with gaps again, to the mean shape at its own time. The mean of all would skew it."""
+
     def apply(self, data: PreparedData) -> PreparedData:
+        """Return the data with the visits that have gaps realigned in their sample, or unchanged unless of series."""
         if data.sample.times is None:
             return data
-        return replace(data, sample=realigned(data.sample, data.aligner, self.source, ~data.held_out))
+        sample = realigned(data.sample, data.aligner, self.source, ~data.held_out)
+        return replace(data, sample=sample)
 
 
-STEPS = Split, Screen, Align, TakePart, SetClock, BuildDesign, FindReplicates, FitEffects, RealignVisits
+# Each step may rely on what those before it have filled in.
+STEPS = (
+    Split,
+    Screen,
+    Align,
+    TakePart,
+    SetClock,
+    BuildDesign,
+    FindReplicates,
+    FitEffects,
+    RealignVisits,
+)

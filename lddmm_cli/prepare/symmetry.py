@@ -1,17 +1,23 @@
-"""Split aligned shapes into their symmetric and asymmetric parts."""
+"""Split aligned shapes into their symmetric and asymmetric parts.
 
+A *symmetric object* has both sides in one shape, and *paired organs* have a shape for each side. An *individual* is
+one subject at one time. There are n shapes of N landmarks in d dimensions. The data are *whole* until one part of
+them has been taken. See "Symmetry" in docs/methods/inference.md.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..config.schema import Data
-from ..core.arrays import Mask
+from ..core.arrays import Array, Indices, Mask
 from ..io.landmarks import Landmarks
 from ..io.listed import Listed
 from ..io.lookup import SIZES, column_named
 from ..notices import warn
 from ..shapes.alignment.mirror import SYMMETRIC
-from ..stats.design import changes_within, codes, numbers
+from ..stats.design import Table, changes_within, codes, numbers
 from ..stats.regression import group_means
 from ..stats.symmetry import Asymmetry
 from ..values import BadKey
@@ -20,102 +26,208 @@ from .data import PreparedData
 from .sides import SIDE, right_sides
 
 
-def individuals_of(data: PreparedData, spec: Data) -> np.ndarray:
-    """Number each subject at each of its times."""
+def individuals_of(data: PreparedData, spec: Data) -> Indices:
+    """Return a number `(n,)` for each shape, from 0, which is the same for the shapes of one subject at one time."""
     if spec.side and not spec.subject:
         raise BadKey(SIDE, "needs data.subject, the column that tells whose organ each shape is")
+
     table = data.raw.covariates
-    times = [table[column_named(spec.time.column, table, "data.time")]] if spec.time else []
-    return codes(list(zip(subjects_of(data.raw, spec).tolist(), *times, strict=True)))
+    time_columns = []
+    if spec.time:
+        time_columns.append(table[column_named(spec.time.column, table, "data.time")])
+
+    subjects = subjects_of(data.raw, spec).tolist()
+    return codes(list(zip(subjects, *time_columns, strict=True)))
 
 
-def with_both_sides(individuals: np.ndarray, right: Mask, usable: Mask) -> Mask:
-    """Keep those of the `usable` shapes whose individual has one of each side."""
-    return usable & np.isin(individuals, np.intersect1d(individuals[usable & right], individuals[usable & ~right]))
+def with_both_sides(individuals: Indices, is_right: Mask, is_usable: Mask) -> Mask:
+    """Return a mask `(n,)` of the usable shapes whose individual has a usable shape of each side.
+
+    The arguments are `(n,)`: the number of each shape's individual, whether it is of the right side, and whether it
+    may be used.
+    """
+    with_right_side = individuals[is_usable & is_right]
+    with_left_side = individuals[is_usable & ~is_right]
+    complete_individuals = np.intersect1d(with_right_side, with_left_side)
+    return is_usable & np.isin(individuals, complete_individuals)
 
 
 class PairedOrgans:
-    """Hold the mean shape of each side, for the individuals who have both."""
+    """Pair the left and right shapes of each individual, in whole and aligned data.
+
+    Only the m individuals who have both sides count. If one has several shapes of a side, their mean is used.
+    """
 
     def __init__(self, data: PreparedData, spec: Data) -> None:
         individuals = individuals_of(data, spec)
-        right = right_sides(data.raw, spec)
-        self.whole = data
-        self.kept = with_both_sides(individuals, right, ~data.raw.empty)
-        self.data = data.take(np.flatnonzero(self.kept).tolist())
-        self.individuals = codes(individuals[self.kept].tolist())
-        self.spec, self.cells = spec, 2 * self.individuals + right[self.kept]
-        self.firsts = np.unique(self.individuals, return_index=True)[1].tolist()
+        is_right = right_sides(data.raw, spec)
+
+        self.spec = spec
+        self.all_data = data
+        self.is_paired = with_both_sides(individuals, is_right, ~data.raw.empty)  # (n,)
+
+        # The rest is of the paired shapes alone.
+        self.paired_data = data.take(np.flatnonzero(self.is_paired).tolist())
+        self.individuals = codes(individuals[self.is_paired].tolist())  # Of each shape, from 0 to m - 1
+        self.organs = 2 * self.individuals + is_right[self.is_paired]  # 2 i for individual i's left, 2 i + 1 for right
+        _, first_rows = np.unique(self.individuals, return_index=True)
+        self.first_rows = first_rows.tolist()  # The row of each individual's first shape
 
     @property
     def names(self) -> list[str]:
-        names = _individual_names(self.data, self.spec)
-        return [names[row] for row in self.firsts]
-
-    def _parts(self) -> tuple[np.ndarray, np.ndarray]:
-        means = group_means(self.data.sample.shapes, self.cells)
-        left = means[::2]
-        right = means[1::2]
-        return np.where(np.isnan(left), right, np.where(np.isnan(right), left, (left + right) / 2)), (right - left) / 2
+        """Return the name of each of the m individuals: its subject's, followed by "@" and any time."""
+        name_of_row = _individual_names(self.paired_data, self.spec)
+        return [name_of_row[row] for row in self.first_rows]
 
     def asymmetry(self) -> Asymmetry | None:
-        return Asymmetry(self.names, self.data.aligner.reference, self._parts()[1], True) if self.firsts else None
+        """Return each individual's asymmetry, (right - left) / 2, or None if no individual has both sides."""
+        if not self.first_rows:
+            return None
 
-    def part(self) -> PreparedData:
-        """Make one shape of each individual. It keeps the mean of their sizes, and the covariates that they share."""
-        if not self.firsts:
+        _, asymmetric_parts = self._split_into_parts()
+        return Asymmetry(
+            names=self.names,
+            mean=self.paired_data.aligner.reference,
+            differences=asymmetric_parts,
+            paired_organs=True,
+        )
+
+    def join_sides(self) -> PreparedData:
+        """Return data with one aligned shape for each individual: the part of its two sides that `data.part` names.
+
+        The symmetric part is (left + right) / 2, and the asymmetric is reference + (right - left) / 2. An individual
+        keeps the mean of its shapes' sizes, and the covariates that differ within no individual. Shapes that lack
+        their other side are left out with a warning, and data without any pair are refused.
+        """
+        if not self.first_rows:
             raise BadKey("data.part", f"is {self.spec.part}, but no subject has a shape of each side")
-        if not self.kept.all():
-            before = f"these shapes lack their other side, and so are left out of the {self.spec.part} part: "
-            warn(Listed.of(before, np.array(self.whole.raw.names)[~self.kept], max_shown=10))
-        (symmetric, asymmetric) = self._parts()
-        data = self.data.take(self.firsts)
-        table = self.data.raw.covariates
-        shapes = symmetric if self.spec.part == SYMMETRIC else data.aligner.reference + asymmetric
-        shared = {x: data.raw.covariates[x] for x in table if not changes_within(self.individuals, table[x])}
-        for title, values in ((x, numbers(table[x])) for x in SIZES):
-            shared |= {} if values is None else {title: [f"{x:.10g}" for x in group_means(values, self.individuals)]}
-        raw = replace(data.raw, shapes=shapes, names=self.names, covariates=shared, mirrored=frozenset(), origins={})
-        keys = np.zeros(len(self.firsts), np.uint64)
-        np.add.at(keys, self.individuals, self.data.sample.keys)  # A sum is the same whichever side comes first.
-        return replace(data, raw=raw).with_sample(shapes=data.aligner.transform(shapes), keys_as_read=keys)
+        if not self.is_paired.all():
+            opening = f"these shapes lack their other side, and so are left out of the {self.spec.part} part: "
+            unpaired_names = np.array(self.all_data.raw.names)[~self.is_paired]
+            warn(Listed.of(opening, unpaired_names, max_shown=10))
+
+        symmetric_parts, asymmetric_parts = self._split_into_parts()
+        data = self.paired_data.take(self.first_rows)
+        if self.spec.part == SYMMETRIC:
+            shapes = symmetric_parts
+        else:
+            shapes = data.aligner.reference + asymmetric_parts
+
+        raw = replace(
+            data.raw,
+            shapes=shapes,
+            names=self.names,
+            covariates=self._shared_covariates(data.raw.covariates),
+            mirrored=frozenset(),
+            origins={},
+        )
+
+        # An individual's random stream has the sum of its shapes' keys, which is the same whichever side comes first.
+        keys = np.zeros(len(self.first_rows), np.uint64)
+        np.add.at(keys, self.individuals, self.paired_data.sample.keys)
+
+        data = replace(data, raw=raw)
+        return data.with_sample(shapes=data.aligner.transform(shapes), keys_as_read=keys)
+
+    def _split_into_parts(self) -> tuple[Array, Array]:
+        """Return (left + right) / 2 and (right - left) / 2 for each individual, both `(m, N, d)`.
+
+        A landmark that one side lacks is the other side's in the first, and missing in the second.
+        """
+        organ_means = group_means(self.paired_data.sample.shapes, self.organs)
+        left = organ_means[::2]
+        right = organ_means[1::2]
+
+        symmetric_parts = np.where(np.isnan(right), left, (left + right) / 2)
+        symmetric_parts = np.where(np.isnan(left), right, symmetric_parts)
+        asymmetric_parts = (right - left) / 2
+        return symmetric_parts, asymmetric_parts
+
+    def _shared_covariates(self, first_shapes_table: Table) -> Table:
+        """Return the individuals' covariates: the columns that differ within no individual, and the mean sizes."""
+        table = self.paired_data.raw.covariates
+        shared_table: dict[str, Sequence[str]] = {}
+        for title in table:
+            if not changes_within(self.individuals, table[title]):
+                shared_table[title] = first_shapes_table[title]
+
+        for title in SIZES:
+            sizes = numbers(table[title])
+            if sizes is not None:
+                mean_sizes = group_means(sizes, self.individuals)
+                shared_table[title] = [f"{size:.10g}" for size in mean_sizes]
+        return shared_table
 
 
 def asymmetry_of(data: PreparedData, spec: Data) -> Asymmetry | None:
-    """The data are whole, and aligned."""
-    if mirror := data.aligner.mirror:
+    """Return each specimen's departure from symmetry, in `data` that are aligned and of which no part is taken yet.
+
+    A specimen is one shape of a symmetric object, or one individual's paired organs. The result is None for paired
+    organs without `data.subject`, or if no individual has both sides.
+    """
+    mirror = data.aligner.mirror
+    if mirror:
         return Asymmetry(
-            data.raw.names, mirror.symmetric(mirror.reference), mirror.asymmetry(data.sample.shapes), False
+            names=data.raw.names,
+            mean=mirror.symmetric(mirror.reference),
+            differences=mirror.asymmetry(data.sample.shapes),
+            paired_organs=False,
         )
-    return PairedOrgans(data, spec).asymmetry() if spec.subject else None
+
+    if not spec.subject:
+        return None
+    return PairedOrgans(data, spec).asymmetry()
 
 
-def groups_with_a_pair(data: Landmarks, spec: Data) -> np.ndarray:
-    """Number each shape by its subject, but count a subject that has no pair of sides with the one before it."""
+def groups_with_a_pair(data: Landmarks, spec: Data) -> Indices:
+    """Return a group `(n,)` for each shape, from 0, such that each group has one subject with a pair of organs.
+
+    A subject's shapes stay together. A subject that has no pair of sides joins the group of the subject before it, or
+    the first group if there is none before.
+    """
     subjects = subjects_of(data, spec)
     individuals = individuals_of(PreparedData.of(data), spec)
-    paired = with_both_sides(individuals, right_sides(data, spec), ~data.empty)
-    has_a_pair = np.bincount(subjects, paired) > 0
-    return np.maximum(has_a_pair.cumsum() - 1, 0)[subjects]
+    is_paired = with_both_sides(individuals, right_sides(data, spec), ~data.empty)
+
+    has_a_pair = np.bincount(subjects, weights=is_paired) > 0
+    group_of_subject = np.maximum(has_a_pair.cumsum() - 1, 0)
+    return group_of_subject[subjects]
 
 
 def first_shapes(data: PreparedData, spec: Data) -> dict[str, str]:
-    """Name the first shape of each individual that has both of its paired organs. The data are whole."""
+    """Return the name of each individual's first shape, by the individual's name, for those with both paired organs.
+
+    The `data` must be whole: their sides are not joined yet.
+    """
     organs = PairedOrgans(data, spec)
-    return {name: organs.data.raw.names[row] for name, row in zip(organs.names, organs.firsts, strict=True)}
+    shape_names = organs.paired_data.raw.names
+    return {name: shape_names[row] for name, row in zip(organs.names, organs.first_rows, strict=True)}
 
 
 def of_these_shapes(asymmetry: Asymmetry, data: PreparedData, spec: Data) -> Asymmetry | None:
-    """Keep the specimens that are still among the data, of which `bridge.target` may have chosen a few."""
-    names = set(_individual_names(data, spec) if asymmetry.paired_organs else data.raw.names)
-    rows = [row for row, name in enumerate(asymmetry.names) if name in names]
-    kept = replace(asymmetry, names=[asymmetry.names[row] for row in rows], differences=asymmetry.differences[rows])
-    return kept if rows else None
+    """Return the asymmetry of only the specimens that are still among the `data`, or None if none of them is.
+
+    `bridge.target` may have chosen a few of the shapes since the asymmetry was measured.
+    """
+    if asymmetry.paired_organs:
+        present_names = set(_individual_names(data, spec))
+    else:
+        present_names = set(data.raw.names)
+
+    rows = [row for row, name in enumerate(asymmetry.names) if name in present_names]
+    if not rows:
+        return None
+    names = [asymmetry.names[row] for row in rows]
+    return replace(asymmetry, names=names, differences=asymmetry.differences[rows])
 
 
 def _individual_names(data: PreparedData, spec: Data) -> list[str]:
-    """Name each shape by its subject, and by its time if it has one."""
+    """Return the name of each shape's individual: its subject's, followed by "@" and its time if it has one."""
     table = data.raw.covariates
-    titles = filter(None, [spec.subject, spec.time.column if spec.time else None])
-    columns = [table[column_named(title, table, "data.subject")] for title in titles]
-    return list(map("@".join, zip(*columns, strict=True)))
+    time_title = spec.time.column if spec.time else None
+
+    columns = []
+    for title in (spec.subject, time_title):
+        if title:
+            columns.append(table[column_named(title, table, "data.subject")])
+    return ["@".join(cells) for cells in zip(*columns, strict=True)]
