@@ -1,290 +1,260 @@
-"""Join a table of covariates to the shapes, and say how."""
+"""Join a table of covariates to the shapes, from a file or from memory, and tell the user how it was joined."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ...config.schema import CovariateFile, Data
 from ...errors import InputError
 from ...io.landmarks import Landmarks, listing, rows_of
-from ...io.lookup import column_named
 from ...io.origins import Position
 from ...io.readers.tables.extras import UNTITLED, tidy
 from ...notices import note, warn
 from ...stats.design import Table, is_numeral
 from ...values import BadKey
+from .join_choice import (
+    COVARIATES_KEY,
+    ROW_ORDER_ADVICE,
+    Join,
+    are_numbers,
+    are_serial_numbers,
+    match_by_name,
+    match_by_position,
+    require_no_chance_match,
+)
 from .names import MatchedRows, Names, key_of, stem
 from .table import as_table, cells_of, read_table, stray_words
 from .titles import names_specimens
 
-KEY = "data.covariates"
-_BIDS = "participant_id", "session_id"
-_BY_ORDER = f"If the rows are in the shapes' order, set {KEY}.match: position"
 
+def joined(data: Landmarks, spec: Data, all_shapes: Landmarks) -> Landmarks:
+    """Return the shapes with the columns of the file that the config's key data.covariates names, if it names one.
 
-@dataclass(frozen=True)
-class Join:
-    """Hold one way to join: the rows that each name finds in some columns. Without `titles`, it is by row order."""
+    Each shape must match exactly one row: by its name or its photograph's, by its position if the config says so, or
+    failing those by its subject. A column of the file replaces any covariate of the same title.
 
-    titles: tuple[str, ...]
-    cells: Sequence[str]
-    what: str  # The shapes' names, their photographs or their subjects
-    names: Sequence[str]
-    rows: MatchedRows
-
-    @classmethod
-    def of(cls, table: Table, titles: tuple[str, ...], what: str, names: Names) -> "Join":
-        cells = ["_".join(row) for row in zip(*(table[title] for title in titles), strict=True)]
-        return cls(titles, cells, what, names.names, names.rows_in(cells, names_specimens(titles[0])))
-
-    @property
-    def column(self) -> str:
-        return " and ".join(map(repr, self.titles))
-
-    @property
-    def count(self) -> int:
-        return sum(map(bool, self.rows))
-
-    @property
-    def single(self) -> int:
-        return sum(len(rows) == 1 for rows in self.rows)
-
-    @property
-    def in_order(self) -> bool:
-        return self.rows == [[i] for i in range(len(self.rows))]
-
-    @property
-    def keeps_order(self) -> bool:
-        """Tell whether each name that finds any rows finds its own among them."""
-        return all(place in rows for place, rows in enumerate(self.rows) if rows)
-
-    def contradicts(self, other: "Join") -> bool:
-        return any(a and b and set(a).isdisjoint(b) for a, b in zip(self.rows, other.rows, strict=True))
-
-
-def joined(data: Landmarks, spec: Data, whole: Landmarks) -> Landmarks:
-    """Add the columns of `data.covariates`. The `whole` set includes the shapes that were left out."""
-    if not (file := spec.covariates):
+    Parameters
+    ----------
+    data
+        The shapes that are in use.
+    spec
+        The config's section `data`.
+    all_shapes
+        All the shapes that were read, with those that were left out, since the file may have rows for them too.
+    """
+    file = spec.covariates
+    if not file:
         return data
-    table = read_table(file, KEY, spec.encoding)
-    source = Path(file.path[0]).name
-    _require_header(table, whole.names)
-    match = _by_position(table, whole) if file.match == "position" else _by_name(table, file, whole)
-    found = dict(zip(whole.names, match.rows, strict=True))
-    wanted = data.names
-    rows = [found[name] for name in data.names]
-    if by_subject := not all(rows) and spec.subject in table and spec.subject in data.covariates:
-        wanted = list(data.covariates[str(spec.subject)])
-        match = Join.of(table, (str(spec.subject),), "subjects", Names(wanted))
-        rows = match.rows
-    elif match.titles and not file.column and _are_numbers(match.names):
-        _require_no_chance(match, table)
-    spare = _spare_cells(match, table, source)
-    _require_one_each(match, wanted, rows, spare)
-    if spare and not by_subject:
-        # A warning is stored and shown on pages, and these are other people's names.
-        warn(f"{KEY} has rows that match no shape, and are not used: {len(spare)} of its {len(match.cells)}")
-        note(f"the rows that match no shape are {listing(spare, 10)}")
-    _announce(match, source)
-    chosen = [row for (row,) in rows]
-    # A column that names several shapes at once tells their subject, and is kept.
-    dropped = {UNTITLED, *(match.titles if len(match.titles) == 1 and len(set(chosen)) == len(chosen) else ())}
-    kept = {title: cells for title, cells in table.items() if title not in dropped or title == spec.subject}
-    columns = {title: tidy(cells) for title, cells in rows_of(kept, chosen).items()}
-    for title, cells in columns.items():
-        if words := stray_words(cells, data.names):
-            note(f"{title} is not taken as numbers, since it has {listing(words)}")
+    table = read_table(file, COVARIATES_KEY, spec.encoding)
+    file_name = Path(file.path[0]).name
+    _require_header(table, all_shapes.names)
+
+    if file.match == "position":
+        join = match_by_position(table, all_shapes)
+    else:
+        join = match_by_name(table, file, all_shapes)
+    rows_by_name = dict(zip(all_shapes.names, join.rows, strict=True))
+    sought_names = data.names
+    matched_rows = [rows_by_name[name] for name in data.names]
+
+    both_have_subjects = spec.subject in table and spec.subject in data.covariates
+    is_by_subject = both_have_subjects and not all(matched_rows)
+    if is_by_subject:
+        subject_title = str(spec.subject)
+        sought_names = list(data.covariates[subject_title])
+        join = Join.of(table, (subject_title,), "subjects", Names(sought_names))
+        matched_rows = join.rows
+    elif join.titles and not file.column and are_numbers(join.names):
+        require_no_chance_match(join, table)
+
+    spare_cells = _find_spare_cells(join, table, file_name)
+    _require_one_row_each(join, sought_names, matched_rows, spare_cells)
+    if spare_cells and not is_by_subject:
+        _report_spare_cells(join, spare_cells)
+    _announce(join, file_name)
+
+    rows = [row for (row,) in matched_rows]
+    columns = _take_covariates(table, join, rows, spec.subject)
+    _note_stray_words(columns, data.names)
     return replace(data, covariates={**data.covariates, **columns})
 
 
 def with_columns(data: Landmarks, columns: Any) -> Landmarks:
-    """Add the columns of a mapping or a data frame: by name if it has the shapes' names, and else in row order."""
+    """Return the shapes with more covariates: the `columns` of a mapping or of a data frame.
+
+    The rows are matched by name if a column or the index names most of the shapes, and otherwise taken in order.
+    """
     table = as_table(columns)
     if not table:
         return data
-    count = len(next(iter(table.values())))
-    match = _naming_column(_with_index(table, columns), data)
-    if match and not (count == len(data.names) and match.keeps_order):
-        _require_one_each(match, data.names, match.rows, [])
-        _announce(match, "the table of covariates")
-        table = rows_of(table, [row for (row,) in match.rows])
-    elif count != len(data.names):
+    first_title = next(iter(table))
+    has_row_for_each_shape = len(table[first_title]) == len(data.names)
+
+    join = _find_naming_column(_with_index(table, columns), data)
+    if join and not (has_row_for_each_shape and join.allows_row_order):
+        _require_one_row_each(join, data.names, join.rows, spare_cells=[])
+        _announce(join, "the table of covariates")
+        table = rows_of(table, [row for (row,) in join.rows])
+    elif not has_row_for_each_shape:
         raise InputError(
-            f"covariates: {next(iter(table))!r} must have a value for each of the {len(data.names)} shapes, or else "
+            f"covariates: {first_title!r} must have a value for each of the {len(data.names)} shapes, or else "
             "a column must have their names"
         )
     return replace(data, covariates={**data.covariates, **table})
 
 
 def _with_index(table: Table, columns: Any) -> Table:
-    """Add the index of a data frame, or of a mapping's series, as a column, unless it only numbers the rows."""
-    indexes = [columns[title].index for title in columns.keys() if hasattr(columns[title], "iloc")]  # noqa: SIM118
+    """Return the table that was made of some `columns`, with their pandas index as its first column.
+
+    The table is unchanged if they have no index, or if it has no name and only numbers the rows.
+    """
+    titles = columns.keys()
+    indexes = [columns[title].index for title in titles if hasattr(columns[title], "iloc")]
     if not indexes:
         return table
+
     index = indexes[0]
-    if not all(index.equals(other) for other in indexes):
+    if not all(index.equals(column_index) for column_index in indexes):
         raise InputError("covariates: the series have different indexes. Put them in one data frame")
+
     cells = cells_of(index)
-    if index.name is None and _only_count(cells):
+    if index.name is None and are_serial_numbers(cells):
         return table
     return {str(index.name or "index"): cells, **table}
 
 
-def _naming_column(table: Table, data: Landmarks) -> Join | None:
-    """Find the column of a table in memory that names most of the shapes, if one does."""
+def _find_naming_column(table: Table, data: Landmarks) -> Join | None:
+    """Return the join by the column of a table in memory that names most of the shapes, or None if none does."""
     if isinstance(data.names[0], Position):
         return None
-    match = _by_name(table, CovariateFile(), data)
-    if match.count <= len(data.names) / 2:
+    join = match_by_name(table, CovariateFile(), data)
+    if join.matched_count <= len(data.names) / 2:
         return None
-    if not _are_numbers(match.names) or names_specimens(match.titles[0]):
-        return match
-    # Other columns may hold such numbers by chance.
-    if match.single < len(data.names):
+    if not are_numbers(join.names) or names_specimens(join.titles[0]):
+        return join
+
+    # The names are numbers, and the title does not say that the column has names. It may hold them by chance.
+    if join.unique_count < len(data.names):
         return None
-    if _only_count(match.names) and not match.in_order:
+    if are_serial_numbers(join.names) and not join.is_in_row_order:
         raise InputError(
-            f"covariates: {match.column} has the shapes' numbers in another order, which may be chance. If it names "
-            "the shapes, call it `shape`. If the rows are in the shapes' order, add a column `shape` with their names"
+            f"covariates: {join.quoted_titles} has the shapes' numbers in another order, which may be chance. If it "
+            "names the shapes, call it `shape`. If the rows are in the shapes' order, add a column `shape` with their "
+            "names"
         )
-    return match
-
-
-def _announce(match: Join, source: str) -> None:
-    if not match.titles:
-        return note(f"{source} is joined in row order")
-    pairs = [(match.cells[rows[0]], name) for name, rows in zip(match.names, match.rows, strict=True) if rows]
-    example = next((f", as {cell} to {name}" for cell, name in pairs if cell != name), "")
-    note(f"{source} is joined by its column {match.column} to the shapes' {match.what}{example}")
-    partly = [f"{cell} to {name}" for cell, name in pairs if cell != name and key_of(cell) != key_of(name)]
-    if 0 < len(partly) < len(pairs) / 2:
-        warn(f"unlike the others, these are joined by only a part of the name: {listing(partly)}. Check them")
-
-
-def _are_numbers(names: Sequence[str]) -> bool:
-    return all(stem(name).isdecimal() and len(name) < 20 for name in names)
-
-
-def _only_count(names: Sequence[str]) -> bool:
-    """Tell whether the names are the numbers from 0 or from 1, in any order."""
-    numbers = sorted(int(stem(name)) for name in names) if _are_numbers(names) else []
-    return any(numbers == list(range(first, first + len(names))) for first in (0, 1))
-
-
-def _candidates(table: Table, chosen: tuple[str, ...], whole: Landmarks) -> Iterator[Join]:
-    """Try the `chosen` columns, or else each one, on the shapes' names and on their photographs'."""
-    columns = [chosen] if chosen else [*((x,) for x in table), *([_BIDS] if set(_BIDS) <= table.keys() else ())]
-    images = [whole.origin(name).image for name in whole.names]
-    for what, names in ("names", whole.names), ("photographs", images):
-        if any(names) and (what == "names" or names != whole.names):
-            finder = Names(names, strict=not chosen and _only_count(names))
-            given = set(names)
-            # Where a column has every name as it is, the others need no search.
-            exact = [x for x in columns if len(x) == 1 and given <= set(table[x[0]]) and not _are_numbers(names)]
-            yield from (Join.of(table, titles, what, finder) for titles in exact or columns)
-
-
-def _by_name(table: Table, file: CovariateFile, whole: Landmarks) -> Join:
-    """Choose the column that names most shapes. Words are better evidence than numbers, which any column may hold."""
-    written = (file.column,) if isinstance(file.column, str) else file.column or ()
-    chosen = tuple(column_named(title, table, f"{KEY}.column") for title in written)
-    count = len(whole.names)
-
-    def merit(x: Join) -> tuple[int, ...]:
-        evidence = 3 if not _are_numbers(x.names) else _is_meant(x, table) + names_specimens(x.titles[0])
-        return evidence if x.single > count / 2 else 0, x.single, x.count, x.titles != (UNTITLED,)
-
-    matches = sorted(_candidates(table, chosen, whole), key=merit, reverse=True)
-    best = matches[0]
-    complete = [x for x in matches if x.single == count]
-    if rival := next((x for x in complete if merit(x) == merit(best) and x.contradicts(best)), None):
-        raise BadKey(KEY, f"has the shapes' names in both {best.column} and {rival.column}. Choose {KEY}.column")
-    # A complete match fills the gaps of a better one, if the two agree elsewhere.
-    return next((x for x in complete if x is best or (_is_meant(x, table) and not x.contradicts(best))), best)
-
-
-def _is_meant(match: Join, table: Table) -> bool:
-    """Tell whether a column is there to name the shapes: by its title, or as the first one if they have names."""
-    title = match.titles[0]
-    unnamed = isinstance(match.names[0], Position)
-    return names_specimens(title) or (title == next(iter(table)) != UNTITLED and not unnamed)
-
-
-def _require_no_chance(match: Join, table: Table) -> None:
-    """Shapes that are named by numbers also match the rows' numbers, and any other column that counts."""
-    meant = _is_meant(match, table)
-    unnamed = isinstance(match.names[0], Position)
-    by_column = f"if a column has the shapes' numbers, name it in {KEY}.column"
-    chance = f"matches the shapes only by the numbers in {match.column}, which may be chance"
-    if not _only_count(match.names):
-        if match.count and not meant and _only_count(match.cells):
-            raise BadKey(KEY, f"{chance}. {_BY_ORDER}; {by_column}")
-        return
-    numbers = [int(stem(name)) for name in match.names]
-    cells = set(map(stem, match.cells))
-    shapes = "the shapes have no names" if unnamed else f"the shapes are only numbered, from {min(numbers)}"
-    shifts = [step for step in (-1, 1) if all(str(x + step) in cells for x in numbers)]
-    if shifts and match.count < len(numbers):
-        first = min(numbers) + shifts[0]
-        raise BadKey(
-            KEY, f"counts from {first} in {match.column}, but {shapes}: each would get another's row. {_BY_ORDER}"
-        )
-    if not match.count or (not meant and match.single <= len(numbers) / 2):
-        raise BadKey(KEY, f"cannot be joined by name, since {shapes}. {_BY_ORDER}; {by_column}")
-    if not meant and not (match.in_order and len(match.cells) == len(numbers)):
-        raise BadKey(KEY, f"{chance}: {shapes}. {_BY_ORDER}; {by_column}")
-    if not meant:
-        warn(f"{shapes}, and {match.column} only counts the rows, so nothing confirms the join. {_BY_ORDER}")
-    elif unnamed and not match.in_order and match.titles != ("shape",):
-        warn(f"{shapes}, so the first gets the row in which {match.column} is 1, and so on. {_BY_ORDER}; {by_column}")
-
-
-def _by_position(table: Table, whole: Landmarks) -> Join:
-    have = len(next(iter(table.values())))
-    count = len(whole.names)
-    if have != count:
-        cause = {count - 1: " Does it lack a header?", count + 1: " Has its header two rows?"}.get(have, "")
-        raise BadKey(KEY, f"has {have} rows, and match: position takes one for each of the {count} shapes read.{cause}")
-    match = Join((), [""] * count, "", whole.names, [[row] for row in range(count)])
-    for other in _candidates(table, (), whole):
-        if other.single > count / 2 and other.contradicts(match) and not _are_numbers(other.names):
-            warn(f"{KEY} is joined in row order, but {other.column} has the shapes' {other.what} in another order")
-    return match
+    return join
 
 
 def _require_header(table: Table, names: Sequence[str]) -> None:
-    """Without a header, the first specimen's row is taken for one."""
-    stems = set(map(stem, names))
+    """Refuse a table without a header, whose first specimen's row has been taken for one.
+
+    The sign of that is a title which names a shape, above a column that names other shapes and not that one.
+    """
+    name_stems = {stem(name) for name in names}
     for title, cells in table.items():
-        if stem(title) in stems and stem(title) not in (own := set(map(stem, cells))) and own & stems:
-            raise BadKey(KEY, f"has no header: its first row is that of shape {title}. Add a row of titles")
+        if stem(title) not in name_stems:
+            continue
+        cell_stems = {stem(cell) for cell in cells}
+        if stem(title) not in cell_stems and cell_stems & name_stems:
+            raise BadKey(COVARIATES_KEY, f"has no header: its first row is that of shape {title}. Add a row of titles")
 
 
-def _spare_cells(match: Join, table: Table, source: str) -> list[str]:
-    """List the rows that match no shape. A first one that has only words of its own belongs to the header."""
-    used = {row for rows in match.rows for row in rows}
-    firsts = [cells[0] for cells in table.values()]
-    like_data = any(is_numeral(first) or (first and first in rest) for first, *rest in table.values())
-    if used and 0 not in used and any(firsts[1:]) and not like_data:
-        warn(f"{source} seems to have two rows of header. The second matches no shape, and is skipped")
-        note(f"the row that is skipped is {listing(filter(None, firsts))}")
-        used.add(0)
-    return [cell for row, cell in enumerate(match.cells) if cell and row not in used]
+def _find_spare_cells(join: Join, table: Table, file_name: str) -> list[str]:
+    """List the join's cells in the rows that match no shape. A second row of header is warned of, and not listed."""
+    used_rows = {row for rows in join.rows for row in rows}
+    first_row = [cells[0] for cells in table.values()]
+    if used_rows and 0 not in used_rows and any(first_row[1:]) and not _starts_with_data(table):
+        warn(f"{file_name} seems to have two rows of header. The second matches no shape, and is skipped")
+        note(f"the row that is skipped is {listing(cell for cell in first_row if cell)}")
+        used_rows.add(0)
+    return [cell for row, cell in enumerate(join.cells) if cell and row not in used_rows]
 
 
-def _require_one_each(match: Join, wanted: Sequence[str], rows: MatchedRows, spare: list[str]) -> None:
-    if lost := dict.fromkeys(name for name, found in zip(wanted, rows, strict=True) if not found):
-        others = f", and its rows {listing(spare)} match no shape" if spare else ""
-        remedy = "name those shapes in data.exclude" if match.count else "give their table with --covariates"
+def _starts_with_data(table: Table) -> bool:
+    """Tell whether a table's first row has a number, or a word that comes again in its column, as no header would."""
+    for first_cell, *later_cells in table.values():
+        if is_numeral(first_cell) or (first_cell and first_cell in later_cells):
+            return True
+    return False
+
+
+def _require_one_row_each(join: Join, names: Sequence[str], matched_rows: MatchedRows, spare_cells: list[str]) -> None:
+    """Refuse any of the `names` that has no row in `matched_rows`, or several. The error shows the `spare_cells`."""
+    row_counts = [(name, len(rows)) for name, rows in zip(names, matched_rows, strict=True)]
+    unmatched_names = dict.fromkeys(name for name, count in row_counts if count == 0)
+    ambiguous_names = dict.fromkeys(name for name, count in row_counts if count > 1)
+
+    if unmatched_names:
+        spare_rows = f", and its rows {listing(spare_cells)} match no shape" if spare_cells else ""
+        if join.matched_count:
+            remedy = "name those shapes in data.exclude"
+            last_resort = ""
+        else:
+            remedy = "give their table with --covariates"
+            last_resort = f". {ROW_ORDER_ADVICE}"
         raise BadKey(
-            KEY,
-            f"has no row for {listing(lost, 10)} in its column {match.column}{others}. Correct the names, {remedy}, "
-            f"or say which column has the names in {KEY}.column" + ("" if match.count else f". {_BY_ORDER}"),
+            COVARIATES_KEY,
+            f"has no row for {listing(unmatched_names, max_shown=10)} in its column {join.quoted_titles}{spare_rows}. "
+            f"Correct the names, {remedy}, or say which column has the names in {COVARIATES_KEY}.column{last_resort}",
         )
-    if twice := dict.fromkeys(name for name, found in zip(wanted, rows, strict=True) if len(found) > 1):
+
+    if ambiguous_names:
         raise BadKey(
-            KEY,
-            f"has more than one row for {listing(twice, 10)} in its column {match.column}. Keep one of each, or list "
-            f"the columns that tell them apart in {KEY}.column",
+            COVARIATES_KEY,
+            f"has more than one row for {listing(ambiguous_names, max_shown=10)} in its column {join.quoted_titles}. "
+            f"Keep one of each, or list the columns that tell them apart in {COVARIATES_KEY}.column",
         )
+
+
+def _report_spare_cells(join: Join, spare_cells: list[str]) -> None:
+    """Warn of the rows that match no shape, and list them in a note.
+
+    The warning only counts them, since it is stored and shown on pages, and they hold other people's names.
+    """
+    share = f"{len(spare_cells)} of its {len(join.cells)}"
+    warn(f"{COVARIATES_KEY} has rows that match no shape, and are not used: {share}")
+    note(f"the rows that match no shape are {listing(spare_cells, max_shown=10)}")
+
+
+def _announce(join: Join, table_name: str) -> None:
+    """Note how a table is joined, and warn if a minority of the shapes match by only a part of a name."""
+    if not join.titles:
+        note(f"{table_name} is joined in row order")
+        return
+
+    inexact_pairs = []
+    for name, rows in zip(join.names, join.rows, strict=True):
+        if rows and join.cells[rows[0]] != name:
+            inexact_pairs.append((join.cells[rows[0]], name))
+
+    example = ""
+    if inexact_pairs:
+        cell, name = inexact_pairs[0]
+        example = f", as {cell} to {name}"
+    note(f"{table_name} is joined by its column {join.quoted_titles} to the shapes' {join.name_kind}{example}")
+
+    partial_pairs = [f"{cell} to {name}" for cell, name in inexact_pairs if key_of(cell) != key_of(name)]
+    if 0 < len(partial_pairs) < join.matched_count / 2:
+        warn(f"unlike the others, these are joined by only a part of the name: {listing(partial_pairs)}. Check them")
+
+
+def _take_covariates(table: Table, join: Join, rows: list[int], subject_title: str | None) -> Table:
+    """Return these `rows` of a table, with normalised cells, and without the columns that only name the shapes."""
+    naming_titles = {UNTITLED}
+    # A column that names several shapes at once tells their subject, and is kept.
+    if len(join.titles) == 1 and len(set(rows)) == len(rows):
+        naming_titles.add(join.titles[0])
+
+    columns = {}
+    for title, cells in rows_of(table, rows).items():
+        if title not in naming_titles or title == subject_title:
+            columns[title] = tidy(cells)
+    return columns
+
+
+def _note_stray_words(columns: Table, names: Sequence[str]) -> None:
+    for title, cells in columns.items():
+        words = stray_words(cells, names)
+        if words:
+            note(f"{title} is not taken as numbers, since it has {listing(words)}")

@@ -1,9 +1,18 @@
-"""Match specimens' names that differ only as people write them."""
+"""Match the shapes' names to the cells of a column, where the two differ only as people write them.
+
+A name is compared in ever looser forms. For "Sub-007_Left.JPG" they are:
+
+    stem     sub-007_left             without capitals or a file's ending
+    fields   sub, 007, left           the stem's runs of letters and digits
+    key      7left                    the fields joined, without leading zeros or a prefix such as "sub"
+    parts    sub, 7, 7left, left      the key of each run of adjacent fields
+"""
 
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
 
 from ...io.labels import folded
 from ...io.readers.formats import BY_ENDING
@@ -11,105 +20,177 @@ from ...io.readers.tables.extras import plain_text
 from ...stats.design import is_numeral
 
 MatchedRows = list[list[int]]  # For each name, the rows that match it
-# The keys that a cell is filed under, and those that the name at some place looks up among all that are filed
-Rule = tuple[Callable[[str], Iterable[str]], Callable[[int, Collection[str]], Iterable[str]]]
 
-_SCANS = ".jpg .jpeg .png .tif .tiff .bmp .ply .stl .obj .vtp .gii .nii .nii.gz .seg.nrrd .nrrd .mha .mgz"
-_ENDING = re.compile(f"(?:{'|'.join(map(re.escape, ['.mrk.json', *_SCANS.split(), *BY_ENDING]))})$", re.IGNORECASE)
-_MOST_FIELDS = 16
+_SCAN_ENDINGS = ".jpg .jpeg .png .tif .tiff .bmp .ply .stl .obj .vtp .gii .nii .nii.gz .seg.nrrd .nrrd .mha .mgz"
+_ENDINGS = [".mrk.json", *_SCAN_ENDINGS.split(), *BY_ENDING]
+_ANY_ENDING = "|".join(re.escape(ending) for ending in _ENDINGS)
+_FINAL_ENDING = re.compile(f"(?:{_ANY_ENDING})$", re.IGNORECASE)
+
+# Parts are made of only so many of a name's first fields, since their number grows with the square. A round bound.
+_MAX_FIELDS = 16
+
+
+class Rule(NamedTuple):
+    """Hold one way to compare names with cells. A name matches the cells that are filed under a text it looks up."""
+
+    file_under: Callable[[str], Iterable[str]]  # Gives the texts under which a cell is filed
+    look_up: Callable[[int, Collection[str]], Iterable[str]]  # Takes a name's position, and all the texts on file
 
 
 def without_ending(name: str) -> str:
-    return _ENDING.sub("", name)
+    """Return a name without its file ending, if that is the ending of a landmark file, a picture, a mesh or a scan."""
+    return _FINAL_ENDING.sub("", name)
 
 
-@lru_cache(2**12)  # Most columns of words have few of them.
+@lru_cache(2**12)  # Most columns of words have few different ones.
 def stem(name: str) -> str:
-    """Strip letter case, a file's ending, and the zeros that a spreadsheet takes off a number."""
-    return re.sub(r"^0*([0-9]+)(\.0)?$", r"\1", without_ending(folded(plain_text(name))))
+    """Return a name without capitals or a file's ending: "Ape07.JPG" gives "ape07".
+
+    A whole number also loses the zeros that a spreadsheet takes off or adds, so "007" and "7.0" both give "7".
+    """
+    bare_name = without_ending(folded(plain_text(name)))
+    return re.sub(r"^0*([0-9]+)(\.0)?$", r"\1", bare_name)
 
 
 def key_of(name: str) -> str:
-    """Strip separators and leading zeros too, but keep two numbers apart."""
-    return _key(_fields(name))
+    """Return a name's `stem` without separators, leading zeros, or "sub" or "x" before a number at its start.
+
+    So "Ape_07.jpg" gives "ape7". Two numbers stay apart, by a space: "sub-01_02" gives "1 2".
+    """
+    return _join_fields(_split_fields(name))
 
 
-def _fields(name: str) -> list[str]:
+def _split_fields(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", stem(name))
 
 
-def _key(fields: Iterable[str]) -> str:
-    text = re.sub(r"(?<![0-9])0+(?=[0-9])", "", " ".join(fields))
-    # BIDS puts `sub` before a number, and R puts `X`.
-    return re.sub(r"^(sub|x)(?=[0-9])", "", re.sub(r"(?<![0-9]) | (?![0-9])", "", text))
+def _join_fields(fields: Iterable[str]) -> str:
+    """Return the key of some fields, as `key_of` describes it."""
+    text = " ".join(fields)
+    text = re.sub(r"(?<![0-9])0+(?=[0-9])", "", text)  # Leading zeros
+    text = re.sub(r"(?<![0-9]) | (?![0-9])", "", text)  # Spaces, except between two digits
+    return re.sub(r"^(sub|x)(?=[0-9])", "", text)  # BIDS puts "sub" before a number, and R puts "X".
 
 
 def _has_letters(text: str) -> bool:
     return any(map(str.isalpha, text))
 
 
-def _parts(name: str, numbers: bool = True) -> dict[str, set[int]]:
-    """Give the key and the places of each run of a name's fields. Bare `numbers` may count only at the start."""
-    fields = _fields(name)[:_MOST_FIELDS]
-    runs = ((start, stop) for stop in range(1, len(fields) + 1) for start in range(stop))
-    runs = ((a, b) for a, b in runs if (numbers and not a) or _has_letters("".join(fields[a:b])))
-    return {_key(fields[a:b]): set(range(a, b)) for a, b in runs}
+def _find_parts(name: str, *, allow_number: bool = True) -> dict[str, set[int]]:
+    """Map the key of each run of a name's adjacent fields to the positions of those fields.
+
+    A run without any letter counts only if it starts the name, and only with `allow_number`.
+    """
+    fields = _split_fields(name)[:_MAX_FIELDS]
+    parts = {}
+    for stop in range(1, len(fields) + 1):
+        for start in range(stop):
+            run = fields[start:stop]
+            if (allow_number and start == 0) or _has_letters("".join(run)):
+                parts[_join_fields(run)] = set(range(start, stop))
+    return parts
 
 
 class Names:
-    """Some shapes' names find their rows in any column. If `strict`, only their stems are compared."""
+    """Find the rows that match each of some shapes' `names`, in any column of a table.
+
+    If `strict`, a name matches only a cell that has the same `stem`. Otherwise keys and parts of names are tried too.
+    """
 
     def __init__(self, names: Sequence[str], strict: bool = False) -> None:
         self.names = names
-        self.stems = list(map(stem, names))
+        self.stems = [stem(name) for name in names]
         self.strict = strict
-        self.worded = all(map(_has_letters, self.stems))
+        self.all_have_letters = all(_has_letters(name_stem) for name_stem in self.stems)
 
     @cached_property
     def keys(self) -> list[str]:
-        """A key that two different names share is left empty."""
-        keys = list(map(key_of, self.names))
-        counts = Counter(key for key, _ in set(zip(keys, self.stems, strict=True)))
-        return [key if counts[key] == 1 else "" for key in keys]
+        """Return each name's key, or "" if names with different stems share that key."""
+        keys = [key_of(name) for name in self.names]
+        distinct_pairs = set(zip(keys, self.stems, strict=True))
+        stem_counts = Counter(key for key, _ in distinct_pairs)
+        return [key if stem_counts[key] == 1 else "" for key in keys]
 
     @cached_property
     def parts(self) -> list[dict[str, set[int]]]:
-        return [_parts(name) if key else {} for name, key in zip(self.names, self.keys, strict=True)]
+        """Return, for each name, the keys of its parts with the positions of their fields.
+
+        A name whose own key is empty has no parts.
+        """
+        return [_find_parts(name) if key else {} for name, key in zip(self.names, self.keys, strict=True)]
 
     def rows_in(self, cells: Sequence[str], of_names: bool) -> MatchedRows:
-        """Match by ever looser rules. A row that one rule has matched is not offered to the next.
+        """Return, for each name, the positions of the `cells` that match it: none, one or several.
 
-        A bare number matches loosely only in a column `of_names`.
+        The rules are tried from the strictest to the loosest. A name or a row that one rule has matched is not offered
+        to the next. `of_names` says that the column is known to hold names. Only then may a bare number match loosely.
         """
-        found: MatchedRows = [[] for _ in self.names]
-        if self.worded and not of_names and all(map(is_numeral, filter(None, cells))):
-            return found
-        for filed_under, looked_up in self._rules(of_names):
-            taken = {row for rows in found for row in rows}
-            index = defaultdict(list)
-            for row, cell in enumerate(cells):
-                for key in filter(None, filed_under(cell)) if row not in taken else ():
-                    index[key].append(row)
-            for place in (i for i, rows in enumerate(found) if not rows):
-                found[place] = [row for key in looked_up(place, index) for row in index.get(key, ())]
-            if all(found):
+        matched_rows: MatchedRows = [[] for _ in self.names]
+        if self.all_have_letters and not of_names and all(is_numeral(cell) for cell in cells if cell):
+            return matched_rows
+
+        for rule in self._rules(of_names):
+            rows_by_text = _file_free_rows(cells, matched_rows, rule)
+            for position, rows in enumerate(matched_rows):
+                if rows:
+                    continue
+                for text in rule.look_up(position, rows_by_text):
+                    rows.extend(rows_by_text.get(text, ()))
+            if all(matched_rows):
                 break
-        return found
+        return matched_rows
 
     def _rules(self, of_names: bool) -> Iterator[Rule]:
+        """Yield the ways to compare these names with cells, from the strictest to the loosest."""
+
+        def whole_cell(cell: str) -> list[str]:
+            return [cell]
+
+        def whole_name(position: int, _: Collection[str]) -> list[str]:
+            return [self.names[position]]
+
+        def cell_stem(cell: str) -> list[str]:
+            return [stem(cell)]
+
+        def name_stem(position: int, _: Collection[str]) -> list[str]:
+            return [self.stems[position]]
+
         def cell_key(cell: str) -> list[str]:
-            return [key_of(cell)] if of_names or _has_letters(stem(cell)) else []
+            if of_names or _has_letters(stem(cell)):
+                return [key_of(cell)]
+            return []
 
-        def name_key(place: int, _: Collection[str]) -> list[str]:
-            return [self.keys[place]] if of_names or _has_letters(self.stems[place]) else []
+        def name_key(position: int, _: Collection[str]) -> list[str]:
+            if of_names or _has_letters(self.stems[position]):
+                return [self.keys[position]]
+            return []
 
-        def longest_parts(place: int, filed: Collection[str]) -> list[str]:
-            runs = {key: run for key, run in self.parts[place].items() if key in filed}
-            return [key for key, run in runs.items() if not any(run < other for other in runs.values())]
-
-        yield (lambda cell: [cell]), (lambda place, _: [self.names[place]])
-        yield (lambda cell: [stem(cell)]), (lambda place, _: [self.stems[place]])
+        yield Rule(whole_cell, whole_name)
+        yield Rule(cell_stem, name_stem)
         if not self.strict:
-            yield cell_key, name_key
-            yield cell_key, longest_parts
-            yield partial(_parts, numbers=of_names), name_key
+            cell_parts = partial(_find_parts, allow_number=of_names)
+            yield Rule(cell_key, name_key)
+            yield Rule(cell_key, self._longest_parts)
+            yield Rule(cell_parts, name_key)
+
+    def _longest_parts(self, position: int, cell_keys: Collection[str]) -> list[str]:
+        """List the parts of the name at a `position` that are among the `cell_keys`, and within no other such part."""
+        runs = {key: run for key, run in self.parts[position].items() if key in cell_keys}
+        longest_keys = []
+        for key, run in runs.items():
+            if not any(run < longer_run for longer_run in runs.values()):
+                longest_keys.append(key)
+        return longest_keys
+
+
+def _file_free_rows(cells: Sequence[str], matched_rows: MatchedRows, rule: Rule) -> dict[str, list[int]]:
+    """Map each text that a `rule` files a cell under to the rows of such cells. Rows that are matched are left out."""
+    taken_rows = {row for rows in matched_rows for row in rows}
+    rows_by_text = defaultdict(list)
+    for row, cell in enumerate(cells):
+        if row in taken_rows:
+            continue
+        for text in rule.file_under(cell):
+            if text:
+                rows_by_text[text].append(row)
+    return rows_by_text

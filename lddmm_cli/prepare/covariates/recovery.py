@@ -1,4 +1,8 @@
-"""Read again the covariates that a result did not store, when a later command asks for one."""
+"""Read again the covariates that a result did not store, when a later command asks for one.
+
+A result stores only the columns that its run used, but it records where its inputs were. So the run's reading and
+joining can be repeated. If those inputs were results themselves, the search goes on through them.
+"""
 
 import os
 import re
@@ -26,145 +30,225 @@ from .columns import columns_in
 from .join import joined
 from .table import chosen, with_name_parts
 
-_CLOCK_TITLE = re.compile(r"time\(.*\)")
+_CLOCK_TITLE = re.compile(r"time\(.*\)")  # Of the column that a clock adds, such as "time(age)"
 
 
-def lacking_columns(asked: Sequence[str], table: Table) -> list[str]:
-    """List the columns that some terms or titles need, and that neither the table has nor slddmm will add."""
-    absent = (title for title in columns_in(asked, table) if title not in table)
-    return [title for title in absent if title.casefold() not in SIZES and not _CLOCK_TITLE.fullmatch(title)]
+def lacking_columns(terms: Sequence[str], table: Table) -> list[str]:
+    """List the titles of the columns that some terms or titles need, and that a `table` lacks.
 
-
-def with_recovered(data: Landmarks, spec: Data, asked: Sequence[str]) -> Landmarks:
-    """Add the `asked` columns to shapes that were read from results which lack them."""
-    if not (lacking := lacking_columns(asked, data.covariates)) or not any(map(is_result, spec.path)):
-        return data
-    return _with_asked(data, _columns_behind(data, lacking, ()), asked)
-
-
-def _with_asked(data: Landmarks, others: Table, asked: Sequence[str]) -> Landmarks:
-    """Add those of some `others` that are asked for. If one is not there, all are added, for the error to list."""
-    table = {**others, **data.covariates}
-    wanted = table if lacking_columns(asked, table) else columns_in(asked, table)
-    return replace(data, covariates={**data.covariates, **{title: table[title] for title in wanted if title in table}})
-
-
-def recovered_columns(result: ResultFile, lacking: Sequence[str], seen: Sequence[Path | None] = ()) -> Table:
-    """Return every column that a result's run could read, with a row for each of the result's shapes.
-
-    `lacking` has the titles that are wanted. `seen` has the results that led here, so that a cycle ends.
+    The sizes and a clock's time are never listed, since slddmm adds those itself.
     """
-    if result.samples or result.path in seen:
+    missing_titles = []
+    for title in columns_in(terms, table):
+        will_be_added = title.casefold() in SIZES or _CLOCK_TITLE.fullmatch(title)
+        if title not in table and not will_be_added:
+            missing_titles.append(title)
+    return missing_titles
+
+
+def with_recovered(data: Landmarks, spec: Data, terms: Sequence[str]) -> Landmarks:
+    """Return the shapes with the covariates that some terms or titles need, read again from their original tables.
+
+    Nothing is done unless a column is missing and the config's section `spec` reads the shapes from a result. If a
+    column cannot be found there either, all the original columns are added, so that the later error can list them.
+    """
+    missing_titles = lacking_columns(terms, data.covariates)
+    if not missing_titles or not any(is_result(path) for path in spec.path):
+        return data
+
+    original_columns = _recover_through_results(data, missing_titles, visited_paths=())
+    table = {**original_columns, **data.covariates}
+    if lacking_columns(terms, table):
+        titles = list(table)
+    else:
+        titles = columns_in(terms, table)
+    columns = {title: table[title] for title in titles if title in table}
+    return replace(data, covariates={**data.covariates, **columns})
+
+
+def recovered_columns(
+    result: ResultFile, missing_titles: Sequence[str], visited_paths: Sequence[Path | None] = ()
+) -> Table:
+    """Return every covariate that a result's run could read, by reading its inputs again.
+
+    The table has a row for each of the result's shapes. It is empty if those are simulated. An `InputError` is raised
+    if the inputs cannot be read, and a stored column that has changed there is warned of.
+
+    Parameters
+    ----------
+    result
+        The result that lacks some columns.
+    missing_titles
+        The titles of the columns that are sought. Earlier results are searched only while one is still missing.
+    visited_paths
+        The results through which the search has come here, so that a cycle ends, with an empty table.
+    """
+    if result.samples or result.path in visited_paths:
         return {}
-    spec = _relocated_data(result)
+
+    spec = _relocate_inputs(result)
     try:
         with muted():
-            source = result.data_in_memory or _read_again(result, spec, lacking, [*seen, result.path])
+            source = result.data_in_memory or _read_again(result, spec, missing_titles, [*visited_paths, result.path])
     except InputError as error:
-        hint = suggestion(lacking[0], [title for title in result.data_covariates if title not in SIZES])
+        stored_titles = [title for title in result.data_covariates if title not in SIZES]
+        hint = suggestion(missing_titles[0], stored_titles)
+        quoted_titles = listing(repr(title) for title in missing_titles)
         raise InputError(
-            f"{result.name} stores only the columns that its run used.{hint} For {listing(map(repr, lacking))}, its "
+            f"{result.name} stores only the columns that its run used.{hint} For {quoted_titles}, its "
             f"table cannot be read again ({error}). Give one with --covariates"
         ) from None
     if spec.covariates and not result.data_in_memory:
-        note(
-            f"{result.name} stores only the columns that it used, so {Path(spec.covariates.path[0]).name} is read again"
-        )
+        file_name = Path(spec.covariates.path[0]).name
+        note(f"{result.name} stores only the columns that it used, so {file_name} is read again")
+
     stored = result.landmarks()
     _warn_of_changes(result, spec, stored, source)
+
     subject = result.clock.subject if result.clock else spec.subject
-    return _in_rows_of(stored, source, columns_in([subject] if subject else [], stored.covariates))
+    subject_title = columns_in([subject], stored.covariates)[0] if subject else None
+    return _arrange_as_stored(stored, source, subject_title)
 
 
 def _warn_of_changes(result: ResultFile, spec: Data, stored: Landmarks, source: Landmarks) -> None:
-    """Compare the stored columns with the source's, but for the sizes and the times, which a run rewrites."""
+    """Warn of the `stored` columns whose cells now differ in the `source`.
+
+    The sizes and the times are not compared, since a run rewrites those.
+    """
+    rewritten_titles = list(SIZES)
     time = result.clock or spec.time
-    rewritten = *SIZES, *columns_in([time.column] if time else [], stored.covariates)
-    compared = [title for title in stored.covariates if title in source.covariates and title not in rewritten]
-    changed = []
-    for title in compared:
-        now = dict(zip(source.names, source.covariates[title], strict=True))
-        if any(now.get(name, cell) != cell for name, cell in zip(stored.names, stored.covariates[title], strict=True)):
-            changed.append(title)
-    if changed:
-        warn(f"{listing(changed)} has changed in its table since {result.name} was made. The stored values are used")
+    if time:
+        rewritten_titles += columns_in([time.column], stored.covariates)
+
+    changed_titles = []
+    for title, stored_cells in stored.covariates.items():
+        if title not in source.covariates or title in rewritten_titles:
+            continue
+        current_cells = dict(zip(source.names, source.covariates[title], strict=True))
+        if any(current_cells.get(name, cell) != cell for name, cell in zip(stored.names, stored_cells, strict=True)):
+            changed_titles.append(title)
+
+    if changed_titles:
+        warn(
+            f"{listing(changed_titles)} has changed in its table since {result.name} was made. "
+            "The stored values are used"
+        )
 
 
-def _columns_behind(data: Landmarks, lacking: Sequence[str], seen: Sequence[Path | None]) -> Table:
-    """Recover the columns of each result that some shapes were read from."""
-    files = [data.origin(name).file for name in data.names]
+def _recover_through_results(
+    data: Landmarks, missing_titles: Sequence[str], visited_paths: Sequence[Path | None]
+) -> Table:
+    """Recover the columns of each result that some shapes were read from, as one table with a row for each shape.
+
+    A cell is empty where a shape's file is no result, or has no such column.
+    """
+    shape_files = [data.origin(name).file for name in data.names]
     table: dict[str, list[str]] = {}
-    for file in filter(is_result, dict.fromkeys(files)):
+    for file in dict.fromkeys(shape_files):
+        if not is_result(file):
+            continue
         with open_result(file) as result:
-            columns = recovered_columns(result, lacking, seen)
-            places = {name: place for place, name in enumerate(result.names)}
-        rows = [row for row, own in enumerate(files) if own == file]
+            columns = recovered_columns(result, missing_titles, visited_paths)
+            stored_rows = {name: row for row, name in enumerate(result.names)}
+
+        rows = [row for row, shape_file in enumerate(shape_files) if shape_file == file]
         for row in rows:
-            place = _place_in(places, data.names[row], Path(file))
+            stored_row = _find_stored_row(stored_rows, data.names[row], Path(file))
             for title, cells in columns.items():
-                table.setdefault(title, [""] * len(files))[row] = cells[place]
+                column = table.setdefault(title, [""] * len(shape_files))
+                column[row] = cells[stored_row]
     return table
 
 
-def _place_in(places: dict[str, int], name: str, file: Path) -> int:
-    """Find a shape among its file's. Where names in several files clash, the reader puts the file's name first."""
-    if len(places) == 1:
+def _find_stored_row(stored_rows: dict[str, int], name: str, file: Path) -> int:
+    """Return a shape's row in the result that it was read from, given that `file`'s rows by name."""
+    if len(stored_rows) == 1:
         return 0
-    return places[name] if name in places else places[name.partition(f"{file.name}:")[2]]
+    if name in stored_rows:
+        return stored_rows[name]
+
+    # Where the names in several files clash, the reader has put the file's name first.
+    _, _, stored_name = name.partition(f"{file.name}:")
+    return stored_rows[stored_name]
 
 
-def _relocated_data(result: ResultFile) -> Data:
-    """Return a result's keys under `data`, with the paths that its files have now."""
-    spec = stored_data(result.config)
+def _relocate_inputs(result: ResultFile) -> Data:
+    """Return the section `data` of a result's config, with the paths that its shapes and covariates have now."""
 
-    def now(paths: Sequence[str]) -> tuple[str, ...]:
+    def current_paths(paths: Sequence[str]) -> tuple[str, ...]:
         return tuple(str(whereabouts(result, os.path.realpath(path))) for path in paths)
 
-    table = spec.covariates and replace(spec.covariates, path=now(spec.covariates.path))
-    return replace(spec, path=now(spec.path), covariates=table)
+    spec = stored_data(result.config)
+    file = spec.covariates
+    if file:
+        file = replace(file, path=current_paths(file.path))
+    return replace(spec, path=current_paths(spec.path), covariates=file)
 
 
-def _read_again(result: ResultFile, spec: Data, lacking: Sequence[str], seen: Sequence[Path | None]) -> Landmarks:
-    """Join the shapes that a result was made from to their covariates, as its run did."""
-    recorded = result.inputs.table_digest if result.inputs else ""
-    if recorded and row_order_digest(spec) not in ("", recorded):
+def _read_again(
+    result: ResultFile, spec: Data, missing_titles: Sequence[str], visited_paths: Sequence[Path | None]
+) -> Landmarks:
+    """Return the shapes that a result was made from, joined to their covariates as its run joined them."""
+    recorded_digest = result.inputs.table_digest if result.inputs else ""
+    if recorded_digest and row_order_digest(spec) not in ("", recorded_digest):
         raise InputError("it was joined in row order and has changed since, so its rows may have been sorted")
+
     try:
-        whole = _specimens(result, spec)
+        all_shapes = _read_specimens(result, spec)
     except InputError:
         if spec.covariates and spec.covariates.match == "position":
             raise
-        whole = replace(result.landmarks(), origins=result.origins)  # Their names are enough.
-    names = set(result.names)
-    rows = [row for row, name in enumerate(whole.names) if name in names]
-    data = whole.take(rows) if rows else without_empty(chosen(whole, spec))
-    data = joined(with_name_parts(data, spec.from_names), spec, whole)
-    if lacking_columns(lacking, data.covariates):
-        return replace(data, covariates={**_columns_behind(data, lacking, seen), **data.covariates})
+        # For a join by name, the stored shapes' names are enough.
+        all_shapes = replace(result.landmarks(), origins=result.origins)
+
+    stored_names = set(result.names)
+    rows = [row for row, name in enumerate(all_shapes.names) if name in stored_names]
+    if rows:
+        data = all_shapes.take(rows)
+    else:
+        data = without_empty(chosen(all_shapes, spec))
+    data = with_name_parts(data, spec.from_names)
+    data = joined(data, spec, all_shapes)
+
+    if lacking_columns(missing_titles, data.covariates):
+        earlier_columns = _recover_through_results(data, missing_titles, visited_paths)
+        return replace(data, covariates={**earlier_columns, **data.covariates})
     return data
 
 
-def _specimens(result: ResultFile, spec: Data) -> Landmarks:
-    """Read the names that a result's data have, and any columns beside their landmarks."""
-    if result.registration and (files := find_surfaces(spec.path)):
+def _read_specimens(result: ResultFile, spec: Data) -> Landmarks:
+    """Read the names of the specimens in a result's inputs, and any columns beside their landmarks.
+
+    The meshes or scans of a registration are not opened, and zeros stand in for their shapes.
+    """
+    files = find_surfaces(spec.path) if result.registration else []
+    if files:
         names = surface_names(files)
         origins = {name: Origin(str(file)) for name, file in zip(names, files, strict=True)}
         return Landmarks(np.zeros((len(files), 1, 2)), names, origins=origins)
+
     match = "position" if result.registration else spec.match
-    return read_all(spec.path, replace(spec, ragged=True, mixed_scales=True, match=match))
+    lenient_spec = replace(spec, ragged=True, mixed_scales=True, match=match)
+    return read_all(spec.path, lenient_spec)
 
 
-def _in_rows_of(stored: Landmarks, source: Landmarks, subject: Sequence[str]) -> Table:
-    """Put the source's columns in the order of the stored shapes.
+def _arrange_as_stored(stored: Landmarks, source: Landmarks, subject_title: str | None) -> Table:
+    """Return the `source`'s covariates with a row for each of the `stored` shapes.
 
-    A forecast, or a pair of organs, has no row of its own, and takes what all its subject's shapes share.
+    A forecast, or a pair of organs, has no row of its own in the source. It takes its subject's cell in each column
+    that is the same for all the shapes of a subject, and an empty cell in the others.
     """
+    source_subjects = None if subject_title is None else source.covariates.get(subject_title)
+
     table = {}
     for title, cells in source.covariates.items():
-        by_name = dict(zip(source.names, cells, strict=True))
-        shared = [""] * len(stored.names)
-        if subject and (owners := source.covariates.get(subject[0])) and not changes_within(owners, cells):
-            by_subject = dict(zip(owners, cells, strict=True))
-            shared = [by_subject.get(owner, "") for owner in stored.covariates[subject[0]]]
-        table[title] = [by_name.get(name, cell) for name, cell in zip(stored.names, shared, strict=True)]
+        fallback_cells = [""] * len(stored.names)
+        if subject_title is not None and source_subjects and not changes_within(source_subjects, cells):
+            cell_by_subject = dict(zip(source_subjects, cells, strict=True))
+            fallback_cells = [cell_by_subject.get(subject, "") for subject in stored.covariates[subject_title]]
+
+        cell_by_name = dict(zip(source.names, cells, strict=True))
+        table[title] = [
+            cell_by_name.get(name, fallback) for name, fallback in zip(stored.names, fallback_cells, strict=True)
+        ]
     return table

@@ -1,4 +1,4 @@
-"""Define a request to show covariates that a run did not use, and answer it for a result."""
+"""Define a request to show covariates that a run did not use, and answer such a request for a result."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,65 +18,90 @@ from .columns import columns_in
 from .join import joined, with_columns
 from .recovery import lacking_columns, recovered_columns
 
-ALL = "all"  # In the place of titles
-COLUMNS = "--columns"  # The option with which a table asks
+ALL = "all"  # In the place of titles, it asks for every column.
+COLUMNS = "--columns"  # The option that asks for more columns in an exported table
 
 
 class ColumnRequest(NamedTuple):
     """Say which covariates a figure, a page or a table is to show beside those that were used, and where they are."""
 
-    titles: Sequence[str] = ()
-    option: str = "--by"  # That asked for them
-    overrides: Overrides = ()  # Those under `data.covariates` may name another table.
-    in_memory: Any = None  # A mapping or a data frame, in the place of a table
+    titles: Sequence[str] = ()  # Of the columns that are asked for, or `ALL`
+    option: str = "--by"  # The option that asked for them, for messages
+    overrides: Overrides = ()  # Those under data.covariates may name another file to take the columns from.
+    in_memory: Any = None  # A mapping or a data frame, in the place of such a file
 
     @property
     def table_keys(self) -> list[Override]:
-        return list(filter(is_of_table, map(parsed, self.overrides)))
+        """Return, parsed, those of the overrides that set data.covariates or a key under it."""
+        overrides = [parsed(override) for override in self.overrides]
+        return [override for override in overrides if is_of_table(override)]
 
     @property
     def settings(self) -> Settings:
-        """Return a config that has only the keys of its table."""
-        return configured(None, {}, {}, self.table_keys).settings
+        """Return the default settings, with only this request's keys under data.covariates set."""
+        config = configured(None, {}, {}, self.table_keys)
+        return config.settings
 
     @property
     def files(self) -> list[Path]:
+        """Return the file of covariates that the request names as a list, which is empty if it names none."""
         return named_inputs(self.settings).files
 
     @property
     def has_table(self) -> bool:
+        """Tell whether the request brings a table of its own, as a file or in memory."""
         return bool(self.table_keys) or self.in_memory is not None
 
     def note_omissions(self, source: object) -> None:
-        """Say how to get the unused columns, if this is for a table that asks for none."""
+        """Tell the user how to get the unused columns, if this request is for an exported table and asks for none.
+
+        `source` is the name or the path of the result or config that the table is made from.
+        """
         if self.option == COLUMNS and not self.titles:
             note(f"the table has the covariates that {source} uses. For others, give {COLUMNS} A,B or {COLUMNS} {ALL}")
 
     def shown(self, used: Table, table: Table) -> Table:
-        """Return the `used` columns, and those of the whole `table` that are asked for."""
+        """Return those columns of the whole `table` that are asked for, or are among the columns that a run `used`.
+
+        A title that is asked for and is not in the table is refused.
+        """
         if ALL in self.titles and ALL not in table:
             return table
-        asked = [column_named(title, table, self.option) for title in columns_in(self.titles, table)]
-        return {title: cells for title, cells in table.items() if title in used or title in asked}
+        asked_titles = [column_named(title, table, self.option) for title in columns_in(self.titles, table)]
+        return {title: cells for title, cells in table.items() if title in used or title in asked_titles}
 
 
 def is_of_table(override: Override) -> bool:
+    """Tell whether an override sets the key data.covariates, or a key under it."""
     return override.key.split(".")[:2] == ["data", "covariates"]
 
 
-def stored_shapes(result: ResultFile, request: ColumnRequest, most: int | None = None) -> Landmarks:
-    """Return a result's shapes, with its stored covariates and those that are asked for."""
-    stored = result.landmarks(most)
-    table = stored.covariates
-    if request.in_memory is not None:
-        table = with_columns(result.landmarks(), request.in_memory).covariates
-    elif request.table_keys:
-        whole = replace(result.landmarks(), origins=result.origins)
-        spec = request.settings.data
-        table = joined(whole, replace(spec, subject=stored_data(result.config).subject), whole).covariates
-    elif lacking := lacking_columns(request.titles, table):
-        table = {**recovered_columns(result, lacking), **table}
+def stored_shapes(result: ResultFile, request: ColumnRequest, max_shapes: int | None = None) -> Landmarks:
+    """Return a result's shapes, with their stored covariates and those that a `request` asks for.
+
+    The further columns come from the request's own table if it has one, and otherwise from the result's inputs, which
+    are read again. `max_shapes` limits how many shapes are read, as it does for the result's own `landmarks`.
+    """
+    stored = result.landmarks(max_shapes)
+    table = _gather_columns(result, request, stored.covariates)
     if not result.samples:
         request.note_omissions(result.name)
-    shown = request.shown(stored.covariates, table)
-    return replace(stored, covariates=rows_of(shown, range(len(stored.names))))
+
+    columns = request.shown(stored.covariates, table)
+    return replace(stored, covariates=rows_of(columns, range(len(stored.names))))
+
+
+def _gather_columns(result: ResultFile, request: ColumnRequest, stored_columns: Table) -> Table:
+    """Return a result's stored columns, with all those of the table in which a request's columns are to be found."""
+    if request.in_memory is not None:
+        return with_columns(result.landmarks(), request.in_memory).covariates
+
+    if request.table_keys:
+        all_shapes = replace(result.landmarks(), origins=result.origins)
+        spec = replace(request.settings.data, subject=stored_data(result.config).subject)
+        return joined(all_shapes, spec, all_shapes).covariates
+
+    missing_titles = lacking_columns(request.titles, stored_columns)
+    if missing_titles:
+        return {**recovered_columns(result, missing_titles), **stored_columns}
+    return stored_columns

@@ -1,4 +1,4 @@
-"""Prepare the covariates at which shapes are simulated."""
+"""Prepare the covariates at which shapes are simulated and, for series, the times of the simulated visits."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,84 +22,149 @@ from .table import read_table
 from .terms import require_covered, require_known
 from .visits import timed, warn_if_far
 
-KEY = "simulate.covariates"
-_VISITS = 5  # Unless their times are given
+_COVARIATES_KEY = "simulate.covariates"
+_TIMES_KEY = "simulate.times"
+
+# How many evenly spaced visits each subject has, unless their times are given. A round number.
+_DEFAULT_VISIT_COUNT = 5
+
+# A rough allowance, not measured, for the memory of a simulated visit: so many bytes for each of its coordinates, and
+# for each of a few further values such as its name and its covariates.
+_BYTES_PER_VALUE = 64.0
+_EXTRA_VALUES_PER_VISIT = 8
 
 
 class RowTable(dict[str, Sequence[str]]):
-    """Hold a table in memory, whose rows are taken in turn as a file's are. A plain mapping's values are combined."""
+    """Mark a table in memory as rows, which the simulated samples take in turn as they would a file's.
+
+    A plain mapping stands instead for every combination of its columns' values.
+    """
 
 
-def scenario(given: CovariateFile | Table | None, design: Design | None, samples: int, seed: int) -> Table:
-    """Return a row for each sample: those given, in turn.
+def scenario(covariates: CovariateFile | Table | None, design: Design | None, samples: int, seed: int) -> Table:
+    """Return a table of the covariates that a `design` needs, with a row for each of so many simulated `samples`.
 
-    What they leave out is drawn from a distribution like the fitted subjects', and is no real subject's.
+    `covariates` is the value of simulate.covariates: a file or a `RowTable` of rows, or a mapping whose values are
+    combined in every way. The samples take those rows in turn, and start again when they run out. A column that is not
+    given is drawn, by the `seed`, from a distribution like the fitted subjects', and is no real subject's.
+
+    Without a design the table is empty, and any `covariates` are refused.
     """
     if not design:
-        if given:
-            raise BadKey(KEY, "needs a model with effects: use a fit that was given --effects, or set model.effects")
+        if covariates:
+            raise BadKey(
+                _COVARIATES_KEY, "needs a model with effects: use a fit that was given --effects, or set model.effects"
+            )
         return {}
-    drawn = population_of(design).draw(samples, stream(seed, Purpose.COVARIATES))
-    table = {title: drawn[title] for title in design.needs}
-    if chosen := _chosen(given, design, samples):
-        count = len(next(iter(chosen.values())))
-        table |= rows_of(chosen, np.arange(samples) % count)
-        shown = range(min(count, samples))
-        require_known(design, rows_of(chosen, shown), [f"sample {i + 1}" for i in shown], KEY)
+
+    drawn_columns = population_of(design).draw(samples, stream(seed, Purpose.COVARIATES))
+    table = {title: drawn_columns[title] for title in design.needs}
+
+    fixed_columns = _fixed_columns(covariates, design, max_combinations=samples)
+    if fixed_columns:
+        row_count = len(next(iter(fixed_columns.values())))
+        table |= rows_of(fixed_columns, np.arange(samples) % row_count)
+
+        used_rows = range(min(row_count, samples))
+        names = [f"sample {row + 1}" for row in used_rows]
+        require_known(design, rows_of(fixed_columns, used_rows), names, _COVARIATES_KEY)
     return table
 
 
-def _rows(given: CovariateFile | Table | None) -> Table | None:
-    return (
-        read_table(given, KEY) if isinstance(given, CovariateFile) else given if isinstance(given, RowTable) else None
-    )
+def _read_rows(covariates: CovariateFile | Table | None) -> Table | None:
+    """Return the table of a file or of a `RowTable`, or None if the covariates are not given as rows."""
+    if isinstance(covariates, CovariateFile):
+        return read_table(covariates, _COVARIATES_KEY)
+    if isinstance(covariates, RowTable):
+        return covariates
+    return None
 
 
-def _chosen(given: CovariateFile | Table | None, design: Design, most: int) -> Table:
-    """Return a file's rows, or every combination of the listed values."""
-    if (table := _rows(given)) is not None:
-        if not (used := {title: table[title] for title in design.needs if title in table}):
-            raise BadKey(KEY, f"has none of the columns that the model needs: {', '.join(design.needs)}")
-        return used
-    if not given or isinstance(given, CovariateFile):
+def _fixed_columns(covariates: CovariateFile | Table | None, design: Design, max_combinations: int) -> Table:
+    """Return the covariates that the user has fixed: a table's rows, or the combinations of the listed values."""
+    table = _read_rows(covariates)
+    if table is not None:
+        needed_columns = {title: table[title] for title in design.needs if title in table}
+        if not needed_columns:
+            raise BadKey(_COVARIATES_KEY, f"has none of the columns that the model needs: {', '.join(design.needs)}")
+        return needed_columns
+
+    if not covariates or isinstance(covariates, CovariateFile):
         return {}
-    combinations = list(islice(product(*given.values()), most))
-    return {column_named(title, design.covariates, KEY): [x[i] for x in combinations] for i, title in enumerate(given)}
+
+    combinations = list(islice(product(*covariates.values()), max_combinations))
+    columns = {}
+    for index, written_title in enumerate(covariates):
+        title = column_named(written_title, design.covariates, _COVARIATES_KEY)
+        columns[title] = [combination[index] for combination in combinations]
+    return columns
 
 
 def planned_visits(
-    model: Model, clock: Clock, effects: Effects | None, section: Simulate, seed: int, listed: bool = True
+    model: Model, clock: Clock, effects: Effects | None, section: Simulate, seed: int, may_list_visits: bool = True
 ) -> tuple[Table, Sample]:
-    """Return the covariates of each visit, and a sample that has all but its shapes. A table may have them `listed`."""
-    given = section.covariates
-    key = KEY
-    table = (_rows(given) if listed else None) or {}
-    firsts = {}
-    if clock.column not in table:
-        table = _regular(model, clock, effects, section, seed)
-        key = "simulate.times"
-        if not (section.times and are_dates(section.times)):  # Numbers count from the first visit already.
-            firsts = dict.fromkeys(table[clock.subject], 0.0)
-    elif section.times:
-        raise BadKey("simulate.times", f"cannot stand beside a table that has {clock.column!r}. Remove one")
-    names = [f"visit {i}" for i in numbered(len(table[clock.column]))]
-    times, table = timed(clock, table, names, firsts, key)
+    """Plan the visits of the subjects that are to be simulated from a model of series.
+
+    If `may_list_visits`, and the config's `section` gives a table with the clock's column of times, each of its rows is
+    a visit. Otherwise all the subjects have the same times, and covariates that are given or drawn by the `seed`.
+
+    Returns
+    -------
+    table
+        The covariates of each visit, with its subject and its time.
+    sample
+        The visits' subjects, model times and rows of the design matrix. Its shapes are zeros, to be filled in.
+    """
+    table: Table = {}
+    if may_list_visits:
+        table = _read_rows(section.covariates) or {}
+
+    first_visits = {}
+    if clock.column in table:
+        if section.times:
+            raise BadKey(_TIMES_KEY, f"cannot stand beside a table that has {clock.column!r}. Remove one")
+        key = _COVARIATES_KEY
+    else:
+        table = _plan_regular_visits(model, clock, effects, section, seed=seed)
+        key = _TIMES_KEY
+        has_dates = section.times and are_dates(section.times)
+        if not has_dates:  # Numbers count from the first visit already.
+            first_visits = dict.fromkeys(table[clock.subject], 0.0)
+
+    names = [f"visit {number}" for number in numbered(len(table[clock.column]))]
+    times, table = timed(clock, table, names, first_visits, key=key)
     warn_if_far(clock, times, names)
-    plan = Sample.plain(np.zeros((len(times), *model.template.shape)))
-    plan = replace(plan, subjects=codes(table[clock.subject]), times=times)
+
+    sample = Sample.plain(np.zeros((len(times), *model.template.shape)))
+    sample = replace(sample, subjects=codes(table[clock.subject]), times=times)
     if effects:
-        require_covered(effects.design, table, names, KEY)
-        plan = replace(plan, x=effects.design.matrix(table), effects=effects.moves)
-    return table, plan
+        require_covered(effects.design, table, names, _COVARIATES_KEY)
+        sample = replace(sample, x=effects.design.matrix(table), effects=effects.moves)
+    return table, sample
 
 
-def _regular(model: Model, clock: Clock, effects: Effects | None, section: Simulate, seed: int) -> Table:
-    """Plan `samples` subjects, with the same times."""
-    cells = section.times or [clock.words(x, figures=6) for x in np.linspace(0, 1, _VISITS)]
-    if clock.dates and clock.personal and not are_dates(cells):
-        cells = [date_text(x) for x in read_values(cells, False, "simulate.times")]
-    size = 64.0 * section.samples * len(cells) * (model.template.size + 8)
-    require_memory(size, f"{section.samples} series of {len(cells)} visits", "Lower --samples")
-    each = scenario(section.covariates, effects.design if effects else None, section.samples, seed)
-    each = {clock.subject: [f"subject{i}" for i in numbered(section.samples)], **each}
-    return {**rows_of(each, np.arange(section.samples).repeat(len(cells))), clock.column: [*cells] * section.samples}
+def _plan_regular_visits(model: Model, clock: Clock, effects: Effects | None, section: Simulate, *, seed: int) -> Table:
+    """Return a row for each visit of the `section`'s number of subjects, who all have the same times."""
+    time_cells: Sequence[str]
+    if section.times:
+        time_cells = section.times
+    else:
+        time_cells = [clock.words(time, figures=6) for time in np.linspace(0, 1, _DEFAULT_VISIT_COUNT)]
+
+    if clock.dates and clock.personal and not are_dates(time_cells):
+        # This clock reads dates, so days since the first visit are written as dates from day 0.
+        days = read_values(time_cells, False, _TIMES_KEY)
+        time_cells = [date_text(day) for day in days]
+
+    subject_count = section.samples
+    visit_count = len(time_cells)
+    size = _BYTES_PER_VALUE * subject_count * visit_count * (model.template.size + _EXTRA_VALUES_PER_VISIT)
+    require_memory(size, f"{subject_count} series of {visit_count} visits", "Lower --samples")
+
+    design = effects.design if effects else None
+    covariates = scenario(section.covariates, design, subject_count, seed)
+    subject_names = [f"subject{number}" for number in numbered(subject_count)]
+    subject_table = {clock.subject: subject_names, **covariates}
+
+    visit_table = rows_of(subject_table, np.arange(subject_count).repeat(visit_count))
+    return {**visit_table, clock.column: list(time_cells) * subject_count}

@@ -1,234 +1,289 @@
-"""Check `model.effects` against the covariates: of the shapes that are fitted, and of others later."""
+"""Expand the terms of `model.effects` into a design, and check other shapes' covariates against a fitted design.
+
+A *variable* is a covariate as a term names it: "age", "log(age)" or "factor(site)". A *term* is one variable, or a
+product such as "sex:age". The user may also write "a+b" for two terms, "a*b" to cross two variables, and "a/b" to nest
+b within a.
+"""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
 
-from ...core.arrays import Mask
+from ...core.arrays import Indices, Mask
 from ...io.labels import folded
-from ...io.landmarks import Landmarks, listing, repeated
+from ...io.landmarks import Landmarks, listing
 from ...io.listed import Entry, Listed
-from ...io.lookup import SIZES, column_named
+from ...io.lookup import column_named
 from ...notices import warn
 from ...stats.clock import Clock
-from ...stats.descriptive import ONE_SIZE
-from ...stats.design import Design, Table, Variable, is_numeral, parts_of, source_of
-from ...stats.regression import group_means, span, with_intercept
+from ...stats.design import Design, Table, Variable, parts_of, source_of
+from ...stats.regression import span, with_intercept
 from ...values import BadKey
-from .table import require_filled, stray_words
-from .titles import MOST_CODES
+from .term_checks import EFFECTS_KEY, require_estimable, require_usable_cells
 
-KEY = "model.effects"
-_FAR = 0.25  # Of the fitted range. A straight line is a poor guess much beyond its data.
-_MOST_COLUMNS = 500  # The work of a test grows with their square.
-_MOST_FACTORS = 6  # In one product: it has 63 terms.
+# A value is warned of if it lies outside the fitted range by more than this share of that range. A judgement: a
+# straight line is a poor guess much beyond its data.
+_MAX_EXTRAPOLATION = 0.25
+
+# The most variables that may be crossed with one another, which gives 63 terms. A bound beyond any use.
+_MAX_CROSSED_VARIABLES = 6
+
+_LOG_ARGUMENT = re.compile(r"\blog\(\s*([^*+:]+?)\s*\)")
+
+# Each term as it is spelt, under the sorted names of its variables, so that "a:b" and "b:a" are one term
+_TermsByVariables = dict[tuple[str, ...], str]
 
 
 def build_design(
-    written: Sequence[str], data: Landmarks, subjects: np.ndarray, fitted: Mask, clock: Clock | None = None
+    written_terms: Sequence[str], data: Landmarks, subjects: Indices, is_fitted: Mask, clock: Clock | None = None
 ) -> Design:
-    """Build the design of all the shapes, once it is sure that the `fitted` ones tell every term from the others.
+    """Return the design of some terms for all the shapes. It is refused unless the fitted shapes can estimate it.
 
-    With a `clock`, its time is the first term, and stands in for its column in the others.
+    Parameters
+    ----------
+    written_terms
+        The items of model.effects, such as "sex*log(age)".
+    data
+        The shapes, with their covariates.
+    subjects
+        `(shapes,)`: each shape's subject, numbered from 0.
+    is_fitted
+        `(shapes,)`: which shapes will be fitted, and are not held out.
+    clock
+        That of a series. Its time becomes the first term, and stands in for its column in the other terms.
     """
-    terms = spelt_out([clock.title, *written] if clock else written, data.covariates, clock)
-    needs = Design(terms, data.covariates).needs
-    design = Design(terms, {title: data.covariates[title] for title in needs})
-    _require_values(design.variables.values(), data.covariates, data.names, KEY)
-    if (count := len(design.columns)) > _MOST_COLUMNS:
-        raise BadKey(
-            KEY,
-            f"has {count} coefficients, and may have {_MOST_COLUMNS}. Join some groups; or if they are individuals, "
-            "name their column in data.subject instead",
-        )
-    inner = [design.factors(term)[-1] for term in design.nested]  # A family of one is still a family.
-    for variable in design.variables.values():
-        cells = np.array(design.covariates[variable.column])
-        if variable.levels is None:
-            _require_spread(variable, design.covariates)
-        elif variable not in inner:
-            _require_groups(variable, cells, np.array(data.names), subjects, fitted)
-    _require_apart(design, subjects, fitted)
+    if clock:
+        written_terms = [clock.title, *written_terms]
+    terms = spelt_out(written_terms, data.covariates, clock)
+
+    titles = Design(terms, data.covariates).needs
+    design = Design(terms, {title: data.covariates[title] for title in titles})
+    require_usable_cells(design.variables.values(), data.covariates, data.names, EFFECTS_KEY)
+    require_estimable(design, data.names, subjects, is_fitted)
     return design
 
 
 def beside_the_trend(design: Design, clock: Clock) -> Design | None:
-    """Drop the terms of time alone, for which a model of series has its trend."""
-    return design.keeping(x for x in design.terms if set(parts_of(x, design.covariates)) != {clock.title})
+    """Return a design without its terms of the clock's time alone, or None if no other term is left.
+
+    A model of series has its trend for those terms.
+    """
+    other_terms = [term for term in design.terms if set(parts_of(term, design.covariates)) != {clock.title}]
+    return design.keeping(other_terms)
 
 
-def spelt_out(written: Sequence[str], table: Table, clock: Clock | None = None) -> tuple[str, ...]:
-    """Spell each term once, as the table does: `a*b` is a, b and a:b, and `a/b` is a and a:b. Products come last."""
-    terms: dict[tuple[str, ...], str] = {}
-    nested: dict[tuple[str, ...], str] = {}
-    for text in (part.strip() for item in written for part in ([item] if item in table else item.split("+"))):
-        text, *inner = [text] if _names_columns(text, table) else text.split("/")
-        crossed = [text] if text in table else text.split("*")
-        if len(crossed) > _MOST_FACTORS:
-            raise BadKey(KEY, f"crosses {len(crossed)} variables, and may cross {_MOST_FACTORS}")
-        for chosen in (x for count in range(len(crossed)) for x in combinations(crossed, count + 1)):
-            names = [_spelt(name, table, clock) for part in chosen for name in parts_of(part.strip(), table)]
+def spelt_out(written_terms: Sequence[str], table: Table, clock: Clock | None = None) -> tuple[str, ...]:
+    """Expand the items of model.effects into single terms, each once, with titles spelt as the `table` spells them.
+
+    So "a*b" gives a, b and a:b, and "a/b" gives a and a:b. Terms of fewer variables come first. A product is refused
+    without its lower terms, unless it is nested. With a `clock`, the clock's own time stands in for its column.
+    """
+    terms: _TermsByVariables = {}
+    nested_terms: _TermsByVariables = {}
+    for formula in _split_sums(written_terms, table):
+        if _has_only_titles(formula, table):
+            outer_formula = formula
+            inner_variables = []
+        else:
+            outer_formula, *inner_variables = formula.split("/")
+
+        products = _expand_crossing(outer_formula, table, clock)
+        for names in products:
             terms.setdefault(tuple(sorted(names)), ":".join(names))
-        for variable in inner:
-            names = [*names, _spelt(variable.strip(), table, clock)]
-            if number := next((x for x in names if not Variable.of(x, table).levels), None):
-                raise BadKey(KEY, f"nests groups, but {number} is a number. If it is a code, write factor({number})")
-            nested[tuple(sorted(names))] = ":".join(names)
-    for parts, term in terms.items():
-        if lacking := [x for x in combinations(parts, len(parts) - 1) if x and x not in terms]:
-            raise BadKey(KEY, f"has {term!r} without {':'.join(lacking[0])!r}. Add that term too, or nest it as in a/b")
-    if twice := [x for x in nested.values() if (parts_of(x, table)[-1],) in terms]:
-        raise BadKey(KEY, f"has {parts_of(twice[0], table)[-1]!r} both alone and nested. Keep one")
-    terms |= nested
+
+        names = products[-1]  # The product of all the outer variables
+        for variable in inner_variables:
+            names = [*names, _spell_variable(variable.strip(), table, clock)]
+            _require_factors(names, table)
+            nested_terms[tuple(sorted(names))] = ":".join(names)
+
+    _require_lower_terms(terms)
+    for term in nested_terms.values():
+        inner_name = parts_of(term, table)[-1]
+        if (inner_name,) in terms:
+            raise BadKey(EFFECTS_KEY, f"has {inner_name!r} both alone and nested. Keep one")
+
+    terms |= nested_terms
     return tuple(terms[names] for names in sorted(terms, key=len))
 
 
-def _names_columns(text: str, table: Table) -> bool:
-    """Tell whether a slash is only a part of some column's title."""
-    variables = (name for part in text.split("*") for name in parts_of(part.strip(), table))
-    return text in table or all(folded(source_of(x, table)[0]) in map(folded, table) for x in variables)
+def _split_sums(written_terms: Sequence[str], table: Table) -> Iterator[str]:
+    """Yield the parts of each item between its plus signs. An item that is a column's title stays whole."""
+    for item in written_terms:
+        summands = [item] if item in table else item.split("+")
+        for summand in summands:
+            yield summand.strip()
 
 
-def _spelt(variable: str, table: Table, clock: Clock | None) -> str:
-    column, function = source_of(variable, table)
-    title = column_named(column, table, KEY)
+def _has_only_titles(formula: str, table: Table) -> bool:
+    """Tell whether every variable of a formula is a column, so that any slash in it is only a part of a title."""
+    if formula in table:
+        return True
+    normal_titles = {folded(title) for title in table}
+    for term in formula.split("*"):
+        for variable in parts_of(term.strip(), table):
+            title, _ = source_of(variable, table)
+            if folded(title) not in normal_titles:
+                return False
+    return True
+
+
+def _expand_crossing(formula: str, table: Table, clock: Clock | None) -> list[list[str]]:
+    """List the variables of each term that a formula stands for: "a*b" gives [a], [b] and lastly [a, b]."""
+    operands = [formula] if formula in table else formula.split("*")
+    if len(operands) > _MAX_CROSSED_VARIABLES:
+        raise BadKey(EFFECTS_KEY, f"crosses {len(operands)} variables, and may cross {_MAX_CROSSED_VARIABLES}")
+
+    products = []
+    for count in range(1, len(operands) + 1):
+        for combination in combinations(operands, count):
+            names = []
+            for operand in combination:
+                names += [_spell_variable(name, table, clock) for name in parts_of(operand.strip(), table)]
+            products.append(names)
+    return products
+
+
+def _spell_variable(variable: str, table: Table, clock: Clock | None) -> str:
+    """Return a variable with its title as the table spells it, or the clock's time if it names the clock's column."""
+    written_title, function = source_of(variable, table)
+    title = column_named(written_title, table, EFFECTS_KEY)
+
     if clock and title == clock.column:
-        if function and not (function == "log" and clock.log):
+        agrees_with_clock = not function or (function == "log" and clock.log)
+        if not agrees_with_clock:
             remedy = "Set data.time.log: true" if function == "log" else "Remove data.time"
-            raise BadKey(KEY, f"has {variable}, but {title} acts as the clock measures it. {remedy}, or write {title}")
+            raise BadKey(
+                EFFECTS_KEY, f"has {variable}, but {title} acts as the clock measures it. {remedy}, or write {title}"
+            )
         return clock.title
+
     return f"{function}({title})" if function else title
 
 
-def _require_values(variables: Iterable[Variable], table: Table, names: Sequence[str], key: str) -> None:
-    """Every cell that the variables read must be filled, and be a number where they need one."""
-    for variable in variables:
-        require_filled(table, variable.column, names, key)
-        cells = table[variable.column]
-        words = [f"{cell!r} for {name}" for name, cell in zip(names, cells, strict=True) if not is_numeral(cell)]
-        stray = variable.name == variable.column and len(words) < len(cells) / 2 and len(set(cells)) > MOST_CODES
-        if words and (variable.levels is None or variable.logarithmic or (stray and key == KEY)):
-            raise BadKey(
-                key,
-                f"takes {variable.column!r} as numbers, but it has {listing(words)}. Correct that, or for groups, "
-                f"write factor({variable.column})",
-            )
-        if key == KEY and variable.name == variable.column and stray_words(cells, names):
-            warn(
-                f"{variable.column} is taken as groups and not as numbers, since it has {listing(words)}. "
-                f"Correct that, or for groups, write factor({variable.column})"
-            )
-        if variable.logarithmic and (low := [x for x, cell in zip(names, cells, strict=True) if float(cell) <= 0]):
-            raise BadKey(key, f"needs {variable.name}, but {variable.column} is not above 0 for {listing(low)}")
+def _require_factors(names: Sequence[str], table: Table) -> None:
+    """Refuse a nested term if one of its variables is a number."""
+    for name in names:
+        if not Variable.of(name, table).levels:
+            raise BadKey(EFFECTS_KEY, f"nests groups, but {name} is a number. If it is a code, write factor({name})")
 
 
-def _require_spread(variable: Variable, table: Table) -> None:
-    values = variable.values(table)
-    is_size = variable.column in SIZES
-    unit = 1.0 if variable.logarithmic or variable.column == "log_size" else np.abs(values).max()
-    if np.ptp(values) <= (ONE_SIZE if is_size else 1e-9) * unit:
-        hint = " These shapes were scaled to one size: name a column that has the true sizes" if is_size else ""
-        raise BadKey(KEY, f"has {variable.name!r}, which is the same for every shape.{hint}")
+def _require_lower_terms(terms: _TermsByVariables) -> None:
+    """Refuse a product unless the terms with any one of its variables left out are there too."""
+    for names, term in terms.items():
+        for lower_names in combinations(names, len(names) - 1):
+            if lower_names and lower_names not in terms:
+                lower_term = ":".join(lower_names)
+                raise BadKey(
+                    EFFECTS_KEY, f"has {term!r} without {lower_term!r}. Add that term too, or nest it as in a/b"
+                )
 
 
-def _require_groups(
-    variable: Variable, cells: np.ndarray, names: np.ndarray, subjects: np.ndarray, fitted: Mask
-) -> None:
-    levels = variable.levels or []
-    if len(levels) < 2:
-        raise BadKey(KEY, f"has {variable.name!r}, which is {levels[0]!r} for every shape")
-    if twice := repeated(map(folded, levels)):
-        alike = " and ".join(repr(level) for level in levels if folded(level) == twice[0])
-        warn(f"{variable.name} has both {alike}, which count as different groups. If they are one, correct the table")
-    if lone := [level for level in levels if len(set(subjects[fitted & (cells == level)])) < 2]:
-        unit = "shape" if subjects.max() + 1 == len(subjects) else "subject"
-        which = listing(f"{level!r} ({listing(names[cells == level], 2)})" for level in lone)
-        left = "" if fitted.all() else " that is not held out"
-        raise BadKey(
-            KEY,
-            f"has {variable.name!r}, with only one {unit}{left} at the level {which}. A group takes two or more: "
-            "join it to another, or name its shapes in data.exclude",
-        )
+def takes_log_of(title: str, written_terms: Sequence[str]) -> bool:
+    """Tell whether some item of model.effects has the logarithm of the column of this `title`, whatever its case."""
+    for term in written_terms:
+        for argument in _LOG_ARGUMENT.findall(term):
+            if folded(argument) == folded(title):
+                return True
+    return False
 
 
-def _require_apart(design: Design, subjects: np.ndarray, fitted: Mask) -> None:
-    x = design.matrix(design.covariates)[fitted]
-    owners = design.owners
-    subjects = subjects[fitted]
-    # A column that is the same throughout each subject has only the subjects to learn from.
-    steady = np.isclose(group_means(x, subjects)[np.unique(subjects, return_inverse=True)[1]], x).all(0)
-    steady &= ~np.isin(owners, design.nested)
-    for count, have, unit in (x.shape[1], len(x), "shapes"), (steady.sum(), len(set(subjects)), "subjects"):
-        if count and have < count + 3:
-            raise BadKey(KEY, f"has {count} coefficients, which take {count + 3} {unit} or more, and there are {have}")
+def require_seen_throughout(design: Design, data: Landmarks, is_fitted: Mask) -> None:
+    """Refuse a landmark that is present in too few kinds of shape for every effect on it to be estimated.
 
-    def gain(term: int, others: list[int]) -> int:
-        ranks = [span(with_intercept(x[:, np.isin(owners, terms)])).shape[1] for terms in (others, [*others, term])]
-        return ranks[1] - ranks[0]
-
-    for term, name in enumerate(design.terms):
-        if gain(term, earlier := list(range(term))) < np.sum(owners == term):
-            for other in range(term):  # Keep only those that the overlap needs.
-                fewer = [i for i in earlier if i != other]
-                earlier = fewer if gain(term, fewer) == gain(term, earlier) else earlier
-            others = " and ".join(repr(design.terms[i]) for i in earlier) or "the mean"
-            empty = ", or fill each combination of its groups" if len(design.factors(term)) > 1 else ""
-            raise BadKey(KEY, f"has {name!r}, which is collinear with {others}: no fit can part them. Drop one{empty}")
-
-
-def require_seen_throughout(design: Design, data: Landmarks, fitted: Mask) -> None:
-    """Refuse a landmark that is seen in too few kinds of shape for every effect on it to be estimated."""
+    For each landmark, the design matrix with an intercept must have full rank in the rows of the shapes that have the
+    landmark. Only the shapes that `is_fitted` `(shapes,)` marks are counted.
+    """
     x = design.matrix(design.covariates)
-    seen = ~np.isnan(data.shapes[..., 0]) & fitted[:, None]
-    patterns, kinds = np.unique(seen, axis=1, return_inverse=True)
-    lost = [span(with_intercept(x[rows])).shape[1] <= x.shape[1] for rows in patterns.T]
-    if not len(landmarks := np.flatnonzero(np.array(lost)[kinds.ravel()])):
+    is_observed = ~np.isnan(data.shapes[..., 0]) & is_fitted[:, None]  # (shapes, N)
+
+    # Landmarks that the same shapes have need only one test between them.
+    patterns, pattern_of_landmark = np.unique(is_observed, axis=1, return_inverse=True)
+    ranks = np.array([span(with_intercept(x[rows])).shape[1] for rows in patterns.T])
+    is_deficient = ranks <= x.shape[1]
+    landmarks = np.flatnonzero(is_deficient[pattern_of_landmark.ravel()])
+    if not len(landmarks):
         return
+
+    example = landmarks[0]
+    absent_groups = _list_absent_groups(design, is_observed[:, example])
+    if absent_groups:
+        cause = f"no shape of {listing(absent_groups)} has"
+    else:
+        cause = "too few combinations of the covariates have"
     labels = np.array(data.landmark_names)
-    rows = seen[:, landmarks[0]]
-    groups = [(v.column, np.array(design.covariates[v.column])) for v in design.variables.values() if v.levels]
-    lacking = [f"{title} {level!r}" for title, cells in groups for level in sorted({*cells.tolist()} - {*cells[rows]})]
-    where = f"no shape of {listing(lacking)} has" if lacking else "too few combinations of the covariates have"
     raise BadKey(
-        KEY,
-        f"cannot be estimated at landmarks {listing(labels[landmarks])}: {where} landmark {labels[landmarks[0]]}. "
+        EFFECTS_KEY,
+        f"cannot be estimated at landmarks {listing(labels[landmarks])}: {cause} landmark {labels[example]}. "
         "Leave those landmarks out in data.landmarks, or those shapes in data.exclude",
     )
 
 
-def takes_log_of(column: str, written: Sequence[str]) -> bool:
-    """Tell whether some term has the logarithm of this column."""
-    return any(folded(x) == folded(column) for text in written for x in re.findall(r"\blog\(\s*([^*+:]+?)\s*\)", text))
+def _list_absent_groups(design: Design, is_included: Mask) -> list[str]:
+    """List the groups, such as "sex 'f'", to which none of the included shapes belongs."""
+    absent_groups = []
+    for variable in design.variables.values():
+        if variable.levels:
+            cells = np.array(design.covariates[variable.column])
+            absent_levels = set(cells.tolist()) - set(cells[is_included])
+            absent_groups += [f"{variable.column} {level!r}" for level in sorted(absent_levels)]
+    return absent_groups
 
 
 def require_covered(design: Design, table: Table, names: Sequence[str], key: str) -> None:
-    """Refuse covariates that the fitted sample says nothing of, and warn of those far outside its range."""
-    if lacking := [title for title in design.needs if title not in table]:
-        raise BadKey(key, f"must give {listing(lacking)}, since the model has effects of {listing(design.terms)}")
+    """Refuse a table of new shapes' covariates unless it has every column of a fitted design, with usable values.
+
+    The values are checked by `require_known`. `names` has a name for each row, and an error blames the config's `key`.
+    """
+    missing_titles = [title for title in design.needs if title not in table]
+    if missing_titles:
+        raise BadKey(
+            key, f"must give {listing(missing_titles)}, since the model has effects of {listing(design.terms)}"
+        )
     require_known(design, table, names, key)
 
 
 def require_known(design: Design, table: Table, names: Sequence[str], key: str) -> None:
-    """Check as `require_covered` does, but only those covariates that the table has."""
+    """Refuse values in a table that a fitted design cannot use, and warn of numbers far outside the fitted range.
+
+    An empty cell is refused, as are a word in the place of a number and a group that the fit did not have. The table
+    may lack some of the design's columns. `names` has a name for each row, and an error blames the config's `key`.
+    """
     variables = [variable for variable in design.variables.values() if variable.column in table]
-    _require_values(variables, table, names, key)
+    require_usable_cells(variables, table, names, key)
     for variable in variables:
-        cells = table[variable.column]
         if variable.levels:
-            if new := {cell: x for x, cell in zip(names, cells, strict=True) if cell not in variable.levels}:
-                which = listing(f"{cell!r} for {name}" for cell, name in new.items())
-                raise BadKey(key, f"has {variable.column} {which}, but the fit knew only {listing(variable.levels)}")
-            continue
-        low, high = design.range_of(variable)
-        values = variable.values(table)[:, 0]
-        if (far := np.maximum(low - values, values - high) > _FAR * (high - low)).any():
-            if variable.logarithmic:
-                low, high = np.exp([low, high])
-            entries = [Entry(names[i], f"{float(cells[i]):g} for {names[i]}") for i in np.flatnonzero(far).tolist()]
-            after = (
-                f", far outside the {low:g} to {high:g} that was fitted. Its effect is continued in a straight line "
-                "there, which cannot be trusted"
-            )
-            warn(Listed.of(f"{variable.column} is ", entries, after))
+            _require_fitted_levels(variable, table, names, key)
+        else:
+            _warn_of_far_values(variable, design, table, names)
+
+
+def _require_fitted_levels(variable: Variable, table: Table, names: Sequence[str], key: str) -> None:
+    levels = variable.levels or []
+    cells = table[variable.column]
+    name_by_new_level = {cell: name for name, cell in zip(names, cells, strict=True) if cell not in levels}
+    if name_by_new_level:
+        examples = listing(f"{level!r} for {name}" for level, name in name_by_new_level.items())
+        raise BadKey(key, f"has {variable.column} {examples}, but the fit knew only {listing(levels)}")
+
+
+def _warn_of_far_values(variable: Variable, design: Design, table: Table, names: Sequence[str]) -> None:
+    """Warn of the rows of a table in which a numeric variable lies far outside the range that was fitted."""
+    low, high = design.range_of(variable)
+    values = variable.values(table)[:, 0]
+    distance_outside = np.maximum(low - values, values - high)
+    far_rows = np.flatnonzero(distance_outside > _MAX_EXTRAPOLATION * (high - low)).tolist()
+    if not far_rows:
+        return
+
+    if variable.logarithmic:
+        low, high = np.exp([low, high])
+    cells = table[variable.column]
+    entries = [Entry(names[row], f"{float(cells[row]):g} for {names[row]}") for row in far_rows]
+    after = (
+        f", far outside the {low:g} to {high:g} that was fitted. Its effect is continued in a straight line "
+        "there, which cannot be trusted"
+    )
+    warn(Listed.of(f"{variable.column} is ", entries, after))

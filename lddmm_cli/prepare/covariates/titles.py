@@ -1,4 +1,4 @@
-"""Guess what a column of covariates is, from its title and its cells."""
+"""Guess what a column of covariates holds, from its title and its cells: subjects, times, quantities or identifiers."""
 
 import re
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from ...io.readers.tables.header import word
 from ...notices import note
 from ...stats.design import Table, is_numeral, levels_of, numbers
 
+# These are compared with a title's letters and digits alone, in lower case, such as "subjectid".
 _SUBJECT = re.compile(
     r"(subject|subj|sub|individual|indiv|ind|specimen|patient|participant|person|donor|volunteer|case|animal|mouse|rat"
     r"|fish|bird|plant)(s|id|name|no|nr|num|number|code|tag)?|(r|p|pt|s|e)id"
@@ -18,84 +19,120 @@ _TIME = re.compile(r"(age|time|day|week|month|year).*|.*date")
 _QUANTITY = re.compile(
     r".*(dose|size|weight|mass|length|height|width|depth|volume|temp|score|count|duration|years|days|weeks|months).*"
 )
+_DIAGNOSES = "case", "cases", "patient", "patients"  # Titles under which small numbers often code a diagnosis
+
+# These are compared with a title's separate words, in lower case, such as "sample id".
 _BOOKKEEPING = re.compile(
     r"(.*\b)?(id|tag|barcode|accession|catalog(ue)?)|no|nr|number|index|row|name|file(name)?|image|notes?|comments?"
     r"|remarks?|date"
 )
 _PERSONAL = re.compile(r"\b(mrn|ssn|dob|date ?of ?birth|birth ?(date|day)|zip( ?code)?|post(al)? ?code|(tele)?phone)\b")
-_NUMBERING = re.compile(r"(.* )?(no|nr|num|number|code|record|nhs)")  # Or else, with few values, groups
+_NUMBERING = re.compile(r"(.* )?(no|nr|num|number|code|record|nhs)")  # With few values, such a column has groups.
 _SPECIMEN = re.compile(r"(shape|sample|image|photo|file|tps|scan)? ?(id|name|no|nr|number|label|code)?")
-_DIAGNOSES = "case", "cases", "patient", "patients"  # Titles under which small numbers often code a diagnosis
-_MOST_GROUPS = 5  # With more values, a column that has a subject's title is taken at its word.
-MOST_CODES = 10  # So few whole numbers may well stand for groups.
+
+# With more values than this, a column that has a subject's title is taken at its word. A judgement.
+_MAX_GROUPS = 5
+
+# Up to so many different whole numbers may well stand for groups. A round number.
+MOST_CODES = 10
 
 
 def subject_column(table: Table) -> str | None:
-    """Find a column whose title and values both mean subjects, and in which some individual comes twice."""
-    return next((title for title in _repeated_subjects(table) if not _holds_groups(title, table[title])), None)
+    """Return the title of the first column that seems to tell subjects apart, or None if no column does.
+
+    Both its title and its values must suggest individuals and not groups, and some individual must come twice.
+    """
+    for title in _subject_candidates(table):
+        if not _holds_groups(title, table[title]):
+            return title
+    return None
 
 
 def note_subject_column(table: Table) -> None:
-    """Say which column `subject_column` chooses, and which it passes over although their titles would do."""
-    if chosen := subject_column(table):
-        count = len(set(table[chosen]))
+    """Tell the user which column `subject_column` chooses or, if none, which it passes over despite their titles."""
+    subject_title = subject_column(table)
+    if subject_title:
+        count = len(set(table[subject_title]))
         note(
-            f"the column {chosen!r} is taken to tell {count} subjects apart, whose shapes are not independent. For "
-            "another column, set data.subject; for none, set it to null"
+            f"the column {subject_title!r} is taken to tell {count} subjects apart, whose shapes are not independent. "
+            "For another column, set data.subject; for none, set it to null"
         )
         return
-    for title in _repeated_subjects(table):
+
+    for title in _subject_candidates(table):
         note(
             f"the column {title!r} is taken as groups and not as subjects, since it has only the values "
             f"{listing(levels_of(table[title]))}. If those are individuals, set data.subject: {title}"
         )
 
 
-def _repeated_subjects(table: Table) -> list[str]:
-    return [
-        title for title, cells in table.items() if _SUBJECT.fullmatch(word(title)) and all(cells) and repeated(cells)
-    ]
+def _subject_candidates(table: Table) -> list[str]:
+    """List the titles that suggest subjects, of the columns that have no empty cell and have some value twice."""
+    titles = []
+    for title, cells in table.items():
+        if _is_subject_title(title) and all(cells) and repeated(cells):
+            titles.append(title)
+    return titles
+
+
+def _is_subject_title(title: str) -> bool:
+    return bool(_SUBJECT.fullmatch(word(title)))
 
 
 def _holds_groups(title: str, cells: Sequence[str]) -> bool:
-    """Tell whether a column with a subject's title has groups instead, such as `case` 0 or 1, or `mouse` WT or KO."""
+    """Tell whether a column with a subject's title has groups instead, such as "case" 0 or 1, or "mouse" WT or KO."""
     levels = levels_of(cells)
     may_be_diagnosis = word(title) in _DIAGNOSES
-    few_and_much_repeated = len(levels) <= _MOST_GROUPS and len(cells) > len(levels) ** 2
-    if not few_and_much_repeated:
+    are_few_and_much_repeated = len(levels) <= _MAX_GROUPS and len(cells) > len(levels) ** 2
+    if not are_few_and_much_repeated:
         return may_be_diagnosis and len(levels) <= 2
     if len(levels) == 2:
         return True
-    if all(map(is_numeral, levels)):
+    if all(is_numeral(level) for level in levels):
         return may_be_diagnosis
-    return not all(re.search(r"\d", level) for level in levels)
+
+    are_numbered = all(re.search(r"\d", level) for level in levels)  # As individuals are: m1, m2, m3
+    return not are_numbered
 
 
 def is_time(title: str) -> bool:
+    """Tell whether a column's title suggests a time, an age or a date."""
     return bool(_TIME.fullmatch(word(title)))
 
 
 def is_quantity(title: str) -> bool:
+    """Tell whether a column's title suggests a measured amount, such as a time, a dose or a weight."""
     return is_time(title) or bool(_QUANTITY.fullmatch(word(title)))
 
 
-def _words(title: str) -> str:
-    return re.sub(r"[\W_]+|(?<=[a-z])(?=I[Dd]$)", " ", title).casefold().strip()
+def _spaced_words(title: str) -> str:
+    """Return a title's words in lower case, with spaces between: "Sample_No." gives "sample no", "tagID" "tag id"."""
+    spaced_title = re.sub(r"[\W_]+|(?<=[a-z])(?=I[Dd]$)", " ", title)
+    return spaced_title.casefold().strip()
 
 
 def names_specimens(title: str) -> bool:
-    return bool(_SUBJECT.fullmatch(word(title)) or _SPECIMEN.fullmatch(_words(title)))
+    """Tell whether a title, such as "subject" or "Image ID", suggests a column of specimens' or subjects' names."""
+    return _is_subject_title(title) or bool(_SPECIMEN.fullmatch(_spaced_words(title)))
 
 
 def is_identifier(title: str, table: Table) -> bool:
-    """Tell whether a column only names things: by its title, or because its whole numbers count up with the rows."""
-    if _SUBJECT.fullmatch(word(title)):
-        return not _holds_groups(title, table[title])
+    """Tell whether the table's column of this `title` only names or records things, and so can have no effect on shape.
+
+    Its title may say so, as "barcode" or "date of birth" does. Or its whole numbers count up with the rows.
+    """
     cells = table[title]
-    if _BOOKKEEPING.fullmatch(_words(title)) or _PERSONAL.search(_words(title)):
+    if _is_subject_title(title):
+        return not _holds_groups(title, cells)
+
+    words = _spaced_words(title)
+    if _BOOKKEEPING.fullmatch(words) or _PERSONAL.search(words):
         return True
-    if _NUMBERING.fullmatch(_words(title)) and len(set(cells)) > MOST_CODES:
+    if _NUMBERING.fullmatch(words) and len(set(cells)) > MOST_CODES:
         return True
-    if (values := numbers(table[title])) is None or is_quantity(title):
+
+    values = numbers(cells)
+    if values is None or is_quantity(title):
         return False
-    return bool(np.isin(np.diff(values), (0, 1)).all() and np.ptp(values) >= MOST_CODES and not values[0] % 1)
+    counts_up = np.isin(np.diff(values), (0, 1)).all()
+    return bool(counts_up and np.ptp(values) >= MOST_CODES and values[0] % 1 == 0)

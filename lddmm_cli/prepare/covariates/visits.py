@@ -1,4 +1,9 @@
-"""Read the times of a series, set its clock, and add the visits that are to be forecast."""
+"""Read the times of a series, set its clock, and add the visits that are to be forecast.
+
+A *visit* is one shape of a subject's series, and is *empty* if it has no landmarks. A *value* is its time in the data's
+units: a number, or for dates a count of days. A `Clock` converts values to the model's *time*, which runs from 0 to 1
+over the study's *span*. On a *personal* clock, each subject's values count from its own first visit.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,7 +13,7 @@ from datetime import datetime
 import numpy as np
 
 from ...config.schema import Data, Time
-from ...core.arrays import Array, Mask
+from ...core.arrays import Array, Indices, Mask
 from ...inference.longitudinal.cohort import times_of
 from ...inference.longitudinal.display import in_frame
 from ...inference.longitudinal.trend import Trend
@@ -27,162 +32,305 @@ from ...values import BadKey
 from ..data import PreparedData
 from .table import require_filled
 
-# Of the span: a time that is warned of, as for effects, and one that is refused
-_FAR = 0.25
-_FARTHEST = 20
-# Until there is a trend, a parabola stands in for it. It is fitted to what it aligns.
-_POWERS = 3
-_ROUNDS = 3
+_FORECAST_KEY = "bridge.forecast"
+
+# A visit is warned of if it lies outside the span by more than this share of it. A judgement, the same as for effects.
+_MAX_EXTRAPOLATION = 0.25
+
+# A visit is refused if it lies more than so many spans from the span's start. A round number, to catch wrong units.
+_MAX_TIME = 20
+
+# Until there is a trend, a parabola in time stands in for it, with the powers t^2, t and 1.
+_PARABOLA_POWERS = 3
+
+# That parabola is fitted to the visits that it aligns, so the two steps are repeated so many times. Not tuned.
+_REALIGNMENT_ROUNDS = 3
 
 
 def with_plain_dates(data: Landmarks, spec: Time | None) -> Landmarks:
-    """Rewrite the dates that have a `format` as 2024-01-31."""
+    """Return the shapes with their column of dates rewritten in ISO form, such as 2024-01-31.
+
+    `spec` is the config's data.time. Nothing is done unless it has a `format`, which says how the dates are written.
+    """
     if not (spec and spec.format):
         return data
     title = column_named(spec.column, data.covariates, TIME_KEY)
+
     cells = []
     for name, cell in zip(data.names, data.covariates[title], strict=True):
         try:
-            cells.append(datetime.strptime(cell, spec.format).isoformat().removesuffix("T00:00:00"))
+            moment = datetime.strptime(cell, spec.format)
         except (ValueError, re.error):
-            if day_of(cell) is None:  # A result, or a workbook, has them plain already.
-                raise BadKey(
-                    f"{TIME_KEY}.format", f"is {spec.format!r}, which {cell!r} for {name} does not fit"
-                ) from None
-            cells.append(cell)
+            if day_of(cell) is None:
+                problem = f"is {spec.format!r}, which {cell!r} for {name} does not fit"
+                raise BadKey(f"{TIME_KEY}.format", problem) from None
+            cells.append(cell)  # A result, or a workbook, has its dates in ISO form already.
+        else:
+            cells.append(moment.isoformat().removesuffix("T00:00:00"))
     return replace(data, covariates={**data.covariates, title: cells})
 
 
 def columns_of(table: Table, names: Sequence[str], time: str, subject: str, key: str = TIME_KEY) -> tuple[str, str]:
-    """Spell the two columns as the table does, once it is sure that they are filled."""
-    titles = column_named(time, table, key), column_named(subject, table, "data.subject" if key == TIME_KEY else key)
-    for title in titles:
-        require_filled(table, title, names, key)
-    return titles
+    """Return the titles of the `time` and `subject` columns, in that order, as the `table` spells them.
+
+    Either is refused if it is missing or has an empty cell. `names` has a name for each row, and an error blames the
+    config's `key`.
+    """
+    subject_key = "data.subject" if key == TIME_KEY else key
+    time_title = column_named(time, table, key)
+    subject_title = column_named(subject, table, subject_key)
+
+    require_filled(table, time_title, names, key)
+    require_filled(table, subject_title, names, key)
+    return time_title, subject_title
 
 
 def new_clock(
-    spec: Time, data: Landmarks, time: str, subject: str, aligned: Array, fitted: np.ndarray, span: Sequence[str] | None
+    spec: Time,
+    data: Landmarks,
+    time_title: str,
+    subject_title: str,
+    aligned: Array,
+    is_fitted: Mask,
+    span: Sequence[str] | None,
 ) -> Clock:
-    """Unless it is given, the clock's span is that of the `fitted` visits that have landmarks."""
-    dates = are_dates(data.covariates[time])
-    used = fitted & ~data.empty
-    values = read_values(data.covariates[time], dates, TIME_KEY, data.names)
-    own = since_first(values, codes(data.covariates[subject]))
-    personal = spec.since == "first"
-    if not spec.since and dates and not span:
-        personal = _misfit(own[used], aligned[used]) < _misfit(values[used], aligned[used])
-    values = (own if personal else values)[used]
-    if not span and not np.ptp(values):
-        raise BadKey(
-            TIME_KEY, f"has {time!r}, which is the same for every visit. Without change in time, remove that key"
-        )
-    ends = read_values(span, dates and not personal, "model.span") if span else (values.min(), values.max())
-    return checked_clock(Clock(time, subject, float(ends[0]), float(ends[1]), bool(spec.log), dates, personal))
+    """Make the clock that converts a series' times or dates to the model's time from 0 to 1.
+
+    Dates may count on the calendar, or from each subject's first visit. If neither data.time.since nor a `span` is
+    given, the way is taken in which a parabola in time fits the shapes better.
+
+    Parameters
+    ----------
+    spec
+        The config's data.time.
+    data
+        The visits, with their covariates.
+    time_title, subject_title
+        The titles of the columns of times and of subjects.
+    aligned
+        `(visits, N, d)`: the visits' aligned shapes.
+    is_fitted
+        `(visits,)`: which visits will be fitted, and are not held out.
+    span
+        The cells for times 0 and 1. Without them, the span is that of the fitted visits that have landmarks.
+    """
+    cells = data.covariates[time_title]
+    has_dates = are_dates(cells)
+    is_used = is_fitted & ~data.empty
+    common_values = read_values(cells, has_dates, TIME_KEY, data.names)
+    personal_values = since_first(common_values, codes(data.covariates[subject_title]))
+
+    is_personal = spec.since == "first"
+    if has_dates and not spec.since and not span:
+        personal_misfit = _parabola_misfit(personal_values[is_used], aligned[is_used])
+        common_misfit = _parabola_misfit(common_values[is_used], aligned[is_used])
+        is_personal = personal_misfit < common_misfit
+
+    if span:
+        ends = read_values(span, has_dates and not is_personal, "model.span")
+        start = ends[0]
+        end = ends[1]
+    else:
+        values = personal_values[is_used] if is_personal else common_values[is_used]
+        if not np.ptp(values):
+            raise BadKey(
+                TIME_KEY,
+                f"has {time_title!r}, which is the same for every visit. Without change in time, remove that key",
+            )
+        start = values.min()
+        end = values.max()
+
+    clock = Clock(
+        column=time_title,
+        subject=subject_title,
+        start=float(start),
+        end=float(end),
+        log=bool(spec.log),
+        dates=has_dates,
+        personal=is_personal,
+    )
+    return checked_clock(clock)
 
 
-def _misfit(values: Array, shapes: Array) -> float:
-    """Sum the squared residuals about a parabola in time, rounded so that no clock wins by rounding error."""
-    x = with_intercept(np.vander(values - values.mean(), 3)[:, :2])
-    return float(np.float32(np.nansum((shapes - np.tensordot(x, regress(x, shapes), 1)) ** 2)))
+def _parabola_misfit(values: Array, shapes: Array) -> float:
+    """Return the sum of the squared residuals of `shapes` `(visits, N, d)` about a parabola in their `values`.
+
+    It is rounded to single precision, so that no clock wins by rounding error.
+    """
+    square_and_value = np.vander(values - values.mean(), _PARABOLA_POWERS)[:, :2]
+    x = with_intercept(square_and_value)
+    residuals = shapes - np.tensordot(x, regress(x, shapes), 1)
+    return float(np.float32(np.nansum(residuals**2)))
 
 
 def timed(
-    clock: Clock, table: Table, names: Sequence[str], firsts: Mapping[str, float], key: str = TIME_KEY
+    clock: Clock, table: Table, names: Sequence[str], first_visits: Mapping[str, float], key: str = TIME_KEY
 ) -> tuple[Array, Table]:
-    """Return each row's time on the clock, and the table with the column that effects on the trend read."""
-    time, subject = columns_of(table, names, clock.column, clock.subject, key)
-    values = clock.elapsed(read_values(table[time], clock.dates, key, names), table[subject], firsts)
-    if clock.log and (low := [name for name, value in zip(names, values, strict=True) if value <= 0]):
-        raise BadKey(key, f"is on a log scale, but {time} is not above 0 for {listing(low)}")
-    if absurd := [x for x, time in zip(names, clock.times(values), strict=True) if abs(time) > _FARTHEST]:
-        raise BadKey(key, f"puts {listing(absurd)} over {_FARTHEST} times the model's span away. Check the units")
-    return clock.times(values), {**table, clock.title: [f"{x:.12g}" for x in clock.scaled(values)]}
+    """Convert the times in a table of visits to the model's time. Those that the `clock` cannot take are refused.
+
+    `first_visits` has the value of some subjects' first visit in an earlier run, for a clock that counts from those.
+    `names` has a name for each row, and an error blames the config's `key`.
+
+    Returns
+    -------
+    times
+        `(visits,)`: each visit's time, which is 0 at the start of the clock's span and 1 at its end.
+    table
+        The table with one more column, such as "time(age)", which effects on the trend read.
+    """
+    time_title, subject_title = columns_of(table, names, clock.column, clock.subject, key=key)
+    values = read_values(table[time_title], clock.dates, key, names)
+    values = clock.elapsed(values, table[subject_title], first_visits)
+
+    if clock.log:
+        names_too_low = [name for name, value in zip(names, values, strict=True) if value <= 0]
+        if names_too_low:
+            raise BadKey(key, f"is on a log scale, but {time_title} is not above 0 for {listing(names_too_low)}")
+
+    times = clock.times(values)
+    names_too_far = [name for name, time in zip(names, times, strict=True) if abs(time) > _MAX_TIME]
+    if names_too_far:
+        raise BadKey(
+            key, f"puts {listing(names_too_far)} over {_MAX_TIME} times the model's span away. Check the units"
+        )
+
+    cells = [f"{value:.12g}" for value in clock.scaled(values)]
+    return times, {**table, clock.title: cells}
 
 
 def warn_if_far(clock: Clock, times: Array, names: Sequence[str], remedy: str = "") -> None:
-    if (far := np.abs(times - 0.5) > 0.5 + _FAR).any():
+    """Warn of the visits whose model `times` lie far outside the clock's span of 0 to 1.
+
+    The warning lists their `names`, and ends with the `remedy`, which must bring its own punctuation.
+    """
+    is_far = np.abs(times - 0.5) > 0.5 + _MAX_EXTRAPOLATION
+    if is_far.any():
         after = (
             f" lie far outside the {clock.words(0)} to {clock.words(1)} in {clock.label} that the model spans. Its "
             f"trend is simply continued there, which cannot be trusted{remedy}"
         )
-        warn(Listed.of("", np.array(names)[far], after))
+        warn(Listed.of("", np.array(names)[is_far], after))
 
 
-def with_forecasts(data: Landmarks, spec: Data, wanted: Sequence[str], source: SourceFit) -> Landmarks:
-    """Add an empty visit for each subject at each time, with the covariates of its last visit."""
+def with_forecasts(data: Landmarks, spec: Data, forecast_times: Sequence[str], source: SourceFit) -> Landmarks:
+    """Return the visits followed by new ones without landmarks, one for each subject at each of the `forecast_times`.
+
+    A new visit is named "subject@time", and has the covariates of its subject's last visit with landmarks. If the data
+    have dates, or the clock is personal, a time that is a number counts from the subject's first visit.
+
+    `spec` is the config's section `data`, which must name the time and the subject. `source` is the fit of model.from,
+    whose clock is used if it has one.
+    """
     assert spec.time
     assert spec.subject
-    key = "bridge.forecast"
     table = data.covariates
+    time_title, subject_title = columns_of(table, data.names, spec.time.column, spec.subject)
     clock = source.clock
-    time, subject = columns_of(table, data.names, spec.time.column, spec.subject)
-    dates = clock.dates if clock else are_dates(table[time])
-    subjects = codes(table[subject])
-    values = read_values(table[time], dates, TIME_KEY, data.names)
-    order = np.lexsort((values, ~data.empty, subjects))
-    rows = order[np.append(np.diff(subjects[order]) > 0, True)].repeat(len(wanted))
-    cells = list(wanted) * (subjects.max() + 1)
-    personal = clock.personal if clock else spec.time.since == "first"
-    asked = np.resize(read_values(wanted, dates and are_dates(wanted), key), len(rows))
-    elapsed = clock.elapsed(values, table[subject], source.firsts) if clock and personal else None
-    firsts = (values - (since_first(values, subjects) if elapsed is None else elapsed))[rows]
-    from_first = not are_dates(wanted) if dates else personal
-    if from_first:
-        asked = asked + firsts
-        cells = [date_text(x) if dates else f"{x:.12g}" for x in asked]
-    if personal and (asked < firsts).any():
-        raise BadKey(key, "has a time before a subject's first visit, from which this model's time counts")
-    added = {**rows_of(table, rows), time: cells}
-    names = [f"{who}@{when}" for who, when in zip(added[subject], cells, strict=True)]
-    if twice := repeated([*data.names, *names]):
-        raise BadKey(key, f"would add {listing(twice)} a second time")
+    if clock:
+        has_dates = clock.dates
+        is_personal = clock.personal
+    else:
+        has_dates = are_dates(table[time_title])
+        is_personal = spec.time.since == "first"
+
+    # Each new visit copies one of these rows.
+    subjects = codes(table[subject_title])
+    values = read_values(table[time_title], has_dates, TIME_KEY, data.names)
+    rows = _last_visits(values, subjects, is_empty=data.empty).repeat(len(forecast_times))
+
+    if clock and is_personal:
+        since_first_visit = clock.elapsed(values, table[subject_title], source.firsts)
+    else:
+        since_first_visit = since_first(values, subjects)
+    first_values = (values - since_first_visit)[rows]
+
+    forecasts_are_dates = has_dates and are_dates(forecast_times)
+    new_values = np.resize(read_values(forecast_times, forecasts_are_dates, _FORECAST_KEY), len(rows))
+    new_cells = list(forecast_times) * (subjects.max() + 1)
+    if (has_dates or is_personal) and not forecasts_are_dates:
+        new_values = new_values + first_values
+        new_cells = [date_text(value) if has_dates else f"{value:.12g}" for value in new_values]
+    if is_personal and (new_values < first_values).any():
+        raise BadKey(_FORECAST_KEY, "has a time before a subject's first visit, from which this model's time counts")
+
+    new_table = {**rows_of(table, rows), time_title: new_cells}
+    new_names = [f"{subject}@{cell}" for subject, cell in zip(new_table[subject_title], new_cells, strict=True)]
+    names = [*data.names, *new_names]
+    repeated_names = repeated(names)
+    if repeated_names:
+        raise BadKey(_FORECAST_KEY, f"would add {listing(repeated_names)} a second time")
+
     shapes = np.concatenate([data.shapes, np.nan * data.shapes[rows]])
-    covariates = {title: [*table[title], *added[title]] for title in table}
-    return replace(data, shapes=shapes, names=[*data.names, *names], covariates=covariates)
+    covariates = {title: [*table[title], *new_table[title]] for title in table}
+    return replace(data, shapes=shapes, names=names, covariates=covariates)
 
 
-def with_carried_sizes(data: Landmarks, subjects: np.ndarray, times: Array) -> Landmarks:
-    """Give an empty visit the size of its subject's nearest visit that has one."""
-    sizes = {title: list(data.covariates[title]) for title in SIZES}
-    for cells in sizes.values():
-        known = np.array(cells) != ""
-        for row in np.flatnonzero(data.empty & ~known):
-            if len(own := np.flatnonzero(known & (subjects == subjects[row]))):
-                cells[row] = cells[own[np.abs(times[own] - times[row]).argmin()]]
-    return replace(data, covariates={**data.covariates, **sizes})
+def _last_visits(values: Array, subjects: Indices, *, is_empty: Mask) -> Indices:
+    """Return the row `(subjects,)` of each subject's last visit with landmarks, or of its last if all are empty."""
+    order = np.lexsort((values, ~is_empty, subjects))  # By subject, then with the empty visits first, then by time
+    ends_subject = np.append(np.diff(subjects[order]) > 0, True)
+    return order[ends_subject]
 
 
-def realigned(sample: Sample, alignment: Alignment, source: SourceFit, fitted: Mask) -> Sample:
-    """Align each visit with gaps again, to the mean shape at its time. The mean of all would skew it."""
+def with_carried_sizes(data: Landmarks, subjects: Indices, times: Array) -> Landmarks:
+    """Return the visits with the sizes of the empty ones filled in, from the subject's nearest visit that has a size.
+
+    `subjects` and `times` are `(visits,)`. The sizes are the covariates "size" and "log_size".
+    """
+    size_columns = {title: list(data.covariates[title]) for title in SIZES}
+    for cells in size_columns.values():
+        has_size = np.array(cells) != ""
+        for row in np.flatnonzero(data.empty & ~has_size):
+            donor_rows = np.flatnonzero(has_size & (subjects == subjects[row]))
+            if len(donor_rows):
+                nearest = np.abs(times[donor_rows] - times[row]).argmin()
+                cells[row] = cells[donor_rows[nearest]]
+    return replace(data, covariates={**data.covariates, **size_columns})
+
+
+def realigned(sample: Sample, alignment: Alignment, source: SourceFit, is_fitted: Mask) -> Sample:
+    """Return the sample with each visit that lacks some landmarks aligned again, to the mean shape at its own time.
+
+    The mean of all times would skew such a visit. The mean at a time is the trend of the `source` fit, if that is of
+    series. Otherwise it is a parabola in time through the visits that `is_fitted` `(visits,)` marks.
+    """
     shapes = sample.shapes.copy()
-    missing = np.isnan(sample.shapes[..., 0])
     times = times_of(sample)
-    gapped = np.flatnonzero(missing.any(1) & ~missing.all(1))
-    x = np.vander(times - 0.5, _POWERS)
-    for _ in range(_ROUNDS if len(gapped) and alignment.removes else 0):
+    is_missing = np.isnan(sample.shapes[..., 0])
+    incomplete_rows = np.flatnonzero(is_missing.any(1) & ~is_missing.all(1))
+    if not len(incomplete_rows) or not alignment.removes:
+        return replace(sample, shapes=shapes)
+
+    x = np.vander(times - 0.5, _PARABOLA_POWERS)
+    for _ in range(_REALIGNMENT_ROUNDS):
         if source.model and source.clock:
-            means = in_frame(source.model, Trend(source.model, times).mean(times).reshape(shapes.shape))
+            trend = Trend(source.model, times).mean(times).reshape(shapes.shape)
+            means = in_frame(source.model, trend)
         else:
-            means = np.tensordot(x, regress(x[fitted], shapes[fitted]), 1)
-        for row in gapped:
+            coefficients = regress(x[is_fitted], shapes[is_fitted])
+            means = np.tensordot(x, coefficients, 1)
+        for row in incomplete_rows:
             shapes[row] = alignment.onto(means[row]).transform(shapes[row])
     return replace(sample, shapes=shapes)
 
 
 def warn_of_extrapolation(data: PreparedData, forecasting: bool) -> None:
-    """Warn of visits far beyond the model's span, and of covariates that a forecast must hold at their last value."""
+    """Warn of visits far beyond the model's span and, if `forecasting`, of covariates that change between visits.
+
+    A forecast must hold such a covariate at its last value. Nothing is done unless the data are series.
+    """
     clock = data.clock
     if not clock:
         return
     warn_if_far(clock, times_of(data.sample), data.raw.names)
     if not (forecasting and data.design):
         return
+
     titles = [title for title in data.design.needs if title != clock.title]
-    changing = [title for title in titles if changes_within(data.sample.subjects, data.raw.covariates[title])]
-    if changing:
+    changing_titles = [title for title in titles if changes_within(data.sample.subjects, data.raw.covariates[title])]
+    if changing_titles:
         after = (
             " changes between a subject's visits, and bridge.forecast holds it at the last. To give its later values, "
             "add empty shapes to the data instead"
         )
-        warn(Listed.of("", changing, after))
+        warn(Listed.of("", changing_titles, after))
