@@ -1,4 +1,8 @@
-"""Find the shapes and landmarks that a config names."""
+"""Find the shapes and landmarks that a config names.
+
+A *choice* is a list of items. Each is a name, a pattern such as "ctrl*", a position counted from 1, or a range of
+positions such as "3..9". The functions here turn those into indices, which are counted from 0.
+"""
 
 import os
 import re
@@ -7,7 +11,6 @@ from dataclasses import replace
 from fnmatch import fnmatchcase
 from itertools import islice, pairwise
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
 from ..io.labels import folded
@@ -19,65 +22,133 @@ from . import yaml_text
 from .loader import mapping_config
 from .schema import Choice
 
+LinksLike = str | os.PathLike[str] | Sequence[Sequence[str | int]]  # A file, YAML text, or lists of landmarks
+
+_POSITION_OR_RANGE = re.compile(r"(?P<first>\d{1,18})(?:\.\.(?P<last>\d{1,18}))?")
+
+# Only so many names are searched for one to suggest, since that is slow. A round number.
+_MAX_NAMES_TO_SUGGEST_FROM = 2000
+
 
 def positions(choice: Choice, names: list[str], key: str) -> list[int]:
-    """Return where the chosen stand among `names`. Text is a name, a pattern with *, or a range `3..9` of positions."""
-    return list(dict.fromkeys(i for found in _each(choice, names, key) for i in found))
+    """Return the indices, from 0, of the `names` that a choice picks: each once, in the order of the choice.
+
+    An item of the choice is a name, a pattern with *, a position from 1, or a range of positions such as "3..9". One
+    that picks nothing is refused, and the error blames the config's `key`.
+    """
+    indices: list[int] = []
+    for item_indices in _resolve_items(choice, names, key):
+        indices += item_indices
+    return list(dict.fromkeys(indices))
 
 
-def _each(choice: Iterable[str | int], names: list[str], key: str) -> Iterator[Sequence[int]]:
-    """Return the places of each item in turn."""
-    place = {name: i for i, name in enumerate(names)}
-    for item in choice:
-        if item in place:
-            yield [place[str(item)]]
-        elif span := re.fullmatch(r"(\d{1,18})(?:\.\.(\d{1,18}))?", str(item)):
-            first = int(span[1])
-            last = int(span[2] or span[1])
-            if not (1 <= first <= last <= len(names) and (span[2] or isinstance(item, int))):
-                hint = " To choose by name, put it in quotes" if str(item) in place else ""
-                raise BadKey(key, f"has {item!r}, which is no name, nor a position from 1 to {len(names)}.{hint}")
-            if place.get(str(item), first - 1) != first - 1:
-                warn(f"{key}: {item} is taken as a position. For the one of that name, put it in quotes")
-            yield range(first - 1, last)
-        elif matches := [i for i, name in enumerate(names) if fnmatchcase(name, str(item))]:
-            yield matches
-        elif len(alike := [i for i, name in enumerate(names) if folded(name) == folded(str(item))]) == 1:
-            yield alike
+def _resolve_items(items: Iterable[str | int], names: list[str], key: str) -> Iterator[Sequence[int]]:
+    """Yield, for each item of a choice in turn, the indices of the names that it picks."""
+    index_by_name = {name: index for index, name in enumerate(names)}
+    for item in items:
+        if item in index_by_name:
+            yield [index_by_name[str(item)]]
+            continue
+
+        span = _POSITION_OR_RANGE.fullmatch(str(item))
+        if span:
+            yield _resolve_positions(item, span, index_by_name, name_count=len(names), key=key)
         else:
-            raise BadKey(key, f"has {item!r}, which is not among {listing(names)}.{suggestion(item, names[:2000])}")
+            yield _resolve_pattern(item, names, key)
+
+
+def _resolve_positions(
+    item: str | int, span: re.Match[str], index_by_name: dict[str, int], *, name_count: int, key: str
+) -> range:
+    """Return the indices for an item that is a position or a range, as its match `span` has taken it apart."""
+    first = int(span["first"])
+    last = int(span["last"] or span["first"])
+    namesake_index = index_by_name.get(str(item))
+
+    # A single number in quotes is a name, and no position.
+    means_positions = span["last"] or isinstance(item, int)
+    if not (means_positions and 1 <= first <= last <= name_count):
+        hint = "" if namesake_index is None else " To choose by name, put it in quotes"
+        raise BadKey(key, f"has {item!r}, which is no name, nor a position from 1 to {name_count}.{hint}")
+
+    if namesake_index is not None and namesake_index != first - 1:
+        warn(f"{key}: {item} is taken as a position. For the one of that name, put it in quotes")
+    return range(first - 1, last)
+
+
+def _resolve_pattern(item: str | int, names: list[str], key: str) -> list[int]:
+    """Return the indices of the names that fit an item as a pattern, or else of the one that differs in capitals."""
+    pattern = str(item)
+    indices = [index for index, name in enumerate(names) if fnmatchcase(name, pattern)]
+    if indices:
+        return indices
+
+    indices = [index for index, name in enumerate(names) if folded(name) == folded(pattern)]
+    if len(indices) == 1:
+        return indices
+
+    hint = suggestion(pattern, names[:_MAX_NAMES_TO_SUGGEST_FROM])
+    raise BadKey(key, f"has {item!r}, which is not among {listing(names)}.{hint}")
+
+
+def landmark_lists(lists_or_path: str | tuple[Choice, ...], labels: list[str], key: str) -> list[list[int]]:
+    """Return the indices, from 0, of the landmarks in each list that a config's `key` gives.
+
+    `lists_or_path` has the lists, or the path of a file with one on each line. `labels` are the landmarks' names. A
+    landmark may come more than once in a list.
+    """
+    if isinstance(lists_or_path, str):
+        try:
+            rows = read_links(Path(lists_or_path), labels, key.removeprefix("data."))
+        except InputError as error:
+            raise BadKey(key, f"names a file that cannot be used. {error}") from None
+    else:
+        rows = lists_or_path
+
+    # The items of all rows are resolved in one pass, so that the labels are indexed only once.
+    all_items = (item for row in rows for item in row)
+    resolved_items = _resolve_items(all_items, labels, key)
+
+    lists = []
+    for row in rows:
+        indices: list[int] = []
+        for item_indices in islice(resolved_items, len(row)):
+            indices += item_indices
+        lists.append(indices)
+    return lists
 
 
 def with_links(data: Landmarks, chains: str | tuple[Choice, ...] | None) -> Landmarks:
-    """Return `data.links`, or the file that it names, in place of any that came with the shapes."""
-    return data if chains is None else replace(data, links=_links(chains, data.landmark_names))
+    """Return the shapes with the links of the config's data.links in place of any that they came with.
+
+    `chains` is that key's value: lists of landmarks to join in turn, or the path of a file of them. With None, the
+    shapes are returned as they are.
+    """
+    if chains is None:
+        return data
+    return replace(data, links=_link_chains(chains, data.landmark_names))
 
 
-LinksLike = str | os.PathLike[str] | Sequence[Sequence[str | int]]  # A file, YAML text, or runs of landmarks
+def wireframe(value: object, labels: list[str]) -> Links:
+    """Parse the option --links, and return each link as a pair of indices into the landmarks' `labels`.
 
-
-def wireframe(given: Any, labels: list[str]) -> Links:
-    """Parse `--links`, which takes what `data.links` does: a file's name, or lists of landmarks, perhaps as YAML."""
+    The option takes what data.links does: a file's name, or lists of landmarks, which may be written as YAML text.
+    """
     try:
-        if isinstance(given, str) and given.lstrip().startswith("["):
-            given = yaml_text.parse(given)[0]
-        return _links(mapping_config({"data": {"links": given}}).settings.data.links or (), labels)
+        if isinstance(value, str) and value.lstrip().startswith("["):
+            value, _ = yaml_text.parse(value)
+        config = mapping_config({"data": {"links": value}})
+        return _link_chains(config.settings.data.links or (), labels)
     except InputError as error:
-        raise InputError("--links " + re.sub(r"^(config: )?data\.links\S* ", "", str(error))) from None
+        problem = re.sub(r"^(config: )?data\.links\S* ", "", str(error))
+        raise InputError(f"--links {problem}") from None
 
 
-def landmark_lists(given: str | tuple[Choice, ...], labels: list[str], key: str) -> list[list[int]]:
-    """Find the landmarks of each list that a key gives, or of each line of the file that it names."""
-    try:
-        rows = read_links(Path(given), labels, key.removeprefix("data.")) if isinstance(given, str) else given
-    except InputError as error:
-        raise BadKey(key, f"names a file that cannot be used. {error}") from None
-    items = _each((item for row in rows for item in row), labels, key)
-    return [[i for found in islice(items, len(row)) for i in found] for row in rows]
-
-
-def _links(chains: str | tuple[Choice, ...], labels: list[str]) -> Links:
-    places = landmark_lists(chains, labels, "data.links")
-    if any(len(chain) < 2 for chain in places):
-        raise BadKey("data.links", "must be lists of two or more landmarks, such as [[1, 2], [2, 5, 3]]")
-    return tuple(link for chain in places for link in pairwise(chain))
+def _link_chains(chains: str | tuple[Choice, ...], labels: list[str]) -> Links:
+    """Return a link, as a pair of indices, between each two landmarks that follow one another in a chain."""
+    links: list[tuple[int, int]] = []
+    for chain in landmark_lists(chains, labels, "data.links"):
+        if len(chain) < 2:
+            raise BadKey("data.links", "must be lists of two or more landmarks, such as [[1, 2], [2, 5, 3]]")
+        links += pairwise(chain)
+    return tuple(links)

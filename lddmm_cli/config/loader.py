@@ -1,4 +1,8 @@
-"""Load a config, apply `--set`, and write it out again resolved."""
+"""Load a config, apply the command line's overrides to it, and write it out again with its defaults filled in.
+
+A config is first a *tree*: the nested mappings, lists and scalars that YAML gives. Overrides such as --set change the
+tree, which is then parsed into typed `Settings`. A *dotted key* such as "model.noise.0.scale" is a path into the tree.
+"""
 
 import os
 import re
@@ -18,114 +22,340 @@ from ..notices import muted
 from ..overrides import SELECT, Override
 from ..values import BadKey, Place, Typed
 from . import yaml_text
-from .schema import DEFAULT_MODEL, DEFAULT_NOISE, Data, ModelSpec, Settings, Source, parse_settings
+from .schema import DEFAULT_MODEL, DEFAULT_NOISE, Data, Kernel, ModelSpec, Noise, Settings, Source, parse_settings
 
-Spec = TypeVar("Spec", bound=Any)
+Spec = TypeVar("Spec", ModelSpec, Kernel, Noise)  # A part of the model's section, in which None means "not given"
 Overrides = Sequence[str | Override]  # Text is KEY=VALUE, as --set takes it.
-_SHORT_FOR = {"covariates": "path", "time": "column"}  # Text at such a key stands for a mapping with that entry.
+
+# Text at one of these keys is short for a mapping with this one entry: "time: age" is "time: {column: age}".
+_SHORTHAND_ENTRIES = {"covariates": "path", "time": "column"}
+
+_HDF5_SIGNATURE = b"\x89HDF"
+
+# An error quotes only so many characters of an override. A round number.
+_MAX_QUOTED_LENGTH = 80
+
+# Only so many digits of a list's index are read. A bound: Python refuses huge integers, and no list is so long.
+_MAX_INDEX_DIGITS = 9
 
 
 @dataclass(frozen=True)
 class Config:
-    path: Path | None  # None if it was given as a mapping
+    """Hold a config's settings, and where each came from, so that an error can point there."""
+
+    path: Path | None  # Of its file. None if it was given as a mapping.
     settings: Settings
-    lines: dict[str, int]
-    overridden: dict[str, str]  # The option that set each key
+    lines: dict[str, int]  # The line of the file on which each dotted key stands
+    overridden: dict[str, str]  # For each dotted key that the command line set, the option that set it
     from_recipe: bool = False  # Whether all but the overridden keys were proposed for the user
 
     @contextmanager
     def blame(self) -> Iterator[None]:
-        """Add the file and the line to any complaint about a key."""
+        """Turn a `BadKey` from within the block into an `InputError` that says where the key was set.
+
+        The message then starts with the config's file, and with the key's line or the option that overrode it.
+        """
         try:
             yield
         except BadKey as error:
-            keys = error.key, error.key.replace("noise.0", "noise")
-            place = next((f", line {self.lines[key]}" for key in keys if key in self.lines), "")
-            for x, option in self.overridden.items():
-                if any(f"{key}.".startswith(f"{x}.") or x.startswith(f"{key}.") for key in keys):
-                    place = f", with {option}"
-            raise InputError(f"{self.path or 'config'}{place}: {error}") from None
+            raise InputError(f"{self.path or 'config'}{self._locate(error.key)}: {error}") from None
+
+    def _locate(self, key: str) -> str:
+        """Return where a dotted key was set, such as ", with --set" or ", line 7", or "" if that is not known."""
+        spellings = key, key.replace("noise.0", "noise")  # A single layer may be written without a list.
+
+        for overridden_key, option in reversed(self.overridden.items()):
+            if any(_are_nested(spelling, overridden_key) for spelling in spellings):
+                return f", with {option}"
+        for spelling in spellings:
+            if spelling in self.lines:
+                return f", line {self.lines[spelling]}"
+        return ""
 
     def states(self, key: str) -> bool:
-        """Tell whether a key's value is the user's own, and not one that a recipe proposed."""
+        """Tell whether a dotted key's value is the user's own, and not one that a recipe proposed."""
         return not self.from_recipe or key in self.overridden
 
     def resolved(self, *sections: str) -> str:
-        """Return YAML with the defaults written out and the paths absolute; only some `sections`, if named."""
+        """Return the config as YAML text, with its defaults written out and its paths absolute.
+
+        If some `sections` are named, such as "seed" and "data", the others are left out.
+        """
         model = self.settings.model
-        tree = plain_values(replace(self.settings, model=model if model.from_ else with_defaults(model)))
-        return yaml_text.dump({key: value for key, value in tree.items() if key in sections or not sections})
+        if not model.from_:
+            model = with_defaults(model)
+        tree = plain_values(replace(self.settings, model=model))
+        if sections:
+            tree = {section: keys for section, keys in tree.items() if section in sections}
+        return yaml_text.dump(tree)
 
 
-def overlaid(given: Spec, base: Spec) -> Spec:
-    """Return `base`, with the fields that are given in its place."""
-    return replace(
-        base, **{x.name: getattr(given, x.name) for x in fields(given) if getattr(given, x.name) is not None}
-    )
+def _are_nested(first_key: str, second_key: str) -> bool:
+    """Tell whether two dotted keys are the same, or one lies within the other."""
+    return f"{first_key}.".startswith(f"{second_key}.") or second_key.startswith(f"{first_key}.")
 
 
 def with_defaults(spec: ModelSpec, base: ModelSpec = DEFAULT_MODEL) -> ModelSpec:
-    """Fill what `spec` leaves out from `base`, layer by layer. A layer of another type inherits nothing."""
-    inherited = base.noise or ()
+    """Return a model's keys with those that `spec` leaves out taken from `base`.
+
+    The layers of noise are paired by their order. One that has no partner in `base`, or is of another type than its
+    partner, inherits nothing and is filled from `DEFAULT_NOISE`.
+    """
+    base_layers = base.noise or ()
     layers = []
-    for index, layer in enumerate(spec.noise or inherited):
-        same = index < len(inherited) and layer.type in (None, inherited[index].type)
-        layers.append(overlaid(layer, inherited[index] if same else DEFAULT_NOISE))
-    return replace(overlaid(spec, base), kernel=overlaid(spec.kernel, base.kernel), noise=tuple(layers))
+    for index, layer in enumerate(spec.noise or base_layers):
+        has_partner = index < len(base_layers) and layer.type in (None, base_layers[index].type)
+        base_layer = base_layers[index] if has_partner else DEFAULT_NOISE
+        layers.append(overlaid(layer, base_layer))
+
+    kernel = overlaid(spec.kernel, base.kernel)
+    return replace(overlaid(spec, base), kernel=kernel, noise=tuple(layers))
+
+
+def overlaid(spec: Spec, base: Spec) -> Spec:
+    """Return a copy of `base` in which each field is replaced by that of `spec`, unless the latter is None."""
+    changes = {}
+    for field in fields(spec):
+        value = getattr(spec, field.name)
+        if value is not None:
+            changes[field.name] = value
+    return replace(base, **changes)
+
+
+# Making a config
 
 
 def load_config(path: Path, overrides: Overrides = ()) -> Config:
+    """Read the YAML config at a `path`, apply the command line's `overrides`, and check every key."""
     try:
-        with path.open("rb") as file:
-            raw = file.read(yaml_text.MAX_BYTES + 1)
-        if raw.startswith(b"\x89HDF"):
-            raise InputError("it is an HDF5 file, and a YAML config is needed")
-        if len(raw) > yaml_text.MAX_BYTES:
-            raise InputError(f"a config may have {yaml_text.MAX_BYTES:,} bytes at most. Put large arrays in files")
-        tree, lines = yaml_text.parse(text_of(raw, path))
+        tree, lines = yaml_text.parse(_read_config_text(path))
     except OSError as error:
         raise InputError(f"the config {path} cannot be read: {error.strerror}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
     if not isinstance(tree, dict | None):
         raise InputError(f"{path} is not a config. For a landmark file, `slddmm init {path}` writes one")
     return configured(path, tree or {}, lines, overrides)
 
 
+def _read_config_text(path: Path) -> str:
+    """Return a config file's text. A result that was given by mistake is refused, and so is a file that is too long."""
+    with path.open("rb") as file:
+        content = file.read(yaml_text.MAX_BYTES + 1)
+    if content.startswith(_HDF5_SIGNATURE):
+        raise InputError("it is an HDF5 file, and a YAML config is needed")
+    if len(content) > yaml_text.MAX_BYTES:
+        raise InputError(f"a config may have {yaml_text.MAX_BYTES:,} bytes at most. Put large arrays in files")
+    return text_of(content, path)
+
+
 def data_config(path: Path, overrides: Overrides = ()) -> Config:
-    """Make a config that only names some landmarks."""
-    return configured(path, {"data": {"path": Typed(path)}}, {}, overrides)
+    """Make a config whose data.path is this file of landmarks, and which has no other keys but the `overrides`."""
+    tree = {"data": {"path": Typed(path)}}
+    return configured(path, tree, lines={}, overrides=overrides)
 
 
 def mapping_config(keys: Mapping[str, Any]) -> Config:
-    """Make a config of Python values. Its paths are relative to the working directory."""
-    return configured(None, as_yaml(keys), {}, ())
+    """Make a config from a nested mapping of Python values. Its paths are relative to the working directory."""
+    return configured(None, as_yaml(keys), lines={}, overrides=())
+
+
+def configured(path: Path | None, tree: dict[str, Any], lines: dict[str, int], overrides: Overrides) -> Config:
+    """Apply some overrides to a tree of keys, check every key, and return the config.
+
+    Parameters
+    ----------
+    path
+        The config's file, which errors name and from whose folder relative paths start. With None, they start from the
+        working directory.
+    tree
+        The keys, as YAML gives them. It is not changed.
+    lines
+        The line of the file on which each dotted key stands, for errors. It may be empty.
+    overrides
+        The values that take the place of the tree's, in order.
+    """
+    parsed_overrides = [parsed(override) for override in overrides]
+    option_by_key = {override.key: override.option for override in parsed_overrides}
+    config = Config(path, Settings(), lines, option_by_key)
+    tree = with_overrides(tree, parsed_overrides)
+
+    folder = path.absolute().parent if path else Path.cwd()
+    with config.blame():
+        settings = parse_settings(tree, Place("", folder))
+    return replace(config, settings=settings)
+
+
+def is_config(path: Path) -> bool:
+    """Tell whether a path ends in .yaml or .yml. The file is not looked at."""
+    return path.suffix.lower() in (".yaml", ".yml")
+
+
+def holds_config(path: Path) -> bool:
+    """Tell whether a file is a config and not landmarks: by its ending, or else by having one of a config's sections.
+
+    A pipe can be read only once, so it counts as a config without being looked at.
+    """
+    if is_config(path):
+        return True
+    if not path.is_file():
+        return path.exists() and not path.is_dir()
+
+    with suppress(OSError, InputError), muted():
+        if path.stat().st_size <= yaml_text.MAX_BYTES:
+            return _has_config_section(text_of(path.read_bytes(), path))
+    return False
+
+
+def _has_config_section(text: str) -> bool:
+    sections = [field.name for field in fields(Settings)]
+    # A search for the words spares most landmark files the far slower parsing.
+    if not re.search(rf"\b({'|'.join(sections)})\W? *:", text):
+        return False
+    return bool(stored_keys(text).keys() & sections)
+
+
+# The config that a result has stored
+
+
+def stored_keys(text: str) -> dict[str, Any]:
+    """Return the unchecked tree of keys in a config's YAML text, such as a result stores. It is {} if no mapping."""
+    tree, _ = yaml_text.parse(text)
+    return tree if isinstance(tree, dict) else {}
 
 
 def stored_settings(text: str) -> Settings:
-    """Return the config that a result holds."""
+    """Parse the YAML text of the config that a result has stored, and return all its settings."""
     return mapping_config(stored_keys(text)).settings
 
 
 def stored_data(text: str) -> Data:
-    """Return the section `data` of the config that a result holds."""
-    return _stored(text, "data").data
+    """Return the section `data` from the YAML text of a result's config. The other sections are not checked."""
+    return _parse_one_section(text, "data").data
 
 
 def stored_seed(text: str) -> int:
-    return _stored(text, "seed").seed
+    """Return the random seed from the YAML text of a result's config. The other keys are not checked."""
+    return _parse_one_section(text, "seed").seed
 
 
-def stored_keys(text: str) -> dict[str, Any]:
-    return tree if isinstance(tree := yaml_text.parse(text)[0], dict) else {}
+def _parse_one_section(text: str, section: str) -> Settings:
+    """Return the default settings, but with one top-level key as a config's text has it."""
+    value = stored_keys(text).get(section)
+    return mapping_config({section: value}).settings
 
 
-def _stored(text: str, key: str) -> Settings:
-    return mapping_config({key: stored_keys(text).get(key)}).settings
+# Overrides
 
 
-def as_yaml(value: Any, depth: int = 0) -> Any:
-    """Return the value in the types that YAML would have given."""
+def parsed(override: str | Override) -> Override:
+    """Parse the KEY=VALUE of --set, whose value is YAML, into an `Override`. Return one that is parsed already."""
+    if isinstance(override, Override):
+        return override
+
+    key, equals_sign, value_text = override.partition("=")
+    key = key.strip()
+    is_well_formed = equals_sign and all(key.split(".")) and key.count(".") <= yaml_text.MAX_DEPTH
+    try:
+        if not is_well_formed:
+            raise InputError("write KEY=VALUE, such as model.noise.scale=0.2")
+        value, _ = yaml_text.parse(value_text.strip())
+    except InputError as error:
+        raise InputError(f"--set {override[:_MAX_QUOTED_LENGTH]}: {error}") from None
+    return Override(key, value, "--set")
+
+
+def with_overrides(tree: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
+    """Return a config's tree of keys with each override applied in turn. The `tree` that is given is not changed.
+
+    An override replaces its key, except that --select keeps the tree's conditions on other columns.
+    """
+    for override in overrides:
+        key, value, option = parsed(override)
+        if option == SELECT:
+            value = _with_other_conditions(value, tree.get("data"))
+        try:
+            tree = _set_key(tree, key.split("."), _mark_as_command_line(value))
+        except InputError as error:
+            raise InputError(f"{option} {key[:_MAX_QUOTED_LENGTH]}: {error}") from None
+    return tree
+
+
+def _with_other_conditions(conditions: list[dict[str, Any]], data_section: object) -> list[dict[str, Any]]:
+    """Return the `conditions` of --select, after those that a tree's section `data` has on other columns."""
+    selections = data_section.get("select") if isinstance(data_section, dict) else None
+    if not isinstance(selections, list):
+        selections = [selections]
+    overridden_titles = {folded(title) for condition in conditions for title in condition}
+
+    other_conditions = []
+    for selection in selections:
+        if not isinstance(selection, dict):
+            continue
+        for title, values in selection.items():
+            if folded(str(title)) not in overridden_titles:
+                other_conditions.append({title: values})
+    return [*other_conditions, *conditions]
+
+
+def _mark_as_command_line(value: object) -> object:
+    """Return a value with all its text marked as `Typed`, so that its paths start from the working directory."""
+    if isinstance(value, dict):
+        return {key: _mark_as_command_line(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_mark_as_command_line(item) for item in value]
+    if isinstance(value, str):
+        return Typed(value)
+    return value
+
+
+def _set_key(tree: object, key_parts: list[str], value: object) -> Any:
+    """Return a copy of a tree with a `value` at the dotted key that has these parts. What is missing is created.
+
+    The tree itself must not change, since through a YAML alias it may stand in other places too.
+    """
+    if not key_parts:
+        return value
+    name, *inner_parts = key_parts
+    if name.isdecimal():
+        return _set_item(tree, int(name[:_MAX_INDEX_DIGITS]), inner_parts, value)
+
+    # A list of one mapping needs no index: model.noise.scale is model.noise.0.scale.
+    if isinstance(tree, list) and tree and isinstance(tree[0], dict):
+        if len(tree) > 1:
+            raise InputError(f"there are {len(tree)} layers; say which, as in model.noise.0.{name}")
+        return [_set_key(tree[0], key_parts, value)]
+
+    mapping = tree if isinstance(tree, dict) else {}
+    subtree = mapping.get(name)
+    if inner_parts and name in _SHORTHAND_ENTRIES and isinstance(subtree, str):
+        subtree = {_SHORTHAND_ENTRIES[name]: subtree}
+    return {**mapping, name: _set_key(subtree, inner_parts, value)}
+
+
+def _set_item(tree: object, index: int, inner_parts: list[str], value: object) -> list[object]:
+    """Return a copy of a list with a `value` set within one item, which may be a new one just past its end.
+
+    A tree that is no list counts as a list of one.
+    """
+    items = list(tree) if isinstance(tree, list) else [tree or {}]
+    if index > len(items):
+        raise InputError(f"the list has {len(items)} entries, counted from 0")
+    if index == len(items):
+        items.append(None)
+    items[index] = _set_key(items[index], inner_parts, value)
+    return items
+
+
+# Converting to trees
+
+
+def as_yaml(value: object, depth: int = 0) -> Any:
+    """Convert a Python value to the types that YAML would have given: dicts, lists, text and plain numbers.
+
+    Tuples, ranges and arrays become lists, and dates and paths become text. `depth` is how deeply the value is nested.
+    """
     if depth > yaml_text.MAX_DEPTH:
         raise InputError(f"config: it is nested more than {yaml_text.MAX_DEPTH} deep, or within itself")
     if isinstance(value, Mapping):
@@ -136,106 +366,32 @@ def as_yaml(value: Any, depth: int = 0) -> Any:
         return value.tolist()
     if isinstance(value, date):
         return value.isoformat()
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value
 
 
-def configured(path: Path | None, tree: dict[str, Any], lines: dict[str, int], overrides: Overrides) -> Config:
-    config = Config(path, Settings(), lines, {x.key: x.option for x in map(parsed, overrides)})
-    tree = with_overrides(tree, overrides)
-    with config.blame():
-        return replace(config, settings=parse_settings(tree, Place("", path.absolute().parent if path else Path.cwd())))
+def plain_values(value: object) -> Any:
+    """Convert typed settings, or any part of them, to the mappings, lists and scalars that YAML can hold.
 
-
-def parsed(override: str | Override) -> Override:
-    if isinstance(override, Override):
-        return override
-    key, equals, text = (part.strip() for part in override.partition("="))
-    try:
-        if not equals or not all(key.split(".")) or key.count(".") > yaml_text.MAX_DEPTH:
-            raise InputError("write KEY=VALUE, such as model.noise.scale=0.2")
-        return Override(key, yaml_text.parse(text)[0], "--set")
-    except InputError as error:
-        raise InputError(f"--set {override[:80]}: {error}") from None
-
-
-def with_overrides(tree: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
-    for key, value, option in map(parsed, overrides):
-        if option == SELECT:
-            value = _with_other_conditions(value, tree.get("data"))
-        try:
-            tree = _assigned(tree, key.split("."), _typed(value))
-        except InputError as error:
-            raise InputError(f"{option} {key[:80]}: {error}") from None
-    return tree
-
-
-def _with_other_conditions(conditions: list[dict[str, Any]], data: Any) -> list[dict[str, Any]]:
-    """Add the conditions that a config's section `data` has on other columns."""
-    written = data.get("select") if isinstance(data, dict) else None
-    titles = {folded(title) for condition in conditions for title in condition}
-    others = []
-    for condition in written if isinstance(written, list) else [written]:
-        if isinstance(condition, dict):
-            others += [{title: values} for title, values in condition.items() if folded(str(title)) not in titles]
-    return [*others, *conditions]
-
-
-def _typed(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _typed(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_typed(item) for item in value]
-    return Typed(value) if isinstance(value, str) else value
-
-
-def _assigned(tree: Any, keys: list[str], value: Any) -> Any:
-    """Return a copy with one key set: through an alias, the original may stand in other places too."""
-    if not keys:
-        return value
-    key, *rest = keys
-    if key.isdecimal():
-        items = list(tree) if isinstance(tree, list) else [tree or {}]
-        index = int(key[:9])
-        if index > len(items):
-            raise InputError(f"the list has {len(items)} entries, counted from 0")
-        items[index : index + 1] = [_assigned(items[index] if index < len(items) else None, rest, value)]
-        return items
-    if isinstance(tree, list) and tree and isinstance(tree[0], dict):
-        if len(tree) > 1:
-            raise InputError(f"there are {len(tree)} layers; say which, as in model.noise.0.{key}")
-        return [_assigned(tree[0], keys, value)]
-    tree = tree if isinstance(tree, dict) else {}
-    inner = tree.get(key)
-    if rest and key in _SHORT_FOR and isinstance(inner, str):
-        inner = {_SHORT_FOR[key]: inner}
-    return {**tree, key: _assigned(inner, rest, value)}
-
-
-def plain_values(value: Any) -> Any:
-    """Return typed settings as the mappings, lists and scalars that YAML can hold."""
+    A key that was not given and has no default is left out. So is a key for reading a file that has its default, since
+    those are many and seldom needed.
+    """
     if is_dataclass(value):
-        # Of the reading options, which are many and seldom needed, only those that were set are shown.
-        hidden = {x.name for x in fields(Source) if isinstance(value, Source) and getattr(value, x.name) == x.default}
-        shown = [x for x in fields(value) if x.name not in hidden and not getattr(value, x.name) is x.default is None]
-        return {x.name.rstrip("_"): plain_values(getattr(value, x.name)) for x in shown}
+        reading_keys = {field.name for field in fields(Source)} if isinstance(value, Source) else set()
+        tree = {}
+        for field in fields(value):
+            item = getattr(value, field.name)
+            is_unset = item is None and field.default is None
+            is_default_for_reading = field.name in reading_keys and item == field.default
+            if not (is_unset or is_default_for_reading):
+                tree[field.name.rstrip("_")] = plain_values(item)
+        return tree
+
     if isinstance(value, dict):
         return {key: plain_values(item) for key, item in value.items()}
     if isinstance(value, tuple):
         return [plain_values(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray) else value
-
-
-def is_config(path: Path) -> bool:
-    return path.suffix.lower() in (".yaml", ".yml")
-
-
-def holds_config(path: Path) -> bool:
-    """Tell a config of any name from landmarks, by its sections. A pipe can be read only once, and counts as one."""
-    if is_config(path) or not path.is_file():
-        return is_config(path) or (path.exists() and not path.is_dir())
-    sections = [x.name for x in fields(Settings)]
-    with suppress(OSError, InputError), muted():
-        if path.stat().st_size <= yaml_text.MAX_BYTES:
-            text = text_of(path.read_bytes(), path)
-            return bool(re.search(rf"\b({'|'.join(sections)})\W? *:", text) and stored_keys(text).keys() & sections)
-    return False
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return value

@@ -1,4 +1,4 @@
-"""Find a shape or a column of covariates as a user names it."""
+"""Find a shape, or a column of covariates, by what a user calls it."""
 
 import unicodedata
 
@@ -8,34 +8,60 @@ from ..values import BadKey, suggestion
 from .labels import folded
 from .landmarks import listing
 
-MATCHED = "registration"  # The column in which `register` marks its failures
+# The title of the column in which the command `register` marks its failures
+MATCHED = "registration"
+
+# The titles of the columns that slddmm adds for each shape's centroid size and its logarithm
 SIZES = "size", "log_size"
+
+# Only so many digits of a position are compared with the number of shapes. A bound: Python refuses huge integers.
+_MAX_POSITION_DIGITS = 18
 
 
 def column_named(name: str, table: Table, key: str) -> str:
-    """Return a column's title as the table spells it."""
-    alike = [name] if name in table else [title for title in table if folded(title) == folded(name)]
-    if len(alike) == 1:
-        return alike[0]
-    known = f"The covariates are {listing(table, 12)}" if table else "There are no covariates"
-    more = (
-        ". They come from --covariates, and from columns beside the landmarks with one value for each shape. A result "
-        "stores only those that its run used"
+    """Return the title, as the `table` spells it, of the column that a user calls `name`.
+
+    Capitals do not matter, unless they alone tell two titles apart. If no one column fits, the error blames the config
+    key or option `key`, and lists the columns.
+    """
+    if name in table:
+        return name
+    spellings = [title for title in table if folded(title) == folded(name)]
+    if len(spellings) == 1:
+        return spellings[0]
+
+    if table:
+        inventory = f"The covariates are {listing(table, max_shown=12)}"
+    else:
+        inventory = "There are no covariates"
+    raise BadKey(
+        key,
+        f"has {name!r}, which is no column.{suggestion(name, table)} {inventory}. They come from --covariates, and "
+        "from columns beside the landmarks with one value for each shape. A result stores only those that its run used",
     )
-    raise BadKey(key, f"has {name!r}, which is no column.{suggestion(name, table)} {known}{more}")
 
 
 def row_of(names: list[str], choice: str) -> int | None:
-    """Find a shape by its name, or else by its position from 1."""
+    """Return the index, from 0, of the shape that a user's `choice` means, or None if it means none.
+
+    The choice is one of the `names`, however its accents were typed, or failing that a position counted from 1.
+    """
     if choice in names:
         return names.index(choice)
+
     composed_names = [unicodedata.normalize("NFC", name) for name in names]
-    if (composed := unicodedata.normalize("NFC", choice)) in composed_names:
-        return composed_names.index(composed)
-    return int(choice) - 1 if choice.isdecimal() and 1 <= int(choice[:18]) <= len(names) else None
+    composed_choice = unicodedata.normalize("NFC", choice)
+    if composed_choice in composed_names:
+        return composed_names.index(composed_choice)
+
+    if choice.isdecimal() and 1 <= int(choice[:_MAX_POSITION_DIGITS]) <= len(names):
+        return int(choice) - 1
+    return None
 
 
 def chosen_row(names: list[str], choice: str) -> int:
-    if (row := row_of(names, choice)) is None:
+    """Return the index, from 0, of the shape that --shape gives by name or by position from 1. Refuse any other."""
+    row = row_of(names, choice)
+    if row is None:
         raise InputError(f"--shape {choice} is neither a position nor one of {listing(names)}")
     return row
