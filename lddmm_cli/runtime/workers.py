@@ -18,54 +18,87 @@ from ..errors import ComputationError, InputError
 from ..io.cgroups import cpu_quotas
 from .cluster import connected
 
+# The most threads that may be asked for. A round bound, to catch a slip of the keyboard.
 MOST_JOBS = 4096
-_turn = threading.RLock()
+
+# How many chunks of work may be under way for each thread, so that none waits for its next. A round number.
+_CHUNKS_PER_THREAD = 4
+
+# The numbers by which glibc's mallopt knows its parameters, from malloc.h
+_M_TRIM_THRESHOLD = -1
+_M_TOP_PAD = -2
+_M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
+
+_MEBIBYTE = 2**20
+
+_blas_limit_lock = threading.RLock()
 
 
 def allowed_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    cores = min([cores, *map(math.ceil, cpu_quotas())])
-    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    return min(cores, int(granted) or cores) if granted.isdecimal() else cores
+    """Return how many cores this process may use: the least that its affinity, its CPU quotas and Slurm allow."""
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
+
+    for quota in cpu_quotas():
+        cores = min(cores, math.ceil(quota))
+
+    slurm_cores = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    if slurm_cores.isdecimal() and int(slurm_cores) > 0:
+        cores = min(cores, int(slurm_cores))
+    return cores
 
 
 def thread_count(jobs: int | None) -> int:
-    if jobs is not None and not (isinstance(jobs, int | np.integer) and 0 < jobs <= MOST_JOBS):
+    """Return the number of threads to use: `jobs`, once it is checked, or with None one for each allowed core."""
+    if jobs is None:
+        return allowed_cores()
+    if not (isinstance(jobs, int | np.integer) and 0 < jobs <= MOST_JOBS):
         raise InputError(f"jobs must be a whole number from 1 to {MOST_JOBS}, not {jobs!r}")
-    return int(jobs or allowed_cores())
+    return int(jobs)
 
 
 def keep_freed_memory(shared: bool = False) -> None:
-    """Each chunk frees megabytes that the next needs again. Left alone, glibc has the kernel zero them anew.
+    """Have glibc keep freed memory for this process to use again. With another C library, nothing is done.
 
-    If it is `shared`, threads that take turns with a large mesh use the same memory, and do not each keep their own.
+    Each chunk of work frees megabytes that the next needs. Left alone, glibc returns them to the kernel, which zeroes
+    them anew. If `shared`, all threads draw on one heap, so that those which take turns with a large mesh use the same
+    memory and do not each keep their own.
     """
-    trim_threshold = -1
-    top_pad = -2
-    mmap_threshold = -3
-    arenas = -8
+    # The sizes are round numbers, not tuned.
+    parameters = {
+        _M_TRIM_THRESHOLD: 256 * _MEBIBYTE,  # Less free memory than this is not returned.
+        _M_TOP_PAD: 64 * _MEBIBYTE,  # The heap grows by this much more than is needed.
+        _M_MMAP_THRESHOLD: 32 * _MEBIBYTE,  # Smaller blocks come from the heap.
+        _M_ARENA_MAX: 1 if shared else 0,  # The most heaps, where 0 leaves that to glibc
+    }
     with suppress(AttributeError, OSError, TypeError):
-        for setting, size in (trim_threshold, 2**28), (top_pad, 2**26), (mmap_threshold, 2**25), (arenas, shared):
-            ctypes.CDLL(None).mallopt(setting, size)
+        libc = ctypes.CDLL(None)
+        for parameter, value in parameters.items():
+            libc.mallopt(parameter, value)
 
 
 @cache
-def _blas() -> ThreadpoolController:
+def _blas_controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The pool has the cores. BLAS threads would fight it, and make the numbers depend on the machine's size.
+    """Limit the linear algebra libraries to one thread within the block.
 
-    Calls from several threads take turns, or the first to end would lift the limit for the rest.
+    The pool of workers has the cores. BLAS's own threads would fight it, and make the numbers depend on the machine's
+    size. Blocks in different threads take turns, or else the first to end would lift the limit for the rest.
     """
-    with _turn, _blas().limit(limits=1):
+    with _blas_limit_lock, _blas_controller().limit(limits=1):
         yield
 
 
 @contextmanager
 def solving(remedy: str = "Check the landmarks and their units") -> Iterator[None]:
+    """Turn a failure of linear algebra within the block into a `ComputationError` that ends with the `remedy`."""
     try:
         yield
     except np.linalg.LinAlgError as error:
@@ -74,11 +107,25 @@ def solving(remedy: str = "Check the landmarks and their units") -> Iterator[Non
 
 @contextmanager
 def workers(jobs: int | None, scheduler: str | None = None, progress: Progress | None = None) -> Iterator[Pool]:
+    """Yield a pool of workers for the block, and close it afterwards.
+
+    Parameters
+    ----------
+    jobs
+        The number of local threads, or None for one on each allowed core. With 1, the calling thread does the work.
+    scheduler
+        The address or the file of a Dask scheduler, whose workers then take the place of the threads.
+    progress
+        What the pool reports its progress to.
+    """
     jobs = thread_count(jobs)
     if scheduler:
         with connected(scheduler) as cluster:
             yield Pool(cluster, cluster.backlog, progress)
-    else:
-        # Some builds of BLAS keep a limit for each thread.
-        with one_blas_thread(), ThreadPoolExecutor(jobs, initializer=partial(_blas().limit, limits=1)) as executor:
-            yield Pool(executor if jobs > 1 else None, 4 * jobs, progress)
+        return
+
+    # Some builds of BLAS keep a limit for each thread.
+    limit_blas = partial(_blas_controller().limit, limits=1)
+    with one_blas_thread(), ThreadPoolExecutor(jobs, initializer=limit_blas) as threads:
+        executor = threads if jobs > 1 else None
+        yield Pool(executor, _CHUNKS_PER_THREAD * jobs, progress)
