@@ -1,4 +1,4 @@
-"""Find how unusual each shape is, and what it is set against."""
+"""Find the shape that each specimen is compared with, and put its percentiles of atypicality into words."""
 
 import numpy as np
 
@@ -9,35 +9,56 @@ from ..inference.families import family_of
 from ..io.results.file import ResultFile
 from .wording import wording_of
 
-UNUSUAL = 95  # The percentile beyond which a shape is counted so
+# The percentile beyond which a shape counts as unusual. A convention: the 5% level.
+UNUSUAL = 95
 
 
 def expected_shift(result: ResultFile, row: int, mean: Array) -> Array | None:
-    """Say how far from the `mean` shape its covariates, or its subject's earlier visits, lead one to expect a shape."""
+    """Return `(N, d)`: the shape that is expected in a result's `row`, less the `mean` shape `(N, d)`.
+
+    The expectation comes from the shape's covariates, or from its subject's earlier visits. Return None if the result
+    has neither, so that the mean itself is expected.
+    """
     if result.expected:
         return result.expected.mean[row] - mean
-    return None if result.shift is None else result.shift[row]
+    if result.shift is None:
+        return None
+    return result.shift[row]
 
 
 def percentile_words(percentiles: Array, model: Model) -> str:
-    count = np.sum(percentiles > UNUSUAL)
-    expected = np.sum(~np.isnan(percentiles)) * (1 - UNUSUAL / 100)
-    what = family_of(model).observation
+    """Return text that explains the shapes' `percentiles` `(n,)`, and counts those beyond `UNUSUAL`.
+
+    The text also gives the count that chance alone would give. The `model` decides whether it speaks of shapes or
+    of visits.
+    """
+    ranked_count = np.sum(~np.isnan(percentiles))
+    chance_count = ranked_count * (1 - UNUSUAL / 100)
+    observation = family_of(model).observation
     centre = wording_of(model).expectation
     return (
-        f"at {UNUSUAL}, a {what} is farther from {centre} than {UNUSUAL}% of ordinary ones. "
-        f"{count} {'is' if count == 1 else 'are'} beyond that, and chance alone would give {expected:.1f}"
+        f"at {UNUSUAL}, a {observation} is farther from {centre} than {UNUSUAL}% of ordinary ones. "
+        f"{_describe_unusual_count(percentiles)}, and chance alone would give {chance_count:.1f}"
     )
 
 
 def patch_words(percentiles: Array) -> str:
-    count = np.sum(percentiles > UNUSUAL)
+    """Return text that explains the `percentiles` `(n,)` of the shapes' worst patches, and counts the unusual ones."""
     return (
-        f"at {UNUSUAL}, a shape's worst local dent or bulge is beyond that of {UNUSUAL}% of ordinary ones. {count} "
-        f"{'is' if count == 1 else 'are'} beyond that. By chance, up to one in ten is beyond it in one of the two"
+        f"at {UNUSUAL}, a shape's worst local dent or bulge is beyond that of {UNUSUAL}% of ordinary ones. "
+        f"{_describe_unusual_count(percentiles)}. By chance, up to one in ten is beyond it in one of the two"
     )
 
 
-def percentiles_of(found: Atypicality, row: int) -> str:
-    patch = "" if found.patch_percentile is None else f", worst patch {found.patch_percentile[row]:.1f}"
-    return f"percentile {found.percentile[row]:.1f}{patch}"
+def _describe_unusual_count(percentiles: Array) -> str:
+    count = np.sum(percentiles > UNUSUAL)
+    verb = "is" if count == 1 else "are"
+    return f"{count} {verb} beyond that"
+
+
+def percentiles_of(atypicality: Atypicality, row: int) -> str:
+    """Return text such as "percentile 97.1, worst patch 99.0" for the shape in `row`. Only surfaces have patches."""
+    text = f"percentile {atypicality.percentile[row]:.1f}"
+    if atypicality.patch_percentile is not None:
+        text += f", worst patch {atypicality.patch_percentile[row]:.1f}"
+    return text

@@ -1,4 +1,4 @@
-"""Find the shapes' principal components, and the covariates that colour them."""
+"""Find the shapes' principal components, and decide how a covariate colours a plot of their scores."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,21 +10,39 @@ from ..io.landmarks import Landmarks
 from ..stats.descriptive import PrincipalComponents
 from ..stats.design import levels_of, numbers
 
-MOST_GROUPS = 8  # That colours can tell apart
+# The most groups that colours can tell apart. A judgement.
+MOST_GROUPS = 8
 
 
 class Colouring(NamedTuple):
-    groups: list[str]
-    values: Array | None  # If the covariate is better shown as numbers, with NaN where it is not given
+    """Hold a covariate as a plot shows it: on a colour scale if it has `values`, and else by its `groups`."""
+
+    groups: list[str]  # The covariate's distinct cells that are not empty, in order
+    values: Array | None  # (n,): the covariate as numbers, with NaN where it is not given
 
     @classmethod
     def of(cls, cells: Sequence[str]) -> "Colouring":
+        """Return the colouring for a covariate's `cells`, one for each shape.
+
+        It has `values` only if the cells are numbers, with more than half of `MOST_GROUPS` distinct ones. A few
+        distinct numbers are better shown as groups.
+        """
         groups = levels_of(cells)
-        return cls(groups, numbers(cells) if len(groups) > MOST_GROUPS // 2 else None)
+        if len(groups) > MOST_GROUPS // 2:
+            return cls(groups, numbers(cells))
+        return cls(groups, None)
 
 
 def component_scores(data: Landmarks, count: int) -> tuple[Array, Array]:
-    """Return each shape's scores, which are NaN for an empty one, and each component's share of the variance."""
+    """Return the shapes' scores on their first `count` principal components, or on as many as there are.
+
+    Returns
+    -------
+    scores : (n, components)
+        They are NaN for a shape that has no landmarks.
+    shares : (components,)
+        Each component's share of the variance.
+    """
     scores, _, _, shares = PrincipalComponents.of(data.shapes, count)
     scores[data.empty] = np.nan
     return scores, shares

@@ -1,4 +1,4 @@
-"""Define what `info`, `compare`, `classify` and `warp` find. These commands write no result."""
+"""Define what the commands `info`, `compare`, `classify` and `warp` find. These commands write no result."""
 
 from collections.abc import Sequence
 from dataclasses import InitVar, dataclass
@@ -17,45 +17,45 @@ Facts = dict[str, Any]  # What `info` finds, as values that JSON can hold
 
 @dataclass(frozen=True)
 class Comparison:
-    """The numbers are in nats a shape."""
+    """Hold two models' mean log-likelihoods of the same shapes, in nats a shape. The fields' names are JSON keys."""
 
-    shapes: int
-    first: float
-    second: float
-    difference: float
+    shapes: int  # How many shapes, or subjects, were compared
+    first: float  # The mean log-likelihood under the first model
+    second: float  # The mean log-likelihood under the second model
+    difference: float  # The first less the second
     standard_error: float  # Of the mean of the paired differences, with the error that quick scores share
-    monte_carlo_error: float
+    monte_carlo_error: float  # The part of that error which is due to random bridges
     warnings: list[str]
-    unit: str = "shape"  # Or "subject", for series
+    unit: str = "shape"  # What has one log-likelihood: "shape", or "subject" for series
 
 
 @dataclass(frozen=True)
 class Warped:
-    """Hold what a warp did. With samples, the figures are over them all."""
+    """Hold what a warp did. If it made several samples, the numbers are over them all."""
 
-    what: str
-    start: str
-    goal: str
+    what: str  # Describes the image, mesh or points that were warped
+    start: str  # Names the shape that the warp starts from
+    goal: str  # Names the shape that it goes to
     motion: float  # The root mean square distance that the landmarks are to go, apart from their pose
-    unmatched: Array  # (N,): each one's root mean square miss, NaN where it is missing
-    labels: list[str]
-    exact: bool
-    volume: tuple[float, float] | None  # The least and the greatest change
-    bridged: bool  # Whether its spread over bridges was written too
-    files: list[Path]
+    unmatched: Array  # (N,): the root mean square distance by which each landmark misses its goal; NaN if missing
+    labels: list[str]  # The landmarks' names
+    exact: bool  # Whether the landmarks were taken all the way to their goals
+    volume: tuple[float, float] | None  # The least and the greatest factor by which local volume changes
+    bridged: bool  # Whether the spread of that change over bridges was written too
+    files: list[Path]  # What was written
 
 
 @dataclass(frozen=True)
 class Classification:
     """Hold the fields of `slddmm classify --json`, which `docs/reference/commands.md` describes."""
 
-    by: str
-    given: list[str]
+    by: str  # The covariate whose groups are predicted
+    given: list[str]  # The other covariates, which are allowed for
     groups: list[str]
-    confusion: list[list[int]]
-    accuracy: float
-    left_out: list[Row]
-    new: list[Row]
+    confusion: list[list[int]]  # Counts of left-out shapes, by known group (rows) and predicted group (columns)
+    accuracy: float  # The share of the left-out shapes that were assigned to their known group
+    left_out: list[Row]  # A row for each known shape, as it was assigned when its subject was left out
+    new: list[Row]  # A row for each new shape
     warnings: list[str]
     inputs: InitVar[Sequence[Path]] = ()  # The files that were read. It is no field, so that the JSON lacks it.
 
@@ -63,16 +63,22 @@ class Classification:
         object.__setattr__(self, "inputs", inputs)
 
     def as_csv(self) -> str:
-        """Return the new shapes' rows, or if there are none, those of the known shapes."""
+        """Return CSV text with the new shapes' rows, or if there are no new shapes, with the known shapes' rows."""
         rows = self.new or self.left_out
-        return columns_csv({key: [row[key] for row in rows] for key in rows[0]})
+        columns = {}
+        for title in rows[0]:
+            columns[title] = [row[title] for row in rows]
+        return columns_csv(columns)
 
     def export(self, path: str | Path, *, force: bool = False) -> None:
-        """Write the rows as CSV."""
-        with classification_destination(Path(path), vars(self)["inputs"], force).writing():
-            write_text(Path(path), self.as_csv())
+        """Write the text of `as_csv` to `path`. `force` means what `--force` does; an input is never replaced."""
+        output = Path(path)
+        inputs = vars(self)["inputs"]
+        with classification_destination(output, inputs, force).writing():
+            write_text(output, self.as_csv())
 
 
 def classification_destination(output: Path, inputs: Sequence[Path], force: bool) -> Destination:
-    """Return where the rows of a classification may be written: anywhere but over its inputs."""
-    return Destination(output, Invocation("classify"), force).reading(inputs)
+    """Return the destination for a classification's rows at `output`, which refuses to replace any of the `inputs`."""
+    destination = Destination(output, Invocation("classify"), force)
+    return destination.reading(inputs)

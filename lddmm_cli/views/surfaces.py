@@ -1,4 +1,9 @@
-"""Define a result's mean, modes, effects and specimens as surfaces with values on them. Outward counts as positive."""
+"""Show a result's mean, modes, effects and specimens as surfaces with a value at each point.
+
+The surface is either the one that the N landmarks themselves span, or a *lent* one: a mesh that lies on the template,
+and which the model's flow deforms to follow the landmarks. Either has P points in d dimensions. A *height* is a
+displacement along a surface's normal, and outward counts as positive.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, Mask
+from ..core.arrays import Array, Indices, Mask
 from ..core.model import Model
 from ..inference.diagnostics.atypicality import Atypicality
 from ..inference.linear.distribution import ShapeDistribution
@@ -16,89 +21,153 @@ from ..io.results.file import ResultFile
 from ..shapes.surfaces.surface import Surface
 from .atypicality import expected_shift
 
+# With fewer shapes than this, their standard deviation is not shown. A judgement.
+_MIN_SHAPES_FOR_SPREAD = 3
+# Only so many shapes are read for that standard deviation. A round number that bounds the memory.
+_MAX_SHAPES_FOR_SPREAD = 2000
+
 
 class Displacement(NamedTuple):
+    """Hold how far each point of the mean surface moves."""
+
     vectors: Array  # (P, d)
-    heights: Array  # (P,): along the mean's normals
+    heights: Array  # (P,): the vectors' components along the mean surface's normals
 
 
 class SpecimenSurface(NamedTuple):
+    """Hold one specimen's surface, with the values by which it can be coloured."""
+
     surface: Surface  # Aligned, and with its gaps filled in
-    heights: Array  # From the shape that was expected of it. With z, NaN where it is predicted
-    z: Array | None  # Of the strongest local patch
-    predicted: Mask
-    sd: Array  # Of the prediction, along the normals
+    heights: Array  # (P,): above the surface that was expected of the specimen. NaN where a point is predicted
+    z: Array | None  # (P,): the z score of the strongest local patch about each point. NaN likewise
+    predicted: Mask  # (P,): the points that were missing, and are filled in
+    sd: Array  # (P,): the standard deviation of that prediction, along the normals
 
 
 @dataclass(frozen=True, eq=False)
 class ShownSurface:
-    """Hold the surface on a result's template: the landmarks' own, or one that is `lent` and which the flow carries."""
+    """Hold the surface on which a result is shown, and deform it to any shape of the landmarks."""
 
     result: ResultFile
-    template: Surface
-    lent: bool
+    template: Surface  # The surface as it lies on the model's template
+    lent: bool  # Whether it is a separate mesh that the flow carries, and not the landmarks' own surface
 
     @classmethod
-    def of(cls, result: ResultFile, lent: Surface | None = None) -> "ShownSurface | None":
-        """Return the surface to show: a `lent` one that lies on the template, else the landmarks' own, else None."""
-        if lent:
-            return cls(result, lent, True)
-        return cls(result, result.surface, False) if result.surface else None
+    def of(cls, result: ResultFile, lent_surface: Surface | None = None) -> "ShownSurface | None":
+        """Return the surface on which to show a result, or None if there is no surface.
+
+        A `lent_surface`, which must lie on the template, is preferred to the surface that the landmarks span.
+        """
+        if lent_surface:
+            return cls(result, lent_surface, True)
+        if result.surface:
+            return cls(result, result.surface, False)
+        return None
 
     @cached_property
     def mean_shape(self) -> Array:
+        """Return the model's mean landmarks `(N, d)`. For series, they are those at the start of the trend."""
         model = self.result.model.baseline()
-        return ShapeDistribution(model).mean if model.moving else model.template
+        if model.moving:
+            return ShapeDistribution(model).mean
+        return model.template
 
     @cached_property
     def mean(self) -> Surface:
+        """Return the surface at the model's mean shape."""
         return self.at(self.mean_shape)
 
     def at(self, shape: Array) -> Surface:
-        return carried_to(self.template, self.result.model.baseline(), shape) if self.lent else self.template.at(shape)
+        """Return the surface as it lies when the landmarks are at `shape` `(N, d)`."""
+        if self.lent:
+            return carried_to(self.template, self.result.model.baseline(), shape)
+        return self.template.at(shape)
 
     def displacement(self, move: Array) -> Displacement:
-        vectors = self.at(self.mean_shape + move).points - self.mean.points
-        return Displacement(vectors, np.vecdot(vectors, self.mean.normals))
+        """Return how the mean surface's points move when the landmarks move from their mean by `move` `(N, d)`."""
+        moved_surface = self.at(self.mean_shape + move)
+        vectors = moved_surface.points - self.mean.points
+        heights = np.vecdot(vectors, self.mean.normals)
+        return Displacement(vectors, heights)
 
-    def significant(self, landmarks: np.ndarray | None) -> Mask | None:
-        """Only landmarks are tested, so a lent surface has no significant regions."""
+    def significant(self, landmarks: Indices | None) -> Mask | None:
+        """Return a mask `(P,)` of the surface's points that are among the significant `landmarks`.
+
+        Return None if `landmarks` is None, or if the surface is lent: only landmarks are tested.
+        """
         if landmarks is None or self.lent:
             return None
         return np.isin(np.arange(len(self.mean.points)), landmarks)
 
     @cached_property
     def spread(self) -> Array | None:
-        """Return `(P,)`: the standard deviation of the shapes along the normals, beside any effects. None if lent."""
-        if self.lent or self.result.clock or self.result.shapes.shape[0] < 3:
-            return None
-        shapes = self.result.shapes.read(slice(2000))
-        shapes = shapes if self.result.shift is None else shapes - self.result.shift[:2000]
-        heights = np.ma.masked_invalid(np.vecdot(shapes - self.mean.points, self.mean.normals))
-        return heights.std(0, ddof=1).filled(np.nan)
+        """Return `(P,)`: the standard deviation of the shapes' heights above the mean, with any effects removed.
 
-    def specimen(self, row: int, found: Atypicality | None) -> SpecimenSurface:
+        Return None for a lent surface, for series, and for fewer than three shapes.
+        """
+        result = self.result
+        if self.lent or result.clock or result.shapes.shape[0] < _MIN_SHAPES_FOR_SPREAD:
+            return None
+
+        rows = slice(_MAX_SHAPES_FOR_SPREAD)
+        shapes = result.shapes.read(rows)
+        if result.shift is not None:
+            shapes = shapes - result.shift[rows]
+
+        heights = np.vecdot(shapes - self.mean.points, self.mean.normals)
+        return np.ma.masked_invalid(heights).std(axis=0, ddof=1).filled(np.nan)
+
+    def specimen(self, row: int, atypicality: Atypicality | None) -> SpecimenSurface:
+        """Return the surface of the shape in the result's `row`, with its heights above the shape expected of it.
+
+        Missing landmarks take their stored prediction, or else their expected place. The prediction's standard
+        deviation at a point with the normal n and the covariance C is sqrt(n^T C n). The z scores are taken from the
+        `atypicality`, if that has any. A lent surface has neither z scores nor predicted points.
+        """
         shape = self.result.shapes.read(row)
-        completed = self.result.completed
+        is_missing = np.isnan(shape[:, 0])
+        prediction = self.result.completed
+
         shift = expected_shift(self.result, row, self.mean_shape)
-        missing = np.isnan(shape[:, 0])
-        expected = self.mean_shape if shift is None else self.mean_shape + shift
-        whole = completed.mean[row] if completed else np.where(missing[:, None], expected, shape)
-        own = self.at(whole)
-        usual = self.mean if shift is None else self.at(expected)
-        heights = np.vecdot(own.points - usual.points, usual.normals)
+        if shift is None:
+            expected_shape = self.mean_shape
+            expected_surface = self.mean
+        else:
+            expected_shape = self.mean_shape + shift
+            expected_surface = self.at(expected_shape)
+
+        if prediction:
+            whole_shape = prediction.mean[row]
+        else:
+            whole_shape = np.where(is_missing[:, None], expected_shape, shape)
+        surface = self.at(whole_shape)
+
+        heights = np.vecdot(surface.points - expected_surface.points, expected_surface.normals)
         if self.lent:
-            return SpecimenSurface(own, heights, None, np.zeros(len(heights), bool), 0 * heights)
-        covariance = completed.covariance[row] if completed else np.where(missing, np.nan, 0)[:, None, None]
-        variances = np.sum(own.normals[:, :, None] * covariance * own.normals[:, None], axis=(1, 2))
-        z = None if found is None or found.patch_departure is None else found.patch_departure[row]
-        return SpecimenSurface(own, np.where(missing, np.nan, heights), z, missing, np.sqrt(np.abs(variances)))
+            return SpecimenSurface(surface, heights, None, np.zeros(len(heights), bool), 0 * heights)
+
+        if prediction:
+            covariance = prediction.covariance[row]
+        else:
+            covariance = np.where(is_missing, np.nan, 0)[:, None, None]
+        normals = surface.normals
+        variances = np.sum(normals[:, :, None] * covariance * normals[:, None], axis=(1, 2))
+        sd = np.sqrt(np.abs(variances))
+
+        z = None
+        if atypicality is not None and atypicality.patch_departure is not None:
+            z = atypicality.patch_departure[row]
+
+        observed_heights = np.where(is_missing, np.nan, heights)
+        return SpecimenSurface(surface, observed_heights, z, is_missing, sd)
 
 
 def carried_to(surface: Surface, model: Model, shape: Array) -> Surface:
-    """Deform a surface that lies on the model's template, so that the landmarks go all the way to a `shape`."""
+    """Return a `surface` that lies on the model's template, deformed so that the landmarks reach `shape` `(N, d)`."""
     if np.array_equal(shape, model.template):
         return surface
+
     flow = paths.drift(replace(model, pose=None), model.template, shape - model.template)
     warp = LandmarkWarp(model.template, Deformation((flow,)), shape).exact()
-    return surface.at(warp.deformation.carry(surface.points))
+    points = warp.deformation.carry(surface.points)
+    return surface.at(points)

@@ -1,6 +1,7 @@
 """Split the variance of a model's shapes among its layers, its modes and its digitising error.
 
 The variance is that of the linearised model, in the observed subspace. There the parts are independent, so they add up.
+A shape has N landmarks in d dimensions, and a part is held as *blocks* `(N, d, d)`: each landmark's covariance.
 """
 
 from dataclasses import dataclass, replace
@@ -20,73 +21,103 @@ from ..inference.linear.linearised import linearised
 class VarianceParts:
     """Hold the covariance `(N, d, d)` that each part of a model gives each landmark."""
 
-    layers: dict[int, Array]  # By the layer's place in the model. A measured layer counts as error.
-    modes: Array
-    error: Array
+    layers: dict[int, Array]  # By the layer's index in the model. Measured layers are not here.
+    modes: Array  # What the learned modes add to the layers
+    error: Array  # The digitising error: `observation_sd`, and any measured layer
 
     @classmethod
     def of(cls, model: Model) -> "VarianceParts":
-        """Split a model of single shapes."""
-        landmarks, dimension = model.template.shape
-        white = BlockPlusLowRank.of(np.tile(model.observation_sd**2 * np.eye(dimension), (landmarks, 1, 1)))
-        white_error = _observed_blocks(white, model)
+        """Split the variance of a model of single shapes.
+
+        A layer's part is the covariance of the model with that layer alone, less the white error. The modes' part is
+        the whole model's covariance, less all the other parts.
+        """
+        N, d = model.template.shape
+        white_blocks = np.tile(model.observation_sd**2 * np.eye(d), (N, 1, 1))
+        white_error = _observed_blocks(BlockPlusLowRank.of(white_blocks), model)
+
         error = white_error
         layers = {}
         without_modes = model.with_modes(None)
         for index, layer in enumerate(without_modes.layers):
             # The error stays in, since it lets a dense shape's covariance be held in low rank.
-            alone = _covariance(replace(without_modes, layers=(layer,)))
-            own = _observed_blocks(alone, model) - white_error
+            layer_with_error = _covariance(replace(without_modes, layers=(layer,)))
+            layer_blocks = _observed_blocks(layer_with_error, model) - white_error
             if layer.measured:
-                error = error + own
+                error = error + layer_blocks
             else:
-                layers[index] = own
-        modes = np.zeros_like(error)
+                layers[index] = layer_blocks
+
         if model.mode_count:
-            modes = _observed_blocks(_covariance(model), model) - error - sum(layers.values())
+            all_parts = _observed_blocks(_covariance(model), model)
+            modes = all_parts - error - sum(layers.values())
+        else:
+            modes = np.zeros_like(error)
         return cls(layers, modes, error)
 
     @classmethod
     def of_role(cls, model: Model, in_time: bool) -> "VarianceParts":
-        """Split the baseline of a model of series, or its noise in time. A visit's error belongs to neither."""
-        found = cls.of(model.wandering() if in_time else model.baseline())
-        places = [index for index, layer in enumerate(model.layers) if layer.in_time == in_time]
-        layers = {places[index]: own for index, own in found.layers.items()}
-        return cls(layers, found.modes, np.zeros_like(found.error))
+        """Split the variance of a model of series: that of its noise `in_time`, or else that of its baseline.
+
+        The layers keep the indices that they have in the whole model. A visit's error belongs to neither role, so
+        `error` is zero.
+        """
+        role_model = model.wandering() if in_time else model.baseline()
+        parts = cls.of(role_model)
+
+        model_indices = [index for index, layer in enumerate(model.layers) if layer.in_time == in_time]
+        layers = {model_indices[index]: blocks for index, blocks in parts.layers.items()}
+        return cls(layers, parts.modes, np.zeros_like(parts.error))
 
     @property
     def whole(self) -> Array:
+        """Return `(N, d, d)`: each landmark's covariance from all the parts together."""
         return sum(self.layers.values(), self.modes + self.error)
 
     @property
     def total(self) -> float:
+        """Return the variance of all the parts together, summed over the landmarks and the axes."""
         return _trace(self.whole)
 
     def share(self, *parts: Array) -> float:
-        """Return the share of the variance that some parts hold together."""
-        held = sum(map(_trace, parts))
-        return max(held, 0.0) / self.total if self.total > 0 else 0.0
+        """Return the share of the total variance that some `parts`, each `(N, d, d)`, hold together.
+
+        It is never negative, and is 0 if the model has no variance.
+        """
+        variance = sum(_trace(part) for part in parts)
+        total = self.total
+        if total > 0:
+            return max(variance, 0.0) / total
+        return 0.0
 
 
-def strongest_modes(model: Model, most: int) -> Array:
-    """Return `(modes, N, d)`: the principal components of what the modes add, each one standard deviation long."""
+def strongest_modes(model: Model, max_count: int) -> Array:
+    """Return `(modes, N, d)`: up to `max_count` principal components of the variance that a model's modes add.
+
+    They are the leading eigenvectors of P (C - C0) P, where C and C0 are the linearised covariances with and without
+    the modes, and P projects out the pose. Each is one standard deviation long, and its largest coordinate is positive.
+    """
     subspace = ObservedSubspace.complete(model)
     with_modes = _covariance(model)
     without_modes = _covariance(model.with_modes(None))
 
-    def added_by_modes(columns: Array) -> Array:
-        seen = subspace.project(columns)
-        return subspace.project(with_modes @ seen - without_modes @ seen)
+    def times_added_covariance(columns: Array) -> Array:
+        observed = subspace.project(columns)
+        return subspace.project(with_modes @ observed - without_modes @ observed)
 
-    variances, directions = leading_eigenpairs(added_by_modes, model.template.size, min(most, model.mode_count))
-    modes = (directions * np.sqrt(model.mean_factor * np.maximum(variances, 0))).T
+    count = min(max_count, model.mode_count)
+    variances, directions = leading_eigenpairs(times_added_covariance, model.template.size, count)
+    sds = np.sqrt(model.mean_factor * np.maximum(variances, 0))
+    modes = (directions * sds).T
+
     for mode in modes:  # An eigenvector's sign is arbitrary.
-        mode *= np.copysign(1, max(mode, key=abs))
+        largest_coordinate = max(mode, key=abs)
+        mode *= np.copysign(1, largest_coordinate)
     return modes.reshape(-1, *model.template.shape)
 
 
 def share_words(share: float) -> str:
-    """Write a share as a percentage, without rounding it to nothing or to everything."""
+    """Return a `share` as a whole percentage, or as "<1%" or ">99%" where rounding would give nothing or everything."""
     if 0 < share < 0.005:
         return "<1%"
     if 0.995 <= share < 1:
@@ -95,22 +126,27 @@ def share_words(share: float) -> str:
 
 
 def _covariance(model: Model) -> Matrix:
+    """Return the covariance `(N d, N d)` of the linearised model's shapes."""
     return linearised(Integrator(model)).covariance
 
 
 def _observed_blocks(covariance: Matrix, model: Model) -> Array:
     """Return the landmarks' blocks `(N, d, d)` of P C P, times the tails' mean factor.
 
-    C is the covariance, and P = I - U U^T removes the model's nuisance directions U.
+    C is the `covariance`, and P = I - U U^T removes the model's nuisance directions U. P C P is never formed, since
+
+        P C P = C - U H^T - H U^T,  where  H = C U - U (U^T C U) / 2.
     """
-    landmarks, dimension = model.template.shape
-    nuisance = ObservedSubspace.complete(model).nuisance
-    pushed = covariance @ nuisance
-    halved = pushed - nuisance @ (nuisance.T @ pushed) / 2
-    by_landmark = (landmarks, dimension, nuisance.shape[1])
-    removed = nuisance.reshape(by_landmark) @ halved.reshape(by_landmark).mT
-    return model.mean_factor * (covariance.landmark_blocks(dimension) - removed - removed.mT)
+    N, d = model.template.shape
+    U = ObservedSubspace.complete(model).nuisance
+    CU = covariance @ U
+    H = CU - U @ (U.T @ CU) / 2
+
+    by_landmark = (N, d, U.shape[1])
+    removed = U.reshape(by_landmark) @ H.reshape(by_landmark).mT
+    return model.mean_factor * (covariance.landmark_blocks(d) - removed - removed.mT)
 
 
 def _trace(blocks: Array) -> float:
+    """Return the sum of the traces of blocks `(N, d, d)`."""
     return float(np.einsum("iaa->", blocks))

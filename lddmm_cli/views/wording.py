@@ -17,6 +17,14 @@ class Wording(NamedTuple):
     split_variance: str  # What a row of shares of the variance is about
     fitted_rows: str  # The noun, with its space, in "the 12 ... that were fitted"
     score_prefix: str  # Goes before the title of each column that holds a whole unit's score
+    baseline_layer_prefix: str  # Goes before the description of a layer that does not act in time
+    in_time_layer_prefix: str  # Goes before the description of a layer that does
+
+    # These are patterns for `str.format`, which need not use every value. {shapes} describes the data, {given} is a
+    # clause that names any covariates, and {held_out} is a sentence about any shapes that were held out.
+    data_description: str  # What the data are, from counts of {rows}, {subjects} and {landmarks}
+    fit_sentence: str  # What a fit did
+    scoring_sentence: str  # What a run did that only scored shapes
 
 
 _WORDINGS: dict[type[ModelFamily], Wording] = {
@@ -29,6 +37,13 @@ _WORDINGS: dict[type[ModelFamily], Wording] = {
         split_variance="the variance",
         fitted_rows="",
         score_prefix="",
+        baseline_layer_prefix="",
+        in_time_layer_prefix="",
+        data_description="{rows} of {landmarks}",
+        fit_sentence=(
+            "An average shape, and a model of how specimens vary about it{given}, were fitted to {shapes}.{held_out}"
+        ),
+        scoring_sentence="A model of how shapes vary was used to score and rank {shapes}{given}.",
     ),
     Longitudinal: Wording(
         centre="forecast",
@@ -39,6 +54,14 @@ _WORDINGS: dict[type[ModelFamily], Wording] = {
         split_variance="this variance",
         fitted_rows="visits ",
         score_prefix="subject_",
+        baseline_layer_prefix="baseline: ",
+        in_time_layer_prefix="in time: ",
+        data_description="{rows} of {subjects}, with {landmarks}",
+        fit_sentence="A trend, and a model of how subjects depart from it{given}, were fitted to {shapes}.{held_out}",
+        scoring_sentence=(
+            "A trend, and a model of how subjects depart from it{given}, "
+            "were used to score and forecast {shapes}.{held_out}"
+        ),
     ),
 }
 
