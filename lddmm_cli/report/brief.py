@@ -5,30 +5,42 @@ import shlex
 from ..io.results.file import ResultFile
 from ..notices import FAILED
 from ..views.variance import VarianceParts, share_words
+from .computation import likelihood_rows
 from .effects import brief_effect_rows, replicate_rows
 from .estimates import bending_rows, error_words, layer_size_words, mode_rows, momentum_rows
-from .goodness_of_fit import brief_check_rows, brief_held_out_rows, calibration_rows, likelihood_rows, pilot_rows
+from .goodness_of_fit import brief_check_rows, brief_held_out_rows, calibration_rows, pilot_rows
 from .registration import failed_scan_rows
-from .series import course_rows, missing_slope_rows, skill_rows, trend_rows
+from .series import course_rows, missing_slope_rows, role_rows, skill_rows, trend_rows
 from .shapes import filled_in_rows, subject_rows, unusual_rows, variation_rows
 from .summary import SummaryRows, picked
-from .variance import can_split, idle_layer_rows, role_rows
+from .variance import can_split, idle_layer_rows
 from .verdict import trust_rows
 
-_NOISE = "Noise is random pushes, with a reach (scale) and a strength (amplitudes)"
+_NOISE_EXPLANATION = "Noise is random pushes, with a reach (scale) and a strength (amplitudes)"
 
 
 def brief_rows(result: ResultFile) -> SummaryRows:
-    rows = _verdict(result)
-    if findings := _findings(result):
-        rows += [("What the shapes show", ""), *findings]
-    rows += _series_model(result) if result.model.course else _model(result)
+    """Return all the rows of a result's short summary. The last one says how to see the whole summary."""
+    rows = _verdict_rows(result)
+
+    finding_rows = _finding_rows(result)
+    if finding_rows:
+        rows.append(("What the shapes show", ""))
+        rows += finding_rows
+
+    if result.model.course:
+        rows += _series_model_rows(result)
+    else:
+        rows += _shape_model_rows(result)
+    rows += _given_effect_rows(result)
+
     file = shlex.quote(result.name) if result.path else "RESULT"
-    return [*rows, (f"For the rest, add --verbose or run: slddmm info {file}", "")]
+    rows.append((f"For the rest, add --verbose or run: slddmm info {file}", ""))
+    return rows
 
 
-def _verdict(result: ResultFile) -> SummaryRows:
-    """Say whether to trust the result. Whatever failed or lost is here."""
+def _verdict_rows(result: ResultFile) -> SummaryRows:
+    """Return the rows that say whether to trust the result. Every failed check and lost comparison is among them."""
     rows = picked(trust_rows(result), "trust", FAILED, "converged")
     rows += failed_scan_rows(result)
     rows += brief_check_rows(result)
@@ -41,48 +53,76 @@ def _verdict(result: ResultFile) -> SummaryRows:
     return rows
 
 
-def _findings(result: ResultFile) -> SummaryRows:
+def _finding_rows(result: ResultFile) -> SummaryRows:
+    """Return the rows on what the shapes show: chiefly the estimates of a fit, or else the scores of the shapes."""
     rows = subject_rows(result)
     rows += picked(variation_rows(result), "variation", "leading modes")
     if result.fit:
         rows += picked(trend_rows(result), "time", "trend")
         rows += brief_effect_rows(result)
+
     rows += picked(replicate_rows(result), "repeatability", "rater bias")
     rows += picked(course_rows(result), "course")
     rows += missing_slope_rows(result)
+
     if not result.fit:
         rows += unusual_rows(result)
         rows += likelihood_rows(result)
-    return rows + filled_in_rows(result)
+    rows += filled_in_rows(result)
+    return rows
 
 
-def _model(result: ResultFile) -> SummaryRows:
-    """Give a row to each part of a model of single shapes, led by its share of the variance if that is known."""
+def _shape_model_rows(result: ResultFile) -> SummaryRows:
+    """Return a heading and a row for each part of a model of single shapes, led by its share of the variance."""
     model = result.model
-    layers = [index for index, layer in enumerate(model.layers) if not layer.measured]
-    layer_rows = [(f"noise {index}", layer_size_words(result, index)) for index in layers]
-    rows = [*mode_rows(model), *layer_rows, ("observation_sd", error_words(result, verbose=False))]
+    rows = mode_rows(model)
+    for index, layer in enumerate(model.layers):
+        if not layer.measured:
+            rows.append((f"noise {index}", layer_size_words(result, index)))
+    rows.append(("observation_sd", error_words(result, verbose=False)))
+
     heading = "The model"
     if can_split(result):
-        parts = VarianceParts.of(model)
-        in_order = [*([parts.modes] if model.mode_count else []), *parts.layers.values(), parts.error]
-        shares = [share_words(parts.share(part)) for part in in_order]
-        rows = [(label, f"{share:>4}  {text}") for (label, text), share in zip(rows, shares, strict=True)]
-        rows += idle_layer_rows(model, parts)
         heading = "The model, by share of the variance"
-    return [(f"{heading}. {_NOISE}", ""), *rows, *bending_rows(result), *momentum_rows(model), *_given_effects(result)]
+        parts = VarianceParts.of(model)
+        rows = _prefix_shares(rows, parts, has_modes=bool(model.mode_count))
+        rows += idle_layer_rows(model, parts)
+
+    return [
+        (f"{heading}. {_NOISE_EXPLANATION}", ""),
+        *rows,
+        *bending_rows(result),
+        *momentum_rows(model),
+    ]
 
 
-def _series_model(result: ResultFile) -> SummaryRows:
-    rows = [] if result.fit else picked(trend_rows(result), "time")
+def _prefix_shares(rows: SummaryRows, parts: VarianceParts, *, has_modes: bool) -> SummaryRows:
+    """Put its share of the variance before the text of each row. The `rows` are for any modes, each layer, and error."""
+    row_parts = [*parts.layers.values(), parts.error]
+    if has_modes:
+        row_parts.insert(0, parts.modes)
+
+    rows_with_shares = []
+    for (label, text), part in zip(rows, row_parts, strict=True):
+        share = share_words(parts.share(part))
+        rows_with_shares.append((label, f"{share:>4}  {text}"))
+    return rows_with_shares
+
+
+def _series_model_rows(result: ResultFile) -> SummaryRows:
+    """Return a heading, and rows for the baseline, the noise in time and each visit's error of a model of series."""
+    all_trend_rows = trend_rows(result)
+    rows = [("The model", "")]
+    if not result.fit:  # A fit has the span of time among its findings.
+        rows += picked(all_trend_rows, "time")
     if can_split(result):
         rows += role_rows(result)
-    rows += picked(trend_rows(result), "each visit")
-    return [("The model", ""), *rows, *_given_effects(result)]
+    rows += picked(all_trend_rows, "each visit")
+    return rows
 
 
-def _given_effects(result: ResultFile) -> SummaryRows:
-    """Name the effects of a model that was not fitted here. Those of a fit are among its findings."""
+def _given_effect_rows(result: ResultFile) -> SummaryRows:
+    """Name the effects of a model that was not fitted in this run. The effects of a fit are among its findings."""
     if result.fit or not result.effects:
         return []
     return [("effects", ", ".join(result.effects.design.terms))]

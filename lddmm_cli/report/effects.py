@@ -1,149 +1,218 @@
-"""Write summary rows for effects and replicates."""
+"""Write the summary's rows for the effects of covariates, and for shapes that were digitised more than once."""
 
 from itertools import groupby
+from operator import attrgetter
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices
 from ..io.landmarks import listing
 from ..io.results.file import ResultFile
 from ..shapes.surfaces.regions import effect_regions
 from ..shapes.surfaces.surface import Surface
-from ..stats.anova import Row
+from ..stats.anova import Anova, Row
+from ..stats.replicates import Replicates
 from ..views.effects import Contrast, contrasts_of, most_telling
 from .regions import extent_words, region_lines
-from .summary import SummaryRows, error_suffix
+from .summary import SummaryRows, error_suffix, rows_under_label
 
-_MOST_COLUMNS = 12  # Of the design. A factor of many groups would bury the rest of the summary.
-_MOST_NAMED = 4  # Landmarks, in the short summary
-
-
-def _typical(moves: Array) -> float:
-    """Return the root mean square length of vectors `(..., d)`."""
-    return float(np.sqrt(np.mean(np.sum(moves**2, axis=-1))))
-
-
-def _error_at(errors: Array | None, landmark: int) -> str:
-    """Write what follows the length of a landmark's move: a typical standard error of its coordinates."""
-    if errors is None:
-        return ""
-    return error_suffix(float(np.sqrt(np.mean(errors[landmark] ** 2))))
-
-
-def _largest(moves: Array, errors: Array | None, labels: list[str]) -> str:
-    """Describe moves `(N, d)`."""
-    lengths = np.linalg.norm(moves, axis=1)
-    worst = int(lengths.argmax())
-    error = _error_at(errors, worst)
-    return f"{_typical(moves):.3g} (root mean square), and most at {labels[worst]}: {lengths[worst]:.3g}{error}"
-
-
-def found_at(found: list[str]) -> str:
-    return f"landmark{'s' if len(found) > 1 else ''} {listing(found, 16)}" if found else "no single landmark"
+# The most contrasts of one term, or raters, that get a row. A judgement: a factor of many groups would bury the rest.
+_MAX_CONTRAST_ROWS = 12
+# The most significant landmarks that the whole summary names. A judgement.
+_MAX_NAMED_LANDMARKS = 16
+# With more significant landmarks than this, the short summary only counts them. A judgement.
+_MAX_NAMED_IN_BRIEF = 4
 
 
 def effect_rows(result: ResultFile) -> SummaryRows:
+    """Return rows that say where each term is significant and how far its contrasts move the landmarks.
+
+    Each term's overall test follows. If the effects were not tested, a single row names the terms.
+    """
     if not result.effects:
         return []
     terms = result.effects.design.terms
-    labels = result.landmark_names
-    rows = SummaryRows()
-    for term, group in groupby(contrasts_of(result), lambda x: x.term):
-        contrasts = list(group)
-        if (found := contrasts[0].significant) is None:
+
+    rows: SummaryRows = []
+    for term, contrasts in _group_contrasts_by_term(result):
+        significant_landmarks = contrasts[0].significant
+        if significant_landmarks is None:
             return [("effects", ", ".join(terms))]
-        if surface := result.surface:
-            regions = _regions(surface, contrasts, labels)
-            where = [
-                f"significant in {extent_words(regions)}",
-                *region_lines(regions, result.coordinate_system, result.unit),
-            ]
-        else:
-            where = [f"significant at {found_at([labels[i] for i in found])}"]
-        rows += [(f"effect of {terms[term]}", where[0]), *(("", line) for line in where[1:])]
-        shown = most_telling(contrasts, _MOST_COLUMNS)
-        rows += [("", f"{x.words} moves the landmarks by {_largest(x.move, x.errors, labels)}") for x in shown]
-        if left := len(contrasts) - len(shown):
-            rows.append(("", f"and {left} smaller contrasts, which `export --what effects` writes"))
-    for row in result.anova.terms if result.anova else ():
-        text = f"r2 {row['r2']:.3f}, f {row['f']:.4g} against {row['error']}, p_combined {row['p_combined']:.4g}"
-        rows.append((f"test of {row['term']}", text))
+
+        lines = _significance_lines(result, contrasts, significant_landmarks)
+        lines += _contrast_lines(contrasts, result.landmark_names)
+        rows += rows_under_label(f"effect of {terms[term]}", lines)
+
+    if result.anova:
+        rows += _test_rows(result.anova)
     return rows
 
 
 def brief_effect_rows(result: ResultFile) -> SummaryRows:
-    """Give each term one row: where it is significant, and the largest move of its most telling contrast."""
+    """Return one row for each term: where it is significant, and the largest move of its main contrast.
+
+    If the effects were not tested, a single row names the terms.
+    """
     if not result.effects:
         return []
     terms = result.effects.design.terms
-    labels = result.landmark_names
-    rows = SummaryRows()
-    for term, group in groupby(contrasts_of(result), lambda x: x.term):
-        contrasts = list(group)
-        if contrasts[0].significant is None:
+
+    rows: SummaryRows = []
+    for term, contrasts in _group_contrasts_by_term(result):
+        significant_landmarks = contrasts[0].significant
+        if significant_landmarks is None:
             return [("effects", ", ".join(terms))]
-        label = f"effect of {terms[term]}"
-        if not len(contrasts[0].significant):
-            rows.append((label, f"significant {_extent(result, contrasts)}"))
-            continue
-        [shown] = most_telling(contrasts, 1)
-        lengths = np.linalg.norm(shown.move, axis=1)
-        worst = int(lengths.argmax())
-        largest = f"{lengths[worst]:.3g}{_error_at(shown.errors, worst)}"
-        move = f"{shown.words} moves landmark {labels[worst]} most, by {largest}"
-        rows.append((label, f"significant {_extent(result, contrasts)}; {move}"))
+
+        text = f"significant {_describe_significance(result, contrasts, significant_landmarks)}"
+        if len(significant_landmarks):
+            [contrast] = most_telling(contrasts, 1)
+            landmark, length = _find_longest_move(contrast.move, contrast.errors)
+            text += f"; {contrast.words} moves landmark {result.landmark_names[landmark]} most, by {length}"
+        rows.append((f"effect of {terms[term]}", text))
     return rows
 
 
-def _extent(result: ResultFile, contrasts: list[Contrast]) -> str:
-    """Say in a few words where the contrasts of one term are significant."""
-    found = contrasts[0].significant
+def found_at(labels: list[str]) -> str:
+    """Name the landmarks at which a test is significant, as in "landmarks 3, 7", or return "no single landmark"."""
+    if not labels:
+        return "no single landmark"
+    noun = "landmarks" if len(labels) > 1 else "landmark"
+    return f"{noun} {listing(labels, _MAX_NAMED_LANDMARKS)}"
+
+
+def _group_contrasts_by_term(result: ResultFile) -> list[tuple[int, list[Contrast]]]:
+    groups = groupby(contrasts_of(result), key=attrgetter("term"))
+    return [(term, list(contrasts)) for term, contrasts in groups]
+
+
+def _significance_lines(result: ResultFile, contrasts: list[Contrast], significant_landmarks: Indices) -> list[str]:
+    """Say where the contrasts of one term are significant: in which regions of a surface, or at which landmarks."""
     labels = result.landmark_names
-    assert found is not None
+    if not result.surface:
+        significant_labels = [labels[landmark] for landmark in significant_landmarks]
+        return [f"significant at {found_at(significant_labels)}"]
+
+    regions = _significant_regions(result.surface, contrasts, significant_landmarks, labels)
+    return [
+        f"significant in {extent_words(regions)}",
+        *region_lines(regions, result.coordinate_system, result.unit),
+    ]
+
+
+def _describe_significance(result: ResultFile, contrasts: list[Contrast], significant_landmarks: Indices) -> str:
+    """Say in a few words where the contrasts of one term are significant."""
+    labels = result.landmark_names
     if result.surface:
-        return f"in {extent_words(_regions(result.surface, contrasts, labels))}"
-    if len(found) > _MOST_NAMED:
-        return f"at {len(found)} of {len(labels)} landmarks"
-    return f"at {found_at([labels[i] for i in found])}"
+        regions = _significant_regions(result.surface, contrasts, significant_landmarks, labels)
+        return f"in {extent_words(regions)}"
+    if len(significant_landmarks) > _MAX_NAMED_IN_BRIEF:
+        return f"at {len(significant_landmarks)} of {len(labels)} landmarks"
+    significant_labels = [labels[landmark] for landmark in significant_landmarks]
+    return f"at {found_at(significant_labels)}"
 
 
-def _regions(surface: Surface, contrasts: list[Contrast], labels: list[str]) -> list[Row]:
-    chosen = np.isin(np.arange(len(labels)), np.asarray(contrasts[0].significant))
-    return effect_regions(surface, chosen, np.array([x.move for x in contrasts]), labels)
+def _significant_regions(
+    surface: Surface, contrasts: list[Contrast], significant_landmarks: Indices, labels: list[str]
+) -> list[Row]:
+    is_significant = np.isin(np.arange(len(labels)), significant_landmarks)
+    moves = np.array([contrast.move for contrast in contrasts])
+    return effect_regions(surface, is_significant, moves, labels)
+
+
+def _contrast_lines(contrasts: list[Contrast], labels: list[str]) -> list[str]:
+    """Say how far each of a term's main contrasts moves the landmarks, and count the contrasts that are left out."""
+    main_contrasts = most_telling(contrasts, _MAX_CONTRAST_ROWS)
+    lines = []
+    for contrast in main_contrasts:
+        size = _describe_moves(contrast.move, contrast.errors, labels)
+        lines.append(f"{contrast.words} moves the landmarks by {size}")
+
+    omitted_count = len(contrasts) - len(main_contrasts)
+    if omitted_count:
+        lines.append(f"and {omitted_count} smaller contrasts, which `export --what effects` writes")
+    return lines
+
+
+def _test_rows(anova: Anova) -> SummaryRows:
+    rows = []
+    for test in anova.terms:
+        text = f"r2 {test['r2']:.3f}, f {test['f']:.4g} against {test['error']}, p_combined {test['p_combined']:.4g}"
+        rows.append((f"test of {test['term']}", text))
+    return rows
+
+
+def _describe_moves(moves: Array, errors: Array | None, labels: list[str]) -> str:
+    """Give the root mean square length of the landmarks' `moves` `(N, d)`, and the longest with its standard error."""
+    squared_lengths = np.sum(moves**2, axis=-1)
+    rms_length = float(np.sqrt(np.mean(squared_lengths)))
+    landmark, length = _find_longest_move(moves, errors)
+    return f"{rms_length:.3g} (root mean square), and most at {labels[landmark]}: {length}"
+
+
+def _find_longest_move(moves: Array, errors: Array | None) -> tuple[int, str]:
+    """Return the landmark with the longest of the `moves` `(N, d)`, and that move's length as text.
+
+    If there are standard `errors` `(N, d)`, the text ends with their root mean square over that landmark's coordinates.
+    """
+    lengths = np.linalg.norm(moves, axis=1)
+    landmark = int(lengths.argmax())
+    text = f"{lengths[landmark]:.3g}"
+    if errors is not None:
+        typical_error = np.sqrt(np.mean(errors[landmark] ** 2))
+        text += error_suffix(float(typical_error))
+    return landmark, text
 
 
 def replicate_rows(result: ResultFile) -> SummaryRows:
-    if not (found := result.replicates):
+    """Return rows on the digitising error, the repeatability and any raters' bias that replicates have shown."""
+    replicates = result.replicates
+    if not replicates:
         return []
     labels = result.landmark_names
-    error = found.distances
-    own = found.landmark_repeatability
-    best = error.argmin()
-    worst = error.argmax()
-    used = any(layer.measured for layer in result.model.layers)
-    rows = [
-        ("replicates", f"{found.shapes} shapes were digitised more than once"),
-        (
-            "digitising error",
-            f"from {error[best]:.3g} at landmark {labels[best]} to {error[worst]:.3g} at {labels[worst]} (root mean "
-            f"square distance); the fit uses {'these' if used else 'the given observation_sd in their place'}",
-        ),
-        (
-            "repeatability",
-            f"{found.repeatability:.2f} of the variance lies between the true shapes; "
-            f"least at landmark {labels[own.argmin()]}, {own.min():.2f}",
-        ),
+
+    errors = replicates.distances
+    best = errors.argmin()
+    worst = errors.argmax()
+    if any(layer.measured for layer in result.model.layers):
+        error_in_use = "these"
+    else:
+        error_in_use = "the given observation_sd in their place"
+    error_text = (
+        f"from {errors[best]:.3g} at landmark {labels[best]} to {errors[worst]:.3g} at {labels[worst]} "
+        f"(root mean square distance); the fit uses {error_in_use}"
+    )
+
+    by_landmark = replicates.landmark_repeatability
+    repeatability_text = (
+        f"{replicates.repeatability:.2f} of the variance lies between the true shapes; "
+        f"least at landmark {labels[by_landmark.argmin()]}, {by_landmark.min():.2f}"
+    )
+
+    return [
+        ("replicates", f"{replicates.shapes} shapes were digitised more than once"),
+        ("digitising error", error_text),
+        ("repeatability", repeatability_text),
+        *_rater_bias_rows(replicates, labels),
     ]
-    if found.raters and found.bias is not None and found.bias_error is not None:
-        raters = found.raters
-        bias = found.bias
-        errors = found.bias_error
-        if len(raters) == 2:
-            raters = [f"{raters[1]} differs from {raters[0]}"]
-            bias = 2 * bias[1:]
-            errors = 2 * errors[1:]
-        else:
-            raters = [f"{rater} differs from the raters' mean" for rater in raters]
-        for rater, moves, doubt in list(zip(raters, bias, errors, strict=True))[:_MOST_COLUMNS]:
-            rows.append(("rater bias", f"{rater} by {_largest(moves, doubt, labels)}"))
-    return rows
+
+
+def _rater_bias_rows(replicates: Replicates, labels: list[str]) -> SummaryRows:
+    """Say how far each rater differs from the raters' mean, or of two raters, how far one differs from the other."""
+    raters = replicates.raters
+    biases = replicates.bias
+    bias_errors = replicates.bias_error
+    if not raters or biases is None or bias_errors is None:
+        return []
+
+    if len(raters) == 2:
+        # Each lies half of their difference from their mean.
+        comparisons = [f"{raters[1]} differs from {raters[0]}"]
+        biases = 2 * biases[1:]
+        bias_errors = 2 * bias_errors[1:]
+    else:
+        comparisons = [f"{rater} differs from the raters' mean" for rater in raters]
+
+    rows = []
+    for comparison, bias, errors in zip(comparisons, biases, bias_errors, strict=True):
+        rows.append(("rater bias", f"{comparison} by {_describe_moves(bias, errors, labels)}"))
+    return rows[:_MAX_CONTRAST_ROWS]

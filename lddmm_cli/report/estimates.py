@@ -1,4 +1,7 @@
-"""Write a model's parameters as summary rows, with their standard errors where it was fitted."""
+"""Write a model's parameters as summary rows, with their standard errors where the model was fitted.
+
+A layer has J noise fields in d dimensions. An infinite standard error marks a value as poorly determined.
+"""
 
 import numpy as np
 
@@ -11,73 +14,82 @@ from ..inference.parameters.start import BENDS, MOMENTUM
 from ..io.landmarks import listing, numbered
 from ..io.results.file import ResultFile
 from ..io.results.models import parameter_path
+from ..views.wording import wording_of
 from .summary import POORLY_DETERMINED, SummaryRows, counted, error_suffix, joined
 
-_NO_KERNEL = "each landmark follows its own, since the kernel's scale is 0"
-_HEAVY = 30  # Degrees of freedom. With more, Student's law is all but normal.
+# Tails with fewer degrees of freedom are called heavy. A convention: with more, Student's law is all but normal.
+_HEAVY_TAILS_LIMIT = 30
+# The most fields or landmarks that are named as poorly determined. A judgement.
+_MAX_NAMED_PLACES = 16
 
 
 def model_rows(result: ResultFile) -> SummaryRows:
-    """Return the parameters, and then those that the data determine poorly."""
+    """Return rows for all the parameters of a result's model, and then for those that the data determine poorly."""
     model = result.model
-    oriented = ". An oriented one pushes harder in some directions" if any(x.oriented for x in model.layers) else ""
-    rows = [("fields", f"each pushes at random all that lies within its scale; its amplitude says how hard{oriented}")]
+    wording = wording_of(model)
+
+    explanation = "each pushes at random all that lies within its scale; its amplitude says how hard"
+    if any(layer.oriented for layer in model.layers):
+        explanation += ". An oriented one pushes harder in some directions"
+    rows = [("fields", explanation)]
+
     for index, layer in enumerate(model.layers):
-        role = ("in time: " if layer.in_time else "baseline: ") if model.course else ""
-        rows.append((f"noise {index}", role + _layer_words(result, index)))
-    return [
-        *rows,
-        *momentum_rows(model),
-        ("observation_sd", error_words(result)),
-        *mode_rows(model),
-        *bending_rows(result),
-        *_law_rows(model),
-        *_poorly_determined_rows(result),
-    ]
+        prefix = wording.in_time_layer_prefix if layer.in_time else wording.baseline_layer_prefix
+        rows.append((f"noise {index}", prefix + _describe_layer(result, index)))
 
-
-def _estimate_words(result: ResultFile, key: Key, values: Array | float, errors: Array | None) -> str:
-    """Write a value, or the whole range of several, and then how well the data determine them."""
-    values = np.atleast_1d(values)
-    ends = dict.fromkeys(f"{end:.3g}" for end in (values.min(), values.max()))
-    text = f"{values.min():.4g}" if np.ptp(values) == 0 else " to ".join(ends)
-    if errors is None:
-        return f"{text} (auto)" if parameter_path(key) in result.auto.split() else text
-    poor = np.sum(~np.isfinite(errors))
-    if errors.ndim == 0 or poor == errors.size:
-        return text + error_suffix(errors.max())
-    return f"{text} ({poor} of {errors.size} {POORLY_DETERMINED})" if poor else text
+    rows += momentum_rows(model)
+    rows.append(("observation_sd", error_words(result)))
+    rows += mode_rows(model)
+    rows += bending_rows(result)
+    rows += _tail_rows(model)
+    rows += _ignored_pose_rows(model)
+    rows += _poorly_determined_rows(result)
+    return rows
 
 
 def momentum_rows(model: Model) -> SummaryRows:
+    """Return a row with the size of the model's momentum and with its kernel, if the model has a momentum."""
     if not model.moving:
         return []
-    kernel = f"{model.kernel} kernel, scale {model.kernel_scale:.4g}" if model.kernel_scale else _NO_KERNEL
-    return [("momentum", f"a steady push that all shapes share, of up to {np.abs(model.momentum).max():.3g}; {kernel}")]
+
+    if model.kernel_scale:
+        kernel = f"{model.kernel} kernel, scale {model.kernel_scale:.4g}"
+    else:
+        kernel = "each landmark follows its own, since the kernel's scale is 0"
+    largest = np.abs(model.momentum).max()
+    return [("momentum", f"a steady push that all shapes share, of up to {largest:.3g}; {kernel}")]
 
 
 def error_words(result: ResultFile, verbose: bool = True) -> str:
-    """Describe `observation_sd`. Only if `verbose` does it say why a value has no error bar."""
+    """Return text that gives the model's `observation_sd`, with its standard error or with what qualifies the value.
+
+    A layer of scale 0 can stand in for this error, which then has no error bar. Only if `verbose` is that explained.
+    """
     model = result.model
-    error = result.standard_errors.get(OBSERVATION_SD)
+    standard_error = result.standard_errors.get(OBSERVATION_SD)
+    is_estimated = standard_error is not None
+
     value = f"{model.observation_sd:.3g}"
-    if error is not None and not np.isfinite(error):
+    if standard_error is not None and not np.isfinite(standard_error):
         value += f" ({POORLY_DETERMINED})"
+
     if model.course and model.course.error is not None:
-        sd = f"{value} in every direction, beside each visit's error that has a pattern"
+        text = f"{value} in every direction, beside each visit's error that has a pattern"
     elif result.fit and result.fit.at_floor:
-        sd = f"{value}, held at its floor"
-    elif error is None and any(layer.measured for layer in model.layers):
-        sd = f"{value} at every landmark, beside the measured layer"
-    elif error is not None and not model.course and any(layer.pointwise for layer in model.layers):
-        reason = "; only repeated digitising could tell it from the landmarks' own variation"
-        sd = value + reason if verbose else value
+        text = f"{value}, held at its floor"
+    elif not is_estimated and any(layer.measured for layer in model.layers):
+        text = f"{value} at every landmark, beside the measured layer"
+    elif is_estimated and not model.course and any(layer.pointwise for layer in model.layers):
+        text = value
+        if verbose:
+            text += "; only repeated digitising could tell it from the landmarks' own variation"
     else:
-        sd = _estimate_words(result, OBSERVATION_SD, model.observation_sd, error)
-    return f"digitising error: {sd}"
+        text = _describe_estimate(result, OBSERVATION_SD, model.observation_sd, standard_error)
+    return f"digitising error: {text}"
 
 
 def mode_rows(model: Model) -> SummaryRows:
+    """Return a row that counts any learned modes of the model, and says whether they are curved or straight."""
     if not model.mode_count:
         return []
     text = f"{model.mode_count} further patterns that link distant parts, learned from the shapes"
@@ -87,7 +99,10 @@ def mode_rows(model: Model) -> SummaryRows:
 
 
 def bending_rows(result: ResultFile) -> SummaryRows:
-    """Say so if a fit by EM kept the linearised fit's layers, since those are then not where its trace ends."""
+    """Return a row that says so, if a fit by EM kept the values of the linearised fit that it started from.
+
+    The model's layers are then not those at which the trace of the fit ends.
+    """
     model = result.model
     if not (result.e_step and model.mode_count):
         return []
@@ -98,47 +113,91 @@ def bending_rows(result: ResultFile) -> SummaryRows:
     return []
 
 
-def _law_rows(model: Model) -> SummaryRows:
-    """Describe the tails, and what the likelihood ignores."""
-    rows: SummaryRows = []
-    if np.isfinite(model.tails):
-        meaning = "some shapes vary far more than others" if model.tails < _HEAVY else "shapes vary about equally much"
-        rows.append(("tails", f"{round(model.tails, 1):g} degrees of freedom: {meaning}"))
-    if model.pose:
-        seen = f"{ObservedSubspace.complete(model).dimensions} of {model.template.size}"
-        rows.append(("ignored", f"{model.pose.ignored}. Likelihoods are densities in the other {seen} dimensions"))
-    return rows
+def _tail_rows(model: Model) -> SummaryRows:
+    if not np.isfinite(model.tails):
+        return []
+    if model.tails < _HEAVY_TAILS_LIMIT:
+        meaning = "some shapes vary far more than others"
+    else:
+        meaning = "shapes vary about equally much"
+    return [("tails", f"{round(model.tails, 1):g} degrees of freedom: {meaning}")]
 
 
-def _layer_words(result: ResultFile, index: int) -> str:
+def _ignored_pose_rows(model: Model) -> SummaryRows:
+    if not model.pose:
+        return []
+    dimensions = f"{ObservedSubspace.complete(model).dimensions} of {model.template.size}"
+    return [("ignored", f"{model.pose.ignored}. Likelihoods are densities in the other {dimensions} dimensions")]
+
+
+def _describe_layer(result: ResultFile, index: int) -> str:
+    """Say what kind of noise the model's layer at `index` is, and how large."""
     layer = result.model.layers[index]
     if layer.measured:
-        beside = ", beside what the modes hold" if layer.modes is not None else ""
-        return f"measured: each landmark's further digitising error, up to {_amplitudes(layer).max():.3g}{beside}"
+        text = f"measured: each landmark's further digitising error, up to {_axis_amplitudes(layer).max():.3g}"
+        if layer.modes is not None:
+            text += ", beside what the modes hold"
+        return text
+
     sizes = layer_size_words(result, index)
     if layer.pointwise:
-        return f"each landmark's own variation{', oriented' if layer.oriented else ''}; {sizes}"
-    kind = f"{'oriented, ' if layer.oriented else ''}{layer.kernel}"
+        orientation = ", oriented" if layer.oriented else ""
+        return f"each landmark's own variation{orientation}; {sizes}"
+
+    fields = counted(len(layer.amplitudes), "field")
     where = "on landmarks" if layer.centres is None else "fixed in space"
-    return f"{counted(len(layer.amplitudes), 'field')} {where} ({kind}); {sizes}"
+    kind = f"oriented, {layer.kernel}" if layer.oriented else layer.kernel
+    return f"{fields} {where} ({kind}); {sizes}"
 
 
 def layer_size_words(result: ResultFile, index: int) -> str:
-    """Give a layer's scale and the range of its amplitudes."""
-    sizes = _amplitudes(result.model.layers[index])
-    amplitudes = _estimate_words(result, Key("amplitudes", index), sizes, _amplitude_errors(result, index))
-    return f"scale {scale_words(result, index)}; amplitudes {amplitudes}"
+    """Return text such as "scale 0.3 +- 0.02; amplitudes 0.01 to 0.05" for the model's layer at `index`."""
+    amplitudes = _axis_amplitudes(result.model.layers[index])
+    errors = _amplitude_errors(result, index)
+    amplitude_text = _describe_estimate(result, Key("amplitudes", index), amplitudes, errors)
+    return f"scale {scale_words(result, index)}; amplitudes {amplitude_text}"
 
 
 def scale_words(result: ResultFile, index: int) -> str:
+    """Return the scale of the model's layer at `index` as text, with its standard error if it has one."""
     layer = result.model.layers[index]
     if layer.pointwise:
         return "0"
     key = Key("scale", index)
-    return _estimate_words(result, key, layer.scale, result.standard_errors.get(key))
+    return _describe_estimate(result, key, layer.scale, result.standard_errors.get(key))
 
 
-def _amplitudes(layer: Layer) -> Array:
+def _describe_estimate(result: ResultFile, key: Key, values: Array | float, errors: Array | None) -> str:
+    """Give a parameter's value, or the range of its several `values`, and then how well the data determine it.
+
+    A single value gets its standard error, and several get a count of the poorly determined ones. A parameter with no
+    `errors` is marked "(auto)" if the run chose its value.
+    """
+    text = _format_range(np.atleast_1d(values))
+    if errors is None:
+        is_auto = parameter_path(key) in result.auto.split()
+        return f"{text} (auto)" if is_auto else text
+
+    poor_count = np.sum(~np.isfinite(errors))
+    if errors.ndim == 0 or poor_count == errors.size:
+        return text + error_suffix(errors.max())
+    if poor_count:
+        return f"{text} ({poor_count} of {errors.size} {POORLY_DETERMINED})"
+    return text
+
+
+def _format_range(values: Array) -> str:
+    """Return the least and the greatest of the `values`, as in "0.1 to 0.3", or one number if they read the same."""
+    if np.ptp(values) == 0:
+        return f"{values.min():.4g}"
+    least = f"{values.min():.3g}"
+    greatest = f"{values.max():.3g}"
+    if least == greatest:
+        return least
+    return f"{least} to {greatest}"
+
+
+def _axis_amplitudes(layer: Layer) -> Array:
     """Return `(J, d)`: each field's amplitude along each axis, which for an oriented field are its own axes."""
     if layer.oriented:
         return np.linalg.eigvalsh(layer.amplitudes).astype(float)
@@ -146,37 +205,65 @@ def _amplitudes(layer: Layer) -> Array:
 
 
 def _amplitude_errors(result: ResultFile, index: int) -> Array | None:
-    """Return `(J, d)`: a standard error for each of `_amplitudes`, if they were estimated."""
+    """Return `(J, d)`: a standard error for each of `_axis_amplitudes`, or None if they were not estimated."""
     errors = result.standard_errors.get(Key("amplitudes", index))
     if errors is not None and result.model.layers[index].oriented:
-        return errors.max(1)
+        return errors.max(axis=1)
     return errors
 
 
 def _poorly_determined_rows(result: ResultFile) -> SummaryRows:
-    """Name the places of the poorly determined parameters. Lagrangian amplitudes, which often are, are only counted."""
+    """Name the fields or the landmarks at which a parameter is poorly determined.
+
+    The amplitudes of Lagrangian fields, which often are poorly determined, are only counted.
+    """
     model = result.model
-    errors = result.standard_errors
     texts = []
-    counts = []
-    for key, error in errors.items():
-        if not (error.ndim and np.isinf(error).any()) or (model.course and key in (MOMENTUM, BENDS)):
+    amplitude_counts = []
+    for key, errors in result.standard_errors.items():
+        has_poor_entries = errors.ndim > 0 and np.isinf(errors).any()
+        is_of_trend = model.course and key in (MOMENTUM, BENDS)
+        if not has_poor_entries or is_of_trend:
             continue
-        amplitudes = key.name == "amplitudes"
-        if amplitudes and model.layers[key.layer or 0].centres is None:
-            each = np.isinf(np.asarray(_amplitude_errors(result, key.layer or 0)))
-            counts.append(f"{each.sum()} of {each.size} in noise {key.layer}")
-            continue
-        of_fields = key.layer is not None
-        names = numbered(len(error)) if of_fields else result.landmark_names
-        vague = np.array(names)[np.isinf(error).reshape(len(error), -1).any(1)]
-        which = f": {listing(vague, 16)}" if len(vague) < len(error) else ""
-        texts.append(f"{key} at {len(vague)} of {len(error)} {'fields' if of_fields else 'landmarks'}{which}")
-    if counts:
+
+        layer_index = key.layer or 0
+        if key.name == "amplitudes" and model.layers[layer_index].centres is None:
+            is_poor = np.isinf(np.asarray(_amplitude_errors(result, layer_index)))
+            amplitude_counts.append(f"{is_poor.sum()} of {is_poor.size} in noise {key.layer}")
+        else:
+            texts.append(_name_poor_places(result, key, errors))
+
+    if amplitude_counts:
         texts.append(
-            f"single amplitudes: {joined(counts)}. That is usual, since neighbouring fields can stand in for one "
-            "another, and predictions do not suffer. `plot --kind errors` shows which"
+            f"single amplitudes: {joined(amplitude_counts)}. That is usual, since neighbouring fields can stand in for "
+            "one another, and predictions do not suffer. `plot --kind errors` shows which"
         )
-    if any(Key("amplitudes", i) in errors for i, layer in enumerate(model.layers) if layer.centres is not None):
+    if any(key in result.standard_errors for key in fixed_field_amplitude_keys(model)):
         texts.append("the sign of each fixed field's amplitude vector, always")
     return [(POORLY_DETERMINED, text) for text in texts]
+
+
+def _name_poor_places(result: ResultFile, key: Key, errors: Array) -> str:
+    """Count the fields or landmarks, along the first axis of `errors`, that have an infinite standard error.
+
+    They are named too, unless they are all there are.
+    """
+    place_count = len(errors)
+    if key.layer is None:
+        places = "landmarks"
+        names = result.landmark_names
+    else:
+        places = "fields"
+        names = numbered(place_count)
+
+    is_poor = np.isinf(errors).reshape(place_count, -1).any(axis=1)
+    poor_names = np.array(names)[is_poor]
+    text = f"{key} at {len(poor_names)} of {place_count} {places}"
+    if len(poor_names) < place_count:
+        text += f": {listing(poor_names, _MAX_NAMED_PLACES)}"
+    return text
+
+
+def fixed_field_amplitude_keys(model: Model) -> list[Key]:
+    """Return the key of the amplitudes of each layer whose fields are fixed in space."""
+    return [Key("amplitudes", index) for index, layer in enumerate(model.layers) if layer.centres is not None]

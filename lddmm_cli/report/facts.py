@@ -1,96 +1,160 @@
-"""Write the summaries of `info`, `compare` and `warp`."""
-
-from typing import Any
+"""Write the summaries of the commands `info`, `compare` and `warp`, which store no result."""
 
 import numpy as np
 
 from ..io.landmarks import listing
 from ..views.outcomes import Comparison, Facts, Warped
-from .summary import Summary, SummaryRows
+from .summary import Summary, SummaryRows, rows_under_label
 
-_OWN = (
+_UNMATCHED_NOTE = (
     "the model puts that down to each landmark's own variation (a layer of scale 0) or to error, which moves "
     "nothing around it. --exact takes the landmarks all the way"
 )
-_SMOOTH = "log_volume_sd is that of the smooth deformation alone. A real specimen often differs by far more"
-_IN_SUMMARY = {
-    *("shapes", "landmarks", "dimension", "align", "series", "effects", "converged", "checks"),
-    *("momentum", "noise", "observation_sd", "modes", "tails", "likelihood_ignores"),
-    *("mean_log_likelihood", "median_ess"),
+_VOLUME_SPREAD_NOTE = "log_volume_sd is that of the smooth deformation alone. A real specimen often differs by far more"
+
+# The facts that a result's own summary states, so that `info` need not repeat them.
+_FACTS_IN_SUMMARY = {
+    "shapes",
+    "landmarks",
+    "dimension",
+    "align",
+    "series",
+    "effects",
+    "converged",
+    "checks",
+    "momentum",
+    "noise",
+    "observation_sd",
+    "modes",
+    "tails",
+    "likelihood_ignores",
+    "mean_log_likelihood",
+    "median_ess",
 }
-_MOST_INPUTS = 6
-_NEGLIGIBLE = 0.01  # Of a warp's motion
+# The facts that get no row where they stand. The first two make the title, and the warnings go with the datasets.
+_FACTS_WITHOUT_ROW = ("file", "kind", "warnings", "config")
+
+# The most input files that `info` lists. A judgement.
+_MAX_INPUTS = 6
+# The most items of any other list that it shows. A judgement.
+_MAX_ITEMS = 6
+# How many hexadecimal digits of an input's SHA-256 it shows. A convention.
+_DIGEST_DIGITS = 12
+# The most written files that `warp` names. A judgement.
+_MAX_WRITTEN_FILES = 3
+# A miss below this share of a warp's motion needs no explanation. A round number, not tuned.
+_NEGLIGIBLE_MISS = 0.01
 
 
 def describe_result(facts: Facts, summary: Summary) -> Summary:
-    """Follow a result's whole summary by the facts about its file."""
-    of_file = describe({key: value for key, value in facts.items() if key not in _IN_SUMMARY})
-    return Summary(summary.title, [*summary.rows, (of_file.title, ""), *of_file.rows])
+    """Return a result's whole `summary`, followed by those `facts` about its file that the summary does not state."""
+    file_facts = {key: value for key, value in facts.items() if key not in _FACTS_IN_SUMMARY}
+    file_summary = describe(file_facts)
+    heading = (file_summary.title, "")
+    return Summary(summary.title, [*summary.rows, heading, *file_summary.rows])
 
 
 def describe(facts: Facts) -> Summary:
-    """Return the facts for a reader: long lists cut short, and what is empty left out."""
+    """Return a summary of the `facts` that `info` found, with long lists cut short and empty values left out."""
     rows: SummaryRows = []
     for key, value in facts.items():
-        label = key.replace("_", " ") if key != "observation_sd" else key
+        label = key if key == "observation_sd" else key.replace("_", " ")
         if key == "noise":
-            rows += [(f"noise {i}", ", ".join(f"{k} {_brief(v)}" for k, v in x.items())) for i, x in enumerate(value)]
+            rows += _layer_rows(value)
         elif key == "datasets":
-            rows += [("warnings", text) for text in facts["warnings"]]
-            rows.append((label, ", ".join(dict.fromkeys("/" + name.split("/")[0] for name in value))))
+            rows += [("warnings", warning) for warning in facts["warnings"]]
+            top_groups = dict.fromkeys("/" + path.split("/")[0] for path in value)
+            rows.append((label, ", ".join(top_groups)))
         elif key == "inputs":
             rows += _input_rows(value)
         elif key == "checks":
-            rows.append((label, ", ".join(f"{check['name']} {check['status']}" for check in value)))
+            outcomes = [f"{check['name']} {check['status']}" for check in value]
+            rows.append((label, ", ".join(outcomes)))
         elif key == "cannot_run":
             rows += [(label, f"{command}: {reason}") for command, reason in value.items()]
-        elif key not in ("file", "kind", "warnings", "config") and value not in (None, []):
-            rows.append((label, _brief(value)))
+        elif key not in _FACTS_WITHOUT_ROW and value not in (None, []):
+            rows.append((label, _format_value(value)))
     return Summary(f"{facts['file']}: {facts['kind']}", rows)
 
 
+def _layer_rows(layers: list[Facts]) -> SummaryRows:
+    rows = []
+    for index, layer in enumerate(layers):
+        settings = [f"{name} {_format_value(value)}" for name, value in layer.items()]
+        rows.append((f"noise {index}", ", ".join(settings)))
+    return rows
+
+
 def _input_rows(digests: dict[str, str]) -> SummaryRows:
-    """List the first input files, each with the beginning of its SHA-256."""
-    texts = [f"{digest[:12]}  {path}" for path, digest in digests.items()]
-    if len(texts) > _MOST_INPUTS:
-        texts[_MOST_INPUTS:] = [f"and {len(texts) - _MOST_INPUTS} more, which --json lists"]
-    return [("" if row else "inputs", text) for row, text in enumerate(texts)]
+    """List the first input files, each with the beginning of its SHA-256. The `digests` are by path."""
+    texts = [f"{digest[:_DIGEST_DIGITS]}  {path}" for path, digest in digests.items()]
+    omitted_count = len(texts) - _MAX_INPUTS
+    if omitted_count > 0:
+        texts = [*texts[:_MAX_INPUTS], f"and {omitted_count} more, which --json lists"]
+    return rows_under_label("inputs", texts)
 
 
-def _brief(value: Any) -> str:
+def _format_value(value: object) -> str:
     if isinstance(value, list):
-        return listing(map(_brief, value), 6)
+        return listing(map(_format_value, value), _MAX_ITEMS)
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return str(value)
 
 
-def verdict(found: Comparison, first: str, second: str) -> Summary:
-    better = first if found.difference > 0 else second
-    clear = abs(found.difference) > 2 * found.standard_error
-    difference = f"{found.difference:.2f} +- {found.standard_error:.2f}"
+def verdict(comparison: Comparison, first_name: str, second_name: str) -> Summary:
+    """Return the summary of a `comparison` of two named results.
+
+    One is called better only if it leads by more than two standard errors.
+    """
+    if abs(comparison.difference) > 2 * comparison.standard_error:
+        better = first_name if comparison.difference > 0 else second_name
+    else:
+        better = "neither, within two standard errors"
+
+    unit = comparison.unit
+    difference = f"{comparison.difference:.2f} +- {comparison.standard_error:.2f}"
     rows = [
-        ("first", f"{found.first:.2f}  {first}"),
-        ("second", f"{found.second:.2f}  {second}"),
-        ("difference", f"{difference} (Monte Carlo part {found.monte_carlo_error:.2g})"),
-        ("better", better if clear else "neither, within two standard errors"),
-        ("nats", f"one more means that a {found.unit} is 2.7 times as probable"),
+        ("first", f"{comparison.first:.2f}  {first_name}"),
+        ("second", f"{comparison.second:.2f}  {second_name}"),
+        ("difference", f"{difference} (Monte Carlo part {comparison.monte_carlo_error:.2g})"),
+        ("better", better),
+        ("nats", f"one more means that a {unit} is 2.7 times as probable"),
     ]
-    return Summary(f"compare: log-likelihoods of {found.shapes} {found.unit}s, in nats a {found.unit}", rows)
+    return Summary(f"compare: log-likelihoods of {comparison.shapes} {unit}s, in nats a {unit}", rows)
 
 
-def warped(done: Warped) -> Summary:
-    rows = [("motion", f"the landmarks go {done.motion:.3g} (root mean square), apart from any change of pose")]
-    if not np.isnan(done.unmatched).all():
-        miss = np.sqrt(np.nanmean(done.unmatched**2))
-        worst = np.nanargmax(done.unmatched)
-        share = f" ({miss / done.motion:.0%} of the motion)" if done.motion > miss / 10 else ""
-        where = f"and most at landmark {done.labels[worst]}: {done.unmatched[worst]:.3g}"
-        rows.append(("unmatched", f"{miss:.3g} in root mean square{share}, {where}"))
-        if not done.exact and miss > _NEGLIGIBLE * done.motion:
-            rows.append(("", _OWN))
-    if done.volume:
-        rows.append(("local volume", "changes by factors of {:.3g} to {:.3g}".format(*done.volume)))
-        if done.bridged:
-            rows.append(("", _SMOOTH))
-    return Summary(f"warp: {done.what}, from {done.start} to {done.goal}", [*rows, ("wrote", listing(done.files, 3))])
+def warped(outcome: Warped) -> Summary:
+    """Return the summary of a warp: how far the landmarks went and missed, the change of volume, and the files."""
+    rows = [("motion", f"the landmarks go {outcome.motion:.3g} (root mean square), apart from any change of pose")]
+    rows += _unmatched_rows(outcome)
+
+    if outcome.volume:
+        least, greatest = outcome.volume
+        rows.append(("local volume", f"changes by factors of {least:.3g} to {greatest:.3g}"))
+        if outcome.bridged:
+            rows.append(("", _VOLUME_SPREAD_NOTE))
+
+    rows.append(("wrote", listing(outcome.files, _MAX_WRITTEN_FILES)))
+    return Summary(f"warp: {outcome.what}, from {outcome.start} to {outcome.goal}", rows)
+
+
+def _unmatched_rows(outcome: Warped) -> SummaryRows:
+    """Say by how much the warp's landmarks miss their goals, and why, if that is more than a little."""
+    misses = outcome.unmatched
+    if np.isnan(misses).all():
+        return []
+
+    rms_miss = np.sqrt(np.nanmean(misses**2))
+    text = f"{rms_miss:.3g} in root mean square"
+    if outcome.motion > rms_miss / 10:  # A share of next to no motion would say nothing.
+        text += f" ({rms_miss / outcome.motion:.0%} of the motion)"
+    worst = np.nanargmax(misses)
+    text += f", and most at landmark {outcome.labels[worst]}: {misses[worst]:.3g}"
+
+    rows = [("unmatched", text)]
+    if not outcome.exact and rms_miss > _NEGLIGIBLE_MISS * outcome.motion:
+        rows.append(("", _UNMATCHED_NOTE))
+    return rows

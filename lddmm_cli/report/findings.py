@@ -2,18 +2,10 @@
 
 from ..io.results.file import ResultFile
 from .brief import brief_rows
+from .computation import closure_rows, path_rows, score_rows
 from .effects import effect_rows, replicate_rows
 from .estimates import model_rows
-from .goodness_of_fit import (
-    calibration_rows,
-    check_rows,
-    closure_rows,
-    held_out_rows,
-    measure_rows,
-    path_rows,
-    pilot_rows,
-    score_rows,
-)
+from .goodness_of_fit import calibration_rows, check_rows, held_out_rows, measure_rows, pilot_rows
 from .registration import registration_sections, scan_rows
 from .series import course_rows, skill_rows, trend_rows
 from .shapes import filled_in_rows, subject_rows, unusual_rows, variation_rows
@@ -23,28 +15,66 @@ from .verdict import subject_of, trust_rows
 
 
 def summarise(result: ResultFile, verbose: bool = True) -> Summary:
-    """Return the whole summary, or unless `verbose` the short one. That of a registration is short as it is."""
+    """Return a result's whole summary if `verbose`, and else its short one.
+
+    A registration has only the whole summary, which is short as it is.
+    """
     title = f"{result.command}: {subject_of(result)}"
     if result.shard:
         title += f". This is part {result.shard} of a run; `slddmm merge` joins the parts"
+
     if not (verbose or result.is_registration):
         return Summary(title, brief_rows(result))
+
     rows = trust_rows(result)
-    for heading, part in sections(result).items():
-        if part:
-            rows += [(heading, ""), *part]
+    for heading, section_rows in sections(result).items():
+        if section_rows:
+            rows.append((heading, ""))
+            rows += section_rows
     return Summary(title, rows)
 
 
 def sections(result: ResultFile) -> dict[str, SummaryRows]:
-    """Each part has rows only if the result holds what it describes. Estimates are findings; given values are not."""
+    """Return the rows of a result's whole summary, apart from the verdict, by their headings and in order.
+
+    A section is empty if the result holds nothing that it describes. The page relies on the number and the order of
+    the sections.
+    """
     if result.registration and result.is_registration:
         return registration_sections(result, result.registration)
-    found, given = ([trend_rows, effect_rows], []) if result.fit else ([], [trend_rows, effect_rows])
-    parts = {
-        "What the shapes show": [variation_rows, *found, replicate_rows, course_rows, unusual_rows, filled_in_rows],
-        "How well the model describes them": [check_rows, measure_rows, skill_rows, held_out_rows, pilot_rows],
-        "The model": [subject_rows, *given, model_rows, variance_rows, calibration_rows],
-        "The computation": [scan_rows, score_rows, closure_rows, path_rows],
+
+    # A trend and effects are findings if this run estimated them, and else they are part of the given model.
+    trend_and_effects = [*trend_rows(result), *effect_rows(result)]
+    estimated_rows = trend_and_effects if result.fit else []
+    given_rows = [] if result.fit else trend_and_effects
+
+    return {
+        "What the shapes show": [
+            *variation_rows(result),
+            *estimated_rows,
+            *replicate_rows(result),
+            *course_rows(result),
+            *unusual_rows(result),
+            *filled_in_rows(result),
+        ],
+        "How well the model describes them": [
+            *check_rows(result),
+            *measure_rows(result),
+            *skill_rows(result),
+            *held_out_rows(result),
+            *pilot_rows(result),
+        ],
+        "The model": [
+            *subject_rows(result),
+            *given_rows,
+            *model_rows(result),
+            *variance_rows(result),
+            *calibration_rows(result),
+        ],
+        "The computation": [
+            *scan_rows(result),
+            *score_rows(result),
+            *closure_rows(result),
+            *path_rows(result),
+        ],
     }
-    return {heading: [row for part in chosen for row in part(result)] for heading, chosen in parts.items()}

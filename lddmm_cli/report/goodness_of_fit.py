@@ -1,216 +1,206 @@
-"""Write summary rows on how well a model describes its data, and on how well the computation went."""
+"""Write the summary's rows on how well a model describes its data.
+
+A *rival* is a linear model that is scored on the same held-out shapes: probabilistic PCA, the blend, or the model's own
+linearisation. A *gain* is the model's log-likelihood less a rival's (docs/methods/inference.md, "Held-out scores").
+"""
 
 import numpy as np
 
 from ..config.loader import stored_keys
-from ..inference.bridges.proposals import Rung
-from ..inference.bridges.weighted_moments import COLLAPSED
+from ..core.arrays import Array
 from ..inference.cross_validation.tuning import FEWEST_SHAPES
-from ..inference.parameters.kind import Key
 from ..io.results.file import ResultFile
+from ..io.results.records import Rivals
 from ..stats.regression import MeanEstimate
-from ..views.wording import wording_of
 from .summary import SummaryRows, counted, picked
 
-_NATS = "One nat more means that a shape is 2.7 times as probable"
-_MOST_VARIANCE = 0.9
-_FEW_EFFECTIVE = 3  # Of a pilot's bridges. With fewer, its gain is only a lower bound.
+_NATS_EXPLANATION = "One nat more means that a shape is 2.7 times as probable"
+
+# What the model does to a rival, by the sign of its gain. The sign is 0 if the gain is not clear.
+_OUTCOME_AGAINST_RIVAL = {1: "beats", 0: "is no better than", -1: "LOSES to"}
+_OUTCOME_AGAINST_LINEARISATION = {1: "beats", 0: "gains nothing over", -1: "LOSES to"}
+
+# The measures are given at as many modes as PCA needs for this share of the variance. A convention.
+_SHARE_FOR_MEASURES = 0.9
+# With fewer effective bridges than this, a pilot's gain is only a lower bound. A judgement.
+_MIN_PILOT_ESS = 3
 
 
 def check_rows(result: ResultFile) -> SummaryRows:
-    if not (check := result.check):
+    """Return rows that compare the model's landmark covariances, and its leading modes, with the data's."""
+    check = result.check
+    if not check:
         return []
-    error = np.median(check.block_error)
-    ratio = np.median(check.variance_ratio)
+
+    variance_ratio = np.median(check.variance_ratio)
+    block_error = np.median(check.block_error)
+    covariance_text = (
+        f"the model's variances are {variance_ratio:.2f} times the data's, where 1 is ideal; "
+        f"in size and direction, a typical landmark's scatter is {block_error:.0%} off"
+    )
+
     shares = check.model.shares
-    scatter = f"the model's variances are {ratio:.2f} times the data's, where 1 is ideal"
-    agreement = f"its {len(shares)} leading modes agree {check.mode_overlap:.0%} with the data's in direction"
-    return [
-        ("covariances", f"{scatter}; in size and direction, a typical landmark's scatter is {error:.0%} off"),
-        ("overlap", f"{agreement}, and hold {shares.sum():.0%} of its variation"),
-    ]
+    overlap_text = (
+        f"its {len(shares)} leading modes agree {check.mode_overlap:.0%} with the data's in direction, "
+        f"and hold {shares.sum():.0%} of its variation"
+    )
+    return [("covariances", covariance_text), ("overlap", overlap_text)]
 
 
 def brief_check_rows(result: ResultFile) -> SummaryRows:
-    if not (check := result.check):
+    """Return one row that compares the model's variances and leading modes with the data's."""
+    check = result.check
+    if not check:
         return []
-    ratio = f"the model's variances are {np.median(check.variance_ratio):.2f} times the data's"
-    return [("covariances", f"{ratio}, and their leading modes agree {check.mode_overlap:.0%}")]
+    text = (
+        f"the model's variances are {np.median(check.variance_ratio):.2f} times the data's, "
+        f"and their leading modes agree {check.mode_overlap:.0%}"
+    )
+    return [("covariances", text)]
 
 
 def calibration_rows(result: ResultFile) -> SummaryRows:
-    """Say whether percentiles and regions are calibrated, and if not, what would calibrate them."""
-    if count := result.calibrated:
-        return [("calibrated", f"percentiles follow how {count} shapes fared when each was left out")]
+    """Return a row that says whether percentiles and regions are calibrated, and if not, what would calibrate them.
+
+    A simulation that is not calibrated gets no row.
+    """
+    shape_count = result.calibrated
+    if shape_count:
+        return [("calibrated", f"percentiles follow how {shape_count} shapes fared when each was left out")]
     if result.samples:
         return []
-    doubt = "percentiles and the regions of missing landmarks take the model to be right, and may be far off"
-    return [("not calibrated", f"{doubt}. {_calibration_remedy(result)}")]
+    caution = "percentiles and the regions of missing landmarks take the model to be right, and may be far off"
+    return [("not calibrated", f"{caution}. {_calibration_remedy(result)}")]
 
 
 def _calibration_remedy(result: ResultFile) -> str:
-    keys = stored_keys(result.config)
-    if not result.fit and (keys.get("bridge") or {}).get("source") is not None:
+    """Say what would calibrate a result that is not calibrated, or why nothing would."""
+    bridge_keys = stored_keys(result.config).get("bridge") or {}
+    if not result.fit and bridge_keys.get("source") is not None:
         return "No calibration holds for bridges from bridge.source"
-    if (result.fit or result.auto) and len(np.unique(result.subjects[~result.held_out])) < FEWEST_SHAPES:
-        return f"Calibration takes {FEWEST_SHAPES} specimens or more"
+
+    if result.fit or result.auto:
+        fitted_subjects = np.unique(result.subjects[~result.held_out])
+        if len(fitted_subjects) < FEWEST_SHAPES:
+            return f"Calibration takes {FEWEST_SHAPES} specimens or more"
+
     if result.closure and not result.model.observation_sd:
         return "To calibrate them, fit with a model.observation_sd above 0"
     return "To calibrate them, fit with model.calibrate: true"
 
 
+def held_out_rows(result: ResultFile) -> SummaryRows:
+    """Return rows with the log-likelihood of the held-out shapes, under the model and under each rival.
+
+    If the blend is among the rivals, a verdict comes first and the noise floor last.
+    """
+    held_out_count = result.held_out_units.sum()
+    if not held_out_count:
+        return []
+
+    unit = result.family.unit
+    score = f"{result.gain_over(0)} nats a {unit}, on {held_out_count} {unit}s that the fit did not see"
+    rivals = result.rivals
+    if not rivals:
+        return [("held out", score)]
+
+    score_rows = [("held out", f"{score}. {_NATS_EXPLANATION}"), *_rival_rows(result, rivals)]
+    if rivals.blend is None:
+        return score_rows
+
+    outcome = _OUTCOME_AGAINST_RIVAL[result.gain_over(rivals.blend).sign]
+    noise_floor = f"{rivals.noise_floor:.3g}: the least error allowed to the model and its rivals"
+    if result.blur:
+        noise_floor += f". The shapes are smoother, so all are scored with white noise of {result.blur:.3g} added"
+    return [
+        ("verdict", f"on these data the model {outcome} the blend, the best linear rival"),
+        *_linearisation_verdict_rows(result, rivals),
+        *score_rows,
+        ("noise floor", noise_floor),
+    ]
+
+
 def brief_held_out_rows(result: ResultFile) -> SummaryRows:
-    """Give the held-out comparison with the best linear rival, and any loss to the model's own linearisation."""
+    """Return the verdicts on the held-out shapes, against the best linear rival and the model's own linearisation.
+
+    Without that rival, return just the row with the model's held-out score.
+    """
     rivals = result.rivals
     if not (rivals and rivals.blend is not None and result.held_out.any()):
         return picked(held_out_rows(result), "held out")
+
     unseen = counted(result.held_out_units.sum(), f"unseen {result.family.unit}")
-    gain = result.gain_over(rivals.blend)
-    outcome = ("is no better than", "beats", "LOSES to")[gain.sign]
-    rows = [("verdict", f"on {unseen}, the model {outcome} the best linear rival (gain {gain} nats)")]
+    blend_gain = result.gain_over(rivals.blend)
+    outcome = _OUTCOME_AGAINST_RIVAL[blend_gain.sign]
+    return [
+        ("verdict", f"on {unseen}, the model {outcome} the best linear rival (gain {blend_gain} nats)"),
+        *_linearisation_verdict_rows(result, rivals),
+    ]
+
+
+def _linearisation_verdict_rows(result: ResultFile, rivals: Rivals) -> SummaryRows:
+    if rivals.linearised is None:
+        return []
+    outcome = _OUTCOME_AGAINST_LINEARISATION[result.gain_over(rivals.linearised).sign]
+    return [("", f"the nonlinear fit {outcome} its own linearisation")]
+
+
+def _rival_rows(result: ResultFile, rivals: Rivals) -> SummaryRows:
+    """Give each rival's mean log-likelihood of the held-out shapes, and the model's gain over that rival."""
+
+    def describe_rival(log_likelihoods: Array, note: str = "") -> str:
+        score = MeanEstimate.of(log_likelihoods[result.held_out], result.subjects[result.held_out])
+        return f"{score}{note}; the model gains {result.gain_over(log_likelihoods)}"
+
+    rows = []
+    if rivals.blend is not None:
+        rows.append(("blend baseline", describe_rival(rivals.blend)))
+    rows.append(("PPCA baseline", describe_rival(rivals.ppca, f" at rank {rivals.ppca_rank}")))
     if rivals.linearised is not None:
-        rows.append(("", _against_linearisation(result.gain_over(rivals.linearised))))
+        rows.append(("linearised", describe_rival(rivals.linearised)))
     return rows
 
 
-def _against_linearisation(gain: MeanEstimate) -> str:
-    outcome = ("gains nothing over", "beats", "LOSES to")[gain.sign]
-    return f"the nonlinear fit {outcome} its own linearisation"
-
-
-def held_out_rows(result: ResultFile) -> SummaryRows:
-    if not (count := result.held_out_units.sum()):
-        return []
-    unit = result.family.unit
-    rivals = result.rivals
-    score = f"{result.gain_over(0)} nats a {unit}, on {count} {unit}s that the fit did not see"
-    if not rivals:
-        return [("held out", score)]
-    rows = [("held out", f"{score}. {_NATS}")]
-    named = {"blend baseline": rivals.blend, "PPCA baseline": rivals.ppca, "linearised": rivals.linearised}
-    for label, rival in named.items():
-        if rival is not None:
-            own = MeanEstimate.of(rival[result.held_out], result.subjects[result.held_out])
-            rank = f" at rank {rivals.ppca_rank}" if rival is rivals.ppca else ""
-            rows.append((label, f"{own}{rank}; the model gains {result.gain_over(rival)}"))
-    if rivals.blend is None:
-        return rows
-    blend = ("is no better than", "beats", "LOSES to")[result.gain_over(rivals.blend).sign]
-    verdict = [("verdict", f"on these data the model {blend} the blend, the best linear rival")]
-    if rivals.linearised is not None:
-        verdict.append(("", _against_linearisation(result.gain_over(rivals.linearised))))
-    floor = f"{rivals.noise_floor:.3g}: the least error allowed to the model and its rivals"
-    if result.blur:
-        floor += f". The shapes are smoother, so all are scored with white noise of {result.blur:.3g} added"
-    return [*verdict, *rows, ("noise floor", floor)]
-
-
 def measure_rows(result: ResultFile) -> SummaryRows:
-    """Give the measures at as many modes as PCA needs for most of the variance."""
-    if not (found := result.measures):
+    """Return rows with the compactness, generalisation and specificity of the model, each beside plain PCA's.
+
+    They are given at as many modes as PCA needs for 90% of the variance, or else at the most that were measured.
+    """
+    measures = result.measures
+    if not measures:
         return []
-    last = min(int(np.searchsorted(found.compactness[1], _MOST_VARIANCE)), found.compactness.shape[1] - 1)
-    (share, plain_share), (missed, plain_missed), (near, plain_near) = (x[:, last] for x in found)
+
+    _, pca_shares = measures.compactness
+    column = int(np.searchsorted(pca_shares, _SHARE_FOR_MEASURES))
+    column = min(column, len(pca_shares) - 1)
+    modes = counted(column + 1, "mode")
+
+    share, pca_share = measures.compactness[:, column]
+    error, pca_error = measures.generalisation[:, column]
+    distance, pca_distance = measures.specificity[:, column]
     return [
+        ("compactness", f"{modes} hold {share:.0%} of the model's variance (plain PCA: {pca_share:.0%})"),
+        ("generalisation", f"they rebuild a left-out shape to {error:.3g} a landmark (PCA: {pca_error:.3g})"),
         (
-            "compactness",
-            f"{counted(last + 1, 'mode')} hold {share:.0%} of the model's variance (plain PCA: {plain_share:.0%})",
+            "specificity",
+            f"a shape drawn along them is {distance:.3g} from the nearest real one (PCA: {pca_distance:.3g})",
         ),
-        ("generalisation", f"they rebuild a left-out shape to {missed:.3g} a landmark (PCA: {plain_missed:.3g})"),
-        ("specificity", f"a shape drawn along them is {near:.3g} from the nearest real one (PCA: {plain_near:.3g})"),
     ]
 
 
 def pilot_rows(result: ResultFile) -> SummaryRows:
-    if not (pilot := result.pilot):
+    """Return a row that says, from a linearised fit's short trial of the flow, whether `fit-em` is likely to gain."""
+    pilot = result.pilot
+    if not pilot:
         return []
+
     trial = f"in a short trial on {counted(len(pilot.gain), result.family.unit)}"
     if np.isnan(pilot.gain).any():
         return [("fit-em", f"is unlikely to work here: {trial}, its bridges overflowed")]
-    found = f"{trial}, the nonlinear flow gained {pilot.mean} nats each over this linearised model"
+
+    evidence = f"{trial}, the nonlinear flow gained {pilot.mean} nats each over this linearised model"
     if pilot.promising:
-        return [("fit-em", f"is likely to gain: {found}")]
-    if np.median(pilot.ess) < _FEW_EFFECTIVE:
+        return [("fit-em", f"is likely to gain: {evidence}")]
+    if np.median(pilot.ess) < _MIN_PILOT_ESS:
         return [("fit-em", f"would be slow, and showed no sign of a gain: {trial}, its bridges collapsed")]
-    return [("fit-em", f"is unlikely to gain much: {found}")]
-
-
-def likelihood_rows(result: ResultFile) -> SummaryRows:
-    """Give the mean log-likelihood."""
-    if not result.likelihoods:
-        return []
-    (values, errors, ess, _, _) = result.likelihoods
-    unit = result.family.unit
-    shortfall = result.shortfall
-    likelihood = f"{values.mean():.2f} nats a {unit}"
-    if not result.model.linearised:
-        shared = shortfall.error * np.mean(~shortfall.full) if shortfall else 0
-        likelihood += f" (Monte Carlo error {np.hypot(np.linalg.norm(errors) / len(ess), shared):.2g})"
-    fitted = result.fitted if result.split is None else ~result.split
-    if fitted is not None and fitted.any() and result.model.mode_count:
-        likelihood += f", too high for the {fitted.sum()} {wording_of(result.model).fitted_rows}that were fitted"
-    return [("log-likelihood", likelihood)]
-
-
-def score_rows(result: ResultFile) -> SummaryRows:
-    if not result.likelihoods:
-        return []
-    _, _, ess, bridges, rungs = result.likelihoods
-    unit = result.family.unit
-    shortfall = result.shortfall
-    [(_, likelihood)] = likelihood_rows(result)
-    if not result.held_out.any():
-        likelihood += f". {_NATS.replace('shape', unit)}"
-    if result.model.linearised:
-        return [("log-likelihood", likelihood), ("bridges", "none: the linearised model's law is used exactly")]
-    asked = result.first_bridges or bridges.min()
-    each = f"each {unit}"
-    if shortfall:
-        ess, bridges, rungs = (np.asarray(x)[shortfall.full] for x in (ess, bridges, rungs))
-        each = f"each of {counted(len(ess), unit)}"
-    paths = f"{asked} random paths from the template to {each}, which give that score"
-    if topped := int(np.sum(bridges > asked)):
-        paths += f"; {counted(topped, unit)} got more, up to {bridges.max()}"
-    worth = f"they count as {np.median(ess):.0f} for a typical {unit}, and {ess.min():.0f} at worst"
-    rows = [
-        ("log-likelihood", likelihood),
-        ("bridges", paths),
-        ("effective sample", f"{worth}; under {COLLAPSED} is too few"),
-    ]
-    if shortfall:
-        quick = f"the other {np.sum(~shortfall.full)} got a few quick bridges, which on those fell short by "
-        quick += f"{shortfall.mean:.2f} +- {shortfall.error:.2f} nats. That is added, and leaves each good to about "
-        rows.append(("quick scores", f"{quick}{shortfall.scatter:.2g}. `bridge` scores them all in full"))
-    if guides := ", ".join(f"{count} {rung.name.lower()}" for rung in Rung if (count := np.sum(rungs == rung))):
-        rows.append(("guides", f"{guides}: ways to steer the bridges, the cheapest first"))
-    if result.e_step and not np.isnan(result.e_step.bias):
-        rows.append(("sampler", f"a costlier one would move the fit by {result.e_step.bias:.2f} standard errors"))
-    if result.miss is not None:
-        miss = f"{result.miss.mean():.3g} from its landmark on average"
-        rows.append(("miss", f"a {result.scheme} bridge ends {miss}, a gap that counts as error"))
-    return rows
-
-
-def path_rows(result: ResultFile) -> SummaryRows:
-    if not result.samples:
-        return []
-    exact = [("samples", "drawn exactly from the linearised model's law, and not by the flow")]
-    return [
-        *(exact if result.model.linearised else []),
-        ("paths", f"{result.paths.shape[0]} kept, of {result.paths.shape[1] - 1} steps"),
-    ]
-
-
-def closure_rows(result: ResultFile) -> SummaryRows:
-    if not ((closure := result.closure) and result.fit and (cost := result.fit.trace.cost) is not None):
-        return []
-    off = f"{closure.covariance_error:.1%} in a typical landmark's scatter, and by at most {closure.mean_error:.2f} sd"
-    rows = [
-        ("cost", f"{cost[-1]:.4g}: the mismatch in means and covariances that is left"),
-        ("closure", f"the fit's approximate equations differ from a simulation by {off} in a mean"),
-    ]
-    fixed = [Key("amplitudes", index) for index, layer in enumerate(result.model.layers) if layer.centres is not None]
-    vague = any(np.isinf(result.standard_errors.get(key, 0.0)).any() for key in fixed)
-    if vague and not closure.between_landmarks:
-        rows.append(("to determine more", "set fit_moments.between_landmarks: true"))
-    return rows
+    return [("fit-em", f"is unlikely to gain much: {evidence}")]

@@ -1,4 +1,8 @@
-"""Write places and regions of a surface, in words."""
+"""Put places and regions of a surface, or of an outline, into words.
+
+A place is a record from `place_of`. A region is a record from `effect_regions`, which holds the place of its peak too.
+A coordinate system is a string of anatomical axes such as "RAS", or None if the axes have no meaning.
+"""
 
 from collections.abc import Sequence
 
@@ -10,51 +14,99 @@ from ..shapes.surfaces.surface import Surface
 from ..stats.anova import Row
 from .summary import TOWARDS, Coordinates, counted
 
-_MOST = 3
-_OFF_CENTRE = 0.4  # Of the way from the middle of a surface to its end
+# The most regions of one effect that are described. A judgement.
+_MAX_REGIONS = 3
+# A point lies on a side if it is further than this share of the way from the surface's middle to its end. A judgement.
+_MIN_SIDE_OFFSET = 0.4
+# A share of a surface below this is written with a decimal. A judgement.
+_SMALL_SHARE = 0.02
 
 
 def place_words(place: Row, system: str | None) -> str:
-    """Give a point's coordinates and label, and on which sides it lies if the axes are anatomical."""
-    offsets = np.array(place["offset"])
-    sides = [
-        TOWARDS[letter][int(offsets[axis] < 0)]
-        for axis in np.argsort(-np.abs(offsets))
-        if abs(offsets[axis]) > _OFF_CENTRE and (letter := (system or "")[axis : axis + 1])
-    ]
-    where = f"({', '.join(f'{x:.3g}' for x in place['at'])}), point {place['peak']}"
-    return f"{'-'.join(sides[:2])}, {where}" if sides else where
+    """Return text such as "left-anterior, (12, 30.5, 4), point 17" for a `place` on a surface.
+
+    Up to two sides are named, and only if the coordinate `system` is anatomical.
+    """
+    coordinates = ", ".join(f"{coordinate:.3g}" for coordinate in place["at"])
+    text = f"({coordinates}), point {place['peak']}"
+
+    sides = _anatomical_sides(place["offset"], system or "")
+    if sides:
+        return f"{'-'.join(sides[:2])}, {text}"
+    return text
+
+
+def _anatomical_sides(offsets: Sequence[float], system: str) -> list[str]:
+    """List the sides on which a point lies, the most marked first. Its `offsets` run from -1 to 1 along each axis."""
+    sides = []
+    for axis in np.argsort(-np.abs(offsets)):
+        if axis < len(system) and abs(offsets[axis]) > _MIN_SIDE_OFFSET:
+            positive_side, negative_side = TOWARDS[system[axis]]
+            sides.append(negative_side if offsets[axis] < 0 else positive_side)
+    return sides
 
 
 def extent_words(regions: Sequence[Row]) -> str:
+    """Return text such as "2 regions, 14% of the surface", or "no region"."""
     if not regions:
         return "no region"
-    whole = "surface" if len(regions[0]["at"]) == 3 else "outline"
-    return f"{counted(len(regions), 'region')}, {_share(sum(x['share'] for x in regions))} of the {whole}"
-
-
-def _share(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.02 else f"{share:.1%}"
+    share = sum(region["share"] for region in regions)
+    whole = _surface_noun(dimension=len(regions[0]["at"]))
+    return f"{counted(len(regions), 'region')}, {_format_share(share)} of the {whole}"
 
 
 def region_lines(regions: Sequence[Row], system: str | None, unit: str | None) -> list[str]:
-    """Describe the largest regions, each by its size and its peak."""
-    lines = []
-    length = f" {Coordinates.of(system, unit).units}" if system or unit else ""
-    for x in regions[:_MOST]:
-        power = len(x["at"]) - 1
-        area = np.format_float_positional(x["area"], 3, fractional=False, trim="-")
-        size = f"{'area' if power == 2 else 'length'} {area}{length}{'²' * (power - 1) * bool(length)}"
-        peak = f"{abs(x['displacement']):.2g}{length}"
-        lines.append(f"{x['direction']}: {size}; by up to {peak}, at {place_words(x, system)}")
-    return lines + ([f"and {len(regions) - _MOST} smaller"] if regions[_MOST:] else [])
+    """Return a line for each of the first few `regions`, with its size and its peak, and a line that counts the rest.
+
+    The regions come largest first. `system` is the data's coordinate system, and `unit` is their unit of length.
+    """
+    length_unit = ""
+    if system or unit:
+        length_unit = f" {Coordinates.of(system, unit).units}"
+
+    lines = [_describe_region(region, system, length_unit) for region in regions[:_MAX_REGIONS]]
+    if len(regions) > _MAX_REGIONS:
+        lines.append(f"and {len(regions) - _MAX_REGIONS} smaller")
+    return lines
 
 
-def departure_words(found: Atypicality, row: int, mean: Surface, labels: list[str], system: str | None) -> str:
-    """Say where on the mean surface a shape departs most."""
-    if found.patch_departure is None:
-        return place_words(place_of(mean, found.departing(row)[0], labels), system)
-    region = peak_region(mean, found.patch_departure[row])
-    what = f"a {'dent' if region.value < 0 else 'bulge'} of z {abs(region.value):.1f} and {_share(region.share)}"
-    whole = "surface" if mean.dimension == 3 else "outline"
-    return f"{what} of the {whole}, at {place_words(place_of(mean, region.peak, labels), system)}"
+def _describe_region(region: Row, system: str | None, length_unit: str) -> str:
+    """Give a region's direction, size and peak. The `length_unit` begins with its space, or is empty."""
+    amount = np.format_float_positional(region["area"], precision=3, fractional=False, trim="-")
+    if len(region["at"]) == 3:
+        area_unit = f"{length_unit}²" if length_unit else ""
+        size = f"area {amount}{area_unit}"
+    else:
+        size = f"length {amount}{length_unit}"
+
+    peak = f"{abs(region['displacement']):.2g}{length_unit}"
+    return f"{region['direction']}: {size}; by up to {peak}, at {place_words(region, system)}"
+
+
+def departure_words(
+    atypicality: Atypicality, row: int, mean_surface: Surface, labels: list[str], system: str | None
+) -> str:
+    """Return text that says where on the `mean_surface` the shape in `row` departs most from the model.
+
+    That is its strongest dent or bulge if patches were scored, and else the place of its most unusual landmark.
+    `labels` names the landmarks, and `system` is their coordinate system.
+    """
+    if atypicality.patch_departure is None:
+        landmark = atypicality.departing(row)[0]
+        return place_words(place_of(mean_surface, landmark, labels), system)
+
+    region = peak_region(mean_surface, atypicality.patch_departure[row])
+    kind = "dent" if region.value < 0 else "bulge"
+    extent = f"{_format_share(region.share)} of the {_surface_noun(mean_surface.dimension)}"
+    place = place_words(place_of(mean_surface, region.peak, labels), system)
+    return f"a {kind} of z {abs(region.value):.1f} and {extent}, at {place}"
+
+
+def _surface_noun(dimension: int) -> str:
+    return "surface" if dimension == 3 else "outline"
+
+
+def _format_share(share: float) -> str:
+    if share >= _SMALL_SHARE:
+        return f"{share:.0%}"
+    return f"{share:.1%}"

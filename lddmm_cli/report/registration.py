@@ -1,72 +1,140 @@
-"""Write the summary of a registration, with the worst matches first."""
+"""Write the summary's rows on how well a template was matched to surfaces, with the worst matches first.
+
+The surfaces are the cohort of `register`, or the raw scans that `bridge` was given.
+"""
 
 import numpy as np
 
 from ..io.landmarks import listing
 from ..io.results.file import ResultFile
 from ..io.results.records import Registration
-from .summary import Coordinates, SummaryRows, counted
+from .summary import Coordinates, SummaryRows, counted, rows_under_label
 
-_WORST = 3
-_MOST_FAILED = 20
+# How many of the worst matches are listed, even if none failed. A judgement.
+_WORST_MATCH_COUNT = 3
+# The most failed matches that are listed. A judgement.
+_MAX_FAILED_MATCHES = 20
+# The most parts of a label map whose overlap is given. A judgement.
+_MAX_LABELS = 12
 
 
-def match_words(found: Registration, row: int) -> str:
-    distances = f"distance {found.to_specimen[row]:.2g} to it and {found.from_specimen[row]:.2g} from it"
-    return distances + overlap_words(found, row)
+def match_words(registration: Registration, row: int) -> str:
+    """Return text with the distances between the specimen in `row` and its match, both ways, and with any overlap."""
+    to_specimen = registration.to_specimen[row]
+    from_specimen = registration.from_specimen[row]
+    return f"distance {to_specimen:.2g} to it and {from_specimen:.2g} from it{overlap_words(registration, row)}"
 
 
-def overlap_words(found: Registration, row: int) -> str:
-    """A mesh has no overlap, and nor has a partial scan."""
-    return f", Dice {found.dice[row].min():.2f}" if found.dice.size and not np.isnan(found.dice[row]).any() else ""
+def overlap_words(registration: Registration, row: int) -> str:
+    """Return text such as ", Dice 0.93", with the least overlap among the parts of the specimen in `row`.
+
+    The text is empty for a mesh or a partial scan, whose overlap is not measured.
+    """
+    if not registration.dice.size or np.isnan(registration.dice[row]).any():
+        return ""
+    return f", Dice {registration.dice[row].min():.2f}"
 
 
 def scan_rows(result: ResultFile) -> SummaryRows:
-    """Say how well the scans of a bridge result were matched."""
-    return _match_rows(result, result.registration, "worst matches") if result.registration else []
+    """Return rows that say how well the raw scans of a bridge result were matched, if it had any."""
+    if not result.registration:
+        return []
+    return _match_rows(result, result.registration, worst_label="worst matches")
 
 
 def failed_scan_rows(result: ResultFile) -> SummaryRows:
-    """Name the scans of a bridge result whose matches failed."""
-    found = result.registration
-    if not found:
+    """Return a row that names the raw scans of a bridge result whose matches failed, if any did."""
+    registration = result.registration
+    if not registration:
         return []
-    failures = [f"{result.names[row]} {found.failure[row]}" for row in found.ranking if found.failure[row]]
-    return [("FAILED matches", listing(failures, _WORST))] if failures else []
+
+    failures = []
+    for row in registration.ranking:
+        if registration.failure[row]:
+            failures.append(f"{result.names[row]} {registration.failure[row]}")
+    if not failures:
+        return []
+    return [("FAILED matches", listing(failures, _WORST_MATCH_COUNT))]
 
 
-def registration_sections(result: ResultFile, found: Registration) -> dict[str, SummaryRows]:
-    return {"The matches": _match_rows(result, found), "The template": _template_rows(result, found)}
+def registration_sections(result: ResultFile, registration: Registration) -> dict[str, SummaryRows]:
+    """Return the rows of the summary of a result of `register`, by their headings: the matches, and the template."""
+    return {
+        "The matches": _match_rows(result, registration, worst_label="worst"),
+        "The template": _template_rows(result, registration),
+    }
 
 
-def _match_rows(result: ResultFile, found: Registration, label: str = "worst") -> SummaryRows:
-    rows = SummaryRows()
-    units = Coordinates.of(result.coordinate_system, result.unit).units
-    for row in found.ranking[: np.clip(sum(map(bool, found.failure)), _WORST, _MOST_FAILED)]:
-        verdict = f"FAILED, it {found.failure[row]}; " if found.failure[row] else ""
-        rows.append(("" if rows else label, f"{result.names[row]}: {verdict}{match_words(found, row)}"))
-    there, back, share = map(np.median, (found.to_specimen, found.from_specimen, found.relative_distance))
-    typical = f"{there:.2g} to the specimen and {back:.2g} from it ({units}), which is {share:.1%} of its radius"
-    rows.append(("distance", f"a typical registered surface has a mean of {typical}"))
-    if (dice := found.dice[~np.isnan(found.dice).any(1)]).size:
-        each = zip(found.labels, np.median(dice, axis=0), strict=True)
-        rows.append(("overlap", "median Dice " + listing((f"{x:.3f} for label {label}" for label, x in each), 12)))
-    if found.mirrored.any():
-        names = listing(np.array(result.names)[found.mirrored])
-        rows.append(("mirrored", f"{found.mirrored.sum()} of {len(found.mirrored)}: {names}"))
+def _match_rows(result: ResultFile, registration: Registration, *, worst_label: str) -> SummaryRows:
+    """List the worst matches, and then the typical distance and overlap, and the specimens that were mirrored."""
+    rows = rows_under_label(worst_label, _worst_match_lines(result, registration))
+    rows.append(("distance", _describe_typical_distance(result, registration)))
+    rows += _overlap_rows(registration)
+
+    is_mirrored = registration.mirrored
+    if is_mirrored.any():
+        names = listing(np.array(result.names)[is_mirrored])
+        rows.append(("mirrored", f"{is_mirrored.sum()} of {len(is_mirrored)}: {names}"))
     return rows
 
 
-def _template_rows(result: ResultFile, found: Registration) -> SummaryRows:
-    faces = result.topology.faces
-    curves = result.topology.curves
-    cells = counted(len(faces), "face") if faces else counted(len(curves), "outline")
-    parts = f" in {found.part.max() + 1} parts" if found.part.any() else ""
+def _worst_match_lines(result: ResultFile, registration: Registration) -> list[str]:
+    failure_count = sum(bool(failure) for failure in registration.failure)
+    line_count = np.clip(failure_count, _WORST_MATCH_COUNT, _MAX_FAILED_MATCHES)
+
+    lines = []
+    for row in registration.ranking[:line_count]:
+        text = match_words(registration, row)
+        if registration.failure[row]:
+            text = f"FAILED, it {registration.failure[row]}; {text}"
+        lines.append(f"{result.names[row]}: {text}")
+    return lines
+
+
+def _describe_typical_distance(result: ResultFile, registration: Registration) -> str:
+    units = Coordinates.of(result.coordinate_system, result.unit).units
+    to_specimen = np.median(registration.to_specimen)
+    from_specimen = np.median(registration.from_specimen)
+    share = np.median(registration.relative_distance)
+    return (
+        f"a typical registered surface has a mean of {to_specimen:.2g} to the specimen and {from_specimen:.2g} from it "
+        f"({units}), which is {share:.1%} of its radius"
+    )
+
+
+def _overlap_rows(registration: Registration) -> SummaryRows:
+    """Give each part's median Dice coefficient, over the specimens whose overlap was measured."""
+    is_measured = ~np.isnan(registration.dice).any(axis=1)
+    overlaps = registration.dice[is_measured]
+    if not overlaps.size:
+        return []
+
+    medians = np.median(overlaps, axis=0)
+    texts = [f"{median:.3f} for label {label}" for label, median in zip(registration.labels, medians, strict=True)]
+    return [("overlap", f"median Dice {listing(texts, _MAX_LABELS)}")]
+
+
+def _template_rows(result: ResultFile, registration: Registration) -> SummaryRows:
+    """Describe the mean surface, how far it was deformed, and any landmarks that were carried to all the specimens."""
+    topology = result.topology
+    if topology.faces:
+        cells = counted(len(topology.faces), "face")
+    else:
+        cells = counted(len(topology.curves), "outline")
+
+    part_of_point = registration.part
+    mean_shape = f"{len(part_of_point)} points and {cells}"
+    if part_of_point.any():
+        mean_shape += f" in {part_of_point.max() + 1} parts"
+
+    deformation = np.median(registration.deformation)
     rows = [
-        ("mean shape", f"{len(found.part)} points and {cells}{parts}"),
-        ("deformation", f"a typical specimen's points move by {np.median(found.deformation):.1%} of the radius"),
+        ("mean shape", mean_shape),
+        ("deformation", f"a typical specimen's points move by {deformation:.1%} of the radius"),
     ]
-    if carried := result.carried:
-        whence = f"{len(carried.labels)}, from {counted(carried.given.sum(), 'specimen')}"
-        rows.append(("landmarks", f"{whence}. `export --what landmarks` writes them for all"))
+
+    carried = result.carried
+    if carried:
+        landmarks = f"{len(carried.labels)}, from {counted(carried.given.sum(), 'specimen')}"
+        rows.append(("landmarks", f"{landmarks}. `export --what landmarks` writes them for all"))
     return rows

@@ -1,16 +1,31 @@
-"""Write summary rows for subjects that are followed through time."""
+"""Write the summary's rows that exist only for series, in which subjects are followed through time.
+
+The *trend* is the path of an average subject. A subject's *course* is how it departs from the trend as time passes:
+by noise in time ("wander"), by a random slope ("slope"), by "both", or by "none". A fit compares these four kinds by
+each subject's log-likelihood when that subject is left out.
+"""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Mask
 from ..io.results.file import ResultFile
 from ..stats.clock import Clock
 from ..stats.regression import MeanEstimate
-from .summary import SummaryRows, joined
+from ..views.variance import VarianceParts, share_words
+from .estimates import scale_words
+from .summary import SummaryRows, counted, joined
+from .variance import ROLES, idle_layer_rows
 
-COURSES = {"wander": "noise in time", "slope": "a random slope", "none": "no course", "both": "both"}
+# What a reader is told that each kind of course is.
+COURSES = {
+    "wander": "noise in time",
+    "slope": "a random slope",
+    "none": "no course",
+    "both": "both",
+}
+# What a reader is told when that kind is clearly the best.
 _VERDICTS = {
     "wander": "subjects wander: noise in time describes them best",
     "slope": "each subject keeps a smooth course of its own: a random slope describes them best",
@@ -20,71 +35,155 @@ _VERDICTS = {
 
 
 def gain(courses: Mapping[str, Array], course: str, over: str) -> MeanEstimate:
+    """Return the mean gain in log-likelihood of one kind of `course` `over` another kind, in nats a subject.
+
+    `courses` holds the left-out subjects' log-likelihoods `(subjects,)` under each kind.
+    """
     return MeanEstimate.of(courses[course] - courses[over])
 
 
 def best_course(courses: Mapping[str, Array]) -> tuple[str, bool]:
-    """A richer course must clearly beat a plainer one. Also whether the verdict is clear."""
-    better, worse = ("wander", "slope") if gain(courses, "wander", "slope").mean > 0 else ("slope", "wander")
-    if gain(courses, "both", better).sign > 0 and gain(courses, "both", "none").sign > 0:
+    """Return the kind of course that describes the subjects best, and whether that verdict is clear.
+
+    `courses` holds the left-out subjects' log-likelihoods `(subjects,)` under each kind. A richer kind is chosen only
+    if it clearly beats the plainer ones. The verdict is unclear only between "wander" and "slope".
+    """
+
+    def clearly_beats(course: str, rival: str) -> bool:
+        return gain(courses, course, over=rival).sign > 0
+
+    if gain(courses, "wander", over="slope").mean > 0:
+        better = "wander"
+        worse = "slope"
+    else:
+        better = "slope"
+        worse = "wander"
+
+    if clearly_beats("both", better) and clearly_beats("both", "none"):
         return "both", True
-    return (better, gain(courses, better, worse).sign > 0) if gain(courses, better, "none").sign > 0 else ("none", True)
+    if clearly_beats(better, "none"):
+        return better, clearly_beats(better, worse)
+    return "none", True
 
 
 def course_rows(result: ResultFile) -> SummaryRows:
-    if not (courses := result.courses):
+    """Return rows that say which kind of course describes the subjects best, and what each kind gains."""
+    courses = result.courses
+    if not courses:
         return []
-    (best, clear) = best_course(courses)
-    count = len(courses["none"])
-    verdict = _VERDICTS[best]
-    if not clear:
-        verdict = f"subjects have courses of their own. {COURSES[best].capitalize()} does best, but not clearly"
-    rows = [
-        ("course", verdict),
-        ("noise in time", f"gains {gain(courses, 'wander', 'none')} nats a subject over no course of its own"),
-        ("random slope", f"gains {gain(courses, 'slope', 'none')}"),
-        ("difference", f"{gain(courses, 'wander', 'slope')} for noise in time, over {count} subjects, each left out"),
-        ("both", f"noise in time adds {gain(courses, 'both', 'slope')} to a random slope"),
+
+    best, is_clear = best_course(courses)
+    if is_clear:
+        conclusion = _VERDICTS[best]
+    else:
+        conclusion = f"subjects have courses of their own. {COURSES[best].capitalize()} does best, but not clearly"
+
+    subject_count = len(courses["none"])
+    wander_over_none = gain(courses, "wander", over="none")
+    slope_over_none = gain(courses, "slope", over="none")
+    wander_over_slope = gain(courses, "wander", over="slope")
+    both_over_slope = gain(courses, "both", over="slope")
+    return [
+        ("course", conclusion),
+        ("noise in time", f"gains {wander_over_none} nats a subject over no course of its own"),
+        ("random slope", f"gains {slope_over_none}"),
+        ("difference", f"{wander_over_slope} for noise in time, over {subject_count} subjects, each left out"),
+        ("both", f"noise in time adds {both_over_slope} to a random slope"),
+        *missing_slope_rows(result),
     ]
-    return rows + missing_slope_rows(result)
 
 
 def missing_slope_rows(result: ResultFile) -> SummaryRows:
-    """Say so if the subjects have slopes of their own, and the model has none."""
+    """Return a row of advice if the subjects have slopes of their own, and the model has none."""
     course = result.model.course
     if not (result.courses and course and course.slopes is None):
         return []
-    if best_course(result.courses)[0] not in ("slope", "both"):
+    best, _ = best_course(result.courses)
+    if best not in ("slope", "both"):
         return []
     return [("", "this model has no slopes. For forecasts that follow them, set model.modes: auto")]
 
 
 def span_words(clock: Clock) -> str:
-    return f"{clock.label} from {clock.words(0)} to {clock.words(1)}{', on a log scale' if clock.log else ''}"
+    """Return the span of time that a model covers, in the data's units, as in "age from 7 to 150, on a log scale"."""
+    text = f"{clock.label} from {clock.words(0)} to {clock.words(1)}"
+    if clock.log:
+        text += ", on a log scale"
+    return text
 
 
 def trend_rows(result: ResultFile) -> SummaryRows:
-    if not ((clock := result.clock) and result.trend and result.model.course):
+    """Return rows on the span of time, on how far the trend moves the landmarks, and on how subjects vary about it."""
+    clock = result.clock
+    trend = result.trend
+    course = result.model.course
+    if not (clock and trend and course):
         return []
-    labels = result.landmark_names
-    knots = result.model.course.knots
-    moves = np.linalg.norm(np.subtract(*result.trend.at(np.array([1.0, 0.0]))), axis=1)
-    most = f"most at {labels[moves.argmax()]}: {moves.max():.3g}"
-    bends = f"It bends at {joined([clock.words(x) for x in knots])}" if len(knots) else "It does not bend"
-    baseline, wander, slope, error = np.sqrt(result.trend.variances.mean(1))
+
+    end, start = trend.at(np.array([1.0, 0.0]))
+    distances = np.linalg.norm(end - start, axis=1)
+    rms_distance = np.sqrt(np.mean(distances**2))
+    farthest = f"{result.landmark_names[distances.argmax()]}: {distances.max():.3g}"
+
+    if len(course.knots):
+        knot_times = [clock.words(knot) for knot in course.knots]
+        bends = f"It bends at {joined(knot_times)}"
+    else:
+        bends = "It does not bend"
+
+    baseline_sd, wander_sd, slope_sd, error_sd = np.sqrt(trend.variances.mean(axis=1))
+    change_sd = np.hypot(wander_sd, slope_sd)
     return [
         ("time", span_words(clock)),
-        ("trend", f"over that time, it moves a landmark by {np.sqrt(np.mean(moves**2)):.3g}, and {most}. {bends}"),
-        ("baseline", f"a subject's landmark starts about {baseline:.3g} from the template's"),
-        ("own change", f"over the whole time, its distance from the trend changes by {np.hypot(wander, slope):.3g}"),
-        ("each visit", f"has an error of {error:.3g}, which does not last"),
+        ("trend", f"over that time, it moves a landmark by {rms_distance:.3g}, and most at {farthest}. {bends}"),
+        ("baseline", f"a subject's landmark starts about {baseline_sd:.3g} from the template's"),
+        ("own change", f"over the whole time, its distance from the trend changes by {change_sd:.3g}"),
+        ("each visit", f"has an error of {error_sd:.3g}, which does not last"),
     ]
 
 
+def role_rows(result: ResultFile) -> SummaryRows:
+    """Return a row for the baseline of a model of series, and a row for its noise in time.
+
+    Each gives the scales of its layers, and the share of its variance that any learned modes hold.
+    """
+    model = result.model
+    rows: SummaryRows = []
+    for role, in_time in ROLES.items():
+        parts = VarianceParts.of_role(model, in_time)
+        scales = [scale_words(result, index) for index in parts.layers]
+        text = f"random pushes of scale {joined(scales)}"
+        if parts.modes.any():
+            mode_share = share_words(parts.share(parts.modes))
+            text = f"learned modes hold {mode_share} of the variance, beside {text}"
+        rows.append((role, text))
+        rows += idle_layer_rows(model, parts)
+    return rows
+
+
 def skill_rows(result: ResultFile) -> SummaryRows:
-    if not result.forecast_skill:
+    """Return rows on how well the visits of left-out subjects were forecast, and how often the regions held them."""
+    skill = result.forecast_skill
+    if not skill:
         return []
-    error, unaided, coverage = result.forecast_skill
-    mended = "; calibration makes that 95%" if result.calibrated else ""
-    miss = f"a left-out subject's next visit is missed by {error:.3g}, or {error / unaided:.2f} of the trend's miss"
-    return [("forecasts", miss), ("regions", f"those of 95% held {coverage:.0%} of its landmarks{mended}")]
+
+    ratio = skill.error / skill.trend_error
+    miss_text = f"a left-out subject's next visit is missed by {skill.error:.3g}, or {ratio:.2f} of the trend's miss"
+    coverage_text = f"those of 95% held {skill.coverage:.0%} of its landmarks"
+    if result.calibrated:
+        coverage_text += "; calibration makes that 95%"
+    return [("forecasts", miss_text), ("regions", coverage_text)]
+
+
+def forecast_rows(result: ResultFile, is_empty: Mask, variances: Array) -> SummaryRows:
+    """Return a row that counts the visits that were forecast, if any were, and says how precisely.
+
+    `is_empty` `(n,)` marks the visits that have no landmarks. `variances` `(n, N)` holds the total variance of each
+    landmark's prediction.
+    """
+    if not is_empty.any():
+        return []
+    visits = counted(is_empty.sum(), "visit")
+    subjects = counted(len(set(result.subjects[is_empty])), "subject")
+    sd = np.sqrt(variances[is_empty].mean())
+    return [("forecast", f"{visits} of {subjects}, to within about {sd:.2g}. `export --what completed` writes them")]

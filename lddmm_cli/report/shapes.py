@@ -3,79 +3,116 @@
 import numpy as np
 
 from ..config.loader import stored_data
+from ..core.arrays import Array, Mask
+from ..inference.diagnostics.atypicality import Atypicality
 from ..inference.parameters.start import TEMPLATE
 from ..io.results.file import ResultFile
 from ..shapes.surfaces.regions import place_of
 from ..views.atypicality import patch_words, percentile_words, percentiles_of
 from .regions import departure_words, place_words
-from .summary import SummaryRows, counted, joined
+from .series import forecast_rows
+from .summary import SummaryRows, counted, joined, rows_under_label
+
+# How many of the most unusual shapes are named. A judgement.
+_UNUSUAL_SHAPE_COUNT = 3
 
 
 def subject_rows(result: ResultFile) -> SummaryRows:
-    if result.data_subjects is None or not (column := stored_data(result.config).subject):
+    """Return a row that counts the subjects, if a column of the data tells them apart."""
+    if result.data_subjects is None:
         return []
-    return [("subjects", f"{len(np.unique(result.data_subjects))}, as the column {column} tells them apart")]
+    column = stored_data(result.config).subject
+    if not column:
+        return []
+    subject_count = len(np.unique(result.data_subjects))
+    return [("subjects", f"{subject_count}, as the column {column} tells them apart")]
 
 
 def variation_rows(result: ResultFile) -> SummaryRows:
-    if not result.check:
+    """Return rows on how well the template is known, how far the data's landmarks vary, and their leading modes."""
+    check = result.check
+    if not check:
         return []
+
+    rows = []
+    template_error = np.median(result.standard_errors.get(TEMPLATE, np.inf))
+    if np.isfinite(template_error):
+        rows.append(("template", f"the average shape; a typical coordinate is known to +- {template_error:.2g}"))
+
+    distances = check.data.distances
+    typical = f"a landmark lies about {np.median(distances):.3g} from its mean place"
+    if result.effects:
+        typical += ", beside the effects"
+    rows.append(("variation", f"{typical}; {_describe_extremes(result, distances)}"))
+
+    shares = joined([f"{share:.0%}" for share in check.data.shares])
+    rows.append(("leading modes", f"the data's first principal components hold {shares} of that variation"))
+    return rows
+
+
+def _describe_extremes(result: ResultFile, distances: Array) -> str:
+    """Give the least and the greatest of the landmarks' `distances` `(N,)` from their means, and say where they are."""
     labels = result.landmark_names
-    sizes = result.check.data.distances
-    rows = SummaryRows()
-    if np.isfinite(error := np.median(result.standard_errors.get(TEMPLATE, np.inf))):
-        rows.append(("template", f"the average shape; a typical coordinate is known to +- {error:.2g}"))
-    least, most = (f"{labels[i]} ({sizes[i]:.3g})" for i in (sizes.argmin(), sizes.argmax()))
-    extremes = f"least at {least}, most at {most}"
-    if surface := result.surface:
-        place = place_words(place_of(surface, int(sizes.argmax()), labels), result.coordinate_system)
-        extremes = f"from {sizes.min():.3g} up to {sizes.max():.3g}, at {place}"
-    beside = ", beside the effects" if result.effects else ""
-    typical = f"a landmark lies about {np.median(sizes):.3g} from its mean place{beside}"
-    shares = joined([f"{x:.0%}" for x in result.check.data.shares])
-    return [
-        *rows,
-        ("variation", f"{typical}; {extremes}"),
-        ("leading modes", f"the data's first principal components hold {shares} of that variation"),
-    ]
+    least = int(distances.argmin())
+    most = int(distances.argmax())
+    if result.surface:
+        place = place_words(place_of(result.surface, most, labels), result.coordinate_system)
+        return f"from {distances[least]:.3g} up to {distances[most]:.3g}, at {place}"
+    return f"least at {labels[least]} ({distances[least]:.3g}), most at {labels[most]} ({distances[most]:.3g})"
 
 
 def unusual_rows(result: ResultFile) -> SummaryRows:
-    if not (found := result.atypicality):
+    """Return rows that name the most unusual shapes and where they depart, and that explain their percentiles."""
+    atypicality = result.atypicality
+    if not atypicality:
         return []
-    rows = SummaryRows()
+
+    ranked_count = np.sum(~np.isnan(atypicality.percentile))
+    most_unusual = atypicality.ranking[: min(_UNUSUAL_SHAPE_COUNT, ranked_count)]
+    lines = [_describe_unusual_shape(result, atypicality, row) for row in most_unusual]
+
+    rows = rows_under_label("most unusual", lines)
+    rows.append(("percentiles", percentile_words(atypicality.percentile, result.model)))
+    if atypicality.patch_percentile is not None:
+        rows.append(("worst patches", patch_words(atypicality.patch_percentile)))
+    return rows
+
+
+def _describe_unusual_shape(result: ResultFile, atypicality: Atypicality, row: int) -> str:
     labels = result.landmark_names
-    surface = result.surface
-    for row in found.ranking[: min(3, np.sum(~np.isnan(found.percentile)))]:
-        if surface:
-            where = departure_words(found, row, surface, labels, result.coordinate_system)
-        else:
-            where = "landmarks " + ", ".join(labels[i] for i in found.departing(row))
-        rows.append(("" if rows else "most unusual", f"{result.names[row]}: {percentiles_of(found, row)}; {where}"))
-    rows.append(("percentiles", percentile_words(found.percentile, result.model)))
-    return rows if found.patch_percentile is None else [*rows, ("worst patches", patch_words(found.patch_percentile))]
+    if result.surface:
+        where = departure_words(atypicality, row, result.surface, labels, result.coordinate_system)
+    else:
+        where = "landmarks " + ", ".join(labels[landmark] for landmark in atypicality.departing(row))
+    return f"{result.names[row]}: {percentiles_of(atypicality, row)}; {where}"
 
 
 def filled_in_rows(result: ResultFile) -> SummaryRows:
+    """Return rows on what the model predicted, and how precisely: whole visits, and the gaps in shapes or scans."""
     if not result.completed:
         return []
-    missing = np.isnan(result.shapes.read()[..., 0])
-    rows = SummaryRows()
+
+    is_missing = np.isnan(result.shapes.read()[..., 0])
+    is_empty = np.all(is_missing, axis=1)
+    is_gap = is_missing & ~is_empty[:, None]
     variances = np.trace(result.completed.covariance, axis1=2, axis2=3)
-    empty = np.all(missing, axis=1)
-    export = "`export --what completed` writes"
-    if empty.any():
-        which = f"{counted(empty.sum(), 'visit')} of {counted(len(set(result.subjects[empty])), 'subject')}"
-        rows.append(("forecast", f"{which}, to within about {np.sqrt(variances[empty].mean()):.2g}. {export} them"))
-    if (gaps := missing & ~empty[:, None]).any() and result.matching:
-        shares = gaps.mean(1)[gaps.any(1)]
-        extent = "-".join(dict.fromkeys(f"{x:.0%}" for x in (shares.min(), shares.max())))
-        which = f"{extent} of each of {counted(len(shares), 'partial scan')}"
-        doubt = f"to within about {np.sqrt(variances[gaps].mean()):.2g}"
-        rows.append(("predicted", f"{which}, {doubt}. `export --what completed -o whole.ply` writes whole meshes"))
-    elif gaps.any():
-        which = f"{counted(gaps.sum(), 'missing landmark')} in {counted(gaps.any(1).sum(), 'shape')}"
-        rows.append(
-            ("filled in", f"{which}, to within about {np.sqrt(variances[gaps].mean()):.2g}. {export} the whole shapes")
-        )
-    return rows
+    return [*forecast_rows(result, is_empty, variances), *_gap_rows(result, is_gap, variances)]
+
+
+def _gap_rows(result: ResultFile, is_gap: Mask, variances: Array) -> SummaryRows:
+    """Describe the landmarks that were filled in. Both arrays are `(n, N)`, and the `variances` are of predictions."""
+    if not is_gap.any():
+        return []
+    has_gaps = is_gap.any(axis=1)
+    precision = f"to within about {np.sqrt(variances[is_gap].mean()):.2g}"
+
+    if not result.matching:
+        gaps = f"{counted(is_gap.sum(), 'missing landmark')} in {counted(has_gaps.sum(), 'shape')}"
+        return [("filled in", f"{gaps}, {precision}. `export --what completed` writes the whole shapes")]
+
+    missing_shares = is_gap.mean(axis=1)[has_gaps]
+    least = f"{missing_shares.min():.0%}"
+    most = f"{missing_shares.max():.0%}"
+    extent = least if least == most else f"{least}-{most}"
+    gaps = f"{extent} of each of {counted(len(missing_shares), 'partial scan')}"
+    return [("predicted", f"{gaps}, {precision}. `export --what completed -o whole.ply` writes whole meshes")]

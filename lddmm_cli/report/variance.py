@@ -1,66 +1,74 @@
-"""Say what share of the variance each part of a model holds."""
+"""Write the summary's rows on the share of the variance that each part of a model holds."""
 
 from ..core.model import Model
 from ..io.results.file import ResultFile
 from ..views.variance import VarianceParts, share_words
 from ..views.wording import wording_of
-from .estimates import scale_words
 from .summary import SummaryRows, joined
 
-ROLES = {"baseline": False, "in time": True}  # Of the layers of a series, and whether each acts in time
-_ALMOST_NONE = 0.05
+# The two roles that a layer of a model of series can have, and whether each acts in time.
+ROLES = {"baseline": False, "in time": True}
+
+# Smooth layers with less than this share of the variance are said to hold almost none. A round number, not tuned.
+_NEGLIGIBLE_SHARE = 0.05
 
 
 def can_split(result: ResultFile) -> bool:
-    """Tell whether a result's variance is cheap to split. A simulation's model may be too large to linearise."""
+    """Tell whether the variance of a result's model is cheap to split into parts.
+
+    Splitting linearises the model. A simulation's model may be too large for that, unless it is linearised already or
+    has learned modes.
+    """
     model = result.model
     return not result.samples or model.linearised or bool(model.mode_count)
 
 
 def variance_rows(result: ResultFile) -> SummaryRows:
-    """List the share of every part."""
+    """Return rows with the share of the variance that the modes, each layer and the digitising error hold.
+
+    A model of series has separate rows for its baseline and for its noise in time, which leave the error out.
+    """
     if not can_split(result):
         return []
     model = result.model
     if not model.course:
-        return _share_rows("variance", model, VarianceParts.of(model))
-    rows = SummaryRows()
-    for role, in_time in ROLES.items():
-        label = f"variance {role}" if in_time else f"{role} variance"
-        rows += _share_rows(label, model, VarianceParts.of_role(model, in_time))
-    return rows
+        return _share_rows("variance", model, VarianceParts.of(model), with_error=True)
+
+    baseline_parts = VarianceParts.of_role(model, in_time=False)
+    in_time_parts = VarianceParts.of_role(model, in_time=True)
+    return [
+        *_share_rows("baseline variance", model, baseline_parts, with_error=False),
+        *_share_rows("variance in time", model, in_time_parts, with_error=False),
+    ]
 
 
-def _share_rows(label: str, model: Model, parts: VarianceParts) -> SummaryRows:
+def _share_rows(label: str, model: Model, parts: VarianceParts, *, with_error: bool) -> SummaryRows:
+    """List each part's share in a row with this `label`, unless there is no variance to share."""
     if not parts.total > 0:
         return []
-    named = {"the modes": parts.modes} if parts.modes.any() else {}
-    named |= {f"noise {index}": own for index, own in parts.layers.items()}
-    if not model.course:
-        named["the digitising error"] = parts.error
-    shares = [f"{share_words(parts.share(own))} in {name}" for name, own in named.items()]
+
+    parts_by_name = {}
+    if parts.modes.any():
+        parts_by_name["the modes"] = parts.modes
+    for index, layer_part in parts.layers.items():
+        parts_by_name[f"noise {index}"] = layer_part
+    if with_error:
+        parts_by_name["the digitising error"] = parts.error
+
+    shares = [f"{share_words(parts.share(part))} in {name}" for name, part in parts_by_name.items()]
     return [(label, joined(shares)), *idle_layer_rows(model, parts)]
 
 
 def idle_layer_rows(model: Model, parts: VarianceParts) -> SummaryRows:
-    """Say so if the layers of the paper, which are those with a scale, hold almost none of the variance."""
-    smooth = [own for index, own in parts.layers.items() if not model.layers[index].pointwise]
-    if not (smooth and parts.total > 0 and parts.share(*smooth) < _ALMOST_NONE):
+    """Return a row that says so, if the model's smooth layers hold almost none of the variance in `parts`.
+
+    The smooth layers are those with a scale above 0. They are the model of Arnaudon, Holm, Pai and Sommer (2017).
+    """
+    smooth_parts = [part for index, part in parts.layers.items() if not model.layers[index].pointwise]
+    smooth_share = parts.share(*smooth_parts)
+    if not (smooth_parts and parts.total > 0 and smooth_share < _NEGLIGIBLE_SHARE):
         return []
-    share = share_words(parts.share(*smooth))
+
     variance = wording_of(model).split_variance
+    share = share_words(smooth_share)
     return [("", f"The smooth noise layers, which are the published model, hold almost none of {variance}: {share}")]
-
-
-def role_rows(result: ResultFile) -> SummaryRows:
-    """Set the layers of a series against its modes, in a row for the baseline and one for the noise in time."""
-    model = result.model
-    rows = SummaryRows()
-    for role, in_time in ROLES.items():
-        parts = VarianceParts.of_role(model, in_time)
-        scales = joined([scale_words(result, index) for index in parts.layers])
-        text = f"random pushes of scale {scales}"
-        if parts.modes.any():
-            text = f"learned modes hold {share_words(parts.share(parts.modes))} of the variance, beside {text}"
-        rows += [(role, text), *idle_layer_rows(model, parts)]
-    return rows
