@@ -97,7 +97,7 @@ def _shape_model_rows(result: ResultFile) -> SummaryRows:
 
 
 def _prefix_shares(rows: SummaryRows, parts: VarianceParts, *, has_modes: bool) -> SummaryRows:
-    """Put its share of the variance before the text of each row. The `rows` are for any modes, each layer, and error."""
+    """Put a share of the variance before each text. The `rows` are for any modes, each layer, and the error."""
     row_parts = [*parts.layers.values(), parts.error]
     if has_modes:
         row_parts.insert(0, parts.modes)

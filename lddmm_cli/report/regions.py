@@ -52,7 +52,7 @@ def extent_words(regions: Sequence[Row]) -> str:
         return "no region"
     share = sum(region["share"] for region in regions)
     whole = _surface_noun(dimension=len(regions[0]["at"]))
-    return f"{counted(len(regions), 'region')}, {_format_share(share)} of the {whole}"
+    return f"{counted(len(regions), 'region')}, {_format_area_share(share)} of the {whole}"
 
 
 def region_lines(regions: Sequence[Row], system: str | None, unit: str | None) -> list[str]:
@@ -97,7 +97,7 @@ def departure_words(
 
     region = peak_region(mean_surface, atypicality.patch_departure[row])
     kind = "dent" if region.value < 0 else "bulge"
-    extent = f"{_format_share(region.share)} of the {_surface_noun(mean_surface.dimension)}"
+    extent = f"{_format_area_share(region.share)} of the {_surface_noun(mean_surface.dimension)}"
     place = place_words(place_of(mean_surface, region.peak, labels), system)
     return f"a {kind} of z {abs(region.value):.1f} and {extent}, at {place}"
 
@@ -106,7 +106,7 @@ def _surface_noun(dimension: int) -> str:
     return "surface" if dimension == 3 else "outline"
 
 
-def _format_share(share: float) -> str:
+def _format_area_share(share: float) -> str:
     if share >= _SMALL_SHARE:
         return f"{share:.0%}"
     return f"{share:.1%}"

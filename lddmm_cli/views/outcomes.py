@@ -50,7 +50,7 @@ class Classification:
     """Hold the fields of `slddmm classify --json`, which `docs/reference/commands.md` describes."""
 
     by: str  # The covariate whose groups are predicted
-    given: list[str]  # The other covariates, which are allowed for
+    given: list[str]  # The other terms of the design, which are allowed for
     groups: list[str]
     confusion: list[list[int]]  # Counts of left-out shapes, by known group (rows) and predicted group (columns)
     accuracy: float  # The share of the left-out shapes that were assigned to their known group

@@ -1,4 +1,4 @@
-"""Write a paragraph for a paper's methods, from what a result stores."""
+"""Write a paragraph for the methods section of a paper, from what a result stores."""
 
 import numpy as np
 
@@ -7,6 +7,7 @@ from ...core.arrays import Array
 from ...core.model import Course, Layer, Model
 from ...inference.parameters.kind import Key
 from ...inference.parameters.lengths import OBSERVATION_SD
+from ...io.landmarks import Landmarks
 from ...io.results.file import ResultFile
 from ...shapes.alignment.mirror import WHOLE
 from ...shapes.alignment.sliding import CRITERIA
@@ -16,168 +17,262 @@ from ...views.wording import wording_of
 from ..series import span_words
 from ..summary import POORLY_DETERMINED, counted, joined
 
-_SOURCE = "Arnaudon, Holm, Pai and Sommer, 2017"
+_CITATION = "Arnaudon, Holm, Pai and Sommer, 2017"
 
 
 def methods(result: ResultFile) -> str:
-    libraries = f" ({x})" if (x := result.libraries) else ""
-    seed = stored_seed(result.config)
-    software = f"This was computed with slddmm {result.version}{libraries}, with the seed {seed}."
-    return " ".join(
-        [
-            *_data(result),
-            *(_tests(result.anova) if result.anova else ()),
-            *_model(result, result.model),
-            *_work(result),
-            software,
-        ]
-    )
+    """Return one paragraph that describes a result's data, tests, model, computation and software, in that order."""
+    sentences = []
+    if not result.samples:
+        data = result.landmarks()
+        sentences += _data_sentences(result, data)
+        sentences += _alignment_sentences(result, data)
+    if result.anova:
+        sentences += _test_sentences(result.anova)
 
-
-def _data(result: ResultFile) -> list[str]:
+    sentences += _model_sentences(result)
     if result.samples:
-        return []
-    data = result.landmarks()
-    alignment = result.alignment
-    n, N, d = (shapes := data.shapes[~data.empty]).shape
-    subjects = len(np.unique(result.subjects[~data.empty]))
-    missing = np.isnan(shapes[..., 0]).sum()
-    whose = f", from {counted(subjects, 'subject')}" if subjects < n else ""
-    gaps = f", with {counted(missing, 'landmark')} missing" if missing else ""
-    found = [f"The data were {counted(n, 'shape')} of {N} landmarks in {d}-D{whose}{gaps}."]
+        sentences.append(_simulation_sentence(result))
+    else:
+        sentences += _estimation_sentences(result)
+        sentences += _ranking_sentences(result)
+
+    sentences.append(_software_sentence(result))
+    return " ".join(sentences)
+
+
+def _data_sentences(result: ResultFile, data: Landmarks) -> list[str]:
+    """Count the shapes, their subjects and their gaps, and say if they were matched scans or led to forecasts."""
+    shapes = data.shapes[~data.empty]
+    shape_count, N, d = shapes.shape
+    subject_count = len(np.unique(result.subjects[~data.empty]))
+    missing_count = np.isnan(shapes[..., 0]).sum()
+
+    description = f"{counted(shape_count, 'shape')} of {N} landmarks in {d}-D"
+    if subject_count < shape_count:
+        description += f", from {counted(subject_count, 'subject')}"
+    if missing_count:
+        description += f", with {counted(missing_count, 'landmark')} missing"
+    sentences = [f"The data were {description}."]
+
     if result.matching:
-        found.append(
+        sentences.append(
             "The landmarks were the vertices of the cohort's mean surface, deformed onto each specimen by non-rigid "
             "iterative closest points."
         )
-    if forecasts := data.empty.sum():
-        found.append(
-            f"From them, {counted(forecasts, 'further visit')} {'was' if forecasts == 1 else 'were'} forecast."
-        )
+
+    forecast_count = data.empty.sum()
+    if forecast_count:
+        verb = "was" if forecast_count == 1 else "were"
+        sentences.append(f"From them, {counted(forecast_count, 'further visit')} {verb} forecast.")
+    return sentences
+
+
+def _alignment_sentences(result: ResultFile, data: Landmarks) -> list[str]:
+    """Say how the shapes were superimposed, how any semilandmarks slid, and how any two sides were treated."""
+    alignment = result.alignment
+    topology = data.topology
     if alignment and alignment.removes:
-        found.append(f"Procrustes superimposition removed their {alignment.removes}.")
+        sentences = [f"Procrustes superimposition removed their {alignment.removes}."]
     else:
-        found.append("They were not superimposed.")
+        sentences = ["They were not superimposed."]
+
     if alignment and alignment.criterion:
-        sliding = counted(len(data.topology.sliders) + len(data.topology.surface), "semilandmark")
-        found.append(f"Of the landmarks, {sliding} slid to the mean shape by {CRITERIA[alignment.criterion]}.")
-    if result.asymmetry and alignment:
-        organs = result.asymmetry.paired_organs
-        part = (stored_data(result.config).part or WHOLE) if organs else alignment.part
-        sides = "left and right organs" if organs else f"symmetric objects, with {len(data.topology.pairs)} pairs"
-        found.append(f"They were {sides}" + ("." if part == WHOLE else f", of which the {part} part was analysed."))
-    return found
+        sliders = counted(len(topology.sliders) + len(topology.surface), "semilandmark")
+        sentences.append(f"Of the landmarks, {sliders} slid to the mean shape by {CRITERIA[alignment.criterion]}.")
+
+    if alignment and result.asymmetry:
+        if result.asymmetry.paired_organs:
+            sides = "left and right organs"
+            part = stored_data(result.config).part or WHOLE
+        else:
+            sides = f"symmetric objects, with {len(topology.pairs)} pairs"
+            part = alignment.part
+        if part != WHOLE:
+            sides += f", of which the {part} part was analysed"
+        sentences.append(f"They were {sides}.")
+    return sentences
 
 
-def _tests(found: Anova) -> list[str]:
-    return (_effects(found) if found.terms else []) + [
-        f"Asymmetry was tested by a Procrustes ANOVA of individual and side, with {found.permutations} random "
-        "changes of sign or side within individuals."
-    ] * bool(found.symmetry)
+def _test_sentences(anova: Anova) -> list[str]:
+    sentences = []
+    if anova.terms:
+        sentences += _effect_test_sentences(anova)
+    if anova.symmetry:
+        sentences.append(
+            f"Asymmetry was tested by a Procrustes ANOVA of individual and side, with {anova.permutations} random "
+            "changes of sign or side within individuals."
+        )
+    return sentences
 
 
-def _effects(found: Anova) -> list[str]:
-    terms = joined([row["term"] for row in found.terms])
-    errors = [f"{row['error']} for {row['term']}" for row in found.terms if row["error"] != RESIDUAL]
+def _effect_test_sentences(anova: Anova) -> list[str]:
+    terms = joined([row["term"] for row in anova.terms])
     sentences = [
-        f"The effects of {terms} were tested by Procrustes ANOVA, with type {found.type} sums of squares and "
-        f"{found.permutations} random rearrangements of the reduced model's residuals.",
-        *([f"The error term of F was {joined(errors)}."] if errors else []),
-        "A wild bootstrap, which allows for unequal variances and repeated shapes, tested each term in Euclidean and "
-        "in Mahalanobis distance, and the lesser p value was adjusted for both.",
-        "Tests at single landmarks were adjusted by Westfall and Young's step-down maximum.",
+        f"The effects of {terms} were tested by Procrustes ANOVA, with type {anova.type} sums of squares and "
+        f"{anova.permutations} random rearrangements of the reduced model's residuals."
     ]
-    if found.pairwise:
+
+    error_terms = [f"{row['error']} for {row['term']}" for row in anova.terms if row["error"] != RESIDUAL]
+    if error_terms:
+        sentences.append(f"The error term of F was {joined(error_terms)}.")
+
+    sentences.append(
+        "A wild bootstrap, which allows for unequal variances and repeated shapes, tested each term in Euclidean and "
+        "in Mahalanobis distance, and the lesser p value was adjusted for both."
+    )
+    sentences.append("Tests at single landmarks were adjusted by Westfall and Young's step-down maximum.")
+    if anova.pairwise:
         sentences.append("So were those between pairs of groups. Disparity was measured as Procrustes variance.")
     return sentences
 
 
-def _model(result: ResultFile, model: Model) -> list[str]:
-    errors = result.standard_errors
-    parts = [
-        _layer(layer, errors.get(Key("scale", i))) + (" in time" if layer.in_time else "")
-        for i, layer in enumerate(model.layers)
-    ]
-    if model.mode_count:
-        parts.append(f"{counted(model.mode_count, 'mode')} learned from shapes")
-    found = [f"Shapes were modelled as stochastic large deformations of a template ({_SOURCE}), with {joined(parts)}."]
+def _model_sentences(result: ResultFile) -> list[str]:
+    """Describe the model: its noise, its momentum or course, its tails, its error, its pose and its effects."""
+    model = result.model
+    noise = joined(_noise_phrases(result))
+    sentences = [f"Shapes were modelled as stochastic large deformations of a template ({_CITATION}), with {noise}."]
+
     if model.linearised:
-        found.append("The model was linearised about its noise-free path.")
+        sentences.append("The model was linearised about its noise-free path.")
     elif model.straight_modes is not None:
-        found.append("The modes moved the landmarks in straight lines, and the other noise by the flow.")
-    if (clock := result.clock) and model.course:
-        found += _course(model, model.course, clock)
+        sentences.append("The modes moved the landmarks in straight lines, and the other noise by the flow.")
+
+    if result.clock and model.course:
+        sentences += _course_sentences(model, model.course, result.clock)
     elif model.moving:
-        found.append(f"A momentum drove them, under a {model.kernel} kernel of scale {model.kernel_scale:.3g}.")
+        sentences.append(f"A momentum drove them, under {_describe_kernel(model)}.")
+
     if np.isfinite(model.tails):
-        found.append(f"Their variation had Student tails with {round(model.tails, 1):g} degrees of freedom.")
-    sd = f"a standard deviation of {model.observation_sd:.3g}"
-    if result.fit and result.fit.at_floor:
-        found.append(f"The observation error was held at its lower bound, {sd}.")
-    elif _is_open(errors.get(OBSERVATION_SD)):
-        found.append(f"The observation error had {sd} ({POORLY_DETERMINED}).")
-    else:
-        found.append(f"The observation error had {sd}.")
+        sentences.append(f"Their variation had Student tails with {round(model.tails, 1):g} degrees of freedom.")
+    sentences.append(_observation_error_sentence(result))
     if model.pose:
-        found.append(f"The likelihood ignored {model.pose.ignored}.")
-    if effects := result.effects:
-        found.append(f"The mean shape depended linearly on {joined(list(effects.design.terms))}.")
-    return found
+        sentences.append(f"The likelihood ignored {model.pose.ignored}.")
+    if result.effects:
+        terms = joined(list(result.effects.design.terms))
+        sentences.append(f"The mean shape depended linearly on {terms}.")
+    return sentences
 
 
-def _course(model: Model, course: Course, clock: Clock) -> list[str]:
-    kernel = f"a {model.kernel} kernel of scale {model.kernel_scale:.3g}" if model.kernel_scale else "no kernel"
-    found = [
-        f"Subjects were followed in {span_words(clock)}. Each started at a random baseline shape, and then followed "
-        f"noise in time and a shared momentum, under {kernel} and with {counted(len(course.knots), 'bend')}."
-    ]
-    return found + (["Each also had a random slope."] if course.slopes is not None else [])
+def _noise_phrases(result: ResultFile) -> list[str]:
+    """Return a phrase for each of the model's layers, and one for any learned modes."""
+    model = result.model
+    phrases = []
+    for index, layer in enumerate(model.layers):
+        scale_error = result.standard_errors.get(Key("scale", index))
+        phrase = _describe_layer(layer, scale_error)
+        if layer.in_time:
+            phrase += " in time"
+        phrases.append(phrase)
+
+    if model.mode_count:
+        phrases.append(f"{counted(model.mode_count, 'mode')} learned from shapes")
+    return phrases
 
 
-def _is_open(standard_error: Array | None) -> bool:
-    return standard_error is not None and not np.isfinite(standard_error).all()
-
-
-def _layer(layer: Layer, scale_error: Array | None) -> str:
+def _describe_layer(layer: Layer, scale_error: Array | None) -> str:
     if layer.measured:
         return "digitising error as measured from replicates"
     if layer.pointwise:
         return "independent noise at each landmark"
-    kind = f"{'oriented ' if layer.oriented else ''}{layer.type.capitalize()} noise field"
+
+    kind = f"{layer.type.capitalize()} noise field"
+    if layer.oriented:
+        kind = f"oriented {kind}"
     scale = f"scale {np.mean(layer.scale):.3g}"
-    if _is_open(scale_error):
+    if _is_poorly_determined(scale_error):
         scale += f", {POORLY_DETERMINED}"
     return f"{counted(len(layer.amplitudes), kind)} ({layer.kernel} kernel, {scale})"
 
 
-def _work(result: ResultFile) -> list[str]:
-    linear = result.model.linearised
-    if result.samples:
-        how = "were drawn exactly" if linear else "came by Heun's method"
-        return [f"From this model, {counted(result.samples.shape[0], 'shape')} {how}."]
-    if linear and not result.fit:
-        found = ["Log-likelihoods were exact, with no bridges."]
-    elif not result.fit:
-        found = [f"Log-likelihoods were estimated by importance sampling with {result.scheme} bridges."]
-    else:
-        how = "matching approximate moments" if result.closure else "Monte Carlo EM on guided bridges"
-        how = "maximum likelihood, with exact densities and no bridges" if linear else how
+def _describe_kernel(model: Model) -> str:
+    return f"a {model.kernel} kernel of scale {model.kernel_scale:.3g}"
+
+
+def _course_sentences(model: Model, course: Course, clock: Clock) -> list[str]:
+    kernel = _describe_kernel(model) if model.kernel_scale else "no kernel"
+    sentences = [
+        f"Subjects were followed in {span_words(clock)}. Each started at a random baseline shape, and then followed "
+        f"noise in time and a shared momentum, under {kernel} and with {counted(len(course.knots), 'bend')}."
+    ]
+    if course.slopes is not None:
+        sentences.append("Each also had a random slope.")
+    return sentences
+
+
+def _observation_error_sentence(result: ResultFile) -> str:
+    sd = f"a standard deviation of {result.model.observation_sd:.3g}"
+    if result.fit and result.fit.at_floor:
+        return f"The observation error was held at its lower bound, {sd}."
+    if _is_poorly_determined(result.standard_errors.get(OBSERVATION_SD)):
+        return f"The observation error had {sd} ({POORLY_DETERMINED})."
+    return f"The observation error had {sd}."
+
+
+def _is_poorly_determined(standard_error: Array | None) -> bool:
+    """Tell whether a parameter was estimated, and has some entry for which no error bar holds."""
+    return standard_error is not None and not np.isfinite(standard_error).all()
+
+
+def _simulation_sentence(result: ResultFile) -> str:
+    shapes = counted(result.samples.shape[0], "shape")
+    method = "were drawn exactly" if result.model.linearised else "came by Heun's method"
+    return f"From this model, {shapes} {method}."
+
+
+def _estimation_sentences(result: ResultFile) -> list[str]:
+    """Say how the model was fitted, or else how the shapes were scored, and what was left out to judge the model."""
+    if result.fit:
         outcome = "converged" if result.fit.converged else "DID NOT converge"
-        found = [f"The model was fitted by {how}, which {outcome}. Standard errors are approximate."]
-    if held := result.held_out.sum():
-        found.append(f"The fit left out {counted(held, 'shape')}, on which it was scored.")
+        method = _name_fit_method(result)
+        sentences = [f"The model was fitted by {method}, which {outcome}. Standard errors are approximate."]
+    elif result.model.linearised:
+        sentences = ["Log-likelihoods were exact, with no bridges."]
+    else:
+        sentences = [f"Log-likelihoods were estimated by importance sampling with {result.scheme} bridges."]
+
+    held_out_count = result.held_out.sum()
+    if held_out_count:
+        sentences.append(f"The fit left out {counted(held_out_count, 'shape')}, on which it was scored.")
     if result.blur:
-        found.append(f"Being smoother than the least error, they were given white noise of {result.blur:.3g} first.")
-    among = "the model's own shapes" if linear else "simulated shapes"
-    among = "fitted shapes, each left out by cross-validation" if result.calibrated else among
+        sentences.append(
+            f"Being smoother than the least error, they were given white noise of {result.blur:.3g} first."
+        )
     if result.courses:
-        found.append("Kinds of course were compared by cross-validation over subjects, in a linear approximation.")
-    given = wording_of(result.model).condition
-    found.append(f"Percentiles rank a shape's Mahalanobis distance{given} among those of {among}.")
+        sentences.append("Kinds of course were compared by cross-validation over subjects, in a linear approximation.")
+    return sentences
+
+
+def _name_fit_method(result: ResultFile) -> str:
+    if result.model.linearised:
+        return "maximum likelihood, with exact densities and no bridges"
+    if result.closure:
+        return "matching approximate moments"
+    return "Monte Carlo EM on guided bridges"
+
+
+def _ranking_sentences(result: ResultFile) -> list[str]:
+    """Say what the shapes' percentiles rank, and among which shapes."""
+    if result.calibrated:
+        reference = "fitted shapes, each left out by cross-validation"
+    elif result.model.linearised:
+        reference = "the model's own shapes"
+    else:
+        reference = "simulated shapes"
+    condition = wording_of(result.model).condition
+    sentences = [f"Percentiles rank a shape's Mahalanobis distance{condition} among those of {reference}."]
+
     if result.calibrated and not result.clock and result.surface:
-        found.append(
+        sentences.append(
             "A second ranks its greatest score statistic for a Gaussian dent or bulge, of any place and width."
         )
-    if (matches := result.registration) and np.any(matches.partial):
-        found.append("Partial scans were judged and completed from their displacements along the normals alone.")
-    return found
+    if result.registration and np.any(result.registration.partial):
+        sentences.append("Partial scans were judged and completed from their displacements along the normals alone.")
+    return sentences
+
+
+def _software_sentence(result: ResultFile) -> str:
+    software = f"slddmm {result.version}"
+    if result.libraries:
+        software += f" ({result.libraries})"
+    return f"This was computed with {software}, with the seed {stored_seed(result.config)}."

@@ -1,87 +1,135 @@
-"""Write the table of specimens, the most unusual first."""
+"""Write the page's table of specimens, with the most unusual first."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ...core.arrays import Array, Indices, Integers
 from ...inference.diagnostics.atypicality import Atypicality
+from ...io.landmarks import Landmarks
 from ...io.results.file import ResultFile
 from ...stats.design import numbers
 from ...views.atypicality import UNUSUAL, patch_words, percentile_words
 from ...views.surfaces import ShownSurface
 from ..regions import departure_words
 
-_MOST_ROWS = 2000
-_MOST_COVARIATES = 4
-_MOST_DRAWN = 100_000  # Landmarks, over all the specimens whose coordinates the page holds
+# The most specimens that are listed. A round number that bounds the size of the page.
+_MAX_LISTED = 2000
+# The most covariates that get a column. A judgement.
+_MAX_COVARIATES = 4
+# The most landmarks, over all the specimens whose coordinates the page holds. A round number that bounds its size.
+_MAX_DRAWN_LANDMARKS = 100_000
 
 
 class SpecimenColumn(NamedTuple):
-    title: str
-    texts: list[str]
-    values: list[float] | None = None  # To sort by, if they are numbers
-    limit: float = np.inf  # Beyond which a value is marked
+    """Hold one column of the table. The template reads these names."""
 
-    def is_unusual(self, row: int) -> bool:
-        return bool(self.values and self.values[row] > self.limit)
+    title: str
+    texts: list[str]  # The cell on each line
+    values: list[float] | None = None  # The numbers by which the lines are sorted, if the cells are numbers
+    limit: float = np.inf  # A value beyond this is marked.
+
+    def is_unusual(self, line: int) -> bool:
+        """Tell whether the value on a `line` of the table, counted from 0, is beyond the column's limit."""
+        if not self.values:
+            return False
+        return bool(self.values[line] > self.limit)
 
 
 class SpecimenTable(NamedTuple):
-    columns: list[SpecimenColumn]  # The first has the names.
-    drawn: list[int]  # The result's rows that the first lines stand for
-    notes: list[str]
+    """Hold the table of specimens. The template reads these names."""
+
+    columns: list[SpecimenColumn]  # The first has the specimens' names.
+    drawn: list[int]  # The result's rows for the table's first lines, whose specimens can be drawn
+    notes: list[str]  # Sentences that explain the table
 
 
-def specimens(result: ResultFile, found: Atypicality, surface: ShownSurface | None) -> SpecimenTable:
+def specimens(result: ResultFile, atypicality: Atypicality, surface: ShownSurface | None) -> SpecimenTable:
+    """Return the table of a result's specimens, the most unusual first, with their scores and main covariates.
+
+    Visits with no landmarks are left out. If the `surface` is the landmarks' own, a specimen's greatest departure is
+    described as a place on that surface, and otherwise by naming landmarks.
+    """
     data = result.landmarks()
+    ranking = atypicality.ranking
+    rows = ranking[~data.empty[ranking]][:_MAX_LISTED]
+
+    columns = [SpecimenColumn("Specimen", [data.names[row] for row in rows])]
+    columns += _score_columns(atypicality, rows)
+
+    departures = [_describe_greatest_departure(result, atypicality, row, surface) for row in rows]
+    columns.append(SpecimenColumn("Departs most at", departures))
+
+    missing_counts = np.isnan(data.shapes[..., 0]).sum(axis=1)[rows]
+    if missing_counts.any():
+        columns.append(_number_column("Missing", missing_counts, "d"))
+    if result.held_out.any():
+        answers = ["yes" if is_held_out else "no" for is_held_out in result.held_out[rows]]
+        columns.append(SpecimenColumn("Held out", answers))
+    columns += [_covariate_column(data, title, rows) for title in _main_covariates(result)]
+
+    max_drawn = max(_MAX_DRAWN_LANDMARKS // len(result.landmark_names), 1)
+    drawn_rows = rows[:max_drawn].tolist()
+    return SpecimenTable(columns, drawn_rows, _notes(result, atypicality, len(drawn_rows)))
+
+
+def _number_column(title: str, values: Array | Integers, number_format: str, limit: float = np.inf) -> SpecimenColumn:
+    texts = ["" if np.isnan(value) else format(value, number_format) for value in values]
+    return SpecimenColumn(title, texts, values.tolist(), limit)
+
+
+def _score_columns(atypicality: Atypicality, rows: Indices) -> list[SpecimenColumn]:
+    columns = [_number_column("Percentile", atypicality.percentile[rows], ".1f", limit=UNUSUAL)]
+    if atypicality.patch_percentile is not None:
+        columns.append(_number_column("Worst patch", atypicality.patch_percentile[rows], ".1f", limit=UNUSUAL))
+    columns.append(_number_column("Distance", atypicality.distance[rows], ".2f"))
+    return columns
+
+
+def _describe_greatest_departure(
+    result: ResultFile, atypicality: Atypicality, row: int, surface: ShownSurface | None
+) -> str:
     labels = result.landmark_names
-    rows = found.ranking
-    rows = rows[~data.empty[rows]][:_MOST_ROWS]
+    if surface and not surface.lent:
+        return departure_words(atypicality, row, surface.template, labels, result.coordinate_system)
+    return ", ".join(labels[landmark] for landmark in atypicality.departing(row))
 
-    def measured(title: str, values: np.ndarray, form: str) -> SpecimenColumn:
-        return SpecimenColumn(
-            title, ["" if np.isnan(x) else format(x, form) for x in values[rows]], values[rows].tolist()
-        )
 
-    def where(row: int) -> str:
-        if surface and not surface.lent:
-            return departure_words(found, row, surface.template, labels, result.coordinate_system)
-        return ", ".join(labels[i] for i in found.departing(row))
-
-    percentiles = {"Percentile": found.percentile, "Worst patch": found.patch_percentile}
-    columns = [
-        SpecimenColumn("Specimen", [data.names[row] for row in rows]),
-        *(measured(title, x, ".1f")._replace(limit=UNUSUAL) for title, x in percentiles.items() if x is not None),
-        measured("Distance", found.distance, ".2f"),
-        SpecimenColumn("Departs most at", list(map(where, rows))),
-    ]
-    if (missing := np.isnan(data.shapes[..., 0]).sum(1))[rows].any():
-        columns.append(measured("Missing", missing, "d"))
-    if (held := result.held_out).any():
-        columns.append(SpecimenColumn("Held out", ["yes" if x else "no" for x in held[rows]]))
-    effects = result.effects
+def _main_covariates(result: ResultFile) -> list[str]:
+    """List the titles of the first few covariates that the model uses: a series' subject and time, and the effects'."""
+    titles = list(result.effects.design.needs) if result.effects else []
     clock = result.clock
-    titles = [*((clock.subject, clock.column) if clock else ()), *(effects.design.needs if effects else ())]
-    for title in [x for x in dict.fromkeys(titles) if not clock or x != clock.title][:_MOST_COVARIATES]:
-        cells = [data.covariates[title][row] for row in rows]
-        columns.append(SpecimenColumn(title, cells, None if (values := numbers(cells)) is None else values.tolist()))
-    drawn = rows[: max(_MOST_DRAWN // len(labels), 1)].tolist()
-    return SpecimenTable(columns, drawn, _notes(result, found, len(drawn)))
+    if clock:
+        titles = [clock.subject, clock.column, *titles]
+        # The model's own time from 0 to 1 would only repeat the data's.
+        titles = [title for title in titles if title != clock.title]
+    return list(dict.fromkeys(titles))[:_MAX_COVARIATES]
 
 
-def _notes(result: ResultFile, found: Atypicality, drawn: int) -> list[str]:
-    notes = [f"Percentiles: {percentile_words(found.percentile, result.model)}."]
-    if found.patch_percentile is not None:
-        notes.append(f"Worst patches: {patch_words(found.patch_percentile)}.")
-    count = np.sum(~np.isnan(found.distance))
+def _covariate_column(data: Landmarks, title: str, rows: Indices) -> SpecimenColumn:
+    cells = [data.covariates[title][row] for row in rows]
+    values = numbers(cells)
+    if values is None:
+        return SpecimenColumn(title, cells)
+    return SpecimenColumn(title, cells, values.tolist())
+
+
+def _notes(result: ResultFile, atypicality: Atypicality, drawn_count: int) -> list[str]:
+    """Return sentences that say how the specimens were judged, and how many of them are listed and can be drawn."""
+    notes = [f"Percentiles: {percentile_words(atypicality.percentile, result.model)}."]
+    if atypicality.patch_percentile is not None:
+        notes.append(f"Worst patches: {patch_words(atypicality.patch_percentile)}.")
+
     if result.effects:
         notes.append("Each specimen is judged given its covariates.")
     if result.calibrated:
         notes.append("One that was fitted is judged as if it had been left out.")
     else:
         notes.append("The model is not calibrated, so a specimen that was fitted looks more ordinary than it is.")
-    if count > _MOST_ROWS:
-        notes.append(f"Only the {_MOST_ROWS} most unusual of {count} are listed.")
-    if count > drawn:
-        notes.append(f"The {drawn} most unusual can be drawn.")
+
+    ranked_count = np.sum(~np.isnan(atypicality.distance))
+    if ranked_count > _MAX_LISTED:
+        notes.append(f"Only the {_MAX_LISTED} most unusual of {ranked_count} are listed.")
+    if ranked_count > drawn_count:
+        notes.append(f"The {drawn_count} most unusual can be drawn.")
     return notes

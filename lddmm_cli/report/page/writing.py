@@ -6,7 +6,7 @@ import json
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from ... import __version__
 from ...extras import extra
@@ -20,17 +20,18 @@ from ..findings import sections
 from ..summary import Coordinates
 from ..tables import anova_notes, anova_tables
 from ..verdict import check_lists, next_steps, outlier_words, trust, what_was_done
-from .drawings import drawings
+from .drawings import Json, drawings
 from .folders import Folders
 from .methods import methods
 from .specimens import specimens
 
-_SCRIPTS = "figures.js", "shapes.js", "tables.js", "report.js"
+# The page's own scripts in `templates/`, in the order in which they run.
+_SCRIPTS = ("figures.js", "shapes.js", "tables.js", "report.js")
 
 
 @dataclass(frozen=True)
 class PageContent:
-    """Hold a result, and what its page shows that it does not store."""
+    """Hold a result, with what its page shows that the result does not store."""
 
     result: ResultFile
     shapes: Landmarks  # With the stored covariates, and any others that were asked for
@@ -39,59 +40,95 @@ class PageContent:
     lent_surface: Surface | None  # A specimen's mesh, carried to the template
 
 
-def require_libraries() -> tuple[Any, Any]:
-    """Return the modules `jinja2` and `plotly.offline`, or say how to install them."""
-    return extra("jinja2", "report", "a report"), extra("plotly.offline", "report", "a report")
+def require_libraries() -> tuple[ModuleType, ModuleType]:
+    """Return the modules `jinja2` and `plotly.offline`, or raise an error that says how to install them."""
+    jinja2 = extra("jinja2", "report", "a report")
+    plotly = extra("plotly.offline", "report", "a report")
+    return jinja2, plotly
 
 
 def page_html(content: PageContent, *, links: Links | None, units: str | None, flip_y: bool) -> str:
-    """Return the web page that explains a result. `links` and `units` replace the result's own."""
+    """Return the HTML of the page that explains a result, with its scripts, its style and its numbers inside it.
+
+    Parameters
+    ----------
+    content
+        The result, with the shapes and the ranking to show.
+    links
+        The pairs of landmarks that the figures join, or None for the result's own.
+    units
+        The name of the unit of length, or None for the result's own.
+    flip_y
+        Whether the figures' y axis points down.
+    """
     jinja2, plotly = require_libraries()
     result = content.result
     surface = ShownSurface.of(result, content.lent_surface)
-    shown = report_data(result, content.atypicality)
+    variation = report_data(result, content.atypicality)
     axes = Coordinates.of(result.coordinate_system, units or result.unit)
-    table = specimens(result, shown.unusual, surface) if shown.unusual else None
-    numbers = drawings(
-        result, shown, surface, table.drawn if table else [], links, content.shapes, content.asked_titles
-    )
-    numbers |= {"axes": axes.names, "units": axes.units, "towards": axes.towards, "flipY": flip_y}
-    scripts = [plotly.get_plotlyjs(), *map(_asset, _SCRIPTS)]
-    name = Path(result.name).name if result.path else "result.h5"
 
+    table = None
+    if content.atypicality:
+        table = specimens(result, content.atypicality, surface)
+
+    figure_data = drawings(
+        result,
+        variation,
+        surface,
+        specimen_rows=table.drawn if table else [],
+        links=links,
+        data=content.shapes,
+        asked_titles=content.asked_titles,
+    )
+    figure_data |= {"axes": axes.names, "units": axes.units, "towards": axes.towards, "flipY": flip_y}
+
+    scripts = [plotly.get_plotlyjs(), *map(_read_asset, _SCRIPTS)]
+    file_name = Path(result.name).name if result.path else "result.h5"
+
+    # Every value that the template writes passes through `finalize`.
     folders = Folders.of(result)
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, finalize=folders.removed_from
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        finalize=folders.removed_from,
     )
-    return environment.from_string(_asset("report.html")).render(
-        name=name,
+    template = environment.from_string(_read_asset("report.html"))
+    return template.render(
+        name=file_name,
         version=__version__,
         what=what_was_done(result),
         trust=trust(result),
         checked=check_lists(result),
-        outliers=outlier_words(result, shown.unusual),
+        outliers=outlier_words(result, content.atypicality),
         warnings=result.warnings,
-        steps=next_steps(result, name),
+        steps=next_steps(result, file_name),
         rows=list(sections(result).values()),
         units=axes.units,
-        numbers=numbers,
+        numbers=figure_data,
         table=table,
         methods=methods(result),
         tests=anova_tables(result.anova) if result.anova else [],
         test_notes=anova_notes(result.anova) if result.anova else [],
         config=folders.config,
-        # Within a script, only `<` could end it.
-        data=json.dumps(numbers, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
-        style=_asset("report.css"),
+        data=_json_for_script(figure_data),
+        style=_read_asset("report.css"),
         scripts=scripts,
-        hashes=" ".join(map(_fingerprint, scripts)),
+        hashes=" ".join(map(_script_hash, scripts)),
     )
 
 
-def _asset(name: str) -> str:
+def _read_asset(name: str) -> str:
     return (files("lddmm_cli") / "templates" / name).read_text(encoding="utf-8")
 
 
-def _fingerprint(script: str) -> str:
-    """Hash a script for the page's policy, so that a browser runs no other."""
-    return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"
+def _json_for_script(figure_data: Json) -> str:
+    """Return compact JSON that is safe within a script element, which only a "<" could end."""
+    text = json.dumps(figure_data, separators=(",", ":"), allow_nan=False)
+    return text.replace("<", "\\u003c")
+
+
+def _script_hash(script: str) -> str:
+    """Return a script's entry in the page's content security policy, under which a browser runs no other script."""
+    digest = hashlib.sha256(script.encode()).digest()
+    return f"'sha256-{base64.b64encode(digest).decode()}'"
