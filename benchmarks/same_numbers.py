@@ -6,6 +6,7 @@ other file that they write (tables, meshes, figures and pages), and all that the
 
 import argparse
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -106,6 +107,7 @@ export masks.h5 --what matches
 
 # A result's `inputs` hold the digests of the results that it was made from, which change with their format.
 NOT_COMPARED = {"inputs", "@version", "@libraries"}
+DIGEST_OF_RESULT = re.compile(rb"[0-9a-f]{12}(?=  \S+\.h5\n)")  # As `info` prints it
 
 
 def write_extra_inputs() -> None:
@@ -190,6 +192,11 @@ def compare_results(theirs: Path, ours: Path) -> list[str]:
     return [f"{theirs.name}:/{name}" for name in sorted(changed + lost)]
 
 
+def content_of(path: Path) -> bytes:
+    """Read a file that is no result, without any printed digest of a result."""
+    return DIGEST_OF_RESULT.sub(b"", path.read_bytes())
+
+
 def compare_folders(theirs: Path, ours: Path) -> list[str]:
     """List all that differs between two checkouts' files."""
     differences = []
@@ -202,7 +209,7 @@ def compare_folders(theirs: Path, ours: Path) -> list[str]:
             differences += compare_results(path, ours / name)
         elif path.is_file():
             other_files += 1
-            if path.read_bytes() != (ours / name).read_bytes():
+            if content_of(path) != content_of(ours / name):
                 differences.append(str(name))
     print(f"{other_files} other files were compared byte by byte")
     return differences

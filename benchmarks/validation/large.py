@@ -40,9 +40,8 @@ def main():
     )
     costly = api.score(TRUTH, shapes[:30], api.BridgeOptions(bridges=16384, max_bridges=32768), seed=3).log_likelihood
     shortfall = costly - values.mean(0)
-    print(
-        f"with 1024 tempered bridges it is higher by {shortfall.mean():.2f} +- {shortfall.std(ddof=1) / np.sqrt(30):.2f}"
-    )
+    error = shortfall.std(ddof=1) / np.sqrt(30)
+    print(f"with 1024 tempered bridges it is higher by {shortfall.mean():.2f} +- {error:.2f}")
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def read_and_suit(recipe: Recipe, given: Given = FROM_FILES) -> tuple[Recipe, Gi
     with config.blame(), muted():
         if given.shapes is None:
             given = given._replace(read=read_quietly(spec))
-        landmarks = load_data(spec, given.shapes, given.covariates, read=given.read)
+        landmarks = load_data(spec, given.shapes, given.covariates, cached_shapes=given.read)
     recipe = recipe.suited_to(landmarks, table_in_memory=given.covariates is not None)
     recipe.note_subject()
     return recipe, given
