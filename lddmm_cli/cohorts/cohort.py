@@ -1,10 +1,14 @@
-"""Prepare the specimens that `register` is given. All are read and checked before any is matched."""
+"""Prepare the specimens that `register` is given. All are read and checked before any is matched.
+
+A specimen's *radius* is the root mean square distance of its surface from its centroid. To *standardise* a specimen is
+to move its centroid to 0 and to scale its radius to 1.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,143 +31,248 @@ from ..shapes.alignment.motion import Motion, x_reflection
 from ..shapes.surfaces.descriptors import Descriptors, oddness
 from ..shapes.surfaces.surface import OrientedPoints, Surface
 from ..values import BadKey
-from .specimens import Labels, OpenSpecimen, SpecimenSource
+from .specimens import LabelChoice, Labels, OpenSpecimen, SpecimenSource, flatten_labels
 
+# The smallest cohort that has a mean to be found.
 FEWEST_SPECIMENS = 2
-_SAMPLED = 8000  # Points of each surface. The thin walls of a skull need so many.
-_OTHER_UNITS = 2.3  # Times the median size: a little under an inch to a centimetre
-_NOTABLE = 0.05  # The share of a surface, from which dropping it is warned of
+# The points that are sampled from each surface. The thin walls of a skull need so many.
+_SAMPLE_POINTS = 8000
+# A specimen that is so many times larger or smaller than usual may be in other units. It is a little under the ratio
+# of an inch to a centimetre.
+_OTHER_UNITS_RATIO = 2.3
+# To drop more than this share of a surface as stray pieces is warned of. A round number, not tuned.
+_NOTABLE_STRAY_SHARE = 0.05
+# A share no larger than this is only rounding.
+_NEGLIGIBLE_STRAY_SHARE = 1e-9
+# An outline looks closed if the gap between its ends is at most so many times its longest step. A judgement.
+_CLOSING_GAP_IN_STEPS = 2
+# It also looks closed if that gap is at most this share of its length. A judgement.
+_CLOSING_GAP_SHARE = 0.05
+# The most unusable specimens that an error describes. Chosen for looks.
+_MAX_ERRORS_SHOWN = 20
+# The most labels that an error lists for one specimen. Chosen for looks.
+_MAX_LABELS_SHOWN = 10
 
 
 class Sampled(NamedTuple):
-    """Hold what is kept of a specimen while the cohort is matched."""
+    """The little that is kept of a specimen while the cohort is matched: a sample of its surface, and a few facts."""
 
-    target: OrientedPoints  # Standardised
-    standardising: Motion
-    radius: float
-    descriptors: Descriptors
-    at_edge: bool
-    labels: Labels
-    system: str | None
-    dropped: float
-    has_parts: tuple[bool, ...] = (True,)  # Which of the cohort's
+    target: OrientedPoints  # Points and normals on the standardised surface, to which the template is matched
+    standardising: Motion  # From the specimen's own coordinates to those of `target`
+    radius: float  # In the specimen's own units
+    descriptors: Descriptors  # Measures of its shape, by which ordinary and cut specimens are recognised
+    at_edge: bool  # Whether it is a label map that reaches the edge of its image
+    labels: Labels  # Of each part. Empty unless it is a label map
+    system: str | None  # "RAS" or "LPS", if its file says
+    dropped: float  # The share of its area that was in stray pieces, which were removed
+    has_parts: tuple[bool, ...] = (True,)  # For each of the cohort's parts, whether this specimen has it
 
     @classmethod
     def of(cls, specimen: OpenSpecimen) -> "Sampled":
-        surface, dropped, system, labels, regions = specimen
-        target = surface.sample(_SAMPLED).moved(surface.standardising)
-        described = surface.radius, Descriptors.of(surface, target.points), any(x.at_edge.any() for x in regions)
-        return cls(target, surface.standardising, *described, labels, system, dropped)
+        """Sample points evenly from a specimen's surface, and standardise them."""
+        surface = specimen.surface
+        target = surface.sample(_SAMPLE_POINTS).moved(surface.standardising)
+        return cls(
+            target=target,
+            standardising=surface.standardising,
+            radius=surface.radius,
+            descriptors=Descriptors.of(surface, target.points),
+            at_edge=any(region.at_edge.any() for region in specimen.regions),
+            labels=specimen.labels,
+            system=specimen.system,
+            dropped=specimen.dropped,
+        )
+
+    @property
+    def dimension(self) -> int:
+        """Return the number of coordinates of each point: 2 for an outline, and 3 for a surface."""
+        return self.target.points.shape[1]
 
     def reflected(self, mirrored: bool) -> "Sampled":
-        return self.moved(x_reflection(len(self.standardising.linear), mirrored))
+        """Return a copy whose sample has the sign of x changed if `mirrored`, and is otherwise the same."""
+        return self.moved(x_reflection(self.dimension, mirrored))
 
     def moved(self, motion: Motion) -> "Sampled":
+        """Return a copy whose sample is moved by `motion`, and whose standardising motion ends with that too."""
         return self._replace(target=self.target.moved(motion), standardising=self.standardising.then(motion))
 
-    def with_parts(self, labels: Labels) -> "Sampled":
-        """Number its parts as in a cohort whose parts have these labels."""
-        has_parts = tuple(part in self.labels for part in labels)
-        target = self.target._replace(parts=np.flatnonzero(has_parts)[self.target.parts])
-        return self._replace(target=target, labels=labels, has_parts=has_parts)
+    def with_parts(self, cohort_labels: Labels) -> "Sampled":
+        """Return a copy whose parts are numbered as in a cohort with the parts `cohort_labels`.
+
+        The specimen may lack some of the cohort's parts, and the copy's `has_parts` says which it has.
+        """
+        has_parts = tuple(part_labels in self.labels for part_labels in cohort_labels)
+        number_in_cohort = np.flatnonzero(has_parts)
+        target = self.target._replace(parts=number_in_cohort[self.target.parts])
+        return self._replace(target=target, labels=cohort_labels, has_parts=has_parts)
 
 
 @dataclass(frozen=True)
 class Cohort:
-    table: Landmarks  # The names and the covariates. Its shapes are still to be found.
-    sources: list[SpecimenSource]
+    """The specimens of a run, with their names and covariates. Their surfaces are read only when they are needed."""
+
+    table: Landmarks  # The names and the covariates. Its shapes are placeholders, since they are still to be found.
+    sources: list[SpecimenSource]  # Where each specimen comes from, in the order of the table
 
     @classmethod
-    def of(cls, spec: Data, section: Register, covariates: Any = None, fewest: int = FEWEST_SPECIMENS) -> "Cohort":
-        for key in ("landmarks", "links", "faces", "resample"):
-            if getattr(spec, key):
-                raise BadKey(
-                    f"data.{key}", "is for landmarks, which these specimens have only once they are registered"
-                )
-        if not spec.path:
-            raise BadKey("data.path", "is needed")
-        files = find_surfaces(spec.path)
-        sources = _named(files, section.label) if files else _outlines(spec)
-        origins = {x.name: Origin(str(x.path)) for x in sources}
-        whole = Landmarks(np.zeros((len(sources), 1, 2)), [x.name for x in sources], origins=origins)
+    def of(
+        cls, spec: Data, section: Register, covariates: object = None, *, fewest: int = FEWEST_SPECIMENS
+    ) -> "Cohort":
+        """Find the specimens that a config names, choose among them as it says, and join their covariates.
+
+        Parameters
+        ----------
+        spec
+            The config's data section.
+        section
+            Its register section, which chooses the labels of label maps.
+        covariates
+            Any further columns, as a mapping or a data frame.
+        fewest
+            A cohort with fewer specimens than this is refused.
+        """
+        _require_surface_data(spec)
+        sources = _find_sources(spec, section.label)
+
+        names = [source.name for source in sources]
+        origins = {source.name: Origin(str(source.path)) for source in sources}
+        placeholder_shapes = np.zeros((len(sources), 1, 2))
+        whole_table = Landmarks(placeholder_shapes, names, origins=origins)
         if covariates is not None:
-            whole = with_columns(whole, covariates)
-        table = with_covariates(chosen(whole, spec), spec, whole)
+            whole_table = with_columns(whole_table, covariates)
+
+        table = with_covariates(chosen(whole_table, spec), spec, whole_table)
         if len(table.names) < fewest:
             raise BadKey("data.path", f"gives only {listing(table.names)}, and a cohort needs at least two specimens")
-        by_name = {x.name: x for x in sources}
-        return cls(table, [by_name[name] for name in table.names])
+
+        source_by_name = {source.name: source for source in sources}
+        return cls(table, [source_by_name[name] for name in table.names])
 
     @property
     def names(self) -> list[str]:
+        """Return the specimens' names, in order."""
         return self.table.names
 
     @property
     def files(self) -> list[Path]:
-        return list(dict.fromkeys(x.path for x in self.sources))
+        """Return the files that the specimens come from, in order and each only once."""
+        return list(dict.fromkeys(source.path for source in self.sources))
 
     def sampled(self, pool: Pool) -> list[Sampled]:
-        """Read every specimen, and set each beside the others."""
-        found = self.read(pool)
-        _require_one_kind(self.names, [f"{x.target.points.shape[1]}-D" for x in found], "are", "Name")
-        found = _with_shared_parts(self.names, found, self.sources[0].labels)
-        warn_of_oddities(self.names, found, float(np.median([x.radius for x in found])))
-        return found
+        """Return a sample of every specimen, once it is checked that they can be registered together.
+
+        They must agree in their dimension and in their parts, which are then numbered alike. Odd sizes and large stray
+        pieces are warned of.
+        """
+        specimens = self.read(pool)
+
+        dimensions = [f"{specimen.dimension}-D" for specimen in specimens]
+        _require_one_kind(self.names, dimensions, verb="are", remedy="Name")
+        specimens = _number_parts_alike(self.names, specimens, self.sources[0].labels)
+
+        median_radius = float(np.median([specimen.radius for specimen in specimens]))
+        warn_of_oddities(self.names, specimens, median_radius)
+        return specimens
 
     def read(self, pool: Pool) -> list[Sampled]:
-        """Read every specimen, and name all that cannot be used."""
-        found = []
+        """Read and sample every specimen, and reflect those that the config says to. They are not compared.
+
+        If some cannot be used, one error reports them together.
+        """
+        specimens = []
         errors = []
-        for result, notices in pool.map(_sample, self.sources, "reading"):
-            for say, message in notices:
-                say(message)
-            if isinstance(result, str):
-                errors.append(result)
+        for outcome, notices in pool.map(_try_to_sample, self.sources, "reading"):
+            for emit, message in notices:
+                emit(message)
+            if isinstance(outcome, str):
+                errors.append(outcome)
             else:
-                found.append(result)
-        if errors := list(dict.fromkeys(errors)):
-            more = [f"and {len(errors) - 20} more"] if len(errors) > 20 else []
-            lines = "".join(f"\n  {x}" for x in [*errors[:20], *more])
-            raise InputError(f"some specimens cannot be used. Correct them, or name them in data.exclude:{lines}")
-        return [x.reflected(name in self.table.mirrored) for name, x in zip(self.names, found, strict=True)]
+                specimens.append(outcome)
+        if errors:
+            raise _unusable_specimens_error(errors)
 
-    def start(self, sampled: Sequence[Sampled], choice: str | int | None) -> Surface:
-        """Return the standardised surface of the chosen specimen, or else of the most ordinary one."""
-        odd = np.where([all(x.has_parts) for x in sampled], oddness([x.descriptors for x in sampled]), np.inf)
-        row = positions((choice,), self.names, "register.start")[0] if choice else int(odd.argmin())
-        if np.isinf(odd[row]):
+        return [
+            specimen.reflected(name in self.table.mirrored)
+            for name, specimen in zip(self.names, specimens, strict=True)
+        ]
+
+    def start(self, specimens: Sequence[Sampled], choice: str | int | None) -> Surface:
+        """Return the standardised surface of the specimen that serves as the first template.
+
+        `specimens` are the samples of the whole cohort. `choice` is a specimen's name, or its position from 1. Without
+        one, the most ordinary specimen is taken. Either way it must have all the parts.
+        """
+        has_all_parts = [all(specimen.has_parts) for specimen in specimens]
+        scores = oddness([specimen.descriptors for specimen in specimens])
+        scores = np.where(has_all_parts, scores, np.inf)
+
+        if choice:
+            row = positions((choice,), self.names, "register.start")[0]
+        else:
+            row = int(scores.argmin())
+        if np.isinf(scores[row]):
             raise BadKey("register.start", f"names {self.names[row]}, which lacks a label")
+
+        # The file's notices were given when it was first read.
         with deferred(), self.sources[row].opened() as specimen:
-            return specimen.surface.moved(sampled[row].standardising)
+            return specimen.surface.moved(specimens[row].standardising)
 
 
-def _named(files: list[Path], labels: Labels | str | None) -> list[SpecimenSource]:
-    return [SpecimenSource(name, file, labels) for name, file in zip(surface_names(files), files, strict=True)]
+def _require_surface_data(spec: Data) -> None:
+    """Refuse a data section that has keys which only landmarks can use, or that has no path."""
+    for key in ("landmarks", "links", "faces", "resample"):
+        if getattr(spec, key):
+            raise BadKey(f"data.{key}", "is for landmarks, which these specimens have only once they are registered")
+    if not spec.path:
+        raise BadKey("data.path", "is needed")
 
 
-def _outlines(spec: Data) -> list[SpecimenSource]:
-    data = without_empty(read_all(spec.path, replace(spec, ragged=True, match="position", mixed_scales=True)))
+def _find_sources(spec: Data, labels: LabelChoice) -> list[SpecimenSource]:
+    """Return a source for each mesh or image in the data's path, or if there are none for each outline in it."""
+    files = find_surfaces(spec.path)
+    if not files:
+        return _read_outlines(spec)
+    names = surface_names(files)
+    return [SpecimenSource(name, file, labels) for name, file in zip(names, files, strict=True)]
+
+
+def _read_outlines(spec: Data) -> list[SpecimenSource]:
+    """Read the shapes of landmark files as 2-D outlines, which may differ in their numbers of points."""
+    lenient_spec = replace(spec, ragged=True, match="position", mixed_scales=True)
+    data = without_empty(read_all(spec.path, lenient_spec))
     if data.shapes.shape[2] != 2:
         raise InputError(
             f"{listing(spec.path, 2)} has points in 3-D but no faces. register takes meshes, label maps, and outlines "
             "in 2-D. If the points lie in a plane, set data.dim: 2"
         )
-    outlines = [x[~np.isnan(x[:, 0])] for x in data.shapes]
+    outlines = [shape[~np.isnan(shape[:, 0])] for shape in data.shapes]
+
     closed = spec.closed
     if closed is None:
-        closed = bool(np.mean(list(map(_closes, outlines))) > 0.5)
+        closed_share = np.mean([_looks_closed(points) for points in outlines])
+        closed = bool(closed_share > 0.5)
         note(f"the outlines are taken as {'closed' if closed else 'open'}. If they are not, set data.closed")
-    rows = zip(data.names, outlines, strict=True)
-    return [SpecimenSource(name, Path(data.origin(name).file), None, points, closed) for name, points in rows]
+
+    sources = []
+    for name, points in zip(data.names, outlines, strict=True):
+        file = Path(data.origin(name).file)
+        sources.append(SpecimenSource(name, file, points=points, closed=closed))
+    return sources
 
 
-def _closes(points: Array) -> bool:
+def _looks_closed(points: Array) -> bool:
+    """Tell whether an outline `(P, 2)` ends near its start, beside its longest step or its whole length."""
     steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
-    return bool(np.linalg.norm(points[-1] - points[0]) <= max(2 * steps.max(initial=0), 0.05 * steps.sum()))
+    gap = np.linalg.norm(points[-1] - points[0])
+    widest_gap = max(_CLOSING_GAP_IN_STEPS * steps.max(initial=0), _CLOSING_GAP_SHARE * steps.sum())
+    return bool(gap <= widest_gap)
 
 
-def _sample(source: SpecimenSource) -> tuple[Sampled | str, list[Notice]]:
-    """Sample a specimen, or say why it cannot be. A worker's notices come back with it."""
+def _try_to_sample(source: SpecimenSource) -> tuple[Sampled | str, list[Notice]]:
+    """Return a specimen's sample, or else the reason why it cannot be used; and the notices that reading it gave.
+
+    This runs in a worker, so the notices are left for the caller to give.
+    """
     with deferred() as notices:
         try:
             with source.opened() as specimen:
@@ -172,39 +281,103 @@ def _sample(source: SpecimenSource) -> tuple[Sampled | str, list[Notice]]:
             return str(error), notices
 
 
-def _require_one_kind(names: list[str], kinds: list[str], verb: str, remedy: str) -> None:
-    usual = Counter(kinds).most_common(1)[0][0]
-    if odd := [f"{name} ({kind})" for name, kind in zip(names, kinds, strict=True) if kind != usual]:
-        raise InputError(f"most specimens {verb} {usual}, but not {listing(odd)}. {remedy} them in data.exclude")
+def _unusable_specimens_error(errors: list[str]) -> InputError:
+    """Return one error that lists the distinct messages among `errors`, or the first few of them."""
+    distinct_errors = list(dict.fromkeys(errors))
+    lines = distinct_errors[:_MAX_ERRORS_SHOWN]
+    if len(distinct_errors) > _MAX_ERRORS_SHOWN:
+        lines.append(f"and {len(distinct_errors) - _MAX_ERRORS_SHOWN} more")
+    details = "".join(f"\n  {line}" for line in lines)
+    return InputError(f"some specimens cannot be used. Correct them, or name them in data.exclude:{details}")
 
 
-def _with_shared_parts(names: list[str], found: list[Sampled], wanted: Labels | str | None) -> list[Sampled]:
-    """Number the parts as most specimens have them. A single label may have any value, and a scan may lack some."""
-    usual = Counter(x.labels if x.labels[1:] else () for x in found).most_common(1)[0][0]
-    if isinstance(wanted, tuple) and wanted[1:] and usual != wanted:
-        absent = [part for part in wanted if any(part not in x.labels for x in found)]
-        raise BadKey(
-            "register.label", f"names {listing(x for part in absent for x in part)}, which many specimens lack"
+def _require_one_kind(names: list[str], kinds: list[str], *, verb: str, remedy: str) -> None:
+    """Refuse the specimens whose kind, such as "3-D", is not the commonest. `verb` and `remedy` word the error."""
+    usual_kind, _ = Counter(kinds).most_common(1)[0]
+    exceptions = [f"{name} ({kind})" for name, kind in zip(names, kinds, strict=True) if kind != usual_kind]
+    if exceptions:
+        raise InputError(
+            f"most specimens {verb} {usual_kind}, but not {listing(exceptions)}. {remedy} them in data.exclude"
         )
-    labels = [usual if x.labels and set(x.labels) < set(usual) else x.labels for x in found]
-    kinds = [f"the labels {listing((x for (x, *_) in each), 10)}" if each[1:] else "one part" for each in labels]
-    _require_one_kind(names, kinds, "have", "Choose with register.label, or name")
-    return [x.with_parts(usual) for x in found] if usual else found
 
 
-def warn_of_oddities(names: list[str], found: list[Sampled], usual_radius: float) -> None:
-    ratios = np.array([x.radius for x in found]) / usual_radius
-    far = np.flatnonzero(abs(np.log(ratios)) > np.log(_OTHER_UNITS))
-    if odd := [Entry(names[i], f"{names[i]} ({ratios[i]:.2g} times)") for i in far]:
+def _number_parts_alike(names: list[str], specimens: list[Sampled], choice: LabelChoice) -> list[Sampled]:
+    """Return the specimens with their parts numbered as most of them have them. Refuse any that has other parts.
+
+    A specimen may lack some of the parts. Where there is only one part, its label may have any value. `choice` is the
+    user's choice of labels.
+    """
+    usual_parts = _commonest_parts(specimens)
+    if isinstance(choice, tuple) and len(choice) > 1 and usual_parts != choice:
+        absent_parts = []
+        for part_labels in choice:
+            if any(part_labels not in specimen.labels for specimen in specimens):
+                absent_parts.append(part_labels)
+        raise BadKey("register.label", f"names {listing(flatten_labels(absent_parts))}, which many specimens lack")
+
+    kinds = []
+    for specimen in specimens:
+        lacks_some_parts = bool(specimen.labels) and set(specimen.labels) < set(usual_parts)
+        kinds.append(_describe_parts(usual_parts if lacks_some_parts else specimen.labels))
+    _require_one_kind(names, kinds, verb="have", remedy="Choose with register.label, or name")
+
+    if not usual_parts:
+        return specimens
+    return [specimen.with_parts(usual_parts) for specimen in specimens]
+
+
+def _commonest_parts(specimens: list[Sampled]) -> Labels:
+    """Return the parts that most specimens have. All those with a single part count together, as the empty tuple."""
+    counts: Counter[Labels] = Counter()
+    for specimen in specimens:
+        parts = specimen.labels if len(specimen.labels) > 1 else ()
+        counts[parts] += 1
+    commonest, _ = counts.most_common(1)[0]
+    return commonest
+
+
+def _describe_parts(parts: Labels) -> str:
+    """Return "one part", or else words that list the first label of each of several parts."""
+    if len(parts) <= 1:
+        return "one part"
+    first_labels = [part_labels[0] for part_labels in parts]
+    return f"the labels {listing(first_labels, _MAX_LABELS_SHOWN)}"
+
+
+def warn_of_oddities(names: list[str], specimens: list[Sampled], usual_radius: float) -> None:
+    """Warn of specimens whose radius is far from `usual_radius`, or that lost much of their surface as stray pieces.
+
+    Smaller losses get only a note, as does a mixture of RAS and LPS coordinates.
+    """
+    _warn_of_odd_sizes(names, specimens, usual_radius)
+    _warn_of_stray_pieces(names, specimens)
+
+    stated_systems = {specimen.system for specimen in specimens} - {None}
+    if len(stated_systems) > 1:
+        note("some specimens are in RAS and others in LPS. Each keeps its own coordinates")
+
+
+def _warn_of_odd_sizes(names: list[str], specimens: list[Sampled], usual_radius: float) -> None:
+    ratios = np.array([specimen.radius for specimen in specimens]) / usual_radius
+    odd_rows = np.flatnonzero(abs(np.log(ratios)) > np.log(_OTHER_UNITS_RATIO))
+    entries = [Entry(names[row], f"{names[row]} ({ratios[row]:.2g} times)") for row in odd_rows]
+    if entries:
         remedy = (
             ". Matching ignores size. If theirs is wrong, correct it, or remove size from the analysis with "
             "--align similarity"
         )
-        warn(Listed.of("these specimens are far from the usual size, so their units may differ: ", odd, remedy))
-    named = zip(names, found, strict=True)
-    if strays := [Entry(name, f"{name} ({x.dropped:.0%})") for name, x in named if x.dropped > _NOTABLE]:
-        warn(Listed.of("much of these surfaces is in small, distant pieces, which are ignored: ", strays))
-    elif count := sum(x.dropped > 1e-9 for x in found):
+        warn(Listed.of("these specimens are far from the usual size, so their units may differ: ", entries, remedy))
+
+
+def _warn_of_stray_pieces(names: list[str], specimens: list[Sampled]) -> None:
+    entries = []
+    for name, specimen in zip(names, specimens, strict=True):
+        if specimen.dropped > _NOTABLE_STRAY_SHARE:
+            entries.append(Entry(name, f"{name} ({specimen.dropped:.0%})"))
+    if entries:
+        warn(Listed.of("much of these surfaces is in small, distant pieces, which are ignored: ", entries))
+        return
+
+    count = sum(specimen.dropped > _NEGLIGIBLE_STRAY_SHARE for specimen in specimens)
+    if count:
         note(f"stray pieces are ignored in {count} of the specimens")
-    if len({x.system for x in found} - {None}) > 1:
-        note("some specimens are in RAS and others in LPS. Each keeps its own coordinates")

@@ -1,4 +1,9 @@
-"""Measure matches against the specimens' own files, and give them as landmarks. `register` and `bridge` share this."""
+"""Measure matches against the specimens' own files, and give them as landmarks. `register` and `bridge` share this.
+
+A match is found between standardised surfaces, which have a radius of 1. It has a *noise*, which drives the model's
+flow, and a *pose*, which is the motion that follows the flow. Here both are brought to the data's units. There are n
+specimens, and the template has N points in d dimensions.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,88 +21,145 @@ from ..io.listed import Entry, Listed
 from ..io.results.records import Registration
 from ..notices import Check, deferred, warn
 from ..shapes.alignment.motion import Motion
+from ..shapes.surfaces.masks import Region
 from .cohort import Cohort, Sampled
 from .specimens import SpecimenSource
 
-_MEASURES = "to_specimen from_specimen worst point_distances sample sample_distances dice deformation folded"
+# The most failed matches that a warning names. Chosen for looks.
+_MAX_FAILURES_SHOWN = 20
 
 
-def poses_in_files(matches: Sequence[Match], sampled: Sequence[Sampled]) -> list[Motion]:
-    return [match.pose.then(x.standardising.inverse()) for match, x in zip(matches, sampled, strict=True)]
+def poses_in_files(matches: Sequence[Match], specimens: Sequence[Sampled]) -> list[Motion]:
+    """Return for each match the motion from the deformed, standardised template to its specimen's own coordinates."""
+    poses = []
+    for match, specimen in zip(matches, specimens, strict=True):
+        to_file = specimen.standardising.inverse()
+        poses.append(match.pose.then(to_file))
+    return poses
 
 
-class _Item(NamedTuple):
+class _MeasuringTask(NamedTuple):
+    """What a worker needs, besides the atlas, to measure one match."""
+
     source: SpecimenSource
-    has_parts: tuple[bool, ...]
-    noise: Array
+    has_parts: tuple[bool, ...]  # For each of the cohort's parts, whether the specimen has it
+    noise: Array  # (fields, d)
     pose: Motion
 
 
 @dataclass(frozen=True)
 class Matches:
-    """Hold a template in the data's units, and its deformation and pose in each specimen's own coordinates."""
+    """A template in the data's units, with the deformation and the pose that lay it on each specimen of a cohort."""
 
-    cohort: Cohort
-    sampled: list[Sampled]
-    atlas: Atlas
-    noise: Array
-    poses: list[Motion]
+    cohort: Cohort  # The specimens' names, covariates and files
+    sampled: list[Sampled]  # What was kept of each specimen for matching
+    atlas: Atlas  # The template in the data's units, with the model that deforms it
+    noise: Array  # (n, fields, d): drives the flow of the atlas's model, for each specimen
+    poses: list[Motion]  # From the deformed template to each specimen's own coordinates
 
     @classmethod
     def of(
-        cls, cohort: Cohort, sampled: list[Sampled], matches: Sequence[Match], atlas: Atlas, placing: Motion
+        cls, cohort: Cohort, specimens: list[Sampled], matches: Sequence[Match], atlas: Atlas, placing: Motion
     ) -> "Matches":
-        """The `atlas` is the matches' template, moved by `placing`."""
-        noise = np.array([x.noise for x in matches]) @ placing.linear / placing.size
-        return cls(cohort, sampled, atlas, noise, [placing.inverse().then(x) for x in poses_in_files(matches, sampled)])
+        """Restate the `matches` of a standardised template to the `specimens` as matches of the `atlas`.
+
+        The atlas is that template, moved into the data's units by the similarity `placing`. So the noise turns with
+        the template, and each pose starts by undoing `placing`.
+        """
+        standardised_noise = np.array([match.noise for match in matches])
+        noise = standardised_noise @ placing.linear / placing.size
+        poses = [placing.inverse().then(pose) for pose in poses_in_files(matches, specimens)]
+        return cls(cohort=cohort, sampled=specimens, atlas=atlas, noise=noise, poses=poses)
 
     @property
     def radii(self) -> Array:
-        return np.array([x.radius for x in self.sampled])
+        """Return `(n,)`: each specimen's radius, in its own units."""
+        return np.array([specimen.radius for specimen in self.sampled])
 
     def assessed(self, pool: Pool) -> list[MatchMeasures]:
-        items = list(map(_Item, self.cohort.sources, [x.has_parts for x in self.sampled], self.noise, self.poses))
-        return list(pool.map(partial(_assess, self.atlas), items, "measuring"))
+        """Read each specimen's file again, and return how closely the matched template lies on its whole surface."""
+        tasks = []
+        for source, specimen, noise, pose in zip(
+            self.cohort.sources, self.sampled, self.noise, self.poses, strict=True
+        ):
+            tasks.append(_MeasuringTask(source, specimen.has_parts, noise, pose))
+        return list(pool.map(partial(_measure_one_match, self.atlas), tasks, "measuring"))
 
-    def record(self, found: list[MatchMeasures], failures: list[str]) -> Registration:
+    def record(self, measures: list[MatchMeasures], failure_by_specimen: list[str]) -> Registration:
+        """Return the section of a result that stores the matches and their `measures`.
+
+        `failure_by_specimen` has the reason why each match failed, or "" for one that did not.
+        """
+        part_labels = ["+".join(map(str, labels)) for labels in self.sampled[0].labels]
         return Registration(
             noise=self.noise,
-            linear=np.array([x.linear for x in self.poses]),
-            offset=np.array([x(0 * x.origin) for x in self.poses]),
+            linear=np.array([pose.linear for pose in self.poses]),
+            offset=np.array([pose(0 * pose.origin) for pose in self.poses]),
             radius=self.radii,
-            failure=failures,
+            failure=failure_by_specimen,
             part=self.atlas.template.parts,
-            labels=["+".join(map(str, part)) for part in self.sampled[0].labels],
-            **{name: np.array([getattr(x, name) for x in found]) for name in _MEASURES.split()},
+            labels=part_labels,
+            to_specimen=np.array([match.to_specimen for match in measures]),
+            from_specimen=np.array([match.from_specimen for match in measures]),
+            worst=np.array([match.worst for match in measures]),
+            point_distances=np.array([match.point_distances for match in measures]),
+            sample=np.array([match.sample for match in measures]),
+            sample_distances=np.array([match.sample_distances for match in measures]),
+            dice=np.array([match.dice for match in measures]),
+            deformation=np.array([match.deformation for match in measures]),
+            folded=np.array([match.folded for match in measures]),
         )
 
-    def landmarks(self, found: list[MatchMeasures]) -> Landmarks:
-        """Give the registered points as any other landmarks, all with the template's handedness."""
-        systems = {x.system for x in self.sampled}
+    def landmarks(self, measures: list[MatchMeasures]) -> Landmarks:
+        """Return the registered points `(n, N, d)` of the `measures` as landmarks, with the cohort's covariates.
+
+        A specimen that was matched as a mirror image is reflected, so that all have the template's handedness. The
+        landmarks have a coordinate system only if all the specimens share it.
+        """
+        systems = {specimen.system for specimen in self.sampled}
+        shared_system = systems.pop() if len(systems) == 1 else None
         data = replace(
             self.cohort.table,
-            shapes=np.array([x.points for x in found]),
+            shapes=np.array([match.points for match in measures]),
             mirrored=frozenset(),
             topology=self.atlas.template.topology,
-            coordinate_system=systems.pop() if len(systems) == 1 else None,
+            coordinate_system=shared_system,
         )
-        return data.reflected([row for row, pose in enumerate(self.poses) if pose.determinant < 0])
+
+        mirrored_rows = [row for row, pose in enumerate(self.poses) if pose.determinant < 0]
+        return data.reflected(mirrored_rows)
 
 
-def _assess(atlas: Atlas, item: _Item) -> MatchMeasures:
-    cut = item.source.cap_limit is not None
-    with deferred(), item.source.opened(oriented=cut) as specimen:
-        present = iter(specimen.regions)
-        regions = [next(present) if has else None for has in item.has_parts] if specimen.regions else []
-        return measure_match(atlas, item.noise, item.pose, specimen.surface, regions, cut)
+def _measure_one_match(atlas: Atlas, task: _MeasuringTask) -> MatchMeasures:
+    is_partial = task.source.cap_limit is not None
+
+    # The file's notices were given when it was first read.
+    with deferred(), task.source.opened(oriented=is_partial) as specimen:
+        regions = _regions_by_cohort_part(specimen.regions, task.has_parts)
+        return measure_match(atlas, task.noise, task.pose, specimen.surface, regions, partial=is_partial)
+
+
+def _regions_by_cohort_part(regions: Sequence[Region], has_parts: tuple[bool, ...]) -> list[Region | None]:
+    """Return a specimen's regions, with None in the place of each part that it lacks. Empty if it is no label map."""
+    if not regions:
+        return []
+    remaining_regions = iter(regions)
+    return [next(remaining_regions) if has_part else None for has_part in has_parts]
 
 
 def check_matches(names: list[str], record: Registration, remedy: str) -> Check:
-    """Warn of the matches that failed."""
-    rows = zip(names, record.failure, record.relative_distance.tolist(), strict=True)
-    failed = [Entry(name, f"{name} ({failure})", distance) for name, failure, distance in rows if failure]
-    if not failed:
+    """Return the check "matches", which fails if any match in the `record` did, and warn of those that did.
+
+    `names` are the specimens'. The warning ends with the sentence `remedy`.
+    """
+    distances = record.relative_distance.tolist()
+    entries = []
+    for name, failure, distance in zip(names, record.failure, distances, strict=True):
+        if failure:
+            entries.append(Entry(name, f"{name} ({failure})", distance))
+    if not entries:
         return Check.of("matches", "")
-    problem = Listed.of("these matches have failed: ", failed, f". {remedy}", max_shown=20)
+
+    problem = Listed.of("these matches have failed: ", entries, f". {remedy}", max_shown=_MAX_FAILURES_SHOWN)
     warn(problem)
     return Check.of("matches", problem)

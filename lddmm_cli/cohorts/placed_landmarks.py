@@ -1,4 +1,7 @@
-"""Prepare the anatomical landmarks that `register.landmarks` gives on a few specimens."""
+"""Prepare the L anatomical landmarks that `register.landmarks` gives on a few specimens.
+
+Registration carries them to all the other specimens. Distances here are shares of a specimen's radius.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,59 +19,114 @@ from ..shapes.surfaces.surface import Surface
 from ..values import BadKey
 from .cohort import Cohort
 
-KEY = "register.landmarks"
-# In units of a specimen's radius
-_ON_SURFACE = 0.03  # A landmark that near is put on each other specimen's surface too.
-_OFF = 0.1  # A median distance that is warned of
+_CONFIG_KEY = "register.landmarks"
+# A landmark that is this near its own specimens' surfaces is put on each other specimen's surface too. A judgement.
+_ON_SURFACE_DISTANCE = 0.03
+# If a specimen's landmarks have a greater median distance from its surface, that is warned of. A judgement.
+_SUSPECT_DISTANCE = 0.1
+# Beyond this median distance they are refused. A judgement.
+_REFUSED_DISTANCE = 1
+# RAS and LPS were mixed up only if converting brings the landmarks so many times nearer. A judgement.
+_CONVERSION_GAIN = 3
 
 
 class PlacedLandmarks(NamedTuple):
-    rows: list[int]  # Of the cohort
-    points: Array  # (rows, L, d), in each specimen's coordinates, and NaN where missing
-    labels: list[str]
-    on_surface: Mask  # (L,)
+    """The landmarks that the user placed by hand on some of a cohort's specimens."""
+
+    rows: list[int]  # Those specimens' positions in the cohort
+    points: Array  # (rows, L, d): in each specimen's own coordinates, and NaN where missing
+    labels: list[str]  # The landmarks' names
+    on_surface: Mask  # (L,): whether each landmark lies on the surface, and not inside or beside it
 
 
 def read_placed(source: Source, cohort: Cohort) -> PlacedLandmarks:
-    """Read the landmarks, find their specimens by name, and check that they lie on them."""
+    """Read the landmarks of `source`, find their specimens in the `cohort` by name, and check that they lie on them."""
     data = read_landmarks(source.path, replace(source, mixed_scales=True))
-    found = Names(data.names).rows_in(cohort.names, of_names=True)
-    if several := [name for name, rows in zip(data.names, found, strict=True) if len(rows) > 1]:
-        raise BadKey(KEY, f"has {listing(several)}, which could be more than one specimen. Give the full name")
-    if not (known := [i for i, rows in enumerate(found) if rows]):
-        names = f"{listing(data.names)}, but the specimens are {listing(cohort.names)}"
-        raise BadKey(KEY, f"has landmarks of {names}. Name the shapes, or a single shape's file, as its specimen")
-    if len(known) < len(found):
-        unknown = listing(name for name, rows in zip(data.names, found, strict=True) if not rows)
-        warn(f"{KEY} has landmarks of {unknown}, which are not among the specimens, and are not used")
+    cohort_row_by_shape = _find_specimens(data.names, cohort.names)
+
     points = []
     distances = []
-    for i in known:
-        with deferred(), cohort.sources[found[i][0]].opened(oriented=False) as specimen:
+    for shape_index, row in cohort_row_by_shape.items():
+        with deferred(), cohort.sources[row].opened(oriented=False) as specimen:
             surface = specimen.surface
             system = specimen.system
-        points.append(data.take([i]).in_system(system).shapes[0])
-        distances.append(_distances(points[-1], surface, data.names[i]))
-    if (unseen := np.isnan(distances).all(0)).any():
-        raise BadKey(KEY, f"has no place for {listing(np.array(data.landmark_names)[unseen])} on any specimen")
-    rows = [found[i][0] for i in known]
+        shape = data.take([shape_index]).in_system(system).shapes[0]
+        points.append(shape)
+        distances.append(_check_distances_from_surface(shape, surface, data.names[shape_index]))
+
+    is_never_placed = np.isnan(distances).all(0)
+    if is_never_placed.any():
+        unplaced_labels = np.array(data.landmark_names)[is_never_placed]
+        raise BadKey(_CONFIG_KEY, f"has no place for {listing(unplaced_labels)} on any specimen")
+
+    rows = list(cohort_row_by_shape.values())
     note(f"the landmarks come from {listing(cohort.names[row] for row in rows)}")
-    return PlacedLandmarks(rows, np.array(points), data.landmark_names, np.nanmedian(distances, axis=0) < _ON_SURFACE)
+    on_surface = np.nanmedian(distances, axis=0) < _ON_SURFACE_DISTANCE
+    return PlacedLandmarks(rows, np.array(points), data.landmark_names, on_surface)
 
 
-def _distances(points: Array, surface: Surface, name: str) -> Array:
-    """Measure each landmark's distance from the surface, over its radius. Refuse those of another space."""
-    if points.shape[1] != surface.dimension:
-        raise BadKey(KEY, f"is {points.shape[1]}-D, but the specimens are {surface.dimension}-D")
-    present = ~np.isnan(points[:, 0])
+def _find_specimens(shape_names: list[str], specimen_names: list[str]) -> dict[int, int]:
+    """Map the position of each shape of landmarks to that of the specimen which it is named after.
+
+    A shape that is named after no specimen is left out, with a warning. A name that fits several is refused.
+    """
+    candidates_by_shape = Names(shape_names).rows_in(specimen_names, of_names=True)
+
+    row_by_shape = {}
+    ambiguous_names = []
+    unknown_names = []
+    for shape_index, (name, candidates) in enumerate(zip(shape_names, candidates_by_shape, strict=True)):
+        if len(candidates) > 1:
+            ambiguous_names.append(name)
+        elif candidates:
+            row_by_shape[shape_index] = candidates[0]
+        else:
+            unknown_names.append(name)
+
+    if ambiguous_names:
+        raise BadKey(
+            _CONFIG_KEY, f"has {listing(ambiguous_names)}, which could be more than one specimen. Give the full name"
+        )
+    if not row_by_shape:
+        names = f"{listing(shape_names)}, but the specimens are {listing(specimen_names)}"
+        raise BadKey(
+            _CONFIG_KEY, f"has landmarks of {names}. Name the shapes, or a single shape's file, as its specimen"
+        )
+    if unknown_names:
+        names = listing(unknown_names)
+        warn(f"{_CONFIG_KEY} has landmarks of {names}, which are not among the specimens, and are not used")
+    return row_by_shape
+
+
+def _check_distances_from_surface(points: Array, surface: Surface, name: str) -> Array:
+    """Return `(L,)`: each landmark's distance from the surface of the specimen `name`, over the surface's radius.
+
+    A missing landmark has NaN. Landmarks that seem to be in other coordinates than the surface are refused.
+    """
+    d = points.shape[1]
+    if d != surface.dimension:
+        raise BadKey(_CONFIG_KEY, f"is {d}-D, but the specimens are {surface.dimension}-D")
+
+    is_present = ~np.isnan(points[:, 0])
     distances = np.full(len(points), np.nan)
-    distances[present] = nearest(points[present], surface).distances / surface.radius
-    typical = np.nanmedian(distances)
-    turned = np.median(nearest(points[present] * [-1, -1, 1][: surface.dimension], surface).distances) / surface.radius
-    if turned < min(_ON_SURFACE, typical / 3):
-        raise BadKey(KEY, f"lies on {name} only if x and y change sign: one is in RAS and one in LPS. Convert either")
-    if typical > 1:
-        raise BadKey(KEY, f"lies far from {name}. Give it in the coordinates and the units of that specimen's file")
-    if typical > _OFF:
-        warn(f"the landmarks of {name} lie off its surface, by {typical:.0%} of its radius. Check their coordinates")
+    distances[is_present] = nearest(points[is_present], surface).distances / surface.radius
+    median_distance = np.nanmedian(distances)
+
+    # RAS and LPS differ in the signs of x and y.
+    converted_points = points[is_present] * [-1, -1, 1][:d]
+    median_if_converted = np.median(nearest(converted_points, surface).distances) / surface.radius
+    if median_if_converted < min(_ON_SURFACE_DISTANCE, median_distance / _CONVERSION_GAIN):
+        raise BadKey(
+            _CONFIG_KEY, f"lies on {name} only if x and y change sign: one is in RAS and one in LPS. Convert either"
+        )
+
+    if median_distance > _REFUSED_DISTANCE:
+        raise BadKey(
+            _CONFIG_KEY, f"lies far from {name}. Give it in the coordinates and the units of that specimen's file"
+        )
+    if median_distance > _SUSPECT_DISTANCE:
+        warn(
+            f"the landmarks of {name} lie off its surface, by {median_distance:.0%} of its radius. Check their "
+            "coordinates"
+        )
     return distances

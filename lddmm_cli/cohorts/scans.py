@@ -1,6 +1,12 @@
-"""Turn new masks, meshes or outlines into landmarks, for a fit whose own shapes came from `register`."""
+"""Turn new masks, meshes or outlines into landmarks, for a fit whose own shapes came from `register`.
+
+Any such file is called a *scan* here. A *partial* scan lacks some of the organ, and is matched only where it has
+surface. A workflow asks `are_scans`, and if so calls `list_scans`, `match_scans` and `with_scans` in turn. See
+"New scans" in docs/methods/inference.md.
+"""
 
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -10,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..config.choice import positions
-from ..config.schema import Register, Settings
+from ..config.schema import Data, Register, Settings
 from ..core.arrays import Mask
 from ..core.parallel import Pool
 from ..core.shard import Shard
 from ..errors import InputError
-from ..inference.registration.assessment import MIRRORED, Atlas, first_reasons, signs_of_misfit
+from ..inference.registration.assessment import MIRRORED, Atlas, MatchMeasures, first_reasons, signs_of_misfit
 from ..inference.registration.matching import Match
 from ..inference.registration.scans import ScanMatcher
 from ..io.landmarks import Landmarks, NoCorrespondence, listing
@@ -35,99 +41,165 @@ from ..shapes.topology import Topology
 from ..values import BadKey
 from .cohort import Cohort, Sampled, warn_of_oddities
 from .matches import Matches, check_matches
-from .specimens import ANY, Labels, SpecimenSource
+from .specimens import ANY, LabelChoice, Labels, SpecimenSource
 
-_LEAST_SEEN = 0.05  # Of the template's points
-_REMEDY = (
+# A partial scan that covers less than this share of the template's points is refused. A round number, not tuned.
+_MIN_COVERED_SHARE = 0.05
+# The most partial scans that a warning names. Chosen for looks.
+_MAX_PARTIAL_SCANS_SHOWN = 10
+_FAILED_MATCH_REMEDY = (
     "Their percentiles and maps are of the match, and not quite of the scan. Look at them with `slddmm plot --kind "
     "matches`. If a part is missing, give --partial; if they are of the other side, --set data.reflect=auto"
 )
 
 
 class MatchedScans(NamedTuple):
-    landmarks: Landmarks
-    record: Registration
-    check: Check
+    """The outcome of matching a fit's template to some scans."""
+
+    landmarks: Landmarks  # The template's points on each scan, with NaN where a partial scan has no surface
+    record: Registration  # The matches and their measures, in the same order
+    check: Check  # Whether any match failed
 
     def record_of(self, names: list[str]) -> Registration | None:
-        """Keep the rows of these shapes. There is no record if some are visits that are only forecast."""
-        rows = {name: row for row, name in enumerate(self.landmarks.names)}
-        return self.record.take([rows[x] for x in names]) if rows.keys() >= set(names) else None
+        """Return the record's rows for the shapes with these `names`, in their order.
+
+        Return None if some of the shapes have no scan, as with visits that are only forecast.
+        """
+        row_by_name = {name: row for row, name in enumerate(self.landmarks.names)}
+        if any(name not in row_by_name for name in names):
+            return None
+        return self.record.take([row_by_name[name] for name in names])
 
 
 class ScanList(NamedTuple):
-    """Hold all the scans of a run, unread, and say which of them this job matches."""
+    """All the scans of a run, still unread, and which of them this job matches."""
 
-    whole: Cohort
-    rows: list[int]
+    whole: Cohort  # The scans of all the run's shards
+    rows: list[int]  # The positions among those of this job's scans. Without shards, they are all.
 
     @property
     def own(self) -> Cohort:
-        return Cohort(self.whole.table.take(self.rows), [self.whole.sources[row] for row in self.rows])
+        """Return the cohort of just the scans that this job matches."""
+        table = self.whole.table.take(self.rows)
+        sources = [self.whole.sources[row] for row in self.rows]
+        return Cohort(table, sources)
 
     def without_others(self, inputs: Inputs) -> Inputs:
-        """Drop the files that only other shards read."""
-        others = {os.path.realpath(file) for file in set(self.whole.files) - set(self.own.files)}
-        return replace(inputs, private=[path for path in inputs.private if path not in others])
+        """Return a run's `inputs` without the scans' files that only other shards read."""
+        foreign_files = set(self.whole.files) - set(self.own.files)
+        foreign_paths = {os.path.realpath(file) for file in foreign_files}
+        private = [path for path in inputs.private if path not in foreign_paths]
+        return replace(inputs, private=private)
+
+
+class _SampledScans(NamedTuple):
+    """A job's scans, ready to be matched."""
+
+    cohort: Cohort  # In which the source of each partial scan has its `cap_limit`
+    scans: list[Sampled]
+    is_partial: Mask  # (scans,)
 
 
 def matching_for(plan: Plan, data: Landmarks) -> MatchingRecord | None:
-    """Find how the shapes of a job were registered, if further scans would give shapes just like them."""
-    found = plan.source.matching
-    paths = plan.data.path
-    if not found and len(paths) == 1 and is_result(paths[0]):
-        with open_result(paths[0]) as result:
-            # Shapes that were read aligned have lost what that alignment removes, and new ones must lose it too.
-            alike = plan.data.unaligned or (result.alignment and plan.data.align == result.alignment.method)
-            found = matching_behind(result) if alike else None
-    return (
-        found
-        if found and found.matcher.template.topology == Topology(data.topology.curves, faces=data.topology.faces)
-        else None
-    )
+    """Return the record of how the shapes `data` of a job were registered, with which further scans can be matched.
+
+    It comes from the plan's source fit, or else from the result that the data were read from. Return None if there is
+    no record, or if further scans would not give shapes just like the data.
+    """
+    matching = plan.source.matching
+    if matching is None:
+        matching = _matching_in_data_file(plan.data)
+    if matching is None:
+        return None
+
+    data_mesh = Topology(data.topology.curves, faces=data.topology.faces)
+    if matching.matcher.template.topology != data_mesh:
+        return None
+    return matching
+
+
+def _matching_in_data_file(spec: Data) -> MatchingRecord | None:
+    """Return the record of matching that lies behind the data, if they are read from a single result."""
+    if len(spec.path) != 1 or not is_result(spec.path[0]):
+        return None
+
+    with open_result(spec.path[0]) as result:
+        # Shapes that were read aligned have lost what that alignment removes, and new ones must lose it too.
+        if not spec.unaligned:
+            alignment = result.alignment
+            if alignment is None or alignment.method != spec.align:
+                return None
+        return matching_behind(result)
 
 
 def are_scans(plan: Plan) -> bool:
-    """Tell whether the data are still to be matched to the source fit's template."""
+    """Tell whether the plan's data are raw scans, which are still to be matched to its source fit's template.
+
+    Images are refused if that fit did not come from `register`, and so cannot match them.
+    """
     spec = plan.data
     template = plan.source.template
-    if not (template and plan.needs.data and spec.path) or plan.given.shapes is not None or plan.given.screened:
+    if not template or not plan.needs.data or not spec.path:
         return False
-    files = []
+    if plan.given.shapes is not None or plan.given.screened:
+        return False
+
+    surface_files = []
     with muted(), suppress(InputError):
-        files = find_surfaces(spec.path)
+        surface_files = find_surfaces(spec.path)
+
     if not plan.source.matching:
-        if files and all(surface_kind(x) == "image" for x in files) and not _are_landmarks(plan, files):
+        are_images = bool(surface_files) and all(surface_kind(file) == "image" for file in surface_files)
+        if are_images and not _are_landmarks(plan, surface_files):
             raise InputError(
                 f"{listing(spec.path, 2)} holds scans, which only a fit to the whole result of `slddmm register` can "
                 "take. This one was fitted to other landmarks"
             )
         return False
-    return not _are_landmarks(plan, files) and bool(files or template.shapes.shape[2] == 2)
+
+    if _are_landmarks(plan, surface_files):
+        return False
+    could_be_outlines = template.shapes.shape[2] == 2
+    return bool(surface_files) or could_be_outlines
 
 
-def _are_landmarks(plan: Plan, surfaces: list[Path]) -> bool:
-    """Meshes count as landmarks if they have the template's faces, and tables unless each shape could be an outline."""
+def _are_landmarks(plan: Plan, surface_files: list[Path]) -> bool:
+    """Tell whether the plan's data are to be read as landmarks. `surface_files` are the meshes and images among them.
+
+    Meshes count as landmarks if they have the template's faces, and tables unless each shape could be an outline.
+    """
     template = plan.source.template
     assert template
     try:
         with muted():
-            found = read_all(plan.data.path, plan.data)
+            data = read_all(plan.data.path, plan.data)
     except NoCorrespondence:
         return False
     except InputError:
-        return not surfaces
-    if found.topology.faces:
-        return {*map(frozenset, found.topology.faces)} == {*map(frozenset, template.topology.faces)}
+        # A faulty file of landmarks is left for the usual reader to report.
+        return not surface_files
+
+    if data.topology.faces:
+        return _unordered_faces(data.topology) == _unordered_faces(template.topology)
     if not plan.source.matching or is_result(plan.data.path[0]):
         return True
+
     # Raw outlines may well have as many points as the template. To match its own points again does no harm.
-    one_outline = len(template.topology.curves) == 1 and not np.isnan(found.shapes).any()
-    return found.shapes.shape[1] == template.shapes.shape[1] and not one_outline
+    could_be_outlines = len(template.topology.curves) == 1 and not np.isnan(data.shapes).any()
+    has_same_point_count = data.shapes.shape[1] == template.shapes.shape[1]
+    return has_same_point_count and not could_be_outlines
+
+
+def _unordered_faces(topology: Topology) -> set[frozenset[int]]:
+    """Return the faces without regard to their order, or to that of their corners."""
+    return {frozenset(face) for face in topology.faces}
 
 
 def list_scans(plan: Plan, settings: Settings, shard: Shard | None = None) -> ScanList:
-    """Find the scans and their covariates, and choose those of a `shard`."""
+    """Find the scans of a run and their covariates, and choose those that this job matches.
+
+    Without a `shard` it matches them all. With one, the scans of a subject stay together.
+    """
     matching = plan.source.matching
     assert matching
     if not matching.has_cohort:
@@ -135,132 +207,215 @@ def list_scans(plan: Plan, settings: Settings, shard: Shard | None = None) -> Sc
             "scans are matched with the cohort's deformations, which a result of `bridge` leaves in its fit. That fit "
             "is gone or has changed. Give the fit itself"
         )
-    section = Register(label=_labels(settings, matching))
+
+    section = Register(label=_choose_labels(settings, matching))
     cohort = Cohort.of(plan.data, section, plan.given.covariates, fewest=1)
     if not shard:
-        return ScanList(cohort, list(range(len(cohort.names))))
+        all_rows = list(range(len(cohort.names)))
+        return ScanList(cohort, all_rows)
+
     _require_separable(plan, settings)
-    grouped = groups_with_a_pair if plan.data.joins_sides else subjects_of
-    return ScanList(cohort, shard.rows_of(grouped(cohort.table, plan.data)))
+    if plan.data.joins_sides:
+        groups = groups_with_a_pair(cohort.table, plan.data)
+    else:
+        groups = subjects_of(cohort.table, plan.data)
+    return ScanList(cohort, shard.rows_of(groups))
 
 
 def _require_separable(plan: Plan, settings: Settings) -> None:
     """Refuse what would need the scans of other shards, which this one does not match."""
     if plan.estimates or plan.matches_momentum or isinstance(plan.model.template, str):
         raise BadKey("model", "is to be learned from all the scans, of which a shard matches only some. Give a fit")
-    for key in "source", "target":
+    for key in ("source", "target"):
         if getattr(settings.bridge, key) is not None:
             raise BadKey(f"bridge.{key}", "cannot go with shards of raw scans. Choose the scans in data.shapes")
 
 
 def match_scans(plan: Plan, settings: Settings, scan_list: ScanList, pool: Pool) -> MatchedScans:
-    """Match a job's own scans to the template of its source fit."""
+    """Match the template of the plan's source fit to this job's scans, and return the matched points as landmarks.
+
+    Each match is judged beside those of the fit's own cohort, and any that failed are warned of.
+    """
     matching = plan.source.matching
     assert matching
     assert plan.source.template
-    libigl()
-    cohort, sampled, cut = _read(scan_list, settings, matching, pool)
-    work = partial(_match, matching.matcher, matching.reflect or plan.data.reflect == "auto")
-    items = [(x.target, None if is_cut else x.radius) for x, is_cut in zip(sampled, cut, strict=True)]
-    found, other_side = zip(*pool.map(work, items, "matching"), strict=True)
-    atlas = Atlas.of(matching.matcher.model, matching.matcher.template, matching.placing)
-    matches = Matches.of(cohort, sampled, found, atlas, matching.placing)
-    measured = matches.assessed(pool)
-    shares = [np.mean(~np.isnan(x.point_distances)) for x in measured]
-    if lost := [name for name, share in zip(cohort.names, shares, strict=True) if share < _LEAST_SEEN]:
+    libigl()  # Fail now if the library is missing, before any scan is read.
+    cohort, scans, is_partial = _sample_scans(scan_list, settings, matching, pool)
+
+    matcher = matching.matcher
+    may_reflect = matching.reflect or plan.data.reflect == "auto"
+    tasks = []
+    for scan, is_cut in zip(scans, is_partial, strict=True):
+        radius = None if is_cut else scan.radius
+        tasks.append((scan.target, radius))
+    outcomes = pool.map(partial(_match_one_scan, matcher, may_reflect), tasks, "matching")
+    standardised_matches, is_other_side = zip(*outcomes, strict=True)
+
+    atlas = Atlas.of(matcher.model, matcher.template, matching.placing)
+    matches = Matches.of(cohort, scans, standardised_matches, atlas=atlas, placing=matching.placing)
+    measures = matches.assessed(pool)
+    _require_coverage(cohort.names, measures)
+
+    signs_of_failure = {
+        MIRRORED: np.array(is_other_side),
+        **signs_of_misfit(measures, matches.radii, matching.misfits),
+    }
+    record = matches.record(measures, first_reasons(signs_of_failure))
+    record = record._replace(partial=is_partial)
+
+    landmarks = _in_system(matches.landmarks(measures), scans, plan.source.template.coordinate_system)
+    check = check_matches(cohort.names, record, _FAILED_MATCH_REMEDY)
+    return MatchedScans(landmarks, record, check)
+
+
+def _match_one_scan(
+    matcher: ScanMatcher, may_reflect: bool, task: tuple[OrientedPoints, float | None]
+) -> tuple[Match, bool]:
+    """Return a scan's match, and whether a mirror image would fit better although that is not allowed.
+
+    The `task` has the scan's sample, and its radius or None if it is partial.
+    """
+    target, radius = task
+    return matcher.match(target, radius, may_reflect)
+
+
+def _require_coverage(names: list[str], measures: Sequence[MatchMeasures]) -> None:
+    """Refuse the scans on which hardly any of the template's points found a place."""
+    unmatched_names = []
+    for name, match in zip(names, measures, strict=True):
+        covered_share = np.mean(~np.isnan(match.point_distances))
+        if covered_share < _MIN_COVERED_SHARE:
+            unmatched_names.append(name)
+
+    if unmatched_names:
         raise InputError(
-            f"hardly any of the template could be matched to {listing(lost)}. A partial scan must be of the same "
-            "organ as the cohort's, and in the same units. Correct that, or name it in data.exclude"
+            f"hardly any of the template could be matched to {listing(unmatched_names)}. A partial scan must be of the "
+            "same organ as the cohort's, and in the same units. Correct that, or name it in data.exclude"
         )
-    signs = {MIRRORED: np.array(other_side), **signs_of_misfit(measured, matches.radii, matching.misfits)}
-    record = matches.record(measured, first_reasons(signs))._replace(partial=cut)
-    landmarks = _in_system(matches.landmarks(measured), sampled, plan.source.template.coordinate_system)
-    return MatchedScans(landmarks, record, check_matches(cohort.names, record, _REMEDY))
 
 
-def _in_system(matched: Landmarks, sampled: list[Sampled], system: str | None) -> Landmarks:
-    """Convert each scan's points to the fit's coordinate `system`, whichever systems the other scans are in."""
+def _in_system(landmarks: Landmarks, scans: list[Sampled], system: str | None) -> Landmarks:
+    """Convert each scan's landmarks to the fit's coordinate `system`, whichever systems the other scans are in."""
     if not system:
-        return matched
-    each = [replace(matched.take([row]), coordinate_system=scan.system) for row, scan in enumerate(sampled)]
-    shapes = np.concatenate([one.in_system(system).shapes for one in each])
-    return replace(matched, shapes=shapes, coordinate_system=system)
+        return landmarks
+
+    shapes = []
+    for row, scan in enumerate(scans):
+        in_scan_system = replace(landmarks.take([row]), coordinate_system=scan.system)
+        shapes.append(in_scan_system.in_system(system).shapes)
+    return replace(landmarks, shapes=np.concatenate(shapes), coordinate_system=system)
 
 
-def _read(
-    scan_list: ScanList, settings: Settings, matching: MatchingRecord, pool: Pool
-) -> tuple[Cohort, list[Sampled], Mask]:
-    """Sample the scans, and tell which are partial."""
-    labels = _labels(settings, matching)
+def _sample_scans(scan_list: ScanList, settings: Settings, matching: MatchingRecord, pool: Pool) -> _SampledScans:
+    """Sample this job's scans, and tell which are partial. Those are read a second time, without their caps."""
+    labels = _choose_labels(settings, matching)
     cohort = scan_list.own
     names = cohort.names
-    size = matching.placing.size
-    sampled = [_like_the_cohort(*pair, matching, labels) for pair in zip(names, cohort.read(pool), strict=True)]
-    cut = _partial(settings, matching, scan_list, sampled)
-    whole = np.flatnonzero(~cut)
-    rows = np.flatnonzero(cut)
-    warn_of_oddities([names[i] for i in whole], [sampled[i] for i in whole], size)
-    sources = [x._replace(cap_limit=matching.limits.flat_end) if cut[i] else x for i, x in enumerate(cohort.sources)]
-    opened = pool.map(partial(_sample_partial, size), [(sources[i], sampled[i].labels) for i in rows], "reading")
-    for row, each in zip(rows, opened, strict=True):
-        sampled[row] = each.reflected(names[row] in cohort.table.mirrored)
-    return replace(cohort, sources=sources), sampled, cut
+    cohort_radius = matching.placing.size
+
+    scans = []
+    for name, scan in zip(names, cohort.read(pool), strict=True):
+        scans.append(_conform_to_cohort(name, scan, matching, labels))
+
+    is_partial = _find_partial_scans(settings, matching, scan_list, scans)
+    whole_rows = np.flatnonzero(~is_partial)
+    partial_rows = np.flatnonzero(is_partial)
+    warn_of_oddities([names[row] for row in whole_rows], [scans[row] for row in whole_rows], cohort_radius)
+
+    sources = list(cohort.sources)
+    tasks = []
+    for row in partial_rows:
+        sources[row] = sources[row]._replace(cap_limit=matching.limits.flat_end)
+        tasks.append((sources[row], scans[row].labels))
+    partial_scans = pool.map(partial(_sample_partial_scan, cohort_radius), tasks, "reading")
+    for row, scan in zip(partial_rows, partial_scans, strict=True):
+        scans[row] = scan.reflected(names[row] in cohort.table.mirrored)
+
+    return _SampledScans(replace(cohort, sources=sources), scans, is_partial)
 
 
-def _labels(settings: Settings, matching: MatchingRecord) -> Labels | str | None:
+def _choose_labels(settings: Settings, matching: MatchingRecord) -> LabelChoice:
+    """Return the labels to read from each scan: those that the config chooses, or else those of the fit's cohort."""
     if settings.register.label:
         return settings.register.label
     if matching.labels == [ANY]:
         return ANY
-    return tuple(tuple(map(int, part.split("+"))) for part in matching.labels) or None
+    if not matching.labels:
+        return None
+
+    parts = []
+    for joined_labels in matching.labels:
+        parts.append(tuple(int(label) for label in joined_labels.split("+")))
+    return tuple(parts)
 
 
-def _like_the_cohort(name: str, scan: Sampled, matching: MatchingRecord, labels: Labels | str | None) -> Sampled:
+def _conform_to_cohort(name: str, scan: Sampled, matching: MatchingRecord, labels: LabelChoice) -> Sampled:
+    """Return the scan with its parts numbered as the fit's cohort's. Refuse one of another dimension or other parts."""
     d = len(matching.linear)
-    parts = matching.matcher.parts.max() + 1
-    if (own := scan.target.points.shape[1]) != d:
-        raise InputError(f"{name} is {own}-D, and the fit is {d}-D")
-    if parts == 1 and not scan.labels[1:]:
+    if scan.dimension != d:
+        raise InputError(f"{name} is {scan.dimension}-D, and the fit is {d}-D")
+
+    part_count = matching.matcher.parts.max() + 1
+    if part_count == 1 and len(scan.labels) <= 1:
         return scan
-    if isinstance(labels, tuple) and len(labels) == parts and scan.labels:
+    if isinstance(labels, tuple) and len(labels) == part_count and scan.labels:
         return scan.with_parts(labels)
-    has = f"the labels {listing(x for (x, *_) in scan.labels)}" if scan.labels else "no labels"
+
+    if scan.labels:
+        scan_labels = f"the labels {listing(part_labels[0] for part_labels in scan.labels)}"
+    else:
+        scan_labels = "no labels"
+    noun = "parts" if part_count > 1 else "part"
     raise InputError(
-        f"{name} has {has}, but the cohort's scans had {parts} labelled part{'s' if parts > 1 else ''}. Give label "
+        f"{name} has {scan_labels}, but the cohort's scans had {part_count} labelled {noun}. Give label "
         "maps, and choose or join their labels with --set register.label, which may be `any`"
     )
 
 
-def _partial(settings: Settings, matching: MatchingRecord, scan_list: ScanList, sampled: list[Sampled]) -> Mask:
+def _find_partial_scans(
+    settings: Settings, matching: MatchingRecord, scan_list: ScanList, scans: list[Sampled]
+) -> Mask:
+    """Return `(scans,)`: which of this job's scans are partial, as the config says or else by their looks."""
     choice = settings.bridge.partial
     if not isinstance(choice, str):
-        return np.isin(scan_list.rows, positions(choice, scan_list.whole.names, "bridge.partial"))
-    found = np.zeros(len(sampled), bool)
+        named_rows = positions(choice, scan_list.whole.names, "bridge.partial")
+        return np.isin(scan_list.rows, named_rows)
     if choice == "all":
-        return ~found
-    found[:] = [matching.limits.exceeded(x.descriptors, x.at_edge) or not all(x.has_parts) for x in sampled]
-    if found.any():
+        return np.ones(len(scans), bool)
+
+    is_partial = np.zeros(len(scans), bool)
+    for row, scan in enumerate(scans):
+        looks_cut = matching.limits.exceeded(scan.descriptors, scan.at_edge)
+        is_partial[row] = looks_cut or not all(scan.has_parts)
+
+    if is_partial.any():
         before = (
             "these scans are open, end in a plane, reach their image's edge or lack a label, so they are taken as "
             "partial: "
         )
         after = ". What they lack is predicted, and is not judged. To settle it, give --partial or --whole"
-        warn(Listed.of(before, np.array(scan_list.own.names)[found], after, max_shown=10))
-    return found
+        partial_names = np.array(scan_list.own.names)[is_partial]
+        warn(Listed.of(before, partial_names, after, max_shown=_MAX_PARTIAL_SCANS_SHOWN))
+    return is_partial
 
 
-def _sample_partial(size: float, item: tuple[SpecimenSource, Labels]) -> Sampled:
-    """A partial scan's own radius says little, so the cohort's `size` is its unit."""
-    source, labels = item
+def _sample_partial_scan(cohort_radius: float, task: tuple[SpecimenSource, Labels]) -> Sampled:
+    """Sample a partial scan in units of `cohort_radius`, since its own radius says little of the whole organ's.
+
+    The `task` has the scan's source, and the labels by which to number its parts.
+    """
+    source, labels = task
     with deferred(), source.opened() as specimen:
-        found = Sampled.of(specimen)
-    found = found.moved(Motion.of(np.eye(len(found.standardising.linear)) * found.radius / size))._replace(radius=size)
-    return found.with_parts(labels) if labels else found
+        scan = Sampled.of(specimen)
 
-
-def _match(matcher: ScanMatcher, reflect: bool, item: tuple[OrientedPoints, float | None]) -> tuple[Match, bool]:
-    return matcher.match(*item, reflect)
+    rescaling = Motion.of(np.eye(scan.dimension) * scan.radius / cohort_radius)
+    scan = scan.moved(rescaling)._replace(radius=cohort_radius)
+    if labels:
+        return scan.with_parts(labels)
+    return scan
 
 
 def with_scans(plan: Plan, scans: MatchedScans) -> Plan:
-    return replace(plan, given=plan.given._replace(screened=scans.landmarks))
+    """Return a plan that takes the matched scans' landmarks as its data, and reads no files for them."""
+    given = plan.given._replace(screened=scans.landmarks)
+    return replace(plan, given=given)

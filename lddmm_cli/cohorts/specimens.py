@@ -1,4 +1,13 @@
-"""Read one specimen of a cohort as a surface, from a mesh, a label map or an outline."""
+"""Read one specimen of a cohort as a surface, from a mesh, a label map or an outline.
+
+A *label map*, or mask, is an image whose voxels hold whole numbers that say what each belongs to. A specimen may have
+several *parts*, each of which is matched only to its like. A label map becomes a surface in these steps:
+
+1. Each voxel is given one value, and the labels of each part are chosen.
+2. The voxels of each part are cut out as a `Region`.
+3. Each region's boundary is extracted, by marching cubes or in 2-D by marching squares.
+4. The boundaries are cleaned as a mesh or an outline would be, and are joined into one `Surface`.
+"""
 
 import threading
 from collections.abc import Iterator, Sequence
@@ -7,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..core.arrays import Array
 from ..errors import InputError
@@ -19,99 +29,186 @@ from ..shapes.surfaces.descriptors import without_caps
 from ..shapes.surfaces.masks import Region, outline
 from ..shapes.surfaces.surface import Surface
 
-Labels = tuple[tuple[int, ...], ...]  # Those of each part
+# For each part, the labels that make it up. ((17,), (10, 49)) is two parts: label 17, and labels 10 and 49 joined.
+Labels = tuple[tuple[int, ...], ...]
+# The choice of labels that joins all but the background into one part.
 ANY = "any"
-_MOST_LABELS = 24
-_LARGE = 200_000  # Faces
-_large = threading.Lock()
+# The labels of each part; or `ANY`; or None, which makes each label a part of its own.
+LabelChoice = Labels | str | None
+
+# An image with more different values than this is more likely a scan or a photograph than a label map. A judgement.
+_MAX_AUTOMATIC_PARTS = 24
+# A mesh with so many faces is held by only one thread at a time, to bound the memory. A round number, not tuned.
+_LARGE_FACE_COUNT = 200_000
+_large_specimen_lock = threading.Lock()
 
 
 class OpenSpecimen(NamedTuple):
-    surface: Surface
-    dropped: float  # The share of its area that was in stray pieces
+    """A specimen's cleaned surface, in its own coordinates, with what else its file says."""
+
+    surface: Surface  # All its parts together
+    dropped: float  # The share of its area that was in stray pieces, which were removed
+    system: str | None  # "RAS" or "LPS", if the file says
+    labels: Labels  # Of the parts that it has. Empty unless it is a label map
+    regions: Sequence[Region]  # The voxels of each of those parts
+
+
+class _RawSpecimen(NamedTuple):
+    """A specimen as it was read, before any cleaning. The last three fields are as in `OpenSpecimen`."""
+
+    parts: list[Surface]
     system: str | None
-    labels: Labels  # Of the parts that it has
-    regions: Sequence[Region]
+    labels: Labels
+    regions: list[Region]
 
 
 class SpecimenSource(NamedTuple):
-    """Name a file and the labels to take from it, or else an outline that has been read."""
+    """Where a specimen comes from: a file and the labels to take from it, or else an outline that has been read."""
 
-    name: str
-    path: Path
-    labels: Labels | str | None = None  # None: each as a part
-    points: Array | None = None
-    closed: bool = True  # Of an outline
-    cap_limit: float | None = None  # Of a partial scan, which is opened at its image's edge and at larger flat ends
+    name: str  # What messages and results call the specimen
+    path: Path  # Its file, which for an outline may hold other specimens too
+    labels: LabelChoice = None  # Which labels make up its parts, if it is a label map
+    points: Array | None = None  # (P, 2): an outline's points, in order. None if the file is still to be read
+    closed: bool = True  # Whether an outline's last point is joined to its first
+    # None for a whole specimen. A partial scan is left open at its image's edge, and loses any flat end that has more
+    # than this share of its area.
+    cap_limit: float | None = None
 
     @contextmanager
-    def opened(self, oriented: bool = True) -> Iterator[OpenSpecimen]:
-        """Read the specimen. However many threads there are, only one has a whole scan or a large mesh at a time."""
-        with ExitStack() as turn:
-            turn.enter_context(_large)
+    def opened(self, *, oriented: bool = True) -> Iterator[OpenSpecimen]:
+        """Read and clean the specimen, and yield it for the length of a `with` block.
+
+        Cleaning merges coincident points, and drops duplicate faces and stray pieces. If `oriented`, the faces are
+        also turned outwards. However many threads there are, only one holds a whole image or a large mesh at a time.
+        """
+        with ExitStack() as held_lock:
+            held_lock.enter_context(_large_specimen_lock)
             parts, system, labels, regions = self._read()
-            if sum(len(x.cells) for x in parts) < _LARGE:
-                turn.close()
-            parts = [one_sided(welded(x)) for x in parts]
-            if not all(len(x.cells) > 1 for x in parts):
+            face_count = sum(len(part.cells) for part in parts)
+            if face_count < _LARGE_FACE_COUNT:
+                held_lock.close()
+
+            parts = [one_sided(welded(part)) for part in parts]
+            if any(len(part.cells) <= 1 for part in parts):
                 raise InputError(f"{self.path}: {self.name} has no extent")
-            area = sum(x.areas.sum() for x in parts)
-            parts = [without_strays(x) for x in parts]
-            surface = Surface.of_parts([facing_outwards(x) for x in parts] if oriented else parts)
-            del parts
-            dropped = 1 - surface.areas.sum() / area
-            surface = surface if self.cap_limit is None else without_caps(surface, self.cap_limit)
-            yield OpenSpecimen(surface, dropped, system, labels, regions)
 
-    def _read(self) -> tuple[list[Surface], str | None, Labels, list[Region]]:
+            area_with_strays = sum(part.areas.sum() for part in parts)
+            parts = [without_strays(part) for part in parts]
+            if oriented:
+                parts = [facing_outwards(part) for part in parts]
+            surface = Surface.of_parts(parts)
+            del parts  # Else a second copy of the mesh would stay in memory throughout the caller's block.
+            stray_share = 1 - surface.areas.sum() / area_with_strays
+
+            if self.cap_limit is not None:
+                surface = without_caps(surface, self.cap_limit)
+            yield OpenSpecimen(surface, stray_share, system, labels, regions)
+
+    def _read(self) -> _RawSpecimen:
+        """Return the uncleaned surface of each part, whether the specimen is an outline, a label map or a mesh."""
         if self.points is not None:
-            return [outline(self.points, self.closed)], None, (), []
-        if self.path.is_file() and not self.path.stat().st_size:
+            polygon = outline(self.points, self.closed)
+            return _RawSpecimen([polygon], system=None, labels=(), regions=[])
+
+        if self.path.is_file() and self.path.stat().st_size == 0:
             raise InputError(f"{self.path} is empty")
-        if isinstance(found := read_object(self.path), Image):
-            labels, regions = self._regions(found)
-            return [region.surface(closed=self.cap_limit is None) for region in regions], found.system, labels, regions
-        if not isinstance(found, Mesh) or not len(found.faces):
+        content = read_object(self.path)
+        if isinstance(content, Image):
+            return self._surfaces_of_label_map(content)
+
+        if not isinstance(content, Mesh) or len(content.faces) == 0:
             raise InputError(f"{self.path} has points but no faces, and only a surface can be registered")
-        return [Surface.of(found.points, found.faces)], found.system, (), []
+        surface = Surface.of(content.points, content.faces)
+        return _RawSpecimen([surface], system=content.system, labels=(), regions=[])
 
-    def _regions(self, image: Image) -> tuple[Labels, list[Region]]:
-        values = self._label_values(image)
-        labels = self.labels if isinstance(self.labels, tuple) else self._labels_in(values)
-        regions = {part: region for part in labels if (region := Region.of(values, part, image.grid.to_world))}
-        if not regions:
-            present = listing(x for (x,) in self._replace(labels=None)._labels_in(values))
-            raise InputError(f"{self.path} has no label {listing(x for part in labels for x in part)}, only {present}")
-        return tuple(regions), list(regions.values())
+    def _surfaces_of_label_map(self, image: Image) -> _RawSpecimen:
+        """Return the boundary of each chosen part that a label map has, in the image's physical coordinates."""
+        labels, regions = self._cut_out_regions(image)
+        is_whole = self.cap_limit is None
+        boundaries = [region.surface(closed=is_whole) for region in regions]
+        return _RawSpecimen(boundaries, system=image.system, labels=labels, regions=regions)
 
-    def _label_values(self, image: Image) -> np.ndarray:
-        """Give one value for each voxel. A colour becomes the number 0xRRGGBB."""
+    def _cut_out_regions(self, image: Image) -> tuple[Labels, list[Region]]:
+        """Return the labels and the voxels of each chosen part that the image has. Refuse an image that has none."""
+        values = self._voxel_values(image)
+        requested_parts = self._choose_parts(values)
+
+        region_by_part = {}
+        for part_labels in requested_parts:
+            region = Region.of(values, part_labels, image.grid.to_world)
+            if region is not None:
+                region_by_part[part_labels] = region
+
+        if not region_by_part:
+            present = listing(flatten_labels(self._each_label_as_part(values)))
+            requested = listing(flatten_labels(requested_parts))
+            raise InputError(f"{self.path} has no label {requested}, only {present}")
+        return tuple(region_by_part), list(region_by_part.values())
+
+    def _voxel_values(self, image: Image) -> NDArray[np.number]:
+        """Return one value for each voxel. A colour becomes the number 0xRRGGBB, unless the whole picture is grey."""
         values = image.values
-        if values.shape[-1] > 1 and not isinstance(image, Picture):
-            raise InputError(
-                f"{self.path} has {values.shape[-1]} volumes or layers. Save the one with the labels alone"
-            )
-        if values.shape[-1] < 3 or (values[..., 1:3] == values[..., :1]).all():
+        channel_count = values.shape[-1]
+        if channel_count > 1 and not isinstance(image, Picture):
+            raise InputError(f"{self.path} has {channel_count} volumes or layers. Save the one with the labels alone")
+
+        is_grey = channel_count < 3 or (values[..., 1:3] == values[..., :1]).all()
+        if is_grey:
             return values[..., 0]
         return values[..., :3] @ np.array([2**16, 2**8, 1])
 
-    def _labels_in(self, values: np.ndarray) -> Labels:
-        """List all values but the background, which is the one in all the corners, or else 0."""
-        corners = values[np.ix_(*[[0, -1]] * values.ndim)].ravel()
-        background = corners[0] if (corners == corners[0]).all() else 0
-        found = set[float]()
-        for row in values if values.flags.c_contiguous else values.T:
-            found |= set(np.unique(row[(row != background) & (row == row)]).tolist())
-            if any(x % 1 for x in found):
-                raise InputError(f"{self.path} is no label map, since its values are not whole. Threshold it first")
-        if not found:
-            raise InputError(f"{self.path} is empty: all of it has the value {background}")
-        labels = tuple(sorted(map(int, found)))
+    def _choose_parts(self, values: NDArray[np.number]) -> Labels:
+        """Return the labels of each part: as the user chose them, or else from the voxels' `values`."""
+        if isinstance(self.labels, tuple):
+            return self.labels
         if self.labels == ANY:
-            return (labels,)
-        if len(labels) > _MOST_LABELS:
+            return (self._find_labels(values),)
+        return self._each_label_as_part(values)
+
+    def _each_label_as_part(self, values: NDArray[np.number]) -> Labels:
+        """Return a part for each label among the voxels' `values`. Refuse an image that has too many."""
+        labels = self._find_labels(values)
+        if len(labels) > _MAX_AUTOMATIC_PARTS:
             raise InputError(
                 f"{self.path} has {len(labels)} different values. If it is a label map, choose among them with "
                 "register.label. If it is a scan or a photograph, segment it first"
             )
-        return tuple((x,) for x in labels)
+        return tuple((label,) for label in labels)
+
+    def _find_labels(self, values: NDArray[np.number]) -> tuple[int, ...]:
+        """Return the voxels' distinct values in increasing order, without the background and without NaN.
+
+        An image that is empty, or whose values are not whole numbers, is refused.
+        """
+        background = _background_label(values)
+
+        # The image is searched a slice at a time, in the order in which it lies in memory.
+        slices = values if values.flags.c_contiguous else values.T
+        labels: set[float] = set()
+        for voxels in slices:
+            is_number = voxels == voxels  # False only for NaN
+            foreground = voxels[(voxels != background) & is_number]
+            labels.update(np.unique(foreground).tolist())
+            if any(label % 1 for label in labels):
+                raise InputError(f"{self.path} is no label map, since its values are not whole. Threshold it first")
+
+        if not labels:
+            raise InputError(f"{self.path} is empty: all of it has the value {background}")
+        return tuple(sorted(int(label) for label in labels))
+
+
+def _background_label(values: NDArray[np.number]) -> np.number | int:
+    """Return the value that all the corners of an image share, or 0 if they differ."""
+    ends_of_each_axis = [[0, -1]] * values.ndim
+    corners = values[np.ix_(*ends_of_each_axis)].ravel()
+    if (corners == corners[0]).all():
+        return corners[0]
+    return 0
+
+
+def flatten_labels(parts: Sequence[Sequence[int]]) -> list[int]:
+    """Return the labels of all the `parts` in one list, in order."""
+    labels: list[int] = []
+    for part_labels in parts:
+        labels.extend(part_labels)
+    return labels
