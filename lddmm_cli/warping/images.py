@@ -1,4 +1,8 @@
-"""Carry an image through a deformation."""
+"""Carry an image through a deformation.
+
+A *scan* says where its voxels lie. A *picture* does not, so it is placed by how the landmarks were digitised on it.
+Either way, each of the output's P pixels is carried backwards, and takes the value that it finds in the image.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Mask
 from ..core.parallel import Pool
 from ..errors import InputError
 from ..inference.warps.deformation import Deformation, LandmarkWarp, grid_volumes
@@ -20,128 +24,252 @@ from ..io.origins import DOWN, NEGATED, UP, Origin
 from ..io.results.file import ResultFile
 from ..notices import note, warn
 from ..shapes.alignment.motion import Motion
-from .warper import Handling, Warper, log_spread, present
+from .warper import COORDINATES_HINT, Handling, Warper, log_spread, present
 
-_BYTES = 100.0  # For each pixel, all told; and 24 more for each of its values
-_HUDDLED = 0.05  # Of an image's size: landmarks that span less are likely in other units.
+# The memory that warping takes for each pixel, besides its values. A round estimate.
+_BYTES_PER_PIXEL = 100.0
+# The further memory for each of a pixel's values. An estimate too.
+_BYTES_PER_VALUE = 24.0
+# Landmarks that span less than this share of an image's shortest side are likely in other units. A judgement.
+_MIN_SPAN_SHARE = 0.05
+# So are landmarks that span fewer pixels than this, however small the image. A judgement.
+_MIN_SPAN_PIXELS = 2
+# A cell's volume is raised to this, so that it can be divided by.
+_MIN_CELL_VOLUME = 1e-300
 
 
 class ImageWarper(Warper):
-    """Each pixel of the output is carried backwards, and takes the value that it finds there."""
+    """Deform a picture or a scan, by carrying each pixel of the output backwards to find its value."""
+
+    # The next two grids are placed in the landmarks' coordinates.
+    _image_grid: Grid  # The image's own pixels, where the warp starts
+    _output_grid: Grid  # The output's pixels, where the warp ends
+    _to_file: Motion  # From the landmarks' coordinates to those that the output's header has
 
     def __init__(
         self,
         image: Image,
         like: Image | Points,
-        ends: Callable[[], tuple[Origin, Origin]],
+        find_origins: Callable[[], tuple[Origin, Origin]],
         path: Path,
         result: ResultFile,
         handling: Handling,
         pool: Pool,
     ) -> None:
-        """The `ends` say how a picture's pixels lie among the landmarks at the start and at the goal."""
-        super().__init__(image.system, path, result, handling, pool)
-        self.picture = isinstance(image, Picture)
-        if not isinstance(like, Image) or isinstance(like, Picture) != self.picture:
-            raise InputError(
-                f"--like {handling.like} must be {'a picture' if self.picture else 'a scan'}, as {path} is"
-            )
-        if handling.form and not (isinstance(image, Nifti) or isinstance(like, Nifti)):
-            raise InputError(f"--form is for NIfTI, and {path} is not")
-        for x in image, like:
-            if len(x.grid.shape) != self.d or min(x.grid.shape) < 2:
-                raise InputError(f"{x.path} is {' by '.join(map(str, x.grid.shape))}, and the model is {self.d}-D")
-            room = math.prod(map(float, x.grid.shape)) * (_BYTES + 24.0 * image.values.shape[-1])
-            require_memory(room, f"warping {path}", "Crop it, or make it coarser")
-        self.image = image
-        self.like = like
-        if isinstance(image, Scan) and isinstance(like, Scan):
-            if handling.pixel_size or handling.y_up is not None:
-                raise InputError(
-                    f"--pixel-size, --y-up and --y-down are for pictures. {path} says where its voxels lie"
-                )
-            self.source = _moved(image.grid, self.flip)
-            self.target = _moved(like.grid_in(image.volume.system), self.flip)
-            self.to_file = self.flip
-        else:
-            self._place_pictures(*(_overridden(x, handling) for x in ends()))
-        automatic = image.labelled or looks_labelled(image.values)
-        self.nearest = handling.interpolation == "nearest" if handling.interpolation else automatic
-        size = " x ".join(map(str, image.grid.shape[:: -1 if self.picture else 1]))
-        how = "as labels, by nearest neighbour" if self.nearest else "interpolated"
-        self.description = f"an image of {size}, {how}"
+        """Check that an image can be warped by the `result`'s model, and place its pixels among the landmarks.
 
-    def _place_pictures(self, start: Origin, goal: Origin) -> None:
-        self.source, self.target = _among_landmarks(self.image.grid, start), _among_landmarks(self.like.grid, goal)
-        # The output's calibration is that of `like`, or else the picture's own for pixels of the goal's size.
-        self.to_file = Motion.of(np.eye(2) / (goal if self.handling.like else start).pixel_size)
-        if start.pixel_size != 1 or start.y_axis in (UP, NEGATED):
-            other = f" ({goal.pixel_size:.6g} in the output)" if goal.pixel_size != start.pixel_size else ""
-            y = {UP: "counts from the bottom", NEGATED: "is negative downwards"}.get(
-                start.y_axis, "counts from the top"
-            )
-            note(f"a pixel is {start.pixel_size:.6g} in the landmarks' unit{other}, and y {y}")
+        Parameters
+        ----------
+        image
+            The picture or the scan that was read from `path`.
+        like
+            The object whose grid the output takes, which may be the image itself. It must be an image of the same kind.
+        find_origins
+            Returns how a picture's pixels lie among the landmarks where the warp starts, and where it ends. It is not
+            called for a scan.
+        """
+        super().__init__(image.system, path, result, handling, pool)
+        self._is_picture = isinstance(image, Picture)
+        if not isinstance(like, Image) or isinstance(like, Picture) != self._is_picture:
+            kind = "a picture" if self._is_picture else "a scan"
+            raise InputError(f"--like {handling.like} must be {kind}, as {path} is")
+        if handling.form and not isinstance(image, Nifti) and not isinstance(like, Nifti):
+            raise InputError(f"--form is for NIfTI, and {path} is not")
+
+        self._image = image
+        self._like = like
+        self._require_usable_grid(image)
+        self._require_usable_grid(like)
+
+        if isinstance(image, Scan) and isinstance(like, Scan):
+            self._place_scans(image, like)
+        else:
+            start, end = find_origins()
+            self._place_pictures(_override_origin(start, handling), _override_origin(end, handling))
+
+        is_label_map = image.labelled or looks_labelled(image.values)
+        if handling.interpolation:
+            self._uses_nearest = handling.interpolation == "nearest"
+        else:
+            self._uses_nearest = is_label_map
+        self.description = self._describe()
 
     def require_writable(self, output: Path) -> None:
-        require_image_output(self.image, output, self.like)
+        """Refuse an `output` in whose format this image cannot be written."""
+        require_image_output(self._image, output, self._like)
 
     def volume_files(self, output: Path, with_spread: bool) -> list[Path]:
-        return [self._beside(output, x + map_ending(output)) for x in (".volume", ".log_volume_sd")[: 1 + with_spread]]
+        """Return the image beside `output` for the change of volume, and if `with_spread` another for its spread."""
+        ending = map_ending(output)
+        files = [self._with_ending(output, ".volume" + ending)]
+        if with_spread:
+            files.append(self._with_ending(output, ".log_volume_sd" + ending))
+        return files
 
     def deliver(
-        self, warp: LandmarkWarp, others: Sequence[LandmarkWarp], output: Path
+        self, warp: LandmarkWarp, bridge_warps: Sequence[LandmarkWarp], output: Path
     ) -> tuple[list[Path], Array | None]:
-        hint = "--pixel-size and --y-up" if self.picture else "its units, and RAS against LPS (--space)"
-        self._warn_if_elsewhere(lost := _outside(self.source, warp.start), hint)
-        self._warn_if_huddled(warp.start, hint)
-        grid = self.target
-        if warp.changes_frame and not (self.picture or self.handling.like):  # So that nothing is cut off
-            grid = _moved(grid, warp.pose(self.method))
-        if (leaving := _outside(grid, warp.end).sum() - lost.sum()) > 0:
-            warn(f"{leaving} landmarks end up beyond the output's edge. Give --keep-pose, or a larger image as --like")
-        indices = self._origins(warp, grid)
-        values = resampled(self.image.values, indices, self.nearest).reshape(*grid.shape, -1)
-        write_image(self.image, output, values, written := _moved(grid, self.to_file), self.like)
+        """Resample the image by `warp`, and write it. Return the files, and each pixel's change of volume or None.
+
+        If that change was asked for, it is written as a further image, and so is its spread over any `bridge_warps`.
+        """
+        self._warn_of_misplaced_start(warp.start)
+        grid = self._output_grid
+        if warp.changes_frame and not self._is_picture and not self.handling.like:
+            # A scan's grid follows the change of pose, so that nothing is cut off.
+            grid = _move_grid(grid, warp.pose(self.method))
+        self._warn_if_landmarks_leave(warp, grid)
+
+        source_indices = self._trace_back(warp, grid)
+        values = resampled(self._image.values, source_indices, self._uses_nearest).reshape(*grid.shape, -1)
+        file_grid = _move_grid(grid, self._to_file)
+        write_image(self._image, output, values, grid=file_grid, like=self._like)
         if not self.handling.volume:
             return [output], None
-        maps = [self._change(indices, grid)]
-        maps += [log_spread(self._change(self._origins(x, grid), grid) for x in others)] if others else []
-        files = self.volume_files(output, bool(others))
-        for file, found in zip(files, maps, strict=True):
-            write_map(self.image, file, found, written, self.like)
-        return [output, *files], maps[0]
 
-    def _warn_if_huddled(self, landmarks: Array, hint: str) -> None:
-        extent = np.ptp(self.source.to_world.inverse()(present(landmarks)), axis=0).max()
-        if len(present(landmarks)) > 1 and extent < max(_HUDDLED * min(self.source.shape), 2):
-            warn(f"the landmarks span only {extent:.2g} pixels of {self.path}, so it is hardly deformed. Check {hint}")
+        volume_change = self._volume_change(source_indices, grid)
+        maps = [volume_change]
+        if bridge_warps:
+            # A generator, so that only one of these images is in memory at a time.
+            bridge_changes = (self._volume_change(self._trace_back(bridge, grid), grid) for bridge in bridge_warps)
+            maps.append(log_spread(bridge_changes))
 
-    def _origins(self, warp: LandmarkWarp, grid: Grid) -> Array:
-        """Return `(P, d)`: where in the image each pixel of the grid comes from."""
-        back = Deformation((grid.to_world,)).then(warp.deformation.inverse(), self.source.to_world.inverse())
-        return back.carry(np.indices(grid.shape, float).reshape(self.d, -1).T, self.pool, "warping")
+        files = self.volume_files(output, with_spread=bool(bridge_warps))
+        for file, map_values in zip(files, maps, strict=True):
+            write_map(self._image, file, map_values, grid=file_grid, like=self._like)
+        return [output, *files], volume_change
 
-    def _change(self, origins: Array, grid: Grid) -> Array:
-        cells = grid_volumes(origins.reshape(*grid.shape, self.d)) * self.source.to_world.determinant
-        return np.abs(grid.to_world.determinant) / np.maximum(np.abs(cells), 1e-300)
+    def _require_usable_grid(self, image: Image) -> None:
+        """Refuse an image whose grid has another dimension than the model, or is too large for the memory."""
+        shape = image.grid.shape
+        if len(shape) != self.d or min(shape) < 2:
+            size = " by ".join(map(str, shape))
+            raise InputError(f"{image.path} is {size}, and the model is {self.d}-D")
+
+        pixel_count = math.prod(map(float, shape))
+        channel_count = self._image.values.shape[-1]
+        needed_bytes = pixel_count * (_BYTES_PER_PIXEL + _BYTES_PER_VALUE * channel_count)
+        require_memory(needed_bytes, f"warping {self.path}", "Crop it, or make it coarser")
+
+    def _place_scans(self, image: Scan, like: Scan) -> None:
+        """Set the grids of a scan and of its output, from their headers."""
+        if self.handling.pixel_size or self.handling.y_up is not None:
+            raise InputError(
+                f"--pixel-size, --y-up and --y-down are for pictures. {self.path} says where its voxels lie"
+            )
+        self._image_grid = _move_grid(image.grid, self.flip)
+        self._output_grid = _move_grid(like.grid_in(image.volume.system), self.flip)
+        self._to_file = self.flip
+
+    def _place_pictures(self, start: Origin, end: Origin) -> None:
+        """Set the grids of a picture and of its output, from how pixels lie among the landmarks at the warp's ends."""
+        self._image_grid = _place_among_landmarks(self._image.grid, start)
+        self._output_grid = _place_among_landmarks(self._like.grid, end)
+
+        # The output's calibration is that of `like`, or else the picture's own for pixels of the end's size.
+        calibrating_origin = end if self.handling.like else start
+        self._to_file = Motion.of(np.eye(2) / calibrating_origin.pixel_size)
+
+        if start.pixel_size != 1 or start.y_axis in (UP, NEGATED):
+            note(_describe_pixels(start, end))
+
+    def _describe(self) -> str:
+        """Return the image's size and its interpolation, in words."""
+        shape = self._image.grid.shape
+        if self._is_picture:
+            shape = shape[::-1]  # A picture's width is said before its height.
+        size = " x ".join(map(str, shape))
+        interpolation = "as labels, by nearest neighbour" if self._uses_nearest else "interpolated"
+        return f"an image of {size}, {interpolation}"
+
+    def _warn_of_misplaced_start(self, landmarks: Array) -> None:
+        """Warn if the landmarks where the warp starts lie mostly outside the image, or within a few of its pixels."""
+        hint = "--pixel-size and --y-up" if self._is_picture else COORDINATES_HINT
+        self._warn_if_mostly_outside(_is_outside_grid(self._image_grid, landmarks), hint)
+        self._warn_if_span_is_small(landmarks, hint)
+
+    def _warn_if_landmarks_leave(self, warp: LandmarkWarp, output_grid: Grid) -> None:
+        """Warn if more landmarks end outside the output than start outside the image."""
+        starts_outside = _is_outside_grid(self._image_grid, warp.start)
+        ends_outside = _is_outside_grid(output_grid, warp.end)
+        leaving_count = ends_outside.sum() - starts_outside.sum()
+        if leaving_count > 0:
+            warn(
+                f"{leaving_count} landmarks end up beyond the output's edge. Give --keep-pose, or a larger image as "
+                "--like"
+            )
+
+    def _warn_if_span_is_small(self, landmarks: Array, hint: str) -> None:
+        indices = _pixel_indices(self._image_grid, landmarks)
+        span = np.ptp(indices, axis=0).max()
+        smallest_span = max(_MIN_SPAN_SHARE * min(self._image_grid.shape), _MIN_SPAN_PIXELS)
+        if len(indices) > 1 and span < smallest_span:
+            warn(f"the landmarks span only {span:.2g} pixels of {self.path}, so it is hardly deformed. Check {hint}")
+
+    def _trace_back(self, warp: LandmarkWarp, output_grid: Grid) -> Array:
+        """Return `(P, d)`: the fractional index in the image from which the warp brings each pixel of the output."""
+        to_image_indices = self._image_grid.to_world.inverse()
+        backwards = Deformation((output_grid.to_world,)).then(warp.deformation.inverse(), to_image_indices)
+        output_indices = np.indices(output_grid.shape, float).reshape(self.d, -1).T
+        return backwards.carry(output_indices, self.pool, "warping")
+
+    def _volume_change(self, source_indices: Array, output_grid: Grid) -> Array:
+        """Return, in the output's shape, the volume of each of its pixels over that of the cell which it came from.
+
+        `source_indices` `(P, d)` are the places in the image that the pixels came from.
+        """
+        index_grid = source_indices.reshape(*output_grid.shape, self.d)
+        source_volumes = grid_volumes(index_grid) * self._image_grid.to_world.determinant
+        pixel_volume = np.abs(output_grid.to_world.determinant)
+        return pixel_volume / np.maximum(np.abs(source_volumes), _MIN_CELL_VOLUME)
 
 
-def _moved(grid: Grid, motion: Motion) -> Grid:
+def _move_grid(grid: Grid, motion: Motion) -> Grid:
     return replace(grid, to_world=grid.to_world.then(motion))
 
 
-def _overridden(origin: Origin, handling: Handling) -> Origin:
-    y_axis = origin.y_axis if handling.y_up is None else UP if handling.y_up else DOWN
-    return origin._replace(pixel_size=handling.pixel_size or origin.pixel_size, y_axis=y_axis)
+def _override_origin(origin: Origin, handling: Handling) -> Origin:
+    """Return the origin with the pixel size and the direction of y that the user gave, if any."""
+    if handling.pixel_size:
+        origin = origin._replace(pixel_size=handling.pixel_size)
+    if handling.y_up is not None:
+        origin = origin._replace(y_axis=UP if handling.y_up else DOWN)
+    return origin
 
 
-def _among_landmarks(grid: Grid, origin: Origin) -> Grid:
-    """Place a picture's pixels in the coordinates of landmarks that were digitised on it."""
-    sign = -1.0 if origin.y_axis in (UP, NEGATED) else 1.0
-    top = grid.shape[0] - 1 if origin.y_axis == UP else 0
-    return _moved(grid, Motion.of(origin.pixel_size * np.diag([1, sign]), origin.pixel_size * np.array([0, top])))
+def _place_among_landmarks(grid: Grid, origin: Origin) -> Grid:
+    """Return a picture's grid in the coordinates of the landmarks that were digitised on it."""
+    y_sign = -1.0 if origin.y_axis in (UP, NEGATED) else 1.0
+    top_row_y = grid.shape[0] - 1 if origin.y_axis == UP else 0
+    linear = origin.pixel_size * np.diag([1, y_sign])
+    offset = origin.pixel_size * np.array([0, top_row_y])
+    return _move_grid(grid, Motion.of(linear, offset))
 
 
-def _outside(grid: Grid, landmarks: Array) -> np.ndarray:
-    indices = grid.to_world.inverse()(present(landmarks))
-    return ((indices < -0.5) | (indices > np.array(grid.shape) - 0.5)).any(1)
+def _describe_pixels(start: Origin, end: Origin) -> str:
+    """Return a sentence on the size of a picture's pixels at the two ends of a warp, and on the direction of y."""
+    size = f"{start.pixel_size:.6g} in the landmarks' unit"
+    if end.pixel_size != start.pixel_size:
+        size += f" ({end.pixel_size:.6g} in the output)"
+
+    if start.y_axis == UP:
+        direction = "counts from the bottom"
+    elif start.y_axis == NEGATED:
+        direction = "is negative downwards"
+    else:
+        direction = "counts from the top"
+    return f"a pixel is {size}, and y {direction}"
+
+
+def _pixel_indices(grid: Grid, landmarks: Array) -> Array:
+    """Return the fractional index in the grid of each of the landmarks that is present."""
+    to_indices = grid.to_world.inverse()
+    return to_indices(present(landmarks))
+
+
+def _is_outside_grid(grid: Grid, landmarks: Array) -> Mask:
+    """Return, for each of the landmarks that is present, whether it lies beyond the edge of the grid's pixels."""
+    indices = _pixel_indices(grid, landmarks)
+    is_before = indices < -0.5
+    is_beyond = indices > np.array(grid.shape) - 0.5
+    return (is_before | is_beyond).any(1)

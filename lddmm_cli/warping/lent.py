@@ -1,4 +1,7 @@
-"""Define a mesh that a specimen lends to sparse landmarks, so that they can be shown as a surface."""
+"""Define a mesh that a specimen lends to sparse landmarks, so that they can be shown as a surface.
+
+The mesh is warped from its specimen to the template. Between the landmarks, that is only interpolation.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,6 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..cohorts.specimens import ANY, SpecimenSource
+from ..core.arrays import Array
 from ..core.model import radius
 from ..errors import InputError
 from ..io.results.file import ResultFile
@@ -16,15 +20,23 @@ from ..shapes.alignment.motion import Motion
 from ..shapes.surfaces.remeshing import remeshed
 from ..shapes.surfaces.surface import Surface
 from .request import LandmarkWarps, WarpRequest
+from .warper import present
 
-_ASTRAY = 0.3  # Of the landmarks' radius: their median distance from a mesh that is not theirs
+# A mesh is likely not the landmarks' own if their median distance from it is over this share of their radius. A
+# judgement.
+_MAX_DISTANCE_SHARE = 0.3
+# The points that are sampled from the mesh, to estimate that distance. A round number, not tuned.
+_SAMPLE_POINTS = 5000
+# The steps of Lloyd's algorithm when a mesh is made coarser. A judgement: few will do for a picture.
+_LLOYD_STEPS = 2
 
 
 @dataclass(frozen=True)
 class Lending:
-    """Hold `--surface` and `--from`. Without a `source`, the mesh is in the template's frame."""
+    """The options --surface and --from: a mesh on which to show landmarks, and the specimen that it belongs to."""
 
-    mesh: Path | None = None
+    mesh: Path | None = None  # A mesh or a label map. None if no surface is lent
+    # A specimen's name, its position or a file with its landmarks. None if the mesh is in the template's frame
     source: str | None = None
 
     def __post_init__(self) -> None:
@@ -33,36 +45,63 @@ class Lending:
 
     @property
     def files(self) -> list[Path]:
-        """List what may be read. The `source` may be a specimen's name instead."""
-        return [Path(x) for x in (self.mesh, self.source) if x]
+        """Return the paths that may be read: the mesh, and the `source`, though that may be only a specimen's name."""
+        return [Path(name) for name in (self.mesh, self.source) if name]
 
 
-def lent_surface(result: ResultFile, lending: Lending, most_points: int | None = None) -> Surface | None:
-    """Carry the mesh to the template, with its landmarks taken all the way. Return None if no mesh is lent."""
+def lent_surface(result: ResultFile, lending: Lending, max_points: int | None = None) -> Surface | None:
+    """Return the lent mesh as a surface on the `result`'s template, or None if no mesh is lent.
+
+    A specimen's mesh is warped so that its landmarks go all the way to the template's. A mesh with more points than
+    `max_points` is first made coarser.
+    """
     if not lending.mesh:
         return None
     if result.model.template.shape[1] != 3:
         raise InputError("--surface is for landmarks in 3-D. In 2-D, set data.closed: true, or give --links")
-    with SpecimenSource(lending.mesh.name, lending.mesh, ANY).opened() as specimen:
-        surface = specimen.surface
-        systems = {specimen.system, result.coordinate_system}
-    if surface.dimension != 3:
-        raise InputError(f"{lending.mesh} is 2-D, and the landmarks are 3-D")
-    if systems == {"RAS", "LPS"}:
-        surface = surface.moved(Motion.of(np.diag([-1.0, -1.0, 1.0])))
+    surface = _read_surface(lending.mesh, result.coordinate_system)
+
+    if lending.source is None:
+        _warn_if_far_from_mesh(result.model.template, surface, owner="the template", mesh=lending.mesh)
+        return _coarsen(surface, max_points)
+
     with solving():
-        request = WarpRequest(lending.source, template=True, exact=True) if lending.source is not None else None
-        warp = next(iter(LandmarkWarps(result, request))) if request else None
-    start = warp.start[~np.isnan(warp.start[:, 0])] if warp else result.model.template
-    if np.median(KDTree(surface.sample_points(5000)).query(start)[0]) > _ASTRAY * radius(start):
-        whose = f"of {lending.source}" if warp else "of the template"
+        request = WarpRequest(lending.source, template=True, exact=True)
+        warp = next(iter(LandmarkWarps(result, request)))
+    _warn_if_far_from_mesh(present(warp.start), surface, owner=lending.source, mesh=lending.mesh)
+
+    surface = _coarsen(surface, max_points)
+    warped_surface = surface.at(warp.deformation.carry(surface.points))
+    if warp.deformation.mirrors:
+        return warped_surface.reversed()  # So that it still faces outwards
+    return warped_surface
+
+
+def _read_surface(path: Path, landmark_system: str | None) -> Surface:
+    """Read a mesh or a label map as one surface in 3-D, and convert it to the landmarks' coordinate system."""
+    with SpecimenSource(path.name, path, ANY).opened() as specimen:
+        surface = specimen.surface
+        systems = {specimen.system, landmark_system}
+    if surface.dimension != 3:
+        raise InputError(f"{path} is 2-D, and the landmarks are 3-D")
+
+    if systems == {"RAS", "LPS"}:
+        return surface.moved(Motion.of(np.diag([-1.0, -1.0, 1.0])))
+    return surface
+
+
+def _warn_if_far_from_mesh(landmarks: Array, surface: Surface, *, owner: str, mesh: Path) -> None:
+    """Warn if the `landmarks` `(N, 3)` of `owner` lie far from the `surface`, which was read from the file `mesh`."""
+    distances, _ = KDTree(surface.sample_points(_SAMPLE_POINTS)).query(landmarks)
+    if np.median(distances) > _MAX_DISTANCE_SHARE * radius(landmarks):
         warn(
-            f"the landmarks {whose} lie far from {lending.mesh}, so the surface that is shown means little. Check "
+            f"the landmarks of {owner} lie far from {mesh}, so the surface that is shown means little. Check "
             "--from, the mesh's units, and RAS against LPS"
         )
-    if most_points and len(surface.points) > most_points:
-        surface = remeshed(surface, most_points, lloyd_steps=2)
-    if not warp:
-        return surface
-    carried = surface.at(warp.deformation.carry(surface.points))
-    return carried.reversed() if warp.deformation.mirrors else carried
+
+
+def _coarsen(surface: Surface, max_points: int | None) -> Surface:
+    """Return the surface, remeshed if it has more points than `max_points`."""
+    if max_points and len(surface.points) > max_points:
+        return remeshed(surface, max_points, lloyd_steps=_LLOYD_STEPS)
+    return surface
