@@ -1,5 +1,9 @@
-"""Define how a result stores its model, and the other parts whose paths depend on their content."""
+"""Define how a result stores its model, and the other sections whose paths depend on their content.
 
+Shapes have N landmarks in d dimensions.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +11,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.model import KERNELS, Course, Layer, Model
-from ...inference.covariance.matrices import BlockPlusLowRank, FullMatrix
+from ...inference.covariance.matrices import BlockPlusLowRank, FullMatrix, Matrix
 from ...inference.cross_validation.calibration import Calibration
 from ...inference.longitudinal.prediction import VisitCalibration
 from ...inference.parameters.kind import Key
@@ -22,185 +26,351 @@ from ...stats.population import Population
 from ..origins import Origin
 from .parts import JsonRecord, OpenFile, Part, Section, TextTable
 
-_COURSE = Section(Course, "model/course/", "knots slopes pivot error")
-_KERNEL = {"kernel": "model/kernel@type", "kernel_scale": "model/kernel/scale"}
-_NUMBERS = Section[dict[str, Any]](
-    dict, "model/", "template momentum observation_sd time bends straight_modes", **_KERNEL
-)
-
 
 def parameter_path(key: Key) -> str:
-    """Say where a parameter lies below `/model`, `/standard_error` and `/trace`."""
-    return key.name if key.layer is None else f"noise/{key.layer}/{key.name}"
+    """Return a parameter's path below /model, /standard_error and /trace, such as "template" or "noise/0/scale"."""
+    if key.layer is None:
+        return key.name
+    return f"noise/{key.layer}/{key.name}"
 
 
-class StoredAlignment(Part[Alignment | None]):
-    """One that reshapes has its own copy of the semilandmarks and pairs, without which it would mean another."""
-
-    def __init__(self, group: str) -> None:
-        names = {"method": f"{group}@align", "criterion": f"{group}@slide", "part": f"{group}@part"}
-        self.group = group
-        self.section = Section(Alignment, f"{group}/", "reference precision", **names)
-
-    def read(self, file: OpenFile) -> Alignment | None:
-        found = self.section.read(file)
-        return found and replace(found, topology=StoredTopology(self.group).read(file))
-
-    def write(self, file: OpenFile, value: Alignment) -> None:
-        self.section.write(file, vars(value) | ({"part": None} if value.part == WHOLE else {}))
-        if value.reshapes:
-            StoredTopology(self.group).write(file, replace(value.topology, curves=(), faces=()))
-
-
-_POSE = StoredAlignment("model/pose")
-
-
-class StoredModel(Part[Model]):
-    def read(self, file: OpenFile) -> Model:
-        layers = tuple(self._layer(i).read(file) for i in range(len(file.hdf5["model/noise"])))
-        found = _NUMBERS.read(file) or {}
-        found.update(layers=layers, tails=file.get("model/tails") or np.inf)
-        found |= {name: float(found[name]) for name in ("observation_sd", "kernel_scale", "time", "tails")}
-        if not {found["kernel"], *(layer and layer.kernel for layer in layers)} <= set(KERNELS):
-            raise ValueError("it has an unknown kernel")
-        found["linearised"] = bool(file.get("model@linearised"))
-        return Model(**found, pose=_POSE.read(file), course=_COURSE.read(file))
-
-    def write(self, file: OpenFile, value: Model) -> None:
-        _NUMBERS.write(file, value)
-        file.set("model/tails", value.tails if np.isfinite(value.tails) else None)
-        file.set("model@linearised", value.linearised or None)
-        for index, layer in enumerate(value.layers):
-            self._layer(index).write(file, {name: x for name, x in vars(layer).items() if x is not False})
-            file.set(f"model/noise/{index}@type", layer.type)
-        if isinstance(value.pose, Alignment):
-            _POSE.write(file, value.pose)
-        if value.course:
-            _COURSE.write(file, value.course)
-
-    def _layer(self, index: int) -> Section[Layer]:
-        at = f"model/noise/{index}"
-        flags = {name: f"{at}@{name}" for name in ("kernel", "measured", "in_time")}
-        return Section(Layer, f"{at}/", "amplitudes scale centres modes hosts", **flags)
-
-
-class ByParameter(Part[dict[Key, Array]]):
-    """Hold an array for each estimated parameter, laid out as under `/model`."""
-
-    def __init__(self, group: str) -> None:
-        self.group = group
-
-    def read(self, file: OpenFile) -> dict[Key, Array]:
-        keys = (Key(name, layer) for name in NAMES for layer in (None, *range(len(file.hdf5["model/noise"]))))
-        return {key: x for key in keys if (x := file.get(f"{self.group}/{parameter_path(key)}")) is not None}
-
-    def write(self, file: OpenFile, value: dict[Key, Array]) -> None:
-        for key, array in value.items():
-            file.set(f"{self.group}/{parameter_path(key)}", array)
-
-
-class StoredEffects(Part[Effects | None]):
-    def read(self, file: OpenFile) -> Effects | None:
-        if (moves := file.get("model/effects")) is None:
-            return None
-        design = Design(tuple(file.get("effects/terms")), _DESIGN_COVARIATES.read(file))
-        if (summary := _DESIGN_SUMMARY.read(file)) and (population := _POPULATION.read(file)):
-            design = SummarisedDesign.of(design.terms, summary, population)
-        if moves.shape != (len(design.columns), *file.hdf5["model/template"].shape):
-            raise ValueError("its effects do not fit its terms")
-        return Effects(design, moves)
-
-    def write(self, file: OpenFile, value: Effects) -> None:
-        file.set("model/effects", value.moves)
-        file.set("effects/terms", list(value.design.terms))
-        file.set("effects/columns", [column.label for column in value.design.columns])
-        if isinstance(value.design, SummarisedDesign):
-            _DESIGN_SUMMARY.write(file, value.design.summary)
-            _POPULATION.write(file, value.design.population)
-        else:
-            _DESIGN_COVARIATES.write(file, value.design.covariates)
-
-
-_DESIGN_COVARIATES = TextTable("effects/covariates")
-_DESIGN_SUMMARY = JsonRecord(DesignSummary, "effects/summary")
-_POPULATION = JsonRecord(Population, "effects/population")
-_FOLDS = Section[dict[str, Any]](dict, "calibration/", "shapes fold mean x effects")
-_INFLATIONS = {"inflation": "calibration/widening", "gap_inflation": "calibration/gap_widening"}
-_VISITS = Section(VisitCalibration, "calibration/", "shapes earlier score", **_INFLATIONS)
-
-
-class StoredCalibration(Part[Calibration | VisitCalibration | None]):
-    def read(self, file: OpenFile) -> Calibration | VisitCalibration | None:
-        if "calibration/score" in file.hdf5:
-            return _VISITS.read(file)
-        if not (found := _FOLDS.read(file)):
-            return None
-        (count, N, d) = found["shapes"].shape
-        folds = len(found["mean"])
-        no_effects = {"x": np.zeros((count, 0)), "effects": np.zeros((folds, 0, N, d))}
-        if "calibration/precision/0" not in file.hdf5:
-            return Calibration(**no_effects | found, precision=[*map(FullMatrix, file.get("calibration/precision"))])
-        parts = (
-            [file.get(f"calibration/precision/{i}/{x}") for x in ("blocks", "basis", "core")] for i in range(folds)
-        )
-        return Calibration(**no_effects | found, precision=[BlockPlusLowRank.of(*part) for part in parts])
-
-    def write(self, file: OpenFile, value: Calibration | VisitCalibration) -> None:
-        if isinstance(value, VisitCalibration):
-            return _VISITS.write(file, value)
-        _FOLDS.write(file, vars(value) | ({} if value.x.size else {"x": None, "effects": None}))
-        if not (low_rank := [x for x in value.precision if isinstance(x, BlockPlusLowRank)]):
-            file.set("calibration/precision", np.array([x.to_array() for x in value.precision]))
-        for index, matrix in enumerate(low_rank):
-            for name, part in ("blocks", matrix.parts[0]), ("basis", matrix.basis), ("core", np.diag(matrix.weights)):
-                file.set(f"calibration/precision/{index}/{name}", part)
+def _layer_count(file: OpenFile) -> int:
+    return len(file.hdf5["model/noise"])
 
 
 class StoredTopology(Part[Topology]):
-    tables = "pairs", "faces", "sliders", "surface"
+    """How the landmarks are connected: a dataset for each curve, and one each for pairs, faces and semilandmarks."""
 
     def __init__(self, group: str = "topology") -> None:
         self.group = group
 
     def read(self, file: OpenFile) -> Topology:
-        count = len(file.hdf5.get(f"{self.group}/curves", ()))
-        curves = tuple(tuple(file.get(f"{self.group}/curves/{i}").tolist()) for i in range(count))
-        found = {name: x.tolist() for name in self.tables if (x := file.get(f"{self.group}/{name}")) is not None}
-        surface = tuple(found.pop("surface", ()))
-        return Topology(curves, surface=surface, **{name: tuple(map(tuple, rows)) for name, rows in found.items()})
+        """Return the topology, in which whatever the file lacks is empty."""
+        curve_count = len(file.hdf5.get(f"{self.group}/curves", ()))
+        curves = []
+        for index in range(curve_count):
+            curve = file.get(f"{self.group}/curves/{index}")
+            curves.append(tuple(curve.tolist()))
+
+        return Topology(
+            curves=tuple(curves),
+            pairs=tuple(map(tuple, self._read_list(file, "pairs"))),
+            faces=tuple(map(tuple, self._read_list(file, "faces"))),
+            sliders=tuple(map(tuple, self._read_list(file, "sliders"))),
+            surface=tuple(self._read_list(file, "surface")),
+        )
 
     def write(self, file: OpenFile, value: Topology) -> None:
-        for name in self.tables:
-            file.set(f"{self.group}/{name}", getattr(value, name) or None)
+        """Store those of the topology's tables that are not empty, and its curves."""
+        for name in ("pairs", "faces", "sliders", "surface"):
+            table = getattr(value, name)
+            if table:
+                file.set(f"{self.group}/{name}", table)
         for index, curve in enumerate(value.curves):
             file.set(f"{self.group}/curves/{index}", curve)
 
+    def _read_list(self, file: OpenFile, name: str) -> list[Any]:
+        """Return a dataset of the group as a list of its rows, which is empty if there is no such dataset."""
+        array = file.get(f"{self.group}/{name}")
+        return [] if array is None else array.tolist()
+
+
+class StoredAlignment(Part[Alignment | None]):
+    """An alignment, in a group of its own.
+
+    One that slides or mirrors has its own copy of the semilandmarks and the pairs, without which it would mean another.
+    """
+
+    def __init__(self, group: str) -> None:
+        self._topology = StoredTopology(group)
+        self._fields = Section(
+            Alignment,
+            f"{group}/",
+            "reference precision",
+            method=f"{group}@align",
+            criterion=f"{group}@slide",
+            part=f"{group}@part",
+        )
+
+    def read(self, file: OpenFile) -> Alignment | None:
+        """Return the alignment, or None if the file lacks it."""
+        alignment = self._fields.read(file)
+        if alignment is None:
+            return None
+        return replace(alignment, topology=self._topology.read(file))
+
+    def write(self, file: OpenFile, value: Alignment) -> None:
+        """Store the alignment, with its semilandmarks and pairs only if it uses them."""
+        fields = dict(vars(value))
+        if value.part == WHOLE:
+            fields["part"] = None  # The default is not stored.
+        self._fields.write(file, fields)
+
+        if value.reshapes:
+            self._topology.write(file, replace(value.topology, curves=(), faces=()))
+
+
+# The fields of a model that are stored just as they are.
+_PLAIN_MODEL_FIELDS = Section[dict[str, Any]](
+    dict,
+    "model/",
+    "template momentum observation_sd time bends straight_modes",
+    kernel="model/kernel@type",
+    kernel_scale="model/kernel/scale",
+)
+_POSE = StoredAlignment("model/pose")
+_COURSE = Section(Course, "model/course/", "knots slopes pivot error")
+
+
+class StoredModel(Part[Model]):
+    """A model, under /model, with a group for each of its noise layers."""
+
+    def read(self, file: OpenFile) -> Model:
+        """Return the model. One with a kernel that this release does not know counts as damaged."""
+        layers = tuple(_layer_section(index).read(file) for index in range(_layer_count(file)))
+
+        fields = _PLAIN_MODEL_FIELDS.read(file)
+        if fields is None:
+            fields = {}
+        fields["layers"] = layers
+
+        # A Gaussian model stores no degrees of freedom.
+        tails = file.get("model/tails")
+        fields["tails"] = tails if tails else np.inf
+        for name in ("observation_sd", "kernel_scale", "time", "tails"):
+            fields[name] = float(fields[name])
+
+        kernels = {fields["kernel"]}
+        for layer in layers:
+            kernels.add(layer.kernel if layer else None)
+        if not kernels.issubset(KERNELS):
+            raise ValueError("it has an unknown kernel")
+
+        fields["linearised"] = bool(file.get("model@linearised"))
+        return Model(**fields, pose=_POSE.read(file), course=_COURSE.read(file))
+
+    def write(self, file: OpenFile, value: Model) -> None:
+        """Store the model. Flags that are false are left out, and so is a pose that is no `Alignment`."""
+        _PLAIN_MODEL_FIELDS.write(file, value)
+        if np.isfinite(value.tails):
+            file.set("model/tails", value.tails)
+        if value.linearised:
+            file.set("model@linearised", value.linearised)
+
+        for index, layer in enumerate(value.layers):
+            fields = {name: field for name, field in vars(layer).items() if field is not False}
+            _layer_section(index).write(file, fields)
+            file.set(f"model/noise/{index}@type", layer.type)
+
+        if isinstance(value.pose, Alignment):
+            _POSE.write(file, value.pose)
+        if value.course:
+            _COURSE.write(file, value.course)
+
+
+def _layer_section(index: int) -> Section[Layer]:
+    """Return the descriptor for the model's noise layer with this index."""
+    group = f"model/noise/{index}"
+    return Section(
+        Layer,
+        f"{group}/",
+        "amplitudes scale centres modes hosts",
+        kernel=f"{group}@kernel",
+        measured=f"{group}@measured",
+        in_time=f"{group}@in_time",
+    )
+
+
+class ByParameter(Part[dict[Key, Array]]):
+    """An array for each estimated parameter, in a group that is laid out as /model is."""
+
+    def __init__(self, group: str) -> None:
+        self.group = group
+
+    def read(self, file: OpenFile) -> dict[Key, Array]:
+        """Return the array of each parameter that has one, by the parameter's key."""
+        layers = [None, *range(_layer_count(file))]
+        arrays = {}
+        for name in NAMES:
+            for layer in layers:
+                key = Key(name, layer)
+                array = file.get(f"{self.group}/{parameter_path(key)}")
+                if array is not None:
+                    arrays[key] = array
+        return arrays
+
+    def write(self, file: OpenFile, value: dict[Key, Array]) -> None:
+        """Store each array at its parameter's path within the group."""
+        for key, array in value.items():
+            file.set(f"{self.group}/{parameter_path(key)}", array)
+
+
+# A fit stores its design's covariates. A result that must not reveal them has the other two in their place.
+_DESIGN_COVARIATES = TextTable("effects/covariates")
+_DESIGN_SUMMARY = JsonRecord(DesignSummary, "effects/summary")
+_POPULATION = JsonRecord(Population, "effects/population")
+
+
+class StoredEffects(Part[Effects | None]):
+    """The effects of covariates: their coefficients under /model, and their design under /effects."""
+
+    def read(self, file: OpenFile) -> Effects | None:
+        """Return the effects, or None if the model has none."""
+        coefficients = file.get("model/effects")
+        if coefficients is None:
+            return None
+
+        terms = tuple(file.get("effects/terms"))
+        design = Design(terms, _DESIGN_COVARIATES.read(file))
+        summary = _DESIGN_SUMMARY.read(file)
+        population = _POPULATION.read(file) if summary else None
+        if summary and population:
+            design = SummarisedDesign.of(design.terms, summary, population)
+
+        expected_shape = (len(design.columns), *file.hdf5["model/template"].shape)
+        if coefficients.shape != expected_shape:
+            raise ValueError("its effects do not fit its terms")
+        return Effects(design, coefficients)
+
+    def write(self, file: OpenFile, value: Effects) -> None:
+        """Store the effects, with either their design's covariates or its summary."""
+        design = value.design
+        file.set("model/effects", value.moves)
+        file.set("effects/terms", list(design.terms))
+        file.set("effects/columns", [column.label for column in design.columns])
+        if isinstance(design, SummarisedDesign):
+            _DESIGN_SUMMARY.write(file, design.summary)
+            _POPULATION.write(file, design.population)
+        else:
+            _DESIGN_COVARIATES.write(file, design.covariates)
+
+
+# All the fields of a `Calibration` but its precisions.
+_PLAIN_CALIBRATION_FIELDS = Section[dict[str, Any]](dict, "calibration/", "shapes fold mean x effects")
+_VISIT_CALIBRATION = Section(
+    VisitCalibration,
+    "calibration/",
+    "shapes earlier score",
+    inflation="calibration/widening",
+    gap_inflation="calibration/gap_widening",
+)
+
+
+class StoredCalibration(Part[Calibration | VisitCalibration | None]):
+    """What a fit's percentiles are calibrated on, under /calibration: for single shapes, or for visits of series."""
+
+    def read(self, file: OpenFile) -> Calibration | VisitCalibration | None:
+        """Return whichever kind of calibration the file has, or None if it has none."""
+        if "calibration/score" in file.hdf5:
+            return _VISIT_CALIBRATION.read(file)
+        fields = _PLAIN_CALIBRATION_FIELDS.read(file)
+        if not fields:
+            return None
+
+        # Without effects, the design has no columns, and nothing is stored for it.
+        shape_count, N, d = fields["shapes"].shape
+        fold_count = len(fields["mean"])
+        fields.setdefault("x", np.zeros((shape_count, 0)))
+        fields.setdefault("effects", np.zeros((fold_count, 0, N, d)))
+        return Calibration(**fields, precision=_read_precisions(file, fold_count))
+
+    def write(self, file: OpenFile, value: Calibration | VisitCalibration) -> None:
+        """Store either kind of calibration."""
+        if isinstance(value, VisitCalibration):
+            _VISIT_CALIBRATION.write(file, value)
+            return
+
+        fields = dict(vars(value))
+        has_effects = value.x.size > 0
+        if not has_effects:
+            fields["x"] = None
+            fields["effects"] = None
+        _PLAIN_CALIBRATION_FIELDS.write(file, fields)
+        _write_precisions(file, value.precision)
+
+
+def _read_precisions(file: OpenFile, fold_count: int) -> list[Matrix]:
+    """Return each fold's precision matrix: from one array of them all, or for dense shapes from a group for each."""
+    if "calibration/precision/0" not in file.hdf5:
+        return [FullMatrix(array) for array in file.get("calibration/precision")]
+
+    precisions: list[Matrix] = []
+    for fold in range(fold_count):
+        group = f"calibration/precision/{fold}"
+        blocks = file.get(f"{group}/blocks")
+        basis = file.get(f"{group}/basis")
+        core = file.get(f"{group}/core")
+        precisions.append(BlockPlusLowRank.of(blocks, basis, core))
+    return precisions
+
+
+def _write_precisions(file: OpenFile, precisions: Sequence[Matrix]) -> None:
+    """Store the folds' precision matrices: as one array, or in a group for each if they are blocks plus a low rank."""
+    low_rank_matrices = [matrix for matrix in precisions if isinstance(matrix, BlockPlusLowRank)]
+    if not low_rank_matrices:
+        file.set("calibration/precision", np.array([matrix.to_array() for matrix in precisions]))
+        return
+
+    for fold, matrix in enumerate(low_rank_matrices):
+        group = f"calibration/precision/{fold}"
+        file.set(f"{group}/blocks", matrix.parts[0])
+        file.set(f"{group}/basis", matrix.basis)
+        file.set(f"{group}/core", np.diag(matrix.weights))
+
 
 class StoredOrigins(Part[list[Origin]]):
-    """Each shape's photograph is stored, if any has one. Its file is not."""
-
-    paths = "data/photograph/image", "data/photograph/pixel_size", "data/photograph/y_axis"
+    """How each shape lay on its photograph, if any has one. The file that a shape was read from is not stored."""
 
     def read(self, file: OpenFile) -> list[Origin]:
-        columns = [file.get(path) for path in self.paths] if "data/photograph" in file.hdf5 else []
-        return [Origin("", *row) for row in zip(*columns, strict=True)]
+        """Return an origin for each shape, or an empty list if none has a photograph."""
+        if "data/photograph" not in file.hdf5:
+            return []
+        images = file.get("data/photograph/image")
+        pixel_sizes = file.get("data/photograph/pixel_size")
+        y_axes = file.get("data/photograph/y_axis")
+
+        origins = []
+        for image, pixel_size, y_axis in zip(images, pixel_sizes, y_axes, strict=True):
+            origins.append(Origin(image=image, pixel_size=pixel_size, y_axis=y_axis))
+        return origins
 
     def write(self, file: OpenFile, value: list[Origin]) -> None:
-        if any(x.image or x.y_axis for x in value):
-            for path, column in zip(self.paths, list(zip(*value, strict=True))[1:], strict=True):
-                file.set(path, list(column))
+        """Store the origins of all the shapes, unless none says anything of a photograph."""
+        if not any(origin.image or origin.y_axis for origin in value):
+            return
+        file.set("data/photograph/image", [origin.image for origin in value])
+        file.set("data/photograph/pixel_size", [origin.pixel_size for origin in value])
+        file.set("data/photograph/y_axis", [origin.y_axis for origin in value])
 
 
 class StoredChecks(Part[list[Check]]):
+    """The checks of a result, under /checks, with a dataset for each of their fields."""
+
     def read(self, file: OpenFile) -> list[Check]:
-        if "checks" in file.hdf5:
-            words = (file.get(f"checks/{name}") for name in ("name", "status", "detail"))
-            return list(map(Check, *words, map(bool, file.get("checks/inherited"))))
-        unrecorded = Check("all others", NOT_RUN, "the release that made this result did not record them")
-        if (converged := file.get("@converged")) is None:
-            return [unrecorded]
-        return [Check.of(CONVERGENCE, "" if converged else "the fit did not converge"), unrecorded]
+        """Return the checks. For a result from a release that stored none, return what little is known."""
+        if "checks" not in file.hdf5:
+            return _checks_of_older_result(file)
+        names = file.get("checks/name")
+        statuses = file.get("checks/status")
+        details = file.get("checks/detail")
+        inherited_flags = file.get("checks/inherited")
+
+        checks = []
+        for name, status, detail, is_inherited in zip(names, statuses, details, inherited_flags, strict=False):
+            checks.append(Check(name, status, detail, inherited=bool(is_inherited)))
+        return checks
 
     def write(self, file: OpenFile, value: list[Check]) -> None:
-        for name in "name", "status", "detail", "inherited":
-            file.set(f"checks/{name}", [getattr(check, name) for check in value])
+        """Store the checks, even if there are none."""
+        for field in ("name", "status", "detail", "inherited"):
+            file.set(f"checks/{field}", [getattr(check, field) for check in value])
+
+
+def _checks_of_older_result(file: OpenFile) -> list[Check]:
+    """Return the check of convergence if the result is a fit, and one which says that no others were recorded."""
+    unrecorded = Check("all others", NOT_RUN, "the release that made this result did not record them")
+    converged = file.get("@converged")
+    if converged is None:
+        return [unrecorded]
+    problem = "" if converged else "the fit did not converge"
+    return [Check.of(CONVERGENCE, problem), unrecorded]
