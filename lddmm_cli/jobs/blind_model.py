@@ -1,4 +1,8 @@
-"""A model that has seen no covariate gives the tests their metric, and fills gaps without prejudice."""
+"""Fit a model that has seen no covariate, for `test` and `classify`.
+
+Such a *blind* model gives the tests their metric, and fills gaps without favouring any difference between groups.
+See "Tests" in docs/methods/inference.md.
+"""
 
 from dataclasses import replace
 
@@ -18,38 +22,56 @@ from ..stats.sample import Sample
 from .job import Job
 
 
-def blind_model(job: Job, loss: str) -> Model | None:
-    """Fit the config's model, linearised and without effects. If that fails, the run goes on with a `loss`."""
-    sample = job.data.sample
+def blind_model(job: Job, consequence: str) -> Model | None:
+    """Fit the config's model to all the job's shapes, linearised and without effects, and return it.
+
+    If the fit fails or cannot fit in memory, warn and return None, so that the run goes on. The warning begins with the
+    `consequence` of having no model, such as "there is no p_model".
+    """
     setup = job.setup
+    sample = job.data.sample
     sample = replace(sample, x=sample.x[:, :0], effects=sample.effects[:0])
     estimated = setup.estimated(None, ["template", "amplitudes"])
     tuning = replace(setup.tuning, calibrate=False)
+
     try:
         with solving():
-            workload_of(job.settings, job.data, setup, thread_count(job.run.jobs)).require(
-                "it", lambda workload: workload.linear_fit()
-            )
-            layers = fit_linear(
-                starting_model(setup, sample, estimated), sample.shapes, estimated, LinearOptions()
-            ).model
-            model = tune_covariance(layers, sample, estimated, tuning, seed=job.seed, pool=job.pool).model
+            _require_memory_for_fit(job)
+            start = starting_model(setup, sample, estimated)
+            fit = fit_linear(start, sample.shapes, estimated, LinearOptions())
+            model = tune_covariance(fit.model, sample, estimated, tuning, seed=job.seed, pool=job.pool).model
             if not np.isfinite(precision_of(model).diagonal()).all():
                 raise ComputationError("its covariance overflowed")
     except (ComputationError, InputError, MemoryError) as error:
-        warn(f"{loss}, since the model could not be fitted: {str(error) or 'memory ran out'}")
+        reason = str(error) or "memory ran out"
+        warn(f"{consequence}, since the model could not be fitted: {reason}")
         return None
     return model
 
 
-def filled(sample: Sample, blind: Model | None, consequence: str) -> Array:
-    """Return the shapes, with any gaps filled in by a model that knows no covariate, or else by the mean shape."""
-    if not (missing := int(np.isnan(sample.shapes[..., 0]).sum())):
-        return sample.shapes
+def _require_memory_for_fit(job: Job) -> None:
+    threads = thread_count(job.run.jobs)
+    workload = workload_of(job.settings, job.data, job.setup, threads)
+    workload.require("it", lambda workload: workload.linear_fit())
+
+
+def filled(sample: Sample, model: Model | None, consequence: str) -> Array:
+    """Return a sample's shapes `(n, N, d)`, with any missing landmarks filled in without regard to the covariates.
+
+    A blind `model` predicts them from the shape's other landmarks. If it is None, they are taken from the mean shape.
+    If any are missing, a warning says so, and includes the `consequence`: a sentence without its full stop.
+    """
+    shapes = sample.shapes
+    missing_count = int(np.isnan(shapes[..., 0]).sum())
+    if not missing_count:
+        return shapes
+
+    source = "others" if model else "mean shape"
     warn(
-        f"{missing} missing landmarks are filled in from the {'others' if blind else 'mean shape'}, without the "
+        f"{missing_count} missing landmarks are filled in from the {source}, without the "
         f"covariates. {consequence}, and landmarks that are missing more often in one group can mislead"
     )
-    if not blind:
-        return np.where(np.isnan(sample.shapes), np.nanmean(sample.shapes, axis=0), sample.shapes)
-    return completed(Sample.plain(sample.shapes), blind).shapes
+    if model:
+        return completed(Sample.plain(shapes), model).shapes
+    mean_shape = np.nanmean(shapes, axis=0)
+    return np.where(np.isnan(shapes), mean_shape, shapes)

@@ -1,5 +1,10 @@
-"""Define the named checks of a result, and other warnings. Each says what is wrong, and what to do about it."""
+"""Define the named checks of a result, and other warnings. Each says what is wrong, and what to do about it.
 
+A `check_...` function returns a `Check` and does nothing else: `Job.verify` records it, and warns if it failed.
+A `warn_of_...` function warns at once, and leaves no check. The *source fit* is the one that `model.from` names.
+"""
+
+import math
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
@@ -22,18 +27,35 @@ from ..stats.regression import MeanEstimate
 from ..stats.sample import Sample
 from ..stats.screening import subspace
 
+# The names of checks, as a result stores them
 VARIANCES = "variances"
 HELD_OUT = "held-out comparison"
-_OF_THE_MODEL = CONVERGENCE, "sample size", VARIANCES, "closure", HELD_OUT  # Checks that go wherever a model does
-_COARSE = 0.4  # A step error of this share of the spread adds a sixth to the shapes' variance.
-# How far off the median landmark's variance may be, and a tenth of them
-_TYPICAL_RATIO = 2
-_EXTREME_RATIO = 5
-# Beyond the sampling error of the simulation, and of most studies
-_CLOSURE_BLOCKS = 0.1
-_CLOSURE_MEAN = 0.25
-_OTHER_SIZE = 1.5  # Times the model's: beyond the usual range of sizes within a study.
-_UNITS = {
+_SAMPLE_SIZE = "sample size"
+_CLOSURE = "closure"
+_UNITS = "units"
+
+# The checks that a result inherits from the fit that its model came from
+_CHECKS_OF_MODEL = (CONVERGENCE, _SAMPLE_SIZE, VARIANCES, _CLOSURE, HELD_OUT)
+
+# The error of the time steps, as a share of the shapes' spread. So large an error adds a sixth to their variance.
+_MAX_STEP_ERROR = 0.4
+
+# The factors by which a landmark's variance in the model may differ from that in the data. Round numbers, not tuned.
+_MAX_MEDIAN_VARIANCE_RATIO = 2  # For the median landmark
+_MAX_DECILE_VARIANCE_RATIO = 5  # For all but the highest and the lowest tenth of the landmarks
+
+# How far the moment equations may be from a simulation. Both are beyond its sampling error, and that of most studies.
+_MAX_CLOSURE_COVARIANCE_ERROR = 0.1  # Relative, in the median landmark's covariance
+_MAX_CLOSURE_MEAN_ERROR = 0.25  # In standard deviations, in any landmark's mean
+
+# The factor by which shapes may be larger or smaller than the model's. It is beyond the usual range within a study.
+_MAX_SIZE_RATIO = 1.5
+
+# The median size of at most so many shapes stands for that of all. A round number, not tuned.
+MAX_MEASURED_SHAPES = 200
+
+# Units of length that may have been confused, by the factor between them
+_UNITS_BY_FACTOR = {
     10: "cm and mm",
     100: "m and cm",
     1000: "m and mm, or mm and microns",
@@ -43,30 +65,42 @@ _UNITS = {
 
 
 def inherited_checks(plan: Plan) -> list[Check]:
-    """Take over the source fit's failures, with a warning, and its other checks if its model is unchanged.
+    """Return the checks of the source fit that a job's result inherits, and warn of those that failed.
 
-    A new fit checks its own model, but holds some parameters, so a source that did not converge still counts.
+    The source's failed checks of its model are always inherited, and its other checks of the model only if the job
+    leaves the model unchanged. A new fit checks its own model, and inherits only a failure to converge: that still
+    counts, since the new fit holds some parameters at the source's values.
     """
-    names = [CONVERGENCE] if plan.needs.fitting else _OF_THE_MODEL
-    unchanged = plan.keeps_source and not plan.needs.fitting
-    found = [x._replace(inherited=True) for x in plan.source.checks if x.name in names and (x.failed or unchanged)]
-    warn_of_source(found)
-    return found
+    is_fitting = plan.needs.fitting
+    inheritable_names = [CONVERGENCE] if is_fitting else _CHECKS_OF_MODEL
+    is_model_unchanged = plan.keeps_source and not is_fitting
+
+    checks = []
+    for check in plan.source.checks:
+        if check.name in inheritable_names and (check.failed or is_model_unchanged):
+            checks.append(check._replace(inherited=True))
+    warn_of_source(checks)
+    return checks
 
 
 def warn_of_source(checks: Iterable[Check]) -> None:
+    """Warn of each of a source fit's `checks` that failed and that concerns its model."""
     for check in checks:
-        if check.failed and check.name in _OF_THE_MODEL:
+        if check.failed and check.name in _CHECKS_OF_MODEL:
             warn(f"the model comes from a fit that failed its check of {check.name}: {check.detail}")
 
 
 def check_convergence(fit: Fit, remedy: str) -> Check:
-    problem = f"the fit did not converge in {fit.trace.iterations} iterations. {remedy}"
-    return Check.of(CONVERGENCE, "" if fit.converged else problem)
+    """Return the check that a fit converged. If it did not, the check's detail ends with the `remedy`."""
+    problem = ""
+    if not fit.converged:
+        problem = f"the fit did not converge in {fit.trace.iterations} iterations. {remedy}"
+    return Check.of(CONVERGENCE, problem)
 
 
 def linear_remedy(fit: Fit, options: LinearOptions) -> str:
-    """Say what to do about a linear fit that did not converge. Its trace has the start too."""
+    """Return advice on what to do if a linear fit, which was made with these `options`, did not converge."""
+    # The trace counts the start too, so it is longer than the limit once that is reached.
     if fit.trace.iterations > options.max_iterations:
         return "Raise fit_linear.max_iterations"
     return (
@@ -76,7 +110,7 @@ def linear_remedy(fit: Fit, options: LinearOptions) -> str:
 
 
 def em_remedy(fit: EMFit, options: EMOptions) -> str:
-    """Say what to do about a fit that did not converge."""
+    """Return advice on what to do if a fit by EM, which was made with these `options`, did not converge."""
     assert fit.trace.distance is not None
     if fit.bias > MOST_BIAS:
         return (
@@ -93,6 +127,7 @@ def em_remedy(fit: EMFit, options: EMOptions) -> str:
 
 
 def warn_of_confounding(estimated: Collection[Key]) -> None:
+    """Warn if both the template and the momentum are `estimated`, since shapes seen at one time cannot part them."""
     if TEMPLATE in estimated and MOMENTUM in estimated:
         warn(
             "with one observation time, the template and the momentum cannot both be told from the mean shape. "
@@ -101,24 +136,46 @@ def warn_of_confounding(estimated: Collection[Key]) -> None:
 
 
 def check_steps(error: float, steps: int, key: str) -> Check:
-    problem = f"{steps} steps are too coarse for this model: their error is about {error:.2g} of the shapes' spread"
-    return Check.of("time steps", f"{problem}. Raise {key}" if error > _COARSE else "")
+    """Return the check that so many time `steps` are enough.
+
+    `error` is their error as a share of the shapes' spread, and `key` is the config's key that gives more of them.
+    """
+    problem = ""
+    if error > _MAX_STEP_ERROR:
+        problem = (
+            f"{steps} steps are too coarse for this model: their error is about {error:.2g} of the shapes' spread. "
+            f"Raise {key}"
+        )
+    return Check.of("time steps", problem)
 
 
 def warn_of_floor(model: Model) -> None:
-    """Stay silent if a layer of scale 0 has taken the error's place, since a fit cannot tell the two apart."""
+    """Warn that a fitted model's `observation_sd`, which lies at its floor, is a bound and not an estimate.
+
+    Stay silent if a layer of scale 0 has more variance than the floor. It has then taken the error's place, since a fit
+    cannot tell the two apart.
+    """
     floor = model.observation_sd
-    if not any(x.pointwise and model.time * np.sum(x.amplitudes**2) / x.noise_size > floor**2 for x in model.layers):
-        warn(
-            f"observation_sd is held at a floor of {floor:.3g}, the finest detail that is modelled: it is a bound, not "
-            "an estimate. If you know the digitising error, give it in model.observation_sd"
-        )
+    for layer in model.layers:
+        if layer.pointwise:
+            variance = model.time * np.sum(layer.amplitudes**2) / layer.noise_size
+            if variance > floor**2:
+                return
+    warn(
+        f"observation_sd is held at a floor of {floor:.3g}, the finest detail that is modelled: it is a bound, not "
+        "an estimate. If you know the digitising error, give it in model.observation_sd"
+    )
 
 
 def check_variances(ratios: Array) -> Check:
-    """The `ratios` are each landmark's variance in the model, over that in the data."""
+    """Return the check that the landmarks vary about as much in the model as in the data.
+
+    The `ratios` `(N,)` are each landmark's variance in the model, over that in the data. NaN is passed over.
+    """
     low, median, high = np.nanpercentile(ratios, [10, 50, 90])
-    if 1 / _TYPICAL_RATIO < median < _TYPICAL_RATIO and low >= 1 / _EXTREME_RATIO and high <= _EXTREME_RATIO:
+    is_median_near = 1 / _MAX_MEDIAN_VARIANCE_RATIO < median < _MAX_MEDIAN_VARIANCE_RATIO
+    are_deciles_near = low >= 1 / _MAX_DECILE_VARIANCE_RATIO and high <= _MAX_DECILE_VARIANCE_RATIO
+    if is_median_near and are_deciles_near:
         return Check(VARIANCES, PASSED)
     return Check.of(
         VARIANCES,
@@ -128,63 +185,118 @@ def check_variances(ratios: Array) -> Check:
 
 
 def check_rivals(gain: MeanEstimate) -> Check:
-    return Check.of(HELD_OUT, "a linear model describes these shapes better" if gain.sign < 0 else "")
+    """Return the check that fails if the model's `gain` in held-out log-likelihood over a rival is clearly negative."""
+    problem = ""
+    if gain.sign < 0:
+        problem = "a linear model describes these shapes better"
+    return Check.of(HELD_OUT, problem)
 
 
 def check_bridges(collapsed: Mask, names: Sequence[str], unit: str, remedy: str) -> Check:
-    problem = (
-        f"the bridges to {collapsed.sum()} of {len(names)} {unit}s collapsed onto a few "
-        f"({listing(np.array(names)[collapsed])}). Their log-likelihoods are probably too low, "
-        f"and their standard errors too small. {remedy}"
-    )
-    return Check.of("bridges", problem if collapsed.any() else "")
+    """Return the check that no shape's or subject's importance weights collapsed onto a few bridges.
+
+    `collapsed` says for which of the `names` they did, and `unit` is the word for what is named: "shape" or "subject".
+    A failed check lists those names, and ends with the `remedy`.
+    """
+    problem = ""
+    if collapsed.any():
+        collapsed_names = np.array(names)[collapsed]
+        problem = (
+            f"the bridges to {collapsed.sum()} of {len(names)} {unit}s collapsed onto a few "
+            f"({listing(collapsed_names)}). Their log-likelihoods are probably too low, "
+            f"and their standard errors too small. {remedy}"
+        )
+    return Check.of("bridges", problem)
 
 
 def check_closure(covariance_error: float, mean_error: float) -> Check:
-    problem = (
-        "the moment equations and a simulation of the fitted model part ways, so the closure does not hold "
-        "at this much noise. Trust the simulation, and refine the fit with fit-em"
-    )
-    return Check.of("closure", problem if covariance_error > _CLOSURE_BLOCKS or mean_error > _CLOSURE_MEAN else "")
+    """Return the check that the moment equations agree with a simulation, given the two errors of `closure_error`."""
+    problem = ""
+    if covariance_error > _MAX_CLOSURE_COVARIANCE_ERROR or mean_error > _MAX_CLOSURE_MEAN_ERROR:
+        problem = (
+            "the moment equations and a simulation of the fitted model part ways, so the closure does not hold "
+            "at this much noise. Trust the simulation, and refine the fit with fit-em"
+        )
+    return Check.of(_CLOSURE, problem)
 
 
 def check_sample_size(family: ModelFamily, training: Sample, tuning: TuningOptions) -> Check:
-    """Check that there are enough shapes, or subjects, to estimate the noise."""
+    """Return the check that the `training` sample has enough shapes, or subjects, to estimate the noise.
+
+    `tuning` says what cross-validation was to learn, so that a failed check can say what is lost.
+    """
     count = family.sample_size(training)
-    if count >= family.fewest_units:
-        return Check.of("sample size", "")
-    problem = family.small_sample_caveat(count, tuning)
-    return Check.of("sample size", f"{problem} Add {family.unit}s: {family.fewest_units} or more")
+    problem = ""
+    if count < family.fewest_units:
+        caveat = family.small_sample_caveat(count, tuning)
+        problem = f"{caveat} Add {family.unit}s: {family.fewest_units} or more"
+    return Check.of(_SAMPLE_SIZE, problem)
 
 
 def warn_of_subspace(shapes: Array, alignment: Alignment) -> None:
-    if found := subspace(shapes, int(alignment.nuisance_basis.any(0).sum())):
-        warn(
-            "the shapes vary in only {} of their {} directions, as smoothed outlines do. Any model's "
-            "likelihood can then be raised at will by lowering its noise: compare models only at one "
-            "model.observation_sd".format(*found)
-        )
+    """Warn if the aligned shapes `(n, N, d)` vary in clearly fewer directions than their `alignment` leaves them."""
+    pose_dimensions = int(alignment.nuisance_basis.any(0).sum())
+    deficiency = subspace(shapes, pose_dimensions)
+    if not deficiency:
+        return
+    rank, full_rank = deficiency
+    warn(
+        f"the shapes vary in only {rank} of their {full_rank} directions, as smoothed outlines do. Any model's "
+        "likelihood can then be raised at will by lowering its noise: compare models only at one "
+        "model.observation_sd"
+    )
 
 
-def check_units(shapes: Array, simulated: Array) -> Check:
-    """The shapes' size must be near that of the `simulated` ones."""
-    unchecked = Check("units", NOT_RUN, "no shape has a size to compare")
+def check_units(shapes: Array, model_shapes: Array) -> Check:
+    """Return the check that some shapes are in the model's unit of length, as judged by their size.
+
+    `shapes` `(n, N, d)` may have gaps. `model_shapes` `(m, N, d)` are typical of the model, such as simulated ones. The
+    check fails if the median shape is much larger or smaller than their mean, and outside the range of their sizes too.
+    It is not run if there is no size to compare.
+    """
+    not_run = Check(_UNITS, NOT_RUN, "no shape has a size to compare")
     if np.isnan(shapes).all():
-        return unchecked
-    mean = simulated.mean(0)
-    sizes = np.sqrt(simulated.var(1).sum(1))
-    seen = [shape for shape in shapes[:: -(-len(shapes) // 200)] if np.sum(~np.isnan(shape[:, 0])) > 1]
-    if not seen or not radius(mean):
-        return unchecked
-    ratio = float(np.median([radius(shape) / (radius(mean + 0 * shape) or np.inf) for shape in seen]))
-    low, high = np.percentile(sizes / radius(mean), [0.1, 99.9])
-    if not ratio or min(low, 1 / _OTHER_SIZE) < ratio < max(high, _OTHER_SIZE):
-        return Check("units", PASSED)
-    times = max(ratio, 1 / ratio)
-    nearest = min(_UNITS, key=lambda factor: abs(np.log(times / factor)))
-    example = f", such as {_UNITS[nearest]}" if abs(np.log(times / nearest)) < np.log(_OTHER_SIZE) / 2 else ""
-    return Check.of(
-        "units",
-        f"the shapes are {times:.3g} times {'larger' if ratio > 1 else 'smaller'} than the model's. Are they in other "
-        f"units{example}? Convert them, or if size does not matter, fit with --align similarity",
+        return not_run
+
+    mean_shape = model_shapes.mean(0)
+    model_radii = np.sqrt(model_shapes.var(1).sum(1))
+    stride = math.ceil(len(shapes) / MAX_MEASURED_SHAPES)
+    measurable = [shape for shape in shapes[::stride] if _count_present_landmarks(shape) > 1]
+    if not measurable or not radius(mean_shape):
+        return not_run
+
+    ratio = float(np.median([_relative_size(shape, mean_shape) for shape in measurable]))
+    low, high = np.percentile(model_radii / radius(mean_shape), [0.1, 99.9])
+    smallest_usual = min(low, 1 / _MAX_SIZE_RATIO)
+    largest_usual = max(high, _MAX_SIZE_RATIO)
+    if not ratio or smallest_usual < ratio < largest_usual:
+        return Check(_UNITS, PASSED)
+    return Check.of(_UNITS, _describe_size_mismatch(ratio))
+
+
+def _count_present_landmarks(shape: Array) -> int:
+    return int(np.sum(~np.isnan(shape[:, 0])))
+
+
+def _relative_size(shape: Array, reference: Array) -> float:
+    """Return a shape's radius over that of the same landmarks in a `reference`, or 0 if those have no extent."""
+    reference_with_gaps = reference + 0 * shape
+    reference_radius = radius(reference_with_gaps) or np.inf
+    return radius(shape) / reference_radius
+
+
+def _describe_size_mismatch(ratio: float) -> str:
+    """Say that the shapes are `ratio` times the model's size, and name two units that differ by about as much."""
+    factor = max(ratio, 1 / ratio)
+    direction = "larger" if ratio > 1 else "smaller"
+
+    log_distances = {unit_factor: abs(np.log(factor / unit_factor)) for unit_factor in _UNITS_BY_FACTOR}
+    nearest = min(log_distances, key=log_distances.__getitem__)
+    example = ""
+    if log_distances[nearest] < np.log(_MAX_SIZE_RATIO) / 2:
+        example = f", such as {_UNITS_BY_FACTOR[nearest]}"
+
+    return (
+        f"the shapes are {factor:.3g} times {direction} than the model's. Are they in other "
+        f"units{example}? Convert them, or if size does not matter, fit with --align similarity"
     )

@@ -22,64 +22,109 @@ from ..stats.hypotheses import Hypotheses
 from ..stats.permutation import PermutationTest, landmark_p_values
 from .checks import check_sample_size, check_variances, warn_of_confounding, warn_of_floor, warn_of_subspace
 from .error_bars import independent_units, parameter_errors
-from .job import Job, store_ranking
+from .job import Job
+from .ranking import store_ranking
 
 
-def preview(job: Job, names: Sequence[str] | None) -> None:
-    training = job.data.training
+def preview(job: Job, parameter_names: Sequence[str] | None) -> None:
+    """Warn of the problems that can be seen before a fit starts, and record the check of its sample size.
+
+    `parameter_names` are the parameters that the config asks to estimate, or None if it leaves that to the command.
+    """
+    data = job.data
+    training = data.training
     if not job.family.separates_momentum:
-        warn_of_confounding(job.setup.estimated(names, ()))
-    design = job.data.nested_design
+        warn_of_confounding(job.setup.estimated(parameter_names, ()))
+
+    design = data.nested_design
     if design and not job.family.allows_for_nesting:
+        nested_term = design.terms[design.nested[0]]
         warn(
-            f"the model has no term for {design.terms[design.nested[0]]}, so the standard errors of its effects are "
+            f"the model has no term for {nested_term}, so the standard errors of its effects are "
             "too small. The tests, and the landmarks that are called significant, do allow for it"
         )
+
     job.verify(check_sample_size(job.family, training, job.setup.tuning))
-    warn_of_subspace(observed_part(training.shapes, job.data.aligner), job.data.aligner)
+    warn_of_subspace(observed_part(training.shapes, data.aligner), data.aligner)
 
 
 @contextmanager
 def writing_fit(
-    job: Job, fit: Fit, estimate: Estimate, simulated: Endpoints, prior_sd: float | None
+    job: Job, fit: Fit, estimate: Estimate, simulated: Endpoints, *, prior_sd: float | None
 ) -> Iterator[ResultFile]:
-    """Yield the result, with the estimates and their errors in it, and with the model checked against the data."""
+    """Yield a fit's result for the caller to add to, with the estimates, their errors and the diagnostics in it.
+
+    Parameters
+    ----------
+    fit
+        What the optimiser found.
+    estimate
+        The final model, with its effects and calibration.
+    simulated
+        Shapes drawn from the final model, which are compared with the data.
+    prior_sd
+        The width of the fit's prior on the log amplitudes.
+    """
     model = estimate.model
     data = job.data
-    at_floor = bool(OBSERVATION_SD in fit.standard_errors and np.log(model.observation_sd / fit.floor) < AT_BOUND)
-    if at_floor and (noise := job.family.noise_beside_error(model)):
-        warn_of_floor(noise)
+    family = job.family
+
+    is_at_floor = _is_error_at_floor(fit, model)
+    if is_at_floor:
+        noise_model = family.noise_beside_error(model)
+        if noise_model:
+            warn_of_floor(noise_model)
+
     with job.writing(model, simulated) as result:
-        result.fit = FitRecord(fit.converged, fit.steps, fit.trace, at_floor)
+        result.fit = FitRecord(fit.converged, fit.steps, fit.trace, is_at_floor)
         result.standard_errors = parameter_errors(job, fit, model, prior_sd)
         result.calibration = estimate.calibration
         result.courses = estimate.courses
         result.forecast_skill = estimate.forecast_skill
-        result.effect_errors = job.family.effect_errors(estimate, data.training, independent_units(data))
-        result.landmark_p = _landmark_p(job, model)
-        diagnostics = job.family.diagnose(
-            estimate, data.sample, data.aligner, fitted=data.fitted, simulated=simulated, seed=job.seed, pool=job.pool
-        )
-        result.check = diagnostics.check
-        result.measures = diagnostics.measures
-        if diagnostics.ranking:
-            store_ranking(result, diagnostics.ranking, data.raw)
-        job.verify(check_variances(diagnostics.variance_ratio))
+        result.effect_errors = family.effect_errors(estimate, data.training, independent_units(data))
+        result.landmark_p = _test_landmarks(job, model)
+        _store_diagnostics(result, job, estimate, simulated)
         yield result
 
 
-def _landmark_p(job: Job, model: Model) -> Array | None:
-    """Return each term's p value at each landmark, by permutation, or None if the model has no effects."""
+def _is_error_at_floor(fit: Fit, model: Model) -> bool:
+    """Tell whether `observation_sd` was estimated, and lies at its lower bound in the final `model`."""
+    if OBSERVATION_SD not in fit.standard_errors:
+        return False
+    return bool(np.log(model.observation_sd / fit.floor) < AT_BOUND)
+
+
+def _store_diagnostics(result: ResultFile, job: Job, estimate: Estimate, simulated: Endpoints) -> None:
+    """Compare the model with the data, store what is found, and record the check of the landmarks' variances."""
+    data = job.data
+    diagnostics = job.family.diagnose(
+        estimate, data.sample, data.aligner, fitted=data.fitted, simulated=simulated, seed=job.seed, pool=job.pool
+    )
+    result.check = diagnostics.check
+    result.measures = diagnostics.measures
+    if diagnostics.ranking:
+        store_ranking(result, diagnostics.ranking, data.raw)
+    job.verify(check_variances(diagnostics.variance_ratio))
+
+
+def _test_landmarks(job: Job, model: Model) -> Array | None:
+    """Return each term's p value at each landmark `(terms, N)`, by permutation, or None if the model has no effects.
+
+    Nested terms are allowed for, but get no row, since the model has no effects for them.
+    """
     design = job.data.tested_design
-    sample = job.data.sample
     if not design:
         return None
-    tested = job.family.tested_rows(job.data.fitted)
-    if not tested.all():
-        sample = sample.take(tested)
-        design = replace(design, covariates=rows_of(design.covariates, np.flatnonzero(tested)))
+
+    sample = job.data.sample
+    is_tested = job.family.tested_rows(job.data.fitted)
+    if not is_tested.all():
+        sample = sample.take(is_tested)
+        covariates = rows_of(design.covariates, np.flatnonzero(is_tested))
+        design = replace(design, covariates=covariates)
+
     permutations = PermutationTest(job.settings.test.permutations, job.seed, job.pool)
-    found = landmark_p_values(
-        Hypotheses(design, sample.subjects), job.family.complete_shapes(model, sample), permutations
-    )
-    return np.delete(found, design.nested, axis=0)
+    hypotheses = Hypotheses(design, sample.subjects)
+    shapes = job.family.complete_shapes(model, sample)
+    landmark_p = landmark_p_values(hypotheses, shapes, permutations)
+    return np.delete(landmark_p, design.nested, axis=0)

@@ -1,10 +1,14 @@
-"""Judge a fit on the shapes that it has not seen, beside linear rivals and at the resolution of its floor."""
+"""Judge a fit on the shapes that it has not seen, beside linear rivals.
+
+Shapes that are smoother than the floor of `observation_sd` are first *blurred* with white noise, so that all the models
+are judged at the resolution of that floor. See "Held-out scores" in docs/methods/inference.md.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Mask
+from ..core.arrays import Array, Mask
 from ..core.model import Model
 from ..inference.blurring import Blur, BlurredShapes, blur_stream
 from ..inference.bridges.bounded import in_full
@@ -22,56 +26,91 @@ from .job import Job
 
 @dataclass(frozen=True)
 class Holdout:
-    """The `sample` to score is the job's. If its held-out shapes are blurred, they follow again as they are."""
+    """Hold the shapes that a fit is to score, and the linear rivals with which its scores are compared."""
 
     job: Job
-    model: Model
-    sample: Sample
-    baselines: Baselines | None = None
-    blur: float = 0.0
+    model: Model  # The fitted one
+    sample: Sample  # All the job's shapes. If the held-out ones are blurred, unblurred copies of them follow.
+    baselines: Baselines | None = None  # None if no shape is held out, or if the family has no rivals
+    blur: float = 0.0  # The standard deviation of the white noise that was added to the held-out shapes
 
     @classmethod
     def of(cls, job: Job, fit: Fit, model: Model) -> "Holdout":
+        """Set up the rivals on the job's training shapes, and blur the held-out shapes if they are too smooth.
+
+        `model` is the final model of the `fit`. If there is nothing to compare, the job's sample is kept as it is.
+        """
         sample = job.data.sample
         training = job.data.training
-        held = job.data.held_out
-        if not (job.family.has_rivals and held.any()):
+        held_out = job.data.held_out
+        if not (job.family.has_rivals and held_out.any()):
             return cls(job, model, sample)
-        floor = fit.floor if OBSERVATION_SD in fit.standard_errors else model.observation_sd
-        complete = job.family.complete_shapes(model, Sample.plain(training.adjusted))
-        baselines, blur = Baselines(complete, model.pose, floor, training.subjects, job.pool).at_the_floor(job.seed)
+
+        if OBSERVATION_SD in fit.standard_errors:
+            floor = fit.floor
+        else:
+            floor = model.observation_sd
+        training_shapes = job.family.complete_shapes(model, Sample.plain(training.adjusted))
+        baselines = Baselines(training_shapes, pose=model.pose, floor=floor, subjects=training.subjects, pool=job.pool)
+        baselines, blur = baselines.at_the_floor(job.seed)
+
         if blur:
-            sample = sample.take([*range(len(held)), *np.flatnonzero(held)])
-            rng = blur_stream(job.seed, BlurredShapes.HELD_OUT)
-            rows = np.flatnonzero(held)
-            sample.shapes[rows] = Blur.draw(sample.shapes[rows], complete.mean(0), rng).by(blur)
-        return cls(job, model, sample, baselines, blur)
+            sample = _blur_held_out(sample, held_out, mean_shape=training_shapes.mean(0), blur=blur, seed=job.seed)
+        return cls(job, model, sample, baselines=baselines, blur=blur)
 
     def worth_scoring_in_full(self) -> Mask:
-        """Choose units of the sample, held-out ones above all. A shape's blurred and plain copies go together."""
+        """Return a mask of the units of `sample` that get a full score rather than a quick one.
+
+        Held-out units have priority. A shape's blurred and unblurred copies are both chosen, or neither is.
+        """
         data = self.job.data
-        units = self.job.family.units(data.sample.subjects)
-        held = np.bincount(units, data.held_out) > 0
-        full = in_full(len(self.model.template) * len(units) / len(held), held)
-        return np.concatenate([full, full[held]]) if self.blur else full
+        unit_of_row = self.job.family.units(data.sample.subjects)
+        is_held_out = np.bincount(unit_of_row, data.held_out) > 0
+        landmarks_per_unit = len(self.model.template) * len(unit_of_row) / len(is_held_out)
+        is_full = in_full(landmarks_per_unit, is_held_out)
+        if self.blur:
+            return np.concatenate([is_full, is_full[is_held_out]])
+        return is_full
 
     def store(self, result: ResultFile, scores: Scores) -> None:
-        """Store the `scores` of the sample, and those under the linear models."""
+        """Store the model's `scores` of `sample` and those of the rivals, and record the check that compares them."""
         job = self.job
-        model = self.model
-        held = self.job.data.held_out
-        count = len(self.job.data.unit_names)
-        result.likelihoods = Likelihoods.of(scores, np.arange(count))
+        unit_count = len(job.data.unit_names)
+        rows = np.arange(unit_count)
+        result.likelihoods = Likelihoods.of(scores, rows)
+
         if not (self.baselines and result.check):
-            reason = "no shapes were held out; add --holdout 0.2"
-            if not job.family.has_rivals:
+            if job.family.has_rivals:
+                reason = "no shapes were held out; add --holdout 0.2"
+            else:
                 reason = "series have no linear rival"
-            return job.verify(Check(HELD_OUT, NOT_RUN, reason))
+            job.verify(Check(HELD_OUT, NOT_RUN, reason))
+            return
+
         if self.blur:
+            held_out = job.data.held_out
+            rows_of_copies = unit_count + held_out.cumsum() - 1
             result.blur = self.blur
-            result.unblurred = Likelihoods.of(scores, np.where(held, count + held.cumsum() - 1, np.arange(count)))
-        shapes = self.sample.adjusted[:count]
-        linearised = None if model.linearised else linearised_scores(model, shapes, result.check.model.mean)
+            result.unblurred = Likelihoods.of(scores, np.where(held_out, rows_of_copies, rows))
+
+        shapes = self.sample.adjusted[:unit_count]
+        linearised = None
+        if not self.model.linearised:
+            linearised = linearised_scores(self.model, shapes, result.check.model.mean)
         blend = self.baselines.blend(shapes)
-        result.rivals = Rivals(*self.baselines.ppca(shapes), blend, linearised, self.baselines.floor)
-        job.checks.append(check_rivals(result.gain_over(blend)))  # The summary gives this verdict, so it is no warning.
+        ppca, ppca_rank = self.baselines.ppca(shapes)
+        result.rivals = Rivals(ppca, ppca_rank, blend=blend, linearised=linearised, noise_floor=self.baselines.floor)
+
+        # The summary gives this verdict, so it is recorded without a warning.
+        job.checks.append(check_rivals(result.gain_over(blend)))
+
+
+def _blur_held_out(sample: Sample, held_out: Mask, *, mean_shape: Array, blur: float, seed: int) -> Sample:
+    """Return the sample with its held-out shapes blurred, followed by copies of those shapes as they were."""
+    held_out_rows = np.flatnonzero(held_out)
+    extended = sample.take([*range(len(held_out)), *held_out_rows])
+
+    rng = blur_stream(seed, BlurredShapes.HELD_OUT)
+    noise = Blur.draw(extended.shapes[held_out_rows], mean_shape, rng)
+    extended.shapes[held_out_rows] = noise.by(blur)
+    return extended

@@ -1,4 +1,8 @@
-"""Define one run of a config: everything that is checked before the work starts, and the result that it ends in."""
+"""Define one run of a command on a config, and how its result is written.
+
+A `Run` says how the work is carried out, and where its output goes. A `Job` adds all that was prepared and checked
+before the work starts. A *shard* is one of several runs that share the work, and a *part* is a shard's result.
+"""
 
 import hashlib
 import io
@@ -8,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,11 +24,10 @@ from ..core.model import Model
 from ..core.parallel import Pool, Progress
 from ..core.shard import Shard
 from ..inference.endpoints import KEPT, Endpoints
-from ..inference.families import ModelFamily, Ranking, family_of
+from ..inference.families import ModelFamily, family_of
 from ..inference.setup import Estimate, ModelSetup
 from ..io.atomic import claiming, require_writable
 from ..io.checkpoint import Checkpoint
-from ..io.landmarks import Landmarks
 from ..io.listed import Listed
 from ..io.memory import require_memory
 from ..io.origins import Position
@@ -40,8 +43,13 @@ from ..prepare.data import PreparedData
 from ..prepare.pipeline import store
 from .checks import check_sample_size
 
-_WITHHELD = "the run showed a warning about its data. That named other specimens, so it is not stored"
-_SETS_SPECIMENS = re.compile(r"(--set=)?\s*(data|bridge)(\.[\w.]+)?\s*=")  # Its value may name some.
+State = TypeVar("State")  # The dataclass that holds an optimiser's progress
+
+# What a result stores in the place of a warning that names a specimen which the result does not hold
+_WITHHELD_WARNING = "the run showed a warning about its data. That named other specimens, so it is not stored"
+
+# The start of a `--set` of a key under `data` or `bridge`, whose value may name specimens
+_SPECIMEN_OVERRIDE = re.compile(r"(--set=)?\s*(data|bridge)(\.[\w.]+)?\s*=")
 
 
 @dataclass(frozen=True)
@@ -49,36 +57,42 @@ class Run:
     """Say how a job is carried out. None of it changes the numbers."""
 
     output: Path | None = None  # None keeps the result in memory, and makes no checkpoints.
-    jobs: int | None = None  # None: the allowed cores
-    scheduler: str | None = None
-    resume: bool = False
-    progress: Progress | None = None
+    jobs: int | None = None  # The number of threads, or None for all the allowed cores
+    scheduler: str | None = None  # The Dask scheduler of a cluster that is to do the work
+    resume: bool = False  # Whether to go on from a checkpoint
+    progress: Progress | None = None  # Is told how far the work has come
     force: bool = False  # Whether the output may replace any file
     default_output: bool = False  # Whether the user left the output's name to the command
     command_line: str | None = None  # As it was typed, for the result to record
-    shard: Shard | None = None  # Its share of the work, if other runs do the rest
+    shard: Shard | None = None  # This run's share of the work, if other runs do the rest
 
     def destination(self, command: str, inputs: Inputs) -> Destination:
+        """Return the run's output as a `Destination` that protects the `inputs`. The run must have an output."""
         assert self.output
         destination = Destination(
-            self.output, Invocation(command), self.force, chosen=not self.default_output, shard=self.shard
+            self.output, Invocation(command), force=self.force, chosen=not self.default_output, shard=self.shard
         )
         return destination.reading(inputs.files)
 
 
 @dataclass(frozen=True)
 class Job:
-    command: str
+    """Hold all that a command needs for its work: the config, the prepared data, the model, and where the result goes.
+
+    A job is frozen, but its lists of warnings and checks grow as the work goes on, and its copies share those lists.
+    """
+
+    command: str  # Such as "fit-linear"
     config: Config
     run: Run
-    plan: Plan
-    data: PreparedData
-    setup: ModelSetup
-    pool: Pool
-    inputs: Inputs
-    place: Location
-    warnings: list[str]
-    checks: list[Check]
+    plan: Plan  # The config, resolved against its source fit
+    data: PreparedData  # It has no shapes if none were read.
+    setup: ModelSetup  # The model to start from, and what is left open in it
+    pool: Pool  # The workers
+    inputs: Inputs  # The files that were read
+    place: Location  # The file, or the buffer in memory, that is reserved for the result
+    warnings: list[str]  # Those that have been given so far
+    checks: list[Check]  # Those that have been recorded so far
     specimens: list[str]  # The names of all that were read, of which the result may keep some or none
     scans: MatchedScans | None = None  # If the data were matched for this job
     scan_list: ScanList | None = None  # If the data are raw scans, even if none of them is this shard's
@@ -86,14 +100,17 @@ class Job:
 
     @property
     def settings(self) -> Settings:
+        """Return the values of the config's keys."""
         return self.config.settings
 
     @property
     def seed(self) -> int:
+        """Return the config's seed, from which all the job's random numbers follow."""
         return self.settings.seed
 
     @property
     def family(self) -> ModelFamily:
+        """Return the family of the job's model, which does all that differs between single shapes and series."""
         return family_of(self.setup.model)
 
     def verify(self, *checks: Check) -> None:
@@ -104,45 +121,59 @@ class Job:
                 warn(check.detail)
 
     def resolve(self) -> tuple["Job", Estimate]:
-        """Choose what the config leaves open, for a job that fits nothing. The job comes back with those effects."""
+        """Choose the values that the config leaves open in the model, for a command that does not fit it.
+
+        Return a copy of the job whose data have the estimated effects, and the estimate, which has the complete model.
+        If cross-validation is to learn anything, the check of the sample size is recorded.
+        """
         if self.setup.tuning:
             self.verify(check_sample_size(self.family, self.data.training, self.setup.tuning))
         estimate = self.family.resolve(self.setup, self.data.training, self.seed, self.pool)
         return self.with_effects(estimate), estimate
 
     def with_effects(self, estimate: Estimate) -> "Job":
-        return replace(self, data=self.data.with_sample(effects=estimate.effects))
+        """Return a copy of the job whose sample has the estimate's effects of the covariates."""
+        data = self.data.with_sample(effects=estimate.effects)
+        return replace(self, data=data)
 
-    def checkpointing(self, kind: type) -> AbstractContextManager[tuple[Any, Callable[[Any], None]]]:
-        keys = self.config.resolved("seed", "data", "model", self.command.replace("-", "_"))
-        return checkpointing(kind, self.run, keys, [*map(Path, self.inputs.shared + self.inputs.private)])
+    def checkpointing(
+        self, state_class: type[State]
+    ) -> AbstractContextManager[tuple[State | None, Callable[[State], None]]]:
+        """Return a context that yields the saved state to resume from, or None, and a function that saves a state.
 
-    def _provenance(self) -> tuple[str, str | None]:
-        """Return the config and the command line to store. In a simulation that read no data, they name no specimen."""
-        if self.plan.needs.data or self.data.raw.names:
-            return self.config.resolved(), self.run.command_line
-        data = replace(self.settings.data, shapes=None, exclude=None, reflect=None, select=None)
-        bridge = replace(self.settings.bridge, source=None, target=None, partial="auto")
-        config = replace(self.config, settings=replace(self.settings, data=data, bridge=bridge))
-        return config.resolved(), self.run.command_line and _without_specimens(self.run.command_line)
+        A checkpoint serves only a run with the same input files, seed, data, model and section of the command.
+        """
+        section_name = self.command.replace("-", "_")
+        config_text = self.config.resolved("seed", "data", "model", section_name)
+        input_files = [Path(path) for path in self.inputs.shared + self.inputs.private]
+        return checkpointing(state_class, self.run, config_text, input_files)
 
     @contextmanager
-    def _recording(self, model: Model) -> Iterator[ResultFile]:
-        """Yield a result that has only the model and its provenance. The checks and the warnings go in last."""
-        config, command_line = self._provenance()
-        inputs = with_ancestors(self.inputs, self.plan.given.result)
-        with writing_result(self.place, self.command, config, model, inputs, command_line) as result:
+    def writing(self, model: Model, simulated: Endpoints | None = None) -> Iterator[ResultFile]:
+        """Yield the job's result for the command to add to, with the model, the data and their provenance in it.
+
+        The first of any `simulated` shapes are stored too. The checks and the warnings are added when the block ends.
+        """
+        stores_data = self.plan.needs.data
+        with self._writing_bare_result(model) as result:
+            store(self.plan, self.data, result)
+            if stores_data:
+                self._store_matching(result)
+
+            auto_paths = sorted(parameter_path(key) for key in self.setup.auto)
+            result.auto = " ".join(auto_paths)
+            result.simulated = simulated.shapes[:KEPT] if simulated else None
+
+            if stores_data:
+                trend = self.family.trend(model, self.data.sample)
+                if trend:
+                    result.trend = TrendRecord(*trend)
             yield result
-            result.checks = self.checks
-            result.warnings = self._stored_warnings()
-            if self.part:
-                result.shard = self.run.shard
-                result.part = self.part._replace(lists=[x.to_json() for x in result.warnings if isinstance(x, Listed)])
 
     def write_empty_part(self, model: Model) -> None:
         """Write the part of a shard that has no work, so that every task of an array job leaves a file."""
         no_shapes = np.zeros((0, *model.template.shape))
-        with self._recording(model) as result:
+        with self._writing_bare_result(model) as result:
             if self.plan.needs.data:
                 result.data_names = []
                 result.data_shapes.write(no_shapes)
@@ -152,47 +183,90 @@ class Job:
                 result.path_times = np.zeros(1)
 
     @contextmanager
-    def writing(self, model: Model, simulated: Endpoints | None = None) -> Iterator[ResultFile]:
-        """Yield the result, with the model and the data in it."""
-        with self._recording(model) as result:
-            store(self.plan, self.data, result)
-            if self.plan.needs.data and (matching := matching_for(self.plan, self.data.raw)):
-                result.matching = matching if self.plan.needs.fitting else matching.without_cohort()
-            result.auto = " ".join(sorted(map(parameter_path, self.setup.auto)))
-            result.simulated = simulated.shapes[:KEPT] if simulated else None
-            if self.plan.needs.data and (trend := self.family.trend(model, self.data.sample)):
-                result.trend = TrendRecord(*trend)
+    def _writing_bare_result(self, model: Model) -> Iterator[ResultFile]:
+        """Yield a result that has only the model and its provenance. The checks and the warnings go in last."""
+        config_text, command_line = self._provenance()
+        inputs = with_ancestors(self.inputs, self.plan.given.result)
+        with writing_result(
+            self.place, self.command, config=config_text, model=model, inputs=inputs, command_line=command_line
+        ) as result:
             yield result
 
-    def _stored_warnings(self) -> list[str]:
+            result.checks = self.checks
+            result.warnings = self._warnings_to_store()
+            if self.part:
+                result.shard = self.run.shard
+                lists = [warning.to_json() for warning in result.warnings if isinstance(warning, Listed)]
+                result.part = self.part._replace(lists=lists)
+
+    def _store_matching(self, result: ResultFile) -> None:
+        """Store how the data were registered, if they were. Only a fit keeps what is needed to match further scans."""
+        matching = matching_for(self.plan, self.data.raw)
+        if not matching:
+            return
+        if self.plan.needs.fitting:
+            result.matching = matching
+        else:
+            result.matching = matching.without_cohort()
+
+    def _provenance(self) -> tuple[str, str | None]:
+        """Return the config and the command line to store. In a simulation that read no data, they name no specimen."""
+        command_line = self.run.command_line
+        if self.plan.needs.data or self.data.raw.names:
+            return self.config.resolved(), command_line
+
+        data = replace(self.settings.data, shapes=None, exclude=None, reflect=None, select=None)
+        bridge = replace(self.settings.bridge, source=None, target=None, partial="auto")
+        settings = replace(self.settings, data=data, bridge=bridge)
+        config_text = replace(self.config, settings=settings).resolved()
+        if command_line:
+            command_line = _redact_specimens(command_line)
+        return config_text, command_line
+
+    def _warnings_to_store(self) -> list[str]:
         """Return the warnings, with a stand-in for each that names a specimen which the result does not hold."""
-        kept = set(self.data.raw.names if self.plan.needs.data else ())
-        others = [name for name in self.specimens if name not in kept and not isinstance(name, Position)]
-        if not others:
+        stored_names = set(self.data.raw.names) if self.plan.needs.data else set()
+        absent_names = [name for name in self.specimens if name not in stored_names and not isinstance(name, Position)]
+        if not absent_names:
             return self.warnings
-        naming = re.compile(rf"(?<!\w)({'|'.join(map(re.escape, others))})(?!\w)")
-        return [_WITHHELD if naming.search(text) else text for text in self.warnings]
+
+        alternatives = "|".join(re.escape(name) for name in absent_names)
+        any_absent_name = re.compile(rf"(?<!\w)({alternatives})(?!\w)")
+        return [_WITHHELD_WARNING if any_absent_name.search(warning) else warning for warning in self.warnings]
 
 
-def _without_specimens(command_line: str) -> str:
-    """Put dots for each value that `--set` gives a key under `data` or `bridge`."""
-    words = shlex.split(command_line)
-    return shlex.join(f"{key[0]}..." if (key := _SETS_SPECIMENS.match(word)) else word for word in words)
+def _redact_specimens(command_line: str) -> str:
+    """Return the command line with dots for each value that `--set` gives a key under `data` or `bridge`."""
+    words = []
+    for word in shlex.split(command_line):
+        override = _SPECIMEN_OVERRIDE.match(word)
+        if override:
+            words.append(f"{override[0]}...")
+        else:
+            words.append(word)
+    return shlex.join(words)
 
 
 @contextmanager
 def reserving(command: str, run: Run, inputs: Inputs) -> Iterator[Location]:
-    """Yield the place of a run's result, once it is sure that nothing is lost there and no other run writes there."""
+    """Reserve the place of a run's result, and yield it: the run's output file, or a buffer if it has none.
+
+    The output is refused if it cannot be written, if another run is writing it, or if a file would be lost that must be
+    kept, such as one of the `inputs`.
+    """
     if not run.output:
         yield io.BytesIO()
         return
+
     require_writable(run.output)
-    with claiming(run.output), run.destination(command, inputs).writing_result(inputs):
-        yield run.output
+    with claiming(run.output):
+        destination = run.destination(command, inputs)
+        with destination.writing_result(inputs):
+            yield run.output
 
 
 def require_room(place: Location, size: float) -> None:
-    """Refuse a result of so many bytes that its disk, or the memory, could not hold it."""
+    """Refuse a result of `size` bytes if its `place`, on a disk or in memory, could not hold it."""
     if isinstance(place, Path):
         require_writable(place, size)
     else:
@@ -200,26 +274,31 @@ def require_room(place: Location, size: float) -> None:
 
 
 @contextmanager
-def checkpointing(kind: type, run: Run, keys: str, inputs: list[Path]) -> Iterator[tuple[Any, Callable[[Any], None]]]:
-    """Yield the state of this `kind` to go on from, if any, and how to save a later one. Success removes it."""
-    if not (output := run.output):
+def checkpointing(
+    state_class: type[State], run: Run, config_text: str, input_files: list[Path]
+) -> Iterator[tuple[State | None, Callable[[State], None]]]:
+    """Yield the saved state to resume from, or None, and a function that saves a later state.
+
+    The checkpoint lies beside the run's output, and is removed if the block succeeds. It is read only if the run is to
+    resume, and is refused unless it was made by this version, from the same `config_text` and the same contents of the
+    `input_files`. A run without an output saves nothing.
+    """
+    output = run.output
+    if not output:
         yield None, lambda state: None
         return
-    digest = hashlib.sha256()
-    for path in inputs:
-        with suppress(OSError):  # Its reader says why it cannot be opened.
-            digest.update(digest_of(path).encode())
-    fingerprint = {"config": keys, "data": digest.hexdigest(), "slddmm version": __version__}
+
+    fingerprint = {"config": config_text, "data": _digest_all(input_files), "slddmm version": __version__}
     checkpoint = Checkpoint(output.with_name(output.name + ".checkpoint"), fingerprint)
-    yield checkpoint.load(kind) if run.resume else None, checkpoint.save
+    state = checkpoint.load(state_class) if run.resume else None
+    yield state, checkpoint.save
     checkpoint.discard()
 
 
-def store_ranking(result: ResultFile, ranking: Ranking, data: Landmarks) -> None:
-    result.atypicality = ranking.atypicality
-    result.fitted = ranking.fitted
-    result.expected = ranking.expected
-    if (unranked := np.isnan(ranking.atypicality.percentile) & ~data.empty).any():
-        warn(
-            Listed.of("these shapes show too few landmarks to be given a percentile: ", np.array(data.names)[unranked])
-        )
+def _digest_all(files: list[Path]) -> str:
+    """Return one digest of the contents of all the files that can be opened."""
+    digest = hashlib.sha256()
+    for path in files:
+        with suppress(OSError):  # Its reader says why it cannot be opened.
+            digest.update(digest_of(path).encode())
+    return digest.hexdigest()

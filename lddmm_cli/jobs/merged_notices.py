@@ -1,4 +1,8 @@
-"""Join the checks and the warnings of the parts of a run."""
+"""Join the checks and the warnings of the parts of a run, so that they read as those of one whole run would.
+
+Each part may have its own version of a warning, which names its own specimens. The versions are recognised by their
+*topic*: a key that is the same in every part.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
@@ -7,66 +11,95 @@ from ..io.listed import Listed
 from ..notices import Check
 from .parts import Part
 
-_Topics = dict[Hashable, str]  # A part's warnings in order, each under a key that it has in every part
+_WarningsByTopic = dict[Hashable, str]  # In the order in which they were given
 
 
 def merged_notices(
-    parts: Sequence[Part], repeated: Sequence[Check], names: Sequence[str]
+    parts: Sequence[Part], repeated_checks: Sequence[Check], shape_names: Sequence[str]
 ) -> tuple[list[Check], list[str]]:
-    """Return the checks and the warnings of the whole, whose shapes have these `names`.
+    """Return the checks and the warnings of the merged result, given its `parts` and the names of all its shapes.
 
-    The `repeated` checks were made on the whole, and take the place of the parts' own. Any other check fails if it
+    The `repeated_checks` were made on the whole, and take the place of the parts' own. Any other check fails if it
     failed in some part. A warning that lists specimens comes once, with those of all the parts.
     """
-    anew = {check.name: check for check in repeated}
-    topics = [_topics(part) for part in parts]
-    versions = defaultdict(list)
-    for of_part in topics:
-        for topic, text in of_part.items():
-            versions[topic].append(text)
-    places = {name: place for place, name in enumerate(names)}
-    for part in parts:
-        places.update(zip(part.record.scan_names, part.record.scan_positions, strict=True))
-    texts = {topic: _joined(found, places) for topic, found in versions.items()}
+    warnings_of_parts = [_warnings_by_topic(part) for part in parts]
+    warnings = _merge_warnings(warnings_of_parts, _specimen_positions(parts, shape_names))
+    repeated_by_name = {check.name: check for check in repeated_checks}
 
     checks = []
-    for each in zip(*(part.checks for part in parts), strict=True):
-        check = next((x for x in each if x.failed), each[0])
-        if not check.inherited and check.name in anew:
-            check = anew[check.name]
-            texts[check.name] = check.detail if check.failed else ""
-        elif not check.inherited and check.name in texts:
-            check = check._replace(detail=texts[check.name])
+    for versions in zip(*(part.checks for part in parts), strict=True):
+        check = _first_failure_or_first(versions)
+        if not check.inherited:
+            if check.name in repeated_by_name:
+                check = repeated_by_name[check.name]
+                warnings[check.name] = check.detail if check.failed else ""
+            elif check.name in warnings:
+                check = check._replace(detail=warnings[check.name])
         checks.append(check)
-    order = _interleaved([*map(list, topics), list(texts)])
-    return checks, [texts[topic] for topic in order if texts[topic]]
+
+    topic_orders = [list(part_warnings) for part_warnings in warnings_of_parts]
+    topics = _interleave([*topic_orders, list(warnings)])
+    return checks, [warnings[topic] for topic in topics if warnings[topic]]
 
 
-def _topics(part: Part) -> _Topics:
-    """Key a warning by the name of its check, else by the words round its list, else by its text."""
-    of_checks = {check.detail: check.name for check in part.checks if check.failed and not check.inherited}
-    seen: Counter[str] = Counter()  # The stand-in for a withheld warning may come several times.
-    topics: _Topics = {}
-    for text in part.warnings:
-        seen[text] += 1
-        wording = (text.before, text.after) if isinstance(text, Listed) else (text, seen[text])
-        topics[of_checks.get(text, wording)] = text
-    return topics
+def _first_failure_or_first(versions: Sequence[Check]) -> Check:
+    for check in versions:
+        if check.failed:
+            return check
+    return versions[0]
 
 
-def _joined(versions: Sequence[str], places: dict[str, int]) -> str:
-    lists = [text for text in versions if isinstance(text, Listed)]
-    return Listed.joined(lists, places) if lists else versions[0]
+def _warnings_by_topic(part: Part) -> _WarningsByTopic:
+    """Key each of a part's warnings by the name of its check, else by the words round its list, else by its text."""
+    check_names = {check.detail: check.name for check in part.checks if check.failed and not check.inherited}
+    occurrences: Counter[str] = Counter()  # The stand-in for a withheld warning may come several times.
+    warnings: _WarningsByTopic = {}
+    for warning in part.warnings:
+        occurrences[warning] += 1
+        topic: Hashable
+        if warning in check_names:
+            topic = check_names[warning]
+        elif isinstance(warning, Listed):
+            topic = (warning.before, warning.after)
+        else:
+            topic = (warning, occurrences[warning])
+        warnings[topic] = warning
+    return warnings
 
 
-def _interleaved(sequences: Sequence[Sequence[Hashable]]) -> list[Hashable]:
-    """Return each item once. One that is new goes just before the item that follows it in its own sequence."""
+def _specimen_positions(parts: Sequence[Part], shape_names: Sequence[str]) -> dict[str, int]:
+    """Return the position in the whole run of each shape and each raw scan, by its name."""
+    positions = {name: position for position, name in enumerate(shape_names)}
+    for part in parts:
+        positions.update(zip(part.record.scan_names, part.record.scan_positions, strict=True))
+    return positions
+
+
+def _merge_warnings(warnings_of_parts: Sequence[_WarningsByTopic], positions: dict[str, int]) -> _WarningsByTopic:
+    """Return one warning on each topic. One that lists specimens lists those of all the parts, by their `positions`."""
+    versions_by_topic = defaultdict(list)
+    for part_warnings in warnings_of_parts:
+        for topic, warning in part_warnings.items():
+            versions_by_topic[topic].append(warning)
+
+    merged: _WarningsByTopic = {}
+    for topic, versions in versions_by_topic.items():
+        specimen_warnings = [warning for warning in versions if isinstance(warning, Listed)]
+        if specimen_warnings:
+            merged[topic] = Listed.joined(specimen_warnings, positions)
+        else:
+            merged[topic] = versions[0]
+    return merged
+
+
+def _interleave(sequences: Sequence[Sequence[Hashable]]) -> list[Hashable]:
+    """Return each item of the sequences once. A new item goes just before the one that follows it in its sequence."""
     order: list[Hashable] = []
     for sequence in sequences:
-        place = len(order)
+        position = len(order)
         for item in reversed(sequence):
             if item in order:
-                place = order.index(item)
+                position = order.index(item)
             else:
-                order.insert(place, item)
+                order.insert(position, item)
     return order

@@ -1,4 +1,4 @@
-"""Choose a shard's own shapes, and record where they lie in the whole run, for `merge`.
+"""Choose the shapes that one shard of `bridge` scores, and record where they lie in the whole run, for `merge`.
 
 A shard has a stretch of the subjects, in order of appearance. Where no subjects are named, each shape is one.
 """
@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..cohorts.scans import ScanList
+from ..core.arrays import Indices, Integers
 from ..core.shard import Shard
 from ..io.landmarks import Landmarks
 from ..io.lookup import SIZES
@@ -20,62 +21,84 @@ from .job import Job
 
 
 def with_own_shapes(job: Job) -> Job:
-    """Leave a shard of `bridge` with only its own shapes. A job that is no shard keeps all."""
-    if not (shard := job.run.shard):
+    """Return a shard's job with only its own shapes, and with a record of their positions in the whole run.
+
+    A job that is no shard is returned as it is.
+    """
+    shard = job.run.shard
+    if not shard:
         return job
-    if job.scan_list:  # Only its own were matched.
-        return replace(job, part=_part_of_scans(job, job.scan_list))
-    return _part_of_landmarks(job, shard)
+    if job.scan_list:  # Only its own scans were matched, so it has no other shapes.
+        return replace(job, part=_part_record_of_scans(job, job.scan_list))
+    return _restrict_landmarks(job, shard)
 
 
-def _part_of_landmarks(job: Job, shard: Shard) -> Job:
-    rows = shard.rows_of(job.data.sample.subjects)
-    own = job.data.take(rows)
-    as_aligned = job.data.whole or job.data
+def _restrict_landmarks(job: Job, shard: Shard) -> Job:
+    """Return the job with only the shard's share of the shapes, which were all read as landmarks."""
+    data = job.data
+    rows = shard.rows_of(data.sample.subjects)
+    shard_data = data.take(rows)
+
+    with_all_sides = data.whole or data
     part = PartRecord(
-        _fingerprint(job.data.raw, job.data.sample.keys),
-        np.array(rows, int),
-        _asymmetry_positions(job, own, as_aligned.raw.names),
+        fingerprint=_fingerprint(data.raw, data.sample.keys),
+        positions=np.array(rows, int),
+        asymmetry_positions=_asymmetry_positions(job, shard_data, with_all_sides.raw.names),
     )
+
     # Warnings about the data are the whole run's, and may name any specimen that the merged result will hold.
-    of_other_parts = set(job.data.raw.names) - set(own.raw.names)
-    specimens = [name for name in job.specimens if name not in of_other_parts]
-    return replace(job, data=own, part=part, specimens=specimens)
+    names_in_other_parts = set(data.raw.names) - set(shard_data.raw.names)
+    specimens = [name for name in job.specimens if name not in names_in_other_parts]
+    return replace(job, data=shard_data, part=part, specimens=specimens)
 
 
-def _part_of_scans(job: Job, scan_list: ScanList) -> PartRecord:
-    table = scan_list.whole.table
-    places = {name: place for place, name in enumerate(table.names)}
+def _part_record_of_scans(job: Job, scan_list: ScanList) -> PartRecord:
+    """Return the record of where a shard's shapes lie among all the run's raw scans."""
+    all_scans = scan_list.whole.table
+    position_of_scan = {name: position for position, name in enumerate(all_scans.names)}
+
     names = job.data.raw.names
     if job.data.whole and job.plan.data.joins_sides:
-        firsts = first_shapes(job.data.whole, job.plan.data)
-        names = [firsts[name] for name in names]
-    after_all_scans = len(places)  # The place of a visit that is only forecast
+        first_shape_of = first_shapes(job.data.whole, job.plan.data)
+        names = [first_shape_of[name] for name in names]
+
+    after_all_scans = len(position_of_scan)  # The position of a visit that is only forecast
+    positions = [position_of_scan.get(name, after_all_scans) for name in names]
     return PartRecord(
-        _fingerprint(table),
-        np.array([places.get(name, after_all_scans) for name in names], int),
-        _asymmetry_positions(job, job.data, table.names),
+        fingerprint=_fingerprint(all_scans),
+        positions=np.array(positions, int),
+        asymmetry_positions=_asymmetry_positions(job, job.data, all_scans.names),
         scan_names=scan_list.own.names,
         scan_positions=scan_list.rows,
     )
 
 
-def _asymmetry_positions(job: Job, own: PreparedData, every_name: list[str]) -> np.ndarray:
-    """Return, for each asymmetry that the part will store, the place of its first shape among `every_name`."""
+def _asymmetry_positions(job: Job, shard_data: PreparedData, all_names: list[str]) -> Indices:
+    """Return, for each asymmetry that the part will store, the position of its first shape among `all_names`."""
     spec = job.plan.data
-    if not (own.whole and own.raw.names and (asymmetry := asymmetry_of(own.whole, spec))):
-        return np.zeros(0, int)
-    kept = of_these_shapes(asymmetry, own, spec)
-    names = kept.names if kept else []
+    no_positions = np.zeros(0, int)
+    if not (shard_data.whole and shard_data.raw.names):
+        return no_positions
+    asymmetry = asymmetry_of(shard_data.whole, spec)
+    if not asymmetry:
+        return no_positions
+
+    shard_asymmetry = of_these_shapes(asymmetry, shard_data, spec)
+    names = shard_asymmetry.names if shard_asymmetry else []
     if asymmetry.paired_organs:
-        firsts = first_shapes(own.whole, spec)
-        names = [firsts[name] for name in names]
-    places = {name: place for place, name in enumerate(every_name)}
-    return np.array([places[name] for name in names], int)
+        first_shape_of = first_shapes(shard_data.whole, spec)
+        names = [first_shape_of[name] for name in names]
+
+    position_of = {name: position for position, name in enumerate(all_names)}
+    return np.array([position_of[name] for name in names], int)
 
 
-def _fingerprint(data: Landmarks, keys: np.ndarray | None = None) -> str:
-    """Digest the whole run's names, covariates and any `keys` of coordinates, which may have come from no file."""
-    given = {title: list(cells) for title, cells in data.covariates.items() if title not in SIZES}
-    content = [data.names, given, [] if keys is None else keys.tolist()]
-    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+def _fingerprint(data: Landmarks, coordinate_keys: Integers | None = None) -> str:
+    """Return a digest of the whole run's names and covariates, and of any keys that stand for its shapes' coordinates.
+
+    The digests of the input files are not enough, since the data may have come from no file.
+    """
+    covariates = {title: list(cells) for title, cells in data.covariates.items() if title not in SIZES}
+    key_list = [] if coordinate_keys is None else coordinate_keys.tolist()
+    content = json.dumps([data.names, covariates, key_list])
+    return hashlib.sha256(content.encode()).hexdigest()

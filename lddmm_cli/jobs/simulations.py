@@ -33,8 +33,8 @@ class Simulation(ABC):
     """Draw what a config's section `simulate` asks of a model, or one shard's share of that."""
 
     model: Model
-    effects: Effects | None
-    clock: Clock | None
+    effects: Effects | None  # Of the covariates, if the model has any
+    clock: Clock | None  # Turns the times of a series' visits into the model's
     section: Simulate
     seed: int
     shard: Shard = WHOLE_RUN
@@ -63,11 +63,13 @@ class ShapeSimulation(Simulation):
 
     @cached_property
     def _covariates(self) -> Table:
+        """Return the covariates of the whole run's samples."""
         design = self.effects.design if self.effects else None
         return scenario(self.section.covariates, design, self.section.samples, self.seed)
 
     @property
     def _dt(self) -> Array:
+        """Return the length of each time step."""
         return uniform_steps(self.model.time, self.section.steps)
 
     @property
@@ -85,8 +87,9 @@ class ShapeSimulation(Simulation):
         rows_with_paths = range(rows.start, min(rows.stop, self.section.paths))
         result.sample_covariates = rows_of(self._covariates, rows)
         for chunk in self._chunks(pool):
-            result.samples.write(chunk.shapes, chunk.first - rows.start, len(rows))
-            result.paths.write(chunk.paths, chunk.first - rows.start, len(rows_with_paths))
+            first_row = chunk.first - rows.start
+            result.samples.write(chunk.shapes, first_row, len(rows))
+            result.paths.write(chunk.paths, first_row, len(rows_with_paths))
         result.path_times = np.cumsum([0, *self._dt])
 
     def step_error(self) -> float:
@@ -98,15 +101,19 @@ class ShapeSimulation(Simulation):
         model = self.model
         section = self.section
         covariates = self._covariates
-        design_matrix = self.effects.design.matrix(covariates) if self.effects else np.zeros((0, 0))
-        for chunk in sample_chunks(
-            model, section.samples, section.steps, section.paths, self.seed, pool, shard=self.shard
-        ):
+        design_matrix = np.zeros((0, 0))
+        if self.effects:
+            design_matrix = self.effects.design.matrix(covariates)
+
+        samples = sample_chunks(
+            model, section.samples, section.steps, section.paths, seed=self.seed, pool=pool, shard=self.shard
+        )
+        for chunk in samples:
             shapes = as_seen(model, chunk.shapes)
             paths = as_seen(model, chunk.paths)
             if self.effects:
-                x = design_matrix[chunk.first : chunk.first + len(shapes)]
-                shifts = np.tensordot(x, self.effects.moves, 1)
+                design_rows = design_matrix[chunk.first : chunk.first + len(shapes)]
+                shifts = np.tensordot(design_rows, self.effects.moves, 1)
                 shapes = as_seen(model, shapes + shifts)
                 paths = as_seen(model, drifting(paths, shifts[: len(paths)], self._dt))
             yield replace(chunk, shapes=shapes, paths=paths)
@@ -150,6 +157,7 @@ class SeriesSimulation(Simulation):
         return SeriesTrials(self.model).error(self.section.steps)
 
     def _visits_and_paths(self, pool: Pool) -> tuple[Array, Array]:
+        """Draw this shard's visits `(visits, N, d)` as they would be observed, and the paths of the first subjects."""
         model = self.model
         section = self.section
         _, all_visits = self._plan
@@ -158,7 +166,8 @@ class SeriesSimulation(Simulation):
         )
         visits = all_visits.take(self.rows)
         observed = as_seen(model, in_frame(model, shapes) + visits.shift)
-        return observed, shown_paths(model, visits, paths[:, None])[:, 0]
+        displayed_paths = shown_paths(model, visits, paths[:, None])[:, 0]
+        return observed, displayed_paths
 
 
 _SIMULATIONS: dict[type[ModelFamily], type[Simulation]] = {

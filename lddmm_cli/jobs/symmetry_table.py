@@ -1,10 +1,15 @@
-"""Compute the symmetry table of `test`."""
+"""Compute the symmetry table of `test`: the Procrustes ANOVA of Klingenberg, Barluenga and Meyer (2002).
+
+In *object symmetry* a shape has both sides in itself, and is compared with its mirror image. In *matching symmetry* an
+individual has a shape for each side. See "Symmetry" in docs/methods/inference.md.
+"""
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices, Mask
 from ..io.landmarks import listing
 from ..notices import warn
+from ..prepare.data import PreparedData
 from ..prepare.sides import right_sides
 from ..prepare.symmetry import individuals_of, with_both_sides
 from ..shapes.alignment.methods import METHODS
@@ -14,49 +19,81 @@ from ..stats.design import codes
 from ..stats.symmetry import SymmetryAnova
 from .job import Job
 
-_FEW_INDIVIDUALS = 8  # With fewer, there are too few patterns of signs for a small p.
+_MIN_INDIVIDUALS = 8  # With fewer, there are too few patterns of signs for a small p. A judgement.
 
 
 def symmetry_table(job: Job) -> list[Row]:
-    """Return no rows if the shapes have no sides. Those with gaps take no part, as filling shrinks asymmetry."""
-    if not (data := job.data.whole):
+    """Return the rows of the ANOVA of individual, side and their interaction, with p values by permutation.
+
+    There are no rows if the shapes have no sides, or if fewer than two individuals have both. Shapes with gaps take no
+    part, since filling them in would shrink the asymmetry.
+    """
+    data = job.data.whole
+    if not data:
         return []
     spec = job.plan.data
-    mirror = data.aligner.mirror
+    has_object_symmetry = bool(data.aligner.mirror)
     shapes = data.sample.shapes
+
     individuals = individuals_of(data, spec)
-    kept = ~np.isnan(shapes.sum((1, 2)))
-    right = np.zeros(len(shapes), bool) if mirror else right_sides(data.raw, spec)
-    kept = kept if mirror else with_both_sides(individuals, right, kept)
-    if not kept.all():
-        lacking = "landmarks" if mirror else "landmarks or their other side"
-        names = listing(np.array(data.raw.names)[~kept])
-        warn(f"the symmetry table leaves out {np.sum(~kept)} shapes that lack {lacking}: {names}")
-    rows = np.flatnonzero(kept)
-    individuals = codes(individuals[kept].tolist())
-    if (count := len(set(individuals))) < 2:
+    is_usable = ~np.isnan(shapes.sum((1, 2)))
+    if has_object_symmetry:
+        _warn_of_left_out(data, is_usable, lacking="landmarks")
+    else:
+        is_right = right_sides(data.raw, spec)
+        is_usable = with_both_sides(individuals, is_right, is_usable)
+        _warn_of_left_out(data, is_usable, lacking="landmarks or their other side")
+
+    rows = np.flatnonzero(is_usable)
+    individuals = codes(individuals[is_usable].tolist())
+    individual_count = len(set(individuals))
+    if individual_count < 2:
         warn("there is no symmetry table, since it takes two individuals with both sides")
         return []
-    if count < _FEW_INDIVIDUALS:
-        warn(f"the symmetry table rests on {count} individuals, who are too few for a small p")
+    if individual_count < _MIN_INDIVIDUALS:
+        warn(f"the symmetry table rests on {individual_count} individuals, who are too few for a small p")
     if spec.time:
         warn("the symmetry table takes each visit for an individual, so its p values are too small. Select one time")
-    if not mirror:
-        found = SymmetryAnova(data.take(rows.tolist()).coordinates(shapes[rows]), individuals, right[rows], individuals)
-        return found.table(job.settings.test.permutations, job.seed)
-    y = _with_mirror_images(shapes[rows], data.aligner)
-    each = np.tile(np.arange(len(rows)), 2)
-    found = SymmetryAnova(y, individuals[each], np.arange(len(y)) < len(rows), each)
-    return found.table(job.settings.test.permutations, job.seed, data.aligner.dimension_ratio)
+
+    permutations = job.settings.test.permutations
+    if has_object_symmetry:
+        anova = _object_symmetry_anova(shapes[rows], individuals, data.aligner)
+        return anova.table(permutations, job.seed, data.aligner.dimension_ratio)
+
+    coordinates = data.take(rows.tolist()).coordinates(shapes[rows])
+    anova = SymmetryAnova(coordinates, individuals, is_right[rows], blocks=individuals)
+    return anova.table(permutations, job.seed)
 
 
-def _with_mirror_images(shapes: Array, alignment: Alignment) -> Array:
-    """Return the coordinates of the shapes, and then of their mirror images.
+def _warn_of_left_out(data: PreparedData, is_usable: Mask, *, lacking: str) -> None:
+    """Name any shapes that are not usable, and say what they are `lacking`."""
+    if is_usable.all():
+        return
+    names = listing(np.array(data.raw.names)[~is_usable])
+    warn(f"the symmetry table leaves out {np.sum(~is_usable)} shapes that lack {lacking}: {names}")
+
+
+def _object_symmetry_anova(shapes: Array, individuals: Indices, alignment: Alignment) -> SymmetryAnova:
+    """Return the ANOVA whose two sides are the shapes `(n, N, d)` and their mirror images."""
+    shape_count = len(shapes)
+    coordinates = _coordinates_with_mirror_images(shapes, alignment)
+    shape_of_row = np.tile(np.arange(shape_count), 2)
+    is_original = np.arange(len(coordinates)) < shape_count
+    return SymmetryAnova(coordinates, individuals[shape_of_row], is_original, blocks=shape_of_row)
+
+
+def _coordinates_with_mirror_images(shapes: Array, alignment: Alignment) -> Array:
+    """Return the coordinates `(2 n, N d)` of the shapes `(n, N, d)`, and then of their mirror images.
 
     At unit size, it is the shapes' tangent coordinates that are superimposed with their images, as in geomorph.
     """
     assert alignment.mirror
-    if scaled := METHODS[alignment.method].scales:
-        shapes = alignment.transform(tangent_coordinates(shapes).reshape(shapes.shape))
-    both = np.concatenate([shapes, alignment.mirror(shapes)])
-    return tangent_coordinates(both) if scaled else both.reshape(len(both), -1)
+    removes_size = METHODS[alignment.method].scales
+    if removes_size:
+        projected = tangent_coordinates(shapes).reshape(shapes.shape)
+        shapes = alignment.transform(projected)
+
+    with_images = np.concatenate([shapes, alignment.mirror(shapes)])
+    if removes_size:
+        return tangent_coordinates(with_images)
+    return with_images.reshape(len(with_images), -1)
