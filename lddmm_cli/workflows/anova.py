@@ -1,4 +1,8 @@
-"""Test each term of `model.effects`: by Procrustes ANOVA, in the model's own metric, and landmark by landmark."""
+"""Test each term of `model.effects`: by Procrustes ANOVA, in the model's own metric, and landmark by landmark.
+
+This is the command `test`. There are n shapes of N landmarks in d dimensions, and y `(n, N d)` holds their coordinates
+for the ANOVA. "Tests" in docs/methods/inference.md defines each column of the table.
+"""
 
 from dataclasses import replace
 
@@ -24,18 +28,29 @@ from ..stats.sample import Sample
 from ..values import BadKey
 from .fit_linear import writing_linear_fit
 
-_FEW_UNITS = 8  # With fewer subjects or nested groups, there are too few rearrangements for a small p.
-_MOST_GROUPS = 20  # That are compared two by two
-_UNEQUAL = 1.15, 0.02  # The robust variance over the classical one, and its p, at which the classical test is doubted
+_MIN_UNITS = 8  # With fewer subjects or nested groups, there are too few rearrangements for a small p. A judgement.
+_MAX_PAIRWISE_GROUPS = 20  # The most groups that are compared two by two. A round number, not tuned.
+
+# The classical test is doubted if the robust variance is this many times the classical one, with so small a p value.
+# Both are judgements.
+_UNEQUAL_VARIANCE_RATIO = 1.15
+_UNEQUAL_VARIANCE_P = 0.02
+
+_MAX_SIZE_SHARE = 0.5  # If size makes up more of a sum of squares than this, it is most of it, and the run warns.
 
 
 def run_test(job: Job) -> Anova:
+    """Test the effects of the job's covariates, and any asymmetry of its shapes, and return the tables.
+
+    No result is written: `write_test` does that. A config with neither effects nor sides is refused.
+    """
     data = job.data
     section = job.settings.test
-    design = job.data.tested_design
+    design = data.tested_design
     if not (design or data.whole):
         raise BadKey("model.effects", 'is needed: give the terms to test, as in --effects "sex + age"')
-    found = Anova(
+
+    anova = Anova(
         type=section.type,
         alignment=data.aligner.method,
         shapes=len(data.sample.shapes),
@@ -49,115 +64,213 @@ def run_test(job: Job) -> Anova:
         part=job.plan.data.part or data.aligner.part,
         symmetry=symmetry_table(job),
     )
-    return _with_effects(found, job, design) if design else found
+    if not design:
+        return anova
+    return _add_effect_tables(anova, job, design)
 
 
-def _with_effects(found: Anova, job: Job, design: Design) -> Anova:
+def write_test(job: Job, anova: Anova) -> None:
+    """Write the result of `test`: a linear fit with the same effects, which holds the tables of the `anova` too."""
+    with writing_linear_fit(job, with_pilot=False) as result:
+        result.anova = anova
+
+
+def _add_effect_tables(anova: Anova, job: Job, design: Design) -> Anova:
+    """Return the `anova` with the tests of the design's terms: as wholes, by landmark, by pair and by region."""
     data = job.data
     section = job.settings.test
-    labels = job.data.raw.landmark_names
-    tests = Hypotheses(design, data.sample.subjects, section.type)
+    labels = data.raw.landmark_names
+    hypotheses = Hypotheses(design, data.sample.subjects, section.type)
     permutations = PermutationTest(section.permutations, job.seed, job.pool)
-    terms = range(len(design.terms))
+
     model = blind_model(job, "there is no p_model")
     shapes = filled(data.sample, model, "The sums of squares are then somewhat too small")
     y = data.coordinates(shapes)
-    sums = SumsOfSquares(tests, y, job.settings.data.subject or "subject")
-    rows = [sums.f_test(term) | term_p_values(tests, term, y, shapes, model, permutations) for term in terms]
-    if not METHODS[data.aligner.method].scales:
-        _warn_of_size(rows, sums, shapes)
 
-    marginal = replace(tests, type="II")
-    p = landmark_p_values(marginal, shapes, permutations)
-    groups = {
-        design.terms[term]: PairwiseTests(marginal, term, permutations) for term in terms if _has_pairs(tests, term)
-    }
-    found = replace(
-        found,
-        terms=rows,
+    sums = SumsOfSquares(hypotheses, y, job.settings.data.subject or "subject")
+    term_rows = []
+    for term in range(len(design.terms)):
+        f_columns = sums.f_test(term)
+        p_columns = term_p_values(hypotheses, term, y, shapes, model=model, permutations=permutations)
+        term_rows.append(f_columns | p_columns)
+    if not METHODS[data.aligner.method].scales:
+        _warn_of_size(term_rows, sums, shapes)
+
+    # Landmarks and pairs are judged after the other terms, whatever the type of the table.
+    marginal = replace(hypotheses, type="II")
+    landmark_p = landmark_p_values(marginal, shapes, permutations)
+    pairwise_tests = {}
+    for term, name in enumerate(design.terms):
+        if _has_pairs(design, term):
+            pairwise_tests[name] = PairwiseTests(marginal, term, permutations)
+
+    p_by_label = {}
+    for name, term_p in zip(design.terms, landmark_p.tolist(), strict=True):
+        p_by_label[name] = dict(zip(labels, term_p, strict=True))
+
+    anova = replace(
+        anova,
+        terms=term_rows,
         residual=sums.row(sums.residual),
         total=sums.row(sums.total),
         strata=sums.strata(),
-        landmarks={term: dict(zip(labels, x, strict=True)) for term, x in zip(design.terms, p.tolist(), strict=True)},
-        pairwise={term: x.differences(y, shapes, labels) for term, x in groups.items()},
-        disparity={term: x.disparity(y) for term, x in groups.items()},
+        landmarks=p_by_label,
+        pairwise={name: tests.differences(y, shapes, labels) for name, tests in pairwise_tests.items()},
+        disparity={name: tests.disparity(y) for name, tests in pairwise_tests.items()},
     )
+
     surface = spanned(shapes.mean(0), data.raw.topology)
-    return _with_regions(found, surface, design, shapes, p, labels) if surface else found
+    if not surface:
+        return anova
+    return _add_regions(anova, surface, design, shapes=shapes, landmark_p=landmark_p, labels=labels)
 
 
-def _with_regions(found: Anova, surface: Surface, design: Design, shapes: Array, p: Array, labels: list[str]) -> Anova:
-    """Say in which regions of the mean surface each term acts, and how much of it differs between two groups."""
-    sample = replace(Sample.plain(shapes), x=design.matrix(design.covariates)).regressed()
-    moves = sample.effects * np.array([x.step for x in design.columns])[:, None, None]
-    regions = {
-        term: effect_regions(surface, p[i] <= SIGNIFICANCE, moves[design.owners == i], labels)
-        for i, term in enumerate(design.terms)
-    }
+def _add_regions(
+    anova: Anova, surface: Surface, design: Design, *, shapes: Array, landmark_p: Array, labels: list[str]
+) -> Anova:
+    """Return the `anova` with the regions of the mean `surface` in which each term acts.
 
-    def with_share(row: Row) -> Row:
-        return row | {"share": float(surface.point_areas[np.isin(labels, row["where"])].sum() / surface.areas.sum())}
+    Each pair of groups also gets the share of the surface's area in which the two differ. `landmark_p` is `(terms, N)`.
+    """
+    design_matrix = design.matrix(design.covariates)
+    sample = replace(Sample.plain(shapes), x=design_matrix).regressed()
+    steps = np.array([column.step for column in design.columns])
+    displacements = sample.effects * steps[:, None, None]
 
-    pairwise = {term: list(map(with_share, rows)) for term, rows in found.pairwise.items()}
-    return replace(found, regions=regions, pairwise=pairwise)
+    regions = {}
+    for term, name in enumerate(design.terms):
+        is_significant = landmark_p[term] <= SIGNIFICANCE
+        regions[name] = effect_regions(surface, is_significant, displacements[design.owners == term], labels)
+
+    pairwise = {}
+    for name, pair_rows in anova.pairwise.items():
+        pairwise[name] = [_with_area_share(row, surface, labels) for row in pair_rows]
+    return replace(anova, regions=regions, pairwise=pairwise)
 
 
-def write_test(job: Job, found: Anova) -> None:
-    """The result is a linear fit with the same effects, which has the tables too."""
-    with writing_linear_fit(job, pilot=False) as result:
-        result.anova = found
+def _with_area_share(pair_row: Row, surface: Surface, labels: list[str]) -> Row:
+    """Return a pair's row with the share of the surface's area that belongs to its significant landmarks."""
+    is_significant = np.isin(labels, pair_row["where"])
+    share = surface.point_areas[is_significant].sum() / surface.areas.sum()
+    return pair_row | {"share": float(share)}
 
 
 def term_p_values(
-    tests: Hypotheses, term: int, y: Array, shapes: Array, model: Model | None, permutations: PermutationTest
+    hypotheses: Hypotheses, term: int, y: Array, shapes: Array, model: Model | None, permutations: PermutationTest
 ) -> Row:
-    test = tests.of(term)
-    name = tests.design.terms[term]
-    metrics = [whitened(test.residuals(shapes.reshape(len(y), -1)), model)] if model else []
-    robust = permutations.robust(test, test.residuals(y), *metrics)
-    classical = permutations.classical(test, y)
-    later = _later(tests, test)
-    p = float(p_values(classical)[0])
-    p_model = float(p_values(robust[:, 1])[0]) if model else np.nan
-    if (units := test.units.max() + 1) < min(_FEW_UNITS, len(y)):
-        warn(f"{name} rests on {units} subjects or nested groups, which are too few for a small p")
-    if test.exchangeable:
-        ratio, chance = permutations.unequal_spread(test, y)
-        if ratio > _UNEQUAL[0] and chance <= _UNEQUAL[1]:
-            warn(
-                f"the shapes that weigh most in {name}, such as a small group's, vary more than the others, which "
-                f"makes its f about {ratio:.2g} times too large and its p too small. Go by p_combined"
-            )
-    z = effect_size(classical if later is None else permutations.classical(test, y, later))
-    return {"z": z, "p": p, "p_model": p_model, "p_combined": combined_p(robust)}
+    """Test one term, and return its effect size and its p values. Warn if they are not to be trusted.
+
+    Parameters
+    ----------
+    hypotheses, term
+        The null hypotheses of a design, and the index of the term to test.
+    y
+        `(n, N d)`: the coordinates of the Procrustes ANOVA.
+    shapes
+        `(n, N, d)`: the same shapes in the model's frame, without gaps.
+    model
+        A model that has seen no covariate, whose Mahalanobis distance is a second metric; or None.
+    permutations
+        Makes the trials.
+
+    Returns
+    -------
+    A row with these columns:
+
+    - z: the effect size, as in RRPP (Collyer and Adams, 2018).
+    - p: from the classical F ratio, by permuting the reduced model's residuals (Freedman and Lane, 1983). If the
+      rows cannot change places, it is from the robust ratio instead.
+    - p_model: from the robust F ratio in the model's metric, or NaN if there is no model.
+    - p_combined: the lesser of the robust p values in the two metrics, judged by the same trials.
+    """
+    hypothesis = hypotheses.of(term)
+    name = hypotheses.design.terms[term]
+
+    model_residuals = []
+    if model:
+        residuals = hypothesis.residuals(shapes.reshape(len(y), -1))
+        model_residuals.append(whitened(residuals, model))
+    robust_f = permutations.robust(hypothesis, hypothesis.residuals(y), *model_residuals)
+    classical_f = permutations.classical(hypothesis, y)
+    later_basis = _basis_of_later_terms(hypotheses, hypothesis)
+
+    p = float(p_values(classical_f)[0])
+    p_model = np.nan
+    if model:
+        p_model = float(p_values(robust_f[:, 1])[0])
+
+    unit_count = hypothesis.units.max() + 1
+    if unit_count < min(_MIN_UNITS, len(y)):
+        warn(f"{name} rests on {unit_count} subjects or nested groups, which are too few for a small p")
+    if hypothesis.exchangeable:
+        _warn_of_unequal_variances(name, hypothesis, y, permutations)
+
+    if later_basis is None:
+        z = effect_size(classical_f)
+    else:
+        z = effect_size(permutations.classical(hypothesis, y, later_basis))
+    return {"z": z, "p": p, "p_model": p_model, "p_combined": combined_p(robust_f)}
 
 
-def _later(tests: Hypotheses, test: Hypothesis) -> Array | None:
-    """Z is that of F, which divides by what the whole model leaves."""
-    if len(test.rows) > len(test.units) or not test.exchangeable:
-        return None
-    return beyond(np.hstack([test.others, test.term]), tests.x)
-
-
-def _has_pairs(tests: Hypotheses, term: int) -> bool:
-    first, *others = tests.design.factors(term)
-    if others or not first.levels:
-        return False
-    if len(first.levels) > _MOST_GROUPS:
-        note(f"{first.name} has over {_MOST_GROUPS} groups, so its pairs are not compared. data.select can choose")
-    return len(first.levels) <= _MOST_GROUPS
-
-
-def _warn_of_size(rows: list[Row], whole: SumsOfSquares, shapes: Array) -> None:
-    """Warn if most of some finding, or of all the variation, is a plain scaling of the mean shape."""
-    mean = shapes.mean(0) - shapes.mean((0, 1))
-    size = SumsOfSquares(whole.tests, np.tensordot(shapes, mean / (np.linalg.norm(mean) or 1))[:, None])
-    found = [
-        part.ss / x.ss for row, part, x in zip(rows, size.terms, whole.terms, strict=True) if row["p"] <= SIGNIFICANCE
-    ]
-    if max([*found, overall := size.total.ss / whole.total.ss]) > 1 / 2:
-        most = f", and up to {max(found):.0%} of a significant effect" if found else ""
+def _warn_of_unequal_variances(name: str, hypothesis: Hypothesis, y: Array, permutations: PermutationTest) -> None:
+    """Warn if the shapes that weigh most in the term of this `name` vary clearly more than the others."""
+    ratio, p = permutations.unequal_spread(hypothesis, y)
+    if ratio > _UNEQUAL_VARIANCE_RATIO and p <= _UNEQUAL_VARIANCE_P:
         warn(
-            f"size is still in the shapes, and drives this table: it is {overall:.0%} of their variation{most}. To "
-            "test shape alone, give --align similarity, or set data.align: similarity"
+            f"the shapes that weigh most in {name}, such as a small group's, vary more than the others, which "
+            f"makes its f about {ratio:.2g} times too large and its p too small. Go by p_combined"
+        )
+
+
+def _basis_of_later_terms(hypotheses: Hypotheses, hypothesis: Hypothesis) -> Array | None:
+    """Return an orthonormal basis of what the whole design adds to a hypothesis's reduced model and its term.
+
+    Z is that of the table's F, which divides by the whole model's residual, and so needs this basis. Return None if the
+    term is tested on the units' means, or if its rows cannot change places.
+    """
+    is_tested_on_means = len(hypothesis.rows) > len(hypothesis.units)
+    if is_tested_on_means or not hypothesis.exchangeable:
+        return None
+    basis_so_far = np.hstack([hypothesis.others, hypothesis.term])
+    return beyond(basis_so_far, hypotheses.x)
+
+
+def _has_pairs(design: Design, term: int) -> bool:
+    """Tell whether a term is one factor whose groups are compared two by two. Give a note if they are too many."""
+    variable, *other_variables = design.factors(term)
+    if other_variables or not variable.levels:
+        return False
+    if len(variable.levels) > _MAX_PAIRWISE_GROUPS:
+        note(
+            f"{variable.name} has over {_MAX_PAIRWISE_GROUPS} groups, so its pairs are not compared. "
+            "data.select can choose"
+        )
+        return False
+    return True
+
+
+def _warn_of_size(term_rows: list[Row], sums: SumsOfSquares, shapes: Array) -> None:
+    """Warn if most of a significant effect, or of all the variation, is a plain scaling of the mean shape.
+
+    Size is measured by each shape's component along the centred mean shape. Its share of a term, or of the total, is
+    its own sum of squares over that of all the coordinates, which `sums` has.
+    """
+    centred_mean = shapes.mean(0) - shapes.mean((0, 1))
+    scaling_direction = centred_mean / (np.linalg.norm(centred_mean) or 1)
+    sizes = np.tensordot(shapes, scaling_direction)
+    size_sums = SumsOfSquares(sums.tests, sizes[:, None])
+
+    effect_shares = []
+    for row, of_size, of_all in zip(term_rows, size_sums.terms, sums.terms, strict=True):
+        if row["p"] <= SIGNIFICANCE:
+            effect_shares.append(of_size.ss / of_all.ss)
+    total_share = size_sums.total.ss / sums.total.ss
+
+    if max([*effect_shares, total_share]) > _MAX_SIZE_SHARE:
+        of_effects = ""
+        if effect_shares:
+            of_effects = f", and up to {max(effect_shares):.0%} of a significant effect"
+        warn(
+            f"size is still in the shapes, and drives this table: it is {total_share:.0%} of their "
+            f"variation{of_effects}. To test shape alone, give --align similarity, or set data.align: similarity"
         )

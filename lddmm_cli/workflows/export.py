@@ -63,12 +63,18 @@ def result_table(result: ResultFile, request: ExportRequest, table: ColumnReques
             part = vertex_columns(_surfaces(result, request, Lending(), pool), result.landmark_names)
         else:
             part = part_of_result(result, request, shapes)
-    covariates = shapes.covariates.keys() - {"shape"} if shapes and request.what == "table" else ()
-    return as_arrays(as_columns(part, request.wide), covariates)
+
+    covariate_titles: set[str] = set()
+    if shapes and request.what == "table":
+        covariate_titles = shapes.covariates.keys() - {"shape"}
+    return as_arrays(as_columns(part, request.wide), covariate_titles)
 
 
 def run_convert(source: Path, output: Destination, request: ExportRequest, table: ColumnRequest) -> list[Path]:
-    """Write a landmark file's shapes in another format, or a config's as they are once aligned."""
+    """Write a landmark file's shapes in another format, or a config's as they are once aligned.
+
+    `table` says where to find any covariates. Return the files that were written.
+    """
     require_suitable(request, output.path)
     superimposed = request.what not in ("shapes", "table")
     with one_blas_thread():
@@ -79,7 +85,9 @@ def run_convert(source: Path, output: Destination, request: ExportRequest, table
         note(f"TPS has no labels. The landmarks' order is {listing(landmarks.landmark_names)}")
     if suffix in (".csv", ".tps") and landmarks.coordinate_system and request.what not in TABLES:
         note(f"the coordinates are {landmarks.coordinate_system}, which {suffix} does not record")
-    return write_part(part_of_shapes(landmarks, request, scores={}), output.reading(inputs), request.wide)
+
+    part = part_of_shapes(landmarks, request, scores={})
+    return write_part(part, output.reading(inputs), request.wide)
 
 
 def _wanted_columns(request: ExportRequest, table: ColumnRequest) -> ColumnRequest:
@@ -102,11 +110,11 @@ def _shapes_for(result: ResultFile, request: ExportRequest, table: ColumnRequest
 def _surfaces(result: ResultFile, request: ExportRequest, lending: Lending, pool: Pool) -> list[ValuedSurface]:
     """Build a part that is values on a surface: one surface for the model, or one for each chosen specimen."""
     rows = chosen_rows(result, request)
-    shown = ShownSurface.of(result, lent_surface(result, lending))
-    if not shown:
+    surface = ShownSurface.of(result, lent_surface(result, lending))
+    if not surface:
         raise InputError(NO_FACES)
     if request.what not in OF_SPECIMENS:
-        return [model_surface(shown, request.what)]
+        return [model_surface(surface, request.what)]
 
     atypicality = None
     if request.what == "completed":
@@ -114,7 +122,8 @@ def _surfaces(result: ResultFile, request: ExportRequest, lending: Lending, pool
     else:
         result.require_model()
         atypicality = result.need(atypicality_of(result, pool), "--what departures", "bridge, or the fits")
-    return specimen_surfaces(shown, {row: _motion_to_own_frame(result, row) for row in rows}, atypicality)
+    motions = {row: _motion_to_own_frame(result, row) for row in rows}
+    return specimen_surfaces(surface, motions, atypicality)
 
 
 def _motion_to_own_frame(result: ResultFile, row: int) -> Motion | None:

@@ -1,4 +1,7 @@
-"""Fit the linearised model, check it, score every shape under it, and try whether the flow would gain."""
+"""Fit the linearised model, check it, score every shape under it, and try whether the flow would gain.
+
+See "fit-linear" in docs/methods/inference.md.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,27 +18,38 @@ from ..jobs.job import Job
 
 
 def run_fit_linear(job: Job) -> None:
-    with writing_linear_fit(job, job.settings.fit_linear.pilot):
-        pass
+    """Fit the linearised model to the job's data, and write the result."""
+    with writing_linear_fit(job, with_pilot=job.settings.fit_linear.pilot):
+        pass  # Unlike `test`, this command has nothing to add.
 
 
 @contextmanager
-def writing_linear_fit(job: Job, pilot: bool) -> Iterator[ResultFile]:
+def writing_linear_fit(job: Job, *, with_pilot: bool) -> Iterator[ResultFile]:
+    """Fit the linearised model, and yield its complete result, to which the caller may add before it is closed.
+
+    `with_pilot` also scores a few units under the nonlinear flow, to show whether `fit-em` is likely to gain.
+    """
     section = job.settings.fit_linear
     family = job.family
     seed = job.seed
     pool = job.pool
+
     preview(job, section.estimate)
     fit, estimate = family.fit_linear(
         job.setup, job.data.training, names=section.estimate, options=section, seed=seed, pool=pool
     )
+    model = estimate.model
     job = job.with_effects(estimate)
     job.verify(check_convergence(fit, linear_remedy(fit, section)))
-    holdout = Holdout.of(job, fit, estimate.model)
-    scores = Scores.join(family.score(estimate.model, holdout.sample, BridgeOptions(paths=0), seed, pool))
-    with writing_fit(job, fit, estimate, endpoints(estimate.model, seed, pool), section.amplitude_prior) as result:
+
+    holdout = Holdout.of(job, fit, model)
+    scores = Scores.join(family.score(model, holdout.sample, BridgeOptions(paths=0), seed=seed, pool=pool))
+    simulated = endpoints(model, seed, pool)
+
+    with writing_fit(job, fit, estimate, simulated, prior_sd=section.amplitude_prior) as result:
         holdout.store(result, scores)
-        if pilot:
-            blur = fit.floor if result.fit and result.fit.at_floor else 0.0
-            result.pilot = run_pilot(estimate, job.data.training, blur, seed, pool)
+        if with_pilot:
+            is_at_floor = result.fit and result.fit.at_floor
+            blur = fit.floor if is_at_floor else 0.0
+            result.pilot = run_pilot(estimate, job.data.training, blur, seed=seed, pool=pool)
         yield result

@@ -7,13 +7,14 @@ import numpy as np
 
 from ..cohorts.cohort import Cohort
 from ..config.loader import Config, is_config, load_config
-from ..core.model import Model
+from ..core.model import Layer, Model
 from ..errors import InputError
+from ..inference.families import Longitudinal, family_of
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..inference.setup import ModelSetup
 from ..io.landmarks import Landmarks, NoCorrespondence
-from ..io.results.file import is_result, open_result
+from ..io.results.file import ResultFile, is_result, open_result
 from ..io.results.models import parameter_path
 from ..notices import collecting
 from ..prepare.data import PreparedData
@@ -28,12 +29,166 @@ from .bridge import bridge_ends
 from .tasks import TASKS, first_plan, plan_for
 
 
-def _shapes(data: Landmarks) -> Facts:
-    n, N, d = data.shapes.shape
+def run_info(path: Path, overrides: Sequence[str] = ()) -> Facts:
+    """Return the facts about a config, a result or a file of landmarks. The key "kind" says which it is.
+
+    `overrides` are the values of `--set`, which a result ignores. The key "warnings" has those that a result stores, or
+    else those that reading the file gave.
+    """
+    with collecting() as warnings:
+        if is_config(path):
+            facts = _config_facts(path, overrides)
+        elif is_result(path):
+            with open_result(path) as result:
+                facts = _result_facts(result)
+        else:
+            facts = _landmark_file_facts(path, overrides)
+    return {"file": str(path), "warnings": warnings, **facts}
+
+
+def _landmark_file_facts(path: Path, overrides: Sequence[str]) -> Facts:
+    """Describe a file of landmarks, and warn of anything that would trouble a fit."""
+    config, data = read_alone(path, overrides)
+    if "data.align" in config.overridden:
+        align = config.settings.data.align
+    else:
+        align = "rigid"
+    warn_if_unfit(data, align)
+    return {"kind": "landmarks", **_shape_facts(data)}
+
+
+def _config_facts(path: Path, overrides: Sequence[str]) -> Facts:
+    """Describe a config's data and starting model, and say which commands can run it."""
+    config = load_config(path, overrides)
+    with config.blame():
+        try:
+            data, setup = set_up(first_plan(config))
+        except NoCorrespondence as error:
+            return _cohort_facts(config, str(error))
+        has_shapes = bool(data.raw.names)
+        if has_shapes:
+            bridge_ends(config.settings.bridge, data.aligned)  # It refuses a source or a target that is not there.
+    runnable, refusals = _try_commands(config, data, setup)
+
+    facts: Facts = {"kind": "config"}
+    if has_shapes:
+        facts |= _shape_facts(data.aligned)
+    facts |= _model_facts(setup.model, setup.auto)
+    if has_shapes and config.settings.data.subject:
+        facts["subjects"] = int(data.sample.subjects.max()) + 1
+    facts["effects"] = list(data.design.terms) if data.design else []
+    facts["align"] = config.settings.data.align
+    facts["auto"] = _list_learned_values(setup)
+    facts["can_run"] = runnable
+    facts["cannot_run"] = refusals
+    return facts
+
+
+def _cohort_facts(config: Config, reason: str) -> Facts:
+    """Describe a config whose specimens are yet to be registered. `reason` says why no other command can run it."""
+    cohort = Cohort.of(config.settings.data, config.settings.register)
     return {
-        "shapes": n,
-        "landmarks": N,
-        "dimension": d,
+        "kind": "config",
+        "specimens": len(cohort.names),
+        "names": cohort.names,
+        "covariates": list(cohort.table.covariates),
+        "can_run": ["register"],
+        "cannot_run": {"the others": reason},
+    }
+
+
+def _list_learned_values(setup: ModelSetup) -> list[str]:
+    """Name the values that a config leaves to be learned from the data."""
+    names = sorted(parameter_path(key) for key in setup.auto)
+    if setup.tuning.modes:
+        names.append("modes")
+    if setup.tuning.tails is None:
+        names.append("tails")
+    return names
+
+
+def _try_commands(config: Config, data: PreparedData, setup: ModelSetup) -> tuple[list[str], dict[str, str]]:
+    """Return the commands that can run a config, and the reason for each that cannot.
+
+    `test` and `classify` are in neither unless the config asks for effects, or for groups.
+    """
+    is_asked_for = {
+        "test": bool(data.raw.names and data.design),
+        "classify": bool(config.settings.classify.by),
+    }
+    runnable = []
+    refusals = {}
+    for command in TASKS:
+        if not is_asked_for.get(command, True):
+            continue
+        try:
+            _require_runnable(command, config, data, setup)
+        except InputError as error:
+            refusals[command] = str(error)
+        else:
+            runnable.append(command)
+    return runnable, refusals
+
+
+def _require_runnable(command: str, config: Config, data: PreparedData, setup: ModelSetup) -> None:
+    """Raise the error with which a command would refuse the config, without reading the data again."""
+    task = TASKS[command]
+    settings = config.settings
+    needs = task.needs(settings)
+    if task.refuses_series and _is_of_series(setup.model):
+        raise InputError("it does not fit series")
+    if needs.data and not data.raw.names:
+        prepare(plan_for(command, config))  # It fails, and says why there are no data.
+
+    if needs.fitting:
+        held_out = hold_out(data.sample.subjects, needs.holdout or 0, settings.seed)
+        require_enough(data.raw, held_out, estimating=True)
+        require_variation(data.sample, held_out)
+    if task.cost:
+        workload = workload_of(settings, data, setup, allowed_cores())
+        workload.require(command, task.cost)
+
+
+def _result_facts(result: ResultFile) -> Facts:
+    """Describe a result: its model, how well that fits, and where it came from."""
+    facts: Facts = {
+        "kind": "result",
+        "command": result.command,
+        "version": result.version,
+        "format_version": result.format_version,
+        "shapes": result.shapes.shape[0],
+    }
+    facts |= _model_facts(result.model)
+
+    if result.effects:
+        facts["effects"] = list(result.effects.design.terms)
+    if result.alignment:
+        facts["align"] = result.alignment.method
+    if result.model.pose:
+        facts["likelihood_ignores"] = result.model.pose.ignored
+    if result.fit:
+        facts["converged"] = result.fit.converged
+    likelihoods = result.likelihoods
+    if likelihoods:
+        facts["mean_log_likelihood"] = float(likelihoods.log_likelihood.mean())
+        facts["median_ess"] = float(np.median(likelihoods.ess))
+
+    facts["shard"] = str(result.shard) if result.shard else None
+    facts["command_line"] = result.command_line
+    facts["inputs"] = result.inputs.digests if result.inputs else {}
+    facts["checks"] = [check._asdict() for check in result.checks]
+    facts["warnings"] = result.warnings
+    facts["datasets"] = result.datasets()
+    facts["config"] = result.config
+    return facts
+
+
+def _shape_facts(data: Landmarks) -> Facts:
+    shape_count, landmark_count, dimension = data.shapes.shape
+    return {
+        "shapes": shape_count,
+        "landmarks": landmark_count,
+        "dimension": dimension,
         "missing_landmarks": int(np.isnan(data.shapes[..., 0]).sum()),
         "names": data.names,
         "labels": data.labels,
@@ -45,114 +200,36 @@ def _shapes(data: Landmarks) -> Facts:
     }
 
 
-def _model(model: Model, auto: frozenset[Key] = frozenset()) -> Facts:
-    noise = [
-        {
-            "type": layer.type,
-            "kernel": layer.kernel,
-            "fields": len(layer.amplitudes),
-            "oriented": layer.oriented,
-            "scale": "auto" if Key("scale", index) in auto else np.asarray(layer.scale).tolist(),
-        }
-        for index, layer in enumerate(model.layers)
-    ]
-    sd = "auto" if OBSERVATION_SD in auto else model.observation_sd
-    N, d = model.template.shape
-    facts = {"landmarks": N, "dimension": d, "momentum": model.moving, "noise": noise, "observation_sd": sd}
-    tails = model.tails if np.isfinite(model.tails) else None
-    facts["series"] = bool(model.course) or None
-    return facts | {
-        "pose": "integrated" if model.pose and model.pose.removes else "kept",
+def _model_facts(model: Model, auto: frozenset[Key] = frozenset()) -> Facts:
+    """Describe a model. The parameters in `auto` are yet to be chosen, and so are shown as "auto"."""
+    layers = []
+    for index, layer in enumerate(model.layers):
+        layers.append(_layer_facts(layer, is_scale_auto=Key("scale", index) in auto))
+
+    landmark_count, dimension = model.template.shape
+    is_pose_integrated = model.pose and model.pose.removes
+    return {
+        "landmarks": landmark_count,
+        "dimension": dimension,
+        "momentum": model.moving,
+        "noise": layers,
+        "observation_sd": "auto" if OBSERVATION_SD in auto else model.observation_sd,
+        "series": True if _is_of_series(model) else None,
+        "pose": "integrated" if is_pose_integrated else "kept",
         "modes": model.mode_count or None,
-        "tails": tails,
+        "tails": model.tails if np.isfinite(model.tails) else None,
     }
 
 
-def run_info(path: Path, overrides: Sequence[str] = ()) -> Facts:
-    with collecting() as warnings:
-        if is_config(path):
-            facts = _config(path, overrides)
-        elif is_result(path):
-            facts = _result(path)
-        else:
-            facts = _landmarks(path, overrides)
-    return {"file": str(path), "warnings": warnings, **facts}
+def _layer_facts(layer: Layer, *, is_scale_auto: bool) -> Facts:
+    return {
+        "type": layer.type,
+        "kernel": layer.kernel,
+        "fields": len(layer.amplitudes),
+        "oriented": layer.oriented,
+        "scale": "auto" if is_scale_auto else np.asarray(layer.scale).tolist(),
+    }
 
 
-def _landmarks(path: Path, overrides: Sequence[str]) -> Facts:
-    config, data = read_alone(path, overrides)
-    align = config.settings.data.align
-    warn_if_unfit(data, align if "data.align" in config.overridden else "rigid")
-    return {"kind": "landmarks", **_shapes(data)}
-
-
-def _config(path: Path, overrides: Sequence[str]) -> Facts:
-    config = load_config(path, overrides)
-    with config.blame():
-        try:
-            data, setup = set_up(first_plan(config))
-        except NoCorrespondence as error:
-            return _cohort(config, str(error))
-        if data.raw.names:
-            bridge_ends(config.settings.bridge, data.aligned)
-    able = []
-    unable = {}
-    asked = {"test": data.raw.names and data.design, "classify": config.settings.classify.by}
-    for command in (x for x in TASKS if asked.get(x, True)):
-        try:
-            _require_runnable(command, config, data, setup)
-            able.append(command)
-        except InputError as error:
-            unable[command] = str(error)
-    facts = {"kind": "config", **(_shapes(data.aligned) if data.raw.names else {}), **_model(setup.model, setup.auto)}
-    learned = {"modes": setup.tuning.modes, "tails": setup.tuning.tails is None}
-    auto = [*sorted(map(parameter_path, setup.auto)), *filter(learned.get, learned)]
-    if data.raw.names and config.settings.data.subject:
-        facts["subjects"] = int(data.sample.subjects.max()) + 1
-    facts["effects"] = list(data.design.terms) if data.design else []
-    return facts | {"align": config.settings.data.align, "auto": auto, "can_run": able, "cannot_run": unable}
-
-
-def _cohort(config: Config, reason: str) -> Facts:
-    cohort = Cohort.of(config.settings.data, config.settings.register)
-    facts = {"kind": "config", "specimens": len(cohort.names), "names": cohort.names}
-    commands = {"can_run": ["register"], "cannot_run": {"the others": reason}}
-    return facts | {"covariates": list(cohort.table.covariates)} | commands
-
-
-def _require_runnable(command: str, config: Config, data: PreparedData, setup: ModelSetup) -> None:
-    """Raise what the command would, without reading the data again."""
-    task = TASKS[command]
-    settings = config.settings
-    needs = task.needs(settings)
-    if task.refuses_series and data.clock:
-        raise InputError("it does not fit series")
-    if needs.data and not data.raw.names:
-        prepare(plan_for(command, config))  # It fails, and says why there are no data.
-    if needs.fitting:
-        held_out = hold_out(data.sample.subjects, needs.holdout or 0, settings.seed)
-        require_enough(data.raw, held_out, estimating=True)
-        require_variation(data.sample, held_out)
-    if task.cost:
-        workload_of(settings, data, setup, allowed_cores()).require(command, task.cost)
-
-
-def _result(path: Path) -> Facts:
-    with open_result(path) as result:
-        facts: Facts = {"kind": "result", "command": result.command, "version": result.version}
-        facts |= {"format_version": result.format_version, "shapes": result.shapes.shape[0], **_model(result.model)}
-        if result.effects:
-            facts["effects"] = list(result.effects.design.terms)
-        if result.alignment:
-            facts["align"] = result.alignment.method
-        if result.model.pose:
-            facts["likelihood_ignores"] = result.model.pose.ignored
-        if result.fit:
-            facts["converged"] = result.fit.converged
-        if found := result.likelihoods:
-            facts.update(mean_log_likelihood=float(found.log_likelihood.mean()), median_ess=float(np.median(found.ess)))
-        facts["shard"] = str(result.shard) if result.shard else None
-        facts["command_line"] = result.command_line
-        facts["inputs"] = result.inputs.digests if result.inputs else {}
-        facts["checks"] = [check._asdict() for check in result.checks]
-        return facts | {"warnings": result.warnings, "datasets": result.datasets(), "config": result.config}
+def _is_of_series(model: Model) -> bool:
+    return isinstance(family_of(model), Longitudinal)

@@ -27,100 +27,142 @@ from ..recipes.suggestions import proposed_sliders, suited_fit
 
 
 def run_init(data: Path | None, output: Path | None, overrides: Overrides, force: bool) -> tuple[list[Path], str]:
-    """Write a config for some `data`, or else the example. Return the files written, and the command to run first.
+    """Write a config that suits some data, or else a folder with example data and their config.
 
-    The config is the first of the files.
+    Parameters
+    ----------
+    data
+        Landmarks, or a cohort of specimens that are yet to be registered. None asks for the example.
+    output
+        The config's file, or the example's folder. None gives the default name.
+    overrides
+        Keys that say how to read the data, which go into the config. Any other key is refused.
+    force
+        Whether existing files may be replaced.
+
+    Returns
+    -------
+    files
+        The files that were written, with the config first.
+    command
+        The name of the command to run next.
     """
-    keys = list(map(parsed, overrides))
-    keys_for_cohort = [key for key in keys if _reads_data(key) or key.key.startswith("register.")]
-    registering = bool(data and needs_registering(data, keys_for_cohort))
-    allowed = keys_for_cohort if registering else list(filter(_reads_data, keys))
-    if refused := [key for key in keys if not (data and key in allowed)]:
-        raise InputError(
-            f"--set {refused[0].key}: init takes only keys that say how to read DATA. Edit the config for others"
-        )
-
+    keys = [parsed(override) for override in overrides]
     if not data:
-        config = (output or Path("example")) / "fit.yaml"
-        contents = _example(config)
-        _write(contents, Destination(config, Invocation("init"), force).reading([]))
-        return list(contents), "fit-linear"
+        _require_allowed(keys, allowed=[])
+        files = _write_example(output or Path("example"), force=force)
+        return files, "fit-linear"
 
-    config = output or Path(f"{output_stem(data)}.yaml")
-    if registering:
+    landmark_keys = [key for key in keys if _reads_data(key)]
+    cohort_keys = [key for key in keys if _reads_data(key) or key.key.startswith("register.")]
+    is_cohort = needs_registering(data, cohort_keys)
+    _require_allowed(keys, allowed=cohort_keys if is_cohort else landmark_keys)
+
+    config_path = output or Path(f"{output_stem(data)}.yaml")
+    if is_cohort:
         recipe = cohort_recipe(data, [data], keys)
         recipe.note_subject()
-        text = cohort_yaml(recipe, config)
+        text = cohort_yaml(recipe, config_path)
         command = "register"
     else:
         recipe, landmarks = _landmark_recipe(data, keys)
         recipe.note_subject()
         warn_if_unfit(landmarks, recipe.data.align)
-        text = landmarks_yaml(recipe, config)
+        text = landmarks_yaml(recipe, config_path)
         command = suited_fit(landmarks, recipe.data)
-    inputs = named_inputs(Settings(data=recipe.data), data).files
-    _write({config: text.encode()}, Destination(config, Invocation("init"), force).reading(inputs))
-    return [config], command
+
+    input_files = named_inputs(Settings(data=recipe.data), data).files
+    destination = Destination(config_path, Invocation("init"), force).reading(input_files)
+    _write_files({config_path: text.encode()}, destination)
+    return [config_path], command
 
 
 def _reads_data(override: Override) -> bool:
     """Tell whether a key says how to read the data, or names their effects. Only such keys go into the config."""
     key = override.key
-    return key == "model.effects" or (key.startswith("data.") and not key.startswith("data.path"))
+    if key == "model.effects":
+        return True
+    return key.startswith("data.") and not key.startswith("data.path")
+
+
+def _require_allowed(keys: list[Override], *, allowed: list[Override]) -> None:
+    for key in keys:
+        if key not in allowed:
+            raise InputError(
+                f"--set {key.key}: init takes only keys that say how to read DATA. Edit the config for others"
+            )
 
 
 def _landmark_recipe(data: Path, keys: list[Override]) -> tuple[Recipe, Landmarks]:
-    """Read and check landmarks, and return their recipe. It lets the points of the file's own curves slide."""
+    """Read and check landmarks, and return their recipe and the landmarks. The points of the file's curves slide."""
     recipe = plain_recipe(data, [data], keys)
     landmarks = read_checked(recipe.config)
-    with muted():
+
+    with muted():  # The first reading has given its notes and warnings.
         sliding = proposed_sliders(landmarks, recipe.data)
         if sliding:
-            keys = [*keys, *(Override(f"data.{key}", value, "the file's curves") for key, value in sliding.items())]
-            recipe = plain_recipe(data, [data], keys)
+            sliding_keys = [Override(f"data.{key}", value, "the file's curves") for key, value in sliding.items()]
+            recipe = plain_recipe(data, [data], [*keys, *sliding_keys])
             landmarks = read_checked(recipe.config)
     if sliding:
         note("the config lets the points of the file's curves slide. To fix them, remove its data.sliders")
     return recipe.suited_to(landmarks), landmarks
 
 
-def _write(contents: dict[Path, bytes], destination: Destination) -> None:
+def _write_files(contents: dict[Path, bytes], destination: Destination) -> None:
     """Write some files. People edit them, so beyond the usual rule none is replaced by other content unless forced."""
     for path in contents:
         with suppress(OSError):  # The destination says what is wrong.
             path.parent.mkdir(parents=True, exist_ok=True)
+
     with destination.writing(list(contents)):
         for path, content in contents.items():
-            if path.exists() and not destination.force and not _holds(path, content):
+            if path.exists() and not destination.force and not _has_content(path, content):
                 raise InputError(f"{path} exists. Choose another place with -o, or replace it with --force")
         for path, content in contents.items():
             with replacing(path) as file:
                 file.write(content)
 
 
-def _holds(path: Path, content: bytes) -> bool:
-    return os.access(path, os.R_OK) and path.stat().st_size == len(content) and path.read_bytes() == content
+def _has_content(path: Path, content: bytes) -> bool:
+    """Tell whether a file can be read, and holds exactly this `content`."""
+    if not os.access(path, os.R_OK):
+        return False
+    return path.stat().st_size == len(content) and path.read_bytes() == content
 
 
-def _example(config: Path) -> dict[Path, bytes]:
+def _write_example(folder: Path, *, force: bool) -> list[Path]:
+    """Write the example's files into a `folder`, and return their paths, with the config first."""
+    contents = {folder / name: content for name, content in _example_files().items()}
+    destination = Destination(folder / "fit.yaml", Invocation("init"), force).reading([])
+    _write_files(contents, destination)
+    return list(contents)
+
+
+def _example_files() -> dict[str, bytes]:
+    """Return the content of each of the example's files, by its path within the folder. The config comes first."""
     outlines = example.outlines()
     study = example.study()
-    (damaged, picture) = example.damaged()
+    damaged, picture = example.damaged()
     growth = example.growth()
     leaves = example.leaves()
-    (scans, patients) = masks()
+    scans, patients = masks()
+
     texts = {
-        config: usual_yaml(outlines.shapes.shape, ["path: synthetic_callosa.csv"]),
-        config.with_name("synthetic_callosa.csv"): landmarks_csv(outlines),
-        config.with_name("generate.yaml"): example.GENERATOR.read_text(),
-        config.with_name("synthetic_study.csv"): landmarks_csv(study),
-        config.with_name("synthetic_covariates.csv"): scores_csv(study.names, study.covariates),
-        config.with_name("synthetic_growth.csv"): landmarks_csv(growth),
-        config.with_name("synthetic_visits.csv"): scores_csv(growth.names, growth.covariates),
-        config.with_name("synthetic_leaves.csv"): landmarks_csv(leaves),
-        config.with_name("synthetic_plants.csv"): scores_csv(leaves.names, leaves.covariates),
-        config.with_name("damaged.csv"): landmarks_csv(damaged),
-        config.with_name("synthetic_patients.csv"): scores_csv(list(scans), patients),
+        "fit.yaml": usual_yaml(outlines.shapes.shape, ["path: synthetic_callosa.csv"]),
+        "synthetic_callosa.csv": landmarks_csv(outlines),
+        "generate.yaml": example.GENERATOR.read_text(),
+        "synthetic_study.csv": landmarks_csv(study),
+        "synthetic_covariates.csv": scores_csv(study.names, study.covariates),
+        "synthetic_growth.csv": landmarks_csv(growth),
+        "synthetic_visits.csv": scores_csv(growth.names, growth.covariates),
+        "synthetic_leaves.csv": landmarks_csv(leaves),
+        "synthetic_plants.csv": scores_csv(leaves.names, leaves.covariates),
+        "damaged.csv": landmarks_csv(damaged),
+        "synthetic_patients.csv": scores_csv(list(scans), patients),
     }
-    files = {path: text.encode() for path, text in texts.items()} | {config.with_name("damaged.png"): picture}
-    return files | {config.parent / "masks" / f"{name}.nrrd": content for name, content in scans.items()}
+    files = {name: text.encode() for name, text in texts.items()}
+    files["damaged.png"] = picture
+    for name, content in scans.items():
+        files[f"masks/{name}.nrrd"] = content
+    return files

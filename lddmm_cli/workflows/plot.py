@@ -46,23 +46,32 @@ class FigureRequest:
 
     @property
     def columns(self) -> ColumnRequest:
-        """Ask for the column that colours the shapes. In a figure of effects, `by` chooses among the model's own."""
-        titles = [self.style.by] if self.style.by and self.kind != "effects" else []
+        """Return the request for the covariate that colours the shapes, if there is one.
+
+        A figure of effects asks for none, since there the style's `by` chooses among the model's own effects.
+        """
+        titles = []
+        if self.style.by and self.kind != "effects":
+            titles.append(self.style.by)
         return self.table._replace(titles=titles)
 
 
 def run_plot(file: Path, request: FigureRequest, output: Path | None, *, truth: Path | None, force: bool) -> Path:
     """Draw a result, a config or a landmark file, and return the file that was written.
 
-    `truth` is the file from which the style's true model was read, which must not be replaced.
+    Without an `output`, the figure is named after the `file` and the kind. `truth` is the file from which the style's
+    true model was read, which must not be replaced. `force` lets the output replace any file.
     """
     if output:
         require_format(output, request.kind)
-    destination = Destination.of(output, _default_output(file, request.kind), Invocation("plot", (file,)), force)
+    invocation = Invocation("plot", (file,))
+    destination = Destination.of(output, _default_output(file, request.kind), invocation, force)
+
     with workers(None) as pool, solving(), _open_scene(file, request) as (scene, inputs):
         destination = destination.reading([truth, *request.lending.files, *inputs])
         with destination.writing():
-            write_figure(_complete(scene, request, pool), request.kind, destination.path)
+            scene = _complete(scene, request, pool)
+            write_figure(scene, request.kind, destination.path)
     return destination.path
 
 
@@ -84,7 +93,9 @@ def animate_result(result: ResultFile, request: FigureRequest, destination: Dest
 def _default_output(file: Path, kind: str | None) -> Path:
     stem = file.stem if file.is_file() else output_stem(file)
     ending = ".gif" if kind == "animation" else ".png"
-    return Path(f"{stem}.{kind}{ending}" if kind else f"{stem}{ending}")
+    if kind:
+        return Path(f"{stem}.{kind}{ending}")
+    return Path(f"{stem}{ending}")
 
 
 @contextmanager
@@ -101,7 +112,8 @@ def _open_scene(file: Path, request: FigureRequest) -> Iterator[tuple[Scene, lis
 
 def _result_scene(result: ResultFile, request: FigureRequest) -> Scene:
     most_shapes = _MOST_SHAPES if result.samples else None
-    return Scene.of(result, stored_shapes(result, request.columns, most_shapes), request.shape)
+    shapes = stored_shapes(result, request.columns, most_shapes)
+    return Scene.of(result, shapes, request.shape)
 
 
 def _config_scene(file: Path, request: FigureRequest) -> tuple[Scene, list[Path]]:
@@ -117,7 +129,8 @@ def _config_scene(file: Path, request: FigureRequest) -> tuple[Scene, list[Path]
     untuned = replace(setup, tuning=TuningOptions())
     model = family_of(setup.model).resolve(untuned, data.training).model
     shapes = data.aligned if data.raw.names else None
-    return Scene("config", model.template, data.raw.links, model, shapes), named_inputs(config.settings).files
+    scene = Scene("config", model.template, data.raw.links, model, shapes)
+    return scene, named_inputs(config.settings).files
 
 
 def _landmark_scene(file: Path, request: FigureRequest) -> tuple[Scene, list[Path]]:

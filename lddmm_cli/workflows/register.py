@@ -1,7 +1,10 @@
-"""Bring a cohort of meshes, masks or outlines into correspondence, and store it as landmarks."""
+"""Bring a cohort of meshes, masks or outlines into correspondence, and store it as landmarks.
+
+A template is found, and deformed onto each specimen. That deformation is the specimen's *match*, and the template's
+deformed points are its landmarks. See "Registration" in docs/methods/inference.md.
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from ..cohorts.placed_landmarks import PlacedLandmarks, read_placed
 from ..cohorts.specimens import ANY
 from ..config.loader import Config
 from ..config.schema import ModelSpec, Settings
-from ..core.arrays import Mask
+from ..core.arrays import Array, Mask
 from ..inference.registration.assessment import MIRRORED, Atlas, MatchMeasures, failures, mean_pose, misfits
 from ..inference.registration.groupwise import Correspondence, RegistrationState, register_cohort
 from ..inference.registration.scans import ScanMatcher
@@ -33,12 +36,22 @@ from ..shapes.surfaces.surface import libigl
 
 COMMAND = "register"
 
+# The size of the result, for the check that there is room for it. The counts are rough allowances for each specimen.
+_BYTES_PER_NUMBER = 8.0
+_NUMBERS_PER_POINT = 8
+_OTHER_NUMBERS = 4000
 
-def run_register(config: Config, run: Run, covariates: Any = None) -> tuple[Location, Landmarks]:
-    """Register a cohort. Return the place of the result, and the specimens' names and covariates."""
+
+def run_register(config: Config, run: Run, covariates: object = None) -> tuple[Location, Landmarks]:
+    """Register the cohort that a config names, with checkpoints, and write the result.
+
+    `covariates` is a table in memory with a row for each specimen. Return the file or the buffer of the result, and
+    a table of the specimens' names and covariates.
+    """
     settings = config.settings
-    section = config.settings.register
-    libigl()
+    section = settings.register
+    libigl()  # If the library is missing, say so before any work is done.
+
     with one_blas_thread(), collecting() as warnings, config.blame():
         cohort = Cohort.of(settings.data, section, covariates)
         inputs = named_inputs(settings, config.path)
@@ -48,99 +61,159 @@ def run_register(config: Config, run: Run, covariates: Any = None) -> tuple[Loca
             solving("Look at the specimens for one that is flat or has no extent"),
             checkpointing(RegistrationState, run, config.resolved("data", COMMAND), cohort.files) as (state, save),
         ):
-            require_room(place, 8.0 * len(cohort.names) * (8 * section.points + 4000))
+            require_room(place, _result_size(len(cohort.names), section.points))
             sampled = cohort.sampled(pool)
-            recorded = with_ancestors(with_digests(inputs))
+            recorded_inputs = with_ancestors(with_digests(inputs))
             placed = read_placed(section.landmarks, cohort) if section.landmarks else None
+
+            # Find the template, and match it to each specimen.
             start = cohort.start(sampled, section.start)
+            targets = [specimen.target for specimen in sampled]
             reflect = settings.data.reflect == "auto"
-            found = register_cohort(start, [x.target for x in sampled], section.points, reflect, pool, state, save)
-            if reflect and found.symmetric:
+            correspondence = register_cohort(
+                start, targets, points=section.points, reflect=reflect, pool=pool, state=state, save=save
+            )
+            if reflect and correspondence.symmetric:
                 note("the specimens are so symmetric that left cannot be told from right, and none is reflected")
-            placing = mean_pose(poses_in_files(found.matches, sampled))
-            atlas = Atlas.of(found.basis.model, found.template, placing)
-            matches = _with_landmarks(Matches.of(cohort, sampled, found.matches, atlas, placing), placed)
-            each = matches.assessed(pool)
-            record = matches.record(each, _failures(matches, found, each))
-            with writing_result(place, COMMAND, config.resolved(), atlas.model, recorded, run.command_line) as result:
-                _store_shapes(result, config, matches.landmarks(each), record)
+
+            # Take the template and the matches to the units of the files, and judge each match.
+            placing = mean_pose(poses_in_files(correspondence.matches, sampled))
+            atlas = Atlas.of(correspondence.basis.model, correspondence.template, placing)
+            matches = Matches.of(cohort, sampled, correspondence.matches, atlas, placing)
+            if placed:
+                matches = _pull_landmarks_to_template(matches, placed)
+            measures = matches.assessed(pool)
+            record = matches.record(measures, _find_failures(matches, correspondence, measures))
+
+            with writing_result(
+                place,
+                COMMAND,
+                config=config.resolved(),
+                model=atlas.model,
+                inputs=recorded_inputs,
+                command_line=run.command_line,
+            ) as result:
+                _store_shapes(result, config, matches.landmarks(measures), record)
                 result.registration = record
-                result.matching = _matching(settings, matches, found, each, record, placing)
-                result.carried = placed and _carried(placed, each)
-                result.checks = _checked(cohort.names, record)
+                result.matching = _matching_record(
+                    settings, matches, correspondence, measures=measures, record=record, placing=placing
+                )
+                result.carried = _collect_carried_landmarks(placed, measures) if placed else None
+                result.checks = _check_registration(cohort.names, record)
                 result.warnings = warnings
     return place, cohort.table
 
 
-def _with_landmarks(matches: Matches, placed: PlacedLandmarks | None) -> Matches:
-    """Pull the landmarks that were placed back to the template."""
-    if not placed:
-        return matches
+def _result_size(specimen_count: int, points: int) -> float:
+    """Estimate the bytes in the result of a cohort whose template has so many `points`."""
+    return _BYTES_PER_NUMBER * specimen_count * (_NUMBERS_PER_POINT * points + _OTHER_NUMBERS)
+
+
+def _pull_landmarks_to_template(matches: Matches, placed: PlacedLandmarks) -> Matches:
+    """Return the matches with landmarks on their template: the mean of the `placed` ones, each carried back to it."""
     atlas = matches.atlas
-    given = zip(placed.rows, placed.points, strict=True)
-    pulled = [atlas.deformation(matches.noise[row], matches.poses[row]).inverse().carry(x) for row, x in given]
-    return replace(matches, atlas=atlas._replace(landmarks=np.nanmean(pulled, axis=0), on_surface=placed.on_surface))
+    pulled_back: list[Array] = []
+    for row, points in zip(placed.rows, placed.points, strict=True):
+        deformation = atlas.deformation(matches.noise[row], matches.poses[row])
+        pulled_back.append(deformation.inverse().carry(points))
+
+    atlas = atlas._replace(landmarks=np.nanmean(pulled_back, axis=0), on_surface=placed.on_surface)
+    return replace(matches, atlas=atlas)
 
 
-def _described(matches: Matches) -> tuple[list[Descriptors], Mask]:
-    return [x.descriptors for x in matches.sampled], np.array([x.at_edge for x in matches.sampled])
+def _signs_of_cuts(matches: Matches) -> tuple[list[Descriptors], Mask]:
+    """Return each specimen's descriptors, and whether it reaches the edge of its image."""
+    descriptors = [specimen.descriptors for specimen in matches.sampled]
+    is_at_edge = np.array([specimen.at_edge for specimen in matches.sampled])
+    return descriptors, is_at_edge
 
 
-def _failures(matches: Matches, found: Correspondence, each: list[MatchMeasures]) -> list[str]:
-    cut = look_cut(*_described(matches))
-    return failures(each, matches.radii, np.array([x.cost for x in found.matches]), cut, found.other_side)
+def _find_failures(matches: Matches, correspondence: Correspondence, measures: list[MatchMeasures]) -> list[str]:
+    """Return the reason for which each specimen's match failed, or "" if it did not."""
+    descriptors, is_at_edge = _signs_of_cuts(matches)
+    is_cut = look_cut(descriptors, is_at_edge)
+    costs = np.array([match.cost for match in correspondence.matches])
+    return failures(measures, matches.radii, costs, is_cut=is_cut, is_other_side=correspondence.other_side)
 
 
-def _matching(
+def _matching_record(
     settings: Settings,
     matches: Matches,
-    found: Correspondence,
-    each: list[MatchMeasures],
+    correspondence: Correspondence,
+    *,
+    measures: list[MatchMeasures],
     record: Registration,
     placing: Motion,
 ) -> MatchingRecord:
-    chosen = settings.register.label
+    """Return all that `bridge` needs to read, match and judge further scans as this cohort's were.
+
+    `placing` is the similarity that takes the standardised template to the data's units.
+    """
+    asked_label = settings.register.label
+    if asked_label == ANY:
+        labels = [ANY]
+    elif asked_label or len(record.labels) > 1:
+        labels = record.labels
+    else:
+        labels = []  # A mask's one label need not be the same in further scans.
+
+    descriptors, is_at_edge = _signs_of_cuts(matches)
     return MatchingRecord(
-        ScanMatcher.of(found, matches.radii),
-        placing.linear,
-        placing(0 * placing.origin),
-        [ANY] if chosen == ANY else record.labels if chosen or record.labels[1:] else [],
-        settings.data.reflect == "auto",
-        CutLimits.of(*_described(matches)),
-        misfits(each, matches.radii),
+        matcher=ScanMatcher.of(correspondence, matches.radii),
+        linear=placing.linear,
+        offset=placing(0 * placing.origin),
+        labels=labels,
+        reflect=settings.data.reflect == "auto",
+        limits=CutLimits.of(descriptors, is_at_edge),
+        misfits=misfits(measures, matches.radii),
     )
 
 
 def _store_shapes(result: ResultFile, config: Config, shapes: Landmarks, record: Registration) -> None:
-    """Store the shapes, with the columns that the user named for later commands and one that marks the failures."""
+    """Align the shapes and store them, with the columns that later commands need and one that marks any failures."""
     settings = config.settings
-    effects = settings.model.effects if config.states("model.effects") else None
-    needs = Needs(data=True, columns=(*(effects or ()), *named_by(settings.data)))
+    columns = tuple(named_by(settings.data))
+    if config.states("model.effects") and settings.model.effects:
+        columns = (*settings.model.effects, *columns)
+
     if any(record.failure):
-        marks = ["failed" if x else "good" for x in record.failure]
+        marks = ["failed" if reason else "good" for reason in record.failure]
         shapes = replace(shapes, covariates={**shapes.covariates, MATCHED: marks})
-    spec = replace(settings.data, time=None, align="rigid" if settings.data.align == "none" else settings.data.align)
-    plan = Plan.of(replace(settings, data=spec, model=ModelSpec()), needs, Given(screened=shapes))
-    store(plan, prepare(plan, for_model=False).with_sample(subjects=subjects_of(shapes, spec)), result)
+
+    align = settings.data.align
+    if align == "none":
+        align = "rigid"
+    spec = replace(settings.data, time=None, align=align)
+
+    settings = replace(settings, data=spec, model=ModelSpec())
+    plan = Plan.of(settings, Needs(data=True, columns=columns), Given(screened=shapes))
+    data = prepare(plan, for_model=False)
+    data = data.with_sample(subjects=subjects_of(shapes, spec))
+    store(plan, data, result)
 
 
-def _carried(placed: PlacedLandmarks, assessments: list[MatchMeasures]) -> CarriedLandmarks:
-    """Collect the carried landmarks. The specimens that gave landmarks keep their own."""
-    points = np.array([x.landmarks for x in assessments])
-    given = np.zeros(len(assessments), bool)
+def _collect_carried_landmarks(placed: PlacedLandmarks, measures: list[MatchMeasures]) -> CarriedLandmarks:
+    """Return the landmarks that were carried to each specimen. A specimen keeps any that were `placed` on it."""
+    points = np.array([specimen.landmarks for specimen in measures])
     points[placed.rows] = np.where(np.isnan(placed.points), points[placed.rows], placed.points)
-    given[placed.rows] = True
-    return CarriedLandmarks(points, placed.labels, given)
+
+    has_placed = np.zeros(len(measures), bool)
+    has_placed[placed.rows] = True
+    return CarriedLandmarks(points, placed.labels, has_placed)
 
 
-def _checked(names: list[str], record: Registration) -> list[Check]:
-    reflect = "set data.reflect: auto, or " if MIRRORED in record.failure else ""
-    remedy = f"Look at them with `slddmm plot`, and then {reflect}correct them or name them in data.exclude"
-    matched = check_matches(names, record, remedy)
+def _check_registration(names: list[str], record: Registration) -> list[Check]:
+    """Return the checks that every match succeeded and that no registered mesh folds, and warn if they fail."""
+    reflect_advice = "set data.reflect: auto, or " if MIRRORED in record.failure else ""
+    remedy = f"Look at them with `slddmm plot`, and then {reflect_advice}correct them or name them in data.exclude"
+    matches_check = check_matches(names, record, remedy)
+
     problem = ""
-    if folds := [names[row] for row in np.flatnonzero(record.folded)]:
-        warn(
-            problem := f"faces of the registered mesh turn over or cross in {listing(folds)}. The deformation itself "
+    folded_names = [names[row] for row in np.flatnonzero(record.folded)]
+    if folded_names:
+        problem = (
+            f"faces of the registered mesh turn over or cross in {listing(folded_names)}. The deformation itself "
             f"does not fold, but {len(record.part)} points are too few for a thin or sharp part. Raise register.points"
         )
-    return [matched, Check.of("folds", problem)]
+        warn(problem)
+    return [matches_check, Check.of("folds", problem)]

@@ -27,12 +27,29 @@ def run_report(
     flip_y: bool = False,
     jobs: int | None = None,
 ) -> None:
-    """Write the web page that explains a result. The `columns` are covariates to show beside those that it used."""
+    """Write the web page that explains a result, as one HTML file.
+
+    Parameters
+    ----------
+    columns
+        Covariates to show beside those that the result used, and where to find them.
+    lending
+        Any borrowed mesh, on which the shapes are drawn.
+    links
+        The pairs of landmarks to join by lines, if not the result's own.
+    units
+        The name of the unit of length, for the page's labels.
+    flip_y
+        Whether to draw the shapes with the y axis reversed.
+    jobs
+        The number of threads, or None for all the allowed cores.
+    """
     if destination.path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"the output {destination.path} must end in .html")
     result.require_model()
 
-    with destination.reading([*lending.files, *columns.files]).writing(), workers(jobs) as pool, solving():
+    destination = destination.reading([*lending.files, *columns.files])
+    with destination.writing(), workers(jobs) as pool, solving():
         require_libraries()
         chosen_links = None if links is None else wireframe(links, result.landmark_names)
         surface = lent_surface(result, lending, _MOST_VERTICES)

@@ -17,11 +17,15 @@ def run_simulate(job: Job) -> None:
     model = estimate.model
     section = job.settings.simulate
     shard = job.run.shard or WHOLE_RUN
-    simulation = simulation_class(model)(model, job.data.effects, job.data.clock, section, job.seed, shard)
+    simulation_type = simulation_class(model)
+    simulation = simulation_type(
+        model, effects=job.data.effects, clock=job.data.clock, section=section, seed=job.seed, shard=shard
+    )
 
     if job.run.shard:
         positions = np.array(simulation.rows, int)
-        job = replace(job, part=PartRecord("", positions, asymmetry_positions=np.zeros(0, int)))
+        part = PartRecord(fingerprint="", positions=positions, asymmetry_positions=np.zeros(0, int))
+        job = replace(job, part=part)
     if not simulation.rows:
         job.write_empty_part(model)
         return

@@ -1,25 +1,34 @@
-"""Define the commands that run a config, in one table, and what is done for each before its own work starts."""
+"""Define the commands that run a config, in one table, and what is done for each before its own work starts.
+
+Such a command is a *task*. `working` reserves its output, prepares its data and its model, refuses work that is too
+large, and hands it a `Job`.
+
+One config may both simulate shapes and name that simulation as its data, for its other commands to fit. The file is
+then the output of `simulate`, and none of its inputs.
+"""
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ..cohorts.scans import are_scans, list_scans, match_scans, with_scans
+from ..cohorts.scans import MatchedScans, ScanList, are_scans, list_scans, match_scans, with_scans
 from ..config.loader import Config
 from ..config.schema import Settings
 from ..core.shard import WHOLE_RUN
 from ..errors import InputError
+from ..inference.setup import ModelSetup
 from ..io.landmarks import Landmarks
-from ..io.results.file import open_result
+from ..io.results.file import Location, open_result
 from ..io.results.records import Inputs
 from ..jobs.checks import inherited_checks
 from ..jobs.job import Job, Run, require_room, reserving
 from ..model_setup.plan import FROM_FILES, MODEL_ALONE, Given, Needs, Plan
 from ..notices import collecting
 from ..outputs.lineage import named_inputs, with_digests
+from ..prepare.data import PreparedData
 from ..prepare.pipeline import set_up
 from ..prepare.sources import output_stem
 from ..runtime.memory import Cost, workload_of
@@ -35,125 +44,237 @@ from .simulate import run_simulate
 
 
 class Task(NamedTuple):
-    work: Callable[[Job], Any]  # It writes a result through the job, or returns what it found.
-    cost: Cost | None  # None if it sees to its memory itself
-    needs: Callable[[Settings], Needs]
-    refuses_series: bool = False
+    """Describe a command that runs a config."""
+
+    work: Callable[[Job], object]  # It writes a result through the job and returns None, or returns what it found.
+    cost: Cost | None  # Estimates its memory and the size of its result. None if it sees to its memory itself.
+    needs: Callable[[Settings], Needs]  # Says what it wants of a config.
+    refuses_series: bool = False  # Whether it refuses data that have `data.time`
 
 
-def _linear_holdout(settings: Settings) -> float:
-    return settings.fit_em.holdout if settings.fit_linear.holdout is None else settings.fit_linear.holdout
+# `test` and `classify` fit a model that knows no covariate, and that must be blind to the raters too.
+_BLIND_MODEL_NEEDS = Needs(data=True, fitting=True, longitudinal=False, replicates=False, linearised=True)
+
+# What to suggest if the numbers of a job's work go wrong
+_NUMERICAL_ADVICE = "Check the model's scales and amplitudes against the data's units, and raise model.observation_sd"
 
 
-# The model of these tasks must be blind to the raters too.
-_BLIND = Needs(data=True, fitting=True, longitudinal=False, replicates=False, linearised=True)
+def _linear_fit_needs(settings: Settings) -> Needs:
+    """Return the needs of `fit-linear`, which holds out as much as `fit-em` does unless it has a share of its own."""
+    holdout = settings.fit_linear.holdout
+    if holdout is None:
+        holdout = settings.fit_em.holdout
+    return Needs(data=True, fitting=True, holdout=holdout, linearised=True)
+
+
+def _classify_needs(settings: Settings) -> Needs:
+    """Return the needs of `classify`: a blind model, and the column of groups."""
+    by = settings.classify.by
+    columns = (by,) if by else ()
+    return _BLIND_MODEL_NEEDS._replace(columns=columns)
+
 
 TASKS = {
-    "simulate": Task(run_simulate, lambda workload: workload.simulation(), lambda x: Needs()),
+    "simulate": Task(
+        work=run_simulate,
+        cost=lambda workload: workload.simulation(),
+        needs=lambda settings: Needs(),
+    ),
     "fit-moments": Task(
-        run_fit_moments,
-        lambda workload: workload.moments(),
-        lambda x: Needs(data=True, fitting=True, longitudinal=False),
+        work=run_fit_moments,
+        cost=lambda workload: workload.moments(),
+        needs=lambda settings: Needs(data=True, fitting=True, longitudinal=False),
         refuses_series=True,
     ),
     "fit-linear": Task(
-        run_fit_linear,
-        lambda workload: workload.linear_fit(),
-        lambda x: Needs(data=True, fitting=True, holdout=_linear_holdout(x), linearised=True),
+        work=run_fit_linear,
+        cost=lambda workload: workload.linear_fit(),
+        needs=_linear_fit_needs,
     ),
     "fit-em": Task(
-        run_fit_em, lambda workload: workload.em(), lambda x: Needs(data=True, fitting=True, holdout=x.fit_em.holdout)
+        work=run_fit_em,
+        cost=lambda workload: workload.em(),
+        needs=lambda settings: Needs(data=True, fitting=True, holdout=settings.fit_em.holdout),
     ),
     "bridge": Task(
-        run_bridge, lambda workload: workload.bridging(), lambda x: Needs(data=True, forecast=x.bridge.forecast)
+        work=run_bridge,
+        cost=lambda workload: workload.bridging(),
+        needs=lambda settings: Needs(data=True, forecast=settings.bridge.forecast),
     ),
-    "test": Task(run_test, None, lambda x: _BLIND),
-    "classify": Task(run_classify, None, lambda x: _BLIND._replace(columns=tuple(filter(None, [x.classify.by])))),
+    "test": Task(
+        work=run_test,
+        cost=None,
+        needs=lambda settings: _BLIND_MODEL_NEEDS,
+    ),
+    "classify": Task(
+        work=run_classify,
+        cost=None,
+        needs=_classify_needs,
+    ),
 }
 
 
-def fits_model(command: str) -> bool:
-    """Tell whether a command fits a model to its data, and so takes landmarks in the place of a config."""
-    return command in TASKS and TASKS[command].needs(Settings()).fitting
+def run_task(command: str, config: Config, run: Run, given: Given = FROM_FILES) -> object:
+    """Run a command of `TASKS` on a config. `given` holds what is in memory already, and stands in for files.
+
+    Return the tables of `test` or `classify`. For any other command, return the file or the buffer of its result.
+    """
+    with working(command, config, run, given) as job:
+        findings = TASKS[command].work(job)
+        return findings or job.place
+
+
+@contextmanager
+def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -> Iterator[Job]:
+    """Prepare a command of `TASKS`, and yield its job. `given` holds what is in memory, and stands in for files.
+
+    The output is reserved, any raw scans are matched, the data and the model are set up, and work that cannot fit in
+    memory or on the disk is refused. Within the block the workers are running, warnings are collected, and an error
+    about a key is traced to its place in the config.
+    """
+    threads = thread_count(run.jobs)
+    with one_blas_thread(), collecting() as warnings, config.blame():
+        whole_output = _output_of_whole_run(command, config, run)
+        plan = plan_for(command, config, whole_output, given)
+        inputs = _list_inputs(config, plan, whole_output)
+
+        with reserving(command, run, inputs) as place:
+            scan_list = list_scans(plan, config.settings, run.shard) if are_scans(plan) else None
+            scans = None
+            if scan_list:
+                inputs = scan_list.without_others(inputs)
+            if scan_list and scan_list.rows:
+                scans = _match_own_scans(plan, config.settings, scan_list, run=run, threads=threads)
+                plan = with_scans(plan, scans)
+
+            if scan_list and not scan_list.rows:  # A shard that has none of the scans
+                data, setup = set_up(replace(plan, needs=MODEL_ALONE))
+            else:
+                data, setup = set_up(plan)
+
+            if not plan.needs.data:  # A simulation stores no specimen's file.
+                inputs = replace(inputs, private=[])
+            inputs = with_digests(inputs)
+            _require_resources(command, config.settings, data, setup, run=run, threads=threads, place=place)
+
+            with workers(threads, run.scheduler, run.progress) as pool, solving(_NUMERICAL_ADVICE):
+                checks = inherited_checks(plan)
+                if scans:
+                    checks.append(scans.check)
+                yield Job(
+                    command=command,
+                    config=config,
+                    run=run,
+                    plan=plan,
+                    data=data,
+                    setup=setup,
+                    pool=pool,
+                    inputs=inputs,
+                    place=place,
+                    warnings=warnings,
+                    checks=checks,
+                    specimens=data.raw.names,
+                    scans=scans,
+                    scan_list=scan_list,
+                )
 
 
 def plan_for(command: str, config: Config, output: Path | None = None, given: Given = FROM_FILES) -> Plan:
+    """Resolve a config for a command of `TASKS`, before any data are read. Refuse series if the command does.
+
+    `output` is where the result will go, so that a simulation does not read the very data that it is to write. `given`
+    holds what is in memory already, and stands in for files.
+    """
     settings = config.settings
     task = TASKS[command]
     if task.refuses_series and settings.data.time:
         raise BadKey(
             "data.time", f"makes series of the shapes, which fit-linear and fit-em fit, and {command} does not"
         )
+
     needs = task.needs(settings)
     if not needs.data and output and _simulates_own_data(settings, output):
-        settings = replace(settings, data=replace(settings.data, path=()))
+        settings = _without_data_path(settings)
     return Plan.of(settings, needs, given)
 
 
-@contextmanager
-def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -> Iterator[Job]:
-    jobs = thread_count(run.jobs)
-    with one_blas_thread(), collecting() as warnings, config.blame(), ExitStack() as stack:
-        whole_output = _whole_output(command, config, run)
-        plan = plan_for(command, config, whole_output, given)
-        inputs = _inputs(config, plan, whole_output)
-        place = stack.enter_context(reserving(command, run, inputs))
-        scans = None
-        scan_list = list_scans(plan, config.settings, run.shard) if are_scans(plan) else None
-        if scan_list:
-            inputs = scan_list.without_others(inputs)
-        if scan_list and scan_list.rows:
-            with workers(jobs, run.scheduler, run.progress) as pool, solving("Look for a scan that has no extent"):
-                scans = match_scans(plan, config.settings, scan_list, pool)
-            plan = with_scans(plan, scans)
-        has_no_scan = scan_list and not scan_list.rows
-        data, setup = set_up(replace(plan, needs=MODEL_ALONE) if has_no_scan else plan)
-        # A simulation stores no specimen's file.
-        inputs = with_digests(inputs if plan.needs.data else replace(inputs, private=[]))
-        if cost := TASKS[command].cost:
-            workload = workload_of(config.settings, data, setup, 1 if run.scheduler else jobs)
-            require_room(place, workload.require(command, cost) / (run.shard or WHOLE_RUN).total)
-        with (
-            workers(jobs, run.scheduler, run.progress) as pool,
-            solving("Check the model's scales and amplitudes against the data's units, and raise model.observation_sd"),
-        ):
-            checks = [*inherited_checks(plan), *([scans.check] if scans else [])]
-            yield Job(
-                command,
-                config,
-                run,
-                plan,
-                data,
-                setup,
-                pool,
-                inputs,
-                place,
-                warnings,
-                checks,
-                data.raw.names,
-                scans,
-                scan_list,
-            )
+def first_plan(config: Config) -> Plan:
+    """Return a plan by which to describe or draw a config, when no command is to run it.
+
+    It is the plan of `bridge`, which reads the data. If there are no data, or they are yet to be simulated, it is the
+    plan of `simulate`.
+    """
+    simulation = configured_output("simulate", config) or default_output("simulate", config)
+    is_yet_to_simulate = _simulates_own_data(config.settings, simulation) and not simulation.exists()
+    if config.settings.data.path and not is_yet_to_simulate:
+        return plan_for("bridge", config, simulation)
+    return plan_for("simulate", config, simulation)
 
 
-def _whole_output(command: str, config: Config, run: Run) -> Path | None:
+def fits_model(command: str) -> bool:
+    """Tell whether a command fits a model to its data, and so takes landmarks in the place of a config."""
+    if command not in TASKS:
+        return False
+    return TASKS[command].needs(Settings()).fitting
+
+
+def configured_output(command: str, config: Config) -> Path | None:
+    """Return the `output` of a command's section of the config, or None if it has none."""
+    section = getattr(config.settings, command.replace("-", "_"), None)
+    output = getattr(section, "output", None)
+    return Path(output) if output else None
+
+
+def default_output(command: str, config: Config, data: Path | None = None) -> Path:
+    """Return STEM.COMMAND.h5 in the working folder, with the stem of the `data` if given, and else of the config."""
+    assert config.path
+    stem = output_stem(data or config.path)
+    return Path(f"{stem}.{command}.h5")
+
+
+def _match_own_scans(plan: Plan, settings: Settings, scan_list: ScanList, *, run: Run, threads: int) -> MatchedScans:
+    """Match the source fit's template to those raw scans that are this run's to match."""
+    with workers(threads, run.scheduler, run.progress) as pool, solving("Look for a scan that has no extent"):
+        return match_scans(plan, settings, scan_list, pool)
+
+
+def _require_resources(
+    command: str, settings: Settings, data: PreparedData, setup: ModelSetup, *, run: Run, threads: int, place: Location
+) -> None:
+    """Refuse a task whose work would not fit in memory, or whose result would not fit in its `place`."""
+    cost = TASKS[command].cost
+    if not cost:
+        return
+    local_threads = 1 if run.scheduler else threads
+    workload = workload_of(settings, data, setup, local_threads)
+    whole_size = workload.require(command, cost)
+
+    shard = run.shard or WHOLE_RUN
+    require_room(place, whole_size / shard.total)
+
+
+def _output_of_whole_run(command: str, config: Config, run: Run) -> Path | None:
     """Return the run's output; for a shard, the name that the whole run's would have by default."""
     if not (run.shard and run.output):
         return run.output
     return configured_output(command, config) or default_output(command, config)
 
 
-def _inputs(config: Config, plan: Plan, output: Path | None) -> Inputs:
+def _list_inputs(config: Config, plan: Plan, output: Path | None) -> Inputs:
     """List a job's inputs, with the files that any shapes in memory were read from.
 
-    A config may name its own simulation as its data. That file is no input of the job that simulates it.
+    A config may name its own simulation as its data. That file is no input of the job that simulates it, unless some
+    other key names it too.
     """
-    settings = config.settings
-    inputs = named_inputs(settings, config.path)
+    inputs = named_inputs(config.settings, config.path)
     if output and not plan.reads_data() and _is_simulation(output):
-        others = named_inputs(replace(settings, data=replace(settings.data, path=()))).shared
-        return inputs if str(output.resolve()) in others else inputs.without(output.resolve())
-    if isinstance(shapes := plan.given.shapes, Landmarks):
+        inputs_beside_data = named_inputs(_without_data_path(config.settings))
+        if str(output.resolve()) in inputs_beside_data.shared:
+            return inputs
+        return inputs.without(output.resolve())
+
+    shapes = plan.given.shapes
+    if isinstance(shapes, Landmarks):
         files = {os.path.realpath(origin.file) for origin in shapes.origins.values() if origin.file}
         return replace(inputs, private=[*inputs.private, *sorted(files)])
     return inputs
@@ -165,32 +286,12 @@ def _is_simulation(path: Path) -> bool:
     return False
 
 
-def run_task(command: str, config: Config, run: Run, given: Given = FROM_FILES) -> Any:
-    """Return what the task found, or else the place of its result."""
-    with working(command, config, run, given) as job:
-        return TASKS[command].work(job) or job.place
-
-
-def first_plan(config: Config) -> Plan:
-    """Plan to use the config's data, unless there are none or they are still to be simulated."""
-    output = configured_output("simulate", config) or default_output("simulate", config)
-    pending = _simulates_own_data(config.settings, output) and not output.exists()
-    return plan_for("bridge" if config.settings.data.path and not pending else "simulate", config, output)
-
-
-def configured_output(command: str, config: Config) -> Path | None:
-    """Return the `output` of a command's section of the config."""
-    section = getattr(config.settings, command.replace("-", "_"), None)
-    output = getattr(section, "output", None)
-    return Path(output) if output else None
-
-
-def default_output(command: str, config: Config, data: Path | None = None) -> Path:
-    assert config.path
-    return Path(f"{output_stem(data or config.path)}.{command}.h5")
-
-
 def _simulates_own_data(settings: Settings, output: Path) -> bool:
-    """One config may simulate, from a template that it gives, the very data that its other commands fit."""
-    paths = [Path(path).resolve() for path in settings.data.path]
-    return paths == [output.resolve()] and not isinstance(settings.model.template, str | None)
+    """Tell whether a config's only data are the `output` of its simulation, from a template that it gives itself."""
+    data_paths = [Path(path).resolve() for path in settings.data.path]
+    gives_template = not isinstance(settings.model.template, str | None)
+    return data_paths == [output.resolve()] and gives_template
+
+
+def _without_data_path(settings: Settings) -> Settings:
+    return replace(settings, data=replace(settings.data, path=()))

@@ -1,12 +1,16 @@
-"""Carry points, a mesh or an image through a model's deformation."""
+"""Carry points, a mesh or an image through a model's deformation.
 
-from contextlib import ExitStack
+What is carried is called the *object*. See "Warps" in docs/methods/inference.md, and docs/guide/warp.md.
+"""
+
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..errors import InputError
+from ..inference.warps.deformation import LandmarkWarp
 from ..io.any_object import output_endings, read_object
 from ..io.objects.files import VOXEL_ENDINGS, Reading, ending_of
 from ..io.objects.images import Image
@@ -24,82 +28,147 @@ from ..warping.warper import Handling, PointWarper, Warper
 
 
 def run_warp(result: ResultFile, path: Path, request: WarpRequest, handling: Handling, run: Run) -> Warped:
+    """Warp the points, mesh or image in the file at `path` by a result's model, write it, and return a summary.
+
+    `request` says which deformation is wanted, and `handling` how the object is read and written. A request for samples
+    writes a numbered file for each.
+    """
     unit = result.unit if result.unit in MILLIMETRES else "mm"
-    reading = Reading(handling.as_stored, handling.form, bool(result.coordinate_system), unit)
-    thing = read_object(path, reading)
-    endings = output_endings(thing)
+    reading = Reading(
+        as_stored=handling.as_stored, form=handling.form, as_slicer=bool(result.coordinate_system), unit=unit
+    )
+    source_object = read_object(path, reading)
+    endings = output_endings(source_object)
+
     invocation = Invocation("warp", (Path(result.name), path))
     destination = Destination.of(run.output, _default_output(path, endings), invocation, run.force)
     destination = destination.reading([handling.like, request.source, request.shape])
-    outputs = _outputs(path, endings, destination.path, request.samples)
-    with workers(run.jobs, progress=run.progress) as pool, solving(), ExitStack() as stack:
+    outputs = _list_outputs(path, endings, destination.path, request.samples)
+
+    with workers(run.jobs, progress=run.progress) as pool, solving():
         warps = LandmarkWarps(result, request)
-        arguments = path, result, handling, pool
         warper: Warper
-        if isinstance(thing, Image):
-            like = read_object(handling.like, reading) if handling.like else thing
-            warper = ImageWarper(thing, like, warps.pixels, *arguments)
+        if isinstance(source_object, Image):
+            like = read_object(handling.like, reading) if handling.like else source_object
+            warper = ImageWarper(
+                source_object, like, warps.pixels, path=path, result=result, handling=handling, pool=pool
+            )
         else:
-            warper = PointWarper(thing, *arguments)
+            warper = PointWarper(source_object, path=path, result=result, handling=handling, pool=pool)
         warper.require_writable(outputs[0])
-        bridged = handling.volume and bool(handling.bridges)
-        beside = [file for output in outputs for file in _files_beside(output, warper, bridged)]
-        stack.enter_context(destination.writing([*outputs, *beside]))
-        others = warps.bridged(handling.bridges) if bridged else []
-        files = []
-        motions = []
-        misses = []
-        changes = []
-        for output, warp in zip(outputs, warps, strict=True):
-            written, change = warper.deliver(warp, others, output)
-            files += written
-            changes += [] if change is None else [np.nanmin(change), np.nanmax(change)]
-            motions.append(warp.motion(warps.alignment.method))
-            misses.append(warp.unmatched)
+
+        has_bridges = handling.volume and bool(handling.bridges)
+        all_files = list(outputs)
+        for output in outputs:
+            all_files += _files_beside(output, warper, has_bridges=has_bridges)
+
+        with destination.writing(all_files):
+            bridges = warps.bridged(handling.bridges) if has_bridges else []
+            return _write_warps(warper, warps, bridges, outputs, labels=result.landmark_names, exact=request.exact)
+
+
+def _write_warps(
+    warper: Warper,
+    warps: LandmarkWarps,
+    bridges: Sequence[LandmarkWarp],
+    outputs: list[Path],
+    *,
+    labels: list[str],
+    exact: bool,
+) -> Warped:
+    """Write the object under each of the `warps` to its own output, and return a summary of them all.
+
+    Any `bridges` are further warps to the same goal, which show how uncertain the changes of volume are.
+    """
+    files = []
+    motions = []
+    misses = []
+    volume_extremes = []
+    for output, warp in zip(outputs, warps, strict=True):
+        written_files, volume_changes = warper.deliver(warp, bridges, output)
+        files += written_files
+        if volume_changes is not None:
+            volume_extremes += [np.nanmin(volume_changes), np.nanmax(volume_changes)]
+        motions.append(warp.motion(warps.alignment.method))
+        misses.append(warp.unmatched)
+
+    volume_range = None
+    if volume_extremes:
+        volume_range = (min(volume_extremes), max(volume_extremes))
+
+    start, goal = warps.ends
     return Warped(
-        warper.description,
-        *warps.ends,
+        what=warper.description,
+        start=start,
+        goal=goal,
         motion=float(np.sqrt(np.mean(np.square(motions)))),
         unmatched=np.sqrt(np.mean(np.square(misses), axis=0)),
-        labels=result.landmark_names,
-        exact=request.exact,
-        volume=(min(changes), max(changes)) if changes else None,
-        bridged=bool(others),
+        labels=labels,
+        exact=exact,
+        volume=volume_range,
+        bridged=bool(bridges),
         files=files,
     )
 
 
 def warp_points(result: ResultFile, points: Array, request: WarpRequest, jobs: int | None) -> Array:
-    """Carry points `(..., d)` in the landmarks' own coordinate system. Samples come along a new first axis."""
-    flat = as_points(points)
-    d = result.model.template.shape[1]
-    if flat.shape[1] != d:
-        raise InputError(f"the points are {flat.shape[1]}-D, and the model is {d}-D")
+    """Return the points `(..., d)` carried by the deformation that a `request` asks of a result's model.
+
+    The points are in the landmarks' own coordinate system. If the request is for samples, those come along a new first
+    axis. `jobs` is the number of threads, or None for all the allowed cores.
+    """
+    flat_points = as_points(points)
+    dimension = result.model.template.shape[1]
+    if flat_points.shape[1] != dimension:
+        raise InputError(f"the points are {flat_points.shape[1]}-D, and the model is {dimension}-D")
+
     with workers(jobs) as pool, solving():
-        moved = np.array([warp.deformation.carry(flat, pool) for warp in LandmarkWarps(result, request)])
-    return moved.reshape(-1, *points.shape) if request.samples else moved.reshape(points.shape)
+        warps = LandmarkWarps(result, request)
+        carried = np.array([warp.deformation.carry(flat_points, pool) for warp in warps])
+    if request.samples:
+        return carried.reshape(-1, *points.shape)
+    return carried.reshape(points.shape)
 
 
-def _files_beside(output: Path, warper: Warper, bridged: bool) -> list[Path]:
+def _files_beside(output: Path, warper: Warper, *, has_bridges: bool) -> list[Path]:
     """List what is written along with an output: the voxels of a header, and the changes of volume."""
-    files = warper.volume_files(output, bridged) if warper.handling.volume else []
-    if ending := VOXEL_ENDINGS.get(ending_of(output)):
-        return [output.with_suffix(ending), *files]
+    files = []
+    voxel_ending = VOXEL_ENDINGS.get(ending_of(output))
+    if voxel_ending:
+        files.append(output.with_suffix(voxel_ending))
+    if warper.handling.volume:
+        files += warper.volume_files(output, has_bridges)
     return files
 
 
 def _default_output(source: Path, endings: tuple[str, ...]) -> Path:
-    own = ending_of(source)
-    ending = own if own in endings else ".mrk.json" if own in (".fcsv", ".json") else endings[0]
-    return Path(f"{source.name[: len(source.name) - len(own)]}{'.warped' if ending else '_warped'}{ending}")
+    """Name the output after its `source`, in the same format if that is among the `endings` that can be written."""
+    source_ending = ending_of(source)
+    if source_ending in endings:
+        ending = source_ending
+    elif source_ending in (".fcsv", ".json"):
+        ending = ".mrk.json"
+    else:
+        ending = endings[0]
+
+    mark = ".warped" if ending else "_warped"
+    return Path(f"{_stem(source, source_ending)}{mark}{ending}")
 
 
-def _outputs(source: Path, endings: tuple[str, ...], output: Path, samples: int | None) -> list[Path]:
-    """Return the output, or for samples a file each, with a number before the ending."""
-    if (ending := ending_of(output)) not in endings:
-        raise InputError(
-            f"the output {output} must end in {' or '.join(x or 'nothing' for x in endings)}, to suit {source}"
-        )
-    stem = output.name[: len(output.name) - len(ending)]
+def _list_outputs(source: Path, endings: tuple[str, ...], output: Path, samples: int | None) -> list[Path]:
+    """Return the output, or for samples a file each, with a number before the ending. Refuse any other ending."""
+    ending = ending_of(output)
+    if ending not in endings:
+        choices = " or ".join(choice or "nothing" for choice in endings)
+        raise InputError(f"the output {output} must end in {choices}, to suit {source}")
+    if not samples:
+        return [output]
+
+    stem = _stem(output, ending)
     digits = len(str(samples))
-    return [output.with_name(f"{stem}-{i + 1:0{digits}}{ending}") for i in range(samples)] if samples else [output]
+    return [output.with_name(f"{stem}-{number:0{digits}}{ending}") for number in range(1, samples + 1)]
+
+
+def _stem(path: Path, ending: str) -> str:
+    """Return a file's name without its `ending`, which may be empty, or be written in another case."""
+    return path.name[: len(path.name) - len(ending)]
