@@ -40,7 +40,7 @@ def run_report(
     units
         The name of the unit of length, for the page's labels.
     flip_y
-        Whether to draw the shapes with the y axis reversed.
+        Whether y grows downwards, as in an image.
     jobs
         The number of threads, or None for all the allowed cores.
     """
