@@ -1,103 +1,154 @@
-"""Draw an animated GIF of paths, or of a trend with its subjects."""
+"""Draw an animated GIF of paths, or of a trend with its subjects.
+
+What holds still is drawn once. Each frame then adds the marks that move, is captured, and has those marks removed.
+"""
 
 from collections.abc import Callable
 from typing import BinaryIO
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image  # Comes with matplotlib.
 
 from ..core.arrays import Array
 from ..inference.longitudinal.trend import interpolated
-from . import series, spatial
+from ..views.timeline import Timeline
+from . import series, trajectories
 from .fonts import make_legible, plain
 from .layout import finish, new_figure, spatial_size, views
 from .scene import Scene
 from .view import BLACK, BLUE, GREY, ORANGE, SKY, View
 
-_FRAMES = 40
-_OTHERS = 12
+# Round numbers, not tuned
+_FRAMES = 40  # In one loop
+_FRAME_MILLISECONDS = 80
+_LAST_FRAME_MILLISECONDS = 1200  # A pause, before the loop starts again
+_DOTS_PER_INCH = 110
+_MAX_PATHS = 4  # Shapes that move at once
+_MAX_SUBJECTS = 12  # That move behind the chosen one
 
-Painter = Callable[[float], str]  # Draws one view at a share of the way, and gives the title
+Painter = Callable[[float], str]  # Draws what moves in one view, at a progress from 0 to 1, and returns the title
 
 
 def animate(scene: Scene, file: BinaryIO) -> None:
+    """Write a looping GIF to an open file: of the trend and the subjects of a series, or else of the stored paths."""
     figure = new_figure(*spatial_size(scene))
-    figure.set_dpi(110)
-    drawn = views(figure, scene)
-    painters = [(_of_series if scene.result.clock else _of_paths)(view, scene) for view in drawn]
-    finish(figure, drawn, scene, "t = 0", figure.get_figwidth())
+    figure.set_dpi(_DOTS_PER_INCH)
+    panel_views = views(figure, scene)
+    set_up_view = _set_up_series if scene.result.clock else _set_up_paths
+    painters = [set_up_view(view, scene) for view in panel_views]
+    finish(figure, panel_views, scene, title="t = 0", width=figure.get_figwidth())
     make_legible(figure)
+
+    # The axes must hold still, so they are laid out once.
     figure.draw_without_rendering()
-    figure.set_layout_engine("none")  # The axes must hold still.
-    for view in drawn:
+    figure.set_layout_engine("none")
+    for view in panel_views:
         view.ax.set_autoscale_on(False)
-    still = {artist for view in drawn for artist in view.ax.get_children()}
+    still_artists = _artists_in(panel_views)
 
     frames = []
-    for share in np.linspace(0, 1, _FRAMES):
-        titles = [paint(share) for paint in painters]
+    for progress in np.linspace(0, 1, _FRAMES):
+        titles = [paint(progress) for paint in painters]
         figure.suptitle(titles[0], x=0.02, ha="left", parse_math=False)
         pixels, size = FigureCanvasAgg(figure).print_to_buffer()
         frames.append(Image.frombytes("RGBA", size, pixels).convert("RGB"))
-        for artist in {artist for view in drawn for artist in view.ax.get_children()} - still:
+        for artist in _artists_in(panel_views) - still_artists:
             artist.remove()
-    durations = [80] * (_FRAMES - 1) + [1200]
+
+    durations = [_FRAME_MILLISECONDS] * (_FRAMES - 1) + [_LAST_FRAME_MILLISECONDS]
     frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0)
 
 
-def _so_far(times: Array, path: Array, time: float) -> Array:
-    """Cut a path `(times, ...)`, whose times are distinct, off at a time."""
-    now = [interpolated(times, path, time)] if times[0] < time < times[-1] else []
-    return np.array([*path[times <= time], *now])
+def _artists_in(panel_views: list[View]) -> set[Artist]:
+    artists: set[Artist] = set()
+    for view in panel_views:
+        artists.update(view.ax.get_children())
+    return artists
 
 
-def _of_paths(view: View, scene: Scene) -> Painter:
-    paths = scene.paths()[:4]
+def _path_until(times: Array, path: Array, time: float) -> Array:
+    """Return the part of a path `(times, ...)` up to a `time`, ending in an interpolated state if it goes on.
+
+    The path's `times` must be distinct.
+    """
+    states = list(path[times <= time])
+    if times[0] < time < times[-1]:
+        states.append(interpolated(times, path, time))
+    return np.array(states)
+
+
+def _set_up_paths(view: View, scene: Scene) -> Painter:
+    """Draw what holds still in an animation of paths, and return the function that draws the rest."""
+    paths = scene.paths()[:_MAX_PATHS]
     times = scene.result.path_times
     if scene.result.completed:
-        spatial.ends(view, scene)
+        trajectories.ends(view, scene)
     else:
         view.shape(scene.model.template, BLACK, "template")
     view.key("moving shapes", color=BLUE, marker="o", markersize=3)
     view.ax.update_datalim(paths[..., view.axes].reshape(-1, 2))
 
-    def paint(share: float) -> str:
-        so_far = _so_far(times, paths.swapaxes(0, 1), share * times[-1]).swapaxes(0, 1)
-        spatial.tracks(view, so_far, SKY, None)
-        for shape in so_far[:, -1]:
+    def paint(progress: float) -> str:
+        time = progress * times[-1]
+        paths_so_far = _path_until(times, paths.swapaxes(0, 1), time).swapaxes(0, 1)
+        trajectories.tracks(view, paths_so_far, SKY)
+        for shape in paths_so_far[:, -1]:
             view.shape(shape, BLUE)
-        return f"t = {share * times[-1]:.2f}"
+        return f"t = {time:.2f}"
 
     return paint
 
 
-def _of_series(view: View, scene: Scene) -> Painter:
-    line = scene.timeline
-    found = scene.timeline.forecasts(scene.subject)
-    shown = {x: SKY for x in range(min(len(line.names), _OTHERS)) if x != scene.subject} | {scene.subject: BLUE}
-    view.shape(line.trend.shapes[0], GREY, "start")
+def _set_up_series(view: View, scene: Scene) -> Painter:
+    """Draw what holds still in an animation of a series, and return the function that draws the rest."""
+    timeline = scene.timeline
+    trend = timeline.trend
+    forecasts = timeline.forecasts(scene.subject)
+
+    # The chosen subject comes last, so that it is drawn on top.
+    first_subjects = range(min(len(timeline.names), _MAX_SUBJECTS))
+    subjects = [subject for subject in first_subjects if subject != scene.subject]
+    subjects.append(scene.subject)
+
+    view.shape(trend.shapes[0], GREY, "start")
     view.key("trend", color=BLACK, marker="o", markersize=3)
     view.key("subjects", color=SKY)
-    view.key(plain(line.names[scene.subject]), color=BLUE)
-    view.key(f"{found.label}: 95%" if len(found.times) else "", color=ORANGE)
-    widths = np.sqrt(np.diagonal(found.reach(2), axis1=2, axis2=3))
-    seen = line.shapes[np.isin(line.subjects, list(shown))]
-    extent = np.concatenate([line.trend.shapes, seen, found.mean - widths, found.mean + widths])
+    view.key(plain(timeline.names[scene.subject]), color=BLUE)
+    if len(forecasts.times):
+        view.key(f"{forecasts.label}: 95%", color=ORANGE)
+
+    # The limits must hold all that any frame will show.
+    half_widths = np.sqrt(np.diagonal(forecasts.reach(2), axis1=2, axis2=3))
+    visits = timeline.shapes[np.isin(timeline.subjects, subjects)]
+    extent = np.concatenate([trend.shapes, visits, forecasts.mean - half_widths, forecasts.mean + half_widths])
     view.ax.update_datalim(extent[..., view.axes].reshape(-1, 2))
 
-    def paint(share: float) -> str:
-        time = line.trend.times[-1] - (1 - share) * np.ptp(line.trend.times)
-        for subject, colour in shown.items():
-            rows = line.rows(subject)
-            times, firsts = np.unique(line.times[rows], return_index=True)
-            if len(rows) and len(path := _so_far(times, line.shapes[rows[firsts]], time)):
-                view.lines(path.swapaxes(0, 1), colour, width=1.2 if colour == BLUE else 0.6)
-                view.points(path[-1], colour, size=2.5)
-        path = _so_far(line.trend.times, line.trend.shapes, max(time, line.trend.times[0]))
-        view.lines(path.swapaxes(0, 1), BLACK, width=1.2, zorder=3)
-        view.shape(path[-1], BLACK)
-        series.forecast_regions(view, scene, time, labelled=False)
-        return f"{line.clock.label} {line.clock.words(time)}"
+    def paint(progress: float) -> str:
+        time = trend.times[-1] - (1 - progress) * np.ptp(trend.times)
+        for subject in subjects:
+            _draw_subject_until(view, timeline, subject, time, is_chosen=subject == scene.subject)
+
+        trend_so_far = _path_until(trend.times, trend.shapes, max(time, trend.times[0]))
+        view.lines(trend_so_far.swapaxes(0, 1), BLACK, width=1.2, zorder=3)
+        view.shape(trend_so_far[-1], BLACK)
+        series.forecast_regions(view, scene, until=time, in_legend=False)
+        return f"{timeline.clock.label} {timeline.clock.words(time)}"
 
     return paint
+
+
+def _draw_subject_until(view: View, timeline: Timeline, subject: int, time: float, *, is_chosen: bool) -> None:
+    """Draw a subject's path up to a `time`, if it has begun. Of several visits at one time, the first is used."""
+    rows = timeline.rows(subject)
+    if not len(rows):
+        return
+    visit_times, first_at_each_time = np.unique(timeline.times[rows], return_index=True)
+    path = _path_until(visit_times, timeline.shapes[rows[first_at_each_time]], time)
+    if not len(path):
+        return
+
+    colour = BLUE if is_chosen else SKY
+    view.lines(path.swapaxes(0, 1), colour, width=1.2 if is_chosen else 0.6)
+    view.points(path[-1], colour, size=2.5)

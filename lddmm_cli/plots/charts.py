@@ -1,68 +1,101 @@
-"""Define panels that show numbers. Each draws on one pair of axes, and returns its title."""
+"""These panels chart a fit's progress, its checks and the shapes' scores.
+
+Each draws on one pair of axes, and returns its title. "sd" is a standard deviation.
+"""
+
+from collections.abc import Sized
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ..core.arrays import Array, Integers
 from ..inference.bridges.weighted_moments import COLLAPSED
 from ..inference.fit_result import FitTrace
 from ..inference.parameters.kind import Key
 from ..views.atypicality import UNUSUAL
 from ..views.wording import wording_of
 from .scene import Scene, present
-from .view import AXIS_MARKS, BLACK, BLUE, GREY, LAYER_COLOURS, ORANGE, RED, SKY
+from .view import AXIS_MARKS, BLACK, BLUE, GREY, ORANGE, RED, SKY, layer_colour
 
+# For each measure of a shape model: the label of its axis, with a place for the unit of length; and its title
 MEASURES = {
     "compactness": ("share of the variance", "Compactness: higher is better"),
     "generalisation": ("left-out error ({})", "Generalisation: lower is better"),
     "specificity": ("to the nearest shape ({})", "Specificity: lower is better"),
 }
 
+# Judgements of what fits in a panel
+_MAX_RANKED_SHAPES = 12
+_MAX_NAME_CHARACTERS = 30
 
-def counting(ax: Axes, what: str) -> None:
-    ax.set_xlabel(what)
+
+def counting(ax: Axes, label: str) -> None:
+    """Label the x axis, and put its ticks at whole numbers only."""
+    ax.set_xlabel(label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
+def _count_from_one(values: Sized) -> Integers:
+    return np.arange(len(values)) + 1
+
+
 def objective(ax: Axes, scene: Scene) -> str:
+    """Chart what the fit optimised, by iteration: a cost, EM's objective or a log-likelihood. Return the title."""
     fit = present(scene.result.fit)
     counting(ax, "iteration")
-    if (cost := fit.trace.cost) is not None:
-        ax.plot(np.arange(len(cost)) + 1, cost, color=BLUE, label="least cost so far")
-        ax.set(ylabel="cost", yscale="log" if cost.max() > 10 * cost.min() > 0 else "linear")
+    if fit.trace.cost is not None:
+        _draw_cost(ax, fit.trace.cost)
     elif fit.trace.objective is not None:
-        _em_objective(ax, fit.trace, units=len(present(scene.result.e_step).rung))
+        _draw_em_objective(ax, fit.trace, unit_count=len(present(scene.result.e_step).rung))
     else:
-        values = present(fit.trace.log_likelihood)
-        errors = None
-        label = "of the layers, before modes and tails"
-        if fit.trace.log_likelihood_se is not None:
-            errors = 2 * fit.trace.log_likelihood_se
-            label = "E-step estimate, with 2 standard errors"
-        ax.errorbar(np.arange(len(values)) + 1, values, errors, color=BLUE, marker="o", markersize=3, label=label)
-        ax.set_ylabel(f"log-likelihood (nats a {scene.result.family.unit})")
+        _draw_log_likelihood(ax, fit.trace, unit_name=scene.result.family.unit)
     return f"Progress of the fit: {'converged' if fit.converged else 'not converged'}"
 
 
-def _em_objective(ax: Axes, trace: FitTrace, units: int) -> None:
-    """Draw each E-step's noisy estimate of the objective, and the level of the later half of them."""
+def _draw_cost(ax: Axes, cost: Array) -> None:
+    ax.plot(_count_from_one(cost), cost, color=BLUE, label="least cost so far")
+    spans_a_decade = cost.max() > 10 * cost.min() > 0
+    ax.set(ylabel="cost", yscale="log" if spans_a_decade else "linear")
+
+
+def _draw_em_objective(ax: Axes, trace: FitTrace, unit_count: int) -> None:
+    """Draw each E-step's noisy estimate of the objective, and the level of the later half of them.
+
+    The objective is a sum over `unit_count` shapes or subjects, whereas the trace has the error of a mean over them.
+    """
     values = present(trace.objective)
-    iterations = np.arange(len(values)) + 1
-    errors = 2 * units * present(trace.log_likelihood_se)
+    iterations = _count_from_one(values)
+    errors = 2 * unit_count * present(trace.log_likelihood_se)
     label = "estimate, with 2 Monte Carlo errors"
     ax.errorbar(iterations, values, errors, color=BLUE, marker="o", markersize=3, linestyle="none", label=label)
-    later = slice(len(values) // 2, None)
-    ax.hlines(values[later].mean(), iterations[later][0], iterations[-1], color=GREY, label="mean of the later half")
+
+    halfway = len(values) // 2
+    ax.hlines(values[halfway:].mean(), iterations[halfway], iterations[-1], color=GREY, label="mean of the later half")
     ax.set_ylabel("log-likelihood + log prior (nats)")
 
 
+def _draw_log_likelihood(ax: Axes, trace: FitTrace, unit_name: str) -> None:
+    values = present(trace.log_likelihood)
+    if trace.log_likelihood_se is None:
+        errors = None
+        label = "of the layers, before modes and tails"
+    else:
+        errors = 2 * trace.log_likelihood_se
+        label = "E-step estimate, with 2 standard errors"
+    ax.errorbar(_count_from_one(values), values, errors, color=BLUE, marker="o", markersize=3, label=label)
+    ax.set_ylabel(f"log-likelihood (nats a {unit_name})")
+
+
 def amplitude_trace(ax: Axes, scene: Scene) -> str:
+    """Chart every estimated amplitude by iteration, or the eigenvalues of one that is a matrix. Return the title."""
     for index, layer in enumerate(scene.model.layers):
-        if (trace := scene.result.iterates.get(Key("amplitudes", index))) is None:
+        iterates = scene.result.iterates.get(Key("amplitudes", index))
+        if iterates is None:
             continue
-        values = (np.linalg.eigvalsh(trace) if layer.oriented else trace).reshape(len(trace), -1)
-        colour = LAYER_COLOURS[index % len(LAYER_COLOURS)]
-        lines = ax.plot(np.arange(len(values)) + 1, values, color=colour, linewidth=0.5, alpha=0.6)
+        amplitudes = np.linalg.eigvalsh(iterates) if layer.oriented else iterates
+        values = amplitudes.reshape(len(iterates), -1)
+        lines = ax.plot(_count_from_one(values), values, color=layer_colour(index), linewidth=0.5, alpha=0.6)
         lines[0].set_label(f"noise {index}")
     counting(ax, "iteration")
     ax.set_ylabel("amplitude")
@@ -70,72 +103,102 @@ def amplitude_trace(ax: Axes, scene: Scene) -> str:
 
 
 def landmark_sds(ax: Axes, scene: Scene) -> str:
-    observed, predicted = (
-        np.sqrt(np.diagonal(x.landmark_covariance, axis1=1, axis2=2)) for x in (scene.check.data, scene.check.model)
-    )
+    """Chart each coordinate's standard deviation in the model against that in the data. Return the title."""
+    observed = _coordinate_sds(scene.check.data.landmark_covariance)
+    predicted = _coordinate_sds(scene.check.model.landmark_covariance)
     for axis, (colour, marker) in enumerate(AXIS_MARKS[: observed.shape[1]]):
         ax.plot(observed[:, axis], predicted[:, axis], marker, color=colour, markersize=3, label=f"along {'xyz'[axis]}")
+
     top = 1.05 * max(observed.max(), predicted.max())
     ax.plot([0, top], [0, top], color=GREY, linewidth=0.8, label="equal")
     ax.set(
-        xlabel="sd of a landmark in the data", ylabel="sd in the model", xlim=(0, top), ylim=(0, top), aspect="equal"
+        xlabel="sd of a landmark in the data",
+        ylabel="sd in the model",
+        xlim=(0, top),
+        ylim=(0, top),
+        aspect="equal",
     )
     return f"A typical landmark's scatter is {np.median(scene.check.block_error):.0%} off"
 
 
+def _coordinate_sds(covariances: Array) -> Array:
+    """Return the standard deviations `(N, d)` on the diagonals of covariances `(N, d, d)`."""
+    return np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+
+
 def spectrum(ax: Axes, scene: Scene) -> str:
+    """Chart the standard deviation along each principal mode, of the data and of the model. Return the title."""
     observed = scene.check.data.spectrum
     predicted = scene.check.model.spectrum
-    ax.bar(np.arange(len(observed)) + 1, observed, color=SKY, width=0.7, label="data")
-    ax.plot(np.arange(len(predicted)) + 1, predicted, "o", color=BLACK, markersize=3.5, label="model")
+    ax.bar(_count_from_one(observed), observed, color=SKY, width=0.7, label="data")
+    ax.plot(_count_from_one(predicted), predicted, "o", color=BLACK, markersize=3.5, label="model")
     counting(ax, "mode")
     ax.set_ylabel("sd along it")
     return "How far the shapes vary along each mode"
 
 
 def measure(name: str, ax: Axes, scene: Scene) -> str:
-    values = getattr(present(scene.result.measures), name)
-    (label, title) = MEASURES[name]
-    for row, style, colour, who in zip(values, ("o-", "s--"), (BLUE, ORANGE), ("model", "plain PCA"), strict=True):
-        ax.plot(np.arange(len(row)) + 1, row, style, color=colour, markersize=3, label=who)
+    """Chart the measure that `name` picks from `MEASURES` by number of modes, beside plain PCA's. Return the title."""
+    of_model, of_pca = getattr(present(scene.result.measures), name)
+    ax.plot(_count_from_one(of_model), of_model, "o-", color=BLUE, markersize=3, label="model")
+    ax.plot(_count_from_one(of_pca), of_pca, "s--", color=ORANGE, markersize=3, label="plain PCA")
+
+    label, title = MEASURES[name]
     counting(ax, "modes")
     ax.set(ylabel=label.format(scene.axes.units), ylim=(0, None))
     return title
 
 
 def likelihoods(ax: Axes, scene: Scene) -> str:
-    values, errors, ess, *_ = present(scene.result.likelihoods)
-    held = scene.result.held_out_units
-    unit = scene.result.family.unit
-    rank = np.argsort(np.argsort(values)) + 1
-    for rows, colour, marker, label in (
-        (~held, BLUE, "o", f"{unit}s" if scene.model.linearised else f"{unit}s, with 2 standard errors"),
-        (held, ORANGE, "s", "held out"),
-        (ess < COLLAPSED, RED, "x", f"under {COLLAPSED} effective bridges"),
+    """Chart the log-likelihood of each shape or subject, the least likely first. Return the title.
+
+    Those that were held out of the fit, and those with too few effective bridges, have marks of their own.
+    """
+    scores = present(scene.result.likelihoods)
+    values = scores.log_likelihood
+    is_held_out = scene.result.held_out_units
+    unit_name = scene.result.family.unit
+    ranks = np.argsort(np.argsort(values)) + 1
+
+    usual_label = f"{unit_name}s"
+    if not scene.model.linearised:
+        usual_label += ", with 2 standard errors"
+    for in_group, colour, marker, label in (
+        (~is_held_out, BLUE, "o", usual_label),
+        (is_held_out, ORANGE, "s", "held out"),
+        (scores.ess < COLLAPSED, RED, "x", f"under {COLLAPSED} effective bridges"),
     ):
-        if rows.any():
-            ax.errorbar(rank[rows], values[rows], 2 * errors[rows], fmt=marker, color=colour, markersize=3, label=label)
-    counting(ax, f"{unit}s, least likely first")
+        if in_group.any():
+            errors = 2 * scores.log_likelihood_se[in_group]
+            ax.errorbar(ranks[in_group], values[in_group], errors, fmt=marker, color=colour, markersize=3, label=label)
+
+    counting(ax, f"{unit_name}s, least likely first")
     ax.set_ylabel("log-likelihood (nats)")
     return f"Mean log-likelihood {values.mean():.2f}"
 
 
 def ranking(ax: Axes, scene: Scene) -> str:
-    found = present(scene.result.atypicality)
-    rows = found.ranking[:12]
-    places = range(len(rows))
-    percentiles = found.greater_percentile[rows]
-    bars = ax.barh(places, np.nan_to_num(percentiles), color=np.where(percentiles > UNUSUAL, RED, BLUE), height=0.65)
-    ax.bar_label(bars, ["unranked" if np.isnan(x) else f"{x:.1f}" for x in percentiles], padding=3, fontsize=7)
-    either = found.patch_percentile is not None
-    chance = f"up to {2 * (100 - UNUSUAL)}" if either else 100 - UNUSUAL
-    ax.plot([], [], "s", color=RED, label=f"beyond {UNUSUAL}, as {chance}% of ordinary shapes are")
-    label = f"percentile of the distance from the {wording_of(scene.model).centre}"
-    ax.set_yticks(places, [scene.result.names[row][:30] for row in rows], parse_math=False)
-    ax.set(
-        xlabel="the greater percentile: of the whole, or of its worst patch" if either else label,
-        xlim=(0, 110),
-        xticks=range(0, 101, 20),
-    )
+    """Chart the atypicality percentiles of the most unusual shapes, as named bars. Return the title."""
+    atypicality = present(scene.result.atypicality)
+    rows = atypicality.ranking[:_MAX_RANKED_SHAPES]
+    positions = range(len(rows))
+    percentiles = atypicality.greater_percentile[rows]
+
+    colours = np.where(percentiles > UNUSUAL, RED, BLUE)
+    bars = ax.barh(positions, np.nan_to_num(percentiles), color=colours, height=0.65)
+    bar_labels = ["unranked" if np.isnan(percentile) else f"{percentile:.1f}" for percentile in percentiles]
+    ax.bar_label(bars, bar_labels, padding=3, fontsize=7)
+
+    if atypicality.patch_percentile is None:
+        per_cent_by_chance = f"{100 - UNUSUAL}"
+        axis_label = f"percentile of the distance from the {wording_of(scene.model).centre}"
+    else:
+        per_cent_by_chance = f"up to {2 * (100 - UNUSUAL)}"  # A shape has two chances to be beyond the limit.
+        axis_label = "the greater percentile: of the whole, or of its worst patch"
+    ax.plot([], [], "s", color=RED, label=f"beyond {UNUSUAL}, as {per_cent_by_chance}% of ordinary shapes are")
+
+    names = [scene.result.names[row][:_MAX_NAME_CHARACTERS] for row in rows]
+    ax.set_yticks(positions, names, parse_math=False)
+    ax.set(xlabel=axis_label, xlim=(0, 110), xticks=range(0, 101, 20))
     ax.invert_yaxis()
     return "The most unusual shapes"

@@ -1,60 +1,97 @@
-"""These panels show the effects of covariates on landmarks."""
+"""These panels show the effects of covariates on landmarks.
 
-from typing import Any
+A contrast is the displacement of the mean shape for one column of the design, such as one group against the first.
+A term of the design can have several.
+"""
 
 import numpy as np
 
-from ..core.model import radius
+from ..core.arrays import Array
 from ..errors import InputError
 from ..notices import warn
+from ..stats.design import Design
 from ..stats.permutation import SIGNIFICANCE
 from ..views.effects import Contrast, carried_grids, contrasts_of, most_telling
+from .scaling import displacement_magnification, times
 from .scene import Scene
-from .spatial import rounded, times
 from .view import BLACK, GREY, RED, SKY, View
 
-_MOST_PANELS = 8
-_CROWDED = 100  # Landmarks, whose marks would run together
-_MOST_NAMES = 12  # More would cover the shape.
+# Judgements of what looks clear
+_MAX_PANELS = 8  # In one figure
+_CROWDED_LANDMARK_COUNT = 100  # From so many landmarks on, large marks would run together.
+_MAX_NAMED_LANDMARKS = 12  # More names would cover the shape.
 
 
-def chosen_contrasts(scene: Scene, most: int = _MOST_PANELS) -> list[Contrast]:
-    """Choose all the contrasts, or those of the terms that have the covariate `by`."""
-    if not (effects := scene.result.effects):
+def chosen_contrasts(scene: Scene, max_count: int = _MAX_PANELS) -> list[Contrast]:
+    """Return the contrasts to draw: all, or those of the terms that have the scene's covariate `by`.
+
+    Of more than `max_count`, the significant and then the largest are kept, with a warning. Having none is refused.
+    """
+    effects = scene.result.effects
+    if not effects:
         raise InputError("--kind effects needs the result of a fit with --effects")
+
     design = effects.design
-    named = [{x for v in design.factors(i) for x in (v.name, v.column)} | {x} for i, x in enumerate(design.terms)]
-    columns = [x for x in contrasts_of(scene.result) if not scene.by or scene.by in named[x.term]]
-    if not columns:
+    contrasts = contrasts_of(scene.result)
+    if scene.by:
+        contrasts = [contrast for contrast in contrasts if scene.by in _names_of_term(design, contrast.term)]
+    if not contrasts:
         raise InputError(f"--by {scene.by} has no effect in this model. Its terms are {', '.join(design.terms)}")
-    if len(columns) > most:
+    if len(contrasts) > max_count:
         warn(
-            f"only {most} of the {len(columns)} contrasts are drawn: the significant ones first, and then the largest. "
-            "Choose a covariate with --by, or see them all with `slddmm report`"
+            f"only {max_count} of the {len(contrasts)} contrasts are drawn: the significant ones first, and then the "
+            "largest. Choose a covariate with --by, or see them all with `slddmm report`"
         )
-    return most_telling(columns, most)
+    return most_telling(contrasts, max_count)
+
+
+def _names_of_term(design: Design, term: int) -> set[str]:
+    """Return the names by which --by can choose a term: its own, its variables' and their covariates'."""
+    names = {design.terms[term]}
+    for variable in design.factors(term):
+        names.update((variable.name, variable.column))
+    return names
+
+
+def moves_of_term(scene: Scene, term: int) -> list[Array]:
+    """Return the displacement `(N, d)` of each contrast of a term. Their panels share one scale and the same marks."""
+    return [contrast.move for contrast in contrasts_of(scene.result) if contrast.term == term]
 
 
 def effect(contrast: Contrast, view: View, scene: Scene) -> str:
-    mean = scene.template if scene.result.simulated is None else scene.result.simulated.mean(0)
-    fellows = [x.move for x in contrasts_of(scene.result) if x.term == contrast.term]  # They share a scale and marks.
-    factor = scene.magnify or max(rounded(0.25 * radius(mean) / (np.linalg.norm(fellows, axis=2).max() or np.inf)), 1)
+    """Draw a contrast as arrows from the mean shape, and mark its significant landmarks. Return the title.
+
+    In 2-D, a grid shows how the effect deforms the space between the landmarks.
+    """
+    simulated = scene.result.simulated
+    mean = scene.template if simulated is None else simulated.mean(0)
+    term_moves = moves_of_term(scene, contrast.term)
+    factor = displacement_magnification(scene, mean, np.linalg.norm(term_moves, axis=2).max())
+    move = factor * contrast.move
     if mean.shape[1] == 2:
-        (across,), (up,) = carried_grids(scene.model, mean, factor * contrast.move)
-        across = scene.turned(across)
-        up = scene.turned(up)
-        view.lines(across, SKY, "grid, carried by the smooth fields", width=0.5, zorder=1)
-        view.lines(up, SKY, width=0.5, zorder=1)
-    mean, moved = scene.turned(mean), scene.turned(mean + factor * contrast.move)
-    view.shape(mean, GREY, "mean shape")
-    view.arrows(mean, moved - mean, BLACK, f"effect{times(factor)}")
-    if (found := contrast.significant) is None:
+        _draw_deformed_grid(view, scene, mean, move)
+
+    drawn_mean = scene.turned(mean)
+    view.shape(drawn_mean, GREY, "mean shape")
+    view.arrows(drawn_mean, scene.turned(mean + move) - drawn_mean, BLACK, f"effect{times(factor)}")
+
+    significant = contrast.significant
+    if significant is None:
         return contrast.title
-    if not len(found):
+    if not len(significant):
         return f"{contrast.title}; significant at no single landmark"
-    style: dict[str, Any] = {"alpha": 0.45, "zorder": 2}  # Beneath the arrows
-    label = f"{'some groups differ' if len(fellows) > 1 else 'significant'} at {SIGNIFICANCE:.0%}, family-wise"
-    view.points(mean[found], RED, label, 9 if len(mean) < _CROWDED else 4.5, **style)
-    if len(found) <= _MOST_NAMES:
-        view.name(mean[found], [scene.landmark_names[i] for i in found])
+
+    finding = "some groups differ" if len(term_moves) > 1 else "significant"
+    label = f"{finding} at {SIGNIFICANCE:.0%}, family-wise"
+    size = 9 if len(mean) < _CROWDED_LANDMARK_COUNT else 4.5
+    view.points(drawn_mean[significant], RED, label, size=size, alpha=0.45, zorder=2)  # Beneath the arrows
+    if len(significant) <= _MAX_NAMED_LANDMARKS:
+        view.name(drawn_mean[significant], scene.names_of_landmarks(significant))
     return contrast.title
+
+
+def _draw_deformed_grid(view: View, scene: Scene, mean: Array, move: Array) -> None:
+    """Draw a 2-D grid as the model's smooth fields carry it along with a `move` `(N, 2)` of the `mean` shape."""
+    lines_across, lines_up = carried_grids(scene.model, mean, move)
+    view.lines(scene.turned(lines_across[0]), SKY, "grid, carried by the smooth fields", width=0.5, zorder=1)
+    view.lines(scene.turned(lines_up[0]), SKY, width=0.5, zorder=1)

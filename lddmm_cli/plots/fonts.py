@@ -1,6 +1,5 @@
-"""Draw names in any script with a font that has them, or else spell them out."""
+"""Draw names in any script with a font that has their characters, or else spell out the characters' codes."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 
 from matplotlib import font_manager
@@ -9,53 +8,91 @@ from matplotlib.text import Text
 
 from ..notices import warn
 
-_STAND_INS = "Last Resort", "LastResort", "cm"  # Fonts whose glyphs are not the characters that they stand for
+# The names of these fonts begin so. Their glyphs are not the characters that they stand for.
+_PLACEHOLDER_FONTS = "Last Resort", "LastResort", "cm"
+_MAX_LABEL_CHARACTERS = 40  # A judgement of what a legend can hold
+_MAX_LISTED_CHARACTERS = 8  # In the warning about those that no font has
 
 
 def plain(text: str) -> str:
-    """Escape a label, in which dollar signs would start mathematics and an underscore would hide it."""
-    return ("\N{ZERO WIDTH SPACE}" if text.startswith("_") else "") + text[:40].replace("$", r"\$")
+    """Return a user's text, cut short and escaped, so that a legend shows it literally.
+
+    Dollar signs would start mathematics, and a leading underscore would hide the entry.
+    """
+    label = text[:_MAX_LABEL_CHARACTERS].replace("$", r"\$")
+    if text.startswith("_"):
+        return "\N{ZERO WIDTH SPACE}" + label
+    return label
 
 
 def make_legible(figure: Figure) -> None:
-    usual = font_manager.findfont(font_manager.FontProperties())
+    """Give a figure's texts fallback fonts for any characters that the usual font lacks.
+
+    A character that no installed font has is replaced by its code, with a warning.
+    """
     texts = figure.findobj(Text)
-    lacking = _lacking({x for text in texts for x in text.get_text()} - {"\n"}, usual)
-    if not lacking:
+    characters = set("".join(text.get_text() for text in texts)) - {"\n"}
+    usual_font = font_manager.findfont(font_manager.FontProperties())
+    missing = _missing_characters(characters, usual_font)
+    if not missing:
         return
-    families = []
-    for font in _installed():
-        with suppress(OSError, RuntimeError):
-            if font.style == "normal" and not font.name.startswith(_STAND_INS):
-                still = _lacking(lacking, font_manager.findfont(font_manager.FontProperties(family=[font.name])))
-                if still < lacking:
-                    families.append(font.name)
-                lacking = still
-        if not lacking:
-            break
-    codes = {ord(x): ascii(x)[1:-1] for x in lacking}
-    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
-        # A tick is given its text again whenever it is drawn.
-        if lacking.intersection("".join(labels := [x.get_text() for x in axis.get_ticklabels()])):
-            axis.set_ticklabels([x.translate(codes) for x in labels])
+
+    fallback_families, missing = _find_fallback_fonts(missing)
+    codes = {ord(character): ascii(character)[1:-1] for character in missing}
+    _replace_in_ticks(figure, codes)
     for text in texts:
-        text.set(text=text.get_text().translate(codes), fontfamily=[*text.get_fontfamily(), *families])
-    if lacking:
+        text.set(text=text.get_text().translate(codes), fontfamily=[*text.get_fontfamily(), *fallback_families])
+
+    if missing:
+        examples = " ".join(sorted(missing)[:_MAX_LISTED_CHARACTERS])
         warn(
-            f"no font on this computer has {' '.join(sorted(lacking)[:8])}, so the figure gives their codes, such as "
-            f"{codes[ord(min(lacking))]}. Install one that does, such as Noto Sans CJK, or use `slddmm report`"
+            f"no font on this computer has {examples}, so the figure gives their codes, such as "
+            f"{codes[ord(min(missing))]}. Install one that does, such as Noto Sans CJK, or use `slddmm report`"
         )
 
 
-def _lacking(characters: set[str], font: str) -> set[str]:
-    loaded = font_manager.get_font(font)
-    return {x for x in characters if not loaded.get_char_index(ord(x))}
+def _find_fallback_fonts(missing: set[str]) -> tuple[list[str], set[str]]:
+    """Return the families of installed fonts that supply `missing` characters, and the characters that none has."""
+    families = []
+    for font in _installed_fonts():
+        if font.style != "normal" or font.name.startswith(_PLACEHOLDER_FONTS):
+            continue
+        with suppress(OSError, RuntimeError):
+            font_file = font_manager.findfont(font_manager.FontProperties(family=[font.name]))
+            still_missing = _missing_characters(missing, font_file)
+            if still_missing < missing:
+                families.append(font.name)
+            missing = still_missing
+        if not missing:
+            break
+    return families, missing
 
 
-def _installed() -> Iterator[font_manager.FontEntry]:
-    """List sans serifs first. Matplotlib's own list misses fonts that were installed after it first ran."""
+def _replace_in_ticks(figure: Figure, codes: dict[int, str]) -> None:
+    """Replace characters by their `codes` in the labels of ticks.
+
+    A tick is given its text again whenever it is drawn, so the labels must be set on its axis.
+    """
+    for ax in figure.axes:
+        for axis in (ax.xaxis, ax.yaxis):
+            labels = [tick_label.get_text() for tick_label in axis.get_ticklabels()]
+            if any(ord(character) in codes for character in "".join(labels)):
+                axis.set_ticklabels([label.translate(codes) for label in labels])
+
+
+def _missing_characters(characters: set[str], font_file: str) -> set[str]:
+    font = font_manager.get_font(font_file)
+    return {character for character in characters if not font.get_char_index(ord(character))}
+
+
+def _installed_fonts() -> list[font_manager.FontEntry]:
+    """List the installed fonts, sans serifs first.
+
+    Matplotlib's own list misses fonts that were installed after it first ran, so those are added to it.
+    """
     manager = font_manager.fontManager
-    for path in set(font_manager.findSystemFonts()) - {font.fname for font in manager.ttflist}:
+    listed_files = {font.fname for font in manager.ttflist}
+    for font_file in set(font_manager.findSystemFonts()) - listed_files:
         with suppress(OSError, RuntimeError, NotImplementedError):
-            manager.addfont(path)
-    return iter(sorted(manager.ttflist, key=lambda font: ("Sans" not in font.name, font.name)))
+            manager.addfont(font_file)
+    return sorted(manager.ttflist, key=lambda font: ("Sans" not in font.name, font.name))

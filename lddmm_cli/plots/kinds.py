@@ -1,139 +1,181 @@
-"""Define the kinds of figure. Each is a list of panels."""
+"""Say which kinds of figure a scene offers, and which panels make up each kind. A kind is a value of --kind."""
 
+from collections.abc import Callable
 from functools import partial
 
 from ..errors import InputError
 from ..export.meshes import NO_FACES
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
-from . import asymmetry, charts, effects, estimates, morphospace, replicates, series, spatial, surfaces
+from ..io.results.file import ResultFile
+from . import asymmetry, charts, effects, estimates, morphospace, replicates, series, spatial, surfaces, trajectories
 from .layout import Chart, Panel, Spatial
 from .scene import MORPHOSPACES, Scene
 
-_STUDY = ["effects", *MORPHOSPACES]
-_OF_SURFACES = "surface", "mean", "modes", "departure"
+_STUDY_KINDS = ["effects", *MORPHOSPACES]  # These relate the shapes to their covariates.
+_SURFACE_KINDS = "surface", "mean", "modes", "departure"  # These need a surface.
 
 
 def kinds_of(scene: Scene) -> list[str]:
-    """List the kinds that the scene has the parts for, with the default first."""
-    kinds = _kinds_for_landmarks(scene) + (["asymmetry"] if scene.stored and scene.stored.asymmetry else [])
+    """List the kinds of figure that the scene has the parts for, with the default first."""
+    kinds = _landmark_kinds(scene)
+    if scene.stored and scene.stored.asymmetry:
+        kinds.append("asymmetry")
     if not scene.surface:
         return kinds
-    if scene.result.is_registration:
+
+    result = scene.result
+    if result.is_registration:
         return [*kinds, "mean"]
-    more = ["surface", "mean", "modes", *([] if scene.result.samples else ["departure"])]
-    kinds += ["matches"] if scene.result.registration else []
-    first = (scene.template.shape[1] == 3 or scene.result.matching) and not scene.result.clock
-    return [*more, *kinds] if first else [*kinds, *more]
+    if result.registration:
+        kinds.append("matches")
+
+    surface_kinds = ["surface", "mean", "modes"]
+    if not result.samples:
+        surface_kinds.append("departure")
+    is_best_seen_as_surface = scene.template.shape[1] == 3 or result.matching
+    if is_best_seen_as_surface and not result.clock:
+        return [*surface_kinds, *kinds]
+    return [*kinds, *surface_kinds]
 
 
-def _kinds_for_landmarks(scene: Scene) -> list[str]:
-    if not (result := scene.stored):
-        return ["setup", "data", "model", *MORPHOSPACES] if scene.source == "config" else ["data", *MORPHOSPACES]
+def _landmark_kinds(scene: Scene) -> list[str]:
+    """List the kinds that suit the scene's source and need neither a surface nor sides, with the default first."""
+    result = scene.stored
+    if not result:
+        if scene.source == "config":
+            return ["setup", "data", "model", *MORPHOSPACES]
+        return ["data", *MORPHOSPACES]
     if result.is_registration:
         return ["matches", "data", *MORPHOSPACES]
-    scores = ["scores"] if result.likelihoods else []
     if result.clock:
-        return ["series", "animation", "data", "model", *_STUDY, *(["trace", "errors"] if result.fit else []), *scores]
+        return _series_kinds(result)
     if result.fit:
-        fits = ["fit", "data", "model", "density", "covariances", "trace", "check", "errors", *_STUDY, "replicates"]
-        return [*fits, *scores, *(["measures"] if result.measures else []), *(["moments"] if result.closure else [])]
+        return _fit_kinds(result)
     if result.samples:
-        return ["samples", "model", "density", "paths", "animation", *_STUDY]
-    return ["overview", "data", "model", "bridges", "guide", "scores", "animation", *_STUDY]
+        return ["samples", "model", "density", "paths", "animation", *_STUDY_KINDS]
+    return ["overview", "data", "model", "bridges", "guide", "scores", "animation", *_STUDY_KINDS]
+
+
+def _series_kinds(result: ResultFile) -> list[str]:
+    kinds = ["series", "animation", "data", "model", *_STUDY_KINDS]
+    if result.fit:
+        kinds += ["trace", "errors"]
+    if result.likelihoods:
+        kinds.append("scores")
+    return kinds
+
+
+def _fit_kinds(result: ResultFile) -> list[str]:
+    kinds = ["fit", "data", "model", "density", "covariances", "trace", "check", "errors", *_STUDY_KINDS, "replicates"]
+    if result.likelihoods:
+        kinds.append("scores")
+    if result.measures:
+        kinds.append("measures")
+    if result.closure:
+        kinds.append("moments")
+    return kinds
 
 
 def checked_kind(scene: Scene, kind: str | None) -> str:
-    """Return the kind, or the scene's default."""
-    offered = kinds_of(scene)
-    if kind in _OF_SURFACES and scene.stored and not scene.surface:
+    """Return the `kind` of figure to draw, or the scene's default if it is None.
+
+    Refuse a kind that the scene does not offer, and options in the scene that the kind does not take.
+    """
+    offered_kinds = kinds_of(scene)
+    if kind in _SURFACE_KINDS and scene.stored and not scene.surface:
         raise InputError(NO_FACES)
-    if kind and kind not in offered:
-        what = {"config": "a config", "landmarks": "a landmark file"}.get(scene.source, f"a {scene.source} result")
-        raise InputError(f"{what} has no figure {kind!r}. Its kinds are {', '.join(offered)}")
-    shown = "components", "allometry", "effects"
-    lent = scene.lent_surface
-    options = {
-        "--by": (scene.by, (*shown, "canonical")),
-        "--axes": (scene.chosen_axes, ("components", "canonical")),
-        "--magnify": (scene.magnify, (*shown, "asymmetry")),
-        "--principal-axes": (scene.upright, (*shown, "asymmetry")),
-        "--surface": (lent and kind, (*_OF_SURFACES, "effects")),
-        "--shape": (scene.shape_chosen and not _has_own_shapes(scene), ("departure",)),
-    }
-    for flag, (given, kinds) in options.items():
-        if given and kind not in kinds:
-            raise InputError(f"{flag} is for --kind {' or '.join(kinds)}")
-    return kind or ("surface" if lent else offered[0])
+    if kind and kind not in offered_kinds:
+        source_names = {"config": "a config", "landmarks": "a landmark file"}
+        source_name = source_names.get(scene.source, f"a {scene.source} result")
+        raise InputError(f"{source_name} has no figure {kind!r}. Its kinds are {', '.join(offered_kinds)}")
+    _require_suitable_options(scene, kind)
+
+    if kind:
+        return kind
+    if scene.lent_surface:
+        return "surface"
+    return offered_kinds[0]
 
 
-def _has_own_shapes(scene: Scene) -> bool:
+def _require_suitable_options(scene: Scene, kind: str | None) -> None:
+    """Refuse an option that was given, but which this kind of figure would ignore."""
+
+    def require_kind(flag: str, *suitable_kinds: str) -> None:
+        if kind not in suitable_kinds:
+            raise InputError(f"{flag} is for --kind {' or '.join(suitable_kinds)}")
+
+    displacement_kinds = "components", "allometry", "effects"
+    if scene.by:
+        require_kind("--by", *displacement_kinds, "canonical")
+    if scene.chosen_axes:
+        require_kind("--axes", "components", "canonical")
+    if scene.magnify:
+        require_kind("--magnify", *displacement_kinds, "asymmetry")
+    if scene.upright:
+        require_kind("--principal-axes", *displacement_kinds, "asymmetry")
+    if scene.lent_surface and kind:
+        require_kind("--surface", *_SURFACE_KINDS, "effects")
+    if scene.shape_chosen and not _has_single_shape_figures(scene):
+        require_kind("--shape", "departure")
+
+
+def _has_single_shape_figures(scene: Scene) -> bool:
     """Tell whether a result has figures of single shapes, beside their departure. A plain fit has none."""
     return bool(scene.result.clock or scene.result.completed or scene.result.registration)
 
 
 def panels_of(scene: Scene, kind: str) -> list[Panel]:
-    match kind:
-        case "surface" | "mean" | "modes" | "departure":
-            return surfaces.panels(scene, kind)
-        case "effects" if scene.surface and (scene.surface.lent or not (scene.labels or scene.upright)):
-            return surfaces.panels(scene, kind)
-        case "fit":
-            return [*map(Spatial, [spatial.data, spatial.model, spatial.covariances]), Chart(charts.objective)]
-        case "series":
-            last = [series.courses] if scene.result.courses else [charts.ranking] if scene.result.atypicality else []
-            return [Spatial(series.trend), Spatial(series.subject), *map(Chart, [series.timeline, *last])]
-        case "setup":
-            return [*map(Spatial, [spatial.data, spatial.model] if scene.data else [spatial.model])]
-        case "samples":
-            return [Spatial(spatial.samples), Spatial(spatial.model)]
-        case "trace":
-            traced = Key("amplitudes", 0) in scene.result.iterates
-            return [Chart(charts.objective), Chart(charts.amplitude_trace)] if traced else [Chart(charts.objective)]
-        case "check":
-            count = min(len(scene.check.data.modes), 2 if scene.model.template.shape[1] == 3 else 3)
-            modes = [Spatial(partial(spatial.mode, i)) for i in range(count)]
-            return [Spatial(spatial.covariances), *modes, Chart(charts.landmark_sds), Chart(charts.spectrum)]
-        case "measures":
-            return [Chart(partial(charts.measure, name)) for name in charts.MEASURES]
-        case "errors":
-            return _errors(scene)
-        case "scores" if not scene.result.atypicality:
-            return [Chart(charts.likelihoods)]
-        case "scores":
-            return [Chart(charts.likelihoods), Chart(charts.ranking), Spatial(spatial.departures)]
-        case "effects":
-            return [Spatial(partial(effects.effect, x)) for x in effects.chosen_contrasts(scene)]
-        case "components":
-            axes = scene.chosen_axes or (0, 1)
-            morphospace.require_axes(axes, len(scene.components.shares), "principal components")
-            chart = Chart(partial(morphospace.components, axes))
-            ends = morphospace.component_ends
-            if scene.chosen_axes or len(scene.components.shares) < 3:  # The odd panel, which is wide, comes last.
-                return [*(Spatial(partial(ends, i)) for i in axes), chart]
-            return [chart, Chart(partial(morphospace.components, (0, 2))), *(Spatial(partial(ends, i)) for i in axes)]
-        case "allometry":
-            return [Chart(morphospace.allometry), Spatial(morphospace.size_ends)]
-        case "canonical":
-            return [Chart(morphospace.canonical)]
-        case "replicates":
-            if not (found := scene.result.replicates):
-                raise InputError("--kind replicates needs a fit in which data.subject showed repeated digitisings")
-            marks = [replicates.digitising_error, *([replicates.rater_bias] if found.raters else [])]
-            return [*map(Spatial, marks), Chart(replicates.error_sizes), Chart(replicates.repeatability)]
-        case "asymmetry":
-            return [Spatial(asymmetry.directional), Spatial(asymmetry.fluctuating)]
-        case "overview":
-            scores = [Chart(charts.likelihoods), Chart(charts.ranking)] if len(scene.shapes) > 1 else []
-            return [Spatial(spatial.bridges), Spatial(spatial.departures), *scores]
-    return [Spatial(getattr(spatial, kind))]
+    """List the panels of a kind of figure, in order. The kinds "matches" and "animation" are not made of panels."""
+    if kind in _SURFACE_KINDS or (kind == "effects" and _shows_effects_on_surface(scene)):
+        return surfaces.panels(scene, kind)
+    if kind in _FIXED_PANELS:
+        return list(_FIXED_PANELS[kind])
+    return _PANEL_CHOOSERS[kind](scene)
 
 
-def _errors(scene: Scene) -> list[Panel]:
-    """List a panel for each kind of estimate."""
-    panels: list[Panel] = [
-        Spatial(partial(spatial.errors, x)) for x in (TEMPLATE, MOMENTUM) if x in scene.standard_errors
-    ]
+def _shows_effects_on_surface(scene: Scene) -> bool:
+    """Tell whether effects are painted on a surface. Names and principal axes ask for arrows, unless a mesh is lent."""
+    if not scene.surface:
+        return False
+    return scene.surface.lent or not (scene.labels or scene.upright)
+
+
+def _setup_panels(scene: Scene) -> list[Panel]:
+    if not scene.data:
+        return [Spatial(spatial.model)]
+    return [Spatial(spatial.data), Spatial(spatial.model)]
+
+
+def _series_panels(scene: Scene) -> list[Panel]:
+    panels: list[Panel] = [Spatial(series.trend), Spatial(series.subject), Chart(series.timeline)]
+    if scene.result.courses:
+        panels.append(Chart(series.courses))
+    elif scene.result.atypicality:
+        panels.append(Chart(charts.ranking))
+    return panels
+
+
+def _trace_panels(scene: Scene) -> list[Panel]:
+    panels: list[Panel] = [Chart(charts.objective)]
+    if Key("amplitudes", 0) in scene.result.iterates:
+        panels.append(Chart(charts.amplitude_trace))
+    return panels
+
+
+def _check_panels(scene: Scene) -> list[Panel]:
+    max_modes = 2 if scene.model.template.shape[1] == 3 else 3  # In 3-D, each mode takes a whole row.
+    mode_count = min(len(scene.check.data.modes), max_modes)
+    modes = [Spatial(partial(spatial.mode, index)) for index in range(mode_count)]
+    return [Spatial(spatial.covariances), *modes, Chart(charts.landmark_sds), Chart(charts.spectrum)]
+
+
+def _error_panels(scene: Scene) -> list[Panel]:
+    """List a panel for each kind of estimate that has standard errors, or refuse a fit that has none."""
+    panels: list[Panel] = []
+    for key in (TEMPLATE, MOMENTUM):
+        if key in scene.standard_errors:
+            panels.append(Spatial(partial(spatial.errors, key)))
     if estimates.length_rows(scene):
         panels.append(Chart(estimates.lengths))
     for index in range(len(scene.model.layers)):
@@ -142,3 +184,76 @@ def _errors(scene: Scene) -> list[Panel]:
     if not panels:
         raise InputError("this fit estimated nothing that has a standard error")
     return panels
+
+
+def _score_panels(scene: Scene) -> list[Panel]:
+    if not scene.result.atypicality:
+        return [Chart(charts.likelihoods)]
+    return [Chart(charts.likelihoods), Chart(charts.ranking), Spatial(trajectories.departures)]
+
+
+def _effect_panels(scene: Scene) -> list[Panel]:
+    return [Spatial(partial(effects.effect, contrast)) for contrast in effects.chosen_contrasts(scene)]
+
+
+def _component_panels(scene: Scene) -> list[Panel]:
+    """List a scatter of two principal components and the shapes at their ends; by default, a scatter of 1 and 3 too."""
+    axes = scene.chosen_axes or (0, 1)
+    component_count = len(scene.components.shares)
+    morphospace.require_axes(axes, component_count, "principal components")
+
+    scatter = Chart(partial(morphospace.components, axes))
+    extremes = [Spatial(partial(morphospace.component_ends, index)) for index in axes]
+    if scene.chosen_axes or component_count < 3:
+        return [*extremes, scatter]  # The odd panel, which is wide, comes last.
+    second_scatter = Chart(partial(morphospace.components, (0, 2)))
+    return [scatter, second_scatter, *extremes]
+
+
+def _replicate_panels(scene: Scene) -> list[Panel]:
+    if not scene.result.replicates:
+        raise InputError("--kind replicates needs a fit in which data.subject showed repeated digitisings")
+    panels: list[Panel] = [Spatial(replicates.digitising_error)]
+    if scene.result.replicates.raters:
+        panels.append(Spatial(replicates.rater_bias))
+    return [*panels, Chart(replicates.error_sizes), Chart(replicates.repeatability)]
+
+
+def _overview_panels(scene: Scene) -> list[Panel]:
+    panels: list[Panel] = [Spatial(trajectories.bridges), Spatial(trajectories.departures)]
+    if len(scene.shapes) > 1:
+        panels += [Chart(charts.likelihoods), Chart(charts.ranking)]
+    return panels
+
+
+# The kinds whose panels are the same for every scene
+_FIXED_PANELS: dict[str, list[Panel]] = {
+    "data": [Spatial(spatial.data)],
+    "model": [Spatial(spatial.model)],
+    "density": [Spatial(spatial.density)],
+    "covariances": [Spatial(spatial.covariances)],
+    "moments": [Spatial(spatial.moments)],
+    "paths": [Spatial(trajectories.paths)],
+    "bridges": [Spatial(trajectories.bridges)],
+    "guide": [Spatial(trajectories.guide)],
+    "fit": [Spatial(spatial.data), Spatial(spatial.model), Spatial(spatial.covariances), Chart(charts.objective)],
+    "samples": [Spatial(spatial.samples), Spatial(spatial.model)],
+    "measures": [Chart(partial(charts.measure, name)) for name in charts.MEASURES],
+    "allometry": [Chart(morphospace.allometry), Spatial(morphospace.size_ends)],
+    "canonical": [Chart(morphospace.canonical)],
+    "asymmetry": [Spatial(asymmetry.directional), Spatial(asymmetry.fluctuating)],
+}
+
+# The kinds whose panels depend on what the scene holds
+_PANEL_CHOOSERS: dict[str, Callable[[Scene], list[Panel]]] = {
+    "setup": _setup_panels,
+    "series": _series_panels,
+    "trace": _trace_panels,
+    "check": _check_panels,
+    "errors": _error_panels,
+    "scores": _score_panels,
+    "effects": _effect_panels,
+    "components": _component_panels,
+    "replicates": _replicate_panels,
+    "overview": _overview_panels,
+}

@@ -1,4 +1,7 @@
-"""Arrange panels into a figure, each with its letter, title and legend."""
+"""Arrange panels into a figure, each with its letter, title and legend.
+
+Lengths are in inches. The sizes here are judgements of what looks well on a page.
+"""
 
 import io
 import textwrap
@@ -10,13 +13,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
+from ..core.arrays import Array
 from .fonts import make_legible
 from .names import NameLabels
 from .scene import Scene
 from .view import View
 
+# Matplotlib's settings, for every figure
 STYLE: Any = {
     "font.size": 8.5,
     "axes.linewidth": 0.6,
@@ -28,128 +33,205 @@ STYLE: Any = {
     "svg.hashsalt": "slddmm",
     "text.usetex": False,
 }
-# Inches: a panel's width, and a chart's height
-_COLUMN = 5.0
-_CHART = 2.9
-_PAGE = 2.6 * _COLUMN  # The greatest height. At the width of a page's text, that leaves room for a caption.
-# Characters to an inch
-_TITLE = 13
-_LEGEND = 17
-_NARROWEST = 0.3  # View, beside the longest side of any
+_PANEL_WIDTH = 5.0
+_CHART_HEIGHT = 2.9
+_PAGE_HEIGHT = 2.6 * _PANEL_WIDTH  # The greatest. At the width of a page's text, that leaves room for a caption.
+_LONE_PANEL_ENLARGEMENT = 1.35  # Of a figure that is one panel with one pair of axes
+_TITLE_CHARACTERS_PER_INCH = 13
+_LEGEND_CHARACTERS_PER_INCH = 17
+_LEGEND_HANDLE_CHARACTERS = 7  # The width of an entry's mark and padding
+_MAX_LEGEND_COLUMNS = 5
+_MIN_SIDE_SHARE = 0.3  # The shortest side of a 3-D panel's views, as a share of the longest
+_MAX_SHAPES_FOR_EXTENT = 200  # So many shapes are enough to choose a panel's proportions.
 
 
 @dataclass(frozen=True)
 class Spatial:
-    draw: Callable[[View, Scene], str]
+    """Describe a panel that shows shapes in space: in one view in 2-D, and in three in 3-D."""
+
+    draw: Callable[[View, Scene], str]  # Is called for each view, and returns the title
 
 
 @dataclass(frozen=True)
 class Chart:
-    draw: Callable[[Axes, Scene], str]
+    """Describe a panel that has one plain pair of axes, whatever the dimension of the shapes."""
+
+    draw: Callable[[Axes, Scene], str]  # Returns the title
 
 
 Panel = Spatial | Chart
 
 
-def views(figure: Any, scene: Scene) -> list[View]:
-    """Return one pair of axes in 2-D, and one for each plane in 3-D."""
-    planes = [[0, 1], [0, 2], [1, 2]] if scene.template.shape[1] == 3 else [[0, 1]]
-    names = scene.axes.names
-    links = np.array(scene.links, int).reshape(-1, 2)
-    result = []
-    for ax, plane in zip(figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
-        ax.set_xlabel(names[plane[0]], parse_math=False)
-        ax.set_ylabel(names[plane[1]], parse_math=False)
-        result.append(View(ax, plane, scene.curves, links, NameLabels(ax, scene.turned(scene.template)[:, plane])))
-    return result
+class _NotebookFigure(Figure):
+    """A notebook shows this figure by itself. It shows a plain one only if pyplot has been used."""
 
-
-def finish(figure: Any, drawn: Sequence[View], scene: Scene, title: str, width: float) -> None:
-    """Give a panel that is so many inches wide its limits, title and legend."""
-    for view in drawn:
-        if scene.labels:
-            view.name(scene.turned(scene.template), scene.landmark_names)
-        view.ax.margins(0.09 if scene.labels else 0.05)
-        view.ax.autoscale_view()
-        view.ax.set_aspect("equal", "box" if len(drawn) > 1 else "datalim")
-    if len(drawn) > 1:
-        _share_one_scale(drawn)
-    for view in drawn:
-        view.ax.yaxis.set_inverted(scene.flip_y and view.axes[1] == 1)
-    figure.suptitle(textwrap.fill(title, int(_TITLE * width)), x=0.02, ha="left", fontsize=9.5, parse_math=False)
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    if entries := dict(zip(labels, handles, strict=True)):
-        columns = np.clip(int(_LEGEND * width / (max(map(len, entries)) + 7)), 1, 5)
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, columnspacing=1.2)
-
-
-def _share_one_scale(drawn: Sequence[View]) -> None:
-    """The views are equally high, and each is as wide as its range."""
-    limits = np.array([(view.ax.get_xlim(), view.ax.get_ylim()) for view in drawn])
-    middles = limits.mean(2)
-    spans = np.ptp(limits, axis=2)
-    spans[:, 1] = spans[:, 1].max()
-    spans = np.maximum(spans, _NARROWEST * spans.max())
-    for view, low, high in zip(drawn, middles - spans / 2, middles + spans / 2, strict=True):
-        view.ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    if grid := drawn[0].ax.get_gridspec():
-        grid.set_width_ratios(spans[:, 0])
-
-
-def spatial_size(scene: Scene) -> tuple[float, float]:
-    """Return the width and height of a panel that suits the shapes."""
-    layers = scene.drawn_model.layers if scene.drawn_model else ()
-    points = [scene.template, *(x.centres for x in layers if x.centres is not None)]
-    points += list(scene.data.shapes[:200]) if scene.data else []
-    drawn = scene.turned(np.concatenate(points))
-    span = np.nanmax(drawn, axis=0) - np.nanmin(drawn, axis=0)
-    if len(span) == 3:
-        x, y, z = np.maximum(span, _NARROWEST * span.max() or 1)
-        return 2 * _COLUMN, float(np.clip(1.6 * _COLUMN * max(y, z) / (2 * x + y), 1.3, 3.8)) + 1.1
-    return _COLUMN, float(np.clip(0.88 * _COLUMN * (span[1] / span[0] if span[0] else 1), 1.9, 4.4)) + 1.3
-
-
-class _Figure(Figure):
     def _repr_png_(self) -> bytes:
-        """A notebook shows a plain figure only if pyplot has been used."""
         picture = io.BytesIO()
         self.savefig(picture, format="png")
         return picture.getvalue()
 
 
 def new_figure(width: float, height: float) -> Figure:
-    figure = _Figure((width, height), dpi=170, layout="constrained")
+    """Return an empty figure of so many inches, which needs neither pyplot nor a display."""
+    figure = _NotebookFigure((width, height), dpi=170, layout="constrained")
     FigureCanvasAgg(figure)
     return figure
 
 
 def compose(scene: Scene, panels: Sequence[Panel]) -> Figure:
-    """Two panels to a row. One with three views takes a row to itself."""
-    width, height = spatial_size(scene)
-    wide = [isinstance(panel, Spatial) and width > _COLUMN for panel in panels]
+    """Draw the panels of a scene, two to a row, and return the figure. A panel with three views has a row to itself."""
+    spatial_width, spatial_height = spatial_size(scene)
+    is_wide = [isinstance(panel, Spatial) and spatial_width > _PANEL_WIDTH for panel in panels]
+    rows = _arrange_in_rows(is_wide)
+    heights = _row_heights(panels, rows, spatial_height)
+
+    if len(panels) == 1 and not is_wide[0]:
+        figure = new_figure(_LONE_PANEL_ENLARGEMENT * _PANEL_WIDTH, _LONE_PANEL_ENLARGEMENT * sum(heights))
+    else:
+        figure = new_figure(2 * _PANEL_WIDTH, sum(heights))
+
+    grid = figure.add_gridspec(len(rows), 2, height_ratios=heights)
+    for row_number, row in enumerate(rows):
+        for column, index in enumerate(row):
+            cell = grid[row_number, column] if len(row) > 1 else grid[row_number, :]
+            subfigure = figure.add_subfigure(cell)
+            panel_views, title = _draw_panel(subfigure, panels[index], scene)
+            if len(panels) > 1:
+                letter = ascii_lowercase[index % len(ascii_lowercase)]
+                title = f"({letter}) {title}"
+            finish(subfigure, panel_views, scene, title=title, width=figure.get_figwidth() / len(row))
+
+    make_legible(figure)
+    return figure
+
+
+def _arrange_in_rows(is_wide: list[bool]) -> list[list[int]]:
+    """Return the indices of the panels in each row. Two neighbours share a row unless one of them is wide."""
     rows: list[list[int]] = []
-    for index in range(len(panels)):
-        if rows and len(rows[-1]) == 1 and not wide[index] and not wide[index - 1]:
+    for index in range(len(is_wide)):
+        if rows and len(rows[-1]) == 1 and not is_wide[index] and not is_wide[index - 1]:
             rows[-1].append(index)
         else:
             rows.append([index])
-    spatial = [any(isinstance(panels[i], Spatial) for i in row) for row in rows]
-    fitting = (_PAGE - _CHART * spatial.count(False)) / max(sum(spatial), 1)
-    heights = [min(height, max(fitting, _CHART)) if x else _CHART for x in spatial]
-    enlarged = 1.35 if len(panels) == 1 and not wide[0] else 1
-    figure = new_figure(enlarged * _COLUMN * (1 + (len(panels) > 1 or wide[0])), enlarged * sum(heights))
-    grid = figure.add_gridspec(len(rows), 2, height_ratios=heights)
-    for number, row in enumerate(rows):
-        for column, index in enumerate(row):
-            part = figure.add_subfigure(grid[number, column if len(row) > 1 else slice(None)])
-            panel = panels[index]
-            if isinstance(panel, Spatial):
-                drawn = views(part, scene)
-                title = [panel.draw(view, scene) for view in drawn].pop()
-            else:
-                drawn = []
-                title = panel.draw(part.subplots(), scene)
-            title = f"({ascii_lowercase[index % 26]}) {title}" if len(panels) > 1 else title
-            finish(part, drawn, scene, title, figure.get_figwidth() / len(row))
-    make_legible(figure)
-    return figure
+    return rows
+
+
+def _row_heights(panels: Sequence[Panel], rows: list[list[int]], spatial_height: float) -> list[float]:
+    """Return each row's height. Rows that show shapes shrink to fit a page, but not below the height of a chart."""
+    has_shapes = []
+    for row in rows:
+        has_shapes.append(any(isinstance(panels[index], Spatial) for index in row))
+
+    height_left = _PAGE_HEIGHT - _CHART_HEIGHT * has_shapes.count(False)
+    fitting_height = height_left / max(sum(has_shapes), 1)
+    spatial_height = min(spatial_height, max(fitting_height, _CHART_HEIGHT))
+    return [spatial_height if is_spatial else _CHART_HEIGHT for is_spatial in has_shapes]
+
+
+def _draw_panel(subfigure: SubFigure, panel: Panel, scene: Scene) -> tuple[list[View], str]:
+    """Draw a panel, and return its views, of which a chart has none, and its title."""
+    if isinstance(panel, Chart):
+        return [], panel.draw(subfigure.subplots(), scene)
+    panel_views = views(subfigure, scene)
+    titles = [panel.draw(view, scene) for view in panel_views]
+    return panel_views, titles[-1]
+
+
+def views(figure: Figure | SubFigure, scene: Scene) -> list[View]:
+    """Add labelled axes to a figure, and return their views: one in 2-D, and the planes xy, xz and yz in 3-D."""
+    if scene.template.shape[1] == 3:
+        planes = [[0, 1], [0, 2], [1, 2]]
+    else:
+        planes = [[0, 1]]
+    axis_labels = scene.axes.names
+    links = np.array(scene.links, int).reshape(-1, 2)
+    row_of_axes = figure.subplots(1, len(planes), squeeze=False)[0]
+
+    panel_views = []
+    for ax, plane in zip(row_of_axes, planes, strict=True):
+        ax.set_xlabel(axis_labels[plane[0]], parse_math=False)
+        ax.set_ylabel(axis_labels[plane[1]], parse_math=False)
+        name_labels = NameLabels(ax, scene.turned(scene.template)[:, plane])
+        panel_views.append(View(ax, plane, curves=scene.curves, links=links, names=name_labels))
+    return panel_views
+
+
+def finish(figure: Figure | SubFigure, panel_views: Sequence[View], scene: Scene, *, title: str, width: float) -> None:
+    """Give a drawn panel its limits, any names of landmarks, its title and its legend.
+
+    `figure` holds just this panel, and is `width` inches wide. A chart has no `panel_views`, and keeps its own limits.
+    """
+    for view in panel_views:
+        if scene.labels:
+            view.name(scene.turned(scene.template), scene.landmark_names)
+        view.ax.margins(0.09 if scene.labels else 0.05)
+        view.ax.autoscale_view()
+        view.ax.set_aspect("equal", "box" if len(panel_views) > 1 else "datalim")
+    if len(panel_views) > 1:
+        _share_one_scale(panel_views)
+    for view in panel_views:
+        has_y_upwards = view.axes[1] == 1
+        view.ax.yaxis.set_inverted(scene.flip_y and has_y_upwards)
+
+    wrapped_title = textwrap.fill(title, int(_TITLE_CHARACTERS_PER_INCH * width))
+    figure.suptitle(wrapped_title, x=0.02, ha="left", fontsize=9.5, parse_math=False)
+    _add_legend(figure, width)
+
+
+def _add_legend(figure: Figure | SubFigure, width: float) -> None:
+    """Put the entries of a panel's first axes beneath it, once each, in as many columns as `width` inches hold."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    handle_by_label = dict(zip(labels, handles, strict=True))
+    if not handle_by_label:
+        return
+    entry_characters = max(map(len, labels)) + _LEGEND_HANDLE_CHARACTERS
+    fitting_columns = int(_LEGEND_CHARACTERS_PER_INCH * width / entry_characters)
+    columns = np.clip(fitting_columns, 1, _MAX_LEGEND_COLUMNS)
+    figure.legend(
+        handle_by_label.values(), handle_by_label.keys(), loc="outside lower center", ncols=columns, columnspacing=1.2
+    )
+
+
+def _share_one_scale(panel_views: Sequence[View]) -> None:
+    """Put a panel's views at one scale: all are equally high, and each is as wide as its range."""
+    limits = np.array([(view.ax.get_xlim(), view.ax.get_ylim()) for view in panel_views])
+    middles = limits.mean(2)
+    spans = np.ptp(limits, axis=2)  # (views, 2): across and up
+    spans[:, 1] = spans[:, 1].max()
+    spans = np.maximum(spans, _MIN_SIDE_SHARE * spans.max())
+
+    for view, low, high in zip(panel_views, middles - spans / 2, middles + spans / 2, strict=True):
+        view.ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    grid = panel_views[0].ax.get_gridspec()
+    if grid:
+        grid.set_width_ratios(spans[:, 0])
+
+
+def spatial_size(scene: Scene) -> tuple[float, float]:
+    """Return the width and height, in inches, of a panel that suits the proportions of the scene's shapes."""
+    spans = _drawn_spans(scene)
+
+    # What is added to the height of the axes is for the title, the labels and the legend.
+    if len(spans) == 2:
+        aspect = spans[1] / spans[0] if spans[0] else 1
+        axes_height = np.clip(0.88 * _PANEL_WIDTH * aspect, 1.9, 4.4)
+        return _PANEL_WIDTH, float(axes_height) + 1.3
+
+    # Side by side, the planes xy, xz and yz are 2 x + y wide.
+    shortest_side = _MIN_SIDE_SHARE * spans.max()
+    if shortest_side == 0:
+        shortest_side = 1
+    x, y, z = np.maximum(spans, shortest_side)
+    axes_height = np.clip(1.6 * _PANEL_WIDTH * max(y, z) / (2 * x + y), 1.3, 3.8)
+    return 2 * _PANEL_WIDTH, float(axes_height) + 1.1
+
+
+def _drawn_spans(scene: Scene) -> Array:
+    """Return `(d,)`: how far the template, the noise fields' centres and the shapes extend along each drawn axis."""
+    point_sets = [scene.template]
+    if scene.drawn_model:
+        point_sets += [layer.centres for layer in scene.drawn_model.layers if layer.centres is not None]
+    if scene.data:
+        point_sets += list(scene.data.shapes[:_MAX_SHAPES_FOR_EXTENT])
+    points = scene.turned(np.concatenate(point_sets))
+    return np.nanmax(points, axis=0) - np.nanmin(points, axis=0)

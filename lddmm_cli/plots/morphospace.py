@@ -1,4 +1,7 @@
-"""Define panels that place each shape as a dot: by its principal components, its size or its canonical variates."""
+"""These panels place each shape as a dot: by its principal components, its size or its canonical variates.
+
+Others show the shapes that lie at the two ends of such an axis.
+"""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,95 +13,151 @@ from ..stats.descriptive import deviations, mean_shape
 from ..stats.design import levels_of
 from ..views.components import Colouring
 from .fonts import plain
+from .scaling import times
 from .scene import Scene, present
-from .spatial import times
 from .view import BLACK, BLUE, GREY, GROUP_MARKS, SKY, View
 
 
-def _dots(ax: Axes, scene: Scene, across: Array, up: Array, title: str | None) -> str:
-    """Draw a dot for each shape, coloured by the covariate of this `title`. Return the end of the panel's title."""
-    cells = np.array(scene.covariates[title] if title else [""] * len(across))
-    across = np.where(present(scene.data).empty, np.nan, across)
-    (groups, values) = Colouring.of(cells.tolist())
-    known = cells != ""
-    if values is not None:
-        dots = ax.scatter(across[known], up[known], 14, values[known], cmap="viridis", linewidths=0)
-        ax.figure.colorbar(dots, ax=ax, label=plain(title or ""))
-    else:
-        for group, (colour, marker) in zip(groups, GROUP_MARKS, strict=False):
-            rows = cells == group
-            ax.plot(across[rows], up[rows], marker, color=colour, markersize=3.5, label=plain(group))
-        known = np.isin(cells, groups[: len(GROUP_MARKS)])
-    if not known.all():
-        ax.plot(across[~known], up[~known], ".", color=GREY if title else BLUE, label=title and "other, or not given")
-    return f", by {title}" if title else ""
-
-
-def require_axes(axes: tuple[int, ...], count: int, what: str) -> None:
+def require_axes(axes: tuple[int, ...], count: int, axes_name: str) -> None:
+    """Refuse `axes`, counted from 0, that are not among the `count` that exist. `axes_name` is for the message."""
     if max(axes) >= count:
-        raise InputError(f"these shapes have {count} {what}, so there is no number {max(axes) + 1} to draw")
+        raise InputError(f"these shapes have {count} {axes_name}, so there is no number {max(axes) + 1} to draw")
 
 
 def components(axes: tuple[int, int], ax: Axes, scene: Scene) -> str:
-    found = scene.components
-    by = _dots(ax, scene, found.scores[:, axes[0]], found.scores[:, axes[1]], scene.colouring)
-    across, up = (f"component {i + 1}, {found.shares[i]:.0%}" for i in axes)
-    ax.set(xlabel=f"{across} of the variance", ylabel=up)
+    """Chart the shapes' scores on the two principal components in `axes`, counted from 0. Return the title."""
+    scores = scene.components.scores
+    shares = scene.components.shares
+    across, up = axes
+    covariate = scene.colouring
+    _draw_dots(ax, scene, scores[:, across], scores[:, up], covariate=covariate)
+
+    ax.set(
+        xlabel=f"component {across + 1}, {shares[across]:.0%} of the variance",
+        ylabel=f"component {up + 1}, {shares[up]:.0%}",
+    )
     ax.set_aspect("equal", "datalim")
-    return f"Principal components of the shapes{by}"
-
-
-def _ends(view: View, scene: Scene, move: Array, values: Array, words: tuple[str, str]) -> str:
-    """Draw the mean shape moved by the least and by the greatest of the values."""
-    mean = mean_shape(scene.shapes)
-    factor = scene.magnify or 1
-    low, high = (scene.turned(mean + factor * x * move) for x in (np.nanmin(values), np.nanmax(values)))
-    view.lines(np.stack([low, high], axis=1), SKY, width=0.5)
-    view.shape(low, GREY, words[0])
-    view.shape(high, BLACK, words[1])
-    return times(factor)
+    return f"Principal components of the shapes{_by_suffix(covariate)}"
 
 
 def component_ends(index: int, view: View, scene: Scene) -> str:
-    found = scene.components
-    factor = _ends(view, scene, found.axes[index], found.scores[:, index], ("least score", "greatest score"))
-    return f"The shapes at the ends of component {index + 1}{factor}"
+    """Draw the shapes at the least and greatest scores on principal component `index`, from 0. Return the title."""
+    move = scene.components.axes[index]
+    scores = scene.components.scores[:, index]
+    factor = _draw_extremes(view, scene, move, scores, labels=("least score", "greatest score"))
+    return f"The shapes at the ends of component {index + 1}{times(factor)}"
 
 
 def allometry(ax: Axes, scene: Scene) -> str:
-    found = scene.allometry
-    title = scene.colouring
-    by = _dots(ax, scene, found.log_sizes, found.scores, None if title in ("size", "log_size") else title)
+    """Chart each shape's regression score (Drake and Klingenberg 2008) against its log size. Return the title."""
+    regression = scene.allometry
+    covariate = scene.colouring
+    if covariate in ("size", "log_size"):  # The x axis shows these already.
+        covariate = None
+    _draw_dots(ax, scene, regression.log_sizes, regression.scores, covariate=covariate)
     ax.set(xlabel="log of centroid size", ylabel="regression score of shape")
-    return f"Shape against size{by}"
+    return f"Shape against size{_by_suffix(covariate)}"
 
 
 def size_ends(view: View, scene: Scene) -> str:
-    found = scene.allometry
-    factor = _ends(view, scene, found.slope, found.log_sizes - np.nanmean(found.log_sizes), ("smallest", "largest"))
-    return f"The shapes that their sizes predict{factor}"
+    """Draw the shapes that allometry predicts for the smallest and the largest specimen. Return the title."""
+    regression = scene.allometry
+    centred_log_sizes = regression.log_sizes - np.nanmean(regression.log_sizes)
+    factor = _draw_extremes(view, scene, regression.slope, centred_log_sizes, labels=("smallest", "largest"))
+    return f"The shapes that their sizes predict{times(factor)}"
 
 
 def canonical(ax: Axes, scene: Scene) -> str:
-    if not (title := scene.colouring):
+    """Chart the shapes on two canonical variates of the groups that colour them. Return the title.
+
+    If there is only one variate, as for two groups, it is set against the first principal component.
+    """
+    covariate = scene.colouring
+    if not covariate:
         raise InputError("--kind canonical needs --by, the column of groups")
-    cells = np.array(scene.covariates[title])
-    groups = levels_of(cells.tolist())
-    known = (cells != "") & ~present(scene.data).empty
-    numbers = np.array([groups.index(x) for x in cells[known]])
-    if len(groups) < 2 or np.bincount(numbers, minlength=len(groups)).min() < 2:
-        raise InputError(f"--kind canonical needs two or more groups of two or more shapes, which {title} has not")
-    y = deviations(scene.shapes)
-    subjects = np.unique(scene.subjects[known], return_inverse=True)[1]
-    sample = Labelled(y[known], y[known, :0], numbers, subjects, np.bincount(numbers) / len(numbers))
-    scores, shares = Discriminant.of(sample, seed=0).canonical_variates(y, y[:, :0])
+    scores, shares = _canonical_variates(scene, covariate)
+
     if len(shares) == 1 and not scene.chosen_axes:
-        by = _dots(ax, scene, scores[:, 0], scene.components.scores[:, 0], title)
+        _draw_dots(ax, scene, scores[:, 0], scene.components.scores[:, 0], covariate=covariate)
         ax.set(xlabel="the one canonical variate", ylabel="principal component 1")
     else:
-        require_axes(axes := scene.chosen_axes or (0, 1), len(shares), "canonical variates")
-        by = _dots(ax, scene, scores[:, axes[0]], scores[:, axes[1]], title)
-        across, up = (f"canonical variate {i + 1}, {shares[i]:.0%}" for i in axes)
-        ax.set(xlabel=f"{across} of the variance between groups", ylabel=up)
+        across, up = scene.chosen_axes or (0, 1)
+        require_axes((across, up), len(shares), "canonical variates")
+        _draw_dots(ax, scene, scores[:, across], scores[:, up], covariate=covariate)
+        ax.set(
+            xlabel=f"canonical variate {across + 1}, {shares[across]:.0%} of the variance between groups",
+            ylabel=f"canonical variate {up + 1}, {shares[up]:.0%}",
+        )
         ax.set_aspect("equal", "datalim")
-    return f"Canonical variates{by}. New shapes would separate less"
+    return f"Canonical variates{_by_suffix(covariate)}. New shapes would separate less"
+
+
+def _canonical_variates(scene: Scene, covariate: str) -> tuple[Array, Array]:
+    """Return every shape's scores `(n, variates)`, and each variate's share of the variance between the groups.
+
+    The discriminant is fitted to the shapes that have landmarks and a group in `covariate`.
+    """
+    cells = np.array(scene.covariates[covariate])
+    groups = levels_of(cells.tolist())
+    is_labelled = (cells != "") & ~present(scene.data).empty
+    group_numbers = np.array([groups.index(cell) for cell in cells[is_labelled]])
+    if len(groups) < 2 or np.bincount(group_numbers, minlength=len(groups)).min() < 2:
+        raise InputError(f"--kind canonical needs two or more groups of two or more shapes, which {covariate} has not")
+
+    flat_shapes = deviations(scene.shapes)
+    no_covariates = flat_shapes[:, :0]
+    _, subject_numbers = np.unique(scene.subjects[is_labelled], return_inverse=True)
+    sample = Labelled(
+        y=flat_shapes[is_labelled],
+        x=no_covariates[is_labelled],
+        groups=group_numbers,
+        subjects=subject_numbers,
+        priors=np.bincount(group_numbers) / len(group_numbers),
+    )
+    return Discriminant.of(sample, seed=0).canonical_variates(flat_shapes, no_covariates)
+
+
+def _draw_dots(ax: Axes, scene: Scene, across: Array, up: Array, *, covariate: str | None) -> None:
+    """Draw a dot for each shape that has landmarks, coloured by the group or the number that it has in `covariate`."""
+    if covariate:
+        cells = np.array(scene.covariates[covariate])
+    else:
+        cells = np.array([""] * len(across))
+    across = np.where(present(scene.data).empty, np.nan, across)
+    groups, values = Colouring.of(cells.tolist())
+
+    if values is not None:
+        is_coloured = cells != ""
+        dots = ax.scatter(
+            across[is_coloured], up[is_coloured], s=14, c=values[is_coloured], cmap="viridis", linewidths=0
+        )
+        ax.figure.colorbar(dots, ax=ax, label=plain(covariate or ""))
+    else:
+        for group, (colour, marker) in zip(groups, GROUP_MARKS, strict=False):
+            in_group = cells == group
+            ax.plot(across[in_group], up[in_group], marker, color=colour, markersize=3.5, label=plain(group))
+        is_coloured = np.isin(cells, groups[: len(GROUP_MARKS)])
+
+    if not is_coloured.all():
+        colour = GREY if covariate else BLUE
+        label = "other, or not given" if covariate else None
+        ax.plot(across[~is_coloured], up[~is_coloured], ".", color=colour, label=label)
+
+
+def _by_suffix(covariate: str | None) -> str:
+    """Return the end of a title that names the covariate which colours the dots, if there is one."""
+    return f", by {covariate}" if covariate else ""
+
+
+def _draw_extremes(view: View, scene: Scene, move: Array, scores: Array, *, labels: tuple[str, str]) -> float:
+    """Draw mean + score * `move` for the least and the greatest of the `scores`, and return the magnification used."""
+    mean = mean_shape(scene.shapes)
+    factor = scene.magnify or 1
+    low_shape = scene.turned(mean + factor * np.nanmin(scores) * move)
+    high_shape = scene.turned(mean + factor * np.nanmax(scores) * move)
+
+    low_label, high_label = labels
+    view.lines(np.stack([low_shape, high_shape], axis=1), SKY, width=0.5)
+    view.shape(low_shape, GREY, low_label)
+    view.shape(high_shape, BLACK, high_label)
+    return factor

@@ -1,7 +1,6 @@
-"""Hand a figure over: as an object, or as a file."""
+"""Hand a figure over: as a matplotlib object, or as a file."""
 
 from pathlib import Path
-from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -14,35 +13,51 @@ from .layout import STYLE, compose
 from .matches import contact_sheet
 from .scene import Scene
 
-# Without a date, the same result gives the same file.
-_UNDATED: dict[str, Any] = {".png": None, ".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
+# The formats of a still figure, each with the metadata that leave out the date, so that a result always gives one file
+_METADATA_BY_ENDING: dict[str, dict[str, None] | None] = {
+    ".png": None,
+    ".pdf": {"CreationDate": None},
+    ".svg": {"Date": None},
+}
 
 
 def figure_of(scene: Scene, kind: str | None) -> Figure:
+    """Return a still figure of a scene: of this `kind`, or of the scene's default kind if that is None."""
     with matplotlib.rc_context(STYLE):
-        figure = _composed(scene, checked_kind(scene, kind))
+        figure = _build_figure(scene, checked_kind(scene, kind))
         figure.draw_without_rendering()  # Ticks are made when first drawn, and take the style that holds then.
     return figure
 
 
-def _composed(scene: Scene, kind: str) -> Figure:
-    return contact_sheet(scene) if kind == "matches" else compose(scene, panels_of(scene, kind))
-
-
 def require_format(output: Path, kind: str | None) -> None:
-    """Refuse an output whose ending does not suit the kind of figure."""
+    """Refuse an output whose ending does not suit the kind of figure. With no `kind`, .gif asks for an animation."""
     suffix = output.suffix.lower()
-    if kind == "animation" and suffix != ".gif":
+    is_animation = kind == "animation" or (not kind and suffix == ".gif")
+    if is_animation and suffix != ".gif":
         raise InputError(f"the output {output} must end in .gif")
-    if kind != "animation" and suffix not in _UNDATED and (kind or suffix != ".gif"):
+    if not is_animation and suffix not in _METADATA_BY_ENDING:
         raise InputError(f"the output {output} must end in .png, .pdf or .svg")
 
 
 def write_figure(scene: Scene, kind: str | None, output: Path) -> None:
+    """Write a figure of this `kind`, or of the default one, in the format of the output's ending.
+
+    An output that ends in .gif gets the animation.
+    """
     suffix = output.suffix.lower()
-    kind = checked_kind(scene, "animation" if suffix == ".gif" else kind)
+    if suffix == ".gif":
+        kind = "animation"
+    kind = checked_kind(scene, kind)
+
     with matplotlib.rc_context(STYLE), replacing(output) as file:
         if kind == "animation":
             animate(scene, file)
         else:
-            _composed(scene, kind).savefig(file, format=suffix[1:], metadata=_UNDATED[suffix])
+            figure = _build_figure(scene, kind)
+            figure.savefig(file, format=suffix[1:], metadata=_METADATA_BY_ENDING[suffix])
+
+
+def _build_figure(scene: Scene, kind: str) -> Figure:
+    if kind == "matches":
+        return contact_sheet(scene)
+    return compose(scene, panels_of(scene, kind))

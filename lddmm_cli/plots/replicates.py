@@ -1,54 +1,70 @@
-"""These panels show digitising error, raters' biases and repeatability."""
+"""These panels show what repeated digitisings of one shape reveal: their error, raters' biases and repeatability."""
+
+import math
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from ..core.arrays import Array
 from .fonts import plain
+from .scaling import error_ellipse_sds, room, round_magnification, times
 from .scene import Scene, present
-from .spatial import room, rounded, times
 from .view import BLUE, GREY, GROUP_MARKS, RED, View
+
+# Judgements of what fits beneath a chart
+_MAX_TICKS = 30
+_MAX_TICK_CHARACTERS = 16  # In one name
+_MAX_LEVEL_CHARACTERS = 45  # In all the names together. With more, they are turned on end.
 
 
 def digitising_error(view: View, scene: Scene) -> str:
-    error = present(scene.result.replicates).error
+    """Draw each landmark's digitising error as an ellipse, and name the three largest. Return the title."""
+    covariances = present(scene.result.replicates).error
     mean = scene.check.data.mean
-    sds = max(rounded(0.6 * room(scene) / (np.sqrt(np.linalg.eigvalsh(error).max()) or np.inf)), 1)
+    sds = error_ellipse_sds(scene, covariances)
     view.shape(mean, GREY, "mean shape")
-    view.ellipses(mean, sds**2 * error, RED, f"error of one digitising, {sds:g} sd")
-    worst = np.argsort(-np.trace(error, axis1=1, axis2=2))[:3]
-    view.name(mean[worst], [scene.landmark_names[i] for i in worst])
+    view.ellipses(mean, sds**2 * covariances, RED, f"error of one digitising, {sds:g} sd")
+
+    total_variances = np.trace(covariances, axis1=1, axis2=2)
+    vaguest = np.argsort(-total_variances)[:3]
+    view.name(mean[vaguest], scene.names_of_landmarks(vaguest))
     return "Digitising error, with the three vaguest landmarks named"
 
 
 def rater_bias(view: View, scene: Scene) -> str:
-    bias = present(present(scene.result.replicates).bias)
+    """Draw each rater's offset from the mean of the raters, as arrows at the landmarks. Return the title."""
+    replicates = present(scene.result.replicates)
+    biases = present(replicates.bias)
     mean = scene.check.data.mean
-    factor = max(rounded(room(scene) / (np.linalg.norm(bias, axis=2).max() or np.inf)), 1)
+    factor = round_magnification(room(scene), np.linalg.norm(biases, axis=2).max())
+
     view.shape(mean, GREY, "mean shape")
-    for rater, moves, (colour, _) in zip(
-        present(present(scene.result.replicates).raters), bias, GROUP_MARKS, strict=False
-    ):
-        view.arrows(mean, factor * moves, colour, plain(rater))
+    for rater, bias, (colour, _) in zip(present(replicates.raters), biases, GROUP_MARKS, strict=False):
+        view.arrows(mean, factor * bias, colour, plain(rater))
     return f"Each rater's bias from the raters' mean{times(factor)}"
 
 
-def _by_landmark(ax: Axes, scene: Scene, values: Array) -> None:
-    every = -(-len(values) // 30)
-    ax.bar(range(len(values)), values, color=BLUE, width=0.7)
-    names = [name[:16] for name in scene.landmark_names[::every]]
-    turn = 90 * (sum(map(len, names)) > 45)
-    ax.set_xticks(range(0, len(values), every), names, rotation=turn, fontsize=7, parse_math=False)
-    ax.set_xlabel("landmark")
-
-
 def error_sizes(ax: Axes, scene: Scene) -> str:
-    _by_landmark(ax, scene, present(scene.result.replicates).distances)
+    """Chart each landmark's root mean square digitising error. Return the title."""
+    _draw_landmark_bars(ax, scene, present(scene.result.replicates).distances)
     ax.set_ylabel("root mean square distance")
     return "Digitising error by landmark"
 
 
 def repeatability(ax: Axes, scene: Scene) -> str:
-    _by_landmark(ax, scene, present(scene.result.replicates).landmark_repeatability)
+    """Chart the share of each landmark's variance that is not digitising error. Return the title."""
+    replicates = present(scene.result.replicates)
+    _draw_landmark_bars(ax, scene, replicates.landmark_repeatability)
     ax.set(ylabel="share of variance that is no error", ylim=(0, 1))
-    return f"Repeatability: {present(scene.result.replicates).repeatability:.2f} over all landmarks"
+    return f"Repeatability: {replicates.repeatability:.2f} over all landmarks"
+
+
+def _draw_landmark_bars(ax: Axes, scene: Scene, values: Array) -> None:
+    """Draw a bar for each landmark's value `(N,)`, with as many of the landmarks' names as fit beneath."""
+    ax.bar(range(len(values)), values, color=BLUE, width=0.7)
+
+    stride = math.ceil(len(values) / _MAX_TICKS)
+    names = [name[:_MAX_TICK_CHARACTERS] for name in scene.landmark_names[::stride]]
+    rotation = 90 if sum(map(len, names)) > _MAX_LEVEL_CHARACTERS else 0
+    ax.set_xticks(range(0, len(values), stride), names, rotation=rotation, fontsize=7, parse_math=False)
+    ax.set_xlabel("landmark")

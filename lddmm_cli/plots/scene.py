@@ -1,6 +1,6 @@
-"""Define what a figure is drawn from."""
+"""A scene holds everything that a figure is drawn from: shapes, a model, a result and the user's options."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..config.choice import LinksLike, wireframe
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices
 from ..core.model import Model
 from ..errors import InputError
 from ..inference.diagnostics.atypicality import Atypicality
@@ -26,15 +26,21 @@ from ..views.surfaces import ShownSurface
 from ..views.timeline import Timeline
 from ..views.variance import VarianceParts, strongest_modes
 
-_MOST_MAGNIFIED = 1000
-_DRAWN_MODES = 2
+# Round limits, not tuned
+_MAX_MAGNIFICATION = 1000  # That --magnify takes
+_DRAWN_MODES = 2  # Drawn as arrows over the model's variance
+_MAX_SAMPLE_PATHS = 30  # Of a simulation, in one figure
+
 MORPHOSPACES = ["components", "allometry", "canonical"]  # The kinds that need aligned shapes, and no model
 
 T = TypeVar("T")
 
 
 def present(part: T | None) -> T:
-    """A kind of figure is offered only if its parts should be there."""
+    """Return a part of a result, or refuse the result as damaged if the part is None.
+
+    A kind of figure is offered only if its parts should be there.
+    """
     if part is None:
         raise InputError("the result lacks a part that this figure needs, so it is damaged")
     return part
@@ -45,36 +51,42 @@ class Style:
     """Hold the options that say how a figure is drawn, as the user gave them."""
 
     truth: Model | None = None  # A model whose amplitudes are drawn for comparison
-    flip_y: bool = False
-    by: str | None = None
-    labels: bool = False
-    links: LinksLike | None = None
-    units: str | None = None
+    flip_y: bool = False  # Whether y runs down the page, as in an image
+    by: str | None = None  # The covariate that colours the shapes, or whose effects are drawn
+    labels: bool = False  # Whether every landmark is named
+    links: LinksLike | None = None  # Pairs of landmarks to join, in place of the data's own
+    units: str | None = None  # The unit of length to write on the axes, in place of the data's own
     axes: Sequence[int] | None = None  # Two components or canonical variates, counted from 1
-    magnify: float | None = None
-    upright: bool = False
+    magnify: float | None = None  # The factor by which displacements are drawn, if the user chose one
+    upright: bool = False  # Whether shapes are turned to the template's principal axes
 
 
 @dataclass(frozen=True)
 class Scene:
-    source: str  # A command, "config" or "landmarks"
-    template: Array  # NaN where no shape has the landmark
-    links: Links
+    """Hold what a figure is drawn from, and compute what several panels share.
+
+    The scene of a config has no result, and that of a landmark file no model either. The properties that need such a
+    part raise `InputError` without it.
+    """
+
+    source: str  # The command that wrote the result; or "config", or "landmarks"
+    template: Array  # (N, d): the model's template, or the shapes' mean. NaN where no shape has the landmark
+    links: Links  # Pairs of landmarks that are joined by a line
     drawn_model: Model | None  # None where only the data are drawn
-    data: Landmarks | None
-    stored: ResultFile | None = None
+    data: Landmarks | None  # None for a config that names no data
+    stored: ResultFile | None = None  # The result, if it is one that is drawn
     row: int | None = None  # The shape whose bridges, or whose subject's visits, are drawn
-    truth: Model | None = None
-    flip_y: bool = False
+    truth: Model | None = None  # A model whose amplitudes are drawn for comparison
+    flip_y: bool = False  # Whether y runs down the page
     by: str | None = None  # The covariate that colours the shapes, or whose effects are drawn
     labels: bool = False  # Whether every landmark is named
-    units: str | None = None
+    units: str | None = None  # The unit of length that the user gave
     chosen_axes: tuple[int, int] | None = None  # Components or canonical variates, counted from 0
-    magnify: float | None = None
+    magnify: float | None = None  # The factor by which displacements are drawn, if the user chose one
     upright: bool = False  # Whether shapes are turned to the template's principal axes
     lent_surface: Surface | None = None  # A specimen's mesh, carried to the template
     atypicality: Atypicality | None = None  # The stored one, or one that was computed for a fit
-    shape_chosen: bool = False  # Whether the `row` was asked for
+    shape_chosen: bool = False  # Whether the user asked for the shape in `row`
 
     def __post_init__(self) -> None:
         if self.truth and self.truth.template.shape != self.template.shape:
@@ -82,142 +94,217 @@ class Scene:
 
     @classmethod
     def of(cls, result: ResultFile, data: Landmarks, shape: str | None = None) -> "Scene":
-        """Return the scene of a result, whose shapes and covariates are `data`. `shape` names the one to draw."""
+        """Return the scene of a result, whose shapes and covariates are `data`.
+
+        `shape` is the name or position of the shape to single out, or the name of a subject. Without it, the most
+        unusual shape is singled out, if the result ranks its shapes.
+        """
         row = None
         if shape:
-            judged = result.clock or result.completed or result.registration or result.fit
-            result.need(judged, "--shape", "bridge, register or the fits")
-            subjects = list(data.covariates[result.clock.subject]) if result.clock else []
-            row = subjects.index(shape) if shape in subjects else chosen_row(data.names, shape)
+            row = _find_row(result, data, shape)
         elif result.atypicality:
             row = int(result.atypicality.ranking[0])
+
         model = result.model
-        scene = cls(result.command, model.template, data.links, model, data, result, row)
-        return replace(scene, shape_chosen=bool(shape), atypicality=result.atypicality)
+        return cls(
+            source=result.command,
+            template=model.template,
+            links=data.links,
+            drawn_model=model,
+            data=data,
+            stored=result,
+            row=row,
+            atypicality=result.atypicality,
+            shape_chosen=bool(shape),
+        )
 
     def styled(self, style: Style) -> "Scene":
         """Return the scene with a figure's options applied, once they are checked."""
-        axes = style.axes
-        magnify = style.magnify
-        if axes is not None and (len(axes) != 2 or min(axes) < 1 or axes[0] == axes[1]):
-            raise InputError("--axes takes two different numbers from 1, such as 2,3")
-        if magnify is not None and not 0 < magnify <= _MOST_MAGNIFIED:
-            raise InputError(f"--magnify must be above 0, and at most {_MOST_MAGNIFIED}")
+        chosen_axes = None
+        if style.axes is not None:
+            if len(style.axes) != 2 or min(style.axes) < 1 or style.axes[0] == style.axes[1]:
+                raise InputError("--axes takes two different numbers from 1, such as 2,3")
+            chosen_axes = (style.axes[0] - 1, style.axes[1] - 1)
+
+        if style.magnify is not None and not 0 < style.magnify <= _MAX_MAGNIFICATION:
+            raise InputError(f"--magnify must be above 0, and at most {_MAX_MAGNIFICATION}")
+
+        links = self.links
+        if style.links is not None:
+            links = wireframe(style.links, self.landmark_names)
+
         return replace(
             self,
             truth=style.truth,
             flip_y=style.flip_y,
             by=style.by,
             labels=style.labels,
-            links=self.links if style.links is None else wireframe(style.links, self.landmark_names),
+            links=links,
             units=style.units,
-            chosen_axes=(axes[0] - 1, axes[1] - 1) if axes else None,
-            magnify=magnify,
+            chosen_axes=chosen_axes,
+            magnify=style.magnify,
             upright=style.upright,
         )
 
     def turned(self, points: Array) -> Array:
-        """Give points `(..., d)` as they are drawn. An `upright` scene is centred and turned, but never reflected."""
+        """Return points `(..., d)` in the frame in which they are drawn.
+
+        An `upright` scene is centred on the template and turned to its principal axes, but never reflected. Any other
+        scene leaves the points as they are.
+        """
         if not self.upright:
             return points
         centre = np.nanmean(self.template, axis=0)
-        axes = np.linalg.svd(np.nan_to_num(self.template - centre))[2]
-        axes *= np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(1)])[:, None]
-        axes[-1] *= np.sign(np.linalg.det(axes))
-        return (points - centre) @ axes.T
+        _, _, directions = np.linalg.svd(np.nan_to_num(self.template - centre))
+
+        # Each direction's sign is arbitrary. Make its largest entry positive, and then the whole a rotation.
+        largest_entries = directions[np.arange(len(directions)), np.abs(directions).argmax(1)]
+        directions *= np.sign(largest_entries)[:, None]
+        directions[-1] *= np.sign(np.linalg.det(directions))
+        return (points - centre) @ directions.T
 
     @cached_property
     def surface(self) -> ShownSurface | None:
-        return ShownSurface.of(self.stored, self.lent_surface) if self.stored else None
+        """Return the surface on the result's template, or None if there is no result or no surface."""
+        if not self.stored:
+            return None
+        return ShownSurface.of(self.stored, self.lent_surface)
 
     @property
     def unusual(self) -> Atypicality:
+        """Return how atypical each shape is, or refuse a scene that does not know."""
         return present(self.atypicality)
 
     @cached_property
     def variance_parts(self) -> VarianceParts:
-        """Split the variance of the model's shapes, or in a series that of its baseline."""
+        """Return the model's variance split among its layers, modes and error; for a series, that of its baseline."""
         if self.model.course:
             return VarianceParts.of_role(self.model, in_time=False)
         return VarianceParts.of(self.model)
 
     @cached_property
     def strongest_modes(self) -> Array:
+        """Return `(modes, N, d)`: up to two principal components of what the model's modes add, each one sd long."""
         return strongest_modes(self.model.baseline(), _DRAWN_MODES)
 
     @cached_property
     def components(self) -> PrincipalComponents:
+        """Return the principal components of the shapes."""
         return PrincipalComponents.of(self.shapes)
 
     @cached_property
     def allometry(self) -> Allometry:
+        """Return the regression of the shapes on the logarithm of their size."""
         return Allometry.of(self.shapes, self.covariates)
 
     @property
-    def subjects(self) -> np.ndarray:
-        return self.stored.subjects[: len(self.shapes)] if self.stored else np.arange(len(self.shapes))
+    def subjects(self) -> Indices:
+        """Return `(n,)`: the number of each shape's subject. Without a result, each shape is a subject of its own."""
+        if not self.stored:
+            return np.arange(len(self.shapes))
+        return self.stored.subjects[: len(self.shapes)]
 
     @property
     def model(self) -> Model:
+        """Return the model, or refuse a scene that has none."""
         return present(self.drawn_model)
 
     @property
     def result(self) -> ResultFile:
+        """Return the result, or refuse a scene that has none."""
         return present(self.stored)
 
     @property
     def check(self) -> ModelCheck:
+        """Return the fit's comparison of the model's moments with the data's, or refuse a result that has none."""
         return present(self.result.check)
 
     @property
     def standard_errors(self) -> dict[Key, Array]:
+        """Return the standard errors of each estimated parameter. There are none without a result."""
         return self.stored.standard_errors if self.stored else {}
 
     @property
     def shapes(self) -> Array:
+        """Return the shapes `(n, N, d)`, or refuse a config that names no data."""
         if not self.data:
             raise InputError("the config names no data to draw; try --kind model")
         return self.data.shapes
 
     @cached_property
     def timeline(self) -> Timeline:
+        """Return the visits and the trend of a result whose subjects are followed through time."""
         return Timeline.of(self.result)
 
     @property
     def subject(self) -> int:
-        return int(self.timeline.subjects[self.row or 0])
+        """Return the number of the subject that is singled out: that of the shape in `row`, or of the first shape."""
+        row = 0 if self.row is None else self.row
+        return int(self.timeline.subjects[row])
 
     @property
     def covariates(self) -> Table:
+        """Return the shapes' covariates by title. There are none without data."""
         return self.data.covariates if self.data else {}
 
     @property
     def landmark_names(self) -> list[str]:
-        return self.data.landmark_names if self.data else numbered(len(self.template))
+        """Return the name of each landmark. Without data, the landmarks are numbered."""
+        if not self.data:
+            return numbered(len(self.template))
+        return self.data.landmark_names
+
+    def names_of_landmarks(self, landmarks: Iterable[int]) -> list[str]:
+        """Return the names of the landmarks that have these indices."""
+        names = self.landmark_names
+        return [names[landmark] for landmark in landmarks]
 
     @property
     def axes(self) -> Coordinates:
-        system, unit = (self.data.coordinate_system, self.data.unit) if self.data else (None, None)
-        found = Coordinates.of(system, self.units or unit)
-        return (
-            found._replace(names=[f"principal axis {i} ({found.units})" for i in (1, 2, 3)]) if self.upright else found
-        )
+        """Return the unit of length, and the label of each spatial axis as it is drawn."""
+        system = self.data.coordinate_system if self.data else None
+        data_unit = self.data.unit if self.data else None
+        coordinates = Coordinates.of(system, self.units or data_unit)
+        if not self.upright:
+            return coordinates
+        names = [f"principal axis {number} ({coordinates.units})" for number in (1, 2, 3)]
+        return coordinates._replace(names=names)
 
     @property
     def colouring(self) -> str | None:
-        """Return `by`, or else the first covariate that has an effect."""
+        """Return the title of the covariate that colours the shapes: `by`, else the first with an effect, else None."""
         if self.by:
             return column_named(self.by, self.covariates, "--by")
-        return self.stored.effects.design.needs[0] if self.stored and self.stored.effects else None
+        if self.stored and self.stored.effects:
+            return self.stored.effects.design.needs[0]
+        return None
 
     def paths(self) -> Array:
-        """Return the stored paths `(kept, steps + 1, N, d)`."""
-        paths = self.result.paths.read(slice(30) if self.row is None else self.row)
+        """Read stored paths `(paths, steps + 1, N, d)`, or refuse a result that kept none.
+
+        They are the bridges to the shape in `row`, or without a row the first paths of a simulation.
+        """
+        selection = slice(_MAX_SAMPLE_PATHS) if self.row is None else self.row
+        paths = self.result.paths.read(selection)
         if not len(paths):
             raise InputError(f"{self.result.name} kept no paths. Run it again with {self.source}.paths of 1 or more")
         return paths
 
     @cached_property
-    def curves(self) -> list[np.ndarray]:
-        """Return runs of landmarks that are joined by a line, unless there are links."""
-        return [] if self.links else curves_of(self.template, self.data.topology.curves if self.data else ())
+    def curves(self) -> list[Indices]:
+        """Return the runs of landmarks that are joined by a line. There are none if the scene has links."""
+        if self.links:
+            return []
+        declared_curves = self.data.topology.curves if self.data else ()
+        return curves_of(self.template, declared_curves)
+
+
+def _find_row(result: ResultFile, data: Landmarks, shape: str) -> int:
+    """Return the row that --shape names. A subject's name stands for the first of that subject's rows."""
+    section_by_shape = result.clock or result.completed or result.registration or result.fit
+    result.need(section_by_shape, "--shape", "bridge, register or the fits")
+    if result.clock:
+        subjects = list(data.covariates[result.clock.subject])
+        if shape in subjects:
+            return subjects.index(shape)
+    return chosen_row(data.names, shape)

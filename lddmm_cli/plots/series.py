@@ -1,4 +1,7 @@
-"""Define panels for subjects that are followed through time."""
+"""These panels show subjects that are followed through time, about the trend that they share.
+
+One subject is singled out, and drawn with its forecasts: see `Scene.subject`.
+"""
 
 from typing import Any
 
@@ -9,71 +12,108 @@ from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 
 from ..core.arrays import Array
 from ..report.series import COURSES, gain
+from ..stats.clock import Clock
 from .fonts import plain
 from .scene import Scene, present
-from .spatial import tracks
+from .trajectories import tracks
 from .view import BLACK, BLUE, GREY, ORANGE, RED, SKY, View
 
-_MOST_SUBJECTS = 100  # Whose paths are drawn behind the chosen one's
+_MAX_BACKGROUND_SUBJECTS = 100  # Whose paths are drawn behind the chosen one's. A round number, not tuned
+
+# Each kind of course that is charted, and the kind over which its gain is measured
+_COURSE_COMPARISONS = [("wander", "none"), ("slope", "none"), ("wander", "slope"), ("both", "slope")]
 
 
 def trend(view: View, scene: Scene) -> str:
-    line = scene.timeline
-    for subject in range(min(len(line.names), _MOST_SUBJECTS)):
-        if len(rows := line.rows(subject)):
-            tracks(view, line.shapes[None, rows], SKY, None, 0.35)
+    """Draw the trend's path and the shapes at its two ends, over the subjects' own paths. Return the title."""
+    visits = scene.timeline
+    for subject_number in _background_subjects(scene):
+        rows = visits.rows(subject_number)
+        if len(rows):
+            tracks(view, visits.shapes[None, rows], SKY, alpha=0.35)
     view.key("subjects' paths", color=SKY)
-    view.lines(line.trend.shapes.swapaxes(0, 1), BLACK, "trend", 1.3, zorder=3)
-    if len(knots := present(scene.model.course).knots):
-        view.points(line.trend.at(knots), BLACK, "where it bends", 2.5, zorder=3)
+
+    view.lines(visits.trend.shapes.swapaxes(0, 1), BLACK, "trend", width=1.3, zorder=3)
+    knots = present(scene.model.course).knots
+    if len(knots):
+        view.points(visits.trend.at(knots), BLACK, "where it bends", size=2.5, zorder=3)
     for time, colour in (0.0, GREY), (1.0, RED):
-        view.shape(line.trend.at(np.array(time)), colour, f"at {line.clock.words(time)}")
-    return f"The trend in {line.clock.label}"
+        view.shape(visits.trend.at(np.array(time)), colour, f"at {visits.clock.words(time)}")
+    return f"The trend in {visits.clock.label}"
 
 
-def forecast_regions(view: View, scene: Scene, until: float = np.inf, labelled: bool = True) -> None:
-    found = scene.timeline.forecasts(scene.subject)
-    for time, mean, reach in zip(found.times, found.mean, found.reach(2), strict=True):
+def _background_subjects(scene: Scene) -> range:
+    return range(min(len(scene.timeline.names), _MAX_BACKGROUND_SUBJECTS))
+
+
+def forecast_regions(view: View, scene: Scene, *, until: float = np.inf, in_legend: bool = True) -> None:
+    """Draw the 95% region of each landmark, for each of the chosen subject's forecasts up to the model time `until`."""
+    forecasts = scene.timeline.forecasts(scene.subject)
+    label = f"{forecasts.label}: 95%" if in_legend else None
+    for time, mean, regions in zip(forecasts.times, forecasts.mean, forecasts.reach(2), strict=True):
         if time <= until:
-            view.ellipses(mean, reach, ORANGE, f"{found.label}: 95%" if labelled else None, width=1.1, zorder=4)
+            view.ellipses(mean, regions, ORANGE, label, width=1.1, zorder=4)
             view.points(mean, ORANGE, size=2, zorder=4)
 
 
 def subject(view: View, scene: Scene) -> str:
-    line = scene.timeline
-    view.lines(line.trend.shapes.swapaxes(0, 1), GREY, "trend", 1.0)
-    if len(rows := line.rows(scene.subject)):
-        view.lines(line.shapes[rows].swapaxes(0, 1), BLUE, "its path", 0.9, zorder=3)
-        view.points(line.shapes[rows], BLUE, size=2, zorder=3)
-        view.shape(line.shapes[rows[-1]], BLUE, f"last seen, at {line.clock.words(line.times[rows[-1]])}")
+    """Draw the chosen subject's visits and forecasts, beside the trend. Return the title."""
+    visits = scene.timeline
+    view.lines(visits.trend.shapes.swapaxes(0, 1), GREY, "trend", width=1.0)
+
+    rows = visits.rows(scene.subject)
+    if len(rows):
+        shapes = visits.shapes[rows]
+        last_time = visits.times[rows[-1]]
+        view.lines(shapes.swapaxes(0, 1), BLUE, "its path", width=0.9, zorder=3)
+        view.points(shapes, BLUE, size=2, zorder=3)
+        view.shape(shapes[-1], BLUE, f"last seen, at {visits.clock.words(last_time)}")
     forecast_regions(view, scene)
-    return f"Subject {line.names[scene.subject]}"
+    return f"Subject {visits.names[scene.subject]}"
 
 
 def timeline(ax: Axes, scene: Scene) -> str:
-    line = scene.timeline
-    clock = scene.timeline.clock
+    """Chart against time how far the landmark that the trend moves most has gone along that move. Return the title.
 
-    def draw(times: Array, shapes: Array, **style: Any) -> None:
-        ax.plot(clock.values(times), line.travelled(shapes), **style)
+    There is a line for each subject and one for the trend, and the chosen subject's forecasts have 95% intervals.
+    """
+    visits = scene.timeline
+    clock = visits.clock
 
-    for index, rows in enumerate(map(line.rows, range(min(len(line.names), _MOST_SUBJECTS)))):
-        label = None if index else "subjects"
-        draw(line.times[rows], line.shapes[rows], color=SKY, linewidth=0.6, marker=".", markersize=2, label=label)
-    draw(line.trend.times, line.trend.shapes, color=BLACK, linewidth=1.6, label="trend")
-    rows = line.rows(scene.subject)
-    found = line.forecasts(scene.subject)
-    draw(
-        line.times[rows],
-        line.shapes[rows],
-        color=BLUE,
-        marker="o",
-        markersize=3.5,
-        label=plain(line.names[scene.subject]),
-    )
-    if len(found.times):
-        places = clock.values(found.times), line.travelled(found.mean), line.doubts(found)
-        ax.errorbar(*places, fmt="s", color=ORANGE, markersize=3.5, capsize=2, label=f"{found.label}: 95%", zorder=4)
+    def draw_line(times: Array, shapes: Array, label: str | None, **style: Any) -> None:
+        ax.plot(clock.values(times), visits.travelled(shapes), label=label, **style)
+
+    for subject_number in _background_subjects(scene):
+        rows = visits.rows(subject_number)
+        label = "subjects" if subject_number == 0 else None
+        draw_line(visits.times[rows], visits.shapes[rows], label, color=SKY, linewidth=0.6, marker=".", markersize=2)
+    draw_line(visits.trend.times, visits.trend.shapes, "trend", color=BLACK, linewidth=1.6)
+
+    rows = visits.rows(scene.subject)
+    name = plain(visits.names[scene.subject])
+    draw_line(visits.times[rows], visits.shapes[rows], name, color=BLUE, marker="o", markersize=3.5)
+
+    forecasts = visits.forecasts(scene.subject)
+    if len(forecasts.times):
+        ax.errorbar(
+            clock.values(forecasts.times),
+            visits.travelled(forecasts.mean),
+            yerr=visits.doubts(forecasts),
+            fmt="s",
+            color=ORANGE,
+            markersize=3.5,
+            capsize=2,
+            label=f"{forecasts.label}: 95%",
+            zorder=4,
+        )
+
+    _format_time_axis(ax, clock)
+    ax.set_ylabel(f"along its trend ({scene.axes.units})", parse_math=False)
+    landmark, _ = visits.leader()
+    return f"Landmark {scene.landmark_names[landmark]}, which the trend moves most"
+
+
+def _format_time_axis(ax: Axes, clock: Clock) -> None:
     if clock.shows_dates:
         ax.xaxis_date()
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
@@ -82,20 +122,22 @@ def timeline(ax: Axes, scene: Scene) -> str:
         ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter=ScalarFormatter())
         ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set_xlabel(clock.label, parse_math=False)
-    ax.set_ylabel(f"along its trend ({scene.axes.units})", parse_math=False)
-    return f"Landmark {scene.landmark_names[line.leader()[0]]}, which the trend moves most"
 
 
 def courses(ax: Axes, scene: Scene) -> str:
-    found = present(scene.result.courses)
-    pairs = [("wander", "none"), ("slope", "none"), ("wander", "slope"), ("both", "slope")]
-    for place, (course, over) in enumerate(pairs):
-        each = found[course] - found[over]
-        (mean, error) = gain(found, course, over)
-        ax.plot(each, place + np.linspace(-0.2, 0.2, len(each)), ".", color=SKY, label="a subject")
-        ax.errorbar(mean, place, xerr=2 * error, fmt="o", color=BLACK, capsize=3, label="mean, 2 standard errors")
+    """Chart the log-likelihood that each kind of course gains over another, on left-out subjects. Return the title."""
+    log_likelihoods = present(scene.result.courses)
+    for position, (course, rival) in enumerate(_COURSE_COMPARISONS):
+        subject_gains = log_likelihoods[course] - log_likelihoods[rival]
+        jitter = np.linspace(-0.2, 0.2, len(subject_gains))
+        ax.plot(subject_gains, position + jitter, ".", color=SKY, label="a subject")
+
+        mean, error = gain(log_likelihoods, course, rival)
+        ax.errorbar(mean, position, xerr=2 * error, fmt="o", color=BLACK, capsize=3, label="mean, 2 standard errors")
+
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.set_yticks(range(len(pairs)), [f"{COURSES[a]}, over\n{COURSES[b]}" for a, b in pairs])
+    labels = [f"{COURSES[course]}, over\n{COURSES[rival]}" for course, rival in _COURSE_COMPARISONS]
+    ax.set_yticks(range(len(labels)), labels)
     ax.set_xlabel("gain in log-likelihood (nats)")
     ax.invert_yaxis()
     return "Kinds of course, on subjects that were left out"

@@ -1,205 +1,181 @@
-"""Define panels that show values on a surface, seen from four sides, or on a filled outline."""
+"""These panels show a result's mean, modes, effects and specimens as colours on a surface, or on a filled outline.
+
+A displacement is coloured by its part along the surface's normals, with outward as positive. A lent surface is a
+specimen's mesh that the model's flow carries, in place of one that the landmarks span. "sd" is a standard deviation.
+"""
 
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, to_rgba
-from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from ..core.arrays import Array
-from ..report.summary import TOWARDS
-from ..shapes.surfaces.surface import Surface
 from ..stats.permutation import SIGNIFICANCE
 from ..views.atypicality import percentiles_of
-from ..views.effects import Contrast, contrasts_of
-from ..views.surfaces import ShownSurface, SpecimenSurface
+from ..views.effects import Contrast
+from ..views.surfaces import SpecimenSurface
 from ..views.variation import modes_of
 from ..views.wording import wording_of
 from . import charts
-from .effects import chosen_contrasts
+from .effects import chosen_contrasts, moves_of_term
 from .layout import Chart, Panel
+from .painting import Painting, paint_surface
+from .scaling import times
 from .scene import Scene, present
-from .shading import draw_surface, principal_view
-from .spatial import rounded, times
-from .view import BLACK, GREY, RED
 
-# Inward is blue, and outward red.
-_SIGNED = "RdBu_r"
-_SIZES = "YlOrBr"
-_PLAIN = "#e8dfd0"
-_NO_VALUE = "#a8adb3"
-_LEAST_Z = 5  # With the strongest colour. An ordinary shape's worst patch has about 3.5.
-_MODES = 4
-_MOST_CONTRASTS = 4
-_GAP = 0.12  # Between views, beside the surface's middle axis
+_MIN_Z_LIMIT = 5  # The least z that gets the strongest colour. An ordinary shape's worst patch has about 3.5.
 
-
-class Painted(NamedTuple):
-    surface: Surface
-    values: Array | None = None  # NaN is grey.
-    label: str = ""
-    signed: bool = True
-    limit: float = 0.0  # The least that the colours reach to
-    marked: Array | None = None  # Landmarks `(L, d)` on a lent surface
+# Judgements of what fits in one figure
+_MAX_MODES = 4
+_MAX_CONTRASTS = 4
 
 
 def panels(scene: Scene, kind: str) -> list[Panel]:
-    result = scene.result
-    shown = present(scene.surface)
-    if kind == "departure" or (kind == "surface" and result.completed):
-        ranked = kind == "surface" and len(scene.shapes) > 1
-        return [*_specimen_panels(scene, shown), *([Chart(charts.ranking)] if ranked else [])]
+    """List the panels of a figure on a surface, whose `kind` is surface, mean, modes, effects or departure.
+
+    The kind "surface" is an overview: of one specimen if the result has completed shapes, and otherwise of the model.
+    """
+    if kind == "departure":
+        return _specimen_panels(scene)
     if kind == "effects":
-        return _effect_panels(shown, chosen_contrasts(scene, _MOST_CONTRASTS))
+        return _effect_panels(scene, _MAX_CONTRASTS)
     if kind == "mean":
         return [Chart(mean)]
-    modes = modes_of(result, _MODES)
-    along: list[Panel] = [
-        Chart(partial(mode, i, *x)) for i, x in enumerate(zip(modes.modes, modes.shares, strict=True))
-    ]
     if kind == "modes":
-        return along
-    effects = _effect_panels(shown, chosen_contrasts(scene, _MOST_CONTRASTS // 2)) if result.effects else []
-    return [Chart(mean), *along[: 1 if effects else 3], *effects]
+        return _mode_panels(scene)
+
+    if scene.result.completed:
+        overview = _specimen_panels(scene)
+        if len(scene.shapes) > 1:
+            overview.append(Chart(charts.ranking))
+        return overview
+
+    mode_panels = _mode_panels(scene)
+    if scene.result.effects:
+        return [Chart(mean), *mode_panels[:1], *_effect_panels(scene, _MAX_CONTRASTS // 2)]
+    return [Chart(mean), *mode_panels[:3]]
 
 
-def _effect_panels(shown: ShownSurface, contrasts: list[Contrast]) -> list[Panel]:
-    tested = shown.significant(contrasts[0].significant) is not None
-    return [Chart(partial(effect, x, masked)) for x in contrasts for masked in (False, True)[: 1 + tested]]
+def _mode_panels(scene: Scene) -> list[Panel]:
+    principal = modes_of(scene.result, _MAX_MODES)
+    mode_panels: list[Panel] = []
+    for index, (move, share) in enumerate(zip(principal.modes, principal.shares, strict=True)):
+        mode_panels.append(Chart(partial(mode, index, move, share)))
+    return mode_panels
 
 
-def _specimen_panels(scene: Scene, shown: ShownSurface) -> list[Panel]:
+def _effect_panels(scene: Scene, max_contrasts: int) -> list[Panel]:
+    """List a panel for each contrast, and one of where it is significant if the surface's points were tested."""
+    contrasts = chosen_contrasts(scene, max_contrasts)
+    is_tested = present(scene.surface).significant(contrasts[0].significant) is not None
+    effect_panels: list[Panel] = []
+    for contrast in contrasts:
+        effect_panels.append(Chart(partial(effect, contrast, only_significant=False)))
+        if is_tested:
+            effect_panels.append(Chart(partial(effect, contrast, only_significant=True)))
+    return effect_panels
+
+
+def _specimen_panels(scene: Scene) -> list[Panel]:
+    """List the panels of the chosen specimen, or else of the most unusual one."""
     row = int(scene.unusual.ranking[0]) if scene.row is None else scene.row
-    own = shown.specimen(row, scene.unusual)
+    specimen = present(scene.surface).specimen(row, scene.unusual)
     title = f"{scene.result.names[row]}: {percentiles_of(scene.unusual, row)}"
-    panels: list[Panel] = [Chart(partial(departure, own, title))]
-    if own.z is not None:
-        panels.append(Chart(partial(patches, own)))
-    return [*panels, Chart(partial(prediction, own))] if (own.sd > 0).any() else panels
+
+    specimen_panels: list[Panel] = [Chart(partial(departure, specimen, title))]
+    if specimen.z is not None:
+        specimen_panels.append(Chart(partial(patches, specimen)))
+    if (specimen.sd > 0).any():
+        specimen_panels.append(Chart(partial(prediction, specimen)))
+    return specimen_panels
 
 
 def mean(ax: Axes, scene: Scene) -> str:
-    shown = present(scene.surface)
-    what = wording_of(scene.model).mean_shape
-    label = f"sd inward and outward ({scene.axes.units})"
-    _paint(ax, scene, Painted(shown.mean, shown.spread, label, False, marked=shown.mean_shape if shown.lent else None))
-    return what if shown.spread is None else f"{what}, and how much the shapes vary about it"
+    """Draw the mean surface, coloured by the shapes' sd along its normals if that is known. Return the title."""
+    surfaces = present(scene.surface)
+    landmarks = surfaces.mean_shape if surfaces.lent else None
+    painting = Painting(surfaces.mean, surfaces.spread, _sd_label(scene), is_signed=False, marks=landmarks)
+    paint_surface(ax, scene, painting)
+
+    title = wording_of(scene.model).mean_shape
+    if surfaces.spread is None:
+        return title
+    return f"{title}, and how much the shapes vary about it"
 
 
 def mode(index: int, move: Array, share: float, ax: Axes, scene: Scene) -> str:
-    shown = present(scene.surface)
-    _paint(ax, scene, Painted(shown.mean, shown.displacement(move).heights, _outward(scene)))
+    """Draw the mean surface, coloured by how far a mode moves it outward. Return the title.
+
+    The mode has the number `index`, from 0, and this `share` of the variance. `move` `(N, d)` is one sd of it.
+    """
+    surfaces = present(scene.surface)
+    heights = surfaces.displacement(move).heights
+    paint_surface(ax, scene, Painting(surfaces.mean, heights, _outward_label(scene)))
     return f"Mode {index + 1}, at 1 sd: {share:.0%} of the model's variation"
 
 
-def effect(contrast: Contrast, masked: bool, ax: Axes, scene: Scene) -> str:
-    shown = present(scene.surface)
-    found = shown.displacement(contrast.move)
-    significant = shown.significant(contrast.significant)
-    fellows = [] if shown.lent else [x.move for x in contrasts_of(scene.result) if x.term == contrast.term]
-    limit = max(np.abs(x).max() for x in (found.heights, *(shown.displacement(x).heights for x in fellows)))
-    surface = shown.mean.at(shown.mean.points + (scene.magnify or 0) * found.vectors)
-    marked = shown.mean_shape[contrast.significant] if shown.lent and contrast.significant is not None else None
-    heights = np.where(significant, found.heights, np.nan) if masked and significant is not None else found.heights
-    _paint(ax, scene, Painted(surface, heights, _outward(scene), limit=limit, marked=marked), significant=True)
-    if not masked:
-        return contrast.title + (f"; the shape shows it{times(scene.magnify)}" if scene.magnify else "")
-    what = "some groups differ" if len(fellows) > 1 else "that is significant"
-    return f"{'Nowhere' if np.isnan(heights).all() else 'Where'} {what}, at {SIGNIFICANCE:.0%} family-wise"
+def effect(contrast: Contrast, ax: Axes, scene: Scene, *, only_significant: bool) -> str:
+    """Draw the mean surface, coloured by how far a contrast moves it outward. Return the title.
+
+    With `only_significant`, the points at which the contrast's term is not significant are grey. If the scene has a
+    magnification, the surface is also deformed by the contrast, so many times over.
+    """
+    surfaces = present(scene.surface)
+    displacement = surfaces.displacement(contrast.move)
+
+    # The contrasts of one term share a colour scale, except on a lent surface, where each would cost a flow.
+    term_moves = [] if surfaces.lent else moves_of_term(scene, contrast.term)
+    limit = np.abs(displacement.heights).max()
+    for move in term_moves:
+        limit = max(limit, np.abs(surfaces.displacement(move).heights).max())
+
+    heights = displacement.heights
+    is_significant = surfaces.significant(contrast.significant)
+    if only_significant and is_significant is not None:
+        heights = np.where(is_significant, heights, np.nan)
+    marks = None
+    if surfaces.lent and contrast.significant is not None:
+        marks = surfaces.mean_shape[contrast.significant]
+
+    factor = scene.magnify or 0
+    surface = surfaces.mean.at(surfaces.mean.points + factor * displacement.vectors)
+    painting = Painting(
+        surface, heights, _outward_label(scene), min_limit=limit, marks=marks, marks_are_significant=True
+    )
+    paint_surface(ax, scene, painting)
+
+    if only_significant:
+        place = "Nowhere" if np.isnan(heights).all() else "Where"
+        finding = "some groups differ" if len(term_moves) > 1 else "that is significant"
+        return f"{place} {finding}, at {SIGNIFICANCE:.0%} family-wise"
+    if scene.magnify:
+        return f"{contrast.title}; the shape shows it{times(scene.magnify)}"
+    return contrast.title
 
 
-def departure(own: SpecimenSurface, title: str, ax: Axes, scene: Scene) -> str:
-    _paint(ax, scene, Painted(own.surface, own.heights, _outward(scene)))
+def departure(specimen: SpecimenSurface, title: str, ax: Axes, scene: Scene) -> str:
+    """Draw a specimen, coloured by how far it lies outside the shape that was expected of it. Return the `title`."""
+    paint_surface(ax, scene, Painting(specimen.surface, specimen.heights, _outward_label(scene)))
     return title
 
 
-def patches(own: SpecimenSurface, ax: Axes, scene: Scene) -> str:
-    _paint(ax, scene, Painted(own.surface, own.z, "z of a dent (-) or a bulge (+)", limit=_LEAST_Z))
+def patches(specimen: SpecimenSurface, ax: Axes, scene: Scene) -> str:
+    """Draw a specimen, coloured by the z score of the strongest dent or bulge about each point. Return the title."""
+    painting = Painting(specimen.surface, specimen.z, "z of a dent (-) or a bulge (+)", min_limit=_MIN_Z_LIMIT)
+    paint_surface(ax, scene, painting)
     return "How unusual each patch is, given the rest"
 
 
-def prediction(own: SpecimenSurface, ax: Axes, scene: Scene) -> str:
-    sd = np.where(own.predicted, own.sd, np.nan)
-    _paint(ax, scene, Painted(own.surface, sd, f"sd inward and outward ({scene.axes.units})", signed=False))
+def prediction(specimen: SpecimenSurface, ax: Axes, scene: Scene) -> str:
+    """Draw a specimen with its missing part filled in, and coloured by the sd of that prediction. Return the title."""
+    sds = np.where(specimen.predicted, specimen.sd, np.nan)
+    paint_surface(ax, scene, Painting(specimen.surface, sds, _sd_label(scene), is_signed=False))
     return "The predicted part, and how uncertain it is"
 
 
-def _outward(scene: Scene) -> str:
+def _outward_label(scene: Scene) -> str:
     return f"inward (-) or outward (+), {scene.axes.units}"
 
 
-def _paint(ax: Axes, scene: Scene, painted: Painted, significant: bool = False) -> None:
-    surface = painted.surface
-    values = painted.values
-    limit = max(painted.limit, np.abs(np.nan_to_num(0 if values is None else values)).max()) or 1.0
-    shades = colormaps[_SIGNED if painted.signed else _SIZES].with_extremes(bad=_NO_VALUE)
-    scale = ScalarMappable(Normalize(-limit * painted.signed, limit), shades)
-    colours = np.tile(to_rgba(_PLAIN), (len(surface.points), 1)) if values is None else scale.to_rgba(values)
-    for turn, offset, name in _views(scene, surface):
-        draw_surface(ax, seen := surface.at(surface.points @ turn + offset), colours)
-        if name:
-            foot = (seen.points[:, 0].min() + seen.points[:, 0].max()) / 2, seen.points[:, 1].min()
-            ax.annotate(name, foot, (0, -1), textcoords="offset points", ha="center", va="top", size=6.5, color=GREY)
-        if painted.marked is not None and len(marks := painted.marked @ turn + offset):
-            style: dict[str, Any] = (
-                {"color": RED, "label": "significant landmarks"} if significant else {"color": BLACK}
-            )
-            ax.plot(*marks[_in_sight(marks, seen), :2].T, "o", markersize=3, markeredgecolor="white", **style)
-    _scale_bar(ax, scene)
-    ax.set_axis_off()
-    ax.set_aspect("equal", "datalim")
-    ax.margins(0.03, 0.06)
-    ax.autoscale_view()
-    ax.yaxis.set_inverted(scene.flip_y and surface.dimension == 2)
-    if values is not None:
-        bar = ax.figure.colorbar(scale, ax=ax, shrink=0.8, aspect=25, pad=0.01)
-        bar.set_label(painted.label, fontsize=7.5, parse_math=False)
-
-
-def _views(scene: Scene, surface: Surface) -> list[tuple[Array, Array, str]]:
-    """Give the turn, the place and the name of each view. All the panels of a result look from the same sides."""
-    if surface.dimension == 2:
-        return [(np.eye(2), np.zeros(2), "")]
-    axes = principal_view(present(scene.surface).mean)
-    long, middle, short = np.ptp(surface.points @ axes, axis=0)
-    gap = _GAP * max(middle, long / 3) * 1.5
-    views = []
-    for index, signs in enumerate([(1, 1, 1), (1, -1, -1)] * 2):
-        turn = axes * signs if index < 2 else axes[:, [0, 2, 1]] * signs * [1, 1, -1]
-        seen = surface.points @ turn
-        if long > 3 * middle:  # Slender shapes are larger one above another.
-            across = 0.0
-            down = index * (middle + gap / 2)
-        else:
-            across = index % 2 * (long + gap)
-            down = index // 2 * ((middle + short) / 2 + gap)
-        offset = np.array([across, -down, 0]) - (seen.min(0) + seen.max(0)) / 2
-        views.append((turn, offset, _side(turn[:, 2], scene.result.coordinate_system)))
-    return views
-
-
-def _side(towards: Array, system: str | None) -> str:
-    """Name the side that a view is from, by the nearest axis."""
-    axis = int(np.abs(towards).argmax())
-    falling = int(towards[axis] < 0)
-    return f"{TOWARDS[system[axis]][falling]} view" if system else f"from {'+-'[falling]}{'xyz'[axis]}"
-
-
-def _in_sight(marks: Array, surface: Surface) -> np.ndarray:
-    """Tell which marks have no part of the surface well in front of them."""
-    points = surface.sample_points(5000)
-    reach = 1.5 * surface.spacing(5000)
-    before = np.linalg.norm(marks[:, None, :2] - points[:, :2], axis=2) < reach
-    return np.asarray(~(before & (points[:, 2] > marks[:, 2:] + 4 * reach)).any(1))
-
-
-def _scale_bar(ax: Axes, scene: Scene) -> None:
-    length = rounded(ax.dataLim.width / 6)
-    label = f"{length:g} {scene.axes.units}"
-    bar = AnchoredSizeBar(ax.transData, length, label, "lower left", frameon=False, pad=0, borderpad=0, sep=2)
-    bar.txt_label.get_children()[0].set(fontsize=6.5, parse_math=False)
-    ax.add_artist(bar)
+def _sd_label(scene: Scene) -> str:
+    return f"sd inward and outward ({scene.axes.units})"

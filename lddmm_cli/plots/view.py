@@ -1,4 +1,7 @@
-"""Draw marks in space, seen along one axis. A 3-D shape is drawn as three such views."""
+"""Draw marks in space, seen along one axis. A 3-D shape is drawn as three such views.
+
+Sizes of markers and widths of lines are in points. They, and the limits here, are judgements of what looks clear.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +12,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
 from scipy.ndimage import gaussian_filter
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices
 from .names import NameLabels
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
@@ -22,32 +25,53 @@ RED = "#d55e00"
 GREEN = "#009e73"
 PINK = "#cc79a7"
 LAYER_COLOURS = (RED, GREEN, PINK, ORANGE)
+
+# A colour and a marker: for each of x, y and z, and for each group of shapes
 AXIS_MARKS = (BLUE, "o"), (ORANGE, "s"), (GREEN, "^")
 GROUP_MARKS = (BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PINK, "D"), (RED, "v"), (SKY, "P"), (BLACK, "X"), (GREY, "*")
-_MOST_POINTS = 500_000  # In a cloud. More add time, and nothing to see.
+
+_MAX_CLOUD_POINTS = 500_000  # More add time, and nothing to see.
+_MAX_CLOUD_OUTLINES = 300  # Shapes in a cloud, if their landmarks are joined into curves
+_MAX_CLOUD_SHAPES = 1000  # Shapes in a cloud of loose points
+_MAX_FULL_SIZE_MARKERS = 500  # Markers shrink on a shape that has more landmarks.
+_ELLIPSE_POINTS = 49  # Round an ellipse, with the first repeated
+_DENSITY_CELLS = 300  # Along the longer side of a histogram
+_POINTS_PER_INCH = 72
 
 
-def _shrunk(size: float, landmarks: int) -> float:
-    """Return a marker's size, so that thousands of them do not make one blot."""
-    return size * float(np.clip(np.sqrt(500 / max(landmarks, 1)), 0.2, 1))
+def layer_colour(index: int) -> str:
+    """Return the colour of the noise layer at `index`. The colours repeat if there are many layers."""
+    return LAYER_COLOURS[index % len(LAYER_COLOURS)]
+
+
+def _marker_size(full_size: float, landmark_count: int) -> float:
+    """Return a marker's size, reduced so that thousands of them do not make one blot."""
+    shrinkage = np.sqrt(_MAX_FULL_SIZE_MARKERS / max(landmark_count, 1))
+    return full_size * float(np.clip(shrinkage, 0.2, 1))
 
 
 @dataclass(frozen=True)
 class View:
+    """Draw points in d dimensions on one pair of axes, by keeping two of their coordinates.
+
+    A method that is given a `label` adds an entry to the legend. Any further `style` goes to matplotlib.
+    """
+
     ax: Axes
-    axes: list[int]  # The coordinates that run across and up
-    curves: list[np.ndarray]
-    links: np.ndarray  # (links, 2)
-    names: NameLabels
+    axes: list[int]  # The two coordinates that run across and up
+    curves: list[Indices]  # Runs of landmarks that are joined by a line
+    links: Indices  # (links, 2): pairs of landmarks that are joined by a line
+    names: NameLabels  # The artist that places the names of landmarks
 
     def key(self, label: str | None, **style: Any) -> None:
-        """Add an entry for the legend."""
+        """Add an entry to the legend, with a line or marker in this `style`. An empty label adds nothing."""
         if label:
             self.ax.plot([], [], label=label, **style)
 
-    def lines(self, lines: Array, colour: str, label: str | None = None, width: float = 0.8, **style: Any) -> None:
+    def lines(self, lines: Array, colour: str, label: str | None = None, *, width: float = 0.8, **style: Any) -> None:
         """Draw polylines `(lines, points, d)`."""
-        self.ax.add_collection(LineCollection(list(lines[..., self.axes]), colors=colour, linewidths=width, **style))
+        collection = LineCollection(list(lines[..., self.axes]), colors=colour, linewidths=width, **style)
+        self.ax.add_collection(collection)
         self.key(
             label,
             color=colour,
@@ -56,89 +80,138 @@ class View:
             alpha=style.get("alpha"),
         )
 
-    def points(self, points: Array, colour: str, label: str | None = None, size: float = 3, **style: Any) -> None:
+    def points(self, points: Array, colour: str, label: str | None = None, *, size: float = 3, **style: Any) -> None:
+        """Draw a marker at each of the `points` `(..., d)`."""
         across, up = points[..., self.axes].reshape(-1, 2).T
         style = {"marker": "o", "linestyle": "", "color": colour, "markeredgewidth": 0, **style}
         self.ax.plot(across, up, markersize=size, **style)
-        self.key(label, **style | {"alpha": 1, "markersize": min(max(size, 3), 7)})
+
+        legend_style = style | {"alpha": 1, "markersize": min(max(size, 3), 7)}
+        self.key(label, **legend_style)
 
     def wires(self, shape: Array, colour: str, **style: Any) -> None:
-        for run in self.curves:
-            self.lines(shape[None, run], colour, **style)
+        """Draw the curves and links that join the landmarks of a shape `(N, d)`, without the landmarks."""
+        for curve in self.curves:
+            self.lines(shape[None, curve], colour, **style)
         if len(self.links):
             self.lines(shape[self.links], colour, **style)
 
     def shape(self, shape: Array, colour: str, label: str | None = None) -> None:
+        """Draw the landmarks of a shape `(N, d)`, with the curves and links that join them."""
         self.wires(shape, colour, width=1, zorder=3)
-        self.points(shape, colour, label, _shrunk(2.5 if len(shape) > 20 else 4.5, len(shape)), zorder=3)
+        full_size = 2.5 if len(shape) > 20 else 4.5
+        self.points(shape, colour, label, size=_marker_size(full_size, len(shape)), zorder=3)
 
     def cloud(self, shapes: Array, colour: str, label: str) -> None:
-        """Draw many shapes, faintly."""
-        loose = np.setdiff1d(np.arange(shapes.shape[1]), np.concatenate([[], *self.curves]))
-        shown = shapes[: min(300 if self.curves else 1000, max(_MOST_POINTS // shapes.shape[1], 1))]
-        alpha = float(np.clip(3 / np.sqrt(len(shown)), 0.1, 0.7))
-        for run in self.curves:
-            self.lines(shown[:, run], colour, width=0.5, alpha=alpha)
-        self.points(shown[:, loose], colour, size=_shrunk(2.2, len(loose)), alpha=min(1.6 * alpha, 1))
-        count = len(shown) if len(shown) == len(shapes) else f"first {len(shown)}"
-        self.key(
-            f"{label} ({count})", color=colour, linestyle="-" if self.curves else "", marker="" if self.curves else "."
-        )
+        """Draw many `shapes` `(n, N, d)` faintly. Of very many only the first are drawn, and the legend says so."""
+        landmark_count = shapes.shape[1]
+        max_shapes = _MAX_CLOUD_OUTLINES if self.curves else _MAX_CLOUD_SHAPES
+        max_shapes = min(max_shapes, max(_MAX_CLOUD_POINTS // landmark_count, 1))
+        drawn_shapes = shapes[:max_shapes]
+        alpha = float(np.clip(3 / np.sqrt(len(drawn_shapes)), 0.1, 0.7))
+
+        for curve in self.curves:
+            self.lines(drawn_shapes[:, curve], colour, width=0.5, alpha=alpha)
+        loose_landmarks = np.setdiff1d(np.arange(landmark_count), np.concatenate([[], *self.curves]))
+        size = _marker_size(2.2, len(loose_landmarks))
+        self.points(drawn_shapes[:, loose_landmarks], colour, size=size, alpha=min(1.6 * alpha, 1))
+
+        if len(drawn_shapes) == len(shapes):
+            label = f"{label} ({len(shapes)})"
+        else:
+            label = f"{label} (first {len(drawn_shapes)})"
+        if self.curves:
+            self.key(label, color=colour, linestyle="-", marker="")
+        else:
+            self.key(label, color=colour, linestyle="", marker=".")
 
     def ellipses(self, centres: Array, covariances: Array, colour: str, label: str | None, **style: Any) -> None:
-        """Draw the contours of one standard deviation, for covariances `(N, d, d)`."""
-        values, vectors = np.linalg.eigh(covariances[:, self.axes][:, :, self.axes])
-        turn = np.linspace(0, 2 * np.pi, 49)
-        rings = np.zeros((len(centres), len(turn), centres.shape[1]))
-        rings[..., self.axes] = ((vectors * np.sqrt(np.abs(values))[:, None]) @ [np.cos(turn), np.sin(turn)]).mT
-        self.lines(centres[:, None] + rings, colour, label, **{"width": 0.9, "zorder": 2.5} | style)
+        """Draw the contours of one standard deviation about `centres` `(N, d)`, for `covariances` `(N, d, d)`.
+
+        With V diag(w) V^T the 2 by 2 block of a covariance in this view's plane, the contour is
+        centre + V diag(sqrt(w)) (cos t, sin t).
+        """
+        variances, directions = np.linalg.eigh(covariances[:, self.axes][:, :, self.axes])
+        half_axes = directions * np.sqrt(np.abs(variances))[:, None]
+        angles = np.linspace(0, 2 * np.pi, _ELLIPSE_POINTS)
+        rings = np.zeros((len(centres), len(angles), centres.shape[1]))
+        rings[..., self.axes] = (half_axes @ [np.cos(angles), np.sin(angles)]).mT
+
+        style = {"width": 0.9, "zorder": 2.5, **style}
+        self.lines(centres[:, None] + rings, colour, label, **style)
 
     def arrows(
-        self, tails: Array, vectors: Array, colour: str, label: str | None = None, width: float = 0.9, alpha: float = 1
+        self,
+        tails: Array,
+        vectors: Array,
+        colour: str,
+        label: str | None = None,
+        *,
+        width: float = 0.9,
+        alpha: float = 1,
     ) -> None:
-        if len(tails):
-            self.ax.quiver(
-                *tails[:, self.axes].T,
-                *vectors[:, self.axes].T,
-                color=colour,
-                angles="xy",
-                scale_units="xy",
-                scale=1,
-                units="inches",
-                width=width / 72,
-                alpha=alpha,
-                headwidth=3.5,
-                headlength=4,
-                headaxislength=3.6,
-                minlength=0,
-                zorder=4,
-            )
-            self.ax.update_datalim((tails + vectors)[:, self.axes])
-            self.key(
-                label,
-                color=colour,
-                linestyle="",
-                marker="$\N{RIGHTWARDS ARROW}$",
-                markersize=10,
-                markeredgewidth=0,
-                alpha=alpha,
-            )
+        """Draw an arrow from each of the `tails` `(n, d)` along its vector `(n, d)`, in the units of the axes."""
+        if not len(tails):
+            return
+        self.ax.quiver(
+            *tails[:, self.axes].T,
+            *vectors[:, self.axes].T,
+            color=colour,
+            angles="xy",
+            scale_units="xy",
+            scale=1,
+            units="inches",
+            width=width / _POINTS_PER_INCH,
+            alpha=alpha,
+            headwidth=3.5,
+            headlength=4,
+            headaxislength=3.6,
+            minlength=0,
+            zorder=4,
+        )
+        self.ax.update_datalim((tails + vectors)[:, self.axes])
+        self.key(
+            label,
+            color=colour,
+            linestyle="",
+            marker="$\N{RIGHTWARDS ARROW}$",
+            markersize=10,
+            markeredgewidth=0,
+            alpha=alpha,
+        )
 
     def density(self, shapes: Array, label: str) -> None:
-        """Draw a smoothed histogram of all the landmarks."""
+        """Draw a smoothed histogram of all the landmarks of `shapes` `(n, N, d)`.
+
+        The smoothing is Gaussian, with a bandwidth of 1.3 s n^(-1/6) that is kept between 1 and 20 cells. Here s is
+        the root mean square of the coordinates' standard deviations.
+        """
         points = shapes[..., self.axes].reshape(-1, 2)
         points = points[~np.isnan(points[:, 0])]
-        low, high = np.percentile(points, [0.05, 99.95], axis=0)
-        cell = (high - low).max() / 300 or 1.0
-        blur = np.clip(1.3 * np.sqrt(np.nanvar(shapes, axis=0).mean()) * len(shapes) ** (-1 / 6) / cell, 1, 20)
-        edges = [np.arange(a - 3 * blur * cell, b + 3 * blur * cell, cell) for a, b in zip(low, high, strict=True)]
-        counts = gaussian_filter(np.histogram2d(points[:, 0], points[:, 1], edges)[0], blur, mode="constant")
+        lows, highs = np.percentile(points, [0.05, 99.95], axis=0)
+        cell_size = (highs - lows).max() / _DENSITY_CELLS
+        if cell_size == 0:
+            cell_size = 1.0
+
+        typical_sd = np.sqrt(np.nanvar(shapes, axis=0).mean())
+        bandwidth = 1.3 * typical_sd * len(shapes) ** (-1 / 6)
+        blur_in_cells = np.clip(bandwidth / cell_size, 1, 20)
+        margin = 3 * blur_in_cells * cell_size
+        edges = [np.arange(low - margin, high + margin, cell_size) for low, high in zip(lows, highs, strict=True)]
+        counts = np.histogram2d(points[:, 0], points[:, 1], edges)[0]
+        counts = gaussian_filter(counts, blur_in_cells, mode="constant")
+
+        # A power below 1 keeps the thinly filled cells visible.
         shades = LinearSegmentedColormap.from_list("density", ["white", SKY])
         extent = (edges[0][0], edges[0][-1], edges[1][0], edges[1][-1])
         image = self.ax.imshow(counts.T**0.7, shades, origin="lower", extent=extent, interpolation="bilinear")
-        image.sticky_edges.x[:] = image.sticky_edges.y[:] = []
+
+        # An image would otherwise fix the limits of the axes at its own edges.
+        image.sticky_edges.x[:] = []
+        image.sticky_edges.y[:] = []
         self.ax.set_autoscale_on(True)
         self.key(label, color=SKY, linestyle="", marker="s", markersize=8, alpha=0.6)
 
     def name(self, points: Array, names: list[str]) -> None:
+        """Write a name beside each of the `points` `(n, d)`, where there is room for it."""
         self.names.add(points[:, self.axes], names)
