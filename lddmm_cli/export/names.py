@@ -1,5 +1,6 @@
-"""Define the parts that `export` writes. The command lists them in its help, before any numerical library is loaded."""
+"""Name the parts that `export` writes. The command lists them in its help, before any numerical library is loaded."""
 
+# The parts that only a result has
 EXPORTS_OF_RESULTS = (
     "template",
     "effects",
@@ -16,6 +17,8 @@ EXPORTS_OF_RESULTS = (
     "landmarks",
     "matches",
 )
+
+# All the parts. The first need only shapes, so a landmark file or a config has them too.
 EXPORTS = (
     "shapes",
     "unit-size",

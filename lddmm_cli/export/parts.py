@@ -3,8 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..inference.diagnostics.atypicality import Atypicality
 from ..io.landmarks import Landmarks
 from ..io.results.file import ResultFile
 from ..stats.descriptive import PrincipalComponents
@@ -14,7 +16,8 @@ from . import study_tables
 from .request import ExportRequest, chosen_rows
 from .study_tables import Columns
 
-_COMPONENTS = 10
+_TABLE_COMPONENTS = 10  # The most principal components in the part "table". A round number, not tuned
+
 # The parts that are made from a sample's shapes and covariates
 FROM_SHAPES = "shapes", "scores", "table", "group-means", *study_tables.OF_SHAPES
 
@@ -23,40 +26,56 @@ class ScoredShapes(NamedTuple):
     """Hold shapes, and perhaps columns with a score for each. A CSV has the scores in the place of the shapes."""
 
     landmarks: Landmarks
-    scores: Columns
+    scores: Columns  # Empty if there are none
 
 
 def part_of_result(result: ResultFile, request: ExportRequest, shapes: Landmarks | None) -> Columns | ScoredShapes:
-    """Build a part of a result. For a part in `FROM_SHAPES`, `shapes` are the result's, with the wanted covariates."""
+    """Return the part of a result that a request names, as a table or as shapes.
+
+    For a part in `FROM_SHAPES`, `shapes` are the result's, with the wanted covariates. For any other they are None.
+    """
     what = request.what
     if what in study_tables.OF_TESTS:
         anova = result.need(result.anova, f"--what {what}", "test -o")
         return study_tables.OF_TESTS[what](anova)
     if what == "matches":
-        return _matches(result)
+        return _match_table(result)
     if what == "asymmetry-sizes":
         return study_tables.asymmetry_sizes(result)
 
     landmarks = shapes or _stored_landmarks(result, what)
     has_scores = what == "scores" or (what == "table" and result.likelihoods)
-    scores = _scores(result) if has_scores else {}
+    scores = _score_columns(result) if has_scores else {}
     if request.rank or request.shape:
         rows = chosen_rows(result, request)
         landmarks = landmarks.take(rows)
-        scores = {title: [column[row] for row in rows] for title, column in scores.items()}
+        scores = _take_rows(scores, rows)
     return part_of_shapes(landmarks, request, scores)
 
 
 def part_of_shapes(landmarks: Landmarks, request: ExportRequest, scores: Columns) -> Columns | ScoredShapes:
-    """Build a part that needs only shapes and their covariates, and any `scores` that a model gave them."""
+    """Return a part that needs only shapes and their covariates, and any `scores` that a model gave them.
+
+    A part that is not derived from the shapes is the `landmarks` themselves, with the scores.
+    """
     if request.what == "table":
-        return {"shape": landmarks.names, **_table(landmarks, scores)}
+        return {"shape": landmarks.names, **_specimen_columns(landmarks, scores)}
     if request.what == "group-means":
-        return ScoredShapes(study_tables.group_means(landmarks, request.by), {})
+        return ScoredShapes(study_tables.group_means(landmarks, request.by), scores={})
     if request.what not in study_tables.OF_SHAPES:
         return ScoredShapes(landmarks, scores)
-    derived = study_tables.OF_SHAPES[request.what](landmarks)
-    return derived if isinstance(derived, dict) else ScoredShapes(derived, {})
+
+    part = study_tables.OF_SHAPES[request.what](landmarks)
+    if isinstance(part, dict):
+        return part
+    return ScoredShapes(part, scores={})
+
+
+def _take_rows(table: Columns, rows: list[int]) -> Columns:
+    taken = {}
+    for title, column in table.items():
+        taken[title] = [column[row] for row in rows]
+    return taken
 
 
 def _stored_landmarks(result: ResultFile, what: str) -> Landmarks:
@@ -64,66 +83,123 @@ def _stored_landmarks(result: ResultFile, what: str) -> Landmarks:
     if what == "template":
         return result.template
     if what == "landmarks":
-        result.need(result.registration, "--what landmarks", "register")
-        if not (carried := result.carried):
-            raise InputError(
-                f"{result.name} has no landmarks to carry, since register.landmarks gave none. For the registered "
-                "points, give --what shapes"
-            )
-        return Landmarks(carried.points, result.names, carried.labels, result.coordinate_system)
+        return _carried_landmarks(result)
     if what == "asymmetry":
         return study_tables.asymmetry(result)
     if what == "completed":
-        return result.named(result.need(result.completed, "--what completed", "bridge").mean, result.names)
+        completed = result.need(result.completed, "--what completed", "bridge")
+        return result.named(completed.mean, result.names)
     return study_tables.effects(result)
 
 
-def _matches(result: ResultFile) -> study_tables.Columns:
-    found = result.need(result.registration, "--what matches", "register, or bridge on scans")
-    columns = {"shape": np.array(result.names), "failure": np.array(found.failure), "mirrored": found.mirrored}
-    columns |= {
-        x: getattr(found, x) for x in ("to_specimen", "from_specimen", "worst", "radius", "deformation", "folded")
+def _carried_landmarks(result: ResultFile) -> Landmarks:
+    """Return the landmarks that a registration carried from its template to each specimen."""
+    result.need(result.registration, "--what landmarks", "register")
+    carried = result.carried
+    if not carried:
+        raise InputError(
+            f"{result.name} has no landmarks to carry, since register.landmarks gave none. For the registered "
+            "points, give --what shapes"
+        )
+    return Landmarks(carried.points, result.names, carried.labels, result.coordinate_system)
+
+
+def _match_table(result: ResultFile) -> Columns:
+    """Return the measures of each specimen's match in a registration, the worst first."""
+    registration = result.need(result.registration, "--what matches", "register, or bridge on scans")
+    columns: dict[str, NDArray[Any]] = {
+        "shape": np.array(result.names),
+        "failure": np.array(registration.failure),
+        "mirrored": registration.mirrored,
+        "to_specimen": registration.to_specimen,
+        "from_specimen": registration.from_specimen,
+        "worst": registration.worst,
+        "radius": registration.radius,
+        "deformation": registration.deformation,
+        "folded": registration.folded,
     }
-    columns |= {f"dice_{label}": x for label, x in zip(found.labels, found.dice.T, strict=True)}
-    return {title: values[found.ranking].tolist() for title, values in columns.items()}
+    for label, overlaps in zip(registration.labels, registration.dice.T, strict=True):
+        columns[f"dice_{label}"] = overlaps
+
+    worst_first = registration.ranking
+    return {title: values[worst_first].tolist() for title, values in columns.items()}
 
 
-def _table(landmarks: Landmarks, scores: dict[str, list[Any]]) -> dict[str, list[Any]]:
-    """Return the covariates, sizes among them; the principal components; and the model's `scores` of each shape."""
-    table = {title: list(map(_typed, cells)) for title, cells in landmarks.covariates.items() if title != "shape"}
-    components = PrincipalComponents.of(landmarks.shapes, _COMPONENTS).scores.T
-    for title, values in [*((f"PC{i + 1}", x.tolist()) for i, x in enumerate(components)), *scores.items()]:
-        table[f"slddmm_{title}" if title in table else title] = values
+def _specimen_columns(landmarks: Landmarks, scores: Columns) -> Columns:
+    """Return each shape's covariates, sizes among them; its principal components; and the model's `scores` of it.
+
+    A computed column whose title is taken gets the prefix slddmm_.
+    """
+    table: Columns = {}
+    for title, cells in landmarks.covariates.items():
+        if title != "shape":
+            table[title] = [_cell_value(cell) for cell in cells]
+
+    component_scores = PrincipalComponents.of(landmarks.shapes, _TABLE_COMPONENTS).scores
+    computed_columns = [*study_tables.component_columns(component_scores).items(), *scores.items()]
+    for title, values in computed_columns:
+        if title in table:
+            title = f"slddmm_{title}"
+        table[title] = values
     return table
 
 
-def _typed(cell: str) -> str | float:
-    """An empty cell is written as NA, and a number with a sign must not be guarded as a formula would be."""
-    return float(cell or "nan") if not cell or (cell[0] in "+-" and is_numeral(cell)) else cell
+def _cell_value(cell: str) -> str | float:
+    """Return a covariate's cell as it is to be written: NaN if it is empty, a float if it is a signed number, or as is.
+
+    NaN is written as NA. Left as text, a number with a sign would be guarded as a spreadsheet's formula is.
+    """
+    if not cell:
+        return float("nan")
+    if cell[0] in "+-" and is_numeral(cell):
+        return float(cell)
+    return cell
 
 
-def _scores(result: ResultFile) -> dict[str, list[Any]]:
-    found = result.need(result.likelihoods, "--what scores", "bridge, fit-linear or fit-em")
-    unusual = result.atypicality
-    rivals = result.rivals
+def _score_columns(result: ResultFile) -> Columns:
+    """Return all that a result records of each shape: its likelihood, its atypicality and its part in the fit."""
+    likelihoods = result.need(result.likelihoods, "--what scores", "bridge, fit-linear or fit-em")
+    atypicality = result.atypicality
     prefix = wording_of(result.model).score_prefix
-    columns = {prefix + name: values[result.units] for name, values in found._asdict().items() if name != "rung"}
-    if unusual:
-        columns |= {"percentile": unusual.percentile, "distance": unusual.distance}
-    if unusual and unusual.patch_departure is not None:
-        peaks = np.abs(np.nan_to_num(unusual.patch_departure)).argmax(1)
-        columns["patch_percentile"] = unusual.patch_percentile
-        columns["patch_z"] = unusual.patch_departure[np.arange(len(peaks)), peaks]
-        columns["patch_peak"] = np.array(result.landmark_names)[peaks]
-    if matches := result.registration:
-        columns |= {"partial": matches.partial, "match_failure": np.array(matches.failure)}
+
+    # A likelihood belongs to a unit, which is a shape or a subject. Each shape gets that of its unit.
+    columns: dict[str, NDArray[Any] | None] = {}
+    for name, values in likelihoods._asdict().items():
+        if name != "rung":
+            columns[prefix + name] = values[result.units]
+
+    if atypicality:
+        columns |= _atypicality_columns(result, atypicality)
+    registration = result.registration
+    if registration:
+        columns["partial"] = registration.partial
+        columns["match_failure"] = np.array(registration.failure)
     columns["held_out"] = result.split
+    rivals = result.rivals
     if rivals:
-        columns |= {f"{name}_log_likelihood": getattr(rivals, name) for name in ("ppca", "blend", "linearised")}
+        columns["ppca_log_likelihood"] = rivals.ppca
+        columns["blend_log_likelihood"] = rivals.blend
+        columns["linearised_log_likelihood"] = rivals.linearised
     columns["fitted"] = result.fitted
-    if unusual:
-        labels = np.array(result.landmark_names)
-        columns["departing_landmarks"] = np.array(
-            [" | ".join(labels[unusual.departing(x)]) for x in range(len(result.units))]
-        )
-    return {name: values.tolist() for name, values in columns.items() if values is not None}
+    if atypicality:
+        columns["departing_landmarks"] = _departing_landmark_names(result, atypicality)
+    return {title: values.tolist() for title, values in columns.items() if values is not None}
+
+
+def _atypicality_columns(result: ResultFile, atypicality: Atypicality) -> dict[str, NDArray[Any] | None]:
+    """Return each shape's percentile and distance, and on a surface the percentile, z and place of its worst patch."""
+    columns: dict[str, NDArray[Any] | None] = {"percentile": atypicality.percentile, "distance": atypicality.distance}
+    patch_z = atypicality.patch_departure
+    if patch_z is not None:
+        peaks = np.abs(np.nan_to_num(patch_z)).argmax(1)
+        columns["patch_percentile"] = atypicality.patch_percentile
+        columns["patch_z"] = patch_z[np.arange(len(peaks)), peaks]
+        columns["patch_peak"] = np.array(result.landmark_names)[peaks]
+    return columns
+
+
+def _departing_landmark_names(result: ResultFile, atypicality: Atypicality) -> NDArray[np.str_]:
+    """Return, for each shape, the names of the landmarks that depart most, in one cell."""
+    names = np.array(result.landmark_names)
+    cells = [" | ".join(names[atypicality.departing(row)]) for row in range(len(result.units))]
+    return np.array(cells)

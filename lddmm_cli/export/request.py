@@ -1,4 +1,4 @@
-"""Define which part of a result is wanted, and refuse options and outputs that do not suit it."""
+"""Say which part of a result is wanted, and refuse options and outputs that do not suit it."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,41 +12,49 @@ from . import study_tables
 from .meshes import MESH_ENDINGS, is_mesh
 from .names import EXPORTS
 
-_ENDINGS = writers.LANDMARK_ENDINGS
+# The parts that are plain tables, which only a CSV holds
 TABLES = "table", "eigenvalues", "components", "matches", "asymmetry-sizes", *study_tables.OF_TESTS
-_BY_SHAPE = "shapes", "scores", "completed", "departures", "landmarks"
+_PARTS_BY_SHAPE = "shapes", "scores", "completed", "departures", "landmarks"  # One shape of these can be chosen.
+_UNRANKED_PARTS = "template", "effects", "modes", "asymmetry"  # The rows of these are not the result's shapes.
 
 
 class ExportRequest(NamedTuple):
     """Say what is to be exported, and how. The fields are the options of `slddmm export`."""
 
-    what: str
-    rank: bool = False
-    wide: bool = False
-    by: str | None = None
-    shape: str | None = None
-    columns: Sequence[str] = ()
+    what: str  # The part, one of `EXPORTS`
+    rank: bool = False  # Whether the most unusual shapes come first
+    wide: bool = False  # Whether a CSV has a row for each shape, and not for each landmark
+    by: str | None = None  # The covariate whose groups are averaged, for "group-means"
+    shape: str | None = None  # The name or the position of the one shape to export
+    columns: Sequence[str] = ()  # The covariates to put in a "table"
 
 
 def usual_part(result: ResultFile, output: Path | None) -> str:
+    """Return the part that is exported when none is named, from what the result holds and the output's format."""
     if output and is_mesh(output):
-        return "completed" if result.completed else "shapes" if result.samples else "template"
+        if result.completed:
+            return "completed"
+        return "shapes" if result.samples else "template"
     if result.is_registration:
         return "landmarks" if result.carried else "matches"
     if result.anova:
         return "anova" if result.anova.terms else "symmetry"
-    return "template" if result.fit else "shapes" if result.samples else "scores"
+    if result.fit:
+        return "template"
+    return "shapes" if result.samples else "scores"
 
 
 def chosen_rows(result: ResultFile, request: ExportRequest) -> list[int]:
+    """Return the rows of the shapes to export: the one that was named, or all, by atypicality if they are ranked."""
     if request.shape:
         return [chosen_row(result.names, request.shape)]
     if not request.rank:
         return list(range(len(result.names)))
-    order = result.need(result.atypicality, "--rank", "bridge").ranking
-    if request.what in ("template", "effects", "modes", "asymmetry"):
+
+    atypicality = result.need(result.atypicality, "--rank", "bridge")
+    if request.what in _UNRANKED_PARTS:
         raise InputError(f"--rank orders shapes, which --what {request.what} has not. Choose another --what")
-    return order.tolist()
+    return atypicality.ranking.tolist()
 
 
 def require_suitable(request: ExportRequest, output: Path | None) -> None:
@@ -57,22 +65,22 @@ def require_suitable(request: ExportRequest, output: Path | None) -> None:
         raise InputError("--by is for --what group-means")
     if request.columns and request.what != "table":
         raise InputError("--columns is for --what table")
-    if request.shape and request.what not in _BY_SHAPE:
-        raise InputError(f"--shape is for --what {' or '.join(_BY_SHAPE)}")
-    if output:
-        _require_ending(output, _endings(request))
+    if request.shape and request.what not in _PARTS_BY_SHAPE:
+        raise InputError(f"--shape is for --what {' or '.join(_PARTS_BY_SHAPE)}")
+
+    endings = _suitable_endings(request)
+    if output and not output.name.lower().endswith(endings):
+        raise InputError(f"the output {output} must end in {' or '.join(endings)}")
 
 
-def _endings(request: ExportRequest) -> tuple[str, ...]:
+def _suitable_endings(request: ExportRequest) -> tuple[str, ...]:
+    """Return the endings of the formats that can hold the requested part."""
     if request.wide or request.what in TABLES:
-        return _ENDINGS[:1]
+        return (".csv",)
     if request.what in ("modes", "departures"):
-        return _ENDINGS[:1] + MESH_ENDINGS
+        return (".csv", *MESH_ENDINGS)
     if request.what in ("loadings", "landmarks", "asymmetry"):
-        return _ENDINGS
-    return _ENDINGS[:2] if request.what == "scores" else _ENDINGS + MESH_ENDINGS
-
-
-def _require_ending(output: Path, known: tuple[str, ...]) -> None:
-    if not output.name.lower().endswith(known):
-        raise InputError(f"the output {output} must end in {' or '.join(known)}")
+        return writers.LANDMARK_ENDINGS
+    if request.what == "scores":
+        return (".csv", ".tps")
+    return (*writers.LANDMARK_ENDINGS, *MESH_ENDINGS)

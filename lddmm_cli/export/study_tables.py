@@ -1,11 +1,17 @@
-"""Build what a study exports besides shapes and scores: components, means, effects and the tables of `test`."""
+"""Build what a study exports besides shapes and scores: components, means, effects and the tables of `slddmm test`.
+
+A table is a list of cells for each title. Displacements, such as loadings and effects, are exported as if they were
+shapes, so that any landmark format can hold them.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..core.arrays import Array
 from ..errors import InputError
 from ..io.landmarks import Landmarks
 from ..io.lookup import column_named
@@ -15,109 +21,162 @@ from ..stats.descriptive import Allometry, PrincipalComponents, at_unit_size, me
 from ..stats.design import levels_of
 from ..stats.symmetry import Asymmetry
 
-Columns = dict[str, list[Any]]
+Columns = dict[str, list[Any]]  # A table: the cells of each column, by its title
+
+_NO_COMPARED_GROUPS = "had no factor whose groups were compared"
 
 
 def eigenvalues(data: Landmarks) -> Columns:
-    found = PrincipalComponents.of(data.shapes)
-    columns = {"variance": found.variances, "share": found.shares, "cumulative": found.shares.cumsum()}
-    return {"component": _components(len(found.shares)), **{key: x.tolist() for key, x in columns.items()}}
+    """Return a table of the shapes' principal components: each one's variance, share and cumulative share."""
+    principal = PrincipalComponents.of(data.shapes)
+    return {
+        "component": _component_names(len(principal.shares)),
+        "variance": principal.variances.tolist(),
+        "share": principal.shares.tolist(),
+        "cumulative": principal.shares.cumsum().tolist(),
+    }
 
 
 def components(data: Landmarks) -> Columns:
+    """Return a table of each shape's scores on all the principal components. A shape without landmarks has NaN."""
     scores = PrincipalComponents.of(data.shapes).scores
     scores[data.empty] = np.nan
-    return {"shape": data.names, **dict(zip(_components(scores.shape[1]), scores.T.tolist(), strict=True))}
+    return {"shape": data.names, **component_columns(scores)}
 
 
-def _components(count: int) -> list[str]:
-    return [f"PC{i + 1}" for i in range(count)]
+def component_columns(scores: Array) -> Columns:
+    """Return scores `(shapes, components)` as columns with the titles PC1, PC2 and so on."""
+    titles = _component_names(scores.shape[1])
+    return dict(zip(titles, scores.T.tolist(), strict=True))
 
 
-def _like(data: Landmarks, shapes: Any, names: Sequence[str]) -> Landmarks:
+def _component_names(count: int) -> list[str]:
+    return [f"PC{number}" for number in range(1, count + 1)]
+
+
+def _with_other_shapes(data: Landmarks, shapes: ArrayLike, names: Sequence[str]) -> Landmarks:
+    """Return other `shapes` and their `names`, with the labels and the frame of `data`, but no covariates."""
     return replace(data, shapes=np.array(shapes), names=list(names), covariates={})
 
 
 def loadings(data: Landmarks) -> Landmarks:
+    """Return the shapes' principal axes, each a displacement of unit length, as shapes named PC1, PC2 and so on."""
     axes = PrincipalComponents.of(data.shapes).axes
-    return _like(data, axes, _components(len(axes)))
+    return _with_other_shapes(data, axes, _component_names(len(axes)))
 
 
 def group_means(data: Landmarks, by: str | None) -> Landmarks:
+    """Return the mean shape of each group in the covariate `by`, named after its group. Refuse a missing `by`."""
     if not by:
         raise InputError("--what group-means needs --by, the column of groups")
-    cells = np.array(data.covariates[column_named(by, data.covariates, "--by")])
+    title = column_named(by, data.covariates, "--by")
+    cells = np.array(data.covariates[title])
     groups = levels_of(cells.tolist())
-    return _like(data, [mean_shape(data.shapes[cells == x]) for x in groups], groups)
+    means = [mean_shape(data.shapes[cells == group]) for group in groups]
+    return _with_other_shapes(data, means, groups)
 
 
 def effects(result: ResultFile) -> Landmarks:
-    found = result.need(result.effects, "--what effects", "test, fit-linear or fit-em, with --effects")
-    return _like(result.template, found.moves, [column.label for column in found.design.columns])
+    """Return the landmarks' displacement for one unit of each column of the design, as shapes named by the columns."""
+    fitted_effects = result.need(result.effects, "--what effects", "test, fit-linear or fit-em, with --effects")
+    labels = [column.label for column in fitted_effects.design.columns]
+    return _with_other_shapes(result.template, fitted_effects.moves, labels)
 
 
 def size_corrected(data: Landmarks) -> Landmarks:
-    found = Allometry.of(data.shapes, data.covariates)
-    return replace(
-        data, shapes=data.shapes - np.multiply.outer(found.log_sizes - np.nanmean(found.log_sizes), found.slope)
-    )
+    """Return the shapes without their allometry: y - (log size - mean log size) * slope, for each shape y."""
+    allometry = Allometry.of(data.shapes, data.covariates)
+    centred_log_sizes = allometry.log_sizes - np.nanmean(allometry.log_sizes)
+    size_effects = np.multiply.outer(centred_log_sizes, allometry.slope)
+    return replace(data, shapes=data.shapes - size_effects)
 
 
 def unit_size(data: Landmarks) -> Landmarks:
+    """Return the shapes, each scaled to a centroid size of 1."""
     return replace(data, shapes=at_unit_size(data.shapes))
 
 
-def _columns(rows: Sequence[Row], why_none: str = "had no factor whose groups were compared") -> Columns:
-    if not rows:
-        raise InputError(f"the test {why_none}")
-    return {key: [row.get(key, np.nan) for row in rows] for key in rows[0]}
-
-
 def asymmetry(result: ResultFile) -> Landmarks:
-    found = _asymmetry(result)
-    return result.named(found.differences, found.names)
+    """Return each specimen's departure from symmetry, as a shape with the specimen's name."""
+    asymmetries = _require_asymmetry(result)
+    return result.named(asymmetries.differences, asymmetries.names)
 
 
 def asymmetry_sizes(result: ResultFile) -> Columns:
-    """Measure each specimen's asymmetry, as a root mean square over the landmarks that show it."""
-    found = _asymmetry(result)
-    parts = {"asymmetry": found.differences, "fluctuating": found.fluctuating}
-    squares = {title: np.ma.masked_invalid(np.sum(x**2, axis=2)).mean(1) for title, x in parts.items()}
-    return {"shape": found.names, **{title: np.sqrt(x.filled(np.nan)).tolist() for title, x in squares.items()}}
+    """Return a table of the size of each specimen's whole asymmetry, and of its fluctuating part.
+
+    A size is a root mean square distance, over the landmarks that show the asymmetry.
+    """
+    asymmetries = _require_asymmetry(result)
+    return {
+        "shape": asymmetries.names,
+        "asymmetry": _rms_lengths(asymmetries.differences).tolist(),
+        "fluctuating": _rms_lengths(asymmetries.fluctuating).tolist(),
+    }
 
 
-def _asymmetry(result: ResultFile) -> Asymmetry:
+def _rms_lengths(moves: Array) -> Array:
+    """Return `(n,)`: the root mean square length of each of the `moves` `(n, N, d)`, passing over NaN."""
+    squared_lengths = np.ma.masked_invalid(np.sum(moves**2, axis=2))
+    return np.sqrt(squared_lengths.mean(1).filled(np.nan))
+
+
+def _require_asymmetry(result: ResultFile) -> Asymmetry:
     if not result.asymmetry:
         raise InputError(f"{result.name} has no asymmetry. That takes data.pairs, or data.side with data.subject")
     return result.asymmetry
 
 
-def symmetry(found: Anova) -> Columns:
-    return _columns(found.symmetry, "had no symmetry table, which takes data.pairs or data.side")
+def symmetry(tests: Anova) -> Columns:
+    """Return the table of the ANOVA of symmetry, or refuse a test that has none."""
+    return _rows_to_columns(tests.symmetry, why_empty="had no symmetry table, which takes data.pairs or data.side")
 
 
-def anova(found: Anova) -> Columns:
-    return _columns(found.terms and [*found.terms, found.residual, *found.strata, found.total], "had no effects")
-
-
-def pairwise(found: Anova) -> Columns:
+def anova(tests: Anova) -> Columns:
+    """Return the ANOVA table: its terms, residual, error strata and total. Refuse a test that had no terms."""
     rows = []
-    for term, pairs in found.pairwise.items():
-        for means, spreads in zip(pairs, found.disparity[term]["pairs"], strict=True):
-            disparity = {"disparity_difference": spreads["difference"], "disparity_p": spreads["p"]}
-            rows.append({"term": term, **means, "where": " | ".join(means["where"]), **disparity})
-    return _columns(rows)
+    if tests.terms:
+        rows = [*tests.terms, tests.residual, *tests.strata, tests.total]
+    return _rows_to_columns(rows, why_empty="had no effects")
 
 
-def disparity(found: Anova) -> Columns:
-    rows = [
-        {"term": term, "group": group, "variance": variance, "p": x["p"]}
-        for term, x in found.disparity.items()
-        for group, variance in x["variances"].items()
-    ]
-    return _columns(rows)
+def pairwise(tests: Anova) -> Columns:
+    """Return a table with a row for each two groups of each factor, which compares their means and their disparity."""
+    rows = []
+    for term, mean_comparisons in tests.pairwise.items():
+        disparity_comparisons = tests.disparity[term]["pairs"]
+        for of_means, of_disparity in zip(mean_comparisons, disparity_comparisons, strict=True):
+            row = {"term": term, **of_means}
+            row["where"] = " | ".join(of_means["where"])
+            row["disparity_difference"] = of_disparity["difference"]
+            row["disparity_p"] = of_disparity["p"]
+            rows.append(row)
+    return _rows_to_columns(rows, why_empty=_NO_COMPARED_GROUPS)
 
 
+def disparity(tests: Anova) -> Columns:
+    """Return a table of the variance of each group of each factor, with the factor's p value for a difference."""
+    rows = []
+    for term, comparison in tests.disparity.items():
+        for group, variance in comparison["variances"].items():
+            rows.append({"term": term, "group": group, "variance": variance, "p": comparison["p"]})
+    return _rows_to_columns(rows, why_empty=_NO_COMPARED_GROUPS)
+
+
+def _rows_to_columns(rows: Sequence[Row], *, why_empty: str) -> Columns:
+    """Return a column for each key of the first row, with NaN where a later row lacks it.
+
+    Having no rows is refused, with a message that `why_empty` ends.
+    """
+    if not rows:
+        raise InputError(f"the test {why_empty}")
+    table = {}
+    for title in rows[0]:
+        table[title] = [row.get(title, np.nan) for row in rows]
+    return table
+
+
+# The function that builds each part that is derived from shapes alone
 OF_SHAPES: dict[str, Callable[[Landmarks], Columns | Landmarks]] = {
     "eigenvalues": eigenvalues,
     "components": components,
@@ -125,4 +184,6 @@ OF_SHAPES: dict[str, Callable[[Landmarks], Columns | Landmarks]] = {
     "size-corrected": size_corrected,
     "unit-size": unit_size,
 }
+
+# The function that builds each table of `slddmm test`
 OF_TESTS = {"anova": anova, "pairwise": pairwise, "disparity": disparity, "symmetry": symmetry}

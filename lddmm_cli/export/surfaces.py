@@ -1,4 +1,7 @@
-"""Build the parts of a result that are values on a surface, as the figures show them."""
+"""Build the parts of a result that are values on a surface, as the figures show them.
+
+A displacement is exported both as a vector, and as its part along the surface's normals, which is called outward.
+"""
 
 import re
 from collections.abc import Mapping
@@ -18,76 +21,110 @@ from .study_tables import Columns
 OF_SPECIMENS = "departures", "completed"  # These parts have a surface for each specimen.
 _ONLY_ON_SURFACES = "modes", "departures"
 _ALSO_ON_SURFACES = "template", "effects", "completed"  # In a file of landmarks, these are plain coordinates.
-_MODES = 10
+_MAX_MODES = 10  # A round number, not tuned
 
 
 def is_on_surface(what: str, as_mesh: bool) -> bool:
-    """Tell whether a part is values on a surface, given whether it is to be written as a mesh."""
+    """Tell whether the part `what` is values on a surface, given whether it is to be written as a mesh."""
     return what in _ONLY_ON_SURFACES or (as_mesh and what in _ALSO_ON_SURFACES)
 
 
-def model_surface(shown: ShownSurface, what: str) -> ValuedSurface:
-    """Return the template with its spread, or the mean shape with the `modes` or the `effects` on it."""
+def model_surface(surfaces: ShownSurface, what: str) -> ValuedSurface:
+    """Return the surface of the part `what`, which is "template", "modes" or "effects".
+
+    The template has the shapes' standard deviation along the normals, if that is known. Modes and effects are
+    displacements of the mean surface.
+    """
     if what == "template":
-        return ValuedSurface(what, shown.template, _spread(shown))
-    values = _modes(shown) if what == "modes" else _effects(shown)
-    return ValuedSurface(what, shown.mean, values)
+        spread = {} if surfaces.spread is None else {"normal_sd": surfaces.spread}
+        return ValuedSurface(what, surfaces.template, spread)
+    values = _mode_values(surfaces) if what == "modes" else _effect_values(surfaces)
+    return ValuedSurface(what, surfaces.mean, values)
 
 
-def _spread(shown: ShownSurface) -> dict[str, Array]:
-    return {} if shown.spread is None else {"normal_sd": shown.spread}
+def _displacement_values(surfaces: ShownSurface, name: str, move: Array) -> dict[str, Array]:
+    """Return how a `move` `(N, d)` of the landmarks displaces the mean surface: outward, and as vectors."""
+    displacement = surfaces.displacement(move)
+    return {f"{name}_outward": displacement.heights, name: displacement.vectors}
 
 
-def _moved(shown: ShownSurface, name: str, move: Array) -> dict[str, Array]:
-    found = shown.displacement(move)
-    return {f"{name}_outward": found.heights, name: found.vectors}
+def _mode_values(surfaces: ShownSurface) -> dict[str, Array]:
+    """Return the displacement by one standard deviation of each of the model's leading modes."""
+    surfaces.result.require_model()
+    values: dict[str, Array] = {}
+    for number, mode in enumerate(modes_of(surfaces.result, _MAX_MODES).modes, start=1):
+        values |= _displacement_values(surfaces, f"mode{number}", mode)
+    return values
 
 
-def _modes(shown: ShownSurface) -> dict[str, Array]:
-    shown.result.require_model()
-    modes = modes_of(shown.result, _MODES).modes
-    return {key: x for i, mode in enumerate(modes) for key, x in _moved(shown, f"mode{i + 1}", mode).items()}
+def _effect_values(surfaces: ShownSurface) -> dict[str, Array]:
+    """Return the displacement by each contrast; and if the points were tested, its term's p values and significance."""
+    result = surfaces.result
+    effects = result.need(result.effects, "--what effects", "test, fit-linear or fit-em, with --effects")
+    columns_and_contrasts = zip(effects.design.columns, contrasts_of(result), strict=True)
 
+    values: dict[str, Array] = {}
+    for number, (column, contrast) in enumerate(columns_and_contrasts, start=1):
+        name = re.sub(r"\W+", "_", column.label).strip("_")
+        if not name:
+            name = "effect"
+        if name in values:
+            name = f"{name}_{number}"
+        values |= _displacement_values(surfaces, name, contrast.move)
 
-def _effects(shown: ShownSurface) -> dict[str, Array]:
-    result = shown.result
-    values = dict[str, Array]()
-    design = result.need(result.effects, "--what effects", "test, fit-linear or fit-em, with --effects").design
-    for index, (column, contrast) in enumerate(zip(design.columns, contrasts_of(result), strict=True)):
-        name = re.sub(r"\W+", "_", column.label).strip("_") or "effect"
-        values |= _moved(shown, name := f"{name}_{index + 1}" if name in values else name, contrast.move)
-        if (significant := shown.significant(contrast.significant)) is not None and result.landmark_p is not None:
-            values |= {f"{name}_p": result.landmark_p[contrast.term], f"{name}_significant": significant.astype(float)}
+        is_significant = surfaces.significant(contrast.significant)
+        if is_significant is not None and result.landmark_p is not None:
+            values[f"{name}_p"] = result.landmark_p[contrast.term]
+            values[f"{name}_significant"] = is_significant.astype(float)
     return values
 
 
 def specimen_surfaces(
-    shown: ShownSurface, motions: Mapping[int, Motion | None], found: Atypicality | None
+    surfaces: ShownSurface, motions: Mapping[int, Motion | None], atypicality: Atypicality | None
 ) -> list[ValuedSurface]:
-    """Return the surfaces of the specimens in some rows, with their departures if an atypicality is given.
+    """Return the surfaces of some specimens, with their gaps filled in, each in its own coordinates.
 
-    Each row's motion puts it back in its own coordinates, so that it lies on its scan. A forecast has none.
+    Parameters
+    ----------
+    surfaces
+        The result's surface. Unless it is lent, the values say which points were predicted, and with what sd.
+    motions
+        For the row of each wanted specimen, the motion that puts it back on its scan. A forecast has None.
+    atypicality
+        If it is given, the values include each point's outward departure, and any z of its patch.
     """
-    surfaces = []
-    for row, back in motions.items():
-        own = shown.specimen(row, found)
-        name = shown.result.names[row]
-        size = back.size if back else 1.0
-        values: dict[str, Array] = (
-            {"predicted": own.predicted.astype(float), "normal_sd": size * own.sd} if not shown.lent else {}
-        )
-        if found:
-            values = {"outward": size * own.heights} | ({} if own.z is None else {"patch_z": own.z}) | values
-        surfaces.append(ValuedSurface(name, own.surface.moved(back) if back else own.surface, values))
-    return surfaces
+    valued_surfaces = []
+    for row, to_own_frame in motions.items():
+        specimen = surfaces.specimen(row, atypicality)
+        surface = specimen.surface
+        scale = 1.0
+        if to_own_frame:
+            surface = surface.moved(to_own_frame)
+            scale = to_own_frame.size
+
+        values: dict[str, Array] = {}
+        if atypicality:
+            values["outward"] = scale * specimen.heights
+            if specimen.z is not None:
+                values["patch_z"] = specimen.z
+        if not surfaces.lent:
+            values["predicted"] = specimen.predicted.astype(float)
+            values["normal_sd"] = scale * specimen.sd
+        valued_surfaces.append(ValuedSurface(surfaces.result.names[row], surface, values))
+    return valued_surfaces
 
 
 def vertex_columns(surfaces: list[ValuedSurface], labels: list[str] | None) -> Columns:
     """Return a table with a row for each vertex of each surface. Vertices without `labels` are numbered."""
     table: Columns = {}
-    for each in surfaces:
-        points = each.surface.points
-        columns = {"shape": np.full(len(points), each.name), "landmark": np.array(labels or numbered(len(points)))}
-        for title, values in (columns | dict(zip("xyz", points.T, strict=False)) | each.columns()).items():
+    for valued_surface in surfaces:
+        points = valued_surface.surface.points
+        columns = {
+            "shape": np.full(len(points), valued_surface.name),
+            "landmark": np.array(labels or numbered(len(points))),
+        }
+        columns.update(zip("xyz", points.T, strict=False))
+        columns.update(valued_surface.columns())
+        for title, values in columns.items():
             table.setdefault(title, []).extend(values.tolist())
     return table

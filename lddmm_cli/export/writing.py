@@ -17,9 +17,13 @@ from .study_tables import Columns
 
 
 def write_part(part: Columns | ScoredShapes, output: Destination, wide: bool = False) -> list[Path]:
-    """Write a table or shapes in the format of the output's ending, and return the files that were written."""
+    """Write a table or shapes in the format of the output's ending, and return the files that were written.
+
+    With `wide`, a CSV of shapes has a row for each shape, and not for each landmark.
+    """
     if isinstance(part, ScoredShapes) and is_mesh(output.path):
         return write_meshes(output, surfaces_of(part.landmarks), part.landmarks.coordinate_system)
+
     suffix = output.path.suffix.lower()
     if isinstance(part, ScoredShapes) and suffix != ".csv":
         text = writers.landmarks_text(part.landmarks, suffix, part.scores)
@@ -31,16 +35,24 @@ def write_part(part: Columns | ScoredShapes, output: Destination, wide: bool = F
 
 
 def as_columns(part: Columns | ScoredShapes, wide: bool = False) -> Columns:
-    """Return the columns of a part's CSV. Shapes have a row for each landmark, or if `wide` a row for each shape."""
+    """Return the columns of a part's CSV. Shapes have a row for each landmark, or if `wide` a row for each shape.
+
+    Shapes that have scores give just their names and scores.
+    """
     if not isinstance(part, ScoredShapes):
         return part
     if part.scores:
         return {"shape": part.landmarks.names, **part.scores}
-    return writers.wide_columns(part.landmarks) if wide else writers.landmark_columns(part.landmarks)
+    if wide:
+        return writers.wide_columns(part.landmarks)
+    return writers.landmark_columns(part.landmarks)
 
 
 def as_arrays(columns: Columns, covariates: Collection[str]) -> dict[str, NDArray[Any]]:
-    """Turn each column into an array. Covariates are held as text, so those that are all numbers become numbers."""
+    """Return each column as an array: of numbers if all its cells are numbers, and otherwise of objects.
+
+    The columns whose titles are in `covariates` are held as text, so those that are all numerals become floats.
+    """
     arrays = {}
     for title, cells in columns.items():
         if title in covariates and all(map(_is_number, cells)):
@@ -54,7 +66,8 @@ def _is_number(cell: str | float) -> bool:
     """Tell whether a covariate's cell is a number. A code with a leading zero, such as 007, is text."""
     if not isinstance(cell, str):
         return True
-    return is_numeral(cell) and not (cell[0] == "0" and cell[1:2].isdecimal())
+    has_leading_zero = cell.startswith("0") and cell[1:2].isdecimal()
+    return is_numeral(cell) and not has_leading_zero
 
 
 def _as_array(cells: Sequence[Any]) -> NDArray[Any]:
