@@ -6,9 +6,10 @@ held back is kept in context variables, and so belongs to one thread.
 """
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import NamedTuple
 
 # The statuses of a check, as a result stores them
@@ -16,7 +17,13 @@ PASSED = "passed"
 FAILED = "failed"
 NOT_RUN = "not run"
 
-CONVERGENCE = "convergence"  # The name of the check that a fit has converged
+# The names of the checks of a model, as a result stores them. A result inherits these from the fit of its model.
+CONVERGENCE = "convergence"
+SAMPLE_SIZE_CHECK = "sample size"
+VARIANCES = "variances"
+CLOSURE_CHECK = "closure"
+HELD_OUT = "held-out comparison"
+CHECKS_OF_MODEL = (CONVERGENCE, SAMPLE_SIZE_CHECK, VARIANCES, CLOSURE_CHECK, HELD_OUT)
 
 
 class Notice(NamedTuple):
@@ -42,7 +49,7 @@ def note(message: str, topic: str | None = None) -> None:
     """
     deferred_notices = _deferred_notices.get()
     if deferred_notices is not None:
-        deferred_notices.append(Notice(note, message))
+        deferred_notices.append(Notice(partial(note, topic=topic), message))
         return
 
     noted_topics = _noted_topics.get()
@@ -138,3 +145,10 @@ class Check(NamedTuple):
     def failed(self) -> bool:
         """Tell whether the check failed. One that was not run has not."""
         return self.status == FAILED
+
+
+def warn_of_source(checks: Iterable[Check]) -> None:
+    """Warn of each of a source fit's `checks` that failed and that concerns its model."""
+    for check in checks:
+        if check.failed and check.name in CHECKS_OF_MODEL:
+            warn(f"the model comes from a fit that failed its check of {check.name}: {check.detail}")

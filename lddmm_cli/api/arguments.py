@@ -80,7 +80,7 @@ def configure_study(
     table_overrides, table = split_covariates(covariates)
     paths = [Path(path) for path in paths_of(shapes)]
     recipe = plain_recipe(None, paths, [*overrides, *table_overrides])
-    recipe, given = read_and_suit(recipe, Given(_in_memory(shapes), covariates=table))
+    recipe, given = read_and_suit(recipe, Given(in_memory(shapes), covariates=table))
     return _with_shapes(recipe.config, shapes), given
 
 
@@ -107,10 +107,10 @@ def configure(
         model = ModelSpec(from_=os.path.abspath(result.name) if os.path.isfile(result.name) else _IN_MEMORY)
 
     settings = replace(loaded.settings, data=data, model=model)
-    return replace(loaded, settings=settings), Given(_in_memory(shapes), result, covariates=table)
+    return replace(loaded, settings=settings), Given(in_memory(shapes), result, covariates=table)
 
 
-def _in_memory(shapes: ShapesLike | None) -> ArrayLike | Landmarks | None:
+def in_memory(shapes: ShapesLike | None) -> ArrayLike | Landmarks | None:
     """Return the shapes if the argument holds them, or None if it names files."""
     if paths_of(shapes):
         return None

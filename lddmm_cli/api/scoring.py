@@ -12,9 +12,9 @@ from ..errors import InputError
 from ..inference.bridges.scores import BridgeOptions
 from ..inference.bridges.weighted_moments import Scores
 from ..inference.families import family_of
-from ..jobs.checks import warn_of_source
 from ..jobs.job import Run
 from ..jobs.simulations import simulation_class
+from ..notices import warn_of_source
 from ..prepare.covariates.scenario import RowTable
 from ..prepare.covariates.table import as_table
 from ..runtime.workers import workers

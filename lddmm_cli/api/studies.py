@@ -13,6 +13,7 @@ from .arguments import (
     CovariatesLike,
     ShapesLike,
     configure_study,
+    in_memory,
     key_override,
     keyword_overrides,
     paths_of,
@@ -200,4 +201,4 @@ def classify(
         new_covariates = None
     loaded, given = configure_study(shapes, config, covariates, overrides)
     with working("classify", loaded, Run(jobs=jobs), given) as job:
-        return run_classify(job, paths_of(new) or new, new_covariates)
+        return run_classify(job, paths_of(new) or in_memory(new), new_covariates)

@@ -5,7 +5,7 @@ A `warn_of_...` function warns at once, and leaves no check. The *source fit* is
 """
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -21,21 +21,27 @@ from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
 from ..io.landmarks import listing
 from ..model_setup.plan import Plan
-from ..notices import CONVERGENCE, NOT_RUN, PASSED, Check, warn
+from ..notices import (
+    CHECKS_OF_MODEL,
+    CLOSURE_CHECK,
+    CONVERGENCE,
+    HELD_OUT,
+    NOT_RUN,
+    PASSED,
+    SAMPLE_SIZE_CHECK,
+    VARIANCES,
+    Check,
+    warn,
+    warn_of_source,
+)
 from ..shapes.alignment.procrustes import Alignment
 from ..stats.regression import MeanEstimate
 from ..stats.sample import Sample
 from ..stats.screening import subspace
 
-# The names of checks, as a result stores them
-VARIANCES = "variances"
-HELD_OUT = "held-out comparison"
-_SAMPLE_SIZE = "sample size"
-_CLOSURE = "closure"
+# The name of a check, as a result stores it. `notices.py` has those that a result can inherit.
 _UNITS = "units"
 
-# The checks that a result inherits from the fit that its model came from
-_CHECKS_OF_MODEL = (CONVERGENCE, _SAMPLE_SIZE, VARIANCES, _CLOSURE, HELD_OUT)
 
 # The error of the time steps, as a share of the shapes' spread. So large an error adds a sixth to their variance.
 _MAX_STEP_ERROR = 0.4
@@ -72,7 +78,7 @@ def inherited_checks(plan: Plan) -> list[Check]:
     counts, since the new fit holds some parameters at the source's values.
     """
     is_fitting = plan.needs.fitting
-    inheritable_names = [CONVERGENCE] if is_fitting else _CHECKS_OF_MODEL
+    inheritable_names = [CONVERGENCE] if is_fitting else CHECKS_OF_MODEL
     is_model_unchanged = plan.keeps_source and not is_fitting
 
     checks = []
@@ -81,13 +87,6 @@ def inherited_checks(plan: Plan) -> list[Check]:
             checks.append(check._replace(inherited=True))
     warn_of_source(checks)
     return checks
-
-
-def warn_of_source(checks: Iterable[Check]) -> None:
-    """Warn of each of a source fit's `checks` that failed and that concerns its model."""
-    for check in checks:
-        if check.failed and check.name in _CHECKS_OF_MODEL:
-            warn(f"the model comes from a fit that failed its check of {check.name}: {check.detail}")
 
 
 def check_convergence(fit: Fit, remedy: str) -> Check:
@@ -217,7 +216,7 @@ def check_closure(covariance_error: float, mean_error: float) -> Check:
             "the moment equations and a simulation of the fitted model part ways, so the closure does not hold "
             "at this much noise. Trust the simulation, and refine the fit with fit-em"
         )
-    return Check.of(_CLOSURE, problem)
+    return Check.of(CLOSURE_CHECK, problem)
 
 
 def check_sample_size(family: ModelFamily, training: Sample, tuning: TuningOptions) -> Check:
@@ -230,7 +229,7 @@ def check_sample_size(family: ModelFamily, training: Sample, tuning: TuningOptio
     if count < family.fewest_units:
         caveat = family.small_sample_caveat(count, tuning)
         problem = f"{caveat} Add {family.unit}s: {family.fewest_units} or more"
-    return Check.of(_SAMPLE_SIZE, problem)
+    return Check.of(SAMPLE_SIZE_CHECK, problem)
 
 
 def warn_of_subspace(shapes: Array, alignment: Alignment) -> None:

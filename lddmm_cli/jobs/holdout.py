@@ -18,9 +18,9 @@ from ..inference.linear.baselines import Baselines, linearised_scores
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..io.results.file import ResultFile
 from ..io.results.records import Likelihoods, Rivals
-from ..notices import NOT_RUN, Check
+from ..notices import HELD_OUT, NOT_RUN, Check
 from ..stats.sample import Sample
-from .checks import HELD_OUT, check_rivals
+from .checks import check_rivals
 from .job import Job
 
 

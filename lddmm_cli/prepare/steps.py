@@ -183,10 +183,10 @@ class SetClock(Step):
             clock = new_clock(
                 time,
                 data.raw,
-                time=time_title,
-                subject=subject_title,
+                time_title=time_title,
+                subject_title=subject_title,
                 aligned=data.sample.shapes,
-                fitted=~data.held_out,
+                is_fitted=~data.held_out,
                 span=self.plan.model.span,
             )
         clock = replace(clock, column=time_title, subject=subject_title)
@@ -248,7 +248,7 @@ class BuildDesign(Step):
             return replace(data, design=source_design)
 
         clock = data.clock
-        full_design = build_design(terms, data.raw, data.sample.subjects, fitted=~data.held_out, clock=clock)
+        full_design = build_design(terms, data.raw, data.sample.subjects, is_fitted=~data.held_out, clock=clock)
         warn_of_numbers(full_design, data.raw.names, clock.title if clock else None)
 
         design: Design | None = full_design

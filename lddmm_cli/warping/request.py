@@ -28,8 +28,8 @@ from ..io.lookup import column_named
 from ..io.origins import Origin
 from ..io.results.file import ResultFile
 from ..io.results.records import TrendRecord
-from ..jobs.checks import check_units, warn_of_source
-from ..notices import warn
+from ..jobs.checks import check_units
+from ..notices import warn, warn_of_source
 from ..prepare.covariates.terms import require_known
 from ..prepare.own_frame import Specimen, alignment_of, origins_of, specimen
 from ..stats.clock import Clock, values_of

@@ -26,12 +26,12 @@ from ..io.landmarks import Landmarks
 from ..io.results.file import ResultFile
 from ..io.results.records import Likelihoods
 from ..jobs.bridge_checks import check_stored_bridges, check_stored_units
-from ..jobs.checks import VARIANCES, check_steps, inherited_checks
+from ..jobs.checks import check_steps, inherited_checks
 from ..jobs.job import Job
 from ..jobs.ranking import store_ranking
 from ..jobs.shards import with_own_shapes
 from ..model_setup.plan import Given, Needs, Plan
-from ..notices import NOT_RUN, Check, warn
+from ..notices import NOT_RUN, VARIANCES, Check, warn
 from ..prepare.covariates.visits import warn_of_extrapolation
 from ..prepare.pipeline import set_up
 from ..values import BadKey

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TypeGuard
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..config.schema import Data
 from ..core.arrays import Array, Indices, Integers, Mask
@@ -49,8 +49,10 @@ _NO_GROUP_PERCENTILE = 99
 _MIN_SUBJECTS_IN_GROUP = 2  # So that one can be left out
 _MAX_NAMES_SHOWN = 10  # In the warning about shapes that fit no group. A round number.
 
+NewShapes = tuple[str, ...] | ArrayLike | Landmarks  # Paths, or the shapes themselves
 
-def run_classify(job: Job, new: object = None, new_covariates: object = None) -> Classification:
+
+def run_classify(job: Job, new: NewShapes | None = None, new_covariates: object = None) -> Classification:
     """Learn the groups of `classify.by`, cross-validate that, and assign the shapes whose group is not known.
 
     `new` is a tuple of paths, or shapes in memory, to be assigned; and `new_covariates` is their table, if it is in
@@ -248,7 +250,7 @@ def _drop_unavailable_terms(design: Design, new_shapes: Landmarks) -> Design | N
     return remaining
 
 
-def _read_new_shapes(job: Job, new: object, new_covariates: object) -> Landmarks:
+def _read_new_shapes(job: Job, new: NewShapes | None, new_covariates: object) -> Landmarks:
     """Read and check the new shapes, and return them prepared as the known ones were, in their frame."""
     template = job.data.template
     spec = _spec_for_new_shapes(job, new, has_covariates=new_covariates is not None)
@@ -269,7 +271,7 @@ def _read_new_shapes(job: Job, new: object, new_covariates: object) -> Landmarks
     return replace(aligned, shapes=alignment.take_part(aligned.shapes))
 
 
-def _spec_for_new_shapes(job: Job, new: object, *, has_covariates: bool) -> Data:
+def _spec_for_new_shapes(job: Job, new: NewShapes | None, *, has_covariates: bool) -> Data:
     """Return the config's section `data` for reading the new shapes, without the keys that name known ones."""
     spec = replace(
         job.plan.data,
@@ -303,7 +305,7 @@ def _borrow_covariates(job: Job, raw: Landmarks, *, has_own_table: bool) -> Land
     return raw
 
 
-def _input_files(job: Job, new: object) -> list[Path]:
+def _input_files(job: Job, new: NewShapes | None) -> list[Path]:
     """List the files that no output may replace: the job's own inputs, and those of the new shapes."""
     if not _are_paths(new):
         return job.inputs.files
@@ -311,5 +313,5 @@ def _input_files(job: Job, new: object) -> list[Path]:
     return [*job.inputs.files, *named_inputs(settings).files]
 
 
-def _are_paths(new: object) -> TypeGuard[tuple[str, ...]]:
+def _are_paths(new: NewShapes | None) -> TypeGuard[tuple[str, ...]]:
     return isinstance(new, tuple) and isinstance(new[0], str)

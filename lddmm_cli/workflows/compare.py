@@ -9,7 +9,6 @@ import numpy as np
 from ..core.arrays import Array, Indices, Mask
 from ..errors import InputError
 from ..inference.bridges.weighted_moments import COLLAPSED
-from ..inference.families import Longitudinal
 from ..io.landmarks import Landmarks, listing
 from ..io.results.file import ResultFile
 from ..io.results.records import Likelihoods
@@ -133,13 +132,13 @@ def _rows_to_compare(a: ResultFile, b: ResultFile) -> tuple[Indices, Indices]:
         raise InputError(f"{_both_names(a, b)} are on different data: their landmarks differ")
 
     is_unseen = _find_unseen_shapes(a, b, row_in_b)
-    displaced_count = _require_same_coordinates(a, b, shapes_a, shapes_b)
+    _require_same_coordinates(a, b, shapes_a, shapes_b)
 
     if is_unseen.any():
         rows = np.flatnonzero(is_unseen)
     else:
         warn("these shapes were fitted, which favours the model with more parameters. Fit both with --holdout 0.2")
-        rows = np.arange(displaced_count or len(shapes_a))
+        rows = np.arange(len(shapes_a))
     return rows, row_in_b[rows]
 
 
@@ -197,17 +196,17 @@ def _is_unseen_by(result: ResultFile, shape_count: int) -> Mask:
     return is_unseen
 
 
-def _require_same_coordinates(a: ResultFile, b: ResultFile, shapes_a: Array, shapes_b: Array) -> int:
+def _require_same_coordinates(a: ResultFile, b: ResultFile, shapes_a: Array, shapes_b: Array) -> None:
     """Refuse shapes `(n, N, d)` that differ between the results, and say whether it is only their frames that do.
 
-    Visits with gaps may differ in their pose. Return how many do.
+    Visits with gaps may differ in their pose.
     """
     centre = np.nanmean(shapes_a, axis=(0, 1))
     tolerance = _COORDINATE_TOLERANCE * np.nanmax(np.abs(shapes_a - centre))
     differences = np.nan_to_num(np.abs(shapes_a - shapes_b)).max((1, 2))
     differs = differences > tolerance
     if not differs.any():
-        return 0
+        return
 
     targets = shapes_a[differs]
     superimposed = []
@@ -219,12 +218,11 @@ def _require_same_coordinates(a: ResultFile, b: ResultFile, shapes_a: Array, sha
     # A visit with gaps is aligned to each model's own trend, so it alone may lie differently in one frame.
     is_one_frame = np.allclose(alignment_of(a).reference, alignment_of(b).reference)
     all_have_gaps = np.isnan(targets).any((1, 2)).all()
-    if not (isinstance(a.family, Longitudinal) and is_one_frame and all_have_gaps):
+    if not (a.family.has_trend and is_one_frame and all_have_gaps):
         raise InputError(
             f"{_both_names(a, b)} have the same shapes in different frames, so their likelihoods do not compare. "
             "Fit both models on the same shapes, with the same data.align"
         )
-    return len(targets)
 
 
 def _both_names(a: ResultFile, b: ResultFile) -> str:

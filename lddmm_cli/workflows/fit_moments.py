@@ -14,11 +14,11 @@ from ..inference.moments.fit import MomentFit, fit_moments
 from ..inference.moments.search import MomentState
 from ..inference.setup import Estimate
 from ..io.results.records import Closure
-from ..jobs.checks import HELD_OUT, check_closure, check_convergence
+from ..jobs.checks import check_closure, check_convergence
 from ..jobs.error_bars import units_of_true_shapes
 from ..jobs.fits import preview, writing_fit
 from ..jobs.job import Job
-from ..notices import NOT_RUN, Check
+from ..notices import HELD_OUT, NOT_RUN, Check
 
 _MIN_PATH_STEPS = 16  # For a mean path that looks smooth. A round number, not tuned.
 

@@ -9,7 +9,7 @@ from ..cohorts.cohort import Cohort
 from ..config.loader import Config, is_config, load_config
 from ..core.model import Layer, Model
 from ..errors import InputError
-from ..inference.families import Longitudinal, family_of
+from ..inference.families import family_of
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..inference.setup import ModelSetup
@@ -135,7 +135,7 @@ def _require_runnable(command: str, config: Config, data: PreparedData, setup: M
     task = TASKS[command]
     settings = config.settings
     needs = task.needs(settings)
-    if task.refuses_series and _is_of_series(setup.model):
+    if task.refuses_series and family_of(setup.model).has_trend:
         raise InputError("it does not fit series")
     if needs.data and not data.raw.names:
         prepare(plan_for(command, config))  # It fails, and says why there are no data.
@@ -214,7 +214,7 @@ def _model_facts(model: Model, auto: frozenset[Key] = frozenset()) -> Facts:
         "momentum": model.moving,
         "noise": layers,
         "observation_sd": "auto" if OBSERVATION_SD in auto else model.observation_sd,
-        "series": True if _is_of_series(model) else None,
+        "series": True if family_of(model).has_trend else None,
         "pose": "integrated" if is_pose_integrated else "kept",
         "modes": model.mode_count or None,
         "tails": model.tails if np.isfinite(model.tails) else None,
@@ -229,7 +229,3 @@ def _layer_facts(layer: Layer, *, is_scale_auto: bool) -> Facts:
         "oriented": layer.oriented,
         "scale": "auto" if is_scale_auto else np.asarray(layer.scale).tolist(),
     }
-
-
-def _is_of_series(model: Model) -> bool:
-    return isinstance(family_of(model), Longitudinal)

@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 
 from ..core.arrays import Indices
-from ..inference.families import Longitudinal
 from ..inference.longitudinal.display import describe_course
 from ..io.hdf5 import writing_hdf5
 from ..io.results.file import Location, ResultFile, folder_of
@@ -50,7 +49,7 @@ def run_merge(files: Sequence[PartFile], run: Run) -> Location:
             whole.inputs = replace(inputs, folder=_folder_when_written(parts[0], place))
 
             # The trend spans the times of all the visits, so no part has it whole.
-            if isinstance(whole.family, Longitudinal):
+            if whole.family.has_trend:
                 whole.trend = TrendRecord(*describe_course(whole.model, whole.times))
 
             checks, warnings = merged_notices(parts_with_rows, _repeat_checks(whole), whole.data_names or [])

@@ -58,6 +58,7 @@ class ModelFamily(ABC):
     observation: ClassVar[str]  # The word for a row
     fewest_units: ClassVar[int]  # With a smaller `sample_size`, a fit is not to be trusted.
     step_trials: ClassVar[type[StepTrials]]  # Finds the error of a grid of time steps
+    has_trend: ClassVar[bool]  # Whether its mean shape changes with time, so that rows with gaps are aligned to that
     has_rivals: ClassVar[bool]  # Whether there are linear models to set against it on held-out units
     separates_momentum: ClassVar[bool]  # Whether its data can tell the momentum from the template
     allows_for_nesting: ClassVar[bool]  # Whether its effects' standard errors allow for nested groups

@@ -50,6 +50,7 @@ class Longitudinal(ModelFamily):
     observation = "visit"
     fewest_units = 12  # With fewer subjects that change in time, two standard errors are no 95% interval.
     step_trials = SeriesTrials
+    has_trend = True
     has_rivals = False
     separates_momentum = True
     allows_for_nesting = False

@@ -50,6 +50,7 @@ class CrossSectional(ModelFamily):
     observation = "shape"
     fewest_units = 20  # With fewer shapes, none is expected beyond percentile 95.
     step_trials = StepTrials
+    has_trend = False
     has_rivals = True
     separates_momentum = False
     allows_for_nesting = True

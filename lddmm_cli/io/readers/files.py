@@ -128,7 +128,7 @@ def _expand_paths(paths: Sequence[str | Path], excluded: set[Path], choose_in_fo
         matches = [match for match in matches if not match.is_dir()]
         if not matches:
             raise InputError(f"{path} does not exist. Paths in a config are relative to that config")
-        files += sorted(matches, key=lambda file: natural_key(str(file)))
+        files += sorted(matches, key=lambda file: (natural_key(str(file)), str(file)))
 
     repeated_files = repeated(str(file.resolve()) for file in files)
     if repeated_files:

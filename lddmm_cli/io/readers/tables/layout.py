@@ -179,7 +179,7 @@ def _choose_coordinate_columns(
     stop = candidates[-1] + 1 if last is None else last + 1
 
     # With one column too many, the first is a specimen's number.
-    has_specimen_numbers = first is None and start == 0 and d is not None and stop % d == 1
+    has_specimen_numbers = first is None and start == 0 and d is not None and stop > 1 and stop % d == 1
     if has_specimen_numbers:
         return range(1, stop)
     return range(start, max(stop, start + 1))
